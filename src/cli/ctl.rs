@@ -1,0 +1,356 @@
+//! `ctl`: each subcommand is one request to the control socket.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand, ValueEnum};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{print, values};
+use crate::drive::{AccessState, Class, Effect, Fault, Line, Link, Port, Setting, Supply};
+use crate::error::{AtPath, Result, refuse};
+use crate::scsi::Extent;
+use crate::server::Client;
+use crate::server::protocol::{Message, Request};
+
+macro_rules! example {
+    ($words:literal) => {
+        concat!("Example:\n  sassd ctl --dir shelf ", $words)
+    };
+}
+
+#[derive(Args)]
+pub struct Ctl {
+    /// The server's directory
+    #[arg(long)]
+    dir: PathBuf,
+    /// The drive, by its SCSI target [default: 0; all for status, the first free for drive add]
+    #[arg(long, value_name = "N", global = true)]
+    drive: Option<u8>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args, Clone, Copy)]
+struct Output {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show each drive's state, ports, nexuses, reservations and counters
+    #[command(after_help = example!("status"))]
+    Status(Output),
+    /// Take a port down or up, or send it a SAS hard reset
+    #[command(after_help = example!("port a down --host 1"))]
+    Port {
+        port: Port,
+        action: Link,
+        /// Only this host's cable
+        #[arg(long, value_name = "N")]
+        host: Option<u8>,
+    },
+    /// Switch the power, or announce that it will fail
+    #[command(after_help = example!("power cycle"))]
+    Power { action: Supply },
+    /// Send or withhold the NOTIFY (ENABLE SPINUP) that a stopped drive needs to start
+    #[command(after_help = example!("spinup-notify off"))]
+    SpinupNotify { switch: Switch },
+    /// Move the drive's clock
+    #[command(subcommand, after_help = example!("clock advance 2h"))]
+    Clock(Clock),
+    /// Set the drive's health
+    #[command(after_help = example!("set wear=97 temperature=75"))]
+    Set {
+        /// temperature=C, wear=PERCENT, reserve=PERCENT, capacitor=ok|failed or
+        /// bring-up=ok|context-load-failure|self-configuration-failure
+        #[arg(value_name = "NAME=VALUE", required = true, value_parser = values::setting)]
+        settings: Vec<Setting>,
+    },
+    /// Make blocks go bad, or well again
+    #[command(subcommand, after_help = example!("bad-block add 4096+8"))]
+    BadBlock(BadBlock),
+    /// Establish a unit attention condition
+    #[command(after_help = example!("attention 29/00 --host 0 --port b"))]
+    Attention {
+        #[arg(value_name = "ASC/ASCQ", value_parser = values::attention)]
+        code: [u8; 2],
+        /// Only for this host
+        #[arg(long, value_name = "N")]
+        host: Option<u8>,
+        /// Only on this port
+        #[arg(long)]
+        port: Option<Port>,
+    },
+    /// Make commands fail
+    #[command(subcommand, after_help = example!("fault add --class write --count 1 --sense 3/0c/00"))]
+    Fault(Faults),
+    /// Manage the snapshots of a running drive
+    #[command(subcommand, after_help = example!("snapshot create clean"))]
+    Snapshot(Snapshot),
+    /// Plug a drive in, or pull one out
+    #[command(subcommand, after_help = example!("drive add spare.sassd"))]
+    Drive(Plug),
+    /// Set a port's asymmetric access state (personality standard)
+    #[command(after_help = example!("alua a standby"))]
+    Alua { port: Port, state: AccessState },
+    /// Print each command, task management function and change of state as it happens
+    #[command(after_help = example!("trace --json"))]
+    Trace(Output),
+    /// Save the drives and end the server
+    #[command(after_help = example!("stop"))]
+    Stop,
+}
+
+#[derive(Subcommand)]
+enum Clock {
+    /// Skip ahead
+    #[command(after_help = example!("clock advance 3m"))]
+    Advance {
+        #[arg(value_parser = values::microseconds)]
+        duration: u64,
+    },
+}
+
+#[derive(Args)]
+struct Blocks {
+    #[arg(value_name = "LBA[+COUNT]", value_parser = values::extent)]
+    extent: Extent,
+}
+
+#[derive(Subcommand)]
+enum BadBlock {
+    /// Make blocks unreadable until they are written
+    #[command(after_help = example!("bad-block add 0x1000 --recoverable"))]
+    Add {
+        #[command(flatten)]
+        blocks: Blocks,
+        /// Let them be read after retries
+        #[arg(long)]
+        recoverable: bool,
+    },
+    /// Make blocks read as they did before
+    #[command(after_help = example!("bad-block remove 4096+8"))]
+    Remove {
+        #[command(flatten)]
+        blocks: Blocks,
+        /// Makes no difference: blocks of both kinds are removed
+        #[arg(long, hide = true)]
+        recoverable: bool,
+    },
+}
+
+#[derive(Subcommand)]
+enum Faults {
+    /// Add a rule, and print its id
+    #[command(after_help = example!("fault add --port a --class media --every 10 --delay 50ms"))]
+    Add(NewFault),
+    /// List the rules with their hits
+    #[command(after_help = example!("fault list"))]
+    List(Output),
+    /// Remove a rule; the commands that it hung go on
+    #[command(after_help = example!("fault remove 1"))]
+    Remove { id: u64 },
+    /// Remove all rules
+    #[command(after_help = example!("fault clear"))]
+    Clear,
+}
+
+#[derive(Args)]
+struct NewFault {
+    /// Only commands to this port
+    #[arg(long, help_heading = "Match")]
+    port: Option<Port>,
+    /// Only commands from this host
+    #[arg(long, value_name = "N", help_heading = "Match")]
+    host: Option<u8>,
+    /// Only commands with this operation code
+    #[arg(long, value_name = "HEX", value_parser = values::hex_byte, help_heading = "Match")]
+    opcode: Option<u8>,
+    /// Only commands of this class
+    #[arg(long, help_heading = "Match")]
+    class: Option<Class>,
+    /// Only commands that touch these blocks
+    #[arg(long, value_name = "LBA[+COUNT]", value_parser = values::extent, help_heading = "Match")]
+    lba: Option<Extent>,
+    /// Fire this many times
+    #[arg(long, value_name = "N", help_heading = "When")]
+    count: Option<u64>,
+    /// Fire on every Nth match
+    #[arg(long, value_name = "N", help_heading = "When")]
+    every: Option<u64>,
+    /// Fire with this probability
+    #[arg(long, value_name = "P", value_parser = values::probability, help_heading = "When")]
+    probability: Option<f64>,
+    #[command(flatten, next_help_heading = "Effect")]
+    effect: EffectFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Status {
+    Busy,
+    TaskSetFull,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+struct EffectFlags {
+    /// Answer CHECK CONDITION with this sense
+    #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = values::sense)]
+    sense: Option<Effect>,
+    /// Answer with this status
+    #[arg(long)]
+    status: Option<Status>,
+    /// Fail on the link
+    #[arg(long)]
+    transport_error: bool,
+    /// Hold the command for this long
+    #[arg(long, value_name = "DURATION", value_parser = values::microseconds)]
+    delay: Option<u64>,
+    /// Hold the command until the rule is removed or the command is aborted
+    #[arg(long)]
+    hang: bool,
+    /// Flip a bit in the data, and answer GOOD
+    #[arg(long)]
+    corrupt: bool,
+    /// Answer GOOD to a write, and do not write
+    #[arg(long)]
+    lose_write: bool,
+}
+
+impl From<NewFault> for Fault {
+    fn from(
+        NewFault { port, host, opcode, class, lba, count, every, probability, effect }: NewFault,
+    ) -> Self {
+        let effect = match effect {
+            EffectFlags { sense: Some(sense), .. } => sense,
+            EffectFlags { status: Some(Status::Busy), .. } => Effect::Busy,
+            EffectFlags { status: Some(Status::TaskSetFull), .. } => Effect::TaskSetFull,
+            EffectFlags { delay: Some(microseconds), .. } => Effect::Delay { microseconds },
+            EffectFlags { hang: true, .. } => Effect::Hang,
+            EffectFlags { corrupt: true, .. } => Effect::Corrupt,
+            EffectFlags { lose_write: true, .. } => Effect::LoseWrite,
+            EffectFlags { .. } => Effect::TransportError,
+        };
+        Self { port, host, opcode, class, blocks: lba, count, every, probability, effect }
+    }
+}
+
+#[derive(Subcommand)]
+enum Snapshot {
+    /// Keep the whole drive as it is at this moment
+    #[command(after_help = example!("snapshot create clean"))]
+    Create { name: String },
+    /// Make the drive what it was; guests see a power cycle
+    #[command(after_help = example!("snapshot revert clean"))]
+    Revert { name: String },
+    /// Delete a snapshot, and give back its space
+    #[command(after_help = example!("snapshot delete clean"))]
+    Delete { name: String },
+    /// List the snapshots, oldest first
+    #[command(after_help = example!("snapshot list"))]
+    List(Output),
+}
+
+#[derive(Subcommand)]
+enum Plug {
+    /// Serve another image, and print its drive's number
+    #[command(after_help = example!("drive add spare.sassd"))]
+    Add { image: PathBuf },
+    /// Pull the drive out, and close its image
+    #[command(after_help = example!("--drive 1 drive remove"))]
+    Remove,
+}
+
+impl Command {
+    fn wants_json(&self) -> bool {
+        match self {
+            Self::Status(output)
+            | Self::Trace(output)
+            | Self::Fault(Faults::List(output))
+            | Self::Snapshot(Snapshot::List(output)) => output.json,
+            _ => false,
+        }
+    }
+
+    fn into_request(self) -> Result<Request> {
+        Ok(match self {
+            Self::Status(_) => Request::Status {},
+            Self::Port { port, action, host } => Request::Port { port, action, host },
+            Self::Power { action } => Request::Power { action },
+            Self::SpinupNotify { switch } => {
+                Request::SpinupNotify { enabled: switch == Switch::On }
+            }
+            Self::Clock(Clock::Advance { duration }) => {
+                Request::ClockAdvance { microseconds: duration }
+            }
+            Self::Set { settings } => Request::Set { settings },
+            Self::BadBlock(BadBlock::Add { blocks: Blocks { extent }, recoverable }) => {
+                Request::BadBlockAdd { lba: extent.lba, blocks: extent.blocks, recoverable }
+            }
+            Self::BadBlock(BadBlock::Remove { blocks: Blocks { extent }, .. }) => {
+                Request::BadBlockRemove { lba: extent.lba, blocks: extent.blocks }
+            }
+            Self::Attention { code: [asc, ascq], host, port } => {
+                Request::Attention { asc, ascq, host, port }
+            }
+            Self::Fault(Faults::Add(fault)) => Request::FaultAdd { fault: fault.into() },
+            Self::Fault(Faults::List(_)) => Request::FaultList {},
+            Self::Fault(Faults::Remove { id }) => Request::FaultRemove { id },
+            Self::Fault(Faults::Clear) => Request::FaultClear {},
+            Self::Snapshot(Snapshot::Create { name }) => Request::SnapshotCreate { name },
+            Self::Snapshot(Snapshot::Revert { name }) => Request::SnapshotRevert { name },
+            Self::Snapshot(Snapshot::Delete { name }) => Request::SnapshotDelete { name },
+            Self::Snapshot(Snapshot::List(_)) => Request::SnapshotList {},
+            // The server has a working directory of its own.
+            Self::Drive(Plug::Add { image }) => {
+                Request::DriveAdd { image: std::path::absolute(&image).at(&image)? }
+            }
+            Self::Drive(Plug::Remove) => Request::DriveRemove {},
+            Self::Alua { port, state } => Request::Alua { port, state },
+            Self::Trace(_) => Request::Trace {},
+            Self::Stop => Request::Stop {},
+        })
+    }
+}
+
+fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
+    match serde_json::from_value(value) {
+        Ok(decoded) => Ok(decoded),
+        Err(error) => {
+            refuse!("the server's answer is not understood ({error}); is it another version?")
+        }
+    }
+}
+
+impl Ctl {
+    pub fn run(self) -> Result<()> {
+        let json = self.command.wants_json();
+        let message = Message { drive: self.drive, request: self.command.into_request()? };
+        let mut client = Client::connect(&self.dir)?;
+        let mut result = client.ask(&message)?;
+        match message.request {
+            Request::Trace {} => {
+                while let Some(line) = client.next::<Line>()? {
+                    if json { print::json_line(&line)? } else { print::line(&line.to_string())? }
+                }
+                Ok(())
+            }
+            _ if json => print::json(&result),
+            Request::Status {} => print::status(&decode::<Vec<_>>(result["drives"].take())?),
+            Request::FaultList {} => print::faults(&decode::<Vec<_>>(result)?),
+            Request::SnapshotList {} => print::snapshots(&decode::<Vec<_>>(result)?, false),
+            Request::FaultAdd { .. } => print::line(&result["id"].to_string()),
+            Request::DriveAdd { .. } => print::line(&result["drive"].to_string()),
+            _ => Ok(()),
+        }
+    }
+}

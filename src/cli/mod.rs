@@ -1,0 +1,168 @@
+//! The subcommands: parse, call the library, print.
+
+mod ctl;
+mod images;
+mod logging;
+mod print;
+mod qemu;
+mod serve;
+mod values;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::error::{AtPath, Error, Result};
+
+/// A dual-port SAS SSD for QEMU guests, kept in one sparse file
+#[derive(Parser)]
+#[command(
+    name = "sassd",
+    version,
+    arg_required_else_help = true,
+    args_conflicts_with_subcommands = true
+)]
+#[command(
+    after_help = "Example:\n  sassd create disk.sassd\n  sassd run disk.sassd -- qemu-system-x86_64 -cdrom installer.iso"
+)]
+struct Arguments {
+    /// Print what kind of vhost-user back end this is, as JSON
+    #[arg(long)]
+    print_capabilities: bool,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a new drive
+    #[command(after_help = "Example:\n  sassd create disk.sassd --model 100 --from debian.raw")]
+    Create(images::Create),
+    /// Serve drives on vhost-user sockets, in the foreground
+    #[command(after_help = "Example:\n  sassd serve disk.sassd --dir shelf --hosts 2")]
+    Serve(serve::Serve),
+    /// Serve drives to a QEMU that this starts, until that ends
+    #[command(
+        after_help = "Example:\n  sassd run disk.sassd --dir shelf -- qemu-system-x86_64 -m 2G -nographic"
+    )]
+    Run(serve::Run),
+    /// Print the arguments that attach QEMU to a server
+    #[command(
+        after_help = "Example:\n  qemu-system-x86_64 $(sassd qemu-args --dir shelf --memory 2G)"
+    )]
+    QemuArgs(qemu::QemuArgs),
+    /// Describe an image
+    #[command(after_help = "Example:\n  sassd info disk.sassd --json")]
+    Info(images::Inspect),
+    /// Verify all of an image's metadata
+    #[command(after_help = "Example:\n  sassd check disk.sassd")]
+    Check(images::Inspect),
+    /// Copy a drive's data to a new raw file
+    #[command(after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean")]
+    Export(images::Export),
+    /// Manage the snapshots of an image that is not being served
+    #[command(subcommand, after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
+    Snapshot(images::Snapshot),
+    /// Control a running server
+    #[command(after_help = "Example:\n  sassd ctl --dir shelf port a down")]
+    Ctl(ctl::Ctl),
+    /// Make microcode for WRITE BUFFER to download
+    #[command(after_help = "Example:\n  sassd microcode A120.bin --revision A120")]
+    Microcode(images::Microcode),
+    /// Print a shell's completion script
+    #[command(
+        after_help = "Example:\n  sassd completions bash > ~/.local/share/bash-completion/completions/sassd"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, or write one for each subcommand
+    #[command(after_help = "Example:\n  sassd man --dir ~/.local/share/man/man1")]
+    Man {
+        /// Write all the pages to this directory
+        #[arg(long)]
+        dir: Option<PathBuf>,
+    },
+}
+
+/// The `sassd` program.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    logging::start();
+    // A file that passes the size limit is then an error like any other.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
+    match arguments.command.map_or_else(print_capabilities, dispatch) {
+        Ok(code) => code,
+        // Whoever reads the output has had enough.
+        Err(Error::File { path, source })
+            if path == print::output() && source.kind() == std::io::ErrorKind::BrokenPipe =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = std::io::Write::write_all(
+                &mut std::io::stderr(),
+                format!("sassd: {}\n", print::plain(&error.to_string())).as_bytes(),
+            );
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn print_capabilities() -> Result<ExitCode> {
+    print::json(&serde_json::json!({ "type": "scsi", "features": [] })).map(|()| ExitCode::SUCCESS)
+}
+
+fn dispatch(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Run(run) => return run.run(),
+        Command::Serve(serve) if serve.print_capabilities => return print_capabilities(),
+        Command::Serve(serve) => serve.run()?,
+        Command::Create(create) => create.run()?,
+        Command::QemuArgs(arguments) => arguments.run()?,
+        Command::Info(inspect) => inspect.info()?,
+        Command::Check(inspect) => inspect.check()?,
+        Command::Export(export) => export.run()?,
+        Command::Snapshot(snapshot) => snapshot.run()?,
+        Command::Ctl(ctl) => ctl.run()?,
+        Command::Microcode(microcode) => microcode.run()?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "sassd", &mut script);
+            print::bytes(&script)?;
+        }
+        Command::Man { dir: Some(dir) } => {
+            std::fs::create_dir_all(&dir)
+                .and_then(|()| clap_mangen::generate_to(Arguments::command(), &dir))
+                .at(&dir)?;
+        }
+        Command::Man { dir: None } => clap_mangen::Man::new(Arguments::command())
+            .render(&mut std::io::stdout())
+            .at(print::output())?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Checks a command's examples, and those of all the commands below it.
+    fn check_examples(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        assert!(help.starts_with("Example:\n"), "{} has no example", command.get_name());
+        for example in help.lines().filter(|line| line.starts_with("  sassd ")) {
+            let words = example.split_whitespace().take_while(|word| *word != ">");
+            Arguments::try_parse_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
+        }
+        command.get_subcommands().for_each(check_examples);
+    }
+
+    #[test]
+    fn every_help_has_an_example_that_parses() {
+        Arguments::command().debug_assert();
+        check_examples(&Arguments::command());
+    }
+}

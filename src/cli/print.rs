@@ -1,0 +1,250 @@
+//! Results, for people and as JSON.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use indicatif::{BinaryBytes, DecimalBytes};
+use serde::Serialize;
+
+use crate::drive::{Effect, Fault, Info, Report, Rule, SnapshotInfo};
+use crate::error::{AtPath, Result};
+
+/// What errors call standard output.
+pub fn output() -> &'static Path {
+    Path::new("standard output")
+}
+
+pub fn bytes(bytes: &[u8]) -> Result<()> {
+    io::stdout().write_all(bytes).at(output())
+}
+
+/// Controls, and the marks that reorder text or break its lines.
+fn acts_on_terminals(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn escaped(text: &str, keep: char, escape: fn(char) -> String) -> String {
+    text.chars()
+        .map(|letter| {
+            if letter != keep && acts_on_terminals(letter) { escape(letter) } else { letter.into() }
+        })
+        .collect()
+}
+
+/// Text that stays text, and on one line, in a terminal.
+pub fn plain(text: &str) -> String {
+    escaped(text, ' ', |letter| letter.escape_default().collect())
+}
+
+pub fn line(text: &str) -> Result<()> {
+    bytes(format!("{}\n", plain(text.trim_end())).as_bytes())
+}
+
+fn json_text(text: serde_json::Result<String>) -> Result<()> {
+    let text = escaped(&text.at(output())?, '\n', |letter| format!("\\u{:04x}", u32::from(letter)));
+    bytes(format!("{text}\n").as_bytes())
+}
+
+pub fn json(value: &impl Serialize) -> Result<()> {
+    json_text(serde_json::to_string_pretty(value))
+}
+
+pub fn json_line(value: &impl Serialize) -> Result<()> {
+    json_text(serde_json::to_string(value))
+}
+
+/// The word that JSON has for a value.
+fn word(value: impl Serialize) -> String {
+    serde_json::json!(value).as_str().unwrap_or_default().into()
+}
+
+fn rows(indent: &str, rows: &[(&str, String)]) -> Result<()> {
+    rows.iter().try_for_each(|(name, value)| line(&format!("{indent}{name:<13}{value}")))
+}
+
+fn describe(info: &Info) -> Vec<(&'static str, String)> {
+    let health = &info.health;
+    let amplification =
+        health.write_amplification.map_or("-".into(), |ratio| format!("{ratio:.2}"));
+    let capacitor = if health.capacitor_failed { "failed" } else { "ok" };
+    let unusable =
+        if info.medium_usable { "" } else { "; unusable until it is formatted or sanitized" };
+    vec![
+        ("image", format!("{} ({} on disk)", info.image, BinaryBytes(info.disk_usage_bytes))),
+        (
+            "identity",
+            format!(
+                "{} {} {}, serial {}, WWN {}",
+                info.vendor, info.product, info.revision, info.serial, info.wwn
+            ),
+        ),
+        ("personality", word(info.personality)),
+        (
+            "capacity",
+            format!(
+                "{}: {} blocks of {} bytes, protection type {}{unusable}",
+                DecimalBytes(info.capacity_bytes),
+                info.blocks,
+                info.block_size,
+                info.protection
+            ),
+        ),
+        (
+            "wear",
+            format!(
+                "{}% used, {} written, write amplification {amplification}",
+                health.wear_percent,
+                DecimalBytes(health.host_bytes_written)
+            ),
+        ),
+        (
+            "health",
+            format!(
+                "{} C, {}% of spares left, capacitor {capacitor}, {} power-on hours",
+                health.temperature, health.reserve_percent, health.power_on_hours
+            ),
+        ),
+        ("defects", format!("{} grown, {} bad blocks", health.grown_defects, health.bad_blocks)),
+        ("snapshots", info.snapshots.len().to_string()),
+    ]
+}
+
+pub fn info(info: &Info) -> Result<()> {
+    rows("", &describe(info))
+}
+
+pub fn status(reports: &[Report]) -> Result<()> {
+    for report in reports {
+        let flags =
+            [(report.read_only, ", read-only"), (report.self_test_running, ", self-test running")];
+        let flags: String = flags.iter().filter(|(set, _)| *set).map(|(_, text)| *text).collect();
+        line(&format!(
+            "drive {}: {}, {}{flags}",
+            report.drive, report.state, report.power_condition
+        ))?;
+        let mut all = describe(&report.info);
+        all.extend(report.exception.clone().map(|exception| ("exception", exception)));
+        for port in &report.ports {
+            let alua = port.alua.map(|state| format!(", {}", word(state))).unwrap_or_default();
+            all.push((
+                "port",
+                format!("{} {}, address {}{alua}", port.port, port.link, port.address),
+            ));
+        }
+        for nexus in &report.nexuses {
+            let attached = if nexus.attached { "attached" } else { "not attached" };
+            let link = if nexus.link_up { "" } else { ", link down" };
+            let attentions: String =
+                nexus.attentions.iter().map(|code| format!(", attention {code}")).collect();
+            all.push((
+                "nexus",
+                format!(
+                    "{} {attached}{link}, {} commands, {} queued{attentions}",
+                    nexus.name, nexus.commands, nexus.queued
+                ),
+            ));
+        }
+        let reservations = &report.reservations;
+        let reservation =
+            reservations.reserved_by.as_ref().map(|holder| format!("by RESERVE from {holder}"));
+        let reservation = reservation.or(reservations.type_name.clone()).unwrap_or("none".into());
+        let aptpl = if reservations.aptpl { ", APTPL" } else { "" };
+        all.push((
+            "reservation",
+            format!("{reservation} (generation {}{aptpl})", reservations.generation),
+        ));
+        for one in &reservations.registrations {
+            all.push((
+                "registered",
+                format!(
+                    "{} key {}{}",
+                    one.nexus,
+                    one.key,
+                    if one.holder { ", holder" } else { "" }
+                ),
+            ));
+        }
+        let counters = &report.counters;
+        all.extend([
+            ("fault rules", report.fault_rules.to_string()),
+            (
+                "moved",
+                format!(
+                    "{} in {} reads, {} in {} writes",
+                    DecimalBytes(counters.bytes_read),
+                    counters.reads,
+                    DecimalBytes(counters.bytes_written),
+                    counters.writes
+                ),
+            ),
+            (
+                "commands",
+                format!(
+                    "{}: {} check conditions, {} reservation conflicts, {} aborted",
+                    counters.commands,
+                    counters.check_conditions,
+                    counters.reservation_conflicts,
+                    counters.aborted
+                ),
+            ),
+        ]);
+        rows("  ", &all)?;
+    }
+    Ok(())
+}
+
+pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {
+    if as_json {
+        return json(&snapshots);
+    }
+    // RFC 3339 ends with the year 9999.
+    let date = |seconds: u64| {
+        humantime::format_rfc3339_seconds(
+            SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799)),
+        )
+    };
+    snapshots
+        .iter()
+        .try_for_each(|snapshot| line(&format!("{}  {}", date(snapshot.created), snapshot.name)))
+}
+
+/// A fault as the options that add it.
+fn options(fault: &Fault) -> String {
+    let effect = match fault.effect {
+        Effect::Sense { key, asc, ascq } => format!("sense {key:x}/{asc:02x}/{ascq:02x}"),
+        Effect::Busy => "status busy".into(),
+        Effect::TaskSetFull => "status task-set-full".into(),
+        Effect::Delay { microseconds } => format!(
+            "delay {}",
+            humantime::format_duration(Duration::from_micros(microseconds))
+                .to_string()
+                .replace(' ', "")
+        ),
+        other => word(&serde_json::json!(other)["kind"]),
+    };
+    let options = [
+        fault.port.map(|port| format!("port {port}")),
+        fault.host.map(|host| format!("host {host}")),
+        fault.opcode.map(|opcode| format!("opcode {opcode:02x}")),
+        fault.class.map(|class| format!("class {}", word(class))),
+        fault.blocks.map(|blocks| format!("lba {}+{}", blocks.lba, blocks.blocks)),
+        fault.count.map(|count| format!("count {count}")),
+        fault.every.map(|every| format!("every {every}")),
+        fault.probability.map(|odds| format!("probability {odds}")),
+        Some(effect),
+    ];
+    options.into_iter().flatten().map(|option| format!("--{option} ")).collect()
+}
+
+pub fn faults(rules: &[Rule]) -> Result<()> {
+    rules.iter().try_for_each(|rule| {
+        line(&format!(
+            "{:<4}{} hits of {} matches  {}",
+            rule.id,
+            rule.hits,
+            rule.matches,
+            options(&rule.fault)
+        ))
+    })
+}

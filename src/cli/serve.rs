@@ -1,0 +1,163 @@
+//! `serve` and `run`.
+
+use std::ffi::OsString;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+
+use clap::{ArgGroup, Args, ValueEnum, value_parser};
+use rustix::process::{Pid, PidfdFlags, Signal};
+use sd_notify::NotifyState;
+
+use super::qemu;
+use crate::drive::{Nexus, OpenOptions};
+use crate::error::{AtPath, Result, refuse};
+use crate::server::{Server, Sockets};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Timing {
+    /// Answer as fast as the host can
+    Off,
+    /// Take the time that the real drive takes
+    Drive,
+}
+
+#[derive(Args)]
+struct Options {
+    /// Make the sockets in this directory
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// How many hosts get a pair of sockets
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=Nexus::HOSTS.into()))]
+    hosts: u8,
+    /// How long commands take
+    #[arg(long, value_enum, default_value = "off")]
+    timing: Timing,
+    /// Decides every random choice, so that a run can be repeated
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Never change the images: all that is written is gone at exit
+    #[arg(long)]
+    ephemeral: bool,
+}
+
+impl Options {
+    fn start(&self, images: &[PathBuf], sockets: Sockets) -> Result<Server> {
+        let drive_timing = self.timing == Timing::Drive;
+        Server::start(
+            images,
+            OpenOptions {
+                ephemeral: self.ephemeral,
+                drive_timing,
+                seed: self.seed,
+                simulated_clock: false,
+            },
+            sockets,
+        )
+    }
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("sockets").required(true).args(["dir", "socket_path", "fd", "print_capabilities"]))]
+pub struct Serve {
+    /// The images, which become SCSI targets 0, 1 and so on
+    #[arg(value_name = "IMAGE", required_unless_present = "print_capabilities")]
+    images: Vec<PathBuf>,
+    #[command(flatten)]
+    options: Options,
+    /// Serve host 0, port A alone, on this socket
+    #[arg(long, value_name = "PATH", conflicts_with = "hosts")]
+    socket_path: Option<PathBuf>,
+    /// The same, on an inherited socket that is listening
+    #[arg(long, value_name = "FDNUM", conflicts_with = "hosts", value_parser = value_parser!(RawFd).range(0..))]
+    fd: Option<RawFd>,
+    /// Print what kind of vhost-user back end this is, as JSON
+    #[arg(long)]
+    pub print_capabilities: bool,
+}
+
+fn inherit(fd: RawFd) -> Result<OwnedFd> {
+    // SAFETY: `fcntl` takes any number, and only copies the descriptor.
+    match unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 0) } {
+        // SAFETY: the copy is new, so nothing else owns it.
+        copy @ 0.. => Ok(unsafe { OwnedFd::from_raw_fd(copy) }),
+        _ => refuse!("descriptor {fd}, given to --fd, is not open"),
+    }
+}
+
+impl Serve {
+    pub fn run(self) -> Result<()> {
+        let sockets = match (self.options.dir.clone(), self.fd) {
+            (Some(dir), _) => Sockets::Directory(dir, self.options.hosts),
+            (None, Some(fd)) => Sockets::Listening(inherit(fd)?),
+            (None, None) => Sockets::Path(self.socket_path.unwrap_or_default()),
+        };
+        let mut server = self.options.start(&self.images, sockets)?;
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        let served = server.serve();
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        server.close().and(served)
+    }
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// The images, which become SCSI targets 0, 1 and so on
+    #[arg(value_name = "IMAGE", required = true)]
+    images: Vec<PathBuf>,
+    #[command(flatten)]
+    options: Options,
+    /// QEMU and its arguments. It becomes host 0
+    #[arg(last = true, required = true)]
+    qemu: Vec<OsString>,
+}
+
+impl Run {
+    pub fn run(self) -> Result<ExitCode> {
+        let temporary;
+        let dir = match &self.options.dir {
+            Some(dir) => dir,
+            None => {
+                temporary =
+                    tempfile::Builder::new().prefix("sassd-").tempdir().at(&std::env::temp_dir())?;
+                temporary.path()
+            }
+        };
+        let (program, own) = (Path::new(&self.qemu[0]), &self.qemu[1..]);
+        let mut command = Command::new(program);
+        command.args(own).args(qemu::memory_for(own)?).args(qemu::devices(dir, 0, false));
+        // Without its back end QEMU would hang, so it goes when this process does.
+        let follow_parent =
+            || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
+        // SAFETY: the closure makes one system call, and allocates nothing.
+        unsafe { command.pre_exec(follow_parent) };
+
+        let mut server =
+            self.options.start(&self.images, Sockets::Directory(dir.into(), self.options.hosts))?;
+        let status = supervise(&mut server, &mut command, program);
+        server.close()?;
+        let status = status?;
+        let code = status.code().or(status.signal().map(|signal| 128 + signal));
+        Ok(code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from))
+    }
+}
+
+/// Serves until QEMU ends, and ends QEMU if the server is stopped first.
+fn supervise(
+    server: &mut Server,
+    command: &mut Command,
+    program: &Path,
+) -> Result<std::process::ExitStatus> {
+    let mut child = command.spawn().at(program)?;
+    let pid = Pid::from_child(&child);
+    let served =
+        rustix::process::pidfd_open(pid, PidfdFlags::empty()).at(program).and_then(|ended| {
+            server.stop_when_readable(ended.as_fd()).at(program)?;
+            server.serve()
+        });
+    // The child has not been waited for, so the number is still its own.
+    let _ = rustix::process::kill_process(pid, Signal::TERM);
+    let status = child.wait().at(program);
+    served.and(status)
+}

@@ -1,0 +1,130 @@
+//! The values that options take.
+
+use std::time::Duration;
+
+use crate::drive::{BringUp, Effect, Setting};
+use crate::scsi::Extent;
+
+type Parsed<T> = Result<T, String>;
+
+/// `1G` and `1GiB` are binary, and `1GB` is decimal.
+pub fn size(text: &str) -> Parsed<u64> {
+    let lower = text.trim().to_ascii_lowercase();
+    let (number, unit) = lower
+        .split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
+    let unit = unit.trim_start();
+    let power = unit.chars().next().and_then(|letter| "kmgt".find(letter));
+    let scale = match (power, unit.get(1..).unwrap_or("")) {
+        (None, _) if matches!(unit, "" | "b") => Some(1),
+        (Some(power), "" | "ib") => Some([1 << 10, 1 << 20, 1 << 30, 1 << 40][power]),
+        (Some(power), "b") => Some([1_000, 1_000_000, 1_000_000_000, 1_000_000_000_000u128][power]),
+        _ => None,
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let bytes = || {
+        let digits = u128::from(format!("{whole}{fraction}").parse::<u64>().ok()?);
+        u64::try_from(digits * scale? / 10u128.checked_pow(fraction.len().try_into().ok()?)?).ok()
+    };
+    bytes().ok_or_else(|| "expected a size such as 512M, 1GiB or 400GB".into())
+}
+
+pub fn microseconds(text: &str) -> Parsed<u64> {
+    let micros = humantime::parse_duration(text).as_ref().map(Duration::as_micros).ok();
+    micros
+        .and_then(|micros| micros.try_into().ok())
+        .ok_or_else(|| "expected a duration such as 50ms, 3m or 2h".into())
+}
+
+/// JSON has no number for NaN, so that must not get as far as the server's check.
+pub fn probability(text: &str) -> Parsed<f64> {
+    text.parse()
+        .ok()
+        .filter(|odds: &f64| odds.is_finite())
+        .ok_or_else(|| "expected a number such as 0.25".into())
+}
+
+fn without_0x(text: &str) -> Option<&str> {
+    text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))
+}
+
+pub fn hex_byte(text: &str) -> Parsed<u8> {
+    u8::from_str_radix(without_0x(text).unwrap_or(text), 16)
+        .map_err(|_| format!("{text:?} is not a hexadecimal byte"))
+}
+
+fn codes<const N: usize>(text: &str, form: &str) -> Parsed<[u8; N]> {
+    let codes = text.split('/').map(hex_byte).collect::<Parsed<Vec<u8>>>()?;
+    codes.try_into().map_err(|_| format!("expected {form}"))
+}
+
+pub fn attention(text: &str) -> Parsed<[u8; 2]> {
+    codes(text, "ASC/ASCQ, such as 29/00")
+}
+
+pub fn sense(text: &str) -> Parsed<Effect> {
+    codes(text, "KEY/ASC/ASCQ, such as 3/11/00").map(|[key, asc, ascq]| Effect::Sense {
+        key,
+        asc,
+        ascq,
+    })
+}
+
+pub fn extent(text: &str) -> Parsed<Extent> {
+    let number = |text: &str| {
+        without_0x(text).map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).ok()
+    };
+    let (lba, blocks) = text.split_once('+').unwrap_or((text, "1"));
+    let parsed = number(lba).zip(number(blocks)).map(|(lba, blocks)| Extent::new(lba, blocks));
+    parsed.ok_or_else(|| "expected LBA or LBA+COUNT, such as 4096+8 or 0x1000".into())
+}
+
+pub fn setting(text: &str) -> Parsed<Setting> {
+    let (name, value) = text.split_once('=').unwrap_or((text, ""));
+    let number = || {
+        value
+            .trim_end_matches(['%', 'C'])
+            .parse()
+            .map_err(|_| format!("{name} takes a whole number from 0 to 255"))
+    };
+    match (name, value) {
+        ("temperature", _) => number().map(Setting::Temperature),
+        ("wear", _) => number().map(Setting::Wear),
+        ("reserve", _) => number().map(Setting::Reserve),
+        ("capacitor", "ok" | "failed") => Ok(Setting::CapacitorFailed(value == "failed")),
+        ("capacitor", _) => Err("the capacitor is ok or failed".into()),
+        ("bring-up", _) => {
+            <BringUp as clap::ValueEnum>::from_str(value, false).map(Setting::BringUp).map_err(
+                |_| "bring-up is ok, context-load-failure or self-configuration-failure".into(),
+            )
+        }
+        _ => Err("the settings are temperature, wear, reserve, capacitor and bring-up".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_binary_unless_they_end_in_a_plain_b() {
+        for (text, bytes) in [
+            ("1G", 1 << 30),
+            ("1gib", 1 << 30),
+            ("400GB", 400_000_000_000),
+            ("1.5k", 1536),
+            ("512", 512),
+        ] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "G", "-1G", "1X", "1GG", "1.2.3", "99999999999T", "1é"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn addresses_are_decimal_and_codes_hexadecimal() {
+        assert_eq!(extent("10+0x10"), Ok(Extent::new(10, 16)));
+        assert_eq!(sense("0x3/11/00"), Ok(Effect::Sense { key: 3, asc: 0x11, ascq: 0 }));
+        assert!(sense("3/11").is_err() && extent("ff").is_err());
+    }
+}

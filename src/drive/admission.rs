@@ -1,0 +1,87 @@
+//! The admission gate, in the order of SSD400S.B §18.1.1. Its first half meets a command as it
+//! arrives, and its second half when the command's turn comes.
+
+use super::commands::{Command, Traits};
+use super::readiness::Readiness;
+use super::task::{Ending, Request};
+use super::task_set::Entry;
+use super::unit::Unit;
+use crate::scsi::{Attribute, Status, sense};
+
+impl Unit {
+    /// Whether a command may join the task set.
+    pub fn admit(&mut self, request: &Request, entry: &Entry) -> Result<(), Ending> {
+        let (nexus, command) = (request.nexus, entry.command);
+        if self.tasks.of(nexus).any(|other| other.tag == request.tag && !other.aborted) {
+            self.abort(Ending::ABORTED, |other| other.nexus == nexus);
+            return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
+        }
+        self.check_allegiance(request, entry)?;
+        if !self.tasks.has_room(nexus, command) || self.is_queue_closed(command) {
+            self.check_attention(request, command)?;
+            return Err(Ending::status(Status::TaskSetFull));
+        }
+        Ok(())
+    }
+
+    /// Whether a command whose turn has come may be carried out.
+    pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
+        self.check_attention(request, command)?;
+        if !command.traits.contains(Traits::UNCONDITIONAL) {
+            if let Some(error) = self.nexus(request.nexus).deferred_error.take() {
+                return Err(error.into());
+            }
+            self.check_access_state(request.nexus.port(), command)?;
+            self.check_readiness(command)?;
+        }
+        if self.reservations.conflicts(request.nexus, command.access(&request.cdb)) {
+            return Err(Ending::CONFLICT);
+        }
+        self.profile.commands.check(command, &request.cdb)?;
+        Ok(())
+    }
+
+    fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
+        let interlocked = self.mode.settings.attention_interlock;
+        let attentions = &mut self.nexus(request.nexus).attentions;
+        match attentions.pending().first() {
+            Some(&attention) if !command.traits.contains(Traits::UNCONDITIONAL) => {
+                if !interlocked {
+                    attentions.take();
+                }
+                Err(attention.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
+    fn is_queue_closed(&self, command: &Command) -> bool {
+        let degraded = !matches!(self.readiness, Readiness::Ready);
+        let closes =
+            |entry: &Entry| entry.is(Traits::ERASES) || (degraded && entry.is(Traits::STARTS));
+        !command.traits.contains(Traits::PRIORITY)
+            && self.tasks.entries.iter().any(|entry| entry.is_dormant() && closes(entry))
+    }
+
+    /// SAM-5 tables 51 and 52, and 5.12.
+    fn check_allegiance(&self, request: &Request, entry: &Entry) -> Result<(), Ending> {
+        let is_aca = request.attribute == Attribute::Aca;
+        let Some(faulted) = self.tasks.aca else {
+            return if is_aca { Err(sense::INVALID_MESSAGE_ERROR.into()) } else { Ok(()) };
+        };
+        let passes = if faulted == request.nexus {
+            let second = self.tasks.entries.iter().any(|other| other.attribute == Attribute::Aca);
+            is_aca && !second && !self.mode.settings.functions_only
+        } else {
+            !is_aca && entry.passes_aca()
+        };
+        match passes {
+            true => Ok(()),
+            false if faulted == request.nexus || is_aca || request.cdb.naca() => {
+                Err(Ending::status(Status::AcaActive))
+            }
+            false => Err(Ending::status(Status::Busy)),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! The time that the drive is given.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// Time since the drive was opened, plus whatever has been skipped.
+pub struct Clock {
+    /// Without this, the clock moves only when it is advanced.
+    start: Option<Instant>,
+    skipped_nanos: AtomicU64,
+}
+
+impl Clock {
+    pub fn new(simulated: bool) -> Self {
+        Self { start: (!simulated).then(Instant::now), skipped_nanos: AtomicU64::new(0) }
+    }
+
+    pub fn is_simulated(&self) -> bool {
+        self.start.is_none()
+    }
+
+    pub fn now(&self) -> Duration {
+        let skipped = Duration::from_nanos(self.skipped_nanos.load(Ordering::Relaxed));
+        self.start.map_or(skipped, |start| skipped + start.elapsed())
+    }
+
+    pub fn advance(&self, by: Duration) {
+        self.skipped_nanos.fetch_add(nanos(by), Ordering::Relaxed);
+    }
+}
+
+pub fn nanos(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
+}
+
+/// How far `now` is through a stretch of time, in 65536ths.
+pub fn progress(start: Duration, length: Duration, now: Duration) -> u16 {
+    let done = now.saturating_sub(start).as_nanos() * 0x1_0000 / length.as_nanos().max(1);
+    u16::try_from(done).unwrap_or(u16::MAX)
+}

@@ -1,0 +1,167 @@
+//! READ BUFFER and WRITE BUFFER (SSD400S.B §16.20, §16.59; SPC-6 5.5).
+
+use super::{Answer, Context, Next};
+use crate::drive::constants::{DATA_BUFFER_LEN, ECHO_BUFFER_LEN, START_TIME};
+use crate::drive::microcode::{MAX_LEN, SEGMENT};
+use crate::drive::personality::Quirks;
+use crate::drive::readiness::{BringUp, Readiness};
+use crate::drive::self_test::Abort;
+use crate::scsi::field::put;
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Cdb, Sense};
+
+/// Offsets into the data buffer are multiples of two to this power.
+const OFFSET_BOUNDARY: u8 = 9;
+const HEADER_LEN: usize = 4;
+
+// Where the CDB has BUFFER ID, BUFFER OFFSET and the length.
+const ID: usize = 2;
+const OFFSET: usize = 3;
+const LENGTH: usize = 6;
+
+fn fields(cdb: &Cdb) -> (u8, usize, usize) {
+    (cdb[1] & 0x1f, cdb.size(OFFSET..=5), cdb.size(LENGTH..=8))
+}
+
+fn require(holds: bool, field: usize) -> Result<(), Sense> {
+    if holds { Ok(()) } else { Err(invalid_cdb(field)) }
+}
+
+fn check_offset(cdb: &Cdb, offset: usize) -> Result<(), Sense> {
+    require(cdb[ID] == 0, ID)?;
+    require(offset < DATA_BUFFER_LEN && offset.is_multiple_of(1 << OFFSET_BOUNDARY), OFFSET)
+}
+
+fn data_buffer<'a>(context: &'a mut Context) -> &'a mut [u8] {
+    context.unit.data_buffer.resize(DATA_BUFFER_LEN, 0);
+    &mut context.unit.data_buffer
+}
+
+pub fn read_buffer(context: &mut Context) -> Answer {
+    let (cdb, (mode, offset, mut len)) = (context.cdb, fields(&context.cdb));
+    let mut data = vec![0; HEADER_LEN];
+    match mode {
+        0x00 => {
+            require(cdb[ID] == 0, ID)?;
+            require(offset == 0, OFFSET)?;
+            put(&mut data, 1..=3, DATA_BUFFER_LEN);
+            data.extend_from_slice(&data_buffer(context)[..len.min(DATA_BUFFER_LEN)]);
+        }
+        0x02 => {
+            check_offset(&cdb, offset)?;
+            data = data_buffer(context)[offset..DATA_BUFFER_LEN.min(offset + len)].to_vec();
+        }
+        0x03 => {
+            require(offset == 0, OFFSET)?;
+            require(len == 0 || len >= HEADER_LEN, LENGTH)?;
+            if cdb[ID] == 0 {
+                data[0] = OFFSET_BOUNDARY;
+                put(&mut data, 1..=3, DATA_BUFFER_LEN);
+            }
+        }
+        0x0a | 0x1a => {
+            data = context.unit.echo_buffer.clone().ok_or(sense::COMMAND_SEQUENCE_ERROR)?;
+            // Only the lowest byte of the allocation length counts (§16.20.4).
+            len &= if context.unit.has(Quirks::SHORT_ECHO) { 0xff } else { usize::MAX };
+        }
+        0x0b => {
+            require(offset == 0, OFFSET)?;
+            let capacity = echo_capacity(context);
+            put(&mut data, 2..=3, capacity);
+        }
+        _ => return Err(invalid_cdb(1).bit(4).into()),
+    }
+    context.reply(&data, len)
+}
+
+/// With a one-byte allocation length, no more could be read back.
+fn echo_capacity(context: &Context) -> usize {
+    if context.unit.has(Quirks::SHORT_ECHO) { 0xfc } else { ECHO_BUFFER_LEN }
+}
+
+pub fn write_buffer(context: &mut Context) -> Answer {
+    let (cdb, (mode, offset, len)) = (context.cdb, fields(&context.cdb));
+    if !context.unit.profile.write_buffer_modes.contains(&mode) {
+        return Err(invalid_cdb(1).bit(4).into());
+    } else if let Some(sense) = context
+        .unit
+        .not_ready()
+        .filter(|_| !context.unit.has_context() && !matches!(mode, 0x05 | 0x07))
+    {
+        return Err(sense.into());
+    }
+    match mode {
+        0x00 => {
+            require(cdb[ID] == 0, ID)?;
+            require(offset == 0, OFFSET)?;
+            require(len <= HEADER_LEN + DATA_BUFFER_LEN, LENGTH)?;
+            if len >= HEADER_LEN {
+                let list = context.parameters(len)?;
+                if let Some(at) = list[..HEADER_LEN].iter().position(|&byte| byte != 0) {
+                    return Err(sense::invalid_parameter(at).into());
+                }
+                data_buffer(context)[..len - HEADER_LEN].copy_from_slice(&list[HEADER_LEN..]);
+            }
+        }
+        0x02 => {
+            check_offset(&cdb, offset)?;
+            require(
+                offset + len <= DATA_BUFFER_LEN && len.is_multiple_of(1 << OFFSET_BOUNDARY),
+                LENGTH,
+            )?;
+            let list = context.parameters(len)?;
+            data_buffer(context)[offset..offset + len].copy_from_slice(&list);
+        }
+        0x0a | 0x1a => {
+            require(len <= echo_capacity(context) && len.is_multiple_of(4), LENGTH)?;
+            context.unit.echo_buffer = Some(context.parameters(len)?);
+        }
+        0x0f => {
+            if !context.unit.activate_deferred_microcode(Some(context.nexus)) {
+                return Err(sense::COMMAND_SEQUENCE_ERROR.into());
+            }
+            return Next::save_if(true);
+        }
+        _ => return download(context).inspect_err(|_| context.unit.microcode.forget_download()),
+    }
+    Ok(Next::Done)
+}
+
+fn download(context: &mut Context) -> Answer {
+    let (cdb, nexus, (mode, offset, len)) = (context.cdb, context.nexus, fields(&context.cdb));
+    let (whole, received) = (mode <= 0x05, context.unit.microcode.received(mode));
+    let sequential = context.unit.has(Quirks::SEQUENTIAL_MICROCODE);
+    require(cdb[ID] == 0 || (sequential && received > 0), ID)?;
+    require(offset == 0 || !whole, OFFSET)?;
+    require(len <= MAX_LEN && (!sequential || len.is_multiple_of(SEGMENT)), LENGTH)?;
+    if !sequential && offset == 0 {
+        context.unit.microcode.forget_download();
+    } else if !sequential && offset != received {
+        return Err(sense::COMMAND_SEQUENCE_ERROR.into());
+    }
+    if len == 0 {
+        return Ok(Next::Done);
+    }
+    let bytes = context.parameters(len)?;
+    let unit = &mut *context.unit;
+    unit.abort_self_test(Abort::Reset);
+    let revision = if whole {
+        Some(unit.microcode.take_whole(&bytes)?)
+    } else {
+        unit.microcode.take_segment(nexus, mode, &bytes)?
+    };
+    let Some(revision) = revision else { return Ok(Next::Done) };
+    let saves = !matches!(mode, 0x04 | 0x06);
+    if mode >= 0x0d {
+        unit.kept.microcode.deferred = Some(revision);
+        // PO_ACT and HR_ACT, which mode 0Eh implies.
+        unit.kept.microcode.activation_events = [7, 6].map(|bit| mode == 0x0e || cdb.bit(1, bit));
+    } else {
+        unit.activate_microcode(revision, saves, Some(nexus));
+    }
+    if matches!(unit.readiness, Readiness::SelfConfigurationFailed) {
+        unit.bring_up = BringUp::Ok;
+        unit.start_up(START_TIME, None);
+    }
+    Next::save_if(saves)
+}

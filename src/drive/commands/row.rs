@@ -1,0 +1,228 @@
+//! A row of the command table, and finding the row for a CDB.
+
+use std::ops::Range;
+
+use super::{Answer, Context};
+use crate::drive::reservation::Access;
+use crate::scsi::field::from_hex;
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Cdb, Extent, Sense};
+
+bitflags::bitflags! {
+    /// What the gate, the task set and the fault rules need to know of a command.
+    #[derive(Clone, Copy)]
+    pub struct Traits: u32 {
+        /// Never queued (SSD400S.B §18.2).
+        const PRIORITY = 1 << 0;
+        /// Passes a unit attention, a deferred error and every state that is not ready.
+        const UNCONDITIONAL = 1 << 1;
+        /// Answers for a logical unit that is not there.
+        const ANY_LUN = 1 << 2;
+        /// Leaves the last sense and the power condition timers alone.
+        const POLLS = 1 << 3;
+        /// Reports whether the medium could be used.
+        const TESTS = 1 << 4;
+        /// Uses the medium.
+        const MEDIA = 1 << 5;
+        const READS = 1 << 6;
+        const WRITES = 1 << 7;
+        const VERIFIES = 1 << 8;
+        /// Sends or receives each block that it names.
+        const MOVES_BLOCKS = 1 << 9;
+        /// Wipes the medium: it waits for all older commands, and passes a corrupt format.
+        const ERASES = 1 << 10;
+        /// Passes a failed sanitize operation.
+        const SANITIZES = 1 << 11;
+        /// Passes a drive that is stopped, starting or has failed to start.
+        const STARTS = 1 << 12;
+        /// Passes a self-configuration failure.
+        const DOWNLOADS = 1 << 13;
+        /// Passes another nexus's auto contingent allegiance.
+        const PASSES_ACA = 1 << 14;
+        /// Passes a port in the standby state, or in any.
+        const IN_STANDBY = 1 << 15;
+        const IN_ANY_STATE = 1 << 16;
+    }
+}
+
+/// How a CDB names its blocks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Addressing {
+    None,
+    Counted,
+    /// A count of zero means all the rest.
+    ZeroIsRest,
+    OneBlock,
+    /// The count is byte 13 alone.
+    ShortCount,
+}
+
+#[derive(Clone, Copy)]
+pub struct Command {
+    pub name: &'static str,
+    /// The CDB USAGE DATA: the operation code, the service action, and the bits that are evaluated.
+    pub usage: Cdb,
+    /// The bits that may be set and mean nothing. All others are reserved.
+    pub ignored: Cdb,
+    pub has_service_action: bool,
+    pub handler: fn(&mut Context) -> Answer,
+    pub traits: Traits,
+    pub access: Access,
+    pub addressing: Addressing,
+    /// The recommended time-out in seconds (SSD400S.B §18.14).
+    pub timeout: u32,
+}
+
+/// Stands for every CDB that has no row, so that it meets the gate like any other.
+static UNKNOWN: Command =
+    Command::new("unknown command", "", |_| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
+
+impl Command {
+    /// A command that conflicts with every reservation, and passes nothing.
+    pub const fn new(name: &'static str, usage: &str, handler: fn(&mut Context) -> Answer) -> Self {
+        let usage = Cdb(from_hex(usage).0);
+        Self {
+            name,
+            usage,
+            ignored: Cdb([0; 32]),
+            has_service_action: matches!(
+                usage.0[0],
+                0x48 | 0x5e | 0x5f | 0x7f | 0x9e | 0x9f | 0xa3 | 0xa4
+            ),
+            handler,
+            traits: Traits::empty(),
+            access: Access::Write,
+            addressing: Addressing::None,
+            timeout: 5,
+        }
+    }
+
+    pub fn ignoring(self, bits: &str) -> Self {
+        Self { ignored: Cdb(from_hex(bits).0), ..self }
+    }
+
+    pub fn is(self, traits: Traits) -> Self {
+        let timeout = if traits.contains(Traits::MEDIA) { 30 } else { self.timeout };
+        Self { traits: self.traits | traits, timeout, ..self }
+    }
+
+    pub fn counts_as(self, access: Access) -> Self {
+        Self { access, ..self }
+    }
+
+    pub fn addressing(self, addressing: Addressing) -> Self {
+        Self { addressing, ..self }
+    }
+
+    pub fn timeout(self, timeout: u32) -> Self {
+        Self { timeout, ..self }
+    }
+
+    pub fn opcode(&self) -> Option<u8> {
+        (!std::ptr::eq(self, &UNKNOWN)).then(|| self.usage.opcode())
+    }
+
+    pub fn service_action(&self) -> Option<u16> {
+        self.has_service_action.then(|| self.usage.service_action())
+    }
+
+    pub fn has_extent(&self) -> bool {
+        self.addressing != Addressing::None
+    }
+
+    /// The blocks that `cdb` names on a medium of `capacity` blocks.
+    pub fn extent(&self, cdb: &Cdb, capacity: u64) -> Option<Extent> {
+        if !self.has_extent() {
+            return None;
+        }
+        let (lba, blocks) = cdb.block_fields();
+        let (lba, blocks) = (cdb.field(lba), cdb.field(blocks));
+        Some(match self.addressing {
+            _ if cdb.length() == 6 => {
+                Extent::new(lba & 0x1f_ffff, if blocks == 0 { 256 } else { blocks })
+            }
+            Addressing::ZeroIsRest if blocks == 0 => Extent::between(lba, capacity),
+            Addressing::OneBlock => Extent::new(lba, 1),
+            Addressing::ShortCount => Extent::new(lba, blocks & 0xff),
+            _ => Extent::new(lba, blocks),
+        })
+    }
+
+    pub fn access(&self, cdb: &Cdb) -> Access {
+        // SBC-2 table 3 lets anyone start the drive.
+        if self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01 {
+            Access::Open
+        } else {
+            self.access
+        }
+    }
+}
+
+pub struct CommandTable {
+    /// By operation code and service action.
+    pub rows: Vec<Command>,
+    by_opcode: [Range<usize>; 256],
+    /// NACA may be set.
+    pub has_aca: bool,
+}
+
+impl CommandTable {
+    /// A later row replaces an earlier one for the same command.
+    pub fn new(mut rows: Vec<Command>, has_aca: bool) -> Self {
+        rows.reverse();
+        rows.sort_by_key(|row| (row.usage.opcode(), row.service_action()));
+        rows.dedup_by_key(|row| (row.usage.opcode(), row.service_action()));
+        for row in &mut rows {
+            let control = row.usage.control_at();
+            // FLAG and LINK (SSD400S.B §16.1).
+            row.ignored.0[control] |= 0x03;
+            row.usage.0[control] |= u8::from(has_aca) << 2;
+        }
+        let before =
+            |opcode: usize| rows.partition_point(|row| usize::from(row.usage.opcode()) < opcode);
+        Self {
+            by_opcode: std::array::from_fn(|opcode| before(opcode)..before(opcode + 1)),
+            rows,
+            has_aca,
+        }
+    }
+
+    pub fn with_opcode(&self, opcode: u8) -> &[Command] {
+        &self.rows[self.by_opcode[usize::from(opcode)].clone()]
+    }
+
+    pub fn with_unknown(&self) -> impl Iterator<Item = &Command> {
+        self.rows.iter().chain([&UNKNOWN])
+    }
+
+    #[inline]
+    pub fn find(&self, cdb: &Cdb) -> &Command {
+        let fits = |row: &&Command| {
+            row.service_action().is_none_or(|action| action == cdb.service_action())
+        };
+        self.with_opcode(cdb.opcode()).iter().find(fits).unwrap_or(&UNKNOWN)
+    }
+
+    /// Refuses a CDB that has no row, or sets a reserved bit.
+    #[inline]
+    pub fn check(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
+        if command.opcode().is_none() {
+            return Err(match cdb.opcode() {
+                opcode if self.with_opcode(opcode).is_empty() => {
+                    sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0)
+                }
+                Cdb::VARIABLE_LENGTH => invalid_cdb(8),
+                _ => invalid_cdb(1).bit(4),
+            });
+        }
+        let reserved: [u8; 32] =
+            std::array::from_fn(|at| cdb[at] & !(command.usage[at] | command.ignored[at]));
+        if reserved == [0; 32] {
+            return Ok(());
+        }
+        match reserved[..cdb.length()].iter().position(|&bits| bits != 0) {
+            Some(at) => Err(invalid_cdb(at).highest_of(reserved[at])),
+            None => Ok(()),
+        }
+    }
+}

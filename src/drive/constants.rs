@@ -1,0 +1,50 @@
+//! Values that the manual leaves open. They are plausible, and they are ours.
+
+use std::time::Duration;
+
+/// Degrees Celsius.
+pub const TEMPERATURE: u8 = 32;
+pub const EXTREME_TEMPERATURE: u8 = 100;
+/// The year and week of manufacture.
+pub const MANUFACTURED: &str = "201240";
+
+/// The percent of spares left at which the two reserve attributes trip.
+pub const RESERVE_THRESHOLDS: [u64; 2] = [10, 2];
+/// A recoverable bad block has one more bit in error than ECC corrects (SSD400S.B §9.1).
+pub const RECOVERABLE_BITS: u8 = 23;
+/// The retry steps before a block is recovered, and before it is given up.
+pub const RETRIES_TO_RECOVER: u8 = 3;
+pub const RETRIES_TO_FAIL: u8 = 16;
+/// In error injection mode, one read in this many fails.
+pub const INJECTION_RATE: u32 = 64;
+
+/// Milliseconds to return to active from idle A, B and C, and standby Y and Z.
+pub const RECOVERY_MILLIS: [u16; 5] = [1, 10, 50, 500, 1000];
+/// With the drive's timing: the time to ready and from stopped, within §4.5.1 and §18.14.3.
+pub const POWER_ON_TIME: Duration = Duration::from_secs(8);
+pub const START_TIME: Duration = Duration::from_secs(4);
+/// With the drive's timing: a format of 400 GB, within §18.14.2, and a short self-test.
+pub const FORMAT_TIME: Duration = Duration::from_secs(50 * 60);
+pub const SHORT_SELF_TEST_TIME: Duration = Duration::from_secs(30);
+/// Without it, each long operation takes this, so that its progress can be polled.
+pub const BRIEF: Duration = Duration::from_secs(2);
+
+pub const DATA_BUFFER_LEN: usize = 1 << 20;
+pub const ECHO_BUFFER_LEN: usize = 4096;
+pub const MAX_TRANSFER_BLOCKS: u64 = 0x1_0000;
+/// The geometry of diagnostic page 40h, which is no true place in the flash (§16.27.2).
+pub const HEADS: u64 = 16;
+pub const SECTORS_PER_TRACK: u64 = 2048;
+
+/// The text of VPD page 03h, by its first and last byte.
+pub const FIRMWARE_TEXT: [(usize, usize, &str); 7] = [
+    (52, 79, "Mon Oct  1 12:00:00 2012"),
+    (84, 91, "SSD400SB"),
+    (92, 99, "SAS 6Gb"),
+    (100, 107, "released"),
+    (108, 119, "build"),
+    (120, 135, "build"),
+    (136, 167, "/build/ssd400sb"),
+];
+/// The text of VPD page D2h. The serial number follows each empty one's place.
+pub const COMPONENT_TEXT: [&str; 6] = ["HDC 1.0", "", "25NM SLC", "0B27396", "", "0B27397"];

@@ -1,0 +1,233 @@
+//! The part of a command that touches the image, and so runs without the drive's lock.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::commands::Next;
+use super::flaws::Operation;
+use super::saved::count;
+use super::task::{Ending, Task};
+use super::task_set::TaskId;
+use super::transfer::Transfer;
+use super::unit::Unit;
+use super::{Core, Locked};
+use crate::image::{Blocks, Wait};
+use crate::scsi::{Extent, Sense, sense};
+
+/// A long job looks this often whether it has been aborted.
+const BLOCKS_PER_STEP: u64 = 1 << 13;
+
+pub enum Job {
+    /// Plain reads and writes, which allocate nothing and are tried on the caller's thread first.
+    Read(Transfer),
+    Write(Transfer),
+    Work(Work),
+}
+
+type Work = Box<dyn FnOnce(&Worker) -> Result<Next, Failure> + Send>;
+
+/// Work of the drive's own, such as a periodic save.
+pub type Chore = Box<dyn FnOnce(&Core) + Send>;
+
+/// A task with its job.
+pub struct Run {
+    pub id: TaskId,
+    pub task: Task,
+    pub job: Job,
+    pub cancel: Option<Arc<AtomicBool>>,
+}
+
+pub enum Failure {
+    /// The command ends this way, after moving this many bytes.
+    Guest(Ending, usize),
+    Host(io::Error),
+}
+
+impl From<Ending> for Failure {
+    fn from(ending: Ending) -> Self {
+        Self::Guest(ending, 0)
+    }
+}
+
+impl From<Sense> for Failure {
+    fn from(sense: Sense) -> Self {
+        Self::Guest(sense.into(), 0)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            // The guest's memory has gone, which is no fault of the host's disk.
+            Some(libc::EFAULT) => Ending::Plain(super::Outcome::TransportFailure).into(),
+            _ => Self::Host(error),
+        }
+    }
+}
+
+impl Run {
+    /// Runs the job and finishes the task. If that would mean waiting against `wait`, the run comes
+    /// back untouched.
+    pub fn execute(self, core: &Core, wait: Wait) -> Result<Locked<'_>, Self> {
+        let blocks = || core.image.blocks(wait).map_err(Failure::from);
+        let moved = match &self.job {
+            Job::Read(transfer) => blocks().and_then(|blocks| transfer.read(&blocks, &self.task)),
+            Job::Write(transfer) => blocks().and_then(|blocks| transfer.write(&blocks, &self.task)),
+            Job::Work(_) if wait == Wait::Never => return Err(self),
+            Job::Work(_) => Ok(()),
+        };
+        if wait == Wait::Never
+            && matches!(&moved, Err(Failure::Host(error)) if error.kind() == ErrorKind::WouldBlock)
+        {
+            return Err(self);
+        }
+        let Self { id, task, job, cancel } = self;
+        let (mut unit, result) = match job {
+            Job::Work(work) => {
+                let result = work(&Worker { core, task: &task, cancel: cancel.as_deref() });
+                (core.lock(), result)
+            }
+            Job::Read(transfer) | Job::Write(transfer) => {
+                // After a copy to or from the page cache, the time of the start is near enough.
+                let mut unit = if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
+                if moved.is_ok() {
+                    unit.book(transfer.operation, transfer.extent);
+                }
+                (unit, moved.map(|()| Next::Done))
+            }
+        };
+        unit.finish(id, task, result);
+        unit.busy -= 1;
+        Ok(unit)
+    }
+}
+
+/// How soon a write must be safe from a power failure.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    Cached,
+    Forced,
+}
+
+/// What a [`Job::Work`] works with.
+pub struct Worker<'a> {
+    pub core: &'a Core,
+    pub task: &'a Task,
+    cancel: Option<&'a AtomicBool>,
+}
+
+impl Worker<'_> {
+    /// Does `step` to each part of `extent` in turn, until the task is aborted.
+    pub fn in_steps(
+        &self,
+        extent: Extent,
+        mut step: impl FnMut(Extent) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        for part in extent.split(BLOCKS_PER_STEP) {
+            if self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed)) {
+                return Err(Ending::ABORTED.into());
+            }
+            step(part)?;
+        }
+        Ok(())
+    }
+
+    pub fn blocks(&self) -> io::Result<Blocks<'_>> {
+        self.core.image.blocks(Wait::Allowed)
+    }
+
+    /// Lets `write` write `extent`, and does all else that a write brings about.
+    pub fn write(
+        &self,
+        extent: Extent,
+        durability: Durability,
+        write: impl FnOnce() -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let volatile = durability == Durability::Cached && self.core.lock().may_lose(extent);
+        let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
+        write()?;
+        self.changed(extent, before, |unit| unit.book(Operation::Write, extent))?;
+        if durability == Durability::Forced {
+            self.core.image.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Makes `extent` read as zeros without taking space.
+    pub fn clear(&self, extent: Extent, blank: crate::image::Blank) -> Result<(), Failure> {
+        self.blocks()?.clear(extent, blank)?;
+        self.changed(extent, None, |unit| {
+            let bytes = unit.bytes_of(extent);
+            if blank == crate::image::Blank::Zeroed {
+                unit.count_bytes(Operation::Write, bytes.end - bytes.start);
+            }
+            unit.flash_mut().trim(bytes);
+        })
+    }
+
+    fn changed(
+        &self,
+        extent: Extent,
+        before: Option<Vec<u8>>,
+        book: impl FnOnce(&mut Unit),
+    ) -> Result<(), Failure> {
+        let mut unit = self.core.lock();
+        let cured = unit.cure(extent);
+        book(&mut unit);
+        unit.cache.record(extent, before);
+        drop(unit);
+        // A flaw that came back after a crash would hide a completed write.
+        if cured { Ok(self.core.save(false)?) } else { Ok(()) }
+    }
+}
+
+impl Unit {
+    /// Enters blocks that were moved in the counters and the flash model.
+    pub fn book(&mut self, operation: Operation, extent: Extent) {
+        let bytes = self.bytes_of(extent);
+        self.count_bytes(operation, bytes.end - bytes.start);
+        if operation == Operation::Write {
+            self.flash_mut().write(bytes);
+            if self.host_failing {
+                self.host_failing = false;
+                log::info!("drive {}: writes to the image work again", self.kept.identity.serial);
+            }
+            if self.counters.writes.is_multiple_of(256) {
+                self.review_health();
+            }
+        }
+    }
+
+    fn count_bytes(&mut self, operation: Operation, bytes: u64) {
+        self.touch();
+        let (logs, counters) = (&mut self.kept.logs, &mut self.counters);
+        count(&mut logs.errors[operation as usize].bytes, bytes);
+        let (lifetime, total, commands) = match operation {
+            Operation::Read => {
+                (&mut logs.bytes_read, &mut counters.bytes_read, &mut counters.reads)
+            }
+            Operation::Write => {
+                (&mut logs.bytes_written, &mut counters.bytes_written, &mut counters.writes)
+            }
+            Operation::Verify => return,
+        };
+        count(lifetime, bytes);
+        count(total, bytes);
+        *commands += 1;
+    }
+
+    /// The sense for a failure of the host's disk, which is logged once until a write works again.
+    pub fn host_failed(&mut self, error: &io::Error) -> Sense {
+        if !std::mem::replace(&mut self.host_failing, true) {
+            let serial = &self.kept.identity.serial;
+            log::error!("drive {serial}: the host cannot read or write the image: {error}");
+        }
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                self.profile.out_of_space
+            }
+            _ => sense::INTERNAL_TARGET_FAILURE,
+        }
+    }
+}

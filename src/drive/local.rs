@@ -1,0 +1,192 @@
+//! Sending commands from within the process, with no socket.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{Completion, Drive, Function, FunctionResponse, Nexus, Origin, Outcome, Request, Task};
+use crate::scsi::{Attribute, Cdb, Status};
+
+/// A command to send.
+#[derive(Clone, Debug, Default)]
+pub struct Command {
+    cdb: Cdb,
+    attribute: Attribute,
+    tag: Option<u64>,
+    lun: u64,
+    /// Data out, data in, and protection information out and in.
+    buffers: [Vec<u8>; 4],
+}
+
+impl Command {
+    /// A SIMPLE command to LUN 0 that moves no data. A CDB has up to 32 bytes; more are ignored.
+    pub fn new(cdb: &[u8]) -> Self {
+        Self { cdb: Cdb::new(cdb), ..Self::default() }
+    }
+
+    /// Gives it a Data-Out Buffer.
+    pub fn data_out(self, data: impl Into<Vec<u8>>) -> Self {
+        self.with_buffer(0, data.into())
+    }
+
+    /// Gives it a Data-In Buffer of `len` bytes.
+    pub fn data_in(self, len: usize) -> Self {
+        self.with_buffer(1, vec![0; len])
+    }
+
+    /// Sends protection information apart from the data, not interleaved with it.
+    pub fn protection_out(self, protection: impl Into<Vec<u8>>) -> Self {
+        self.with_buffer(2, protection.into())
+    }
+
+    /// Receives `len` bytes of protection information apart from the data.
+    pub fn protection_in(self, len: usize) -> Self {
+        self.with_buffer(3, vec![0; len])
+    }
+
+    /// Sets its task attribute.
+    pub fn attribute(self, attribute: Attribute) -> Self {
+        Self { attribute, ..self }
+    }
+
+    /// Sets its tag. Without one it gets a tag of its own, at 2⁶³ or above.
+    pub fn tag(self, tag: u64) -> Self {
+        Self { tag: Some(tag), ..self }
+    }
+
+    /// Sends it to another logical unit than 0.
+    pub fn lun(self, lun: u64) -> Self {
+        Self { lun, ..self }
+    }
+
+    fn with_buffer(mut self, index: usize, buffer: Vec<u8>) -> Self {
+        self.buffers[index] = buffer;
+        self
+    }
+}
+
+/// What came of a command.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Response {
+    /// How it ended.
+    pub outcome: Outcome,
+    /// The sense data, after CHECK CONDITION.
+    pub sense: Vec<u8>,
+    /// As much of the Data-In Buffer as was filled.
+    pub data: Vec<u8>,
+    /// The buffer for protection information apart from the data.
+    pub protection: Vec<u8>,
+    /// The bytes of the Data-In and Data-Out Buffers that were not used.
+    pub residual: usize,
+}
+
+impl Response {
+    /// Whether the status is GOOD.
+    pub fn is_good(&self) -> bool {
+        self.outcome == Outcome::Status(Status::Good)
+    }
+
+    /// The sense key, additional sense code and qualifier, in either format of sense data.
+    pub fn sense_code(&self) -> Option<(u8, u8, u8)> {
+        match self.sense[..] {
+            [0x72 | 0x73, key, asc, ascq, ..] => Some((key, asc, ascq)),
+            [_, _, key, _, _, _, _, _, _, _, _, _, asc, ascq, ..] => Some((key & 0xf, asc, ascq)),
+            _ => None,
+        }
+    }
+}
+
+struct Exchange {
+    /// The drive has pointers into these until the completion is there.
+    buffers: Mutex<[Vec<u8>; 4]>,
+    completion: Mutex<Option<Completion>>,
+    ended: Condvar,
+}
+
+impl Origin for Exchange {
+    fn complete(&self, _: Box<Request>, completion: &Completion) {
+        *self.completion.lock() = Some(*completion);
+        self.ended.notify_all();
+    }
+}
+
+/// A command that has been sent. Dropping this does not abort it.
+pub struct Pending<'a> {
+    drive: &'a Drive,
+    exchange: Arc<Exchange>,
+}
+
+impl Pending<'_> {
+    /// Whether the command has ended.
+    pub fn is_done(&self) -> bool {
+        self.drive.attend(Duration::ZERO);
+        self.exchange.completion.lock().is_some()
+    }
+
+    /// Waits for the command to end. A simulated clock moves on by itself meanwhile.
+    pub fn wait(self) -> Response {
+        let completion = loop {
+            if let Some(completion) = *self.exchange.completion.lock() {
+                break completion;
+            }
+            let (next, clock) = (self.drive.tick(), &self.drive.core.clock);
+            let mut completion = self.exchange.completion.lock();
+            if completion.is_none() && clock.is_simulated() && self.drive.core.has_timer() {
+                clock.advance(next);
+            } else if completion.is_none() {
+                self.exchange.ended.wait_for(&mut completion, next.min(Duration::from_millis(10)));
+            }
+        };
+        let [out, mut data, _, protection] = std::mem::take(&mut *self.exchange.buffers.lock());
+        let residual = (out.len() + data.len()).saturating_sub(completion.transferred);
+        data.truncate(completion.transferred);
+        let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
+        Response { outcome: completion.outcome, sense, data, protection, residual }
+    }
+}
+
+impl Drive {
+    /// Sends a command and waits for its end.
+    pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
+        self.submit(nexus, command).wait()
+    }
+
+    /// Sends a command without waiting.
+    pub fn submit(&self, nexus: Nexus, command: Command) -> Pending<'_> {
+        static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
+        let Command { cdb, attribute, tag, lun, buffers } = command;
+        let tag = tag.unwrap_or_else(|| NEXT_TAG.fetch_add(1, Ordering::Relaxed));
+        let mut request =
+            Box::new(Request { nexus, lun, tag, attribute, cdb, ..Request::default() });
+        let exchange =
+            Exchange { buffers: buffers.into(), completion: None.into(), ended: Condvar::new() };
+        let exchange = Arc::new(exchange);
+        let Request { data_out, data_in, protection_out, protection_in, .. } = &mut *request;
+        for (buffer, bytes) in [data_out, data_in, protection_out, protection_in]
+            .into_iter()
+            .zip(&mut *exchange.buffers.lock())
+        {
+            // SAFETY: the task keeps `exchange` alive, and nothing touches its buffers until the
+            // task has ended.
+            unsafe { buffer.push(bytes.as_mut_ptr(), bytes.len()) };
+        }
+        self.accept(Task::new(request, exchange.clone()));
+        Pending { drive: self, exchange }
+    }
+
+    /// Sends a task management function, and waits until every command that it aborts has ended.
+    pub fn manage(&self, nexus: Nexus, function: Function) -> FunctionResponse {
+        let (answer, answered) = std::sync::mpsc::channel();
+        self.manage_then(nexus, function, move |response| answer.send(response).unwrap_or(()));
+        answered.recv().unwrap_or(FunctionResponse::Unreachable)
+    }
+}
+
+impl super::Core {
+    fn has_timer(&self) -> bool {
+        self.due.load(Ordering::SeqCst) != u64::MAX
+    }
+}

@@ -1,0 +1,155 @@
+//! Microcode: our container for it, and its download and activation (SSD400S.B §16.59, SPC-6 5.5).
+
+use super::Nexus;
+use super::identity::fits;
+use super::saved::SavedMicrocode;
+use super::unit::Unit;
+use crate::error::{Result, refuse};
+use crate::image::layout::{is_sealed, seal};
+use crate::scsi::field::{get, put, put_text, size};
+use crate::scsi::{Sense, sense};
+
+const MAGIC: &[u8; 8] = b"SASSDMCU";
+/// A container's length is a multiple of this.
+pub const SEGMENT: usize = 4096;
+pub const MAX_LEN: usize = 8 << 20;
+
+// "Invalid header" and "code checksum error" in the list of §19.2.8.
+const BAD_HEADER: Sense = sense::PARAMETER_VALUE_INVALID;
+const BAD_CHECKSUM: Sense = sense::PARAMETER_VALUE_INVALID.unit_error(0xf126);
+
+/// A container of `len` bytes that gives a drive this revision.
+pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
+    if !fits(revision, 4) {
+        refuse!("a revision has 1 to 4 printable ASCII characters, unlike {revision:?}");
+    }
+    if !is_valid_len(size(len)) {
+        refuse!("microcode is a multiple of 4 KiB and at most 8 MiB long, unlike {len} bytes");
+    }
+    let mut container = vec![0; size(len)];
+    container[..8].copy_from_slice(MAGIC);
+    put_text(&mut container, 8..=11, revision);
+    put(&mut container, 12..=15, len);
+    seal(&mut container);
+    Ok(container)
+}
+
+fn is_valid_len(len: usize) -> bool {
+    len.is_multiple_of(SEGMENT) && (SEGMENT..=MAX_LEN).contains(&len)
+}
+
+/// The revision in a container, or `None` if the rest is yet to come.
+fn parse(bytes: &[u8]) -> Result<Option<String>, Sense> {
+    let Some(header) = bytes.first_chunk::<16>() else { return Ok(None) };
+    let (revision, len) = (String::from_utf8_lossy(&header[8..12]), size(get(header, 12..=15)));
+    if !header.starts_with(MAGIC)
+        || !fits(revision.trim_end(), 4)
+        || !is_valid_len(len)
+        || bytes.len() > len
+    {
+        Err(BAD_HEADER)
+    } else if bytes.len() < len {
+        Ok(None)
+    } else if is_sealed(bytes) {
+        Ok(Some(revision.trim_end().into()))
+    } else {
+        Err(BAD_CHECKSUM)
+    }
+}
+
+enum Download {
+    Idle,
+    Receiving { nexus: Nexus, mode: u8, bytes: Vec<u8> },
+}
+
+pub struct Microcode {
+    /// The revision that runs, which differs from the saved one after a download without saving.
+    pub active: String,
+    download: Download,
+}
+
+impl Microcode {
+    pub fn new(saved: &SavedMicrocode) -> Self {
+        Self { active: saved.revision.clone(), download: Download::Idle }
+    }
+
+    pub fn forget_download(&mut self) {
+        self.download = Download::Idle;
+    }
+
+    pub fn forget_download_of(&mut self, lost: Nexus) {
+        if matches!(self.download, Download::Receiving { nexus, .. } if nexus == lost) {
+            self.forget_download();
+        }
+    }
+
+    /// How much has come of a download in this mode.
+    pub fn received(&self, in_mode: u8) -> usize {
+        match &self.download {
+            Download::Receiving { mode, bytes, .. } if *mode == in_mode => bytes.len(),
+            _ => 0,
+        }
+    }
+
+    /// Takes a whole container, and returns its revision.
+    pub fn take_whole(&mut self, container: &[u8]) -> Result<String, Sense> {
+        self.forget_download();
+        parse(container)?.ok_or(BAD_HEADER)
+    }
+
+    /// Takes the next segment, and returns the revision after the last. An error ends the download.
+    pub fn take_segment(
+        &mut self,
+        nexus: Nexus,
+        mode: u8,
+        segment: &[u8],
+    ) -> Result<Option<String>, Sense> {
+        let mut bytes = match std::mem::replace(&mut self.download, Download::Idle) {
+            Download::Receiving { mode: old, bytes, .. } if old == mode => bytes,
+            _ => Vec::new(),
+        };
+        bytes.extend_from_slice(segment);
+        let revision = parse(&bytes)?;
+        if revision.is_none() {
+            self.download = Download::Receiving { nexus, mode, bytes };
+        }
+        Ok(revision)
+    }
+}
+
+impl Unit {
+    /// Runs this revision from now on, and with `save` after a power cycle too.
+    pub fn activate_microcode(&mut self, revision: String, save: bool, asker: Option<Nexus>) {
+        self.note(format_args!("microcode {revision:?} activated"));
+        if save {
+            let saved = &mut self.kept.microcode;
+            (saved.revision, saved.deferred) = (revision.clone(), None);
+            self.touch();
+        }
+        self.microcode.active = revision;
+        self.tell(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != asker);
+    }
+
+    /// Activates deferred microcode, and says whether there was any.
+    pub fn activate_deferred_microcode(&mut self, asker: Option<Nexus>) -> bool {
+        let deferred = self.kept.microcode.deferred.take();
+        deferred.map(|revision| self.activate_microcode(revision, true, asker)).is_some()
+    }
+
+    pub fn microcode_after_power_on(&mut self) {
+        self.microcode = Microcode::new(&self.kept.microcode);
+        if self.kept.microcode.activation_events[0] {
+            self.activate_deferred_microcode(None);
+        }
+    }
+
+    /// The manual keeps unsaved microcode until the power goes; SPC-6 drops it at a hard reset.
+    pub fn microcode_after_hard_reset(&mut self) {
+        if !self.has(super::personality::Quirks::SEQUENTIAL_MICROCODE) {
+            self.microcode = Microcode::new(&self.kept.microcode);
+        }
+        if self.kept.microcode.activation_events[1] {
+            self.activate_deferred_microcode(None);
+        }
+    }
+}

@@ -1,0 +1,316 @@
+//! The logical unit. It knows no transport, and reads no clock or randomness but those it is given.
+
+mod admission;
+mod alua;
+mod attention;
+mod cache;
+mod clock;
+mod commands;
+mod constants;
+mod erasure;
+mod factory;
+mod faults;
+mod flaws;
+mod health;
+mod identity;
+mod job;
+mod local;
+mod microcode;
+mod nexus;
+mod offline;
+mod operator;
+mod pages;
+mod personality;
+mod pool;
+mod port;
+mod power;
+mod readiness;
+mod report;
+mod reservation;
+mod reset;
+mod saved;
+mod scan;
+mod self_test;
+pub mod shelf;
+mod task;
+mod task_manager;
+mod task_set;
+mod timers;
+mod timing;
+mod trace;
+mod transfer;
+mod unit;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+pub use alua::AccessState;
+pub use factory::{CreateOptions, write_new};
+pub use faults::{Class, Effect, Fault, Rule};
+pub use identity::Model;
+pub use local::{Command, Pending, Response};
+pub use microcode::build as build_microcode;
+pub use nexus::{Nexus, Port};
+pub use offline::{Progress, check, export, info};
+pub use operator::{Link, Setting, SnapshotInfo, Supply};
+pub use personality::Personality;
+pub use readiness::BringUp;
+pub use report::{Info, Report};
+pub use reset::{Function, FunctionResponse};
+pub use task::{Completion, Origin, Outcome, Request, Task};
+pub use trace::{Line, Tracer};
+
+use crate::error::Result;
+use crate::image::{Access, Image, Wait, explain};
+use clock::{Clock, nanos};
+use unit::{Stored, Unit};
+
+/// How to run a drive.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// Leave the image as it is: all that is written is gone when the drive closes.
+    pub ephemeral: bool,
+    /// Take the real drive's time over every command and operation.
+    pub drive_timing: bool,
+    /// Decides every random choice, so that a run can be repeated.
+    pub seed: u64,
+    /// Time passes only through [`Drive::advance_clock`], and in waiting for a command.
+    pub simulated_clock: bool,
+}
+
+/// Whoever serves a drive. It is called under the drive's lock, and must not call the drive.
+pub trait Observer: Send + Sync {
+    /// [`Drive::tick`] is due sooner than it last said.
+    fn wake(&self);
+    fn capacity_changed(&self);
+}
+
+/// A running drive. Dropping it saves its state and closes its image.
+pub struct Drive {
+    core: Arc<Core>,
+}
+
+/// What the threads that work for a drive share. Its locks are taken in the order of the fields.
+pub(crate) struct Core {
+    /// Holding this also lets one power change, snapshot or close happen at a time.
+    closed: Mutex<bool>,
+    /// Keeps saves in order, so that an older state cannot overwrite a newer.
+    saving: Mutex<()>,
+    unit: Mutex<Unit>,
+    /// Signalled when no job or chore is running.
+    settled: Condvar,
+    image: Image,
+    clock: Clock,
+    pool: pool::Pool,
+    /// When the next timer runs out, and when the observer expects that, in nanoseconds.
+    due: AtomicU64,
+    promised: AtomicU64,
+}
+
+type Locked<'a> = MutexGuard<'a, Unit>;
+
+impl Drive {
+    /// Opens an image and powers its drive on.
+    pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
+        let drive = Self::open_unpowered(path.as_ref(), options)?;
+        drive.core.with(Unit::power_on);
+        Ok(drive)
+    }
+
+    /// Opens an image for work on its snapshots, which changes nothing else in it.
+    pub(crate) fn open_unpowered(path: &Path, options: &OpenOptions) -> Result<Self> {
+        let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
+        let image = Image::open(path, access)?;
+        let stored = Stored::load(&image.saved(), image.capacity()).map_err(explain(path))?;
+        image.recover()?;
+        let core = Core {
+            closed: Mutex::new(false),
+            saving: Mutex::new(()),
+            unit: Mutex::new(Unit::new(stored, image.capacity(), options)),
+            settled: Condvar::new(),
+            image,
+            clock: Clock::new(options.simulated_clock),
+            pool: pool::Pool::default(),
+            due: AtomicU64::new(0),
+            promised: AtomicU64::new(u64::MAX),
+        };
+        Ok(Self { core: Arc::new(core) })
+    }
+
+    pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
+        self.core.with(|unit| unit.observer = Some(observer));
+    }
+
+    /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].
+    pub(crate) fn accept(&self, task: Task) {
+        let mut unit = self.core.lock();
+        unit.receive(task);
+        self.core.proceed(unit);
+    }
+
+    /// Runs the timers that are due, and says how long it is until the next.
+    pub(crate) fn tick(&self) -> Duration {
+        self.core.promised.store(u64::MAX, Ordering::SeqCst);
+        self.core.proceed(self.core.lock());
+        let due = self.core.due.load(Ordering::SeqCst);
+        self.core.promised.store(due, Ordering::SeqCst);
+        Duration::from_nanos(due).saturating_sub(self.core.clock.now())
+    }
+
+    /// For a thread that polls anyway: runs the timers that are due, more punctually than a sleeping
+    /// thread can, and says whether the next is within `horizon`.
+    pub(crate) fn attend(&self, horizon: Duration) -> bool {
+        let now = self.core.clock.now();
+        if self.core.due.load(Ordering::Relaxed) <= nanos(now) {
+            self.core.proceed(self.core.lock());
+        }
+        self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
+    }
+
+    /// Leaves the timers to the observer.
+    pub(crate) fn rearm(&self) {
+        self.core.rearm();
+    }
+}
+
+impl Drop for Drive {
+    fn drop(&mut self) {
+        if let Err(error) = self.shut_down() {
+            log::error!("{error}");
+        }
+    }
+}
+
+impl Core {
+    /// Locks the unit, and brings it up to the present.
+    fn lock(&self) -> Locked<'_> {
+        let mut unit = self.unit.lock();
+        unit.catch_up(self.clock.now());
+        unit
+    }
+
+    /// Locks the unit without the cost of reading the clock, unless someone watches the time.
+    fn lock_untimed(&self) -> Locked<'_> {
+        let mut unit = self.unit.lock();
+        if unit.tracers.is_watched() {
+            unit.catch_up(self.clock.now());
+        }
+        unit
+    }
+
+    /// Changes the unit, and sets going whatever follows from that.
+    fn with<T>(self: &Arc<Self>, change: impl FnOnce(&mut Unit) -> T) -> T {
+        let mut unit = self.lock();
+        let result = change(&mut unit);
+        unit.timers_changed = true;
+        self.proceed(unit);
+        self.rearm();
+        result
+    }
+
+    /// Starts every task and chore that can start. What needs no waiting happens on this thread.
+    fn proceed<'a>(self: &'a Arc<Self>, mut unit: Locked<'a>) {
+        loop {
+            if let Some(run) = unit.dispatch() {
+                drop(unit);
+                unit = run.execute(self, Wait::Never).unwrap_or_else(|run| {
+                    self.in_background(|core| drop(run.execute(core, Wait::Allowed)));
+                    self.lock_untimed()
+                });
+            } else if !unit.paused && !unit.chores.is_empty() {
+                let chore = unit.chores.remove(0);
+                (unit.busy, unit.chores_running) = (unit.busy + 1, unit.chores_running + 1);
+                drop(unit);
+                self.in_background(|core| {
+                    chore(core);
+                    let mut unit = core.lock();
+                    (unit.busy, unit.chores_running) = (unit.busy - 1, unit.chores_running - 1);
+                    unit.timers_changed = true;
+                });
+                unit = self.lock_untimed();
+            } else if unit.timers_changed {
+                let now = unit.now;
+                unit.catch_up(now);
+            } else {
+                break;
+            }
+        }
+        if self.due.load(Ordering::Relaxed) != nanos(unit.due) {
+            self.due.store(nanos(unit.due), Ordering::SeqCst);
+        }
+        if unit.busy == 0 {
+            self.settled.notify_all();
+        }
+    }
+
+    /// Runs `work` on the pool or, so that a simulation repeats exactly, at once.
+    fn in_background(self: &Arc<Self>, work: impl FnOnce(&Core) + Send + 'static) {
+        if self.clock.is_simulated() {
+            work(self);
+            self.unit.lock().timers_changed = true;
+            return;
+        }
+        let core = self.clone();
+        self.pool.spawn(Box::new(move || {
+            work(&core);
+            core.with(|_| ());
+        }));
+    }
+
+    fn rearm(&self) {
+        let due = self.due.load(Ordering::SeqCst);
+        if due < self.promised.load(Ordering::SeqCst) {
+            self.promised.store(due, Ordering::SeqCst);
+            if let Some(observer) = &self.unit.lock().observer {
+                observer.wake();
+            }
+        }
+    }
+
+    /// Waits until no job or chore is running.
+    fn settle(&self) -> Locked<'_> {
+        let mut unit = self.lock();
+        self.settled.wait_while(&mut unit, |unit| unit.busy > 0);
+        unit
+    }
+
+    /// Waits until no chore is left, without waiting for a pause in the commands.
+    fn finish_chores(self: &Arc<Self>) {
+        while self.with(|unit| unit.chores_running > 0 || !(unit.chores.is_empty() || unit.paused))
+        {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    /// Puts the drive's state, and every completed write, on disk.
+    fn save(&self, with_flash: bool) -> io::Result<()> {
+        let _turn = self.saving.lock();
+        self.commit(with_flash, |contents| self.image.save(contents))
+    }
+
+    /// Lets `commit` put the drive's state in the image. The caller holds `saving`.
+    fn commit<E>(
+        &self,
+        with_flash: bool,
+        commit: impl FnOnce(crate::image::Contents) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let contents = self.lock().contents(with_flash);
+        commit(contents).inspect_err(|_| {
+            self.lock().flash_mut();
+        })
+    }
+
+    /// Puts every completed write on disk.
+    fn flush(&self) -> io::Result<()> {
+        let written = self.lock().cache.position();
+        self.image.flush()?;
+        self.lock().cache.destage(written);
+        Ok(())
+    }
+}

@@ -1,0 +1,416 @@
+//! What a tester does to a drive from outside: cables, power, health, faults and snapshots.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::flaws::{Kind, MAX_FLAWS};
+use super::port::LinkState;
+use super::readiness::Readiness;
+use super::task_set::Hold;
+use super::unit::{Stored, Unit};
+use super::{AccessState, BringUp, Drive, Fault, Nexus, Port, Rule};
+use crate::error::{AtPath, Result, refuse};
+use crate::image::{Wait, explain};
+use crate::scsi::{Extent, Sense, sense};
+
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Something that happens to a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Link {
+    /// It goes down.
+    Down,
+    /// It comes up.
+    Up,
+    /// It carries a SAS hard reset.
+    Reset,
+}
+
+/// Something that happens to the power supply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Supply {
+    /// It fails.
+    Off,
+    /// It returns.
+    On,
+    /// It fails and returns.
+    Cycle,
+    /// The drive receives NOTIFY (POWER LOSS EXPECTED).
+    LossExpected,
+}
+
+/// A part of the drive's health.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Setting {
+    /// Degrees Celsius, up to 254.
+    Temperature(u8),
+    /// The percent of the endurance that is used.
+    Wear(u8),
+    /// The percent of the spare blocks that is left.
+    Reserve(u8),
+    /// Whether the capacitor has failed.
+    CapacitorFailed(bool),
+    /// How the next start-up goes.
+    BringUp(BringUp),
+}
+
+/// A snapshot in an image.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// Its name.
+    pub name: String,
+    /// When it was made, in seconds since 1970.
+    pub created: u64,
+}
+
+pub(super) fn check_extent(extent: Extent, capacity: u64) -> Result<()> {
+    if extent.blocks == 0 {
+        refuse!("a count of 0 names no block");
+    } else if extent.end() > capacity {
+        refuse!(
+            "{}+{} goes past the end: the last LBA is {}",
+            extent.lba,
+            extent.blocks,
+            capacity - 1
+        );
+    }
+    Ok(())
+}
+
+fn check_host(host: Option<u8>) -> Result<()> {
+    match host {
+        Some(host @ Nexus::HOSTS..) => {
+            refuse!("there is no host {host}; the last is {}", Nexus::HOSTS - 1)
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_power(unit: &Unit) -> Result<()> {
+    if matches!(unit.readiness, Readiness::Off) {
+        refuse!("the drive has no power; turn it on first");
+    }
+    Ok(())
+}
+
+impl Drive {
+    /// Takes the turn to change the drive, unless it has been closed.
+    fn operate(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
+        let closed = self.core.closed.lock();
+        if *closed {
+            refuse!("the drive has been removed");
+        }
+        Ok(closed)
+    }
+
+    /// Changes the unit, and returns once every command that this aborted has ended.
+    fn fenced(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
+        let (done, wait) = std::sync::mpsc::channel::<()>();
+        self.core.with(|unit| change(unit).map(|()| unit.after_aborts(move || drop(done))))?;
+        let _ = wait.recv();
+        Ok(())
+    }
+
+    /// Changes the unit, and returns once the change is on disk.
+    fn saved(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
+        let _turn = self.operate()?;
+        self.core.with(change)?;
+        self.core.save(true).at(self.core.image.path())
+    }
+
+    /// Does `work` while no command or chore runs. Those that arrive meanwhile wait.
+    fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.core.lock().paused = true;
+        drop(self.core.settle());
+        let result = work();
+        self.core.with(|unit| unit.paused = false);
+        result
+    }
+
+    /// Changes the link of a port, or with `host` of that host's cable alone.
+    pub fn link(&self, port: Port, host: Option<u8>, change: Link) -> Result<()> {
+        check_host(host)?;
+        let cable = host.and_then(|host| Nexus::new(host, port));
+        self.fenced(|unit| {
+            match (change, cable) {
+                (Link::Reset, _) => {
+                    check_power(unit)?;
+                    let linked = unit.phys[port as usize].state == LinkState::Up;
+                    if !cable.map_or(linked, |nexus| unit.has_link(nexus)) {
+                        refuse!("the link to port {port} is down, so it cannot carry a reset");
+                    }
+                    unit.hard_reset(port);
+                }
+                (_, Some(nexus)) => unit.set_cable(nexus, change == Link::Down),
+                (Link::Down, None) => unit.set_port(port, LinkState::Down, None),
+                (Link::Up, None) => unit.set_port(port, LinkState::Up, None),
+            }
+            Ok(())
+        })
+    }
+
+    /// Changes the power supply.
+    pub fn power(&self, change: Supply) -> Result<()> {
+        let _turn = self.operate()?;
+        if change == Supply::LossExpected {
+            return self.fenced(|unit| check_power(unit).map(|()| unit.expect_power_loss()));
+        }
+        let cut = if change == Supply::On { Ok(()) } else { self.cut_power(true) };
+        if change != Supply::Off {
+            self.restore_power();
+        }
+        cut
+    }
+
+    fn restore_power(&self) {
+        self.core.with(|unit| {
+            if matches!(unit.readiness, Readiness::Off) {
+                unit.power_on();
+            }
+        });
+    }
+
+    /// Turns the drive off and saves it. With `sudden`, the volatile cache loses writes.
+    fn cut_power(&self, sudden: bool) -> Result<()> {
+        let core = &self.core;
+        let had_power = core.with(|unit| check_power(unit).map(|()| unit.power_off()).is_ok());
+        let mut unit = core.settle();
+        if !had_power && unit.unsaved_since.is_none() {
+            return Ok(());
+        }
+        let (cache, mut random) = (std::mem::take(&mut unit.cache), unit.random.fork());
+        drop(unit);
+        if sudden && !cache.is_empty() {
+            let lost = core
+                .image
+                .blocks(Wait::Allowed)
+                .and_then(|blocks| cache.lose(&blocks, &mut random));
+            let lost = lost.at(core.image.path())?;
+            core.lock().note(format_args!("{lost} cached writes lost"));
+        }
+        if core.image.is_ephemeral() { Ok(()) } else { core.save(true).at(core.image.path()) }
+    }
+
+    /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
+    pub fn spinup_notify(&self, sent: bool) {
+        self.core.with(|unit| unit.set_spinup_notify(sent));
+    }
+
+    /// Moves the drive's clock on. Whatever falls due has happened when this returns.
+    pub fn advance_clock(&self, by: Duration) -> Result<()> {
+        let core = &self.core;
+        if by > 10 * YEAR || core.clock.now() > 400 * YEAR {
+            refuse!("the clock advances by at most 10 years at a time, and 400 in all");
+        }
+        // A format's steps on disk come between its timers, so they get their turn on both sides.
+        core.finish_chores();
+        core.clock.advance(by);
+        core.with(|unit| {
+            if by >= Duration::from_secs(1) {
+                unit.touch();
+            }
+        });
+        core.finish_chores();
+        Ok(())
+    }
+
+    /// The time on the drive's clock.
+    pub fn clock(&self) -> Duration {
+        self.core.clock.now()
+    }
+
+    /// Sets parts of the drive's health: all of them, or none if one is out of range.
+    pub fn set(&self, settings: &[Setting]) -> Result<()> {
+        for setting in settings {
+            match setting {
+                Setting::Temperature(255) => refuse!("a temperature is 0 to 254 degrees Celsius"),
+                Setting::Reserve(101..) => refuse!("the reserve is 0 to 100 percent"),
+                _ => {}
+            }
+        }
+        self.saved(|unit| {
+            for &setting in settings {
+                unit.note(format_args!("set {setting:?}"));
+                match setting {
+                    Setting::Temperature(degrees) => unit.kept.health.temperature = degrees,
+                    Setting::Wear(percent) => unit.flash_mut().set_wear(percent),
+                    Setting::Reserve(percent) => unit.flash_mut().set_reserve(percent),
+                    Setting::CapacitorFailed(failed) => unit.kept.health.capacitor_failed = failed,
+                    Setting::BringUp(bring_up) => unit.bring_up = bring_up,
+                }
+            }
+            unit.review_health();
+            Ok(())
+        })
+    }
+
+    /// Makes blocks fail to read, or read only after retries, until they are written.
+    pub fn add_bad_blocks(&self, extent: Extent, recoverable: bool) -> Result<()> {
+        self.saved(|unit| {
+            check_extent(extent, unit.blocks())?;
+            if matches!(unit.readiness, Readiness::Erasing(_)) {
+                refuse!("the medium is being erased; add bad blocks afterwards");
+            } else if unit.flaws.is_full() {
+                refuse!(
+                    "the drive has {MAX_FLAWS} runs of bad blocks, the limit; remove some first"
+                );
+            }
+            unit.flaws
+                .add(extent, if recoverable { Kind::Recoverable } else { Kind::Unrecoverable });
+            unit.note(format_args!("bad blocks {}+{} added", extent.lba, extent.blocks));
+            Ok(())
+        })
+    }
+
+    /// Makes blocks read as they did before they went bad.
+    pub fn remove_bad_blocks(&self, extent: Extent) -> Result<()> {
+        self.saved(|unit| {
+            check_extent(extent, unit.blocks())?;
+            unit.flaws.remove(extent, false);
+            unit.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
+            Ok(())
+        })
+    }
+
+    /// Establishes a unit attention condition for every nexus of this host and port, or of any.
+    pub fn attention(&self, asc: u8, ascq: u8, host: Option<u8>, port: Option<Port>) -> Result<()> {
+        check_host(host)?;
+        let sense = Sense::lookup(sense::UNIT_ATTENTION, asc, ascq);
+        self.core.with(|unit| {
+            check_power(unit)?;
+            for nexus in Nexus::all() {
+                if host.is_none_or(|host| host == nexus.host())
+                    && port.is_none_or(|port| port == nexus.port())
+                {
+                    unit.nexus(nexus).attentions.establish(sense);
+                }
+            }
+            unit.note(format_args!("staged {sense}"));
+            Ok(())
+        })
+    }
+
+    /// Changes a port's asymmetric access state, as the drive itself might.
+    pub fn alua(&self, port: Port, state: AccessState) -> Result<()> {
+        self.saved(|unit| {
+            if !unit.profile.alua {
+                refuse!(
+                    "personality {} has no ALUA; create the drive with --personality standard",
+                    unit.profile.name
+                );
+            }
+            unit.set_access_state(port, state, None);
+            Ok(())
+        })
+    }
+
+    /// Adds a fault rule, and returns its id.
+    pub fn add_fault(&self, fault: Fault) -> Result<u64> {
+        self.core.with(|unit| {
+            let id = unit.faults.add(fault, unit.blocks(), &unit.profile.commands)?;
+            unit.note(format_args!("fault {id} added"));
+            Ok(id)
+        })
+    }
+
+    /// The fault rules, oldest first.
+    pub fn faults(&self) -> Vec<Rule> {
+        self.core.lock().faults.rules.clone()
+    }
+
+    /// Removes a fault rule. The commands that it hung go on.
+    pub fn remove_fault(&self, id: u64) -> Result<()> {
+        self.core.with(|unit| {
+            let Some(index) = unit.faults.rules.iter().position(|rule| rule.id == id) else {
+                refuse!("there is no fault rule {id}");
+            };
+            unit.faults.rules.remove(index);
+            unit.release(|hold| hold == Hold::Hung(id));
+            unit.note(format_args!("fault {id} removed"));
+            Ok(())
+        })
+    }
+
+    /// Removes every fault rule.
+    pub fn clear_faults(&self) {
+        self.faults().iter().for_each(|rule| drop(self.remove_fault(rule.id)));
+    }
+
+    /// The snapshots, oldest first.
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        super::offline::snapshots_of(&self.core.image)
+    }
+
+    /// Keeps the whole drive, as it is at this moment, under `name`.
+    pub fn create_snapshot(&self, name: &str) -> Result<()> {
+        let (core, _turn) = (&self.core, self.operate()?);
+        // The date is a label for people; the drive never reads it.
+        let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        // Most of the waiting for the disk happens before the commands have to.
+        core.image.flush().at(core.image.path())?;
+        self.paused(|| {
+            let _turn = core.saving.lock();
+            core.commit(true, |contents| core.image.create_snapshot(name, created, contents))?;
+            core.lock().note(format_args!("snapshot {name:?} created"));
+            Ok(())
+        })
+    }
+
+    /// Makes the drive what it was in a snapshot. To its initiators that is a power cycle.
+    pub fn revert_snapshot(&self, name: &str) -> Result<()> {
+        let (core, _turn) = (&self.core, self.operate()?);
+        let image = &core.image;
+        let stored = Stored::load(&image.saved_in(name)?, image.capacity())
+            .map_err(explain(image.path()))?;
+        // Commands that arrive meanwhile wait, and then meet the unit attention.
+        self.paused(|| {
+            let _turn = core.saving.lock();
+            image.revert(name)?;
+            let mut unit = core.lock();
+            let (had_power, old) = (check_power(&unit).is_ok(), (unit.format, unit.blocks()));
+            unit.abort(super::task::Ending::RESET, |_| true);
+            unit.power_off();
+            (unit.chores, unit.cache) = Default::default();
+            unit.restore(stored);
+            unit.note(format_args!("reverted to snapshot {name:?}"));
+            if had_power {
+                unit.power_on();
+            }
+            if old != (unit.format, unit.blocks()) {
+                unit.announce_capacity();
+            }
+            Ok(())
+        })
+    }
+
+    /// Deletes a snapshot, and gives back the space that only it used.
+    pub fn delete_snapshot(&self, name: &str) -> Result<()> {
+        let _turn = self.operate()?;
+        self.core.image.delete_snapshot(name)
+    }
+
+    /// Saves the drive and closes its image. Dropping does the same, but can only log an error.
+    pub fn close(self) -> Result<()> {
+        self.shut_down()
+    }
+
+    pub(crate) fn shut_down(&self) -> Result<()> {
+        let Ok(mut closed) = self.operate() else { return Ok(()) };
+        *closed = true;
+        let saved = self.cut_power(false);
+        let mut unit = self.core.settle();
+        // Pausing for good keeps every thread away from the image.
+        (unit.paused, unit.observer) = (true, None);
+        unit.tracers.close();
+        self.core.image.release();
+        saved
+    }
+}

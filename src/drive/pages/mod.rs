@@ -1,0 +1,7 @@
+//! The VPD, mode and log pages. Each kind has a table, from which its list of pages follows.
+
+pub mod log;
+pub mod mode;
+mod phy;
+mod settings;
+pub mod vpd;

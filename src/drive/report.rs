@@ -1,0 +1,228 @@
+//! What `info` and `status` say of a drive. These types are their JSON.
+
+use serde::{Deserialize, Serialize};
+
+use super::port::LinkState;
+use super::reservation::{Path, Reservation};
+use super::saved::Condition;
+use super::unit::{Counters, Unit};
+use super::{AccessState, Drive, Model, Nexus, Personality, Port, SnapshotInfo};
+use crate::error::{AtPath, Result};
+
+/// What an image holds.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Info {
+    pub image: String,
+    pub format_version: u64,
+    pub personality: Personality,
+    pub model: Model,
+    pub vendor: String,
+    pub product: String,
+    pub revision: String,
+    pub serial: String,
+    pub wwn: String,
+    pub capacity_bytes: u64,
+    pub blocks: u64,
+    pub block_size: u16,
+    pub physical_block_size: u32,
+    pub protection: u8,
+    pub medium_usable: bool,
+    pub disk_usage_bytes: u64,
+    pub health: Health,
+    pub snapshots: Vec<SnapshotInfo>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Health {
+    pub temperature: u8,
+    pub wear_percent: u64,
+    pub reserve_percent: u64,
+    pub capacitor_failed: bool,
+    pub power_on_hours: u64,
+    pub host_bytes_written: u64,
+    pub flash_bytes_written: u64,
+    pub write_amplification: Option<f64>,
+    pub grown_defects: usize,
+    pub bad_blocks: u64,
+}
+
+/// How a running drive stands.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// The SCSI target's number.
+    pub drive: u8,
+    #[serde(flatten)]
+    pub info: Info,
+    pub state: String,
+    pub power_condition: String,
+    pub read_only: bool,
+    pub self_test_running: bool,
+    pub exception: Option<String>,
+    pub ports: Vec<PortReport>,
+    pub nexuses: Vec<NexusReport>,
+    pub reservations: ReservationReport,
+    pub fault_rules: usize,
+    pub counters: Counters,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PortReport {
+    pub port: Port,
+    pub link: String,
+    pub address: String,
+    pub alua: Option<AccessState>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NexusReport {
+    pub name: String,
+    pub host: u8,
+    pub port: Port,
+    pub attached: bool,
+    pub link_up: bool,
+    pub commands: u64,
+    pub queued: usize,
+    pub attentions: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ReservationReport {
+    /// The nexus that holds a reservation by RESERVE.
+    pub reserved_by: Option<String>,
+    /// The persistent reservation's type, as a code and in words.
+    pub r#type: Option<u8>,
+    pub type_name: Option<String>,
+    pub generation: u32,
+    pub aptpl: bool,
+    pub registrations: Vec<RegistrationReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RegistrationReport {
+    pub nexus: String,
+    pub key: String,
+    pub holder: bool,
+}
+
+impl Drive {
+    pub(crate) fn info(&self) -> Result<Info> {
+        let image = &self.core.image;
+        let (disk_usage_bytes, snapshots) =
+            (image.disk_usage().at(image.path())?, self.snapshots());
+        let unit = self.core.lock();
+        let identity = unit.kept.identity.clone();
+        Ok(Info {
+            image: image.path().to_string_lossy().into(),
+            format_version: crate::image::layout::VERSION,
+            wwn: format!("{:016x}", identity.name()),
+            personality: identity.personality,
+            model: identity.model,
+            vendor: identity.vendor,
+            product: identity.product,
+            revision: unit.microcode.active.clone(),
+            serial: identity.serial,
+            capacity_bytes: unit.blocks() * u64::from(unit.format.block_length),
+            blocks: unit.blocks(),
+            block_size: unit.format.block_length,
+            physical_block_size: u32::from(unit.format.block_length) << unit.physical_exponent(),
+            protection: unit.format.protection.into(),
+            medium_usable: unit.kept.medium.condition == Condition::Sound,
+            disk_usage_bytes,
+            health: health(&unit),
+            snapshots,
+        })
+    }
+
+    /// The report of target `drive`, on a shelf that serves `hosts` hosts.
+    pub(crate) fn report(&self, drive: u8, hosts: u8) -> Result<Report> {
+        let info = self.info()?;
+        Ok(self.core.with(|unit| Report {
+            drive,
+            info,
+            state: unit.readiness_name().into(),
+            power_condition: unit.power.condition.name().into(),
+            read_only: unit.check_writable().is_err(),
+            self_test_running: unit.self_test_progress().is_some(),
+            exception: unit.exception().map(|sense| sense.to_string()),
+            ports: Port::BOTH.map(|port| port_report(unit, port)).into(),
+            nexuses: Nexus::all()
+                .filter(|nexus| nexus.host() < hosts)
+                .map(|nexus| nexus_report(unit, nexus))
+                .collect(),
+            reservations: reservation_report(unit),
+            fault_rules: unit.faults.rules.len(),
+            counters: unit.counters,
+        }))
+    }
+}
+
+fn health(unit: &Unit) -> Health {
+    let (host, flash) = (unit.flash.host_bytes(), unit.flash.programmed_bytes());
+    Health {
+        temperature: unit.kept.health.temperature,
+        wear_percent: unit.flash.wear(),
+        reserve_percent: unit.flash.reserve(),
+        capacitor_failed: unit.kept.health.capacitor_failed,
+        power_on_hours: unit.power_on_seconds() / 3600,
+        host_bytes_written: host,
+        flash_bytes_written: flash,
+        write_amplification: (host > 0).then(|| flash as f64 / host as f64),
+        grown_defects: unit.flash.grown_defects().len(),
+        bad_blocks: unit.flaws.blocks(),
+    }
+}
+
+fn port_report(unit: &Unit, port: Port) -> PortReport {
+    let link = match unit.phys[port as usize].state {
+        LinkState::Up => "up",
+        LinkState::Down => "down",
+        LinkState::Testing => "testing",
+    };
+    PortReport {
+        port,
+        link: link.into(),
+        address: format!("{:016x}", unit.kept.identity.port_address(port)),
+        alua: unit.profile.alua.then_some(unit.kept.access_states[port as usize]),
+    }
+}
+
+fn nexus_report(unit: &Unit, nexus: Nexus) -> NexusReport {
+    let state = &unit.nexuses[nexus.index()];
+    let attentions = state.attentions.pending().iter();
+    NexusReport {
+        name: nexus.to_string(),
+        host: nexus.host(),
+        port: nexus.port(),
+        attached: state.attached,
+        link_up: unit.has_link(nexus),
+        commands: state.commands,
+        queued: unit.tasks.of(nexus).count(),
+        attentions: attentions
+            .map(|sense| format!("{:02x}/{:02x}", sense.asc, sense.ascq))
+            .collect(),
+    }
+}
+
+fn reservation_report(unit: &Unit) -> ReservationReport {
+    let reservations = &unit.reservations;
+    let name = |path: Path| match Nexus::all().find(|&nexus| path == nexus.into()) {
+        Some(nexus) => nexus.to_string(),
+        None => format!("{:016x}-{}", path.initiator, path.port),
+    };
+    let registrations = reservations.registrations.iter().map(|one| RegistrationReport {
+        nexus: name(one.path),
+        key: format!("{:#x}", one.key),
+        holder: reservations.holds(one.path),
+    });
+    ReservationReport {
+        reserved_by: match reservations.reservation {
+            Reservation::Unit(holder) => Some(holder.to_string()),
+            _ => None,
+        },
+        r#type: reservations.kind().map(|kind| kind.0),
+        type_name: reservations.kind().map(|kind| kind.name()),
+        generation: reservations.generation,
+        aptpl: reservations.aptpl,
+        registrations: registrations.collect(),
+    }
+}

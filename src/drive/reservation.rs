@@ -1,0 +1,326 @@
+//! Persistent reservations, and those of RESERVE (SSD400S.B §16.13, §16.35, §18.1.9; SBC-2 4.10).
+
+use std::io;
+
+use super::personality::Profile;
+use super::saved::{SavedRegistration, SavedReservations};
+use super::task::Ending;
+use super::{Nexus, Port};
+use crate::image::damage;
+use crate::scsi::{Sense, sense};
+
+pub const MAX_REGISTRATIONS: usize = 128;
+
+/// What a command counts as under a reservation that another nexus holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Never conflicts, or its handler decides.
+    Free,
+    /// Conflicts only with RESERVE.
+    Open,
+    Read,
+    Write,
+}
+
+/// A persistent reservation's type, by its code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Type(pub u8);
+
+impl Type {
+    pub const ALL: [Self; 6] = [Self(1), Self(3), Self(5), Self(6), Self(7), Self(8)];
+
+    fn shares_reads(self) -> bool {
+        matches!(self.0, 1 | 5 | 7)
+    }
+
+    fn admits_registrants(self) -> bool {
+        self.0 >= 5
+    }
+
+    pub fn is_held_by_all(self) -> bool {
+        self.0 >= 7
+    }
+
+    pub fn name(self) -> String {
+        let access = if self.shares_reads() { "write exclusive" } else { "exclusive access" };
+        match self.0 {
+            5 | 6 => format!("{access}, registrants only"),
+            7 | 8 => format!("{access}, all registrants"),
+            _ => access.into(),
+        }
+    }
+}
+
+/// An I_T nexus by its names. SPEC_I_PT can register initiators that have no socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    pub initiator: u64,
+    pub port: Port,
+}
+
+impl From<Nexus> for Path {
+    fn from(nexus: Nexus) -> Self {
+        Self { initiator: nexus.initiator_address(), port: nexus.port() }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Registration {
+    pub path: Path,
+    pub key: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reservation {
+    None,
+    /// By RESERVE (6) or (10).
+    Unit(Nexus),
+    /// The path means nothing for a type that all registrants hold.
+    Persistent(Type, Path),
+}
+
+/// What a change means for other nexuses.
+#[derive(Default)]
+pub struct Consequences {
+    pub attentions: Vec<(Path, Sense)>,
+    /// The paths whose tasks PREEMPT AND ABORT aborts.
+    pub preempted: Vec<Path>,
+}
+
+pub struct Reservations {
+    pub registrations: Vec<Registration>,
+    pub reservation: Reservation,
+    pub generation: u32,
+    pub aptpl: bool,
+    /// A bit for each registered nexus, so that the check of a command costs the same with any number.
+    registered: u64,
+}
+
+type Change = Result<Consequences, Ending>;
+
+impl Reservations {
+    pub fn load(profile: &Profile, saved: Option<SavedReservations>) -> io::Result<Self> {
+        let mut loaded = Self {
+            registrations: Vec::new(),
+            reservation: Reservation::None,
+            generation: 0,
+            aptpl: saved.is_some(),
+            registered: 0,
+        };
+        let saved = saved.unwrap_or_default();
+        let kind =
+            saved.reservation.map(Type).filter(|kind| profile.reservation_types.contains(kind));
+        let mut sound = saved.registrations.len() <= MAX_REGISTRATIONS;
+        for SavedRegistration { initiator, port, key, holder } in
+            saved.registrations.into_iter().take(MAX_REGISTRATIONS)
+        {
+            let path = Path { initiator, port };
+            sound &= key != 0 && loaded.key(path).is_none();
+            loaded.registrations.push(Registration { path, key });
+            if let Some(kind) = kind.filter(|_| holder) {
+                loaded.reservation = Reservation::Persistent(kind, path);
+            }
+        }
+        loaded.index();
+        if !sound || saved.reservation.is_some() != loaded.kind().is_some() {
+            return Err(damage("the saved reservations contradict themselves"));
+        }
+        Ok(loaded)
+    }
+
+    pub fn save(&self) -> Option<SavedReservations> {
+        let saved = |&Registration { path, key }: &Registration| SavedRegistration {
+            initiator: path.initiator,
+            port: path.port,
+            key,
+            holder: self.holds(path),
+        };
+        self.aptpl.then(|| SavedReservations {
+            registrations: self.registrations.iter().map(saved).collect(),
+            reservation: self.kind().map(|kind| kind.0),
+        })
+    }
+
+    pub fn key(&self, path: Path) -> Option<u64> {
+        self.registrations.iter().find(|one| one.path == path).map(|one| one.key)
+    }
+
+    pub fn kind(&self) -> Option<Type> {
+        if let Reservation::Persistent(kind, _) = self.reservation { Some(kind) } else { None }
+    }
+
+    pub fn holds(&self, path: Path) -> bool {
+        match self.reservation {
+            Reservation::Persistent(kind, _) if kind.is_held_by_all() => self.key(path).is_some(),
+            Reservation::Persistent(_, holder) => holder == path,
+            _ => false,
+        }
+    }
+
+    /// The key that READ RESERVATION shows, which is zero if all registrants hold the reservation.
+    pub fn holder_key(&self) -> u64 {
+        match self.reservation {
+            Reservation::Persistent(kind, holder) if !kind.is_held_by_all() => {
+                self.key(holder).unwrap_or(0)
+            }
+            _ => 0,
+        }
+    }
+
+    #[inline]
+    pub fn conflicts(&self, nexus: Nexus, access: Access) -> bool {
+        match (self.reservation, access) {
+            (Reservation::None, _)
+            | (_, Access::Free)
+            | (Reservation::Persistent(..), Access::Open) => false,
+            (Reservation::Unit(holder), _) => holder != nexus,
+            (Reservation::Persistent(kind, _), Access::Read) if kind.shares_reads() => false,
+            (Reservation::Persistent(kind, _), _) if kind.admits_registrants() => {
+                self.registered >> nexus.index() & 1 == 0
+            }
+            (Reservation::Persistent(_, holder), _) => holder != nexus.into(),
+        }
+    }
+
+    pub fn release_unit(&mut self, nexus: Nexus) {
+        if self.reservation == Reservation::Unit(nexus) {
+            self.reservation = Reservation::None;
+        }
+    }
+
+    pub fn reset(&mut self) {
+        if let Reservation::Unit(holder) = self.reservation {
+            self.release_unit(holder);
+        }
+    }
+
+    pub fn power_on(&mut self) {
+        self.reset();
+        self.generation = 0;
+        if !self.aptpl {
+            (self.registrations, self.reservation, self.registered) =
+                (Vec::new(), Reservation::None, 0);
+        }
+    }
+
+    fn index(&mut self) {
+        let registered = Nexus::all().filter(|&nexus| self.key(nexus.into()).is_some());
+        self.registered = registered.fold(0, |all, nexus| all | 1 << nexus.index());
+    }
+
+    fn next_generation(&mut self) {
+        self.generation = self.generation.wrapping_add(1);
+        self.index();
+    }
+
+    fn tell_registrants(&self, sense: Sense, cause: Path) -> Consequences {
+        let others = self.registrations.iter().filter(|one| one.path != cause);
+        Consequences {
+            attentions: others.map(|one| (one.path, sense)).collect(),
+            preempted: Vec::new(),
+        }
+    }
+
+    /// Gives each of `paths` the key, or unregisters it if that is zero. The caller has checked
+    /// that `asker` may.
+    pub fn register(&mut self, asker: Path, paths: &[Path], key: u64) -> Change {
+        let new = paths.iter().filter(|&&path| key != 0 && self.key(path).is_none()).count();
+        if self.registrations.len() + new > MAX_REGISTRATIONS {
+            return Err(sense::INSUFFICIENT_REGISTRATION_RESOURCES.into());
+        }
+        for &path in paths {
+            match self.registrations.iter_mut().find(|one| one.path == path) {
+                Some(registration) => registration.key = key,
+                None => self.registrations.push(Registration { path, key }),
+            }
+        }
+        self.registrations.retain(|one| one.key != 0);
+        self.next_generation();
+        match self.kind() {
+            Some(_) if !self.registrations.iter().any(|one| self.holds(one.path)) => {
+                Ok(self.end_reservation(asker))
+            }
+            _ => Ok(Consequences::default()),
+        }
+    }
+
+    fn end_reservation(&mut self, cause: Path) -> Consequences {
+        let shared = self.kind().is_some_and(Type::admits_registrants);
+        self.reservation = Reservation::None;
+        if shared {
+            self.tell_registrants(sense::RESERVATIONS_RELEASED, cause)
+        } else {
+            Consequences::default()
+        }
+    }
+
+    pub fn reserve(&mut self, asker: Path, kind: Type) -> Change {
+        match self.kind() {
+            None => self.reservation = Reservation::Persistent(kind, asker),
+            Some(held) if held == kind && self.holds(asker) => {}
+            Some(_) => return Err(Ending::CONFLICT),
+        }
+        Ok(Consequences::default())
+    }
+
+    /// `kind` is `None` if the CDB names no type and scope that could be held.
+    pub fn release(&mut self, asker: Path, kind: Option<Type>) -> Change {
+        if !self.holds(asker) {
+            Ok(Consequences::default())
+        } else if self.kind() == kind {
+            Ok(self.end_reservation(asker))
+        } else {
+            Err(sense::INVALID_RELEASE_OF_PERSISTENT_RESERVATION.into())
+        }
+    }
+
+    pub fn clear(&mut self, asker: Path) -> Change {
+        let consequences = self.tell_registrants(sense::RESERVATIONS_PREEMPTED, asker);
+        (self.registrations, self.reservation) = (Vec::new(), Reservation::None);
+        self.next_generation();
+        Ok(consequences)
+    }
+
+    /// `kind` is looked at only if the reservation changes hands.
+    pub fn preempt(&mut self, asker: Path, key: u64, kind: Result<Type, Sense>) -> Change {
+        let old = self.kind();
+        let takes_over = old.is_some() && key == self.holder_key();
+        if key == 0 && !takes_over {
+            return Err(sense::invalid_parameter(8).into());
+        }
+        let matching = self.registrations.iter().filter(|one| key == 0 || one.key == key);
+        let preempted: Vec<Path> = matching.map(|one| one.path).collect();
+        if preempted.is_empty() {
+            return Err(Ending::CONFLICT);
+        }
+        if takes_over {
+            self.reservation = Reservation::Persistent(kind?, asker);
+        }
+        let removed = |path: &Path| preempted.contains(path) && !(takes_over && *path == asker);
+        self.registrations.retain(|one| !removed(&one.path));
+        if self.registrations.is_empty() {
+            self.reservation = Reservation::None;
+        }
+        self.next_generation();
+
+        let mut consequences = match self.kind() == old {
+            true => Consequences::default(),
+            false => self.tell_registrants(sense::RESERVATIONS_RELEASED, asker),
+        };
+        let losers = preempted.iter().filter(|&&path| path != asker);
+        consequences.attentions.extend(losers.map(|&path| (path, sense::REGISTRATIONS_PREEMPTED)));
+        Ok(Consequences { preempted, ..consequences })
+    }
+
+    /// REGISTER AND MOVE.
+    pub fn move_to(&mut self, asker: Path, heir: Path, key: u64, unregister: bool) -> Change {
+        let kind = self.kind().filter(|kind| !kind.is_held_by_all() && self.holds(asker));
+        let kind = kind.ok_or(Ending::CONFLICT)?;
+        // A nexus that is registered already keeps its key.
+        self.register(asker, &[heir], self.key(heir).unwrap_or(key))?;
+        self.reservation = Reservation::Persistent(kind, heir);
+        self.registrations.retain(|one| !(unregister && one.path == asker));
+        self.index();
+        Ok(Consequences::default())
+    }
+}

@@ -1,0 +1,217 @@
+//! Task management functions, and what each kind of reset does (SAM-5 clauses 6 and 7).
+
+use std::time::Duration;
+
+use super::health::Exceptions;
+use super::nexus::NexusState;
+use super::personality::Quirks;
+use super::power::Power;
+use super::readiness::Readiness;
+use super::task::Ending;
+use super::trace::Event;
+use super::unit::Unit;
+use super::{Drive, Nexus, Port, constants};
+use crate::scsi::sense;
+
+/// A task management function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Function {
+    /// ABORT TASK, for the command with this tag.
+    AbortTask(u64),
+    /// ABORT TASK SET.
+    AbortTaskSet,
+    /// CLEAR ACA.
+    ClearAca,
+    /// CLEAR TASK SET.
+    ClearTaskSet,
+    /// I_T NEXUS RESET.
+    NexusReset,
+    /// LOGICAL UNIT RESET.
+    LogicalUnitReset,
+    /// QUERY TASK, for the command with this tag.
+    QueryTask(u64),
+    /// QUERY TASK SET.
+    QueryTaskSet,
+    /// QUERY ASYNCHRONOUS EVENT.
+    QueryAsynchronousEvent,
+}
+
+/// The answer to a task management function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FunctionResponse {
+    /// FUNCTION COMPLETE.
+    Complete,
+    /// FUNCTION SUCCEEDED: what was asked about exists.
+    Succeeded,
+    /// FUNCTION REJECTED.
+    Rejected,
+    /// The port is down, or the drive has no power.
+    Unreachable,
+}
+
+impl Drive {
+    /// Carries out a function, and answers once every command that it aborted has ended. `answer`
+    /// runs under the drive's lock.
+    pub(crate) fn manage_then(
+        &self,
+        nexus: Nexus,
+        function: Function,
+        answer: impl FnOnce(FunctionResponse) + Send + 'static,
+    ) {
+        self.core.with(|unit| {
+            let response = unit.manage(nexus, function);
+            unit.tracers.send(unit.now, || Event::Function { nexus, function, response });
+            unit.after_aborts(move || answer(response));
+        });
+    }
+
+    /// A transport has connected.
+    pub(crate) fn attach(&self, nexus: Nexus) {
+        self.core.with(|unit| {
+            let state = unit.nexus(nexus);
+            (state.attached, state.known) = (true, true);
+            unit.note(format_args!("{nexus} attached"));
+        });
+    }
+
+    /// The transport has gone, and the nexus with it.
+    pub(crate) fn detach(&self, nexus: Nexus) {
+        self.core.with(|unit| {
+            unit.nexus(nexus).attached = false;
+            unit.lose_nexus(nexus, Ending::UNREACHABLE);
+        });
+    }
+
+    /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
+    pub(crate) fn recall(&self, nexus: Nexus, all: bool) {
+        self.core.with(|unit| {
+            unit.abort(Ending::RESET, |entry| entry.nexus == nexus && (all || entry.is_dormant()));
+        });
+    }
+}
+
+impl Unit {
+    fn manage(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
+        if !self.is_reachable(nexus) {
+            return FunctionResponse::Unreachable;
+        }
+        let mut found = false;
+        match function {
+            Function::AbortTask(tag) => {
+                self.abort(Ending::ABORTED, |entry| entry.nexus == nexus && entry.tag == tag);
+            }
+            Function::AbortTaskSet => self.abort(Ending::ABORTED, |entry| entry.nexus == nexus),
+            Function::ClearTaskSet => self.clear(nexus, |_| true),
+            Function::ClearAca => {
+                if !self.profile.commands.has_aca || self.tasks.aca.is_some_and(|at| at != nexus) {
+                    return FunctionResponse::Rejected;
+                }
+                self.abort(Ending::ABORTED, |entry| entry.attribute == crate::scsi::Attribute::Aca);
+                self.tasks.aca = None;
+            }
+            Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
+            Function::LogicalUnitReset => {
+                self.reset_logical_unit();
+                self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true);
+            }
+            Function::QueryTask(tag) => found = self.tasks.of(nexus).any(|entry| entry.tag == tag),
+            Function::QueryTaskSet => found = self.tasks.of(nexus).next().is_some(),
+            Function::QueryAsynchronousEvent => {
+                let state = self.nexus(nexus);
+                found = !state.attentions.pending().is_empty() || state.deferred_error.is_some();
+            }
+        }
+        if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
+    }
+
+    /// SAM-5 6.3.4.
+    pub fn lose_nexus(&mut self, nexus: Nexus, ending: Ending) {
+        self.note(format_args!("{nexus} lost"));
+        self.abort(ending, |entry| entry.nexus == nexus);
+        self.tasks.aca.take_if(|faulted| *faulted == nexus);
+        self.microcode.forget_download_of(nexus);
+        if !self.has(Quirks::SPC2_RESERVE) {
+            self.reservations.release_unit(nexus);
+        }
+        let state = self.nexus(nexus);
+        (state.sense, state.lost_at) = (None, None);
+        self.tell(sense::NEXUS_LOSS_OCCURRED, |lost| lost == nexus);
+    }
+
+    /// SAM-5 6.3.3, and SSD400S.B §15.6.2 and §16.10.
+    fn reset_logical_unit(&mut self) {
+        self.note(format_args!("logical unit reset"));
+        self.abort(Ending::RESET, |_| true);
+        self.tasks.aca = None;
+        self.abort_self_test(super::self_test::Abort::Reset);
+        self.interrupt_format();
+        self.reservations.reset();
+        self.microcode.forget_download();
+        self.echo_buffer = None;
+        self.mode.reset();
+        self.power.commanded = false;
+        self.review_health();
+        for state in &mut self.nexuses {
+            (state.sense, state.diagnostic) = (None, Default::default());
+        }
+    }
+
+    /// SSD400S.B §15.4.2.
+    pub fn hard_reset(&mut self, port: Port) {
+        self.note(format_args!("hard reset on port {port}"));
+        self.reset_logical_unit();
+        self.reset_link(port, super::port::Reason::HardReset);
+        self.timestamp = (self.now, 0, false);
+        self.microcode_after_hard_reset();
+        self.tell(sense::SCSI_BUS_RESET_OCCURRED, |nexus| nexus.port() == port);
+        self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |nexus| nexus.port() != port);
+    }
+
+    /// SAM-5 6.3.5, and SSD400S.B §16.10.12.4.
+    pub fn expect_power_loss(&mut self) {
+        self.note(format_args!("power loss expected"));
+        self.abort(Ending::ABORTED, |_| true);
+        self.nexuses.iter_mut().for_each(|state| state.sense = None);
+        self.tell(sense::COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION, |_| true);
+        self.tasks.closed_until = self.now + self.mode.settings.power_loss_timeout;
+    }
+
+    pub fn power_off(&mut self) {
+        self.abort(Ending::UNREACHABLE, |_| true);
+        self.abort_self_test(super::self_test::Abort::Reset);
+        self.interrupt_format();
+        self.count_power_on_time();
+        self.set_readiness(Readiness::Off);
+        self.exceptions = Exceptions::default();
+    }
+
+    /// SSD400S.B §18.11.2.1.
+    pub fn power_on(&mut self) {
+        for state in &mut self.nexuses {
+            let NexusState { attached, cable_pulled, commands, .. } = *state;
+            *state = NexusState {
+                attached,
+                known: attached,
+                cable_pulled,
+                commands,
+                ..Default::default()
+            };
+            state.attentions.establish(sense::POWER_ON_OCCURRED);
+        }
+        (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
+        self.reservations.power_on();
+        self.mode.reset();
+        self.power = Power::new(self.now);
+        (self.data_buffer, self.echo_buffer) = (Vec::new(), None);
+        (self.timestamp, self.counted_until) = ((self.now, 0, false), self.now);
+        self.access_changes = [0; 2];
+        self.microcode_after_power_on();
+        self.power_on_phys();
+        self.close_interrupted_self_test();
+        self.start_up(constants::POWER_ON_TIME, None);
+        self.scan_after_power_on();
+        self.review_health();
+    }
+}

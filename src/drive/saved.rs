@@ -1,0 +1,226 @@
+//! What the drive keeps across power cycles. This is the image's saved state, as JSON: a field may be
+//! added with a default, and none may change its meaning. docs/image-format.md lists them.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::Port;
+use super::alua::AccessState;
+use super::flaws::Flaw;
+use super::identity::{Identity, fits};
+use crate::image::damage;
+
+const VERSION: u32 = 1;
+pub const MAX_DEVICE_IDENTIFIER: usize = 512;
+pub const MAX_SELF_TESTS: usize = 20;
+pub const MAX_SCAN_RESULTS: usize = 0x800;
+pub const APPLICATION_PARAMETERS: u8 = 64;
+pub const APPLICATION_PARAMETER_LEN: usize = 0xfc;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedState {
+    pub version: u32,
+    pub identity: Identity,
+    pub microcode: SavedMicrocode,
+    pub medium: Medium,
+    /// By page code times 256 plus subpage code. A page that is missing has its defaults.
+    pub mode_pages: BTreeMap<u16, Hex>,
+    pub device_identifier: Hex,
+    /// Present while APTPL is set.
+    pub reservations: Option<SavedReservations>,
+    pub flaws: Vec<Flaw>,
+    pub access_states: [AccessState; 2],
+    pub health: Health,
+    pub logs: Logs,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedMicrocode {
+    pub revision: String,
+    pub deferred: Option<String>,
+    /// The deferred microcode is activated by power on, and by a hard reset.
+    pub activation_events: [bool; 2],
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Medium {
+    pub condition: Condition,
+    /// The block length of the last format that finished.
+    pub block_length: u16,
+    /// The number of blocks, if MODE SELECT has lowered it.
+    pub clip: Option<u64>,
+    pub error_injection: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Condition {
+    #[default]
+    Sound,
+    FormatIncomplete,
+    Sanitizing {
+        unrestricted: bool,
+    },
+    SanitizeFailed {
+        unrestricted: bool,
+    },
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedReservations {
+    pub registrations: Vec<SavedRegistration>,
+    /// The reservation's type code.
+    pub reservation: Option<u8>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedRegistration {
+    pub initiator: u64,
+    pub port: Port,
+    pub key: u64,
+    pub holder: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Health {
+    pub temperature: u8,
+    pub highest_temperature: u8,
+    pub capacitor_failed: bool,
+    /// Whether each attribute of log page 2Fh has ever passed its threshold.
+    pub tripped: [bool; 4],
+    pub exceptions: u64,
+    pub media_exception: bool,
+    pub hardware_exception: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Logs {
+    pub power_on_seconds: u64,
+    /// For writes, reads and verifies.
+    pub errors: [ErrorCounters; 3],
+    pub non_medium_errors: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub read_commands: u64,
+    pub write_commands: u64,
+    /// To active, idle A, B and C, and standby Y and Z.
+    pub power_transitions: [u64; 6],
+    pub accounting_date: [u8; 6],
+    pub application_client: BTreeMap<u8, Hex>,
+    /// Newest first.
+    pub self_tests: Vec<SelfTestResult>,
+    pub scans: Scans,
+    pub last_format: Option<FormatStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ErrorCounters {
+    pub recovered: u64,
+    pub retries: u64,
+    pub bytes: u64,
+    pub unrecovered: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SelfTestResult {
+    pub code: u8,
+    pub result: u8,
+    pub segment: u8,
+    pub hours: u64,
+    pub lba: Option<u64>,
+    pub sense: [u8; 3],
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scans {
+    pub performed: u64,
+    /// The power-on second at which the last scan started.
+    pub last_start: Option<u64>,
+    pub pre_scan_done: bool,
+    /// Oldest first.
+    pub results: Vec<ScanResult>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScanResult {
+    pub minutes: u64,
+    pub lba: u64,
+    pub sense: [u8; 3],
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct FormatStatus {
+    pub parameters: Hex,
+    pub minutes: u64,
+    pub grown_defects: u64,
+}
+
+/// Adds to a counter, which stops at its highest value.
+pub fn count(counter: &mut u64, amount: u64) {
+    *counter = counter.saturating_add(amount);
+}
+
+impl SavedState {
+    /// The state of a drive that leaves the factory.
+    pub fn new(identity: Identity, revision: String, block_length: u16) -> Self {
+        let temperature = super::constants::TEMPERATURE;
+        Self {
+            version: VERSION,
+            identity,
+            microcode: SavedMicrocode { revision, deferred: None, activation_events: [false; 2] },
+            medium: Medium { block_length, ..Medium::default() },
+            mode_pages: BTreeMap::new(),
+            device_identifier: Hex::default(),
+            reservations: None,
+            flaws: Vec::new(),
+            access_states: Default::default(),
+            health: Health { temperature, highest_temperature: temperature, ..Health::default() },
+            logs: Logs { accounting_date: [b' '; 6], ..Logs::default() },
+        }
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("the saved state has only types that JSON has")
+    }
+
+    pub fn parse(bytes: &[u8]) -> io::Result<Self> {
+        let saved: Self = serde_json::from_slice(bytes).map_err(|error| {
+            damage(format!("the saved state is malformed: {}", error.to_string().escape_debug()))
+        })?;
+        let Self { identity, microcode, logs, .. } = &saved;
+        let sound = saved.version == VERSION
+            && fits(&identity.vendor, 8)
+            && fits(&identity.product, 16)
+            && fits(&identity.serial, 8)
+            && microcode.deferred.iter().chain([&microcode.revision]).all(|text| fits(text, 4))
+            && identity.personality.profile().block_lengths.contains(&saved.medium.block_length)
+            && saved.medium.clip != Some(0)
+            && saved.device_identifier.0.len() <= MAX_DEVICE_IDENTIFIER
+            && logs.power_on_seconds < 1 << 48
+            && logs.self_tests.len() <= MAX_SELF_TESTS
+            && logs.scans.results.len() <= MAX_SCAN_RESULTS
+            && logs.scans.last_start.is_none_or(|start| start < 1 << 48)
+            && logs.last_format.as_ref().is_none_or(|format| format.parameters.0.len() <= 0xff)
+            && logs.application_client.iter().all(|(&code, value)| {
+                code < APPLICATION_PARAMETERS && value.0.len() == APPLICATION_PARAMETER_LEN
+            });
+        if sound { Ok(saved) } else { Err(damage("the saved state is out of range")) }
+    }
+}

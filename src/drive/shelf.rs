@@ -1,0 +1,132 @@
+//! The drives that one server offers, each as a SCSI target.
+
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Drive, Nexus, Observer, OpenOptions};
+use crate::error::{Result, refuse};
+
+/// The drive of each target number.
+pub type Slots = Arc<Vec<Option<Arc<Drive>>>>;
+
+/// What an initiator may want to hear of without asking.
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    Added,
+    Removed,
+    Capacity,
+}
+
+/// An initiator's ear. It may be called under a drive's lock, and must not call a drive.
+pub trait Listener: Send + Sync {
+    fn changed(&self, target: u8, change: Change);
+}
+
+pub struct Shelf {
+    options: OpenOptions,
+    /// Tells the owner to call [`Shelf::tick`].
+    wake: Box<dyn Fn() + Send + Sync>,
+    /// Held while drives or initiators come and go.
+    changing: Mutex<()>,
+    slots: Mutex<Slots>,
+    listeners: Mutex<Vec<(Nexus, Arc<dyn Listener>)>>,
+}
+
+struct Slot(Weak<Shelf>, u8);
+
+impl Observer for Slot {
+    fn wake(&self) {
+        self.0.upgrade().inspect(|shelf| (shelf.wake)());
+    }
+
+    fn capacity_changed(&self) {
+        self.0.upgrade().inspect(|shelf| shelf.announce(self.1, Change::Capacity));
+    }
+}
+
+impl Shelf {
+    pub fn new(options: OpenOptions, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
+        let (changing, slots, listeners) = Default::default();
+        Arc::new(Self { options, wake: Box::new(wake), changing, slots, listeners })
+    }
+
+    pub fn slots(&self) -> Slots {
+        self.slots.lock().clone()
+    }
+
+    pub fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
+        (0..=u8::MAX)
+            .zip(self.slots().iter())
+            .filter_map(|(target, slot)| Some((target, slot.clone()?)))
+            .collect()
+    }
+
+    pub fn drive(&self, target: u8) -> Result<Arc<Drive>> {
+        match self.slots().get(usize::from(target)) {
+            Some(Some(drive)) => Ok(drive.clone()),
+            _ => refuse!("there is no drive {target}"),
+        }
+    }
+
+    /// Opens an image as this target, or as the first that is free.
+    pub fn add(self: &Arc<Self>, path: &Path, wanted: Option<u8>) -> Result<u8> {
+        let _turn = self.changing.lock();
+        let mut candidates = wanted.map_or(0..=u8::MAX, |target| target..=target);
+        let Some(target) = candidates.find(|&target| self.drive(target).is_err()) else {
+            match wanted {
+                Some(target) => refuse!("there is a drive {target} already"),
+                None => refuse!("the shelf has 256 drives, the limit; remove one first"),
+            }
+        };
+        let seed = self.options.seed.wrapping_add(target.into());
+        let drive = Drive::open(path, &OpenOptions { seed, ..self.options.clone() })?;
+        drive.observe(Arc::new(Slot(Arc::downgrade(self), target)));
+        let attached: Vec<Nexus> = self.listeners.lock().iter().map(|(nexus, _)| *nexus).collect();
+        attached.into_iter().for_each(|nexus| drive.attach(nexus));
+        self.put(target, Some(Arc::new(drive)));
+        (self.wake)();
+        self.announce(target, Change::Added);
+        Ok(target)
+    }
+
+    /// Pulls a drive out, and closes its image.
+    pub fn remove(&self, target: u8) -> Result<()> {
+        let _turn = self.changing.lock();
+        let drive = self.drive(target)?;
+        self.put(target, None);
+        let closed = drive.shut_down();
+        self.announce(target, Change::Removed);
+        closed
+    }
+
+    fn put(&self, target: u8, drive: Option<Arc<Drive>>) {
+        let mut slots = self.slots.lock();
+        let slots = Arc::make_mut(&mut slots);
+        slots.resize(slots.len().max(usize::from(target) + 1), None);
+        slots[usize::from(target)] = drive;
+    }
+
+    fn announce(&self, target: u8, change: Change) {
+        self.listeners.lock().iter().for_each(|(_, listener)| listener.changed(target, change));
+    }
+
+    pub fn attach(&self, nexus: Nexus, listener: Arc<dyn Listener>) {
+        let _turn = self.changing.lock();
+        self.listeners.lock().push((nexus, listener));
+        self.drives().iter().for_each(|(_, drive)| drive.attach(nexus));
+    }
+
+    pub fn detach(&self, nexus: Nexus) {
+        let _turn = self.changing.lock();
+        self.listeners.lock().retain(|(attached, _)| *attached != nexus);
+        self.drives().iter().for_each(|(_, drive)| drive.detach(nexus));
+    }
+
+    /// Runs the drives' timers, and says how long it is until the next.
+    pub fn tick(&self) -> Duration {
+        self.drives().iter().map(|(_, drive)| drive.tick()).min().unwrap_or(Duration::MAX)
+    }
+}

@@ -1,0 +1,137 @@
+//! A command on its way through the drive, whatever carried it there.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::Nexus;
+use crate::scsi::{Attribute, Buffer, Cdb, Sense, SenseData, Status};
+
+/// What an initiator asks for. Transports reuse these, so a command allocates nothing.
+#[derive(Debug, Default)]
+pub struct Request {
+    pub nexus: Nexus,
+    pub lun: u64,
+    pub tag: u64,
+    pub attribute: Attribute,
+    pub cdb: Cdb,
+    pub data_out: Buffer,
+    pub data_in: Buffer,
+    /// Protection information apart from the data. Without these it is interleaved.
+    pub protection_out: Buffer,
+    pub protection_in: Buffer,
+    /// The host adapter adds and strips protection information that the buffers have no room for.
+    pub adapter_protects: bool,
+    /// The transport's own: where its response goes, and its name for the request.
+    pub response: Buffer,
+    pub token: u16,
+}
+
+/// How a command ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// The drive answered.
+    Status(Status),
+    /// A task management function or another command aborted it.
+    Aborted,
+    /// A reset aborted it.
+    Reset,
+    /// The port is down, or the drive has no power.
+    Unreachable,
+    /// The link failed while carrying it.
+    TransportFailure,
+    /// The CDB needs more data than its buffers hold. Nothing was done.
+    Overrun,
+}
+
+/// An outcome, or the sense that goes with CHECK CONDITION.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Plain(Outcome),
+    Check(Sense),
+}
+
+impl Ending {
+    pub const GOOD: Self = Self::status(Status::Good);
+    pub const CONFLICT: Self = Self::status(Status::ReservationConflict);
+    pub const OVERRUN: Self = Self::Plain(Outcome::Overrun);
+    pub const ABORTED: Self = Self::Plain(Outcome::Aborted);
+    pub const RESET: Self = Self::Plain(Outcome::Reset);
+    pub const UNREACHABLE: Self = Self::Plain(Outcome::Unreachable);
+
+    pub const fn status(status: Status) -> Self {
+        Self::Plain(Outcome::Status(status))
+    }
+}
+
+impl From<Sense> for Ending {
+    fn from(sense: Sense) -> Self {
+        Self::Check(sense)
+    }
+}
+
+/// What goes back to the initiator.
+#[derive(Clone, Copy, Debug)]
+pub struct Completion {
+    pub outcome: Outcome,
+    pub sense: Option<SenseData>,
+    /// The bytes of the Data-In or Data-Out Buffer that were used.
+    pub transferred: usize,
+}
+
+impl From<Outcome> for Completion {
+    fn from(outcome: Outcome) -> Self {
+        Self { outcome, sense: None, transferred: 0 }
+    }
+}
+
+/// Where a task came from. It keeps the memory of the task's buffers mapped.
+pub trait Origin: Send + Sync {
+    /// Takes the request back. This runs under the drive's lock, and must not call the drive.
+    fn complete(&self, request: Box<Request>, completion: &Completion);
+
+    /// Whether the buffers still hold what the initiator put there.
+    fn is_intact(&self) -> bool {
+        true
+    }
+}
+
+/// A request that ends exactly once: completing consumes it, and dropping it fails it.
+pub struct Task {
+    request: Option<Box<Request>>,
+    origin: Arc<dyn Origin>,
+}
+
+impl Task {
+    pub fn new(request: Box<Request>, origin: Arc<dyn Origin>) -> Self {
+        Self { request: Some(request), origin }
+    }
+
+    pub fn is_intact(&self) -> bool {
+        self.origin.is_intact()
+    }
+
+    pub fn complete(mut self, completion: &Completion) {
+        self.send(completion);
+    }
+
+    fn send(&mut self, completion: &Completion) {
+        if let Some(request) = self.request.take() {
+            self.origin.complete(request, completion);
+        }
+    }
+}
+
+impl Deref for Task {
+    type Target = Request;
+
+    fn deref(&self) -> &Request {
+        self.request.as_deref().expect("only the end of a task takes its request")
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.send(&Outcome::TransportFailure.into());
+    }
+}

@@ -1,0 +1,318 @@
+//! A task's way through the task set: it arrives, starts and ends, or is aborted.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::Nexus;
+use super::commands::{self, Context, Next, Traits};
+use super::faults::Tamper;
+use super::job::{Failure, Job, Run};
+use super::pages::mode::QueueError;
+use super::personality::Quirks;
+use super::saved::count;
+use super::task::{Completion, Ending, Outcome, Task};
+use super::task_set::{Entry, Hold, State, TaskId};
+use super::trace::Event;
+use super::unit::Unit;
+use crate::scsi::{Attribute, Status, sense};
+
+impl Unit {
+    pub fn receive(&mut self, task: Task) {
+        let command = self.profile.commands.find(&task.cdb);
+        let mut entry = self.tasks.entry(&task, command, self.blocks(), self.now);
+        if !self.is_reachable(task.nexus) {
+            return self.deliver(&entry, task, Ending::UNREACHABLE);
+        }
+        if task.lun != 0 {
+            let answer = commands::for_missing_lun(self, &task, command);
+            entry.transferred = answer.unwrap_or(0);
+            return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
+        }
+        self.counters.commands += 1;
+        let state = self.nexus(task.nexus);
+        (state.known, state.commands) = (true, state.commands + 1);
+        if !entry.is(Traits::POLLS) {
+            state.sense = None;
+            self.power.last_command = self.now;
+        }
+        match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
+            Ok(hold) => {
+                self.timers_changed |= hold.is_some() || self.mode.settings.command_timer.is_some();
+                entry.state = State::Dormant(task, hold);
+                self.tasks.insert(entry);
+            }
+            Err(ending) => self.end(entry, task, ending),
+        }
+    }
+
+    /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
+    fn hold_for(&mut self, task: &Task, entry: &Entry) -> Result<Option<Hold>, Ending> {
+        let mut start = self.now.max(self.tasks.closed_until);
+        match self.faults.on_arrival(task, entry, self.now)? {
+            Some(Hold::Until(time)) => start = start.max(time),
+            Some(hung) => return Ok(Some(hung)),
+            None => {}
+        }
+        if self.timing.is_some() {
+            start = self.modelled_end(entry, start);
+        }
+        Ok((start > self.now).then_some(Hold::Until(start)))
+    }
+
+    /// Starts tasks until one has a job to run, or none may start.
+    pub fn dispatch(&mut self) -> Option<Run> {
+        while !self.paused {
+            let index = self.tasks.next_enabled(self.mode.settings.reordering)?;
+            let entry = &mut self.tasks.entries[index];
+            let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
+            else {
+                continue;
+            };
+            let id = entry.id;
+            match self.start(index, &task) {
+                Ok(Next::Run(job)) => return Some(self.hand_over(id, task, job)),
+                Ok(next) => self.finish(id, task, Ok(next)),
+                Err(ending) => {
+                    let taken =
+                        self.tasks.position(id).map(|at| self.tasks.entries[at].transferred);
+                    self.finish(id, task, Err(Failure::Guest(ending, taken.unwrap_or(0))));
+                }
+            }
+        }
+        None
+    }
+
+    fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
+        let Entry { id, command, extent, .. } = self.tasks.entries[index];
+        self.enable(task, command)?;
+        let tamper = self.faults.on_start(task, &self.tasks.entries[index])?;
+        if command.traits.contains(Traits::MEDIA) {
+            self.wake()?;
+        }
+        let mut context = Context::new(self, task, id, extent.unwrap_or_default(), tamper);
+        let next = (command.handler)(&mut context);
+        let Context { transferred, report, fences, .. } = context;
+        self.timers_changed |= !matches!(next, Ok(Next::Run(Job::Read(_) | Job::Write(_))));
+        if let Some(index) = self.tasks.position(id) {
+            let entry = &mut self.tasks.entries[index];
+            (entry.transferred, entry.report, entry.fences) = (transferred, report, fences);
+        }
+        if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
+    }
+
+    fn hand_over(&mut self, id: TaskId, task: Task, job: Job) -> Run {
+        let cancel = matches!(job, Job::Work(_)).then(Arc::default);
+        if let Some(index) = cancel.as_ref().and_then(|_| self.tasks.position(id)) {
+            self.tasks.entries[index].cancel.clone_from(&cancel);
+        }
+        self.busy += 1;
+        Run { id, task, job, cancel }
+    }
+
+    /// Takes a task back from its handler or its job.
+    pub fn finish(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
+        let Some(index) = self.tasks.position(id) else { return };
+        let waits = matches!(result, Ok(Next::Await));
+        let ending = match result {
+            Ok(next) => {
+                let entry = &mut self.tasks.entries[index];
+                if let Next::Sent(bytes) = next {
+                    entry.transferred = bytes;
+                }
+                entry.report.map_or(Ending::GOOD, Ending::Check)
+            }
+            Err(Failure::Guest(ending, transferred)) => {
+                self.tasks.entries[index].transferred = transferred;
+                ending
+            }
+            Err(Failure::Host(error)) => {
+                self.tasks.entries[index].transferred = 0;
+                self.host_failed(&error).into()
+            }
+        };
+        let must_outlast = self.tasks.entries[index].fences && self.tasks.has_aborted_running();
+        let entry = &mut self.tasks.entries[index];
+        match entry.verdict {
+            None if waits => entry.state = State::Awaiting(task),
+            None if must_outlast => entry.state = State::Fenced(task, ending),
+            verdict => {
+                let entry = self.tasks.remove(index);
+                let was_aborted = entry.aborted;
+                self.end(entry, task, verdict.unwrap_or(ending));
+                if was_aborted {
+                    self.lift_fences();
+                }
+            }
+        }
+    }
+
+    /// Ends the task that waits for an operation, if it is still there.
+    pub fn conclude(&mut self, id: Option<TaskId>, ending: Ending) {
+        if let Some(index) = id.and_then(|id| self.tasks.position(id)) {
+            self.end_or_sentence(index, ending);
+        }
+    }
+
+    /// Ends a task now or, if it is running, when its job returns. Says whether it has ended.
+    fn end_or_sentence(&mut self, index: usize, ending: Ending) -> bool {
+        let entry = &mut self.tasks.entries[index];
+        match std::mem::replace(&mut entry.state, State::Running) {
+            State::Running => {
+                entry.verdict.get_or_insert(ending);
+                false
+            }
+            State::Dormant(task, _) | State::Awaiting(task) | State::Fenced(task, _) => {
+                let entry = self.tasks.remove(index);
+                self.end(entry, task, ending);
+                true
+            }
+        }
+    }
+
+    /// Aborts the tasks that `doomed` picks. A running one ends when its job returns, and whoever
+    /// must not answer before that uses [`Unit::after_aborts`].
+    pub fn abort(&mut self, ending: Ending, doomed: impl Fn(&Entry) -> bool) {
+        while let Some(index) =
+            self.tasks.entries.iter().position(|one| !one.aborted && doomed(one))
+        {
+            let entry = &mut self.tasks.entries[index];
+            let id = entry.id;
+            (entry.aborted, entry.verdict, entry.transferred) = (true, None, 0);
+            if let Some(cancel) = &entry.cancel {
+                cancel.store(true, Ordering::Relaxed);
+            }
+            self.counters.aborted += 1;
+            self.abort_self_test_of(id);
+            self.end_or_sentence(index, ending);
+        }
+    }
+
+    /// Aborts tasks on behalf of `cause`, and lets the other nexuses know (SAM-5 5.6).
+    pub fn clear(&mut self, cause: Nexus, doomed: impl Fn(&Entry) -> bool) {
+        self.abort(Ending::ABORTED, |entry| entry.nexus == cause && doomed(entry));
+        if self.mode.settings.task_aborted_status {
+            return self.abort(Ending::status(Status::TaskAborted), doomed);
+        }
+        let victims = self.tasks.entries.iter().filter(|entry| !entry.aborted && doomed(entry));
+        let victims: Vec<Nexus> = victims.map(|entry| entry.nexus).collect();
+        self.abort(Ending::ABORTED, doomed);
+        self.tell(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| victims.contains(&nexus));
+    }
+
+    /// Calls `then` once every aborted task has ended. It runs under the drive's lock.
+    pub fn after_aborts(&mut self, then: impl FnOnce() + Send + 'static) {
+        self.tasks.after_aborts.push(Box::new(then));
+        self.lift_fences();
+    }
+
+    fn lift_fences(&mut self) {
+        let fenced = |(index, entry): (usize, &Entry)| match entry.state {
+            State::Fenced(_, ending) => Some((index, ending)),
+            _ => None,
+        };
+        while !self.tasks.has_aborted_running() {
+            match self.tasks.entries.iter().enumerate().find_map(fenced) {
+                Some((index, ending)) => drop(self.end_or_sentence(index, ending)),
+                None => return self.tasks.after_aborts.drain(..).for_each(|then| then()),
+            }
+        }
+    }
+
+    /// Ends a task that is not in the task set, with all that its status brings about.
+    fn end(&mut self, entry: Entry, task: Task, mut ending: Ending) {
+        if ending == Ending::GOOD && !entry.is(Traits::UNCONDITIONAL) {
+            ending = self.exception_for_command().map_or(ending, Ending::Check);
+        }
+        let nexus = entry.nexus;
+        let naca = self.profile.commands.has_aca && task.cdb.naca();
+        if ending == Ending::CONFLICT {
+            self.counters.reservation_conflicts += 1;
+        }
+        self.deliver(&entry, task, ending);
+        match ending {
+            Ending::Check(sense) => {
+                self.counters.check_conditions += 1;
+                if sense.key == sense::HARDWARE_ERROR {
+                    count(&mut self.kept.logs.non_medium_errors, 1);
+                }
+                if self.has(Quirks::KEEPS_SENSE) {
+                    self.nexus(nexus).sense = Some(sense);
+                }
+                if entry.passes_aca()
+                    && (entry.attribute == Attribute::Aca || self.tasks.aca.is_some())
+                {
+                    self.tasks.aca = None;
+                }
+                self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));
+                match self.mode.settings.queue_error {
+                    QueueError::Continue => {}
+                    QueueError::AbortAll => self.clear(nexus, |_| true),
+                    QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
+                }
+            }
+            Ending::Plain(Outcome::Status(status)) if self.mode.settings.status_attentions => {
+                let attention = match status {
+                    Status::Busy => sense::PREVIOUS_BUSY_STATUS,
+                    Status::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
+                    Status::ReservationConflict => sense::PREVIOUS_RESERVATION_CONFLICT_STATUS,
+                    _ => return,
+                };
+                self.nexus(nexus).attentions.establish(attention);
+            }
+            Ending::Plain(_) => {}
+        }
+    }
+
+    fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
+        self.tracers.send(self.now, || Event::Command {
+            nexus: entry.nexus,
+            name: entry.command.name,
+            cdb: task.cdb,
+            extent: entry.extent,
+            ending,
+            latency: self.now - entry.arrived,
+        });
+        let (outcome, sense) = match ending {
+            Ending::Plain(outcome) => (outcome, None),
+            Ending::Check(sense) => {
+                (Outcome::Status(Status::CheckCondition), Some(self.encode(sense)))
+            }
+        };
+        task.complete(&Completion { outcome, sense, transferred: entry.transferred });
+    }
+
+    /// When the next hold or overall command timer runs out.
+    pub fn task_deadline(&self) -> Option<Duration> {
+        let deadlines = self.tasks.entries.iter().flat_map(|entry| {
+            let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
+            held.into_iter().chain(command_timeout(entry, self.mode.settings.command_timer))
+        });
+        deadlines.min()
+    }
+
+    pub fn expire_tasks(&mut self) {
+        let (now, timer) = (self.now, self.mode.settings.command_timer);
+        let late = |entry: &Entry| command_timeout(entry, timer).is_some_and(|time| time <= now);
+        // "Not dispatched" and "executing" in the list of SSD400S.B §19.2.8.
+        let timed_out = |code| sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into();
+        self.abort(timed_out(0xf741), |entry| late(entry) && entry.is_dormant());
+        self.abort(timed_out(0xf743), late);
+        self.release(|hold| matches!(hold, Hold::Until(time) if time <= now));
+    }
+
+    /// Ends the holds that `over` picks.
+    pub fn release(&mut self, over: impl Fn(Hold) -> bool) {
+        for entry in &mut self.tasks.entries {
+            if let State::Dormant(_, hold) = &mut entry.state {
+                hold.take_if(|hold| over(*hold));
+            }
+        }
+    }
+}
+
+/// When the overall command timer ends a task (SSD400S.B §16.10.2).
+fn command_timeout(entry: &Entry, timer: Option<Duration>) -> Option<Duration> {
+    let timed = !entry.aborted && (entry.is_dormant() || entry.is(Traits::READS | Traits::WRITES));
+    timer.filter(|_| timed).map(|timer| entry.arrived + timer)
+}

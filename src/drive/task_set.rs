@@ -1,0 +1,223 @@
+//! The task set that all nexuses share: who is in it, and who may go next (SAM-5 clause 8).
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use super::Nexus;
+use super::commands::{Command, Traits};
+use super::pages::mode::Reordering;
+use super::task::{Ending, Task};
+use crate::scsi::{Attribute, Extent, Sense};
+
+/// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).
+const DEPTH: usize = 128;
+/// Priority commands take no slot, yet a fault can hold them; this bounds them too.
+const MAX_ENTRIES: usize = 512;
+
+pub type TaskId = u64;
+
+/// What keeps a task from starting, apart from the tasks before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Until(Duration),
+    /// Until this fault rule is removed.
+    Hung(u64),
+}
+
+pub enum State {
+    Dormant(Task, Option<Hold>),
+    /// Its handler or its job has the task.
+    Running,
+    /// It ends with an operation of the drive's, such as a format.
+    Awaiting(Task),
+    /// It has done its work, and ends once the tasks that it aborted have.
+    Fenced(Task, Ending),
+}
+
+pub struct Entry {
+    pub id: TaskId,
+    pub nexus: Nexus,
+    pub tag: u64,
+    pub attribute: Attribute,
+    pub command: &'static Command,
+    pub extent: Option<Extent>,
+    pub arrived: Duration,
+    pub state: State,
+    pub transferred: usize,
+    /// Sense to report although the work succeeds.
+    pub report: Option<Sense>,
+    /// How a running task is to end, whatever its job says.
+    pub verdict: Option<Ending>,
+    pub aborted: bool,
+    /// Tells a long job that it has been aborted.
+    pub cancel: Option<Arc<AtomicBool>>,
+    /// It has aborted other tasks, and must outlast them.
+    pub fences: bool,
+}
+
+impl Entry {
+    pub fn is(&self, traits: Traits) -> bool {
+        self.command.traits.intersects(traits)
+    }
+
+    pub fn hold(&self) -> Option<Hold> {
+        if let State::Dormant(_, hold) = self.state { hold } else { None }
+    }
+
+    pub fn is_dormant(&self) -> bool {
+        matches!(self.state, State::Dormant(..))
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.state, State::Running)
+    }
+
+    /// Whether it matters which of the two goes first.
+    fn collides(&self, other: &Self) -> bool {
+        // UNMAP has its addresses in its parameter list, so it counts as touching every block.
+        let extent = |entry: &Self| match entry.extent {
+            None if entry.is(Traits::WRITES) => Some(Extent::new(0, u64::MAX)),
+            extent => extent,
+        };
+        (self.is(Traits::WRITES) || other.is(Traits::WRITES))
+            && extent(self).zip(extent(other)).is_some_and(|(one, other)| one.overlaps(other))
+    }
+
+    /// Whether this task has to wait for `older`.
+    fn follows(&self, older: &Self, reordering: Reordering) -> bool {
+        let same_nexus = self.nexus == older.nexus;
+        // A format or a foreground self-test refuses newer commands; it does not queue them.
+        if older.is(Traits::PRIORITY) || matches!(older.state, State::Awaiting(_)) {
+            false
+        } else if self.attribute == Attribute::Ordered || self.is(Traits::ERASES) {
+            true
+        } else {
+            matches!(older.attribute, Attribute::Ordered | Attribute::HeadOfQueue)
+                || (same_nexus && reordering == Reordering::Disabled)
+                || (self.collides(older)
+                    && (older.hold().is_none()
+                        || same_nexus && reordering == Reordering::Restricted))
+        }
+    }
+}
+
+pub struct TaskSet {
+    /// Oldest first.
+    pub entries: Vec<Entry>,
+    next_id: TaskId,
+    queued: [usize; Nexus::COUNT],
+    /// The slots in use beyond each nexus's first.
+    shared: usize,
+    /// The nexus that has an auto contingent allegiance.
+    pub aca: Option<Nexus>,
+    /// Nothing starts before this, as a power loss is expected.
+    pub closed_until: Duration,
+    /// What to do once no aborted task is still running.
+    pub after_aborts: Vec<Box<dyn FnOnce() + Send>>,
+}
+
+impl Default for TaskSet {
+    fn default() -> Self {
+        Self {
+            entries: Vec::new(),
+            next_id: 0,
+            queued: [0; Nexus::COUNT],
+            shared: 0,
+            aca: None,
+            closed_until: Duration::ZERO,
+            after_aborts: Vec::new(),
+        }
+    }
+}
+
+impl TaskSet {
+    pub fn has_room(&self, nexus: Nexus, command: &Command) -> bool {
+        let has_slot = self.queued[nexus.index()] == 0 || self.shared < DEPTH - 1;
+        self.entries.len() < MAX_ENTRIES && (has_slot || command.traits.contains(Traits::PRIORITY))
+    }
+
+    /// Makes the entry for a task that has just arrived.
+    pub fn entry(
+        &mut self,
+        task: &Task,
+        command: &'static Command,
+        blocks: u64,
+        now: Duration,
+    ) -> Entry {
+        self.next_id += 1;
+        Entry {
+            id: self.next_id,
+            nexus: task.nexus,
+            tag: task.tag,
+            attribute: task.attribute,
+            command,
+            extent: command.extent(&task.cdb, blocks),
+            arrived: now,
+            state: State::Running,
+            transferred: 0,
+            report: None,
+            verdict: None,
+            aborted: false,
+            cancel: None,
+            fences: false,
+        }
+    }
+
+    pub fn insert(&mut self, entry: Entry) {
+        if !entry.is(Traits::PRIORITY) {
+            let queued = &mut self.queued[entry.nexus.index()];
+            self.shared += usize::from(*queued > 0);
+            *queued += 1;
+        }
+        self.entries.push(entry);
+    }
+
+    pub fn remove(&mut self, index: usize) -> Entry {
+        let entry = self.entries.remove(index);
+        if !entry.is(Traits::PRIORITY) {
+            let queued = &mut self.queued[entry.nexus.index()];
+            *queued -= 1;
+            self.shared -= usize::from(*queued > 0);
+        }
+        entry
+    }
+
+    pub fn position(&self, id: TaskId) -> Option<usize> {
+        self.entries.iter().rposition(|entry| entry.id == id)
+    }
+
+    pub fn of(&self, nexus: Nexus) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(move |entry| entry.nexus == nexus)
+    }
+
+    pub fn has_aborted_running(&self) -> bool {
+        self.entries.iter().any(|entry| entry.aborted)
+    }
+
+    /// The oldest task that may start now.
+    pub fn next_enabled(&self, reordering: Reordering) -> Option<usize> {
+        self.entries.iter().enumerate().position(|(index, entry)| {
+            if !matches!(entry.state, State::Dormant(_, None)) {
+                return false;
+            }
+            if self.aca.is_some() && !entry.passes_aca() {
+                return false;
+            }
+            let jumps = self.aca.is_some()
+                || entry.is(Traits::PRIORITY)
+                || (entry.attribute == Attribute::HeadOfQueue && !entry.is(Traits::ERASES));
+            // Running tasks never overlap, which is what makes COMPARE AND WRITE atomic.
+            !self.entries.iter().any(|other| other.is_running() && entry.collides(other))
+                && (jumps
+                    || !self.entries[..index].iter().any(|older| entry.follows(older, reordering)))
+        })
+    }
+}
+
+impl Entry {
+    /// Whether the task may run during an auto contingent allegiance (SAM-5 5.9.3, 5.9.4.1).
+    pub fn passes_aca(&self) -> bool {
+        self.attribute == Attribute::Aca || self.is(Traits::PASSES_ACA)
+    }
+}

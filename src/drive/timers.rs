@@ -1,0 +1,65 @@
+//! Everything that happens by itself as time passes.
+
+use std::time::Duration;
+
+use super::unit::Unit;
+
+/// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
+
+/// When a timer runs out, and what happens then. What happens must move the timer on.
+type Timer = (fn(&Unit) -> Option<Duration>, fn(&mut Unit));
+
+const TIMERS: [Timer; 8] = [
+    (Unit::task_deadline, Unit::expire_tasks),
+    (Unit::readiness_deadline, Unit::advance_readiness),
+    (Unit::nexus_loss_deadline, Unit::expire_nexuses),
+    (Unit::power_deadline, Unit::lower_power),
+    (Unit::self_test_deadline, Unit::advance_self_test),
+    (Unit::scan_deadline, Unit::advance_scan),
+    (Unit::exception_deadline, Unit::raise_exceptions),
+    (Unit::save_deadline, Unit::save_soon),
+];
+
+impl Unit {
+    /// Moves the unit's time to `now`, stopping at each timer on the way.
+    #[inline]
+    pub fn catch_up(&mut self, now: Duration) {
+        if self.timers_changed || now >= self.due {
+            self.run_timers(now);
+        }
+        self.now = self.now.max(now);
+    }
+
+    fn run_timers(&mut self, now: Duration) {
+        loop {
+            let deadlines =
+                TIMERS.iter().filter_map(|(deadline, expire)| Some((deadline(self)?, expire)));
+            match deadlines.min_by_key(|(time, _)| *time) {
+                Some((time, expire)) if time <= now.max(self.now) => {
+                    self.now = self.now.max(time);
+                    expire(self);
+                }
+                next => {
+                    self.due = next.map_or(Duration::MAX, |(time, _)| time);
+                    self.timers_changed = false;
+                    return;
+                }
+            }
+        }
+    }
+
+    fn save_deadline(&self) -> Option<Duration> {
+        // One save that waits its turn is enough, however far the clock jumps.
+        self.unsaved_since.filter(|_| self.chores.is_empty()).map(|since| since + SAVE_INTERVAL)
+    }
+
+    pub fn save_soon(&mut self) {
+        self.unsaved_since = None;
+        self.chores.push(Box::new(|core| {
+            if let Err(error) = core.save(true) {
+                core.lock().host_failed(&error);
+            }
+        }));
+    }
+}

@@ -1,0 +1,296 @@
+//! The logical unit: all of the drive's state, behind one lock. Each sibling file adds the methods
+//! for its own part.
+
+use std::fmt;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cache::VolatileCache;
+use super::faults::Faults;
+use super::flaws::Flaws;
+use super::health::Exceptions;
+use super::job::Chore;
+use super::microcode::Microcode;
+use super::nexus::NexusState;
+use super::pages::mode::ModePages;
+use super::personality::{Profile, Quirks};
+use super::port::Phy;
+use super::power::Power;
+use super::readiness::{BringUp, Readiness};
+use super::reservation::Reservations;
+use super::saved::{Condition, SavedState, count};
+use super::scan::Scan;
+use super::self_test::SelfTest;
+use super::task_set::TaskSet;
+use super::timing::Timing;
+use super::trace::{Event, Tracers};
+use super::{Nexus, Observer, OpenOptions};
+use crate::flash::Flash;
+use crate::image::{Contents, Format, Saved, damage};
+use crate::scsi::{Extent, Sense, SenseData};
+
+/// The parts of the drive that come from its image, checked and ready for use.
+pub struct Stored {
+    pub kept: SavedState,
+    pub format: Format,
+    pub flash: Flash,
+    flaws: Flaws,
+    mode: ModePages,
+    reservations: Reservations,
+}
+
+impl Stored {
+    pub fn load(saved: &Saved, capacity: u64) -> io::Result<Self> {
+        let (mut kept, format) = (SavedState::parse(&saved.state()?)?, saved.format());
+        let (identity, profile) = (&kept.identity, kept.identity.personality.profile());
+        let sound = capacity <= identity.model.capacity()
+            && profile.block_lengths.contains(&format.block_length)
+            && format.protection as u8 <= profile.highest_protection as u8
+            && kept.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
+        if !sound {
+            return Err(damage("the medium does not fit the drive"));
+        }
+        Ok(Self {
+            flash: Flash::load(identity.model.flash(capacity), identity.seed(), saved.flash())?,
+            flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
+            mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
+            reservations: Reservations::load(profile, kept.reservations.take())?,
+            kept,
+            format,
+        })
+    }
+}
+
+/// Counts since the drive was opened, for `status`.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct Counters {
+    pub commands: u64,
+    pub reads: u64,
+    pub writes: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub check_conditions: u64,
+    pub reservation_conflicts: u64,
+    pub aborted: u64,
+}
+
+pub struct Unit {
+    pub profile: &'static Profile,
+    /// The bytes of user data that the medium holds.
+    pub capacity: u64,
+    /// The saved state, but for the parts that live in `flaws`, `mode` and `reservations`.
+    pub kept: SavedState,
+    pub format: Format,
+    pub flash: Flash,
+    pub flaws: Flaws,
+    pub mode: ModePages,
+    pub reservations: Reservations,
+
+    pub tasks: TaskSet,
+    pub nexuses: [NexusState; Nexus::COUNT],
+    pub phys: [Phy; 2],
+    /// The GENERATION CODE of the phy pages.
+    pub phy_generation: u8,
+    pub readiness: Readiness,
+    pub bring_up: BringUp,
+    pub notifies_spinup: bool,
+    pub power: Power,
+    pub self_test: SelfTest,
+    pub scan: Scan,
+    pub exceptions: Exceptions,
+    pub microcode: Microcode,
+    pub cache: VolatileCache,
+    pub data_buffer: Vec<u8>,
+    pub echo_buffer: Option<Vec<u8>>,
+    /// The device clock: when it was set, to what, and whether by SET TIMESTAMP (SPC-6 5.3).
+    pub timestamp: (Duration, u64, bool),
+    /// Why each port's access state last changed.
+    pub access_changes: [u8; 2],
+
+    pub faults: Faults,
+    pub timing: Option<Timing>,
+    pub random: fastrand::Rng,
+    pub counters: Counters,
+    pub tracers: Tracers,
+    pub observer: Option<Arc<dyn Observer>>,
+
+    pub now: Duration,
+    /// No timer runs out before this, unless `timers_changed`.
+    pub due: Duration,
+    pub timers_changed: bool,
+    /// The moment up to which the power-on time has been counted.
+    pub counted_until: Duration,
+    /// Since when there has been something to save.
+    pub unsaved_since: Option<Duration>,
+    pub flash_unsaved: bool,
+    /// The host's disk is failing, and the log has said so.
+    pub host_failing: bool,
+
+    /// Work of the drive's own that waits for a thread.
+    pub chores: Vec<Chore>,
+    /// The jobs and chores that are running.
+    pub busy: usize,
+    pub chores_running: usize,
+    /// No job or chore may start.
+    pub paused: bool,
+}
+
+impl Unit {
+    /// A drive without power.
+    pub fn new(stored: Stored, capacity: u64, options: &OpenOptions) -> Self {
+        let Stored { kept, format, flash, flaws, mode, reservations } = stored;
+        Self {
+            profile: kept.identity.personality.profile(),
+            capacity,
+            microcode: Microcode::new(&kept.microcode),
+            kept,
+            format,
+            flash,
+            flaws,
+            mode,
+            reservations,
+            tasks: TaskSet::default(),
+            nexuses: std::array::from_fn(|_| NexusState::default()),
+            phys: Default::default(),
+            phy_generation: 0,
+            readiness: Readiness::Off,
+            bring_up: BringUp::Ok,
+            notifies_spinup: true,
+            power: Power::default(),
+            self_test: SelfTest::Idle,
+            scan: Scan::Idle,
+            exceptions: Exceptions::default(),
+            cache: VolatileCache::default(),
+            data_buffer: Vec::new(),
+            echo_buffer: None,
+            timestamp: (Duration::ZERO, 0, false),
+            access_changes: [0; 2],
+            faults: Faults::new(options.seed),
+            timing: options.drive_timing.then(Timing::default),
+            random: fastrand::Rng::with_seed(options.seed),
+            counters: Counters::default(),
+            tracers: Tracers::default(),
+            observer: None,
+            now: Duration::ZERO,
+            due: Duration::ZERO,
+            timers_changed: true,
+            counted_until: Duration::ZERO,
+            unsaved_since: None,
+            flash_unsaved: false,
+            host_failing: false,
+            chores: Vec::new(),
+            busy: 0,
+            chores_running: 0,
+            paused: false,
+        }
+    }
+
+    /// Becomes the drive of a snapshot. The power must be off.
+    pub fn restore(&mut self, stored: Stored) {
+        Stored {
+            kept: self.kept,
+            format: self.format,
+            flash: self.flash,
+            flaws: self.flaws,
+            mode: self.mode,
+            reservations: self.reservations,
+        } = stored;
+        self.profile = self.kept.identity.personality.profile();
+        (self.unsaved_since, self.flash_unsaved) = (None, false);
+    }
+
+    /// What the image should hold now. The flash model is large, so it goes only on request.
+    pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
+        self.count_power_on_time();
+        let saved = SavedState {
+            flaws: self.flaws.save(),
+            mode_pages: self.mode.save(),
+            reservations: self.reservations.save(),
+            ..self.kept.clone()
+        };
+        let mut contents = Contents { state: Some(saved.to_bytes()), flash: None };
+        if with_flash {
+            self.unsaved_since = None;
+            if std::mem::take(&mut self.flash_unsaved) {
+                contents.flash = Some(Box::new(self.flash.save()));
+            }
+        }
+        contents
+    }
+
+    /// Notes that the saved state has changed in a way that can wait for the next periodic save.
+    pub fn touch(&mut self) {
+        if self.unsaved_since.is_none() {
+            (self.unsaved_since, self.timers_changed) = (Some(self.now), true);
+        }
+    }
+
+    pub fn flash_mut(&mut self) -> &mut Flash {
+        self.touch();
+        self.flash_unsaved = true;
+        &mut self.flash
+    }
+
+    pub fn has(&self, quirk: Quirks) -> bool {
+        self.profile.quirks.contains(quirk)
+    }
+
+    /// The capacity that initiators see.
+    pub fn blocks(&self) -> u64 {
+        self.kept.medium.clip.unwrap_or_else(|| self.format.blocks_in(self.capacity))
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.kept.medium.condition == Condition::Sound
+    }
+
+    /// LOGICAL BLOCKS PER PHYSICAL BLOCK EXPONENT.
+    pub fn physical_exponent(&self) -> u8 {
+        if self.kept.identity.large_physical_blocks && self.format.block_length == 512 {
+            3
+        } else {
+            0
+        }
+    }
+
+    /// The bytes of the medium that `extent` covers.
+    pub fn bytes_of(&self, extent: Extent) -> Range<u64> {
+        let length = u64::from(self.format.block_length);
+        extent.lba * length..extent.end() * length
+    }
+
+    pub fn power_on_seconds(&self) -> u64 {
+        let powered = !matches!(self.readiness, Readiness::Off);
+        let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
+        self.kept.logs.power_on_seconds + uncounted
+    }
+
+    pub fn count_power_on_time(&mut self) {
+        let uncounted = self.power_on_seconds() - self.kept.logs.power_on_seconds;
+        self.counted_until += Duration::from_secs(uncounted);
+        count(&mut self.kept.logs.power_on_seconds, uncounted);
+    }
+
+    pub fn nexus(&mut self, nexus: Nexus) -> &mut NexusState {
+        &mut self.nexuses[nexus.index()]
+    }
+
+    /// Sense data in the format that D_SENSE selects.
+    pub fn encode(&self, sense: Sense) -> SenseData {
+        if self.mode.settings.descriptor_sense { sense.descriptor() } else { sense.fixed() }
+    }
+
+    /// Tells those who watch of a change of state.
+    pub fn note(&mut self, what: fmt::Arguments) {
+        log::debug!("drive {}: {what}", self.kept.identity.serial);
+        self.tracers.send(self.now, || Event::State(what.to_string()));
+    }
+
+    pub fn announce_capacity(&self) {
+        if let Some(observer) = &self.observer {
+            observer.capacity_changed();
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! The system calls on an image's file.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use rustix::fs::{FallocateFlags, fallocate};
+
+use super::layout::CLUSTER;
+use crate::error::{AtPath, Error, Result};
+use crate::scsi::Buffer;
+
+/// Whether a call may wait for the disk. One that may not fails with `WouldBlock` instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    Never,
+    Allowed,
+}
+
+/// Whether an open image may be changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Exclusive,
+    /// Shared with other such readers. Changes go to a temporary file.
+    Ephemeral,
+}
+
+/// What the file is asked to do, for the test that cuts the host's power.
+#[cfg(test)]
+#[derive(Clone)]
+pub enum Operation {
+    Write(u64, Vec<u8>),
+    SetLen(u64),
+    Sync,
+}
+
+pub struct Backing {
+    file: File,
+    /// For ephemeral access: the offset from which a temporary file stands in for the image.
+    overlay: Option<(u64, OnceLock<File>)>,
+    #[cfg(test)]
+    pub operations: parking_lot::Mutex<Option<Vec<Operation>>>,
+}
+
+impl Backing {
+    pub fn open(path: &Path, access: Access) -> Result<Self> {
+        // Without O_NONBLOCK, opening a FIFO would hang before it could be refused.
+        let mut options = File::options();
+        options.read(true).write(access == Access::Exclusive).custom_flags(libc::O_NONBLOCK);
+        Self::new(options.open(path).at(path)?, path, access)
+    }
+
+    pub fn new(file: File, path: &Path, access: Access) -> Result<Self> {
+        if !file.metadata().at(path)?.is_file() {
+            let problem = "is not a sassd image: it is not a regular file".into();
+            return Err(Error::BadImage { path: path.into(), problem });
+        }
+        let locked = match access {
+            Access::Exclusive => file.try_lock(),
+            Access::Ephemeral => file.try_lock_shared(),
+        };
+        match locked {
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
+            locked => locked.at(path)?,
+        }
+        let end = file.metadata().at(path)?.len() / CLUSTER * CLUSTER;
+        Ok(Self {
+            file,
+            overlay: (access == Access::Ephemeral).then(|| (end, OnceLock::new())),
+            #[cfg(test)]
+            operations: Default::default(),
+        })
+    }
+
+    /// Lets another process open the image, without waiting for the last reference to this one.
+    pub fn unlock(&self) {
+        let _ = self.file.unlock();
+    }
+
+    pub fn is_ephemeral(&self) -> bool {
+        self.overlay.is_some()
+    }
+
+    /// The bytes below this offset are never changed.
+    pub fn frozen_len(&self) -> u64 {
+        self.overlay.as_ref().map_or(0, |(end, _)| *end)
+    }
+
+    pub fn len(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    pub fn disk_usage(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.blocks() * 512)
+    }
+
+    /// The file that holds `offset`, and the place in it.
+    fn locate(&self, offset: u64) -> io::Result<(&File, u64)> {
+        let Some((start, overlay)) = self.overlay.as_ref().filter(|(end, _)| offset >= *end) else {
+            return Ok((&self.file, offset));
+        };
+        let file = match overlay.get() {
+            Some(file) => file,
+            None => {
+                // /tmp is often in memory, and a guest can write more than fits there.
+                let directory = std::env::var_os("TMPDIR").unwrap_or("/var/tmp".into());
+                let file = tempfile::tempfile_in(directory)?;
+                overlay.get_or_init(|| file)
+            }
+        };
+        Ok((file, offset - start))
+    }
+
+    /// Reads the start of the file, however short that is.
+    pub fn read_start(&self, bytes: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(bytes, 0)
+    }
+
+    pub fn read(&self, offset: u64, bytes: &mut [u8], wait: Wait) -> io::Result<()> {
+        let (file, offset) = self.locate(offset)?;
+        if wait == Wait::Allowed {
+            return file.read_exact_at(bytes, offset);
+        }
+        let whole = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+        // SAFETY: the one segment is `bytes`, which is borrowed for the call.
+        match unsafe { read_segments(file, offset, &[whole], wait) }? {
+            count if count == bytes.len() => Ok(()),
+            _ => Err(ErrorKind::WouldBlock.into()),
+        }
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        #[cfg(test)]
+        self.record(|| Operation::Write(offset, bytes.to_vec()));
+        let (file, offset) = self.locate(offset)?;
+        file.write_all_at(bytes, offset)
+    }
+
+    /// Reads straight into `range` of `buffer`.
+    pub fn read_into(
+        &self,
+        offset: u64,
+        buffer: &Buffer,
+        range: Range<usize>,
+        wait: Wait,
+    ) -> io::Result<()> {
+        let (file, offset) = self.locate(offset)?;
+        // SAFETY: the segments of a `Buffer` are valid for writing.
+        in_batches(buffer, range, |done, batch| unsafe {
+            read_segments(file, offset + done, batch, wait)
+        })
+    }
+
+    /// Writes straight from `range` of `buffer`.
+    pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
+        let (file, offset) = self.locate(offset)?;
+        in_batches(buffer, range, |done, batch| {
+            let (count, offset) = arguments(batch, offset + done)?;
+            // SAFETY: the segments of a `Buffer` are valid for reading.
+            checked(unsafe { libc::pwritev(file.as_raw_fd(), batch.as_ptr(), count, offset) })
+        })
+    }
+
+    /// Makes a range read as zeros, and gives its whole pages back to the host.
+    pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+        #[cfg(test)]
+        self.record(|| Operation::Write(offset, vec![0; crate::scsi::field::size(len)]));
+        let (file, offset) = self.locate(offset)?;
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(file, flags, offset, len).map_err(|errno| match errno {
+            rustix::io::Errno::OPNOTSUPP => io::Error::other(
+                "the file system cannot punch holes; keep images on ext4, XFS, Btrfs or tmpfs",
+            ),
+            errno => errno.into(),
+        })
+    }
+
+    pub fn set_len(&self, len: u64) -> io::Result<()> {
+        #[cfg(test)]
+        self.record(|| Operation::SetLen(len));
+        let (file, len) = self.locate(len)?;
+        file.set_len(len)
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        #[cfg(test)]
+        if self.record(|| Operation::Sync) {
+            return Ok(());
+        }
+        if self.is_ephemeral() { Ok(()) } else { self.file.sync_data() }
+    }
+
+    #[cfg(test)]
+    fn record(&self, operation: impl FnOnce() -> Operation) -> bool {
+        self.operations.lock().as_mut().map(|all| all.push(operation())).is_some()
+    }
+}
+
+impl Drop for Backing {
+    /// A child that is between fork and exec shares the lock, so closing alone may not end it.
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
+fn arguments(segments: &[libc::iovec], offset: u64) -> io::Result<(i32, libc::off_t)> {
+    let converted = segments.len().try_into().ok().zip(offset.try_into().ok());
+    converted.ok_or_else(|| ErrorKind::InvalidInput.into())
+}
+
+fn checked(result: isize) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+/// # Safety
+/// The segments must be valid for writing.
+unsafe fn read_segments(
+    file: &File,
+    offset: u64,
+    segments: &[libc::iovec],
+    wait: Wait,
+) -> io::Result<usize> {
+    let (count, offset) = arguments(segments, offset)?;
+    // SAFETY: the caller vouches for the segments.
+    let read = |flags| unsafe {
+        checked(libc::preadv2(file.as_raw_fd(), segments.as_ptr(), count, offset, flags))
+    };
+    match read(if wait == Wait::Never { libc::RWF_NOWAIT } else { 0 }) {
+        // tmpfs, for one, cannot say whether it would wait.
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => read(0),
+        result => result,
+    }
+}
+
+/// Calls `transfer` with the bytes done and the next segments, until all of `range` is done.
+fn in_batches(
+    buffer: &Buffer,
+    range: Range<usize>,
+    mut transfer: impl FnMut(u64, &[libc::iovec]) -> io::Result<usize>,
+) -> io::Result<()> {
+    let mut done = 0;
+    while done < range.len() {
+        let mut batch = [MaybeUninit::<libc::iovec>::uninit(); 128];
+        let segments = buffer.segments(range.start + done..range.end);
+        let count = batch.iter_mut().zip(segments).map(|(slot, part)| slot.write(part)).count();
+        // SAFETY: the first `count` slots were just written.
+        let batch = unsafe { std::slice::from_raw_parts(batch.as_ptr().cast(), count) };
+        match transfer(done as u64, batch) {
+            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            Ok(count) => done += count,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

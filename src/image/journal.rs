@@ -1,0 +1,53 @@
+//! Keeps records that are longer than a page whole when the process is killed: they are written to
+//! the journal first, and opening finishes a write that the journal still holds.
+
+use std::io;
+
+use super::Image;
+use super::backing::Wait;
+use super::layout::{self, CLUSTER, JOURNAL_AT};
+use crate::scsi::field::{get, put, size};
+
+/// The address of the first block, and the length of the records.
+const HEADER: usize = 12;
+
+impl Image {
+    /// Runs `write`, which writes the records `stored` from `lba` on, under the journal's cover.
+    pub(super) fn journalled(
+        &self,
+        lba: u64,
+        stored: &[u8],
+        write: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        if self.backing.is_ephemeral() {
+            return write();
+        }
+        let mut entry = [&[0; HEADER], stored, &[0; 4]].concat();
+        put(&mut entry, 0..=7, lba);
+        put(&mut entry, 8..=11, stored.len());
+        layout::seal(&mut entry);
+        let _turn = self.journal.lock();
+        self.backing.write(JOURNAL_AT, &entry)?;
+        let written = write();
+        written.and(self.backing.write(JOURNAL_AT, &[0; HEADER]))
+    }
+
+    pub(super) fn replay_journal(&self) -> io::Result<()> {
+        let blocks = self.blocks(Wait::Allowed)?;
+        let format = blocks.format();
+        if !format.needs_journal() {
+            return Ok(());
+        }
+        let mut journal = vec![0; size(CLUSTER)];
+        self.backing.read(JOURNAL_AT, &mut journal, Wait::Allowed)?;
+        let (lba, len) = (get(&journal, 0..=7), size(get(&journal, 8..=11)));
+        if len == 0 || !journal.get(..HEADER + len + 4).is_some_and(layout::is_sealed) {
+            return Ok(());
+        }
+        let records = &mut journal[HEADER..HEADER + len];
+        for record in records.chunks_exact_mut(format.record_len()) {
+            format.invert_protection(record);
+        }
+        blocks.write_records(lba, records)
+    }
+}

@@ -1,0 +1,28 @@
+//! A dual-port SAS SSD, the HGST Ultrastar SSD400S.B, kept in one sparse image file.
+//!
+//! The `sassd` program serves such drives to QEMU. This library runs one inside your own tests, with
+//! no socket: make an image with [`Drive::create`], open it with [`Drive::open`], and send it
+//! [`Command`]s from any [`Nexus`].
+//!
+//! ```
+#![doc = include_str!("../examples/two_hosts.rs")]
+//! ```
+
+#[doc(hidden)]
+pub mod cli;
+mod drive;
+mod error;
+mod flash;
+mod image;
+mod scsi;
+mod server;
+mod virtio;
+
+pub use drive::{
+    AccessState, BringUp, Class, Command, CreateOptions, Drive, Effect, Fault, Function,
+    FunctionResponse, Link, Model, Nexus, OpenOptions, Outcome, Pending, Personality, Port,
+    Response, Rule, Setting, SnapshotInfo, Supply,
+};
+pub use error::{Error, Result};
+pub use scsi::protection::Protection;
+pub use scsi::{Attribute, Extent, Status};

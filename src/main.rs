@@ -1,0 +1,5 @@
+//! The `sassd` program.
+
+fn main() -> std::process::ExitCode {
+    sassd::cli::main()
+}

@@ -1,0 +1,94 @@
+//! The command descriptor block.
+
+use std::ops::{Deref, RangeInclusive};
+
+use super::field;
+
+/// A CDB, padded with zeros to the longest that virtio-scsi carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cdb(pub [u8; 32]);
+
+impl Cdb {
+    /// The operation code of the 32-byte commands.
+    pub const VARIABLE_LENGTH: u8 = 0x7f;
+
+    pub fn new(bytes: &[u8]) -> Self {
+        let mut cdb = Self::default();
+        cdb.0.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+        cdb
+    }
+
+    pub fn opcode(&self) -> u8 {
+        self[0]
+    }
+
+    /// The length that the group code implies (SPC-6 4.2.5.1).
+    pub fn length(&self) -> usize {
+        match self.opcode() {
+            0x00..=0x1f => 6,
+            0x20..=0x5f => 10,
+            Self::VARIABLE_LENGTH => 32,
+            0xa0..=0xbf => 12,
+            _ => 16,
+        }
+    }
+
+    /// The SERVICE ACTION field, where the operation code has one.
+    pub fn service_action(&self) -> u16 {
+        match self.opcode() {
+            Self::VARIABLE_LENGTH => field::low16(self.field(8..=9)),
+            _ => u16::from(self[1] & 0x1f),
+        }
+    }
+
+    /// Where the CONTROL byte stands.
+    pub fn control_at(&self) -> usize {
+        if self.opcode() == Self::VARIABLE_LENGTH { 1 } else { self.length() - 1 }
+    }
+
+    pub fn naca(&self) -> bool {
+        self.bit(self.control_at(), 2)
+    }
+
+    pub fn field(&self, at: RangeInclusive<usize>) -> u64 {
+        field::get(&self.0, at)
+    }
+
+    /// A field that counts bytes.
+    pub fn size(&self, at: RangeInclusive<usize>) -> usize {
+        field::size(self.field(at))
+    }
+
+    pub fn bit(&self, byte: usize, bit: u8) -> bool {
+        self[byte] >> bit & 1 != 0
+    }
+
+    /// Where a block command keeps its LOGICAL BLOCK ADDRESS and its length.
+    pub fn block_fields(&self) -> (RangeInclusive<usize>, RangeInclusive<usize>) {
+        match self.length() {
+            6 => (1..=3, 4..=4),
+            10 => (2..=5, 7..=8),
+            12 => (2..=5, 6..=9),
+            16 => (2..=9, 10..=13),
+            _ => (12..=19, 28..=31),
+        }
+    }
+
+    /// Where a block command keeps its protect field, DPO, FUA and the like.
+    pub fn flags_at(&self) -> usize {
+        if self.opcode() == Self::VARIABLE_LENGTH { 10 } else { 1 }
+    }
+
+    /// That byte. The six-byte commands have none.
+    pub fn flags(&self) -> u8 {
+        if self.length() == 6 { 0 } else { self[self.flags_at()] }
+    }
+}
+
+impl Deref for Cdb {
+    type Target = [u8; 32];
+
+    fn deref(&self) -> &[u8; 32] {
+        &self.0
+    }
+}

@@ -1,0 +1,77 @@
+//! Big-endian fields (SSD400S.B §16.3), and the narrowing that wire formats ask for.
+
+use std::ops::RangeInclusive;
+
+/// Reads the field in bytes `at`. Bytes past the end read as zero.
+pub fn get(bytes: &[u8], at: RangeInclusive<usize>) -> u64 {
+    at.fold(0, |value, index| value << 8 | u64::from(bytes.get(index).copied().unwrap_or(0)))
+}
+
+/// Writes the field in bytes `at`. A value too large for it saturates, as SCSI's counters do.
+pub fn put(bytes: &mut [u8], at: RangeInclusive<usize>, value: impl TryInto<u64>) {
+    let field = &mut bytes[at];
+    let value = value.try_into().unwrap_or(u64::MAX).to_be_bytes();
+    let (high, low) = value.split_at(8 - field.len());
+    if high.iter().all(|&byte| byte == 0) {
+        field.copy_from_slice(low);
+    } else {
+        field.fill(0xff);
+    }
+}
+
+/// Writes left-aligned text, padded with spaces.
+pub fn put_text(bytes: &mut [u8], at: RangeInclusive<usize>, text: &str) {
+    let padded = text.bytes().chain(std::iter::repeat(b' '));
+    bytes[at].iter_mut().zip(padded).for_each(|(byte, letter)| *byte = letter);
+}
+
+/// Fills in a length field that counts the bytes after it.
+pub fn with_length(mut bytes: Vec<u8>, at: RangeInclusive<usize>) -> Vec<u8> {
+    let length = bytes.len() - at.end() - 1;
+    put(&mut bytes, at, length);
+    bytes
+}
+
+/// A count as a size in memory.
+pub fn size(count: u64) -> usize {
+    usize::try_from(count).unwrap_or(usize::MAX)
+}
+
+/// The low 32 bits.
+pub fn low32(value: u64) -> u32 {
+    (value & 0xffff_ffff) as u32
+}
+
+/// The low 16 bits.
+pub fn low16(value: u64) -> u16 {
+    (value & 0xffff) as u16
+}
+
+/// A value that stops at 255.
+pub fn saturate8(value: u64) -> u8 {
+    u8::try_from(value).unwrap_or(u8::MAX)
+}
+
+/// Bytes from hexadecimal digits, padded with zeros; anything else in the text is spacing.
+pub const fn from_hex<const N: usize>(text: &str) -> ([u8; N], usize) {
+    let text = text.as_bytes();
+    let (mut bytes, mut digits, mut index) = ([0; N], 0, 0);
+    while index < text.len() {
+        let digit = match text[index] {
+            digit @ b'0'..=b'9' => Some(digit - b'0'),
+            digit @ b'a'..=b'f' => Some(digit - b'a' + 10),
+            _ => None,
+        };
+        if let Some(digit) = digit {
+            bytes[digits / 2] = bytes[digits / 2] << 4 | digit;
+            digits += 1;
+        }
+        index += 1;
+    }
+    (bytes, digits / 2)
+}
+
+/// Whether every byte is zero.
+pub fn is_zero(bytes: &[u8]) -> bool {
+    bytes.chunks(256).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
+}

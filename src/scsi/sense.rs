@@ -1,0 +1,302 @@
+//! Sense codes and the two formats of sense data.
+
+use std::fmt;
+
+use super::field::{low16, put};
+
+pub const NO_SENSE_KEY: u8 = 0x0;
+pub const RECOVERED_ERROR: u8 = 0x1;
+pub const MEDIUM_ERROR: u8 = 0x3;
+pub const HARDWARE_ERROR: u8 = 0x4;
+pub const UNIT_ATTENTION: u8 = 0x6;
+
+/// What the drive has to say about a command, before it is put in a format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sense {
+    pub key: u8,
+    pub asc: u8,
+    pub ascq: u8,
+    /// The unit error code (SSD400S.B §20).
+    unit_error: u16,
+    deferred: bool,
+    incorrect_length: bool,
+    information: Option<u64>,
+    /// The sense-key specific bytes; all zero while SKSV is.
+    specific: [u8; 3],
+    /// The physical error record (SSD400S.B §19.2.13).
+    location: Option<[u8; 6]>,
+}
+
+macro_rules! codes {
+    ($($name:ident = $key:literal $asc:literal $ascq:literal $unit_error:literal;)*) => {
+        $(pub const $name: Sense = Sense::new($key, $asc, $ascq).unit_error($unit_error);)*
+        const KNOWN: &[(Sense, &str)] = &[$(($name, stringify!($name))),*];
+    };
+}
+
+// Key, code, qualifier and unit error code, from SSD400S.B §19.2.8. A code that the manual lacks
+// comes from the standards and has no unit error code.
+codes! {
+    NO_ADDITIONAL_SENSE = 0x0 0x00 0x00 0x0000;
+    DEFERRED_MICROCODE_IS_PENDING = 0x0 0x00 0x24 0x0000;
+    TEMPERATURE_WARNING = 0x0 0x0b 0x01 0x1a02;
+    BACKGROUND_SELF_TEST_FAILED = 0x0 0x0b 0x03 0x1a03;
+    BACKGROUND_PRE_SCAN_FOUND_ERROR = 0x0 0x0b 0x04 0x1a04;
+    BACKGROUND_MEDIUM_SCAN_FOUND_ERROR = 0x0 0x0b 0x05 0x1a05;
+    WEAR_WARNING = 0x0 0x0b 0x06 0x1a06;
+    EXTREME_TEMPERATURE = 0x0 0x5d 0x10 0x1afe;
+    CAPACITOR_FAILED = 0x0 0x5d 0x28 0x1a28;
+    REMAINING_RESERVE_1 = 0x0 0x5d 0x53 0x1a53;
+    REMAINING_RESERVE_2 = 0x0 0x5d 0x54 0x1a54;
+    FALSE_FAILURE_PREDICTION = 0x0 0x5d 0xff 0x1aff;
+    RECOVERED_DATA_WITH_RETRIES = 0x1 0x17 0x01 0x172a;
+    DEFECT_LIST_NOT_FOUND = 0x1 0x1c 0x00 0x0000;
+    PARTIAL_DEFECT_LIST_TRANSFER = 0x1 0x1f 0x00 0x1749;
+    BECOMING_READY = 0x2 0x04 0x01 0xf502;
+    INITIALIZING_COMMAND_REQUIRED = 0x2 0x04 0x02 0xf503;
+    FORMAT_IN_PROGRESS = 0x2 0x04 0x04 0xf504;
+    SELF_TEST_IN_PROGRESS = 0x2 0x04 0x09 0xf505;
+    ASYMMETRIC_ACCESS_STATE_TRANSITION = 0x2 0x04 0x0a 0x0000;
+    TARGET_PORT_IN_STANDBY_STATE = 0x2 0x04 0x0b 0x0000;
+    TARGET_PORT_IN_UNAVAILABLE_STATE = 0x2 0x04 0x0c 0x0000;
+    NOTIFY_ENABLE_SPINUP_REQUIRED = 0x2 0x04 0x11 0xf553;
+    SANITIZE_IN_PROGRESS = 0x2 0x04 0x1b 0x0000;
+    NOT_READY_FORMAT_CORRUPTED = 0x2 0x31 0x00 0xf506;
+    FORMAT_COMMAND_FAILED = 0x2 0x31 0x01 0xf507;
+    UNRECOVERED_READ_ERROR = 0x3 0x11 0x00 0xf72d;
+    LBA_MARKED_BAD_BY_CLIENT = 0x3 0x11 0x14 0xf7cc;
+    MEDIUM_FORMAT_CORRUPTED = 0x3 0x31 0x00 0xf701;
+    SANITIZE_COMMAND_FAILED = 0x3 0x31 0x03 0x0000;
+    FAILED_SELF_TEST = 0x4 0x3e 0x03 0xf75d;
+    INTERNAL_TARGET_FAILURE = 0x4 0x44 0x00 0xf605;
+    PHY_TEST_FUNCTION_IN_PROGRESS = 0x5 0x15 0x00 0xf50d;
+    PARAMETER_LIST_LENGTH_ERROR = 0x5 0x1a 0x00 0xf820;
+    INVALID_COMMAND_OPERATION_CODE = 0x5 0x20 0x00 0xf821;
+    LBA_OUT_OF_RANGE = 0x5 0x21 0x00 0xf822;
+    INVALID_FIELD_IN_CDB = 0x5 0x24 0x00 0xf823;
+    LOGICAL_UNIT_NOT_SUPPORTED = 0x5 0x25 0x00 0xfa24;
+    INVALID_FIELD_IN_PARAMETER_LIST = 0x5 0x26 0x00 0xf825;
+    PARAMETER_VALUE_INVALID = 0x5 0x26 0x02 0xf127;
+    INVALID_RELEASE_OF_PERSISTENT_RESERVATION = 0x5 0x26 0x04 0xf828;
+    COMMAND_SEQUENCE_ERROR = 0x5 0x2c 0x00 0xf511;
+    INVALID_MESSAGE_ERROR = 0x5 0x49 0x00 0xf512;
+    INSUFFICIENT_RESOURCES = 0x5 0x55 0x03 0x0000;
+    INSUFFICIENT_REGISTRATION_RESOURCES = 0x5 0x55 0x04 0xf567;
+    LOW_POWER_CONDITION_ON = 0x5 0x5e 0x00 0x0000;
+    NOT_READY_TO_READY_CHANGE = 0x6 0x28 0x00 0xf514;
+    POWER_ON_OCCURRED = 0x6 0x29 0x01 0xf516;
+    SCSI_BUS_RESET_OCCURRED = 0x6 0x29 0x02 0xf517;
+    BUS_DEVICE_RESET_FUNCTION_OCCURRED = 0x6 0x29 0x03 0xf518;
+    DEVICE_INTERNAL_RESET = 0x6 0x29 0x04 0xf519;
+    NEXUS_LOSS_OCCURRED = 0x6 0x29 0x07 0xf554;
+    MODE_PARAMETERS_CHANGED = 0x6 0x2a 0x01 0xf51c;
+    LOG_PARAMETERS_CHANGED = 0x6 0x2a 0x02 0xf51d;
+    RESERVATIONS_PREEMPTED = 0x6 0x2a 0x03 0xf51e;
+    RESERVATIONS_RELEASED = 0x6 0x2a 0x04 0xf51f;
+    REGISTRATIONS_PREEMPTED = 0x6 0x2a 0x05 0xf520;
+    ASYMMETRIC_ACCESS_STATE_CHANGED = 0x6 0x2a 0x06 0x0000;
+    CAPACITY_DATA_HAS_CHANGED = 0x6 0x2a 0x09 0x0000;
+    TIMESTAMP_CHANGED = 0x6 0x2a 0x10 0x0000;
+    PREVIOUS_BUSY_STATUS = 0x6 0x2c 0x07 0x0000;
+    PREVIOUS_TASK_SET_FULL_STATUS = 0x6 0x2c 0x08 0x0000;
+    PREVIOUS_RESERVATION_CONFLICT_STATUS = 0x6 0x2c 0x09 0x0000;
+    COMMANDS_CLEARED_BY_ANOTHER_INITIATOR = 0x6 0x2f 0x00 0xf521;
+    COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION = 0x6 0x2f 0x01 0xf573;
+    MICROCODE_HAS_BEEN_CHANGED = 0x6 0x3f 0x01 0xf522;
+    INQUIRY_DATA_HAS_CHANGED = 0x6 0x3f 0x03 0xf523;
+    DEVICE_IDENTIFIER_CHANGED = 0x6 0x3f 0x05 0xf537;
+    WRITE_PROTECTED = 0x7 0x27 0x00 0x0000;
+    SOFTWARE_WRITE_PROTECTED = 0x7 0x27 0x02 0x0000;
+    SPACE_ALLOCATION_FAILED = 0x7 0x27 0x07 0x0000;
+    GUARD_CHECK_FAILED = 0xb 0x10 0x01 0xf568;
+    APPLICATION_TAG_CHECK_FAILED = 0xb 0x10 0x02 0xf569;
+    REFERENCE_TAG_CHECK_FAILED = 0xb 0x10 0x03 0xf56a;
+    ABORTED_BY_INTERNAL_FAILURE = 0xb 0x44 0x00 0xf406;
+    OVERLAPPED_COMMANDS_ATTEMPTED = 0xb 0x4e 0x00 0xf534;
+    MISCOMPARE_DURING_VERIFY = 0xe 0x1d 0x00 0xf535;
+}
+
+impl Sense {
+    pub const fn new(key: u8, asc: u8, ascq: u8) -> Self {
+        Self {
+            key,
+            asc,
+            ascq,
+            unit_error: 0,
+            deferred: false,
+            incorrect_length: false,
+            information: None,
+            specific: [0; 3],
+            location: None,
+        }
+    }
+
+    /// The sense with these codes, and with its unit error code if the drive knows one.
+    pub fn lookup(key: u8, asc: u8, ascq: u8) -> Self {
+        let known = KNOWN.iter().find(|(sense, _)| sense.codes() == [key, asc, ascq]);
+        known.map_or(Self::new(key, asc, ascq), |(sense, _)| *sense)
+    }
+
+    pub fn codes(&self) -> [u8; 3] {
+        [self.key, self.asc, self.ascq]
+    }
+
+    pub const fn unit_error(self, unit_error: u16) -> Self {
+        Self { unit_error, ..self }
+    }
+
+    /// An informational exception under another key, which its unit error code's first digit
+    /// follows (SSD400S.B §20).
+    pub fn reported_as(self, key: u8) -> Self {
+        let digit = match key {
+            RECOVERED_ERROR => 0x2000,
+            UNIT_ATTENTION => 0x3000,
+            _ => 0x1000,
+        };
+        Self { key, unit_error: self.unit_error & 0x0fff | digit, ..self }
+    }
+
+    pub fn deferred(self) -> Self {
+        Self { deferred: true, ..self }
+    }
+
+    pub fn information(self, information: u64) -> Self {
+        Self { information: Some(information), ..self }
+    }
+
+    /// Sets ILI, with the difference between the two lengths in two's complement.
+    pub fn incorrect_length(self, requested: usize, actual: usize) -> Self {
+        let difference = (requested as u64).wrapping_sub(actual as u64) & 0xffff_ffff;
+        Self { incorrect_length: true, ..self.information(difference) }
+    }
+
+    pub fn location(self, location: [u8; 6]) -> Self {
+        Self { location: Some(location), ..self }
+    }
+
+    fn specific(self, flags: u8, value: u16) -> Self {
+        let [high, low] = value.to_be_bytes();
+        Self { specific: [0x80 | flags, high, low], ..self }
+    }
+
+    /// Points at a byte of the CDB (SSD400S.B §19.2.10.1).
+    pub fn in_cdb(self, byte: usize) -> Self {
+        self.specific(0x40, low16(byte as u64))
+    }
+
+    /// Points at a byte of the parameter list.
+    pub fn in_list(self, byte: usize) -> Self {
+        self.specific(0x00, low16(byte as u64))
+    }
+
+    /// Adds a bit pointer to the field pointer.
+    pub fn bit(mut self, bit: u8) -> Self {
+        self.specific[0] |= 0x08 | bit;
+        self
+    }
+
+    /// Adds a bit pointer to the highest of `bits`.
+    pub fn highest_of(self, bits: u8) -> Self {
+        self.bit((0..8).rfind(|bit| bits >> bit & 1 != 0).unwrap_or(0))
+    }
+
+    pub fn retries(self, count: u8) -> Self {
+        self.specific(0, count.into())
+    }
+
+    /// Progress in 65536ths.
+    pub fn progress(self, progress: u16) -> Self {
+        self.specific(0, progress)
+    }
+
+    /// The fixed format, with the vendor bytes of SSD400S.B §19.1.
+    pub fn fixed(&self) -> SenseData {
+        let mut bytes = [0; 32];
+        bytes[0] = 0x70 | u8::from(self.deferred);
+        if let Some(information) = self.information.filter(|&value| value <= 0xffff_ffff) {
+            bytes[0] |= 0x80;
+            put(&mut bytes, 3..=6, information);
+        }
+        bytes[2] = u8::from(self.incorrect_length) << 5 | self.key;
+        bytes[7] = 0x18;
+        bytes[12..14].copy_from_slice(&[self.asc, self.ascq]);
+        bytes[15..18].copy_from_slice(&self.specific);
+        put(&mut bytes, 20..=21, self.unit_error);
+        if matches!(self.key, RECOVERED_ERROR | MEDIUM_ERROR | HARDWARE_ERROR) {
+            bytes[24..30].copy_from_slice(&self.location.unwrap_or([0xff; 6]));
+        }
+        SenseData(bytes)
+    }
+
+    /// The descriptor format (SPC-6 4.4.2).
+    pub fn descriptor(&self) -> SenseData {
+        let mut bytes = [0; 32];
+        bytes[..4].copy_from_slice(&[
+            0x72 | u8::from(self.deferred),
+            self.key,
+            self.asc,
+            self.ascq,
+        ]);
+        let mut add = |parts: &[&[u8]]| {
+            for part in parts {
+                let end = 8 + usize::from(bytes[7]);
+                bytes[end..end + part.len()].copy_from_slice(part);
+                put(&mut bytes, 7..=7, end + part.len() - 8);
+            }
+        };
+        if let Some(information) = self.information {
+            add(&[&[0x00, 0x0a, 0x80, 0], &information.to_be_bytes()]);
+        }
+        if self.specific[0] != 0 {
+            add(&[&[0x02, 0x06, 0, 0], &self.specific, &[0]]);
+        }
+        if self.incorrect_length {
+            add(&[&[0x05, 0x02, 0, 0x20]]);
+        }
+        SenseData(bytes)
+    }
+}
+
+impl fmt::Display for Sense {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = match self.key {
+            0x0 => "no sense",
+            0x1 => "recovered error",
+            0x2 => "not ready",
+            0x3 => "medium error",
+            0x4 => "hardware error",
+            0x5 => "illegal request",
+            0x6 => "unit attention",
+            0x7 => "data protect",
+            0xb => "aborted command",
+            0xe => "miscompare",
+            _ => "other sense key",
+        };
+        write!(f, "{:x}/{:02x}/{:02x} {key}", self.key, self.asc, self.ascq)?;
+        let alike = || KNOWN.iter().filter(|(known, _)| known.codes()[1..] == self.codes()[1..]);
+        match alike().find(|(known, _)| known.key == self.key).or_else(|| alike().next()) {
+            Some((_, name)) => write!(f, ": {}", name.to_lowercase().replace('_', " ")),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Sense data as it goes to the initiator.
+#[derive(Clone, Copy, Debug)]
+pub struct SenseData([u8; 32]);
+
+impl SenseData {
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0[..8 + usize::from(self.0[7])]
+    }
+}
+
+/// INVALID FIELD IN CDB, for the field that starts at `byte`.
+pub fn invalid_cdb(byte: usize) -> Sense {
+    INVALID_FIELD_IN_CDB.in_cdb(byte)
+}
+
+/// INVALID FIELD IN PARAMETER LIST, for the field that starts at `byte`.
+pub fn invalid_parameter(byte: usize) -> Sense {
+    INVALID_FIELD_IN_PARAMETER_LIST.in_list(byte)
+}

@@ -1,0 +1,122 @@
+//! The messages of the control socket: one JSON object on a line, each way. See docs/control.md.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use crate::drive::{AccessState, Fault, Link, Port, Setting, Supply};
+use crate::error::{Result, refuse};
+
+pub const MAX_LINE_LEN: usize = 64 << 10;
+
+/// Variants without fields have braces, so that serde refuses unknown fields for them too.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Request {
+    Status {},
+    Port {
+        port: Port,
+        action: Link,
+        host: Option<u8>,
+    },
+    Power {
+        action: Supply,
+    },
+    SpinupNotify {
+        enabled: bool,
+    },
+    ClockAdvance {
+        microseconds: u64,
+    },
+    Set {
+        settings: Vec<Setting>,
+    },
+    BadBlockAdd {
+        lba: u64,
+        #[serde(default = "one")]
+        blocks: u64,
+        #[serde(default)]
+        recoverable: bool,
+    },
+    BadBlockRemove {
+        lba: u64,
+        #[serde(default = "one")]
+        blocks: u64,
+    },
+    Attention {
+        asc: u8,
+        ascq: u8,
+        host: Option<u8>,
+        port: Option<Port>,
+    },
+    FaultAdd {
+        fault: Fault,
+    },
+    FaultList {},
+    FaultRemove {
+        id: u64,
+    },
+    FaultClear {},
+    SnapshotCreate {
+        name: String,
+    },
+    SnapshotRevert {
+        name: String,
+    },
+    SnapshotDelete {
+        name: String,
+    },
+    SnapshotList {},
+    DriveAdd {
+        image: PathBuf,
+    },
+    DriveRemove {},
+    Alua {
+        port: Port,
+        state: AccessState,
+    },
+    Trace {},
+    Stop {},
+}
+
+fn one() -> u64 {
+    1
+}
+
+/// A request, and the drive that it names.
+#[derive(Debug, Serialize)]
+pub struct Message {
+    pub drive: Option<u8>,
+    #[serde(flatten)]
+    pub request: Request,
+}
+
+impl Message {
+    pub fn parse(line: &[u8]) -> Result<Self> {
+        let parse = || {
+            let mut fields: Map<String, Value> = serde_json::from_slice(line)?;
+            let drive = serde_json::from_value(fields.remove("drive").unwrap_or_default())?;
+            serde_json::Result::Ok(Self { drive, request: serde_json::from_value(fields.into())? })
+        };
+        match parse() {
+            Ok(message) => Ok(message),
+            Err(error) => refuse!("bad request: {error}"),
+        }
+    }
+}
+
+pub fn send(mut stream: impl Write, value: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(value)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub fn answer(stream: impl Write, result: Result<Value, impl Display>) -> io::Result<()> {
+    match result {
+        Ok(result) => send(stream, &json!({ "ok": true, "result": result })),
+        Err(error) => send(stream, &json!({ "ok": false, "error": error.to_string() })),
+    }
+}

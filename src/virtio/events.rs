@@ -1,0 +1,100 @@
+//! The event queue, which tells the guest of drives that come, go or change their capacity.
+
+use std::collections::VecDeque;
+
+use parking_lot::Mutex;
+use virtio_bindings::virtio_scsi as virtio;
+use virtio_queue::Error as QueueError;
+use vmm_sys_util::eventfd::EventFd;
+
+use super::framing::Chain;
+use super::ring::Lane;
+use crate::drive::shelf::{Change, Listener};
+
+const EVENT_LEN: usize = 16;
+/// Events wait for the guest's buffers, up to this many.
+const BACKLOG: usize = 256;
+
+#[derive(Default)]
+struct Backlog {
+    events: VecDeque<(u8, Change)>,
+    missed: bool,
+}
+
+pub struct Events {
+    backlog: Mutex<Backlog>,
+    /// Wakes the worker.
+    wake: EventFd,
+}
+
+impl Listener for Events {
+    fn changed(&self, target: u8, change: Change) {
+        let mut backlog = self.backlog.lock();
+        if backlog.events.len() < BACKLOG {
+            backlog.events.push_back((target, change));
+        } else {
+            backlog.missed = true;
+        }
+        let _ = self.wake.write(1);
+    }
+}
+
+impl Events {
+    pub fn new(wake: EventFd) -> Self {
+        Self { backlog: Mutex::default(), wake }
+    }
+
+    /// A driver that is starting will scan for itself.
+    pub fn forget(&self) {
+        *self.backlog.lock() = Backlog::default();
+    }
+
+    /// Puts waiting events in the guest's buffers, leaving out those that `features` lacks.
+    pub fn deliver(&self, lane: &Lane, features: u64) -> Result<(), QueueError> {
+        let (mut backlog, mut chain) = (self.backlog.lock(), Chain::default());
+        while let Some(&(target, change)) = backlog.events.front() {
+            let (feature, kind, reason) = match change {
+                Change::Added => (
+                    virtio::VIRTIO_SCSI_F_HOTPLUG,
+                    virtio::VIRTIO_SCSI_T_TRANSPORT_RESET,
+                    virtio::VIRTIO_SCSI_EVT_RESET_RESCAN,
+                ),
+                Change::Removed => (
+                    virtio::VIRTIO_SCSI_F_HOTPLUG,
+                    virtio::VIRTIO_SCSI_T_TRANSPORT_RESET,
+                    virtio::VIRTIO_SCSI_EVT_RESET_REMOVED,
+                ),
+                // CAPACITY DATA HAS CHANGED, with the qualifier in the high byte.
+                Change::Capacity => {
+                    (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a)
+                }
+            };
+            if features >> feature & 1 == 0 {
+                backlog.events.pop_front();
+            } else if !lane.take(&mut chain)? {
+                if !lane.want_kicks(true) {
+                    break;
+                }
+            } else if chain.defect.is_some() || chain.writable.len() < EVENT_LEN {
+                lane.give_back(chain.head, 0);
+            } else {
+                let missed = if std::mem::take(&mut backlog.missed) {
+                    virtio::VIRTIO_SCSI_T_EVENTS_MISSED
+                } else {
+                    0
+                };
+                // Linux reads this LUN without masking the address method, so that stays zero.
+                let event = [
+                    (kind | missed).to_le_bytes(),
+                    [1, target, 0, 0],
+                    [0; 4],
+                    reason.to_le_bytes(),
+                ];
+                chain.writable.write(0, event.as_flattened());
+                lane.give_back(chain.head, EVENT_LEN);
+                backlog.events.pop_front();
+            }
+        }
+        Ok(())
+    }
+}

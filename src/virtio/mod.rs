@@ -1,0 +1,63 @@
+//! One vhost-user connection: rings, request framing, and the control and event queues.
+
+mod backend;
+mod control;
+mod events;
+pub mod framing;
+mod memory;
+mod ring;
+mod worker;
+
+use std::io;
+use std::sync::Arc;
+
+use vhost::vhost_user::{Error as ProtocolError, Listener};
+use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
+use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
+use vmm_sys_util::epoll::EventSet;
+
+use crate::drive::Nexus;
+use crate::drive::shelf::Shelf;
+use backend::Backend;
+
+/// A front end, from when it is accepted until it has gone.
+pub struct Connection {
+    daemon: VhostUserDaemon<Arc<Backend>>,
+    backend: Arc<Backend>,
+}
+
+impl Connection {
+    /// Accepts the front end that waits at `listener`. A daemon remembers its front end, so each
+    /// gets a new one.
+    pub fn accept(listener: &mut Listener, nexus: Nexus, shelf: Arc<Shelf>) -> io::Result<Self> {
+        let other = |error: DaemonError| io::Error::other(error.to_string());
+        let backend = Arc::new(Backend::new(nexus, shelf)?);
+        let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
+        let mut daemon =
+            VhostUserDaemon::new(nexus.to_string(), backend.clone(), memory).map_err(other)?;
+        for handler in daemon.get_epoll_handlers() {
+            handler.register_listener(backend.again_fd(), EventSet::IN, backend::AGAIN.into())?;
+        }
+        daemon.start(listener).map_err(other)?;
+        backend.line.connect(daemon.shutdown_handle());
+        Ok(Self { daemon, backend })
+    }
+
+    /// Something that ends the connection from another thread.
+    pub fn hang_up(&self) -> impl Fn() + use<> {
+        let line = self.backend.line.clone();
+        move || line.close()
+    }
+
+    /// Serves the front end until it goes, and until the last of its commands has ended.
+    pub fn serve(self) {
+        let Self { mut daemon, backend } = self;
+        match daemon.wait() {
+            Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
+            Err(error) => log::warn!("{}: the connection has failed: {error}", backend.nexus),
+        }
+        backend.line.close();
+        drop(daemon);
+        backend.detach();
+    }
+}
