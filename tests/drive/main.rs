@@ -1,0 +1,7 @@
+//! The drive through the library, with no socket and on a simulated clock.
+
+#[allow(dead_code, reason = "other test programs use the rest")]
+#[path = "../support/cdb.rs"]
+mod cdb;
+#[allow(dead_code)]
+mod rig;
