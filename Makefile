@@ -9,13 +9,13 @@ RECIPE := images/build-guest.sh $(shell find images/overlay -type f)
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbin/* images/overlay/etc/init.d/*)
 SASSD := $(or $(CARGO_TARGET_DIR),target)/release/sassd
 
-export PATH := $(abspath $(BUILD)/tools/bin):$(PATH):/usr/sbin:/sbin
+
 export SASSD_GUEST := $(abspath $(GUEST))
 
 .PHONY: run test lint guest tools sassd
 
 run: sassd $(GUEST)/drive.sassd
-	SASSD=$(SASSD) SHELF=$(SHELF) qemu/boot.sh $(GUEST)/drive.sassd
+	$(SASSD) run $(GUEST)/drive.sassd --dir $(SHELF) -- qemu/launch.sh
 
 test: lint guest
 	cargo test --locked

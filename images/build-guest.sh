@@ -5,11 +5,10 @@ set -euo pipefail
 recipe=$(cd "$(dirname "$0")" && pwd)
 out=$(realpath -m "$1")
 PATH=$PATH:/usr/sbin:/sbin
-cmdline='console=ttyS0 quiet'
 
 packages=(
-    apt bash busybox kmod udev dmsetup kpartx multipath-tools sg3-utils sg3-utils-udev sdparm
-    smartmontools lsscsi fio libiscsi-bin e2fsprogs mdadm procps xz-utils zstd systemd-boot-efi
+    apt bash busybox mount kmod udev dmsetup kpartx multipath-tools sg3-utils sg3-utils-udev sdparm
+    smartmontools lsscsi fio libiscsi-bin e2fsprogs mdadm procps xz-utils zstd grub-pc-bin grub-efi-amd64-bin
 )
 
 # The distribution's own entries among the machine's apt sources, without third parties.
@@ -46,32 +45,27 @@ build_root() {
         --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
         --customize-hook="tar-in $work/overlay.tar /" \
         --customize-hook='chroot "$1" /usr/local/sbin/install-kernel '"$kernel" \
+        --customize-hook='chroot "$1" /usr/local/sbin/install-loaders' \
         '' "$work/root.tar" - <<<"$sources"
     # shellcheck disable=SC2016 # the inner shell expands these
     fakeroot sh -ec 'mkdir "$1/root"; tar -C "$1/root" -xf "$1/root.tar"
-        mke2fs -q -t ext4 -L sassd-root -d "$1/root" "$1/root.ext4" 2G' sh "$work"
+        mke2fs -q -t ext4 -L sassd-root -d "$1/root" "$1/root.ext4" 2G >/dev/null' sh "$work"
     cp "$work/root/boot/vmlinuz" "$work/root/boot/initrd" "$work"
 }
 
-# One FAT partition holds syslinux for SeaBIOS and systemd-boot for OVMF.
-build_boot_partition() {
-    local tree=$work/boot
-    mkdir -p "$tree/EFI/BOOT" "$tree/loader/entries"
-    cp "$work/vmlinuz" "$work/initrd" "$tree"
-    cp "$work/root/usr/lib/systemd/boot/efi/systemd-bootx64.efi" "$tree/EFI/BOOT/BOOTX64.EFI"
-    printf 'linux /vmlinuz\ninitrd /initrd\noptions %s\n' "$cmdline" >"$tree/loader/entries/linux.conf"
-    printf 'DEFAULT linux\nLABEL linux\nLINUX vmlinuz\nINITRD initrd\nAPPEND %s\n' "$cmdline" \
-        >"$tree/syslinux.cfg"
+build_efi_partition() {
+    mkdir -p "$work/EFI/BOOT"
+    cp "$work/root/boot/loader.efi" "$work/EFI/BOOT/BOOTX64.EFI"
     mkfs.vfat -C -h 2048 "$work/boot.fat" $((63 * 1024)) >/dev/null
-    mcopy -s -i "$work/boot.fat" "$tree"/* ::
-    syslinux --install "$work/boot.fat"
+    mcopy -s -i "$work/boot.fat" "$work/EFI" ::
 }
 
 build_disk() {
     local disk=$work/disk.raw
     truncate -s $((64 + 2048))M "$disk"
     printf '1MiB,63MiB,ef,*\n64MiB,,83\n' | sfdisk --quiet "$disk"
-    dd if=/usr/lib/syslinux/mbr/mbr.bin of="$disk" conv=notrunc status=none
+    dd if="$work/root/usr/lib/grub/i386-pc/boot.img" of="$disk" bs=440 count=1 conv=notrunc status=none
+    dd if="$work/root/boot/loader.bios" of="$disk" seek=1 conv=notrunc status=none
     dd if="$work/boot.fat" of="$disk" bs=1M seek=1 conv=notrunc,sparse status=none
     dd if="$work/root.ext4" of="$disk" bs=1M seek=64 conv=notrunc,sparse status=none
 }
@@ -80,6 +74,6 @@ mkdir -p "$out"
 work=$(mktemp -d "$out/work.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 build_root "${2:-}"
-build_boot_partition
+build_efi_partition
 build_disk
 mv "$work"/{vmlinuz,initrd,root.ext4,disk.raw} "$out"

@@ -7,9 +7,8 @@ PATH=$tools/bin:$PATH:/usr/sbin:/sbin
 # A command or a file, and the Debian package that has it.
 needs=(
     cc:gcc mmdebstrap:mmdebstrap newuidmap:uidmap fakeroot:fakeroot mke2fs:e2fsprogs sfdisk:fdisk
-    mkfs.vfat:dosfstools mcopy:mtools syslinux:syslinux cpio:cpio shellcheck:shellcheck
-    xmllint:libxml2-utils virt-xml-validate:libvirt-clients
-    /usr/lib/syslinux/mbr/mbr.bin:syslinux-common /usr/share/ovmf/OVMF.fd:ovmf
+    mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck
+    xmllint:libxml2-utils virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf
 )
 has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
 as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }

@@ -26,3 +26,15 @@ pub use drive::{
 pub use error::{Error, Result};
 pub use scsi::protection::Protection;
 pub use scsi::{Attribute, Extent, Status};
+
+/// Property tests that try the same cases in every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -12,7 +12,7 @@ const RAW_PER_THOUSAND: u64 = 1374;
 const FACTORY_DEFECT_RATE: u64 = 500;
 /// The erases that a steady stream of 4 KiB random writes costs, in hundredths of the erases that
 /// its bytes would fill. `tests::rated_writes_use_up_the_endurance` holds it to the model.
-const RANDOM_WRITE_AMPLIFICATION: u64 = 425;
+const RANDOM_WRITE_AMPLIFICATION: u64 = 405;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {

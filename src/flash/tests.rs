@@ -1,1 +1,139 @@
+use fastrand::Rng;
 
+use super::*;
+
+const CAPACITY: u64 = 1 << 30;
+/// The 400 GB model is rated for 41.3 PB of random writes (SSD400S.B §4.5.5).
+const RATED_FILLS: u64 = 41_300_000 / 400;
+
+fn new_flash(capacity: u64) -> Flash {
+    Flash::new(Geometry::new(capacity, capacity * RATED_FILLS), 1)
+}
+
+fn fill_in_order(flash: &mut Flash, capacity: u64) {
+    (0..capacity).step_by(4096).for_each(|start| flash.write(start..start + 4096));
+}
+
+fn fill_at_random(flash: &mut Flash, capacity: u64, random: &mut Rng) {
+    for _ in 0..capacity / 4096 {
+        let start = random.u64(..capacity / 4096) * 4096;
+        flash.write(start..start + 4096);
+    }
+}
+
+fn amplification_of(flash: &mut Flash, work: impl FnOnce(&mut Flash)) -> f64 {
+    let before = (flash.programmed_bytes(), flash.host_bytes());
+    work(flash);
+    (flash.programmed_bytes() - before.0) as f64 / (flash.host_bytes() - before.1) as f64
+}
+
+/// Every mapped page is counted once, in a block that may hold data.
+fn assert_consistent(flash: &Flash) {
+    let mut valid = vec![0; flash.blocks.len()];
+    for (logical, entry) in flash.map.iter() {
+        assert_eq!(flash.owners[entry as usize - 1], logical);
+        valid[((entry - 1) / flash.geometry.pages_per_block) as usize] += 1;
+    }
+    for (block, valid) in flash.blocks.iter().zip(valid) {
+        assert_eq!(block.valid, valid);
+        assert!(valid == 0 || matches!(block.state, State::Open | State::Full));
+    }
+}
+
+#[test]
+fn sequential_fills_amplify_nothing_and_random_ones_do() {
+    let (capacity, mut random) = (256 << 20, Rng::with_seed(1));
+    let mut flash = new_flash(capacity);
+    let sequential =
+        amplification_of(&mut flash, |flash| (0..5).for_each(|_| fill_in_order(flash, capacity)));
+    assert!((1.0..1.02).contains(&sequential), "{sequential}");
+    let scattered =
+        amplification_of(&mut flash, |flash| fill_at_random(flash, capacity, &mut random));
+    assert!(scattered > 2.5, "{scattered}");
+    assert_consistent(&flash);
+}
+
+#[test]
+fn rated_writes_use_up_the_endurance() {
+    let (mut flash, mut random) = (new_flash(4 * CAPACITY), Rng::with_seed(1));
+    fill_in_order(&mut flash, 4 * CAPACITY);
+    fill_at_random(&mut flash, 4 * CAPACITY, &mut random);
+    flash.set_wear(0);
+    fill_at_random(&mut flash, 4 * CAPACITY, &mut random);
+    flash.totals.erases *= RATED_FILLS;
+    assert!((97..=103).contains(&flash.wear()), "{}", flash.wear());
+}
+
+#[test]
+fn cold_data_moves_so_that_blocks_wear_alike() {
+    let capacity = 8 << 20;
+    let mut flash = new_flash(capacity);
+    fill_in_order(&mut flash, capacity);
+    (0..20_000).for_each(|_| fill_in_order(&mut flash, capacity / 32));
+    let good = flash.blocks.iter().filter(|block| block.state != State::FactoryDefect);
+    let erases: Vec<u32> = good.map(|block| block.erases).collect();
+    let (least, most) = (erases.iter().min().unwrap(), erases.iter().max().unwrap());
+    assert!(*most < least * 3 / 2, "from {least} to {most}");
+}
+
+#[test]
+fn trimmed_pages_are_not_moved() {
+    let (capacity, mut random) = (64 << 20, Rng::with_seed(1));
+    let [full, trimmed] = [0, capacity / 2].map(|trim| {
+        let mut flash = new_flash(capacity);
+        fill_at_random(&mut flash, capacity, &mut random);
+        fill_in_order(&mut flash, capacity);
+        flash.trim(capacity - trim..capacity);
+        amplification_of(&mut flash, |flash| {
+            (0..4).for_each(|_| fill_at_random(flash, capacity / 2, &mut random))
+        })
+    });
+    assert!(trimmed < full * 0.9, "{trimmed} against {full}");
+}
+
+#[test]
+fn factory_defects_follow_from_the_seed() {
+    let defects = |seed| Flash::new(Geometry::new(CAPACITY, CAPACITY), seed).primary_defects();
+    assert!(!defects(1).is_empty() && defects(1) == defects(1) && defects(1) != defects(2));
+}
+
+#[test]
+fn the_books_balance_through_any_use_and_through_saving() {
+    for (seed, capacity) in (0..).zip([1 << 20, 3 << 20, 40 << 20]) {
+        let (mut flash, mut random) = (new_flash(capacity), Rng::with_seed(seed));
+        fill_in_order(&mut flash, capacity);
+        for _ in 0..300 {
+            let start = random.u64(..capacity);
+            match random.u8(..20) {
+                0 => flash.trim(start..random.u64(start..capacity)),
+                1 => flash.set_reserve(random.u8(..=100)),
+                2 => flash.set_wear(random.u8(..)),
+                3..6 => flash.retire_block_at(start),
+                6 if random.bool() => flash.erase_all(),
+                7 => fill_at_random(&mut flash, capacity, &mut random),
+                8 => {
+                    let loaded = Flash::load(flash.geometry, 1, flash.save().map(Ok)).unwrap();
+                    assert!(loaded.save().eq(flash.save()));
+                    flash = loaded;
+                }
+                _ => {
+                    let end = random.u64(start..capacity) + 1;
+                    flash.write(start..end);
+                    let pages = low32(start.div_ceil(PAGE))..low32(end / PAGE);
+                    assert!(pages.into_iter().all(|page| flash.map.get(page) != 0));
+                }
+            }
+            assert_consistent(&flash);
+        }
+    }
+}
+
+#[test]
+fn a_map_that_contradicts_itself_is_refused() {
+    let mut flash = new_flash(1 << 20);
+    flash.write(0..2 * PAGE);
+    for entry in [flash.map.get(0), u32::MAX] {
+        *flash.map.entry(1) = entry;
+        assert!(Flash::load(flash.geometry, 1, flash.save().map(Ok)).is_err());
+    }
+}

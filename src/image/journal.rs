@@ -32,6 +32,10 @@ impl Image {
         written.and(self.backing.write(JOURNAL_AT, &[0; HEADER]))
     }
 
+    pub(super) fn empty_journal(&self) -> io::Result<()> {
+        if self.backing.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_AT, CLUSTER) }
+    }
+
     pub(super) fn replay_journal(&self) -> io::Result<()> {
         let blocks = self.blocks(Wait::Allowed)?;
         let format = blocks.format();

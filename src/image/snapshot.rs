@@ -98,7 +98,9 @@ impl Image {
         })?;
         *map = new;
         map.mark_shared(&metadata.space);
-        if let Err(error) = metadata.collect(&self.backing, &map) {
+        // The journal has a copy of the last write, which must go with the blocks.
+        let emptied = self.empty_journal();
+        if let Err(error) = emptied.and(metadata.collect(&self.backing, &map)) {
             log::warn!("{:?}: unused space stays until the next open: {error}", self.path);
         }
         Ok(())

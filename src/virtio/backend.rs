@@ -24,7 +24,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use super::events::Events;
 use super::memory::Memory;
 use super::ring::Ring;
-use super::worker::Worker;
+use super::worker::{Problem, Worker};
 use crate::drive::Nexus;
 use crate::drive::shelf::Shelf;
 
@@ -39,8 +39,8 @@ pub const AGAIN: u16 = RINGS + 1;
 const PATIENCE: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
 
 /// The means to end a connection.
-#[derive(Default)]
 pub struct Line {
+    nexus: Nexus,
     closed: AtomicBool,
     handle: Mutex<Option<ShutdownHandle>>,
 }
@@ -49,6 +49,13 @@ impl Line {
     pub fn connect(&self, handle: Option<ShutdownHandle>) {
         *self.handle.lock() = handle;
         if self.is_closed() {
+            self.close();
+        }
+    }
+
+    pub fn fail(&self, problem: Problem) {
+        if !self.is_closed() {
+            log::warn!("{}: closing the connection: {problem}", self.nexus);
             self.close();
         }
     }
@@ -83,7 +90,7 @@ impl Backend {
         Ok(Self {
             nexus,
             shelf,
-            line: Arc::default(),
+            line: Arc::new(Line { nexus, closed: false.into(), handle: None.into() }),
             events: Arc::new(Events::new(again.try_clone()?)),
             features: AtomicU64::new(0),
             memory: Mutex::default(),
@@ -186,8 +193,7 @@ impl VhostUserBackend for Backend {
         if !self.line.is_closed()
             && let Err(problem) = self.worker.lock().run(self, rings, event)
         {
-            log::warn!("{}: closing the connection: {problem}", self.nexus);
-            self.line.close();
+            self.line.fail(problem);
         }
         self.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
         Ok(())

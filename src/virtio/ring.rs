@@ -11,8 +11,10 @@ use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutG
 use virtio_queue::{Error as QueueError, QueueOwnedT, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
+use super::backend::Line;
 use super::framing::Chain;
 use super::memory::Memory;
+use super::worker::Problem;
 use crate::drive::{Completion, Origin, Request};
 
 type Space = GuestMemoryAtomic<GuestMemoryMmap>;
@@ -56,6 +58,7 @@ impl Ring {
 pub struct Lane {
     pub ring: Ring,
     pub memory: Arc<Memory>,
+    pub line: Arc<Line>,
 }
 
 impl Lane {
@@ -137,7 +140,11 @@ impl Origin for Lane {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
         let (head, written) = (request.token, super::framing::respond(&request, completion));
         self.ring.0.spare_requests.lock().push(request);
-        self.give_back(head, written);
+        if self.memory.is_intact() {
+            return self.give_back(head, written);
+        }
+        self.line.fail(Problem::MemoryLost);
+        self.abandon();
     }
 
     fn is_intact(&self) -> bool {

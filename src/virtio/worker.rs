@@ -54,10 +54,8 @@ impl Worker {
     pub fn run(&mut self, backend: &Backend, rings: &[Ring], event: u16) -> Result<(), Problem> {
         let memory = backend.memory.lock().clone();
         if self.lanes.first().is_none_or(|lane| !Arc::ptr_eq(&lane.memory, &memory)) {
-            self.lanes = rings
-                .iter()
-                .map(|ring| Arc::new(Lane { ring: ring.clone(), memory: memory.clone() }))
-                .collect();
+            let lane = |ring| Lane { ring, memory: memory.clone(), line: backend.line.clone() };
+            self.lanes = rings.iter().cloned().map(lane).map(Arc::new).collect();
         }
         let slots = backend.shelf.slots();
         match usize::from(event) {

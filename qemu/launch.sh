@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Starts QEMU with two processors and its console on this terminal.
+# Usage: sassd run IMAGE -- launch.sh [QEMU_ARGUMENT...]
+set -euo pipefail
+PATH=$PATH:$(dirname "$0")/../images/build/tools/bin
+
+# /dev/kvm can open on a machine whose processor cannot run a guest, so look at both.
+if [[ -r /dev/kvm && -w /dev/kvm ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
+    accelerator=(-accel kvm -accel tcg)
+else
+    accelerator=(-accel tcg)
+fi
+
+exec qemu-system-x86_64 -M q35 "${accelerator[@]}" -smp 2 -nic none -nographic "$@"

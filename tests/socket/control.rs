@@ -1,0 +1,239 @@
+//! The control socket, and `sassd ctl`.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+
+use crate::support::cdb::{hex, reserve_out};
+use crate::support::initiator::PATIENCE;
+use crate::support::request::{BAD_TARGET, Request};
+use crate::support::server::{Lab, Process, Server, until};
+
+#[test]
+fn status_shows_ports_nexuses_reservations_and_counters() {
+    let server = Server::new("--serial GLANCE");
+    let mut host = server.host("host1-b");
+    for (cdb, list) in [reserve_out(0, 0, 0, 0xabc, 0), reserve_out(1, 5, 0xabc, 0, 0)] {
+        host.execute(Request::send(&cdb, &list)).good();
+    }
+    host.write(0, &[1; 4096]).good();
+    server.ctl("port a down");
+    let status = server.lab.json("ctl --dir shelf status")["drives"][0].take();
+    assert_eq!([&status["ports"][0]["link"], &status["ports"][1]["link"]], ["down", "up"]);
+    assert_eq!(status["nexuses"][3]["attached"], true);
+    assert_eq!(status["counters"]["bytes_written"], 4096);
+    let registration = json!({ "nexus": "host1-b", "key": "0xabc", "holder": true });
+    assert_eq!(status["reservations"]["registrations"], json!([registration]));
+    let text = server.ctl("status");
+    for word in ["GLANCE", "ready", "down", "host1-b", "0xabc", "amplification"] {
+        assert!(text.contains(word), "{word} is not in {text}");
+    }
+}
+
+#[test]
+fn a_port_or_one_cable_goes_down_and_answers_at_once() {
+    let server = Server::new("");
+    let mut hosts = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.host(nexus));
+    let mut dead = || hosts.each_mut().map(|host| host.test_unit_ready().code == BAD_TARGET);
+    for (command, expected) in [
+        ("port a down", [true, false, true]),
+        ("port a up", [false; 3]),
+        ("port a down --host 1", [false, false, true]),
+        ("port a up --host 1", [false; 3]),
+        ("power off", [true; 3]),
+        ("power on", [false; 3]),
+    ] {
+        server.ctl(command);
+        assert_eq!(dead(), expected, "{command}");
+    }
+}
+
+#[test]
+fn resets_and_staged_attentions_reach_the_right_nexuses() {
+    let server = Server::new("");
+    let mut hosts = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.host(nexus));
+    for (command, expected) in [
+        ("port a reset", [Some((0x29, 0x02)), Some((0x29, 0x03)), Some((0x29, 0x02))]),
+        ("power cycle", [Some((0x29, 0x01)); 3]),
+        ("attention 2a/09", [Some((0x2a, 0x09)); 3]),
+        ("attention 0x3f/0x0e --host 0 --port b", [None, Some((0x3f, 0x0e)), None]),
+    ] {
+        server.ctl(command);
+        let found = hosts.each_mut().map(|host| host.attentions());
+        assert_eq!(found, expected.map(Vec::from_iter), "{command}");
+    }
+}
+
+#[test]
+fn a_drive_waits_for_spinup_notify() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    server.ctl("spinup-notify off");
+    host.execute(Request::new(&hex("1b 00 00 00 00"))).good();
+    host.execute(Request::new(&hex("1b 01 00 00 01"))).good();
+    host.test_unit_ready().check(0x2, 0x04, 0x11);
+    server.ctl("spinup-notify on");
+    host.test_unit_ready().good();
+}
+
+#[test]
+fn with_the_drives_timing_the_clock_can_skip_ahead() {
+    let server = Lab::with_drive("").serve("disk.sassd --timing drive");
+    let mut host = server.host("host0-a");
+    server.ctl("clock advance 1m");
+    host.test_unit_ready().good();
+    host.write(0, &[1; 512]).good();
+    host.execute(Request::send(&hex("04 10 00 00 00 00"), &hex("00 02 0000"))).good();
+    host.test_unit_ready().check(0x2, 0x04, 0x04);
+    server.ctl("clock advance 2h");
+    assert_eq!(host.read(0, 1).good(), [0; 512]);
+    assert_eq!(server.status()["health"]["power_on_hours"], 2);
+}
+
+#[test]
+fn a_bad_request_gets_an_error_and_disturbs_nothing() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    for line in [
+        "not json",
+        "[]",
+        "{}",
+        r#"{"command":"explode"}"#,
+        r#"{"command":"port","port":"c","action":"down"}"#,
+        r#"{"command":"port","port":"a","action":"down","hots":1}"#,
+        r#"{"command":"port","port":"a","action":"down","host":2}"#,
+        r#"{"command":"power","action":"off","drive":1}"#,
+        r#"{"command":"power","action":"off","drive":-1}"#,
+        r#"{"command":"clock-advance","microseconds":18446744073709551615}"#,
+        r#"{"command":"bad-block-add","lba":18446744073709551615,"blocks":2}"#,
+        r#"{"command":"set","settings":[{"temperature":90},{"reserve":101}]}"#,
+        &"[".repeat(60_000),
+        &" ".repeat(70_000),
+    ] {
+        let answer = server.ask(line).unwrap();
+        assert!(answer["ok"] == false && answer["error"].is_string(), "{line}: {answer}");
+    }
+    server.refuses(1, "alua a standby", "--personality standard");
+    server.refuses(2, "set colour=red", "colour");
+    server.refuses(2, "clock advance soon", "soon");
+    server.lab.fails(1, "ctl --dir nowhere status", "sassd serve --dir");
+    host.test_unit_ready().good();
+    assert_ne!(server.status()["health"]["temperature"], 90);
+}
+
+#[test]
+fn every_request_in_the_docs_is_understood() {
+    let lab = Lab::with_drive("--personality standard");
+    lab.ok("create spare.sassd --capacity 1M");
+    let server = lab.serve("disk.sassd --hosts 2");
+    let page = include_str!("../../docs/control.md");
+    let requests: Vec<_> = page.lines().filter(|line| line.starts_with(r#"{"command""#)).collect();
+    assert!(requests.len() >= 22);
+    for request in requests {
+        let answer = server.ask(request).unwrap();
+        assert_eq!(answer["ok"], true, "{request}: {answer}");
+    }
+}
+
+#[test]
+fn one_control_client_too_many_is_turned_away() {
+    let server = Server::new("");
+    let connect = || UnixStream::connect(server.socket("control")).unwrap();
+    let clients: Vec<_> = std::iter::repeat_with(connect).take(70).collect();
+    server.refuses(1, "status", "64 control clients");
+    drop(clients);
+    until("room for a client", || server.lab.run("ctl --dir shelf status").status.success());
+}
+
+/// Starts a trace on the socket, and returns its lines.
+fn trace(server: &Server) -> impl Iterator<Item = Value> + use<> {
+    let mut stream = UnixStream::connect(server.socket("control")).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    writeln!(stream, r#"{{"command":"trace"}}"#).unwrap();
+    let parse =
+        |line: std::io::Result<String>| serde_json::from_str::<Value>(&line.unwrap()).unwrap();
+    let mut lines = BufReader::new(stream).lines().map(parse);
+    assert_eq!(lines.next().unwrap()["ok"], true);
+    lines
+}
+
+#[test]
+fn the_trace_has_commands_functions_and_changes_of_state() {
+    let server = Server::new("");
+    let mut host = server.host("host1-b");
+    let mut lines = trace(&server);
+    host.read(131_070, 8).check(0x5, 0x21, 0x00);
+    host.manage(0, 1, 0);
+    server.ctl("port b down");
+    let line = lines.next().unwrap();
+    for (field, value) in [
+        ("event", json!("command")),
+        ("nexus", json!("host1-b")),
+        ("command", json!("READ (10)")),
+        ("cdb", json!("28000001fffe00000800")),
+        ("lba", json!(131_070)),
+        ("blocks", json!(8)),
+        ("status", json!("CHECK CONDITION")),
+    ] {
+        assert_eq!(line[field], value);
+    }
+    assert!(line["sense"].as_str().unwrap().contains("out of range"), "{line}");
+    assert!(line["time"].is_f64() && line["latency_us"].is_f64());
+    assert_eq!(lines.next().unwrap()["function"], "ABORT TASK SET");
+    assert!(lines.next().unwrap().to_string().contains("port b"));
+}
+
+#[test]
+fn ctl_trace_prints_each_line_as_it_happens_and_ends_with_the_server() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    let mut command = server.lab.command("ctl --dir shelf trace");
+    let output = std::fs::File::create(server.lab.path("trace")).unwrap();
+    let mut reader = Process(command.stdout(output).stderr(Stdio::null()).spawn().unwrap());
+    until("a line", || {
+        host.write(16, &[0; 1024]).good();
+        let text = std::fs::read_to_string(server.lab.path("trace")).unwrap();
+        text.contains("host0-a  WRITE (10) lba 16+2: GOOD")
+    });
+    let _lab = server.stop();
+    assert!(reader.wait().success());
+}
+
+#[test]
+fn a_slow_reader_loses_lines_and_is_told_how_many() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    let lines = trace(&server);
+    for _ in 0..400 {
+        let tickets: Vec<_> = (0..100).map(|_| host.start(Request::read(0, 0))).collect();
+        tickets.into_iter().for_each(|ticket| drop(host.finish(ticket).good()));
+    }
+    let (mut seen, mut lost) = (0, 0);
+    for line in lines {
+        match line["count"].as_u64() {
+            Some(count) => lost += count,
+            None => seen += 1,
+        }
+        if seen + lost >= 40_000 {
+            break;
+        }
+    }
+    assert!(lost > 0 && seen + lost == 40_000, "{seen} seen and {lost} lost");
+}
+
+#[test]
+fn text_from_users_stays_text() {
+    let (lab, name) = (Lab::new(), "a\u{1b}[2J\n\"b.sassd");
+    let quoted = shlex::try_quote(name).unwrap();
+    lab.ok(&format!("create {quoted} --capacity 1M"));
+    assert_eq!(lab.json(&format!("info {quoted}"))["image"], name);
+    assert!(!lab.ok(&format!("info {quoted}")).contains('\u{1b}'));
+    lab.fails(1, &format!("create {quoted}"), "exists already");
+    let server = lab.serve(&quoted);
+    assert!(!server.ctl("status").contains('\u{1b}'));
+    server.refuses(1, &format!("snapshot create {quoted}"), "control characters");
+    server.ctl(r#"snapshot create '<ü> "$(x)", \'"#);
+    assert_eq!(lab.json("ctl --dir shelf snapshot list")[0]["name"], r#"<ü> "$(x)", \"#);
+}

@@ -1,0 +1,231 @@
+//! Killing the server at random instants, and checking every block afterwards.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::cdb::{block10, guard, hex};
+use crate::support::initiator::Initiator;
+use crate::support::request::Request;
+use crate::support::server::{Lab, Server, until};
+
+const KILLS_PER_FORMAT: u64 = 40;
+/// Writes of up to this many bytes span many pages, between which a kill can cut them.
+const MAX_WRITE: usize = 400 << 10;
+const CAPACITY: usize = 2 << 20;
+
+/// For each block, the write that it holds. Zero is a block as formatting leaves it.
+type Stamps = Vec<u32>;
+
+struct Model {
+    block_len: usize,
+    protected: bool,
+    current: Stamps,
+    snapshots: HashMap<String, Stamps>,
+    last_stamp: u32,
+    /// Blocks that may also hold a write that had not been answered.
+    unanswered: Vec<(usize, u32)>,
+    /// What an unanswered format or revert would have made of all blocks.
+    replacement: Option<Stamps>,
+}
+
+impl Model {
+    fn record(&self, lba: usize, stamp: u32) -> Vec<u8> {
+        let lba = u32::try_from(lba).unwrap();
+        let word = if stamp == 0 { [0; 4] } else { (stamp << 16 | lba).to_be_bytes() };
+        let mut record = word.repeat(self.block_len / 4);
+        if self.protected && stamp == 0 {
+            record.extend([0xff; 8]);
+        } else if self.protected {
+            record.extend(
+                [&guard(&record).to_be_bytes()[..], &word[..2], &lba.to_be_bytes()].concat(),
+            );
+        }
+        record
+    }
+
+    fn cdb(&self, opcode: u8, lba: usize, blocks: usize) -> Vec<u8> {
+        let protect = u8::from(self.protected) << 5;
+        block10(opcode, protect, lba.try_into().unwrap(), blocks.try_into().unwrap())
+    }
+
+    /// Reads every block, which must be wholly what some write or format made it.
+    fn read_all(&self, host: &mut Initiator) -> Stamps {
+        let (count, len) = (self.current.len(), self.record(0, 0).len());
+        let mut stamps = Vec::new();
+        for first in (0..count).step_by(256) {
+            let blocks = (count - first).min(256);
+            let data = host.execute(Request::receive(&self.cdb(0x28, first, blocks), blocks * len));
+            for (lba, record) in (first..).zip(data.good().chunks(len)) {
+                stamps.push(u16::from_be_bytes([record[0], record[1]]).into());
+                assert!(record == self.record(lba, stamps[lba]), "block {lba} is torn");
+            }
+        }
+        stamps
+    }
+
+    /// Each of these returns `None` once the server has gone.
+    fn write_some(&mut self, host: &mut Initiator, random: &mut Rng) -> Option<()> {
+        let (quarter, mut tickets) = (self.current.len() / 4, Vec::new());
+        for part in 0..4 {
+            let blocks = random.usize(1..=MAX_WRITE / self.block_len);
+            let lba = part * quarter + random.usize(..=quarter - blocks);
+            self.last_stamp += 1;
+            let data: Vec<u8> =
+                (lba..lba + blocks).flat_map(|at| self.record(at, self.last_stamp)).collect();
+            self.unanswered.extend((lba..lba + blocks).map(|at| (at, self.last_stamp)));
+            let scatter = random.bool().then(|| random.u64(..));
+            tickets.push((
+                blocks,
+                Request { scatter, ..Request::send(&self.cdb(0x2a, lba, blocks), &data) },
+            ));
+        }
+        let tickets: Vec<_> =
+            tickets.into_iter().map(|(blocks, it)| (blocks, host.start(it))).collect();
+        for (blocks, ticket) in tickets {
+            host.try_finish(ticket)?.good();
+            self.unanswered.drain(..blocks).for_each(|(lba, stamp)| self.current[lba] = stamp);
+        }
+        Some(())
+    }
+
+    fn format(&mut self, server: &Server, host: &mut Initiator) -> Option<()> {
+        self.replacement = Some(vec![0; self.current.len()]);
+        let cdb = [0x04, 0x10 | u8::from(self.protected) << 7];
+        let ticket = host.start(Request::send(&cdb, &hex("00 02 0000")));
+        host.try_finish(ticket)?.good();
+        server.ask(r#"{"command":"clock-advance","microseconds":10000000}"#)?;
+        self.current = self.replacement.take()?;
+        Some(())
+    }
+
+    fn change_snapshots(
+        &mut self,
+        server: &Server,
+        host: &mut Initiator,
+        random: &mut Rng,
+    ) -> Option<()> {
+        let name = random.u8(..3).to_string();
+        let ask = |command| {
+            let answer = server.ask(&json!({ "command": command, "name": name }).to_string())?;
+            assert_eq!(answer["ok"], true, "{answer}");
+            Some(())
+        };
+        if !self.snapshots.contains_key(&name) {
+            self.snapshots.insert(name.clone(), self.current.clone());
+            ask("snapshot-create")
+        } else if random.bool() {
+            ask("snapshot-delete")?;
+            self.snapshots.remove(&name).map(drop)
+        } else {
+            self.replacement = Some(self.snapshots[&name].clone());
+            ask("snapshot-revert")?;
+            self.current = self.replacement.take()?;
+            let ticket = host.start(Request::new(&[0]));
+            host.try_finish(ticket).map(drop)
+        }
+    }
+
+    fn work(&mut self, server: &Server, host: &mut Initiator, random: &mut Rng) -> Option<()> {
+        match random.u8(..10) {
+            0 => self.format(server, host),
+            1 | 2 => self.change_snapshots(server, host, random),
+            _ => self.write_some(host, random),
+        }
+    }
+
+    fn check_after_restart(&mut self, server: &Server, host: &mut Initiator) {
+        // SSD400S.B §18.1.8.5: only a format cures an interrupted format.
+        if server.status()["medium_usable"] == false {
+            assert!(self.replacement.is_some());
+            self.format(server, host).unwrap();
+        }
+        let found = self.read_all(host);
+        for (lba, stamp) in self.unanswered.drain(..).filter(|&(lba, stamp)| found[lba] == stamp) {
+            self.current[lba] = stamp;
+        }
+        assert!(Some(&found) == self.replacement.take().as_ref() || found == self.current);
+        self.current = found;
+    }
+
+    /// Looks at the snapshots without changing the image.
+    fn check_snapshots(&mut self, lab: &Lab) {
+        let server = lab.serve("disk.sassd --ephemeral");
+        let listed = server.status()["snapshots"].take();
+        let listed: Vec<_> =
+            listed.as_array().unwrap().iter().map(|it| it["name"].as_str().unwrap()).collect();
+        // Only the one that was being made or deleted may be missing.
+        assert!(listed.len() + 1 >= self.snapshots.len());
+        self.snapshots.retain(|name, _| listed.contains(&name.as_str()));
+        let mut host = server.host("host0-a");
+        for name in listed {
+            server.ask(&json!({ "command": "snapshot-revert", "name": name }).to_string());
+            host.attentions();
+            assert!(self.read_all(&mut host) == self.snapshots[name], "snapshot {name}");
+        }
+    }
+}
+
+fn kill_repeatedly(block_len: usize, protection: u8) {
+    let lab = Lab::new();
+    let personality = if block_len == 4096 { "standard" } else { "ssd400s" };
+    lab.ok(&format!(
+        "create disk.sassd --capacity {CAPACITY} --personality {personality} \
+         --block-size {block_len} --protection {protection}"
+    ));
+    let mut model = Model {
+        block_len,
+        protected: protection != 0,
+        current: vec![0; CAPACITY / block_len],
+        snapshots: HashMap::new(),
+        last_stamp: 0,
+        unanswered: Vec::new(),
+        replacement: None,
+    };
+    for seed in 0..=KILLS_PER_FORMAT {
+        let server = lab.serve("disk.sassd");
+        let mut host = server.host("host0-a");
+        model.check_after_restart(&server, &mut host);
+        let mut random = Rng::with_seed(seed * 10_000 + block_len as u64 + u64::from(protection));
+        let life = Duration::from_micros(random.u64(..60_000));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(life);
+                server.process.signal(Signal::KILL);
+            });
+            while model.work(&server, &mut host, &mut random).is_some() {}
+        });
+        until("the server to die", || host.is_closed());
+        drop(server);
+        lab.ok("check disk.sassd");
+        model.check_snapshots(&lab);
+    }
+}
+
+#[test]
+fn plain_512() {
+    kill_repeatedly(512, 0);
+}
+
+#[test]
+fn plain_520() {
+    kill_repeatedly(520, 0);
+}
+
+#[test]
+fn protected_512() {
+    kill_repeatedly(512, 1);
+}
+
+#[test]
+fn protected_528() {
+    kill_repeatedly(528, 1);
+}
+
+#[test]
+fn protected_4096() {
+    kill_repeatedly(4096, 1);
+}

@@ -1,0 +1,215 @@
+//! Broken drivers and front ends. Each fails its own request or connection, and nothing else.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
+use crate::support::cdb::{hex, pattern};
+use crate::support::initiator::*;
+use crate::support::request::*;
+use crate::support::server::{Server, until};
+use crate::support::virtqueue::{Descriptor, INDIRECT, QUEUE_SIZE, WRITE};
+
+const HEADER: usize = SPARE;
+const RESPONSE: usize = SPARE + 0x1000;
+const DATA: usize = SPARE + 0x2000;
+const TABLE: usize = SPARE + 0x4000;
+/// The first of the descriptors that the initiator does not use for a few requests.
+const HEAD: u16 = 900;
+
+/// Runs `abuse` on one nexus while another is attached, and then checks that all else is well.
+fn survive(abuse: impl FnOnce(&Server)) {
+    let server = Server::new("");
+    let mut bystander = server.host("host1-a");
+    bystander.write(0, &[0x5a; 512]).good();
+    abuse(&server);
+    assert_eq!(bystander.read(0, 1).good(), [0x5a; 512]);
+    assert_eq!(server.host("host0-a").read(0, 1).good(), [0x5a; 512]);
+    server.stop().ok("check disk.sassd");
+}
+
+/// Sends a WRITE to block 0 in this chain. Returns the response code, unless the connection ends.
+fn send(host: &mut Initiator, chain: &[Descriptor]) -> Option<u8> {
+    host.memory.write(HEADER, &Request::write(0, &[0; 512]).header(false, 1));
+    host.memory.write(RESPONSE, &[0; RESPONSE_LEN]);
+    for (index, descriptor) in (HEAD..).zip(chain) {
+        descriptor.store(&host.memory, host.queues[REQUESTS].table, index);
+    }
+    host.announce(REQUESTS, HEAD);
+    host.await_head(REQUESTS, HEAD).map(|_| host.memory.read(RESPONSE + 11, 1)[0])
+}
+
+fn header() -> Descriptor {
+    Descriptor::new(HEADER, 51, 0).then(HEAD + 1)
+}
+
+fn data() -> Descriptor {
+    Descriptor::new(DATA, 512, 0).then(HEAD + 2)
+}
+
+fn response() -> Descriptor {
+    Descriptor::new(RESPONSE, RESPONSE_LEN, WRITE)
+}
+
+#[test]
+fn a_bad_chain_with_room_for_a_response_fails_alone() {
+    survive(|server| {
+        let mut host = server.host("host0-a");
+        let (outside, last) = (MEMORY_LEN - 100, HEAD + 3);
+        for chain in [
+            vec![header(), data(), response().then(HEAD + 2)],
+            vec![header(), data(), response().then(QUEUE_SIZE)],
+            vec![Descriptor { len: 50, ..header() }, response()],
+            vec![header(), data(), Descriptor { len: 107, ..response() }],
+            vec![header(), Descriptor { address: outside, ..data() }, response()],
+            vec![header(), Descriptor { address: usize::MAX - 9, ..data() }, response()],
+            vec![header(), response().then(HEAD + 2), Descriptor::new(DATA, 512, 0)],
+            vec![header(), data(), response().then(last), Descriptor::new(DATA, 512, WRITE)],
+            vec![header(), data(), response().then(last), Descriptor::new(outside, 512, WRITE)],
+        ] {
+            assert_eq!(send(&mut host, &chain), Some(FAILURE), "{chain:?}");
+            host.test_unit_ready().good();
+        }
+        let unknown_attribute = Request { attribute: 9, ..Request::write(0, &[0; 512]) };
+        assert_eq!(host.execute(unknown_attribute).code, FAILURE);
+    });
+}
+
+/// A driver would read a response that was never written as GOOD.
+#[test]
+fn a_chain_that_cannot_be_answered_ends_the_connection() {
+    survive(|server| {
+        for chain in [
+            vec![Descriptor::new(HEADER, 51, 0)],
+            vec![header(), data().then(HEAD)],
+            vec![header(), data(), Descriptor { len: 11, ..response() }],
+            vec![header(), data(), Descriptor { flags: 0, ..response() }],
+            vec![header(), data(), Descriptor { address: MEMORY_LEN, ..response() }],
+            vec![Descriptor::new(TABLE, 17, INDIRECT)],
+            vec![Descriptor::new(MEMORY_LEN, 48, INDIRECT)],
+        ] {
+            assert_eq!(send(&mut server.host("host0-a"), &chain), None, "{chain:?}");
+        }
+    });
+}
+
+#[test]
+fn a_ring_index_that_jumps_ends_the_connection() {
+    survive(|server| {
+        for queue in [CONTROL, REQUESTS] {
+            let mut host = server.host("host0-a");
+            host.queues[queue].next_available += 2 * QUEUE_SIZE;
+            host.announce(queue, 0);
+            until("the connection to end", || host.is_closed());
+
+            let mut host = Initiator::connect(&server.socket("host0-b"));
+            host.announce(queue, QUEUE_SIZE);
+            until("the connection to end", || host.is_closed());
+        }
+    });
+}
+
+#[test]
+fn memory_that_shrinks_under_a_request_ends_the_connection() {
+    survive(|server| {
+        for (len, request) in [
+            (0, Request::read(0, 8)),
+            (FIRST_SLOT, Request::read(0, 8)),
+            (FIRST_SLOT, Request::write(0, &[1; 4096])),
+            (FIRST_SLOT, Request { scatter: Some(1), ..Request::write(0, &[1; 4096]) }),
+            (FIRST_SLOT, Request::receive(&hex("12 00 00 00 ff"), 255)),
+        ] {
+            let mut host = server.host("host0-a");
+            server.ctl("fault add --host 0 --hang");
+            let _held = host.start(request);
+            server.until_queued(1);
+            host.memory.file().set_len(len as u64).unwrap();
+            server.ctl("fault clear");
+            server.until_queued(0);
+            until("the connection to end", || host.is_closed());
+        }
+    });
+}
+
+#[test]
+fn a_request_keeps_the_memory_that_it_was_sent_in() {
+    survive(|server| {
+        let mut host = server.host("host0-a");
+        server.ctl("fault add --host 0 --hang");
+        let held = host.start(Request::read(0, 1));
+        server.until_queued(1);
+        host.share_again(SPARE);
+        server.ctl("fault clear");
+        assert_eq!(host.finish(held).good(), [0x5a; 512]);
+        assert_eq!(send(&mut host, &[header(), data(), response()]), None);
+    });
+}
+
+#[test]
+fn malformed_messages_end_the_connection() {
+    survive(|server| {
+        for message in [
+            hex("ff000000 01000000 00000000"),
+            hex("01000000 03000000 00000000"),
+            hex("02000000 01000000 ffffffff"),
+            hex("02000000 01000000 08000000 ffffffffffffffff"),
+            hex("05000000 01000000 08000000 ff00000000000000"),
+            hex("08000000 01000000 08000000 40000000 80000000"),
+            hex("08000000 01000000 08000000 02000000 00000100"),
+            hex("0b000000 01000000 08000000 ffffffff 00000000"),
+            hex("0c000000 01000000 08000000 0200000000000000"),
+            pattern(1, 4096),
+        ] {
+            let mut stream = UnixStream::connect(server.socket("host0-a")).unwrap();
+            stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            stream.write_all(&message).unwrap();
+            let end = stream.read(&mut [0; 64]).map_err(|error| error.kind());
+            assert!(
+                matches!(end, Ok(0) | Err(std::io::ErrorKind::ConnectionReset)),
+                "{message:02x?}"
+            );
+        }
+    });
+}
+
+#[test]
+fn a_front_end_that_stops_in_mid_message_blocks_no_shutdown() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    host.socket.write_all(&hex("02000000 01000000 08000000 00")).unwrap();
+    server.stop();
+}
+
+#[test]
+fn random_chains_harm_nobody_else() {
+    survive(|server| {
+        let mut random = fastrand::Rng::with_seed(1);
+        // The chains point at a WRITE, which must not reach the bystander's block.
+        server.ctl("fault add --host 0 --class write --lose-write");
+        let mut host = server.host("host0-a");
+        for _ in 0..400 {
+            let descriptor = |_| Descriptor {
+                address: random.choice([HEADER, RESPONSE, DATA, TABLE, MEMORY_LEN - 8]).unwrap(),
+                len: random.choice([0, 16, 51, 108, 512, 0xffff_ffff]).unwrap(),
+                flags: random.choice([0, 1, 1, 2, 3, 3, 4]).unwrap(),
+                next: HEAD + random.u16(..4),
+            };
+            if send(&mut host, &(0..4).map(descriptor).collect::<Vec<_>>()).is_none() {
+                host = server.host("host0-a");
+            }
+        }
+    });
+}
+
+#[test]
+fn the_log_is_rate_limited() {
+    survive(|server| {
+        let mut host = server.host("host0-a");
+        for _ in 0..5000 {
+            assert_eq!(
+                send(&mut host, &[Descriptor { len: 1, ..header() }, response()]),
+                Some(FAILURE)
+            );
+        }
+        assert!((1..500).contains(&server.log().lines().count()), "{}", server.log());
+    });
+}

@@ -1,0 +1,245 @@
+//! `create`, `info`, `check` and `export`, and files that are not what they should be.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use crate::support::cdb::{block10, guard, hex, pattern};
+use crate::support::request::Request;
+use crate::support::server::{Lab, Server};
+
+pub fn disk_usage(lab: &Lab, name: &str) -> u64 {
+    lab.path(name).metadata().unwrap().blocks() * 512
+}
+
+#[test]
+fn each_model_has_its_capacity_and_starts_small() {
+    // SSD400S.B §4.1
+    for (model, blocks, product) in [
+        (100, 195_371_568, "HUSSL4010BSS600"),
+        (200, 390_721_968, "HUSSL4020BSS600"),
+        (400, 781_422_768, "HUSSL4040BSS600"),
+    ] {
+        let lab = Lab::new();
+        lab.ok(&format!("create disk.sassd --model {model}"));
+        assert!(disk_usage(&lab, "disk.sassd") < 4 << 20);
+        let info = lab.json("info disk.sassd");
+        assert_eq!((&info["blocks"], &info["product"]), (&blocks.into(), &product.into()));
+        let server = lab.serve("disk.sassd");
+        let mut host = server.host("host0-a");
+        host.write(blocks - 1, &[7; 512]).good();
+        assert_eq!(host.read(blocks - 1, 1).good(), [7; 512]);
+        host.read(blocks, 1).check(0x5, 0x21, 0x00);
+        assert!(server.process.measure("VmRSS") < 32 << 10);
+    }
+}
+
+#[test]
+fn create_refuses_what_makes_no_sense_and_leaves_no_file() {
+    let lab = Lab::new();
+    fs::write(lab.path("mine"), "text").unwrap();
+    fs::write(lab.path("vm.qcow2"), hex("514649fb 00000003")).unwrap();
+    File::create(lab.path("large.raw")).unwrap().set_len(3 << 20).unwrap();
+    lab.fails(1, "create mine", "never overwrites");
+    for (code, options, words) in [
+        (1, "--capacity 401GB", "capacity"),
+        (1, "--capacity 4K", "capacity"),
+        (2, "--capacity lots", "lots"),
+        (2, "--model 300", "300"),
+        (1, "--block-size 4096", "4096"),
+        (1, "--protection 3", "protection type 3"),
+        (1, "--serial 123456789", "serial number"),
+        (1, "--vendor é", "printable ASCII"),
+        (1, "--from vm.qcow2", r#"qemu-img convert -f qcow2 -O raw "vm.qcow2" "vm.qcow2.raw""#),
+        (1, "--from large.raw --capacity 2M", "larger capacity"),
+        (1, "--from missing.raw", "missing.raw"),
+    ] {
+        lab.fails(code, &format!("create disk.sassd {options}"), words);
+    }
+    assert_eq!(fs::read_dir(lab.path("")).unwrap().count(), 3);
+    assert_eq!(fs::read(lab.path("mine")).unwrap(), b"text");
+}
+
+#[test]
+fn import_and_export_keep_the_bytes_and_the_holes() {
+    for options in
+        ["", "--block-size 520", "--protection 1", "--personality standard --block-size 4096"]
+    {
+        let lab = Lab::new();
+        let source = File::create(lab.path("in.raw")).unwrap();
+        for (offset, len) in [(0, 100), (5 << 20, 700_000), ((40 << 20) - 3, 1000)] {
+            source.write_all_at(&pattern(offset, len), offset).unwrap();
+        }
+        source.write_all_at(&vec![0; 8 << 20], 20 << 20).unwrap();
+        lab.ok(&format!("create disk.sassd --capacity 64M --from in.raw {options}"));
+        lab.ok("export disk.sassd out.raw");
+        let [mut wanted, found] =
+            ["in.raw", "out.raw"].map(|name| fs::read(lab.path(name)).unwrap());
+        wanted.resize(if options.contains("520") { (64 << 20) / 520 * 520 } else { 64 << 20 }, 0);
+        assert!(found == wanted, "{options}");
+        assert!(disk_usage(&lab, "disk.sassd") < 1 << 20 && disk_usage(&lab, "out.raw") < 1 << 20);
+        lab.fails(1, "export disk.sassd in.raw", "never overwrites");
+    }
+}
+
+#[test]
+fn an_image_in_use_is_refused_with_the_command_that_would_work() {
+    let server = Server::new("");
+    let lab = &server.lab;
+    for command in ["serve disk.sassd --dir other", "serve disk.sassd --dir other --ephemeral"] {
+        lab.fails(1, command, "in use");
+    }
+    lab.fails(1, "export disk.sassd out.raw", "in use");
+    lab.fails(1, "snapshot create disk.sassd now", "sassd ctl --dir DIR snapshot create");
+    server.refuses(1, "drive add disk.sassd", "in use");
+}
+
+/// A drive with data, a snapshot, and changes since that which are only in the log.
+fn used_image() -> (Lab, Vec<u8>) {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    host.write(0, &[1; 4096]).good();
+    server.ctl("snapshot create first");
+    host.write(5000, &[2; 4096]).good();
+    host.execute(Request::new(&crate::support::cdb::SYNCHRONIZE_CACHE)).good();
+    let lab = server.lab.clone();
+    drop(server);
+    let bytes = fs::read(lab.path("disk.sassd")).unwrap();
+    (lab, bytes)
+}
+
+#[test]
+fn a_file_that_is_no_sound_image_is_named_as_such_and_left_as_it_is() {
+    let (lab, image) = used_image();
+    let changed = |at: usize, byte: u8| [&image[..at], &[byte], &image[at + 1..]].concat();
+    for (bytes, words) in [
+        (Vec::new(), "is not a sassd image"),
+        (pattern(1, 4 << 20), "is not a sassd image"),
+        (image[..100].into(), "is truncated"),
+        (image[..image.len() - 1].into(), "is truncated"),
+        (changed(11, 2), "format version 2"),
+        (changed(20, 0xff), "header"),
+        (changed(4096 + 7, 0xff), "superblock"),
+        (changed((256 << 10) + 3, 0xff), "log record 0"),
+    ] {
+        fs::write(lab.path("bad.sassd"), &bytes).unwrap();
+        for command in ["serve --dir shelf", "info", "check"] {
+            lab.fails(1, &format!("{command} bad.sassd"), words);
+        }
+        assert!(fs::read(lab.path("bad.sassd")).unwrap() == bytes);
+    }
+    lab.fails(1, "info .", "not a regular file");
+    lab.fails(1, "info missing.sassd", "missing.sassd");
+}
+
+#[test]
+fn check_finds_damage_in_any_cluster_of_metadata() {
+    let (lab, image) = used_image();
+    assert_eq!(lab.json("check disk.sassd")["sound"], true);
+    let clusters = image.chunks(256 << 10).enumerate().skip(6);
+    let is_data = |cluster: &[u8]| cluster.windows(9).any(|run| run == [1; 9] || run == [2; 9]);
+    let metadata = clusters.filter(|(_, it)| !is_data(it) && it.iter().any(|&byte| byte != 0));
+    let metadata: Vec<usize> = metadata.map(|(number, _)| number).collect();
+    // The catalog, a root, its map and its state, at the least.
+    assert!(metadata.len() >= 4);
+    for cluster in metadata {
+        let mut bytes = image.clone();
+        bytes[cluster << 18] ^= 1;
+        fs::write(lab.path("bad.sassd"), &bytes).unwrap();
+        let output = lab.run("check bad.sassd --json");
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!((output.status.code(), &report["sound"]), (Some(1), &false.into()));
+        assert!(report["problems"][0].as_str().unwrap().contains(&format!("cluster {cluster}")));
+        lab.fails(1, "export bad.sassd out.raw --snapshot first", "is damaged");
+    }
+}
+
+#[test]
+fn ephemeral_servers_share_an_image_and_never_change_it() {
+    let (lab, image) = used_image();
+    let other = Lab::new();
+    let servers = [&lab, &other]
+        .map(|place| place.serve(&format!("--ephemeral {}", lab.path("disk.sassd").display())));
+    let mut hosts = servers.each_ref().map(|server| server.host("host0-a"));
+    for (byte, host) in (8..).zip(&mut hosts) {
+        host.write(1, &[byte; 512]).good();
+    }
+    servers[0].ctl("power cycle");
+    hosts[0].attentions();
+    for (byte, host) in (8..).zip(&mut hosts) {
+        assert!(host.read(0, 3).good() == [[1; 512], [byte; 512], [1; 512]].concat());
+        assert_eq!(host.read(5000, 1).good(), [2; 512]);
+    }
+    servers[1].ctl("snapshot delete first");
+    lab.fails(1, "serve disk.sassd --dir third", "in use");
+    drop(servers.map(Server::stop));
+    assert!(fs::read(lab.path("disk.sassd")).unwrap() == image);
+}
+
+#[test]
+fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let server = Server::new("");
+    let limit = |current| {
+        let pid = Some(Pid::from_child(&server.process.0));
+        prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+    };
+    let mut host = server.host("host0-a");
+    limit(Some(8 << 20));
+    let fitted = (0..100).take_while(|n| host.write(n * 512, &[1; 512]).is_good()).count();
+    assert!((1..32).contains(&fitted));
+    for n in 50..60 {
+        host.write(n * 512, &[2; 512]).check(0x4, 0x44, 0x00);
+    }
+    assert_eq!(host.read(0, 1).good(), [1; 512]);
+    server.refuses(1, "snapshot create now", "disk.sassd");
+    assert_eq!(server.log().matches("cannot read or write the image").count(), 1);
+    limit(None);
+    host.write(50 * 512, &[3; 512]).good();
+    let lab = server.stop();
+    lab.ok("check disk.sassd");
+    assert_eq!(lab.serve("disk.sassd").host("host0-a").read(50 * 512, 1).good(), [3; 512]);
+}
+
+#[test]
+fn an_image_cut_short_under_the_server_fails_commands_and_not_the_process() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    host.write(0, &[1; 4096]).good();
+    for _ in 0..3 {
+        host.read(0, 8).good();
+    }
+    File::options().write(true).open(server.lab.path("disk.sassd")).unwrap().set_len(4096).unwrap();
+    for _ in 0..3 {
+        host.read(0, 8).check(0x4, 0x44, 0x00);
+    }
+    host.test_unit_ready().good();
+}
+
+/// Every release must open this image. tests/fixtures/README.md says what is in it.
+#[test]
+fn an_image_of_format_1_opens_whole() {
+    let lab = Lab::new();
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
+    assert!(lab.program("tar").args(["-xzf", archive]).status().unwrap().success());
+    lab.ok("check format-1.sassd");
+    let server = lab.serve("format-1.sassd");
+    let mut host = server.host("host0-a");
+    let read = |lba| Request::receive(&block10(0x28, 0x20, lba, 1), 528);
+    for (lba, byte) in [(0u32, b'N'), (1, b'O'), (3000, b'L')] {
+        let tuple =
+            [&guard(&[byte; 520]).to_be_bytes()[..], &[0xff; 2], &lba.to_be_bytes()].concat();
+        assert_eq!(host.execute(read(lba)).good(), [&[byte; 520][..], &tuple].concat());
+    }
+    host.execute(read(100)).check(0x3, 0x11, 0x00);
+    let status = server.status();
+    assert_eq!((&status["serial"], &status["revision"]), (&"FIXTURE1".into(), &"F001".into()));
+    assert_eq!(status["health"]["wear_percent"], 42);
+    assert_eq!(status["reservations"]["registrations"][0]["key"], "0xabc");
+    assert_eq!(status["reservations"]["type"], 5);
+
+    server.ctl("snapshot revert old");
+    host.attentions();
+    assert_eq!(host.execute(read(0)).good()[..520], [b'O'; 520]);
+    assert_eq!(host.execute(read(100)).good()[..520], [0; 520]);
+    assert_eq!(server.status()["health"]["wear_percent"], 0);
+}

@@ -1,0 +1,182 @@
+//! Starting and stopping the server, and front ends that come and go.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixDatagram, UnixListener};
+
+use rustix::process::Signal;
+
+use crate::support::initiator::{Initiator, PATIENCE};
+use crate::support::request::Request;
+use crate::support::server::{Lab, Process, Server, until};
+
+fn names(lab: &Lab, directory: &str) -> Vec<String> {
+    let entries = fs::read_dir(lab.path(directory)).unwrap();
+    let mut names: Vec<_> =
+        entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names
+}
+
+#[test]
+fn the_sockets_are_for_their_owner_and_go_with_the_server() {
+    for signal in [Signal::TERM, Signal::INT] {
+        let mut server = Server::new("");
+        let all = ["control", "host0-a", "host0-b", "host1-a", "host1-b"];
+        assert_eq!(names(&server.lab, "shelf"), all.map(|name| format!("{name}.sock")));
+        for name in all {
+            assert_eq!(server.socket(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        }
+        let mut host = server.host("host0-a");
+        host.write(5, &[5; 512]).good();
+        server.process.signal(signal);
+        assert_eq!(server.process.wait().code(), Some(0));
+        assert_eq!(names(&server.lab, "shelf"), [""; 0]);
+        assert_eq!(server.lab.serve("disk.sassd").host("host0-b").read(5, 1).good(), [5; 512]);
+    }
+}
+
+#[test]
+fn stop_answers_once_the_image_is_free_even_with_a_command_hung() {
+    let mut server = Server::new("");
+    let mut host = server.host("host0-a");
+    server.ctl("fault add --hang");
+    let _hung = host.start(Request::read(0, 1));
+    server.until_queued(1);
+    server.ctl("stop");
+    server.lab.ok("snapshot create disk.sassd after");
+    assert!(server.process.wait().success());
+}
+
+#[test]
+fn a_stale_socket_is_replaced_and_anything_else_is_left_alone() {
+    let lab = Lab::with_drive("");
+    lab.ok("create other.sassd --capacity 1M");
+    drop(lab.serve("disk.sassd"));
+    assert!(lab.path("shelf/host0-a.sock").exists());
+    let server = lab.serve("disk.sassd");
+
+    lab.fails(1, "serve other.sassd --dir shelf", "in use by a running server");
+    lab.fails(
+        1,
+        "serve other.sassd --socket-path shelf/host0-a.sock",
+        "in use by a running server",
+    );
+    assert_eq!(Initiator::connect(&server.socket("host0-a")).attentions(), [(0x29, 0x01)]);
+
+    fs::write(lab.path("notes"), "mine").unwrap();
+    lab.fails(1, "serve other.sassd --socket-path notes", "is not a socket");
+    assert_eq!(fs::read(lab.path("notes")).unwrap(), b"mine");
+    lab.fails(1, &format!("serve other.sassd --dir {}", "d".repeat(100)), "longer than");
+    lab.fails(2, "serve other.sassd --dir elsewhere --hosts 33", "33");
+    lab.fails(2, "serve other.sassd", "--dir");
+}
+
+#[test]
+fn front_ends_come_and_go_and_leave_nothing_behind() {
+    let server = Server::new("");
+    let detached = || server.status()["nexuses"][0]["attached"] == false;
+    // The baseline is the least that the server ever has, once the first control client has gone.
+    let least = || (0..50).map(|_| server.process.threads_and_descriptors()).min().unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    let before = least();
+    server.ctl("fault add --lba 9 --hang");
+    for round in 0..40 {
+        let mut host = Initiator::connect(&server.socket("host0-a"));
+        // SAM-5 6.3.4: the last front end's going was a loss of the nexus.
+        assert_eq!(host.attentions(), [if round == 0 { (0x29, 0x01) } else { (0x29, 0x07) }]);
+        host.write(0, &[round; 512]).good();
+        let _abandoned = host.start(Request::write(9, &[1; 512]));
+    }
+    until("the last front end to go", detached);
+    server.ctl("fault clear");
+    until("threads and descriptors to be freed", || least() <= before);
+    assert_eq!(server.host("host0-a").read(9, 1).good(), [0; 512]);
+}
+
+#[test]
+fn all_64_nexuses_share_the_drive() {
+    let server = Lab::with_drive("").serve("disk.sassd --hosts 32");
+    let name = |n: u8| format!("host{}-{}", n / 2, ["a", "b"][usize::from(n % 2)]);
+    let mut hosts: Vec<_> = (0..64).map(|n| server.host(&name(n))).collect();
+    for (n, host) in (0..).zip(&mut hosts) {
+        host.write(n.into(), &[n; 512]).good();
+    }
+    for (n, host) in (0..64).rev().zip(&mut hosts) {
+        assert_eq!(host.read(n.into(), 1).good(), [n; 512]);
+    }
+}
+
+#[test]
+fn one_socket_is_served_by_path_or_by_descriptor() {
+    let lab = Lab::with_drive("");
+    let inherited = UnixListener::bind(lab.path("inherited.sock")).unwrap();
+    let mut by_descriptor = lab.command("serve disk.sassd --fd 0");
+    by_descriptor.stdin(std::os::fd::OwnedFd::from(inherited));
+    let by_path = lab.command("serve disk.sassd --socket-path own.sock");
+    for (socket, mut command) in [("inherited.sock", by_descriptor), ("own.sock", by_path)] {
+        let systemd = UnixDatagram::bind(lab.path(&format!("{socket}.notify"))).unwrap();
+        systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+        command.env("NOTIFY_SOCKET", lab.path(&format!("{socket}.notify")));
+        let mut process = Process(command.spawn().unwrap());
+        let mut message = [0; 7];
+        systemd.recv(&mut message).unwrap();
+        assert_eq!(&message, b"READY=1");
+        assert_eq!(Initiator::connect(&lab.path(socket)).attentions(), [(0x29, 0x01)]);
+        process.signal(Signal::TERM);
+        assert!(process.wait().success());
+    }
+    lab.fails(1, "serve disk.sassd --fd 77", "not open");
+    lab.fails(1, "serve disk.sassd --fd 0", "not a listening Unix socket");
+}
+
+#[test]
+fn run_adds_its_arguments_and_ends_with_the_status_of_qemu() {
+    let lab = Lab::with_drive("");
+    let output =
+        lab.run(r#"run disk.sassd --dir a,b -- sh -c 'ls a,b; echo "$@"; exit 7' qemu -m 2G"#);
+    assert_eq!(output.status.code(), Some(7));
+    let expected = "control.sock\nhost0-a.sock\nhost0-b.sock\n-m 2G \
+        -object memory-backend-memfd,id=sassd-memory,size=2097152K,share=on \
+        -machine memory-backend=sassd-memory \
+        -chardev socket,id=sassd-a,path=a,,b/host0-a.sock -device vhost-user-scsi-pci,chardev=sassd-a \
+        -chardev socket,id=sassd-b,path=a,,b/host0-b.sock -device vhost-user-scsi-pci,chardev=sassd-b\n";
+    assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
+    assert_eq!(names(&lab, "a,b"), [""; 0]);
+    lab.fails(1, "run disk.sassd -- no-such-qemu", "no-such-qemu");
+}
+
+#[test]
+fn an_odd_directory_name_stays_text_for_the_shell_and_for_libvirt() {
+    let (lab, name) = (Lab::new(), "it's <a>, \"b\" & $(c)");
+    let arguments = format!("qemu-args --host 3 --dir {}", shlex::try_quote(name).unwrap());
+    let path = lab.path(name).join("host3-b.sock").display().to_string();
+    let socket = format!("socket,id=sassd-b,path={}", path.replace(',', ",,"));
+    assert!(shlex::split(&lab.ok(&arguments)).unwrap().contains(&socket));
+
+    let elements = lab.ok(&format!("{arguments} --libvirt"));
+    let domain =
+        format!("<domain type='qemu'><name>a</name><os><type>hvm</type></os>{elements}</domain>");
+    fs::write(lab.path("domain.xml"), domain).unwrap();
+    let value = ["--xpath", "string((//*[local-name()='arg'])[6]/@value)", "domain.xml"];
+    let parsed = lab.program("xmllint").args(value).output().unwrap();
+    assert_eq!(String::from_utf8(parsed.stdout).unwrap().trim_end(), socket);
+    for file in ["domain.xml", concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/libvirt.xml")] {
+        let validated = lab.program("virt-xml-validate").args([file, "domain"]).output().unwrap();
+        assert!(validated.status.success(), "{}", String::from_utf8_lossy(&validated.stderr));
+    }
+}
+
+#[test]
+fn the_program_describes_itself() {
+    let lab = Lab::new();
+    let parse = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
+    assert_eq!(parse(&lab.ok("--print-capabilities"))["type"], "scsi");
+    assert_eq!(parse(include_str!("../../qemu/50-sassd.json"))["type"], "scsi");
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(lab.ok(&format!("completions {shell}")).contains("bad-block"));
+    }
+    assert!(lab.ok("man").contains(".TH sassd 1"));
+    lab.ok("man --dir man1");
+    assert!(names(&lab, "man1").contains(&"sassd-ctl-fault-add.1".to_owned()));
+}

@@ -1,0 +1,13 @@
+//! The `sassd` program through its command line and its sockets, with no VM.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod control;
+mod crash;
+mod faults;
+mod hostile;
+mod images;
+mod lifecycle;
+mod rings;
+mod snapshots;

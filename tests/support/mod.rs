@@ -1,0 +1,8 @@
+//! What the test programs and the benchmark share.
+#![allow(dead_code, reason = "each program uses a part")]
+
+pub mod cdb;
+pub mod initiator;
+pub mod request;
+pub mod server;
+pub mod virtqueue;

@@ -1,0 +1,211 @@
+//! A guest's memory, and the driver's side of a split virtqueue in it.
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::{Ordering, fence};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::fs::{MemfdFlags, memfd_create};
+use vhost::vhost_user::{Frontend, VhostUserFrontend};
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
+use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+pub const QUEUE_SIZE: u16 = 1024;
+/// The memory that one virtqueue takes.
+pub const QUEUE_SPACE: usize = 32 << 10;
+
+pub const NEXT: u16 = 1;
+pub const WRITE: u16 = 2;
+pub const INDIRECT: u16 = 4;
+
+/// Memory whose guest addresses are the offsets in its file.
+pub struct Memory(MmapRegion);
+
+impl Memory {
+    pub fn new(len: usize) -> Self {
+        let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC).unwrap());
+        file.set_len(len as u64).unwrap();
+        Self(MmapRegion::from_file(FileOffset::new(file, 0), len).unwrap())
+    }
+
+    pub fn file(&self) -> &File {
+        self.0.file_offset().unwrap().file()
+    }
+
+    /// Offers the first `len` bytes in two regions, as QEMU does for all but small guests.
+    pub fn share(&self, frontend: &Frontend, boundary: usize, len: usize) -> vhost::Result<()> {
+        let region = |start: usize, end: usize| VhostUserMemoryRegionInfo {
+            guest_phys_addr: start as u64,
+            memory_size: (end - start) as u64,
+            userspace_addr: self.host_address(start),
+            mmap_offset: start as u64,
+            mmap_handle: self.file().as_raw_fd(),
+        };
+        frontend.set_mem_table(&[region(0, boundary), region(boundary, len)]).map(drop)
+    }
+
+    fn host_address(&self, address: usize) -> u64 {
+        (self.0.as_ptr().addr() + address) as u64
+    }
+
+    pub fn write(&self, address: usize, bytes: &[u8]) {
+        self.0.get_slice(address, bytes.len()).unwrap().copy_from(bytes);
+    }
+
+    pub fn read_into(&self, address: usize, bytes: &mut [u8]) {
+        self.0.get_slice(address, bytes.len()).unwrap().copy_to(bytes);
+    }
+
+    pub fn read(&self, address: usize, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.read_into(address, &mut bytes);
+        bytes
+    }
+
+    fn load(&self, address: usize) -> u16 {
+        self.0.as_volatile_slice().load(address, Ordering::Acquire).unwrap()
+    }
+
+    fn store(&self, address: usize, value: u16) {
+        self.0.as_volatile_slice().store(value, address, Ordering::Release).unwrap();
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Descriptor {
+    pub address: usize,
+    pub len: usize,
+    pub flags: u16,
+    pub next: u16,
+}
+
+impl Descriptor {
+    pub fn new(address: usize, len: usize, flags: u16) -> Self {
+        Self { address, len, flags, next: 0 }
+    }
+
+    pub fn then(self, next: u16) -> Self {
+        Self { flags: self.flags | NEXT, next, ..self }
+    }
+
+    pub fn store(self, memory: &Memory, table: usize, index: u16) {
+        let len = u32::try_from(self.len).unwrap().to_le_bytes();
+        let (flags, next) = (self.flags.to_le_bytes(), self.next.to_le_bytes());
+        let bytes = [&(self.address as u64).to_le_bytes()[..], &len, &flags, &next].concat();
+        memory.write(table + usize::from(index) * 16, &bytes);
+    }
+}
+
+pub struct Virtqueue {
+    index: usize,
+    /// The address of the descriptor table.
+    pub table: usize,
+    pub next_available: u16,
+    next_used: u16,
+    /// How far the device had been told at the last kick.
+    announced: u16,
+    event_index: bool,
+    kick: EventFd,
+    call: EventFd,
+}
+
+impl Virtqueue {
+    pub fn new(index: usize, event_index: bool) -> Self {
+        let [kick, call] = [(); 2].map(|()| EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).unwrap());
+        let table = index * QUEUE_SPACE;
+        Self {
+            index,
+            table,
+            next_available: 0,
+            next_used: 0,
+            announced: 0,
+            event_index,
+            kick,
+            call,
+        }
+    }
+
+    /// The address of the `n`th 16-bit word of the available ring.
+    fn available(&self, n: u16) -> usize {
+        self.table + (16 << 10) + usize::from(n) * 2
+    }
+
+    fn used(&self, n: u16) -> usize {
+        self.table + (20 << 10) + usize::from(n) * 2
+    }
+
+    /// Hands the queue to the device, in the order that QEMU does.
+    pub fn start(&self, frontend: &mut Frontend, memory: &Memory, base: u16) -> vhost::Result<()> {
+        let addresses = VringConfigData {
+            queue_max_size: QUEUE_SIZE,
+            queue_size: QUEUE_SIZE,
+            desc_table_addr: memory.host_address(self.table),
+            avail_ring_addr: memory.host_address(self.available(0)),
+            used_ring_addr: memory.host_address(self.used(0)),
+            ..VringConfigData::default()
+        };
+        frontend.set_vring_num(self.index, QUEUE_SIZE)?;
+        frontend.set_vring_base(self.index, base)?;
+        frontend.set_vring_addr(self.index, &addresses)?;
+        frontend.set_vring_kick(self.index, &self.kick)?;
+        frontend.set_vring_enable(self.index, true)?;
+        frontend.set_vring_call(self.index, &self.call)
+    }
+
+    pub fn offer(&mut self, memory: &Memory, head: u16) {
+        memory.store(self.available(2 + self.next_available % QUEUE_SIZE), head);
+        self.next_available = self.next_available.wrapping_add(1);
+    }
+
+    /// Publishes what has been offered, and kicks the device unless it has asked not to be.
+    pub fn announce(&mut self, memory: &Memory) {
+        let (old, new) = (self.announced, self.next_available);
+        self.announced = new;
+        memory.store(self.available(1), new);
+        fence(Ordering::SeqCst);
+        let wanted = if self.event_index {
+            let event = memory.load(self.used(2 + 4 * QUEUE_SIZE));
+            new.wrapping_sub(event).wrapping_sub(1) < new.wrapping_sub(old)
+        } else {
+            memory.load(self.used(0)) & 1 == 0
+        };
+        if wanted {
+            self.kick.write(1).unwrap();
+        }
+    }
+
+    fn has_used(&self, memory: &Memory) -> bool {
+        memory.load(self.used(1)) != self.next_used
+    }
+
+    /// The head of the next chain that has come back, and how much the device says that it wrote.
+    pub fn take_used(&mut self, memory: &Memory) -> Option<(u16, usize)> {
+        self.has_used(memory).then(|| {
+            let word = |n| memory.load(self.used(2 + 4 * (self.next_used % QUEUE_SIZE) + n));
+            let used = (word(0), usize::from(word(2)) | usize::from(word(3)) << 16);
+            self.next_used = self.next_used.wrapping_add(1);
+            used
+        })
+    }
+
+    /// Sleeps until an interrupt finds a chain come back. It gives up after `patience`, or once
+    /// `socket` is closed.
+    pub fn wait(&self, memory: &Memory, socket: BorrowedFd, patience: Duration) -> bool {
+        memory.store(self.available(2 + QUEUE_SIZE), self.next_used);
+        fence(Ordering::SeqCst);
+        // SAFETY: `self` keeps the descriptor open.
+        let call = unsafe { BorrowedFd::borrow_raw(self.call.as_raw_fd()) };
+        while !self.has_used(memory) {
+            let mut ready =
+                [PollFd::new(&call, PollFlags::IN), PollFd::new(&socket, PollFlags::empty())];
+            match poll(&mut ready, Some(&patience.try_into().unwrap())) {
+                Ok(0) => return false,
+                Ok(_) if self.call.read().is_err() => return self.has_used(memory),
+                _ => {}
+            }
+        }
+        true
+    }
+}
