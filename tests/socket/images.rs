@@ -1,15 +1,11 @@
 //! `create`, `info`, `check` and `export`, and files that are not what they should be.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 
 use crate::support::cdb::{block10, guard, hex, pattern};
 use crate::support::request::Request;
 use crate::support::server::{Lab, Server};
-
-pub fn disk_usage(lab: &Lab, name: &str) -> u64 {
-    lab.path(name).metadata().unwrap().blocks() * 512
-}
 
 #[test]
 fn each_model_has_its_capacity_and_starts_small() {
@@ -21,7 +17,7 @@ fn each_model_has_its_capacity_and_starts_small() {
     ] {
         let lab = Lab::new();
         lab.ok(&format!("create disk.sassd --model {model}"));
-        assert!(disk_usage(&lab, "disk.sassd") < 4 << 20);
+        assert!(lab.disk_usage("disk.sassd") < 4 << 20);
         let info = lab.json("info disk.sassd");
         assert_eq!((&info["blocks"], &info["product"]), (&blocks.into(), &product.into()));
         let server = lab.serve("disk.sassd");
@@ -76,7 +72,7 @@ fn import_and_export_keep_the_bytes_and_the_holes() {
             ["in.raw", "out.raw"].map(|name| fs::read(lab.path(name)).unwrap());
         wanted.resize(if options.contains("520") { (64 << 20) / 520 * 520 } else { 64 << 20 }, 0);
         assert!(found == wanted, "{options}");
-        assert!(disk_usage(&lab, "disk.sassd") < 1 << 20 && disk_usage(&lab, "out.raw") < 1 << 20);
+        assert!(lab.disk_usage("disk.sassd") < 1 << 20 && lab.disk_usage("out.raw") < 1 << 20);
         lab.fails(1, "export disk.sassd in.raw", "never overwrites");
     }
 }

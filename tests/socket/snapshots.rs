@@ -3,7 +3,6 @@
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::images::disk_usage;
 use crate::support::cdb::{hex, pattern, reserve_out};
 use crate::support::initiator::Initiator;
 use crate::support::request::Request;
@@ -93,7 +92,7 @@ fn a_live_snapshot_is_one_point_in_time() {
 fn a_snapshot_copies_no_data_and_deleting_it_gives_the_space_back() {
     let server = Server::new("");
     let mut host = server.host("host0-a");
-    let mebibytes = || disk_usage(&server.lab, "disk.sassd") >> 20;
+    let mebibytes = || server.lab.disk_usage("disk.sassd") >> 20;
     let mut fill =
         |byte| (0..16).for_each(|n| drop(host.write(n * 2048, &vec![byte; 1 << 20]).good()));
     fill(1);

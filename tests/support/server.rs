@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
@@ -77,6 +78,10 @@ impl Lab {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
+    }
+
+    pub fn disk_usage(&self, name: &str) -> u64 {
+        self.path(name).metadata().unwrap().blocks() * 512
     }
 
     /// Any program, to be run here.

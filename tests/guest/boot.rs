@@ -1,0 +1,45 @@
+//! Booting from the drive through firmware.
+
+use crate::support::server::{Lab, until};
+use crate::vm::{LAUNCH, Vm, guest_file};
+
+fn assert_root_is_on_both_ports(vm: &mut Vm) {
+    assert_eq!(vm.run("lsscsi").matches("HGST     HUSSL4040BSS600").count(), 2);
+    vm.until("[ $(multipathd show topology | grep -c 'active ready running') = 2 ]");
+    let maps = vm.run("multipath -ll");
+    assert_eq!((maps.matches("HGST,").count(), maps.matches(" running").count()), (1, 2), "{maps}");
+    vm.expect(
+        "lsblk --inverse --raw -o type /dev/block/$(mountpoint -d /)",
+        "part mpath disk disk",
+    );
+}
+
+#[test]
+fn seabios_and_ovmf_boot_it_and_the_files_stay() {
+    let lab = Lab::new();
+    lab.ok(&format!("create disk.sassd --from '{}'", guest_file("disk.raw").display()));
+    let server = lab.serve("disk.sassd");
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    let idle = server.process.threads_and_descriptors();
+
+    let mut qemu = lab.program(LAUNCH);
+    qemu.args(shlex::split(&lab.ok("qemu-args --dir shelf")).unwrap());
+    let mut vm = Vm::start(&lab, qemu);
+    vm.run("test ! -e /sys/firmware/efi; echo first >note");
+    assert_root_is_on_both_ports(&mut vm);
+    vm.shut_down("reboot");
+    vm.await_boot();
+    vm.run("echo second >>note; sync; (cat /dev/mapper/mpatha >/dev/null &)");
+    drop(vm);
+    until("the killed VM to leave nothing", || server.process.threads_and_descriptors() <= idle);
+    assert_eq!(server.log(), "");
+    server.stop();
+
+    let qemu = format!("run disk.sassd -- '{LAUNCH}' -m 768 -bios /usr/share/ovmf/OVMF.fd");
+    let mut vm = Vm::start(&lab, lab.command(&qemu));
+    vm.expect("test -e /sys/firmware/efi; cat note", "first second");
+    assert_root_is_on_both_ports(&mut vm);
+    vm.shut_down("poweroff");
+    assert!(vm.process.wait().success());
+    lab.ok("check disk.sassd");
+}

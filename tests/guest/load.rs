@@ -1,0 +1,109 @@
+//! File systems and verified I/O, while ports, VMs and the server come and go.
+
+use crate::support::server::{Lab, Server, until};
+use crate::vm::{Paths, Vm};
+
+pub const FIO: &str = "fio --name=load --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite \
+    --bsrange=4k-128k --size=16M --verify=crc32c --verify_fatal=1";
+
+/// Runs `events` while fio writes to `file` and verifies it, which must meet no error.
+fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
+    let options = "--verify_backlog=64 --time_based --runtime=1h --thread";
+    vm.enter(&format!("{FIO} {options} --filename={file} >fio.log 2>&1 &"));
+    events(vm);
+    let (_, log) = vm.enter("kill -TERM $! && wait $!; cat fio.log");
+    assert!(log.contains("terminating on signal") && log.contains("err= 0"), "{log}");
+    assert!(log.contains("READ: bw=") && !log.contains("verify"), "{log}");
+}
+
+/// Waits until a port of a drive has carried some more I/O.
+fn until_busy(server: &Server, drive: usize, port: usize) {
+    let commands = || {
+        let status = server.ask(r#"{"command":"status"}"#).unwrap();
+        status["result"]["drives"][drive]["nexuses"][port]["commands"].as_u64().unwrap()
+    };
+    let before = commands();
+    until("I/O on a port", || commands() > before + 200);
+}
+
+fn flap_and_pause(server: &Server, vm: &mut Vm) {
+    for round in 0..20 {
+        let (port, disk) = [("a", "sda"), ("b", "sdb")][round % 2];
+        let state = format!("multipathd show paths raw format '%d %t' | grep -q '{disk}");
+        until_busy(server, 0, round % 2);
+        server.ctl(&format!("port {port} down"));
+        vm.until(&format!("{state} failed'"));
+        until_busy(server, 0, 1 - round % 2);
+        server.ctl(&format!("port {port} up"));
+        vm.until(&format!("{state} active'"));
+    }
+    for _ in 0..10 {
+        until_busy(server, 0, 0);
+        vm.qmp("stop");
+        vm.qmp("cont");
+    }
+    until_busy(server, 0, 1);
+}
+
+fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
+    server.lab.ok("create standard.sassd --capacity 256M --personality standard");
+    server.ctl("drive add standard.sassd");
+    vm.until("[ $(multipathd show map mpathb topology | grep -c ' running') = 2 ]");
+    vm.until("test -e /dev/mapper/mpathb");
+    vm.run("mkfs.ext4 -q /dev/mapper/mpathb; mkdir /thin; mount /dev/mapper/mpathb /thin");
+    under_load(vm, "/thin/file", |vm| {
+        for (port, state, priority) in [
+            (0, "non-optimized", 10),
+            (1, "standby", 1),
+            (0, "transitioning", 0),
+            (1, "unavailable", 0),
+        ] {
+            let name = ["a", "b"][port];
+            let paths =
+                format!("multipathd show paths raw format '%i %p %t' | grep -qE '^{port}:0:1:0");
+            server.ctl(&format!("--drive 1 alua {name} {state}"));
+            if state != "transitioning" {
+                vm.until(&format!("{paths} ({priority} |.*failed)'"));
+                until_busy(server, 1, 1 - port);
+            }
+            server.ctl(&format!("--drive 1 alua {name} optimized"));
+            vm.until(&format!("{paths} 50 active'"));
+            until_busy(server, 1, port);
+        }
+    });
+    vm.run("head -c 64M /dev/zero | tr '\\0' x >/thin/large; sync");
+    let full = server.lab.disk_usage("standard.sassd");
+    vm.run("rm /thin/large; sync; fstrim /thin; umount /thin");
+    assert!(server.lab.disk_usage("standard.sassd") < full - (60 << 20));
+}
+
+#[test]
+fn files_and_reservations_survive_flaps_pauses_and_a_restart_of_the_server() {
+    let lab = Lab::new();
+    lab.ok("create disk.sassd");
+    let server = lab.serve("disk.sassd");
+    let mut vm = Vm::attach(&server, 0, Paths::Multipath);
+    vm.run("mkfs.ext4 -q /dev/mapper/mpatha 2G; mount /dev/mapper/mpatha /mnt");
+    vm.run(&format!("{FIO} --filename=/mnt/kept; cp -r /usr/sbin /mnt"));
+    under_load(&mut vm, "/mnt/busy", |vm| flap_and_pause(&server, vm));
+    vm.run("umount /mnt");
+    follow_alua_and_trim(&server, &mut vm);
+    let persist = "mpathpersist --out /dev/mapper/mpatha";
+    vm.run(&format!("{persist} --register --param-sark=0xa --param-aptpl"));
+    vm.run(&format!("{persist} --reserve --param-rk=0xa --prout-type=5"));
+    drop(vm);
+
+    let server = server.stop().serve("disk.sassd");
+    let mut vm = Vm::attach(&server, 0, Paths::Plain);
+    vm.run("rmmod virtio_scsi; modprobe virtio_scsi");
+    vm.until("test -e /dev/sda -a -e /dev/sdb");
+    vm.expect(
+        "sg_persist -r /dev/sdb",
+        "Key=0xa scope: LU_SCOPE, type: Write Exclusive, registrants only",
+    );
+    vm.run(
+        "e2fsck -fn /dev/sda; mount /dev/sdb /mnt; diff -r --no-dereference /usr/sbin /mnt/sbin",
+    );
+    vm.expect(&format!("{FIO} --filename=/mnt/kept --verify_only"), "READ: bw=");
+    vm.run("touch /mnt/new; umount /mnt");
+}

@@ -1,0 +1,12 @@
+//! The drive under QEMU and Linux, judged by the tools that its users have. `make guest` builds the
+//! guest. Each test does much in one boot, because a boot without KVM is slow.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod boot;
+mod conformance;
+mod load;
+mod recipes;
+mod tools;
+mod vm;

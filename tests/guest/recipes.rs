@@ -1,0 +1,62 @@
+//! Types the transcripts of docs/recipes.md into the host and two guests.
+
+use std::path::Path;
+
+use crate::support::server::{Lab, SASSD};
+use crate::vm::{Paths, Vm, squeeze};
+
+struct Step<'a> {
+    prompt: &'a str,
+    command: &'a str,
+    /// Each of these must be in the output, in order. Without any, the command must succeed.
+    shown: Vec<&'a str>,
+}
+
+fn steps(page: &str) -> Vec<Step<'_>> {
+    let transcripts =
+        page.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let mut steps = Vec::<Step>::new();
+    for line in transcripts.flat_map(str::lines) {
+        match line.split_once(' ') {
+            Some((prompt @ ("$" | "vm0#" | "vm1#"), command)) => {
+                steps.push(Step { prompt, command, shown: Vec::new() });
+            }
+            _ => steps.last_mut().unwrap().shown.extend(line.split("...")),
+        }
+    }
+    steps
+}
+
+fn on_host(lab: &Lab, command: &str) -> (u8, String) {
+    let path = format!("{}:{}", Path::new(SASSD).parent().unwrap().display(), env!("PATH"));
+    let script = format!(r#"exec 2>&1; ctl() {{ sassd ctl --dir shelf "$@"; }}; {command}"#);
+    let output = lab.program("bash").env("PATH", path).args(["-c", &script]).output().unwrap();
+    (u8::from(!output.status.success()), String::from_utf8(output.stdout).unwrap())
+}
+
+#[test]
+fn all_twelve_recipes_work_as_written() {
+    let page = include_str!("../../docs/recipes.md");
+    assert!((1..=12).all(|number| page.contains(&format!("\n## {number}. "))));
+    let lab = Lab::new();
+    lab.ok("create disk.sassd --capacity 40G");
+    let server = lab.serve("disk.sassd --hosts 2 --timing drive");
+    server.ctl("clock advance 10s");
+    let mut vms = [0, 1].map(|host| Vm::attach(&server, host, Paths::Multipath));
+    for Step { prompt, command, shown } in steps(page) {
+        let (status, output) = match prompt {
+            "$" => on_host(&lab, command),
+            _ => vms[usize::from(prompt == "vm1#")].enter(command),
+        };
+        println!("{prompt} {command}\n{output}");
+        assert!(status == 0 || !shown.is_empty(), "{command} ended with {status}");
+        let output = squeeze(&output);
+        shown.iter().fold(output.as_str(), |rest, words| {
+            rest.split_once(&squeeze(words))
+                .unwrap_or_else(|| panic!("{command} lacks {words:?}"))
+                .1
+        });
+    }
+    drop(vms);
+    server.stop().ok("check disk.sassd");
+}

@@ -1,0 +1,106 @@
+//! sg3_utils, sdparm and smartctl on the drive.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use crate::load::FIO;
+use crate::support::request::Request;
+use crate::support::server::{Lab, Server};
+use crate::vm::{Paths, Vm};
+
+fn decode_everything(vm: &mut Vm, disk: &str) {
+    for tool in [
+        "sg_inq -d",
+        "sg_vpd -a",
+        "sg_modes -a",
+        "sg_modes -A",
+        "sg_logs -a",
+        "sg_opcodes",
+        "sdparm -a",
+        "smartctl -x",
+    ] {
+        let (status, output) = vm.enter(&format!("{tool} {disk} 2>errors"));
+        // sdparm ends with the status of the last page that it guesses at, which a drive may lack.
+        assert!(status == 0 || (tool, status) == ("sdparm -a", 5), "{tool} {disk}: {status}");
+        assert_eq!(vm.run("cat errors"), "", "{tool} {disk}");
+        for complaint in
+            ["too short", "too long", "malformed", "unexpected", "mismatch", "failed", ">>"]
+        {
+            assert!(!output.to_lowercase().contains(complaint), "{tool} {disk}:\n{output}");
+        }
+        assert!(output.lines().count() > 10, "{tool} {disk}:\n{output}");
+    }
+}
+
+fn download_microcode(lab: &Lab, vm: &mut Vm) {
+    lab.ok("microcode new.bin --revision B200 --size 8K");
+    let microcode = BASE64_STANDARD.encode(std::fs::read(lab.path("new.bin")).unwrap());
+    vm.run(&format!("base64 -d >new.bin <<<{microcode}"));
+    vm.run("sg_write_buffer --mode=dmc_offs_save --bpw=4096 --in=new.bin /dev/sda");
+    vm.expect("sg_inq /dev/sdb", "Product revision level: B200");
+}
+
+fn format(vm: &mut Vm, options: &str) {
+    vm.until("sg_turs /dev/sg0");
+    vm.run(&format!("sg_format --format --quick --wait {options} /dev/sg0"));
+    // Linux looks at the protection type only when it first meets a disk.
+    vm.run("rmmod virtio_scsi; modprobe virtio_scsi");
+    vm.until("test -e /dev/sda -a -e /dev/sdb");
+}
+
+fn use_protection(server: &Server, vm: &mut Vm) {
+    for (options, kind, opcode) in [("--fmtpinfo=2", 1, "2a"), ("--fmtpinfo=3", 2, "7f")] {
+        format(vm, options);
+        vm.expect("cat /sys/class/scsi_disk/*/protection_type", &format!("{kind} {kind}"));
+        vm.expect("cat /sys/block/sda/integrity/format", "T10-DIF-TYPE1-CRC");
+        // This rule only counts: it shows which command Linux writes with.
+        server.ctl(&format!("fault add --opcode {opcode} --class write --every 1000000000 --hang"));
+        vm.run("mkfs.ext4 -qF /dev/sda; mount /dev/sda /mnt");
+        vm.run(&format!("{FIO} --filename=/mnt/file; umount /mnt; e2fsck -fn /dev/sdb"));
+        assert!(server.lab.json("ctl --dir shelf fault list")[0]["matches"].as_u64() > Some(100));
+        server.ctl("fault clear");
+    }
+}
+
+/// A guest would take minutes over these writes, so another host makes them.
+fn wear_out(server: &Server, vm: &mut Vm) {
+    server.lab.ok("create small.sassd --capacity 1M");
+    server.ctl("drive add small.sassd");
+    vm.until("test -e /dev/sdc");
+    vm.expect("smartctl -A /dev/sdc", "endurance indicator: 0%");
+    let (mut host, mut random) = (server.host("host1-a"), fastrand::Rng::with_seed(1));
+    let health =
+        || server.lab.json("ctl --dir shelf --drive 1 status")["drives"][0]["health"].take();
+    while health()["wear_percent"] == 0 {
+        for _ in 0..500 {
+            let mut write =
+                || Request { target: 1, ..Request::write(random.u32(..2048), &[1; 512]) };
+            let tickets: Vec<_> = (0..64).map(|_| host.start(write())).collect();
+            tickets.into_iter().for_each(|ticket| drop(host.finish(ticket)));
+        }
+    }
+    assert!(health()["write_amplification"].as_f64() > Some(16.0));
+    vm.expect("smartctl -A /dev/sdc", "endurance indicator: 1%");
+}
+
+#[test]
+fn the_usual_tools_read_test_format_and_update_the_drive() {
+    let server = Server::new("");
+    let mut vm = Vm::attach(&server, 0, Paths::Plain);
+    vm.run("smartctl -t short /dev/sda");
+    vm.until("smartctl -l selftest /dev/sdb | grep -q '# 1  Background short  Completed'");
+    for disk in ["/dev/sda", "/dev/sdb"] {
+        decode_everything(&mut vm, disk);
+    }
+    download_microcode(&server.lab, &mut vm);
+    format(&mut vm, "--size=528");
+    vm.expect("sg_readcap --brief /dev/sg1", "0x1f07c 0x210");
+    format(&mut vm, "--size=512");
+    vm.expect("blockdev --getsz /dev/sdb", "131072");
+    use_protection(&server, &mut vm);
+    wear_out(&server, &mut vm);
+
+    server.lab.ok("create standard.sassd --capacity 64M --personality standard");
+    server.ctl("drive add standard.sassd");
+    vm.until("test -e /dev/sde");
+    decode_everything(&mut vm, "/dev/sde");
+}
