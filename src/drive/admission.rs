@@ -4,7 +4,7 @@
 use super::commands::{Command, Traits};
 use super::readiness::Readiness;
 use super::task::{Ending, Request};
-use super::task_set::Entry;
+use super::task_set::{Entry, State};
 use super::unit::Unit;
 use crate::scsi::{Attribute, Status, sense};
 
@@ -32,7 +32,7 @@ impl Unit {
                 return Err(error.into());
             }
             self.check_access_state(request.nexus.port(), command)?;
-            self.check_readiness(command)?;
+            self.check_readiness(command, &request.cdb)?;
         }
         if self.reservations.conflicts(request.nexus, command.access(&request.cdb)) {
             return Err(Ending::CONFLICT);
@@ -57,11 +57,13 @@ impl Unit {
 
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
-        let degraded = !matches!(self.readiness, Readiness::Ready);
-        let closes =
-            |entry: &Entry| entry.is(Traits::ERASES) || (degraded && entry.is(Traits::STARTS));
-        !command.traits.contains(Traits::PRIORITY)
-            && self.tasks.entries.iter().any(|entry| entry.is_dormant() && closes(entry))
+        let degraded = !matches!(self.readiness, Readiness::Ready) || !self.is_sound();
+        let closes = |entry: &Entry| match &entry.state {
+            State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
+            State::Dormant(..) => entry.is(Traits::ERASES),
+            _ => false,
+        };
+        !command.traits.contains(Traits::PRIORITY) && self.tasks.entries.iter().any(closes)
     }
 
     /// SAM-5 tables 51 and 52, and 5.12.

@@ -44,8 +44,12 @@ impl Condition {
 #[derive(Default)]
 pub struct Power {
     pub condition: Condition,
-    /// START STOP UNIT has taken control, and the timers are off.
-    pub commanded: bool,
+    /// START STOP UNIT chose the condition.
+    by_command: bool,
+    /// START STOP UNIT has taken control of the power.
+    pub timers_disabled: bool,
+    /// A timer ran out while commands were in the task set, so all wait for it to empty.
+    timers_suspended: bool,
     /// The timers run from here.
     pub last_command: Duration,
     unloads: VecDeque<Duration>,
@@ -69,13 +73,14 @@ impl Power {
         Some(Sense::new(
             sense::NO_SENSE_KEY,
             0x5e,
-            if self.commanded { by_command } else { by_timer },
+            if self.by_command { by_command } else { by_timer },
         ))
     }
 }
 
 impl Unit {
     pub fn enter_power_condition(&mut self, condition: Condition) {
+        self.power.by_command = self.power.timers_disabled;
         if std::mem::replace(&mut self.power.condition, condition) != condition {
             count(&mut self.kept.logs.power_transitions[condition as usize], 1);
             self.note(format_args!("power condition {}", condition.name()));
@@ -89,19 +94,31 @@ impl Unit {
     pub fn wake(&mut self) -> Result<(), Sense> {
         match self.power.condition {
             Condition::Active => {}
-            Condition::StandbyY | Condition::StandbyZ if self.power.commanded => {
+            Condition::StandbyY | Condition::StandbyZ if self.power.timers_disabled => {
                 return Err(sense::LOW_POWER_CONDITION_ON);
             }
-            _ if self.power.commanded => {}
+            _ if self.power.timers_disabled => {}
             _ => self.enter_power_condition(Condition::Active),
         }
         Ok(())
     }
 
+    /// The timers count from the end of the last command, unless that only `polls`.
+    #[inline]
+    pub fn restart_power_timers(&mut self, polls: bool) {
+        if !polls {
+            self.power.last_command = self.now;
+        }
+        if self.power.timers_suspended && self.tasks.entries.is_empty() {
+            (self.power.timers_suspended, self.timers_changed) = (false, true);
+        }
+    }
+
     /// When each timer that can still lower the power runs out.
     fn power_timers(&self) -> impl Iterator<Item = (Duration, Condition)> {
-        let Power { condition: current, commanded, last_command, unloads } = &self.power;
-        let running = !commanded && matches!(self.readiness, Readiness::Ready);
+        let Power { condition: current, last_command, unloads, .. } = &self.power;
+        let running = !(self.power.timers_disabled || self.power.timers_suspended)
+            && matches!(self.readiness, Readiness::Ready);
         let next_unload = match unloads.front() {
             Some(&first) if unloads.len() == UNLOADS_PER_DAY && *current <= Condition::IdleA => {
                 first + DAY
@@ -123,7 +140,10 @@ impl Unit {
     }
 
     pub fn lower_power(&mut self) {
-        if !self.tasks.entries.is_empty() || !matches!(self.self_test, SelfTest::Idle) {
+        if !self.tasks.entries.is_empty() {
+            self.power.timers_suspended = true;
+            return;
+        } else if !matches!(self.self_test, SelfTest::Idle) {
             self.power.last_command = self.now;
             return;
         }

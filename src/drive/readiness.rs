@@ -10,9 +10,9 @@ use super::erasure::Erasure;
 use super::personality::Quirks;
 use super::saved::Condition;
 use super::task::Ending;
-use super::task_set::TaskId;
+use super::task_set::State;
 use super::unit::Unit;
-use crate::scsi::{Sense, sense};
+use crate::scsi::{Cdb, Sense, sense};
 
 /// How the drive's next start-up will go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -29,10 +29,8 @@ pub enum BringUp {
 
 pub enum Readiness {
     Off,
-    /// `task` is the START STOP UNIT that waits for this.
     BecomingReady {
         until: Duration,
-        task: Option<TaskId>,
     },
     AwaitingNotify,
     Ready,
@@ -68,8 +66,15 @@ impl Unit {
         let name = self.readiness_name();
         self.note(format_args!("{name}"));
         (self.timers_changed, self.power.last_command) = (true, self.now);
-        if let Readiness::BecomingReady { task, .. } = left {
-            self.conclude(task, self.not_ready().map_or(Ending::GOOD, Ending::Check));
+        if let Readiness::BecomingReady { .. } = left {
+            let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
+            while let Some(start) =
+                self.tasks.entries.iter().find(|entry| {
+                    entry.is(Traits::STARTS) && matches!(entry.state, State::Awaiting(_))
+                })
+            {
+                self.conclude(Some(start.id), ending);
+            }
         }
     }
 
@@ -93,14 +98,17 @@ impl Unit {
     }
 
     /// Tables 207 to 211, §18.1.5 and §18.12.2.3.
-    pub fn check_readiness(&self, command: &Command) -> Result<(), Sense> {
+    pub fn check_readiness(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
         let is = |traits| command.traits.intersects(traits);
         let needs_medium =
             || self.has(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
         if let Some(sense) = self.not_ready() {
+            // Tables 207 and 210 take a start, and no stop.
+            let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.readiness {
                 Readiness::Erasing(_) => false,
-                Readiness::SelfConfigurationFailed => is(Traits::STARTS | Traits::DOWNLOADS),
+                Readiness::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
+                Readiness::BecomingReady { .. } => starts || !needs_medium(),
                 _ => is(Traits::STARTS) || !needs_medium(),
             };
             return if passes { Ok(()) } else { Err(sense) };
@@ -111,7 +119,7 @@ impl Unit {
         match self.kept.medium.condition {
             Condition::Sound => Ok(()),
             _ if !needs_medium() => Ok(()),
-            Condition::FormatIncomplete if is(Traits::ERASES) => Ok(()),
+            Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
             Condition::FormatIncomplete if is(Traits::TESTS) => {
                 match self.mode.settings.format_degraded_disable {
                     true => Ok(()),
@@ -125,30 +133,20 @@ impl Unit {
     }
 
     /// Begins to become ready, which takes `time` with the drive's timing.
-    pub fn start_up(&mut self, time: Duration, task: Option<TaskId>) {
+    pub fn start_up(&mut self, time: Duration) {
         let until = self.now + if self.timing.is_some() { time } else { Duration::ZERO };
-        self.set_readiness(Readiness::BecomingReady { until, task });
+        self.set_readiness(Readiness::BecomingReady { until });
     }
 
-    /// START STOP UNIT with START set. `task` ends when the drive is ready.
-    pub fn start_unit(&mut self, task: Option<TaskId>) {
-        match &mut self.readiness {
-            Readiness::BecomingReady { task: waiting, .. } => {
-                // A second start waits in place of the first, which learns how things stand.
-                let first = if task.is_some() { std::mem::replace(waiting, task) } else { None };
-                self.conclude(first, self.not_ready().map_or(Ending::GOOD, Ending::Check));
-            }
-            Readiness::Stopped | Readiness::AwaitingNotify if !self.notifies_spinup => {
+    pub fn start_unit(&mut self) {
+        match self.readiness {
+            Readiness::Stopped if !self.notifies_spinup => {
                 self.set_readiness(Readiness::AwaitingNotify);
-                // The command does not wait for a primitive that may never come.
-                self.conclude(task, sense::NOTIFY_ENABLE_SPINUP_REQUIRED.into());
             }
             Readiness::Stopped
             | Readiness::ContextLoadFailed
-            | Readiness::SelfConfigurationFailed => {
-                self.start_up(START_TIME, task);
-            }
-            _ => self.conclude(task, Ending::GOOD),
+            | Readiness::SelfConfigurationFailed => self.start_up(START_TIME),
+            _ => {}
         }
     }
 
@@ -164,13 +162,13 @@ impl Unit {
     pub fn set_spinup_notify(&mut self, sent: bool) {
         self.notifies_spinup = sent;
         if sent && matches!(self.readiness, Readiness::AwaitingNotify) {
-            self.start_up(START_TIME, None);
+            self.start_up(START_TIME);
         }
     }
 
     pub fn readiness_deadline(&self) -> Option<Duration> {
         match &self.readiness {
-            Readiness::BecomingReady { until, .. } => Some(*until),
+            Readiness::BecomingReady { until } => Some(*until),
             Readiness::Erasing(erasure) => erasure.deadline(),
             _ => None,
         }

@@ -151,7 +151,7 @@ impl Unit {
         self.microcode.forget_download();
         self.echo_buffer = None;
         self.mode.reset();
-        self.power.commanded = false;
+        self.power.timers_disabled = false;
         self.review_health();
         for state in &mut self.nexuses {
             (state.sense, state.diagnostic) = (None, Default::default());
@@ -210,7 +210,7 @@ impl Unit {
         self.microcode_after_power_on();
         self.power_on_phys();
         self.close_interrupted_self_test();
-        self.start_up(constants::POWER_ON_TIME, None);
+        self.start_up(constants::POWER_ON_TIME);
         self.scan_after_power_on();
         self.review_health();
     }

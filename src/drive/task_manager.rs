@@ -229,6 +229,7 @@ impl Unit {
         if ending == Ending::CONFLICT {
             self.counters.reservation_conflicts += 1;
         }
+        self.restart_power_timers(entry.is(Traits::POLLS));
         self.deliver(&entry, task, ending);
         match ending {
             Ending::Check(sense) => {

@@ -161,7 +161,7 @@ fn download(context: &mut Context) -> Answer {
     }
     if matches!(unit.readiness, Readiness::SelfConfigurationFailed) {
         unit.bring_up = BringUp::Ok;
-        unit.start_up(START_TIME, None);
+        unit.start_up(START_TIME);
     }
     Next::save_if(saves)
 }

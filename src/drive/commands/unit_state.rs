@@ -5,6 +5,7 @@ use crate::drive::Nexus;
 use crate::drive::pages::mode::Reporting;
 use crate::drive::personality::Quirks;
 use crate::drive::power::Condition;
+use crate::drive::readiness::Readiness;
 use crate::drive::saved;
 use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
@@ -54,16 +55,29 @@ fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
 }
 
 pub fn start_stop_unit(context: &mut Context) -> Answer {
-    let (unit, immediate) = (&mut *context.unit, context.cdb.bit(1, 0));
+    let unit = &mut *context.unit;
     unit.abort_self_test(Abort::Reset);
-    unit.power.commanded = false;
+    unit.power.timers_disabled = false;
     if context.cdb.bit(4, 0) {
-        unit.enter_power_condition(Condition::Active);
-        unit.start_unit((!immediate).then_some(context.id));
-        return Ok(if immediate { Next::Done } else { Next::Await });
+        return start(context, Condition::Active);
     }
     unit.stop_unit();
     make_safe(context)
+}
+
+/// Makes the drive ready, in this power condition.
+fn start(context: &mut Context, condition: Condition) -> Answer {
+    let unit = &mut *context.unit;
+    unit.enter_power_condition(condition);
+    unit.start_unit();
+    match unit.not_ready() {
+        _ if condition >= Condition::StandbyY => make_safe(context),
+        _ if context.cdb.bit(1, 0) => Ok(Next::Done),
+        _ if matches!(unit.readiness, Readiness::BecomingReady { .. }) => Ok(Next::Await),
+        // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
+        Some(sense) => Err(sense.into()),
+        None => Ok(Next::Done),
+    }
 }
 
 /// Puts everything on disk, unless NO_FLUSH says not to.
@@ -87,33 +101,19 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     };
     let condition = *choices.get(modifier).ok_or(invalid_cdb(3).bit(3))?;
     let unit = &mut *context.unit;
+    // The medium cannot be ejected.
+    if code == 0x0 && context.cdb.bit(4, 1) {
+        return Err(invalid_cdb(4).bit(1).into());
+    } else if code >= 0xa && unit.mode.settings.power_timers[condition as usize - 1].is_none() {
+        return Err(invalid_cdb(4).bit(7).into());
+    }
+    unit.power.timers_disabled = matches!(code, 0x1..=0x3);
     match code {
-        // The medium cannot be ejected.
-        0x0 if context.cdb.bit(4, 1) => return Err(invalid_cdb(4).bit(1).into()),
-        0x0 => return start_stop_unit(context),
-        0x7 => {
-            unit.power.commanded = false;
-            return Ok(Next::Done);
-        }
-        0xa | 0xb if unit.mode.settings.power_timers[condition as usize - 1].is_none() => {
-            return Err(invalid_cdb(4).bit(7).into());
-        }
-        _ => {}
-    }
-    unit.abort_self_test(Abort::Reset);
-    unit.power.commanded = code <= 0x3;
-    // A timer only ever lowers the power.
-    unit.enter_power_condition(if code <= 0x3 {
-        condition
-    } else {
-        condition.max(unit.power.condition)
-    });
-    if code <= 0x3 {
-        let waits = condition < StandbyY && !context.cdb.bit(1, 0);
-        unit.start_unit(waits.then_some(context.id));
-        if waits {
-            return Ok(Next::Await);
+        0x0 => start_stop_unit(context),
+        0x7 => Ok(Next::Done),
+        _ => {
+            unit.abort_self_test(Abort::Reset);
+            start(context, condition)
         }
     }
-    if condition >= StandbyY { make_safe(context) } else { Ok(Next::Done) }
 }
