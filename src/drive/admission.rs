@@ -2,6 +2,7 @@
 //! arrives, and its second half when the command's turn comes.
 
 use super::commands::{Command, Traits};
+use super::personality::Quirks;
 use super::readiness::Readiness;
 use super::task::{Ending, Request};
 use super::task_set::{Entry, State};
@@ -26,6 +27,14 @@ impl Unit {
 
     /// Whether a command whose turn has come may be carried out.
     pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
+        let conflicts = self.reservations.conflicts(request.nexus, command.access(&request.cdb));
+        // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
+        if conflicts
+            && !self.has(Quirks::LATE_CONFLICT)
+            && !self.nexus(request.nexus).attentions.outrank_conflict()
+        {
+            return Err(Ending::CONFLICT);
+        }
         self.check_attention(request, command)?;
         if !command.traits.contains(Traits::UNCONDITIONAL) {
             if let Some(error) = self.nexus(request.nexus).deferred_error.take() {
@@ -34,7 +43,7 @@ impl Unit {
             self.check_access_state(request.nexus.port(), command)?;
             self.check_readiness(command, &request.cdb)?;
         }
-        if self.reservations.conflicts(request.nexus, command.access(&request.cdb)) {
+        if conflicts {
             return Err(Ending::CONFLICT);
         }
         self.profile.commands.check(command, &request.cdb)?;

@@ -48,6 +48,11 @@ impl Attentions {
         &self.0
     }
 
+    /// Whether the next condition is reported before a reservation conflict (SAM-5 5.3.3).
+    pub fn outrank_conflict(&self) -> bool {
+        self.0.first().is_some_and(|next| precedence(next) < LOWEST)
+    }
+
     pub fn take(&mut self) -> Option<Sense> {
         (!self.0.is_empty()).then(|| self.0.remove(0))
     }

@@ -72,7 +72,8 @@ bitflags::bitflags! {
         const KEEPS_SENSE = 1 << 0;
         /// Even commands that need no medium fail while it is stopped or corrupt (§18.1.8).
         const ALL_NEED_MEDIUM = 1 << 1;
-        /// RESERVE outlasts a nexus loss (§16.35), and conflicts with any registration.
+        /// RESERVE outlasts a nexus loss (§16.35), conflicts with any registration, and leaves its
+        /// holder PERSISTENT RESERVE IN (§18.1.9).
         const SPC2_RESERVE = 1 << 2;
         /// MODE SELECT raises a unit attention even if it changes nothing (§18.1.4), and a new
         /// capacity raises none.
@@ -99,6 +100,8 @@ bitflags::bitflags! {
         const SHORT_DESCRIPTOR = 1 << 13;
         /// The device's designator names protocol 0, not SAS (table 44).
         const NO_DEVICE_PROTOCOL = 1 << 14;
+        /// A reservation conflict yields to every unit attention and every state (§18.1.1).
+        const LATE_CONFLICT = 1 << 15;
     }
 }
 

@@ -208,7 +208,7 @@ impl Reservations {
         self.registered = registered.fold(0, |all, nexus| all | 1 << nexus.index());
     }
 
-    fn next_generation(&mut self) {
+    pub fn next_generation(&mut self) {
         self.generation = self.generation.wrapping_add(1);
         self.index();
     }
@@ -312,12 +312,16 @@ impl Reservations {
         Ok(Consequences { preempted, ..consequences })
     }
 
-    /// REGISTER AND MOVE.
-    pub fn move_to(&mut self, asker: Path, heir: Path, key: u64, unregister: bool) -> Change {
-        let kind = self.kind().filter(|kind| !kind.is_held_by_all() && self.holds(asker));
-        let kind = kind.ok_or(Ending::CONFLICT)?;
-        // A nexus that is registered already keeps its key.
-        self.register(asker, &[heir], self.key(heir).unwrap_or(key))?;
+    /// REGISTER AND MOVE. The caller has checked that `asker` alone holds a reservation of `kind`.
+    pub fn move_to(
+        &mut self,
+        asker: Path,
+        heir: Path,
+        kind: Type,
+        key: u64,
+        unregister: bool,
+    ) -> Change {
+        self.register(asker, &[heir], key)?;
         self.reservation = Reservation::Persistent(kind, heir);
         self.registrations.retain(|one| !(unregister && one.path == asker));
         self.index();

@@ -36,11 +36,9 @@ pub fn reserve_unit(context: &mut Context) -> Answer {
     if let Some(answer) = beside_registrations(context) {
         return answer;
     }
-    let (nexus, reservation) = (context.nexus, &mut context.unit.reservations.reservation);
-    if ![Reservation::None, Reservation::Unit(nexus)].contains(reservation) {
-        return Err(Ending::CONFLICT);
-    }
-    *reservation = Reservation::Unit(nexus);
+    // The gate has refused anyone but the holder of an earlier RESERVE.
+    let nexus = context.nexus;
+    context.unit.reservations.reservation = Reservation::Unit(nexus);
     context.unit.note(format_args!("reserved by {nexus}"));
     Ok(Next::Done)
 }
@@ -52,14 +50,20 @@ pub fn release_unit(context: &mut Context) -> Answer {
     })
 }
 
-/// The persistent reservations, which even the holder of a RESERVE cannot use.
-fn persistent<'a>(context: &'a mut Context) -> Result<&'a mut Reservations, Ending> {
-    let reservations = &mut context.unit.reservations;
-    if matches!(reservations.reservation, Reservation::Unit(_)) {
-        Err(Ending::CONFLICT)
-    } else {
-        Ok(reservations)
+/// Even the holder of a RESERVE cannot use persistent reservations.
+fn check_unreserved(context: &Context) -> Result<(), Ending> {
+    match context.unit.reservations.reservation {
+        Reservation::Unit(_) => Err(Ending::CONFLICT),
+        _ => Ok(()),
     }
+}
+
+/// The persistent reservations, for PERSISTENT RESERVE IN.
+fn persistent<'a>(context: &'a Context) -> Result<&'a Reservations, Ending> {
+    if !context.unit.has(Quirks::SPC2_RESERVE) {
+        check_unreserved(context)?;
+    }
+    Ok(&context.unit.reservations)
 }
 
 /// Answers with the generation, and the list that `describe` makes.
@@ -121,7 +125,7 @@ struct Parameters {
 }
 
 fn fetch(context: &mut Context) -> Result<Vec<u8>, Ending> {
-    persistent(context)?;
+    check_unreserved(context)?;
     match context.cdb.size(5..=8) {
         len @ BASIC_LEN..=MAX_LIST_LEN => context.parameters(len),
         _ => Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7).into()),
@@ -215,6 +219,12 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
     } else if parameters.flags & SPEC_I_PT != 0 && expected != Some(0) {
         return Err(invalid_parameter(20).bit(3).into());
     }
+    let registered = paths.iter().any(|&path| reservations.key(path).is_some());
+    if !registered && parameters.service_action_key == 0 {
+        // It has nothing to unregister, and so no say in APTPL.
+        reservations.next_generation();
+        return Ok(Next::Done);
+    }
     for (index, &initiator) in parameters.initiators.iter().enumerate() {
         for path in ports.iter().map(|&port| Path { initiator, port }) {
             if reservations.key(path).is_some() {
@@ -231,7 +241,7 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
 }
 
 pub fn reserve(context: &mut Context) -> Answer {
-    persistent(context)?;
+    check_unreserved(context)?;
     let kind = kind(context)?;
     from_registrant(context)?;
     let consequences = context.unit.reservations.reserve(context.nexus.into(), kind)?;
@@ -275,18 +285,21 @@ pub fn preempt_and_abort(context: &mut Context) -> Answer {
 pub fn register_and_move(context: &mut Context) -> Answer {
     let list = fetch(context)?;
     let (asker, reservations) = (Path::from(context.nexus), &mut context.unit.reservations);
-    if reservations.key(asker) != Some(get(&list, 0..=7)) || !reservations.holds(asker) {
-        return Err(Ending::CONFLICT);
-    }
+    let kind = match reservations.kind() {
+        _ if reservations.key(asker) != Some(get(&list, 0..=7)) => return Err(Ending::CONFLICT),
+        None => return Err(invalid_cdb(1).bit(4).into()),
+        Some(kind) if reservations.holds(asker) && !kind.is_held_by_all() => kind,
+        Some(_) => return Err(Ending::CONFLICT),
+    };
     let key = Some(get(&list, 8..=15)).filter(|&key| key != 0).ok_or(invalid_parameter(8))?;
     let port = Port::from_relative_id(get(&list, 18..=19)).ok_or(invalid_parameter(18))?;
     let initiator = match transport_ids(&list, 20)?[..] {
-        [initiator] if (Path { initiator, port }) != asker => initiator,
+        [initiator] if initiator != asker.initiator => initiator,
         [_] => return Err(invalid_parameter(24).into()),
         _ => return Err(invalid_parameter(20).into()),
     };
     let consequences =
-        reservations.move_to(asker, Path { initiator, port }, key, list[17] & 0x02 != 0)?;
+        reservations.move_to(asker, Path { initiator, port }, kind, key, list[17] & 0x02 != 0)?;
     let was_persistent = std::mem::replace(&mut reservations.aptpl, list[17] & APTPL != 0);
     conclude(context, &consequences, was_persistent)
 }
