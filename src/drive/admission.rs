@@ -13,11 +13,13 @@ impl Unit {
     /// Whether a command may join the task set.
     pub fn admit(&mut self, request: &Request, entry: &Entry) -> Result<(), Ending> {
         let (nexus, command) = (request.nexus, entry.command);
-        if self.tasks.of(nexus).any(|other| other.tag == request.tag && !other.aborted) {
+        self.check_allegiance(request, entry)?;
+        if self.tasks.of(nexus).any(|other| other.tag == request.tag) {
             self.abort(Ending::ABORTED, |other| other.nexus == nexus);
             return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
+        } else if request.attribute == Attribute::Aca && self.tasks.aca.is_none() {
+            return Err(sense::INVALID_MESSAGE_ERROR.into());
         }
-        self.check_allegiance(request, entry)?;
         if !self.tasks.has_room(nexus, command) || self.is_queue_closed(command) {
             self.check_attention(request, command)?;
             return Err(Ending::status(Status::TaskSetFull));
@@ -75,14 +77,12 @@ impl Unit {
         !command.traits.contains(Traits::PRIORITY) && self.tasks.entries.iter().any(closes)
     }
 
-    /// SAM-5 tables 51 and 52, and 5.12.
+    /// SAM-5 tables 51 and 52. ACA ACTIVE comes before every other status (5.3.3).
     fn check_allegiance(&self, request: &Request, entry: &Entry) -> Result<(), Ending> {
+        let Some(faulted) = self.tasks.aca else { return Ok(()) };
         let is_aca = request.attribute == Attribute::Aca;
-        let Some(faulted) = self.tasks.aca else {
-            return if is_aca { Err(sense::INVALID_MESSAGE_ERROR.into()) } else { Ok(()) };
-        };
         let passes = if faulted == request.nexus {
-            let second = self.tasks.entries.iter().any(|other| other.attribute == Attribute::Aca);
+            let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
             is_aca && !second && !self.mode.settings.functions_only
         } else {
             !is_aca && entry.passes_aca()

@@ -11,7 +11,7 @@ use super::task::Ending;
 use super::trace::Event;
 use super::unit::Unit;
 use super::{Drive, Nexus, Port, constants};
-use crate::scsi::sense;
+use crate::scsi::{Attribute, Status, sense};
 
 /// A task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,11 +108,15 @@ impl Unit {
                 if !self.profile.commands.has_aca || self.tasks.aca.is_some_and(|at| at != nexus) {
                     return FunctionResponse::Rejected;
                 }
-                self.abort(Ending::ABORTED, |entry| entry.attribute == crate::scsi::Attribute::Aca);
-                self.tasks.aca = None;
+                self.abort(Ending::ABORTED, |entry| entry.attribute == Attribute::Aca);
+                self.clear_aca(|_| true);
             }
             Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
             Function::LogicalUnitReset => {
+                // SAM-5 table 47.
+                if self.mode.settings.task_aborted_status {
+                    self.abort(Ending::status(Status::TaskAborted), |entry| entry.nexus != nexus);
+                }
                 self.reset_logical_unit();
                 self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true);
             }
@@ -130,7 +134,7 @@ impl Unit {
     pub fn lose_nexus(&mut self, nexus: Nexus, ending: Ending) {
         self.note(format_args!("{nexus} lost"));
         self.abort(ending, |entry| entry.nexus == nexus);
-        self.tasks.aca.take_if(|faulted| *faulted == nexus);
+        self.clear_aca(|faulted| faulted == nexus);
         self.microcode.forget_download_of(nexus);
         if !self.has(Quirks::SPC2_RESERVE) {
             self.reservations.release_unit(nexus);

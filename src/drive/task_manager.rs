@@ -15,7 +15,7 @@ use super::task::{Completion, Ending, Outcome, Task};
 use super::task_set::{Entry, Hold, State, TaskId};
 use super::trace::Event;
 use super::unit::Unit;
-use crate::scsi::{Attribute, Status, sense};
+use crate::scsi::{Status, sense};
 
 impl Unit {
     pub fn receive(&mut self, task: Task) {
@@ -131,11 +131,13 @@ impl Unit {
                 self.host_failed(&error).into()
             }
         };
-        let must_outlast = self.tasks.entries[index].fences && self.tasks.has_aborted_running();
+        let entry = &self.tasks.entries[index];
+        let must_wait =
+            (entry.fences && self.tasks.has_aborted_running()) || self.tasks.is_blocked(entry);
         let entry = &mut self.tasks.entries[index];
         match entry.verdict {
             None if waits => entry.state = State::Awaiting(task),
-            None if must_outlast => entry.state = State::Fenced(task, ending),
+            None if must_wait => entry.state = State::Fenced(task, ending),
             verdict => {
                 let entry = self.tasks.remove(index);
                 let was_aborted = entry.aborted;
@@ -149,23 +151,29 @@ impl Unit {
 
     /// Ends the task that waits for an operation, if it is still there.
     pub fn conclude(&mut self, id: Option<TaskId>, ending: Ending) {
-        if let Some(index) = id.and_then(|id| self.tasks.position(id)) {
-            self.end_or_sentence(index, ending);
+        let Some(index) = id.and_then(|id| self.tasks.position(id)) else { return };
+        if !self.tasks.is_blocked(&self.tasks.entries[index]) {
+            return self.end_or_sentence(index, ending);
+        }
+        let entry = &mut self.tasks.entries[index];
+        match std::mem::replace(&mut entry.state, State::Running) {
+            State::Running => entry.verdict = entry.verdict.or(Some(ending)),
+            State::Dormant(task, _) | State::Awaiting(task) | State::Fenced(task, _) => {
+                entry.state = State::Fenced(task, ending);
+            }
         }
     }
 
-    /// Ends a task now or, if it is running, when its job returns. Says whether it has ended.
-    fn end_or_sentence(&mut self, index: usize, ending: Ending) -> bool {
+    /// Ends a task now or, if it is running, when its job returns.
+    fn end_or_sentence(&mut self, index: usize, ending: Ending) {
         let entry = &mut self.tasks.entries[index];
         match std::mem::replace(&mut entry.state, State::Running) {
             State::Running => {
                 entry.verdict.get_or_insert(ending);
-                false
             }
             State::Dormant(task, _) | State::Awaiting(task) | State::Fenced(task, _) => {
                 let entry = self.tasks.remove(index);
                 self.end(entry, task, ending);
-                true
             }
         }
     }
@@ -206,14 +214,21 @@ impl Unit {
         self.lift_fences();
     }
 
+    /// Clears the auto contingent allegiance, if `picked` picks its nexus.
+    pub fn clear_aca(&mut self, picked: impl FnOnce(Nexus) -> bool) {
+        if self.tasks.aca.take_if(|faulted| picked(*faulted)).is_some() {
+            self.lift_fences();
+        }
+    }
+
     fn lift_fences(&mut self) {
-        let fenced = |(index, entry): (usize, &Entry)| match entry.state {
-            State::Fenced(_, ending) => Some((index, ending)),
-            _ => None,
-        };
         while !self.tasks.has_aborted_running() {
+            let fenced = |(index, entry): (usize, &Entry)| match entry.state {
+                State::Fenced(_, ending) if !self.tasks.is_blocked(entry) => Some((index, ending)),
+                _ => None,
+            };
             match self.tasks.entries.iter().enumerate().find_map(fenced) {
-                Some((index, ending)) => drop(self.end_or_sentence(index, ending)),
+                Some((index, ending)) => self.end_or_sentence(index, ending),
                 None => return self.tasks.after_aborts.drain(..).for_each(|then| then()),
             }
         }
@@ -240,16 +255,16 @@ impl Unit {
                 if self.has(Quirks::KEEPS_SENSE) {
                     self.nexus(nexus).sense = Some(sense);
                 }
-                if entry.passes_aca()
-                    && (entry.attribute == Attribute::Aca || self.tasks.aca.is_some())
-                {
-                    self.tasks.aca = None;
-                }
+                // SAM-5 5.9.5, e) and f).
+                let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
                 self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));
                 match self.mode.settings.queue_error {
                     QueueError::Continue => {}
                     QueueError::AbortAll => self.clear(nexus, |_| true),
                     QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
+                }
+                if cleared {
+                    self.lift_fences();
                 }
             }
             Ending::Plain(Outcome::Status(status)) if self.mode.settings.status_attentions => {

@@ -31,7 +31,7 @@ pub enum State {
     Running,
     /// It ends with an operation of the drive's, such as a format.
     Awaiting(Task),
-    /// It has done its work, and ends once the tasks that it aborted have.
+    /// It has done its work, and ends once the tasks that it aborted have and no ACA blocks it.
     Fenced(Task, Ending),
 }
 
@@ -84,6 +84,13 @@ impl Entry {
             && extent(self).zip(extent(other)).is_some_and(|(one, other)| one.overlaps(other))
     }
 
+    /// Whether it goes before older tasks. An erasure waits for them, whatever its attribute.
+    fn heads_queue(&self) -> bool {
+        self.attribute == Attribute::HeadOfQueue
+            && !self.is(Traits::ERASES | Traits::PRIORITY)
+            && !matches!(self.state, State::Awaiting(_))
+    }
+
     /// Whether this task has to wait for `older`.
     fn follows(&self, older: &Self, reordering: Reordering) -> bool {
         let same_nexus = self.nexus == older.nexus;
@@ -94,7 +101,7 @@ impl Entry {
             true
         } else {
             matches!(older.attribute, Attribute::Ordered | Attribute::HeadOfQueue)
-                || (same_nexus && reordering == Reordering::Disabled)
+                || reordering == Reordering::Disabled
                 || (self.collides(older)
                     && (older.hold().is_none()
                         || same_nexus && reordering == Reordering::Restricted))
@@ -187,8 +194,9 @@ impl TaskSet {
         self.entries.iter().rposition(|entry| entry.id == id)
     }
 
+    /// The tasks of a nexus that have not been aborted.
     pub fn of(&self, nexus: Nexus) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().filter(move |entry| entry.nexus == nexus)
+        self.entries.iter().filter(move |entry| entry.nexus == nexus && !entry.aborted)
     }
 
     pub fn has_aborted_running(&self) -> bool {
@@ -198,20 +206,25 @@ impl TaskSet {
     /// The oldest task that may start now.
     pub fn next_enabled(&self, reordering: Reordering) -> Option<usize> {
         self.entries.iter().enumerate().position(|(index, entry)| {
-            if !matches!(entry.state, State::Dormant(_, None)) {
+            if !matches!(entry.state, State::Dormant(_, None)) || self.is_blocked(entry) {
                 return false;
             }
-            if self.aca.is_some() && !entry.passes_aca() {
-                return false;
-            }
-            let jumps = self.aca.is_some()
-                || entry.is(Traits::PRIORITY)
-                || (entry.attribute == Attribute::HeadOfQueue && !entry.is(Traits::ERASES));
+            let jumps = self.aca.is_some() || entry.is(Traits::PRIORITY) || entry.heads_queue();
+            let (older, newer) = self.entries.split_at(index);
+            let waits = || {
+                older.iter().any(|older| entry.follows(older, reordering))
+                    || newer.iter().any(Entry::heads_queue)
+            };
             // Running tasks never overlap, which is what makes COMPARE AND WRITE atomic.
-            !self.entries.iter().any(|other| other.is_running() && entry.collides(other))
-                && (jumps
-                    || !self.entries[..index].iter().any(|older| entry.follows(older, reordering)))
+            let overlaps = |other: &Entry| entry.is(Traits::ERASES) || entry.collides(other);
+            (jumps || !waits())
+                && !self.entries.iter().any(|other| other.is_running() && overlaps(other))
         })
+    }
+
+    /// Whether an auto contingent allegiance keeps the task from starting and from ending.
+    pub fn is_blocked(&self, entry: &Entry) -> bool {
+        self.aca.is_some() && !entry.passes_aca()
     }
 }
 

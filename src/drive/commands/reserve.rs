@@ -277,7 +277,7 @@ pub fn preempt_and_abort(context: &mut Context) -> Answer {
     let (own, preempted) =
         (context.id, |nexus: Nexus| consequences.preempted.contains(&nexus.into()));
     context.unit.clear(context.nexus, |entry| entry.id != own && preempted(entry.nexus));
-    context.unit.tasks.aca.take_if(|faulted| preempted(*faulted));
+    context.unit.clear_aca(preempted);
     context.fences = true;
     answer
 }
