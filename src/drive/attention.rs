@@ -40,7 +40,10 @@ impl Attentions {
                     || (precedence(old) == LOWEST && old.asc == new.asc && new.ascq == 0)
             };
             self.0.insert(self.0.iter().position(outranked).unwrap_or(self.0.len()), new);
-            self.0.truncate(CAPACITY);
+            if self.0.len() > CAPACITY {
+                self.0.pop();
+                self.0[0] = self.0[0].overflowed();
+            }
         }
     }
 

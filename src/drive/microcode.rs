@@ -2,6 +2,7 @@
 
 use super::Nexus;
 use super::identity::fits;
+use super::personality::Quirks;
 use super::saved::SavedMicrocode;
 use super::unit::Unit;
 use crate::error::{Result, refuse};
@@ -120,6 +121,11 @@ impl Microcode {
 impl Unit {
     /// Runs this revision from now on, and with `save` after a power cycle too.
     pub fn activate_microcode(&mut self, revision: String, save: bool, asker: Option<Nexus>) {
+        self.run_microcode(revision, save);
+        self.announce_microcode(asker, !save);
+    }
+
+    fn run_microcode(&mut self, revision: String, save: bool) {
         self.note(format_args!("microcode {revision:?} activated"));
         if save {
             let saved = &mut self.kept.microcode;
@@ -127,13 +133,23 @@ impl Unit {
             self.touch();
         }
         self.microcode.active = revision;
-        self.tell(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != asker);
+    }
+
+    /// SPC-6 5.5.2 has a code of its own for an activation that a command `demands`.
+    fn announce_microcode(&mut self, asker: Option<Nexus>, demands: bool) {
+        if demands && asker.is_some() && !self.has(Quirks::SEQUENTIAL_MICROCODE) {
+            self.tell(sense::MICROCODE_CHANGED_WITHOUT_RESET, |_| true);
+        } else {
+            self.tell(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != asker);
+        }
     }
 
     /// Activates deferred microcode, and says whether there was any.
     pub fn activate_deferred_microcode(&mut self, asker: Option<Nexus>) -> bool {
-        let deferred = self.kept.microcode.deferred.take();
-        deferred.map(|revision| self.activate_microcode(revision, true, asker)).is_some()
+        let Some(revision) = self.kept.microcode.deferred.take() else { return false };
+        self.run_microcode(revision, true);
+        self.announce_microcode(asker, true);
+        true
     }
 
     pub fn microcode_after_power_on(&mut self) {
@@ -145,7 +161,7 @@ impl Unit {
 
     /// The manual keeps unsaved microcode until the power goes; SPC-6 drops it at a hard reset.
     pub fn microcode_after_hard_reset(&mut self) {
-        if !self.has(super::personality::Quirks::SEQUENTIAL_MICROCODE) {
+        if !self.has(Quirks::SEQUENTIAL_MICROCODE) {
             self.microcode = Microcode::new(&self.kept.microcode);
         }
         if self.kept.microcode.activation_events[1] {

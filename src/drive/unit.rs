@@ -279,7 +279,13 @@ impl Unit {
 
     /// Sense data in the format that D_SENSE selects.
     pub fn encode(&self, sense: Sense) -> SenseData {
-        if self.mode.settings.descriptor_sense { sense.descriptor() } else { sense.fixed() }
+        // These may tell of a change of D_SENSE itself, so their format is fixed (SPC-6 4.4.1).
+        let fixed = matches!(sense.codes(), [0x6, 0x29, _] | [0x6, 0x2a, 0x01]);
+        if self.mode.settings.descriptor_sense && !fixed {
+            sense.descriptor()
+        } else {
+            sense.fixed()
+        }
     }
 
     /// Tells those who watch of a change of state.

@@ -103,6 +103,7 @@ codes! {
     COMMANDS_CLEARED_BY_ANOTHER_INITIATOR = 0x6 0x2f 0x00 0xf521;
     COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION = 0x6 0x2f 0x01 0xf573;
     MICROCODE_HAS_BEEN_CHANGED = 0x6 0x3f 0x01 0xf522;
+    MICROCODE_CHANGED_WITHOUT_RESET = 0x6 0x3f 0x16 0x0000;
     INQUIRY_DATA_HAS_CHANGED = 0x6 0x3f 0x03 0xf523;
     DEVICE_IDENTIFIER_CHANGED = 0x6 0x3f 0x05 0xf537;
     WRITE_PROTECTED = 0x7 0x27 0x00 0x0000;
@@ -198,6 +199,11 @@ impl Sense {
     /// Adds a bit pointer to the highest of `bits`.
     pub fn highest_of(self, bits: u8) -> Self {
         self.bit((0..8).rfind(|bit| bits >> bit & 1 != 0).unwrap_or(0))
+    }
+
+    /// Says that the queue of unit attentions has overflowed (SPC-6 4.4.2.4.6).
+    pub fn overflowed(self) -> Self {
+        self.specific(0x01, 0)
     }
 
     pub fn retries(self, count: u8) -> Self {
