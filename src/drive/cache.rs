@@ -79,9 +79,20 @@ impl VolatileCache {
 }
 
 impl Unit {
+    /// Clearing WCE and setting SWP each promise that the medium has every write.
+    fn is_caching(&self) -> bool {
+        self.mode.settings.volatile_cache && !self.mode.settings.write_protect
+    }
+
     /// Whether a write of `extent` would stay in the volatile cache.
     pub fn may_lose(&self, extent: Extent) -> bool {
-        self.mode.settings.volatile_cache
-            && extent.blocks <= (CAPACITY / 2 / self.format.record_len()) as u64
+        self.is_caching() && extent.blocks <= (CAPACITY / 2 / self.format.record_len()) as u64
+    }
+
+    /// Empties the cache if the mode pages no longer allow one.
+    pub fn review_cache(&mut self) {
+        if !self.is_caching() {
+            self.cache.destage(u64::MAX);
+        }
     }
 }

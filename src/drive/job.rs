@@ -176,6 +176,8 @@ impl Worker<'_> {
         let cured = unit.cure(extent);
         book(&mut unit);
         unit.cache.record(extent, before);
+        // The cache may have been switched off while the write ran.
+        unit.review_cache();
         drop(unit);
         // A flaw that came back after a crash would hide a completed write.
         if cured { Ok(self.core.save(false)?) } else { Ok(()) }

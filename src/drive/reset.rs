@@ -156,6 +156,8 @@ impl Unit {
         self.echo_buffer = None;
         self.mode.reset();
         self.power.timers_disabled = false;
+        self.review_cache();
+        self.review_scan();
         self.review_health();
         for state in &mut self.nexuses {
             (state.sense, state.diagnostic) = (None, Default::default());

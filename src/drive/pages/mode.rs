@@ -307,9 +307,7 @@ impl Unit {
             }
         }
         self.mode.settings = decode(self.profile, &self.mode.current);
-        if !self.mode.settings.volatile_cache {
-            self.cache.destage(u64::MAX);
-        }
+        self.review_cache();
         self.review_scan();
         self.review_health();
         changed
