@@ -102,6 +102,8 @@ bitflags::bitflags! {
         const NO_DEVICE_PROTOCOL = 1 << 14;
         /// A reservation conflict yields to every unit attention and every state (§18.1.1).
         const LATE_CONFLICT = 1 << 15;
+        /// The protect fields end at 100b (§16.16).
+        const FOUR_PROTECT_CODES = 1 << 16;
     }
 }
 

@@ -7,6 +7,7 @@ use super::constants::MAX_TRANSFER_BLOCKS;
 use super::faults::Tamper;
 use super::flaws::Operation;
 use super::job::Failure;
+use super::personality::Quirks;
 use super::task::{Ending, Outcome, Request, Task};
 use crate::image::{Blocks, Format};
 use crate::scsi::field::{low16, low32, size};
@@ -43,6 +44,9 @@ impl Transfer {
         let Context { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.format, &context.unit.mode.settings);
         let (protect, long) = (cdb.flags() >> 5, cdb.opcode() == Cdb::VARIABLE_LENGTH);
+        // SBC-3 adds 101b, under which the drive checks what it does under 001b.
+        let protect =
+            if protect == 5 && !context.unit.has(Quirks::FOUR_PROTECT_CODES) { 1 } else { protect };
         let type_2 = format.protection == Protection::Type2;
         if long && !type_2 {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
