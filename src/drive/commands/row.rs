@@ -149,12 +149,10 @@ impl Command {
     }
 
     pub fn access(&self, cdb: &Cdb) -> Access {
-        // SBC-2 table 3 lets anyone start the drive.
-        if self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01 {
-            Access::Open
-        } else {
-            self.access
-        }
+        // SBC-2 table 3 lets anyone start the drive. A persistent reservation bars no one from
+        // PERSISTENT RESERVE IN and OUT, so even an unknown service action gets as far as its check.
+        let starts = self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01;
+        if starts || matches!(cdb.opcode(), 0x5e | 0x5f) { Access::Open } else { self.access }
     }
 }
 
