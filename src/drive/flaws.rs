@@ -6,6 +6,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::constants::{INJECTION_RATE, RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
+use super::personality::Quirks;
 use super::saved::count;
 use super::unit::Unit;
 use crate::image::damage;
@@ -132,7 +133,10 @@ impl Unit {
             Kind::MarkedUncorrectable => sense::LBA_MARKED_BAD_BY_CLIENT.retries(RETRIES_TO_FAIL),
             Kind::CorrectionDisabled => sense::LBA_MARKED_BAD_BY_CLIENT.retries(0),
             // "DRD CRC error" in the list of §19.2.8.
-            Kind::WrongCrc(_) => sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(0xf421),
+            Kind::WrongCrc(_) if self.has(Quirks::WRONG_CRC_ABORTS) => {
+                sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(0xf421)
+            }
+            Kind::WrongCrc(_) => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
         };
         let offset = self.bytes_of(Extent::new(lba, 1)).start;
         sense.information(lba).location(self.flash.error_record(offset))

@@ -104,6 +104,8 @@ bitflags::bitflags! {
         const LATE_CONFLICT = 1 << 15;
         /// The protect fields end at 100b (§16.16).
         const FOUR_PROTECT_CODES = 1 << 16;
+        /// A block that WRITE LONG gave a wrong CRC aborts a read, and is no medium error.
+        const WRONG_CRC_ABORTS = 1 << 17;
     }
 }
 
