@@ -1,0 +1,116 @@
+//! Asymmetric logical unit access.
+
+use sassd::AccessState::{NonOptimized, Optimized, Standby, Transitioning, Unavailable};
+use sassd::{Port, Response};
+
+use super::vpd_page;
+use crate::cdb::hex;
+use crate::rig::{Expect, Host, Rig};
+use crate::states::bench::*;
+
+fn report(host: Host, format: u8) -> Response {
+    host.receive(&[0xa3, format << 5 | 0x0a, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0], 256)
+}
+
+/// Each group's state and status code.
+fn states(host: Host) -> Vec<(u8, u8)> {
+    report(host, 0).good()[4..].chunks(12).map(|group| (group[0], group[5])).collect()
+}
+
+/// SET TARGET PORT GROUPS, for these groups and states.
+fn set(host: Host, changes: &[(u8, u8)]) -> Response {
+    let descriptors = changes.iter().flat_map(|&(group, state)| [state, 0, 0, group]);
+    let list: Vec<u8> = [0; 4].into_iter().chain(descriptors).collect();
+    host.send(&[0xa4, 0x0a, 0, 0, 0, 0, 0, 0, 0, list.len().try_into().unwrap(), 0, 0], &list)
+}
+
+#[test]
+fn each_port_is_an_optimized_group_of_its_own() {
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    let groups = "00 8f 0001 00 00 00 01 0000 0001  00 8f 0002 00 00 00 01 0000 0002";
+    assert_eq!(report(a, 0).good(), hex(&format!("00000018 {groups}")));
+    assert_eq!(report(b, 1).good(), hex(&format!("0000001c 10 00 0000 {groups}")));
+    report(a, 2).check(0x5, 0x24, 0x00);
+    for (host, group) in [(a, 1), (b, 2)] {
+        let designator = [0x61, 0x95, 0, 4, 0, 0, 0, group];
+        assert!(vpd_page(host, 0x83).windows(8).any(|bytes| bytes == designator));
+    }
+}
+
+#[test]
+fn each_state_lets_its_commands_through() {
+    // The qualifier of 2/04 for a read and for MODE SENSE, and byte 0 of INQUIRY.
+    let cases = [
+        (NonOptimized, None, None, 0x00),
+        (Standby, Some(0x0b), None, 0x00),
+        (Unavailable, Some(0x0c), Some(0x0c), 0x20),
+        (Transitioning, Some(0x0a), Some(0x0a), 0x00),
+        (Optimized, None, None, 0x00),
+    ];
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    let refusal = |qualifier: Option<u8>| qualifier.map(|ascq| (0x2, 0x04, ascq));
+    for (state, media, management, peripheral) in cases {
+        rig.drive.alua(Port::A, state).unwrap();
+        a.attentions();
+        b.attentions();
+        for response in [a.test_unit_ready(), a.read(0, 1), a.execute(write(0, 1))] {
+            assert_eq!(response.sense_code(), refusal(media), "{state:?}");
+        }
+        for response in [a.receive(&[0x1a, 0, 0x0a, 0, 4, 0], 4), a.prin(0)] {
+            assert_eq!(response.sense_code(), refusal(management), "{state:?}");
+        }
+        assert_eq!(a.receive(&INQUIRY, 36).good()[0], peripheral);
+        a.receive(&REPORT_LUNS, 16).good();
+        assert_eq!(states(a), [(state as u8, 0x02), (0, 0)]);
+        b.execute(write(0, 1)).good();
+    }
+}
+
+#[test]
+fn an_implicit_change_tells_everyone_when_it_is_over() {
+    let rig = Rig::standard();
+    let hosts = three_hosts(&rig);
+    let heard = |state| {
+        rig.drive.alua(Port::A, state).unwrap();
+        hosts.map(|host| host.attentions())
+    };
+    assert_eq!(heard(Transitioning), [[]; 3]);
+    assert_eq!(heard(Standby), [[(0x2a, 0x06)]; 3]);
+    assert_eq!(heard(Standby), [[]; 3]);
+}
+
+#[test]
+fn a_host_fails_over_through_a_port_that_is_not_active() {
+    for state in [Standby, Unavailable] {
+        let rig = Rig::standard();
+        rig.drive.alua(Port::B, state).unwrap();
+        let hosts @ [a, b, _] = three_hosts(&rig);
+        let queued = a.hold(write(0, 1));
+        set(b, &[(1, 0x2), (2, 0x0)]).good();
+        let changed = vec![(0x2a, 0x06)];
+        assert_eq!(hosts.map(|host| host.attentions()), [changed.clone(), vec![], changed]);
+        queued.release().check(0x2, 0x04, 0x0b);
+        assert_eq!((states(b), b.byte_at(0)), (vec![(0x2, 0x01), (0x0, 0x01)], 0));
+    }
+}
+
+#[test]
+fn a_bad_list_changes_no_state() {
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    for bad in [(3, 0x0), (0, 0x0), (1, 0x1), (2, 0xf), (2, 0x4)] {
+        set(a, &[(1, 0x2), bad]).check(0x5, 0x26, 0x00);
+    }
+    set(a, &[]).good();
+    assert_eq!((states(a), b.attentions()), (vec![(0, 0); 2], vec![]));
+}
+
+#[test]
+fn the_states_outlast_a_restart() {
+    let rig = Rig::standard();
+    set(rig.host(0, Port::A), &[(2, 0x1)]).good();
+    rig.drive.alua(Port::A, Standby).unwrap();
+    assert_eq!(states(rig.restart().host(0, Port::A)), [(0x2, 0), (0x1, 0)]);
+}

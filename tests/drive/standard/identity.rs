@@ -1,0 +1,78 @@
+//! What the personality claims, and that `ssd400s` has none of it.
+
+use sassd::{Drive, Port, Protection};
+
+use super::vpd_page;
+use crate::cdb::hex;
+use crate::rig::{Expect, Rig};
+use crate::states::bench::*;
+
+#[test]
+fn inquiry_claims_the_standards_under_a_name_of_its_own() {
+    let data = Rig::standard().path(0, Port::B).receive(&[0x12, 0, 0, 0, 96, 0], 96).good();
+    assert_eq!(&data[8..32], b"SASSD   STANDARD-400    ");
+    // SPC-4; NORMACA and HISUP; both kinds of ALUA and PROTECT; MULTIP; CMDQUE.
+    assert_eq!([data[2], data[3], data[5], data[6] & 0x10, data[7]], [0x06, 0x32, 0x31, 0x10, 2]);
+    // SAM-5, SPC-4 and SBC-3.
+    assert_eq!(data[58..74], hex("00a0 0460 04c0 0000 0000 0000 0000 0000"));
+}
+
+#[test]
+fn the_vital_data_has_no_vendor_pages_and_every_attribute() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    assert_eq!(vpd_page(host, 0x00)[4..], hex("00 80 83 86 87 88 8a 90 b0 b1 b2"));
+    // HEADSUP, ORDSUP and SIMPSUP.
+    assert_eq!(vpd_page(host, 0x86)[5], 0x07);
+}
+
+#[test]
+fn report_luns_answers_for_a_missing_unit_and_in_little_room() {
+    let rig = Rig::standard();
+    let command = sassd::Command::new(&hex("a0 00 00 000000 00000004 00 00")).data_in(4).lun(5);
+    assert_eq!(rig.path(0, Port::A).execute(command).good(), [0, 0, 0, 8]);
+}
+
+#[test]
+fn mode_select_tells_others_only_of_a_change() {
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    a.select(0x08, 0, false, |_| ()).good();
+    assert_eq!(b.attentions(), []);
+    a.select(0x08, 0, false, |page| page[2] |= 0x04).good();
+    assert_eq!(b.attentions(), [(0x2a, 0x01)]);
+}
+
+#[test]
+fn the_ssd400s_has_none_of_the_additions() {
+    let rig = Rig::new();
+    let host = rig.host(0, Port::A);
+    for cdb in ["42", "48 02", "89", "8b", "90", "9f 11"] {
+        host.command(&hex(cdb)).check(0x5, 0x20, 0x00);
+    }
+    let service_actions = ["9e 11", "9e 12", "a3 0a", "a4 0a", "a3 0f", "a4 0f"];
+    let fields = ["03 01", "41 08", "5a 10 3f", "12 01 b2", "4d 00 48", "3b 0e", "3b 0f"];
+    for cdb in service_actions.into_iter().chain(fields) {
+        host.command(&hex(cdb)).check(0x5, 0x24, 0x00);
+    }
+    // D_SENSE, TMF_ONLY, SWP, the interlock and TAS.
+    for (byte, bit) in [(2, 0x04), (2, 0x10), (4, 0x08), (4, 0x20), (5, 0x40)] {
+        host.select(0x0a, 0, false, |page| page[byte] |= bit).check(0x5, 0x26, 0x00);
+    }
+    assert!(rig.drive.alua(Port::A, sassd::AccessState::Standby).is_err());
+}
+
+#[test]
+fn the_ssd400s_has_none_of_the_new_formats() {
+    let changes: [fn(&mut sassd::CreateOptions); 3] = [
+        |create| create.block_size = Some(4096),
+        |create| create.large_physical_blocks = true,
+        |create| create.protection = Protection::Type3,
+    ];
+    let directory = tempfile::tempdir().unwrap();
+    for change in changes {
+        let mut create = sassd::CreateOptions::default();
+        change(&mut create);
+        assert!(Drive::create(directory.path().join("drive.sassd"), &create).is_err());
+    }
+}

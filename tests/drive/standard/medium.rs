@@ -1,0 +1,218 @@
+//! Block sizes, protection type 3, the 16-byte commands, write protection and the Format Status page.
+
+use sassd::{Function, Port, Protection, Response};
+
+use super::{read_capacity_16, standard_with, unmap, vpd_page};
+use crate::cdb::{block10, block16, guard, hex, pattern};
+use crate::rig::{BLOCKS, Expect, Host, Rig};
+use crate::states::bench::*;
+
+/// MODE SELECT (10) with a long-LBA block descriptor.
+fn select_medium(host: Host, blocks: u64, block_length: u32) -> Response {
+    let header = [0, 0, 0, 0, 0x01, 0, 0, 16];
+    let list = [header, blocks.to_be_bytes(), u64::from(block_length).to_be_bytes()].concat();
+    host.send(&block10(0x55, 0x10, 0, 24), &list)
+}
+
+/// The last address, the block length, the protection byte and the exponent.
+fn geometry(host: Host) -> (u64, u64, u8, u8) {
+    let data = read_capacity_16(host);
+    (number(&data[..8]), number(&data[8..12]), data[12], data[13])
+}
+
+/// A block with its protection information.
+fn record(data: &[u8], tags: &str) -> Vec<u8> {
+    [data, &guard(data).to_be_bytes(), &hex(tags)].concat()
+}
+
+fn format_status(host: Host) -> Vec<Vec<u8>> {
+    let page = host.log_page(0x08);
+    let (mut rest, mut values) = (&page[4..], Vec::new());
+    while let [_, code, _, len, tail @ ..] = rest {
+        assert_eq!(usize::from(*code), values.len());
+        let value;
+        (value, rest) = tail.split_at(usize::from(*len));
+        values.push(value.to_vec());
+    }
+    values
+}
+
+#[test]
+fn a_drive_with_4096_byte_blocks_keeps_its_data() {
+    for (protection, byte) in [(Protection::Type0, 0), (Protection::Type1, 1)] {
+        let rig = standard_with(|create, _| {
+            (create.block_size, create.protection) = (Some(4096), protection);
+        });
+        let (last, data) = (BLOCKS / 8 - 1, pattern(1, 3 * 4096));
+        rig.host(0, Port::A).send(&block10(0x2a, 0, last - 2, 3), &data).good();
+        let rig = rig.restart();
+        let host = rig.host(0, Port::A);
+        assert_eq!(geometry(host), (last.into(), 4096, byte, 0));
+        assert!(host.receive(&block10(0x28, 0, last - 2, 3), data.len()).good() == data);
+        host.receive(&block10(0x28, 0, last + 1, 1), 4096).check(0x5, 0x21, 0x00);
+    }
+}
+
+#[test]
+fn small_blocks_lie_eight_to_a_physical_block() {
+    let rig = standard_with(|create, _| create.large_physical_blocks = true);
+    let host = rig.host(0, Port::A);
+    assert_eq!(geometry(host), (u64::from(BLOCKS) - 1, 512, 0, 3));
+    assert_eq!(vpd_page(host, 0xb0)[6..8], [0, 8]);
+    host.write(8, &[1; 4096]).good();
+    host.write(11, &[2; 512]).good();
+    assert_eq!([10, 11, 12].map(|lba| host.byte_at(lba)), [1, 2, 1]);
+
+    // WRITE LONG (16) with WR_UNCOR and PBLOCK.
+    host.command(&block16(0x9f, 0x71, 11, 0)).good();
+    assert_eq!([7, 8, 15, 16].map(|lba| host.read(lba, 1).is_good()), [true, false, false, true]);
+}
+
+#[test]
+fn a_format_changes_the_block_length() {
+    let rig = standard_with(|create, _| create.large_physical_blocks = true);
+    let [a, b, _] = three_hosts(&rig);
+    select_medium(a, 0, 1024).check(0x5, 0x26, 0x00);
+    select_medium(a, 0, 4096).good();
+    assert_eq!(geometry(a).1, 512);
+    a.command(&FORMAT_UNIT).good();
+    assert_eq!(b.attentions(), [(0x28, 0x00), (0x2a, 0x09)]);
+    assert_eq!(geometry(b), (u64::from(BLOCKS) / 8 - 1, 4096, 0, 0));
+}
+
+#[test]
+fn the_long_descriptor_shows_and_sets_the_capacity() {
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    let sensed = |flags| a.receive(&[0x5a, flags, 0x0a, 0, 0, 0, 0, 0, 24, 0], 24).good();
+    assert_eq!(sensed(0x10)[4..], hex("01 00 0010 0000000000020000 00000000 00000200"));
+    assert_eq!(sensed(0x00)[4..16], hex("00 00 0008 00020000 00000200"));
+
+    select_medium(a, 1000, 512).good();
+    assert_eq!((b.attentions(), geometry(b).0), (vec![(0x2a, 0x09)], 999));
+    select_medium(a, 1 << 32, 512).check(0x5, 0x26, 0x00);
+    select_medium(a, u64::MAX, 512).good();
+    assert_eq!(geometry(a).0, u64::from(BLOCKS) - 1);
+}
+
+#[test]
+fn type_3_checks_the_guard_and_leaves_both_tags_to_the_host() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.send(&[0x04, 0xd0, 0, 0, 0, 0], &[0x01, 0, 0, 0]).good();
+    assert_eq!(geometry(host).2, 0b101);
+    let mut sent = record(&pattern(1, 512), "1234 deadbeef");
+    host.send(&block10(0x2a, 0x20, 5, 1), &sent).good();
+    assert_eq!(host.receive(&block10(0x28, 0x20, 5, 1), 520).good(), sent);
+
+    sent[0] ^= 1;
+    host.send(&block10(0x2a, 0x20, 5, 1), &sent).check(0xb, 0x10, 0x01);
+    host.write(6, &[1; 512]).good();
+    let made = host.receive(&block10(0x28, 0x20, 6, 1), 520).good();
+    assert_eq!(made, record(&[1; 512], "ffff ffffffff"));
+    host.command(&hex("7f 00 00000000 00 18 0009")).check(0x5, 0x20, 0x00);
+}
+
+#[test]
+fn type_3_skips_its_checks_only_if_both_tags_are_all_ones() {
+    let rig = standard_with(|create, _| create.protection = Protection::Type3);
+    let host = rig.host(0, Port::A);
+    for (tags, sense) in [("ffff 00000000", Some((0xb, 0x10, 0x01))), ("ffff ffffffff", None)] {
+        let mut sent = record(&[1; 512], tags);
+        sent[512] ^= 1;
+        // WRPROTECT 011b checks nothing.
+        host.send(&block10(0x2a, 0x60, 0, 1), &sent).good();
+        assert_eq!(host.receive(&block10(0x28, 0x20, 0, 1), 520).sense_code(), sense);
+    }
+}
+
+#[test]
+fn protect_code_101b_checks_every_field() {
+    let rig = standard_with(|create, _| create.protection = Protection::Type1);
+    let host = rig.host(0, Port::A);
+    let sent = record(&[1; 512], "0000 00000005");
+    host.send(&block10(0x2a, 0xa0, 5, 1), &sent).good();
+    host.send(&block10(0x2a, 0xa0, 6, 1), &sent).check(0xb, 0x10, 0x03);
+    assert_eq!(host.receive(&block10(0x28, 0xa0, 5, 1), 520).good(), sent);
+    host.receive(&block10(0x28, 0xc0, 5, 1), 520).check(0x5, 0x24, 0x00);
+}
+
+#[test]
+fn pre_fetch_checks_its_range() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let end = u64::from(BLOCKS);
+    for (flags, lba, blocks) in [(0, 0, 8), (0x02, end - 8, 8), (0, end - 8, 0)] {
+        host.command(&block16(0x90, flags, lba, blocks)).good();
+    }
+    for (lba, blocks) in [(end - 8, 9), (end, 0), (u64::MAX, 2)] {
+        host.command(&block16(0x90, 0, lba, blocks)).check(0x5, 0x21, 0x00);
+    }
+}
+
+#[test]
+fn read_long_and_write_long_damage_a_block_and_mend_it() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.write(5, &[7; 512]).good();
+    // ILI, and by how much the length is off (SBC-2 4.11).
+    let sense = host.receive(&block16(0x9e, 0x11, 5, 1000), 1000).check(0x5, 0x24, 0x00);
+    assert_eq!(sense[2] & 0x20, 0x20);
+    let len = u16::try_from(1000 - number(&sense[3..7])).unwrap();
+    let long = host.receive(&block16(0x9e, 0x11, 5, len.into()), len.into()).good();
+    assert_eq!(long[..512], [7; 512]);
+
+    let damaged = [&[8], &long[1..]].concat();
+    host.send(&block16(0x9f, 0x11, 5, len.into()), &damaged).good();
+    host.read(5, 1).check(0x3, 0x11, 0x00);
+    host.send(&block16(0x9f, 0x11, 5, len.into()), &long).good();
+    assert_eq!(host.byte_at(5), 7);
+    host.send(&block16(0x9f, 0x11, 1 << 32, len.into()), &long).check(0x5, 0x21, 0x00);
+}
+
+#[test]
+fn software_write_protect_refuses_all_that_would_change_the_medium() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let protected = || host.receive(&[0x1a, 0x08, 0x0a, 0, 4, 0], 4).good()[2] & 0x80 != 0;
+    host.write(0, &[1; 512]).good();
+    host.set_control(4, 0x08);
+    assert!(protected());
+
+    let ten = [0x2a, 0x2e, 0x41].map(|opcode| block10(opcode, 0, 0, 1));
+    let sixteen = [0x8a, 0x8b, 0x8e, 0x93].map(|opcode| block16(opcode, 0, 0, 1));
+    let others = ["0a 000000 01", "aa 00 00000000 00000001", "3f 40", "9f 51", "04", "48 02"];
+    for cdb in ten.into_iter().chain(sixteen).chain(others.map(hex)) {
+        host.send(&cdb, &[2; 512]).check(0x7, 0x27, 0x02);
+    }
+    host.send(&block16(0x89, 0, 0, 1), &[[1; 512], [2; 512]].concat()).check(0x7, 0x27, 0x02);
+    host.send(&hex("07"), &hex("0000 0004 00000000")).check(0x7, 0x27, 0x02);
+    unmap(host, &[(0, 1)]).check(0x7, 0x27, 0x02);
+    host.command(&crate::cdb::SYNCHRONIZE_CACHE).good();
+    assert_eq!(host.byte_at(0), 1);
+
+    host.select(0x0a, 0, false, |page| page[4] = 0).good();
+    assert!(!protected());
+    host.write(0, &[2; 512]).good();
+}
+
+#[test]
+fn the_format_status_page_describes_the_last_format_if_it_succeeded() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let unknown = |host: Host| format_status(host).concat().iter().all(|&byte| byte == 0xff);
+    assert!(host.log_page(0x00)[4..].contains(&0x08) && unknown(host));
+
+    host.send(&[0x04, 0x10, 0, 0, 0, 0], &[0, 0xa0, 0, 0]).good();
+    rig.advance(90 * MINUTE);
+    let rig = rig.restart();
+    let host = rig.host(0, Port::A);
+    let values = format_status(host);
+    assert_eq!(values[0], [0, 0xa0, 0, 0]);
+    assert_eq!(Vec::from_iter(values[1..].iter().map(|value| number(value))), [0, 0, 0, 90]);
+
+    host.begin_format();
+    host.complete(Function::LogicalUnitReset);
+    host.attentions();
+    assert!(unknown(host));
+}

@@ -1,0 +1,46 @@
+//! What the `standard` personality adds to the drive, and what it changes.
+
+mod aca;
+mod alua;
+mod atomic;
+mod cache;
+mod identity;
+mod medium;
+mod microcode;
+mod power;
+mod provisioning;
+mod reservations;
+mod sanitize;
+mod sense;
+mod timestamps;
+
+use sassd::{CreateOptions, OpenOptions, Personality, Response};
+
+use crate::rig::{Expect, Host, Rig};
+
+fn standard_with(change: impl FnOnce(&mut CreateOptions, &mut OpenOptions)) -> Rig {
+    Rig::with(|create, open| {
+        create.personality = Personality::Standard;
+        change(create, open);
+    })
+}
+
+#[track_caller]
+fn vpd_page(host: Host, code: u8) -> Vec<u8> {
+    host.receive(&[0x12, 1, code, 1, 0, 0], 256).good()
+}
+
+#[track_caller]
+fn read_capacity_16(host: Host) -> Vec<u8> {
+    host.receive(&crate::cdb::block16(0x9e, 0x10, 0, 32), 32).good()
+}
+
+/// UNMAP, for these addresses and counts.
+fn unmap(host: Host, extents: &[(u64, u32)]) -> Response {
+    let len = u16::try_from(16 * extents.len()).unwrap();
+    let mut list = [(len + 6).to_be_bytes(), len.to_be_bytes(), [0; 2], [0; 2]].concat();
+    for (lba, blocks) in extents {
+        list.extend([&lba.to_be_bytes()[..], &blocks.to_be_bytes(), &[0; 4]].concat());
+    }
+    host.send(&crate::cdb::block10(0x42, 0, 0, len + 8), &list)
+}

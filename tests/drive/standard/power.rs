@@ -1,0 +1,143 @@
+//! The POWER CONDITION field of START STOP UNIT (SBC-2 4.14, 5.20).
+
+use sassd::{Function, Port, Response};
+
+use crate::rig::{Expect, Host, Rig};
+use crate::states::bench::*;
+
+const ACTIVE: u8 = 0x1;
+const IDLE: u8 = 0x2;
+const STANDBY: u8 = 0x3;
+const LU_CONTROL: u8 = 0x7;
+const FORCE_IDLE_0: u8 = 0xa;
+const FORCE_STANDBY_0: u8 = 0xb;
+
+/// The code, the modifier and the qualifier of 5Eh, in the order of the timers.
+const COMMANDED: [(u8, u8, u8); 5] =
+    [(IDLE, 0, 0x03), (IDLE, 1, 0x06), (IDLE, 2, 0x08), (STANDBY, 1, 0x0a), (STANDBY, 0, 0x04)];
+const FORCED: [(u8, u8, u8); 5] = [
+    (FORCE_IDLE_0, 0, 0x01),
+    (FORCE_IDLE_0, 1, 0x05),
+    (FORCE_IDLE_0, 2, 0x07),
+    (FORCE_STANDBY_0, 1, 0x09),
+    (FORCE_STANDBY_0, 0, 0x02),
+];
+
+fn request(host: Host, code: u8, modifier: u8) -> Response {
+    host.command(&[0x1b, 0, 0, modifier, code << 4, 0])
+}
+
+#[test]
+fn a_command_leads_from_every_condition_to_every_other() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.set_power_timers([Some(36_000); 5]);
+    let all = || COMMANDED.into_iter().chain(FORCED);
+    for (from, from_modifier, _) in all().chain([(ACTIVE, 0, 0), (0, 0, 0)]) {
+        for (code, modifier, qualifier) in all() {
+            request(host, from, from_modifier).good();
+            request(host, code, modifier).good();
+            assert_eq!(host.polled(), (0, 0x5e, qualifier), "from {from:x}h to {code:x}h");
+            host.test_unit_ready().good();
+        }
+        request(host, from, from_modifier).good();
+        request(host, ACTIVE, 0).good();
+        assert_eq!(host.polled(), (0, 0, 0));
+    }
+}
+
+#[test]
+fn a_commanded_condition_outlasts_reads_and_timers() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.set_power_timers([Some(0); 5]);
+    for (code, modifier, qualifier) in COMMANDED {
+        request(host, code, modifier).good();
+        let refusal = (code == STANDBY).then_some((0x5, 0x5e, 0x00));
+        assert_eq!(host.read(0, 1).sense_code(), refusal);
+        rig.advance(10 * MINUTE);
+        assert_eq!(host.polled(), (0, 0x5e, qualifier));
+    }
+    request(host, ACTIVE, 0).good();
+    rig.advance(10 * MINUTE);
+    assert_eq!(host.polled(), (0, 0, 0));
+}
+
+#[test]
+fn lu_control_and_a_reset_give_the_power_back_to_the_drive() {
+    let givers: [fn(Host); 2] = [
+        |host| drop(request(host, LU_CONTROL, 0).good()),
+        |host| host.complete(Function::LogicalUnitReset),
+    ];
+    for give_back in givers {
+        let rig = Rig::standard();
+        let host = rig.host(0, Port::A);
+        host.select(0x1a, 0, true, |page| page[3] = 0x02).good();
+        request(host, STANDBY, 0).good();
+        give_back(host);
+        host.attentions();
+        assert_eq!(host.polled(), (0, 0x5e, 0x04));
+        host.read(0, 1).good();
+        assert_eq!(host.polled(), (0, 0, 0));
+        rig.advance(SECOND);
+        assert_eq!(host.polled(), (0, 0x5e, 0x01));
+    }
+}
+
+#[test]
+fn a_forced_timer_must_be_enabled_and_leaves_the_drive_in_control() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    for (index, (code, modifier, _)) in FORCED.into_iter().enumerate() {
+        host.set_power_timers(std::array::from_fn(|at| (at != index).then_some(0)));
+        request(host, code, modifier).check(0x5, 0x24, 0x00);
+        host.set_power_timers([Some(0); 5]);
+        request(host, ACTIVE, 0).good();
+        request(host, code, modifier).good();
+        rig.advance(2 * MINUTE);
+        assert_eq!(host.polled(), (0, 0x5e, 0x02));
+        host.read(0, 1).good();
+    }
+}
+
+#[test]
+fn reserved_codes_and_modifiers_and_an_eject_are_refused() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.set_power_timers([Some(36_000); 5]);
+    let codes = [0x4, 0x5, 0x6, 0x8, 0x9, 0xc, 0xd, 0xe, 0xf].map(|code| (code, 0));
+    let modifiers = [(0, 1), (ACTIVE, 1), (IDLE, 3), (STANDBY, 2), (LU_CONTROL, 1)];
+    let forced = [(FORCE_IDLE_0, 3), (FORCE_STANDBY_0, 2)];
+    for (code, modifier) in codes.into_iter().chain(modifiers).chain(forced) {
+        request(host, code, modifier).check(0x5, 0x24, 0x00);
+    }
+    host.command(&[0x1b, 0, 0, 0, 0x02, 0]).check(0x5, 0x24, 0x00);
+    assert_eq!(host.polled(), (0, 0, 0));
+    // With a power condition, START and LOEJ mean nothing.
+    host.command(&[0x1b, 0, 0, 0, 0x23, 0]).good();
+    assert_eq!(host.polled(), (0, 0x5e, 0x03));
+}
+
+#[test]
+fn a_stopped_drive_refuses_only_what_needs_the_medium() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.command(&STOP).good();
+    host.test_unit_ready().check(0x2, 0x04, 0x02);
+    host.read(0, 1).check(0x2, 0x04, 0x02);
+    host.register(0xa);
+    host.select(0x1a, 0, false, |_| ()).good();
+    request(host, LU_CONTROL, 0).good();
+    assert_eq!(host.polled(), (0x2, 0x04, 0x02));
+}
+
+#[test]
+fn any_power_condition_needs_a_spinup_notify_to_leave_the_stopped_state() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    rig.drive.spinup_notify(false);
+    host.command(&STOP).good();
+    request(host, IDLE, 0).check(0x2, 0x04, 0x11);
+    rig.drive.spinup_notify(true);
+    assert_eq!(host.polled(), (0, 0x5e, 0x03));
+}

@@ -1,0 +1,141 @@
+//! SANITIZE.
+
+use sassd::{Command, Function, Link, Port, Response, Setting, Supply};
+
+use crate::cdb::{block10, pattern};
+use crate::rig::{BLOCKS, Expect, Host, Rig};
+use crate::states::bench::*;
+
+const OVERWRITE: u8 = 0x01;
+const BLOCK_ERASE: u8 = 0x02;
+const CRYPTOGRAPHIC_ERASE: u8 = 0x03;
+const EXIT_FAILURE_MODE: u8 = 0x1f;
+const AUSE: u8 = 0x20;
+const IMMED: u8 = 0x80;
+
+fn sanitize(host: Host, action: u8, list: &[u8]) -> Response {
+    host.send(&block10(0x48, action, 0, list.len().try_into().unwrap()), list)
+}
+
+/// The spares run out during a sanitize operation, and come back after it.
+fn fail(rig: &Rig, host: Host, flags: u8) {
+    let sanitizing = host.submit(Command::new(&block10(0x48, BLOCK_ERASE | flags, 0, 0)));
+    rig.drive.set(&[Setting::Reserve(0)]).unwrap();
+    sanitizing.wait().check(0x3, 0x31, 0x03);
+    rig.drive.set(&[Setting::Reserve(100)]).unwrap();
+}
+
+#[test]
+fn each_kind_leaves_no_data_on_the_drive_or_in_its_image() {
+    let kinds =
+        [(OVERWRITE, &[1, 0, 0, 1, 0xaa][..]), (BLOCK_ERASE, &[]), (CRYPTOGRAPHIC_ERASE, &[])];
+    let secret = pattern(1, 512);
+    for (action, list) in kinds {
+        let rig = Rig::standard();
+        let host = rig.host(0, Port::A);
+        let in_image = || std::fs::read(&rig.image).unwrap().chunks(512).any(|one| one == secret);
+        host.write(0, &secret).good();
+        host.write(BLOCKS - 1, &secret).good();
+        assert!(in_image());
+        sanitize(host, action, list).good();
+        assert_eq!([host.byte_at(0), host.byte_at(BLOCKS - 1)], [0, 0]);
+        assert!(!in_image());
+    }
+}
+
+#[test]
+fn a_bad_request_erases_nothing() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.write(0, &[1; 512]).good();
+    let cases: [(u8, &[u8], u8); 10] = [
+        (0x00, &[], 0x24),
+        (0x04, &[], 0x24),
+        (BLOCK_ERASE, &[0; 8], 0x24),
+        (EXIT_FAILURE_MODE, &[0; 8], 0x24),
+        (OVERWRITE, &[1, 0, 0, 0], 0x24),
+        (OVERWRITE, &[1; 517], 0x24),
+        (OVERWRITE, &[0, 0, 0, 1, 0xaa], 0x26),
+        (OVERWRITE, &[1, 0, 0, 0, 0xaa], 0x26),
+        (OVERWRITE, &[1, 0, 2, 1, 0xaa], 0x26),
+        (OVERWRITE, &[1, 0, 0, 2, 0xaa], 0x1a),
+    ];
+    for (action, list, asc) in cases {
+        sanitize(host, action, list).check(0x5, asc, 0x00);
+    }
+    sanitize(host, EXIT_FAILURE_MODE, &[]).good();
+    assert_eq!(host.byte_at(0), 1);
+}
+
+#[test]
+fn the_drive_shows_progress_and_refuses_commands_meanwhile() {
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    sanitize(a, BLOCK_ERASE | IMMED, &[]).good();
+    b.receive(&INQUIRY, 36).good();
+    let before = b.read(0, 1).check(0x2, 0x04, 0x1b);
+    b.command(&STOP).check(0x2, 0x04, 0x1b);
+    rig.advance(SECOND);
+    assert_eq!(b.polled(), (0x2, 0x04, 0x1b));
+    assert!(number(&b.request_sense()[16..18]) > number(&before[16..18]));
+    rig.advance(MINUTE);
+    b.read(0, 1).good();
+}
+
+#[test]
+fn nothing_stops_it() {
+    let attempts: [fn(Host); 4] = [
+        |host| host.complete(Function::AbortTaskSet),
+        |host| host.complete(Function::LogicalUnitReset),
+        |host| host.drive.link(Port::A, None, Link::Reset).unwrap(),
+        |host| host.drive.power(Supply::Cycle).unwrap(),
+    ];
+    let mut rig = Rig::standard();
+    for (attempt, restarts) in attempts.into_iter().zip([false, true, false, false]) {
+        let host = rig.host(0, Port::A);
+        host.write(0, &[1; 512]).good();
+        host.submit(Command::new(&block10(0x48, BLOCK_ERASE, 0, 0)));
+        attempt(host);
+        if restarts {
+            rig = rig.restart();
+        }
+        let host = rig.host(0, Port::A);
+        host.test_unit_ready().check(0x2, 0x04, 0x1b);
+        rig.advance(MINUTE);
+        assert_eq!(host.byte_at(0), 0);
+    }
+}
+
+#[test]
+fn after_a_restricted_failure_only_a_restricted_sanitize_helps() {
+    let rig = Rig::standard();
+    fail(&rig, rig.host(0, Port::A), 0);
+    let rig = rig.restart();
+    let host = rig.host(0, Port::A);
+    host.read(0, 1).check(0x3, 0x31, 0x03);
+    host.command(&FORMAT_UNIT).check(0x3, 0x31, 0x03);
+    sanitize(host, EXIT_FAILURE_MODE, &[]).check(0x5, 0x24, 0x00);
+    sanitize(host, BLOCK_ERASE | AUSE, &[]).check(0x5, 0x24, 0x00);
+    sanitize(host, BLOCK_ERASE, &[]).good();
+    host.read(0, 1).good();
+}
+
+#[test]
+fn exit_failure_mode_ends_an_unrestricted_failure() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    fail(&rig, host, AUSE);
+    host.read(0, 1).check(0x3, 0x31, 0x03);
+    sanitize(host, EXIT_FAILURE_MODE, &[]).good();
+    host.read(0, 1).good();
+}
+
+#[test]
+fn it_does_not_stand_in_for_an_unfinished_format() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.begin_format();
+    host.complete(Function::LogicalUnitReset);
+    host.attentions();
+    sanitize(host, BLOCK_ERASE, &[]).check(0x3, 0x31, 0x00);
+}

@@ -1,0 +1,116 @@
+//! Which commands a reservation stops (SSD400S.B §18.1.9, §18.2; SBC-2 table 3).
+
+use sassd::{Outcome, Port};
+
+use super::bench::*;
+use crate::cdb::hex;
+use crate::rig::{Expect, Host, Rig};
+
+/// From the freest to the most restricted.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+enum Class {
+    Always,
+    /// Allowed under any persistent reservation, and not under RESERVE.
+    Open,
+    Reads,
+    Writes,
+}
+use Class::{Always, Open, Reads, Writes};
+
+/// Operation codes, each with the service action that it may have.
+const SHARED: [(Class, &str); 4] = [
+    (Always, "00 03 12 17 57 a0"),
+    (Open, "16 56 25 4d 5e00 5e01 5e02 5e03 5f00 5f01 5f02 5f03 5f04 5f05 5f06 9e10 a305"),
+    (Reads, "08 28 a8 88 7f09 2f af 8f 7f0a 34 1a 5a 1c 3c a30c a30d"),
+    (Writes, "0a 2a aa 8a 7f0b 2e ae 8e 7f0c 41 93 7f0d 3e 3f 35 91 04 07 15 55 1b 1d 3b 4c a406"),
+];
+const SSD400S: [(Class, &str); 2] = [(Reads, "01 0b 2b"), (Writes, "37 b7")];
+const STANDARD: [(Class, &str); 4] = [
+    (Always, "a30a"),
+    (Open, "5f07 a30f"),
+    (Reads, "37 b7 90 9e12"),
+    (Writes, "42 4801 4802 4803 481f 89 8b 9e11 9f11 a40a a40f"),
+];
+
+/// Whether the command meets a conflict. Its CONTROL byte has a reserved bit set, so that it does
+/// nothing if it gets any further (§18.1.1).
+fn conflicts(host: Host, name: &[u8]) -> bool {
+    let mut cdb = [0; 32];
+    let (action_at, control_at) = match name[0] {
+        0x00..=0x1f => (1, 5),
+        0x20..=0x5f => (1, 9),
+        0x7f => (9, 1),
+        0xa0..=0xbf => (1, 11),
+        _ => (1, 15),
+    };
+    (cdb[0], cdb[action_at], cdb[control_at]) = (name[0], *name.get(1).unwrap_or(&0), 0x20);
+    let response = host.command(&cdb);
+    response.outcome == Outcome::Status(CONFLICT) || {
+        response.check(0x5, 0x24, 0x00);
+        false
+    }
+}
+
+fn check_every_command(rig: &Rig, own: &[(Class, &str)], types: &[u8]) {
+    let rows = SHARED.iter().chain(own);
+    let commands: Vec<(Class, Vec<u8>)> = rows
+        .flat_map(|&(class, names)| names.split(' ').map(move |one| (class, hex(one))))
+        .collect();
+    let [holder, registrant, stranger] = three_hosts(rig);
+
+    let reported = holder.receive(&hex("a3 0c 00 00 0000 00001000 00 00"), 0x1000).good();
+    let name = |row: &[u8]| if row[5] & 1 == 0 { vec![row[0]] } else { vec![row[0], row[3]] };
+    let mut listed: Vec<_> = commands.iter().map(|(_, name)| name.clone()).collect();
+    listed.sort();
+    assert_eq!(reported[4..].chunks(8).map(name).collect::<Vec<_>>(), listed);
+
+    let expect = |host: Host, allowed: Class, under: &str| {
+        for (class, name) in &commands {
+            assert_eq!(conflicts(host, name), *class > allowed, "{name:02x?} under {under}");
+        }
+    };
+    holder.command(&RESERVE_6).good();
+    expect(holder, Writes, "its own RESERVE");
+    expect(stranger, Always, "RESERVE");
+    holder.command(&RELEASE_6).good();
+
+    holder.register(0xa);
+    registrant.register(0xb);
+    expect(stranger, Writes, "no reservation");
+    for &kind in types {
+        let outsider = if matches!(kind, 1 | 5 | 7) { Reads } else { Open };
+        let under = format!("type {kind}");
+        holder.prout(RESERVE, kind, 0xa, 0, 0).good();
+        expect(holder, Writes, &under);
+        expect(registrant, if kind >= 5 { Writes } else { outsider }, &under);
+        expect(stranger, outsider, &under);
+        expect(rig.host(0, Port::B), outsider, &under);
+        holder.prout(RELEASE, kind, 0xa, 0, 0).good();
+        registrant.attentions();
+    }
+}
+
+#[test]
+fn every_command_of_the_ssd400s_has_its_rule() {
+    check_every_command(&Rig::new(), &SSD400S, &[1, 3, 5, 6]);
+}
+
+#[test]
+fn every_command_of_the_standard_personality_has_its_rule() {
+    check_every_command(&Rig::standard(), &STANDARD, &[1, 3, 5, 6, 7, 8]);
+}
+
+#[test]
+fn anyone_may_start_a_drive_under_a_persistent_reservation() {
+    let rig = Rig::new();
+    let [a, b, _] = three_hosts(&rig);
+    a.command(&RESERVE_6).good();
+    b.command(&START).status(CONFLICT);
+    a.command(&RELEASE_6).good();
+
+    a.take(0xa, 3);
+    b.command(&STOP).status(CONFLICT);
+    a.command(&STOP).good();
+    b.command(&START).good();
+    a.read(0, 1).good();
+}

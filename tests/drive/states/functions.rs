@@ -1,0 +1,156 @@
+//! Task management functions (SSD400S.B §15.6.2, SAM-5 clause 7).
+
+use sassd::Function::{
+    AbortTask, AbortTaskSet, ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset,
+    QueryAsynchronousEvent, QueryTask, QueryTaskSet,
+};
+use sassd::FunctionResponse::{Complete, Rejected, Succeeded, Unreachable};
+use sassd::Outcome::{Aborted, Reset};
+use sassd::{Attribute, Command, Link, Port, Setting, Supply};
+
+use super::bench::*;
+use crate::rig::{Expect, Rig};
+
+#[test]
+fn each_function_aborts_its_share_and_tells_whom_it_should() {
+    // The sender's tags 1 and 2 and another host's tag 1; then what the sender, that host and an
+    // idle one hear.
+    let (cleared, lost, reset) = (Some((0x2f, 0x00)), Some((0x29, 0x07)), Some((0x29, 0x03)));
+    let cases = [
+        (AbortTask(9), [None; 3], [None; 3]),
+        (AbortTask(1), [Some(Aborted), None, None], [None; 3]),
+        (AbortTaskSet, [Some(Aborted), Some(Aborted), None], [None; 3]),
+        (ClearTaskSet, [Some(Aborted); 3], [None, cleared, None]),
+        (NexusReset, [Some(Reset), Some(Reset), None], [lost, None, None]),
+        (LogicalUnitReset, [Some(Reset); 3], [reset; 3]),
+    ];
+    for (function, outcomes, attentions) in cases {
+        let rig = Rig::new();
+        let hosts @ [a, b, _] = three_hosts(&rig);
+        let held = [(a, 0, 1), (a, 1, 2), (b, 2, 1)]
+            .map(|(host, lba, tag)| host.hold(write(lba, 1).tag(tag)));
+        a.complete(function);
+
+        for (command, outcome) in held.into_iter().zip(outcomes) {
+            match outcome {
+                Some(outcome) => assert_eq!(command.outcome(), outcome, "{function:?}"),
+                None => drop(command.release().good()),
+            }
+        }
+        rig.drive.clear_faults();
+        assert_eq!(hosts.map(|host| host.attentions()), attentions.map(Vec::from_iter));
+        let written = outcomes.map(|outcome| u8::from(outcome.is_none()));
+        assert_eq!([0, 1, 2].map(|lba| a.byte_at(lba)), written, "{function:?}");
+    }
+}
+
+#[test]
+fn aborting_a_barrier_lets_the_queue_move() {
+    let rig = Rig::new();
+    let [a, b, _] = three_hosts(&rig);
+    let barrier = a.hold(write(0, 1).tag(1).attribute(Attribute::Ordered));
+    let behind = b.submit(read(0));
+    a.complete(AbortTask(1));
+    assert_eq!(barrier.outcome(), Aborted);
+    assert_eq!(behind.ended().good(), [0; 512]);
+}
+
+#[test]
+fn an_aborted_read_moves_no_data() {
+    let rig = Rig::new();
+    let [a, ..] = three_hosts(&rig);
+    let pending = a.delay(read(0), SECOND);
+    a.complete(AbortTaskSet);
+    let response = pending.ended();
+    assert_eq!((response.outcome, response.residual), (Aborted, 512));
+}
+
+#[test]
+fn queries_see_the_commands_of_their_own_nexus() {
+    let rig = Rig::new();
+    let [a, b, _] = three_hosts(&rig);
+    let queries = [QueryTask(1), QueryTask(2), QueryTaskSet];
+    let held = a.hold(read(0).tag(1));
+    assert_eq!(queries.map(|query| a.function(query)), [Succeeded, Complete, Succeeded]);
+    assert_eq!(queries.map(|query| b.function(query)), [Complete; 3]);
+    held.release().good();
+    assert_eq!(queries.map(|query| a.function(query)), [Complete; 3]);
+}
+
+#[test]
+fn query_asynchronous_event_sees_a_unit_attention_and_leaves_it() {
+    let rig = Rig::new();
+    let host = rig.path(0, Port::A);
+    assert_eq!(host.function(QueryAsynchronousEvent), Succeeded);
+    assert_eq!(host.attentions(), [(0x29, 0x01)]);
+    host.complete(QueryAsynchronousEvent);
+}
+
+#[test]
+fn query_asynchronous_event_sees_a_deferred_error() {
+    let rig = Rig::new();
+    let [a, b, _] = three_hosts(&rig);
+    a.begin_format();
+    rig.drive.set(&[Setting::Reserve(0)]).unwrap();
+    rig.advance(MINUTE);
+    assert_eq!([a, b].map(|host| host.function(QueryAsynchronousEvent)), [Succeeded, Complete]);
+    assert_eq!(a.request_sense()[0], 0x71);
+    a.complete(QueryAsynchronousEvent);
+}
+
+#[test]
+fn clear_aca_is_not_supported() {
+    assert_eq!(Rig::new().host(0, Port::A).function(ClearAca), Rejected);
+}
+
+#[test]
+fn aborts_leave_reservations_and_mode_pages_alone() {
+    let rig = Rig::new();
+    let [a, b, _] = three_hosts(&rig);
+    a.set_control(3, 0x10);
+    a.command(&RESERVE_6).good();
+    b.attentions();
+    for function in [AbortTask(1), AbortTaskSet, ClearTaskSet] {
+        a.complete(function);
+        b.complete(function);
+        b.read(0, 1).status(CONFLICT);
+        assert_eq!(a.mode_page(0x0a, 0)[3], 0x10);
+    }
+}
+
+#[test]
+fn aborting_a_foreground_self_test_ends_the_test() {
+    for function in [AbortTask(1), AbortTaskSet, ClearTaskSet] {
+        let rig = Rig::new();
+        let [a, b, _] = three_hosts(&rig);
+        let test = a.submit(Command::new(&[0x1d, 0xa0, 0, 0, 0, 0]).tag(1));
+        b.test_unit_ready().check(0x2, 0x04, 0x09);
+        a.complete(function);
+        assert_eq!(test.ended().outcome, Aborted);
+        // The newest result: a short test in the foreground, ended by other than SEND DIAGNOSTIC.
+        assert_eq!(b.log_page(0x10)[8], 0xa2);
+    }
+}
+
+#[test]
+fn a_format_outlasts_the_abort_of_its_command() {
+    let rig = Rig::new();
+    let [a, ..] = three_hosts(&rig);
+    let format = a.submit(Command::new(&FORMAT_UNIT));
+    a.complete(AbortTaskSet);
+    assert_eq!(format.ended().outcome, Aborted);
+    a.test_unit_ready().check(0x2, 0x04, 0x04);
+    rig.advance(MINUTE);
+    a.test_unit_ready().good();
+}
+
+#[test]
+fn a_function_needs_a_link_and_power() {
+    let rig = Rig::new();
+    let [a, b, _] = three_hosts(&rig);
+    rig.drive.link(Port::A, None, Link::Down).unwrap();
+    assert_eq!(a.function(LogicalUnitReset), Unreachable);
+    assert_eq!(b.attentions(), []);
+    rig.drive.power(Supply::Off).unwrap();
+    assert_eq!(b.function(QueryTaskSet), Unreachable);
+}

@@ -1,0 +1,15 @@
+//! The drive's state machines, on the `ssd400s` personality unless a test says otherwise.
+
+mod attentions;
+pub mod bench;
+mod conflicts;
+mod functions;
+mod model;
+mod ports;
+mod power;
+mod races;
+mod random_reservations;
+mod readiness;
+mod reservations;
+mod resets;
+mod task_set;

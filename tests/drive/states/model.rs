@@ -1,0 +1,242 @@
+//! The rules of reservations and resets, as a model that shares no code with the drive.
+//!
+//! It has three hosts with two paths each. Path `n` is host `n / 2` on port `n % 2`.
+
+use std::collections::BTreeSet;
+
+use super::bench::{
+    CLEAR, PREEMPT, PREEMPT_AND_ABORT, REGISTER, REGISTER_AND_IGNORE, RELEASE, RESERVE,
+};
+
+pub const PATHS: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Answer {
+    Good,
+    Conflict,
+    /// ILLEGAL REQUEST, with this code and qualifier.
+    Illegal(u8, u8),
+}
+use Answer::{Conflict, Good, Illegal};
+
+/// The fields of PERSISTENT RESERVE OUT.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub action: u8,
+    pub kind: u8,
+    pub key: u64,
+    pub action_key: u64,
+    pub all_ports: bool,
+    pub aptpl: bool,
+    /// The path that REGISTER AND MOVE names, or whose host SPEC_I_PT does.
+    pub other: usize,
+    pub specifies: bool,
+    pub unregisters: bool,
+}
+
+#[derive(Default)]
+pub struct Model {
+    pub standard: bool,
+    /// Zero for a path that is not registered.
+    pub keys: [u64; PATHS],
+    /// The type, and the path that took it.
+    reservation: Option<(u8, usize)>,
+    pub reserved_by: Option<usize>,
+    pub generation: u64,
+    pub aptpl: bool,
+    pub attentions: [BTreeSet<(u8, u8)>; PATHS],
+}
+
+impl Model {
+    pub fn new(standard: bool) -> Self {
+        Self { standard, ..Self::default() }
+    }
+
+    pub fn kind(&self) -> Option<u8> {
+        self.reservation.map(|(kind, _)| kind)
+    }
+
+    pub fn holds(&self, path: usize) -> bool {
+        match self.reservation {
+            Some((7 | 8, _)) => self.keys[path] != 0,
+            Some((_, holder)) => holder == path,
+            None => false,
+        }
+    }
+
+    /// The key and the type that READ RESERVATION shows.
+    pub fn reported(&self) -> Option<(u64, u8)> {
+        self.reservation.map(|(kind, holder)| (if kind >= 7 { 0 } else { self.keys[holder] }, kind))
+    }
+
+    pub fn may_write(&self, path: usize) -> bool {
+        match self.kind() {
+            None => self.reserved_by.is_none_or(|holder| holder == path),
+            Some(1 | 3) => self.holds(path),
+            Some(_) => self.keys[path] != 0,
+        }
+    }
+
+    pub fn may_read(&self, path: usize) -> bool {
+        self.may_write(path) || matches!(self.kind(), Some(1 | 5 | 7))
+    }
+
+    fn tell(&mut self, code: (u8, u8), picked: impl Fn(usize) -> bool) {
+        for path in (0..PATHS).filter(|&path| picked(path)) {
+            self.attentions[path].insert(code);
+        }
+    }
+
+    fn tell_registrants(&mut self, code: (u8, u8), except: usize) {
+        let keys = self.keys;
+        self.tell(code, |path| path != except && keys[path] != 0);
+    }
+
+    fn end_reservation(&mut self, from: usize) {
+        if self.reservation.take().is_some_and(|(kind, _)| kind >= 5) {
+            self.tell_registrants((0x2a, 0x04), from);
+        }
+    }
+
+    /// RESERVE (6), or with `reserves` false RELEASE (6).
+    pub fn reserve_or_release(&mut self, from: usize, reserves: bool) -> Answer {
+        if self.keys != [0; PATHS] {
+            let excepted = self.standard && self.reservation.is_some() && self.may_write(from);
+            return if excepted { Good } else { Conflict };
+        }
+        match self.reserved_by {
+            Some(holder) if holder != from && reserves => return Conflict,
+            Some(holder) if holder != from => {}
+            _ => self.reserved_by = reserves.then_some(from),
+        }
+        Good
+    }
+
+    pub fn reserve_out(&mut self, from: usize, request: Request) -> Answer {
+        let known = self.keys[from] != 0 && self.keys[from] == request.key;
+        let answer = match request.action {
+            7 if !self.standard && self.reserved_by.is_none_or(|holder| holder == from) => {
+                Illegal(0x24, 0x00)
+            }
+            _ if self.reserved_by.is_some() => Conflict,
+            REGISTER | REGISTER_AND_IGNORE => self.register(from, request),
+            _ if !known => Conflict,
+            RESERVE => return self.reserve(from, request.kind),
+            RELEASE => return self.release(from, request.kind),
+            CLEAR => {
+                self.tell_registrants((0x2a, 0x03), from);
+                (self.keys, self.reservation) = ([0; PATHS], None);
+                Good
+            }
+            PREEMPT | PREEMPT_AND_ABORT => self.preempt(from, request),
+            _ => self.hand_over(from, request),
+        };
+        self.generation += u64::from(answer == Good);
+        answer
+    }
+
+    fn register(&mut self, from: usize, request: Request) -> Answer {
+        let paths_of = |host: usize| {
+            let ports = if request.all_ports { 0..=1 } else { from % 2..=from % 2 };
+            ports.map(move |port| 2 * host + port)
+        };
+        let mut paths: Vec<usize> = paths_of(from / 2).collect();
+        let registered = paths.iter().any(|&path| self.keys[path] != 0);
+        if request.action == REGISTER && paths.iter().any(|&path| self.keys[path] != request.key) {
+            return Conflict;
+        } else if !registered && request.action_key == 0 {
+            return Good;
+        }
+        if request.specifies {
+            paths.extend(paths_of(request.other / 2));
+            if paths.iter().any(|&path| self.keys[path] != 0) {
+                return Illegal(0x26, 0x00);
+            }
+        }
+        paths.into_iter().for_each(|path| self.keys[path] = request.action_key);
+        self.aptpl = request.aptpl;
+        if !(0..PATHS).any(|path| self.holds(path) && self.keys[path] != 0) {
+            self.end_reservation(from);
+        }
+        Good
+    }
+
+    fn reserve(&mut self, from: usize, kind: u8) -> Answer {
+        let (held, _) = *self.reservation.get_or_insert((kind, from));
+        if held == kind && self.holds(from) { Good } else { Conflict }
+    }
+
+    fn release(&mut self, from: usize, kind: u8) -> Answer {
+        if self.holds(from) {
+            if self.kind() != Some(kind) {
+                return Illegal(0x26, 0x04);
+            }
+            self.end_reservation(from);
+        }
+        Good
+    }
+
+    fn preempt(&mut self, from: usize, Request { kind, action_key, .. }: Request) -> Answer {
+        let takes_over = self.reported().is_some_and(|(key, _)| key == action_key);
+        if action_key == 0 && !takes_over {
+            return Illegal(0x26, 0x00);
+        } else if action_key != 0 && !self.keys.contains(&action_key) {
+            return Conflict;
+        }
+        for path in 0..PATHS {
+            let named = self.keys[path] != 0 && (action_key == 0 || self.keys[path] == action_key);
+            if named && !(takes_over && path == from) {
+                self.keys[path] = 0;
+                self.tell((0x2a, 0x05), |loser| loser == path && loser != from);
+            }
+        }
+        if takes_over {
+            if self.kind() != Some(kind) {
+                self.tell_registrants((0x2a, 0x04), from);
+            }
+            self.reservation = Some((kind, from));
+        } else if self.keys == [0; PATHS] {
+            self.reservation = None;
+        }
+        Good
+    }
+
+    fn hand_over(&mut self, from: usize, request: Request) -> Answer {
+        let Some((kind, holder)) = self.reservation else { return Illegal(0x24, 0x00) };
+        if kind >= 7 || holder != from {
+            return Conflict;
+        } else if request.action_key == 0 || request.other / 2 == from / 2 {
+            return Illegal(0x26, 0x00);
+        }
+        self.keys[request.other] = request.action_key;
+        (self.reservation, self.aptpl) = (Some((kind, request.other)), request.aptpl);
+        if request.unregisters {
+            self.keys[from] = 0;
+        }
+        Good
+    }
+
+    pub fn lose_nexus(&mut self, lost: usize) {
+        self.reserved_by.take_if(|holder| self.standard && *holder == lost);
+        self.tell((0x29, 0x07), |path| path == lost);
+    }
+
+    /// A logical unit reset, or with `port` a hard reset.
+    pub fn reset(&mut self, port: Option<usize>) {
+        self.reserved_by = None;
+        self.tell((0x29, 0x02), |path| Some(path % 2) == port);
+        self.tell((0x29, 0x03), |path| Some(path % 2) != port);
+    }
+
+    pub fn expect_power_loss(&mut self) {
+        self.tell((0x2f, 0x01), |_| true);
+    }
+
+    pub fn cycle_power(&mut self) {
+        (self.reserved_by, self.generation) = (None, 0);
+        if !self.aptpl {
+            (self.keys, self.reservation) = ([0; PATHS], None);
+        }
+        self.tell((0x29, 0x01), |_| true);
+    }
+}
