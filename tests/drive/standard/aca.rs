@@ -144,8 +144,7 @@ fn only_the_events_of_the_standard_clear_it() {
 
 #[test]
 fn with_tas_another_nexus_gets_a_status_in_place_of_a_unit_attention() {
-    type Cause = fn(Host);
-    let causes: [(Cause, Outcome, Option<(u8, u8)>); 4] = [
+    let causes: [(fn(Host), _, _); 4] = [
         (|host| host.complete(Function::ClearTaskSet), Outcome::Aborted, None),
         (|host| drop(host.read(BLOCKS, 1)), Outcome::Aborted, None),
         (|host| host.complete(Function::LogicalUnitReset), Outcome::Reset, Some((0x29, 0x03))),

@@ -111,15 +111,19 @@ fn racing_hosts_lose_no_bit_of_a_bitmap() {
 fn a_plain_write_never_falls_between_the_compare_and_the_write() {
     let rig = standard_with(|_, open| open.simulated_clock = false);
     let [a, b, _] = three_hosts(&rig);
-    let (zeros, ones) = (vec![0; 255 * 512], vec![1; 255 * 512]);
-    let command =
-        sassd::Command::new(&block16(0x89, 0, 0, 255)).data_out([zeros.clone(), ones].concat());
-    for _ in 0..50 {
-        a.write(0, &zeros).good();
-        let racing = a.submit(command.clone());
-        // Before the compare it makes that fail, and after the write it replaces that.
-        b.execute(write(0, 2)).good();
-        racing.wait();
-        assert_eq!(a.byte_at(0), 2);
-    }
+    let [zeros, ones, twos] = [0, 1, 2].map(|byte| vec![byte; 64 * 512]);
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for _ in 0..500 {
+                b.write(0, &zeros).good();
+                thread::yield_now();
+                b.write(0, &twos).good();
+                thread::yield_now();
+                assert!(b.read(0, 64).good() == twos, "ones have replaced what was not zeros");
+            }
+        });
+        while !writer.is_finished() {
+            compare_and_write(a, 0, &zeros, &ones);
+        }
+    });
 }
