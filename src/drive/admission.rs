@@ -2,9 +2,10 @@
 //! arrives, and its second half when the command's turn comes.
 
 use super::commands::{Command, Traits};
+use super::personality::Quirks;
 use super::readiness::Readiness;
 use super::task::{Ending, Request};
-use super::task_set::Entry;
+use super::task_set::{Entry, State};
 use super::unit::Unit;
 use crate::scsi::{Attribute, Status, sense};
 
@@ -12,11 +13,13 @@ impl Unit {
     /// Whether a command may join the task set.
     pub fn admit(&mut self, request: &Request, entry: &Entry) -> Result<(), Ending> {
         let (nexus, command) = (request.nexus, entry.command);
-        if self.tasks.of(nexus).any(|other| other.tag == request.tag && !other.aborted) {
+        self.check_allegiance(request, entry)?;
+        if self.tasks.of(nexus).any(|other| other.tag == request.tag) {
             self.abort(Ending::ABORTED, |other| other.nexus == nexus);
             return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
+        } else if request.attribute == Attribute::Aca && self.tasks.aca.is_none() {
+            return Err(sense::INVALID_MESSAGE_ERROR.into());
         }
-        self.check_allegiance(request, entry)?;
         if !self.tasks.has_room(nexus, command) || self.is_queue_closed(command) {
             self.check_attention(request, command)?;
             return Err(Ending::status(Status::TaskSetFull));
@@ -26,15 +29,23 @@ impl Unit {
 
     /// Whether a command whose turn has come may be carried out.
     pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
+        let conflicts = self.reservations.conflicts(request.nexus, command.access(&request.cdb));
+        // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
+        if conflicts
+            && !self.has(Quirks::LATE_CONFLICT)
+            && !self.nexus(request.nexus).attentions.outrank_conflict()
+        {
+            return Err(Ending::CONFLICT);
+        }
         self.check_attention(request, command)?;
         if !command.traits.contains(Traits::UNCONDITIONAL) {
             if let Some(error) = self.nexus(request.nexus).deferred_error.take() {
                 return Err(error.into());
             }
             self.check_access_state(request.nexus.port(), command)?;
-            self.check_readiness(command)?;
+            self.check_readiness(command, &request.cdb)?;
         }
-        if self.reservations.conflicts(request.nexus, command.access(&request.cdb)) {
+        if conflicts {
             return Err(Ending::CONFLICT);
         }
         self.profile.commands.check(command, &request.cdb)?;
@@ -57,21 +68,21 @@ impl Unit {
 
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
-        let degraded = !matches!(self.readiness, Readiness::Ready);
-        let closes =
-            |entry: &Entry| entry.is(Traits::ERASES) || (degraded && entry.is(Traits::STARTS));
-        !command.traits.contains(Traits::PRIORITY)
-            && self.tasks.entries.iter().any(|entry| entry.is_dormant() && closes(entry))
+        let degraded = !matches!(self.readiness, Readiness::Ready) || !self.is_sound();
+        let closes = |entry: &Entry| match &entry.state {
+            State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
+            State::Dormant(..) => entry.is(Traits::ERASES),
+            _ => false,
+        };
+        !command.traits.contains(Traits::PRIORITY) && self.tasks.entries.iter().any(closes)
     }
 
-    /// SAM-5 tables 51 and 52, and 5.12.
+    /// SAM-5 tables 51 and 52. ACA ACTIVE comes before every other status (5.3.3).
     fn check_allegiance(&self, request: &Request, entry: &Entry) -> Result<(), Ending> {
+        let Some(faulted) = self.tasks.aca else { return Ok(()) };
         let is_aca = request.attribute == Attribute::Aca;
-        let Some(faulted) = self.tasks.aca else {
-            return if is_aca { Err(sense::INVALID_MESSAGE_ERROR.into()) } else { Ok(()) };
-        };
         let passes = if faulted == request.nexus {
-            let second = self.tasks.entries.iter().any(|other| other.attribute == Attribute::Aca);
+            let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
             is_aca && !second && !self.mode.settings.functions_only
         } else {
             !is_aca && entry.passes_aca()

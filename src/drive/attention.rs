@@ -40,12 +40,20 @@ impl Attentions {
                     || (precedence(old) == LOWEST && old.asc == new.asc && new.ascq == 0)
             };
             self.0.insert(self.0.iter().position(outranked).unwrap_or(self.0.len()), new);
-            self.0.truncate(CAPACITY);
+            if self.0.len() > CAPACITY {
+                self.0.pop();
+                self.0[0] = self.0[0].overflowed();
+            }
         }
     }
 
     pub fn pending(&self) -> &[Sense] {
         &self.0
+    }
+
+    /// Whether the next condition is reported before a reservation conflict (SAM-5 5.3.3).
+    pub fn outrank_conflict(&self) -> bool {
+        self.0.first().is_some_and(|next| precedence(next) < LOWEST)
     }
 
     pub fn take(&mut self) -> Option<Sense> {
