@@ -16,8 +16,8 @@ const PREDICTION: u8 = 0x5d;
 struct Exception {
     sense: Sense,
     reports: u32,
-    /// When it may next be reported, if ever.
-    next: Option<Duration>,
+    /// When it arose, or was last reported.
+    since: Duration,
 }
 
 #[derive(Default)]
@@ -27,6 +27,8 @@ pub struct Exceptions {
     /// The last failure of a background self-test or scan.
     pub background: Option<Sense>,
     overheated: bool,
+    /// The interval timer, which all exceptions share, runs from here.
+    last_report: Option<Duration>,
 }
 
 impl Unit {
@@ -94,9 +96,7 @@ impl Unit {
             let exception = known.unwrap_or_else(|| {
                 self.note(format_args!("informational exception {sense}"));
                 self.timers_changed = true;
-                let interval = self.mode.settings.report_interval;
-                let wait = interval.filter(|_| sense == sense::FALSE_FAILURE_PREDICTION);
-                Exception { sense, reports: 0, next: Some(self.now + wait.unwrap_or_default()) }
+                Exception { sense, reports: 0, since: self.now }
             });
             self.exceptions.active.push(exception);
         }
@@ -109,22 +109,46 @@ impl Unit {
         self.review_health();
     }
 
-    /// The most serious exception that holds.
-    pub fn exception(&self) -> Option<Sense> {
-        let begun =
-            |one: &&Exception| one.reports > 0 || one.next.is_some_and(|time| time <= self.now);
-        self.exceptions.active.iter().find(begun).map(|exception| exception.sense)
+    /// When an exception begins to hold. The TEST bit's waits for one interval.
+    fn onset(&self, exception: &Exception) -> Duration {
+        let waits = exception.reports == 0 && exception.sense == sense::FALSE_FAILURE_PREDICTION;
+        exception.since + self.mode.settings.report_interval.filter(|_| waits).unwrap_or_default()
     }
 
-    /// Takes an exception whose time to be reported has come.
+    /// The most serious exception that holds.
+    pub fn exception(&self) -> Option<Sense> {
+        let begun = self.exceptions.active.iter().find(|one| self.onset(one) <= self.now);
+        begun.map(|exception| exception.sense)
+    }
+
+    /// When an exception may next be reported, if ever.
+    fn next_report(&self, exception: &Exception) -> Option<Duration> {
+        let settings = &self.mode.settings;
+        let limit =
+            if settings.report_interval.is_some() { settings.report_count } else { Some(1) };
+        let quiet = self.exceptions.last_report.zip(settings.report_interval);
+        let quiet_until = quiet.map_or(Duration::ZERO, |(last, interval)| last + interval);
+        let again = limit.is_none_or(|limit| exception.reports < limit);
+        again.then(|| self.onset(exception).max(quiet_until))
+    }
+
+    /// Takes an exception whose time to be reported has come. Several take turns, news first.
     fn take_report(&mut self) -> Option<Sense> {
-        let (now, settings) = (self.now, &self.mode.settings);
-        let due = |one: &&mut Exception| one.next.is_some_and(|time| time <= now);
-        let exception = self.exceptions.active.iter_mut().find(due)?;
-        exception.reports = exception.reports.saturating_add(1);
-        let again = settings.report_count.is_none_or(|limit| exception.reports < limit);
-        exception.next = settings.report_interval.filter(|_| again).map(|interval| now + interval);
+        let (index, _) = (self.exceptions.active.iter().enumerate())
+            .filter(|(_, one)| self.next_report(one).is_some_and(|time| time <= self.now))
+            .min_by_key(|(_, one)| (one.reports > 0).then_some(one.since))?;
+        self.exceptions.last_report = Some(self.now);
+        let exception = &mut self.exceptions.active[index];
+        (exception.reports, exception.since) = (exception.reports.saturating_add(1), self.now);
         Some(exception.sense)
+    }
+
+    /// A unit attention can wait long for a command, so the interval starts again when it is told.
+    pub fn exception_heard(&mut self, sense: Sense) {
+        let told = |one: &Exception| one.sense.reported_as(sense::UNIT_ATTENTION) == sense;
+        if self.exceptions.active.iter().any(told) {
+            (self.exceptions.last_report, self.timers_changed) = (Some(self.now), true);
+        }
     }
 
     /// The sense with which a command that has succeeded reports an exception.
@@ -160,7 +184,7 @@ impl Unit {
             .active
             .iter()
             .filter(|one| !unheard(one.sense))
-            .filter_map(|one| one.next)
+            .filter_map(|one| self.next_report(one))
             .min()
     }
 

@@ -15,7 +15,7 @@ pub const SEGMENT: usize = 4096;
 pub const MAX_LEN: usize = 8 << 20;
 
 // "Invalid header" and "code checksum error" in the list of §19.2.8.
-const BAD_HEADER: Sense = sense::PARAMETER_VALUE_INVALID;
+pub const BAD_HEADER: Sense = sense::PARAMETER_VALUE_INVALID;
 const BAD_CHECKSUM: Sense = sense::PARAMETER_VALUE_INVALID.unit_error(0xf126);
 
 /// A container of `len` bytes that gives a drive this revision.
@@ -38,16 +38,15 @@ fn is_valid_len(len: usize) -> bool {
     len.is_multiple_of(SEGMENT) && (SEGMENT..=MAX_LEN).contains(&len)
 }
 
-/// The revision in a container, or `None` if the rest is yet to come.
-fn parse(bytes: &[u8]) -> Result<Option<String>, Sense> {
+/// The revision in a container, or `None` if the rest is yet to come. More bytes than the header
+/// announces are a `misfit`.
+fn parse(bytes: &[u8], misfit: Sense) -> Result<Option<String>, Sense> {
     let Some(header) = bytes.first_chunk::<16>() else { return Ok(None) };
     let (revision, len) = (String::from_utf8_lossy(&header[8..12]), size(get(header, 12..=15)));
-    if !header.starts_with(MAGIC)
-        || !fits(revision.trim_end(), 4)
-        || !is_valid_len(len)
-        || bytes.len() > len
-    {
+    if !header.starts_with(MAGIC) || !fits(revision.trim_end(), 4) || !is_valid_len(len) {
         Err(BAD_HEADER)
+    } else if bytes.len() > len {
+        Err(misfit)
     } else if bytes.len() < len {
         Ok(None)
     } else if is_sealed(bytes) {
@@ -59,7 +58,13 @@ fn parse(bytes: &[u8]) -> Result<Option<String>, Sense> {
 
 enum Download {
     Idle,
-    Receiving { nexus: Nexus, mode: u8, bytes: Vec<u8> },
+    Receiving {
+        nexus: Nexus,
+        mode: u8,
+        bytes: Vec<u8>,
+    },
+    /// A segment was refused, and the initiator has yet to start over.
+    Failed,
 }
 
 pub struct Microcode {
@@ -77,6 +82,15 @@ impl Microcode {
         self.download = Download::Idle;
     }
 
+    /// Ends a download whose command in this mode was refused.
+    pub fn fail_download(&mut self, mode: u8) {
+        self.download = if mode <= 0x05 { Download::Idle } else { Download::Failed };
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.download, Download::Failed)
+    }
+
     pub fn forget_download_of(&mut self, lost: Nexus) {
         if matches!(self.download, Download::Receiving { nexus, .. } if nexus == lost) {
             self.forget_download();
@@ -92,9 +106,9 @@ impl Microcode {
     }
 
     /// Takes a whole container, and returns its revision.
-    pub fn take_whole(&mut self, container: &[u8]) -> Result<String, Sense> {
+    pub fn take_whole(&mut self, container: &[u8], misfit: Sense) -> Result<String, Sense> {
         self.forget_download();
-        parse(container)?.ok_or(BAD_HEADER)
+        parse(container, misfit)?.ok_or(misfit)
     }
 
     /// Takes the next segment, and returns the revision after the last. An error ends the download.
@@ -103,13 +117,14 @@ impl Microcode {
         nexus: Nexus,
         mode: u8,
         segment: &[u8],
+        misfit: Sense,
     ) -> Result<Option<String>, Sense> {
         let mut bytes = match std::mem::replace(&mut self.download, Download::Idle) {
             Download::Receiving { mode: old, bytes, .. } if old == mode => bytes,
             _ => Vec::new(),
         };
         bytes.extend_from_slice(segment);
-        let revision = parse(&bytes)?;
+        let revision = parse(&bytes, misfit)?;
         if revision.is_none() {
             self.download = Download::Receiving { nexus, mode, bytes };
         }

@@ -99,6 +99,10 @@ bitflags::bitflags! {
         const SHORT_DESCRIPTOR = 1 << 13;
         /// The device's designator names protocol 0, not SAS (table 44).
         const NO_DEVICE_PROTOCOL = 1 << 14;
+        /// DPRY makes reads fail at random (§16.4.1).
+        const ERROR_INJECTION = 1 << 24;
+        /// WRITE LONG heeds its length with WR_UNCOR too (§16.60).
+        const LONG_LENGTH_COUNTS = 1 << 25;
     }
 }
 

@@ -47,6 +47,9 @@ impl Unit {
         let settings = &self.mode.settings;
         if !matches!(self.readiness, Readiness::Ready) || !self.is_sound() {
             Some(0x06)
+        } else if self.kept.medium.error_injection {
+            // That is a format with DPRY, and so one without the primary list.
+            Some(0x05)
         } else if self.kept.health.temperature > settings.temperature_threshold {
             Some(0x07)
         } else {
@@ -59,7 +62,7 @@ impl Unit {
     pub fn scan_status(&self) -> (u8, u16) {
         let enabled = self.mode.settings.scan.enabled;
         match self.scan {
-            Scan::Idle => (if enabled { 0x08 } else { 0x00 }, 0),
+            Scan::Idle => (if enabled { self.scan_halt().unwrap_or(0x08) } else { 0x00 }, 0),
             Scan::Running { pre_scan, steps_done, .. } => {
                 let active = if pre_scan { 0x02 } else { 0x01 };
                 let status =
@@ -70,6 +73,16 @@ impl Unit {
     }
 
     pub fn scan_deadline(&self) -> Option<Duration> {
+        self.next_scan_step().into_iter().chain(self.pre_scan_end()).min()
+    }
+
+    /// When a pre-scan runs out of time, whether or not it has had any.
+    fn pre_scan_end(&self) -> Option<Duration> {
+        let Scan::Running { pre_scan: true, started, .. } = self.scan else { return None };
+        self.mode.settings.scan.pre_scan_limit.map(|limit| started + limit)
+    }
+
+    fn next_scan_step(&self) -> Option<Duration> {
         let settings = &self.mode.settings.scan;
         let enabled = settings.enabled || matches!(self.scan, Scan::Running { pre_scan: true, .. });
         if !enabled || self.scan_halt().is_some() {
@@ -93,8 +106,7 @@ impl Unit {
         let Scan::Running { pre_scan, started, steps_done, .. } = self.scan else {
             return self.start_scan(false);
         };
-        let limit = self.mode.settings.scan.pre_scan_limit.filter(|_| pre_scan);
-        if limit.is_some_and(|limit| self.now > started + limit) {
+        if self.pre_scan_end().is_some_and(|end| self.now >= end) {
             self.scan = Scan::Idle;
             return;
         }

@@ -59,7 +59,7 @@ impl Unit {
         results.insert(0, SelfTestResult { code, result: IN_PROGRESS, ..Default::default() });
         results.truncate(MAX_SELF_TESTS);
         self.note(format_args!("self-test started"));
-        self.touch();
+        self.save_soon();
     }
 
     /// The sense that shows a test's progress.
@@ -156,7 +156,9 @@ impl Unit {
         let parts =
             [Extent::new(0, head), Extent::between(blocks.saturating_sub(megabytes(100)), blocks)];
         let mut flaws = parts.into_iter().flat_map(|part| self.flaws.within(part));
-        let flaw = flaws.find(|flaw| flaw.kind != Kind::Recoverable)?;
+        // A block marked with COR_DIS says nothing of the drive's health (§16.60).
+        let flaw = flaws
+            .find(|flaw| !matches!(flaw.kind, Kind::Recoverable | Kind::CorrectionDisabled))?;
         Some((self.flaw_sense(flaw.kind, flaw.extent.lba), flaw.extent.lba))
     }
 }

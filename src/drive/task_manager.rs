@@ -221,7 +221,7 @@ impl Unit {
 
     /// Ends a task that is not in the task set, with all that its status brings about.
     fn end(&mut self, entry: Entry, task: Task, mut ending: Ending) {
-        if ending == Ending::GOOD && !entry.is(Traits::UNCONDITIONAL) {
+        if ending == Ending::GOOD && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES) {
             ending = self.exception_for_command().map_or(ending, Ending::Check);
         }
         let nexus = entry.nexus;
@@ -233,6 +233,7 @@ impl Unit {
         match ending {
             Ending::Check(sense) => {
                 self.counters.check_conditions += 1;
+                self.exception_heard(sense);
                 if sense.key == sense::HARDWARE_ERROR {
                     count(&mut self.kept.logs.non_medium_errors, 1);
                 }

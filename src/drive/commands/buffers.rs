@@ -2,7 +2,7 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::constants::{DATA_BUFFER_LEN, ECHO_BUFFER_LEN, START_TIME};
-use crate::drive::microcode::{MAX_LEN, SEGMENT};
+use crate::drive::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
 use crate::drive::personality::Quirks;
 use crate::drive::readiness::{BringUp, Readiness};
 use crate::drive::self_test::Abort;
@@ -122,7 +122,7 @@ pub fn write_buffer(context: &mut Context) -> Answer {
             }
             return Next::save_if(true);
         }
-        _ => return download(context).inspect_err(|_| context.unit.microcode.forget_download()),
+        _ => return download(context).inspect_err(|_| context.unit.microcode.fail_download(mode)),
     }
     Ok(Next::Done)
 }
@@ -131,9 +131,11 @@ fn download(context: &mut Context) -> Answer {
     let (cdb, nexus, (mode, offset, len)) = (context.cdb, context.nexus, fields(&context.cdb));
     let (whole, received) = (mode <= 0x05, context.unit.microcode.received(mode));
     let sequential = context.unit.has(Quirks::SEQUENTIAL_MICROCODE);
-    require(cdb[ID] == 0 || (sequential && received > 0), ID)?;
+    // A segment's BUFFER ID counts only after a refusal, when zero starts over (§16.59.5).
+    let segment = sequential && !whole;
+    require(cdb[ID] == 0 || (segment && !context.unit.microcode.has_failed()), ID)?;
     require(offset == 0 || !whole, OFFSET)?;
-    require(len <= MAX_LEN && (!sequential || len.is_multiple_of(SEGMENT)), LENGTH)?;
+    require(len <= MAX_LEN && (!segment || len.is_multiple_of(SEGMENT)), LENGTH)?;
     if !sequential && offset == 0 {
         context.unit.microcode.forget_download();
     } else if !sequential && offset != received {
@@ -145,10 +147,12 @@ fn download(context: &mut Context) -> Answer {
     let bytes = context.parameters(len)?;
     let unit = &mut *context.unit;
     unit.abort_self_test(Abort::Reset);
+    // §16.59.3 and §16.59.5 blame the CDB for a length that is not the file's.
+    let misfit = if sequential && mode != 0x05 { invalid_cdb(LENGTH) } else { BAD_HEADER };
     let revision = if whole {
-        Some(unit.microcode.take_whole(&bytes)?)
+        Some(unit.microcode.take_whole(&bytes, misfit)?)
     } else {
-        unit.microcode.take_segment(nexus, mode, &bytes)?
+        unit.microcode.take_segment(nexus, mode, &bytes, misfit)?
     };
     let Some(revision) = revision else { return Ok(Next::Done) };
     let saves = !matches!(mode, 0x04 | 0x06);

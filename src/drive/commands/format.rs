@@ -2,6 +2,7 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::erasure::{FormatPlan, Starter};
+use crate::drive::personality::Quirks;
 use crate::drive::saved::Condition;
 use crate::drive::task::Ending;
 use crate::image::Format;
@@ -42,7 +43,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let plan = FormatPlan {
         format: Format { block_length, protection },
         clip,
-        error_injection: options & DISABLE_PRIMARY != 0,
+        error_injection: options & DISABLE_PRIMARY != 0 && unit.has(Quirks::ERROR_INJECTION),
         // DSP is 0 by default without a list, and 1 with a list but no FOV.
         save_pages: !has_list || options & (OPTIONS_VALID | DISABLE_SAVING) == OPTIONS_VALID,
         parameters,

@@ -3,6 +3,7 @@
 use super::{Answer, Context, Next};
 use crate::drive::flaws::{Kind, Operation};
 use crate::drive::job::Durability;
+use crate::drive::personality::Quirks;
 use crate::drive::task::Ending;
 use crate::image::layout::crc;
 use crate::scsi::Extent;
@@ -74,14 +75,15 @@ pub fn write_long(context: &mut Context) -> Answer {
         let first = extent.lba / blocks * blocks;
         extent = Extent::between(first, (first + blocks).min(context.unit.blocks()));
     }
-    // With WR_UNCOR no data is sent, whatever the length says.
-    let len = if uncorrectable { 0 } else { length(context)? };
+    // SBC-3 sends no data with WR_UNCOR, whatever the length says.
+    let sends = !uncorrectable || context.unit.has(Quirks::LONG_LENGTH_COUNTS);
+    let len = if sends { length(context)? } else { 0 };
     context.unit.check_writable()?;
     let mut long = context.parameters(len)?;
     let sent_crc = long.split_off(len.saturating_sub(CRC_LEN));
     let sent_crc = low32(get(&sent_crc, 0..=3));
     let flaw = match (correction_disabled, uncorrectable) {
-        (_, false) if len == 0 => return Ok(Next::Done),
+        (false, false) if len == 0 => return Ok(Next::Done),
         (true, _) => Some(Kind::CorrectionDisabled),
         (false, true) => Some(Kind::MarkedUncorrectable),
         (false, false) => {

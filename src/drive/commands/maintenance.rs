@@ -13,6 +13,9 @@ fn length(context: &Context) -> usize {
 }
 
 pub fn report_identifier(context: &mut Context) -> Answer {
+    if context.cdb.field(4..=5) != 0 {
+        return Err(invalid_cdb(4).into());
+    }
     let data = [&[0; 4], &context.unit.kept.device_identifier.0[..]].concat();
     context.reply(&with_length(data, 0..=3), length(context))
 }

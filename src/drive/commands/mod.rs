@@ -116,6 +116,8 @@ impl<'a> Context<'a> {
     /// The first `len` bytes of the Data-Out Buffer. The caller has put a limit on `len`.
     fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
         if self.task.data_out.len() < len {
+            // A header that was fetched first does not count as used.
+            self.transferred = 0;
             return Err(Ending::OVERRUN);
         }
         let mut list = vec![0; len];

@@ -103,6 +103,8 @@ pub fn mode_select(context: &mut Context) -> Answer {
         let descriptor_len = size(get(header, length_at..=header_len - 1));
         if header[medium_at] != 0 {
             return Err(invalid_parameter(medium_at).into());
+        } else if header_len == 8 && header[4..6] != [long.into(), 0] {
+            return Err(invalid_parameter(4).into());
         } else if descriptor_len != 0 && descriptor_len != if long { 16 } else { 8 } {
             return Err(invalid_parameter(length_at).into());
         }

@@ -42,6 +42,8 @@ bitflags::bitflags! {
         /// Passes a port in the standby state, or in any.
         const IN_STANDBY = 1 << 15;
         const IN_ANY_STATE = 1 << 16;
+        /// Can bring about an informational exception, which it leaves to the next command.
+        const SELECTS_MODES = 1 << 24;
     }
 }
 
