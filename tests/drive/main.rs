@@ -5,3 +5,5 @@
 mod cdb;
 #[allow(dead_code)]
 mod rig;
+
+mod manual;

@@ -1,0 +1,306 @@
+//! Which commands there are, which bits they take, and the small commands (§16.1, §16.14, §16.30,
+//! §16.32, §16.33, §16.37 to §16.39, §16.41).
+
+use std::collections::BTreeSet;
+
+use super::*;
+
+/// The commands of §16.4 to §16.63: operation code, service action and length of the CDB.
+fn manual_commands() -> BTreeSet<(u8, Option<u64>, u64)> {
+    let plain = [
+        (6, "00 01 03 04 07 08 0a 0b 12 15 16 17 1a 1b 1c 1d"),
+        (10, "25 28 2a 2b 2e 2f 34 35 37 3b 3c 3e 3f 41 4c 4d 55 56 57 5a"),
+        (16, "88 8a 8e 8f 91 93"),
+        (12, "a0 a8 aa ae af b7"),
+    ];
+    let with_actions = [
+        (0x5e, 10, "00 01 02 03"),
+        (0x5f, 10, "00 01 02 03 04 05 06"),
+        (0x7f, 32, "09 0a 0b 0c 0d"),
+        (0x9e, 16, "10"),
+        (0xa3, 12, "05 0c 0d"),
+        (0xa4, 12, "06"),
+    ];
+    let mut all = BTreeSet::new();
+    for (len, opcodes) in plain {
+        all.extend(hex(opcodes).into_iter().map(|opcode| (opcode, None, len)));
+    }
+    for (opcode, len, actions) in with_actions {
+        all.extend(hex(actions).into_iter().map(|action| (opcode, Some(action.into()), len)));
+    }
+    all
+}
+
+fn reported_commands(host: Host) -> Vec<(u8, Option<u64>, u64)> {
+    let data = host.ask("a3 0c 00 00 0000 00010000 00 00").good();
+    assert_eq!(number(&data[..4]), data.len() as u64 - 4);
+    let parse = |one: &[u8]| {
+        assert_eq!((one[1], one[4], one[5] & 0xfe), (0, 0, 0));
+        (one[0], (one[5] == 1).then(|| number(&one[2..4])), number(&one[6..]))
+    };
+    data[4..].chunks(8).map(parse).collect()
+}
+
+#[test]
+fn the_drive_reports_the_commands_of_the_manual() {
+    assert_eq!(reported_commands(Rig::new().first()), Vec::from_iter(manual_commands()));
+}
+
+#[test]
+fn the_reference_lists_the_commands_that_each_personality_reports() {
+    let reference = include_str!("../../../docs/commands.md");
+    let section = reference.split("\n## ").find(|part| part.starts_with("Commands\n")).unwrap();
+    let rows: Vec<Vec<&str>> = (section.lines())
+        .filter(|line| line.starts_with("| `"))
+        .map(|line| line.split('|').skip(1).map(str::trim).collect())
+        .collect();
+    for (rig, column) in [(Rig::new(), 2), (Rig::standard(), 3)] {
+        let listed = rows.iter().filter(|row| row[column] == "yes").map(|row| row[0]);
+        let reported = reported_commands(rig.first()).into_iter().map(|command| match command {
+            (opcode, None, _) => format!("`{opcode:02X}`"),
+            (opcode, Some(action), _) => format!("`{opcode:02X}/{action:02X}`"),
+        });
+        assert_eq!(Vec::from_iter(listed), Vec::from_iter(reported));
+    }
+}
+
+#[test]
+fn every_other_operation_code_is_refused() {
+    let rig = Rig::new();
+    let (host, known) = (rig.first(), manual_commands());
+    for opcode in (0..=0xff).filter(|opcode| known.iter().all(|one| one.0 != *opcode)) {
+        host.command(&[opcode]).sense_is("70 00 05 00000000 18 00000000 20 00 00 c00000 0000 f821");
+    }
+}
+
+#[test]
+fn every_other_service_action_is_refused() {
+    let rig = Rig::new();
+    let (host, known) = (rig.first(), manual_commands());
+    for opcode in [0x5e, 0x5f, 0x7f, 0x9e, 0xa3, 0xa4] {
+        for action in 0..32 {
+            if known.iter().any(|one| (one.0, one.1) == (opcode, Some(action.into()))) {
+                continue;
+            }
+            match opcode {
+                0x7f => host.command(&[0x7f, 0, 0, 0, 0, 0, 0, 0x18, 0, action]).refused(Cdb(8)),
+                _ => host.command(&[opcode, action]).refused(CdbBit(1, 4)),
+            }
+        }
+    }
+}
+
+/// The start of a CDB, and the bits that its table reserves or holds at zero.
+const RESERVED: &[(&str, &str)] = &[
+    ("00", "00 ff ffffff fc"),
+    ("01", "00 ff ffffff fc"),
+    ("03", "00 ff ffff 00 fc"),
+    ("04", "00 20 ff ffff fc"),
+    ("07", "00 ff ffffff fc"),
+    ("08", "00 e0 000000 fc"),
+    ("0a", "00 e0 000000 fc"),
+    ("0b", "00 e0 0000 ff fc"),
+    ("12", "00 fe 000000 fc"),
+    ("15", "00 ee ffff 00 fc"),
+    ("16", "00 f1 000000 fc"),
+    ("17", "00 f1 00 ffff fc"),
+    ("1a", "00 f7 000000 fc"),
+    ("1b", "00 fe ff f0 0e fc"),
+    ("1c", "00 fe 000000 fc"),
+    ("1d", "00 08 ff 0000 fc"),
+    ("25", "00 fe 00000000 ffff fe fc"),
+    ("28", "00 04 00000000 ff 0000 fc"),
+    ("2a", "00 04 00000000 ff 0000 fc"),
+    ("2b", "00 ff 00000000 ffffff fc"),
+    ("2e", "00 0c 00000000 ff 0000 fc"),
+    ("2f", "00 0d 00000000 ff 0000 fc"),
+    ("34", "00 fd 00000000 ff 0000 fc"),
+    ("35", "00 ff 00000000 ff 0000 fc"),
+    ("37", "00 ff e0 ffffffff 0000 fc"),
+    ("3b", "00 e0 00 000000 000000 fc"),
+    ("3c", "00 e0 00 000000 000000 fc"),
+    ("3e", "00 fc 00000000 ff 0000 fc"),
+    ("3f", "00 3f 00000000 ff 0000 fc"),
+    ("41", "00 1f 00000000 ff 0000 fc"),
+    ("4c", "00 fc 00 ff ffffff 0000 fc"),
+    ("4d", "00 fe 00 ff ff 0000 0000 fc"),
+    ("55", "00 ee ffffffffff 0000 fc"),
+    ("56", "00 ff 00 00 ffffff 0000 fc"),
+    ("57", "00 ff 00 00 ffffffffff fc"),
+    ("5a", "00 f7 00 00 ffffff 0000 fc"),
+    ("5e 00", "00 e0 ffffffffff 0000 fc"),
+    ("5f 00", "00 e0 00 ffff 0000 0000 fc"),
+    ("7f 00 00000000 00 18 0009", "00 fc ffffffff ff 00 0000 05 ff"),
+    ("7f 00 00000000 00 18 000a", "00 fc ffffffff ff 00 0000 0d ff"),
+    ("7f 00 00000000 00 18 000b", "00 fc ffffffff ff 00 0000 05 ff"),
+    ("7f 00 00000000 00 18 000c", "00 fc ffffffff ff 00 0000 0d ff"),
+    ("7f 00 00000000 00 18 000d", "00 fc ffffffff ff 00 0000 1f ff"),
+    ("88", "00 05 0000000000000000 00000000 60 fc"),
+    ("8a", "00 05 0000000000000000 00000000 ff fc"),
+    ("8e", "00 0c 0000000000000000 00000000 ff fc"),
+    ("8f", "00 0d 0000000000000000 00000000 ff fc"),
+    ("91", "00 ff 0000000000000000 00000000 ff fc"),
+    ("93", "00 1f 0000000000000000 00000000 ff fc"),
+    ("9e 10", "00 e0 0000000000000000 00000000 fe fc"),
+    ("a0", "00 ff ffffffff 00000000 ff fc"),
+    ("a3 05", "00 e0 ffff 0000 00000000 ff fc"),
+    ("a3 0c", "00 e0 78 00 0000 00000000 ff fc"),
+    ("a3 0d", "00 e0 ffffffff 00000000 ff fc"),
+    ("a4 06", "00 e0 ffffffff 00000000 ff fc"),
+    ("a8", "00 05 00000000 00000000 ff fc"),
+    ("aa", "00 05 00000000 00000000 ff fc"),
+    ("ae", "00 0c 00000000 00000000 ff fc"),
+    ("af", "00 05 00000000 00000000 ff fc"),
+    ("b7", "00 e0 ffffffff 00000000 ff fc"),
+];
+
+#[test]
+fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
+    let rig = Rig::with(|create, _| create.protection = sassd::Protection::Type2);
+    let host = rig.first();
+    for (start, reserved) in RESERVED {
+        println!("{start}");
+        for (byte, bits) in (0..).zip(hex(reserved)) {
+            for bit in (0..8).filter(|bit| bits >> bit & 1 != 0) {
+                let mut cdb = padded(start, 32);
+                cdb[usize::from(byte)] |= 1 << bit;
+                host.command(&cdb).refused(CdbBit(byte, bit));
+            }
+        }
+    }
+}
+
+#[test]
+fn flag_and_link_are_ignored() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.ask("00 00 00 00 00 03").good();
+    assert_eq!(host.ask("28 00 00000000 00 0001 03").good(), [0; 512]);
+}
+
+#[test]
+fn seeks_and_prefetch_do_nothing_and_check_no_address() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for cdb in [
+        "01 00 000000 00",
+        "0b 1f ffff 00 00",
+        "2b 00 ffffffff 000000 00",
+        "34 00 00000000 00 0008 00",
+        "34 02 ffffffff 00 ffff 00",
+    ] {
+        assert_eq!(host.ask(cdb).good(), [0; 0], "{cdb}");
+    }
+}
+
+#[test]
+fn one_command_shows_the_bits_that_are_evaluated() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for (request, answer) in [
+        ("01 00 0000", "00 03 0006 00 00 00 00 00 00"),
+        ("01 12 ffff", "00 03 0006 12 01 ff ffff 00"),
+        // DPO and FUA are ignored, so they show as zero (§16.32.2).
+        ("01 28 0000", "00 03 000a 28 e0 ffffffff 00 ffff 00"),
+        ("02 9e 0010", "00 03 0010 9e 10 ffffffffffffffff ffffffff 01 00"),
+        ("02 a3 000c", "00 03 000c a3 0c 87 ff ffff ffffffff 00 00"),
+        ("01 42 0000", "00 01 0000"),
+        ("02 9e 0012", "00 01 0000"),
+    ] {
+        same(&host.ask(&format!("a3 0c {request} 00000100 00 00")).good(), &hex(answer));
+    }
+    for (request, at) in [("01 9e 0010", Cdb(3)), ("02 28 0000", Cdb(3))] {
+        host.ask(&format!("a3 0c {request} 00000100 00 00")).refused(at);
+    }
+    for option in 3..8 {
+        host.ask(&format!("a3 0c 0{option} 28 0000 00000100 00 00")).refused(CdbBit(2, 2));
+    }
+}
+
+#[test]
+fn the_timeouts_are_those_of_18_14() {
+    let rig = Rig::new();
+    let host = rig.first();
+    let all = host.ask("a3 0c 80 00 0000 00010000 00 00").good();
+    assert_eq!(all.len(), 4 + 20 * manual_commands().len());
+    for (opcode, specific, seconds) in [
+        (0x00, 0, 5),
+        (0x04, 0, 3600),
+        (0x12, 0, 5),
+        (0x1b, 0, 10),
+        (0x28, 0, 30),
+        (0x35, 0, 5),
+        (0x3b, 30, 30),
+        (0x41, 0, 30),
+    ] {
+        let descriptor = hex(&format!("000a 00 {specific:02x} 00000000 {seconds:08x}"));
+        let one = host.ask(&format!("a3 0c 81 {opcode:02x} 0000 00000100 00 00")).good();
+        assert_eq!((one[1], &one[4 + usize::from(one[3])..]), (0x83, &descriptor[..]));
+        let listed = all[4..].chunks(20).find(|command| command[0] == opcode).unwrap();
+        assert_eq!((listed[5], &listed[8..]), (0x02, &descriptor[..]));
+    }
+}
+
+#[test]
+fn the_task_management_functions_are_reported() {
+    let rig = Rig::new();
+    let host = rig.first();
+    same(&host.ask("a3 0d 00000000 00000004 00 00").good(), &hex("dc 07 00 00"));
+    host.ask("a3 0d 00000000 00000003 00 00").refused(Cdb(6));
+}
+
+#[test]
+fn the_device_identifier_is_shared_and_outlasts_formats_and_power() {
+    const REPORT: &str = "a3 05 0000 0000 00001000 00 00";
+    let rig = Rig::new();
+    let (host, other) = (rig.first(), rig.second());
+    let identifier = pattern(1, 512);
+    let reported = [&hex("00000200"), &identifier[..]].concat();
+    assert_eq!(host.ask(REPORT).good(), [0; 4]);
+
+    host.send(&hex("a4 06 0000 0000 00000200 00 00"), &identifier).good();
+    assert_eq!((host.attentions(), other.attentions()), (vec![], vec![(0x3f, 0x05)]));
+    assert_eq!(other.ask(REPORT).good(), reported);
+    host.send(&hex("a4 06 0000 0000 00000201 00 00"), &[1; 513]).refused(Cdb(6));
+    host.send(&hex("a4 06 0000 0000 00000008 00 00"), &[1; 7]).overrun(7);
+    host.ask("a3 05 0000 0001 00001000 00 00").refused(Cdb(4));
+    assert_eq!(other.attentions(), []);
+
+    host.ask("04 00 00 0000 00").good();
+    let rig = rig.restart();
+    let host = rig.first();
+    assert_eq!(host.ask(REPORT).good(), reported);
+    host.ask("a4 06 0000 0000 00000000 00 00").good();
+    assert_eq!(host.ask(REPORT).good(), [0; 4]);
+}
+
+#[test]
+fn every_answer_stops_at_the_allocation_length_and_leaves_an_exact_residual() {
+    let rig = Rig::new();
+    let host = rig.first();
+    // The CDB before and after its allocation length, and the digits of that.
+    for (before, digits, after) in [
+        ("03 00 0000", 2, "00"),
+        ("12 00 00", 4, "00"),
+        ("12 01 83", 4, "00"),
+        ("1a 00 3f 00", 2, "00"),
+        ("1c 01 00", 4, "00"),
+        ("37 00 15 00000000", 4, "00"),
+        ("3c 0b 00 000000", 6, "00"),
+        ("4d 00 43 00 00 0000", 4, "00"),
+        ("5a 00 08 00 000000", 4, "00"),
+        ("9e 10 0000000000000000", 8, "00 00"),
+        ("a3 05 0000 0000", 8, "00 00"),
+        ("a3 0c 01 28 0000", 8, "00 00"),
+        ("b7 15 00000000", 8, "00 00"),
+    ] {
+        let cdb = |len: usize| hex(&format!("{before} {len:0digits$x} {after}"));
+        let whole = host.receive(&cdb(255), 300).good();
+        for len in [0, 3, whole.len(), 255] {
+            let (response, sent) = (host.receive(&cdb(len), 300), len.min(whole.len()));
+            assert_eq!(response.residual, 300 - sent, "{before}");
+            same(&response.good(), &whole[..sent]);
+        }
+        host.receive(&cdb(255), 3).overrun(3);
+    }
+}

@@ -1,0 +1,125 @@
+//! The diagnostic pages (§16.27, §16.40).
+
+use super::*;
+
+const RECEIVE_LAST: &str = "1c 00 00 00ff 00";
+const SUPPORTED: &str = "00 00 0003 00 3f 40";
+
+fn send(host: Host, page: &[u8]) -> Response {
+    host.send(&hex(&format!("1d 10 00 {:04x} 00", page.len())), page)
+}
+
+/// Sends page 40h from its byte 4 on, and receives it.
+fn translate(host: Host, request: &str) -> Vec<u8> {
+    send(host, &padded(&format!("40 00 000a {request}"), 14)).good();
+    host.ask(RECEIVE_LAST).good()
+}
+
+/// Page 3Fh from its byte 4 on.
+fn phy_test(fields: &str) -> Vec<u8> {
+    padded(&format!("3f 06 001c {fields}"), 32)
+}
+
+#[test]
+fn page_00_lists_the_three_pages() {
+    let rig = Rig::new();
+    let host = rig.first();
+    translate(host, "00 05");
+    same(&host.ask("1c 01 00 00ff 00").good(), &hex(SUPPORTED));
+    send(host, &hex("00 00 0000")).good();
+    same(&host.ask(RECEIVE_LAST).good(), &hex(SUPPORTED));
+    same(&host.ask("1c 01 3f 00ff 00").good(), &hex("3f 06 0000"));
+    host.ask("1c 01 41 00ff 00").refused(Cdb(2));
+}
+
+#[test]
+fn an_address_translates_there_and_back() {
+    let rig = Rig::new();
+    let host = rig.first();
+    // Cylinder 2, head 3, sector 5.
+    for (format, physical) in [("05", "000002 03 00000005"), ("04", "000002 03 00000a00")] {
+        let there = translate(host, &format!("00 {format} 00011805"));
+        same(&there, &hex(&format!("40 00 000a 00 {format} {physical}")));
+        let back = translate(host, &format!("{format} 00 {physical}"));
+        same(&back, &hex(&format!("40 00 0006 {format} 00 00011805")));
+        assert_eq!(host.ask("1c 01 40 00ff 00").good(), back);
+    }
+    // Each nexus has its own.
+    rig.second().ask("1c 01 40 00ff 00").check(5, 0x2c, 0);
+}
+
+#[test]
+fn an_address_off_the_medium_is_in_the_reserved_area() {
+    let rig = Rig::new();
+    let host = rig.first();
+    same(&translate(host, "00 05 00020000"), &hex("40 00 0002 00 85"));
+    for physical in ["000004 00 00000000", "000000 10 00000000", "000000 00 00000800"] {
+        same(&translate(host, &format!("05 00 {physical}")), &hex("40 00 0002 05 80"));
+    }
+}
+
+#[test]
+fn a_malformed_page_is_refused() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for (page, at) in [
+        (hex("01 00 0000"), List(0)),
+        (hex("00 01 0000"), List(1)),
+        (hex("00 00 0001"), List(2)),
+        (hex("00 00"), Cdb(3)),
+        (padded("40 00 000a 00 05", 16), Cdb(3)),
+        (padded("40 00 000a 00 00", 14), ListBit(5, 2)),
+        (padded("40 00 000a 04 05", 14), ListBit(5, 2)),
+        (padded("40 00 000a 00 06", 14), ListBit(5, 2)),
+        (padded("40 00 000a 01 00", 14), ListBit(4, 2)),
+        (hex("40 00 000a 00 05 00000000 00000001"), List(10)),
+        (padded("3f 00 001c", 32), List(1)),
+        (phy_test("02 00"), List(4)),
+        (phy_test("01 02"), List(5)),
+        (phy_test("01 01 00 0a"), List(6)),
+        (phy_test("01 01 10 0a"), List(6)),
+        (phy_test("01 01 11 0a"), List(6)),
+        (phy_test("01 01 01 4a"), ListBit(7, 6)),
+        (phy_test("01 01 01 1a"), ListBit(7, 5)),
+        (phy_test("01 01 01 3a"), ListBit(7, 5)),
+        (phy_test("01 01 01 07"), ListBit(7, 3)),
+        (phy_test("01 01 01 0b"), ListBit(7, 3)),
+        (phy_test("01 01 01 0a 01"), List(8)),
+        (phy_test("01 01 40 0a 000000 08"), List(11)),
+        (phy_test("01 01 40 0a 000000 80"), List(11)),
+        (phy_test("01 01 40 0a 000000 88 bc000000 bc000001"), List(12)),
+    ] {
+        send(host, &page).refused(at);
+    }
+    host.tell("1d 00 00 0004 00", "00 00 0000").refused(CdbBit(1, 4));
+    host.tell("1d 10 00 0020 00", "3f 06 001c").overrun(4);
+    rig.second().test_unit_ready().good();
+    same(&host.ask(RECEIVE_LAST).good(), &hex(SUPPORTED));
+}
+
+#[test]
+fn a_phy_under_test_carries_no_commands_until_it_is_stopped() {
+    let rig = Rig::new();
+    let (host, other) = (rig.first(), rig.second());
+    // Stopping a phy that runs no test does nothing.
+    send(host, &phy_test("01 00")).good();
+    other.test_unit_ready().good();
+    for test in [
+        "01 01 08",
+        "01 02 29",
+        "01 12 0a",
+        "01 13 0a",
+        "01 f0 0a",
+        "01 40 0a 000000 00 01020304 05060708",
+        "01 40 0a 000000 88 bc010203 bc010203",
+        "fe",
+        "ff",
+    ] {
+        let start = phy_test(&format!("01 {test}"));
+        send(host, &start).good();
+        assert_eq!(other.test_unit_ready().outcome, Outcome::Unreachable);
+        send(host, &start).sense_is("70 00 05 00000000 18 00000000 15 00 00 000000 0000 f50d");
+        send(host, &phy_test("01 00")).good();
+        other.test_unit_ready().good();
+    }
+}

@@ -1,0 +1,285 @@
+//! MODE SENSE, MODE SELECT and the mode pages (§16.8 to §16.11).
+
+use sassd::Function;
+
+use super::*;
+
+/// Each page but the two about phys: its length, its defaults, and its changeable bits.
+#[rustfmt::skip]
+const PAGES: [(usize, &str, &str); 16] = [
+    (12, "81 0a c0 01", "81 0a f7 ff 00000000 ff 00 ffff"),
+    (16, "82 0e", "82 0e ff ff ffff 0000 ffff ffff"),
+    (24, "03 16 0000 0000 0000 0000 0000 0200 0001 0000 0000 40", "03 16"),
+    (24, "04 16 000000 00 000000 000000 0000 000000 00 00 00 0001", "04 16"),
+    (12, "87 0a 00 01", "87 0a 07 ff 00 0000000000 ffff"),
+    (20, "88 12 04 00 ffff 0000 ffff ffff", "88 12 ff ff ffff ffff ffff ffff e0 ff ffff 00 ffffff"),
+    (12, "8a 0a 00 00 00 00 0000 0000 0002", "8a 0a 00 f7 00 80 0000 ffff"),
+    (32, "ca 01 001c", "ca 01 001c"),
+    (24, "8c 16 80", "8c 16"),
+    (8, "18 06 06", "18 06"),
+    (16, "99 0e 06 00 07d0 07d0", "99 0e 30 00 ffff ffff"),
+    (16, "d9 02 000c 00 06", "d9 02 000c 00 00 ffff"),
+    (40, "9a 26", "9a 26 01 0f ffffffff ffffffff ffffffff ffffffff ffffffff"),
+    (12, "9c 0a 10 03", "9c 0a bf 0f ffffffff ffffffff"),
+    (16, "dc 01 000c 00 00 00a8", "dc 01 000c 07 01 ffff ffff ffff ffff"),
+    (16, "80 0e 000000 02 00 00 00 00 0030 16", "80 0e ffffff ff ff ff ff ff ffff 7f ffff f0"),
+];
+
+const CURRENT: u8 = 0x00;
+const CHANGEABLE: u8 = 0x40;
+const DEFAULT: u8 = 0x80;
+const SAVED: u8 = 0xc0;
+
+/// The page code and subpage code in a page's header.
+fn codes(page: &[u8]) -> (u8, u8) {
+    (page[0] & 0x3f, if page[0] & 0x40 != 0 { page[1] } else { 0 })
+}
+
+fn listed(mut pages: &[u8]) -> Vec<(u8, u8)> {
+    let mut all = Vec::new();
+    while !pages.is_empty() {
+        all.push(codes(pages));
+        let len = if pages[0] & 0x40 != 0 { 4 + pages[3] } else { 2 + pages[1] };
+        pages = &pages[len.into()..];
+    }
+    all
+}
+
+#[test]
+fn a_new_drive_has_the_defaults_of_the_tables() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for (len, default, changeable) in PAGES {
+        let (page, subpage) = codes(&hex(default));
+        for control in [CURRENT, DEFAULT, SAVED] {
+            same(&host.mode_page(control | page, subpage), &padded(default, len));
+        }
+        same(&host.mode_page(CHANGEABLE | page, subpage), &padded(changeable, len));
+    }
+}
+
+#[test]
+fn the_phy_subpages_describe_both_links() {
+    let rig = Rig::new();
+    let host = rig.first();
+    let (name, own) = (number(&host.vital_page(0x83)[8..16]), host.nexus.initiator_address());
+    // Tables 102 and 103: an end device with an SSP initiator, at 6 Gbps since power on.
+    let phy = |id: u64| {
+        let start = format!("00 {id:02x} 0000 10 0a 08 00 {:x} {own:x} {id:02x}", name + id + 1);
+        [padded(&start, 32), padded("88 aa", 16)].concat()
+    };
+    same(&host.mode_page(0x19, 1), &[hex("d9 01 0064 00 06 00 02"), phy(0), phy(1)].concat());
+    let rates = [vec![0; 32], padded("f0 f0", 16)].concat();
+    let changeable = [padded("d9 01 0064", 8), rates.clone(), rates].concat();
+    same(&host.mode_page(CHANGEABLE | 0x19, 1), &changeable);
+
+    // Tables 105 and 106, with the capabilities of §15.4.4.
+    let phy = |id| format!("00 0{id} 0010 80fc0001 80fc0001 80fc0001 0000 1a 00");
+    same(&host.mode_page(0x19, 3), &hex(&format!("d9 03 002c 00 06 00 02 {} {}", phy(0), phy(1))));
+}
+
+#[test]
+fn a_programmed_link_rate_counts_a_generation_and_holds_from_the_next_link_reset() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.select(0x19, 1, true, |page| page[41] = 0x9a).good();
+    let generations = [host.mode_page(0x19, 1)[6], host.mode_page(0x19, 3)[6]];
+    assert_eq!((generations, host.log_values(0x18)[0][2]), ([1, 1], 1));
+    assert_eq!(host.mode_page(0x19, 1)[13], 0x0a);
+    rig.drive.link(Port::A, None, sassd::Link::Reset).unwrap();
+    assert_eq!(rig.first().mode_page(0x19, 1)[13], 0x29);
+}
+
+#[test]
+fn headers_and_block_descriptors_are_tables_84_to_86() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for (cdb, start) in [
+        ("1a 00 18 00 ff 00", "13 00 10 08 00020000 00 000200"),
+        ("1a 08 18 00 ff 00", "0b 00 10 00"),
+        ("5a 00 18 00 000000 00ff 00", "0016 00 10 0000 0008 00020000 00 000200"),
+        ("5a 08 18 00 000000 00ff 00", "000e 00 10 0000 0000"),
+    ] {
+        same(&host.ask(cdb).good(), &hex(&format!("{start} 18 06 06 00 00000000")));
+    }
+}
+
+#[test]
+fn all_pages_come_in_order_with_page_00_last() {
+    let rig = Rig::new();
+    let host = rig.first();
+    let plain = hex("01 02 03 04 07 08 0a 0c 18 19 1a 1c 00").into_iter().map(|page| (page, 0));
+    let mut wanted = Vec::from_iter(plain);
+    assert_eq!(listed(&host.mode_page(0x3f, 0)), wanted);
+    let short = host.ask("1a 00 3f 00 ff 00").good();
+    assert_eq!((usize::from(short[0]), listed(&short[12..])), (short.len() - 1, wanted.clone()));
+
+    wanted.extend([(0x0a, 1), (0x19, 1), (0x19, 2), (0x19, 3), (0x1c, 1)]);
+    wanted.sort_by_key(|&codes| (codes.0 == 0, codes));
+    assert_eq!(listed(&host.mode_page(0x3f, 0xff)), wanted);
+    assert_eq!(listed(&host.mode_page(0x19, 0xff)), [(0x19, 0), (0x19, 1), (0x19, 2), (0x19, 3)]);
+}
+
+#[test]
+fn other_pages_cannot_be_sensed() {
+    let rig = Rig::new();
+    let host = rig.first();
+    let known = hex("00 01 02 03 04 07 08 0a 0c 18 19 1a 1c");
+    for page in (0..0x3f).filter(|page| !known.contains(page)) {
+        host.ask(&format!("1a 00 {page:02x} 00 ff 00")).refused(CdbBit(2, 5));
+    }
+    for page in ["08 01", "19 04", "3f 01"] {
+        host.ask(&format!("5a 00 {page} 000000 00ff 00")).refused(Cdb(3));
+    }
+}
+
+#[test]
+fn all_that_mode_sense_gives_can_be_sent_back() {
+    let rig = Rig::new();
+    let (host, other) = (rig.first(), rig.second());
+    let all = host.ask("5a 00 3f ff 000000 1000 00").good();
+    let response = host.send(&hex(&format!("55 00 0000000000 {:04x} 00", all.len())), &all);
+    assert_eq!((response.residual, response.good()), (0, vec![]));
+    assert_eq!(host.ask("5a 00 3f ff 000000 1000 00").good(), all);
+    // The drive does not look whether anything changed (§18.1.4).
+    assert_eq!((host.attentions(), other.attentions()), (vec![], vec![(0x2a, 0x01)]));
+}
+
+#[test]
+fn a_list_without_pages_raises_no_attention() {
+    let rig = Rig::new();
+    let (host, other) = (rig.first(), rig.second());
+    for list in ["", "00 00 00 00", "00 00 00 08 00001000 00000200"] {
+        host.select_list(list).good();
+    }
+    assert_eq!(other.attentions(), []);
+}
+
+#[test]
+fn each_fixed_bit_is_refused_and_each_changeable_byte_is_kept() {
+    let rig = Rig::new();
+    let host = rig.first();
+    // These have values that are not allowed, and tests of their own.
+    let constrained = [(0x00, 0, 12), (0x0a, 0, 3), (0x1c, 0, 2), (0x1c, 0, 3)];
+    for (len, default, changeable) in PAGES {
+        let (mask, (page, subpage)) = (padded(changeable, len), codes(&hex(default)));
+        for (byte, pointer) in (0..len).zip(4..).skip(if subpage == 0 { 2 } else { 4 }) {
+            for bit in (0..8).filter(|bit| mask[byte] >> bit & 1 == 0) {
+                host.select(page, subpage, false, |page| page[byte] ^= 1 << bit)
+                    .refused(ListBit(pointer, bit));
+            }
+            if !constrained.contains(&(page, subpage, byte)) {
+                let mut wanted = padded(default, len);
+                wanted[byte] ^= mask[byte];
+                host.select(page, subpage, false, |page| page[byte] ^= mask[byte]).good();
+                same(&host.mode_page(page, subpage), &wanted);
+                host.select(page, subpage, false, |page| page[byte] ^= mask[byte]).good();
+            }
+        }
+    }
+}
+
+#[test]
+fn reserved_values_are_refused() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for (page, subpage, byte, allowed, refused, bit) in [
+        (0x00, 0, 12, "03 17", "00 02 18 7f", 6),
+        (0x0a, 0, 3, "10 80", "20 70 90 f0", 7),
+        (0x0a, 0, 3, "02 06 01", "04", 2),
+        (0x19, 1, 40, "98 a8 88", "08 78 b8", 7),
+        (0x19, 1, 89, "8a 9a", "7a ba", 7),
+        (0x1c, 0, 2, "08 b3", "0c", 2),
+        (0x1c, 0, 3, "00 02 03 04 05 06", "01 07 0f", 3),
+    ] {
+        let select =
+            |value| host.select(page, subpage, false, |page| page[usize::from(byte)] = value);
+        hex(refused).into_iter().for_each(|value| select(value).refused(ListBit(4 + byte, bit)));
+        hex(allowed).into_iter().for_each(|value| drop(select(value).good()));
+    }
+}
+
+#[test]
+fn a_malformed_list_changes_nothing() {
+    let rig = Rig::new();
+    let (host, other) = (rig.first(), rig.second());
+    let before = host.ask("5a 00 3f ff 000000 1000 00").good();
+    // A clip and a change to page 01h, both sound.
+    let sound = "00 00 00 08 00001000 00000200  01 0a c4 01 0000000000000000";
+    for (list, at) in [
+        ("00 01 00 00".into(), List(1)),
+        ("00 00 00 04 00000000".into(), List(3)),
+        (format!("00 00 00 10 {}", "00".repeat(16)), List(3)),
+        ("00 00 00 08 00020001 00000200".into(), List(4)),
+        ("00 00 00 08 00000000 01000200".into(), List(8)),
+        ("00 00 00 08 00000000 00000204".into(), List(9)),
+        ("00 00 00 08 00000000 00000218".into(), List(9)),
+        ("00 00 00 08 00000000 00001000".into(), List(9)),
+        (format!("{sound} 05 02 0000"), ListBit(24, 5)),
+        (format!("{sound} 18 04 06 000000"), List(25)),
+        (format!("{sound} 59 04 0002 0006"), List(25)),
+        (format!("{sound} 59 02 0002 0006"), List(26)),
+        (format!("{sound} 18 06 16 00 00000000"), ListBit(26, 4)),
+    ] {
+        host.select_list(&list).refused(at);
+    }
+    for list in ["00 00", "00 00 00 08 0000", &format!("{sound} 18"), &format!("{sound} 18 06 06")]
+    {
+        host.select_list(list).sense_is("70 00 05 00000000 18 00000000 1a 00 00 c00004 0000 f820");
+    }
+    host.tell("55 10 0000000000 0008 00", "0000 01 00 0000 0000").refused(List(2));
+    host.tell("55 10 0000000000 0008 00", "0000 00 00 0100 0000").refused(List(4));
+    host.tell("55 10 0000000000 0008 00", "0000 00 00 0000 0100").refused(List(6));
+    host.tell("15 10 0000 19 00", sound).overrun(24);
+
+    assert_eq!(host.ask("5a 00 3f ff 000000 1000 00").good(), before);
+    assert_eq!(other.attentions(), []);
+}
+
+#[test]
+fn only_saved_values_outlast_a_reset_or_a_restart() {
+    let threshold = |host: Host| [CURRENT, SAVED, DEFAULT].map(|pc| host.mode_page(pc, 0)[9]);
+    let rig = Rig::new();
+    let host = rig.first();
+    host.select(0x00, 0, true, |page| page[9] = 60).good();
+    host.select(0x00, 0, false, |page| page[9] = 50).good();
+    assert_eq!(threshold(rig.second()), [50, 60, 0]);
+
+    rig.drive.manage(host.nexus, Function::LogicalUnitReset);
+    assert_eq!(threshold(rig.first()), [60, 60, 0]);
+    host.select(0x00, 0, false, |page| page[9] = 50).good();
+    assert_eq!(threshold(rig.restart().first()), [60, 60, 0]);
+}
+
+#[test]
+fn a_clip_holds_at_once_and_for_good_and_hides_no_data_for_ever() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.write(1000, &[7; 512]).good();
+    host.select_medium(1000, 512).good();
+    assert_eq!(information(&host.read(999, 2).check(5, 0x21, 0)), 1000);
+    same(&host.ask("1a 00 18 00 0c 00").good()[4..], &hex("000003e8 00000200"));
+
+    let rig = rig.restart();
+    let host = rig.first();
+    for (blocks, length, wanted) in
+        [(0, 0, 1000), (0, 512, 1000), (BLOCKS, 0, BLOCKS), (1, 0, 1), (u32::MAX, 512, BLOCKS)]
+    {
+        host.select_medium(blocks, length).good();
+        assert_eq!(host.medium(), (wanted.into(), 512));
+    }
+    assert_eq!(host.read(1000, 1).good(), [7; 512]);
+}
+
+#[test]
+fn the_overall_command_timer_counts_in_50_milliseconds() {
+    let rig = Rig::with(|_, options| options.drive_timing = true);
+    rig.advance(10 * SECOND);
+    let host = rig.first();
+    host.select(0x00, 0, false, |page| page[7] = 1).good();
+    host.read(0, 8).good();
+    // 32 MiB take the drive longer than 50 ms.
+    host.read(0, 0xffff).check(0xb, 0x44, 0);
+    host.select(0x00, 0, false, |page| page[7] = 20).good();
+    host.read(0, 0xffff).good();
+}

@@ -1,0 +1,83 @@
+//! What is in the image by the time a command has answered, and what a power cycle forgets.
+
+use sassd::{Drive, OpenOptions, Supply};
+
+use super::*;
+
+/// Looks at the drive that its image would give if the process died now.
+fn after_a_crash<T>(rig: &Rig, look: impl FnOnce(Host) -> T) -> T {
+    let copy = rig.image.with_extension("copy");
+    std::fs::copy(&rig.image, &copy).unwrap();
+    let mut options = OpenOptions::default();
+    options.simulated_clock = true;
+    let drive = Drive::open(&copy, &options).unwrap();
+    let host = Host { drive: &drive, nexus: rig.path(0, Port::A).nexus };
+    host.attentions();
+    look(host)
+}
+
+#[test]
+fn what_a_command_saves_is_in_the_image_when_it_answers() {
+    const READ: &str = "28 00 00000005 00 0001 00";
+    let block = "5a".repeat(512);
+    let rig = Rig::new();
+    let host = rig.first();
+    // A command with its list, and a command whose answer that changes.
+    for (cdb, list, witness) in [
+        ("15 11 0000 10 00", "00000000 01 0a c4 01 0000000000000000", "1a 00 01 00 ff 00"),
+        ("15 10 0000 0c 00", "00000008 00001000 00000200", "25"),
+        ("a4 06 0000 0000 00000002 00 00", "abcd", "a3 05 0000 0000 00000100"),
+        ("4c 01 40 00 000000 000e", "0e 00 000a 0002 00 06 323032343531", "4d 00 4e 000000 00 01"),
+        ("1d a0", "", "4d 00 50 000000 00 02"),
+        ("2a 00 00000005 00 0001", &block, READ),
+        ("3f 40 00000005", "", READ),
+        ("2a 00 00000005 00 0001", &block, READ),
+        ("04 80", "", "9e 10 0000000000000000 00000020"),
+        ("04 10", "00 02 0000", "00"),
+    ] {
+        let look = |host: Host| {
+            let response = host.ask(witness);
+            (response.is_good(), response.data)
+        };
+        let before = look(host);
+        host.tell(cdb, list).good();
+        assert_ne!(look(host), before, "{cdb}");
+        assert_eq!(after_a_crash(&rig, look), look(host), "{cdb}");
+    }
+}
+
+#[test]
+fn counters_reach_the_image_on_request_or_in_idle_time() {
+    let bytes_read = |host: Host| host.log_counters(0x03)[5];
+    let rig = Rig::new();
+    let host = rig.first();
+    host.read(0, 1).good();
+    host.ask("4d 01 43 00 00 0000 0000 00").good();
+    assert_eq!(after_a_crash(&rig, bytes_read), 512);
+    host.read(0, 1).good();
+    rig.advance(30 * SECOND);
+    assert_eq!(after_a_crash(&rig, bytes_read), 1024);
+}
+
+#[test]
+fn a_self_test_that_a_crash_ends_is_logged_as_aborted() {
+    let rig = Rig::new();
+    rig.first().ask("1d 40 00 0000 00").good();
+    assert_eq!(after_a_crash(&rig, |host| host.log_values(0x10)[0][0]), 0x42);
+}
+
+#[test]
+fn a_power_cycle_forgets_the_buffers_and_a_pending_block_length() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.tell("3b 00 00 000000 000008 00", "00000000 01020304").good();
+    host.tell("3b 0a 00 000000 000004 00", "01020304").good();
+    host.select_medium(0, 528).good();
+    rig.drive.power(Supply::Cycle).unwrap();
+
+    let host = rig.first();
+    assert_eq!(host.ask("3c 02 00 000000 000004 00").good(), [0; 4]);
+    host.ask("3c 0a 00 000000 000004 00").check(5, 0x2c, 0);
+    host.ask("04 00 00 0000 00").good();
+    assert_eq!(host.medium(), (BLOCKS.into(), 512));
+}

@@ -1,0 +1,350 @@
+//! Protection information (§16.4.1, §16.16, §16.19, §16.46, §16.49, §16.51, §16.54, §16.58, §16.63).
+
+use sassd::Command;
+use sassd::Protection::{self, Type0, Type1, Type2};
+
+use super::*;
+
+const LBA: u32 = 0x100;
+const TAG: u16 = 0x1234;
+const REFERENCE: u32 = 0xffff_ffff;
+const BYTE_CHECK: u8 = 0x02;
+/// The protect value that checks nothing.
+const UNCHECKED: u8 = 3 << 5;
+
+// The service actions of the 32-byte commands.
+const READ: u8 = 0x09;
+const VERIFY: u8 = 0x0a;
+const WRITE: u8 = 0x0b;
+const WRITE_AND_VERIFY: u8 = 0x0c;
+const WRITE_SAME: u8 = 0x0d;
+
+/// Each field: its qualifier, a byte of it in a record, and the protect values that check it.
+const FIELDS: [(u8, usize, &[u8]); 3] = [(1, 513, &[1, 4]), (2, 515, &[1, 2]), (3, 519, &[1, 2])];
+
+fn formatted(protection: Protection) -> Rig {
+    Rig::with(|create, _| create.protection = protection)
+}
+
+fn own_application_tag(host: Host) {
+    host.select(0x0a, 0, false, |page| page[5] = 0x80).good();
+}
+
+fn record(data: &[u8], tag: u16, reference: u32) -> Vec<u8> {
+    [data, &guard(data).to_be_bytes(), &tag.to_be_bytes(), &reference.to_be_bytes()].concat()
+}
+
+/// Three blocks, each followed by sound protection information.
+fn records(first: u32) -> Vec<u8> {
+    let one = |index: u32| record(&pattern(index.into(), 512), TAG, first.wrapping_add(index));
+    (0..3).flat_map(one).collect()
+}
+
+/// The same with a bit flipped in the second record.
+fn damaged(first: u32, byte: usize) -> Vec<u8> {
+    let mut records = records(first);
+    records[520 + byte] ^= 1;
+    records
+}
+
+fn data_of(records: &[u8]) -> Vec<u8> {
+    records.chunks(520).flat_map(|record| &record[..512]).copied().collect()
+}
+
+fn tuples_of(records: &[u8]) -> Vec<u8> {
+    records.chunks(520).flat_map(|record| &record[512..]).copied().collect()
+}
+
+fn long_cdb(action: u8, flags: u8, tag: u16, mask: u16) -> Vec<u8> {
+    hex(&format!(
+        "7f 00 00000000 00 18 00{action:02x} {flags:02x} 00 {LBA:016x}
+         {REFERENCE:08x} {tag:04x} {mask:04x} 00000003"
+    ))
+}
+
+/// A drive of type 1 with its ten-byte commands, or of type 2 with its 32-byte commands and ATO.
+struct Bench {
+    rig: Rig,
+    long: bool,
+    /// The reference tag of the first block.
+    first: u32,
+}
+
+impl Bench {
+    fn both() -> [Self; 2] {
+        let long = Self { rig: formatted(Type2), long: true, first: REFERENCE };
+        own_application_tag(long.rig.first());
+        [Self { rig: formatted(Type1), long: false, first: LBA }, long]
+    }
+
+    /// A command for three blocks at `LBA`.
+    fn cdb(&self, action: u8, flags: u8) -> Vec<u8> {
+        let opcode = [0x28, 0x2f, 0x2a, 0x2e, 0x41][usize::from(action - READ)];
+        if self.long {
+            long_cdb(action, flags, TAG, 0xffff)
+        } else {
+            block10(opcode, flags, LBA, 3)
+        }
+    }
+
+    fn send(&self, action: u8, flags: u8, data: &[u8]) -> Response {
+        self.rig.first().send(&self.cdb(action, flags), data)
+    }
+
+    fn read(&self, flags: u8) -> Response {
+        self.rig.first().receive(&self.cdb(READ, flags), 1560)
+    }
+
+    /// Expects the second block to fail if `protect` checks the field, and success if not.
+    #[track_caller]
+    fn expect(&self, response: Response, field: (u8, usize, &[u8]), protect: u8, unit_error: u16) {
+        let (qualifier, _, checked_by) = field;
+        // Only the 32-byte commands say what the application tag should be.
+        if checked_by.contains(&protect) && (self.long || qualifier != 2) {
+            let unit_error = unit_error + u16::from(qualifier) - 1;
+            response.sense_is(&format!(
+                "f0 00 0b 00000101 18 00000000 10 {qualifier:02x} 00 000000 0000 {unit_error:x}"
+            ));
+        } else {
+            response.good();
+        }
+    }
+}
+
+#[test]
+fn the_drive_makes_the_guards_of_sbc2_table_8() {
+    let rig = formatted(Type1);
+    let host = rig.first();
+    for (end, wanted) in [
+        (vec![0; 32], "0000"),
+        (vec![0xff; 32], "a293"),
+        (Vec::from_iter(0..0x20), "0224"),
+        (padded("ffff", 32), "21b8"),
+        (Vec::from_iter((0xe0..=0xff).rev()), "a0b7"),
+    ] {
+        // Zeros in front leave this CRC as it is.
+        host.write(LBA, &[vec![0; 480], end].concat()).good();
+        let read = host.receive(&block10(0x28, 1 << 5, LBA, 1), 520).good();
+        same(&read[512..], &hex(&format!("{wanted} ffff 00000100")));
+    }
+}
+
+#[test]
+fn a_format_leaves_ones_which_pass_every_check() {
+    for bench in Bench::both() {
+        for protect in 1..=4 {
+            let blank = [&[0; 512][..], &[0xff; 8]].concat();
+            assert_eq!(bench.read(protect << 5).good(), blank.repeat(3));
+            bench.send(VERIFY, protect << 5, &[]).good();
+        }
+    }
+}
+
+#[test]
+fn the_drive_makes_protection_information_when_it_is_sent_none() {
+    for bench in Bench::both() {
+        let made = |data: &[u8]| -> Vec<u8> {
+            let reference = |lba| if bench.long { u32::MAX } else { lba };
+            let blocks = (LBA..).zip(data.chunks(512));
+            blocks.flat_map(|(lba, block)| record(block, 0xffff, reference(lba))).collect()
+        };
+        let cdbs = [hex("0a 00 0100 03 00"), bench.cdb(WRITE, 0), bench.cdb(WRITE_AND_VERIFY, 2)];
+        for (seed, cdb) in (0..).zip(cdbs) {
+            let data = pattern(seed, 1536);
+            bench.rig.first().send(&cdb, &data).good();
+            assert_eq!(bench.read(1 << 5).good(), made(&data));
+            assert_eq!(bench.read(0).good(), data);
+        }
+        for block in [[9; 512], [0; 512]] {
+            bench.send(WRITE_SAME, 0, &block).good();
+            assert_eq!(bench.read(1 << 5).good(), made(&block.repeat(3)));
+        }
+    }
+}
+
+#[test]
+fn each_wrprotect_value_checks_its_fields_before_anything_is_written() {
+    for bench in Bench::both() {
+        for action in [WRITE, WRITE_AND_VERIFY] {
+            for (field, protect) in
+                FIELDS.iter().flat_map(|field| (1..=4).map(move |p| (*field, p)))
+            {
+                let (old, new) = (vec![0xff; 1560], damaged(bench.first, field.1));
+                bench.send(WRITE, UNCHECKED, &old).good();
+                let response = bench.send(action, protect << 5, &new);
+                let wanted = if response.is_good() { new } else { old };
+                bench.expect(response, field, protect, 0xf568);
+                assert_eq!(bench.read(UNCHECKED).good(), wanted);
+            }
+        }
+    }
+}
+
+#[test]
+fn each_rdprotect_value_checks_its_fields_and_sends_the_blocks_before_a_bad_one() {
+    for bench in Bench::both() {
+        for field in FIELDS {
+            let stored = damaged(bench.first, field.1);
+            bench.send(WRITE, UNCHECKED, &stored).good();
+            assert_eq!(bench.read(0).good(), data_of(&stored));
+            for protect in 1..=4 {
+                let response = bench.read(protect << 5);
+                let sent = if response.is_good() { 1560 } else { 520 };
+                assert_eq!((&response.data[..], response.residual), (&stored[..sent], 1560 - sent));
+                bench.expect(response, field, protect, 0xf529);
+            }
+        }
+    }
+}
+
+#[test]
+fn each_vrprotect_value_checks_its_fields_and_zero_checks_all() {
+    for bench in Bench::both() {
+        for field in FIELDS {
+            let stored = damaged(bench.first, field.1);
+            bench.send(WRITE, UNCHECKED, &stored).good();
+            for protect in 0..=4 {
+                bench.expect(bench.send(VERIFY, protect << 5, &[]), field, protect.max(1), 0xf529);
+            }
+            bench.expect(bench.send(VERIFY, BYTE_CHECK, &data_of(&stored)), field, 1, 0xf529);
+        }
+    }
+}
+
+#[test]
+fn with_byte_check_the_fields_are_compared_and_not_checked() {
+    for bench in Bench::both() {
+        for field in FIELDS {
+            let stored = damaged(bench.first, field.1);
+            bench.send(WRITE, UNCHECKED, &stored).good();
+            for protect in 1..=4 {
+                let flags = protect << 5 | BYTE_CHECK;
+                bench.send(VERIFY, flags, &stored).good();
+                bench.expect(
+                    bench.send(VERIFY, flags, &records(bench.first)),
+                    field,
+                    protect,
+                    0xf568,
+                );
+            }
+        }
+        let response = bench.send(VERIFY, UNCHECKED | BYTE_CHECK, &damaged(bench.first, 0));
+        assert_eq!(information(&response.check(0xe, 0x1d, 0)), 0x101);
+    }
+}
+
+#[test]
+fn the_protect_values_above_four_are_reserved() {
+    for bench in Bench::both() {
+        for (action, protect) in
+            (READ..=WRITE_SAME).flat_map(|action| (5..8).map(move |p| (action, p)))
+        {
+            let at = CdbBit(if bench.long { 10 } else { 1 }, 7);
+            bench.send(action, protect << 5, &records(bench.first)).refused(at);
+        }
+    }
+}
+
+#[test]
+fn an_application_tag_of_ones_turns_the_checks_of_a_stored_block_off() {
+    for bench in Bench::both() {
+        let mut stored = records(bench.first);
+        stored[1032..1040].copy_from_slice(&hex("0000 ffff 00000007"));
+        bench.send(WRITE, 1 << 5, &stored).check(0xb, 0x10, 0x01);
+        bench.send(WRITE, UNCHECKED, &stored).good();
+        assert_eq!(bench.read(1 << 5).good(), stored);
+        bench.send(VERIFY, 1 << 5, &[]).good();
+    }
+}
+
+#[test]
+fn the_application_tag_is_checked_under_its_mask_and_only_with_ato() {
+    let rig = formatted(Type2);
+    let host = rig.first();
+    let read = |tag, mask| host.receive(&long_cdb(READ, 1 << 5, tag, mask), 1560);
+    host.send(&long_cdb(WRITE, 1 << 5, 0, 0xffff), &records(REFERENCE)).good();
+    assert_eq!(read(0, 0xffff).good(), records(REFERENCE));
+
+    own_application_tag(host);
+    read(0x12ff, 0xff00).good();
+    read(0x12ff, 0xff01).check(0xb, 0x10, 0x02);
+}
+
+#[test]
+fn write_same_counts_the_reference_tag_up() {
+    for bench in Bench::both() {
+        for block in [pattern(1, 512), vec![0; 512]] {
+            let one = |index: u32| record(&block, TAG, bench.first.wrapping_add(index));
+            bench.send(WRITE_SAME, 1 << 5, &one(1)).check(0xb, 0x10, 0x03);
+            bench.send(WRITE_SAME, 1 << 5, &block).overrun(512);
+            bench.send(WRITE_SAME, 1 << 5, &one(0)).good();
+            assert_eq!(bench.read(1 << 5).good(), [one(0), one(1), one(2)].concat());
+        }
+    }
+}
+
+#[test]
+fn zeroing_a_whole_protected_medium_keeps_the_file_sparse() {
+    let rig = formatted(Type1);
+    rig.first().send(&block16(0x93, 0, 0, 0), &[0; 512]).good();
+    assert!(rig.bytes_on_disk() < 2 << 20);
+    let read = rig.restart().first().receive(&block16(0x88, 1 << 5, 0x1_2345, 1), 520).good();
+    assert_eq!(read, record(&[0; 512], 0xffff, 0x1_2345));
+}
+
+#[test]
+fn separate_buffers_carry_the_same_as_interleaved_ones() {
+    for bench in Bench::both() {
+        let host = bench.rig.first();
+        let apart = |action, flags, records: &[u8]| {
+            let command = Command::new(&bench.cdb(action, flags)).data_out(data_of(records));
+            host.execute(command.protection_out(tuples_of(records)))
+        };
+        let sound = records(bench.first);
+        apart(WRITE, 1 << 5, &damaged(bench.first, 519)).check(0xb, 0x10, 0x03);
+        let response = apart(WRITE, 1 << 5, &sound);
+        assert_eq!((response.residual, response.is_good()), (0, true));
+        assert_eq!(bench.read(1 << 5).good(), sound);
+        apart(VERIFY, 1 << 5 | BYTE_CHECK, &sound).good();
+        apart(VERIFY, 1 << 5 | BYTE_CHECK, &damaged(bench.first, 513)).check(0xb, 0x10, 0x01);
+
+        let read = Command::new(&bench.cdb(READ, 1 << 5)).data_in(1536);
+        let response = host.execute(read.clone().protection_in(24));
+        assert_eq!((&response.protection, response.residual), (&tuples_of(&sound), 0));
+        assert_eq!(response.good(), data_of(&sound));
+
+        host.execute(read.clone().protection_in(23)).overrun(1536);
+        host.execute(read).overrun(1536);
+        bench.send(WRITE, 1 << 5, &sound[..1559]).overrun(1559);
+    }
+}
+
+#[test]
+fn the_32_byte_commands_need_type_2_and_type_2_needs_them() {
+    let no_such_command = "70 00 05 00000000 18 00000000 20 00 00 c00000 0000 f821";
+    for rig in [formatted(Type0), formatted(Type1)] {
+        for action in READ..=WRITE_SAME {
+            rig.first().send(&long_cdb(action, 0, 0, 0), &[0; 1536]).sense_is(no_such_command);
+        }
+    }
+    let rig = formatted(Type2);
+    let host = rig.first();
+    for opcode in [0x28, 0x2a, 0x2e, 0x2f, 0x41] {
+        host.command(&block10(opcode, 1 << 5, 0, 1)).sense_is(no_such_command);
+    }
+    let mut cdb = long_cdb(READ, 0, 0, 0);
+    cdb[7] = 0x10;
+    host.receive(&cdb, 1536).refused(Cdb(7));
+    (cdb[7], cdb[17]) = (0x18, 0x02);
+    host.receive(&cdb, 1536).sense_is("f0 00 05 00020100 18 00000000 21 00 00 c0000c 0000 f822");
+}
+
+#[test]
+fn long_blocks_keep_their_protection_information_over_a_restart() {
+    let rig = Rig::with(|create, _| (create.protection, create.block_size) = (Type1, Some(528)));
+    let one = |lba: u32| record(&pattern(lba.into(), 528), TAG, lba);
+    let records = Vec::from_iter((0..5000).flat_map(one));
+    rig.first().send(&block16(0x8a, 1 << 5, 0, 5000), &records).good();
+    let read = rig.restart().first().receive(&block16(0x88, 1 << 5, 0, 5000), records.len());
+    assert!(read.good() == records);
+}
