@@ -106,6 +106,10 @@ bitflags::bitflags! {
         const FOUR_PROTECT_CODES = 1 << 16;
         /// A block that WRITE LONG gave a wrong CRC aborts a read, and is no medium error.
         const WRONG_CRC_ABORTS = 1 << 17;
+        /// DPRY makes reads fail at random (§16.4.1).
+        const ERROR_INJECTION = 1 << 18;
+        /// WRITE LONG heeds its length with WR_UNCOR too (§16.60).
+        const LONG_LENGTH_COUNTS = 1 << 19;
     }
 }
 

@@ -3,7 +3,8 @@
 #[allow(dead_code, reason = "other test programs use the rest")]
 #[path = "../support/cdb.rs"]
 mod cdb;
-#[allow(dead_code)]
 mod rig;
+
+mod manual;
 mod standard;
 mod states;
