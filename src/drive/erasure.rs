@@ -195,6 +195,7 @@ fn step(task: Option<TaskId>, take: fn(&Core, Option<TaskId>) -> io::Result<()>)
 fn wipe(core: &Core, task: Option<TaskId>) -> io::Result<()> {
     let mut unit = core.lock();
     let Some(plan) = unit.erasure(task).map(|erasure| erasure.plan.clone()) else { return Ok(()) };
+    let pattern = if plan.is_some() { Vec::new() } else { unit.kept.medium.pattern.0.clone() };
     let (format, clip) =
         plan.map_or((unit.format, unit.kept.medium.clip), |plan| (plan.format, plan.clip));
     let old_clip = std::mem::replace(&mut unit.kept.medium.clip, clip);
@@ -203,7 +204,7 @@ fn wipe(core: &Core, task: Option<TaskId>) -> io::Result<()> {
     unit.cache.destage(u64::MAX);
     drop(unit);
 
-    let erased = core.commit(true, |contents| core.image.erase(format, contents));
+    let erased = core.commit(true, |contents| core.image.erase(format, &pattern, contents));
     let mut unit = core.lock();
     erased.inspect_err(|_| unit.kept.medium.clip = old_clip)?;
     unit.format = format;

@@ -110,6 +110,10 @@ bitflags::bitflags! {
         const ERROR_INJECTION = 1 << 18;
         /// WRITE LONG heeds its length with WR_UNCOR too (§16.60).
         const LONG_LENGTH_COUNTS = 1 << 19;
+        /// WRITE SAME has no limit, and a count of zero means the rest of the medium (§16.61).
+        const BOUNDLESS_WRITE_SAME = 1 << 20;
+        /// The 32-byte commands are listed even under a format that refuses them (§16.32).
+        const FIXED_COMMAND_LIST = 1 << 21;
     }
 }
 

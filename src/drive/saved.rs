@@ -58,6 +58,8 @@ pub struct Medium {
     /// The number of blocks, if MODE SELECT has lowered it.
     pub clip: Option<u64>,
     pub error_injection: bool,
+    /// The block that the latest sanitize operation overwrites the medium with, if any.
+    pub pattern: Hex,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -58,8 +58,16 @@ impl Unit {
         self.unsaved_since = None;
         self.chores.push(Box::new(|core| {
             if let Err(error) = core.save(true) {
-                core.lock().host_failed(&error);
+                core.lock().fail_internally(&error);
             }
         }));
+    }
+
+    /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
+    fn fail_internally(&mut self, error: &std::io::Error) {
+        let (is_new, sense) = (!self.host_failing, self.host_failed(error));
+        for state in self.nexuses.iter_mut().filter(|state| is_new && state.known) {
+            state.deferred_error.get_or_insert(sense);
+        }
     }
 }

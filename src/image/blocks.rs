@@ -7,7 +7,9 @@ use parking_lot::RwLockReadGuard;
 
 use super::Image;
 use super::backing::Wait;
-use super::layout::{CLUSTER, FIRST_CLUSTER, Format, LogRecord, PAGE, UNMAPPED, ZEROED, offset_of};
+use super::layout::{
+    CLUSTER, FIRST_CLUSTER, Format, LogRecord, PAGE, PATTERNED, UNMAPPED, ZEROED, offset_of,
+};
 use super::map::{Map, Span};
 use crate::scsi::field::{is_zero, size};
 use crate::scsi::{Buffer, Extent};
@@ -54,6 +56,10 @@ impl Blocks<'_> {
             done = range.end;
             match self.map.get(span.index) {
                 UNMAPPED | ZEROED => buffer.zero(range),
+                PATTERNED => {
+                    buffer.zero(range.clone());
+                    range.step_by(block_len).for_each(|at| buffer.write(at, &self.map.pattern));
+                }
                 cluster => {
                     let offset = offset_of(cluster) + span.first * block_len as u64;
                     self.image.backing.read_into(offset, buffer, range, self.wait)?;
@@ -92,7 +98,7 @@ impl Blocks<'_> {
                 }
                 for (lba, record) in records(format, span, stored) {
                     match entry {
-                        UNMAPPED | ZEROED => format.blank(entry, lba, record),
+                        ..FIRST_CLUSTER => self.map.blank(entry, lba, record),
                         _ => format.invert_protection(record),
                     }
                     visit(lba, record)?;
@@ -169,7 +175,7 @@ impl Blocks<'_> {
             if self.map.get(span.index) == entry {
             } else if entry == ZEROED || (format.needs_journal() && !whole) {
                 self.write(span.extent, |lba, record| {
-                    format.blank(entry, lba, record);
+                    self.map.blank(entry, lba, record);
                     Ok(())
                 })?;
             } else {
@@ -245,11 +251,11 @@ impl Blocks<'_> {
     fn copy(&self, index: usize, from: u32, to: u32) -> io::Result<()> {
         let (backing, format) = (&self.image.backing, self.format());
         let mut stored = vec![0; size(CLUSTER)];
-        if from == ZEROED {
+        if from < FIRST_CLUSTER {
             let count = self.map.records_per_cluster;
             let span = Span { extent: Extent::new(index as u64 * count, count), index, first: 0 };
             for (lba, record) in records(format, span, &mut stored) {
-                format.blank(ZEROED, lba, record);
+                self.map.blank(from, lba, record);
                 format.invert_protection(record);
             }
         } else {

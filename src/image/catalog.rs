@@ -35,6 +35,8 @@ pub struct Snapshot {
 #[serde(deny_unknown_fields)]
 pub struct Root {
     pub format: Format,
+    #[serde(with = "hex")]
+    pub pattern: Vec<u8>,
     pub map: Vec<Piece>,
     pub state: Vec<Piece>,
     pub flash: Vec<Piece>,
@@ -42,7 +44,8 @@ pub struct Root {
 
 impl Root {
     pub fn empty(format: Format) -> Self {
-        Self { format, map: Vec::new(), state: Vec::new(), flash: Vec::new() }
+        let (pattern, map, state, flash) = Default::default();
+        Self { format, pattern, map, state, flash }
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece> {
@@ -62,7 +65,7 @@ pub fn map_len(format: Format, capacity: u64) -> usize {
 
 /// Whether `entry` is a marker, or a cluster below `end` that can be handed out.
 pub fn is_valid_entry(entry: u32, end: u32) -> bool {
-    entry <= layout::ZEROED || (FIRST_CLUSTER..end.min(CLUSTER_LIMIT)).contains(&entry)
+    entry <= layout::PATTERNED || (FIRST_CLUSTER..end.min(CLUSTER_LIMIT)).contains(&entry)
 }
 
 pub fn read_piece(backing: &Backing, piece: Piece, what: &str) -> io::Result<Vec<u8>> {
@@ -97,6 +100,7 @@ pub fn read_json<T: DeserializeOwned>(
 pub fn read_root(backing: &Backing, piece: Piece, capacity: u64) -> io::Result<Root> {
     let root: Root = read_json(backing, piece, "a root")?;
     let sound = root.format.is_valid()
+        && root.pattern.len() <= root.format.block_len()
         && root.map.len() == map_len(root.format, capacity).div_ceil(ENTRIES_PER_PIECE)
         && root.state.len() <= MAX_STATE_PIECES;
     if sound { Ok(root) } else { Err(damage("a root does not fit the drive")) }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::scsi::field::{get, low32, put, size};
-use crate::scsi::protection::{self, Protection, Tuple};
+use crate::scsi::protection::{self, Protection};
 
 pub const VERSION: u64 = 1;
 pub const MAGIC: &[u8; 8] = b"SASSDIMG";
@@ -29,6 +29,8 @@ pub const MAX_CAPACITY: u64 = 1 << 40;
 pub const UNMAPPED: u32 = 0;
 /// A map entry for blocks of zeros with the protection information that the drive generates.
 pub const ZEROED: u32 = 1;
+/// A map entry for blocks that hold the pattern of an overwrite.
+pub const PATTERNED: u32 = 2;
 
 pub fn offset_of(cluster: u32) -> u64 {
     u64::from(cluster) * CLUSTER
@@ -112,16 +114,6 @@ impl Format {
     /// that a hole reads as the FFh bytes that formatting leaves (SSD400S.B §16.4.1).
     pub fn invert_protection(self, record: &mut [u8]) {
         record[self.block_len()..].iter_mut().for_each(|byte| *byte = !*byte);
-    }
-
-    /// Fills in the record of a block that takes no file space.
-    pub fn blank(self, entry: u32, lba: u64, record: &mut [u8]) {
-        let (data, tuple) = record.split_at_mut(self.block_len());
-        data.fill(0);
-        tuple.fill(0xff);
-        if entry == ZEROED && self.is_protected() {
-            tuple.copy_from_slice(&Tuple::generate(self.protection, lba, 0).to_bytes());
-        }
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::catalog::ENTRIES_PER_PIECE;
-use super::layout::{FIRST_CLUSTER, Format, UNMAPPED};
+use super::catalog::{ENTRIES_PER_PIECE, map_len};
+use super::layout::{FIRST_CLUSTER, Format, PATTERNED, UNMAPPED, ZEROED};
 use super::space::Space;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
+use crate::scsi::protection::Tuple;
 
 /// Marks, in memory only, an entry whose cluster must be copied before a write.
 const SHARED: u32 = 1 << 31;
@@ -14,6 +15,8 @@ const SHARED: u32 = 1 << 31;
 pub struct Map {
     pub format: Format,
     pub records_per_cluster: u64,
+    /// The block that [`PATTERNED`] stands for.
+    pub pattern: Vec<u8>,
     entries: Vec<AtomicU32>,
 }
 
@@ -28,9 +31,32 @@ pub struct Span {
 }
 
 impl Map {
-    pub fn new(format: Format, entries: Vec<u32>) -> Self {
+    pub fn new(format: Format, pattern: &[u8], entries: Vec<u32>) -> Self {
         let entries = entries.into_iter().map(AtomicU32::new).collect();
-        Self { format, records_per_cluster: format.records_per_cluster(), entries }
+        Self {
+            format,
+            records_per_cluster: format.records_per_cluster(),
+            pattern: pattern.into(),
+            entries,
+        }
+    }
+
+    /// A map of blocks that all hold `pattern` or, if that is empty, are deallocated.
+    pub fn erased(format: Format, pattern: &[u8], capacity: u64) -> Self {
+        let entry = if pattern.is_empty() { UNMAPPED } else { PATTERNED };
+        Self::new(format, pattern, vec![entry; map_len(format, capacity)])
+    }
+
+    /// Fills in the record of a block that takes no file space.
+    pub fn blank(&self, entry: u32, lba: u64, record: &mut [u8]) {
+        let (data, tuple) = record.split_at_mut(self.format.block_len());
+        data.fill(0);
+        tuple.fill(0xff);
+        if entry == PATTERNED {
+            data[..self.pattern.len()].copy_from_slice(&self.pattern);
+        } else if entry == ZEROED && self.format.is_protected() {
+            tuple.copy_from_slice(&Tuple::generate(self.format.protection, lba, 0).to_bytes());
+        }
     }
 
     pub fn spans(&self, extent: Extent) -> impl Iterator<Item = Span> {

@@ -153,7 +153,7 @@ pub struct Transaction<'a> {
 impl Transaction<'_> {
     /// Brings `root` up to date.
     pub fn update(&mut self, root: &mut Root, map: &Map, contents: Contents) -> io::Result<()> {
-        root.format = map.format;
+        (root.format, root.pattern) = (map.format, map.pattern.clone());
         root.map = self.store_all(map.to_pieces(), &root.map)?;
         if let Some(state) = contents.state {
             root.state = self.store_all(state.chunks(size(CLUSTER)), &root.state)?;

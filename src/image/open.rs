@@ -25,7 +25,7 @@ impl Image {
         contents: Contents,
     ) -> Result<Self> {
         let backing = Backing::new(file, path, Access::Exclusive)?;
-        let map = Map::new(format, vec![layout::UNMAPPED; catalog::map_len(format, capacity)]);
+        let map = Map::erased(format, &[], capacity);
         let mut metadata = Metadata {
             superblock: Superblock::default(),
             catalog: Catalog::default(),
@@ -128,7 +128,7 @@ fn load(
     }
     let mut entries = catalog::read_map(backing, &root, capacity, committed_end)?;
     let logged = replay_log(backing, &superblock, &mut entries)?;
-    let mut map = Map::new(root.format, entries);
+    let mut map = Map::new(root.format, &root.pattern, entries);
 
     // A power failure can keep a log record and lose the growth of the file that came before it.
     let end =

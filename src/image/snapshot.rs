@@ -3,7 +3,7 @@
 use std::io;
 
 use super::catalog::{self, Root, Snapshot};
-use super::layout::{self, CLUSTER, Format};
+use super::layout::{CLUSTER, Format};
 use super::map::Map;
 use super::metadata::{Contents, Metadata};
 use super::{Image, MAX_SNAPSHOTS, Saved, explain};
@@ -71,7 +71,7 @@ impl Image {
     pub fn revert(&self, name: &str) -> Result<()> {
         let root = self.saved_in(name)?.root;
         let entries = self.read_map(&root).map_err(explain(&self.path))?;
-        let map = Map::new(root.format, entries);
+        let map = Map::new(root.format, &root.pattern, entries);
         self.replace(map, Some(root), Contents::default()).map_err(explain(&self.path))
     }
 
@@ -80,10 +80,10 @@ impl Image {
         catalog::read_map(&self.backing, root, self.capacity, end)
     }
 
-    /// Drops every block and sets a new format, in the same step as `contents`.
-    pub fn erase(&self, format: Format, contents: Contents) -> io::Result<()> {
-        let entries = vec![layout::UNMAPPED; catalog::map_len(format, self.capacity)];
-        self.replace(Map::new(format, entries), None, contents)
+    /// Drops every block and sets a new format, in the same step as `contents`. The blocks then
+    /// read as `pattern`, which is empty or a block long.
+    pub fn erase(&self, format: Format, pattern: &[u8], contents: Contents) -> io::Result<()> {
+        self.replace(Map::erased(format, pattern, self.capacity), None, contents)
     }
 
     fn replace(&self, new: Map, base: Option<Root>, contents: Contents) -> io::Result<()> {

@@ -30,7 +30,8 @@ enum Step {
     Clear(u8, u8, Blank),
     Flush,
     Save(u8),
-    Erase,
+    /// With 1, leaves a pattern of FFh.
+    Erase(u8),
     Create(u8),
     Revert(u8),
     Delete(u8),
@@ -44,7 +45,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         3 => (end(), end(), blank).prop_map(|(one, other, blank)| Step::Clear(one, other, blank)),
         2 => Just(Step::Flush),
         1 => any::<u8>().prop_map(Step::Save),
-        1 => Just(Step::Erase),
+        1 => (0..2u8).prop_map(Step::Erase),
         3 => (0..3u8).prop_map(Step::Create),
         2 => (0..3u8).prop_map(Step::Revert),
         2 => (0..3u8).prop_map(Step::Delete),
@@ -147,9 +148,10 @@ impl Bench {
                 current.state = vec![byte];
                 self.image.save(state(&current.state)).unwrap();
             }
-            Step::Erase => {
-                current.blocks.fill(0);
-                self.image.erase(self.format, Contents::default()).unwrap();
+            Step::Erase(byte) => {
+                current.blocks.fill(byte * 0xff);
+                let pattern = vec![0xff; usize::from(byte) * self.format.block_len()];
+                self.image.erase(self.format, &pattern, Contents::default()).unwrap();
             }
             Step::Create(name) | Step::Revert(name) | Step::Delete(name) => {
                 let name = name.to_string();
@@ -246,7 +248,7 @@ proptest! {
             bench.image.delete_snapshot(name).unwrap();
             prop_assert!(holds(&bench.image, drive), "snapshot {name}");
         }
-        bench.take(&Step::Erase);
+        bench.take(&Step::Erase(0));
         prop_assert!(bench.image.disk_usage().unwrap() < 64 << 10);
     }
 

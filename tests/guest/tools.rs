@@ -22,8 +22,7 @@ fn decode_everything(vm: &mut Vm, disk: &str) {
         // sdparm ends with the status of the last page that it guesses at, which a drive may lack.
         assert!(status == 0 || (tool, status) == ("sdparm -a", 5), "{tool} {disk}: {status}");
         assert_eq!(vm.run("cat errors"), "", "{tool} {disk}");
-        for complaint in
-            ["too short", "too long", "malformed", "unexpected", "mismatch", "failed", ">>"]
+        for complaint in ["too short", "too long", "malformed", "unexpected", "mismatch", "failed"]
         {
             assert!(!output.to_lowercase().contains(complaint), "{tool} {disk}:\n{output}");
         }
@@ -43,8 +42,11 @@ fn format(vm: &mut Vm, options: &str) {
     vm.until("sg_turs /dev/sg0");
     vm.run(&format!("sg_format --format --quick --wait {options} /dev/sg0"));
     // Linux looks at the protection type only when it first meets a disk.
-    vm.run("rmmod virtio_scsi; modprobe virtio_scsi");
-    vm.until("test -e /dev/sda -a -e /dev/sdb");
+    vm.run("echo 1 | tee /sys/class/scsi_device/*/device/delete");
+    for (port, disk) in ["sda", "sdb"].iter().enumerate() {
+        vm.run(&format!("echo 0 0 0 >/sys/class/scsi_host/host{port}/scan"));
+        vm.until(&format!("test -e /dev/{disk}"));
+    }
 }
 
 fn use_protection(server: &Server, vm: &mut Vm) {

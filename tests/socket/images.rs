@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
 use crate::support::cdb::{block10, guard, hex, pattern};
 use crate::support::request::Request;
 use crate::support::server::{Lab, Server};
@@ -171,16 +173,17 @@ fn ephemeral_servers_share_an_image_and_never_change_it() {
     assert!(fs::read(lab.path("disk.sassd")).unwrap() == image);
 }
 
+/// To the server, a limit on the size of its files is a full disk.
+fn limit_files(server: &Server, current: Option<u64>) {
+    let pid = Some(Pid::from_child(&server.process.0));
+    prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+}
+
 #[test]
 fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
-    use rustix::process::{Pid, Resource, Rlimit, prlimit};
     let server = Server::new("");
-    let limit = |current| {
-        let pid = Some(Pid::from_child(&server.process.0));
-        prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
-    };
     let mut host = server.host("host0-a");
-    limit(Some(8 << 20));
+    limit_files(&server, Some(8 << 20));
     let fitted = (0..100).take_while(|n| host.write(n * 512, &[1; 512]).is_good()).count();
     assert!((1..32).contains(&fitted));
     for n in 50..60 {
@@ -189,11 +192,26 @@ fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
     assert_eq!(host.read(0, 1).good(), [1; 512]);
     server.refuses(1, "snapshot create now", "disk.sassd");
     assert_eq!(server.log().matches("cannot read or write the image").count(), 1);
-    limit(None);
+    limit_files(&server, None);
     host.write(50 * 512, &[3; 512]).good();
     let lab = server.stop();
     lab.ok("check disk.sassd");
     assert_eq!(lab.serve("disk.sassd").host("host0-a").read(50 * 512, 1).good(), [3; 512]);
+}
+
+/// SSD400S.B §18.1.6
+#[test]
+fn a_periodic_save_that_fails_is_an_internal_error_for_each_initiator() {
+    let server = Server::new("");
+    let mut hosts = ["host0-a", "host1-b"].map(|nexus| server.host(nexus));
+    hosts[0].write(0, &[1; 512]).good();
+    limit_files(&server, Some(4096));
+    server.ctl("clock advance 10m");
+    for host in &mut hosts {
+        host.execute(Request::receive(&hex("12 00 00 00 24"), 36)).good();
+        assert_eq!(host.test_unit_ready().check(0x4, 0x44, 0x00)[0], 0x70);
+        assert_eq!(host.read(0, 1).good(), [1; 512]);
+    }
 }
 
 #[test]

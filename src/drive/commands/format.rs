@@ -3,12 +3,12 @@
 use super::{Answer, Context, Next};
 use crate::drive::erasure::{FormatPlan, Starter};
 use crate::drive::personality::Quirks;
-use crate::drive::saved::Condition;
+use crate::drive::saved::{Condition, Hex};
 use crate::drive::task::Ending;
 use crate::image::Format;
 use crate::scsi::field::{get, size};
 use crate::scsi::protection::Protection;
-use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
 
 // Byte 1 of the parameter list header.
 const OPTIONS_VALID: u8 = 0x80;
@@ -93,24 +93,34 @@ pub fn sanitize(context: &mut Context) -> Answer {
         return Err(invalid_cdb(1).bit(5).into());
     }
     context.unit.check_writable()?;
-    if overwrites {
-        let list = context.parameters(len)?;
-        let pattern_len = size(get(&list, 2..=3));
-        if list[0] & 0x60 != 0 {
-            return Err(invalid_parameter(0).bit(6).into());
-        } else if list[0] & 0x1f == 0 {
-            return Err(invalid_parameter(0).bit(4).into());
-        } else if list[1] != 0 {
-            return Err(invalid_parameter(1).into());
-        } else if !(1..=block_len).contains(&pattern_len) {
-            return Err(invalid_parameter(2).into());
-        } else if 4 + pattern_len > len {
-            return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7).into());
-        }
-    }
-    // Each kind leaves every block deallocated, so no pattern can be read back.
+    let pattern =
+        if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
+    context.unit.kept.medium.pattern = Hex(pattern);
     let starter = Starter { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
     Ok(context.unit.erase(None, Condition::Sanitizing { unrestricted }, starter))
+}
+
+/// The block that the last pass of an overwrite leaves.
+fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
+    let (passes, pattern_len) = (list[0] & 0x1f, size(get(list, 2..=3)));
+    if list[0] & 0x60 != 0 {
+        return Err(invalid_parameter(0).bit(6));
+    } else if passes == 0 {
+        return Err(invalid_parameter(0).bit(4));
+    } else if list[1] != 0 {
+        return Err(invalid_parameter(1));
+    } else if !(1..=block_len).contains(&pattern_len) {
+        return Err(invalid_parameter(2));
+    }
+    let pattern =
+        list.get(4..4 + pattern_len).ok_or(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7))?;
+    let inverted = list[0] & 0x80 != 0 && passes.is_multiple_of(2);
+    Ok(pattern
+        .iter()
+        .map(|&byte| if inverted { !byte } else { byte })
+        .cycle()
+        .take(block_len)
+        .collect())
 }
 
 pub fn exit_failure_mode(context: &mut Context) -> Answer {

@@ -4,7 +4,9 @@ use super::{Answer, Command, Context, Next, Traits};
 use crate::drive::personality::Quirks;
 use crate::drive::saved::{Hex, MAX_DEVICE_IDENTIFIER};
 use crate::drive::{AccessState, Port};
+use crate::scsi::Cdb;
 use crate::scsi::field::{get, put, with_length};
+use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 
 /// The allocation length or the parameter list length.
@@ -32,12 +34,15 @@ pub fn set_identifier(context: &mut Context) -> Answer {
 pub fn report_commands(context: &mut Context) -> Answer {
     let (cdb, table) = (context.cdb, &context.unit.profile.commands);
     let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
-    let rows = table.with_opcode(cdb[3]);
+    let lists_long = context.unit.has(Quirks::FIXED_COMMAND_LIST)
+        || context.unit.format.protection == Protection::Type2;
+    let listed = |opcode| lists_long || opcode != Cdb::VARIABLE_LENGTH;
+    let rows = if listed(cdb[3]) { table.with_opcode(cdb[3]) } else { &[] };
     let has_actions = rows.first().map(|row| row.has_service_action);
     match (cdb[2] & 0b111, has_actions) {
         (0, _) => {
             let mut data = vec![0; 4];
-            for command in &table.rows {
+            for command in table.rows.iter().filter(|row| listed(row.usage.opcode())) {
                 let mut descriptor = [0; 8];
                 descriptor[0] = command.usage.opcode();
                 put(&mut descriptor, 2..=3, command.service_action().unwrap_or(0));

@@ -12,9 +12,10 @@ use crate::image::{Blank, Blocks};
 use crate::scsi::Extent;
 use crate::scsi::field::{get, is_zero, low32, put, size, with_length};
 use crate::scsi::protection::{Protection, Tuple};
-use crate::scsi::sense::{self, invalid_parameter};
+use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 
 pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
+pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;
 /// Unmapping frees whole pages of the flash.
 pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE;
 /// GET LBA STATUS answers with what it has found after reading this many blocks.
@@ -26,6 +27,11 @@ const NO_DATA_OUT: u8 = 0x01;
 
 pub fn write_same(context: &mut Context) -> Answer {
     let flags = context.cdb.flags();
+    let (_, count_at) = context.cdb.block_fields();
+    let bounded = (1..=MAX_WRITE_SAME_BLOCKS).contains(&context.cdb.field(count_at.clone()));
+    if !bounded && !context.unit.has(Quirks::BOUNDLESS_WRITE_SAME) {
+        return Err(invalid_cdb(*count_at.start()).into());
+    }
     let mut transfer = Transfer::decode(context, Operation::Write)?;
     let (Transfer { extent, format, .. }, sends) = (transfer, flags & NO_DATA_OUT == 0);
     context.unit.check_writable()?;

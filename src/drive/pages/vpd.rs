@@ -3,7 +3,9 @@
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
 use crate::drive::Port;
-use crate::drive::commands::{MAX_UNMAP_DESCRIPTORS, UNMAP_GRANULARITY_BYTES};
+use crate::drive::commands::{
+    MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANULARITY_BYTES,
+};
 use crate::drive::constants::{
     COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, RECOVERY_MILLIS,
 };
@@ -15,7 +17,7 @@ use crate::scsi::field::{put, put_text, with_length};
 #[derive(Clone, Copy)]
 pub struct Page(u8, usize, fn(&Unit, Port, &mut Vec<u8>));
 
-const SHARED: [Page; 8] = [
+const SHARED: [Page; 7] = [
     Page(0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages.iter().map(|page| page.0))),
     Page(0x80, 4, |unit, _, page| {
         page.extend(format!("{:>16}", unit.kept.identity.serial).bytes())
@@ -32,8 +34,6 @@ const SHARED: [Page; 8] = [
                 .as_flattened(),
         )
     }),
-    // A solid state drive of 2.5 inches.
-    Page(0xb1, 64, |_, _, page| page[5..=7].copy_from_slice(&[1, 0, 3])),
 ];
 
 fn table(own: &[Page]) -> Vec<Page> {
@@ -48,6 +48,8 @@ pub fn ssd400s() -> Vec<Page> {
         // Types 1 and 2 with all three checks; SIMPSUP; V_SUP.
         Page(0x86, 64, |_, _, page| page[4..=6].copy_from_slice(&[0x0f, 0x01, 0x01])),
         Page(0xb0, 64, |_, _, page| put(page, 8..=11, MAX_TRANSFER_BLOCKS)),
+        // A solid state drive of 2.5 inches.
+        Page(0xb1, 64, |_, _, page| page[5..=7].copy_from_slice(&[1, 0, 3])),
         Page(0xd2, 4, components),
     ])
 }
@@ -56,6 +58,8 @@ pub fn standard() -> Vec<Page> {
     table(&[
         Page(0x86, 64, extended_inquiry),
         Page(0xb0, 64, block_limits),
+        // The same, and WABEREQ and WACEREQ: a block that was sanitized can be read.
+        Page(0xb1, 64, |_, _, page| page[5..=7].copy_from_slice(&[1, 0, 0x53])),
         // LBPU, LBPWS, LBPWS10 and LBPRZ; thin provisioning.
         Page(0xb2, 8, |_, _, page| page[5..=6].copy_from_slice(&[0xe4, 0x02])),
     ])
@@ -159,7 +163,8 @@ fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 }
 
 fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    page[5] = u8::MAX;
+    // WSNZ, and the longest COMPARE AND WRITE.
+    page[4..=5].copy_from_slice(&[1, u8::MAX]);
     put(page, 6..=7, 1u16 << unit.physical_exponent());
     put(page, 8..=11, MAX_TRANSFER_BLOCKS);
     put(page, 20..=23, u32::MAX);
@@ -167,4 +172,5 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     put(page, 28..=31, unit.format.blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two());
     // UGAVALID, with an alignment of zero.
     page[32] = 0x80;
+    put(page, 36..=43, MAX_WRITE_SAME_BLOCKS);
 }

@@ -54,7 +54,12 @@ fn the_reference_lists_the_commands_that_each_personality_reports() {
         .filter(|line| line.starts_with("| `"))
         .map(|line| line.split('|').skip(1).map(str::trim).collect())
         .collect();
-    for (rig, column) in [(Rig::new(), 2), (Rig::standard(), 3)] {
+    let type_2 = Rig::with(|create, _| {
+        (create.personality, create.protection) =
+            (sassd::Personality::Standard, sassd::Protection::Type2);
+    });
+    assert!(reported_commands(Rig::standard().first()).iter().all(|command| command.0 != 0x7f));
+    for (rig, column) in [(Rig::new(), 2), (type_2, 3)] {
         let listed = rows.iter().filter(|row| row[column] == "yes").map(|row| row[0]);
         let reported = reported_commands(rig.first()).into_iter().map(|command| match command {
             (opcode, None, _) => format!("`{opcode:02X}`"),

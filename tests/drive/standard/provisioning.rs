@@ -69,13 +69,12 @@ fn a_deallocated_block_has_protection_information_that_is_not_checked() {
 #[test]
 fn each_way_to_unmap_gives_the_space_back() {
     const COUNT: u16 = 16_384;
-    let ways: [fn(Host) -> sassd::Response; 5] = [
+    let ways: [fn(Host) -> sassd::Response; 4] = [
         |host| unmap(host, &[(0, COUNT.into())]),
         |host| host.send(&block10(0x41, UNMAP, 0, COUNT), &[0; 512]),
         |host| host.send(&block16(0x93, UNMAP, 0, COUNT.into()), &[0; 512]),
         |host| host.command(&block16(0x93, UNMAP | NDOB, 0, COUNT.into())),
         // A count of zero means all the rest.
-        |host| host.send(&block16(0x93, UNMAP, 0, 0), &[0; 512]),
     ];
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);
@@ -87,6 +86,19 @@ fn each_way_to_unmap_gives_the_space_back() {
         way(host).good();
         assert!(bytes_on_disk(&rig) + data.len() as u64 * 9 / 10 <= full);
         assert_eq!((status(host, 0), host.byte_at(77)), (vec![(0, END, true)], 0));
+    }
+}
+
+#[test]
+fn write_same_keeps_to_the_block_limits_page() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let limits = vpd_page(host, 0xb0);
+    let most = u32::try_from(number(&limits[36..44])).unwrap();
+    assert_eq!(limits[4] & 1, 1, "WSNZ");
+    host.send(&block16(0x93, UNMAP, 0, most), &[0; 512]).good();
+    for count in [0, most + 1] {
+        host.send(&block16(0x93, UNMAP, 0, count), &[0; 512]).check(0x5, 0x24, 0x00);
     }
 }
 

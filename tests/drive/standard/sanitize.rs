@@ -27,10 +27,15 @@ fn fail(rig: &Rig, host: Host, flags: u8) {
 
 #[test]
 fn each_kind_leaves_no_data_on_the_drive_or_in_its_image() {
-    let kinds =
-        [(OVERWRITE, &[1, 0, 0, 1, 0xaa][..]), (BLOCK_ERASE, &[]), (CRYPTOGRAPHIC_ERASE, &[])];
+    let kinds = [
+        (OVERWRITE, &[1, 0, 0, 1, 0xaa][..], 0xaa),
+        // The second of two passes with INVERT.
+        (OVERWRITE, &[0x82, 0, 0, 1, 0xaa], 0x55),
+        (BLOCK_ERASE, &[], 0),
+        (CRYPTOGRAPHIC_ERASE, &[], 0),
+    ];
     let secret = pattern(1, 512);
-    for (action, list) in kinds {
+    for (action, list, left) in kinds {
         let rig = Rig::standard();
         let host = rig.host(0, Port::A);
         let in_image = || std::fs::read(&rig.image).unwrap().chunks(512).any(|one| one == secret);
@@ -38,9 +43,22 @@ fn each_kind_leaves_no_data_on_the_drive_or_in_its_image() {
         host.write(BLOCKS - 1, &secret).good();
         assert!(in_image());
         sanitize(host, action, list).good();
-        assert_eq!([host.byte_at(0), host.byte_at(BLOCKS - 1)], [0, 0]);
+        assert_eq!([host.byte_at(0), host.byte_at(BLOCKS - 1)], [left; 2]);
         assert!(!in_image());
     }
+}
+
+#[test]
+fn the_pattern_of_an_overwrite_stays_beside_later_writes_and_over_a_restart() {
+    let rig = Rig::standard();
+    sanitize(rig.host(0, Port::A), OVERWRITE | IMMED, &[1, 0, 0, 3, 1, 2, 3]).good();
+    let rig = rig.restart();
+    rig.advance(MINUTE);
+    rig.host(0, Port::A).write(1, &[9; 512]).good();
+    let (rig, block) = (rig.restart(), &[1, 2, 3].repeat(171)[..512]);
+    let host = rig.host(0, Port::A);
+    assert_eq!(host.read(0, 3).good(), [block, &[9; 512], block].concat());
+    assert_eq!(host.read(BLOCKS - 2, 2).good(), block.repeat(2));
 }
 
 #[test]
