@@ -69,9 +69,11 @@ fn both_personalities_pass_all_that_they_did() {
     manual.add_run(&mut vm, &format!("-t SCSI {ssd400s}"));
 
     let mut standard = Verdicts::default();
-    standard.add_run(&mut vm, &format!("-t SCSI {a}"));
-    assert!(standard.passed.len() >= 135, "{} pass", standard.passed.len());
+    // This suite goes first, because it compares one block more than it has cleared.
     standard.add_run(&mut vm, &format!("-t SCSI.MultipathIO {a} {b}"));
+    let with_two_ports = standard.passed.len();
+    standard.add_run(&mut vm, &format!("-t SCSI {a}"));
+    assert!(standard.passed.len() - with_two_ports >= 135);
     // OverwriteReserved, which this leaves out, crashes the tool on any transport but iSCSI.
     for test in "BlockErase BlockEraseReserved CryptoErase CryptoEraseReserved ExitFailureMode \
         InvalidServiceAction Overwrite Readonly Reservations Reset"

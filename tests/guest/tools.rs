@@ -68,7 +68,7 @@ fn wear_out(server: &Server, vm: &mut Vm) {
     server.lab.ok("create small.sassd --capacity 1M");
     server.ctl("drive add small.sassd");
     vm.until("test -e /dev/sdc");
-    vm.expect("smartctl -A /dev/sdc", "endurance indicator: 0%");
+    vm.expect("smartctl -l ssd /dev/sdc", "endurance indicator: 0%");
     let (mut host, mut random) = (server.host("host1-a"), fastrand::Rng::with_seed(1));
     let health =
         || server.lab.json("ctl --dir shelf --drive 1 status")["drives"][0]["health"].take();
@@ -80,8 +80,9 @@ fn wear_out(server: &Server, vm: &mut Vm) {
             tickets.into_iter().for_each(|ticket| drop(host.finish(ticket)));
         }
     }
-    assert!(health()["write_amplification"].as_f64() > Some(16.0));
-    vm.expect("smartctl -A /dev/sdc", "endurance indicator: 1%");
+    // Nearly every write of 512 bytes programs a page of 8 KiB.
+    assert!(health()["write_amplification"].as_f64() > Some(15.0));
+    vm.expect("smartctl -l ssd /dev/sdc", "endurance indicator: 1%");
 }
 
 #[test]

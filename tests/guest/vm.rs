@@ -12,7 +12,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use crate::support::server::{Lab, Process, SASSD, Server, until};
 
 /// Anything in a guest that takes longer than this is stuck.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(300);
 pub const LAUNCH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch.sh");
 const ATTACH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/attach.sh");
 

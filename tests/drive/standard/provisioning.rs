@@ -74,7 +74,6 @@ fn each_way_to_unmap_gives_the_space_back() {
         |host| host.send(&block10(0x41, UNMAP, 0, COUNT), &[0; 512]),
         |host| host.send(&block16(0x93, UNMAP, 0, COUNT.into()), &[0; 512]),
         |host| host.command(&block16(0x93, UNMAP | NDOB, 0, COUNT.into())),
-        // A count of zero means all the rest.
     ];
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);

@@ -97,7 +97,12 @@ fn every_command_of_the_ssd400s_has_its_rule() {
 
 #[test]
 fn every_command_of_the_standard_personality_has_its_rule() {
-    check_every_command(&Rig::standard(), &STANDARD, &[1, 3, 5, 6, 7, 8]);
+    // Only under protection type 2 does it have all its commands.
+    let rig = Rig::with(|create, _| {
+        (create.personality, create.protection) =
+            (sassd::Personality::Standard, sassd::Protection::Type2);
+    });
+    check_every_command(&rig, &STANDARD, &[1, 3, 5, 6, 7, 8]);
 }
 
 #[test]
