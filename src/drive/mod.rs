@@ -24,6 +24,7 @@ mod personality;
 mod pool;
 mod port;
 mod power;
+mod pretence;
 mod readiness;
 mod report;
 mod reservation;

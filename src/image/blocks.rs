@@ -209,6 +209,12 @@ impl Blocks<'_> {
         Ok(blank.map(|span| span.extent.blocks).sum())
     }
 
+    /// Gives every block a cluster.
+    pub fn allocate_all(&self) -> io::Result<()> {
+        let all = Extent::new(0, self.format().blocks_in(self.image.capacity));
+        self.spans(all)?.try_for_each(|span| self.writable(span.index).map(drop))
+    }
+
     /// The cluster of an entry, allocated or copied first if need be.
     fn writable(&self, index: usize) -> io::Result<u32> {
         if let Some(cluster) = self.map.owned(index) {

@@ -5,4 +5,5 @@ pub mod cdb;
 pub mod initiator;
 pub mod request;
 pub mod server;
+pub mod specified;
 pub mod virtqueue;

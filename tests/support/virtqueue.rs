@@ -91,10 +91,9 @@ impl Descriptor {
     }
 
     pub fn store(self, memory: &Memory, table: usize, index: u16) {
-        let len = u32::try_from(self.len).unwrap().to_le_bytes();
-        let (flags, next) = (self.flags.to_le_bytes(), self.next.to_le_bytes());
-        let bytes = [&(self.address as u64).to_le_bytes()[..], &len, &flags, &next].concat();
-        memory.write(table + usize::from(index) * 16, &bytes);
+        let rest = self.len as u64 | u64::from(self.flags) << 32 | u64::from(self.next) << 48;
+        let bytes = [self.address as u64, rest].map(u64::to_le_bytes);
+        memory.write(table + usize::from(index) * 16, bytes.as_flattened());
     }
 }
 
@@ -102,6 +101,7 @@ pub struct Virtqueue {
     index: usize,
     /// The address of the descriptor table.
     pub table: usize,
+    pub size: u16,
     pub next_available: u16,
     next_used: u16,
     /// How far the device had been told at the last kick.
@@ -116,9 +116,7 @@ impl Virtqueue {
         let [kick, call] = [(); 2].map(|()| EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).unwrap());
         let table = index * QUEUE_SPACE;
         Self {
-            index,
-            table,
-            next_available: 0,
+            index, table, size: QUEUE_SIZE, next_available: 0,
             next_used: 0,
             announced: 0,
             event_index,
@@ -139,14 +137,14 @@ impl Virtqueue {
     /// Hands the queue to the device, in the order that QEMU does.
     pub fn start(&self, frontend: &mut Frontend, memory: &Memory, base: u16) -> vhost::Result<()> {
         let addresses = VringConfigData {
-            queue_max_size: QUEUE_SIZE,
-            queue_size: QUEUE_SIZE,
+            queue_max_size: self.size,
+            queue_size: self.size,
             desc_table_addr: memory.host_address(self.table),
             avail_ring_addr: memory.host_address(self.available(0)),
             used_ring_addr: memory.host_address(self.used(0)),
             ..VringConfigData::default()
         };
-        frontend.set_vring_num(self.index, QUEUE_SIZE)?;
+        frontend.set_vring_num(self.index, self.size)?;
         frontend.set_vring_base(self.index, base)?;
         frontend.set_vring_addr(self.index, &addresses)?;
         frontend.set_vring_kick(self.index, &self.kick)?;
@@ -155,7 +153,7 @@ impl Virtqueue {
     }
 
     pub fn offer(&mut self, memory: &Memory, head: u16) {
-        memory.store(self.available(2 + self.next_available % QUEUE_SIZE), head);
+        memory.store(self.available(2 + self.next_available % self.size), head);
         self.next_available = self.next_available.wrapping_add(1);
     }
 
@@ -166,7 +164,7 @@ impl Virtqueue {
         memory.store(self.available(1), new);
         fence(Ordering::SeqCst);
         let wanted = if self.event_index {
-            let event = memory.load(self.used(2 + 4 * QUEUE_SIZE));
+            let event = memory.load(self.used(2 + 4 * self.size));
             new.wrapping_sub(event).wrapping_sub(1) < new.wrapping_sub(old)
         } else {
             memory.load(self.used(0)) & 1 == 0
@@ -183,7 +181,7 @@ impl Virtqueue {
     /// The head of the next chain that has come back, and how much the device says that it wrote.
     pub fn take_used(&mut self, memory: &Memory) -> Option<(u16, usize)> {
         self.has_used(memory).then(|| {
-            let word = |n| memory.load(self.used(2 + 4 * (self.next_used % QUEUE_SIZE) + n));
+            let word = |n| memory.load(self.used(2 + 4 * (self.next_used % self.size) + n));
             let used = (word(0), usize::from(word(2)) | usize::from(word(3)) << 16);
             self.next_used = self.next_used.wrapping_add(1);
             used
@@ -193,7 +191,7 @@ impl Virtqueue {
     /// Sleeps until an interrupt finds a chain come back. It gives up after `patience`, or once
     /// `socket` is closed.
     pub fn wait(&self, memory: &Memory, socket: BorrowedFd, patience: Duration) -> bool {
-        memory.store(self.available(2 + QUEUE_SIZE), self.next_used);
+        memory.store(self.available(2 + self.size), self.next_used);
         fence(Ordering::SeqCst);
         // SAFETY: `self` keeps the descriptor open.
         let call = unsafe { BorrowedFd::borrow_raw(self.call.as_raw_fd()) };

@@ -1,0 +1,140 @@
+//! Streams of commands through a socket, and the same work as bare system calls.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use crate::support::cdb::block10;
+use crate::support::initiator::{Initiator, PATIENCE, REQUESTS, SPARE};
+use crate::support::request::{RESPONSE_LEN, Request};
+use crate::support::virtqueue::{Descriptor, INDIRECT, WRITE};
+
+/// Each command in flight has a page for its headers and its table, and then its data.
+const SLOT_LEN: usize = 4096 + (68 << 10);
+const RESPONSE_AT: usize = 128;
+const TABLE_AT: usize = 256;
+const CDB_AT: usize = 19;
+
+#[derive(Clone, Copy)]
+pub struct Work {
+    pub len: usize,
+    pub depth: u16,
+    /// The share of the commands that write, in percent.
+    pub writes: u8,
+    /// The bytes at the start of the drive that the commands fall in.
+    pub span: u64,
+    pub sequential: bool,
+    /// Has the protection information checked and sent along.
+    pub protected: bool,
+}
+
+impl Work {
+    pub const fn reads(kibibytes: usize, depth: u16) -> Self {
+        Self {
+            len: kibibytes << 10,
+            depth,
+            writes: 0,
+            span: 256 << 20,
+            sequential: false,
+            protected: false,
+        }
+    }
+
+    pub const fn writes(kibibytes: usize, depth: u16) -> Self {
+        Self { writes: 100, ..Self::reads(kibibytes, depth) }
+    }
+
+    /// Whether each command writes, and its offset.
+    fn commands(self) -> impl FnMut() -> (bool, u64) {
+        let (mut random, mut next, len) = (Rng::new(), 0.., self.len as u64);
+        move || {
+            let index = if self.sequential { next.next().unwrap() } else { random.u64(..) };
+            (random.u8(..100) < self.writes, index % (self.span / len) * len)
+        }
+    }
+
+    /// Commands a second, by one `pread` or `pwrite` each.
+    pub fn bare(self, file: &File, time: Duration) -> f64 {
+        let (mut commands, mut buffer) = (self.commands(), vec![0x5a; self.len]);
+        let (start, mut done) = (Instant::now(), 0);
+        while done % 16 != 0 || start.elapsed() < time {
+            match commands() {
+                (true, offset) => file.write_all_at(&buffer, offset).unwrap(),
+                (false, offset) => file.read_exact_at(&mut buffer, offset).unwrap(),
+            }
+            done += 1;
+        }
+        f64::from(done) / start.elapsed().as_secs_f64()
+    }
+
+    /// Commands a second through a socket. Like a driver, this sleeps until it is interrupted.
+    pub fn through(self, host: &mut Initiator, time: Duration) -> f64 {
+        let Initiator { memory, queues, socket, .. } = host;
+        let (queue, mut commands) = (&mut queues[REQUESTS], self.commands());
+        let len = if self.protected { self.len / 512 * 520 } else { self.len };
+        let cdb =
+            block10(0, u8::from(self.protected) << 5, 0, (self.len / 512).try_into().unwrap());
+        let slot = |head: u16| SPARE + usize::from(head) * SLOT_LEN;
+        for head in 0..self.depth {
+            let at = slot(head);
+            let header = Descriptor::new(at, 51, 0);
+            let response = Descriptor::new(at + RESPONSE_AT, RESPONSE_LEN, WRITE);
+            let data = |flags| Descriptor::new(at + 4096, len, flags);
+            let read = [header.then(1), response.then(2), data(WRITE)];
+            let write = [header.then(1), data(0).then(2), response];
+            (0..)
+                .zip(read.iter().chain(&write))
+                .for_each(|(n, one)| one.store(memory, at + TABLE_AT, n));
+            memory.write(at, &Request::new(&cdb).header(false, head.into()));
+            memory.write(at + 4096, &vec![0x5a; len]);
+        }
+        let mut prepare = |head: u16, table: usize| {
+            let (at, (writes, offset)) = (slot(head), commands());
+            memory.write(at + CDB_AT, &[if writes { 0x2a } else { 0x28 }]);
+            memory.write(at + CDB_AT + 2, &(offset / 512).to_be_bytes()[4..]);
+            Descriptor::new(at + TABLE_AT + usize::from(writes) * 48, 48, INDIRECT)
+                .store(memory, table, head);
+        };
+
+        let (start, mut done, mut in_flight) = (Instant::now(), 0, self.depth);
+        for head in 0..self.depth {
+            prepare(head, queue.table);
+            queue.offer(memory, head);
+        }
+        while in_flight > 0 {
+            queue.announce(memory);
+            assert!(queue.wait(memory, socket.as_fd(), PATIENCE), "the back end has stopped");
+            let goes_on = start.elapsed() < time;
+            while let Some((head, _)) = queue.take_used(memory) {
+                let mut status_and_code = [0; 2];
+                memory.read_into(slot(head) + RESPONSE_AT + 10, &mut status_and_code);
+                assert_eq!(status_and_code, [0, 0], "a command has failed");
+                done += 1;
+                if goes_on {
+                    prepare(head, queue.table);
+                    queue.offer(memory, head);
+                } else {
+                    in_flight -= 1;
+                }
+            }
+        }
+        f64::from(done) / start.elapsed().as_secs_f64()
+    }
+}
+
+/// Files that are filled alike lie alike in the page cache.
+const FILL: usize = 64 << 10;
+
+pub fn fill(host: &mut Initiator, span: u64) {
+    for lba in (0..span / 512).step_by(FILL / 512) {
+        host.write(lba.try_into().unwrap(), &[0x5a; FILL]).good();
+    }
+}
+
+pub fn fill_file(file: &File, span: u64) {
+    (0..span).step_by(FILL).for_each(|offset| file.write_all_at(&[0x5a; FILL], offset).unwrap());
+    file.sync_all().unwrap();
+}

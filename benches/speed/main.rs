@@ -1,0 +1,68 @@
+//! `make bench`: the back end through its socket, with no VM. It prints the tables of
+//! docs/performance.md. Arguments pick parts by name.
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod figures;
+mod load;
+mod model;
+mod peer;
+mod scale;
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use support::initiator::Initiator;
+use support::server::{Lab, Server};
+
+/// The initiator has the first of these, and the back end the second.
+static CORES: std::sync::LazyLock<[CpuSet; 2]> = std::sync::LazyLock::new(|| {
+    let allowed = sched_getaffinity(None).unwrap();
+    let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+    [(); 2].map(|()| {
+        let mut one = CpuSet::new();
+        one.set(cores.next().expect("the benchmark needs two cores"));
+        one
+    })
+});
+
+fn on_its_own_core(mut command: Command) -> Command {
+    let core = CORES[1];
+    // SAFETY: the closure makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(move || Ok(sched_setaffinity(None, &core)?)) };
+    command
+}
+
+fn serve(lab: &Lab, arguments: &str) -> Server {
+    lab.adopt(on_its_own_core(lab.command(&format!("serve disk.sassd --dir shelf {arguments}"))))
+}
+
+/// A 400 GB drive with `span` bytes written and flushed, and a host on its port A.
+fn filled_drive(create_options: &str, span: u64) -> (Server, Initiator) {
+    let lab = Lab::new();
+    lab.ok(&format!("create disk.sassd {create_options}"));
+    let server = serve(&lab, "--hosts 32");
+    let mut host = server.host("host0-a");
+    load::fill(&mut host, span);
+    host.execute(support::request::Request::new(&support::cdb::SYNCHRONIZE_CACHE)).good();
+    (server, host)
+}
+
+fn main() {
+    sched_setaffinity(None, &CORES[0]).unwrap();
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let parts: [(&str, fn()); 4] = [
+        ("peer", peer::compare),
+        ("scale", scale::compare),
+        ("images", scale::images),
+        ("timing", model::compare),
+    ];
+    for (name, part) in parts {
+        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
+            part();
+        }
+    }
+}

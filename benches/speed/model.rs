@@ -1,0 +1,68 @@
+//! `--timing drive` through the socket, against the manual's figures.
+
+use std::fmt::Write;
+
+use crate::figures::{TURN, heading, take_turns, verdict};
+use crate::load::Work;
+use crate::support::specified::{Figure, figures};
+
+const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/timing.svg");
+
+pub fn compare() {
+    let span = Work::reads(4, 1).span;
+    let (server, _) = crate::filled_drive("", span);
+    let server = crate::serve(&server.stop(), "--timing drive");
+    server.ctl("clock advance 1m");
+    let mut host = server.host("host0-a");
+    heading(
+        "The drive's timing, in commands a second",
+        &["work", "specified", "modelled", "difference"],
+    );
+    let mut results = Vec::new();
+    for figure in figures() {
+        let Figure { kibibytes, writes, depth, sequential, rate } = figure;
+        let work = Work { writes, sequential, ..Work::reads(kibibytes, depth) };
+        let [rates] = take_turns(|_| work.through(&mut host, TURN / 2));
+        let (modelled, difference) = (rates.median(), (rates.median() / rate - 1.0) * 100.0);
+        println!("| {} | {rate:.0} | {modelled:.0} | {difference:+.1}% |", figure.name());
+        results.push((figure, modelled));
+    }
+    let within =
+        results.iter().all(|(figure, modelled)| (modelled / figure.rate - 1.0).abs() <= 0.15);
+    println!("\nAll within 15%: {}.", verdict(within));
+    std::fs::write(CHART, chart(&results)).unwrap();
+}
+
+/// A pair of bars for each figure.
+fn chart(results: &[(Figure, f64)]) -> String {
+    let (left, top, step) = (170.0, 44.0, 24.0);
+    let mut svg = format!(
+        "<svg xmlns='http://www.w3.org/2000/svg' width='760' height='{}' font-family='sans-serif' font-size='12'>\n\
+         <rect width='100%' height='100%' fill='white'/>\n\
+         <text x='{left}' y='24'>Commands a second: <tspan fill='#777'>■ specified</tspan> \
+         <tspan fill='#1f6fb5'>■ modelled, through the socket</tspan></text>\n",
+        top + step * results.len() as f64 + 8.0
+    );
+    for (row, (figure, modelled)) in (0..).zip(results) {
+        let y = top + step * f64::from(row);
+        let _ = writeln!(
+            svg,
+            "<text x='{}' y='{}' text-anchor='end'>{}</text>",
+            left - 8.0,
+            y + 13.0,
+            figure.name()
+        );
+        for (rate, y, colour) in [(figure.rate, y, "#aaa"), (*modelled, y + 9.0, "#1f6fb5")] {
+            let _ = writeln!(
+                svg,
+                "<rect x='{left}' y='{y}' width='{:.0}' height='9' fill='{colour}'/>",
+                rate / 110.0
+            );
+        }
+        let (x, rate) = (left + figure.rate.max(*modelled) / 110.0 + 6.0, figure.rate);
+        let difference = (modelled / rate - 1.0) * 100.0;
+        let _ =
+            writeln!(svg, "<text x='{x:.0}' y='{}'>{rate:.0}, {difference:+.0}%</text>", y + 13.0);
+    }
+    svg + "</svg>\n"
+}
