@@ -13,6 +13,7 @@ pub mod cli;
 mod drive;
 mod error;
 mod flash;
+mod guard;
 mod image;
 mod scsi;
 mod server;

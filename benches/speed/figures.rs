@@ -3,26 +3,33 @@
 use std::fmt;
 use std::time::Duration;
 
-const ROUNDS: usize = 9;
-pub const TURN: Duration = Duration::from_millis(300);
+const ROUNDS: usize = 21;
+pub const TURN: Duration = Duration::from_millis(150);
 
-/// Commands a second in each round, slowest first.
+/// Commands a second in each round.
 pub struct Rates([f64; ROUNDS]);
 
 impl Rates {
-    pub fn median(&self) -> f64 {
-        self.0[ROUNDS / 2]
+    fn quartiles(&self) -> [f64; 3] {
+        let mut sorted = self.0;
+        sorted.sort_by(f64::total_cmp);
+        [1, 2, 3].map(|quarter| sorted[ROUNDS * quarter / 4])
     }
 
+    pub fn median(&self) -> f64 {
+        self.quartiles()[1]
+    }
+
+    /// The median of the rounds' ratios.
     pub fn over(&self, other: &Self) -> f64 {
-        self.median() / other.median()
+        Self(std::array::from_fn(|round| self.0[round] / other.0[round])).median()
     }
 }
 
 /// The median and the quartiles, in thousands.
 impl fmt::Display for Rates {
     fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
-        let [low, median, high] = [1, 2, 3].map(|quarter| self.0[ROUNDS * quarter / 4] / 1e3);
+        let [low, median, high] = self.quartiles().map(|rate| rate / 1e3);
         write!(to, "{median:.0} ({low:.0}–{high:.0})")
     }
 }
@@ -31,11 +38,7 @@ impl fmt::Display for Rates {
 /// machine's speed meets them all.
 pub fn take_turns<const N: usize>(mut measure: impl FnMut(usize) -> f64) -> [Rates; N] {
     let rounds: [[f64; N]; ROUNDS] = std::array::from_fn(|_| std::array::from_fn(&mut measure));
-    std::array::from_fn(|which| {
-        let mut rates = rounds.map(|round| round[which]);
-        rates.sort_by(f64::total_cmp);
-        Rates(rates)
-    })
+    std::array::from_fn(|which| Rates(rounds.map(|round| round[which])))
 }
 
 pub fn heading(title: &str, columns: &[&str]) {

@@ -26,6 +26,7 @@ pub struct Work {
     pub writes: u8,
     /// The bytes at the start of the drive that the commands fall in.
     pub span: u64,
+    pub alignment: u64,
     pub sequential: bool,
     /// Has the protection information checked and sent along.
     pub protected: bool,
@@ -38,6 +39,7 @@ impl Work {
             depth,
             writes: 0,
             span: 256 << 20,
+            alignment: (kibibytes as u64) << 10,
             sequential: false,
             protected: false,
         }
@@ -51,8 +53,11 @@ impl Work {
     fn commands(self) -> impl FnMut() -> (bool, u64) {
         let (mut random, mut next, len) = (Rng::new(), 0.., self.len as u64);
         move || {
-            let index = if self.sequential { next.next().unwrap() } else { random.u64(..) };
-            (random.u8(..100) < self.writes, index % (self.span / len) * len)
+            let offset = match self.sequential {
+                true => next.next().unwrap() % (self.span / len) * len,
+                false => random.u64(..=(self.span - len) / self.alignment) * self.alignment,
+            };
+            (random.u8(..100) < self.writes, offset)
         }
     }
 

@@ -21,7 +21,7 @@ pub fn compare() {
     let mut results = Vec::new();
     for figure in figures() {
         let Figure { kibibytes, writes, depth, sequential, rate } = figure;
-        let work = Work { writes, sequential, ..Work::reads(kibibytes, depth) };
+        let work = Work { writes, sequential, alignment: 4096, ..Work::reads(kibibytes, depth) };
         let [rates] = take_turns(|_| work.through(&mut host, TURN / 2));
         let (modelled, difference) = (rates.median(), (rates.median() / rate - 1.0) * 100.0);
         println!("| {} | {rate:.0} | {modelled:.0} | {difference:+.1}% |", figure.name());

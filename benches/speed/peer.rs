@@ -43,7 +43,7 @@ pub fn compare() {
     let _peer = Process(crate::on_its_own_core(command).spawn().unwrap());
     until("the peer", || lab.path("peer.sock").exists());
     let [mut ours, mut theirs] = [server.socket("host0-b"), lab.path("peer.sock")].map(attach);
- ours.attentions();
+    ours.attentions();
 
     let columns = ["work", "sassd", "peer", "bare call", "× peer", "× bare call", "target"];
     heading("Thousands of commands a second", &columns);

@@ -122,7 +122,7 @@ pub struct Pending<'a> {
 impl Pending<'_> {
     /// Whether the command has ended.
     pub fn is_done(&self) -> bool {
-        self.drive.attend(Duration::ZERO);
+        self.drive.tick();
         self.exchange.completion.lock().is_some()
     }
 
@@ -174,6 +174,7 @@ impl Drive {
             unsafe { buffer.push(bytes.as_mut_ptr(), bytes.len()) };
         }
         self.accept(Task::new(request, exchange.clone()));
+        self.rearm();
         Pending { drive: self, exchange }
     }
 

@@ -5,6 +5,7 @@ mod alua;
 mod attention;
 mod cache;
 mod clock;
+mod cold;
 mod commands;
 mod constants;
 mod erasure;
@@ -109,6 +110,7 @@ pub(crate) struct Core {
     image: Image,
     clock: Clock,
     pool: pool::Pool,
+    cold: cold::ColdReads,
     /// When the next timer runs out, and when the observer expects that, in nanoseconds.
     due: AtomicU64,
     promised: AtomicU64,
@@ -138,6 +140,7 @@ impl Drive {
             image,
             clock: Clock::new(options.simulated_clock),
             pool: pool::Pool::default(),
+            cold: Mutex::default(),
             due: AtomicU64::new(0),
             promised: AtomicU64::new(u64::MAX),
         };
@@ -145,6 +148,7 @@ impl Drive {
     }
 
     pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
+        self.core.image.map_reads();
         self.core.with(|unit| unit.observer = Some(observer));
     }
 
@@ -159,22 +163,24 @@ impl Drive {
     pub(crate) fn tick(&self) -> Duration {
         self.core.promised.store(u64::MAX, Ordering::SeqCst);
         self.core.proceed(self.core.lock());
+        self.core.hand_over_cold_reads();
         let due = self.core.due.load(Ordering::SeqCst);
         self.core.promised.store(due, Ordering::SeqCst);
         Duration::from_nanos(due).saturating_sub(self.core.clock.now())
     }
 
     /// For a thread that polls anyway: runs the timers that are due, more punctually than a sleeping
-    /// thread can, and says whether the next is within `horizon`.
+    /// thread can, and retries cold reads. Says whether there is more to do within `horizon`.
     pub(crate) fn attend(&self, horizon: Duration) -> bool {
         let now = self.core.clock.now();
         if self.core.due.load(Ordering::Relaxed) <= nanos(now) {
             self.core.proceed(self.core.lock());
         }
-        self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
+        self.core.retry_cold_reads(now)
+            || self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
     }
 
-    /// Leaves the timers to the observer.
+    /// Leaves the timers to the observer, and cold reads to other threads.
     pub(crate) fn rearm(&self) {
         self.core.rearm();
     }
@@ -221,7 +227,7 @@ impl Core {
             if let Some(run) = unit.dispatch() {
                 drop(unit);
                 unit = run.execute(self, Wait::Never).unwrap_or_else(|run| {
-                    self.in_background(|core| drop(run.execute(core, Wait::Allowed)));
+                    self.defer(run);
                     self.lock_untimed()
                 });
             } else if !unit.paused && !unit.chores.is_empty() {
@@ -264,7 +270,8 @@ impl Core {
         }));
     }
 
-    fn rearm(&self) {
+    fn rearm(self: &Arc<Self>) {
+        self.hand_over_cold_reads();
         let due = self.due.load(Ordering::SeqCst);
         if due < self.promised.load(Ordering::SeqCst) {
             self.promised.store(due, Ordering::SeqCst);

@@ -4,31 +4,40 @@
 //! The overhead and the link rate are the manual's. The other constants are fitted, so that the
 //! figures of SSD400S.B §4.5.4 come out of the queueing.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::commands::Traits;
 use super::task_set::Entry;
 use super::unit::Unit;
-use crate::flash::{self, mix};
+use crate::flash;
+use crate::scsi::Extent;
+use crate::scsi::field::size;
 
 /// Microseconds throughout.
 const COMMAND_OVERHEAD: f64 = 30.0;
 /// 6 Gb/s is 600 bytes in a microsecond, less the frames around the data.
 const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
+/// Towards the drive, the data also waits to be asked for.
+const INWARD_BYTES_PER_MICROSECOND: f64 = 530.0;
 /// The controller works on one command at a time: a part for each, and a part for each 4 KiB.
-const READ_CONTROL: (f64, f64) = (15.5, 6.3);
-const WRITE_CONTROL: (f64, f64) = (15.0, 6.8);
-/// A random write also has the controller move other data, for each 4 KiB, after it has answered.
-const COLLECTION: (f64, f64) = (5.5, 12.5);
-const DIES: usize = 16;
-/// A die senses a page, and then sends each 4 KiB of it over its channel.
-const DIE_READ: (f64, f64) = (62.0, 4.0);
-const DIE_PROGRAM: f64 = 100.0;
-/// The write buffer has banks, by address. A write ends once its bank has taken it.
-const BANKS: usize = 2;
-const BANK_WRITE: (f64, f64) = (22.0, 12.0);
-/// A write waits while its die is more than this far behind.
-const BUFFER_DEPTH: f64 = 2000.0;
+const READ_CONTROL: (f64, f64) = (15.7, 6.8);
+const WRITE_CONTROL: (f64, f64) = (0.0, 3.9);
+/// A random write takes this to find room in the write buffer, and leaves this much garbage to collect.
+const BUFFERING: (f64, f64) = (6.5, 6.5);
+const COLLECTION: (f64, f64) = (19.2, 17.6);
+/// The controller collects it all at once, whenever the buffer has taken this many such writes.
+const BUFFER_ENTRIES: u32 = 52;
+/// The dies work in gangs, and a gang reads or programs one page at a time.
+const GANGS: usize = 5;
+const GANG_READ: (f64, f64) = (44.1, 16.9);
+const GANG_PROGRAM: (f64, f64) = (0.0, 165.6);
+/// A read waits this long for a gang that is programming, and then suspends it.
+const SUSPEND: f64 = 116.3;
+/// No gang falls further behind than the longest response time (SSD400S.B §4.5.3).
+const BACKLOG: f64 = 20_000.0;
+/// The manual's figures include a host adapter, and waking a process takes this much longer.
+const WAKE_UP: f64 = 8.0;
 
 /// How long the link takes over that many bytes.
 pub fn read_time(bytes: u64) -> Duration {
@@ -51,11 +60,14 @@ pub struct Timing {
     controller: Server,
     /// Each port's link, towards the drive and away from it.
     links: [[Server; 2]; 2],
-    dies: [Server; DIES],
-    banks: [Server; BANKS],
-    /// The dies take written pages in turn, and reads suspend their programming.
-    programming: [Server; DIES],
-    next_die: usize,
+    reading: [Server; GANGS],
+    /// The gangs take written pages in turn.
+    programming: [Server; GANGS],
+    next_gang: usize,
+    /// The random writes in the buffer, and the collecting that they have made due.
+    buffered: (u32, f64),
+    /// How much sooner than the model each answer is sent.
+    lead: f64,
     /// Where the last write ended.
     stream: u64,
     /// When the drive will have left its low power condition.
@@ -66,43 +78,43 @@ fn cost((each, per_unit): (f64, f64), bytes: u64) -> f64 {
     each + per_unit * bytes as f64 / 4096.0
 }
 
-fn pick(count: usize, page: u64) -> usize {
-    crate::scsi::field::size(mix(0, page) % count as u64)
-}
-
-/// Each flash page in a range of bytes, with how many of the bytes it holds.
-fn pages(bytes: std::ops::Range<u64>) -> impl Iterator<Item = (u64, u64)> {
-    let all = crate::scsi::Extent::between(bytes.start, bytes.end);
-    all.split(flash::PAGE).map(|part| (part.lba / flash::PAGE, part.blocks))
-}
-
 impl Timing {
-    fn read(&mut self, port: usize, bytes: std::ops::Range<u64>, start: f64) -> f64 {
+    pub fn new(simulated_clock: bool) -> Self {
+        Self { lead: if simulated_clock { 0.0 } else { WAKE_UP }, ..Self::default() }
+    }
+
+    fn read(&mut self, port: usize, bytes: Range<u64>, start: f64) -> f64 {
         let len = bytes.end - bytes.start;
         let link_time = len as f64 / LINK_BYTES_PER_MICROSECOND;
         let issued = self.controller.book(start, cost(READ_CONTROL, len));
-        let sense = |(page, part)| self.dies[pick(DIES, page)].book(issued, cost(DIE_READ, part));
-        let sensed = pages(bytes).map(sense).fold(issued, f64::max);
-        // The link sends whichever command is ready, so a slow die holds up no other.
+        let sense = |part: Extent| {
+            let gang = size(part.lba / flash::PAGE) % GANGS;
+            let free = self.programming[gang].0.clamp(issued, issued + SUSPEND);
+            self.reading[gang].book(free, cost(GANG_READ, part.blocks))
+        };
+        let pages = Extent::between(bytes.start, bytes.end).split(flash::PAGE);
+        let sensed = pages.map(sense).fold(issued, f64::max);
+        // The link sends whichever command is ready, so a slow gang holds up no other.
         self.links[port][1].book(issued, link_time).max(sensed + link_time)
     }
 
-    fn write(&mut self, port: usize, bytes: std::ops::Range<u64>, sent: u64, start: f64) -> f64 {
+    fn write(&mut self, port: usize, bytes: Range<u64>, sent: u64, start: f64) -> f64 {
         let len = bytes.end - bytes.start;
-        let sequential = std::mem::replace(&mut self.stream, bytes.end) == bytes.start;
-        let received = self.links[port][0].book(start, sent as f64 / LINK_BYTES_PER_MICROSECOND);
-        let mut taken = self.controller.book(received, cost(WRITE_CONTROL, len));
-        if !sequential {
-            let scattered = len.min(4 * flash::PAGE);
-            self.controller.book(taken, cost(COLLECTION, scattered));
-            let bank = &mut self.banks[pick(BANKS, bytes.start / flash::PAGE)];
-            taken = bank.book(taken, cost(BANK_WRITE, scattered));
+        let received = self.links[port][0].book(start, sent as f64 / INWARD_BYTES_PER_MICROSECOND);
+        let taken = self.controller.book(start, cost(WRITE_CONTROL, len)).max(received);
+        self.next_gang = (self.next_gang + 1) % GANGS;
+        let gang = &mut self.programming[self.next_gang];
+        gang.0 = gang.book(taken, cost(GANG_PROGRAM, len)).min(taken + BACKLOG);
+        if std::mem::replace(&mut self.stream, bytes.end) == bytes.start {
+            return taken;
         }
-        let program = |_| {
-            self.next_die = (self.next_die + 1) % DIES;
-            self.programming[self.next_die].book(taken, DIE_PROGRAM) - BUFFER_DEPTH
-        };
-        pages(bytes).map(program).fold(taken, f64::max)
+        // Only the ends of a long write scatter the flash.
+        let scattered = len.min(4 * flash::PAGE);
+        self.buffered = (self.buffered.0 + 1, self.buffered.1 + cost(COLLECTION, scattered));
+        if self.buffered.0 == BUFFER_ENTRIES {
+            self.controller.book(taken, std::mem::take(&mut self.buffered).1);
+        }
+        taken + cost(BUFFERING, scattered)
     }
 }
 
@@ -138,6 +150,6 @@ impl Unit {
             }
             _ => time,
         };
-        Duration::from_secs_f64(end / 1e6)
+        Duration::from_secs_f64((end - timing.lead) / 1e6)
     }
 }

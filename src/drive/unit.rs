@@ -168,7 +168,7 @@ impl Unit {
             timestamp: (Duration::ZERO, 0, false),
             access_changes: [0; 2],
             faults: Faults::new(options.seed),
-            timing: options.drive_timing.then(Timing::default),
+            timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
             random: fastrand::Rng::with_seed(options.seed),
             counters: Counters::default(),
             tracers: Tracers::default(),

@@ -12,6 +12,7 @@ use std::sync::OnceLock;
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::layout::CLUSTER;
+use super::window::Window;
 use crate::error::{AtPath, Error, Result};
 use crate::scsi::Buffer;
 
@@ -43,6 +44,7 @@ pub struct Backing {
     file: File,
     /// For ephemeral access: the offset from which a temporary file stands in for the image.
     overlay: Option<(u64, OnceLock<File>)>,
+    window: OnceLock<Window>,
     #[cfg(test)]
     pub operations: parking_lot::Mutex<Option<Vec<Operation>>>,
 }
@@ -72,6 +74,7 @@ impl Backing {
         Ok(Self {
             file,
             overlay: (access == Access::Ephemeral).then(|| (end, OnceLock::new())),
+            window: OnceLock::new(),
             #[cfg(test)]
             operations: Default::default(),
         })
@@ -80,6 +83,21 @@ impl Backing {
     /// Lets another process open the image, without waiting for the last reference to this one.
     pub fn unlock(&self) {
         let _ = self.file.unlock();
+    }
+
+    /// Without a window, reads are only slower.
+    pub fn open_window(&self) {
+        let _ = Window::new(&self.file).map(|window| self.window.set(window));
+    }
+
+    pub fn forget_hot_chunks(&self) {
+        self.window.get().inspect(|window| window.forget());
+    }
+
+    /// The window, if it shows `offset` to a read that must not wait.
+    fn window_for(&self, offset: u64, wait: Wait) -> Option<&Window> {
+        let overlaid = self.overlay.as_ref().is_some_and(|(start, _)| offset >= *start);
+        self.window.get().filter(|_| wait == Wait::Never && !overlaid)
     }
 
     pub fn is_ephemeral(&self) -> bool {
@@ -122,16 +140,24 @@ impl Backing {
     }
 
     pub fn read(&self, offset: u64, bytes: &mut [u8], wait: Wait) -> io::Result<()> {
-        let (file, offset) = self.locate(offset)?;
+        let (window, len) = (self.window_for(offset, wait), bytes.len());
+        // SAFETY: the window has `len` bytes there, and `bytes` is not part of it.
+        let copy =
+            |from: *const u8| unsafe { from.copy_to_nonoverlapping(bytes.as_mut_ptr(), len) };
+        if window.is_some_and(|window| window.read(offset, len, copy)) {
+            return Ok(());
+        }
+        let (file, place) = self.locate(offset)?;
         if wait == Wait::Allowed {
-            return file.read_exact_at(bytes, offset);
+            return file.read_exact_at(bytes, place);
         }
-        let whole = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+        let whole = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
         // SAFETY: the one segment is `bytes`, which is borrowed for the call.
-        match unsafe { read_segments(file, offset, &[whole], wait) }? {
-            count if count == bytes.len() => Ok(()),
-            _ => Err(ErrorKind::WouldBlock.into()),
+        if unsafe { read_segments(file, place, &[whole], wait) }? < len {
+            return Err(ErrorKind::WouldBlock.into());
         }
+        window.inspect(|window| window.note(offset, len));
+        Ok(())
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -149,11 +175,19 @@ impl Backing {
         range: Range<usize>,
         wait: Wait,
     ) -> io::Result<()> {
-        let (file, offset) = self.locate(offset)?;
+        let (window, len) = (self.window_for(offset, wait), range.len());
+        // SAFETY: the window has `len` bytes there, and is no part of a buffer.
+        let copy = |from| unsafe { buffer.write_raw(range.clone(), from) };
+        if window.is_some_and(|window| window.read(offset, len, copy)) {
+            return Ok(());
+        }
+        let (file, place) = self.locate(offset)?;
         // SAFETY: the segments of a `Buffer` are valid for writing.
         in_batches(buffer, range, |done, batch| unsafe {
-            read_segments(file, offset + done, batch, wait)
-        })
+            read_segments(file, place + done, batch, wait)
+        })?;
+        window.inspect(|window| window.note(offset, len));
+        Ok(())
     }
 
     /// Writes straight from `range` of `buffer`.
@@ -161,8 +195,13 @@ impl Backing {
         let (file, offset) = self.locate(offset)?;
         in_batches(buffer, range, |done, batch| {
             let (count, offset) = arguments(batch, offset + done)?;
-            // SAFETY: the segments of a `Buffer` are valid for reading.
-            checked(unsafe { libc::pwritev(file.as_raw_fd(), batch.as_ptr(), count, offset) })
+            let fd = file.as_raw_fd();
+            checked(match batch {
+                // SAFETY: the segments of a `Buffer` are valid for reading.
+                [only] => unsafe { libc::pwrite(fd, only.iov_base, only.iov_len, offset) },
+                // SAFETY: likewise.
+                _ => unsafe { libc::pwritev(fd, batch.as_ptr(), count, offset) },
+            })
         })
     }
 

@@ -12,6 +12,7 @@ mod snapshot;
 mod space;
 #[cfg(test)]
 mod tests;
+mod window;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -74,6 +75,7 @@ impl Image {
 
     /// Puts `contents` on disk, and every write completed so far.
     pub fn save(&self, contents: Contents) -> io::Result<()> {
+        self.backing.forget_hot_chunks();
         // Most of the waiting happens here, where it holds up no allocation.
         self.backing.sync()?;
         let map = self.map.read();
@@ -103,6 +105,11 @@ impl Image {
             self.backing.write(layout::SUPERBLOCK_AT, &superblock.to_bytes())?;
         }
         Ok(())
+    }
+
+    /// Reads through a mapping where that pays. This takes over the process's SIGBUS.
+    pub fn map_reads(&self) {
+        self.backing.open_window();
     }
 
     /// Lets other processes open the image. Nothing may be written afterwards.

@@ -94,12 +94,29 @@ impl Buffer {
 
     /// Copies bytes into the buffer, from `offset` on.
     pub fn write(&self, offset: usize, bytes: &[u8]) {
-        let mut done = 0;
-        for part in self.segments(offset..offset + bytes.len()) {
-            let from = &bytes[done..done + part.iov_len];
-            // SAFETY: the segment is valid by `push`, and no reference can overlap it.
-            unsafe { copy_nonoverlapping(from.as_ptr(), part.iov_base.cast(), from.len()) };
-            done += part.iov_len;
+        // SAFETY: a slice is valid for reading, and no reference points into a buffer.
+        unsafe { self.write_raw(offset..offset + bytes.len(), bytes.as_ptr()) };
+    }
+
+    /// Fills `range` from a pointer.
+    ///
+    /// # Safety
+    /// `from` must be valid for reading that many bytes, none of which is in the buffer.
+    pub unsafe fn write_raw(&self, range: Range<usize>, mut from: *const u8) {
+        for part in self.segments(range) {
+            // SAFETY: the segment is valid by `push`, and the caller vouches for `from`.
+            unsafe { copy_nonoverlapping(from, part.iov_base.cast(), part.iov_len) };
+            from = from.wrapping_add(part.iov_len);
+        }
+    }
+
+    /// Asks the processor for the first bytes.
+    pub fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(first) = self.segments.first() {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: a hint reads nothing, and every x86-64 processor takes it.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(first.iov_base.cast()) };
         }
     }
 

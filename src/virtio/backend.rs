@@ -190,12 +190,15 @@ impl VhostUserBackend for Backend {
         if event == AGAIN {
             let _ = self.again.read();
         }
+        let mut worker = self.worker.lock();
         if !self.line.is_closed()
-            && let Err(problem) = self.worker.lock().run(self, rings, event)
+            && let Err(problem) = worker.run(self, rings, event)
         {
             self.line.fail(problem);
         }
-        self.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
+        if self.line.is_closed() || !worker.is_polling() {
+            self.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
+        }
         Ok(())
     }
 }

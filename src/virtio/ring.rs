@@ -2,11 +2,14 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{OFlags, fcntl_getfl};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_queue::{Error as QueueError, QueueOwnedT, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
@@ -29,6 +32,8 @@ struct Shared {
     in_flight: AtomicUsize,
     /// The worker is in a batch, and will interrupt the guest for all of it.
     batching: AtomicBool,
+    /// A write to the call descriptor can block, and changing that would change it for the front end too.
+    call_blocks: AtomicBool,
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
     spare_requests: Mutex<Vec<Box<Request>>>,
 }
@@ -50,7 +55,19 @@ impl Ring {
             remind(start.elapsed());
         }
         // The worker may not get to its interrupt before the descriptor for that is gone.
-        let _ = self.signal_used_queue();
+        self.interrupt(&self.get_ref());
+    }
+
+    /// A front end that never reads its descriptor must not stall the drive.
+    fn interrupt(&self, state: &State) {
+        let Some(call) = state.get_call() else { return };
+        // SAFETY: `state` keeps the descriptor open.
+        let fd = unsafe { BorrowedFd::borrow_raw(call.as_raw_fd()) };
+        let has_room =
+            || poll(&mut [PollFd::new(&fd, PollFlags::OUT)], Some(&Timespec::default())) == Ok(1);
+        if !self.0.call_blocks.load(Ordering::Relaxed) || has_room() {
+            let _ = state.signal_used_queue();
+        }
     }
 }
 
@@ -64,21 +81,39 @@ pub struct Lane {
 impl Lane {
     /// Takes the next request into `chain`, which is valid as long as this lane.
     pub fn take(&self, chain: &mut Chain) -> Result<bool, QueueError> {
+        Ok(self.take_batch(std::slice::from_mut(chain))? == 1)
+    }
+
+    /// Takes requests into the first of `chains`, and counts them. It leaves a quarter of what is
+    /// there, to be served while the guest wakes to the interrupt for these.
+    pub fn take_batch(&self, chains: &mut [Chain]) -> Result<usize, QueueError> {
         let mut state = self.ring.get_mut();
         // The guest enables rings that it never sets up.
         if !is_live(&state) || state.get_queue().avail_ring() == 0 {
-            return Ok(false);
+            return Ok(0);
         }
-        let (size, queue) = (state.get_queue().size(), state.get_queue_mut());
-        let Some(descriptors) = queue.iter(&*self.memory.map)?.next() else { return Ok(false) };
-        if descriptors.head_index() >= size || self.ring.in_flight() >= size.into() {
-            return Err(QueueError::InvalidDescriptorIndex);
+        let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
+        let there = queue.avail_idx(map, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
+        let (size, wanted) = (queue.size(), usize::from(there - there / 4).min(chains.len()));
+        if wanted == 0 {
+            return Ok(0);
+        } else if self.ring.in_flight() + wanted > size.into() {
+            return Err(QueueError::InvalidAvailRingIndex);
         }
-        self.ring.0.in_flight.fetch_add(1, Ordering::Relaxed);
-        drop(state);
-        // SAFETY: whoever uses the chain's buffers holds this lane, and so its memory.
-        unsafe { chain.gather(descriptors.head_index(), descriptors, &self.memory) };
-        Ok(true)
+        let mut taken = 0;
+        for (chain, descriptors) in chains[..wanted].iter_mut().zip(queue.iter(map)?) {
+            if descriptors.head_index() >= size {
+                return Err(QueueError::InvalidDescriptorIndex);
+            }
+            // SAFETY: whoever uses the chain's buffers holds this lane, and so its memory.
+            unsafe { chain.gather(descriptors.head_index(), descriptors, &self.memory) };
+            // The guest's core has the headers in its cache, and fetching them all at once is quicker.
+            chain.readable.prefetch();
+            chain.writable.prefetch();
+            taken += 1;
+        }
+        self.ring.0.in_flight.fetch_add(taken, Ordering::Relaxed);
+        Ok(taken)
     }
 
     /// Gives a request back, with `written` bytes in it.
@@ -113,7 +148,7 @@ impl Lane {
 
     fn interrupt_if_wanted(&self, state: &mut State) {
         if state.get_queue_mut().needs_notification(&*self.memory.map).unwrap_or(true) {
-            let _ = state.signal_used_queue();
+            self.ring.interrupt(state);
         }
     }
 
@@ -152,11 +187,6 @@ impl Origin for Lane {
     }
 }
 
-/// A descriptor that blocks would let the front end stall the drive.
-fn without_blocking(file: Option<File>) -> Option<File> {
-    file.filter(|file| rustix::io::ioctl_fionbio(file, true).is_ok())
-}
-
 impl<'a> VringStateGuard<'a, Space> for Ring {
     type G = State<'a>;
 }
@@ -175,17 +205,19 @@ macro_rules! delegate {
 
 impl VringT<Space> for Ring {
     fn new(memory: Space, max_queue_size: u16) -> Result<Self, QueueError> {
-        let (in_flight, batching, spare_requests) = Default::default();
+        let (in_flight, batching, call_blocks, spare_requests) = Default::default();
         Ok(Self(Arc::new(Shared {
             vring: VringMutex::new(memory, max_queue_size)?,
             in_flight,
             batching,
+            call_blocks,
             spare_requests,
         })))
     }
 
+    /// A read that blocked would stall all the rings.
     fn set_kick(&self, file: Option<File>) {
-        self.0.vring.set_kick(without_blocking(file));
+        self.0.vring.set_kick(file.filter(|file| rustix::io::ioctl_fionbio(file, true).is_ok()));
     }
 
     /// An error here would silently end the thread that serves all the rings.
@@ -195,8 +227,12 @@ impl VringT<Space> for Ring {
 
     /// QEMU sends the descriptor after it has enabled the ring, so an interrupt may be owed.
     fn set_call(&self, file: Option<File>) {
-        self.0.vring.set_call(without_blocking(file));
-        let _ = self.signal_used_queue();
+        let flags = file.as_ref().and_then(|file| fcntl_getfl(file).ok());
+        self.0
+            .call_blocks
+            .store(flags.is_none_or(|flags| !flags.contains(OFlags::NONBLOCK)), Ordering::Relaxed);
+        self.0.vring.set_call(file);
+        self.interrupt(&self.get_ref());
     }
 
     delegate! {

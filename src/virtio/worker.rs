@@ -16,8 +16,8 @@ const CONTROL: usize = 0;
 const EVENTS: usize = 1;
 const FIRST_REQUEST_QUEUE: usize = 2;
 
-/// The guest is interrupted after this many commands, so that it can send more meanwhile.
-const BATCH: usize = 16;
+/// The guest is interrupted after at most this many commands.
+const BATCH: usize = 32;
 /// The longest poll. Waking a sleeping thread takes about half of this.
 const MAX_POLL: Duration = Duration::from_micros(60);
 /// After this long the thread looks for kicks of the rings that it is not polling.
@@ -37,7 +37,7 @@ pub enum Problem {
 
 pub struct Worker {
     lanes: Vec<Arc<Lane>>,
-    chain: Chain,
+    chains: [Chain; BATCH],
     /// The request queues whose kicks are off.
     polled: Vec<usize>,
     /// How long to poll, which follows how soon requests have been coming.
@@ -47,8 +47,8 @@ pub struct Worker {
 
 impl Worker {
     pub fn new() -> Self {
-        let (lanes, chain, polled, window) = Default::default();
-        Self { lanes, chain, polled, window, last_request: Instant::now() }
+        let (lanes, chains, polled, window) = Default::default();
+        Self { lanes, chains, polled, window, last_request: Instant::now() }
     }
 
     pub fn run(&mut self, backend: &Backend, rings: &[Ring], event: u16) -> Result<(), Problem> {
@@ -69,6 +69,11 @@ impl Worker {
         }
         let served = self.poll(backend, &slots);
         if memory.is_intact() { served } else { Err(Problem::MemoryLost) }
+    }
+
+    /// Whether the thread will go on looking after its commands by itself.
+    pub fn is_polling(&self) -> bool {
+        !self.polled.is_empty()
     }
 
     fn start_polling(&mut self, queue: usize) {
@@ -118,22 +123,16 @@ impl Worker {
         queue: usize,
     ) -> Result<usize, Problem> {
         let lane = &self.lanes[queue];
-        if !lane.take(&mut self.chain)? {
+        let taken = lane.take_batch(&mut self.chains)?;
+        if taken == 0 {
             return Ok(0);
         }
         lane.begin_batch();
-        let mut served = 0;
-        let result = loop {
-            served += 1;
-            match submit(backend, slots, lane, &self.chain)
-                .and_then(|()| Ok(served < BATCH && lane.take(&mut self.chain)?))
-            {
-                Ok(true) => {}
-                done => break done,
-            }
-        };
+        let mut chains = self.chains[..taken].iter();
+        let result = chains.try_for_each(|chain| submit(backend, slots, lane, chain));
+        chains.for_each(|_| lane.abandon());
         lane.end_batch();
-        result.map(|_| served)
+        result.map(|()| taken)
     }
 
     fn serve_control(&mut self, backend: &Backend, slots: &Slots) -> Result<(), Problem> {
@@ -162,7 +161,7 @@ impl Worker {
 
     /// Serves at least the requests that a queue has now.
     fn flush(&mut self, backend: &Backend, slots: &Slots, queue: usize) -> Result<(), Problem> {
-        for _ in 0..=super::backend::MAX_QUEUE_SIZE / BATCH {
+        for _ in 0..super::backend::MAX_QUEUE_SIZE / BATCH + BATCH {
             if self.serve_batch(backend, slots, queue)? == 0 {
                 break;
             }

@@ -4,7 +4,10 @@
 #[path = "../support/cdb.rs"]
 mod cdb;
 mod rig;
+#[path = "../support/specified.rs"]
+mod specified;
 
 mod manual;
 mod standard;
 mod states;
+mod timing;

@@ -3,6 +3,9 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
+use vhost::VhostBackend;
+use vmm_sys_util::eventfd::EventFd;
+
 use crate::support::cdb::{hex, pattern};
 use crate::support::initiator::*;
 use crate::support::request::*;
@@ -141,6 +144,19 @@ fn a_request_keeps_the_memory_that_it_was_sent_in() {
         server.ctl("fault clear");
         assert_eq!(host.finish(held).good(), [0x5a; 512]);
         assert_eq!(send(&mut host, &[header(), data(), response()]), None);
+    });
+}
+
+#[test]
+fn a_call_descriptor_that_blocks_works_and_stalls_nothing_when_it_is_full() {
+    survive(|server| {
+        let (mut host, call) = (server.host("host0-a"), EventFd::new(0).unwrap());
+        host.frontend.set_vring_call(REQUESTS, &call).unwrap();
+        assert_eq!(call.read().unwrap(), 1);
+        call.write(u64::MAX - 1).unwrap();
+        host.frontend.set_vring_call(REQUESTS, &call).unwrap();
+        let ticket = host.start(Request::read(0, 1));
+        until("the read", || host.is_done(&ticket));
     });
 }
 

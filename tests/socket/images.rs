@@ -218,10 +218,16 @@ fn a_periodic_save_that_fails_is_an_internal_error_for_each_initiator() {
 fn an_image_cut_short_under_the_server_fails_commands_and_not_the_process() {
     let server = Server::new("");
     let mut host = server.host("host0-a");
-    host.write(0, &[1; 4096]).good();
-    for _ in 0..3 {
-        host.read(0, 8).good();
+    host.write(0, &[1; 65_536]).good();
+    // Blocks that are read this often come from a mapping of the file.
+    for _ in 0..100 {
+        assert_eq!(host.read(0, 8).good(), [1; 4096]);
     }
+    assert!(
+        std::fs::read_to_string(format!("/proc/{}/maps", server.process.0.id()))
+            .unwrap()
+            .contains("disk.sassd")
+    );
     File::options().write(true).open(server.lab.path("disk.sassd")).unwrap().set_len(4096).unwrap();
     for _ in 0..3 {
         host.read(0, 8).check(0x4, 0x44, 0x00);

@@ -1,5 +1,7 @@
 //! Requests, task management and events on the virtqueues of a well-behaved driver.
 
+use std::fs::File;
+
 use crate::support::cdb::{self, block10, guard, hex, pattern};
 use crate::support::initiator::*;
 use crate::support::request::*;
@@ -54,6 +56,32 @@ fn firmware_needs_only_the_first_request_queue() {
     let command = Request { tag: Some(0), ..Request::new(&cdb::TEST_UNIT_READY) };
     firmware.execute(command.clone()).check(0x6, 0x29, 0x01);
     firmware.execute(command).good();
+}
+
+#[test]
+fn blocks_read_alike_from_the_disk_the_page_cache_and_the_mapping() {
+    let server = Server::new("--personality standard");
+    let (mut host, image) =
+        (server.host("host0-a"), File::open(server.lab.path("disk.sassd")).unwrap());
+    for round in 0..4 {
+        let mut data = pattern(round, 1 << 20);
+        host.write(0, &data).good();
+        if round % 2 == 0 {
+            server.ctl(&format!("snapshot create {round}"));
+            server.ctl("clock advance 1m");
+            rustix::fs::fadvise(&image, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        } else {
+            host.execute(Request::send(&block10(0x41, 0x08, 100, 300), &[0; 512])).good();
+            data[100 * 512..400 * 512].fill(0);
+        }
+        for _ in 0..8 {
+            let lbas = || (0..128).map(|n| n * 37 % 128 * 16);
+            let tickets: Vec<_> = lbas().map(|lba| host.start(Request::read(lba, 16))).collect();
+            for (lba, ticket) in lbas().zip(tickets) {
+                assert!(host.finish(ticket).good() == data[lba as usize * 512..][..8192]);
+            }
+        }
+    }
 }
 
 #[test]

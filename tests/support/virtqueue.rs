@@ -116,7 +116,10 @@ impl Virtqueue {
         let [kick, call] = [(); 2].map(|()| EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).unwrap());
         let table = index * QUEUE_SPACE;
         Self {
-            index, table, size: QUEUE_SIZE, next_available: 0,
+            index,
+            table,
+            size: QUEUE_SIZE,
+            next_available: 0,
             next_used: 0,
             announced: 0,
             event_index,
