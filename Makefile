@@ -2,17 +2,20 @@
 KERNEL ?=
 # Where `make run` puts its sockets, for `sassd ctl --dir`.
 SHELF ?= images/build/shelf
+# How long `make soak`, and each target of `make fuzz`, runs.
+DURATION ?= 600
 
-BUILD := images/build
-GUEST := $(BUILD)/$(or $(KERNEL),default)
+GUEST := images/build/$(or $(KERNEL),default)
 RECIPE := images/build-guest.sh $(shell find images/overlay -type f)
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbin/* images/overlay/etc/init.d/*)
-SASSD := $(or $(CARGO_TARGET_DIR),target)/release/sassd
-
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+SASSD := $(TARGET)/release/sassd
+HELPERS := $(TARGET)/tools/bin
+FUZZERS := $(addprefix fuzz-,commands framing image control)
 
 export SASSD_GUEST := $(abspath $(GUEST))
 
-.PHONY: run test lint guest tools sassd
+.PHONY: run test lint bench soak fuzz $(FUZZERS) guest tools sassd
 
 run: sassd $(GUEST)/drive.sassd
 	$(SASSD) run $(GUEST)/drive.sassd --dir $(SHELF) -- qemu/launch.sh
@@ -22,9 +25,23 @@ test: lint guest
 
 lint: tools
 	cargo fmt --check
+	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
 	cargo clippy --locked --all-targets -- --deny warnings
 	shellcheck $(SCRIPTS)
 	shellcheck --shell=bash --exclude=SC2164 images/overlay/root/.bash_profile
+
+bench: $(HELPERS)/vhost-device-scsi
+	PEER=$< cargo bench --locked --bench speed
+
+soak:
+	DURATION=$(DURATION) cargo bench --locked --bench soak
+
+fuzz: $(FUZZERS)
+
+$(FUZZERS): fuzz-%: $(HELPERS)/cargo-fuzz
+	mkdir -p fuzz/corpus/control
+	grep '^{"command"' docs/control.md | split -l 2 - fuzz/corpus/control/documented-
+	$< run --sanitizer none --debug-assertions $* -- -max_total_time=$(DURATION) -timeout=20 -len_control=0
 
 guest: $(GUEST)/disk.raw
 
@@ -33,6 +50,9 @@ tools:
 
 sassd: tools
 	cargo build --locked --release
+
+$(HELPERS)/%:
+	cargo install $* --locked --root $(TARGET)/tools
 
 $(GUEST)/disk.raw: $(RECIPE) | tools
 	images/build-guest.sh $(GUEST) $(KERNEL)

@@ -13,6 +13,9 @@ pub mod cli;
 mod drive;
 mod error;
 mod flash;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod guard;
 mod image;
 mod scsi;

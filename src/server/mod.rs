@@ -18,6 +18,8 @@ use parking_lot::Mutex;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 pub use client::Client;
+#[cfg(any(test, fuzzing))]
+pub use control::execute;
 pub use socket::{CONTROL_SOCKET, socket_path};
 
 use crate::drive::shelf::Shelf;

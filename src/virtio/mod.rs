@@ -3,7 +3,7 @@
 mod backend;
 mod control;
 mod events;
-pub mod framing;
+mod framing;
 mod memory;
 mod ring;
 mod worker;
@@ -18,7 +18,9 @@ use vmm_sys_util::epoll::EventSet;
 
 use crate::drive::Nexus;
 use crate::drive::shelf::Shelf;
-use backend::Backend;
+pub use backend::Backend;
+#[cfg(any(test, fuzzing))]
+pub use ring::Ring;
 
 /// A front end, from when it is accepted until it has gone.
 pub struct Connection {

@@ -1,0 +1,27 @@
+//! The lines of the control protocol.
+
+use super::{assert_state_is_sound, shelf};
+use crate::server::protocol::{Message, Request};
+use crate::{Command, Effect, Nexus};
+
+pub fn control(bytes: &[u8]) {
+    let shelf = shelf(1);
+    for message in
+        bytes.split(|&byte| byte == b'\n').take(100).filter_map(|line| Message::parse(line).ok())
+    {
+        // Its path could name any file on this machine.
+        if !matches!(message.request, Request::DriveAdd { .. }) {
+            let _ = crate::server::execute(&shelf, 2, message);
+        }
+        for (_, drive) in shelf.drives() {
+            if drive.faults().iter().all(|rule| rule.fault.effect != Effect::Hang) {
+                drive.execute(Nexus::default(), Command::new(&[0x08, 0, 0, 0, 2]).data_in(1024));
+                drive.execute(
+                    Nexus::default(),
+                    Command::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 512]),
+                );
+            }
+        }
+    }
+    shelf.drives().iter().for_each(|(_, drive)| assert_state_is_sound(drive));
+}

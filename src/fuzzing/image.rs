@@ -1,0 +1,160 @@
+//! Images with any metadata, and checksums that vouch for it.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use super::{Input, create, ephemeral};
+use crate::image::layout::{self, Piece, SECTOR, SUPERBLOCK_AT, Superblock, offset_of};
+use crate::scsi::field::low32;
+use crate::{Command, Drive, Extent, Nexus, OpenOptions, Setting};
+
+/// Commands that between them read, and then change, all that a drive saves.
+const TOUR: &str = "00 00 1a003fffff 5e03000000000010 5e01000000000010 37001d0000000010 a305000000000000ff \
+    4d00500000000010 4d00550000000010 4d005a0000000010 4d006f0000000010 4d00770000000010 4d00480000000010 \
+    4d004e0000000010 4d004f0000000010 4d00430000000010 4d00510000000010 1201830100 1201030100 25 0800000008 \
+    0a00000008 1d20 5f0600000000000018 4c02 1b00000000 1b00000001 04";
+
+fn tour(drive: &Drive, len: usize) {
+    for cdb in TOUR.split(' ').take(len) {
+        let cdb = hex::decode(cdb).unwrap();
+        let mut list = vec![0; 1 << 15];
+        // For PERSISTENT RESERVE OUT, a key and APTPL.
+        (list[15], list[20]) = (1, 1);
+        let command = match cdb[0] {
+            0x0a | 0x5f => Command::new(&cdb).data_out(list),
+            _ => Command::new(&cdb).data_in(list.len()),
+        };
+        drive.execute(Nexus::default(), command);
+    }
+    let _ = drive.advance_clock(Duration::from_secs(100));
+}
+
+/// An image with something in each part of it: its length, and its pages that are not zeros.
+fn used_image(kind: usize) -> (u64, Vec<(u64, Vec<u8>)>) {
+    let directory = TempDir::new().unwrap();
+    let path = create(&directory, kind);
+    let drive = Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral(0) }).unwrap();
+    drive.add_bad_blocks(Extent::new(100, 2), false).unwrap();
+    drive.set(&[Setting::Reserve(90)]).unwrap();
+    tour(&drive, 24);
+    drive.create_snapshot("kept").unwrap();
+    tour(&drive, 22);
+    drive.close().unwrap();
+    let bytes = std::fs::read(path).unwrap();
+    let runs = crate::image::nonzero_runs(&bytes, 4096).into_iter();
+    (bytes.len() as u64, runs.map(|run| (run.start as u64, bytes[run].into())).collect())
+}
+
+/// The text with its `n`th number replaced.
+pub(super) fn replace_number(text: &[u8], n: usize, number: u64) -> Vec<u8> {
+    let mut parts: Vec<&[u8]> =
+        text.chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit()).collect();
+    let numbers: Vec<usize> = (1..parts.len())
+        .filter(|&at| {
+            b":,[".contains(parts[at - 1].last().unwrap()) && parts[at][0].is_ascii_digit()
+        })
+        .collect();
+    let number = number.to_string();
+    if let Some(n) = n.checked_rem(numbers.len()) {
+        parts[numbers[n]] = number.as_bytes();
+    }
+    parts.concat()
+}
+
+fn read(file: &File, offset: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len.min(1 << 18)];
+    let _ = file.read_exact_at(&mut bytes, offset);
+    bytes
+}
+
+/// The pieces that a piece of JSON names.
+fn children(bytes: &[u8]) -> Vec<Piece> {
+    let starts = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(br#"{"cluster""#));
+    let parse =
+        |at: usize| serde_json::Deserializer::from_slice(&bytes[at..]).into_iter().next()?.ok();
+    starts.filter_map(parse).filter(|piece: &Piece| piece.len > 0).collect()
+}
+
+/// Changes a piece or one below it, and returns the piece as it then is.
+fn tamper(file: &File, piece: Piece, input: &mut Input) -> Piece {
+    let mut bytes = read(file, offset_of(piece.cluster), piece.len as usize);
+    let (children, how, at) = (children(&bytes), input.byte(), input.word());
+    if !children.is_empty() && how % 8 != 0 {
+        let old = children[at % children.len()];
+        let [new, old] =
+            [tamper(file, old, input), old].map(|it| serde_json::to_string(&it).unwrap());
+        bytes = String::from_utf8_lossy(&bytes).replacen(&old, &new, 1).into();
+    } else if bytes.starts_with(b"{") && how < 0xc0 {
+        let base =
+            input.pick(&[0, 0xff, 0xffff, u32::MAX.into(), u64::MAX, 1 << 26, 2048, 1 << 63]);
+        bytes = replace_number(&bytes, at, base ^ u64::from(input.byte() >> (how % 8)));
+    } else if let Some(at) = at.checked_rem(bytes.len()) {
+        let removed = at..bytes.len().min(at + usize::from(how >> 4 & 3));
+        bytes.splice(removed, input.bytes(usize::from(how >> 2 & 3)).to_vec());
+    }
+    let _ = file.write_all_at(&bytes, offset_of(piece.cluster.min(99)));
+    Piece { len: low32(bytes.len() as u64), crc: layout::crc(&bytes), ..piece }
+}
+
+fn damage(file: &File, input: &mut Input) {
+    let Some(mut superblock) = Superblock::parse(&read(file, SUPERBLOCK_AT, SECTOR)) else {
+        return;
+    };
+    match input.byte() {
+        0..8 => {
+            let (at, place) = (input.pick(&[0, SUPERBLOCK_AT]), usize::from(input.byte() % 32));
+            let mut sector = read(file, at, SECTOR);
+            sector[place] = input.byte();
+            layout::seal(&mut sector);
+            return file.write_all_at(&sector, at).unwrap();
+        }
+        8..16 => {
+            let (index, count) = (input.byte().into(), input.byte().into());
+            let record = layout::LogRecord { index, count, entry: input.byte().into() };
+            file.write_all_at(&record.to_bytes(superblock.generation), layout::LOG_AT).unwrap();
+        }
+        16..20 => {
+            let mut entry = [input.bytes(8), &[0, 0, 0x10, 0x08], &[1; 4108]].concat();
+            layout::seal(&mut entry);
+            file.write_all_at(&entry, layout::JOURNAL_AT).unwrap();
+        }
+        _ => superblock.catalog = tamper(file, superblock.catalog, input),
+    }
+    file.write_all_at(&superblock.to_bytes(), SUPERBLOCK_AT).unwrap();
+}
+
+fn use_image(path: &Path) {
+    let is_sound = crate::drive::check(path).is_ok_and(|problems| problems.is_empty());
+    let opened = Drive::open(path, &ephemeral(0));
+    assert!(opened.is_ok() || !is_sound, "check passes an image that does not open");
+    if let Ok(drive) = opened {
+        drive.report(0, 1).unwrap();
+        tour(&drive, usize::MAX);
+        for snapshot in drive.snapshots() {
+            assert!(drive.revert_snapshot(&snapshot.name).is_ok() || !is_sound);
+            tour(&drive, usize::MAX);
+        }
+    }
+}
+
+pub fn image(bytes: &[u8]) {
+    thread_local! {
+        static IMAGES: [(u64, Vec<(u64, Vec<u8>)>); 2] = [2, 4].map(used_image);
+    }
+    let (mut input, file) = (Input(bytes), tempfile::NamedTempFile::new().unwrap());
+    IMAGES.with(|images| {
+        let (len, runs) = &images[usize::from(input.byte() % 2)];
+        file.as_file().set_len(*len).unwrap();
+        runs.iter().for_each(|(offset, run)| file.as_file().write_all_at(run, *offset).unwrap());
+    });
+    for _ in 0..8 {
+        if !input.0.is_empty() {
+            damage(file.as_file(), &mut input);
+        }
+    }
+    use_image(file.path());
+}

@@ -1,0 +1,165 @@
+//! Each parser of ours, fed any bytes. fuzz/ runs these under libFuzzer, and the tests below on
+//! seeded input. They pass by not panicking, and by what they assert of the drive afterwards.
+
+mod commands;
+mod control;
+mod framing;
+mod image;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+pub use commands::commands;
+pub use control::control;
+pub use framing::framing;
+pub use image::image;
+
+use crate::drive::shelf::Shelf;
+use crate::{CreateOptions, Drive, OpenOptions, Personality, Protection};
+
+/// Bytes that never run out: past their end they are zeros.
+struct Input<'a>(&'a [u8]);
+
+impl Input<'_> {
+    fn bytes(&mut self, len: usize) -> &[u8] {
+        self.0.split_off(..len.min(self.0.len())).unwrap_or_default()
+    }
+
+    fn byte(&mut self) -> u8 {
+        self.bytes(1).first().copied().unwrap_or(0)
+    }
+
+    fn word(&mut self) -> usize {
+        u16::from_le_bytes([self.byte(), self.byte()]).into()
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[usize::from(self.byte()) % choices.len()]
+    }
+}
+
+const KINDS: [(Personality, u16, Protection); 6] = [
+    (Personality::Ssd400s, 512, Protection::Type0),
+    (Personality::Standard, 512, Protection::Type0),
+    (Personality::Ssd400s, 528, Protection::Type1),
+    (Personality::Ssd400s, 512, Protection::Type2),
+    (Personality::Standard, 4096, Protection::Type3),
+    (Personality::Standard, 520, Protection::Type2),
+];
+
+fn create(directory: &TempDir, kind: usize) -> PathBuf {
+    let (personality, block_size, protection) = KINDS[kind];
+    let (capacity, block_size, serial) = (Some(1 << 20), Some(block_size), Some("FUZZ".into()));
+    let options = CreateOptions {
+        personality,
+        block_size,
+        protection,
+        capacity,
+        serial,
+        ..Default::default()
+    };
+    let path = directory.path().join(kind.to_string());
+    Drive::create(&path, &options).unwrap();
+    path
+}
+
+/// A new drive of one of the kinds, which must be opened as [`ephemeral`].
+fn template(choice: u8) -> PathBuf {
+    thread_local! {
+        static DIRECTORY: TempDir = TempDir::new().unwrap();
+    }
+    let kind = usize::from(choice) % KINDS.len();
+    DIRECTORY.with(|directory| {
+        let path = directory.path().join(kind.to_string());
+        if path.exists() { path } else { create(directory, kind) }
+    })
+}
+
+fn ephemeral(choice: u8) -> OpenOptions {
+    OpenOptions { ephemeral: true, simulated_clock: true, drive_timing: choice >= 0xc0, seed: 0 }
+}
+
+fn shelf(choice: u8) -> Arc<Shelf> {
+    let shelf = Shelf::new(ephemeral(choice), || ());
+    shelf.add(&template(choice), None).unwrap();
+    shelf
+}
+
+/// Whatever state a drive has got into, it can save that and load it again.
+fn assert_state_is_sound(drive: &Drive) {
+    let name = "the state at the end";
+    let _ = drive.delete_snapshot(name);
+    drive.create_snapshot(name).unwrap();
+    drive.revert_snapshot(name).unwrap();
+    drive.report(0, 2).unwrap();
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    /// Most fields of most formats are zero or small, so even bytes would get no further than the first check.
+    fn sparse(len: usize) -> impl Strategy<Value = Vec<u8>> {
+        vec(prop_oneof![3 => Just(0), 2 => 0..5u8, 3 => any::<u8>()], 0..len)
+    }
+
+    /// The requests in the docs, with other numbers and some damage.
+    fn requests() -> impl Strategy<Value = String> {
+        let lines = include_str!("../../docs/control.md").lines();
+        let lines: Vec<_> = lines.filter(|line| line.starts_with(r#"{"command""#)).collect();
+        let numbers = vec(prop_oneof![0..3u64, 0..3000u64, Just(u64::MAX)], 9);
+        let request =
+            (prop::sample::select(lines), numbers, 0..400usize).prop_map(|(line, numbers, cut)| {
+                let mut line = (0..).zip(numbers).fold(line.into(), |line: String, (n, number)| {
+                    String::from_utf8(super::image::replace_number(line.as_bytes(), n, number))
+                        .unwrap()
+                });
+                if cut < line.len() {
+                    line.remove(cut);
+                }
+                line + "\n"
+            });
+        vec(request, 0..30).prop_map(|lines| lines.concat())
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(400))]
+
+        #[test]
+        fn any_commands(input in sparse(4000)) {
+            super::commands(&input);
+        }
+
+        #[test]
+        fn any_rings(input in sparse(1500)) {
+            super::framing(&input);
+        }
+
+        #[test]
+        fn any_image(input in vec(any::<u8>(), 0..20)) {
+            super::image(&input);
+        }
+
+        #[test]
+        fn any_control_requests(lines in requests()) {
+            super::control(lines.as_bytes());
+        }
+    }
+
+    #[test]
+    fn what_the_fuzzer_has_found() {
+        let findings = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/findings"));
+        for path in findings.unwrap().map(|entry| entry.unwrap().path()) {
+            let target = match path.extension().unwrap().to_str().unwrap() {
+                "commands" => super::commands,
+                "control" => super::control,
+                "framing" => super::framing,
+                _ => super::image,
+            };
+            target(&std::fs::read(path).unwrap());
+        }
+    }
+}
