@@ -33,8 +33,11 @@ fn tour(drive: &Drive, len: usize) {
     let _ = drive.advance_clock(Duration::from_secs(100));
 }
 
-/// An image with something in each part of it: its length, and its pages that are not zeros.
-fn used_image(kind: usize) -> (u64, Vec<(u64, Vec<u8>)>) {
+/// A file's length, and its runs of pages that are not zeros.
+type Sparse = (u64, Vec<(u64, Vec<u8>)>);
+
+/// An image with something in each part of it.
+fn used_image(kind: usize) -> Sparse {
     let directory = TempDir::new().unwrap();
     let path = create(&directory, kind);
     let drive = Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral(0) }).unwrap();
@@ -143,7 +146,7 @@ fn use_image(path: &Path) {
 
 pub fn image(bytes: &[u8]) {
     thread_local! {
-        static IMAGES: [(u64, Vec<(u64, Vec<u8>)>); 2] = [2, 4].map(used_image);
+        static IMAGES: [Sparse; 2] = [2, 4].map(used_image);
     }
     let (mut input, file) = (Input(bytes), tempfile::NamedTempFile::new().unwrap());
     IMAGES.with(|images| {

@@ -1,0 +1,155 @@
+//! `make soak`: 64 nexuses with verified I/O, among resets, port flaps, snapshots and reconnections.
+//! It fails on a wrong byte, a stuck command, or growth in memory, threads or descriptors.
+
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use serde_json::json;
+
+use support::cdb::{block10, pattern};
+use support::initiator::Initiator;
+use support::request::{ABORTED, BAD_TARGET, RESET, Reply, Request};
+use support::server::{Lab, Server};
+
+/// Each nexus has this many places of its own, each of 64 KiB.
+const PLACES: usize = 16;
+const BLOCKS: u16 = 128;
+const IN_FLIGHT: usize = 3;
+
+#[derive(Default)]
+struct Tally {
+    verified: AtomicU64,
+    written: AtomicU64,
+    interrupted: AtomicU64,
+    connections: AtomicU64,
+    done: AtomicBool,
+}
+
+fn contents(seed: u64) -> Vec<u8> {
+    let len = usize::from(BLOCKS) * 512;
+    if seed == 0 { vec![0; len] } else { pattern(seed, len) }
+}
+
+/// Whether a command failed in a way that the disturbances explain.
+fn was_interrupted(reply: &Reply) -> bool {
+    [ABORTED, BAD_TARGET, RESET].contains(&reply.code)
+        || reply.status == 0x28
+        || reply.sense_code().is_some_and(|(key, ..)| key == 0x6)
+}
+
+fn work(server: &Server, number: u32, tally: &Tally) {
+    let socket = server.socket(&format!("host{}-{}", number / 2, ["a", "b"][number as usize % 2]));
+    let mut random = Rng::with_seed(number.into());
+    // What each place may hold: its last answered write, and any since that were interrupted.
+    let mut places = vec![vec![0]; PLACES];
+    while !tally.done.load(Relaxed) {
+        let mut host = Initiator::connect(&socket);
+        tally.connections.fetch_add(1, Relaxed);
+        for rounds_left in (0..random.u32(1..500)).rev() {
+            let first = random.usize(..=PLACES - IN_FLIGHT);
+            let start = |place: usize| {
+                let lba = (number * u32::try_from(PLACES).unwrap() + u32::try_from(place).unwrap())
+                    * u32::from(BLOCKS);
+                let (seed, fua) =
+                    (random.bool().then(|| random.u64(1..)), u8::from(random.u8(..) == 0) << 3);
+                places[place].extend(seed);
+                let write = |seed| Request::send(&block10(0x2a, fua, lba, BLOCKS), &contents(seed));
+                (place, seed, host.start(seed.map_or(Request::read(lba, BLOCKS), write)))
+            };
+            let started: Vec<_> = (first..first + IN_FLIGHT).map(start).collect();
+            if rounds_left == 0 || tally.done.load(Relaxed) {
+                // The VM goes with its commands in flight.
+                break;
+            }
+            for (place, seed, ticket) in started {
+                let reply = host.finish(ticket);
+                let counter = if was_interrupted(&reply) {
+                    std::thread::sleep(Duration::from_millis(5));
+                    &tally.interrupted
+                } else if let Some(seed) = seed {
+                    reply.good();
+                    places[place] = vec![seed];
+                    &tally.written
+                } else {
+                    let data = reply.good();
+                    places[place].retain(|&seed| contents(seed) == data);
+                    assert_eq!(places[place].len(), 1, "nexus {number} reads wrong bytes");
+                    &tally.verified
+                };
+                counter.fetch_add(1, Relaxed);
+            }
+        }
+    }
+}
+
+fn disturb(server: &Server, random: &mut Rng) {
+    let ask = |request: serde_json::Value| {
+        let answer = server.ask(&request.to_string()).unwrap();
+        assert_eq!(answer["ok"], true, "{request}: {answer}");
+    };
+    let port = random.choice(["a", "b"]);
+    match random.u8(..8) {
+        0 => ask(json!({ "command": "port", "port": port, "action": "reset" })),
+        1 => ask(json!({ "command": "power", "action": "cycle" })),
+        2 | 3 => {
+            let name = random.u8(..4).to_string();
+            server.ask(&json!({ "command": "snapshot-delete", "name": name }).to_string());
+            ask(json!({ "command": "snapshot-create", "name": name }));
+        }
+        _ => {
+            let host = random.bool().then(|| random.u8(..32));
+            ask(json!({ "command": "port", "port": port, "action": "down", "host": host }));
+            std::thread::sleep(Duration::from_millis(random.u64(..200)));
+            ask(json!({ "command": "port", "port": port, "action": "up", "host": host }));
+        }
+    }
+    std::thread::sleep(Duration::from_millis(random.u64(..400)));
+}
+
+/// Runs the load for a time. Returns the KiB of memory, the threads and the descriptors after it.
+fn phase(lab: &Lab, server: &Server, time: Duration) -> (u64, (u64, usize)) {
+    let (tally, start, mut random, mut events) = (Tally::default(), Instant::now(), Rng::new(), 0);
+    server.ctl("snapshot revert empty");
+    std::thread::scope(|scope| {
+        let tally = &tally;
+        let hosts: Vec<_> =
+            (0..64).map(|number| scope.spawn(move || work(server, number, tally))).collect();
+        while start.elapsed() < time && !hosts.iter().any(|host| host.is_finished()) {
+            disturb(server, &mut random);
+            events += 1;
+        }
+        tally.done.store(true, Relaxed);
+    });
+    std::thread::sleep(Duration::from_secs(2));
+    let use_of_host = (server.process.measure("RssAnon"), server.process.threads_and_descriptors());
+    let Tally { verified, written, interrupted, connections, .. } = tally;
+    println!(
+        "{verified:?} reads verified, {written:?} writes, {interrupted:?} interrupted, \
+         {connections:?} connections, {events} disturbances; then {} KiB, {:?} threads and \
+         descriptors, an image of {} MiB",
+        use_of_host.0,
+        use_of_host.1,
+        lab.disk_usage("disk.sassd") >> 20,
+    );
+    use_of_host
+}
+
+fn main() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
+    let seconds = std::env::var("DURATION").map_or(600, |text| text.parse().unwrap());
+
+    let lab = Lab::with_drive("");
+    lab.ok("snapshot create disk.sassd empty");
+    let server = lab.serve("disk.sassd --hosts 32");
+    let phases = [(); 5].map(|()| phase(&lab, &server, Duration::from_secs(seconds) / 5));
+    // The first phase brings the allocator's arenas to their working size.
+    let (settled, last) = (phases[1], phases[4]);
+    assert!(last.0 <= settled.0 * 5 / 4 + 1024 && last.1 == settled.1, "the server has grown");
+    server.stop().ok("check disk.sassd");
+}
