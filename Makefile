@@ -26,15 +26,15 @@ test: lint guest
 lint: tools
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
-	cargo clippy --locked --all-targets -- --deny warnings
+	cargo clippy --locked --all-targets --all-features -- --deny warnings
 	shellcheck $(SCRIPTS)
 	shellcheck --shell=bash --exclude=SC2164 images/overlay/root/.bash_profile
 
 bench: $(HELPERS)/vhost-device-scsi
-	PEER=$< cargo bench --locked --bench speed
+	PEER=$< cargo bench --locked --all-features --bench speed
 
 soak:
-	DURATION=$(DURATION) cargo bench --locked --bench soak
+	DURATION=$(DURATION) cargo bench --locked --all-features --bench soak
 
 fuzz: $(FUZZERS)
 

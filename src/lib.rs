@@ -18,6 +18,7 @@ mod flash;
 pub mod fuzzing;
 mod guard;
 mod image;
+mod new_file;
 mod scsi;
 mod server;
 mod virtio;

@@ -121,19 +121,19 @@ impl Inspect {
 
     pub fn check(self) -> Result<()> {
         let (problems, image) = (drive::check(&self.image)?, &self.image);
-        if self.json {
+        let printed = if self.json {
             let name = image.to_string_lossy();
             print::json(
                 &serde_json::json!({ "image": name, "sound": problems.is_empty(), "problems": problems }),
-            )?;
+            )
         } else if problems.is_empty() {
-            print::line(&format!("{image:?} is sound"))?;
+            print::line(&format!("{image:?} is sound"))
         } else {
-            problems.iter().try_for_each(|problem| print::line(&format!("{image:?} {problem}")))?;
-        }
+            problems.iter().try_for_each(|problem| print::line(&format!("{image:?} {problem}")))
+        };
         match problems.first() {
             Some(problem) => Err(Error::BadImage { path: self.image, problem: problem.clone() }),
-            None => Ok(()),
+            None => printed,
         }
     }
 }
@@ -219,6 +219,6 @@ pub struct Microcode {
 impl Microcode {
     pub fn run(self) -> Result<()> {
         let container = drive::build_microcode(&self.revision, self.size)?;
-        drive::write_new(&self.file, |mut file| file.write_all(&container).at(&self.file))
+        crate::new_file::write_new(&self.file, |mut file| file.write_all(&container).at(&self.file))
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 use clap::{ArgGroup, Args, ValueEnum, value_parser};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal};
 use sd_notify::NotifyState;
 
@@ -14,6 +15,9 @@ use super::qemu;
 use crate::drive::{Nexus, OpenOptions};
 use crate::error::{AtPath, Result, refuse};
 use crate::server::{Server, Sockets};
+
+/// How long QEMU has to end by itself.
+const GRACE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Timing {
@@ -151,13 +155,15 @@ fn supervise(
 ) -> Result<std::process::ExitStatus> {
     let mut child = command.spawn().at(program)?;
     let pid = Pid::from_child(&child);
-    let served =
-        rustix::process::pidfd_open(pid, PidfdFlags::empty()).at(program).and_then(|ended| {
-            server.stop_when_readable(ended.as_fd()).at(program)?;
-            server.serve()
-        });
+    let ended = rustix::process::pidfd_open(pid, PidfdFlags::empty());
+    let served = ended.as_ref().map_err(|errno| *errno).at(program).and_then(|ended| {
+        server.stop_when_readable(ended.as_fd()).at(program)?;
+        server.serve()
+    });
     // The child has not been waited for, so the number is still its own.
     let _ = rustix::process::kill_process(pid, Signal::TERM);
+    let _ = ended.and_then(|ended| poll(&mut [PollFd::new(&ended, PollFlags::IN)], Some(&GRACE)));
+    let _ = child.kill();
     let status = child.wait().at(program);
     served.and(status)
 }

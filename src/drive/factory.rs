@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Seek};
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::SeekFrom;
@@ -15,6 +15,7 @@ use super::{Drive, Model, Personality};
 use crate::error::{AtPath, Result, refuse};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Image, Wait, nonzero_runs};
+use crate::new_file::write_new;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
 use crate::scsi::protection::{self, Protection, Tuple};
@@ -124,30 +125,6 @@ impl Drive {
             source.copy(&image, &mut flash, progress)?;
             image.save(Contents { state: None, flash: Some(Box::new(flash.save())) }).at(path)
         })
-    }
-}
-
-/// Lets `fill` write a file, which appears at `path` only once it is whole.
-pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<()> {
-    let exists = || {
-        crate::Error::Refused(format!("{path:?} exists already, and sassd never overwrites a file"))
-    };
-    if path.symlink_metadata().is_ok() {
-        return Err(exists());
-    }
-    let directory =
-        path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."));
-    let handle = File::open(directory).at(directory)?;
-    let mut builder = tempfile::Builder::new();
-    let draft = builder
-        .prefix(".sassd-")
-        .permissions(PermissionsExt::from_mode(0o666))
-        .tempfile_in(directory)
-        .at(path)?;
-    fill(draft.reopen().at(path)?)?;
-    match draft.persist_noclobber(path) {
-        Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => Err(exists()),
-        persisted => persisted.map_err(io::Error::from).and_then(|_| handle.sync_all()).at(path),
     }
 }
 

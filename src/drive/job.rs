@@ -173,14 +173,17 @@ impl Worker<'_> {
         book: impl FnOnce(&mut Unit),
     ) -> Result<(), Failure> {
         let mut unit = self.core.lock();
-        let cured = unit.cure(extent);
+        let cured = unit.cure(extent) || unit.cure_unsaved;
         book(&mut unit);
         unit.cache.record(extent, before);
         // The cache may have been switched off while the write ran.
         unit.review_cache();
         drop(unit);
         // A flaw that came back after a crash would hide a completed write.
-        if cured { Ok(self.core.save(false)?) } else { Ok(()) }
+        if cured {
+            self.core.save(false).inspect_err(|_| self.core.lock().cure_unsaved = true)?;
+        }
+        Ok(())
     }
 }
 

@@ -25,6 +25,7 @@ mod personality;
 mod pool;
 mod port;
 mod power;
+#[cfg(feature = "benchmark")]
 mod pretence;
 mod readiness;
 mod report;
@@ -34,6 +35,7 @@ mod saved;
 mod scan;
 mod self_test;
 pub mod shelf;
+mod snapshot;
 mod task;
 mod task_manager;
 mod task_set;
@@ -52,18 +54,19 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use alua::AccessState;
-pub use factory::{CreateOptions, write_new};
+pub use factory::CreateOptions;
 pub use faults::{Class, Effect, Fault, Rule};
 pub use identity::Model;
 pub use local::{Command, Pending, Response};
 pub use microcode::build as build_microcode;
 pub use nexus::{Nexus, Port};
 pub use offline::{Progress, check, export, info};
-pub use operator::{Link, Setting, SnapshotInfo, Supply};
+pub use operator::{Link, Setting, Supply};
 pub use personality::Personality;
 pub use readiness::BringUp;
 pub use report::{Info, Report};
 pub use reset::{Function, FunctionResponse};
+pub use snapshot::SnapshotInfo;
 pub use task::{Completion, Origin, Outcome, Request, Task};
 pub use trace::{Line, Tracer};
 
@@ -282,9 +285,13 @@ impl Core {
     }
 
     /// Waits until no job or chore is running.
-    fn settle(&self) -> Locked<'_> {
+    fn settle(self: &Arc<Self>) -> Locked<'_> {
         let mut unit = self.lock();
-        self.settled.wait_while(&mut unit, |unit| unit.busy > 0);
+        while unit.busy > 0 {
+            self.settled.wait_for(&mut unit, Duration::from_millis(1));
+            // Nobody polls a drive that has been pulled out.
+            MutexGuard::unlocked(&mut unit, || self.hand_over_cold_reads());
+        }
         unit
     }
 
@@ -309,9 +316,13 @@ impl Core {
         commit: impl FnOnce(crate::image::Contents) -> Result<(), E>,
     ) -> Result<(), E> {
         let contents = self.lock().contents(with_flash);
-        commit(contents).inspect_err(|_| {
-            self.lock().flash_mut();
-        })
+        let committed = commit(contents);
+        let mut unit = self.lock();
+        match committed {
+            Ok(()) => unit.cure_unsaved = false,
+            Err(_) => _ = unit.flash_mut(),
+        }
+        committed
     }
 
     /// Puts every completed write on disk.

@@ -4,12 +4,13 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::factory::write_new;
 use super::report::Info;
+use super::saved::SavedState;
 use super::unit::Stored;
-use super::{Drive, OpenOptions, SnapshotInfo};
+use super::{Drive, OpenOptions};
 use crate::error::{AtPath, Error, Result};
 use crate::image::{Access, Image, Saved, Wait, explain, in_snapshot, nonzero_runs};
+use crate::new_file::write_new;
 use crate::scsi::Extent;
 
 /// Hears how many bytes of how many are done.
@@ -17,19 +18,8 @@ pub type Progress<'a> = &'a dyn Fn(u64, u64);
 
 const BLOCKS_PER_READ: u64 = 2048;
 
-fn look_at(path: &Path) -> Result<Drive> {
-    Drive::open_unpowered(path, &OpenOptions { ephemeral: true, ..OpenOptions::default() })
-}
-
-pub(super) fn snapshots_of(image: &Image) -> Vec<SnapshotInfo> {
-    let snapshots = image.snapshots().into_iter();
-    snapshots
-        .map(|snapshot| SnapshotInfo { name: snapshot.name, created: snapshot.created })
-        .collect()
-}
-
 pub fn info(path: &Path) -> Result<Info> {
-    look_at(path)?.info()
+    Drive::open_unpowered(path, &OpenOptions { ephemeral: true, ..OpenOptions::default() })?.info()
 }
 
 /// Checks all metadata, that of every snapshot included, and returns what is wrong.
@@ -43,7 +33,7 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
     };
     let mut results = vec![check(&image.saved()).map_err(explain(path)), image.recover()];
     for snapshot in image.snapshots() {
-        let checked = check(&image.saved_in(&snapshot.name)?);
+        let checked = image.snapshot(&snapshot).and_then(|saved| check(&saved));
         results.push(checked.map_err(|error| explain(path)(in_snapshot(&snapshot.name, &error))));
     }
     let problems = results.into_iter().filter_map(Result::err).map(|error| match error {
@@ -53,14 +43,18 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
     problems.collect()
 }
 
-/// Writes the user data to a new raw file, with holes for zeros.
+/// Writes the user data to a new raw file, with holes for zeros. It needs no other root and no flash
+/// model, and so saves the data of an image that is damaged there.
 pub fn export(path: &Path, raw: &Path, snapshot: Option<&str>, progress: Progress) -> Result<()> {
-    let drive = look_at(path)?;
+    let image = Image::open(path, Access::Ephemeral)?;
+    image.recover()?;
     if let Some(name) = snapshot {
-        drive.revert_snapshot(name)?;
+        image.revert(name)?;
     }
-    let count = drive.core.lock().blocks();
-    let blocks = drive.core.image.blocks(Wait::Allowed).at(path)?;
+    let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
+    let clip = state.map_err(explain(path))?.medium.clip;
+    let blocks = image.blocks(Wait::Allowed).at(path)?;
+    let count = blocks.format().blocks_in(image.capacity()).min(clip.unwrap_or(u64::MAX));
     let block_len = blocks.format().block_len();
     let bytes = |lba: u64| lba * block_len as u64;
     write_new(raw, |file| {

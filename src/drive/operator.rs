@@ -1,6 +1,6 @@
-//! What a tester does to a drive from outside: cables, power, health, faults and snapshots.
+//! What a tester does to a drive from outside: cables, power, health and faults.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,13 +8,13 @@ use super::flaws::{Kind, MAX_FLAWS};
 use super::port::LinkState;
 use super::readiness::Readiness;
 use super::task_set::Hold;
-use super::unit::{Stored, Unit};
+use super::unit::Unit;
 use super::{AccessState, BringUp, Drive, Fault, Nexus, Port, Rule};
 use crate::error::{AtPath, Result, refuse};
-use crate::image::{Wait, explain};
+use crate::image::Wait;
 use crate::scsi::{Extent, Sense, sense};
 
-const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+const YEAR: Duration = Duration::from_secs(31_557_600);
 
 /// Something that happens to a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -61,16 +61,6 @@ pub enum Setting {
     BringUp(BringUp),
 }
 
-/// A snapshot in an image.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct SnapshotInfo {
-    /// Its name.
-    pub name: String,
-    /// When it was made, in seconds since 1970.
-    pub created: u64,
-}
-
 pub(super) fn check_extent(extent: Extent, capacity: u64) -> Result<()> {
     if extent.blocks == 0 {
         refuse!("a count of 0 names no block");
@@ -94,7 +84,7 @@ fn check_host(host: Option<u8>) -> Result<()> {
     }
 }
 
-fn check_power(unit: &Unit) -> Result<()> {
+pub(super) fn check_power(unit: &Unit) -> Result<()> {
     if matches!(unit.readiness, Readiness::Off) {
         refuse!("the drive has no power; turn it on first");
     }
@@ -103,7 +93,7 @@ fn check_power(unit: &Unit) -> Result<()> {
 
 impl Drive {
     /// Takes the turn to change the drive, unless it has been closed.
-    fn operate(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
+    pub(super) fn operate(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
         let closed = self.core.closed.lock();
         if *closed {
             refuse!("the drive has been removed");
@@ -123,16 +113,10 @@ impl Drive {
     fn saved(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
         let _turn = self.operate()?;
         self.core.with(change)?;
-        self.core.save(true).at(self.core.image.path())
-    }
-
-    /// Does `work` while no command or chore runs. Those that arrive meanwhile wait.
-    fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.core.lock().paused = true;
-        drop(self.core.settle());
-        let result = work();
-        self.core.with(|unit| unit.paused = false);
-        result
+        if let Err(error) = self.core.save(true).at(self.core.image.path()) {
+            refuse!("the change is in force, and not yet saved: {error}");
+        }
+        Ok(())
     }
 
     /// Changes the link of a port, or with `host` of that host's cable alone.
@@ -342,59 +326,6 @@ impl Drive {
     /// Removes every fault rule.
     pub fn clear_faults(&self) {
         self.faults().iter().for_each(|rule| drop(self.remove_fault(rule.id)));
-    }
-
-    /// The snapshots, oldest first.
-    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
-        super::offline::snapshots_of(&self.core.image)
-    }
-
-    /// Keeps the whole drive, as it is at this moment, under `name`.
-    pub fn create_snapshot(&self, name: &str) -> Result<()> {
-        let (core, _turn) = (&self.core, self.operate()?);
-        // The date is a label for people; the drive never reads it.
-        let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        // Most of the waiting for the disk happens before the commands have to.
-        core.image.flush().at(core.image.path())?;
-        self.paused(|| {
-            let _turn = core.saving.lock();
-            core.commit(true, |contents| core.image.create_snapshot(name, created, contents))?;
-            core.lock().note(format_args!("snapshot {name:?} created"));
-            Ok(())
-        })
-    }
-
-    /// Makes the drive what it was in a snapshot. To its initiators that is a power cycle.
-    pub fn revert_snapshot(&self, name: &str) -> Result<()> {
-        let (core, _turn) = (&self.core, self.operate()?);
-        let image = &core.image;
-        let stored = Stored::load(&image.saved_in(name)?, image.capacity())
-            .map_err(explain(image.path()))?;
-        // Commands that arrive meanwhile wait, and then meet the unit attention.
-        self.paused(|| {
-            let _turn = core.saving.lock();
-            image.revert(name)?;
-            let mut unit = core.lock();
-            let (had_power, old) = (check_power(&unit).is_ok(), (unit.format, unit.blocks()));
-            unit.abort(super::task::Ending::RESET, |_| true);
-            unit.power_off();
-            (unit.chores, unit.cache) = Default::default();
-            unit.restore(stored);
-            unit.note(format_args!("reverted to snapshot {name:?}"));
-            if had_power {
-                unit.power_on();
-            }
-            if old != (unit.format, unit.blocks()) {
-                unit.announce_capacity();
-            }
-            Ok(())
-        })
-    }
-
-    /// Deletes a snapshot, and gives back the space that only it used.
-    pub fn delete_snapshot(&self, name: &str) -> Result<()> {
-        let _turn = self.operate()?;
-        self.core.image.delete_snapshot(name)
     }
 
     /// Saves the drive and closes its image. Dropping does the same, but can only log an error.

@@ -7,8 +7,7 @@ use crate::image::Wait;
 
 impl Drive {
     /// Gives the drive the metadata that it has after a fill in order and one at random, without
-    /// writing any data. This is for sassd's own benchmark, and no part of the public interface.
-    #[doc(hidden)]
+    /// writing any data.
     pub fn pretend_full(&self) -> Result<()> {
         let image = &self.core.image;
         image.blocks(Wait::Allowed).and_then(|blocks| blocks.allocate_all()).at(image.path())?;

@@ -69,7 +69,10 @@ pub struct Tracer {
 impl Drive {
     pub(crate) fn trace(&self) -> Tracer {
         let ((sender, events), lost) = (sync_channel(BACKLOG), Arc::<AtomicU64>::default());
-        self.core.lock().tracers.0.push((sender, lost.clone()));
+        let readers = &mut self.core.lock().tracers.0;
+        // On an idle drive nothing else notices that a reader has gone.
+        readers.retain(|(_, lost)| Arc::strong_count(lost) > 1);
+        readers.push((sender, lost.clone()));
         Tracer { events, lost }
     }
 }

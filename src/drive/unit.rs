@@ -127,6 +127,8 @@ pub struct Unit {
     pub flash_unsaved: bool,
     /// The host's disk is failing, and the log has said so.
     pub host_failing: bool,
+    /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
+    pub cure_unsaved: bool,
 
     /// Work of the drive's own that waits for a thread.
     pub chores: Vec<Chore>,
@@ -180,6 +182,7 @@ impl Unit {
             unsaved_since: None,
             flash_unsaved: false,
             host_failing: false,
+            cure_unsaved: false,
             chores: Vec::new(),
             busy: 0,
             chores_running: 0,

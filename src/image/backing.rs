@@ -8,6 +8,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
@@ -45,6 +46,8 @@ pub struct Backing {
     /// For ephemeral access: the offset from which a temporary file stands in for the image.
     overlay: Option<(u64, OnceLock<File>)>,
     window: OnceLock<Window>,
+    /// Linux reports lost writes to one sync only, which may not be the guest's.
+    pub sync_failed: AtomicBool,
     #[cfg(test)]
     pub operations: parking_lot::Mutex<Option<Vec<Operation>>>,
 }
@@ -75,6 +78,7 @@ impl Backing {
             file,
             overlay: (access == Access::Ephemeral).then(|| (end, OnceLock::new())),
             window: OnceLock::new(),
+            sync_failed: AtomicBool::new(false),
             #[cfg(test)]
             operations: Default::default(),
         })
@@ -127,7 +131,12 @@ impl Backing {
             None => {
                 // /tmp is often in memory, and a guest can write more than fits there.
                 let directory = std::env::var_os("TMPDIR").unwrap_or("/var/tmp".into());
-                let file = tempfile::tempfile_in(directory)?;
+                let file = tempfile::tempfile_in(&directory).map_err(|error| {
+                    io::Error::new(
+                        error.kind(),
+                        format!("no temporary file in {directory:?}: {error}"),
+                    )
+                })?;
                 overlay.get_or_init(|| file)
             }
         };
@@ -231,7 +240,10 @@ impl Backing {
         if self.record(|| Operation::Sync) {
             return Ok(());
         }
-        if self.is_ephemeral() { Ok(()) } else { self.file.sync_data() }
+        if self.is_ephemeral() {
+            return Ok(());
+        }
+        self.file.sync_data().inspect_err(|_| self.sync_failed.store(true, Ordering::SeqCst))
     }
 
     #[cfg(test)]

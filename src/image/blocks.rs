@@ -210,6 +210,7 @@ impl Blocks<'_> {
     }
 
     /// Gives every block a cluster.
+    #[cfg(feature = "benchmark")]
     pub fn allocate_all(&self) -> io::Result<()> {
         let all = Extent::new(0, self.format().blocks_in(self.image.capacity));
         self.spans(all)?.try_for_each(|span| self.writable(span.index).map(drop))

@@ -16,6 +16,7 @@ mod window;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -82,8 +83,23 @@ impl Image {
         self.metadata.lock().checkpoint(&self.backing, &map, contents)
     }
 
-    /// Puts every write completed so far on disk.
+    /// Shortens the wait of a commit that is to follow.
+    pub fn prepare_commit(&self) -> io::Result<()> {
+        self.backing.sync()
+    }
+
+    /// Puts every write completed so far on disk, or says that some may have been lost.
     pub fn flush(&self) -> io::Result<()> {
+        let flushed = self.flush_log();
+        if self.backing.sync_failed.swap(false, Ordering::SeqCst) {
+            // The log may have a gap on disk, which only a commit mends.
+            self.metadata.lock().unsettled = true;
+            return flushed.and(Err(io::Error::other("an earlier sync has failed")));
+        }
+        flushed
+    }
+
+    fn flush_log(&self) -> io::Result<()> {
         let (generation, logged, file_len) = {
             let metadata = self.metadata.lock();
             if metadata.unsettled {
@@ -100,6 +116,7 @@ impl Image {
         if superblock.generation == generation
             && superblock.synced_records < logged
             && !self.is_ephemeral()
+            && !self.backing.sync_failed.load(Ordering::SeqCst)
         {
             (superblock.synced_records, superblock.file_len) = (logged, file_len);
             self.backing.write(layout::SUPERBLOCK_AT, &superblock.to_bytes())?;
@@ -141,6 +158,10 @@ impl Saved<'_> {
 
     /// Checks that no cluster has two uses within this root.
     pub fn check_map(&self) -> io::Result<()> {
+        let end = self.image.metadata.lock().superblock.file_len;
+        if self.root.pieces().any(|piece| layout::offset_of(piece.cluster) >= end) {
+            return Err(damage("a root points outside the file"));
+        }
         let entries = self.image.read_map(&self.root)?.into_iter();
         let data = entries.filter(|&entry| entry >= layout::FIRST_CLUSTER);
         let mut seen = space::ClusterSet::default();

@@ -135,7 +135,10 @@ fn load(
         map.clusters().map(|cluster| cluster + 1).fold(low32(len.div_ceil(CLUSTER)), u32::max);
     let space = Space::new(backing, end);
     let mut metadata = Metadata { superblock, catalog, root, space, logged, unsettled: false };
-    metadata.pin_snapshots(backing, capacity)?;
+    // Ephemeral access changes no cluster, so a damaged snapshot need not keep it from the rest.
+    if !backing.is_ephemeral() {
+        metadata.pin_snapshots(backing, capacity)?;
+    }
     map.mark_shared(&metadata.space);
 
     let mut seen = ClusterSet::default();

@@ -62,9 +62,15 @@ impl Image {
     /// What the drive kept in a snapshot.
     pub fn saved_in(&self, name: &str) -> Result<Saved<'_>> {
         let metadata = self.metadata.lock();
-        let piece = metadata.catalog.snapshots[self.find(&metadata, name)?].root;
-        let root = catalog::read_root(&self.backing, piece, self.capacity);
-        Ok(Saved { image: self, root: root.map_err(explain(&self.path))? })
+        self.snapshot(&metadata.catalog.snapshots[self.find(&metadata, name)?])
+            .map_err(explain(&self.path))
+    }
+
+    pub fn snapshot(&self, snapshot: &Snapshot) -> io::Result<Saved<'_>> {
+        Ok(Saved {
+            image: self,
+            root: catalog::read_root(&self.backing, snapshot.root, self.capacity)?,
+        })
     }
 
     /// Makes a snapshot's root the current one.

@@ -282,6 +282,17 @@ proptest! {
 }
 
 #[test]
+fn a_sync_that_failed_for_someone_else_fails_the_next_flush() {
+    let mut bench = Bench::new(FORMATS[0]);
+    bench.take(&Step::Write(0, 9, 1));
+    bench.image.backing.sync_failed.store(true, std::sync::atomic::Ordering::SeqCst);
+    assert!(bench.image.flush().is_err());
+    assert_eq!(bench.image.metadata.lock().superblock.synced_records, 0);
+    bench.take(&Step::Flush);
+    assert_eq!(bench.image.metadata.lock().logged, 0, "the log is replaced by a commit");
+}
+
+#[test]
 fn three_hundred_snapshots_revert_and_go_in_any_order() {
     let (mut bench, mut random) = (Bench::new(FORMATS[0]), Rng::with_seed(1));
     let mut kept = Vec::new();

@@ -60,7 +60,7 @@ impl Controller {
                 _ => {}
             }
             let result = match Message::parse(&line) {
-                Ok(Message { request: Request::Stop {}, .. }) => {
+                Ok(Message { request: Request::Stop {}, drive: None }) => {
                     self.mailbox.stoppers.lock().push(stream.try_clone()?);
                     self.mailbox.wake();
                     return Ok(());
@@ -142,7 +142,8 @@ pub fn execute(
         Request::SnapshotRevert { name } => drive()?.revert_snapshot(&name)?,
         Request::SnapshotDelete { name } => drive()?.delete_snapshot(&name)?,
         Request::Alua { port, state } => drive()?.alua(port, state)?,
-        Request::Trace {} | Request::Stop {} => refuse!("this request needs a connection"),
+        Request::Stop {} => refuse!("stop ends the whole server; drive remove closes one drive"),
+        Request::Trace {} => refuse!("a trace needs a connection"),
     }
     Ok(Value::Null)
 }

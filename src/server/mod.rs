@@ -247,9 +247,12 @@ fn back_off(socket: impl std::fmt::Display, error: impl std::fmt::Display) {
 }
 
 fn catch_signals() -> io::Result<UnixStream> {
-    use signal_hook::consts::{SIGINT, SIGTERM};
+    use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+    // SAFETY: ignoring a signal runs no code. Under nohup it was ignored already, and stays so.
+    let hang_up =
+        (unsafe { libc::signal(SIGHUP, libc::SIG_IGN) } != libc::SIG_IGN).then_some(SIGHUP);
     let (reader, writer) = UnixStream::pair()?;
-    for signal in [SIGTERM, SIGINT] {
+    for signal in [SIGTERM, SIGINT].into_iter().chain(hang_up) {
         signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
     }
     Ok(reader)

@@ -112,6 +112,9 @@ impl Lane {
             chain.writable.prefetch();
             taken += 1;
         }
+        if taken < wanted {
+            return Err(QueueError::InvalidAvailRingIndex);
+        }
         self.ring.0.in_flight.fetch_add(taken, Ordering::Relaxed);
         Ok(taken)
     }

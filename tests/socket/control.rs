@@ -116,6 +116,7 @@ fn a_bad_request_gets_an_error_and_disturbs_nothing() {
         assert!(answer["ok"] == false && answer["error"].is_string(), "{line}: {answer}");
     }
     server.refuses(1, "alua a standby", "--personality standard");
+    server.refuses(1, "--drive 9 stop", "drive remove");
     server.refuses(2, "set colour=red", "colour");
     server.refuses(2, "clock advance soon", "soon");
     server.lab.fails(1, "ctl --dir nowhere status", "sassd serve --dir");
@@ -221,6 +222,16 @@ fn a_slow_reader_loses_lines_and_is_told_how_many() {
         }
     }
     assert!(lost > 0 && seen + lost == 40_000, "{seen} seen and {lost} lost");
+}
+
+#[test]
+fn traces_of_an_idle_drive_leave_no_memory_behind() {
+    let server = Server::new("");
+    for _ in 0..200 {
+        drop(trace(&server));
+        until("the trace to end", || server.process.measure("Threads") <= 2);
+    }
+    assert!(server.process.measure("RssAnon") < 64 << 10);
 }
 
 #[test]

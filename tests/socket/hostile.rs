@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
-use vhost::VhostBackend;
+use vhost::{VhostBackend, VringConfigData};
 use vmm_sys_util::eventfd::EventFd;
 
 use crate::support::cdb::{hex, pattern};
@@ -106,6 +106,28 @@ fn a_ring_index_that_jumps_ends_the_connection() {
 
             let mut host = Initiator::connect(&server.socket("host0-b"));
             host.announce(queue, QUEUE_SIZE);
+            until("the connection to end", || host.is_closed());
+        }
+    });
+}
+
+#[test]
+fn an_available_ring_that_ends_outside_the_memory_ends_the_connection() {
+    survive(|server| {
+        for queue in [CONTROL, REQUESTS] {
+            let host = server.host("host0-a");
+            // Its index is the last thing in the memory, and says that there is an entry.
+            host.memory.write(MEMORY_LEN - 4, &[0, 0, 1, 0]);
+            let addresses = VringConfigData {
+                desc_table_addr: host.memory.host_address(TABLE),
+                used_ring_addr: host.memory.host_address(DATA),
+                avail_ring_addr: host.memory.host_address(MEMORY_LEN - 4),
+                ..VringConfigData::default()
+            };
+            host.frontend.set_vring_base(queue, 0).unwrap();
+            host.frontend.set_vring_addr(queue, &addresses).unwrap();
+            host.settle();
+            host.queues[queue].kick.write(1).unwrap();
             until("the connection to end", || host.is_closed());
         }
     });

@@ -139,6 +139,7 @@ fn check_finds_damage_in_any_cluster_of_metadata() {
     let metadata: Vec<usize> = metadata.map(|(number, _)| number).collect();
     // The catalog, a root, its map and its state, at the least.
     assert!(metadata.len() >= 4);
+    let mut salvaged = 0;
     for cluster in metadata {
         let mut bytes = image.clone();
         bytes[cluster << 18] ^= 1;
@@ -147,8 +148,19 @@ fn check_finds_damage_in_any_cluster_of_metadata() {
         let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
         assert_eq!((output.status.code(), &report["sound"]), (Some(1), &false.into()));
         assert!(report["problems"][0].as_str().unwrap().contains(&format!("cluster {cluster}")));
-        lab.fails(1, "export bad.sassd out.raw --snapshot first", "is damaged");
+        lab.fails(1, "snapshot revert bad.sassd first", "is damaged");
+        if lab.run(&format!("export bad.sassd {cluster}.raw")).status.success() {
+            assert_eq!(fs::read(lab.path(&format!("{cluster}.raw"))).unwrap()[5000 * 512], 2);
+            salvaged += 1;
+        }
+        // A reader that has gone makes the image no sounder.
+        let closed = std::io::pipe().unwrap().1;
+        assert_eq!(
+            lab.command("check bad.sassd").stdout(closed).output().unwrap().status.code(),
+            Some(1)
+        );
     }
+    assert!(salvaged > 0, "damage to the flash model spares the data");
 }
 
 #[test]
@@ -197,6 +209,26 @@ fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
     let lab = server.stop();
     lab.ok("check disk.sassd");
     assert_eq!(lab.serve("disk.sassd").host("host0-a").read(50 * 512, 1).good(), [3; 512]);
+}
+
+#[test]
+fn no_write_answers_good_while_the_image_still_calls_its_block_bad() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    host.write(0, &[1; 512]).good();
+    server.ctl("bad-block add 0");
+    // These take the free clusters, so that there is room for the block and for no new metadata.
+    (1..20).for_each(|n| drop(host.write(n * 512, &[9; 512]).good()));
+    let image = fs::read(server.lab.path("disk.sassd")).unwrap();
+    let block_at = image.chunks(512).rposition(|block| block == [1; 512]).unwrap() as u64 * 512;
+    limit_files(&server, Some(block_at + 512));
+    let answers = [(); 3].map(|()| host.write(0, &[2; 512]).is_good());
+    assert_eq!(answers, [false; 3]);
+    limit_files(&server, None);
+    host.write(0, &[3; 512]).good();
+    let lab = server.lab.clone();
+    drop(server);
+    assert_eq!(lab.serve("disk.sassd").host("host0-a").read(0, 1).good(), [3; 512]);
 }
 
 /// SSD400S.B §18.1.6

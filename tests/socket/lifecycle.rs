@@ -8,7 +8,7 @@ use rustix::process::Signal;
 
 use crate::support::initiator::{Initiator, PATIENCE};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Process, Server, until};
+use crate::support::server::{Lab, Process, SASSD, Server, until};
 
 fn names(lab: &Lab, directory: &str) -> Vec<String> {
     let entries = fs::read_dir(lab.path(directory)).unwrap();
@@ -20,8 +20,19 @@ fn names(lab: &Lab, directory: &str) -> Vec<String> {
 
 #[test]
 fn the_sockets_are_for_their_owner_and_go_with_the_server() {
-    for signal in [Signal::TERM, Signal::INT] {
-        let mut server = Server::new("");
+    for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
+        // The tests themselves may be running under nohup.
+        let lab = Lab::with_drive("");
+        let mut command = lab.program("env");
+        command.args([
+            "--default-signal",
+            SASSD,
+            "serve",
+            "disk.sassd",
+            "--dir=shelf",
+            "--hosts=2",
+        ]);
+        let mut server = lab.adopt(command);
         let all = ["control", "host0-a", "host0-b", "host1-a", "host1-b"];
         assert_eq!(names(&server.lab, "shelf"), all.map(|name| format!("{name}.sock")));
         for name in all {
@@ -144,6 +155,41 @@ fn run_adds_its_arguments_and_ends_with_the_status_of_qemu() {
     assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
     assert_eq!(names(&lab, "a,b"), [""; 0]);
     lab.fails(1, "run disk.sassd -- no-such-qemu", "no-such-qemu");
+}
+
+#[test]
+fn run_ends_a_qemu_that_will_not_go() {
+    let lab = Lab::with_drive("");
+    let stubborn =
+        r#"run disk.sassd --dir shelf -- sh -c 'trap "" TERM; touch deaf; exec sleep 600'"#;
+    let mut server = lab.adopt(lab.command(stubborn));
+    until("the child", || lab.path("deaf").exists());
+    server.ctl("stop");
+    assert_eq!(server.process.wait().code(), Some(128 + 9));
+}
+
+#[test]
+fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
+    let server = Server::new("");
+    let (mut host, image) =
+        (server.host("host0-a"), fs::File::open(server.lab.path("disk.sassd")).unwrap());
+    (0..32).for_each(|n| drop(host.write(n * 2048, &vec![1; 1 << 20]).good()));
+    std::thread::scope(|scope| {
+        let puller = scope.spawn(|| {
+            for _ in 0..60 {
+                server.ctl("drive remove");
+                rustix::fs::fadvise(&image, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+                server.ctl("drive add disk.sassd");
+            }
+        });
+        while !puller.is_finished() {
+            let tickets: Vec<_> =
+                (0..64).map(|_| host.start(Request::read(fastrand::u32(..8192) * 8, 8))).collect();
+            for reply in tickets.into_iter().map(|ticket| host.finish(ticket)) {
+                assert!(!reply.is_good() || reply.data == [1; 4096]);
+            }
+        }
+    });
 }
 
 #[test]

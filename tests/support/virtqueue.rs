@@ -46,7 +46,7 @@ impl Memory {
         frontend.set_mem_table(&[region(0, boundary), region(boundary, len)]).map(drop)
     }
 
-    fn host_address(&self, address: usize) -> u64 {
+    pub fn host_address(&self, address: usize) -> u64 {
         (self.0.as_ptr().addr() + address) as u64
     }
 
@@ -107,7 +107,7 @@ pub struct Virtqueue {
     /// How far the device had been told at the last kick.
     announced: u16,
     event_index: bool,
-    kick: EventFd,
+    pub kick: EventFd,
     call: EventFd,
 }
 

@@ -57,7 +57,8 @@ pub fn write(context: &mut Context) -> Answer {
     let transfer = decode_write(context, 1)?;
     let (unit, durability) = (&context.unit, durability(&context.cdb));
     let cached = unit.mode.settings.volatile_cache || !unit.cache.is_empty();
-    if durability == Durability::Cached && !cached && !unit.flaws.touch(transfer.extent) {
+    let cures = unit.cure_unsaved || unit.flaws.touch(transfer.extent);
+    if durability == Durability::Cached && !cached && !cures {
         return Ok(Next::Run(Job::Write(transfer)));
     }
     Next::finish_with(move |worker| {
