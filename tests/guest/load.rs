@@ -1,6 +1,9 @@
 //! File systems and verified I/O, while ports, VMs and the server come and go.
 
-use crate::support::server::{Lab, Server, until};
+use std::time::{Duration, Instant};
+
+use crate::support::initiator::PATIENCE;
+use crate::support::server::{Lab, Server};
 use crate::vm::{Paths, Vm};
 
 pub const FIO: &str = "fio --name=load --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite \
@@ -17,32 +20,43 @@ fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
 }
 
 /// Waits until a port of a drive has carried some more I/O.
-fn until_busy(server: &Server, drive: usize, port: usize) {
+#[track_caller]
+fn until_busy(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
     let commands = || {
         let status = server.ask(r#"{"command":"status"}"#).unwrap();
         status["result"]["drives"][drive]["nexuses"][port]["commands"].as_u64().unwrap()
     };
-    let before = commands();
-    until("I/O on a port", || commands() > before + 200);
+    let (before, start) = (commands(), Instant::now());
+    while commands() < before + 200 {
+        let guest =
+            "cat fio.log; multipathd show topology; cat /sys/block/*/inflight; dmesg | tail";
+        assert!(
+            start.elapsed() < PATIENCE,
+            "no I/O\n{}{}",
+            server.ctl("status"),
+            vm.enter(guest).1
+        );
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }
 
 fn flap_and_pause(server: &Server, vm: &mut Vm) {
     for round in 0..20 {
         let (port, disk) = [("a", "sda"), ("b", "sdb")][round % 2];
         let state = format!("multipathd show paths raw format '%d %t' | grep -q '{disk}");
-        until_busy(server, 0, round % 2);
+        until_busy(server, vm, 0, round % 2);
         server.ctl(&format!("port {port} down"));
         vm.until(&format!("{state} failed'"));
-        until_busy(server, 0, 1 - round % 2);
+        until_busy(server, vm, 0, 1 - round % 2);
         server.ctl(&format!("port {port} up"));
         vm.until(&format!("{state} active'"));
     }
     for _ in 0..10 {
-        until_busy(server, 0, 0);
+        until_busy(server, vm, 0, 0);
         vm.qmp("stop");
         vm.qmp("cont");
     }
-    until_busy(server, 0, 1);
+    until_busy(server, vm, 0, 1);
 }
 
 fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
@@ -52,23 +66,28 @@ fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
     vm.until("test -e /dev/mapper/mpathb");
     vm.run("mkfs.ext4 -q /dev/mapper/mpathb; mkdir /thin; mount /dev/mapper/mpathb /thin");
     under_load(vm, "/thin/file", |vm| {
-        for (port, state, priority) in [
-            (0, "non-optimized", 10),
-            (1, "standby", 1),
-            (0, "transitioning", 0),
-            (1, "unavailable", 0),
-        ] {
-            let name = ["a", "b"][port];
-            let paths =
-                format!("multipathd show paths raw format '%i %p %t' | grep -qE '^{port}:0:1:0");
-            server.ctl(&format!("--drive 1 alua {name} {state}"));
-            if state != "transitioning" {
-                vm.until(&format!("{paths} ({priority} |.*failed)'"));
-                until_busy(server, 1, 1 - port);
+        for (port, last_state) in [(0, "standby"), (1, "unavailable"), (0, "transitioning")] {
+            let set = |state| server.ctl(&format!("--drive 1 alua {} {state}", ["a", "b"][port]));
+            let shows = |words| {
+                format!(
+                    "multipathd show paths raw format '%i %p %t %T' | grep -qE '^{port}:0:1:0 {words}'"
+                )
+            };
+            // The path leaves the active group first, or Linux would make its port active again.
+            set("non-optimized");
+            vm.until(&shows("10 active"));
+            vm.until("multipathd show map mpathb topology | grep -q 'prio=10 status=enabled'");
+            until_busy(server, vm, 1, 1 - port);
+            set(last_state);
+            match last_state {
+                "standby" => vm.until(&shows(".* ghost")),
+                "unavailable" => vm.until(&shows(".* failed")),
+                _ => {}
             }
-            server.ctl(&format!("--drive 1 alua {name} optimized"));
-            vm.until(&format!("{paths} 50 active'"));
-            until_busy(server, 1, port);
+            until_busy(server, vm, 1, 1 - port);
+            set("optimized");
+            vm.until(&shows("50 active ready"));
+            until_busy(server, vm, 1, port);
         }
     });
     vm.run("head -c 64M /dev/zero | tr '\\0' x >/thin/large; sync");

@@ -133,7 +133,9 @@ impl Vm {
 
     #[track_caller]
     pub fn until(&mut self, condition: &str) {
-        self.run(&format!("for _ in $(seq 600); do {condition} && exit; sleep 0.2; done; exit 1"));
+        self.run(&format!(
+            "end=$((SECONDS + 120)); until {condition}; do ((SECONDS < end)); sleep 0.2; done"
+        ));
     }
 
     /// Restarts or ends the guest with `reboot` or `poweroff`.
