@@ -44,6 +44,8 @@ fn flap_and_pause(server: &Server, vm: &mut Vm) {
     for round in 0..20 {
         let (port, disk) = [("a", "sda"), ("b", "sdb")][round % 2];
         let state = format!("multipathd show paths raw format '%d %t' | grep -q '{disk}");
+        // multipathd's word for a path can be out of date, so only I/O shows that it is back.
+        until_busy(server, vm, 0, 1 - round % 2);
         until_busy(server, vm, 0, round % 2);
         server.ctl(&format!("port {port} down"));
         vm.until(&format!("{state} failed'"));
