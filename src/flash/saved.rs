@@ -22,6 +22,17 @@ fn damage() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the flash model contradicts itself")
 }
 
+/// Filling a large table in no order is mostly the cost of finding its pages.
+fn prefer_huge_pages(table: &mut [u32]) {
+    let skipped = table.as_ptr().align_offset(rustix::param::page_size());
+    if let Some(table) = table.get_mut(skipped..) {
+        // SAFETY: the advice is about memory that is ours, and changes none of its bytes.
+        unsafe {
+            libc::madvise(table.as_mut_ptr().cast(), size_of_val(table), libc::MADV_HUGEPAGE)
+        };
+    }
+}
+
 impl Flash {
     /// The model as it is now. The parts are made as they are asked for, while the model goes on.
     pub fn save(&self) -> impl Iterator<Item = Vec<u8>> + use<> {
@@ -77,6 +88,9 @@ impl Flash {
     /// Works out the owners and the blocks' states from the map.
     fn adopt(&mut self, map: Table) -> io::Result<()> {
         let pages = self.owners.len();
+        if map.iter().nth(pages / 4).is_some() {
+            prefer_huge_pages(&mut self.owners);
+        }
         let mut taken = vec![0u64; pages.div_ceil(64)];
         let mut sound = true;
         let mut mapped = 0u64;

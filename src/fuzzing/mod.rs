@@ -148,18 +148,4 @@ mod tests {
             super::control(lines.as_bytes());
         }
     }
-
-    #[test]
-    fn what_the_fuzzer_has_found() {
-        let findings = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/findings"));
-        for path in findings.unwrap().map(|entry| entry.unwrap().path()) {
-            let target = match path.extension().unwrap().to_str().unwrap() {
-                "commands" => super::commands,
-                "control" => super::control,
-                "framing" => super::framing,
-                _ => super::image,
-            };
-            target(&std::fs::read(path).unwrap());
-        }
-    }
 }

@@ -22,8 +22,9 @@ const BATCH: usize = 32;
 const MAX_POLL: Duration = Duration::from_micros(60);
 /// After this long the thread looks for kicks of the rings that it is not polling.
 const TIME_SLICE: Duration = Duration::from_micros(500);
-/// A command that the drive's timing ends this soon is waited for by polling.
-const PUNCTUAL: Duration = Duration::from_millis(2);
+/// A command that the drive's timing ends this soon is waited for by polling, since a sleep can
+/// be a millisecond late. This covers the model's pauses for garbage collection.
+const PUNCTUAL: Duration = Duration::from_millis(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
