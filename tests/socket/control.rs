@@ -141,8 +141,16 @@ fn every_request_in_the_docs_is_understood() {
 #[test]
 fn one_control_client_too_many_is_turned_away() {
     let server = Server::new("");
-    let connect = || UnixStream::connect(server.socket("control")).unwrap();
-    let clients: Vec<_> = std::iter::repeat_with(connect).take(70).collect();
+    // A client that has just gone may still hold a place, so only an answer shows that one has its own.
+    let mut clients = Vec::new();
+    until("64 clients", || {
+        let (mut stream, mut answer) =
+            (UnixStream::connect(server.socket("control")).unwrap(), String::new());
+        let _ = stream.write_all(b"{\"command\":\"fault-list\"}\n");
+        let _ = BufReader::new(&stream).read_line(&mut answer);
+        clients.extend(answer.contains(r#""ok":true"#).then_some(stream));
+        clients.len() == 64
+    });
     server.refuses(1, "status", "64 control clients");
     drop(clients);
     until("room for a client", || server.lab.run("ctl --dir shelf status").status.success());
