@@ -58,6 +58,14 @@ pub fn damage(what: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what.into())
 }
 
+/// Checks that a root's pieces lie in a file of `end` clusters.
+pub fn check_pieces(mut pieces: impl Iterator<Item = Piece>, end: u32) -> io::Result<()> {
+    if pieces.any(|piece| piece.cluster >= end) {
+        return Err(damage("a root points outside the file"));
+    }
+    Ok(())
+}
+
 /// How many entries the map of such a medium has.
 pub fn map_len(format: Format, capacity: u64) -> usize {
     size(format.blocks_in(capacity).div_ceil(format.records_per_cluster()))

@@ -166,6 +166,11 @@ pub struct Superblock {
 }
 
 impl Superblock {
+    /// The file has at least this many clusters.
+    pub fn end(self) -> u32 {
+        low32(self.file_len / CLUSTER)
+    }
+
     pub fn to_bytes(self) -> [u8; SECTOR] {
         let mut sector = [0; SECTOR];
         put(&mut sector, 0..=7, self.generation);

@@ -110,7 +110,7 @@ impl Metadata {
 
     /// Works out afresh which clusters the snapshots hold.
     pub fn pin_snapshots(&mut self, backing: &Backing, capacity: u64) -> io::Result<()> {
-        let end = low32(self.superblock.file_len / CLUSTER);
+        let end = self.superblock.end();
         let (mut pinned, mut visited) = (ClusterSet::default(), ClusterSet::default());
         for snapshot in &self.catalog.snapshots {
             let mut pin = || {
@@ -120,12 +120,9 @@ impl Metadata {
                         pinned.extend(catalog::read_entries(backing, piece, end)?);
                     }
                 }
-                for piece in root.pieces().chain([snapshot.root]) {
-                    if piece.cluster >= end {
-                        return Err(catalog::damage("a root points outside the file"));
-                    }
-                    pinned.insert(piece.cluster);
-                }
+                let pieces = || root.pieces().chain([snapshot.root]);
+                catalog::check_pieces(pieces(), end)?;
+                pinned.extend(pieces().map(|piece| piece.cluster));
                 Ok(())
             };
             pin().map_err(|error| super::in_snapshot(&snapshot.name, &error))?;

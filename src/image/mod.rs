@@ -158,10 +158,7 @@ impl Saved<'_> {
 
     /// Checks that no cluster has two uses within this root.
     pub fn check_map(&self) -> io::Result<()> {
-        let end = self.image.metadata.lock().superblock.file_len;
-        if self.root.pieces().any(|piece| layout::offset_of(piece.cluster) >= end) {
-            return Err(damage("a root points outside the file"));
-        }
+        catalog::check_pieces(self.root.pieces(), self.image.metadata.lock().superblock.end())?;
         let entries = self.image.read_map(&self.root)?.into_iter();
         let data = entries.filter(|&entry| entry >= layout::FIRST_CLUSTER);
         let mut seen = space::ClusterSet::default();

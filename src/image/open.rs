@@ -117,15 +117,13 @@ fn load(
     if len > layout::offset_of(layout::CLUSTER_LIMIT) {
         return Err(ErrorKind::FileTooLarge.into());
     }
-    let committed_end = low32(superblock.file_len / CLUSTER);
+    let committed_end = superblock.end();
     let catalog: Catalog = catalog::read_json(backing, superblock.catalog, "the catalog")?;
     if catalog.snapshots.len() > super::MAX_SNAPSHOTS {
         return Err(damage("the catalog lists too many snapshots"));
     }
     let root = catalog::read_root(backing, catalog.current, capacity)?;
-    if root.pieces().any(|piece| piece.cluster >= committed_end) {
-        return Err(damage("a root points outside the file"));
-    }
+    catalog::check_pieces(root.pieces(), committed_end)?;
     let mut entries = catalog::read_map(backing, &root, capacity, committed_end)?;
     let logged = replay_log(backing, &superblock, &mut entries)?;
     let mut map = Map::new(root.format, &root.pattern, entries);

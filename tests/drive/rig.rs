@@ -1,5 +1,6 @@
 //! A drive on a bench, and the hosts that talk to it.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -58,6 +59,10 @@ impl Rig {
         let host = self.path(host, port);
         host.attentions();
         host
+    }
+
+    pub fn bytes_on_disk(&self) -> u64 {
+        self.image.metadata().unwrap().blocks() * 512
     }
 
     pub fn advance(&self, time: Duration) {

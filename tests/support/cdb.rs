@@ -8,6 +8,11 @@ pub fn hex(text: &str) -> Vec<u8> {
     hex::decode(text.split_whitespace().collect::<String>()).unwrap()
 }
 
+/// The value of a big-endian field.
+pub fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
 /// A ten-byte block command.
 pub fn block10(opcode: u8, flags: u8, lba: u32, blocks: u16) -> Vec<u8> {
     [&[opcode, flags][..], &lba.to_be_bytes(), &[0], &blocks.to_be_bytes(), &[0]].concat()

@@ -43,7 +43,7 @@ bitflags::bitflags! {
         const IN_STANDBY = 1 << 15;
         const IN_ANY_STATE = 1 << 16;
         /// Can bring about an informational exception, which it leaves to the next command.
-        const SELECTS_MODES = 1 << 24;
+        const SELECTS_MODES = 1 << 17;
     }
 }
 

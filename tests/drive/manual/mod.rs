@@ -17,12 +17,11 @@ mod scan;
 mod self_tests;
 mod sense;
 
-use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use sassd::{Extent, Outcome, Port, Response};
 
-use crate::cdb::{block10, block16, guard, hex, pattern};
+use crate::cdb::{block10, block16, guard, hex, number, pattern};
 use crate::rig::{BLOCKS, Expect, Host, Rig};
 use At::{Cdb, CdbBit, List, ListBit};
 
@@ -160,10 +159,6 @@ impl Rig {
     fn weaken(&self, lba: u64, blocks: u64) {
         self.drive.add_bad_blocks(Extent::new(lba, blocks), true).unwrap();
     }
-
-    fn bytes_on_disk(&self) -> u64 {
-        self.image.metadata().unwrap().blocks() * 512
-    }
 }
 
 /// Compares bytes, and shows a difference in hexadecimal.
@@ -178,10 +173,6 @@ fn padded(text: &str, len: usize) -> Vec<u8> {
     assert!(bytes.len() <= len, "{text} has more than {len} bytes");
     bytes.resize(len, 0);
     bytes
-}
-
-fn number(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
 
 /// The INFORMATION field, which must be valid.

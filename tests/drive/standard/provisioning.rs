@@ -1,7 +1,5 @@
 //! UNMAP, WRITE SAME with UNMAP and GET LBA STATUS.
 
-use std::os::unix::fs::MetadataExt;
-
 use sassd::{Extent, Port, Protection};
 
 use super::{read_capacity_16, standard_with, unmap, vpd_page};
@@ -18,10 +16,6 @@ fn status(host: Host, lba: u64) -> Vec<(u64, u64, bool)> {
     let data = host.receive(&block16(0x9e, 0x12, lba, 1024), 1024).good();
     assert_eq!(number(&data[..4]), data.len() as u64 - 4);
     data[8..].chunks(16).map(|run| (number(&run[..8]), number(&run[8..12]), run[12] == 1)).collect()
-}
-
-fn bytes_on_disk(rig: &Rig) -> u64 {
-    rig.image.metadata().unwrap().blocks() * 512
 }
 
 #[test]
@@ -81,9 +75,9 @@ fn each_way_to_unmap_gives_the_space_back() {
     for way in ways {
         host.write(0, &data).good();
         host.command(&crate::cdb::SYNCHRONIZE_CACHE).good();
-        let full = bytes_on_disk(&rig);
+        let full = rig.bytes_on_disk();
         way(host).good();
-        assert!(bytes_on_disk(&rig) + data.len() as u64 * 9 / 10 <= full);
+        assert!(rig.bytes_on_disk() + data.len() as u64 * 9 / 10 <= full);
         assert_eq!((status(host, 0), host.byte_at(77)), (vec![(0, END, true)], 0));
     }
 }

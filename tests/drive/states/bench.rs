@@ -8,6 +8,7 @@ use sassd::{
 };
 
 use crate::cdb;
+pub use crate::cdb::number;
 use crate::rig::{Expect, Host, Rig};
 
 pub const CONFLICT: Status = Status::ReservationConflict;
@@ -42,11 +43,6 @@ pub fn write(lba: u32, byte: u8) -> Command {
 
 pub fn read(lba: u32) -> Command {
     Command::new(&cdb::block10(0x28, 0, lba, 1)).data_in(512)
-}
-
-/// A big-endian field.
-pub fn number(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
 pub fn transport_id(address: u64) -> Vec<u8> {
