@@ -1,5 +1,6 @@
 //! The subcommands: parse, call the library, print.
 
+mod copying;
 mod ctl;
 mod images;
 mod logging;
@@ -38,7 +39,7 @@ struct Arguments {
 enum Command {
     /// Make a new drive
     #[command(after_help = "Example:\n  sassd create disk.sassd --model 100 --from debian.raw")]
-    Create(images::Create),
+    Create(copying::Create),
     /// Serve drives on vhost-user sockets, in the foreground
     #[command(after_help = "Example:\n  sassd serve disk.sassd --dir shelf --hosts 2")]
     Serve(serve::Serve),
@@ -60,7 +61,7 @@ enum Command {
     Check(images::Inspect),
     /// Copy a drive's data to a new raw file
     #[command(after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean")]
-    Export(images::Export),
+    Export(copying::Export),
     /// Manage the snapshots of an image that is not being served
     #[command(subcommand, after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
     Snapshot(images::Snapshot),

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 
+use super::export::Progress;
 use super::identity::{Identity, fits};
-use super::offline::Progress;
 use super::saved::SavedState;
 use super::{Drive, Model, Personality};
 use crate::error::{AtPath, Result, refuse};

@@ -1,22 +1,12 @@
 //! Looking at an image without running its drive, or changing a byte of it.
 
-use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::report::Info;
-use super::saved::SavedState;
 use super::unit::Stored;
 use super::{Drive, OpenOptions};
-use crate::error::{AtPath, Error, Result};
-use crate::image::{Access, Image, Saved, Wait, explain, in_snapshot, nonzero_runs};
-use crate::new_file::write_new;
-use crate::scsi::Extent;
-
-/// Hears how many bytes of how many are done.
-pub type Progress<'a> = &'a dyn Fn(u64, u64);
-
-const BLOCKS_PER_READ: u64 = 2048;
+use crate::error::{Error, Result};
+use crate::image::{Access, Image, Saved, explain, in_snapshot};
 
 pub fn info(path: &Path) -> Result<Info> {
     Drive::open_unpowered(path, &OpenOptions { ephemeral: true, ..OpenOptions::default() })?.info()
@@ -41,40 +31,4 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
         other => Err(other),
     });
     problems.collect()
-}
-
-/// Writes the user data to a new raw file, with holes for zeros. It needs no other root and no flash
-/// model, and so saves the data of an image that is damaged there.
-pub fn export(path: &Path, raw: &Path, snapshot: Option<&str>, progress: Progress) -> Result<()> {
-    let image = Image::open(path, Access::Ephemeral)?;
-    image.recover()?;
-    if let Some(name) = snapshot {
-        image.revert(name)?;
-    }
-    let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
-    let clip = state.map_err(explain(path))?.medium.clip;
-    let blocks = image.blocks(Wait::Allowed).at(path)?;
-    let count = blocks.format().blocks_in(image.capacity()).min(clip.unwrap_or(u64::MAX));
-    let block_len = blocks.format().block_len();
-    let bytes = |lba: u64| lba * block_len as u64;
-    write_new(raw, |file| {
-        file.set_len(bytes(count)).at(raw)?;
-        let (mut lba, mut data) = (0, Vec::new());
-        while lba < count {
-            lba += blocks.unmapped_prefix(Extent::between(lba, count), true).at(path)?;
-            let extent = Extent::new(lba, BLOCKS_PER_READ.min(count - lba));
-            data.clear();
-            let keep = |_, record: &mut [u8]| {
-                data.extend_from_slice(&record[..block_len]);
-                io::Result::Ok(())
-            };
-            blocks.read(extent, keep).at(path)?;
-            for run in nonzero_runs(&data, 4096) {
-                file.write_all_at(&data[run.clone()], bytes(lba) + run.start as u64).at(raw)?;
-            }
-            lba = extent.end();
-            progress(bytes(lba), bytes(count));
-        }
-        file.sync_all().at(raw)
-    })
 }

@@ -1,0 +1,113 @@
+//! `create` and `export`, which copy a drive's data in and out.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::values;
+use crate::drive::{self, CreateOptions, Drive, Model, Personality, Progress};
+use crate::error::Result;
+use crate::scsi::protection::Protection;
+
+/// Runs `work` under a progress bar, which shows only on a terminal.
+fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}");
+    let bar = ProgressBar::no_length().with_style(style.unwrap_or(ProgressStyle::default_bar()));
+    let result = work(&|done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    });
+    bar.finish_and_clear();
+    result
+}
+
+fn numbers<
+    T: std::str::FromStr<Err: std::error::Error + Send + Sync + 'static>
+        + Clone
+        + Send
+        + Sync
+        + 'static,
+>(
+    choices: &'static [&'static str],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices).try_map(|text| text.parse::<T>())
+}
+
+#[derive(Args)]
+pub struct Create {
+    /// The image to make
+    image: PathBuf,
+    /// The model, by its gigabytes
+    #[arg(long, value_enum, default_value = "400")]
+    model: Model,
+    /// Make a smaller drive of the same design
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    capacity: Option<u64>,
+    /// How the drive behaves
+    #[arg(long, value_enum, default_value = "ssd400s")]
+    personality: Personality,
+    /// The bytes in a logical block; 4096 needs personality standard
+    #[arg(long, value_name = "BYTES", default_value = "512", value_parser = numbers::<u16>(&["512", "520", "528", "4096"]))]
+    block_size: u16,
+    /// The bytes in the physical block under 512-byte blocks; 4096 needs personality standard
+    #[arg(long, value_name = "BYTES", default_value = "512", value_parser = numbers::<u16>(&["512", "4096"]))]
+    physical_block_size: u16,
+    /// The protection type; 3 needs personality standard
+    #[arg(long, value_name = "TYPE", default_value = "0", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
+    protection: Protection,
+    /// Copy a raw disk image onto the drive
+    #[arg(long, value_name = "RAW")]
+    from: Option<PathBuf>,
+    /// The serial number, up to 8 characters [default: random]
+    #[arg(long, value_name = "S")]
+    serial: Option<String>,
+    /// The vendor in INQUIRY, up to 8 characters
+    #[arg(long, value_name = "S")]
+    vendor: Option<String>,
+    /// The product in INQUIRY, up to 16 characters
+    #[arg(long, value_name = "S")]
+    product: Option<String>,
+    /// The revision in INQUIRY, up to 4 characters
+    #[arg(long, value_name = "S")]
+    revision: Option<String>,
+}
+
+impl Create {
+    pub fn run(self) -> Result<()> {
+        let options = CreateOptions {
+            model: self.model,
+            capacity: self.capacity,
+            personality: self.personality,
+            block_size: Some(self.block_size),
+            large_physical_blocks: self.physical_block_size == 4096,
+            protection: self.protection,
+            from: self.from,
+            serial: self.serial,
+            vendor: self.vendor,
+            product: self.product,
+            revision: self.revision,
+        };
+        with_progress(|progress| Drive::create_showing(&self.image, &options, progress))
+    }
+}
+
+#[derive(Args)]
+pub struct Export {
+    /// The image
+    image: PathBuf,
+    /// The raw file to make
+    raw: PathBuf,
+    /// Export this snapshot
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
+}
+
+impl Export {
+    pub fn run(self) -> Result<()> {
+        with_progress(|progress| {
+            drive::export(&self.image, &self.raw, self.snapshot.as_deref(), progress)
+        })
+    }
+}
