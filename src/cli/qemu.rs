@@ -9,7 +9,7 @@ use clap::{Args, value_parser};
 use super::{print, values};
 use crate::drive::Nexus;
 use crate::error::{AtPath, Result, refuse};
-use crate::server::socket_path;
+use crate::server::{check_socket_path, socket_path};
 
 const DEFAULT_MEMORY: u64 = 1 << 30;
 
@@ -40,14 +40,26 @@ impl QemuArgs {
                 self.memory
             );
         }
-        let devices =
-            devices(&std::path::absolute(&self.dir).at(&self.dir)?, self.host, self.t10_pi);
+        let devices = devices(&self.usable_dir()?, self.host, self.t10_pi);
         if self.libvirt {
             return print::bytes(libvirt(self.memory, &devices)?.as_bytes());
         }
         let words = [size_argument(self.memory), shared_memory(self.memory), devices].concat();
         let quoted: Vec<Vec<u8>> = words.iter().map(|word| quote(word.as_bytes())).collect();
         print::bytes(&[quoted.join(&b' '), vec![b'\n']].concat())
+    }
+
+    /// The directory's absolute path or, if that is too long for a socket, the path as it was given.
+    fn usable_dir(&self) -> Result<PathBuf> {
+        let check = |dir: &Path| {
+            let mut nexuses = Nexus::all().filter(|nexus| nexus.host() == self.host);
+            nexuses.try_for_each(|nexus| check_socket_path(&socket_path(dir, nexus)))
+        };
+        let absolute = std::path::absolute(&self.dir).at(&self.dir)?;
+        // libvirt starts QEMU in another working directory.
+        let dir =
+            if check(&absolute).is_ok() || self.libvirt { absolute } else { self.dir.clone() };
+        check(&dir).map(|()| dir)
     }
 }
 

@@ -20,7 +20,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 pub use client::Client;
 #[cfg(any(test, fuzzing))]
 pub use control::execute;
-pub use socket::{CONTROL_SOCKET, socket_path};
+pub use socket::{CONTROL_SOCKET, check_socket_path, socket_path};
 
 use crate::drive::shelf::Shelf;
 use crate::drive::{Nexus, OpenOptions};

@@ -24,11 +24,19 @@ pub struct Socket {
     path: Option<PathBuf>,
 }
 
+pub fn check_socket_path(path: &Path) -> Result<()> {
+    if path.as_os_str().len() > MAX_PATH_LEN {
+        refuse!(
+            "{path:?} is longer than the {MAX_PATH_LEN} bytes that a socket's path may have; \
+             use a directory with a shorter path, or a short symbolic link to it"
+        );
+    }
+    Ok(())
+}
+
 /// Removes a socket that nobody listens on. Anything else at `path` is an error.
 pub fn clear(path: &Path) -> Result<()> {
-    if path.as_os_str().len() > MAX_PATH_LEN {
-        refuse!("{path:?} is longer than the {MAX_PATH_LEN} bytes that a socket's path may have");
-    }
+    check_socket_path(path)?;
     match path.symlink_metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         Ok(metadata) if !metadata.file_type().is_socket() => {

@@ -213,6 +213,21 @@ fn an_odd_directory_name_stays_text_for_the_shell_and_for_libvirt() {
     }
 }
 
+/// unix(7): `sun_path` has 108 bytes, with the terminating zero.
+#[test]
+fn qemu_is_never_given_a_path_too_long_for_a_socket() {
+    let lab = Lab::new();
+    let dir = |len: usize| format!("/{}", "d".repeat(len - "//host0-a.sock".len()));
+    assert!(lab.ok(&format!("qemu-args --dir {}", dir(107))).contains(&dir(107)));
+    lab.fails(1, &format!("qemu-args --dir {}", dir(108)), "107 bytes");
+    lab.fails(1, &format!("qemu-args --dir {} --host 10", dir(107)), "107 bytes");
+
+    let relative = &dir(107)[1..];
+    let arguments = lab.ok(&format!("qemu-args --dir {relative}"));
+    assert!(arguments.contains(&format!("path={relative}/host0-b.sock")), "{arguments}");
+    lab.fails(1, &format!("qemu-args --dir {relative} --libvirt"), "107 bytes");
+}
+
 #[test]
 fn the_program_describes_itself() {
     let lab = Lab::new();
