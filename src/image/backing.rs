@@ -2,9 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::mem::MaybeUninit;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::OnceLock;
@@ -12,7 +10,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
+use super::cached::CachedReads;
 use super::layout::CLUSTER;
+use super::syscalls;
 use super::window::Window;
 use crate::error::{AtPath, Error, Result};
 use crate::scsi::Buffer;
@@ -46,6 +46,7 @@ pub struct Backing {
     /// For ephemeral access: the offset from which a temporary file stands in for the image.
     overlay: Option<(u64, OnceLock<File>)>,
     window: OnceLock<Window>,
+    cached: CachedReads,
     /// Linux reports lost writes to one sync only, which may not be the guest's.
     pub sync_failed: AtomicBool,
     #[cfg(test)]
@@ -75,6 +76,7 @@ impl Backing {
         }
         let end = file.metadata().at(path)?.len() / CLUSTER * CLUSTER;
         Ok(Self {
+            cached: CachedReads::new(&file),
             file,
             overlay: (access == Access::Ephemeral).then(|| (end, OnceLock::new())),
             window: OnceLock::new(),
@@ -162,7 +164,7 @@ impl Backing {
         }
         let whole = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
         // SAFETY: the one segment is `bytes`, which is borrowed for the call.
-        if unsafe { read_segments(file, place, &[whole], wait) }? < len {
+        if unsafe { self.cached.read(file, window, place, &[whole]) }? < len {
             return Err(ErrorKind::WouldBlock.into());
         }
         window.inspect(|window| window.note(offset, len));
@@ -192,8 +194,11 @@ impl Backing {
         }
         let (file, place) = self.locate(offset)?;
         // SAFETY: the segments of a `Buffer` are valid for writing.
-        in_batches(buffer, range, |done, batch| unsafe {
-            read_segments(file, place + done, batch, wait)
+        syscalls::in_batches(buffer, range, |done, batch| unsafe {
+            match wait {
+                Wait::Never => self.cached.read(file, window, place + done, batch),
+                Wait::Allowed => syscalls::read(file, place + done, batch, 0),
+            }
         })?;
         window.inspect(|window| window.note(offset, len));
         Ok(())
@@ -202,16 +207,7 @@ impl Backing {
     /// Writes straight from `range` of `buffer`.
     pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
         let (file, offset) = self.locate(offset)?;
-        in_batches(buffer, range, |done, batch| {
-            let (count, offset) = arguments(batch, offset + done)?;
-            let fd = file.as_raw_fd();
-            checked(match batch {
-                // SAFETY: the segments of a `Buffer` are valid for reading.
-                [only] => unsafe { libc::pwrite(fd, only.iov_base, only.iov_len, offset) },
-                // SAFETY: likewise.
-                _ => unsafe { libc::pwritev(fd, batch.as_ptr(), count, offset) },
-            })
-        })
+        syscalls::write(file, offset, buffer, range)
     }
 
     /// Makes a range read as zeros, and gives its whole pages back to the host.
@@ -257,56 +253,4 @@ impl Drop for Backing {
     fn drop(&mut self) {
         self.unlock();
     }
-}
-
-fn arguments(segments: &[libc::iovec], offset: u64) -> io::Result<(i32, libc::off_t)> {
-    let converted = segments.len().try_into().ok().zip(offset.try_into().ok());
-    converted.ok_or_else(|| ErrorKind::InvalidInput.into())
-}
-
-fn checked(result: isize) -> io::Result<usize> {
-    usize::try_from(result).map_err(|_| io::Error::last_os_error())
-}
-
-/// # Safety
-/// The segments must be valid for writing.
-unsafe fn read_segments(
-    file: &File,
-    offset: u64,
-    segments: &[libc::iovec],
-    wait: Wait,
-) -> io::Result<usize> {
-    let (count, offset) = arguments(segments, offset)?;
-    // SAFETY: the caller vouches for the segments.
-    let read = |flags| unsafe {
-        checked(libc::preadv2(file.as_raw_fd(), segments.as_ptr(), count, offset, flags))
-    };
-    match read(if wait == Wait::Never { libc::RWF_NOWAIT } else { 0 }) {
-        // tmpfs, for one, cannot say whether it would wait.
-        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => read(0),
-        result => result,
-    }
-}
-
-/// Calls `transfer` with the bytes done and the next segments, until all of `range` is done.
-fn in_batches(
-    buffer: &Buffer,
-    range: Range<usize>,
-    mut transfer: impl FnMut(u64, &[libc::iovec]) -> io::Result<usize>,
-) -> io::Result<()> {
-    let mut done = 0;
-    while done < range.len() {
-        let mut batch = [MaybeUninit::<libc::iovec>::uninit(); 128];
-        let segments = buffer.segments(range.start + done..range.end);
-        let count = batch.iter_mut().zip(segments).map(|(slot, part)| slot.write(part)).count();
-        // SAFETY: the first `count` slots were just written.
-        let batch = unsafe { std::slice::from_raw_parts(batch.as_ptr().cast(), count) };
-        match transfer(done as u64, batch) {
-            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-            Ok(count) => done += count,
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod backing;
 mod blocks;
+mod cached;
 mod catalog;
 mod journal;
 pub mod layout;
@@ -10,6 +11,7 @@ mod metadata;
 mod open;
 mod snapshot;
 mod space;
+mod syscalls;
 #[cfg(test)]
 mod tests;
 mod window;

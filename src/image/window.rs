@@ -35,6 +35,18 @@ fn chunks(offset: u64, len: usize) -> Range<usize> {
     size(offset) / CHUNK..size(offset).saturating_add(len).div_ceil(CHUNK)
 }
 
+/// Whether the page cache has all of a mapping's `len` bytes from the page at `start` on.
+pub fn is_resident(start: *mut u8, len: usize) -> bool {
+    const PAGES: usize = 64;
+    let step = PAGES * rustix::param::page_size();
+    (0..len).step_by(step).all(|at| {
+        let (start, mut pages) = (start.wrapping_add(at).cast(), [1; PAGES]);
+        // SAFETY: the call touches only `pages`, which has a byte for each page that it is asked about.
+        let result = unsafe { libc::mincore(start, step.min(len - at), pages.as_mut_ptr()) };
+        result == 0 && pages.iter().all(|page| page & 1 != 0)
+    })
+}
+
 impl Window {
     pub fn new(file: &File) -> io::Result<Self> {
         let region = MmapRegionBuilder::new(LEN)
@@ -79,12 +91,14 @@ impl Window {
     }
 
     fn is_cached(&self, chunk: usize) -> bool {
-        let (start, mut pages) =
-            (self.region.as_ptr().wrapping_add(chunk * CHUNK), [1; CHUNK / 4096]);
-        // SAFETY: the chunk lies in the mapping, and `pages` has a byte for each page of it.
-        chunk < LEN / CHUNK
-            && unsafe { libc::mincore(start.cast(), CHUNK, pages.as_mut_ptr()) } == 0
-            && pages.iter().all(|page| page & 1 != 0)
+        self.has((chunk * CHUNK) as u64, CHUNK) == Some(true)
+    }
+
+    /// Whether the page cache has these bytes, if the window shows them.
+    pub fn has(&self, offset: u64, len: usize) -> Option<bool> {
+        let (start, end) = (size(offset), size(offset).saturating_add(len));
+        let start = start - start % rustix::param::page_size();
+        (end <= LEN).then(|| is_resident(self.region.as_ptr().wrapping_add(start), end - start))
     }
 
     fn empty(&self) {

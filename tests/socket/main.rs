@@ -9,5 +9,6 @@ mod faults;
 mod hostile;
 mod images;
 mod lifecycle;
+mod odd_hosts;
 mod rings;
 mod snapshots;

@@ -192,6 +192,15 @@ impl Initiator {
         self.used.contains_key(&(queue, head))
     }
 
+    /// Waits for the next chain of the ticket's queue, and says whether it is the ticket's.
+    pub fn comes_back_next(&mut self, ticket: &Ticket) -> bool {
+        let queue = &mut self.queues[ticket.queue];
+        assert!(queue.wait(&self.memory, self.socket.as_fd(), PATIENCE), "the queue is stuck");
+        let (head, len) = queue.take_used(&self.memory).unwrap();
+        self.used.insert((ticket.queue, head), len);
+        head == ticket.head
+    }
+
     pub fn is_done(&mut self, ticket: &Ticket) -> bool {
         self.has_come_back(ticket.queue, ticket.head)
     }

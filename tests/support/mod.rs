@@ -3,6 +3,7 @@
 
 pub mod cdb;
 pub mod initiator;
+pub mod mount;
 pub mod request;
 pub mod server;
 pub mod specified;

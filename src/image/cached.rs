@@ -1,0 +1,74 @@
+//! Reading a file only if that means no wait for the disk, on file systems that can tell and on
+//! those that cannot.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rustix::fs::{Advice, fadvise, fstatfs};
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+
+use super::syscalls;
+use super::window::{Window, is_resident};
+use crate::scsi::field::size;
+
+pub struct CachedReads {
+    /// The file system refuses RWF_NOWAIT, as overlayfs does.
+    cannot_tell: AtomicBool,
+    /// On tmpfs there is no disk to wait for, and a hole would never look cached.
+    in_memory: bool,
+}
+
+impl CachedReads {
+    pub fn new(file: &File) -> Self {
+        let in_memory = fstatfs(file).is_ok_and(|system| system.f_type == libc::TMPFS_MAGIC);
+        Self { cannot_tell: AtomicBool::new(false), in_memory }
+    }
+
+    /// Reads what the page cache has, or sets the disk going and fails with `WouldBlock`.
+    ///
+    /// # Safety
+    /// The segments must be valid for writing.
+    pub unsafe fn read(
+        &self,
+        file: &File,
+        window: Option<&Window>,
+        offset: u64,
+        segments: &[libc::iovec],
+    ) -> io::Result<usize> {
+        // SAFETY: the caller vouches for the segments.
+        let read = |flags| unsafe { syscalls::read(file, offset, segments, flags) };
+        if !self.cannot_tell.load(Relaxed) {
+            match read(libc::RWF_NOWAIT) {
+                // Linux 5.9 and 5.10 may say so in mid-file (readv(2), BUGS).
+                Ok(0) => return Err(ErrorKind::WouldBlock.into()),
+                Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
+                    self.cannot_tell.store(true, Relaxed);
+                }
+                result => return result,
+            }
+        }
+        let len = segments.iter().map(|segment| segment.iov_len).sum();
+        let cached =
+            || window.and_then(|it| it.has(offset, len)).or_else(|| has(file, offset, len));
+        if self.in_memory || cached().unwrap_or(true) {
+            return read(0);
+        }
+        fadvise(file, offset, NonZeroU64::new(len as u64), Advice::WillNeed)?;
+        Err(ErrorKind::WouldBlock.into())
+    }
+}
+
+/// Whether the page cache has these bytes, if the file can be mapped to find that out.
+fn has(file: &File, offset: u64, len: usize) -> Option<bool> {
+    let skipped = offset % rustix::param::page_size() as u64;
+    let (nowhere, len) = (std::ptr::null_mut(), size(skipped) + len);
+    // SAFETY: the mapping is new, nothing reads it, and it is gone before this returns.
+    unsafe {
+        let start =
+            mmap(nowhere, len, ProtFlags::READ, MapFlags::SHARED, file, offset - skipped).ok()?;
+        let resident = is_resident(start.cast(), len);
+        munmap(start, len).ok().map(|()| resident)
+    }
+}

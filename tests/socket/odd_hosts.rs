@@ -1,0 +1,90 @@
+//! Hosts that are slow, or whose file systems answer oddly.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+
+use rustix::fs::{Advice, fadvise};
+
+use crate::support::cdb::pattern;
+use crate::support::mount::{Mount, may_mount};
+use crate::support::request::Request;
+use crate::support::server::{Lab, Server};
+
+/// Serves `disk.sassd` under a kernel that answers each `preadv2` with RWF_NOWAIT with this error
+/// number. For 0 the call returns 0.
+fn serve_with_nowait_answering(lab: &Lab, errno: i32) -> Server {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    let step = |code: u32, k: i64, jf| libc::sock_filter {
+        code: code.try_into().unwrap(),
+        jt: 0,
+        jf,
+        k: k.try_into().unwrap(),
+    };
+    // In `seccomp_data` the call's number is at 0, and its sixth argument at 56.
+    let mut filter = [
+        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+        step(BPF_JMP | BPF_JEQ, libc::SYS_preadv2, 3),
+        step(BPF_LD | BPF_W | BPF_ABS, 56, 0),
+        step(BPF_JMP | BPF_JEQ, libc::RWF_NOWAIT.into(), 1),
+        step(BPF_RET, i64::from(libc::SECCOMP_RET_ERRNO) | i64::from(errno), 0),
+        step(BPF_RET, libc::SECCOMP_RET_ALLOW.into(), 0),
+    ];
+    let install = move || {
+        rustix::thread::set_no_new_privs(true)?;
+        let program = libc::sock_fprog { len: 6, filter: filter.as_mut_ptr() };
+        // SAFETY: `program` points to its six steps.
+        match unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) } {
+            0 => Ok(()),
+            _ => Err(std::io::Error::last_os_error()),
+        }
+    };
+    let mut command = lab.command("serve disk.sassd --dir shelf");
+    // SAFETY: the closure makes two system calls, and allocates nothing.
+    unsafe { command.pre_exec(install) };
+    lab.adopt(command)
+}
+
+#[test]
+fn reads_are_right_however_the_kernel_declines_not_to_wait() {
+    for errno in [0, libc::EAGAIN, libc::EOPNOTSUPP] {
+        for options in ["", "--protection 1"] {
+            let server = serve_with_nowait_answering(&Lab::with_drive(options), errno);
+            let mut host = server.host("host0-a");
+            host.write(0, &pattern(1, 8192)).good();
+            assert!(host.read(0, 16).good() == pattern(1, 8192));
+            // These lie in a hole of the same cluster.
+            assert_eq!(host.read(300, 8).good(), [0; 4096]);
+        }
+    }
+}
+
+#[test]
+fn on_overlayfs_a_cold_read_holds_up_no_other() {
+    if !may_mount() {
+        return;
+    }
+    let lab = Lab::new();
+    let _layers = Mount::ext4(&lab, "layers", "device", "256M");
+    let _overlay = Mount::overlay(&lab, "mnt", "layers");
+    let data = pattern(1, 32 << 20);
+    fs::write(lab.path("in.raw"), &data).unwrap();
+    lab.ok("create mnt/disk.sassd --capacity 64M --from in.raw");
+    let server = lab.serve("mnt/disk.sassd");
+    let mut host = server.host("host0-a");
+    let image = File::open(lab.path("mnt/disk.sassd")).unwrap();
+
+    // The disk may be quick enough now and then, but a read that waits for it is never overtaken.
+    let overtaken = (0..20).any(|_| {
+        fadvise(&image, 0, None, Advice::DontNeed).unwrap();
+        let bases = host.pause();
+        // The first was written, and the rest never were.
+        let tickets =
+            [40_000, 100_000, 100_008, 100_016].map(|lba| host.start(Request::read(lba, 8)));
+        host.resume(&bases);
+        let overtaken = !host.comes_back_next(&tickets[0]);
+        let [cold, ..] = tickets.map(|ticket| host.finish(ticket).good());
+        assert!(cold == data[40_000 * 512..][..4096]);
+        overtaken
+    });
+    assert!(overtaken);
+}
