@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Core;
-use super::job::{Job, Run};
+use super::job::{Job, Run, uncovered};
 use crate::image::Wait;
 
 /// A read that takes longer than this gets a thread after all.
@@ -25,7 +25,7 @@ impl Core {
     }
 
     fn run_in_background(self: &Arc<Self>, run: Run) {
-        self.in_background(|core| drop(run.execute(core, Wait::Allowed)));
+        self.in_background(|core| drop(run.execute(core, Wait::Allowed, &mut uncovered)));
     }
 
     /// Tries each cold read again, and says whether there were any.
@@ -33,8 +33,8 @@ impl Core {
         let reads = std::mem::take(&mut *self.cold.lock());
         let any = !reads.is_empty();
         for (since, run) in reads {
-            match run.execute(self, Wait::Never) {
-                Ok(unit) => self.proceed(unit),
+            match run.execute(self, Wait::Never, &mut uncovered) {
+                Ok(unit) => self.proceed(unit, None),
                 Err(run) if now > since + PATIENCE => self.run_in_background(run),
                 Err(run) => self.cold.lock().push((since, run)),
             }

@@ -30,6 +30,15 @@ type Work = Box<dyn FnOnce(&Worker) -> Result<Next, Failure> + Send>;
 /// Work of the drive's own, such as a periodic save.
 pub type Chore = Box<dyn FnOnce(&Core) + Send>;
 
+/// How a thread that has other duties carries out a write. The host may stall any write, so the
+/// thread leaves those duties to another for the time that the call it is given takes.
+pub type Cover<'a> = &'a mut dyn FnMut(&mut dyn FnMut());
+
+/// The cover of a thread that nobody else depends on.
+pub fn uncovered(write: &mut dyn FnMut()) {
+    write();
+}
+
 /// A task with its job.
 pub struct Run {
     pub id: TaskId,
@@ -69,11 +78,15 @@ impl From<io::Error> for Failure {
 impl Run {
     /// Runs the job and finishes the task. If that would mean waiting against `wait`, the run comes
     /// back untouched.
-    pub fn execute(self, core: &Core, wait: Wait) -> Result<Locked<'_>, Self> {
+    pub fn execute<'a>(self, core: &'a Core, wait: Wait, cover: Cover) -> Result<Locked<'a>, Self> {
         let blocks = || core.image.blocks(wait).map_err(Failure::from);
         let moved = match &self.job {
             Job::Read(transfer) => blocks().and_then(|blocks| transfer.read(&blocks, &self.task)),
-            Job::Write(transfer) => blocks().and_then(|blocks| transfer.write(&blocks, &self.task)),
+            Job::Write(transfer) => {
+                let mut written = Ok(());
+                cover(&mut || written = blocks().and_then(|it| transfer.write(&it, &self.task)));
+                written
+            }
             Job::Work(_) if wait == Wait::Never => return Err(self),
             Job::Work(_) => Ok(()),
         };

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::job::{Cover, uncovered};
 use super::{Completion, Drive, Function, FunctionResponse, Nexus, Origin, Outcome, Request, Task};
 use crate::scsi::{Attribute, Cdb, Status};
 
@@ -151,11 +152,17 @@ impl Pending<'_> {
 impl Drive {
     /// Sends a command and waits for its end.
     pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
-        self.submit(nexus, command).wait()
+        // The caller of a write waits for it anyway, and so may as well carry it out.
+        let writes = !command.buffers[0].is_empty();
+        self.send(nexus, command, writes.then_some(&mut uncovered)).wait()
     }
 
     /// Sends a command without waiting.
     pub fn submit(&self, nexus: Nexus, command: Command) -> Pending<'_> {
+        self.send(nexus, command, None)
+    }
+
+    fn send(&self, nexus: Nexus, command: Command, cover: Option<Cover>) -> Pending<'_> {
         static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
         let Command { cdb, attribute, tag, lun, buffers } = command;
         let tag = tag.unwrap_or_else(|| NEXT_TAG.fetch_add(1, Ordering::Relaxed));
@@ -173,7 +180,7 @@ impl Drive {
             // task has ended.
             unsafe { buffer.push(bytes.as_mut_ptr(), bytes.len()) };
         }
-        self.accept(Task::new(request, exchange.clone()));
+        self.accept(Task::new(request, exchange.clone()), cover);
         self.rearm();
         Pending { drive: self, exchange }
     }

@@ -59,6 +59,7 @@ pub use export::{Progress, export};
 pub use factory::CreateOptions;
 pub use faults::{Class, Effect, Fault, Rule};
 pub use identity::Model;
+pub use job::Cover;
 pub use local::{Command, Pending, Response};
 pub use microcode::build as build_microcode;
 pub use nexus::{Nexus, Port};
@@ -75,6 +76,7 @@ pub use trace::{Line, Tracer};
 use crate::error::Result;
 use crate::image::{Access, Image, Wait, explain};
 use clock::{Clock, nanos};
+use job::Job;
 use unit::{Stored, Unit};
 
 /// How to run a drive.
@@ -158,16 +160,16 @@ impl Drive {
     }
 
     /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].
-    pub(crate) fn accept(&self, task: Task) {
+    pub(crate) fn accept(&self, task: Task, cover: Option<Cover>) {
         let mut unit = self.core.lock();
         unit.receive(task);
-        self.core.proceed(unit);
+        self.core.proceed(unit, cover);
     }
 
     /// Runs the timers that are due, and says how long it is until the next.
     pub(crate) fn tick(&self) -> Duration {
         self.core.promised.store(u64::MAX, Ordering::SeqCst);
-        self.core.proceed(self.core.lock());
+        self.core.proceed(self.core.lock(), None);
         self.core.hand_over_cold_reads();
         let due = self.core.due.load(Ordering::SeqCst);
         self.core.promised.store(due, Ordering::SeqCst);
@@ -176,10 +178,10 @@ impl Drive {
 
     /// For a thread that polls anyway: runs the timers that are due, more punctually than a sleeping
     /// thread can, and retries cold reads. Says whether there is more to do within `horizon`.
-    pub(crate) fn attend(&self, horizon: Duration) -> bool {
+    pub(crate) fn attend(&self, horizon: Duration, cover: Option<Cover>) -> bool {
         let now = self.core.clock.now();
         if self.core.due.load(Ordering::Relaxed) <= nanos(now) {
-            self.core.proceed(self.core.lock());
+            self.core.proceed(self.core.lock(), cover);
         }
         self.core.retry_cold_reads(now)
             || self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
@@ -221,17 +223,23 @@ impl Core {
         let mut unit = self.lock();
         let result = change(&mut unit);
         unit.timers_changed = true;
-        self.proceed(unit);
+        self.proceed(unit, None);
         self.rearm();
         result
     }
 
-    /// Starts every task and chore that can start. What needs no waiting happens on this thread.
-    fn proceed<'a>(self: &'a Arc<Self>, mut unit: Locked<'a>) {
+    /// Starts every task and chore that can start. What needs no waiting happens on this thread,
+    /// and with `cover` plain writes do too.
+    fn proceed<'a>(self: &'a Arc<Self>, mut unit: Locked<'a>, mut cover: Option<Cover>) {
         loop {
             if let Some(run) = unit.dispatch() {
                 drop(unit);
-                unit = run.execute(self, Wait::Never).unwrap_or_else(|run| {
+                let ended = match (&run.job, &mut cover) {
+                    (Job::Write(_), None) => Err(run),
+                    (_, None) => run.execute(self, Wait::Never, &mut job::uncovered),
+                    (_, Some(cover)) => run.execute(self, Wait::Never, cover),
+                };
+                unit = ended.unwrap_or_else(|run| {
                     self.defer(run);
                     self.lock_untimed()
                 });

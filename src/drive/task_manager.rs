@@ -62,8 +62,8 @@ impl Unit {
 
     /// Starts tasks until one has a job to run, or none may start.
     pub fn dispatch(&mut self) -> Option<Run> {
-        while !self.paused {
-            let index = self.tasks.next_enabled(self.mode.settings.reordering)?;
+        loop {
+            let index = self.tasks.next_enabled(self.mode.settings.reordering, self.paused)?;
             let entry = &mut self.tasks.entries[index];
             let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
             else {
@@ -80,7 +80,6 @@ impl Unit {
                 }
             }
         }
-        None
     }
 
     fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {

@@ -203,10 +203,13 @@ impl TaskSet {
         self.entries.iter().any(|entry| entry.aborted)
     }
 
-    /// The oldest task that may start now.
-    pub fn next_enabled(&self, reordering: Reordering) -> Option<usize> {
+    /// The oldest task that may start now. A pause spares the priority commands, which need no image.
+    pub fn next_enabled(&self, reordering: Reordering, paused: bool) -> Option<usize> {
         self.entries.iter().enumerate().position(|(index, entry)| {
-            if !matches!(entry.state, State::Dormant(_, None)) || self.is_blocked(entry) {
+            if !matches!(entry.state, State::Dormant(_, None))
+                || self.is_blocked(entry)
+                || (paused && !entry.is(Traits::PRIORITY))
+            {
                 return false;
             }
             let jumps = self.aca.is_some() || entry.is(Traits::PRIORITY) || entry.heads_queue();

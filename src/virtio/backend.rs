@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use vhost::vhost_user::message::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{ShutdownHandle, VhostUserBackend};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
@@ -24,7 +24,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use super::events::Events;
 use super::memory::Memory;
 use super::ring::Ring;
-use super::worker::{Problem, Worker};
+use super::worker::{Problem, Shift, Worker};
 use crate::drive::Nexus;
 use crate::drive::shelf::Shelf;
 
@@ -78,10 +78,12 @@ pub struct Backend {
     pub features: AtomicU64,
     pub memory: Mutex<Arc<Memory>>,
     pub again: EventFd,
+    pub rings: OnceLock<Vec<Ring>>,
+    pub worker: Mutex<Worker>,
+    /// Wakes the standby.
+    pub alarm: Condvar,
     attached: AtomicBool,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
-    rings: OnceLock<Vec<Ring>>,
-    worker: Mutex<Worker>,
 }
 
 impl Backend {
@@ -101,6 +103,7 @@ impl Backend {
             )?)),
             rings: OnceLock::new(),
             worker: Mutex::new(Worker::new()),
+            alarm: Condvar::new(),
         })
     }
 
@@ -190,15 +193,7 @@ impl VhostUserBackend for Backend {
         if event == AGAIN {
             let _ = self.again.read();
         }
-        let mut worker = self.worker.lock();
-        if !self.line.is_closed()
-            && let Err(problem) = worker.run(self, rings, event)
-        {
-            self.line.fail(problem);
-        }
-        if self.line.is_closed() || !worker.is_polling() {
-            self.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
-        }
+        Shift::work(self, event);
         Ok(())
     }
 }

@@ -6,6 +6,7 @@ mod events;
 mod framing;
 mod memory;
 mod ring;
+mod standby;
 mod worker;
 
 use std::io;
@@ -54,11 +55,17 @@ impl Connection {
     /// Serves the front end until it goes, and until the last of its commands has ended.
     pub fn serve(self) {
         let Self { mut daemon, backend } = self;
-        match daemon.wait() {
-            Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
-            Err(error) => log::warn!("{}: the connection has failed: {error}", backend.nexus),
-        }
-        backend.line.close();
+        std::thread::scope(|scope| {
+            let builder = std::thread::Builder::new().name("sassd-standby".into());
+            // Without this thread, writes are only slower.
+            let _ = builder.spawn_scoped(scope, || standby::stand_by(&backend));
+            match daemon.wait() {
+                Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
+                Err(error) => log::warn!("{}: the connection has failed: {error}", backend.nexus),
+            }
+            backend.line.close();
+            standby::dismiss(&backend);
+        });
         drop(daemon);
         backend.detach();
     }

@@ -1,16 +1,19 @@
 //! The thread that serves a connection's rings. It polls them for a moment before it sleeps.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use parking_lot::MutexGuard;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
 
 use super::backend::{Backend, RINGS};
 use super::framing::{self, Chain};
-use super::ring::{Lane, Ring};
+use super::ring::Lane;
+use super::standby::{self, Watch};
 use crate::drive::shelf::Slots;
-use crate::drive::{Outcome, Task};
+use crate::drive::{Cover, Outcome, Task};
 
 const CONTROL: usize = 0;
 const EVENTS: usize = 1;
@@ -36,45 +39,24 @@ pub enum Problem {
     MemoryLost,
 }
 
+/// What is kept from one event to the next.
 pub struct Worker {
     lanes: Vec<Arc<Lane>>,
     chains: [Chain; BATCH],
+    /// The lane of the batch in hand, and those of `chains` that are still to be submitted.
+    batch: Option<(Arc<Lane>, Range<usize>)>,
     /// The request queues whose kicks are off.
     polled: Vec<usize>,
     /// How long to poll, which follows how soon requests have been coming.
     window: Duration,
     last_request: Instant,
+    pub watch: Watch,
 }
 
 impl Worker {
     pub fn new() -> Self {
-        let (lanes, chains, polled, window) = Default::default();
-        Self { lanes, chains, polled, window, last_request: Instant::now() }
-    }
-
-    pub fn run(&mut self, backend: &Backend, rings: &[Ring], event: u16) -> Result<(), Problem> {
-        let memory = backend.memory.lock().clone();
-        if self.lanes.first().is_none_or(|lane| !Arc::ptr_eq(&lane.memory, &memory)) {
-            let lane = |ring| Lane { ring, memory: memory.clone(), line: backend.line.clone() };
-            self.lanes = rings.iter().cloned().map(lane).map(Arc::new).collect();
-        }
-        let slots = backend.shelf.slots();
-        match usize::from(event) {
-            queue if queue >= FIRST_REQUEST_QUEUE && event < RINGS => self.start_polling(queue),
-            _ => {
-                backend
-                    .events
-                    .deliver(&self.lanes[EVENTS], backend.features.load(Ordering::SeqCst))?;
-                self.serve_control(backend, &slots)?;
-            }
-        }
-        let served = self.poll(backend, &slots);
-        if memory.is_intact() { served } else { Err(Problem::MemoryLost) }
-    }
-
-    /// Whether the thread will go on looking after its commands by itself.
-    pub fn is_polling(&self) -> bool {
-        !self.polled.is_empty()
+        let (lanes, chains, batch, polled, window, watch) = Default::default();
+        Self { lanes, chains, batch, polled, window, last_request: Instant::now(), watch }
     }
 
     fn start_polling(&mut self, queue: usize) {
@@ -86,58 +68,163 @@ impl Worker {
             self.polled.push(queue);
         }
     }
+}
 
-    fn poll(&mut self, backend: &Backend, slots: &Slots) -> Result<(), Problem> {
-        let start = Instant::now();
-        while !self.polled.is_empty() {
-            let mut served = 0;
-            for index in 0..self.polled.len() {
-                served += self.serve_batch(backend, slots, self.polled[index])?;
+/// One thread's turn at the rings.
+pub struct Shift<'a> {
+    backend: &'a Backend,
+    worker: MutexGuard<'a, Worker>,
+    slots: Slots,
+    /// This thread carries out writes itself, during which the standby may have a shift of its own.
+    writes: bool,
+}
+
+impl<'a> Shift<'a> {
+    /// Serves a kick, and whatever else comes soon after it.
+    pub fn work(backend: &'a Backend, event: u16) {
+        let mut shift = Self::start(backend, backend.worker.lock());
+        shift.serve(|shift| {
+            match usize::from(event) {
+                queue if queue >= FIRST_REQUEST_QUEUE && event < RINGS => {
+                    shift.worker.start_polling(queue);
+                }
+                _ => shift.serve_other_queues()?,
             }
-            let waiting = self.polled.iter().any(|&queue| self.lanes[queue].ring.in_flight() > 0);
-            let timed = waiting
-                && slots.iter().flatten().fold(false, |soon, drive| drive.attend(PUNCTUAL) | soon);
-            let now = Instant::now();
+            shift.writes = shift.worker.watch.is_kept();
+            shift.poll()
+        });
+        if backend.line.is_closed() || shift.worker.polled.is_empty() {
+            shift.leave_drives();
+        }
+    }
+
+    /// Serves what the rings have now, for a worker that is stuck in a write.
+    pub fn relieve(backend: &'a Backend, worker: MutexGuard<'a, Worker>) {
+        let mut shift = Self::start(backend, worker);
+        shift.serve(|shift| {
+            shift.finish_batch()?;
+            shift.serve_other_queues()?;
+            shift.flush()
+        });
+        shift.leave_drives();
+    }
+
+    fn start(backend: &'a Backend, worker: MutexGuard<'a, Worker>) -> Self {
+        Self { backend, worker, slots: backend.shelf.slots(), writes: false }
+    }
+
+    /// Lets `serve` at the rings as they lie in the guest's memory now. A problem ends the connection.
+    fn serve(&mut self, serve: impl FnOnce(&mut Self) -> Result<(), Problem>) {
+        let Backend { line, rings, .. } = self.backend;
+        let (memory, lanes) = (self.backend.memory.lock().clone(), &mut self.worker.lanes);
+        if lanes.first().is_none_or(|lane| !Arc::ptr_eq(&lane.memory, &memory)) {
+            let lane = |ring| Lane { ring, memory: memory.clone(), line: line.clone() };
+            *lanes = rings.get().into_iter().flatten().cloned().map(lane).map(Arc::new).collect();
+        }
+        let served = if line.is_closed() { Ok(()) } else { serve(self) };
+        if let Err(problem) = if memory.is_intact() { served } else { Err(Problem::MemoryLost) } {
+            line.fail(problem);
+        }
+    }
+
+    /// Nobody will be polling, so the drives must look after their commands themselves.
+    fn leave_drives(&self) {
+        self.backend.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
+    }
+
+    /// Lets `call` call a drive, with the cover for a write if this thread may do one.
+    #[inline]
+    fn covered<T>(&mut self, call: impl FnOnce(&Slots, Option<Cover>) -> T) -> T {
+        let Self { backend, worker, slots, writes } = self;
+        let mut cover = |write: &mut dyn FnMut()| standby::cover(worker, &backend.alarm, write);
+        call(slots, writes.then_some(&mut cover))
+    }
+
+    fn poll(&mut self) -> Result<(), Problem> {
+        let start = Instant::now();
+        while !self.worker.polled.is_empty() {
+            let mut served = 0;
+            for index in 0..self.worker.polled.len() {
+                served += self.serve_batch(self.worker.polled[index])?;
+            }
+            let Worker { lanes, polled, .. } = &*self.worker;
+            let waiting = polled.iter().any(|&queue| lanes[queue].ring.in_flight() > 0);
+            let timed = waiting && self.attend();
+            let (now, worker) = (Instant::now(), &mut *self.worker);
             if served > 0 || timed {
-                self.last_request = now;
-            } else if now - self.last_request >= self.window {
-                let lanes = &self.lanes;
-                self.polled.retain(|&queue| {
+                worker.last_request = now;
+            } else if now - worker.last_request >= worker.window {
+                let lanes = &worker.lanes;
+                worker.polled.retain(|&queue| {
                     lanes[queue].want_kicks(true) && lanes[queue].want_kicks(false)
                 });
             } else if waiting {
                 // Other threads have the work, and may need this core for it.
                 std::thread::yield_now();
             }
-            if now - start > TIME_SLICE && !self.polled.is_empty() {
-                let _ = backend.again.write(1);
+            if now - start > TIME_SLICE && !worker.polled.is_empty() {
+                let _ = self.backend.again.write(1);
                 break;
             }
         }
         Ok(())
     }
 
-    fn serve_batch(
-        &mut self,
-        backend: &Backend,
-        slots: &Slots,
-        queue: usize,
-    ) -> Result<usize, Problem> {
-        let lane = &self.lanes[queue];
-        let taken = lane.take_batch(&mut self.chains)?;
-        if taken == 0 {
-            return Ok(0);
-        }
-        lane.begin_batch();
-        let mut chains = self.chains[..taken].iter();
-        let result = chains.try_for_each(|chain| submit(backend, slots, lane, chain));
-        chains.for_each(|_| lane.abandon());
-        lane.end_batch();
-        result.map(|()| taken)
+    /// Says whether any drive has more to do soon.
+    fn attend(&mut self) -> bool {
+        (0..self.slots.len()).fold(false, |soon, target| {
+            soon | self.covered(|slots, cover| {
+                slots[target].as_ref().is_some_and(|drive| drive.attend(PUNCTUAL, cover))
+            })
+        })
     }
 
-    fn serve_control(&mut self, backend: &Backend, slots: &Slots) -> Result<(), Problem> {
-        let lane = self.lanes[CONTROL].clone();
+    fn serve_batch(&mut self, queue: usize) -> Result<usize, Problem> {
+        let Worker { lanes, chains, batch, .. } = &mut *self.worker;
+        let taken = lanes[queue].take_batch(chains)?;
+        if taken > 0 {
+            lanes[queue].begin_batch();
+            *batch = Some((lanes[queue].clone(), 0..taken));
+            self.finish_batch()?;
+        }
+        Ok(taken)
+    }
+
+    /// Submits the rest of the batch in hand, unless the standby does that first.
+    fn finish_batch(&mut self) -> Result<(), Problem> {
+        let mut result = Ok(());
+        while result.is_ok()
+            && let Worker { chains, batch: Some((lane, left)), .. } = &mut *self.worker
+            && let Some(next) = left.next()
+        {
+            result = parse(self.backend, lane, &chains[next])
+                .map(|parsed| parsed.into_iter().for_each(|(task, to)| self.submit(task, to)));
+        }
+        if let Some((lane, left)) = self.worker.batch.take() {
+            left.for_each(|_| lane.abandon());
+            lane.end_batch();
+        }
+        result
+    }
+
+    fn submit(&mut self, task: Task, target: Option<u8>) {
+        let shelf = &self.backend.shelf;
+        self.covered(|slots, cover| {
+            match target.and_then(|target| slots.get(usize::from(target))?.as_ref()) {
+                Some(drive) => drive.accept(task, cover),
+                // The drive may have come since the slots were looked at.
+                None => match target.and_then(|target| shelf.drive(target).ok()) {
+                    Some(drive) => drive.accept(task, cover),
+                    None => task.complete(&Outcome::Unreachable.into()),
+                },
+            }
+        });
+    }
+
+    fn serve_other_queues(&mut self) -> Result<(), Problem> {
+        let (backend, lane) = (self.backend, self.worker.lanes[CONTROL].clone());
+        let features = backend.features.load(Ordering::SeqCst);
+        backend.events.deliver(&self.worker.lanes[EVENTS], features)?;
         // A guest that never stops sending still lets the thread see the connection end.
         for _ in 0..BATCH {
             let mut chain = Chain::default();
@@ -148,8 +235,7 @@ impl Worker {
                 return Ok(());
             }
             // A function must find every command that was sent before it.
-            let flushed = (FIRST_REQUEST_QUEUE..self.lanes.len())
-                .try_for_each(|queue| self.flush(backend, slots, queue));
+            let flushed = self.flush();
             if flushed.is_err() || chain.writable.is_empty() {
                 lane.abandon();
                 return flushed.and(Err(Problem::Unanswerable));
@@ -160,24 +246,26 @@ impl Worker {
         Ok(())
     }
 
-    /// Serves at least the requests that a queue has now.
-    fn flush(&mut self, backend: &Backend, slots: &Slots, queue: usize) -> Result<(), Problem> {
-        for _ in 0..super::backend::MAX_QUEUE_SIZE / BATCH + BATCH {
-            if self.serve_batch(backend, slots, queue)? == 0 {
-                break;
+    /// Serves at least the requests that the queues have now.
+    fn flush(&mut self) -> Result<(), Problem> {
+        for queue in FIRST_REQUEST_QUEUE..self.worker.lanes.len() {
+            for _ in 0..super::backend::MAX_QUEUE_SIZE / BATCH + BATCH {
+                if self.serve_batch(queue)? == 0 {
+                    break;
+                }
+                self.worker.start_polling(queue);
             }
-            self.start_polling(queue);
         }
         Ok(())
     }
 }
 
-fn submit(
+/// The task in a chain and its target, unless the chain has been refused.
+fn parse(
     backend: &Backend,
-    slots: &Slots,
     lane: &Arc<Lane>,
     chain: &Chain,
-) -> Result<(), Problem> {
+) -> Result<Option<(Task, Option<u8>)>, Problem> {
     let mut request = lane.spare_request();
     request.nexus = backend.nexus;
     let protected = backend.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0;
@@ -188,23 +276,13 @@ fn submit(
         return Err(Problem::MemoryLost);
     }
     match parsed {
-        Ok(target) => {
-            let task = Task::new(request, lane.clone());
-            match target.and_then(|target| slots.get(usize::from(target))?.as_ref()) {
-                Some(drive) => drive.accept(task),
-                // The drive may have come since the slots were looked at.
-                None => match target.and_then(|target| backend.shelf.drive(target).ok()) {
-                    Some(drive) => drive.accept(task),
-                    None => task.complete(&Outcome::Unreachable.into()),
-                },
-            }
-        }
+        Ok(target) => Ok(Some((Task::new(request, lane.clone()), target))),
         Err(defect) => {
             log::warn!("{}: a request {defect}", backend.nexus);
             let written =
                 chain.refuse().ok_or(Problem::Unanswerable).inspect_err(|_| lane.abandon())?;
             lane.give_back(chain.head, written);
+            Ok(None)
         }
     }
-    Ok(())
 }

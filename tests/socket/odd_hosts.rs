@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 
 use rustix::fs::{Advice, fadvise};
 
-use crate::support::cdb::pattern;
+use crate::support::cdb::{SYNCHRONIZE_CACHE, hex, pattern};
 use crate::support::mount::{Mount, may_mount};
 use crate::support::request::Request;
 use crate::support::server::{Lab, Server};
@@ -87,4 +87,42 @@ fn on_overlayfs_a_cold_read_holds_up_no_other() {
         overtaken
     });
     assert!(overtaken);
+}
+
+#[test]
+fn a_stalled_write_holds_up_no_other_command() {
+    if !may_mount() {
+        return;
+    }
+    let lab = Lab::new();
+    let mount = Mount::ext4(&lab, "mnt", "device", "256M");
+    lab.ok("create mnt/disk.sassd --capacity 64M");
+    let server = lab.serve("mnt/disk.sassd");
+    let [mut host, mut other] = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
+    host.write(0, &[1; 8192]).good();
+    let inquiry = || Request::receive(&hex("12 00 00 00 24"), 36);
+
+    let frost = mount.freeze();
+    // These arrive in one batch: an answer before the write, and commands behind it.
+    let bases = host.pause();
+    let before = host.start(inquiry());
+    let stalled = [0, 50_000].map(|lba| host.start(Request::write(lba, &[2; 512])));
+    let behind = [(); 4].map(|()| host.start(inquiry()));
+    host.resume(&bases);
+    for ticket in behind.into_iter().chain([before]) {
+        host.finish(ticket).good();
+    }
+    for host in [&mut host, &mut other] {
+        host.execute(inquiry()).good();
+        assert_eq!(host.read(8, 8).good(), [1; 4096]);
+        // QUERY TASK SET.
+        assert_ne!(host.manage(0, 7, 0), crate::support::request::FAILURE);
+    }
+    assert!(!stalled.iter().any(|ticket| host.is_done(ticket)));
+    drop(frost);
+
+    stalled.into_iter().for_each(|ticket| drop(host.finish(ticket).good()));
+    host.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+    assert_eq!(other.read(50_000, 1).good(), [2; 512]);
+    server.stop();
 }
