@@ -7,7 +7,7 @@ PATH=$tools/bin:$PATH:/usr/sbin:/sbin
 # A command or a file, and the Debian package that has it.
 needs=(
     cc:gcc mmdebstrap:mmdebstrap newuidmap:uidmap fakeroot:fakeroot mke2fs:e2fsprogs sfdisk:fdisk
-    mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck
+    mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck strace:strace fsfreeze:util-linux
     xmllint:libxml2-utils virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf
 )
 has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }

@@ -1,12 +1,12 @@
 //! The subcommands that work on images.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
 use super::{print, values};
-use crate::drive::{self, Drive, OpenOptions};
+use crate::drive;
 use crate::error::{AtPath, Error, Result, refuse};
 
 /// Names the command that does the same for an image that is being served.
@@ -79,24 +79,19 @@ pub enum Snapshot {
 
 impl Snapshot {
     pub fn run(self) -> Result<()> {
-        let (Named { image, name }, verb, change): (_, _, fn(&Drive, &str) -> Result<()>) =
+        let (Named { image, name }, verb, change): (_, _, fn(&Path, &str) -> Result<()>) =
             match self {
-                Self::Create(named) => (named, "create", Drive::create_snapshot),
-                Self::Revert(named) => (named, "revert", Drive::revert_snapshot),
-                Self::Delete(named) => (named, "delete", Drive::delete_snapshot),
+                Self::Create(named) => (named, "create", drive::create_snapshot),
+                Self::Revert(named) => (named, "revert", drive::revert_snapshot),
+                Self::Delete(named) => (named, "delete", drive::delete_snapshot),
                 Self::List(Inspect { image, json }) => {
                     return print::snapshots(
-                        &or_ctl(drive::info(&image), "snapshot list")?.snapshots,
+                        &or_ctl(drive::snapshots(&image), "snapshot list")?,
                         json,
                     );
                 }
             };
-        let drive = or_ctl(
-            Drive::open_unpowered(&image, &OpenOptions::default()),
-            &format!("snapshot {verb} NAME"),
-        )?;
-        change(&drive, &name)?;
-        drive.close()
+        or_ctl(change(&image, &name), &format!("snapshot {verb} NAME"))
     }
 }
 

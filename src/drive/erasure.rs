@@ -204,7 +204,10 @@ fn wipe(core: &Core, task: Option<TaskId>) -> io::Result<()> {
     unit.cache.destage(u64::MAX);
     drop(unit);
 
-    let erased = core.commit(true, |contents| core.image.erase(format, &pattern, contents));
+    let erased = core.commit(false, |contents| {
+        core.image.erase(format, &pattern, contents.state.unwrap_or_default())
+    });
+    core.image.collect();
     let mut unit = core.lock();
     erased.inspect_err(|_| unit.kept.medium.clip = old_clip)?;
     unit.format = format;

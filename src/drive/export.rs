@@ -13,15 +13,13 @@ use crate::scsi::Extent;
 /// Hears how many bytes of how many are done.
 pub type Progress<'a> = &'a dyn Fn(u64, u64);
 
-const BLOCKS_PER_READ: u64 = 2048;
-
 /// Writes the user data to a new raw file, with holes for zeros. It needs no other root and no flash
 /// model, and so saves the data of an image that is damaged there.
 pub fn export(path: &Path, raw: &Path, snapshot: Option<&str>, progress: Progress) -> Result<()> {
-    let image = Image::open(path, Access::Ephemeral)?;
-    image.recover()?;
-    if let Some(name) = snapshot {
-        image.revert(name)?;
+    let image = Image::open_damaged(path, Access::ReadOnly)?;
+    match snapshot {
+        Some(name) => image.revert(name)?,
+        None => image.check_current().and_then(|()| image.recover())?,
     }
     let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
     let clip = state.map_err(explain(path))?.medium.clip;
@@ -32,9 +30,8 @@ pub fn export(path: &Path, raw: &Path, snapshot: Option<&str>, progress: Progres
     write_new(raw, |file| {
         file.set_len(bytes(count)).at(raw)?;
         let (mut lba, mut data) = (0, Vec::new());
-        while lba < count {
-            lba += blocks.unmapped_prefix(Extent::between(lba, count), true).at(path)?;
-            let extent = Extent::new(lba, BLOCKS_PER_READ.min(count - lba));
+        while let Some(extent) = blocks.first_written(Extent::between(lba, count)).at(path)? {
+            lba = extent.lba;
             data.clear();
             let keep = |_, record: &mut [u8]| {
                 data.extend_from_slice(&record[..block_len]);

@@ -123,7 +123,7 @@ impl Drive {
             let Some(source) = source else { return Ok(()) };
             let mut flash = Flash::new(options.model.flash(capacity), state.identity.seed());
             source.copy(&image, &mut flash, progress)?;
-            image.save(Contents { state: None, flash: Some(Box::new(flash.save())) }).at(path)
+            image.save(Contents { state: None, flash: Some(Box::new(flash.changes())) }).at(path)
         })
     }
 }

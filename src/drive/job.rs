@@ -159,10 +159,11 @@ impl Worker<'_> {
     ) -> Result<(), Failure> {
         let volatile = durability == Durability::Cached && self.core.lock().may_lose(extent);
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
+        let since = self.core.image.losses();
         write()?;
         self.changed(extent, before, |unit| unit.book(Operation::Write, extent))?;
         if durability == Durability::Forced {
-            self.core.image.flush()?;
+            self.core.image.flush(since)?;
         }
         Ok(())
     }

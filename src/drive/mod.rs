@@ -63,7 +63,7 @@ pub use job::Cover;
 pub use local::{Command, Pending, Response};
 pub use microcode::build as build_microcode;
 pub use nexus::{Nexus, Port};
-pub use offline::{check, info};
+pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use operator::{Link, Setting, Supply};
 pub use personality::Personality;
 pub use readiness::BringUp;
@@ -128,16 +128,20 @@ type Locked<'a> = MutexGuard<'a, Unit>;
 impl Drive {
     /// Opens an image and powers its drive on.
     pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
-        let drive = Self::open_unpowered(path.as_ref(), options)?;
+        let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
+        let drive = Self::open_unpowered(path.as_ref(), access, options)?;
         drive.core.with(Unit::power_on);
         Ok(drive)
     }
 
-    /// Opens an image for work on its snapshots, which changes nothing else in it.
-    pub(crate) fn open_unpowered(path: &Path, options: &OpenOptions) -> Result<Self> {
-        let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
+    /// Opens an image to describe it or to take a snapshot, which changes nothing else in it.
+    pub(crate) fn open_unpowered(
+        path: &Path,
+        access: Access,
+        options: &OpenOptions,
+    ) -> Result<Self> {
         let image = Image::open(path, access)?;
-        let stored = Stored::load(&image.saved(), image.capacity()).map_err(explain(path))?;
+        let stored = Stored::load(&image.saved()).map_err(explain(path))?;
         image.recover()?;
         let core = Core {
             closed: Mutex::new(false),
@@ -329,7 +333,7 @@ impl Core {
         let committed = commit(contents);
         let mut unit = self.lock();
         match committed {
-            Ok(()) => unit.cure_unsaved = false,
+            Ok(()) => unit.saved(with_flash),
             Err(_) => _ = unit.flash_mut(),
         }
         committed
@@ -338,7 +342,7 @@ impl Core {
     /// Puts every completed write on disk.
     fn flush(&self) -> io::Result<()> {
         let written = self.lock().cache.position();
-        self.image.flush()?;
+        self.image.flush(self.image.losses())?;
         self.lock().cache.destage(written);
         Ok(())
     }

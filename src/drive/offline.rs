@@ -1,34 +1,58 @@
-//! Looking at an image without running its drive, or changing a byte of it.
+//! Work on an image without running its drive. What concerns one root needs no other to be sound.
 
 use std::path::Path;
 
 use super::report::Info;
 use super::unit::Stored;
-use super::{Drive, OpenOptions};
-use crate::error::{Error, Result};
-use crate::image::{Access, Image, Saved, explain, in_snapshot};
+use super::{Drive, OpenOptions, SnapshotInfo, snapshot};
+use crate::error::{AtPath, Error, Result};
+use crate::image::{Access, Image};
 
 pub fn info(path: &Path) -> Result<Info> {
-    Drive::open_unpowered(path, &OpenOptions { ephemeral: true, ..OpenOptions::default() })?.info()
+    Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()
 }
 
 /// Checks all metadata, that of every snapshot included, and returns what is wrong.
 pub fn check(path: &Path) -> Result<Vec<String>> {
-    let image = match Image::open(path, Access::Ephemeral) {
+    let image = match Image::open_damaged(path, Access::ReadOnly) {
         Err(Error::BadImage { problem, .. }) => return Ok(vec![problem]),
         opened => opened?,
     };
-    let check = |saved: &Saved| {
-        saved.check_map().and_then(|()| Stored::load(saved, image.capacity()).map(drop))
-    };
-    let mut results = vec![check(&image.saved()).map_err(explain(path)), image.recover()];
-    for snapshot in image.snapshots() {
-        let checked = image.snapshot(&snapshot).and_then(|saved| check(&saved));
-        results.push(checked.map_err(|error| explain(path)(in_snapshot(&snapshot.name, &error))));
+    let problems = image.check(|saved| Stored::load(saved).map(drop)).at(path)?;
+    let mut problems: Vec<String> =
+        problems.iter().map(|what| format!("is damaged: {what}")).collect();
+    match image.recover() {
+        Err(Error::BadImage { problem, .. }) => problems.push(problem),
+        recovered => recovered?,
     }
-    let problems = results.into_iter().filter_map(Result::err).map(|error| match error {
-        Error::BadImage { problem, .. } => Ok(problem),
-        other => Err(other),
-    });
-    problems.collect()
+    Ok(problems)
+}
+
+pub fn snapshots(path: &Path) -> Result<Vec<SnapshotInfo>> {
+    Ok(SnapshotInfo::all_in(&Image::open_damaged(path, Access::ReadOnly)?))
+}
+
+pub fn create_snapshot(path: &Path, name: &str) -> Result<()> {
+    let drive = Drive::open_unpowered(path, Access::Exclusive, &OpenOptions::default())?;
+    drive.create_snapshot(name)?;
+    drive.close()
+}
+
+pub fn revert_snapshot(path: &Path, name: &str) -> Result<()> {
+    let image = Image::open_damaged(path, Access::Exclusive)?;
+    snapshot::load(&image, name)?;
+    drop_root(&image, || image.revert(name))
+}
+
+pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
+    let image = Image::open_damaged(path, Access::Exclusive)?;
+    image.find(name)?;
+    drop_root(&image, || image.delete_snapshot(name))
+}
+
+fn drop_root(image: &Image, drop: impl FnOnce() -> Result<()>) -> Result<()> {
+    image.take_over()?;
+    let dropped = drop().map(|()| image.collect());
+    image.release();
+    dropped
 }

@@ -113,7 +113,7 @@ impl Drive {
         let identity = unit.kept.identity.clone();
         Ok(Info {
             image: image.path().to_string_lossy().into(),
-            format_version: crate::image::layout::VERSION,
+            format_version: image.version(),
             wwn: format!("{:016x}", identity.name()),
             personality: identity.personality,
             model: identity.model,

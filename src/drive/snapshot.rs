@@ -8,8 +8,8 @@ use super::Drive;
 use super::operator::check_power;
 use super::task::Ending;
 use super::unit::Stored;
-use crate::error::{AtPath, Result};
-use crate::image::explain;
+use crate::error::Result;
+use crate::image::Image;
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,6 +19,21 @@ pub struct SnapshotInfo {
     pub name: String,
     /// When it was made, in seconds since 1970.
     pub created: u64,
+}
+
+impl SnapshotInfo {
+    pub(super) fn all_in(image: &Image) -> Vec<Self> {
+        image
+            .snapshots()
+            .into_iter()
+            .map(|one| Self { name: one.name, created: one.created })
+            .collect()
+    }
+}
+
+/// The drive in a snapshot, checked and ready for use.
+pub(super) fn load(image: &Image, name: &str) -> Result<Stored> {
+    Stored::load(&image.saved_in(name)?).map_err(image.explain_in(name))
 }
 
 impl Drive {
@@ -33,8 +48,7 @@ impl Drive {
 
     /// The snapshots, oldest first.
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
-        let snapshots = self.core.image.snapshots().into_iter();
-        snapshots.map(|one| SnapshotInfo { name: one.name, created: one.created }).collect()
+        SnapshotInfo::all_in(&self.core.image)
     }
 
     /// Keeps the whole drive, as it is at this moment, under `name`.
@@ -42,8 +56,7 @@ impl Drive {
         let (core, _turn) = (&self.core, self.operate()?);
         // The date is a label for people; the drive never reads it.
         let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        // Most of the waiting for the disk happens before the commands have to.
-        core.image.prepare_commit().at(core.image.path())?;
+        core.image.await_host();
         self.paused(|| {
             let _turn = core.saving.lock();
             core.commit(true, |contents| core.image.create_snapshot(name, created, contents))?;
@@ -56,8 +69,8 @@ impl Drive {
     pub fn revert_snapshot(&self, name: &str) -> Result<()> {
         let (core, _turn) = (&self.core, self.operate()?);
         let image = &core.image;
-        let stored = Stored::load(&image.saved_in(name)?, image.capacity())
-            .map_err(explain(image.path()))?;
+        let stored = load(image, name)?;
+        image.await_host();
         // Commands that arrive meanwhile wait, and then meet the unit attention.
         self.paused(|| {
             let _turn = core.saving.lock();
@@ -77,11 +90,13 @@ impl Drive {
             }
             Ok(())
         })
+        .map(|()| image.collect())
     }
 
     /// Deletes a snapshot, and gives back the space that only it used.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
-        let _turn = self.operate()?;
-        self.core.image.delete_snapshot(name)
+        let (image, _turn) = (&self.core.image, self.operate()?);
+        image.await_host();
+        image.delete_snapshot(name).map(|()| image.collect())
     }
 }

@@ -155,7 +155,7 @@ impl Transfer {
             && self.corrupt.is_none()
             && task.data_out.is_aligned(self.format.block_len())
         {
-            return Ok(blocks.write_plain(self.extent, &task.data_out)?);
+            return Ok(blocks.write_plain(self.extent, &task.data_out, || task.is_intact())?);
         }
         Ok(blocks.write(self.extent, |lba, record| {
             self.gather(task, lba - self.extent.lba, lba, record);

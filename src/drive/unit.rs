@@ -42,8 +42,9 @@ pub struct Stored {
 }
 
 impl Stored {
-    pub fn load(saved: &Saved, capacity: u64) -> io::Result<Self> {
+    pub fn load(saved: &Saved) -> io::Result<Self> {
         let (mut kept, format) = (SavedState::parse(&saved.state()?)?, saved.format());
+        let capacity = saved.capacity();
         let (identity, profile) = (&kept.identity, kept.identity.personality.profile());
         let sound = capacity <= identity.model.capacity()
             && profile.block_lengths.contains(&format.block_length)
@@ -217,10 +218,18 @@ impl Unit {
         if with_flash {
             self.unsaved_since = None;
             if std::mem::take(&mut self.flash_unsaved) {
-                contents.flash = Some(Box::new(self.flash.save()));
+                contents.flash = Some(Box::new(self.flash.changes()));
             }
         }
         contents
+    }
+
+    /// Hears that the image has those contents.
+    pub fn saved(&mut self, with_flash: bool) {
+        self.cure_unsaved = false;
+        if with_flash {
+            self.flash.saved();
+        }
     }
 
     /// Notes that the saved state has changed in a way that can wait for the next periodic save.

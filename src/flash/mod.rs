@@ -66,6 +66,8 @@ pub struct Flash {
     /// only as it is written.
     owners: Vec<u32>,
     blocks: Vec<Block>,
+    /// The blocks' erase counts once more, in the form that is saved.
+    erases: Table,
     /// Erased blocks, least worn first.
     free: BinaryHeap<Reverse<(u32, u32)>>,
     /// The unwritten pages of each stream's block.
@@ -100,6 +102,7 @@ impl Flash {
             map: Table::default(),
             owners: vec![0; blocks.len() * geometry.pages_per_block as usize],
             blocks,
+            erases: Table::default(),
             free: BinaryHeap::new(),
             open: [0..0, 0..0],
             retired: Vec::new(),
@@ -137,18 +140,22 @@ impl Flash {
 
     /// Frees the pages that lie wholly within these bytes.
     pub fn trim(&mut self, bytes: Range<u64>) {
-        let mut logical = self.map.skip_zeros(low32(bytes.start.div_ceil(PAGE)));
-        while u64::from(logical) < bytes.end / PAGE {
-            let old = std::mem::take(self.map.entry(logical));
-            self.invalidate(old);
-            logical = self.map.skip_zeros(logical + 1);
+        let end = low32(bytes.end / PAGE);
+        let mut logical = self.map.skip_zeros(low32(bytes.start.div_ceil(PAGE)), end);
+        while logical < end {
+            if self.map.get(logical) != 0 {
+                let old = std::mem::take(self.map.entry(logical));
+                self.invalidate(old);
+            }
+            logical = self.map.skip_zeros(logical + 1, end);
         }
         self.buffered = 0;
     }
 
     /// Erases every block that holds data.
     pub fn erase_all(&mut self) {
-        (self.map, self.open, self.buffered) = (Table::default(), [0..0, 0..0], 0);
+        self.map.clear();
+        (self.open, self.buffered) = ([0..0, 0..0], 0);
         self.owners = vec![0; self.owners.len()];
         for number in 0..self.geometry.blocks {
             if matches!(self.blocks[number as usize].state, State::Open | State::Full) {
@@ -198,6 +205,7 @@ impl Flash {
         let worn_out = self.wear() > life && !self.is_out_of_spares();
         let block = &mut self.blocks[number as usize];
         (block.erases, block.valid) = (block.erases.saturating_add(1), 0);
+        *self.erases.entry(number) = block.erases;
         if worn_out {
             block.state = State::Retired;
             self.retired.push(number);

@@ -1,11 +1,13 @@
-//! The flash model's saved form: a summary, then the erase counts, then the map.
+//! The flash model's saved form: leaves with keys. Leaf 0 is a summary, and those of the erase counts and
+//! of the map follow.
 
 use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::table::{CHUNK, Table};
+use super::table::{LEAF, Table};
 use super::{Flash, Geometry, State, Totals};
+use crate::scsi::field::low32;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -14,8 +16,9 @@ struct Summary {
     retired: Vec<u32>,
 }
 
-fn chunks(entries: u32) -> usize {
-    (entries as usize).div_ceil(CHUNK)
+/// The keys that a table of so many entries takes, which are a multiple of 64.
+fn keys(entries: u32) -> usize {
+    (entries as usize).div_ceil(LEAF).next_multiple_of(64)
 }
 
 fn damage() -> io::Error {
@@ -34,37 +37,43 @@ fn prefer_huge_pages(table: &mut [u32]) {
 }
 
 impl Flash {
-    /// The model as it is now. The parts are made as they are asked for, while the model goes on.
-    pub fn save(&self) -> impl Iterator<Item = Vec<u8>> + use<> {
+    /// The leaves that have changed since [`Flash::saved`], in order. An empty one has gone.
+    pub fn changes(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
         let summary = Summary { totals: self.totals, retired: self.retired.clone() };
-        let mut erases = Table::default();
-        if self.block_erases > 0 {
-            for (number, block) in (0..).zip(&self.blocks).filter(|(_, block)| block.erases > 0) {
-                *erases.entry(number) = block.erases;
-            }
-        }
-        let parts = |table: Table, len| (0..chunks(len)).map(move |chunk| table.save_chunk(chunk));
-        std::iter::once(serde_json::to_vec(&summary).unwrap_or_default())
-            .chain(parts(erases, self.geometry.blocks))
-            .chain(parts(self.map.clone(), self.geometry.logical_pages))
+        let from =
+            |first: usize| move |(at, bytes): (usize, _)| (low32((first + at) as u64), bytes);
+        std::iter::once((0, serde_json::to_vec(&summary).unwrap_or_default()))
+            .chain(self.erases.changes().map(from(1)))
+            .chain(self.map.changes().map(from(1 + keys(self.geometry.blocks))))
     }
 
-    /// The model that was saved in `parts`. With no parts it is new.
+    /// Hears that the latest changes are saved.
+    pub fn saved(&mut self) {
+        self.erases.saved();
+        self.map.saved();
+    }
+
+    /// The model that was saved in `leaves`. With none it is new.
     pub fn load(
         geometry: Geometry,
         seed: u64,
-        mut parts: impl Iterator<Item = io::Result<Vec<u8>>>,
+        mut leaves: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
-        let Some(summary) = parts.next() else { return Ok(Self::new(geometry, seed)) };
-        let summary: Summary = serde_json::from_slice(&summary?).map_err(|_| damage())?;
-        let mut table = |len| {
-            let mut table = Table::default();
-            for _ in 0..chunks(len) {
-                table.load_chunk(&parts.next().ok_or_else(damage)??);
-            }
-            io::Result::Ok(table)
+        let summary: Summary = match leaves.next().transpose()? {
+            None => return Ok(Self::new(geometry, seed)),
+            Some((0, summary)) => serde_json::from_slice(&summary).map_err(|_| damage())?,
+            Some(_) => return Err(damage()),
         };
-        let (erases, map) = (table(geometry.blocks)?, table(geometry.logical_pages)?);
+        let (mut erases, mut map) = (Table::default(), Table::default());
+        for leaf in leaves {
+            let (key, bytes) = leaf?;
+            let at = (key as usize).checked_sub(1).ok_or_else(damage)?;
+            match at.checked_sub(keys(geometry.blocks)) {
+                None => erases.load(at, &bytes),
+                Some(at) if at < keys(geometry.logical_pages) => map.load(at, &bytes),
+                Some(_) => return Err(damage()),
+            }
+        }
 
         let mut flash = Self::unlisted(geometry, seed);
         for (number, erases) in erases.iter() {
@@ -80,7 +89,7 @@ impl Flash {
             return Err(damage());
         }
         flash.adopt(map)?;
-        (flash.totals, flash.retired) = (summary.totals, summary.retired);
+        (flash.erases, flash.totals, flash.retired) = (erases, summary.totals, summary.retired);
         flash.list_free_blocks();
         Ok(flash)
     }

@@ -1,65 +1,104 @@
-//! A large table that takes memory only where it is written, and is copied in a moment.
+//! A large table that takes memory only where it is written, and knows what has changed in it.
 
 use std::sync::Arc;
 
-/// The entries in a chunk, which fills one part of the saved form.
-pub const CHUNK: usize = 1 << 16;
-/// Chunks are made of leaves, so that scattered writes cost little memory.
-const LEAF: usize = 1 << 10;
+use crate::scsi::field::low32;
 
-/// Every entry starts as zero. A clone shares all leaves until one side writes.
+/// The entries in a leaf. Scattered writes cost little memory, and little to save.
+pub const LEAF: usize = 1 << 10;
+
+type Leaf = Arc<[u32; LEAF]>;
+
 #[derive(Clone, Default)]
-pub struct Table(Vec<Option<Arc<[u32; LEAF]>>>);
+struct Slot {
+    /// A save shares it until the table next writes.
+    leaf: Option<Leaf>,
+    is_changed: bool,
+}
+
+/// Every entry starts as zero.
+#[derive(Default)]
+pub struct Table {
+    slots: Vec<Slot>,
+    /// The slots that have changed since the last call of [`Table::changes`].
+    changed: Vec<usize>,
+    /// Those that it has given out, and that are not known to be saved.
+    saving: Vec<usize>,
+}
 
 impl Table {
     pub fn get(&self, index: u32) -> u32 {
-        let leaf = self.0.get(index as usize / LEAF).and_then(Option::as_ref);
+        let leaf = self.slots.get(index as usize / LEAF).and_then(|slot| slot.leaf.as_ref());
         leaf.map_or(0, |leaf| leaf[index as usize % LEAF])
     }
 
     pub fn entry(&mut self, index: u32) -> &mut u32 {
-        let leaf = index as usize / LEAF;
-        if leaf >= self.0.len() {
-            self.0.resize(leaf + 1, None);
+        let leaf = self.change(index as usize / LEAF).get_or_insert_with(|| Arc::new([0; LEAF]));
+        &mut Arc::make_mut(leaf)[index as usize % LEAF]
+    }
+
+    fn change(&mut self, at: usize) -> &mut Option<Leaf> {
+        if at >= self.slots.len() {
+            self.slots.resize(at + 1, Slot::default());
         }
-        &mut Arc::make_mut(self.0[leaf].get_or_insert_with(|| Arc::new([0; LEAF])))
-            [index as usize % LEAF]
+        if !std::mem::replace(&mut self.slots[at].is_changed, true) {
+            self.changed.push(at);
+        }
+        &mut self.slots[at].leaf
     }
 
-    /// The first index from `index` on that may hold something.
-    pub fn skip_zeros(&self, index: u32) -> u32 {
-        let mut leaves = self.0.iter().enumerate().skip(index as usize / LEAF);
-        let start = leaves.find(|(_, leaf)| leaf.is_some()).map(|(at, _)| at * LEAF);
-        start.and_then(|start| u32::try_from(start).ok()).unwrap_or(u32::MAX).max(index)
-    }
-
-    /// Chunk number `chunk` in its saved form: big-endian, without the zeros at its end.
-    pub fn save_chunk(&self, chunk: usize) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        for (at, leaf) in self.0.iter().skip(chunk * CHUNK / LEAF).take(CHUNK / LEAF).enumerate() {
-            if let Some(leaf) = leaf.as_ref().filter(|leaf| leaf.iter().any(|&entry| entry != 0)) {
-                bytes.resize(at * LEAF * 4, 0);
-                bytes.extend_from_slice(leaf.map(u32::to_be_bytes).as_flattened());
+    pub fn clear(&mut self) {
+        for at in 0..self.slots.len() {
+            if self.slots[at].leaf.is_some() {
+                *self.change(at) = None;
             }
         }
-        bytes
     }
 
-    /// Adds the next chunk from its saved form.
-    pub fn load_chunk(&mut self, bytes: &[u8]) {
-        let end = self.0.len() + CHUNK / LEAF;
-        for part in bytes.as_chunks().0.chunks(LEAF) {
-            let mut leaf = [0; LEAF];
-            leaf.iter_mut().zip(part).for_each(|(entry, word)| *entry = u32::from_be_bytes(*word));
-            self.0.push(leaf.iter().any(|&entry| entry != 0).then(|| Arc::new(leaf)));
+    /// The first index from `index` on that may hold something, or one from `end` on.
+    pub fn skip_zeros(&self, mut index: u32, end: u32) -> u32 {
+        let is_absent =
+            |at: u32| self.slots.get(at as usize / LEAF).is_none_or(|it| it.leaf.is_none());
+        while index < end && is_absent(index) {
+            index = (index | low32(LEAF as u64 - 1)).saturating_add(1);
         }
-        self.0.resize(end, None);
+        index
+    }
+
+    /// The leaves that have changed since [`Table::saved`], in order, with their entries big-endian.
+    /// The bytes are made as they are asked for, while the table goes on.
+    pub fn changes(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
+        self.changed.iter().for_each(|&at| self.slots[at].is_changed = false);
+        self.saving.append(&mut self.changed);
+        self.saving.sort_unstable();
+        self.saving.dedup();
+        let leaves: Vec<_> =
+            self.saving.iter().map(|&at| (at, self.slots[at].leaf.clone())).collect();
+        let bytes = |leaf: Leaf| leaf.map(u32::to_be_bytes).as_flattened().to_vec();
+        leaves.into_iter().map(move |(at, leaf)| (at, leaf.map(bytes).unwrap_or_default()))
+    }
+
+    /// Hears that the latest changes are saved.
+    pub fn saved(&mut self) {
+        self.saving.clear();
+    }
+
+    /// Takes a leaf in its saved form, which may lack the zeros at its end.
+    pub fn load(&mut self, at: usize, bytes: &[u8]) {
+        let mut leaf = [0; LEAF];
+        leaf.iter_mut()
+            .zip(bytes.as_chunks().0)
+            .for_each(|(entry, word)| *entry = u32::from_be_bytes(*word));
+        if leaf.iter().any(|&entry| entry != 0) {
+            self.slots.resize(self.slots.len().max(at + 1), Slot::default());
+            self.slots[at].leaf = Some(Arc::new(leaf));
+        }
     }
 
     /// The entries that are not zero, with their indexes.
     pub fn iter(&self) -> impl Iterator<Item = (u32, u32)> {
-        let leaves = (0..).step_by(LEAF).zip(&self.0);
-        let leaves = leaves.filter_map(|(start, leaf)| Some((start, leaf.as_deref()?)));
+        let leaves = (0..).step_by(LEAF).zip(&self.slots);
+        let leaves = leaves.filter_map(|(start, slot)| Some((start, slot.leaf.as_deref()?)));
         leaves
             .flat_map(|(start, leaf)| (start..).zip(leaf.iter().copied()))
             .filter(|(_, entry)| *entry != 0)

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use fastrand::Rng;
 
 use super::*;
@@ -101,6 +103,7 @@ fn factory_defects_follow_from_the_seed() {
 fn the_books_balance_through_any_use_and_through_saving() {
     for (seed, capacity) in (0..).zip([1 << 20, 3 << 20, 40 << 20]) {
         let (mut flash, mut random) = (new_flash(capacity), Rng::with_seed(seed));
+        let mut disk = BTreeMap::new();
         fill_in_order(&mut flash, capacity);
         for _ in 0..300 {
             let start = random.u64(..capacity);
@@ -112,10 +115,27 @@ fn the_books_balance_through_any_use_and_through_saving() {
                 6 if random.bool() => flash.erase_all(),
                 7 => fill_at_random(&mut flash, capacity, &mut random),
                 8 => {
-                    let loaded = Flash::load(flash.geometry, 1, flash.save().map(Ok)).unwrap();
-                    assert!(loaded.save().eq(flash.save()));
-                    flash = loaded;
+                    disk.extend(flash.changes());
+                    flash.saved();
+                    let loaded =
+                        Flash::load(flash.geometry, 1, disk.clone().into_iter().map(Ok)).unwrap();
+                    assert!(
+                        loaded.map.iter().eq(flash.map.iter()) && loaded.retired == flash.retired
+                    );
+                    assert!(
+                        loaded
+                            .blocks
+                            .iter()
+                            .map(|it| it.erases)
+                            .eq(flash.blocks.iter().map(|it| it.erases))
+                    );
+                    assert_eq!(loaded.programmed_bytes(), flash.programmed_bytes());
+                    if random.bool() {
+                        flash = loaded;
+                    }
                 }
+                // A save that fails.
+                9 => drop(flash.changes()),
                 _ => {
                     let end = random.u64(start..capacity) + 1;
                     flash.write(start..end);
@@ -134,6 +154,17 @@ fn a_map_that_contradicts_itself_is_refused() {
     flash.write(0..2 * PAGE);
     for entry in [flash.map.get(0), u32::MAX] {
         *flash.map.entry(1) = entry;
-        assert!(Flash::load(flash.geometry, 1, flash.save().map(Ok)).is_err());
+        assert!(Flash::load(flash.geometry, 1, flash.changes().map(Ok)).is_err());
     }
+}
+
+#[test]
+fn a_save_has_only_the_leaves_that_have_changed() {
+    let mut flash = new_flash(CAPACITY);
+    fill_in_order(&mut flash, CAPACITY);
+    assert!(flash.changes().count() > 100);
+    flash.saved();
+    flash.write(CAPACITY / 2..CAPACITY / 2 + PAGE);
+    // The summary, and one leaf of the map.
+    assert_eq!(flash.changes().count(), 2);
 }

@@ -8,7 +8,10 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::{Input, create, ephemeral};
-use crate::image::layout::{self, Piece, SECTOR, SUPERBLOCK_AT, Superblock, offset_of};
+use crate::image::head::{HEADERS_AT, SUPERBLOCKS_AT, Superblock};
+use crate::image::layout::{self, SECTOR};
+use crate::image::map_log::Record;
+use crate::image::piece::Piece;
 use crate::scsi::field::low32;
 use crate::{Command, Drive, Extent, Nexus, OpenOptions, Setting};
 
@@ -74,23 +77,30 @@ fn read(file: &File, offset: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-/// The pieces that a piece of JSON names.
-fn children(bytes: &[u8]) -> Vec<Piece> {
+/// The pieces that a branch or a piece of JSON names.
+fn children(parent: Piece, bytes: &[u8]) -> Vec<Piece> {
+    if parent.height > 0 {
+        return bytes.chunks_exact(1 + Piece::LEN).map(|entry| Piece::parse(&entry[1..])).collect();
+    }
     let starts = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(br#"{"cluster""#));
     let parse =
         |at: usize| serde_json::Deserializer::from_slice(&bytes[at..]).into_iter().next()?.ok();
     starts.filter_map(parse).filter(|piece: &Piece| piece.len > 0).collect()
 }
 
-/// Changes a piece or one below it, and returns the piece as it then is.
+/// Changes a piece or one below it, and returns the piece as it then is, at the end of the file.
 fn tamper(file: &File, piece: Piece, input: &mut Input) -> Piece {
-    let mut bytes = read(file, offset_of(piece.cluster), piece.len as usize);
-    let (children, how, at) = (children(&bytes), input.byte(), input.word());
+    let mut bytes = read(file, piece.copies().next().unwrap(), piece.len as usize);
+    let (children, how, at) = (children(piece, &bytes), input.byte(), input.word());
     if !children.is_empty() && how % 8 != 0 {
-        let old = children[at % children.len()];
-        let [new, old] =
-            [tamper(file, old, input), old].map(|it| serde_json::to_string(&it).unwrap());
-        bytes = String::from_utf8_lossy(&bytes).replacen(&old, &new, 1).into();
+        let (at, old) = (at % children.len(), children[at % children.len()]);
+        let new = tamper(file, old, input);
+        if piece.height > 0 {
+            bytes[at * (1 + Piece::LEN) + 1..][..Piece::LEN].copy_from_slice(&new.to_bytes());
+        } else {
+            let [new, old] = [new, old].map(|it| serde_json::to_string(&it).unwrap());
+            bytes = String::from_utf8_lossy(&bytes).replacen(&old, &new, 1).into();
+        }
     } else if bytes.starts_with(b"{") && how < 0xc0 {
         let base =
             input.pick(&[0, 0xff, 0xffff, u32::MAX.into(), u64::MAX, 1 << 26, 2048, 1 << 63]);
@@ -99,35 +109,55 @@ fn tamper(file: &File, piece: Piece, input: &mut Input) -> Piece {
         let removed = at..bytes.len().min(at + usize::from(how >> 4 & 3));
         bytes.splice(removed, input.bytes(usize::from(how >> 2 & 3)).to_vec());
     }
-    let _ = file.write_all_at(&bytes, offset_of(piece.cluster.min(99)));
-    Piece { len: low32(bytes.len() as u64), crc: layout::crc(&bytes), ..piece }
+    let cluster = low32(file.metadata().unwrap().len().div_ceil(layout::CLUSTER));
+    let (len, crc) = (low32(bytes.len() as u64), layout::crc(&bytes));
+    let piece = Piece { cluster, offset: 0, len, crc, ..piece };
+    piece.copies().for_each(|at| file.write_all_at(&bytes, at).unwrap());
+    file.set_len(layout::offset_of(cluster + 1)).unwrap();
+    piece
 }
 
 fn damage(file: &File, input: &mut Input) {
-    let Some(mut superblock) = Superblock::parse(&read(file, SUPERBLOCK_AT, SECTOR)) else {
+    let write = |places: [usize; 2], sector: &[u8]| {
+        places.into_iter().for_each(|at| file.write_all_at(sector, at as u64).unwrap());
+    };
+    let Some(mut superblock) = Superblock::parse(&read(file, SUPERBLOCKS_AT[0] as u64, SECTOR))
+    else {
         return;
     };
     match input.byte() {
-        0..8 => {
-            let (at, place) = (input.pick(&[0, SUPERBLOCK_AT]), usize::from(input.byte() % 32));
-            let mut sector = read(file, at, SECTOR);
-            sector[place] = input.byte();
+        0..12 => {
+            let (places, at) = (input.pick(&[HEADERS_AT, SUPERBLOCKS_AT]), input.byte() % 0x84);
+            let mut sector = read(file, places[0] as u64, SECTOR);
+            sector[usize::from(at)] = input.byte();
             layout::seal(&mut sector);
-            return file.write_all_at(&sector, at).unwrap();
+            return write(places, &sector);
         }
-        8..16 => {
-            let (index, count) = (input.byte().into(), input.byte().into());
-            let record = layout::LogRecord { index, count, entry: input.byte().into() };
+        12..32 => {
+            let (index, count, source) =
+                (usize::from(input.byte() % 8), input.byte(), input.byte().into());
+            let slices = u32::from(input.byte() % 66)..u32::from(count);
+            let checks = vec![
+                layout::crc(&[0; 4096]);
+                if source < layout::FIRST_CLUSTER { 0 } else { slices.len() }
+            ];
+            let record = match input.byte() % 3 {
+                0 => Record::Fill { entries: index..index + usize::from(count), source },
+                1 => Record::Move { index, slices, source, checks },
+                _ => Record::Link(source),
+            };
             file.write_all_at(&record.to_bytes(superblock.generation), layout::LOG_AT).unwrap();
         }
-        16..20 => {
+        32..36 => {
             let mut entry = [input.bytes(8), &[0, 0, 0x10, 0x08], &[1; 4108]].concat();
             layout::seal(&mut entry);
             file.write_all_at(&entry, layout::JOURNAL_AT).unwrap();
         }
-        _ => superblock.catalog = tamper(file, superblock.catalog, input),
+        36..128 => superblock.catalog = tamper(file, superblock.catalog, input),
+        _ => superblock.current = tamper(file, superblock.current, input),
     }
-    file.write_all_at(&superblock.to_bytes(), SUPERBLOCK_AT).unwrap();
+    superblock.file_len = file.metadata().unwrap().len();
+    write(SUPERBLOCKS_AT, &superblock.to_bytes());
 }
 
 fn use_image(path: &Path) {

@@ -4,18 +4,21 @@ use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{Advice, FallocateFlags, MemfdFlags, SeekFrom, fadvise, fallocate, memfd_create};
+use rustix::io::Errno;
 
 use super::cached::CachedReads;
-use super::layout::CLUSTER;
+use super::layout::{CLUSTER, PAGE, offset_of};
+use super::ledger::{Ledger, Losses};
+use super::sets::nonzero_runs;
 use super::syscalls;
 use super::window::Window;
-use crate::error::{AtPath, Error, Result};
+use crate::error::{AtPath, Error, Result, refuse};
 use crate::scsi::Buffer;
+use crate::scsi::field::{low32, size};
 
 /// Whether a call may wait for the disk. One that may not fails with `WouldBlock` instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,27 +33,19 @@ pub enum Access {
     Exclusive,
     /// Shared with other such readers. Changes go to a temporary file.
     Ephemeral,
-}
-
-/// What the file is asked to do, for the test that cuts the host's power.
-#[cfg(test)]
-#[derive(Clone)]
-pub enum Operation {
-    Write(u64, Vec<u8>),
-    SetLen(u64),
-    Sync,
+    /// Likewise, but the only change is the end of a write that a kill cut short, so memory will do.
+    ReadOnly,
 }
 
 pub struct Backing {
     file: File,
-    /// For ephemeral access: the offset from which a temporary file stands in for the image.
-    overlay: Option<(u64, OnceLock<File>)>,
+    /// For shared access: the offset from which another file stands in for the image.
+    overlay: Option<(u64, File)>,
     window: OnceLock<Window>,
     cached: CachedReads,
-    /// Linux reports lost writes to one sync only, which may not be the guest's.
-    pub sync_failed: AtomicBool,
+    pub ledger: Ledger,
     #[cfg(test)]
-    pub operations: parking_lot::Mutex<Option<Vec<Operation>>>,
+    host: Option<std::sync::Arc<super::simulation::Host>>,
 }
 
 impl Backing {
@@ -66,11 +61,12 @@ impl Backing {
             let problem = "is not a sassd image: it is not a regular file".into();
             return Err(Error::BadImage { path: path.into(), problem });
         }
-        let locked = match access {
-            Access::Exclusive => file.try_lock(),
-            Access::Ephemeral => file.try_lock_shared(),
+        let overlay = match access {
+            Access::Exclusive => None,
+            Access::Ephemeral => Some(temporary_file()?),
+            Access::ReadOnly => Some(memfd_create("sassd", MemfdFlags::CLOEXEC).at(path)?.into()),
         };
-        match locked {
+        match if overlay.is_none() { file.try_lock() } else { file.try_lock_shared() } {
             Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
             locked => locked.at(path)?,
         }
@@ -78,11 +74,11 @@ impl Backing {
         Ok(Self {
             cached: CachedReads::new(&file),
             file,
-            overlay: (access == Access::Ephemeral).then(|| (end, OnceLock::new())),
+            overlay: overlay.map(|overlay| (end, overlay)),
             window: OnceLock::new(),
-            sync_failed: AtomicBool::new(false),
+            ledger: Ledger::default(),
             #[cfg(test)]
-            operations: Default::default(),
+            host: super::simulation::Host::of(path),
         })
     }
 
@@ -106,6 +102,7 @@ impl Backing {
         self.window.get().filter(|_| wait == Wait::Never && !overlaid)
     }
 
+    /// Whether the image stays as it is, so that nothing has to outlast a crash.
     pub fn is_ephemeral(&self) -> bool {
         self.overlay.is_some()
     }
@@ -124,30 +121,17 @@ impl Backing {
     }
 
     /// The file that holds `offset`, and the place in it.
-    fn locate(&self, offset: u64) -> io::Result<(&File, u64)> {
-        let Some((start, overlay)) = self.overlay.as_ref().filter(|(end, _)| offset >= *end) else {
-            return Ok((&self.file, offset));
-        };
-        let file = match overlay.get() {
-            Some(file) => file,
-            None => {
-                // /tmp is often in memory, and a guest can write more than fits there.
-                let directory = std::env::var_os("TMPDIR").unwrap_or("/var/tmp".into());
-                let file = tempfile::tempfile_in(&directory).map_err(|error| {
-                    io::Error::new(
-                        error.kind(),
-                        format!("no temporary file in {directory:?}: {error}"),
-                    )
-                })?;
-                overlay.get_or_init(|| file)
-            }
-        };
-        Ok((file, offset - start))
+    fn locate(&self, offset: u64) -> (&File, u64) {
+        match &self.overlay {
+            Some((start, overlay)) if offset >= *start => (overlay, offset - start),
+            _ => (&self.file, offset),
+        }
     }
 
-    /// Reads the start of the file, however short that is.
-    pub fn read_start(&self, bytes: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(bytes, 0)
+    /// Reads the image itself, however short that is. What it lacks stays as it is in `bytes`.
+    pub fn read_some(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        let len = size(self.len()?.saturating_sub(offset)).min(bytes.len());
+        self.file.read_exact_at(&mut bytes[..len], offset)
     }
 
     pub fn read(&self, offset: u64, bytes: &mut [u8], wait: Wait) -> io::Result<()> {
@@ -158,7 +142,7 @@ impl Backing {
         if window.is_some_and(|window| window.read(offset, len, copy)) {
             return Ok(());
         }
-        let (file, place) = self.locate(offset)?;
+        let (file, place) = self.locate(offset);
         if wait == Wait::Allowed {
             return file.read_exact_at(bytes, place);
         }
@@ -169,13 +153,6 @@ impl Backing {
         }
         window.inspect(|window| window.note(offset, len));
         Ok(())
-    }
-
-    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        #[cfg(test)]
-        self.record(|| Operation::Write(offset, bytes.to_vec()));
-        let (file, offset) = self.locate(offset)?;
-        file.write_all_at(bytes, offset)
     }
 
     /// Reads straight into `range` of `buffer`.
@@ -192,7 +169,7 @@ impl Backing {
         if window.is_some_and(|window| window.read(offset, len, copy)) {
             return Ok(());
         }
-        let (file, place) = self.locate(offset)?;
+        let (file, place) = self.locate(offset);
         // SAFETY: the segments of a `Buffer` are valid for writing.
         syscalls::in_batches(buffer, range, |done, batch| unsafe {
             match wait {
@@ -204,47 +181,97 @@ impl Backing {
         Ok(())
     }
 
+    /// The first stretch of `range`, which lies in one cluster, that is no hole.
+    pub fn first_data(&self, range: Range<u64>) -> io::Result<Option<Range<u64>>> {
+        let (file, place) = self.locate(range.start);
+        let seek = |to| rustix::fs::seek(file, to).map(|found| range.start + (found - place));
+        match seek(SeekFrom::Data(place)) {
+            Ok(start) if start < range.end => {
+                let end = seek(SeekFrom::Hole(place + (start - range.start)))?;
+                Ok(Some(start..end.min(range.end)))
+            }
+            Ok(_) | Err(Errno::NXIO) => Ok(None),
+            Err(Errno::INVAL) => Ok(Some(range)),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Lets `change` change `len` bytes, given their file and their place in it.
+    #[inline]
+    fn change(
+        &self,
+        offset: u64,
+        len: u64,
+        change: impl FnOnce(&File, u64) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (file, place) = self.locate(offset);
+        #[cfg(test)]
+        let change = |file, place| match &self.host {
+            Some(host) if !self.is_ephemeral() => host.change(place, len, || change(file, place)),
+            _ => change(file, place),
+        };
+        let changed = change(file, place);
+        self.ledger.enter(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
+        changed
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.change(offset, bytes.len() as u64, |file, place| file.write_all_at(bytes, place))
+    }
+
     /// Writes straight from `range` of `buffer`.
     pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
-        let (file, offset) = self.locate(offset)?;
-        syscalls::write(file, offset, buffer, range)
+        let len = range.len() as u64;
+        self.change(offset, len, |file, place| syscalls::write(file, place, buffer, range))
     }
 
     /// Makes a range read as zeros, and gives its whole pages back to the host.
     pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
-        #[cfg(test)]
-        self.record(|| Operation::Write(offset, vec![0; crate::scsi::field::size(len)]));
-        let (file, offset) = self.locate(offset)?;
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        fallocate(file, flags, offset, len).map_err(|errno| match errno {
-            rustix::io::Errno::OPNOTSUPP => io::Error::other(
-                "the file system cannot punch holes; keep images on ext4, XFS, Btrfs or tmpfs",
-            ),
-            errno => errno.into(),
-        })
+        self.change(offset, len, |file, place| punch(file, place, len))
     }
 
     pub fn set_len(&self, len: u64) -> io::Result<()> {
-        #[cfg(test)]
-        self.record(|| Operation::SetLen(len));
-        let (file, len) = self.locate(len)?;
-        file.set_len(len)
+        self.change(len, 0, File::set_len)
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        #[cfg(test)]
-        if self.record(|| Operation::Sync) {
-            return Ok(());
+    /// Makes cluster `to` what `from` reads as, with holes for zeros. They may be the same.
+    pub fn copy(&self, from: u32, to: u32) -> io::Result<()> {
+        let mut bytes = vec![0; size(CLUSTER)];
+        self.read(offset_of(from), &mut bytes, Wait::Allowed)?;
+        let mut done = 0;
+        let end = bytes.len()..bytes.len();
+        for run in nonzero_runs(&bytes, size(PAGE)).into_iter().chain([end]) {
+            if from == to && done < run.start {
+                self.punch(offset_of(to) + done as u64, (run.start - done) as u64)?;
+            }
+            done = run.end;
+            self.write(offset_of(to) + run.start as u64, &bytes[run])?;
         }
-        if self.is_ephemeral() {
-            return Ok(());
-        }
-        self.file.sync_data().inspect_err(|_| self.sync_failed.store(true, Ordering::SeqCst))
+        Ok(())
     }
 
-    #[cfg(test)]
-    fn record(&self, operation: impl FnOnce() -> Operation) -> bool {
-        self.operations.lock().as_mut().map(|all| all.push(operation())).is_some()
+    /// Puts on disk all that has been written after `since`, or says that some of it may be lost.
+    pub fn sync(&self, since: Losses) -> io::Result<()> {
+        if self.is_ephemeral() { Ok(()) } else { self.ledger.sync(since, || self.sync_file()) }
+    }
+
+    fn sync_file(&self) -> io::Result<()> {
+        #[cfg(test)]
+        if let Some(host) = &self.host {
+            return host.sync();
+        }
+        self.file.sync_data()
+    }
+
+    /// The page cache may hold writes of an earlier process that the disk has lost. Where that is
+    /// `feared`, or a sync says so, this makes reads show the disk.
+    pub fn show_disk(&self, feared: bool) -> io::Result<()> {
+        if self.sync_file().is_ok() && !feared {
+            return Ok(());
+        }
+        #[cfg(test)]
+        self.host.iter().for_each(|host| host.evict());
+        Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
     }
 }
 
@@ -253,4 +280,30 @@ impl Drop for Backing {
     fn drop(&mut self) {
         self.unlock();
     }
+}
+
+fn punch(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    fallocate(file, flags, offset, len).map_err(|errno| match errno {
+        Errno::OPNOTSUPP => io::Error::other(
+            "the file system cannot punch holes, as ext4, XFS, Btrfs and tmpfs can",
+        ),
+        errno => errno.into(),
+    })
+}
+
+/// A file for the writes to an ephemeral drive, tried out before any guest depends on it.
+fn temporary_file() -> Result<File> {
+    // /tmp is often in memory, and a guest can write more than fits there.
+    let named = std::env::var_os("TMPDIR").filter(|name| !name.is_empty());
+    let directory = PathBuf::from(named.unwrap_or("/var/tmp".into()));
+    let tried = tempfile::tempfile_in(&directory).and_then(|file| {
+        file.write_all_at(&[1], 0).and_then(|()| punch(&file, 0, PAGE)).map(|()| file)
+    });
+    tried.or_else(|error| {
+        refuse!(
+            "an ephemeral drive cannot keep its writes in {directory:?}: {error}; \
+             name another folder in TMPDIR"
+        )
+    })
 }

@@ -1,31 +1,22 @@
-//! Reading and writing blocks.
+//! Access to the blocks, and reading them.
 
 use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 
-use parking_lot::RwLockReadGuard;
+use parking_lot::{MutexGuard, RwLockReadGuard};
 
 use super::Image;
 use super::backing::Wait;
-use super::layout::{
-    CLUSTER, FIRST_CLUSTER, Format, LogRecord, PAGE, PATTERNED, UNMAPPED, ZEROED, offset_of,
-};
-use super::map::{Map, Span};
-use crate::scsi::field::{is_zero, size};
+use super::format::Format;
+use super::layout::{self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, offset_of};
+use super::map::{Map, Run, Span};
+use super::metadata::Metadata;
+use crate::scsi::field::size;
 use crate::scsi::{Buffer, Extent};
 
 thread_local! {
-    /// Room for one cluster on its way to or from the file.
-    static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
-}
-
-/// What blocks become when they are cleared. Neither takes file space.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blank {
-    /// As formatting leaves them.
-    Deallocated,
-    /// As writing zeros leaves them, with generated protection information.
-    Zeroed,
+    /// Room for one cluster on its way to or from the file. Records lie in it as they do there.
+    pub(super) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
 }
 
 /// Access to the blocks. No snapshot or format happens while this is held.
@@ -40,7 +31,7 @@ impl Blocks<'_> {
         self.map.format
     }
 
-    fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = Span>> {
+    pub(super) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = Span>> {
         if self.map.covers(extent) {
             Ok(self.map.spans(extent))
         } else {
@@ -48,35 +39,43 @@ impl Blocks<'_> {
         }
     }
 
+    fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
+        Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
+    }
+
+    /// The turn to change the map, and to write tentative slices.
+    pub(super) fn metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
+        match self.wait {
+            Wait::Allowed => Ok(self.image.metadata.lock()),
+            Wait::Never => {
+                let metadata = self.image.metadata.try_lock();
+                metadata.filter(|it| !it.changes.log.is_full()).ok_or(ErrorKind::WouldBlock.into())
+            }
+        }
+    }
+
     /// Reads blocks of a plain format straight into `buffer`.
     pub fn read_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
         let (block_len, mut done) = (self.format().block_len(), 0);
-        for span in self.spans(extent)? {
-            let range = done..done + size(span.extent.blocks) * block_len;
+        for run in self.runs(extent)? {
+            let range = done..done + size(run.span.extent.blocks) * block_len;
             done = range.end;
-            match self.map.get(span.index) {
+            match run.source {
                 UNMAPPED | ZEROED => buffer.zero(range),
                 PATTERNED => {
                     buffer.zero(range.clone());
                     range.step_by(block_len).for_each(|at| buffer.write(at, &self.map.pattern));
                 }
+                _ if run.is_tentative => SCRATCH.with_borrow_mut(|scratch| {
+                    self.fetch(run, scratch)?;
+                    buffer.write(range.start, &scratch[run.span.bytes(self.format())]);
+                    io::Result::Ok(())
+                })?,
                 cluster => {
-                    let offset = offset_of(cluster) + span.first * block_len as u64;
+                    let offset = offset_of(cluster) + run.span.first * block_len as u64;
                     self.image.backing.read_into(offset, buffer, range, self.wait)?;
                 }
             }
-        }
-        Ok(())
-    }
-
-    /// Writes blocks of a plain format straight from `buffer`.
-    pub fn write_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
-        let (block_len, mut done) = (self.format().block_len(), 0);
-        for span in self.spans(extent)? {
-            let range = done..done + size(span.extent.blocks) * block_len;
-            done = range.end;
-            let offset = offset_of(self.writable(span.index)?) + span.first * block_len as u64;
-            self.image.backing.write_from(offset, buffer, range)?;
         }
         Ok(())
     }
@@ -89,16 +88,13 @@ impl Blocks<'_> {
     ) -> Result<(), E> {
         let format = self.format();
         SCRATCH.with_borrow_mut(|scratch| {
-            for span in self.spans(extent)? {
-                let (offset, len) = stored_range(format, span);
-                let entry = self.map.get(span.index);
-                let stored = &mut scratch[..len];
-                if entry >= FIRST_CLUSTER {
-                    self.image.backing.read(offset_of(entry) + offset, stored, self.wait)?;
+            for run in self.runs(extent)? {
+                if run.source >= FIRST_CLUSTER {
+                    self.fetch(run, scratch)?;
                 }
-                for (lba, record) in records(format, span, stored) {
-                    match entry {
-                        ..FIRST_CLUSTER => self.map.blank(entry, lba, record),
+                for (lba, record) in records(format, run.span, scratch) {
+                    match run.source {
+                        ..FIRST_CLUSTER => self.map.blank(run.source, lba, record),
                         _ => format.invert_protection(record),
                     }
                     visit(lba, record)?;
@@ -108,32 +104,35 @@ impl Blocks<'_> {
         })
     }
 
-    /// Writes the records that `fill` makes, given each one's address. It must not use the image.
-    pub fn write(
-        &self,
-        extent: Extent,
-        mut fill: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let format = self.format();
-        SCRATCH.with_borrow_mut(|scratch| {
-            for span in self.spans(extent)? {
-                let cluster = self.writable(span.index)?;
-                let (offset, len) = stored_range(format, span);
-                let stored = &mut scratch[..len];
-                stored.fill(0);
-                for (lba, record) in records(format, span, stored) {
-                    fill(lba, record)?;
-                    format.invert_protection(record);
-                }
-                let write = || self.image.backing.write(offset_of(cluster) + offset, stored);
-                if format.needs_journal() {
-                    self.image.journalled(span.extent.lba, stored, write)?;
-                } else {
-                    write()?;
-                }
+    /// Reads a run that lies in a cluster into `scratch`.
+    fn fetch(&self, run: Run, scratch: &mut [u8]) -> io::Result<()> {
+        if !run.is_tentative {
+            let bytes = run.span.bytes(self.format());
+            let offset = offset_of(run.source) + bytes.start as u64;
+            return self.image.backing.read(offset, &mut scratch[bytes], self.wait);
+        }
+        let bytes = self.format().bytes_of(run.span.slices(self.format()));
+        match self.read_slices(run, &mut scratch[bytes.clone()]) {
+            // Someone may be writing another block of the same slice.
+            Err(error) if layout::is_damage(&error) => {
+                let _turn = self.metadata()?;
+                self.read_slices(run, &mut scratch[bytes])
             }
-            Ok(())
-        })
+            read => read,
+        }
+    }
+
+    /// Reads all the slices that a run touches. A tentative one that the host has dropped would show
+    /// zeros for blocks that nobody wrote, so it has to match its check.
+    pub(super) fn read_slices(&self, run: Run, bytes: &mut [u8]) -> io::Result<()> {
+        let (format, slices) = (self.format(), run.span.slices(self.format()));
+        let offset = offset_of(run.source) + format.bytes_of(slices.clone()).start as u64;
+        self.image.backing.read(offset, bytes, self.wait)?;
+        let matches = |(slice, bytes)| self.map.allows(run.span.index, slice, layout::crc(bytes));
+        if !run.is_tentative || slices.zip(bytes.chunks(format.slice_len())).all(matches) {
+            return Ok(());
+        }
+        Err(layout::damage("the host's disk has lost a write that was not yet flushed"))
     }
 
     /// All the records of `extent`, one after another.
@@ -146,165 +145,67 @@ impl Blocks<'_> {
         Ok(all)
     }
 
-    /// Writes whole records from `lba` on.
-    pub fn write_records(&self, lba: u64, all: &[u8]) -> io::Result<()> {
-        let len = self.format().record_len();
-        self.write(Extent::new(lba, (all.len() / len) as u64), |at, record| {
-            record.copy_from_slice(&all[size(at - lba) * len..][..len]);
-            Ok(())
-        })
-    }
-
-    /// Makes blocks read as zeros, and gives their space back to the host.
-    pub fn clear(&self, extent: Extent, blank: Blank) -> io::Result<()> {
-        let format = self.format();
-        let entry = if blank == Blank::Zeroed && format.is_protected() { ZEROED } else { UNMAPPED };
-        // Whole clusters in a row make one log record.
-        let mut run: Option<LogRecord> = None;
-        for span in self.spans(extent)? {
-            let (whole, owned) =
-                (span.extent.blocks == self.map.records_per_cluster, self.map.owned(span.index));
-            // A cluster of our own stays mapped when it can, because a read may be using it.
-            if whole && (owned.is_none() || entry == ZEROED) {
-                if run.is_some() || self.map.get(span.index) != entry {
-                    run.get_or_insert(LogRecord { index: span.index, count: 0, entry }).count += 1;
-                }
-                continue;
-            }
-            self.remap_blank(run.take())?;
-            if self.map.get(span.index) == entry {
-            } else if entry == ZEROED || (format.needs_journal() && !whole) {
-                self.write(span.extent, |lba, record| {
-                    self.map.blank(entry, lba, record);
-                    Ok(())
-                })?;
-            } else {
-                let (offset, _) = stored_range(format, span);
-                let end = format.record_at(span.first + span.extent.blocks);
-                let start = offset_of(self.writable(span.index)?);
-                self.image.backing.punch(start + offset, end - offset)?;
-            }
-        }
-        self.remap_blank(run)
-    }
-
-    fn remap_blank(&self, run: Option<LogRecord>) -> io::Result<()> {
-        let Some(run) = run else { return Ok(()) };
-        let backing = &self.image.backing;
-        let owned: Vec<u32> =
-            (run.index..run.index + run.count).filter_map(|index| self.map.owned(index)).collect();
-        self.image.metadata.lock().remap(backing, &self.map, run)?;
-        if !owned.is_empty() {
-            // These stay allocated, as holes, until the next snapshot, format or open.
-            backing.sync()?;
-            owned.iter().try_for_each(|&cluster| backing.punch(offset_of(cluster), CLUSTER))?;
-        }
-        Ok(())
-    }
-
     /// How many blocks at the start of `extent` have no cluster, and so are all zeros.
     pub fn unmapped_prefix(&self, extent: Extent, or_zeroed: bool) -> io::Result<u64> {
-        let limit = if or_zeroed { ZEROED } else { UNMAPPED };
-        let blank = self.spans(extent)?.take_while(|span| self.map.get(span.index) <= limit);
-        Ok(blank.map(|span| span.extent.blocks).sum())
-    }
-
-    /// Gives every block a cluster.
-    #[cfg(feature = "benchmark")]
-    pub fn allocate_all(&self) -> io::Result<()> {
-        let all = Extent::new(0, self.format().blocks_in(self.image.capacity));
-        self.spans(all)?.try_for_each(|span| self.writable(span.index).map(drop))
-    }
-
-    /// The cluster of an entry, allocated or copied first if need be.
-    fn writable(&self, index: usize) -> io::Result<u32> {
-        if let Some(cluster) = self.map.owned(index) {
-            return Ok(cluster);
-        }
-        let Image { backing, metadata, copying, .. } = self.image;
-        let turn = &copying[index % copying.len()];
-        let _turn = self.acquire(turn)?;
-        if let Some(cluster) = self.map.owned(index) {
-            return Ok(cluster);
-        }
-        let old = self.map.get(index);
-        let mut metadata = self.acquire(metadata)?;
-        if self.wait == Wait::Never && (old != UNMAPPED || metadata.log_is_full()) {
-            return Err(ErrorKind::WouldBlock.into());
-        }
-        let entry = metadata.space.allocate(backing)?;
-        let copied = match old {
-            UNMAPPED => Ok(()),
-            _ => parking_lot::MutexGuard::unlocked(&mut metadata, || self.copy(index, old, entry)),
-        };
-        copied
-            .and_then(|()| metadata.remap(backing, &self.map, LogRecord { index, count: 1, entry }))
-            .inspect_err(|_| drop(metadata.space.retire(backing, vec![entry])))?;
-        Ok(entry)
-    }
-
-    fn acquire<'a, T>(
-        &self,
-        mutex: &'a parking_lot::Mutex<T>,
-    ) -> io::Result<parking_lot::MutexGuard<'a, T>> {
-        match self.wait {
-            Wait::Allowed => Ok(mutex.lock()),
-            Wait::Never => mutex.try_lock().ok_or_else(|| ErrorKind::WouldBlock.into()),
-        }
-    }
-
-    /// Copies a cluster with its holes. The copy is on disk before the map may point at it, or a
-    /// power failure could lose blocks that were flushed long ago.
-    fn copy(&self, index: usize, from: u32, to: u32) -> io::Result<()> {
-        let (backing, format) = (&self.image.backing, self.format());
-        let mut stored = vec![0; size(CLUSTER)];
-        if from < FIRST_CLUSTER {
-            let count = self.map.records_per_cluster;
-            let span = Span { extent: Extent::new(index as u64 * count, count), index, first: 0 };
-            for (lba, record) in records(format, span, &mut stored) {
-                self.map.blank(from, lba, record);
-                format.invert_protection(record);
+        let (limit, step) =
+            (if or_zeroed { ZEROED } else { UNMAPPED }, self.map.records_per_cluster);
+        let mut lba = extent.lba;
+        loop {
+            lba = lba.max(self.map.skip_unmapped(size(lba / step)) as u64 * step).min(extent.end());
+            match self.runs(Extent::between(lba, extent.end()))?.next() {
+                Some(run) if run.source <= limit => lba = run.span.extent.end(),
+                _ => return Ok(lba - extent.lba),
             }
-        } else {
-            backing.read(offset_of(from), &mut stored, Wait::Allowed)?;
         }
-        for run in nonzero_runs(&stored, size(PAGE)) {
-            backing.write(offset_of(to) + run.start as u64, &stored[run])?;
+    }
+
+    /// The first blocks of `extent` whose data may not be all zeros. Finding them reads no data.
+    pub fn first_written(&self, mut extent: Extent) -> io::Result<Option<Extent>> {
+        let format = self.format();
+        loop {
+            extent =
+                Extent::between(extent.lba + self.unmapped_prefix(extent, true)?, extent.end());
+            let Some(Run { span, source, .. }) = self.runs(extent)?.next() else { return Ok(None) };
+            if source == PATTERNED {
+                return Ok(Some(span.extent));
+            }
+            let (start, bytes) = (offset_of(source), span.bytes(format));
+            let data = self
+                .image
+                .backing
+                .first_data(start + bytes.start as u64..start + bytes.end as u64)?;
+            if let Some(data) = data {
+                let (slice_len, per_slice) =
+                    (format.slice_len() as u64, format.records_per_slice());
+                let first = (data.start - start) / slice_len * per_slice;
+                let end = (data.end - start).div_ceil(slice_len) * per_slice;
+                return Ok(Some(
+                    span.with(first.max(span.first)..end.min(span.records().end)).extent,
+                ));
+            }
+            extent = Extent::between(span.extent.end(), extent.end());
         }
-        backing.sync()
     }
 }
 
-/// The stretches of `bytes`, in steps of `step`, that are not all zeros.
-pub fn nonzero_runs(bytes: &[u8], step: usize) -> Vec<std::ops::Range<usize>> {
-    let mut runs: Vec<std::ops::Range<usize>> = Vec::new();
-    for (index, chunk) in bytes.chunks(step).enumerate().filter(|(_, chunk)| !is_zero(chunk)) {
-        let start = index * step;
-        match runs.last_mut() {
-            Some(run) if run.end == start => run.end += chunk.len(),
-            _ => runs.push(start..start + chunk.len()),
-        }
-    }
-    runs
-}
-
-/// The offset in its cluster and the length of the bytes from a span's first record to its last.
-fn stored_range(format: Format, span: Span) -> (u64, usize) {
-    let start = format.record_at(span.first);
-    let last = format.record_at(span.first + span.extent.blocks - 1);
-    (start, size(last - start) + format.record_len())
-}
-
-/// The records in those bytes, with their addresses.
-fn records(
+/// The records of a span in the bytes of its cluster, with their addresses.
+pub fn records(
     format: Format,
     span: Span,
-    stored: &mut [u8],
+    cluster: &mut [u8],
 ) -> impl Iterator<Item = (u64, &mut [u8])> {
-    let (per_group, group_len) = format.group();
-    let to_next_group = size(group_len) - size(span.first % per_group) * format.record_len();
-    let (head, rest) = stored.split_at_mut(to_next_group.min(stored.len()));
-    let groups = std::iter::once(head).chain(rest.chunks_mut(size(group_len)));
+    records_in(format, span, &mut cluster[format.bytes_of(span.slices(format))])
+}
+
+/// The same, in the bytes of just the slices that it touches.
+pub fn records_in(
+    format: Format,
+    span: Span,
+    slices: &mut [u8],
+) -> impl Iterator<Item = (u64, &mut [u8])> {
+    let all = slices
+        .chunks_mut(format.slice_len())
+        .flat_map(move |it| it.chunks_exact_mut(format.record_len()));
     (span.extent.lba..span.extent.end())
-        .zip(groups.flat_map(move |group| group.chunks_exact_mut(format.record_len())))
+        .zip(all.skip(size(span.first % format.records_per_slice())))
 }

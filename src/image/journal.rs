@@ -2,30 +2,36 @@
 //! the journal first, and opening finishes a write that the journal still holds.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Image;
 use super::backing::Wait;
 use super::layout::{self, CLUSTER, JOURNAL_AT};
 use crate::scsi::field::{get, put, size};
 
-/// The address of the first block, and the length of the records.
+/// The medium's number, the address of the first block, and the length of the records.
 const HEADER: usize = 12;
 
 impl Image {
-    /// Runs `write`, which writes the records `stored` from `lba` on, under the journal's cover.
-    pub(super) fn journalled(
-        &self,
-        lba: u64,
-        stored: &[u8],
-        write: impl FnOnce() -> io::Result<()>,
-    ) -> io::Result<()> {
-        if self.backing.is_ephemeral() {
-            return write();
+    /// What the journal holds while the records `stored` are written from `lba` on.
+    pub(super) fn journal_entry(&self, lba: u64, stored: &[u8]) -> Option<Vec<u8>> {
+        if self.is_ephemeral() {
+            return None;
         }
         let mut entry = [&[0; HEADER], stored, &[0; 4]].concat();
-        put(&mut entry, 0..=7, lba);
+        put(&mut entry, 0..=1, self.medium.load(Relaxed));
+        put(&mut entry, 2..=7, lba);
         put(&mut entry, 8..=11, stored.len());
         layout::seal(&mut entry);
+        Some(entry)
+    }
+
+    pub(super) fn journalled(
+        &self,
+        entry: Option<Vec<u8>>,
+        write: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Some(entry) = entry else { return write() };
         let _turn = self.journal.lock();
         self.backing.write(JOURNAL_AT, &entry)?;
         let written = write();
@@ -33,7 +39,7 @@ impl Image {
     }
 
     pub(super) fn empty_journal(&self) -> io::Result<()> {
-        if self.backing.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_AT, CLUSTER) }
+        if self.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_AT, CLUSTER) }
     }
 
     pub(super) fn replay_journal(&self) -> io::Result<()> {
@@ -44,8 +50,10 @@ impl Image {
         }
         let mut journal = vec![0; size(CLUSTER)];
         self.backing.read(JOURNAL_AT, &mut journal, Wait::Allowed)?;
-        let (lba, len) = (get(&journal, 0..=7), size(get(&journal, 8..=11)));
-        if len == 0 || !journal.get(..HEADER + len + 4).is_some_and(layout::is_sealed) {
+        let (medium, lba, len) =
+            (get(&journal, 0..=1), get(&journal, 2..=7), size(get(&journal, 8..=11)));
+        let is_whole = len > 0 && journal.get(..HEADER + len + 4).is_some_and(layout::is_sealed);
+        if !is_whole || medium != u64::from(self.medium.load(Relaxed)) {
             return Ok(());
         }
         let records = &mut journal[HEADER..HEADER + len];

@@ -1,60 +1,151 @@
-//! The map from blocks to clusters, as it is kept in memory.
+//! The map from blocks to the file, as it is kept in memory.
+//!
+//! It has an entry for each cluster's worth of blocks. Most entries have one source for all their
+//! slices, and are read without a lock. After a snapshot an entry has *layers*: the slices that have
+//! been written lie in a new cluster, at the same places, and the rest stay where they were.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::catalog::{ENTRIES_PER_PIECE, map_len};
-use super::layout::{FIRST_CLUSTER, Format, PATTERNED, UNMAPPED, ZEROED};
-use super::space::Space;
+use parking_lot::Mutex;
+
+use super::format::Format;
+use super::layout::{FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED};
+use super::sets::{Mask, mask};
 use crate::scsi::Extent;
-use crate::scsi::field::size;
+use crate::scsi::field::{low32, size};
 use crate::scsi::protection::Tuple;
 
-/// Marks, in memory only, an entry whose cluster must be copied before a write.
+/// Marks a cluster that another root holds too, so that it must not be written.
 const SHARED: u32 = 1 << 31;
+/// Stands in an entry whose sources are in its layers.
+const LAYERED: u32 = PATTERNED + 1;
+/// Entries take memory this many at a time, once one of them changes.
+const CHUNK: usize = 1 << 12;
 
 pub struct Map {
     pub format: Format,
     pub records_per_cluster: u64,
     /// The block that [`PATTERNED`] stands for.
     pub pattern: Vec<u8>,
-    entries: Vec<AtomicU32>,
+    len: usize,
+    chunks: Vec<OnceLock<Box<[AtomicU32]>>>,
+    layered: Mutex<BTreeMap<usize, Layers>>,
 }
 
-/// The part of an extent that lies in one cluster.
-#[derive(Clone, Copy)]
+/// Some slices of an entry, and where they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layer {
+    pub source: u32,
+    pub slices: Mask,
+}
+
+/// A slice that has moved to a cluster and may not be on disk there yet.
+#[derive(Clone, Copy, Debug)]
+pub struct Tentative {
+    pub slice: u32,
+    /// The checksum of its bytes.
+    pub check: u32,
+    /// Where it was before.
+    pub fallback: u32,
+    /// Where the log tells of the move.
+    pub position: u64,
+}
+
+#[derive(Default)]
+struct Layers {
+    /// Their sources keep the [`SHARED`] mark.
+    layers: Vec<Layer>,
+    tentative: Vec<Tentative>,
+}
+
+/// The part of an extent that lies in one entry.
+#[derive(Clone, Copy, Debug)]
 pub struct Span {
     pub extent: Extent,
-    /// The map entry.
+    /// The entry.
     pub index: usize,
-    /// The first record's number within the cluster.
+    /// The first record's number within it.
     pub first: u64,
 }
 
+/// Blocks of one entry that are all kept alike.
+#[derive(Clone, Copy, Debug)]
+pub struct Run {
+    pub span: Span,
+    pub source: u32,
+    /// They lie in a cluster that no other root holds.
+    pub is_owned: bool,
+    pub is_tentative: bool,
+}
+
+impl Span {
+    /// The slices that it touches.
+    pub fn slices(self, format: Format) -> Range<u32> {
+        let per_slice = format.records_per_slice();
+        low32(self.first / per_slice)..low32((self.first + self.extent.blocks).div_ceil(per_slice))
+    }
+
+    /// The bytes of a cluster from the start of its first record to the end of its last.
+    pub fn bytes(self, format: Format) -> Range<usize> {
+        let last = format.record_at(self.first + self.extent.blocks - 1);
+        format.record_at(self.first)..last + format.record_len()
+    }
+
+    /// Other records of the same entry.
+    pub fn with(self, records: Range<u64>) -> Self {
+        let base = self.extent.lba - self.first;
+        let extent = Extent::between(base + records.start, base + records.end);
+        Self { extent, index: self.index, first: records.start }
+    }
+
+    pub fn records(self) -> Range<u64> {
+        self.first..self.first + self.extent.blocks
+    }
+}
+
+fn is_owned(marked: u32) -> bool {
+    (FIRST_CLUSTER..SHARED).contains(&marked)
+}
+
 impl Map {
-    pub fn new(format: Format, pattern: &[u8], entries: Vec<u32>) -> Self {
-        let entries = entries.into_iter().map(AtomicU32::new).collect();
+    /// A map of blocks that all hold `pattern` or, if that is empty, are deallocated.
+    pub fn erased(format: Format, pattern: &[u8], capacity: u64) -> Self {
+        let len = format.clusters_in(capacity);
         Self {
             format,
             records_per_cluster: format.records_per_cluster(),
             pattern: pattern.into(),
-            entries,
+            len,
+            chunks: std::iter::repeat_with(OnceLock::new).take(len.div_ceil(CHUNK)).collect(),
+            layered: Mutex::default(),
         }
     }
 
-    /// A map of blocks that all hold `pattern` or, if that is empty, are deallocated.
-    pub fn erased(format: Format, pattern: &[u8], capacity: u64) -> Self {
-        let entry = if pattern.is_empty() { UNMAPPED } else { PATTERNED };
-        Self::new(format, pattern, vec![entry; map_len(format, capacity)])
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The source of blocks that have not changed since the medium was erased.
+    pub fn erased_source(&self) -> u32 {
+        if self.pattern.is_empty() { UNMAPPED } else { PATTERNED }
+    }
+
+    /// All of an entry, in `source`.
+    pub fn whole(&self, source: u32) -> Layer {
+        Layer { source, slices: self.format.all_slices() }
     }
 
     /// Fills in the record of a block that takes no file space.
-    pub fn blank(&self, entry: u32, lba: u64, record: &mut [u8]) {
+    pub fn blank(&self, source: u32, lba: u64, record: &mut [u8]) {
         let (data, tuple) = record.split_at_mut(self.format.block_len());
         data.fill(0);
         tuple.fill(0xff);
-        if entry == PATTERNED {
+        if source == PATTERNED {
             data[..self.pattern.len()].copy_from_slice(&self.pattern);
-        } else if entry == ZEROED && self.format.is_protected() {
+        } else if source == ZEROED && self.format.is_protected() {
             tuple.copy_from_slice(&Tuple::generate(self.format.protection, lba, 0).to_bytes());
         }
     }
@@ -70,42 +161,220 @@ impl Map {
 
     /// Whether the map has entries for all of `extent`.
     pub fn covers(&self, extent: Extent) -> bool {
-        extent.end() <= self.entries.len() as u64 * self.records_per_cluster
+        extent.end() <= self.len as u64 * self.records_per_cluster
     }
 
-    pub fn get(&self, index: usize) -> u32 {
-        self.entries[index].load(Ordering::Acquire) & !SHARED
-    }
-
-    /// The cluster of an entry, if it may be written in place.
-    pub fn owned(&self, index: usize) -> Option<u32> {
-        let entry = self.entries[index].load(Ordering::Acquire);
-        (FIRST_CLUSTER..SHARED).contains(&entry).then_some(entry)
-    }
-
-    pub fn set(&self, index: usize, entry: u32) {
-        self.entries[index].store(entry, Ordering::Release);
-    }
-
-    pub fn clusters(&self) -> impl Iterator<Item = u32> {
-        (0..self.entries.len()).map(|index| self.get(index)).filter(|&entry| entry >= FIRST_CLUSTER)
-    }
-
-    pub fn mark_shared(&mut self, space: &Space) {
-        for entry in self.entries.iter_mut().map(AtomicU32::get_mut) {
-            let cluster = *entry & !SHARED;
-            if cluster >= FIRST_CLUSTER {
-                *entry = if space.is_shared(cluster) { cluster | SHARED } else { cluster };
-            }
+    #[inline]
+    fn load(&self, index: usize) -> u32 {
+        match self.chunks[index / CHUNK].get() {
+            Some(chunk) => chunk[index % CHUNK].load(Ordering::Acquire),
+            None => self.erased_source(),
         }
     }
 
-    /// The map as it is stored, piece by piece, each without its unmapped end.
-    pub fn to_pieces(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.entries.chunks(ENTRIES_PER_PIECE).map(|part| {
-            let load = |entry: &AtomicU32| entry.load(Ordering::Acquire) & !SHARED;
-            let len = part.iter().rposition(|entry| load(entry) != UNMAPPED).map_or(0, |at| at + 1);
-            part[..len].iter().flat_map(|entry| load(entry).to_be_bytes()).collect()
+    fn store(&self, index: usize, marked: u32) {
+        if self.load(index) != marked {
+            let erased = || (0..CHUNK).map(|_| AtomicU32::new(self.erased_source())).collect();
+            self.chunks[index / CHUNK].get_or_init(erased)[index % CHUNK]
+                .store(marked, Ordering::Release);
+        }
+    }
+
+    /// The stretches of entries that may have changed since the medium was erased.
+    pub fn touched(&self) -> impl Iterator<Item = Range<usize>> {
+        let touched = self.chunks.iter().enumerate().filter(|(_, chunk)| chunk.get().is_some());
+        touched.map(|(at, _)| at * CHUNK..self.len.min((at + 1) * CHUNK))
+    }
+
+    /// The first entry from `index` on that may not be unmapped.
+    pub fn skip_unmapped(&self, mut index: usize) -> usize {
+        while index < self.len
+            && self.pattern.is_empty()
+            && self.chunks[index / CHUNK].get().is_none()
+        {
+            index = (index / CHUNK + 1) * CHUNK;
+        }
+        index
+    }
+
+    /// The cluster of an entry, if all of it may be written in place.
+    #[inline]
+    pub fn owned(&self, index: usize) -> Option<u32> {
+        Some(self.load(index)).filter(|&marked| is_owned(marked))
+    }
+
+    /// Whether all of an entry has this source.
+    pub fn is_all(&self, index: usize, source: u32) -> bool {
+        self.load(index) & !SHARED == source
+    }
+
+    /// A cluster that the slices of a layered entry may move to.
+    pub fn owned_layer(&self, index: usize) -> Option<u32> {
+        let layered = self.layered.lock();
+        layered.get(&index)?.layers.iter().map(|layer| layer.source).find(|&it| is_owned(it))
+    }
+
+    /// The runs of a span. Each is looked up as it is asked for.
+    #[inline]
+    pub fn runs(&self, mut rest: Span) -> impl Iterator<Item = Run> {
+        std::iter::from_fn(move || {
+            let run = (rest.extent.blocks > 0).then(|| self.first_run(rest))?;
+            rest = rest.with(run.span.records().end..rest.records().end);
+            Some(run)
         })
+    }
+
+    #[inline]
+    fn first_run(&self, mut span: Span) -> Run {
+        let (mut marked, mut is_tentative) = (self.load(span.index), false);
+        if marked == LAYERED {
+            let (layered, slice) = (self.layered.lock(), span.slices(self.format).start);
+            // The layers may have merged meanwhile.
+            marked = self.load(span.index);
+            if let Some((layer, alike)) = layered.get(&span.index).and_then(|it| it.at(slice)) {
+                let end = slice + (layer.slices >> slice).trailing_ones();
+                let end =
+                    (u64::from(end) * self.format.records_per_slice()).min(span.records().end);
+                (span, marked, is_tentative) = (span.with(span.first..end), layer.source, alike);
+            }
+        }
+        Run { span, source: marked & !SHARED, is_owned: is_owned(marked), is_tentative }
+    }
+
+    /// Shows `visit` the layers of an entry. It must not use the map's layers.
+    pub fn visit(&self, index: usize, mut visit: impl FnMut(Layer)) {
+        let mut marked = self.load(index);
+        if marked == LAYERED {
+            let layered = self.layered.lock();
+            if let Some(Layers { layers, .. }) = layered.get(&index) {
+                return layers
+                    .iter()
+                    .for_each(|it| visit(Layer { source: it.source & !SHARED, ..*it }));
+            }
+            marked = self.load(index);
+        }
+        visit(self.whole(marked & !SHARED));
+    }
+
+    pub fn source_of(&self, index: usize, slice: u32) -> u32 {
+        let mut source = UNMAPPED;
+        self.visit(index, |it| {
+            source = if it.slices >> slice & 1 != 0 { it.source } else { source }
+        });
+        source
+    }
+
+    /// Shows `visit` every layer that lies in a cluster, with its entry's index.
+    pub fn visit_clusters(&self, mut visit: impl FnMut(usize, Layer)) {
+        for index in self.touched().flatten().filter(|&index| self.load(index) >= LAYERED) {
+            self.visit(index, |layer| {
+                if layer.source >= FIRST_CLUSTER {
+                    visit(index, layer);
+                }
+            });
+        }
+    }
+
+    /// Gives some slices a new source, and shows `displaced` where they were.
+    pub fn assign(&self, index: usize, new: Layer, mut displaced: impl FnMut(Layer)) {
+        let old = self.load(index);
+        if old != LAYERED && new.slices == self.format.all_slices() {
+            displaced(self.whole(old & !SHARED));
+            return self.store(index, new.source);
+        }
+        self.change(index, |layers| layers.assign(new, displaced));
+    }
+
+    /// Moves slices to `cluster` from `first` on, one for each of `checks`, as the log does at
+    /// `position`. Those that are on their way there already only get their new checks.
+    pub fn assign_tentatively(
+        &self,
+        index: usize,
+        (cluster, first): (u32, u32),
+        checks: &[u32],
+        position: u64,
+        mut displaced: impl FnMut(Layer),
+    ) {
+        self.change(index, |layers| {
+            for (slice, &check) in (first..).zip(checks) {
+                let Some((Layer { source, .. }, _)) = layers.at(slice) else { continue };
+                if source != cluster {
+                    layers.assign(Layer { source: cluster, slices: 1 << slice }, &mut displaced);
+                    let fallback = source & !SHARED;
+                    layers.tentative.push(Tentative { slice, check, fallback, position });
+                } else if let Some(known) = layers.tentative.iter_mut().find(|it| it.slice == slice)
+                {
+                    known.check = check;
+                }
+            }
+        });
+    }
+
+    pub fn tentative(&self, index: usize) -> Vec<Tentative> {
+        self.layered.lock().get(&index).map(|layers| layers.tentative.clone()).unwrap_or_default()
+    }
+
+    /// Whether a slice may hold bytes with this checksum.
+    pub fn allows(&self, index: usize, slice: u32, check: u32) -> bool {
+        let layered = self.layered.lock();
+        let mut tentative = layered.get(&index).into_iter().flat_map(|layers| &layers.tentative);
+        tentative.all(|it| it.slice != slice || it.check == check)
+    }
+
+    /// Hears that the moves before `position` of the log are on disk.
+    pub fn confirm(&self, index: usize, position: u64) {
+        if self.load(index) == LAYERED {
+            self.change(index, |layers| layers.tentative.retain(|it| it.position >= position));
+        }
+    }
+
+    /// Changes an entry through its layers, which it keeps only if it needs them.
+    fn change(&self, index: usize, change: impl FnOnce(&mut Layers)) {
+        let mut layered = self.layered.lock();
+        let single =
+            || Layers { layers: vec![self.whole(self.load(index))], tentative: Vec::new() };
+        let layers = layered.entry(index).or_insert_with(single);
+        change(layers);
+        if let ([only], []) = (&layers.layers[..], &layers.tentative[..]) {
+            self.store(index, only.source);
+            layered.remove(&index);
+        } else {
+            self.store(index, LAYERED);
+        }
+    }
+
+    pub fn mark_shared(&mut self, is_shared: impl Fn(u32) -> bool) {
+        let entries = self.chunks.iter_mut().filter_map(OnceLock::get_mut).flatten();
+        let layers = self.layered.get_mut().values_mut().flat_map(|it| &mut it.layers);
+        for marked in entries.map(AtomicU32::get_mut).chain(layers.map(|layer| &mut layer.source)) {
+            let source = *marked & !SHARED;
+            if source >= FIRST_CLUSTER {
+                *marked = if is_shared(source) { source | SHARED } else { source };
+            }
+        }
+    }
+}
+
+impl Layers {
+    /// The slices that are kept just as `slice` is, and whether they are tentative.
+    fn at(&self, slice: u32) -> Option<(Layer, bool)> {
+        let layer = self.layers.iter().find(|layer| layer.slices >> slice & 1 != 0)?;
+        let tentative = self.tentative.iter().fold(0, |all, it| all | mask(it.slice..it.slice + 1));
+        let is_tentative = tentative >> slice & 1 != 0;
+        let alike = if is_tentative { tentative } else { !tentative };
+        Some((Layer { slices: layer.slices & alike, ..*layer }, is_tentative))
+    }
+
+    fn assign(&mut self, new: Layer, mut displaced: impl FnMut(Layer)) {
+        self.tentative.retain(|it| new.slices >> it.slice & 1 == 0);
+        for layer in self.layers.iter_mut().filter(|layer| layer.slices & new.slices != 0) {
+            displaced(Layer { source: layer.source & !SHARED, slices: layer.slices & new.slices });
+            layer.slices &= !new.slices;
+        }
+        match self.layers.iter_mut().find(|layer| layer.source & !SHARED == new.source) {
+            Some(layer) => layer.slices |= new.slices,
+            None => self.layers.push(new),
+        }
+        self.layers.retain(|layer| layer.slices != 0);
     }
 }

@@ -1,52 +1,82 @@
-//! Changing the metadata so that a crash at any moment leaves the old or the new.
+//! Changing the metadata so that a crash or a failure at any moment leaves the old or the new.
 
 use std::io;
 
 use super::backing::Backing;
-use super::catalog::{self, Catalog, Root};
-use super::layout::{self, CLUSTER, LOG_AT, LOG_RECORDS, LogRecord, Piece, Superblock, offset_of};
+use super::changes::Changes;
+use super::head::{Head, Superblock};
+use super::layout::{JOURNAL_AT, LOG_AT, damage};
 use super::map::Map;
-use super::space::{ClusterSet, Space};
-use crate::scsi::field::{low32, size};
+use super::map_log::Record;
+use super::piece::{Part, Reader};
+use super::root::{Root, map_leaf, squeeze};
+use super::space::Space;
+use super::table::{Leaf, Table};
+use super::transaction::Transaction;
 
 /// What the drive keeps in an image beside its blocks. The image does not look inside.
 #[derive(Default)]
 pub struct Contents<'a> {
     /// The saved state, or `None` to keep what is there.
     pub state: Option<Vec<u8>>,
-    /// The flash model in parts of up to a cluster, or `None` to keep what is there.
-    pub flash: Option<Box<dyn Iterator<Item = Vec<u8>> + 'a>>,
+    /// The leaves of the flash model that have changed, in the order of their keys.
+    pub flash: Option<Box<dyn Iterator<Item = Leaf> + 'a>>,
 }
 
 pub struct Metadata {
-    pub superblock: Superblock,
-    pub catalog: Catalog,
+    pub head: Head,
+    /// The current root as of the last commit.
     pub root: Root,
+    /// What is wrong with the current root. Until a revert replaces it, it has no blocks.
+    pub damage: Option<String>,
     pub space: Space,
-    /// The records in the log.
-    pub logged: u64,
-    /// Writing a superblock failed, so the disk may hold either. Only a commit settles that.
-    pub unsettled: bool,
+    pub changes: Changes,
+    /// The disk may hold the superblock of a change that has failed, so nothing that it leads to may
+    /// be given back.
+    pub is_unsettled: bool,
+    /// A cluster whose disk space is kept for the next commit.
+    pub reserve: Option<u32>,
 }
 
 impl Metadata {
+    pub fn new(head: Head, root: Root, space: Space, changes: Changes) -> Self {
+        Self { head, root, damage: None, space, changes, is_unsettled: false, reserve: None }
+    }
+
+    pub fn reader<'a>(&self, backing: &'a Backing) -> Reader<'a> {
+        Reader::new(backing, self.space.end())
+    }
+
+    pub fn check_current(&self) -> io::Result<()> {
+        self.damage.as_ref().map_or(Ok(()), |what| Err(damage(what)))
+    }
+
     /// Logs a change to the map, then makes it.
-    pub fn remap(&mut self, backing: &Backing, map: &Map, record: LogRecord) -> io::Result<()> {
-        if !backing.is_ephemeral() {
-            if self.log_is_full() {
-                self.checkpoint(backing, map, Contents::default())?;
-            }
-            let bytes = record.to_bytes(self.superblock.generation);
-            backing.write(LOG_AT + self.logged * LogRecord::LEN, &bytes)?;
-            self.logged += 1;
-        }
-        (record.index..record.index + record.count).for_each(|index| map.set(index, record.entry));
+    pub fn remap(&mut self, backing: &Backing, map: &Map, record: &Record) -> io::Result<()> {
+        let position = self.log(backing, map, record)?;
+        self.changes.apply(map, record, position, !backing.is_ephemeral());
         Ok(())
     }
 
-    /// Whether the next change to the map needs a commit first.
-    pub fn log_is_full(&self) -> bool {
-        self.logged == LOG_RECORDS || self.unsettled
+    /// Writes a record, and returns its position.
+    pub fn log(&mut self, backing: &Backing, map: &Map, record: &Record) -> io::Result<u64> {
+        if backing.is_ephemeral() {
+            return Ok(0);
+        }
+        self.make_room_in_log(backing, map)?;
+        self.changes.log.append(backing, record, self.head.superblock.generation)
+    }
+
+    fn make_room_in_log(&mut self, backing: &Backing, map: &Map) -> io::Result<()> {
+        if self.changes.log.is_full() {
+            self.checkpoint(backing, map, Contents::default())?;
+        } else if self.changes.log.needs_cluster() {
+            let cluster = self.space.allocate(backing)?;
+            let (link, generation) = (Record::Link(cluster), self.head.superblock.generation);
+            let linked = self.changes.log.append(backing, &link, generation);
+            linked.inspect_err(|_| drop(self.space.retire(backing, vec![cluster])))?;
+        }
+        Ok(())
     }
 
     /// Commits the map and `contents`, which empties the log.
@@ -56,143 +86,127 @@ impl Metadata {
         map: &Map,
         contents: Contents,
     ) -> io::Result<()> {
-        self.commit(backing, |transaction, root, catalog| {
-            transaction.update(root, map, contents)?;
-            catalog.current = transaction.store_json(root)?;
-            Ok(())
+        self.checkpoint_and(backing, map, contents, |_, _, _| Ok(()))
+    }
+
+    /// The same, in one step with whatever `more` does to the new root and superblock.
+    pub fn checkpoint_and(
+        &mut self,
+        backing: &Backing,
+        map: &Map,
+        contents: Contents,
+        more: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.check_current()?;
+        if let Some(reserve) = self.reserve.take() {
+            self.space.retire(backing, vec![reserve])?;
+            self.space.sync(backing)?;
+        }
+        let changed = self.changes.leaves.clone();
+        self.commit(backing, map, |transaction, root, next| {
+            match root.map {
+                Table::List(_) => transaction.store_map(map, root)?,
+                Table::Tree(top) => {
+                    let leaves = changed.into_iter().map(|key| map_leaf(map, key));
+                    root.map = Table::Tree(transaction.update(top, Part::Map, leaves)?);
+                }
+            }
+            store_contents(transaction, root, contents)?;
+            next.current = transaction.store_json(root, next.current, Part::Root)?;
+            more(transaction, root, next)
         })
     }
 
-    /// Lets `change` make a new root and catalog, and switches the image to them in one step.
+    /// Lets `change` make a new current root and superblock, and switches the image to them. What
+    /// has happened to `map` is in that root, or goes.
     pub fn commit(
         &mut self,
         backing: &Backing,
-        change: impl FnOnce(&mut Transaction, &mut Root, &mut Catalog) -> io::Result<()>,
+        map: &Map,
+        change: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut root, mut catalog) = (self.root.clone(), self.catalog.clone());
-        let mut transaction =
-            Transaction { backing, space: &mut self.space, allocated: Vec::new() };
-        let stored = change(&mut transaction, &mut root, &mut catalog)
-            .and_then(|()| transaction.store_json(&catalog))
-            .and_then(|piece| transaction.space.sync(backing).map(|()| piece));
-        let allocated = transaction.allocated;
-        let catalog_piece = stored.inspect_err(|_| drop(self.space.retire(backing, allocated)))?;
-
-        let superblock = Superblock {
-            generation: self.superblock.generation.wrapping_add(1),
-            file_len: self.space.file_len(),
-            synced_records: 0,
-            catalog: catalog_piece,
-        };
-        self.superblock.generation = superblock.generation;
-        self.unsettled = true;
-        if !backing.is_ephemeral() {
-            backing.write(layout::SUPERBLOCK_AT, &superblock.to_bytes())?;
-            backing.sync()?;
-        }
-        let mut old: Vec<u32> = self.clusters().collect();
-        (self.superblock, self.root, self.catalog) = (superblock, root, catalog);
-        (self.logged, self.unsettled) = (0, false);
-
-        let mut kept = ClusterSet::default();
-        kept.extend(self.clusters());
-        old.retain(|&cluster| !kept.contains(cluster));
-        // The commit stands even if this fails; the next open gives the space back.
-        let _ = self.space.retire(backing, old);
-        Ok(())
-    }
-
-    /// The clusters of the catalog and of the current root.
-    pub fn clusters(&self) -> impl Iterator<Item = u32> {
-        let pieces = [self.superblock.catalog, self.catalog.current].into_iter();
-        pieces.chain(self.root.pieces()).map(|piece| piece.cluster)
-    }
-
-    /// Works out afresh which clusters the snapshots hold.
-    pub fn pin_snapshots(&mut self, backing: &Backing, capacity: u64) -> io::Result<()> {
-        let end = self.superblock.end();
-        let (mut pinned, mut visited) = (ClusterSet::default(), ClusterSet::default());
-        for snapshot in &self.catalog.snapshots {
-            let mut pin = || {
-                let root = catalog::read_root(backing, snapshot.root, capacity)?;
-                for &piece in root.map.iter().filter(|piece| piece.len > 0) {
-                    if piece.cluster >= end || visited.insert(piece.cluster) {
-                        pinned.extend(catalog::read_entries(backing, piece, end)?);
-                    }
-                }
-                let pieces = || root.pieces().chain([snapshot.root]);
-                catalog::check_pieces(pieces(), end)?;
-                pinned.extend(pieces().map(|piece| piece.cluster));
-                Ok(())
-            };
-            pin().map_err(|error| super::in_snapshot(&snapshot.name, &error))?;
-        }
-        self.space.pinned = pinned;
-        Ok(())
-    }
-
-    /// Gives back every cluster that is no longer used. The log must be empty or synced.
-    pub fn collect(&mut self, backing: &Backing, map: &Map) -> io::Result<()> {
-        let mut live = ClusterSet::default();
-        live.extend(self.clusters().chain(map.clusters()));
-        self.space.sweep(backing, live)?;
-        self.space.sync(backing)
-    }
-}
-
-/// The pieces that a commit writes, all to free clusters.
-pub struct Transaction<'a> {
-    backing: &'a Backing,
-    space: &'a mut Space,
-    allocated: Vec<u32>,
-}
-
-impl Transaction<'_> {
-    /// Brings `root` up to date.
-    pub fn update(&mut self, root: &mut Root, map: &Map, contents: Contents) -> io::Result<()> {
-        (root.format, root.pattern) = (map.format, map.pattern.clone());
-        root.map = self.store_all(map.to_pieces(), &root.map)?;
-        if let Some(state) = contents.state {
-            root.state = self.store_all(state.chunks(size(CLUSTER)), &root.state)?;
-        }
-        if let Some(flash) = contents.flash {
-            root.flash = self.store_all(flash, &root.flash)?;
-        }
-        Ok(())
-    }
-
-    pub fn store_json(&mut self, value: &impl serde::Serialize) -> io::Result<Piece> {
-        self.store(&serde_json::to_vec(value)?, None)
-    }
-
-    fn store_all(
-        &mut self,
-        parts: impl Iterator<Item = impl AsRef<[u8]>>,
-        old: &[Piece],
-    ) -> io::Result<Vec<Piece>> {
-        parts
-            .enumerate()
-            .map(|(at, part)| self.store(part.as_ref(), old.get(at).copied()))
-            .collect()
-    }
-
-    /// Stores `bytes`, unless `old` has them already. That is how snapshots share metadata.
-    fn store(&mut self, bytes: &[u8], old: Option<Piece>) -> io::Result<Piece> {
-        if bytes.is_empty() {
-            return Ok(Piece::default());
-        }
-        if bytes.len() as u64 > CLUSTER {
-            return Err(io::Error::other("the metadata has outgrown a cluster"));
-        }
-        let (len, crc) = (low32(bytes.len() as u64), layout::crc(bytes));
-        if let Some(old) = old.filter(|old| (old.len, old.crc) == (len, crc))
-            && catalog::read_piece(self.backing, old, "").is_ok_and(|stored| stored == bytes)
+        backing.ledger.mended()?;
+        let (mut root, mut next) = (self.root.clone(), self.head.superblock);
+        let mut transaction = Transaction::new(backing, &mut self.space);
+        if let Err(error) =
+            change(&mut transaction, &mut root, &mut next).and_then(|()| transaction.sync())
         {
-            return Ok(old);
+            transaction.abandon();
+            return Err(error);
         }
-        let cluster = self.space.allocate(self.backing)?;
-        self.allocated.push(cluster);
-        self.backing.write(offset_of(cluster), bytes)?;
-        Ok(Piece { cluster, len, crc })
+        let Transaction { stored, replaced, .. } = transaction;
+        next.file_len = self.space.file_len();
+        self.switch_root(backing, map, root, next)?;
+        // The commit stands even if this fails; the next sweep gives the space back.
+        let _ = self.space.exchange(backing, &stored, &replaced);
+        Ok(())
     }
+
+    /// Switches to a superblock with another current root, which starts a new log.
+    pub fn switch_root(
+        &mut self,
+        backing: &Backing,
+        map: &Map,
+        root: Root,
+        next: Superblock,
+    ) -> io::Result<()> {
+        let generation = next.generation.wrapping_add(1);
+        self.switch(backing, Superblock { generation, confirmed: 0, ..next })?;
+        (self.root, self.damage) = (root, None);
+        self.changes.confirm(map, u64::MAX);
+        let log = std::mem::take(&mut self.changes).log;
+        if log.position() > 0 && !backing.is_ephemeral() {
+            // Its records are void anyway.
+            let _ = backing.punch(LOG_AT, JOURNAL_AT - LOG_AT);
+            let _ = self.space.retire(backing, log.clusters().into());
+        }
+        Ok(())
+    }
+
+    /// Puts a superblock on disk. If that fails it puts the old one back, so that what the process
+    /// goes on with is what the next would find.
+    pub fn switch(&mut self, backing: &Backing, next: Superblock) -> io::Result<()> {
+        let old = self.head.superblock;
+        let mut put = |superblock| {
+            let (since, sequence) = (backing.ledger.losses(), self.head.superblock.sequence);
+            self.head.superblock = Superblock { sequence, ..superblock };
+            self.head.write(backing).and_then(|()| backing.sync(since))
+        };
+        let switched = put(next);
+        self.is_unsettled = switched.is_err() && put(old).is_err();
+        switched
+    }
+
+    /// Writes something in the superblock that is true whenever it reaches the disk.
+    pub fn note(
+        &mut self,
+        backing: &Backing,
+        change: impl FnOnce(&mut Superblock),
+    ) -> io::Result<()> {
+        let mut head = self.head;
+        change(&mut head.superblock);
+        let written = head.write(backing);
+        self.head.superblock.sequence = head.superblock.sequence;
+        written.map(|()| self.head = head)
+    }
+}
+
+pub fn store_contents(
+    transaction: &mut Transaction,
+    root: &mut Root,
+    contents: Contents,
+) -> io::Result<()> {
+    if let Some(state) = contents.state {
+        root.state = Table::Tree(transaction.store_blob(&state, &root.state, Part::State)?);
+    }
+    if let Some(leaves) = contents.flash {
+        let top = match root.flash {
+            Table::List(_) => {
+                transaction.store_flash(root.read_flash(transaction.reader()), &root.flash)?
+            }
+            Table::Tree(top) => top,
+        };
+        root.flash = Table::Tree(transaction.update(top, Part::Flash, leaves.map(squeeze))?);
+    }
+    Ok(())
 }

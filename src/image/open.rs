@@ -1,19 +1,30 @@
-//! Making and opening images. Opening checks everything before it changes anything.
+//! Making, opening and closing images. Opening checks everything before it changes anything.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::backing::{Access, Backing, Wait};
-use super::catalog::{self, Catalog, Root, damage};
-use super::layout::{self, CLUSTER, FIRST_CLUSTER, Format, LOG_AT, LogRecord, SECTOR, Superblock};
+use super::backing::{Access, Backing};
+use super::catalog::{Catalog, Snapshot};
+use super::changes::Changes;
+use super::format::Format;
+use super::head::{Head, Pages, Superblock};
+use super::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, VERSION, damage, is_damage, offset_of};
 use super::map::Map;
 use super::metadata::{Contents, Metadata};
-use super::space::{ClusterSet, Space};
+use super::piece::Reader;
+use super::replay::Replay;
+use super::root::Root;
+use super::space::Space;
+use super::survey::{check_uses, pieces_of_root};
 use super::{Image, explain};
 use crate::error::{AtPath, Error, Result};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::low32;
+use crate::scsi::protection::Protection;
+
+/// The format of a current root that cannot be read.
+const NO_FORMAT: Format = Format { block_length: 512, protection: Protection::Type0 };
 
 impl Image {
     /// Makes an image in `file`, which is empty.
@@ -25,143 +36,175 @@ impl Image {
         contents: Contents,
     ) -> Result<Self> {
         let backing = Backing::new(file, path, Access::Exclusive)?;
-        let map = Map::erased(format, &[], capacity);
-        let mut metadata = Metadata {
-            superblock: Superblock::default(),
-            catalog: Catalog::default(),
-            root: Root::empty(format),
-            space: Space::new(&backing, FIRST_CLUSTER),
-            logged: 0,
-            unsettled: false,
-        };
-        backing.write(0, &layout::header(capacity)).at(path)?;
+        let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
+        let (map, space) =
+            (Map::erased(format, &[], capacity), Space::new(&backing, FIRST_CLUSTER));
+        let mut metadata = Metadata::new(head, Root::empty(format), space, Changes::default());
         metadata.checkpoint(&backing, &map, contents).at(path)?;
-        Ok(Self::assemble(path, backing, capacity, map, metadata))
+        Ok(Self::assemble(path, backing, map, metadata, Vec::new()))
     }
 
-    /// Opens an image and checks its metadata. [`Image::recover`] must follow before any use of
-    /// its blocks.
+    /// Opens an image whose head and current root are sound. [`Image::recover`] must follow before
+    /// any use of its blocks.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
-        let backing = Backing::open(path, access)?;
-        let bad = |problem| Error::BadImage { path: path.into(), problem };
-        let len = backing.len().at(path)?;
-        let least = layout::offset_of(FIRST_CLUSTER);
-        let truncated =
-            |wanted| bad(format!("is truncated: it has {len} of at least {wanted} bytes"));
-
-        let mut sector = [0; SECTOR];
-        let header = &mut sector[..size(len).min(SECTOR)];
-        backing.read_start(header).at(path)?;
-        let capacity = layout::parse_header(header).map_err(bad)?;
-        if len < least {
-            return Err(truncated(least));
-        }
-        backing.read(layout::SUPERBLOCK_AT, &mut sector, Wait::Allowed).at(path)?;
-        let superblock = Superblock::parse(&sector)
-            .ok_or_else(|| bad("is damaged: its superblock fails its checksum".into()))?;
-        if len < superblock.file_len {
-            return Err(truncated(superblock.file_len));
-        }
-        let (map, metadata) = load(&backing, superblock, capacity, len).map_err(explain(path))?;
-        Ok(Self::assemble(path, backing, capacity, map, metadata))
+        let image = Self::open_damaged(path, access)?;
+        let head = image.head_damage.as_ref().map_or(Ok(()), |what| Err(damage(what)));
+        head.map_err(explain(path)).and_then(|()| image.check_current()).map(|()| image)
     }
 
-    fn assemble(
+    /// Opens an image for the sake of the roots that are sound, whichever those are.
+    pub fn open_damaged(path: &Path, access: Access) -> Result<Self> {
+        let backing = Backing::open(path, access)?;
+        let (mut head, mut head_damage) = read_head(&backing, path)?;
+        if access == Access::Exclusive {
+            backing.show_disk(head.superblock.is_open || head.version < VERSION).at(path)?;
+            (head, head_damage) = read_head(&backing, path)?;
+        }
+        let reader = Reader::new(&backing, head.superblock.end());
+        let catalog = Catalog::read(reader, &head.superblock).map_err(explain(path))?;
+        if head.superblock.current.is_empty() {
+            head.superblock.current = catalog.current;
+        }
+        let (map, metadata) = match load_current(reader, &head) {
+            Err(error) if is_damage(&error) => {
+                let (map, metadata) = without_current(&backing, head).at(path)?;
+                (map, Metadata { damage: Some(error.to_string()), ..metadata })
+            }
+            loaded => loaded.at(path)?,
+        };
+        Ok(Self { head_damage, ..Self::assemble(path, backing, map, metadata, catalog.snapshots) })
+    }
+
+    pub(super) fn assemble(
         path: &Path,
         backing: Backing,
-        capacity: u64,
-        map: Map,
+        mut map: Map,
         metadata: Metadata,
+        snapshots: Vec<Snapshot>,
     ) -> Self {
+        map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         Self {
             path: path.into(),
             backing,
-            capacity,
+            capacity: metadata.head.capacity,
+            opened_version: metadata.head.version,
+            head_damage: None,
+            medium: metadata.head.superblock.medium.into(),
             map: RwLock::new(map),
-            metadata: Mutex::new(metadata),
-            copying: std::array::from_fn(|_| Mutex::new(())),
             journal: Mutex::new(()),
+            metadata: Mutex::new(metadata),
+            snapshots: Mutex::new(snapshots),
         }
     }
 
-    /// Tidies what a crash may have left: a torn log, data in free clusters, a journalled write.
+    pub fn check_current(&self) -> Result<()> {
+        self.metadata.lock().check_current().map_err(explain(&self.path))
+    }
+
+    /// Tidies what a crash may have left, and upgrades an image of an older version.
     pub fn recover(&self) -> Result<()> {
-        self.tidy().and_then(|()| self.replay_journal()).map_err(explain(&self.path))
+        self.take_over()?;
+        self.replay_journal().map_err(explain(&self.path))?;
+        if !self.is_ephemeral() {
+            match self.upgrade_roots() {
+                Ok(true) => self.collect(),
+                Ok(false) => {}
+                Err(error) => {
+                    log::warn!("{:?}: the upgrade goes on at the next open: {error}", self.path)
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// As much of [`Image::recover`] as deleting a snapshot and reverting need. It takes no space.
+    pub fn take_over(&self) -> Result<()> {
+        self.tidy().map_err(explain(&self.path))
     }
 
     fn tidy(&self) -> io::Result<()> {
-        let (map, mut metadata) = (self.map.write(), self.metadata.lock());
-        let file_len = metadata.space.file_len();
-        if file_len > self.backing.len()? {
-            self.backing.set_len(file_len)?;
+        let (backing, mut metadata) = (&self.backing, self.metadata.lock());
+        if metadata.space.file_len() > backing.len()? {
+            backing.set_len(metadata.space.file_len())?;
         }
-        if self.backing.is_ephemeral() {
+        if backing.is_ephemeral() {
             return Ok(());
         }
         // A record beyond a gap would come back to life once the gap was filled.
-        let log_end = LOG_AT + metadata.logged * LogRecord::LEN;
-        if log_end < layout::JOURNAL_AT {
-            self.backing.punch(log_end, layout::JOURNAL_AT - log_end)?;
+        let room = metadata.changes.log.room();
+        if !room.is_empty() && metadata.damage.is_none() {
+            backing.punch(room.start, room.end - room.start)?;
         }
-        self.backing.sync()?;
-        metadata.collect(&self.backing, &map)
+        let superblock = metadata.head.superblock;
+        metadata.switch(backing, Superblock { is_open: true, ..superblock })?;
+        drop(metadata);
+        self.upgrade_head()?;
+        // On a full disk the log may have to stay unconfirmed, which the sweep allows for.
+        let _ = self.confirm();
+        self.sweep(superblock.is_littered)
+    }
+
+    /// Lets other processes open the image. Nothing may be written afterwards.
+    pub fn release(&self) {
+        let mut metadata = self.metadata.lock();
+        if metadata.head.superblock.is_open
+            && self.backing.ledger.mended().is_ok()
+            && !metadata.is_unsettled
+        {
+            // Without this, the next open is only slower.
+            let _ = metadata.note(&self.backing, |superblock| superblock.is_open = false);
+        }
+        self.backing.unlock();
     }
 }
 
-fn load(
-    backing: &Backing,
-    superblock: Superblock,
-    capacity: u64,
-    len: u64,
-) -> io::Result<(Map, Metadata)> {
-    if len > layout::offset_of(layout::CLUSTER_LIMIT) {
-        return Err(ErrorKind::FileTooLarge.into());
+/// The head, and what is wrong with a copy that it has not needed.
+fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
+    let bad = |problem| Error::BadImage { path: path.into(), problem };
+    let (pages, len) = (Pages::read(backing).at(path)?, backing.len().at(path)?);
+    let check_len = |wanted: u64| match len < wanted {
+        true => Err(bad(format!("is truncated: it has {len} of at least {wanted} bytes"))),
+        false => Ok(()),
+    };
+    if pages.has_magic() && len < super::layout::SECTOR as u64 {
+        return Err(bad("is truncated: its header is cut short".into()));
     }
-    let committed_end = superblock.end();
-    let catalog: Catalog = catalog::read_json(backing, superblock.catalog, "the catalog")?;
-    if catalog.snapshots.len() > super::MAX_SNAPSHOTS {
-        return Err(damage("the catalog lists too many snapshots"));
+    let (version, capacity) = pages.header().map_err(bad)?;
+    check_len(offset_of(FIRST_CLUSTER))?;
+    let superblock = pages.superblock(version);
+    let superblock =
+        superblock.ok_or_else(|| explain(path)(damage("its superblock fails its checksum")))?;
+    check_len(superblock.file_len)?;
+    if len > offset_of(CLUSTER_LIMIT) {
+        return Err(io::Error::from(ErrorKind::FileTooLarge)).at(path);
     }
-    let root = catalog::read_root(backing, catalog.current, capacity)?;
-    catalog::check_pieces(root.pieces(), committed_end)?;
-    let mut entries = catalog::read_map(backing, &root, capacity, committed_end)?;
-    let logged = replay_log(backing, &superblock, &mut entries)?;
-    let mut map = Map::new(root.format, &root.pattern, entries);
+    Ok((Head { version, capacity, superblock }, pages.damage(version)))
+}
+
+/// The current root, with its log applied.
+fn load_current(reader: Reader, head: &Head) -> io::Result<(Map, Metadata)> {
+    let (backing, top) = (reader.backing, head.superblock.current);
+    let root = Root::read(reader, top, head.capacity)?;
+    let map = root.read_map(reader, head.capacity)?;
+    let mut replay = Replay::new(backing, &map, &head.superblock);
+    replay.run()?;
+    let changes = replay.changes;
+    check_uses(&pieces_of_root(reader, &root, top)?, &map, changes.log.clusters())?;
 
     // A power failure can keep a log record and lose the growth of the file that came before it.
-    let end =
-        map.clusters().map(|cluster| cluster + 1).fold(low32(len.div_ceil(CLUSTER)), u32::max);
-    let space = Space::new(backing, end);
-    let mut metadata = Metadata { superblock, catalog, root, space, logged, unsettled: false };
-    // Ephemeral access changes no cluster, so a damaged snapshot need not keep it from the rest.
-    if !backing.is_ephemeral() {
-        metadata.pin_snapshots(backing, capacity)?;
-    }
-    map.mark_shared(&metadata.space);
-
-    let mut seen = ClusterSet::default();
-    if let Some(twice) = metadata.clusters().chain(map.clusters()).find(|&at| !seen.insert(at)) {
-        return Err(damage(format!("cluster {twice} is used twice")));
-    }
-    Ok((map, metadata))
+    let mut end = clusters_of(backing)?;
+    map.visit_clusters(|_, layer| end = end.max(layer.source + 1));
+    let named = changes.displaced.clusters().iter().chain(changes.log.clusters().iter().copied());
+    end = named.map(|cluster| cluster + 1).fold(end, u32::max);
+    Ok((map, Metadata::new(*head, root, Space::new(backing, end), changes)))
 }
 
-/// Applies the log up to its first bad record, and counts the good ones.
-fn replay_log(backing: &Backing, superblock: &Superblock, entries: &mut [u32]) -> io::Result<u64> {
-    let mut log = vec![0; size(layout::LOG_RECORDS * LogRecord::LEN)];
-    backing.read(LOG_AT, &mut log, Wait::Allowed)?;
-    let parse = |bytes| LogRecord::parse(bytes, superblock.generation);
-    let mut logged = 0;
-    for LogRecord { index, count, entry } in log.chunks(size(LogRecord::LEN)).map_while(parse) {
-        let changed = entries.get_mut(index..index + count);
-        changed
-            .filter(|_| catalog::is_valid_entry(entry, layout::CLUSTER_LIMIT))
-            .ok_or_else(|| damage(format!("log record {logged} is out of range")))?
-            .fill(entry);
-        logged += 1;
-    }
-    if logged < superblock.synced_records {
-        return Err(damage(format!("log record {logged} fails its checksum")));
-    }
-    Ok(logged)
+pub(super) fn without_current(backing: &Backing, head: Head) -> io::Result<(Map, Metadata)> {
+    let space = Space::new(backing, clusters_of(backing)?);
+    let metadata = Metadata::new(head, Root::empty(NO_FORMAT), space, Changes::default());
+    Ok((Map::erased(NO_FORMAT, &[], head.capacity), metadata))
+}
+
+fn clusters_of(backing: &Backing) -> io::Result<u32> {
+    Ok(low32(backing.len()?.div_ceil(CLUSTER)))
 }

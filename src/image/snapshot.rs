@@ -1,119 +1,158 @@
 //! Snapshots, and the other changes that replace or share the whole map.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::catalog::{self, Root, Snapshot};
-use super::layout::{CLUSTER, Format};
+use super::catalog::{Catalog, Snapshot, in_snapshot};
+use super::format::Format;
+use super::head::Superblock;
+use super::layout::{CLUSTER, MAX_SNAPSHOTS, PAGE, offset_of};
 use super::map::Map;
-use super::metadata::{Contents, Metadata};
-use super::{Image, MAX_SNAPSHOTS, Saved, explain};
+use super::metadata::{Contents, Metadata, store_contents};
+use super::piece::{Part, Reader};
+use super::saved::Saved;
+use super::survey::Survey;
+use super::table::Table;
+use super::{Image, explain};
 use crate::error::{Error, Result, refuse};
-use crate::scsi::field::low32;
+use crate::scsi::field::size;
 
 const MAX_NAME_LEN: usize = 64;
 
 impl Image {
     pub fn snapshots(&self) -> Vec<Snapshot> {
-        self.metadata.lock().catalog.snapshots.clone()
+        self.snapshots.lock().clone()
+    }
+
+    /// Waits for a host that is stalled, and for most of what a commit would wait for, while no
+    /// command has to.
+    pub fn await_host(&self) {
+        let _ = self.metadata.lock().note(&self.backing, |_| ());
+        let _ = self.flush(self.losses());
     }
 
     /// Keeps the blocks as they are now, with `contents`, under `name`.
     pub fn create_snapshot(&self, name: &str, created: u64, contents: Contents) -> Result<()> {
+        self.mend().map_err(explain(&self.path))?;
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        let mut snapshots = self.snapshots();
         if name.is_empty() || name.len() > MAX_NAME_LEN || name.chars().any(char::is_control) {
             refuse!("a snapshot name has 1 to {MAX_NAME_LEN} bytes and no control characters");
-        } else if self.find(&metadata, name).is_ok() {
+        } else if self.find(name).is_ok() {
             refuse!("{:?} already has a snapshot {name:?}; delete that one first", self.path);
-        } else if metadata.catalog.snapshots.len() >= MAX_SNAPSHOTS {
+        } else if snapshots.len() >= MAX_SNAPSHOTS {
             refuse!("{:?} has {MAX_SNAPSHOTS} snapshots, the limit; delete one first", self.path);
         }
-        let committed = metadata.commit(&self.backing, |transaction, root, catalog| {
-            transaction.update(root, &map, contents)?;
-            catalog.current = transaction.store_json(root)?;
-            catalog.snapshots.push(Snapshot { name: name.into(), created, root: catalog.current });
-            Ok(())
-        });
-        if committed.is_ok() || metadata.unsettled {
-            // All but the catalog, which comes first.
-            let held: Vec<u32> = metadata.clusters().skip(1).collect();
-            metadata.space.pinned.extend(held.into_iter().chain(map.clusters()));
-            map.mark_shared(&metadata.space);
+        let (mut catalog, mut survey) = (Catalog::default(), None);
+        let committed =
+            metadata.checkpoint_and(&self.backing, &map, contents, |transaction, _, next| {
+                snapshots.push(Snapshot { name: name.into(), created, root: next.current, row: 0 });
+                catalog = Catalog::new(snapshots);
+                transaction.store_catalog(&catalog, next)?;
+                let reader = Reader::new(&self.backing, transaction.reader().end);
+                survey.insert(Survey::new(reader, self.capacity)).add_root(next.current)
+            });
+        // The disk may have the snapshot even though it has failed.
+        if let Some(survey) = survey.filter(|_| committed.is_ok() || metadata.is_unsettled) {
+            metadata.space.pin(&survey.pages);
+            map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         }
-        committed.map_err(explain(&self.path))
+        committed.map(|()| *self.snapshots.lock() = catalog.snapshots).map_err(explain(&self.path))
     }
 
+    /// Needs no free space, and nothing of the snapshot. [`Image::collect`] gives its space back.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
-        let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        let index = self.find(&metadata, name)?;
-        let mut delete = || {
-            metadata.commit(&self.backing, |transaction, root, catalog| {
-                transaction.update(root, &map, Contents::default())?;
-                catalog.current = transaction.store_json(root)?;
-                catalog.snapshots.remove(index);
-                Ok(())
-            })?;
-            metadata.pin_snapshots(&self.backing, self.capacity)?;
-            map.mark_shared(&metadata.space);
-            metadata.collect(&self.backing, &map)
-        };
-        delete().map_err(explain(&self.path))
+        let (_map, mut metadata) = (self.map.write(), self.metadata.lock());
+        let row = self.find(name)?.row;
+        let mut next = Superblock { is_littered: true, ..metadata.head.superblock };
+        next.deleted.insert(row);
+        despite_other_writes(|| metadata.switch(&self.backing, next))
+            .map_err(explain(&self.path))?;
+        self.snapshots.lock().retain(|snapshot| snapshot.row != row);
+        Ok(())
     }
 
     /// What the drive kept in a snapshot.
     pub fn saved_in(&self, name: &str) -> Result<Saved<'_>> {
-        let metadata = self.metadata.lock();
-        self.snapshot(&metadata.catalog.snapshots[self.find(&metadata, name)?])
-            .map_err(explain(&self.path))
+        let (reader, top) = (self.metadata.lock().reader(&self.backing), self.find(name)?.root);
+        Saved::read(reader, top, self.capacity).map_err(self.explain_in(name))
     }
 
-    pub fn snapshot(&self, snapshot: &Snapshot) -> io::Result<Saved<'_>> {
-        Ok(Saved {
-            image: self,
-            root: catalog::read_root(&self.backing, snapshot.root, self.capacity)?,
+    pub fn explain_in(&self, name: &str) -> impl Fn(io::Error) -> Error {
+        move |error| explain(&self.path)(in_snapshot(name, &error))
+    }
+
+    /// Makes a snapshot's root the current one. That needs no free space, and nothing of the root
+    /// that it replaces, whose space [`Image::collect`] gives back.
+    pub fn revert(&self, name: &str) -> Result<()> {
+        let saved = self.saved_in(name)?;
+        let new = saved.map().map_err(self.explain_in(name))?;
+        self.replace(new, |metadata, map, next| {
+            let next = Superblock { current: saved.top, ..next };
+            despite_other_writes(|| {
+                metadata.switch_root(&self.backing, map, saved.root.clone(), next)
+            })
+        })
+        .map_err(explain(&self.path))
+    }
+
+    /// Drops every block and sets a new format, in the same step as the drive's `state`. The blocks
+    /// then read as `pattern`, which is empty or a block long. It fails unless the disk also has
+    /// room for the next save of that state. [`Image::collect`] gives the blocks' space back.
+    pub fn erase(&self, format: Format, pattern: &[u8], state: Vec<u8>) -> io::Result<()> {
+        self.mend()?;
+        let backing = &self.backing;
+        self.replace(Map::erased(format, pattern, self.capacity), |metadata, map, after| {
+            // Two copies of a state that has grown a little, and of a root.
+            let room = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
+            let reserve = metadata.space.allocate(backing)?;
+            let erased = backing.write(offset_of(reserve), &room).and_then(|()| {
+                metadata.commit(backing, map, |transaction, root, next| {
+                    (root.format, root.pattern, root.map) =
+                        (format, pattern.into(), Table::default());
+                    store_contents(
+                        transaction,
+                        root,
+                        Contents { state: Some(state), flash: None },
+                    )?;
+                    let current = transaction.store_json(root, next.current, Part::Root)?;
+                    *next = Superblock { current, ..after };
+                    Ok(())
+                })
+            });
+            let unused =
+                if erased.is_ok() { metadata.reserve.replace(reserve) } else { Some(reserve) };
+            let _ = metadata.space.retire(backing, unused.into_iter().collect());
+            erased
         })
     }
 
-    /// Makes a snapshot's root the current one.
-    pub fn revert(&self, name: &str) -> Result<()> {
-        let root = self.saved_in(name)?.root;
-        let entries = self.read_map(&root).map_err(explain(&self.path))?;
-        let map = Map::new(root.format, &root.pattern, entries);
-        self.replace(map, Some(root), Contents::default()).map_err(explain(&self.path))
-    }
-
-    pub(super) fn read_map(&self, root: &Root) -> io::Result<Vec<u32>> {
-        let end = low32(self.metadata.lock().space.file_len() / CLUSTER);
-        catalog::read_map(&self.backing, root, self.capacity, end)
-    }
-
-    /// Drops every block and sets a new format, in the same step as `contents`. The blocks then
-    /// read as `pattern`, which is empty or a block long.
-    pub fn erase(&self, format: Format, pattern: &[u8], contents: Contents) -> io::Result<()> {
-        self.replace(Map::erased(format, pattern, self.capacity), None, contents)
-    }
-
-    fn replace(&self, new: Map, base: Option<Root>, contents: Contents) -> io::Result<()> {
+    /// Lets `switch` put the root of a `new` map on disk, given the old map and a superblock to
+    /// start from.
+    fn replace(
+        &self,
+        mut new: Map,
+        switch: impl FnOnce(&mut Metadata, &Map, Superblock) -> io::Result<()>,
+    ) -> io::Result<()> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        metadata.commit(&self.backing, |transaction, root, catalog| {
-            if let Some(base) = base {
-                *root = base;
-            }
-            transaction.update(root, &new, contents)?;
-            catalog.current = transaction.store_json(root)?;
-            Ok(())
-        })?;
+        let (old, medium) = (metadata.head.superblock, self.medium.load(Relaxed).wrapping_add(1));
+        switch(&mut metadata, &map, Superblock { medium, is_littered: true, ..old })?;
+        self.medium.store(medium, Relaxed);
+        new.mark_shared(|cluster| metadata.space.is_shared(cluster));
         *map = new;
-        map.mark_shared(&metadata.space);
-        // The journal has a copy of the last write, which must go with the blocks.
-        let emptied = self.empty_journal();
-        if let Err(error) = emptied.and(metadata.collect(&self.backing, &map)) {
-            log::warn!("{:?}: unused space stays until the next open: {error}", self.path);
-        }
+        // The journal is void, but has a copy of the last write.
+        let _ = self.empty_journal();
         Ok(())
     }
 
-    fn find(&self, metadata: &Metadata, name: &str) -> Result<usize> {
-        let index = metadata.catalog.snapshots.iter().position(|snapshot| snapshot.name == name);
-        index.ok_or_else(|| Error::Refused(format!("{:?} has no snapshot {name:?}", self.path)))
+    pub fn find(&self, name: &str) -> Result<Snapshot> {
+        let found = self.snapshots.lock().iter().find(|snapshot| snapshot.name == name).cloned();
+        found.ok_or_else(|| Error::Refused(format!("{:?} has no snapshot {name:?}", self.path)))
     }
+}
+
+/// Gives a change of the superblock a second try, since its sync may have failed for data that the
+/// disk has no room for. The host does not try that data again, and the caller keeps more away.
+fn despite_other_writes(mut switch: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    switch().or_else(|_| switch())
 }

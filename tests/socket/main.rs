@@ -12,3 +12,4 @@ mod lifecycle;
 mod odd_hosts;
 mod rings;
 mod snapshots;
+mod upgrade;

@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each program uses a part")]
 
 pub mod cdb;
+pub mod fixture;
 pub mod initiator;
 pub mod mount;
 pub mod request;

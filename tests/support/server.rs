@@ -76,6 +76,14 @@ impl Lab {
         lab
     }
 
+    /// A lab with the images of an archive in tests/fixtures.
+    pub fn with_fixture(name: &str) -> Self {
+        let lab = Self::new();
+        let archive = format!("{}/tests/fixtures/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+        assert!(lab.program("tar").args(["-xzf", &archive]).status().unwrap().success());
+        lab
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }

@@ -1,0 +1,38 @@
+//! Verifying all of an image's metadata.
+
+use std::io;
+
+use super::Image;
+use super::catalog::{Catalog, in_snapshot};
+use super::layout::{damage, is_damage};
+use super::piece::Reader;
+use super::saved::Saved;
+
+impl Image {
+    /// Reads both copies of everything, and returns the first thing that is wrong with the head, the
+    /// catalog and each root. `check_drive` judges what the drive has kept.
+    pub fn check(&self, check_drive: impl Fn(&Saved) -> io::Result<()>) -> io::Result<Vec<String>> {
+        let metadata = self.metadata.lock();
+        let (superblock, current) = (metadata.head.superblock, metadata.check_current());
+        drop(metadata);
+        let reader = Reader { strict: true, ..Reader::new(&self.backing, superblock.end()) };
+        let check_root = |top| {
+            let saved = Saved::read(reader, top, self.capacity)?;
+            saved.map().and_then(|_| check_drive(&saved))
+        };
+        let mut results = vec![
+            self.head_damage.as_ref().map_or(Ok(()), |what| Err(damage(what))),
+            Catalog::read(reader, &superblock).map(drop),
+            current.and_then(|()| check_root(superblock.current)),
+        ];
+        for snapshot in self.snapshots() {
+            results.push(
+                check_root(snapshot.root).map_err(|error| in_snapshot(&snapshot.name, &error)),
+            );
+        }
+        let errors = results.into_iter().filter_map(Result::err);
+        errors
+            .map(|error| if is_damage(&error) { Ok(error.to_string()) } else { Err(error) })
+            .collect()
+    }
+}

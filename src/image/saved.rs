@@ -1,0 +1,46 @@
+//! What the drive kept in the current root or in a snapshot's.
+
+use std::io;
+
+use super::format::Format;
+use super::map::Map;
+use super::piece::{Part, Piece, Reader};
+use super::root::Root;
+use super::survey::{check_uses, pieces_of_root};
+use super::table::Leaf;
+
+pub struct Saved<'a> {
+    pub(super) reader: Reader<'a>,
+    pub(super) capacity: u64,
+    pub(super) top: Piece,
+    pub(super) root: Root,
+}
+
+impl<'a> Saved<'a> {
+    pub(super) fn read(reader: Reader<'a>, top: Piece, capacity: u64) -> io::Result<Self> {
+        Ok(Self { reader, capacity, top, root: Root::read(reader, top, capacity)? })
+    }
+
+    pub fn format(&self) -> Format {
+        self.root.format
+    }
+
+    /// The bytes of user data that the medium holds.
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    pub fn state(&self) -> io::Result<Vec<u8>> {
+        self.reader.blob(&self.root.state, Part::State)
+    }
+
+    pub fn flash(&self) -> impl Iterator<Item = io::Result<Leaf>> {
+        self.root.read_flash(self.reader)
+    }
+
+    /// The root's map, in which no cluster has two uses.
+    pub(super) fn map(&self) -> io::Result<Map> {
+        let map = self.root.read_map(self.reader, self.capacity)?;
+        check_uses(&pieces_of_root(self.reader, &self.root, self.top)?, &map, &[]).map(|()| map)
+    }
+}

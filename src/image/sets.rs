@@ -1,0 +1,106 @@
+//! Sets of clusters, and of their parts.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use crate::scsi::field::{is_zero, low32};
+
+/// A bit for each page, or each slice, of a cluster.
+pub type Mask = u64;
+
+pub fn mask(bits: Range<u32>) -> Mask {
+    let below = |bit| !Mask::MAX.checked_shl(bit).unwrap_or(0);
+    below(bits.end) & !below(bits.start)
+}
+
+/// The stretches of bits that are set.
+pub fn runs(mut left: Mask) -> impl Iterator<Item = Range<u32>> {
+    std::iter::from_fn(move || {
+        let start = Some(left.trailing_zeros()).filter(|_| left != 0)?;
+        let run = start..start + (left >> start).trailing_ones();
+        left &= !mask(run.clone());
+        Some(run)
+    })
+}
+
+/// The stretches of `bytes`, in steps of `step`, that are not all zeros.
+pub fn nonzero_runs(bytes: &[u8], step: usize) -> Vec<Range<usize>> {
+    let mut runs: Vec<Range<usize>> = Vec::new();
+    for (index, chunk) in bytes.chunks(step).enumerate().filter(|(_, chunk)| !is_zero(chunk)) {
+        let start = index * step;
+        match runs.last_mut() {
+            Some(run) if run.end == start => run.end += chunk.len(),
+            _ => runs.push(start..start + chunk.len()),
+        }
+    }
+    runs
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ClusterSet(Vec<u64>);
+
+impl ClusterSet {
+    pub fn contains(&self, cluster: u32) -> bool {
+        self.0.get(cluster as usize / 64).is_some_and(|word| word >> (cluster % 64) & 1 != 0)
+    }
+
+    /// Adds a cluster, and says whether it is new.
+    pub fn insert(&mut self, cluster: u32) -> bool {
+        let (word, new) = (cluster as usize / 64, !self.contains(cluster));
+        self.0.resize(self.0.len().max(word + 1), 0);
+        self.0[word] |= 1 << (cluster % 64);
+        new
+    }
+
+    pub fn remove(&mut self, cluster: u32) {
+        if let Some(word) = self.0.get_mut(cluster as usize / 64) {
+            *word &= !(1 << (cluster % 64));
+        }
+    }
+
+    pub fn extend(&mut self, clusters: impl IntoIterator<Item = u32>) {
+        for cluster in clusters {
+            self.insert(cluster);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = u32> {
+        let words = self.0.iter().enumerate().map(|(at, &word)| (low32(at as u64 * 64), word));
+        words.flat_map(|(first, word)| runs(word).flatten().map(move |bit| first + bit))
+    }
+}
+
+/// Pages of the file. Whole clusters, which most are, cost a bit each.
+#[derive(Clone, Debug, Default)]
+pub struct PageSet {
+    clusters: ClusterSet,
+    parts: HashMap<u32, Mask>,
+}
+
+impl PageSet {
+    pub fn pages(&self, cluster: u32) -> Mask {
+        match self.clusters.contains(cluster) {
+            true => self.parts.get(&cluster).copied().unwrap_or(Mask::MAX),
+            false => 0,
+        }
+    }
+
+    pub fn insert(&mut self, cluster: u32, pages: Mask) {
+        let pages = self.pages(cluster) | pages;
+        let is_new = self.clusters.insert(cluster);
+        if pages != Mask::MAX {
+            self.parts.insert(cluster, pages);
+        } else if !is_new {
+            self.parts.remove(&cluster);
+        }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        other.clusters.iter().for_each(|cluster| self.insert(cluster, other.pages(cluster)));
+    }
+
+    /// The clusters that have any page in the set.
+    pub fn clusters(&self) -> &ClusterSet {
+        &self.clusters
+    }
+}

@@ -1,0 +1,133 @@
+//! Sparse arrays of metadata. Their entries are *leaves*, each a piece with a key.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::layout::damage;
+use super::piece::{Part, Piece, Reader};
+use crate::scsi::field::low32;
+
+/// A branch has up to 256 children, so keys stay below 2²⁴.
+pub const MAX_HEIGHT: u8 = 3;
+/// Nothing that is stored as one run of bytes is longer.
+const MAX_BLOB_LEN: usize = 16 << 20;
+
+/// A key with its bytes. No bytes mean no leaf.
+pub type Leaf = (u32, Vec<u8>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Table {
+    /// What version 1 wrote: every leaf, in order.
+    List(Vec<Piece>),
+    /// The top of a tree. Roots share the subtrees that they have in common.
+    Tree(Piece),
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self::Tree(Piece::default())
+    }
+}
+
+/// A leaf or a branch, with the first key below it.
+#[derive(Clone, Copy, Debug)]
+pub struct Node {
+    pub key: u32,
+    pub piece: Piece,
+}
+
+impl Node {
+    pub fn keys(self) -> Range<u32> {
+        self.key..self.key + span(self.piece.height)
+    }
+}
+
+/// How many keys lie below a branch.
+pub fn span(height: u8) -> u32 {
+    1 << (8 * height.min(MAX_HEIGHT))
+}
+
+/// A branch's children by their slots. One that would have only its first child is left out of the
+/// tree, so a child may be more than one level down.
+pub type Children = BTreeMap<u8, Piece>;
+
+pub fn parse_branch(branch: Piece, bytes: &[u8], part: Part) -> io::Result<Children> {
+    let (entries, rest) = bytes.as_chunks::<{ 1 + Piece::LEN }>();
+    let children: Children = entries.iter().map(|it| (it[0], Piece::parse(&it[1..]))).collect();
+    let fits = |child: &Piece| child.twin && child.height < branch.height && !child.is_empty();
+    if rest.is_empty() && branch.height <= MAX_HEIGHT && children.values().all(fits) {
+        return Ok(children);
+    }
+    Err(damage(format!("{part} has a malformed branch in cluster {}", branch.cluster)))
+}
+
+pub fn branch_bytes(children: &Children) -> Vec<u8> {
+    let entry = |(&slot, child): (&u8, &Piece)| std::iter::once(slot).chain(child.to_bytes());
+    children.iter().flat_map(entry).collect()
+}
+
+impl Table {
+    /// The leaves, in order. `open` reads each branch, or gives no bytes to pass it over.
+    pub fn leaves(
+        &self,
+        part: Part,
+        mut open: impl FnMut(Node) -> io::Result<Vec<u8>>,
+    ) -> io::Result<Vec<Node>> {
+        let mut ahead: Vec<Node> = match self {
+            Self::Tree(piece) => vec![Node { key: 0, piece: *piece }],
+            Self::List(pieces) => {
+                let node = |(key, &piece)| Node { key: low32(key as u64), piece };
+                pieces.iter().enumerate().map(node).rev().collect()
+            }
+        };
+        let (mut leaves, mut branches) = (Vec::new(), HashSet::new());
+        while let Some(node @ Node { key, piece }) = ahead.pop() {
+            if piece.height == 0 {
+                leaves.extend(Some(node).filter(|_| !piece.is_empty()));
+                continue;
+            }
+            // Otherwise a small file could stand for millions of leaves.
+            if !branches.insert(piece) {
+                return Err(damage(format!("{part} uses a branch twice")));
+            }
+            let step = span(piece.height - 1);
+            let children = parse_branch(piece, &open(node)?, part)?.into_iter().rev();
+            ahead.extend(
+                children.map(|(at, piece)| Node { key: key + u32::from(at) * step, piece }),
+            );
+        }
+        Ok(leaves)
+    }
+
+    pub fn is_list(&self) -> bool {
+        matches!(self, Self::List(_))
+    }
+}
+
+impl Reader<'_> {
+    pub fn leaves(&self, table: &Table, part: Part) -> io::Result<Vec<Node>> {
+        table.leaves(part, |branch| self.read(branch.piece, part))
+    }
+
+    /// The bytes of all the leaves, joined.
+    pub fn blob(&self, table: &Table, part: Part) -> io::Result<Vec<u8>> {
+        let mut blob = Vec::new();
+        for leaf in self.leaves(table, part)? {
+            blob.extend(self.read(leaf.piece, part)?);
+            if blob.len() > MAX_BLOB_LEN {
+                return Err(damage(format!("{part} is too long")));
+            }
+        }
+        Ok(blob)
+    }
+
+    pub fn json<T: serde::de::DeserializeOwned>(&self, top: Piece, part: Part) -> io::Result<T> {
+        serde_json::from_slice(&self.blob(&Table::Tree(top), part)?).map_err(|error| {
+            damage(format!("{part} is malformed: {}", error.to_string().escape_debug()))
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! From version 1 of the format to version 2.
+//!
+//! Version 2 can name all that version 1 wrote, so the upgrade itself rewrites only the head, and
+//! works on a full disk. The roots follow in an ordinary commit, once there is room for it.
+
+use std::io;
+
+use super::Image;
+use super::catalog::Catalog;
+use super::layout::{VERSION, is_damage};
+use super::map::Map;
+use super::piece::Piece;
+use super::root::Root;
+use super::saved::Saved;
+use super::transaction::Transaction;
+
+impl Image {
+    /// The superblock, with its second copy, must be on disk already.
+    pub(super) fn upgrade_head(&self) -> io::Result<()> {
+        let mut metadata = self.metadata.lock();
+        if metadata.head.version == VERSION {
+            return Ok(());
+        }
+        metadata.head.version = VERSION;
+        let superblock = metadata.head.superblock;
+        metadata.switch(&self.backing, superblock)
+    }
+
+    /// Stores anew, with second copies, the catalog and each sound root that has lists. Says whether
+    /// there were any.
+    pub(super) fn upgrade_roots(&self) -> io::Result<bool> {
+        let (map, mut metadata) = (self.map.write(), self.metadata.lock());
+        let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
+        let outdated =
+            |top| Saved::read(reader, top, self.capacity).ok().filter(|it| it.root.has_lists());
+        let superblock = metadata.head.superblock;
+        let is_due = (!superblock.catalog.twin && !superblock.catalog.is_empty())
+            || metadata.root.has_lists()
+            || snapshots
+                .iter()
+                .any(|it| outdated(it.root).is_some_and(|saved| saved.map().is_ok()));
+        if !is_due || metadata.damage.is_some() {
+            return Ok(false);
+        }
+        let mut catalog = Catalog::default();
+        let committed = metadata.commit(&self.backing, &map, |transaction, root, next| {
+            // Each root has most in common with the one before it.
+            let mut last: Option<Root> = None;
+            for snapshot in &mut snapshots {
+                let Some(saved) = outdated(snapshot.root) else { continue };
+                match saved.map().and_then(|map| rebuild(transaction, last.as_ref(), &saved, &map))
+                {
+                    Ok((root, top)) => (last, snapshot.root) = (Some(root), top),
+                    Err(error) if is_damage(&error) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            let saved =
+                Saved { reader, capacity: self.capacity, top: next.current, root: root.clone() };
+            let like = if root.has_lists() { last.as_ref() } else { Some(&saved.root) };
+            (*root, next.current) = rebuild(transaction, like, &saved, &map)?;
+            catalog = Catalog::new(snapshots);
+            transaction.store_catalog(&catalog, next)
+        });
+        committed?;
+        // Until the next sweep has found what the new roots share.
+        metadata.space.pin_all();
+        *self.snapshots.lock() = catalog.snapshots;
+        Ok(true)
+    }
+}
+
+fn rebuild(
+    transaction: &mut Transaction,
+    like: Option<&Root>,
+    saved: &Saved,
+    map: &Map,
+) -> io::Result<(Root, Piece)> {
+    transaction.rebuild(like, map, &saved.state()?, saved.flash())
+}
