@@ -236,6 +236,7 @@ fn mark_sound(core: &Core, task: Option<TaskId>) -> io::Result<()> {
     unit.kept.medium.condition = unsound;
     drop(unit);
     core.image.save(contents)?;
+    core.image.shrink();
 
     let mut unit = core.lock();
     if unit.erasure(task).is_some() {

@@ -52,7 +52,7 @@ pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
 
 fn drop_root(image: &Image, drop: impl FnOnce() -> Result<()>) -> Result<()> {
     image.take_over()?;
-    let dropped = drop().map(|()| image.collect());
+    let dropped = drop().map(|()| snapshot::give_space_back(image));
     image.release();
     dropped
 }

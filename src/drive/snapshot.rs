@@ -36,6 +36,11 @@ pub(super) fn load(image: &Image, name: &str) -> Result<Stored> {
     Stored::load(&image.saved_in(name)?).map_err(image.explain_in(name))
 }
 
+pub(super) fn give_space_back(image: &Image) {
+    image.collect();
+    image.shrink();
+}
+
 impl Drive {
     /// Does `work` while no command or chore runs. Those that arrive meanwhile wait.
     fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
@@ -90,13 +95,13 @@ impl Drive {
             }
             Ok(())
         })
-        .map(|()| image.collect())
+        .map(|()| give_space_back(image))
     }
 
     /// Deletes a snapshot, and gives back the space that only it used.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         let (image, _turn) = (&self.core.image, self.operate()?);
         image.await_host();
-        image.delete_snapshot(name).map(|()| image.collect())
+        image.delete_snapshot(name).map(|()| give_space_back(image))
     }
 }

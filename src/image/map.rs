@@ -264,6 +264,12 @@ impl Map {
         source
     }
 
+    pub fn has_source(&self, index: usize, source: u32) -> bool {
+        let mut found = false;
+        self.visit(index, |layer| found |= layer.source == source);
+        found
+    }
+
     /// Shows `visit` every layer that lies in a cluster, with its entry's index.
     pub fn visit_clusters(&self, mut visit: impl FnMut(usize, Layer)) {
         for index in self.touched().flatten().filter(|&index| self.load(index) >= LAYERED) {
@@ -341,6 +347,16 @@ impl Map {
         } else {
             self.store(index, LAYERED);
         }
+    }
+
+    /// Makes an entry find in cluster `to` what it has in `from`, which it owns.
+    pub fn relocate(&mut self, index: usize, from: u32, to: u32) {
+        self.change(index, |Layers { layers, .. }| {
+            layers
+                .iter_mut()
+                .filter(|layer| layer.source == from)
+                .for_each(|layer| layer.source = to);
+        });
     }
 
     pub fn mark_shared(&mut self, is_shared: impl Fn(u32) -> bool) {

@@ -23,6 +23,7 @@ mod replay;
 mod root;
 mod saved;
 mod sets;
+mod shrink;
 #[cfg(test)]
 mod simulation;
 mod snapshot;

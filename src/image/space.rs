@@ -97,6 +97,11 @@ impl Space {
         cluster < self.floor || self.pinned.contains(cluster)
     }
 
+    /// Whether `cluster` has nothing but metadata that a commit can write elsewhere.
+    pub fn has_own_pieces(&self, cluster: u32) -> bool {
+        !self.is_shared(cluster) && self.pieces.0.contains_key(&cluster)
+    }
+
     /// The clusters that are not free, from the last down.
     pub fn used(&self) -> impl Iterator<Item = u32> {
         (self.floor..self.end).rev().filter(|&at| self.used.contains(at))
@@ -196,6 +201,20 @@ impl Space {
             self.search_from = self.search_from.min(cluster);
         }
         Ok(since)
+    }
+
+    /// The length of the file without the free clusters at its end.
+    pub fn needed_len(&self) -> u64 {
+        offset_of(self.used().next().map_or(self.floor, |last| last + 1))
+    }
+
+    pub fn truncate(&mut self, backing: &Backing) -> io::Result<()> {
+        let len = self.needed_len();
+        self.truncations += 1;
+        backing.set_len(len)?;
+        self.end = low32(len / CLUSTER);
+        self.search_from = self.search_from.min(self.end);
+        Ok(())
     }
 }
 

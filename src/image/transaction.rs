@@ -202,4 +202,25 @@ impl<'a> Transaction<'a> {
         let piece = self.store_json(&root, Piece::default(), Part::Root)?;
         Ok((root, piece))
     }
+
+    /// From now on, no piece stays in cluster `limit` or a later one if the transaction meets it.
+    pub fn vacate_from(&mut self, limit: u32) {
+        self.limit = limit;
+    }
+
+    /// The same tree, out of the clusters that are being vacated.
+    pub fn vacate(&mut self, top: Piece, part: Part) -> io::Result<Piece> {
+        if top.height == 0 && top.cluster < self.limit {
+            return Ok(top);
+        }
+        let mut bytes = self.reader().read(top, part)?;
+        if top.height > 0 {
+            let mut children = parse_branch(top, &bytes, part)?;
+            for child in children.values_mut() {
+                *child = self.vacate(*child, part)?;
+            }
+            bytes = branch_bytes(&children);
+        }
+        self.store(&bytes, top, top.height)
+    }
 }

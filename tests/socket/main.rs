@@ -12,4 +12,5 @@ mod lifecycle;
 mod odd_hosts;
 mod rings;
 mod snapshots;
+mod space;
 mod upgrade;

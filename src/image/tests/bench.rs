@@ -169,6 +169,7 @@ impl Bench {
         };
         if worked && drops_root {
             image.collect();
+            image.shrink();
         }
         worked
     }

@@ -79,7 +79,10 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
                 while !done.load(Ordering::Relaxed) {
                     let _ = image.save(Contents::default());
                     let _ = image.create_snapshot("1", 0, Contents::default());
-                    image.delete_snapshot("1").iter().for_each(|()| image.collect());
+                    if image.delete_snapshot("1").is_ok() {
+                        image.collect();
+                        image.shrink();
+                    }
                     std::thread::sleep(std::time::Duration::from_millis(1));
                 }
             });
