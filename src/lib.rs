@@ -13,6 +13,7 @@ pub mod cli;
 mod drive;
 mod error;
 mod flash;
+mod foreign;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;

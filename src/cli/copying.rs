@@ -97,8 +97,8 @@ impl Create {
 pub struct Export {
     /// The image
     image: PathBuf,
-    /// The raw file to make
-    raw: PathBuf,
+    /// The file to make, or - for standard output
+    file: PathBuf,
     /// Export this snapshot
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
@@ -107,7 +107,7 @@ pub struct Export {
 impl Export {
     pub fn run(self) -> Result<()> {
         with_progress(|progress| {
-            drive::export(&self.image, &self.raw, self.snapshot.as_deref(), progress)
+            drive::export(&self.image, &self.file, self.snapshot.as_deref(), progress)
         })
     }
 }

@@ -59,7 +59,7 @@ enum Command {
     /// Verify all of an image's metadata
     #[command(after_help = "Example:\n  sassd check disk.sassd")]
     Check(images::Inspect),
-    /// Copy a drive's data to a new raw file
+    /// Copy a drive's data to a new file or to standard output
     #[command(after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean")]
     Export(copying::Export),
     /// Manage the snapshots of an image that is not being served

@@ -6,6 +6,7 @@ mod support;
 mod control;
 mod crash;
 mod faults;
+mod foreign;
 mod hostile;
 mod images;
 mod lifecycle;

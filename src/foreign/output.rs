@@ -1,0 +1,93 @@
+//! Where an export goes: a new file, or standard output.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IsTerminal, Seek, SeekFrom, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use rustix::fs::OFlags;
+
+use super::is_standard;
+use crate::error::{AtPath, Result, refuse};
+use crate::new_file::write_new;
+use crate::scsi::field::size;
+
+static ZEROS: [u8; 1 << 16] = [0; _];
+
+/// Bytes that are written from first to last. Gaps become holes where they can, and zeros elsewhere.
+pub struct Output<'a> {
+    name: &'a Path,
+    file: File,
+    /// Where the output starts in a file that grows with it, and so can have holes.
+    start: Option<u64>,
+    written: u64,
+}
+
+impl Output<'_> {
+    /// Has `fill` write a new file, or standard output if `path` is `-`.
+    pub fn write(path: &Path, fill: impl FnOnce(&mut Output) -> Result<()>) -> Result<()> {
+        let write = |name, file| {
+            let start = growing_end(&file).at(name)?;
+            let mut output = Output { name, file, start, written: 0 };
+            fill(&mut output)?;
+            output.sync().at(name)
+        };
+        if !is_standard(path) {
+            return write_new(path, |file| write(path, file));
+        } else if io::stdout().is_terminal() {
+            refuse!("standard output is a terminal; redirect it, or name a file");
+        }
+        let name = Path::new("standard output");
+        write(name, io::stdout().as_fd().try_clone_to_owned().at(name)?.into())
+    }
+
+    /// Writes `bytes` at `offset`, which is not before the end of the last write.
+    pub fn put(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        match self.skip_to(offset).and_then(|()| self.file.write_all(bytes)) {
+            // Half a listing is of use to its reader. Half a disk is not.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+                refuse!("the export is incomplete: the reader of standard output has gone")
+            }
+            result => result.at(self.name)?,
+        }
+        self.written += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Makes the output `len` bytes long.
+    pub fn pad(&mut self, len: u64) -> Result<()> {
+        self.put(len, &[])
+    }
+
+    fn skip_to(&mut self, offset: u64) -> io::Result<()> {
+        if let Some(start) = self.start.filter(|_| offset > self.written) {
+            // A descriptor that appends ignores its position, and follows the length.
+            self.file.set_len(start + offset)?;
+            self.file.seek(SeekFrom::End(0))?;
+            self.written = offset;
+        }
+        while self.written < offset {
+            let zeros = &ZEROS[..ZEROS.len().min(size(offset - self.written))];
+            self.file.write_all(zeros)?;
+            self.written += zeros.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let kind = self.file.metadata()?.file_type();
+        if kind.is_file() || kind.is_block_device() { self.file.sync_all() } else { Ok(()) }
+    }
+}
+
+/// The length of a regular file whose next write goes to its end. Anything else has old bytes to
+/// overwrite, or cannot seek.
+fn growing_end(mut file: &File) -> io::Result<Option<u64>> {
+    let metadata = file.metadata()?;
+    if !metadata.is_file() {
+        return Ok(None);
+    }
+    let appends = rustix::fs::fcntl_getfl(file)?.contains(OFlags::APPEND);
+    Ok((appends || file.stream_position()? == metadata.len()).then_some(metadata.len()))
+}

@@ -1,0 +1,56 @@
+//! `create --from` and `export` against other programs' files, which those programs make and judge.
+
+mod export;
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::Output;
+
+use crate::support::cdb::pattern;
+use crate::support::server::{Lab, SASSD};
+
+/// A lab with `in.raw`: 6 MiB, with data at both ends and in the middle.
+fn lab_with_disk() -> Lab {
+    let lab = Lab::new();
+    let disk = File::create(lab.path("in.raw")).unwrap();
+    for (offset, len) in [(0, 100), ((2 << 20) - 7, 300_000), ((6 << 20) - 1000, 1000)] {
+        disk.write_all_at(&pattern(offset, len), offset).unwrap();
+    }
+    lab
+}
+
+/// Runs a script that has `sassd` on its path, and stops at the first failure.
+fn shell(lab: &Lab, script: &str) -> Output {
+    let programs = Path::new(SASSD).parent().unwrap().display();
+    let path = format!("{programs}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
+    let mut bash = lab.program("bash");
+    bash.args(["-e", "-o", "pipefail", "-c", script]).env("PATH", path).output().unwrap()
+}
+
+/// The output of a script that succeeds.
+#[track_caller]
+fn sh(lab: &Lab, script: &str) -> String {
+    let Output { status, stdout, stderr } = shell(lab, script);
+    let [stdout, stderr] = [stdout, stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+    assert!(status.success(), "{script}\n{stdout}{stderr}");
+    stdout
+}
+
+fn listing(lab: &Lab) -> Vec<std::ffi::OsString> {
+    let entries = fs::read_dir(lab.path("")).unwrap();
+    let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name()).collect();
+    names.sort();
+    names
+}
+
+/// Expects a script to fail with one line that has all these words, and to leave no file.
+#[track_caller]
+fn refused(lab: &Lab, script: &str, words: &[&str]) {
+    let before = listing(lab);
+    let Output { status, stderr, .. } = shell(lab, script);
+    let error = String::from_utf8(stderr).unwrap();
+    assert_eq!((status.code(), error.lines().count()), (Some(1), 1), "{script}\n{error}");
+    assert!(words.iter().all(|word| error.contains(word)), "{script}\n{error}");
+    assert_eq!(listing(lab), before, "{script}");
+}
