@@ -9,6 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::values;
 use crate::drive::{self, CreateOptions, Drive, Model, Personality, Progress};
 use crate::error::Result;
+use crate::foreign::ExportFormat;
 use crate::scsi::protection::Protection;
 
 /// Runs `work` under a progress bar, which shows only on a terminal.
@@ -99,6 +100,9 @@ pub struct Export {
     image: PathBuf,
     /// The file to make, or - for standard output
     file: PathBuf,
+    /// What kind of file to write, whatever its name
+    #[arg(long, value_enum, default_value = "raw")]
+    format: ExportFormat,
     /// Export this snapshot
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
@@ -107,7 +111,7 @@ pub struct Export {
 impl Export {
     pub fn run(self) -> Result<()> {
         with_progress(|progress| {
-            drive::export(&self.image, &self.file, self.snapshot.as_deref(), progress)
+            drive::export(&self.image, &self.file, self.format, self.snapshot.as_deref(), progress)
         })
     }
 }

@@ -60,7 +60,9 @@ enum Command {
     #[command(after_help = "Example:\n  sassd check disk.sassd")]
     Check(images::Inspect),
     /// Copy a drive's data to a new file or to standard output
-    #[command(after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean")]
+    #[command(
+        after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean\n  sassd export disk.sassd - --format qcow2 > disk.qcow2"
+    )]
     Export(copying::Export),
     /// Manage the snapshots of an image that is not being served
     #[command(subcommand, after_help = "Example:\n  sassd snapshot create disk.sassd clean")]

@@ -6,13 +6,19 @@ use std::path::Path;
 use super::saved::SavedState;
 use crate::error::{AtPath, Result};
 pub use crate::foreign::Progress;
-use crate::foreign::{Output, Take};
+use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
 use crate::image::{Access, Blocks, Image, Wait, explain, nonzero_runs};
 use crate::scsi::Extent;
 
 /// Writes the user data to a new file, or to standard output if `to` is `-`. It needs no other root
 /// and no flash model, and so saves the data of an image that is damaged there.
-pub fn export(path: &Path, to: &Path, snapshot: Option<&str>, progress: Progress) -> Result<()> {
+pub fn export(
+    path: &Path,
+    to: &Path,
+    format: ExportFormat,
+    snapshot: Option<&str>,
+    progress: Progress,
+) -> Result<()> {
     let image = Image::open_damaged(path, Access::ReadOnly)?;
     match snapshot {
         Some(name) => image.revert(name)?,
@@ -24,9 +30,12 @@ pub fn export(path: &Path, to: &Path, snapshot: Option<&str>, progress: Progress
     let count = blocks.format().blocks_in(image.capacity()).min(clip.unwrap_or(u64::MAX));
     let len = count * blocks.format().block_len() as u64;
     let scan = |take: Take| scan(&blocks, count, path, take, progress);
-    Output::write(to, |output| {
-        scan(&mut |offset, bytes| output.put(offset, bytes))?;
-        output.pad(len)
+    Output::write(to, |output| match format {
+        ExportFormat::Raw => {
+            scan(&mut |offset, bytes| output.put(offset, bytes))?;
+            output.pad(len)
+        }
+        ExportFormat::Qcow2 => write_qcow2(output, len, scan),
     })
 }
 

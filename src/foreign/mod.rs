@@ -1,8 +1,19 @@
 //! Other programs' disk images: raw data, compressed streams and the containers of VMs.
 
 mod output;
+mod qcow2_writer;
 
 pub use output::Output;
+pub use qcow2_writer::write_qcow2;
+
+/// What kind of file an export is.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum ExportFormat {
+    /// The blocks as they are, with holes for zeros
+    Raw,
+    /// QEMU's format, which stays small in a pipe too
+    Qcow2,
+}
 
 /// Hears how many bytes of how many are done.
 pub type Progress<'a> = &'a dyn Fn(u64, u64);

@@ -1,0 +1,209 @@
+//! Writes a qcow2 file of version 3 from its first byte to its last, so that a pipe can take it.
+//!
+//! The tables come before the data and say where it is. So the disk is read twice: once to learn
+//! which clusters have data, and once to copy them.
+
+use std::ops::Range;
+
+use super::{Output, Take};
+use crate::error::{Result, refuse};
+use crate::image::nonzero_runs;
+use crate::scsi::field::{put, size};
+
+const CLUSTER_BITS: u64 = 16;
+const CLUSTER: u64 = 1 << CLUSTER_BITS;
+/// How many offsets, and how many reference counts, fit in a cluster.
+const OFFSETS: u64 = CLUSTER / 8;
+const COUNTS: u64 = CLUSTER / 2;
+/// Marks an entry whose cluster has one reference.
+const UNSHARED: u64 = 1 << 63;
+
+/// Writes a disk of `len` bytes. Each call of `scan` gives the same pieces, and the rest is zeros.
+pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<()>) -> Result<()> {
+    let mut used = Used::default();
+    scan(&mut |offset, bytes| {
+        used.add(offset / CLUSTER..(offset + bytes.len() as u64).div_ceil(CLUSTER));
+        Ok(())
+    })?;
+    // QEMU counts in sectors, and would drop the part of one that 520-byte blocks leave.
+    let layout = Layout::new(len.next_multiple_of(512), &used);
+    output.put(0, &layout.header())?;
+    layout.write_l1(output, &used)?;
+    layout.write_counts(output)?;
+    layout.write_l2(output, &used)?;
+    scan(&mut |offset, bytes| match used.packed(offset, bytes.len() as u64) {
+        Some(packed) => output.put(layout.data * CLUSTER + packed, bytes),
+        None => refuse!("the image has changed during the export"),
+    })?;
+    output.pad(layout.end * CLUSTER)
+}
+
+/// The disk's clusters that have data. The file holds them in their order, with no gaps.
+#[derive(Default)]
+struct Used {
+    runs: Vec<Run>,
+}
+
+struct Run {
+    clusters: Range<u64>,
+    /// How many clusters the runs before this one have.
+    after: u64,
+}
+
+impl Used {
+    fn add(&mut self, clusters: Range<u64>) {
+        let after = self.count();
+        match self.runs.last_mut() {
+            Some(last) if clusters.start <= last.clusters.end => last.clusters.end = clusters.end,
+            _ => self.runs.push(Run { clusters, after }),
+        }
+    }
+
+    fn count(&self) -> u64 {
+        self.runs.last().map_or(0, |run| run.after + run.clusters.end - run.clusters.start)
+    }
+
+    fn clusters(&self) -> impl Iterator<Item = u64> {
+        self.runs.iter().flat_map(|run| run.clusters.clone())
+    }
+
+    /// The entries of the L1 table that need an L2 table.
+    fn tables(&self) -> impl Iterator<Item = u64> {
+        let mut last = None;
+        let tables = self.clusters().map(|cluster| cluster / OFFSETS);
+        tables.filter(move |&table| last.replace(table) != Some(table))
+    }
+
+    /// Where a piece of the disk lies among the file's data.
+    fn packed(&self, offset: u64, len: u64) -> Option<u64> {
+        let index = self.runs.partition_point(|run| run.clusters.end * CLUSTER < offset + len);
+        let run = self.runs.get(index)?;
+        Some(run.after * CLUSTER + offset.checked_sub(run.clusters.start * CLUSTER)?)
+    }
+}
+
+/// The cluster at which each part of the file starts. The header is in cluster 0.
+struct Layout {
+    disk_len: u64,
+    l1_entries: u64,
+    count_table: u64,
+    count_blocks: u64,
+    l2_tables: u64,
+    data: u64,
+    end: u64,
+}
+
+impl Layout {
+    const L1_TABLE: u64 = 1;
+
+    fn new(disk_len: u64, used: &Used) -> Self {
+        let l1_entries = disk_len.div_ceil(CLUSTER * OFFSETS);
+        let count_table = Self::L1_TABLE + l1_entries.div_ceil(OFFSETS);
+        let tables = used.tables().count() as u64;
+        // The reference counts count their own clusters too, so they grow until they suffice.
+        let mut blocks: u64 = 1;
+        loop {
+            let count_blocks = count_table + blocks.div_ceil(OFFSETS);
+            let l2_tables = count_blocks + blocks;
+            let data = l2_tables + tables;
+            let end = data + used.count();
+            if end <= blocks * COUNTS {
+                return Self {
+                    disk_len,
+                    l1_entries,
+                    count_table,
+                    count_blocks,
+                    l2_tables,
+                    data,
+                    end,
+                };
+            }
+            blocks = end.div_ceil(COUNTS);
+        }
+    }
+
+    fn header(&self) -> [u8; 104] {
+        let mut header = [0; 104];
+        header[..4].copy_from_slice(b"QFI\xfb");
+        put(&mut header, 4..=7, 3); // version
+        put(&mut header, 20..=23, CLUSTER_BITS);
+        put(&mut header, 24..=31, self.disk_len);
+        put(&mut header, 36..=39, self.l1_entries);
+        put(&mut header, 40..=47, Self::L1_TABLE * CLUSTER);
+        put(&mut header, 48..=55, self.count_table * CLUSTER);
+        put(&mut header, 56..=59, self.count_blocks - self.count_table);
+        put(&mut header, 96..=99, 4); // a reference count has 2^4 bits
+        put(&mut header, 100..=103, 104); // the header's length
+        header
+    }
+
+    fn write_l1(&self, output: &mut Output, used: &Used) -> Result<()> {
+        let entries = used.tables().zip(self.l2_tables..);
+        write_table(output, Self::L1_TABLE, self.l1_entries, UNSHARED, entries)
+    }
+
+    /// Every cluster of the file has one reference.
+    fn write_counts(&self, output: &mut Output) -> Result<()> {
+        let blocks = self.count_blocks..self.l2_tables;
+        let len = blocks.end - blocks.start;
+        write_table(output, self.count_table, len, 0, (0..).zip(blocks.clone()))?;
+        (0..).zip(blocks).try_for_each(|(index, block)| {
+            let counts = COUNTS.min(self.end.saturating_sub(index * COUNTS));
+            output.put(block * CLUSTER, &1u16.to_be_bytes().repeat(size(counts)))
+        })
+    }
+
+    fn write_l2(&self, output: &mut Output, used: &Used) -> Result<()> {
+        let mut places = used.clusters().zip(self.data..).peekable();
+        used.tables().zip(self.l2_tables..).try_for_each(|(table, at)| {
+            let own = std::iter::from_fn(|| places.next_if(|(it, _)| it / OFFSETS == table));
+            let entries = own.map(|(cluster, place)| (cluster % OFFSETS, place));
+            write_table(output, at, OFFSETS, UNSHARED, entries)
+        })
+    }
+}
+
+/// Writes a table of `len` offsets at cluster `at`. Each entry is an index and the cluster it names.
+fn write_table(
+    output: &mut Output,
+    at: u64,
+    len: u64,
+    flags: u64,
+    entries: impl Iterator<Item = (u64, u64)>,
+) -> Result<()> {
+    let mut table = vec![[0; 8]; size(len)];
+    for (index, cluster) in entries {
+        table[size(index)] = (flags | (cluster * CLUSTER)).to_be_bytes();
+    }
+    let bytes = table.as_flattened();
+    let mut runs = nonzero_runs(bytes, 4096).into_iter();
+    runs.try_for_each(|run| output.put(at * CLUSTER + run.start as u64, &bytes[run]))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    /// This takes several clusters of L1 table, and several of reference counts.
+    #[test]
+    fn qemu_img_finds_each_piece_of_a_disk_of_64_tb() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("disk.qcow2");
+        let len = 64_000_000_000_000;
+        // Empty pieces that lie inside a cluster claim it, and cost the test no disk.
+        let scan = |take: Take| {
+            (0..70_000).try_for_each(|cluster| take(cluster * CLUSTER + 1, &[]))?;
+            take(len - 512, &[7; 512])
+        };
+        Output::write(&path, |output| write_qcow2(output, len, scan)).unwrap();
+        let run = |program: &str, arguments: &[&str]| {
+            let output = Command::new(program).args(arguments).arg(&path).output().unwrap();
+            assert!(output.status.success(), "{output:?}");
+            String::from_utf8(output.stdout).unwrap()
+        };
+        assert!(run("qemu-img", &["check"]).contains("70001/976562500 = "));
+        run("qemu-io", &["-r", "-c", &format!("read -P 7 {} 512", len - 512)]);
+    }
+}
