@@ -9,7 +9,7 @@ needs=(
     cc:gcc mmdebstrap:mmdebstrap newuidmap:uidmap fakeroot:fakeroot mke2fs:e2fsprogs sfdisk:fdisk
     mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck strace:strace fsfreeze:util-linux
     xmllint:libxml2-utils virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf
-    qemu-img:qemu-utils
+    qemu-img:qemu-utils xz:xz-utils zstd:zstd bzip2:bzip2 lz4:lz4 zip:zip
 )
 has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
 as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }

@@ -30,6 +30,7 @@ pub use drive::{
     Response, Rule, Setting, SnapshotInfo, Supply,
 };
 pub use error::{Error, Result};
+pub use foreign::SourceFormat;
 pub use scsi::protection::Protection;
 pub use scsi::{Attribute, Extent, Status};
 

@@ -9,15 +9,21 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::values;
 use crate::drive::{self, CreateOptions, Drive, Model, Personality, Progress};
 use crate::error::Result;
-use crate::foreign::ExportFormat;
+use crate::foreign::{ExportFormat, SourceFormat};
 use crate::scsi::protection::Protection;
 
 /// Runs `work` under a progress bar, which shows only on a terminal.
 fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}");
-    let bar = ProgressBar::no_length().with_style(style.unwrap_or(ProgressStyle::default_bar()));
+    let style = |text| ProgressStyle::with_template(text).unwrap_or(ProgressStyle::default_bar());
+    let bar = ProgressBar::no_length();
     let result = work(&|done, total| {
-        bar.set_length(total);
+        if bar.length() != Some(total) {
+            bar.set_style(style(match total {
+                0 => "{spinner} {bytes}",
+                _ => "{wide_bar} {bytes}/{total_bytes}",
+            }));
+            bar.set_length(total);
+        }
         bar.set_position(done);
     });
     bar.finish_and_clear();
@@ -58,9 +64,13 @@ pub struct Create {
     /// The protection type; 3 needs personality standard
     #[arg(long, value_name = "TYPE", default_value = "0", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
     protection: Protection,
-    /// Copy a raw disk image onto the drive
-    #[arg(long, value_name = "RAW")]
+    /// Copy a disk image onto the drive, or - for standard input: raw or a fixed VHD, perhaps under
+    /// gzip, xz, zstd or bzip2
+    #[arg(long, value_name = "FILE")]
     from: Option<PathBuf>,
+    /// How to read that image
+    #[arg(long, value_name = "FORMAT", value_enum, default_value = "auto", requires = "from")]
+    from_format: SourceFormat,
     /// The serial number, up to 8 characters [default: random]
     #[arg(long, value_name = "S")]
     serial: Option<String>,
@@ -85,6 +95,7 @@ impl Create {
             large_physical_blocks: self.physical_block_size == 4096,
             protection: self.protection,
             from: self.from,
+            from_format: self.from_format,
             serial: self.serial,
             vendor: self.vendor,
             product: self.product,

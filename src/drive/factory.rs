@@ -1,12 +1,6 @@
 //! Making a new drive.
 
-use std::fs::File;
-use std::io::{self, Seek};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-
-use rustix::fs::SeekFrom;
-use rustix::io::Errno;
 
 use super::export::Progress;
 use super::identity::{Identity, fits};
@@ -14,6 +8,7 @@ use super::saved::SavedState;
 use super::{Drive, Model, Personality};
 use crate::error::{AtPath, Result, refuse};
 use crate::flash::Flash;
+use crate::foreign::{Import, Source, SourceFormat};
 use crate::image::{Contents, Format, Image, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
@@ -21,7 +16,6 @@ use crate::scsi::field::size;
 use crate::scsi::protection::{self, Protection, Tuple};
 
 const MIN_CAPACITY: u64 = 1 << 20;
-const BLOCKS_PER_READ: u64 = 2048;
 
 /// What drive to make. The default is the 400 GB SSD400S.B as it is sold.
 #[derive(Clone, Debug, Default)]
@@ -39,8 +33,11 @@ pub struct CreateOptions {
     pub large_physical_blocks: bool,
     /// The protection type.
     pub protection: Protection,
-    /// A raw disk image to copy onto it.
+    /// A disk image to copy onto it: raw or a fixed VHD, perhaps under gzip, xz, zstd or bzip2. It may
+    /// be a pipe or a block device, and `-` is standard input.
     pub from: Option<PathBuf>,
+    /// How to read `from`.
+    pub from_format: SourceFormat,
     /// Its serial number, if not a random one.
     pub serial: Option<String>,
     /// The vendor in INQUIRY, if not the personality's.
@@ -116,96 +113,50 @@ impl Drive {
         let (capacity, format) = options.medium()?;
         let state = options.state(format)?;
         let room = format.blocks_in(capacity) * u64::from(format.block_length);
-        let source = options.from.as_deref().map(|from| Source::open(from, room)).transpose()?;
+        let import =
+            options.from.as_deref().map(|from| Import { from, format: options.from_format, room });
         write_new(path, |file| {
+            let source = import.map(|import| import.open()).transpose()?;
             let contents = Contents { state: Some(state.to_bytes()), flash: None };
             let image = Image::create(file, path, capacity, format, contents)?;
             let Some(source) = source else { return Ok(()) };
             let mut flash = Flash::new(options.model.flash(capacity), state.identity.seed());
-            source.copy(&image, &mut flash, progress)?;
+            copy(source, &image, &mut flash, progress)?;
             image.save(Contents { state: None, flash: Some(Box::new(flash.changes())) }).at(path)
         })
     }
 }
 
-/// A raw disk image to import.
-struct Source<'a> {
-    path: &'a Path,
-    file: File,
-    len: u64,
-}
-
-impl<'a> Source<'a> {
-    fn open(path: &'a Path, room: u64) -> Result<Self> {
-        let kind = path.metadata().at(path)?.file_type();
-        if !kind.is_file() && !std::os::unix::fs::FileTypeExt::is_block_device(&kind) {
-            refuse!("{path:?} is neither a file nor a block device");
-        }
-        let mut file = File::open(path).at(path)?;
-        let len = file.seek(io::SeekFrom::End(0)).at(path)?;
-        let mut magic = [0; 8];
-        file.read_exact_at(&mut magic[..size(len).min(8)], 0).at(path)?;
-        let containers: [(&[u8], &str); 3] =
-            [(b"QFI\xfb", "qcow2"), (b"KDMV", "vmdk"), (b"vhdxfile", "vhdx")];
-        if let Some((_, name)) = containers.iter().find(|(start, _)| magic.starts_with(start)) {
-            let raw = path.with_added_extension("raw");
-            refuse!(
-                "{path:?} is a {name} image; convert it first: qemu-img convert -f {name} -O raw {path:?} {raw:?}"
-            );
-        } else if &magic == crate::image::layout::MAGIC {
-            refuse!(
-                "{path:?} is a sassd image; copy it with cp --sparse=always, or export it first"
-            );
-        } else if len > room {
-            refuse!(
-                "{path:?} has {len} bytes, and the drive only {room}; choose a larger capacity"
-            );
-        }
-        Ok(Self { path, file, len })
-    }
-
-    /// Where the next data from `offset` on starts.
-    fn next_data(&self, offset: u64) -> Result<u64> {
-        match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
-            Err(Errno::NXIO) => Ok(self.len),
-            Err(Errno::INVAL) => Ok(offset),
-            found => found.at(self.path),
-        }
-    }
-
-    fn copy(&self, image: &Image, flash: &mut Flash, progress: Progress) -> Result<()> {
-        let blocks = image.blocks(Wait::Allowed).at(image.path())?;
-        let format = blocks.format();
-        let (block_len, mut offset) = (format.block_len(), self.next_data(0)?);
-        let mut data = vec![0; size(BLOCKS_PER_READ) * block_len];
-        while offset < self.len {
-            let first = offset / block_len as u64;
-            let start = first * block_len as u64;
-            let len = data.len().min(size(self.len - start));
-            data[len..].fill(0);
-            self.file.read_exact_at(&mut data[..len], start).at(self.path)?;
-            for run in nonzero_runs(&data, 4096usize.div_ceil(block_len) * block_len) {
-                let extent = Extent::new(
-                    first + (run.start / block_len) as u64,
-                    (run.end.min(len) - run.start).div_ceil(block_len) as u64,
-                );
-                let fill = |lba: u64, record: &mut [u8]| {
-                    let (block, tuple) = record.split_at_mut(block_len);
-                    block.copy_from_slice(&data[size(lba - first) * block_len..][..block_len]);
-                    if format.is_protected() {
-                        tuple.copy_from_slice(
-                            &Tuple::generate(format.protection, lba, protection::guard(block))
-                                .to_bytes(),
-                        );
-                    }
-                    Ok(())
-                };
-                blocks.write(extent, fill).at(image.path())?;
-                flash.write(extent.lba * block_len as u64..extent.end() * block_len as u64);
-            }
-            offset = self.next_data(start + len as u64)?;
-            progress(offset, self.len);
+/// Writes what is not zeros in `source` to the same place on the drive.
+fn copy(source: Source, image: &Image, flash: &mut Flash, progress: Progress) -> Result<()> {
+    let blocks = image.blocks(Wait::Allowed).at(image.path())?;
+    let format = blocks.format();
+    let block_len = format.block_len();
+    let mut store = |offset: u64, data: &[u8]| {
+        for run in nonzero_runs(data, 4096usize.next_multiple_of(block_len)) {
+            let first = (offset + run.start as u64) / block_len as u64;
+            let extent = Extent::new(first, run.len().div_ceil(block_len) as u64);
+            let fill = |lba: u64, record: &mut [u8]| {
+                let rest = &data[run.start + size(lba - first) * block_len..run.end];
+                fill_record(format, lba, rest, record);
+                Ok(())
+            };
+            blocks.write(extent, fill).at(image.path())?;
+            flash.write(extent.lba * block_len as u64..extent.end() * block_len as u64);
         }
         Ok(())
+    };
+    source.copy(block_len, &mut store, progress)
+}
+
+/// Makes a record of the first block in `data`, which may end before the block does.
+fn fill_record(format: Format, lba: u64, data: &[u8], record: &mut [u8]) {
+    let (block, tuple) = record.split_at_mut(format.block_len());
+    let len = data.len().min(block.len());
+    block[..len].copy_from_slice(&data[..len]);
+    block[len..].fill(0);
+    if format.is_protected() {
+        let guard = protection::guard(block);
+        tuple.copy_from_slice(&Tuple::generate(format.protection, lba, guard).to_bytes());
     }
 }

@@ -1,10 +1,22 @@
 //! Other programs' disk images: raw data, compressed streams and the containers of VMs.
 
+mod bytes;
+mod compression;
+mod footer;
+mod input;
+mod kind;
 mod output;
 mod qcow2_writer;
+mod source;
+mod stream;
+
+use std::path::Path;
 
 pub use output::Output;
 pub use qcow2_writer::write_qcow2;
+pub use source::{Import, Source, SourceFormat};
+
+const BLOCKS_PER_READ: usize = 2048;
 
 /// What kind of file an export is.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -15,13 +27,13 @@ pub enum ExportFormat {
     Qcow2,
 }
 
-/// Hears how many bytes of how many are done.
+/// Hears how many bytes of how many are done. A total of 0 is one that nobody knows.
 pub type Progress<'a> = &'a dyn Fn(u64, u64);
 
 /// Takes a piece of a disk, and the offset where it belongs. Pieces come in ascending order.
 pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
 
 /// Whether a name stands for standard input or output.
-fn is_standard(path: &std::path::Path) -> bool {
+fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }

@@ -1,6 +1,7 @@
 //! `create --from` and `export` against other programs' files, which those programs make and judge.
 
 mod export;
+mod streams;
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -53,4 +54,32 @@ fn refused(lab: &Lab, script: &str, words: &[&str]) {
     assert_eq!((status.code(), error.lines().count()), (Some(1), 1), "{script}\n{error}");
     assert!(words.iter().all(|word| error.contains(word)), "{script}\n{error}");
     assert_eq!(listing(lab), before, "{script}");
+}
+
+/// Makes the drive that `imports` and `not_imported` judge.
+const CREATE: &str = "sassd create new.sassd --capacity 8M";
+
+/// Expects a script that makes `new.sassd` to put this raw file on it, and zeros after that.
+#[track_caller]
+fn imports(lab: &Lab, script: &str, raw: &str) {
+    let before = listing(lab);
+    sh(lab, script);
+    let found = lab.run("export new.sassd -").stdout;
+    let mut wanted = fs::read(lab.path(raw)).unwrap();
+    wanted.resize(found.len().max(wanted.len()), 0);
+    assert!(found == wanted, "{script}");
+    fs::remove_file(lab.path("new.sassd")).unwrap();
+    assert_eq!(listing(lab), before, "{script}");
+}
+
+/// The same, for a file that is named and for one that comes through a pipe.
+#[track_caller]
+fn imports_both_ways(lab: &Lab, file: &str, raw: &str) {
+    imports(lab, &format!("{CREATE} --from {file}"), raw);
+    imports(lab, &format!("cat {file} | {CREATE} --from -"), raw);
+}
+
+#[track_caller]
+fn not_imported(lab: &Lab, from: &str, words: &[&str]) {
+    refused(lab, &format!("{CREATE} --from {from}"), words);
 }

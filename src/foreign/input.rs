@@ -1,0 +1,79 @@
+//! An open file or block device, which can be read at any place.
+
+use std::fs::{File, FileType};
+use std::io::{Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+
+use super::bytes::read_at;
+use super::footer::{FOOTER, Footer};
+use super::kind::{HEAD, Kind, recognise};
+use super::{BLOCKS_PER_READ, Progress, Take};
+use crate::error::{AtPath, Result};
+use crate::scsi::field::size;
+
+pub struct Input {
+    /// What errors call it.
+    pub name: PathBuf,
+    pub file: File,
+    pub len: u64,
+}
+
+pub fn can_seek(kind: FileType) -> bool {
+    kind.is_file() || kind.is_block_device()
+}
+
+impl Input {
+    pub fn new(name: &Path, mut file: File) -> Result<Self> {
+        // A block device has no length in its metadata.
+        let len = file.seek(SeekFrom::End(0)).at(name)?;
+        file.rewind().at(name)?;
+        Ok(Self { name: name.to_owned(), file, len })
+    }
+
+    /// The `len` bytes at `offset`, or as many as there are.
+    pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        read_at(&self.file, offset, len.min(size(self.len.saturating_sub(offset)))).at(&self.name)
+    }
+
+    /// What it is. A fixed VHD counts as raw, and loses its footer.
+    pub fn identify(&mut self) -> Result<Kind> {
+        let tail = self.read(self.len.saturating_sub(FOOTER as u64), FOOTER)?;
+        Ok(match (Footer::of(&tail, self.len), recognise(&self.read(0, HEAD)?)) {
+            // Its first bytes are a guest's, and prove nothing.
+            (Footer::FixedVhd, _) => {
+                self.len -= FOOTER as u64;
+                Kind::Raw
+            }
+            (Footer::Unreadable(what, cure), Kind::Raw) => Kind::Unreadable(what, cure),
+            (_, kind) => kind,
+        })
+    }
+
+    /// Gives `take` all but the holes, in pieces that start at a block.
+    pub fn copy(&self, block_len: usize, take: Take, progress: Progress) -> Result<()> {
+        let mut buffer = vec![0; BLOCKS_PER_READ * block_len];
+        let mut offset = self.next_data(0)?;
+        while offset < self.len {
+            let start = offset - offset % block_len as u64;
+            let data = &mut buffer[..size(self.len - start).min(BLOCKS_PER_READ * block_len)];
+            self.file.read_exact_at(data, start).at(&self.name)?;
+            let end = start + data.len() as u64;
+            take(start, data)?;
+            offset = self.next_data(end)?;
+            progress(offset.min(self.len), self.len);
+        }
+        Ok(())
+    }
+
+    /// Where the next data from `offset` on starts.
+    fn next_data(&self, offset: u64) -> Result<u64> {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => Ok(self.len),
+            Err(Errno::INVAL) => Ok(offset),
+            found => found.at(&self.name),
+        }
+    }
+}

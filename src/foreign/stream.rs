@@ -1,0 +1,149 @@
+//! Bytes that come once and in order: a pipe, or what a decoder gives.
+
+use std::fs::File;
+use std::io::{self, Cursor, Read, Seek};
+use std::path::{Path, PathBuf};
+
+use super::compression::Compression;
+use super::footer::{FOOTER, Footer};
+use super::input::Input;
+use super::kind::{HEAD, Kind, recognise};
+use super::{BLOCKS_PER_READ, Progress, Take};
+use crate::error::{AtPath, Error, Result, refuse};
+
+/// More than anybody nests, and an end to a file that unpacks to itself.
+const MOST_COMPRESSIONS: usize = 4;
+
+pub struct Stream {
+    name: PathBuf,
+    reader: Box<dyn Read>,
+    /// What has been taken off, from the outside in.
+    compressions: Vec<Compression>,
+    /// The file under the decoders, and its length. Its position is the only measure of progress.
+    gauge: Option<(File, u64)>,
+}
+
+/// How much a stream may hold, and what to say if it has more.
+pub struct Limit {
+    pub bytes: u64,
+    pub complaint: String,
+}
+
+impl Stream {
+    /// Refuses an empty pipe, which is what a failed download leaves.
+    pub fn from_pipe(name: &Path, pipe: File) -> Result<Self> {
+        let mut stream = Self::new(name, pipe, None);
+        if stream.peek(1)?.is_empty() {
+            refuse!("{name:?} is empty; check the command that feeds it");
+        }
+        Ok(stream)
+    }
+
+    pub fn from_file(input: Input) -> Result<Self> {
+        let gauge = (input.file.try_clone().at(&input.name)?, input.len);
+        Ok(Self::new(&input.name, input.file, Some(gauge)))
+    }
+
+    fn new(name: &Path, file: File, gauge: Option<(File, u64)>) -> Self {
+        Self { name: name.to_owned(), reader: Box::new(file), compressions: Vec::new(), gauge }
+    }
+
+    /// Takes off each compression, and says what is inside.
+    pub fn unpack(&mut self) -> Result<Kind> {
+        loop {
+            let kind = recognise(&self.peek(HEAD)?);
+            let Kind::Compressed(compression) = kind else { return Ok(kind) };
+            if self.compressions.len() == MOST_COMPRESSIONS {
+                refuse!("{} is compressed yet again; unpack it first", self.subject());
+            }
+            self.reader = compression.decoder(self.take_reader()).at(&self.name)?;
+            self.compressions.push(compression);
+        }
+    }
+
+    /// How an error about its content starts.
+    pub fn subject(&self) -> String {
+        match self.compressions[..] {
+            [] => format!("{:?}", self.name),
+            _ => format!("the {} data in {:?}", self.compression_names(), self.name),
+        }
+    }
+
+    /// Gives `take` everything, in pieces that start at a block. With `has_footer`, the last sector
+    /// is judged, and left out if it is that of a fixed VHD.
+    pub fn copy(
+        &mut self,
+        block_len: usize,
+        limit: &Limit,
+        has_footer: bool,
+        take: Take,
+        progress: Progress,
+    ) -> Result<u64> {
+        let step = BLOCKS_PER_READ * block_len;
+        let (mut offset, mut data) = (0, Vec::with_capacity(step + FOOTER));
+        loop {
+            // Only what follows a sector shows that it is not the last.
+            self.fill(&mut data, step + FOOTER)?;
+            let is_last = data.len() < step + FOOTER;
+            let len = match (is_last, has_footer) {
+                (false, _) => step,
+                (true, false) => data.len(),
+                (true, true) => self.without_footer(offset, &data)?,
+            };
+            if offset + len as u64 > limit.bytes {
+                refuse!("{} {}", self.subject(), limit.complaint);
+            }
+            take(offset, &data[..len])?;
+            offset += len as u64;
+            if is_last {
+                return Ok(offset);
+            }
+            data.drain(..len);
+            self.report(offset, progress);
+        }
+    }
+
+    fn without_footer(&self, offset: u64, last: &[u8]) -> Result<usize> {
+        match Footer::of(last, offset + last.len() as u64) {
+            Footer::None => Ok(last.len()),
+            Footer::FixedVhd => Ok(last.len() - FOOTER),
+            Footer::Unreadable(what, cure) => refuse!("{} is {what}; {cure}", self.subject()),
+        }
+    }
+
+    fn report(&mut self, done: u64, progress: Progress) {
+        match &mut self.gauge {
+            Some((file, len)) => progress(file.stream_position().unwrap_or(0), *len),
+            None => progress(done, 0),
+        }
+    }
+
+    /// The next `len` bytes, which will be read again.
+    fn peek(&mut self, len: usize) -> Result<Vec<u8>> {
+        let mut head = Vec::new();
+        self.fill(&mut head, len)?;
+        self.reader = Box::new(Cursor::new(head.clone()).chain(self.take_reader()));
+        Ok(head)
+    }
+
+    fn take_reader(&mut self) -> Box<dyn Read> {
+        std::mem::replace(&mut self.reader, Box::new(io::empty()))
+    }
+
+    /// Reads until `data` has `len` bytes, or the stream ends.
+    fn fill(&mut self, data: &mut Vec<u8>, len: usize) -> Result<()> {
+        match self.reader.by_ref().take((len - data.len()) as u64).read_to_end(data) {
+            // What does not come from the host comes from a decoder.
+            Err(error) if error.raw_os_error().is_none() => Err(Error::Refused(format!(
+                "{} is cut short or damaged ({error}); copy it again, or give --from-format raw if it is a raw disk",
+                self.subject()
+            ))),
+            result => result.map(drop).at(&self.name),
+        }
+    }
+
+    fn compression_names(&self) -> String {
+        let names: Vec<_> = self.compressions.iter().map(|it| it.name()).collect();
+        names.join(" and ")
+    }
+}
