@@ -64,13 +64,16 @@ pub struct Create {
     /// The protection type; 3 needs personality standard
     #[arg(long, value_name = "TYPE", default_value = "0", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
     protection: Protection,
-    /// Copy a disk image onto the drive, or - for standard input: raw or a fixed VHD, perhaps under
-    /// gzip, xz, zstd or bzip2
+    /// Copy a disk image onto the drive, or - for standard input: raw, qcow2, VMDK, VDI, VHD or VHDX,
+    /// perhaps under gzip, xz, zstd or bzip2
     #[arg(long, value_name = "FILE")]
     from: Option<PathBuf>,
     /// How to read that image
     #[arg(long, value_name = "FORMAT", value_enum, default_value = "auto", requires = "from")]
     from_format: SourceFormat,
+    /// Let that image use this backing, data or extent file, or any in this folder; may be repeated
+    #[arg(long, value_name = "PATH", requires = "from")]
+    allow: Vec<PathBuf>,
     /// The serial number, up to 8 characters [default: random]
     #[arg(long, value_name = "S")]
     serial: Option<String>,
@@ -96,6 +99,7 @@ impl Create {
             protection: self.protection,
             from: self.from,
             from_format: self.from_format,
+            allow: self.allow,
             serial: self.serial,
             vendor: self.vendor,
             product: self.product,

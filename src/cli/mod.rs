@@ -38,7 +38,9 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Make a new drive
-    #[command(after_help = "Example:\n  sassd create disk.sassd --model 100 --from debian.raw")]
+    #[command(
+        after_help = "Example:\n  sassd create disk.sassd --model 100 --from debian.qcow2\n  sassd create disk.sassd --from vm/disk.vmdk --allow vm"
+    )]
     Create(copying::Create),
     /// Serve drives on vhost-user sockets, in the foreground
     #[command(after_help = "Example:\n  sassd serve disk.sassd --dir shelf --hosts 2")]

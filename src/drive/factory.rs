@@ -33,11 +33,14 @@ pub struct CreateOptions {
     pub large_physical_blocks: bool,
     /// The protection type.
     pub protection: Protection,
-    /// A disk image to copy onto it: raw or a fixed VHD, perhaps under gzip, xz, zstd or bzip2. It may
-    /// be a pipe or a block device, and `-` is standard input.
+    /// A disk image to copy onto it: raw, qcow2, VMDK, VDI, VHD or VHDX, perhaps under gzip, xz, zstd
+    /// or bzip2. It may be a pipe or a block device, and `-` is standard input. All but raw data and a
+    /// fixed VHD need `qemu-img` on the path.
     pub from: Option<PathBuf>,
     /// How to read `from`.
     pub from_format: SourceFormat,
+    /// The backing, data and extent files that `from` may name, or folders that hold them.
+    pub allow: Vec<PathBuf>,
     /// Its serial number, if not a random one.
     pub serial: Option<String>,
     /// The vendor in INQUIRY, if not the personality's.
@@ -113,8 +116,14 @@ impl Drive {
         let (capacity, format) = options.medium()?;
         let state = options.state(format)?;
         let room = format.blocks_in(capacity) * u64::from(format.block_length);
-        let import =
-            options.from.as_deref().map(|from| Import { from, format: options.from_format, room });
+        let import = options.from.as_deref().map(|from| Import {
+            from,
+            format: options.from_format,
+            allow: &options.allow,
+            image: path,
+            room,
+            progress,
+        });
         write_new(path, |file| {
             let source = import.map(|import| import.open()).transpose()?;
             let contents = Contents { state: Some(state.to_bytes()), flash: None };

@@ -1,9 +1,12 @@
 //! Reading headers that may be cut short anywhere. What is missing reads as zeros, as it does to QEMU.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 /// The little-endian field in bytes `at`.
 pub fn little(bytes: &[u8], at: RangeInclusive<usize>) -> u64 {
@@ -12,6 +15,10 @@ pub fn little(bytes: &[u8], at: RangeInclusive<usize>) -> u64 {
 
 pub fn has(bytes: &[u8], at: usize, magic: &[u8]) -> bool {
     bytes.get(at..).is_some_and(|rest| rest.starts_with(magic))
+}
+
+pub fn path_of(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
 }
 
 /// The `len` bytes at `offset`, or as many as there are.

@@ -2,16 +2,18 @@
 
 use std::fs::{File, FileType};
 use std::io::{Seek, SeekFrom};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
 use super::bytes::read_at;
 use super::footer::{FOOTER, Footer};
 use super::kind::{HEAD, Kind, recognise};
-use super::{BLOCKS_PER_READ, Progress, Take};
-use crate::error::{AtPath, Result};
+use super::{BLOCKS_PER_READ, Progress, Take, folder_of};
+use crate::error::{AtPath, Result, refuse};
 use crate::scsi::field::size;
 
 pub struct Input {
@@ -19,6 +21,8 @@ pub struct Input {
     pub name: PathBuf,
     pub file: File,
     pub len: u64,
+    /// Whether it is ours, and may be destroyed as it is read.
+    temporary: bool,
 }
 
 pub fn can_seek(kind: FileType) -> bool {
@@ -30,7 +34,32 @@ impl Input {
         // A block device has no length in its metadata.
         let len = file.seek(SeekFrom::End(0)).at(name)?;
         file.rewind().at(name)?;
-        Ok(Self { name: name.to_owned(), file, len })
+        Ok(Self { name: name.to_owned(), file, len, temporary: false })
+    }
+
+    /// An empty file in the folder of `image`. It has no name, and so goes with the process.
+    pub fn beside(image: &Path) -> Result<Self> {
+        let folder = folder_of(image);
+        let file = tempfile::tempfile_in(folder).at(folder)?;
+        Ok(Self { name: folder.to_owned(), file, len: 0, temporary: true })
+    }
+
+    /// The same file, measured again now that it has been written.
+    pub fn filled(self, name: &Path) -> Result<Self> {
+        Ok(Self { temporary: self.temporary, ..Self::new(name, self.file)? })
+    }
+
+    /// The name by which a process that inherits the descriptor opens this very file.
+    pub fn link(&self) -> String {
+        format!("/proc/self/fd/{}", self.file.as_raw_fd())
+    }
+
+    pub fn must_reach(&self, end: u64) -> Result<()> {
+        let Self { name, len, .. } = self;
+        if *len < end {
+            refuse!("{name:?} is cut short, with {len} bytes of {end}; copy it again");
+        }
+        Ok(())
     }
 
     /// The `len` bytes at `offset`, or as many as there are.
@@ -61,6 +90,7 @@ impl Input {
             let data = &mut buffer[..size(self.len - start).min(BLOCKS_PER_READ * block_len)];
             self.file.read_exact_at(data, start).at(&self.name)?;
             let end = start + data.len() as u64;
+            self.release(end);
             take(start, data)?;
             offset = self.next_data(end)?;
             progress(offset.min(self.len), self.len);
@@ -75,5 +105,38 @@ impl Input {
             Err(Errno::INVAL) => Ok(offset),
             found => found.at(&self.name),
         }
+    }
+
+    /// Frees a temporary file up to `end`, so that it shrinks as the image grows.
+    fn release(&self, end: u64) {
+        if self.temporary {
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            // Where the file system cannot, the space comes back at the end.
+            let _ = rustix::fs::fallocate(&self.file, punch, 0, end);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn a_temporary_file_shrinks_as_it_is_copied() {
+        let folder = tempfile::tempdir().unwrap();
+        let empty = Input::beside(&folder.path().join("disk.sassd")).unwrap();
+        empty.file.write_all_at(&vec![1; 8 << 20], 0).unwrap();
+        let input = empty.filled(folder.path()).unwrap();
+        let mut copied = 0;
+        let mut take = |_, data: &[u8]| {
+            assert!(data.iter().all(|&byte| byte == 1));
+            copied += data.len() as u64;
+            assert!(copied + input.file.metadata().unwrap().blocks() * 512 < 9 << 20);
+            Ok(())
+        };
+        input.copy(520, &mut take, &|_, _| ()).unwrap();
+        assert_eq!(copied, 8 << 20);
     }
 }

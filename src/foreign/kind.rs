@@ -29,6 +29,16 @@ pub enum Container {
 }
 
 impl Container {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Qcow2 => "qcow2",
+            Self::Vmdk => "VMDK",
+            Self::Vdi => "VDI",
+            Self::Vhd => "VHD",
+            Self::Vhdx => "VHDX",
+        }
+    }
+
     /// What QEMU calls it.
     pub fn driver(self) -> &'static str {
         match self {

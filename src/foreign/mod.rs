@@ -1,14 +1,19 @@
 //! Other programs' disk images: raw data, compressed streams and the containers of VMs.
 
+mod allowed;
 mod bytes;
+mod chain;
 mod compression;
 mod footer;
+mod headers;
 mod input;
 mod kind;
 mod output;
 mod qcow2_writer;
+mod qemu_img;
 mod source;
 mod stream;
+mod vmdk;
 
 use std::path::Path;
 
@@ -36,4 +41,8 @@ pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
 /// Whether a name stands for standard input or output.
 fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
 }

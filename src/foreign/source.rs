@@ -3,14 +3,20 @@
 use std::fs::File;
 use std::io::{self, IsTerminal, Seek};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileTypeExt;
-use std::path::Path;
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::{Path, PathBuf};
 
+use super::allowed::Allowed;
+use super::chain::Chain;
 use super::input::{Input, can_seek};
-use super::kind::Kind;
+use super::kind::{Container, Kind};
 use super::stream::{Limit, Stream};
-use super::{Progress, Take, is_standard};
+use super::{Progress, Take, folder_of, is_standard, qemu_img};
 use crate::error::{AtPath, Error, Result, refuse};
+use crate::image::nonzero_runs;
+
+/// What a container of a small disk may take for its tables and its padding.
+const CONTAINER_OVERHEAD: u64 = 64 << 20;
 
 /// How to read the disk image that a new drive is made from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -27,8 +33,13 @@ pub enum SourceFormat {
 pub struct Import<'a> {
     pub from: &'a Path,
     pub format: SourceFormat,
+    /// The files, and folders of files, that a container may name.
+    pub allow: &'a [PathBuf],
+    /// The image that is being made. Temporary files go beside it.
+    pub image: &'a Path,
     /// How many bytes the drive has.
     pub room: u64,
+    pub progress: Progress<'a>,
 }
 
 /// The raw data of a disk.
@@ -45,10 +56,11 @@ enum Data {
 
 impl Import<'_> {
     pub fn open(&self) -> Result<Source> {
+        let allowed = Allowed::new(self.allow)?;
         let data = match (self.open_bytes()?, self.format) {
             (data, SourceFormat::Raw) => data,
-            (Data::File(input), SourceFormat::Auto) => self.decode_file(input)?,
-            (Data::Stream(stream), SourceFormat::Auto) => self.decode_stream(stream)?,
+            (Data::File(input), SourceFormat::Auto) => self.decode_file(input, &allowed)?,
+            (Data::Stream(stream), SourceFormat::Auto) => self.decode_stream(stream, &allowed)?,
         };
         if let Data::File(input) = &data {
             self.check_room(input.len)?;
@@ -85,34 +97,71 @@ impl Import<'_> {
         io::stdin().as_fd().try_clone_to_owned().map(File::from).at(name)
     }
 
-    fn decode_file(&self, mut input: Input) -> Result<Data> {
+    fn decode_file(&self, mut input: Input, allowed: &Allowed) -> Result<Data> {
+        let subject = format!("{:?}", self.name());
         match input.identify()? {
             Kind::Raw => Ok(Data::File(input)),
-            Kind::Compressed(_) => self.decode_stream(Stream::from_file(input)?),
+            Kind::Compressed(_) => self.decode_stream(Stream::from_file(input)?, allowed),
             Kind::Container(container) => {
-                refuse!("{:?} is a {} image; convert it first", self.name(), container.driver())
+                qemu_img::require(&subject, container)?;
+                self.convert(input, container, allowed).map(Data::File)
             }
-            Kind::Unreadable(what, cure) => {
-                Err(unreadable(&format!("{:?}", self.name()), what, cure))
-            }
+            Kind::Unreadable(what, cure) => Err(unreadable(&subject, what, cure)),
         }
     }
 
-    fn decode_stream(&self, mut stream: Stream) -> Result<Data> {
+    fn decode_stream(&self, mut stream: Stream, allowed: &Allowed) -> Result<Data> {
         match stream.unpack()? {
             Kind::Raw | Kind::Compressed(_) => Ok(Data::Stream(stream)),
             Kind::Container(container) => {
-                refuse!("{} is a {} image; convert it first", stream.subject(), container.driver())
+                qemu_img::require(&stream.subject(), container)?;
+                self.decode_file(self.spool(stream)?, allowed)
             }
             Kind::Unreadable(what, cure) => Err(unreadable(&stream.subject(), what, cure)),
         }
+    }
+
+    /// Puts a container into a temporary file, since it cannot be read in order.
+    fn spool(&self, mut stream: Stream) -> Result<Input> {
+        let spool = Input::beside(self.image)?;
+        // Snapshots make a container larger than its disk, but a stream must end somewhere.
+        let bytes = self.room.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
+        let complaint = format!(
+            "is far longer than the drive's {} bytes; choose a larger capacity, or unpack it to a file first",
+            self.room
+        );
+        let mut write = |offset: u64, data: &[u8]| {
+            let mut runs = nonzero_runs(data, 4096).into_iter();
+            runs.try_for_each(|run| {
+                spool.file.write_all_at(&data[run.clone()], offset + run.start as u64)
+            })
+            .at(&spool.name)
+        };
+        let len =
+            stream.copy(512, &Limit { bytes, complaint }, false, &mut write, self.progress)?;
+        spool.file.set_len(len).at(&spool.name)?;
+        spool.filled(self.name())
+    }
+
+    /// Makes a temporary raw file of a container.
+    fn convert(&self, input: Input, container: Container, allowed: &Allowed) -> Result<Input> {
+        let (name, raw) = (self.name(), Input::beside(self.image)?);
+        // A pipe lies in no folder that means anything.
+        let is_named = !is_standard(self.from) && self.from.is_file();
+        let folder = if is_named { folder_of(self.from) } else { Path::new(".") };
+        let chain = Chain::open(input, container, folder, allowed)?;
+        let len = qemu_img::disk_len(&chain, name)?;
+        self.check_room(len)?;
+        qemu_img::check(&chain)?;
+        qemu_img::convert(&chain, name, len, &raw, self.progress)?;
+        raw.filled(folder_of(self.image))
     }
 
     fn check_room(&self, len: u64) -> Result<()> {
         let (name, room) = (self.name(), self.room);
         if len > room {
             refuse!(
-                "{name:?} has {len} bytes, and the drive only {room}; choose a larger capacity"
+                "{name:?} holds a disk of {len} bytes, and the drive has only {room}; choose a larger capacity"
             );
         }
         Ok(())

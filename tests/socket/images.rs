@@ -47,7 +47,7 @@ fn create_refuses_what_makes_no_sense_and_leaves_no_file() {
         (1, "--protection 3", "protection type 3"),
         (1, "--serial 123456789", "serial number"),
         (1, "--vendor é", "printable ASCII"),
-        (1, "--from vm.qcow2", "is a qcow2 image"),
+        (1, "--from vm.qcow2", r#"qemu-img cannot convert "vm.qcow2""#),
         (1, "--from large.raw --capacity 2M", "larger capacity"),
         (1, "--from missing.raw", "missing.raw"),
     ] {

@@ -1,5 +1,7 @@
 //! `create --from` and `export` against other programs' files, which those programs make and judge.
 
+mod chains;
+mod containers;
 mod export;
 mod streams;
 

@@ -1,0 +1,180 @@
+//! A container with every file that it needs, each one allowed and open.
+//!
+//! qemu-img never gets to follow a name. It is told the format, the file, the data file and the
+//! backing file of each layer, all as descriptors of ours, and reads a VMDK descriptor only as
+//! rewritten here. Where it would read a header differently, it still opens nothing else.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use serde_json::{Value, json};
+
+use super::allowed::Allowed;
+use super::headers::{Qcow2, check_vdi, check_vhd, check_vhdx};
+use super::input::Input;
+use super::kind::{Container, HEAD, Kind, recognise};
+use super::vmdk::Descriptor;
+use crate::error::{AtPath, Result, refuse};
+
+const MOST_LAYERS: usize = 200;
+
+pub struct Chain {
+    /// From the top down to the last backing file.
+    pub layers: Vec<Layer>,
+    pub files: Vec<Input>,
+}
+
+pub struct Layer {
+    pub name: PathBuf,
+    /// None for raw.
+    pub container: Option<Container>,
+    /// QEMU's options for this layer with nothing under it.
+    pub options: Value,
+}
+
+/// The backing file that a layer names, and its format if the layer says.
+struct Backing {
+    name: PathBuf,
+    format: Option<String>,
+}
+
+impl Chain {
+    /// Names in `top` start from `folder`, and those in any other file from that file's folder.
+    pub fn open(
+        top: Input,
+        container: Container,
+        folder: &Path,
+        allowed: &Allowed,
+    ) -> Result<Self> {
+        let mut chain = Self { layers: Vec::new(), files: Vec::new() };
+        let (mut input, mut container, mut folder) = (top, Some(container), folder.to_owned());
+        let mut seen = Vec::new();
+        loop {
+            let (name, metadata) = (input.name.clone(), input.file.metadata().at(&input.name)?);
+            if seen.contains(&(metadata.dev(), metadata.ino())) {
+                refuse!("{name:?} is its own backing file; mend the chain with qemu-img rebase -u");
+            } else if seen.len() == MOST_LAYERS {
+                refuse!(
+                    "{name:?} lies under {MOST_LAYERS} layers; merge them with qemu-img convert"
+                );
+            }
+            seen.push((metadata.dev(), metadata.ino()));
+            let open = |role: &str, file: &Path| allowed.open(&name, role, &folder.join(file));
+            let Some(backing) = chain.add(input, container, &open)? else { return Ok(chain) };
+            input = open("backing file", &backing.name)?;
+            container = backing.container(&input)?;
+            folder = input.name.parent().unwrap_or(&folder).to_owned();
+        }
+    }
+
+    /// QEMU's options for the whole disk.
+    pub fn options(&self) -> Value {
+        self.layers.iter().rfold(Value::Null, |below, layer| {
+            let mut options = layer.options.clone();
+            options["backing"] = below;
+            options
+        })
+    }
+
+    fn add(
+        &mut self,
+        mut input: Input,
+        container: Option<Container>,
+        open: Open,
+    ) -> Result<Option<Backing>> {
+        let driver = container.map_or("raw", Container::driver);
+        let (mut options, mut backing) = (json!({ "driver": driver, "backing": null }), None);
+        match container {
+            None => {}
+            Some(Container::Qcow2) => {
+                let header = Qcow2::read(&input)?;
+                if let Some(file) = header.data_file {
+                    options["data-file"] = self.hold(open("data file", &file)?)?;
+                }
+                backing =
+                    header.backing.map(|name| Backing { name, format: header.backing_format });
+            }
+            Some(Container::Vmdk) => {
+                let descriptor = Descriptor::read(&input)?;
+                input = self.with_extents(input, &descriptor, open)?;
+                backing = descriptor.parent.map(|name| Backing { name, format: None });
+            }
+            Some(Container::Vdi) => check_vdi(&input)?,
+            Some(Container::Vhd) => {
+                check_vhd(&input)?;
+                // The geometry, which QEMU believes of some writers, can end before the data does.
+                options["force_size_calc"] = "current_size".into();
+            }
+            Some(Container::Vhdx) => check_vhdx(&input)?,
+        }
+        let name = input.name.clone();
+        options["file"] = self.hold(input)?;
+        self.layers.push(Layer { name, container, options });
+        Ok(backing)
+    }
+
+    /// Opens the extents of a VMDK, and returns the file that qemu-img is to start from.
+    fn with_extents(&mut self, input: Input, descriptor: &Descriptor, open: Open) -> Result<Input> {
+        let Some(extents) = &descriptor.extents else { return Ok(input) };
+        let mut lines = String::new();
+        for extent in extents {
+            let file = match &extent.file {
+                Some(file) => open("extent", file)?,
+                None => in_memory(&input.name, "", extent.len())?,
+            };
+            lines += &extent.line(&file, &file.link())?;
+            self.files.push(file);
+        }
+        let text = descriptor.rewrite(&lines);
+        in_memory(&input.name, &text, text.len() as u64)
+    }
+
+    /// Keeps a file open, and gives QEMU's options for it.
+    fn hold(&mut self, input: Input) -> Result<Value> {
+        let is_device = input.file.metadata().at(&input.name)?.file_type().is_block_device();
+        let driver = if is_device { "host_device" } else { "file" };
+        let options = json!({ "driver": driver, "filename": input.link() });
+        self.files.push(input);
+        Ok(options)
+    }
+}
+
+/// Opens a file that a layer names, given its role.
+type Open<'a> = &'a dyn Fn(&str, &Path) -> Result<Input>;
+
+/// A file of `len` bytes: `text`, and then zeros.
+fn in_memory(name: &Path, text: &str, len: u64) -> Result<Input> {
+    let mut file = File::from(memfd_create("vmdk", MemfdFlags::CLOEXEC).at(name)?);
+    file.write_all(text.as_bytes()).and_then(|()| file.set_len(len)).at(name)?;
+    Input::new(name, file)
+}
+
+impl Backing {
+    /// What is declared raw stays raw: a guest may have written any header there.
+    fn container(&self, input: &Input) -> Result<Option<Container>> {
+        let name = &input.name;
+        let found = recognise(&input.read(0, HEAD)?);
+        let declared = self.format.as_deref();
+        match (declared, found) {
+            (Some("raw"), _) | (None, Kind::Raw) => Ok(None),
+            // A fixed VHD starts as its disk does.
+            (Some("vpc"), _) => Ok(Some(Container::Vhd)),
+            (_, Kind::Container(it)) if declared.is_none_or(|format| format == it.driver()) => {
+                Ok(Some(it))
+            }
+            (_, Kind::Unreadable(what, _)) => refuse!(
+                "the backing file {name:?} is {what}; merge the chain with qemu-img convert, and import the result"
+            ),
+            (_, Kind::Compressed(it)) => {
+                refuse!("the backing file {name:?} is compressed with {}; unpack it", it.name())
+            }
+            (_, _) => refuse!(
+                "the backing file {name:?} is not in the format {:?} that is declared for it; mend the chain with qemu-img rebase -u",
+                declared.unwrap_or_default()
+            ),
+        }
+    }
+}

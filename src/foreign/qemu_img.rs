@@ -1,0 +1,176 @@
+//! Has qemu-img read a container.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::io::{Errno, FdFlags, fcntl_setfd};
+use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
+use serde_json::Value;
+
+use super::Progress;
+use super::chain::Chain;
+use super::input::Input;
+use super::kind::Container;
+use crate::error::{AtPath, Result, refuse};
+
+const PROGRAM: &str = "qemu-img";
+
+/// Refuses `subject` if there is no qemu-img to read it.
+pub fn require(subject: &str, container: Container) -> Result<()> {
+    let mut command = Command::new(PROGRAM);
+    match command.arg("--version").stdin(Stdio::null()).output() {
+        Err(error) if error.kind() == ErrorKind::NotFound => refuse!(
+            "{subject} is a {} image, and reading that needs qemu-img; install it (package qemu-utils or qemu-img)",
+            container.name()
+        ),
+        result => result.map(drop).at(Path::new(PROGRAM)),
+    }
+}
+
+/// The size of the disk in the container.
+pub fn disk_len(chain: &Chain, name: &Path) -> Result<u64> {
+    let arguments = ["measure", "-O", "raw", "--output=json"];
+    let mut report = Vec::new();
+    let run = Run { name, options: &chain.options(), files: chain.files.iter().collect() };
+    run.must_succeed(&arguments, None, &mut |text| report.extend(text))?;
+    let report: Value = serde_json::from_slice(&report).unwrap_or_default();
+    match report["fully-allocated"].as_u64() {
+        Some(len) => Ok(len),
+        None => refuse!("qemu-img measure gives no size for {name:?}"),
+    }
+}
+
+/// Converting alone would make zeros of what a qcow2 or a VMDK has lost at its end.
+pub fn check(chain: &Chain) -> Result<()> {
+    const SOUND_OR_LEAKING: [Option<i32>; 2] = [Some(0), Some(3)];
+    for layer in &chain.layers {
+        let cure = match layer.container {
+            Some(Container::Qcow2) => {
+                "copy it again, or have qemu-img check -r all save what is left"
+            }
+            Some(Container::Vmdk) => "copy it again",
+            _ => continue,
+        };
+        let (name, options) = (&layer.name, &layer.options);
+        let run = Run { name, options, files: chain.files.iter().collect() };
+        let (status, complaint) = run.finish(&["check", "-q"], None, &mut |_| ())?;
+        if !SOUND_OR_LEAKING.contains(&status.code()) {
+            refuse!("{name:?} is cut short or damaged ({complaint}); {cure}");
+        }
+    }
+    Ok(())
+}
+
+/// Writes the disk, of `len` bytes, to `raw`, with holes for its zeros.
+pub fn convert(
+    chain: &Chain,
+    name: &Path,
+    len: u64,
+    raw: &Input,
+    progress: Progress,
+) -> Result<()> {
+    let files = chain.files.iter().chain([raw]).collect();
+    let run = Run { name, options: &chain.options(), files };
+    run.must_succeed(&["convert", "-p", "-O", "raw"], Some(raw), &mut |text| {
+        // It looks like "(12.34/100%)".
+        let text = String::from_utf8_lossy(text);
+        let percent = text.split(['(', '.']).nth(1).and_then(|it| it.parse::<u8>().ok());
+        percent.inspect(|&percent| progress(len / 100 * u64::from(percent), len));
+    })
+}
+
+/// One run of qemu-img on the image that `options` describe.
+struct Run<'a> {
+    name: &'a Path,
+    options: &'a Value,
+    files: Vec<&'a Input>,
+}
+
+/// Hears standard output, up to each carriage return.
+type Hear<'a> = &'a mut dyn FnMut(&[u8]);
+
+impl Run<'_> {
+    fn must_succeed(&self, arguments: &[&str], target: Option<&Input>, hear: Hear) -> Result<()> {
+        let (status, complaint) = self.finish(arguments, target, hear)?;
+        if !status.success() {
+            refuse!("qemu-img cannot convert {:?}: {complaint}", self.name);
+        }
+        Ok(())
+    }
+
+    fn finish(
+        &self,
+        arguments: &[&str],
+        target: Option<&Input>,
+        hear: Hear,
+    ) -> Result<(ExitStatus, String)> {
+        let mut command = Command::new(PROGRAM);
+        command.args(arguments).args(["-f", self.options["driver"].as_str().unwrap_or("raw")]);
+        command.arg(self.image()).args(target.map(Input::link));
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        self.tie_to_us(&mut command);
+        let ended = command.spawn().and_then(|child| listen(child, hear));
+        let (status, errors) = ended.at(Path::new(PROGRAM))?;
+        Ok((status, self.one_line(&errors).unwrap_or(status.to_string())))
+    }
+
+    fn image(&self) -> String {
+        format!("json:{}", self.options)
+    }
+
+    /// Lets the child inherit the files, and ends it when this thread ends.
+    fn tie_to_us(&self, command: &mut Command) {
+        let descriptors: Vec<_> = self.files.iter().map(|input| input.file.as_raw_fd()).collect();
+        let parent = getpid();
+        let prepare = move || {
+            set_parent_process_death_signal(Some(Signal::KILL))?;
+            if getppid() != Some(parent) {
+                return Err(Errno::SRCH.into());
+            }
+            for &descriptor in &descriptors {
+                // SAFETY: `self.files` keeps it open until the command has run.
+                fcntl_setfd(unsafe { BorrowedFd::borrow_raw(descriptor) }, FdFlags::empty())?;
+            }
+            Ok(())
+        };
+        // SAFETY: the closure only makes system calls; it takes no lock and allocates nothing.
+        unsafe { command.pre_exec(prepare) };
+    }
+
+    /// The first complaint with the hints that follow it, in the names that the user knows.
+    fn one_line(&self, errors: &str) -> Option<String> {
+        let mut text = errors.replace(&self.image(), &self.name.to_string_lossy());
+        // Descriptor 31 must not be taken for descriptor 3.
+        let mut files = self.files.clone();
+        files.sort_by_key(|input| std::cmp::Reverse(input.file.as_raw_fd()));
+        for input in files {
+            text = text.replace(&input.link(), &input.name.to_string_lossy());
+        }
+        let mut lines = text.lines().filter(|line| !line.is_empty());
+        let first = lines.next()?.trim_start_matches("qemu-img: ");
+        let hints =
+            lines.take_while(|line| !line.starts_with("qemu-img: ") && !line.starts_with("ERROR"));
+        Some([first].into_iter().chain(hints.take(3)).collect::<Vec<_>>().join(" "))
+    }
+}
+
+/// Waits for the child, and returns the start of its standard error, which may have no end of lines.
+fn listen(mut child: Child, hear: Hear) -> io::Result<(ExitStatus, String)> {
+    let (Some(output), Some(mut errors)) = (child.stdout.take(), child.stderr.take()) else {
+        return Err(ErrorKind::BrokenPipe.into());
+    };
+    let mut start = Vec::new();
+    let heard = std::thread::scope(|scope| {
+        let keep = &mut start;
+        std::thread::Builder::new().spawn_scoped(scope, move || {
+            errors.by_ref().take(256 << 10).read_to_end(keep)?;
+            io::copy(&mut errors, &mut io::sink())
+        })?;
+        BufReader::new(output).split(b'\r').try_for_each(|text| text.map(|text| hear(&text)))
+    });
+    let status = child.wait();
+    heard.and(status).map(|status| (status, String::from_utf8_lossy(&start).into()))
+}

@@ -1,0 +1,200 @@
+//! Importing qcow2, VMDK, VDI, VHD and VHDX files that stand alone.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::process::Stdio;
+
+use super::{
+    CREATE, Lab, imports, imports_both_ways, lab_with_disk, listing, not_imported, refused, sh,
+    shell,
+};
+use crate::support::server::{Process, SASSD, until};
+
+const FORMATS: [&str; 5] = ["qcow2", "vmdk", "vdi", "vpc", "vhdx"];
+
+fn patch(lab: &Lab, name: &str, offset: u64, bytes: &[u8]) {
+    File::options().write(true).open(lab.path(name)).unwrap().write_all_at(bytes, offset).unwrap();
+}
+
+#[test]
+fn each_container_is_read_from_a_file_from_a_pipe_and_from_under_a_compression() {
+    let lab = lab_with_disk();
+    for format in FORMATS {
+        sh(&lab, &format!("qemu-img convert -O {format} in.raw it.raw; xz -0 <it.raw >packed"));
+        imports_both_ways(&lab, "it.raw", "in.raw");
+        imports_both_ways(&lab, "packed", "in.raw");
+    }
+}
+
+#[test]
+fn the_variants_of_each_container_are_read() {
+    let lab = lab_with_disk();
+    for variant in [
+        "qcow2 -c",
+        "qcow2 -c -o compression_type=zstd",
+        "qcow2 -o compat=0.10,cluster_size=512",
+        "qcow2 -o extended_l2=on,cluster_size=2M",
+        "qcow2 -o preallocation=metadata,lazy_refcounts=on",
+        "vmdk -o subformat=streamOptimized",
+        "vdi -o static=on",
+        "vpc -o force_size=on",
+        "vhdx -o subformat=fixed",
+    ] {
+        sh(&lab, &format!("qemu-img convert -O {variant} in.raw it"));
+        imports(&lab, &format!("{CREATE} --from it"), "in.raw");
+    }
+    imports(&lab, &format!("{CREATE} --from - --block-size 520 --protection 2 <it"), "in.raw");
+}
+
+#[test]
+fn a_block_device_is_read_like_a_file() {
+    let lab = lab_with_disk();
+    if !shell(&lab, "losetup --detach $(losetup --find --show --read-only in.raw)").status.success()
+    {
+        return eprintln!("skipped: this user may not set up a loop device");
+    }
+    sh(&lab, "qemu-img convert -O qcow2 in.raw it");
+    for file in ["in.raw", "it"] {
+        let attach = format!("device=$(losetup --find --show --read-only {file})");
+        let script =
+            format!("{attach}; trap 'losetup --detach $device' EXIT; {CREATE} --from $device");
+        imports(&lab, &script, "in.raw");
+    }
+}
+
+#[test]
+fn a_disk_that_looks_like_a_container_is_unpacked_only_once() {
+    let lab = Lab::new();
+    sh(&lab, "qemu-img create -f qcow2 inner 1M; qemu-img convert -f raw -O qcow2 inner outer");
+    imports_both_ways(&lab, "outer", "inner");
+    imports(&lab, &format!("{CREATE} --from outer --from-format raw"), "outer");
+}
+
+#[test]
+fn no_file_name_means_anything_to_qemu_img() {
+    let lab = lab_with_disk();
+    sh(&lab, "qemu-img convert -O qcow2 in.raw it");
+    for name in ["a:b", "file:it", "a,b=c", "-O", "json:{}", "two\nlines", "\"é\""] {
+        fs::copy(lab.path("it"), lab.path(name)).unwrap();
+        imports(&lab, &format!("{CREATE} --from='{name}'"), "in.raw");
+    }
+}
+
+#[test]
+fn a_container_that_is_cut_short_is_refused() {
+    let lab = lab_with_disk();
+    for variant in FORMATS.iter().chain(&["qcow2 -c", "vmdk -o subformat=streamOptimized"]) {
+        sh(&lab, &format!("qemu-img convert -O {variant} in.raw whole"));
+        let whole = fs::read(lab.path("whole")).unwrap();
+        for len in [100, 1024, whole.len() / 2, whole.len() * 3 / 4] {
+            fs::write(lab.path("cut"), &whole[..len]).unwrap();
+            not_imported(&lab, "cut", &["cut\""]);
+        }
+    }
+}
+
+#[test]
+fn a_disk_larger_than_the_drive_is_refused_before_it_is_converted() {
+    let lab = Lab::new();
+    for format in FORMATS {
+        sh(&lab, &format!("qemu-img create -f {format} large 1T"));
+        // Converting would fail in other words, at this limit on the size of files.
+        let script = format!("ulimit -f 100000; {CREATE} --from large");
+        refused(&lab, &script, &["1099", "larger capacity"]);
+    }
+    sh(&lab, "qemu-img create -f qcow2 small 1M");
+    not_imported(&lab, "<(cat small /dev/zero 2>/dev/null)", &["far longer", "larger capacity"]);
+}
+
+#[test]
+fn an_encrypted_or_differencing_container_is_refused_with_its_cure() {
+    let lab = lab_with_disk();
+    let secret = "--object secret,id=key,data=word";
+    sh(
+        &lab,
+        &format!(
+            "qemu-img create -f qcow2 {secret} -o encrypt.format=aes,encrypt.key-secret=key it 1M"
+        ),
+    );
+    not_imported(&lab, "it", &["encrypted", "decrypt"]);
+    // qemu-img makes none of these, so each gets the type or the flag that its format defines.
+    for (format, offset, byte) in [("vpc", 63, 4), ("vdi", 76, 4), ("vhdx", 0x31_0004, 2)] {
+        sh(&lab, &format!("qemu-img convert -O {format} in.raw it"));
+        patch(&lab, "it", offset, &[byte]);
+        not_imported(&lab, "it", &["differencing", "merge"]);
+        not_imported(&lab, "<(gzip <it)", &["differencing", "merge"]);
+    }
+}
+
+#[test]
+fn only_a_container_needs_qemu_img() {
+    let lab = lab_with_disk();
+    sh(&lab, "qemu-img convert -O qcow2 in.raw it; gzip -k it; xz -0 -k in.raw");
+    let create = format!("PATH=/absent '{SASSD}' create new.sassd --capacity 8M --from");
+    for from in ["it", "it.gz"] {
+        refused(&lab, &format!("{create} {from}"), &["qcow2", "needs qemu-img", "install"]);
+    }
+    imports(&lab, &format!("{create} in.raw.xz"), "in.raw");
+}
+
+#[test]
+fn a_temporary_file_that_cannot_grow_leaves_no_image() {
+    let lab = lab_with_disk();
+    sh(&lab, "qemu-img convert -O qcow2 in.raw it");
+    let create = format!("ulimit -c 0 -f 4000; TMPDIR=/absent {CREATE} --from");
+    refused(&lab, &format!("{create} it"), &["qemu-img cannot convert \"it\""]);
+    refused(&lab, &format!("{create} <(cat it /dev/urandom 2>/dev/null)"), &["File too large"]);
+    imports(&lab, &format!("TMPDIR=/absent {CREATE} --from <(cat it)"), "in.raw");
+}
+
+#[test]
+fn a_kill_while_a_container_arrives_leaves_no_file() {
+    let lab = lab_with_disk();
+    sh(&lab, "qemu-img convert -O vhdx in.raw it");
+    let before = listing(&lab);
+    let mut create = lab.command("create new.sassd --from -");
+    let mut create = Process(create.stdin(Stdio::piped()).spawn().unwrap());
+    // This is more than a pipe holds, so most of it has been stored.
+    create.0.stdin.as_mut().unwrap().write_all(&fs::read(lab.path("it")).unwrap()).unwrap();
+    drop(create);
+    assert_eq!(listing(&lab), before);
+}
+
+#[test]
+fn a_kill_while_converting_ends_qemu_img_and_leaves_no_file() {
+    let lab = lab_with_disk();
+    sh(
+        &lab,
+        r#"qemu-img convert -O qcow2 in.raw it; mkdir bin; touch pid
+           printf '#!/bin/sh\n[ $1 = convert ] && echo $$ >pid && exec sleep 100\nexec %s "$@"' \
+               "$(command -v qemu-img)" >bin/qemu-img
+           chmod +x bin/qemu-img"#,
+    );
+    let before = listing(&lab);
+    let path = format!("{}:{}", lab.path("bin").display(), std::env::var("PATH").unwrap());
+    let create =
+        Process(lab.command("create new.sassd --from it").env("PATH", path).spawn().unwrap());
+    let pid = || fs::read_to_string(lab.path("pid")).unwrap();
+    until("the conversion", || pid().ends_with('\n'));
+    drop(create);
+    // A process that has ended has no program, even before it is reaped.
+    until("its end", || fs::read_link(format!("/proc/{}/exe", pid().trim())).is_err());
+    assert_eq!(listing(&lab), before);
+}
+
+#[test]
+fn the_library_imports_as_the_program_does() {
+    let lab = lab_with_disk();
+    sh(&lab, "qemu-img create -f qcow2 -b in.raw -F raw top");
+    let mut options = sassd::CreateOptions::default();
+    options.capacity = Some(6 << 20);
+    options.from = Some(lab.path("top"));
+    let create = |name, options: &_| sassd::Drive::create(lab.path(name), options);
+    assert!(matches!(create("a.sassd", &options), Err(sassd::Error::Refused(_))));
+    options.allow.push(lab.path("in.raw"));
+    create("a.sassd", &options).unwrap();
+    options.from_format = sassd::SourceFormat::Raw;
+    create("b.sassd", &options).unwrap();
+    sh(&lab, "sassd export a.sassd - | cmp - in.raw; sassd export b.sassd b; cmp -n 65536 b top");
+}
