@@ -43,3 +43,17 @@ fn seabios_and_ovmf_boot_it_and_the_files_stay() {
     assert!(vm.process.wait().success());
     lab.ok("check disk.sassd");
 }
+
+#[test]
+fn a_drive_that_was_imported_from_a_compressed_qcow2_boots() {
+    let lab = Lab::new();
+    let mut convert = lab.program("qemu-img");
+    convert.args(["convert", "-c", "-f", "raw", "-O", "qcow2"]);
+    assert!(convert.arg(guest_file("disk.raw")).arg("cloud.img").status().unwrap().success());
+    lab.ok("create disk.sassd --from cloud.img");
+    let mut vm = Vm::start(&lab, lab.command(&format!("run disk.sassd -- '{LAUNCH}' -m 768")));
+    assert_root_is_on_both_ports(&mut vm);
+    vm.shut_down("poweroff");
+    assert!(vm.process.wait().success());
+    lab.ok("check disk.sassd");
+}
