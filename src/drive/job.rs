@@ -131,6 +131,19 @@ pub struct Worker<'a> {
 }
 
 impl Worker<'_> {
+    fn is_aborted(&self) -> bool {
+        self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed))
+    }
+
+    /// Puts every completed write on disk, or says that some of this host's may have been lost.
+    pub fn flush(&self) -> Result<(), Failure> {
+        Ok(self.core.flush_for(
+            self.task.nexus,
+            || !self.is_aborted(),
+            |since| self.core.flush(since),
+        )?)
+    }
+
     /// Does `step` to each part of `extent` in turn, until the task is aborted.
     pub fn in_steps(
         &self,
@@ -138,7 +151,7 @@ impl Worker<'_> {
         mut step: impl FnMut(Extent) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         for part in extent.split(BLOCKS_PER_STEP) {
-            if self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed)) {
+            if self.is_aborted() {
                 return Err(Ending::ABORTED.into());
             }
             step(part)?;
@@ -157,19 +170,24 @@ impl Worker<'_> {
         durability: Durability,
         write: impl FnOnce() -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let volatile = durability == Durability::Cached && self.core.lock().may_lose(extent);
+        let volatile = durability == Durability::Cached && {
+            let mut unit = self.core.lock();
+            unit.unflushed.on_write(self.task.nexus);
+            unit.may_lose(extent)
+        };
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
         let since = self.core.image.losses();
         write()?;
         self.changed(extent, before, |unit| unit.book(Operation::Write, extent))?;
         if durability == Durability::Forced {
-            self.core.image.flush(since)?;
+            self.core.telling(self.core.image.flush(since))?;
         }
         Ok(())
     }
 
     /// Makes `extent` read as zeros without taking space.
     pub fn clear(&self, extent: Extent, blank: crate::image::Blank) -> Result<(), Failure> {
+        self.core.lock().unflushed.on_write(self.task.nexus);
         self.blocks()?.clear(extent, blank)?;
         self.changed(extent, None, |unit| {
             let bytes = unit.bytes_of(extent);

@@ -44,6 +44,7 @@ mod timers;
 mod timing;
 mod trace;
 mod transfer;
+mod unflushed;
 mod unit;
 
 use std::io;
@@ -73,8 +74,8 @@ pub use snapshot::SnapshotInfo;
 pub use task::{Completion, Origin, Outcome, Request, Task};
 pub use trace::{Line, Tracer};
 
-use crate::error::Result;
-use crate::image::{Access, Image, Wait, explain};
+use crate::error::{AtPath, Result};
+use crate::image::{Access, Image, Losses, Wait, explain};
 use clock::{Clock, nanos};
 use job::Job;
 use unit::{Stored, Unit};
@@ -339,11 +340,42 @@ impl Core {
         committed
     }
 
-    /// Puts every completed write on disk.
-    fn flush(&self) -> io::Result<()> {
+    /// Puts every completed write on disk. It fails if any after `since` may have been lost.
+    fn flush(&self, since: Losses) -> io::Result<()> {
         let written = self.lock().cache.position();
-        self.image.flush(self.image.losses())?;
+        self.telling(self.image.flush(since))?;
         self.lock().cache.destage(written);
         Ok(())
+    }
+
+    /// Lets `flush` put a host's writes on disk, given the losses that it may overlook. Unless the
+    /// answer `is_heard`, the next flush reports a loss too.
+    fn flush_for(
+        &self,
+        nexus: Nexus,
+        is_heard: impl FnOnce() -> bool,
+        flush: impl FnOnce(Losses) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut unit = self.lock();
+        let is_writing = unit.tasks.is_writing(nexus.host());
+        let since = unit.unflushed.start_flush(nexus, is_writing);
+        drop(unit);
+        let flushed = flush(since);
+        if is_heard() {
+            let losses = if flushed.is_ok() { since } else { self.image.losses() };
+            self.lock().unflushed.end_flush(nexus, losses);
+        }
+        flushed
+    }
+
+    /// Fails if the host has lost writes that nobody has been told of.
+    fn check_losses(&self) -> Result<()> {
+        let told = self.lock().unflushed.told();
+        self.telling(self.image.check_losses(told)).at(self.image.path())
+    }
+
+    /// Passes on a result whose failure tells someone of the host's losses.
+    fn telling<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
+        result.inspect_err(|_| self.lock().unflushed.tell(self.image.losses()))
     }
 }

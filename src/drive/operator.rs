@@ -336,7 +336,7 @@ impl Drive {
     pub(crate) fn shut_down(&self) -> Result<()> {
         let Ok(mut closed) = self.operate() else { return Ok(()) };
         *closed = true;
-        let saved = self.cut_power(false);
+        let saved = self.cut_power(false).and_then(|()| self.core.check_losses());
         let mut unit = self.core.settle();
         // Pausing for good keeps every thread away from the image.
         (unit.paused, unit.observer) = (true, None);

@@ -9,7 +9,7 @@ use super::operator::check_power;
 use super::task::Ending;
 use super::unit::Stored;
 use crate::error::Result;
-use crate::image::Image;
+use crate::image::{Contents, Image};
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -64,7 +64,10 @@ impl Drive {
         core.image.await_host();
         self.paused(|| {
             let _turn = core.saving.lock();
-            core.commit(true, |contents| core.image.create_snapshot(name, created, contents))?;
+            let since = core.lock().unflushed.told();
+            let create =
+                |contents: Contents| core.image.create_snapshot(name, created, contents, since);
+            core.telling(core.commit(true, create))?;
             core.lock().note(format_args!("snapshot {name:?} created"));
             Ok(())
         })
@@ -85,6 +88,9 @@ impl Drive {
             unit.abort(Ending::RESET, |_| true);
             unit.power_off();
             (unit.chores, unit.cache) = Default::default();
+            // The writes that were lost have gone with all the others.
+            unit.unflushed = Default::default();
+            unit.unflushed.tell(image.losses());
             unit.restore(stored);
             unit.note(format_args!("reverted to snapshot {name:?}"));
             if had_power {

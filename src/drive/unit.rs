@@ -26,6 +26,7 @@ use super::self_test::SelfTest;
 use super::task_set::TaskSet;
 use super::timing::Timing;
 use super::trace::{Event, Tracers};
+use super::unflushed::Unflushed;
 use super::{Nexus, Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
@@ -103,6 +104,7 @@ pub struct Unit {
     pub exceptions: Exceptions,
     pub microcode: Microcode,
     pub cache: VolatileCache,
+    pub unflushed: Unflushed,
     pub data_buffer: Vec<u8>,
     pub echo_buffer: Option<Vec<u8>>,
     /// The device clock: when it was set, to what, and whether by SET TIMESTAMP (SPC-6 5.3).
@@ -166,6 +168,7 @@ impl Unit {
             scan: Scan::Idle,
             exceptions: Exceptions::default(),
             cache: VolatileCache::default(),
+            unflushed: Unflushed::default(),
             data_buffer: Vec::new(),
             echo_buffer: None,
             timestamp: (Duration::ZERO, 0, false),

@@ -49,6 +49,7 @@ pub use blocks::Blocks;
 pub use clearing::Blank;
 pub use format::Format;
 pub use layout::damage;
+pub use ledger::Losses;
 pub use metadata::Contents;
 pub use saved::Saved;
 pub use sets::nonzero_runs;

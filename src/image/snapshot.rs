@@ -7,6 +7,7 @@ use super::catalog::{Catalog, Snapshot, in_snapshot};
 use super::format::Format;
 use super::head::Superblock;
 use super::layout::{CLUSTER, MAX_SNAPSHOTS, PAGE, offset_of};
+use super::ledger::Losses;
 use super::map::Map;
 use super::metadata::{Contents, Metadata, store_contents};
 use super::piece::{Part, Reader};
@@ -31,10 +32,18 @@ impl Image {
         let _ = self.flush(self.losses());
     }
 
-    /// Keeps the blocks as they are now, with `contents`, under `name`.
-    pub fn create_snapshot(&self, name: &str, created: u64, contents: Contents) -> Result<()> {
+    /// Keeps the blocks as they are now, with `contents`, under `name`. It fails if any write after
+    /// `since` may have been lost.
+    pub fn create_snapshot(
+        &self,
+        name: &str,
+        created: u64,
+        contents: Contents,
+        since: Losses,
+    ) -> Result<()> {
         self.mend().map_err(explain(&self.path))?;
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        self.check_losses(since).map_err(explain(&self.path))?;
         let mut snapshots = self.snapshots();
         if name.is_empty() || name.len() > MAX_NAME_LEN || name.chars().any(char::is_control) {
             refuse!("a snapshot name has 1 to {MAX_NAME_LEN} bytes and no control characters");

@@ -5,6 +5,7 @@ mod support;
 
 mod control;
 mod crash;
+mod failing_disk;
 mod faults;
 mod foreign;
 mod hostile;

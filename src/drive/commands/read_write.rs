@@ -28,7 +28,7 @@ pub fn read(context: &mut Context) -> Answer {
     }
     if durability(&context.cdb) == Durability::Forced && !context.unit.cache.is_empty() {
         return Next::finish_with(move |worker| {
-            worker.core.flush()?;
+            worker.flush()?;
             transfer.read(&worker.blocks()?, worker.task)?;
             worker.core.lock().book(Operation::Read, transfer.extent);
             Ok(())
@@ -59,6 +59,7 @@ pub fn write(context: &mut Context) -> Answer {
     let cached = unit.mode.settings.volatile_cache || !unit.cache.is_empty();
     let cures = unit.cure_unsaved || unit.flaws.touch(transfer.extent);
     if durability == Durability::Cached && !cached && !cures {
+        context.unit.unflushed.on_write(context.nexus);
         return Ok(Next::Run(Job::Write(transfer)));
     }
     Next::finish_with(move |worker| {
@@ -73,14 +74,14 @@ pub fn synchronize_cache(context: &mut Context) -> Answer {
         let (nexus, written) = (context.nexus, context.unit.cache.position());
         context.unit.cache.destage(written);
         context.unit.chores.push(Box::new(move |core| {
-            if let Err(error) = core.flush() {
+            if let Err(error) = core.flush_for(nexus, || true, |since| core.flush(since)) {
                 let mut unit = core.lock();
                 unit.nexus(nexus).deferred_error = Some(unit.host_failed(&error).deferred());
             }
         }));
         return Ok(Next::Done);
     }
-    Next::finish_with(|worker| Ok(worker.core.flush()?))
+    Next::finish_with(|worker| worker.flush())
 }
 
 /// Reads the blocks, so that the host has them cached. GOOD says that they may not all have fitted.

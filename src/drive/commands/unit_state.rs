@@ -86,7 +86,7 @@ fn make_safe(context: &mut Context) -> Answer {
         return Ok(Next::Done);
     }
     context.unit.cache.destage(u64::MAX);
-    Next::finish_with(|worker| Ok(worker.core.save(true)?))
+    Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.core.save(true)?)))
 }
 
 /// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).

@@ -142,7 +142,7 @@ pub fn verify(context: &mut Context) -> Answer {
     let flushes = !context.unit.cache.is_empty();
     Next::finish_with(move |worker| {
         if flushes {
-            worker.core.flush()?;
+            worker.flush()?;
         }
         verification.run(worker)?;
         worker.core.lock().book(Operation::Verify, transfer.extent);

@@ -155,9 +155,12 @@ impl Bench {
                 let pattern = vec![byte; if byte == 0 { 0 } else { format.block_len() }];
                 (image.erase(format, &pattern, vec![0]).is_ok(), true)
             }
-            Step::Create(name) => {
-                (image.create_snapshot(&name.to_string(), 0, Contents::default()).is_ok(), false)
-            }
+            Step::Create(name) => (
+                image
+                    .create_snapshot(&name.to_string(), 0, Contents::default(), image.losses())
+                    .is_ok(),
+                false,
+            ),
             Step::Revert(name) => (image.revert(&name.to_string()).is_ok(), true),
             Step::Delete(name) => (image.delete_snapshot(&name.to_string()).is_ok(), true),
             Step::Restart => {

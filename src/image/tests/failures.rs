@@ -78,7 +78,7 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
             scope.spawn(|| {
                 while !done.load(Ordering::Relaxed) {
                     let _ = image.save(Contents::default());
-                    let _ = image.create_snapshot("1", 0, Contents::default());
+                    let _ = image.create_snapshot("1", 0, Contents::default(), image.losses());
                     if image.delete_snapshot("1").is_ok() {
                         image.collect();
                         image.shrink();

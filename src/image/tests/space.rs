@@ -14,7 +14,10 @@ fn three_hundred_snapshots_revert_and_go_in_any_order() {
         let (at, byte) = (random.u16(..2040), random.u8(1..));
         bench.take_all(&[Step::Write(Place(at, at + 8), byte)]);
         blocks[at.into()..][..8].fill(Some(byte));
-        bench.image.create_snapshot(&number.to_string(), 0, Contents::default()).unwrap();
+        bench
+            .image
+            .create_snapshot(&number.to_string(), 0, Contents::default(), bench.image.losses())
+            .unwrap();
         kept.push((number.to_string(), blocks.clone()));
     }
     random.shuffle(&mut kept);
