@@ -1,7 +1,8 @@
 //! A format or a sanitize operation, from its start to its end (SSD400S.B §16.4, SBC-3).
 //!
-//! The medium is marked unusable on disk first, then erased, and marked sound once the operation's
-//! time is up. Whatever stops it on the way leaves the mark.
+//! The medium is erased and marked unusable in one step on disk, and marked sound once the
+//! operation's time is up. If the host refuses that step, the drive stays as it was. Whatever stops
+//! the operation later leaves the mark.
 
 use std::io;
 use std::time::Duration;
@@ -12,13 +13,13 @@ use super::constants::{BRIEF, FORMAT_TIME};
 use super::job::{Chore, Failure, Worker};
 use super::personality::Quirks;
 use super::readiness::Readiness;
-use super::saved::{Condition, FormatStatus, Hex};
+use super::saved::{Condition, FormatStatus, Hex, SavedState};
 use super::self_test::Abort;
 use super::task::Ending;
 use super::task_set::TaskId;
 use super::unit::Unit;
 use super::{Core, Model, Nexus};
-use crate::image::Format;
+use crate::image::{Contents, Format};
 use crate::scsi::{Sense, sense};
 
 /// What FORMAT UNIT asks for.
@@ -49,6 +50,10 @@ enum Phase {
 pub struct Erasure {
     /// A sanitize operation has none.
     plan: Option<FormatPlan>,
+    /// The medium's, from when it is erased until the operation ends.
+    condition: Condition,
+    /// The block that a sanitize operation overwrites the medium with, if any.
+    pattern: Vec<u8>,
     /// One that resumes after a power failure has none.
     starter: Option<Starter>,
     started: Duration,
@@ -57,12 +62,13 @@ pub struct Erasure {
 }
 
 impl Erasure {
+    pub fn is_format(&self) -> bool {
+        self.plan.is_some()
+    }
+
     pub fn in_progress(&self, now: Duration) -> Sense {
-        let sense = if self.plan.is_some() {
-            sense::FORMAT_IN_PROGRESS
-        } else {
-            sense::SANITIZE_IN_PROGRESS
-        };
+        let sense =
+            if self.is_format() { sense::FORMAT_IN_PROGRESS } else { sense::SANITIZE_IN_PROGRESS };
         sense.progress(progress(self.started, self.length, now))
     }
 
@@ -76,44 +82,65 @@ impl Erasure {
 }
 
 impl Unit {
-    /// Starts an operation that leaves the medium in `condition` until it ends.
-    pub fn erase(
+    pub fn start_format(&mut self, plan: FormatPlan, starter: Starter) -> Next {
+        self.enter_erasure(Some(plan), Condition::FormatIncomplete, Vec::new(), Some(starter));
+        self.erase(starter)
+    }
+
+    pub fn start_sanitize(
         &mut self,
-        plan: Option<FormatPlan>,
-        condition: Condition,
+        unrestricted: bool,
+        pattern: Vec<u8>,
         starter: Starter,
     ) -> Next {
+        self.enter_erasure(None, Condition::Sanitizing { unrestricted }, pattern, Some(starter));
+        self.erase(starter)
+    }
+
+    fn erase(&mut self, starter: Starter) -> Next {
         self.abort_self_test(Abort::Reset);
-        self.kept.medium.condition = condition;
-        self.enter_erasure(plan, Some(starter));
         Next::work(move |worker: &Worker| {
-            let saved = worker.core.save(false);
-            let mut unit = worker.core.lock();
-            if unit.erasure(Some(starter.task)).is_some() {
-                match &saved {
-                    Ok(()) => unit.chores.push(step(Some(starter.task), wipe)),
-                    Err(_) => drop(unit.fail_erasure()),
+            let _turn = worker.core.saving.lock();
+            wipe(worker.core, Some(starter.task)).map_err(|error| {
+                let mut unit = worker.core.lock();
+                if unit.erasure(Some(starter.task)).is_some() {
+                    unit.set_readiness(Readiness::Ready);
                 }
-            }
-            saved.map_err(Failure::Host)?;
+                Failure::Host(error)
+            })?;
             Ok(if starter.immediate { Next::Done } else { Next::Await })
         })
     }
 
     /// A sanitize operation goes on after a power failure.
     pub fn resume_sanitize(&mut self) {
-        self.enter_erasure(None, None);
+        let medium = self.kept.medium.clone();
+        self.enter_erasure(None, medium.condition, medium.pattern.0, None);
         self.chores.push(step(None, wipe));
     }
 
-    fn enter_erasure(&mut self, plan: Option<FormatPlan>, starter: Option<Starter>) {
+    fn enter_erasure(
+        &mut self,
+        plan: Option<FormatPlan>,
+        condition: Condition,
+        pattern: Vec<u8>,
+        starter: Option<Starter>,
+    ) {
         let length = match self.timing {
             Some(_) => FORMAT_TIME
                 .mul_f64(self.capacity as f64 / Model::Gb400.capacity() as f64)
                 .max(BRIEF),
             None => BRIEF,
         };
-        let erasure = Erasure { plan, starter, started: self.now, length, phase: Phase::Erasing };
+        let erasure = Erasure {
+            plan,
+            condition,
+            pattern,
+            starter,
+            started: self.now,
+            length,
+            phase: Phase::Erasing,
+        };
         self.set_readiness(Readiness::Erasing(erasure));
     }
 
@@ -134,7 +161,7 @@ impl Unit {
 
     /// A reset leaves a format unfinished (SSD400S.B §18.1.8.5), and a sanitize operation running.
     pub fn interrupt_format(&mut self) {
-        if matches!(&self.readiness, Readiness::Erasing(erasure) if erasure.plan.is_some()) {
+        if matches!(&self.readiness, Readiness::Erasing(erasure) if erasure.is_format()) {
             self.fail_erasure();
         }
     }
@@ -192,28 +219,29 @@ fn step(task: Option<TaskId>, take: fn(&Core, Option<TaskId>) -> io::Result<()>)
     })
 }
 
+/// Erases the image, and only then the drive in memory.
 fn wipe(core: &Core, task: Option<TaskId>) -> io::Result<()> {
     let mut unit = core.lock();
-    let Some(plan) = unit.erasure(task).map(|erasure| erasure.plan.clone()) else { return Ok(()) };
-    let pattern = if plan.is_some() { Vec::new() } else { unit.kept.medium.pattern.0.clone() };
+    let Some(Erasure { plan, condition, pattern, .. }) = unit.erasure(task) else { return Ok(()) };
+    let (plan, condition, pattern) = (plan.clone(), *condition, pattern.clone());
+    let mut state = SavedState { flaws: Vec::new(), ..unit.saved_state() };
     let (format, clip) =
-        plan.map_or((unit.format, unit.kept.medium.clip), |plan| (plan.format, plan.clip));
-    let old_clip = std::mem::replace(&mut unit.kept.medium.clip, clip);
+        plan.map_or((unit.format, state.medium.clip), |plan| (plan.format, plan.clip));
+    (state.medium.condition, state.medium.clip, state.medium.pattern) =
+        (condition, clip, Hex(pattern));
+    drop(unit);
+    core.image.erase(format, &state.medium.pattern.0, state.to_bytes())?;
+
+    let mut unit = core.lock();
     unit.erase_flaws();
     unit.flash_mut().erase_all();
     unit.cache.destage(u64::MAX);
-    drop(unit);
-
-    let erased = core.commit(false, |contents| {
-        core.image.erase(format, &pattern, contents.state.unwrap_or_default())
-    });
-    core.image.collect();
-    let mut unit = core.lock();
-    erased.inspect_err(|_| unit.kept.medium.clip = old_clip)?;
-    unit.format = format;
-    if let Some(erasure) = unit.erasure(task) {
-        erasure.phase = Phase::Waiting;
-    }
+    (unit.kept.medium, unit.format) = (state.medium, format);
+    // On a full drive this takes seconds, for which no command need wait.
+    unit.chores.push(Box::new(move |core| {
+        core.image.collect();
+        core.lock().erasure(task).into_iter().for_each(|erasure| erasure.phase = Phase::Waiting);
+    }));
     Ok(())
 }
 
@@ -236,6 +264,8 @@ fn mark_sound(core: &Core, task: Option<TaskId>) -> io::Result<()> {
     unit.kept.medium.condition = unsound;
     drop(unit);
     core.image.save(contents)?;
+    // The image has kept room for the state alone. The flash model can wait if there is no more.
+    let _ = core.commit(true, |contents| core.image.save(Contents { state: None, ..contents }));
     core.image.shrink();
 
     let mut unit = core.lock();

@@ -208,16 +208,19 @@ impl Unit {
         (self.unsaved_since, self.flash_unsaved) = (None, false);
     }
 
-    /// What the image should hold now. The flash model is large, so it goes only on request.
-    pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
+    pub fn saved_state(&mut self) -> SavedState {
         self.count_power_on_time();
-        let saved = SavedState {
+        SavedState {
             flaws: self.flaws.save(),
             mode_pages: self.mode.save(),
             reservations: self.reservations.save(),
             ..self.kept.clone()
-        };
-        let mut contents = Contents { state: Some(saved.to_bytes()), flash: None };
+        }
+    }
+
+    /// What the image should hold now. The flash model is large, so it goes only on request.
+    pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
+        let mut contents = Contents { state: Some(self.saved_state().to_bytes()), flash: None };
         if with_flash {
             self.unsaved_since = None;
             if std::mem::take(&mut self.flash_unsaved) {

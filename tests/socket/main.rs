@@ -8,6 +8,7 @@ mod crash;
 mod failing_disk;
 mod faults;
 mod foreign;
+mod full_disk;
 mod hostile;
 mod images;
 mod lifecycle;

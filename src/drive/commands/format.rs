@@ -3,7 +3,7 @@
 use super::{Answer, Context, Next};
 use crate::drive::erasure::{FormatPlan, Starter};
 use crate::drive::personality::Quirks;
-use crate::drive::saved::{Condition, Hex};
+use crate::drive::saved::Condition;
 use crate::drive::task::Ending;
 use crate::image::Format;
 use crate::scsi::field::{get, size};
@@ -51,7 +51,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     };
     let starter =
         Starter { nexus: context.nexus, task: context.id, immediate: options & IMMEDIATE != 0 };
-    Ok(unit.erase(Some(plan), Condition::FormatIncomplete, starter))
+    Ok(unit.start_format(plan, starter))
 }
 
 /// Fetches the list and checks it against tables 35 and 36.
@@ -95,9 +95,8 @@ pub fn sanitize(context: &mut Context) -> Answer {
     context.unit.check_writable()?;
     let pattern =
         if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
-    context.unit.kept.medium.pattern = Hex(pattern);
     let starter = Starter { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
-    Ok(context.unit.erase(None, Condition::Sanitizing { unrestricted }, starter))
+    Ok(context.unit.start_sanitize(unrestricted, pattern, starter))
 }
 
 /// The block that the last pass of an overwrite leaves.

@@ -1,0 +1,99 @@
+//! A file system with no free block.
+
+use std::fs;
+
+use crate::support::cdb::{hex, pattern};
+use crate::support::fixture::{KILLED, Root};
+use crate::support::initiator::Initiator;
+use crate::support::mount::{Mount, may_mount};
+use crate::support::request::Request;
+use crate::support::server::Lab;
+
+const IMAGE: &str = "mnt/disk.sassd";
+
+/// Runs `test` on each kind of file system, mounted at `mnt`.
+fn on_small_disks(test: impl Fn(&Lab, &Mount)) {
+    if may_mount() {
+        let lab = Lab::new();
+        test(&lab, &Mount::tmpfs(&lab, "mnt", "24M"));
+        test(&lab, &Mount::ext4(&lab, "mnt", "device", "24M"));
+    }
+}
+
+/// Writes until the disk is full, and counts the writes of 128 KiB that have fitted.
+fn fill(host: &mut Initiator, seed: u64) -> usize {
+    (0..512).take_while(|n| host.write(n * 256, &pattern(seed, 128 << 10)).is_good()).count()
+}
+
+#[test]
+fn a_revert_and_a_delete_are_ways_out_whether_the_drive_runs_or_not() {
+    for (verb, is_served) in
+        [("revert", true), ("revert", false), ("delete", true), ("delete", false)]
+    {
+        on_small_disks(|lab, mount| {
+            lab.ok(&format!("create {IMAGE} --capacity 64M"));
+            let mut server = lab.serve(IMAGE);
+            let mut host = server.host("host0-a");
+            (0..32).for_each(|n| drop(host.write(n * 256, &pattern(1, 128 << 10)).good()));
+            server.ctl("snapshot create old");
+            assert!((32..512).contains(&fill(&mut host, 2)));
+            let _ballast = mount.fill(0);
+            if is_served {
+                server.ctl(&format!("snapshot {verb} old"));
+                host.attentions();
+            } else {
+                drop(server);
+                lab.ok(&format!("snapshot {verb} {IMAGE} old"));
+                server = lab.serve(IMAGE);
+                host = server.host("host0-a");
+            }
+            let seed = if verb == "revert" { 1 } else { 2 };
+            (0..32)
+                .for_each(|n| assert!(host.read(n * 256, 256).good() == pattern(seed, 128 << 10)));
+            host.write(100_000, &pattern(3, 1 << 20)).good();
+            server.stop().ok(&format!("check {IMAGE}"));
+        });
+    }
+}
+
+#[test]
+fn they_are_for_an_image_of_version_1_too() {
+    for (command, root) in [("revert", Root::First), ("delete", Root::Current)] {
+        on_small_disks(|lab, mount| {
+            let old = Lab::with_fixture("format-1-killed");
+            let copy = ["--sparse=always", old.path(KILLED[0].name).to_str().unwrap(), IMAGE]
+                .map(String::from);
+            assert!(lab.program("cp").args(copy).status().unwrap().success());
+            let ballast = mount.fill(0);
+            lab.ok(&format!("snapshot {command} {IMAGE} first"));
+            lab.ok(&format!("check {IMAGE}"));
+            drop(ballast);
+            KILLED[0].assert_serves(&lab.serve(IMAGE), root);
+        });
+    }
+}
+
+#[test]
+fn a_format_or_a_sanitize_that_is_refused_leaves_the_drive_as_it_was() {
+    let immediate = Request::send(&hex("04 10"), &hex("00 02 0000"));
+    for erase in
+        [Request::new(&hex("04")), immediate, Request::new(&hex("48 02 0000000000 0000 00"))]
+    {
+        on_small_disks(|lab, mount| {
+            fs::write(lab.path("in.raw"), [7; 4096]).unwrap();
+            lab.ok(&format!("create {IMAGE} --capacity 64M --personality standard --from in.raw"));
+            // With all of it in a snapshot, erasing gives no space back.
+            lab.ok(&format!("snapshot create {IMAGE} old"));
+            let erased = (0..40).position(|pages| {
+                let server = lab.serve(IMAGE);
+                let (mut host, _ballast) = (server.host("host0-a"), mount.fill(pages * 4096));
+                let is_good = host.execute(erase.clone()).is_good();
+                server.ctl("clock advance 5s");
+                assert_eq!(server.status()["state"], "ready", "with room for {pages} pages");
+                assert_eq!(host.read(0, 1).good(), [if is_good { 0 } else { 7 }; 512]);
+                is_good
+            });
+            assert!(erased > Some(0));
+        });
+    }
+}
