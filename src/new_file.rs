@@ -26,7 +26,7 @@ pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<(
         .map(|draft| (format!("/proc/self/fd/{}", draft.as_raw_fd()), File::from(draft)));
     let named = match unnamed.filter(|(link, _)| Path::new(link).exists()) {
         Some((link, draft)) => {
-            fill(draft.try_clone().at(path)?)?;
+            fill(draft.try_clone().at(path)?).and_then(|()| draft.sync_all().at(path))?;
             rustix::fs::linkat(CWD, link, CWD, path, AtFlags::SYMLINK_FOLLOW)
                 .map_err(io::Error::from)
         }
@@ -34,7 +34,7 @@ pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<(
             let mut builder = tempfile::Builder::new();
             builder.prefix(".sassd-").permissions(PermissionsExt::from_mode(0o666));
             let draft = builder.tempfile_in(directory).at(path)?;
-            fill(draft.reopen().at(path)?)?;
+            fill(draft.reopen().at(path)?).and_then(|()| draft.as_file().sync_all().at(path))?;
             draft.persist_noclobber(path).map(drop).map_err(io::Error::from)
         }
     };

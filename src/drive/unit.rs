@@ -132,6 +132,8 @@ pub struct Unit {
     pub host_failing: bool,
     /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
     pub cure_unsaved: bool,
+    /// A command has failed to save its change.
+    pub change_unsaved: bool,
 
     /// Work of the drive's own that waits for a thread.
     pub chores: Vec<Chore>,
@@ -187,6 +189,7 @@ impl Unit {
             flash_unsaved: false,
             host_failing: false,
             cure_unsaved: false,
+            change_unsaved: false,
             chores: Vec::new(),
             busy: 0,
             chores_running: 0,
@@ -232,7 +235,7 @@ impl Unit {
 
     /// Hears that the image has those contents.
     pub fn saved(&mut self, with_flash: bool) {
-        self.cure_unsaved = false;
+        (self.cure_unsaved, self.change_unsaved) = (false, false);
         if with_flash {
             self.flash.saved();
         }

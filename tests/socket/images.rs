@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
-use crate::support::cdb::{hex, pattern};
+use crate::support::cdb::{hex, pattern, reserve_out};
 use crate::support::request::Request;
 use crate::support::server::{Lab, Server};
 
@@ -245,6 +245,28 @@ fn no_write_answers_good_while_the_image_still_calls_its_block_bad() {
     let lab = server.lab.clone();
     drop(server);
     assert_eq!(lab.serve("disk.sassd").host("host0-a").read(0, 1).good(), [3; 512]);
+}
+
+#[test]
+fn a_command_that_is_sent_again_answers_good_only_once_its_change_is_saved() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    let mut register = |key, aptpl| {
+        let (cdb, list) = reserve_out(6, 0, 0, key, aptpl);
+        host.execute(Request::send(&cdb, &list)).is_good()
+    };
+    assert!(register(1, 1));
+    limit_files(&server, Some(4096));
+    // The first clears APTPL in memory, but the image would bring the old key back.
+    assert_eq!([register(2, 0), register(2, 0)], [false; 2]);
+    limit_files(&server, None);
+    assert!(register(2, 0));
+    let lab = server.lab.clone();
+    drop(server);
+    assert_eq!(
+        lab.serve("disk.sassd").status()["reservations"]["registrations"],
+        serde_json::json!([])
+    );
 }
 
 /// SSD400S.B §18.1.6

@@ -1,6 +1,6 @@
 //! FORMAT UNIT (SSD400S.B §16.4) and SANITIZE.
 
-use super::{Answer, Context, Next};
+use super::{Answer, Context};
 use crate::drive::erasure::{FormatPlan, Starter};
 use crate::drive::personality::Quirks;
 use crate::drive::saved::Condition;
@@ -132,7 +132,7 @@ pub fn exit_failure_mode(context: &mut Context) -> Answer {
         Condition::SanitizeFailed { unrestricted: false } => {
             return Err(invalid_cdb(1).bit(4).into());
         }
-        _ => return Ok(Next::Done),
+        _ => return context.save_change_if(false),
     }
-    Next::save_if(true)
+    context.save_change_if(true)
 }

@@ -102,6 +102,17 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// Answers once a change to what the drive keeps is on disk. After such a save has failed, the
+    /// same command again changes nothing in memory, and must save all the same.
+    fn save_change_if(&self, has_changed: bool) -> Answer {
+        if !has_changed && !self.unit.change_unsaved {
+            return Ok(Next::Done);
+        }
+        Next::finish_with(|Worker { core, .. }| {
+            Ok(core.save(false).inspect_err(|_| core.lock().change_unsaved = true)?)
+        })
+    }
+
     /// Sends as much of `data` as the allocation length allows.
     fn reply(&mut self, data: &[u8], allocation_length: usize) -> Answer {
         let data = &data[..data.len().min(allocation_length)];

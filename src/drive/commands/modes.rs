@@ -1,6 +1,6 @@
 //! MODE SENSE and MODE SELECT (SSD400S.B §16.8 to §16.11).
 
-use super::{Answer, Context, Next};
+use super::{Answer, Context};
 use crate::drive::pages::mode::{self, Values};
 use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
@@ -132,7 +132,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
     if saves {
         unit.mode.save_all();
     }
-    Next::save_if(saves || resized)
+    context.save_change_if(saves || resized)
 }
 
 /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.

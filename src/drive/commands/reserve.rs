@@ -193,7 +193,7 @@ fn conclude(context: &mut Context, consequences: &Consequences, was_persistent: 
     let (registrations, kind) = (unit.reservations.registrations.len(), unit.reservations.kind());
     let reservation = kind.map_or("none".into(), Type::name);
     unit.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
-    Next::save_if(was_persistent || unit.reservations.aptpl)
+    context.save_change_if(was_persistent || context.unit.reservations.aptpl)
 }
 
 pub fn register(context: &mut Context) -> Answer {
