@@ -17,6 +17,8 @@ use crate::scsi::{Extent, Sense, sense};
 
 /// A long job looks this often whether it has been aborted.
 const BLOCKS_PER_STEP: u64 = 1 << 13;
+/// The same for clearing, which moves no data.
+const CLEARED_PER_STEP: u64 = 1 << 18;
 
 pub enum Job {
     /// Plain reads and writes, which allocate nothing and are tried on the caller's thread first.
@@ -148,9 +150,18 @@ impl Worker<'_> {
     pub fn in_steps(
         &self,
         extent: Extent,
+        step: impl FnMut(Extent) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        self.in_steps_of(BLOCKS_PER_STEP, extent, step)
+    }
+
+    fn in_steps_of(
+        &self,
+        blocks: u64,
+        extent: Extent,
         mut step: impl FnMut(Extent) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        for part in extent.split(BLOCKS_PER_STEP) {
+        for part in extent.split(blocks) {
             if self.is_aborted() {
                 return Err(Ending::ABORTED.into());
             }
@@ -188,14 +199,21 @@ impl Worker<'_> {
     /// Makes `extent` read as zeros without taking space.
     pub fn clear(&self, extent: Extent, blank: crate::image::Blank) -> Result<(), Failure> {
         self.core.lock().unflushed.on_write(self.task.nexus);
-        self.blocks()?.clear(extent, blank)?;
-        self.changed(extent, None, |unit| {
+        // A cluster that two steps shared would be written, and not given back.
+        let step = CLEARED_PER_STEP.next_multiple_of(self.blocks()?.format().records_per_cluster());
+        self.in_steps_of(step, extent, |part| {
+            self.blocks()?.clear(part, blank)?;
+            self.changed(part, None, |unit| {
+                let bytes = unit.bytes_of(part);
+                unit.flash_mut().trim(bytes);
+            })
+        })?;
+        if blank == crate::image::Blank::Zeroed {
+            let mut unit = self.core.lock();
             let bytes = unit.bytes_of(extent);
-            if blank == crate::image::Blank::Zeroed {
-                unit.count_bytes(Operation::Write, bytes.end - bytes.start);
-            }
-            unit.flash_mut().trim(bytes);
-        })
+            unit.count_bytes(Operation::Write, bytes.end - bytes.start);
+        }
+        Ok(())
     }
 
     fn changed(

@@ -8,7 +8,7 @@ use rustix::fs::{Advice, fadvise};
 use crate::support::cdb::{SYNCHRONIZE_CACHE, hex, pattern};
 use crate::support::mount::{Mount, may_mount};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Lab, Process, Server, until};
 
 /// Serves `disk.sassd` under a kernel that answers each `preadv2` with RWF_NOWAIT with this error
 /// number. For 0 the call returns 0.
@@ -125,4 +125,60 @@ fn a_stalled_write_holds_up_no_other_command() {
     host.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
     assert_eq!(other.read(50_000, 1).good(), [2; 512]);
     server.stop();
+}
+
+#[test]
+fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
+    if !may_mount() {
+        return;
+    }
+    let lab = Lab::new();
+    let mount = Mount::ext4(&lab, "mnt", "device", "256M");
+    lab.ok("create mnt/disk.sassd --capacity 64M");
+    let server = lab.serve("mnt/disk.sassd");
+    let mut host = server.host("host0-a");
+    host.write(0, &[1; 8192]).good();
+    server.ctl("snapshot create first");
+    host.write(0, &[2; 512]).good();
+
+    let mut stalled = Vec::new();
+    let frost = mount.freeze();
+    for command in ["clock advance 1m", "snapshot create second"] {
+        stalled.push(Process(lab.command(&format!("ctl --dir shelf {command}")).spawn().unwrap()));
+        for _ in 0..50 {
+            assert_eq!(host.read(0, 2).good(), [[2; 512], [1; 512]].concat());
+            assert_eq!(server.status()["snapshots"].as_array().unwrap().len(), 1);
+            std::thread::sleep(std::time::Duration::from_millis(4));
+        }
+    }
+    assert!(stalled.iter_mut().all(|ctl| ctl.0.try_wait().unwrap().is_none()));
+    drop(frost);
+    assert!(stalled.iter_mut().all(|ctl| ctl.wait().success()));
+}
+
+#[test]
+fn clearing_a_whole_drive_can_be_aborted() {
+    if !may_mount() {
+        return;
+    }
+    let lab = Lab::new();
+    let mount = Mount::ext4(&lab, "mnt", "device", "256M");
+    lab.ok("create mnt/disk.sassd --model 100");
+    let server = lab.serve("mnt/disk.sassd");
+    let [mut host, mut other] = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
+    let ends = [0, 195_371_567];
+    ends.into_iter().for_each(|lba| drop(host.write(lba, &[1; 512]).good()));
+
+    // The frost holds WRITE SAME at its first block until the LOGICAL UNIT RESET has come.
+    let frost = mount.freeze();
+    let ticket = host.start(Request::send(&hex("41 00 00000000 00 0000 00"), &[0; 512]));
+    server.until_queued(1);
+    std::thread::scope(|scope| {
+        scope.spawn(|| other.manage(0, 5, 0));
+        until("the abort", || server.status()["counters"]["aborted"] == 1);
+        drop(frost);
+    });
+    assert_eq!(host.finish(ticket).code, crate::support::request::RESET);
+    host.attentions();
+    assert_eq!(host.read(ends[1], 1).good(), [1; 512]);
 }
