@@ -4,10 +4,12 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
+use serde_json::json;
 
 use super::{print, values};
 use crate::drive;
 use crate::error::{AtPath, Error, Result, refuse};
+use crate::image::repair::{Loss, Report};
 
 /// Names the command that does the same for an image that is being served.
 fn or_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
@@ -33,24 +35,67 @@ impl Inspect {
         let info = or_ctl(drive::info(&self.image), "status")?;
         if self.json { print::json(&info) } else { print::info(&info) }
     }
+}
 
-    pub fn check(self) -> Result<()> {
-        let (problems, image) = (drive::check(&self.image)?, &self.image);
-        let printed = if self.json {
-            let name = image.to_string_lossy();
-            print::json(
-                &serde_json::json!({ "image": name, "sound": problems.is_empty(), "problems": problems }),
-            )
-        } else if problems.is_empty() {
-            print::line(&format!("{image:?} is sound"))
-        } else {
-            problems.iter().try_for_each(|problem| print::line(&format!("{image:?} {problem}")))
+#[derive(Args)]
+pub struct Check {
+    #[command(flatten)]
+    inspect: Inspect,
+    /// Bring a damaged image back into service, and say what is lost
+    #[arg(long)]
+    repair: bool,
+}
+
+impl Check {
+    pub fn run(self) -> Result<()> {
+        let Inspect { image, json } = self.inspect;
+        let found = drive::check(&image)?;
+        let report = if self.repair && !found.is_empty() { drive::repair(&image)? } else { None };
+        let left = match report {
+            // Whatever happens now, what the repair has lost must be told.
+            Some(_) => drive::check(&image)
+                .unwrap_or_else(|error| vec![format!("cannot be checked: {error}")]),
+            None => found.clone(),
         };
-        match problems.first() {
-            Some(problem) => Err(Error::BadImage { path: self.image, problem: problem.clone() }),
+        let printed = if json {
+            let mut all = json!({ "image": image.to_string_lossy(), "sound": left.is_empty(), "problems": left });
+            if self.repair {
+                let Report { mended, lost } = report.unwrap_or_default();
+                (all["found"], all["mended"], all["lost"]) =
+                    (json!(found), json!(mended), json!(lost));
+            }
+            print::json(&all)
+        } else {
+            describe_check(&image, &found, report, left.is_empty())
+                .iter()
+                .try_for_each(|line| print::line(line))
+        };
+        match left.into_iter().next() {
+            Some(problem) if self.repair => refuse!("{image:?} {problem}; it cannot be repaired"),
+            Some(problem) => Err(Error::BadImage { path: image, problem }),
             None => printed,
         }
     }
+}
+
+fn describe_check(
+    image: &Path,
+    found: &[String],
+    report: Option<Report>,
+    is_sound: bool,
+) -> Vec<String> {
+    let mut lines: Vec<String> =
+        found.iter().map(|problem| format!("{image:?} {problem}")).collect();
+    let outcome = match &report {
+        Some(Report { lost, .. }) if lost.is_empty() => " again, with all that it had",
+        Some(_) => " again",
+        None => "",
+    };
+    let Report { mended, lost } = report.unwrap_or_default();
+    lines.extend(mended.iter().map(|what| format!("mended: {what}")));
+    lines.extend(lost.iter().map(Loss::to_string));
+    lines.extend(is_sound.then(|| format!("{image:?} is sound{outcome}")));
+    lines
 }
 
 #[derive(Args)]

@@ -58,9 +58,9 @@ enum Command {
     /// Describe an image
     #[command(after_help = "Example:\n  sassd info disk.sassd --json")]
     Info(images::Inspect),
-    /// Verify all of an image's metadata
-    #[command(after_help = "Example:\n  sassd check disk.sassd")]
-    Check(images::Inspect),
+    /// Verify all of an image's metadata, or repair it
+    #[command(after_help = "Example:\n  sassd check disk.sassd\n  sassd check disk.sassd --repair")]
+    Check(images::Check),
     /// Copy a drive's data to a new file or to standard output
     #[command(
         after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean\n  sassd export disk.sassd - --format qcow2 > disk.qcow2"
@@ -109,10 +109,21 @@ pub fn main() -> ExitCode {
         Err(error) => {
             let _ = std::io::Write::write_all(
                 &mut std::io::stderr(),
-                format!("sassd: {}\n", print::plain(&error.to_string())).as_bytes(),
+                format!("sassd: {}{}\n", print::plain(&error.to_string()), cure(&error)).as_bytes(),
             );
             ExitCode::FAILURE
         }
+    }
+}
+
+fn cure(error: &Error) -> &'static str {
+    match error {
+        Error::BadImage { problem, .. }
+            if ["is damaged", "is truncated"].iter().any(|it| problem.starts_with(it)) =>
+        {
+            "; `sassd check --repair` saves what it can"
+        }
+        _ => "",
     }
 }
 
@@ -128,7 +139,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Create(create) => create.run()?,
         Command::QemuArgs(arguments) => arguments.run()?,
         Command::Info(inspect) => inspect.info()?,
-        Command::Check(inspect) => inspect.check()?,
+        Command::Check(check) => check.run()?,
         Command::Export(export) => export.run()?,
         Command::Snapshot(snapshot) => snapshot.run()?,
         Command::Ctl(ctl) => ctl.run()?,

@@ -76,7 +76,7 @@ impl CreateOptions {
         Ok((capacity / 512 * 512, format))
     }
 
-    fn state(&self, format: Format) -> Result<SavedState> {
+    pub(super) fn state(&self, format: Format) -> Result<SavedState> {
         let profile = self.personality.profile();
         let text = |what: &str, given: &Option<String>, default: &str, len: usize| {
             let text = given.as_deref().unwrap_or(default);

@@ -29,6 +29,7 @@ mod power;
 #[cfg(feature = "benchmark")]
 mod pretence;
 mod readiness;
+mod repair;
 mod report;
 mod reservation;
 mod reset;
@@ -68,6 +69,7 @@ pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot
 pub use operator::{Link, Setting, Supply};
 pub use personality::Personality;
 pub use readiness::BringUp;
+pub use repair::repair;
 pub use report::{Info, Report};
 pub use reset::{Function, FunctionResponse};
 pub use snapshot::SnapshotInfo;

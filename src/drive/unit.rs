@@ -44,8 +44,20 @@ pub struct Stored {
 
 impl Stored {
     pub fn load(saved: &Saved) -> io::Result<Self> {
-        let (mut kept, format) = (SavedState::parse(&saved.state()?)?, saved.format());
-        let capacity = saved.capacity();
+        Self::new(
+            SavedState::parse(&saved.state()?)?,
+            saved.format(),
+            saved.capacity(),
+            saved.flash(),
+        )
+    }
+
+    pub fn new(
+        mut kept: SavedState,
+        format: Format,
+        capacity: u64,
+        flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
+    ) -> io::Result<Self> {
         let (identity, profile) = (&kept.identity, kept.identity.personality.profile());
         let sound = capacity <= identity.model.capacity()
             && profile.block_lengths.contains(&format.block_length)
@@ -55,7 +67,7 @@ impl Stored {
             return Err(damage("the medium does not fit the drive"));
         }
         Ok(Self {
-            flash: Flash::load(identity.model.flash(capacity), identity.seed(), saved.flash())?,
+            flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
             flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
             mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
             reservations: Reservations::load(profile, kept.reservations.take())?,

@@ -172,6 +172,9 @@ fn use_image(path: &Path) {
             tour(&drive, usize::MAX);
         }
     }
+    if !is_sound && crate::drive::repair(path).unwrap().is_some() {
+        assert_eq!(crate::drive::check(path).unwrap(), [""; 0], "a repair leaves damage");
+    }
 }
 
 pub fn image(bytes: &[u8]) {

@@ -17,8 +17,8 @@ use super::sets::nonzero_runs;
 use super::syscalls;
 use super::window::Window;
 use crate::error::{AtPath, Error, Result, refuse};
-use crate::scsi::Buffer;
 use crate::scsi::field::{low32, size};
+use crate::scsi::{Buffer, Extent};
 
 /// Whether a call may wait for the disk. One that may not fails with `WouldBlock` instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,6 +132,27 @@ impl Backing {
     pub fn read_some(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         let len = size(self.len()?.saturating_sub(offset)).min(bytes.len());
         self.file.read_exact_at(&mut bytes[..len], offset)
+    }
+
+    /// The same, with zeros for each page that has a bad sector. Returns where those pages start.
+    pub fn read_around_bad_sectors(&self, offset: u64, bytes: &mut [u8]) -> io::Result<Vec<u64>> {
+        let is_bad_sector = |error: &io::Error| error.raw_os_error() == Some(libc::EIO);
+        match self.read_some(offset, bytes) {
+            Err(error) if is_bad_sector(&error) => {}
+            read => return read.map(|()| Vec::new()),
+        }
+        let mut bad = Vec::new();
+        for page in Extent::new(offset, bytes.len() as u64).split(PAGE) {
+            let bytes = &mut bytes[size(page.lba - offset)..][..size(page.blocks)];
+            match self.read_some(page.lba, bytes) {
+                Err(error) if is_bad_sector(&error) => {
+                    bytes.fill(0);
+                    bad.push(page.lba);
+                }
+                read => read?,
+            }
+        }
+        Ok(bad)
     }
 
     pub fn read(&self, offset: u64, bytes: &mut [u8], wait: Wait) -> io::Result<()> {

@@ -100,10 +100,10 @@ impl Changes {
     }
 }
 
-/// The checksum of a slice as the image has it.
+/// The checksum of as much of a slice as the image has.
 pub fn check_of(backing: &Backing, map: &Map, cluster: u32, slice: u32) -> io::Result<u32> {
     let bytes = map.format.bytes_of(slice..slice + 1);
     let mut stored = vec![0; bytes.len()];
-    backing.read_some(offset_of(cluster) + bytes.start as u64, &mut stored)?;
+    backing.read_around_bad_sectors(offset_of(cluster) + bytes.start as u64, &mut stored)?;
     Ok(layout::crc(&stored))
 }

@@ -43,6 +43,8 @@ pub struct Superblock {
     pub is_littered: bool,
     /// Counts reverts and formats. A journal of another medium is void.
     pub medium: u16,
+    /// Unless 0, a repair has found the file cut to this length, and may have made it longer since.
+    pub cut_at: u64,
     pub deleted: Rows,
 }
 
@@ -82,6 +84,7 @@ impl Superblock {
         put(&mut sector, 52..=59, self.sequence);
         sector[60] = u8::from(self.is_open) | u8::from(self.is_littered) << 1;
         put(&mut sector, 62..=63, self.medium);
+        put(&mut sector, 64..=71, self.cut_at);
         sector[DELETED_AT..][..self.deleted.0.len()].copy_from_slice(&self.deleted.0);
         seal(&mut sector);
         sector
@@ -98,6 +101,7 @@ impl Superblock {
             is_open: sector[60] & 1 != 0,
             is_littered: sector[60] & 2 != 0,
             medium: u16::from_be_bytes([sector[62], sector[63]]),
+            cut_at: get(sector, 64..=71),
             deleted: Rows(std::array::from_fn(|at| sector[DELETED_AT + at])),
         })
     }
@@ -178,6 +182,11 @@ impl Pages {
         let copies = SUPERBLOCKS_AT[..size(version).clamp(1, 2)].iter();
         let whole = copies.filter_map(|&at| Superblock::parse(self.sector(at)));
         whole.max_by_key(|superblock| superblock.sequence)
+    }
+
+    pub fn head(&self) -> Option<Head> {
+        let (version, capacity) = self.header().ok()?;
+        Some(Head { version, capacity, superblock: self.superblock(version)? })
     }
 
     /// What is wrong with a copy that the other has stood in for.

@@ -49,7 +49,7 @@ impl Image {
             return Ok(());
         }
         let mut journal = vec![0; size(CLUSTER)];
-        self.backing.read(JOURNAL_AT, &mut journal, Wait::Allowed)?;
+        self.backing.read_around_bad_sectors(JOURNAL_AT, &mut journal)?;
         let (medium, lba, len) =
             (get(&journal, 0..=1), get(&journal, 2..=7), size(get(&journal, 8..=11)));
         let is_whole = len > 0 && journal.get(..HEADER + len + 4).is_some_and(layout::is_sealed);

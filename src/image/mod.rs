@@ -19,6 +19,7 @@ pub mod map_log;
 mod metadata;
 mod open;
 pub mod piece;
+pub mod repair;
 mod replay;
 mod root;
 mod saved;

@@ -75,7 +75,7 @@ impl Image {
         Ok(Self { head_damage, ..Self::assemble(path, backing, map, metadata, catalog.snapshots) })
     }
 
-    pub(super) fn assemble(
+    fn assemble(
         path: &Path,
         backing: Backing,
         mut map: Map,
@@ -162,7 +162,7 @@ impl Image {
 fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
     let bad = |problem| Error::BadImage { path: path.into(), problem };
     let (pages, len) = (Pages::read(backing).at(path)?, backing.len().at(path)?);
-    let check_len = |wanted: u64| match len < wanted {
+    let check_len = |len: u64, wanted: u64| match len < wanted {
         true => Err(bad(format!("is truncated: it has {len} of at least {wanted} bytes"))),
         false => Ok(()),
     };
@@ -170,11 +170,11 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
         return Err(bad("is truncated: its header is cut short".into()));
     }
     let (version, capacity) = pages.header().map_err(bad)?;
-    check_len(offset_of(FIRST_CLUSTER))?;
+    check_len(len, offset_of(FIRST_CLUSTER))?;
     let superblock = pages.superblock(version);
     let superblock =
         superblock.ok_or_else(|| explain(path)(damage("its superblock fails its checksum")))?;
-    check_len(superblock.file_len)?;
+    check_len(if superblock.cut_at == 0 { len } else { superblock.cut_at }, superblock.file_len)?;
     if len > offset_of(CLUSTER_LIMIT) {
         return Err(io::Error::from(ErrorKind::FileTooLarge)).at(path);
     }
@@ -190,21 +190,25 @@ fn load_current(reader: Reader, head: &Head) -> io::Result<(Map, Metadata)> {
     replay.run()?;
     let changes = replay.changes;
     check_uses(&pieces_of_root(reader, &root, top)?, &map, changes.log.clusters())?;
-
-    // A power failure can keep a log record and lose the growth of the file that came before it.
-    let mut end = clusters_of(backing)?;
-    map.visit_clusters(|_, layer| end = end.max(layer.source + 1));
-    let named = changes.displaced.clusters().iter().chain(changes.log.clusters().iter().copied());
-    end = named.map(|cluster| cluster + 1).fold(end, u32::max);
+    let end = clusters_in_use(backing, Some((&map, &changes)))?;
     Ok((map, Metadata::new(*head, root, Space::new(backing, end), changes)))
 }
 
-pub(super) fn without_current(backing: &Backing, head: Head) -> io::Result<(Map, Metadata)> {
-    let space = Space::new(backing, clusters_of(backing)?);
+fn without_current(backing: &Backing, head: Head) -> io::Result<(Map, Metadata)> {
+    let space = Space::new(backing, clusters_in_use(backing, None)?);
     let metadata = Metadata::new(head, Root::empty(NO_FORMAT), space, Changes::default());
     Ok((Map::erased(NO_FORMAT, &[], head.capacity), metadata))
 }
 
-fn clusters_of(backing: &Backing) -> io::Result<u32> {
-    Ok(low32(backing.len()?.div_ceil(CLUSTER)))
+/// A power failure can keep a log record and lose the growth of the file that came before it, so the
+/// `current` root may name more clusters than the file has.
+pub fn clusters_in_use(backing: &Backing, current: Option<(&Map, &Changes)>) -> io::Result<u32> {
+    let mut end = low32(backing.len()?.div_ceil(CLUSTER)).max(FIRST_CLUSTER);
+    if let Some((map, changes)) = current {
+        map.visit_clusters(|_, layer| end = end.max(layer.source + 1));
+        let named =
+            changes.displaced.clusters().iter().chain(changes.log.clusters().iter().copied());
+        end = named.map(|cluster| cluster + 1).fold(end, u32::max);
+    }
+    Ok(end)
 }

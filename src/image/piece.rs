@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
+use log::Level;
 use serde::{Deserialize, Serialize};
 
 use super::backing::{Backing, Wait};
@@ -126,7 +127,10 @@ impl<'a> Reader<'a> {
             Ok(bytes) => copies.next().unwrap_or(Ok(bytes)),
             Err(error) => match copies.next() {
                 Some(Ok(bytes)) if !self.strict => {
-                    log::warn!(
+                    // Whoever only reads is not troubled, since `check` is among them.
+                    let level = if self.backing.is_ephemeral() { Level::Info } else { Level::Warn };
+                    log::log!(
+                        level,
                         "{error}, so its second copy serves; `sassd check --repair` mends it"
                     );
                     Ok(bytes)

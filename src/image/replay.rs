@@ -8,7 +8,7 @@ use super::changes::{Changes, check_of};
 use super::head::Superblock;
 use super::layout::{damage, is_valid_source};
 use super::map::{Layer, Map};
-use super::map_log::Record;
+use super::map_log::{Record, SLOT};
 use crate::scsi::field::size;
 
 pub struct Replay<'a> {
@@ -61,19 +61,24 @@ impl<'a> Replay<'a> {
         }
     }
 
+    /// Passes over a slot, unless the log's clusters have none left.
+    pub fn skip(&mut self) -> io::Result<bool> {
+        let has_slot = !self.ahead()?.is_empty();
+        if has_slot {
+            self.changes.log.skip(SLOT);
+            self.ahead.1 += SLOT;
+        }
+        Ok(has_slot)
+    }
+
     /// The bytes from the next record on.
     pub fn ahead(&mut self) -> io::Result<&mut [u8]> {
         let (bytes, done) = &mut self.ahead;
         if *done >= bytes.len() {
             let room = self.changes.log.room();
             (*bytes, *done) = (vec![0; size(room.end - room.start)], 0);
-            for (at, page) in (room.start..).step_by(4096).zip(bytes.chunks_mut(4096)) {
-                match self.backing.read_some(at, page) {
-                    // A bad sector then shows as a bad record.
-                    Err(error) if error.raw_os_error() == Some(libc::EIO) => page.fill(0),
-                    read => read?,
-                }
-            }
+            // A bad sector then shows as a bad record.
+            self.backing.read_around_bad_sectors(room.start, bytes)?;
         }
         Ok(&mut bytes[*done..])
     }

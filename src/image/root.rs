@@ -6,7 +6,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::format::Format;
-use super::layout::{CLUSTER, UNMAPPED, damage, is_valid_source};
+use super::layout::{CLUSTER, PAGE, UNMAPPED, damage, is_valid_source};
 use super::map::{Layer, Map};
 use super::piece::{Part, Piece, Reader};
 use super::sets::nonzero_runs;
@@ -137,7 +137,10 @@ impl Root {
     /// The leaves of the flash model in a leaf of its table.
     pub fn parse_flash(&self, leaf: Node, bytes: Vec<u8>) -> io::Result<Vec<Leaf>> {
         if !self.flash.is_list() {
-            return Ok(vec![(leaf.key, unsqueeze(&bytes)?)]);
+            return Ok(vec![(
+                leaf.key,
+                unsqueeze(&bytes, if leaf.key == 0 { CLUSTER } else { PAGE })?,
+            )]);
         }
         let Some(before) = leaf.key.checked_sub(1) else { return Ok(vec![(0, bytes)]) };
         let keys = 1 + before * FLASH_PAGES_PER_LIST_LEAF..;
@@ -193,12 +196,12 @@ pub fn squeeze((key, bytes): Leaf) -> Leaf {
     (key, stored)
 }
 
-fn unsqueeze(mut stored: &[u8]) -> io::Result<Vec<u8>> {
+fn unsqueeze(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     while !stored.is_empty() {
         let (start, len) = (size(get(stored, 0..=3)), size(get(stored, 4..=7)));
         let run =
-            stored.split_off(..8 + len).filter(|_| (bytes.len()..size(CLUSTER)).contains(&start));
+            stored.split_off(..8 + len).filter(|_| (bytes.len()..size(limit)).contains(&start));
         let run = run.ok_or_else(|| damage("the flash model has a malformed leaf"))?;
         bytes.resize(start, 0);
         bytes.extend(&run[8..]);

@@ -13,6 +13,7 @@ mod hostile;
 mod images;
 mod lifecycle;
 mod odd_hosts;
+mod repair;
 mod rings;
 mod snapshots;
 mod space;

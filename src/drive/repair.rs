@@ -1,0 +1,101 @@
+//! Making a drive that can be served of what a repair has found in a root.
+
+use std::path::Path;
+
+use super::flaws::{Flaws, Kind};
+use super::saved::{Medium, SavedState};
+use super::unit::Stored;
+use super::{CreateOptions, Personality};
+use crate::error::Result;
+use crate::flash::Flash;
+use crate::image::Image;
+use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
+
+pub fn repair(path: &Path) -> Result<Option<Report>> {
+    Image::repair(path, &Restorer)
+}
+
+struct Restorer;
+
+impl Keeper for Restorer {
+    fn appraise(&self, state: &[u8]) -> Option<Appraisal> {
+        let SavedState { identity, logs, .. } = SavedState::parse(state).ok()?;
+        let age = logs.bytes_written.saturating_add(logs.power_on_seconds);
+        Some(Appraisal { largest_capacity: identity.model.capacity(), age })
+    }
+
+    fn restore(&self, remains: &mut Remains, spare: Option<&[u8]>) -> Option<Vec<Loss>> {
+        let mut lost = Vec::new();
+        let own = remains.state.as_deref().and_then(|state| SavedState::parse(state).ok());
+        let mut state = own.filter(|state| fits(state, remains)).or_else(|| {
+            let (state, origin) = stand_in(remains, spare)?;
+            lost.push(Loss::new(format!(
+                "the identity, mode pages, reservations, bad blocks and logs; they are now {origin}"
+            )));
+            Some(state)
+        })?;
+        lost.extend(mark_gone(&mut state, remains));
+        lost.extend(restore_flash(&state, remains));
+        if !lost.is_empty() {
+            remains.state = Some(state.to_bytes());
+        }
+        Some(lost)
+    }
+}
+
+fn fits(state: &SavedState, remains: &Remains) -> bool {
+    Stored::new(state.clone(), remains.format, remains.capacity, std::iter::empty()).is_ok()
+}
+
+/// A state for a root that has lost its own, and where it comes from.
+fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'static str)> {
+    // What it says of its own medium is not true of this one.
+    let medium = Medium { block_length: remains.format.block_length, ..Medium::default() };
+    let spare = spare.and_then(|state| SavedState::parse(state).ok());
+    let spare = spare.map(|state| {
+        (
+            SavedState { medium, flaws: Vec::new(), ..state },
+            "those of another root, without its bad blocks",
+        )
+    });
+    let new = [Personality::Ssd400s, Personality::Standard].into_iter().filter_map(|personality| {
+        let state = CreateOptions { personality, ..CreateOptions::default() }.state(remains.format);
+        Some((state.ok()?, "those of a new drive"))
+    });
+    spare.into_iter().chain(new).find(|(state, _)| fits(state, remains))
+}
+
+/// Makes the blocks that are gone unreadable, so that nobody takes their zeros for data.
+fn mark_gone(state: &mut SavedState, remains: &Remains) -> Vec<Loss> {
+    let blocks = remains.format.blocks_in(remains.capacity);
+    let mut flaws = Flaws::load(state.flaws.clone(), blocks).unwrap_or_default();
+    let mark = |&extent| match flaws.is_full() {
+        true => Loss::of_blocks(extent, "are gone, and read as zeros"),
+        false => {
+            flaws.add(extent, Kind::MarkedUncorrectable);
+            Loss::of_blocks(extent, "are gone, and fail to read until they are written")
+        }
+    };
+    let lost = remains.gone.iter().map(mark).collect();
+    state.flaws = flaws.save();
+    lost
+}
+
+/// Keeps all the leaves of the flash model that are left, or else its summary, or else nothing.
+fn restore_flash(state: &SavedState, remains: &mut Remains) -> Option<Loss> {
+    let (geometry, seed) = (state.identity.model.flash(remains.capacity), state.identity.seed());
+    let loads = |&count: &usize| {
+        Flash::load(geometry, seed, remains.flash.iter().take(count).cloned().map(Ok)).is_ok()
+    };
+    let kept = [remains.flash.len(), 1].into_iter().find(loads).unwrap_or(0);
+    if kept == remains.flash.len() && remains.is_flash_whole {
+        return None;
+    }
+    remains.flash.truncate(kept);
+    Some(Loss::new(match kept {
+        0 => {
+            "the flash model, which holds no data; wear and grown defects start again from nothing"
+        }
+        _ => "tables of the flash model, which hold no data; wear and grown defects are kept",
+    }))
+}

@@ -1,0 +1,240 @@
+//! Gathering what is left of one root.
+
+use std::io;
+use std::ops::Range;
+
+use super::correct::correct_sealed;
+use super::pieces::{Pieces, unless_damaged};
+use super::{Loss, Remains};
+use crate::image::changes::Changes;
+use crate::image::head::Head;
+use crate::image::layout::{CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of};
+use crate::image::map::{Layer, Map};
+use crate::image::map_log::{Record, SLOT, sealed_part};
+use crate::image::piece::{Part, Piece};
+use crate::image::replay::Replay;
+use crate::image::root::Root;
+use crate::image::sets::{ClusterSet, mask, runs};
+use crate::image::table::{Node, Table};
+use crate::scsi::Extent;
+use crate::scsi::field::{is_zero, low32};
+
+/// The source of slices whose own is lost, until they have all been found.
+const LOST: u32 = FIRST_CLUSTER - 1;
+
+pub struct Salvage {
+    pub map: Map,
+    changes: Changes,
+    pub remains: Remains,
+    pub lost: Vec<Loss>,
+    /// It cannot stay as it is in the file, even if nothing is lost.
+    pub is_altered: bool,
+}
+
+impl Salvage {
+    /// A snapshot's root or, without one, the current root with its log. `None` if all is lost.
+    pub fn of(
+        pieces: &mut Pieces,
+        head: &Head,
+        snapshot: Option<Piece>,
+    ) -> io::Result<Option<Self>> {
+        let (top, capacity) = (snapshot.unwrap_or(head.superblock.current), head.capacity);
+        let state = pieces.state_of(top)?;
+        let Some(root) = unless_damaged(Root::read(pieces.reader, top, capacity))? else {
+            return Ok(None);
+        };
+        let (flash, gone) = Default::default();
+        let remains =
+            Remains { format: root.format, capacity, state, flash, is_flash_whole: true, gone };
+        let (map, changes) = (root.bare_map(capacity), Changes::default());
+        let mut salvage = Self { map, changes, remains, lost: Vec::new(), is_altered: false };
+        salvage.read_flash(pieces, &root)?;
+        salvage.read_map(pieces, &root, head.superblock.end().max(pieces.reader.end))?;
+        if snapshot.is_none() {
+            salvage.read_log(pieces, head)?;
+        }
+        let metadata = metadata_clusters(pieces, &root, top)?;
+        salvage.check_sources(metadata, pieces.len, head);
+        salvage.list_gone();
+        Ok(Some(salvage))
+    }
+
+    pub fn in_use(&self) -> (&Map, &Changes) {
+        (&self.map, &self.changes)
+    }
+
+    fn read_flash(&mut self, pieces: &mut Pieces, root: &Root) -> io::Result<()> {
+        let (leaves, lost) = pieces.leaves(&root.flash, Part::Flash)?;
+        self.remains.is_flash_whole = lost.is_empty();
+        for leaf in leaves {
+            let read = pieces
+                .read(leaf.piece, Part::Flash)
+                .and_then(|bytes| root.parse_flash(leaf, bytes));
+            match unless_damaged(read)? {
+                Some(found) => self.remains.flash.extend(found),
+                None => self.remains.is_flash_whole = false,
+            }
+        }
+        Ok(())
+    }
+
+    /// The file had at least `end` clusters when this was committed.
+    fn read_map(&mut self, pieces: &mut Pieces, root: &Root, end: u32) -> io::Result<()> {
+        let (leaves, lost) = pieces.leaves(&root.map, Part::Map)?;
+        lost.into_iter().for_each(|branch| self.lose(root.entries_of(branch)));
+        for leaf in leaves {
+            let read = pieces
+                .read(leaf.piece, Part::Map)
+                .and_then(|bytes| root.parse_layers(leaf, &bytes));
+            match unless_damaged(read)? {
+                Some(layers) => self.take(layers, end),
+                None if root.map.is_list()
+                    && pieces.reader.check_place(leaf.piece, Part::Map).is_ok() =>
+                {
+                    self.take_unverified(pieces, root, leaf)?;
+                }
+                None => self.lose(root.entries_of(leaf)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the layers that make sense in a file of `end` clusters.
+    fn take(&mut self, layers: Vec<(usize, Layer)>, end: u32) {
+        for (index, layer) in layers {
+            let slices = layer.slices & self.map.format.all_slices();
+            let source = if is_valid_source(layer.source, end) { layer.source } else { LOST };
+            if index < self.map.len() && slices != 0 {
+                self.map.assign(index, Layer { source, slices }, |_| ());
+            }
+            self.is_altered |= index >= self.map.len() || slices == 0 || slices != layer.slices;
+        }
+    }
+
+    /// One checksum of version 1 covers 16 GiB of blocks, most of whose entries are likely right.
+    fn take_unverified(&mut self, pieces: &Pieces, root: &Root, leaf: Node) -> io::Result<()> {
+        let (start, first) = (offset_of(leaf.piece.cluster), root.entries_of(leaf).start);
+        let bytes = pieces.raw(start..start + u64::from(leaf.piece.len))?;
+        self.take(root.parse_layers(leaf, &bytes)?, pieces.reader.end);
+        // Such a piece never ends in zeros.
+        let sectors =
+            bytes.chunks(SECTOR).rposition(|sector| !is_zero(sector)).map_or(0, |last| last + 1);
+        let (read, end) = (first + bytes.len().min(sectors * SECTOR) / 4, first + bytes.len() / 4);
+        self.lose(read..end);
+        let doubted = self.extent_of(
+            first as u64 * self.map.records_per_cluster..read as u64 * self.map.records_per_cluster,
+        );
+        let what = "have a map that fails its checksum; its entries that make sense are kept, so check their data";
+        self.lost.extend((doubted.blocks > 0).then(|| Loss::of_blocks(doubted, what)));
+        self.is_altered = true;
+        Ok(())
+    }
+
+    fn lose(&mut self, entries: Range<usize>) {
+        for index in entries.start..entries.end.min(self.map.len()) {
+            self.map.assign(index, self.map.whole(LOST), |_| ());
+        }
+        self.is_altered = true;
+    }
+
+    fn read_log(&mut self, pieces: &mut Pieces, head: &Head) -> io::Result<()> {
+        let mut replay = Replay::new(pieces.reader.backing, &self.map, &head.superblock);
+        let mut skipped = 0;
+        while unless_damaged(replay.run())?.is_none() {
+            self.is_altered = true;
+            let position = replay.changes.log.position();
+            if correct_record(replay.ahead()?, head.superblock.generation) {
+                pieces.report.mended.push(format!("log record {position}, by its checksum"));
+            } else if replay.skip()? {
+                skipped += 1;
+            } else {
+                skipped += head.superblock.confirmed - position;
+                break;
+            }
+        }
+        if skipped > 0 {
+            self.lost.push(Loss::new(format!(
+                "up to {skipped} records of the log, each for blocks that were first written or \
+                 cleared after the last save; those read as they did before"
+            )));
+        }
+        self.changes = replay.changes;
+        Ok(())
+    }
+
+    /// Loses the layers whose clusters have another use, or were cut off a file of `len` bytes.
+    fn check_sources(&mut self, mut seen: ClusterSet, len: u64, head: &Head) {
+        let (map, mut twice, mut bad) = (&self.map, ClusterSet::default(), Vec::new());
+        seen.extend(self.changes.log.clusters().iter().copied());
+        map.visit_clusters(|_, layer| {
+            twice.extend((!seen.insert(layer.source)).then_some(layer.source))
+        });
+        map.visit_clusters(|index, layer| {
+            let start = offset_of(layer.source);
+            let left = match start {
+                _ if twice.contains(layer.source) => 0,
+                // Past the length that the superblock vouches for, the log may name clusters of zeros.
+                _ if start >= head.superblock.file_len => CLUSTER,
+                _ => len.saturating_sub(start).min(CLUSTER),
+            };
+            let slices = layer.slices & !mask(0..low32(left / map.format.slice_len() as u64));
+            bad.extend((slices != 0).then_some((index, Layer { source: LOST, slices })));
+        });
+        bad.into_iter().for_each(|(index, layer)| map.assign(index, layer, |_| ()));
+    }
+
+    fn list_gone(&mut self) {
+        let (per_slice, per_cluster) =
+            (self.map.format.records_per_slice(), self.map.records_per_cluster);
+        for index in self.map.touched().flatten() {
+            let mut slices = 0;
+            self.map.visit(index, |layer| {
+                slices |= if layer.source == LOST { layer.slices } else { 0 }
+            });
+            for run in runs(slices) {
+                let lba = |slice: u32| index as u64 * per_cluster + u64::from(slice) * per_slice;
+                let extent = self.extent_of(lba(run.start)..lba(run.end));
+                match self.remains.gone.last_mut() {
+                    Some(last) if last.end() == extent.lba => last.blocks += extent.blocks,
+                    _ => self.remains.gone.extend((extent.blocks > 0).then_some(extent)),
+                }
+            }
+            if slices != 0 {
+                self.map.assign(index, Layer { source: UNMAPPED, slices }, |_| ());
+                self.is_altered = true;
+            }
+        }
+    }
+
+    /// As many of these blocks as the medium has.
+    fn extent_of(&self, blocks: Range<u64>) -> Extent {
+        Extent::between(
+            blocks.start,
+            blocks.end.min(self.map.format.blocks_in(self.remains.capacity)),
+        )
+    }
+}
+
+fn metadata_clusters(pieces: &mut Pieces, root: &Root, top: Piece) -> io::Result<ClusterSet> {
+    let mut clusters = ClusterSet::default();
+    for (table, part) in root.tables().into_iter().chain([(&Table::Tree(top), Part::Root)]) {
+        let (leaves, _) = pieces.leaves(table, part)?;
+        clusters.extend(
+            leaves.iter().map(|leaf| leaf.piece.cluster).filter(|&at| at < pieces.reader.end),
+        );
+    }
+    Ok(clusters)
+}
+
+/// Corrects the record at the start of `bytes`, if one wrong byte is all that it has.
+fn correct_record(bytes: &mut [u8], generation: u64) -> bool {
+    let len = Record::len_of(bytes);
+    let Some(record) = bytes.get_mut(..len) else { return false };
+    let mut sealed = [&sealed_part(record, generation), &record[12..SLOT]].concat();
+    if !correct_sealed(&mut sealed) {
+        return false;
+    }
+    let (body, seal) = sealed[8..].split_at(len - 4);
+    let corrected = [&body[..12], seal, &body[12..]].concat();
+    Record::parse(&corrected, generation).inspect(|_| record.copy_from_slice(&corrected)).is_some()
+}
