@@ -2,6 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -10,7 +11,7 @@ use std::sync::OnceLock;
 use rustix::fs::{Advice, FallocateFlags, MemfdFlags, SeekFrom, fadvise, fallocate, memfd_create};
 use rustix::io::Errno;
 
-use super::cached::CachedReads;
+use super::cached::{self, CachedReads};
 use super::layout::{CLUSTER, PAGE, offset_of};
 use super::ledger::{Ledger, Losses};
 use super::sets::nonzero_runs;
@@ -255,20 +256,25 @@ impl Backing {
         self.change(len, 0, File::set_len)
     }
 
-    /// Makes cluster `to` what `from` reads as, with holes for zeros. They may be the same.
+    /// Copies a cluster, with its holes, to one that is free.
     pub fn copy(&self, from: u32, to: u32) -> io::Result<()> {
         let mut bytes = vec![0; size(CLUSTER)];
         self.read(offset_of(from), &mut bytes, Wait::Allowed)?;
-        let mut done = 0;
-        let end = bytes.len()..bytes.len();
-        for run in nonzero_runs(&bytes, size(PAGE)).into_iter().chain([end]) {
-            if from == to && done < run.start {
-                self.punch(offset_of(to) + done as u64, (run.start - done) as u64)?;
-            }
-            done = run.end;
-            self.write(offset_of(to) + run.start as u64, &bytes[run])?;
+        let mut runs = nonzero_runs(&bytes, size(PAGE)).into_iter();
+        runs.try_for_each(|run| self.write(offset_of(to) + run.start as u64, &bytes[run]))
+    }
+
+    /// Drops clean pages from the page cache, and says whether all of `range` has gone.
+    pub fn uncache(&self, range: Range<u64>) -> io::Result<bool> {
+        self.forget_hot_chunks();
+        #[cfg(test)]
+        if let Some(host) = &self.host {
+            host.evict(range);
+            return Ok(true);
         }
-        Ok(())
+        let len = range.end - range.start;
+        fadvise(&self.file, range.start, NonZeroU64::new(len), Advice::DontNeed)?;
+        Ok(cached::lacks(&self.file, range.start, size(len)).unwrap_or(true))
     }
 
     /// Puts on disk all that has been written after `since`, or says that some of it may be lost.
@@ -290,8 +296,12 @@ impl Backing {
         if self.sync_file().is_ok() && !feared {
             return Ok(());
         }
+        self.uncache_all()
+    }
+
+    pub fn uncache_all(&self) -> io::Result<()> {
         #[cfg(test)]
-        self.host.iter().for_each(|host| host.evict());
+        self.host.iter().for_each(|host| host.evict(0..u64::MAX));
         Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
     }
 }

@@ -10,7 +10,7 @@ use rustix::fs::{Advice, fadvise, fstatfs};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::syscalls;
-use super::window::{Window, is_resident};
+use super::window::{Window, is_all};
 use crate::scsi::field::size;
 
 pub struct CachedReads {
@@ -62,13 +62,22 @@ impl CachedReads {
 
 /// Whether the page cache has these bytes, if the file can be mapped to find that out.
 fn has(file: &File, offset: u64, len: usize) -> Option<bool> {
+    look(file, offset, len, true)
+}
+
+/// Likewise, whether it has none of them.
+pub fn lacks(file: &File, offset: u64, len: usize) -> Option<bool> {
+    look(file, offset, len, false)
+}
+
+fn look(file: &File, offset: u64, len: usize, resident: bool) -> Option<bool> {
     let skipped = offset % rustix::param::page_size() as u64;
     let (nowhere, len) = (std::ptr::null_mut(), size(skipped) + len);
     // SAFETY: the mapping is new, nothing reads it, and it is gone before this returns.
     unsafe {
         let start =
             mmap(nowhere, len, ProtFlags::READ, MapFlags::SHARED, file, offset - skipped).ok()?;
-        let resident = is_resident(start.cast(), len);
-        munmap(start, len).ok().map(|()| resident)
+        let is_so = is_all(start.cast(), len, resident);
+        munmap(start, len).ok().map(|()| is_so)
     }
 }

@@ -1,14 +1,10 @@
-//! Putting completed writes on disk, also after the host has lost some.
+//! Putting completed writes on disk.
 
 use std::io;
 
 use super::Image;
-use super::layout::offset_of;
 use super::ledger::Losses;
 use super::metadata::Contents;
-
-/// Mending syncs after this many clusters, so that it gives up early on a disk that still fails.
-const MENDED_PER_SYNC: usize = 64;
 
 impl Image {
     /// Whoever means to rely on some writes takes this before the first of them, for [`Image::flush`].
@@ -79,36 +75,5 @@ impl Image {
             metadata.changes.confirm(&map, position);
         }
         Ok(())
-    }
-
-    /// After the host has lost writes, makes its disk hold what the image reads as. The page cache
-    /// mostly has the lost bytes still; where it does not, blocks go back to what they were.
-    pub(super) fn mend(&self) -> io::Result<()> {
-        let (backing, ledger) = (&self.backing, &self.backing.ledger);
-        if ledger.mended().is_ok() {
-            return Ok(());
-        }
-        let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        if ledger.mended().is_ok() {
-            return Ok(());
-        }
-        // These have to be empty, whatever the cache has gone back to.
-        let since = ledger.losses();
-        self.empty_journal()?;
-        metadata.space.punch_again(backing)?;
-        let (doubtful, len) = (ledger.doubtful(), backing.len()?);
-        for batch in doubtful.chunks(MENDED_PER_SYNC) {
-            for &cluster in batch.iter().filter(|&&cluster| offset_of(cluster) < len) {
-                backing.copy(cluster, cluster)?;
-            }
-            backing.sync(since)?;
-            ledger.clear(batch);
-        }
-        let metadata = &mut *metadata;
-        // The log, too, may have lost pages that the cache no longer has.
-        metadata.changes.needs_commit |= metadata.changes.log.position() > 0;
-        let undone = metadata.changes.undo_lost_moves(backing, &map);
-        map.mark_shared(|cluster| metadata.space.is_shared(cluster));
-        undone.map(|()| ledger.set_mended(since))
     }
 }

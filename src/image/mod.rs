@@ -16,6 +16,7 @@ pub mod layout;
 mod ledger;
 mod map;
 pub mod map_log;
+mod mend;
 mod metadata;
 mod open;
 pub mod piece;

@@ -56,8 +56,11 @@ impl Image {
     pub fn open_damaged(path: &Path, access: Access) -> Result<Self> {
         let backing = Backing::open(path, access)?;
         let (mut head, mut head_damage) = read_head(&backing, path)?;
-        if access == Access::Exclusive {
-            backing.show_disk(head.superblock.is_open || head.version < VERSION).at(path)?;
+        // `check` is to judge the disk. Version 1 does not say how it was closed.
+        let feared =
+            head.superblock.is_open || (access == Access::Exclusive && head.version < VERSION);
+        if access == Access::Exclusive || (access == Access::ReadOnly && feared) {
+            backing.show_disk(feared).at(path)?;
             (head, head_damage) = read_head(&backing, path)?;
         }
         let reader = Reader::new(&backing, head.superblock.end());

@@ -2,7 +2,8 @@
 //! memory.
 //!
 //! It does what Linux does with a page that cannot be written back: it marks the page clean, tells
-//! one sync, and may drop the page at any time after that. `tests/socket/failing_disk.rs` holds the
+//! one sync, and may drop the page at any time after that. As on ext4, a page that was to fill a hole
+//! is lost again at each write-back until it has been dropped, with no word to any sync. `tests/socket/failing_disk.rs` holds the
 //! image to the same on the real kernel.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -96,6 +97,8 @@ struct State {
     lengths: Vec<u64>,
     /// The clean pages that the disk does not have.
     lost: Vec<u64>,
+    /// The pages that failed to fill a hole, and have been in the cache ever since.
+    stuck: BTreeSet<u64>,
     is_error_unheard: bool,
     weather: Weather,
     random: Rng,
@@ -118,6 +121,7 @@ impl Host {
             dirty: BTreeMap::new(),
             lengths: Vec::new(),
             lost: Vec::new(),
+            stuck: BTreeSet::new(),
             is_error_unheard: false,
             weather: Weather::default(),
             random: Rng::with_seed(seed),
@@ -168,8 +172,8 @@ impl Host {
         self.0.lock().crash()
     }
 
-    pub fn evict(&self) {
-        self.0.lock().evict();
+    pub fn evict(&self, range: Range<u64>) {
+        self.0.lock().evict(range);
     }
 
     /// Lets `change` change up to `len` bytes of the file, or its length.
@@ -233,7 +237,7 @@ impl State {
             self.write_back(at, false);
         }
         if self.random.f32() < self.weather.evicting {
-            self.evict();
+            self.evict(0..u64::MAX);
         }
     }
 
@@ -241,15 +245,19 @@ impl State {
         let page = self.dirty.remove(&at).and_then(|mut versions| versions.pop()).unwrap();
         if fails || self.random.f32() < self.weather.losing {
             self.lost.push(at);
+            self.stuck.extend((*self.disk.page(at) == ZEROS).then_some(at));
             self.is_error_unheard = true;
+        } else if self.stuck.contains(&at) {
+            self.lost.push(at);
         } else {
             self.disk.set(at, &page);
         }
     }
 
-    fn evict(&mut self) {
+    fn evict(&mut self, range: Range<u64>) {
         let len = self.cache.metadata().unwrap().len();
-        for at in self.lost.drain(..).filter(|&at| at < len) {
+        self.stuck.retain(|at| !range.contains(at) || self.dirty.contains_key(at));
+        for at in self.lost.extract_if(.., |at| range.contains(at)).filter(|&at| at < len) {
             self.cache.write_all_at(self.disk.page(at), at).unwrap();
         }
     }

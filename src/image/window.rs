@@ -35,15 +35,16 @@ fn chunks(offset: u64, len: usize) -> Range<usize> {
     size(offset) / CHUNK..size(offset).saturating_add(len).div_ceil(CHUNK)
 }
 
-/// Whether the page cache has all of a mapping's `len` bytes from the page at `start` on.
-pub fn is_resident(start: *mut u8, len: usize) -> bool {
+/// Whether the page cache has all of a mapping's `len` bytes from the page at `start` on or, unless
+/// `resident`, none of them.
+pub fn is_all(start: *mut u8, len: usize, resident: bool) -> bool {
     const PAGES: usize = 64;
     let step = PAGES * rustix::param::page_size();
     (0..len).step_by(step).all(|at| {
-        let (start, mut pages) = (start.wrapping_add(at).cast(), [1; PAGES]);
+        let (start, mut pages) = (start.wrapping_add(at).cast(), [u8::from(resident); PAGES]);
         // SAFETY: the call touches only `pages`, which has a byte for each page that it is asked about.
         let result = unsafe { libc::mincore(start, step.min(len - at), pages.as_mut_ptr()) };
-        result == 0 && pages.iter().all(|page| page & 1 != 0)
+        result == 0 && pages.iter().all(|page| (page & 1 != 0) == resident)
     })
 }
 
@@ -98,7 +99,7 @@ impl Window {
     pub fn has(&self, offset: u64, len: usize) -> Option<bool> {
         let (start, end) = (size(offset), size(offset).saturating_add(len));
         let start = start - start % rustix::param::page_size();
-        (end <= LEN).then(|| is_resident(self.region.as_ptr().wrapping_add(start), end - start))
+        (end <= LEN).then(|| is_all(self.region.as_ptr().wrapping_add(start), end - start, true))
     }
 
     fn empty(&self) {

@@ -188,7 +188,7 @@ fn blocks_beside_a_lost_write_never_read_as_zeros() {
     bench.host.set_weather(Weather { losing: 1.0, ..Weather::default() });
     bench.take_all(&[Step::Write(Place(3, 4), 2)]);
     assert!(!bench.take(&Step::Flush));
-    bench.host.evict();
+    bench.host.evict(0..u64::MAX);
     bench.host.set_weather(Weather::default());
     assert!(fillings(&bench.image).is_err());
     assert!(!bench.take(&Step::Write(Place(4, 5), 3)));
