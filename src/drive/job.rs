@@ -12,7 +12,7 @@ use super::task_set::TaskId;
 use super::transfer::Transfer;
 use super::unit::Unit;
 use super::{Core, Locked};
-use crate::image::{Blocks, Wait};
+use crate::image::{Blocks, Losses, Wait};
 use crate::scsi::{Extent, Sense, sense};
 
 /// A long job looks this often whether it has been aborted.
@@ -47,6 +47,8 @@ pub struct Run {
     pub task: Task,
     pub job: Job,
     pub cancel: Option<Arc<AtomicBool>>,
+    /// The losses of the host that had been told when it began.
+    pub since: Losses,
 }
 
 pub enum Failure {
@@ -97,10 +99,10 @@ impl Run {
         {
             return Err(self);
         }
-        let Self { id, task, job, cancel } = self;
+        let Self { id, task, job, cancel, since } = self;
         let (mut unit, result) = match job {
             Job::Work(work) => {
-                let result = work(&Worker { core, task: &task, cancel: cancel.as_deref() });
+                let result = work(&Worker { core, task: &task, cancel: cancel.as_deref(), since });
                 (core.lock(), result)
             }
             Job::Read(transfer) | Job::Write(transfer) => {
@@ -108,6 +110,9 @@ impl Run {
                 let mut unit = if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
                 if moved.is_ok() {
                     unit.book(transfer.operation, transfer.extent);
+                    if transfer.operation == Operation::Write {
+                        unit.unflushed.on_write(task.nexus, since);
+                    }
                 }
                 (unit, moved.map(|()| Next::Done))
             }
@@ -130,6 +135,7 @@ pub struct Worker<'a> {
     pub core: &'a Core,
     pub task: &'a Task,
     cancel: Option<&'a AtomicBool>,
+    since: Losses,
 }
 
 impl Worker<'_> {
@@ -139,11 +145,7 @@ impl Worker<'_> {
 
     /// Puts every completed write on disk, or says that some of this host's may have been lost.
     pub fn flush(&self) -> Result<(), Failure> {
-        Ok(self.core.flush_for(
-            self.task.nexus,
-            || !self.is_aborted(),
-            |since| self.core.flush(since),
-        )?)
+        Ok(self.core.flush(self.task.nexus, || !self.is_aborted())?)
     }
 
     /// Does `step` to each part of `extent` in turn, until the task is aborted.
@@ -181,24 +183,20 @@ impl Worker<'_> {
         durability: Durability,
         write: impl FnOnce() -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let volatile = durability == Durability::Cached && {
-            let mut unit = self.core.lock();
-            unit.unflushed.on_write(self.task.nexus);
-            unit.may_lose(extent)
-        };
+        let volatile = durability == Durability::Cached && self.core.lock().may_lose(extent);
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
         let since = self.core.image.losses();
         write()?;
         self.changed(extent, before, |unit| unit.book(Operation::Write, extent))?;
-        if durability == Durability::Forced {
-            self.core.telling(self.core.image.flush(since))?;
+        match durability {
+            Durability::Cached => self.core.lock().unflushed.on_write(self.task.nexus, self.since),
+            Durability::Forced => self.core.telling(self.core.image.flush(since))?,
         }
         Ok(())
     }
 
     /// Makes `extent` read as zeros without taking space.
     pub fn clear(&self, extent: Extent, blank: crate::image::Blank) -> Result<(), Failure> {
-        self.core.lock().unflushed.on_write(self.task.nexus);
         // A cluster that two steps shared would be written, and not given back.
         let step = CLEARED_PER_STEP.next_multiple_of(self.blocks()?.format().records_per_cluster());
         self.in_steps_of(step, extent, |part| {
@@ -206,6 +204,7 @@ impl Worker<'_> {
             self.changed(part, None, |unit| {
                 let bytes = unit.bytes_of(part);
                 unit.flash_mut().trim(bytes);
+                unit.unflushed.on_write(self.task.nexus, self.since);
             })
         })?;
         if blank == crate::image::Blank::Zeroed {

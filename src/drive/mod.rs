@@ -77,7 +77,7 @@ pub use task::{Completion, Origin, Outcome, Request, Task};
 pub use trace::{Line, Tracer};
 
 use crate::error::{AtPath, Result};
-use crate::image::{Access, Image, Losses, Wait, explain};
+use crate::image::{Access, Image, Wait, explain};
 use clock::{Clock, nanos};
 use job::Job;
 use unit::{Stored, Unit};
@@ -342,32 +342,23 @@ impl Core {
         committed
     }
 
-    /// Puts every completed write on disk. It fails if any after `since` may have been lost.
-    fn flush(&self, since: Losses) -> io::Result<()> {
-        let written = self.lock().cache.position();
-        self.telling(self.image.flush(since))?;
-        self.lock().cache.destage(written);
-        Ok(())
-    }
-
-    /// Lets `flush` put a host's writes on disk, given the losses that it may overlook. Unless the
-    /// answer `is_heard`, the next flush reports a loss too.
-    fn flush_for(
-        &self,
-        nexus: Nexus,
-        is_heard: impl FnOnce() -> bool,
-        flush: impl FnOnce(Losses) -> io::Result<()>,
-    ) -> io::Result<()> {
+    /// Puts every completed write on disk, or says that some of this host's may have been lost. Unless
+    /// the answer `is_heard`, the next flush says so too.
+    fn flush(&self, nexus: Nexus, is_heard: impl FnOnce() -> bool) -> io::Result<()> {
         let mut unit = self.lock();
-        let is_writing = unit.tasks.is_writing(nexus.host());
-        let since = unit.unflushed.start_flush(nexus, is_writing);
+        let (since, written) = (unit.unflushed.start_flush(nexus), unit.cache.position());
         drop(unit);
-        let flushed = flush(since);
-        if is_heard() {
-            let losses = if flushed.is_ok() { since } else { self.image.losses() };
-            self.lock().unflushed.end_flush(nexus, losses);
+        let flushed = self.image.flush(since);
+        let mut unit = self.lock();
+        if flushed.is_ok() {
+            unit.cache.destage(written);
         }
-        flushed
+        if !is_heard() {
+            return flushed;
+        }
+        unit.unflushed.end_flush(nexus);
+        drop(unit);
+        self.telling(flushed)
     }
 
     /// Fails if the host has lost writes that nobody has been told of.

@@ -106,7 +106,7 @@ impl Unit {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
         self.busy += 1;
-        Run { id, task, job, cancel }
+        Run { id, task, job, cancel, since: self.unflushed.told() }
     }
 
     /// Takes a task back from its handler or its job.

@@ -199,12 +199,6 @@ impl TaskSet {
         self.entries.iter().filter(move |entry| entry.nexus == nexus && !entry.aborted)
     }
 
-    pub fn is_writing(&self, host: u8) -> bool {
-        self.entries
-            .iter()
-            .any(|it| it.nexus.host() == host && it.is_running() && it.is(Traits::WRITES))
-    }
-
     pub fn has_aborted_running(&self) -> bool {
         self.entries.iter().any(|entry| entry.aborted)
     }

@@ -10,8 +10,8 @@ use crate::image::Losses;
 struct Host {
     /// The losses that were known before its oldest unflushed write.
     since: Option<Losses>,
-    /// It has a write that no flush so far covers.
-    has_written: bool,
+    /// The same, for the writes that have ended since its latest flush began.
+    uncovered: Option<Losses>,
 }
 
 #[derive(Default)]
@@ -22,33 +22,53 @@ pub struct Unflushed {
 }
 
 impl Unflushed {
-    /// Hears of a write that will answer before it is on disk.
+    /// Hears that a write which began after `since` has ended, and is not on disk yet.
     #[inline]
-    pub fn on_write(&mut self, nexus: Nexus) {
+    pub fn on_write(&mut self, nexus: Nexus, since: Losses) {
         let host = &mut self.hosts[usize::from(nexus.host())];
-        *host = Host { since: host.since.or(Some(self.told)), has_written: true };
+        for oldest in [&mut host.since, &mut host.uncovered] {
+            *oldest = Some(oldest.map_or(since, |oldest| oldest.min(since)));
+        }
     }
 
-    /// The losses that a flush may overlook. It does not cover a write that `is_writing` still.
-    pub fn start_flush(&mut self, nexus: Nexus, is_writing: bool) -> Losses {
+    /// The losses that a flush may overlook.
+    pub fn start_flush(&mut self, nexus: Nexus) -> Losses {
         let host = &mut self.hosts[usize::from(nexus.host())];
-        host.has_written = is_writing;
+        host.uncovered = None;
         host.since.unwrap_or(self.told)
     }
 
-    /// Hears that the flush has answered, and so reported any of `losses`.
-    pub fn end_flush(&mut self, nexus: Nexus, losses: Losses) {
-        self.tell(losses);
+    /// Hears that the flush has answered. That says nothing of the writes that ended meanwhile.
+    pub fn end_flush(&mut self, nexus: Nexus) {
         let host = &mut self.hosts[usize::from(nexus.host())];
-        host.since = host.has_written.then(|| host.since.unwrap_or(losses).max(losses));
+        host.since = host.uncovered;
     }
 
-    /// What whoever has no writes of their own may overlook.
+    /// What a write that begins now may overlook, and whoever has no writes of their own.
     pub fn told(&self) -> Losses {
         self.told
     }
 
     pub fn tell(&mut self, losses: Losses) {
         self.told = self.told.max(losses);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flush_that_fails_does_not_speak_for_a_write_that_ended_after_it_began() {
+        let (mut unflushed, nexus) = (Unflushed::default(), Nexus::default());
+        let [before, after] = [0, 1].map(Losses::counted);
+        unflushed.start_flush(nexus);
+        unflushed.on_write(nexus, before);
+        unflushed.tell(after);
+        unflushed.end_flush(nexus);
+        assert_eq!(unflushed.start_flush(nexus), before);
+        unflushed.on_write(nexus, after);
+        unflushed.end_flush(nexus);
+        assert_eq!(unflushed.start_flush(nexus), after);
     }
 }

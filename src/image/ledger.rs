@@ -16,6 +16,13 @@ use super::sets::ClusterSet;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Losses(u64);
 
+#[cfg(test)]
+impl Losses {
+    pub fn counted(count: u64) -> Self {
+        Self(count)
+    }
+}
+
 #[derive(Default)]
 pub struct Ledger {
     turn: Mutex<()>,

@@ -59,7 +59,6 @@ pub fn write(context: &mut Context) -> Answer {
     let cached = unit.mode.settings.volatile_cache || !unit.cache.is_empty();
     let cures = unit.cure_unsaved || unit.flaws.touch(transfer.extent);
     if durability == Durability::Cached && !cached && !cures {
-        context.unit.unflushed.on_write(context.nexus);
         return Ok(Next::Run(Job::Write(transfer)));
     }
     Next::finish_with(move |worker| {
@@ -74,7 +73,7 @@ pub fn synchronize_cache(context: &mut Context) -> Answer {
         let (nexus, written) = (context.nexus, context.unit.cache.position());
         context.unit.cache.destage(written);
         context.unit.chores.push(Box::new(move |core| {
-            if let Err(error) = core.flush_for(nexus, || true, |since| core.flush(since)) {
+            if let Err(error) = core.flush(nexus, || true) {
                 let mut unit = core.lock();
                 unit.nexus(nexus).deferred_error = Some(unit.host_failed(&error).deferred());
             }
