@@ -40,8 +40,10 @@ impl Image {
         if self.is_ephemeral() {
             return Ok(());
         }
-        let metadata = self.metadata.lock();
+        let mut metadata = self.metadata.lock();
         let since = self.backing.ledger.mended()?;
+        // On a full disk one copy has to do.
+        let _ = metadata.changes.log.repeat(&self.backing);
         let (generation, position) =
             (metadata.head.superblock.generation, metadata.changes.log.position());
         let (file_len, truncations) = (metadata.space.file_len(), metadata.space.truncations());

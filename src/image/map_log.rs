@@ -1,7 +1,8 @@
 //! The log of changes to the map since the last commit, as it lies in the file.
 //!
 //! Positions count slots of 16 bytes. The log starts in clusters of its own, and goes on in clusters
-//! that it names itself.
+//! that it names itself. It uses the first half of each of these stretches, and a flush repeats that
+//! in the second.
 
 use std::io;
 use std::ops::Range;
@@ -13,10 +14,10 @@ use crate::scsi::field::{get, low32, put, size};
 pub const SLOT: usize = 16;
 const FIXED_SLOTS: u64 = (JOURNAL_AT - LOG_AT) / SLOT as u64;
 const CLUSTER_SLOTS: u64 = CLUSTER / SLOT as u64;
-/// This bounds the work of opening after a crash: at worst, reading 8 GiB.
-const MAX_CLUSTERS: usize = 252;
+/// This is room for two million small writes, all of which opening after a crash may have to read.
+const MAX_CLUSTERS: usize = 508;
 /// A record's first slot, and the checks of 64 slices.
-const MAX_RECORD_SLOTS: u64 = 17;
+pub const MAX_RECORD_SLOTS: u64 = 17;
 
 const FILL: u64 = 0;
 const MOVE: u64 = 1;
@@ -98,6 +99,8 @@ pub struct Log {
     clusters: Vec<u32>,
     /// Where the next record goes.
     position: u64,
+    /// Bytes of the file that have no second copy yet, and how far from them that goes.
+    single: Vec<(Range<u64>, u64)>,
 }
 
 impl Log {
@@ -122,9 +125,25 @@ impl Log {
         FIXED_SLOTS + self.clusters.len() as u64 * CLUSTER_SLOTS
     }
 
-    /// Whether the next record might leave no slot for a link.
+    /// How far the second copy of the next record is from the first.
+    pub fn half(&self) -> u64 {
+        if self.clusters.is_empty() { (JOURNAL_AT - LOG_AT) / 2 } else { CLUSTER / 2 }
+    }
+
+    /// Whether the next record might leave no slot for a link in the first half.
     pub fn needs_cluster(&self) -> bool {
-        self.position + MAX_RECORD_SLOTS >= self.end()
+        self.position + MAX_RECORD_SLOTS + self.half() / SLOT as u64 >= self.end()
+    }
+
+    /// Gives the records so far their second copies.
+    pub fn repeat(&mut self, backing: &Backing) -> io::Result<()> {
+        while let Some((range, distance)) = self.single.last() {
+            let mut bytes = vec![0; size(range.end - range.start)];
+            backing.read_some(range.start, &mut bytes)?;
+            backing.write(range.start + distance, &bytes)?;
+            self.single.pop();
+        }
+        Ok(())
     }
 
     /// Whether the next record needs a commit first. Version 1 used the last slot too.
@@ -147,6 +166,17 @@ impl Log {
 
     /// Moves past a record of `len` bytes.
     pub fn pass(&mut self, record: &Record, len: usize) {
+        let (room, half) = (self.room(), self.half());
+        let bytes = room.start..room.start + len as u64;
+        let gap = u64::from(!matches!(record, Record::Link(_)));
+        match self.single.last_mut() {
+            // Version 1 used the second half too, and a copy right behind a record would pass for the next.
+            _ if bytes.end + half + gap > room.end => self.single.clear(),
+            Some((last, distance)) if (last.end, *distance) == (bytes.start, half) => {
+                last.end = bytes.end
+            }
+            _ => self.single.push((bytes, half)),
+        }
         if let Record::Link(cluster) = record {
             self.position = self.end();
             self.clusters.push(*cluster);

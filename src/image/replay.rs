@@ -8,7 +8,7 @@ use super::changes::{Changes, check_of};
 use super::head::Superblock;
 use super::layout::{damage, is_valid_source};
 use super::map::{Layer, Map};
-use super::map_log::{Record, SLOT};
+use super::map_log::{MAX_RECORD_SLOTS, Record, SLOT};
 use crate::scsi::field::size;
 
 pub struct Replay<'a> {
@@ -59,6 +59,20 @@ impl<'a> Replay<'a> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Reads the next record from its second copy, if that is whole and the first is not.
+    pub fn take_copy(&mut self) -> io::Result<bool> {
+        let (room, generation) = (self.changes.log.room(), self.generation);
+        let (at, mut copy) =
+            (room.start + self.changes.log.half(), vec![0; size(MAX_RECORD_SLOTS) * SLOT]);
+        if at >= room.end || Record::parse(self.ahead()?, generation).is_some() {
+            return Ok(false);
+        }
+        self.backing.read_around_bad_sectors(at, &mut copy)?;
+        let Some((_, len)) = Record::parse(&copy, generation) else { return Ok(false) };
+        self.ahead()?[..len].copy_from_slice(&copy[..len]);
+        Ok(true)
     }
 
     /// Passes over a slot, unless the log's clusters have none left.

@@ -265,6 +265,14 @@ fn a_file_that_was_cut_short_keeps_what_is_left_however_often_the_repair_fails()
 }
 
 #[test]
+fn a_bad_sector_of_the_log_costs_nothing_that_was_flushed() {
+    let patient = killed();
+    patient.harm(|image| image[CLUSTER..][..4096].fill(0));
+    patient.lab.fails(1, "check bad.sassd", "log record 0");
+    assert!(patient.repair().is_empty() && patient.has(2));
+}
+
+#[test]
 fn snapshots_are_found_when_both_copies_of_their_list_are_gone() {
     let patient = killed();
     let catalog = patient.place_at(4096 + 20);

@@ -139,11 +139,13 @@ impl Salvage {
 
     fn read_log(&mut self, pieces: &mut Pieces, head: &Head) -> io::Result<()> {
         let mut replay = Replay::new(pieces.reader.backing, &self.map, &head.superblock);
-        let mut skipped = 0;
+        let (mut copied, mut skipped) = (0, 0);
         while unless_damaged(replay.run())?.is_none() {
             self.is_altered = true;
             let position = replay.changes.log.position();
-            if correct_record(replay.ahead()?, head.superblock.generation) {
+            if replay.take_copy()? {
+                copied += 1;
+            } else if correct_record(replay.ahead()?, head.superblock.generation) {
                 pieces.report.mended.push(format!("log record {position}, by its checksum"));
             } else if replay.skip()? {
                 skipped += 1;
@@ -152,10 +154,14 @@ impl Salvage {
                 break;
             }
         }
+        pieces
+            .report
+            .mended
+            .extend((copied > 0).then(|| format!("{copied} log records, from their other copies")));
         if skipped > 0 {
             self.lost.push(Loss::new(format!(
                 "up to {skipped} records of the log, each for blocks that were first written or \
-                 cleared after the last save; those read as they did before"
+                 cleared after the last save; those read as they did before, or as zeros"
             )));
         }
         self.changes = replay.changes;

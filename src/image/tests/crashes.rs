@@ -71,13 +71,13 @@ fn a_write_after_a_snapshot_waits_for_no_sync_and_takes_only_its_slices() {
     assert!(bench.image.disk_usage().unwrap() - usage <= 6 * 4096);
 }
 
-/// The log's own clusters have 65,536 slots, and each of these writes takes two.
+/// The log's own clusters have room for 32,768 slots, and each of these writes takes two.
 #[test]
 fn a_log_that_outgrows_its_clusters_goes_on_in_others() {
     let mut bench = Bench::new(FORMATS[0], 0);
     bench.take_all(&[Step::Write(Place(0, 2048), 1), Step::Create(0)]);
     let (syncs, mut expected) = (bench.host.counts().1, vec![Some(1); 2048]);
-    for (number, byte) in (0..45_000).zip((2..100).cycle()) {
+    for (number, byte) in (0..22_000).zip((2..100).cycle()) {
         let lba = number * 7 % 64;
         write(&bench.image, Extent::new(lba as u64, 1), byte).unwrap();
         expected[lba] = Some(byte);
