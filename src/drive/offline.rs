@@ -52,7 +52,12 @@ pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
 
 fn drop_root(image: &Image, drop: impl FnOnce() -> Result<()>) -> Result<()> {
     image.take_over()?;
-    let dropped = drop().map(|()| snapshot::give_space_back(image));
+    let dropped = drop().map(|()| {
+        image.collect();
+        // There may be room for it only now.
+        image.finish_upgrade();
+        image.shrink();
+    });
     image.release();
     dropped
 }

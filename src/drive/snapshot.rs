@@ -36,7 +36,7 @@ pub(super) fn load(image: &Image, name: &str) -> Result<Stored> {
     Stored::load(&image.saved_in(name)?).map_err(image.explain_in(name))
 }
 
-pub(super) fn give_space_back(image: &Image) {
+fn give_space_back(image: &Image) {
     image.collect();
     image.shrink();
 }

@@ -108,15 +108,7 @@ impl Image {
     pub fn recover(&self) -> Result<()> {
         self.take_over()?;
         self.replay_journal().map_err(explain(&self.path))?;
-        if !self.is_ephemeral() {
-            match self.upgrade_roots() {
-                Ok(true) => self.collect(),
-                Ok(false) => {}
-                Err(error) => {
-                    log::warn!("{:?}: the upgrade goes on at the next open: {error}", self.path)
-                }
-            }
-        }
+        self.finish_upgrade();
         Ok(())
     }
 

@@ -26,9 +26,20 @@ impl Image {
         metadata.switch(&self.backing, superblock)
     }
 
+    /// The image is whole without this, so a full disk need not keep it from being used.
+    pub fn finish_upgrade(&self) {
+        match if self.is_ephemeral() { Ok(false) } else { self.upgrade_roots() } {
+            Ok(true) => self.collect(),
+            Ok(false) => {}
+            Err(error) => {
+                log::warn!("{:?}: the upgrade goes on at the next open: {error}", self.path)
+            }
+        }
+    }
+
     /// Stores anew, with second copies, the catalog and each sound root that has lists. Says whether
     /// there were any.
-    pub(super) fn upgrade_roots(&self) -> io::Result<bool> {
+    fn upgrade_roots(&self) -> io::Result<bool> {
         let (map, mut metadata) = (self.map.write(), self.metadata.lock());
         let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
         let outdated =
