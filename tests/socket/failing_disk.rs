@@ -149,13 +149,13 @@ fn a_revert_and_a_delete_work_while_the_disk_fails() {
     let Some(pool) = Pool::new() else { return };
     let server = pool.serve();
     let mut host = server.host("host0-a");
-    let _ballast = pool.pool.fill(0);
+    let ballast = pool.pool.fill(0);
     for command in ["snapshot revert old", "snapshot delete old"] {
         host.write(0, &[1; 65_536]).good();
         server.ctl(command);
         host.attentions();
     }
-    drop(server);
+    drop((server, ballast));
     assert!(pool.export("")[65_536..] == pool.old[65_536..]);
     assert_eq!(pool.lab.ok(&format!("snapshot list {IMAGE}")), "");
 }

@@ -51,15 +51,12 @@ impl Mount {
 
     /// ext4 on a loop device, whose file is `device` and lies sparse.
     pub fn ext4(lab: &Lab, name: &'static str, device: &str, size: &str) -> Self {
-        // With its tables and its journal written out, only the data needs more room.
-        let whole = "nodiscard,lazy_itable_init=0,lazy_journal_init=0";
+        // Its tables and its journal lie at the start and have their room, so only data can fail.
+        let whole = "packed_meta_blocks=1,lazy_itable_init=0,lazy_journal_init=0";
         run(lab, &format!("truncate -s {size} {device}"));
-        run(lab, &format!("fallocate -l 24M {device}"));
-        run(
-            lab,
-            &format!("mke2fs -q -t ext4 -b 4096 -m 0 -N 64 -O ^has_journal -E {whole} {device}"),
-        );
-        Self::new(lab, name, format!("-o loop,errors=continue {device}"))
+        run(lab, &format!("mke2fs -q -t ext4 -b 4096 -m 0 -N 64 -E {whole} {device}"));
+        run(lab, &format!("fallocate --keep-size -l 24M {device}"));
+        Self::new(lab, name, format!("-o loop {device}"))
     }
 
     /// An overlay whose layers lie in the directory `layers`.
