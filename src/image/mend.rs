@@ -19,10 +19,13 @@ impl Image {
         if ledger.mended().is_ok() {
             return Ok(());
         }
+        let known = ledger.losses();
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        // Whoever has waited for another's attempt shares its outcome.
         if ledger.mended().is_ok() {
             return Ok(());
         }
+        ledger.check(known)?;
         // These have to be empty, whatever the cache has gone back to.
         self.empty_journal()?;
         metadata.space.punch_again(backing)?;
