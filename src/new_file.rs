@@ -10,14 +10,17 @@ use rustix::fs::{AtFlags, CWD, OFlags};
 
 use crate::error::{AtPath, Error, Result};
 
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
+}
+
 pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<()> {
     let exists =
         || Error::Refused(format!("{path:?} exists already, and sassd never overwrites a file"));
     if path.symlink_metadata().is_ok() {
         return Err(exists());
     }
-    let directory =
-        path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."));
+    let directory = folder_of(path);
     let handle = File::open(directory).at(directory)?;
     // A file without a name goes with the process, however that ends. NFS, for one, has none.
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;

@@ -42,7 +42,3 @@ pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
 fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
-}

@@ -11,9 +11,10 @@ use super::chain::Chain;
 use super::input::{Input, can_seek};
 use super::kind::{Container, Kind};
 use super::stream::{Limit, Stream};
-use super::{Progress, Take, folder_of, is_standard, qemu_img};
+use super::{Progress, Take, is_standard, qemu_img};
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::nonzero_runs;
+use crate::new_file::folder_of;
 
 /// What a container of a small disk may take for its tables and its padding.
 const CONTAINER_OVERHEAD: u64 = 64 << 20;
