@@ -23,7 +23,7 @@ use crate::scsi::field::is_zero;
 
 static HOSTS: Mutex<BTreeMap<PathBuf, Weak<Host>>> = Mutex::new(BTreeMap::new());
 
-type Page = [u8; PAGE as usize];
+type Page = [u8; 4096];
 const ZEROS: Page = [0; _];
 
 /// A file as some medium has it.

@@ -5,11 +5,12 @@ use std::io;
 use super::backing::Wait;
 use super::blocks::{Blocks, SCRATCH, records, records_in};
 use super::changes::check_of;
-use super::layout::{self, FIRST_CLUSTER, PAGE, UNMAPPED, offset_of};
+use super::format::Format;
+use super::layout::{self, FIRST_CLUSTER, UNMAPPED, offset_of};
 use super::map::{Run, Span};
 use super::map_log::Record;
 use super::metadata::Metadata;
-use crate::scsi::field::size;
+use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
 impl Blocks<'_> {
@@ -145,13 +146,12 @@ impl Blocks<'_> {
             own.end..own.end.next_multiple_of(per_slice),
         ];
         for span in around.into_iter().filter(|it| !it.is_empty()).map(|it| run.span.with(it)) {
-            // A slice of several records is a page.
-            let mut old = [0; PAGE as usize];
+            let old = &mut [0; Format::MAX_RECORD_LEN][..format.slice_len()];
             if run.source >= FIRST_CLUSTER {
-                self.read_slices(Run { span, ..run }, &mut old)?;
+                self.read_slices(Run { span, ..run }, old)?;
             }
             for ((lba, new), (_, old)) in
-                records(format, span, scratch).zip(records_in(format, span, &mut old))
+                records(format, span, scratch).zip(records_in(format, span, old))
             {
                 if run.source < FIRST_CLUSTER {
                     self.map.blank(run.source, lba, old);
@@ -199,7 +199,7 @@ impl Blocks<'_> {
                 check_of(backing, &self.map, run.source, *slice).is_ok_and(|it| it == **new)
             };
             checks.truncate(slices.clone().zip(&*checks).take_while(has).count());
-            slices.end = slices.start + crate::scsi::field::low32(checks.len() as u64);
+            slices.end = slices.start + low32(checks.len() as u64);
         }
         if !matches!(&record, Record::Move { checks, .. } if checks.is_empty()) {
             metadata.changes.apply(&self.map, &record, position, true);

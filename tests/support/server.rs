@@ -188,6 +188,7 @@ impl Server {
     pub fn ask(&self, line: &str) -> Option<Value> {
         let (mut stream, mut answer) =
             (UnixStream::connect(self.socket("control")).ok()?, String::new());
+        stream.set_read_timeout(Some(PATIENCE)).ok()?;
         stream.write_all(format!("{line}\n").as_bytes()).ok()?;
         BufReader::new(stream).read_line(&mut answer).ok()?;
         serde_json::from_str(&answer).ok()

@@ -61,7 +61,7 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
         bench.host.set_weather(Weather {
             losing: 0.03,
             refusing: 0.01,
-            evicting: [0.0, 0.3][seed as usize % 2],
+            evicting: if seed % 2 == 0 { 0.0 } else { 0.3 },
         });
         let (image, done) = (&bench.image, AtomicBool::new(false));
         // Each block is written once, so it may be old unless its write was called safe.
