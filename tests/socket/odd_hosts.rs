@@ -89,15 +89,19 @@ fn on_overlayfs_a_cold_read_holds_up_no_other() {
     assert!(overtaken);
 }
 
+/// A new drive with these options, on a file system that a test can freeze.
+fn serve_from_ext4(options: &str) -> Option<(Server, Mount)> {
+    may_mount().then(|| {
+        let lab = Lab::new();
+        let mount = Mount::ext4(&lab, "mnt", "device", "256M");
+        lab.ok(&format!("create mnt/disk.sassd {options}"));
+        (lab.serve("mnt/disk.sassd"), mount)
+    })
+}
+
 #[test]
 fn a_stalled_write_holds_up_no_other_command() {
-    if !may_mount() {
-        return;
-    }
-    let lab = Lab::new();
-    let mount = Mount::ext4(&lab, "mnt", "device", "256M");
-    lab.ok("create mnt/disk.sassd --capacity 64M");
-    let server = lab.serve("mnt/disk.sassd");
+    let Some((server, mount)) = serve_from_ext4("--capacity 64M") else { return };
     let [mut host, mut other] = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
     host.write(0, &[1; 8192]).good();
     let inquiry = || Request::receive(&hex("12 00 00 00 24"), 36);
@@ -129,13 +133,7 @@ fn a_stalled_write_holds_up_no_other_command() {
 
 #[test]
 fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
-    if !may_mount() {
-        return;
-    }
-    let lab = Lab::new();
-    let mount = Mount::ext4(&lab, "mnt", "device", "256M");
-    lab.ok("create mnt/disk.sassd --capacity 64M");
-    let server = lab.serve("mnt/disk.sassd");
+    let Some((server, mount)) = serve_from_ext4("--capacity 64M") else { return };
     let mut host = server.host("host0-a");
     host.write(0, &[1; 8192]).good();
     server.ctl("snapshot create first");
@@ -144,7 +142,9 @@ fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
     let mut stalled = Vec::new();
     let frost = mount.freeze();
     for command in ["clock advance 1m", "snapshot create second"] {
-        stalled.push(Process(lab.command(&format!("ctl --dir shelf {command}")).spawn().unwrap()));
+        stalled.push(Process(
+            server.lab.command(&format!("ctl --dir shelf {command}")).spawn().unwrap(),
+        ));
         for _ in 0..50 {
             assert_eq!(host.read(0, 2).good(), [[2; 512], [1; 512]].concat());
             assert_eq!(server.status()["snapshots"].as_array().unwrap().len(), 1);
@@ -158,13 +158,7 @@ fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
 
 #[test]
 fn clearing_a_whole_drive_can_be_aborted() {
-    if !may_mount() {
-        return;
-    }
-    let lab = Lab::new();
-    let mount = Mount::ext4(&lab, "mnt", "device", "256M");
-    lab.ok("create mnt/disk.sassd --model 100");
-    let server = lab.serve("mnt/disk.sassd");
+    let Some((server, mount)) = serve_from_ext4("--model 100") else { return };
     let [mut host, mut other] = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
     let ends = [0, 195_371_567];
     ends.into_iter().for_each(|lba| drop(host.write(lba, &[1; 512]).good()));

@@ -18,7 +18,8 @@ pub fn may_mount() -> bool {
     if !may {
         let test = std::thread::current().name().unwrap_or_default().to_owned();
         // The harness would swallow what `eprintln!` prints.
-        writeln!(std::io::stderr(), "{test} is left out: it may not mount").unwrap();
+        let line = format!("{test} is left out: it may not mount\n");
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
     may
 }
