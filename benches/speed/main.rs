@@ -54,9 +54,10 @@ fn filled_drive(create_options: &str, span: u64) -> (Server, Initiator) {
 fn main() {
     sched_setaffinity(None, &CORES[0]).unwrap();
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    let parts: [(&str, fn()); 4] = [
+    let parts: [(&str, fn()); 5] = [
         ("peer", peer::compare),
         ("scale", scale::compare),
+        ("snapshot", scale::first_writes),
         ("images", scale::images),
         ("timing", model::compare),
     ];

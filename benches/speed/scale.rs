@@ -78,6 +78,24 @@ pub fn compare() {
     growth();
 }
 
+/// Each turn starts from the snapshot again, so nearly all its writes are the first to their blocks.
+pub fn first_writes() {
+    heading(
+        "Thousands of 4 KiB writes a second, at depth 32",
+        &["with", "rate", "without", "ratio", "target"],
+    );
+    let work = Work { span: GIB, ..Work::writes(4, 32) };
+    let mut drives = [(); 2].map(|()| filled_drive("", work.span));
+    drives[0].0.ctl("snapshot create full");
+    let rates = take_turns(|which| {
+        let (server, host) = &mut drives[which];
+        server.ctl(["snapshot revert full", "power cycle"][which]);
+        host.attentions();
+        work.through(host, TURN)
+    });
+    row("A snapshot just before", &rates, 0.25);
+}
+
 fn uncached() {
     let (server, mut host) = filled_drive("", 2 * GIB);
     let image = File::open(server.lab.path("disk.sassd")).unwrap();
