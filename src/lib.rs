@@ -26,13 +26,13 @@ mod virtio;
 
 pub use drive::{
     AccessState, BringUp, Class, Command, CreateOptions, Drive, Effect, Fault, Function,
-    FunctionResponse, Link, Model, Nexus, OpenOptions, Outcome, Pending, Personality, Port,
-    Response, Rule, Setting, SnapshotInfo, Supply,
+    FunctionResponse, Link, Model, OpenOptions, Pending, Personality, Response, Rule, Setting,
+    SnapshotInfo, Supply,
 };
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use scsi::protection::Protection;
-pub use scsi::{Attribute, Extent, Status};
+pub use scsi::{Attribute, Extent, Nexus, Outcome, Port, Status};
 
 /// Property tests that try the same cases in every run.
 #[cfg(test)]

@@ -7,9 +7,9 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{print, values};
-use crate::drive::{AccessState, Class, Effect, Fault, Line, Link, Port, Setting, Supply};
+use crate::drive::{AccessState, Class, Effect, Fault, Line, Link, Setting, Supply};
 use crate::error::{AtPath, Result, refuse};
-use crate::scsi::Extent;
+use crate::scsi::{Extent, Port};
 use crate::server::Client;
 use crate::server::protocol::{Message, Request};
 

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use clap::{Args, value_parser};
 
 use super::{print, values};
-use crate::drive::Nexus;
 use crate::error::{AtPath, Result, refuse};
+use crate::scsi::Nexus;
 use crate::server::{check_socket_path, socket_path};
 
 const DEFAULT_MEMORY: u64 = 1 << 30;

@@ -12,8 +12,9 @@ use rustix::process::{Pid, PidfdFlags, Signal};
 use sd_notify::NotifyState;
 
 use super::qemu;
-use crate::drive::{Nexus, OpenOptions};
+use crate::drive::OpenOptions;
 use crate::error::{AtPath, Result, refuse};
+use crate::scsi::Nexus;
 use crate::server::{Server, Sockets};
 
 /// How long QEMU has to end by itself.

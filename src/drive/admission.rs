@@ -4,10 +4,9 @@
 use super::commands::{Command, Traits};
 use super::personality::Quirks;
 use super::readiness::Readiness;
-use super::task::{Ending, Request};
 use super::task_set::{Entry, State};
 use super::unit::Unit;
-use crate::scsi::{Attribute, Status, sense};
+use crate::scsi::{Attribute, Ending, Request, Status, sense};
 
 impl Unit {
     /// Whether a command may join the task set.

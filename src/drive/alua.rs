@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::commands::{Command, Traits};
 use super::unit::Unit;
-use super::{Nexus, Port};
-use crate::scsi::{Sense, sense};
+use crate::scsi::{Nexus, Port, Sense, sense};
 
 /// The asymmetric access state of a port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

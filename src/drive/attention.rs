@@ -1,8 +1,7 @@
 //! Unit attention conditions (SAM-5 5.14).
 
-use super::Nexus;
 use super::unit::Unit;
-use crate::scsi::Sense;
+use crate::scsi::{Nexus, Sense};
 
 /// More than the drive can raise by itself, so only staged conditions can overflow it.
 const CAPACITY: usize = 64;

@@ -15,12 +15,10 @@ use super::personality::Quirks;
 use super::readiness::Readiness;
 use super::saved::{Condition, FormatStatus, Hex, SavedState};
 use super::self_test::Abort;
-use super::task::Ending;
-use super::task_set::TaskId;
 use super::unit::Unit;
-use super::{Core, Model, Nexus};
+use super::{Core, Model};
 use crate::image::{Contents, Format};
-use crate::scsi::{Sense, sense};
+use crate::scsi::{Ending, Nexus, Sense, TaskId, sense};
 
 /// What FORMAT UNIT asks for.
 #[derive(Clone)]

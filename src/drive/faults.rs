@@ -5,12 +5,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::commands::{CommandTable, Traits};
-use super::task::{Ending, Outcome, Request};
 use super::task_set::{Entry, Hold};
-use super::{Nexus, Port};
 use crate::error::{Result, refuse};
 use crate::flash::mix;
-use crate::scsi::{Extent, Sense, Status, sense};
+use crate::scsi::{Ending, Extent, Nexus, Outcome, Port, Request, Sense, Status, sense};
 
 const MAX_RULES: usize = 256;
 const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Port;
 use super::personality::Personality;
 use crate::flash::{Geometry, mix};
+use crate::scsi::Port;
 
 /// A model of the SSD400S.B.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

@@ -7,13 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::commands::Next;
 use super::flaws::Operation;
 use super::saved::count;
-use super::task::{Ending, Task};
-use super::task_set::TaskId;
 use super::transfer::Transfer;
 use super::unit::Unit;
 use super::{Core, Locked};
 use crate::image::{Blocks, Losses, Wait};
-use crate::scsi::{Extent, Sense, sense};
+use crate::scsi::{Ending, Extent, Outcome, Sense, Task, TaskId, sense};
 
 /// A long job looks this often whether it has been aborted.
 const BLOCKS_PER_STEP: u64 = 1 << 13;
@@ -73,7 +71,7 @@ impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         match error.raw_os_error() {
             // The guest's memory has gone, which is no fault of the host's disk.
-            Some(libc::EFAULT) => Ending::Plain(super::Outcome::TransportFailure).into(),
+            Some(libc::EFAULT) => Ending::Plain(Outcome::TransportFailure).into(),
             _ => Self::Host(error),
         }
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::job::{Cover, uncovered};
-use super::{Completion, Drive, Function, FunctionResponse, Nexus, Origin, Outcome, Request, Task};
-use crate::scsi::{Attribute, Cdb, Status};
+use super::{Drive, Function, FunctionResponse};
+use crate::scsi::{Attribute, Cdb, Completion, Nexus, Origin, Outcome, Request, Status, Task};
 
 /// A command to send.
 #[derive(Clone, Debug, Default)]

@@ -1,6 +1,5 @@
 //! Microcode: our container for it, and its download and activation (SSD400S.B §16.59, SPC-6 5.5).
 
-use super::Nexus;
 use super::identity::fits;
 use super::personality::Quirks;
 use super::saved::SavedMicrocode;
@@ -8,7 +7,7 @@ use super::unit::Unit;
 use crate::error::{Result, refuse};
 use crate::image::layout::{is_sealed, seal};
 use crate::scsi::field::{get, put, put_text, size};
-use crate::scsi::{Sense, sense};
+use crate::scsi::{Nexus, Sense, sense};
 
 const MAGIC: &[u8; 8] = b"SASSDMCU";
 /// A container's length is a multiple of this.

@@ -1,95 +1,10 @@
-//! I_T nexuses, and what the drive remembers of each.
+//! What the drive remembers of each nexus.
 
-use std::fmt;
 use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
 
 use super::attention::Attentions;
 use super::commands::Diagnostic;
 use crate::scsi::Sense;
-
-/// One of the drive's two SAS ports.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Port {
-    /// The primary port.
-    #[default]
-    A,
-    /// The secondary port.
-    B,
-}
-
-impl Port {
-    pub(crate) const BOTH: [Self; 2] = [Self::A, Self::B];
-
-    /// The RELATIVE PORT IDENTIFIER.
-    pub(crate) fn relative_id(self) -> u8 {
-        self as u8 + 1
-    }
-
-    pub(crate) fn from_relative_id(id: u64) -> Option<Self> {
-        Self::BOTH.into_iter().find(|port| u64::from(port.relative_id()) == id)
-    }
-}
-
-impl fmt::Display for Port {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["a", "b"][*self as usize])
-    }
-}
-
-/// A host's path to one port of the drive.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Nexus {
-    host: u8,
-    port: Port,
-}
-
-impl Nexus {
-    /// Hosts are numbered from zero to one less than this.
-    pub const HOSTS: u8 = 32;
-    pub(crate) const COUNT: usize = 2 * Self::HOSTS as usize;
-
-    /// The path from `host` to `port`, if there can be such a host.
-    pub const fn new(host: u8, port: Port) -> Option<Self> {
-        if host < Self::HOSTS { Some(Self { host, port }) } else { None }
-    }
-
-    /// The host's number.
-    pub fn host(self) -> u8 {
-        self.host
-    }
-
-    /// The drive's port.
-    pub fn port(self) -> Port {
-        self.port
-    }
-
-    /// The host's SAS address, which is the same on both ports and in every run.
-    pub fn initiator_address(self) -> u64 {
-        0x5525_4000_0000_0100 + u64::from(self.host)
-    }
-
-    pub(crate) fn all() -> impl Iterator<Item = Self> {
-        (0..Self::HOSTS).flat_map(|host| Port::BOTH.map(|port| Self { host, port }))
-    }
-
-    pub(crate) fn index(self) -> usize {
-        usize::from(self.host) * 2 + self.port as usize
-    }
-
-    /// The same host's path to `port`.
-    pub(crate) fn via(self, port: Port) -> Self {
-        Self { port, ..self }
-    }
-}
-
-impl fmt::Display for Nexus {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("host{}-{}", self.host, self.port))
-    }
-}
 
 #[derive(Default)]
 pub struct NexusState {

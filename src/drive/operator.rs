@@ -9,10 +9,10 @@ use super::port::LinkState;
 use super::readiness::Readiness;
 use super::task_set::Hold;
 use super::unit::Unit;
-use super::{AccessState, BringUp, Drive, Fault, Nexus, Port, Rule};
+use super::{AccessState, BringUp, Drive, Fault, Rule};
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
-use crate::scsi::{Extent, Sense, sense};
+use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 

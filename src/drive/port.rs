@@ -3,10 +3,8 @@
 use std::time::Duration;
 
 use super::readiness::Readiness;
-use super::task::Ending;
-use super::task_set::TaskId;
 use super::unit::Unit;
-use super::{Nexus, Port};
+use crate::scsi::{Ending, Nexus, Port, TaskId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LinkState {

@@ -9,10 +9,9 @@ use super::constants::START_TIME;
 use super::erasure::Erasure;
 use super::personality::Quirks;
 use super::saved::Condition;
-use super::task::Ending;
 use super::task_set::State;
 use super::unit::Unit;
-use crate::scsi::{Cdb, Sense, sense};
+use crate::scsi::{Cdb, Ending, Sense, sense};
 
 /// How the drive's next start-up will go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

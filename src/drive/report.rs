@@ -6,8 +6,9 @@ use super::port::LinkState;
 use super::reservation::{Path, Reservation};
 use super::saved::Condition;
 use super::unit::{Counters, Unit};
-use super::{AccessState, Drive, Model, Nexus, Personality, Port, SnapshotInfo};
+use super::{AccessState, Drive, Model, Personality, SnapshotInfo};
 use crate::error::{AtPath, Result};
+use crate::scsi::{Nexus, Port};
 
 /// What an image holds.
 #[derive(Debug, Serialize, Deserialize)]

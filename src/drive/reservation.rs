@@ -4,10 +4,8 @@ use std::io;
 
 use super::personality::Profile;
 use super::saved::{SavedRegistration, SavedReservations};
-use super::task::Ending;
-use super::{Nexus, Port};
 use crate::image::damage;
-use crate::scsi::{Sense, sense};
+use crate::scsi::{Ending, Nexus, Port, Sense, sense};
 
 pub const MAX_REGISTRATIONS: usize = 128;
 

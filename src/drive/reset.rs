@@ -7,11 +7,10 @@ use super::nexus::NexusState;
 use super::personality::Quirks;
 use super::power::Power;
 use super::readiness::Readiness;
-use super::task::Ending;
 use super::trace::Event;
 use super::unit::Unit;
-use super::{Drive, Nexus, Port, constants};
-use crate::scsi::{Attribute, Status, sense};
+use super::{Drive, constants};
+use crate::scsi::{Attribute, Ending, Nexus, Port, Status, sense};
 
 /// A task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,11 +6,11 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::Port;
 use super::alua::AccessState;
 use super::flaws::Flaw;
 use super::identity::{Identity, fits};
 use crate::image::damage;
+use crate::scsi::Port;
 
 const VERSION: u32 = 1;
 pub const MAX_DEVICE_IDENTIFIER: usize = 512;

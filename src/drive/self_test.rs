@@ -6,10 +6,8 @@ use super::clock::progress;
 use super::constants::{BRIEF, SHORT_SELF_TEST_TIME};
 use super::flaws::Kind;
 use super::saved::{MAX_SELF_TESTS, SelfTestResult};
-use super::task::Ending;
-use super::task_set::TaskId;
 use super::unit::Unit;
-use crate::scsi::{Extent, Sense, sense};
+use crate::scsi::{Ending, Extent, Sense, TaskId, sense};
 
 /// When each segment of table 212 ends, in hundredths of the test. The seventh reads the medium.
 const SEGMENT_ENDS: [u32; 8] = [1, 2, 4, 5, 6, 7, 98, 100];

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Drive, Nexus, Observer, OpenOptions};
+use super::{Drive, Observer, OpenOptions};
 use crate::error::{Result, refuse};
+use crate::scsi::Nexus;
 
 /// The drive of each target number.
 pub type Slots = Arc<Vec<Option<Arc<Drive>>>>;

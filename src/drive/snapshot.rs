@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Drive;
 use super::operator::check_power;
-use super::task::Ending;
 use super::unit::Stored;
 use crate::error::Result;
 use crate::image::{Contents, Image};
+use crate::scsi::Ending;
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]

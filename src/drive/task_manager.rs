@@ -4,18 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::Nexus;
 use super::commands::{self, Context, Next, Traits};
 use super::faults::Tamper;
 use super::job::{Failure, Job, Run};
 use super::pages::mode::QueueError;
 use super::personality::Quirks;
 use super::saved::count;
-use super::task::{Completion, Ending, Outcome, Task};
-use super::task_set::{Entry, Hold, State, TaskId};
+use super::task_set::{Entry, Hold, State};
 use super::trace::Event;
 use super::unit::Unit;
-use crate::scsi::{Status, sense};
+use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 
 impl Unit {
     pub fn receive(&mut self, task: Task) {

@@ -4,18 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::Nexus;
 use super::commands::{Command, Traits};
 use super::pages::mode::Reordering;
-use super::task::{Ending, Task};
-use crate::scsi::{Attribute, Extent, Sense};
+use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
 
 /// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).
 const DEPTH: usize = 128;
 /// Priority commands take no slot, yet a fault can hold them; this bounds them too.
 const MAX_ENTRIES: usize = 512;
-
-pub type TaskId = u64;
 
 /// What keeps a task from starting, apart from the tasks before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::task::{Ending, Outcome};
-use super::{Drive, Function, FunctionResponse, Nexus};
-use crate::scsi::{Cdb, Extent};
+use super::{Drive, Function, FunctionResponse};
+use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome};
 
 /// A reader that is this many events behind loses the newer ones.
 const BACKLOG: usize = 8192;

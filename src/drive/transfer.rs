@@ -8,12 +8,11 @@ use super::faults::Tamper;
 use super::flaws::Operation;
 use super::job::Failure;
 use super::personality::Quirks;
-use super::task::{Ending, Outcome, Request, Task};
 use crate::image::{Blocks, Format};
 use crate::scsi::field::{low16, low32, size};
 use crate::scsi::protection::{self, Checks, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
-use crate::scsi::{Cdb, Extent};
+use crate::scsi::{Cdb, Ending, Extent, Outcome, Request, Task};
 
 /// Where the initiator has the protection information.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

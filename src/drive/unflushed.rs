@@ -3,8 +3,8 @@
 //! Any sync may be the one that learns of a loss: another host's flush, or a periodic save. Each host
 //! that had unflushed writes at the time must still see a flush of its own fail.
 
-use super::Nexus;
 use crate::image::Losses;
+use crate::scsi::Nexus;
 
 #[derive(Clone, Copy, Default)]
 struct Host {

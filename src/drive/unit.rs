@@ -27,10 +27,10 @@ use super::task_set::TaskSet;
 use super::timing::Timing;
 use super::trace::{Event, Tracers};
 use super::unflushed::Unflushed;
-use super::{Nexus, Observer, OpenOptions};
+use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
-use crate::scsi::{Extent, Sense, SenseData};
+use crate::scsi::{Extent, Nexus, Sense, SenseData};
 
 /// The parts of the drive that come from its image, checked and ready for use.
 pub struct Stored {

@@ -22,9 +22,10 @@ pub use client::Client;
 pub use control::execute;
 pub use socket::{CONTROL_SOCKET, check_socket_path, socket_path};
 
+use crate::drive::OpenOptions;
 use crate::drive::shelf::Shelf;
-use crate::drive::{Nexus, OpenOptions};
 use crate::error::{AtPath, Result};
+use crate::scsi::Nexus;
 use crate::virtio::Connection;
 use control::Controller;
 use socket::Socket;

@@ -7,8 +7,9 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::drive::{AccessState, Fault, Link, Port, Setting, Supply};
+use crate::drive::{AccessState, Fault, Link, Setting, Supply};
 use crate::error::{Result, refuse};
+use crate::scsi::Port;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 

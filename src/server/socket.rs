@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use vhost::vhost_user::Listener;
 
-use crate::drive::Nexus;
 use crate::error::{AtPath, Result, refuse};
+use crate::scsi::Nexus;
 
 pub const CONTROL_SOCKET: &str = "control.sock";
 const MAX_PATH_LEN: usize = 107;

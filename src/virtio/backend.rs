@@ -25,8 +25,8 @@ use super::events::Events;
 use super::memory::Memory;
 use super::ring::Ring;
 use super::worker::{Problem, Shift, Worker};
-use crate::drive::Nexus;
 use crate::drive::shelf::Shelf;
+use crate::scsi::Nexus;
 
 /// The control queue, the event queue and 62 request queues.
 pub const RINGS: u16 = 64;

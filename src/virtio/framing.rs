@@ -4,8 +4,7 @@ use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::desc::split::Descriptor;
 
 use super::memory::Memory;
-use crate::drive::{Completion, Outcome, Request};
-use crate::scsi::{Attribute, Buffer, Cdb};
+use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
 /// QEMU fixes the sizes of the CDB and of the sense data, and so of the headers.
 const REQUEST_LEN: usize = 51;

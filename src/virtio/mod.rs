@@ -17,8 +17,8 @@ use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
-use crate::drive::Nexus;
 use crate::drive::shelf::Shelf;
+use crate::scsi::Nexus;
 pub use backend::Backend;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;

@@ -18,7 +18,7 @@ use super::backend::Line;
 use super::framing::Chain;
 use super::memory::Memory;
 use super::worker::Problem;
-use crate::drive::{Completion, Origin, Request};
+use crate::scsi::{Completion, Origin, Request};
 
 type Space = GuestMemoryAtomic<GuestMemoryMmap>;
 type State<'a> = MutexGuard<'a, VringState<Space>>;

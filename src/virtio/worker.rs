@@ -12,8 +12,9 @@ use super::backend::{Backend, RINGS};
 use super::framing::{self, Chain};
 use super::ring::Lane;
 use super::standby::{self, Watch};
+use crate::drive::Cover;
 use crate::drive::shelf::Slots;
-use crate::drive::{Cover, Outcome, Task};
+use crate::scsi::{Outcome, Task};
 
 const CONTROL: usize = 0;
 const EVENTS: usize = 1;

@@ -1,14 +1,13 @@
 //! SEND DIAGNOSTIC and RECEIVE DIAGNOSTIC RESULTS (SSD400S.B §16.27, §16.40).
 
 use super::{Answer, Context, Next};
-use crate::drive::Port;
 use crate::drive::constants::{HEADS, SECTORS_PER_TRACK};
 use crate::drive::port::LinkState;
 use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
-use crate::scsi::Sense;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Port, Sense};
 
 const BLOCK: u8 = 0b000;
 const BYTES_FROM_INDEX: u8 = 0b100;
@@ -64,7 +63,7 @@ fn default_self_test() -> Answer {
     })
 }
 
-fn send_page(context: &mut Context, len: usize) -> Result<(), crate::drive::task::Ending> {
+fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
     if !context.cdb.bit(1, 4) {
         return Err(invalid_cdb(1).bit(4).into());
     }

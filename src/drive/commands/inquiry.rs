@@ -1,10 +1,10 @@
 //! INQUIRY, READ CAPACITY and REPORT LUNS (SSD400S.B §16.5, §16.21, §16.22, §16.31).
 
 use super::{Answer, Context};
-use crate::drive::Port;
 use crate::drive::pages::vpd;
 use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
+use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
 use crate::scsi::sense::invalid_cdb;
 

@@ -4,12 +4,11 @@ use super::{Answer, Context, Next};
 use crate::drive::flaws::{Kind, Operation};
 use crate::drive::job::Durability;
 use crate::drive::personality::Quirks;
-use crate::drive::task::Ending;
 use crate::image::layout::crc;
-use crate::scsi::Extent;
 use crate::scsi::field::{get, low32};
 use crate::scsi::protection::{self, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Ending, Extent};
 
 const CRC_LEN: usize = 4;
 

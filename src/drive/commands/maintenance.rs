@@ -1,13 +1,13 @@
 //! The service actions of MAINTENANCE IN and OUT (SSD400S.B §16.30, §16.32, §16.33, §16.41; SPC-6 5.3).
 
 use super::{Answer, Command, Context, Next, Traits};
+use crate::drive::AccessState;
 use crate::drive::personality::Quirks;
 use crate::drive::saved::{Hex, MAX_DEVICE_IDENTIFIER};
-use crate::drive::{AccessState, Port};
-use crate::scsi::Cdb;
 use crate::scsi::field::{get, put, with_length};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Cdb, Port};
 
 /// The allocation length or the parameter list length.
 fn length(context: &Context) -> usize {

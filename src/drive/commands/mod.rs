@@ -22,13 +22,10 @@ pub use provisioning::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANU
 pub use row::{Command, CommandTable, Traits};
 pub use table::{ssd400s, standard};
 
-use super::Nexus;
 use super::faults::Tamper;
 use super::job::{Failure, Job, Worker};
-use super::task::{Ending, Outcome, Task};
-use super::task_set::TaskId;
 use super::unit::Unit;
-use crate::scsi::{Cdb, Extent, Sense, sense};
+use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 
 /// What is left to do when a handler or a job returns.
 pub enum Next {

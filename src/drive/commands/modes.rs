@@ -4,9 +4,9 @@ use super::{Answer, Context};
 use crate::drive::pages::mode::{self, Values};
 use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
-use crate::scsi::Sense;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Nexus, Sense};
 
 const ALL_PAGES: u8 = 0x3f;
 const ALL_SUBPAGES: u8 = 0xff;
@@ -136,12 +136,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
 }
 
 /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
-fn resize(
-    unit: &mut Unit,
-    asker: crate::drive::Nexus,
-    block_length: u16,
-    clip: Option<u64>,
-) -> bool {
+fn resize(unit: &mut Unit, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
     let needs_format = block_length != unit.format.block_length || !unit.is_sound();
     unit.mode.pending_format = needs_format.then_some((block_length, clip));
     if needs_format || std::mem::replace(&mut unit.kept.medium.clip, clip) == clip {

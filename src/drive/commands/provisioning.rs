@@ -6,13 +6,12 @@ use super::{Answer, Context, Next};
 use crate::drive::flaws::Operation;
 use crate::drive::job::Durability;
 use crate::drive::personality::Quirks;
-use crate::drive::task::Ending;
 use crate::drive::transfer::{Carriage, Transfer};
 use crate::image::{Blank, Blocks};
-use crate::scsi::Extent;
 use crate::scsi::field::{get, is_zero, low32, put, size, with_length};
 use crate::scsi::protection::{Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Extent};
 
 pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
 pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;

@@ -6,7 +6,7 @@ use crate::drive::flaws::Operation;
 use crate::drive::job::{Durability, Job};
 use crate::drive::saved::count;
 use crate::drive::transfer::Transfer;
-use crate::scsi::{Cdb, Extent};
+use crate::scsi::{Cdb, Ending, Extent};
 
 const FUA: u8 = 0x08;
 
@@ -38,10 +38,7 @@ pub fn read(context: &mut Context) -> Answer {
 }
 
 /// Decodes a command that writes `sent` times the blocks that it names.
-pub fn decode_write(
-    context: &mut Context,
-    sent: u64,
-) -> Result<Transfer, crate::drive::task::Ending> {
+pub fn decode_write(context: &mut Context, sent: u64) -> Result<Transfer, Ending> {
     let mut transfer = Transfer::decode(context, Operation::Write)?;
     transfer.check_length(&context.cdb)?;
     context.unit.check_writable()?;

@@ -5,11 +5,9 @@ use crate::drive::personality::Quirks;
 use crate::drive::reservation::{
     Consequences, MAX_REGISTRATIONS, Path, Reservation, Reservations, Type,
 };
-use crate::drive::task::Ending;
-use crate::drive::{Nexus, Port};
-use crate::scsi::Sense;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Nexus, Port, Sense};
 
 const BASIC_LEN: usize = 24;
 const TRANSPORT_ID_LEN: usize = 24;

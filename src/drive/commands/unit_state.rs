@@ -1,7 +1,6 @@
 //! REQUEST SENSE, START STOP UNIT and the commands that only pass the gate (SSD400S.B §16.34, §16.42).
 
 use super::{Answer, Context, Next};
-use crate::drive::Nexus;
 use crate::drive::pages::mode::Reporting;
 use crate::drive::personality::Quirks;
 use crate::drive::power::Condition;
@@ -9,8 +8,8 @@ use crate::drive::readiness::Readiness;
 use crate::drive::saved;
 use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
-use crate::scsi::Sense;
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Ending, Nexus, Sense};
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.14, §16.37 to §16.39).
@@ -22,7 +21,7 @@ pub fn request_sense(context: &mut Context) -> Answer {
     let (allocation_length, descriptor) = (context.cdb.size(4..=4), context.cdb.bit(1, 0));
     // Nothing may be cleared that cannot be delivered.
     if context.task.data_in.len() < allocation_length.min(32) {
-        return Err(crate::drive::task::Ending::OVERRUN);
+        return Err(Ending::OVERRUN);
     }
     let sense = match context.task.lun {
         0 => take_sense(context.unit, context.nexus),

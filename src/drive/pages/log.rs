@@ -6,8 +6,8 @@ use crate::drive::flaws::Operation;
 use crate::drive::personality::Quirks;
 use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, MAX_SELF_TESTS};
 use crate::drive::unit::Unit;
-use crate::drive::{Nexus, Port};
 use crate::scsi::field::{put, saturate8, with_length};
+use crate::scsi::{Nexus, Port};
 
 // Parameter control bytes.
 const COUNTER: u8 = 0x00;

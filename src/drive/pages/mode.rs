@@ -6,14 +6,13 @@ use std::io;
 use super::phy;
 use super::settings::Settings;
 pub use super::settings::{QueueError, Reordering, Reporting};
-use crate::drive::Nexus;
 use crate::drive::personality::Profile;
 use crate::drive::saved::Hex;
 use crate::drive::unit::Unit;
 use crate::image::damage;
-use crate::scsi::Sense;
 use crate::scsi::field::{from_hex, get, put, size};
 use crate::scsi::sense::invalid_parameter;
+use crate::scsi::{Nexus, Sense};
 
 const SAVABLE: u8 = 0x80;
 const SUBPAGE_FORMAT: u8 = 0x40;

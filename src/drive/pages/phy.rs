@@ -2,8 +2,8 @@
 //! drive as if it were attached directly.
 
 use crate::drive::unit::Unit;
-use crate::drive::{Nexus, Port};
 use crate::scsi::field::put;
+use crate::scsi::{Nexus, Port};
 
 /// Start, every rate with and without spreading, and even parity (§15.4.4).
 const CAPABILITIES: [u8; 4] = [0x80, 0xfc, 0x00, 0x01];

@@ -2,7 +2,6 @@
 
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
-use crate::drive::Port;
 use crate::drive::commands::{
     MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANULARITY_BYTES,
 };
@@ -11,6 +10,7 @@ use crate::drive::constants::{
 };
 use crate::drive::readiness::Readiness;
 use crate::drive::unit::Unit;
+use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
 
 /// A page's code, its length with the header, and what fills it in.

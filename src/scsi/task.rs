@@ -3,8 +3,10 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::Nexus;
-use crate::scsi::{Attribute, Buffer, Cdb, Sense, SenseData, Status};
+use super::{Attribute, Buffer, Cdb, Nexus, Sense, SenseData, Status};
+
+/// The drive's own name for a task, which it never uses twice.
+pub type TaskId = u64;
 
 /// What an initiator asks for. Transports reuse these, so a command allocates nothing.
 #[derive(Debug, Default)]
