@@ -52,7 +52,7 @@ pub fn framing(bytes: &[u8]) {
     let backend = Backend::new(Nexus::default(), shelf.clone()).unwrap();
     backend.acked_features(features.into());
     backend.update_memory(space).unwrap();
-    backend.events.changed(0, Change::Capacity);
+    backend.device.events.changed(0, Change::Capacity);
     for event in [2, 0, 1, 2] {
         backend.handle_event(event, EventSet::IN, &rings, 0).unwrap();
     }

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::CONTROL_SOCKET;
 use super::protocol::{self, Message};
+use super::socket::CONTROL_SOCKET;
 use crate::error::{AtPath, Result, refuse};
 
 pub struct Client {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use serde_json::{Value, json};
 
-use super::Mailbox;
+use super::mailbox::Mailbox;
 use super::protocol::{self, MAX_LINE_LEN, Message, Request};
 use crate::drive::shelf::Shelf;
 use crate::drive::{Fault, Tracer};

@@ -2,6 +2,7 @@
 
 mod client;
 mod control;
+mod mailbox;
 pub mod protocol;
 mod socket;
 
@@ -28,6 +29,7 @@ use crate::error::{AtPath, Result};
 use crate::scsi::Nexus;
 use crate::virtio::Connection;
 use control::Controller;
+use mailbox::Mailbox;
 use socket::Socket;
 
 // What epoll reports. The smaller numbers are nexuses.
@@ -43,21 +45,6 @@ pub enum Sockets {
     Path(PathBuf),
     /// The same, on a socket that listens already.
     Listening(OwnedFd),
-}
-
-/// How other threads reach the loop.
-struct Mailbox {
-    wake: EventFd,
-    /// The nexuses whose front ends have gone.
-    vacated: Mutex<Vec<usize>>,
-    /// The control clients that have asked for a stop, and wait to hear that it is done.
-    stoppers: Mutex<Vec<UnixStream>>,
-}
-
-impl Mailbox {
-    fn wake(&self) {
-        let _ = self.wake.write(1);
-    }
 }
 
 /// A nexus's socket. It has one front end at a time; the next waits until that has gone.

@@ -2,8 +2,10 @@
 
 mod backend;
 mod control;
+mod device;
 mod events;
 mod framing;
+mod line;
 mod memory;
 mod ring;
 mod standby;
@@ -42,13 +44,13 @@ impl Connection {
             handler.register_listener(backend.again_fd(), EventSet::IN, backend::AGAIN.into())?;
         }
         daemon.start(listener).map_err(other)?;
-        backend.line.connect(daemon.shutdown_handle());
+        backend.device.line.connect(daemon.shutdown_handle());
         Ok(Self { daemon, backend })
     }
 
     /// Something that ends the connection from another thread.
     pub fn hang_up(&self) -> impl Fn() + use<> {
-        let line = self.backend.line.clone();
+        let line = self.backend.device.line.clone();
         move || line.close()
     }
 
@@ -58,13 +60,16 @@ impl Connection {
         std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("sassd-standby".into());
             // Without this thread, writes are only slower.
-            let _ = builder.spawn_scoped(scope, || standby::stand_by(&backend));
+            let _ =
+                builder.spawn_scoped(scope, || standby::stand_by(&backend.device, &backend.post));
             match daemon.wait() {
                 Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
-                Err(error) => log::warn!("{}: the connection has failed: {error}", backend.nexus),
+                Err(error) => {
+                    log::warn!("{}: the connection has failed: {error}", backend.device.nexus)
+                }
             }
-            backend.line.close();
-            standby::dismiss(&backend);
+            backend.device.line.close();
+            standby::dismiss(&backend.post);
         });
         drop(daemon);
         backend.detach();

@@ -14,10 +14,9 @@ use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutG
 use virtio_queue::{Error as QueueError, QueueOwnedT, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
-use super::backend::Line;
 use super::framing::Chain;
+use super::line::{Line, Problem};
 use super::memory::Memory;
-use super::worker::Problem;
 use crate::scsi::{Completion, Origin, Request};
 
 type Space = GuestMemoryAtomic<GuestMemoryMmap>;

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use parking_lot::MutexGuard;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
 
-use super::backend::{Backend, RINGS};
+use super::device::{Device, MAX_QUEUE_SIZE, RINGS};
 use super::framing::{self, Chain};
+use super::line::Problem;
 use super::ring::Lane;
-use super::standby::{self, Watch};
 use crate::drive::Cover;
 use crate::drive::shelf::Slots;
 use crate::scsi::{Outcome, Task};
@@ -30,14 +30,38 @@ const TIME_SLICE: Duration = Duration::from_micros(500);
 /// be a millisecond late. This covers the model's pauses for garbage collection.
 const PUNCTUAL: Duration = Duration::from_millis(5);
 
-#[derive(Debug, thiserror::Error)]
-pub enum Problem {
-    #[error("a ring is broken: {0}")]
-    Ring(#[from] virtio_queue::Error),
-    #[error("a request has no room for its response")]
-    Unanswerable,
-    #[error("the guest's memory has shrunk")]
-    MemoryLost,
+/// Where the worker and its standby take turns.
+pub struct Post {
+    pub worker: Mutex<Worker>,
+    /// Wakes the standby.
+    pub alarm: Condvar,
+}
+
+impl Post {
+    pub fn new() -> Self {
+        Self { worker: Mutex::new(Worker::new()), alarm: Condvar::new() }
+    }
+}
+
+/// What the standby knows of the worker's writes.
+#[derive(Default)]
+pub struct Watch {
+    /// Counts their starts and their ends, and so is odd during one.
+    pub edges: u64,
+    /// There is a standby. Without one, the worker must leave writes to other threads.
+    pub is_kept: bool,
+    pub is_asleep: bool,
+}
+
+/// Does `write` with the rings left to the standby.
+#[inline]
+fn stand_aside(worker: &mut MutexGuard<Worker>, alarm: &Condvar, write: &mut dyn FnMut()) {
+    if std::mem::take(&mut worker.watch.is_asleep) {
+        alarm.notify_one();
+    }
+    worker.watch.edges += 1;
+    MutexGuard::unlocked(worker, write);
+    worker.watch.edges += 1;
 }
 
 /// What is kept from one event to the next.
@@ -55,7 +79,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new() -> Self {
+    fn new() -> Self {
         let (lanes, chains, batch, polled, window, watch) = Default::default();
         Self { lanes, chains, batch, polled, window, last_request: Instant::now(), watch }
     }
@@ -73,17 +97,17 @@ impl Worker {
 
 /// One thread's turn at the rings.
 pub struct Shift<'a> {
-    backend: &'a Backend,
+    device: &'a Device,
     worker: MutexGuard<'a, Worker>,
     slots: Slots,
-    /// This thread carries out writes itself, during which the standby may have a shift of its own.
-    writes: bool,
+    /// If this thread carries out writes itself, what wakes the standby for them.
+    alarm: Option<&'a Condvar>,
 }
 
 impl<'a> Shift<'a> {
     /// Serves a kick, and whatever else comes soon after it.
-    pub fn work(backend: &'a Backend, event: u16) {
-        let mut shift = Self::start(backend, backend.worker.lock());
+    pub fn work(device: &'a Device, post: &'a Post, event: u16) {
+        let mut shift = Self::start(device, post.worker.lock());
         shift.serve(|shift| {
             match usize::from(event) {
                 queue if queue >= FIRST_REQUEST_QUEUE && event < RINGS => {
@@ -91,17 +115,17 @@ impl<'a> Shift<'a> {
                 }
                 _ => shift.serve_other_queues()?,
             }
-            shift.writes = shift.worker.watch.is_kept();
+            shift.alarm = shift.worker.watch.is_kept.then_some(&post.alarm);
             shift.poll()
         });
-        if backend.line.is_closed() || shift.worker.polled.is_empty() {
+        if device.line.is_closed() || shift.worker.polled.is_empty() {
             shift.leave_drives();
         }
     }
 
     /// Serves what the rings have now, for a worker that is stuck in a write.
-    pub fn relieve(backend: &'a Backend, worker: MutexGuard<'a, Worker>) {
-        let mut shift = Self::start(backend, worker);
+    pub fn relieve(device: &'a Device, worker: MutexGuard<'a, Worker>) {
+        let mut shift = Self::start(device, worker);
         shift.serve(|shift| {
             shift.finish_batch()?;
             shift.serve_other_queues()?;
@@ -110,14 +134,14 @@ impl<'a> Shift<'a> {
         shift.leave_drives();
     }
 
-    fn start(backend: &'a Backend, worker: MutexGuard<'a, Worker>) -> Self {
-        Self { backend, worker, slots: backend.shelf.slots(), writes: false }
+    fn start(device: &'a Device, worker: MutexGuard<'a, Worker>) -> Self {
+        Self { device, worker, slots: device.shelf.slots(), alarm: None }
     }
 
     /// Lets `serve` at the rings as they lie in the guest's memory now. A problem ends the connection.
     fn serve(&mut self, serve: impl FnOnce(&mut Self) -> Result<(), Problem>) {
-        let Backend { line, rings, .. } = self.backend;
-        let (memory, lanes) = (self.backend.memory.lock().clone(), &mut self.worker.lanes);
+        let Device { line, rings, .. } = self.device;
+        let (memory, lanes) = (self.device.memory.lock().clone(), &mut self.worker.lanes);
         if lanes.first().is_none_or(|lane| !Arc::ptr_eq(&lane.memory, &memory)) {
             let lane = |ring| Lane { ring, memory: memory.clone(), line: line.clone() };
             *lanes = rings.get().into_iter().flatten().cloned().map(lane).map(Arc::new).collect();
@@ -130,15 +154,17 @@ impl<'a> Shift<'a> {
 
     /// Nobody will be polling, so the drives must look after their commands themselves.
     fn leave_drives(&self) {
-        self.backend.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
+        self.device.shelf.slots().iter().flatten().for_each(|drive| drive.rearm());
     }
 
     /// Lets `call` call a drive, with the cover for a write if this thread may do one.
     #[inline]
     fn covered<T>(&mut self, call: impl FnOnce(&Slots, Option<Cover>) -> T) -> T {
-        let Self { backend, worker, slots, writes } = self;
-        let mut cover = |write: &mut dyn FnMut()| standby::cover(worker, &backend.alarm, write);
-        call(slots, writes.then_some(&mut cover))
+        let Self { worker, slots, alarm, .. } = self;
+        match alarm {
+            Some(alarm) => call(slots, Some(&mut |write| stand_aside(worker, alarm, write))),
+            None => call(slots, None),
+        }
     }
 
     fn poll(&mut self) -> Result<(), Problem> {
@@ -164,7 +190,7 @@ impl<'a> Shift<'a> {
                 std::thread::yield_now();
             }
             if now - start > TIME_SLICE && !worker.polled.is_empty() {
-                let _ = self.backend.again.write(1);
+                let _ = self.device.again.write(1);
                 break;
             }
         }
@@ -198,7 +224,7 @@ impl<'a> Shift<'a> {
             && let Worker { chains, batch: Some((lane, left)), .. } = &mut *self.worker
             && let Some(next) = left.next()
         {
-            result = parse(self.backend, lane, &chains[next])
+            result = parse(self.device, lane, &chains[next])
                 .map(|parsed| parsed.into_iter().for_each(|(task, to)| self.submit(task, to)));
         }
         if let Some((lane, left)) = self.worker.batch.take() {
@@ -209,7 +235,7 @@ impl<'a> Shift<'a> {
     }
 
     fn submit(&mut self, task: Task, target: Option<u8>) {
-        let shelf = &self.backend.shelf;
+        let shelf = &self.device.shelf;
         self.covered(|slots, cover| {
             match target.and_then(|target| slots.get(usize::from(target))?.as_ref()) {
                 Some(drive) => drive.accept(task, cover),
@@ -223,9 +249,9 @@ impl<'a> Shift<'a> {
     }
 
     fn serve_other_queues(&mut self) -> Result<(), Problem> {
-        let (backend, lane) = (self.backend, self.worker.lanes[CONTROL].clone());
-        let features = backend.features.load(Ordering::SeqCst);
-        backend.events.deliver(&self.worker.lanes[EVENTS], features)?;
+        let (device, lane) = (self.device, self.worker.lanes[CONTROL].clone());
+        let features = device.features.load(Ordering::SeqCst);
+        device.events.deliver(&self.worker.lanes[EVENTS], features)?;
         // A guest that never stops sending still lets the thread see the connection end.
         for _ in 0..BATCH {
             let mut chain = Chain::default();
@@ -241,16 +267,16 @@ impl<'a> Shift<'a> {
                 lane.abandon();
                 return flushed.and(Err(Problem::Unanswerable));
             }
-            super::control::serve(chain, lane.clone(), backend.nexus, &backend.shelf);
+            super::control::serve(chain, lane.clone(), device.nexus, &device.shelf);
         }
-        let _ = backend.again.write(1);
+        let _ = device.again.write(1);
         Ok(())
     }
 
     /// Serves at least the requests that the queues have now.
     fn flush(&mut self) -> Result<(), Problem> {
         for queue in FIRST_REQUEST_QUEUE..self.worker.lanes.len() {
-            for _ in 0..super::backend::MAX_QUEUE_SIZE / BATCH + BATCH {
+            for _ in 0..MAX_QUEUE_SIZE / BATCH + BATCH {
                 if self.serve_batch(queue)? == 0 {
                     break;
                 }
@@ -263,13 +289,13 @@ impl<'a> Shift<'a> {
 
 /// The task in a chain and its target, unless the chain has been refused.
 fn parse(
-    backend: &Backend,
+    device: &Device,
     lane: &Arc<Lane>,
     chain: &Chain,
 ) -> Result<Option<(Task, Option<u8>)>, Problem> {
     let mut request = lane.spare_request();
-    request.nexus = backend.nexus;
-    let protected = backend.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0;
+    request.nexus = device.nexus;
+    let protected = device.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0;
     // SAFETY: the task holds the lane, and so the memory, until the request comes back.
     let parsed = unsafe { framing::parse(chain, protected, &mut request) };
     if !lane.memory.is_intact() {
@@ -279,7 +305,7 @@ fn parse(
     match parsed {
         Ok(target) => Ok(Some((Task::new(request, lane.clone()), target))),
         Err(defect) => {
-            log::warn!("{}: a request {defect}", backend.nexus);
+            log::warn!("{}: a request {defect}", device.nexus);
             let written =
                 chain.refuse().ok_or(Problem::Unanswerable).inspect_err(|_| lane.abandon())?;
             lane.give_back(chain.head, written);
