@@ -5,8 +5,9 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use super::geometry::Geometry;
+use super::model::{Flash, State, Totals};
 use super::table::{LEAF, Table};
-use super::{Flash, Geometry, State, Totals};
 use crate::scsi::field::low32;
 
 #[derive(Serialize, Deserialize)]

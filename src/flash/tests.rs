@@ -2,7 +2,9 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::*;
+use super::model::State;
+use super::{Flash, Geometry, PAGE};
+use crate::scsi::field::low32;
 
 const CAPACITY: u64 = 1 << 30;
 /// The 400 GB model is rated for 41.3 PB of random writes (SSD400S.B §4.5.5).

@@ -10,9 +10,9 @@ use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
 use super::bytes::read_at;
+use super::copying::{BLOCKS_PER_READ, Progress, Take};
 use super::footer::{FOOTER, Footer};
 use super::kind::{HEAD, Kind, recognise};
-use super::{BLOCKS_PER_READ, Progress, Take};
 use crate::error::{AtPath, Result, refuse};
 use crate::new_file::folder_of;
 use crate::scsi::field::size;

@@ -4,6 +4,7 @@ mod allowed;
 mod bytes;
 mod chain;
 mod compression;
+mod copying;
 mod footer;
 mod headers;
 mod input;
@@ -15,30 +16,7 @@ mod source;
 mod stream;
 mod vmdk;
 
-use std::path::Path;
-
+pub use copying::{ExportFormat, Progress, Take};
 pub use output::Output;
 pub use qcow2_writer::write_qcow2;
 pub use source::{Import, Source, SourceFormat};
-
-const BLOCKS_PER_READ: usize = 2048;
-
-/// What kind of file an export is.
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-pub enum ExportFormat {
-    /// The blocks as they are, with holes for zeros
-    Raw,
-    /// QEMU's format, which stays small in a pipe too
-    Qcow2,
-}
-
-/// Hears how many bytes of how many are done. A total of 0 is one that nobody knows.
-pub type Progress<'a> = &'a dyn Fn(u64, u64);
-
-/// Takes a piece of a disk, and the offset where it belongs. Pieces come in ascending order.
-pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
-
-/// Whether a name stands for standard input or output.
-fn is_standard(path: &Path) -> bool {
-    path.as_os_str() == "-"
-}

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use rustix::fs::OFlags;
 
-use super::is_standard;
+use super::copying::is_standard;
 use crate::error::{AtPath, Result, refuse};
 use crate::new_file::write_new;
 use crate::scsi::field::size;

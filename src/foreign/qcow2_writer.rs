@@ -5,7 +5,8 @@
 
 use std::ops::Range;
 
-use super::{Output, Take};
+use super::Output;
+use super::copying::Take;
 use crate::error::{Result, refuse};
 use crate::image::nonzero_runs;
 use crate::scsi::field::{put, size};

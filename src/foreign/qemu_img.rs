@@ -10,8 +10,8 @@ use rustix::io::{Errno, FdFlags, fcntl_setfd};
 use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 use serde_json::Value;
 
-use super::Progress;
 use super::chain::Chain;
+use super::copying::Progress;
 use super::input::Input;
 use super::kind::Container;
 use crate::error::{AtPath, Result, refuse};

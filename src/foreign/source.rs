@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 
 use super::allowed::Allowed;
 use super::chain::Chain;
+use super::copying::{Progress, Take, is_standard};
 use super::input::{Input, can_seek};
 use super::kind::{Container, Kind};
+use super::qemu_img;
 use super::stream::{Limit, Stream};
-use super::{Progress, Take, is_standard, qemu_img};
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::nonzero_runs;
 use crate::new_file::folder_of;

@@ -5,10 +5,10 @@ use std::io::{self, Cursor, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use super::compression::Compression;
+use super::copying::{BLOCKS_PER_READ, Progress, Take};
 use super::footer::{FOOTER, Footer};
 use super::input::Input;
 use super::kind::{HEAD, Kind, recognise};
-use super::{BLOCKS_PER_READ, Progress, Take};
 use crate::error::{AtPath, Error, Result, refuse};
 
 /// More than anybody nests, and an end to a file that unpacks to itself.

@@ -26,6 +26,16 @@ pub struct Blocks<'a> {
     pub(super) wait: Wait,
 }
 
+impl Image {
+    pub fn blocks(&self, wait: Wait) -> io::Result<Blocks<'_>> {
+        let map = match wait {
+            Wait::Allowed => self.map.read(),
+            Wait::Never => self.map.try_read().ok_or(ErrorKind::WouldBlock)?,
+        };
+        Ok(Blocks { image: self, map, wait })
+    }
+}
+
 impl Blocks<'_> {
     pub fn format(&self) -> Format {
         self.map.format

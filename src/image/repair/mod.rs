@@ -4,97 +4,30 @@
 //! that has lost more is made anew from what is left, and all such roots switch in one commit.
 
 mod correct;
+mod keeper;
 mod pieces;
+mod report;
 mod rescue;
 mod salvage;
 
 use std::io;
 use std::path::Path;
 
-use serde::Serialize;
-
 use super::backing::{Access, Backing};
 use super::catalog::Catalog;
-use super::format::Format;
 use super::head::{Head, Pages, Superblock};
 use super::layout::VERSION;
 use super::open::clusters_in_use;
 use super::piece::Piece;
 use super::root::Root;
 use super::space::Space;
-use super::table::Leaf;
 use super::transaction::Transaction;
 use super::{Image, explain};
 use crate::error::Result;
-use crate::scsi::Extent;
+pub use keeper::{Appraisal, Keeper, Remains};
 use pieces::Pieces;
+pub use report::{Loss, Report};
 use salvage::Salvage;
-
-/// What a repair has done.
-#[derive(Debug, Default, Serialize)]
-pub struct Report {
-    /// The damage that has cost nothing.
-    pub mended: Vec<String>,
-    pub lost: Vec<Loss>,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Loss {
-    /// The snapshot that it concerns, if it does one.
-    pub snapshot: Option<String>,
-    pub what: String,
-    /// The blocks that it concerns, if they are known.
-    pub blocks: Option<Extent>,
-}
-
-impl Loss {
-    pub fn new(what: impl Into<String>) -> Self {
-        Self { snapshot: None, what: what.into(), blocks: None }
-    }
-
-    pub fn of_blocks(blocks: Extent, what: &str) -> Self {
-        let what = format!("blocks {} to {} {what}", blocks.lba, blocks.end() - 1);
-        Self { blocks: Some(blocks), ..Self::new(what) }
-    }
-}
-
-impl std::fmt::Display for Loss {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match &self.snapshot {
-            Some(name) => write!(out, "lost in snapshot {name:?}: {}", self.what),
-            None => write!(out, "lost: {}", self.what),
-        }
-    }
-}
-
-/// What is left of the drive in a root.
-pub struct Remains {
-    pub format: Format,
-    pub capacity: u64,
-    pub state: Option<Vec<u8>>,
-    pub flash: Vec<Leaf>,
-    pub is_flash_whole: bool,
-    /// The blocks whose data is gone. The image has them as deallocated.
-    pub gone: Vec<Extent>,
-}
-
-/// What a saved state says of its drive.
-#[derive(Clone, Copy)]
-pub struct Appraisal {
-    pub largest_capacity: u64,
-    /// Grows as the drive is used.
-    pub age: u64,
-}
-
-/// Whoever knows what the state and the flash model mean.
-pub trait Keeper {
-    /// `None` if it is no saved state.
-    fn appraise(&self, state: &[u8]) -> Option<Appraisal>;
-
-    /// Makes a drive that can be served of `remains`, and says what is lost. It changes nothing if
-    /// nothing is. `spare` is the state of another root. `None` if no drive has such a medium.
-    fn restore(&self, remains: &mut Remains, spare: Option<&[u8]>) -> Option<Vec<Loss>>;
-}
 
 impl Image {
     /// `None` if no drive is left in the file, which then stays as it is.

@@ -1,0 +1,347 @@
+//! Where pages lie, garbage collection, wear and defects.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use super::geometry::{Geometry, PAGE, mix};
+use super::table::Table;
+use crate::scsi::field::{low32, size};
+
+/// Garbage collection keeps this many blocks free.
+const FREE_TARGET: usize = 4;
+/// How many blocks it compares to find a victim.
+const CANDIDATES: u32 = 32;
+/// A block that lags the average by this many erases has its cold data moved.
+const LEVELLING_LAG: u64 = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum State {
+    #[default]
+    Free,
+    Open,
+    Full,
+    FactoryDefect,
+    Retired,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Block {
+    pub erases: u32,
+    /// How many of its pages hold current data.
+    pub valid: u16,
+    pub state: State,
+}
+
+/// Host writes and moved pages fill different blocks, which keeps cold data together.
+#[derive(Clone, Copy)]
+enum Stream {
+    Host,
+    Moved,
+}
+
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Totals {
+    pub host_bytes: u64,
+    pub programmed_pages: u64,
+    /// The erases that count as wear. [`Flash::set_wear`] moves this.
+    pub erases: u64,
+}
+
+pub struct Flash {
+    pub(super) geometry: Geometry,
+    seed: u64,
+    /// From logical page to flash page plus one; zero is unmapped.
+    pub(super) map: Table,
+    /// From flash page to the logical page that was last put there. The host commits its memory
+    /// only as it is written.
+    pub(super) owners: Vec<u32>,
+    pub(super) blocks: Vec<Block>,
+    /// The blocks' erase counts once more, in the form that is saved.
+    pub(super) erases: Table,
+    /// Erased blocks, least worn first.
+    free: BinaryHeap<Reverse<(u32, u32)>>,
+    /// The unwritten pages of each stream's block.
+    open: [Range<u32>; 2],
+    /// The grown defect list, oldest first.
+    pub(super) retired: Vec<u32>,
+    pub(super) totals: Totals,
+    /// The sum of all blocks' erase counts.
+    pub(super) block_erases: u64,
+    /// Where the last write ended. A write that goes on from there finds its page still buffered.
+    buffered: u64,
+    victim_cursor: u32,
+    levelling_cursor: u32,
+}
+
+impl Flash {
+    /// Flash as it leaves the factory. The defects follow from `seed`.
+    pub fn new(geometry: Geometry, seed: u64) -> Self {
+        let mut flash = Self::unlisted(geometry, seed);
+        flash.list_free_blocks();
+        flash
+    }
+
+    pub(super) fn unlisted(geometry: Geometry, seed: u64) -> Self {
+        let mut blocks = vec![Block::default(); geometry.blocks as usize];
+        for block in geometry.factory_defects(seed) {
+            blocks[block as usize].state = State::FactoryDefect;
+        }
+        Self {
+            geometry,
+            seed,
+            map: Table::default(),
+            owners: vec![0; blocks.len() * geometry.pages_per_block as usize],
+            blocks,
+            erases: Table::default(),
+            free: BinaryHeap::new(),
+            open: [0..0, 0..0],
+            retired: Vec::new(),
+            totals: Totals::default(),
+            block_erases: 0,
+            buffered: 0,
+            victim_cursor: 0,
+            levelling_cursor: 0,
+        }
+    }
+
+    pub(super) fn list_free_blocks(&mut self) {
+        let free = (0..).zip(&self.blocks).filter(|(_, block)| block.state == State::Free);
+        self.free = free.map(|(number, block)| Reverse((block.erases, number))).collect();
+    }
+
+    /// Books a host write to these bytes of the medium.
+    pub fn write(&mut self, bytes: Range<u64>) {
+        if bytes.is_empty() {
+            return;
+        }
+        self.totals.host_bytes = self.totals.host_bytes.saturating_add(bytes.end - bytes.start);
+        let first = match bytes.start == self.buffered {
+            true => bytes.start.div_ceil(PAGE),
+            false => bytes.start / PAGE,
+        };
+        self.buffered = bytes.end;
+        for logical in low32(first)..low32(bytes.end.div_ceil(PAGE)) {
+            if self.open[Stream::Host as usize].is_empty() {
+                self.collect_garbage();
+            }
+            self.program(logical, Stream::Host);
+        }
+    }
+
+    /// Frees the pages that lie wholly within these bytes.
+    pub fn trim(&mut self, bytes: Range<u64>) {
+        let end = low32(bytes.end / PAGE);
+        let mut logical = self.map.skip_zeros(low32(bytes.start.div_ceil(PAGE)), end);
+        while logical < end {
+            if self.map.get(logical) != 0 {
+                let old = std::mem::take(self.map.entry(logical));
+                self.invalidate(old);
+            }
+            logical = self.map.skip_zeros(logical + 1, end);
+        }
+        self.buffered = 0;
+    }
+
+    /// Erases every block that holds data.
+    pub fn erase_all(&mut self) {
+        self.map.clear();
+        (self.open, self.buffered) = ([0..0, 0..0], 0);
+        self.owners = vec![0; self.owners.len()];
+        for number in 0..self.geometry.blocks {
+            if matches!(self.blocks[number as usize].state, State::Open | State::Full) {
+                self.erase(number);
+            }
+        }
+    }
+
+    fn program(&mut self, logical: u32, stream: Stream) {
+        let per_block = self.geometry.pages_per_block;
+        let page = self.open[stream as usize].next().or_else(|| {
+            let Reverse((_, number)) = self.free.pop()?;
+            self.blocks[number as usize].state = State::Open;
+            self.open[stream as usize] = number * per_block + 1..(number + 1) * per_block;
+            Some(number * per_block)
+        });
+        // Only a damaged model can run out of blocks. The page then goes unbooked.
+        let old = std::mem::replace(self.map.entry(logical), page.map_or(0, |page| page + 1));
+        if let Some(page) = page {
+            self.owners[page as usize] = logical;
+            self.totals.programmed_pages = self.totals.programmed_pages.saturating_add(1);
+            let block = &mut self.blocks[(page / per_block) as usize];
+            block.valid += 1;
+            if self.open[stream as usize].is_empty() {
+                block.state = State::Full;
+            }
+        }
+        self.invalidate(old);
+    }
+
+    /// Takes the page of a former map entry out of use.
+    fn invalidate(&mut self, entry: u32) {
+        let Some(page) = entry.checked_sub(1) else { return };
+        let number = page / self.geometry.pages_per_block;
+        let block = &mut self.blocks[number as usize];
+        block.valid -= 1;
+        if block.valid == 0 && block.state == State::Full {
+            self.erase(number);
+        }
+    }
+
+    fn erase(&mut self, number: u32) {
+        self.totals.erases = self.totals.erases.saturating_add(1);
+        self.block_erases += 1;
+        // Past the rated endurance, one block in a hundred fails for each further 100%.
+        let life = 100 + mix(!self.seed, number.into()) % 10_000;
+        let worn_out = self.wear() > life && !self.is_out_of_spares();
+        let block = &mut self.blocks[number as usize];
+        (block.erases, block.valid) = (block.erases.saturating_add(1), 0);
+        *self.erases.entry(number) = block.erases;
+        if worn_out {
+            block.state = State::Retired;
+            self.retired.push(number);
+        } else {
+            block.state = State::Free;
+            self.free.push(Reverse((block.erases, number)));
+        }
+    }
+
+    /// Moves a block's current pages elsewhere. A full block is erased as the last one leaves.
+    fn evacuate(&mut self, number: u32) {
+        let per_block = self.geometry.pages_per_block;
+        let mut left = self.blocks[number as usize].valid;
+        for page in number * per_block..(number + 1) * per_block {
+            let logical = self.owners[page as usize];
+            if left > 0 && self.map.get(logical) == page + 1 {
+                left -= 1;
+                self.program(logical, Stream::Moved);
+            }
+        }
+    }
+
+    fn collect_garbage(&mut self) {
+        let count = self.geometry.blocks;
+        for _ in 0..count {
+            if self.free.len() >= FREE_TARGET {
+                break;
+            }
+            let window = (0..CANDIDATES).map(|step| (self.victim_cursor + step) % count);
+            let full = window.filter(|&number| self.blocks[number as usize].state == State::Full);
+            let victim = full.min_by_key(|&number| self.blocks[number as usize].valid);
+            self.victim_cursor = (self.victim_cursor + CANDIDATES) % count;
+            let gains = |&number: &u32| {
+                u32::from(self.blocks[number as usize].valid) < self.geometry.pages_per_block
+            };
+            if let Some(victim) = victim.filter(gains) {
+                self.evacuate(victim);
+            }
+        }
+        self.level_wear();
+    }
+
+    fn level_wear(&mut self) {
+        self.levelling_cursor = (self.levelling_cursor + 1) % self.geometry.blocks;
+        let block = self.blocks[self.levelling_cursor as usize];
+        let average = self.block_erases / u64::from(self.geometry.blocks);
+        if block.state == State::Full && u64::from(block.erases) + LEVELLING_LAG < average {
+            self.evacuate(self.levelling_cursor);
+        }
+    }
+
+    fn retire(&mut self, number: u32) {
+        let was = self.blocks[number as usize].state;
+        if self.is_out_of_spares() || matches!(was, State::FactoryDefect | State::Retired) {
+            return;
+        }
+        let per_block = self.geometry.pages_per_block;
+        for open in self.open.iter_mut().filter(|open| open.start / per_block == number) {
+            *open = 0..0;
+        }
+        self.blocks[number as usize].state = State::Retired;
+        self.retired.push(number);
+        self.evacuate(number);
+    }
+
+    /// The flash page that holds a byte of the medium. One never written has a nominal place.
+    fn page_of(&self, offset: u64) -> u32 {
+        let logical = low32(offset / PAGE);
+        self.map.get(logical).checked_sub(1).unwrap_or(logical)
+    }
+
+    /// The physical error record for a byte of the medium.
+    pub fn error_record(&self, offset: u64) -> [u8; 6] {
+        self.geometry.error_record(self.page_of(offset), offset % PAGE)
+    }
+
+    /// Puts the erase block that holds a byte of the medium, or the next good one, on the grown list.
+    pub fn retire_block_at(&mut self, offset: u64) {
+        self.collect_garbage();
+        let (start, count) =
+            (self.page_of(offset) / self.geometry.pages_per_block, self.geometry.blocks);
+        let is_good = |&number: &u32| {
+            !matches!(self.blocks[number as usize].state, State::FactoryDefect | State::Retired)
+        };
+        if let Some(number) = (start..count).chain(0..start).find(is_good) {
+            self.retire(number);
+            self.free.retain(|Reverse((_, free))| self.blocks[*free as usize].state == State::Free);
+        }
+    }
+
+    /// Retires or restores blocks until `percent` of the spares are left.
+    pub fn set_reserve(&mut self, percent: u8) {
+        let spares = u64::from(self.geometry.spares);
+        let target = size(spares - (spares * u64::from(percent.min(100))).div_ceil(100));
+        for number in self.retired.split_off(target.min(self.retired.len())) {
+            self.blocks[number as usize].state = State::Free;
+            self.free.push(Reverse((self.blocks[number as usize].erases, number)));
+        }
+        while self.retired.len() < target {
+            self.collect_garbage();
+            let Some(Reverse((_, number))) = self.free.pop() else { break };
+            self.retire(number);
+        }
+    }
+
+    pub fn set_wear(&mut self, percent: u8) {
+        self.totals.erases = (self.geometry.rated_erases * u64::from(percent)).div_ceil(100);
+    }
+
+    /// The endurance used, in percent.
+    pub fn wear(&self) -> u64 {
+        self.totals.erases.saturating_mul(100) / self.geometry.rated_erases
+    }
+
+    /// The spare blocks left, in percent. Only none at all makes zero.
+    pub fn reserve(&self) -> u64 {
+        let (spares, left) = (u64::from(self.geometry.spares), self.spares_left());
+        (left * 100 / spares).max(left.min(1))
+    }
+
+    fn spares_left(&self) -> u64 {
+        u64::from(self.geometry.spares).saturating_sub(self.retired.len() as u64)
+    }
+
+    pub fn is_out_of_spares(&self) -> bool {
+        self.spares_left() == 0
+    }
+
+    pub fn host_bytes(&self) -> u64 {
+        self.totals.host_bytes
+    }
+
+    pub fn programmed_bytes(&self) -> u64 {
+        self.totals.programmed_pages.saturating_mul(PAGE)
+    }
+
+    /// The primary defects, as die and erase block.
+    pub fn primary_defects(&self) -> Vec<(u32, u32)> {
+        let blocks = self.geometry.factory_defects(self.seed);
+        blocks.into_iter().map(|block| self.geometry.locate(block)).collect()
+    }
+
+    /// The grown defects, as die and erase block.
+    pub fn grown_defects(&self) -> Vec<(u32, u32)> {
+        self.retired.iter().map(|&block| self.geometry.locate(block)).collect()
+    }
+}

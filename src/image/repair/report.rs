@@ -1,0 +1,42 @@
+//! What a repair tells its user.
+
+use serde::Serialize;
+
+use crate::scsi::Extent;
+
+/// What a repair has done.
+#[derive(Debug, Default, Serialize)]
+pub struct Report {
+    /// The damage that has cost nothing.
+    pub mended: Vec<String>,
+    pub lost: Vec<Loss>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Loss {
+    /// The snapshot that it concerns, if it does one.
+    pub snapshot: Option<String>,
+    pub what: String,
+    /// The blocks that it concerns, if they are known.
+    pub blocks: Option<Extent>,
+}
+
+impl Loss {
+    pub fn new(what: impl Into<String>) -> Self {
+        Self { snapshot: None, what: what.into(), blocks: None }
+    }
+
+    pub fn of_blocks(blocks: Extent, what: &str) -> Self {
+        let what = format!("blocks {} to {} {what}", blocks.lba, blocks.end() - 1);
+        Self { blocks: Some(blocks), ..Self::new(what) }
+    }
+}
+
+impl std::fmt::Display for Loss {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.snapshot {
+            Some(name) => write!(out, "lost in snapshot {name:?}: {}", self.what),
+            None => write!(out, "lost: {}", self.what),
+        }
+    }
+}
