@@ -22,6 +22,7 @@ mod image;
 mod new_file;
 mod scsi;
 mod server;
+mod state;
 mod virtio;
 
 pub use drive::{

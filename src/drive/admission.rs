@@ -32,13 +32,15 @@ impl Unit {
         // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
         if conflicts
             && !self.has(Quirks::LATE_CONFLICT)
-            && !self.nexus(request.nexus).attentions.outrank_conflict()
+            && !self.attentions.outrank_conflict(request.nexus)
         {
             return Err(Ending::CONFLICT);
         }
         self.check_attention(request, command)?;
         if !command.traits.contains(Traits::UNCONDITIONAL) {
-            if let Some(error) = self.nexus(request.nexus).deferred_error.take() {
+            if self.attentions.has_deferred_error(request.nexus)
+                && let Some(error) = self.attentions.take_deferred_error(request.nexus)
+            {
                 return Err(error.into());
             }
             self.check_access_state(request.nexus.port(), command)?;
@@ -53,11 +55,10 @@ impl Unit {
 
     fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
         let interlocked = self.mode.settings.attention_interlock;
-        let attentions = &mut self.nexus(request.nexus).attentions;
-        match attentions.pending().first() {
+        match self.attentions.pending(request.nexus).first() {
             Some(&attention) if !command.traits.contains(Traits::UNCONDITIONAL) => {
                 if !interlocked {
-                    attentions.take();
+                    self.attentions.take(request.nexus);
                 }
                 Err(attention.into())
             }

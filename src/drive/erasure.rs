@@ -183,7 +183,7 @@ impl Unit {
         let sense = self.fail_erasure();
         match starter {
             Some(Starter { immediate: true, nexus, .. }) => {
-                self.nexus(nexus).deferred_error = Some(sense.deferred());
+                self.attentions.defer(nexus, sense.deferred());
             }
             _ => self.conclude(task, sense.into()),
         }

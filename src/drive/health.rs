@@ -176,9 +176,7 @@ impl Unit {
         }
         // While every initiator has yet to hear of it, another report would say nothing new.
         let unheard = |sense: Sense| {
-            let codes = sense.reported_as(sense::UNIT_ATTENTION).codes();
-            let mut known = self.nexuses.iter().filter(|state| state.known);
-            known.all(|state| state.attentions.pending().iter().any(|one| one.codes() == codes))
+            self.attentions.is_pending_for_all(sense.reported_as(sense::UNIT_ATTENTION))
         };
         self.exceptions
             .active

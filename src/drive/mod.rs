@@ -18,7 +18,6 @@ mod identity;
 mod job;
 mod local;
 mod microcode;
-mod nexus;
 mod offline;
 mod operator;
 mod pages;

@@ -5,7 +5,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::flaws::{Kind, MAX_FLAWS};
-use super::port::LinkState;
 use super::readiness::Readiness;
 use super::task_set::Hold;
 use super::unit::Unit;
@@ -13,6 +12,7 @@ use super::{AccessState, BringUp, Drive, Fault, Rule};
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
+use crate::state::port::LinkState;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
@@ -127,8 +127,8 @@ impl Drive {
             match (change, cable) {
                 (Link::Reset, _) => {
                     check_power(unit)?;
-                    let linked = unit.phys[port as usize].state == LinkState::Up;
-                    if !cable.map_or(linked, |nexus| unit.has_link(nexus)) {
+                    let linked = unit.ports.phy(port).state == LinkState::Up;
+                    if !cable.map_or(linked, |nexus| unit.ports.has_link(nexus)) {
                         refuse!("the link to port {port} is down, so it cannot carry a reset");
                     }
                     unit.hard_reset(port);
@@ -274,7 +274,7 @@ impl Drive {
                 if host.is_none_or(|host| host == nexus.host())
                     && port.is_none_or(|port| port == nexus.port())
                 {
-                    unit.nexus(nexus).attentions.establish(sense);
+                    unit.attentions.establish(nexus, sense);
                 }
             }
             unit.note(format_args!("staged {sense}"));

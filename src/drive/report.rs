@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::port::LinkState;
 use super::reservation::{Path, Reservation};
 use super::saved::Condition;
 use super::unit::{Counters, Unit};
 use super::{AccessState, Drive, Model, Personality, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::scsi::{Nexus, Port};
+use crate::state::port::LinkState;
 
 /// What an image holds.
 #[derive(Debug, Serialize, Deserialize)]
@@ -174,7 +174,7 @@ fn health(unit: &Unit) -> Health {
 }
 
 fn port_report(unit: &Unit, port: Port) -> PortReport {
-    let link = match unit.phys[port as usize].state {
+    let link = match unit.ports.phy(port).state {
         LinkState::Up => "up",
         LinkState::Down => "down",
         LinkState::Testing => "testing",
@@ -188,15 +188,14 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
 }
 
 fn nexus_report(unit: &Unit, nexus: Nexus) -> NexusReport {
-    let state = &unit.nexuses[nexus.index()];
-    let attentions = state.attentions.pending().iter();
+    let attentions = unit.attentions.pending(nexus).iter();
     NexusReport {
         name: nexus.to_string(),
         host: nexus.host(),
         port: nexus.port(),
-        attached: state.attached,
-        link_up: unit.has_link(nexus),
-        commands: state.commands,
+        attached: unit.attentions.is_attached(nexus),
+        link_up: unit.ports.has_link(nexus),
+        commands: unit.commands_by_nexus[nexus.index()],
         queued: unit.tasks.of(nexus).count(),
         attentions: attentions
             .map(|sense| format!("{:02x}/{:02x}", sense.asc, sense.ascq))

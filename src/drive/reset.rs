@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use super::health::Exceptions;
-use super::nexus::NexusState;
 use super::personality::Quirks;
 use super::power::Power;
 use super::readiness::Readiness;
 use super::trace::Event;
 use super::unit::Unit;
 use super::{Drive, constants};
-use crate::scsi::{Attribute, Ending, Nexus, Port, Status, sense};
+use crate::scsi::{Attribute, Ending, Nexus, Port, Reset, Status, sense};
 
 /// A task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,8 +68,7 @@ impl Drive {
     /// A transport has connected.
     pub(crate) fn attach(&self, nexus: Nexus) {
         self.core.with(|unit| {
-            let state = unit.nexus(nexus);
-            (state.attached, state.known) = (true, true);
+            unit.attentions.set_attached(nexus, true);
             unit.note(format_args!("{nexus} attached"));
         });
     }
@@ -78,7 +76,7 @@ impl Drive {
     /// The transport has gone, and the nexus with it.
     pub(crate) fn detach(&self, nexus: Nexus) {
         self.core.with(|unit| {
-            unit.nexus(nexus).attached = false;
+            unit.attentions.set_attached(nexus, false);
             unit.lose_nexus(nexus, Ending::UNREACHABLE);
         });
     }
@@ -116,17 +114,23 @@ impl Unit {
                 if self.mode.settings.task_aborted_status {
                     self.abort(Ending::status(Status::TaskAborted), |entry| entry.nexus != nexus);
                 }
-                self.reset_logical_unit();
+                self.reset_logical_unit(Reset::LogicalUnit);
                 self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true);
             }
             Function::QueryTask(tag) => found = self.tasks.of(nexus).any(|entry| entry.tag == tag),
             Function::QueryTaskSet => found = self.tasks.of(nexus).next().is_some(),
             Function::QueryAsynchronousEvent => {
-                let state = self.nexus(nexus);
-                found = !state.attentions.pending().is_empty() || state.deferred_error.is_some();
+                found = !self.attentions.pending(nexus).is_empty()
+                    || self.attentions.has_deferred_error(nexus);
             }
         }
         if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
+    }
+
+    fn reset_machines(&mut self, kind: Reset) {
+        self.attentions.reset(kind);
+        self.ports.reset(kind, self.mode.settings.ports);
+        self.diagnostics.reset(kind);
     }
 
     /// SAM-5 6.3.4.
@@ -138,13 +142,12 @@ impl Unit {
         if !self.has(Quirks::SPC2_RESERVE) {
             self.reservations.release_unit(nexus);
         }
-        let state = self.nexus(nexus);
-        (state.sense, state.lost_at) = (None, None);
+        self.reset_machines(Reset::NexusLoss(nexus));
         self.tell(sense::NEXUS_LOSS_OCCURRED, |lost| lost == nexus);
     }
 
     /// SAM-5 6.3.3, and SSD400S.B §15.6.2 and §16.10.
-    fn reset_logical_unit(&mut self) {
+    fn reset_logical_unit(&mut self, kind: Reset) {
         self.note(format_args!("logical unit reset"));
         self.abort(Ending::RESET, |_| true);
         self.tasks.aca = None;
@@ -154,20 +157,17 @@ impl Unit {
         self.microcode.forget_download();
         self.echo_buffer = None;
         self.mode.reset();
+        self.reset_machines(kind);
         self.power.timers_disabled = false;
         self.review_cache();
         self.review_scan();
         self.review_health();
-        for state in &mut self.nexuses {
-            (state.sense, state.diagnostic) = (None, Default::default());
-        }
     }
 
     /// SSD400S.B §15.4.2.
     pub fn hard_reset(&mut self, port: Port) {
         self.note(format_args!("hard reset on port {port}"));
-        self.reset_logical_unit();
-        self.reset_link(port, super::port::Reason::HardReset);
+        self.reset_logical_unit(Reset::Hard(port));
         self.timestamp = (self.now, 0, false);
         self.microcode_after_hard_reset();
         self.tell(sense::SCSI_BUS_RESET_OCCURRED, |nexus| nexus.port() == port);
@@ -178,7 +178,7 @@ impl Unit {
     pub fn expect_power_loss(&mut self) {
         self.note(format_args!("power loss expected"));
         self.abort(Ending::ABORTED, |_| true);
-        self.nexuses.iter_mut().for_each(|state| state.sense = None);
+        self.reset_machines(Reset::PowerLossExpected);
         self.tell(sense::COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION, |_| true);
         self.tasks.closed_until = self.now + self.mode.settings.power_loss_timeout;
     }
@@ -188,32 +188,22 @@ impl Unit {
         self.abort_self_test(super::self_test::Abort::Reset);
         self.interrupt_format();
         self.count_power_on_time();
+        self.reset_machines(Reset::PowerOff);
         self.set_readiness(Readiness::Off);
         self.exceptions = Exceptions::default();
     }
 
     /// SSD400S.B §18.11.2.1.
     pub fn power_on(&mut self) {
-        for state in &mut self.nexuses {
-            let NexusState { attached, cable_pulled, commands, .. } = *state;
-            *state = NexusState {
-                attached,
-                known: attached,
-                cable_pulled,
-                commands,
-                ..Default::default()
-            };
-            state.attentions.establish(sense::POWER_ON_OCCURRED);
-        }
         (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
         self.reservations.power_on();
         self.mode.reset();
+        self.reset_machines(Reset::PowerOn);
         self.power = Power::new(self.now);
         (self.data_buffer, self.echo_buffer) = (Vec::new(), None);
         (self.timestamp, self.counted_until) = ((self.now, 0, false), self.now);
         self.access_changes = [0; 2];
         self.microcode_after_power_on();
-        self.power_on_phys();
         self.close_interrupted_self_test();
         self.start_up(constants::POWER_ON_TIME);
         self.scan_after_power_on();

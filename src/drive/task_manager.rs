@@ -28,10 +28,11 @@ impl Unit {
             return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
         }
         self.counters.commands += 1;
-        let state = self.nexus(task.nexus);
-        (state.known, state.commands) = (true, state.commands + 1);
+        self.commands_by_nexus[task.nexus.index()] += 1;
+        if self.attentions.heeds_command(task.nexus) {
+            self.attentions.on_command(task.nexus, entry.is(Traits::POLLS));
+        }
         if !entry.is(Traits::POLLS) {
-            state.sense = None;
             self.power.last_command = self.now;
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
@@ -251,7 +252,7 @@ impl Unit {
                     count(&mut self.kept.logs.non_medium_errors, 1);
                 }
                 if self.has(Quirks::KEEPS_SENSE) {
-                    self.nexus(nexus).sense = Some(sense);
+                    self.attentions.keep_sense(nexus, sense);
                 }
                 // SAM-5 5.9.5, e) and f).
                 let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
@@ -272,7 +273,7 @@ impl Unit {
                     Status::ReservationConflict => sense::PREVIOUS_RESERVATION_CONFLICT_STATUS,
                     _ => return,
                 };
-                self.nexus(nexus).attentions.establish(attention);
+                self.attentions.establish(nexus, attention);
             }
             Ending::Plain(_) => {}
         }

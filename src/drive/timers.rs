@@ -13,7 +13,7 @@ type Timer = (fn(&Unit) -> Option<Duration>, fn(&mut Unit));
 const TIMERS: [Timer; 8] = [
     (Unit::task_deadline, Unit::expire_tasks),
     (Unit::readiness_deadline, Unit::advance_readiness),
-    (Unit::nexus_loss_deadline, Unit::expire_nexuses),
+    (|unit| unit.ports.deadline(), Unit::expire_nexuses),
     (Unit::power_deadline, Unit::lower_power),
     (Unit::self_test_deadline, Unit::advance_self_test),
     (Unit::scan_deadline, Unit::advance_scan),
@@ -66,8 +66,8 @@ impl Unit {
     /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
     fn fail_internally(&mut self, error: &std::io::Error) {
         let (is_new, sense) = (!self.host_failing, self.host_failed(error));
-        for state in self.nexuses.iter_mut().filter(|state| is_new && state.known) {
-            state.deferred_error.get_or_insert(sense);
+        if is_new {
+            self.attentions.defer_for_all(sense);
         }
     }
 }

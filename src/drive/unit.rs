@@ -13,10 +13,8 @@ use super::flaws::Flaws;
 use super::health::Exceptions;
 use super::job::Chore;
 use super::microcode::Microcode;
-use super::nexus::NexusState;
 use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
-use super::port::Phy;
 use super::power::Power;
 use super::readiness::{BringUp, Readiness};
 use super::reservation::Reservations;
@@ -31,6 +29,9 @@ use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
 use crate::scsi::{Extent, Nexus, Sense, SenseData};
+use crate::state::attention::Attentions;
+use crate::state::diagnostic::Diagnostics;
+use crate::state::port::Ports;
 
 /// The parts of the drive that come from its image, checked and ready for use.
 pub struct Stored {
@@ -103,10 +104,9 @@ pub struct Unit {
     pub reservations: Reservations,
 
     pub tasks: TaskSet,
-    pub nexuses: [NexusState; Nexus::COUNT],
-    pub phys: [Phy; 2],
-    /// The GENERATION CODE of the phy pages.
-    pub phy_generation: u8,
+    pub attentions: Attentions,
+    pub ports: Ports,
+    pub diagnostics: Diagnostics,
     pub readiness: Readiness,
     pub bring_up: BringUp,
     pub notifies_spinup: bool,
@@ -128,6 +128,7 @@ pub struct Unit {
     pub timing: Option<Timing>,
     pub random: fastrand::Rng,
     pub counters: Counters,
+    pub commands_by_nexus: [u64; Nexus::COUNT],
     pub tracers: Tracers,
     pub observer: Option<Arc<dyn Observer>>,
 
@@ -171,9 +172,9 @@ impl Unit {
             mode,
             reservations,
             tasks: TaskSet::default(),
-            nexuses: std::array::from_fn(|_| NexusState::default()),
-            phys: Default::default(),
-            phy_generation: 0,
+            attentions: Attentions::default(),
+            ports: Ports::default(),
+            diagnostics: Diagnostics::default(),
             readiness: Readiness::Off,
             bring_up: BringUp::Ok,
             notifies_spinup: true,
@@ -191,6 +192,7 @@ impl Unit {
             timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
             random: fastrand::Rng::with_seed(options.seed),
             counters: Counters::default(),
+            commands_by_nexus: [0; _],
             tracers: Tracers::default(),
             observer: None,
             now: Duration::ZERO,
@@ -304,10 +306,6 @@ impl Unit {
         let uncounted = self.power_on_seconds() - self.kept.logs.power_on_seconds;
         self.counted_until += Duration::from_secs(uncounted);
         count(&mut self.kept.logs.power_on_seconds, uncounted);
-    }
-
-    pub fn nexus(&mut self, nexus: Nexus) -> &mut NexusState {
-        &mut self.nexuses[nexus.index()]
     }
 
     /// Sense data in the format that D_SENSE selects.

@@ -2,29 +2,22 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::constants::{HEADS, SECTORS_PER_TRACK};
-use crate::drive::port::LinkState;
 use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Port, Sense};
+use crate::state::diagnostic::Translation;
+use crate::state::port::LinkState;
 
 const BLOCK: u8 = 0b000;
 const BYTES_FROM_INDEX: u8 = 0b100;
 const PHYSICAL_SECTOR: u8 = 0b101;
 
 /// The pages that can be sent: code, length and handler.
-type Page = (u8, usize, fn(&mut Context, &[u8]) -> Result<(), Sense>);
+type Page = (u8, usize, fn(&mut Context, &[u8]) -> Result<Option<Translation>, Sense>);
 const PAGES: [Page; 3] =
-    [(0x00, 4, |_, _| Ok(())), (0x3f, 32, test_phy), (0x40, 14, request_translation)];
-
-/// What a nexus's SEND DIAGNOSTIC commands leave for it to receive.
-#[derive(Clone, Copy, Default)]
-pub struct Diagnostic {
-    last_page: u8,
-    /// The supplied format, the format to translate to, and the address.
-    translation: Option<(u8, u8, [u8; 8])>,
-}
+    [(0x00, 4, |_, _| Ok(None)), (0x3f, 32, test_phy), (0x40, 14, request_translation)];
 
 pub fn send(context: &mut Context) -> Answer {
     let (cdb, len) = (context.cdb, context.cdb.size(3..=4));
@@ -77,13 +70,13 @@ fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
     } else if size(get(&page, 2..=3)) != expected - 4 {
         return Err(invalid_parameter(2).into());
     }
-    handler(context, &page)?;
-    context.unit.nexus(context.nexus).diagnostic.last_page = code;
+    let translation = handler(context, &page)?;
+    context.unit.diagnostics.on_page(context.nexus, code, translation);
     Ok(())
 }
 
 /// Table 178.
-fn test_phy(context: &mut Context, page: &[u8]) -> Result<(), Sense> {
+fn test_phy(context: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
     let port = *Port::BOTH.get(usize::from(page[4])).ok_or(invalid_parameter(4))?;
     if let Some(at) = (8..=10).chain(20..=31).find(|&at| page[at] != 0) {
         return Err(invalid_parameter(at));
@@ -93,14 +86,14 @@ fn test_phy(context: &mut Context, page: &[u8]) -> Result<(), Sense> {
         0x00 | 0xfe | 0xff => {}
         _ => return Err(invalid_parameter(5)),
     }
-    let next = match (context.unit.phys[port as usize].state, page[5]) {
+    let next = match (context.unit.ports.phy(port).state, page[5]) {
         (LinkState::Testing, 0x00) => LinkState::Up,
         (LinkState::Testing, _) => return Err(sense::PHY_TEST_FUNCTION_IN_PROGRESS),
         (LinkState::Up, 0x01..) => LinkState::Testing,
         (unchanged, _) => unchanged,
     };
     context.unit.set_port(port, next, Some(context.id));
-    Ok(())
+    Ok(None)
 }
 
 fn check_pattern(page: &[u8]) -> Result<(), Sense> {
@@ -124,7 +117,7 @@ fn check_pattern(page: &[u8]) -> Result<(), Sense> {
 }
 
 /// Table 179.
-fn request_translation(context: &mut Context, page: &[u8]) -> Result<(), Sense> {
+fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
     match (page[4], page[5]) {
         (BLOCK, BYTES_FROM_INDEX | PHYSICAL_SECTOR) if get(page, 10..=13) != 0 => {
             return Err(invalid_parameter(10));
@@ -135,26 +128,27 @@ fn request_translation(context: &mut Context, page: &[u8]) -> Result<(), Sense> 
         _ => return Err(invalid_parameter(4).bit(2)),
     }
     let address = get(page, 6..=13).to_be_bytes();
-    context.unit.nexus(context.nexus).diagnostic.translation = Some((page[4], page[5], address));
-    Ok(())
+    Ok(Some(Translation { supplied_format: page[4], wanted_format: page[5], address }))
 }
 
 pub fn receive(context: &mut Context) -> Answer {
-    let (cdb, diagnostic) = (context.cdb, context.unit.nexus(context.nexus).diagnostic);
-    let data = match if cdb.bit(1, 0) { cdb[2] } else { diagnostic.last_page } {
+    let (cdb, nexus, diagnostics) = (context.cdb, context.nexus, &context.unit.diagnostics);
+    let data = match if cdb.bit(1, 0) { cdb[2] } else { diagnostics.last_page(nexus) } {
         0x00 => [0, 0, 0, 0].into_iter().chain(PAGES.map(|(code, ..)| code)).collect(),
         // SAS defines nothing to receive for this page, so it is empty.
         0x3f => vec![0x3f, 0x06, 0, 0],
-        0x40 => {
-            translate(context.unit, diagnostic.translation.ok_or(sense::COMMAND_SEQUENCE_ERROR)?)
-        }
+        0x40 => translate(
+            context.unit,
+            diagnostics.translation(nexus).ok_or(sense::COMMAND_SEQUENCE_ERROR)?,
+        ),
         _ => return Err(invalid_cdb(2).into()),
     };
     context.reply(&with_length(data, 2..=3), cdb.size(3..=4))
 }
 
 /// Table 152. A physical address is a cylinder, a head and a sector or its first byte.
-fn translate(unit: &Unit, (supplied, wanted, address): (u8, u8, [u8; 8])) -> Vec<u8> {
+fn translate(unit: &Unit, asked: Translation) -> Vec<u8> {
+    let Translation { supplied_format: supplied, wanted_format: wanted, address } = asked;
     let scale =
         |format| if format == BYTES_FROM_INDEX { unit.format.block_length.into() } else { 1 };
     let lba = if supplied == BLOCK {

@@ -17,7 +17,6 @@ mod table;
 mod unit_state;
 mod verify;
 
-pub use diagnostic::Diagnostic;
 pub use provisioning::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANULARITY_BYTES};
 pub use row::{Command, CommandTable, Traits};
 pub use table::{ssd400s, standard};

@@ -72,7 +72,8 @@ pub fn synchronize_cache(context: &mut Context) -> Answer {
         context.unit.chores.push(Box::new(move |core| {
             if let Err(error) = core.flush(nexus, || true) {
                 let mut unit = core.lock();
-                unit.nexus(nexus).deferred_error = Some(unit.host_failed(&error).deferred());
+                let sense = unit.host_failed(&error).deferred();
+                unit.attentions.defer(nexus, sense);
             }
         }));
         return Ok(Next::Done);

@@ -32,10 +32,7 @@ pub fn request_sense(context: &mut Context) -> Answer {
 }
 
 fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
-    let state = unit.nexus(nexus);
-    // Sense that showed progress is out of date, and the state's own sense follows anyway.
-    let last = state.sense.take().filter(|sense| (sense.key, sense.asc) != (0x2, 0x04));
-    let pending = last.or_else(|| state.attentions.take()).or_else(|| state.deferred_error.take());
+    let pending = unit.attentions.take_any(nexus);
     let medium = match unit.kept.medium.condition {
         saved::Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
         saved::Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),

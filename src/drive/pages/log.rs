@@ -205,8 +205,7 @@ fn ports(unit: &Unit, asker: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_port(unit: &mut Unit, asker: Nexus) {
-    let phy = &mut unit.phys[asker.port() as usize];
-    (phy.invalid_dwords, phy.synchronization_losses) = (0, 0);
+    unit.ports.clear_counters(asker.port());
 }
 
 /// Table 75, which has standby Z before standby Y.

@@ -300,7 +300,7 @@ impl Unit {
             if self.mode.current[index] != page {
                 changed = true;
                 if self.profile.mode_pages[index].key() == 0x1901 {
-                    self.next_phy_generation();
+                    self.ports.next_generation();
                 }
                 self.mode.current[index] = page;
             }

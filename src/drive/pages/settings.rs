@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::scsi::field::{get, low32};
+use crate::state::port::PortSettings;
 
 /// QUEUE ALGORITHM MODIFIER.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,9 +64,8 @@ pub struct Settings {
     pub application_tag_owner: bool,
     pub task_aborted_status: bool,
 
-    pub nexus_loss_time: Option<Duration>,
+    pub ports: PortSettings,
     pub power_loss_timeout: Duration,
-    pub highest_rates: [u8; 2],
     /// For idle A, B and C, and standby Y and Z.
     pub power_timers: [Option<Duration>; 5],
 
@@ -123,13 +123,15 @@ impl Settings {
             application_tag_owner: bit(control, 5, 7),
             task_aborted_status: bit(control, 5, 6),
 
-            nexus_loss_time: match get(page(0x19, 0), 4..=5) {
-                0 => Some(two_seconds),
-                0xffff => None,
-                time => Some(millis(time)),
+            ports: PortSettings {
+                nexus_loss_time: match get(page(0x19, 0), 4..=5) {
+                    0 => Some(two_seconds),
+                    0xffff => None,
+                    time => Some(millis(time)),
+                },
+                highest_rates: [41, 89].map(|at| page(0x19, 1)[at] >> 4),
             },
             power_loss_timeout: nonzero(get(page(0x19, 2), 6..=7)).map_or(two_seconds, millis),
-            highest_rates: [41, 89].map(|at| page(0x19, 1)[at] >> 4),
             power_timers: power_timers(page(0x1a, 0)),
 
             predictions: !bit(exceptions, 2, 3),

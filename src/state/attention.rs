@@ -1,0 +1,236 @@
+//! What each nexus has yet to hear: unit attention conditions (SAM-5 5.14), a deferred error, and
+//! the sense of its last command.
+
+use crate::scsi::{Nexus, Reset, Sense, sense};
+
+/// More than the drive can raise by itself, so only staged conditions can overflow it.
+const CAPACITY: usize = 64;
+const LOWEST: u8 = 6;
+
+/// SAM-5 table 53; a smaller number comes first.
+fn precedence(sense: &Sense) -> u8 {
+    match (sense.asc, sense.ascq) {
+        (0x29, 0x00) => 0,
+        (0x29, 0x01 | 0x04) => 1,
+        (0x29, 0x02) | (0x3f, 0x01) => 2,
+        (0x29, 0x03) => 3,
+        (0x29, 0x07) => 4,
+        (0x2f, 0x01) => 5,
+        _ => LOWEST,
+    }
+}
+
+fn is_reset(sense: &Sense) -> bool {
+    sense.asc == 0x29 && precedence(sense) < LOWEST
+}
+
+/// Conditions in the order of reporting.
+#[derive(Default)]
+struct Queue(Vec<Sense>);
+
+impl Queue {
+    fn establish(&mut self, new: Sense) {
+        // A reset says all that a lesser reset would.
+        self.0
+            .retain(|old| !(is_reset(&new) && is_reset(old) && precedence(old) > precedence(&new)));
+        if self.0.iter().all(|old| old.codes() != new.codes()) {
+            let outranked = |old: &Sense| {
+                precedence(old) > precedence(&new)
+                    || (precedence(old) == LOWEST && old.asc == new.asc && new.ascq == 0)
+            };
+            self.0.insert(self.0.iter().position(outranked).unwrap_or(self.0.len()), new);
+            if self.0.len() > CAPACITY {
+                self.0.pop();
+                self.0[0] = self.0[0].overflowed();
+            }
+        }
+    }
+
+    fn take(&mut self) -> Option<Sense> {
+        (!self.0.is_empty()).then(|| self.0.remove(0))
+    }
+}
+
+#[derive(Default)]
+struct Initiator {
+    /// A transport is connected.
+    is_attached: bool,
+    /// The drive has met it. One that it has not met only learns of the last power on.
+    is_known: bool,
+    queue: Queue,
+    deferred_error: Option<Sense>,
+    /// Kept until the next command (SSD400S.B §18.1.1).
+    last_sense: Option<Sense>,
+}
+
+pub struct Attentions([Initiator; Nexus::COUNT]);
+
+impl Default for Attentions {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Initiator::default()))
+    }
+}
+
+impl Attentions {
+    fn of(&mut self, nexus: Nexus) -> &mut Initiator {
+        &mut self.0[nexus.index()]
+    }
+
+    pub fn is_attached(&self, nexus: Nexus) -> bool {
+        self.0[nexus.index()].is_attached
+    }
+
+    pub fn is_known(&self, nexus: Nexus) -> bool {
+        self.0[nexus.index()].is_known
+    }
+
+    pub fn set_attached(&mut self, nexus: Nexus, is_attached: bool) {
+        let initiator = self.of(nexus);
+        initiator.is_attached = is_attached;
+        initiator.is_known |= is_attached;
+    }
+
+    /// Whether [`Attentions::on_command`] has anything to do.
+    #[inline]
+    pub fn heeds_command(&self, nexus: Nexus) -> bool {
+        !self.is_known(nexus) || self.0[nexus.index()].last_sense.is_some()
+    }
+
+    /// A command has come. One that only `polls` leaves the last sense.
+    pub fn on_command(&mut self, nexus: Nexus, polls: bool) {
+        let initiator = self.of(nexus);
+        initiator.is_known = true;
+        initiator.last_sense.take_if(|_| !polls);
+    }
+
+    /// Establishes a condition for one nexus, known or not.
+    pub fn establish(&mut self, nexus: Nexus, sense: Sense) {
+        self.of(nexus).queue.establish(sense);
+    }
+
+    /// Establishes a condition for each known nexus that `concerns` picks.
+    pub fn tell(&mut self, sense: Sense, concerns: impl Fn(Nexus) -> bool) {
+        for nexus in Nexus::all().filter(|&nexus| concerns(nexus)) {
+            if self.is_known(nexus) {
+                self.establish(nexus, sense);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn pending(&self, nexus: Nexus) -> &[Sense] {
+        &self.0[nexus.index()].queue.0
+    }
+
+    /// Whether every known nexus has yet to hear of this condition.
+    pub fn is_pending_for_all(&self, sense: Sense) -> bool {
+        let mut known = self.0.iter().filter(|initiator| initiator.is_known);
+        known.all(|initiator| initiator.queue.0.iter().any(|one| one.codes() == sense.codes()))
+    }
+
+    /// Whether the next condition is reported before a reservation conflict (SAM-5 5.3.3).
+    pub fn outrank_conflict(&self, nexus: Nexus) -> bool {
+        self.pending(nexus).first().is_some_and(|next| precedence(next) < LOWEST)
+    }
+
+    /// Clears the next condition.
+    pub fn take(&mut self, nexus: Nexus) -> Option<Sense> {
+        self.of(nexus).queue.take()
+    }
+
+    pub fn defer(&mut self, nexus: Nexus, error: Sense) {
+        self.of(nexus).deferred_error = Some(error);
+    }
+
+    /// Leaves an error for each known nexus that has none yet.
+    pub fn defer_for_all(&mut self, error: Sense) {
+        for initiator in self.0.iter_mut().filter(|initiator| initiator.is_known) {
+            initiator.deferred_error.get_or_insert(error);
+        }
+    }
+
+    #[inline]
+    pub fn has_deferred_error(&self, nexus: Nexus) -> bool {
+        self.0[nexus.index()].deferred_error.is_some()
+    }
+
+    pub fn take_deferred_error(&mut self, nexus: Nexus) -> Option<Sense> {
+        self.of(nexus).deferred_error.take()
+    }
+
+    pub fn keep_sense(&mut self, nexus: Nexus, sense: Sense) {
+        self.of(nexus).last_sense = Some(sense);
+    }
+
+    /// Clears the first thing that REQUEST SENSE has to report.
+    pub fn take_any(&mut self, nexus: Nexus) -> Option<Sense> {
+        let initiator = self.of(nexus);
+        // Sense that showed progress is out of date, and the state's own sense follows anyway.
+        let last =
+            initiator.last_sense.take().filter(|sense| (sense.key, sense.asc) != (0x2, 0x04));
+        last.or_else(|| initiator.queue.take()).or_else(|| initiator.deferred_error.take())
+    }
+
+    pub fn reset(&mut self, kind: Reset) {
+        match kind {
+            Reset::PowerOn => {
+                for initiator @ &mut Initiator { is_attached, .. } in &mut self.0 {
+                    *initiator =
+                        Initiator { is_attached, is_known: is_attached, ..Default::default() };
+                    initiator.queue.establish(sense::POWER_ON_OCCURRED);
+                }
+            }
+            Reset::Hard(_) | Reset::LogicalUnit | Reset::PowerLossExpected => {
+                self.0.iter_mut().for_each(|initiator| initiator.last_sense = None);
+            }
+            Reset::NexusLoss(nexus) => self.of(nexus).last_sense = None,
+            Reset::PowerOff => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scsi::Port;
+
+    const FIRST: Nexus = Nexus::new(0, Port::A).unwrap();
+    const STRANGER: Nexus = Nexus::new(9, Port::B).unwrap();
+
+    fn heard(attentions: &mut Attentions, nexus: Nexus) -> Vec<(u8, u8)> {
+        std::iter::from_fn(|| attentions.take_any(nexus)).map(|it| (it.asc, it.ascq)).collect()
+    }
+
+    /// SAM-5 table 53
+    #[test]
+    fn a_reset_comes_first_and_stands_for_the_lesser_ones() {
+        let mut attentions = Attentions::default();
+        for (asc, ascq) in [(0x2a, 0x01), (0x29, 0x07), (0x2a, 0x01), (0x29, 0x02)] {
+            attentions.establish(FIRST, Sense::new(0x6, asc, ascq));
+        }
+        assert!(attentions.outrank_conflict(FIRST));
+        assert_eq!(heard(&mut attentions, FIRST), [(0x29, 0x02), (0x2a, 0x01)]);
+    }
+
+    #[test]
+    fn a_nexus_that_the_drive_has_not_met_hears_only_of_the_power_on() {
+        let mut attentions = Attentions::default();
+        attentions.set_attached(FIRST, true);
+        attentions.reset(Reset::PowerOn);
+        attentions.tell(sense::MODE_PARAMETERS_CHANGED, |_| true);
+        attentions.defer_for_all(sense::INTERNAL_TARGET_FAILURE);
+        assert_eq!(heard(&mut attentions, STRANGER), [(0x29, 0x01)]);
+        assert_eq!(heard(&mut attentions, FIRST), [(0x29, 0x01), (0x2a, 0x01), (0x44, 0x00)]);
+    }
+
+    /// SSD400S.B §18.1.1
+    #[test]
+    fn the_last_sense_outlasts_only_commands_that_poll() {
+        for polls in [true, false] {
+            let mut attentions = Attentions::default();
+            attentions.keep_sense(FIRST, sense::LBA_OUT_OF_RANGE);
+            attentions.on_command(FIRST, polls);
+            assert_eq!(attentions.take_any(FIRST).is_some(), polls);
+        }
+    }
+}

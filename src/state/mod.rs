@@ -1,0 +1,8 @@
+//! The drive's state machines, one to a file.
+//!
+//! Each owns its state and knows neither the unit nor another machine. It is given the time and the
+//! settings that it needs, and returns what has happened. So it can be read, and tested, alone.
+
+pub mod attention;
+pub mod diagnostic;
+pub mod port;

@@ -1,0 +1,236 @@
+//! The two ports: link state, phy counters and the I_T nexus loss timer (SSD400S.B §15.4, §15.6.7).
+//!
+//! A nexus has a link while its port is up and its own cable is in. One that stays without a link
+//! for the nexus loss time is lost.
+
+use std::time::Duration;
+
+use crate::scsi::{Nexus, Port, Reset};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LinkState {
+    #[default]
+    Up,
+    Down,
+    /// The phy sends a test pattern, and carries no commands.
+    Testing,
+}
+
+/// Why a link was last reset, as SAS codes it.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Reason {
+    #[default]
+    PowerOn = 0,
+    HardReset = 2,
+    LossOfSynchronization = 4,
+    TestStopped = 8,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Phy {
+    pub state: LinkState,
+    pub reason: Reason,
+    /// The rate code that the last link reset negotiated.
+    pub rate: u8,
+    pub invalid_dwords: u32,
+    pub synchronization_losses: u32,
+}
+
+/// A phy loses synchronization at the fourth invalid dword in a row.
+const DWORDS_TO_LOSE_SYNCHRONIZATION: u32 = 4;
+
+#[derive(Clone, Copy)]
+pub struct PortSettings {
+    pub nexus_loss_time: Option<Duration>,
+    /// The rate code that each phy negotiates.
+    pub highest_rates: [u8; 2],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cable {
+    is_pulled: bool,
+    /// When the I_T nexus loss timer runs out.
+    lost_at: Option<Duration>,
+}
+
+pub struct Ports {
+    phys: [Phy; 2],
+    /// The GENERATION CODE of the phy pages.
+    generation: u8,
+    cables: [Cable; Nexus::COUNT],
+}
+
+impl Default for Ports {
+    fn default() -> Self {
+        Self { phys: Default::default(), generation: 0, cables: [Cable::default(); _] }
+    }
+}
+
+impl Ports {
+    pub fn phy(&self, port: Port) -> Phy {
+        self.phys[port as usize]
+    }
+
+    pub fn generation(&self) -> u8 {
+        self.generation
+    }
+
+    #[inline]
+    pub fn has_link(&self, nexus: Nexus) -> bool {
+        self.phys[nexus.port() as usize].state == LinkState::Up
+            && !self.cables[nexus.index()].is_pulled
+    }
+
+    /// Returns the nexuses whose links have gone, or `None` if the port was in that state.
+    pub fn set_state(
+        &mut self,
+        port: Port,
+        state: LinkState,
+        settings: PortSettings,
+    ) -> Option<Vec<Nexus>> {
+        let old = self.phy(port).state;
+        let is_test = [old, state].contains(&LinkState::Testing);
+        (old != state).then(|| {
+            self.change_links(port, is_test, settings, |it| it.phys[port as usize].state = state)
+        })
+    }
+
+    /// Likewise, for one host's cable.
+    pub fn set_cable(
+        &mut self,
+        nexus: Nexus,
+        is_pulled: bool,
+        settings: PortSettings,
+    ) -> Option<Vec<Nexus>> {
+        let changes = self.cables[nexus.index()].is_pulled != is_pulled;
+        changes.then(|| {
+            self.change_links(nexus.port(), false, settings, |it| {
+                it.cables[nexus.index()].is_pulled = is_pulled
+            })
+        })
+    }
+
+    fn change_links(
+        &mut self,
+        port: Port,
+        is_test: bool,
+        settings: PortSettings,
+        change: impl FnOnce(&mut Self),
+    ) -> Vec<Nexus> {
+        let on_port = Nexus::all().filter(|nexus| nexus.port() == port);
+        let (mut fallen, mut risen): (Vec<Nexus>, Vec<Nexus>) =
+            on_port.partition(|&nexus| self.has_link(nexus));
+        change(self);
+        fallen.retain(|&nexus| !self.has_link(nexus));
+        risen.retain(|&nexus| self.has_link(nexus));
+        risen.iter().for_each(|nexus| self.cables[nexus.index()].lost_at = None);
+        let phy = &mut self.phys[port as usize];
+        if !fallen.is_empty() && !is_test {
+            phy.invalid_dwords = phy.invalid_dwords.wrapping_add(DWORDS_TO_LOSE_SYNCHRONIZATION);
+            phy.synchronization_losses = phy.synchronization_losses.wrapping_add(1);
+        }
+        if !risen.is_empty() {
+            let reason = if is_test { Reason::TestStopped } else { Reason::LossOfSynchronization };
+            self.reset_link(port, reason, settings);
+        } else if !fallen.is_empty() {
+            self.next_generation();
+        }
+        fallen
+    }
+
+    fn reset_link(&mut self, port: Port, reason: Reason, settings: PortSettings) {
+        let phy = &mut self.phys[port as usize];
+        (phy.reason, phy.rate) = (reason, settings.highest_rates[port as usize]);
+        self.next_generation();
+    }
+
+    /// Hears that something in the phy pages has changed.
+    pub fn next_generation(&mut self) {
+        self.generation = self.generation.checked_add(1).unwrap_or(1);
+    }
+
+    pub fn clear_counters(&mut self, port: Port) {
+        let phy = &mut self.phys[port as usize];
+        (phy.invalid_dwords, phy.synchronization_losses) = (0, 0);
+    }
+
+    /// Starts the timer of a nexus whose link has just gone.
+    pub fn await_loss(&mut self, nexus: Nexus, settings: PortSettings, now: Duration) {
+        self.cables[nexus.index()].lost_at = settings.nexus_loss_time.map(|time| now + time);
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        self.cables.iter().filter_map(|cable| cable.lost_at).min()
+    }
+
+    /// A nexus whose timer has run out. It stays so until its loss is carried out.
+    pub fn lost_nexus(&self, now: Duration) -> Option<Nexus> {
+        Nexus::all()
+            .find(|nexus| self.cables[nexus.index()].lost_at.is_some_and(|time| time <= now))
+    }
+
+    pub fn reset(&mut self, kind: Reset, settings: PortSettings) {
+        match kind {
+            Reset::PowerOn => {
+                for (phy, rate) in self.phys.iter_mut().zip(settings.highest_rates) {
+                    let state =
+                        if phy.state == LinkState::Down { LinkState::Down } else { LinkState::Up };
+                    *phy = Phy { state, rate, ..Phy::default() };
+                }
+                self.cables.iter_mut().for_each(|cable| cable.lost_at = None);
+                // The default of tables 102 and 105.
+                self.generation = 0;
+            }
+            Reset::Hard(port) => self.reset_link(port, Reason::HardReset, settings),
+            Reset::NexusLoss(nexus) => self.cables[nexus.index()].lost_at = None,
+            Reset::PowerOff | Reset::LogicalUnit | Reset::PowerLossExpected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const SETTINGS: PortSettings =
+        PortSettings { nexus_loss_time: Some(SECOND), highest_rates: [0xa, 0x9] };
+    const NEXUS: Nexus = Nexus::new(3, Port::B).unwrap();
+
+    #[test]
+    fn a_port_takes_down_the_links_that_are_left_on_it() {
+        let mut ports = Ports::default();
+        assert_eq!(ports.set_cable(NEXUS, true, SETTINGS), Some(vec![NEXUS]));
+        let fallen = ports.set_state(Port::B, LinkState::Down, SETTINGS).unwrap();
+        assert!(
+            fallen.len() == 31 && !fallen.contains(&NEXUS) && ports.has_link(NEXUS.via(Port::A))
+        );
+        assert_eq!(ports.set_state(Port::B, LinkState::Down, SETTINGS), None);
+        assert_eq!(ports.phy(Port::B).synchronization_losses, 2);
+        ports.set_state(Port::B, LinkState::Up, SETTINGS);
+        assert!(!ports.has_link(NEXUS) && ports.phy(Port::B).rate == 0x9);
+    }
+
+    /// SSD400S.B §15.6.7
+    #[test]
+    fn a_nexus_is_lost_unless_its_link_comes_back_in_time() {
+        for comes_back in [true, false] {
+            let mut ports = Ports::default();
+            ports.set_cable(NEXUS, true, SETTINGS);
+            ports.await_loss(NEXUS, SETTINGS, 5 * SECOND);
+            assert_eq!((ports.deadline(), ports.lost_nexus(5 * SECOND)), (Some(6 * SECOND), None));
+            ports.set_cable(NEXUS, !comes_back, SETTINGS);
+            assert_eq!(ports.lost_nexus(6 * SECOND), (!comes_back).then_some(NEXUS));
+        }
+    }
+
+    #[test]
+    fn a_test_pattern_counts_no_error_and_ends_with_the_power() {
+        let mut ports = Ports::default();
+        ports.set_state(Port::A, LinkState::Testing, SETTINGS);
+        ports.set_state(Port::B, LinkState::Down, SETTINGS);
+        assert_eq!(ports.phy(Port::A).invalid_dwords, 0);
+        ports.reset(Reset::PowerOn, SETTINGS);
+        assert_eq!(Port::BOTH.map(|port| ports.phy(port).state), [LinkState::Up, LinkState::Down]);
+    }
+}
