@@ -30,7 +30,6 @@ mod pretence;
 mod readiness;
 mod repair;
 mod report;
-mod reservation;
 mod reset;
 mod saved;
 mod scan;

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::commands::{self, CommandTable};
 use super::pages::{log, mode, vpd};
-use super::reservation::Type;
 use crate::scsi::protection::Protection;
 use crate::scsi::{Sense, sense};
+use crate::state::reservation::Type;
 
 /// How a drive behaves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

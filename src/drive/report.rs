@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::reservation::{Path, Reservation};
 use super::saved::Condition;
 use super::unit::{Counters, Unit};
 use super::{AccessState, Drive, Model, Personality, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::scsi::{Nexus, Port};
 use crate::state::port::LinkState;
+use crate::state::reservation::Path;
 
 /// What an image holds.
 #[derive(Debug, Serialize, Deserialize)]
@@ -209,20 +209,17 @@ fn reservation_report(unit: &Unit) -> ReservationReport {
         Some(nexus) => nexus.to_string(),
         None => format!("{:016x}-{}", path.initiator, path.port),
     };
-    let registrations = reservations.registrations.iter().map(|one| RegistrationReport {
+    let registrations = reservations.registrations().iter().map(|one| RegistrationReport {
         nexus: name(one.path),
         key: format!("{:#x}", one.key),
         holder: reservations.holds(one.path),
     });
     ReservationReport {
-        reserved_by: match reservations.reservation {
-            Reservation::Unit(holder) => Some(holder.to_string()),
-            _ => None,
-        },
+        reserved_by: reservations.unit_holder().map(|holder| holder.to_string()),
         r#type: reservations.kind().map(|kind| kind.0),
         type_name: reservations.kind().map(|kind| kind.name()),
-        generation: reservations.generation,
-        aptpl: reservations.aptpl,
+        generation: reservations.generation(),
+        aptpl: reservations.is_persistent(),
         registrations: registrations.collect(),
     }
 }

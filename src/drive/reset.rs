@@ -131,6 +131,7 @@ impl Unit {
         self.attentions.reset(kind);
         self.ports.reset(kind, self.mode.settings.ports);
         self.diagnostics.reset(kind);
+        self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
     }
 
     /// SAM-5 6.3.4.
@@ -139,9 +140,6 @@ impl Unit {
         self.abort(ending, |entry| entry.nexus == nexus);
         self.clear_aca(|faulted| faulted == nexus);
         self.microcode.forget_download_of(nexus);
-        if !self.has(Quirks::SPC2_RESERVE) {
-            self.reservations.release_unit(nexus);
-        }
         self.reset_machines(Reset::NexusLoss(nexus));
         self.tell(sense::NEXUS_LOSS_OCCURRED, |lost| lost == nexus);
     }
@@ -153,7 +151,6 @@ impl Unit {
         self.tasks.aca = None;
         self.abort_self_test(super::self_test::Abort::Reset);
         self.interrupt_format();
-        self.reservations.reset();
         self.microcode.forget_download();
         self.echo_buffer = None;
         self.mode.reset();
@@ -196,7 +193,6 @@ impl Unit {
     /// SSD400S.B §18.11.2.1.
     pub fn power_on(&mut self) {
         (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
-        self.reservations.power_on();
         self.mode.reset();
         self.reset_machines(Reset::PowerOn);
         self.power = Power::new(self.now);

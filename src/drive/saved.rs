@@ -10,7 +10,7 @@ use super::alua::AccessState;
 use super::flaws::Flaw;
 use super::identity::{Identity, fits};
 use crate::image::damage;
-use crate::scsi::Port;
+use crate::state::reservation::SavedReservations;
 
 const VERSION: u32 = 1;
 pub const MAX_DEVICE_IDENTIFIER: usize = 512;
@@ -74,23 +74,6 @@ pub enum Condition {
     SanitizeFailed {
         unrestricted: bool,
     },
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SavedReservations {
-    pub registrations: Vec<SavedRegistration>,
-    /// The reservation's type code.
-    pub reservation: Option<u8>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SavedRegistration {
-    pub initiator: u64,
-    pub port: Port,
-    pub key: u64,
-    pub holder: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -17,7 +17,6 @@ use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
 use super::power::Power;
 use super::readiness::{BringUp, Readiness};
-use super::reservation::Reservations;
 use super::saved::{Condition, SavedState, count};
 use super::scan::Scan;
 use super::self_test::SelfTest;
@@ -32,6 +31,7 @@ use crate::scsi::{Extent, Nexus, Sense, SenseData};
 use crate::state::attention::Attentions;
 use crate::state::diagnostic::Diagnostics;
 use crate::state::port::Ports;
+use crate::state::reservation::Reservations;
 
 /// The parts of the drive that come from its image, checked and ready for use.
 pub struct Stored {
@@ -71,7 +71,7 @@ impl Stored {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
             flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
             mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
-            reservations: Reservations::load(profile, kept.reservations.take())?,
+            reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
             kept,
             format,
         })

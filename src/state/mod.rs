@@ -6,3 +6,4 @@
 pub mod attention;
 pub mod diagnostic;
 pub mod port;
+pub mod reservation;

@@ -2,12 +2,12 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::personality::Quirks;
-use crate::drive::reservation::{
-    Consequences, MAX_REGISTRATIONS, Path, Reservation, Reservations, Type,
-};
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Nexus, Port, Sense};
+use crate::state::reservation::{
+    Access, Consequences, MAX_REGISTRATIONS, Path, Reservations, Type,
+};
 
 const BASIC_LEN: usize = 24;
 const TRANSPORT_ID_LEN: usize = 24;
@@ -25,8 +25,8 @@ fn beside_registrations(context: &Context) -> Option<Answer> {
     // SPC-3 lets one who has access anyway send them, to no effect.
     let harmless = !context.unit.has(Quirks::SPC2_RESERVE)
         && reservations.kind().is_some()
-        && !reservations.conflicts(context.nexus, crate::drive::reservation::Access::Write);
-    (!reservations.registrations.is_empty())
+        && !reservations.conflicts(context.nexus, Access::Write);
+    (!reservations.registrations().is_empty())
         .then(|| if harmless { Ok(Next::Done) } else { Err(Ending::CONFLICT) })
 }
 
@@ -36,7 +36,7 @@ pub fn reserve_unit(context: &mut Context) -> Answer {
     }
     // The gate has refused anyone but the holder of an earlier RESERVE.
     let nexus = context.nexus;
-    context.unit.reservations.reservation = Reservation::Unit(nexus);
+    context.unit.reservations.reserve_unit(nexus);
     context.unit.note(format_args!("reserved by {nexus}"));
     Ok(Next::Done)
 }
@@ -50,10 +50,7 @@ pub fn release_unit(context: &mut Context) -> Answer {
 
 /// Even the holder of a RESERVE cannot use persistent reservations.
 fn check_unreserved(context: &Context) -> Result<(), Ending> {
-    match context.unit.reservations.reservation {
-        Reservation::Unit(_) => Err(Ending::CONFLICT),
-        _ => Ok(()),
-    }
+    context.unit.reservations.unit_holder().map_or(Ok(()), |_| Err(Ending::CONFLICT))
 }
 
 /// The persistent reservations, for PERSISTENT RESERVE IN.
@@ -68,12 +65,14 @@ fn persistent<'a>(context: &'a Context) -> Result<&'a Reservations, Ending> {
 fn report(context: &mut Context, describe: impl FnOnce(&Reservations) -> Vec<u8>) -> Answer {
     let reservations = persistent(context)?;
     let data =
-        [&reservations.generation.to_be_bytes()[..], &[0; 4], &describe(reservations)].concat();
+        [&reservations.generation().to_be_bytes()[..], &[0; 4], &describe(reservations)].concat();
     context.reply(&with_length(data, 4..=7), context.cdb.size(7..=8))
 }
 
 pub fn read_keys(context: &mut Context) -> Answer {
-    report(context, |all| all.registrations.iter().flat_map(|one| one.key.to_be_bytes()).collect())
+    report(context, |all| {
+        all.registrations().iter().flat_map(|one| one.key.to_be_bytes()).collect()
+    })
 }
 
 pub fn read_reservation(context: &mut Context) -> Answer {
@@ -86,7 +85,7 @@ pub fn read_reservation(context: &mut Context) -> Answer {
 
 pub fn read_full_status(context: &mut Context) -> Answer {
     report(context, |all| {
-        let descriptors = all.registrations.iter().flat_map(|one| {
+        let descriptors = all.registrations().iter().flat_map(|one| {
             let mut descriptor = [0; 24 + TRANSPORT_ID_LEN];
             put(&mut descriptor, 0..=7, one.key);
             if let Some(kind) = all.kind().filter(|_| all.holds(one.path)) {
@@ -103,7 +102,7 @@ pub fn read_full_status(context: &mut Context) -> Answer {
 }
 
 pub fn report_capabilities(context: &mut Context) -> Answer {
-    let aptpl = persistent(context)?.aptpl;
+    let aptpl = persistent(context)?.is_persistent();
     let types =
         context.unit.profile.reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind.0);
     let compatible = !context.unit.has(Quirks::SPC2_RESERVE);
@@ -188,10 +187,10 @@ fn conclude(context: &mut Context, consequences: &Consequences, was_persistent: 
     for &(path, sense) in &consequences.attentions {
         unit.tell(sense, |nexus| path == nexus.into());
     }
-    let (registrations, kind) = (unit.reservations.registrations.len(), unit.reservations.kind());
+    let (registrations, kind) = (unit.reservations.registrations().len(), unit.reservations.kind());
     let reservation = kind.map_or("none".into(), Type::name);
     unit.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
-    context.save_change_if(was_persistent || context.unit.reservations.aptpl)
+    context.save_change_if(was_persistent || context.unit.reservations.is_persistent())
 }
 
 pub fn register(context: &mut Context) -> Answer {
@@ -234,7 +233,8 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
     }
     let consequences =
         reservations.register(nexus.into(), &paths, parameters.service_action_key)?;
-    let was_persistent = std::mem::replace(&mut reservations.aptpl, parameters.flags & APTPL != 0);
+    let was_persistent = reservations.is_persistent();
+    reservations.set_persistent(parameters.flags & APTPL != 0);
     conclude(context, &consequences, was_persistent)
 }
 
@@ -298,6 +298,7 @@ pub fn register_and_move(context: &mut Context) -> Answer {
     };
     let consequences =
         reservations.move_to(asker, Path { initiator, port }, kind, key, list[17] & 0x02 != 0)?;
-    let was_persistent = std::mem::replace(&mut reservations.aptpl, list[17] & APTPL != 0);
+    let was_persistent = reservations.is_persistent();
+    reservations.set_persistent(list[17] & APTPL != 0);
     conclude(context, &consequences, was_persistent)
 }

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::{Answer, Context};
-use crate::drive::reservation::Access;
 use crate::scsi::field::from_hex;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};
+use crate::state::reservation::Access;
 
 bitflags::bitflags! {
     /// What the gate, the task set and the fault rules need to know of a command.

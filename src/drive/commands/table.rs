@@ -6,7 +6,7 @@ use super::{
     buffers, defects, diagnostic, format, inquiry, logs, long, maintenance, modes, provisioning,
     read_write, reserve, unit_state, verify,
 };
-use crate::drive::reservation::Access::{Free, Open, Read};
+use crate::state::reservation::Access::{Free, Open, Read};
 
 type Handler = fn(&mut super::Context) -> super::Answer;
 

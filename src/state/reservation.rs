@@ -2,10 +2,10 @@
 
 use std::io;
 
-use super::personality::Profile;
-use super::saved::{SavedRegistration, SavedReservations};
+use serde::{Deserialize, Serialize};
+
 use crate::image::damage;
-use crate::scsi::{Ending, Nexus, Port, Sense, sense};
+use crate::scsi::{Ending, Nexus, Port, Reset, Sense, sense};
 
 pub const MAX_REGISTRATIONS: usize = 128;
 
@@ -49,7 +49,7 @@ impl Type {
     }
 }
 
-/// An I_T nexus by its names. SPEC_I_PT can register initiators that have no socket.
+/// An I_T nexus by its names. SPEC_I_PT can register initiators that never connect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     pub initiator: u64,
@@ -69,7 +69,7 @@ pub struct Registration {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reservation {
+enum Reservation {
     None,
     /// By RESERVE (6) or (10).
     Unit(Nexus),
@@ -85,11 +85,28 @@ pub struct Consequences {
     pub preempted: Vec<Path>,
 }
 
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedReservations {
+    registrations: Vec<SavedRegistration>,
+    /// The reservation's type code.
+    reservation: Option<u8>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SavedRegistration {
+    initiator: u64,
+    port: Port,
+    key: u64,
+    holder: bool,
+}
+
 pub struct Reservations {
-    pub registrations: Vec<Registration>,
-    pub reservation: Reservation,
-    pub generation: u32,
-    pub aptpl: bool,
+    registrations: Vec<Registration>,
+    reservation: Reservation,
+    generation: u32,
+    aptpl: bool,
     /// A bit for each registered nexus, so that the check of a command costs the same with any number.
     registered: u64,
 }
@@ -97,7 +114,8 @@ pub struct Reservations {
 type Change = Result<Consequences, Ending>;
 
 impl Reservations {
-    pub fn load(profile: &Profile, saved: Option<SavedReservations>) -> io::Result<Self> {
+    /// `types` are those that the drive has.
+    pub fn load(types: &[Type], saved: Option<SavedReservations>) -> io::Result<Self> {
         let mut loaded = Self {
             registrations: Vec::new(),
             reservation: Reservation::None,
@@ -106,8 +124,7 @@ impl Reservations {
             registered: 0,
         };
         let saved = saved.unwrap_or_default();
-        let kind =
-            saved.reservation.map(Type).filter(|kind| profile.reservation_types.contains(kind));
+        let kind = saved.reservation.map(Type).filter(|kind| types.contains(kind));
         let mut sound = saved.registrations.len() <= MAX_REGISTRATIONS;
         for SavedRegistration { initiator, port, key, holder } in
             saved.registrations.into_iter().take(MAX_REGISTRATIONS)
@@ -137,6 +154,28 @@ impl Reservations {
             registrations: self.registrations.iter().map(saved).collect(),
             reservation: self.kind().map(|kind| kind.0),
         })
+    }
+
+    pub fn registrations(&self) -> &[Registration] {
+        &self.registrations
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    /// Whether the registrations and the reservation outlast the power.
+    pub fn is_persistent(&self) -> bool {
+        self.aptpl
+    }
+
+    pub fn set_persistent(&mut self, aptpl: bool) {
+        self.aptpl = aptpl;
+    }
+
+    /// The nexus that holds a reservation by RESERVE.
+    pub fn unit_holder(&self) -> Option<Nexus> {
+        if let Reservation::Unit(holder) = self.reservation { Some(holder) } else { None }
     }
 
     pub fn key(&self, path: Path) -> Option<u64> {
@@ -180,24 +219,31 @@ impl Reservations {
         }
     }
 
+    /// The caller has checked that nobody else holds a reservation.
+    pub fn reserve_unit(&mut self, nexus: Nexus) {
+        self.reservation = Reservation::Unit(nexus);
+    }
+
     pub fn release_unit(&mut self, nexus: Nexus) {
         if self.reservation == Reservation::Unit(nexus) {
             self.reservation = Reservation::None;
         }
     }
 
-    pub fn reset(&mut self) {
-        if let Reservation::Unit(holder) = self.reservation {
-            self.release_unit(holder);
-        }
-    }
-
-    pub fn power_on(&mut self) {
-        self.reset();
-        self.generation = 0;
-        if !self.aptpl {
-            (self.registrations, self.reservation, self.registered) =
-                (Vec::new(), Reservation::None, 0);
+    /// With `unit_outlasts_nexus`, RESERVE is as in SPC-2.
+    pub fn reset(&mut self, kind: Reset, unit_outlasts_nexus: bool) {
+        let released = match kind {
+            Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => self.unit_holder(),
+            Reset::NexusLoss(nexus) => (!unit_outlasts_nexus).then_some(nexus),
+            Reset::PowerOff | Reset::PowerLossExpected => None,
+        };
+        released.into_iter().for_each(|nexus| self.release_unit(nexus));
+        if kind == Reset::PowerOn {
+            self.generation = 0;
+            if !self.aptpl {
+                (self.registrations, self.reservation, self.registered) =
+                    (Vec::new(), Reservation::None, 0);
+            }
         }
     }
 
@@ -324,5 +370,64 @@ impl Reservations {
         self.registrations.retain(|one| !(unregister && one.path == asker));
         self.index();
         Ok(Consequences::default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOSTS: [Nexus; 3] = [
+        Nexus::new(0, Port::A).unwrap(),
+        Nexus::new(1, Port::A).unwrap(),
+        Nexus::new(2, Port::A).unwrap(),
+    ];
+
+    /// The first two hosts have keys 1 and 2, and the first holds a reservation.
+    fn held(kind: u8) -> Reservations {
+        let mut reservations = Reservations::load(&Type::ALL, None).unwrap();
+        for (key, path) in (1..).zip(HOSTS[..2].iter().copied().map(Path::from)) {
+            assert!(reservations.register(path, &[path], key).is_ok());
+        }
+        assert!(reservations.reserve(HOSTS[0].into(), Type(kind)).is_ok());
+        reservations
+    }
+
+    /// SBC-2 table 3
+    #[test]
+    fn each_type_admits_the_holder_a_registrant_and_a_stranger_as_its_name_says() {
+        for (kind, may_read, may_write) in
+            [(1, 3, 1), (3, 1, 1), (5, 3, 2), (6, 2, 2), (7, 3, 2), (8, 2, 2)]
+        {
+            let admitted = |access| {
+                HOSTS.iter().take_while(|&&host| !held(kind).conflicts(host, access)).count()
+            };
+            assert_eq!(
+                [Access::Read, Access::Write].map(admitted),
+                [may_read, may_write],
+                "type {kind}"
+            );
+        }
+    }
+
+    #[test]
+    fn preempting_the_holder_takes_its_reservation_and_tells_it() {
+        let (mut reservations, [old, new, _]) = (held(5), HOSTS.map(Path::from));
+        let Ok(consequences) = reservations.preempt(new, 1, Ok(Type(5))) else { panic!() };
+        assert_eq!(consequences.attentions, [(old, sense::REGISTRATIONS_PREEMPTED)]);
+        assert!(reservations.holds(new) && reservations.conflicts(HOSTS[0], Access::Write));
+    }
+
+    #[test]
+    fn only_aptpl_outlasts_the_power() {
+        for aptpl in [true, false] {
+            let mut reservations = held(5);
+            reservations.set_persistent(aptpl);
+            let loaded = Reservations::load(&Type::ALL, reservations.save()).unwrap();
+            reservations.reset(Reset::PowerOn, false);
+            for it in [reservations, loaded] {
+                assert_eq!((it.holds(HOSTS[0].into()), it.generation()), (aptpl, 0));
+            }
+        }
     }
 }
