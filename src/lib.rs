@@ -26,14 +26,14 @@ mod state;
 mod virtio;
 
 pub use drive::{
-    AccessState, BringUp, Class, Command, CreateOptions, Drive, Effect, Fault, Function,
-    FunctionResponse, Link, Model, OpenOptions, Pending, Personality, Response, Rule, Setting,
-    SnapshotInfo, Supply,
+    BringUp, Class, Command, CreateOptions, Drive, Effect, Fault, Function, FunctionResponse, Link,
+    Model, OpenOptions, Pending, Personality, Response, Rule, Setting, SnapshotInfo, Supply,
 };
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use scsi::protection::Protection;
 pub use scsi::{Attribute, Extent, Nexus, Outcome, Port, Status};
+pub use state::alua::AccessState;
 
 /// Property tests that try the same cases in every run.
 #[cfg(test)]

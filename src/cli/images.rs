@@ -154,7 +154,7 @@ pub struct Microcode {
 
 impl Microcode {
     pub fn run(self) -> Result<()> {
-        let container = drive::build_microcode(&self.revision, self.size)?;
+        let container = crate::state::microcode::build(&self.revision, self.size)?;
         crate::new_file::write_new(&self.file, |mut file| file.write_all(&container).at(&self.file))
     }
 }

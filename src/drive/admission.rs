@@ -43,7 +43,7 @@ impl Unit {
             {
                 return Err(error.into());
             }
-            self.check_access_state(request.nexus.port(), command)?;
+            self.alua.check(request.nexus.port(), command.reach())?;
             self.check_readiness(command, &request.cdb)?;
         }
         if conflicts {

@@ -29,8 +29,6 @@ pub const SHORT_SELF_TEST_TIME: Duration = Duration::from_secs(30);
 /// Without it, each long operation takes this, so that its progress can be polled.
 pub const BRIEF: Duration = Duration::from_secs(2);
 
-pub const DATA_BUFFER_LEN: usize = 1 << 20;
-pub const ECHO_BUFFER_LEN: usize = 4096;
 pub const MAX_TRANSFER_BLOCKS: u64 = 0x1_0000;
 /// The geometry of diagnostic page 40h, which is no true place in the flash (§16.27.2).
 pub const HEADS: u64 = 16;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::export::Progress;
-use super::identity::{Identity, fits};
+use super::identity::Identity;
 use super::saved::SavedState;
 use super::{Drive, Model, Personality};
 use crate::error::{AtPath, Result, refuse};
@@ -12,7 +12,7 @@ use crate::foreign::{Import, Source, SourceFormat};
 use crate::image::{Contents, Format, Image, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
-use crate::scsi::field::size;
+use crate::scsi::field::{fits, size};
 use crate::scsi::protection::{self, Protection, Tuple};
 
 const MIN_CAPACITY: u64 = 1 << 20;

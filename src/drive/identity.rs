@@ -71,8 +71,3 @@ impl Identity {
         self.name() | u64::from(port.relative_id())
     }
 }
-
-/// Whether `text` fits an ASCII field of `len` bytes.
-pub fn fits(text: &str, len: usize) -> bool {
-    (1..=len).contains(&text.len()) && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
-}

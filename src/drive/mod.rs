@@ -53,14 +53,12 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-pub use alua::AccessState;
 pub use export::{Progress, export};
 pub use factory::CreateOptions;
 pub use faults::{Class, Effect, Fault, Rule};
 pub use identity::Model;
 pub use job::Cover;
 pub use local::{Command, Pending, Response};
-pub use microcode::build as build_microcode;
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use operator::{Link, Setting, Supply};
 pub use personality::Personality;

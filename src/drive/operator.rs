@@ -8,10 +8,11 @@ use super::flaws::{Kind, MAX_FLAWS};
 use super::readiness::Readiness;
 use super::task_set::Hold;
 use super::unit::Unit;
-use super::{AccessState, BringUp, Drive, Fault, Rule};
+use super::{BringUp, Drive, Fault, Rule};
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
+use crate::state::alua::AccessState;
 use crate::state::port::LinkState;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);

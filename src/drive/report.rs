@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::saved::Condition;
 use super::unit::{Counters, Unit};
-use super::{AccessState, Drive, Model, Personality, SnapshotInfo};
+use super::{Drive, Model, Personality, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::scsi::{Nexus, Port};
+use crate::state::alua::AccessState;
 use crate::state::port::LinkState;
 use crate::state::reservation::Path;
 
@@ -120,7 +121,7 @@ impl Drive {
             model: identity.model,
             vendor: identity.vendor,
             product: identity.product,
-            revision: unit.microcode.active.clone(),
+            revision: unit.microcode.revision().into(),
             serial: identity.serial,
             capacity_bytes: unit.blocks() * u64::from(unit.format.block_length),
             blocks: unit.blocks(),
@@ -183,7 +184,7 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
         port,
         link: link.into(),
         address: format!("{:016x}", unit.kept.identity.port_address(port)),
-        alua: unit.profile.alua.then_some(unit.kept.access_states[port as usize]),
+        alua: unit.profile.alua.then_some(unit.alua.state(port)),
     }
 }
 

@@ -132,6 +132,12 @@ impl Unit {
         self.ports.reset(kind, self.mode.settings.ports);
         self.diagnostics.reset(kind);
         self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
+        self.alua.reset(kind);
+        self.timestamp.reset(kind, self.now);
+        self.buffers.reset(kind);
+        if self.microcode.reset(kind, self.has(Quirks::SEQUENTIAL_MICROCODE)) {
+            self.announce_microcode(None, false);
+        }
     }
 
     /// SAM-5 6.3.4.
@@ -139,7 +145,6 @@ impl Unit {
         self.note(format_args!("{nexus} lost"));
         self.abort(ending, |entry| entry.nexus == nexus);
         self.clear_aca(|faulted| faulted == nexus);
-        self.microcode.forget_download_of(nexus);
         self.reset_machines(Reset::NexusLoss(nexus));
         self.tell(sense::NEXUS_LOSS_OCCURRED, |lost| lost == nexus);
     }
@@ -151,8 +156,6 @@ impl Unit {
         self.tasks.aca = None;
         self.abort_self_test(super::self_test::Abort::Reset);
         self.interrupt_format();
-        self.microcode.forget_download();
-        self.echo_buffer = None;
         self.mode.reset();
         self.reset_machines(kind);
         self.power.timers_disabled = false;
@@ -165,8 +168,6 @@ impl Unit {
     pub fn hard_reset(&mut self, port: Port) {
         self.note(format_args!("hard reset on port {port}"));
         self.reset_logical_unit(Reset::Hard(port));
-        self.timestamp = (self.now, 0, false);
-        self.microcode_after_hard_reset();
         self.tell(sense::SCSI_BUS_RESET_OCCURRED, |nexus| nexus.port() == port);
         self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |nexus| nexus.port() != port);
     }
@@ -196,10 +197,7 @@ impl Unit {
         self.mode.reset();
         self.reset_machines(Reset::PowerOn);
         self.power = Power::new(self.now);
-        (self.data_buffer, self.echo_buffer) = (Vec::new(), None);
-        (self.timestamp, self.counted_until) = ((self.now, 0, false), self.now);
-        self.access_changes = [0; 2];
-        self.microcode_after_power_on();
+        self.counted_until = self.now;
         self.close_interrupted_self_test();
         self.start_up(constants::POWER_ON_TIME);
         self.scan_after_power_on();

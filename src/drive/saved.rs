@@ -6,10 +6,12 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::alua::AccessState;
 use super::flaws::Flaw;
-use super::identity::{Identity, fits};
+use super::identity::Identity;
 use crate::image::damage;
+use crate::scsi::field::fits;
+use crate::state::alua::AccessState;
+use crate::state::microcode::SavedMicrocode;
 use crate::state::reservation::SavedReservations;
 
 const VERSION: u32 = 1;
@@ -38,15 +40,6 @@ pub struct SavedState {
     pub access_states: [AccessState; 2],
     pub health: Health,
     pub logs: Logs,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SavedMicrocode {
-    pub revision: String,
-    pub deferred: Option<String>,
-    /// The deferred microcode is activated by power on, and by a hard reset.
-    pub activation_events: [bool; 2],
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -169,7 +162,7 @@ impl SavedState {
         Self {
             version: VERSION,
             identity,
-            microcode: SavedMicrocode { revision, deferred: None, activation_events: [false; 2] },
+            microcode: SavedMicrocode::new(revision),
             medium: Medium { block_length, ..Medium::default() },
             mode_pages: BTreeMap::new(),
             device_identifier: Hex::default(),
@@ -194,7 +187,7 @@ impl SavedState {
             && fits(&identity.vendor, 8)
             && fits(&identity.product, 16)
             && fits(&identity.serial, 8)
-            && microcode.deferred.iter().chain([&microcode.revision]).all(|text| fits(text, 4))
+            && microcode.is_valid()
             && identity.personality.profile().block_lengths.contains(&saved.medium.block_length)
             && saved.medium.clip != Some(0)
             && saved.device_identifier.0.len() <= MAX_DEVICE_IDENTIFIER

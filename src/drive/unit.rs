@@ -12,7 +12,6 @@ use super::faults::Faults;
 use super::flaws::Flaws;
 use super::health::Exceptions;
 use super::job::Chore;
-use super::microcode::Microcode;
 use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
 use super::power::Power;
@@ -28,10 +27,14 @@ use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
 use crate::scsi::{Extent, Nexus, Sense, SenseData};
+use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
+use crate::state::buffers::Buffers;
 use crate::state::diagnostic::Diagnostics;
+use crate::state::microcode::Microcode;
 use crate::state::port::Ports;
 use crate::state::reservation::Reservations;
+use crate::state::timestamp::Timestamp;
 
 /// The parts of the drive that come from its image, checked and ready for use.
 pub struct Stored {
@@ -95,7 +98,7 @@ pub struct Unit {
     pub profile: &'static Profile,
     /// The bytes of user data that the medium holds.
     pub capacity: u64,
-    /// The saved state, but for the parts that live in `flaws`, `mode` and `reservations`.
+    /// The saved state, but for the parts that machines own.
     pub kept: SavedState,
     pub format: Format,
     pub flash: Flash,
@@ -117,12 +120,9 @@ pub struct Unit {
     pub microcode: Microcode,
     pub cache: VolatileCache,
     pub unflushed: Unflushed,
-    pub data_buffer: Vec<u8>,
-    pub echo_buffer: Option<Vec<u8>>,
-    /// The device clock: when it was set, to what, and whether by SET TIMESTAMP (SPC-6 5.3).
-    pub timestamp: (Duration, u64, bool),
-    /// Why each port's access state last changed.
-    pub access_changes: [u8; 2],
+    pub buffers: Buffers,
+    pub timestamp: Timestamp,
+    pub alua: Alua,
 
     pub faults: Faults,
     pub timing: Option<Timing>,
@@ -164,7 +164,8 @@ impl Unit {
         Self {
             profile: kept.identity.personality.profile(),
             capacity,
-            microcode: Microcode::new(&kept.microcode),
+            microcode: Microcode::load(kept.microcode.clone()),
+            alua: Alua::load(kept.access_states),
             kept,
             format,
             flash,
@@ -184,10 +185,8 @@ impl Unit {
             exceptions: Exceptions::default(),
             cache: VolatileCache::default(),
             unflushed: Unflushed::default(),
-            data_buffer: Vec::new(),
-            echo_buffer: None,
-            timestamp: (Duration::ZERO, 0, false),
-            access_changes: [0; 2],
+            buffers: Buffers::default(),
+            timestamp: Timestamp::default(),
             faults: Faults::new(options.seed),
             timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
             random: fastrand::Rng::with_seed(options.seed),
@@ -221,6 +220,8 @@ impl Unit {
             mode: self.mode,
             reservations: self.reservations,
         } = stored;
+        self.microcode = Microcode::load(self.kept.microcode.clone());
+        self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
         (self.unsaved_since, self.flash_unsaved) = (None, false);
     }
@@ -231,6 +232,8 @@ impl Unit {
             flaws: self.flaws.save(),
             mode_pages: self.mode.save(),
             reservations: self.reservations.save(),
+            microcode: self.microcode.save(),
+            access_states: self.alua.save(),
             ..self.kept.clone()
         }
     }

@@ -75,3 +75,8 @@ pub const fn from_hex<const N: usize>(text: &str) -> ([u8; N], usize) {
 pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(256).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
 }
+
+/// Whether `text` fits an ASCII field of `len` bytes.
+pub fn fits(text: &str, len: usize) -> bool {
+    (1..=len).contains(&text.len()) && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
+}

@@ -7,9 +7,10 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::drive::{AccessState, Fault, Link, Setting, Supply};
+use crate::drive::{Fault, Link, Setting, Supply};
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
+use crate::state::alua::AccessState;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 

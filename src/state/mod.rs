@@ -3,7 +3,11 @@
 //! Each owns its state and knows neither the unit nor another machine. It is given the time and the
 //! settings that it needs, and returns what has happened. So it can be read, and tested, alone.
 
+pub mod alua;
 pub mod attention;
+pub mod buffers;
 pub mod diagnostic;
+pub mod microcode;
 pub mod port;
 pub mod reservation;
+pub mod timestamp;

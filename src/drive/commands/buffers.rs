@@ -1,14 +1,15 @@
 //! READ BUFFER and WRITE BUFFER (SSD400S.B §16.20, §16.59; SPC-6 5.5).
 
 use super::{Answer, Context, Next};
-use crate::drive::constants::{DATA_BUFFER_LEN, ECHO_BUFFER_LEN, START_TIME};
-use crate::drive::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
+use crate::drive::constants::START_TIME;
 use crate::drive::personality::Quirks;
 use crate::drive::readiness::{BringUp, Readiness};
 use crate::drive::self_test::Abort;
 use crate::scsi::field::put;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Sense};
+use crate::state::buffers::{DATA_LEN, ECHO_LEN};
+use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
 
 /// Offsets into the data buffer are multiples of two to this power.
 const OFFSET_BOUNDARY: u8 = 9;
@@ -29,12 +30,7 @@ fn require(holds: bool, field: usize) -> Result<(), Sense> {
 
 fn check_offset(cdb: &Cdb, offset: usize) -> Result<(), Sense> {
     require(cdb[ID] == 0, ID)?;
-    require(offset < DATA_BUFFER_LEN && offset.is_multiple_of(1 << OFFSET_BOUNDARY), OFFSET)
-}
-
-fn data_buffer<'a>(context: &'a mut Context) -> &'a mut [u8] {
-    context.unit.data_buffer.resize(DATA_BUFFER_LEN, 0);
-    &mut context.unit.data_buffer
+    require(offset < DATA_LEN && offset.is_multiple_of(1 << OFFSET_BOUNDARY), OFFSET)
 }
 
 pub fn read_buffer(context: &mut Context) -> Answer {
@@ -44,23 +40,23 @@ pub fn read_buffer(context: &mut Context) -> Answer {
         0x00 => {
             require(cdb[ID] == 0, ID)?;
             require(offset == 0, OFFSET)?;
-            put(&mut data, 1..=3, DATA_BUFFER_LEN);
-            data.extend_from_slice(&data_buffer(context)[..len.min(DATA_BUFFER_LEN)]);
+            put(&mut data, 1..=3, DATA_LEN);
+            data.extend(context.unit.buffers.read(0..len));
         }
         0x02 => {
             check_offset(&cdb, offset)?;
-            data = data_buffer(context)[offset..DATA_BUFFER_LEN.min(offset + len)].to_vec();
+            data = context.unit.buffers.read(offset..offset + len);
         }
         0x03 => {
             require(offset == 0, OFFSET)?;
             require(len == 0 || len >= HEADER_LEN, LENGTH)?;
             if cdb[ID] == 0 {
                 data[0] = OFFSET_BOUNDARY;
-                put(&mut data, 1..=3, DATA_BUFFER_LEN);
+                put(&mut data, 1..=3, DATA_LEN);
             }
         }
         0x0a | 0x1a => {
-            data = context.unit.echo_buffer.clone().ok_or(sense::COMMAND_SEQUENCE_ERROR)?;
+            data = context.unit.buffers.echo().ok_or(sense::COMMAND_SEQUENCE_ERROR)?.into();
             // Only the lowest byte of the allocation length counts (§16.20.4).
             len &= if context.unit.has(Quirks::SHORT_ECHO) { 0xff } else { usize::MAX };
         }
@@ -76,7 +72,7 @@ pub fn read_buffer(context: &mut Context) -> Answer {
 
 /// With a one-byte allocation length, no more could be read back.
 fn echo_capacity(context: &Context) -> usize {
-    if context.unit.has(Quirks::SHORT_ECHO) { 0xfc } else { ECHO_BUFFER_LEN }
+    if context.unit.has(Quirks::SHORT_ECHO) { 0xfc } else { ECHO_LEN }
 }
 
 pub fn write_buffer(context: &mut Context) -> Answer {
@@ -94,30 +90,28 @@ pub fn write_buffer(context: &mut Context) -> Answer {
         0x00 => {
             require(cdb[ID] == 0, ID)?;
             require(offset == 0, OFFSET)?;
-            require(len <= HEADER_LEN + DATA_BUFFER_LEN, LENGTH)?;
+            require(len <= HEADER_LEN + DATA_LEN, LENGTH)?;
             if len >= HEADER_LEN {
                 let list = context.parameters(len)?;
                 if let Some(at) = list[..HEADER_LEN].iter().position(|&byte| byte != 0) {
                     return Err(sense::invalid_parameter(at).into());
                 }
-                data_buffer(context)[..len - HEADER_LEN].copy_from_slice(&list[HEADER_LEN..]);
+                context.unit.buffers.write(0, &list[HEADER_LEN..]);
             }
         }
         0x02 => {
             check_offset(&cdb, offset)?;
-            require(
-                offset + len <= DATA_BUFFER_LEN && len.is_multiple_of(1 << OFFSET_BOUNDARY),
-                LENGTH,
-            )?;
+            require(offset + len <= DATA_LEN && len.is_multiple_of(1 << OFFSET_BOUNDARY), LENGTH)?;
             let list = context.parameters(len)?;
-            data_buffer(context)[offset..offset + len].copy_from_slice(&list);
+            context.unit.buffers.write(offset, &list);
         }
         0x0a | 0x1a => {
             require(len <= echo_capacity(context) && len.is_multiple_of(4), LENGTH)?;
-            context.unit.echo_buffer = Some(context.parameters(len)?);
+            let list = context.parameters(len)?;
+            context.unit.buffers.write_echo(list);
         }
         0x0f => {
-            if !context.unit.activate_deferred_microcode(Some(context.nexus)) {
+            if !context.unit.activate_deferred_microcode(context.nexus) {
                 return Err(sense::COMMAND_SEQUENCE_ERROR.into());
             }
             return Next::save_if(true);
@@ -157,11 +151,11 @@ fn download(context: &mut Context) -> Answer {
     let Some(revision) = revision else { return Ok(Next::Done) };
     let saves = !matches!(mode, 0x04 | 0x06);
     if mode >= 0x0d {
-        unit.kept.microcode.deferred = Some(revision);
         // PO_ACT and HR_ACT, which mode 0Eh implies.
-        unit.kept.microcode.activation_events = [7, 6].map(|bit| mode == 0x0e || cdb.bit(1, bit));
+        let [at_power_on, at_hard_reset] = [7, 6].map(|bit| mode == 0x0e || cdb.bit(1, bit));
+        unit.microcode.defer(revision, at_power_on, at_hard_reset);
     } else {
-        unit.activate_microcode(revision, saves, Some(nexus));
+        unit.activate_microcode(revision, saves, nexus);
     }
     if matches!(unit.readiness, Readiness::SelfConfigurationFailed) {
         unit.bring_up = BringUp::Ok;

@@ -37,7 +37,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
         _ => return Err(invalid_parameter(0).bit(2).into()),
     };
     let unit = &mut *context.unit;
-    unit.activate_deferred_microcode(Some(context.nexus));
+    unit.activate_deferred_microcode(context.nexus);
     let same_length = unit.format.block_length == unit.kept.medium.block_length;
     let unchanged = (unit.kept.medium.block_length, unit.kept.medium.clip.filter(|_| same_length));
     let (block_length, clip) = unit.mode.pending_format.unwrap_or(unchanged);

@@ -7,6 +7,7 @@ use crate::drive::unit::Unit;
 use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
 use crate::scsi::sense::invalid_cdb;
+use crate::state::alua::AccessState;
 
 /// Peripheral qualifier 011b, with no device type.
 const NO_LOGICAL_UNIT: u8 = 0x7f;
@@ -24,7 +25,7 @@ pub fn inquiry(context: &mut Context) -> Answer {
     };
     if context.task.lun != 0 {
         data[0] = NO_LOGICAL_UNIT;
-    } else if unit.kept.access_states[port as usize] == crate::drive::AccessState::Unavailable {
+    } else if unit.alua.state(port) == AccessState::Unavailable {
         data[0] = 0x20;
     }
     context.reply(&data, context.cdb.size(3..=4))
@@ -42,7 +43,7 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
     data[7] = 0x02;
     put_text(&mut data, 8..=15, &identity.vendor);
     put_text(&mut data, 16..=31, &identity.product);
-    put_text(&mut data, 32..=35, &unit.microcode.active);
+    put_text(&mut data, 32..=35, unit.microcode.revision());
     put_text(&mut data, 36..=43, &identity.serial);
     for (at, &descriptor) in (58..).step_by(2).zip(profile.version_descriptors) {
         put(&mut data, at..=at + 1, descriptor);

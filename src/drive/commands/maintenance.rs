@@ -1,13 +1,13 @@
 //! The service actions of MAINTENANCE IN and OUT (SSD400S.B §16.30, §16.32, §16.33, §16.41; SPC-6 5.3).
 
 use super::{Answer, Command, Context, Next, Traits};
-use crate::drive::AccessState;
 use crate::drive::personality::Quirks;
 use crate::drive::saved::{Hex, MAX_DEVICE_IDENTIFIER};
 use crate::scsi::field::{get, put, with_length};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Cdb, Port};
+use crate::state::alua::AccessState;
 
 /// The allocation length or the parameter list length.
 fn length(context: &Context) -> usize {
@@ -102,10 +102,7 @@ pub fn report_port_groups(context: &mut Context) -> Answer {
         _ => return Err(invalid_cdb(1).bit(7).into()),
     };
     for port in Port::BOTH {
-        let (state, change) = (
-            context.unit.kept.access_states[port as usize],
-            context.unit.access_changes[port as usize],
-        );
+        let (state, change) = (context.unit.alua.state(port), context.unit.alua.cause(port) as u8);
         let id = port.relative_id();
         // T_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP.
         data.extend([state as u8, 0x8f, 0, id, 0, change, 0, 1, 0, 0, 0, id]);
@@ -139,10 +136,9 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
 }
 
 pub fn report_timestamp(context: &mut Context) -> Answer {
-    let (since, value, was_set) = context.unit.timestamp;
     let mut data = vec![0; 12];
-    data[2] = if was_set { 0b010 } else { 0b000 };
-    put(&mut data, 4..=9, u128::from(value) + (context.unit.now - since).as_millis());
+    data[2] = context.unit.timestamp.origin();
+    put(&mut data, 4..=9, context.unit.timestamp.millis(context.unit.now));
     context.reply(&with_length(data, 0..=1), length(context))
 }
 
@@ -155,7 +151,7 @@ pub fn set_timestamp(context: &mut Context) -> Answer {
     if list[4] > 0xf0 {
         return Err(invalid_parameter(4).into());
     }
-    context.unit.timestamp = (context.unit.now, get(&list, 4..=9), true);
+    context.unit.timestamp.set(get(&list, 4..=9), context.unit.now);
     context.unit.tell_others(sense::TIMESTAMP_CHANGED, context.nexus);
     Ok(Next::Done)
 }

@@ -6,6 +6,7 @@ use super::{Answer, Context};
 use crate::scsi::field::from_hex;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};
+use crate::state::alua::Reach;
 use crate::state::reservation::Access;
 
 bitflags::bitflags! {
@@ -80,6 +81,15 @@ static UNKNOWN: Command =
     Command::new("unknown command", "", |_| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
 
 impl Command {
+    /// The access states of a port that let it through.
+    pub fn reach(&self) -> Reach {
+        match self.traits {
+            traits if traits.contains(Traits::IN_ANY_STATE) => Reach::Any,
+            traits if traits.contains(Traits::IN_STANDBY) => Reach::Standby,
+            _ => Reach::Active,
+        }
+    }
+
     /// A command that conflicts with every reservation, and passes nothing.
     pub const fn new(name: &'static str, usage: &str, handler: fn(&mut Context) -> Answer) -> Self {
         let usage = Cdb(from_hex(usage).0);

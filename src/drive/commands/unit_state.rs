@@ -39,7 +39,7 @@ fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
         _ => None,
     };
     let deferred_microcode =
-        unit.kept.microcode.deferred.is_some() && !unit.has(Quirks::SEQUENTIAL_MICROCODE);
+        unit.microcode.has_deferred() && !unit.has(Quirks::SEQUENTIAL_MICROCODE);
     pending
         .or(unit.not_ready())
         .or(unit.self_test_progress())
@@ -103,7 +103,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     } else if code >= 0xa && unit.mode.settings.power_timers[condition as usize - 1].is_none() {
         return Err(invalid_cdb(4).bit(7).into());
     }
-    unit.activate_deferred_microcode(Some(context.nexus));
+    unit.activate_deferred_microcode(context.nexus);
     unit.power.timers_disabled = matches!(code, 0x1..=0x3);
     match code {
         0x0 => start_stop_unit(context),

@@ -75,7 +75,7 @@ pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
 
 /// Table 42.
 fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    let revision = &unit.microcode.active;
+    let revision = unit.microcode.revision();
     put_text(page, 24..=35, &format!("SSD400SB{revision}"));
     // The major version, and the build number.
     (page[41], page[51]) = (1, 1);
@@ -94,7 +94,7 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     if page[171] == 1 {
         put(page, 176..=179, 0xf701u16);
     }
-    page[187] = if *revision == unit.kept.microcode.revision { 2 } else { 3 };
+    page[187] = if unit.microcode.runs_saved() { 2 } else { 3 };
     put_text(page, 188..=195, revision);
 }
 

@@ -1,0 +1,115 @@
+//! Asymmetric logical unit access (SPC-4). Each port is a target port group of its own.
+
+use serde::{Deserialize, Serialize};
+
+use crate::scsi::{Port, Reset, Sense, sense};
+
+/// The asymmetric access state of a port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum AccessState {
+    /// Active/optimized.
+    #[default]
+    Optimized = 0x0,
+    /// Active/non-optimized.
+    NonOptimized = 0x1,
+    /// Takes management commands, and none that use the medium.
+    Standby = 0x2,
+    /// Takes only the commands that find and change the states.
+    Unavailable = 0x3,
+    /// Between two of the others.
+    Transitioning = 0xf,
+}
+
+/// The states in which a command may come, besides the active ones.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    Active,
+    Standby,
+    Any,
+}
+
+/// Why a port's state last changed: the STATUS CODE of REPORT TARGET PORT GROUPS.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Cause {
+    #[default]
+    None = 0x00,
+    Explicit = 0x01,
+    Implicit = 0x02,
+}
+
+pub struct Alua {
+    states: [AccessState; 2],
+    causes: [Cause; 2],
+}
+
+impl Alua {
+    pub fn load(states: [AccessState; 2]) -> Self {
+        Self { states, causes: Default::default() }
+    }
+
+    pub fn save(&self) -> [AccessState; 2] {
+        self.states
+    }
+
+    pub fn state(&self, port: Port) -> AccessState {
+        self.states[port as usize]
+    }
+
+    pub fn cause(&self, port: Port) -> Cause {
+        self.causes[port as usize]
+    }
+
+    #[inline]
+    pub fn check(&self, port: Port, reach: Reach) -> Result<(), Sense> {
+        match (self.state(port), reach) {
+            (AccessState::Optimized | AccessState::NonOptimized, _)
+            | (AccessState::Standby, Reach::Standby)
+            | (_, Reach::Any) => Ok(()),
+            (AccessState::Standby, _) => Err(sense::TARGET_PORT_IN_STANDBY_STATE),
+            (AccessState::Unavailable, _) => Err(sense::TARGET_PORT_IN_UNAVAILABLE_STATE),
+            (AccessState::Transitioning, _) => Err(sense::ASYMMETRIC_ACCESS_STATE_TRANSITION),
+        }
+    }
+
+    /// Says whether the state is a new one.
+    pub fn set(&mut self, port: Port, state: AccessState, cause: Cause) -> bool {
+        let is_new = std::mem::replace(&mut self.states[port as usize], state) != state;
+        if is_new {
+            self.causes[port as usize] = cause;
+        }
+        is_new
+    }
+
+    pub fn reset(&mut self, kind: Reset) {
+        match kind {
+            Reset::PowerOn => self.causes = Default::default(),
+            Reset::PowerOff
+            | Reset::Hard(_)
+            | Reset::LogicalUnit
+            | Reset::NexusLoss(_)
+            | Reset::PowerLossExpected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_state_outlasts_the_power_and_its_cause_does_not() {
+        let mut alua = Alua::load(Default::default());
+        assert!(alua.set(Port::B, AccessState::Standby, Cause::Explicit));
+        assert!(!alua.set(Port::B, AccessState::Standby, Cause::Implicit));
+        assert_eq!(alua.cause(Port::B), Cause::Explicit);
+        alua.reset(Reset::PowerOn);
+        assert_eq!(alua.cause(Port::B), Cause::None);
+        assert_eq!(alua.check(Port::B, Reach::Active).unwrap_err().codes(), [0x2, 0x04, 0x0b]);
+        assert!(
+            alua.check(Port::B, Reach::Standby).is_ok()
+                && alua.check(Port::A, Reach::Active).is_ok()
+        );
+    }
+}

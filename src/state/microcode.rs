@@ -1,0 +1,238 @@
+//! Microcode: our container for it, and its download and activation (SSD400S.B §16.59, SPC-6 5.5).
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, refuse};
+use crate::image::layout::{is_sealed, seal};
+use crate::scsi::field::{fits, get, put, put_text, size};
+use crate::scsi::{Nexus, Reset, Sense, sense};
+
+const MAGIC: &[u8; 8] = b"SASSDMCU";
+/// A container's length is a multiple of this.
+pub const SEGMENT: usize = 4096;
+pub const MAX_LEN: usize = 8 << 20;
+
+// "Invalid header" and "code checksum error" in the list of §19.2.8.
+pub const BAD_HEADER: Sense = sense::PARAMETER_VALUE_INVALID;
+const BAD_CHECKSUM: Sense = sense::PARAMETER_VALUE_INVALID.unit_error(0xf126);
+
+/// A container of `len` bytes that gives a drive this revision.
+pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
+    if !fits(revision, 4) {
+        refuse!("a revision has 1 to 4 printable ASCII characters, unlike {revision:?}");
+    }
+    if !is_valid_len(size(len)) {
+        refuse!("microcode is a multiple of 4 KiB and at most 8 MiB long, unlike {len} bytes");
+    }
+    let mut container = vec![0; size(len)];
+    container[..8].copy_from_slice(MAGIC);
+    put_text(&mut container, 8..=11, revision);
+    put(&mut container, 12..=15, len);
+    seal(&mut container);
+    Ok(container)
+}
+
+fn is_valid_len(len: usize) -> bool {
+    len.is_multiple_of(SEGMENT) && (SEGMENT..=MAX_LEN).contains(&len)
+}
+
+/// The revision in a container, or `None` if the rest is yet to come. More bytes than the header
+/// announces are a `misfit`.
+fn parse(bytes: &[u8], misfit: Sense) -> Result<Option<String>, Sense> {
+    let Some(header) = bytes.first_chunk::<16>() else { return Ok(None) };
+    let (revision, len) = (String::from_utf8_lossy(&header[8..12]), size(get(header, 12..=15)));
+    if !header.starts_with(MAGIC) || !fits(revision.trim_end(), 4) || !is_valid_len(len) {
+        Err(BAD_HEADER)
+    } else if bytes.len() > len {
+        Err(misfit)
+    } else if bytes.len() < len {
+        Ok(None)
+    } else if is_sealed(bytes) {
+        Ok(Some(revision.trim_end().into()))
+    } else {
+        Err(BAD_CHECKSUM)
+    }
+}
+
+enum Download {
+    Idle,
+    Receiving {
+        nexus: Nexus,
+        mode: u8,
+        bytes: Vec<u8>,
+    },
+    /// A segment was refused, and the initiator has yet to start over.
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedMicrocode {
+    revision: String,
+    deferred: Option<String>,
+    /// The deferred microcode is activated by power on, and by a hard reset.
+    activation_events: [bool; 2],
+}
+
+impl SavedMicrocode {
+    pub fn new(revision: String) -> Self {
+        Self { revision, deferred: None, activation_events: [false; 2] }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.deferred.iter().chain([&self.revision]).all(|text| fits(text, 4))
+    }
+}
+
+pub struct Microcode {
+    saved: SavedMicrocode,
+    /// The revision that runs, which differs from the saved one after a download without saving.
+    active: String,
+    download: Download,
+}
+
+impl Microcode {
+    pub fn load(saved: SavedMicrocode) -> Self {
+        Self { active: saved.revision.clone(), saved, download: Download::Idle }
+    }
+
+    pub fn save(&self) -> SavedMicrocode {
+        self.saved.clone()
+    }
+
+    pub fn revision(&self) -> &str {
+        &self.active
+    }
+
+    pub fn runs_saved(&self) -> bool {
+        self.active == self.saved.revision
+    }
+
+    pub fn has_deferred(&self) -> bool {
+        self.saved.deferred.is_some()
+    }
+
+    /// Runs this revision from now on, and with `save` after a power cycle too.
+    pub fn activate(&mut self, revision: String, save: bool) {
+        if save {
+            (self.saved.revision, self.saved.deferred) = (revision.clone(), None);
+        }
+        self.active = revision;
+    }
+
+    /// Saves a revision for a command to activate, or one of the two events.
+    pub fn defer(&mut self, revision: String, at_power_on: bool, at_hard_reset: bool) {
+        (self.saved.deferred, self.saved.activation_events) =
+            (Some(revision), [at_power_on, at_hard_reset]);
+    }
+
+    /// Says whether there was any.
+    pub fn activate_deferred(&mut self) -> bool {
+        self.saved.deferred.take().map(|revision| self.activate(revision, true)).is_some()
+    }
+
+    /// Says whether the reset has activated deferred microcode. The manual `keeps_unsaved` microcode
+    /// until the power goes; SPC-6 drops it at a hard reset.
+    pub fn reset(&mut self, kind: Reset, keeps_unsaved: bool) -> bool {
+        let [at_power_on, at_hard_reset] = self.saved.activation_events;
+        let (ends_download, drops_unsaved, activates) = match kind {
+            Reset::PowerOn => (true, true, at_power_on),
+            Reset::Hard(_) => (true, !keeps_unsaved, at_hard_reset),
+            Reset::LogicalUnit => (true, false, false),
+            Reset::NexusLoss(lost) => (
+                matches!(self.download, Download::Receiving { nexus, .. } if nexus == lost),
+                false,
+                false,
+            ),
+            Reset::PowerOff | Reset::PowerLossExpected => (false, false, false),
+        };
+        if ends_download {
+            self.forget_download();
+        }
+        if drops_unsaved {
+            self.active.clone_from(&self.saved.revision);
+        }
+        activates && self.activate_deferred()
+    }
+
+    pub fn forget_download(&mut self) {
+        self.download = Download::Idle;
+    }
+
+    /// Ends a download whose command in this mode was refused.
+    pub fn fail_download(&mut self, mode: u8) {
+        self.download = if mode <= 0x05 { Download::Idle } else { Download::Failed };
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.download, Download::Failed)
+    }
+
+    /// How much has come of a download in this mode.
+    pub fn received(&self, in_mode: u8) -> usize {
+        match &self.download {
+            Download::Receiving { mode, bytes, .. } if *mode == in_mode => bytes.len(),
+            _ => 0,
+        }
+    }
+
+    /// Takes a whole container, and returns its revision.
+    pub fn take_whole(&mut self, container: &[u8], misfit: Sense) -> Result<String, Sense> {
+        self.forget_download();
+        parse(container, misfit)?.ok_or(misfit)
+    }
+
+    /// Takes the next segment, and returns the revision after the last. An error ends the download.
+    pub fn take_segment(
+        &mut self,
+        nexus: Nexus,
+        mode: u8,
+        segment: &[u8],
+        misfit: Sense,
+    ) -> Result<Option<String>, Sense> {
+        let mut bytes = match std::mem::replace(&mut self.download, Download::Idle) {
+            Download::Receiving { mode: old, bytes, .. } if old == mode => bytes,
+            _ => Vec::new(),
+        };
+        bytes.extend_from_slice(segment);
+        let revision = parse(&bytes, misfit)?;
+        if revision.is_none() {
+            self.download = Download::Receiving { nexus, mode, bytes };
+        }
+        Ok(revision)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scsi::Port;
+
+    fn factory() -> Microcode {
+        Microcode::load(SavedMicrocode::new("OLD".into()))
+    }
+
+    #[test]
+    fn segments_add_up_unless_their_nexus_is_lost_in_between() {
+        let (container, nexus) = (build("NEW", 8192).unwrap(), Nexus::default());
+        for (lost, revision) in
+            [(nexus.via(Port::B), Ok(Some("NEW".into()))), (nexus, Err(BAD_HEADER))]
+        {
+            let mut microcode = factory();
+            assert_eq!(microcode.take_segment(nexus, 7, &container[..4096], BAD_HEADER), Ok(None));
+            microcode.reset(Reset::NexusLoss(lost), false);
+            assert_eq!(microcode.take_segment(nexus, 7, &container[4096..], BAD_HEADER), revision);
+        }
+    }
+
+    /// SPC-6 5.5
+    #[test]
+    fn a_hard_reset_drops_unsaved_microcode_and_deferred_microcode_waits_for_its_event() {
+        let mut microcode = factory();
+        microcode.activate("TMP".into(), false);
+        microcode.defer("NEW".into(), true, false);
+        assert!(!microcode.reset(Reset::Hard(Port::A), false) && microcode.revision() == "OLD");
+        assert!(microcode.reset(Reset::PowerOn, false) && !microcode.has_deferred());
+        assert_eq!(Microcode::load(microcode.save()).revision(), "NEW");
+    }
+}
