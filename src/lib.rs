@@ -26,14 +26,15 @@ mod state;
 mod virtio;
 
 pub use drive::{
-    BringUp, Class, Command, CreateOptions, Drive, Effect, Fault, Function, FunctionResponse, Link,
-    Model, OpenOptions, Pending, Personality, Response, Rule, Setting, SnapshotInfo, Supply,
+    Class, Command, CreateOptions, Drive, Effect, Fault, Function, FunctionResponse, Link, Model,
+    OpenOptions, Pending, Personality, Response, Rule, Setting, SnapshotInfo, Supply,
 };
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use scsi::protection::Protection;
 pub use scsi::{Attribute, Extent, Nexus, Outcome, Port, Status};
 pub use state::alua::AccessState;
+pub use state::readiness::BringUp;
 
 /// Property tests that try the same cases in every run.
 #[cfg(test)]

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use crate::drive::{BringUp, Effect, Setting};
+use crate::drive::{Effect, Setting};
 use crate::scsi::Extent;
+use crate::state::readiness::BringUp;
 
 type Parsed<T> = Result<T, String>;
 

@@ -3,10 +3,11 @@
 
 use super::commands::{Command, Traits};
 use super::personality::Quirks;
-use super::readiness::Readiness;
 use super::task_set::{Entry, State};
 use super::unit::Unit;
-use crate::scsi::{Attribute, Ending, Request, Status, sense};
+use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
+use crate::state::medium::Condition;
+use crate::state::readiness::State as Readiness;
 
 impl Unit {
     /// Whether a command may join the task set.
@@ -66,9 +67,44 @@ impl Unit {
         }
     }
 
+    /// Tables 207 to 211, §18.1.5 and §18.12.2.3.
+    fn check_readiness(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
+        let is = |traits| command.traits.intersects(traits);
+        let needs_medium =
+            || self.has(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
+        if let Some(sense) = self.not_ready() {
+            // Tables 207 and 210 take a start, and no stop.
+            let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
+            let passes = match self.readiness.state() {
+                Readiness::Erasing => false,
+                Readiness::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
+                Readiness::BecomingReady { .. } => starts || !needs_medium(),
+                _ => is(Traits::STARTS) || !needs_medium(),
+            };
+            return if passes { Ok(()) } else { Err(sense) };
+        }
+        if let Some(sense) = self.foreground_self_test() {
+            return Err(sense);
+        }
+        match self.medium.condition() {
+            Condition::Sound => Ok(()),
+            _ if !needs_medium() => Ok(()),
+            Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
+            Condition::FormatIncomplete if is(Traits::TESTS) => {
+                match self.mode.settings.format_degraded_disable {
+                    true => Ok(()),
+                    false => Err(sense::NOT_READY_FORMAT_CORRUPTED),
+                }
+            }
+            Condition::FormatIncomplete => Err(sense::MEDIUM_FORMAT_CORRUPTED),
+            _ if is(Traits::SANITIZES) => Ok(()),
+            _ => Err(sense::SANITIZE_COMMAND_FAILED),
+        }
+    }
+
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
-        let degraded = !matches!(self.readiness, Readiness::Ready) || !self.is_sound();
+        let degraded = self.readiness.state() != Readiness::Ready || !self.medium.is_sound();
         let closes = |entry: &Entry| match &entry.state {
             State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
             State::Dormant(..) => entry.is(Traits::ERASES),

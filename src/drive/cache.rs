@@ -86,7 +86,8 @@ impl Unit {
 
     /// Whether a write of `extent` would stay in the volatile cache.
     pub fn may_lose(&self, extent: Extent) -> bool {
-        self.is_caching() && extent.blocks <= (CAPACITY / 2 / self.format.record_len()) as u64
+        self.is_caching()
+            && extent.blocks <= (CAPACITY / 2 / self.medium.format().record_len()) as u64
     }
 
     /// Empties the cache if the mode pages no longer allow one.

@@ -32,9 +32,3 @@ impl Clock {
 pub fn nanos(time: Duration) -> u64 {
     u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
 }
-
-/// How far `now` is through a stretch of time, in 65536ths.
-pub fn progress(start: Duration, length: Duration, now: Duration) -> u16 {
-    let done = now.saturating_sub(start).as_nanos() * 0x1_0000 / length.as_nanos().max(1);
-    u16::try_from(done).unwrap_or(u16::MAX)
-}

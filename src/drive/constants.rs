@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::state::readiness::StartTimes;
+
 /// Degrees Celsius.
 pub const TEMPERATURE: u8 = 32;
 pub const EXTREME_TEMPERATURE: u8 = 100;
@@ -18,11 +20,9 @@ pub const RETRIES_TO_FAIL: u8 = 16;
 /// In error injection mode, one read in this many fails.
 pub const INJECTION_RATE: u32 = 64;
 
-/// Milliseconds to return to active from idle A, B and C, and standby Y and Z.
-pub const RECOVERY_MILLIS: [u16; 5] = [1, 10, 50, 500, 1000];
 /// With the drive's timing: the time to ready and from stopped, within §4.5.1 and §18.14.3.
-pub const POWER_ON_TIME: Duration = Duration::from_secs(8);
-pub const START_TIME: Duration = Duration::from_secs(4);
+pub const START_TIMES: StartTimes =
+    StartTimes { from_power_on: Duration::from_secs(8), from_stopped: Duration::from_secs(4) };
 /// With the drive's timing: a format of 400 GB, within §18.14.2, and a short self-test.
 pub const FORMAT_TIME: Duration = Duration::from_secs(50 * 60);
 pub const SHORT_SELF_TEST_TIME: Duration = Duration::from_secs(30);

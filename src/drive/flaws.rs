@@ -138,7 +138,7 @@ impl Unit {
             }
             Kind::WrongCrc(_) => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
         };
-        let offset = self.bytes_of(Extent::new(lba, 1)).start;
+        let offset = self.medium.bytes_of(Extent::new(lba, 1)).start;
         sense.information(lba).location(self.flash.error_record(offset))
     }
 
@@ -146,7 +146,7 @@ impl Unit {
     pub fn encounter(&mut self, extent: Extent, operation: Operation) -> Encounter {
         let mut encounter = Encounter { readable: extent.blocks, sense: None };
         let injects =
-            self.kept.medium.error_injection && operation == Operation::Read && extent.blocks > 0;
+            self.medium.injects_errors() && operation == Operation::Read && extent.blocks > 0;
         if !injects && !self.flaws.touch(extent) {
             return encounter;
         }
@@ -186,7 +186,7 @@ impl Unit {
     pub fn cure(&mut self, extent: Extent) -> bool {
         let cured: Vec<Flaw> = self.flaws.within(extent).collect();
         for flaw in cured.iter().filter(|flaw| flaw.retires) {
-            let offset = self.bytes_of(flaw.extent).start;
+            let offset = self.medium.bytes_of(flaw.extent).start;
             self.flash_mut().retire_block_at(offset);
             self.review_health();
         }

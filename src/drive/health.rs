@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::constants::{EXTREME_TEMPERATURE, RESERVE_THRESHOLDS};
 use super::pages::mode::Reporting;
-use super::readiness::Readiness;
 use super::saved::count;
 use super::unit::Unit;
 use crate::scsi::{Sense, sense};
@@ -169,9 +168,7 @@ impl Unit {
     }
 
     pub fn exception_deadline(&self) -> Option<Duration> {
-        if self.mode.settings.reporting != Reporting::UnitAttention
-            || matches!(self.readiness, Readiness::Off)
-        {
+        if self.mode.settings.reporting != Reporting::UnitAttention || !self.has_power() {
             return None;
         }
         // While every initiator has yet to hear of it, another report would say nothing new.

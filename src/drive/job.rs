@@ -200,14 +200,14 @@ impl Worker<'_> {
         self.in_steps_of(step, extent, |part| {
             self.blocks()?.clear(part, blank)?;
             self.changed(part, None, |unit| {
-                let bytes = unit.bytes_of(part);
+                let bytes = unit.medium.bytes_of(part);
                 unit.flash_mut().trim(bytes);
                 unit.unflushed.on_write(self.task.nexus, self.since);
             })
         })?;
         if blank == crate::image::Blank::Zeroed {
             let mut unit = self.core.lock();
-            let bytes = unit.bytes_of(extent);
+            let bytes = unit.medium.bytes_of(extent);
             unit.count_bytes(Operation::Write, bytes.end - bytes.start);
         }
         Ok(())
@@ -237,7 +237,7 @@ impl Worker<'_> {
 impl Unit {
     /// Enters blocks that were moved in the counters and the flash model.
     pub fn book(&mut self, operation: Operation, extent: Extent) {
-        let bytes = self.bytes_of(extent);
+        let bytes = self.medium.bytes_of(extent);
         self.count_bytes(operation, bytes.end - bytes.start);
         if operation == Operation::Write {
             self.flash_mut().write(bytes);

@@ -62,7 +62,6 @@ pub use local::{Command, Pending, Response};
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use operator::{Link, Setting, Supply};
 pub use personality::Personality;
-pub use readiness::BringUp;
 pub use repair::repair;
 pub use report::{Info, Report};
 pub use reset::{Function, FunctionResponse};

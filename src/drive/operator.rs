@@ -5,15 +5,15 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::flaws::{Kind, MAX_FLAWS};
-use super::readiness::Readiness;
 use super::task_set::Hold;
 use super::unit::Unit;
-use super::{BringUp, Drive, Fault, Rule};
+use super::{Drive, Fault, Rule};
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 use crate::state::alua::AccessState;
 use crate::state::port::LinkState;
+use crate::state::readiness::{BringUp, State};
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
@@ -86,7 +86,7 @@ fn check_host(host: Option<u8>) -> Result<()> {
 }
 
 pub(super) fn check_power(unit: &Unit) -> Result<()> {
-    if matches!(unit.readiness, Readiness::Off) {
+    if !unit.has_power() {
         refuse!("the drive has no power; turn it on first");
     }
     Ok(())
@@ -157,7 +157,7 @@ impl Drive {
 
     fn restore_power(&self) {
         self.core.with(|unit| {
-            if matches!(unit.readiness, Readiness::Off) {
+            if !unit.has_power() {
                 unit.power_on();
             }
         });
@@ -186,7 +186,8 @@ impl Drive {
 
     /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
     pub fn spinup_notify(&self, sent: bool) {
-        self.core.with(|unit| unit.set_spinup_notify(sent));
+        self.core
+            .with(|unit| unit.change_readiness(|readiness, now| readiness.set_notified(sent, now)));
     }
 
     /// Moves the drive's clock on. Whatever falls due has happened when this returns.
@@ -229,7 +230,7 @@ impl Drive {
                     Setting::Wear(percent) => unit.flash_mut().set_wear(percent),
                     Setting::Reserve(percent) => unit.flash_mut().set_reserve(percent),
                     Setting::CapacitorFailed(failed) => unit.kept.health.capacitor_failed = failed,
-                    Setting::BringUp(bring_up) => unit.bring_up = bring_up,
+                    Setting::BringUp(bring_up) => unit.readiness.set_bring_up(bring_up),
                 }
             }
             unit.review_health();
@@ -240,8 +241,8 @@ impl Drive {
     /// Makes blocks fail to read, or read only after retries, until they are written.
     pub fn add_bad_blocks(&self, extent: Extent, recoverable: bool) -> Result<()> {
         self.saved(|unit| {
-            check_extent(extent, unit.blocks())?;
-            if matches!(unit.readiness, Readiness::Erasing(_)) {
+            check_extent(extent, unit.medium.blocks())?;
+            if unit.readiness.state() == State::Erasing {
                 refuse!("the medium is being erased; add bad blocks afterwards");
             } else if unit.flaws.is_full() {
                 refuse!(
@@ -258,7 +259,7 @@ impl Drive {
     /// Makes blocks read as they did before they went bad.
     pub fn remove_bad_blocks(&self, extent: Extent) -> Result<()> {
         self.saved(|unit| {
-            check_extent(extent, unit.blocks())?;
+            check_extent(extent, unit.medium.blocks())?;
             unit.flaws.remove(extent, false);
             unit.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
             Ok(())
@@ -300,7 +301,7 @@ impl Drive {
     /// Adds a fault rule, and returns its id.
     pub fn add_fault(&self, fault: Fault) -> Result<u64> {
         self.core.with(|unit| {
-            let id = unit.faults.add(fault, unit.blocks(), &unit.profile.commands)?;
+            let id = unit.faults.add(fault, unit.medium.blocks(), &unit.profile.commands)?;
             unit.note(format_args!("fault {id} added"));
             Ok(id)
         })

@@ -1,13 +1,12 @@
 //! What follows from a link that goes.
 
-use super::readiness::Readiness;
 use super::unit::Unit;
 use crate::scsi::{Ending, Nexus, Port, TaskId};
 use crate::state::port::LinkState;
 
 impl Unit {
     pub fn is_reachable(&self, nexus: Nexus) -> bool {
-        self.ports.has_link(nexus) && !matches!(self.readiness, Readiness::Off)
+        self.ports.has_link(nexus) && self.has_power()
     }
 
     /// Moves a port to `state`. The command that asks for that, if any, still gets its answer.

@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use super::flaws::{Flaws, Kind};
-use super::saved::{Medium, SavedState};
+use super::saved::SavedState;
 use super::unit::Stored;
 use super::{CreateOptions, Personality};
 use crate::error::Result;
 use crate::flash::Flash;
 use crate::image::Image;
 use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
+use crate::state::medium::SavedMedium;
 
 pub fn repair(path: &Path) -> Result<Option<Report>> {
     Image::repair(path, &Restorer)
@@ -50,7 +51,8 @@ fn fits(state: &SavedState, remains: &Remains) -> bool {
 /// A state for a root that has lost its own, and where it comes from.
 fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'static str)> {
     // What it says of its own medium is not true of this one.
-    let medium = Medium { block_length: remains.format.block_length, ..Medium::default() };
+    let medium =
+        SavedMedium { block_length: remains.format.block_length, ..SavedMedium::default() };
     let spare = spare.and_then(|state| SavedState::parse(state).ok());
     let spare = spare.map(|state| {
         (

@@ -2,12 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::saved::Condition;
 use super::unit::{Counters, Unit};
 use super::{Drive, Model, Personality, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::scsi::{Nexus, Port};
 use crate::state::alua::AccessState;
+use crate::state::medium::Condition;
 use crate::state::port::LinkState;
 use crate::state::reservation::Path;
 
@@ -123,12 +123,13 @@ impl Drive {
             product: identity.product,
             revision: unit.microcode.revision().into(),
             serial: identity.serial,
-            capacity_bytes: unit.blocks() * u64::from(unit.format.block_length),
-            blocks: unit.blocks(),
-            block_size: unit.format.block_length,
-            physical_block_size: u32::from(unit.format.block_length) << unit.physical_exponent(),
-            protection: unit.format.protection.into(),
-            medium_usable: unit.kept.medium.condition == Condition::Sound,
+            capacity_bytes: unit.medium.blocks() * u64::from(unit.medium.format().block_length),
+            blocks: unit.medium.blocks(),
+            block_size: unit.medium.format().block_length,
+            physical_block_size: u32::from(unit.medium.format().block_length)
+                << unit.physical_exponent(),
+            protection: unit.medium.format().protection.into(),
+            medium_usable: unit.medium.condition() == Condition::Sound,
             disk_usage_bytes,
             health: health(&unit),
             snapshots,
@@ -142,7 +143,7 @@ impl Drive {
             drive,
             info,
             state: unit.readiness_name().into(),
-            power_condition: unit.power.condition.name().into(),
+            power_condition: unit.power.condition().name().into(),
             read_only: unit.check_writable().is_err(),
             self_test_running: unit.self_test_progress().is_some(),
             exception: unit.exception().map(|sense| sense.to_string()),

@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
+use super::Drive;
 use super::health::Exceptions;
 use super::personality::Quirks;
-use super::power::Power;
-use super::readiness::Readiness;
 use super::trace::Event;
 use super::unit::Unit;
-use super::{Drive, constants};
 use crate::scsi::{Attribute, Ending, Nexus, Port, Reset, Status, sense};
 
 /// A task management function.
@@ -133,11 +131,16 @@ impl Unit {
         self.diagnostics.reset(kind);
         self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
         self.alua.reset(kind);
+        self.power.reset(kind);
         self.timestamp.reset(kind, self.now);
         self.buffers.reset(kind);
         if self.microcode.reset(kind, self.has(Quirks::SEQUENTIAL_MICROCODE)) {
             self.announce_microcode(None, false);
         }
+        if self.medium.reset(kind) {
+            self.on_failed_erasure();
+        }
+        self.change_readiness(|readiness, now| readiness.reset(kind, now));
     }
 
     /// SAM-5 6.3.4.
@@ -155,10 +158,8 @@ impl Unit {
         self.abort(Ending::RESET, |_| true);
         self.tasks.aca = None;
         self.abort_self_test(super::self_test::Abort::Reset);
-        self.interrupt_format();
         self.mode.reset();
         self.reset_machines(kind);
-        self.power.timers_disabled = false;
         self.review_cache();
         self.review_scan();
         self.review_health();
@@ -184,10 +185,8 @@ impl Unit {
     pub fn power_off(&mut self) {
         self.abort(Ending::UNREACHABLE, |_| true);
         self.abort_self_test(super::self_test::Abort::Reset);
-        self.interrupt_format();
         self.count_power_on_time();
         self.reset_machines(Reset::PowerOff);
-        self.set_readiness(Readiness::Off);
         self.exceptions = Exceptions::default();
     }
 
@@ -195,11 +194,9 @@ impl Unit {
     pub fn power_on(&mut self) {
         (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
         self.mode.reset();
-        self.reset_machines(Reset::PowerOn);
-        self.power = Power::new(self.now);
         self.counted_until = self.now;
+        self.reset_machines(Reset::PowerOn);
         self.close_interrupted_self_test();
-        self.start_up(constants::POWER_ON_TIME);
         self.scan_after_power_on();
         self.review_health();
     }

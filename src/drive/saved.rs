@@ -11,6 +11,7 @@ use super::identity::Identity;
 use crate::image::damage;
 use crate::scsi::field::fits;
 use crate::state::alua::AccessState;
+use crate::state::medium::SavedMedium;
 use crate::state::microcode::SavedMicrocode;
 use crate::state::reservation::SavedReservations;
 
@@ -30,7 +31,7 @@ pub struct SavedState {
     pub version: u32,
     pub identity: Identity,
     pub microcode: SavedMicrocode,
-    pub medium: Medium,
+    pub medium: SavedMedium,
     /// By page code times 256 plus subpage code. A page that is missing has its defaults.
     pub mode_pages: BTreeMap<u16, Hex>,
     pub device_identifier: Hex,
@@ -40,33 +41,6 @@ pub struct SavedState {
     pub access_states: [AccessState; 2],
     pub health: Health,
     pub logs: Logs,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Medium {
-    pub condition: Condition,
-    /// The block length of the last format that finished.
-    pub block_length: u16,
-    /// The number of blocks, if MODE SELECT has lowered it.
-    pub clip: Option<u64>,
-    pub error_injection: bool,
-    /// The block that the latest sanitize operation overwrites the medium with, if any.
-    pub pattern: Hex,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Condition {
-    #[default]
-    Sound,
-    FormatIncomplete,
-    Sanitizing {
-        unrestricted: bool,
-    },
-    SanitizeFailed {
-        unrestricted: bool,
-    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -163,7 +137,7 @@ impl SavedState {
             version: VERSION,
             identity,
             microcode: SavedMicrocode::new(revision),
-            medium: Medium { block_length, ..Medium::default() },
+            medium: SavedMedium { block_length, ..SavedMedium::default() },
             mode_pages: BTreeMap::new(),
             device_identifier: Hex::default(),
             reservations: None,

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::flaws::Kind;
-use super::readiness::Readiness;
 use super::saved::{MAX_SCAN_RESULTS, ScanResult, count};
 use super::unit::Unit;
 use crate::scsi::field::low16;
 use crate::scsi::{Extent, sense};
+use crate::state::readiness::State;
 
 /// A scan reads the medium in this many steps, each after the drive has been idle.
 const STEPS: u32 = 16;
@@ -45,9 +45,9 @@ impl Unit {
     /// Why a scan cannot go on, as a BMS STATUS.
     fn scan_halt(&self) -> Option<u8> {
         let settings = &self.mode.settings;
-        if !matches!(self.readiness, Readiness::Ready) || !self.is_sound() {
+        if self.readiness.state() != State::Ready || !self.medium.is_sound() {
             Some(0x06)
-        } else if self.kept.medium.error_injection {
+        } else if self.medium.injects_errors() {
             // That is a format with DPRY, and so one without the primary list.
             Some(0x05)
         } else if self.kept.health.temperature > settings.temperature_threshold {
@@ -88,7 +88,7 @@ impl Unit {
         if !enabled || self.scan_halt().is_some() {
             return None;
         }
-        let idle = self.power.last_command + settings.idle_time;
+        let idle = self.idle_since + settings.idle_time;
         Some(match (self.scan, self.kept.logs.scans.last_start) {
             (Scan::Running { last_step, .. }, _) => {
                 last_step.max(idle) + self.full_read_time() / STEPS
@@ -110,7 +110,7 @@ impl Unit {
             self.scan = Scan::Idle;
             return;
         }
-        let boundary = |step: u32| self.blocks() * u64::from(step) / u64::from(STEPS);
+        let boundary = |step: u32| self.medium.blocks() * u64::from(step) / u64::from(STEPS);
         self.scan_blocks(Extent::between(boundary(steps_done), boundary(steps_done + 1)), pre_scan);
         self.scan =
             Scan::Running { pre_scan, started, steps_done: steps_done + 1, last_step: self.now };

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::clock::progress;
 use super::constants::{BRIEF, SHORT_SELF_TEST_TIME};
 use super::flaws::Kind;
 use super::saved::{MAX_SELF_TESTS, SelfTestResult};
 use super::unit::Unit;
+use crate::scsi::field::progress;
 use crate::scsi::{Ending, Extent, Sense, TaskId, sense};
 
 /// When each segment of table 212 ends, in hundredths of the test. The seventh reads the medium.
@@ -36,7 +36,9 @@ pub enum Abort {
 impl Unit {
     /// How long it takes to read the whole medium.
     pub fn full_read_time(&self) -> Duration {
-        self.timing.as_ref().map_or(BRIEF, |_| super::timing::read_time(self.capacity).max(BRIEF))
+        self.timing
+            .as_ref()
+            .map_or(BRIEF, |_| super::timing::read_time(self.medium.capacity()).max(BRIEF))
     }
 
     pub fn self_test_time(&self, extended: bool) -> Duration {
@@ -102,7 +104,7 @@ impl Unit {
             *entry = SelfTestResult { code: entry.code, hours, ..result };
         }
         self.note(format_args!("self-test ended with result {:x}h", result.result));
-        self.power.last_command = self.now;
+        self.idle_since = self.now;
         self.save_soon();
         task
     }
@@ -140,7 +142,7 @@ impl Unit {
             4 | 8 => {
                 self.predicted_failure().map(|sense| sense.reported_as(sense::RECOVERED_ERROR))
             }
-            5 => (!self.is_sound()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
+            5 => (!self.medium.is_sound()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
             _ => return self.first_unreadable(extended).map(|(sense, lba)| (sense, Some(lba))),
         };
         sense.map(|sense| (sense, None))
@@ -149,7 +151,7 @@ impl Unit {
     /// The short test reads the first 300 MB and the last 100 MB.
     fn first_unreadable(&self, extended: bool) -> Option<(Sense, u64)> {
         let (blocks, megabytes) =
-            (self.blocks(), |count: u64| self.format.blocks_in(count * 1_000_000));
+            (self.medium.blocks(), |count: u64| self.medium.format().blocks_in(count * 1_000_000));
         let head = if extended { blocks } else { blocks.min(megabytes(300)) };
         let parts =
             [Extent::new(0, head), Extent::between(blocks.saturating_sub(megabytes(100)), blocks)];

@@ -84,7 +84,8 @@ impl Drive {
             let _turn = core.saving.lock();
             image.revert(name)?;
             let mut unit = core.lock();
-            let (had_power, old) = (check_power(&unit).is_ok(), (unit.format, unit.blocks()));
+            let (had_power, old) =
+                (check_power(&unit).is_ok(), (unit.medium.format(), unit.medium.blocks()));
             unit.abort(Ending::RESET, |_| true);
             unit.power_off();
             (unit.chores, unit.cache) = Default::default();
@@ -96,7 +97,7 @@ impl Drive {
             if had_power {
                 unit.power_on();
             }
-            if old != (unit.format, unit.blocks()) {
+            if old != (unit.medium.format(), unit.medium.blocks()) {
                 unit.announce_capacity();
             }
             Ok(())

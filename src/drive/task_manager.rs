@@ -18,7 +18,7 @@ use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sens
 impl Unit {
     pub fn receive(&mut self, task: Task) {
         let command = self.profile.commands.find(&task.cdb);
-        let mut entry = self.tasks.entry(&task, command, self.blocks(), self.now);
+        let mut entry = self.tasks.entry(&task, command, self.medium.blocks(), self.now);
         if !self.is_reachable(task.nexus) {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
@@ -33,7 +33,7 @@ impl Unit {
             self.attentions.on_command(task.nexus, entry.is(Traits::POLLS));
         }
         if !entry.is(Traits::POLLS) {
-            self.power.last_command = self.now;
+            self.idle_since = self.now;
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
             Ok(hold) => {

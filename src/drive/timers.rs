@@ -10,9 +10,10 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 /// When a timer runs out, and what happens then. What happens must move the timer on.
 type Timer = (fn(&Unit) -> Option<Duration>, fn(&mut Unit));
 
-const TIMERS: [Timer; 8] = [
+const TIMERS: [Timer; 9] = [
     (Unit::task_deadline, Unit::expire_tasks),
-    (Unit::readiness_deadline, Unit::advance_readiness),
+    (|unit| unit.readiness.deadline(), Unit::finish_start_up),
+    (|unit| unit.medium.deadline(), Unit::complete_erasure),
     (|unit| unit.ports.deadline(), Unit::expire_nexuses),
     (Unit::power_deadline, Unit::lower_power),
     (Unit::self_test_deadline, Unit::advance_self_test),

@@ -122,9 +122,9 @@ impl Unit {
     /// When the real drive would answer a command that reaches it at `start`.
     pub fn modelled_end(&mut self, entry: &Entry, start: Duration) -> Duration {
         let usable = self.not_ready().is_none();
-        let extent = entry.extent.filter(|extent| usable && extent.end() <= self.blocks());
-        let bytes = extent.map(|extent| self.bytes_of(extent));
-        let recovery = f64::from(self.power.condition.recovery_millis()) * 1e3;
+        let extent = entry.extent.filter(|extent| usable && extent.end() <= self.medium.blocks());
+        let bytes = extent.map(|extent| self.medium.bytes_of(extent));
+        let recovery = f64::from(self.power.condition().recovery_millis()) * 1e3;
         let Some(timing) = &mut self.timing else { return start };
 
         let mut time = start.as_secs_f64() * 1e6 + COMMAND_OVERHEAD;

@@ -3,20 +3,18 @@
 
 use std::fmt;
 use std::io;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::cache::VolatileCache;
+use super::constants::START_TIMES;
 use super::faults::Faults;
 use super::flaws::Flaws;
 use super::health::Exceptions;
 use super::job::Chore;
 use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
-use super::power::Power;
-use super::readiness::{BringUp, Readiness};
-use super::saved::{Condition, SavedState, count};
+use super::saved::{SavedState, count};
 use super::scan::Scan;
 use super::self_test::SelfTest;
 use super::task_set::TaskSet;
@@ -26,13 +24,16 @@ use super::unflushed::Unflushed;
 use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
-use crate::scsi::{Extent, Nexus, Sense, SenseData};
+use crate::scsi::{Nexus, Sense, SenseData};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
 use crate::state::diagnostic::Diagnostics;
+use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
 use crate::state::port::Ports;
+use crate::state::power::Power;
+use crate::state::readiness::{Readiness, StartTimes};
 use crate::state::reservation::Reservations;
 use crate::state::timestamp::Timestamp;
 
@@ -96,11 +97,9 @@ pub struct Counters {
 
 pub struct Unit {
     pub profile: &'static Profile,
-    /// The bytes of user data that the medium holds.
-    pub capacity: u64,
     /// The saved state, but for the parts that machines own.
     pub kept: SavedState,
-    pub format: Format,
+    pub medium: Medium,
     pub flash: Flash,
     pub flaws: Flaws,
     pub mode: ModePages,
@@ -111,8 +110,6 @@ pub struct Unit {
     pub ports: Ports,
     pub diagnostics: Diagnostics,
     pub readiness: Readiness,
-    pub bring_up: BringUp,
-    pub notifies_spinup: bool,
     pub power: Power,
     pub self_test: SelfTest,
     pub scan: Scan,
@@ -133,6 +130,8 @@ pub struct Unit {
     pub observer: Option<Arc<dyn Observer>>,
 
     pub now: Duration,
+    /// When the last command that did more than poll came or went.
+    pub idle_since: Duration,
     /// No timer runs out before this, unless `timers_changed`.
     pub due: Duration,
     pub timers_changed: bool,
@@ -163,11 +162,10 @@ impl Unit {
         let Stored { kept, format, flash, flaws, mode, reservations } = stored;
         Self {
             profile: kept.identity.personality.profile(),
-            capacity,
+            medium: Medium::load(capacity, format, kept.medium.clone()),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states),
             kept,
-            format,
             flash,
             flaws,
             mode,
@@ -176,9 +174,11 @@ impl Unit {
             attentions: Attentions::default(),
             ports: Ports::default(),
             diagnostics: Diagnostics::default(),
-            readiness: Readiness::Off,
-            bring_up: BringUp::Ok,
-            notifies_spinup: true,
+            readiness: Readiness::new(if options.drive_timing {
+                START_TIMES
+            } else {
+                StartTimes::default()
+            }),
             power: Power::default(),
             self_test: SelfTest::Idle,
             scan: Scan::Idle,
@@ -195,6 +195,7 @@ impl Unit {
             tracers: Tracers::default(),
             observer: None,
             now: Duration::ZERO,
+            idle_since: Duration::ZERO,
             due: Duration::ZERO,
             timers_changed: true,
             counted_until: Duration::ZERO,
@@ -212,15 +213,17 @@ impl Unit {
 
     /// Becomes the drive of a snapshot. The power must be off.
     pub fn restore(&mut self, stored: Stored) {
+        let format;
         Stored {
             kept: self.kept,
-            format: self.format,
+            format,
             flash: self.flash,
             flaws: self.flaws,
             mode: self.mode,
             reservations: self.reservations,
         } = stored;
         self.microcode = Microcode::load(self.kept.microcode.clone());
+        self.medium = Medium::load(self.medium.capacity(), format, self.kept.medium.clone());
         self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
         (self.unsaved_since, self.flash_unsaved) = (None, false);
@@ -229,6 +232,7 @@ impl Unit {
     pub fn saved_state(&mut self) -> SavedState {
         self.count_power_on_time();
         SavedState {
+            medium: self.medium.save(),
             flaws: self.flaws.save(),
             mode_pages: self.mode.save(),
             reservations: self.reservations.save(),
@@ -275,32 +279,17 @@ impl Unit {
         self.profile.quirks.contains(quirk)
     }
 
-    /// The capacity that initiators see.
-    pub fn blocks(&self) -> u64 {
-        self.kept.medium.clip.unwrap_or_else(|| self.format.blocks_in(self.capacity))
-    }
-
-    pub fn is_sound(&self) -> bool {
-        self.kept.medium.condition == Condition::Sound
-    }
-
     /// LOGICAL BLOCKS PER PHYSICAL BLOCK EXPONENT.
     pub fn physical_exponent(&self) -> u8 {
-        if self.kept.identity.large_physical_blocks && self.format.block_length == 512 {
+        if self.kept.identity.large_physical_blocks && self.medium.format().block_length == 512 {
             3
         } else {
             0
         }
     }
 
-    /// The bytes of the medium that `extent` covers.
-    pub fn bytes_of(&self, extent: Extent) -> Range<u64> {
-        let length = u64::from(self.format.block_length);
-        extent.lba * length..extent.end() * length
-    }
-
     pub fn power_on_seconds(&self) -> u64 {
-        let powered = !matches!(self.readiness, Readiness::Off);
+        let powered = self.has_power();
         let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
         self.kept.logs.power_on_seconds + uncounted
     }

@@ -1,6 +1,7 @@
 //! Big-endian fields (SSD400S.B §16.3), and the narrowing that wire formats ask for.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 /// Reads the field in bytes `at`. Bytes past the end read as zero.
 pub fn get(bytes: &[u8], at: RangeInclusive<usize>) -> u64 {
@@ -79,4 +80,10 @@ pub fn is_zero(bytes: &[u8]) -> bool {
 /// Whether `text` fits an ASCII field of `len` bytes.
 pub fn fits(text: &str, len: usize) -> bool {
     (1..=len).contains(&text.len()) && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
+}
+
+/// How far `now` is through a stretch of time, in 65536ths.
+pub fn progress(start: Duration, length: Duration, now: Duration) -> u16 {
+    let done = now.saturating_sub(start).as_nanos() * 0x1_0000 / length.as_nanos().max(1);
+    u16::try_from(done).unwrap_or(u16::MAX)
 }

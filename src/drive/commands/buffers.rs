@@ -1,15 +1,14 @@
 //! READ BUFFER and WRITE BUFFER (SSD400S.B §16.20, §16.59; SPC-6 5.5).
 
 use super::{Answer, Context, Next};
-use crate::drive::constants::START_TIME;
 use crate::drive::personality::Quirks;
-use crate::drive::readiness::{BringUp, Readiness};
 use crate::drive::self_test::Abort;
 use crate::scsi::field::put;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Sense};
 use crate::state::buffers::{DATA_LEN, ECHO_LEN};
 use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
+use crate::state::readiness::Readiness;
 
 /// Offsets into the data buffer are multiples of two to this power.
 const OFFSET_BOUNDARY: u8 = 9;
@@ -82,7 +81,7 @@ pub fn write_buffer(context: &mut Context) -> Answer {
     } else if let Some(sense) = context
         .unit
         .not_ready()
-        .filter(|_| !context.unit.has_context() && !matches!(mode, 0x05 | 0x07))
+        .filter(|_| !context.unit.readiness.has_context() && !matches!(mode, 0x05 | 0x07))
     {
         return Err(sense.into());
     }
@@ -157,9 +156,6 @@ fn download(context: &mut Context) -> Answer {
     } else {
         unit.activate_microcode(revision, saves, nexus);
     }
-    if matches!(unit.readiness, Readiness::SelfConfigurationFailed) {
-        unit.bring_up = BringUp::Ok;
-        unit.start_up(START_TIME);
-    }
+    unit.change_readiness(Readiness::on_download);
     Next::save_if(saves)
 }

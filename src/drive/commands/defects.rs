@@ -69,7 +69,7 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
     }
     let list = context.parameters(4 + len)?;
     let addresses = list[4..].chunks(width).map(|address| get(address, 0..=width - 1));
-    match addresses.enumerate().find(|(_, lba)| *lba >= context.unit.blocks()) {
+    match addresses.enumerate().find(|(_, lba)| *lba >= context.unit.medium.blocks()) {
         Some((index, lba)) => {
             Err(sense::LBA_OUT_OF_RANGE.information(lba).in_list(4 + index * width).into())
         }

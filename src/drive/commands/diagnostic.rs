@@ -149,8 +149,9 @@ pub fn receive(context: &mut Context) -> Answer {
 /// Table 152. A physical address is a cylinder, a head and a sector or its first byte.
 fn translate(unit: &Unit, asked: Translation) -> Vec<u8> {
     let Translation { supplied_format: supplied, wanted_format: wanted, address } = asked;
-    let scale =
-        |format| if format == BYTES_FROM_INDEX { unit.format.block_length.into() } else { 1 };
+    let scale = |format| {
+        if format == BYTES_FROM_INDEX { unit.medium.format().block_length.into() } else { 1 }
+    };
     let lba = if supplied == BLOCK {
         Some(get(&address, 0..=3))
     } else {
@@ -159,7 +160,7 @@ fn translate(unit: &Unit, asked: Translation) -> Vec<u8> {
         (head < HEADS && sector < SECTORS_PER_TRACK).then_some(lba)
     };
     let mut page = vec![0x40, 0, 0, 0, supplied, wanted];
-    match lba.filter(|&lba| lba < unit.blocks()) {
+    match lba.filter(|&lba| lba < unit.medium.blocks()) {
         None => page[5] |= 0x80,
         Some(lba) if wanted == BLOCK => {
             page.resize(10, 0);

@@ -1,14 +1,13 @@
 //! FORMAT UNIT (SSD400S.B §16.4) and SANITIZE.
 
 use super::{Answer, Context};
-use crate::drive::erasure::{FormatPlan, Starter};
 use crate::drive::personality::Quirks;
-use crate::drive::saved::Condition;
 use crate::image::Format;
 use crate::scsi::Ending;
 use crate::scsi::field::{get, size};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
+use crate::state::medium::{Condition, FormatPlan, Operation, Starter};
 
 // Byte 1 of the parameter list header.
 const OPTIONS_VALID: u8 = 0x80;
@@ -38,9 +37,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     };
     let unit = &mut *context.unit;
     unit.activate_deferred_microcode(context.nexus);
-    let same_length = unit.format.block_length == unit.kept.medium.block_length;
-    let unchanged = (unit.kept.medium.block_length, unit.kept.medium.clip.filter(|_| same_length));
-    let (block_length, clip) = unit.mode.pending_format.unwrap_or(unchanged);
+    let (block_length, clip) = unit.mode.pending_format.unwrap_or(unit.medium.last_geometry());
     let plan = FormatPlan {
         format: Format { block_length, protection },
         clip,
@@ -51,7 +48,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     };
     let starter =
         Starter { nexus: context.nexus, task: context.id, immediate: options & IMMEDIATE != 0 };
-    Ok(unit.start_format(plan, starter))
+    Ok(unit.erase(Operation::Format(plan), starter))
 }
 
 /// Fetches the list and checks it against tables 35 and 36.
@@ -83,12 +80,12 @@ fn parameter_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
 pub fn sanitize(context: &mut Context) -> Answer {
     let (cdb, len) = (context.cdb, context.cdb.size(7..=8));
     let (unrestricted, overwrites) = (cdb.bit(1, 5), cdb.service_action() == 0x01);
-    let block_len = context.unit.format.block_len();
+    let block_len = context.unit.medium.format().block_len();
     if !(if overwrites { 5..=4 + block_len } else { 0..=0 }).contains(&len) {
         return Err(invalid_cdb(7).into());
     }
     if unrestricted
-        && context.unit.kept.medium.condition == (Condition::SanitizeFailed { unrestricted: false })
+        && context.unit.medium.condition() == (Condition::SanitizeFailed { unrestricted: false })
     {
         return Err(invalid_cdb(1).bit(5).into());
     }
@@ -96,7 +93,7 @@ pub fn sanitize(context: &mut Context) -> Answer {
     let pattern =
         if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
     let starter = Starter { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
-    Ok(context.unit.start_sanitize(unrestricted, pattern, starter))
+    Ok(context.unit.erase(Operation::Sanitize { unrestricted, pattern }, starter))
 }
 
 /// The block that the last pass of an overwrite leaves.
@@ -126,13 +123,6 @@ pub fn exit_failure_mode(context: &mut Context) -> Answer {
     if context.cdb.field(7..=8) != 0 {
         return Err(invalid_cdb(7).into());
     }
-    let condition = &mut context.unit.kept.medium.condition;
-    match condition {
-        Condition::SanitizeFailed { unrestricted: true } => *condition = Condition::Sound,
-        Condition::SanitizeFailed { unrestricted: false } => {
-            return Err(invalid_cdb(1).bit(4).into());
-        }
-        _ => return context.save_change_if(false),
-    }
-    context.save_change_if(true)
+    let has_changed = context.unit.medium.exit_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
+    context.save_change_if(has_changed)
 }

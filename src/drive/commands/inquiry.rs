@@ -18,7 +18,7 @@ pub fn inquiry(context: &mut Context) -> Answer {
         false if code != 0 => return Err(invalid_cdb(2).into()),
         false => standard_data(unit, port),
         // Tables 207, 208 and 210.
-        true if !unit.has_context() && unit.has(Quirks::ALL_NEED_MEDIUM) => {
+        true if !unit.readiness.has_context() && unit.has(Quirks::ALL_NEED_MEDIUM) => {
             return Err(invalid_cdb(1).bit(0).into());
         }
         true => vpd::render(unit, port, code).ok_or(invalid_cdb(2))?,
@@ -54,7 +54,7 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
 
 pub fn read_capacity(context: &mut Context) -> Answer {
     let (cdb, unit) = (context.cdb, &*context.unit);
-    let (short, last) = (cdb.length() == 10, unit.blocks() - 1);
+    let (short, last) = (cdb.length() == 10, unit.medium.blocks() - 1);
     let (lba, partial) = (cdb.field(cdb.block_fields().0), cdb.bit(if short { 8 } else { 14 }, 0));
     if lba > if partial { last } else { 0 } {
         return Err(invalid_cdb(2).into());
@@ -62,12 +62,13 @@ pub fn read_capacity(context: &mut Context) -> Answer {
     let mut data = [0; 32];
     if short {
         put(&mut data, 0..=3, last);
-        put(&mut data, 4..=7, unit.format.block_length);
+        put(&mut data, 4..=7, unit.medium.format().block_length);
         return context.reply(&data, 8);
     }
     put(&mut data, 0..=7, last);
-    put(&mut data, 8..=11, unit.format.block_length);
-    data[12] = u8::from(unit.format.protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
+    put(&mut data, 8..=11, unit.medium.format().block_length);
+    data[12] =
+        u8::from(unit.medium.format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
     data[13] = unit.physical_exponent();
     // LBPME and LBPRZ.
     data[14] = if unit.profile.thin { 0xc0 } else { 0 };

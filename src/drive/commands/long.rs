@@ -21,7 +21,7 @@ fn block_crc(lba: u64, data: &[u8]) -> u32 {
 fn length(context: &Context) -> Result<usize, Ending> {
     let at = if context.cdb.length() == 10 { 7 } else { 12 };
     let (requested, actual) =
-        (context.cdb.size(at..=at + 1), context.unit.format.block_len() + CRC_LEN);
+        (context.cdb.size(at..=at + 1), context.unit.medium.format().block_len() + CRC_LEN);
     if requested != 0 && requested != actual {
         return Err(invalid_cdb(at).incorrect_length(requested, actual).into());
     }
@@ -62,7 +62,7 @@ pub fn read_long(context: &mut Context) -> Answer {
 }
 
 pub fn write_long(context: &mut Context) -> Answer {
-    let (cdb, mut extent, format) = (context.cdb, context.extent, context.unit.format);
+    let (cdb, mut extent, format) = (context.cdb, context.extent, context.unit.medium.format());
     let (correction_disabled, uncorrectable, physical) =
         (cdb.bit(1, 7), cdb.bit(1, 6), cdb.bit(1, 5));
     context.check_range(extent)?;
@@ -72,7 +72,7 @@ pub fn write_long(context: &mut Context) -> Answer {
             return Err(invalid_cdb(1).bit(5).into());
         }
         let first = extent.lba / blocks * blocks;
-        extent = Extent::between(first, (first + blocks).min(context.unit.blocks()));
+        extent = Extent::between(first, (first + blocks).min(context.unit.medium.blocks()));
     }
     // SBC-3 sends no data with WR_UNCOR, whatever the length says.
     let sends = !uncorrectable || context.unit.has(Quirks::LONG_LENGTH_COUNTS);

@@ -35,7 +35,7 @@ pub fn report_commands(context: &mut Context) -> Answer {
     let (cdb, table) = (context.cdb, &context.unit.profile.commands);
     let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
     let lists_long = context.unit.has(Quirks::FIXED_COMMAND_LIST)
-        || context.unit.format.protection == Protection::Type2;
+        || context.unit.medium.format().protection == Protection::Type2;
     let listed = |opcode| lists_long || opcode != Cdb::VARIABLE_LENGTH;
     let rows = if listed(cdb[3]) { table.with_opcode(cdb[3]) } else { &[] };
     let has_actions = rows.first().map(|row| row.has_service_action);

@@ -135,7 +135,7 @@ impl<'a> Context<'a> {
 
     /// SBC-2 4.11 asks for the first address that is out of range.
     pub fn check_range(&self, extent: Extent) -> Result<(), Sense> {
-        let blocks = self.unit.blocks();
+        let blocks = self.unit.medium.blocks();
         if extent.lba < blocks && extent.end() <= blocks {
             return Ok(());
         }

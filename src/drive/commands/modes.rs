@@ -45,8 +45,8 @@ pub fn mode_sense(context: &mut Context) -> Answer {
     if !cdb.bit(1, 3) {
         let long = cdb.bit(1, 4);
         let mut descriptor = vec![0; if long { 16 } else { 8 }];
-        put(&mut descriptor, if long { 0..=7 } else { 0..=3 }, unit.blocks());
-        put(&mut descriptor, if long { 12..=15 } else { 5..=7 }, unit.format.block_length);
+        put(&mut descriptor, if long { 0..=7 } else { 0..=3 }, unit.medium.blocks());
+        put(&mut descriptor, if long { 12..=15 } else { 5..=7 }, unit.medium.format().block_length);
         if long {
             data[4] = 0x01;
         }
@@ -69,7 +69,7 @@ fn parse_descriptor(
     if let Some(reserved) = (count_end + 1..length_at).find(|&byte| descriptor[byte] != 0) {
         return Err(invalid_parameter(at + reserved));
     }
-    let current = unit.format.block_length;
+    let current = unit.medium.format().block_length;
     let block_length = match get(descriptor, length_at..=descriptor.len() - 1) {
         0 => Some(current),
         length => {
@@ -77,9 +77,9 @@ fn parse_descriptor(
         }
     };
     let block_length = block_length.ok_or(invalid_parameter(at + length_at))?;
-    let most = unit.capacity / u64::from(block_length);
+    let most = unit.medium.capacity() / u64::from(block_length);
     let clip = match get(descriptor, 0..=count_end) {
-        0 => unit.kept.medium.clip.filter(|_| block_length == current),
+        0 => unit.medium.clip().filter(|_| block_length == current),
         blocks if blocks == most || descriptor[..=count_end].iter().all(|&byte| byte == 0xff) => {
             None
         }
@@ -137,12 +137,12 @@ pub fn mode_select(context: &mut Context) -> Answer {
 
 /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
 fn resize(unit: &mut Unit, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
-    let needs_format = block_length != unit.format.block_length || !unit.is_sound();
+    let needs_format = block_length != unit.medium.format().block_length || !unit.medium.is_sound();
     unit.mode.pending_format = needs_format.then_some((block_length, clip));
-    if needs_format || std::mem::replace(&mut unit.kept.medium.clip, clip) == clip {
+    if needs_format || !unit.medium.set_clip(clip) {
         return false;
     }
-    let blocks = unit.blocks();
+    let blocks = unit.medium.blocks();
     unit.note(format_args!("capacity is {blocks} blocks"));
     if !unit.has(Quirks::MODE_SELECT_ATTENTIONS) {
         unit.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);

@@ -91,7 +91,7 @@ pub fn unmap(context: &mut Context) -> Answer {
     }
     let extents: Vec<Extent> =
         descriptors.map(|one| Extent::new(get(one, 0..=7), get(one, 8..=11))).collect();
-    let blocks = context.unit.blocks();
+    let blocks = context.unit.medium.blocks();
     if let Some(at) = extents.iter().position(|extent| extent.end() > blocks) {
         return Err(sense::LBA_OUT_OF_RANGE
             .information(extents[at].lba.max(blocks))
@@ -110,7 +110,7 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
     if context.task.data_in.len() < allocation_length.min(8 + 16 * wanted) {
         return Err(Ending::OVERRUN);
     }
-    let rest = Extent::between(lba, context.unit.blocks());
+    let rest = Extent::between(lba, context.unit.medium.blocks());
     Ok(Next::work(move |worker| {
         let mut data = vec![0; 8];
         for (extent, deallocated) in runs(&worker.blocks()?, rest, wanted)? {

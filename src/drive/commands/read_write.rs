@@ -86,7 +86,7 @@ pub fn pre_fetch(context: &mut Context) -> Answer {
     let extent = context.extent;
     context.check_range(extent)?;
     let wanted =
-        if extent.blocks == 0 { context.unit.blocks() - extent.lba } else { extent.blocks };
+        if extent.blocks == 0 { context.unit.medium.blocks() - extent.lba } else { extent.blocks };
     let extent = Extent::new(extent.lba, wanted.min(MAX_TRANSFER_BLOCKS));
     Next::finish_with(move |worker| {
         worker.in_steps(extent, |part| worker.blocks()?.read(part, |_, _| Ok(())))

@@ -3,13 +3,13 @@
 use super::{Answer, Context, Next};
 use crate::drive::pages::mode::Reporting;
 use crate::drive::personality::Quirks;
-use crate::drive::power::Condition;
-use crate::drive::readiness::Readiness;
-use crate::drive::saved;
 use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Nexus, Sense};
+use crate::state::medium;
+use crate::state::power::Condition;
+use crate::state::readiness::Readiness;
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.14, §16.37 to §16.39).
@@ -33,9 +33,9 @@ pub fn request_sense(context: &mut Context) -> Answer {
 
 fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
     let pending = unit.attentions.take_any(nexus);
-    let medium = match unit.kept.medium.condition {
-        saved::Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
-        saved::Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
+    let medium = match unit.medium.condition() {
+        medium::Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
+        medium::Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
         _ => None,
     };
     let deferred_microcode =
@@ -53,11 +53,11 @@ fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
 pub fn start_stop_unit(context: &mut Context) -> Answer {
     let unit = &mut *context.unit;
     unit.abort_self_test(Abort::Reset);
-    unit.power.timers_disabled = false;
+    unit.power.set_controlled(false);
     if context.cdb.bit(4, 0) {
         return start(context, Condition::Active);
     }
-    unit.stop_unit();
+    unit.change_readiness(|readiness, _| readiness.stop());
     make_safe(context)
 }
 
@@ -65,11 +65,11 @@ pub fn start_stop_unit(context: &mut Context) -> Answer {
 fn start(context: &mut Context, condition: Condition) -> Answer {
     let unit = &mut *context.unit;
     unit.enter_power_condition(condition);
-    unit.start_unit();
+    unit.change_readiness(Readiness::start);
     match unit.not_ready() {
         _ if condition >= Condition::StandbyY => make_safe(context),
         _ if context.cdb.bit(1, 0) => Ok(Next::Done),
-        _ if matches!(unit.readiness, Readiness::BecomingReady { .. }) => Ok(Next::Await),
+        _ if unit.readiness.deadline().is_some() => Ok(Next::Await),
         // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
         Some(sense) => Err(sense.into()),
         None => Ok(Next::Done),
@@ -104,7 +104,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
         return Err(invalid_cdb(4).bit(7).into());
     }
     unit.activate_deferred_microcode(context.nexus);
-    unit.power.timers_disabled = matches!(code, 0x1..=0x3);
+    unit.power.set_controlled(matches!(code, 0x1..=0x3));
     match code {
         0x0 => start_stop_unit(context),
         0x7 => Ok(Next::Done),

@@ -255,7 +255,7 @@ fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
 
 /// Every byte is FFh unless the last format succeeded.
 fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let last = unit.kept.logs.last_format.as_ref().filter(|_| unit.is_sound());
+    let last = unit.kept.logs.last_format.as_ref().filter(|_| unit.medium.is_sound());
     let grown = unit.flash.grown_defects().len() as u64;
     let number = |code, len, value: Option<u64>| {
         Parameter::number(code, BINARY, len, value.unwrap_or(u64::MAX))

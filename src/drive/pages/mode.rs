@@ -144,10 +144,10 @@ fn table(own: Vec<Page>) -> Vec<Page> {
 pub fn ssd400s() -> Vec<Page> {
     table(vec![
         Page::new("80 0e 00 00 00 02 00 00 00 00 0030 16", "00 00 ff ff ff ff ff ff ff ff ffff 7f ffff f0")
-            .live(|unit, _, page| page[12] |= u8::from(unit.kept.medium.error_injection) << 7)
+            .live(|unit, _, page| page[12] |= u8::from(unit.medium.injects_errors()) << 7)
             .validate(|page| (!(3..=23).contains(&(page[12] & 0x7f))).then_some((12, 6))),
         Page::new("03 16 0000 0000 0000 0000 0000 0000 0001 0000 0000 40", "")
-            .live(|unit, _, page| put(page, 12..=13, unit.format.block_length)),
+            .live(|unit, _, page| put(page, 12..=13, unit.medium.format().block_length)),
         Page::new("04 16 000000 00 000000 000000 0000 000000 00 00 00 0001", ""),
         Page::new("88 12 04 00 ffff 0000 ffff ffff", "00 00 ff ff ffff ffff ffff ffff e0 ff ffff 00 ffffff"),
         Page::new("8a 0a", "00 00 00 f7 00 80 0000 ffff").live(self_test_time).validate(validate_control),

@@ -5,13 +5,12 @@
 use crate::drive::commands::{
     MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANULARITY_BYTES,
 };
-use crate::drive::constants::{
-    COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, RECOVERY_MILLIS,
-};
-use crate::drive::readiness::Readiness;
+use crate::drive::constants::{COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, START_TIMES};
 use crate::drive::unit::Unit;
 use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
+use crate::state::power::Condition;
+use crate::state::readiness::State;
 
 /// A page's code, its length with the header, and what fills it in.
 #[derive(Clone, Copy)]
@@ -82,11 +81,11 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     for (first, last, text) in FIRMWARE_TEXT {
         put_text(page, first..=last, text);
     }
-    page[171] = match unit.readiness {
-        Readiness::Ready if unit.is_sound() => 5,
-        Readiness::Ready => 1,
-        Readiness::Stopped => 7,
-        Readiness::AwaitingNotify => 8,
+    page[171] = match unit.readiness.state() {
+        State::Ready if unit.medium.is_sound() => 5,
+        State::Ready => 1,
+        State::Stopped => 7,
+        State::AwaitingNotify => 8,
         _ => 2,
     };
     // Idle functions are enabled.
@@ -133,9 +132,9 @@ fn scsi_ports(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 /// Table 46.
 fn power_conditions(_: &Unit, _: Port, page: &mut Vec<u8>) {
     (page[4], page[5]) = (0x03, 0x07);
-    put(page, 6..=7, crate::drive::constants::START_TIME.as_millis());
-    for (at, millis) in [12, 14, 16, 10, 8].into_iter().zip(RECOVERY_MILLIS) {
-        put(page, at..=at + 1, millis);
+    put(page, 6..=7, START_TIMES.from_stopped.as_millis());
+    for (at, condition) in [12, 14, 16, 10, 8].into_iter().zip(Condition::LOW) {
+        put(page, at..=at + 1, condition.recovery_millis());
     }
 }
 
@@ -144,7 +143,7 @@ fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     for (index, text) in COMPONENT_TEXT.into_iter().enumerate() {
         let serial = format!("C{}{}", index / 3 + 1, unit.kept.identity.serial);
         let text = match text {
-            _ if !matches!(unit.readiness, Readiness::Ready) => "",
+            _ if unit.readiness.state() != State::Ready => "",
             "" => &serial,
             text => text,
         };
@@ -169,7 +168,7 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     put(page, 8..=11, MAX_TRANSFER_BLOCKS);
     put(page, 20..=23, u32::MAX);
     put(page, 24..=27, MAX_UNMAP_DESCRIPTORS);
-    put(page, 28..=31, unit.format.blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two());
+    put(page, 28..=31, unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two());
     // UGAVALID, with an alignment of zero.
     page[32] = 0x80;
     put(page, 36..=43, MAX_WRITE_SAME_BLOCKS);

@@ -1,0 +1,387 @@
+//! The medium: its format, its size, and the format or sanitize operation that is under way
+//! (SSD400S.B §16.4, SBC-3).
+//!
+//! An operation erases the image and marks the medium unusable in one step on disk, waits until its
+//! time is up, and marks the medium sound. If the host refuses the first step, the medium stays as it
+//! was. Whatever stops the operation later leaves the mark.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::image::Format;
+use crate::scsi::field::progress;
+use crate::scsi::{Extent, Nexus, Reset, Sense, TaskId, sense};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedMedium {
+    pub condition: Condition,
+    /// The block length of the last format that finished.
+    pub block_length: u16,
+    /// The number of blocks, if MODE SELECT has lowered it.
+    pub clip: Option<u64>,
+    pub error_injection: bool,
+    /// The block that the latest sanitize operation overwrites the medium with, if any.
+    #[serde(with = "hex")]
+    pub pattern: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Condition {
+    #[default]
+    Sound,
+    FormatIncomplete,
+    Sanitizing {
+        unrestricted: bool,
+    },
+    SanitizeFailed {
+        unrestricted: bool,
+    },
+}
+
+/// What FORMAT UNIT asks for.
+#[derive(Clone)]
+pub struct FormatPlan {
+    pub format: Format,
+    pub clip: Option<u64>,
+    pub error_injection: bool,
+    pub save_pages: bool,
+    pub parameters: Vec<u8>,
+}
+
+/// The command that started an operation.
+#[derive(Clone, Copy)]
+pub struct Starter {
+    pub nexus: Nexus,
+    pub task: TaskId,
+    pub immediate: bool,
+}
+
+#[derive(Clone)]
+pub enum Operation {
+    Format(FormatPlan),
+    /// With the block that it overwrites the medium with, if any.
+    Sanitize {
+        unrestricted: bool,
+        pattern: Vec<u8>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Erasing,
+    Waiting,
+    Finishing,
+}
+
+struct Erasure {
+    operation: Operation,
+    /// One that resumes after a power failure has none.
+    starter: Option<Starter>,
+    started: Duration,
+    length: Duration,
+    phase: Phase,
+}
+
+/// Tells one operation from the next: the task that started it, if one did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ErasureId(Option<TaskId>);
+
+pub struct Medium {
+    /// The bytes of user data that it holds.
+    capacity: u64,
+    format: Format,
+    saved: SavedMedium,
+    erasure: Option<Erasure>,
+}
+
+impl Medium {
+    pub fn load(capacity: u64, format: Format, saved: SavedMedium) -> Self {
+        Self { capacity, format, saved, erasure: None }
+    }
+
+    pub fn save(&self) -> SavedMedium {
+        self.saved.clone()
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    #[inline]
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    #[inline]
+    pub fn condition(&self) -> Condition {
+        self.saved.condition
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.condition() == Condition::Sound
+    }
+
+    /// Whether it was formatted so that reads fail at random (§16.4.1).
+    #[inline]
+    pub fn injects_errors(&self) -> bool {
+        self.saved.error_injection
+    }
+
+    /// The capacity that initiators see.
+    #[inline]
+    pub fn blocks(&self) -> u64 {
+        self.saved.clip.unwrap_or_else(|| self.format.blocks_in(self.capacity))
+    }
+
+    /// The bytes that `extent` covers.
+    #[inline]
+    pub fn bytes_of(&self, extent: Extent) -> Range<u64> {
+        let length = u64::from(self.format.block_length);
+        extent.lba * length..extent.end() * length
+    }
+
+    /// The number of blocks, if MODE SELECT has lowered it.
+    pub fn clip(&self) -> Option<u64> {
+        self.saved.clip
+    }
+
+    /// Says whether that is a change.
+    pub fn set_clip(&mut self, clip: Option<u64>) -> bool {
+        std::mem::replace(&mut self.saved.clip, clip) != clip
+    }
+
+    /// The block length and the clip of a format for which no others have been selected.
+    pub fn last_geometry(&self) -> (u16, Option<u64>) {
+        let SavedMedium { block_length, clip, .. } = self.saved;
+        (block_length, clip.filter(|_| block_length == self.format.block_length))
+    }
+
+    /// SANITIZE's EXIT FAILURE MODE. Says whether that is a change, unless it is not allowed.
+    pub fn exit_failure_mode(&mut self) -> Option<bool> {
+        match self.saved.condition {
+            Condition::SanitizeFailed { unrestricted: false } => None,
+            Condition::SanitizeFailed { unrestricted: true } => {
+                self.saved.condition = Condition::Sound;
+                Some(true)
+            }
+            _ => Some(false),
+        }
+    }
+
+    pub fn begin(
+        &mut self,
+        operation: Operation,
+        starter: Option<Starter>,
+        now: Duration,
+        length: Duration,
+    ) -> ErasureId {
+        let erasure = Erasure { operation, starter, started: now, length, phase: Phase::Erasing };
+        self.erasure.insert(erasure).id()
+    }
+
+    /// The operation that a power failure has interrupted, if it is one that goes on.
+    pub fn interrupted(&self) -> Option<Operation> {
+        let Condition::Sanitizing { unrestricted } = self.saved.condition else { return None };
+        Some(Operation::Sanitize { unrestricted, pattern: self.saved.pattern.clone() })
+    }
+
+    fn erasure(&self, id: ErasureId) -> Option<&Erasure> {
+        self.erasure.as_ref().filter(|erasure| erasure.id() == id)
+    }
+
+    pub fn is_under_way(&self, id: ErasureId) -> bool {
+        self.erasure(id).is_some()
+    }
+
+    pub fn is_formatting(&self) -> bool {
+        matches!(self.erasure, Some(Erasure { operation: Operation::Format(_), .. }))
+    }
+
+    #[inline]
+    pub fn in_progress(&self, now: Duration) -> Option<Sense> {
+        let Erasure { started, length, .. } = *self.erasure.as_ref()?;
+        let sense = if self.is_formatting() {
+            sense::FORMAT_IN_PROGRESS
+        } else {
+            sense::SANITIZE_IN_PROGRESS
+        };
+        Some(sense.progress(progress(started, length, now)))
+    }
+
+    /// What the operation's first step makes of the medium, unless it has been interrupted.
+    pub fn as_erased(&self, id: ErasureId) -> Option<(Format, SavedMedium)> {
+        Some(match self.erasure(id)?.operation.clone() {
+            Operation::Format(FormatPlan { format, clip, .. }) => (
+                format,
+                SavedMedium {
+                    condition: Condition::FormatIncomplete,
+                    clip,
+                    pattern: Vec::new(),
+                    ..self.save()
+                },
+            ),
+            Operation::Sanitize { unrestricted, pattern } => (
+                self.format,
+                SavedMedium {
+                    condition: Condition::Sanitizing { unrestricted },
+                    pattern,
+                    ..self.save()
+                },
+            ),
+        })
+    }
+
+    /// Hears that the image is so, whether or not the operation is still under way.
+    pub fn on_erased(&mut self, format: Format, saved: SavedMedium) {
+        (self.format, self.saved) = (format, saved);
+    }
+
+    /// Ends an operation whose first step the host has refused, and says whether it was under way.
+    pub fn abandon(&mut self, id: ErasureId) -> bool {
+        self.erasure.take_if(|erasure| erasure.id() == id).is_some()
+    }
+
+    /// Hears that the operation has only its time to wait for.
+    pub fn wait(&mut self, id: ErasureId) {
+        self.erasure
+            .iter_mut()
+            .filter(|erasure| erasure.id() == id)
+            .for_each(|it| it.phase = Phase::Waiting);
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let waiting = self.erasure.as_ref().filter(|erasure| erasure.phase == Phase::Waiting);
+        waiting.map(|erasure| erasure.started + erasure.length)
+    }
+
+    /// The operation whose time is up, and whose last step is now due.
+    pub fn expire(&mut self) -> Option<ErasureId> {
+        let erasure = self.erasure.as_mut()?;
+        erasure.phase = Phase::Finishing;
+        Some(erasure.id())
+    }
+
+    /// Takes on what a format brings besides its blocks, and returns its plan.
+    pub fn adopt_plan(&mut self) -> Option<FormatPlan> {
+        let Some(Erasure { operation: Operation::Format(plan), .. }) = &self.erasure else {
+            return None;
+        };
+        (self.saved.block_length, self.saved.error_injection) =
+            (plan.format.block_length, plan.error_injection);
+        Some(plan.clone())
+    }
+
+    /// Ends the operation with a sound medium, and returns who started it.
+    pub fn complete(&mut self) -> Option<Starter> {
+        self.saved.condition = Condition::Sound;
+        self.erasure.take()?.starter
+    }
+
+    /// Ends the operation with an unusable medium. Returns the sense for that, and who started it.
+    pub fn fail(&mut self) -> (Sense, Option<Starter>) {
+        let sense;
+        (self.saved.condition, sense) = match self.saved.condition {
+            Condition::Sanitizing { unrestricted } => {
+                (Condition::SanitizeFailed { unrestricted }, sense::SANITIZE_COMMAND_FAILED)
+            }
+            _ => (Condition::FormatIncomplete, sense::FORMAT_COMMAND_FAILED),
+        };
+        (sense, self.erasure.take().and_then(|erasure| erasure.starter))
+    }
+
+    /// Says whether the reset has left a format unfinished (SSD400S.B §18.1.8.5). A sanitize
+    /// operation goes on, or waits for the power.
+    pub fn reset(&mut self, kind: Reset) -> bool {
+        let interrupts = match kind {
+            Reset::PowerOff | Reset::Hard(_) | Reset::LogicalUnit => self.is_formatting(),
+            Reset::PowerOn | Reset::NexusLoss(_) | Reset::PowerLossExpected => false,
+        };
+        if interrupts {
+            self.fail();
+        } else if kind == Reset::PowerOff {
+            self.erasure = None;
+        }
+        interrupts
+    }
+}
+
+impl Erasure {
+    fn id(&self) -> ErasureId {
+        ErasureId(self.starter.map(|starter| starter.task))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scsi::protection::Protection;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn format(block_length: u16) -> Format {
+        Format { block_length, protection: Protection::Type0 }
+    }
+
+    fn begun(operation: Operation) -> (Medium, ErasureId) {
+        let mut medium = Medium::load(
+            1 << 20,
+            format(512),
+            SavedMedium { block_length: 512, ..Default::default() },
+        );
+        let id = medium.begin(operation, None, SECOND, 4 * SECOND);
+        (medium, id)
+    }
+
+    fn erased(operation: Operation) -> Medium {
+        let (mut medium, id) = begun(operation);
+        let (format, saved) = medium.as_erased(id).unwrap();
+        medium.on_erased(format, saved);
+        medium.wait(id);
+        medium
+    }
+
+    fn to_4096() -> Operation {
+        Operation::Format(FormatPlan {
+            format: format(4096),
+            clip: None,
+            error_injection: false,
+            save_pages: false,
+            parameters: Vec::new(),
+        })
+    }
+
+    #[test]
+    fn a_format_changes_nothing_until_the_image_is_erased() {
+        let (mut medium, id) = begun(to_4096());
+        assert!(medium.deadline().is_none() && medium.abandon(id));
+        assert_eq!((medium.is_sound(), medium.blocks()), (true, 2048));
+
+        let mut medium = erased(to_4096());
+        assert_eq!((medium.deadline(), medium.blocks()), (Some(5 * SECOND), 256));
+        assert_eq!(
+            medium.in_progress(2 * SECOND),
+            Some(sense::FORMAT_IN_PROGRESS.progress(0x4000))
+        );
+        medium.adopt_plan();
+        medium.complete();
+        assert_eq!((medium.is_sound(), medium.last_geometry()), (true, (4096, None)));
+    }
+
+    #[test]
+    fn a_reset_leaves_a_format_unfinished_and_a_sanitize_operation_to_go_on() {
+        let mut medium = erased(to_4096());
+        assert!(medium.reset(Reset::LogicalUnit) && medium.interrupted().is_none());
+        assert_eq!(
+            (medium.condition(), medium.last_geometry()),
+            (Condition::FormatIncomplete, (512, None))
+        );
+
+        let mut medium = erased(Operation::Sanitize { unrestricted: false, pattern: Vec::new() });
+        assert!(!medium.reset(Reset::LogicalUnit) && medium.deadline().is_some());
+        assert!(!medium.reset(Reset::PowerOff) && medium.interrupted().is_some());
+    }
+}

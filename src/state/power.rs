@@ -1,0 +1,214 @@
+//! Power conditions and their timers (SSD400S.B §16.10.13, SBC-2 4.14).
+//!
+//! Timers lower the condition while the drive is idle, and media access raises it again. START STOP
+//! UNIT can take control: then the timers stand still, and only it changes the condition.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::scsi::{Reset, Sense, sense};
+
+/// Timers may take the drive from active or idle A to a lower condition this often in a day.
+const UNLOADS_PER_DAY: usize = 60;
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
+/// Milliseconds to return to active from each low condition. The manual leaves them open.
+const RECOVERY_MILLIS: [u16; 5] = [1, 10, 50, 500, 1000];
+
+/// From the most power to the least.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    #[default]
+    Active,
+    IdleA,
+    IdleB,
+    IdleC,
+    StandbyY,
+    StandbyZ,
+}
+
+impl Condition {
+    /// Those that have a timer.
+    pub const LOW: [Self; 5] =
+        [Self::IdleA, Self::IdleB, Self::IdleC, Self::StandbyY, Self::StandbyZ];
+
+    pub fn name(self) -> &'static str {
+        ["active", "idle-a", "idle-b", "idle-c", "standby-y", "standby-z"][self as usize]
+    }
+
+    /// How long it takes to become active.
+    pub fn recovery_millis(self) -> u16 {
+        (self as usize).checked_sub(1).map_or(0, |index| RECOVERY_MILLIS[index])
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct PowerTimers {
+    /// How long the drive idles before it enters each low condition, if it does.
+    pub after: [Option<Duration>; 5],
+    pub idle_since: Duration,
+}
+
+/// The drive has entered this condition from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transition(pub Condition);
+
+#[derive(Default)]
+pub struct Power {
+    condition: Condition,
+    /// START STOP UNIT chose the condition.
+    by_command: bool,
+    /// START STOP UNIT has taken control.
+    is_controlled: bool,
+    /// A timer ran out while commands were in the task set, so all wait for it to empty.
+    is_suspended: bool,
+    /// When timers have taken the drive below idle A, for the last day's worth.
+    unloads: VecDeque<Duration>,
+}
+
+impl Power {
+    pub fn condition(&self) -> Condition {
+        self.condition
+    }
+
+    /// What REQUEST SENSE says of a low power condition.
+    pub fn sense(&self) -> Option<Sense> {
+        let [by_timer, by_command] = match self.condition {
+            Condition::Active => return None,
+            Condition::IdleA => [0x01, 0x03],
+            Condition::StandbyZ => [0x02, 0x04],
+            Condition::IdleB => [0x05, 0x06],
+            Condition::IdleC => [0x07, 0x08],
+            Condition::StandbyY => [0x09, 0x0a],
+        };
+        Some(Sense::new(
+            sense::NO_SENSE_KEY,
+            0x5e,
+            if self.by_command { by_command } else { by_timer },
+        ))
+    }
+
+    pub fn set_controlled(&mut self, is_controlled: bool) {
+        self.is_controlled = is_controlled;
+    }
+
+    pub fn request(&mut self, condition: Condition) -> Option<Transition> {
+        self.by_command = self.is_controlled;
+        (std::mem::replace(&mut self.condition, condition) != condition)
+            .then_some(Transition(condition))
+    }
+
+    /// Makes the medium usable for a command, unless START STOP UNIT forbids it (SBC-2 5.20).
+    pub fn on_media_access(&mut self) -> Result<Option<Transition>, Sense> {
+        match self.condition {
+            Condition::Active => Ok(None),
+            Condition::StandbyY | Condition::StandbyZ if self.is_controlled => {
+                Err(sense::LOW_POWER_CONDITION_ON)
+            }
+            _ if self.is_controlled => Ok(None),
+            _ => Ok(self.request(Condition::Active)),
+        }
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.is_suspended
+    }
+
+    pub fn set_suspended(&mut self, is_suspended: bool) {
+        self.is_suspended = is_suspended;
+    }
+
+    /// When each timer that can still lower the power runs out.
+    fn running(&self, timers: PowerTimers) -> impl Iterator<Item = (Duration, Condition)> {
+        let is_limited =
+            self.unloads.len() == UNLOADS_PER_DAY && self.condition <= Condition::IdleA;
+        let next_unload = if is_limited { self.unloads[0] + DAY } else { Duration::ZERO };
+        let all = Condition::LOW.into_iter().zip(timers.after);
+        let runs = |&(condition, _): &_| {
+            !self.is_controlled && !self.is_suspended && condition > self.condition
+        };
+        all.filter(runs).filter_map(move |(condition, after)| {
+            let earliest = if condition == Condition::IdleA { Duration::ZERO } else { next_unload };
+            Some(((timers.idle_since + after?).max(earliest), condition))
+        })
+    }
+
+    pub fn deadline(&self, timers: PowerTimers) -> Option<Duration> {
+        self.running(timers).map(|(time, _)| time).min()
+    }
+
+    /// Enters the lowest condition whose timer has run out.
+    pub fn expire(&mut self, timers: PowerTimers, now: Duration) -> Option<Transition> {
+        let lowest = self
+            .running(timers)
+            .filter(|(time, _)| *time <= now)
+            .map(|(_, condition)| condition)
+            .max()?;
+        if self.condition <= Condition::IdleA && lowest > Condition::IdleA {
+            if self.unloads.len() == UNLOADS_PER_DAY {
+                self.unloads.pop_front();
+            }
+            self.unloads.push_back(now);
+        }
+        self.request(lowest)
+    }
+
+    pub fn reset(&mut self, kind: Reset) {
+        match kind {
+            Reset::PowerOn => *self = Self::default(),
+            Reset::Hard(_) | Reset::LogicalUnit => self.is_controlled = false,
+            Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    /// Idle A after one minute, and standby Z after five.
+    fn idle_since(idle_since: Duration) -> PowerTimers {
+        PowerTimers { after: [Some(MINUTE), None, None, None, Some(5 * MINUTE)], idle_since }
+    }
+
+    #[test]
+    fn timers_lower_the_power_step_by_step_and_media_access_raises_it() {
+        let (mut power, timers) = (Power::default(), idle_since(MINUTE));
+        for (minutes, condition, qualifier) in
+            [(2, Condition::IdleA, 0x01), (6, Condition::StandbyZ, 0x02)]
+        {
+            assert_eq!(power.deadline(timers), Some(minutes * MINUTE));
+            assert_eq!(power.expire(timers, minutes * MINUTE), Some(Transition(condition)));
+            assert_eq!(power.sense().unwrap().codes(), [0x0, 0x5e, qualifier]);
+        }
+        assert_eq!(power.deadline(timers), None);
+        assert_eq!(power.on_media_access(), Ok(Some(Transition(Condition::Active))));
+    }
+
+    /// SBC-2 5.20
+    #[test]
+    fn a_command_keeps_control_until_a_reset() {
+        let mut power = Power::default();
+        power.set_controlled(true);
+        assert_eq!(power.deadline(idle_since(MINUTE)), None);
+        power.request(Condition::StandbyZ);
+        assert_eq!(power.on_media_access().unwrap_err().codes(), [0x5, 0x5e, 0x00]);
+        power.reset(Reset::LogicalUnit);
+        assert!(power.on_media_access().is_ok_and(|woke| woke.is_some()));
+    }
+
+    /// SSD400S.B §16.10.13
+    #[test]
+    fn timers_unload_the_drive_sixty_times_a_day() {
+        let mut power = Power::default();
+        for round in 0..60 {
+            power.expire(idle_since(round * 10 * MINUTE), (round * 10 + 5) * MINUTE).unwrap();
+            power.on_media_access().unwrap();
+        }
+        let timers = idle_since(600 * MINUTE);
+        assert_eq!(power.expire(timers, 700 * MINUTE), Some(Transition(Condition::IdleA)));
+        assert_eq!(power.deadline(timers), Some(DAY + 5 * MINUTE));
+    }
+}

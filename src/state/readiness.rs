@@ -1,0 +1,212 @@
+//! Whether the drive has come up: starting, stopping and failing to start (SSD400S.B §18.1.8).
+//!
+//! ```text
+//! off ──power on──> becoming ready ──> ready ──stop──> stopped ──start──> becoming ready
+//!                        │              ↕ erasing         └─start, no NOTIFY─> awaiting notify
+//!                        └──> context load or self-configuration failed ──start──> becoming ready
+//! ```
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::scsi::{Reset, Sense, sense};
+
+const CONTEXT_LOAD_FAILED: Sense = sense::INTERNAL_TARGET_FAILURE.unit_error(0xf622);
+const SELF_CONFIGURATION_FAILED: Sense = Sense::new(0x4, 0x40, 0x80).unit_error(0xf111);
+
+/// How the drive's next start-up will go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum BringUp {
+    /// It becomes ready.
+    Ok,
+    /// It fails as in SSD400S.B §18.1.8.2.
+    ContextLoadFailure,
+    /// It fails as in SSD400S.B §18.1.8.4, until microcode is downloaded and saved.
+    SelfConfigurationFailure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Off,
+    BecomingReady {
+        until: Duration,
+    },
+    AwaitingNotify,
+    Ready,
+    Stopped,
+    ContextLoadFailed,
+    SelfConfigurationFailed,
+    /// Formatting or sanitizing.
+    Erasing,
+}
+
+/// The drive has entered a state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transition {
+    /// It was becoming ready, so whoever has waited for that can have an answer.
+    pub ends_start: bool,
+}
+
+/// How long becoming ready takes.
+#[derive(Clone, Copy, Default)]
+pub struct StartTimes {
+    pub from_power_on: Duration,
+    pub from_stopped: Duration,
+}
+
+pub struct Readiness {
+    state: State,
+    times: StartTimes,
+    bring_up: BringUp,
+    /// The drive receives NOTIFY (ENABLE SPINUP).
+    is_notified: bool,
+}
+
+impl Readiness {
+    /// A drive without power.
+    pub fn new(times: StartTimes) -> Self {
+        Self { state: State::Off, times, bring_up: BringUp::Ok, is_notified: true }
+    }
+
+    #[inline]
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    /// Why the drive is not ready. An erasure has a sense of its own.
+    #[inline]
+    pub fn sense(&self) -> Option<Sense> {
+        match self.state {
+            State::Ready | State::Erasing => None,
+            State::Off | State::BecomingReady { .. } => Some(sense::BECOMING_READY),
+            State::AwaitingNotify => Some(sense::NOTIFY_ENABLE_SPINUP_REQUIRED),
+            State::Stopped => Some(sense::INITIALIZING_COMMAND_REQUIRED),
+            State::ContextLoadFailed => Some(CONTEXT_LOAD_FAILED),
+            State::SelfConfigurationFailed => Some(SELF_CONFIGURATION_FAILED),
+        }
+    }
+
+    /// Whether the drive has loaded what it knows of itself from the flash.
+    pub fn has_context(&self) -> bool {
+        matches!(self.state, State::Ready | State::Stopped | State::AwaitingNotify | State::Erasing)
+    }
+
+    fn has_failed(&self) -> bool {
+        matches!(self.state, State::ContextLoadFailed | State::SelfConfigurationFailed)
+    }
+
+    fn enter(&mut self, state: State) -> Transition {
+        Transition {
+            ends_start: matches!(
+                std::mem::replace(&mut self.state, state),
+                State::BecomingReady { .. }
+            ),
+        }
+    }
+
+    fn start_up(&mut self, now: Duration) -> Transition {
+        self.enter(State::BecomingReady { until: now + self.times.from_stopped })
+    }
+
+    pub fn start(&mut self, now: Duration) -> Option<Transition> {
+        match self.state {
+            State::Stopped if !self.is_notified => Some(self.enter(State::AwaitingNotify)),
+            state => (state == State::Stopped || self.has_failed()).then(|| self.start_up(now)),
+        }
+    }
+
+    pub fn stop(&mut self) -> Option<Transition> {
+        (!self.has_failed()).then(|| self.enter(State::Stopped))
+    }
+
+    pub fn set_notified(&mut self, is_notified: bool, now: Duration) -> Option<Transition> {
+        self.is_notified = is_notified;
+        (is_notified && self.state == State::AwaitingNotify).then(|| self.start_up(now))
+    }
+
+    pub fn set_bring_up(&mut self, bring_up: BringUp) {
+        self.bring_up = bring_up;
+    }
+
+    /// New microcode cures a failed self-configuration (§18.1.8.4).
+    pub fn on_download(&mut self, now: Duration) -> Option<Transition> {
+        (self.state == State::SelfConfigurationFailed).then(|| {
+            self.bring_up = BringUp::Ok;
+            self.start_up(now)
+        })
+    }
+
+    pub fn set_erasing(&mut self, is_erasing: bool) -> Transition {
+        self.enter(if is_erasing { State::Erasing } else { State::Ready })
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        if let State::BecomingReady { until } = self.state { Some(until) } else { None }
+    }
+
+    /// Ends the start-up. If it succeeds and `resumes_erasure`, the drive goes on with that.
+    pub fn expire(&mut self, resumes_erasure: bool) -> Transition {
+        match self.bring_up {
+            BringUp::ContextLoadFailure => self.enter(State::ContextLoadFailed),
+            BringUp::SelfConfigurationFailure => self.enter(State::SelfConfigurationFailed),
+            BringUp::Ok => self.set_erasing(resumes_erasure),
+        }
+    }
+
+    pub fn reset(&mut self, kind: Reset, now: Duration) -> Option<Transition> {
+        match kind {
+            Reset::PowerOn => {
+                Some(self.enter(State::BecomingReady { until: now + self.times.from_power_on }))
+            }
+            Reset::PowerOff => Some(self.enter(State::Off)),
+            Reset::Hard(_)
+            | Reset::LogicalUnit
+            | Reset::NexusLoss(_)
+            | Reset::PowerLossExpected => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn powered(bring_up: BringUp) -> Readiness {
+        let mut readiness =
+            Readiness::new(StartTimes { from_power_on: 8 * SECOND, from_stopped: SECOND });
+        readiness.set_bring_up(bring_up);
+        readiness.reset(Reset::PowerOn, SECOND);
+        assert_eq!(readiness.deadline(), Some(9 * SECOND));
+        assert_eq!(readiness.expire(false), Transition { ends_start: true });
+        readiness
+    }
+
+    #[test]
+    fn a_stopped_drive_needs_a_start_and_a_notify() {
+        let (mut readiness, now) = (powered(BringUp::Ok), 20 * SECOND);
+        assert_eq!((readiness.sense(), readiness.start(now)), (None, None));
+        readiness.stop();
+        readiness.set_notified(false, now);
+        assert_eq!(readiness.sense().unwrap().codes(), [0x2, 0x04, 0x02]);
+        readiness.start(now);
+        assert_eq!(readiness.sense().unwrap().codes(), [0x2, 0x04, 0x11]);
+        readiness.set_notified(true, now);
+        assert_eq!(readiness.deadline(), Some(now + SECOND));
+    }
+
+    /// SSD400S.B §18.1.8.4
+    #[test]
+    fn only_microcode_cures_a_failed_self_configuration() {
+        let mut readiness = powered(BringUp::SelfConfigurationFailure);
+        assert!(readiness.stop().is_none() && readiness.start(SECOND).is_some());
+        readiness.expire(false);
+        assert!(!readiness.has_context() && readiness.on_download(SECOND).is_some());
+        readiness.expire(false);
+        assert_eq!(readiness.state(), State::Ready);
+    }
+}
