@@ -83,7 +83,9 @@ impl Unit {
             };
             return if passes { Ok(()) } else { Err(sense) };
         }
-        if let Some(sense) = self.foreground_self_test() {
+        if let Some(sense) =
+            self.self_tests.foreground_task().and_then(|_| self.self_test_progress())
+        {
             return Err(sense);
         }
         match self.medium.condition() {

@@ -8,12 +8,12 @@ use super::constants::{BRIEF, FORMAT_TIME};
 use super::job::{Chore, Failure, Worker};
 use super::personality::Quirks;
 use super::saved::{FormatStatus, Hex, SavedState};
-use super::self_test::Abort;
 use super::unit::Unit;
 use super::{Core, Model};
 use crate::image::Contents;
 use crate::scsi::{Ending, sense};
 use crate::state::medium::{Condition, ErasureId, FormatPlan, Operation, Starter};
+use crate::state::self_test::Abort;
 
 impl Unit {
     pub fn erase(&mut self, operation: Operation, starter: Starter) -> Next {

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::constants::{INJECTION_RATE, RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
 use super::personality::Quirks;
-use super::saved::count;
 use super::unit::Unit;
 use crate::image::damage;
+use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
 
 /// How many separate runs of flawed blocks can be added.

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::constants::{EXTREME_TEMPERATURE, RESERVE_THRESHOLDS};
 use super::pages::mode::Reporting;
-use super::saved::count;
 use super::unit::Unit;
+use crate::scsi::field::count;
 use crate::scsi::{Sense, sense};
 
 /// The ADDITIONAL SENSE CODE of a failure prediction; the other exceptions are warnings.

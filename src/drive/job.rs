@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::commands::Next;
 use super::flaws::Operation;
-use super::saved::count;
 use super::transfer::Transfer;
 use super::unit::Unit;
 use super::{Core, Locked};
 use crate::image::{Blocks, Losses, Wait};
+use crate::scsi::field::count;
 use crate::scsi::{Ending, Extent, Outcome, Sense, Task, TaskId, sense};
 
 /// A long job looks this often whether it has been aborted.

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use super::saved::count;
-use super::self_test::SelfTest;
 use super::unit::Unit;
 use crate::scsi::Sense;
+use crate::scsi::field::count;
 use crate::state::power::{Condition, PowerTimers, Transition};
 use crate::state::readiness::State;
 
@@ -57,7 +56,7 @@ impl Unit {
     pub fn lower_power(&mut self) {
         if !self.tasks.entries.is_empty() {
             self.power.set_suspended(true);
-        } else if !matches!(self.self_test, SelfTest::Idle) {
+        } else if self.self_tests.segment().is_some() {
             self.idle_since = self.now;
         } else {
             let (timers, now) = (self.power_timers(), self.now);

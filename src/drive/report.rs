@@ -166,7 +166,7 @@ fn health(unit: &Unit) -> Health {
         wear_percent: unit.flash.wear(),
         reserve_percent: unit.flash.reserve(),
         capacitor_failed: unit.kept.health.capacitor_failed,
-        power_on_hours: unit.power_on_seconds() / 3600,
+        power_on_hours: unit.power_on_hours(),
         host_bytes_written: host,
         flash_bytes_written: flash,
         write_amplification: (host > 0).then(|| flash as f64 / host as f64),

@@ -131,6 +131,9 @@ impl Unit {
         self.diagnostics.reset(kind);
         self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
         self.alua.reset(kind);
+        self.scan.reset(kind, &self.around_scan(), self.now);
+        let ended = self.self_tests.reset(kind, self.power_on_hours());
+        self.on_self_test_end(ended);
         self.power.reset(kind);
         self.timestamp.reset(kind, self.now);
         self.buffers.reset(kind);
@@ -157,11 +160,9 @@ impl Unit {
         self.note(format_args!("logical unit reset"));
         self.abort(Ending::RESET, |_| true);
         self.tasks.aca = None;
-        self.abort_self_test(super::self_test::Abort::Reset);
         self.mode.reset();
         self.reset_machines(kind);
         self.review_cache();
-        self.review_scan();
         self.review_health();
     }
 
@@ -184,7 +185,6 @@ impl Unit {
 
     pub fn power_off(&mut self) {
         self.abort(Ending::UNREACHABLE, |_| true);
-        self.abort_self_test(super::self_test::Abort::Reset);
         self.count_power_on_time();
         self.reset_machines(Reset::PowerOff);
         self.exceptions = Exceptions::default();
@@ -196,8 +196,6 @@ impl Unit {
         self.mode.reset();
         self.counted_until = self.now;
         self.reset_machines(Reset::PowerOn);
-        self.close_interrupted_self_test();
-        self.scan_after_power_on();
         self.review_health();
     }
 }

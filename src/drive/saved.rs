@@ -14,11 +14,11 @@ use crate::state::alua::AccessState;
 use crate::state::medium::SavedMedium;
 use crate::state::microcode::SavedMicrocode;
 use crate::state::reservation::SavedReservations;
+use crate::state::scan::{MAX_SCAN_RESULTS, ScanLog};
+use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 
 const VERSION: u32 = 1;
 pub const MAX_DEVICE_IDENTIFIER: usize = 512;
-pub const MAX_SELF_TESTS: usize = 20;
-pub const MAX_SCAN_RESULTS: usize = 0x800;
 pub const APPLICATION_PARAMETERS: u8 = 64;
 pub const APPLICATION_PARAMETER_LEN: usize = 0xfc;
 
@@ -73,7 +73,7 @@ pub struct Logs {
     pub application_client: BTreeMap<u8, Hex>,
     /// Newest first.
     pub self_tests: Vec<SelfTestResult>,
-    pub scans: Scans,
+    pub scans: ScanLog,
     pub last_format: Option<FormatStatus>,
 }
 
@@ -86,47 +86,12 @@ pub struct ErrorCounters {
     pub unrecovered: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SelfTestResult {
-    pub code: u8,
-    pub result: u8,
-    pub segment: u8,
-    pub hours: u64,
-    pub lba: Option<u64>,
-    pub sense: [u8; 3],
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Scans {
-    pub performed: u64,
-    /// The power-on second at which the last scan started.
-    pub last_start: Option<u64>,
-    pub pre_scan_done: bool,
-    /// Oldest first.
-    pub results: Vec<ScanResult>,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct ScanResult {
-    pub minutes: u64,
-    pub lba: u64,
-    pub sense: [u8; 3],
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FormatStatus {
     pub parameters: Hex,
     pub minutes: u64,
     pub grown_defects: u64,
-}
-
-/// Adds to a counter, which stops at its highest value.
-pub fn count(counter: &mut u64, amount: u64) {
-    *counter = counter.saturating_add(amount);
 }
 
 impl SavedState {

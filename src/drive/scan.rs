@@ -1,129 +1,44 @@
-//! The background medium scan and pre-scan (SSD400S.B §16.7.12, §16.10.14.1).
-
-use std::time::Duration;
+//! What a background scan depends on, and what it finds.
 
 use super::flaws::Kind;
-use super::saved::{MAX_SCAN_RESULTS, ScanResult, count};
 use super::unit::Unit;
-use crate::scsi::field::low16;
-use crate::scsi::{Extent, sense};
+use crate::scsi::sense;
 use crate::state::readiness::State;
-
-/// A scan reads the medium in this many steps, each after the drive has been idle.
-const STEPS: u32 = 16;
-
-#[derive(Clone, Copy)]
-pub enum Scan {
-    Idle,
-    Running { pre_scan: bool, started: Duration, steps_done: u32, last_step: Duration },
-}
+use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, ScanResult, Step};
 
 impl Unit {
-    pub fn scan_after_power_on(&mut self) {
-        self.scan = Scan::Idle;
-        if self.mode.settings.scan.pre_scan && !self.kept.logs.scans.pre_scan_done {
-            self.start_scan(true);
-        }
-    }
-
-    /// Clearing EN_PS halts a pre-scan, and allows another.
-    pub fn review_scan(&mut self) {
-        if !self.mode.settings.scan.pre_scan {
-            self.kept.logs.scans.pre_scan_done = false;
-            if matches!(self.scan, Scan::Running { pre_scan: true, .. }) {
-                self.scan = Scan::Idle;
-            }
-        }
-    }
-
-    fn start_scan(&mut self, pre_scan: bool) {
-        self.scan =
-            Scan::Running { pre_scan, started: self.now, steps_done: 0, last_step: self.now };
-        self.kept.logs.scans.last_start = Some(self.power_on_seconds());
-    }
-
-    /// Why a scan cannot go on, as a BMS STATUS.
-    fn scan_halt(&self) -> Option<u8> {
-        let settings = &self.mode.settings;
-        if self.readiness.state() != State::Ready || !self.medium.is_sound() {
-            Some(0x06)
+    pub fn around_scan(&self) -> Circumstances {
+        let halt = if self.readiness.state() != State::Ready || !self.medium.is_sound() {
+            Some(Halt::Other)
         } else if self.medium.injects_errors() {
-            // That is a format with DPRY, and so one without the primary list.
-            Some(0x05)
-        } else if self.kept.health.temperature > settings.temperature_threshold {
-            Some(0x07)
+            // That is a format with DPRY.
+            Some(Halt::WithoutPrimaryList)
         } else {
-            let full = self.kept.logs.scans.results.len() == MAX_SCAN_RESULTS;
-            (full && settings.scan.suspend_when_full).then_some(0x06)
+            (self.kept.health.temperature > self.mode.settings.temperature_threshold)
+                .then_some(Halt::Temperature)
+        };
+        Circumstances {
+            settings: self.mode.settings.scan,
+            halt,
+            blocks: self.medium.blocks(),
+            full_read_time: self.full_read_time(),
+            idle_since: self.idle_since,
+            counted_seconds: self.kept.logs.power_on_seconds,
+            counted_at: self.counted_until,
         }
-    }
-
-    /// BMS STATUS and MEDIUM SCAN PROGRESS.
-    pub fn scan_status(&self) -> (u8, u16) {
-        let enabled = self.mode.settings.scan.enabled;
-        match self.scan {
-            Scan::Idle => (if enabled { self.scan_halt().unwrap_or(0x08) } else { 0x00 }, 0),
-            Scan::Running { pre_scan, steps_done, .. } => {
-                let active = if pre_scan { 0x02 } else { 0x01 };
-                let status =
-                    if pre_scan || enabled { self.scan_halt().unwrap_or(active) } else { 0x00 };
-                (status, low16(u64::from(steps_done * (0x1_0000 / STEPS))))
-            }
-        }
-    }
-
-    pub fn scan_deadline(&self) -> Option<Duration> {
-        self.next_scan_step().into_iter().chain(self.pre_scan_end()).min()
-    }
-
-    /// When a pre-scan runs out of time, whether or not it has had any.
-    fn pre_scan_end(&self) -> Option<Duration> {
-        let Scan::Running { pre_scan: true, started, .. } = self.scan else { return None };
-        self.mode.settings.scan.pre_scan_limit.map(|limit| started + limit)
-    }
-
-    fn next_scan_step(&self) -> Option<Duration> {
-        let settings = &self.mode.settings.scan;
-        let enabled = settings.enabled || matches!(self.scan, Scan::Running { pre_scan: true, .. });
-        if !enabled || self.scan_halt().is_some() {
-            return None;
-        }
-        let idle = self.idle_since + settings.idle_time;
-        Some(match (self.scan, self.kept.logs.scans.last_start) {
-            (Scan::Running { last_step, .. }, _) => {
-                last_step.max(idle) + self.full_read_time() / STEPS
-            }
-            (Scan::Idle, None) => idle,
-            (Scan::Idle, Some(last)) => {
-                let wait = (last + settings.interval.as_secs())
-                    .saturating_sub(self.kept.logs.power_on_seconds);
-                idle.max(self.counted_until + Duration::from_secs(wait))
-            }
-        })
     }
 
     pub fn advance_scan(&mut self) {
-        let Scan::Running { pre_scan, started, steps_done, .. } = self.scan else {
-            return self.start_scan(false);
-        };
-        if self.pre_scan_end().is_some_and(|end| self.now >= end) {
-            self.scan = Scan::Idle;
-            return;
-        }
-        let boundary = |step: u32| self.medium.blocks() * u64::from(step) / u64::from(STEPS);
-        self.scan_blocks(Extent::between(boundary(steps_done), boundary(steps_done + 1)), pre_scan);
-        self.scan =
-            Scan::Running { pre_scan, started, steps_done: steps_done + 1, last_step: self.now };
-        if steps_done + 1 == STEPS {
-            self.scan = Scan::Idle;
-            self.kept.logs.scans.pre_scan_done |= pre_scan;
-            count(&mut self.kept.logs.scans.performed, 1);
+        let (around, now) = (self.around_scan(), self.now);
+        let Some(step) = self.scan.expire(&around, now) else { return };
+        self.scan_blocks(step);
+        if step.is_last {
             self.note(format_args!("background scan finished"));
             self.touch();
         }
     }
 
-    fn scan_blocks(&mut self, extent: Extent, pre_scan: bool) {
+    fn scan_blocks(&mut self, Step { extent, is_pre_scan, .. }: Step) {
         let (settings, minutes) = (self.mode.settings.scan, self.power_on_seconds() / 60);
         let logged = |kind| match kind {
             Kind::Recoverable => !settings.only_unrecovered,
@@ -134,22 +49,11 @@ impl Unit {
             .flat_map(|flaw| (flaw.extent.lba..flaw.extent.end()).map(move |lba| (lba, flaw.kind)));
         let mut unrecovered = false;
         for (lba, kind) in blocks.take(MAX_SCAN_RESULTS).collect::<Vec<_>>() {
-            let sense = self.flaw_sense(kind, lba).codes();
-            let results = &mut self.kept.logs.scans.results;
-            let full = results.len() == MAX_SCAN_RESULTS;
-            if results.iter().any(|old| (old.lba, old.sense) == (lba, sense))
-                || (full && settings.suspend_when_full)
-            {
-                continue;
-            }
-            if full {
-                results.remove(0);
-            }
-            results.push(ScanResult { minutes, lba, sense });
-            unrecovered |= kind != Kind::Recoverable;
+            let result = ScanResult { minutes, lba, sense: self.flaw_sense(kind, lba).codes() };
+            unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
         }
         if unrecovered {
-            self.background_failure(match pre_scan {
+            self.background_failure(match is_pre_scan {
                 true => sense::BACKGROUND_PRE_SCAN_FOUND_ERROR,
                 false => sense::BACKGROUND_MEDIUM_SCAN_FOUND_ERROR,
             });

@@ -9,10 +9,10 @@ use super::faults::Tamper;
 use super::job::{Failure, Job, Run};
 use super::pages::mode::QueueError;
 use super::personality::Quirks;
-use super::saved::count;
 use super::task_set::{Entry, Hold, State};
 use super::trace::Event;
 use super::unit::Unit;
+use crate::scsi::field::count;
 use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 
 impl Unit {

@@ -16,8 +16,8 @@ const TIMERS: [Timer; 9] = [
     (|unit| unit.medium.deadline(), Unit::complete_erasure),
     (|unit| unit.ports.deadline(), Unit::expire_nexuses),
     (Unit::power_deadline, Unit::lower_power),
-    (Unit::self_test_deadline, Unit::advance_self_test),
-    (Unit::scan_deadline, Unit::advance_scan),
+    (|unit| unit.self_tests.deadline(), Unit::advance_self_test),
+    (|unit| unit.scan.deadline(&unit.around_scan()), Unit::advance_scan),
     (Unit::exception_deadline, Unit::raise_exceptions),
     (Unit::save_deadline, Unit::save_soon),
 ];

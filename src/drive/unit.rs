@@ -14,9 +14,7 @@ use super::health::Exceptions;
 use super::job::Chore;
 use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
-use super::saved::{SavedState, count};
-use super::scan::Scan;
-use super::self_test::SelfTest;
+use super::saved::{Logs, SavedState};
 use super::task_set::TaskSet;
 use super::timing::Timing;
 use super::trace::{Event, Tracers};
@@ -24,6 +22,7 @@ use super::unflushed::Unflushed;
 use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
+use crate::scsi::field::count;
 use crate::scsi::{Nexus, Sense, SenseData};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
@@ -35,6 +34,8 @@ use crate::state::port::Ports;
 use crate::state::power::Power;
 use crate::state::readiness::{Readiness, StartTimes};
 use crate::state::reservation::Reservations;
+use crate::state::scan::Scan;
+use crate::state::self_test::SelfTests;
 use crate::state::timestamp::Timestamp;
 
 /// The parts of the drive that come from its image, checked and ready for use.
@@ -111,7 +112,7 @@ pub struct Unit {
     pub diagnostics: Diagnostics,
     pub readiness: Readiness,
     pub power: Power,
-    pub self_test: SelfTest,
+    pub self_tests: SelfTests,
     pub scan: Scan,
     pub exceptions: Exceptions,
     pub microcode: Microcode,
@@ -165,6 +166,8 @@ impl Unit {
             medium: Medium::load(capacity, format, kept.medium.clone()),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states),
+            self_tests: SelfTests::load(kept.logs.self_tests.clone()),
+            scan: Scan::load(kept.logs.scans.clone()),
             kept,
             flash,
             flaws,
@@ -180,8 +183,6 @@ impl Unit {
                 StartTimes::default()
             }),
             power: Power::default(),
-            self_test: SelfTest::Idle,
-            scan: Scan::Idle,
             exceptions: Exceptions::default(),
             cache: VolatileCache::default(),
             unflushed: Unflushed::default(),
@@ -224,6 +225,8 @@ impl Unit {
         } = stored;
         self.microcode = Microcode::load(self.kept.microcode.clone());
         self.medium = Medium::load(self.medium.capacity(), format, self.kept.medium.clone());
+        self.self_tests = SelfTests::load(self.kept.logs.self_tests.clone());
+        self.scan = Scan::load(self.kept.logs.scans.clone());
         self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
         (self.unsaved_since, self.flash_unsaved) = (None, false);
@@ -238,6 +241,11 @@ impl Unit {
             reservations: self.reservations.save(),
             microcode: self.microcode.save(),
             access_states: self.alua.save(),
+            logs: Logs {
+                self_tests: self.self_tests.results().into(),
+                scans: self.scan.log().clone(),
+                ..self.kept.logs.clone()
+            },
             ..self.kept.clone()
         }
     }
@@ -292,6 +300,10 @@ impl Unit {
         let powered = self.has_power();
         let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
         self.kept.logs.power_on_seconds + uncounted
+    }
+
+    pub fn power_on_hours(&self) -> u64 {
+        self.power_on_seconds() / 3600
     }
 
     pub fn count_power_on_time(&mut self) {

@@ -87,3 +87,8 @@ pub fn progress(start: Duration, length: Duration, now: Duration) -> u16 {
     let done = now.saturating_sub(start).as_nanos() * 0x1_0000 / length.as_nanos().max(1);
     u16::try_from(done).unwrap_or(u16::MAX)
 }
+
+/// Adds to a counter, which stops at its highest value.
+pub fn count(counter: &mut u64, amount: u64) {
+    *counter = counter.saturating_add(amount);
+}

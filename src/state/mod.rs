@@ -13,4 +13,6 @@ pub mod port;
 pub mod power;
 pub mod readiness;
 pub mod reservation;
+pub mod scan;
+pub mod self_test;
 pub mod timestamp;

@@ -2,13 +2,13 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::personality::Quirks;
-use crate::drive::self_test::Abort;
 use crate::scsi::field::put;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Sense};
 use crate::state::buffers::{DATA_LEN, ECHO_LEN};
 use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
 use crate::state::readiness::Readiness;
+use crate::state::self_test::Abort;
 
 /// Offsets into the data buffer are multiples of two to this power.
 const OFFSET_BOUNDARY: u8 = 9;

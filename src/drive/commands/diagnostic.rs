@@ -2,13 +2,13 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::constants::{HEADS, SECTORS_PER_TRACK};
-use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Port, Sense};
 use crate::state::diagnostic::Translation;
 use crate::state::port::LinkState;
+use crate::state::self_test::Abort;
 
 const BLOCK: u8 = 0b000;
 const BYTES_FROM_INDEX: u8 = 0b100;

@@ -4,8 +4,8 @@ use super::{Answer, Context, Next};
 use crate::drive::constants::MAX_TRANSFER_BLOCKS;
 use crate::drive::flaws::Operation;
 use crate::drive::job::{Durability, Job};
-use crate::drive::saved::count;
 use crate::drive::transfer::Transfer;
+use crate::scsi::field::count;
 use crate::scsi::{Cdb, Ending, Extent};
 
 const FUA: u8 = 0x08;

@@ -3,13 +3,13 @@
 use super::{Answer, Context, Next};
 use crate::drive::pages::mode::Reporting;
 use crate::drive::personality::Quirks;
-use crate::drive::self_test::Abort;
 use crate::drive::unit::Unit;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Nexus, Sense};
 use crate::state::medium;
 use crate::state::power::Condition;
 use crate::state::readiness::Readiness;
+use crate::state::self_test::Abort;
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.14, §16.37 to §16.39).

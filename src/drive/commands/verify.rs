@@ -6,11 +6,10 @@ use super::{Answer, Context, Next};
 use crate::drive::flaws::Operation;
 use crate::drive::job::{Durability, Failure, Worker};
 use crate::drive::personality::Quirks;
-use crate::drive::saved::count;
 use crate::drive::transfer::{Carriage, Transfer};
 use crate::image::Format;
 use crate::scsi::Ending;
-use crate::scsi::field::size;
+use crate::scsi::field::{count, size};
 use crate::scsi::protection::{self, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 

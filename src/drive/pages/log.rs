@@ -4,10 +4,11 @@ use super::phy;
 use crate::drive::constants::MANUFACTURED;
 use crate::drive::flaws::Operation;
 use crate::drive::personality::Quirks;
-use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, MAX_SELF_TESTS};
+use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 use crate::drive::unit::Unit;
 use crate::scsi::field::{put, saturate8, with_length};
 use crate::scsi::{Nexus, Port};
+use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 
 // Parameter control bytes.
 const COUNTER: u8 = 0x00;
@@ -155,8 +156,8 @@ fn application_client(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Table 66.
 fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let results = (0..MAX_SELF_TESTS).map(|index| unit.kept.logs.self_tests.get(index));
-    let parameter = |(code, result): (u16, Option<&crate::drive::saved::SelfTestResult>)| {
+    let results = (0..MAX_SELF_TESTS).map(|index| unit.self_tests.results().get(index));
+    let parameter = |(code, result): (u16, Option<&SelfTestResult>)| {
         let mut value = [0; 16];
         if let Some(result) = result {
             (value[0], value[1]) = (result.code << 5 | result.result & 0xf, result.segment);
@@ -170,7 +171,7 @@ fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (scans, (status, progress)) = (&unit.kept.logs.scans, unit.scan_status());
+    let (scans, (status, progress)) = (unit.scan.log(), unit.scan.status(&unit.around_scan()));
     let mut value = [0; 12];
     put(&mut value, 0..=3, unit.power_on_seconds() / 60);
     value[5] = status;
@@ -190,8 +191,7 @@ fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_background_scan(unit: &mut Unit, _: Nexus) {
-    let scans = &mut unit.kept.logs.scans;
-    (scans.performed, scans.results) = (0, Vec::new());
+    unit.scan.clear_log();
     unit.exceptions.background = None;
     unit.review_health();
 }
@@ -236,7 +236,7 @@ fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let (logs, health) = (&unit.kept.logs, &unit.kept.health);
     let mut value = [0; 0x2c];
-    put(&mut value, 0..=3, unit.power_on_seconds() / 3600);
+    put(&mut value, 0..=3, unit.power_on_hours());
     put(&mut value, 4..=11, logs.bytes_read);
     put(&mut value, 12..=19, logs.bytes_written);
     value[20] = health.highest_temperature;

@@ -307,7 +307,7 @@ impl Unit {
         }
         self.mode.settings = decode(self.profile, &self.mode.current);
         self.review_cache();
-        self.review_scan();
+        self.scan.review(self.mode.settings.scan);
         self.review_health();
         changed
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::scsi::field::{get, low32};
 use crate::state::port::PortSettings;
+use crate::state::scan::ScanSettings;
 
 /// QUEUE ALGORITHM MODIFIER.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,17 +31,6 @@ pub enum Reporting {
     RecoveredError,
     NoSense,
     OnRequest,
-}
-
-#[derive(Clone, Copy)]
-pub struct ScanSettings {
-    pub enabled: bool,
-    pub pre_scan: bool,
-    pub suspend_when_full: bool,
-    pub only_unrecovered: bool,
-    pub interval: Duration,
-    pub pre_scan_limit: Option<Duration>,
-    pub idle_time: Duration,
 }
 
 #[derive(Clone, Copy)]

@@ -1,0 +1,279 @@
+//! The background medium scan and pre-scan (SSD400S.B §16.7.12, §16.10.14.1).
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::scsi::field::{count, low16};
+use crate::scsi::{Extent, Reset};
+
+pub const MAX_SCAN_RESULTS: usize = 0x800;
+/// A scan reads the medium in this many steps, each after the drive has been idle.
+const STEPS: u32 = 16;
+
+#[derive(Clone, Copy)]
+pub struct ScanSettings {
+    pub enabled: bool,
+    pub pre_scan: bool,
+    pub suspend_when_full: bool,
+    pub only_unrecovered: bool,
+    pub interval: Duration,
+    pub pre_scan_limit: Option<Duration>,
+    pub idle_time: Duration,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScanLog {
+    pub performed: u64,
+    /// The power-on second at which the last scan started.
+    pub last_start: Option<u64>,
+    pub pre_scan_done: bool,
+    /// Oldest first.
+    pub results: Vec<ScanResult>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScanResult {
+    pub minutes: u64,
+    pub lba: u64,
+    pub sense: [u8; 3],
+}
+
+/// Why a scan cannot go on, as a BMS STATUS.
+#[derive(Clone, Copy)]
+pub enum Halt {
+    WithoutPrimaryList = 0x05,
+    Other = 0x06,
+    Temperature = 0x07,
+}
+
+/// What a scan has to know of the drive.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    pub settings: ScanSettings,
+    pub halt: Option<Halt>,
+    pub blocks: u64,
+    pub full_read_time: Duration,
+    pub idle_since: Duration,
+    /// The drive had been on for `counted_seconds` in all at `counted_at`.
+    pub counted_seconds: u64,
+    pub counted_at: Duration,
+}
+
+/// Blocks to read now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub extent: Extent,
+    pub is_pre_scan: bool,
+    pub is_last: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Running {
+    is_pre_scan: bool,
+    started: Duration,
+    steps_done: u32,
+    last_step: Duration,
+}
+
+pub struct Scan {
+    running: Option<Running>,
+    log: ScanLog,
+}
+
+impl Scan {
+    pub fn load(log: ScanLog) -> Self {
+        Self { running: None, log }
+    }
+
+    pub fn log(&self) -> &ScanLog {
+        &self.log
+    }
+
+    pub fn clear_log(&mut self) {
+        (self.log.performed, self.log.results) = (0, Vec::new());
+    }
+
+    fn is_pre_scanning(&self) -> bool {
+        self.running.is_some_and(|running| running.is_pre_scan)
+    }
+
+    /// Clearing EN_PS halts a pre-scan, and allows another.
+    pub fn review(&mut self, settings: ScanSettings) {
+        if !settings.pre_scan {
+            self.log.pre_scan_done = false;
+            self.running.take_if(|running| running.is_pre_scan);
+        }
+    }
+
+    fn start(&mut self, is_pre_scan: bool, around: &Circumstances, now: Duration) {
+        self.running = Some(Running { is_pre_scan, started: now, steps_done: 0, last_step: now });
+        self.log.last_start = Some(around.counted_seconds + (now - around.counted_at).as_secs());
+    }
+
+    fn is_full(&self) -> bool {
+        self.log.results.len() == MAX_SCAN_RESULTS
+    }
+
+    fn halt(&self, around: &Circumstances) -> Option<Halt> {
+        around.halt.or((self.is_full() && around.settings.suspend_when_full).then_some(Halt::Other))
+    }
+
+    /// BMS STATUS and MEDIUM SCAN PROGRESS.
+    pub fn status(&self, around: &Circumstances) -> (u8, u16) {
+        let unless_halted = match self.running {
+            None => 0x08,
+            Some(running) => 0x01 + u8::from(running.is_pre_scan),
+        };
+        let is_enabled = around.settings.enabled || self.is_pre_scanning();
+        let status = if is_enabled {
+            self.halt(around).map_or(unless_halted, |halt| halt as u8)
+        } else {
+            0x00
+        };
+        let steps_done = self.running.map_or(0, |running| running.steps_done);
+        (status, low16(u64::from(steps_done * (0x1_0000 / STEPS))))
+    }
+
+    pub fn deadline(&self, around: &Circumstances) -> Option<Duration> {
+        self.next_step(around).into_iter().chain(self.pre_scan_end(around)).min()
+    }
+
+    /// When a pre-scan runs out of time, whether or not it has had any.
+    fn pre_scan_end(&self, around: &Circumstances) -> Option<Duration> {
+        Some(
+            self.running.filter(|running| running.is_pre_scan)?.started
+                + around.settings.pre_scan_limit?,
+        )
+    }
+
+    fn next_step(&self, around: &Circumstances) -> Option<Duration> {
+        if !(around.settings.enabled || self.is_pre_scanning()) || self.halt(around).is_some() {
+            return None;
+        }
+        let idle = around.idle_since + around.settings.idle_time;
+        Some(match (self.running, self.log.last_start) {
+            (Some(running), _) => running.last_step.max(idle) + around.full_read_time / STEPS,
+            (None, None) => idle,
+            (None, Some(last)) => {
+                let wait = (last + around.settings.interval.as_secs())
+                    .saturating_sub(around.counted_seconds);
+                idle.max(around.counted_at + Duration::from_secs(wait))
+            }
+        })
+    }
+
+    /// Does what is due at the deadline.
+    pub fn expire(&mut self, around: &Circumstances, now: Duration) -> Option<Step> {
+        let Some(running @ Running { is_pre_scan, steps_done, .. }) = self.running else {
+            self.start(false, around, now);
+            return None;
+        };
+        if self.pre_scan_end(around).is_some_and(|end| now >= end) {
+            self.running = None;
+            return None;
+        }
+        let is_last = steps_done + 1 == STEPS;
+        self.running =
+            (!is_last).then_some(Running { steps_done: steps_done + 1, last_step: now, ..running });
+        if is_last {
+            self.log.pre_scan_done |= is_pre_scan;
+            count(&mut self.log.performed, 1);
+        }
+        let boundary = |step: u32| around.blocks * u64::from(step) / u64::from(STEPS);
+        Some(Step {
+            extent: Extent::between(boundary(steps_done), boundary(steps_done + 1)),
+            is_pre_scan,
+            is_last,
+        })
+    }
+
+    /// Logs a flawed block, and says so, unless the log has it or has no room.
+    pub fn record(&mut self, result: ScanResult, settings: ScanSettings) -> bool {
+        let is_known =
+            self.log.results.iter().any(|old| (old.lba, old.sense) == (result.lba, result.sense));
+        if is_known || (self.is_full() && settings.suspend_when_full) {
+            return false;
+        } else if self.is_full() {
+            self.log.results.remove(0);
+        }
+        self.log.results.push(result);
+        true
+    }
+
+    pub fn reset(&mut self, kind: Reset, around: &Circumstances, now: Duration) {
+        match kind {
+            Reset::PowerOn if around.settings.pre_scan && !self.log.pre_scan_done => {
+                self.start(true, around, now)
+            }
+            Reset::PowerOn => self.running = None,
+            Reset::Hard(_) | Reset::LogicalUnit => self.review(around.settings),
+            Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    fn around(enabled: bool, pre_scan: bool) -> Circumstances {
+        let settings = ScanSettings {
+            enabled,
+            pre_scan,
+            suspend_when_full: false,
+            only_unrecovered: false,
+            interval: HOUR,
+            pre_scan_limit: None,
+            idle_time: SECOND,
+        };
+        let (idle_since, counted_at) = Default::default();
+        Circumstances {
+            settings,
+            halt: None,
+            blocks: 1000,
+            full_read_time: 16 * SECOND,
+            idle_since,
+            counted_seconds: 0,
+            counted_at,
+        }
+    }
+
+    /// The steps of all that is due within the first minute.
+    fn steps(scan: &mut Scan, around: &Circumstances) -> Vec<Step> {
+        let next =
+            || Some(scan.expire(around, scan.deadline(around).filter(|&time| time < 60 * SECOND)?));
+        std::iter::from_fn(next).flatten().collect()
+    }
+
+    #[test]
+    fn a_scan_reads_every_block_once_and_then_waits_for_its_interval() {
+        let (mut scan, around) = (Scan::load(ScanLog::default()), around(true, false));
+        let blocks = steps(&mut scan, &around)
+            .into_iter()
+            .flat_map(|step| step.extent.lba..step.extent.end());
+        assert!(blocks.eq(0..1000));
+        assert_eq!(
+            (scan.deadline(&around), scan.status(&around)),
+            (Some(HOUR + SECOND), (0x08, 0))
+        );
+        assert_eq!(scan.deadline(&Circumstances { halt: Some(Halt::Temperature), ..around }), None);
+    }
+
+    #[test]
+    fn a_pre_scan_follows_only_the_first_power_on() {
+        let (mut scan, around) = (Scan::load(ScanLog::default()), around(false, true));
+        for count in [16, 0] {
+            scan.reset(Reset::PowerOn, &around, Duration::ZERO);
+            assert_eq!(
+                steps(&mut scan, &around).iter().filter(|step| step.is_pre_scan).count(),
+                count
+            );
+        }
+    }
+}

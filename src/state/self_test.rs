@@ -1,0 +1,190 @@
+//! The short and extended self-tests, and their log (SSD400S.B §18.12.2).
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::scsi::field::progress;
+use crate::scsi::{Reset, Sense, TaskId, sense};
+
+pub const MAX_SELF_TESTS: usize = 20;
+/// When each segment of table 212 ends, in hundredths of the test. The seventh reads the medium.
+const SEGMENT_ENDS: [u32; 8] = [1, 2, 4, 5, 6, 7, 98, 100];
+const IN_PROGRESS: u8 = 0xf;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SelfTestResult {
+    pub code: u8,
+    pub result: u8,
+    pub segment: u8,
+    pub hours: u64,
+    pub lba: Option<u64>,
+    pub sense: [u8; 3],
+}
+
+/// Who ends a test early, by the result that the log then shows (table 67).
+#[derive(Clone, Copy)]
+pub enum Abort {
+    SendDiagnostic = 0x1,
+    Reset = 0x2,
+}
+
+#[derive(Clone, Copy)]
+pub struct Segment {
+    /// Counted from one.
+    pub number: u8,
+    pub is_extended: bool,
+}
+
+/// Why a segment fails, and at which block.
+pub type Finding = (Sense, Option<u64>);
+
+/// A test has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ended {
+    /// As the log shows it; 0 is a pass.
+    pub result: u8,
+    /// The command that has waited for a test in the foreground.
+    pub task: Option<TaskId>,
+}
+
+struct Running {
+    task: Option<TaskId>,
+    started: Duration,
+    length: Duration,
+    segment: Segment,
+}
+
+pub struct SelfTests {
+    running: Option<Running>,
+    /// Newest first.
+    results: Vec<SelfTestResult>,
+}
+
+/// Whether a SELF-TEST CODE asks for the extended test.
+pub fn is_extended(code: u8) -> bool {
+    code & 0b11 == 0b10
+}
+
+impl SelfTests {
+    pub fn load(results: Vec<SelfTestResult>) -> Self {
+        Self { running: None, results }
+    }
+
+    pub fn results(&self) -> &[SelfTestResult] {
+        &self.results
+    }
+
+    pub fn start(&mut self, code: u8, task: Option<TaskId>, length: Duration, now: Duration) {
+        let segment = Segment { number: 1, is_extended: is_extended(code) };
+        self.running = Some(Running { task, started: now, length, segment });
+        self.results.insert(0, SelfTestResult { code, result: IN_PROGRESS, ..Default::default() });
+        self.results.truncate(MAX_SELF_TESTS);
+    }
+
+    /// The sense that shows a test's progress.
+    pub fn progress(&self, now: Duration) -> Option<Sense> {
+        let Running { started, length, .. } = *self.running.as_ref()?;
+        Some(sense::SELF_TEST_IN_PROGRESS.progress(progress(started, length, now)))
+    }
+
+    /// The command that waits for a test in the foreground.
+    #[inline]
+    pub fn foreground_task(&self) -> Option<TaskId> {
+        self.running.as_ref()?.task
+    }
+
+    pub fn segment(&self) -> Option<Segment> {
+        self.running.as_ref().map(|running| running.segment)
+    }
+
+    /// When that segment ends.
+    pub fn deadline(&self) -> Option<Duration> {
+        let Running { started, length, segment, .. } = *self.running.as_ref()?;
+        Some(started + length * SEGMENT_ENDS[usize::from(segment.number) - 1] / 100)
+    }
+
+    /// Ends the segment, at this power-on hour. The last ends the test, and so does one that fails.
+    pub fn end_segment(&mut self, finding: Option<Finding>, hours: u64) -> Option<Ended> {
+        let segment = &mut self.running.as_mut()?.segment.number;
+        let result = match finding {
+            Some((sense, lba)) => {
+                let (result, segment) = (4 + 3.min(*segment), *segment);
+                SelfTestResult { result, segment, lba, sense: sense.codes(), ..Default::default() }
+            }
+            None if usize::from(*segment) == SEGMENT_ENDS.len() => SelfTestResult::default(),
+            None => {
+                *segment += 1;
+                return None;
+            }
+        };
+        self.end(result, hours)
+    }
+
+    pub fn abort(&mut self, by: Abort, hours: u64) -> Option<Ended> {
+        self.end(SelfTestResult { result: by as u8, ..Default::default() }, hours)
+    }
+
+    fn end(&mut self, result: SelfTestResult, hours: u64) -> Option<Ended> {
+        let task = self.running.take()?.task;
+        if let Some(entry) = self.results.first_mut() {
+            *entry = SelfTestResult { code: entry.code, hours, ..result };
+        }
+        Some(Ended { result: result.result, task })
+    }
+
+    pub fn reset(&mut self, kind: Reset, hours: u64) -> Option<Ended> {
+        match kind {
+            Reset::PowerOff | Reset::Hard(_) | Reset::LogicalUnit => {
+                return self.abort(Abort::Reset, hours);
+            }
+            // After a crash the log still has a test in progress.
+            Reset::PowerOn => {
+                for entry in self.results.iter_mut().filter(|one| one.result == IN_PROGRESS) {
+                    (entry.result, entry.hours) = (Abort::Reset as u8, hours);
+                }
+            }
+            Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LENGTH: Duration = Duration::from_secs(100);
+
+    fn started() -> SelfTests {
+        let mut tests = SelfTests::load(Vec::new());
+        tests.start(0b101, Some(7), LENGTH, LENGTH);
+        tests
+    }
+
+    /// Tables 67 and 212
+    #[test]
+    fn a_test_passes_after_eight_segments_or_ends_at_the_first_that_fails() {
+        let mut tests = started();
+        assert!((0..7).all(|_| tests.end_segment(None, 3).is_none()));
+        assert_eq!(tests.deadline(), Some(2 * LENGTH));
+        assert_eq!(tests.end_segment(None, 3), Some(Ended { result: 0, task: Some(7) }));
+
+        let mut tests = started();
+        tests.end_segment(None, 3);
+        assert_eq!(
+            tests.end_segment(Some((sense::INTERNAL_TARGET_FAILURE, None)), 3).unwrap().result,
+            0x6
+        );
+        assert_eq!((tests.results()[0].segment, tests.deadline()), (2, None));
+    }
+
+    #[test]
+    fn a_crash_counts_as_the_reset_that_it_was() {
+        let mut after_crash = SelfTests::load(started().results().into());
+        assert_eq!(after_crash.reset(Reset::PowerOn, 9), None);
+        assert_eq!((after_crash.results()[0].result, after_crash.results()[0].hours), (0x2, 9));
+        assert_eq!(started().reset(Reset::LogicalUnit, 9).unwrap().result, 0x2);
+    }
+}
