@@ -4,14 +4,9 @@ use std::time::Duration;
 
 use crate::state::readiness::StartTimes;
 
-/// Degrees Celsius.
-pub const TEMPERATURE: u8 = 32;
-pub const EXTREME_TEMPERATURE: u8 = 100;
 /// The year and week of manufacture.
 pub const MANUFACTURED: &str = "201240";
 
-/// The percent of spares left at which the two reserve attributes trip.
-pub const RESERVE_THRESHOLDS: [u64; 2] = [10, 2];
 /// A recoverable bad block has one more bit in error than ECC corrects (SSD400S.B §9.1).
 pub const RECOVERABLE_BITS: u8 = 23;
 /// The retry steps before a block is recovered, and before it is given up.

@@ -226,10 +226,10 @@ impl Drive {
             for &setting in settings {
                 unit.note(format_args!("set {setting:?}"));
                 match setting {
-                    Setting::Temperature(degrees) => unit.kept.health.temperature = degrees,
+                    Setting::Temperature(degrees) => unit.health.set_temperature(degrees),
                     Setting::Wear(percent) => unit.flash_mut().set_wear(percent),
                     Setting::Reserve(percent) => unit.flash_mut().set_reserve(percent),
-                    Setting::CapacitorFailed(failed) => unit.kept.health.capacitor_failed = failed,
+                    Setting::CapacitorFailed(failed) => unit.health.set_capacitor_failed(failed),
                     Setting::BringUp(bring_up) => unit.readiness.set_bring_up(bring_up),
                 }
             }

@@ -162,10 +162,10 @@ impl Drive {
 fn health(unit: &Unit) -> Health {
     let (host, flash) = (unit.flash.host_bytes(), unit.flash.programmed_bytes());
     Health {
-        temperature: unit.kept.health.temperature,
+        temperature: unit.health.record().temperature,
         wear_percent: unit.flash.wear(),
         reserve_percent: unit.flash.reserve(),
-        capacitor_failed: unit.kept.health.capacitor_failed,
+        capacitor_failed: unit.health.record().capacitor_failed,
         power_on_hours: unit.power_on_hours(),
         host_bytes_written: host,
         flash_bytes_written: flash,

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::Drive;
-use super::health::Exceptions;
 use super::personality::Quirks;
 use super::trace::Event;
 use super::unit::Unit;
@@ -131,6 +130,8 @@ impl Unit {
         self.diagnostics.reset(kind);
         self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
         self.alua.reset(kind);
+        self.health.reset(kind);
+        self.exceptions.reset(kind);
         self.scan.reset(kind, &self.around_scan(), self.now);
         let ended = self.self_tests.reset(kind, self.power_on_hours());
         self.on_self_test_end(ended);
@@ -187,7 +188,6 @@ impl Unit {
         self.abort(Ending::UNREACHABLE, |_| true);
         self.count_power_on_time();
         self.reset_machines(Reset::PowerOff);
-        self.exceptions = Exceptions::default();
     }
 
     /// SSD400S.B §18.11.2.1.

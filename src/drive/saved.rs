@@ -11,6 +11,7 @@ use super::identity::Identity;
 use crate::image::damage;
 use crate::scsi::field::fits;
 use crate::state::alua::AccessState;
+use crate::state::health::HealthRecord;
 use crate::state::medium::SavedMedium;
 use crate::state::microcode::SavedMicrocode;
 use crate::state::reservation::SavedReservations;
@@ -39,21 +40,8 @@ pub struct SavedState {
     pub reservations: Option<SavedReservations>,
     pub flaws: Vec<Flaw>,
     pub access_states: [AccessState; 2],
-    pub health: Health,
+    pub health: HealthRecord,
     pub logs: Logs,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Health {
-    pub temperature: u8,
-    pub highest_temperature: u8,
-    pub capacitor_failed: bool,
-    /// Whether each attribute of log page 2Fh has ever passed its threshold.
-    pub tripped: [bool; 4],
-    pub exceptions: u64,
-    pub media_exception: bool,
-    pub hardware_exception: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -97,7 +85,6 @@ pub struct FormatStatus {
 impl SavedState {
     /// The state of a drive that leaves the factory.
     pub fn new(identity: Identity, revision: String, block_length: u16) -> Self {
-        let temperature = super::constants::TEMPERATURE;
         Self {
             version: VERSION,
             identity,
@@ -108,7 +95,7 @@ impl SavedState {
             reservations: None,
             flaws: Vec::new(),
             access_states: Default::default(),
-            health: Health { temperature, highest_temperature: temperature, ..Health::default() },
+            health: HealthRecord::new(),
             logs: Logs { accounting_date: [b' '; 6], ..Logs::default() },
         }
     }

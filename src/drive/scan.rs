@@ -14,8 +14,7 @@ impl Unit {
             // That is a format with DPRY.
             Some(Halt::WithoutPrimaryList)
         } else {
-            (self.kept.health.temperature > self.mode.settings.temperature_threshold)
-                .then_some(Halt::Temperature)
+            self.is_too_warm().then_some(Halt::Temperature)
         };
         Circumstances {
             settings: self.mode.settings.scan,

@@ -81,10 +81,11 @@ impl Unit {
         let sense = match segment {
             1 => self.not_ready(),
             2 | 6 => self.host_failing.then_some(sense::INTERNAL_TARGET_FAILURE),
-            3 => self.kept.health.capacitor_failed.then_some(sense::INTERNAL_TARGET_FAILURE),
-            4 | 8 => {
-                self.predicted_failure().map(|sense| sense.reported_as(sense::RECOVERED_ERROR))
-            }
+            3 => self.health.record().capacitor_failed.then_some(sense::INTERNAL_TARGET_FAILURE),
+            4 | 8 => self
+                .health
+                .predicted_failure(self.flash_state())
+                .map(|sense| sense.reported_as(sense::RECOVERED_ERROR)),
             5 => (!self.medium.is_sound()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
             _ => return self.first_unreadable(extended).map(|(sense, lba)| (sense, Some(lba))),
         };

@@ -10,7 +10,6 @@ use super::cache::VolatileCache;
 use super::constants::START_TIMES;
 use super::faults::Faults;
 use super::flaws::Flaws;
-use super::health::Exceptions;
 use super::job::Chore;
 use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
@@ -28,6 +27,8 @@ use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
 use crate::state::diagnostic::Diagnostics;
+use crate::state::exception::Exceptions;
+use crate::state::health::Health;
 use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
 use crate::state::port::Ports;
@@ -114,6 +115,7 @@ pub struct Unit {
     pub power: Power,
     pub self_tests: SelfTests,
     pub scan: Scan,
+    pub health: Health,
     pub exceptions: Exceptions,
     pub microcode: Microcode,
     pub cache: VolatileCache,
@@ -166,6 +168,7 @@ impl Unit {
             medium: Medium::load(capacity, format, kept.medium.clone()),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states),
+            health: Health::load(kept.health.clone()),
             self_tests: SelfTests::load(kept.logs.self_tests.clone()),
             scan: Scan::load(kept.logs.scans.clone()),
             kept,
@@ -227,6 +230,7 @@ impl Unit {
         self.medium = Medium::load(self.medium.capacity(), format, self.kept.medium.clone());
         self.self_tests = SelfTests::load(self.kept.logs.self_tests.clone());
         self.scan = Scan::load(self.kept.logs.scans.clone());
+        self.health = Health::load(self.kept.health.clone());
         self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
         (self.unsaved_since, self.flash_unsaved) = (None, false);
@@ -246,6 +250,7 @@ impl Unit {
                 scans: self.scan.log().clone(),
                 ..self.kept.logs.clone()
             },
+            health: self.health.record().clone(),
             ..self.kept.clone()
         }
     }

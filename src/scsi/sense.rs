@@ -118,6 +118,11 @@ codes! {
 }
 
 impl Sense {
+    /// Whether an informational exception predicts a failure. The others are warnings.
+    pub fn is_prediction(&self) -> bool {
+        self.asc == 0x5d
+    }
+
     pub const fn new(key: u8, asc: u8, ascq: u8) -> Self {
         Self {
             key,

@@ -7,6 +7,8 @@ pub mod alua;
 pub mod attention;
 pub mod buffers;
 pub mod diagnostic;
+pub mod exception;
+pub mod health;
 pub mod medium;
 pub mod microcode;
 pub mod port;

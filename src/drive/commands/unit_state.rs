@@ -1,11 +1,11 @@
 //! REQUEST SENSE, START STOP UNIT and the commands that only pass the gate (SSD400S.B §16.34, §16.42).
 
 use super::{Answer, Context, Next};
-use crate::drive::pages::mode::Reporting;
 use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Nexus, Sense};
+use crate::state::exception::Reporting;
 use crate::state::medium;
 use crate::state::power::Condition;
 use crate::state::readiness::Readiness;
@@ -44,7 +44,9 @@ fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
         .or(unit.not_ready())
         .or(unit.self_test_progress())
         .or(medium)
-        .or(unit.exception().filter(|_| unit.mode.settings.reporting == Reporting::OnRequest))
+        .or(unit
+            .exception()
+            .filter(|_| unit.mode.settings.exceptions.reporting == Reporting::OnRequest))
         .or(unit.power.sense())
         .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
         .unwrap_or(sense::NO_ADDITIONAL_SENSE)

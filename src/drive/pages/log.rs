@@ -128,7 +128,7 @@ pub fn standard() -> Vec<Page> {
 }
 
 fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let values = (0..).zip([unit.kept.health.temperature, REFERENCE_TEMPERATURE]);
+    let values = (0..).zip([unit.health.record().temperature, REFERENCE_TEMPERATURE]);
     values
         .map(|(code, degrees)| Parameter::new(code, BINARY, [0, degrees]).in_manual(UNSAVED))
         .collect()
@@ -192,7 +192,7 @@ fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 fn reset_background_scan(unit: &mut Unit, _: Nexus) {
     unit.scan.clear_log();
-    unit.exceptions.background = None;
+    unit.exceptions.set_background(None);
     unit.review_health();
 }
 
@@ -217,10 +217,10 @@ fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Tables 76 and 77.
 fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (health, threshold) = (&unit.kept.health, unit.mode.settings.temperature_threshold);
+    let (health, threshold) = (unit.health.record(), unit.mode.settings.temperature_threshold);
     let [_, asc, ascq] = unit.exception().map_or([0; 3], |sense| sense.codes());
     let summary = [asc, ascq, health.temperature, threshold, health.highest_temperature, 0, 0, 0];
-    let attributes = (1..).zip(unit.attributes()).zip(health.tripped).map(
+    let attributes = (1..).zip(unit.health.attributes(unit.flash_state())).zip(health.tripped).map(
         |((code, (sense, percent)), tripped)| {
             Parameter::new(
                 code,
@@ -234,7 +234,7 @@ fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Table 79, whose byte numbers are eight more than these.
 fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (logs, health) = (&unit.kept.logs, &unit.kept.health);
+    let (logs, health) = (&unit.kept.logs, unit.health.record());
     let mut value = [0; 0x2c];
     put(&mut value, 0..=3, unit.power_on_hours());
     put(&mut value, 4..=11, logs.bytes_read);
@@ -248,9 +248,9 @@ fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
-    let (logs, health) = (&mut unit.kept.logs, &mut unit.kept.health);
+    let logs = &mut unit.kept.logs;
     (logs.read_commands, logs.write_commands) = (0, 0);
-    (health.media_exception, health.hardware_exception) = (false, false);
+    unit.health.clear_exception_flags();
 }
 
 /// Every byte is FFh unless the last format succeeded.

@@ -5,7 +5,7 @@ use std::io;
 
 use super::phy;
 use super::settings::Settings;
-pub use super::settings::{QueueError, Reordering, Reporting};
+pub use super::settings::{QueueError, Reordering};
 use crate::drive::personality::Profile;
 use crate::drive::saved::Hex;
 use crate::drive::unit::Unit;

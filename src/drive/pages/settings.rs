@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::scsi::field::{get, low32};
+use crate::state::exception::{ExceptionSettings, Reporting};
 use crate::state::port::PortSettings;
 use crate::state::scan::ScanSettings;
 
@@ -20,17 +21,6 @@ pub enum QueueError {
     Continue,
     AbortAll,
     AbortOwn,
-}
-
-/// The method of reporting informational exceptions.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reporting {
-    None,
-    UnitAttention,
-    ConditionalRecoveredError,
-    RecoveredError,
-    NoSense,
-    OnRequest,
 }
 
 #[derive(Clone, Copy)]
@@ -59,13 +49,7 @@ pub struct Settings {
     /// For idle A, B and C, and standby Y and Z.
     pub power_timers: [Option<Duration>; 5],
 
-    pub predictions: bool,
-    pub warnings: bool,
-    pub test_exception: bool,
-    pub background_errors: bool,
-    pub reporting: Reporting,
-    pub report_interval: Option<Duration>,
-    pub report_count: Option<u32>,
+    pub exceptions: ExceptionSettings,
     pub scan: ScanSettings,
 }
 
@@ -124,20 +108,22 @@ impl Settings {
             power_loss_timeout: nonzero(get(page(0x19, 2), 6..=7)).map_or(two_seconds, millis),
             power_timers: power_timers(page(0x1a, 0)),
 
-            predictions: !bit(exceptions, 2, 3),
-            warnings: bit(exceptions, 2, 4),
-            test_exception: bit(exceptions, 2, 2),
-            background_errors: bit(exceptions, 2, 1),
-            reporting: match exceptions[3] {
-                2 => Reporting::UnitAttention,
-                3 => Reporting::ConditionalRecoveredError,
-                4 => Reporting::RecoveredError,
-                5 => Reporting::NoSense,
-                6 => Reporting::OnRequest,
-                _ => Reporting::None,
+            exceptions: ExceptionSettings {
+                predictions: !bit(exceptions, 2, 3),
+                warnings: bit(exceptions, 2, 4),
+                test: bit(exceptions, 2, 2),
+                background_errors: bit(exceptions, 2, 1),
+                reporting: match exceptions[3] {
+                    2 => Reporting::UnitAttention,
+                    3 => Reporting::ConditionalRecoveredError,
+                    4 => Reporting::RecoveredError,
+                    5 => Reporting::NoSense,
+                    6 => Reporting::OnRequest,
+                    _ => Reporting::None,
+                },
+                interval: interval.map(|tenths| millis(tenths * 100)),
+                report_count: nonzero(get(exceptions, 8..=11)).map(low32),
             },
-            report_interval: interval.map(|tenths| millis(tenths * 100)),
-            report_count: nonzero(get(exceptions, 8..=11)).map(low32),
             scan: scan_settings(page(0x1c, 1)),
         }
     }

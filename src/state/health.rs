@@ -1,0 +1,140 @@
+//! Failure prediction: the temperature, the capacitor and the attributes (SSD400S.B §9.2, §9.5).
+
+use serde::{Deserialize, Serialize};
+
+use crate::scsi::field::count;
+use crate::scsi::{Reset, Sense, sense};
+
+/// Degrees Celsius. The manual leaves these open, and the thresholds too.
+const FACTORY_TEMPERATURE: u8 = 32;
+const EXTREME_TEMPERATURE: u8 = 100;
+/// The percent of spares left at which the two reserve attributes trip.
+const RESERVE_THRESHOLDS: [u64; 2] = [10, 2];
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HealthRecord {
+    pub temperature: u8,
+    pub highest_temperature: u8,
+    pub capacitor_failed: bool,
+    /// Whether each attribute of log page 2Fh has ever passed its threshold.
+    pub tripped: [bool; 4],
+    pub exceptions: u64,
+    pub media_exception: bool,
+    pub hardware_exception: bool,
+}
+
+impl HealthRecord {
+    pub fn new() -> Self {
+        Self {
+            temperature: FACTORY_TEMPERATURE,
+            highest_temperature: FACTORY_TEMPERATURE,
+            ..Self::default()
+        }
+    }
+}
+
+/// How the flash stands, in percent.
+#[derive(Clone, Copy)]
+pub struct FlashState {
+    pub reserve: u64,
+    pub wear: u64,
+}
+
+pub struct Health {
+    record: HealthRecord,
+    is_overheated: bool,
+}
+
+impl Health {
+    pub fn load(record: HealthRecord) -> Self {
+        Self { record, is_overheated: false }
+    }
+
+    pub fn record(&self) -> &HealthRecord {
+        &self.record
+    }
+
+    pub fn set_temperature(&mut self, degrees: u8) {
+        self.record.temperature = degrees;
+    }
+
+    pub fn set_capacitor_failed(&mut self, has_failed: bool) {
+        self.record.capacitor_failed = has_failed;
+    }
+
+    /// What LOG SELECT clears of page 37h.
+    pub fn clear_exception_flags(&mut self) {
+        (self.record.media_exception, self.record.hardware_exception) = (false, false);
+    }
+
+    /// The attributes of log page 2Fh, each with its percentage of the threshold.
+    pub fn attributes(&self, flash: FlashState) -> [(Sense, u64); 4] {
+        let [first, second] =
+            RESERVE_THRESHOLDS.map(|left| (100 - flash.reserve) * 100 / (100 - left));
+        [
+            (sense::REMAINING_RESERVE_1, first),
+            (sense::REMAINING_RESERVE_2, second),
+            (sense::CAPACITOR_FAILED, if self.record.capacitor_failed { 100 } else { 0 }),
+            (sense::WEAR_WARNING, flash.wear),
+        ]
+    }
+
+    /// The first attribute that predicts a failure.
+    pub fn predicted_failure(&self, flash: FlashState) -> Option<Sense> {
+        let tripped = self.attributes(flash).into_iter().filter(|(_, percent)| *percent >= 100);
+        tripped.map(|(sense, _)| sense).find(Sense::is_prediction)
+    }
+
+    /// Counts what has newly gone wrong, and returns all that is wrong.
+    pub fn review(&mut self, flash: FlashState) -> Vec<Sense> {
+        let (attributes, record, mut holding) =
+            (self.attributes(flash), &mut self.record, Vec::new());
+        record.highest_temperature = record.highest_temperature.max(record.temperature);
+        let is_overheated = record.temperature >= EXTREME_TEMPERATURE;
+        if !std::mem::replace(&mut self.is_overheated, is_overheated) && is_overheated {
+            count(&mut record.exceptions, 1);
+            record.hardware_exception = true;
+        }
+        for ((sense, _), tripped) in attributes
+            .into_iter()
+            .zip(&mut record.tripped)
+            .filter(|((_, percent), _)| *percent >= 100)
+        {
+            holding.push(sense);
+            if !std::mem::replace(tripped, true) && sense.is_prediction() {
+                count(&mut record.exceptions, 1);
+                record.hardware_exception |= sense == sense::CAPACITOR_FAILED;
+                record.media_exception |= sense != sense::CAPACITOR_FAILED;
+            }
+        }
+        holding.extend(is_overheated.then_some(sense::EXTREME_TEMPERATURE));
+        holding
+    }
+
+    pub fn reset(&mut self, kind: Reset) {
+        match kind {
+            Reset::PowerOff => self.is_overheated = false,
+            Reset::PowerOn
+            | Reset::Hard(_)
+            | Reset::LogicalUnit
+            | Reset::NexusLoss(_)
+            | Reset::PowerLossExpected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_attribute_holds_while_it_is_past_its_threshold_and_counts_once() {
+        let mut health = Health::load(HealthRecord::new());
+        for (reserve, holds) in [(11, false), (10, true), (50, false), (10, true)] {
+            let holding = health.review(FlashState { reserve, wear: 0 });
+            assert_eq!(holding.contains(&sense::REMAINING_RESERVE_1), holds, "{reserve}%");
+        }
+        assert_eq!((health.record().exceptions, health.record().media_exception), (1, true));
+    }
+}
