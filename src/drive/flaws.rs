@@ -1,19 +1,11 @@
-//! Blocks that do not read cleanly, until they are written (SSD400S.B §16.60, §18.15.3).
-
-use std::collections::BTreeMap;
-use std::io;
-
-use serde::{Deserialize, Serialize};
+//! Meeting flawed blocks in a read, and curing them with a write.
 
 use super::constants::{INJECTION_RATE, RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
 use super::personality::Quirks;
 use super::unit::Unit;
-use crate::image::damage;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
-
-/// How many separate runs of flawed blocks can be added.
-pub const MAX_FLAWS: usize = 8192;
+use crate::state::flaws::{Flaw, Kind};
 
 /// What is done to blocks, in the order of the error counter log pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,99 +13,6 @@ pub enum Operation {
     Write,
     Read,
     Verify,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    Unrecoverable,
-    Recoverable,
-    /// By WRITE LONG with WR_UNCOR.
-    MarkedUncorrectable,
-    /// By WRITE LONG with COR_DIS.
-    CorrectionDisabled,
-    /// By WRITE LONG with this CRC, which is not the data's.
-    WrongCrc(u32),
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Flaw {
-    pub extent: Extent,
-    pub kind: Kind,
-    /// The first write to it will put an erase block on the grown defect list.
-    pub retires: bool,
-}
-
-/// Runs that do not overlap, by their first block.
-#[derive(Default)]
-pub struct Flaws(BTreeMap<u64, Flaw>);
-
-impl Flaws {
-    pub fn load(saved: Vec<Flaw>, blocks: u64) -> io::Result<Self> {
-        let ordered = saved.is_sorted_by(|one, next| one.extent.end() <= next.extent.lba);
-        if !ordered
-            || saved.iter().any(|flaw| flaw.extent.blocks == 0 || flaw.extent.end() > blocks)
-        {
-            return Err(damage("the list of bad blocks contradicts itself"));
-        }
-        Ok(Self(saved.into_iter().map(|flaw| (flaw.extent.lba, flaw)).collect()))
-    }
-
-    pub fn save(&self) -> Vec<Flaw> {
-        self.0.values().copied().collect()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.0.len() >= MAX_FLAWS
-    }
-
-    pub fn blocks(&self) -> u64 {
-        self.0.values().map(|flaw| flaw.extent.blocks).sum()
-    }
-
-    #[inline]
-    pub fn touch(&self, extent: Extent) -> bool {
-        !self.0.is_empty() && self.within(extent).next().is_some()
-    }
-
-    /// The flaws in `extent`, cut to it, in order.
-    pub fn within(&self, extent: Extent) -> impl Iterator<Item = Flaw> {
-        self.overlapping(extent).map(move |flaw| Flaw {
-            extent: Extent::between(
-                flaw.extent.lba.max(extent.lba),
-                flaw.extent.end().min(extent.end()),
-            ),
-            ..flaw
-        })
-    }
-
-    fn overlapping(&self, extent: Extent) -> impl Iterator<Item = Flaw> {
-        let before = self.0.range(..extent.lba).next_back();
-        let candidates = before.into_iter().chain(self.0.range(extent.lba..extent.end()));
-        candidates.map(|(_, flaw)| *flaw).filter(move |flaw| flaw.extent.overlaps(extent))
-    }
-
-    pub fn add(&mut self, extent: Extent, kind: Kind) {
-        self.remove(extent, false);
-        let retires = matches!(kind, Kind::Unrecoverable | Kind::Recoverable);
-        self.0.insert(extent.lba, Flaw { extent, kind, retires });
-    }
-
-    /// Removes the flaws in `extent`. With `retired`, what is left of each retires nothing more.
-    pub fn remove(&mut self, extent: Extent, retired: bool) {
-        for flaw in self.overlapping(extent).collect::<Vec<_>>() {
-            self.0.remove(&flaw.extent.lba);
-            let sides = [
-                Extent::between(flaw.extent.lba, extent.lba),
-                Extent::between(extent.end(), flaw.extent.end()),
-            ];
-            for extent in sides.into_iter().filter(|side| side.blocks > 0) {
-                self.0
-                    .insert(extent.lba, Flaw { extent, retires: flaw.retires && !retired, ..flaw });
-            }
-        }
-    }
 }
 
 /// What reading an extent comes to.

@@ -42,7 +42,6 @@ mod timers;
 mod timing;
 mod trace;
 mod transfer;
-mod unflushed;
 mod unit;
 
 use std::io;

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::flaws::{Kind, MAX_FLAWS};
 use super::task_set::Hold;
 use super::unit::Unit;
 use super::{Drive, Fault, Rule};
@@ -12,6 +11,7 @@ use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 use crate::state::alua::AccessState;
+use crate::state::flaws::{Kind, MAX_FLAWS};
 use crate::state::port::LinkState;
 use crate::state::readiness::{BringUp, State};
 
@@ -174,10 +174,9 @@ impl Drive {
         let (cache, mut random) = (std::mem::take(&mut unit.cache), unit.random.fork());
         drop(unit);
         if sudden && !cache.is_empty() {
-            let lost = core
-                .image
-                .blocks(Wait::Allowed)
-                .and_then(|blocks| cache.lose(&blocks, &mut random));
+            let lost = core.image.blocks(Wait::Allowed).and_then(|blocks| {
+                cache.lose(&mut random, |lba, record| blocks.write_records(lba, record))
+            });
             let lost = lost.at(core.image.path())?;
             core.lock().note(format_args!("{lost} cached writes lost"));
         }

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use super::flaws::{Flaws, Kind};
 use super::saved::SavedState;
 use super::unit::Stored;
 use super::{CreateOptions, Personality};
@@ -10,6 +9,7 @@ use crate::error::Result;
 use crate::flash::Flash;
 use crate::image::Image;
 use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
+use crate::state::flaws::{Flaws, Kind};
 use crate::state::medium::SavedMedium;
 
 pub fn repair(path: &Path) -> Result<Option<Report>> {

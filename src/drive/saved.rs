@@ -6,11 +6,11 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::flaws::Flaw;
 use super::identity::Identity;
 use crate::image::damage;
 use crate::scsi::field::fits;
 use crate::state::alua::AccessState;
+use crate::state::flaws::Flaw;
 use crate::state::health::HealthRecord;
 use crate::state::medium::SavedMedium;
 use crate::state::microcode::SavedMicrocode;

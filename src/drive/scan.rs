@@ -1,8 +1,8 @@
 //! What a background scan depends on, and what it finds.
 
-use super::flaws::Kind;
 use super::unit::Unit;
 use crate::scsi::sense;
+use crate::state::flaws::Kind;
 use crate::state::readiness::State;
 use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, ScanResult, Step};
 

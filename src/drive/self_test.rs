@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::constants::{BRIEF, SHORT_SELF_TEST_TIME};
-use super::flaws::Kind;
 use super::unit::Unit;
 use crate::scsi::{Ending, Extent, Sense, TaskId, sense};
+use crate::state::flaws::Kind;
 use crate::state::self_test::{Abort, Ended, Finding, Segment, is_extended};
 
 impl Unit {

@@ -6,10 +6,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cache::VolatileCache;
 use super::constants::START_TIMES;
 use super::faults::Faults;
-use super::flaws::Flaws;
 use super::job::Chore;
 use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
@@ -17,7 +15,6 @@ use super::saved::{Logs, SavedState};
 use super::task_set::TaskSet;
 use super::timing::Timing;
 use super::trace::{Event, Tracers};
-use super::unflushed::Unflushed;
 use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
@@ -26,8 +23,10 @@ use crate::scsi::{Nexus, Sense, SenseData};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
+use crate::state::cache::VolatileCache;
 use crate::state::diagnostic::Diagnostics;
 use crate::state::exception::Exceptions;
+use crate::state::flaws::Flaws;
 use crate::state::health::Health;
 use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
@@ -38,6 +37,7 @@ use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 use crate::state::timestamp::Timestamp;
+use crate::state::unflushed::Unflushed;
 
 /// The parts of the drive that come from its image, checked and ready for use.
 pub struct Stored {

@@ -6,8 +6,10 @@
 pub mod alua;
 pub mod attention;
 pub mod buffers;
+pub mod cache;
 pub mod diagnostic;
 pub mod exception;
+pub mod flaws;
 pub mod health;
 pub mod medium;
 pub mod microcode;
@@ -18,3 +20,4 @@ pub mod reservation;
 pub mod scan;
 pub mod self_test;
 pub mod timestamp;
+pub mod unflushed;

@@ -1,7 +1,7 @@
 //! READ LONG and WRITE LONG (SSD400S.B §16.25, §16.60). A long block is the user data and a CRC.
 
 use super::{Answer, Context, Next};
-use crate::drive::flaws::{Kind, Operation};
+use crate::drive::flaws::Operation;
 use crate::drive::job::Durability;
 use crate::drive::personality::Quirks;
 use crate::image::layout::crc;
@@ -9,6 +9,7 @@ use crate::scsi::field::{get, low32};
 use crate::scsi::protection::{self, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Extent};
+use crate::state::flaws::Kind;
 
 const CRC_LEN: usize = 4;
 
