@@ -20,6 +20,7 @@ pub mod fuzzing;
 mod guard;
 mod image;
 mod new_file;
+mod profile;
 mod scsi;
 mod server;
 mod state;

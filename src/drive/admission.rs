@@ -55,7 +55,7 @@ impl Unit {
     }
 
     fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
-        let interlocked = self.mode.settings.attention_interlock;
+        let interlocked = self.mode.settings().attention_interlock;
         match self.attentions.pending(request.nexus).first() {
             Some(&attention) if !command.traits.contains(Traits::UNCONDITIONAL) => {
                 if !interlocked {
@@ -93,7 +93,7 @@ impl Unit {
             _ if !needs_medium() => Ok(()),
             Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
             Condition::FormatIncomplete if is(Traits::TESTS) => {
-                match self.mode.settings.format_degraded_disable {
+                match self.mode.settings().format_degraded_disable {
                     true => Ok(()),
                     false => Err(sense::NOT_READY_FORMAT_CORRUPTED),
                 }
@@ -121,7 +121,7 @@ impl Unit {
         let is_aca = request.attribute == Attribute::Aca;
         let passes = if faulted == request.nexus {
             let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
-            is_aca && !second && !self.mode.settings.functions_only
+            is_aca && !second && !self.mode.settings().functions_only
         } else {
             !is_aca && entry.passes_aca()
         };

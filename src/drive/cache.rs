@@ -5,9 +5,13 @@ use crate::scsi::Extent;
 use crate::state::cache::CAPACITY;
 
 impl Unit {
+    pub fn has_volatile_cache_enabled(&self) -> bool {
+        self.profile.volatile_cache && self.mode.settings().write_cache_enabled
+    }
+
     /// Clearing WCE and setting SWP each promise that the medium has every write.
     fn is_caching(&self) -> bool {
-        self.mode.settings.volatile_cache && !self.mode.settings.write_protect
+        self.has_volatile_cache_enabled() && !self.mode.settings().write_protect
     }
 
     /// Whether a write of `extent` would stay in the volatile cache.

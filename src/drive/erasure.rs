@@ -7,10 +7,11 @@ use super::commands::Next;
 use super::constants::{BRIEF, FORMAT_TIME};
 use super::job::{Chore, Failure, Worker};
 use super::personality::Quirks;
-use super::saved::{FormatStatus, Hex, SavedState};
+use super::saved::{FormatStatus, SavedState};
 use super::unit::Unit;
 use super::{Core, Model};
 use crate::image::Contents;
+use crate::scsi::field::Hex;
 use crate::scsi::{Ending, sense};
 use crate::state::medium::{Condition, ErasureId, FormatPlan, Operation, Starter};
 use crate::state::self_test::Abort;
@@ -70,7 +71,7 @@ impl Unit {
     }
 
     fn adopt(&mut self, plan: FormatPlan) {
-        self.mode.pending_format = None;
+        self.mode.set_pending_format(None);
         if plan.save_pages {
             self.mode.save_all();
         }

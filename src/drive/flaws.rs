@@ -57,7 +57,7 @@ impl Unit {
                 Kind::Unrecoverable,
             ));
         }
-        let settings = &self.mode.settings;
+        let settings = &self.mode.settings();
         let posts = settings.post_error && RECOVERABLE_BITS > settings.reporting_threshold;
         let mut counters = self.kept.logs.errors[operation as usize];
         for (flawed, kind) in met {

@@ -13,7 +13,7 @@ impl Unit {
     }
 
     pub fn is_too_warm(&self) -> bool {
-        self.health.record().temperature > self.mode.settings.temperature_threshold
+        self.health.record().temperature > self.mode.settings().temperature_threshold
     }
 
     /// Looks at the attributes, the temperature and the mode pages, any of which may have changed.
@@ -21,7 +21,7 @@ impl Unit {
         let flash = self.flash_state();
         let mut wrong = self.health.review(flash);
         wrong.extend(self.is_too_warm().then_some(sense::TEMPERATURE_WARNING));
-        for sense in self.exceptions.review(wrong, &self.mode.settings.exceptions, self.now) {
+        for sense in self.exceptions.review(wrong, &self.mode.settings().exceptions, self.now) {
             self.note(format_args!("informational exception {sense}"));
             self.timers_changed = true;
         }
@@ -35,7 +35,7 @@ impl Unit {
 
     /// The most serious exception that holds.
     pub fn exception(&self) -> Option<Sense> {
-        self.exceptions.most_serious(&self.mode.settings.exceptions, self.now)
+        self.exceptions.most_serious(&self.mode.settings().exceptions, self.now)
     }
 
     pub fn exception_heard(&mut self, sense: Sense) {
@@ -49,7 +49,7 @@ impl Unit {
         if self.exceptions.is_empty() {
             return None;
         }
-        let settings = &self.mode.settings;
+        let settings = &self.mode.settings();
         let key = match settings.exceptions.reporting {
             Reporting::ConditionalRecoveredError if settings.post_error => sense::RECOVERED_ERROR,
             Reporting::RecoveredError => sense::RECOVERED_ERROR,
@@ -62,7 +62,7 @@ impl Unit {
     }
 
     pub fn exception_deadline(&self) -> Option<Duration> {
-        let settings = &self.mode.settings.exceptions;
+        let settings = &self.mode.settings().exceptions;
         if settings.reporting != Reporting::UnitAttention || !self.has_power() {
             return None;
         }
@@ -75,7 +75,7 @@ impl Unit {
 
     pub fn raise_exceptions(&mut self) {
         while let Some(sense) =
-            self.exceptions.take_report(&self.mode.settings.exceptions, self.now)
+            self.exceptions.take_report(&self.mode.settings().exceptions, self.now)
         {
             self.tell(sense.reported_as(sense::UNIT_ATTENTION), |_| true);
         }

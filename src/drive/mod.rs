@@ -34,6 +34,7 @@ mod reset;
 mod saved;
 mod scan;
 mod self_test;
+mod settings;
 pub mod shelf;
 mod snapshot;
 mod task_manager;

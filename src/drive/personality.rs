@@ -5,7 +5,9 @@ use std::sync::LazyLock;
 use serde::{Deserialize, Serialize};
 
 use super::commands::{self, CommandTable};
-use super::pages::{log, mode, vpd};
+use super::pages::{log, vpd};
+use crate::profile::built_in::{ssd400s_mode_pages, standard_mode_pages};
+use crate::profile::mode_page::ModePage;
 use crate::scsi::protection::Protection;
 use crate::scsi::{Sense, sense};
 use crate::state::reservation::Type;
@@ -44,7 +46,7 @@ pub struct Profile {
 
     pub commands: CommandTable,
     pub vpd_pages: Vec<vpd::Page>,
-    pub mode_pages: Vec<mode::Page>,
+    pub mode_pages: Vec<ModePage>,
     pub log_pages: Vec<log::Page>,
     pub block_lengths: &'static [u16],
     pub highest_protection: Protection,
@@ -127,7 +129,7 @@ static SSD400S: LazyLock<Profile> = LazyLock::new(|| Profile {
     version_descriptors: &[],
     commands: commands::ssd400s(),
     vpd_pages: vpd::ssd400s(),
-    mode_pages: mode::ssd400s(),
+    mode_pages: ssd400s_mode_pages(),
     log_pages: log::ssd400s(),
     block_lengths: &[512, 520, 528],
     highest_protection: Protection::Type2,
@@ -154,7 +156,7 @@ static STANDARD: LazyLock<Profile> = LazyLock::new(|| Profile {
     version_descriptors: &[0x00a0, 0x0460, 0x04c0],
     commands: commands::standard(),
     vpd_pages: vpd::standard(),
-    mode_pages: mode::standard(),
+    mode_pages: standard_mode_pages(),
     log_pages: log::standard(),
     block_lengths: &[512, 520, 528, 4096],
     highest_protection: Protection::Type3,

@@ -46,7 +46,7 @@ impl Unit {
     }
 
     fn power_timers(&self) -> PowerTimers {
-        PowerTimers { after: self.mode.settings.power_timers, idle_since: self.idle_since }
+        PowerTimers { after: self.mode.settings().power_timers, idle_since: self.idle_since }
     }
 
     pub fn power_deadline(&self) -> Option<Duration> {

@@ -108,7 +108,7 @@ impl Unit {
             Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
             Function::LogicalUnitReset => {
                 // SAM-5 table 47.
-                if self.mode.settings.task_aborted_status {
+                if self.mode.settings().task_aborted_status {
                     self.abort(Ending::status(Status::TaskAborted), |entry| entry.nexus != nexus);
                 }
                 self.reset_logical_unit(Reset::LogicalUnit);
@@ -125,8 +125,9 @@ impl Unit {
     }
 
     fn reset_machines(&mut self, kind: Reset) {
+        self.mode.reset(kind);
         self.attentions.reset(kind);
-        self.ports.reset(kind, self.mode.settings.ports);
+        self.ports.reset(kind, self.mode.settings().ports);
         self.diagnostics.reset(kind);
         self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
         self.alua.reset(kind);
@@ -161,7 +162,6 @@ impl Unit {
         self.note(format_args!("logical unit reset"));
         self.abort(Ending::RESET, |_| true);
         self.tasks.aca = None;
-        self.mode.reset();
         self.reset_machines(kind);
         self.review_cache();
         self.review_health();
@@ -181,7 +181,7 @@ impl Unit {
         self.abort(Ending::ABORTED, |_| true);
         self.reset_machines(Reset::PowerLossExpected);
         self.tell(sense::COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION, |_| true);
-        self.tasks.closed_until = self.now + self.mode.settings.power_loss_timeout;
+        self.tasks.closed_until = self.now + self.mode.settings().power_loss_timeout;
     }
 
     pub fn power_off(&mut self) {
@@ -193,7 +193,6 @@ impl Unit {
     /// SSD400S.B §18.11.2.1.
     pub fn power_on(&mut self) {
         (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
-        self.mode.reset();
         self.counted_until = self.now;
         self.reset_machines(Reset::PowerOn);
         self.review_health();

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::identity::Identity;
 use crate::image::damage;
-use crate::scsi::field::fits;
+use crate::scsi::field::{Hex, fits};
 use crate::state::alua::AccessState;
 use crate::state::flaws::Flaw;
 use crate::state::health::HealthRecord;
@@ -22,9 +22,6 @@ const VERSION: u32 = 1;
 pub const MAX_DEVICE_IDENTIFIER: usize = 512;
 pub const APPLICATION_PARAMETERS: u8 = 64;
 pub const APPLICATION_PARAMETER_LEN: usize = 0xfc;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -17,7 +17,7 @@ impl Unit {
             self.is_too_warm().then_some(Halt::Temperature)
         };
         Circumstances {
-            settings: self.mode.settings.scan,
+            settings: self.mode.settings().scan,
             halt,
             blocks: self.medium.blocks(),
             full_read_time: self.full_read_time(),
@@ -38,7 +38,7 @@ impl Unit {
     }
 
     fn scan_blocks(&mut self, Step { extent, is_pre_scan, .. }: Step) {
-        let (settings, minutes) = (self.mode.settings.scan, self.power_on_seconds() / 60);
+        let (settings, minutes) = (self.mode.settings().scan, self.power_on_seconds() / 60);
         let logged = |kind| match kind {
             Kind::Recoverable => !settings.only_unrecovered,
             kind => kind != Kind::CorrectionDisabled,

@@ -7,8 +7,8 @@ use std::time::Duration;
 use super::commands::{self, Context, Next, Traits};
 use super::faults::Tamper;
 use super::job::{Failure, Job, Run};
-use super::pages::mode::QueueError;
 use super::personality::Quirks;
+use super::settings::QueueError;
 use super::task_set::{Entry, Hold, State};
 use super::trace::Event;
 use super::unit::Unit;
@@ -37,7 +37,8 @@ impl Unit {
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
             Ok(hold) => {
-                self.timers_changed |= hold.is_some() || self.mode.settings.command_timer.is_some();
+                self.timers_changed |=
+                    hold.is_some() || self.mode.settings().command_timer.is_some();
                 entry.state = State::Dormant(task, hold);
                 self.tasks.insert(entry);
             }
@@ -62,7 +63,7 @@ impl Unit {
     /// Starts tasks until one has a job to run, or none may start.
     pub fn dispatch(&mut self) -> Option<Run> {
         loop {
-            let index = self.tasks.next_enabled(self.mode.settings.reordering, self.paused)?;
+            let index = self.tasks.next_enabled(self.mode.settings().reordering, self.paused)?;
             let entry = &mut self.tasks.entries[index];
             let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
             else {
@@ -197,7 +198,7 @@ impl Unit {
     /// Aborts tasks on behalf of `cause`, and lets the other nexuses know (SAM-5 5.6).
     pub fn clear(&mut self, cause: Nexus, doomed: impl Fn(&Entry) -> bool) {
         self.abort(Ending::ABORTED, |entry| entry.nexus == cause && doomed(entry));
-        if self.mode.settings.task_aborted_status {
+        if self.mode.settings().task_aborted_status {
             return self.abort(Ending::status(Status::TaskAborted), doomed);
         }
         let victims = self.tasks.entries.iter().filter(|entry| !entry.aborted && doomed(entry));
@@ -257,7 +258,7 @@ impl Unit {
                 // SAM-5 5.9.5, e) and f).
                 let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
                 self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));
-                match self.mode.settings.queue_error {
+                match self.mode.settings().queue_error {
                     QueueError::Continue => {}
                     QueueError::AbortAll => self.clear(nexus, |_| true),
                     QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
@@ -266,7 +267,7 @@ impl Unit {
                     self.lift_fences();
                 }
             }
-            Ending::Plain(Outcome::Status(status)) if self.mode.settings.status_attentions => {
+            Ending::Plain(Outcome::Status(status)) if self.mode.settings().status_attentions => {
                 let attention = match status {
                     Status::Busy => sense::PREVIOUS_BUSY_STATUS,
                     Status::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
@@ -301,13 +302,13 @@ impl Unit {
     pub fn task_deadline(&self) -> Option<Duration> {
         let deadlines = self.tasks.entries.iter().flat_map(|entry| {
             let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
-            held.into_iter().chain(command_timeout(entry, self.mode.settings.command_timer))
+            held.into_iter().chain(command_timeout(entry, self.mode.settings().command_timer))
         });
         deadlines.min()
     }
 
     pub fn expire_tasks(&mut self) {
-        let (now, timer) = (self.now, self.mode.settings.command_timer);
+        let (now, timer) = (self.now, self.mode.settings().command_timer);
         let late = |entry: &Entry| command_timeout(entry, timer).is_some_and(|time| time <= now);
         // "Not dispatched" and "executing" in the list of SSD400S.B §19.2.8.
         let timed_out = |code| sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into();

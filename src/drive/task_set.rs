@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::commands::{Command, Traits};
-use super::pages::mode::Reordering;
+use super::settings::Reordering;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
 
 /// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).

@@ -41,7 +41,7 @@ impl Transfer {
     /// Decodes the protect field and the addresses. [`Transfer::fit`] then checks the buffers.
     pub fn decode(context: &Context, operation: Operation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
-        let (format, settings) = (context.unit.medium.format(), &context.unit.mode.settings);
+        let (format, settings) = (context.unit.medium.format(), &context.unit.mode.settings());
         let (protect, long) = (cdb.flags() >> 5, cdb.opcode() == Cdb::VARIABLE_LENGTH);
         // SBC-3 adds 101b, under which the drive checks what it does under 001b.
         let protect =

@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::constants::START_TIMES;
 use super::faults::Faults;
 use super::job::Chore;
-use super::pages::mode::ModePages;
 use super::personality::{Profile, Quirks};
 use super::saved::{Logs, SavedState};
+use super::settings::Settings;
 use super::task_set::TaskSet;
 use super::timing::Timing;
 use super::trace::{Event, Tracers};
@@ -30,6 +30,7 @@ use crate::state::flaws::Flaws;
 use crate::state::health::Health;
 use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
+use crate::state::mode::ModePages;
 use crate::state::port::Ports;
 use crate::state::power::Power;
 use crate::state::readiness::{Readiness, StartTimes};
@@ -45,7 +46,7 @@ pub struct Stored {
     pub format: Format,
     pub flash: Flash,
     flaws: Flaws,
-    mode: ModePages,
+    mode: ModePages<Settings>,
     reservations: Reservations,
 }
 
@@ -76,7 +77,7 @@ impl Stored {
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
             flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
-            mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
+            mode: ModePages::load(&profile.mode_pages, &std::mem::take(&mut kept.mode_pages))?,
             reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
             kept,
             format,
@@ -104,7 +105,7 @@ pub struct Unit {
     pub medium: Medium,
     pub flash: Flash,
     pub flaws: Flaws,
-    pub mode: ModePages,
+    pub mode: ModePages<Settings>,
     pub reservations: Reservations,
 
     pub tasks: TaskSet,
@@ -321,7 +322,7 @@ impl Unit {
     pub fn encode(&self, sense: Sense) -> SenseData {
         // These may tell of a change of D_SENSE itself, so their format is fixed (SPC-6 4.4.1).
         let fixed = matches!(sense.codes(), [0x6, 0x29, _] | [0x6, 0x2a, 0x01]);
-        if self.mode.settings.descriptor_sense && !fixed {
+        if self.mode.settings().descriptor_sense && !fixed {
             sense.descriptor()
         } else {
             sense.fixed()

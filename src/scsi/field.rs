@@ -3,6 +3,12 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+/// Bytes that JSON holds as hexadecimal.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
+
 /// Reads the field in bytes `at`. Bytes past the end read as zero.
 pub fn get(bytes: &[u8], at: RangeInclusive<usize>) -> u64 {
     at.fold(0, |value, index| value << 8 | u64::from(bytes.get(index).copied().unwrap_or(0)))

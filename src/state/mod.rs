@@ -13,6 +13,7 @@ pub mod flaws;
 pub mod health;
 pub mod medium;
 pub mod microcode;
+pub mod mode;
 pub mod port;
 pub mod power;
 pub mod readiness;

@@ -37,7 +37,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     };
     let unit = &mut *context.unit;
     unit.activate_deferred_microcode(context.nexus);
-    let (block_length, clip) = unit.mode.pending_format.unwrap_or(unit.medium.last_geometry());
+    let (block_length, clip) = unit.mode.pending_format().unwrap_or(unit.medium.last_geometry());
     let plan = FormatPlan {
         format: Format { block_length, protection },
         clip,

@@ -3,10 +3,10 @@
 use super::{Answer, Context, Next};
 use crate::drive::pages::log;
 use crate::drive::personality::Quirks;
-use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Hex, Logs};
+use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Logs};
 use crate::drive::unit::Unit;
 use crate::scsi::Sense;
-use crate::scsi::field::{get, size, with_length};
+use crate::scsi::field::{Hex, get, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 
 const CUMULATIVE: u8 = 0b01;

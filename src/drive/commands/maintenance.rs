@@ -2,8 +2,8 @@
 
 use super::{Answer, Command, Context, Next, Traits};
 use crate::drive::personality::Quirks;
-use crate::drive::saved::{Hex, MAX_DEVICE_IDENTIFIER};
-use crate::scsi::field::{get, put, with_length};
+use crate::drive::saved::MAX_DEVICE_IDENTIFIER;
+use crate::scsi::field::{Hex, get, put, with_length};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Cdb, Port};

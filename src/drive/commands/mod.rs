@@ -148,7 +148,7 @@ impl<'a> Context<'a> {
 impl Unit {
     #[inline]
     pub fn check_writable(&self) -> Result<(), Sense> {
-        if self.mode.settings.write_protect {
+        if self.mode.settings().write_protect {
             Err(sense::SOFTWARE_WRITE_PROTECTED)
         } else if self.flash.is_out_of_spares() {
             Err(self.profile.out_of_spares)

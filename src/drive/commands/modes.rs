@@ -1,12 +1,13 @@
 //! MODE SENSE and MODE SELECT (SSD400S.B §16.8 to §16.11).
 
 use super::{Answer, Context};
-use crate::drive::pages::mode::{self, Values};
+use crate::drive::pages::mode;
 use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Nexus, Sense};
+use crate::state::mode::PageControl;
 
 const ALL_PAGES: u8 = 0x3f;
 const ALL_SUBPAGES: u8 = 0xff;
@@ -24,15 +25,16 @@ fn shape(context: &Context) -> (usize, usize, usize) {
 pub fn mode_sense(context: &mut Context) -> Answer {
     let (cdb, unit, (header_len, medium_at, allocation_length)) =
         (context.cdb, &*context.unit, shape(context));
-    let values = [Values::Current, Values::Changeable, Values::Default, Values::Saved]
-        [usize::from(cdb[2] >> 6)];
+    let control =
+        [PageControl::Current, PageControl::Changeable, PageControl::Default, PageControl::Saved]
+            [usize::from(cdb[2] >> 6)];
     let (code, subpage) = (cdb[2] & 0x3f, cdb[3]);
-    let table = unit.profile.mode_pages.iter().enumerate();
+    let table = unit.profile.mode_pages.iter();
     let with_code: Vec<_> =
-        table.filter(|(_, page)| code == ALL_PAGES || page.code() == code).collect();
+        table.filter(|page| code == ALL_PAGES || page.code.page == code).collect();
     let pages: Vec<_> = with_code
         .iter()
-        .filter(|(_, page)| subpage == ALL_SUBPAGES || page.subpage() == subpage)
+        .filter(|page| subpage == ALL_SUBPAGES || page.code.subpage == subpage)
         .collect();
     if with_code.is_empty() {
         return Err(invalid_cdb(2).bit(5).into());
@@ -53,8 +55,8 @@ pub fn mode_sense(context: &mut Context) -> Answer {
         put(&mut data, header_len - 1..=header_len - 1, descriptor.len());
         data.extend(descriptor);
     }
-    for &&(index, _) in &pages {
-        data.extend(mode::render(unit, context.nexus, index, values));
+    for page in pages {
+        data.extend(mode::render(unit, context.nexus, page, control));
     }
     context.reply(&with_length(data, 0..=medium_at - 1), allocation_length)
 }
@@ -114,10 +116,10 @@ pub fn mode_select(context: &mut Context) -> Answer {
             .then(|| parse_descriptor(unit, descriptor, header_len))
             .transpose()?;
         while at < len {
-            let (index, page) =
+            let (code, page) =
                 mode::parse(unit, nexus, &list, at).map_err(|sense| sense.unwrap_or(truncated))?;
             at += page.len();
-            pages.push((index, page));
+            pages.push((code, page));
         }
     }
 
@@ -138,7 +140,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
 /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
 fn resize(unit: &mut Unit, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
     let needs_format = block_length != unit.medium.format().block_length || !unit.medium.is_sound();
-    unit.mode.pending_format = needs_format.then_some((block_length, clip));
+    unit.mode.set_pending_format(needs_format.then_some((block_length, clip)));
     if needs_format || !unit.medium.set_clip(clip) {
         return false;
     }

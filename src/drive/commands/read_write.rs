@@ -53,7 +53,7 @@ pub fn write(context: &mut Context) -> Answer {
     );
     let transfer = decode_write(context, 1)?;
     let (unit, durability) = (&context.unit, durability(&context.cdb));
-    let cached = unit.mode.settings.volatile_cache || !unit.cache.is_empty();
+    let cached = unit.has_volatile_cache_enabled() || !unit.cache.is_empty();
     let cures = unit.cure_unsaved || unit.flaws.touch(transfer.extent);
     if durability == Durability::Cached && !cached && !cures {
         return Ok(Next::Run(Job::Write(transfer)));

@@ -46,7 +46,7 @@ fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
         .or(medium)
         .or(unit
             .exception()
-            .filter(|_| unit.mode.settings.exceptions.reporting == Reporting::OnRequest))
+            .filter(|_| unit.mode.settings().exceptions.reporting == Reporting::OnRequest))
         .or(unit.power.sense())
         .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
         .unwrap_or(sense::NO_ADDITIONAL_SENSE)
@@ -102,7 +102,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     // The medium cannot be ejected.
     if code == 0x0 && context.cdb.bit(4, 1) {
         return Err(invalid_cdb(4).bit(1).into());
-    } else if code >= 0xa && unit.mode.settings.power_timers[condition as usize - 1].is_none() {
+    } else if code >= 0xa && unit.mode.settings().power_timers[condition as usize - 1].is_none() {
         return Err(invalid_cdb(4).bit(7).into());
     }
     unit.activate_deferred_microcode(context.nexus);

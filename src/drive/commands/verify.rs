@@ -39,7 +39,7 @@ impl Verification {
             compare,
             reports_address: context.unit.has(Quirks::MISCOMPARE_ADDRESS),
             compares_tags: matches!(context.cdb.flags() >> 5, 1 | 2),
-            application_tag_owner: context.unit.mode.settings.application_tag_owner,
+            application_tag_owner: context.unit.mode.settings().application_tag_owner,
         }
     }
 

@@ -217,7 +217,7 @@ fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Tables 76 and 77.
 fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (health, threshold) = (unit.health.record(), unit.mode.settings.temperature_threshold);
+    let (health, threshold) = (unit.health.record(), unit.mode.settings().temperature_threshold);
     let [_, asc, ascq] = unit.exception().map_or([0; 3], |sense| sense.codes());
     let summary = [asc, ascq, health.temperature, threshold, health.highest_temperature, 0, 0, 0];
     let attributes = (1..).zip(unit.health.attributes(unit.flash_state())).zip(health.tripped).map(

@@ -3,5 +3,4 @@
 pub mod log;
 pub mod mode;
 mod phy;
-mod settings;
 pub mod vpd;

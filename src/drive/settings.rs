@@ -1,0 +1,169 @@
+//! What the current mode pages mean, worked out once for each change to them.
+
+use std::time::Duration;
+
+use crate::scsi::ModeField;
+use crate::scsi::field::{low32, saturate8};
+use crate::scsi::mode_pages::{
+    background, caching, control, error_recovery, exceptions, phy_control, port, power,
+    shared_port, vendor,
+};
+use crate::state::exception::{ExceptionSettings, Reporting};
+use crate::state::mode::Values;
+use crate::state::port::PortSettings;
+use crate::state::scan::ScanSettings;
+
+/// QUEUE ALGORITHM MODIFIER.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reordering {
+    Restricted,
+    Unrestricted,
+    Disabled,
+}
+
+/// QERR.
+#[derive(Clone, Copy)]
+pub enum QueueError {
+    Continue,
+    AbortAll,
+    AbortOwn,
+}
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub format_degraded_disable: bool,
+    pub command_timer: Option<Duration>,
+    pub temperature_threshold: u8,
+    pub reporting_threshold: u8,
+    pub post_error: bool,
+    pub write_cache_enabled: bool,
+
+    pub functions_only: bool,
+    pub descriptor_sense: bool,
+    pub reordering: Reordering,
+    pub queue_error: QueueError,
+    /// Reporting a unit attention does not clear it.
+    pub attention_interlock: bool,
+    /// BUSY, TASK SET FULL and RESERVATION CONFLICT leave a unit attention.
+    pub status_attentions: bool,
+    pub write_protect: bool,
+    pub application_tag_owner: bool,
+    pub task_aborted_status: bool,
+
+    pub ports: PortSettings,
+    pub power_loss_timeout: Duration,
+    /// For idle A, B and C, and standby Y and Z.
+    pub power_timers: [Option<Duration>; 5],
+
+    pub exceptions: ExceptionSettings,
+    pub scan: ScanSettings,
+}
+
+/// What a time of zero stands for (tables 100 and 104).
+const DEFAULT_PORT_TIME: Duration = Duration::from_secs(2);
+
+fn nonzero(values: &Values, field: ModeField) -> Option<u64> {
+    Some(values.get(field)).filter(|&value| value != 0)
+}
+
+impl From<&Values> for Settings {
+    fn from(values: &Values) -> Self {
+        let millis = Duration::from_millis;
+        Self {
+            format_degraded_disable: values.is_set(vendor::FDD),
+            command_timer: nonzero(values, vendor::OVERALL_COMMAND_TIMER)
+                .map(|units| millis(units * 50)),
+            temperature_threshold: nonzero(values, vendor::TEMPERATURE_THRESHOLD)
+                .map_or(70, saturate8),
+            reporting_threshold: saturate8(values.get(vendor::READ_REPORTING_THRESHOLD)),
+            post_error: values.is_set(error_recovery::PER),
+            write_cache_enabled: values.is_set(caching::WCE),
+
+            functions_only: values.is_set(control::TMF_ONLY),
+            descriptor_sense: values.is_set(control::D_SENSE),
+            reordering: match values.get(control::QUEUE_ALGORITHM_MODIFIER) {
+                0x0 => Reordering::Restricted,
+                0x1 => Reordering::Unrestricted,
+                _ => Reordering::Disabled,
+            },
+            queue_error: match values.get(control::QERR) {
+                0b01 => QueueError::AbortAll,
+                0b11 => QueueError::AbortOwn,
+                _ => QueueError::Continue,
+            },
+            attention_interlock: values.is_set(control::UA_INTLCK_CTRL),
+            status_attentions: values.get(control::UA_INTLCK_CTRL) == 0b11,
+            write_protect: values.is_set(control::SWP),
+            application_tag_owner: values.is_set(control::ATO),
+            task_aborted_status: values.is_set(control::TAS),
+
+            ports: port_settings(values),
+            power_loss_timeout: nonzero(values, shared_port::POWER_LOSS_TIMEOUT)
+                .map_or(DEFAULT_PORT_TIME, millis),
+            power_timers: power_timers(values),
+            exceptions: exception_settings(values),
+            scan: scan_settings(values),
+        }
+    }
+}
+
+fn port_settings(values: &Values) -> PortSettings {
+    PortSettings {
+        nexus_loss_time: match values.get(port::NEXUS_LOSS_TIME) {
+            0 => Some(DEFAULT_PORT_TIME),
+            0xffff => None,
+            time => Some(Duration::from_millis(time)),
+        },
+        highest_rates: phy_control::PROGRAMMED_MAXIMUM_RATE.map(|rate| saturate8(values.get(rate))),
+    }
+}
+
+/// Table 107, with each timer's minimum in seconds.
+fn power_timers(values: &Values) -> [Option<Duration>; 5] {
+    let timers = [
+        (power::IDLE_A, power::IDLE_A_TIMER, 1),
+        (power::IDLE_B, power::IDLE_B_TIMER, 120),
+        (power::IDLE_C, power::IDLE_C_TIMER, 120),
+        (power::STANDBY_Y, power::STANDBY_Y_TIMER, 120),
+        (power::STANDBY_Z, power::STANDBY_Z_TIMER, 120),
+    ];
+    timers.map(|(enable, timer, least)| {
+        let time = Duration::from_millis(values.get(timer) * 100);
+        values.is_set(enable).then(|| time.max(Duration::from_secs(least)))
+    })
+}
+
+fn exception_settings(values: &Values) -> ExceptionSettings {
+    let interval =
+        nonzero(values, exceptions::INTERVAL_TIMER).filter(|&tenths| tenths != 0xffff_ffff);
+    ExceptionSettings {
+        predictions: !values.is_set(exceptions::DEXCPT),
+        warnings: values.is_set(exceptions::EWASC),
+        test: values.is_set(exceptions::TEST),
+        background_errors: values.is_set(exceptions::EBACKERR),
+        reporting: match values.get(exceptions::MRIE) {
+            2 => Reporting::UnitAttention,
+            3 => Reporting::ConditionalRecoveredError,
+            4 => Reporting::RecoveredError,
+            5 => Reporting::NoSense,
+            6 => Reporting::OnRequest,
+            _ => Reporting::None,
+        },
+        interval: interval.map(|tenths| Duration::from_millis(tenths * 100)),
+        report_count: nonzero(values, exceptions::REPORT_COUNT).map(low32),
+    }
+}
+
+fn scan_settings(values: &Values) -> ScanSettings {
+    let hours = |count: u64| Duration::from_secs(count * 3600);
+    let idle_millis = nonzero(values, background::MINIMUM_IDLE_TIME);
+    ScanSettings {
+        enabled: values.is_set(background::EN_BMS),
+        pre_scan: values.is_set(background::EN_PS),
+        suspend_when_full: values.is_set(background::S_L_FULL),
+        only_unrecovered: values.is_set(background::LOWIR),
+        interval: hours(values.get(background::SCAN_INTERVAL).max(1)),
+        pre_scan_limit: nonzero(values, background::PRE_SCAN_TIME_LIMIT).map(hours),
+        idle_time: Duration::from_millis(idle_millis.map_or(1000, |time| time.max(100) / 50 * 50)),
+    }
+}

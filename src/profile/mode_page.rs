@@ -1,0 +1,100 @@
+//! A mode page as a profile defines it. Its defaults, its mask and its checks all follow from that.
+
+use std::ops::RangeInclusive;
+
+use crate::scsi::field::put;
+use crate::scsi::{ModeField, PageCode};
+
+pub const PS: u8 = 0x80;
+pub const SPF: u8 = 0x40;
+
+/// What MODE SELECT may set a field to.
+#[derive(Clone)]
+pub enum Allowed {
+    Unchanged,
+    Any,
+    OneOf(Vec<u64>),
+    Within(RangeInclusive<u64>),
+    /// From the value of another field, up to this.
+    From(ModeField, u64),
+    /// Any value while another field is zero, and otherwise zero.
+    Unless(ModeField),
+}
+
+#[derive(Clone)]
+pub struct Parameter {
+    pub field: ModeField,
+    pub default: u64,
+    pub allowed: Allowed,
+}
+
+impl Parameter {
+    fn is_allowed(&self, page: &[u8]) -> bool {
+        let value = self.field.get(page);
+        match &self.allowed {
+            Allowed::Unchanged | Allowed::Any => true,
+            Allowed::OneOf(values) => values.contains(&value),
+            Allowed::Within(range) => range.contains(&value),
+            Allowed::From(other, highest) => (other.get(page)..=*highest).contains(&value),
+            Allowed::Unless(other) => value == 0 || other.get(page) == 0,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct ModePage {
+    pub code: PageCode,
+    pub page_length: usize,
+    pub savable: bool,
+    /// What no parameter covers is zero, and stays so.
+    pub parameters: Vec<Parameter>,
+}
+
+impl ModePage {
+    pub fn header_len(&self) -> usize {
+        if self.code.subpage == 0 { 2 } else { 4 }
+    }
+
+    pub fn size(&self) -> usize {
+        self.header_len() + self.page_length
+    }
+
+    /// The header, and each parameter as `value` has it.
+    fn with(&self, value: impl Fn(&Parameter) -> u64) -> Vec<u8> {
+        let mut page = vec![0; self.size()];
+        page[0] = self.code.page | if self.savable { PS } else { 0 };
+        if self.code.subpage != 0 {
+            (page[0], page[1]) = (page[0] | SPF, self.code.subpage);
+        }
+        put(&mut page, self.header_len() / 2..=self.header_len() - 1, self.page_length);
+        for parameter in &self.parameters {
+            parameter.field.set(&mut page, value(parameter));
+        }
+        page
+    }
+
+    pub fn defaults(&self) -> Vec<u8> {
+        self.with(|parameter| parameter.default)
+    }
+
+    pub fn changeable(&self) -> Vec<u8> {
+        self.with(|parameter| match parameter.allowed {
+            Allowed::Unchanged => 0,
+            _ => parameter.field.highest(),
+        })
+    }
+
+    /// The defaults, with the changeable fields of `page`.
+    pub fn merge(&self, page: &[u8]) -> Vec<u8> {
+        self.with(|parameter| match parameter.allowed {
+            Allowed::Unchanged => parameter.default,
+            _ => parameter.field.get(page),
+        })
+    }
+
+    /// The first changeable field of `page` whose value is not allowed.
+    pub fn invalid_field(&self, page: &[u8]) -> Option<ModeField> {
+        let invalid = self.parameters.iter().filter(|parameter| !parameter.is_allowed(page));
+        invalid.map(|parameter| parameter.field).min_by_key(|field| (field.byte, 7 - field.bit))
+    }
+}

@@ -1,0 +1,246 @@
+//! The names of the mode pages' fields (SSD400S.B §16.10.2 to §16.10.14). A field that is zero and
+//! fixed in every profile has none.
+
+use super::mode_field::{ModeField, PageCode};
+
+/// Table 89.
+pub mod vendor {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x00, 0);
+    pub const FDD: ModeField = PAGE.flag(5, 4);
+    pub const CAEN: ModeField = PAGE.flag(5, 1);
+    pub const OVERALL_COMMAND_TIMER: ModeField = PAGE.bits(6, 3, 12);
+    pub const TEMPERATURE_THRESHOLD: ModeField = PAGE.bytes(9, 1);
+    pub const COMMAND_AGING_LIMIT: ModeField = PAGE.bytes(10, 2);
+    pub const ERROR_INJECTION: ModeField = PAGE.flag(12, 7);
+    pub const READ_REPORTING_THRESHOLD: ModeField = PAGE.bits(12, 6, 7);
+    pub const IGNORED: [ModeField; 5] = [
+        PAGE.bits(2, 7, 27),
+        PAGE.bits(5, 3, 2),
+        PAGE.bits(5, 0, 5),
+        PAGE.bytes(8, 1),
+        PAGE.bits(13, 7, 20),
+    ];
+}
+
+/// Table 90.
+pub mod error_recovery {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x01, 0);
+    pub const AWRE: ModeField = PAGE.flag(2, 7);
+    pub const ARRE: ModeField = PAGE.flag(2, 6);
+    pub const TB: ModeField = PAGE.flag(2, 5);
+    pub const RC: ModeField = PAGE.flag(2, 4);
+    pub const PER: ModeField = PAGE.flag(2, 2);
+    pub const DTE: ModeField = PAGE.flag(2, 1);
+    pub const DCR: ModeField = PAGE.flag(2, 0);
+    pub const READ_RETRY_COUNT: ModeField = PAGE.bytes(3, 1);
+    pub const WRITE_RETRY_COUNT: ModeField = PAGE.bytes(8, 1);
+    pub const RECOVERY_TIME_LIMIT: ModeField = PAGE.bytes(10, 2);
+}
+
+/// Table 91.
+pub mod disconnect {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x02, 0);
+    pub const BUFFER_FULL_RATIO: ModeField = PAGE.bytes(2, 1);
+    pub const BUFFER_EMPTY_RATIO: ModeField = PAGE.bytes(3, 1);
+    pub const BUS_INACTIVITY_LIMIT: ModeField = PAGE.bytes(4, 2);
+    pub const MAXIMUM_CONNECT_TIME: ModeField = PAGE.bytes(8, 2);
+    pub const MAXIMUM_BURST_SIZE: ModeField = PAGE.bytes(10, 2);
+}
+
+/// Table 92.
+pub mod format_device {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x03, 0);
+    pub const BYTES_PER_SECTOR: ModeField = PAGE.bytes(12, 2);
+    pub const INTERLEAVE: ModeField = PAGE.bytes(14, 2);
+    pub const HSEC: ModeField = PAGE.flag(20, 6);
+}
+
+/// Table 93.
+pub mod geometry {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x04, 0);
+    pub const MEDIUM_ROTATION_RATE: ModeField = PAGE.bytes(20, 2);
+}
+
+/// Table 94.
+pub mod verify_recovery {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x07, 0);
+    pub const PER: ModeField = PAGE.flag(2, 2);
+    pub const DTE: ModeField = PAGE.flag(2, 1);
+    pub const DCR: ModeField = PAGE.flag(2, 0);
+    pub const VERIFY_RETRY_COUNT: ModeField = PAGE.bytes(3, 1);
+    pub const RECOVERY_TIME_LIMIT: ModeField = PAGE.bytes(10, 2);
+}
+
+/// Table 95.
+pub mod caching {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x08, 0);
+    pub const IC: ModeField = PAGE.flag(2, 7);
+    pub const ABPF: ModeField = PAGE.flag(2, 6);
+    pub const CAP: ModeField = PAGE.flag(2, 5);
+    pub const DISC: ModeField = PAGE.flag(2, 4);
+    pub const SIZE: ModeField = PAGE.flag(2, 3);
+    pub const WCE: ModeField = PAGE.flag(2, 2);
+    pub const MF: ModeField = PAGE.flag(2, 1);
+    pub const RCD: ModeField = PAGE.flag(2, 0);
+    pub const READ_RETENTION_PRIORITY: ModeField = PAGE.bits(3, 7, 4);
+    pub const WRITE_RETENTION_PRIORITY: ModeField = PAGE.bits(3, 3, 4);
+    pub const DISABLE_PRE_FETCH_LENGTH: ModeField = PAGE.bytes(4, 2);
+    pub const MINIMUM_PRE_FETCH: ModeField = PAGE.bytes(6, 2);
+    pub const MAXIMUM_PRE_FETCH: ModeField = PAGE.bytes(8, 2);
+    pub const MAXIMUM_PRE_FETCH_CEILING: ModeField = PAGE.bytes(10, 2);
+    pub const FSW: ModeField = PAGE.flag(12, 7);
+    pub const LBCSS: ModeField = PAGE.flag(12, 6);
+    pub const DRA: ModeField = PAGE.flag(12, 5);
+    pub const NUMBER_OF_SEGMENTS: ModeField = PAGE.bytes(13, 1);
+    pub const SEGMENT_SIZE: ModeField = PAGE.bytes(14, 2);
+    pub const NON_CACHE_SEGMENT_SIZE: ModeField = PAGE.bytes(17, 3);
+}
+
+/// Table 96.
+pub mod control {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x0a, 0);
+    pub const TMF_ONLY: ModeField = PAGE.flag(2, 4);
+    pub const D_SENSE: ModeField = PAGE.flag(2, 2);
+    pub const QUEUE_ALGORITHM_MODIFIER: ModeField = PAGE.bits(3, 7, 4);
+    pub const QERR: ModeField = PAGE.bits(3, 2, 2);
+    pub const DQUE: ModeField = PAGE.flag(3, 0);
+    pub const UA_INTLCK_CTRL: ModeField = PAGE.bits(4, 5, 2);
+    pub const SWP: ModeField = PAGE.flag(4, 3);
+    pub const ATO: ModeField = PAGE.flag(5, 7);
+    pub const TAS: ModeField = PAGE.flag(5, 6);
+    pub const BUSY_TIMEOUT_PERIOD: ModeField = PAGE.bytes(8, 2);
+    pub const EXTENDED_SELF_TEST_TIME: ModeField = PAGE.bytes(10, 2);
+}
+
+/// Table 97.
+pub mod control_extension {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x0a, 1);
+    pub const SCSIP: ModeField = PAGE.flag(4, 1);
+    pub const IALUAE: ModeField = PAGE.flag(4, 0);
+}
+
+/// Table 98.
+pub mod notch {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x0c, 0);
+    pub const ND: ModeField = PAGE.flag(2, 7);
+}
+
+/// Table 99.
+pub mod logical_unit {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x18, 0);
+    pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(2, 3, 4);
+}
+
+/// Table 100.
+pub mod port {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x19, 0);
+    pub const BROADCAST_ASYNCHRONOUS_EVENT: ModeField = PAGE.flag(2, 5);
+    pub const READY_LED_MEANING: ModeField = PAGE.flag(2, 4);
+    pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(2, 3, 4);
+    pub const NEXUS_LOSS_TIME: ModeField = PAGE.bytes(4, 2);
+    pub const INITIATOR_RESPONSE_TIMEOUT: ModeField = PAGE.bytes(6, 2);
+}
+
+/// Tables 102 and 103. A pair has the field of each phy.
+pub mod phy_control {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x19, 1);
+    pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(5, 3, 4);
+    pub const NUMBER_OF_PHYS: ModeField = PAGE.bytes(7, 1);
+    pub const PROGRAMMED_MINIMUM_RATE: [ModeField; 2] = [PAGE.bits(40, 7, 4), PAGE.bits(88, 7, 4)];
+    pub const HARDWARE_MINIMUM_RATE: [ModeField; 2] = [PAGE.bits(40, 3, 4), PAGE.bits(88, 3, 4)];
+    pub const PROGRAMMED_MAXIMUM_RATE: [ModeField; 2] = [PAGE.bits(41, 7, 4), PAGE.bits(89, 7, 4)];
+    pub const HARDWARE_MAXIMUM_RATE: [ModeField; 2] = [PAGE.bits(41, 3, 4), PAGE.bits(89, 3, 4)];
+}
+
+/// Table 104.
+pub mod shared_port {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x19, 2);
+    pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(5, 3, 4);
+    pub const POWER_LOSS_TIMEOUT: ModeField = PAGE.bytes(6, 2);
+}
+
+/// Table 105.
+pub mod enhanced_phy {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x19, 3);
+    pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(5, 3, 4);
+    pub const NUMBER_OF_PHYS: ModeField = PAGE.bytes(7, 1);
+}
+
+/// Table 107.
+pub mod power {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x1a, 0);
+    pub const STANDBY_Y: ModeField = PAGE.flag(2, 0);
+    pub const IDLE_C: ModeField = PAGE.flag(3, 3);
+    pub const IDLE_B: ModeField = PAGE.flag(3, 2);
+    pub const IDLE_A: ModeField = PAGE.flag(3, 1);
+    pub const STANDBY_Z: ModeField = PAGE.flag(3, 0);
+    pub const IDLE_A_TIMER: ModeField = PAGE.bytes(4, 4);
+    pub const STANDBY_Z_TIMER: ModeField = PAGE.bytes(8, 4);
+    pub const IDLE_B_TIMER: ModeField = PAGE.bytes(12, 4);
+    pub const IDLE_C_TIMER: ModeField = PAGE.bytes(16, 4);
+    pub const STANDBY_Y_TIMER: ModeField = PAGE.bytes(20, 4);
+}
+
+/// Table 108.
+pub mod exceptions {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x1c, 0);
+    pub const PERF: ModeField = PAGE.flag(2, 7);
+    pub const EBF: ModeField = PAGE.flag(2, 5);
+    pub const EWASC: ModeField = PAGE.flag(2, 4);
+    pub const DEXCPT: ModeField = PAGE.flag(2, 3);
+    pub const TEST: ModeField = PAGE.flag(2, 2);
+    pub const EBACKERR: ModeField = PAGE.flag(2, 1);
+    pub const LOGERR: ModeField = PAGE.flag(2, 0);
+    pub const MRIE: ModeField = PAGE.bits(3, 3, 4);
+    pub const INTERVAL_TIMER: ModeField = PAGE.bytes(4, 4);
+    pub const REPORT_COUNT: ModeField = PAGE.bytes(8, 4);
+}
+
+/// Table 109.
+pub mod background {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x1c, 1);
+    pub const S_L_FULL: ModeField = PAGE.flag(4, 2);
+    pub const LOWIR: ModeField = PAGE.flag(4, 1);
+    pub const EN_BMS: ModeField = PAGE.flag(4, 0);
+    pub const EN_PS: ModeField = PAGE.flag(5, 0);
+    pub const SCAN_INTERVAL: ModeField = PAGE.bytes(6, 2);
+    pub const PRE_SCAN_TIME_LIMIT: ModeField = PAGE.bytes(8, 2);
+    pub const MINIMUM_IDLE_TIME: ModeField = PAGE.bytes(10, 2);
+    pub const MAXIMUM_SUSPEND_TIME: ModeField = PAGE.bytes(12, 2);
+}

@@ -1,0 +1,158 @@
+//! The current and saved values of the mode pages (SSD400S.B §16.10).
+
+use std::collections::BTreeMap;
+use std::io;
+
+use crate::image::damage;
+use crate::profile::mode_page::ModePage;
+use crate::scsi::field::Hex;
+use crate::scsi::{ModeField, PageCode, Reset};
+
+/// The PAGE CONTROL field.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PageControl {
+    Current,
+    Changeable,
+    Default,
+    Saved,
+}
+
+/// The bytes of each page, by its key.
+#[derive(Clone)]
+pub struct Values(BTreeMap<u16, Vec<u8>>);
+
+impl Values {
+    /// A field of a page that the drive lacks is zero.
+    pub fn get(&self, field: ModeField) -> u64 {
+        self.0.get(&field.code.key()).map_or(0, |page| field.get(page))
+    }
+
+    pub fn is_set(&self, field: ModeField) -> bool {
+        self.get(field) != 0
+    }
+}
+
+/// `S` is what the current values mean. It is worked out again at each change, and only then.
+pub struct ModePages<S> {
+    pages: &'static [ModePage],
+    current: Values,
+    saved: Values,
+    settings: S,
+    pending_format: Option<(u16, Option<u64>)>,
+}
+
+impl<S: for<'a> From<&'a Values>> ModePages<S> {
+    pub fn load(pages: &'static [ModePage], stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
+        let load = |page: &ModePage| match stored.get(&page.code.key()) {
+            None => Ok(page.defaults()),
+            Some(Hex(bytes))
+                if bytes.len() == page.size() && page.invalid_field(bytes).is_none() =>
+            {
+                Ok(page.merge(bytes))
+            }
+            Some(_) => Err(damage(format!("saved mode page {:02X}h is malformed", page.code.page))),
+        };
+        let saved = pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
+        let saved = Values(saved.collect::<io::Result<_>>()?);
+        Ok(Self {
+            pages,
+            current: saved.clone(),
+            settings: S::from(&saved),
+            saved,
+            pending_format: None,
+        })
+    }
+
+    /// The saved pages that differ from their defaults.
+    pub fn save(&self) -> BTreeMap<u16, Hex> {
+        let changed = self.pages.iter().filter_map(|page| {
+            let saved = self.values(page, PageControl::Saved);
+            (saved != page.defaults()).then(|| (page.code.key(), Hex(saved)))
+        });
+        changed.collect()
+    }
+
+    pub fn settings(&self) -> &S {
+        &self.settings
+    }
+
+    /// The bytes of one of the pages that this was loaded with.
+    pub fn values(&self, page: &ModePage, control: PageControl) -> Vec<u8> {
+        match control {
+            PageControl::Current => self.current.0[&page.code.key()].clone(),
+            PageControl::Changeable => page.changeable(),
+            PageControl::Default => page.defaults(),
+            PageControl::Saved => self.saved.0[&page.code.key()].clone(),
+        }
+    }
+
+    /// Makes checked pages current, and returns those that this changes.
+    pub fn select(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> Vec<PageCode> {
+        let mut changed = Vec::new();
+        for (code, page) in pages {
+            if self.current.0.insert(code.key(), page.clone()) != Some(page) {
+                changed.push(code);
+            }
+        }
+        self.settings = S::from(&self.current);
+        changed
+    }
+
+    /// Makes the current values the saved ones. A page that cannot be saved cannot change either.
+    pub fn save_all(&mut self) {
+        self.saved.clone_from(&self.current);
+    }
+
+    /// The block length and the clip that wait for FORMAT UNIT.
+    pub fn pending_format(&self) -> Option<(u16, Option<u64>)> {
+        self.pending_format
+    }
+
+    pub fn set_pending_format(&mut self, geometry: Option<(u16, Option<u64>)>) {
+        self.pending_format = geometry;
+    }
+
+    pub fn reset(&mut self, kind: Reset) {
+        match kind {
+            Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => {
+                self.current.clone_from(&self.saved);
+                (self.settings, self.pending_format) = (S::from(&self.current), None);
+            }
+            Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::profile::built_in::standard_mode_pages;
+    use crate::scsi::mode_pages::caching;
+
+    struct Caches(bool);
+
+    impl From<&Values> for Caches {
+        fn from(values: &Values) -> Self {
+            Self(values.is_set(caching::WCE))
+        }
+    }
+
+    #[test]
+    fn only_what_was_saved_outlives_a_reset_and_reaches_the_image() {
+        let pages = standard_mode_pages().leak();
+        let mut mode = ModePages::<Caches>::load(pages, &BTreeMap::new()).unwrap();
+        let enable = || vec![(caching::PAGE, [&[0x88, 0x12, 0x04][..], &[0; 17]].concat())];
+        assert_eq!(mode.select(enable()), [caching::PAGE]);
+        assert!(mode.select(enable()).is_empty());
+        mode.reset(Reset::PowerLossExpected);
+        assert!(mode.settings().0 && mode.save().is_empty());
+        mode.reset(Reset::LogicalUnit);
+        assert!(!mode.settings().0);
+
+        mode.select(enable());
+        mode.save_all();
+        mode.reset(Reset::PowerOn);
+        assert!(mode.settings().0);
+        assert!(ModePages::<Caches>::load(pages, &mode.save()).unwrap().settings().0);
+    }
+}
