@@ -19,7 +19,8 @@ use crate::state::self_test::Abort;
 impl Unit {
     pub fn erase(&mut self, operation: Operation, starter: Starter) -> Next {
         self.abort_self_test(Abort::Reset);
-        let id = self.medium.begin(operation, Some(starter), self.now, self.erasure_time());
+        let length = self.erasure_time();
+        let id = self.medium.begin(operation, Some(starter), self.now, length);
         self.change_readiness(|readiness, _| readiness.set_erasing(true));
         Next::work(move |worker: &Worker| {
             let _turn = worker.core.saving.lock();
@@ -36,7 +37,8 @@ impl Unit {
 
     pub fn resume_sanitize(&mut self) {
         if let Some(operation) = self.medium.interrupted() {
-            let id = self.medium.begin(operation, None, self.now, self.erasure_time());
+            let length = self.erasure_time();
+            let id = self.medium.begin(operation, None, self.now, length);
             self.chores.push(step(id, wipe));
         }
     }

@@ -23,7 +23,6 @@ impl Unit {
         wrong.extend(self.is_too_warm().then_some(sense::TEMPERATURE_WARNING));
         for sense in self.exceptions.review(wrong, &self.mode.settings().exceptions, self.now) {
             self.note(format_args!("informational exception {sense}"));
-            self.timers_changed = true;
         }
     }
 
@@ -40,7 +39,6 @@ impl Unit {
 
     pub fn exception_heard(&mut self, sense: Sense) {
         self.exceptions.on_heard(sense, self.now);
-        self.timers_changed = true;
     }
 
     /// The sense with which a command that has succeeded reports an exception.

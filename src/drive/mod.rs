@@ -44,6 +44,7 @@ mod timing;
 mod trace;
 mod transfer;
 mod unit;
+mod watched;
 
 use std::io;
 use std::path::Path;
@@ -222,7 +223,6 @@ impl Core {
     fn with<T>(self: &Arc<Self>, change: impl FnOnce(&mut Unit) -> T) -> T {
         let mut unit = self.lock();
         let result = change(&mut unit);
-        unit.timers_changed = true;
         self.proceed(unit, None);
         self.rearm();
         result
@@ -251,10 +251,9 @@ impl Core {
                     chore(core);
                     let mut unit = core.lock();
                     (unit.busy, unit.chores_running) = (unit.busy - 1, unit.chores_running - 1);
-                    unit.timers_changed = true;
                 });
                 unit = self.lock_untimed();
-            } else if unit.timers_changed {
+            } else if unit.timed.has_news() || unit.due <= unit.now {
                 let now = unit.now;
                 unit.catch_up(now);
             } else {
@@ -273,7 +272,6 @@ impl Core {
     fn in_background(self: &Arc<Self>, work: impl FnOnce(&Core) + Send + 'static) {
         if self.clock.is_simulated() {
             work(self);
-            self.unit.lock().timers_changed = true;
             return;
         }
         let core = self.clone();

@@ -19,7 +19,6 @@ impl Unit {
             count(&mut self.kept.logs.power_transitions[condition as usize], 1);
             self.note(format_args!("power condition {}", condition.name()));
             self.touch();
-            self.timers_changed = true;
         }
     }
 
@@ -41,7 +40,6 @@ impl Unit {
         }
         if self.power.is_suspended() && self.tasks.entries.is_empty() {
             self.power.set_suspended(false);
-            self.timers_changed = true;
         }
     }
 

@@ -49,7 +49,7 @@ impl Unit {
         let Some(Transition { ends_start }) = transition else { return };
         let name = self.readiness_name();
         self.note(format_args!("{name}"));
-        (self.timers_changed, self.idle_since) = (true, self.now);
+        self.idle_since = self.now;
         if ends_start {
             let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
             while let Some(start) = self.tasks.entries.iter().find(|entry| {

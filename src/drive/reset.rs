@@ -133,8 +133,9 @@ impl Unit {
         self.alua.reset(kind);
         self.health.reset(kind);
         self.exceptions.reset(kind);
-        self.scan.reset(kind, &self.around_scan(), self.now);
-        let ended = self.self_tests.reset(kind, self.power_on_hours());
+        let (around, hours) = (self.around_scan(), self.power_on_hours());
+        self.scan.reset(kind, &around, self.now);
+        let ended = self.self_tests.reset(kind, hours);
         self.on_self_test_end(ended);
         self.power.reset(kind);
         self.timestamp.reset(kind, self.now);

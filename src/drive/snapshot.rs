@@ -88,7 +88,7 @@ impl Drive {
                 (check_power(&unit).is_ok(), (unit.medium.format(), unit.medium.blocks()));
             unit.abort(Ending::RESET, |_| true);
             unit.power_off();
-            (unit.chores, unit.cache) = Default::default();
+            (*unit.chores, unit.cache) = Default::default();
             // The writes that were lost have gone with all the others.
             unit.unflushed = Default::default();
             unit.unflushed.tell(image.losses());

@@ -37,9 +37,10 @@ impl Unit {
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
             Ok(hold) => {
-                self.timers_changed |=
-                    hold.is_some() || self.mode.settings().command_timer.is_some();
                 entry.state = State::Dormant(task, hold);
+                if let Some(deadline) = self.deadline_of(&entry) {
+                    self.due = self.due.min(deadline);
+                }
                 self.tasks.insert(entry);
             }
             Err(ending) => self.end(entry, task, ending),
@@ -92,7 +93,6 @@ impl Unit {
         let mut context = Context::new(self, task, id, extent.unwrap_or_default(), tamper);
         let next = (command.handler)(&mut context);
         let Context { transferred, report, fences, .. } = context;
-        self.timers_changed |= !matches!(next, Ok(Next::Run(Job::Read(_) | Job::Write(_))));
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
             (entry.transferred, entry.report, entry.fences) = (transferred, report, fences);
@@ -300,11 +300,12 @@ impl Unit {
 
     /// When the next hold or overall command timer runs out.
     pub fn task_deadline(&self) -> Option<Duration> {
-        let deadlines = self.tasks.entries.iter().flat_map(|entry| {
-            let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
-            held.into_iter().chain(command_timeout(entry, self.mode.settings().command_timer))
-        });
-        deadlines.min()
+        self.tasks.entries.iter().filter_map(|entry| self.deadline_of(entry)).min()
+    }
+
+    fn deadline_of(&self, entry: &Entry) -> Option<Duration> {
+        let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
+        held.into_iter().chain(command_timeout(entry, self.mode.settings().command_timer)).min()
     }
 
     pub fn expire_tasks(&mut self) {

@@ -7,10 +7,12 @@ use super::unit::Unit;
 /// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 
-/// When a timer runs out, and what happens then. What happens must move the timer on.
-type Timer = (fn(&Unit) -> Option<Duration>, fn(&mut Unit));
+/// When a timer runs out.
+type Deadline = fn(&Unit) -> Option<Duration>;
+/// What happens then, which must move the timer on.
+type Expire = fn(&mut Unit);
 
-const TIMERS: [Timer; 9] = [
+const TIMERS: [(Deadline, Expire); 9] = [
     (Unit::task_deadline, Unit::expire_tasks),
     (|unit| unit.readiness.deadline(), Unit::finish_start_up),
     (|unit| unit.medium.deadline(), Unit::complete_erasure),
@@ -26,25 +28,32 @@ impl Unit {
     /// Moves the unit's time to `now`, stopping at each timer on the way.
     #[inline]
     pub fn catch_up(&mut self, now: Duration) {
-        if self.timers_changed || now >= self.due {
+        if self.timed.has_news() || now >= self.due {
             self.run_timers(now);
         }
+        debug_assert!(
+            self.next_timer().is_none_or(|(time, _)| time >= self.due),
+            "a deadline depends on something that is not watched"
+        );
         self.now = self.now.max(now);
+    }
+
+    fn next_timer(&self) -> Option<(Duration, Expire)> {
+        let running =
+            TIMERS.iter().filter_map(|&(deadline, expire)| Some((deadline(self)?, expire)));
+        running.min_by_key(|&(time, _)| time)
     }
 
     fn run_timers(&mut self, now: Duration) {
         loop {
-            let deadlines =
-                TIMERS.iter().filter_map(|(deadline, expire)| Some((deadline(self)?, expire)));
-            match deadlines.min_by_key(|(time, _)| *time) {
+            match self.next_timer() {
                 Some((time, expire)) if time <= now.max(self.now) => {
                     self.now = self.now.max(time);
                     expire(self);
                 }
                 next => {
                     self.due = next.map_or(Duration::MAX, |(time, _)| time);
-                    self.timers_changed = false;
-                    return;
+                    return self.timed.clear();
                 }
             }
         }
@@ -56,7 +65,7 @@ impl Unit {
     }
 
     pub fn save_soon(&mut self) {
-        self.unsaved_since = None;
+        *self.unsaved_since = None;
         self.chores.push(Box::new(|core| {
             if let Err(error) = core.save(true) {
                 core.lock().fail_internally(&error);

@@ -15,6 +15,7 @@ use super::settings::Settings;
 use super::task_set::TaskSet;
 use super::timing::Timing;
 use super::trace::{Event, Tracers};
+use super::watched::{Watched, Watcher};
 use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
@@ -98,26 +99,27 @@ pub struct Counters {
     pub aborted: u64,
 }
 
+/// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it.
 pub struct Unit {
     pub profile: &'static Profile,
     /// The saved state, but for the parts that machines own.
     pub kept: SavedState,
-    pub medium: Medium,
+    pub medium: Watched<Medium>,
     pub flash: Flash,
     pub flaws: Flaws,
-    pub mode: ModePages<Settings>,
+    pub mode: Watched<ModePages<Settings>>,
     pub reservations: Reservations,
 
     pub tasks: TaskSet,
-    pub attentions: Attentions,
-    pub ports: Ports,
+    pub attentions: Watched<Attentions>,
+    pub ports: Watched<Ports>,
     pub diagnostics: Diagnostics,
-    pub readiness: Readiness,
-    pub power: Power,
-    pub self_tests: SelfTests,
-    pub scan: Scan,
-    pub health: Health,
-    pub exceptions: Exceptions,
+    pub readiness: Watched<Readiness>,
+    pub power: Watched<Power>,
+    pub self_tests: Watched<SelfTests>,
+    pub scan: Watched<Scan>,
+    pub health: Watched<Health>,
+    pub exceptions: Watched<Exceptions>,
     pub microcode: Microcode,
     pub cache: VolatileCache,
     pub unflushed: Unflushed,
@@ -136,13 +138,13 @@ pub struct Unit {
     pub now: Duration,
     /// When the last command that did more than poll came or went.
     pub idle_since: Duration,
-    /// No timer runs out before this, unless `timers_changed`.
+    /// No timer runs out before this, unless `timed` has news.
     pub due: Duration,
-    pub timers_changed: bool,
+    pub timed: Watcher,
     /// The moment up to which the power-on time has been counted.
     pub counted_until: Duration,
     /// Since when there has been something to save.
-    pub unsaved_since: Option<Duration>,
+    pub unsaved_since: Watched<Option<Duration>>,
     pub flash_unsaved: bool,
     /// The host's disk is failing, and the log has said so.
     pub host_failing: bool,
@@ -152,7 +154,7 @@ pub struct Unit {
     pub change_unsaved: bool,
 
     /// Work of the drive's own that waits for a thread.
-    pub chores: Vec<Chore>,
+    pub chores: Watched<Vec<Chore>>,
     /// The jobs and chores that are running.
     pub busy: usize,
     pub chores_running: usize,
@@ -164,30 +166,31 @@ impl Unit {
     /// A drive without power.
     pub fn new(stored: Stored, capacity: u64, options: &OpenOptions) -> Self {
         let Stored { kept, format, flash, flaws, mode, reservations } = stored;
+        let timed = Watcher::default();
         Self {
             profile: kept.identity.personality.profile(),
-            medium: Medium::load(capacity, format, kept.medium.clone()),
+            medium: timed.watch(Medium::load(capacity, format, kept.medium.clone())),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states),
-            health: Health::load(kept.health.clone()),
-            self_tests: SelfTests::load(kept.logs.self_tests.clone()),
-            scan: Scan::load(kept.logs.scans.clone()),
+            health: timed.watch(Health::load(kept.health.clone())),
+            self_tests: timed.watch(SelfTests::load(kept.logs.self_tests.clone())),
+            scan: timed.watch(Scan::load(kept.logs.scans.clone())),
             kept,
             flash,
             flaws,
-            mode,
+            mode: timed.watch(mode),
             reservations,
             tasks: TaskSet::default(),
-            attentions: Attentions::default(),
-            ports: Ports::default(),
+            attentions: timed.watch(Attentions::default()),
+            ports: timed.watch(Ports::default()),
             diagnostics: Diagnostics::default(),
-            readiness: Readiness::new(if options.drive_timing {
+            readiness: timed.watch(Readiness::new(if options.drive_timing {
                 START_TIMES
             } else {
                 StartTimes::default()
-            }),
-            power: Power::default(),
-            exceptions: Exceptions::default(),
+            })),
+            power: timed.watch(Power::default()),
+            exceptions: timed.watch(Exceptions::default()),
             cache: VolatileCache::default(),
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
@@ -202,17 +205,17 @@ impl Unit {
             now: Duration::ZERO,
             idle_since: Duration::ZERO,
             due: Duration::ZERO,
-            timers_changed: true,
             counted_until: Duration::ZERO,
-            unsaved_since: None,
+            unsaved_since: timed.watch(None),
             flash_unsaved: false,
             host_failing: false,
             cure_unsaved: false,
             change_unsaved: false,
-            chores: Vec::new(),
+            chores: timed.watch(Vec::new()),
             busy: 0,
             chores_running: 0,
             paused: false,
+            timed,
         }
     }
 
@@ -224,17 +227,17 @@ impl Unit {
             format,
             flash: self.flash,
             flaws: self.flaws,
-            mode: self.mode,
+            mode: *self.mode,
             reservations: self.reservations,
         } = stored;
         self.microcode = Microcode::load(self.kept.microcode.clone());
-        self.medium = Medium::load(self.medium.capacity(), format, self.kept.medium.clone());
-        self.self_tests = SelfTests::load(self.kept.logs.self_tests.clone());
-        self.scan = Scan::load(self.kept.logs.scans.clone());
-        self.health = Health::load(self.kept.health.clone());
+        *self.medium = Medium::load(self.medium.capacity(), format, self.kept.medium.clone());
+        *self.self_tests = SelfTests::load(self.kept.logs.self_tests.clone());
+        *self.scan = Scan::load(self.kept.logs.scans.clone());
+        *self.health = Health::load(self.kept.health.clone());
         self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
-        (self.unsaved_since, self.flash_unsaved) = (None, false);
+        (*self.unsaved_since, self.flash_unsaved) = (None, false);
     }
 
     pub fn saved_state(&mut self) -> SavedState {
@@ -260,7 +263,7 @@ impl Unit {
     pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
         let mut contents = Contents { state: Some(self.saved_state().to_bytes()), flash: None };
         if with_flash {
-            self.unsaved_since = None;
+            *self.unsaved_since = None;
             if std::mem::take(&mut self.flash_unsaved) {
                 contents.flash = Some(Box::new(self.flash.changes()));
             }
@@ -279,7 +282,7 @@ impl Unit {
     /// Notes that the saved state has changed in a way that can wait for the next periodic save.
     pub fn touch(&mut self) {
         if self.unsaved_since.is_none() {
-            (self.unsaved_since, self.timers_changed) = (Some(self.now), true);
+            *self.unsaved_since = Some(self.now);
         }
     }
 

@@ -1,0 +1,61 @@
+//! State that tells when it may have changed, so that no caller has to.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+/// Hears from any number of [`Watched`] values, which are all behind the same lock as it is.
+#[derive(Default)]
+pub struct Watcher(Arc<AtomicBool>);
+
+/// To borrow this for writing counts as a change.
+pub struct Watched<T> {
+    value: T,
+    changed: Arc<AtomicBool>,
+}
+
+impl Watcher {
+    pub fn watch<T>(&self, value: T) -> Watched<T> {
+        Watched { value, changed: self.0.clone() }
+    }
+
+    #[inline]
+    pub fn has_news(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn clear(&mut self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+}
+
+impl<T> Deref for Watched<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Watched<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.changed.store(true, Ordering::Relaxed);
+        &mut self.value
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_to_any_value_is_news_and_a_read_is_not() {
+        let mut watcher = Watcher::default();
+        let (read, mut written) = (watcher.watch(vec![1]), watcher.watch(vec![2]));
+        assert_eq!((read[0], written[0], watcher.has_news()), (1, 2, false));
+        written.push(3);
+        assert!(watcher.has_news());
+        watcher.clear();
+        assert!(!watcher.has_news());
+    }
+}
