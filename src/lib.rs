@@ -27,11 +27,13 @@ mod state;
 mod virtio;
 
 pub use drive::{
-    Class, Command, CreateOptions, Drive, Effect, Fault, Function, FunctionResponse, Link, Model,
-    OpenOptions, Pending, Personality, Response, Rule, Setting, SnapshotInfo, Supply,
+    Class, Command, CreateOptions, Drive, Effect, Fault, Function, FunctionResponse, Link,
+    OpenOptions, Pending, Response, Rule, Setting, SnapshotInfo, Supply,
 };
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
+pub use profile::identity::Model;
+pub use profile::personality::Personality;
 pub use scsi::protection::Protection;
 pub use scsi::{Attribute, Extent, Nexus, Outcome, Port, Status};
 pub use state::alua::AccessState;

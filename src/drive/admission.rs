@@ -2,9 +2,9 @@
 //! arrives, and its second half when the command's turn comes.
 
 use super::commands::{Command, Traits};
-use super::personality::Quirks;
 use super::task_set::{Entry, State};
 use super::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
 use crate::state::medium::Condition;
 use crate::state::readiness::State as Readiness;
@@ -50,7 +50,7 @@ impl Unit {
         if conflicts {
             return Err(Ending::CONFLICT);
         }
-        self.profile.commands.check(command, &request.cdb)?;
+        self.commands.check(command, &request.cdb)?;
         Ok(())
     }
 

@@ -25,6 +25,10 @@ pub const SHORT_SELF_TEST_TIME: Duration = Duration::from_secs(30);
 pub const BRIEF: Duration = Duration::from_secs(2);
 
 pub const MAX_TRANSFER_BLOCKS: u64 = 0x1_0000;
+pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
+pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;
+/// Unmapping frees whole pages of the flash.
+pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE;
 /// The geometry of diagnostic page 40h, which is no true place in the flash (§16.27.2).
 pub const HEADS: u64 = 16;
 pub const SECTORS_PER_TRACK: u64 = 2048;

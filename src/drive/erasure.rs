@@ -3,14 +3,15 @@
 use std::io;
 use std::time::Duration;
 
+use super::Core;
 use super::commands::Next;
 use super::constants::{BRIEF, FORMAT_TIME};
 use super::job::{Chore, Failure, Worker};
-use super::personality::Quirks;
 use super::saved::{FormatStatus, SavedState};
 use super::unit::Unit;
-use super::{Core, Model};
 use crate::image::Contents;
+use crate::profile::identity::Model;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::Hex;
 use crate::scsi::{Ending, sense};
 use crate::state::medium::{Condition, ErasureId, FormatPlan, Operation, Starter};

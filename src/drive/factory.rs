@@ -2,15 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use super::Drive;
 use super::export::Progress;
-use super::identity::Identity;
 use super::saved::SavedState;
-use super::{Drive, Model, Personality};
 use crate::error::{AtPath, Result, refuse};
 use crate::flash::Flash;
 use crate::foreign::{Import, Source, SourceFormat};
 use crate::image::{Contents, Format, Image, Wait, nonzero_runs};
 use crate::new_file::write_new;
+use crate::profile::identity::{Identity, Model};
+use crate::profile::personality::Personality;
 use crate::scsi::Extent;
 use crate::scsi::field::{fits, size};
 use crate::scsi::protection::{self, Protection, Tuple};

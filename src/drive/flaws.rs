@@ -1,8 +1,8 @@
 //! Meeting flawed blocks in a read, and curing them with a write.
 
 use super::constants::{INJECTION_RATE, RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
-use super::personality::Quirks;
 use super::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
 use crate::state::flaws::{Flaw, Kind};

@@ -1,7 +1,7 @@
 //! What follows from the activation of microcode.
 
-use super::personality::Quirks;
 use super::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::{Nexus, sense};
 
 impl Unit {

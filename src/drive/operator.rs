@@ -300,7 +300,7 @@ impl Drive {
     /// Adds a fault rule, and returns its id.
     pub fn add_fault(&self, fault: Fault) -> Result<u64> {
         self.core.with(|unit| {
-            let id = unit.faults.add(fault, unit.medium.blocks(), &unit.profile.commands)?;
+            let id = unit.faults.add(fault, unit.medium.blocks(), unit.commands)?;
             unit.note(format_args!("fault {id} added"));
             Ok(id)
         })

@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
+use super::CreateOptions;
 use super::saved::SavedState;
 use super::unit::Stored;
-use super::{CreateOptions, Personality};
 use crate::error::Result;
 use crate::flash::Flash;
 use crate::image::Image;
 use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
+use crate::profile::personality::Personality;
 use crate::state::flaws::{Flaws, Kind};
 use crate::state::medium::SavedMedium;
 

@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::unit::{Counters, Unit};
-use super::{Drive, Model, Personality, SnapshotInfo};
+use super::{Drive, SnapshotInfo};
 use crate::error::{AtPath, Result};
+use crate::profile::identity::Model;
+use crate::profile::personality::Personality;
 use crate::scsi::{Nexus, Port};
 use crate::state::alua::AccessState;
 use crate::state::medium::Condition;

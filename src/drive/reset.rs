@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::Drive;
-use super::personality::Quirks;
 use super::trace::Event;
 use super::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Nexus, Port, Reset, Status, sense};
 
 /// A task management function.
@@ -99,7 +99,7 @@ impl Unit {
             Function::AbortTaskSet => self.abort(Ending::ABORTED, |entry| entry.nexus == nexus),
             Function::ClearTaskSet => self.clear(nexus, |_| true),
             Function::ClearAca => {
-                if !self.profile.commands.has_aca || self.tasks.aca.is_some_and(|at| at != nexus) {
+                if !self.profile.has_aca || self.tasks.aca.is_some_and(|at| at != nexus) {
                     return FunctionResponse::Rejected;
                 }
                 self.abort(Ending::ABORTED, |entry| entry.attribute == Attribute::Aca);

@@ -6,8 +6,8 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::identity::Identity;
 use crate::image::damage;
+use crate::profile::identity::Identity;
 use crate::scsi::field::{Hex, fits};
 use crate::state::alua::AccessState;
 use crate::state::flaws::Flaw;

@@ -7,17 +7,17 @@ use std::time::Duration;
 use super::commands::{self, Context, Next, Traits};
 use super::faults::Tamper;
 use super::job::{Failure, Job, Run};
-use super::personality::Quirks;
 use super::settings::QueueError;
 use super::task_set::{Entry, Hold, State};
 use super::trace::Event;
 use super::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 
 impl Unit {
     pub fn receive(&mut self, task: Task) {
-        let command = self.profile.commands.find(&task.cdb);
+        let command = self.commands.find(&task.cdb);
         let mut entry = self.tasks.entry(&task, command, self.medium.blocks(), self.now);
         if !self.is_reachable(task.nexus) {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
@@ -239,7 +239,7 @@ impl Unit {
             ending = self.exception_for_command().map_or(ending, Ending::Check);
         }
         let nexus = entry.nexus;
-        let naca = self.profile.commands.has_aca && task.cdb.naca();
+        let naca = self.profile.has_aca && task.cdb.naca();
         if ending == Ending::CONFLICT {
             self.counters.reservation_conflicts += 1;
         }

@@ -6,10 +6,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::commands::{CommandTable, table_of};
 use super::constants::START_TIMES;
 use super::faults::Faults;
 use super::job::Chore;
-use super::personality::{Profile, Quirks};
 use super::saved::{Logs, SavedState};
 use super::settings::Settings;
 use super::task_set::TaskSet;
@@ -19,6 +19,8 @@ use super::watched::{Watched, Watcher};
 use super::{Observer, OpenOptions};
 use crate::flash::Flash;
 use crate::image::{Contents, Format, Saved, damage};
+use crate::profile::definition::Profile;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Nexus, Sense, SenseData};
 use crate::state::alua::Alua;
@@ -102,6 +104,7 @@ pub struct Counters {
 /// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it.
 pub struct Unit {
     pub profile: &'static Profile,
+    pub commands: &'static CommandTable,
     /// The saved state, but for the parts that machines own.
     pub kept: SavedState,
     pub medium: Watched<Medium>,
@@ -169,6 +172,7 @@ impl Unit {
         let timed = Watcher::default();
         Self {
             profile: kept.identity.personality.profile(),
+            commands: table_of(kept.identity.personality.profile()),
             medium: timed.watch(Medium::load(capacity, format, kept.medium.clone())),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states),
@@ -237,6 +241,7 @@ impl Unit {
         *self.health = Health::load(self.kept.health.clone());
         self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
+        self.commands = table_of(self.profile);
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
     }
 

@@ -126,7 +126,7 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::profile::built_in::standard_mode_pages;
+    use crate::profile::built_in_modes::standard_mode_pages;
     use crate::scsi::mode_pages::caching;
 
     struct Caches(bool);

@@ -25,8 +25,6 @@ pub enum Access {
 pub struct Type(pub u8);
 
 impl Type {
-    pub const ALL: [Self; 6] = [Self(1), Self(3), Self(5), Self(6), Self(7), Self(8)];
-
     fn shares_reads(self) -> bool {
         matches!(self.0, 1 | 5 | 7)
     }
@@ -115,7 +113,7 @@ type Change = Result<Consequences, Ending>;
 
 impl Reservations {
     /// `types` are those that the drive has.
-    pub fn load(types: &[Type], saved: Option<SavedReservations>) -> io::Result<Self> {
+    pub fn load(types: &[u8], saved: Option<SavedReservations>) -> io::Result<Self> {
         let mut loaded = Self {
             registrations: Vec::new(),
             reservation: Reservation::None,
@@ -124,7 +122,7 @@ impl Reservations {
             registered: 0,
         };
         let saved = saved.unwrap_or_default();
-        let kind = saved.reservation.map(Type).filter(|kind| types.contains(kind));
+        let kind = saved.reservation.filter(|code| types.contains(code)).map(Type);
         let mut sound = saved.registrations.len() <= MAX_REGISTRATIONS;
         for SavedRegistration { initiator, port, key, holder } in
             saved.registrations.into_iter().take(MAX_REGISTRATIONS)
@@ -377,6 +375,8 @@ impl Reservations {
 mod tests {
     use super::*;
 
+    const TYPES: [u8; 6] = [1, 3, 5, 6, 7, 8];
+
     const HOSTS: [Nexus; 3] = [
         Nexus::new(0, Port::A).unwrap(),
         Nexus::new(1, Port::A).unwrap(),
@@ -385,7 +385,7 @@ mod tests {
 
     /// The first two hosts have keys 1 and 2, and the first holds a reservation.
     fn held(kind: u8) -> Reservations {
-        let mut reservations = Reservations::load(&Type::ALL, None).unwrap();
+        let mut reservations = Reservations::load(&TYPES, None).unwrap();
         for (key, path) in (1..).zip(HOSTS[..2].iter().copied().map(Path::from)) {
             assert!(reservations.register(path, &[path], key).is_ok());
         }
@@ -423,7 +423,7 @@ mod tests {
         for aptpl in [true, false] {
             let mut reservations = held(5);
             reservations.set_persistent(aptpl);
-            let loaded = Reservations::load(&Type::ALL, reservations.save()).unwrap();
+            let loaded = Reservations::load(&TYPES, reservations.save()).unwrap();
             reservations.reset(Reset::PowerOn, false);
             for it in [reservations, loaded] {
                 assert_eq!((it.holds(HOSTS[0].into()), it.generation()), (aptpl, 0));

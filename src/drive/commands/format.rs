@@ -1,8 +1,8 @@
 //! FORMAT UNIT (SSD400S.B §16.4) and SANITIZE.
 
 use super::{Answer, Context};
-use crate::drive::personality::Quirks;
 use crate::image::Format;
+use crate::profile::quirks::Quirks;
 use crate::scsi::Ending;
 use crate::scsi::field::{get, size};
 use crate::scsi::protection::Protection;

@@ -2,8 +2,8 @@
 
 use super::{Answer, Context};
 use crate::drive::pages::vpd;
-use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
 use crate::scsi::sense::invalid_cdb;
@@ -37,7 +37,7 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
     let mut data = vec![0; 164];
     data[2] = 0x06;
     // NORMACA, HISUP and the response data format; TPGS and PROTECT; Port and MULTIP; CMDQUE.
-    data[3] = u8::from(profile.commands.has_aca) << 5 | 0x12;
+    data[3] = u8::from(profile.has_aca) << 5 | 0x12;
     data[5] = if profile.alua { 0x31 } else { 0x01 };
     data[6] = (port as u8) << 5 | 0x10;
     data[7] = 0x02;

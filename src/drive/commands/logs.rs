@@ -2,9 +2,9 @@
 
 use super::{Answer, Context, Next};
 use crate::drive::pages::log;
-use crate::drive::personality::Quirks;
 use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Logs};
 use crate::drive::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::Sense;
 use crate::scsi::field::{Hex, get, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -22,7 +22,7 @@ pub fn log_sense(context: &mut Context) -> Answer {
         return Err(invalid_cdb(2).bit(7).into());
     }
     context.unit.review_health();
-    let (unit, table) = (&*context.unit, &context.unit.profile.log_pages);
+    let (unit, table) = (&*context.unit, log::pages_of(context.unit.profile));
     let page = table.iter().find(|page| page.code == code).ok_or(invalid_cdb(2).bit(5))?;
     let mut data = vec![code | u8::from(subpage != 0) << 6, subpage, 0, 0];
     match (code, subpage) {
@@ -51,7 +51,8 @@ pub fn log_sense(context: &mut Context) -> Answer {
 pub fn log_select(context: &mut Context) -> Answer {
     let (cdb, nexus, len) = (context.cdb, context.nexus, context.cdb.size(7..=8));
     let (resets, saves, control, code) = (cdb.bit(1, 1), cdb.bit(1, 0), cdb[2] >> 6, cdb[2] & 0x3f);
-    let (table, plain) = (&context.unit.profile.log_pages, context.unit.has(Quirks::PLAIN_LOGS));
+    let (table, plain) =
+        (log::pages_of(context.unit.profile), context.unit.has(Quirks::PLAIN_LOGS));
     if table.iter().all(|page| page.code != code) || (len > 0 && code != 0) {
         return Err(invalid_cdb(2).bit(5).into());
     } else if len > 0 && (resets || control == DEFAULT_CUMULATIVE || len > MAX_LIST_LEN) {
@@ -85,7 +86,7 @@ fn updated(unit: &Unit, list: &[u8]) -> Result<Logs, Sense> {
         let (code, end) = (list[at] & 0x3f, at + 4 + size(get(list, at + 2..=at + 3)));
         if end > list.len() {
             return Err(invalid_cdb(7));
-        } else if !unit.profile.log_pages.iter().any(|page: &log::Page| page.code == code) {
+        } else if !unit.profile.log_pages.contains(&code) {
             // "Unsupported log page" in the list of §19.2.8.
             return Err(invalid_parameter(at).bit(5).unit_error(0xf826));
         } else if last_page.replace(code) >= Some(code) {

@@ -3,8 +3,8 @@
 use super::{Answer, Context, Next};
 use crate::drive::flaws::Operation;
 use crate::drive::job::Durability;
-use crate::drive::personality::Quirks;
 use crate::image::layout::crc;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, low32};
 use crate::scsi::protection::{self, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};

@@ -1,8 +1,9 @@
 //! The service actions of MAINTENANCE IN and OUT (SSD400S.B §16.30, §16.32, §16.33, §16.41; SPC-6 5.3).
 
+use super::row::CommandTable;
 use super::{Answer, Command, Context, Next, Traits};
-use crate::drive::personality::Quirks;
 use crate::drive::saved::MAX_DEVICE_IDENTIFIER;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::{Hex, get, put, with_length};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -31,8 +32,8 @@ pub fn set_identifier(context: &mut Context) -> Answer {
     Next::save_if(true)
 }
 
-pub fn report_commands(context: &mut Context) -> Answer {
-    let (cdb, table) = (context.cdb, &context.unit.profile.commands);
+pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
+    let cdb = context.cdb;
     let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
     let lists_long = context.unit.has(Quirks::FIXED_COMMAND_LIST)
         || context.unit.medium.format().protection == Protection::Type2;
@@ -87,7 +88,7 @@ pub fn report_functions(context: &mut Context) -> Answer {
         return Err(invalid_cdb(6).into());
     }
     // ATS, ATSS, CTSS, LURS and QTS, and CACAS; then QAES, QTSS and ITNRS.
-    let mut data = vec![0xdc | u8::from(context.unit.profile.commands.has_aca) << 5, 0x07, 0, 0];
+    let mut data = vec![0xdc | u8::from(context.unit.profile.has_aca) << 5, 0x07, 0, 0];
     if context.cdb.bit(2, 7) {
         data.resize(16, 0);
     }

@@ -17,9 +17,8 @@ mod table;
 mod unit_state;
 mod verify;
 
-pub use provisioning::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANULARITY_BYTES};
 pub use row::{Command, CommandTable, Traits};
-pub use table::{ssd400s, standard};
+pub use table::table_of;
 
 use super::faults::Tamper;
 use super::job::{Failure, Job, Worker};
@@ -163,7 +162,7 @@ pub fn for_missing_lun(unit: &mut Unit, task: &Task, command: &Command) -> Resul
     if !command.traits.contains(Traits::ANY_LUN) {
         return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
     }
-    unit.profile.commands.check(command, &task.cdb)?;
+    unit.commands.check(command, &task.cdb)?;
     let mut context = Context::new(unit, task, 0, Extent::default(), None);
     (command.handler)(&mut context).map(|_| context.transferred)
 }

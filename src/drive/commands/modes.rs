@@ -2,8 +2,8 @@
 
 use super::{Answer, Context};
 use crate::drive::pages::mode;
-use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Nexus, Sense};

@@ -3,20 +3,17 @@
 use std::io;
 
 use super::{Answer, Context, Next};
+use crate::drive::constants::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS};
 use crate::drive::flaws::Operation;
 use crate::drive::job::Durability;
-use crate::drive::personality::Quirks;
 use crate::drive::transfer::{Carriage, Transfer};
 use crate::image::{Blank, Blocks};
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, is_zero, low32, put, size, with_length};
 use crate::scsi::protection::{Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Extent};
 
-pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
-pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;
-/// Unmapping frees whole pages of the flash.
-pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE;
 /// GET LBA STATUS answers with what it has found after reading this many blocks.
 const STATUS_BUDGET: u64 = 1 << 16;
 const MAX_STATUS_DESCRIPTORS: usize = 256;

@@ -1,7 +1,7 @@
 //! RESERVE, RELEASE and PERSISTENT RESERVE IN and OUT (SSD400S.B §16.12, §16.13, §16.28, §16.35).
 
 use super::{Answer, Context, Next};
-use crate::drive::personality::Quirks;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Nexus, Port, Sense};
@@ -104,7 +104,7 @@ pub fn read_full_status(context: &mut Context) -> Answer {
 pub fn report_capabilities(context: &mut Context) -> Answer {
     let aptpl = persistent(context)?.is_persistent();
     let types =
-        context.unit.profile.reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind.0);
+        context.unit.profile.reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind);
     let compatible = !context.unit.has(Quirks::SPC2_RESERVE);
     // CRH, SIP_C, ATP_C and PTPL_C; TMV, ALLOW COMMANDS and PTPL_A.
     let flags =
@@ -175,7 +175,7 @@ fn from_registrant(context: &mut Context) -> Result<Parameters, Ending> {
 
 fn kind(context: &Context) -> Result<Type, Sense> {
     let kind = Type(context.cdb[2]);
-    if context.unit.profile.reservation_types.contains(&kind) {
+    if context.unit.profile.reservation_types.contains(&kind.0) {
         return Ok(kind);
     }
     Err(invalid_cdb(2).bit(if kind.0 > 0x0f { 7 } else { 3 }))

@@ -172,8 +172,6 @@ pub struct CommandTable {
     /// By operation code and service action.
     pub rows: Vec<Command>,
     by_opcode: [Range<usize>; 256],
-    /// NACA may be set.
-    pub has_aca: bool,
 }
 
 impl CommandTable {
@@ -190,11 +188,7 @@ impl CommandTable {
         }
         let before =
             |opcode: usize| rows.partition_point(|row| usize::from(row.usage.opcode()) < opcode);
-        Self {
-            by_opcode: std::array::from_fn(|opcode| before(opcode)..before(opcode + 1)),
-            rows,
-            has_aca,
-        }
+        Self { by_opcode: std::array::from_fn(|opcode| before(opcode)..before(opcode + 1)), rows }
     }
 
     pub fn with_opcode(&self, opcode: u8) -> &[Command] {

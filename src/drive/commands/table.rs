@@ -1,18 +1,25 @@
 //! The command table. Dispatch, the check of reserved bits and REPORT SUPPORTED OPERATION CODES all
 //! read it.
 
+use std::sync::OnceLock;
+
 use super::row::{Addressing, Command, CommandTable, Traits};
 use super::{
-    buffers, defects, diagnostic, format, inquiry, logs, long, maintenance, modes, provisioning,
-    read_write, reserve, unit_state, verify,
+    Answer, Context, buffers, defects, diagnostic, format, inquiry, logs, long, maintenance, modes,
+    provisioning, read_write, reserve, unit_state, verify,
 };
+use crate::profile::definition::{CommandSet, Profile};
 use crate::state::reservation::Access::{Free, Open, Read};
 
-type Handler = fn(&mut super::Context) -> super::Answer;
+type Handler = fn(&mut Context) -> Answer;
 
 const MEDIA: Traits = Traits::MEDIA;
 const STANDBY: Traits = Traits::IN_STANDBY;
 const ALWAYS: Traits = Traits::PRIORITY.union(Traits::UNCONDITIONAL);
+
+fn report_commands(context: &mut Context) -> Answer {
+    maintenance::report_commands(context, table_of(context.unit.profile))
+}
 
 fn row(name: &'static str, usage: &str, handler: Handler) -> Command {
     Command::new(name, usage, handler)
@@ -131,7 +138,7 @@ fn manual() -> Vec<Command> {
         row("READ CAPACITY (16)", "9e 10 ffffffffffffffff ffffffff 01", inquiry::read_capacity).counts_as(Open),
         row("REPORT LUNS", "a0 00 00000000 ffffffff", inquiry::report_luns).is(ALWAYS).counts_as(Free),
         row("REPORT DEVICE IDENTIFIER", "a3 05 0000 ffff ffffffff", maintenance::report_identifier).counts_as(Open),
-        row("REPORT SUPPORTED OPERATION CODES", "a3 0c 87 ff ffff ffffffff", maintenance::report_commands).counts_as(Read),
+        row("REPORT SUPPORTED OPERATION CODES", "a3 0c 87 ff ffff ffffffff", report_commands).counts_as(Read),
         row("REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS", "a3 0d 00000000 ffffffff", maintenance::report_functions).counts_as(Read),
         row("SET DEVICE IDENTIFIER", "a4 06 00000000 ffffffff", maintenance::set_identifier),
         read("READ (12)", "a8 e0 ffffffff ffffffff").ignoring("00 1a"),
@@ -142,8 +149,15 @@ fn manual() -> Vec<Command> {
     ]
 }
 
-pub fn ssd400s() -> CommandTable {
-    CommandTable::new(manual(), false)
+pub fn table_of(profile: &Profile) -> &'static CommandTable {
+    static TABLES: [[OnceLock<CommandTable>; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
+    TABLES[profile.command_set as usize][usize::from(profile.has_aca)].get_or_init(|| {
+        let rows = match profile.command_set {
+            CommandSet::Ssd400s => manual(),
+            CommandSet::Standard => standard(),
+        };
+        CommandTable::new(rows, profile.has_aca)
+    })
 }
 
 /// The bits that the standards define and the manual reserves or ignores, by operation code.
@@ -189,7 +203,7 @@ fn standard_rows() -> Vec<Command> {
     ]
 }
 
-pub fn standard() -> CommandTable {
+fn standard() -> Vec<Command> {
     let mut rows = manual();
     // SBC-3 has made REZERO UNIT and the two SEEKs obsolete.
     rows.retain(|row| !matches!(row.usage.opcode(), 0x01 | 0x0b | 0x2b));
@@ -227,5 +241,5 @@ pub fn standard() -> CommandTable {
             row.ignored.0[group] |= 0x1f;
         }
     }
-    CommandTable::new(rows, true)
+    rows
 }

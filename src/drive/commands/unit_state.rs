@@ -1,8 +1,8 @@
 //! REQUEST SENSE, START STOP UNIT and the commands that only pass the gate (SSD400S.B §16.34, §16.42).
 
 use super::{Answer, Context, Next};
-use crate::drive::personality::Quirks;
 use crate::drive::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Nexus, Sense};
 use crate::state::exception::Reporting;

@@ -3,9 +3,10 @@
 use super::phy;
 use crate::drive::constants::MANUFACTURED;
 use crate::drive::flaws::Operation;
-use crate::drive::personality::Quirks;
 use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 use crate::drive::unit::Unit;
+use crate::profile::definition::Profile;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::{put, saturate8, with_length};
 use crate::scsi::{Nexus, Port};
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
@@ -86,7 +87,8 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
     }
 }
 
-const SHARED: [Page; 14] = [
+/// The pages that the drive can make.
+static PAGES: [Page; 17] = [
     page(0x00, |_, _| Vec::new()),
     errors::<{ Operation::Write as usize }>(0x02),
     errors::<{ Operation::Read as usize }>(0x03),
@@ -98,6 +100,7 @@ const SHARED: [Page; 14] = [
         },
         reset: |unit, _| unit.kept.logs.non_medium_errors = 0,
     },
+    page(0x08, format_status),
     page(0x0d, temperature),
     page(0x0e, start_stop_cycles),
     page(0x0f, application_client),
@@ -107,24 +110,14 @@ const SHARED: [Page; 14] = [
     Page { code: 0x18, parameters: ports, reset: reset_port },
     page(0x1a, power_transitions),
     page(0x2f, informational_exceptions),
+    // Table 78 has nothing but reserved bytes.
+    page(0x30, |_, _| vec![Parameter::new(0, COUNTER, [0; 0x2c])]),
+    Page { code: 0x37, parameters: miscellaneous, reset: reset_miscellaneous },
 ];
 
-fn table(own: &[Page]) -> Vec<Page> {
-    let mut pages = [&SHARED, own].concat();
-    pages.sort_by_key(|page| page.code);
-    pages
-}
-
-pub fn ssd400s() -> Vec<Page> {
-    table(&[
-        // Table 78 has nothing but reserved bytes.
-        page(0x30, |_, _| vec![Parameter::new(0, COUNTER, [0; 0x2c])]),
-        Page { code: 0x37, parameters: miscellaneous, reset: reset_miscellaneous },
-    ])
-}
-
-pub fn standard() -> Vec<Page> {
-    table(&[page(0x08, format_status)])
+/// The pages that a drive has.
+pub fn pages_of(profile: &Profile) -> Vec<&'static Page> {
+    PAGES.iter().filter(|page| profile.log_pages.contains(&page.code)).collect()
 }
 
 fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {

@@ -2,74 +2,56 @@
 
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
-use crate::drive::commands::{
-    MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS, UNMAP_GRANULARITY_BYTES,
+use crate::drive::constants::{
+    COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, MAX_UNMAP_DESCRIPTORS,
+    MAX_WRITE_SAME_BLOCKS, START_TIMES, UNMAP_GRANULARITY_BYTES,
 };
-use crate::drive::constants::{COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, START_TIMES};
 use crate::drive::unit::Unit;
+use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
 use crate::state::power::Condition;
 use crate::state::readiness::State;
 
-/// A page's code, its length with the header, and what fills it in.
-#[derive(Clone, Copy)]
-pub struct Page(u8, usize, fn(&Unit, Port, &mut Vec<u8>));
+/// What fills in a page that starts as its header.
+type Fill = fn(&Unit, Port, &mut Vec<u8>);
 
-const SHARED: [Page; 7] = [
-    Page(0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages.iter().map(|page| page.0))),
-    Page(0x80, 4, |unit, _, page| {
-        page.extend(format!("{:>16}", unit.kept.identity.serial).bytes())
-    }),
-    Page(0x83, 4, device_identification),
-    // All pages are shared.
-    Page(0x87, 4, |_, _, page| page.extend([0x3f, 0xff, 0x80, 0])),
-    Page(0x88, 4, scsi_ports),
-    Page(0x8a, 18, power_conditions),
-    Page(0x90, 4, |_, _, page| {
-        page.extend(
-            Port::BOTH
-                .map(|port| [0, port.relative_id(), 0x06, 0, 0, 0, 0, 4, 0, 0, 0, 0])
-                .as_flattened(),
-        )
-    }),
+/// The pages that the drive can make: the code, the least length with the header, and the contents.
+const PAGES: [(u8, usize, Fill); 11] = [
+    (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages)),
+    (0x03, 208, firmware),
+    (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept.identity.serial).bytes())),
+    (0x83, 4, device_identification),
+    (0x86, 64, extended_inquiry),
+    // All mode pages are shared.
+    (0x87, 4, |_, _, page| page.extend([0x3f, 0xff, 0x80, 0])),
+    (0x88, 4, scsi_ports),
+    (0x8a, 18, power_conditions),
+    (0x90, 4, protocol_information),
+    (0xb0, 64, block_limits),
+    (0xd2, 4, components),
 ];
 
-fn table(own: &[Page]) -> Vec<Page> {
-    let mut pages = [&SHARED, own].concat();
-    pages.sort_by_key(|page| page.0);
-    pages
-}
-
-pub fn ssd400s() -> Vec<Page> {
-    table(&[
-        Page(0x03, 208, firmware),
-        // Types 1 and 2 with all three checks; SIMPSUP; V_SUP.
-        Page(0x86, 64, |_, _, page| page[4..=6].copy_from_slice(&[0x0f, 0x01, 0x01])),
-        Page(0xb0, 64, |_, _, page| put(page, 8..=11, MAX_TRANSFER_BLOCKS)),
-        // A solid state drive of 2.5 inches.
-        Page(0xb1, 64, |_, _, page| page[5..=7].copy_from_slice(&[1, 0, 3])),
-        Page(0xd2, 4, components),
-    ])
-}
-
-pub fn standard() -> Vec<Page> {
-    table(&[
-        Page(0x86, 64, extended_inquiry),
-        Page(0xb0, 64, block_limits),
-        // The same, and WABEREQ and WACEREQ: a block that was sanitized can be read.
-        Page(0xb1, 64, |_, _, page| page[5..=7].copy_from_slice(&[1, 0, 0x53])),
-        // LBPU, LBPWS, LBPWS10 and LBPRZ; thin provisioning.
-        Page(0xb2, 8, |_, _, page| page[5..=6].copy_from_slice(&[0xe4, 0x02])),
-    ])
-}
-
 pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
-    let &Page(_, len, fill) = unit.profile.vpd_pages.iter().find(|page| page.0 == code)?;
-    let mut page = vec![0; len];
-    page[1] = code;
-    fill(unit, port, &mut page);
+    if !unit.profile.vpd_pages.contains(&code) {
+        return None;
+    }
+    let mut page = vec![0, code, 0, 0];
+    if let Some(fixed) = unit.profile.fixed_vpd_pages.iter().find(|page| page.code == code) {
+        page.extend(fixed.start);
+        page.resize(4 + fixed.page_length, 0);
+    } else {
+        let &(_, len, fill) = PAGES.iter().find(|page| page.0 == code)?;
+        page.resize(len, 0);
+        fill(unit, port, &mut page);
+    }
     Some(with_length(page, 2..=3))
+}
+
+fn protocol_information(_: &Unit, _: Port, page: &mut Vec<u8>) {
+    for port in Port::BOTH {
+        page.extend([0, port.relative_id(), 0x06, 0, 0, 0, 0, 4, 0, 0, 0, 0]);
+    }
 }
 
 /// Table 42.
@@ -116,8 +98,7 @@ fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
         page.extend(designator([0x61, 0x95], &id));
     }
     // The manual sets PIV here, and names no protocol.
-    let protocol =
-        if unit.has(crate::drive::personality::Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
+    let protocol = if unit.has(Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
     page.extend(designator([protocol, 0xa3], &name.to_be_bytes()));
     page.extend(designator([0x03, 0x28], format!("naa.{name:016X}\0\0\0\0").as_bytes()));
 }
@@ -162,10 +143,13 @@ fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 }
 
 fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    put(page, 8..=11, MAX_TRANSFER_BLOCKS);
+    if !unit.profile.thin {
+        return;
+    }
     // WSNZ, and the longest COMPARE AND WRITE.
     page[4..=5].copy_from_slice(&[1, u8::MAX]);
     put(page, 6..=7, 1u16 << unit.physical_exponent());
-    put(page, 8..=11, MAX_TRANSFER_BLOCKS);
     put(page, 20..=23, u32::MAX);
     put(page, 24..=27, MAX_UNMAP_DESCRIPTORS);
     put(page, 28..=31, unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two());

@@ -1,0 +1,53 @@
+//! Where the SSD400S.B's manual and the standards disagree.
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy)]
+    pub struct Quirks: u32 {
+        /// REQUEST SENSE repeats the last command's sense (§18.1.4).
+        const KEEPS_SENSE = 1 << 0;
+        /// Even commands that need no medium fail while it is stopped or corrupt (§18.1.8).
+        const ALL_NEED_MEDIUM = 1 << 1;
+        /// RESERVE outlasts a nexus loss (§16.35), conflicts with any registration, and leaves its
+        /// holder PERSISTENT RESERVE IN (§18.1.9).
+        const SPC2_RESERVE = 1 << 2;
+        /// MODE SELECT raises a unit attention even if it changes nothing (§18.1.4), and a new
+        /// capacity raises none.
+        const MODE_SELECT_ATTENTIONS = 1 << 3;
+        /// INFORMATION is always an address, even after a miscompare (§19.2.5).
+        const MISCOMPARE_ADDRESS = 1 << 4;
+        /// Microcode segments come in order, in multiples of 4 KiB, with no offset (§16.59.5).
+        const SEQUENTIAL_MICROCODE = 1 << 5;
+        /// LOG SENSE has only cumulative values, and marks lists as counters (§16.7).
+        const PLAIN_LOGS = 1 << 6;
+        /// REPORT LUNS wants room for its whole answer (§16.31).
+        const WHOLE_LUN_LIST = 1 << 7;
+        /// REPORT SUPPORTED OPERATION CODES lacks reporting option 3 (§16.32).
+        const THREE_REPORTING_OPTIONS = 1 << 8;
+        /// WRITE SAME takes its block from a longer buffer too.
+        const LOOSE_DATA_OUT = 1 << 9;
+        /// REASSIGN BLOCKS takes at most four addresses (§16.26).
+        const FOUR_REASSIGNMENTS = 1 << 10;
+        /// Defect lists have one format, and asking for another is a recovered error (§16.23).
+        const ONE_DEFECT_FORMAT = 1 << 11;
+        /// Reading the echo buffer heeds one byte of the allocation length (§16.20.4).
+        const SHORT_ECHO = 1 << 12;
+        /// There is no long-LBA block descriptor (§16.10.1.1).
+        const SHORT_DESCRIPTOR = 1 << 13;
+        /// The device's designator names protocol 0, not SAS (table 44).
+        const NO_DEVICE_PROTOCOL = 1 << 14;
+        /// A reservation conflict yields to every unit attention and every state (§18.1.1).
+        const LATE_CONFLICT = 1 << 15;
+        /// The protect fields end at 100b (§16.16).
+        const FOUR_PROTECT_CODES = 1 << 16;
+        /// A block that WRITE LONG gave a wrong CRC aborts a read, and is no medium error.
+        const WRONG_CRC_ABORTS = 1 << 17;
+        /// DPRY makes reads fail at random (§16.4.1).
+        const ERROR_INJECTION = 1 << 18;
+        /// WRITE LONG heeds its length with WR_UNCOR too (§16.60).
+        const LONG_LENGTH_COUNTS = 1 << 19;
+        /// WRITE SAME has no limit, and a count of zero means the rest of the medium (§16.61).
+        const BOUNDLESS_WRITE_SAME = 1 << 20;
+        /// The 32-byte commands are listed even under a format that refuses them (§16.32).
+        const FIXED_COMMAND_LIST = 1 << 21;
+    }
+}
