@@ -1,7 +1,7 @@
 //! The admission gate, in the order of SSD400S.B §18.1.1. Its first half meets a command as it
 //! arrives, and its second half when the command's turn comes.
 
-use super::commands::{Command, Traits};
+use super::commands::row::{Command, Traits};
 use super::task_set::{Entry, State};
 use super::unit::Unit;
 use crate::profile::quirks::Quirks;

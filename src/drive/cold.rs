@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Core;
-use super::job::{Job, Run, uncovered};
+use super::commands::job::Job;
+use super::job::{Run, uncovered};
 use crate::image::Wait;
 
 /// A read that takes longer than this gets a thread after all.

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::commands::{CommandTable, Traits};
+use super::commands::context::Tamper;
+use super::commands::row::{CommandTable, Traits};
 use super::task_set::{Entry, Hold};
 use crate::error::{Result, refuse};
 use crate::flash::mix;
@@ -172,14 +173,6 @@ pub struct Rule {
     pub matches: u64,
     /// How many of them it has hit.
     pub hits: u64,
-}
-
-/// What a fault does to a command that still runs.
-#[derive(Clone, Copy, Debug)]
-pub enum Tamper {
-    Corrupt(u64),
-    LoseWrite,
-    Report(Sense),
 }
 
 pub struct Faults {

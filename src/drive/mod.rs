@@ -1,13 +1,16 @@
 //! The logical unit. It knows no transport, and reads no clock or randomness but those it is given.
 
+mod accounts;
 mod admission;
 mod alua;
 mod attention;
 mod cache;
+mod chores;
 mod clock;
 mod cold;
 pub mod commands;
 mod constants;
+mod duty;
 mod erasure;
 mod export;
 mod factory;
@@ -40,11 +43,9 @@ mod task_set;
 mod timers;
 mod timing;
 mod trace;
-mod transfer;
 mod unit;
 mod watched;
 
-use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -65,11 +66,11 @@ pub use reset::{Function, FunctionResponse};
 pub use snapshot::SnapshotInfo;
 pub use trace::{Line, Tracer};
 
+use crate::drive::commands::job::Job;
 use crate::error::{AtPath, Result};
 use crate::image::{Access, Image, Wait, explain};
-use crate::scsi::{Nexus, Task};
+use crate::scsi::Task;
 use clock::{Clock, nanos};
-use job::Job;
 use unit::{Stored, Unit};
 
 /// How to run a drive.
@@ -244,7 +245,7 @@ impl Core {
                 (unit.busy, unit.chores_running) = (unit.busy + 1, unit.chores_running + 1);
                 drop(unit);
                 self.in_background(|core| {
-                    chore(core);
+                    core.do_chore(chore);
                     let mut unit = core.lock();
                     (unit.busy, unit.chores_running) = (unit.busy - 1, unit.chores_running - 1);
                 });
@@ -307,12 +308,6 @@ impl Core {
         }
     }
 
-    /// Puts the drive's state, and every completed write, on disk.
-    fn save(&self, with_flash: bool) -> io::Result<()> {
-        let _turn = self.saving.lock();
-        self.commit(with_flash, |contents| self.image.save(contents))
-    }
-
     /// Lets `commit` put the drive's state in the image. The caller holds `saving`.
     fn commit<E>(
         &self,
@@ -327,25 +322,6 @@ impl Core {
             Err(_) => _ = unit.flash_mut(),
         }
         committed
-    }
-
-    /// Puts every completed write on disk, or says that some of this host's may have been lost. Unless
-    /// the answer `is_heard`, the next flush says so too.
-    fn flush(&self, nexus: Nexus, is_heard: impl FnOnce() -> bool) -> io::Result<()> {
-        let mut unit = self.lock();
-        let (since, written) = (unit.unflushed.start_flush(nexus), unit.cache.position());
-        drop(unit);
-        let flushed = self.image.flush(since);
-        let mut unit = self.lock();
-        if flushed.is_ok() {
-            unit.cache.destage(written);
-        }
-        if !is_heard() {
-            return flushed;
-        }
-        unit.unflushed.end_flush(nexus);
-        drop(unit);
-        self.telling(flushed)
     }
 
     /// Fails if the host has lost writes that nobody has been told of.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::commands::worker::Backing;
 use super::task_set::Hold;
 use super::unit::Unit;
 use super::{Drive, Fault, Rule};

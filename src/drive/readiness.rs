@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::commands::Traits;
+use super::commands::row::Traits;
 use super::task_set;
 use super::unit::Unit;
 use crate::scsi::{Ending, Sense};

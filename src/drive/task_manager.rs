@@ -4,9 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::commands::{self, Context, Next, Traits};
-use super::faults::Tamper;
-use super::job::{Failure, Job, Run};
+use super::commands::context::{Context, Tamper};
+use super::commands::failure::Failure;
+use super::commands::job::{Job, Next};
+use super::commands::row::Traits;
+use super::commands::table::for_missing_lun;
+use super::job::Run;
 use super::settings::QueueError;
 use super::task_set::{Entry, Hold, State};
 use super::trace::Event;
@@ -23,7 +26,7 @@ impl Unit {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
-            let answer = commands::for_missing_lun(self, &task, command);
+            let answer = for_missing_lun(self, &task, command);
             entry.transferred = answer.unwrap_or(0);
             return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
         }

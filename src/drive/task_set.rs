@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::commands::{Command, Traits};
+use super::commands::row::{Command, Traits};
 use super::settings::Reordering;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::duty::Chore;
 use super::unit::Unit;
 
 /// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
@@ -66,18 +67,6 @@ impl Unit {
 
     pub fn save_soon(&mut self) {
         *self.unsaved_since = None;
-        self.chores.push(Box::new(|core| {
-            if let Err(error) = core.save(true) {
-                core.lock().fail_internally(&error);
-            }
-        }));
-    }
-
-    /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
-    fn fail_internally(&mut self, error: &std::io::Error) {
-        let (is_new, sense) = (!self.host_failing, self.host_failed(error));
-        if is_new {
-            self.attentions.defer_for_all(sense);
-        }
+        self.chores.push(Chore::Save);
     }
 }

@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::commands::Traits;
+use super::commands::row::Traits;
 use super::task_set::Entry;
 use super::unit::Unit;
 use crate::flash;

@@ -6,10 +6,11 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::commands::{CommandTable, table_of};
+use super::commands::row::CommandTable;
+use super::commands::table::table_of;
 use super::constants::START_TIMES;
+use super::duty::Chore;
 use super::faults::Faults;
-use super::job::Chore;
 use super::saved::{Logs, SavedState};
 use super::settings::Settings;
 use super::task_set::TaskSet;
@@ -22,7 +23,7 @@ use crate::image::{Contents, Format, Saved, damage};
 use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
-use crate::scsi::{Nexus, Sense, SenseData};
+use crate::scsi::{Nexus, Sense, SenseData, sense};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
@@ -299,6 +300,17 @@ impl Unit {
 
     pub fn has(&self, quirk: Quirks) -> bool {
         self.profile.quirks.contains(quirk)
+    }
+
+    #[inline]
+    pub fn check_writable(&self) -> Result<(), Sense> {
+        if self.mode.settings().write_protect {
+            Err(sense::SOFTWARE_WRITE_PROTECTED)
+        } else if self.flash.is_out_of_spares() {
+            Err(self.profile.out_of_spares)
+        } else {
+            Ok(())
+        }
     }
 
     /// LOGICAL BLOCKS PER PHYSICAL BLOCK EXPONENT.

@@ -1,6 +1,7 @@
 //! READ BUFFER and WRITE BUFFER (SSD400S.B §16.20, §16.59; SPC-6 5.5).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::put;
 use crate::scsi::sense::{self, invalid_cdb};

@@ -1,6 +1,7 @@
 //! READ DEFECT DATA and REASSIGN BLOCKS (SSD400S.B §16.23, §16.24, §16.26).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};

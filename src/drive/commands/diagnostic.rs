@@ -1,6 +1,7 @@
 //! SEND DIAGNOSTIC and RECEIVE DIAGNOSTIC RESULTS (SSD400S.B §16.27, §16.40).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
 use crate::drive::constants::{HEADS, SECTORS_PER_TRACK};
 use crate::drive::unit::Unit;
 use crate::scsi::field::{get, put, size, with_length};
@@ -45,12 +46,8 @@ pub fn send(context: &mut Context) -> Answer {
 /// Writes the drive's state, which is its reserved area, and reads it back (§18.12.2.1).
 fn default_self_test() -> Answer {
     Next::finish_with(|worker| {
-        let (core, _turn) = (worker.core, worker.core.saving.lock());
-        let tested = core
-            .commit(false, |contents| core.image.save(contents))
-            .and_then(|()| core.image.saved().state());
-        tested.map(drop).map_err(|error| {
-            core.lock().host_failed(&error);
+        worker.drive.save_and_verify().map_err(|error| {
+            worker.drive.unit().host_failed(&error);
             sense::FAILED_SELF_TEST.into()
         })
     })

@@ -1,6 +1,9 @@
 //! FORMAT UNIT (SSD400S.B §16.4) and SANITIZE.
 
-use super::{Answer, Context};
+use super::context::Context;
+use super::failure::Failure;
+use super::job::{Answer, Next};
+use crate::drive::unit::Unit;
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Ending;
@@ -48,7 +51,15 @@ pub fn format_unit(context: &mut Context) -> Answer {
     };
     let starter =
         Starter { nexus: context.nexus, task: context.id, immediate: options & IMMEDIATE != 0 };
-    Ok(unit.erase(Operation::Format(plan), starter))
+    erase(unit, Operation::Format(plan), starter)
+}
+
+fn erase(unit: &mut Unit, operation: Operation, starter: Starter) -> Answer {
+    let id = unit.begin_erasure(operation, starter);
+    Ok(Next::work(move |worker| {
+        worker.drive.erase(id).map_err(Failure::Host)?;
+        Ok(if starter.immediate { Next::Done } else { Next::Await })
+    }))
 }
 
 /// Fetches the list and checks it against tables 35 and 36.
@@ -93,7 +104,7 @@ pub fn sanitize(context: &mut Context) -> Answer {
     let pattern =
         if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
     let starter = Starter { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
-    Ok(context.unit.erase(Operation::Sanitize { unrestricted, pattern }, starter))
+    erase(context.unit, Operation::Sanitize { unrestricted, pattern }, starter)
 }
 
 /// The block that the last pass of an overwrite leaves.

@@ -1,6 +1,7 @@
 //! INQUIRY, READ CAPACITY and REPORT LUNS (SSD400S.B §16.5, §16.21, §16.22, §16.31).
 
-use super::{Answer, Context};
+use super::context::Context;
+use super::job::Answer;
 use crate::drive::pages::vpd;
 use crate::drive::unit::Unit;
 use crate::profile::quirks::Quirks;

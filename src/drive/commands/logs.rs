@@ -1,6 +1,7 @@
 //! LOG SENSE and LOG SELECT (SSD400S.B §16.6, §16.7).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
 use crate::drive::pages::log;
 use crate::drive::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Logs};
 use crate::drive::unit::Unit;

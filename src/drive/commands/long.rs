@@ -1,8 +1,9 @@
 //! READ LONG and WRITE LONG (SSD400S.B §16.25, §16.60). A long block is the user data and a CRC.
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
+use super::worker::Durability;
 use crate::drive::flaws::Operation;
-use crate::drive::job::Durability;
 use crate::image::layout::crc;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, low32};
@@ -57,7 +58,7 @@ pub fn read_long(context: &mut Context) -> Answer {
         long.truncate(len - CRC_LEN);
         long.extend(written_crc.unwrap_or_else(|| block_crc(extent.lba, &long)).to_be_bytes());
         worker.task.data_in.write(0, &long);
-        worker.core.lock().book(Operation::Read, extent);
+        worker.drive.unit().book(Operation::Read, extent);
         Ok(())
     })
 }
@@ -106,7 +107,7 @@ pub fn write_long(context: &mut Context) -> Answer {
             })?;
         }
         let Some(kind) = flaw else { return Ok(()) };
-        worker.core.lock().flaws.add(extent, kind);
-        Ok(worker.core.save(false)?)
+        worker.drive.unit().flaws.add(extent, kind);
+        Ok(worker.drive.save(false)?)
     })
 }

@@ -1,7 +1,8 @@
 //! The service actions of MAINTENANCE IN and OUT (SSD400S.B §16.30, §16.32, §16.33, §16.41; SPC-6 5.3).
 
-use super::row::CommandTable;
-use super::{Answer, Command, Context, Next, Traits};
+use super::context::Context;
+use super::job::{Answer, Next};
+use super::row::{Command, CommandTable, Traits};
 use crate::drive::saved::MAX_DEVICE_IDENTIFIER;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{Hex, get, put, with_length};

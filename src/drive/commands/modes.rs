@@ -1,6 +1,7 @@
 //! MODE SENSE and MODE SELECT (SSD400S.B §16.8 to §16.11).
 
-use super::{Answer, Context};
+use super::context::Context;
+use super::job::Answer;
 use crate::drive::pages::mode;
 use crate::drive::unit::Unit;
 use crate::profile::quirks::Quirks;

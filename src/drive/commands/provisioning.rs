@@ -2,11 +2,12 @@
 
 use std::io;
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
+use super::transfer::{Carriage, Transfer};
+use super::worker::Durability;
 use crate::drive::constants::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS};
 use crate::drive::flaws::Operation;
-use crate::drive::job::Durability;
-use crate::drive::transfer::{Carriage, Transfer};
 use crate::image::{Blank, Blocks};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, is_zero, low32, put, size, with_length};

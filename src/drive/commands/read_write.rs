@@ -1,10 +1,12 @@
 //! READ, WRITE, SYNCHRONIZE CACHE and PRE-FETCH (SSD400S.B §16.15 to §16.19, §16.43, §16.50 to §16.54).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Job, Next};
+use super::transfer::Transfer;
+use super::worker::Durability;
 use crate::drive::constants::MAX_TRANSFER_BLOCKS;
+use crate::drive::duty::Chore;
 use crate::drive::flaws::Operation;
-use crate::drive::job::{Durability, Job};
-use crate::drive::transfer::Transfer;
 use crate::scsi::field::count;
 use crate::scsi::{Cdb, Ending, Extent};
 
@@ -30,7 +32,7 @@ pub fn read(context: &mut Context) -> Answer {
         return Next::finish_with(move |worker| {
             worker.flush()?;
             transfer.read(&worker.blocks()?, worker.task)?;
-            worker.core.lock().book(Operation::Read, transfer.extent);
+            worker.drive.unit().book(Operation::Read, transfer.extent);
             Ok(())
         });
     }
@@ -69,13 +71,7 @@ pub fn synchronize_cache(context: &mut Context) -> Answer {
     if context.cdb.bit(1, 1) {
         let (nexus, written) = (context.nexus, context.unit.cache.position());
         context.unit.cache.destage(written);
-        context.unit.chores.push(Box::new(move |core| {
-            if let Err(error) = core.flush(nexus, || true) {
-                let mut unit = core.lock();
-                let sense = unit.host_failed(&error).deferred();
-                unit.attentions.defer(nexus, sense);
-            }
-        }));
+        context.unit.chores.push(Chore::Flush(nexus));
         return Ok(Next::Done);
     }
     Next::finish_with(|worker| worker.flush())

@@ -1,6 +1,7 @@
 //! RESERVE, RELEASE and PERSISTENT RESERVE IN and OUT (SSD400S.B §16.12, §16.13, §16.28, §16.35).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};

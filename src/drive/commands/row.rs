@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Answer, Context};
+use super::context::Context;
+use super::job::Answer;
 use crate::scsi::field::from_hex;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};

@@ -3,12 +3,16 @@
 
 use std::sync::OnceLock;
 
+use super::context::Context;
+use super::job::Answer;
 use super::row::{Addressing, Command, CommandTable, Traits};
 use super::{
-    Answer, Context, buffers, defects, diagnostic, format, inquiry, logs, long, maintenance, modes,
-    provisioning, read_write, reserve, unit_state, verify,
+    buffers, defects, diagnostic, format, inquiry, logs, long, maintenance, modes, provisioning,
+    read_write, reserve, unit_state, verify,
 };
+use crate::drive::unit::Unit;
 use crate::profile::definition::{CommandSet, Profile};
+use crate::scsi::{Ending, Extent, Task, sense};
 use crate::state::reservation::Access::{Free, Open, Read};
 
 type Handler = fn(&mut Context) -> Answer;
@@ -242,4 +246,14 @@ fn standard() -> Vec<Command> {
         }
     }
     rows
+}
+
+/// Answers a command to a logical unit other than 0, and returns the bytes sent (SSD400S.B §18.1.2).
+pub fn for_missing_lun(unit: &mut Unit, task: &Task, command: &Command) -> Result<usize, Ending> {
+    if !command.traits.contains(Traits::ANY_LUN) {
+        return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
+    }
+    table_of(unit.profile).check(command, &task.cdb)?;
+    let mut context = Context::new(unit, task, 0, Extent::default(), None);
+    (command.handler)(&mut context).map(|_| context.transferred)
 }

@@ -1,6 +1,7 @@
 //! REQUEST SENSE, START STOP UNIT and the commands that only pass the gate (SSD400S.B §16.34, §16.42).
 
-use super::{Answer, Context, Next};
+use super::context::Context;
+use super::job::{Answer, Next};
 use crate::drive::unit::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::sense::{self, invalid_cdb};
@@ -84,7 +85,7 @@ fn make_safe(context: &mut Context) -> Answer {
         return Ok(Next::Done);
     }
     context.unit.cache.destage(u64::MAX);
-    Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.core.save(true)?)))
+    Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.drive.save(true)?)))
 }
 
 /// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).

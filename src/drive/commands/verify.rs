@@ -1,11 +1,13 @@
 //! The commands that compare or combine: VERIFY, WRITE AND VERIFY (SSD400S.B §16.46 to §16.49, §16.55 to
 //! §16.58), COMPARE AND WRITE and ORWRITE. The task set keeps other commands off their blocks.
 
+use super::context::Context;
+use super::failure::Failure;
+use super::job::{Answer, Next};
 use super::read_write::{decode_write, durability};
-use super::{Answer, Context, Next};
+use super::transfer::{Carriage, Transfer};
+use super::worker::{Durability, Worker};
 use crate::drive::flaws::Operation;
-use crate::drive::job::{Durability, Failure, Worker};
-use crate::drive::transfer::{Carriage, Transfer};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Ending;
@@ -144,7 +146,7 @@ pub fn verify(context: &mut Context) -> Answer {
             worker.flush()?;
         }
         verification.run(worker)?;
-        worker.core.lock().book(Operation::Verify, transfer.extent);
+        worker.drive.unit().book(Operation::Verify, transfer.extent);
         Ok(())
     })
 }
@@ -162,7 +164,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
             transfer.write(&worker.blocks()?, worker.task)
         })?;
         verification.run(worker)?;
-        worker.core.lock().book(Operation::Verify, transfer.extent);
+        worker.drive.unit().book(Operation::Verify, transfer.extent);
         Ok(())
     })
 }

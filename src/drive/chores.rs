@@ -1,0 +1,114 @@
+//! The drive's own work on its image.
+
+use std::io;
+
+use parking_lot::{MappedMutexGuard, MutexGuard};
+
+use super::Core;
+use super::commands::worker::Backing;
+use super::duty::Chore;
+use super::unit::Unit;
+use crate::image::{Contents, Image, Losses};
+use crate::scsi::Nexus;
+use crate::state::medium::ErasureId;
+
+impl Core {
+    pub(super) fn do_chore(&self, chore: Chore) {
+        match chore {
+            Chore::Save => {
+                if let Err(error) = self.save(true) {
+                    self.unit().fail_internally(&error);
+                }
+            }
+            Chore::Flush(nexus) => {
+                if let Err(error) = self.flush(nexus, &|| true) {
+                    let mut unit = self.unit();
+                    let sense = unit.host_failed(&error).deferred();
+                    unit.attentions.defer(nexus, sense);
+                }
+            }
+            Chore::Wipe(id) => self.step(id, Self::wipe),
+            Chore::Collect(id) => {
+                self.image.collect();
+                self.unit().medium.wait(id);
+            }
+            Chore::MarkSound(id) => self.step(id, Self::mark_sound),
+        }
+    }
+
+    /// Takes one step of an operation, or fails it.
+    fn step(&self, id: ErasureId, take: fn(&Self, ErasureId) -> io::Result<()>) {
+        let _turn = self.saving.lock();
+        if let Err(error) = take(self, id) {
+            let mut unit = self.unit();
+            unit.host_failed(&error);
+            unit.fail_erasure(id);
+        }
+    }
+
+    /// Erases the image, and only then the drive in memory.
+    fn wipe(&self, id: ErasureId) -> io::Result<()> {
+        let Some((format, state)) = self.unit().as_erased(id) else { return Ok(()) };
+        self.image.erase(format, &state.medium.pattern, state.to_bytes())?;
+        self.unit().on_erased(id, format, state);
+        Ok(())
+    }
+
+    /// The disk hears of the success before any initiator does.
+    fn mark_sound(&self, id: ErasureId) -> io::Result<()> {
+        let Some((state, is_format)) = self.unit().as_sound(id) else { return Ok(()) };
+        self.image.save(Contents { state: Some(state.to_bytes()), flash: None })?;
+        // The image has kept room for the state alone. The flash model can wait if there is no more.
+        let _ = self.commit(true, |contents| self.image.save(Contents { state: None, ..contents }));
+        self.image.shrink();
+        self.unit().on_sound(id, is_format);
+        Ok(())
+    }
+}
+
+impl Backing for Core {
+    fn unit(&self) -> MappedMutexGuard<'_, Unit> {
+        MutexGuard::map(self.lock(), |unit| unit)
+    }
+
+    fn image(&self) -> &Image {
+        &self.image
+    }
+
+    fn save(&self, with_flash: bool) -> io::Result<()> {
+        let _turn = self.saving.lock();
+        self.commit(with_flash, |contents| self.image.save(contents))
+    }
+
+    fn save_and_verify(&self) -> io::Result<()> {
+        let _turn = self.saving.lock();
+        self.commit(false, |contents| self.image.save(contents))?;
+        self.image.saved().state().map(drop)
+    }
+
+    fn flush(&self, nexus: Nexus, is_heard: &dyn Fn() -> bool) -> io::Result<()> {
+        let mut unit = self.unit();
+        let (since, written) = (unit.unflushed.start_flush(nexus), unit.cache.position());
+        drop(unit);
+        let flushed = self.image.flush(since);
+        let mut unit = self.unit();
+        if flushed.is_ok() {
+            unit.cache.destage(written);
+        }
+        if !is_heard() {
+            return flushed;
+        }
+        unit.unflushed.end_flush(nexus);
+        drop(unit);
+        self.telling(flushed)
+    }
+
+    fn force(&self, since: Losses) -> io::Result<()> {
+        self.telling(self.image.flush(since))
+    }
+
+    fn erase(&self, id: ErasureId) -> io::Result<()> {
+        let _turn = self.saving.lock();
+        self.wipe(id).inspect_err(|_| self.unit().abandon_erasure(id))
+    }
+}
