@@ -24,18 +24,18 @@ mod profile;
 mod scsi;
 mod server;
 mod state;
+mod tasks;
 mod virtio;
 
 pub use drive::{
-    Class, Command, CreateOptions, Drive, Effect, Fault, Function, FunctionResponse, Link,
-    OpenOptions, Pending, Response, Rule, Setting, SnapshotInfo, Supply,
+    Command, CreateOptions, Drive, Link, Pending, Response, Setting, SnapshotInfo, Supply,
 };
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use profile::identity::Model;
 pub use profile::personality::Personality;
 pub use scsi::protection::Protection;
-pub use scsi::{Attribute, Extent, Nexus, Outcome, Port, Status};
+pub use scsi::{Attribute, Extent, Function, FunctionResponse, Nexus, Outcome, Port, Status};
 pub use state::alua::AccessState;
 pub use state::readiness::BringUp;
 
@@ -50,3 +50,5 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
         ..Default::default()
     }
 }
+pub use tasks::faults::{Class, Effect, Fault, Rule};
+pub use tasks::manager::OpenOptions;

@@ -7,12 +7,13 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{print, values};
-use crate::drive::{Class, Effect, Fault, Line, Link, Setting, Supply};
+use crate::drive::{Line, Link, Setting, Supply};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
 use crate::server::Client;
 use crate::server::protocol::{Message, Request};
 use crate::state::alua::AccessState;
+use crate::tasks::faults::{Class, Effect, Fault};
 
 macro_rules! example {
     ($words:literal) => {

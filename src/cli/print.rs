@@ -7,8 +7,9 @@ use std::time::{Duration, SystemTime};
 use indicatif::{BinaryBytes, DecimalBytes};
 use serde::Serialize;
 
-use crate::drive::{Effect, Fault, Info, Report, Rule, SnapshotInfo};
+use crate::drive::{Info, Report, SnapshotInfo};
 use crate::error::{AtPath, Result};
+use crate::tasks::faults::{Effect, Fault, Rule};
 
 /// What errors call standard output.
 pub fn output() -> &'static Path {

@@ -12,10 +12,10 @@ use rustix::process::{Pid, PidfdFlags, Signal};
 use sd_notify::NotifyState;
 
 use super::qemu;
-use crate::drive::OpenOptions;
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::server::{Server, Sockets};
+use crate::tasks::manager::OpenOptions;
 
 /// How long QEMU has to end by itself.
 const GRACE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };

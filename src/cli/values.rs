@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use crate::drive::{Effect, Setting};
+use crate::drive::Setting;
 use crate::scsi::Extent;
 use crate::state::readiness::BringUp;
+use crate::tasks::faults::Effect;
 
 type Parsed<T> = Result<T, String>;
 

@@ -68,7 +68,7 @@ impl Core {
 
 impl Backing for Core {
     fn unit(&self) -> MappedMutexGuard<'_, Unit> {
-        MutexGuard::map(self.lock(), |unit| unit)
+        MutexGuard::map(self.lock(), |manager| &mut manager.unit)
     }
 
     fn image(&self) -> &Image {

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::Core;
 use super::commands::job::Job;
-use super::job::{Run, uncovered};
+use super::job::uncovered;
 use crate::image::Wait;
+use crate::tasks::manager::Run;
 
 /// A read that takes longer than this gets a thread after all.
 const PATIENCE: Duration = Duration::from_millis(1);
@@ -35,7 +36,7 @@ impl Core {
         let any = !reads.is_empty();
         for (since, run) in reads {
             match run.execute(self, Wait::Never, &mut uncovered) {
-                Ok(unit) => self.proceed(unit, None),
+                Ok(manager) => self.proceed(manager, None),
                 Err(run) if now > since + PATIENCE => self.run_in_background(run),
                 Err(run) => self.cold.lock().push((since, run)),
             }

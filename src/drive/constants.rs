@@ -24,6 +24,9 @@ pub const SHORT_SELF_TEST_TIME: Duration = Duration::from_secs(30);
 /// Without it, each long operation takes this, so that its progress can be polled.
 pub const BRIEF: Duration = Duration::from_secs(2);
 
+/// 6 Gb/s is 600 bytes in a microsecond, less the frames around the data.
+pub const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
+
 pub const MAX_TRANSFER_BLOCKS: u64 = 0x1_0000;
 pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
 pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;

@@ -1,7 +1,28 @@
 //! What the unit cannot do itself, and leaves to those above it.
 
-use crate::scsi::Nexus;
+use crate::scsi::{Ending, Nexus, TaskId};
 use crate::state::medium::ErasureId;
+
+pub enum Duty {
+    /// End the task that waits for an operation, if it is still there.
+    Conclude(TaskId, Ending),
+    /// End the commands that wait for the drive to start.
+    ConcludeStarts(Ending),
+    /// Abort the tasks of a nexus whose link has gone.
+    Disconnect {
+        nexus: Nexus,
+        except: Option<TaskId>,
+    },
+    LoseNexus(Nexus),
+    /// PREEMPT AND ABORT.
+    Preempt {
+        cause: Nexus,
+        except: TaskId,
+        victims: Vec<Nexus>,
+    },
+    AnnounceCapacity,
+    Chore(Chore),
+}
 
 /// Work of the drive's own on the image, which waits for a thread.
 pub enum Chore {

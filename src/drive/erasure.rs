@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::constants::{BRIEF, FORMAT_TIME};
-use super::duty::Chore;
+use super::duty::{Chore, Duty};
 use super::saved::{FormatStatus, SavedState};
 use super::unit::Unit;
 use crate::image::Format;
@@ -42,7 +42,7 @@ impl Unit {
         self.cache.destage(u64::MAX);
         self.medium.on_erased(format, state.medium);
         // On a full drive this takes seconds, for which no command need wait.
-        self.chores.push(Chore::Collect(id));
+        self.leave(Duty::Chore(Chore::Collect(id)));
     }
 
     /// What the image is to hold once the operation has succeeded, if it can, and whether it is a format.
@@ -79,18 +79,19 @@ impl Unit {
         if let Some(operation) = self.medium.interrupted() {
             let length = self.erasure_time();
             let id = self.medium.begin(operation, None, self.now, length);
-            self.chores.push(Chore::Wipe(id));
+            self.leave(Duty::Chore(Chore::Wipe(id)));
         }
     }
 
     fn erasure_time(&self) -> Duration {
         let share = self.medium.capacity() as f64 / Model::Gb400.capacity() as f64;
-        if self.timing.is_some() { FORMAT_TIME.mul_f64(share).max(BRIEF) } else { BRIEF }
+        if self.drive_timing { FORMAT_TIME.mul_f64(share).max(BRIEF) } else { BRIEF }
     }
 
     pub fn complete_erasure(&mut self) {
-        let id = self.medium.expire();
-        self.chores.extend(id.map(Chore::MarkSound));
+        if let Some(id) = self.medium.expire() {
+            self.leave(Duty::Chore(Chore::MarkSound(id)));
+        }
     }
 
     /// The operation has ended, and left the medium unusable.

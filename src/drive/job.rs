@@ -1,16 +1,14 @@
 //! Running a job, without the drive's lock.
 
 use std::io::ErrorKind;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use super::commands::failure::Failure;
 use super::commands::job::{Job, Next};
 use super::commands::worker::Worker;
 use super::flaws::Operation;
 use super::{Core, Locked};
-use crate::image::{Losses, Wait};
-use crate::scsi::{Task, TaskId};
+use crate::image::Wait;
+use crate::tasks::manager::Run;
 
 /// How a thread that has other duties carries out a write. The host may stall any write, so the
 /// thread leaves those duties to another for the time that the call it is given takes.
@@ -19,16 +17,6 @@ pub type Cover<'a> = &'a mut dyn FnMut(&mut dyn FnMut());
 /// The cover of a thread that nobody else depends on.
 pub fn uncovered(write: &mut dyn FnMut()) {
     write();
-}
-
-/// A task with its job.
-pub struct Run {
-    pub id: TaskId,
-    pub task: Task,
-    pub job: Job,
-    pub cancel: Option<Arc<AtomicBool>>,
-    /// The losses of the host that had been told when it began.
-    pub since: Losses,
 }
 
 impl Run {
@@ -52,7 +40,7 @@ impl Run {
             return Err(self);
         }
         let Self { id, task, job, cancel, since } = self;
-        let (mut unit, result) = match job {
+        let (mut manager, result) = match job {
             Job::Work(work) => {
                 let result =
                     work(&Worker { drive: core, task: &task, cancel: cancel.as_deref(), since });
@@ -60,18 +48,18 @@ impl Run {
             }
             Job::Read(transfer) | Job::Write(transfer) => {
                 // After a copy to or from the page cache, the time of the start is near enough.
-                let mut unit = if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
+                let mut manager =
+                    if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
                 if moved.is_ok() {
-                    unit.book(transfer.operation, transfer.extent);
+                    manager.unit.book(transfer.operation, transfer.extent);
                     if transfer.operation == Operation::Write {
-                        unit.unflushed.on_write(task.nexus, since);
+                        manager.unit.unflushed.on_write(task.nexus, since);
                     }
                 }
-                (unit, moved.map(|()| Next::Done))
+                (manager, moved.map(|()| Next::Done))
             }
         };
-        unit.finish(id, task, result);
-        unit.busy -= 1;
-        Ok(unit)
+        manager.end_job(id, task, result);
+        Ok(manager)
     }
 }

@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::Drive;
 use super::job::{Cover, uncovered};
-use super::{Drive, Function, FunctionResponse};
-use crate::scsi::{Attribute, Cdb, Completion, Nexus, Origin, Outcome, Request, Status, Task};
+use crate::scsi::{
+    Attribute, Cdb, Completion, Function, FunctionResponse, Nexus, Origin, Outcome, Request,
+    Status, Task,
+};
 
 /// A command to send.
 #[derive(Clone, Debug, Default)]

@@ -1,7 +1,6 @@
 //! The logical unit. It knows no transport, and reads no clock or randomness but those it is given.
 
 mod accounts;
-mod admission;
 mod alua;
 mod attention;
 mod cache;
@@ -9,17 +8,17 @@ mod chores;
 mod clock;
 mod cold;
 pub mod commands;
-mod constants;
-mod duty;
+pub mod constants;
+pub mod duty;
 mod erasure;
 mod export;
 mod factory;
-mod faults;
 mod flaws;
 mod health;
 mod job;
 mod local;
 mod microcode;
+mod nexuses;
 mod offline;
 mod operator;
 mod pages;
@@ -35,16 +34,14 @@ mod reset;
 mod saved;
 mod scan;
 mod self_test;
-mod settings;
+pub mod settings;
 pub mod shelf;
 mod snapshot;
-mod task_manager;
-mod task_set;
-mod timers;
-mod timing;
+pub mod timers;
 mod trace;
-mod unit;
-mod watched;
+pub mod tracers;
+pub mod unit;
+pub mod watched;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -55,14 +52,12 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use export::{Progress, export};
 pub use factory::CreateOptions;
-pub use faults::{Class, Effect, Fault, Rule};
 pub use job::Cover;
 pub use local::{Command, Pending, Response};
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use operator::{Link, Setting, Supply};
 pub use repair::repair;
 pub use report::{Info, Report};
-pub use reset::{Function, FunctionResponse};
 pub use snapshot::SnapshotInfo;
 pub use trace::{Line, Tracer};
 
@@ -70,29 +65,10 @@ use crate::drive::commands::job::Job;
 use crate::error::{AtPath, Result};
 use crate::image::{Access, Image, Wait, explain};
 use crate::scsi::Task;
+use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
 use clock::{Clock, nanos};
+use commands::worker::Backing;
 use unit::{Stored, Unit};
-
-/// How to run a drive.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct OpenOptions {
-    /// Leave the image as it is: all that is written is gone when the drive closes.
-    pub ephemeral: bool,
-    /// Take the real drive's time over every command and operation.
-    pub drive_timing: bool,
-    /// Decides every random choice, so that a run can be repeated.
-    pub seed: u64,
-    /// Time passes only through [`Drive::advance_clock`], and in waiting for a command.
-    pub simulated_clock: bool,
-}
-
-/// Whoever serves a drive. It is called under the drive's lock, and must not call the drive.
-pub trait Observer: Send + Sync {
-    /// [`Drive::tick`] is due sooner than it last said.
-    fn wake(&self);
-    fn capacity_changed(&self);
-}
 
 /// A running drive. Dropping it saves its state and closes its image.
 pub struct Drive {
@@ -105,7 +81,7 @@ pub(crate) struct Core {
     closed: Mutex<bool>,
     /// Keeps saves in order, so that an older state cannot overwrite a newer.
     saving: Mutex<()>,
-    unit: Mutex<Unit>,
+    manager: Mutex<TaskManager>,
     /// Signalled when no job or chore is running.
     settled: Condvar,
     image: Image,
@@ -117,14 +93,14 @@ pub(crate) struct Core {
     promised: AtomicU64,
 }
 
-type Locked<'a> = MutexGuard<'a, Unit>;
+type Locked<'a> = MutexGuard<'a, TaskManager>;
 
 impl Drive {
     /// Opens an image and powers its drive on.
     pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
         let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
         let drive = Self::open_unpowered(path.as_ref(), access, options)?;
-        drive.core.with(Unit::power_on);
+        drive.core.with(TaskManager::power_on);
         Ok(drive)
     }
 
@@ -140,7 +116,7 @@ impl Drive {
         let core = Core {
             closed: Mutex::new(false),
             saving: Mutex::new(()),
-            unit: Mutex::new(Unit::new(stored, image.capacity(), options)),
+            manager: Mutex::new(TaskManager::new(stored, image.capacity(), options)),
             settled: Condvar::new(),
             image,
             clock: Clock::new(options.simulated_clock),
@@ -154,14 +130,14 @@ impl Drive {
 
     pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
         self.core.image.map_reads();
-        self.core.with(|unit| unit.observer = Some(observer));
+        self.core.with(|manager| manager.observer = Some(observer));
     }
 
     /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].
     pub(crate) fn accept(&self, task: Task, cover: Option<Cover>) {
-        let mut unit = self.core.lock();
-        unit.receive(task);
-        self.core.proceed(unit, cover);
+        let mut manager = self.core.lock();
+        manager.receive(task);
+        self.core.proceed(manager, cover);
     }
 
     /// Runs the timers that are due, and says how long it is until the next.
@@ -200,67 +176,65 @@ impl Drop for Drive {
 }
 
 impl Core {
-    /// Locks the unit, and brings it up to the present.
+    /// Takes the lock, and brings the drive up to the present.
     fn lock(&self) -> Locked<'_> {
-        let mut unit = self.unit.lock();
-        unit.catch_up(self.clock.now());
-        unit
+        let mut manager = self.manager.lock();
+        manager.catch_up(self.clock.now());
+        manager
     }
 
-    /// Locks the unit without the cost of reading the clock, unless someone watches the time.
+    /// Takes the lock without the cost of reading the clock, unless someone watches the time.
     fn lock_untimed(&self) -> Locked<'_> {
-        let mut unit = self.unit.lock();
-        if unit.tracers.is_watched() {
-            unit.catch_up(self.clock.now());
+        let mut manager = self.manager.lock();
+        if manager.unit.tracers.is_watched() {
+            manager.catch_up(self.clock.now());
         }
-        unit
+        manager
     }
 
-    /// Changes the unit, and sets going whatever follows from that.
-    fn with<T>(self: &Arc<Self>, change: impl FnOnce(&mut Unit) -> T) -> T {
-        let mut unit = self.lock();
-        let result = change(&mut unit);
-        self.proceed(unit, None);
+    /// Changes the drive, and sets going whatever follows from that.
+    fn with<T>(self: &Arc<Self>, change: impl FnOnce(&mut TaskManager) -> T) -> T {
+        let mut manager = self.lock();
+        let result = change(&mut manager);
+        self.proceed(manager, None);
         self.rearm();
         result
     }
 
+    fn with_unit<T>(self: &Arc<Self>, change: impl FnOnce(&mut Unit) -> T) -> T {
+        self.with(|manager| change(&mut manager.unit))
+    }
+
     /// Starts every task and chore that can start. What needs no waiting happens on this thread,
     /// and with `cover` plain writes do too.
-    fn proceed<'a>(self: &'a Arc<Self>, mut unit: Locked<'a>, mut cover: Option<Cover>) {
+    fn proceed<'a>(self: &'a Arc<Self>, mut manager: Locked<'a>, mut cover: Option<Cover>) {
         loop {
-            if let Some(run) = unit.dispatch() {
-                drop(unit);
+            if let Some(run) = manager.dispatch() {
+                drop(manager);
                 let ended = match (&run.job, &mut cover) {
                     (Job::Write(_), None) => Err(run),
                     (_, None) => run.execute(self, Wait::Never, &mut job::uncovered),
                     (_, Some(cover)) => run.execute(self, Wait::Never, cover),
                 };
-                unit = ended.unwrap_or_else(|run| {
+                manager = ended.unwrap_or_else(|run| {
                     self.defer(run);
                     self.lock_untimed()
                 });
-            } else if !unit.paused && !unit.chores.is_empty() {
-                let chore = unit.chores.remove(0);
-                (unit.busy, unit.chores_running) = (unit.busy + 1, unit.chores_running + 1);
-                drop(unit);
+            } else if let Some(chore) = manager.start_chore() {
+                drop(manager);
                 self.in_background(|core| {
                     core.do_chore(chore);
-                    let mut unit = core.lock();
-                    (unit.busy, unit.chores_running) = (unit.busy - 1, unit.chores_running - 1);
+                    core.lock().end_chore();
                 });
-                unit = self.lock_untimed();
-            } else if unit.timed.has_news() || unit.due <= unit.now {
-                let now = unit.now;
-                unit.catch_up(now);
-            } else {
+                manager = self.lock_untimed();
+            } else if !manager.review_timers() {
                 break;
             }
         }
-        if self.due.load(Ordering::Relaxed) != nanos(unit.due) {
-            self.due.store(nanos(unit.due), Ordering::SeqCst);
+        if self.due.load(Ordering::Relaxed) != nanos(manager.due()) {
+            self.due.store(nanos(manager.due()), Ordering::SeqCst);
         }
-        if unit.busy == 0 {
+        if !manager.is_busy() {
             self.settled.notify_all();
         }
     }
@@ -268,8 +242,7 @@ impl Core {
     /// Runs `work` on the pool or, so that a simulation repeats exactly, at once.
     fn in_background(self: &Arc<Self>, work: impl FnOnce(&Core) + Send + 'static) {
         if self.clock.is_simulated() {
-            work(self);
-            return;
+            return work(self);
         }
         let core = self.clone();
         self.pool.spawn(Box::new(move || {
@@ -283,7 +256,7 @@ impl Core {
         let due = self.due.load(Ordering::SeqCst);
         if due < self.promised.load(Ordering::SeqCst) {
             self.promised.store(due, Ordering::SeqCst);
-            if let Some(observer) = &self.unit.lock().observer {
+            if let Some(observer) = &self.manager.lock().observer {
                 observer.wake();
             }
         }
@@ -291,19 +264,18 @@ impl Core {
 
     /// Waits until no job or chore is running.
     fn settle(self: &Arc<Self>) -> Locked<'_> {
-        let mut unit = self.lock();
-        while unit.busy > 0 {
-            self.settled.wait_for(&mut unit, Duration::from_millis(1));
+        let mut manager = self.lock();
+        while manager.is_busy() {
+            self.settled.wait_for(&mut manager, Duration::from_millis(1));
             // Nobody polls a drive that has been pulled out.
-            MutexGuard::unlocked(&mut unit, || self.hand_over_cold_reads());
+            MutexGuard::unlocked(&mut manager, || self.hand_over_cold_reads());
         }
-        unit
+        manager
     }
 
     /// Waits until no chore is left, without waiting for a pause in the commands.
     fn finish_chores(self: &Arc<Self>) {
-        while self.with(|unit| unit.chores_running > 0 || !(unit.chores.is_empty() || unit.paused))
-        {
+        while self.with(|manager| manager.has_chores()) {
             std::thread::sleep(Duration::from_millis(1));
         }
     }
@@ -314,9 +286,9 @@ impl Core {
         with_flash: bool,
         commit: impl FnOnce(crate::image::Contents) -> Result<(), E>,
     ) -> Result<(), E> {
-        let contents = self.lock().contents(with_flash);
+        let contents = self.unit().contents(with_flash);
         let committed = commit(contents);
-        let mut unit = self.lock();
+        let mut unit = self.unit();
         match committed {
             Ok(()) => unit.saved(with_flash),
             Err(_) => _ = unit.flash_mut(),
@@ -326,12 +298,12 @@ impl Core {
 
     /// Fails if the host has lost writes that nobody has been told of.
     fn check_losses(&self) -> Result<()> {
-        let told = self.lock().unflushed.told();
+        let told = self.unit().unflushed.told();
         self.telling(self.image.check_losses(told)).at(self.image.path())
     }
 
     /// Passes on a result whose failure tells someone of the host's losses.
     fn telling<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
-        result.inspect_err(|_| self.lock().unflushed.tell(self.image.losses()))
+        result.inspect_err(|_| self.unit().unflushed.tell(self.image.losses()))
     }
 }

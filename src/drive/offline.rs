@@ -4,9 +4,10 @@ use std::path::Path;
 
 use super::report::Info;
 use super::unit::Stored;
-use super::{Drive, OpenOptions, SnapshotInfo, snapshot};
+use super::{Drive, SnapshotInfo, snapshot};
 use crate::error::{AtPath, Error, Result};
 use crate::image::{Access, Image};
+use crate::tasks::manager::OpenOptions;
 
 pub fn info(path: &Path) -> Result<Info> {
     Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Drive;
 use super::commands::worker::Backing;
-use super::task_set::Hold;
 use super::unit::Unit;
-use super::{Drive, Fault, Rule};
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
@@ -15,6 +14,8 @@ use crate::state::alua::AccessState;
 use crate::state::flaws::{Kind, MAX_FLAWS};
 use crate::state::port::LinkState;
 use crate::state::readiness::{BringUp, State};
+use crate::tasks::faults::{Fault, Rule};
+use crate::tasks::manager::TaskManager;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
@@ -63,20 +64,6 @@ pub enum Setting {
     BringUp(BringUp),
 }
 
-pub(super) fn check_extent(extent: Extent, capacity: u64) -> Result<()> {
-    if extent.blocks == 0 {
-        refuse!("a count of 0 names no block");
-    } else if extent.end() > capacity {
-        refuse!(
-            "{}+{} goes past the end: the last LBA is {}",
-            extent.lba,
-            extent.blocks,
-            capacity - 1
-        );
-    }
-    Ok(())
-}
-
 fn check_host(host: Option<u8>) -> Result<()> {
     match host {
         Some(host @ Nexus::HOSTS..) => {
@@ -104,9 +91,10 @@ impl Drive {
     }
 
     /// Changes the unit, and returns once every command that this aborted has ended.
-    fn fenced(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
+    fn fenced(&self, change: impl FnOnce(&mut TaskManager) -> Result<()>) -> Result<()> {
         let (done, wait) = std::sync::mpsc::channel::<()>();
-        self.core.with(|unit| change(unit).map(|()| unit.after_aborts(move || drop(done))))?;
+        self.core
+            .with(|manager| change(manager).map(|()| manager.after_aborts(move || drop(done))))?;
         let _ = wait.recv();
         Ok(())
     }
@@ -114,7 +102,7 @@ impl Drive {
     /// Changes the unit, and returns once the change is on disk.
     fn saved(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
         let _turn = self.operate()?;
-        self.core.with(change)?;
+        self.core.with_unit(change)?;
         if let Err(error) = self.core.save(true).at(self.core.image.path()) {
             refuse!("the change is in force, and not yet saved: {error}");
         }
@@ -125,7 +113,8 @@ impl Drive {
     pub fn link(&self, port: Port, host: Option<u8>, change: Link) -> Result<()> {
         check_host(host)?;
         let cable = host.and_then(|host| Nexus::new(host, port));
-        self.fenced(|unit| {
+        self.fenced(|manager| {
+            let unit = &mut manager.unit;
             match (change, cable) {
                 (Link::Reset, _) => {
                     check_power(unit)?;
@@ -133,7 +122,7 @@ impl Drive {
                     if !cable.map_or(linked, |nexus| unit.ports.has_link(nexus)) {
                         refuse!("the link to port {port} is down, so it cannot carry a reset");
                     }
-                    unit.hard_reset(port);
+                    manager.hard_reset(port);
                 }
                 (_, Some(nexus)) => unit.set_cable(nexus, change == Link::Down),
                 (Link::Down, None) => unit.set_port(port, LinkState::Down, None),
@@ -147,7 +136,9 @@ impl Drive {
     pub fn power(&self, change: Supply) -> Result<()> {
         let _turn = self.operate()?;
         if change == Supply::LossExpected {
-            return self.fenced(|unit| check_power(unit).map(|()| unit.expect_power_loss()));
+            return self.fenced(|manager| {
+                check_power(&manager.unit).map(|()| manager.expect_power_loss())
+            });
         }
         let cut = if change == Supply::On { Ok(()) } else { self.cut_power(true) };
         if change != Supply::Off {
@@ -157,9 +148,9 @@ impl Drive {
     }
 
     fn restore_power(&self) {
-        self.core.with(|unit| {
-            if !unit.has_power() {
-                unit.power_on();
+        self.core.with(|manager| {
+            if !manager.unit.has_power() {
+                manager.power_on();
             }
         });
     }
@@ -167,27 +158,30 @@ impl Drive {
     /// Turns the drive off and saves it. With `sudden`, the volatile cache loses writes.
     fn cut_power(&self, sudden: bool) -> Result<()> {
         let core = &self.core;
-        let had_power = core.with(|unit| check_power(unit).map(|()| unit.power_off()).is_ok());
-        let mut unit = core.settle();
+        let had_power =
+            core.with(|manager| manager.unit.has_power().then(|| manager.power_off()).is_some());
+        let mut manager = core.settle();
+        let unit = &mut manager.unit;
         if !had_power && unit.unsaved_since.is_none() {
             return Ok(());
         }
         let (cache, mut random) = (std::mem::take(&mut unit.cache), unit.random.fork());
-        drop(unit);
+        drop(manager);
         if sudden && !cache.is_empty() {
             let lost = core.image.blocks(Wait::Allowed).and_then(|blocks| {
                 cache.lose(&mut random, |lba, record| blocks.write_records(lba, record))
             });
             let lost = lost.at(core.image.path())?;
-            core.lock().note(format_args!("{lost} cached writes lost"));
+            core.unit().note(format_args!("{lost} cached writes lost"));
         }
         if core.image.is_ephemeral() { Ok(()) } else { core.save(true).at(core.image.path()) }
     }
 
     /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
     pub fn spinup_notify(&self, sent: bool) {
-        self.core
-            .with(|unit| unit.change_readiness(|readiness, now| readiness.set_notified(sent, now)));
+        self.core.with_unit(|unit| {
+            unit.change_readiness(|readiness, now| readiness.set_notified(sent, now))
+        });
     }
 
     /// Moves the drive's clock on. Whatever falls due has happened when this returns.
@@ -199,7 +193,7 @@ impl Drive {
         // A format's steps on disk come between its timers, so they get their turn on both sides.
         core.finish_chores();
         core.clock.advance(by);
-        core.with(|unit| {
+        core.with_unit(|unit| {
             if by >= Duration::from_secs(1) {
                 unit.touch();
             }
@@ -241,7 +235,7 @@ impl Drive {
     /// Makes blocks fail to read, or read only after retries, until they are written.
     pub fn add_bad_blocks(&self, extent: Extent, recoverable: bool) -> Result<()> {
         self.saved(|unit| {
-            check_extent(extent, unit.medium.blocks())?;
+            extent.check_within(unit.medium.blocks())?;
             if unit.readiness.state() == State::Erasing {
                 refuse!("the medium is being erased; add bad blocks afterwards");
             } else if unit.flaws.is_full() {
@@ -259,7 +253,7 @@ impl Drive {
     /// Makes blocks read as they did before they went bad.
     pub fn remove_bad_blocks(&self, extent: Extent) -> Result<()> {
         self.saved(|unit| {
-            check_extent(extent, unit.medium.blocks())?;
+            extent.check_within(unit.medium.blocks())?;
             unit.flaws.remove(extent, false);
             unit.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
             Ok(())
@@ -270,7 +264,7 @@ impl Drive {
     pub fn attention(&self, asc: u8, ascq: u8, host: Option<u8>, port: Option<Port>) -> Result<()> {
         check_host(host)?;
         let sense = Sense::lookup(sense::UNIT_ATTENTION, asc, ascq);
-        self.core.with(|unit| {
+        self.core.with_unit(|unit| {
             check_power(unit)?;
             for nexus in Nexus::all() {
                 if host.is_none_or(|host| host == nexus.host())
@@ -300,29 +294,17 @@ impl Drive {
 
     /// Adds a fault rule, and returns its id.
     pub fn add_fault(&self, fault: Fault) -> Result<u64> {
-        self.core.with(|unit| {
-            let id = unit.faults.add(fault, unit.medium.blocks(), unit.commands)?;
-            unit.note(format_args!("fault {id} added"));
-            Ok(id)
-        })
+        self.core.with(|manager| manager.add_fault(fault))
     }
 
     /// The fault rules, oldest first.
     pub fn faults(&self) -> Vec<Rule> {
-        self.core.lock().faults.rules.clone()
+        self.core.lock().fault_rules().into()
     }
 
     /// Removes a fault rule. The commands that it hung go on.
     pub fn remove_fault(&self, id: u64) -> Result<()> {
-        self.core.with(|unit| {
-            let Some(index) = unit.faults.rules.iter().position(|rule| rule.id == id) else {
-                refuse!("there is no fault rule {id}");
-            };
-            unit.faults.rules.remove(index);
-            unit.release(|hold| hold == Hold::Hung(id));
-            unit.note(format_args!("fault {id} removed"));
-            Ok(())
-        })
+        self.core.with(|manager| manager.remove_fault(id))
     }
 
     /// Removes every fault rule.
@@ -339,10 +321,10 @@ impl Drive {
         let Ok(mut closed) = self.operate() else { return Ok(()) };
         *closed = true;
         let saved = self.cut_power(false).and_then(|()| self.core.check_losses());
-        let mut unit = self.core.settle();
+        let mut manager = self.core.settle();
         // Pausing for good keeps every thread away from the image.
-        (unit.paused, unit.observer) = (true, None);
-        unit.tracers.close();
+        (manager.paused, manager.observer) = (true, None);
+        manager.unit.tracers.close();
         self.core.image.release();
         saved
     }

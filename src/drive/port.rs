@@ -1,7 +1,8 @@
 //! What follows from a link that goes.
 
+use super::duty::Duty;
 use super::unit::Unit;
-use crate::scsi::{Ending, Nexus, Port, TaskId};
+use crate::scsi::{Nexus, Port, TaskId};
 use crate::state::port::LinkState;
 
 impl Unit {
@@ -26,18 +27,16 @@ impl Unit {
 
     fn lose_links(&mut self, fallen: &[Nexus], asker: Option<TaskId>) {
         for &nexus in fallen {
-            self.abort(Ending::UNREACHABLE, |entry| {
-                entry.nexus == nexus && Some(entry.id) != asker
-            });
+            self.leave(Duty::Disconnect { nexus, except: asker });
             if self.attentions.is_known(nexus) {
                 self.ports.await_loss(nexus, self.mode.settings().ports, self.now);
             }
         }
     }
 
-    pub fn expire_nexuses(&mut self) {
-        while let Some(nexus) = self.ports.lost_nexus(self.now) {
-            self.lose_nexus(nexus, Ending::UNREACHABLE);
+    pub fn expire_nexus(&mut self) {
+        if let Some(nexus) = self.ports.lost_nexus(self.now) {
+            self.leave(Duty::LoseNexus(nexus));
         }
     }
 }

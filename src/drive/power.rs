@@ -34,11 +34,11 @@ impl Unit {
 
     /// The timers count from the end of the last command, unless that only `polls`.
     #[inline]
-    pub fn restart_power_timers(&mut self, polls: bool) {
+    pub fn restart_power_timers(&mut self, polls: bool, has_tasks: bool) {
         if !polls {
             self.idle_since = self.now;
         }
-        if self.power.is_suspended() && self.tasks.entries.is_empty() {
+        if self.power.is_suspended() && !has_tasks {
             self.power.set_suspended(false);
         }
     }
@@ -51,8 +51,8 @@ impl Unit {
         self.power.deadline(self.power_timers()).filter(|_| self.readiness.state() == State::Ready)
     }
 
-    pub fn lower_power(&mut self) {
-        if !self.tasks.entries.is_empty() {
+    pub fn lower_power(&mut self, has_tasks: bool) {
+        if has_tasks {
             self.power.set_suspended(true);
         } else if self.self_tests.segment().is_some() {
             self.idle_since = self.now;

@@ -1,6 +1,7 @@
 //! A full drive for the benchmark, on a host that has no room for one.
 
 use super::Drive;
+use super::commands::worker::Backing;
 use crate::error::{AtPath, Result};
 use crate::flash::PAGE;
 use crate::image::Wait;
@@ -11,7 +12,7 @@ impl Drive {
     pub fn pretend_full(&self) -> Result<()> {
         let image = &self.core.image;
         image.blocks(Wait::Allowed).and_then(|blocks| blocks.allocate_all()).at(image.path())?;
-        let mut unit = self.core.lock();
+        let mut unit = self.core.unit();
         let (pages, mut random) = (unit.medium.capacity() / PAGE, unit.random.fork());
         let scattered = std::iter::repeat_with(|| random.u64(..pages));
         for page in (0..pages).chain((0..pages).zip(scattered).map(|(_, page)| page)) {

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::commands::row::Traits;
-use super::task_set;
+use super::duty::Duty;
 use super::unit::Unit;
 use crate::scsi::{Ending, Sense};
 use crate::state::medium::Condition;
@@ -52,11 +51,7 @@ impl Unit {
         self.idle_since = self.now;
         if ends_start {
             let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
-            while let Some(start) = self.tasks.entries.iter().find(|entry| {
-                entry.is(Traits::STARTS) && matches!(entry.state, task_set::State::Awaiting(_))
-            }) {
-                self.conclude(Some(start.id), ending);
-            }
+            self.leave(Duty::ConcludeStarts(ending));
         }
     }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::commands::worker::Backing;
 use super::unit::{Counters, Unit};
 use super::{Drive, SnapshotInfo};
 use crate::error::{AtPath, Result};
@@ -12,6 +13,7 @@ use crate::state::alua::AccessState;
 use crate::state::medium::Condition;
 use crate::state::port::LinkState;
 use crate::state::reservation::Path;
+use crate::tasks::manager::TaskManager;
 
 /// What an image holds.
 #[derive(Debug, Serialize, Deserialize)]
@@ -113,7 +115,7 @@ impl Drive {
         let image = &self.core.image;
         let (disk_usage_bytes, snapshots) =
             (image.disk_usage().at(image.path())?, self.snapshots());
-        let unit = self.core.lock();
+        let unit = self.core.unit();
         let identity = unit.kept.identity.clone();
         Ok(Info {
             image: image.path().to_string_lossy().into(),
@@ -141,7 +143,9 @@ impl Drive {
     /// The report of target `drive`, on a shelf that serves `hosts` hosts.
     pub(crate) fn report(&self, drive: u8, hosts: u8) -> Result<Report> {
         let info = self.info()?;
-        Ok(self.core.with(|unit| Report {
+        let manager = self.core.lock();
+        let unit = &manager.unit;
+        Ok(Report {
             drive,
             info,
             state: unit.readiness_name().into(),
@@ -152,12 +156,12 @@ impl Drive {
             ports: Port::BOTH.map(|port| port_report(unit, port)).into(),
             nexuses: Nexus::all()
                 .filter(|nexus| nexus.host() < hosts)
-                .map(|nexus| nexus_report(unit, nexus))
+                .map(|nexus| nexus_report(&manager, nexus))
                 .collect(),
             reservations: reservation_report(unit),
-            fault_rules: unit.faults.rules.len(),
+            fault_rules: manager.fault_rules().len(),
             counters: unit.counters,
-        }))
+        })
     }
 }
 
@@ -191,7 +195,8 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
     }
 }
 
-fn nexus_report(unit: &Unit, nexus: Nexus) -> NexusReport {
+fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
+    let (unit, (commands, queued)) = (&manager.unit, manager.commands_of(nexus));
     let attentions = unit.attentions.pending(nexus).iter();
     NexusReport {
         name: nexus.to_string(),
@@ -199,8 +204,8 @@ fn nexus_report(unit: &Unit, nexus: Nexus) -> NexusReport {
         port: nexus.port(),
         attached: unit.attentions.is_attached(nexus),
         link_up: unit.ports.has_link(nexus),
-        commands: unit.commands_by_nexus[nexus.index()],
-        queued: unit.tasks.of(nexus).count(),
+        commands,
+        queued,
         attentions: attentions
             .map(|sense| format!("{:02x}/{:02x}", sense.asc, sense.ascq))
             .collect(),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::constants::{BRIEF, SHORT_SELF_TEST_TIME};
+use super::constants::{BRIEF, LINK_BYTES_PER_MICROSECOND, SHORT_SELF_TEST_TIME};
 use super::unit::Unit;
 use crate::scsi::{Ending, Extent, Sense, TaskId, sense};
 use crate::state::flaws::Kind;
@@ -11,16 +11,18 @@ use crate::state::self_test::{Abort, Ended, Finding, Segment, is_extended};
 impl Unit {
     /// How long it takes to read the whole medium.
     pub fn full_read_time(&self) -> Duration {
-        self.timing
-            .as_ref()
-            .map_or(BRIEF, |_| super::timing::read_time(self.medium.capacity()).max(BRIEF))
+        if !self.drive_timing {
+            return BRIEF;
+        }
+        let microseconds = self.medium.capacity() as f64 / LINK_BYTES_PER_MICROSECOND;
+        Duration::from_secs_f64(microseconds / 1e6).max(BRIEF)
     }
 
     pub fn self_test_time(&self, extended: bool) -> Duration {
-        match self.timing {
-            None => BRIEF,
-            Some(_) if extended => SHORT_SELF_TEST_TIME + self.full_read_time(),
-            Some(_) => SHORT_SELF_TEST_TIME,
+        match (self.drive_timing, extended) {
+            (false, _) => BRIEF,
+            (true, true) => SHORT_SELF_TEST_TIME + self.full_read_time(),
+            (true, false) => SHORT_SELF_TEST_TIME,
         }
     }
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Drive, Observer, OpenOptions};
+use super::Drive;
 use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
+use crate::tasks::manager::{Observer, OpenOptions};
 
 /// The drive of each target number.
 pub type Slots = Arc<Vec<Option<Arc<Drive>>>>;

@@ -5,11 +5,10 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::Drive;
-use super::operator::check_power;
+use super::commands::worker::Backing;
 use super::unit::Stored;
 use crate::error::Result;
 use crate::image::{Contents, Image};
-use crate::scsi::Ending;
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,7 +46,7 @@ impl Drive {
         self.core.lock().paused = true;
         drop(self.core.settle());
         let result = work();
-        self.core.with(|unit| unit.paused = false);
+        self.core.with(|manager| manager.paused = false);
         result
     }
 
@@ -64,11 +63,11 @@ impl Drive {
         core.image.await_host();
         self.paused(|| {
             let _turn = core.saving.lock();
-            let since = core.lock().unflushed.told();
+            let since = core.unit().unflushed.told();
             let create =
                 |contents: Contents| core.image.create_snapshot(name, created, contents, since);
             core.telling(core.commit(true, create))?;
-            core.lock().note(format_args!("snapshot {name:?} created"));
+            core.unit().note(format_args!("snapshot {name:?} created"));
             Ok(())
         })
     }
@@ -83,23 +82,7 @@ impl Drive {
         self.paused(|| {
             let _turn = core.saving.lock();
             image.revert(name)?;
-            let mut unit = core.lock();
-            let (had_power, old) =
-                (check_power(&unit).is_ok(), (unit.medium.format(), unit.medium.blocks()));
-            unit.abort(Ending::RESET, |_| true);
-            unit.power_off();
-            (*unit.chores, unit.cache) = Default::default();
-            // The writes that were lost have gone with all the others.
-            unit.unflushed = Default::default();
-            unit.unflushed.tell(image.losses());
-            unit.restore(stored);
-            unit.note(format_args!("reverted to snapshot {name:?}"));
-            if had_power {
-                unit.power_on();
-            }
-            if old != (unit.medium.format(), unit.medium.blocks()) {
-                unit.announce_capacity();
-            }
+            core.lock().revert(name, stored, image.losses());
             Ok(())
         })
         .map(|()| give_space_back(image))

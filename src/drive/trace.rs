@@ -1,63 +1,17 @@
-//! A live record of what the drive does. The drive only queues facts; the reader puts them in words.
+//! A live record of what the drive does. Its reader puts the facts in words.
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, TrySendError, sync_channel};
+use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Drive, Function, FunctionResponse};
-use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome};
-
-/// A reader that is this many events behind loses the newer ones.
-const BACKLOG: usize = 8192;
-
-#[derive(Clone)]
-pub enum Event {
-    Command {
-        nexus: Nexus,
-        name: &'static str,
-        cdb: Cdb,
-        extent: Option<Extent>,
-        ending: Ending,
-        latency: Duration,
-    },
-    Function {
-        nexus: Nexus,
-        function: Function,
-        response: FunctionResponse,
-    },
-    State(String),
-}
-
-type Timed = (Duration, Event);
-
-/// Each reader's queue, and the count of the events that it has lost.
-#[derive(Default)]
-pub struct Tracers(Vec<(SyncSender<Timed>, Arc<AtomicU64>)>);
-
-impl Tracers {
-    pub fn is_watched(&self) -> bool {
-        !self.0.is_empty()
-    }
-
-    #[inline]
-    pub fn send(&mut self, now: Duration, event: impl FnOnce() -> Event) {
-        if self.is_watched() {
-            let event = event();
-            self.0.retain(|(sender, lost)| match sender.try_send((now, event.clone())) {
-                Err(TrySendError::Full(_)) => lost.fetch_add(1, Ordering::Relaxed) < u64::MAX,
-                sent => sent.is_ok(),
-            });
-        }
-    }
-
-    pub fn close(&mut self) {
-        self.0.clear();
-    }
-}
+use super::Drive;
+use super::commands::worker::Backing;
+use super::tracers::{BACKLOG, Event, Timed};
+use crate::scsi::{Ending, Function, Outcome};
 
 /// One reader's end of the trace.
 pub struct Tracer {
@@ -67,11 +21,7 @@ pub struct Tracer {
 
 impl Drive {
     pub(crate) fn trace(&self) -> Tracer {
-        let ((sender, events), lost) = (sync_channel(BACKLOG), Arc::<AtomicU64>::default());
-        let readers = &mut self.core.lock().tracers.0;
-        // On an idle drive nothing else notices that a reader has gone.
-        readers.retain(|(_, lost)| Arc::strong_count(lost) > 1);
-        readers.push((sender, lost.clone()));
+        let (events, lost) = self.core.unit().tracers.add();
         Tracer { events, lost }
     }
 }

@@ -1,29 +1,23 @@
-//! The logical unit: all of the drive's state, behind one lock. Each sibling file adds the methods
-//! for its own part.
+//! The logical unit. It owns the state machines and joins them. It knows no task and no thread: what
+//! must happen above it leaves as a [`Duty`].
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::commands::row::CommandTable;
-use super::commands::table::table_of;
 use super::constants::START_TIMES;
-use super::duty::Chore;
-use super::faults::Faults;
+use super::duty::Duty;
 use super::saved::{Logs, SavedState};
 use super::settings::Settings;
-use super::task_set::TaskSet;
-use super::timing::Timing;
-use super::trace::{Event, Tracers};
+use super::tracers::{Event, Tracers};
 use super::watched::{Watched, Watcher};
-use super::{Observer, OpenOptions};
 use crate::flash::Flash;
-use crate::image::{Contents, Format, Saved, damage};
+use crate::image::{Contents, Format, Losses, Saved, damage};
 use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
-use crate::scsi::{Nexus, Sense, SenseData, sense};
+use crate::scsi::{Ending, Sense, SenseData, TaskId, sense};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
@@ -105,7 +99,6 @@ pub struct Counters {
 /// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it.
 pub struct Unit {
     pub profile: &'static Profile,
-    pub commands: &'static CommandTable,
     /// The saved state, but for the parts that machines own.
     pub kept: SavedState,
     pub medium: Watched<Medium>,
@@ -114,7 +107,6 @@ pub struct Unit {
     pub mode: Watched<ModePages<Settings>>,
     pub reservations: Reservations,
 
-    pub tasks: TaskSet,
     pub attentions: Watched<Attentions>,
     pub ports: Watched<Ports>,
     pub diagnostics: Diagnostics,
@@ -131,19 +123,16 @@ pub struct Unit {
     pub timestamp: Timestamp,
     pub alua: Alua,
 
-    pub faults: Faults,
-    pub timing: Option<Timing>,
+    /// Operations take as long as on the real drive.
+    pub drive_timing: bool,
     pub random: fastrand::Rng,
     pub counters: Counters,
-    pub commands_by_nexus: [u64; Nexus::COUNT],
     pub tracers: Tracers,
-    pub observer: Option<Arc<dyn Observer>>,
 
     pub now: Duration,
     /// When the last command that did more than poll came or went.
     pub idle_since: Duration,
-    /// No timer runs out before this, unless `timed` has news.
-    pub due: Duration,
+    /// Hears of each change that may bring a deadline forward.
     pub timed: Watcher,
     /// The moment up to which the power-on time has been counted.
     pub counted_until: Duration,
@@ -156,24 +145,16 @@ pub struct Unit {
     pub cure_unsaved: bool,
     /// A command has failed to save its change.
     pub change_unsaved: bool,
-
-    /// Work of the drive's own that waits for a thread.
-    pub chores: Watched<Vec<Chore>>,
-    /// The jobs and chores that are running.
-    pub busy: usize,
-    pub chores_running: usize,
-    /// No job or chore may start.
-    pub paused: bool,
+    duties: VecDeque<Duty>,
 }
 
 impl Unit {
     /// A drive without power.
-    pub fn new(stored: Stored, capacity: u64, options: &OpenOptions) -> Self {
+    pub fn new(stored: Stored, capacity: u64, drive_timing: bool, seed: u64) -> Self {
         let Stored { kept, format, flash, flaws, mode, reservations } = stored;
         let timed = Watcher::default();
         Self {
             profile: kept.identity.personality.profile(),
-            commands: table_of(kept.identity.personality.profile()),
             medium: timed.watch(Medium::load(capacity, format, kept.medium.clone())),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states),
@@ -185,11 +166,10 @@ impl Unit {
             flaws,
             mode: timed.watch(mode),
             reservations,
-            tasks: TaskSet::default(),
             attentions: timed.watch(Attentions::default()),
             ports: timed.watch(Ports::default()),
             diagnostics: Diagnostics::default(),
-            readiness: timed.watch(Readiness::new(if options.drive_timing {
+            readiness: timed.watch(Readiness::new(if drive_timing {
                 START_TIMES
             } else {
                 StartTimes::default()
@@ -200,32 +180,28 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
-            faults: Faults::new(options.seed),
-            timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
-            random: fastrand::Rng::with_seed(options.seed),
+            random: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
-            commands_by_nexus: [0; _],
             tracers: Tracers::default(),
-            observer: None,
             now: Duration::ZERO,
             idle_since: Duration::ZERO,
-            due: Duration::ZERO,
             counted_until: Duration::ZERO,
             unsaved_since: timed.watch(None),
             flash_unsaved: false,
             host_failing: false,
             cure_unsaved: false,
             change_unsaved: false,
-            chores: timed.watch(Vec::new()),
-            busy: 0,
-            chores_running: 0,
-            paused: false,
             timed,
+            drive_timing,
+            duties: VecDeque::new(),
         }
     }
 
     /// Becomes the drive of a snapshot. The power must be off.
-    pub fn restore(&mut self, stored: Stored) {
+    pub fn restore(&mut self, stored: Stored, losses: Losses) {
+        // The writes that were lost have gone with all the others.
+        (self.cache, self.unflushed) = Default::default();
+        self.unflushed.tell(losses);
         let format;
         Stored {
             kept: self.kept,
@@ -242,7 +218,6 @@ impl Unit {
         *self.health = Health::load(self.kept.health.clone());
         self.alua = Alua::load(self.kept.access_states);
         self.profile = self.kept.identity.personality.profile();
-        self.commands = table_of(self.profile);
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
     }
 
@@ -355,9 +330,22 @@ impl Unit {
         self.tracers.send(self.now, || Event::State(what.to_string()));
     }
 
-    pub fn announce_capacity(&self) {
-        if let Some(observer) = &self.observer {
-            observer.capacity_changed();
-        }
+    /// Leaves a duty to the task manager, which does it before anything else happens.
+    pub fn leave(&mut self, duty: Duty) {
+        self.duties.push_back(duty);
+    }
+
+    #[inline]
+    pub fn take_duty(&mut self) -> Option<Duty> {
+        self.duties.pop_front()
+    }
+
+    pub fn announce_capacity(&mut self) {
+        self.leave(Duty::AnnounceCapacity);
+    }
+
+    /// Ends the command that waits for an operation, if there is one.
+    pub fn conclude(&mut self, task: Option<TaskId>, ending: Ending) {
+        self.duties.extend(task.map(|task| Duty::Conclude(task, ending)));
     }
 }

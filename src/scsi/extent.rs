@@ -1,5 +1,7 @@
 //! Runs of logical blocks.
 
+use crate::error::{Result, refuse};
+
 /// A run of logical blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Extent {
@@ -13,6 +15,21 @@ impl Extent {
     /// The extent of `blocks` blocks from `lba` on.
     pub const fn new(lba: u64, blocks: u64) -> Self {
         Self { lba, blocks }
+    }
+
+    /// Refuses what a user gave, unless it names some of a medium's `capacity` blocks and no others.
+    pub(crate) fn check_within(self, capacity: u64) -> Result<()> {
+        if self.blocks == 0 {
+            refuse!("a count of 0 names no block");
+        } else if self.end() > capacity {
+            refuse!(
+                "{}+{} goes past the end: the last LBA is {}",
+                self.lba,
+                self.blocks,
+                capacity - 1
+            );
+        }
+        Ok(())
     }
 
     pub(crate) fn between(lba: u64, end: u64) -> Self {

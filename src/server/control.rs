@@ -10,10 +10,11 @@ use serde_json::{Value, json};
 
 use super::mailbox::Mailbox;
 use super::protocol::{self, MAX_LINE_LEN, Message, Request};
+use crate::drive::Tracer;
 use crate::drive::shelf::Shelf;
-use crate::drive::{Fault, Tracer};
 use crate::error::{Result, refuse};
 use crate::scsi::Extent;
+use crate::tasks::faults::Fault;
 
 const MAX_CLIENTS: usize = 64;
 /// How often a trace looks for new lines.

@@ -7,8 +7,7 @@ use virtio_bindings::virtio_scsi as virtio;
 use super::framing::{Chain, address, code, little_endian};
 use super::ring::Lane;
 use crate::drive::shelf::Shelf;
-use crate::drive::{Function, FunctionResponse};
-use crate::scsi::Nexus;
+use crate::scsi::{Function, FunctionResponse, Nexus};
 
 const FUNCTION_LEN: usize = 24;
 const NOTIFICATION_LEN: usize = 16;

@@ -5,7 +5,7 @@ use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
 use crate::drive::constants::MAX_TRANSFER_BLOCKS;
-use crate::drive::duty::Chore;
+use crate::drive::duty::{Chore, Duty};
 use crate::drive::flaws::Operation;
 use crate::scsi::field::count;
 use crate::scsi::{Cdb, Ending, Extent};
@@ -71,7 +71,7 @@ pub fn synchronize_cache(context: &mut Context) -> Answer {
     if context.cdb.bit(1, 1) {
         let (nexus, written) = (context.nexus, context.unit.cache.position());
         context.unit.cache.destage(written);
-        context.unit.chores.push(Chore::Flush(nexus));
+        context.unit.leave(Duty::Chore(Chore::Flush(nexus)));
         return Ok(Next::Done);
     }
     Next::finish_with(|worker| worker.flush())

@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::job::{Answer, Next};
+use crate::drive::duty::Duty;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -273,10 +274,9 @@ pub fn preempt(context: &mut Context) -> Answer {
 pub fn preempt_and_abort(context: &mut Context) -> Answer {
     let consequences = take_away(context)?;
     let answer = conclude(context, &consequences, false);
-    let (own, preempted) =
-        (context.id, |nexus: Nexus| consequences.preempted.contains(&nexus.into()));
-    context.unit.clear(context.nexus, |entry| entry.id != own && preempted(entry.nexus));
-    context.unit.clear_aca(preempted);
+    let victims = Nexus::all().filter(|&nexus| consequences.preempted.contains(&nexus.into()));
+    let (cause, except) = (context.nexus, context.id);
+    context.unit.leave(Duty::Preempt { cause, except, victims: victims.collect() });
     context.fences = true;
     answer
 }

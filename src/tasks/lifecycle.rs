@@ -2,41 +2,39 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
-use super::commands::context::{Context, Tamper};
-use super::commands::failure::Failure;
-use super::commands::job::{Job, Next};
-use super::commands::row::Traits;
-use super::commands::table::for_missing_lun;
-use super::job::Run;
-use super::settings::QueueError;
-use super::task_set::{Entry, Hold, State};
-use super::trace::Event;
-use super::unit::Unit;
+use super::manager::{Run, TaskManager};
+use super::set::{Entry, Hold, State};
+use crate::drive::commands::context::{Context, Tamper};
+use crate::drive::commands::failure::Failure;
+use crate::drive::commands::job::{Job, Next};
+use crate::drive::commands::row::Traits;
+use crate::drive::commands::table::for_missing_lun;
+use crate::drive::settings::QueueError;
+use crate::drive::tracers::Event;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 
-impl Unit {
+impl TaskManager {
     pub fn receive(&mut self, task: Task) {
         let command = self.commands.find(&task.cdb);
-        let mut entry = self.tasks.entry(&task, command, self.medium.blocks(), self.now);
-        if !self.is_reachable(task.nexus) {
+        let mut entry = self.tasks.entry(&task, command, self.unit.medium.blocks(), self.unit.now);
+        if !self.unit.is_reachable(task.nexus) {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
-            let answer = for_missing_lun(self, &task, command);
+            let answer = for_missing_lun(&mut self.unit, &task, command);
             entry.transferred = answer.unwrap_or(0);
             return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
         }
-        self.counters.commands += 1;
+        self.unit.counters.commands += 1;
         self.commands_by_nexus[task.nexus.index()] += 1;
-        if self.attentions.heeds_command(task.nexus) {
-            self.attentions.on_command(task.nexus, entry.is(Traits::POLLS));
+        if self.unit.attentions.heeds_command(task.nexus) {
+            self.unit.attentions.on_command(task.nexus, entry.is(Traits::POLLS));
         }
         if !entry.is(Traits::POLLS) {
-            self.idle_since = self.now;
+            self.unit.idle_since = self.unit.now;
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
             Ok(hold) => {
@@ -52,22 +50,24 @@ impl Unit {
 
     /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
     fn hold_for(&mut self, task: &Task, entry: &Entry) -> Result<Option<Hold>, Ending> {
-        let mut start = self.now.max(self.tasks.closed_until);
-        match self.faults.on_arrival(task, entry, self.now)? {
+        let mut start = self.unit.now.max(self.tasks.closed_until);
+        match self.faults.on_arrival(task, entry, self.unit.now)? {
             Some(Hold::Until(time)) => start = start.max(time),
             Some(hung) => return Ok(Some(hung)),
             None => {}
         }
-        if self.timing.is_some() {
-            start = self.modelled_end(entry, start);
+        if let Some(timing) = &mut self.timing {
+            start = timing.modelled_end(&self.unit, entry, start);
         }
-        Ok((start > self.now).then_some(Hold::Until(start)))
+        Ok((start > self.unit.now).then_some(Hold::Until(start)))
     }
 
     /// Starts tasks until one has a job to run, or none may start.
     pub fn dispatch(&mut self) -> Option<Run> {
         loop {
-            let index = self.tasks.next_enabled(self.mode.settings().reordering, self.paused)?;
+            self.do_duties();
+            let index =
+                self.tasks.next_enabled(self.unit.mode.settings().reordering, self.paused)?;
             let entry = &mut self.tasks.entries[index];
             let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
             else {
@@ -91,11 +91,13 @@ impl Unit {
         self.enable(task, command)?;
         let tamper = self.faults.on_start(task, &self.tasks.entries[index])?;
         if command.traits.contains(Traits::MEDIA) {
-            self.wake()?;
+            self.unit.wake()?;
         }
-        let mut context = Context::new(self, task, id, extent.unwrap_or_default(), tamper);
+        let mut context =
+            Context::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);
         let next = (command.handler)(&mut context);
         let Context { transferred, report, fences, .. } = context;
+        self.do_duties();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
             (entry.transferred, entry.report, entry.fences) = (transferred, report, fences);
@@ -109,11 +111,17 @@ impl Unit {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
         self.busy += 1;
-        Run { id, task, job, cancel, since: self.unflushed.told() }
+        Run { id, task, job, cancel, since: self.unit.unflushed.told() }
     }
 
-    /// Takes a task back from its handler or its job.
-    pub fn finish(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
+    /// Takes a task back from its job.
+    pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
+        self.do_duties();
+        self.finish(id, task, result);
+        self.busy -= 1;
+    }
+
+    fn finish(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
         let Some(index) = self.tasks.position(id) else { return };
         let waits = matches!(result, Ok(Next::Await));
         let ending = match result {
@@ -130,7 +138,7 @@ impl Unit {
             }
             Err(Failure::Host(error)) => {
                 self.tasks.entries[index].transferred = 0;
-                self.host_failed(&error).into()
+                self.unit.host_failed(&error).into()
             }
         };
         let entry = &self.tasks.entries[index];
@@ -152,8 +160,8 @@ impl Unit {
     }
 
     /// Ends the task that waits for an operation, if it is still there.
-    pub fn conclude(&mut self, id: Option<TaskId>, ending: Ending) {
-        let Some(index) = id.and_then(|id| self.tasks.position(id)) else { return };
+    pub(super) fn conclude(&mut self, id: TaskId, ending: Ending) {
+        let Some(index) = self.tasks.position(id) else { return };
         if !self.tasks.is_blocked(&self.tasks.entries[index]) {
             return self.end_or_sentence(index, ending);
         }
@@ -181,8 +189,8 @@ impl Unit {
     }
 
     /// Aborts the tasks that `doomed` picks. A running one ends when its job returns, and whoever
-    /// must not answer before that uses [`Unit::after_aborts`].
-    pub fn abort(&mut self, ending: Ending, doomed: impl Fn(&Entry) -> bool) {
+    /// must not answer before that uses [`Self::after_aborts`].
+    pub(super) fn abort(&mut self, ending: Ending, doomed: impl Fn(&Entry) -> bool) {
         while let Some(index) =
             self.tasks.entries.iter().position(|one| !one.aborted && doomed(one))
         {
@@ -192,32 +200,34 @@ impl Unit {
             if let Some(cancel) = &entry.cancel {
                 cancel.store(true, Ordering::Relaxed);
             }
-            self.counters.aborted += 1;
-            self.abort_self_test_of(id);
+            self.unit.counters.aborted += 1;
+            self.unit.abort_self_test_of(id);
             self.end_or_sentence(index, ending);
         }
     }
 
     /// Aborts tasks on behalf of `cause`, and lets the other nexuses know (SAM-5 5.6).
-    pub fn clear(&mut self, cause: Nexus, doomed: impl Fn(&Entry) -> bool) {
+    pub(super) fn clear(&mut self, cause: Nexus, doomed: impl Fn(&Entry) -> bool) {
         self.abort(Ending::ABORTED, |entry| entry.nexus == cause && doomed(entry));
-        if self.mode.settings().task_aborted_status {
+        if self.unit.mode.settings().task_aborted_status {
             return self.abort(Ending::status(Status::TaskAborted), doomed);
         }
         let victims = self.tasks.entries.iter().filter(|entry| !entry.aborted && doomed(entry));
         let victims: Vec<Nexus> = victims.map(|entry| entry.nexus).collect();
         self.abort(Ending::ABORTED, doomed);
-        self.tell(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| victims.contains(&nexus));
+        self.unit
+            .tell(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| victims.contains(&nexus));
     }
 
     /// Calls `then` once every aborted task has ended. It runs under the drive's lock.
     pub fn after_aborts(&mut self, then: impl FnOnce() + Send + 'static) {
+        self.do_duties();
         self.tasks.after_aborts.push(Box::new(then));
         self.lift_fences();
     }
 
     /// Clears the auto contingent allegiance, if `picked` picks its nexus.
-    pub fn clear_aca(&mut self, picked: impl FnOnce(Nexus) -> bool) {
+    pub(super) fn clear_aca(&mut self, picked: impl FnOnce(Nexus) -> bool) {
         if self.tasks.aca.take_if(|faulted| picked(*faulted)).is_some() {
             self.lift_fences();
         }
@@ -239,29 +249,29 @@ impl Unit {
     /// Ends a task that is not in the task set, with all that its status brings about.
     fn end(&mut self, entry: Entry, task: Task, mut ending: Ending) {
         if ending == Ending::GOOD && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES) {
-            ending = self.exception_for_command().map_or(ending, Ending::Check);
+            ending = self.unit.exception_for_command().map_or(ending, Ending::Check);
         }
         let nexus = entry.nexus;
-        let naca = self.profile.has_aca && task.cdb.naca();
+        let naca = self.unit.profile.has_aca && task.cdb.naca();
         if ending == Ending::CONFLICT {
-            self.counters.reservation_conflicts += 1;
+            self.unit.counters.reservation_conflicts += 1;
         }
-        self.restart_power_timers(entry.is(Traits::POLLS));
+        self.unit.restart_power_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.deliver(&entry, task, ending);
         match ending {
             Ending::Check(sense) => {
-                self.counters.check_conditions += 1;
-                self.exception_heard(sense);
+                self.unit.counters.check_conditions += 1;
+                self.unit.exception_heard(sense);
                 if sense.key == sense::HARDWARE_ERROR {
-                    count(&mut self.kept.logs.non_medium_errors, 1);
+                    count(&mut self.unit.kept.logs.non_medium_errors, 1);
                 }
-                if self.has(Quirks::KEEPS_SENSE) {
-                    self.attentions.keep_sense(nexus, sense);
+                if self.unit.has(Quirks::KEEPS_SENSE) {
+                    self.unit.attentions.keep_sense(nexus, sense);
                 }
                 // SAM-5 5.9.5, e) and f).
                 let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
                 self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));
-                match self.mode.settings().queue_error {
+                match self.unit.mode.settings().queue_error {
                     QueueError::Continue => {}
                     QueueError::AbortAll => self.clear(nexus, |_| true),
                     QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
@@ -270,69 +280,36 @@ impl Unit {
                     self.lift_fences();
                 }
             }
-            Ending::Plain(Outcome::Status(status)) if self.mode.settings().status_attentions => {
+            Ending::Plain(Outcome::Status(status))
+                if self.unit.mode.settings().status_attentions =>
+            {
                 let attention = match status {
                     Status::Busy => sense::PREVIOUS_BUSY_STATUS,
                     Status::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
                     Status::ReservationConflict => sense::PREVIOUS_RESERVATION_CONFLICT_STATUS,
                     _ => return,
                 };
-                self.attentions.establish(nexus, attention);
+                self.unit.attentions.establish(nexus, attention);
             }
             Ending::Plain(_) => {}
         }
     }
 
     fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
-        self.tracers.send(self.now, || Event::Command {
+        self.unit.tracers.send(self.unit.now, || Event::Command {
             nexus: entry.nexus,
             name: entry.command.name,
             cdb: task.cdb,
             extent: entry.extent,
             ending,
-            latency: self.now - entry.arrived,
+            latency: self.unit.now - entry.arrived,
         });
         let (outcome, sense) = match ending {
             Ending::Plain(outcome) => (outcome, None),
             Ending::Check(sense) => {
-                (Outcome::Status(Status::CheckCondition), Some(self.encode(sense)))
+                (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))
             }
         };
         task.complete(&Completion { outcome, sense, transferred: entry.transferred });
     }
-
-    /// When the next hold or overall command timer runs out.
-    pub fn task_deadline(&self) -> Option<Duration> {
-        self.tasks.entries.iter().filter_map(|entry| self.deadline_of(entry)).min()
-    }
-
-    fn deadline_of(&self, entry: &Entry) -> Option<Duration> {
-        let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
-        held.into_iter().chain(command_timeout(entry, self.mode.settings().command_timer)).min()
-    }
-
-    pub fn expire_tasks(&mut self) {
-        let (now, timer) = (self.now, self.mode.settings().command_timer);
-        let late = |entry: &Entry| command_timeout(entry, timer).is_some_and(|time| time <= now);
-        // "Not dispatched" and "executing" in the list of SSD400S.B §19.2.8.
-        let timed_out = |code| sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into();
-        self.abort(timed_out(0xf741), |entry| late(entry) && entry.is_dormant());
-        self.abort(timed_out(0xf743), late);
-        self.release(|hold| matches!(hold, Hold::Until(time) if time <= now));
-    }
-
-    /// Ends the holds that `over` picks.
-    pub fn release(&mut self, over: impl Fn(Hold) -> bool) {
-        for entry in &mut self.tasks.entries {
-            if let State::Dormant(_, hold) = &mut entry.state {
-                hold.take_if(|hold| over(*hold));
-            }
-        }
-    }
-}
-
-/// When the overall command timer ends a task (SSD400S.B §16.10.2).
-fn command_timeout(entry: &Entry, timer: Option<Duration>) -> Option<Duration> {
-    let timed = !entry.aborted && (entry.is_dormant() || entry.is(Traits::READS | Traits::WRITES));
-    timer.filter(|_| timed).map(|timer| entry.arrived + timer)
 }

@@ -1,15 +1,15 @@
 //! The admission gate, in the order of SSD400S.B §18.1.1. Its first half meets a command as it
 //! arrives, and its second half when the command's turn comes.
 
-use super::commands::row::{Command, Traits};
-use super::task_set::{Entry, State};
-use super::unit::Unit;
+use super::manager::TaskManager;
+use super::set::{Entry, State};
+use crate::drive::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
 use crate::state::medium::Condition;
 use crate::state::readiness::State as Readiness;
 
-impl Unit {
+impl TaskManager {
     /// Whether a command may join the task set.
     pub fn admit(&mut self, request: &Request, entry: &Entry) -> Result<(), Ending> {
         let (nexus, command) = (request.nexus, entry.command);
@@ -29,22 +29,23 @@ impl Unit {
 
     /// Whether a command whose turn has come may be carried out.
     pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
-        let conflicts = self.reservations.conflicts(request.nexus, command.access(&request.cdb));
+        let conflicts =
+            self.unit.reservations.conflicts(request.nexus, command.access(&request.cdb));
         // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
         if conflicts
-            && !self.has(Quirks::LATE_CONFLICT)
-            && !self.attentions.outrank_conflict(request.nexus)
+            && !self.unit.has(Quirks::LATE_CONFLICT)
+            && !self.unit.attentions.outrank_conflict(request.nexus)
         {
             return Err(Ending::CONFLICT);
         }
         self.check_attention(request, command)?;
         if !command.traits.contains(Traits::UNCONDITIONAL) {
-            if self.attentions.has_deferred_error(request.nexus)
-                && let Some(error) = self.attentions.take_deferred_error(request.nexus)
+            if self.unit.attentions.has_deferred_error(request.nexus)
+                && let Some(error) = self.unit.attentions.take_deferred_error(request.nexus)
             {
                 return Err(error.into());
             }
-            self.alua.check(request.nexus.port(), command.reach())?;
+            self.unit.alua.check(request.nexus.port(), command.reach())?;
             self.check_readiness(command, &request.cdb)?;
         }
         if conflicts {
@@ -55,11 +56,11 @@ impl Unit {
     }
 
     fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
-        let interlocked = self.mode.settings().attention_interlock;
-        match self.attentions.pending(request.nexus).first() {
+        let interlocked = self.unit.mode.settings().attention_interlock;
+        match self.unit.attentions.pending(request.nexus).first() {
             Some(&attention) if !command.traits.contains(Traits::UNCONDITIONAL) => {
                 if !interlocked {
-                    self.attentions.take(request.nexus);
+                    self.unit.attentions.take(request.nexus);
                 }
                 Err(attention.into())
             }
@@ -71,11 +72,11 @@ impl Unit {
     fn check_readiness(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
         let is = |traits| command.traits.intersects(traits);
         let needs_medium =
-            || self.has(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
-        if let Some(sense) = self.not_ready() {
+            || self.unit.has(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
+        if let Some(sense) = self.unit.not_ready() {
             // Tables 207 and 210 take a start, and no stop.
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
-            let passes = match self.readiness.state() {
+            let passes = match self.unit.readiness.state() {
                 Readiness::Erasing => false,
                 Readiness::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
                 Readiness::BecomingReady { .. } => starts || !needs_medium(),
@@ -84,16 +85,16 @@ impl Unit {
             return if passes { Ok(()) } else { Err(sense) };
         }
         if let Some(sense) =
-            self.self_tests.foreground_task().and_then(|_| self.self_test_progress())
+            self.unit.self_tests.foreground_task().and_then(|_| self.unit.self_test_progress())
         {
             return Err(sense);
         }
-        match self.medium.condition() {
+        match self.unit.medium.condition() {
             Condition::Sound => Ok(()),
             _ if !needs_medium() => Ok(()),
             Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
             Condition::FormatIncomplete if is(Traits::TESTS) => {
-                match self.mode.settings().format_degraded_disable {
+                match self.unit.mode.settings().format_degraded_disable {
                     true => Ok(()),
                     false => Err(sense::NOT_READY_FORMAT_CORRUPTED),
                 }
@@ -106,7 +107,8 @@ impl Unit {
 
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
-        let degraded = self.readiness.state() != Readiness::Ready || !self.medium.is_sound();
+        let degraded =
+            self.unit.readiness.state() != Readiness::Ready || !self.unit.medium.is_sound();
         let closes = |entry: &Entry| match &entry.state {
             State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
             State::Dormant(..) => entry.is(Traits::ERASES),
@@ -121,7 +123,7 @@ impl Unit {
         let is_aca = request.attribute == Attribute::Aca;
         let passes = if faulted == request.nexus {
             let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
-            is_aca && !second && !self.mode.settings().functions_only
+            is_aca && !second && !self.unit.mode.settings().functions_only
         } else {
             !is_aca && entry.passes_aca()
         };

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::commands::context::Tamper;
-use super::commands::row::{CommandTable, Traits};
-use super::task_set::{Entry, Hold};
+use super::set::{Entry, Hold};
+use crate::drive::commands::context::Tamper;
+use crate::drive::commands::row::{CommandTable, Traits};
 use crate::error::{Result, refuse};
 use crate::flash::mix;
 use crate::scsi::{Ending, Extent, Nexus, Outcome, Port, Request, Sense, Status, sense};
@@ -136,7 +136,7 @@ impl Fault {
             refuse!("a probability is above 0 and at most 1");
         }
         if let Some(blocks) = self.blocks {
-            super::operator::check_extent(blocks, capacity)?;
+            blocks.check_within(capacity)?;
         }
         match self.effect {
             Effect::Sense { key: key @ 0x10.., .. } => {

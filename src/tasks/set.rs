@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::commands::row::{Command, Traits};
-use super::settings::Reordering;
+use crate::drive::commands::row::{Command, Traits};
+use crate::drive::settings::Reordering;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
 
 /// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).

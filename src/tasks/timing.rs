@@ -7,17 +7,16 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::commands::row::Traits;
-use super::task_set::Entry;
-use super::unit::Unit;
+use super::set::Entry;
+use crate::drive::commands::row::Traits;
+use crate::drive::constants::LINK_BYTES_PER_MICROSECOND;
+use crate::drive::unit::Unit;
 use crate::flash;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
 
 /// Microseconds throughout.
 const COMMAND_OVERHEAD: f64 = 30.0;
-/// 6 Gb/s is 600 bytes in a microsecond, less the frames around the data.
-const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
 /// Towards the drive, the data also waits to be asked for.
 const INWARD_BYTES_PER_MICROSECOND: f64 = 530.0;
 /// The controller works on one command at a time: a part for each, and a part for each 4 KiB.
@@ -38,11 +37,6 @@ const SUSPEND: f64 = 116.3;
 const BACKLOG: f64 = 20_000.0;
 /// The manual's figures include a host adapter, and waking a process takes this much longer.
 const WAKE_UP: f64 = 8.0;
-
-/// How long the link takes over that many bytes.
-pub fn read_time(bytes: u64) -> Duration {
-    Duration::from_secs_f64(bytes as f64 / LINK_BYTES_PER_MICROSECOND / 1e6)
-}
 
 /// Something that serves one command at a time: when it is next free.
 #[derive(Clone, Copy, Default)]
@@ -118,21 +112,20 @@ impl Timing {
     }
 }
 
-impl Unit {
+impl Timing {
     /// When the real drive would answer a command that reaches it at `start`.
-    pub fn modelled_end(&mut self, entry: &Entry, start: Duration) -> Duration {
-        let usable = self.not_ready().is_none();
-        let extent = entry.extent.filter(|extent| usable && extent.end() <= self.medium.blocks());
-        let bytes = extent.map(|extent| self.medium.bytes_of(extent));
-        let recovery = f64::from(self.power.condition().recovery_millis()) * 1e3;
-        let Some(timing) = &mut self.timing else { return start };
+    pub fn modelled_end(&mut self, unit: &Unit, entry: &Entry, start: Duration) -> Duration {
+        let usable = unit.not_ready().is_none();
+        let extent = entry.extent.filter(|extent| usable && extent.end() <= unit.medium.blocks());
+        let bytes = extent.map(|extent| unit.medium.bytes_of(extent));
+        let recovery = f64::from(unit.power.condition().recovery_millis()) * 1e3;
 
         let mut time = start.as_secs_f64() * 1e6 + COMMAND_OVERHEAD;
         if usable && entry.is(Traits::MEDIA) {
-            if recovery > 0.0 && timing.awake < time {
-                timing.awake = time + recovery;
+            if recovery > 0.0 && self.awake < time {
+                self.awake = time + recovery;
             }
-            time = time.max(timing.awake);
+            time = time.max(self.awake);
         }
         let port = entry.nexus.port() as usize;
         let end = match bytes {
@@ -140,16 +133,16 @@ impl Unit {
                 // WRITE SAME sends one block, and the model follows its first gibibyte.
                 let bytes = bytes.start..bytes.end.min(bytes.start + (1 << 30));
                 let sent = if entry.is(Traits::MOVES_BLOCKS) { bytes.end - bytes.start } else { 0 };
-                timing.write(port, bytes, sent, time)
+                self.write(port, bytes, sent, time)
             }
             Some(bytes)
                 if entry.is(Traits::READS | Traits::VERIFIES)
                     && bytes.end - bytes.start <= 1 << 30 =>
             {
-                timing.read(port, bytes, time)
+                self.read(port, bytes, time)
             }
             _ => time,
         };
-        Duration::from_secs_f64((end - timing.lead) / 1e6)
+        Duration::from_secs_f64((end - self.lead) / 1e6)
     }
 }

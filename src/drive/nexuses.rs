@@ -1,0 +1,41 @@
+//! What a transport tells the drive of its nexuses.
+
+use super::Drive;
+use crate::scsi::{Ending, Function, FunctionResponse, Nexus};
+
+impl Drive {
+    /// Carries out a function, and answers once every command that it aborted has ended. `answer`
+    /// runs under the drive's lock.
+    pub(crate) fn manage_then(
+        &self,
+        nexus: Nexus,
+        function: Function,
+        answer: impl FnOnce(FunctionResponse) + Send + 'static,
+    ) {
+        self.core.with(|manager| {
+            let response = manager.manage(nexus, function);
+            manager.after_aborts(move || answer(response));
+        });
+    }
+
+    /// A transport has connected.
+    pub(crate) fn attach(&self, nexus: Nexus) {
+        self.core.with_unit(|unit| {
+            unit.attentions.set_attached(nexus, true);
+            unit.note(format_args!("{nexus} attached"));
+        });
+    }
+
+    /// The transport has gone, and the nexus with it.
+    pub(crate) fn detach(&self, nexus: Nexus) {
+        self.core.with(|manager| {
+            manager.unit.attentions.set_attached(nexus, false);
+            manager.lose_nexus(nexus, Ending::UNREACHABLE);
+        });
+    }
+
+    /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
+    pub(crate) fn recall(&self, nexus: Nexus, all: bool) {
+        self.core.with(|manager| manager.recall(nexus, all));
+    }
+}

@@ -1,0 +1,65 @@
+//! The queues of those who watch the drive. They hold facts, which the reader puts in words.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
+use std::time::Duration;
+
+use crate::scsi::{Cdb, Ending, Extent, Function, FunctionResponse, Nexus};
+
+/// A reader that is this many events behind loses the newer ones.
+pub const BACKLOG: usize = 8192;
+
+#[derive(Clone)]
+pub enum Event {
+    Command {
+        nexus: Nexus,
+        name: &'static str,
+        cdb: Cdb,
+        extent: Option<Extent>,
+        ending: Ending,
+        latency: Duration,
+    },
+    Function {
+        nexus: Nexus,
+        function: Function,
+        response: FunctionResponse,
+    },
+    State(String),
+}
+
+pub type Timed = (Duration, Event);
+
+/// Each reader's queue, and the count of the events that it has lost.
+#[derive(Default)]
+pub struct Tracers(Vec<(SyncSender<Timed>, Arc<AtomicU64>)>);
+
+impl Tracers {
+    pub fn is_watched(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn send(&mut self, now: Duration, event: impl FnOnce() -> Event) {
+        if self.is_watched() {
+            let event = event();
+            self.0.retain(|(sender, lost)| match sender.try_send((now, event.clone())) {
+                Err(TrySendError::Full(_)) => lost.fetch_add(1, Ordering::Relaxed) < u64::MAX,
+                sent => sent.is_ok(),
+            });
+        }
+    }
+
+    /// Adds a reader, and returns its queue and its count of lost events.
+    pub fn add(&mut self) -> (Receiver<Timed>, Arc<AtomicU64>) {
+        let ((sender, events), lost) = (sync_channel(BACKLOG), Arc::<AtomicU64>::default());
+        // On an idle drive nothing else notices that a reader has gone.
+        self.0.retain(|(_, lost)| Arc::strong_count(lost) > 1);
+        self.0.push((sender, lost.clone()));
+        (events, lost)
+    }
+
+    pub fn close(&mut self) {
+        self.0.clear();
+    }
+}

@@ -1,0 +1,45 @@
+//! Doing what the unit has left to the task manager.
+
+use super::manager::TaskManager;
+use super::set::State;
+use crate::drive::commands::row::Traits;
+use crate::drive::duty::Duty;
+use crate::scsi::Ending;
+
+impl TaskManager {
+    #[inline]
+    pub(super) fn do_duties(&mut self) {
+        while let Some(duty) = self.unit.take_duty() {
+            self.do_duty(duty);
+        }
+    }
+
+    fn do_duty(&mut self, duty: Duty) {
+        match duty {
+            Duty::Conclude(id, ending) => self.conclude(id, ending),
+            Duty::ConcludeStarts(ending) => {
+                while let Some(start) = self.tasks.entries.iter().find(|entry| {
+                    entry.is(Traits::STARTS) && matches!(entry.state, State::Awaiting(_))
+                }) {
+                    self.conclude(start.id, ending);
+                }
+            }
+            Duty::Disconnect { nexus, except } => {
+                self.abort(Ending::UNREACHABLE, |entry| {
+                    entry.nexus == nexus && Some(entry.id) != except
+                });
+            }
+            Duty::LoseNexus(nexus) => self.lose_nexus(nexus, Ending::UNREACHABLE),
+            Duty::Preempt { cause, except, victims } => {
+                self.clear(cause, |entry| entry.id != except && victims.contains(&entry.nexus));
+                self.clear_aca(|faulted| victims.contains(&faulted));
+            }
+            Duty::AnnounceCapacity => {
+                if let Some(observer) = &self.observer {
+                    observer.capacity_changed();
+                }
+            }
+            Duty::Chore(chore) => self.chores.push_back(chore),
+        }
+    }
+}

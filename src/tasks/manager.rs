@@ -1,0 +1,145 @@
+//! The task manager's state, which with the unit's is all that the drive's lock guards.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use super::faults::{Fault, Faults, Rule};
+use super::set::{Hold, TaskSet};
+use super::timing::Timing;
+use crate::drive::commands::job::Job;
+use crate::drive::commands::row::CommandTable;
+use crate::drive::commands::table::table_of;
+use crate::drive::duty::Chore;
+use crate::drive::unit::{Stored, Unit};
+use crate::drive::watched::Watched;
+use crate::error::{Result, refuse};
+use crate::image::Losses;
+use crate::scsi::{Nexus, Task, TaskId};
+
+/// How to run a drive.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// Leave the image as it is: all that is written is gone when the drive closes.
+    pub ephemeral: bool,
+    /// Take the real drive's time over every command and operation.
+    pub drive_timing: bool,
+    /// Decides every random choice, so that a run can be repeated.
+    pub seed: u64,
+    /// Time passes only through [`Drive::advance_clock`](crate::Drive::advance_clock), and in waiting for a command.
+    pub simulated_clock: bool,
+}
+
+/// Whoever serves a drive. It is called under the drive's lock, and must not call the drive.
+pub trait Observer: Send + Sync {
+    /// The drive's next timer is due sooner than it last said.
+    fn wake(&self);
+    fn capacity_changed(&self);
+}
+
+/// A task with its job.
+pub struct Run {
+    pub id: TaskId,
+    pub task: Task,
+    pub job: Job,
+    pub cancel: Option<Arc<AtomicBool>>,
+    /// The losses of the host that had been told when it began.
+    pub since: Losses,
+}
+
+pub struct TaskManager {
+    pub unit: Unit,
+    pub observer: Option<Arc<dyn Observer>>,
+    /// No job or chore may start.
+    pub paused: bool,
+    pub(super) commands: &'static CommandTable,
+    pub(super) tasks: TaskSet,
+    pub(super) faults: Faults,
+    pub(super) timing: Option<Timing>,
+    pub(super) commands_by_nexus: [u64; Nexus::COUNT],
+    /// No timer runs out before this, unless the unit's watcher has news.
+    pub(super) due: Duration,
+    pub(super) chores: Watched<VecDeque<Chore>>,
+    /// The jobs and chores that are running.
+    pub(super) busy: usize,
+    chores_running: usize,
+}
+
+impl TaskManager {
+    /// That of a drive without power.
+    pub fn new(stored: Stored, capacity: u64, options: &OpenOptions) -> Self {
+        let unit = Unit::new(stored, capacity, options.drive_timing, options.seed);
+        Self {
+            observer: None,
+            paused: false,
+            commands: table_of(unit.profile),
+            tasks: TaskSet::default(),
+            faults: Faults::new(options.seed),
+            timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
+            commands_by_nexus: [0; _],
+            due: Duration::ZERO,
+            chores: unit.timed.watch(VecDeque::new()),
+            busy: 0,
+            chores_running: 0,
+            unit,
+        }
+    }
+
+    pub fn due(&self) -> Duration {
+        self.due
+    }
+
+    pub(super) fn has_tasks(&self) -> bool {
+        !self.tasks.entries.is_empty()
+    }
+
+    /// Whether a job or a chore is running.
+    pub fn is_busy(&self) -> bool {
+        self.busy > 0
+    }
+
+    /// The commands that a nexus has sent, and those of them that are in the task set.
+    pub fn commands_of(&self, nexus: Nexus) -> (u64, usize) {
+        (self.commands_by_nexus[nexus.index()], self.tasks.of(nexus).count())
+    }
+
+    #[inline]
+    pub fn start_chore(&mut self) -> Option<Chore> {
+        if self.paused || self.chores.is_empty() {
+            return None;
+        }
+        (self.busy, self.chores_running) = (self.busy + 1, self.chores_running + 1);
+        self.chores.pop_front()
+    }
+
+    pub fn end_chore(&mut self) {
+        (self.busy, self.chores_running) = (self.busy - 1, self.chores_running - 1);
+    }
+
+    /// Whether a chore runs, or could.
+    pub fn has_chores(&self) -> bool {
+        self.chores_running > 0 || !(self.chores.is_empty() || self.paused)
+    }
+
+    pub fn fault_rules(&self) -> &[Rule] {
+        &self.faults.rules
+    }
+
+    pub fn add_fault(&mut self, fault: Fault) -> Result<u64> {
+        let id = self.faults.add(fault, self.unit.medium.blocks(), self.commands)?;
+        self.unit.note(format_args!("fault {id} added"));
+        Ok(id)
+    }
+
+    pub fn remove_fault(&mut self, id: u64) -> Result<()> {
+        let Some(index) = self.faults.rules.iter().position(|rule| rule.id == id) else {
+            refuse!("there is no fault rule {id}");
+        };
+        self.faults.rules.remove(index);
+        self.release(|hold| hold == Hold::Hung(id));
+        self.unit.note(format_args!("fault {id} removed"));
+        Ok(())
+    }
+}

@@ -1,0 +1,11 @@
+//! The task manager: admission, the task set, task management, fault rules and the drive's timing.
+
+mod admission;
+mod duties;
+pub mod faults;
+mod lifecycle;
+pub mod manager;
+mod resets;
+mod set;
+mod timers;
+mod timing;

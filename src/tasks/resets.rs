@@ -1,0 +1,120 @@
+//! Task management functions, and what each kind of reset does to the tasks (SAM-5 clauses 6 and 7).
+
+use std::time::Duration;
+
+use super::manager::TaskManager;
+use crate::drive::commands::table::table_of;
+use crate::drive::tracers::Event;
+use crate::drive::unit::Stored;
+use crate::image::Losses;
+use crate::scsi::{Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status};
+
+impl TaskManager {
+    pub fn manage(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
+        let response = self.carry_out(nexus, function);
+        self.unit.tracers.send(self.unit.now, || Event::Function { nexus, function, response });
+        response
+    }
+
+    fn carry_out(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
+        if !self.unit.is_reachable(nexus) {
+            return FunctionResponse::Unreachable;
+        }
+        let mut found = false;
+        match function {
+            Function::AbortTask(tag) => {
+                self.abort(Ending::ABORTED, |entry| entry.nexus == nexus && entry.tag == tag);
+            }
+            Function::AbortTaskSet => self.abort(Ending::ABORTED, |entry| entry.nexus == nexus),
+            Function::ClearTaskSet => self.clear(nexus, |_| true),
+            Function::ClearAca => {
+                if !self.unit.profile.has_aca || self.tasks.aca.is_some_and(|at| at != nexus) {
+                    return FunctionResponse::Rejected;
+                }
+                self.abort(Ending::ABORTED, |entry| entry.attribute == Attribute::Aca);
+                self.clear_aca(|_| true);
+            }
+            Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
+            Function::LogicalUnitReset => {
+                // SAM-5 table 47.
+                if self.unit.mode.settings().task_aborted_status {
+                    self.abort(Ending::status(Status::TaskAborted), |entry| entry.nexus != nexus);
+                }
+                self.reset_logical_unit(Reset::LogicalUnit);
+            }
+            Function::QueryTask(tag) => found = self.tasks.of(nexus).any(|entry| entry.tag == tag),
+            Function::QueryTaskSet => found = self.tasks.of(nexus).next().is_some(),
+            Function::QueryAsynchronousEvent => {
+                found = !self.unit.attentions.pending(nexus).is_empty()
+                    || self.unit.attentions.has_deferred_error(nexus);
+            }
+        }
+        if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
+    }
+
+    /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
+    pub fn recall(&mut self, nexus: Nexus, all: bool) {
+        self.abort(Ending::RESET, |entry| entry.nexus == nexus && (all || entry.is_dormant()));
+    }
+
+    /// SAM-5 6.3.4.
+    pub fn lose_nexus(&mut self, nexus: Nexus, ending: Ending) {
+        self.unit.note(format_args!("{nexus} lost"));
+        self.abort(ending, |entry| entry.nexus == nexus);
+        self.clear_aca(|faulted| faulted == nexus);
+        self.unit.reset(Reset::NexusLoss(nexus));
+    }
+
+    /// SAM-5 6.3.3, and SSD400S.B §15.6.2.
+    fn reset_logical_unit(&mut self, kind: Reset) {
+        self.unit.note(format_args!("logical unit reset"));
+        self.abort(Ending::RESET, |_| true);
+        self.tasks.aca = None;
+        self.unit.reset(kind);
+    }
+
+    /// SSD400S.B §15.4.2.
+    pub fn hard_reset(&mut self, port: Port) {
+        self.unit.note(format_args!("hard reset on port {port}"));
+        self.reset_logical_unit(Reset::Hard(port));
+    }
+
+    /// SAM-5 6.3.5, and SSD400S.B §16.10.12.4.
+    pub fn expect_power_loss(&mut self) {
+        self.unit.note(format_args!("power loss expected"));
+        self.abort(Ending::ABORTED, |_| true);
+        self.unit.reset(Reset::PowerLossExpected);
+        self.tasks.closed_until = self.unit.now + self.unit.mode.settings().power_loss_timeout;
+    }
+
+    pub fn power_off(&mut self) {
+        self.abort(Ending::UNREACHABLE, |_| true);
+        self.unit.reset(Reset::PowerOff);
+    }
+
+    /// SSD400S.B §18.11.2.1.
+    pub fn power_on(&mut self) {
+        (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
+        self.unit.reset(Reset::PowerOn);
+    }
+
+    /// Becomes the drive of the snapshot `name`, through a power cycle.
+    pub fn revert(&mut self, name: &str, stored: Stored, losses: Losses) {
+        let geometry =
+            |manager: &Self| (manager.unit.medium.format(), manager.unit.medium.blocks());
+        let (had_power, old) = (self.unit.has_power(), geometry(self));
+        self.abort(Ending::RESET, |_| true);
+        self.power_off();
+        self.do_duties();
+        self.chores.clear();
+        self.unit.restore(stored, losses);
+        self.commands = table_of(self.unit.profile);
+        self.unit.note(format_args!("reverted to snapshot {name:?}"));
+        if had_power {
+            self.power_on();
+        }
+        if old != geometry(self) {
+            self.unit.announce_capacity();
+        }
+    }
+}
