@@ -10,6 +10,7 @@
 
 #[doc(hidden)]
 pub mod cli;
+mod commands;
 mod drive;
 mod error;
 mod flash;
@@ -20,11 +21,13 @@ pub mod fuzzing;
 mod guard;
 mod image;
 mod new_file;
+mod pages;
 mod profile;
 mod scsi;
 mod server;
 mod state;
 mod tasks;
+mod unit;
 mod virtio;
 
 pub use drive::{

@@ -4,13 +4,13 @@ use std::io;
 
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
-use super::Core;
-use super::commands::worker::Backing;
-use super::duty::Chore;
-use super::unit::Unit;
+use super::core::Core;
+use crate::commands::worker::Backing;
 use crate::image::{Contents, Image, Losses};
 use crate::scsi::Nexus;
 use crate::state::medium::ErasureId;
+use crate::unit::Unit;
+use crate::unit::duty::Chore;
 
 impl Core {
     pub(super) fn do_chore(&self, chore: Chore) {

@@ -4,17 +4,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Core;
-use super::commands::job::Job;
-use super::job::uncovered;
+use super::core::Core;
+use super::cover::uncovered;
+use crate::commands::job::Job;
 use crate::image::Wait;
 use crate::tasks::manager::Run;
 
 /// A read that takes longer than this gets a thread after all.
 const PATIENCE: Duration = Duration::from_millis(1);
-
-/// Each read, with the time of its first try.
-pub type ColdReads = parking_lot::Mutex<Vec<(Duration, Run)>>;
 
 impl Core {
     /// Takes a job that would have had to wait.

@@ -3,12 +3,12 @@
 use std::io;
 use std::path::Path;
 
-use super::saved::SavedState;
 use crate::error::{AtPath, Result};
 pub use crate::foreign::Progress;
 use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
 use crate::image::{Access, Blocks, Image, Wait, explain, nonzero_runs};
 use crate::scsi::Extent;
+use crate::unit::saved::SavedState;
 
 /// Writes the user data to a new file, or to standard output if `to` is `-`. It needs no other root
 /// and no flash model, and so saves the data of an image that is damaged there.

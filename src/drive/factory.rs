@@ -2,9 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Drive;
 use super::export::Progress;
-use super::saved::SavedState;
+use super::handle::Drive;
 use crate::error::{AtPath, Result, refuse};
 use crate::flash::Flash;
 use crate::foreign::{Import, Source, SourceFormat};
@@ -15,6 +14,7 @@ use crate::profile::personality::Personality;
 use crate::scsi::Extent;
 use crate::scsi::field::{fits, size};
 use crate::scsi::protection::{self, Protection, Tuple};
+use crate::unit::saved::SavedState;
 
 const MIN_CAPACITY: u64 = 1 << 20;
 

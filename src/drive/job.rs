@@ -2,27 +2,24 @@
 
 use std::io::ErrorKind;
 
-use super::commands::failure::Failure;
-use super::commands::job::{Job, Next};
-use super::commands::worker::Worker;
-use super::flaws::Operation;
-use super::{Core, Locked};
+use super::core::{Core, Locked};
+use super::cover::Cover;
+use crate::commands::failure::Failure;
+use crate::commands::job::{Job, Next};
+use crate::commands::worker::Worker;
 use crate::image::Wait;
 use crate::tasks::manager::Run;
-
-/// How a thread that has other duties carries out a write. The host may stall any write, so the
-/// thread leaves those duties to another for the time that the call it is given takes.
-pub type Cover<'a> = &'a mut dyn FnMut(&mut dyn FnMut());
-
-/// The cover of a thread that nobody else depends on.
-pub fn uncovered(write: &mut dyn FnMut()) {
-    write();
-}
+use crate::unit::flaws::Operation;
 
 impl Run {
     /// Runs the job and finishes the task. If that would mean waiting against `wait`, the run comes
     /// back untouched.
-    pub fn execute<'a>(self, core: &'a Core, wait: Wait, cover: Cover) -> Result<Locked<'a>, Self> {
+    pub(super) fn execute<'a>(
+        self,
+        core: &'a Core,
+        wait: Wait,
+        cover: Cover,
+    ) -> Result<Locked<'a>, Self> {
         let blocks = || core.image.blocks(wait).map_err(Failure::from);
         let moved = match &self.job {
             Job::Read(transfer) => blocks().and_then(|blocks| transfer.read(&blocks, &self.task)),

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Drive;
-use super::job::{Cover, uncovered};
+use super::cover::{Cover, uncovered};
+use super::handle::Drive;
 use crate::scsi::{
     Attribute, Cdb, Completion, Function, FunctionResponse, Nexus, Origin, Outcome, Request,
     Status, Task,
@@ -193,11 +193,5 @@ impl Drive {
         let (answer, answered) = std::sync::mpsc::channel();
         self.manage_then(nexus, function, move |response| answer.send(response).unwrap_or(()));
         answered.recv().unwrap_or(FunctionResponse::Unreachable)
-    }
-}
-
-impl super::Core {
-    fn has_timer(&self) -> bool {
-        self.due.load(Ordering::SeqCst) != u64::MAX
     }
 }

@@ -1,6 +1,6 @@
 //! What a transport tells the drive of its nexuses.
 
-use super::Drive;
+use super::handle::Drive;
 use crate::scsi::{Ending, Function, FunctionResponse, Nexus};
 
 impl Drive {

@@ -2,12 +2,14 @@
 
 use std::path::Path;
 
+use super::handle::Drive;
 use super::report::Info;
-use super::unit::Stored;
-use super::{Drive, SnapshotInfo, snapshot};
+use super::snapshot;
+use super::snapshot::SnapshotInfo;
 use crate::error::{AtPath, Error, Result};
 use crate::image::{Access, Image};
 use crate::tasks::manager::OpenOptions;
+use crate::unit::Stored;
 
 pub fn info(path: &Path) -> Result<Info> {
     Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()

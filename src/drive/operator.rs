@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Drive;
-use super::commands::worker::Backing;
-use super::unit::Unit;
+use super::handle::Drive;
+use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
@@ -16,6 +15,7 @@ use crate::state::port::LinkState;
 use crate::state::readiness::{BringUp, State};
 use crate::tasks::faults::{Fault, Rule};
 use crate::tasks::manager::TaskManager;
+use crate::unit::Unit;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 

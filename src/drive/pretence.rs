@@ -1,7 +1,7 @@
 //! A full drive for the benchmark, on a host that has no room for one.
 
-use super::Drive;
-use super::commands::worker::Backing;
+use super::handle::Drive;
+use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result};
 use crate::flash::PAGE;
 use crate::image::Wait;

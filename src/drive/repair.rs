@@ -2,9 +2,7 @@
 
 use std::path::Path;
 
-use super::CreateOptions;
-use super::saved::SavedState;
-use super::unit::Stored;
+use super::factory::CreateOptions;
 use crate::error::Result;
 use crate::flash::Flash;
 use crate::image::Image;
@@ -12,6 +10,8 @@ use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
 use crate::profile::personality::Personality;
 use crate::state::flaws::{Flaws, Kind};
 use crate::state::medium::SavedMedium;
+use crate::unit::Stored;
+use crate::unit::saved::SavedState;
 
 pub fn repair(path: &Path) -> Result<Option<Report>> {
     Image::repair(path, &Restorer)

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::commands::worker::Backing;
-use super::unit::{Counters, Unit};
-use super::{Drive, SnapshotInfo};
+use super::handle::Drive;
+use super::snapshot::SnapshotInfo;
+use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result};
 use crate::profile::identity::Model;
 use crate::profile::personality::Personality;
@@ -14,6 +14,7 @@ use crate::state::medium::Condition;
 use crate::state::port::LinkState;
 use crate::state::reservation::Path;
 use crate::tasks::manager::TaskManager;
+use crate::unit::{Counters, Unit};
 
 /// What an image holds.
 #[derive(Debug, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Drive;
+use super::handle::Drive;
 use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
 use crate::tasks::manager::{Observer, OpenOptions};

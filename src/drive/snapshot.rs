@@ -4,11 +4,11 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::Drive;
-use super::commands::worker::Backing;
-use super::unit::Stored;
+use super::handle::Drive;
+use crate::commands::worker::Backing;
 use crate::error::Result;
 use crate::image::{Contents, Image};
+use crate::unit::Stored;
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]

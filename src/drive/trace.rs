@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Drive;
-use super::commands::worker::Backing;
-use super::tracers::{BACKLOG, Event, Timed};
+use super::handle::Drive;
+use crate::commands::worker::Backing;
 use crate::scsi::{Ending, Function, Outcome};
+use crate::unit::tracers::{BACKLOG, Event, Timed};
 
 /// One reader's end of the trace.
 pub struct Tracer {

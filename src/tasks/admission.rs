@@ -3,7 +3,7 @@
 
 use super::manager::TaskManager;
 use super::set::{Entry, State};
-use crate::drive::commands::row::{Command, Traits};
+use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
 use crate::state::medium::Condition;

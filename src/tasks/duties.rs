@@ -2,9 +2,9 @@
 
 use super::manager::TaskManager;
 use super::set::State;
-use crate::drive::commands::row::Traits;
-use crate::drive::duty::Duty;
+use crate::commands::row::Traits;
 use crate::scsi::Ending;
+use crate::unit::duty::Duty;
 
 impl TaskManager {
     #[inline]

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::set::{Entry, Hold};
-use crate::drive::commands::context::Tamper;
-use crate::drive::commands::row::{CommandTable, Traits};
+use crate::commands::context::Tamper;
+use crate::commands::row::{CommandTable, Traits};
 use crate::error::{Result, refuse};
 use crate::flash::mix;
 use crate::scsi::{Ending, Extent, Nexus, Outcome, Port, Request, Sense, Status, sense};

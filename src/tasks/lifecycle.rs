@@ -5,16 +5,16 @@ use std::sync::atomic::Ordering;
 
 use super::manager::{Run, TaskManager};
 use super::set::{Entry, Hold, State};
-use crate::drive::commands::context::{Context, Tamper};
-use crate::drive::commands::failure::Failure;
-use crate::drive::commands::job::{Job, Next};
-use crate::drive::commands::row::Traits;
-use crate::drive::commands::table::for_missing_lun;
-use crate::drive::settings::QueueError;
-use crate::drive::tracers::Event;
+use crate::commands::context::{Context, Tamper};
+use crate::commands::failure::Failure;
+use crate::commands::job::{Job, Next};
+use crate::commands::row::Traits;
+use crate::commands::table::for_missing_lun;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
+use crate::unit::settings::QueueError;
+use crate::unit::tracers::Event;
 
 impl TaskManager {
     pub fn receive(&mut self, task: Task) {

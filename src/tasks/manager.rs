@@ -8,15 +8,15 @@ use std::time::Duration;
 use super::faults::{Fault, Faults, Rule};
 use super::set::{Hold, TaskSet};
 use super::timing::Timing;
-use crate::drive::commands::job::Job;
-use crate::drive::commands::row::CommandTable;
-use crate::drive::commands::table::table_of;
-use crate::drive::duty::Chore;
-use crate::drive::unit::{Stored, Unit};
-use crate::drive::watched::Watched;
+use crate::commands::job::Job;
+use crate::commands::row::CommandTable;
+use crate::commands::table::table_of;
 use crate::error::{Result, refuse};
 use crate::image::Losses;
 use crate::scsi::{Nexus, Task, TaskId};
+use crate::unit::duty::Chore;
+use crate::unit::watched::Watched;
+use crate::unit::{Stored, Unit};
 
 /// How to run a drive.
 #[derive(Clone, Debug, Default)]

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::manager::TaskManager;
-use crate::drive::commands::table::table_of;
-use crate::drive::tracers::Event;
-use crate::drive::unit::Stored;
+use crate::commands::table::table_of;
 use crate::image::Losses;
 use crate::scsi::{Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status};
+use crate::unit::Stored;
+use crate::unit::tracers::Event;
 
 impl TaskManager {
     pub fn manage(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use crate::drive::commands::row::{Command, Traits};
-use crate::drive::settings::Reordering;
+use crate::commands::row::{Command, Traits};
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
+use crate::unit::settings::Reordering;
 
 /// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).
 const DEPTH: usize = 128;

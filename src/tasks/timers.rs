@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::manager::TaskManager;
 use super::set::{Entry, Hold, State};
-use crate::drive::commands::row::Traits;
-use crate::drive::timers::Timer;
+use crate::commands::row::Traits;
 use crate::scsi::sense;
+use crate::unit::timers::Timer;
 
 impl TaskManager {
     /// Moves the time to `now`, stopping at each timer on the way.

@@ -8,12 +8,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::set::Entry;
-use crate::drive::commands::row::Traits;
-use crate::drive::constants::LINK_BYTES_PER_MICROSECOND;
-use crate::drive::unit::Unit;
+use crate::commands::row::Traits;
 use crate::flash;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
+use crate::unit::Unit;
+use crate::unit::constants::LINK_BYTES_PER_MICROSECOND;
 
 /// Microseconds throughout.
 const COMMAND_OVERHEAD: f64 = 30.0;

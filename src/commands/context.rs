@@ -1,0 +1,101 @@
+//! What a handler is given.
+
+use super::job::{Answer, Next};
+use super::worker::Worker;
+use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
+use crate::unit::Unit;
+
+/// What a fault does to a command that still runs.
+#[derive(Clone, Copy, Debug)]
+pub enum Tamper {
+    Corrupt(u64),
+    LoseWrite,
+    Report(Sense),
+}
+
+/// What a handler works with. It runs under the drive's lock, so anything slow goes in a job.
+pub struct Context<'a> {
+    pub unit: &'a mut Unit,
+    pub task: &'a Task,
+    pub id: TaskId,
+    pub cdb: Cdb,
+    pub nexus: Nexus,
+    /// The blocks that the CDB names.
+    pub extent: Extent,
+    pub tamper: Option<Tamper>,
+    pub transferred: usize,
+    /// Sense to report although the work succeeds.
+    pub report: Option<Sense>,
+    /// The command has aborted others, and must not answer before they have ended.
+    pub fences: bool,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(
+        unit: &'a mut Unit,
+        task: &'a Task,
+        id: TaskId,
+        extent: Extent,
+        tamper: Option<Tamper>,
+    ) -> Self {
+        let report = if let Some(Tamper::Report(sense)) = tamper { Some(sense) } else { None };
+        Self {
+            unit,
+            task,
+            id,
+            cdb: task.cdb,
+            nexus: task.nexus,
+            extent,
+            tamper,
+            transferred: 0,
+            report,
+            fences: false,
+        }
+    }
+
+    /// Answers once a change to what the drive keeps is on disk. After such a save has failed, the
+    /// same command again changes nothing in memory, and must save all the same.
+    pub fn save_change_if(&self, has_changed: bool) -> Answer {
+        if !has_changed && !self.unit.change_unsaved {
+            return Ok(Next::Done);
+        }
+        Next::finish_with(|Worker { drive, .. }| {
+            Ok(drive.save(false).inspect_err(|_| drive.unit().change_unsaved = true)?)
+        })
+    }
+
+    /// Sends as much of `data` as the allocation length allows.
+    pub fn reply(&mut self, data: &[u8], allocation_length: usize) -> Answer {
+        let data = &data[..data.len().min(allocation_length)];
+        if self.task.data_in.len() < data.len() {
+            return Err(Ending::OVERRUN);
+        }
+        self.task.data_in.write(0, data);
+        self.transferred = data.len();
+        Ok(Next::Done)
+    }
+
+    /// The first `len` bytes of the Data-Out Buffer. The caller has put a limit on `len`.
+    pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
+        if self.task.data_out.len() < len {
+            // A header that was fetched first does not count as used.
+            self.transferred = 0;
+            return Err(Ending::OVERRUN);
+        }
+        let mut list = vec![0; len];
+        self.task.data_out.read(0, &mut list);
+        self.transferred = len;
+        if self.task.is_intact() { Ok(list) } else { Err(Ending::Plain(Outcome::TransportFailure)) }
+    }
+
+    /// SBC-2 4.11 asks for the first address that is out of range.
+    pub fn check_range(&self, extent: Extent) -> Result<(), Sense> {
+        let blocks = self.unit.medium.blocks();
+        if extent.lba < blocks && extent.end() <= blocks {
+            return Ok(());
+        }
+        let sense = sense::LBA_OUT_OF_RANGE.information(extent.lba.max(blocks));
+        let sense = sense.in_cdb(*self.cdb.block_fields().0.start());
+        Err(if self.cdb.length() == 6 { sense.bit(4) } else { sense })
+    }
+}

@@ -1,0 +1,85 @@
+//! From a block command's CDB and buffers to its transfer.
+
+use super::context::{Context, Tamper};
+use super::transfer::{Carriage, Transfer};
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::{low16, low32, size};
+use crate::scsi::protection::{self, Checks, Protection};
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Cdb, Ending};
+use crate::unit::constants::MAX_TRANSFER_BLOCKS;
+use crate::unit::flaws::Operation;
+
+impl Transfer {
+    /// Decodes the protect field and the addresses. [`Transfer::fit`] then checks the buffers.
+    pub fn decode(context: &Context, operation: Operation) -> Result<Self, Ending> {
+        let Context { cdb, extent, .. } = *context;
+        let (format, settings) = (context.unit.medium.format(), &context.unit.mode.settings());
+        let (protect, long) = (cdb.flags() >> 5, cdb.opcode() == Cdb::VARIABLE_LENGTH);
+        // SBC-3 adds 101b, under which the drive checks what it does under 001b.
+        let protect =
+            if protect == 5 && !context.unit.has(Quirks::FOUR_PROTECT_CODES) { 1 } else { protect };
+        let type_2 = format.protection == Protection::Type2;
+        if long && !type_2 {
+            return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
+        } else if long && cdb[7] != 0x18 {
+            return Err(invalid_cdb(7).into());
+        } else if protect > 4 || (protect != 0 && !format.is_protected()) {
+            return Err(invalid_cdb(cdb.flags_at()).bit(7).into());
+        } else if protect != 0 && type_2 && !long {
+            return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
+        }
+        context.check_range(extent)?;
+
+        // VERIFY checks the medium even when nothing is sent (SSD400S.B §16.46).
+        let level = if protect == 0 && operation == Operation::Verify { 1 } else { protect };
+        let tags = matches!(level, 1 | 2) && format.is_protected();
+        let checks = Checks {
+            guard: matches!(level, 1 | 4) && format.is_protected(),
+            application: low16(cdb.field(24..=25)),
+            application_mask: match tags && long && settings.application_tag_owner {
+                true => low16(cdb.field(26..=27)),
+                false => 0,
+            },
+            reference: match format.protection {
+                Protection::Type1 if tags => Some(low32(extent.lba)),
+                Protection::Type2 if tags && long => Some(low32(cdb.field(20..=23))),
+                _ => None,
+            },
+        };
+        let carriage = if protect == 0 { Carriage::Absent } else { Carriage::Interleaved };
+        let corrupt =
+            if let Some(Tamper::Corrupt(lba)) = context.tamper { Some(lba) } else { None };
+        Ok(Self { operation, extent, format, carriage, checks, corrupt })
+    }
+
+    pub fn check_length(&self, cdb: &Cdb) -> Result<(), Ending> {
+        if self.extent.blocks > MAX_TRANSFER_BLOCKS {
+            return Err(invalid_cdb(*cdb.block_fields().1.start()).into());
+        }
+        Ok(())
+    }
+
+    /// Checks that the buffers hold `blocks` blocks, and finds out how they carry them.
+    pub fn fit(&mut self, context: &mut Context, blocks: u64) -> Result<(), Ending> {
+        let request = context.task;
+        let (data, apart) = match self.operation {
+            Operation::Read => (&request.data_in, &request.protection_in),
+            _ => (&request.data_out, &request.protection_out),
+        };
+        if self.carriage != Carriage::Absent && !apart.is_empty() {
+            self.carriage = Carriage::Separate;
+        } else if self.carriage != Carriage::Absent
+            && request.adapter_protects
+            && data.len() == size(blocks) * self.format.block_len()
+        {
+            self.carriage = Carriage::Adapter;
+        }
+        let apart_len = if self.carriage == Carriage::Separate { protection::LEN } else { 0 };
+        if data.len() < self.bytes(blocks) || apart.len() < size(blocks) * apart_len {
+            return Err(Ending::OVERRUN);
+        }
+        context.transferred = self.bytes(blocks);
+        Ok(())
+    }
+}

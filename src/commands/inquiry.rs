@@ -1,0 +1,94 @@
+//! INQUIRY, READ CAPACITY and REPORT LUNS (SSD400S.B §16.5, §16.21, §16.22, §16.31).
+
+use super::context::Context;
+use super::job::Answer;
+use crate::pages::vpd;
+use crate::profile::quirks::Quirks;
+use crate::scsi::Port;
+use crate::scsi::field::{put, put_text, with_length};
+use crate::scsi::sense::invalid_cdb;
+use crate::state::alua::AccessState;
+use crate::unit::Unit;
+
+/// Peripheral qualifier 011b, with no device type.
+const NO_LOGICAL_UNIT: u8 = 0x7f;
+
+pub fn inquiry(context: &mut Context) -> Answer {
+    let (unit, port, code) = (&*context.unit, context.nexus.port(), context.cdb[2]);
+    let mut data = match context.cdb.bit(1, 0) {
+        false if code != 0 => return Err(invalid_cdb(2).into()),
+        false => standard_data(unit, port),
+        // Tables 207, 208 and 210.
+        true if !unit.readiness.has_context() && unit.has(Quirks::ALL_NEED_MEDIUM) => {
+            return Err(invalid_cdb(1).bit(0).into());
+        }
+        true => vpd::render(unit, port, code).ok_or(invalid_cdb(2))?,
+    };
+    if context.task.lun != 0 {
+        data[0] = NO_LOGICAL_UNIT;
+    } else if unit.alua.state(port) == AccessState::Unavailable {
+        data[0] = 0x20;
+    }
+    context.reply(&data, context.cdb.size(3..=4))
+}
+
+/// Table 39.
+fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
+    let (profile, identity) = (unit.profile, &unit.kept.identity);
+    let mut data = vec![0; 164];
+    data[2] = 0x06;
+    // NORMACA, HISUP and the response data format; TPGS and PROTECT; Port and MULTIP; CMDQUE.
+    data[3] = u8::from(profile.has_aca) << 5 | 0x12;
+    data[5] = if profile.alua { 0x31 } else { 0x01 };
+    data[6] = (port as u8) << 5 | 0x10;
+    data[7] = 0x02;
+    put_text(&mut data, 8..=15, &identity.vendor);
+    put_text(&mut data, 16..=31, &identity.product);
+    put_text(&mut data, 32..=35, unit.microcode.revision());
+    put_text(&mut data, 36..=43, &identity.serial);
+    for (at, &descriptor) in (58..).step_by(2).zip(profile.version_descriptors) {
+        put(&mut data, at..=at + 1, descriptor);
+    }
+    put_text(&mut data, 96..=145, profile.copyright);
+    with_length(data, 4..=4)
+}
+
+pub fn read_capacity(context: &mut Context) -> Answer {
+    let (cdb, unit) = (context.cdb, &*context.unit);
+    let (short, last) = (cdb.length() == 10, unit.medium.blocks() - 1);
+    let (lba, partial) = (cdb.field(cdb.block_fields().0), cdb.bit(if short { 8 } else { 14 }, 0));
+    if lba > if partial { last } else { 0 } {
+        return Err(invalid_cdb(2).into());
+    }
+    let mut data = [0; 32];
+    if short {
+        put(&mut data, 0..=3, last);
+        put(&mut data, 4..=7, unit.medium.format().block_length);
+        return context.reply(&data, 8);
+    }
+    put(&mut data, 0..=7, last);
+    put(&mut data, 8..=11, unit.medium.format().block_length);
+    data[12] =
+        u8::from(unit.medium.format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
+    data[13] = unit.physical_exponent();
+    // LBPME and LBPRZ.
+    data[14] = if unit.profile.thin { 0xc0 } else { 0 };
+    context.reply(&data, cdb.size(10..=13))
+}
+
+pub fn report_luns(context: &mut Context) -> Answer {
+    let allocation_length = context.cdb.size(6..=9);
+    if allocation_length < 16 && context.unit.has(Quirks::WHOLE_LUN_LIST) {
+        return Err(invalid_cdb(6).into());
+    }
+    let units = match context.cdb[2] {
+        0x00 | 0x02 => 1,
+        // Well known, administrative and subsidiary logical units.
+        0x01 | 0x10 | 0x12 => 0,
+        0x11 => 1,
+        _ => return Err(invalid_cdb(2).into()),
+    };
+    let mut data = vec![0; 8 + 8 * units];
+    put(&mut data, 0..=3, 8 * units);
+    context.reply(&data, allocation_length)
+}

@@ -1,0 +1,113 @@
+//! READ LONG and WRITE LONG (SSD400S.B §16.25, §16.60). A long block is the user data and a CRC.
+
+use super::context::Context;
+use super::job::{Answer, Next};
+use super::worker::Durability;
+use crate::image::layout::crc;
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::{get, low32};
+use crate::scsi::protection::{self, Tuple};
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Ending, Extent};
+use crate::state::flaws::Kind;
+use crate::unit::flaws::Operation;
+
+const CRC_LEN: usize = 4;
+
+/// The manual's CRC is seeded with the address (§9.1). Ours is CRC-32C of the data, XOR the address.
+fn block_crc(lba: u64, data: &[u8]) -> u32 {
+    crc(data) ^ low32(lba)
+}
+
+/// The BYTE TRANSFER LENGTH, which is that of a long block or zero.
+fn length(context: &Context) -> Result<usize, Ending> {
+    let at = if context.cdb.length() == 10 { 7 } else { 12 };
+    let (requested, actual) =
+        (context.cdb.size(at..=at + 1), context.unit.medium.format().block_len() + CRC_LEN);
+    if requested != 0 && requested != actual {
+        return Err(invalid_cdb(at).incorrect_length(requested, actual).into());
+    }
+    Ok(requested)
+}
+
+pub fn read_long(context: &mut Context) -> Answer {
+    let extent = context.extent;
+    context.check_range(extent)?;
+    let len = length(context)?;
+    if len == 0 {
+        return Ok(Next::Done);
+    } else if context.task.data_in.len() < len {
+        return Err(Ending::OVERRUN);
+    }
+    let flaw = context.unit.flaws.within(extent).next();
+    let written_crc = match flaw.map(|flaw| flaw.kind) {
+        Some(Kind::WrongCrc(crc)) => Some(crc),
+        _ => match context.unit.encounter(extent, Operation::Read) {
+            encounter if encounter.readable == 0 => {
+                return Err(encounter.sense.map_or(Ending::GOOD, Ending::Check));
+            }
+            encounter => {
+                context.report = encounter.sense.or(context.report);
+                None
+            }
+        },
+    };
+    context.transferred = len;
+    Next::finish_with(move |worker| {
+        let mut long = worker.blocks()?.read_records(extent)?;
+        long.truncate(len - CRC_LEN);
+        long.extend(written_crc.unwrap_or_else(|| block_crc(extent.lba, &long)).to_be_bytes());
+        worker.task.data_in.write(0, &long);
+        worker.drive.unit().book(Operation::Read, extent);
+        Ok(())
+    })
+}
+
+pub fn write_long(context: &mut Context) -> Answer {
+    let (cdb, mut extent, format) = (context.cdb, context.extent, context.unit.medium.format());
+    let (correction_disabled, uncorrectable, physical) =
+        (cdb.bit(1, 7), cdb.bit(1, 6), cdb.bit(1, 5));
+    context.check_range(extent)?;
+    if physical {
+        let blocks = 1 << context.unit.physical_exponent();
+        if blocks == 1 || !uncorrectable {
+            return Err(invalid_cdb(1).bit(5).into());
+        }
+        let first = extent.lba / blocks * blocks;
+        extent = Extent::between(first, (first + blocks).min(context.unit.medium.blocks()));
+    }
+    // SBC-3 sends no data with WR_UNCOR, whatever the length says.
+    let sends = !uncorrectable || context.unit.has(Quirks::LONG_LENGTH_COUNTS);
+    let len = if sends { length(context)? } else { 0 };
+    context.unit.check_writable()?;
+    let mut long = context.parameters(len)?;
+    let sent_crc = long.split_off(len.saturating_sub(CRC_LEN));
+    let sent_crc = low32(get(&sent_crc, 0..=3));
+    let flaw = match (correction_disabled, uncorrectable) {
+        (false, false) if len == 0 => return Ok(Next::Done),
+        (true, _) => Some(Kind::CorrectionDisabled),
+        (false, true) => Some(Kind::MarkedUncorrectable),
+        (false, false) => {
+            (sent_crc != block_crc(extent.lba, &long)).then_some(Kind::WrongCrc(sent_crc))
+        }
+    };
+    if flaw.is_some() && context.unit.flaws.is_full() {
+        return Err(sense::INSUFFICIENT_RESOURCES.into());
+    }
+    Next::finish_with(move |worker| {
+        if len > 0 {
+            if format.is_protected() {
+                long.extend(
+                    Tuple::generate(format.protection, extent.lba, protection::guard(&long))
+                        .to_bytes(),
+                );
+            }
+            worker.write(extent, Durability::Forced, || {
+                Ok(worker.blocks()?.write_records(extent.lba, &long)?)
+            })?;
+        }
+        let Some(kind) = flaw else { return Ok(()) };
+        worker.drive.unit().flaws.add(extent, kind);
+        Ok(worker.drive.save(false)?)
+    })
+}

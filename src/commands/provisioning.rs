@@ -1,0 +1,156 @@
+//! WRITE SAME (SSD400S.B §16.61 to §16.63), UNMAP and GET LBA STATUS.
+
+use std::io;
+
+use super::context::Context;
+use super::job::{Answer, Next};
+use super::transfer::{Carriage, Transfer};
+use super::worker::Durability;
+use crate::image::{Blank, Blocks};
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::{get, is_zero, low32, put, size, with_length};
+use crate::scsi::protection::{Protection, Tuple};
+use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Extent};
+use crate::unit::constants::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS};
+use crate::unit::flaws::Operation;
+
+/// GET LBA STATUS answers with what it has found after reading this many blocks.
+const STATUS_BUDGET: u64 = 1 << 16;
+const MAX_STATUS_DESCRIPTORS: usize = 256;
+
+const UNMAP: u8 = 0x08;
+const NO_DATA_OUT: u8 = 0x01;
+
+pub fn write_same(context: &mut Context) -> Answer {
+    let flags = context.cdb.flags();
+    let (_, count_at) = context.cdb.block_fields();
+    let bounded = (1..=MAX_WRITE_SAME_BLOCKS).contains(&context.cdb.field(count_at.clone()));
+    if !bounded && !context.unit.has(Quirks::BOUNDLESS_WRITE_SAME) {
+        return Err(invalid_cdb(*count_at.start()).into());
+    }
+    let mut transfer = Transfer::decode(context, Operation::Write)?;
+    let (Transfer { extent, format, .. }, sends) = (transfer, flags & NO_DATA_OUT == 0);
+    context.unit.check_writable()?;
+    let fitted = if sends { transfer.fit(context, 1) } else { Ok(()) };
+    if !context.unit.has(Quirks::LOOSE_DATA_OUT)
+        && (fitted.is_err() || context.transferred != context.task.data_out.len())
+    {
+        return Err(sense::INVALID_FIELD_IN_CDB.into());
+    }
+    fitted?;
+    Next::finish_with(move |worker| {
+        let mut record = vec![0; format.record_len()];
+        if sends {
+            transfer.gather(worker.task, 0, extent.lba, &mut record);
+            transfer.check_sent(worker.task, 0, 1)?;
+        }
+        let (data, tuple) = record.split_at(format.block_len());
+        let generated = !sends || matches!(transfer.carriage, Carriage::Absent | Carriage::Adapter);
+        if is_zero(data)
+            && flags & UNMAP != 0
+            && (generated || tuple.iter().all(|&byte| byte == 0xff))
+        {
+            return worker.clear(extent, Blank::Deallocated);
+        } else if is_zero(data) && generated {
+            return worker.clear(extent, Blank::Zeroed);
+        }
+        let first = Tuple::from_bytes(tuple);
+        let counts = format.protection == Protection::Type1
+            || (format.protection == Protection::Type2 && !generated);
+        worker.in_steps(extent, |part| {
+            worker.write(part, Durability::Cached, || {
+                Ok(worker.blocks()?.write(part, |lba, to| {
+                    to.copy_from_slice(&record);
+                    if counts {
+                        let reference = first.reference.wrapping_add(low32(lba - extent.lba));
+                        to[format.block_len()..]
+                            .copy_from_slice(&Tuple { reference, ..first }.to_bytes());
+                    }
+                    Ok(())
+                })?)
+            })
+        })
+    })
+}
+
+pub fn unmap(context: &mut Context) -> Answer {
+    let len = context.cdb.size(7..=8);
+    context.unit.check_writable()?;
+    if len == 0 {
+        return Ok(Next::Done);
+    } else if len < 8 {
+        return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7).into());
+    }
+    let list = context.parameters(len)?;
+    let descriptors = list[8..len.min(8 + size(get(&list, 2..=3)))].chunks_exact(16);
+    if descriptors.len() > MAX_UNMAP_DESCRIPTORS {
+        return Err(invalid_parameter(2).into());
+    }
+    let extents: Vec<Extent> =
+        descriptors.map(|one| Extent::new(get(one, 0..=7), get(one, 8..=11))).collect();
+    let blocks = context.unit.medium.blocks();
+    if let Some(at) = extents.iter().position(|extent| extent.end() > blocks) {
+        return Err(sense::LBA_OUT_OF_RANGE
+            .information(extents[at].lba.max(blocks))
+            .in_list(8 + 16 * at)
+            .into());
+    }
+    Next::finish_with(move |worker| {
+        extents.into_iter().try_for_each(|extent| worker.clear(extent, Blank::Deallocated))
+    })
+}
+
+pub fn get_lba_status(context: &mut Context) -> Answer {
+    let (lba, allocation_length) = (context.cdb.field(2..=9), context.cdb.size(10..=13));
+    context.check_range(Extent::new(lba, 0))?;
+    let wanted = (allocation_length.saturating_sub(8) / 16).clamp(1, MAX_STATUS_DESCRIPTORS);
+    if context.task.data_in.len() < allocation_length.min(8 + 16 * wanted) {
+        return Err(Ending::OVERRUN);
+    }
+    let rest = Extent::between(lba, context.unit.medium.blocks());
+    Ok(Next::work(move |worker| {
+        let mut data = vec![0; 8];
+        for (extent, deallocated) in runs(&worker.blocks()?, rest, wanted)? {
+            let mut descriptor = [0; 16];
+            put(&mut descriptor, 0..=7, extent.lba);
+            put(&mut descriptor, 8..=11, extent.blocks);
+            descriptor[12] = deallocated.into();
+            data.extend(descriptor);
+        }
+        let data = with_length(data, 0..=3);
+        let sent = &data[..data.len().min(allocation_length)];
+        worker.task.data_in.write(0, sent);
+        Ok(Next::Sent(sent.len()))
+    }))
+}
+
+/// Up to `wanted` runs of blocks, each with whether it is deallocated. A block that reads just as a
+/// deallocated one does counts as one, which SBC-3 allows.
+fn runs(blocks: &Blocks, mut rest: Extent, wanted: usize) -> io::Result<Vec<(Extent, bool)>> {
+    let (mut runs, mut budget) = (Vec::<(Extent, bool)>::new(), STATUS_BUDGET);
+    let len = blocks.format().block_len();
+    while rest.blocks > 0 && runs.len() <= wanted && budget > 0 {
+        let mut add = |extent: Extent, deallocated| match runs.last_mut() {
+            Some((last, same)) if *same == deallocated => last.blocks += extent.blocks,
+            _ => runs.push((extent, deallocated)),
+        };
+        let mut step = Extent::new(rest.lba, blocks.unmapped_prefix(rest, false)?);
+        if step.blocks > 0 {
+            add(step, true);
+        } else {
+            step.blocks = rest.blocks.min(256);
+            budget = budget.saturating_sub(step.blocks);
+            blocks.read(step, |lba, record| {
+                add(
+                    Extent::new(lba, 1),
+                    is_zero(&record[..len]) && record[len..].iter().all(|&byte| byte == 0xff),
+                );
+                io::Result::Ok(())
+            })?;
+        }
+        rest = Extent::between(step.end(), rest.end());
+    }
+    runs.truncate(wanted);
+    Ok(runs)
+}

@@ -1,0 +1,90 @@
+//! READ, WRITE, SYNCHRONIZE CACHE and PRE-FETCH (SSD400S.B §16.15 to §16.19, §16.43, §16.50 to §16.54).
+
+use super::context::Context;
+use super::job::{Answer, Job, Next};
+use super::transfer::Transfer;
+use super::worker::Durability;
+use crate::scsi::field::count;
+use crate::scsi::{Cdb, Ending, Extent};
+use crate::unit::constants::MAX_TRANSFER_BLOCKS;
+use crate::unit::duty::{Chore, Duty};
+use crate::unit::flaws::Operation;
+
+const FUA: u8 = 0x08;
+
+pub fn durability(cdb: &Cdb) -> Durability {
+    if cdb.flags() & FUA != 0 { Durability::Forced } else { Durability::Cached }
+}
+
+pub fn read(context: &mut Context) -> Answer {
+    // Log page 37h counts only some of the commands (§16.7.17).
+    count(&mut context.unit.kept.logs.read_commands, matches!(context.cdb.length(), 6 | 10).into());
+    let mut transfer = Transfer::decode(context, Operation::Read)?;
+    transfer.check_length(&context.cdb)?;
+    transfer.fit(context, transfer.extent.blocks)?;
+    let encounter = context.unit.encounter(transfer.extent, Operation::Read);
+    if encounter.sense.is_some() {
+        transfer.extent.blocks = encounter.readable;
+        (context.transferred, context.report) =
+            (transfer.bytes(encounter.readable), encounter.sense);
+    }
+    if durability(&context.cdb) == Durability::Forced && !context.unit.cache.is_empty() {
+        return Next::finish_with(move |worker| {
+            worker.flush()?;
+            transfer.read(&worker.blocks()?, worker.task)?;
+            worker.drive.unit().book(Operation::Read, transfer.extent);
+            Ok(())
+        });
+    }
+    Ok(Next::Run(Job::Read(transfer)))
+}
+
+/// Decodes a command that writes `sent` times the blocks that it names.
+pub fn decode_write(context: &mut Context, sent: u64) -> Result<Transfer, Ending> {
+    let mut transfer = Transfer::decode(context, Operation::Write)?;
+    transfer.check_length(&context.cdb)?;
+    context.unit.check_writable()?;
+    transfer.fit(context, transfer.extent.blocks * sent)?;
+    Ok(transfer)
+}
+
+pub fn write(context: &mut Context) -> Answer {
+    count(
+        &mut context.unit.kept.logs.write_commands,
+        matches!(context.cdb.length(), 6 | 10).into(),
+    );
+    let transfer = decode_write(context, 1)?;
+    let (unit, durability) = (&context.unit, durability(&context.cdb));
+    let cached = unit.has_volatile_cache_enabled() || !unit.cache.is_empty();
+    let cures = unit.cure_unsaved || unit.flaws.touch(transfer.extent);
+    if durability == Durability::Cached && !cached && !cures {
+        return Ok(Next::Run(Job::Write(transfer)));
+    }
+    Next::finish_with(move |worker| {
+        worker.write(transfer.extent, durability, || transfer.write(&worker.blocks()?, worker.task))
+    })
+}
+
+pub fn synchronize_cache(context: &mut Context) -> Answer {
+    let (lba, blocks) = context.cdb.block_fields();
+    context.check_range(Extent::new(context.cdb.field(lba), context.cdb.field(blocks)))?;
+    if context.cdb.bit(1, 1) {
+        let (nexus, written) = (context.nexus, context.unit.cache.position());
+        context.unit.cache.destage(written);
+        context.unit.leave(Duty::Chore(Chore::Flush(nexus)));
+        return Ok(Next::Done);
+    }
+    Next::finish_with(|worker| worker.flush())
+}
+
+/// Reads the blocks, so that the host has them cached. GOOD says that they may not all have fitted.
+pub fn pre_fetch(context: &mut Context) -> Answer {
+    let extent = context.extent;
+    context.check_range(extent)?;
+    let wanted =
+        if extent.blocks == 0 { context.unit.medium.blocks() - extent.lba } else { extent.blocks };
+    let extent = Extent::new(extent.lba, wanted.min(MAX_TRANSFER_BLOCKS));
+    Next::finish_with(move |worker| {
+        worker.in_steps(extent, |part| worker.blocks()?.read(part, |_, _| Ok(())))
+    })
+}

@@ -1,0 +1,119 @@
+//! REQUEST SENSE, START STOP UNIT and the commands that only pass the gate (SSD400S.B §16.34, §16.42).
+
+use super::context::Context;
+use super::job::{Answer, Next};
+use crate::profile::quirks::Quirks;
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Ending, Nexus, Sense};
+use crate::state::exception::Reporting;
+use crate::state::medium;
+use crate::state::power::Condition;
+use crate::state::readiness::Readiness;
+use crate::state::self_test::Abort;
+use crate::unit::Unit;
+
+/// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
+/// nothing (§16.14, §16.37 to §16.39).
+pub fn nothing(_: &mut Context) -> Answer {
+    Ok(Next::Done)
+}
+
+pub fn request_sense(context: &mut Context) -> Answer {
+    let (allocation_length, descriptor) = (context.cdb.size(4..=4), context.cdb.bit(1, 0));
+    // Nothing may be cleared that cannot be delivered.
+    if context.task.data_in.len() < allocation_length.min(32) {
+        return Err(Ending::OVERRUN);
+    }
+    let sense = match context.task.lun {
+        0 => take_sense(context.unit, context.nexus),
+        _ => sense::LOGICAL_UNIT_NOT_SUPPORTED,
+    };
+    let data = if descriptor { sense.descriptor() } else { sense.fixed() };
+    context.reply(data.as_bytes(), allocation_length)
+}
+
+fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
+    let pending = unit.attentions.take_any(nexus);
+    let medium = match unit.medium.condition() {
+        medium::Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
+        medium::Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
+        _ => None,
+    };
+    let deferred_microcode =
+        unit.microcode.has_deferred() && !unit.has(Quirks::SEQUENTIAL_MICROCODE);
+    pending
+        .or(unit.not_ready())
+        .or(unit.self_test_progress())
+        .or(medium)
+        .or(unit
+            .exception()
+            .filter(|_| unit.mode.settings().exceptions.reporting == Reporting::OnRequest))
+        .or(unit.power.sense())
+        .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
+        .unwrap_or(sense::NO_ADDITIONAL_SENSE)
+}
+
+pub fn start_stop_unit(context: &mut Context) -> Answer {
+    let unit = &mut *context.unit;
+    unit.abort_self_test(Abort::Reset);
+    unit.power.set_controlled(false);
+    if context.cdb.bit(4, 0) {
+        return start(context, Condition::Active);
+    }
+    unit.change_readiness(|readiness, _| readiness.stop());
+    make_safe(context)
+}
+
+/// Makes the drive ready, in this power condition.
+fn start(context: &mut Context, condition: Condition) -> Answer {
+    let unit = &mut *context.unit;
+    unit.enter_power_condition(condition);
+    unit.change_readiness(Readiness::start);
+    match unit.not_ready() {
+        _ if condition >= Condition::StandbyY => make_safe(context),
+        _ if context.cdb.bit(1, 0) => Ok(Next::Done),
+        _ if unit.readiness.deadline().is_some() => Ok(Next::Await),
+        // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
+        Some(sense) => Err(sense.into()),
+        None => Ok(Next::Done),
+    }
+}
+
+/// Puts everything on disk, unless NO_FLUSH says not to.
+fn make_safe(context: &mut Context) -> Answer {
+    if context.cdb.bit(4, 2) {
+        return Ok(Next::Done);
+    }
+    context.unit.cache.destage(u64::MAX);
+    Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.drive.save(true)?)))
+}
+
+/// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).
+pub fn set_power_condition(context: &mut Context) -> Answer {
+    use Condition::{Active, IdleA, IdleB, IdleC, StandbyY, StandbyZ};
+    let (code, modifier) = (context.cdb[4] >> 4, usize::from(context.cdb[3]));
+    let choices: &[Condition] = match code {
+        0x0 | 0x1 | 0x7 => &[Active],
+        0x2 | 0xa => &[IdleA, IdleB, IdleC],
+        0x3 | 0xb => &[StandbyZ, StandbyY],
+        _ => return Err(invalid_cdb(4).bit(7).into()),
+    };
+    let condition = *choices.get(modifier).ok_or(invalid_cdb(3).bit(3))?;
+    let unit = &mut *context.unit;
+    // The medium cannot be ejected.
+    if code == 0x0 && context.cdb.bit(4, 1) {
+        return Err(invalid_cdb(4).bit(1).into());
+    } else if code >= 0xa && unit.mode.settings().power_timers[condition as usize - 1].is_none() {
+        return Err(invalid_cdb(4).bit(7).into());
+    }
+    unit.activate_deferred_microcode(context.nexus);
+    unit.power.set_controlled(matches!(code, 0x1..=0x3));
+    match code {
+        0x0 => start_stop_unit(context),
+        0x7 => Ok(Next::Done),
+        _ => {
+            unit.abort_self_test(Abort::Reset);
+            start(context, condition)
+        }
+    }
+}

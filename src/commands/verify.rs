@@ -1,0 +1,231 @@
+//! The commands that compare or combine: VERIFY, WRITE AND VERIFY (SSD400S.B §16.46 to §16.49, §16.55 to
+//! §16.58), COMPARE AND WRITE and ORWRITE. The task set keeps other commands off their blocks.
+
+use super::context::Context;
+use super::failure::Failure;
+use super::job::{Answer, Next};
+use super::read_write::{decode_write, durability};
+use super::transfer::{Carriage, Transfer};
+use super::worker::{Durability, Worker};
+use crate::image::Format;
+use crate::profile::quirks::Quirks;
+use crate::scsi::Ending;
+use crate::scsi::field::{count, size};
+use crate::scsi::protection::{self, Field, Protection, Tuple};
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::unit::flaws::Operation;
+
+/// What each block on the medium is compared with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Compare {
+    Nothing,
+    EachBlock,
+    OneBlock,
+}
+
+#[derive(Clone, Copy)]
+struct Verification {
+    transfer: Transfer,
+    compare: Compare,
+    /// A miscompare reports the block's address, and not the byte's offset.
+    reports_address: bool,
+    /// The protect field compares the tags, not only the guard.
+    compares_tags: bool,
+    application_tag_owner: bool,
+}
+
+impl Verification {
+    fn new(context: &Context, transfer: Transfer, compare: Compare) -> Self {
+        Self {
+            transfer,
+            compare,
+            reports_address: context.unit.has(Quirks::MISCOMPARE_ADDRESS),
+            compares_tags: matches!(context.cdb.flags() >> 5, 1 | 2),
+            application_tag_owner: context.unit.mode.settings().application_tag_owner,
+        }
+    }
+
+    fn run(&self, worker: &Worker) -> Result<(), Failure> {
+        let Transfer { extent, format, carriage, .. } = self.transfer;
+        let sends_tuples = matches!(carriage, Carriage::Interleaved | Carriage::Separate);
+        let mut sent = [0; Format::MAX_RECORD_LEN];
+        let sent = &mut sent[..format.record_len()];
+        worker.in_steps(extent, |part| {
+            let blocks = worker.blocks()?;
+            if self.compare == Compare::Nothing
+                && blocks.unmapped_prefix(part, true)? == part.blocks
+            {
+                return Ok(());
+            }
+            blocks.read(part, |lba, stored| {
+                if self.compare == Compare::Nothing || !sends_tuples {
+                    self.transfer.check_stored(lba, stored)?;
+                }
+                let index = match self.compare {
+                    Compare::Nothing => return Ok(()),
+                    Compare::EachBlock => lba - extent.lba,
+                    Compare::OneBlock => 0,
+                };
+                self.transfer.gather(worker.task, index, lba, sent);
+                let len = format.block_len();
+                if let Some(at) =
+                    sent[..len].iter().zip(&*stored).position(|(one, other)| one != other)
+                {
+                    let offset = (self.transfer.bytes(index) + at) as u64;
+                    let sense = sense::MISCOMPARE_DURING_VERIFY
+                        .information(if self.reports_address { lba } else { offset });
+                    return Err(Failure::Guest(sense.into(), self.transfer.bytes(index + 1)));
+                }
+                match self.differing_field(
+                    Tuple::from_bytes(&sent[len..]),
+                    Tuple::from_bytes(&stored[len..]),
+                ) {
+                    Some(field) if sends_tuples => {
+                        let mut sense = field.failed_in_transit().information(lba);
+                        if !self.reports_address {
+                            sense.key = sense::MISCOMPARE_DURING_VERIFY.key;
+                        }
+                        Err(Failure::Guest(sense.into(), self.transfer.bytes(index + 1)))
+                    }
+                    _ => Ok(()),
+                }
+            })
+        })
+    }
+
+    /// With BYTCHK, the fields that the protect field names are compared, not checked (§16.46).
+    fn differing_field(&self, sent: Tuple, stored: Tuple) -> Option<Field> {
+        let Transfer { checks, format, .. } = self.transfer;
+        let owned = self.compares_tags && self.application_tag_owner;
+        let application =
+            if self.reports_address { checks.application_mask } else { u16::from(owned) * 0xffff };
+        let reference = self.compares_tags
+            && self.compare == Compare::EachBlock
+            && (owned || format.protection != Protection::Type3);
+        if checks.guard && sent.guard != stored.guard {
+            Some(Field::Guard)
+        } else if (sent.application ^ stored.application) & application != 0 {
+            Some(Field::Application)
+        } else {
+            (reference && sent.reference != stored.reference).then_some(Field::Reference)
+        }
+    }
+}
+
+fn byte_check(context: &Context) -> Result<Compare, Ending> {
+    match context.cdb.flags() >> 1 & 0b11 {
+        0b00 => Ok(Compare::Nothing),
+        0b01 => Ok(Compare::EachBlock),
+        0b11 => Ok(Compare::OneBlock),
+        _ => Err(invalid_cdb(context.cdb.flags_at()).bit(2).into()),
+    }
+}
+
+pub fn verify(context: &mut Context) -> Answer {
+    let compare = byte_check(context)?;
+    let mut transfer = Transfer::decode(context, Operation::Verify)?;
+    match compare {
+        Compare::Nothing => {}
+        Compare::OneBlock => transfer.fit(context, transfer.extent.blocks.min(1))?,
+        Compare::EachBlock => {
+            transfer.check_length(&context.cdb)?;
+            transfer.fit(context, transfer.extent.blocks)?;
+        }
+    }
+    let encounter = context.unit.encounter(transfer.extent, Operation::Verify);
+    transfer.extent.blocks = encounter.readable;
+    context.report = encounter.sense.or(context.report);
+    if compare == Compare::EachBlock {
+        context.transferred = transfer.bytes(encounter.readable);
+    }
+    let verification = Verification::new(context, transfer, compare);
+    // The command implies FUA.
+    let flushes = !context.unit.cache.is_empty();
+    Next::finish_with(move |worker| {
+        if flushes {
+            worker.flush()?;
+        }
+        verification.run(worker)?;
+        worker.drive.unit().book(Operation::Verify, transfer.extent);
+        Ok(())
+    })
+}
+
+pub fn write_and_verify(context: &mut Context) -> Answer {
+    count(
+        &mut context.unit.kept.logs.write_commands,
+        matches!(context.cdb.length(), 10 | 16).into(),
+    );
+    let compare = byte_check(context)?;
+    let transfer = decode_write(context, 1)?;
+    let verification = Verification::new(context, transfer, compare);
+    Next::finish_with(move |worker| {
+        worker.write(transfer.extent, Durability::Forced, || {
+            transfer.write(&worker.blocks()?, worker.task)
+        })?;
+        verification.run(worker)?;
+        worker.drive.unit().book(Operation::Verify, transfer.extent);
+        Ok(())
+    })
+}
+
+/// A command that reads its blocks first fails on one that cannot be read.
+fn check_readable(context: &mut Context) -> Result<(), Ending> {
+    let encounter = context.unit.encounter(context.extent, Operation::Verify);
+    match encounter.sense {
+        Some(sense) if encounter.readable < context.extent.blocks => Err(sense.into()),
+        sense => {
+            context.report = sense.or(context.report);
+            Ok(())
+        }
+    }
+}
+
+pub fn compare_and_write(context: &mut Context) -> Answer {
+    // With a buffer of another size, the second half would not start where the initiator thinks.
+    let transfer = match decode_write(context, 2) {
+        Ok(_) if context.transferred != context.task.data_out.len() => Err(Ending::OVERRUN),
+        decoded => decoded,
+    };
+    let transfer = transfer.map_err(|ending| {
+        if ending == Ending::OVERRUN { invalid_cdb(13).into() } else { ending }
+    })?;
+    check_readable(context)?;
+    let verification = Verification::new(context, transfer, Compare::EachBlock);
+    let (extent, durability) = (transfer.extent, durability(&context.cdb));
+    Next::finish_with(move |worker| {
+        transfer.check_sent(worker.task, extent.blocks, extent.blocks)?;
+        verification.run(worker)?;
+        worker.write(extent, durability, || {
+            Ok(worker.blocks()?.write(extent, |lba, record| {
+                transfer.gather(worker.task, extent.blocks + lba - extent.lba, lba, record);
+                Ok(())
+            })?)
+        })
+    })
+}
+
+pub fn or_write(context: &mut Context) -> Answer {
+    let transfer = decode_write(context, 1)?;
+    check_readable(context)?;
+    let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
+    Next::finish_with(move |worker| {
+        transfer.check_sent(worker.task, 0, extent.blocks)?;
+        worker.write(extent, durability, || {
+            worker.in_steps(extent, |part| {
+                let blocks = worker.blocks()?;
+                let old = blocks.read_records(part)?;
+                Ok(blocks.write(part, |lba, record| {
+                    transfer.gather(worker.task, lba - extent.lba, lba, record);
+                    let (data, tuple) = record.split_at_mut(format.block_len());
+                    let old = &old[size(lba - part.lba) * format.record_len()..];
+                    data.iter_mut().zip(old).for_each(|(new, old)| *new |= old);
+                    if let Some(guard) = tuple.first_chunk_mut() {
+                        *guard = protection::guard(data).to_be_bytes();
+                    }
+                    Ok(())
+                })?)
+            })
+        })
+    })
+}

@@ -1,0 +1,149 @@
+//! What a job works with. It runs without the drive's lock, and takes that for moments.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::MappedMutexGuard;
+
+use super::failure::Failure;
+use crate::image::{Blank, Blocks, Image, Losses, Wait};
+use crate::scsi::{Ending, Extent, Nexus, Task};
+use crate::state::medium::ErasureId;
+use crate::unit::Unit;
+use crate::unit::flaws::Operation;
+
+/// A long job looks this often whether it has been aborted.
+const BLOCKS_PER_STEP: u64 = 1 << 13;
+/// The same for clearing, which moves no data.
+const CLEARED_PER_STEP: u64 = 1 << 18;
+
+/// What a job needs of the running drive.
+pub trait Backing {
+    fn unit(&self) -> MappedMutexGuard<'_, Unit>;
+    fn image(&self) -> &Image;
+    /// Puts the drive's state, and every completed write, on disk.
+    fn save(&self, with_flash: bool) -> io::Result<()>;
+    /// Saves the drive's state, and reads it back.
+    fn save_and_verify(&self) -> io::Result<()>;
+    /// Puts every completed write on disk, or says that some of this host's may have been lost. Unless
+    /// the answer `is_heard`, the next flush says so too.
+    fn flush(&self, nexus: Nexus, is_heard: &dyn Fn() -> bool) -> io::Result<()>;
+    /// Puts on disk a write that began when the host had had these losses.
+    fn force(&self, since: Losses) -> io::Result<()>;
+    /// Erases the image for an operation that has just begun. A failure leaves the drive as it was.
+    fn erase(&self, id: ErasureId) -> io::Result<()>;
+}
+
+/// How soon a write must be safe from a power failure.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    Cached,
+    Forced,
+}
+
+/// What a [`Job::Work`] works with.
+pub struct Worker<'a> {
+    pub drive: &'a dyn Backing,
+    pub task: &'a Task,
+    pub cancel: Option<&'a AtomicBool>,
+    /// The losses of the host that had been told when the job began.
+    pub since: Losses,
+}
+
+impl Worker<'_> {
+    fn is_aborted(&self) -> bool {
+        self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed))
+    }
+
+    /// Puts every completed write on disk, or says that some of this host's may have been lost.
+    pub fn flush(&self) -> Result<(), Failure> {
+        Ok(self.drive.flush(self.task.nexus, &|| !self.is_aborted())?)
+    }
+
+    /// Does `step` to each part of `extent` in turn, until the task is aborted.
+    pub fn in_steps(
+        &self,
+        extent: Extent,
+        step: impl FnMut(Extent) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        self.in_steps_of(BLOCKS_PER_STEP, extent, step)
+    }
+
+    fn in_steps_of(
+        &self,
+        blocks: u64,
+        extent: Extent,
+        mut step: impl FnMut(Extent) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        for part in extent.split(blocks) {
+            if self.is_aborted() {
+                return Err(Ending::ABORTED.into());
+            }
+            step(part)?;
+        }
+        Ok(())
+    }
+
+    pub fn blocks(&self) -> io::Result<Blocks<'_>> {
+        self.drive.image().blocks(Wait::Allowed)
+    }
+
+    /// Lets `write` write `extent`, and does all else that a write brings about.
+    pub fn write(
+        &self,
+        extent: Extent,
+        durability: Durability,
+        write: impl FnOnce() -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let volatile = durability == Durability::Cached && self.drive.unit().may_lose(extent);
+        let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
+        let since = self.drive.image().losses();
+        write()?;
+        self.changed(extent, before, |unit| unit.book(Operation::Write, extent))?;
+        match durability {
+            Durability::Cached => self.drive.unit().unflushed.on_write(self.task.nexus, self.since),
+            Durability::Forced => self.drive.force(since)?,
+        }
+        Ok(())
+    }
+
+    /// Makes `extent` read as zeros without taking space.
+    pub fn clear(&self, extent: Extent, blank: Blank) -> Result<(), Failure> {
+        // A cluster that two steps shared would be written, and not given back.
+        let step = CLEARED_PER_STEP.next_multiple_of(self.blocks()?.format().records_per_cluster());
+        self.in_steps_of(step, extent, |part| {
+            self.blocks()?.clear(part, blank)?;
+            self.changed(part, None, |unit| {
+                let bytes = unit.medium.bytes_of(part);
+                unit.flash_mut().trim(bytes);
+                unit.unflushed.on_write(self.task.nexus, self.since);
+            })
+        })?;
+        if blank == Blank::Zeroed {
+            let mut unit = self.drive.unit();
+            let bytes = unit.medium.bytes_of(extent);
+            unit.count_bytes(Operation::Write, bytes.end - bytes.start);
+        }
+        Ok(())
+    }
+
+    fn changed(
+        &self,
+        extent: Extent,
+        before: Option<Vec<u8>>,
+        book: impl FnOnce(&mut Unit),
+    ) -> Result<(), Failure> {
+        let mut unit = self.drive.unit();
+        let cured = unit.cure(extent) || unit.cure_unsaved;
+        book(&mut unit);
+        unit.cache.record(extent, before);
+        // The cache may have been switched off while the write ran.
+        unit.review_cache();
+        drop(unit);
+        // A flaw that came back after a crash would hide a completed write.
+        if cured {
+            self.drive.save(false).inspect_err(|_| self.drive.unit().cure_unsaved = true)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! Opening a drive, and what its transports and its clock call.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::clock::{Clock, nanos};
+use super::core::Core;
+use super::cover::Cover;
+use super::pool::Pool;
+use crate::error::Result;
+use crate::image::{Access, Image, explain};
+use crate::scsi::Task;
+use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
+use crate::unit::Stored;
+
+/// A running drive. Dropping it saves its state and closes its image.
+pub struct Drive {
+    pub(super) core: Arc<Core>,
+}
+
+impl Drive {
+    /// Opens an image and powers its drive on.
+    pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
+        let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
+        let drive = Self::open_unpowered(path.as_ref(), access, options)?;
+        drive.core.with(TaskManager::power_on);
+        Ok(drive)
+    }
+
+    /// Opens an image to describe it or to take a snapshot, which changes nothing else in it.
+    pub(crate) fn open_unpowered(
+        path: &Path,
+        access: Access,
+        options: &OpenOptions,
+    ) -> Result<Self> {
+        let image = Image::open(path, access)?;
+        let stored = Stored::load(&image.saved()).map_err(explain(path))?;
+        image.recover()?;
+        let core = Core {
+            closed: Mutex::new(false),
+            saving: Mutex::new(()),
+            manager: Mutex::new(TaskManager::new(stored, image.capacity(), options)),
+            settled: Condvar::new(),
+            image,
+            clock: Clock::new(options.simulated_clock),
+            pool: Pool::default(),
+            cold: Mutex::default(),
+            due: AtomicU64::new(0),
+            promised: AtomicU64::new(u64::MAX),
+        };
+        Ok(Self { core: Arc::new(core) })
+    }
+
+    pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
+        self.core.image.map_reads();
+        self.core.with(|manager| manager.observer = Some(observer));
+    }
+
+    /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].
+    pub(crate) fn accept(&self, task: Task, cover: Option<Cover>) {
+        let mut manager = self.core.lock();
+        manager.receive(task);
+        self.core.proceed(manager, cover);
+    }
+
+    /// Runs the timers that are due, and says how long it is until the next.
+    pub(crate) fn tick(&self) -> Duration {
+        self.core.promised.store(u64::MAX, Ordering::SeqCst);
+        self.core.proceed(self.core.lock(), None);
+        self.core.hand_over_cold_reads();
+        let due = self.core.due.load(Ordering::SeqCst);
+        self.core.promised.store(due, Ordering::SeqCst);
+        Duration::from_nanos(due).saturating_sub(self.core.clock.now())
+    }
+
+    /// For a thread that polls anyway: runs the timers that are due, more punctually than a sleeping
+    /// thread can, and retries cold reads. Says whether there is more to do within `horizon`.
+    pub(crate) fn attend(&self, horizon: Duration, cover: Option<Cover>) -> bool {
+        let now = self.core.clock.now();
+        if self.core.due.load(Ordering::Relaxed) <= nanos(now) {
+            self.core.proceed(self.core.lock(), cover);
+        }
+        self.core.retry_cold_reads(now)
+            || self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
+    }
+
+    /// Leaves the timers to the observer, and cold reads to other threads.
+    pub(crate) fn rearm(&self) {
+        self.core.rearm();
+    }
+}
+
+impl Drop for Drive {
+    fn drop(&mut self) {
+        if let Err(error) = self.shut_down() {
+            log::error!("{error}");
+        }
+    }
+}

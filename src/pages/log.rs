@@ -1,0 +1,264 @@
+//! The log pages (SSD400S.B §16.7.2 to §16.7.17).
+
+use super::phy;
+use crate::profile::definition::Profile;
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::{put, saturate8, with_length};
+use crate::scsi::{Nexus, Port};
+use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
+use crate::unit::Unit;
+use crate::unit::constants::MANUFACTURED;
+use crate::unit::flaws::Operation;
+use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
+
+// Parameter control bytes.
+const COUNTER: u8 = 0x00;
+const TEXT: u8 = 0x01;
+const BINARY: u8 = 0x03;
+/// What the manual has in place of TEXT or BINARY, for a parameter that cannot be saved.
+const UNSAVED: u8 = 0x40;
+
+/// The default threshold of the temperature warning (§16.10.2).
+const REFERENCE_TEMPERATURE: u8 = 70;
+
+pub struct Parameter {
+    pub code: u16,
+    /// The control byte in the manual, and in the standards.
+    control: [u8; 2],
+    value: Vec<u8>,
+}
+
+impl Parameter {
+    fn new(code: u16, control: u8, value: impl Into<Vec<u8>>) -> Self {
+        Self { code, control: [control; 2], value: value.into() }
+    }
+
+    fn number(code: u16, control: u8, len: usize, value: u64) -> Self {
+        let mut bytes = vec![0; len];
+        put(&mut bytes, 0..=len - 1, value);
+        Self::new(code, control, bytes)
+    }
+
+    fn in_manual(self, control: u8) -> Self {
+        Self { control: [control, self.control[1]], ..self }
+    }
+
+    /// A counter has no threshold, and its default is zero.
+    pub fn into_bytes(mut self, as_in_manual: bool, cumulative: bool) -> Vec<u8> {
+        let control = self.control[usize::from(!as_in_manual)];
+        if !cumulative && control & 0x01 == 0 {
+            self.value.fill(0);
+        }
+        with_length([&self.code.to_be_bytes()[..], &[control, 0], &self.value].concat(), 3..=3)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Page {
+    pub code: u8,
+    pub parameters: fn(&Unit, Nexus) -> Vec<Parameter>,
+    /// What LOG SELECT clears (§16.6).
+    pub reset: fn(&mut Unit, Nexus),
+}
+
+const fn page(code: u8, parameters: fn(&Unit, Nexus) -> Vec<Parameter>) -> Page {
+    Page { code, parameters, reset: |_, _| () }
+}
+
+const fn errors<const OPERATION: usize>(code: u8) -> Page {
+    let parameters = |unit: &Unit, _| {
+        let counters = &unit.kept.logs.errors[OPERATION];
+        // Every recovery takes retries, so none is "without delay".
+        let values = [
+            0,
+            counters.recovered,
+            0,
+            counters.recovered,
+            counters.retries,
+            counters.bytes,
+            counters.unrecovered,
+        ];
+        (0..).zip(values).map(|(code, value)| Parameter::number(code, COUNTER, 8, value)).collect()
+    };
+    Page {
+        code,
+        parameters,
+        reset: |unit, _| unit.kept.logs.errors[OPERATION] = Default::default(),
+    }
+}
+
+/// The pages that the drive can make.
+static PAGES: [Page; 17] = [
+    page(0x00, |_, _| Vec::new()),
+    errors::<{ Operation::Write as usize }>(0x02),
+    errors::<{ Operation::Read as usize }>(0x03),
+    errors::<{ Operation::Verify as usize }>(0x05),
+    Page {
+        code: 0x06,
+        parameters: |unit, _| {
+            vec![Parameter::number(0, COUNTER, 8, unit.kept.logs.non_medium_errors)]
+        },
+        reset: |unit, _| unit.kept.logs.non_medium_errors = 0,
+    },
+    page(0x08, format_status),
+    page(0x0d, temperature),
+    page(0x0e, start_stop_cycles),
+    page(0x0f, application_client),
+    page(0x10, self_tests),
+    page(0x11, |unit, _| vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash.wear())])]),
+    Page { code: 0x15, parameters: background_scan, reset: reset_background_scan },
+    Page { code: 0x18, parameters: ports, reset: reset_port },
+    page(0x1a, power_transitions),
+    page(0x2f, informational_exceptions),
+    // Table 78 has nothing but reserved bytes.
+    page(0x30, |_, _| vec![Parameter::new(0, COUNTER, [0; 0x2c])]),
+    Page { code: 0x37, parameters: miscellaneous, reset: reset_miscellaneous },
+];
+
+/// The pages that a drive has.
+pub fn pages_of(profile: &Profile) -> Vec<&'static Page> {
+    PAGES.iter().filter(|page| profile.log_pages.contains(&page.code)).collect()
+}
+
+fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let values = (0..).zip([unit.health.record().temperature, REFERENCE_TEMPERATURE]);
+    values
+        .map(|(code, degrees)| Parameter::new(code, BINARY, [0, degrees]).in_manual(UNSAVED))
+        .collect()
+}
+
+fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let mut parameters = vec![
+        Parameter::new(1, TEXT, MANUFACTURED).in_manual(UNSAVED),
+        Parameter::new(2, TEXT, unit.kept.logs.accounting_date).in_manual(COUNTER),
+    ];
+    if unit.has(Quirks::PLAIN_LOGS) {
+        parameters.extend((3..=6).map(|code| Parameter::new(code, UNSAVED, [0; 4])));
+    }
+    parameters
+}
+
+fn application_client(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let parameter = |code: u8| {
+        let stored = unit.kept.logs.application_client.get(&code);
+        let value = stored.map_or(vec![0; APPLICATION_PARAMETER_LEN], |value| value.0.clone());
+        Parameter::new(code.into(), 0x80 | BINARY, value).in_manual(0x80)
+    };
+    (0..APPLICATION_PARAMETERS).map(parameter).collect()
+}
+
+/// Table 66.
+fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let results = (0..MAX_SELF_TESTS).map(|index| unit.self_tests.results().get(index));
+    let parameter = |(code, result): (u16, Option<&SelfTestResult>)| {
+        let mut value = [0; 16];
+        if let Some(result) = result {
+            (value[0], value[1]) = (result.code << 5 | result.result & 0xf, result.segment);
+            put(&mut value, 2..=3, result.hours);
+            put(&mut value, 4..=11, result.lba.unwrap_or(u64::MAX));
+            value[12..15].copy_from_slice(&result.sense);
+        }
+        Parameter::new(code, BINARY, value)
+    };
+    (1..).zip(results).map(parameter).collect()
+}
+
+fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let (scans, (status, progress)) = (unit.scan.log(), unit.scan.status(&unit.around_scan()));
+    let mut value = [0; 12];
+    put(&mut value, 0..=3, unit.power_on_seconds() / 60);
+    value[5] = status;
+    put(&mut value, 6..=7, scans.performed);
+    put(&mut value, 8..=9, progress);
+    let mut parameters = vec![Parameter::new(0, BINARY, value)];
+    for (code, result) in (1..).zip(&scans.results) {
+        let mut value = [0; 20];
+        put(&mut value, 0..=3, result.minutes);
+        value[4..7].copy_from_slice(&result.sense);
+        // SBC-3 has no REASSIGN STATUS of zero; one means that the block waits for a write.
+        value[4] |= u8::from(!unit.has(Quirks::PLAIN_LOGS)) << 4;
+        put(&mut value, 12..=19, result.lba);
+        parameters.push(Parameter::new(code, BINARY, value));
+    }
+    parameters
+}
+
+fn reset_background_scan(unit: &mut Unit, _: Nexus) {
+    unit.scan.clear_log();
+    unit.exceptions.set_background(None);
+    unit.review_health();
+}
+
+fn ports(unit: &Unit, asker: Nexus) -> Vec<Parameter> {
+    Port::BOTH
+        .map(|port| {
+            Parameter::new(port.relative_id().into(), BINARY, phy::log_parameter(unit, asker, port))
+        })
+        .into()
+}
+
+fn reset_port(unit: &mut Unit, asker: Nexus) {
+    unit.ports.clear_counters(asker.port());
+}
+
+/// Table 75, which has standby Z before standby Y.
+fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let counts = unit.kept.logs.power_transitions;
+    let order = [(1, 0), (2, 1), (3, 2), (4, 3), (8, 5), (9, 4)];
+    order.map(|(code, condition)| Parameter::number(code, BINARY, 4, counts[condition])).into()
+}
+
+/// Tables 76 and 77.
+fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let (health, threshold) = (unit.health.record(), unit.mode.settings().temperature_threshold);
+    let [_, asc, ascq] = unit.exception().map_or([0; 3], |sense| sense.codes());
+    let summary = [asc, ascq, health.temperature, threshold, health.highest_temperature, 0, 0, 0];
+    let attributes = (1..).zip(unit.health.attributes(unit.flash_state())).zip(health.tripped).map(
+        |((code, (sense, percent)), tripped)| {
+            Parameter::new(
+                code,
+                BINARY,
+                [sense.asc, sense.ascq, saturate8(percent), tripped.into()],
+            )
+        },
+    );
+    std::iter::once(Parameter::new(0, BINARY, summary)).chain(attributes).collect()
+}
+
+/// Table 79, whose byte numbers are eight more than these.
+fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let (logs, health) = (&unit.kept.logs, unit.health.record());
+    let mut value = [0; 0x2c];
+    put(&mut value, 0..=3, unit.power_on_hours());
+    put(&mut value, 4..=11, logs.bytes_read);
+    put(&mut value, 12..=19, logs.bytes_written);
+    value[20] = health.highest_temperature;
+    value[23] = saturate8(health.exceptions);
+    value[24] = u8::from(health.media_exception) << 7 | u8::from(health.hardware_exception) << 6;
+    put(&mut value, 25..=32, logs.read_commands);
+    put(&mut value, 33..=40, logs.write_commands);
+    vec![Parameter::new(0, COUNTER, value)]
+}
+
+fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
+    let logs = &mut unit.kept.logs;
+    (logs.read_commands, logs.write_commands) = (0, 0);
+    unit.health.clear_exception_flags();
+}
+
+/// Every byte is FFh unless the last format succeeded.
+fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let last = unit.kept.logs.last_format.as_ref().filter(|_| unit.medium.is_sound());
+    let grown = unit.flash.grown_defects().len() as u64;
+    let number = |code, len, value: Option<u64>| {
+        Parameter::number(code, BINARY, len, value.unwrap_or(u64::MAX))
+    };
+    vec![
+        Parameter::new(0, BINARY, last.map_or(vec![0xff; 4], |last| last.parameters.0.clone())),
+        // A format neither certifies nor reassigns.
+        number(1, 8, last.map(|_| 0)),
+        number(2, 8, last.map(|_| 0)),
+        number(3, 8, last.map(|last| grown.saturating_sub(last.grown_defects))),
+        number(4, 4, last.map(|last| (unit.power_on_seconds() / 60).saturating_sub(last.minutes))),
+    ]
+}

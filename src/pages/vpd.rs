@@ -1,0 +1,159 @@
+//! Vital product data (SSD400S.B §16.5.1.2 to §16.5.1.13).
+
+#![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
+
+use crate::profile::quirks::Quirks;
+use crate::scsi::Port;
+use crate::scsi::field::{put, put_text, with_length};
+use crate::state::power::Condition;
+use crate::state::readiness::State;
+use crate::unit::Unit;
+use crate::unit::constants::{
+    COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, MAX_UNMAP_DESCRIPTORS,
+    MAX_WRITE_SAME_BLOCKS, START_TIMES, UNMAP_GRANULARITY_BYTES,
+};
+
+/// What fills in a page that starts as its header.
+type Fill = fn(&Unit, Port, &mut Vec<u8>);
+
+/// The pages that the drive can make: the code, the least length with the header, and the contents.
+const PAGES: [(u8, usize, Fill); 11] = [
+    (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages)),
+    (0x03, 208, firmware),
+    (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept.identity.serial).bytes())),
+    (0x83, 4, device_identification),
+    (0x86, 64, extended_inquiry),
+    // All mode pages are shared.
+    (0x87, 4, |_, _, page| page.extend([0x3f, 0xff, 0x80, 0])),
+    (0x88, 4, scsi_ports),
+    (0x8a, 18, power_conditions),
+    (0x90, 4, protocol_information),
+    (0xb0, 64, block_limits),
+    (0xd2, 4, components),
+];
+
+pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
+    if !unit.profile.vpd_pages.contains(&code) {
+        return None;
+    }
+    let mut page = vec![0, code, 0, 0];
+    if let Some(fixed) = unit.profile.fixed_vpd_pages.iter().find(|page| page.code == code) {
+        page.extend(fixed.start);
+        page.resize(4 + fixed.page_length, 0);
+    } else {
+        let &(_, len, fill) = PAGES.iter().find(|page| page.0 == code)?;
+        page.resize(len, 0);
+        fill(unit, port, &mut page);
+    }
+    Some(with_length(page, 2..=3))
+}
+
+fn protocol_information(_: &Unit, _: Port, page: &mut Vec<u8>) {
+    for port in Port::BOTH {
+        page.extend([0, port.relative_id(), 0x06, 0, 0, 0, 0, 4, 0, 0, 0, 0]);
+    }
+}
+
+/// Table 42.
+fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    let revision = unit.microcode.revision();
+    put_text(page, 24..=35, &format!("SSD400SB{revision}"));
+    // The major version, and the build number.
+    (page[41], page[51]) = (1, 1);
+    for (first, last, text) in FIRMWARE_TEXT {
+        put_text(page, first..=last, text);
+    }
+    page[171] = match unit.readiness.state() {
+        State::Ready if unit.medium.is_sound() => 5,
+        State::Ready => 1,
+        State::Stopped => 7,
+        State::AwaitingNotify => 8,
+        _ => 2,
+    };
+    // Idle functions are enabled.
+    page[173] = 1;
+    if page[171] == 1 {
+        put(page, 176..=179, 0xf701u16);
+    }
+    page[187] = if unit.microcode.runs_saved() { 2 } else { 3 };
+    put_text(page, 188..=195, revision);
+}
+
+/// A designation descriptor, from its first two bytes and its designator.
+fn designator(start: [u8; 2], value: &[u8]) -> Vec<u8> {
+    with_length([&start, &[0, 0], value].concat(), 3..=3)
+}
+
+fn port_designator(unit: &Unit, port: Port) -> Vec<u8> {
+    designator([0x61, 0x93], &unit.kept.identity.port_address(port).to_be_bytes())
+}
+
+/// Table 44.
+fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
+    let (name, id) = (unit.kept.identity.name(), [0, 0, 0, port.relative_id()]);
+    page.extend(designator([0x01, 0x03], &name.to_be_bytes()));
+    page.extend(port_designator(unit, port));
+    page.extend(designator([0x61, 0x94], &id));
+    if unit.profile.alua {
+        page.extend(designator([0x61, 0x95], &id));
+    }
+    // The manual sets PIV here, and names no protocol.
+    let protocol = if unit.has(Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
+    page.extend(designator([protocol, 0xa3], &name.to_be_bytes()));
+    page.extend(designator([0x03, 0x28], format!("naa.{name:016X}\0\0\0\0").as_bytes()));
+}
+
+fn scsi_ports(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    for port in Port::BOTH {
+        page.extend([0, 0, 0, port.relative_id(), 0, 0, 0, 0, 0, 0, 0, 0x0c]);
+        page.extend(port_designator(unit, port));
+    }
+}
+
+/// Table 46.
+fn power_conditions(_: &Unit, _: Port, page: &mut Vec<u8>) {
+    (page[4], page[5]) = (0x03, 0x07);
+    put(page, 6..=7, START_TIMES.from_stopped.as_millis());
+    for (at, condition) in [12, 14, 16, 10, 8].into_iter().zip(Condition::LOW) {
+        put(page, at..=at + 1, condition.recovery_millis());
+    }
+}
+
+/// Table 50.
+fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    for (index, text) in COMPONENT_TEXT.into_iter().enumerate() {
+        let serial = format!("C{}{}", index / 3 + 1, unit.kept.identity.serial);
+        let text = match text {
+            _ if unit.readiness.state() != State::Ready => "",
+            "" => &serial,
+            text => text,
+        };
+        page.push(19);
+        page.extend(format!("{text:<18}\0").bytes());
+    }
+}
+
+fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    // Microcode is activated before the command ends; types 1 to 3 with all three checks; HEADSUP,
+    // ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
+    page[4..=6].copy_from_slice(&[0x7f, 0x07, 0x0d]);
+    put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
+    // POA_SUP and HRA_SUP, and the longest sense data.
+    (page[12], page[13]) = (0xc0, 32);
+}
+
+fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    put(page, 8..=11, MAX_TRANSFER_BLOCKS);
+    if !unit.profile.thin {
+        return;
+    }
+    // WSNZ, and the longest COMPARE AND WRITE.
+    page[4..=5].copy_from_slice(&[1, u8::MAX]);
+    put(page, 6..=7, 1u16 << unit.physical_exponent());
+    put(page, 20..=23, u32::MAX);
+    put(page, 24..=27, MAX_UNMAP_DESCRIPTORS);
+    put(page, 28..=31, unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two());
+    // UGAVALID, with an alignment of zero.
+    page[32] = 0x80;
+    put(page, 36..=43, MAX_WRITE_SAME_BLOCKS);
+}

@@ -1,0 +1,66 @@
+//! Counting what is read and written, and the failures of the host's disk.
+
+use std::io::{self, ErrorKind};
+
+use super::Unit;
+use super::flaws::Operation;
+use crate::scsi::field::count;
+use crate::scsi::{Extent, Sense, sense};
+
+impl Unit {
+    /// Enters blocks that were moved in the counters and the flash model.
+    pub fn book(&mut self, operation: Operation, extent: Extent) {
+        let bytes = self.medium.bytes_of(extent);
+        self.count_bytes(operation, bytes.end - bytes.start);
+        if operation == Operation::Write {
+            self.flash_mut().write(bytes);
+            if self.host_failing {
+                self.host_failing = false;
+                log::info!("drive {}: writes to the image work again", self.kept.identity.serial);
+            }
+            if self.counters.writes.is_multiple_of(256) {
+                self.review_health();
+            }
+        }
+    }
+
+    pub fn count_bytes(&mut self, operation: Operation, bytes: u64) {
+        self.touch();
+        let (logs, counters) = (&mut self.kept.logs, &mut self.counters);
+        count(&mut logs.errors[operation as usize].bytes, bytes);
+        let (lifetime, total, commands) = match operation {
+            Operation::Read => {
+                (&mut logs.bytes_read, &mut counters.bytes_read, &mut counters.reads)
+            }
+            Operation::Write => {
+                (&mut logs.bytes_written, &mut counters.bytes_written, &mut counters.writes)
+            }
+            Operation::Verify => return,
+        };
+        count(lifetime, bytes);
+        count(total, bytes);
+        *commands += 1;
+    }
+
+    /// The sense for a failure of the host's disk, which is logged once until a write works again.
+    pub fn host_failed(&mut self, error: &io::Error) -> Sense {
+        if !std::mem::replace(&mut self.host_failing, true) {
+            let serial = &self.kept.identity.serial;
+            log::error!("drive {serial}: the host cannot read or write the image: {error}");
+        }
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                self.profile.out_of_space
+            }
+            _ => sense::INTERNAL_TARGET_FAILURE,
+        }
+    }
+
+    /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
+    pub fn fail_internally(&mut self, error: &io::Error) {
+        let (is_new, sense) = (!self.host_failing, self.host_failed(error));
+        if is_new {
+            self.attentions.defer_for_all(sense);
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The steps of a format or a sanitize operation, and what follows from each.
+
+use std::time::Duration;
+
+use super::Unit;
+use super::constants::{BRIEF, FORMAT_TIME};
+use super::duty::{Chore, Duty};
+use super::saved::{FormatStatus, SavedState};
+use crate::image::Format;
+use crate::profile::identity::Model;
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::Hex;
+use crate::scsi::{Ending, sense};
+use crate::state::medium::{Condition, ErasureId, FormatPlan, Operation, Starter};
+use crate::state::self_test::Abort;
+
+impl Unit {
+    pub fn begin_erasure(&mut self, operation: Operation, starter: Starter) -> ErasureId {
+        self.abort_self_test(Abort::Reset);
+        let length = self.erasure_time();
+        let id = self.medium.begin(operation, Some(starter), self.now, length);
+        self.change_readiness(|readiness, _| readiness.set_erasing(true));
+        id
+    }
+
+    /// Calls off an operation that has changed nothing yet.
+    pub fn abandon_erasure(&mut self, id: ErasureId) {
+        if self.medium.abandon(id) {
+            self.change_readiness(|readiness, _| readiness.set_erasing(false));
+        }
+    }
+
+    /// What the image is to hold once it is erased, if the operation is still under way.
+    pub fn as_erased(&mut self, id: ErasureId) -> Option<(Format, SavedState)> {
+        let (format, medium) = self.medium.as_erased(id)?;
+        Some((format, SavedState { medium, flaws: Vec::new(), ..self.saved_state() }))
+    }
+
+    pub fn on_erased(&mut self, id: ErasureId, format: Format, state: SavedState) {
+        self.erase_flaws();
+        self.flash_mut().erase_all();
+        self.cache.destage(u64::MAX);
+        self.medium.on_erased(format, state.medium);
+        // On a full drive this takes seconds, for which no command need wait.
+        self.leave(Duty::Chore(Chore::Collect(id)));
+    }
+
+    /// What the image is to hold once the operation has succeeded, if it can, and whether it is a format.
+    pub fn as_sound(&mut self, id: ErasureId) -> Option<(SavedState, bool)> {
+        if !self.medium.is_under_way(id) {
+            return None;
+        } else if self.flash.is_out_of_spares() {
+            self.fail_erasure(id);
+            return None;
+        }
+        let is_format = self.medium.adopt_plan().map(|plan| self.adopt(plan)).is_some();
+        let mut state = self.saved_state();
+        state.medium.condition = Condition::Sound;
+        Some((state, is_format))
+    }
+
+    pub fn on_sound(&mut self, id: ErasureId, is_format: bool) {
+        if !self.medium.is_under_way(id) {
+            return;
+        }
+        let starter = self.medium.complete();
+        self.change_readiness(|readiness, _| readiness.set_erasing(false));
+        if let Some(Starter { nexus, .. }) = starter.filter(|_| is_format) {
+            self.tell_others(sense::NOT_READY_TO_READY_CHANGE, nexus);
+            if !self.has(Quirks::MODE_SELECT_ATTENTIONS) {
+                self.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, nexus);
+            }
+            self.announce_capacity();
+        }
+        self.conclude(starter.map(|it| it.task), Ending::GOOD);
+    }
+
+    pub fn resume_sanitize(&mut self) {
+        if let Some(operation) = self.medium.interrupted() {
+            let length = self.erasure_time();
+            let id = self.medium.begin(operation, None, self.now, length);
+            self.leave(Duty::Chore(Chore::Wipe(id)));
+        }
+    }
+
+    fn erasure_time(&self) -> Duration {
+        let share = self.medium.capacity() as f64 / Model::Gb400.capacity() as f64;
+        if self.drive_timing { FORMAT_TIME.mul_f64(share).max(BRIEF) } else { BRIEF }
+    }
+
+    pub fn complete_erasure(&mut self) {
+        if let Some(id) = self.medium.expire() {
+            self.leave(Duty::Chore(Chore::MarkSound(id)));
+        }
+    }
+
+    /// The operation has ended, and left the medium unusable.
+    pub fn on_failed_erasure(&mut self) {
+        self.change_readiness(|readiness, _| readiness.set_erasing(false));
+        self.save_soon();
+    }
+
+    pub fn fail_erasure(&mut self, id: ErasureId) {
+        if self.medium.is_under_way(id) {
+            let (sense, starter) = self.medium.fail();
+            self.on_failed_erasure();
+            match starter {
+                Some(Starter { immediate: true, nexus, .. }) => {
+                    self.attentions.defer(nexus, sense.deferred())
+                }
+                starter => self.conclude(starter.map(|it| it.task), sense.into()),
+            }
+        }
+    }
+
+    fn adopt(&mut self, plan: FormatPlan) {
+        self.mode.set_pending_format(None);
+        if plan.save_pages {
+            self.mode.save_all();
+        }
+        self.kept.logs.last_format = Some(FormatStatus {
+            parameters: Hex(plan.parameters),
+            minutes: self.power_on_seconds() / 60,
+            grown_defects: self.flash.grown_defects().len() as u64,
+        });
+    }
+}

@@ -1,0 +1,99 @@
+//! Meeting flawed blocks in a read, and curing them with a write.
+
+use super::Unit;
+use super::constants::{INJECTION_RATE, RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::count;
+use crate::scsi::{Extent, Sense, sense};
+use crate::state::flaws::{Flaw, Kind};
+
+/// What is done to blocks, in the order of the error counter log pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Write,
+    Read,
+    Verify,
+}
+
+/// What reading an extent comes to.
+#[derive(Clone, Copy)]
+pub struct Encounter {
+    /// The blocks that can be read before the first that cannot.
+    pub readable: u64,
+    pub sense: Option<Sense>,
+}
+
+impl Unit {
+    /// The sense for reading the flawed block `lba`.
+    pub fn flaw_sense(&self, kind: Kind, lba: u64) -> Sense {
+        let sense = match kind {
+            Kind::Unrecoverable => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
+            Kind::Recoverable => sense::RECOVERED_DATA_WITH_RETRIES.retries(RETRIES_TO_RECOVER),
+            Kind::MarkedUncorrectable => sense::LBA_MARKED_BAD_BY_CLIENT.retries(RETRIES_TO_FAIL),
+            Kind::CorrectionDisabled => sense::LBA_MARKED_BAD_BY_CLIENT.retries(0),
+            // "DRD CRC error" in the list of §19.2.8.
+            Kind::WrongCrc(_) if self.has(Quirks::WRONG_CRC_ABORTS) => {
+                sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(0xf421)
+            }
+            Kind::WrongCrc(_) => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
+        };
+        let offset = self.medium.bytes_of(Extent::new(lba, 1)).start;
+        sense.information(lba).location(self.flash.error_record(offset))
+    }
+
+    /// Meets the flaws of `extent` as a read or a verify would, and counts them in the log.
+    pub fn encounter(&mut self, extent: Extent, operation: Operation) -> Encounter {
+        let mut encounter = Encounter { readable: extent.blocks, sense: None };
+        let injects =
+            self.medium.injects_errors() && operation == Operation::Read && extent.blocks > 0;
+        if !injects && !self.flaws.touch(extent) {
+            return encounter;
+        }
+        let mut met: Vec<(Extent, Kind)> =
+            self.flaws.within(extent).map(|flaw| (flaw.extent, flaw.kind)).collect();
+        if injects && met.is_empty() && self.random.u32(..INJECTION_RATE) == 0 {
+            met.push((
+                Extent::new(self.random.u64(extent.lba..extent.end()), 1),
+                Kind::Unrecoverable,
+            ));
+        }
+        let settings = &self.mode.settings();
+        let posts = settings.post_error && RECOVERABLE_BITS > settings.reporting_threshold;
+        let mut counters = self.kept.logs.errors[operation as usize];
+        for (flawed, kind) in met {
+            if kind == Kind::Recoverable {
+                count(&mut counters.recovered, flawed.blocks);
+                count(&mut counters.retries, flawed.blocks * u64::from(RETRIES_TO_RECOVER));
+                // SBC-2 4.11 asks for the last block that was recovered.
+                encounter.sense = posts.then(|| self.flaw_sense(kind, flawed.end() - 1));
+                continue;
+            }
+            if matches!(kind, Kind::Unrecoverable | Kind::MarkedUncorrectable) {
+                count(&mut counters.unrecovered, 1);
+                count(&mut counters.retries, RETRIES_TO_FAIL.into());
+            }
+            let sense = Some(self.flaw_sense(kind, flawed.lba));
+            encounter = Encounter { readable: flawed.lba - extent.lba, sense };
+            break;
+        }
+        self.kept.logs.errors[operation as usize] = counters;
+        self.touch();
+        encounter
+    }
+
+    /// Removes the flaws that a write of `extent` cures, and says whether there were any.
+    pub fn cure(&mut self, extent: Extent) -> bool {
+        let cured: Vec<Flaw> = self.flaws.within(extent).collect();
+        for flaw in cured.iter().filter(|flaw| flaw.retires) {
+            let offset = self.medium.bytes_of(flaw.extent).start;
+            self.flash_mut().retire_block_at(offset);
+            self.review_health();
+        }
+        self.flaws.remove(extent, true);
+        !cured.is_empty()
+    }
+
+    pub fn erase_flaws(&mut self) {
+        self.cure(Extent::new(0, u64::MAX));
+    }
+}

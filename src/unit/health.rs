@@ -1,0 +1,81 @@
+//! From the drive's health to informational exceptions, and from those to the initiators.
+
+use std::time::Duration;
+
+use super::Unit;
+use crate::scsi::{Sense, sense};
+use crate::state::exception::Reporting;
+use crate::state::health::FlashState;
+
+impl Unit {
+    pub fn flash_state(&self) -> FlashState {
+        FlashState { reserve: self.flash.reserve(), wear: self.flash.wear() }
+    }
+
+    pub fn is_too_warm(&self) -> bool {
+        self.health.record().temperature > self.mode.settings().temperature_threshold
+    }
+
+    /// Looks at the attributes, the temperature and the mode pages, any of which may have changed.
+    pub fn review_health(&mut self) {
+        let flash = self.flash_state();
+        let mut wrong = self.health.review(flash);
+        wrong.extend(self.is_too_warm().then_some(sense::TEMPERATURE_WARNING));
+        for sense in self.exceptions.review(wrong, &self.mode.settings().exceptions, self.now) {
+            self.note(format_args!("informational exception {sense}"));
+        }
+    }
+
+    /// Records that a background self-test or scan has failed, anew.
+    pub fn background_failure(&mut self, sense: Sense) {
+        self.exceptions.set_background(Some(sense));
+        self.review_health();
+    }
+
+    /// The most serious exception that holds.
+    pub fn exception(&self) -> Option<Sense> {
+        self.exceptions.most_serious(&self.mode.settings().exceptions, self.now)
+    }
+
+    pub fn exception_heard(&mut self, sense: Sense) {
+        self.exceptions.on_heard(sense, self.now);
+    }
+
+    /// The sense with which a command that has succeeded reports an exception.
+    #[inline]
+    pub fn exception_for_command(&mut self) -> Option<Sense> {
+        if self.exceptions.is_empty() {
+            return None;
+        }
+        let settings = &self.mode.settings();
+        let key = match settings.exceptions.reporting {
+            Reporting::ConditionalRecoveredError if settings.post_error => sense::RECOVERED_ERROR,
+            Reporting::RecoveredError => sense::RECOVERED_ERROR,
+            Reporting::NoSense => sense::NO_SENSE_KEY,
+            _ => return None,
+        };
+        self.exceptions
+            .take_report(&settings.exceptions, self.now)
+            .map(|sense| sense.reported_as(key))
+    }
+
+    pub fn exception_deadline(&self) -> Option<Duration> {
+        let settings = &self.mode.settings().exceptions;
+        if settings.reporting != Reporting::UnitAttention || !self.has_power() {
+            return None;
+        }
+        // While every initiator has yet to hear of it, another report would say nothing new.
+        let is_news = |sense: Sense| {
+            !self.attentions.is_pending_for_all(sense.reported_as(sense::UNIT_ATTENTION))
+        };
+        self.exceptions.deadline(settings, is_news)
+    }
+
+    pub fn raise_exceptions(&mut self) {
+        while let Some(sense) =
+            self.exceptions.take_report(&self.mode.settings().exceptions, self.now)
+        {
+            self.tell(sense.reported_as(sense::UNIT_ATTENTION), |_| true);
+        }
+    }
+}

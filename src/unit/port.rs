@@ -1,0 +1,42 @@
+//! What follows from a link that goes.
+
+use super::Unit;
+use super::duty::Duty;
+use crate::scsi::{Nexus, Port, TaskId};
+use crate::state::port::LinkState;
+
+impl Unit {
+    pub fn is_reachable(&self, nexus: Nexus) -> bool {
+        self.ports.has_link(nexus) && self.has_power()
+    }
+
+    /// Moves a port to `state`. The command that asks for that, if any, still gets its answer.
+    pub fn set_port(&mut self, port: Port, state: LinkState, asker: Option<TaskId>) {
+        if let Some(fallen) = self.ports.set_state(port, state, self.mode.settings().ports) {
+            self.note(format_args!("port {port} {}", format!("{state:?}").to_lowercase()));
+            self.lose_links(&fallen, asker);
+        }
+    }
+
+    pub fn set_cable(&mut self, nexus: Nexus, pulled: bool) {
+        if let Some(fallen) = self.ports.set_cable(nexus, pulled, self.mode.settings().ports) {
+            self.note(format_args!("cable of {nexus} {}", if pulled { "down" } else { "up" }));
+            self.lose_links(&fallen, None);
+        }
+    }
+
+    fn lose_links(&mut self, fallen: &[Nexus], asker: Option<TaskId>) {
+        for &nexus in fallen {
+            self.leave(Duty::Disconnect { nexus, except: asker });
+            if self.attentions.is_known(nexus) {
+                self.ports.await_loss(nexus, self.mode.settings().ports, self.now);
+            }
+        }
+    }
+
+    pub fn expire_nexus(&mut self) {
+        if let Some(nexus) = self.ports.lost_nexus(self.now) {
+            self.leave(Duty::LoseNexus(nexus));
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! What follows from a change of the power condition, and what keeps its timers from running.
+
+use std::time::Duration;
+
+use super::Unit;
+use crate::scsi::Sense;
+use crate::scsi::field::count;
+use crate::state::power::{Condition, PowerTimers, Transition};
+use crate::state::readiness::State;
+
+impl Unit {
+    pub fn enter_power_condition(&mut self, condition: Condition) {
+        let transition = self.power.request(condition);
+        self.on_power_transition(transition);
+    }
+
+    fn on_power_transition(&mut self, transition: Option<Transition>) {
+        if let Some(Transition(condition)) = transition {
+            count(&mut self.kept.logs.power_transitions[condition as usize], 1);
+            self.note(format_args!("power condition {}", condition.name()));
+            self.touch();
+        }
+    }
+
+    /// Makes the medium usable for a command.
+    #[inline]
+    pub fn wake(&mut self) -> Result<(), Sense> {
+        if self.power.condition() != Condition::Active {
+            let transition = self.power.on_media_access()?;
+            self.on_power_transition(transition);
+        }
+        Ok(())
+    }
+
+    /// The timers count from the end of the last command, unless that only `polls`.
+    #[inline]
+    pub fn restart_power_timers(&mut self, polls: bool, has_tasks: bool) {
+        if !polls {
+            self.idle_since = self.now;
+        }
+        if self.power.is_suspended() && !has_tasks {
+            self.power.set_suspended(false);
+        }
+    }
+
+    fn power_timers(&self) -> PowerTimers {
+        PowerTimers { after: self.mode.settings().power_timers, idle_since: self.idle_since }
+    }
+
+    pub fn power_deadline(&self) -> Option<Duration> {
+        self.power.deadline(self.power_timers()).filter(|_| self.readiness.state() == State::Ready)
+    }
+
+    pub fn lower_power(&mut self, has_tasks: bool) {
+        if has_tasks {
+            self.power.set_suspended(true);
+        } else if self.self_tests.segment().is_some() {
+            self.idle_since = self.now;
+        } else {
+            let (timers, now) = (self.power_timers(), self.now);
+            let transition = self.power.expire(timers, now);
+            if transition.is_some_and(|Transition(condition)| condition >= Condition::StandbyY) {
+                self.cache.destage(u64::MAX);
+            }
+            self.on_power_transition(transition);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What follows from the drive's becoming ready, or ceasing to be.
+
+use std::time::Duration;
+
+use super::Unit;
+use super::duty::Duty;
+use crate::scsi::{Ending, Sense};
+use crate::state::medium::Condition;
+use crate::state::readiness::{Readiness, State, Transition};
+
+impl Unit {
+    pub fn readiness_name(&self) -> &'static str {
+        match (self.readiness.state(), self.medium.condition()) {
+            (State::Off, _) => "off",
+            (State::BecomingReady { .. }, _) => "becoming-ready",
+            (State::AwaitingNotify, _) => "awaiting-spinup-notify",
+            (State::Stopped, _) => "stopped",
+            (State::ContextLoadFailed, _) => "context-load-failed",
+            (State::SelfConfigurationFailed, _) => "self-configuration-failed",
+            (State::Erasing, _) if self.medium.is_formatting() => "formatting",
+            (State::Erasing, _) => "sanitizing",
+            (State::Ready, Condition::Sound) => "ready",
+            (State::Ready, Condition::FormatIncomplete) => "format-corrupted",
+            (State::Ready, _) => "sanitize-failed",
+        }
+    }
+
+    pub fn has_power(&self) -> bool {
+        self.readiness.state() != State::Off
+    }
+
+    /// Why the drive is not ready, the condition of its medium aside.
+    #[inline]
+    pub fn not_ready(&self) -> Option<Sense> {
+        self.readiness.sense().or_else(|| self.medium.in_progress(self.now))
+    }
+
+    /// Lets `change` change the readiness, given the time.
+    pub fn change_readiness<T: Into<Option<Transition>>>(
+        &mut self,
+        change: impl FnOnce(&mut Readiness, Duration) -> T,
+    ) {
+        let transition = change(&mut self.readiness, self.now).into();
+        self.on_readiness(transition);
+    }
+
+    pub fn on_readiness(&mut self, transition: Option<Transition>) {
+        let Some(Transition { ends_start }) = transition else { return };
+        let name = self.readiness_name();
+        self.note(format_args!("{name}"));
+        self.idle_since = self.now;
+        if ends_start {
+            let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
+            self.leave(Duty::ConcludeStarts(ending));
+        }
+    }
+
+    /// A sanitize operation goes on after a power failure.
+    pub fn finish_start_up(&mut self) {
+        let transition =
+            self.readiness.expire(matches!(self.medium.condition(), Condition::Sanitizing { .. }));
+        if self.readiness.state() == State::Erasing {
+            self.resume_sanitize();
+        }
+        self.on_readiness(Some(transition));
+    }
+}

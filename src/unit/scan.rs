@@ -1,0 +1,61 @@
+//! What a background scan depends on, and what it finds.
+
+use super::Unit;
+use crate::scsi::sense;
+use crate::state::flaws::Kind;
+use crate::state::readiness::State;
+use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, ScanResult, Step};
+
+impl Unit {
+    pub fn around_scan(&self) -> Circumstances {
+        let halt = if self.readiness.state() != State::Ready || !self.medium.is_sound() {
+            Some(Halt::Other)
+        } else if self.medium.injects_errors() {
+            // That is a format with DPRY.
+            Some(Halt::WithoutPrimaryList)
+        } else {
+            self.is_too_warm().then_some(Halt::Temperature)
+        };
+        Circumstances {
+            settings: self.mode.settings().scan,
+            halt,
+            blocks: self.medium.blocks(),
+            full_read_time: self.full_read_time(),
+            idle_since: self.idle_since,
+            counted_seconds: self.kept.logs.power_on_seconds,
+            counted_at: self.counted_until,
+        }
+    }
+
+    pub fn advance_scan(&mut self) {
+        let (around, now) = (self.around_scan(), self.now);
+        let Some(step) = self.scan.expire(&around, now) else { return };
+        self.scan_blocks(step);
+        if step.is_last {
+            self.note(format_args!("background scan finished"));
+            self.touch();
+        }
+    }
+
+    fn scan_blocks(&mut self, Step { extent, is_pre_scan, .. }: Step) {
+        let (settings, minutes) = (self.mode.settings().scan, self.power_on_seconds() / 60);
+        let logged = |kind| match kind {
+            Kind::Recoverable => !settings.only_unrecovered,
+            kind => kind != Kind::CorrectionDisabled,
+        };
+        let flaws = self.flaws.within(extent).filter(|flaw| logged(flaw.kind));
+        let blocks = flaws
+            .flat_map(|flaw| (flaw.extent.lba..flaw.extent.end()).map(move |lba| (lba, flaw.kind)));
+        let mut unrecovered = false;
+        for (lba, kind) in blocks.take(MAX_SCAN_RESULTS).collect::<Vec<_>>() {
+            let result = ScanResult { minutes, lba, sense: self.flaw_sense(kind, lba).codes() };
+            unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
+        }
+        if unrecovered {
+            self.background_failure(match is_pre_scan {
+                true => sense::BACKGROUND_PRE_SCAN_FOUND_ERROR,
+                false => sense::BACKGROUND_MEDIUM_SCAN_FOUND_ERROR,
+            });
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! What a self-test looks at, and what follows from its end.
+
+use std::time::Duration;
+
+use super::Unit;
+use super::constants::{BRIEF, LINK_BYTES_PER_MICROSECOND, SHORT_SELF_TEST_TIME};
+use crate::scsi::{Ending, Extent, Sense, TaskId, sense};
+use crate::state::flaws::Kind;
+use crate::state::self_test::{Abort, Ended, Finding, Segment, is_extended};
+
+impl Unit {
+    /// How long it takes to read the whole medium.
+    pub fn full_read_time(&self) -> Duration {
+        if !self.drive_timing {
+            return BRIEF;
+        }
+        let microseconds = self.medium.capacity() as f64 / LINK_BYTES_PER_MICROSECOND;
+        Duration::from_secs_f64(microseconds / 1e6).max(BRIEF)
+    }
+
+    pub fn self_test_time(&self, extended: bool) -> Duration {
+        match (self.drive_timing, extended) {
+            (false, _) => BRIEF,
+            (true, true) => SHORT_SELF_TEST_TIME + self.full_read_time(),
+            (true, false) => SHORT_SELF_TEST_TIME,
+        }
+    }
+
+    /// Starts the test with this SELF-TEST CODE.
+    pub fn start_self_test(&mut self, code: u8, task: Option<TaskId>) {
+        let (length, now) = (self.self_test_time(is_extended(code)), self.now);
+        self.self_tests.start(code, task, length, now);
+        self.note(format_args!("self-test started"));
+        self.save_soon();
+    }
+
+    /// The sense that shows a test's progress.
+    pub fn self_test_progress(&self) -> Option<Sense> {
+        self.self_tests.progress(self.now)
+    }
+
+    pub fn abort_self_test(&mut self, by: Abort) {
+        let hours = self.power_on_hours();
+        let ended = self.self_tests.abort(by, hours);
+        self.on_self_test_end(ended);
+    }
+
+    /// Aborting the command of a foreground test aborts the test.
+    pub fn abort_self_test_of(&mut self, id: TaskId) {
+        if self.self_tests.foreground_task() == Some(id) {
+            self.abort_self_test(Abort::Reset);
+        }
+    }
+
+    pub fn on_self_test_end(&mut self, ended: Option<Ended>) {
+        if let Some(Ended { result, .. }) = ended {
+            self.note(format_args!("self-test ended with result {result:x}h"));
+            self.idle_since = self.now;
+            self.save_soon();
+        }
+    }
+
+    pub fn advance_self_test(&mut self) {
+        let finding = self.self_tests.segment().and_then(|segment| self.examine(segment));
+        let hours = self.power_on_hours();
+        let ended = self.self_tests.end_segment(finding, hours);
+        self.on_self_test_end(ended);
+        match ended {
+            Some(Ended { result: 0, task }) => self.conclude(task, Ending::GOOD),
+            Some(Ended { task: None, .. }) => {
+                self.background_failure(sense::BACKGROUND_SELF_TEST_FAILED)
+            }
+            Some(Ended { task, .. }) => self.conclude(task, sense::FAILED_SELF_TEST.into()),
+            None => {}
+        }
+    }
+
+    /// Table 212.
+    fn examine(
+        &self,
+        Segment { number: segment, is_extended: extended }: Segment,
+    ) -> Option<Finding> {
+        let sense = match segment {
+            1 => self.not_ready(),
+            2 | 6 => self.host_failing.then_some(sense::INTERNAL_TARGET_FAILURE),
+            3 => self.health.record().capacitor_failed.then_some(sense::INTERNAL_TARGET_FAILURE),
+            4 | 8 => self
+                .health
+                .predicted_failure(self.flash_state())
+                .map(|sense| sense.reported_as(sense::RECOVERED_ERROR)),
+            5 => (!self.medium.is_sound()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
+            _ => return self.first_unreadable(extended).map(|(sense, lba)| (sense, Some(lba))),
+        };
+        sense.map(|sense| (sense, None))
+    }
+
+    /// The short test reads the first 300 MB and the last 100 MB.
+    fn first_unreadable(&self, extended: bool) -> Option<(Sense, u64)> {
+        let (blocks, megabytes) =
+            (self.medium.blocks(), |count: u64| self.medium.format().blocks_in(count * 1_000_000));
+        let head = if extended { blocks } else { blocks.min(megabytes(300)) };
+        let parts =
+            [Extent::new(0, head), Extent::between(blocks.saturating_sub(megabytes(100)), blocks)];
+        let mut flaws = parts.into_iter().flat_map(|part| self.flaws.within(part));
+        // A block marked with COR_DIS says nothing of the drive's health (§16.60).
+        let flaw = flaws
+            .find(|flaw| !matches!(flaw.kind, Kind::Recoverable | Kind::CorrectionDisabled))?;
+        Some((self.flaw_sense(flaw.kind, flaw.extent.lba), flaw.extent.lba))
+    }
+}

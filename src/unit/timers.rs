@@ -1,0 +1,60 @@
+//! Everything that happens by itself as time passes.
+
+use std::time::Duration;
+
+use super::Unit;
+use super::duty::{Chore, Duty};
+
+/// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy)]
+pub enum Timer {
+    StartUp,
+    Erasure,
+    NexusLoss,
+    PowerCondition,
+    SelfTest,
+    Scan,
+    Exception,
+    Save,
+}
+
+impl Unit {
+    /// The timer that runs out first. One save that waits its turn is enough, however far the clock
+    /// jumps, so there is none while the drive `has_chores`.
+    pub fn next_timer(&self, has_chores: bool) -> Option<(Duration, Timer)> {
+        let save = self.unsaved_since.filter(|_| !has_chores).map(|since| since + SAVE_INTERVAL);
+        let deadlines = [
+            (self.readiness.deadline(), Timer::StartUp),
+            (self.medium.deadline(), Timer::Erasure),
+            (self.ports.deadline(), Timer::NexusLoss),
+            (self.power_deadline(), Timer::PowerCondition),
+            (self.self_tests.deadline(), Timer::SelfTest),
+            (self.scan.deadline(&self.around_scan()), Timer::Scan),
+            (self.exception_deadline(), Timer::Exception),
+            (save, Timer::Save),
+        ];
+        let running = deadlines.into_iter().filter_map(|(time, timer)| Some((time?, timer)));
+        running.min_by_key(|&(time, _)| time)
+    }
+
+    /// What happens when a timer runs out. That, or a duty that it leaves, must move the timer on.
+    pub fn expire(&mut self, timer: Timer, has_tasks: bool) {
+        match timer {
+            Timer::StartUp => self.finish_start_up(),
+            Timer::Erasure => self.complete_erasure(),
+            Timer::NexusLoss => self.expire_nexus(),
+            Timer::PowerCondition => self.lower_power(has_tasks),
+            Timer::SelfTest => self.advance_self_test(),
+            Timer::Scan => self.advance_scan(),
+            Timer::Exception => self.raise_exceptions(),
+            Timer::Save => self.save_soon(),
+        }
+    }
+
+    pub fn save_soon(&mut self) {
+        *self.unsaved_since = None;
+        self.leave(Duty::Chore(Chore::Save));
+    }
+}
