@@ -22,7 +22,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
     if format == 0b111 || (quirky && matches!(format, 0b001..=0b011)) {
         return Err(invalid_cdb(at).bit(2).into());
     }
-    let flash = &context.unit.flash;
+    let flash = &context.unit.flash();
     let mut defects = if lists & PRIMARY != 0 { flash.primary_defects() } else { Vec::new() };
     if lists & GROWN != 0 {
         defects.extend(flash.grown_defects());

@@ -34,7 +34,7 @@ pub fn inquiry(context: &mut Context) -> Answer {
 
 /// Table 39.
 fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (unit.profile, &unit.kept.identity);
+    let (profile, identity) = (unit.profile, &unit.kept().identity);
     let mut data = vec![0; 164];
     data[2] = 0x06;
     // NORMACA, HISUP and the response data format; TPGS and PROTECT; Port and MULTIP; CMDQUE.

@@ -68,21 +68,20 @@ pub fn log_select(context: &mut Context) -> Answer {
         if plain && len > 0xff && list[0] & 0x3f != APPLICATION_PAGE {
             return Err(invalid_cdb(7).into());
         }
-        context.unit.kept.logs = updated(context.unit, &list)?;
+        context.unit.kept_mut().logs = updated(context.unit, &list)?;
     } else if resets || control == DEFAULT_CUMULATIVE {
         let selected = table.iter().filter(|page| code == 0 || page.code == code);
         selected.for_each(|page| (page.reset)(context.unit, nexus));
     } else {
         return Next::save_if(saves);
     }
-    context.unit.touch();
     context.unit.tell_others(sense::LOG_PARAMETERS_CHANGED, nexus);
     Next::save_if(saves)
 }
 
 /// The logs as a parameter list leaves them, if all of it is sound.
 fn updated(unit: &Unit, list: &[u8]) -> Result<Logs, Sense> {
-    let (mut logs, mut at, mut last_page) = (unit.kept.logs.clone(), 0, None);
+    let (mut logs, mut at, mut last_page) = (unit.kept().logs.clone(), 0, None);
     while at < list.len() {
         let (code, end) = (list[at] & 0x3f, at + 4 + size(get(list, at + 2..=at + 3)));
         if end > list.len() {

@@ -20,7 +20,7 @@ pub fn report_identifier(context: &mut Context) -> Answer {
     if context.cdb.field(4..=5) != 0 {
         return Err(invalid_cdb(4).into());
     }
-    let data = [&[0; 4], &context.unit.kept.device_identifier.0[..]].concat();
+    let data = [&[0; 4], &context.unit.kept().device_identifier.0[..]].concat();
     context.reply(&with_length(data, 0..=3), length(context))
 }
 
@@ -28,7 +28,7 @@ pub fn set_identifier(context: &mut Context) -> Answer {
     if length(context) > MAX_DEVICE_IDENTIFIER {
         return Err(invalid_cdb(6).into());
     }
-    context.unit.kept.device_identifier = Hex(context.parameters(length(context))?);
+    context.unit.kept_mut().device_identifier = Hex(context.parameters(length(context))?);
     context.unit.tell_others(sense::DEVICE_IDENTIFIER_CHANGED, context.nexus);
     Next::save_if(true)
 }

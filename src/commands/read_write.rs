@@ -18,7 +18,10 @@ pub fn durability(cdb: &Cdb) -> Durability {
 
 pub fn read(context: &mut Context) -> Answer {
     // Log page 37h counts only some of the commands (§16.7.17).
-    count(&mut context.unit.kept.logs.read_commands, matches!(context.cdb.length(), 6 | 10).into());
+    count(
+        &mut context.unit.kept_mut().logs.read_commands,
+        matches!(context.cdb.length(), 6 | 10).into(),
+    );
     let mut transfer = Transfer::decode(context, Operation::Read)?;
     transfer.check_length(&context.cdb)?;
     transfer.fit(context, transfer.extent.blocks)?;
@@ -50,7 +53,7 @@ pub fn decode_write(context: &mut Context, sent: u64) -> Result<Transfer, Ending
 
 pub fn write(context: &mut Context) -> Answer {
     count(
-        &mut context.unit.kept.logs.write_commands,
+        &mut context.unit.kept_mut().logs.write_commands,
         matches!(context.cdb.length(), 6 | 10).into(),
     );
     let transfer = decode_write(context, 1)?;

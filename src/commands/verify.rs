@@ -153,7 +153,7 @@ pub fn verify(context: &mut Context) -> Answer {
 
 pub fn write_and_verify(context: &mut Context) -> Answer {
     count(
-        &mut context.unit.kept.logs.write_commands,
+        &mut context.unit.kept_mut().logs.write_commands,
         matches!(context.cdb.length(), 10 | 16).into(),
     );
     let compare = byte_check(context)?;

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::image::{Access, Image, explain};
 use crate::scsi::Task;
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
-use crate::unit::Stored;
+use crate::unit::stored::Stored;
 
 /// A running drive. Dropping it saves its state and closes its image.
 pub struct Drive {
@@ -43,7 +43,7 @@ impl Drive {
         let core = Core {
             closed: Mutex::new(false),
             saving: Mutex::new(()),
-            manager: Mutex::new(TaskManager::new(stored, image.capacity(), options)),
+            manager: Mutex::new(TaskManager::new(stored, options)),
             settled: Condvar::new(),
             image,
             clock: Clock::new(options.simulated_clock),

@@ -9,7 +9,7 @@ use super::snapshot::SnapshotInfo;
 use crate::error::{AtPath, Error, Result};
 use crate::image::{Access, Image};
 use crate::tasks::manager::OpenOptions;
-use crate::unit::Stored;
+use crate::unit::stored::Stored;
 
 pub fn info(path: &Path) -> Result<Info> {
     Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()

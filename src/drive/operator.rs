@@ -162,7 +162,7 @@ impl Drive {
             core.with(|manager| manager.unit.has_power().then(|| manager.power_off()).is_some());
         let mut manager = core.settle();
         let unit = &mut manager.unit;
-        if !had_power && unit.unsaved_since.is_none() {
+        if !had_power && !unit.has_unsaved_changes() {
             return Ok(());
         }
         let (cache, mut random) = (std::mem::take(&mut unit.cache), unit.random.fork());
@@ -195,7 +195,7 @@ impl Drive {
         core.clock.advance(by);
         core.with_unit(|unit| {
             if by >= Duration::from_secs(1) {
-                unit.touch();
+                unit.on_clock_jump();
             }
         });
         core.finish_chores();

@@ -10,8 +10,8 @@ use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
 use crate::profile::personality::Personality;
 use crate::state::flaws::{Flaws, Kind};
 use crate::state::medium::SavedMedium;
-use crate::unit::Stored;
 use crate::unit::saved::SavedState;
+use crate::unit::stored::Stored;
 
 pub fn repair(path: &Path) -> Result<Option<Report>> {
     Image::repair(path, &Restorer)

@@ -117,7 +117,7 @@ impl Drive {
         let (disk_usage_bytes, snapshots) =
             (image.disk_usage().at(image.path())?, self.snapshots());
         let unit = self.core.unit();
-        let identity = unit.kept.identity.clone();
+        let identity = unit.kept().identity.clone();
         Ok(Info {
             image: image.path().to_string_lossy().into(),
             format_version: image.version(),
@@ -167,17 +167,17 @@ impl Drive {
 }
 
 fn health(unit: &Unit) -> Health {
-    let (host, flash) = (unit.flash.host_bytes(), unit.flash.programmed_bytes());
+    let (host, flash) = (unit.flash().host_bytes(), unit.flash().programmed_bytes());
     Health {
         temperature: unit.health.record().temperature,
-        wear_percent: unit.flash.wear(),
-        reserve_percent: unit.flash.reserve(),
+        wear_percent: unit.flash().wear(),
+        reserve_percent: unit.flash().reserve(),
         capacitor_failed: unit.health.record().capacitor_failed,
         power_on_hours: unit.power_on_hours(),
         host_bytes_written: host,
         flash_bytes_written: flash,
         write_amplification: (host > 0).then(|| flash as f64 / host as f64),
-        grown_defects: unit.flash.grown_defects().len(),
+        grown_defects: unit.flash().grown_defects().len(),
         bad_blocks: unit.flaws.blocks(),
     }
 }
@@ -191,7 +191,7 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
     PortReport {
         port,
         link: link.into(),
-        address: format!("{:016x}", unit.kept.identity.port_address(port)),
+        address: format!("{:016x}", unit.kept().identity.port_address(port)),
         alua: unit.profile.alua.then_some(unit.alua.state(port)),
     }
 }

@@ -8,7 +8,7 @@ use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::error::Result;
 use crate::image::{Contents, Image};
-use crate::unit::Stored;
+use crate::unit::stored::Stored;
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -67,7 +67,7 @@ const fn page(code: u8, parameters: fn(&Unit, Nexus) -> Vec<Parameter>) -> Page 
 
 const fn errors<const OPERATION: usize>(code: u8) -> Page {
     let parameters = |unit: &Unit, _| {
-        let counters = &unit.kept.logs.errors[OPERATION];
+        let counters = &unit.kept().logs.errors[OPERATION];
         // Every recovery takes retries, so none is "without delay".
         let values = [
             0,
@@ -83,7 +83,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
     Page {
         code,
         parameters,
-        reset: |unit, _| unit.kept.logs.errors[OPERATION] = Default::default(),
+        reset: |unit, _| unit.kept_mut().logs.errors[OPERATION] = Default::default(),
     }
 }
 
@@ -96,16 +96,18 @@ static PAGES: [Page; 17] = [
     Page {
         code: 0x06,
         parameters: |unit, _| {
-            vec![Parameter::number(0, COUNTER, 8, unit.kept.logs.non_medium_errors)]
+            vec![Parameter::number(0, COUNTER, 8, unit.kept().logs.non_medium_errors)]
         },
-        reset: |unit, _| unit.kept.logs.non_medium_errors = 0,
+        reset: |unit, _| unit.kept_mut().logs.non_medium_errors = 0,
     },
     page(0x08, format_status),
     page(0x0d, temperature),
     page(0x0e, start_stop_cycles),
     page(0x0f, application_client),
     page(0x10, self_tests),
-    page(0x11, |unit, _| vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash.wear())])]),
+    page(0x11, |unit, _| {
+        vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear())])]
+    }),
     Page { code: 0x15, parameters: background_scan, reset: reset_background_scan },
     Page { code: 0x18, parameters: ports, reset: reset_port },
     page(0x1a, power_transitions),
@@ -130,7 +132,7 @@ fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let mut parameters = vec![
         Parameter::new(1, TEXT, MANUFACTURED).in_manual(UNSAVED),
-        Parameter::new(2, TEXT, unit.kept.logs.accounting_date).in_manual(COUNTER),
+        Parameter::new(2, TEXT, unit.kept().logs.accounting_date).in_manual(COUNTER),
     ];
     if unit.has(Quirks::PLAIN_LOGS) {
         parameters.extend((3..=6).map(|code| Parameter::new(code, UNSAVED, [0; 4])));
@@ -140,7 +142,7 @@ fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 fn application_client(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let parameter = |code: u8| {
-        let stored = unit.kept.logs.application_client.get(&code);
+        let stored = unit.kept().logs.application_client.get(&code);
         let value = stored.map_or(vec![0; APPLICATION_PARAMETER_LEN], |value| value.0.clone());
         Parameter::new(code.into(), 0x80 | BINARY, value).in_manual(0x80)
     };
@@ -184,9 +186,7 @@ fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_background_scan(unit: &mut Unit, _: Nexus) {
-    unit.scan.clear_log();
-    unit.exceptions.set_background(None);
-    unit.review_health();
+    unit.clear_scan_log();
 }
 
 fn ports(unit: &Unit, asker: Nexus) -> Vec<Parameter> {
@@ -203,7 +203,7 @@ fn reset_port(unit: &mut Unit, asker: Nexus) {
 
 /// Table 75, which has standby Z before standby Y.
 fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let counts = unit.kept.logs.power_transitions;
+    let counts = unit.kept().logs.power_transitions;
     let order = [(1, 0), (2, 1), (3, 2), (4, 3), (8, 5), (9, 4)];
     order.map(|(code, condition)| Parameter::number(code, BINARY, 4, counts[condition])).into()
 }
@@ -227,7 +227,7 @@ fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Table 79, whose byte numbers are eight more than these.
 fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (logs, health) = (&unit.kept.logs, unit.health.record());
+    let (logs, health) = (&unit.kept().logs, unit.health.record());
     let mut value = [0; 0x2c];
     put(&mut value, 0..=3, unit.power_on_hours());
     put(&mut value, 4..=11, logs.bytes_read);
@@ -241,15 +241,15 @@ fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
-    let logs = &mut unit.kept.logs;
+    let logs = &mut unit.kept_mut().logs;
     (logs.read_commands, logs.write_commands) = (0, 0);
     unit.health.clear_exception_flags();
 }
 
 /// Every byte is FFh unless the last format succeeded.
 fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let last = unit.kept.logs.last_format.as_ref().filter(|_| unit.medium.is_sound());
-    let grown = unit.flash.grown_defects().len() as u64;
+    let last = unit.kept().logs.last_format.as_ref().filter(|_| unit.medium.is_sound());
+    let grown = unit.flash().grown_defects().len() as u64;
     let number = |code, len, value: Option<u64>| {
         Parameter::number(code, BINARY, len, value.unwrap_or(u64::MAX))
     };

@@ -20,7 +20,7 @@ type Fill = fn(&Unit, Port, &mut Vec<u8>);
 const PAGES: [(u8, usize, Fill); 11] = [
     (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages)),
     (0x03, 208, firmware),
-    (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept.identity.serial).bytes())),
+    (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept().identity.serial).bytes())),
     (0x83, 4, device_identification),
     (0x86, 64, extended_inquiry),
     // All mode pages are shared.
@@ -85,12 +85,12 @@ fn designator(start: [u8; 2], value: &[u8]) -> Vec<u8> {
 }
 
 fn port_designator(unit: &Unit, port: Port) -> Vec<u8> {
-    designator([0x61, 0x93], &unit.kept.identity.port_address(port).to_be_bytes())
+    designator([0x61, 0x93], &unit.kept().identity.port_address(port).to_be_bytes())
 }
 
 /// Table 44.
 fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
-    let (name, id) = (unit.kept.identity.name(), [0, 0, 0, port.relative_id()]);
+    let (name, id) = (unit.kept().identity.name(), [0, 0, 0, port.relative_id()]);
     page.extend(designator([0x01, 0x03], &name.to_be_bytes()));
     page.extend(port_designator(unit, port));
     page.extend(designator([0x61, 0x94], &id));
@@ -122,7 +122,7 @@ fn power_conditions(_: &Unit, _: Port, page: &mut Vec<u8>) {
 /// Table 50.
 fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     for (index, text) in COMPONENT_TEXT.into_iter().enumerate() {
-        let serial = format!("C{}{}", index / 3 + 1, unit.kept.identity.serial);
+        let serial = format!("C{}{}", index / 3 + 1, unit.kept().identity.serial);
         let text = match text {
             _ if unit.readiness.state() != State::Ready => "",
             "" => &serial,

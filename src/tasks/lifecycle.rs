@@ -263,7 +263,7 @@ impl TaskManager {
                 self.unit.counters.check_conditions += 1;
                 self.unit.exception_heard(sense);
                 if sense.key == sense::HARDWARE_ERROR {
-                    count(&mut self.unit.kept.logs.non_medium_errors, 1);
+                    count(&mut self.unit.kept_mut().logs.non_medium_errors, 1);
                 }
                 if self.unit.has(Quirks::KEEPS_SENSE) {
                     self.unit.attentions.keep_sense(nexus, sense);

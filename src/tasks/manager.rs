@@ -14,9 +14,10 @@ use crate::commands::table::table_of;
 use crate::error::{Result, refuse};
 use crate::image::Losses;
 use crate::scsi::{Nexus, Task, TaskId};
+use crate::unit::Unit;
 use crate::unit::duty::Chore;
+use crate::unit::stored::Stored;
 use crate::unit::watched::Watched;
-use crate::unit::{Stored, Unit};
 
 /// How to run a drive.
 #[derive(Clone, Debug, Default)]
@@ -69,8 +70,8 @@ pub struct TaskManager {
 
 impl TaskManager {
     /// That of a drive without power.
-    pub fn new(stored: Stored, capacity: u64, options: &OpenOptions) -> Self {
-        let unit = Unit::new(stored, capacity, options.drive_timing, options.seed);
+    pub fn new(stored: Stored, options: &OpenOptions) -> Self {
+        let unit = Unit::new(stored, options.drive_timing, options.seed);
         Self {
             observer: None,
             paused: false,

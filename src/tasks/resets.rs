@@ -6,7 +6,7 @@ use super::manager::TaskManager;
 use crate::commands::table::table_of;
 use crate::image::Losses;
 use crate::scsi::{Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status};
-use crate::unit::Stored;
+use crate::unit::stored::Stored;
 use crate::unit::tracers::Event;
 
 impl TaskManager {

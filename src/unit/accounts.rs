@@ -1,6 +1,7 @@
-//! Counting what is read and written, and the failures of the host's disk.
+//! Counting the power-on time, what is read and written, and the failures of the host's disk.
 
 use std::io::{self, ErrorKind};
+use std::time::Duration;
 
 use super::Unit;
 use super::flaws::Operation;
@@ -8,6 +9,22 @@ use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
 
 impl Unit {
+    pub fn power_on_seconds(&self) -> u64 {
+        let powered = self.has_power();
+        let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
+        self.kept.logs.power_on_seconds + uncounted
+    }
+
+    pub fn power_on_hours(&self) -> u64 {
+        self.power_on_seconds() / 3600
+    }
+
+    pub(super) fn count_power_on_time(&mut self) {
+        let uncounted = self.power_on_seconds() - self.kept.logs.power_on_seconds;
+        self.counted_until += Duration::from_secs(uncounted);
+        count(&mut self.kept.logs.power_on_seconds, uncounted);
+    }
+
     /// Enters blocks that were moved in the counters and the flash model.
     pub fn book(&mut self, operation: Operation, extent: Extent) {
         let bytes = self.medium.bytes_of(extent);

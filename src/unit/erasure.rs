@@ -75,7 +75,7 @@ impl Unit {
         self.conclude(starter.map(|it| it.task), Ending::GOOD);
     }
 
-    pub fn resume_sanitize(&mut self) {
+    pub(super) fn resume_sanitize(&mut self) {
         if let Some(operation) = self.medium.interrupted() {
             let length = self.erasure_time();
             let id = self.medium.begin(operation, None, self.now, length);
@@ -88,14 +88,14 @@ impl Unit {
         if self.drive_timing { FORMAT_TIME.mul_f64(share).max(BRIEF) } else { BRIEF }
     }
 
-    pub fn complete_erasure(&mut self) {
+    pub(super) fn complete_erasure(&mut self) {
         if let Some(id) = self.medium.expire() {
             self.leave(Duty::Chore(Chore::MarkSound(id)));
         }
     }
 
     /// The operation has ended, and left the medium unusable.
-    pub fn on_failed_erasure(&mut self) {
+    pub(super) fn on_failed_erasure(&mut self) {
         self.change_readiness(|readiness, _| readiness.set_erasing(false));
         self.save_soon();
     }

@@ -25,7 +25,7 @@ pub struct Encounter {
 
 impl Unit {
     /// The sense for reading the flawed block `lba`.
-    pub fn flaw_sense(&self, kind: Kind, lba: u64) -> Sense {
+    pub(super) fn flaw_sense(&self, kind: Kind, lba: u64) -> Sense {
         let sense = match kind {
             Kind::Unrecoverable => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
             Kind::Recoverable => sense::RECOVERED_DATA_WITH_RETRIES.retries(RETRIES_TO_RECOVER),
@@ -76,8 +76,7 @@ impl Unit {
             encounter = Encounter { readable: flawed.lba - extent.lba, sense };
             break;
         }
-        self.kept.logs.errors[operation as usize] = counters;
-        self.touch();
+        self.kept_mut().logs.errors[operation as usize] = counters;
         encounter
     }
 
@@ -93,7 +92,7 @@ impl Unit {
         !cured.is_empty()
     }
 
-    pub fn erase_flaws(&mut self) {
+    pub(super) fn erase_flaws(&mut self) {
         self.cure(Extent::new(0, u64::MAX));
     }
 }

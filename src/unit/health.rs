@@ -12,7 +12,7 @@ impl Unit {
         FlashState { reserve: self.flash.reserve(), wear: self.flash.wear() }
     }
 
-    pub fn is_too_warm(&self) -> bool {
+    pub(super) fn is_too_warm(&self) -> bool {
         self.health.record().temperature > self.mode.settings().temperature_threshold
     }
 
@@ -27,7 +27,7 @@ impl Unit {
     }
 
     /// Records that a background self-test or scan has failed, anew.
-    pub fn background_failure(&mut self, sense: Sense) {
+    pub(super) fn background_failure(&mut self, sense: Sense) {
         self.exceptions.set_background(Some(sense));
         self.review_health();
     }
@@ -59,7 +59,7 @@ impl Unit {
             .map(|sense| sense.reported_as(key))
     }
 
-    pub fn exception_deadline(&self) -> Option<Duration> {
+    pub(super) fn exception_deadline(&self) -> Option<Duration> {
         let settings = &self.mode.settings().exceptions;
         if settings.reporting != Reporting::UnitAttention || !self.has_power() {
             return None;
@@ -71,7 +71,7 @@ impl Unit {
         self.exceptions.deadline(settings, is_news)
     }
 
-    pub fn raise_exceptions(&mut self) {
+    pub(super) fn raise_exceptions(&mut self) {
         while let Some(sense) =
             self.exceptions.take_report(&self.mode.settings().exceptions, self.now)
         {

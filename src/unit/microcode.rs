@@ -21,7 +21,7 @@ impl Unit {
     }
 
     /// SPC-6 5.5.2 has a code of its own for an activation that a command `demands`.
-    pub fn announce_microcode(&mut self, asker: Option<Nexus>, demands: bool) {
+    pub(super) fn announce_microcode(&mut self, asker: Option<Nexus>, demands: bool) {
         let revision = self.microcode.revision().to_owned();
         self.note(format_args!("microcode {revision:?} activated"));
         self.touch();

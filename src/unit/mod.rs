@@ -16,23 +16,22 @@ mod power;
 mod readiness;
 mod reset;
 pub mod saved;
+mod saving;
 mod scan;
 mod self_test;
 pub mod settings;
+pub mod stored;
 pub mod timers;
 pub mod tracers;
 pub mod watched;
 
 use std::collections::VecDeque;
 use std::fmt;
-use std::io;
 use std::time::Duration;
 
 use crate::flash::Flash;
-use crate::image::{Contents, Format, Losses, Saved, damage};
 use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::count;
 use crate::scsi::{Ending, Sense, SenseData, TaskId, sense};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
@@ -55,55 +54,11 @@ use crate::state::timestamp::Timestamp;
 use crate::state::unflushed::Unflushed;
 use constants::START_TIMES;
 use duty::Duty;
-use saved::{Logs, SavedState};
+use saved::SavedState;
 use settings::Settings;
+use stored::Stored;
 use tracers::{Event, Tracers};
 use watched::{Watched, Watcher};
-
-/// The parts of the drive that come from its image, checked and ready for use.
-pub struct Stored {
-    pub kept: SavedState,
-    pub format: Format,
-    pub flash: Flash,
-    flaws: Flaws,
-    mode: ModePages<Settings>,
-    reservations: Reservations,
-}
-
-impl Stored {
-    pub fn load(saved: &Saved) -> io::Result<Self> {
-        Self::new(
-            SavedState::parse(&saved.state()?)?,
-            saved.format(),
-            saved.capacity(),
-            saved.flash(),
-        )
-    }
-
-    pub fn new(
-        mut kept: SavedState,
-        format: Format,
-        capacity: u64,
-        flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
-    ) -> io::Result<Self> {
-        let (identity, profile) = (&kept.identity, kept.identity.personality.profile());
-        let sound = capacity <= identity.model.capacity()
-            && profile.block_lengths.contains(&format.block_length)
-            && format.protection as u8 <= profile.highest_protection as u8
-            && kept.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
-        if !sound {
-            return Err(damage("the medium does not fit the drive"));
-        }
-        Ok(Self {
-            flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
-            flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
-            mode: ModePages::load(&profile.mode_pages, &std::mem::take(&mut kept.mode_pages))?,
-            reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
-            kept,
-            format,
-        })
-    }
-}
 
 /// Counts since the drive was opened, for `status`.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
@@ -118,13 +73,13 @@ pub struct Counters {
     pub aborted: u64,
 }
 
-/// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it.
+/// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it. The resets,
+/// the timers and saving each name every field, so the compiler asks what they do with a new one.
 pub struct Unit {
     pub profile: &'static Profile,
-    /// The saved state, but for the parts that machines own.
-    pub kept: SavedState,
+    kept: SavedState,
     pub medium: Watched<Medium>,
-    pub flash: Flash,
+    flash: Flash,
     pub flaws: Flaws,
     pub mode: Watched<ModePages<Settings>>,
     pub reservations: Reservations,
@@ -146,7 +101,7 @@ pub struct Unit {
     pub alua: Alua,
 
     /// Operations take as long as on the real drive.
-    pub drive_timing: bool,
+    drive_timing: bool,
     pub random: fastrand::Rng,
     pub counters: Counters,
     pub tracers: Tracers,
@@ -157,12 +112,12 @@ pub struct Unit {
     /// Hears of each change that may bring a deadline forward.
     pub timed: Watcher,
     /// The moment up to which the power-on time has been counted.
-    pub counted_until: Duration,
+    counted_until: Duration,
     /// Since when there has been something to save.
-    pub unsaved_since: Watched<Option<Duration>>,
-    pub flash_unsaved: bool,
+    unsaved_since: Watched<Option<Duration>>,
+    flash_unsaved: bool,
     /// The host's disk is failing, and the log has said so.
-    pub host_failing: bool,
+    host_failing: bool,
     /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
     pub cure_unsaved: bool,
     /// A command has failed to save its change.
@@ -172,22 +127,21 @@ pub struct Unit {
 
 impl Unit {
     /// A drive without power.
-    pub fn new(stored: Stored, capacity: u64, drive_timing: bool, seed: u64) -> Self {
-        let Stored { kept, format, flash, flaws, mode, reservations } = stored;
+    pub fn new(stored: Stored, drive_timing: bool, seed: u64) -> Self {
         let timed = Watcher::default();
         Self {
-            profile: kept.identity.personality.profile(),
-            medium: timed.watch(Medium::load(capacity, format, kept.medium.clone())),
-            microcode: Microcode::load(kept.microcode.clone()),
-            alua: Alua::load(kept.access_states),
-            health: timed.watch(Health::load(kept.health.clone())),
-            self_tests: timed.watch(SelfTests::load(kept.logs.self_tests.clone())),
-            scan: timed.watch(Scan::load(kept.logs.scans.clone())),
-            kept,
-            flash,
-            flaws,
-            mode: timed.watch(mode),
-            reservations,
+            profile: stored.kept.identity.personality.profile(),
+            kept: stored.kept,
+            flash: stored.flash,
+            medium: timed.watch(stored.medium),
+            flaws: stored.flaws,
+            mode: timed.watch(stored.mode),
+            reservations: stored.reservations,
+            microcode: stored.microcode,
+            alua: stored.alua,
+            health: timed.watch(stored.health),
+            self_tests: timed.watch(stored.self_tests),
+            scan: timed.watch(stored.scan),
             attentions: timed.watch(Attentions::default()),
             ports: timed.watch(Ports::default()),
             diagnostics: Diagnostics::default(),
@@ -219,82 +173,6 @@ impl Unit {
         }
     }
 
-    /// Becomes the drive of a snapshot. The power must be off.
-    pub fn restore(&mut self, stored: Stored, losses: Losses) {
-        // The writes that were lost have gone with all the others.
-        (self.cache, self.unflushed) = Default::default();
-        self.unflushed.tell(losses);
-        let format;
-        Stored {
-            kept: self.kept,
-            format,
-            flash: self.flash,
-            flaws: self.flaws,
-            mode: *self.mode,
-            reservations: self.reservations,
-        } = stored;
-        self.microcode = Microcode::load(self.kept.microcode.clone());
-        *self.medium = Medium::load(self.medium.capacity(), format, self.kept.medium.clone());
-        *self.self_tests = SelfTests::load(self.kept.logs.self_tests.clone());
-        *self.scan = Scan::load(self.kept.logs.scans.clone());
-        *self.health = Health::load(self.kept.health.clone());
-        self.alua = Alua::load(self.kept.access_states);
-        self.profile = self.kept.identity.personality.profile();
-        (*self.unsaved_since, self.flash_unsaved) = (None, false);
-    }
-
-    pub fn saved_state(&mut self) -> SavedState {
-        self.count_power_on_time();
-        SavedState {
-            medium: self.medium.save(),
-            flaws: self.flaws.save(),
-            mode_pages: self.mode.save(),
-            reservations: self.reservations.save(),
-            microcode: self.microcode.save(),
-            access_states: self.alua.save(),
-            logs: Logs {
-                self_tests: self.self_tests.results().into(),
-                scans: self.scan.log().clone(),
-                ..self.kept.logs.clone()
-            },
-            health: self.health.record().clone(),
-            ..self.kept.clone()
-        }
-    }
-
-    /// What the image should hold now. The flash model is large, so it goes only on request.
-    pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
-        let mut contents = Contents { state: Some(self.saved_state().to_bytes()), flash: None };
-        if with_flash {
-            *self.unsaved_since = None;
-            if std::mem::take(&mut self.flash_unsaved) {
-                contents.flash = Some(Box::new(self.flash.changes()));
-            }
-        }
-        contents
-    }
-
-    /// Hears that the image has those contents.
-    pub fn saved(&mut self, with_flash: bool) {
-        (self.cure_unsaved, self.change_unsaved) = (false, false);
-        if with_flash {
-            self.flash.saved();
-        }
-    }
-
-    /// Notes that the saved state has changed in a way that can wait for the next periodic save.
-    pub fn touch(&mut self) {
-        if self.unsaved_since.is_none() {
-            *self.unsaved_since = Some(self.now);
-        }
-    }
-
-    pub fn flash_mut(&mut self) -> &mut Flash {
-        self.touch();
-        self.flash_unsaved = true;
-        &mut self.flash
-    }
-
     pub fn has(&self, quirk: Quirks) -> bool {
         self.profile.quirks.contains(quirk)
     }
@@ -317,22 +195,6 @@ impl Unit {
         } else {
             0
         }
-    }
-
-    pub fn power_on_seconds(&self) -> u64 {
-        let powered = self.has_power();
-        let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
-        self.kept.logs.power_on_seconds + uncounted
-    }
-
-    pub fn power_on_hours(&self) -> u64 {
-        self.power_on_seconds() / 3600
-    }
-
-    pub fn count_power_on_time(&mut self) {
-        let uncounted = self.power_on_seconds() - self.kept.logs.power_on_seconds;
-        self.counted_until += Duration::from_secs(uncounted);
-        count(&mut self.kept.logs.power_on_seconds, uncounted);
     }
 
     /// Sense data in the format that D_SENSE selects.

@@ -34,7 +34,7 @@ impl Unit {
         }
     }
 
-    pub fn expire_nexus(&mut self) {
+    pub(super) fn expire_nexus(&mut self) {
         if let Some(nexus) = self.ports.lost_nexus(self.now) {
             self.leave(Duty::LoseNexus(nexus));
         }

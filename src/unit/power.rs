@@ -16,9 +16,8 @@ impl Unit {
 
     fn on_power_transition(&mut self, transition: Option<Transition>) {
         if let Some(Transition(condition)) = transition {
-            count(&mut self.kept.logs.power_transitions[condition as usize], 1);
+            count(&mut self.kept_mut().logs.power_transitions[condition as usize], 1);
             self.note(format_args!("power condition {}", condition.name()));
-            self.touch();
         }
     }
 
@@ -47,11 +46,11 @@ impl Unit {
         PowerTimers { after: self.mode.settings().power_timers, idle_since: self.idle_since }
     }
 
-    pub fn power_deadline(&self) -> Option<Duration> {
+    pub(super) fn power_deadline(&self) -> Option<Duration> {
         self.power.deadline(self.power_timers()).filter(|_| self.readiness.state() == State::Ready)
     }
 
-    pub fn lower_power(&mut self, has_tasks: bool) {
+    pub(super) fn lower_power(&mut self, has_tasks: bool) {
         if has_tasks {
             self.power.set_suspended(true);
         } else if self.self_tests.segment().is_some() {

@@ -44,7 +44,7 @@ impl Unit {
         self.on_readiness(transition);
     }
 
-    pub fn on_readiness(&mut self, transition: Option<Transition>) {
+    pub(super) fn on_readiness(&mut self, transition: Option<Transition>) {
         let Some(Transition { ends_start }) = transition else { return };
         let name = self.readiness_name();
         self.note(format_args!("{name}"));
@@ -56,7 +56,7 @@ impl Unit {
     }
 
     /// A sanitize operation goes on after a power failure.
-    pub fn finish_start_up(&mut self) {
+    pub(super) fn finish_start_up(&mut self) {
         let transition =
             self.readiness.expire(matches!(self.medium.condition(), Condition::Sanitizing { .. }));
         if self.readiness.state() == State::Erasing {

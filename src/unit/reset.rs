@@ -34,24 +34,41 @@ impl Unit {
 
     fn reset_machines(&mut self, kind: Reset) {
         self.mode.reset(kind);
-        self.attentions.reset(kind);
-        self.ports.reset(kind, self.mode.settings().ports);
-        self.diagnostics.reset(kind);
-        self.reservations.reset(kind, self.has(Quirks::SPC2_RESERVE));
-        self.alua.reset(kind);
-        self.health.reset(kind);
-        self.exceptions.reset(kind);
         let (around, hours) = (self.around_scan(), self.power_on_hours());
-        self.scan.reset(kind, &around, self.now);
-        let ended = self.self_tests.reset(kind, hours);
-        self.on_self_test_end(ended);
-        self.power.reset(kind);
-        self.timestamp.reset(kind, self.now);
-        self.buffers.reset(kind);
-        if self.microcode.reset(kind, self.has(Quirks::SEQUENTIAL_MICROCODE)) {
+        let quirks = self.profile.quirks;
+        #[rustfmt::skip]
+        let Self {
+            mode, attentions, ports, diagnostics, reservations, alua, health, exceptions, scan,
+            self_tests, power, timestamp, buffers, microcode, medium, now,
+            // This comes last, after what follows from the others.
+            readiness: _,
+            // No reset changes these. A power failure empties the cache into the image, or loses it.
+            flaws: _, unflushed: _, cache: _,
+            // These are no machines.
+            profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
+            idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
+            cure_unsaved: _, change_unsaved: _, duties: _, unsaved_since: _,
+        } = self;
+        attentions.reset(kind);
+        ports.reset(kind, mode.settings().ports);
+        diagnostics.reset(kind);
+        reservations.reset(kind, quirks.contains(Quirks::SPC2_RESERVE));
+        alua.reset(kind);
+        health.reset(kind);
+        exceptions.reset(kind);
+        scan.reset(kind, &around, *now);
+        power.reset(kind);
+        timestamp.reset(kind, *now);
+        buffers.reset(kind);
+        let self_test_end = self_tests.reset(kind, hours);
+        let has_activated = microcode.reset(kind, quirks.contains(Quirks::SEQUENTIAL_MICROCODE));
+        let ends_erasure = medium.reset(kind);
+
+        self.on_self_test_end(self_test_end);
+        if has_activated {
             self.announce_microcode(None, false);
         }
-        if self.medium.reset(kind) {
+        if ends_erasure {
             self.on_failed_erasure();
         }
         self.change_readiness(|readiness, now| readiness.reset(kind, now));

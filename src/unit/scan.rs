@@ -27,7 +27,14 @@ impl Unit {
         }
     }
 
-    pub fn advance_scan(&mut self) {
+    pub fn clear_scan_log(&mut self) {
+        self.scan.clear_log();
+        self.touch();
+        self.exceptions.set_background(None);
+        self.review_health();
+    }
+
+    pub(super) fn advance_scan(&mut self) {
         let (around, now) = (self.around_scan(), self.now);
         let Some(step) = self.scan.expire(&around, now) else { return };
         self.scan_blocks(step);

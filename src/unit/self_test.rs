@@ -52,7 +52,7 @@ impl Unit {
         }
     }
 
-    pub fn on_self_test_end(&mut self, ended: Option<Ended>) {
+    pub(super) fn on_self_test_end(&mut self, ended: Option<Ended>) {
         if let Some(Ended { result, .. }) = ended {
             self.note(format_args!("self-test ended with result {result:x}h"));
             self.idle_since = self.now;
@@ -60,7 +60,7 @@ impl Unit {
         }
     }
 
-    pub fn advance_self_test(&mut self) {
+    pub(super) fn advance_self_test(&mut self) {
         let finding = self.self_tests.segment().and_then(|segment| self.examine(segment));
         let hours = self.power_on_hours();
         let ended = self.self_tests.end_segment(finding, hours);

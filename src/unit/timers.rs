@@ -24,14 +24,27 @@ impl Unit {
     /// The timer that runs out first. One save that waits its turn is enough, however far the clock
     /// jumps, so there is none while the drive `has_chores`.
     pub fn next_timer(&self, has_chores: bool) -> Option<(Duration, Timer)> {
-        let save = self.unsaved_since.filter(|_| !has_chores).map(|since| since + SAVE_INTERVAL);
+        #[rustfmt::skip]
+        let Self {
+            readiness, medium, ports, self_tests, scan, unsaved_since,
+            // The deadlines of these depend on other machines too.
+            power: _, exceptions: _,
+            // These have no timer.
+            mode: _, attentions: _, diagnostics: _, reservations: _, alua: _, health: _, flaws: _,
+            timestamp: _, buffers: _, microcode: _, unflushed: _, cache: _,
+            // These are no machines.
+            profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
+            idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
+            cure_unsaved: _, change_unsaved: _, duties: _, now: _,
+        } = self;
+        let save = unsaved_since.filter(|_| !has_chores).map(|since| since + SAVE_INTERVAL);
         let deadlines = [
-            (self.readiness.deadline(), Timer::StartUp),
-            (self.medium.deadline(), Timer::Erasure),
-            (self.ports.deadline(), Timer::NexusLoss),
+            (readiness.deadline(), Timer::StartUp),
+            (medium.deadline(), Timer::Erasure),
+            (ports.deadline(), Timer::NexusLoss),
             (self.power_deadline(), Timer::PowerCondition),
-            (self.self_tests.deadline(), Timer::SelfTest),
-            (self.scan.deadline(&self.around_scan()), Timer::Scan),
+            (self_tests.deadline(), Timer::SelfTest),
+            (scan.deadline(&self.around_scan()), Timer::Scan),
             (self.exception_deadline(), Timer::Exception),
             (save, Timer::Save),
         ];
@@ -53,7 +66,7 @@ impl Unit {
         }
     }
 
-    pub fn save_soon(&mut self) {
+    pub(super) fn save_soon(&mut self) {
         *self.unsaved_since = None;
         self.leave(Duty::Chore(Chore::Save));
     }

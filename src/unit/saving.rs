@@ -1,0 +1,118 @@
+//! From the unit to its saved state, and back.
+
+use super::Unit;
+use super::saved::{Logs, SavedState};
+use super::stored::Stored;
+use crate::flash::Flash;
+use crate::image::{Contents, Losses};
+
+impl Unit {
+    /// Becomes the drive of a snapshot. The power must be off.
+    pub fn restore(&mut self, stored: Stored, losses: Losses) {
+        Stored {
+            kept: self.kept,
+            flash: self.flash,
+            medium: *self.medium,
+            flaws: self.flaws,
+            mode: *self.mode,
+            reservations: self.reservations,
+            microcode: self.microcode,
+            alua: self.alua,
+            health: *self.health,
+            self_tests: *self.self_tests,
+            scan: *self.scan,
+        } = stored;
+        self.profile = self.kept.identity.personality.profile();
+        (*self.unsaved_since, self.flash_unsaved) = (None, false);
+        // The writes that were lost have gone with all the others.
+        (self.cache, self.unflushed) = Default::default();
+        self.unflushed.tell(losses);
+    }
+
+    pub(super) fn saved_state(&mut self) -> SavedState {
+        self.count_power_on_time();
+        #[rustfmt::skip]
+        let Self {
+            kept, medium, flaws, mode, reservations, microcode, alua, health, self_tests, scan,
+            // These are lost with the power.
+            attentions: _, ports: _, diagnostics: _, readiness: _, power: _, exceptions: _,
+            cache: _, unflushed: _, buffers: _, timestamp: _,
+            // These are no machines.
+            profile: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _, now: _,
+            idle_since: _, timed: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
+            host_failing: _, cure_unsaved: _, change_unsaved: _, duties: _,
+        } = &*self;
+        SavedState {
+            medium: medium.save(),
+            flaws: flaws.save(),
+            mode_pages: mode.save(),
+            reservations: reservations.save(),
+            microcode: microcode.save(),
+            access_states: alua.save(),
+            logs: Logs {
+                self_tests: self_tests.results().into(),
+                scans: scan.log().clone(),
+                ..kept.logs.clone()
+            },
+            health: health.record().clone(),
+            ..kept.clone()
+        }
+    }
+
+    /// What the image should hold now. The flash model is large, so it goes only on request.
+    pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
+        let mut contents = Contents { state: Some(self.saved_state().to_bytes()), flash: None };
+        if with_flash {
+            *self.unsaved_since = None;
+            if std::mem::take(&mut self.flash_unsaved) {
+                contents.flash = Some(Box::new(self.flash.changes()));
+            }
+        }
+        contents
+    }
+
+    /// Hears that the image has those contents.
+    pub fn saved(&mut self, with_flash: bool) {
+        (self.cure_unsaved, self.change_unsaved) = (false, false);
+        if with_flash {
+            self.flash.saved();
+        }
+    }
+
+    /// Notes a change that can wait for the next periodic save.
+    pub(super) fn touch(&mut self) {
+        if self.unsaved_since.is_none() {
+            *self.unsaved_since = Some(self.now);
+        }
+    }
+
+    /// The clock has jumped, and the power-on time with it.
+    pub fn on_clock_jump(&mut self) {
+        self.touch();
+    }
+
+    pub fn has_unsaved_changes(&self) -> bool {
+        self.unsaved_since.is_some()
+    }
+
+    /// The saved state, but for the parts that machines own.
+    pub fn kept(&self) -> &SavedState {
+        &self.kept
+    }
+
+    /// A change through this, or through [`Self::flash_mut`], reaches the image by itself.
+    pub fn kept_mut(&mut self) -> &mut SavedState {
+        self.touch();
+        &mut self.kept
+    }
+
+    pub fn flash(&self) -> &Flash {
+        &self.flash
+    }
+
+    pub fn flash_mut(&mut self) -> &mut Flash {
+        self.touch();
+        self.flash_unsaved = true;
+        &mut self.flash
+    }
+}

@@ -1,0 +1,72 @@
+//! The drive as its image has it.
+
+use std::io;
+
+use super::saved::SavedState;
+use super::settings::Settings;
+use crate::flash::Flash;
+use crate::image::{Format, Saved, damage};
+use crate::state::alua::Alua;
+use crate::state::flaws::Flaws;
+use crate::state::health::Health;
+use crate::state::medium::Medium;
+use crate::state::microcode::Microcode;
+use crate::state::mode::ModePages;
+use crate::state::reservation::Reservations;
+use crate::state::scan::Scan;
+use crate::state::self_test::SelfTests;
+
+/// The parts of the drive that come from its image, checked and ready for use.
+pub struct Stored {
+    pub(super) kept: SavedState,
+    pub(super) flash: Flash,
+    pub(super) medium: Medium,
+    pub(super) flaws: Flaws,
+    pub(super) mode: ModePages<Settings>,
+    pub(super) reservations: Reservations,
+    pub(super) microcode: Microcode,
+    pub(super) alua: Alua,
+    pub(super) health: Health,
+    pub(super) self_tests: SelfTests,
+    pub(super) scan: Scan,
+}
+
+impl Stored {
+    pub fn load(saved: &Saved) -> io::Result<Self> {
+        Self::new(
+            SavedState::parse(&saved.state()?)?,
+            saved.format(),
+            saved.capacity(),
+            saved.flash(),
+        )
+    }
+
+    pub fn new(
+        mut kept: SavedState,
+        format: Format,
+        capacity: u64,
+        flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
+    ) -> io::Result<Self> {
+        let (identity, profile) = (&kept.identity, kept.identity.personality.profile());
+        let sound = capacity <= identity.model.capacity()
+            && profile.block_lengths.contains(&format.block_length)
+            && format.protection as u8 <= profile.highest_protection as u8
+            && kept.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
+        if !sound {
+            return Err(damage("the medium does not fit the drive"));
+        }
+        Ok(Self {
+            flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
+            flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
+            mode: ModePages::load(&profile.mode_pages, &std::mem::take(&mut kept.mode_pages))?,
+            reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
+            medium: Medium::load(capacity, format, kept.medium.clone()),
+            microcode: Microcode::load(kept.microcode.clone()),
+            alua: Alua::load(kept.access_states),
+            health: Health::load(kept.health.clone()),
+            self_tests: SelfTests::load(std::mem::take(&mut kept.logs.self_tests)),
+            scan: Scan::load(std::mem::take(&mut kept.logs.scans)),
+            kept,
+        })
+    }
+}
