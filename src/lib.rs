@@ -25,6 +25,7 @@ mod pages;
 mod profile;
 mod scsi;
 mod server;
+mod shelf;
 mod state;
 mod tasks;
 mod unit;

@@ -19,7 +19,6 @@ mod pool;
 mod pretence;
 mod repair;
 mod report;
-pub mod shelf;
 mod snapshot;
 mod trace;
 

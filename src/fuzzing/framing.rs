@@ -6,7 +6,7 @@ use vmm_sys_util::epoll::EventSet;
 
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Nexus;
-use crate::drive::shelf::{Change, Listener};
+use crate::shelf::{Change, Listener};
 use crate::virtio::{Backend, Ring};
 
 const QUEUE_SIZE: u16 = 8;

@@ -16,7 +16,7 @@ pub use control::control;
 pub use framing::framing;
 pub use image::image;
 
-use crate::drive::shelf::Shelf;
+use crate::shelf::Shelf;
 use crate::{CreateOptions, Drive, OpenOptions, Personality, Protection};
 
 /// Bytes that never run out: past their end they are zeros.

@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use super::mailbox::Mailbox;
 use super::protocol::{self, MAX_LINE_LEN, Message, Request};
 use crate::drive::Tracer;
-use crate::drive::shelf::Shelf;
 use crate::error::{Result, refuse};
 use crate::scsi::Extent;
+use crate::shelf::Shelf;
 use crate::tasks::faults::Fault;
 
 const MAX_CLIENTS: usize = 64;

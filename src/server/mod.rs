@@ -23,9 +23,9 @@ pub use client::Client;
 pub use control::execute;
 pub use socket::{CONTROL_SOCKET, check_socket_path, socket_path};
 
-use crate::drive::shelf::Shelf;
 use crate::error::{AtPath, Result};
 use crate::scsi::Nexus;
+use crate::shelf::Shelf;
 use crate::tasks::manager::OpenOptions;
 use crate::virtio::Connection;
 use control::Controller;

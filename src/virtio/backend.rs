@@ -24,8 +24,8 @@ use super::device::{Device, MAX_QUEUE_SIZE, RINGS};
 use super::memory::Memory;
 use super::ring::Ring;
 use super::worker::{Post, Shift};
-use crate::drive::shelf::Shelf;
 use crate::scsi::Nexus;
+use crate::shelf::Shelf;
 
 /// The event by which the worker is called although no ring was kicked.
 pub const AGAIN: u16 = RINGS + 1;
@@ -123,9 +123,9 @@ impl VhostUserBackend for Backend {
                     let all = waited > PATIENCE[1] || self.device.line.is_closed();
                     self.device
                         .shelf
-                        .drives()
+                        .targets()
                         .iter()
-                        .for_each(|(_, drive)| drive.recall(self.device.nexus, all));
+                        .for_each(|target| target.recall(self.device.nexus, all));
                 }
             });
         }

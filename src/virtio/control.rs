@@ -6,8 +6,8 @@ use virtio_bindings::virtio_scsi as virtio;
 
 use super::framing::{Chain, address, code, little_endian};
 use super::ring::Lane;
-use crate::drive::shelf::Shelf;
 use crate::scsi::{Function, FunctionResponse, Nexus};
+use crate::shelf::Shelf;
 
 const FUNCTION_LEN: usize = 24;
 const NOTIFICATION_LEN: usize = 16;
@@ -47,8 +47,8 @@ pub fn serve(chain: Chain, lane: Arc<Lane>, nexus: Nexus, shelf: &Shelf) {
         _ => return answer(virtio::VIRTIO_SCSI_S_FAILURE),
     };
     let found = address(&request[lun_at..lun_at + 8])
-        .and_then(|(target, lun)| Some((shelf.drive(target).ok()?, lun)));
-    let Some((drive, lun)) = found else { return answer(virtio::VIRTIO_SCSI_S_BAD_TARGET) };
+        .and_then(|(target, lun)| Some((shelf.target(target)?, lun)));
+    let Some((target, lun)) = found else { return answer(virtio::VIRTIO_SCSI_S_BAD_TARGET) };
     match function(little_endian(&request[4..8]), little_endian(&request[16..])) {
         _ if notifies && lun == 0 => answer(virtio::VIRTIO_SCSI_S_OK),
         // A nexus belongs to the target, whichever logical unit is named.
@@ -56,13 +56,17 @@ pub fn serve(chain: Chain, lane: Arc<Lane>, nexus: Nexus, shelf: &Shelf) {
             answer(virtio::VIRTIO_SCSI_S_INCORRECT_LUN)
         }
         None => answer(virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED),
-        Some(function) => drive.manage_then(nexus, function, move |response| {
-            answer(match response {
-                FunctionResponse::Complete => virtio::VIRTIO_SCSI_S_OK,
-                FunctionResponse::Succeeded => virtio::VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
-                FunctionResponse::Rejected => virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED,
-                FunctionResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
-            });
-        }),
+        Some(function) => target.manage_then(
+            nexus,
+            function,
+            Box::new(move |response| {
+                answer(match response {
+                    FunctionResponse::Complete => virtio::VIRTIO_SCSI_S_OK,
+                    FunctionResponse::Succeeded => virtio::VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
+                    FunctionResponse::Rejected => virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED,
+                    FunctionResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
+                });
+            }),
+        ),
     }
 }

@@ -11,8 +11,8 @@ use super::events::Events;
 use super::line::Line;
 use super::memory::Memory;
 use super::ring::Ring;
-use crate::drive::shelf::Shelf;
 use crate::scsi::Nexus;
+use crate::shelf::Shelf;
 
 /// The control queue, the event queue and 62 request queues.
 pub const RINGS: u16 = 64;

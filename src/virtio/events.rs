@@ -9,7 +9,7 @@ use vmm_sys_util::eventfd::EventFd;
 
 use super::framing::Chain;
 use super::ring::Lane;
-use crate::drive::shelf::{Change, Listener};
+use crate::shelf::{Change, Listener};
 
 const EVENT_LEN: usize = 16;
 /// Events wait for the guest's buffers, up to this many.

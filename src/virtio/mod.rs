@@ -19,8 +19,8 @@ use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
-use crate::drive::shelf::Shelf;
 use crate::scsi::Nexus;
+use crate::shelf::Shelf;
 pub use backend::Backend;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;

@@ -12,9 +12,8 @@ use super::device::{Device, MAX_QUEUE_SIZE, RINGS};
 use super::framing::{self, Chain};
 use super::line::Problem;
 use super::ring::Lane;
-use crate::drive::Cover;
-use crate::drive::shelf::Slots;
 use crate::scsi::{Outcome, Task};
+use crate::shelf::{Cover, Slots};
 
 const CONTROL: usize = 0;
 const EVENTS: usize = 1;
@@ -240,7 +239,7 @@ impl<'a> Shift<'a> {
             match target.and_then(|target| slots.get(usize::from(target))?.as_ref()) {
                 Some(drive) => drive.accept(task, cover),
                 // The drive may have come since the slots were looked at.
-                None => match target.and_then(|target| shelf.drive(target).ok()) {
+                None => match target.and_then(|target| shelf.target(target)) {
                     Some(drive) => drive.accept(task, cover),
                     None => task.complete(&Outcome::Unreachable.into()),
                 },

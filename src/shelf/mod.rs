@@ -1,18 +1,24 @@
-//! The drives that one server offers, each as a SCSI target.
+//! The SCSI targets that one server offers. A transport knows these, and nothing of what they are.
 
+mod target;
+
+use std::any::Any;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::handle::Drive;
+pub use crate::drive::Cover;
+use target::Target;
+
+use crate::drive::Drive;
 use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
 use crate::tasks::manager::{Observer, OpenOptions};
 
-/// The drive of each target number.
-pub type Slots = Arc<Vec<Option<Arc<Drive>>>>;
+/// The device of each target number.
+pub type Slots = Arc<Vec<Option<Arc<dyn Target>>>>;
 
 /// What an initiator may want to hear of without asking.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +55,10 @@ impl Observer for Slot {
     }
 }
 
+fn as_drive(target: Arc<dyn Target>) -> Option<Arc<Drive>> {
+    (target as Arc<dyn Any + Send + Sync>).downcast().ok()
+}
+
 impl Shelf {
     pub fn new(options: OpenOptions, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
         let (changing, slots, listeners) = Default::default();
@@ -59,17 +69,24 @@ impl Shelf {
         self.slots.lock().clone()
     }
 
+    pub fn targets(&self) -> Vec<Arc<dyn Target>> {
+        self.slots().iter().flatten().cloned().collect()
+    }
+
+    pub fn target(&self, number: u8) -> Option<Arc<dyn Target>> {
+        self.slots.lock().get(usize::from(number))?.clone()
+    }
+
     pub fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
-        (0..=u8::MAX)
-            .zip(self.slots().iter())
-            .filter_map(|(target, slot)| Some((target, slot.clone()?)))
-            .collect()
+        let slots = self.slots();
+        let numbered = (0..=u8::MAX).zip(slots.iter());
+        numbered.filter_map(|(number, slot)| Some((number, as_drive(slot.clone()?)?))).collect()
     }
 
     pub fn drive(&self, target: u8) -> Result<Arc<Drive>> {
-        match self.slots().get(usize::from(target)) {
-            Some(Some(drive)) => Ok(drive.clone()),
-            _ => refuse!("there is no drive {target}"),
+        match self.target(target).and_then(as_drive) {
+            Some(drive) => Ok(drive),
+            None => refuse!("there is no drive {target}"),
         }
     }
 
@@ -77,7 +94,7 @@ impl Shelf {
     pub fn add(self: &Arc<Self>, path: &Path, wanted: Option<u8>) -> Result<u8> {
         let _turn = self.changing.lock();
         let mut candidates = wanted.map_or(0..=u8::MAX, |target| target..=target);
-        let Some(target) = candidates.find(|&target| self.drive(target).is_err()) else {
+        let Some(target) = candidates.find(|&target| self.target(target).is_none()) else {
             match wanted {
                 Some(target) => refuse!("there is a drive {target} already"),
                 None => refuse!("the shelf has 256 drives, the limit; remove one first"),
@@ -94,21 +111,21 @@ impl Shelf {
         Ok(target)
     }
 
-    /// Pulls a drive out, and closes its image.
+    /// Pulls a device out, which closes a drive's image.
     pub fn remove(&self, target: u8) -> Result<()> {
         let _turn = self.changing.lock();
-        let drive = self.drive(target)?;
+        let Some(device) = self.target(target) else { refuse!("there is no drive {target}") };
         self.put(target, None);
-        let closed = drive.shut_down();
+        let closed = device.shut_down();
         self.announce(target, Change::Removed);
         closed
     }
 
-    fn put(&self, target: u8, drive: Option<Arc<Drive>>) {
+    fn put(&self, target: u8, device: Option<Arc<dyn Target>>) {
         let mut slots = self.slots.lock();
         let slots = Arc::make_mut(&mut slots);
         slots.resize(slots.len().max(usize::from(target) + 1), None);
-        slots[usize::from(target)] = drive;
+        slots[usize::from(target)] = device;
     }
 
     fn announce(&self, target: u8, change: Change) {
@@ -118,17 +135,17 @@ impl Shelf {
     pub fn attach(&self, nexus: Nexus, listener: Arc<dyn Listener>) {
         let _turn = self.changing.lock();
         self.listeners.lock().push((nexus, listener));
-        self.drives().iter().for_each(|(_, drive)| drive.attach(nexus));
+        self.targets().iter().for_each(|target| target.attach(nexus));
     }
 
     pub fn detach(&self, nexus: Nexus) {
         let _turn = self.changing.lock();
         self.listeners.lock().retain(|(attached, _)| *attached != nexus);
-        self.drives().iter().for_each(|(_, drive)| drive.detach(nexus));
+        self.targets().iter().for_each(|target| target.detach(nexus));
     }
 
-    /// Runs the drives' timers, and says how long it is until the next.
+    /// Runs the targets' timers, and says how long it is until the next.
     pub fn tick(&self) -> Duration {
-        self.drives().iter().map(|(_, drive)| drive.tick()).min().unwrap_or(Duration::MAX)
+        self.targets().iter().map(|target| target.tick()).min().unwrap_or(Duration::MAX)
     }
 }

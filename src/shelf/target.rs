@@ -1,0 +1,69 @@
+//! What a transport needs of a SCSI target, whatever kind of device it is.
+
+use std::any::Any;
+use std::time::Duration;
+
+use crate::drive::{Cover, Drive};
+use crate::error::Result;
+use crate::scsi::{Function, FunctionResponse, Nexus, Task};
+
+/// Takes the answer to a task management function, perhaps under the target's lock.
+pub type Answer = Box<dyn FnOnce(FunctionResponse) + Send>;
+
+pub trait Target: Any + Send + Sync {
+    fn attach(&self, nexus: Nexus);
+    /// The transport has gone, and the nexus with it.
+    fn detach(&self, nexus: Nexus);
+    /// Takes a task. The caller then calls `attend` until it has ended, or `rearm`.
+    fn accept(&self, task: Task, cover: Option<Cover>);
+    /// Carries out a function, and answers once every command that it aborted has ended.
+    fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer);
+    /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
+    fn recall(&self, nexus: Nexus, all: bool);
+    /// Does what is due, for a thread that polls. Says whether there is more within `horizon`.
+    fn attend(&self, horizon: Duration, cover: Option<Cover>) -> bool;
+    /// That thread has stopped polling.
+    fn rearm(&self);
+    /// Runs the timers that are due, and says how long it is until the next.
+    fn tick(&self) -> Duration;
+    /// It has been pulled out.
+    fn shut_down(&self) -> Result<()>;
+}
+
+impl Target for Drive {
+    fn attach(&self, nexus: Nexus) {
+        Drive::attach(self, nexus);
+    }
+
+    fn detach(&self, nexus: Nexus) {
+        Drive::detach(self, nexus);
+    }
+
+    fn accept(&self, task: Task, cover: Option<Cover>) {
+        Drive::accept(self, task, cover);
+    }
+
+    fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer) {
+        Drive::manage_then(self, nexus, function, answer);
+    }
+
+    fn recall(&self, nexus: Nexus, all: bool) {
+        Drive::recall(self, nexus, all);
+    }
+
+    fn attend(&self, horizon: Duration, cover: Option<Cover>) -> bool {
+        Drive::attend(self, horizon, cover)
+    }
+
+    fn rearm(&self) {
+        Drive::rearm(self);
+    }
+
+    fn tick(&self) -> Duration {
+        Drive::tick(self)
+    }
+
+    fn shut_down(&self) -> Result<()> {
+        Drive::shut_down(self)
+    }
+}
