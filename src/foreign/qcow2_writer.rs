@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::Output;
 use super::copying::Take;
+use super::output::Output;
 use crate::error::{Result, refuse};
 use crate::image::nonzero_runs;
 use crate::scsi::field::{put, size};

@@ -5,9 +5,9 @@ use std::io::{self, ErrorKind};
 
 use parking_lot::{MutexGuard, RwLockReadGuard};
 
-use super::Image;
 use super::backing::Wait;
 use super::format::Format;
+use super::handle::Image;
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, offset_of};
 use super::map::{Map, Run, Span};
 use super::metadata::Metadata;

@@ -3,7 +3,8 @@
 use crc_fast::CrcAlgorithm::Crc16T10Dif;
 
 use super::field::{low16, low32};
-use super::{Sense, sense};
+use super::sense;
+use super::sense::Sense;
 
 /// The bytes of protection information that follow a block.
 pub const LEN: usize = 8;

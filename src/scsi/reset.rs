@@ -1,6 +1,6 @@
 //! The events that take a logical unit back to some earlier state (SAM-5 6.3).
 
-use super::{Nexus, Port};
+use super::nexus::{Nexus, Port};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reset {

@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::Report;
 use super::correct::correct;
+use super::report::Report;
 use crate::image::backing::Backing;
 use crate::image::layout::{CLUSTER, PAGE, damage, is_damage};
 use crate::image::piece::{Part, Piece, Reader};

@@ -7,8 +7,9 @@ use std::io;
 use serde::de::IgnoredAny;
 
 use super::correct::correct_sealed;
+use super::keeper::{Appraisal, Keeper};
 use super::pieces::{Pieces, unless_damaged};
-use super::{Appraisal, Keeper, Loss};
+use super::report::Loss;
 use crate::image::catalog::{Catalog, Snapshot};
 use crate::image::head::{HEADERS_AT, Head, Pages, SUPERBLOCKS_AT, Superblock};
 use crate::image::layout::{

@@ -4,8 +4,9 @@ use std::io;
 use std::ops::Range;
 
 use super::correct::correct_sealed;
+use super::keeper::Remains;
 use super::pieces::{Pieces, unless_damaged};
-use super::{Loss, Remains};
+use super::report::Loss;
 use crate::image::changes::Changes;
 use crate::image::head::Head;
 use crate::image::layout::{CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of};
