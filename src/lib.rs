@@ -31,9 +31,7 @@ mod tasks;
 mod unit;
 mod virtio;
 
-pub use drive::{
-    Command, CreateOptions, Drive, Link, Pending, Response, Setting, SnapshotInfo, Supply,
-};
+pub use drive::{Command, CreateOptions, Drive, Link, Pending, Response, SnapshotInfo, Supply};
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use profile::identity::Model;
@@ -56,3 +54,4 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
 }
 pub use tasks::faults::{Class, Effect, Fault, Rule};
 pub use tasks::manager::OpenOptions;
+pub use unit::health::Setting;

@@ -7,13 +7,14 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{print, values};
-use crate::drive::{Line, Link, Setting, Supply};
+use crate::drive::{Line, Link, Supply};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
 use crate::server::Client;
 use crate::server::protocol::{Message, Request};
 use crate::state::alua::AccessState;
 use crate::tasks::faults::{Class, Effect, Fault};
+use crate::unit::health::Setting;
 
 macro_rules! example {
     ($words:literal) => {

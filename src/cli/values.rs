@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use crate::drive::Setting;
 use crate::scsi::Extent;
 use crate::state::readiness::BringUp;
 use crate::tasks::faults::Effect;
+use crate::unit::health::Setting;
 
 type Parsed<T> = Result<T, String>;
 

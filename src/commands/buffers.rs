@@ -8,7 +8,6 @@ use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Sense};
 use crate::state::buffers::{DATA_LEN, ECHO_LEN};
 use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
-use crate::state::readiness::Readiness;
 use crate::state::self_test::Abort;
 
 /// Offsets into the data buffer are multiples of two to this power.
@@ -157,6 +156,6 @@ fn download(context: &mut Context) -> Answer {
     } else {
         unit.activate_microcode(revision, saves, nexus);
     }
-    unit.change_readiness(Readiness::on_download);
+    unit.on_download();
     Next::save_if(saves)
 }

@@ -4,9 +4,9 @@ use super::context::Context;
 use super::job::Answer;
 use crate::pages::mode;
 use crate::profile::quirks::Quirks;
+use crate::scsi::Sense;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
-use crate::scsi::{Nexus, Sense};
 use crate::state::mode::PageControl;
 use crate::unit::Unit;
 
@@ -125,8 +125,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
     }
 
     // The whole list is sound, so now it takes effect.
-    let resized =
-        medium.is_some_and(|(block_length, clip)| resize(unit, nexus, block_length, clip));
+    let resized = medium.is_some_and(|(block_length, clip)| unit.resize(nexus, block_length, clip));
     let sets_pages = !pages.is_empty();
     let changed = unit.select_mode_pages(pages);
     if changed || (sets_pages && unit.has(Quirks::MODE_SELECT_ATTENTIONS)) {
@@ -136,20 +135,4 @@ pub fn mode_select(context: &mut Context) -> Answer {
         unit.mode.save_all();
     }
     context.save_change_if(saves || resized)
-}
-
-/// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
-fn resize(unit: &mut Unit, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
-    let needs_format = block_length != unit.medium.format().block_length || !unit.medium.is_sound();
-    unit.mode.set_pending_format(needs_format.then_some((block_length, clip)));
-    if needs_format || !unit.medium.set_clip(clip) {
-        return false;
-    }
-    let blocks = unit.medium.blocks();
-    unit.note(format_args!("capacity is {blocks} blocks"));
-    if !unit.has(Quirks::MODE_SELECT_ATTENTIONS) {
-        unit.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);
-    }
-    unit.announce_capacity();
-    true
 }

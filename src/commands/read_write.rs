@@ -57,10 +57,8 @@ pub fn write(context: &mut Context) -> Answer {
         matches!(context.cdb.length(), 6 | 10).into(),
     );
     let transfer = decode_write(context, 1)?;
-    let (unit, durability) = (&context.unit, durability(&context.cdb));
-    let cached = unit.has_volatile_cache_enabled() || !unit.cache.is_empty();
-    let cures = unit.cure_unsaved || unit.flaws.touch(transfer.extent);
-    if durability == Durability::Cached && !cached && !cures {
+    let durability = durability(&context.cdb);
+    if durability == Durability::Cached && context.unit.is_plain_write(transfer.extent) {
         return Ok(Next::Run(Job::Write(transfer)));
     }
     Next::finish_with(move |worker| {

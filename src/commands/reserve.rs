@@ -185,13 +185,7 @@ fn kind(context: &Context) -> Result<Type, Sense> {
 
 /// Tells those whom a change concerns. With APTPL, before or after, the change goes to disk first.
 fn conclude(context: &mut Context, consequences: &Consequences, was_persistent: bool) -> Answer {
-    let unit = &mut *context.unit;
-    for &(path, sense) in &consequences.attentions {
-        unit.tell(sense, |nexus| path == nexus.into());
-    }
-    let (registrations, kind) = (unit.reservations.registrations().len(), unit.reservations.kind());
-    let reservation = kind.map_or("none".into(), Type::name);
-    unit.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
+    context.unit.on_reservation_change(consequences);
     context.save_change_if(was_persistent || context.unit.reservations.is_persistent())
 }
 

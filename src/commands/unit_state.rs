@@ -2,15 +2,10 @@
 
 use super::context::Context;
 use super::job::{Answer, Next};
-use crate::profile::quirks::Quirks;
+use crate::scsi::Ending;
 use crate::scsi::sense::{self, invalid_cdb};
-use crate::scsi::{Ending, Nexus, Sense};
-use crate::state::exception::Reporting;
-use crate::state::medium;
 use crate::state::power::Condition;
-use crate::state::readiness::Readiness;
 use crate::state::self_test::Abort;
-use crate::unit::Unit;
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.14, §16.37 to §16.39).
@@ -25,32 +20,11 @@ pub fn request_sense(context: &mut Context) -> Answer {
         return Err(Ending::OVERRUN);
     }
     let sense = match context.task.lun {
-        0 => take_sense(context.unit, context.nexus),
+        0 => context.unit.take_sense(context.nexus),
         _ => sense::LOGICAL_UNIT_NOT_SUPPORTED,
     };
     let data = if descriptor { sense.descriptor() } else { sense.fixed() };
     context.reply(data.as_bytes(), allocation_length)
-}
-
-fn take_sense(unit: &mut Unit, nexus: Nexus) -> Sense {
-    let pending = unit.attentions.take_any(nexus);
-    let medium = match unit.medium.condition() {
-        medium::Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
-        medium::Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
-        _ => None,
-    };
-    let deferred_microcode =
-        unit.microcode.has_deferred() && !unit.has(Quirks::SEQUENTIAL_MICROCODE);
-    pending
-        .or(unit.not_ready())
-        .or(unit.self_test_progress())
-        .or(medium)
-        .or(unit
-            .exception()
-            .filter(|_| unit.mode.settings().exceptions.reporting == Reporting::OnRequest))
-        .or(unit.power.sense())
-        .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
-        .unwrap_or(sense::NO_ADDITIONAL_SENSE)
 }
 
 pub fn start_stop_unit(context: &mut Context) -> Answer {
@@ -60,15 +34,14 @@ pub fn start_stop_unit(context: &mut Context) -> Answer {
     if context.cdb.bit(4, 0) {
         return start(context, Condition::Active);
     }
-    unit.change_readiness(|readiness, _| readiness.stop());
+    unit.stop();
     make_safe(context)
 }
 
 /// Makes the drive ready, in this power condition.
 fn start(context: &mut Context, condition: Condition) -> Answer {
     let unit = &mut *context.unit;
-    unit.enter_power_condition(condition);
-    unit.change_readiness(Readiness::start);
+    unit.start(condition);
     match unit.not_ready() {
         _ if condition >= Condition::StandbyY => make_safe(context),
         _ if context.cdb.bit(1, 0) => Ok(Next::Done),

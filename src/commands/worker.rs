@@ -133,13 +133,7 @@ impl Worker<'_> {
         before: Option<Vec<u8>>,
         book: impl FnOnce(&mut Unit),
     ) -> Result<(), Failure> {
-        let mut unit = self.drive.unit();
-        let cured = unit.cure(extent) || unit.cure_unsaved;
-        book(&mut unit);
-        unit.cache.record(extent, before);
-        // The cache may have been switched off while the write ran.
-        unit.review_cache();
-        drop(unit);
+        let cured = self.drive.unit().on_blocks_changed(extent, before, book);
         // A flaw that came back after a crash would hide a completed write.
         if cured {
             self.drive.save(false).inspect_err(|_| self.drive.unit().cure_unsaved = true)?;

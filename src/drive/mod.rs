@@ -28,7 +28,7 @@ pub use factory::CreateOptions;
 pub use handle::Drive;
 pub use local::{Command, Pending, Response};
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
-pub use operator::{Link, Setting, Supply};
+pub use operator::{Link, Supply};
 pub use repair::repair;
 pub use report::{Info, Report};
 pub use snapshot::SnapshotInfo;

@@ -20,16 +20,13 @@ impl Drive {
 
     /// A transport has connected.
     pub(crate) fn attach(&self, nexus: Nexus) {
-        self.core.with_unit(|unit| {
-            unit.attentions.set_attached(nexus, true);
-            unit.note(format_args!("{nexus} attached"));
-        });
+        self.core.with_unit(|unit| unit.set_attached(nexus, true));
     }
 
     /// The transport has gone, and the nexus with it.
     pub(crate) fn detach(&self, nexus: Nexus) {
         self.core.with(|manager| {
-            manager.unit.attentions.set_attached(nexus, false);
+            manager.unit.set_attached(nexus, false);
             manager.lose_nexus(nexus, Ending::UNREACHABLE);
         });
     }

@@ -12,10 +12,11 @@ use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 use crate::state::alua::AccessState;
 use crate::state::flaws::{Kind, MAX_FLAWS};
 use crate::state::port::LinkState;
-use crate::state::readiness::{BringUp, State};
+use crate::state::readiness::State;
 use crate::tasks::faults::{Fault, Rule};
 use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
+use crate::unit::health::Setting;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
@@ -45,23 +46,6 @@ pub enum Supply {
     Cycle,
     /// The drive receives NOTIFY (POWER LOSS EXPECTED).
     LossExpected,
-}
-
-/// A part of the drive's health.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Setting {
-    /// Degrees Celsius, up to 254.
-    Temperature(u8),
-    /// The percent of the endurance that is used.
-    Wear(u8),
-    /// The percent of the spare blocks that is left.
-    Reserve(u8),
-    /// Whether the capacitor has failed.
-    CapacitorFailed(bool),
-    /// How the next start-up goes.
-    BringUp(BringUp),
 }
 
 fn check_host(host: Option<u8>) -> Result<()> {
@@ -179,9 +163,7 @@ impl Drive {
 
     /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
     pub fn spinup_notify(&self, sent: bool) {
-        self.core.with_unit(|unit| {
-            unit.change_readiness(|readiness, now| readiness.set_notified(sent, now))
-        });
+        self.core.with_unit(|unit| unit.set_spinup_notify(sent));
     }
 
     /// Moves the drive's clock on. Whatever falls due has happened when this returns.
@@ -217,17 +199,7 @@ impl Drive {
             }
         }
         self.saved(|unit| {
-            for &setting in settings {
-                unit.note(format_args!("set {setting:?}"));
-                match setting {
-                    Setting::Temperature(degrees) => unit.health.set_temperature(degrees),
-                    Setting::Wear(percent) => unit.flash_mut().set_wear(percent),
-                    Setting::Reserve(percent) => unit.flash_mut().set_reserve(percent),
-                    Setting::CapacitorFailed(failed) => unit.health.set_capacitor_failed(failed),
-                    Setting::BringUp(bring_up) => unit.readiness.set_bring_up(bring_up),
-                }
-            }
-            unit.review_health();
+            unit.set_health(settings);
             Ok(())
         })
     }

@@ -71,17 +71,3 @@ fn find<'a>(pages: &'a [ModePage], header: &[u8], at: usize) -> Result<&'a ModeP
         None => Err(invalid_parameter(at).bit(5)),
     }
 }
-
-impl Unit {
-    /// Makes checked pages current, and says whether that changed anything.
-    pub fn select_mode_pages(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> bool {
-        let changed = self.mode.select(pages);
-        for _ in changed.iter().filter(|&&code| code == phy_control::PAGE) {
-            self.ports.next_generation();
-        }
-        self.review_cache();
-        self.scan.review(self.mode.settings().scan);
-        self.review_health();
-        !changed.is_empty()
-    }
-}

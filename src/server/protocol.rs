@@ -7,11 +7,12 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::drive::{Link, Setting, Supply};
+use crate::drive::{Link, Supply};
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
 use crate::state::alua::AccessState;
 use crate::tasks::faults::Fault;
+use crate::unit::health::Setting;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 

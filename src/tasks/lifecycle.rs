@@ -10,8 +10,6 @@ use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
 use crate::commands::row::Traits;
 use crate::commands::table::for_missing_lun;
-use crate::profile::quirks::Quirks;
-use crate::scsi::field::count;
 use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 use crate::unit::settings::QueueError;
 use crate::unit::tracers::Event;
@@ -28,14 +26,8 @@ impl TaskManager {
             entry.transferred = answer.unwrap_or(0);
             return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
         }
-        self.unit.counters.commands += 1;
         self.commands_by_nexus[task.nexus.index()] += 1;
-        if self.unit.attentions.heeds_command(task.nexus) {
-            self.unit.attentions.on_command(task.nexus, entry.is(Traits::POLLS));
-        }
-        if !entry.is(Traits::POLLS) {
-            self.unit.idle_since = self.unit.now;
-        }
+        self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
             Ok(hold) => {
                 entry.state = State::Dormant(task, hold);
@@ -253,21 +245,11 @@ impl TaskManager {
         }
         let nexus = entry.nexus;
         let naca = self.unit.profile.has_aca && task.cdb.naca();
-        if ending == Ending::CONFLICT {
-            self.unit.counters.reservation_conflicts += 1;
-        }
         self.unit.restart_power_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.deliver(&entry, task, ending);
         match ending {
             Ending::Check(sense) => {
-                self.unit.counters.check_conditions += 1;
-                self.unit.exception_heard(sense);
-                if sense.key == sense::HARDWARE_ERROR {
-                    count(&mut self.unit.kept_mut().logs.non_medium_errors, 1);
-                }
-                if self.unit.has(Quirks::KEEPS_SENSE) {
-                    self.unit.attentions.keep_sense(nexus, sense);
-                }
+                self.unit.on_check_condition(nexus, sense);
                 // SAM-5 5.9.5, e) and f).
                 let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
                 self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));
@@ -280,17 +262,7 @@ impl TaskManager {
                     self.lift_fences();
                 }
             }
-            Ending::Plain(Outcome::Status(status))
-                if self.unit.mode.settings().status_attentions =>
-            {
-                let attention = match status {
-                    Status::Busy => sense::PREVIOUS_BUSY_STATUS,
-                    Status::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
-                    Status::ReservationConflict => sense::PREVIOUS_RESERVATION_CONFLICT_STATUS,
-                    _ => return,
-                };
-                self.unit.attentions.establish(nexus, attention);
-            }
+            Ending::Plain(Outcome::Status(status)) => self.unit.on_status(nexus, status),
             Ending::Plain(_) => {}
         }
     }

@@ -1,7 +1,12 @@
-//! Raising unit attention conditions.
+//! What the unit has to tell each nexus, and what follows from a command's coming and going.
 
 use super::Unit;
-use crate::scsi::{Nexus, Sense};
+use crate::profile::quirks::Quirks;
+use crate::scsi::field::count;
+use crate::scsi::{Nexus, Sense, Status, sense};
+use crate::state::exception::Reporting;
+use crate::state::medium::Condition;
+use crate::state::reservation::{Consequences, Type};
 
 impl Unit {
     /// Establishes a condition for each of the drive's initiators that `concerns` picks.
@@ -11,5 +16,84 @@ impl Unit {
 
     pub fn tell_others(&mut self, sense: Sense, cause: Nexus) {
         self.tell(sense, |nexus| nexus != cause);
+    }
+
+    pub fn set_attached(&mut self, nexus: Nexus, is_attached: bool) {
+        self.attentions.set_attached(nexus, is_attached);
+        if is_attached {
+            self.note(format_args!("{nexus} attached"));
+        }
+    }
+
+    /// A command has arrived. One that only `polls` leaves the last sense and the idle time alone.
+    #[inline]
+    pub fn on_command(&mut self, nexus: Nexus, polls: bool) {
+        self.counters.commands += 1;
+        if self.attentions.heeds_command(nexus) {
+            self.attentions.on_command(nexus, polls);
+        }
+        if !polls {
+            self.idle_since = self.now;
+        }
+    }
+
+    pub fn on_check_condition(&mut self, nexus: Nexus, sense: Sense) {
+        self.counters.check_conditions += 1;
+        self.exceptions.on_heard(sense, self.now);
+        if sense.key == sense::HARDWARE_ERROR {
+            count(&mut self.kept_mut().logs.non_medium_errors, 1);
+        }
+        if self.has(Quirks::KEEPS_SENSE) {
+            self.attentions.keep_sense(nexus, sense);
+        }
+    }
+
+    /// A command has ended with any other status.
+    #[inline]
+    pub fn on_status(&mut self, nexus: Nexus, status: Status) {
+        let attention = match status {
+            Status::Busy => sense::PREVIOUS_BUSY_STATUS,
+            Status::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
+            Status::ReservationConflict => {
+                self.counters.reservation_conflicts += 1;
+                sense::PREVIOUS_RESERVATION_CONFLICT_STATUS
+            }
+            _ => return,
+        };
+        if self.mode.settings().status_attentions {
+            self.attentions.establish(nexus, attention);
+        }
+    }
+
+    /// Tells those whom a change to the persistent reservations concerns.
+    pub fn on_reservation_change(&mut self, consequences: &Consequences) {
+        for &(path, sense) in &consequences.attentions {
+            self.tell(sense, |nexus| path == nexus.into());
+        }
+        let registrations = self.reservations.registrations().len();
+        let reservation = self.reservations.kind().map_or("none".into(), Type::name);
+        self.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
+    }
+
+    /// What REQUEST SENSE reports.
+    pub fn take_sense(&mut self, nexus: Nexus) -> Sense {
+        let pending = self.attentions.take_any(nexus);
+        let medium = match self.medium.condition() {
+            Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
+            Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
+            _ => None,
+        };
+        let deferred_microcode =
+            self.microcode.has_deferred() && !self.has(Quirks::SEQUENTIAL_MICROCODE);
+        pending
+            .or(self.not_ready())
+            .or(self.self_test_progress())
+            .or(medium)
+            .or(self
+                .exception()
+                .filter(|_| self.mode.settings().exceptions.reporting == Reporting::OnRequest))
+            .or(self.power.sense())
+            .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
+            .unwrap_or(sense::NO_ADDITIONAL_SENSE)
     }
 }

@@ -5,7 +5,7 @@ use crate::scsi::Extent;
 use crate::state::cache::CAPACITY;
 
 impl Unit {
-    pub fn has_volatile_cache_enabled(&self) -> bool {
+    pub(super) fn has_volatile_cache_enabled(&self) -> bool {
         self.profile.volatile_cache && self.mode.settings().write_cache_enabled
     }
 
@@ -21,9 +21,34 @@ impl Unit {
     }
 
     /// Empties the cache if the mode pages no longer allow one.
-    pub fn review_cache(&mut self) {
+    pub(super) fn review_cache(&mut self) {
         if !self.is_caching() {
             self.cache.destage(u64::MAX);
         }
+    }
+
+    /// A job has changed `extent`, which held `before` if the cache may lose the change. `book` enters it
+    /// in the accounts. Says whether the image has a flaw that is cured.
+    pub fn on_blocks_changed(
+        &mut self,
+        extent: Extent,
+        before: Option<Vec<u8>>,
+        book: impl FnOnce(&mut Self),
+    ) -> bool {
+        let cured = self.cure(extent) || self.cure_unsaved;
+        book(self);
+        self.cache.record(extent, before);
+        // The cache may have been switched off while the write ran.
+        self.review_cache();
+        cured
+    }
+
+    /// Whether a write of `extent` has nothing to do with the volatile cache, and cures no flaw.
+    #[inline]
+    pub fn is_plain_write(&self, extent: Extent) -> bool {
+        !self.has_volatile_cache_enabled()
+            && self.cache.is_empty()
+            && !self.cure_unsaved
+            && !self.flaws.touch(extent)
     }
 }

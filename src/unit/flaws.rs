@@ -81,7 +81,7 @@ impl Unit {
     }
 
     /// Removes the flaws that a write of `extent` cures, and says whether there were any.
-    pub fn cure(&mut self, extent: Extent) -> bool {
+    pub(super) fn cure(&mut self, extent: Extent) -> bool {
         let cured: Vec<Flaw> = self.flaws.within(extent).collect();
         for flaw in cured.iter().filter(|flaw| flaw.retires) {
             let offset = self.medium.bytes_of(flaw.extent).start;

@@ -9,8 +9,9 @@ pub mod constants;
 pub mod duty;
 mod erasure;
 pub mod flaws;
-mod health;
+pub mod health;
 mod microcode;
+mod mode;
 mod port;
 mod power;
 mod readiness;
@@ -92,7 +93,7 @@ pub struct Unit {
     pub self_tests: Watched<SelfTests>,
     pub scan: Watched<Scan>,
     pub health: Watched<Health>,
-    pub exceptions: Watched<Exceptions>,
+    exceptions: Watched<Exceptions>,
     pub microcode: Microcode,
     pub cache: VolatileCache,
     pub unflushed: Unflushed,
@@ -108,7 +109,7 @@ pub struct Unit {
 
     pub now: Duration,
     /// When the last command that did more than poll came or went.
-    pub idle_since: Duration,
+    idle_since: Duration,
     /// Hears of each change that may bring a deadline forward.
     pub timed: Watcher,
     /// The moment up to which the power-on time has been counted.

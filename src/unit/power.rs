@@ -6,12 +6,18 @@ use super::Unit;
 use crate::scsi::Sense;
 use crate::scsi::field::count;
 use crate::state::power::{Condition, PowerTimers, Transition};
-use crate::state::readiness::State;
+use crate::state::readiness::{Readiness, State};
 
 impl Unit {
-    pub fn enter_power_condition(&mut self, condition: Condition) {
+    /// Makes the drive ready, in this power condition.
+    pub fn start(&mut self, condition: Condition) {
         let transition = self.power.request(condition);
         self.on_power_transition(transition);
+        self.change_readiness(Readiness::start);
+    }
+
+    pub fn stop(&mut self) {
+        self.change_readiness(|readiness, _| readiness.stop());
     }
 
     fn on_power_transition(&mut self, transition: Option<Transition>) {

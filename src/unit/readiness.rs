@@ -35,8 +35,17 @@ impl Unit {
         self.readiness.sense().or_else(|| self.medium.in_progress(self.now))
     }
 
+    pub fn set_spinup_notify(&mut self, sent: bool) {
+        self.change_readiness(|readiness, now| readiness.set_notified(sent, now));
+    }
+
+    /// New microcode may cure a drive that has failed to start.
+    pub fn on_download(&mut self) {
+        self.change_readiness(Readiness::on_download);
+    }
+
     /// Lets `change` change the readiness, given the time.
-    pub fn change_readiness<T: Into<Option<Transition>>>(
+    pub(super) fn change_readiness<T: Into<Option<Transition>>>(
         &mut self,
         change: impl FnOnce(&mut Readiness, Duration) -> T,
     ) {
