@@ -1,6 +1,6 @@
 //! Unit attention conditions (SSD400S.B §18.1.4, SAM-5 5.14).
 
-use sassd::{Function, Nexus, Port, Setting};
+use sassd::{Function, Nexus, Port, Setting, Supply};
 
 use super::bench::*;
 use crate::rig::{BLOCKS, Expect, Host, Rig};
@@ -128,6 +128,18 @@ fn a_predicted_failure_tells_every_nexus_under_reporting_method_2() {
     hosts.iter().for_each(|host| drop(host.attentions()));
     rig.drive.set(&[Setting::CapacitorFailed(true)]).unwrap();
     assert_eq!(hosts.map(|host| host.attentions()), [[(0x5d, 0x28)]; 3]);
+}
+
+#[test]
+fn a_predicted_failure_follows_the_power_on_with_no_command_between() {
+    let rig = Rig::new();
+    let host = rig.host(0, Port::A);
+    host.select(0x1c, 0, true, |page| page[3] = 2).good();
+    rig.drive.set(&[Setting::CapacitorFailed(true)]).unwrap();
+    rig.drive.power(Supply::Cycle).unwrap();
+    host.test_unit_ready().check(0x6, 0x29, 0x01);
+    host.test_unit_ready().check(0x6, 0x5d, 0x28);
+    host.test_unit_ready().good();
 }
 
 #[test]
