@@ -16,7 +16,7 @@ use std::process::Command;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use support::initiator::Initiator;
-use support::server::{Lab, Server};
+use support::server::{Lab, SASSD, Server};
 
 /// The initiator has the first of these, and the back end the second.
 static CORES: std::sync::LazyLock<[CpuSet; 2]> = std::sync::LazyLock::new(|| {
@@ -42,9 +42,21 @@ fn serve(lab: &Lab, arguments: &str) -> Server {
 
 /// A 400 GB drive with `span` bytes written and flushed, and a host on its port A.
 fn filled_drive(create_options: &str, span: u64) -> (Server, Initiator) {
+    filled_drive_of(SASSD, create_options, span)
+}
+
+/// The same, made and served by this build of sassd.
+fn filled_drive_of(program: &str, create_options: &str, span: u64) -> (Server, Initiator) {
     let lab = Lab::new();
-    lab.ok(&format!("create disk.sassd {create_options}"));
-    let server = serve(&lab, "--hosts 32");
+    let command = |arguments: &str| {
+        let mut command = lab.program(program);
+        command.args(arguments.split_whitespace());
+        command
+    };
+    assert!(
+        command(&format!("create disk.sassd {create_options}")).output().unwrap().status.success()
+    );
+    let server = lab.adopt(on_its_own_core(command("serve disk.sassd --dir shelf --hosts 32")));
     let mut host = server.host("host0-a");
     load::fill(&mut host, span);
     host.execute(support::request::Request::new(&support::cdb::SYNCHRONIZE_CACHE)).good();
@@ -54,8 +66,9 @@ fn filled_drive(create_options: &str, span: u64) -> (Server, Initiator) {
 fn main() {
     sched_setaffinity(None, &CORES[0]).unwrap();
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    let parts: [(&str, fn()); 5] = [
+    let parts: [(&str, fn()); 6] = [
         ("peer", peer::compare),
+        ("before", peer::compare_builds),
         ("scale", scale::compare),
         ("snapshot", scale::first_writes),
         ("images", scale::images),

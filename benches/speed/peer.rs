@@ -1,4 +1,4 @@
-//! sassd against vhost-device-scsi, and against the system call that both are built on.
+//! sassd against vhost-device-scsi, the system call that both are built on, and its earlier self.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::figures::{TURN, heading, take_turns, verdict};
 use crate::load::{Work, fill_file};
 use crate::support::initiator::{EVENT_IDX, INDIRECT_DESC, Initiator};
-use crate::support::server::{Process, until};
+use crate::support::server::{Process, SASSD, until};
 
 /// Each with its targets: times the peer's rate, and times the bare call's.
 const WORKS: [(Work, f64, f64); 6] = [
@@ -17,6 +17,11 @@ const WORKS: [(Work, f64, f64); 6] = [
     (Work::reads(64, 8), 1.5, 0.0),
     (Work::writes(64, 8), 1.3, 0.0),
 ];
+
+fn name(work: Work) -> String {
+    let kind = if work.writes > 0 { "write" } else { "read" };
+    format!("{} KiB {kind}, depth {}", work.len >> 10, work.depth)
+}
 
 /// Attaches with what both back ends offer.
 fn attach(socket: PathBuf) -> Initiator {
@@ -53,13 +58,29 @@ pub fn compare() {
             1 => work.through(&mut theirs, TURN),
             _ => work.bare(&bare, TURN),
         });
-        let (size, kind) = (work.len >> 10, if work.writes > 0 { "write" } else { "read" });
         let (to_peer, to_call) = (sassd.over(&peer), sassd.over(&call));
         let mut target = format!("{peer_target} × peer: {}", verdict(to_peer >= peer_target));
         if bare_target > 0.0 {
             target += &format!("; {bare_target} × bare call: {}", verdict(to_call >= bare_target));
         }
-        let name = format!("{size} KiB {kind}, depth {}", work.depth);
+        let name = name(work);
         println!("| {name} | {sassd} | {peer} | {call} | {to_peer:.2} | {to_call:.2} | {target} |");
+    }
+}
+
+/// This build against each of those that BEFORE lists, each on an image of its own making.
+pub fn compare_builds() {
+    let Ok(builds) = std::env::var("BEFORE") else { return };
+    for other in builds.split(':') {
+        let mut drives =
+            [SASSD, other].map(|program| crate::filled_drive_of(program, "", WORKS[0].0.span));
+        heading(
+            &format!("Thousands of commands a second, against {other}"),
+            &["work", "now", "before", "ratio"],
+        );
+        for (work, ..) in WORKS {
+            let [now, before] = take_turns(|which| work.through(&mut drives[which].1, TURN));
+            println!("| {} | {now} | {before} | {:.2} |", name(work), now.over(&before));
+        }
     }
 }
