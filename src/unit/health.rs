@@ -84,6 +84,10 @@ impl Unit {
             Reporting::NoSense => sense::NO_SENSE_KEY,
             _ => return None,
         };
+        // Looking first spares the timers a review for each command.
+        self.exceptions
+            .deadline(&settings.exceptions, |_| true)
+            .filter(|&time| time <= self.now)?;
         self.exceptions
             .take_report(&settings.exceptions, self.now)
             .map(|sense| sense.reported_as(key))
