@@ -1,4 +1,4 @@
-# The guest's kernel package, such as linux-image-6.12-amd64. The default is the distribution's own.
+# The guest's kernel package, such as linux-image-amd64. The default is the distribution's own, on Debian 6.12 or later.
 KERNEL ?=
 # Where `make run` puts its sockets, for `sassd ctl --dir`.
 SHELF ?= images/build/shelf

@@ -35,6 +35,9 @@ build_root() {
     if [[ -z $kernel ]]; then
         if grep -q '^ID=ubuntu' /etc/os-release; then
             kernel='linux-image-generic'
+        elif apt-cache show linux-image-6.12-amd64 &>/dev/null; then
+            # Debian 12's usual kernel is too old for duration limits and atomic writes.
+            kernel='linux-image-6.12-amd64'
         else
             kernel='linux-image-amd64'
         fi
