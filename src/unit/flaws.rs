@@ -41,7 +41,8 @@ impl Unit {
         sense.information(lba).location(self.flash.error_record(offset))
     }
 
-    /// Meets the flaws of `extent` as a read or a verify would, and counts them in the log.
+    /// Meets the flaws of `extent` as a read or a verify would: counts them in the log, and
+    /// reallocates the blocks that it recovers.
     pub fn encounter(&mut self, extent: Extent, operation: Operation) -> Encounter {
         let mut encounter = Encounter { readable: extent.blocks, sense: None };
         let injects =
@@ -60,12 +61,14 @@ impl Unit {
         let settings = &self.mode.settings();
         let posts = settings.post_error && RECOVERABLE_BITS > settings.reporting_threshold;
         let mut counters = self.kept.logs.errors[operation as usize];
+        let mut recovered = Vec::new();
         for (flawed, kind) in met {
             if kind == Kind::Recoverable {
                 count(&mut counters.recovered, flawed.blocks);
                 count(&mut counters.retries, flawed.blocks * u64::from(RETRIES_TO_RECOVER));
                 // SBC-2 4.11 asks for the last block that was recovered.
                 encounter.sense = posts.then(|| self.flaw_sense(kind, flawed.end() - 1));
+                recovered.push(flawed);
                 continue;
             }
             if matches!(kind, Kind::Unrecoverable | Kind::MarkedUncorrectable) {
@@ -77,6 +80,7 @@ impl Unit {
             break;
         }
         self.kept_mut().logs.errors[operation as usize] = counters;
+        recovered.into_iter().for_each(|flawed| _ = self.cure(flawed));
         encounter
     }
 

@@ -58,6 +58,10 @@ impl Unit {
             let result = ScanResult { minutes, lba, sense: self.flaw_sense(kind, lba).codes() };
             unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
         }
+        let recovered = self.flaws.within(extent).filter(|flaw| flaw.kind == Kind::Recoverable);
+        for flaw in recovered.collect::<Vec<_>>() {
+            self.cure(flaw.extent);
+        }
         if unrecovered {
             self.background_failure(match is_pre_scan {
                 true => sense::BACKGROUND_PRE_SCAN_FOUND_ERROR,

@@ -57,19 +57,44 @@ fn a_recovered_error_is_always_counted_and_reported_only_with_per() {
     assert_eq!(host.log_counters(0x03), [0, 2, 0, 2, 6, 4096, 0]);
     // VERIFY heeds the PER of page 01h, not that of page 07h.
     host.select(0x07, 0, false, |page| page[2] = 0x04).good();
+    rig.weaken(0x102, 2);
     host.command(&block10(0x2f, 0, 0x100, 8)).good();
 
     host.post_errors();
+    rig.weaken(0x102, 2);
     let response = host.read(0x100, 8);
     assert_eq!((&response.data, response.residual), (&data, 0));
     let sense = response.check(1, 0x17, 0x01);
     same(&sense[..24], &hex("f0 00 01 00000103 18 00000000 17 01 00 80 0003 0000 172a 0000"));
+    rig.weaken(0x102, 2);
     host.command(&block10(0x2f, 0, 0x100, 8)).check(1, 0x17, 0x01);
     assert_eq!(host.log_counters(0x05), [0, 4, 0, 4, 12, 8192, 0]);
 
     // No error exceeds the highest reporting threshold.
     host.select(0x00, 0, false, |page| page[12] = 23).good();
+    rig.weaken(0x102, 2);
     host.read(0x100, 8).good();
+}
+
+#[test]
+fn whatever_reads_a_recoverable_block_first_reallocates_it() {
+    let readers: [fn(Host) -> Response; 3] = [
+        |host| host.read(50, 1),
+        |host| host.command(&block10(0x2f, 0, 50, 1)),
+        |host| read_long(host, 50),
+    ];
+    let rig = Rig::new();
+    let (host, data) = (rig.first(), pattern(1, 512));
+    host.write(50, &data).good();
+    // PER alone: AWRE and ARRE are ignored (§18.7).
+    host.select(0x01, 0, true, |page| page[2] = 0x04).good();
+    for (grown, read) in (1..).zip(readers) {
+        rig.weaken(50, 1);
+        read(host).check(1, 0x17, 0x01);
+        assert_eq!(host.grown_defect_count(), grown);
+        read(host).good();
+    }
+    assert_eq!(rig.restart().first().read(50, 1).good(), data);
 }
 
 #[test]
@@ -103,7 +128,7 @@ fn any_write_cures_a_bad_block_and_grows_the_defect_list() {
     for cure in CURES {
         for recoverable in [false, true] {
             rig.drive.add_bad_blocks(Extent::new(50, 1), recoverable).unwrap();
-            assert!(!host.read(50, 1).is_good());
+            assert!(recoverable || !host.read(50, 1).is_good());
             assert_eq!(host.grown_defect_count(), grown);
             cure(host).good();
             host.read(50, 1).good();

@@ -198,3 +198,15 @@ fn with_ebackerr_an_unrecovered_error_is_a_warning() {
         assert_eq!(host.test_unit_ready().sense_code(), wanted);
     }
 }
+
+#[test]
+fn a_scan_reallocates_what_it_recovers() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.post_errors();
+    rig.weaken(7, 1);
+    control(host, EN_BMS);
+    rig.advance(10 * SECOND);
+    assert_eq!((found(host), host.grown_defect_count()), (vec![7], 1));
+    host.read(7, 1).good();
+}
