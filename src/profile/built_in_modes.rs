@@ -35,6 +35,11 @@ impl ModePage {
     fn free(self, fields: &[ModeField], default: u64) -> Self {
         fields.iter().fold(self, |page, &field| page.checked(field, default, Allowed::Any))
     }
+
+    /// The same, for fields that have no effect.
+    fn ignored(self, fields: &[ModeField], default: u64) -> Self {
+        fields.iter().fold(self, |page, &field| page.checked(field, default, Allowed::Ignored))
+    }
 }
 
 pub fn ssd400s_mode_pages() -> Vec<ModePage> {
@@ -46,7 +51,7 @@ pub fn ssd400s_mode_pages() -> Vec<ModePage> {
             .fixed(format_device::HSEC, 1),
         ModePage::new(geometry::PAGE, 0x16).unsavable().fixed(geometry::MEDIUM_ROTATION_RATE, 1),
         caching_page(),
-        control_page().free(&[control::DQUE, control::BUSY_TIMEOUT_PERIOD], 0),
+        control_page().ignored(&[control::DQUE, control::BUSY_TIMEOUT_PERIOD], 0),
         ModePage::new(control_extension::PAGE, 0x1c),
         ModePage::new(notch::PAGE, 0x16).fixed(notch::ND, 1),
     ])
@@ -94,42 +99,43 @@ fn with_shared_pages(own: impl IntoIterator<Item = ModePage>) -> Vec<ModePage> {
 fn vendor_page() -> ModePage {
     use vendor::*;
     ModePage::new(PAGE, 0x0e)
-        .free(&IGNORED, 0)
+        .ignored(&IGNORED, 0)
         .free(&[FDD, OVERALL_COMMAND_TIMER, TEMPERATURE_THRESHOLD], 0)
-        .free(&[CAEN], 1)
-        .free(&[COMMAND_AGING_LIMIT], 0x30)
+        .ignored(&[CAEN], 1)
+        .ignored(&[COMMAND_AGING_LIMIT], 0x30)
         .checked(READ_REPORTING_THRESHOLD, 0x16, Allowed::Within(3..=23))
 }
 
 fn error_recovery_page() -> ModePage {
     use error_recovery::*;
     ModePage::new(PAGE, 0x0a)
-        .free(&[AWRE, ARRE, READ_RETRY_COUNT], 1)
-        .free(&[TB, RC, PER, DTE, DCR, WRITE_RETRY_COUNT, RECOVERY_TIME_LIMIT], 0)
+        .ignored(&[AWRE, ARRE, READ_RETRY_COUNT], 1)
+        .free(&[PER], 0)
+        .ignored(&[TB, RC, DTE, DCR, WRITE_RETRY_COUNT, RECOVERY_TIME_LIMIT], 0)
 }
 
 fn disconnect_page() -> ModePage {
     use disconnect::*;
     ModePage::new(PAGE, 0x0e)
-        .free(&[BUFFER_FULL_RATIO, BUFFER_EMPTY_RATIO, BUS_INACTIVITY_LIMIT], 0)
-        .free(&[MAXIMUM_CONNECT_TIME, MAXIMUM_BURST_SIZE], 0)
+        .ignored(&[BUFFER_FULL_RATIO, BUFFER_EMPTY_RATIO, BUS_INACTIVITY_LIMIT], 0)
+        .ignored(&[MAXIMUM_CONNECT_TIME, MAXIMUM_BURST_SIZE], 0)
 }
 
 fn verify_recovery_page() -> ModePage {
     use verify_recovery::*;
     ModePage::new(PAGE, 0x0a)
-        .free(&[PER, DTE, DCR, RECOVERY_TIME_LIMIT], 0)
-        .free(&[VERIFY_RETRY_COUNT], 1)
+        .ignored(&[PER, DTE, DCR, RECOVERY_TIME_LIMIT], 0)
+        .ignored(&[VERIFY_RETRY_COUNT], 1)
 }
 
 fn caching_page() -> ModePage {
     use caching::*;
     ModePage::new(PAGE, 0x12)
-        .free(&[WCE], 1)
-        .free(&[IC, ABPF, CAP, DISC, SIZE, MF, RCD, FSW, LBCSS, DRA], 0)
-        .free(&[READ_RETENTION_PRIORITY, WRITE_RETENTION_PRIORITY, MINIMUM_PRE_FETCH], 0)
-        .free(&[DISABLE_PRE_FETCH_LENGTH, MAXIMUM_PRE_FETCH, MAXIMUM_PRE_FETCH_CEILING], 0xffff)
-        .free(&[NUMBER_OF_SEGMENTS, SEGMENT_SIZE, NON_CACHE_SEGMENT_SIZE], 0)
+        .ignored(&[WCE], 1)
+        .ignored(&[IC, ABPF, CAP, DISC, SIZE, MF, RCD, FSW, LBCSS, DRA], 0)
+        .ignored(&[READ_RETENTION_PRIORITY, WRITE_RETENTION_PRIORITY, MINIMUM_PRE_FETCH], 0)
+        .ignored(&[DISABLE_PRE_FETCH_LENGTH, MAXIMUM_PRE_FETCH, MAXIMUM_PRE_FETCH_CEILING], 0xffff)
+        .ignored(&[NUMBER_OF_SEGMENTS, SEGMENT_SIZE, NON_CACHE_SEGMENT_SIZE], 0)
 }
 
 /// What both personalities have of it.
@@ -145,8 +151,9 @@ fn port_page() -> ModePage {
     use port::*;
     ModePage::new(PAGE, 0x0e)
         .fixed(PROTOCOL_IDENTIFIER, SAS)
-        .free(&[BROADCAST_ASYNCHRONOUS_EVENT, READY_LED_MEANING], 0)
-        .free(&[NEXUS_LOSS_TIME, INITIATOR_RESPONSE_TIMEOUT], 2000)
+        .ignored(&[BROADCAST_ASYNCHRONOUS_EVENT, READY_LED_MEANING], 0)
+        .free(&[NEXUS_LOSS_TIME], 2000)
+        .ignored(&[INITIATOR_RESPONSE_TIMEOUT], 2000)
 }
 
 fn phy_control_page() -> ModePage {
@@ -171,7 +178,8 @@ fn power_page() -> ModePage {
 fn exceptions_page() -> ModePage {
     use exceptions::*;
     ModePage::new(PAGE, 0x0a)
-        .free(&[PERF, EBF, DEXCPT, EBACKERR, LOGERR, INTERVAL_TIMER, REPORT_COUNT], 0)
+        .ignored(&[PERF, EBF, LOGERR], 0)
+        .free(&[DEXCPT, EBACKERR, INTERVAL_TIMER, REPORT_COUNT], 0)
         .free(&[EWASC], 1)
         .checked(TEST, 0, Allowed::Unless(DEXCPT))
         .checked(MRIE, 3, Allowed::OneOf(vec![0, 2, 3, 4, 5, 6]))
@@ -182,7 +190,8 @@ fn background_page() -> ModePage {
     ModePage::new(PAGE, 0x0c)
         .free(&[S_L_FULL, LOWIR, EN_BMS, EN_PS], 0)
         .free(&[SCAN_INTERVAL], 168)
-        .free(&[PRE_SCAN_TIME_LIMIT, MINIMUM_IDLE_TIME, MAXIMUM_SUSPEND_TIME], 0)
+        .free(&[PRE_SCAN_TIME_LIMIT, MINIMUM_IDLE_TIME], 0)
+        .ignored(&[MAXIMUM_SUSPEND_TIME], 0)
 }
 
 #[cfg(test)]

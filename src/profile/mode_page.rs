@@ -13,6 +13,8 @@ pub const SPF: u8 = 0x40;
 pub enum Allowed {
     Unchanged,
     Any,
+    /// Any value, which is stored, while the drive goes by the default.
+    Ignored,
     OneOf(Vec<u64>),
     Within(RangeInclusive<u64>),
     /// From the value of another field, up to this.
@@ -32,7 +34,7 @@ impl Parameter {
     fn is_allowed(&self, page: &[u8]) -> bool {
         let value = self.field.get(page);
         match &self.allowed {
-            Allowed::Unchanged | Allowed::Any => true,
+            Allowed::Unchanged | Allowed::Any | Allowed::Ignored => true,
             Allowed::OneOf(values) => values.contains(&value),
             Allowed::Within(range) => range.contains(&value),
             Allowed::From(other, highest) => (other.get(page)..=*highest).contains(&value),
@@ -88,6 +90,14 @@ impl ModePage {
     pub fn merge(&self, page: &[u8]) -> Vec<u8> {
         self.with(|parameter| match parameter.allowed {
             Allowed::Unchanged => parameter.default,
+            _ => parameter.field.get(page),
+        })
+    }
+
+    /// The values of `page` that the drive goes by.
+    pub fn obeyed(&self, page: &[u8]) -> Vec<u8> {
+        self.with(|parameter| match parameter.allowed {
+            Allowed::Ignored => parameter.default,
             _ => parameter.field.get(page),
         })
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use crate::image::damage;
+use crate::profile::definition::Profile;
 use crate::profile::mode_page::ModePage;
 use crate::scsi::field::Hex;
 use crate::scsi::{ModeField, PageCode, Reset};
@@ -18,13 +19,22 @@ pub enum PageControl {
 }
 
 /// The bytes of each page, by its key.
-#[derive(Clone)]
-pub struct Values(BTreeMap<u16, Vec<u8>>);
+type Pages = BTreeMap<u16, Vec<u8>>;
+
+/// The values that a drive goes by.
+pub struct Values {
+    pages: Pages,
+}
 
 impl Values {
+    fn of(profile: &Profile, current: &Pages) -> Self {
+        let obeyed = |page: &ModePage| (page.code.key(), page.obeyed(&current[&page.code.key()]));
+        Self { pages: profile.mode_pages.iter().map(obeyed).collect() }
+    }
+
     /// A field of a page that the drive lacks is zero.
     pub fn get(&self, field: ModeField) -> u64 {
-        self.0.get(&field.code.key()).map_or(0, |page| field.get(page))
+        self.pages.get(&field.code.key()).map_or(0, |page| field.get(page))
     }
 
     pub fn is_set(&self, field: ModeField) -> bool {
@@ -34,15 +44,15 @@ impl Values {
 
 /// `S` is what the current values mean. It is worked out again at each change, and only then.
 pub struct ModePages<S> {
-    pages: &'static [ModePage],
-    current: Values,
-    saved: Values,
+    profile: &'static Profile,
+    current: Pages,
+    saved: Pages,
     settings: S,
     pending_format: Option<(u16, Option<u64>)>,
 }
 
 impl<S: for<'a> From<&'a Values>> ModePages<S> {
-    pub fn load(pages: &'static [ModePage], stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
+    pub fn load(profile: &'static Profile, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
         let load = |page: &ModePage| match stored.get(&page.code.key()) {
             None => Ok(page.defaults()),
             Some(Hex(bytes))
@@ -52,12 +62,12 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
             }
             Some(_) => Err(damage(format!("saved mode page {:02X}h is malformed", page.code.page))),
         };
-        let saved = pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
-        let saved = Values(saved.collect::<io::Result<_>>()?);
+        let saved = profile.mode_pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
+        let saved: Pages = saved.collect::<io::Result<_>>()?;
         Ok(Self {
-            pages,
+            profile,
             current: saved.clone(),
-            settings: S::from(&saved),
+            settings: S::from(&Values::of(profile, &saved)),
             saved,
             pending_format: None,
         })
@@ -65,7 +75,7 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
 
     /// The saved pages that differ from their defaults.
     pub fn save(&self) -> BTreeMap<u16, Hex> {
-        let changed = self.pages.iter().filter_map(|page| {
+        let changed = self.profile.mode_pages.iter().filter_map(|page| {
             let saved = self.values(page, PageControl::Saved);
             (saved != page.defaults()).then(|| (page.code.key(), Hex(saved)))
         });
@@ -79,10 +89,10 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
     /// The bytes of one of the pages that this was loaded with.
     pub fn values(&self, page: &ModePage, control: PageControl) -> Vec<u8> {
         match control {
-            PageControl::Current => self.current.0[&page.code.key()].clone(),
+            PageControl::Current => self.current[&page.code.key()].clone(),
             PageControl::Changeable => page.changeable(),
             PageControl::Default => page.defaults(),
-            PageControl::Saved => self.saved.0[&page.code.key()].clone(),
+            PageControl::Saved => self.saved[&page.code.key()].clone(),
         }
     }
 
@@ -90,11 +100,11 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
     pub fn select(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> Vec<PageCode> {
         let mut changed = Vec::new();
         for (code, page) in pages {
-            if self.current.0.insert(code.key(), page.clone()) != Some(page) {
+            if self.current.insert(code.key(), page.clone()) != Some(page) {
                 changed.push(code);
             }
         }
-        self.settings = S::from(&self.current);
+        self.settings = S::from(&Values::of(self.profile, &self.current));
         changed
     }
 
@@ -116,7 +126,8 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
         match kind {
             Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => {
                 self.current.clone_from(&self.saved);
-                (self.settings, self.pending_format) = (S::from(&self.current), None);
+                self.settings = S::from(&Values::of(self.profile, &self.current));
+                self.pending_format = None;
             }
             Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
         }
@@ -126,7 +137,7 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::profile::built_in_modes::standard_mode_pages;
+    use crate::profile::personality::Personality;
     use crate::scsi::mode_pages::caching;
 
     struct Caches(bool);
@@ -139,8 +150,8 @@ mod tests {
 
     #[test]
     fn only_what_was_saved_outlives_a_reset_and_reaches_the_image() {
-        let pages = standard_mode_pages().leak();
-        let mut mode = ModePages::<Caches>::load(pages, &BTreeMap::new()).unwrap();
+        let profile = Personality::Standard.profile();
+        let mut mode = ModePages::<Caches>::load(profile, &BTreeMap::new()).unwrap();
         let enable = || vec![(caching::PAGE, [&[0x88, 0x12, 0x04][..], &[0; 17]].concat())];
         assert_eq!(mode.select(enable()), [caching::PAGE]);
         assert!(mode.select(enable()).is_empty());
@@ -153,6 +164,6 @@ mod tests {
         mode.save_all();
         mode.reset(Reset::PowerOn);
         assert!(mode.settings().0);
-        assert!(ModePages::<Caches>::load(pages, &mode.save()).unwrap().settings().0);
+        assert!(ModePages::<Caches>::load(profile, &mode.save()).unwrap().settings().0);
     }
 }

@@ -58,7 +58,7 @@ impl Stored {
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
             flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
-            mode: ModePages::load(&profile.mode_pages, &std::mem::take(&mut kept.mode_pages))?,
+            mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
             reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
             medium: Medium::load(capacity, format, kept.medium.clone()),
             microcode: Microcode::load(kept.microcode.clone()),
