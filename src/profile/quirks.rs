@@ -2,7 +2,7 @@
 
 bitflags::bitflags! {
     #[derive(Clone, Copy)]
-    pub struct Quirks: u32 {
+    pub struct Quirks: u64 {
         /// REQUEST SENSE repeats the last command's sense (§18.1.4).
         const KEEPS_SENSE = 1 << 0;
         /// Even commands that need no medium fail while it is stopped or corrupt (§18.1.8).
@@ -49,5 +49,7 @@ bitflags::bitflags! {
         const BOUNDLESS_WRITE_SAME = 1 << 20;
         /// The 32-byte commands are listed even under a format that refuses them (§16.32).
         const FIXED_COMMAND_LIST = 1 << 21;
+        /// EWASC governs only the temperature warning, and DEXCPT the others (§16.10.14).
+        const TEMPERATURE_EWASC = 1 << 22;
     }
 }

@@ -18,7 +18,8 @@ pub enum Reporting {
 #[derive(Clone, Copy)]
 pub struct ExceptionSettings {
     pub predictions: bool,
-    pub warnings: bool,
+    pub temperature_warning: bool,
+    pub wear_warning: bool,
     pub test: bool,
     pub background_errors: bool,
     pub reporting: Reporting,
@@ -66,9 +67,11 @@ impl Exceptions {
         now: Duration,
     ) -> Vec<Sense> {
         wrong.extend(settings.test.then_some(sense::FALSE_FAILURE_PREDICTION));
-        wrong.retain(
-            |sense| if sense.is_prediction() { settings.predictions } else { settings.warnings },
-        );
+        wrong.retain(|&sense| match sense {
+            sense::TEMPERATURE_WARNING => settings.temperature_warning,
+            sense::WEAR_WARNING => settings.wear_warning,
+            _ => settings.predictions,
+        });
         wrong.extend(self.background.filter(|_| settings.background_errors));
         wrong.sort_by_key(|sense| (!sense.is_prediction(), *sense != sense::REMAINING_RESERVE_2));
         let (mut old, mut new) = (std::mem::take(&mut self.active), Vec::new());
@@ -150,7 +153,8 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
     const TWICE: ExceptionSettings = ExceptionSettings {
         predictions: true,
-        warnings: true,
+        temperature_warning: true,
+        wear_warning: true,
         test: false,
         background_errors: false,
         reporting: Reporting::RecoveredError,

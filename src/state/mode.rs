@@ -6,6 +6,7 @@ use std::io;
 use crate::image::damage;
 use crate::profile::definition::Profile;
 use crate::profile::mode_page::ModePage;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::Hex;
 use crate::scsi::{ModeField, PageCode, Reset};
 
@@ -24,12 +25,17 @@ type Pages = BTreeMap<u16, Vec<u8>>;
 /// The values that a drive goes by.
 pub struct Values {
     pages: Pages,
+    quirks: Quirks,
 }
 
 impl Values {
     fn of(profile: &Profile, current: &Pages) -> Self {
         let obeyed = |page: &ModePage| (page.code.key(), page.obeyed(&current[&page.code.key()]));
-        Self { pages: profile.mode_pages.iter().map(obeyed).collect() }
+        Self { pages: profile.mode_pages.iter().map(obeyed).collect(), quirks: profile.quirks }
+    }
+
+    pub fn has(&self, quirk: Quirks) -> bool {
+        self.quirks.contains(quirk)
     }
 
     /// A field of a page that the drive lacks is zero.

@@ -4,7 +4,6 @@ use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Nexus, Sense, Status, sense};
-use crate::state::exception::Reporting;
 use crate::state::medium::Condition;
 use crate::state::reservation::{Consequences, Type};
 
@@ -78,6 +77,7 @@ impl Unit {
     /// What REQUEST SENSE reports.
     pub fn take_sense(&mut self, nexus: Nexus) -> Sense {
         let pending = self.attentions.take_any(nexus);
+        pending.inspect(|&sense| self.exceptions.on_heard(sense, self.now));
         let medium = match self.medium.condition() {
             Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
             Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
@@ -89,9 +89,7 @@ impl Unit {
             .or(self.not_ready())
             .or(self.self_test_progress())
             .or(medium)
-            .or(self
-                .exception()
-                .filter(|_| self.mode.settings().exceptions.reporting == Reporting::OnRequest))
+            .or_else(|| self.exception_on_request())
             .or(self.power.sense())
             .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
             .unwrap_or(sense::NO_ADDITIONAL_SENSE)

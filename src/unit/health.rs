@@ -93,6 +93,15 @@ impl Unit {
             .map(|sense| sense.reported_as(key))
     }
 
+    /// The exception that REQUEST SENSE reports.
+    pub(super) fn exception_on_request(&mut self) -> Option<Sense> {
+        let settings = &self.mode.settings().exceptions;
+        if settings.reporting != Reporting::OnRequest {
+            return None;
+        }
+        self.exceptions.take_report(settings, self.now)
+    }
+
     pub(super) fn exception_deadline(&self) -> Option<Duration> {
         let settings = &self.mode.settings().exceptions;
         if settings.reporting != Reporting::UnitAttention || !self.has_power() {

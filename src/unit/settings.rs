@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::profile::quirks::Quirks;
 use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
 use crate::scsi::mode_pages::{
@@ -136,11 +137,15 @@ fn power_timers(values: &Values) -> [Option<Duration>; 5] {
 fn exception_settings(values: &Values) -> ExceptionSettings {
     let interval =
         nonzero(values, exceptions::INTERVAL_TIMER).filter(|&tenths| tenths != 0xffff_ffff);
+    let (predictions, warnings) =
+        (!values.is_set(exceptions::DEXCPT), values.is_set(exceptions::EWASC));
+    let as_in_manual = values.has(Quirks::TEMPERATURE_EWASC);
     ExceptionSettings {
-        predictions: !values.is_set(exceptions::DEXCPT),
-        warnings: values.is_set(exceptions::EWASC),
+        predictions,
+        temperature_warning: warnings,
+        wear_warning: if as_in_manual { predictions } else { warnings },
         test: values.is_set(exceptions::TEST),
-        background_errors: values.is_set(exceptions::EBACKERR),
+        background_errors: values.is_set(exceptions::EBACKERR) && (predictions || !as_in_manual),
         reporting: match values.get(exceptions::MRIE) {
             2 => Reporting::UnitAttention,
             3 => Reporting::ConditionalRecoveredError,

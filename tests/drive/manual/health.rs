@@ -106,18 +106,40 @@ fn method_2_stops_one_command_of_every_initiator() {
 }
 
 #[test]
-fn method_6_reports_only_to_request_sense_and_for_as_long_as_the_cause_holds() {
+fn method_6_reports_only_to_request_sense_and_while_the_cause_holds() {
     let rig = Rig::new();
     let host = rig.first();
-    host.report_exceptions(EWASC, 6, 0, 0);
+    host.report_exceptions(EWASC, 6, 10, 0);
     set(&rig, Temperature(80));
     for _ in 0..2 {
         host.test_unit_ready().good();
         let wanted = "70 00 00 00000000 18 00000000 0b 01 00 000000 0000 1a02";
         same(&host.request_sense(), &padded(wanted, 32));
+        rig.advance(SECOND);
     }
     set(&rig, Temperature(40));
     assert_eq!(host.request_sense()[12], 0);
+}
+
+#[test]
+fn the_interval_and_the_count_pace_what_request_sense_reports() {
+    for method in [2, 6] {
+        for (tenths, count, wanted) in
+            [(0, 5, &[0][..]), (10, 3, &[0, 2, 4]), (15, 0, &[0, 3, 6, 9])]
+        {
+            let rig = Rig::new();
+            let host = rig.first();
+            host.report_exceptions(EWASC, method, tenths, count);
+            set(&rig, Temperature(80));
+            rig.advance(HOUR);
+            let poll = |_: &u32| {
+                let reported = host.request_sense()[12] == 0x0b;
+                rig.advance(SECOND / 2);
+                reported
+            };
+            assert_eq!(Vec::from_iter((0..10).filter(poll)), wanted, "method {method}");
+        }
+    }
 }
 
 #[test]
@@ -188,22 +210,35 @@ fn the_test_bit_fakes_a_failure_from_the_next_command_or_interval_on() {
 }
 
 #[test]
-fn ewasc_gates_warnings_and_dexcpt_predictions() {
-    for (flags, warns, predicts) in [
-        (0, false, true),
-        (EWASC, true, true),
-        (DEXCPT, false, false),
-        (EWASC | DEXCPT, true, false),
-    ] {
-        for (setting, wanted) in
-            [(Temperature(80), warns), (Wear(100), warns), (Reserve(5), predicts)]
-        {
-            let rig = Rig::new();
-            let host = rig.first();
-            host.report_exceptions(flags, 4, 0, 0);
-            set(&rig, setting);
-            assert_eq!(!host.test_unit_ready().is_good(), wanted, "{flags:x} {setting:?}");
+fn ewasc_gates_the_temperature_warning_and_dexcpt_the_rest() {
+    for flags in [0, EWASC, DEXCPT, EWASC | DEXCPT] {
+        let (warns, predicts) = (flags & EWASC != 0, flags & DEXCPT == 0);
+        // In SPC-4, EWASC gates every warning.
+        for (make, wear) in [(Rig::new as fn() -> Rig, predicts), (Rig::standard, warns)] {
+            for (setting, wanted) in
+                [(Temperature(80), warns), (Wear(100), wear), (Reserve(5), predicts)]
+            {
+                let rig = make();
+                let host = rig.first();
+                host.report_exceptions(flags, 4, 0, 0);
+                set(&rig, setting);
+                assert_eq!(!host.test_unit_ready().is_good(), wanted, "{flags:x} {setting:?}");
+            }
         }
+    }
+}
+
+#[test]
+fn dexcpt_silences_background_errors() {
+    const EBACKERR: u8 = 0x02;
+    for (flags, wanted) in [(EBACKERR, Some((1, 0x0b, 0x03))), (EBACKERR | DEXCPT, None)] {
+        let rig = Rig::new();
+        let host = rig.first();
+        host.report_exceptions(flags, 4, 0, 0);
+        rig.spoil(0, 1);
+        host.ask("1d 20 00 0000 00").good();
+        rig.advance(HOUR);
+        assert_eq!(host.test_unit_ready().sense_code(), wanted);
     }
 }
 
