@@ -95,6 +95,7 @@ impl TaskManager {
 
 /// When the overall command timer ends a task (SSD400S.B §16.10.2).
 fn command_timeout(entry: &Entry, timer: Option<Duration>) -> Option<Duration> {
-    let timed = !entry.aborted && (entry.is_dormant() || entry.is(Traits::READS | Traits::WRITES));
+    // A MODE SELECT that has begun may be the one that sets the timer.
+    let timed = !entry.aborted && (entry.is_dormant() || !entry.is(Traits::SELECTS_MODES));
     timer.filter(|_| timed).map(|timer| entry.arrived + timer)
 }

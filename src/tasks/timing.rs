@@ -37,6 +37,8 @@ const SUSPEND: f64 = 116.3;
 const BACKLOG: f64 = 20_000.0;
 /// The manual's figures include a host adapter, and waking a process takes this much longer.
 const WAKE_UP: f64 = 8.0;
+/// The model follows this many bytes of a command through the gangs.
+const FOLLOWED: u64 = 1 << 30;
 
 /// Something that serves one command at a time: when it is next free.
 #[derive(Clone, Copy, Default)]
@@ -130,16 +132,15 @@ impl Timing {
         let port = entry.nexus.port() as usize;
         let end = match bytes {
             Some(bytes) if entry.is(Traits::WRITES) => {
-                // WRITE SAME sends one block, and the model follows its first gibibyte.
-                let bytes = bytes.start..bytes.end.min(bytes.start + (1 << 30));
+                let bytes = bytes.start..bytes.end.min(bytes.start + FOLLOWED);
+                // WRITE SAME sends one block.
                 let sent = if entry.is(Traits::MOVES_BLOCKS) { bytes.end - bytes.start } else { 0 };
                 self.write(port, bytes, sent, time)
             }
-            Some(bytes)
-                if entry.is(Traits::READS | Traits::VERIFIES)
-                    && bytes.end - bytes.start <= 1 << 30 =>
-            {
-                self.read(port, bytes, time)
+            Some(bytes) if entry.is(Traits::READS | Traits::VERIFIES) => {
+                let rest = (bytes.end - bytes.start).saturating_sub(FOLLOWED);
+                self.read(port, bytes.start..bytes.end - rest, time)
+                    + rest as f64 / LINK_BYTES_PER_MICROSECOND
             }
             _ => time,
         };

@@ -283,3 +283,42 @@ fn the_overall_command_timer_counts_in_50_milliseconds() {
     host.select(0x00, 0, false, |page| page[7] = 20).good();
     host.read(0, 0xffff).good();
 }
+
+#[test]
+fn the_overall_command_timer_covers_every_kind_of_command() {
+    let rig = Rig::with(|create, options| {
+        (create.capacity, options.drive_timing) = (Some(4 << 30), true)
+    });
+    rig.advance(10 * SECOND);
+    let host = rig.first();
+    host.select(0x00, 0, false, |page| page[7] = 1).good();
+    for blocks in [200_000, 8_000_000] {
+        host.command(&block16(0x8f, 0, 0, blocks)).check(0xb, 0x44, 0);
+    }
+    rig.advance(10 * SECOND);
+    // A foreground self-test ends with its command, and a start and a format go on.
+    host.ask("1d a0 00 0000 00").check(0xb, 0x44, 0);
+    assert_eq!(host.log_values(0x10)[0][0], 0xa2);
+    host.ask("1b 00 0000 00 00").good();
+    for cdb in ["1b 00 0000 01 00", "04 00 00 0000 00"] {
+        host.ask(cdb).check(0xb, 0x44, 0);
+        rig.advance(HOUR);
+        host.test_unit_ready().good();
+    }
+}
+
+#[test]
+fn the_overall_command_timer_ends_a_verify_that_is_running() {
+    let rig = Rig::with(|create, options| {
+        (create.capacity, create.protection) = (None, sassd::Protection::Type1);
+        options.simulated_clock = false;
+    });
+    let host = rig.first();
+    host.select(0x00, 0, false, |page| page[6..8].copy_from_slice(&[0x0f, 0xff])).good();
+    // Zeros that were written have a guard to check, so this has 400 GB to go through.
+    host.send(&block16(0x93, 0, 0, 0), &[0; 512]).good();
+    let verify =
+        rig.drive.submit(host.nexus, sassd::Command::new(&block16(0x8f, 0, 0, 781_422_768)));
+    rig.advance(HOUR);
+    verify.wait().check(0xb, 0x44, 0);
+}
