@@ -46,6 +46,8 @@ impl Transfer {
                 Protection::Type2 if tags && long => Some(low32(cdb.field(20..=23))),
                 _ => None,
             },
+            ignores_escape: context.unit.has(Quirks::IGNORES_UNOWNED_TAG)
+                && !settings.application_tag_owner,
         };
         let carriage = if protect == 0 { Carriage::Absent } else { Carriage::Interleaved };
         let corrupt =

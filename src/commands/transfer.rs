@@ -61,10 +61,8 @@ impl Transfer {
     pub fn check_stored(&self, lba: u64, record: &[u8]) -> Result<(), crate::scsi::Sense> {
         let (data, tuple) = record.split_at(self.format.block_len());
         let tuple = Tuple::from_bytes(tuple);
-        if tuple.escapes(self.format.protection) {
-            return Ok(());
-        }
-        match self.checks.failure(lba - self.extent.lba, data, tuple) {
+        let checks = self.checks.for_stored(tuple, self.format.protection);
+        match checks.and_then(|checks| checks.failure(lba - self.extent.lba, data, tuple)) {
             Some(field) => Err(field.failed_on_medium().information(lba)),
             None => Ok(()),
         }

@@ -51,5 +51,7 @@ bitflags::bitflags! {
         const FIXED_COMMAND_LIST = 1 << 21;
         /// EWASC governs only the temperature warning, and DEXCPT the others (§16.10.14).
         const TEMPERATURE_EWASC = 1 << 22;
+        /// Without ATO, an application tag of ones leaves a block's checks on (§16.10.9).
+        const IGNORES_UNOWNED_TAG = 1 << 23;
     }
 }

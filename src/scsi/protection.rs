@@ -65,7 +65,7 @@ impl Tuple {
     }
 
     /// Whether the tuple says that a block on the medium is not to be checked.
-    pub fn escapes(self, protection: Protection) -> bool {
+    fn escapes(self, protection: Protection) -> bool {
         self.application == u16::MAX
             && (protection != Protection::Type3 || self.reference == u32::MAX)
     }
@@ -108,9 +108,24 @@ pub struct Checks {
     pub application_mask: u16,
     /// The reference tag of the command's first block.
     pub reference: Option<u32>,
+    /// No application tag turns the checks of a stored block off.
+    pub ignores_escape: bool,
 }
 
 impl Checks {
+    /// What is left to check of a block on the medium, if anything.
+    pub fn for_stored(self, tuple: Tuple, protection: Protection) -> Option<Self> {
+        if !tuple.escapes(protection) {
+            Some(self)
+        } else if !self.ignores_escape || tuple.to_bytes() == [0xff; LEN] {
+            None
+        } else {
+            // Under type 2, a block that was sent without a reference tag has ones there.
+            let has_none = protection == Protection::Type2 && tuple.reference == u32::MAX;
+            Some(Self { reference: self.reference.filter(|_| !has_none), ..self })
+        }
+    }
+
     /// The first field that is wrong in the command's block number `index`.
     pub fn failure(&self, index: u64, data: &[u8], tuple: Tuple) -> Option<Field> {
         if self.guard && guard(data) != tuple.guard {

@@ -246,8 +246,9 @@ fn the_protect_values_above_four_are_reserved() {
 }
 
 #[test]
-fn an_application_tag_of_ones_turns_the_checks_of_a_stored_block_off() {
+fn with_ato_an_application_tag_of_ones_turns_the_checks_of_a_stored_block_off() {
     for bench in Bench::both() {
+        own_application_tag(bench.rig.first());
         let mut stored = records(bench.first);
         stored[1032..1040].copy_from_slice(&hex("0000 ffff 00000007"));
         bench.send(WRITE, 1 << 5, &stored).check(0xb, 0x10, 0x01);
@@ -347,4 +348,26 @@ fn long_blocks_keep_their_protection_information_over_a_restart() {
     rig.first().send(&block16(0x8a, 1 << 5, 0, 5000), &records).good();
     let read = rig.restart().first().receive(&block16(0x88, 1 << 5, 0, 5000), records.len());
     assert!(read.good() == records);
+}
+
+#[test]
+fn without_ato_an_application_tag_of_ones_turns_no_check_off() {
+    let rig = formatted(Type1);
+    let (host, data) = (rig.first(), pattern(1, 512));
+    let mut corrupt = sassd::Fault::new(sassd::Effect::Corrupt);
+    (corrupt.class, corrupt.count) = (Some(sassd::Class::Write), Some(1));
+    rig.drive.add_fault(corrupt).unwrap();
+    host.write(LBA, &data).good();
+    host.send(&block10(0x2a, UNCHECKED, LBA + 1, 1), &record(&data, 0xffff, 7)).good();
+    for (lba, qualifier) in [(LBA, 1), (LBA + 1, 3)] {
+        host.receive(&block10(0x28, 0x20, lba, 1), 520).check(0xb, 0x10, qualifier);
+        host.command(&block10(0x2f, 0, lba, 1)).check(0xb, 0x10, qualifier);
+    }
+    own_application_tag(host);
+    host.command(&block10(0x2f, 0, LBA, 2)).good();
+
+    // Under type 2 the drive makes a reference tag of ones, which stands for none.
+    let rig = formatted(Type2);
+    rig.first().write(LBA, &data).good();
+    rig.first().receive(&long_cdb(READ, 0x20, 0, 0), 3 * 520).good();
 }
