@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::job::{Answer, Next};
+use super::worker::Worker;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::put;
 use crate::scsi::sense::{self, invalid_cdb};
@@ -9,6 +10,7 @@ use crate::scsi::{Cdb, Sense};
 use crate::state::buffers::{DATA_LEN, ECHO_LEN};
 use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
 use crate::state::self_test::Abort;
+use crate::unit::duty::Duty;
 
 /// Offsets into the data buffer are multiples of two to this power.
 const OFFSET_BOUNDARY: u8 = 9;
@@ -157,5 +159,14 @@ fn download(context: &mut Context) -> Answer {
         unit.activate_microcode(revision, saves, nexus);
     }
     unit.on_download();
-    Next::save_if(saves)
+    if !saves || !unit.has(Quirks::DOWNLOAD_RESETS) {
+        return Next::save_if(saves);
+    }
+    let restart = Duty::Restart { cause: nexus, except: context.id };
+    context.fences = true;
+    Next::finish_with(|Worker { drive, .. }| {
+        drive.save(false)?;
+        drive.unit().leave(restart);
+        Ok(())
+    })
 }

@@ -53,5 +53,7 @@ bitflags::bitflags! {
         const TEMPERATURE_EWASC = 1 << 22;
         /// Without ATO, an application tag of ones leaves a block's checks on (§16.10.9).
         const IGNORES_UNOWNED_TAG = 1 << 23;
+        /// Saving microcode ends in a power on reset (§16.59.4).
+        const DOWNLOAD_RESETS = 1 << 24;
     }
 }

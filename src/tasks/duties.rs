@@ -30,6 +30,7 @@ impl TaskManager {
                 });
             }
             Duty::LoseNexus(nexus) => self.lose_nexus(nexus, Ending::UNREACHABLE),
+            Duty::Restart { cause, except } => self.restart(cause, except),
             Duty::Preempt { cause, except, victims } => {
                 self.clear(cause, |entry| entry.id != except && victims.contains(&entry.nexus));
                 self.clear_aca(|faulted| victims.contains(&faulted));

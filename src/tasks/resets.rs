@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::manager::TaskManager;
 use crate::commands::table::table_of;
 use crate::image::Losses;
-use crate::scsi::{Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status};
+use crate::scsi::{
+    Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
+};
 use crate::unit::stored::Stored;
 use crate::unit::tracers::Event;
 
@@ -96,6 +98,24 @@ impl TaskManager {
     pub fn power_on(&mut self) {
         (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
         self.unit.reset(Reset::PowerOn);
+    }
+
+    /// SSD400S.B §16.59.4, §18.1.4.
+    pub(super) fn restart(&mut self, cause: Nexus, except: TaskId) {
+        // The power may have gone while the microcode was saved.
+        if !self.unit.has_power() {
+            return;
+        }
+        let others =
+            Nexus::all().filter(|&nexus| nexus != cause && self.unit.attentions.is_known(nexus));
+        let others: Vec<Nexus> = others.collect();
+        self.unit.note(format_args!("self-initiated reset"));
+        self.abort(Ending::RESET, |entry| entry.id != except);
+        self.unit.reset(Reset::PowerOff);
+        self.power_on();
+        for nexus in others {
+            self.unit.attentions.establish(nexus, sense::MICROCODE_HAS_BEEN_CHANGED);
+        }
     }
 
     /// Becomes the drive of the snapshot `name`, through a power cycle.

@@ -14,6 +14,11 @@ pub enum Duty {
         except: Option<TaskId>,
     },
     LoseNexus(Nexus),
+    /// A power on reset of the drive's own, which only the command that saved microcode outlasts.
+    Restart {
+        cause: Nexus,
+        except: TaskId,
+    },
     /// PREEMPT AND ABORT.
     Preempt {
         cause: Nexus,

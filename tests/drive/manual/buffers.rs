@@ -148,13 +148,39 @@ fn saved_microcode_outlasts_a_restart_and_keeps_the_data() {
     let (host, other) = (rig.first(), rig.second());
     host.write(0, &[1; 512]).good();
     write(host, 0x05, 0, 0, &microcode("A120", 65536)).good();
+    other.test_unit_ready().check(6, 0x29, 0x01);
     other.test_unit_ready().sense_is("70 00 06 00000000 18 00000000 3f 01 00 000000 0000 f522");
-    assert_eq!((host.attentions(), other.attentions()), (vec![], vec![]));
+    assert_eq!((host.attentions(), other.attentions()), (vec![(0x29, 0x01)], vec![]));
 
     let rig = rig.restart();
     let host = rig.first();
     assert_eq!((revision(host), host.read(0, 1).good()), ("A120".into(), vec![1; 512]));
     assert_eq!(&host.vital_page(0x03)[187..192], b"\x02A120");
+}
+
+#[test]
+fn saving_microcode_ends_in_a_power_on_reset() {
+    for mode in [0x05, 0x07] {
+        let rig = Rig::with(|_, options| options.drive_timing = true);
+        rig.advance(10 * SECOND);
+        let (host, other) = (rig.first(), rig.second());
+        host.post_errors();
+        let (register, list) = crate::cdb::reserve_out(0, 0, 0, 0xa, 0);
+        host.send(&register, &list).good();
+        other.attentions();
+        let mut hang = sassd::Fault::new(sassd::Effect::Hang);
+        hang.host = Some(1);
+        rig.drive.add_fault(hang).unwrap();
+        let held = rig.drive.submit(other.nexus, sassd::Command::new(&block10(0x2f, 0, 0, 1)));
+
+        write(host, mode, 0, 0, &microcode("A120", 4096)).good();
+        assert_eq!(held.wait().outcome, Outcome::Reset);
+        host.test_unit_ready().check(6, 0x29, 0x01);
+        host.test_unit_ready().check(2, 0x04, 0x01);
+        rig.advance(10 * SECOND);
+        same(&host.ask("5e 00 0000000000 0100 00").good(), &[0; 8]);
+        assert_eq!((host.mode_page(0x01, 0)[2], revision(host)), (0xc0, "A120".into()));
+    }
 }
 
 #[test]
@@ -165,7 +191,7 @@ fn segments_take_effect_with_the_last_whatever_their_ids_and_offsets() {
     write(host, 0x07, 0, 0, &file[4096..12288]).good();
     assert_eq!((revision(host), other.attentions()), ("A110".into(), vec![]));
     write(host, 0x07, 9, 0, &file[12288..]).good();
-    assert_eq!(other.attentions(), [(0x3f, 0x01)]);
+    assert_eq!(other.attentions(), [(0x29, 0x01), (0x3f, 0x01)]);
     assert_eq!(revision(rig.restart().first()), "A130");
 }
 
@@ -219,5 +245,5 @@ fn a_download_aborts_a_background_self_test() {
     write(host, 0x02, 0, 0, &[0; 512]).good();
     assert_eq!(host.log_values(0x10)[0][0], 0x2f);
     write(host, 0x05, 0, 0, &microcode("A120", 4096)).good();
-    assert_eq!(host.log_values(0x10)[0][0], 0x22);
+    assert_eq!(rig.first().log_values(0x10)[0][0], 0x22);
 }

@@ -163,6 +163,7 @@ fn a_self_configuration_failure_lasts_until_microcode_is_saved() {
     host.download(0x04, 0, &microcode("B220", 4096)).check(0x4, 0x40, 0x80);
 
     host.download(0x05, 0, &microcode("B220", 4096)).good();
+    assert_eq!(host.attentions(), [(0x29, 0x01)]);
     host.read(0, 1).good();
 }
 
