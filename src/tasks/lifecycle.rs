@@ -243,13 +243,13 @@ impl TaskManager {
         if ending == Ending::GOOD && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES) {
             ending = self.unit.exception_for_command().map_or(ending, Ending::Check);
         }
-        let nexus = entry.nexus;
-        let naca = self.unit.profile.has_aca && task.cdb.naca();
+        let (nexus, cdb) = (entry.nexus, task.cdb);
+        let naca = self.unit.profile.has_aca && cdb.naca();
         self.unit.restart_power_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.deliver(&entry, task, ending);
         match ending {
             Ending::Check(sense) => {
-                self.unit.on_check_condition(nexus, sense);
+                self.unit.on_check_condition(nexus, &cdb, sense);
                 // SAM-5 5.9.5, e) and f).
                 let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
                 self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));

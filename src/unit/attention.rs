@@ -3,7 +3,7 @@
 use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
-use crate::scsi::{Nexus, Sense, Status, sense};
+use crate::scsi::{Cdb, Nexus, Sense, Status, sense};
 use crate::state::medium::Condition;
 use crate::state::reservation::{Consequences, Type};
 
@@ -36,11 +36,15 @@ impl Unit {
         }
     }
 
-    pub fn on_check_condition(&mut self, nexus: Nexus, sense: Sense) {
+    pub fn on_check_condition(&mut self, nexus: Nexus, cdb: &Cdb, sense: Sense) {
         self.counters.check_conditions += 1;
         self.exceptions.on_heard(sense, self.now);
         if sense.key == sense::HARDWARE_ERROR {
             count(&mut self.kept_mut().logs.non_medium_errors, 1);
+        }
+        // Whatever fails a segment of microcode ends its download (SSD400S.B §16.59.5).
+        if (cdb.opcode(), cdb[1] & 0x1f) == (0x3b, 0x07) && self.has(Quirks::SEQUENTIAL_MICROCODE) {
+            self.microcode.fail_download(0x07);
         }
         if self.has(Quirks::KEEPS_SENSE) {
             self.attentions.keep_sense(nexus, sense);

@@ -208,6 +208,29 @@ fn after_a_refused_segment_buffer_id_zero_starts_over() {
 }
 
 #[test]
+fn any_check_condition_for_a_segment_starts_the_download_over() {
+    let interruptions: [fn(Host, &[u8]); 2] = [
+        |host, segment| {
+            host.drive.attention(0x2a, 0x01, None, None).unwrap();
+            write(host, 0x07, 1, 0, segment).check(6, 0x2a, 0x01);
+        },
+        |host, segment| host.send(&hex("3b 87 01 000000 001000 00"), segment).refused(CdbBit(1, 7)),
+    ];
+    for interrupt in interruptions {
+        let rig = Rig::new();
+        let (host, file) = (rig.first(), microcode("A130", 8192));
+        write(host, 0x07, 0, 0, &file[..4096]).good();
+        interrupt(host, &file[4096..]);
+        write(host, 0x07, 1, 0, &file[4096..]).refused(Cdb(2));
+        write(host, 0x07, 0, 0, &file[..4096]).good();
+        // That of another command does not.
+        host.read(BLOCKS, 1).check(5, 0x21, 0);
+        write(host, 0x07, 1, 0, &file[4096..]).good();
+        assert_eq!(revision(host), "A130");
+    }
+}
+
+#[test]
 fn a_reset_forgets_the_segments_so_far() {
     let rig = Rig::new();
     let (host, file) = (rig.first(), microcode("A130", 8192));
