@@ -55,5 +55,7 @@ bitflags::bitflags! {
         const IGNORES_UNOWNED_TAG = 1 << 23;
         /// Saving microcode ends in a power on reset (§16.59.4).
         const DOWNLOAD_RESETS = 1 << 24;
+        /// A hard reset clears the reservation generation (§16.12.2).
+        const RESET_CLEARS_GENERATION = 1 << 25;
     }
 }

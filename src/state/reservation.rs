@@ -5,6 +5,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use crate::image::damage;
+use crate::profile::quirks::Quirks;
 use crate::scsi::{Ending, Nexus, Port, Reset, Sense, sense};
 
 pub const MAX_REGISTRATIONS: usize = 128;
@@ -228,15 +229,16 @@ impl Reservations {
         }
     }
 
-    /// With `unit_outlasts_nexus`, RESERVE is as in SPC-2.
-    pub fn reset(&mut self, kind: Reset, unit_outlasts_nexus: bool) {
+    pub fn reset(&mut self, kind: Reset, quirks: Quirks) {
         let released = match kind {
             Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => self.unit_holder(),
-            Reset::NexusLoss(nexus) => (!unit_outlasts_nexus).then_some(nexus),
+            Reset::NexusLoss(nexus) => (!quirks.contains(Quirks::SPC2_RESERVE)).then_some(nexus),
             Reset::PowerOff | Reset::PowerLossExpected => None,
         };
         released.into_iter().for_each(|nexus| self.release_unit(nexus));
-        if kind == Reset::PowerOn {
+        if matches!(kind, Reset::Hard(_)) && quirks.contains(Quirks::RESET_CLEARS_GENERATION) {
+            self.generation = 0;
+        } else if kind == Reset::PowerOn {
             self.generation = 0;
             if !self.aptpl {
                 (self.registrations, self.reservation, self.registered) =
@@ -424,7 +426,7 @@ mod tests {
             let mut reservations = held(5);
             reservations.set_persistent(aptpl);
             let loaded = Reservations::load(&TYPES, reservations.save()).unwrap();
-            reservations.reset(Reset::PowerOn, false);
+            reservations.reset(Reset::PowerOn, Quirks::empty());
             for it in [reservations, loaded] {
                 assert_eq!((it.holds(HOSTS[0].into()), it.generation()), (aptpl, 0));
             }

@@ -52,7 +52,7 @@ impl Unit {
         attentions.reset(kind);
         ports.reset(kind, mode.settings().ports);
         diagnostics.reset(kind);
-        reservations.reset(kind, quirks.contains(Quirks::SPC2_RESERVE));
+        reservations.reset(kind, quirks);
         alua.reset(kind);
         health.reset(kind);
         exceptions.reset(kind);

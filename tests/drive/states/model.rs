@@ -223,6 +223,9 @@ impl Model {
 
     /// A logical unit reset, or with `port` a hard reset.
     pub fn reset(&mut self, port: Option<usize>) {
+        if port.is_some() && !self.standard {
+            self.generation = 0;
+        }
         self.reserved_by = None;
         self.tell((0x29, 0x02), |path| Some(path % 2) == port);
         self.tell((0x29, 0x03), |path| Some(path % 2) != port);

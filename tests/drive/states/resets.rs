@@ -142,7 +142,7 @@ fn aptpl_keeps_all_but_the_generation() {
         host.prout(RESERVE, 1, 0xa, 0, 0).good();
     };
     cleared_by(&[], stage, |_, other| other.reservation() == Some((0xa, 1)));
-    cleared_by(&[PowerOn], stage, |_, other| other.generation() != 0);
+    cleared_by(&[PowerOn, Hard], stage, |_, other| other.generation() != 0);
 }
 
 #[test]
