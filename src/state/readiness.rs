@@ -156,8 +156,10 @@ impl Readiness {
         }
     }
 
-    pub fn reset(&mut self, kind: Reset, now: Duration) -> Option<Transition> {
+    /// A drive that `was_stopped` has less to recover at power on (§16.42).
+    pub fn reset(&mut self, kind: Reset, was_stopped: bool, now: Duration) -> Option<Transition> {
         match kind {
+            Reset::PowerOn if was_stopped => Some(self.start_up(now)),
             Reset::PowerOn => {
                 Some(self.enter(State::BecomingReady { until: now + self.times.from_power_on }))
             }
@@ -180,7 +182,7 @@ mod tests {
         let mut readiness =
             Readiness::new(StartTimes { from_power_on: 8 * SECOND, from_stopped: SECOND });
         readiness.set_bring_up(bring_up);
-        readiness.reset(Reset::PowerOn, SECOND);
+        readiness.reset(Reset::PowerOn, false, SECOND);
         assert_eq!(readiness.deadline(), Some(9 * SECOND));
         assert_eq!(readiness.expire(false), Transition { ends_start: true });
         readiness

@@ -58,6 +58,11 @@ impl Unit {
         let name = self.readiness_name();
         self.note(format_args!("{name}"));
         self.idle_since = self.now;
+        let is_stopped = matches!(self.readiness.state(), State::Stopped | State::AwaitingNotify);
+        if self.has_power() && self.kept.stopped != is_stopped {
+            self.kept.stopped = is_stopped;
+            self.save_soon();
+        }
         if ends_start {
             let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
             self.leave(Duty::ConcludeStarts(ending));

@@ -71,6 +71,7 @@ impl Unit {
         if ends_erasure {
             self.on_failed_erasure();
         }
-        self.change_readiness(|readiness, now| readiness.reset(kind, now));
+        let was_stopped = self.kept.stopped;
+        self.change_readiness(|readiness, now| readiness.reset(kind, was_stopped, now));
     }
 }

@@ -39,6 +39,9 @@ pub struct SavedState {
     pub access_states: [AccessState; 2],
     pub health: HealthRecord,
     pub logs: Logs,
+    /// START STOP UNIT has made the drive safe for a loss of power.
+    #[serde(default)]
+    pub stopped: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -94,6 +97,7 @@ impl SavedState {
             access_states: Default::default(),
             health: HealthRecord::new(),
             logs: Logs { accounting_date: [b' '; 6], ..Logs::default() },
+            stopped: false,
         }
     }
 

@@ -81,3 +81,27 @@ fn a_power_cycle_forgets_the_buffers_and_a_pending_block_length() {
     host.ask("04 00 00 0000 00").good();
     assert_eq!(host.medium(), (BLOCKS.into(), 512));
 }
+
+#[test]
+fn a_stop_before_the_power_goes_shortens_the_next_start() {
+    // To the second, and within §4.5.1.
+    let time_to_ready = |rig: &Rig| {
+        let wait = |_: &u32| {
+            rig.advance(SECOND);
+            rig.first().test_unit_ready().is_good()
+        };
+        (1..10).find(wait).unwrap()
+    };
+    let stop = |rig: &Rig| rig.first().ask("1b 00 0000 00 00").good();
+    let rig = Rig::with(|_, options| options.drive_timing = true);
+    let after_a_cut = time_to_ready(&rig);
+    stop(&rig);
+    rig.drive.power(sassd::Supply::Cycle).unwrap();
+    let after_a_stop = time_to_ready(&rig);
+    assert!(after_a_stop < after_a_cut);
+
+    stop(&rig);
+    let rig = rig.restart();
+    assert_eq!(time_to_ready(&rig), after_a_stop);
+    assert_eq!(time_to_ready(&rig.restart()), after_a_cut);
+}
