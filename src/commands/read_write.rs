@@ -4,7 +4,6 @@ use super::context::Context;
 use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
-use crate::scsi::field::count;
 use crate::scsi::{Cdb, Ending, Extent};
 use crate::unit::constants::MAX_TRANSFER_BLOCKS;
 use crate::unit::duty::{Chore, Duty};
@@ -17,11 +16,6 @@ pub fn durability(cdb: &Cdb) -> Durability {
 }
 
 pub fn read(context: &mut Context) -> Answer {
-    // Log page 37h counts only some of the commands (§16.7.17).
-    count(
-        &mut context.unit.kept_mut().logs.read_commands,
-        matches!(context.cdb.length(), 6 | 10).into(),
-    );
     let mut transfer = Transfer::decode(context, Operation::Read)?;
     transfer.check_length(&context.cdb)?;
     transfer.fit(context, transfer.extent.blocks)?;
@@ -52,10 +46,6 @@ pub fn decode_write(context: &mut Context, sent: u64) -> Result<Transfer, Ending
 }
 
 pub fn write(context: &mut Context) -> Answer {
-    count(
-        &mut context.unit.kept_mut().logs.write_commands,
-        matches!(context.cdb.length(), 6 | 10).into(),
-    );
     let transfer = decode_write(context, 1)?;
     let durability = durability(&context.cdb);
     if durability == Durability::Cached && context.unit.is_plain_write(transfer.extent) {

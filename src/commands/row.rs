@@ -9,6 +9,7 @@ use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};
 use crate::state::alua::Reach;
 use crate::state::reservation::Access;
+use crate::unit::flaws::Operation;
 
 bitflags::bitflags! {
     /// What the gate, the task set and the fault rules need to know of a command.
@@ -137,6 +138,19 @@ impl Command {
 
     pub fn service_action(&self) -> Option<u16> {
         self.has_service_action.then(|| self.usage.service_action())
+    }
+
+    /// What it does to blocks. One that writes counts as that alone.
+    pub fn operation(&self) -> Option<Operation> {
+        let kinds = [
+            (Traits::WRITES, Operation::Write),
+            (Traits::READS, Operation::Read),
+            (Traits::VERIFIES, Operation::Verify),
+        ];
+        kinds
+            .into_iter()
+            .find(|(kind, _)| self.traits.contains(*kind))
+            .map(|(_, operation)| operation)
     }
 
     pub fn has_extent(&self) -> bool {

@@ -10,7 +10,7 @@ use super::worker::{Durability, Worker};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Ending;
-use crate::scsi::field::{count, size};
+use crate::scsi::field::size;
 use crate::scsi::protection::{self, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::unit::flaws::Operation;
@@ -152,10 +152,6 @@ pub fn verify(context: &mut Context) -> Answer {
 }
 
 pub fn write_and_verify(context: &mut Context) -> Answer {
-    count(
-        &mut context.unit.kept_mut().logs.write_commands,
-        matches!(context.cdb.length(), 10 | 16).into(),
-    );
     let compare = byte_check(context)?;
     let transfer = decode_write(context, 1)?;
     let verification = Verification::new(context, transfer, compare);

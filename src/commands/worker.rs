@@ -99,7 +99,7 @@ impl Worker<'_> {
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
         let since = self.drive.image().losses();
         write()?;
-        self.changed(extent, before, |unit| unit.book(Operation::Write, extent))?;
+        self.changed(extent, before, true, |unit| unit.book(Operation::Write, extent))?;
         match durability {
             Durability::Cached => self.drive.unit().unflushed.on_write(self.task.nexus, self.since),
             Durability::Forced => self.drive.force(since)?,
@@ -113,7 +113,7 @@ impl Worker<'_> {
         let step = CLEARED_PER_STEP.next_multiple_of(self.blocks()?.format().records_per_cluster());
         self.in_steps_of(step, extent, |part| {
             self.blocks()?.clear(part, blank)?;
-            self.changed(part, None, |unit| {
+            self.changed(part, None, blank == Blank::Zeroed, |unit| {
                 let bytes = unit.medium.bytes_of(part);
                 unit.flash_mut().trim(bytes);
                 unit.unflushed.on_write(self.task.nexus, self.since);
@@ -131,9 +131,10 @@ impl Worker<'_> {
         &self,
         extent: Extent,
         before: Option<Vec<u8>>,
+        is_write: bool,
         book: impl FnOnce(&mut Unit),
     ) -> Result<(), Failure> {
-        let cured = self.drive.unit().on_blocks_changed(extent, before, book);
+        let cured = self.drive.unit().on_blocks_changed(extent, before, is_write, book);
         // A flaw that came back after a crash would hide a completed write.
         if cured {
             self.drive.save(false).inspect_err(|_| self.drive.unit().cure_unsaved = true)?;

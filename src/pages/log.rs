@@ -68,10 +68,9 @@ const fn page(code: u8, parameters: fn(&Unit, Nexus) -> Vec<Parameter>) -> Page 
 const fn errors<const OPERATION: usize>(code: u8) -> Page {
     let parameters = |unit: &Unit, _| {
         let counters = &unit.kept().logs.errors[OPERATION];
-        // Every recovery takes retries, so none is "without delay".
         let values = [
-            0,
-            counters.recovered,
+            counters.undelayed,
+            counters.recovered.saturating_sub(counters.undelayed),
             0,
             counters.recovered,
             counters.retries,

@@ -25,6 +25,13 @@ pub enum Kind {
     WrongCrc(u32),
 }
 
+impl Kind {
+    /// Whether an initiator made it, and the flash is sound.
+    pub fn is_pseudo(self) -> bool {
+        !matches!(self, Self::Unrecoverable | Self::Recoverable)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Flaw {
@@ -85,8 +92,7 @@ impl Flaws {
 
     pub fn add(&mut self, extent: Extent, kind: Kind) {
         self.remove(extent, false);
-        let retires = matches!(kind, Kind::Unrecoverable | Kind::Recoverable);
-        self.0.insert(extent.lba, Flaw { extent, kind, retires });
+        self.0.insert(extent.lba, Flaw { extent, kind, retires: !kind.is_pseudo() });
     }
 
     /// Removes the flaws in `extent`. With `retired`, what is left of each retires nothing more.

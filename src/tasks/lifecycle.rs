@@ -28,6 +28,7 @@ impl TaskManager {
         }
         self.commands_by_nexus[task.nexus.index()] += 1;
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
+        self.unit.count_command(task.cdb.opcode());
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
             Ok(hold) => {
                 entry.state = State::Dormant(task, hold);
@@ -81,7 +82,13 @@ impl TaskManager {
     fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
         let Entry { id, command, extent, .. } = self.tasks.entries[index];
         self.enable(task, command)?;
-        let tamper = self.faults.on_start(task, &self.tasks.entries[index])?;
+        let staged = self.faults.on_start(task, &self.tasks.entries[index]);
+        if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = staged
+            && let Some(operation) = command.operation()
+        {
+            self.unit.count_staged_error(operation, sense);
+        }
+        let tamper = staged?;
         if command.traits.contains(Traits::MEDIA) {
             self.unit.wake()?;
         }

@@ -25,6 +25,16 @@ impl Unit {
         count(&mut self.kept.logs.power_on_seconds, uncounted);
     }
 
+    /// Log page 37h counts only some of the commands that are received (SSD400S.B §16.7.17).
+    #[inline]
+    pub fn count_command(&mut self, opcode: u8) {
+        match opcode {
+            0x08 | 0x28 => count(&mut self.kept_mut().logs.read_commands, 1),
+            0x0a | 0x2a | 0x2e | 0x8e => count(&mut self.kept_mut().logs.write_commands, 1),
+            _ => {}
+        }
+    }
+
     /// Enters blocks that were moved in the counters and the flash model.
     pub fn book(&mut self, operation: Operation, extent: Extent) {
         let bytes = self.medium.bytes_of(extent);

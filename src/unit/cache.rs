@@ -33,8 +33,12 @@ impl Unit {
         &mut self,
         extent: Extent,
         before: Option<Vec<u8>>,
+        is_write: bool,
         book: impl FnOnce(&mut Self),
     ) -> bool {
+        if is_write {
+            self.count_write_errors(extent);
+        }
         let cured = self.cure(extent) || self.cure_unsaved;
         book(self);
         self.cache.record(extent, before);

@@ -71,7 +71,7 @@ impl Unit {
                 recovered.push(flawed);
                 continue;
             }
-            if matches!(kind, Kind::Unrecoverable | Kind::MarkedUncorrectable) {
+            if kind != Kind::CorrectionDisabled {
                 count(&mut counters.unrecovered, 1);
                 count(&mut counters.retries, RETRIES_TO_FAIL.into());
             }
@@ -82,6 +82,38 @@ impl Unit {
         self.kept_mut().logs.errors[operation as usize] = counters;
         recovered.into_iter().for_each(|flawed| _ = self.cure(flawed));
         encounter
+    }
+
+    /// Counts the bad blocks that a write of `extent` has to reallocate, each in one step.
+    pub(super) fn count_write_errors(&mut self, extent: Extent) {
+        let bad = self.flaws.within(extent).filter(|flaw| !flaw.kind.is_pseudo());
+        let blocks = bad.map(|flaw| flaw.extent.blocks).sum();
+        let counters = &mut self.kept_mut().logs.errors[Operation::Write as usize];
+        count(&mut counters.recovered, blocks);
+        count(&mut counters.retries, blocks);
+    }
+
+    /// Counts an error of one block that a fault rule has staged.
+    pub fn count_staged_error(&mut self, operation: Operation, sense: Sense) {
+        let counters = &mut self.kept_mut().logs.errors[operation as usize];
+        match sense.codes() {
+            // Informational exceptions.
+            [_, 0x0b | 0x5d, _] => {}
+            // Recovered with no retries.
+            [sense::RECOVERED_ERROR, 0x17 | 0x18, 0x00] => {
+                count(&mut counters.recovered, 1);
+                count(&mut counters.undelayed, 1);
+            }
+            [sense::RECOVERED_ERROR, ..] => {
+                count(&mut counters.recovered, 1);
+                count(&mut counters.retries, RETRIES_TO_RECOVER.into());
+            }
+            [sense::MEDIUM_ERROR, ..] => {
+                count(&mut counters.unrecovered, 1);
+                count(&mut counters.retries, RETRIES_TO_FAIL.into());
+            }
+            _ => {}
+        }
     }
 
     /// Removes the flaws that a write of `extent` cures, and says whether there were any.

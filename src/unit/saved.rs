@@ -68,6 +68,9 @@ pub struct Logs {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ErrorCounters {
+    /// Of those that are recovered, the ones that took no retry.
+    #[serde(default)]
+    pub undelayed: u64,
     pub recovered: u64,
     pub retries: u64,
     pub bytes: u64,

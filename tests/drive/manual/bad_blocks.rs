@@ -139,6 +139,44 @@ fn any_write_cures_a_bad_block_and_grows_the_defect_list() {
 }
 
 #[test]
+fn a_write_counts_the_bad_blocks_that_it_reallocates() {
+    // All but the format.
+    for cure in &CURES[..5] {
+        let rig = Rig::new();
+        let host = rig.first();
+        rig.spoil(50, 1);
+        cure(host).good();
+        assert_eq!(host.log_counters(0x02)[..5], [0, 1, 0, 1, 1]);
+        write_long(host, WR_UNCOR, 50, &[]).good();
+        cure(host).good();
+        assert_eq!(host.log_counters(0x02)[..5], [0, 1, 0, 1, 1]);
+    }
+}
+
+#[test]
+fn an_error_from_a_fault_rule_counts_like_any_other() {
+    let commands: [(u8, fn(Host) -> Response); 3] = [
+        (0x02, |host| host.write(0, &[0; 512])),
+        (0x03, |host| host.read(0, 1)),
+        (0x05, |host| host.command(&block10(0x2f, 0, 0, 1))),
+    ];
+    let rig = Rig::new();
+    let host = rig.first();
+    for (page, send) in commands {
+        for (key, asc, ascq) in
+            [(1, 0x17, 0), (1, 0x17, 1), (3, 0x11, 0), (1, 0x5d, 0), (0xb, 0x44, 0)]
+        {
+            rig.drive
+                .add_fault(sassd::Fault::new(sassd::Effect::Sense { key, asc, ascq }))
+                .unwrap();
+            send(host).check(key, asc, ascq);
+            rig.drive.clear_faults();
+        }
+        assert_eq!(host.log_counters(page), [1, 1, 0, 2, 19, 3 * 512, 1]);
+    }
+}
+
+#[test]
 fn a_write_cures_only_its_own_blocks_and_the_rest_outlast_a_restart() {
     let rig = Rig::new();
     rig.spoil(10, 3);
@@ -234,6 +272,7 @@ fn a_wrong_crc_is_kept_and_aborts_reads() {
     let host = rig.first();
     host.read(8, 2).sense_is("f0 00 0b 00000009 18 00000000 44 00 00 000000 0000 f421");
     assert_eq!(read_long(host, 9).good(), long);
+    assert_eq!(host.log_counters(0x03)[6], 1);
     host.write(9, &[0; 512]).good();
     host.read(8, 2).good();
 }

@@ -241,3 +241,13 @@ fn page_1a_counts_the_transitions_that_the_timers_make() {
     rig.advance(121 * SECOND);
     assert_eq!(host.log_counters(0x1a), [1, 2, 0, 0, 1, 0]);
 }
+
+#[test]
+fn page_37_counts_a_command_that_is_received_and_not_carried_out() {
+    let rig = Rig::new();
+    let host = rig.path(0, Port::A);
+    host.read(0, 1).check(6, 0x29, 0x01);
+    host.send(&block10(0x2a, 0x04, 0, 1), &[0; 512]).refused(CdbBit(1, 2));
+    let page = host.log_page(0x37);
+    assert_eq!([number(&page[33..41]), number(&page[41..49])], [1, 1]);
+}
