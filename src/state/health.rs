@@ -80,10 +80,11 @@ impl Health {
         ]
     }
 
-    /// The first attribute that predicts a failure.
-    pub fn predicted_failure(&self, flash: FlashState) -> Option<Sense> {
-        let tripped = self.attributes(flash).into_iter().filter(|(_, percent)| *percent >= 100);
-        tripped.map(|(sense, _)| sense).find(Sense::is_prediction)
+    /// The first attribute that is past its threshold, or else an extreme temperature.
+    pub fn exceeded_threshold(&self, flash: FlashState) -> Option<Sense> {
+        let tripped = self.attributes(flash).into_iter().find(|(_, percent)| *percent >= 100);
+        let is_overheated = self.record.temperature >= EXTREME_TEMPERATURE;
+        tripped.map(|(sense, _)| sense).or(is_overheated.then_some(sense::EXTREME_TEMPERATURE))
     }
 
     /// Counts what has newly gone wrong, and returns all that is wrong.

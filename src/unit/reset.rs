@@ -19,7 +19,8 @@ impl Unit {
         }
         match kind {
             // The attentions raise that of a power on themselves.
-            Reset::PowerOn | Reset::PowerOff => {}
+            Reset::PowerOn => self.run_power_on_diagnostics(),
+            Reset::PowerOff => {}
             Reset::Hard(port) => {
                 self.tell(sense::SCSI_BUS_RESET_OCCURRED, |nexus| nexus.port() == port);
                 self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |nexus| nexus.port() != port);

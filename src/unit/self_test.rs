@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use super::Unit;
 use super::constants::{BRIEF, LINK_BYTES_PER_MICROSECOND, SHORT_SELF_TEST_TIME};
-use crate::scsi::{Ending, Extent, Sense, TaskId, sense};
+use crate::scsi::{Ending, Extent, Nexus, Sense, TaskId, sense};
 use crate::state::flaws::Kind;
 use crate::state::self_test::{Abort, Ended, Finding, Segment, is_extended};
+
+const CAPACITOR_TEST_FAILED: Sense = sense::INTERNAL_TARGET_FAILURE.unit_error(0xf140);
 
 impl Unit {
     /// How long it takes to read the whole medium.
@@ -23,6 +25,14 @@ impl Unit {
             (false, _) => BRIEF,
             (true, true) => SHORT_SELF_TEST_TIME + self.full_read_time(),
             (true, false) => SHORT_SELF_TEST_TIME,
+        }
+    }
+
+    /// Each initiator hears of a fault once, after its unit attentions (SSD400S.B §18.12.1).
+    pub(super) fn run_power_on_diagnostics(&mut self) {
+        if self.health.record().capacitor_failed {
+            self.note(format_args!("power on diagnostics failed"));
+            Nexus::all().for_each(|nexus| self.attentions.defer(nexus, CAPACITOR_TEST_FAILED));
         }
     }
 
@@ -86,7 +96,7 @@ impl Unit {
             3 => self.health.record().capacitor_failed.then_some(sense::INTERNAL_TARGET_FAILURE),
             4 | 8 => self
                 .health
-                .predicted_failure(self.flash_state())
+                .exceeded_threshold(self.flash_state())
                 .map(|sense| sense.reported_as(sense::RECOVERED_ERROR)),
             5 => (!self.medium.is_sound()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
             _ => return self.first_unreadable(extended).map(|(sense, lba)| (sense, Some(lba))),

@@ -204,3 +204,33 @@ fn with_ebackerr_a_failed_background_test_is_a_warning() {
         host.test_unit_ready().good();
     }
 }
+
+#[test]
+fn wear_and_extreme_heat_fail_the_smart_segment() {
+    for (setting, codes) in [(Setting::Wear(100), "0b 06"), (Setting::Temperature(100), "5d 10")] {
+        let rig = Rig::new();
+        let host = rig.first();
+        rig.drive.set(&[setting]).unwrap();
+        host.command(&cdb(SHORT)).check(4, 0x3e, 0x03);
+        assert_newest(host, &format!("a7 04 0000 ffffffffffffffff 01 {codes}"));
+    }
+}
+
+#[test]
+fn a_failed_capacitor_fails_the_first_command_of_each_initiator_after_power_on() {
+    let rig = Rig::new();
+    rig.drive.set(&[Setting::CapacitorFailed(true)]).unwrap();
+    rig.first().test_unit_ready().good();
+    rig.drive.power(Supply::Cycle).unwrap();
+    for host in [rig.path(0, Port::A), rig.path(1, Port::B)] {
+        host.test_unit_ready().check(6, 0x29, 0x01);
+        host.ask("12 00 00 00ff 00").good();
+        host.read(0, 1)
+            .sense_is("70 00 04 00000000 18 00000000 44 00 00 000000 0000 f140 0000 ffffffffffff");
+        host.read(0, 1).good();
+    }
+    rig.drive.set(&[Setting::CapacitorFailed(false)]).unwrap();
+    let rig = rig.restart();
+    rig.path(0, Port::A).test_unit_ready().check(6, 0x29, 0x01);
+    rig.path(0, Port::A).test_unit_ready().good();
+}

@@ -96,7 +96,7 @@ fn a_command_that_changes_the_drive_tells_every_other_nexus() {
         (|host| host.select(0x01, 0, false, |page| page[3] = 9), (0x2a, 0x01)),
         (|host| host.select(0x01, 0, false, |_| ()), (0x2a, 0x01)),
         (|host| host.command(&FORMAT_UNIT), (0x28, 0x00)),
-        (|host| host.download(0x05, 0, &microcode("B220", 4096)), (0x3f, 0x01)),
+        (|host| host.download(0x04, 0, &microcode("B220", 4096)), (0x3f, 0x01)),
         (|host| host.command(&[0x4c, 0x02, 0x40, 0, 0, 0, 0, 0, 0, 0]), (0x2a, 0x02)),
         (|host| host.send(&[0xa4, 0x06, 0, 0, 0, 0, 0, 0, 0, 2, 0, 0], b"id"), (0x3f, 0x05)),
     ];
@@ -139,6 +139,8 @@ fn a_predicted_failure_follows_the_power_on_with_no_command_between() {
     rig.drive.power(Supply::Cycle).unwrap();
     host.test_unit_ready().check(0x6, 0x29, 0x01);
     host.test_unit_ready().check(0x6, 0x5d, 0x28);
+    // The power on diagnostics.
+    host.test_unit_ready().check(0x4, 0x44, 0x00);
     host.test_unit_ready().good();
 }
 
