@@ -18,8 +18,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
     let at = if short { 2 } else { 1 };
     let (lists, format) = (cdb[at] & (PRIMARY | GROWN), cdb[at] & 0b111);
     let quirky = context.unit.has(Quirks::ONE_DEFECT_FORMAT);
-    // Table 139 reserves the others.
-    if format == 0b111 || (quirky && matches!(format, 0b001..=0b011)) {
+    if format == 0b111 && !quirky {
         return Err(invalid_cdb(at).bit(2).into());
     }
     let flash = &context.unit.flash();
@@ -57,7 +56,9 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
 /// Checks the addresses and does no more, since the flash retires blocks by itself.
 pub fn reassign_blocks(context: &mut Context) -> Answer {
     let (width, long_list) = (if context.cdb.bit(1, 1) { 8 } else { 4 }, context.cdb.bit(1, 0));
-    context.unit.check_writable()?;
+    if !context.unit.has(Quirks::FOUR_REASSIGNMENTS) {
+        context.unit.check_writable()?;
+    }
     let header = context.parameters(4)?;
     if !long_list && get(&header, 0..=1) != 0 {
         return Err(invalid_parameter(0).into());

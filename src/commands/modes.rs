@@ -87,6 +87,7 @@ fn parse_descriptor(
             None
         }
         blocks if blocks < most => Some(blocks),
+        blocks if blocks == unit.medium.blocks() && unit.has(Quirks::COUNT_MEANS_ALL) => None,
         _ => return Err(invalid_parameter(at)),
     };
     Ok((block_length, clip))

@@ -123,11 +123,17 @@ struct Parameters {
     initiators: Vec<u64>,
 }
 
+/// The manual has only the last two bytes of the PARAMETER LIST LENGTH.
+fn length_error(context: &Context) -> Ending {
+    let at = if context.unit.has(Quirks::SPC2_RESERVE) { 7 } else { 5 };
+    sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(at).into()
+}
+
 fn fetch(context: &mut Context) -> Result<Vec<u8>, Ending> {
     check_unreserved(context)?;
     match context.cdb.size(5..=8) {
         len @ BASIC_LEN..=MAX_LIST_LEN => context.parameters(len),
-        _ => Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7).into()),
+        _ => Err(length_error(context)),
     }
 }
 
@@ -144,7 +150,7 @@ fn parameters(context: &mut Context, specifies: bool) -> Result<Parameters, Endi
     let initiators = match flags & SPEC_I_PT {
         0 if list.len() == BASIC_LEN => Vec::new(),
         SPEC_I_PT if list.len() >= BASIC_LEN + 4 => transport_ids(&list, BASIC_LEN)?,
-        _ => return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7).into()),
+        _ => return Err(length_error(context)),
     };
     Ok(Parameters {
         key: get(&list, 0..=7),

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::profile::definition::{CommandSet, Profile};
 use crate::scsi::{Ending, Extent, Task, sense};
-use crate::state::reservation::Access::{Free, Open, Read};
+use crate::state::reservation::Access::{Free, Open, Read, Write};
 use crate::unit::Unit;
 
 type Handler = fn(&mut Context) -> Answer;
@@ -58,7 +58,9 @@ fn synchronize(name: &'static str, usage: &str) -> Command {
 }
 
 fn read_long(name: &'static str, usage: &str) -> Command {
-    media(name, usage, long::read_long, Traits::READS).addressing(Addressing::OneBlock)
+    media(name, usage, long::read_long, Traits::READS)
+        .addressing(Addressing::OneBlock)
+        .counts_as(Read)
 }
 
 fn write_long(name: &'static str, usage: &str) -> Command {
@@ -71,7 +73,7 @@ fn reserve_in(name: &'static str, action: u8, handler: Handler) -> Command {
 
 /// `typed` says whether the service action evaluates SCOPE and TYPE.
 fn reserve_out(name: &'static str, action: u8, typed: bool, handler: Handler) -> Command {
-    let usage = format!("5f {action:02x} {} 0000 ffffffff", if typed { "ff" } else { "00" });
+    let usage = format!("5f {action:02x} {} 00000000 ffff", if typed { "ff" } else { "00" });
     row(name, &usage, handler).ignoring("00 00 ff").is(STANDBY).counts_as(Open)
 }
 
@@ -105,7 +107,7 @@ fn manual() -> Vec<Command> {
         verify("VERIFY (10)", "2f e2 ffffffff 00 ffff").ignoring("00 10"),
         row("PRE-FETCH (10)", "34", unit_state::nothing).ignoring("00 02 ffffffff 00 ffff").is(MEDIA).counts_as(Read),
         synchronize("SYNCHRONIZE CACHE (10)", "35 00 ffffffff 00 ffff"),
-        row("READ DEFECT DATA (10)", "37 00 1f 00000000 ffff", defects::read_defect_data).is(MEDIA),
+        row("READ DEFECT DATA (10)", "37 00 1f 00000000 ffff", defects::read_defect_data).is(MEDIA).counts_as(Read),
         row("WRITE BUFFER", "3b 1f ff ffffff ffffff", buffers::write_buffer).is(Traits::DOWNLOADS | Traits::IN_ANY_STATE).timeout(30),
         row("READ BUFFER", "3c 1f ff ffffff ffffff", buffers::read_buffer).is(Traits::IN_ANY_STATE).counts_as(Read),
         read_long("READ LONG (10)", "3e 00 ffffffff 00 ffff").ignoring("00 03"),
@@ -149,7 +151,7 @@ fn manual() -> Vec<Command> {
         write("WRITE (12)", "aa e0 ffffffff ffffffff").ignoring("00 1a"),
         write_and_verify("WRITE AND VERIFY (12)", "ae e2 ffffffff ffffffff").ignoring("00 11"),
         verify("VERIFY (12)", "af e2 ffffffff ffffffff").ignoring("00 18"),
-        row("READ DEFECT DATA (12)", "b7 1f 00000000 ffffffff", defects::read_defect_data).is(MEDIA),
+        row("READ DEFECT DATA (12)", "b7 1f 00000000 ffffffff", defects::read_defect_data).is(MEDIA).counts_as(Read),
     ]
 }
 
@@ -165,7 +167,7 @@ pub fn table_of(profile: &Profile) -> &'static CommandTable {
 }
 
 /// The bits that the standards define and the manual reserves or ignores, by operation code.
-const STANDARD_BITS: [(&[u8], &str); 13] = [
+const STANDARD_BITS: [(&[u8], &str); 14] = [
     (&[0x03], "00 01"),
     (&[0x04], "00 20"),
     (&[0x07], "00 03"),
@@ -176,6 +178,7 @@ const STANDARD_BITS: [(&[u8], &str); 13] = [
     (&[0x41], "00 08"),
     (&[0x4d], "00 00 00 ff"),
     (&[0x5a], "00 10"),
+    (&[0x5f], "00 00 00 0000 ffff"),
     (&[0x93], "00 09"),
     (&[0xa0], "00 00 ff"),
     (&[0xb7], "00 00 ffffffff"),
@@ -225,8 +228,9 @@ fn standard() -> Vec<Command> {
         };
         let (bits, _) = crate::scsi::field::from_hex::<32>(bits.unwrap_or(""));
         row.usage.0.iter_mut().zip(bits).for_each(|(usage, bits)| *usage |= bits);
-        if matches!(opcode, 0x37 | 0xb7) {
-            row.access = Read;
+        // SBC-2 table 3.
+        if matches!((opcode, action), (0x3e, _) | (0x9e, Some(0x11))) {
+            row.access = Write;
         }
         if opcode == 0xa0 {
             row.traits |= Traits::ANY_LUN;

@@ -57,5 +57,7 @@ bitflags::bitflags! {
         const DOWNLOAD_RESETS = 1 << 24;
         /// A hard reset clears the reservation generation (§16.12.2).
         const RESET_CLEARS_GENERATION = 1 << 25;
+        /// The number of blocks that MODE SENSE gives is valid with any block length (§16.10.1.2).
+        const COUNT_MEANS_ALL = 1 << 26;
     }
 }

@@ -354,17 +354,13 @@ fn another_defect_format_gets_the_physical_one_and_a_recovered_error() {
     let short = |byte: u8| host.ask(&format!("37 00 {byte:02x} 00000000 ffff 00"));
     let long = |byte: u8| host.ask(&format!("b7 {byte:02x} 00000000 00010000 00 00"));
     for (lists, qualifier) in [(0x00, 0), (0x10, 1), (0x08, 2), (0x18, 1)] {
-        for format in [0b000, 0b100, 0b110] {
+        for format in (0..8).filter(|&format| format != 0b101) {
             for ask in [&short as &dyn Fn(u8) -> Response, &long] {
                 let response = ask(lists | format);
                 assert_eq!(response.data, ask(lists | 0b101).good());
                 response.check(1, 0x1c, qualifier);
             }
         }
-    }
-    for format in [0b001, 0b010, 0b011, 0b111] {
-        short(0x18 | format).refused(CdbBit(2, 2));
-        long(0x18 | format).refused(CdbBit(1, 2));
     }
 }
 

@@ -313,3 +313,13 @@ fn a_format_finishes_on_the_real_clock_too() {
     host.ask(FORMAT).good();
     assert_eq!(host.receive(&block10(0x28, 0, 0, 1), 520).good(), [0; 520]);
 }
+
+#[test]
+fn the_block_count_of_mode_sense_goes_with_a_longer_block() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.select_medium(BLOCKS - 1, 520).refused(List(4));
+    host.select_medium(BLOCKS, 520).good();
+    host.ask("04 00 00 0000 00").good();
+    assert_eq!(host.medium(), (u64::from(BLOCKS) * 512 / 520, 520));
+}

@@ -290,11 +290,11 @@ fn a_drive_without_spares_can_only_be_read() {
     let rig = rig.restart();
     let host = rig.first();
     let writes = [0x2a, 0x2e, 0x41].map(|opcode| block10(opcode, 0, 0, 1));
-    for cdb in writes.into_iter().chain([block10(0x3f, 0x40, 0, 0), hex("04"), hex("07")]) {
+    for cdb in writes.into_iter().chain([block10(0x3f, 0x40, 0, 0), hex("04")]) {
         assert_eq!(host.send(&cdb, &[0; 512]).check(4, 0x44, 0)[20..22], [0xf6, 0x27]);
     }
-    assert_eq!(host.read(0, 1).good(), [1; 512]);
-    // WP.
+    host.tell("07 00 000000 00", "0000 0004 00000000").good();
+    assert_eq!(host.read(0, 1).good(), [1; 512]); // WP.
     assert_eq!(host.ask("1a 08 18 00 04 00").good()[2], 0x90);
 
     set(&rig, Reserve(50));

@@ -21,15 +21,15 @@ use Class::{Always, Open, Reads, Writes};
 const SHARED: [(Class, &str); 4] = [
     (Always, "00 03 12 17 57 a0"),
     (Open, "16 56 25 4d 5e00 5e01 5e02 5e03 5f00 5f01 5f02 5f03 5f04 5f05 5f06 9e10 a305"),
-    (Reads, "08 28 a8 88 7f09 2f af 8f 7f0a 34 1a 5a 1c 3c a30c a30d"),
-    (Writes, "0a 2a aa 8a 7f0b 2e ae 8e 7f0c 41 93 7f0d 3e 3f 35 91 04 07 15 55 1b 1d 3b 4c a406"),
+    (Reads, "08 28 a8 88 7f09 2f af 8f 7f0a 34 1a 5a 1c 37 b7 3c a30c a30d"),
+    (Writes, "0a 2a aa 8a 7f0b 2e ae 8e 7f0c 41 93 7f0d 3f 35 91 04 07 15 55 1b 1d 3b 4c a406"),
 ];
-const SSD400S: [(Class, &str); 2] = [(Reads, "01 0b 2b"), (Writes, "37 b7")];
+const SSD400S: [(Class, &str); 1] = [(Reads, "01 0b 2b 3e")];
 const STANDARD: [(Class, &str); 4] = [
     (Always, "a30a"),
     (Open, "5f07 a30f"),
-    (Reads, "37 b7 90 9e12"),
-    (Writes, "42 4801 4802 4803 481f 89 8b 9e11 9f11 a40a a40f"),
+    (Reads, "90 9e12"),
+    (Writes, "3e 42 4801 4802 4803 481f 89 8b 9e11 9f11 a40a a40f"),
 ];
 
 /// Whether the command meets a conflict. Its CONTROL byte has a reserved bit set, so that it does
