@@ -84,6 +84,8 @@ fn parameter_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
         [0x20, 0, 0, 0] => Ok(list),
         [0x20, 0, ..] => Err(invalid_parameter(header_len + 2).into()),
         [0x20, ..] => Err(invalid_parameter(header_len + 1).into()),
+        // IP MODIFIER.
+        [0x40..=0xff, ..] => Err(invalid_parameter(header_len).bit(7).into()),
         _ => Err(invalid_parameter(header_len).highest_of(list[header_len] ^ 0x20).into()),
     }
 }

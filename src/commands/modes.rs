@@ -108,7 +108,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
         if header[medium_at] != 0 {
             return Err(invalid_parameter(medium_at).into());
         } else if header_len == 8 && header[4..6] != [long.into(), 0] {
-            return Err(invalid_parameter(4).into());
+            return Err(invalid_parameter(if header[4] == u8::from(long) { 5 } else { 4 }).into());
         } else if descriptor_len != 0 && descriptor_len != if long { 16 } else { 8 } {
             return Err(invalid_parameter(length_at).into());
         }

@@ -240,8 +240,22 @@ impl CommandTable {
             return Ok(());
         }
         match reserved[..cdb.length()].iter().position(|&bits| bits != 0) {
-            Some(at) => Err(invalid_cdb(at).highest_of(reserved[at])),
+            Some(at) => Err(point_at(cdb, at, reserved[at])),
             None => Ok(()),
         }
+    }
+}
+
+/// Blames `bits` of a byte that must be zero, or the field of several bits that the highest is in.
+#[cold]
+fn point_at(cdb: &Cdb, at: usize, bits: u8) -> Sense {
+    match (cdb.opcode(), at) {
+        // The vendor's two bits.
+        _ if at == cdb.control_at() && bits >= 0x40 => invalid_cdb(at).bit(7),
+        // FORMAT UNIT's obsolete INTERLEAVE, SUBPAGE CODE, GROUP NUMBER, and a restricted field.
+        (0x04, 3 | 4) | (0x4c | 0x4d, 3) => invalid_cdb(3),
+        (Cdb::VARIABLE_LENGTH, 6) if bits < 0x20 => invalid_cdb(6).bit(4),
+        (0xa4, 4 | 5) if cdb.service_action() == 0x06 => invalid_cdb(4),
+        _ => invalid_cdb(at).highest_of(bits),
     }
 }

@@ -45,12 +45,8 @@ pub fn parse(
     let header = sent.get(..if sent[0] & SPF == 0 { 2 } else { 4 }).ok_or(None)?;
     let page = find(&unit.profile.mode_pages, header, at)?;
     let sent = sent.get(..page.size()).ok_or(None)?;
-    let (current, changeable) =
-        (render(unit, asker, page, PageControl::Current), page.changeable());
-    let fixed = |byte: usize| (sent[byte] ^ current[byte]) & !changeable[byte];
-    if let Some(byte) = (header.len()..sent.len()).find(|&byte| fixed(byte) != 0) {
-        return Err(Some(invalid_parameter(at + byte).highest_of(fixed(byte))));
-    } else if let Some(field) = page.invalid_field(sent) {
+    let current = render(unit, asker, page, PageControl::Current);
+    if let Some(field) = page.altered_field(sent, &current).or_else(|| page.invalid_field(sent)) {
         return Err(Some(invalid_parameter(at + field.byte).bit(field.bit)));
     }
     Ok((page.code, page.merge(sent)))

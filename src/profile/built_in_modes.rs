@@ -47,7 +47,7 @@ pub fn ssd400s_mode_pages() -> Vec<ModePage> {
         vendor_page(),
         ModePage::new(format_device::PAGE, 0x16)
             .unsavable()
-            .fixed(format_device::INTERLEAVE, 1)
+            .checked(format_device::INTERLEAVE, 1, Allowed::UnchangedOr(0))
             .fixed(format_device::HSEC, 1),
         ModePage::new(geometry::PAGE, 0x16).unsavable().fixed(geometry::MEDIUM_ROTATION_RATE, 1),
         caching_page(),

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use crate::scsi::field::put;
-use crate::scsi::{ModeField, PageCode};
+use crate::scsi::{ModeField, PageCode, fixed_fields};
 
 pub const PS: u8 = 0x80;
 pub const SPF: u8 = 0x40;
@@ -12,6 +12,8 @@ pub const SPF: u8 = 0x40;
 #[derive(Clone)]
 pub enum Allowed {
     Unchanged,
+    /// Unchanged too, although this value may be sent in its place.
+    UnchangedOr(u64),
     Any,
     /// Any value, which is stored, while the drive goes by the default.
     Ignored,
@@ -34,7 +36,7 @@ impl Parameter {
     fn is_allowed(&self, page: &[u8]) -> bool {
         let value = self.field.get(page);
         match &self.allowed {
-            Allowed::Unchanged | Allowed::Any | Allowed::Ignored => true,
+            Allowed::Unchanged | Allowed::UnchangedOr(_) | Allowed::Any | Allowed::Ignored => true,
             Allowed::OneOf(values) => values.contains(&value),
             Allowed::Within(range) => range.contains(&value),
             Allowed::From(other, highest) => (other.get(page)..=*highest).contains(&value),
@@ -81,7 +83,7 @@ impl ModePage {
 
     pub fn changeable(&self) -> Vec<u8> {
         self.with(|parameter| match parameter.allowed {
-            Allowed::Unchanged => 0,
+            Allowed::Unchanged | Allowed::UnchangedOr(_) => 0,
             _ => parameter.field.highest(),
         })
     }
@@ -89,7 +91,7 @@ impl ModePage {
     /// The defaults, with the changeable fields of `page`.
     pub fn merge(&self, page: &[u8]) -> Vec<u8> {
         self.with(|parameter| match parameter.allowed {
-            Allowed::Unchanged => parameter.default,
+            Allowed::Unchanged | Allowed::UnchangedOr(_) => parameter.default,
             _ => parameter.field.get(page),
         })
     }
@@ -100,6 +102,24 @@ impl ModePage {
             Allowed::Ignored => parameter.default,
             _ => parameter.field.get(page),
         })
+    }
+
+    /// The first field of `sent` that cannot change, and is not as in `current`. A reserved bit is a field
+    /// of its own.
+    pub fn altered_field(&self, sent: &[u8], current: &[u8]) -> Option<ModeField> {
+        let (mut sent, changeable) = (sent.to_vec(), self.changeable());
+        for &Parameter { field, default, ref allowed } in &self.parameters {
+            if matches!(allowed, Allowed::UnchangedOr(other) if field.get(&sent) == *other) {
+                field.set(&mut sent, default);
+            }
+        }
+        let altered = |byte: usize| (sent[byte] ^ current[byte]) & !changeable[byte];
+        let byte = (self.header_len()..sent.len()).find(|&byte| altered(byte) != 0)?;
+        let bit = (0..8).rfind(|bit| altered(byte) >> bit & 1 != 0)?;
+        let mut fields =
+            self.parameters.iter().map(|parameter| parameter.field).chain(fixed_fields::all());
+        let named = fields.find(|field| field.code == self.code && field.contains(byte, bit));
+        named.or(Some(self.code.flag(byte, bit)))
     }
 
     /// The first changeable field of `page` whose value is not allowed.

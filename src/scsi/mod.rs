@@ -4,6 +4,7 @@ mod buffer;
 mod cdb;
 mod extent;
 pub mod field;
+pub mod fixed_fields;
 mod function;
 mod mode_field;
 pub mod mode_pages;

@@ -23,7 +23,7 @@ impl PageCode {
         Self { page, subpage }
     }
 
-    /// The field of `width` bits, at most 56, whose highest is `bit` of `byte`.
+    /// The field of `width` bits whose highest is `bit` of `byte`. One with a value has at most 56.
     pub const fn bits(self, byte: usize, bit: u8, width: u8) -> ModeField {
         ModeField { code: self, byte, bit, width }
     }
@@ -52,6 +52,12 @@ impl ModeField {
     fn end(self) -> (usize, u8) {
         let reach = 7 - self.bit + self.width;
         (self.byte + usize::from(reach - 1) / 8, reach.next_multiple_of(8) - reach)
+    }
+
+    pub fn contains(self, byte: usize, bit: u8) -> bool {
+        let position = |byte: usize, bit: u8| 8 * byte + usize::from(7 - bit);
+        let start = position(self.byte, self.bit);
+        (start..start + usize::from(self.width)).contains(&position(byte, bit))
     }
 
     pub fn highest(self) -> u64 {

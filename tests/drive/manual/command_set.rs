@@ -134,7 +134,7 @@ const RESERVED: &[(&str, &str)] = &[
     ("57", "00 ff 00 00 ffffffffff fc"),
     ("5a", "00 f7 00 00 ffffff 0000 fc"),
     ("5e 00", "00 e0 ffffffffff 0000 fc"),
-    ("5f 00", "00 e0 00 ffff 0000 0000 fc"),
+    ("5f 00", "00 e0 00 ffff ffff 0000 fc"),
     ("7f 00 00000000 00 18 0009", "00 fc ffffffff ff 00 0000 05 ff"),
     ("7f 00 00000000 00 18 000a", "00 fc ffffffff ff 00 0000 0d ff"),
     ("7f 00 00000000 00 18 000b", "00 fc ffffffff ff 00 0000 05 ff"),
@@ -169,7 +169,22 @@ fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
             for bit in (0..8).filter(|bit| bits >> bit & 1 != 0) {
                 let mut cdb = padded(start, 32);
                 cdb[usize::from(byte)] |= 1 << bit;
-                host.command(&cdb).refused(CdbBit(byte, bit));
+                let control = match cdb[0] {
+                    0x00..=0x1f => 5,
+                    0x20..=0x5f => 9,
+                    0x7f => 1,
+                    0xa0..=0xbf => 11,
+                    _ => 15,
+                };
+                // Named fields of several bits are pointed at from their start.
+                let field = match (cdb[0], byte, bit) {
+                    (_, _, 6) if byte == control => CdbBit(byte, 7),
+                    (0x04, 3 | 4, _) | (0x4c | 0x4d, 3, _) => Cdb(3),
+                    (0x7f, 6, 0..=4) => CdbBit(6, 4),
+                    (0xa4, 4 | 5, _) => Cdb(4),
+                    _ => CdbBit(byte, bit),
+                };
+                host.command(&cdb).refused(field);
             }
         }
     }

@@ -155,6 +155,44 @@ fn a_list_without_pages_raises_no_attention() {
     assert_eq!(other.attentions(), []);
 }
 
+/// The fixed fields of more than one bit: page, subpage, first and last byte, highest and lowest bit.
+#[rustfmt::skip]
+const WIDE_FIELDS: [&str; 9] = [
+    "02 00 06 07 70  02 00 0e 0f 70",
+    "03 00 02 03 70  03 00 04 05 70  03 00 06 07 70  03 00 08 09 70  03 00 0a 0b 70",
+    "03 00 0c 0d 70  03 00 0e 0f 70  03 00 10 11 70  03 00 12 13 70",
+    "04 00 02 04 70  04 00 05 05 70  04 00 06 08 70  04 00 09 0b 70  04 00 0c 0d 70",
+    "04 00 0e 10 70  04 00 11 11 10  04 00 12 12 70  04 00 14 15 70",
+    "0a 00 02 02 75  0a 00 04 04 54  0a 00 0a 0b 70  0a 01 05 05 30",
+    "0c 00 04 05 70  0c 00 06 07 70  0c 00 08 0b 70  0c 00 0c 0f 70  0c 00 10 17 70",
+    "18 00 02 02 30  19 00 02 02 30  19 00 08 09 70",
+    "19 02 05 05 30",
+];
+
+/// Where the pointer goes for a bit of a page that follows a four-byte header (§19.2.10.1).
+fn start_of_field(page: u8, subpage: u8, byte: u16, bit: u8) -> At {
+    let fields = hex(&WIDE_FIELDS.concat());
+    let has_it = |field: &&[u8]| {
+        field[..2] == [page, subpage]
+            && (field[2].into()..=field[3].into()).contains(&byte)
+            && (field[4] & 0xf..=field[4] >> 4).contains(&bit)
+    };
+    match fields.chunks(5).find(has_it) {
+        Some(field) => ListBit(4 + u16::from(field[2]), field[4] >> 4),
+        None => ListBit(4 + byte, bit),
+    }
+}
+
+#[test]
+fn a_changed_address_in_a_phy_descriptor_is_pointed_at_from_its_start() {
+    let rig = Rig::new();
+    for (subpage, byte, first) in [(1, 23, 16), (1, 77, 72), (3, 38, 36)] {
+        rig.first()
+            .select(0x19, subpage, false, |page| page[byte] ^= 1)
+            .refused(ListBit(4 + first, 7));
+    }
+}
+
 #[test]
 fn each_fixed_bit_is_refused_and_each_changeable_byte_is_kept() {
     let rig = Rig::new();
@@ -165,8 +203,12 @@ fn each_fixed_bit_is_refused_and_each_changeable_byte_is_kept() {
         let (mask, (page, subpage)) = (padded(changeable, len), codes(&hex(default)));
         for (byte, pointer) in (0..len).zip(4..).skip(if subpage == 0 { 2 } else { 4 }) {
             for bit in (0..8).filter(|bit| mask[byte] >> bit & 1 == 0) {
-                host.select(page, subpage, false, |page| page[byte] ^= 1 << bit)
-                    .refused(ListBit(pointer, bit));
+                let response = host.select(page, subpage, false, |page| page[byte] ^= 1 << bit);
+                match (page, byte, bit) {
+                    // An interleave of zero is valid too.
+                    (0x03, 15, 0) => drop(response.good()),
+                    _ => response.refused(start_of_field(page, subpage, pointer - 4, bit)),
+                }
             }
             if !constrained.contains(&(page, subpage, byte)) {
                 let mut wanted = padded(default, len);
@@ -229,6 +271,7 @@ fn a_malformed_list_changes_nothing() {
     }
     host.tell("55 10 0000000000 0008 00", "0000 01 00 0000 0000").refused(List(2));
     host.tell("55 10 0000000000 0008 00", "0000 00 00 0100 0000").refused(List(4));
+    host.tell("55 10 0000000000 0008 00", "0000 00 00 0001 0000").refused(List(5));
     host.tell("55 10 0000000000 0008 00", "0000 00 00 0000 0100").refused(List(6));
     host.tell("15 10 0000 19 00", sound).overrun(24);
 

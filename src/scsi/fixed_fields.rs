@@ -1,0 +1,65 @@
+//! The mode pages' fields of several bits that hold nothing to set. A field pointer needs their bounds.
+
+use super::ModeField;
+use super::mode_pages::{
+    control, control_extension, disconnect, enhanced_phy, format_device, geometry, notch,
+    phy_control, port,
+};
+
+/// SSD400S.B tables 91 to 105. Reserved and obsolete bytes are no fields.
+const IN_PAGES: [ModeField; 26] = [
+    // DISCONNECT TIME LIMIT and FIRST BURST SIZE.
+    disconnect::PAGE.bytes(6, 2),
+    disconnect::PAGE.bytes(14, 2),
+    // The tracks, the alternates, the sectors and the skews.
+    format_device::PAGE.bytes(2, 2),
+    format_device::PAGE.bytes(4, 2),
+    format_device::PAGE.bytes(6, 2),
+    format_device::PAGE.bytes(8, 2),
+    format_device::PAGE.bytes(10, 2),
+    format_device::BYTES_PER_SECTOR,
+    format_device::PAGE.bytes(16, 2),
+    format_device::PAGE.bytes(18, 2),
+    // The cylinders, the heads, the step rate, RPL and the rotational offset.
+    geometry::PAGE.bytes(2, 3),
+    geometry::PAGE.bytes(5, 1),
+    geometry::PAGE.bytes(6, 3),
+    geometry::PAGE.bytes(9, 3),
+    geometry::PAGE.bytes(12, 2),
+    geometry::PAGE.bytes(14, 3),
+    geometry::PAGE.bits(17, 1, 2),
+    geometry::PAGE.bytes(18, 1),
+    // TST and INITIAL PRIORITY.
+    control::PAGE.bits(2, 7, 3),
+    control::UA_INTLCK_CTRL,
+    control::EXTENDED_SELF_TEST_TIME,
+    control_extension::PAGE.bits(5, 3, 4),
+    // REJECT TO OPEN LIMIT, and the generation codes.
+    port::PAGE.bytes(8, 2),
+    phy_control::PAGE.bytes(6, 1),
+    enhanced_phy::PAGE.bytes(6, 1),
+    // The number of notches.
+    notch::PAGE.bytes(4, 2),
+];
+
+/// The byte, the bit and the width of the rest of table 98, and of the fields of tables 103 and 106.
+const NOTCH: [(usize, u8, u8); 4] = [(6, 7, 16), (8, 7, 32), (12, 7, 32), (16, 7, 64)];
+#[rustfmt::skip]
+const PHY: [(usize, u8, u8); 9] = [
+    (1, 7, 8), (4, 6, 3), (4, 3, 4), (5, 7, 4), (5, 3, 4), (8, 7, 64), (16, 7, 64), (24, 7, 8), (42, 7, 16),
+];
+const ENHANCED_PHY: [(usize, u8, u8); 6] =
+    [(1, 7, 8), (2, 7, 16), (4, 7, 32), (8, 7, 32), (12, 7, 32), (18, 3, 4)];
+
+pub fn all() -> impl Iterator<Item = ModeField> {
+    let descriptors = [
+        (notch::PAGE, 0, &NOTCH[..]),
+        (phy_control::PAGE, 8, &PHY),
+        (phy_control::PAGE, 56, &PHY),
+        (enhanced_phy::PAGE, 8, &ENHANCED_PHY),
+        (enhanced_phy::PAGE, 28, &ENHANCED_PHY),
+    ];
+    IN_PAGES.into_iter().chain(descriptors.into_iter().flat_map(|(page, start, fields)| {
+        fields.iter().map(move |&(byte, bit, width)| page.bits(start + byte, bit, width))
+    }))
+}
