@@ -59,5 +59,7 @@ bitflags::bitflags! {
         const RESET_CLEARS_GENERATION = 1 << 25;
         /// The number of blocks that MODE SENSE gives is valid with any block length (§16.10.1.2).
         const COUNT_MEANS_ALL = 1 << 26;
+        /// The power condition timers have floors, and a daily limit (§16.10.13).
+        const RESTRAINED_POWER_TIMERS = 1 << 27;
     }
 }

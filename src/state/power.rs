@@ -1,7 +1,7 @@
 //! Power conditions and their timers (SSD400S.B §16.10.13, SBC-2 4.14).
 //!
 //! Timers lower the condition while the drive is idle, and media access raises it again. START STOP
-//! UNIT can take control: then the timers stand still, and only it changes the condition.
+//! UNIT can take control, and then the timers stand still.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -47,6 +47,7 @@ pub struct PowerTimers {
     /// How long the drive idles before it enters each low condition, if it does.
     pub after: [Option<Duration>; 5],
     pub idle_since: Duration,
+    pub limits_unloads: bool,
 }
 
 /// The drive has entered this condition from another.
@@ -98,16 +99,14 @@ impl Power {
             .then_some(Transition(condition))
     }
 
-    /// Makes the medium usable for a command, unless START STOP UNIT forbids it (SBC-2 5.20).
-    pub fn on_media_access(&mut self) -> Result<Option<Transition>, Sense> {
-        match self.condition {
-            Condition::Active => Ok(None),
-            Condition::StandbyY | Condition::StandbyZ if self.is_controlled => {
-                Err(sense::LOW_POWER_CONDITION_ON)
-            }
-            _ if self.is_controlled => Ok(None),
-            _ => Ok(self.request(Condition::Active)),
-        }
+    /// Makes the medium usable for a command. The timers stay as they are (SBC-4 4.20.5).
+    pub fn on_media_access(&mut self) -> Option<Transition> {
+        self.request(Condition::Active)
+    }
+
+    /// Whether START STOP UNIT has put the drive in a low condition, and keeps control.
+    pub fn is_held_low(&self) -> bool {
+        self.is_controlled && self.condition != Condition::Active
     }
 
     pub fn is_suspended(&self) -> bool {
@@ -120,8 +119,9 @@ impl Power {
 
     /// When each timer that can still lower the power runs out.
     fn running(&self, timers: PowerTimers) -> impl Iterator<Item = (Duration, Condition)> {
-        let is_limited =
-            self.unloads.len() == UNLOADS_PER_DAY && self.condition <= Condition::IdleA;
+        let is_limited = timers.limits_unloads
+            && self.unloads.len() == UNLOADS_PER_DAY
+            && self.condition <= Condition::IdleA;
         let next_unload = if is_limited { self.unloads[0] + DAY } else { Duration::ZERO };
         let all = Condition::LOW.into_iter().zip(timers.after);
         let runs = |&(condition, _): &_| {
@@ -170,7 +170,11 @@ mod tests {
 
     /// Idle A after one minute, and standby Z after five.
     fn idle_since(idle_since: Duration) -> PowerTimers {
-        PowerTimers { after: [Some(MINUTE), None, None, None, Some(5 * MINUTE)], idle_since }
+        PowerTimers {
+            after: [Some(MINUTE), None, None, None, Some(5 * MINUTE)],
+            idle_since,
+            limits_unloads: true,
+        }
     }
 
     #[test]
@@ -184,7 +188,7 @@ mod tests {
             assert_eq!(power.sense().unwrap().codes(), [0x0, 0x5e, qualifier]);
         }
         assert_eq!(power.deadline(timers), None);
-        assert_eq!(power.on_media_access(), Ok(Some(Transition(Condition::Active))));
+        assert_eq!(power.on_media_access(), Some(Transition(Condition::Active)));
     }
 
     /// SBC-2 5.20
@@ -194,9 +198,10 @@ mod tests {
         power.set_controlled(true);
         assert_eq!(power.deadline(idle_since(MINUTE)), None);
         power.request(Condition::StandbyZ);
-        assert_eq!(power.on_media_access().unwrap_err().codes(), [0x5, 0x5e, 0x00]);
+        assert_eq!(power.on_media_access(), Some(Transition(Condition::Active)));
+        assert_eq!(power.deadline(idle_since(MINUTE)), None);
         power.reset(Reset::LogicalUnit);
-        assert!(power.on_media_access().is_ok_and(|woke| woke.is_some()));
+        assert_eq!(power.deadline(idle_since(MINUTE)), Some(2 * MINUTE));
     }
 
     /// SSD400S.B §16.10.13

@@ -90,7 +90,7 @@ impl TaskManager {
         }
         let tamper = staged?;
         if command.traits.contains(Traits::MEDIA) {
-            self.unit.wake()?;
+            self.unit.wake();
         }
         let mut context =
             Context::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Unit;
-use crate::scsi::Sense;
+use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::state::power::{Condition, PowerTimers, Transition};
 use crate::state::readiness::{Readiness, State};
@@ -29,12 +29,11 @@ impl Unit {
 
     /// Makes the medium usable for a command.
     #[inline]
-    pub fn wake(&mut self) -> Result<(), Sense> {
+    pub fn wake(&mut self) {
         if self.power.condition() != Condition::Active {
-            let transition = self.power.on_media_access()?;
+            let transition = self.power.on_media_access();
             self.on_power_transition(transition);
         }
-        Ok(())
     }
 
     /// The timers count from the end of the last command, unless that only `polls`.
@@ -49,18 +48,22 @@ impl Unit {
     }
 
     fn power_timers(&self) -> PowerTimers {
-        PowerTimers { after: self.mode.settings().power_timers, idle_since: self.idle_since }
+        PowerTimers {
+            after: self.mode.settings().power_timers,
+            idle_since: self.idle_since,
+            limits_unloads: self.has(Quirks::RESTRAINED_POWER_TIMERS),
+        }
     }
 
     pub(super) fn power_deadline(&self) -> Option<Duration> {
-        self.power.deadline(self.power_timers()).filter(|_| self.readiness.state() == State::Ready)
+        let may_idle =
+            self.readiness.state() == State::Ready && self.self_tests.segment().is_none();
+        self.power.deadline(self.power_timers()).filter(|_| may_idle)
     }
 
     pub(super) fn lower_power(&mut self, has_tasks: bool) {
         if has_tasks {
             self.power.set_suspended(true);
-        } else if self.self_tests.segment().is_some() {
-            self.idle_since = self.now;
         } else {
             let (timers, now) = (self.power_timers(), self.now);
             let transition = self.power.expire(timers, now);

@@ -8,7 +8,8 @@ use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, ScanResult, Step
 
 impl Unit {
     pub fn around_scan(&self) -> Circumstances {
-        let halt = if self.readiness.state() != State::Ready || !self.medium.is_sound() {
+        let is_usable = self.readiness.state() == State::Ready && self.medium.is_sound();
+        let halt = if !is_usable || self.power.is_held_low() {
             Some(Halt::Other)
         } else if self.medium.injects_errors() {
             // That is a format with DPRY.

@@ -130,6 +130,7 @@ fn power_timers(values: &Values) -> [Option<Duration>; 5] {
     ];
     timers.map(|(enable, timer, least)| {
         let time = Duration::from_millis(values.get(timer) * 100);
+        let least = if values.has(Quirks::RESTRAINED_POWER_TIMERS) { least } else { 0 };
         values.is_set(enable).then(|| time.max(Duration::from_secs(least)))
     })
 }

@@ -47,20 +47,49 @@ fn a_command_leads_from_every_condition_to_every_other() {
 }
 
 #[test]
-fn a_commanded_condition_outlasts_reads_and_timers() {
+fn a_commanded_condition_outlasts_the_timers_and_ends_with_media_access() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.set_power_timers([Some(10); 5]);
+    for (code, modifier, qualifier) in COMMANDED {
+        for access in [read(0), write(0, 1)] {
+            request(host, code, modifier).good();
+            host.test_unit_ready().good();
+            rig.advance(10 * MINUTE);
+            assert_eq!(host.polled(), (0, 0x5e, qualifier));
+            host.execute(access).good();
+            // The host still has control (SBC-4 4.20.5).
+            rig.advance(10 * MINUTE);
+            assert_eq!(host.polled(), (0, 0, 0));
+        }
+    }
+}
+
+#[test]
+fn each_timer_runs_as_set_however_often() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    for (index, (.., qualifier)) in FORCED.into_iter().enumerate() {
+        host.set_power_timers(std::array::from_fn(|at| (at == index).then_some(2)));
+        for _ in 0..70 {
+            host.read(0, 1).good();
+            rig.advance(199 * MILLISECOND);
+            assert_eq!(host.polled(), (0, 0, 0));
+            rig.advance(MILLISECOND);
+            assert_eq!(host.polled(), (0, 0x5e, qualifier));
+        }
+    }
+}
+
+#[test]
+fn a_timer_of_zero_waits_for_a_self_test() {
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);
     host.set_power_timers([Some(0); 5]);
-    for (code, modifier, qualifier) in COMMANDED {
-        request(host, code, modifier).good();
-        let refusal = (code == STANDBY).then_some((0x5, 0x5e, 0x00));
-        assert_eq!(host.read(0, 1).sense_code(), refusal);
-        rig.advance(10 * MINUTE);
-        assert_eq!(host.polled(), (0, 0x5e, qualifier));
-    }
-    request(host, ACTIVE, 0).good();
-    rig.advance(10 * MINUTE);
-    assert_eq!(host.polled(), (0, 0, 0));
+    host.command(&[0x1d, 0x20, 0, 0, 0, 0]).good();
+    assert_eq!(host.polled(), (0x2, 0x04, 0x09));
+    rig.advance(MINUTE);
+    assert_eq!(host.polled(), (0, 0x5e, 0x02));
 }
 
 #[test]
@@ -72,7 +101,7 @@ fn lu_control_and_a_reset_give_the_power_back_to_the_drive() {
     for give_back in givers {
         let rig = Rig::standard();
         let host = rig.host(0, Port::A);
-        host.select(0x1a, 0, true, |page| page[3] = 0x02).good();
+        host.select(0x1a, 0, true, |page| (page[3], page[7]) = (0x02, 10)).good();
         request(host, STANDBY, 0).good();
         give_back(host);
         host.attentions();
