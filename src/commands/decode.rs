@@ -31,8 +31,13 @@ impl Transfer {
         }
         context.check_range(extent)?;
 
-        // VERIFY checks the medium even when nothing is sent (SSD400S.B §16.46).
-        let level = if protect == 0 && operation == Operation::Verify { 1 } else { protect };
+        // The medium is checked even when nothing is sent (SBC-2 tables 33 and 58).
+        let checks_medium = match operation {
+            Operation::Write => false,
+            Operation::Read => !context.unit.has(Quirks::SPARING_CHECKS),
+            Operation::Verify => true,
+        };
+        let level = if protect == 0 && checks_medium { 1 } else { protect };
         let tags = matches!(level, 1 | 2) && format.is_protected();
         let checks = Checks {
             guard: matches!(level, 1 | 4) && format.is_protected(),

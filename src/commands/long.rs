@@ -1,4 +1,4 @@
-//! READ LONG and WRITE LONG (SSD400S.B §16.25, §16.60). A long block is the user data and a CRC.
+//! READ LONG and WRITE LONG (SSD400S.B §16.25, §16.60). A long block is a block and its CRC.
 
 use super::context::Context;
 use super::job::{Answer, Next};
@@ -22,8 +22,13 @@ fn block_crc(lba: u64, data: &[u8]) -> u32 {
 /// The BYTE TRANSFER LENGTH, which is that of a long block or zero.
 fn length(context: &Context) -> Result<usize, Ending> {
     let at = if context.cdb.length() == 10 { 7 } else { 12 };
-    let (requested, actual) =
-        (context.cdb.size(at..=at + 1), context.unit.medium.format().block_len() + CRC_LEN);
+    let format = context.unit.medium.format();
+    let covered = if context.unit.has(Quirks::LONG_USER_DATA) {
+        format.block_len()
+    } else {
+        format.record_len()
+    };
+    let (requested, actual) = (context.cdb.size(at..=at + 1), covered + CRC_LEN);
     if requested != 0 && requested != actual {
         return Err(invalid_cdb(at).incorrect_length(requested, actual).into());
     }
@@ -96,7 +101,7 @@ pub fn write_long(context: &mut Context) -> Answer {
     }
     Next::finish_with(move |worker| {
         if len > 0 {
-            if format.is_protected() {
+            if long.len() < format.record_len() {
                 long.extend(
                     Tuple::generate(format.protection, extent.lba, protection::guard(&long))
                         .to_bytes(),

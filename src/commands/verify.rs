@@ -29,9 +29,28 @@ struct Verification {
     compare: Compare,
     /// A miscompare reports the block's address, and not the byte's offset.
     reports_address: bool,
-    /// The protect field compares the tags, not only the guard.
-    compares_tags: bool,
-    application_tag_owner: bool,
+    /// The bits of the protection information that are compared, if it is sent.
+    compared: Tuple,
+}
+
+/// SSD400S.B §16.46, and SBC-2 table 61.
+fn compared_bits(context: &Context, transfer: Transfer, compare: Compare) -> Tuple {
+    let (protect, as_in_manual) =
+        (context.cdb.flags() >> 5, context.unit.has(Quirks::SPARING_CHECKS));
+    let is_owned = context.unit.mode.settings().application_tag_owner;
+    let (guard, application, reference) = match as_in_manual {
+        true => (transfer.checks.guard, transfer.checks.application_mask, matches!(protect, 1 | 2)),
+        false => (
+            protect != 2,
+            u16::from(is_owned) * u16::MAX,
+            is_owned || transfer.format.protection != Protection::Type3,
+        ),
+    };
+    Tuple {
+        guard: u16::from(guard) * u16::MAX,
+        application,
+        reference: u32::from(reference && compare == Compare::EachBlock) * u32::MAX,
+    }
 }
 
 impl Verification {
@@ -40,8 +59,7 @@ impl Verification {
             transfer,
             compare,
             reports_address: context.unit.has(Quirks::MISCOMPARE_ADDRESS),
-            compares_tags: matches!(context.cdb.flags() >> 5, 1 | 2),
-            application_tag_owner: context.unit.mode.settings().application_tag_owner,
+            compared: compared_bits(context, transfer, compare),
         }
     }
 
@@ -93,21 +111,14 @@ impl Verification {
         })
     }
 
-    /// With BYTCHK, the fields that the protect field names are compared, not checked (§16.46).
     fn differing_field(&self, sent: Tuple, stored: Tuple) -> Option<Field> {
-        let Transfer { checks, format, .. } = self.transfer;
-        let owned = self.compares_tags && self.application_tag_owner;
-        let application =
-            if self.reports_address { checks.application_mask } else { u16::from(owned) * 0xffff };
-        let reference = self.compares_tags
-            && self.compare == Compare::EachBlock
-            && (owned || format.protection != Protection::Type3);
-        if checks.guard && sent.guard != stored.guard {
+        if (sent.guard ^ stored.guard) & self.compared.guard != 0 {
             Some(Field::Guard)
-        } else if (sent.application ^ stored.application) & application != 0 {
+        } else if (sent.application ^ stored.application) & self.compared.application != 0 {
             Some(Field::Application)
         } else {
-            (reference && sent.reference != stored.reference).then_some(Field::Reference)
+            ((sent.reference ^ stored.reference) & self.compared.reference != 0)
+                .then_some(Field::Reference)
         }
     }
 }
@@ -141,7 +152,15 @@ pub fn verify(context: &mut Context) -> Answer {
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
     let flushes = !context.unit.cache.is_empty();
+    // SBC-2 table 60.
+    let checked = match compare {
+        _ if context.unit.has(Quirks::SPARING_CHECKS) => 0,
+        Compare::Nothing => 0,
+        Compare::OneBlock => transfer.extent.blocks.min(1),
+        Compare::EachBlock => transfer.extent.blocks,
+    };
     Next::finish_with(move |worker| {
+        transfer.check_sent(worker.task, 0, checked)?;
         if flushes {
             worker.flush()?;
         }
@@ -187,11 +206,15 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         if ending == Ending::OVERRUN { invalid_cdb(13).into() } else { ending }
     })?;
     check_readable(context)?;
-    let verification = Verification::new(context, transfer, Compare::EachBlock);
+    // Only user data is compared (SBC-4 5.3).
+    let verification = Verification {
+        compared: Tuple::from_bytes(&[0; protection::LEN]),
+        ..Verification::new(context, transfer, Compare::EachBlock)
+    };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
     Next::finish_with(move |worker| {
-        transfer.check_sent(worker.task, extent.blocks, extent.blocks)?;
         verification.run(worker)?;
+        transfer.check_sent(worker.task, extent.blocks, extent.blocks)?;
         worker.write(extent, durability, || {
             Ok(worker.blocks()?.write(extent, |lba, record| {
                 transfer.gather(worker.task, extent.blocks + lba - extent.lba, lba, record);

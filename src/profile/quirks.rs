@@ -61,5 +61,9 @@ bitflags::bitflags! {
         const COUNT_MEANS_ALL = 1 << 26;
         /// The power condition timers have floors, and a daily limit (§16.10.13).
         const RESTRAINED_POWER_TIMERS = 1 << 27;
+        /// RDPROTECT 0 checks nothing, and BYTCHK only compares what VRPROTECT names (§16.16, §16.46).
+        const SPARING_CHECKS = 1 << 28;
+        /// A long block has no protection information (§16.25).
+        const LONG_USER_DATA = 1 << 29;
     }
 }

@@ -8,6 +8,7 @@ mod identity;
 mod medium;
 mod microcode;
 mod power;
+mod protection;
 mod provisioning;
 mod reservations;
 mod sanitize;

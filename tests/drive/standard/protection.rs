@@ -1,0 +1,97 @@
+//! Where the standards check more protection information than the manual, or less.
+
+use sassd::{Port, Protection};
+
+use super::standard_with;
+use crate::cdb::{block10, block16, guard, hex};
+use crate::rig::{Expect, Host, Rig};
+
+const LBA: u32 = 5;
+/// The protect field's value that checks nothing.
+const UNCHECKED: u8 = 3 << 5;
+
+fn type_1() -> Rig {
+    standard_with(|create, _| create.protection = Protection::Type1)
+}
+
+/// A block full of `byte`, with this much added to its guard, and with these tags.
+fn record(byte: u8, skew: u16, tags: &str) -> Vec<u8> {
+    [&[byte; 512][..], &guard(&[byte; 512]).wrapping_add(skew).to_be_bytes(), &hex(tags)].concat()
+}
+
+fn store(host: Host, record: &[u8]) {
+    host.send(&block10(0x2a, UNCHECKED, LBA, 1), record).good();
+}
+
+/// SBC-2 tables 31 and 33.
+#[test]
+fn a_read_that_asks_for_no_protection_information_checks_it_all_the_same() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    for (skew, tags, qualifier) in [
+        (0, "1234 00000005", None),
+        (1, "1234 00000005", Some(0x01)),
+        (0, "1234 00000006", Some(0x03)),
+        (1, "ffff 00000006", None),
+    ] {
+        store(host, &record(1, skew, tags));
+        for response in [host.read(LBA, 1), host.receive(&hex("08 000005 01 00"), 512)] {
+            assert_eq!(response.sense_code(), qualifier.map(|ascq| (0xb, 0x10, ascq)));
+        }
+    }
+}
+
+#[test]
+fn compare_and_write_compares_user_data_and_then_checks_what_it_is_to_write() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    let (sound, unsound) = (record(2, 0, "0002 00000005"), record(2, 1, "0002 00000005"));
+    let swap = |old: u8, new: &[u8]| {
+        host.send(
+            &block16(0x89, 0x20, LBA.into(), 1),
+            &[&record(old, 9, "9999 99999999"), new].concat(),
+        )
+    };
+    store(host, &record(1, 0, "0001 00000005"));
+    swap(7, &unsound).check(0xe, 0x1d, 0x00);
+    swap(1, &unsound).check(0xb, 0x10, 0x01);
+    swap(1, &sound).good();
+    assert_eq!(host.receive(&block10(0x28, 0x20, LBA, 1), 520).good(), sound);
+}
+
+/// SBC-2 tables 60 and 61.
+#[test]
+fn verify_checks_what_it_is_sent_and_then_compares_it() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    let (aborted, differs) = (|ascq| Some((0xb, 0x10, ascq)), |ascq| Some((0xe, 0x10, ascq)));
+    store(host, &record(1, 0, "0001 00000005"));
+    for (skew, tags, by_protect_field) in [
+        (0, "0002 00000005", [None; 5]),
+        (1, "0001 00000005", [aborted(1), None, differs(1), aborted(1), aborted(1)]),
+        (0, "0001 00000006", [aborted(3), aborted(3), differs(3), differs(3), aborted(3)]),
+    ] {
+        for (protect, wanted) in (1..).zip(by_protect_field) {
+            let response =
+                host.send(&block10(0x2f, protect << 5 | 0x02, LBA, 1), &record(1, skew, tags));
+            assert_eq!(response.sense_code(), wanted, "{protect} {tags}");
+        }
+    }
+    // ATO.
+    host.set_control(5, 0x80);
+    host.send(&block10(0x2f, UNCHECKED | 0x02, LBA, 1), &record(1, 0, "0002 00000005"))
+        .check(0xe, 0x10, 0x02);
+}
+
+/// SBC-2 5.17.
+#[test]
+fn a_long_block_carries_the_protection_information() {
+    let rig = type_1();
+    let (host, stored) = (rig.host(0, Port::A), record(1, 0, "1234 00000005"));
+    store(host, &stored);
+    let long = host.receive(&block10(0x3e, 0, LBA, 524), 524).good();
+    assert_eq!(long[..520], stored);
+    host.write(LBA, &[2; 512]).good();
+    host.send(&block10(0x3f, 0, LBA, 524), &long).good();
+    assert_eq!(host.receive(&block10(0x28, 0x20, LBA, 1), 520).good(), stored);
+}
