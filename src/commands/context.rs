@@ -4,6 +4,8 @@ use super::job::{Answer, Next};
 use super::worker::Worker;
 use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
+use crate::unit::flaws::Operation;
+use crate::unit::recovery::Recovery;
 
 /// What a fault does to a command that still runs.
 #[derive(Clone, Copy, Debug)]
@@ -86,6 +88,18 @@ impl<'a> Context<'a> {
         self.task.data_out.read(0, &mut list);
         self.transferred = len;
         if self.task.is_intact() { Ok(list) } else { Err(Ending::Plain(Outcome::TransportFailure)) }
+    }
+
+    /// Meets the flaws of the command's blocks, which it reads for its own use.
+    pub fn check_readable(
+        &mut self,
+        operation: Operation,
+        recovery: Recovery,
+    ) -> Result<(), Sense> {
+        let recovered =
+            self.unit.encounter(self.extent, operation, recovery.internal()).into_result()?;
+        self.report = recovered.or(self.report);
+        Ok(())
     }
 
     /// SBC-2 4.11 asks for the first address that is out of range.

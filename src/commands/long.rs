@@ -11,6 +11,7 @@ use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Extent};
 use crate::state::flaws::Kind;
 use crate::unit::flaws::Operation;
+use crate::unit::recovery::Recovery;
 
 const CRC_LEN: usize = 4;
 
@@ -47,15 +48,17 @@ pub fn read_long(context: &mut Context) -> Answer {
     let flaw = context.unit.flaws.within(extent).next();
     let written_crc = match flaw.map(|flaw| flaw.kind) {
         Some(Kind::WrongCrc(crc)) => Some(crc),
-        _ => match context.unit.encounter(extent, Operation::Read) {
-            encounter if encounter.readable == 0 => {
-                return Err(encounter.sense.map_or(Ending::GOOD, Ending::Check));
-            }
-            encounter => {
-                context.report = encounter.sense.or(context.report);
-                None
-            }
-        },
+        _ => {
+            // In SBC-2 5.17 the error recovery page does not apply.
+            let is_governed = context.unit.has(Quirks::ONE_RECOVERY_PAGE);
+            let recovery = if is_governed {
+                context.unit.mode.settings().read_recovery
+            } else {
+                Recovery::DEFAULT
+            };
+            context.check_readable(Operation::Read, recovery)?;
+            None
+        }
     };
     context.transferred = len;
     Next::finish_with(move |worker| {

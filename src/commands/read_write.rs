@@ -19,11 +19,11 @@ pub fn read(context: &mut Context) -> Answer {
     let mut transfer = Transfer::decode(context, Operation::Read)?;
     transfer.check_length(&context.cdb)?;
     transfer.fit(context, transfer.extent.blocks)?;
-    let encounter = context.unit.encounter(transfer.extent, Operation::Read);
+    let recovery = context.unit.mode.settings().read_recovery;
+    let encounter = context.unit.encounter(transfer.extent, Operation::Read, recovery);
     if encounter.sense.is_some() {
-        transfer.extent.blocks = encounter.readable;
-        (context.transferred, context.report) =
-            (transfer.bytes(encounter.readable), encounter.sense);
+        transfer.extent.blocks = encounter.blocks;
+        (context.transferred, context.report) = (transfer.bytes(encounter.blocks), encounter.sense);
     }
     if durability(&context.cdb) == Durability::Forced && !context.unit.cache.is_empty() {
         return Next::finish_with(move |worker| {

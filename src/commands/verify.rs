@@ -143,11 +143,12 @@ pub fn verify(context: &mut Context) -> Answer {
             transfer.fit(context, transfer.extent.blocks)?;
         }
     }
-    let encounter = context.unit.encounter(transfer.extent, Operation::Verify);
-    transfer.extent.blocks = encounter.readable;
+    let recovery = context.unit.mode.settings().verify_recovery;
+    let encounter = context.unit.encounter(transfer.extent, Operation::Verify, recovery);
+    transfer.extent.blocks = encounter.blocks;
     context.report = encounter.sense.or(context.report);
     if compare == Compare::EachBlock {
-        context.transferred = transfer.bytes(encounter.readable);
+        context.transferred = transfer.bytes(encounter.blocks);
     }
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
@@ -184,18 +185,6 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
     })
 }
 
-/// A command that reads its blocks first fails on one that cannot be read.
-fn check_readable(context: &mut Context) -> Result<(), Ending> {
-    let encounter = context.unit.encounter(context.extent, Operation::Verify);
-    match encounter.sense {
-        Some(sense) if encounter.readable < context.extent.blocks => Err(sense.into()),
-        sense => {
-            context.report = sense.or(context.report);
-            Ok(())
-        }
-    }
-}
-
 pub fn compare_and_write(context: &mut Context) -> Answer {
     // With a buffer of another size, the second half would not start where the initiator thinks.
     let transfer = match decode_write(context, 2) {
@@ -205,7 +194,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
     let transfer = transfer.map_err(|ending| {
         if ending == Ending::OVERRUN { invalid_cdb(13).into() } else { ending }
     })?;
-    check_readable(context)?;
+    context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
     let verification = Verification {
         compared: Tuple::from_bytes(&[0; protection::LEN]),
@@ -226,7 +215,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
 
 pub fn or_write(context: &mut Context) -> Answer {
     let transfer = decode_write(context, 1)?;
-    check_readable(context)?;
+    context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     Next::finish_with(move |worker| {
         transfer.check_sent(worker.task, 0, extent.blocks)?;

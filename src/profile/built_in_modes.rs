@@ -45,6 +45,8 @@ impl ModePage {
 pub fn ssd400s_mode_pages() -> Vec<ModePage> {
     with_shared_pages([
         vendor_page(),
+        error_recovery_page(),
+        verify_recovery_page(),
         ModePage::new(format_device::PAGE, 0x16)
             .unsavable()
             .checked(format_device::INTERLEAVE, 1, Allowed::UnchangedOr(0))
@@ -59,6 +61,8 @@ pub fn ssd400s_mode_pages() -> Vec<ModePage> {
 
 pub fn standard_mode_pages() -> Vec<ModePage> {
     with_shared_pages([
+        standard_error_recovery_page(),
+        standard_verify_recovery_page(),
         ModePage::new(caching::PAGE, 0x12).free(&[caching::WCE], 0),
         control_page()
             .free(&[control::TMF_ONLY, control::D_SENSE, control::SWP, control::TAS], 0)
@@ -73,9 +77,7 @@ pub fn standard_mode_pages() -> Vec<ModePage> {
 /// All the pages, in the order of MODE SENSE.
 fn with_shared_pages(own: impl IntoIterator<Item = ModePage>) -> Vec<ModePage> {
     let mut pages = vec![
-        error_recovery_page(),
         disconnect_page(),
-        verify_recovery_page(),
         ModePage::new(logical_unit::PAGE, 0x06)
             .unsavable()
             .fixed(logical_unit::PROTOCOL_IDENTIFIER, SAS),
@@ -126,6 +128,25 @@ fn verify_recovery_page() -> ModePage {
     ModePage::new(PAGE, 0x0a)
         .ignored(&[PER, DTE, DCR, RECOVERY_TIME_LIMIT], 0)
         .ignored(&[VERIFY_RETRY_COUNT], 1)
+}
+
+/// SBC-2 table 108 has the combinations that are not valid.
+fn standard_error_recovery_page() -> ModePage {
+    use error_recovery::*;
+    ModePage::new(PAGE, 0x0a)
+        .free(&[AWRE, ARRE, READ_RETRY_COUNT], 1)
+        .free(&[TB, RC, EER, PER, WRITE_RETRY_COUNT, RECOVERY_TIME_LIMIT], 0)
+        .checked(DTE, 0, Allowed::With(PER))
+        .checked(DCR, 0, Allowed::Unless(EER))
+}
+
+fn standard_verify_recovery_page() -> ModePage {
+    use verify_recovery::*;
+    ModePage::new(PAGE, 0x0a)
+        .free(&[VERIFY_RETRY_COUNT], 1)
+        .free(&[EER, PER, RECOVERY_TIME_LIMIT], 0)
+        .checked(DTE, 0, Allowed::With(PER))
+        .checked(DCR, 0, Allowed::Unless(EER))
 }
 
 fn caching_page() -> ModePage {

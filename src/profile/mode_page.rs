@@ -23,6 +23,8 @@ pub enum Allowed {
     From(ModeField, u64),
     /// Any value while another field is zero, and otherwise zero.
     Unless(ModeField),
+    /// Any value while another field is not zero, and otherwise zero.
+    With(ModeField),
 }
 
 #[derive(Clone)]
@@ -41,6 +43,7 @@ impl Parameter {
             Allowed::Within(range) => range.contains(&value),
             Allowed::From(other, highest) => (other.get(page)..=*highest).contains(&value),
             Allowed::Unless(other) => value == 0 || other.get(page) == 0,
+            Allowed::With(other) => value == 0 || other.get(page) != 0,
         }
     }
 }
@@ -94,6 +97,18 @@ impl ModePage {
             Allowed::Unchanged | Allowed::UnchangedOr(_) => parameter.default,
             _ => parameter.field.get(page),
         })
+    }
+
+    /// A saved page, less any field that depends on one which is not set. Image format 1 has such pages.
+    pub fn reconciled(&self, page: &[u8]) -> Vec<u8> {
+        let mut page = page.to_vec();
+        for parameter in self.parameters.iter().filter(|it| matches!(it.allowed, Allowed::With(_)))
+        {
+            if page.len() == self.size() && !parameter.is_allowed(&page) {
+                parameter.field.set(&mut page, 0);
+            }
+        }
+        page
     }
 
     /// The values of `page` that the drive goes by.

@@ -65,5 +65,7 @@ bitflags::bitflags! {
         const SPARING_CHECKS = 1 << 28;
         /// A long block has no protection information (§16.25).
         const LONG_USER_DATA = 1 << 29;
+        /// Mode page 01h governs verifies too, and PER reports only read errors (§16.10.3, §16.10.7).
+        const ONE_RECOVERY_PAGE = 1 << 30;
     }
 }

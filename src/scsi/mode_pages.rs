@@ -33,6 +33,7 @@ pub mod error_recovery {
     pub const ARRE: ModeField = PAGE.flag(2, 6);
     pub const TB: ModeField = PAGE.flag(2, 5);
     pub const RC: ModeField = PAGE.flag(2, 4);
+    pub const EER: ModeField = PAGE.flag(2, 3);
     pub const PER: ModeField = PAGE.flag(2, 2);
     pub const DTE: ModeField = PAGE.flag(2, 1);
     pub const DCR: ModeField = PAGE.flag(2, 0);
@@ -76,6 +77,7 @@ pub mod verify_recovery {
     use super::{ModeField, PageCode};
 
     pub const PAGE: PageCode = PageCode::new(0x07, 0);
+    pub const EER: ModeField = PAGE.flag(2, 3);
     pub const PER: ModeField = PAGE.flag(2, 2);
     pub const DTE: ModeField = PAGE.flag(2, 1);
     pub const DCR: ModeField = PAGE.flag(2, 0);

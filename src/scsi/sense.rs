@@ -210,8 +210,8 @@ impl Sense {
         self.specific(0x01, 0)
     }
 
-    pub fn retries(self, count: u8) -> Self {
-        self.specific(0, count.into())
+    pub fn retries(self, count: u16) -> Self {
+        self.specific(0, count)
     }
 
     /// Progress in 65536ths.

@@ -30,6 +30,11 @@ impl Kind {
     pub fn is_pseudo(self) -> bool {
         !matches!(self, Self::Unrecoverable | Self::Recoverable)
     }
+
+    /// Whether the drive refuses the block for its mark, whatever its data.
+    pub fn is_marked(self) -> bool {
+        matches!(self, Self::MarkedUncorrectable | Self::CorrectionDisabled)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

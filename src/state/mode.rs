@@ -59,12 +59,13 @@ pub struct ModePages<S> {
 
 impl<S: for<'a> From<&'a Values>> ModePages<S> {
     pub fn load(profile: &'static Profile, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
-        let load = |page: &ModePage| match stored.get(&page.code.key()) {
+        let load = |page: &ModePage| match stored
+            .get(&page.code.key())
+            .map(|Hex(bytes)| page.reconciled(bytes))
+        {
             None => Ok(page.defaults()),
-            Some(Hex(bytes))
-                if bytes.len() == page.size() && page.invalid_field(bytes).is_none() =>
-            {
-                Ok(page.merge(bytes))
+            Some(bytes) if bytes.len() == page.size() && page.invalid_field(&bytes).is_none() => {
+                Ok(page.merge(&bytes))
             }
             Some(_) => Err(damage(format!("saved mode page {:02X}h is malformed", page.code.page))),
         };
@@ -152,6 +153,14 @@ mod tests {
         fn from(values: &Values) -> Self {
             Self(values.is_set(caching::WCE))
         }
+    }
+
+    #[test]
+    fn a_page_that_was_saved_with_dte_and_without_per_loads_without_dte() {
+        let page = |flags| Hex([&[0x81, 0x0a, flags, 7][..], &[0; 8]].concat());
+        let stored = BTreeMap::from([(0x0100, page(0xc2))]);
+        let mode = ModePages::<Caches>::load(Personality::Standard.profile(), &stored).unwrap();
+        assert_eq!(mode.save()[&0x0100], page(0xc0));
     }
 
     #[test]

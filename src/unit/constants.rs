@@ -9,9 +9,9 @@ pub const MANUFACTURED: &str = "201240";
 
 /// A recoverable bad block has one more bit in error than ECC corrects (SSD400S.B §9.1).
 pub const RECOVERABLE_BITS: u8 = 23;
-/// The retry steps before a block is recovered, and before it is given up.
-pub const RETRIES_TO_RECOVER: u8 = 3;
-pub const RETRIES_TO_FAIL: u8 = 16;
+/// The retry steps before a block is recovered, and in one pass of the recovery algorithm.
+pub const RETRIES_TO_RECOVER: u16 = 3;
+pub const RETRIES_TO_FAIL: u16 = 16;
 /// In error injection mode, one read in this many fails.
 pub const INJECTION_RATE: u32 = 64;
 

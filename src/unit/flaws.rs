@@ -1,7 +1,8 @@
 //! Meeting flawed blocks in a read, and curing them with a write.
 
 use super::Unit;
-use super::constants::{INJECTION_RATE, RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
+use super::constants::{INJECTION_RATE, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
+use super::recovery::Recovery;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
@@ -18,9 +19,19 @@ pub enum Operation {
 /// What reading an extent comes to.
 #[derive(Clone, Copy)]
 pub struct Encounter {
-    /// The blocks that can be read before the first that cannot.
-    pub readable: u64,
+    /// The blocks that are transferred before the command stops.
+    pub blocks: u64,
     pub sense: Option<Sense>,
+}
+
+impl Encounter {
+    /// The recovered error to report, unless a block was lost.
+    pub fn into_result(self) -> Result<Option<Sense>, Sense> {
+        match self.sense {
+            Some(sense) if sense.key != sense::RECOVERED_ERROR => Err(sense),
+            recovered => Ok(recovered),
+        }
+    }
 }
 
 impl Unit {
@@ -41,14 +52,18 @@ impl Unit {
         sense.information(lba).location(self.flash.error_record(offset))
     }
 
-    /// Meets the flaws of `extent` as a read or a verify would: counts them in the log, and
-    /// reallocates the blocks that it recovers.
-    pub fn encounter(&mut self, extent: Extent, operation: Operation) -> Encounter {
-        let mut encounter = Encounter { readable: extent.blocks, sense: None };
+    /// Meets the flaws of `extent` as a read or a verify would, and counts them in the log.
+    #[inline]
+    pub fn encounter(
+        &mut self,
+        extent: Extent,
+        operation: Operation,
+        recovery: Recovery,
+    ) -> Encounter {
         let injects =
             self.medium.injects_errors() && operation == Operation::Read && extent.blocks > 0;
         if !injects && !self.flaws.touch(extent) {
-            return encounter;
+            return Encounter { blocks: extent.blocks, sense: None };
         }
         let mut met: Vec<(Extent, Kind)> =
             self.flaws.within(extent).map(|flaw| (flaw.extent, flaw.kind)).collect();
@@ -58,30 +73,74 @@ impl Unit {
                 Kind::Unrecoverable,
             ));
         }
-        let settings = &self.mode.settings();
-        let posts = settings.post_error && RECOVERABLE_BITS > settings.reporting_threshold;
-        let mut counters = self.kept.logs.errors[operation as usize];
-        let mut recovered = Vec::new();
+        self.meet(extent, met, operation, recovery)
+    }
+
+    fn meet(
+        &mut self,
+        extent: Extent,
+        met: Vec<(Extent, Kind)>,
+        operation: Operation,
+        recovery: Recovery,
+    ) -> Encounter {
+        let mut sense = None;
         for (flawed, kind) in met {
-            if kind == Kind::Recoverable {
-                count(&mut counters.recovered, flawed.blocks);
-                count(&mut counters.retries, flawed.blocks * u64::from(RETRIES_TO_RECOVER));
-                // SBC-2 4.11 asks for the last block that was recovered.
-                encounter.sense = posts.then(|| self.flaw_sense(kind, flawed.end() - 1));
-                recovered.push(flawed);
-                continue;
+            let before = flawed.lba - extent.lba;
+            match (kind, recovery.needed) {
+                _ if recovery.is_continuous && !kind.is_marked() => {}
+                (Kind::Recoverable, Some(retries)) if recovery.terminates => {
+                    let sense =
+                        self.recover(Extent::new(flawed.lba, 1), retries, operation, recovery);
+                    return Encounter { blocks: before + 1, sense };
+                }
+                (Kind::Recoverable, Some(retries)) => {
+                    sense = self.recover(flawed, retries, operation, recovery)
+                }
+                _ => {
+                    let sense = Some(self.give_up(flawed.lba, kind, operation, recovery));
+                    let blocks = before + u64::from(recovery.transfers_block && !kind.is_marked());
+                    return Encounter { blocks, sense };
+                }
             }
-            if kind != Kind::CorrectionDisabled {
-                count(&mut counters.unrecovered, 1);
-                count(&mut counters.retries, RETRIES_TO_FAIL.into());
-            }
-            let sense = Some(self.flaw_sense(kind, flawed.lba));
-            encounter = Encounter { readable: flawed.lba - extent.lba, sense };
-            break;
         }
-        self.kept_mut().logs.errors[operation as usize] = counters;
-        recovered.into_iter().for_each(|flawed| _ = self.cure(flawed));
-        encounter
+        Encounter { blocks: extent.blocks, sense }
+    }
+
+    fn recover(
+        &mut self,
+        flawed: Extent,
+        retries: u16,
+        operation: Operation,
+        recovery: Recovery,
+    ) -> Option<Sense> {
+        let counters = &mut self.kept_mut().logs.errors[operation as usize];
+        count(&mut counters.recovered, flawed.blocks);
+        count(&mut counters.retries, flawed.blocks * u64::from(retries));
+        // SBC-2 4.11 asks for the last block that was recovered.
+        let sense = self.flaw_sense(Kind::Recoverable, flawed.end() - 1).retries(retries);
+        if recovery.reallocates {
+            self.reallocate(flawed);
+        }
+        recovery.posts.then_some(sense)
+    }
+
+    fn give_up(&mut self, lba: u64, kind: Kind, operation: Operation, recovery: Recovery) -> Sense {
+        let sense = self
+            .flaw_sense(if kind == Kind::Recoverable { Kind::Unrecoverable } else { kind }, lba);
+        if kind == Kind::CorrectionDisabled {
+            return sense;
+        }
+        let counters = &mut self.kept_mut().logs.errors[operation as usize];
+        count(&mut counters.unrecovered, 1);
+        count(&mut counters.retries, recovery.retries.into());
+        if sense.key == sense::MEDIUM_ERROR { sense.retries(recovery.retries) } else { sense }
+    }
+
+    /// Moves blocks that have been recovered, if there is anywhere to move them.
+    pub(super) fn reallocate(&mut self, recovered: Extent) {
+        if !self.flash.is_out_of_spares() {
+            self.cure(recovered);
+        }
     }
 
     /// Counts the bad blocks that a write of `extent` has to reallocate, each in one step.

@@ -15,6 +15,7 @@ mod mode;
 mod port;
 mod power;
 mod readiness;
+pub mod recovery;
 mod reset;
 pub mod saved;
 mod saving;

@@ -59,9 +59,11 @@ impl Unit {
             let result = ScanResult { minutes, lba, sense: self.flaw_sense(kind, lba).codes() };
             unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
         }
-        let recovered = self.flaws.within(extent).filter(|flaw| flaw.kind == Kind::Recoverable);
+        let reallocates = self.mode.settings().read_recovery.reallocates;
+        let recovered =
+            self.flaws.within(extent).filter(|flaw| reallocates && flaw.kind == Kind::Recoverable);
         for flaw in recovered.collect::<Vec<_>>() {
-            self.cure(flaw.extent);
+            self.reallocate(flaw.extent);
         }
         if unrecovered {
             self.background_failure(match is_pre_scan {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::recovery::Recovery;
 use crate::profile::quirks::Quirks;
 use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
@@ -35,7 +36,8 @@ pub struct Settings {
     pub format_degraded_disable: bool,
     pub command_timer: Option<Duration>,
     pub temperature_threshold: u8,
-    pub reporting_threshold: u8,
+    pub read_recovery: Recovery,
+    pub verify_recovery: Recovery,
     pub post_error: bool,
     pub write_cache_enabled: bool,
 
@@ -76,7 +78,8 @@ impl From<&Values> for Settings {
                 .map(|units| millis(units * 50)),
             temperature_threshold: nonzero(values, vendor::TEMPERATURE_THRESHOLD)
                 .map_or(70, saturate8),
-            reporting_threshold: saturate8(values.get(vendor::READ_REPORTING_THRESHOLD)),
+            read_recovery: Recovery::for_reads(values),
+            verify_recovery: Recovery::for_verifies(values),
             post_error: values.is_set(error_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),
 

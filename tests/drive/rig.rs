@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sassd::{
-    Command, CreateOptions, Drive, Nexus, OpenOptions, Outcome, Personality, Port, Response, Status,
+    Command, CreateOptions, Drive, Extent, Nexus, OpenOptions, Outcome, Personality, Port,
+    Response, Status,
 };
 use tempfile::TempDir;
 
@@ -63,6 +64,14 @@ impl Rig {
 
     pub fn bytes_on_disk(&self) -> u64 {
         self.image.metadata().unwrap().blocks() * 512
+    }
+
+    pub fn spoil(&self, lba: u64, blocks: u64) {
+        self.drive.add_bad_blocks(Extent::new(lba, blocks), false).unwrap();
+    }
+
+    pub fn weaken(&self, lba: u64, blocks: u64) {
+        self.drive.add_bad_blocks(Extent::new(lba, blocks), true).unwrap();
     }
 
     pub fn advance(&self, time: Duration) {
@@ -133,6 +142,26 @@ impl Host<'_> {
 
     pub fn log_page(&self, page: u8) -> Vec<u8> {
         self.receive(&[0x4d, 0, 0x40 | page, 0, 0, 0, 0, 0xff, 0xff, 0], 0xffff).good()
+    }
+
+    /// The values of a log page's parameters, in order.
+    pub fn log_values(&self, page: u8) -> Vec<Vec<u8>> {
+        let data = self.log_page(page);
+        let (mut rest, mut values) = (&data[4..], Vec::new());
+        while !rest.is_empty() {
+            let (parameter, next) = rest.split_at(4 + usize::from(rest[3]));
+            values.push(parameter[4..].to_vec());
+            rest = next;
+        }
+        values
+    }
+
+    pub fn log_counters(&self, page: u8) -> Vec<u64> {
+        self.log_values(page).iter().map(|value| cdb::number(value)).collect()
+    }
+
+    pub fn grown_defect_count(&self) -> u64 {
+        cdb::number(&self.receive(&cdb::hex("b7 0d 00000000 00000008 00 00"), 8).good()[4..]) / 8
     }
 
     /// Clears the unit attentions, and returns their codes and qualifiers in order.

@@ -102,26 +102,6 @@ impl Host<'_> {
         self.ask(&format!("12 01 {page:02x} ffff 00")).good()
     }
 
-    /// The values of a log page's parameters, in order.
-    fn log_values(&self, page: u8) -> Vec<Vec<u8>> {
-        let data = self.log_page(page);
-        let (mut rest, mut values) = (&data[4..], Vec::new());
-        while !rest.is_empty() {
-            let (parameter, next) = rest.split_at(4 + usize::from(rest[3]));
-            values.push(parameter[4..].to_vec());
-            rest = next;
-        }
-        values
-    }
-
-    fn log_counters(&self, page: u8) -> Vec<u64> {
-        self.log_values(page).iter().map(|value| number(value)).collect()
-    }
-
-    fn grown_defect_count(&self) -> u64 {
-        number(&self.ask("b7 0d 00000000 00000008 00 00").good()[4..]) / 8
-    }
-
     /// Sets PER.
     fn post_errors(&self) {
         self.select(0x01, 0, false, |page| page[2] |= 0x04).good();
@@ -150,14 +130,6 @@ impl Rig {
     /// The 400 GB model, whole.
     fn full_size() -> Self {
         Self::with(|create, _| create.capacity = None)
-    }
-
-    fn spoil(&self, lba: u64, blocks: u64) {
-        self.drive.add_bad_blocks(Extent::new(lba, blocks), false).unwrap();
-    }
-
-    fn weaken(&self, lba: u64, blocks: u64) {
-        self.drive.add_bad_blocks(Extent::new(lba, blocks), true).unwrap();
     }
 }
 

@@ -10,6 +10,7 @@ mod microcode;
 mod power;
 mod protection;
 mod provisioning;
+mod recovery;
 mod reservations;
 mod sanitize;
 mod sense;

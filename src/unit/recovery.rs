@@ -1,0 +1,74 @@
+//! What the error recovery pages say to do about a flawed block (SBC-2 6.3.4, 6.3.5).
+
+use super::constants::{RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
+use crate::profile::quirks::Quirks;
+use crate::scsi::ModeField;
+use crate::scsi::field::low16;
+use crate::scsi::mode_pages::{error_recovery, vendor, verify_recovery};
+use crate::state::mode::Values;
+
+#[derive(Clone, Copy)]
+pub struct Recovery {
+    /// The retries after which a block is given up. Each takes a millisecond.
+    pub retries: u16,
+    /// Those that a recoverable block takes, if it may have them and error correction.
+    pub needed: Option<u16>,
+    pub reallocates: bool,
+    pub posts: bool,
+    /// A recovered block is the last of its command.
+    pub terminates: bool,
+    /// So is an unrecovered one, which is otherwise left out.
+    pub transfers_block: bool,
+    pub is_continuous: bool,
+}
+
+impl Recovery {
+    /// For a command that no page governs.
+    pub const DEFAULT: Self = Self {
+        retries: RETRIES_TO_FAIL,
+        needed: Some(RETRIES_TO_RECOVER),
+        reallocates: false,
+        posts: false,
+        terminates: false,
+        transfers_block: false,
+        is_continuous: false,
+    };
+
+    /// From the fields that both pages have.
+    fn new(values: &Values, [eer, per, dte, dcr, count, limit]: [ModeField; 6]) -> Self {
+        let limit = if values.is_set(limit) { values.get(limit) } else { u64::MAX };
+        let retries = low16(limit.min(values.get(count) * u64::from(RETRIES_TO_FAIL)));
+        let needed = if values.is_set(eer) { 1 } else { RETRIES_TO_RECOVER };
+        let threshold = values.get(vendor::READ_REPORTING_THRESHOLD);
+        Self {
+            retries,
+            needed: (needed <= retries && !values.is_set(dcr)).then_some(needed),
+            posts: values.is_set(per) && u64::from(RECOVERABLE_BITS) > threshold,
+            terminates: values.is_set(dte),
+            ..Self::DEFAULT
+        }
+    }
+
+    pub fn for_reads(values: &Values) -> Self {
+        use error_recovery::*;
+        Self {
+            reallocates: values.is_set(ARRE),
+            transfers_block: values.is_set(TB),
+            is_continuous: values.is_set(RC),
+            ..Self::new(values, [EER, PER, DTE, DCR, READ_RETRY_COUNT, RECOVERY_TIME_LIMIT])
+        }
+    }
+
+    pub fn for_verifies(values: &Values) -> Self {
+        use verify_recovery::*;
+        if values.has(Quirks::ONE_RECOVERY_PAGE) {
+            return Self::for_reads(values);
+        }
+        Self::new(values, [EER, PER, DTE, DCR, VERIFY_RETRY_COUNT, RECOVERY_TIME_LIMIT])
+    }
+
+    /// For blocks that the drive reads for its own use, which needs all of them, and sound.
+    pub fn internal(self) -> Self {
+        Self { terminates: false, transfers_block: false, is_continuous: false, ..self }
+    }
+}

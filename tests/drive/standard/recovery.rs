@@ -1,0 +1,110 @@
+//! The error recovery pages (SBC-2 6.3.4, 6.3.5).
+
+use sassd::{Port, Response};
+
+use crate::cdb::{block10, block16, number, pattern};
+use crate::rig::{Expect, Host, Rig};
+
+const READ_WRITE: u8 = 0x01;
+const VERIFY: u8 = 0x07;
+
+const ARRE: u8 = 0x40;
+const TB: u8 = 0x20;
+const RC: u8 = 0x10;
+const EER: u8 = 0x08;
+const PER: u8 = 0x04;
+const DTE: u8 = 0x02;
+const DCR: u8 = 0x01;
+
+fn set(host: Host, page: u8, flags: u8, retries: u8, limit: u8) -> Response {
+    host.select(page, 0, false, |page| (page[2], page[3], page[11]) = (flags, retries, limit))
+}
+
+/// The sense key and code, the address, and the actual retry count.
+fn error(response: &Response) -> Option<(u8, u8, u64, u64)> {
+    let (key, asc, _) = response.sense_code()?;
+    Some((key, asc, number(&response.sense[3..7]), number(&response.sense[16..18])))
+}
+
+#[test]
+fn the_combinations_of_table_108_are_taken_or_refused() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    for page in [READ_WRITE, VERIFY] {
+        for flags in 0..16 {
+            let is_invalid =
+                [0b0010, 0b0011, 0b1001, 0b1010, 0b1011, 0b1101, 0b1111].contains(&flags);
+            assert_eq!(
+                set(host, page, flags, 1, 0).sense_code(),
+                is_invalid.then_some((5, 0x26, 0))
+            );
+        }
+    }
+}
+
+#[test]
+fn each_page_decides_how_far_its_commands_get() {
+    // Blocks 2, 3 and 5 of eight are recoverable.
+    for (flags, retries, limit, blocks, wanted) in [
+        (0, 1, 0, 8, None),
+        (PER, 1, 0, 8, Some((1, 0x17, 5, 3))),
+        (PER | EER, 1, 0, 8, Some((1, 0x17, 5, 1))),
+        (PER | DTE, 1, 0, 3, Some((1, 0x17, 2, 3))),
+        (DCR, 2, 0, 2, Some((3, 0x11, 2, 32))),
+        (0, 0, 0, 2, Some((3, 0x11, 2, 0))),
+        (0, 1, 2, 2, Some((3, 0x11, 2, 2))),
+        (0, 1, 3, 8, None),
+    ] {
+        for page in [READ_WRITE, VERIFY] {
+            let rig = Rig::standard();
+            let host = rig.host(0, Port::A);
+            rig.weaken(2, 2);
+            rig.weaken(5, 1);
+            set(host, page, flags, retries, limit).good();
+            let verified = host.send(&block10(0x2f, 0x02, 0, 8), &[0; 4096]);
+            let read = host.read(0, 8);
+            let (governed, other) =
+                if page == VERIFY { (verified, read) } else { (read, verified) };
+            assert_eq!(
+                (error(&governed), governed.residual),
+                (wanted, 4096 - blocks * 512),
+                "{flags:x}"
+            );
+            other.good();
+        }
+    }
+}
+
+#[test]
+fn only_a_read_with_arre_reallocates() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    rig.weaken(2, 1);
+    set(host, READ_WRITE, PER, 1, 0).good();
+    host.read(2, 1).check(1, 0x17, 0x01);
+    set(host, READ_WRITE, ARRE | PER, 1, 0).good();
+    host.command(&block10(0x2f, 0, 2, 1)).good();
+    assert_eq!(host.grown_defect_count(), 0);
+    host.read(2, 1).check(1, 0x17, 0x01);
+    host.read(2, 1).good();
+    assert_eq!(host.grown_defect_count(), 1);
+}
+
+#[test]
+fn tb_sends_the_bad_block_too_and_rc_reads_on_past_it() {
+    let rig = Rig::standard();
+    let (host, data) = (rig.host(0, Port::A), pattern(1, 2048));
+    host.write(0, &data).good();
+    rig.spoil(1, 1);
+    set(host, READ_WRITE, TB, 1, 0).good();
+    let response = host.read(0, 4);
+    assert_eq!((error(&response), response.data.len()), (Some((3, 0x11, 1, 16)), 1024));
+
+    set(host, READ_WRITE, RC | PER | DTE, 1, 0).good();
+    assert_eq!(host.read(0, 4).good().len(), 2048);
+    // Neither lets a command work on with data that it cannot trust.
+    host.send(&block16(0x8b, 0, 1, 1), &[1; 512]).check(3, 0x11, 0x00);
+    // Nor is a block read that WRITE LONG has marked.
+    host.command(&block10(0x3f, 0x40, 3, 0)).good();
+    host.read(0, 4).check(3, 0x11, 0x14);
+}
