@@ -96,9 +96,8 @@ impl<'a> Context<'a> {
         operation: Operation,
         recovery: Recovery,
     ) -> Result<(), Sense> {
-        let recovered =
-            self.unit.encounter(self.extent, operation, recovery.internal()).into_result()?;
-        self.report = recovered.or(self.report);
+        let encounter = self.unit.encounter(self.extent, operation, recovery.internal());
+        self.report = Sense::unless_fatal(encounter.sense)?.or(self.report);
         Ok(())
     }
 

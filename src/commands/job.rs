@@ -19,6 +19,8 @@ pub enum Next {
     Done,
     /// Done, with this many bytes sent, which only the job could tell.
     Sent(usize),
+    /// Done, and ending otherwise than with GOOD.
+    End(Ending),
     Run(Job),
     /// The command ends with an operation that it has started.
     Await,

@@ -7,10 +7,11 @@ use parking_lot::MappedMutexGuard;
 
 use super::failure::Failure;
 use crate::image::{Blank, Blocks, Image, Losses, Wait};
-use crate::scsi::{Ending, Extent, Nexus, Task};
+use crate::scsi::{Ending, Extent, Nexus, Sense, Task};
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
 use crate::unit::flaws::Operation;
+use std::cell::Cell;
 
 /// A long job looks this often whether it has been aborted.
 const BLOCKS_PER_STEP: u64 = 1 << 13;
@@ -48,6 +49,8 @@ pub struct Worker<'a> {
     pub cancel: Option<&'a AtomicBool>,
     /// The losses of the host that had been told when the job began.
     pub since: Losses,
+    /// A recovered error that the job has met.
+    pub report: Cell<Option<Sense>>,
 }
 
 impl Worker<'_> {
@@ -99,10 +102,14 @@ impl Worker<'_> {
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
         let since = self.drive.image().losses();
         write()?;
-        self.changed(extent, before, true, |unit| unit.book(Operation::Write, extent))?;
-        match durability {
-            Durability::Cached => self.drive.unit().unflushed.on_write(self.task.nexus, self.since),
-            Durability::Forced => self.drive.force(since)?,
+        self.changed(extent, before, true, |unit| {
+            unit.book(Operation::Write, extent);
+            if durability == Durability::Cached {
+                unit.unflushed.on_write(self.task.nexus, self.since);
+            }
+        })?;
+        if durability == Durability::Forced {
+            self.drive.force(since)?;
         }
         Ok(())
     }
@@ -134,11 +141,12 @@ impl Worker<'_> {
         is_write: bool,
         book: impl FnOnce(&mut Unit),
     ) -> Result<(), Failure> {
-        let cured = self.drive.unit().on_blocks_changed(extent, before, is_write, book);
+        let (cured, sense) = self.drive.unit().on_blocks_changed(extent, before, is_write, book);
         // A flaw that came back after a crash would hide a completed write.
         if cured {
             self.drive.save(false).inspect_err(|_| self.drive.unit().cure_unsaved = true)?;
         }
+        self.report.set(Sense::unless_fatal(sense)?.or(self.report.get()));
         Ok(())
     }
 }

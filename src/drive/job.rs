@@ -39,8 +39,12 @@ impl Run {
         let Self { id, task, job, cancel, since } = self;
         let (mut manager, result) = match job {
             Job::Work(work) => {
-                let result =
-                    work(&Worker { drive: core, task: &task, cancel: cancel.as_deref(), since });
+                let (cancel, report) = (cancel.as_deref(), None.into());
+                let worker = Worker { drive: core, task: &task, cancel, since, report };
+                let result = work(&worker).map(|next| match (next, worker.report.get()) {
+                    (Next::Done, Some(sense)) => Next::End(sense.into()),
+                    (next, _) => next,
+                });
                 (core.lock(), result)
             }
             Job::Read(transfer) | Job::Write(transfer) => {

@@ -49,6 +49,7 @@ codes! {
     REMAINING_RESERVE_1 = 0x0 0x5d 0x53 0x1a53;
     REMAINING_RESERVE_2 = 0x0 0x5d 0x54 0x1a54;
     FALSE_FAILURE_PREDICTION = 0x0 0x5d 0xff 0x1aff;
+    WRITE_ERROR_RECOVERED_WITH_AUTO_REALLOCATION = 0x1 0x0c 0x01 0x0000;
     RECOVERED_DATA_WITH_RETRIES = 0x1 0x17 0x01 0x172a;
     DEFECT_LIST_NOT_FOUND = 0x1 0x1c 0x00 0x0000;
     PARTIAL_DEFECT_LIST_TRANSFER = 0x1 0x1f 0x00 0x1749;
@@ -63,6 +64,7 @@ codes! {
     SANITIZE_IN_PROGRESS = 0x2 0x04 0x1b 0x0000;
     NOT_READY_FORMAT_CORRUPTED = 0x2 0x31 0x00 0xf506;
     FORMAT_COMMAND_FAILED = 0x2 0x31 0x01 0xf507;
+    WRITE_ERROR = 0x3 0x0c 0x00 0x0000;
     UNRECOVERED_READ_ERROR = 0x3 0x11 0x00 0xf72d;
     LBA_MARKED_BAD_BY_CLIENT = 0x3 0x11 0x14 0xf7cc;
     MEDIUM_FORMAT_CORRUPTED = 0x3 0x31 0x00 0xf701;
@@ -140,6 +142,11 @@ impl Sense {
     pub fn lookup(key: u8, asc: u8, ascq: u8) -> Self {
         let known = KNOWN.iter().find(|(sense, _)| sense.codes() == [key, asc, ascq]);
         known.map_or(Self::new(key, asc, ascq), |(sense, _)| *sense)
+    }
+
+    /// The error to report after the work, unless it is one that fails the command.
+    pub fn unless_fatal(sense: Option<Self>) -> Result<Option<Self>, Self> {
+        sense.filter(|sense| sense.key != RECOVERED_ERROR).map_or(Ok(sense), Err)
     }
 
     pub fn codes(&self) -> [u8; 3] {

@@ -129,7 +129,10 @@ impl TaskManager {
                 if let Next::Sent(bytes) = next {
                     entry.transferred = bytes;
                 }
-                entry.report.map_or(Ending::GOOD, Ending::Check)
+                entry.report.map_or(
+                    if let Next::End(ending) = next { ending } else { Ending::GOOD },
+                    Ending::Check,
+                )
             }
             Err(Failure::Guest(ending, transferred)) => {
                 self.tasks.entries[index].transferred = transferred;

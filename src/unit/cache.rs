@@ -1,7 +1,7 @@
 //! When the volatile write cache is in use.
 
 use super::Unit;
-use crate::scsi::Extent;
+use crate::scsi::{Extent, Sense};
 use crate::state::cache::CAPACITY;
 
 impl Unit {
@@ -28,23 +28,22 @@ impl Unit {
     }
 
     /// A job has changed `extent`, which held `before` if the cache may lose the change. `book` enters it
-    /// in the accounts. Says whether the image has a flaw that is cured.
+    /// in the accounts. Says whether the image has a flaw that is cured, and what the job has to report.
     pub fn on_blocks_changed(
         &mut self,
         extent: Extent,
         before: Option<Vec<u8>>,
         is_write: bool,
         book: impl FnOnce(&mut Self),
-    ) -> bool {
-        if is_write {
-            self.count_write_errors(extent);
-        }
-        let cured = self.cure(extent) || self.cure_unsaved;
+    ) -> (bool, Option<Sense>) {
+        // A block that is deallocated has no place in the flash, and so no flaw.
+        let (cured, sense) =
+            if is_write { self.encounter_in_write(extent) } else { (self.cure(extent), None) };
         book(self);
         self.cache.record(extent, before);
         // The cache may have been switched off while the write ran.
         self.review_cache();
-        cured
+        (cured || self.cure_unsaved, sense)
     }
 
     /// Whether a write of `extent` has nothing to do with the volatile cache, and cures no flaw.

@@ -24,16 +24,6 @@ pub struct Encounter {
     pub sense: Option<Sense>,
 }
 
-impl Encounter {
-    /// The recovered error to report, unless a block was lost.
-    pub fn into_result(self) -> Result<Option<Sense>, Sense> {
-        match self.sense {
-            Some(sense) if sense.key != sense::RECOVERED_ERROR => Err(sense),
-            recovered => Ok(recovered),
-        }
-    }
-}
-
 impl Unit {
     /// The sense for reading the flawed block `lba`.
     pub(super) fn flaw_sense(&self, kind: Kind, lba: u64) -> Sense {
@@ -48,6 +38,11 @@ impl Unit {
             }
             Kind::WrongCrc(_) => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
         };
+        self.at_block(sense, lba)
+    }
+
+    /// Adds a block's address, and its place in the flash.
+    fn at_block(&self, sense: Sense, lba: u64) -> Sense {
         let offset = self.medium.bytes_of(Extent::new(lba, 1)).start;
         sense.information(lba).location(self.flash.error_record(offset))
     }
@@ -143,13 +138,32 @@ impl Unit {
         }
     }
 
-    /// Counts the bad blocks that a write of `extent` has to reallocate, each in one step.
-    pub(super) fn count_write_errors(&mut self, extent: Extent) {
-        let bad = self.flaws.within(extent).filter(|flaw| !flaw.kind.is_pseudo());
-        let blocks = bad.map(|flaw| flaw.extent.blocks).sum();
-        let counters = &mut self.kept_mut().logs.errors[Operation::Write as usize];
-        count(&mut counters.recovered, blocks);
-        count(&mut counters.retries, blocks);
+    /// Meets the flaws of blocks that have been written. Says whether it has cured any, and with what
+    /// sense the write ends.
+    pub(super) fn encounter_in_write(&mut self, extent: Extent) -> (bool, Option<Sense>) {
+        let (recovery, mut cured, mut sense) = (self.mode.settings().write_recovery, false, None);
+        for Flaw { extent: flawed, kind, .. } in self.flaws.within(extent).collect::<Vec<_>>() {
+            let counters = &mut self.kept_mut().logs.errors[Operation::Write as usize];
+            match kind {
+                Kind::Unrecoverable if !recovery.reallocates => {
+                    count(&mut counters.unrecovered, 1);
+                    count(&mut counters.retries, recovery.retries.into());
+                    let failure = sense::WRITE_ERROR.retries(recovery.retries);
+                    return (cured, Some(self.at_block(failure, flawed.lba)));
+                }
+                Kind::Recoverable if !recovery.reallocates => continue,
+                Kind::Unrecoverable | Kind::Recoverable => {
+                    // Reallocating is the one step that it takes.
+                    count(&mut counters.recovered, flawed.blocks);
+                    count(&mut counters.retries, flawed.blocks);
+                    let recovered = sense::WRITE_ERROR_RECOVERED_WITH_AUTO_REALLOCATION.retries(1);
+                    sense = recovery.posts.then(|| self.at_block(recovered, flawed.end() - 1));
+                }
+                _ => {}
+            }
+            cured |= self.cure(flawed);
+        }
+        (cured, sense)
     }
 
     /// Counts an error of one block that a fault rule has staged.

@@ -67,6 +67,15 @@ impl Recovery {
         Self::new(values, [EER, PER, DTE, DCR, VERIFY_RETRY_COUNT, RECOVERY_TIME_LIMIT])
     }
 
+    pub fn for_writes(values: &Values) -> Self {
+        use error_recovery::*;
+        Self {
+            reallocates: values.is_set(AWRE),
+            posts: values.is_set(PER) && !values.has(Quirks::ONE_RECOVERY_PAGE),
+            ..Self::new(values, [EER, PER, DTE, DCR, WRITE_RETRY_COUNT, RECOVERY_TIME_LIMIT])
+        }
+    }
+
     /// For blocks that the drive reads for its own use, which needs all of them, and sound.
     pub fn internal(self) -> Self {
         Self { terminates: false, transfers_block: false, is_continuous: false, ..self }

@@ -37,6 +37,7 @@ pub struct Settings {
     pub command_timer: Option<Duration>,
     pub temperature_threshold: u8,
     pub read_recovery: Recovery,
+    pub write_recovery: Recovery,
     pub verify_recovery: Recovery,
     pub post_error: bool,
     pub write_cache_enabled: bool,
@@ -79,6 +80,7 @@ impl From<&Values> for Settings {
             temperature_threshold: nonzero(values, vendor::TEMPERATURE_THRESHOLD)
                 .map_or(70, saturate8),
             read_recovery: Recovery::for_reads(values),
+            write_recovery: Recovery::for_writes(values),
             verify_recovery: Recovery::for_verifies(values),
             post_error: values.is_set(error_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),

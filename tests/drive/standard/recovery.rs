@@ -8,6 +8,7 @@ use crate::rig::{Expect, Host, Rig};
 const READ_WRITE: u8 = 0x01;
 const VERIFY: u8 = 0x07;
 
+const AWRE: u8 = 0x80;
 const ARRE: u8 = 0x40;
 const TB: u8 = 0x20;
 const RC: u8 = 0x10;
@@ -107,4 +108,46 @@ fn tb_sends_the_bad_block_too_and_rc_reads_on_past_it() {
     // Nor is a block read that WRITE LONG has marked.
     host.command(&block10(0x3f, 0x40, 3, 0)).good();
     host.read(0, 4).check(3, 0x11, 0x14);
+}
+
+/// Ways to write blocks 1 to 3.
+const WRITES: [fn(Host) -> Response; 4] = [
+    |host| host.write(1, &[7; 1536]),
+    |host| host.send(&block10(0x2e, 0, 1, 3), &[7; 1536]),
+    |host| host.send(&block10(0x41, 0, 1, 3), &[7; 512]),
+    |host| host.send(&block10(0x41, 0, 1, 3), &[0; 512]),
+];
+
+#[test]
+fn without_awre_a_write_fails_at_a_bad_block_and_cures_nothing() {
+    for write in WRITES {
+        let rig = Rig::standard();
+        let host = rig.host(0, Port::A);
+        host.write(1, &[1; 512]).good();
+        rig.weaken(1, 1);
+        rig.spoil(2, 1);
+        host.select(READ_WRITE, 0, false, |page| (page[2], page[8]) = (PER, 2)).good();
+        assert_eq!(error(&write(host)), Some((3, 0x0c, 2, 32)));
+        assert_eq!((host.grown_defect_count(), host.log_counters(0x02)[6]), (0, 1));
+        let response = host.read(1, 1);
+        assert!(response.data != [1; 512] && response.sense_code() == Some((1, 0x17, 0x01)));
+        host.read(2, 1).check(3, 0x11, 0x00);
+        // A block that is deallocated needs no reallocation.
+        super::unmap(host, &[(2, 1)]).good();
+        host.read(2, 1).good();
+    }
+}
+
+#[test]
+fn with_awre_and_per_a_write_reports_the_block_that_it_reallocated() {
+    for write in WRITES {
+        let rig = Rig::standard();
+        let host = rig.host(0, Port::A);
+        rig.spoil(2, 1);
+        set(host, READ_WRITE, AWRE | PER, 1, 0).good();
+        let response = write(host);
+        assert_eq!((response.residual, number(&response.check(1, 0x0c, 0x01)[3..7])), (0, 2));
+        host.read(1, 3).good();
+        assert_eq!(host.grown_defect_count(), 1);
+    }
 }
