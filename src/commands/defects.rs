@@ -1,10 +1,15 @@
 //! READ DEFECT DATA and REASSIGN BLOCKS (SSD400S.B §16.23, §16.24, §16.26).
 
 use super::context::Context;
+use super::failure::Failure;
 use super::job::{Answer, Next};
+use super::worker::Worker;
+use crate::image::Blank;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Extent};
+use std::ops::RangeInclusive;
 
 const PHYSICAL_SECTOR_FORMAT: u8 = 0b101;
 const PRIMARY: u8 = 0x10;
@@ -53,28 +58,63 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
     context.reply(&data, allocation_length)
 }
 
-/// Checks the addresses and does no more, since the flash retires blocks by itself.
-pub fn reassign_blocks(context: &mut Context) -> Answer {
+/// The addresses in the parameter list of REASSIGN BLOCKS, whose length may be one of `allowed`.
+fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Vec<u64>, Ending> {
     let (width, long_list) = (if context.cdb.bit(1, 1) { 8 } else { 4 }, context.cdb.bit(1, 0));
-    if !context.unit.has(Quirks::FOUR_REASSIGNMENTS) {
-        context.unit.check_writable()?;
-    }
     let header = context.parameters(4)?;
     if !long_list && get(&header, 0..=1) != 0 {
         return Err(invalid_parameter(0).into());
     }
     let len = size(get(&header, 0..=3));
-    let allowed =
-        if context.unit.has(Quirks::FOUR_REASSIGNMENTS) { 4..=16 } else { 0..=MAX_REASSIGN_LEN };
     if !allowed.contains(&len) || !len.is_multiple_of(width) {
         return Err(invalid_parameter(if long_list { 0 } else { 2 }).into());
     }
     let list = context.parameters(4 + len)?;
-    let addresses = list[4..].chunks(width).map(|address| get(address, 0..=width - 1));
-    match addresses.enumerate().find(|(_, lba)| *lba >= context.unit.medium.blocks()) {
-        Some((index, lba)) => {
-            Err(sense::LBA_OUT_OF_RANGE.information(lba).in_list(4 + index * width).into())
+    let all: Vec<u64> =
+        list[4..].chunks(width).map(|address| get(address, 0..=width - 1)).collect();
+    match all.iter().position(|&lba| lba >= context.unit.medium.blocks()) {
+        Some(index) => {
+            Err(sense::LBA_OUT_OF_RANGE.information(all[index]).in_list(4 + index * width).into())
         }
-        None => Ok(Next::Done),
+        None => Ok(all),
     }
+}
+
+/// The manual's REASSIGN BLOCKS, which does no more.
+pub fn check_reassignments(context: &mut Context) -> Answer {
+    addresses(context, 4..=16).map(|_| Next::Done)
+}
+
+/// SBC-2 5.19. Every error names the first block that is not reassigned, or has ones in its place.
+pub fn reassign_blocks(context: &mut Context) -> Answer {
+    let unnamed = |ending| match ending {
+        Ending::Check(sense) => sense.command_specific(u64::MAX).into(),
+        ending => ending,
+    };
+    let addresses = addresses(context, 0..=MAX_REASSIGN_LEN).map_err(unnamed)?;
+    if context.unit.mode.settings().write_protect {
+        let first = addresses.first().copied().unwrap_or(u64::MAX);
+        return Err(sense::SOFTWARE_WRITE_PROTECTED.command_specific(first).into());
+    }
+    Next::finish_with(move |worker| {
+        let name = |failure, lba| match failure {
+            Failure::Host(error) => {
+                worker.drive.unit().host_failed(&error).command_specific(lba).into()
+            }
+            Failure::Guest(Ending::Check(sense), _) => sense.command_specific(lba).into(),
+            failure => failure,
+        };
+        let reassigned = addresses.into_iter().try_for_each(|lba| {
+            worker
+                .in_steps(Extent::new(lba, 1), |block| reassign(worker, block))
+                .map_err(|failure| name(failure, lba))
+        });
+        worker.drive.save(true).map_err(|error| name(error.into(), u64::MAX))?;
+        reassigned
+    })
+}
+
+fn reassign(worker: &Worker, block: Extent) -> Result<(), Failure> {
+    let keeps_data = worker.drive.unit().reassign(block.lba)?;
+    if keeps_data { Ok(()) } else { worker.clear(block, Blank::Deallocated) }
 }

@@ -87,7 +87,7 @@ fn manual() -> Vec<Command> {
         row("REZERO UNIT", "01", unit_state::nothing).is(MEDIA).counts_as(Read),
         row("REQUEST SENSE", "03 00 0000 ff", unit_state::request_sense).is(ALWAYS | Traits::ANY_LUN | Traits::POLLS).counts_as(Free),
         row("FORMAT UNIT", "04 d0", format::format_unit).ignoring("00 0f").is(MEDIA | Traits::ERASES).timeout(3600),
-        row("REASSIGN BLOCKS", "07", defects::reassign_blocks).is(MEDIA),
+        row("REASSIGN BLOCKS", "07", defects::check_reassignments).is(MEDIA),
         read("READ (6)", "08 1f ffff ff"),
         write("WRITE (6)", "0a 1f ffff ff"),
         row("SEEK (6)", "0b", unit_state::nothing).ignoring("00 1f ffff").is(MEDIA).counts_as(Read),
@@ -167,10 +167,9 @@ pub fn table_of(profile: &Profile) -> &'static CommandTable {
 }
 
 /// The bits that the standards define and the manual reserves or ignores, by operation code.
-const STANDARD_BITS: [(&[u8], &str); 14] = [
+const STANDARD_BITS: [(&[u8], &str); 13] = [
     (&[0x03], "00 01"),
     (&[0x04], "00 20"),
-    (&[0x07], "00 03"),
     (&[0x2f, 0x8f, 0xaf], "00 04"),
     (&[0x35, 0x91], "00 02"),
     (&[0x3b], "00 e0"),
@@ -189,6 +188,7 @@ fn standard_rows() -> Vec<Command> {
     let sanitize = |name, usage| row(name, usage, format::sanitize).is(MEDIA | Traits::ERASES | Traits::SANITIZES).timeout(3600);
     let pre_fetch = |name, usage| media(name, usage, read_write::pre_fetch, Traits::empty()).counts_as(Read);
     vec![
+        row("REASSIGN BLOCKS", "07 03", defects::reassign_blocks).is(MEDIA | Traits::WRITES),
         row("START STOP UNIT", "1b 01 00 0f f7", unit_state::set_power_condition).is(Traits::STARTS).timeout(10),
         pre_fetch("PRE-FETCH (10)", "34 02 ffffffff 00 ffff"),
         row("UNMAP", "42 00 00000000 00 ffff", provisioning::unmap).ignoring("00 00 00000000 1f").is(MEDIA | Traits::WRITES),

@@ -176,8 +176,9 @@ fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         let mut value = [0; 20];
         put(&mut value, 0..=3, result.minutes);
         value[4..7].copy_from_slice(&result.sense);
-        // SBC-3 has no REASSIGN STATUS of zero; one means that the block waits for a write.
-        value[4] |= u8::from(!unit.has(Quirks::PLAIN_LOGS)) << 4;
+        if !unit.has(Quirks::PLAIN_LOGS) {
+            value[4] |= (result.reassignment as u8) << 4;
+        }
         put(&mut value, 12..=19, result.lba);
         parameters.push(Parameter::new(code, BINARY, value));
     }

@@ -3,8 +3,8 @@
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
 use crate::profile::quirks::Quirks;
-use crate::scsi::Port;
 use crate::scsi::field::{put, put_text, with_length};
+use crate::scsi::{Port, sense};
 use crate::state::power::Condition;
 use crate::state::readiness::State;
 use crate::unit::Unit;
@@ -139,7 +139,8 @@ fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     page[4..=6].copy_from_slice(&[0x7f, 0x07, 0x0d]);
     put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
     // POA_SUP and HRA_SUP, and the longest sense data.
-    (page[12], page[13]) = (0xc0, 32);
+    page[12] = 0xc0;
+    put(page, 13..=13, sense::MAX_LEN);
 }
 
 fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {

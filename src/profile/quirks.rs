@@ -25,47 +25,45 @@ bitflags::bitflags! {
         const THREE_REPORTING_OPTIONS = 1 << 8;
         /// WRITE SAME takes its block from a longer buffer too.
         const LOOSE_DATA_OUT = 1 << 9;
-        /// REASSIGN BLOCKS takes at most four addresses (§16.26).
-        const FOUR_REASSIGNMENTS = 1 << 10;
         /// Defect lists have one format, and asking for another is a recovered error (§16.23).
-        const ONE_DEFECT_FORMAT = 1 << 11;
+        const ONE_DEFECT_FORMAT = 1 << 10;
         /// Reading the echo buffer heeds one byte of the allocation length (§16.20.4).
-        const SHORT_ECHO = 1 << 12;
+        const SHORT_ECHO = 1 << 11;
         /// There is no long-LBA block descriptor (§16.10.1.1).
-        const SHORT_DESCRIPTOR = 1 << 13;
+        const SHORT_DESCRIPTOR = 1 << 12;
         /// The device's designator names protocol 0, not SAS (table 44).
-        const NO_DEVICE_PROTOCOL = 1 << 14;
+        const NO_DEVICE_PROTOCOL = 1 << 13;
         /// A reservation conflict yields to every unit attention and every state (§18.1.1).
-        const LATE_CONFLICT = 1 << 15;
+        const LATE_CONFLICT = 1 << 14;
         /// The protect fields end at 100b (§16.16).
-        const FOUR_PROTECT_CODES = 1 << 16;
+        const FOUR_PROTECT_CODES = 1 << 15;
         /// A block that WRITE LONG gave a wrong CRC aborts a read, and is no medium error.
-        const WRONG_CRC_ABORTS = 1 << 17;
+        const WRONG_CRC_ABORTS = 1 << 16;
         /// DPRY makes reads fail at random (§16.4.1).
-        const ERROR_INJECTION = 1 << 18;
+        const ERROR_INJECTION = 1 << 17;
         /// WRITE LONG heeds its length with WR_UNCOR too (§16.60).
-        const LONG_LENGTH_COUNTS = 1 << 19;
+        const LONG_LENGTH_COUNTS = 1 << 18;
         /// WRITE SAME has no limit, and a count of zero means the rest of the medium (§16.61).
-        const BOUNDLESS_WRITE_SAME = 1 << 20;
+        const BOUNDLESS_WRITE_SAME = 1 << 19;
         /// The 32-byte commands are listed even under a format that refuses them (§16.32).
-        const FIXED_COMMAND_LIST = 1 << 21;
+        const FIXED_COMMAND_LIST = 1 << 20;
         /// EWASC governs only the temperature warning, and DEXCPT the others (§16.10.14).
-        const TEMPERATURE_EWASC = 1 << 22;
+        const TEMPERATURE_EWASC = 1 << 21;
         /// Without ATO, an application tag of ones leaves a block's checks on (§16.10.9).
-        const IGNORES_UNOWNED_TAG = 1 << 23;
+        const IGNORES_UNOWNED_TAG = 1 << 22;
         /// Saving microcode ends in a power on reset (§16.59.4).
-        const DOWNLOAD_RESETS = 1 << 24;
+        const DOWNLOAD_RESETS = 1 << 23;
         /// A hard reset clears the reservation generation (§16.12.2).
-        const RESET_CLEARS_GENERATION = 1 << 25;
+        const RESET_CLEARS_GENERATION = 1 << 24;
         /// The number of blocks that MODE SENSE gives is valid with any block length (§16.10.1.2).
-        const COUNT_MEANS_ALL = 1 << 26;
+        const COUNT_MEANS_ALL = 1 << 25;
         /// The power condition timers have floors, and a daily limit (§16.10.13).
-        const RESTRAINED_POWER_TIMERS = 1 << 27;
+        const RESTRAINED_POWER_TIMERS = 1 << 26;
         /// RDPROTECT 0 checks nothing, and BYTCHK only compares what VRPROTECT names (§16.16, §16.46).
-        const SPARING_CHECKS = 1 << 28;
+        const SPARING_CHECKS = 1 << 27;
         /// A long block has no protection information (§16.25).
-        const LONG_USER_DATA = 1 << 29;
+        const LONG_USER_DATA = 1 << 28;
         /// Mode page 01h governs verifies too, and PER reports only read errors (§16.10.3, §16.10.7).
-        const ONE_RECOVERY_PAGE = 1 << 30;
+        const ONE_RECOVERY_PAGE = 1 << 29;
     }
 }

@@ -10,6 +10,9 @@ pub const MEDIUM_ERROR: u8 = 0x3;
 pub const HARDWARE_ERROR: u8 = 0x4;
 pub const UNIT_ATTENTION: u8 = 0x6;
 
+/// The most that sense data has, with every descriptor.
+pub const MAX_LEN: usize = 48;
+
 /// What the drive has to say about a command, before it is put in a format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sense {
@@ -21,6 +24,7 @@ pub struct Sense {
     deferred: bool,
     incorrect_length: bool,
     information: Option<u64>,
+    command_specific: Option<u64>,
     /// The sense-key specific bytes; all zero while SKSV is.
     specific: [u8; 3],
     /// The physical error record (SSD400S.B §19.2.13).
@@ -69,6 +73,7 @@ codes! {
     LBA_MARKED_BAD_BY_CLIENT = 0x3 0x11 0x14 0xf7cc;
     MEDIUM_FORMAT_CORRUPTED = 0x3 0x31 0x00 0xf701;
     SANITIZE_COMMAND_FAILED = 0x3 0x31 0x03 0x0000;
+    NO_DEFECT_SPARE_LOCATION_AVAILABLE = 0x4 0x32 0x00 0x0000;
     FAILED_SELF_TEST = 0x4 0x3e 0x03 0xf75d;
     INTERNAL_TARGET_FAILURE = 0x4 0x44 0x00 0xf605;
     PHY_TEST_FUNCTION_IN_PROGRESS = 0x5 0x15 0x00 0xf50d;
@@ -133,6 +138,7 @@ impl Sense {
             deferred: false,
             incorrect_length: false,
             information: None,
+            command_specific: None,
             specific: [0; 3],
             location: None,
         }
@@ -174,6 +180,10 @@ impl Sense {
 
     pub fn information(self, information: u64) -> Self {
         Self { information: Some(information), ..self }
+    }
+
+    pub fn command_specific(self, information: u64) -> Self {
+        Self { command_specific: Some(information), ..self }
     }
 
     /// Sets ILI, with the difference between the two lengths in two's complement.
@@ -228,7 +238,7 @@ impl Sense {
 
     /// The fixed format, with the vendor bytes of SSD400S.B §19.1.
     pub fn fixed(&self) -> SenseData {
-        let mut bytes = [0; 32];
+        let mut bytes = [0; MAX_LEN];
         bytes[0] = 0x70 | u8::from(self.deferred);
         if let Some(information) = self.information.filter(|&value| value <= 0xffff_ffff) {
             bytes[0] |= 0x80;
@@ -236,6 +246,7 @@ impl Sense {
         }
         bytes[2] = u8::from(self.incorrect_length) << 5 | self.key;
         bytes[7] = 0x18;
+        put(&mut bytes, 8..=11, self.command_specific.unwrap_or(0));
         bytes[12..14].copy_from_slice(&[self.asc, self.ascq]);
         bytes[15..18].copy_from_slice(&self.specific);
         put(&mut bytes, 20..=21, self.unit_error);
@@ -247,7 +258,7 @@ impl Sense {
 
     /// The descriptor format (SPC-6 4.4.2).
     pub fn descriptor(&self) -> SenseData {
-        let mut bytes = [0; 32];
+        let mut bytes = [0; MAX_LEN];
         bytes[..4].copy_from_slice(&[
             0x72 | u8::from(self.deferred),
             self.key,
@@ -263,6 +274,9 @@ impl Sense {
         };
         if let Some(information) = self.information {
             add(&[&[0x00, 0x0a, 0x80, 0], &information.to_be_bytes()]);
+        }
+        if let Some(information) = self.command_specific {
+            add(&[&[0x01, 0x0a, 0, 0], &information.to_be_bytes()]);
         }
         if self.specific[0] != 0 {
             add(&[&[0x02, 0x06, 0, 0], &self.specific, &[0]]);
@@ -300,7 +314,7 @@ impl fmt::Display for Sense {
 
 /// Sense data as it goes to the initiator.
 #[derive(Clone, Copy, Debug)]
-pub struct SenseData([u8; 32]);
+pub struct SenseData([u8; MAX_LEN]);
 
 impl SenseData {
     pub fn as_bytes(&self) -> &[u8] {

@@ -39,6 +39,19 @@ pub struct ScanResult {
     pub minutes: u64,
     pub lba: u64,
     pub sense: [u8; 3],
+    #[serde(default)]
+    pub reassignment: Reassignment,
+}
+
+/// What has become of a block that a scan found, as a REASSIGN STATUS (SBC-4 6.4.2.3).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reassignment {
+    #[default]
+    Pending = 0x1,
+    ByDrive = 0x2,
+    WithData = 0x6,
+    WithoutData = 0x7,
 }
 
 /// Why a scan cannot go on, as a BMS STATUS.
@@ -94,6 +107,19 @@ impl Scan {
 
     pub fn clear_log(&mut self) {
         (self.log.performed, self.log.results) = (0, Vec::new());
+    }
+
+    pub fn on_reassigned(&mut self, extent: Extent, how: Reassignment) {
+        for result in self
+            .log
+            .results
+            .iter_mut()
+            .filter(|result| result.reassignment == Reassignment::Pending)
+        {
+            if extent.overlaps(Extent::new(result.lba, 1)) {
+                result.reassignment = how;
+            }
+        }
     }
 
     fn is_pre_scanning(&self) -> bool {

@@ -7,6 +7,7 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
 use crate::state::flaws::{Flaw, Kind};
+use crate::state::scan::Reassignment;
 
 /// What is done to blocks, in the order of the error counter log pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -197,8 +198,29 @@ impl Unit {
             self.flash_mut().retire_block_at(offset);
             self.review_health();
         }
+        if !cured.is_empty() {
+            self.scan.on_reassigned(extent, Reassignment::ByDrive);
+        }
         self.flaws.remove(extent, true);
         !cured.is_empty()
+    }
+
+    /// Moves a block to a spare, and says whether its data has come along.
+    pub fn reassign(&mut self, lba: u64) -> Result<bool, Sense> {
+        if self.flash.is_out_of_spares() {
+            return Err(sense::NO_DEFECT_SPARE_LOCATION_AVAILABLE);
+        }
+        let block = Extent::new(lba, 1);
+        let keeps_data = self.flaws.within(block).all(|flaw| flaw.kind == Kind::Recoverable);
+        self.scan.on_reassigned(
+            block,
+            if keeps_data { Reassignment::WithData } else { Reassignment::WithoutData },
+        );
+        self.flaws.remove(block, true);
+        let offset = self.medium.bytes_of(block).start;
+        self.flash_mut().retire_block_at(offset);
+        self.review_health();
+        Ok(keeps_data)
     }
 
     pub(super) fn erase_flaws(&mut self) {

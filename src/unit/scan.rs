@@ -4,7 +4,7 @@ use super::Unit;
 use crate::scsi::sense;
 use crate::state::flaws::Kind;
 use crate::state::readiness::State;
-use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, ScanResult, Step};
+use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, Reassignment, ScanResult, Step};
 
 impl Unit {
     pub fn around_scan(&self) -> Circumstances {
@@ -56,7 +56,8 @@ impl Unit {
             .flat_map(|flaw| (flaw.extent.lba..flaw.extent.end()).map(move |lba| (lba, flaw.kind)));
         let mut unrecovered = false;
         for (lba, kind) in blocks.take(MAX_SCAN_RESULTS).collect::<Vec<_>>() {
-            let result = ScanResult { minutes, lba, sense: self.flaw_sense(kind, lba).codes() };
+            let sense = self.flaw_sense(kind, lba).codes();
+            let result = ScanResult { minutes, lba, sense, reassignment: Reassignment::Pending };
             unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
         }
         let reallocates = self.mode.settings().read_recovery.reallocates;

@@ -4,6 +4,7 @@ mod aca;
 mod alua;
 mod atomic;
 mod cache;
+mod defects;
 mod identity;
 mod medium;
 mod microcode;
