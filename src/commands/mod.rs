@@ -1,6 +1,7 @@
 //! The commands: their table, what their handlers and jobs work with, and a file for each family.
 
 mod buffers;
+mod cache;
 pub mod context;
 mod decode;
 mod defects;

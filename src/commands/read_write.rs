@@ -1,12 +1,10 @@
-//! READ, WRITE, SYNCHRONIZE CACHE and PRE-FETCH (SSD400S.B §16.15 to §16.19, §16.43, §16.50 to §16.54).
+//! READ and WRITE (SSD400S.B §16.15 to §16.19, §16.50 to §16.54).
 
 use super::context::Context;
 use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
-use crate::scsi::{Cdb, Ending, Extent};
-use crate::unit::constants::MAX_TRANSFER_BLOCKS;
-use crate::unit::duty::{Chore, Duty};
+use crate::scsi::{Cdb, Ending};
 use crate::unit::flaws::Operation;
 
 const FUA: u8 = 0x08;
@@ -53,29 +51,5 @@ pub fn write(context: &mut Context) -> Answer {
     }
     Next::finish_with(move |worker| {
         worker.write(transfer.extent, durability, || transfer.write(&worker.blocks()?, worker.task))
-    })
-}
-
-pub fn synchronize_cache(context: &mut Context) -> Answer {
-    let (lba, blocks) = context.cdb.block_fields();
-    context.check_range(Extent::new(context.cdb.field(lba), context.cdb.field(blocks)))?;
-    if context.cdb.bit(1, 1) {
-        let (nexus, written) = (context.nexus, context.unit.cache.position());
-        context.unit.cache.destage(written);
-        context.unit.leave(Duty::Chore(Chore::Flush(nexus)));
-        return Ok(Next::Done);
-    }
-    Next::finish_with(|worker| worker.flush())
-}
-
-/// Reads the blocks, so that the host has them cached. GOOD says that they may not all have fitted.
-pub fn pre_fetch(context: &mut Context) -> Answer {
-    let extent = context.extent;
-    context.check_range(extent)?;
-    let wanted =
-        if extent.blocks == 0 { context.unit.medium.blocks() - extent.lba } else { extent.blocks };
-    let extent = Extent::new(extent.lba, wanted.min(MAX_TRANSFER_BLOCKS));
-    Next::finish_with(move |worker| {
-        worker.in_steps(extent, |part| worker.blocks()?.read(part, |_, _| Ok(())))
     })
 }

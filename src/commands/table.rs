@@ -7,8 +7,8 @@ use super::context::Context;
 use super::job::Answer;
 use super::row::{Addressing, Command, CommandTable, Traits};
 use super::{
-    buffers, defects, diagnostic, format, inquiry, logs, long, maintenance, modes, provisioning,
-    read_write, reserve, unit_state, verify,
+    buffers, cache, defects, diagnostic, format, inquiry, logs, long, maintenance, modes,
+    provisioning, read_write, reserve, unit_state, verify,
 };
 use crate::profile::definition::{CommandSet, Profile};
 use crate::scsi::{Ending, Extent, Task, sense};
@@ -54,7 +54,7 @@ fn write_same(name: &'static str, usage: &str) -> Command {
 }
 
 fn synchronize(name: &'static str, usage: &str) -> Command {
-    row(name, usage, read_write::synchronize_cache).is(MEDIA).timeout(5)
+    row(name, usage, cache::synchronize).is(MEDIA).timeout(5)
 }
 
 fn read_long(name: &'static str, usage: &str) -> Command {
@@ -186,11 +186,13 @@ const STANDARD_BITS: [(&[u8], &str); 13] = [
 #[rustfmt::skip]
 fn standard_rows() -> Vec<Command> {
     let sanitize = |name, usage| row(name, usage, format::sanitize).is(MEDIA | Traits::ERASES | Traits::SANITIZES).timeout(3600);
-    let pre_fetch = |name, usage| media(name, usage, read_write::pre_fetch, Traits::empty()).counts_as(Read);
+    let to_the_end = |name, usage, handler| media(name, usage, handler, Traits::empty()).addressing(Addressing::ZeroIsRest);
+    let pre_fetch = |name, usage| to_the_end(name, usage, cache::pre_fetch).counts_as(Read);
     vec![
         row("REASSIGN BLOCKS", "07 03", defects::reassign_blocks).is(MEDIA | Traits::WRITES),
         row("START STOP UNIT", "1b 01 00 0f f7", unit_state::set_power_condition).is(Traits::STARTS).timeout(10),
         pre_fetch("PRE-FETCH (10)", "34 02 ffffffff 00 ffff"),
+        to_the_end("LOCK UNLOCK CACHE (10)", "36 02 ffffffff 00 ffff", cache::lock_unlock),
         row("UNMAP", "42 00 00000000 00 ffff", provisioning::unmap).ignoring("00 00 00000000 1f").is(MEDIA | Traits::WRITES),
         sanitize("SANITIZE (OVERWRITE)", "48 a1 0000000000 ffff"),
         sanitize("SANITIZE (BLOCK ERASE)", "48 a2 0000000000 ffff"),
@@ -200,6 +202,7 @@ fn standard_rows() -> Vec<Command> {
         media("COMPARE AND WRITE", "89 f8 ffffffffffffffff 000000ff", verify::compare_and_write, Traits::WRITES).ignoring("00 02").addressing(Addressing::ShortCount),
         media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),
         pre_fetch("PRE-FETCH (16)", "90 02 ffffffffffffffff ffffffff"),
+        to_the_end("LOCK UNLOCK CACHE (16)", "92 02 ffffffffffffffff ffffffff", cache::lock_unlock),
         read_long("READ LONG (16)", "9e 11 ffffffffffffffff 0000 ffff").ignoring("00 00 0000000000000000 0000 0000 01"),
         row("GET LBA STATUS", "9e 12 ffffffffffffffff ffffffff", provisioning::get_lba_status).is(MEDIA).counts_as(Read),
         write_long("WRITE LONG (16)", "9f f1 ffffffffffffffff 0000 ffff"),

@@ -6,7 +6,7 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::core::Core;
 use crate::commands::worker::Backing;
-use crate::image::{Contents, Image, Losses};
+use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
@@ -27,6 +27,12 @@ impl Core {
                     unit.attentions.defer(nexus, sense);
                 }
             }
+            // Whoever reads the blocks later hears of a failure of the host's.
+            Chore::Fetch(extent) => drop(
+                self.image
+                    .blocks(Wait::Allowed)
+                    .and_then(|blocks| blocks.read(extent, |_, _| Ok(()))),
+            ),
             Chore::Wipe(id) => self.step(id, Self::wipe),
             Chore::Collect(id) => {
                 self.image.collect();

@@ -9,6 +9,8 @@ pub enum Status {
     Good = 0x00,
     /// The sense data says what happened.
     CheckCondition = 0x02,
+    /// PRE-FETCH has found room in the cache for all its blocks.
+    ConditionMet = 0x04,
     /// The drive cannot take a command now.
     Busy = 0x08,
     /// Another nexus has reserved the drive.

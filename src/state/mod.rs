@@ -16,6 +16,7 @@ pub mod microcode;
 pub mod mode;
 pub mod port;
 pub mod power;
+pub mod read_cache;
 pub mod readiness;
 pub mod reservation;
 pub mod scan;

@@ -1,6 +1,6 @@
 //! What the unit cannot do itself, and leaves to those above it.
 
-use crate::scsi::{Ending, Nexus, TaskId};
+use crate::scsi::{Ending, Extent, Nexus, TaskId};
 use crate::state::medium::ErasureId;
 
 pub enum Duty {
@@ -34,6 +34,8 @@ pub enum Chore {
     Save,
     /// SYNCHRONIZE CACHE with IMMED.
     Flush(Nexus),
+    /// PRE-FETCH with IMMED.
+    Fetch(Extent),
     /// The steps of a format or a sanitize operation, in their order.
     Wipe(ErasureId),
     Collect(ErasureId),

@@ -40,6 +40,7 @@ impl Unit {
         self.erase_flaws();
         self.flash_mut().erase_all();
         self.cache.destage(u64::MAX);
+        self.read_cache = Default::default();
         self.medium.on_erased(format, state.medium);
         // On a full drive this takes seconds, for which no command need wait.
         self.leave(Duty::Chore(Chore::Collect(id)));

@@ -48,6 +48,7 @@ use crate::state::microcode::Microcode;
 use crate::state::mode::ModePages;
 use crate::state::port::Ports;
 use crate::state::power::Power;
+use crate::state::read_cache::ReadCache;
 use crate::state::readiness::{Readiness, StartTimes};
 use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
@@ -101,6 +102,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    pub read_cache: ReadCache,
 
     /// Operations take as long as on the real drive.
     drive_timing: bool,
@@ -158,6 +160,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            read_cache: ReadCache::default(),
             random: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
             tracers: Tracers::default(),

@@ -40,7 +40,7 @@ impl Unit {
         #[rustfmt::skip]
         let Self {
             mode, attentions, ports, diagnostics, reservations, alua, health, exceptions, scan,
-            self_tests, power, timestamp, buffers, microcode, medium, now,
+            self_tests, power, timestamp, buffers, microcode, medium, now, read_cache,
             // This comes last, after what follows from the others.
             readiness: _,
             // No reset changes these. A power failure empties the cache into the image, or loses it.
@@ -61,6 +61,7 @@ impl Unit {
         power.reset(kind);
         timestamp.reset(kind, *now);
         buffers.reset(kind);
+        read_cache.reset(kind);
         let self_test_end = self_tests.reset(kind, hours);
         let has_activated = microcode.reset(kind, quirks.contains(Quirks::SEQUENTIAL_MICROCODE));
         let ends_erasure = medium.reset(kind);

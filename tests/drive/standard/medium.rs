@@ -143,7 +143,7 @@ fn pre_fetch_checks_its_range() {
     let host = rig.host(0, Port::A);
     let end = u64::from(BLOCKS);
     for (flags, lba, blocks) in [(0, 0, 8), (0x02, end - 8, 8), (0, end - 8, 0)] {
-        host.command(&block16(0x90, flags, lba, blocks)).good();
+        host.command(&block16(0x90, flags, lba, blocks)).status(sassd::Status::ConditionMet);
     }
     for (lba, blocks) in [(end - 8, 9), (end, 0), (u64::MAX, 2)] {
         host.command(&block16(0x90, 0, lba, blocks)).check(0x5, 0x21, 0x00);

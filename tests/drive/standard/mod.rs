@@ -11,6 +11,7 @@ mod microcode;
 mod power;
 mod protection;
 mod provisioning;
+mod read_cache;
 mod recovery;
 mod reservations;
 mod sanitize;

@@ -1,0 +1,51 @@
+//! SYNCHRONIZE CACHE (SSD400S.B §16.43), PRE-FETCH and LOCK UNLOCK CACHE (SBC-2 5.4 to 5.7).
+
+use super::context::Context;
+use super::job::{Answer, Next};
+use crate::scsi::{Ending, Extent, Sense, Status};
+use crate::unit::duty::{Chore, Duty};
+use crate::unit::flaws::Operation;
+
+pub fn synchronize(context: &mut Context) -> Answer {
+    let (lba, blocks) = context.cdb.block_fields();
+    context.check_range(Extent::new(context.cdb.field(lba), context.cdb.field(blocks)))?;
+    if context.cdb.bit(1, 1) {
+        let (nexus, written) = (context.nexus, context.unit.cache.position());
+        context.unit.cache.destage(written);
+        context.unit.leave(Duty::Chore(Chore::Flush(nexus)));
+        return Ok(Next::Done);
+    }
+    Next::finish_with(|worker| worker.flush())
+}
+
+/// Reads the blocks, so that the host has them cached. GOOD says that they have not all fitted.
+pub fn pre_fetch(context: &mut Context) -> Answer {
+    let (wanted, immediate) = (context.extent, context.cdb.bit(1, 1));
+    context.check_range(wanted)?;
+    let unit = &mut *context.unit;
+    let fitting = unit.read_cache.fitting(wanted);
+    let encounter =
+        unit.encounter(fitting, Operation::Read, unit.mode.settings().read_recovery.internal());
+    let fetched = Extent::new(wanted.lba, encounter.blocks);
+    unit.read_cache.fill(fetched);
+    let ending =
+        if fitting == wanted { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
+    if immediate {
+        if let Some(sense) = encounter.sense {
+            unit.attentions.defer(context.nexus, sense.deferred());
+        }
+        unit.leave(Duty::Chore(Chore::Fetch(fetched)));
+        return Ok(Next::End(ending));
+    }
+    context.report = Sense::unless_fatal(encounter.sense)?.or(context.report);
+    Ok(Next::work(move |worker| {
+        worker.in_steps(fetched, |part| worker.blocks()?.read(part, |_, _| Ok(())))?;
+        Ok(Next::End(ending))
+    }))
+}
+
+pub fn lock_unlock(context: &mut Context) -> Answer {
+    context.check_range(context.extent)?;
+    context.unit.read_cache.set_locked(context.nexus, context.extent, context.cdb.bit(1, 1));
+    Ok(Next::Done)
+}
