@@ -1,7 +1,6 @@
 //! What a handler is given.
 
 use super::job::{Answer, Next};
-use super::worker::Worker;
 use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
 use crate::unit::flaws::Operation;
@@ -61,9 +60,7 @@ impl<'a> Context<'a> {
         if !has_changed && !self.unit.change_unsaved {
             return Ok(Next::Done);
         }
-        Next::finish_with(|Worker { drive, .. }| {
-            Ok(drive.save(false).inspect_err(|_| drive.unit().change_unsaved = true)?)
-        })
+        Next::finish_with(|worker| worker.save_change())
     }
 
     /// Sends as much of `data` as the allocation length allows.

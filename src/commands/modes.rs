@@ -1,12 +1,13 @@
 //! MODE SENSE and MODE SELECT (SSD400S.B §16.8 to §16.11).
 
 use super::context::Context;
-use super::job::Answer;
+use super::job::{Answer, Next};
+use crate::image::Blank;
 use crate::pages::mode;
 use crate::profile::quirks::Quirks;
-use crate::scsi::Sense;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Sense};
 use crate::state::mode::PageControl;
 use crate::unit::Unit;
 
@@ -46,10 +47,10 @@ pub fn mode_sense(context: &mut Context) -> Answer {
     let mut data = vec![0; header_len];
     data[medium_at + 1] = u8::from(unit.check_writable().is_err()) << 7 | DPOFUA;
     if !cdb.bit(1, 3) {
-        let long = cdb.bit(1, 4);
+        let (long, (blocks, block_length)) = (cdb.bit(1, 4), unit.block_descriptor());
         let mut descriptor = vec![0; if long { 16 } else { 8 }];
-        put(&mut descriptor, if long { 0..=7 } else { 0..=3 }, unit.medium.blocks());
-        put(&mut descriptor, if long { 12..=15 } else { 5..=7 }, unit.medium.format().block_length);
+        put(&mut descriptor, if long { 0..=7 } else { 0..=3 }, blocks);
+        put(&mut descriptor, if long { 12..=15 } else { 5..=7 }, block_length);
         if long {
             data[4] = 0x01;
         }
@@ -74,7 +75,7 @@ fn parse_descriptor(
     }
     let current = unit.medium.format().block_length;
     let block_length = match get(descriptor, length_at..=descriptor.len() - 1) {
-        0 => Some(current),
+        0 => Some(unit.block_descriptor().1),
         length => {
             unit.profile.block_lengths.iter().copied().find(|&known| u64::from(known) == length)
         }
@@ -126,14 +127,32 @@ pub fn mode_select(context: &mut Context) -> Answer {
     }
 
     // The whole list is sound, so now it takes effect.
-    let resized = medium.is_some_and(|(block_length, clip)| unit.resize(nexus, block_length, clip));
-    let sets_pages = !pages.is_empty();
-    let changed = unit.select_mode_pages(pages);
-    if changed || (sets_pages && unit.has(Quirks::MODE_SELECT_ATTENTIONS)) {
-        unit.tell_others(sense::MODE_PARAMETERS_CHANGED, nexus);
-    }
-    if saves {
-        unit.mode.save_all();
-    }
-    context.save_change_if(saves || resized)
+    let regained = medium.and_then(|(block_length, clip)| unit.regained(block_length, clip));
+    let apply = move |unit: &mut Unit| {
+        let resized =
+            medium.is_some_and(|(block_length, clip)| unit.resize(nexus, block_length, clip));
+        let sets_pages = !pages.is_empty();
+        if unit.select_mode_pages(pages) || (sets_pages && unit.has(Quirks::MODE_SELECT_ATTENTIONS))
+        {
+            unit.tell_others(sense::MODE_PARAMETERS_CHANGED, nexus);
+        }
+        if saves {
+            unit.mode.save_all();
+        }
+        saves || resized
+    };
+    let Some(regained) = regained else {
+        let must_save = apply(unit);
+        return context.save_change_if(must_save);
+    };
+    Next::finish_with(move |worker| {
+        worker.clear(regained, Blank::Deallocated)?;
+        let mut unit = worker.drive.unit();
+        if worker.is_aborted() {
+            return Err(Ending::ABORTED.into());
+        }
+        apply(&mut unit);
+        drop(unit);
+        worker.save_change()
+    })
 }

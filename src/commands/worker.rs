@@ -54,13 +54,18 @@ pub struct Worker<'a> {
 }
 
 impl Worker<'_> {
-    fn is_aborted(&self) -> bool {
+    pub fn is_aborted(&self) -> bool {
         self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed))
     }
 
     /// Puts every completed write on disk, or says that some of this host's may have been lost.
     pub fn flush(&self) -> Result<(), Failure> {
         Ok(self.drive.flush(self.task.nexus, &|| !self.is_aborted())?)
+    }
+
+    /// Saves a change to what the drive keeps, or leaves that to the next command that makes one.
+    pub fn save_change(&self) -> Result<(), Failure> {
+        Ok(self.drive.save(false).inspect_err(|_| self.drive.unit().change_unsaved = true)?)
     }
 
     /// Does `step` to each part of `extent` in turn, until the task is aborted.

@@ -65,5 +65,7 @@ bitflags::bitflags! {
         const LONG_USER_DATA = 1 << 28;
         /// Mode page 01h governs verifies too, and PER reports only read errors (§16.10.3, §16.10.7).
         const ONE_RECOVERY_PAGE = 1 << 29;
+        /// The block descriptor shows the medium, not what waits for a format (§16.10.1.2).
+        const DESCRIBES_MEDIUM = 1 << 30;
     }
 }

@@ -215,7 +215,11 @@ impl TaskSet {
                     || newer.iter().any(Entry::heads_queue)
             };
             // Running tasks never overlap, which is what makes COMPARE AND WRITE atomic.
-            let overlaps = |other: &Entry| entry.is(Traits::ERASES) || entry.collides(other);
+            let overlaps = |other: &Entry| {
+                entry.is(Traits::ERASES)
+                    || entry.collides(other)
+                    || (entry.is(Traits::SELECTS_MODES) && other.is(Traits::SELECTS_MODES))
+            };
             (jumps || !waits())
                 && !self.entries.iter().any(|other| other.is_running() && overlaps(other))
         })

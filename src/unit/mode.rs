@@ -3,7 +3,7 @@
 use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::mode_pages::phy_control;
-use crate::scsi::{Nexus, PageCode, sense};
+use crate::scsi::{Extent, Nexus, PageCode, sense};
 
 impl Unit {
     /// Makes checked pages current, and says whether that changed anything.
@@ -18,20 +18,45 @@ impl Unit {
         !changed.is_empty()
     }
 
+    /// The number of blocks and their length, as the block descriptor has them.
+    pub fn block_descriptor(&self) -> (u64, u16) {
+        match self.mode.pending_format().filter(|_| !self.has(Quirks::DESCRIBES_MEDIUM)) {
+            Some((length, clip)) => {
+                (clip.unwrap_or(self.medium.capacity() / u64::from(length)), length)
+            }
+            None => (self.medium.blocks(), self.medium.format().block_length),
+        }
+    }
+
+    fn needs_format(&self, block_length: u16) -> bool {
+        block_length != self.medium.format().block_length || !self.medium.is_sound()
+    }
+
+    /// The blocks that must be deallocated before [`Self::resize`] brings them back.
+    pub fn regained(&self, block_length: u16, clip: Option<u64>) -> Option<Extent> {
+        let most = self.medium.format().blocks_in(self.medium.capacity());
+        let regained = Extent::between(self.medium.blocks(), clip.unwrap_or(most));
+        (self.profile.thin && regained.blocks > 0 && !self.needs_format(block_length))
+            .then_some(regained)
+    }
+
     /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
     pub fn resize(&mut self, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
-        let needs_format =
-            block_length != self.medium.format().block_length || !self.medium.is_sound();
+        let (needs_format, before) = (self.needs_format(block_length), self.block_descriptor());
         self.mode.set_pending_format(needs_format.then_some((block_length, clip)));
-        if needs_format || !self.medium.set_clip(clip) {
-            return false;
+        let is_clipped = !needs_format && self.medium.set_clip(clip);
+        let tells = !self.has(Quirks::MODE_SELECT_ATTENTIONS);
+        if tells && self.block_descriptor() != before {
+            self.tell_others(sense::MODE_PARAMETERS_CHANGED, asker);
         }
-        let blocks = self.medium.blocks();
-        self.note(format_args!("capacity is {blocks} blocks"));
-        if !self.has(Quirks::MODE_SELECT_ATTENTIONS) {
-            self.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);
+        if is_clipped {
+            let blocks = self.medium.blocks();
+            self.note(format_args!("capacity is {blocks} blocks"));
+            if tells {
+                self.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);
+            }
+            self.announce_capacity();
         }
-        self.announce_capacity();
-        true
+        is_clipped
     }
 }

@@ -76,7 +76,7 @@ fn a_format_changes_the_block_length() {
     select_medium(a, 0, 4096).good();
     assert_eq!(geometry(a).1, 512);
     a.command(&FORMAT_UNIT).good();
-    assert_eq!(b.attentions(), [(0x28, 0x00), (0x2a, 0x09)]);
+    assert_eq!(b.attentions(), [(0x2a, 0x01), (0x28, 0x00), (0x2a, 0x09)]);
     assert_eq!(geometry(b), (u64::from(BLOCKS) / 8 - 1, 4096, 0, 0));
 }
 
@@ -89,10 +89,42 @@ fn the_long_descriptor_shows_and_sets_the_capacity() {
     assert_eq!(sensed(0x00)[4..16], hex("00 00 0008 00020000 00000200"));
 
     select_medium(a, 1000, 512).good();
-    assert_eq!((b.attentions(), geometry(b).0), (vec![(0x2a, 0x09)], 999));
+    assert_eq!((b.attentions(), geometry(b).0), (vec![(0x2a, 0x01), (0x2a, 0x09)], 999));
     select_medium(a, 1 << 32, 512).check(0x5, 0x26, 0x00);
     select_medium(a, u64::MAX, 512).good();
     assert_eq!(geometry(a).0, u64::from(BLOCKS) - 1);
+}
+
+#[test]
+fn a_selected_length_shows_so_that_sending_a_page_back_does_not_undo_it() {
+    let rig = Rig::standard();
+    let [a, b, _] = three_hosts(&rig);
+    select_medium(a, 0, 4096).good();
+    assert_eq!(b.attentions(), [(0x2a, 0x01)]);
+    // As sdparm does it.
+    let mut sensed = a.receive(&block10(0x5a, 0, 0x0800_0000, 0xff), 0xff).good();
+    assert_eq!(sensed[8..16], hex("00004000 00001000"));
+    sensed[..2].fill(0);
+    a.send(&block10(0x55, 0x10, 0, sensed.len().try_into().unwrap()), &sensed).good();
+    assert_eq!((b.attentions(), geometry(a).1), (vec![], 512));
+    a.command(&FORMAT_UNIT).good();
+    assert_eq!(geometry(a).1, 4096);
+}
+
+#[test]
+fn capacity_that_grows_back_is_deallocated() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    for lba in [999, 1000, 1999, 2000, BLOCKS - 1] {
+        host.write(lba, &[7; 512]).good();
+    }
+    select_medium(host, 1000, 512).good();
+    select_medium(host, 2000, 512).good();
+    assert_eq!([999, 1000, 1999].map(|lba| host.byte_at(lba)), [7, 0, 0]);
+    select_medium(host, u64::MAX, 512).good();
+    let rig = rig.restart();
+    let status = rig.host(0, Port::A).receive(&block16(0x9e, 0x12, 1000, 24), 24).good();
+    assert_eq!((number(&status[16..20]), status[20]), (u64::from(BLOCKS) - 1000, 1));
 }
 
 #[test]
