@@ -15,7 +15,7 @@ bitflags::bitflags! {
     /// What the gate, the task set and the fault rules need to know of a command.
     #[derive(Clone, Copy)]
     pub struct Traits: u32 {
-        /// Never queued (SSD400S.B §18.2).
+        /// Takes no slot in the task set, and in the manual is never queued (SSD400S.B §18.2).
         const PRIORITY = 1 << 0;
         /// Passes a unit attention, a deferred error and every state that is not ready.
         const UNCONDITIONAL = 1 << 1;

@@ -67,5 +67,9 @@ bitflags::bitflags! {
         const ONE_RECOVERY_PAGE = 1 << 29;
         /// The block descriptor shows the medium, not what waits for a format (§16.10.1.2).
         const DESCRIBES_MEDIUM = 1 << 30;
+        /// Four commands pass all others, and a format or a start heeds no attribute (§18.2).
+        const LOOSE_ORDER = 1 << 31;
+        /// Even a nexus that has no command in the task set gets TASK SET FULL (§18.1.3).
+        const ALWAYS_FULL = 1 << 32;
     }
 }

@@ -22,7 +22,9 @@ impl TaskManager {
         }
         if !self.tasks.has_room(nexus, command) || self.is_queue_closed(command) {
             self.check_attention(request, command)?;
-            return Err(Ending::status(Status::TaskSetFull));
+            let is_full =
+                self.unit.has(Quirks::ALWAYS_FULL) || self.tasks.of(nexus).next().is_some();
+            return Err(Ending::status(if is_full { Status::TaskSetFull } else { Status::Busy }));
         }
         Ok(())
     }

@@ -17,7 +17,7 @@ use crate::unit::tracers::Event;
 impl TaskManager {
     pub fn receive(&mut self, task: Task) {
         let command = self.commands.find(&task.cdb);
-        let mut entry = self.tasks.entry(&task, command, self.unit.medium.blocks(), self.unit.now);
+        let mut entry = self.tasks.entry(&task, command, &self.unit);
         if !self.unit.is_reachable(task.nexus) {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }

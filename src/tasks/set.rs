@@ -5,7 +5,9 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crate::commands::row::{Command, Traits};
+use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
+use crate::unit::Unit;
 use crate::unit::settings::Reordering;
 
 /// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).
@@ -50,6 +52,8 @@ pub struct Entry {
     pub cancel: Option<Arc<AtomicBool>>,
     /// It has aborted other tasks, and must outlast them.
     pub fences: bool,
+    /// The manual's exceptions to the order of attributes apply.
+    is_loose: bool,
 }
 
 impl Entry {
@@ -80,18 +84,26 @@ impl Entry {
             && extent(self).zip(extent(other)).is_some_and(|(one, other)| one.overlaps(other))
     }
 
-    /// Whether it goes before older tasks. An erasure waits for them, whatever its attribute.
+    /// Whether it neither waits for other tasks nor holds them up.
+    fn is_unordered(&self) -> bool {
+        match self.state {
+            // A format or a foreground self-test refuses newer commands; it does not queue them.
+            State::Awaiting(_) => self.is_loose || !self.is(Traits::STARTS),
+            _ => self.is_loose && self.is(Traits::PRIORITY),
+        }
+    }
+
+    /// Whether it goes before older tasks.
     fn heads_queue(&self) -> bool {
         self.attribute == Attribute::HeadOfQueue
-            && !self.is(Traits::ERASES | Traits::PRIORITY)
-            && !matches!(self.state, State::Awaiting(_))
+            && !self.is_unordered()
+            && !(self.is_loose && self.is(Traits::ERASES))
     }
 
     /// Whether this task has to wait for `older`.
     fn follows(&self, older: &Self, reordering: Reordering) -> bool {
         let same_nexus = self.nexus == older.nexus;
-        // A format or a foreground self-test refuses newer commands; it does not queue them.
-        if older.is(Traits::PRIORITY) || matches!(older.state, State::Awaiting(_)) {
+        if older.is_unordered() {
             false
         } else if self.attribute == Attribute::Ordered || self.is(Traits::ERASES) {
             true
@@ -141,13 +153,7 @@ impl TaskSet {
     }
 
     /// Makes the entry for a task that has just arrived.
-    pub fn entry(
-        &mut self,
-        task: &Task,
-        command: &'static Command,
-        blocks: u64,
-        now: Duration,
-    ) -> Entry {
+    pub fn entry(&mut self, task: &Task, command: &'static Command, unit: &Unit) -> Entry {
         self.next_id += 1;
         Entry {
             id: self.next_id,
@@ -155,8 +161,8 @@ impl TaskSet {
             tag: task.tag,
             attribute: task.attribute,
             command,
-            extent: command.extent(&task.cdb, blocks),
-            arrived: now,
+            extent: command.extent(&task.cdb, unit.medium.blocks()),
+            arrived: unit.now,
             state: State::Running,
             transferred: 0,
             report: None,
@@ -164,6 +170,7 @@ impl TaskSet {
             aborted: false,
             cancel: None,
             fences: false,
+            is_loose: unit.has(Quirks::LOOSE_ORDER),
         }
     }
 
@@ -208,7 +215,7 @@ impl TaskSet {
             {
                 return false;
             }
-            let jumps = self.aca.is_some() || entry.is(Traits::PRIORITY) || entry.heads_queue();
+            let jumps = self.aca.is_some() || entry.is_unordered() || entry.heads_queue();
             let (older, newer) = self.entries.split_at(index);
             let waits = || {
                 older.iter().any(|older| entry.follows(older, reordering))

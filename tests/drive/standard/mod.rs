@@ -16,6 +16,7 @@ mod recovery;
 mod reservations;
 mod sanitize;
 mod sense;
+mod task_set;
 mod timestamps;
 
 use sassd::{CreateOptions, OpenOptions, Personality, Response};
