@@ -90,6 +90,15 @@ fn parameter_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
     }
 }
 
+/// SBC-4 5.30.2.1.
+fn check_microcode(context: &Context) -> Result<(), Sense> {
+    if context.unit.microcode.has_deferred() {
+        Err(sense::MICROCODE_ACTIVATION_REQUIRED)
+    } else {
+        Ok(())
+    }
+}
+
 pub fn sanitize(context: &mut Context) -> Answer {
     let (cdb, len) = (context.cdb, context.cdb.size(7..=8));
     let (unrestricted, overwrites) = (cdb.bit(1, 5), cdb.service_action() == 0x01);
@@ -102,6 +111,7 @@ pub fn sanitize(context: &mut Context) -> Answer {
     {
         return Err(invalid_cdb(1).bit(5).into());
     }
+    check_microcode(context)?;
     context.unit.check_writable()?;
     let pattern =
         if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
@@ -109,7 +119,7 @@ pub fn sanitize(context: &mut Context) -> Answer {
     erase(context.unit, Operation::Sanitize { unrestricted, pattern }, starter)
 }
 
-/// The block that the last pass of an overwrite leaves.
+/// The block that the last pass of an overwrite leaves. With INVERT too, that is the pattern.
 fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
     let (passes, pattern_len) = (list[0] & 0x1f, size(get(list, 2..=3)));
     if list[0] & 0x60 != 0 {
@@ -123,19 +133,14 @@ fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
     }
     let pattern =
         list.get(4..4 + pattern_len).ok_or(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7))?;
-    let inverted = list[0] & 0x80 != 0 && passes.is_multiple_of(2);
-    Ok(pattern
-        .iter()
-        .map(|&byte| if inverted { !byte } else { byte })
-        .cycle()
-        .take(block_len)
-        .collect())
+    Ok(pattern.iter().copied().cycle().take(block_len).collect())
 }
 
 pub fn exit_failure_mode(context: &mut Context) -> Answer {
     if context.cdb.field(7..=8) != 0 {
         return Err(invalid_cdb(7).into());
     }
+    check_microcode(context)?;
     let has_changed = context.unit.medium.exit_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
     context.save_change_if(has_changed)
 }

@@ -175,6 +175,17 @@ impl Command {
         })
     }
 
+    /// Whether it runs during a sanitize operation, and after one has failed (SBC-4 4.11.2).
+    pub fn passes_sanitize(&self, cdb: &Cdb) -> bool {
+        let page = cdb[2] & 0x3f;
+        match (cdb.opcode(), self.service_action()) {
+            (0x4d, _) => (page, cdb[3]) == (0x0d, 0),
+            (0x1a | 0x5a, _) => matches!(page, 0x08 | 0x0a | 0x18 | 0x19 | 0x1c) && cdb[3] == 0,
+            (0x25, _) | (0x9e, Some(0x10)) | (0xa3, Some(0x0c | 0x0d)) => true,
+            _ => self.traits.contains(Traits::UNCONDITIONAL),
+        }
+    }
+
     pub fn access(&self, cdb: &Cdb) -> Access {
         // SBC-2 table 3 lets anyone start the drive. A persistent reservation bars no one from
         // PERSISTENT RESERVE IN and OUT, so even an unknown service action gets as far as its check.

@@ -109,6 +109,10 @@ impl Scan {
         (self.log.performed, self.log.results) = (0, Vec::new());
     }
 
+    pub fn clear_results(&mut self) {
+        self.log.results.clear();
+    }
+
     pub fn on_reassigned(&mut self, extent: Extent, how: Reassignment) {
         for result in self
             .log

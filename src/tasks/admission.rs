@@ -79,7 +79,9 @@ impl TaskManager {
             // Tables 207 and 210 take a start, and no stop.
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.unit.readiness.state() {
-                Readiness::Erasing => false,
+                Readiness::Erasing => {
+                    !self.unit.medium.is_formatting() && command.passes_sanitize(cdb)
+                }
                 Readiness::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
                 Readiness::BecomingReady { .. } => starts || !needs_medium(),
                 _ => is(Traits::STARTS) || !needs_medium(),
@@ -93,7 +95,7 @@ impl TaskManager {
         }
         match self.unit.medium.condition() {
             Condition::Sound => Ok(()),
-            _ if !needs_medium() => Ok(()),
+            Condition::FormatIncomplete if !needs_medium() => Ok(()),
             Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
             Condition::FormatIncomplete if is(Traits::TESTS) => {
                 match self.unit.mode.settings().format_degraded_disable {
@@ -102,7 +104,7 @@ impl TaskManager {
                 }
             }
             Condition::FormatIncomplete => Err(sense::MEDIUM_FORMAT_CORRUPTED),
-            _ if is(Traits::SANITIZES) => Ok(()),
+            _ if is(Traits::SANITIZES) || command.passes_sanitize(cdb) => Ok(()),
             _ => Err(sense::SANITIZE_COMMAND_FAILED),
         }
     }
@@ -113,7 +115,7 @@ impl TaskManager {
             self.unit.readiness.state() != Readiness::Ready || !self.unit.medium.is_sound();
         let closes = |entry: &Entry| match &entry.state {
             State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
-            State::Dormant(..) => entry.is(Traits::ERASES),
+            State::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),
             _ => false,
         };
         !command.traits.contains(Traits::PRIORITY) && self.tasks.entries.iter().any(closes)

@@ -1,9 +1,9 @@
 //! Doing what the unit has left to the task manager.
 
 use super::manager::TaskManager;
-use super::set::State;
+use super::set::{Entry, State};
 use crate::commands::row::Traits;
-use crate::scsi::Ending;
+use crate::scsi::{Ending, sense};
 use crate::unit::duty::Duty;
 
 impl TaskManager {
@@ -30,6 +30,14 @@ impl TaskManager {
                 });
             }
             Duty::LoseNexus(nexus) => self.lose_nexus(nexus, Ending::UNREACHABLE),
+            Duty::MakeWayForSanitize => {
+                let is_in_the_way = |entry: &&Entry| matches!(&entry.state, State::Dormant(task, _) if !entry.command.passes_sanitize(&task.cdb));
+                let doomed: Vec<_> =
+                    self.tasks.entries.iter().filter(is_in_the_way).map(|entry| entry.id).collect();
+                for id in doomed {
+                    self.conclude(id, sense::SANITIZE_IN_PROGRESS.progress(0).into());
+                }
+            }
             Duty::Restart { cause, except } => self.restart(cause, except),
             Duty::Preempt { cause, except, victims } => {
                 self.clear(cause, |entry| entry.id != except && victims.contains(&entry.nexus));

@@ -159,7 +159,15 @@ impl TaskSet {
             id: self.next_id,
             nexus: task.nexus,
             tag: task.tag,
-            attribute: task.attribute,
+            attribute: match task.attribute {
+                // SBC-4 5.30.1.
+                Attribute::Simple | Attribute::Ordered
+                    if command.traits.contains(Traits::SANITIZES) =>
+                {
+                    Attribute::HeadOfQueue
+                }
+                attribute => attribute,
+            },
             command,
             extent: command.extent(&task.cdb, unit.medium.blocks()),
             arrived: unit.now,

@@ -14,6 +14,8 @@ pub enum Duty {
         except: Option<TaskId>,
     },
     LoseNexus(Nexus),
+    /// End the waiting commands that a sanitize operation does not allow.
+    MakeWayForSanitize,
     /// A power on reset of the drive's own, which only the command that saved microcode outlasts.
     Restart {
         cause: Nexus,

@@ -17,6 +17,12 @@ use crate::state::self_test::Abort;
 impl Unit {
     pub fn begin_erasure(&mut self, operation: Operation, starter: Starter) -> ErasureId {
         self.abort_self_test(Abort::Reset);
+        if matches!(operation, Operation::Sanitize { .. }) {
+            // SBC-4 4.11.3. The buffers may hold user data.
+            self.leave(Duty::MakeWayForSanitize);
+            self.microcode.forget_download();
+            self.buffers = Default::default();
+        }
         let length = self.erasure_time();
         let id = self.medium.begin(operation, Some(starter), self.now, length);
         self.change_readiness(|readiness, _| readiness.set_erasing(true));
@@ -41,6 +47,9 @@ impl Unit {
         self.flash_mut().erase_all();
         self.cache.destage(u64::MAX);
         self.read_cache = Default::default();
+        if !self.has(Quirks::PLAIN_LOGS) {
+            self.scan.clear_results();
+        }
         self.medium.on_erased(format, state.medium);
         // On a full drive this takes seconds, for which no command need wait.
         self.leave(Duty::Chore(Chore::Collect(id)));
