@@ -104,7 +104,14 @@ enum Command {
     Drive(Plug),
     /// Set a port's asymmetric access state (personality standard)
     #[command(after_help = example!("alua a standby"))]
-    Alua { port: Port, state: AccessState },
+    Alua {
+        port: Port,
+        #[arg(required_unless_present = "preferred")]
+        state: Option<AccessState>,
+        /// Set or clear the port's PREF bit
+        #[arg(long)]
+        preferred: Option<Switch>,
+    },
     /// Print each command, task management function and change of state as it happens
     #[command(after_help = example!("trace --json"))]
     Trace(Output),
@@ -318,7 +325,9 @@ impl Command {
                 Request::DriveAdd { image: std::path::absolute(&image).at(&image)? }
             }
             Self::Drive(Plug::Remove) => Request::DriveRemove {},
-            Self::Alua { port, state } => Request::Alua { port, state },
+            Self::Alua { port, state, preferred } => {
+                Request::Alua { port, state, preferred: preferred.map(|it| it == Switch::On) }
+            }
             Self::Trace(_) => Request::Trace {},
             Self::Stop => Request::Stop {},
         })

@@ -128,9 +128,10 @@ pub fn status(reports: &[Report]) -> Result<()> {
         all.extend(report.exception.clone().map(|exception| ("exception", exception)));
         for port in &report.ports {
             let alua = port.alua.map(|state| format!(", {}", word(state))).unwrap_or_default();
+            let preferred = if port.preferred { ", preferred" } else { "" };
             all.push((
                 "port",
-                format!("{} {}, address {}{alua}", port.port, port.link, port.address),
+                format!("{} {}, address {}{alua}{preferred}", port.port, port.link, port.address),
             ));
         }
         for nexus in &report.nexuses {

@@ -105,9 +105,22 @@ pub fn report_port_groups(context: &mut Context) -> Answer {
     };
     for port in Port::BOTH {
         let (state, change) = (context.unit.alua.state(port), context.unit.alua.cause(port) as u8);
-        let id = port.relative_id();
+        let (id, is_preferred) = (port.relative_id(), context.unit.alua.preferred()[port as usize]);
         // T_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP.
-        data.extend([state as u8, 0x8f, 0, id, 0, change, 0, 1, 0, 0, 0, id]);
+        data.extend([
+            u8::from(is_preferred) << 7 | state as u8,
+            0x8f,
+            0,
+            id,
+            0,
+            change,
+            0,
+            1,
+            0,
+            0,
+            0,
+            id,
+        ]);
     }
     context.reply(&with_length(data, 0..=3), length(context))
 }
@@ -118,7 +131,7 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
     if len == 0 {
         return Ok(Next::Done);
     } else if !len.is_multiple_of(4) || len > 4 + 4 * Port::BOTH.len() {
-        return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(6).into());
+        return Err(invalid_cdb(6).into());
     }
     let list = context.parameters(len)?;
     let mut changes: Vec<(Port, AccessState)> = Vec::new();

@@ -64,6 +64,16 @@ pub(super) fn check_power(unit: &Unit) -> Result<()> {
     Ok(())
 }
 
+fn check_alua(unit: &Unit) -> Result<()> {
+    if !unit.profile.alua {
+        refuse!(
+            "personality {} has no ALUA; create the drive with --personality standard",
+            unit.profile.name
+        );
+    }
+    Ok(())
+}
+
 impl Drive {
     /// Takes the turn to change the drive, unless it has been closed.
     pub(super) fn operate(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
@@ -252,16 +262,12 @@ impl Drive {
 
     /// Changes a port's asymmetric access state, as the drive itself might.
     pub fn alua(&self, port: Port, state: AccessState) -> Result<()> {
-        self.saved(|unit| {
-            if !unit.profile.alua {
-                refuse!(
-                    "personality {} has no ALUA; create the drive with --personality standard",
-                    unit.profile.name
-                );
-            }
-            unit.set_access_state(port, state, None);
-            Ok(())
-        })
+        self.saved(|unit| check_alua(unit).map(|()| unit.set_access_state(port, state, None)))
+    }
+
+    /// Sets or clears the PREF bit of a port's group.
+    pub fn prefer(&self, port: Port, preferred: bool) -> Result<()> {
+        self.saved(|unit| check_alua(unit).map(|()| unit.set_preferred(port, preferred)))
     }
 
     /// Adds a fault rule, and returns its id.

@@ -78,6 +78,8 @@ pub struct PortReport {
     pub link: String,
     pub address: String,
     pub alua: Option<AccessState>,
+    #[serde(default)]
+    pub preferred: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -193,6 +195,7 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
         link: link.into(),
         address: format!("{:016x}", unit.kept().identity.port_address(port)),
         alua: unit.profile.alua.then_some(unit.alua.state(port)),
+        preferred: unit.alua.preferred()[port as usize],
     }
 }
 

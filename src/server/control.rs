@@ -142,7 +142,14 @@ pub fn execute(
         Request::SnapshotCreate { name } => drive()?.create_snapshot(&name)?,
         Request::SnapshotRevert { name } => drive()?.revert_snapshot(&name)?,
         Request::SnapshotDelete { name } => drive()?.delete_snapshot(&name)?,
-        Request::Alua { port, state } => drive()?.alua(port, state)?,
+        Request::Alua { state: None, preferred: None, .. } => {
+            refuse!("alua needs a state or preferred")
+        }
+        Request::Alua { port, state, preferred } => {
+            let drive = drive()?;
+            preferred.map_or(Ok(()), |preferred| drive.prefer(port, preferred))?;
+            state.map_or(Ok(()), |state| drive.alua(port, state))?;
+        }
         Request::Stop {} => refuse!("stop ends the whole server; drive remove closes one drive"),
         Request::Trace {} => refuse!("a trace needs a connection"),
     }

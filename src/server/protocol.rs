@@ -80,7 +80,8 @@ pub enum Request {
     DriveRemove {},
     Alua {
         port: Port,
-        state: AccessState,
+        state: Option<AccessState>,
+        preferred: Option<bool>,
     },
     Trace {},
     Stop {},

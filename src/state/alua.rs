@@ -42,11 +42,12 @@ pub enum Cause {
 pub struct Alua {
     states: [AccessState; 2],
     causes: [Cause; 2],
+    preferred: [bool; 2],
 }
 
 impl Alua {
-    pub fn load(states: [AccessState; 2]) -> Self {
-        Self { states, causes: Default::default() }
+    pub fn load(states: [AccessState; 2], preferred: [bool; 2]) -> Self {
+        Self { states, preferred, causes: Default::default() }
     }
 
     pub fn save(&self) -> [AccessState; 2] {
@@ -55,6 +56,16 @@ impl Alua {
 
     pub fn state(&self, port: Port) -> AccessState {
         self.states[port as usize]
+    }
+
+    /// The PREF bit of each port.
+    pub fn preferred(&self) -> [bool; 2] {
+        self.preferred
+    }
+
+    /// Says whether that is a change.
+    pub fn set_preferred(&mut self, port: Port, is_preferred: bool) -> bool {
+        std::mem::replace(&mut self.preferred[port as usize], is_preferred) != is_preferred
     }
 
     pub fn cause(&self, port: Port) -> Cause {
@@ -100,7 +111,7 @@ mod tests {
 
     #[test]
     fn a_state_outlasts_the_power_and_its_cause_does_not() {
-        let mut alua = Alua::load(Default::default());
+        let mut alua = Alua::load(Default::default(), [false; 2]);
         assert!(alua.set(Port::B, AccessState::Standby, Cause::Explicit));
         assert!(!alua.set(Port::B, AccessState::Standby, Cause::Implicit));
         assert_eq!(alua.cause(Port::B), Cause::Explicit);

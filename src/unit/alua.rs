@@ -5,6 +5,17 @@ use crate::scsi::{Nexus, Port, sense};
 use crate::state::alua::{AccessState, Cause};
 
 impl Unit {
+    /// Hosts read the groups again after this unit attention, and so see the bit.
+    pub fn set_preferred(&mut self, port: Port, is_preferred: bool) {
+        if self.alua.set_preferred(port, is_preferred) {
+            self.note(format_args!(
+                "port {port} {}preferred",
+                if is_preferred { "" } else { "not " }
+            ));
+            self.tell(sense::ASYMMETRIC_ACCESS_STATE_CHANGED, |_| true);
+        }
+    }
+
     /// Changes a port's state, explicitly if `asker` sent SET TARGET PORT GROUPS.
     pub fn set_access_state(&mut self, port: Port, state: AccessState, asker: Option<Nexus>) {
         if self.alua.set(

@@ -37,6 +37,8 @@ pub struct SavedState {
     pub reservations: Option<SavedReservations>,
     pub flaws: Vec<Flaw>,
     pub access_states: [AccessState; 2],
+    #[serde(default)]
+    pub preferred_ports: [bool; 2],
     pub health: HealthRecord,
     pub logs: Logs,
     /// START STOP UNIT has made the drive safe for a loss of power.
@@ -98,6 +100,7 @@ impl SavedState {
             reservations: None,
             flaws: Vec::new(),
             access_states: Default::default(),
+            preferred_ports: Default::default(),
             health: HealthRecord::new(),
             logs: Logs { accounting_date: [b' '; 6], ..Logs::default() },
             stopped: false,

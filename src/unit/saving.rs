@@ -49,6 +49,7 @@ impl Unit {
             reservations: reservations.save(),
             microcode: microcode.save(),
             access_states: alua.save(),
+            preferred_ports: alua.preferred(),
             logs: Logs {
                 self_tests: self_tests.results().into(),
                 scans: scan.log().clone(),

@@ -62,7 +62,7 @@ impl Stored {
             reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
             medium: Medium::load(capacity, format, kept.medium.clone()),
             microcode: Microcode::load(kept.microcode.clone()),
-            alua: Alua::load(kept.access_states),
+            alua: Alua::load(kept.access_states, kept.preferred_ports),
             health: Health::load(kept.health.clone()),
             self_tests: SelfTests::load(std::mem::take(&mut kept.logs.self_tests)),
             scan: Scan::load(std::mem::take(&mut kept.logs.scans)),

@@ -58,7 +58,12 @@ fn each_state_lets_its_commands_through() {
         for response in [a.test_unit_ready(), a.read(0, 1), a.execute(write(0, 1))] {
             assert_eq!(response.sense_code(), refusal(media), "{state:?}");
         }
-        for response in [a.receive(&[0x1a, 0, 0x0a, 0, 4, 0], 4), a.prin(0)] {
+        for response in [
+            a.receive(&[0x1a, 0, 0x0a, 0, 4, 0], 4),
+            a.prin(0),
+            a.receive(&hex("25"), 8),
+            a.command(&hex("9e 10")),
+        ] {
             assert_eq!(response.sense_code(), refusal(management), "{state:?}");
         }
         assert_eq!(a.receive(&INQUIRY, 36).good()[0], peripheral);
@@ -103,6 +108,9 @@ fn a_bad_list_changes_no_state() {
     for bad in [(3, 0x0), (0, 0x0), (1, 0x1), (2, 0xf), (2, 0x4)] {
         set(a, &[(1, 0x2), bad]).check(0x5, 0x26, 0x00);
     }
+    for len in [6, 16] {
+        a.send(&[0xa4, 0x0a, 0, 0, 0, 0, 0, 0, 0, len, 0, 0], &[0; 16]).check(0x5, 0x24, 0x00);
+    }
     set(a, &[]).good();
     assert_eq!((states(a), b.attentions()), (vec![(0, 0); 2], vec![]));
 }
@@ -113,4 +121,18 @@ fn the_states_outlast_a_restart() {
     set(rig.host(0, Port::A), &[(2, 0x1)]).good();
     rig.drive.alua(Port::A, Standby).unwrap();
     assert_eq!(states(rig.restart().host(0, Port::A)), [(0x2, 0), (0x1, 0)]);
+}
+
+#[test]
+fn a_preferred_port_has_pref_set_in_any_state_and_after_a_restart() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    rig.drive.prefer(Port::B, true).unwrap();
+    assert_eq!(host.attentions(), [(0x2a, 0x06)]);
+    set(host, &[(2, 0x2)]).good();
+    let rig = rig.restart();
+    assert_eq!(states(rig.host(0, Port::A)), [(0x00, 0), (0x82, 0)]);
+    rig.drive.prefer(Port::B, false).unwrap();
+    assert_eq!(states(rig.host(0, Port::A)), [(0x00, 0), (0x02, 0)]);
+    assert!(Rig::new().drive.prefer(Port::A, true).is_err());
 }
