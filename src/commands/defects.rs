@@ -41,6 +41,9 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
         report = Some(sense);
     }
     if short && defects.len() > SHORT_LIST_LIMIT {
+        if !context.unit.has(Quirks::CUTS_LONG_ANSWERS) {
+            return Err(invalid_cdb(7).into());
+        }
         defects.truncate(SHORT_LIST_LIMIT);
         report = Some(sense::PARTIAL_DEFECT_LIST_TRANSFER);
     } else if !short {

@@ -60,6 +60,10 @@ pub fn mode_sense(context: &mut Context) -> Answer {
     for page in pages {
         data.extend(mode::render(unit, context.nexus, page, control));
     }
+    // SPC-6 4.2.5.6.
+    if header_len == 4 && data.len() > 0x100 && !unit.has(Quirks::CUTS_LONG_ANSWERS) {
+        return Err(invalid_cdb(4).into());
+    }
     context.reply(&with_length(data, 0..=medium_at - 1), allocation_length)
 }
 

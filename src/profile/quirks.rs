@@ -71,5 +71,7 @@ bitflags::bitflags! {
         const LOOSE_ORDER = 1 << 31;
         /// Even a nexus that has no command in the task set gets TASK SET FULL (§18.1.3).
         const ALWAYS_FULL = 1 << 32;
+        /// An answer that is too long for its length field is cut short, and not refused (§16.23).
+        const CUTS_LONG_ANSWERS = 1 << 33;
     }
 }

@@ -282,6 +282,10 @@ impl Sense {
         if self.specific[0] != 0 {
             add(&[&[0x02, 0x06, 0, 0], &self.specific, &[0]]);
         }
+        if self.codes() == DEFERRED_MICROCODE_IS_PENDING.codes() {
+            // Activating it takes at most a second (SPC-6 table 46).
+            add(&[&[0x0f, 0x06, 0, 0, 0, 0, 0, 1]]);
+        }
         if self.incorrect_length {
             add(&[&[0x05, 0x02, 0, 0x20]]);
         }

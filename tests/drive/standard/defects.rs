@@ -77,3 +77,12 @@ fn the_scan_log_says_what_has_become_of_each_block() {
     let statuses = host.log_values(0x15).into_iter().skip(1).map(|result| result[4] >> 4);
     assert_eq!(Vec::from_iter(statuses), [0x2, 0x7, 0x2, 0x1]);
 }
+
+#[test]
+fn the_ten_byte_command_refuses_a_list_that_its_header_cannot_count() {
+    let rig = super::standard_with(|create, _| create.capacity = None);
+    rig.drive.set(&[Setting::Reserve(12)]).unwrap();
+    let host = rig.host(0, Port::A);
+    host.receive(&hex("37 00 0d 00000000 ffff"), 0xffff).check(0x5, 0x24, 0x00);
+    assert!(host.grown_defect_count() > 8191);
+}

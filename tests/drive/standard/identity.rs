@@ -76,3 +76,12 @@ fn the_ssd400s_has_none_of_the_new_formats() {
         assert!(Drive::create(directory.path().join("drive.sassd"), &create).is_err());
     }
 }
+
+#[test]
+fn mode_sense_6_refuses_more_than_its_header_can_count() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.receive(&hex("1a 00 3f ff ff 00"), 255).check(0x5, 0x24, 0x00);
+    let fitting = host.receive(&hex("1a 00 3f 00 ff 00"), 255).good();
+    assert_eq!(usize::from(fitting[0]) + 1, fitting.len());
+}

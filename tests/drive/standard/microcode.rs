@@ -122,3 +122,12 @@ fn a_sequence_that_is_broken_starts_again_from_zero() {
     download_in_parts(host, 0x07, NEW);
     assert_eq!(host.running_revision(), NEW);
 }
+
+#[test]
+fn deferred_microcode_has_its_sense_data_descriptor() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    download_in_parts(host, 0x0e, NEW);
+    let sense = host.receive(&[0x03, 0x01, 0, 0, 252, 0], 252).good();
+    assert_eq!(sense, crate::cdb::hex("72 00 00 24 000000 08  0f 06 00000000 0001"));
+}
