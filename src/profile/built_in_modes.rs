@@ -66,6 +66,7 @@ pub fn standard_mode_pages() -> Vec<ModePage> {
         ModePage::new(caching::PAGE, 0x12).free(&[caching::WCE], 0),
         control_page()
             .free(&[control::TMF_ONLY, control::D_SENSE, control::SWP, control::TAS], 0)
+            .checked(control::TST, 0, Allowed::Within(0b000..=0b001))
             .checked(control::UA_INTLCK_CTRL, 0, Allowed::OneOf(vec![0b00, 0b10, 0b11]))
             .fixed(control::BUSY_TIMEOUT_PERIOD, 0xffff),
         ModePage::new(control_extension::PAGE, 0x1c)

@@ -29,10 +29,10 @@ const IN_PAGES: [ModeField; 26] = [
     geometry::PAGE.bytes(14, 3),
     geometry::PAGE.bits(17, 1, 2),
     geometry::PAGE.bytes(18, 1),
-    // TST and INITIAL PRIORITY.
-    control::PAGE.bits(2, 7, 3),
+    control::TST,
     control::UA_INTLCK_CTRL,
     control::EXTENDED_SELF_TEST_TIME,
+    // INITIAL PRIORITY.
     control_extension::PAGE.bits(5, 3, 4),
     // REJECT TO OPEN LIMIT, and the generation codes.
     port::PAGE.bytes(8, 2),

@@ -117,6 +117,7 @@ pub mod control {
     use super::{ModeField, PageCode};
 
     pub const PAGE: PageCode = PageCode::new(0x0a, 0);
+    pub const TST: ModeField = PAGE.bits(2, 7, 3);
     pub const TMF_ONLY: ModeField = PAGE.flag(2, 4);
     pub const D_SENSE: ModeField = PAGE.flag(2, 2);
     pub const QUEUE_ALGORITHM_MODIFIER: ModeField = PAGE.bits(3, 7, 4);

@@ -17,7 +17,7 @@ impl TaskManager {
         if self.tasks.of(nexus).any(|other| other.tag == request.tag) {
             self.abort(Ending::ABORTED, |other| other.nexus == nexus);
             return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
-        } else if request.attribute == Attribute::Aca && self.tasks.aca.is_none() {
+        } else if request.attribute == Attribute::Aca && self.tasks.aca.of(nexus).is_none() {
             return Err(sense::INVALID_MESSAGE_ERROR.into());
         }
         if !self.tasks.has_room(nexus, command) || self.is_queue_closed(command) {
@@ -123,7 +123,7 @@ impl TaskManager {
 
     /// SAM-5 tables 51 and 52. ACA ACTIVE comes before every other status (5.3.3).
     fn check_allegiance(&self, request: &Request, entry: &Entry) -> Result<(), Ending> {
-        let Some(faulted) = self.tasks.aca else { return Ok(()) };
+        let Some(faulted) = self.tasks.aca.of(request.nexus) else { return Ok(()) };
         let is_aca = request.attribute == Attribute::Aca;
         let passes = if faulted == request.nexus {
             let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);

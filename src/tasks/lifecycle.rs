@@ -59,8 +59,7 @@ impl TaskManager {
     pub fn dispatch(&mut self) -> Option<Run> {
         loop {
             self.do_duties();
-            let index =
-                self.tasks.next_enabled(self.unit.mode.settings().reordering, self.paused)?;
+            let index = self.tasks.next_enabled(self.unit.mode.settings(), self.paused)?;
             let entry = &mut self.tasks.entries[index];
             let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
             else {
@@ -228,9 +227,15 @@ impl TaskManager {
         self.lift_fences();
     }
 
-    /// Clears the auto contingent allegiance, if `picked` picks its nexus.
-    pub(super) fn clear_aca(&mut self, picked: impl FnOnce(Nexus) -> bool) {
-        if self.tasks.aca.take_if(|faulted| picked(*faulted)).is_some() {
+    /// Aborts the tasks in the task set that `cause` uses.
+    pub(super) fn clear_task_set(&mut self, cause: Nexus) {
+        let is_shared = self.unit.mode.settings().shares_task_set;
+        self.clear(cause, |entry| is_shared || entry.nexus == cause);
+    }
+
+    /// Clears the auto contingent allegiances whose nexuses `picked` picks.
+    pub(super) fn clear_aca(&mut self, picked: impl Fn(Nexus) -> bool) {
+        if self.tasks.aca.clear(picked) {
             self.lift_fences();
         }
     }
@@ -261,11 +266,14 @@ impl TaskManager {
             Ending::Check(sense) => {
                 self.unit.on_check_condition(nexus, &cdb, sense);
                 // SAM-5 5.9.5, e) and f).
-                let cleared = self.tasks.aca.take_if(|_| entry.passes_aca()).is_some();
-                self.tasks.aca = self.tasks.aca.or(naca.then_some(nexus));
+                let faulted = self.tasks.aca.of(nexus).filter(|_| entry.passes_aca());
+                let cleared = self.tasks.aca.clear(|other| Some(other) == faulted);
+                if naca {
+                    self.tasks.aca.establish(nexus, self.unit.mode.settings().shares_task_set);
+                }
                 match self.unit.mode.settings().queue_error {
                     QueueError::Continue => {}
-                    QueueError::AbortAll => self.clear(nexus, |_| true),
+                    QueueError::AbortAll => self.clear_task_set(nexus),
                     QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
                 }
                 if cleared {

@@ -1,6 +1,7 @@
 //! The task manager: admission, the task set, task management, fault rules and the drive's timing.
 
 mod admission;
+mod allegiance;
 mod duties;
 pub mod faults;
 mod lifecycle;

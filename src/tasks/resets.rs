@@ -1,7 +1,5 @@
 //! Task management functions, and what each kind of reset does to the tasks (SAM-5 clauses 6 and 7).
 
-use std::time::Duration;
-
 use super::manager::TaskManager;
 use crate::commands::table::table_of;
 use crate::image::Losses;
@@ -28,13 +26,17 @@ impl TaskManager {
                 self.abort(Ending::ABORTED, |entry| entry.nexus == nexus && entry.tag == tag);
             }
             Function::AbortTaskSet => self.abort(Ending::ABORTED, |entry| entry.nexus == nexus),
-            Function::ClearTaskSet => self.clear(nexus, |_| true),
+            Function::ClearTaskSet => self.clear_task_set(nexus),
             Function::ClearAca => {
-                if !self.unit.profile.has_aca || self.tasks.aca.is_some_and(|at| at != nexus) {
+                if !self.unit.profile.has_aca
+                    || self.tasks.aca.of(nexus).is_some_and(|at| at != nexus)
+                {
                     return FunctionResponse::Rejected;
                 }
-                self.abort(Ending::ABORTED, |entry| entry.attribute == Attribute::Aca);
-                self.clear_aca(|_| true);
+                self.abort(Ending::ABORTED, |entry| {
+                    entry.nexus == nexus && entry.attribute == Attribute::Aca
+                });
+                self.clear_aca(|faulted| faulted == nexus);
             }
             Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
             Function::LogicalUnitReset => {
@@ -71,7 +73,7 @@ impl TaskManager {
     fn reset_logical_unit(&mut self, kind: Reset) {
         self.unit.note(format_args!("logical unit reset"));
         self.abort(Ending::RESET, |_| true);
-        self.tasks.aca = None;
+        self.tasks.aca = Default::default();
         self.unit.reset(kind);
     }
 
@@ -96,7 +98,7 @@ impl TaskManager {
 
     /// SSD400S.B §18.11.2.1.
     pub fn power_on(&mut self) {
-        (self.tasks.aca, self.tasks.closed_until) = (None, Duration::ZERO);
+        (self.tasks.aca, self.tasks.closed_until) = Default::default();
         self.unit.reset(Reset::PowerOn);
     }
 

@@ -1,14 +1,15 @@
-//! The task set that all nexuses share: who is in it, and who may go next (SAM-5 clause 8).
+//! The task set, or one for each nexus: who is in it, and who may go next (SAM-5 clause 8).
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::allegiance::Allegiances;
 use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
 use crate::unit::Unit;
-use crate::unit::settings::Reordering;
+use crate::unit::settings::{Reordering, Settings};
 
 /// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).
 const DEPTH: usize = 128;
@@ -101,9 +102,9 @@ impl Entry {
     }
 
     /// Whether this task has to wait for `older`.
-    fn follows(&self, older: &Self, reordering: Reordering) -> bool {
-        let same_nexus = self.nexus == older.nexus;
-        if older.is_unordered() {
+    fn follows(&self, older: &Self, settings: &Settings) -> bool {
+        let (same_nexus, reordering) = (self.nexus == older.nexus, settings.reordering);
+        if older.is_unordered() || !(same_nexus || settings.shares_task_set) {
             false
         } else if self.attribute == Attribute::Ordered || self.is(Traits::ERASES) {
             true
@@ -124,8 +125,7 @@ pub struct TaskSet {
     queued: [usize; Nexus::COUNT],
     /// The slots in use beyond each nexus's first.
     shared: usize,
-    /// The nexus that has an auto contingent allegiance.
-    pub aca: Option<Nexus>,
+    pub aca: Allegiances,
     /// Nothing starts before this, as a power loss is expected.
     pub closed_until: Duration,
     /// What to do once no aborted task is still running.
@@ -139,7 +139,7 @@ impl Default for TaskSet {
             next_id: 0,
             queued: [0; Nexus::COUNT],
             shared: 0,
-            aca: None,
+            aca: Allegiances::default(),
             closed_until: Duration::ZERO,
             after_aborts: Vec::new(),
         }
@@ -215,7 +215,7 @@ impl TaskSet {
     }
 
     /// The oldest task that may start now. A pause spares the priority commands, which need no image.
-    pub fn next_enabled(&self, reordering: Reordering, paused: bool) -> Option<usize> {
+    pub fn next_enabled(&self, settings: &Settings, paused: bool) -> Option<usize> {
         self.entries.iter().enumerate().position(|(index, entry)| {
             if !matches!(entry.state, State::Dormant(_, None))
                 || self.is_blocked(entry)
@@ -223,11 +223,15 @@ impl TaskSet {
             {
                 return false;
             }
-            let jumps = self.aca.is_some() || entry.is_unordered() || entry.heads_queue();
+            let jumps =
+                self.aca.of(entry.nexus).is_some() || entry.is_unordered() || entry.heads_queue();
             let (older, newer) = self.entries.split_at(index);
             let waits = || {
-                older.iter().any(|older| entry.follows(older, reordering))
-                    || newer.iter().any(Entry::heads_queue)
+                older.iter().any(|older| entry.follows(older, settings))
+                    || newer.iter().any(|newer| {
+                        newer.heads_queue()
+                            && (settings.shares_task_set || newer.nexus == entry.nexus)
+                    })
             };
             // Running tasks never overlap, which is what makes COMPARE AND WRITE atomic.
             let overlaps = |other: &Entry| {
@@ -242,7 +246,7 @@ impl TaskSet {
 
     /// Whether an auto contingent allegiance keeps the task from starting and from ending.
     pub fn is_blocked(&self, entry: &Entry) -> bool {
-        self.aca.is_some() && !entry.passes_aca()
+        self.aca.of(entry.nexus).is_some() && !entry.passes_aca()
     }
 }
 

@@ -42,6 +42,8 @@ pub struct Settings {
     pub post_error: bool,
     pub write_cache_enabled: bool,
 
+    /// All nexuses have one task set.
+    pub shares_task_set: bool,
     pub functions_only: bool,
     pub descriptor_sense: bool,
     pub reordering: Reordering,
@@ -85,6 +87,7 @@ impl From<&Values> for Settings {
             post_error: values.is_set(error_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),
 
+            shares_task_set: !values.is_set(control::TST),
             functions_only: values.is_set(control::TMF_ONLY),
             descriptor_sense: values.is_set(control::D_SENSE),
             reordering: match values.get(control::QUEUE_ALGORITHM_MODIFIER) {

@@ -1,7 +1,7 @@
-//! Task attributes and the statuses of a full task set (SAM-5 5.3, clause 8).
+//! Task attributes, the statuses of a full task set, and a task set for each nexus (SAM-5 5.3, clause 8).
 
 use sassd::Attribute::{HeadOfQueue, Ordered, Simple};
-use sassd::{Command, Status};
+use sassd::{Command, Function, Outcome, Status};
 
 use super::standard_with;
 use crate::cdb::TEST_UNIT_READY;
@@ -68,4 +68,42 @@ fn a_closed_queue_is_busy_for_a_nexus_that_has_no_command_in_it() {
     let _format = a.submit(Command::new(&FORMAT_UNIT));
     a.at_once(read(0)).status(Status::TaskSetFull);
     b.at_once(read(0)).status(Status::Busy);
+}
+
+/// TST 001b.
+fn separate(rig: &Rig) -> [crate::rig::Host<'_>; 3] {
+    rig.host(0, sassd::Port::A).set_control(2, 0x20);
+    three_hosts(rig)
+}
+
+#[test]
+fn in_task_sets_of_their_own_nexuses_order_and_clear_only_their_own_commands() {
+    let rig = Rig::standard();
+    let [a, b, _] = separate(&rig);
+    let held = a.hold(write(0, 1).attribute(Ordered));
+    let behind = a.submit(read(9));
+    b.at_once(read(9).attribute(Ordered)).good();
+    b.complete(Function::ClearTaskSet);
+    // QERR 01b.
+    b.set_control(3, 0x02);
+    b.command(&[0xff]).check(0x5, 0x20, 0x00);
+    assert!(!held.is_done() && !behind.is_done());
+    a.complete(Function::ClearTaskSet);
+    assert_eq!([held.outcome(), behind.ended().outcome], [Outcome::Aborted; 2]);
+    b.select(0x0a, 0, false, |page| page[2] = 0x40).check(0x5, 0x26, 0x00);
+}
+
+#[test]
+fn each_task_set_has_an_auto_contingent_allegiance_of_its_own() {
+    let rig = Rig::standard();
+    let [a, b, c] = separate(&rig);
+    for host in [a, b] {
+        host.command(&[0, 0, 0x01, 0, 0, 0x04]).check(0x5, 0x24, 0x00);
+        host.at_once(read(0)).status(Status::AcaActive);
+        c.at_once(read(0)).good();
+    }
+    c.complete(Function::ClearAca);
+    a.complete(Function::ClearAca);
+    a.at_once(read(0)).good();
+    b.at_once(read(0)).status(Status::AcaActive);
 }
