@@ -202,6 +202,9 @@ struct NewFault {
     probability: Option<f64>,
     #[command(flatten, next_help_heading = "Effect")]
     effect: EffectFlags,
+    /// Send this status qualifier with --status or --sense; 000a asks for a wait of a second
+    #[arg(long, value_name = "HEX", value_parser = values::hex_word, help_heading = "Effect")]
+    qualifier: Option<u16>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -238,7 +241,7 @@ struct EffectFlags {
 
 impl From<NewFault> for Fault {
     fn from(
-        NewFault { port, host, opcode, class, lba, count, every, probability, effect }: NewFault,
+        NewFault { port, host, opcode, class, lba, count, every, probability, effect, qualifier }: NewFault,
     ) -> Self {
         let effect = match effect {
             EffectFlags { sense: Some(sense), .. } => sense,
@@ -250,7 +253,18 @@ impl From<NewFault> for Fault {
             EffectFlags { lose_write: true, .. } => Effect::LoseWrite,
             EffectFlags { .. } => Effect::TransportError,
         };
-        Self { port, host, opcode, class, blocks: lba, count, every, probability, effect }
+        Self {
+            port,
+            host,
+            opcode,
+            class,
+            blocks: lba,
+            count,
+            every,
+            probability,
+            effect,
+            status_qualifier: qualifier,
+        }
     }
 }
 

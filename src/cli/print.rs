@@ -235,6 +235,7 @@ fn options(fault: &Fault) -> String {
         fault.every.map(|every| format!("every {every}")),
         fault.probability.map(|odds| format!("probability {odds}")),
         Some(effect),
+        fault.status_qualifier.map(|qualifier| format!("qualifier {qualifier:04x}")),
     ];
     options.into_iter().flatten().map(|option| format!("--{option} ")).collect()
 }

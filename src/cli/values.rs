@@ -59,6 +59,12 @@ fn codes<const N: usize>(text: &str, form: &str) -> Parsed<[u8; N]> {
     codes.try_into().map_err(|_| format!("expected {form}"))
 }
 
+pub fn hex_word(text: &str) -> Parsed<u16> {
+    let lower = text.trim().to_ascii_lowercase();
+    let digits = lower.strip_prefix("0x").unwrap_or(&lower);
+    u16::from_str_radix(digits, 16).map_err(|_| "expected up to four hexadecimal digits".into())
+}
+
 pub fn attention(text: &str) -> Parsed<[u8; 2]> {
     codes(text, "ASC/ASCQ, such as 29/00")
 }

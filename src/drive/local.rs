@@ -79,6 +79,8 @@ pub struct Response {
     pub outcome: Outcome,
     /// The sense data, after CHECK CONDITION.
     pub sense: Vec<u8>,
+    /// The scope and the qualifier that came with the status (SAM-5 5.3.2), or zero.
+    pub status_qualifier: u16,
     /// As much of the Data-In Buffer as was filled.
     pub data: Vec<u8>,
     /// The buffer for protection information apart from the data.
@@ -148,7 +150,8 @@ impl Pending<'_> {
         let residual = (out.len() + data.len()).saturating_sub(completion.transferred);
         data.truncate(completion.transferred);
         let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
-        Response { outcome: completion.outcome, sense, data, protection, residual }
+        let Completion { outcome, status_qualifier, .. } = completion;
+        Response { outcome, sense, status_qualifier, data, protection, residual }
     }
 }
 

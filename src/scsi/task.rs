@@ -81,13 +81,15 @@ impl From<Sense> for Ending {
 pub struct Completion {
     pub outcome: Outcome,
     pub sense: Option<SenseData>,
+    /// SAM-5 5.3.2. Zero says nothing.
+    pub status_qualifier: u16,
     /// The bytes of the Data-In or Data-Out Buffer that were used.
     pub transferred: usize,
 }
 
 impl From<Outcome> for Completion {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, sense: None, transferred: 0 }
+        Self { outcome, sense: None, status_qualifier: 0, transferred: 0 }
     }
 }
 

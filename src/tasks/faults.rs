@@ -89,6 +89,8 @@ pub struct Fault {
     pub probability: Option<f64>,
     /// What happens then.
     pub effect: Effect,
+    /// The scope and the qualifier that go with the effect's status (SAM-5 5.3.2).
+    pub status_qualifier: Option<u16>,
 }
 
 impl Fault {
@@ -104,6 +106,7 @@ impl Fault {
             every: None,
             probability: None,
             effect,
+            status_qualifier: None,
         }
     }
 
@@ -148,6 +151,11 @@ impl Fault {
                 refuse!("a delay is from a microsecond to 24 hours; a hang lasts longer")
             }
             _ => {}
+        }
+        let has_status =
+            matches!(self.effect, Effect::Sense { .. } | Effect::Busy | Effect::TaskSetFull);
+        if self.status_qualifier.is_some() && !has_status {
+            refuse!("a status qualifier goes with a status or with sense");
         }
         let possible = commands.with_unknown().any(|command| {
             self.opcode.is_none_or(|opcode| command.opcode().is_none_or(|own| own == opcode))
@@ -197,7 +205,7 @@ impl Faults {
     }
 
     /// The oldest rule that fires, among those whose effect belongs to this half of the gate.
-    fn fire(&mut self, request: &Request, entry: &Entry, on_arrival: bool) -> Option<&Rule> {
+    fn fire(&mut self, request: &Request, entry: &mut Entry, on_arrival: bool) -> Option<&Rule> {
         let fires = |rule: &mut Rule| {
             let Fault { count, every, probability, effect, .. } = rule.fault;
             let late = matches!(effect, Effect::Sense { .. } | Effect::Corrupt | Effect::LoseWrite);
@@ -213,6 +221,7 @@ impl Faults {
             fires
         };
         let index = self.rules.iter_mut().position(fires)?;
+        entry.status_qualifier = self.rules[index].fault.status_qualifier.unwrap_or(0);
         Some(&self.rules[index])
     }
 
@@ -221,7 +230,7 @@ impl Faults {
     pub fn on_arrival(
         &mut self,
         request: &Request,
-        entry: &Entry,
+        entry: &mut Entry,
         now: Duration,
     ) -> Result<Option<Hold>, Ending> {
         let Some(rule) = self.fire(request, entry, true) else { return Ok(None) };
@@ -238,7 +247,11 @@ impl Faults {
 
     /// The effects that meet a command that the drive would carry out.
     #[inline]
-    pub fn on_start(&mut self, request: &Request, entry: &Entry) -> Result<Option<Tamper>, Ending> {
+    pub fn on_start(
+        &mut self,
+        request: &Request,
+        entry: &mut Entry,
+    ) -> Result<Option<Tamper>, Ending> {
         let Some(Rule { fault, .. }) = self.fire(request, entry, false) else { return Ok(None) };
         let lba =
             entry.extent.map(|extent| extent.lba.max(fault.blocks.map_or(0, |blocks| blocks.lba)));

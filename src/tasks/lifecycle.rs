@@ -29,7 +29,7 @@ impl TaskManager {
         self.commands_by_nexus[task.nexus.index()] += 1;
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
         self.unit.count_command(task.cdb.opcode());
-        match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &entry)) {
+        match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &mut entry)) {
             Ok(hold) => {
                 entry.state = State::Dormant(task, hold);
                 if let Some(deadline) = self.deadline_of(&entry) {
@@ -42,7 +42,7 @@ impl TaskManager {
     }
 
     /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
-    fn hold_for(&mut self, task: &Task, entry: &Entry) -> Result<Option<Hold>, Ending> {
+    fn hold_for(&mut self, task: &Task, entry: &mut Entry) -> Result<Option<Hold>, Ending> {
         let mut start = self.unit.now.max(self.tasks.closed_until);
         match self.faults.on_arrival(task, entry, self.unit.now)? {
             Some(Hold::Until(time)) => start = start.max(time),
@@ -81,7 +81,7 @@ impl TaskManager {
     fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
         let Entry { id, command, extent, .. } = self.tasks.entries[index];
         self.enable(task, command)?;
-        let staged = self.faults.on_start(task, &self.tasks.entries[index]);
+        let staged = self.faults.on_start(task, &mut self.tasks.entries[index]);
         if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = staged
             && let Some(operation) = command.operation()
         {
@@ -197,7 +197,8 @@ impl TaskManager {
         {
             let entry = &mut self.tasks.entries[index];
             let id = entry.id;
-            (entry.aborted, entry.verdict, entry.transferred) = (true, None, 0);
+            (entry.aborted, entry.verdict) = (true, None);
+            (entry.transferred, entry.status_qualifier) = (0, 0);
             if let Some(cancel) = &entry.cancel {
                 cancel.store(true, Ordering::Relaxed);
             }
@@ -300,6 +301,7 @@ impl TaskManager {
                 (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))
             }
         };
-        task.complete(&Completion { outcome, sense, transferred: entry.transferred });
+        let Entry { status_qualifier, transferred, .. } = *entry;
+        task.complete(&Completion { outcome, sense, status_qualifier, transferred });
     }
 }

@@ -44,6 +44,7 @@ pub struct Entry {
     pub arrived: Duration,
     pub state: State,
     pub transferred: usize,
+    pub status_qualifier: u16,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
     /// How a running task is to end, whatever its job says.
@@ -173,6 +174,7 @@ impl TaskSet {
             arrived: unit.now,
             state: State::Running,
             transferred: 0,
+            status_qualifier: 0,
             report: None,
             verdict: None,
             aborted: false,

@@ -149,6 +149,7 @@ pub fn respond(request: &Request, completion: &Completion) -> usize {
     let mut header = [0; SENSE_AT];
     header[..4].copy_from_slice(&sense.len().to_le_bytes()[..4]);
     header[4..8].copy_from_slice(&residual.to_le_bytes()[..4]);
+    header[8..10].copy_from_slice(&completion.status_qualifier.to_le_bytes());
     (header[10], header[CODE_AT]) = (status, code(response));
     request.response.write(0, &header);
     request.response.write(SENSE_AT, sense);

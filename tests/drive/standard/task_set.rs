@@ -107,3 +107,20 @@ fn each_task_set_has_an_auto_contingent_allegiance_of_its_own() {
     a.at_once(read(0)).good();
     b.at_once(read(0)).status(Status::AcaActive);
 }
+
+#[test]
+fn a_fault_sends_its_status_qualifier_with_its_status_and_with_no_other() {
+    use sassd::{Effect, Fault};
+    let rig = Rig::standard();
+    let host = rig.host(0, sassd::Port::A);
+    let once = |effect| {
+        let mut fault = Fault::new(effect);
+        (fault.count, fault.status_qualifier) = (Some(1), Some(0x400a));
+        rig.drive.add_fault(fault)
+    };
+    for effect in [Effect::Busy, Effect::TaskSetFull, Effect::Sense { key: 2, asc: 4, ascq: 1 }] {
+        once(effect).unwrap();
+        assert_eq!([(); 2].map(|()| host.read(0, 1).status_qualifier), [0x400a, 0]);
+    }
+    assert!(once(Effect::Hang).is_err());
+}
