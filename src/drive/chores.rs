@@ -8,7 +8,7 @@ use super::core::Core;
 use crate::commands::worker::Backing;
 use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;
-use crate::state::medium::ErasureId;
+use crate::state::medium::{ErasureId, SavedMedium};
 use crate::unit::Unit;
 use crate::unit::duty::Chore;
 
@@ -55,7 +55,8 @@ impl Core {
     /// Erases the image, and only then the drive in memory.
     fn wipe(&self, id: ErasureId) -> io::Result<()> {
         let Some((format, state)) = self.unit().as_erased(id) else { return Ok(()) };
-        self.image.erase(format, &state.medium.pattern, state.to_bytes())?;
+        let SavedMedium { pattern, stamp_every, .. } = &state.medium;
+        self.image.erase(format, pattern, *stamp_every, state.to_bytes())?;
         self.unit().on_erased(id, format, state);
         Ok(())
     }

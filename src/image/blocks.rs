@@ -74,7 +74,10 @@ impl Blocks<'_> {
                 UNMAPPED | ZEROED => buffer.zero(range),
                 PATTERNED => {
                     buffer.zero(range.clone());
-                    range.step_by(block_len).for_each(|at| buffer.write(at, &self.map.pattern));
+                    for (lba, at) in (run.span.extent.lba..).zip(range.step_by(block_len)) {
+                        buffer.write(at, &self.map.pattern);
+                        self.map.stamp(lba).inspect(|stamp| buffer.write(at, stamp));
+                    }
                 }
                 _ if run.is_tentative => SCRATCH.with_borrow_mut(|scratch| {
                     self.fetch(run, scratch)?;

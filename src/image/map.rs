@@ -30,6 +30,8 @@ pub struct Map {
     pub records_per_cluster: u64,
     /// The block that [`PATTERNED`] stands for.
     pub pattern: Vec<u8>,
+    /// Unless zero, every so many blocks of the pattern start with their address.
+    pub stamp_every: u8,
     len: usize,
     chunks: Vec<OnceLock<Box<[AtomicU32]>>>,
     layered: Mutex<BTreeMap<usize, Layers>>,
@@ -118,10 +120,15 @@ impl Map {
             format,
             records_per_cluster: format.records_per_cluster(),
             pattern: pattern.into(),
+            stamp_every: 0,
             len,
             chunks: std::iter::repeat_with(OnceLock::new).take(len.div_ceil(CHUNK)).collect(),
             layered: Mutex::default(),
         }
+    }
+
+    pub fn stamped(self, stamp_every: u8) -> Self {
+        Self { stamp_every, ..self }
     }
 
     pub fn len(&self) -> usize {
@@ -138,6 +145,11 @@ impl Map {
         Layer { source, slices: self.format.all_slices() }
     }
 
+    /// The bytes that replace the first of the pattern in a block.
+    pub fn stamp(&self, lba: u64) -> Option<[u8; 4]> {
+        (lba.checked_rem(self.stamp_every.into()) == Some(0)).then(|| low32(lba).to_be_bytes())
+    }
+
     /// Fills in the record of a block that takes no file space.
     pub fn blank(&self, source: u32, lba: u64, record: &mut [u8]) {
         let (data, tuple) = record.split_at_mut(self.format.block_len());
@@ -145,6 +157,9 @@ impl Map {
         tuple.fill(0xff);
         if source == PATTERNED {
             data[..self.pattern.len()].copy_from_slice(&self.pattern);
+            if let Some(stamp) = self.stamp(lba) {
+                data[..stamp.len()].copy_from_slice(&stamp);
+            }
         } else if source == ZEROED && self.format.is_protected() {
             tuple.copy_from_slice(&Tuple::generate(self.format.protection, lba, 0).to_bytes());
         }

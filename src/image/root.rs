@@ -30,6 +30,8 @@ pub struct Root {
     pub format: Format,
     #[serde(with = "hex")]
     pub pattern: Vec<u8>,
+    #[serde(default)]
+    pub stamp_every: u8,
     pub map: Table,
     pub state: Table,
     pub flash: Table,
@@ -38,7 +40,7 @@ pub struct Root {
 impl Root {
     pub fn empty(format: Format) -> Self {
         let (pattern, map, state, flash) = Default::default();
-        Self { format, pattern, map, state, flash }
+        Self { format, pattern, stamp_every: 0, map, state, flash }
     }
 
     pub fn read(reader: Reader, piece: Piece, capacity: u64) -> io::Result<Self> {
@@ -70,7 +72,7 @@ impl Root {
     /// The map before any leaf has been applied. A list leaves out what is unmapped, and a tree what
     /// is as the last erasure left it.
     pub fn bare_map(&self, capacity: u64) -> Map {
-        let map = Map::erased(self.format, &self.pattern, capacity);
+        let map = Map::erased(self.format, &self.pattern, capacity).stamped(self.stamp_every);
         if self.map.is_list() && !self.pattern.is_empty() {
             (0..map.len()).for_each(|index| map.assign(index, map.whole(UNMAPPED), |_| ()));
         }

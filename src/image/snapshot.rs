@@ -106,12 +106,20 @@ impl Image {
     }
 
     /// Drops every block and sets a new format, in the same step as the drive's `state`. The blocks
-    /// then read as `pattern`, which is empty or a block long. It fails unless the disk also has
-    /// room for the next save of that state. [`Image::collect`] gives the blocks' space back.
-    pub fn erase(&self, format: Format, pattern: &[u8], state: Vec<u8>) -> io::Result<()> {
+    /// then read as `pattern`, which is empty or a block long, and unless `stamp_every` is zero every so
+    /// many start with their address. It fails unless the disk also has room for the next save of that
+    /// state. [`Image::collect`] gives the blocks' space back.
+    pub fn erase(
+        &self,
+        format: Format,
+        pattern: &[u8],
+        stamp_every: u8,
+        state: Vec<u8>,
+    ) -> io::Result<()> {
         self.mend()?;
         let backing = &self.backing;
-        self.replace(Map::erased(format, pattern, self.capacity), |metadata, map, after| {
+        let new = Map::erased(format, pattern, self.capacity).stamped(stamp_every);
+        self.replace(new, |metadata, map, after| {
             // Two copies of a state that has grown a little, and of a root.
             let room = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
             let reserve = metadata.space.allocate(backing)?;
@@ -119,6 +127,7 @@ impl Image {
                 metadata.commit(backing, map, |transaction, root, next| {
                     (root.format, root.pattern, root.map) =
                         (format, pattern.into(), Table::default());
+                    root.stamp_every = stamp_every;
                     store_contents(
                         transaction,
                         root,

@@ -173,6 +173,7 @@ impl<'a> Transaction<'a> {
 
     pub fn store_map(&mut self, map: &Map, root: &mut Root) -> io::Result<()> {
         (root.format, root.pattern) = (map.format, map.pattern.clone());
+        root.stamp_every = map.stamp_every;
         root.map = Table::Tree(self.replace(&root.map, Part::Map, map_leaves(map).map(Ok))?);
         Ok(())
     }

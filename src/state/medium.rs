@@ -23,9 +23,12 @@ pub struct SavedMedium {
     /// The number of blocks, if MODE SELECT has lowered it.
     pub clip: Option<u64>,
     pub error_injection: bool,
-    /// The block that the latest sanitize operation overwrites the medium with, if any.
+    /// The block that the latest operation overwrites the medium with, if any.
     #[serde(with = "hex")]
     pub pattern: Vec<u8>,
+    /// Unless zero, every so many blocks start with their address.
+    #[serde(default)]
+    pub stamp_every: u8,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -229,6 +232,7 @@ impl Medium {
                 SavedMedium {
                     condition: Condition::Sanitizing { unrestricted },
                     pattern,
+                    stamp_every: 0,
                     ..self.save()
                 },
             ),

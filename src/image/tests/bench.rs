@@ -153,7 +153,7 @@ impl Bench {
             Step::Save(byte) => (image.save(state(byte)).is_ok(), false),
             Step::Erase(byte) => {
                 let pattern = vec![byte; if byte == 0 { 0 } else { format.block_len() }];
-                (image.erase(format, &pattern, vec![0]).is_ok(), true)
+                (image.erase(format, &pattern, 0, vec![0]).is_ok(), true)
             }
             Step::Create(name) => (
                 image
