@@ -1,15 +1,15 @@
-//! FORMAT UNIT (SSD400S.B §16.4) and SANITIZE.
+//! FORMAT UNIT (SSD400S.B §16.4, SBC-2 5.3).
 
 use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
-use crate::scsi::Ending;
-use crate::scsi::field::{get, size};
+use crate::scsi::field::{get, is_zero, low32, size};
 use crate::scsi::protection::Protection;
-use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
-use crate::state::medium::{Condition, FormatPlan, Operation, Starter};
+use crate::scsi::sense::{Sense, invalid_cdb, invalid_parameter};
+use crate::scsi::{Ending, Extent};
+use crate::state::medium::{FormatPlan, Initialization, Operation, Starter};
 use crate::unit::Unit;
 
 // Byte 1 of the parameter list header.
@@ -20,6 +20,7 @@ const DISABLE_SAVING: u8 = 0x04;
 const IMMEDIATE: u8 = 0x02;
 /// DPRY, DCRT, STPF, IP and DSP.
 const OPTIONS: u8 = 0x7c;
+const MAX_DEFECT_LIST_LEN: usize = 1 << 20;
 
 pub fn format_unit(context: &mut Context) -> Answer {
     let (protection_information, has_list) = (context.cdb[1] >> 6, context.cdb.bit(1, 4));
@@ -27,7 +28,10 @@ pub fn format_unit(context: &mut Context) -> Answer {
         return Err(invalid_cdb(1).bit(7).into());
     }
     context.unit.check_writable()?;
-    let parameters = if has_list { parameter_list(context)? } else { Vec::new() };
+    let (block_length, clip) =
+        context.unit.mode.pending_format().unwrap_or(context.unit.medium.last_geometry());
+    let (mut parameters, initialization) =
+        if has_list { parameter_list(context, block_length)? } else { Default::default() };
     let [usage, options] = [0, 1].map(|at| parameters.get(at).copied().unwrap_or(0));
     let protection = match (protection_information, usage) {
         (0b00, 0) => Protection::Type0,
@@ -40,7 +44,8 @@ pub fn format_unit(context: &mut Context) -> Answer {
     };
     let unit = &mut *context.unit;
     unit.activate_deferred_microcode(context.nexus);
-    let (block_length, clip) = unit.mode.pending_format().unwrap_or(unit.medium.last_geometry());
+    // The Format Status log page has room for no more.
+    parameters.truncate(0xfc);
     let plan = FormatPlan {
         format: Format { block_length, protection },
         clip,
@@ -48,13 +53,14 @@ pub fn format_unit(context: &mut Context) -> Answer {
         // DSP is 0 by default without a list, and 1 with a list but no FOV.
         save_pages: !has_list || options & (OPTIONS_VALID | DISABLE_SAVING) == OPTIONS_VALID,
         parameters,
+        initialization,
     };
     let starter =
         Starter { nexus: context.nexus, task: context.id, immediate: options & IMMEDIATE != 0 };
     erase(unit, Operation::Format(plan), starter)
 }
 
-fn erase(unit: &mut Unit, operation: Operation, starter: Starter) -> Answer {
+pub fn erase(unit: &mut Unit, operation: Operation, starter: Starter) -> Answer {
     let id = unit.begin_erasure(operation, starter);
     Ok(Next::work(move |worker| {
         worker.drive.erase(id).map_err(Failure::Host)?;
@@ -63,84 +69,107 @@ fn erase(unit: &mut Unit, operation: Operation, starter: Starter) -> Answer {
 }
 
 /// Fetches the list and checks it against tables 35 and 36.
-fn parameter_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
+fn parameter_list(
+    context: &mut Context,
+    block_length: u16,
+) -> Result<(Vec<u8>, Initialization), Ending> {
     let header_len = if context.cdb.bit(1, 5) { 8 } else { 4 };
     let header = context.parameters(header_len)?;
-    let length_at = header_len / 2;
+    let (length_at, is_bare) = (header_len / 2, context.unit.has(Quirks::BARE_FORMAT));
+    let defects_len = size(get(&header, length_at..=header_len - 1));
     if header[0] & 0xf8 != 0 {
         return Err(invalid_parameter(0).highest_of(header[0]).into());
     } else if header[1] & OPTIONS_VALID == 0 && header[1] & OPTIONS != 0 {
         return Err(invalid_parameter(1).highest_of(header[1] & OPTIONS).into());
     } else if let Some(at) = (2..length_at).find(|&at| header[at] != 0) {
         return Err(invalid_parameter(at).into());
-    } else if get(&header, length_at..=header_len - 1) != 0 {
+    } else if defects_len > if is_bare { 0 } else { MAX_DEFECT_LIST_LEN } {
         return Err(invalid_parameter(length_at).into());
-    } else if header[1] & INITIALIZATION_PATTERN == 0 {
-        return Ok(header);
     }
-    // The one descriptor allowed asks for a security initialize, which every format is.
-    let list = context.parameters(header_len + 4)?;
-    match list[header_len..] {
-        [0x20, 0, 0, 0] => Ok(list),
-        [0x20, 0, ..] => Err(invalid_parameter(header_len + 2).into()),
-        [0x20, ..] => Err(invalid_parameter(header_len + 1).into()),
+    let (mut initialization, mut at) = (Initialization::default(), header_len);
+    if header[1] & INITIALIZATION_PATTERN != 0 && is_bare {
+        check_security_initialize(&context.parameters(at + 4)?, at)?;
+        at += 4;
+    } else if header[1] & INITIALIZATION_PATTERN != 0 {
+        at = parse_pattern(context, at, block_length, &mut initialization)?;
+    }
+    let list = context.parameters(at + defects_len)?;
+    if !is_bare {
+        initialization.replaces_grown_list = context.cdb.bit(1, 3);
+        initialization.defects = parse_defects(context, &list, at, length_at)?;
+        context.unit.check_spares_for(&initialization)?;
+    }
+    Ok((list, initialization))
+}
+
+/// The manual's one descriptor asks for a security initialize, which every format is.
+fn check_security_initialize(list: &[u8], at: usize) -> Result<(), Sense> {
+    match list[at..] {
+        [0x20, 0, 0, 0] => Ok(()),
+        [0x20, 0, ..] => Err(invalid_parameter(at + 2)),
+        [0x20, ..] => Err(invalid_parameter(at + 1)),
         // IP MODIFIER.
-        [0x40..=0xff, ..] => Err(invalid_parameter(header_len).bit(7).into()),
-        _ => Err(invalid_parameter(header_len).highest_of(list[header_len] ^ 0x20).into()),
+        [0x40..=0xff, ..] => Err(invalid_parameter(at).bit(7)),
+        _ => Err(invalid_parameter(at).highest_of(list[at] ^ 0x20)),
     }
 }
 
-/// SBC-4 5.30.2.1.
-fn check_microcode(context: &Context) -> Result<(), Sense> {
-    if context.unit.microcode.has_deferred() {
-        Err(sense::MICROCODE_ACTIVATION_REQUIRED)
-    } else {
-        Ok(())
+/// Reads the initialization pattern descriptor at `at` (SBC-2 5.3.4), and returns where it ends.
+fn parse_pattern(
+    context: &mut Context,
+    at: usize,
+    block_length: u16,
+    initialization: &mut Initialization,
+) -> Result<usize, Ending> {
+    let descriptor = context.parameters(at + 4)?.split_off(at);
+    let (len, block_len) = (size(get(&descriptor, 2..=3)), usize::from(block_length));
+    initialization.stamp_every = match descriptor[0] >> 6 {
+        0b00 => 0,
+        0b01 => 1,
+        0b10 => 1 << context.unit.kept().identity.physical_exponent(block_length),
+        _ => return Err(invalid_parameter(at).bit(7).into()),
+    };
+    match (descriptor[0] & 0x1f, descriptor[1]) {
+        (reserved @ 1.., _) => return Err(invalid_parameter(at).highest_of(reserved).into()),
+        (_, 0x00) if len == 0 => {}
+        (_, 0x01) if (1..=block_len).contains(&len) => {}
+        (_, 0x00 | 0x01) => return Err(invalid_parameter(at + 2).into()),
+        _ => return Err(invalid_parameter(at + 1).into()),
     }
+    let pattern = context.parameters(at + 4 + len)?.split_off(at + 4);
+    if initialization.stamp_every > 0 || !is_zero(&pattern) {
+        initialization.pattern =
+            pattern.into_iter().cycle().chain(std::iter::repeat(0)).take(block_len).collect();
+    }
+    Ok(at + 4 + len)
 }
 
-pub fn sanitize(context: &mut Context) -> Answer {
-    let (cdb, len) = (context.cdb, context.cdb.size(7..=8));
-    let (unrestricted, overwrites) = (cdb.bit(1, 5), cdb.service_action() == 0x01);
-    let block_len = context.unit.medium.format().block_len();
-    if !(if overwrites { 5..=4 + block_len } else { 0..=0 }).contains(&len) {
-        return Err(invalid_cdb(7).into());
+/// The defect descriptors from `at` on (SBC-2 5.3.3), as the erase blocks that they name.
+fn parse_defects(
+    context: &Context,
+    list: &[u8],
+    at: usize,
+    length_at: usize,
+) -> Result<Vec<u32>, Sense> {
+    let (format, flash) = (context.cdb[1] & 0b111, context.unit.flash());
+    let width = match format {
+        0b000 => 4,
+        0b011 | 0b101 => 8,
+        0b100 | 0b110 if at == list.len() => 8,
+        _ => return Err(invalid_cdb(1).bit(2)),
+    };
+    if !(list.len() - at).is_multiple_of(width) {
+        return Err(invalid_parameter(length_at));
     }
-    if unrestricted
-        && context.unit.medium.condition() == (Condition::SanitizeFailed { unrestricted: false })
-    {
-        return Err(invalid_cdb(1).bit(5).into());
-    }
-    check_microcode(context)?;
-    context.unit.check_writable()?;
-    let pattern =
-        if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
-    let starter = Starter { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
-    erase(context.unit, Operation::Sanitize { unrestricted, pattern }, starter)
-}
-
-/// The block that the last pass of an overwrite leaves. With INVERT too, that is the pattern.
-fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
-    let (passes, pattern_len) = (list[0] & 0x1f, size(get(list, 2..=3)));
-    if list[0] & 0x60 != 0 {
-        return Err(invalid_parameter(0).bit(6));
-    } else if passes == 0 {
-        return Err(invalid_parameter(0).bit(4));
-    } else if list[1] != 0 {
-        return Err(invalid_parameter(1));
-    } else if !(1..=block_len).contains(&pattern_len) {
-        return Err(invalid_parameter(2));
-    }
-    let pattern =
-        list.get(4..4 + pattern_len).ok_or(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7))?;
-    Ok(pattern.iter().copied().cycle().take(block_len).collect())
-}
-
-pub fn exit_failure_mode(context: &mut Context) -> Answer {
-    if context.cdb.field(7..=8) != 0 {
-        return Err(invalid_cdb(7).into());
-    }
-    check_microcode(context)?;
-    let has_changed = context.unit.medium.exit_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
-    context.save_change_if(has_changed)
+    let parse = |(at, descriptor): (usize, &[u8])| {
+        let (address, medium) = (get(descriptor, 0..=width - 1), &context.unit.medium);
+        let block = match format {
+            // A die and a block on it, as READ DEFECT DATA gives them.
+            0b101 => flash.block_on(low32(address >> 32), low32(address)),
+            _ => (address < medium.blocks())
+                .then(|| flash.block_at(medium.bytes_of(Extent::new(address, 1)).start)),
+        };
+        block.ok_or(invalid_parameter(at))
+    };
+    (at..).step_by(width).zip(list[at..].chunks(width)).map(parse).collect()
 }

@@ -18,6 +18,7 @@ mod provisioning;
 mod read_write;
 mod reserve;
 pub mod row;
+mod sanitize;
 pub mod table;
 pub mod transfer;
 mod unit_state;

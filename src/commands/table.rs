@@ -8,7 +8,7 @@ use super::job::Answer;
 use super::row::{Addressing, Command, CommandTable, Traits};
 use super::{
     buffers, cache, defects, diagnostic, format, inquiry, logs, long, maintenance, modes,
-    provisioning, read_write, reserve, unit_state, verify,
+    provisioning, read_write, reserve, sanitize, unit_state, verify,
 };
 use crate::profile::definition::{CommandSet, Profile};
 use crate::scsi::{Ending, Extent, Task, sense};
@@ -169,7 +169,7 @@ pub fn table_of(profile: &Profile) -> &'static CommandTable {
 /// The bits that the standards define and the manual reserves or ignores, by operation code.
 const STANDARD_BITS: [(&[u8], &str); 13] = [
     (&[0x03], "00 01"),
-    (&[0x04], "00 20"),
+    (&[0x04], "00 2f"),
     (&[0x2f, 0x8f, 0xaf], "00 04"),
     (&[0x35, 0x91], "00 02"),
     (&[0x3b], "00 e0"),
@@ -185,7 +185,7 @@ const STANDARD_BITS: [(&[u8], &str); 13] = [
 
 #[rustfmt::skip]
 fn standard_rows() -> Vec<Command> {
-    let sanitize = |name, usage| row(name, usage, format::sanitize).ignoring("00 40").is(MEDIA | Traits::ERASES | Traits::SANITIZES).timeout(3600);
+    let sanitize = |name, usage| row(name, usage, sanitize::sanitize).ignoring("00 40").is(MEDIA | Traits::ERASES | Traits::SANITIZES).timeout(3600);
     let to_the_end = |name, usage, handler| media(name, usage, handler, Traits::empty()).addressing(Addressing::ZeroIsRest);
     let pre_fetch = |name, usage| to_the_end(name, usage, cache::pre_fetch).counts_as(Read);
     vec![
@@ -197,7 +197,7 @@ fn standard_rows() -> Vec<Command> {
         sanitize("SANITIZE (OVERWRITE)", "48 a1 0000000000 ffff"),
         sanitize("SANITIZE (BLOCK ERASE)", "48 a2 0000000000 ffff"),
         sanitize("SANITIZE (CRYPTOGRAPHIC ERASE)", "48 a3 0000000000 ffff"),
-        row("SANITIZE (EXIT FAILURE MODE)", "48 9f 0000000000 ffff", format::exit_failure_mode).ignoring("00 60").is(MEDIA | Traits::SANITIZES),
+        row("SANITIZE (EXIT FAILURE MODE)", "48 9f 0000000000 ffff", sanitize::exit_failure_mode).ignoring("00 60").is(MEDIA | Traits::SANITIZES),
         reserve_out("REGISTER AND MOVE", 7, false, reserve::register_and_move),
         media("COMPARE AND WRITE", "89 f8 ffffffffffffffff 000000ff", verify::compare_and_write, Traits::WRITES).ignoring("00 02").addressing(Addressing::ShortCount),
         media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),

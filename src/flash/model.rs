@@ -277,15 +277,30 @@ impl Flash {
     /// Puts the erase block that holds a byte of the medium, or the next good one, on the grown list.
     pub fn retire_block_at(&mut self, offset: u64) {
         self.collect_garbage();
-        let (start, count) =
-            (self.page_of(offset) / self.geometry.pages_per_block, self.geometry.blocks);
+        let (start, count) = (self.block_at(offset), self.geometry.blocks);
         let is_good = |&number: &u32| {
             !matches!(self.blocks[number as usize].state, State::FactoryDefect | State::Retired)
         };
         if let Some(number) = (start..count).chain(0..start).find(is_good) {
-            self.retire(number);
-            self.free.retain(|Reverse((_, free))| self.blocks[*free as usize].state == State::Free);
+            self.retire_block(number);
         }
+    }
+
+    /// Puts an erase block on the grown list, unless it is on a list already.
+    pub fn retire_block(&mut self, number: u32) {
+        self.retire(number);
+        self.free.retain(|Reverse((_, free))| self.blocks[*free as usize].state == State::Free);
+    }
+
+    /// The erase block that holds a byte of the medium.
+    pub fn block_at(&self, offset: u64) -> u32 {
+        self.page_of(offset) / self.geometry.pages_per_block
+    }
+
+    /// The erase block with this number on a die, if there is one.
+    pub fn block_on(&self, die: u32, block: u32) -> Option<u32> {
+        let Geometry { dies, blocks, .. } = self.geometry;
+        block.checked_mul(dies)?.checked_add(die).filter(|&number| die < dies && number < blocks)
     }
 
     /// Retires or restores blocks until `percent` of the spares are left.
@@ -318,7 +333,7 @@ impl Flash {
         (left * 100 / spares).max(left.min(1))
     }
 
-    fn spares_left(&self) -> u64 {
+    pub fn spares_left(&self) -> u64 {
         u64::from(self.geometry.spares).saturating_sub(self.retired.len() as u64)
     }
 

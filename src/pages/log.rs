@@ -255,9 +255,9 @@ fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     };
     vec![
         Parameter::new(0, BINARY, last.map_or(vec![0xff; 4], |last| last.parameters.0.clone())),
-        // A format neither certifies nor reassigns.
+        // A format does not certify.
         number(1, 8, last.map(|_| 0)),
-        number(2, 8, last.map(|_| 0)),
+        number(2, 8, last.map(|last| last.reassigned)),
         number(3, 8, last.map(|last| grown.saturating_sub(last.grown_defects))),
         number(4, 4, last.map(|last| (unit.power_on_seconds() / 60).saturating_sub(last.minutes))),
     ]

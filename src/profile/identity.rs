@@ -67,6 +67,11 @@ impl Identity {
         self.personality.profile().name_prefix << 24 | (self.seed() & 0x3f_ffff) << 2
     }
 
+    /// LOGICAL BLOCKS PER PHYSICAL BLOCK EXPONENT, for blocks of this length.
+    pub fn physical_exponent(&self, block_length: u16) -> u8 {
+        if self.large_physical_blocks && block_length == 512 { 3 } else { 0 }
+    }
+
     pub fn port_address(&self, port: Port) -> u64 {
         self.name() | u64::from(port.relative_id())
     }

@@ -73,5 +73,7 @@ bitflags::bitflags! {
         const ALWAYS_FULL = 1 << 32;
         /// An answer that is too long for its length field is cut short, and not refused (§16.23).
         const CUTS_LONG_ANSWERS = 1 << 33;
+        /// FORMAT UNIT takes no pattern and no defect list (§16.4.1).
+        const BARE_FORMAT = 1 << 34;
     }
 }

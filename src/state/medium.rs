@@ -53,6 +53,18 @@ pub struct FormatPlan {
     pub error_injection: bool,
     pub save_pages: bool,
     pub parameters: Vec<u8>,
+    pub initialization: Initialization,
+}
+
+/// What FORMAT UNIT's parameter list adds to that.
+#[derive(Clone, Default)]
+pub struct Initialization {
+    /// As [`SavedMedium`] has them.
+    pub pattern: Vec<u8>,
+    pub stamp_every: u8,
+    /// Erase blocks for the grown defect list.
+    pub defects: Vec<u32>,
+    pub replaces_grown_list: bool,
 }
 
 /// The command that started an operation.
@@ -218,12 +230,13 @@ impl Medium {
     /// What the operation's first step makes of the medium, unless it has been interrupted.
     pub fn as_erased(&self, id: ErasureId) -> Option<(Format, SavedMedium)> {
         Some(match self.erasure(id)?.operation.clone() {
-            Operation::Format(FormatPlan { format, clip, .. }) => (
+            Operation::Format(FormatPlan { format, clip, initialization, .. }) => (
                 format,
                 SavedMedium {
                     condition: Condition::FormatIncomplete,
                     clip,
-                    pattern: Vec::new(),
+                    pattern: initialization.pattern,
+                    stamp_every: initialization.stamp_every,
                     ..self.save()
                 },
             ),
@@ -355,6 +368,7 @@ mod tests {
             error_injection: false,
             save_pages: false,
             parameters: Vec::new(),
+            initialization: Initialization::default(),
         })
     }
 

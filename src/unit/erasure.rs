@@ -10,8 +10,8 @@ use crate::image::Format;
 use crate::profile::identity::Model;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::Hex;
-use crate::scsi::{Ending, sense};
-use crate::state::medium::{Condition, ErasureId, FormatPlan, Operation, Starter};
+use crate::scsi::{Ending, Sense, sense};
+use crate::state::medium::{Condition, ErasureId, FormatPlan, Initialization, Operation, Starter};
 use crate::state::self_test::Abort;
 
 impl Unit {
@@ -123,7 +123,21 @@ impl Unit {
         }
     }
 
+    /// Refuses a defect list that would leave the drive without a spare.
+    pub fn check_spares_for(&self, initialization: &Initialization) -> Result<(), Sense> {
+        let freed =
+            if initialization.replaces_grown_list { self.flash.grown_defects().len() } else { 0 };
+        let fits = (initialization.defects.len() as u64) < self.flash.spares_left() + freed as u64;
+        if fits { Ok(()) } else { Err(sense::NO_DEFECT_SPARE_LOCATION_AVAILABLE) }
+    }
+
     fn adopt(&mut self, plan: FormatPlan) {
+        if plan.initialization.replaces_grown_list {
+            self.flash_mut().set_reserve(100);
+        }
+        let spares = self.flash.spares_left();
+        plan.initialization.defects.iter().for_each(|&block| self.flash_mut().retire_block(block));
+        self.review_health();
         self.mode.set_pending_format(None);
         if plan.save_pages {
             self.mode.save_all();
@@ -132,6 +146,7 @@ impl Unit {
             parameters: Hex(plan.parameters),
             minutes: self.power_on_seconds() / 60,
             grown_defects: self.flash.grown_defects().len() as u64,
+            reassigned: spares - self.flash.spares_left(),
         });
     }
 }

@@ -193,13 +193,8 @@ impl Unit {
         }
     }
 
-    /// LOGICAL BLOCKS PER PHYSICAL BLOCK EXPONENT.
     pub fn physical_exponent(&self) -> u8 {
-        if self.kept.identity.large_physical_blocks && self.medium.format().block_length == 512 {
-            3
-        } else {
-            0
-        }
+        self.kept.identity.physical_exponent(self.medium.format().block_length)
     }
 
     /// Sense data in the format that D_SENSE selects.

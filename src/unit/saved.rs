@@ -85,6 +85,9 @@ pub struct FormatStatus {
     pub parameters: Hex,
     pub minutes: u64,
     pub grown_defects: u64,
+    /// Those of them that the format's own defect list added.
+    #[serde(default)]
+    pub reassigned: u64,
 }
 
 impl SavedState {
