@@ -11,7 +11,7 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, is_zero, low32, put, size, with_length};
 use crate::scsi::protection::{Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
-use crate::scsi::{Ending, Extent};
+use crate::scsi::{Ending, Extent, protection};
 use crate::unit::constants::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS};
 use crate::unit::flaws::Operation;
 
@@ -20,6 +20,7 @@ const STATUS_BUDGET: u64 = 1 << 16;
 const MAX_STATUS_DESCRIPTORS: usize = 256;
 
 const UNMAP: u8 = 0x08;
+const LBDATA: u8 = 0x02;
 const NO_DATA_OUT: u8 = 0x01;
 
 pub fn write_same(context: &mut Context) -> Answer {
@@ -28,6 +29,10 @@ pub fn write_same(context: &mut Context) -> Answer {
     let bounded = (1..=MAX_WRITE_SAME_BLOCKS).contains(&context.cdb.field(count_at.clone()));
     if !bounded && !context.unit.has(Quirks::BOUNDLESS_WRITE_SAME) {
         return Err(invalid_cdb(*count_at.start()).into());
+    }
+    let stamps = flags & LBDATA != 0;
+    if stamps && flags & UNMAP != 0 {
+        return Err(invalid_cdb(context.cdb.flags_at()).bit(1).into());
     }
     let mut transfer = Transfer::decode(context, Operation::Write)?;
     let (Transfer { extent, format, .. }, sends) = (transfer, flags & NO_DATA_OUT == 0);
@@ -52,24 +57,28 @@ pub fn write_same(context: &mut Context) -> Answer {
             && (generated || tuple.iter().all(|&byte| byte == 0xff))
         {
             return worker.clear(extent, Blank::Deallocated);
-        } else if is_zero(data) && generated {
+        } else if is_zero(data) && generated && !stamps {
             return worker.clear(extent, Blank::Zeroed);
         }
-        let first = Tuple::from_bytes(tuple);
+        let first = sends.then(|| Tuple::from_bytes(tuple));
+        let first = first.unwrap_or(Tuple::generate(format.protection, extent.lba, 0));
         let counts = format.protection == Protection::Type1
             || (format.protection == Protection::Type2 && !generated);
+        let fill = |lba: u64, to: &mut [u8]| {
+            let ((block, tuple), mut own) = (to.split_at_mut(data.len()), first);
+            block.copy_from_slice(data);
+            if stamps {
+                block[..4].copy_from_slice(&low32(lba).to_be_bytes());
+                own.guard = protection::guard(block);
+            }
+            if counts {
+                own.reference = first.reference.wrapping_add(low32(lba - extent.lba));
+            }
+            tuple.copy_from_slice(&own.to_bytes()[..tuple.len()]);
+            Ok(())
+        };
         worker.in_steps(extent, |part| {
-            worker.write(part, Durability::Cached, || {
-                Ok(worker.blocks()?.write(part, |lba, to| {
-                    to.copy_from_slice(&record);
-                    if counts {
-                        let reference = first.reference.wrapping_add(low32(lba - extent.lba));
-                        to[format.block_len()..]
-                            .copy_from_slice(&Tuple { reference, ..first }.to_bytes());
-                    }
-                    Ok(())
-                })?)
-            })
+            worker.write(part, Durability::Cached, || Ok(worker.blocks()?.write(part, fill)?))
         })
     })
 }

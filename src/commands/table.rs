@@ -174,11 +174,11 @@ const STANDARD_BITS: [(&[u8], &str); 13] = [
     (&[0x35, 0x91], "00 02"),
     (&[0x3b], "00 e0"),
     (&[0x3f], "00 20"),
-    (&[0x41], "00 08"),
+    (&[0x41], "00 0a"),
     (&[0x4d], "00 00 00 ff"),
     (&[0x5a], "00 10"),
     (&[0x5f], "00 00 00 0000 ffff"),
-    (&[0x93], "00 09"),
+    (&[0x93], "00 0b"),
     (&[0xa0], "00 00 ff"),
     (&[0xb7], "00 00 ffffffff"),
 ];
@@ -222,7 +222,7 @@ fn standard() -> Vec<Command> {
         let (opcode, action) = (row.usage.opcode(), row.service_action());
         let bits = match (opcode, action) {
             (0x7f, Some(0x0a)) => Some("00000000000000000000 04"),
-            (0x7f, Some(0x0d)) => Some("00000000000000000000 09"),
+            (0x7f, Some(0x0d)) => Some("00000000000000000000 0b"),
             (0xa3, Some(0x0d)) => Some("00 00 80"),
             _ => STANDARD_BITS
                 .iter()

@@ -95,3 +95,30 @@ fn a_long_block_carries_the_protection_information() {
     host.send(&block10(0x3f, 0, LBA, 524), &long).good();
     assert_eq!(host.receive(&block10(0x28, 0x20, LBA, 1), 520).good(), stored);
 }
+
+/// SBC-2 table 79.
+#[test]
+fn lbdata_starts_each_block_with_its_address_under_a_guard_that_fits() {
+    const LBDATA: u8 = 0x02;
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    for (flags, sent, byte, tag) in [
+        (0x20, record(7, 0, "1234 00000005"), 7, "1234"),
+        (0, vec![0; 512], 0, "ffff"),
+        (0x01, vec![], 0, "ffff"),
+    ] {
+        host.send(&block16(0x93, LBDATA | flags, LBA.into(), 3), &sent).good();
+        let read = host.receive(&block10(0x28, 0x20, LBA, 3), 1560).good();
+        for (lba, record) in (LBA..).zip(read.chunks(520)) {
+            let data = [&lba.to_be_bytes()[..], &[byte; 508]].concat();
+            assert_eq!(
+                record,
+                [data.clone(), hex(&format!("{:04x} {tag} {lba:08x}", guard(&data)))].concat()
+            );
+        }
+    }
+    // With UNMAP, and with PBDATA.
+    for flags in [0x08, 0x04] {
+        host.send(&block10(0x41, LBDATA | flags, LBA, 1), &[0; 512]).check(0x5, 0x24, 0x00);
+    }
+}
