@@ -75,6 +75,10 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     if page[171] == 1 {
         put(page, 176..=179, 0xf701u16);
     }
+    if let Some(breakage) = unit.breakage() {
+        page[171] = 0;
+        put(page, 180..=183, breakage.unit_error_code());
+    }
     page[187] = if unit.microcode.runs_saved() { 2 } else { 3 };
     put_text(page, 188..=195, revision);
 }

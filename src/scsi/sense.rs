@@ -164,6 +164,10 @@ impl Sense {
         Self { unit_error, ..self }
     }
 
+    pub fn unit_error_code(&self) -> u16 {
+        self.unit_error
+    }
+
     /// An informational exception under another key, which its unit error code's first digit
     /// follows (SSD400S.B §20).
     pub fn reported_as(self, key: u8) -> Self {

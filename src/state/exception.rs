@@ -22,6 +22,8 @@ pub struct ExceptionSettings {
     pub wear_warning: bool,
     pub test: bool,
     pub background_errors: bool,
+    /// The interval and the count apply to those too, which in SBC-4 6.5.8 they do not.
+    pub paces_background: bool,
     pub reporting: Reporting,
     pub interval: Option<Duration>,
     pub report_count: Option<u32>,
@@ -47,8 +49,8 @@ impl Exception {
 pub struct Exceptions {
     /// The most serious first.
     active: Vec<Exception>,
-    /// The last failure of a background self-test or scan.
-    background: Option<Sense>,
+    /// The failures of background self-tests and scans.
+    background: Vec<Sense>,
     /// The interval timer, which all exceptions share, runs from here.
     last_report: Option<Duration>,
 }
@@ -72,7 +74,7 @@ impl Exceptions {
             sense::WEAR_WARNING => settings.wear_warning,
             _ => settings.predictions,
         });
-        wrong.extend(self.background.filter(|_| settings.background_errors));
+        wrong.extend(self.background.iter().filter(|_| settings.background_errors));
         wrong.sort_by_key(|sense| (!sense.is_prediction(), *sense != sense::REMAINING_RESERVE_2));
         let (mut old, mut new) = (std::mem::take(&mut self.active), Vec::new());
         for sense in wrong {
@@ -83,10 +85,15 @@ impl Exceptions {
         new
     }
 
-    /// Sets the failure of a background operation, which is news at the next review, or clears it.
-    pub fn set_background(&mut self, failure: Option<Sense>) {
-        self.active.retain(|exception| Some(exception.sense) != failure);
-        self.background = failure;
+    /// Hears of the failure of a background operation, which is news at the next review.
+    pub fn add_background(&mut self, failure: Sense) {
+        self.clear_background(failure);
+        self.background.push(failure);
+    }
+
+    pub fn clear_background(&mut self, failure: Sense) {
+        self.active.retain(|exception| exception.sense != failure);
+        self.background.retain(|&other| other != failure);
     }
 
     /// The most serious exception that holds.
@@ -96,6 +103,9 @@ impl Exceptions {
 
     /// When an exception may next be reported, if ever.
     fn next_report(&self, exception: &Exception, settings: &ExceptionSettings) -> Option<Duration> {
+        if !settings.paces_background && self.background.contains(&exception.sense) {
+            return (exception.reports == 0).then_some(exception.since);
+        }
         let limit = if settings.interval.is_some() { settings.report_count } else { Some(1) };
         let quiet = self.last_report.zip(settings.interval);
         let quiet_until = quiet.map_or(Duration::ZERO, |(last, interval)| last + interval);
@@ -157,6 +167,7 @@ mod tests {
         wear_warning: true,
         test: false,
         background_errors: false,
+        paces_background: true,
         reporting: Reporting::RecoveredError,
         interval: Some(SECOND),
         report_count: Some(2),

@@ -44,11 +44,13 @@ pub struct FlashState {
 pub struct Health {
     record: HealthRecord,
     is_overheated: bool,
+    /// Which attributes were past their thresholds at the last review.
+    is_past: [bool; 4],
 }
 
 impl Health {
     pub fn load(record: HealthRecord) -> Self {
-        Self { record, is_overheated: false }
+        Self { is_past: record.tripped, record, is_overheated: false }
     }
 
     pub fn record(&self) -> &HealthRecord {
@@ -97,13 +99,11 @@ impl Health {
             count(&mut record.exceptions, 1);
             record.hardware_exception = true;
         }
-        for ((sense, _), tripped) in attributes
-            .into_iter()
-            .zip(&mut record.tripped)
-            .filter(|((_, percent), _)| *percent >= 100)
-        {
-            holding.push(sense);
-            if !std::mem::replace(tripped, true) && sense.is_prediction() {
+        for (index, (sense, percent)) in attributes.into_iter().enumerate() {
+            let was_past = std::mem::replace(&mut self.is_past[index], percent >= 100);
+            record.tripped[index] |= percent >= 100;
+            holding.extend((percent >= 100).then_some(sense));
+            if percent >= 100 && !was_past && sense.is_prediction() {
                 count(&mut record.exceptions, 1);
                 record.hardware_exception |= sense == sense::CAPACITOR_FAILED;
                 record.media_exception |= sense != sense::CAPACITOR_FAILED;

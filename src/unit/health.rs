@@ -62,7 +62,7 @@ impl Unit {
 
     /// Records that a background self-test or scan has failed, anew.
     pub(super) fn background_failure(&mut self, sense: Sense) {
-        self.exceptions.set_background(Some(sense));
+        self.exceptions.add_background(sense);
         self.review_health();
     }
 

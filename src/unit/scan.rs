@@ -31,7 +31,8 @@ impl Unit {
     pub fn clear_scan_log(&mut self) {
         self.scan.clear_log();
         self.touch();
-        self.exceptions.set_background(None);
+        self.exceptions.clear_background(sense::BACKGROUND_PRE_SCAN_FOUND_ERROR);
+        self.exceptions.clear_background(sense::BACKGROUND_MEDIUM_SCAN_FOUND_ERROR);
         self.review_health();
     }
 

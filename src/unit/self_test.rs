@@ -28,6 +28,12 @@ impl Unit {
         }
     }
 
+    /// Why the hardware is broken, if it is.
+    pub fn breakage(&self) -> Option<Sense> {
+        let capacitor = self.health.record().capacitor_failed.then_some(CAPACITOR_TEST_FAILED);
+        self.flash.is_out_of_spares().then_some(self.profile.out_of_spares).or(capacitor)
+    }
+
     /// Each initiator hears of a fault once, after its unit attentions (SSD400S.B §18.12.1).
     pub(super) fn run_power_on_diagnostics(&mut self) {
         if self.health.record().capacitor_failed {

@@ -8,7 +8,7 @@ use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
 use crate::scsi::mode_pages::{
     background, caching, control, error_recovery, exceptions, phy_control, port, power,
-    shared_port, vendor,
+    shared_port, vendor, verify_recovery,
 };
 use crate::state::exception::{ExceptionSettings, Reporting};
 use crate::state::mode::Values;
@@ -84,7 +84,7 @@ impl From<&Values> for Settings {
             read_recovery: Recovery::for_reads(values),
             write_recovery: Recovery::for_writes(values),
             verify_recovery: Recovery::for_verifies(values),
-            post_error: values.is_set(error_recovery::PER),
+            post_error: values.is_set(error_recovery::PER) || values.is_set(verify_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),
 
             shares_task_set: !values.is_set(control::TST),
@@ -155,6 +155,7 @@ fn exception_settings(values: &Values) -> ExceptionSettings {
         wear_warning: if as_in_manual { predictions } else { warnings },
         test: values.is_set(exceptions::TEST),
         background_errors: values.is_set(exceptions::EBACKERR) && (predictions || !as_in_manual),
+        paces_background: as_in_manual,
         reporting: match values.get(exceptions::MRIE) {
             2 => Reporting::UnitAttention,
             3 => Reporting::ConditionalRecoveredError,

@@ -205,8 +205,12 @@ fn error_injection_is_no_part_of_the_standards() {
     assert_eq!(failed_reads(rig.first()), 0);
 }
 
+// Operating states of VPD page 03h. A drive without spares is broken.
+const BROKEN: u64 = 0;
+const DEGRADED: u64 = 1;
+
 /// Table 211.
-fn assert_degraded(host: Host) {
+fn assert_degraded(host: Host, operating_state: u64) {
     let not_ready = "70 00 02 00000000 18 00000000 31 00 00 000000 0000 f506";
     host.ask("12 00 00 00ff 00").good();
     same(&host.request_sense(), &padded(not_ready, 32));
@@ -215,7 +219,7 @@ fn assert_degraded(host: Host) {
         host.ask(cdb)
             .sense_is("70 00 03 00000000 18 00000000 31 00 00 000000 0000 f701 0000 ffffffffffff");
     }
-    same(&host.vital_page(0x03)[168..172], &hex("00000001"));
+    assert_eq!(number(&host.vital_page(0x03)[168..172]), operating_state);
 }
 
 #[test]
@@ -236,11 +240,11 @@ fn an_interrupted_format_leaves_the_drive_degraded_until_one_finishes() {
         // The last is interrupted by the restart alone.
         if index < 3 {
             rig.advance(HOUR);
-            assert_degraded(rig.first());
+            assert_degraded(rig.first(), DEGRADED);
         }
         let rig = rig.restart();
         let host = rig.first();
-        assert_degraded(host);
+        assert_degraded(host, DEGRADED);
 
         // The length is that of the last format that finished.
         host.ask(FORMAT).good();
@@ -269,14 +273,14 @@ fn an_immediate_format_that_fails_leaves_its_sender_a_deferred_error() {
         host.tell(WITH_LIST, IMMEDIATE).good();
         rig.drive.set(&[Setting::Reserve(0)]).unwrap();
         rig.advance(2 * SECOND);
-        assert_degraded(other);
+        assert_degraded(other, BROKEN);
         host.ask("12 00 00 00ff 00").good();
         if polls {
             same(&host.request_sense(), &padded(deferred, 32));
         } else {
             host.read(0, 1).sense_is(deferred);
         }
-        assert_degraded(host);
+        assert_degraded(host, BROKEN);
     }
 }
 
@@ -286,7 +290,7 @@ fn a_format_that_fails_while_its_sender_waits_is_a_current_error() {
     let format = rig.drive.submit(rig.first().nexus, Command::new(&hex(FORMAT)));
     rig.drive.set(&[Setting::Reserve(0)]).unwrap();
     format.wait().sense_is("70 00 02 00000000 18 00000000 31 01 00 000000 0000 f507");
-    assert_degraded(rig.first());
+    assert_degraded(rig.first(), BROKEN);
 }
 
 #[test]

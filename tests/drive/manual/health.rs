@@ -311,3 +311,44 @@ fn retiring_blocks_uses_up_the_reserve() {
     host.write(0, &[1; 512]).check(1, 0x5d, 0x53);
     assert_eq!(host.read(0, 1).good(), [1; 512]);
 }
+
+#[test]
+fn broken_hardware_shows_in_the_firmware_page() {
+    for (setting, reason) in [(Reserve(0), 0xf627), (CapacitorFailed(true), 0xf140)] {
+        let rig = Rig::new();
+        set(&rig, setting);
+        let page = rig.first().vital_page(0x03);
+        assert_eq!((page[171], number(&page[180..184])), (0, reason));
+    }
+}
+
+#[test]
+fn an_exception_that_comes_again_counts_again() {
+    let rig = Rig::new();
+    let host = rig.first();
+    for count in 1..=2 {
+        set(&rig, CapacitorFailed(true));
+        assert_eq!(host.log_page(0x37)[31..33], [count, 0x40]);
+        set(&rig, CapacitorFailed(false));
+        host.ask("4c 02 40 00 000000 0000 00").good();
+    }
+}
+
+#[test]
+fn a_self_test_and_a_scan_each_have_their_warning() {
+    const EBACKERR: u8 = 0x02;
+    // SBC-4 6.5.8 has the interval not apply to them.
+    for (rig, pause) in [(Rig::new(), HOUR), (Rig::standard(), Duration::ZERO)] {
+        let host = rig.first();
+        host.report_exceptions(EBACKERR, 4, 10, 1);
+        rig.spoil(0, 1);
+        host.select(0x1c, 1, false, |page| page[4] = 0x01).good();
+        host.ask("1d 20 00 0000 00").good();
+        rig.advance(HOUR);
+        let first = host.test_unit_ready().sense_code();
+        rig.advance(pause);
+        let mut both = [first, host.test_unit_ready().sense_code()];
+        both.sort_unstable();
+        assert_eq!(both, [Some((1, 0x0b, 0x03)), Some((1, 0x0b, 0x05))]);
+    }
+}
