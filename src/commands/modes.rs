@@ -87,12 +87,14 @@ fn parse_descriptor(
     let block_length = block_length.ok_or(invalid_parameter(at + length_at))?;
     let most = unit.medium.capacity() / u64::from(block_length);
     let clip = match get(descriptor, 0..=count_end) {
-        0 => unit.medium.clip().filter(|_| block_length == current),
+        // In SBC-2 6.3.2.2 a new length brings back the whole medium.
+        0 if block_length != current && !unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
+        0 => unit.medium.clip().filter(|&clip| clip < most),
         blocks if blocks == most || descriptor[..=count_end].iter().all(|&byte| byte == 0xff) => {
             None
         }
         blocks if blocks < most => Some(blocks),
-        blocks if blocks == unit.medium.blocks() && unit.has(Quirks::COUNT_MEANS_ALL) => None,
+        blocks if blocks == unit.medium.blocks() && unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
         _ => return Err(invalid_parameter(at)),
     };
     Ok((block_length, clip))

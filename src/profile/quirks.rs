@@ -55,8 +55,8 @@ bitflags::bitflags! {
         const DOWNLOAD_RESETS = 1 << 23;
         /// A hard reset clears the reservation generation (§16.12.2).
         const RESET_CLEARS_GENERATION = 1 << 24;
-        /// The number of blocks that MODE SENSE gives is valid with any block length (§16.10.1.2).
-        const COUNT_MEANS_ALL = 1 << 25;
+        /// With a new length, the count that MODE SENSE gives is valid and zero keeps a clip (§16.10.1.2).
+        const LENIENT_BLOCK_COUNT = 1 << 25;
         /// The power condition timers have floors, and a daily limit (§16.10.13).
         const RESTRAINED_POWER_TIMERS = 1 << 26;
         /// RDPROTECT 0 checks nothing, and BYTCHK only compares what VRPROTECT names (§16.16, §16.46).

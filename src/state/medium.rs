@@ -20,6 +20,9 @@ pub struct SavedMedium {
     pub condition: Condition,
     /// The block length of the last format that finished.
     pub block_length: u16,
+    /// While a format is unfinished, the clip that went with that length.
+    #[serde(default)]
+    pub last_clip: Option<u64>,
     /// The number of blocks, if MODE SELECT has lowered it.
     pub clip: Option<u64>,
     pub error_injection: bool,
@@ -171,8 +174,12 @@ impl Medium {
 
     /// The block length and the clip of a format for which no others have been selected.
     pub fn last_geometry(&self) -> (u16, Option<u64>) {
-        let SavedMedium { block_length, clip, .. } = self.saved;
-        (block_length, clip.filter(|_| block_length == self.format.block_length))
+        let SavedMedium { block_length, clip, last_clip, .. } = self.saved;
+        let fits = |&clip: &u64| clip > 0 && clip <= self.capacity / u64::from(block_length);
+        (
+            block_length,
+            if block_length == self.format.block_length { clip } else { last_clip.filter(fits) },
+        )
     }
 
     /// SANITIZE's EXIT FAILURE MODE. Says whether that is a change, unless it is not allowed.
@@ -235,6 +242,7 @@ impl Medium {
                 SavedMedium {
                     condition: Condition::FormatIncomplete,
                     clip,
+                    last_clip: self.last_geometry().1,
                     pattern: initialization.pattern,
                     stamp_every: initialization.stamp_every,
                     ..self.save()

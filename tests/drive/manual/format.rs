@@ -327,3 +327,19 @@ fn the_block_count_of_mode_sense_goes_with_a_longer_block() {
     host.ask("04 00 00 0000 00").good();
     assert_eq!(host.medium(), (u64::from(BLOCKS) * 512 / 520, 520));
 }
+
+#[test]
+fn a_clip_outlasts_a_count_of_zero_and_a_format_that_is_interrupted() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.select_medium(1000, 512).good();
+    host.select_medium(0, 520).good();
+    host.ask("04 00 00 0000 00").good();
+    assert_eq!(host.medium(), (1000, 520));
+
+    host.select_medium(2000, 528).good();
+    host.begin_format();
+    let rig = rig.restart();
+    rig.first().ask("04 00 00 0000 00").good();
+    assert_eq!(rig.first().medium(), (1000, 520));
+}
