@@ -93,12 +93,14 @@ struct Running {
 
 pub struct Scan {
     running: Option<Running>,
+    /// A step fell due while commands were in the task set, so it waits for that to empty.
+    is_suspended: bool,
     log: ScanLog,
 }
 
 impl Scan {
     pub fn load(log: ScanLog) -> Self {
-        Self { running: None, log }
+        Self { running: None, is_suspended: false, log }
     }
 
     pub fn log(&self) -> &ScanLog {
@@ -107,6 +109,14 @@ impl Scan {
 
     pub fn clear_log(&mut self) {
         (self.log.performed, self.log.results) = (0, Vec::new());
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.is_suspended
+    }
+
+    pub fn set_suspended(&mut self, is_suspended: bool) {
+        self.is_suspended = is_suspended;
     }
 
     pub fn clear_results(&mut self) {
@@ -180,7 +190,8 @@ impl Scan {
     }
 
     fn next_step(&self, around: &Circumstances) -> Option<Duration> {
-        if !(around.settings.enabled || self.is_pre_scanning()) || self.halt(around).is_some() {
+        let is_enabled = around.settings.enabled || self.is_pre_scanning();
+        if !is_enabled || self.is_suspended || self.halt(around).is_some() {
             return None;
         }
         let idle = around.idle_since + around.settings.idle_time;

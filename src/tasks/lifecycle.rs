@@ -261,7 +261,7 @@ impl TaskManager {
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
         let naca = self.unit.profile.has_aca && cdb.naca();
-        self.unit.restart_power_timers(entry.is(Traits::POLLS), self.has_tasks());
+        self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.deliver(&entry, task, ending);
         match ending {
             Ending::Check(sense) => {

@@ -135,6 +135,7 @@ impl Unit {
     /// Moves blocks that have been recovered, if there is anywhere to move them.
     pub(super) fn reallocate(&mut self, recovered: Extent) {
         if !self.flash.is_out_of_spares() {
+            self.scan.on_reassigned(recovered, Reassignment::ByDrive);
             self.cure(recovered);
         }
     }
@@ -199,7 +200,7 @@ impl Unit {
             self.review_health();
         }
         if !cured.is_empty() {
-            self.scan.on_reassigned(extent, Reassignment::ByDrive);
+            self.scan.on_reassigned(extent, Reassignment::WithData);
         }
         self.flaws.remove(extent, true);
         !cured.is_empty()

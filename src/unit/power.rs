@@ -38,12 +38,15 @@ impl Unit {
 
     /// The timers count from the end of the last command, unless that only `polls`.
     #[inline]
-    pub fn restart_power_timers(&mut self, polls: bool, has_tasks: bool) {
+    pub fn restart_idle_timers(&mut self, polls: bool, has_tasks: bool) {
         if !polls {
             self.idle_since = self.now;
         }
         if self.power.is_suspended() && !has_tasks {
             self.power.set_suspended(false);
+        }
+        if self.scan.is_suspended() && !has_tasks {
+            self.scan.set_suspended(false);
         }
     }
 

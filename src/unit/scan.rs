@@ -36,7 +36,11 @@ impl Unit {
         self.review_health();
     }
 
-    pub(super) fn advance_scan(&mut self) {
+    pub(super) fn advance_scan(&mut self, has_tasks: bool) {
+        // Once it is suspended, only a pre-scan's time limit is left to run out.
+        if has_tasks && !self.scan.is_suspended() {
+            return self.scan.set_suspended(true);
+        }
         let (around, now) = (self.around_scan(), self.now);
         let Some(step) = self.scan.expire(&around, now) else { return };
         self.scan_blocks(step);

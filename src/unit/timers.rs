@@ -60,7 +60,7 @@ impl Unit {
             Timer::NexusLoss => self.expire_nexus(),
             Timer::PowerCondition => self.lower_power(has_tasks),
             Timer::SelfTest => self.advance_self_test(),
-            Timer::Scan => self.advance_scan(),
+            Timer::Scan => self.advance_scan(has_tasks),
             Timer::Exception => self.raise_exceptions(),
             Timer::Save => self.save_soon(),
         }

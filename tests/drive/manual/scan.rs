@@ -210,3 +210,16 @@ fn a_scan_reallocates_what_it_recovers() {
     assert_eq!((found(host), host.grown_defect_count()), (vec![7], 1));
     host.read(7, 1).good();
 }
+
+#[test]
+fn a_command_in_the_task_set_keeps_a_scan_waiting() {
+    let rig = Rig::new();
+    let host = rig.first();
+    control(host, EN_BMS);
+    let held = host.hold(sassd::Command::new(&block10(0x2f, 0, 0, 1)));
+    rig.advance(HOUR);
+    assert_eq!(status(host).1, 0);
+    held.release().good();
+    rig.advance(HOUR);
+    assert_eq!(status(host).1, 1);
+}

@@ -75,7 +75,7 @@ fn the_scan_log_says_what_has_become_of_each_block() {
     reassign(host, &[2]).good();
     host.write(3, &[1; 512]).good();
     let statuses = host.log_values(0x15).into_iter().skip(1).map(|result| result[4] >> 4);
-    assert_eq!(Vec::from_iter(statuses), [0x2, 0x7, 0x2, 0x1]);
+    assert_eq!(Vec::from_iter(statuses), [0x2, 0x7, 0x6, 0x1]);
 }
 
 #[test]
