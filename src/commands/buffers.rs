@@ -136,12 +136,12 @@ fn download(context: &mut Context) -> Answer {
     } else if !sequential && offset != received {
         return Err(sense::COMMAND_SEQUENCE_ERROR.into());
     }
-    if len == 0 {
-        return Ok(Next::Done);
-    }
     let bytes = context.parameters(len)?;
     let unit = &mut *context.unit;
     unit.abort_self_test(Abort::Reset);
+    if len == 0 {
+        return Ok(Next::Done);
+    }
     // §16.59.3 and §16.59.5 blame the CDB for a length that is not the file's.
     let misfit = if sequential && mode != 0x05 { invalid_cdb(LENGTH) } else { BAD_HEADER };
     let revision = if whole {

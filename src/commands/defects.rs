@@ -65,8 +65,8 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
 fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Vec<u64>, Ending> {
     let (width, long_list) = (if context.cdb.bit(1, 1) { 8 } else { 4 }, context.cdb.bit(1, 0));
     let header = context.parameters(4)?;
-    if !long_list && get(&header, 0..=1) != 0 {
-        return Err(invalid_parameter(0).into());
+    if let Some(at) = header[..2].iter().position(|&reserved| reserved != 0 && !long_list) {
+        return Err(invalid_parameter(at).into());
     }
     let len = size(get(&header, 0..=3));
     if !allowed.contains(&len) || !len.is_multiple_of(width) {

@@ -115,9 +115,12 @@ fn check_pattern(page: &[u8]) -> Result<(), Sense> {
 
 /// Table 179.
 fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
+    if let Some(at) = (4..=5).find(|&at| page[at] > 0b111) {
+        return Err(invalid_parameter(at).highest_of(page[at]));
+    }
     match (page[4], page[5]) {
         (BLOCK, BYTES_FROM_INDEX | PHYSICAL_SECTOR) if get(page, 10..=13) != 0 => {
-            return Err(invalid_parameter(10));
+            return Err(invalid_parameter(6));
         }
         (BLOCK, BYTES_FROM_INDEX | PHYSICAL_SECTOR)
         | (BYTES_FROM_INDEX | PHYSICAL_SECTOR, BLOCK) => {}

@@ -6,6 +6,7 @@ use crate::scsi::Ending;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::state::power::Condition;
 use crate::state::self_test::Abort;
+use crate::unit::duty::{Chore, Duty};
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.14, §16.37 to §16.39).
@@ -52,12 +53,17 @@ fn start(context: &mut Context, condition: Condition) -> Answer {
     }
 }
 
-/// Puts everything on disk, unless NO_FLUSH says not to.
+/// Puts everything on disk, unless NO_FLUSH says not to. With IMMED the command does not wait.
 fn make_safe(context: &mut Context) -> Answer {
     if context.cdb.bit(4, 2) {
         return Ok(Next::Done);
     }
     context.unit.cache.destage(u64::MAX);
+    if context.cdb.bit(1, 0) {
+        context.unit.leave(Duty::Chore(Chore::Flush(context.nexus)));
+        context.unit.leave(Duty::Chore(Chore::Save));
+        return Ok(Next::Done);
+    }
     Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.drive.save(true)?)))
 }
 

@@ -130,12 +130,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_attribute_holds_while_it_is_past_its_threshold_and_counts_once() {
+    fn an_attribute_holds_while_it_is_past_its_threshold_and_counts_each_crossing() {
         let mut health = Health::load(HealthRecord::new());
-        for (reserve, holds) in [(11, false), (10, true), (50, false), (10, true)] {
+        for (reserve, holds) in [(11, false), (10, true), (9, true), (50, false), (10, true)] {
             let holding = health.review(FlashState { reserve, wear: 0 });
             assert_eq!(holding.contains(&sense::REMAINING_RESERVE_1), holds, "{reserve}%");
         }
-        assert_eq!((health.record().exceptions, health.record().media_exception), (1, true));
+        assert_eq!((health.record().exceptions, health.record().media_exception), (2, true));
     }
 }

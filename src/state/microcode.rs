@@ -86,14 +86,14 @@ impl SavedMicrocode {
 
 pub struct Microcode {
     saved: SavedMicrocode,
-    /// The revision that runs, which differs from the saved one after a download without saving.
-    active: String,
+    /// The revision that runs after a download without saving.
+    transient: Option<String>,
     download: Download,
 }
 
 impl Microcode {
     pub fn load(saved: SavedMicrocode) -> Self {
-        Self { active: saved.revision.clone(), saved, download: Download::Idle }
+        Self { transient: None, saved, download: Download::Idle }
     }
 
     pub fn save(&self) -> SavedMicrocode {
@@ -101,11 +101,11 @@ impl Microcode {
     }
 
     pub fn revision(&self) -> &str {
-        &self.active
+        self.transient.as_ref().unwrap_or(&self.saved.revision)
     }
 
     pub fn runs_saved(&self) -> bool {
-        self.active == self.saved.revision
+        self.transient.is_none()
     }
 
     pub fn has_deferred(&self) -> bool {
@@ -117,7 +117,7 @@ impl Microcode {
         if save {
             (self.saved.revision, self.saved.deferred) = (revision.clone(), None);
         }
-        self.active = revision;
+        self.transient = (!save).then_some(revision);
     }
 
     /// Saves a revision for a command to activate, or one of the two events.
@@ -150,7 +150,7 @@ impl Microcode {
             self.forget_download();
         }
         if drops_unsaved {
-            self.active.clone_from(&self.saved.revision);
+            self.transient = None;
         }
         activates && self.activate_deferred()
     }

@@ -129,14 +129,15 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
         self.pending_format = geometry;
     }
 
-    pub fn reset(&mut self, kind: Reset) {
+    /// Returns the pages that this changes.
+    pub fn reset(&mut self, kind: Reset) -> Vec<PageCode> {
         match kind {
             Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => {
-                self.current.clone_from(&self.saved);
-                self.settings = S::from(&Values::of(self.profile, &self.current));
                 self.pending_format = None;
+                let saved = |page: &ModePage| (page.code, self.values(page, PageControl::Saved));
+                self.select(self.profile.mode_pages.iter().map(saved).collect())
             }
-            Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
+            Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => Vec::new(),
         }
     }
 }

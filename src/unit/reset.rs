@@ -2,6 +2,7 @@
 
 use super::Unit;
 use crate::profile::quirks::Quirks;
+use crate::scsi::mode_pages::phy_control;
 use crate::scsi::{Reset, sense};
 
 impl Unit {
@@ -34,7 +35,9 @@ impl Unit {
     }
 
     fn reset_machines(&mut self, kind: Reset) {
-        self.mode.reset(kind);
+        if self.mode.reset(kind).contains(&phy_control::PAGE) {
+            self.ports.next_generation();
+        }
         let (around, hours) = (self.around_scan(), self.power_on_hours());
         let quirks = self.profile.quirks;
         #[rustfmt::skip]

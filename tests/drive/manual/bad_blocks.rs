@@ -203,7 +203,7 @@ fn reassign_blocks_checks_its_list_and_cures_nothing() {
     host.read(9, 1).check(3, 0x11, 0);
     assert_eq!(host.grown_defect_count(), 0);
 
-    for (header, at) in [("0000 0000", 2), ("0000 0006", 2), ("0000 0014", 2), ("0001 0004", 0)] {
+    for (header, at) in [("0000 0000", 2), ("0000 0006", 2), ("0000 0014", 2), ("0001 0004", 1)] {
         host.send(&hex(REASSIGN), &padded(header, 24)).refused(List(at));
     }
     host.tell(REASSIGN, "0000 0008 0001ffff 00020000")

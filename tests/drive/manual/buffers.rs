@@ -270,3 +270,14 @@ fn a_download_aborts_a_background_self_test() {
     write(host, 0x05, 0, 0, &microcode("A120", 4096)).good();
     assert_eq!(rig.first().log_values(0x10)[0][0], 0x22);
 }
+
+#[test]
+fn even_a_download_of_nothing_or_of_the_same_revision_counts() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.ask("1d 20 00 0000 00").good();
+    write(host, 0x04, 0, 0, &[]).good();
+    assert_eq!(host.log_values(0x10)[0][0], 0x22);
+    write(host, 0x04, 0, 0, &microcode("A110", 4096)).good();
+    assert_eq!(host.vital_page(0x03)[187], 3);
+}

@@ -72,7 +72,7 @@ fn a_malformed_page_is_refused() {
         (padded("40 00 000a 04 05", 14), ListBit(5, 2)),
         (padded("40 00 000a 00 06", 14), ListBit(5, 2)),
         (padded("40 00 000a 01 00", 14), ListBit(4, 2)),
-        (hex("40 00 000a 00 05 00000000 00000001"), List(10)),
+        (hex("40 00 000a 00 05 00000000 00000001"), List(6)),
         (padded("3f 00 001c", 32), List(1)),
         (phy_test("02 00"), List(4)),
         (phy_test("01 02"), List(5)),

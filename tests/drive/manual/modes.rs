@@ -365,3 +365,14 @@ fn the_overall_command_timer_ends_a_verify_that_is_running() {
     rig.advance(HOUR);
     verify.wait().check(0xb, 0x44, 0);
 }
+
+#[test]
+fn a_reset_that_restores_a_link_rate_counts_a_generation_too() {
+    let rig = Rig::new();
+    let host = rig.first();
+    host.select(0x19, 1, false, |page| page[41] = 0x9a).good();
+    for _ in 0..2 {
+        rig.drive.manage(host.nexus, Function::LogicalUnitReset);
+        assert_eq!(rig.first().mode_page(0x19, 1)[6], 2);
+    }
+}
