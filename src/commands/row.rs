@@ -190,7 +190,13 @@ impl Command {
         // SBC-2 table 3 lets anyone start the drive. A persistent reservation bars no one from
         // PERSISTENT RESERVE IN and OUT, so even an unknown service action gets as far as its check.
         let starts = self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01;
-        if starts || matches!(cdb.opcode(), 0x5e | 0x5f) { Access::Open } else { self.access }
+        match cdb.opcode() {
+            _ if starts => Access::Open,
+            0x5e | 0x5f => Access::Open,
+            // Anyone may allow the removal of the medium.
+            0x1e if cdb[4] == 0 && self.opcode().is_some() => Access::Free,
+            _ => self.access,
+        }
     }
 }
 

@@ -191,6 +191,7 @@ fn standard_rows() -> Vec<Command> {
     vec![
         row("REASSIGN BLOCKS", "07 03", defects::reassign_blocks).is(MEDIA | Traits::WRITES),
         row("START STOP UNIT", "1b 01 00 0f f7", unit_state::set_power_condition).is(Traits::STARTS).timeout(10),
+        row("PREVENT ALLOW MEDIUM REMOVAL", "1e 00 0000 03", unit_state::prevent_allow),
         pre_fetch("PRE-FETCH (10)", "34 02 ffffffff 00 ffff"),
         to_the_end("LOCK UNLOCK CACHE (10)", "36 02 ffffffff 00 ffff", cache::lock_unlock),
         row("UNMAP", "42 00 00000000 00 ffff", provisioning::unmap).ignoring("00 00 00000000 1f").is(MEDIA | Traits::WRITES),

@@ -80,7 +80,9 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     let condition = *choices.get(modifier).ok_or(invalid_cdb(3).bit(3))?;
     let unit = &mut *context.unit;
     // The medium cannot be ejected.
-    if code == 0x0 && context.cdb.bit(4, 1) {
+    if code == 0x0 && context.cdb[4] & 0b11 == 0b10 && unit.removal.is_prevented() {
+        return Err(sense::MEDIUM_REMOVAL_PREVENTED.into());
+    } else if code == 0x0 && context.cdb.bit(4, 1) {
         return Err(invalid_cdb(4).bit(1).into());
     } else if code >= 0xa && unit.mode.settings().power_timers[condition as usize - 1].is_none() {
         return Err(invalid_cdb(4).bit(7).into());
@@ -95,4 +97,12 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
             start(context, condition)
         }
     }
+}
+
+pub fn prevent_allow(context: &mut Context) -> Answer {
+    if context.cdb.bit(4, 1) {
+        return Err(invalid_cdb(4).bit(1).into());
+    }
+    context.unit.removal.set(context.nexus, context.cdb.bit(4, 0));
+    Ok(Next::Done)
 }

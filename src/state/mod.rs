@@ -18,6 +18,7 @@ pub mod port;
 pub mod power;
 pub mod read_cache;
 pub mod readiness;
+pub mod removal;
 pub mod reservation;
 pub mod scan;
 pub mod self_test;

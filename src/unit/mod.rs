@@ -50,6 +50,7 @@ use crate::state::port::Ports;
 use crate::state::power::Power;
 use crate::state::read_cache::ReadCache;
 use crate::state::readiness::{Readiness, StartTimes};
+use crate::state::removal::Removal;
 use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
@@ -102,6 +103,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    pub removal: Removal,
     pub read_cache: ReadCache,
 
     /// Operations take as long as on the real drive.
@@ -160,6 +162,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            removal: Removal::default(),
             read_cache: ReadCache::default(),
             random: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),

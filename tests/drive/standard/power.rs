@@ -170,3 +170,29 @@ fn any_power_condition_needs_a_spinup_notify_to_leave_the_stopped_state() {
     rig.drive.spinup_notify(true);
     assert_eq!(host.polled(), (0, 0x5e, 0x03));
 }
+
+#[test]
+fn a_prevention_of_removal_lasts_until_its_nexus_allows_it_or_is_dealt_with() {
+    let prevent = |host: Host, code| host.command(&[0x1e, 0, 0, 0, code, 0]);
+    let enders: [fn(Host, Host); 4] = [
+        |own, _| drop(own.command(&[0x1e, 0, 0, 0, 0, 0]).good()),
+        |own, _| own.complete(Function::NexusReset),
+        |_, other| other.complete(Function::LogicalUnitReset),
+        |_, other| drop(other.prout(PREEMPT_AND_ABORT, 1, 0xb, 0xa, 0).good()),
+    ];
+    for end in enders {
+        let rig = Rig::standard();
+        let [a, b, _] = three_hosts(&rig);
+        let eject = || rig.host(1, Port::B).command(&[0x1b, 0, 0, 0, 0x02, 0]);
+        a.register(0xa);
+        b.register(0xb);
+        prevent(a, 2).check(0x5, 0x24, 0x00);
+        prevent(a, 1).good();
+        prevent(b, 0).good();
+        eject().check(0x5, 0x53, 0x02);
+        end(a, b);
+        eject().check(0x5, 0x24, 0x00);
+        rig.host(1, Port::B).prout(RESERVE, 1, 0xb, 0, 0).good();
+        prevent(rig.host(2, Port::A), 1).status(CONFLICT);
+    }
+}

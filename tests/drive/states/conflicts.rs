@@ -26,7 +26,7 @@ const SHARED: [(Class, &str); 4] = [
 ];
 const SSD400S: [(Class, &str); 1] = [(Reads, "01 0b 2b 3e")];
 const STANDARD: [(Class, &str); 4] = [
-    (Always, "a30a"),
+    (Always, "1e a30a"),
     (Open, "5f07 a30f"),
     (Reads, "90 9e12"),
     (Writes, "36 92 3e 42 4801 4802 4803 481f 89 8b 9e11 9f11 a40a a40f"),
