@@ -21,6 +21,8 @@ pub enum Next {
     Sent(usize),
     /// Done, and ending otherwise than with GOOD.
     End(Ending),
+    /// Done with this many bytes, and ending so even if it has been aborted meanwhile.
+    Committed(Ending, usize),
     Run(Job),
     /// The command ends with an operation that it has started.
     Await,

@@ -1,9 +1,11 @@
-//! READ and WRITE (SSD400S.B §16.15 to §16.19, §16.50 to §16.54).
+//! READ, WRITE (SSD400S.B §16.15 to §16.19, §16.50 to §16.54) and WRITE ATOMIC (SBC-4 4.29).
 
 use super::context::Context;
 use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
+use crate::scsi::field::size;
+use crate::scsi::sense::invalid_cdb;
 use crate::scsi::{Cdb, Ending};
 use crate::unit::flaws::Operation;
 
@@ -52,4 +54,33 @@ pub fn write(context: &mut Context) -> Answer {
     Next::finish_with(move |worker| {
         worker.write(transfer.extent, durability, || transfer.write(&worker.blocks()?, worker.task))
     })
+}
+
+pub fn write_atomic(context: &mut Context) -> Answer {
+    context.check_range(context.extent)?;
+    // The drive has no atomic boundaries.
+    if context.cdb.field(10..=11) != 0 {
+        return Err(invalid_cdb(10).into());
+    } else if context.extent.blocks > context.unit.max_atomic_blocks() {
+        return Err(invalid_cdb(12).into());
+    }
+    let transfer = decode_write(context, 1)?;
+    let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
+    context.unit.foresee_write(extent)?;
+    Ok(Next::work(move |worker| {
+        let mut records = vec![0; size(extent.blocks) * format.record_len()];
+        for (lba, record) in (extent.lba..).zip(records.chunks_mut(format.record_len())) {
+            transfer.gather(worker.task, lba - extent.lba, lba, record);
+            transfer.damage(lba, record);
+        }
+        transfer.check_sent(worker.task, 0, extent.blocks)?;
+        if worker.is_aborted() {
+            return Err(Ending::ABORTED.into());
+        }
+        worker.write(extent, durability, || {
+            Ok(worker.blocks()?.write_atomically(extent.lba, &records)?)
+        })?;
+        let ending = worker.report.get().map_or(Ending::GOOD, Ending::Check);
+        Ok(Next::Committed(ending, transfer.bytes(extent.blocks)))
+    }))
 }

@@ -204,6 +204,7 @@ fn standard_rows() -> Vec<Command> {
         media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),
         pre_fetch("PRE-FETCH (16)", "90 02 ffffffffffffffff ffffffff"),
         to_the_end("LOCK UNLOCK CACHE (16)", "92 02 ffffffffffffffff ffffffff", cache::lock_unlock),
+        media("WRITE ATOMIC (16)", "9c f8 ffffffffffffffff ffff ffff", read_write::write_atomic, Traits::WRITES | Traits::MOVES_BLOCKS),
         read_long("READ LONG (16)", "9e 11 ffffffffffffffff 0000 ffff").ignoring("00 00 0000000000000000 0000 0000 01"),
         row("GET LBA STATUS", "9e 12 ffffffffffffffff ffffffff", provisioning::get_lba_status).is(MEDIA).counts_as(Read),
         write_long("WRITE LONG (16)", "9f f1 ffffffffffffffff 0000 ffff"),

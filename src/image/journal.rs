@@ -1,5 +1,5 @@
-//! Keeps records that are longer than a page whole when the process is killed: they are written to
-//! the journal first, and opening finishes a write that the journal still holds.
+//! Keeps atomic writes, and records that are longer than a page, whole when the process is killed: they
+//! are written to the journal first, and opening finishes a write that the journal still holds.
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -45,9 +45,7 @@ impl Image {
     pub(super) fn replay_journal(&self) -> io::Result<()> {
         let blocks = self.blocks(Wait::Allowed)?;
         let format = blocks.format();
-        if !format.needs_journal() {
-            return Ok(());
-        }
+
         let mut journal = vec![0; size(CLUSTER)];
         self.backing.read_around_bad_sectors(JOURNAL_AT, &mut journal)?;
         let (medium, lba, len) =
@@ -60,6 +58,6 @@ impl Image {
         for record in records.chunks_exact_mut(format.record_len()) {
             format.invert_protection(record);
         }
-        blocks.write_records(lba, records)
+        blocks.write_atomically(lba, records)
     }
 }

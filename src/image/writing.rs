@@ -46,6 +46,15 @@ impl Blocks<'_> {
     pub fn write(
         &self,
         extent: Extent,
+        fill: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.write_spans(extent, self.format().needs_journal(), fill)
+    }
+
+    fn write_spans(
+        &self,
+        extent: Extent,
+        journals: bool,
         mut fill: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
     ) -> io::Result<()> {
         let format = self.format();
@@ -56,7 +65,7 @@ impl Blocks<'_> {
                     fill(lba, record)?;
                     format.invert_protection(record);
                 }
-                if format.needs_journal() {
+                if journals {
                     let entry =
                         self.image.journal_entry(span.extent.lba, &scratch[span.bytes(format)]);
                     self.image.journalled(entry, || self.store(span, scratch))?;
@@ -70,10 +79,28 @@ impl Blocks<'_> {
 
     /// Writes whole records from `lba` on.
     pub fn write_records(&self, lba: u64, all: &[u8]) -> io::Result<()> {
+        self.put_records(lba, all, self.format().needs_journal())
+    }
+
+    fn put_records(&self, lba: u64, all: &[u8], journals: bool) -> io::Result<()> {
         let len = self.format().record_len();
-        self.write(Extent::new(lba, (all.len() / len) as u64), |at, record| {
+        self.write_spans(Extent::new(lba, (all.len() / len) as u64), journals, |at, record| {
             record.copy_from_slice(&all[size(at - lba) * len..][..len]);
             Ok(())
+        })
+    }
+
+    /// The same for as many as fit the journal, so that a kill or a failure leaves all of them or none.
+    pub fn write_atomically(&self, lba: u64, all: &[u8]) -> io::Result<()> {
+        let (format, mut stored) = (self.format(), all.to_vec());
+        stored
+            .chunks_exact_mut(format.record_len())
+            .for_each(|record| format.invert_protection(record));
+        let old = self.read_records(Extent::new(lba, (all.len() / format.record_len()) as u64))?;
+        self.image.journalled(self.image.journal_entry(lba, &stored), || {
+            // The blocks that have changed have their space by now, so a full disk takes them back.
+            self.put_records(lba, all, false)
+                .inspect_err(|_| drop(self.put_records(lba, &old, false)))
         })
     }
 

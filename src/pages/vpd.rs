@@ -161,4 +161,5 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     // UGAVALID, with an alignment of zero.
     page[32] = 0x80;
     put(page, 36..=43, MAX_WRITE_SAME_BLOCKS);
+    put(page, 44..=47, unit.max_atomic_blocks());
 }

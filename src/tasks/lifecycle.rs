@@ -123,16 +123,7 @@ impl TaskManager {
         let Some(index) = self.tasks.position(id) else { return };
         let waits = matches!(result, Ok(Next::Await));
         let ending = match result {
-            Ok(next) => {
-                let entry = &mut self.tasks.entries[index];
-                if let Next::Sent(bytes) = next {
-                    entry.transferred = bytes;
-                }
-                entry.report.map_or(
-                    if let Next::End(ending) = next { ending } else { Ending::GOOD },
-                    Ending::Check,
-                )
-            }
+            Ok(next) => self.tasks.entries[index].ending_after(next),
             Err(Failure::Guest(ending, transferred)) => {
                 self.tasks.entries[index].transferred = transferred;
                 ending

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::allegiance::Allegiances;
+use crate::commands::job::Next;
 use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
@@ -61,6 +62,24 @@ pub struct Entry {
 impl Entry {
     pub fn is(&self, traits: Traits) -> bool {
         self.command.traits.intersects(traits)
+    }
+
+    /// Takes in what a handler or a job has returned, and says how the task ends.
+    #[inline]
+    pub fn ending_after(&mut self, next: Next) -> Ending {
+        let ending = match next {
+            Next::Sent(bytes) => {
+                self.transferred = bytes;
+                Ending::GOOD
+            }
+            Next::Committed(ending, bytes) => {
+                (self.transferred, self.verdict) = (bytes, None);
+                ending
+            }
+            Next::End(ending) => ending,
+            Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
+        };
+        self.report.map_or(ending, Ending::Check)
     }
 
     pub fn hold(&self) -> Option<Hold> {

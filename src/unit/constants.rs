@@ -30,6 +30,8 @@ pub const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
 pub const MAX_TRANSFER_BLOCKS: u64 = 0x1_0000;
 pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
 pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;
+/// With longer blocks and their protection information, this still fits the image's journal.
+pub const MAX_ATOMIC_BYTES: u64 = 128 << 10;
 /// Unmapping frees whole pages of the flash.
 pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE;
 /// The geometry of diagnostic page 40h, which is no true place in the flash (§16.27.2).

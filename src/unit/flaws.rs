@@ -168,6 +168,14 @@ impl Unit {
         (cured, sense)
     }
 
+    /// Fails a write that must change nothing unless it succeeds, if it would meet a lasting flaw.
+    pub fn foresee_write(&mut self, extent: Extent) -> Result<(), Sense> {
+        let reallocates = self.mode.settings().write_recovery.reallocates;
+        let lasting =
+            self.flaws.within(extent).find(|flaw| flaw.kind == Kind::Unrecoverable && !reallocates);
+        lasting.and_then(|flaw| self.encounter_in_write(flaw.extent).1).map_or(Ok(()), Err)
+    }
+
     /// Counts an error of one block that a fault rule has staged.
     pub fn count_staged_error(&mut self, operation: Operation, sense: Sense) {
         let counters = &mut self.kept_mut().logs.errors[operation as usize];

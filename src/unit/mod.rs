@@ -200,6 +200,10 @@ impl Unit {
         self.kept.identity.physical_exponent(self.medium.format().block_length)
     }
 
+    pub fn max_atomic_blocks(&self) -> u64 {
+        self.medium.format().blocks_in(constants::MAX_ATOMIC_BYTES).next_power_of_two()
+    }
+
     /// Sense data in the format that D_SENSE selects.
     pub fn encode(&self, sense: Sense) -> SenseData {
         // These may tell of a change of D_SENSE itself, so their format is fixed (SPC-6 4.4.1).

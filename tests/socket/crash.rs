@@ -7,7 +7,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::cdb::{block10, guard, hex};
+use crate::support::cdb::{block10, block16, guard, hex};
 use crate::support::initiator::Initiator;
 use crate::support::request::Request;
 use crate::support::server::{Lab, Server, until};
@@ -228,4 +228,43 @@ fn protected_528() {
 #[test]
 fn protected_4096() {
     kill_repeatedly(4096, 1);
+}
+
+/// Each write straddles two clusters, and with its protection information has many pieces.
+#[test]
+fn a_kill_leaves_all_of_an_atomic_write_or_none() {
+    const LBA: u16 = 400;
+    for protection in [0, 1] {
+        let lab = Lab::with_drive(&format!("--personality standard --protection {protection}"));
+        let (mut random, mut allowed) = (Rng::with_seed(protection), vec![0]);
+        for _ in 0..KILLS_PER_FORMAT {
+            let server = lab.serve("disk.sassd");
+            let mut host = server.host("host0-a");
+            let found = host.read(LBA.into(), 256).good();
+            assert!(allowed.contains(&found[0]) && found.iter().all(|&byte| byte == found[0]));
+            let life = Duration::from_micros(random.u64(..20_000));
+            allowed = vec![found[0]];
+            std::thread::scope(|scope| {
+                scope.spawn(|| {
+                    std::thread::sleep(life);
+                    server.process.signal(Signal::KILL);
+                });
+                loop {
+                    let bytes = [1, 2, 3, 4].map(|step| allowed[0].wrapping_add(step));
+                    allowed.extend(bytes);
+                    let tickets = bytes.map(|byte| {
+                        host.start(Request::send(
+                            &block16(0x9c, 0, LBA.into(), 256),
+                            &vec![byte; 128 << 10],
+                        ))
+                    });
+                    if !tickets.into_iter().all(|ticket| host.try_finish(ticket).is_some()) {
+                        break;
+                    }
+                    allowed = vec![bytes[3]];
+                }
+            });
+            until("the server to die", || host.is_closed());
+        }
+    }
 }

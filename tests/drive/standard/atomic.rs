@@ -127,3 +127,41 @@ fn a_plain_write_never_falls_between_the_compare_and_the_write() {
         }
     });
 }
+
+#[test]
+fn an_atomic_write_has_the_limits_of_the_block_limits_page() {
+    for (block_size, most) in [(512, 256), (520, 256), (4096, 32)] {
+        let rig = super::standard_with(|create, _| {
+            (create.block_size, create.protection) = (Some(block_size), sassd::Protection::Type1)
+        });
+        let host = rig.host(0, Port::A);
+        let limits = super::vpd_page(host, 0xb0);
+        assert_eq!((number(&limits[44..48]), &limits[48..]), (most.into(), &[0; 16][..]));
+        let data = crate::cdb::pattern(1, (most as usize + 1) * usize::from(block_size));
+        // One block too many, and an atomic boundary.
+        for (length, pointer) in [(most + 1, 12), (0x1_0001, 10)] {
+            assert_eq!(
+                host.send(&block16(0x9c, 0, 400, length), &data).check(0x5, 0x24, 0x00)[17],
+                pointer
+            );
+        }
+        let fitting = &data[usize::from(block_size)..];
+        host.send(&block16(0x9c, 0, 440, most), fitting).good();
+        let rig = rig.restart();
+        assert!(
+            rig.host(0, Port::A).receive(&block16(0x88, 0, 440, most), fitting.len()).good()
+                == fitting
+        );
+    }
+}
+
+#[test]
+fn an_atomic_write_that_fails_has_changed_no_block() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    rig.spoil(3, 1);
+    // AWRE.
+    host.select(0x01, 0, false, |page| page[2] = 0).good();
+    host.send(&block16(0x9c, 0, 0, 8), &[1; 4096]).check(0x3, 0x0c, 0x00);
+    assert_eq!([0, 7].map(|lba| host.byte_at(lba)), [0, 0]);
+}

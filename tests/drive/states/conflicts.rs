@@ -29,7 +29,7 @@ const STANDARD: [(Class, &str); 4] = [
     (Always, "1e a30a"),
     (Open, "5f07 a30f"),
     (Reads, "90 9e12"),
-    (Writes, "36 92 3e 42 4801 4802 4803 481f 89 8b 9e11 9f11 a40a a40f"),
+    (Writes, "36 92 3e 42 4801 4802 4803 481f 89 8b 9c 9e11 9f11 a40a a40f"),
 ];
 
 /// Whether the command meets a conflict. Its CONTROL byte has a reserved bit set, so that it does
