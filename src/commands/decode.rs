@@ -15,14 +15,14 @@ impl Transfer {
     pub fn decode(context: &Context, operation: Operation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium.format(), &context.unit.mode.settings());
-        let (protect, long) = (cdb.flags() >> 5, cdb.opcode() == Cdb::VARIABLE_LENGTH);
+        let (protect, long) = (cdb.flags() >> 5, cdb.has_tags());
         // SBC-3 adds 101b, under which the drive checks what it does under 001b.
         let protect =
             if protect == 5 && !context.unit.has(Quirks::FOUR_PROTECT_CODES) { 1 } else { protect };
         let type_2 = format.protection == Protection::Type2;
         if long && !type_2 {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
-        } else if long && cdb[7] != 0x18 {
+        } else if cdb.opcode() == Cdb::VARIABLE_LENGTH && cdb[7] != 0x18 {
             return Err(invalid_cdb(7).into());
         } else if protect > 4 || (protect != 0 && !format.is_protected()) {
             return Err(invalid_cdb(cdb.flags_at()).bit(7).into());

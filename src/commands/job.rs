@@ -19,6 +19,11 @@ pub enum Next {
     Done,
     /// Done, with this many bytes sent, which only the job could tell.
     Sent(usize),
+    /// Done, with data moved both ways.
+    Exchanged {
+        received: usize,
+        sent: usize,
+    },
     /// Done, and ending otherwise than with GOOD.
     End(Ending),
     /// Done with this many bytes, and ending so even if it has been aborted meanwhile.

@@ -38,8 +38,13 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
     let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
     let lists_long = context.unit.has(Quirks::FIXED_COMMAND_LIST)
         || context.unit.medium.format().protection == Protection::Type2;
+    // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
     let listed = |opcode| lists_long || opcode != Cdb::VARIABLE_LENGTH;
-    let rows = if listed(cdb[3]) { table.with_opcode(cdb[3]) } else { &[] };
+    let rows: Vec<_> = table
+        .with_opcode(cdb[3])
+        .iter()
+        .filter(|row| lists_long || !row.usage.has_tags())
+        .collect();
     let has_actions = rows.first().map(|row| row.has_service_action);
     match (cdb[2] & 0b111, has_actions) {
         (0, _) => {

@@ -24,3 +24,4 @@ pub mod transfer;
 mod unit_state;
 mod verify;
 pub mod worker;
+mod xor;

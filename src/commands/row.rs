@@ -47,6 +47,8 @@ bitflags::bitflags! {
         const IN_ANY_STATE = 1 << 16;
         /// Can bring about an informational exception, which it leaves to the next command.
         const SELECTS_MODES = 1 << 17;
+        /// Aborting it discards the result that it asks for (SBC-2 4.13.1.4).
+        const RETRIEVES_XOR = 1 << 18;
     }
 }
 

@@ -8,7 +8,7 @@ use super::job::Answer;
 use super::row::{Addressing, Command, CommandTable, Traits};
 use super::{
     buffers, cache, defects, diagnostic, format, inquiry, logs, long, maintenance, modes,
-    provisioning, read_write, reserve, sanitize, unit_state, verify,
+    provisioning, read_write, reserve, sanitize, unit_state, verify, xor,
 };
 use crate::profile::definition::{CommandSet, Profile};
 use crate::scsi::{Ending, Extent, Task, sense};
@@ -188,6 +188,10 @@ fn standard_rows() -> Vec<Command> {
     let sanitize = |name, usage| row(name, usage, sanitize::sanitize).ignoring("00 40").is(MEDIA | Traits::ERASES | Traits::SANITIZES).timeout(3600);
     let to_the_end = |name, usage, handler| media(name, usage, handler, Traits::empty()).addressing(Addressing::ZeroIsRest);
     let pre_fetch = |name, usage| to_the_end(name, usage, cache::pre_fetch).counts_as(Read);
+    let long_xor = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 ffffffffffffffff 0000000000000000 ffffffff");
+    // FUA_NV means nothing without a non-volatile cache.
+    let xor_write = |name, usage: &str, handler| media(name, usage, handler, Traits::WRITES).ignoring(if usage.starts_with("7f") { "00000000000000000000 02" } else { "00 02" });
+    let xor_read = |name, usage: &str| media(name, usage, xor::xd_read, Traits::RETRIEVES_XOR).counts_as(Read);
     vec![
         row("REASSIGN BLOCKS", "07 03", defects::reassign_blocks).is(MEDIA | Traits::WRITES),
         row("START STOP UNIT", "1b 01 00 0f f7", unit_state::set_power_condition).is(Traits::STARTS).timeout(10),
@@ -199,7 +203,15 @@ fn standard_rows() -> Vec<Command> {
         sanitize("SANITIZE (BLOCK ERASE)", "48 a2 0000000000 ffff"),
         sanitize("SANITIZE (CRYPTOGRAPHIC ERASE)", "48 a3 0000000000 ffff"),
         row("SANITIZE (EXIT FAILURE MODE)", "48 9f 0000000000 ffff", sanitize::exit_failure_mode).ignoring("00 60").is(MEDIA | Traits::SANITIZES),
+        xor_write("XDWRITE (10)", "50 fc ffffffff 00 ffff", xor::xd_write),
+        xor_write("XPWRITE (10)", "51 19 ffffffff 00 ffff", xor::xp_write),
+        xor_read("XDREAD (10)", "52 01 ffffffff 00 ffff"),
+        xor_write("XDWRITEREAD (10)", "53 fd ffffffff 00 ffff", xor::xd_write_read),
         reserve_out("REGISTER AND MOVE", 7, false, reserve::register_and_move),
+        xor_read("XDREAD (32)", &long_xor("03", "01")),
+        xor_write("XDWRITE (32)", &long_xor("04", "fc"), xor::xd_write),
+        xor_write("XPWRITE (32)", &long_xor("06", "19"), xor::xp_write),
+        xor_write("XDWRITEREAD (32)", &long_xor("07", "fd"), xor::xd_write_read),
         media("COMPARE AND WRITE", "89 f8 ffffffffffffffff 000000ff", verify::compare_and_write, Traits::WRITES).ignoring("00 02").addressing(Addressing::ShortCount),
         media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),
         pre_fetch("PRE-FETCH (16)", "90 02 ffffffffffffffff ffffffff"),

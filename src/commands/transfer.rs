@@ -48,13 +48,19 @@ impl Transfer {
             self.check_stored(lba, record)
                 .map_err(|sense| Failure::Guest(sense.into(), self.bytes(index)))?;
             self.damage(lba, record);
-            request.data_in.write(self.bytes(index), &record[..self.bytes(1)]);
-            if self.carriage == Carriage::Separate {
-                let tuple = &record[self.format.block_len()..];
-                request.protection_in.write(size(index) * protection::LEN, tuple);
-            }
+            self.scatter(request, index, record);
             Ok(())
         })
+    }
+
+    /// Makes a record block number `index` of the Data-In Buffer.
+    pub fn scatter(&self, request: &Request, index: u64, record: &[u8]) {
+        request.data_in.write(self.bytes(index), &record[..self.bytes(1)]);
+        if self.carriage == Carriage::Separate {
+            request
+                .protection_in
+                .write(size(index) * protection::LEN, &record[self.format.block_len()..]);
+        }
     }
 
     /// Checks a record from the medium, unless its tags say not to.

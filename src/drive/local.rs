@@ -147,7 +147,8 @@ impl Pending<'_> {
             }
         };
         let [out, mut data, _, protection] = std::mem::take(&mut *self.exchange.buffers.lock());
-        let residual = (out.len() + data.len()).saturating_sub(completion.transferred);
+        let residual = (out.len() + data.len())
+            .saturating_sub(completion.transferred + completion.also_received);
         data.truncate(completion.transferred);
         let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
         let Completion { outcome, status_qualifier, .. } = completion;

@@ -4,7 +4,7 @@ use super::mode_page::{Allowed, ModePage, Parameter};
 use crate::scsi::mode_pages::{
     background, caching, control, control_extension, disconnect, enhanced_phy, error_recovery,
     exceptions, format_device, geometry, logical_unit, notch, phy_control, port, power,
-    shared_port, vendor, verify_recovery,
+    shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::scsi::{ModeField, PageCode};
 
@@ -72,6 +72,11 @@ pub fn standard_mode_pages() -> Vec<ModePage> {
         ModePage::new(control_extension::PAGE, 0x1c)
             .fixed(control_extension::SCSIP, 1)
             .fixed(control_extension::IALUAE, 1),
+        ModePage::new(xor_control::PAGE, 0x16).free(&[xor_control::XORDIS], 0).checked(
+            xor_control::MAXIMUM_XOR_WRITE_SIZE,
+            2048,
+            Allowed::Within(1..=2048),
+        ),
     ])
 }
 

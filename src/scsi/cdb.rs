@@ -41,6 +41,11 @@ impl Cdb {
         }
     }
 
+    /// Whether it is one of the 32-byte commands that carry the tags of protection type 2.
+    pub fn has_tags(&self) -> bool {
+        self.opcode() == Self::VARIABLE_LENGTH && self.service_action() >= 0x09
+    }
+
     /// Where the CONTROL byte stands.
     pub fn control_at(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 1 } else { self.length() - 1 }

@@ -148,6 +148,15 @@ pub mod notch {
     pub const ND: ModeField = PAGE.flag(2, 7);
 }
 
+/// SBC-2 table 110.
+pub mod xor_control {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x10, 0);
+    pub const XORDIS: ModeField = PAGE.flag(2, 1);
+    pub const MAXIMUM_XOR_WRITE_SIZE: ModeField = PAGE.bytes(4, 4);
+}
+
 /// Table 99.
 pub mod logical_unit {
     use super::{ModeField, PageCode};

@@ -85,11 +85,13 @@ pub struct Completion {
     pub status_qualifier: u16,
     /// The bytes of the Data-In or Data-Out Buffer that were used.
     pub transferred: usize,
+    /// Those of the Data-Out Buffer, if the command has used both.
+    pub also_received: usize,
 }
 
 impl From<Outcome> for Completion {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, sense: None, status_qualifier: 0, transferred: 0 }
+        Self { outcome, sense: None, status_qualifier: 0, transferred: 0, also_received: 0 }
     }
 }
 

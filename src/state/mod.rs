@@ -24,3 +24,4 @@ pub mod scan;
 pub mod self_test;
 pub mod timestamp;
 pub mod unflushed;
+pub mod xor;

@@ -292,7 +292,7 @@ impl TaskManager {
                 (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))
             }
         };
-        let Entry { status_qualifier, transferred, .. } = *entry;
-        task.complete(&Completion { outcome, sense, status_qualifier, transferred });
+        let Entry { status_qualifier, transferred, also_received, .. } = *entry;
+        task.complete(&Completion { outcome, sense, status_qualifier, transferred, also_received });
     }
 }

@@ -1,6 +1,8 @@
 //! Task management functions, and what each kind of reset does to the tasks (SAM-5 clauses 6 and 7).
 
 use super::manager::TaskManager;
+use super::set::Entry;
+use crate::commands::row::Traits;
 use crate::commands::table::table_of;
 use crate::image::Losses;
 use crate::scsi::{
@@ -23,10 +25,25 @@ impl TaskManager {
         let mut found = false;
         match function {
             Function::AbortTask(tag) => {
+                let retrieves = |entry: &&Entry| {
+                    entry.tag == tag && entry.is_dormant() && entry.is(Traits::RETRIEVES_XOR)
+                };
+                if let Some(extent) =
+                    self.tasks.of(nexus).find(retrieves).and_then(|entry| entry.extent)
+                {
+                    self.unit.xor.take(nexus, extent);
+                }
                 self.abort(Ending::ABORTED, |entry| entry.nexus == nexus && entry.tag == tag);
             }
-            Function::AbortTaskSet => self.abort(Ending::ABORTED, |entry| entry.nexus == nexus),
-            Function::ClearTaskSet => self.clear_task_set(nexus),
+            Function::AbortTaskSet => {
+                self.abort(Ending::ABORTED, |entry| entry.nexus == nexus);
+                self.unit.xor.discard(|owner| owner == nexus);
+            }
+            Function::ClearTaskSet => {
+                let is_shared = self.unit.mode.settings().shares_task_set;
+                self.clear_task_set(nexus);
+                self.unit.xor.discard(|owner| is_shared || owner == nexus);
+            }
             Function::ClearAca => {
                 if !self.unit.profile.has_aca
                     || self.tasks.aca.of(nexus).is_some_and(|at| at != nexus)

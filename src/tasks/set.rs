@@ -45,6 +45,7 @@ pub struct Entry {
     pub arrived: Duration,
     pub state: State,
     pub transferred: usize,
+    pub also_received: usize,
     pub status_qualifier: u16,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
@@ -75,6 +76,10 @@ impl Entry {
             Next::Committed(ending, bytes) => {
                 (self.transferred, self.verdict) = (bytes, None);
                 ending
+            }
+            Next::Exchanged { received, sent } => {
+                (self.transferred, self.also_received) = (sent, received);
+                Ending::GOOD
             }
             Next::End(ending) => ending,
             Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
@@ -193,6 +198,7 @@ impl TaskSet {
             arrived: unit.now,
             state: State::Running,
             transferred: 0,
+            also_received: 0,
             status_qualifier: 0,
             report: None,
             verdict: None,

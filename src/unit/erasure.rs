@@ -46,7 +46,7 @@ impl Unit {
         self.erase_flaws();
         self.flash_mut().erase_all();
         self.cache.destage(u64::MAX);
-        self.read_cache = Default::default();
+        (self.read_cache, self.xor) = Default::default();
         if !self.has(Quirks::PLAIN_LOGS) {
             self.scan.clear_results();
         }

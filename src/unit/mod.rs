@@ -56,6 +56,7 @@ use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 use crate::state::timestamp::Timestamp;
 use crate::state::unflushed::Unflushed;
+use crate::state::xor::XorResults;
 use constants::START_TIMES;
 use duty::Duty;
 use saved::SavedState;
@@ -103,6 +104,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    pub xor: XorResults,
     pub removal: Removal,
     pub read_cache: ReadCache,
 
@@ -162,6 +164,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            xor: XorResults::default(),
             removal: Removal::default(),
             read_cache: ReadCache::default(),
             random: fastrand::Rng::with_seed(seed),

@@ -43,7 +43,7 @@ impl Unit {
         #[rustfmt::skip]
         let Self {
             mode, attentions, ports, diagnostics, reservations, alua, health, exceptions, scan,
-            self_tests, power, timestamp, buffers, microcode, medium, now, read_cache, removal,
+            self_tests, power, timestamp, buffers, microcode, medium, now, read_cache, removal, xor,
             // This comes last, after what follows from the others.
             readiness: _,
             // No reset changes these. A power failure empties the cache into the image, or loses it.
@@ -64,6 +64,7 @@ impl Unit {
         power.reset(kind);
         timestamp.reset(kind, *now);
         buffers.reset(kind);
+        xor.reset(kind);
         removal.reset(kind);
         read_cache.reset(kind);
         let self_test_end = self_tests.reset(kind, hours);

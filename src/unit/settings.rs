@@ -8,7 +8,7 @@ use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
 use crate::scsi::mode_pages::{
     background, caching, control, error_recovery, exceptions, phy_control, port, power,
-    shared_port, vendor, verify_recovery,
+    shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::state::exception::{ExceptionSettings, Reporting};
 use crate::state::mode::Values;
@@ -41,6 +41,8 @@ pub struct Settings {
     pub verify_recovery: Recovery,
     pub post_error: bool,
     pub write_cache_enabled: bool,
+    /// The most blocks of an XOR write, unless the XOR commands are disabled.
+    pub xor_limit: Option<u64>,
 
     /// All nexuses have one task set.
     pub shares_task_set: bool,
@@ -86,6 +88,8 @@ impl From<&Values> for Settings {
             verify_recovery: Recovery::for_verifies(values),
             post_error: values.is_set(error_recovery::PER) || values.is_set(verify_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),
+            xor_limit: (!values.is_set(xor_control::XORDIS))
+                .then(|| values.get(xor_control::MAXIMUM_XOR_WRITE_SIZE)),
 
             shares_task_set: !values.is_set(control::TST),
             functions_only: values.is_set(control::TMF_ONLY),

@@ -19,6 +19,7 @@ mod sanitize;
 mod sense;
 mod task_set;
 mod timestamps;
+mod xor;
 
 use sassd::{CreateOptions, OpenOptions, Personality, Response};
 

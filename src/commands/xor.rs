@@ -1,0 +1,139 @@
+//! XDWRITE, XDREAD, XDWRITEREAD and XPWRITE (SBC-2 4.13, 5.41 to 5.48). Protection information is
+//! combined just as user data is.
+
+use super::context::Context;
+use super::failure::Failure;
+use super::job::{Answer, Next};
+use super::read_write::durability;
+use super::transfer::{Carriage, Transfer};
+use super::worker::{Durability, Worker};
+use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Ending, Task};
+use crate::unit::flaws::Operation;
+
+const DISABLE_WRITE: u8 = 0x04;
+const XORPINFO: u8 = 0x01;
+
+/// The transfer of what has been or is to be combined, whose protection information nobody checks.
+fn decode_combined(context: &mut Context, operation: Operation) -> Result<Transfer, Ending> {
+    let mut transfer = Transfer::decode(context, operation)?;
+    let (is_sent, is_protected) =
+        (context.cdb.flags() & XORPINFO != 0, transfer.format.is_protected());
+    if is_sent != is_protected && (is_sent || operation == Operation::Write) {
+        return Err(invalid_cdb(context.cdb.flags_at()).bit(0).into());
+    }
+    transfer.carriage = if is_sent { Carriage::Interleaved } else { Carriage::Absent };
+    transfer.fit(context, transfer.extent.blocks)?;
+    Ok(transfer)
+}
+
+fn check_enabled(context: &Context) -> Result<(), Ending> {
+    let limit = context.unit.mode.settings().xor_limit;
+    if context.extent.blocks > limit.ok_or(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0))? {
+        return Err(invalid_cdb(*context.cdb.block_fields().1.start()).into());
+    }
+    Ok(())
+}
+
+/// The transfer of new data and, unless DISABLE WRITE is set, how it is to be written.
+fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), Ending> {
+    let mut transfer = Transfer::decode(context, Operation::Write)?;
+    let writes = context.cdb.flags() & DISABLE_WRITE == 0;
+    if writes {
+        context.unit.check_writable()?;
+    }
+    transfer.fit(context, transfer.extent.blocks)?;
+    context.check_readable(Operation::Read, context.unit.mode.settings().read_recovery)?;
+    Ok((transfer, writes.then(|| durability(&context.cdb))))
+}
+
+/// The records on the medium, XOR those that were sent.
+fn combine(worker: &Worker, transfer: Transfer) -> Result<Vec<u8>, Failure> {
+    let Transfer { extent, format, .. } = transfer;
+    let (mut records, mut sent) =
+        (worker.blocks()?.read_records(extent)?, vec![0; format.record_len()]);
+    for (lba, record) in (extent.lba..).zip(records.chunks_mut(format.record_len())) {
+        transfer.gather(worker.task, lba - extent.lba, lba, &mut sent);
+        record.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
+    }
+    transfer.check_sent(worker.task, 0, extent.blocks)?;
+    worker.drive.unit().book(Operation::Read, extent);
+    Ok(records)
+}
+
+fn store(
+    worker: &Worker,
+    transfer: Transfer,
+    durability: Option<Durability>,
+) -> Result<(), Failure> {
+    durability.map_or(Ok(()), |durability| {
+        worker.write(transfer.extent, durability, || transfer.write(&worker.blocks()?, worker.task))
+    })
+}
+
+fn send(task: &Task, transfer: Transfer, records: &[u8]) {
+    for (index, record) in (0..).zip(records.chunks(transfer.format.record_len())) {
+        transfer.scatter(task, index, record);
+    }
+}
+
+pub fn xd_write(context: &mut Context) -> Answer {
+    check_enabled(context)?;
+    let (transfer, durability) = decode_new(context)?;
+    let (nexus, extent) = (context.nexus, transfer.extent);
+    Next::finish_with(move |worker| {
+        let records = combine(worker, transfer)?;
+        let mut unit = worker.drive.unit();
+        // What has aborted the command may have discarded the results too.
+        if worker.is_aborted() {
+            return Err(Ending::ABORTED.into());
+        } else if !unit.xor.retain(nexus, extent, records) {
+            return Err(sense::SYSTEM_BUFFER_FULL.into());
+        }
+        drop(unit);
+        store(worker, transfer, durability)
+            .inspect_err(|_| worker.drive.unit().xor.withdraw(nexus, extent))
+    })
+}
+
+pub fn xd_read(context: &mut Context) -> Answer {
+    check_enabled(context)?;
+    let transfer = decode_combined(context, Operation::Read)?;
+    if transfer.extent.blocks == 0 {
+        return Ok(Next::Done);
+    }
+    let unmatched = invalid_cdb(*context.cdb.block_fields().0.start());
+    let records = context.unit.xor.take(context.nexus, transfer.extent).ok_or(unmatched)?;
+    Next::finish_with(move |worker| {
+        send(worker.task, transfer, &records);
+        Ok(())
+    })
+}
+
+pub fn xd_write_read(context: &mut Context) -> Answer {
+    check_enabled(context)?;
+    let back = decode_combined(context, Operation::Read)?;
+    let sent = std::mem::take(&mut context.transferred);
+    let (transfer, durability) = decode_new(context)?;
+    let received = context.transferred;
+    Ok(Next::work(move |worker| {
+        let records = combine(worker, transfer)?;
+        store(worker, transfer, durability)?;
+        send(worker.task, back, &records);
+        Ok(Next::Exchanged { received, sent })
+    }))
+}
+
+pub fn xp_write(context: &mut Context) -> Answer {
+    check_enabled(context)?;
+    context.unit.check_writable()?;
+    let (transfer, durability) =
+        (decode_combined(context, Operation::Write)?, durability(&context.cdb));
+    context.check_readable(Operation::Read, context.unit.mode.settings().read_recovery)?;
+    Next::finish_with(move |worker| {
+        let records = combine(worker, transfer)?;
+        worker.write(transfer.extent, durability, || {
+            Ok(worker.blocks()?.write_records(transfer.extent.lba, &records)?)
+        })
+    })
+}

@@ -1,0 +1,72 @@
+//! The results of XDWRITE commands, which wait for an XDREAD (SBC-2 4.13.1.4).
+
+use crate::scsi::field::size;
+use crate::scsi::{Extent, Nexus, Reset};
+
+/// In bytes.
+const CAPACITY: usize = 16 << 20;
+
+struct Retained {
+    nexus: Nexus,
+    extent: Extent,
+    records: Vec<u8>,
+}
+
+/// Oldest first.
+#[derive(Default)]
+pub struct XorResults(Vec<Retained>);
+
+impl XorResults {
+    /// Says whether there was room.
+    pub fn retain(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
+        let used: usize = self.0.iter().map(|retained| retained.records.len()).sum();
+        let fits = used + records.len() <= CAPACITY;
+        self.0.extend((fits && extent.blocks > 0).then_some(Retained { nexus, extent, records }));
+        fits
+    }
+
+    /// Takes these blocks of the oldest result that has them all. Its other blocks stay.
+    pub fn take(&mut self, nexus: Nexus, wanted: Extent) -> Option<Vec<u8>> {
+        let has_them = |retained: &Retained| {
+            retained.nexus == nexus
+                && retained.extent.lba <= wanted.lba
+                && wanted.end() <= retained.extent.end()
+        };
+        let index = self.0.iter().position(has_them)?;
+        let Retained { extent, mut records, .. } = self.0.remove(index);
+        let len = records.len() / size(extent.blocks);
+        let after = records.split_off(size(wanted.end() - extent.lba) * len);
+        let taken = records.split_off(size(wanted.lba - extent.lba) * len);
+        records.shrink_to_fit();
+        let rest = [
+            (Extent::between(extent.lba, wanted.lba), records),
+            (Extent::between(wanted.end(), extent.end()), after),
+        ];
+        let rest = rest.into_iter().filter(|(extent, _)| extent.blocks > 0);
+        self.0.splice(
+            index..index,
+            rest.map(|(extent, records)| Retained { nexus, extent, records }),
+        );
+        Some(taken)
+    }
+
+    /// Drops the newest result for just these blocks, whose write has failed.
+    pub fn withdraw(&mut self, nexus: Nexus, extent: Extent) {
+        if let Some(index) = self.0.iter().rposition(|it| (it.nexus, it.extent) == (nexus, extent))
+        {
+            self.0.remove(index);
+        }
+    }
+
+    pub fn discard(&mut self, picked: impl Fn(Nexus) -> bool) {
+        self.0.retain(|retained| !picked(retained.nexus));
+    }
+
+    pub fn reset(&mut self, kind: Reset) {
+        match kind {
+            Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => self.0.clear(),
+            Reset::NexusLoss(lost) => self.discard(|nexus| nexus == lost),
+            Reset::PowerOff | Reset::PowerLossExpected => {}
+        }
+    }
+}
