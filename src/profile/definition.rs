@@ -34,6 +34,8 @@ pub struct Profile {
     pub command_set: CommandSet,
     /// NACA may be set.
     pub has_aca: bool,
+    /// A CDB may come inside an XCDB.
+    pub has_xcdbs: bool,
     /// In ascending order. The drive makes those that are not fixed.
     pub vpd_pages: &'static [u8],
     pub fixed_vpd_pages: &'static [FixedPage],

@@ -41,6 +41,7 @@ static SSD400S: LazyLock<Profile> = LazyLock::new(|| Profile {
     version_descriptors: &[],
     command_set: CommandSet::Ssd400s,
     has_aca: false,
+    has_xcdbs: false,
     vpd_pages: &[0x00, 0x03, 0x80, 0x83, 0x86, 0x87, 0x88, 0x8a, 0x90, 0xb0, 0xb1, 0xd2],
     fixed_vpd_pages: &[
         // Types 1 and 2 with all three checks; SIMPSUP; V_SUP.
@@ -78,6 +79,7 @@ static STANDARD: LazyLock<Profile> = LazyLock::new(|| Profile {
     version_descriptors: &[0x00a0, 0x0460, 0x04c0],
     command_set: CommandSet::Standard,
     has_aca: true,
+    has_xcdbs: true,
     vpd_pages: &[0x00, 0x80, 0x83, 0x86, 0x87, 0x88, 0x8a, 0x90, 0xb0, 0xb1, 0xb2],
     fixed_vpd_pages: &[
         // A solid state drive of 2.5 inches. WABEREQ and WACEREQ: a sanitized block can be read.

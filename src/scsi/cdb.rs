@@ -11,6 +11,9 @@ pub struct Cdb(pub [u8; 32]);
 impl Cdb {
     /// The operation code of the 32-byte commands.
     pub const VARIABLE_LENGTH: u8 = 0x7f;
+    /// That of an XCDB, and where it has its CDB (SPC-6 4.2.4).
+    pub const EXTENDED: u8 = 0x7e;
+    pub const EXTENDED_AT: u8 = 4;
 
     pub fn new(bytes: &[u8]) -> Self {
         let mut cdb = Self::default();
@@ -39,6 +42,16 @@ impl Cdb {
             Self::VARIABLE_LENGTH => field::low16(self.field(8..=9)),
             _ => u16::from(self[1] & 0x1f),
         }
+    }
+
+    /// The CDB in an XCDB whose first descriptor is in sight, and of the one type that is not reserved.
+    pub fn unextended(&self) -> Option<Self> {
+        let start = usize::from(Self::EXTENDED_AT);
+        let inner = Self::new(&self[start..]);
+        let len = inner.length();
+        let has_descriptor = len < self.size(2..=3) && inner.get(len) == Some(&0x40);
+        (self[1] == 0 && inner.opcode() != Self::EXTENDED && has_descriptor)
+            .then(|| Self::new(&inner[..len]))
     }
 
     /// Whether it is one of the 32-byte commands that carry the tags of protection type 2.

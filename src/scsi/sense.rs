@@ -82,6 +82,7 @@ codes! {
     INVALID_COMMAND_OPERATION_CODE = 0x5 0x20 0x00 0xf821;
     LBA_OUT_OF_RANGE = 0x5 0x21 0x00 0xf822;
     INVALID_FIELD_IN_CDB = 0x5 0x24 0x00 0xf823;
+    INVALID_XCDB = 0x5 0x24 0x08 0x0000;
     LOGICAL_UNIT_NOT_SUPPORTED = 0x5 0x25 0x00 0xf824;
     INVALID_FIELD_IN_PARAMETER_LIST = 0x5 0x26 0x00 0xf825;
     PARAMETER_VALUE_INVALID = 0x5 0x26 0x02 0xf127;
@@ -216,6 +217,14 @@ impl Sense {
     /// Points at a byte of the parameter list.
     pub fn in_list(self, byte: usize) -> Self {
         self.specific(0x00, low16(byte as u64))
+    }
+
+    /// Moves a pointer into a CDB that starts `offset` bytes into what was sent.
+    pub fn in_cdb_from(mut self, offset: u8) -> Self {
+        if self.key == INVALID_FIELD_IN_CDB.key && self.specific[0] & 0x40 != 0 {
+            self.specific[2] += offset;
+        }
+        self
     }
 
     /// Adds a bit pointer to the field pointer.

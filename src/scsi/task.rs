@@ -117,6 +117,14 @@ impl Task {
         Self { request: Some(request), origin }
     }
 
+    /// Puts the CDB of a sound XCDB in its place, and says whether it has.
+    pub fn unextend(&mut self) -> bool {
+        self.request
+            .as_mut()
+            .and_then(|request| request.cdb.unextended().map(|cdb| request.cdb = cdb))
+            .is_some()
+    }
+
     pub fn is_intact(&self) -> bool {
         self.origin.is_intact()
     }

@@ -53,8 +53,17 @@ impl TaskManager {
         if conflicts {
             return Err(Ending::CONFLICT);
         }
+        // A sound one has given way to its CDB.
+        if self.is_xcdb(&request.cdb) {
+            return Err(sense::INVALID_XCDB.into());
+        }
         self.commands.check(command, &request.cdb)?;
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn is_xcdb(&self, cdb: &Cdb) -> bool {
+        cdb.opcode() == Cdb::EXTENDED && self.unit.profile.has_xcdbs
     }
 
     fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {

@@ -10,14 +10,16 @@ use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
 use crate::commands::row::Traits;
 use crate::commands::table::for_missing_lun;
-use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
+use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 use crate::unit::settings::QueueError;
 use crate::unit::tracers::Event;
 
 impl TaskManager {
-    pub fn receive(&mut self, task: Task) {
+    pub fn receive(&mut self, mut task: Task) {
+        let is_extended = self.is_xcdb(&task.cdb) && task.unextend();
         let command = self.commands.find(&task.cdb);
         let mut entry = self.tasks.entry(&task, command, &self.unit);
+        entry.is_extended = is_extended;
         if !self.unit.is_reachable(task.nexus) {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
@@ -289,6 +291,7 @@ impl TaskManager {
         let (outcome, sense) = match ending {
             Ending::Plain(outcome) => (outcome, None),
             Ending::Check(sense) => {
+                let sense = sense.in_cdb_from(u8::from(entry.is_extended) * Cdb::EXTENDED_AT);
                 (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))
             }
         };

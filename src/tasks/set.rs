@@ -46,6 +46,8 @@ pub struct Entry {
     pub state: State,
     pub transferred: usize,
     pub also_received: usize,
+    /// Its CDB came inside an XCDB.
+    pub is_extended: bool,
     pub status_qualifier: u16,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
@@ -199,6 +201,7 @@ impl TaskSet {
             state: State::Running,
             transferred: 0,
             also_received: 0,
+            is_extended: false,
             status_qualifier: 0,
             report: None,
             verdict: None,

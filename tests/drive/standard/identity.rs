@@ -85,3 +85,26 @@ fn mode_sense_6_refuses_more_than_its_header_can_count() {
     let fitting = host.receive(&hex("1a 00 3f 00 ff 00"), 255).good();
     assert_eq!(usize::from(fitting[0]) + 1, fitting.len());
 }
+
+/// SPC-6 4.2.4.
+#[test]
+fn an_xcdb_stands_for_its_cdb_if_its_descriptor_is_not_reserved() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    host.send(&hex("7e 00 000e  2a 00 00000005 00 0001 00  40 000000"), &[7; 512]).good();
+    assert_eq!(host.byte_at(5), 7);
+    // The field pointer counts from the start of the XCDB.
+    assert_eq!(
+        host.command(&hex("7e 00 000a  00 00 01 00 00 00  40 000000")).check(0x5, 0x24, 0x00)[17],
+        6
+    );
+    for bad in [
+        "7e 00 0006 000000000000 40",
+        "7e 00 000a 000000000000 41",
+        "7e 00 00ff 7e",
+        "7e 00 00ff 7f",
+    ] {
+        host.command(&hex(bad)).check(0x5, 0x24, 0x08);
+    }
+    Rig::new().host(0, Port::A).command(&hex("7e 00 000a 000000000000 40")).check(0x5, 0x20, 0x00);
+}
