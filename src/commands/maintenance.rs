@@ -54,6 +54,8 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
                 descriptor[0] = command.usage.opcode();
                 put(&mut descriptor, 2..=3, command.service_action().unwrap_or(0));
                 descriptor[5] = u8::from(cdb.bit(2, 7)) << 1 | u8::from(command.has_service_action);
+                // RWCDLP and CDLP.
+                descriptor[5] |= command.limit_page().map_or(0, |page| 0x40 | (page + 1) << 2);
                 put(&mut descriptor, 6..=7, command.usage.length());
                 data.extend(descriptor.into_iter().chain(timeouts(command).into_iter().flatten()));
             }
@@ -69,7 +71,8 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
     {
         None => vec![0, 0b001, 0, 0],
         Some(command) => {
-            let header = [0, u8::from(cdb.bit(2, 7)) << 7 | 0b011, 0, 0];
+            let (rwcdlp, cdlp) = command.limit_page().map_or((0, 0), |page| (1, page + 1));
+            let header = [rwcdlp, u8::from(cdb.bit(2, 7)) << 7 | cdlp << 3 | 0b011, 0, 0];
             let mut data =
                 with_length([&header, &command.usage[..command.usage.length()]].concat(), 2..=3);
             data.extend(timeouts(command).into_iter().flatten());

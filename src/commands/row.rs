@@ -49,6 +49,8 @@ bitflags::bitflags! {
         const SELECTS_MODES = 1 << 17;
         /// Aborting it discards the result that it asks for (SBC-2 4.13.1.4).
         const RETRIEVES_XOR = 1 << 18;
+        /// Its DLD bits pick a command duration limit (SPC-6 5.2).
+        const LIMITED = 1 << 19;
     }
 }
 
@@ -153,6 +155,11 @@ impl Command {
             .into_iter()
             .find(|(kind, _)| self.traits.contains(*kind))
             .map(|(_, operation)| operation)
+    }
+
+    /// Which of the two pages of duration limits applies to it, if any does.
+    pub fn limit_page(&self) -> Option<u8> {
+        self.traits.contains(Traits::LIMITED).then(|| self.traits.contains(Traits::WRITES).into())
     }
 
     pub fn has_extent(&self) -> bool {

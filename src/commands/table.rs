@@ -167,7 +167,7 @@ pub fn table_of(profile: &Profile) -> &'static CommandTable {
 }
 
 /// The bits that the standards define and the manual reserves or ignores, by operation code.
-const STANDARD_BITS: [(&[u8], &str); 13] = [
+const STANDARD_BITS: [(&[u8], &str); 14] = [
     (&[0x03], "00 01"),
     (&[0x04], "00 2f"),
     (&[0x2f, 0x8f, 0xaf], "00 04"),
@@ -178,6 +178,7 @@ const STANDARD_BITS: [(&[u8], &str); 13] = [
     (&[0x4d], "00 00 00 ff"),
     (&[0x5a], "00 10"),
     (&[0x5f], "00 00 00 0000 ffff"),
+    (&[0x88, 0x8a], "00 01 0000000000000000 00000000 c0"),
     (&[0x93], "00 0b"),
     (&[0xa0], "00 00 ff"),
     (&[0xb7], "00 00 ffffffff"),
@@ -235,6 +236,7 @@ fn standard() -> Vec<Command> {
     for row in &mut rows {
         let (opcode, action) = (row.usage.opcode(), row.service_action());
         let bits = match (opcode, action) {
+            (0x7f, Some(0x09 | 0x0b)) => Some("00000000000000000000 00 07"),
             (0x7f, Some(0x0a)) => Some("00000000000000000000 04"),
             (0x7f, Some(0x0d)) => Some("00000000000000000000 0b"),
             (0xa3, Some(0x0d)) => Some("00 00 80"),
@@ -248,6 +250,9 @@ fn standard() -> Vec<Command> {
         // SBC-2 table 3.
         if matches!((opcode, action), (0x3e, _) | (0x9e, Some(0x11))) {
             row.access = Write;
+        }
+        if matches!((opcode, action), (0x88 | 0x8a, _) | (0x7f, Some(0x09 | 0x0b))) {
+            row.traits |= Traits::LIMITED;
         }
         if opcode == 0xa0 {
             row.traits |= Traits::ANY_LUN;

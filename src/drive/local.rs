@@ -77,7 +77,7 @@ impl Command {
 pub struct Response {
     /// How it ended.
     pub outcome: Outcome,
-    /// The sense data, after CHECK CONDITION.
+    /// The sense data, after CHECK CONDITION or a duration limit with policy Dh.
     pub sense: Vec<u8>,
     /// The scope and the qualifier that came with the status (SAM-5 5.3.2), or zero.
     pub status_qualifier: u16,

@@ -102,6 +102,7 @@ impl Line {
             Event::Command { nexus, name, cdb, extent, ending, latency } => {
                 let (status, sense) = match ending {
                     Ending::Check(sense) => ("CHECK CONDITION".into(), Some(sense.to_string())),
+                    Ending::GoodWith(sense) => ("GOOD".into(), Some(sense.to_string())),
                     Ending::Plain(Outcome::Status(status)) => (in_words(status), None),
                     Ending::Plain(outcome) => (in_words(outcome), None),
                 };

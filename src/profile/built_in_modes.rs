@@ -2,9 +2,9 @@
 
 use super::mode_page::{Allowed, ModePage, Parameter};
 use crate::scsi::mode_pages::{
-    background, caching, control, control_extension, disconnect, enhanced_phy, error_recovery,
-    exceptions, format_device, geometry, logical_unit, notch, phy_control, port, power,
-    shared_port, vendor, verify_recovery, xor_control,
+    background, caching, control, control_extension, disconnect, duration_limits, enhanced_phy,
+    error_recovery, exceptions, format_device, geometry, logical_unit, notch, phy_control, port,
+    power, shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::scsi::{ModeField, PageCode};
 
@@ -72,6 +72,8 @@ pub fn standard_mode_pages() -> Vec<ModePage> {
         ModePage::new(control_extension::PAGE, 0x1c)
             .fixed(control_extension::SCSIP, 1)
             .fixed(control_extension::IALUAE, 1),
+        duration_limit_page(duration_limits::PAGES[0]),
+        duration_limit_page(duration_limits::PAGES[1]),
         ModePage::new(xor_control::PAGE, 0x16).free(&[xor_control::XORDIS], 0).checked(
             xor_control::MAXIMUM_XOR_WRITE_SIZE,
             2048,
@@ -172,6 +174,19 @@ fn control_page() -> ModePage {
         .checked(QUEUE_ALGORITHM_MODIFIER, 0, Allowed::OneOf(vec![0x0, 0x1, 0x8]))
         .checked(QERR, 0, Allowed::OneOf(vec![0b00, 0b01, 0b11]))
         .free(&[ATO], 0)
+}
+
+fn duration_limit_page(code: PageCode) -> ModePage {
+    let one_of = |values: &[u64]| Allowed::OneOf(values.into());
+    (0..duration_limits::DESCRIPTORS).fold(ModePage::new(code, 0xe4), |page, index| {
+        let duration_limits::Descriptor { units, limits: [inactive, active, guideline] } =
+            duration_limits::descriptor(code, index);
+        page.checked(units, 0, one_of(&[0x0, 0x6, 0x8, 0xa, 0xe]))
+            .free(&[inactive.0, active.0, guideline.0], 0)
+            .checked(inactive.1, 0, one_of(&[0x0, 0xd, 0xf]))
+            .checked(active.1, 0, one_of(&[0x0, 0xd, 0xf]))
+            .checked(guideline.1, 0, one_of(&[0x0, 0x2, 0xd, 0xf]))
+    })
 }
 
 fn port_page() -> ModePage {

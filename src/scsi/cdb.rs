@@ -92,6 +92,15 @@ impl Cdb {
         }
     }
 
+    /// The DLD bits of a read or a write.
+    pub fn duration_limit(&self) -> u8 {
+        if self.opcode() == Self::VARIABLE_LENGTH {
+            self[11] & 0b111
+        } else {
+            (self[1] & 1) << 2 | self[14] >> 6
+        }
+    }
+
     /// Where a block command keeps its protect field, DPO, FUA and the like.
     pub fn flags_at(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 10 } else { 1 }

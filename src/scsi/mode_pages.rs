@@ -140,6 +140,33 @@ pub mod control_extension {
     pub const IALUAE: ModeField = PAGE.flag(4, 0);
 }
 
+/// The Command Duration Limit T2A and T2B pages (SPC-6 7.5.11, 7.5.12).
+pub mod duration_limits {
+    use super::{ModeField, PageCode};
+
+    /// For reads, and for writes.
+    pub const PAGES: [PageCode; 2] = [PageCode::new(0x0a, 7), PageCode::new(0x0a, 8)];
+    pub const DESCRIPTORS: usize = 7;
+
+    pub struct Descriptor {
+        pub units: ModeField,
+        /// The inactive time, the active time and the guideline, each with its policy.
+        pub limits: [(ModeField, ModeField); 3],
+    }
+
+    pub const fn descriptor(page: PageCode, index: usize) -> Descriptor {
+        let at = 8 + 32 * index;
+        Descriptor {
+            units: page.bits(at, 3, 4),
+            limits: [
+                (page.bytes(at + 2, 2), page.bits(at + 6, 7, 4)),
+                (page.bytes(at + 4, 2), page.bits(at + 6, 3, 4)),
+                (page.bytes(at + 10, 2), page.bits(at + 14, 3, 4)),
+            ],
+        }
+    }
+}
+
 /// Table 98.
 pub mod notch {
     use super::{ModeField, PageCode};

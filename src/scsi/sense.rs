@@ -122,9 +122,12 @@ codes! {
     GUARD_CHECK_FAILED = 0xb 0x10 0x01 0xf568;
     APPLICATION_TAG_CHECK_FAILED = 0xb 0x10 0x02 0xf569;
     REFERENCE_TAG_CHECK_FAILED = 0xb 0x10 0x03 0xf56a;
+    COMMAND_TIMEOUT_BEFORE_PROCESSING = 0xb 0x2e 0x01 0x0000;
+    COMMAND_TIMEOUT_DURING_PROCESSING = 0xb 0x2e 0x02 0x0000;
     ABORTED_BY_INTERNAL_FAILURE = 0xb 0x44 0x00 0xf406;
     OVERLAPPED_COMMANDS_ATTEMPTED = 0xb 0x4e 0x00 0xf534;
     MISCOMPARE_DURING_VERIFY = 0xe 0x1d 0x00 0xf535;
+    DATA_CURRENTLY_UNAVAILABLE = 0xf 0x55 0x0a 0x0000;
 }
 
 impl Sense {
@@ -321,6 +324,7 @@ impl fmt::Display for Sense {
             0x7 => "data protect",
             0xb => "aborted command",
             0xe => "miscompare",
+            0xf => "completed",
             _ => "other sense key",
         };
         write!(f, "{:x}/{:02x}/{:02x} {key}", self.key, self.asc, self.ascq)?;

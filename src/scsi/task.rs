@@ -55,6 +55,8 @@ pub enum Outcome {
 pub enum Ending {
     Plain(Outcome),
     Check(Sense),
+    /// GOOD, with sense data all the same.
+    GoodWith(Sense),
 }
 
 impl Ending {

@@ -13,6 +13,7 @@ use crate::commands::table::for_missing_lun;
 use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 use crate::unit::settings::QueueError;
 use crate::unit::tracers::Event;
+use std::time::Duration;
 
 impl TaskManager {
     pub fn receive(&mut self, mut task: Task) {
@@ -33,6 +34,8 @@ impl TaskManager {
         self.unit.count_command(task.cdb.opcode());
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &mut entry)) {
             Ok(hold) => {
+                // A hold stands for a slow drive, whichever limit the host has set against that.
+                entry.active_since = hold.map(|_| entry.arrived);
                 entry.state = State::Dormant(task, hold);
                 if let Some(deadline) = self.deadline_of(&entry) {
                     self.due = self.due.min(deadline);
@@ -68,6 +71,12 @@ impl TaskManager {
                 continue;
             };
             let id = entry.id;
+            if entry.limit.is_some() {
+                entry.active_since.get_or_insert(self.unit.now);
+                self.due = self
+                    .due
+                    .min(self.deadline_of(&self.tasks.entries[index]).unwrap_or(Duration::MAX));
+            }
             match self.start(index, &task) {
                 Ok(Next::Run(job)) => return Some(self.hand_over(id, task, job)),
                 Ok(next) => self.finish(id, task, Ok(next)),
@@ -275,7 +284,7 @@ impl TaskManager {
                 }
             }
             Ending::Plain(Outcome::Status(status)) => self.unit.on_status(nexus, status),
-            Ending::Plain(_) => {}
+            Ending::Plain(_) | Ending::GoodWith(_) => {}
         }
     }
 
@@ -290,6 +299,9 @@ impl TaskManager {
         });
         let (outcome, sense) = match ending {
             Ending::Plain(outcome) => (outcome, None),
+            Ending::GoodWith(sense) => {
+                (Outcome::Status(Status::Good), Some(self.unit.encode(sense)))
+            }
             Ending::Check(sense) => {
                 let sense = sense.in_cdb_from(u8::from(entry.is_extended) * Cdb::EXTENDED_AT);
                 (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))

@@ -43,6 +43,10 @@ pub struct Entry {
     pub command: &'static Command,
     pub extent: Option<Extent>,
     pub arrived: Duration,
+    /// The page and the descriptor of its duration limit.
+    pub limit: Option<(u8, u8)>,
+    /// Since when the drive has worked on it, or seemed to.
+    pub active_since: Option<Duration>,
     pub state: State,
     pub transferred: usize,
     pub also_received: usize,
@@ -198,6 +202,10 @@ impl TaskSet {
             command,
             extent: command.extent(&task.cdb, unit.medium.blocks()),
             arrived: unit.now,
+            limit: command
+                .limit_page()
+                .and_then(|page| Some((page, task.cdb.duration_limit().checked_sub(1)?))),
+            active_since: None,
             state: State::Running,
             transferred: 0,
             also_received: 0,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::manager::TaskManager;
 use super::set::{Entry, Hold, State};
 use crate::commands::row::Traits;
-use crate::scsi::sense;
+use crate::scsi::{Ending, sense};
 use crate::unit::timers::Timer;
 
 impl TaskManager {
@@ -61,25 +61,45 @@ impl TaskManager {
         }
     }
 
-    /// When the next hold or overall command timer runs out.
+    /// When the next hold or time limit runs out.
     fn task_deadline(&self) -> Option<Duration> {
         self.tasks.entries.iter().filter_map(|entry| self.deadline_of(entry)).min()
     }
 
+    #[inline]
     pub(super) fn deadline_of(&self, entry: &Entry) -> Option<Duration> {
         let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
-        held.into_iter()
-            .chain(command_timeout(entry, self.unit.mode.settings().command_timer))
-            .min()
+        held.into_iter().chain(self.expiry_of(entry).map(|(time, _)| time)).min()
+    }
+
+    /// When a task runs out of time, and how it then ends.
+    #[inline]
+    fn expiry_of(&self, entry: &Entry) -> Option<(Duration, Ending)> {
+        let settings = self.unit.mode.settings();
+        if entry.aborted {
+            return None;
+        } else if let Some((page, index)) = entry.limit {
+            let limit = &settings.duration_limits[usize::from(page)][usize::from(index)];
+            return limit.expiry(entry.arrived, entry.is_dormant(), entry.active_since);
+        }
+        // The overall command timer (SSD400S.B §16.10.2). A MODE SELECT that has begun may be setting it.
+        let timer = settings
+            .command_timer
+            .filter(|_| entry.is_dormant() || !entry.is(Traits::SELECTS_MODES))?;
+        // "Not dispatched" and "executing" in the list of §19.2.8.
+        let code = if entry.is_dormant() { 0xf741 } else { 0xf743 };
+        Some((entry.arrived + timer, sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into()))
     }
 
     fn expire_tasks(&mut self) {
-        let (now, timer) = (self.unit.now, self.unit.mode.settings().command_timer);
-        let late = |entry: &Entry| command_timeout(entry, timer).is_some_and(|time| time <= now);
-        // "Not dispatched" and "executing" in the list of SSD400S.B §19.2.8.
-        let timed_out = |code| sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into();
-        self.abort(timed_out(0xf741), |entry| late(entry) && entry.is_dormant());
-        self.abort(timed_out(0xf743), late);
+        let now = self.unit.now;
+        while let Some((id, ending)) = self.tasks.entries.iter().find_map(|entry| {
+            self.expiry_of(entry)
+                .filter(|&(time, _)| time <= now)
+                .map(|(_, ending)| (entry.id, ending))
+        }) {
+            self.abort(ending, |entry| entry.id == id);
+        }
         self.release(|hold| matches!(hold, Hold::Until(time) if time <= now));
     }
 
@@ -91,11 +111,4 @@ impl TaskManager {
             }
         }
     }
-}
-
-/// When the overall command timer ends a task (SSD400S.B §16.10.2).
-fn command_timeout(entry: &Entry, timer: Option<Duration>) -> Option<Duration> {
-    // A MODE SELECT that has begun may be the one that sets the timer.
-    let timed = !entry.aborted && (entry.is_dormant() || !entry.is(Traits::SELECTS_MODES));
-    timer.filter(|_| timed).map(|timer| entry.arrived + timer)
 }

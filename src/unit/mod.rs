@@ -6,6 +6,7 @@ mod alua;
 mod attention;
 mod cache;
 pub mod constants;
+mod duration_limit;
 pub mod duty;
 mod erasure;
 pub mod flaws;

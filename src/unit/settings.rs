@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use super::duration_limit::DurationLimit;
 use super::recovery::Recovery;
 use crate::profile::quirks::Quirks;
 use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
 use crate::scsi::mode_pages::{
-    background, caching, control, error_recovery, exceptions, phy_control, port, power,
-    shared_port, vendor, verify_recovery, xor_control,
+    background, caching, control, duration_limits, error_recovery, exceptions, phy_control, port,
+    power, shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::state::exception::{ExceptionSettings, Reporting};
 use crate::state::mode::Values;
@@ -57,6 +58,8 @@ pub struct Settings {
     pub write_protect: bool,
     pub application_tag_owner: bool,
     pub task_aborted_status: bool,
+    /// For reads, and for writes.
+    pub duration_limits: [[DurationLimit; duration_limits::DESCRIPTORS]; 2],
 
     pub ports: PortSettings,
     pub power_loss_timeout: Duration,
@@ -109,6 +112,8 @@ impl From<&Values> for Settings {
             write_protect: values.is_set(control::SWP),
             application_tag_owner: values.is_set(control::ATO),
             task_aborted_status: values.is_set(control::TAS),
+            duration_limits: duration_limits::PAGES
+                .map(|page| std::array::from_fn(|index| DurationLimit::new(values, page, index))),
 
             ports: port_settings(values),
             power_loss_timeout: nonzero(values, shared_port::POWER_LOSS_TIMEOUT)

@@ -34,9 +34,12 @@ fn manual_commands() -> BTreeSet<(u8, Option<u64>, u64)> {
 fn reported_commands(host: Host) -> Vec<(u8, Option<u64>, u64)> {
     let data = host.ask("a3 0c 00 00 0000 00010000 00 00").good();
     assert_eq!(number(&data[..4]), data.len() as u64 - 4);
+    let is_standard = host.ask("12 00 00 0024 00").good()[8..].starts_with(b"SASSD");
     let parse = |one: &[u8]| {
-        assert_eq!((one[1], one[4], one[5] & 0xfe), (0, 0, 0));
-        (one[0], (one[5] == 1).then(|| number(&one[2..4])), number(&one[6..]))
+        // Only these can have duration limits.
+        let limits = if matches!(one[0], 0x7f | 0x88 | 0x8a) && is_standard { 0x4c } else { 0 };
+        assert_eq!((one[1], one[4], one[5] & 0xfe & !limits), (0, 0, 0));
+        (one[0], (one[5] & 1 == 1).then(|| number(&one[2..4])), number(&one[6..]))
     };
     data[4..].chunks(8).map(parse).collect()
 }

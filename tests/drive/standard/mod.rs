@@ -5,6 +5,7 @@ mod alua;
 mod atomic;
 mod cache;
 mod defects;
+mod duration_limits;
 mod format;
 mod identity;
 mod medium;

@@ -1,0 +1,80 @@
+//! What a command duration limit descriptor means (SPC-6 5.2, 7.5.11).
+
+use std::time::Duration;
+
+use crate::scsi::mode_pages::duration_limits::{Descriptor, descriptor};
+use crate::scsi::{Ending, ModeField, PageCode, sense};
+use crate::state::mode::Values;
+
+#[derive(Clone, Copy)]
+enum Policy {
+    Unavailable,
+    Abort,
+}
+
+/// Each limit that has a time, and a policy that ends the command.
+#[derive(Clone, Copy)]
+pub struct DurationLimit {
+    inactive: Option<(Duration, Policy)>,
+    active: Option<(Duration, Policy)>,
+    guideline: Option<(Duration, Policy)>,
+}
+
+impl DurationLimit {
+    pub fn new(values: &Values, page: PageCode, index: usize) -> Self {
+        let Descriptor { units, limits } = descriptor(page, index);
+        let nanoseconds = match values.get(units) {
+            0x6 => 500,
+            0x8 => 1000,
+            0xa => 10_000_000,
+            0xe => 500_000_000,
+            _ => 0,
+        };
+        let [inactive, active, guideline] = limits.map(|(time, policy): (ModeField, ModeField)| {
+            let policy = match values.get(policy) {
+                0xd => Policy::Unavailable,
+                0xf => Policy::Abort,
+                _ => return None,
+            };
+            let time = Duration::from_nanos(values.get(time) * nanoseconds);
+            (!time.is_zero()).then_some((time, policy))
+        });
+        Self { inactive, active, guideline }
+    }
+
+    /// When a command that has not ended by then does, and how.
+    pub fn expiry(
+        &self,
+        arrived: Duration,
+        is_waiting: bool,
+        active_since: Option<Duration>,
+    ) -> Option<(Duration, Ending)> {
+        let limits = [
+            (
+                self.inactive,
+                is_waiting.then_some(arrived),
+                sense::COMMAND_TIMEOUT_BEFORE_PROCESSING,
+            ),
+            (self.active, active_since, sense::COMMAND_TIMEOUT_DURING_PROCESSING),
+            (
+                self.guideline,
+                Some(arrived),
+                match active_since {
+                    Some(_) => sense::COMMAND_TIMEOUT_DURING_PROCESSING,
+                    None => sense::COMMAND_TIMEOUT_BEFORE_PROCESSING,
+                },
+            ),
+        ];
+        let running = limits.into_iter().filter_map(|(limit, since, timeout)| {
+            let (time, policy) = limit?;
+            Some((
+                since? + time,
+                match policy {
+                    Policy::Unavailable => Ending::GoodWith(sense::DATA_CURRENTLY_UNAVAILABLE),
+                    Policy::Abort => timeout.into(),
+                },
+            ))
+        });
+        running.min_by_key(|&(time, _)| time)
+    }
+}

@@ -1,0 +1,108 @@
+//! Command duration limits (SPC-6 5.2), laid out as Linux and its cdl-tools have them.
+
+use sassd::{Attribute, Command, Port, Protection};
+
+use super::standard_with;
+use crate::cdb::{block16, hex};
+use crate::rig::{Expect, Host, Rig};
+use crate::states::bench::*;
+
+const READS: u8 = 7;
+const WRITES: u8 = 8;
+
+/// Sets a descriptor, counted from one, to these bytes.
+fn describe(host: Host, subpage: u8, index: u8, descriptor: &str) {
+    let (at, bytes) = (8 + 32 * usize::from(index - 1), hex(descriptor));
+    host.select(0x0a, subpage, false, |page| page[at..at + bytes.len()].copy_from_slice(&bytes))
+        .good();
+}
+
+/// READ (16) or WRITE (16) of block 0, with these DLD bits.
+fn limited(subpage: u8, index: u8) -> Command {
+    let mut cdb = block16(if subpage == READS { 0x88 } else { 0x8a }, index >> 2, 0, 1);
+    cdb[14] = index << 6;
+    if subpage == READS {
+        Command::new(&cdb).data_in(512)
+    } else {
+        Command::new(&cdb).data_out([1; 512])
+    }
+}
+
+#[test]
+fn the_long_reads_and_writes_report_their_pages() {
+    let rig = standard_with(|create, _| create.protection = Protection::Type2);
+    let host = rig.host(0, Port::A);
+    let all = host.receive(&hex("a3 0c 00 00 0000 00001000"), 0x1000).good();
+    let with_limits = all[4..].chunks(8).filter(|row| row[5] & 0x4c != 0);
+    assert_eq!(
+        Vec::from_iter(with_limits.map(|row| (row[0], row[3], row[5] & 0x4c))),
+        [(0x7f, 0x09, 0x44), (0x7f, 0x0b, 0x48), (0x88, 0, 0x44), (0x8a, 0, 0x48)]
+    );
+    for (opcode, header) in [("88", [1, 0x0b]), ("8a", [1, 0x13]), ("28", [0, 0x03])] {
+        assert_eq!(
+            host.receive(&hex(&format!("a3 0c 01 {opcode} 0000 00000002")), 2).good(),
+            header
+        );
+    }
+
+    describe(host, READS, 5, "0a 00 0001 0000 f0");
+    let long = hex(&format!("7f 00 00000000 00 18 0009 00 05 {} 00000001", "00".repeat(16)));
+    host.delay(Command::new(&long).data_in(512), SECOND).wait().check(0xb, 0x2e, 0x01);
+}
+
+#[test]
+fn a_command_ends_when_the_limit_of_its_own_descriptor_runs_out() {
+    for (descriptor, time, qualifier) in [
+        ("06 00 4e20 0000 f0", 10 * MILLISECOND, 0x01),
+        ("08 00 0000 4e20 0f", 20 * MILLISECOND, 0x02),
+        ("0a 00 0009 0003 ff", 30 * MILLISECOND, 0x02),
+        ("0e 00 0000 0000 00 00 0000 0002 0000 0f", SECOND, 0x02),
+    ] {
+        for (subpage, other, index) in [(READS, WRITES, 1), (WRITES, READS, 6)] {
+            let rig = Rig::standard();
+            let host = rig.host(0, Port::A);
+            describe(host, subpage, index, descriptor);
+            let slow = host.delay(limited(subpage, index), MINUTE);
+            rig.advance(time - MILLISECOND);
+            assert!(!slow.is_done());
+            rig.advance(MILLISECOND);
+            slow.ended().check(0xb, 0x2e, qualifier);
+            assert_eq!(host.byte_at(0), 0);
+            host.at_once(limited(subpage, index)).good();
+            for unlimited in [limited(subpage, 0), limited(subpage, 7), limited(other, index)] {
+                host.delay(unlimited, MINUTE).wait().good();
+            }
+        }
+    }
+}
+
+#[test]
+fn waiting_for_another_command_is_inactive_time_only() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    describe(host, READS, 1, "0a 00 0001 0000 f0");
+    describe(host, READS, 2, "0a 00 0000 0001 0f");
+    let older = host.hold(read(9).attribute(Attribute::Ordered));
+    let [inactive, active] = [1, 2].map(|index| host.submit(limited(READS, index)));
+    rig.advance(SECOND);
+    inactive.ended().check(0xb, 0x2e, 0x01);
+    older.release().good();
+    active.ended().good();
+}
+
+#[test]
+fn policy_dh_gives_good_with_sense_data_and_policy_0h_lets_the_command_go_on() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    describe(host, READS, 1, "0a 00 0001 0000 d0");
+    describe(host, READS, 2, "0a 00 0001 0001 00");
+    let response = host.delay(limited(READS, 1), SECOND).wait();
+    assert_eq!(
+        (response.is_good(), response.sense_code(), response.residual),
+        (true, Some((0xf, 0x55, 0x0a)), 512)
+    );
+    assert_eq!(host.delay(limited(READS, 2), SECOND).wait().good(), [0; 512]);
+    for (byte, reserved) in [(8, 0x01), (14, 0x10), (14, 0x01), (22, 0x03)] {
+        host.select(0x0a, READS, false, |page| page[byte] = reserved).check(0x5, 0x26, 0x00);
+    }
+}
