@@ -1,7 +1,8 @@
-//! INQUIRY, READ CAPACITY and REPORT LUNS (SSD400S.B §16.5, §16.21, §16.22, §16.31).
+//! INQUIRY, READ CAPACITY, REPORT LUNS (SSD400S.B §16.5, §16.21, §16.22, §16.31) and GET STREAM STATUS.
 
 use super::context::Context;
 use super::job::Answer;
+use crate::flash::STREAMS;
 use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
@@ -91,4 +92,13 @@ pub fn report_luns(context: &mut Context) -> Answer {
     let mut data = vec![0; 8 + 8 * units];
     put(&mut data, 0..=3, 8 * units);
     context.reply(&data, allocation_length)
+}
+
+/// The streams are all permanent, and in the order of their data's lifetime.
+pub fn get_stream_status(context: &mut Context) -> Answer {
+    let mut data = vec![0, 0, 0, 0, 0, 0, 0, STREAMS];
+    for stream in (0..STREAMS).filter(|&stream| u64::from(stream) >= context.cdb.field(4..=5)) {
+        data.extend([0x80, 0, 0, stream, stream, 0, 0, 0]);
+    }
+    context.reply(&with_length(data, 0..=3), context.cdb.size(10..=13))
 }

@@ -199,7 +199,7 @@ fn standard_rows() -> Vec<Command> {
         row("PREVENT ALLOW MEDIUM REMOVAL", "1e 00 0000 03", unit_state::prevent_allow),
         pre_fetch("PRE-FETCH (10)", "34 02 ffffffff 00 ffff"),
         to_the_end("LOCK UNLOCK CACHE (10)", "36 02 ffffffff 00 ffff", cache::lock_unlock),
-        row("UNMAP", "42 00 00000000 00 ffff", provisioning::unmap).ignoring("00 00 00000000 1f").is(MEDIA | Traits::WRITES),
+        row("UNMAP", "42 00 00000000 00 ffff", provisioning::unmap).ignoring("00 00 00000000 3f").is(MEDIA | Traits::WRITES),
         sanitize("SANITIZE (OVERWRITE)", "48 a1 0000000000 ffff"),
         sanitize("SANITIZE (BLOCK ERASE)", "48 a2 0000000000 ffff"),
         sanitize("SANITIZE (CRYPTOGRAPHIC ERASE)", "48 a3 0000000000 ffff"),
@@ -220,6 +220,7 @@ fn standard_rows() -> Vec<Command> {
         media("WRITE ATOMIC (16)", "9c f8 ffffffffffffffff ffff ffff", read_write::write_atomic, Traits::WRITES | Traits::MOVES_BLOCKS),
         read_long("READ LONG (16)", "9e 11 ffffffffffffffff 0000 ffff").ignoring("00 00 0000000000000000 0000 0000 01"),
         row("GET LBA STATUS", "9e 12 ffffffffffffffff ffffffff", provisioning::get_lba_status).is(MEDIA).counts_as(Read),
+        row("GET STREAM STATUS", "9e 16 0000 ffff 00000000 ffffffff", inquiry::get_stream_status).counts_as(Read),
         write_long("WRITE LONG (16)", "9f f1 ffffffffffffffff 0000 ffff"),
         row("REPORT TARGET PORT GROUPS", "a3 ea 00000000 ffffffff", maintenance::report_port_groups).is(Traits::IN_ANY_STATE).counts_as(Free),
         row("REPORT TIMESTAMP", "a3 0f 00000000 ffffffff", maintenance::report_timestamp).counts_as(Open),
@@ -259,16 +260,12 @@ fn standard() -> Vec<Command> {
         }
         let counted = row.has_extent() && row.addressing != Addressing::OneBlock;
         if (counted || matches!(opcode, 0x35 | 0x91)) && row.usage.length() > 6 {
-            // DPO and FUA count as evaluated. GROUP NUMBER is ignored, as is SYNC_NV.
+            // DPO and FUA count as evaluated. SYNC_NV is ignored, and so is GROUP NUMBER but in a write.
             let flags = row.usage.flags_at();
             row.usage.0[flags] |= row.ignored[flags] & if opcode == 0xaf { 0x10 } else { 0x18 };
             row.ignored.0[flags] |= if counted { 0 } else { 0x04 };
-            let group = match row.usage.length() {
-                12 => 10,
-                16 => 14,
-                _ => 6,
-            };
-            row.ignored.0[group] |= 0x1f;
+            let (group, writes) = (row.usage.group_at(), row.traits.contains(Traits::WRITES));
+            (if writes { &mut row.usage } else { &mut row.ignored }).0[group] |= 0x3f;
         }
     }
     rows

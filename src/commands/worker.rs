@@ -108,7 +108,7 @@ impl Worker<'_> {
         let since = self.drive.image().losses();
         write()?;
         self.changed(extent, before, true, |unit| {
-            unit.book(Operation::Write, extent);
+            unit.book_write(extent, self.task.cdb.group_number());
             if durability == Durability::Cached {
                 unit.unflushed.on_write(self.task.nexus, self.since);
             }

@@ -51,11 +51,11 @@ impl Run {
                 // After a copy to or from the page cache, the time of the start is near enough.
                 let mut manager =
                     if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
-                if moved.is_ok() {
+                if moved.is_ok() && transfer.operation == Operation::Write {
+                    manager.unit.book_write(transfer.extent, task.cdb.group_number());
+                    manager.unit.unflushed.on_write(task.nexus, since);
+                } else if moved.is_ok() {
                     manager.unit.book(transfer.operation, transfer.extent);
-                    if transfer.operation == Operation::Write {
-                        manager.unit.unflushed.on_write(task.nexus, since);
-                    }
                 }
                 (manager, moved.map(|()| Next::Done))
             }

@@ -9,4 +9,4 @@ mod table;
 mod tests;
 
 pub use geometry::{Geometry, PAGE, mix};
-pub use model::Flash;
+pub use model::{Flash, STREAMS};

@@ -33,12 +33,10 @@ pub struct Block {
     pub state: State,
 }
 
-/// Host writes and moved pages fill different blocks, which keeps cold data together.
-#[derive(Clone, Copy)]
-enum Stream {
-    Host,
-    Moved,
-}
+/// Each of the host's streams fills blocks of its own, so that data which dies together lies together.
+pub const STREAMS: u8 = 6;
+/// So do the pages that are moved, which are cold.
+const MOVED: usize = STREAMS as usize;
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -63,7 +61,7 @@ pub struct Flash {
     /// Erased blocks, least worn first.
     free: BinaryHeap<Reverse<(u32, u32)>>,
     /// The unwritten pages of each stream's block.
-    open: [Range<u32>; 2],
+    open: [Range<u32>; MOVED + 1],
     /// The grown defect list, oldest first.
     pub(super) retired: Vec<u32>,
     pub(super) totals: Totals,
@@ -96,7 +94,7 @@ impl Flash {
             blocks,
             erases: Table::default(),
             free: BinaryHeap::new(),
-            open: [0..0, 0..0],
+            open: Default::default(),
             retired: Vec::new(),
             totals: Totals::default(),
             block_erases: 0,
@@ -113,6 +111,12 @@ impl Flash {
 
     /// Books a host write to these bytes of the medium.
     pub fn write(&mut self, bytes: Range<u64>) {
+        self.write_in(0, bytes);
+    }
+
+    /// The same with a group number. A group that is no stream shares the first.
+    pub fn write_in(&mut self, group: u8, bytes: Range<u64>) {
+        let stream = usize::from(if group < STREAMS { group } else { 0 });
         if bytes.is_empty() {
             return;
         }
@@ -123,10 +127,10 @@ impl Flash {
         };
         self.buffered = bytes.end;
         for logical in low32(first)..low32(bytes.end.div_ceil(PAGE)) {
-            if self.open[Stream::Host as usize].is_empty() {
+            if self.open[stream].is_empty() {
                 self.collect_garbage();
             }
-            self.program(logical, Stream::Host);
+            self.program(logical, stream);
         }
     }
 
@@ -147,7 +151,7 @@ impl Flash {
     /// Erases every block that holds data.
     pub fn erase_all(&mut self) {
         self.map.clear();
-        (self.open, self.buffered) = ([0..0, 0..0], 0);
+        (self.open, self.buffered) = Default::default();
         self.owners = vec![0; self.owners.len()];
         for number in 0..self.geometry.blocks {
             if matches!(self.blocks[number as usize].state, State::Open | State::Full) {
@@ -156,12 +160,12 @@ impl Flash {
         }
     }
 
-    fn program(&mut self, logical: u32, stream: Stream) {
+    fn program(&mut self, logical: u32, stream: usize) {
         let per_block = self.geometry.pages_per_block;
-        let page = self.open[stream as usize].next().or_else(|| {
+        let page = self.open[stream].next().or_else(|| {
             let Reverse((_, number)) = self.free.pop()?;
             self.blocks[number as usize].state = State::Open;
-            self.open[stream as usize] = number * per_block + 1..(number + 1) * per_block;
+            self.open[stream] = number * per_block + 1..(number + 1) * per_block;
             Some(number * per_block)
         });
         // Only a damaged model can run out of blocks. The page then goes unbooked.
@@ -171,7 +175,7 @@ impl Flash {
             self.totals.programmed_pages = self.totals.programmed_pages.saturating_add(1);
             let block = &mut self.blocks[(page / per_block) as usize];
             block.valid += 1;
-            if self.open[stream as usize].is_empty() {
+            if self.open[stream].is_empty() {
                 block.state = State::Full;
             }
         }
@@ -215,7 +219,7 @@ impl Flash {
             let logical = self.owners[page as usize];
             if left > 0 && self.map.get(logical) == page + 1 {
                 left -= 1;
-                self.program(logical, Stream::Moved);
+                self.program(logical, MOVED);
             }
         }
     }

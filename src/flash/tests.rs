@@ -170,3 +170,22 @@ fn a_save_has_only_the_leaves_that_have_changed() {
     // The summary, and one leaf of the map.
     assert_eq!(flash.changes().count(), 2);
 }
+
+#[test]
+fn streams_keep_data_that_is_soon_rewritten_from_moving_the_rest() {
+    const SMALL: u64 = 64 << 20;
+    let [mixed, apart] = [0, 1].map(|hot_group| {
+        let (mut flash, mut random) = (new_flash(SMALL), Rng::with_seed(1));
+        let amplification = amplification_of(&mut flash, |flash| {
+            for cold in (SMALL / 8..SMALL).step_by(8192).cycle().take(20_000) {
+                flash.write_in(0, cold..cold + PAGE);
+                for hot in [(); 3].map(|()| random.u64(..SMALL / 8 / PAGE) * PAGE) {
+                    flash.write_in(hot_group, hot..hot + PAGE);
+                }
+            }
+        });
+        assert_consistent(&flash);
+        amplification
+    });
+    assert!(apart < mixed, "{apart} with streams and {mixed} without");
+}

@@ -138,9 +138,9 @@ fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 }
 
 fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    // Microcode is activated before the command ends; types 1 to 3 with all three checks; HEADSUP,
-    // ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
-    page[4..=6].copy_from_slice(&[0x7f, 0x07, 0x0d]);
+    // Microcode is activated before the command ends; types 1 to 3 with all three checks; GROUP_SUP,
+    // HEADSUP, ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
+    page[4..=6].copy_from_slice(&[0x7f, 0x17, 0x0d]);
     put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
     // POA_SUP and HRA_SUP, and the longest sense data.
     page[12] = 0xc0;

@@ -1,10 +1,11 @@
 //! The mode pages of the two personalities.
 
 use super::mode_page::{Allowed, ModePage, Parameter};
+use crate::flash::STREAMS;
 use crate::scsi::mode_pages::{
     background, caching, control, control_extension, disconnect, duration_limits, enhanced_phy,
-    error_recovery, exceptions, format_device, geometry, logical_unit, notch, phy_control, port,
-    power, shared_port, vendor, verify_recovery, xor_control,
+    error_recovery, exceptions, format_device, geometry, io_hints, logical_unit, notch,
+    phy_control, port, power, shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::scsi::{ModeField, PageCode};
 
@@ -72,6 +73,7 @@ pub fn standard_mode_pages() -> Vec<ModePage> {
         ModePage::new(control_extension::PAGE, 0x1c)
             .fixed(control_extension::SCSIP, 1)
             .fixed(control_extension::IALUAE, 1),
+        io_hints_page(),
         duration_limit_page(duration_limits::PAGES[0]),
         duration_limit_page(duration_limits::PAGES[1]),
         ModePage::new(xor_control::PAGE, 0x16).free(&[xor_control::XORDIS], 0).checked(
@@ -174,6 +176,16 @@ fn control_page() -> ModePage {
         .checked(QUEUE_ALGORITHM_MODIFIER, 0, Allowed::OneOf(vec![0x0, 0x1, 0x8]))
         .checked(QERR, 0, Allowed::OneOf(vec![0b00, 0b01, 0b11]))
         .free(&[ATO], 0)
+}
+
+fn io_hints_page() -> ModePage {
+    (0..io_hints::GROUPS).fold(ModePage::new(io_hints::PAGE, 0x40c), |page, group| {
+        let io_hints::Descriptor { mode, stream_enable, markup } = io_hints::descriptor(group);
+        // At first no group's markup is valid.
+        page.checked(mode, 0b01, Allowed::Within(0b00..=0b01))
+            .fixed(stream_enable, (group < STREAMS.into()).into())
+            .ignored(&markup, 0)
+    })
 }
 
 fn duration_limit_page(code: PageCode) -> ModePage {

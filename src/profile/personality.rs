@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::built_in_modes::{ssd400s_mode_pages, standard_mode_pages};
 use super::definition::{CommandSet, FixedPage, Profile};
 use super::quirks::Quirks;
+use crate::flash::STREAMS;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense;
 
@@ -80,12 +81,14 @@ static STANDARD: LazyLock<Profile> = LazyLock::new(|| Profile {
     command_set: CommandSet::Standard,
     has_aca: true,
     has_xcdbs: true,
-    vpd_pages: &[0x00, 0x80, 0x83, 0x86, 0x87, 0x88, 0x8a, 0x90, 0xb0, 0xb1, 0xb2],
+    vpd_pages: &[0x00, 0x80, 0x83, 0x86, 0x87, 0x88, 0x8a, 0x90, 0xb0, 0xb1, 0xb2, 0xb7],
     fixed_vpd_pages: &[
         // A solid state drive of 2.5 inches. WABEREQ and WACEREQ: a sanitized block can be read.
         FixedPage { code: 0xb1, page_length: 0x3c, start: &[0, 1, 0, 0x53] },
         // LBPU, LBPWS, LBPWS10 and LBPRZ; thin provisioning.
         FixedPage { code: 0xb2, page_length: 0x04, start: &[0, 0xe4, 0x02] },
+        // RSCS, and the number of streams.
+        FixedPage { code: 0xb7, page_length: 0x1c, start: &[0, 0x01, 0, STREAMS] },
     ],
     mode_pages: standard_mode_pages(),
     log_pages: &[

@@ -92,6 +92,19 @@ impl Cdb {
         }
     }
 
+    /// Where a block command of more than six bytes keeps its GROUP NUMBER.
+    pub fn group_at(&self) -> usize {
+        match self.length() {
+            12 => 10,
+            16 => 14,
+            _ => 6,
+        }
+    }
+
+    pub fn group_number(&self) -> u8 {
+        if self.length() == 6 { 0 } else { self[self.group_at()] & 0x3f }
+    }
+
     /// The DLD bits of a read or a write.
     pub fn duration_limit(&self) -> u8 {
         if self.opcode() == Self::VARIABLE_LENGTH {

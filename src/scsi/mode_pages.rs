@@ -140,6 +140,35 @@ pub mod control_extension {
     pub const IALUAE: ModeField = PAGE.flag(4, 0);
 }
 
+/// The IO Advice Hints Grouping page (SBC-4 6.5.7, 6.8; ST_ENBLE is from SBC-5).
+pub mod io_hints {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x0a, 5);
+    pub const GROUPS: usize = 64;
+
+    pub struct Descriptor {
+        pub mode: ModeField,
+        pub stream_enable: ModeField,
+        /// ACDLU, RLBSR, the access pattern, and the class with its two hints.
+        pub markup: [ModeField; 4],
+    }
+
+    pub const fn descriptor(group: usize) -> Descriptor {
+        let at = 16 + 16 * group;
+        Descriptor {
+            mode: PAGE.bits(at, 7, 2),
+            stream_enable: PAGE.flag(at, 2),
+            markup: [
+                PAGE.flag(at + 4, 7),
+                PAGE.bits(at + 4, 5, 2),
+                PAGE.bytes(at + 5, 1),
+                PAGE.bytes(at + 6, 1),
+            ],
+        }
+    }
+}
+
 /// The Command Duration Limit T2A and T2B pages (SPC-6 7.5.11, 7.5.12).
 pub mod duration_limits {
     use super::{ModeField, PageCode};

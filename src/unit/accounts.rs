@@ -35,19 +35,23 @@ impl Unit {
         }
     }
 
-    /// Enters blocks that were moved in the counters and the flash model.
+    /// Enters blocks that were read or verified in the counters.
     pub fn book(&mut self, operation: Operation, extent: Extent) {
         let bytes = self.medium.bytes_of(extent);
         self.count_bytes(operation, bytes.end - bytes.start);
-        if operation == Operation::Write {
-            self.flash_mut().write(bytes);
-            if self.host_failing {
-                self.host_failing = false;
-                log::info!("drive {}: writes to the image work again", self.kept.identity.serial);
-            }
-            if self.counters.writes.is_multiple_of(256) {
-                self.review_health();
-            }
+    }
+
+    /// Enters blocks that were written under this group number in the counters and the flash model.
+    pub fn book_write(&mut self, extent: Extent, group: u8) {
+        self.book(Operation::Write, extent);
+        let bytes = self.medium.bytes_of(extent);
+        self.flash_mut().write_in(group, bytes);
+        if self.host_failing {
+            self.host_failing = false;
+            log::info!("drive {}: writes to the image work again", self.kept.identity.serial);
+        }
+        if self.counters.writes.is_multiple_of(256) {
+            self.review_health();
         }
     }
 

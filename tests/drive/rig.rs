@@ -136,8 +136,14 @@ impl Host<'_> {
         let mut bytes = self.mode_page(page, subpage);
         bytes[0] &= 0x7f;
         change(&mut bytes);
-        let len = u8::try_from(4 + bytes.len()).unwrap();
-        self.send(&[0x15, 0x10 | u8::from(save), 0, 0, len, 0], &[&[0; 4], &bytes[..]].concat())
+        let flags = 0x10 | u8::from(save);
+        match u8::try_from(4 + bytes.len()) {
+            Ok(len) => self.send(&[0x15, flags, 0, 0, len, 0], &[&[0; 4], &bytes[..]].concat()),
+            Err(_) => {
+                let cdb = cdb::block10(0x55, flags, 0, (8 + bytes.len()).try_into().unwrap());
+                self.send(&cdb, &[&[0; 8], &bytes[..]].concat())
+            }
+        }
     }
 
     pub fn log_page(&self, page: u8) -> Vec<u8> {

@@ -21,9 +21,9 @@ fn inquiry_claims_the_standards_under_a_name_of_its_own() {
 fn the_vital_data_has_no_vendor_pages_and_every_attribute() {
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);
-    assert_eq!(vpd_page(host, 0x00)[4..], hex("00 80 83 86 87 88 8a 90 b0 b1 b2"));
-    // HEADSUP, ORDSUP and SIMPSUP.
-    assert_eq!(vpd_page(host, 0x86)[5], 0x07);
+    assert_eq!(vpd_page(host, 0x00)[4..], hex("00 80 83 86 87 88 8a 90 b0 b1 b2 b7"));
+    // GROUP_SUP, HEADSUP, ORDSUP and SIMPSUP.
+    assert_eq!(vpd_page(host, 0x86)[5], 0x17);
 }
 
 #[test]
@@ -107,4 +107,32 @@ fn an_xcdb_stands_for_its_cdb_if_its_descriptor_is_not_reserved() {
         host.command(&hex(bad)).check(0x5, 0x24, 0x08);
     }
     Rig::new().host(0, Port::A).command(&hex("7e 00 000a 000000000000 40")).check(0x5, 0x20, 0x00);
+}
+
+/// SBC-4 6.5.7.
+#[test]
+fn the_groups_keep_their_hints_and_the_first_six_are_permanent_streams() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let page = host.mode_page(0x0a, 5);
+    assert_eq!((page.len(), &page[..4]), (1040, &[0xca, 0x05, 0x04, 0x0c][..]));
+    assert_eq!(
+        Vec::from_iter(page[16..].chunks(16).map(|group| group[0])),
+        [&[0x44; 6][..], &[0x40; 58]].concat()
+    );
+    assert_eq!(vpd_page(host, 0xb7)[5], 0x01);
+    let streams = host.receive(&hex("9e 16 0000 0004 00000000 00000100"), 256).good();
+    assert_eq!(streams, hex("00000014 0000 0006  80 00 0004 04 000000  80 00 0005 05 000000"));
+
+    let hints = hex("00 000000 90 a5 5a");
+    host.select(0x0a, 5, true, |page| page[1024..1031].copy_from_slice(&hints)).good();
+    // A reserved mode, and IC_ENABLE.
+    for bits in [0x80, 0x41] {
+        host.select(0x0a, 5, false, |page| page[1024] = bits).check(0x5, 0x26, 0x00);
+    }
+    for group in [3, 63] {
+        host.send(&[0x2a, 0, 0, 0, 0, 0, group, 0, 1, 0], &[group; 512]).good();
+        assert_eq!(host.receive(&[0x28, 0, 0, 0, 0, 0, group, 0, 1, 0], 512).good(), [group; 512]);
+    }
+    assert_eq!(rig.restart().host(0, Port::A).mode_page(0x0a, 5)[1024..1031], hints);
 }

@@ -28,7 +28,7 @@ const SSD400S: [(Class, &str); 1] = [(Reads, "01 0b 2b 3e")];
 const STANDARD: [(Class, &str); 5] = [
     (Always, "1e a30a"),
     (Open, "5f07 a30f"),
-    (Reads, "52 7f03 90 9e12"),
+    (Reads, "52 7f03 90 9e12 9e16"),
     (Writes, "50 51 53 7f04 7f06 7f07"),
     (Writes, "36 92 3e 42 4801 4802 4803 481f 89 8b 9c 9e11 9f11 a40a a40f"),
 ];
