@@ -24,16 +24,27 @@ pub fn log_sense(context: &mut Context) -> Answer {
     }
     context.unit.review_health();
     let (unit, table) = (&*context.unit, log::pages_of(context.unit.profile));
-    let page = table.iter().find(|page| page.code == code).ok_or(invalid_cdb(2).bit(5))?;
+    if table.iter().all(|page| page.code != code) {
+        return Err(invalid_cdb(2).bit(5).into());
+    }
     let mut data = vec![code | u8::from(subpage != 0) << 6, subpage, 0, 0];
     match (code, subpage) {
         _ if pointer != 0 && (plain || code == 0) => return Err(invalid_cdb(5).into()),
-        (0, 0) => data.extend(table.iter().map(|page| page.code)),
+        (0, 0) => data.extend(table.iter().filter(|page| page.subpage == 0).map(|page| page.code)),
         (_, 0xff) => {
-            let listed = table.iter().filter(|page| code == 0 || page.code == code);
-            data.extend(listed.flat_map(|page| [page.code, 0, page.code, 0xff]));
+            for family in table
+                .chunk_by(|one, next| one.code == next.code)
+                .filter(|family| code == 0 || family[0].code == code)
+            {
+                data.extend(family.iter().flat_map(|page| [page.code, page.subpage]));
+                data.extend([family[0].code, 0xff]);
+            }
         }
-        (_, 0) => {
+        _ => {
+            let page = table
+                .iter()
+                .find(|page| (page.code, page.subpage) == (code, subpage))
+                .ok_or(invalid_cdb(3))?;
             let mut parameters = (page.parameters)(unit, context.nexus);
             parameters.retain(|parameter| u64::from(parameter.code) >= pointer);
             if parameters.is_empty() {
@@ -43,7 +54,6 @@ pub fn log_sense(context: &mut Context) -> Answer {
                 parameters.into_iter().flat_map(|one| one.into_bytes(plain, control == CUMULATIVE)),
             );
         }
-        _ => return Err(invalid_cdb(3).into()),
     }
     context.reply(&with_length(data, 2..=3), cdb.size(7..=8))?;
     Next::save_if(cdb.bit(1, 0))

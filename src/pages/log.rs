@@ -1,9 +1,10 @@
 //! The log pages (SSD400S.B §16.7.2 to §16.7.17).
 
-use super::phy;
+use super::log_parameter::{BINARY, COUNTER, Parameter, TEXT, UNSAVED};
+use super::{phy, standard_logs};
 use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{put, saturate8, with_length};
+use crate::scsi::field::{put, saturate8};
 use crate::scsi::{Nexus, Port};
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 use crate::unit::Unit;
@@ -11,58 +12,20 @@ use crate::unit::constants::MANUFACTURED;
 use crate::unit::flaws::Operation;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 
-// Parameter control bytes.
-const COUNTER: u8 = 0x00;
-const TEXT: u8 = 0x01;
-const BINARY: u8 = 0x03;
-/// What the manual has in place of TEXT or BINARY, for a parameter that cannot be saved.
-const UNSAVED: u8 = 0x40;
-
 /// The default threshold of the temperature warning (§16.10.2).
 const REFERENCE_TEMPERATURE: u8 = 70;
-
-pub struct Parameter {
-    pub code: u16,
-    /// The control byte in the manual, and in the standards.
-    control: [u8; 2],
-    value: Vec<u8>,
-}
-
-impl Parameter {
-    fn new(code: u16, control: u8, value: impl Into<Vec<u8>>) -> Self {
-        Self { code, control: [control; 2], value: value.into() }
-    }
-
-    fn number(code: u16, control: u8, len: usize, value: u64) -> Self {
-        let mut bytes = vec![0; len];
-        put(&mut bytes, 0..=len - 1, value);
-        Self::new(code, control, bytes)
-    }
-
-    fn in_manual(self, control: u8) -> Self {
-        Self { control: [control, self.control[1]], ..self }
-    }
-
-    /// A counter has no threshold, and its default is zero.
-    pub fn into_bytes(mut self, as_in_manual: bool, cumulative: bool) -> Vec<u8> {
-        let control = self.control[usize::from(!as_in_manual)];
-        if !cumulative && control & 0x01 == 0 {
-            self.value.fill(0);
-        }
-        with_length([&self.code.to_be_bytes()[..], &[control, 0], &self.value].concat(), 3..=3)
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Page {
     pub code: u8,
+    pub subpage: u8,
     pub parameters: fn(&Unit, Nexus) -> Vec<Parameter>,
     /// What LOG SELECT clears (§16.6).
     pub reset: fn(&mut Unit, Nexus),
 }
 
 const fn page(code: u8, parameters: fn(&Unit, Nexus) -> Vec<Parameter>) -> Page {
-    Page { code, parameters, reset: |_, _| () }
+    Page { code, subpage: 0, parameters, reset: |_, _| () }
 }
 
 const fn errors<const OPERATION: usize>(code: u8) -> Page {
@@ -81,6 +44,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
     };
     Page {
         code,
+        subpage: 0,
         parameters,
         reset: |unit, _| unit.kept_mut().logs.errors[OPERATION] = Default::default(),
     }
@@ -94,12 +58,13 @@ static PAGES: [Page; 17] = [
     errors::<{ Operation::Verify as usize }>(0x05),
     Page {
         code: 0x06,
+        subpage: 0,
         parameters: |unit, _| {
             vec![Parameter::number(0, COUNTER, 8, unit.kept().logs.non_medium_errors)]
         },
         reset: |unit, _| unit.kept_mut().logs.non_medium_errors = 0,
     },
-    page(0x08, format_status),
+    page(0x08, standard_logs::format_status),
     page(0x0d, temperature),
     page(0x0e, start_stop_cycles),
     page(0x0f, application_client),
@@ -107,18 +72,22 @@ static PAGES: [Page; 17] = [
     page(0x11, |unit, _| {
         vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear())])]
     }),
-    Page { code: 0x15, parameters: background_scan, reset: reset_background_scan },
-    Page { code: 0x18, parameters: ports, reset: reset_port },
+    Page { code: 0x15, subpage: 0, parameters: background_scan, reset: reset_background_scan },
+    Page { code: 0x18, subpage: 0, parameters: ports, reset: reset_port },
     page(0x1a, power_transitions),
     page(0x2f, informational_exceptions),
     // Table 78 has nothing but reserved bytes.
     page(0x30, |_, _| vec![Parameter::new(0, COUNTER, [0; 0x2c])]),
-    Page { code: 0x37, parameters: miscellaneous, reset: reset_miscellaneous },
+    Page { code: 0x37, subpage: 0, parameters: miscellaneous, reset: reset_miscellaneous },
 ];
 
 /// The pages that a drive has.
 pub fn pages_of(profile: &Profile) -> Vec<&'static Page> {
-    PAGES.iter().filter(|page| profile.log_pages.contains(&page.code)).collect()
+    let has = |page: &&Page| match page.subpage {
+        0 => profile.log_pages.contains(&page.code),
+        subpage => profile.log_subpages.contains(&(page.code, subpage)),
+    };
+    PAGES.iter().filter(has).collect()
 }
 
 fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
@@ -244,21 +213,4 @@ fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
     let logs = &mut unit.kept_mut().logs;
     (logs.read_commands, logs.write_commands) = (0, 0);
     unit.health.clear_exception_flags();
-}
-
-/// Every byte is FFh unless the last format succeeded.
-fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let last = unit.kept().logs.last_format.as_ref().filter(|_| unit.medium.is_sound());
-    let grown = unit.flash().grown_defects().len() as u64;
-    let number = |code, len, value: Option<u64>| {
-        Parameter::number(code, BINARY, len, value.unwrap_or(u64::MAX))
-    };
-    vec![
-        Parameter::new(0, BINARY, last.map_or(vec![0xff; 4], |last| last.parameters.0.clone())),
-        // A format does not certify.
-        number(1, 8, last.map(|_| 0)),
-        number(2, 8, last.map(|last| last.reassigned)),
-        number(3, 8, last.map(|last| grown.saturating_sub(last.grown_defects))),
-        number(4, 4, last.map(|last| (unit.power_on_seconds() / 60).saturating_sub(last.minutes))),
-    ]
 }

@@ -41,6 +41,7 @@ pub struct Profile {
     pub fixed_vpd_pages: &'static [FixedPage],
     pub mode_pages: Vec<ModePage>,
     pub log_pages: &'static [u8],
+    pub log_subpages: &'static [(u8, u8)],
     pub block_lengths: &'static [u16],
     pub highest_protection: Protection,
     pub reservation_types: &'static [u8],
