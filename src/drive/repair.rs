@@ -71,7 +71,8 @@ fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'st
 /// Makes the blocks that are gone unreadable, so that nobody takes their zeros for data.
 fn mark_gone(state: &mut SavedState, remains: &Remains) -> Vec<Loss> {
     let blocks = remains.format.blocks_in(remains.capacity);
-    let mut flaws = Flaws::load(state.flaws.clone(), blocks).unwrap_or_default();
+    let mut flaws =
+        Flaws::load(state.flaws.clone(), Default::default(), blocks).unwrap_or_default();
     let mark = |&extent| match flaws.is_full() {
         true => Loss::of_blocks(extent, "are gone, and read as zeros"),
         false => {

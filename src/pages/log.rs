@@ -51,7 +51,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
 }
 
 /// The pages that the drive can make.
-static PAGES: [Page; 17] = [
+static PAGES: [Page; 19] = [
     page(0x00, |_, _| Vec::new()),
     errors::<{ Operation::Write as usize }>(0x02),
     errors::<{ Operation::Read as usize }>(0x03),
@@ -66,6 +66,7 @@ static PAGES: [Page; 17] = [
     },
     page(0x08, standard_logs::format_status),
     page(0x0d, temperature),
+    Page { subpage: 1, ..page(0x0d, standard_logs::environment) },
     page(0x0e, start_stop_cycles),
     page(0x0f, application_client),
     page(0x10, self_tests),
@@ -73,6 +74,7 @@ static PAGES: [Page; 17] = [
         vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear())])]
     }),
     Page { code: 0x15, subpage: 0, parameters: background_scan, reset: reset_background_scan },
+    Page { subpage: 1, ..page(0x15, standard_logs::pending_defects) },
     Page { code: 0x18, subpage: 0, parameters: ports, reset: reset_port },
     page(0x1a, power_transitions),
     page(0x2f, informational_exceptions),

@@ -95,7 +95,7 @@ static STANDARD: LazyLock<Profile> = LazyLock::new(|| Profile {
     log_pages: &[
         0x00, 0x02, 0x03, 0x05, 0x06, 0x08, 0x0d, 0x0e, 0x0f, 0x10, 0x11, 0x15, 0x18, 0x1a, 0x2f,
     ],
-    log_subpages: &[],
+    log_subpages: &[(0x0d, 1), (0x15, 1)],
     block_lengths: &[512, 520, 528, 4096],
     highest_protection: Protection::Type3,
     reservation_types: &[1, 3, 5, 6, 7, 8],

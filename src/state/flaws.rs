@@ -11,6 +11,8 @@ use crate::scsi::Extent;
 
 /// How many separate runs of flawed blocks can be added.
 pub const MAX_FLAWS: usize = 8192;
+/// As many as a log page has room for.
+const MAX_PENDING: usize = 4095;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -46,36 +48,56 @@ pub struct Flaw {
     pub retires: bool,
 }
 
-/// Runs that do not overlap, by their first block.
 #[derive(Default)]
-pub struct Flaws(BTreeMap<u64, Flaw>);
+pub struct Flaws {
+    /// Runs that do not overlap, by their first block.
+    runs: BTreeMap<u64, Flaw>,
+    /// Those of their blocks that the drive has given up on, with the power-on hour (SBC-4 6.4.8).
+    pending: BTreeMap<u64, u64>,
+}
 
 impl Flaws {
-    pub fn load(saved: Vec<Flaw>, blocks: u64) -> io::Result<Self> {
+    pub fn load(saved: Vec<Flaw>, pending: BTreeMap<u64, u64>, blocks: u64) -> io::Result<Self> {
         let ordered = saved.is_sorted_by(|one, next| one.extent.end() <= next.extent.lba);
         if !ordered
             || saved.iter().any(|flaw| flaw.extent.blocks == 0 || flaw.extent.end() > blocks)
         {
             return Err(damage("the list of bad blocks contradicts itself"));
         }
-        Ok(Self(saved.into_iter().map(|flaw| (flaw.extent.lba, flaw)).collect()))
+        let runs = saved.into_iter().map(|flaw| (flaw.extent.lba, flaw)).collect();
+        let mut flaws = Self { runs, pending: BTreeMap::new() };
+        pending.into_iter().for_each(|(lba, hours)| flaws.on_unrecovered(lba, hours));
+        Ok(flaws)
     }
 
     pub fn save(&self) -> Vec<Flaw> {
-        self.0.values().copied().collect()
+        self.runs.values().copied().collect()
+    }
+
+    pub fn pending(&self) -> &BTreeMap<u64, u64> {
+        &self.pending
+    }
+
+    /// Hears that a read has failed. A pseudo error is no defect.
+    pub fn on_unrecovered(&mut self, lba: u64, hours: u64) {
+        if self.pending.len() < MAX_PENDING
+            && self.within(Extent::new(lba, 1)).any(|flaw| !flaw.kind.is_pseudo())
+        {
+            self.pending.entry(lba).or_insert(hours);
+        }
     }
 
     pub fn is_full(&self) -> bool {
-        self.0.len() >= MAX_FLAWS
+        self.runs.len() >= MAX_FLAWS
     }
 
     pub fn blocks(&self) -> u64 {
-        self.0.values().map(|flaw| flaw.extent.blocks).sum()
+        self.runs.values().map(|flaw| flaw.extent.blocks).sum()
     }
 
     #[inline]
     pub fn touch(&self, extent: Extent) -> bool {
-        !self.0.is_empty() && self.within(extent).next().is_some()
+        !self.runs.is_empty() && self.within(extent).next().is_some()
     }
 
     /// The flaws in `extent`, cut to it, in order.
@@ -90,26 +112,27 @@ impl Flaws {
     }
 
     fn overlapping(&self, extent: Extent) -> impl Iterator<Item = Flaw> {
-        let before = self.0.range(..extent.lba).next_back();
-        let candidates = before.into_iter().chain(self.0.range(extent.lba..extent.end()));
+        let before = self.runs.range(..extent.lba).next_back();
+        let candidates = before.into_iter().chain(self.runs.range(extent.lba..extent.end()));
         candidates.map(|(_, flaw)| *flaw).filter(move |flaw| flaw.extent.overlaps(extent))
     }
 
     pub fn add(&mut self, extent: Extent, kind: Kind) {
         self.remove(extent, false);
-        self.0.insert(extent.lba, Flaw { extent, kind, retires: !kind.is_pseudo() });
+        self.runs.insert(extent.lba, Flaw { extent, kind, retires: !kind.is_pseudo() });
     }
 
     /// Removes the flaws in `extent`. With `retired`, what is left of each retires nothing more.
     pub fn remove(&mut self, extent: Extent, retired: bool) {
+        self.pending.extract_if(extent.lba..extent.end(), |_, _| true).for_each(drop);
         for flaw in self.overlapping(extent).collect::<Vec<_>>() {
-            self.0.remove(&flaw.extent.lba);
+            self.runs.remove(&flaw.extent.lba);
             let sides = [
                 Extent::between(flaw.extent.lba, extent.lba),
                 Extent::between(extent.end(), flaw.extent.end()),
             ];
             for extent in sides.into_iter().filter(|side| side.blocks > 0) {
-                self.0
+                self.runs
                     .insert(extent.lba, Flaw { extent, retires: flaw.retires && !retired, ..flaw });
             }
         }
@@ -127,6 +150,9 @@ mod tests {
         flaws.remove(Extent::new(14, 2), true);
         let left = flaws.within(Extent::new(12, 100)).map(|flaw| (flaw.extent, flaw.retires));
         assert!(left.eq([(Extent::new(12, 2), false), (Extent::new(16, 4), false)]));
-        assert!(Flaws::load(flaws.save(), 20).is_ok() && Flaws::load(flaws.save(), 19).is_err());
+        assert!(
+            Flaws::load(flaws.save(), BTreeMap::new(), 20).is_ok()
+                && Flaws::load(flaws.save(), BTreeMap::new(), 19).is_err()
+        );
     }
 }

@@ -16,6 +16,8 @@ const RESERVE_THRESHOLDS: [u64; 2] = [10, 2];
 pub struct HealthRecord {
     pub temperature: u8,
     pub highest_temperature: u8,
+    #[serde(default = "factory_temperature")]
+    pub lowest_temperature: u8,
     pub capacitor_failed: bool,
     /// Whether each attribute of log page 2Fh has ever passed its threshold.
     pub tripped: [bool; 4],
@@ -24,11 +26,16 @@ pub struct HealthRecord {
     pub hardware_exception: bool,
 }
 
+fn factory_temperature() -> u8 {
+    FACTORY_TEMPERATURE
+}
+
 impl HealthRecord {
     pub fn new() -> Self {
         Self {
             temperature: FACTORY_TEMPERATURE,
             highest_temperature: FACTORY_TEMPERATURE,
+            lowest_temperature: FACTORY_TEMPERATURE,
             ..Self::default()
         }
     }
@@ -46,15 +53,26 @@ pub struct Health {
     is_overheated: bool,
     /// Which attributes were past their thresholds at the last review.
     is_past: [bool; 4],
+    /// The highest and the lowest temperature since power on.
+    extremes: [u8; 2],
 }
 
 impl Health {
     pub fn load(record: HealthRecord) -> Self {
-        Self { is_past: record.tripped, record, is_overheated: false }
+        Self {
+            is_past: record.tripped,
+            extremes: [record.temperature; 2],
+            record,
+            is_overheated: false,
+        }
     }
 
     pub fn record(&self) -> &HealthRecord {
         &self.record
+    }
+
+    pub fn extremes_since_power_on(&self) -> [u8; 2] {
+        self.extremes
     }
 
     pub fn set_temperature(&mut self, degrees: u8) {
@@ -94,6 +112,9 @@ impl Health {
         let (attributes, record, mut holding) =
             (self.attributes(flash), &mut self.record, Vec::new());
         record.highest_temperature = record.highest_temperature.max(record.temperature);
+        record.lowest_temperature = record.lowest_temperature.min(record.temperature);
+        self.extremes =
+            [self.extremes[0].max(record.temperature), self.extremes[1].min(record.temperature)];
         let is_overheated = record.temperature >= EXTREME_TEMPERATURE;
         if !std::mem::replace(&mut self.is_overheated, is_overheated) && is_overheated {
             count(&mut record.exceptions, 1);
@@ -116,8 +137,8 @@ impl Health {
     pub fn reset(&mut self, kind: Reset) {
         match kind {
             Reset::PowerOff => self.is_overheated = false,
-            Reset::PowerOn
-            | Reset::Hard(_)
+            Reset::PowerOn => self.extremes = [self.record.temperature; 2],
+            Reset::Hard(_)
             | Reset::LogicalUnit
             | Reset::NexusLoss(_)
             | Reset::PowerLossExpected => {}

@@ -129,6 +129,7 @@ impl Unit {
         let counters = &mut self.kept_mut().logs.errors[operation as usize];
         count(&mut counters.unrecovered, 1);
         count(&mut counters.retries, recovery.retries.into());
+        self.flaws.on_unrecovered(lba, self.power_on_hours());
         if sense.key == sense::MEDIUM_ERROR { sense.retries(recovery.retries) } else { sense }
     }
 

@@ -36,6 +36,9 @@ pub struct SavedState {
     /// Present while APTPL is set.
     pub reservations: Option<SavedReservations>,
     pub flaws: Vec<Flaw>,
+    /// The power-on hour at which each was found, by its address.
+    #[serde(default)]
+    pub pending_defects: BTreeMap<u64, u64>,
     pub access_states: [AccessState; 2],
     #[serde(default)]
     pub preferred_ports: [bool; 2],
@@ -102,6 +105,7 @@ impl SavedState {
             device_identifier: Hex::default(),
             reservations: None,
             flaws: Vec::new(),
+            pending_defects: BTreeMap::new(),
             access_states: Default::default(),
             preferred_ports: Default::default(),
             health: HealthRecord::new(),

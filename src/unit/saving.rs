@@ -45,6 +45,7 @@ impl Unit {
         SavedState {
             medium: medium.save(),
             flaws: flaws.save(),
+            pending_defects: flaws.pending().clone(),
             mode_pages: mode.save(),
             reservations: reservations.save(),
             microcode: microcode.save(),

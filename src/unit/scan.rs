@@ -64,6 +64,9 @@ impl Unit {
             let sense = self.flaw_sense(kind, lba).codes();
             let result = ScanResult { minutes, lba, sense, reassignment: Reassignment::Pending };
             unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
+            if kind != Kind::Recoverable {
+                self.flaws.on_unrecovered(lba, minutes / 60);
+            }
         }
         let reallocates = self.mode.settings().read_recovery.reallocates;
         let recovered =

@@ -80,6 +80,9 @@ impl Unit {
         let finding = self.self_tests.segment().and_then(|segment| self.examine(segment));
         let hours = self.power_on_hours();
         let ended = self.self_tests.end_segment(finding, hours);
+        if let Some((_, Some(lba))) = finding {
+            self.flaws.on_unrecovered(lba, hours);
+        }
         self.on_self_test_end(ended);
         match ended {
             Some(Ended { result: 0, task }) => self.conclude(task, Ending::GOOD),

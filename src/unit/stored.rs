@@ -57,7 +57,11 @@ impl Stored {
         }
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
-            flaws: Flaws::load(std::mem::take(&mut kept.flaws), format.blocks_in(capacity))?,
+            flaws: Flaws::load(
+                std::mem::take(&mut kept.flaws),
+                std::mem::take(&mut kept.pending_defects),
+                format.blocks_in(capacity),
+            )?,
             mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
             reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
             medium: Medium::load(capacity, format, kept.medium.clone()),

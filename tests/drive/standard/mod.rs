@@ -8,6 +8,7 @@ mod defects;
 mod duration_limits;
 mod format;
 mod identity;
+mod logs;
 mod medium;
 mod microcode;
 mod power;

@@ -1,0 +1,61 @@
+//! The log pages that the manual lacks, laid out as sg_logs reads them.
+
+use sassd::Setting::Temperature;
+use sassd::{Port, Supply};
+
+use crate::cdb::{block10, hex};
+use crate::rig::{Expect, Host, Rig};
+use crate::states::bench::*;
+
+fn subpage(host: Host, page: u8, subpage: u8) -> Vec<u8> {
+    host.receive(&[0x4d, 0, 0x40 | page, subpage, 0, 0, 0, 0xff, 0xff, 0], 0xffff).good()
+}
+
+#[test]
+fn the_subpages_are_listed_with_their_pages() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    assert_eq!(subpage(host, 0x15, 0xff), hex("55 ff 0006 1500 1501 15ff"));
+    assert!(subpage(host, 0x00, 0xff).windows(8).any(|codes| codes == hex("0d00 0d01 0dff 0e00")));
+    assert!(host.log_page(0x00)[4..].is_sorted_by(|one, next| one < next));
+    host.receive(&hex("4d 00 55 02 000000 00ff"), 255).check(0x5, 0x24, 0x00);
+}
+
+/// SBC-4 6.4.8.
+#[test]
+fn a_defect_is_pending_from_when_it_is_found_until_it_is_cured() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    rig.spoil(7, 2);
+    rig.weaken(20, 1);
+    host.command(&block10(0x3f, 0x40, 30, 0)).good();
+    assert_eq!(subpage(host, 0x15, 1), hex("55 01 0008  0000 03 04 00000000"));
+    rig.advance(180 * MINUTE);
+    host.read(8, 1).check(0x3, 0x11, 0x00);
+    rig.advance(60 * MINUTE);
+    host.select(0x1c, 1, false, |page| page[4] = 0x01).good();
+    rig.advance(MINUTE);
+
+    let rig = rig.restart();
+    let host = rig.host(0, Port::A);
+    let both = "0001 03 0c 00000004 0000000000000007  0002 03 0c 00000003 0000000000000008";
+    assert_eq!(subpage(host, 0x15, 1)[8..], hex(&format!("00000002 {both}")));
+    host.write(7, &[0; 512]).good();
+    assert_eq!(subpage(host, 0x15, 1)[8..], hex("00000001 0001 03 0c 00000003 0000000000000008"));
+    host.command(&hex("48 02")).good();
+    assert_eq!(subpage(host, 0x15, 1)[8..], [0; 4]);
+}
+
+#[test]
+fn the_environment_page_has_the_extremes_of_the_life_and_since_power_on() {
+    let rig = Rig::standard();
+    for degrees in [200, 5, 40] {
+        rig.drive.set(&[Temperature(degrees)]).unwrap();
+    }
+    rig.drive.power(Supply::Cycle).unwrap();
+    rig.drive.set(&[Temperature(45)]).unwrap();
+    assert_eq!(
+        subpage(rig.host(0, Port::A), 0x0d, 1),
+        hex("4d 01 000c  0000 03 08 00 2d 7f 05 2d 28 0000")
+    );
+}
