@@ -51,7 +51,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
 }
 
 /// The pages that the drive can make.
-static PAGES: [Page; 19] = [
+static PAGES: [Page; 20] = [
     page(0x00, |_, _| Vec::new()),
     errors::<{ Operation::Write as usize }>(0x02),
     errors::<{ Operation::Read as usize }>(0x03),
@@ -76,6 +76,7 @@ static PAGES: [Page; 19] = [
     Page { code: 0x15, subpage: 0, parameters: background_scan, reset: reset_background_scan },
     Page { subpage: 1, ..page(0x15, standard_logs::pending_defects) },
     Page { code: 0x18, subpage: 0, parameters: ports, reset: reset_port },
+    Page { reset: |unit, _| unit.statistics.clear(), ..page(0x19, standard_logs::statistics) },
     page(0x1a, power_transitions),
     page(0x2f, informational_exceptions),
     // Table 78 has nothing but reserved bytes.

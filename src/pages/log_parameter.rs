@@ -4,6 +4,8 @@ use crate::scsi::field::{put, with_length};
 
 // Parameter control bytes.
 pub const COUNTER: u8 = 0x00;
+/// With TSD, and going on when another counter is full.
+pub const VOLATILE_COUNTER: u8 = 0x22;
 pub const TEXT: u8 = 0x01;
 pub const BINARY: u8 = 0x03;
 /// What the manual has in place of TEXT or BINARY, for a parameter that cannot be saved.

@@ -1,9 +1,10 @@
 //! The log pages that the manual lacks.
 
-use super::log_parameter::{BINARY, Parameter};
+use super::log_parameter::{BINARY, Parameter, VOLATILE_COUNTER};
 use crate::scsi::Nexus;
 use crate::scsi::field::put;
 use crate::unit::Unit;
+use std::time::Duration;
 
 /// Every byte is FFh unless the last format succeeded.
 pub fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
@@ -48,4 +49,25 @@ pub fn pending_defects(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         Parameter::new(code, BINARY, value)
     });
     std::iter::once(Parameter::number(0, BINARY, 4, pending.len() as u64)).chain(defects).collect()
+}
+
+/// The times are in microseconds. The drive has no priorities, and so no weighted totals.
+pub fn statistics(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let micros = |time: Duration| u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
+    let [reads, writes] = unit.statistics.totals();
+    let totals = [
+        reads.commands,
+        writes.commands,
+        writes.blocks,
+        reads.blocks,
+        micros(reads.time),
+        micros(writes.time),
+        0,
+        0,
+    ];
+    vec![
+        Parameter::new(1, VOLATILE_COUNTER, totals.map(u64::to_be_bytes).as_flattened()),
+        Parameter::number(2, VOLATILE_COUNTER, 8, micros(unit.statistics.idle_time())),
+        Parameter::new(3, BINARY, [0, 0, 0, 6, 0, 0, 0, 1]),
+    ]
 }

@@ -22,6 +22,7 @@ pub mod removal;
 pub mod reservation;
 pub mod scan;
 pub mod self_test;
+pub mod statistics;
 pub mod timestamp;
 pub mod unflushed;
 pub mod xor;

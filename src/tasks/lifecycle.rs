@@ -264,6 +264,7 @@ impl TaskManager {
         let (nexus, cdb) = (entry.nexus, task.cdb);
         let naca = self.unit.profile.has_aca && cdb.naca();
         self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
+        self.count_transfer(&entry);
         self.deliver(&entry, task, ending);
         match ending {
             Ending::Check(sense) => {
@@ -286,6 +287,21 @@ impl TaskManager {
             Ending::Plain(Outcome::Status(status)) => self.unit.on_status(nexus, status),
             Ending::Plain(_) | Ending::GoodWith(_) => {}
         }
+    }
+
+    #[inline]
+    fn count_transfer(&mut self, entry: &Entry) {
+        let Some(extent) = entry.extent.filter(|_| entry.is(Traits::READS | Traits::WRITES)) else {
+            return;
+        };
+        let moved = (entry.transferred / self.unit.medium.format().block_len()) as u64;
+        // Protection information makes no blocks of its own.
+        let blocks = if entry.is(Traits::MOVES_BLOCKS) { moved.min(extent.blocks) } else { moved };
+        self.unit.statistics.on_transfer(
+            entry.is(Traits::WRITES),
+            blocks,
+            self.unit.now - entry.arrived,
+        );
     }
 
     fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {

@@ -28,6 +28,7 @@ impl Unit {
     #[inline]
     pub fn on_command(&mut self, nexus: Nexus, polls: bool) {
         self.counters.commands += 1;
+        self.statistics.on_arrival(self.now);
         if self.attentions.heeds_command(nexus) {
             self.attentions.on_command(nexus, polls);
         }

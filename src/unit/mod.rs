@@ -55,6 +55,7 @@ use crate::state::removal::Removal;
 use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
+use crate::state::statistics::Statistics;
 use crate::state::timestamp::Timestamp;
 use crate::state::unflushed::Unflushed;
 use crate::state::xor::XorResults;
@@ -105,6 +106,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    pub statistics: Statistics,
     pub xor: XorResults,
     pub removal: Removal,
     pub read_cache: ReadCache,
@@ -165,6 +167,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            statistics: Statistics::default(),
             xor: XorResults::default(),
             removal: Removal::default(),
             read_cache: ReadCache::default(),

@@ -42,10 +42,14 @@ impl Unit {
         if !polls {
             self.idle_since = self.now;
         }
-        if self.power.is_suspended() && !has_tasks {
+        if has_tasks {
+            return;
+        }
+        self.statistics.on_idle(self.now);
+        if self.power.is_suspended() {
             self.power.set_suspended(false);
         }
-        if self.scan.is_suspended() && !has_tasks {
+        if self.scan.is_suspended() {
             self.scan.set_suspended(false);
         }
     }

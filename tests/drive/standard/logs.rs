@@ -3,7 +3,7 @@
 use sassd::Setting::Temperature;
 use sassd::{Port, Supply};
 
-use crate::cdb::{block10, hex};
+use crate::cdb::{block10, hex, number};
 use crate::rig::{Expect, Host, Rig};
 use crate::states::bench::*;
 
@@ -58,4 +58,20 @@ fn the_environment_page_has_the_extremes_of_the_life_and_since_power_on() {
         subpage(rig.host(0, Port::A), 0x0d, 1),
         hex("4d 01 000c  0000 03 08 00 2d 7f 05 2d 28 0000")
     );
+}
+
+#[test]
+fn the_statistics_count_commands_blocks_and_time_until_they_are_cleared() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let counted = || Vec::from_iter(host.log_values(0x19).concat().chunks(8).map(number));
+    host.write(0, &[1; 4096]).good();
+    host.delay(write(0, 1), 3 * MILLISECOND).wait().good();
+    rig.advance(SECOND);
+    rig.spoil(5, 1);
+    host.read(0, 8).check(0x3, 0x11, 0x00);
+    // The interval is 1 times ten to the -6.
+    assert_eq!(counted(), [1, 2, 9, 5, 0, 3000, 0, 0, 1_000_000, 6 << 32 | 1]);
+    host.command(&hex("4c 02 59")).good();
+    assert_eq!(counted()[..9], [0; 9]);
 }

@@ -1,0 +1,68 @@
+//! What the General Statistics and Performance log page counts, from power on.
+
+use std::time::Duration;
+
+use crate::scsi::Reset;
+use crate::scsi::field::count;
+
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub commands: u64,
+    pub blocks: u64,
+    pub time: Duration,
+}
+
+#[derive(Default)]
+pub struct Statistics {
+    /// Of reads, and of writes.
+    totals: [Totals; 2],
+    idle_time: Duration,
+    idle_since: Option<Duration>,
+}
+
+impl Statistics {
+    pub fn totals(&self) -> [Totals; 2] {
+        self.totals
+    }
+
+    /// Up to the arrival of the latest command.
+    pub fn idle_time(&self) -> Duration {
+        self.idle_time
+    }
+
+    #[inline]
+    pub fn on_arrival(&mut self, now: Duration) {
+        if let Some(since) = self.idle_since.take() {
+            self.idle_time += now - since;
+        }
+    }
+
+    /// The task set has emptied.
+    #[inline]
+    pub fn on_idle(&mut self, now: Duration) {
+        self.idle_since.get_or_insert(now);
+    }
+
+    #[inline]
+    pub fn on_transfer(&mut self, is_write: bool, blocks: u64, time: Duration) {
+        let totals = &mut self.totals[usize::from(is_write)];
+        count(&mut totals.commands, 1);
+        count(&mut totals.blocks, blocks);
+        totals.time += time;
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::default();
+    }
+
+    pub fn reset(&mut self, kind: Reset, now: Duration) {
+        match kind {
+            Reset::PowerOn => *self = Self { idle_since: Some(now), ..Self::default() },
+            Reset::PowerOff
+            | Reset::Hard(_)
+            | Reset::LogicalUnit
+            | Reset::NexusLoss(_)
+            | Reset::PowerLossExpected => {}
+        }
+    }
+}
