@@ -128,6 +128,7 @@ impl Worker<'_> {
             self.changed(part, None, blank == Blank::Zeroed, |unit| {
                 let bytes = unit.medium.bytes_of(part);
                 unit.flash_mut().trim(bytes);
+                unit.review_thresholds();
                 unit.unflushed.on_write(self.task.nexus, self.since);
             })
         })?;

@@ -52,6 +52,8 @@ pub struct Flash {
     seed: u64,
     /// From logical page to flash page plus one; zero is unmapped.
     pub(super) map: Table,
+    /// How many of its entries are not zero.
+    pub(super) mapped_pages: u64,
     /// From flash page to the logical page that was last put there. The host commits its memory
     /// only as it is written.
     pub(super) owners: Vec<u32>,
@@ -90,6 +92,7 @@ impl Flash {
             geometry,
             seed,
             map: Table::default(),
+            mapped_pages: 0,
             owners: vec![0; blocks.len() * geometry.pages_per_block as usize],
             blocks,
             erases: Table::default(),
@@ -151,7 +154,7 @@ impl Flash {
     /// Erases every block that holds data.
     pub fn erase_all(&mut self) {
         self.map.clear();
-        (self.open, self.buffered) = Default::default();
+        (self.open, self.buffered, self.mapped_pages) = Default::default();
         self.owners = vec![0; self.owners.len()];
         for number in 0..self.geometry.blocks {
             if matches!(self.blocks[number as usize].state, State::Open | State::Full) {
@@ -171,6 +174,7 @@ impl Flash {
         // Only a damaged model can run out of blocks. The page then goes unbooked.
         let old = std::mem::replace(self.map.entry(logical), page.map_or(0, |page| page + 1));
         if let Some(page) = page {
+            self.mapped_pages += 1;
             self.owners[page as usize] = logical;
             self.totals.programmed_pages = self.totals.programmed_pages.saturating_add(1);
             let block = &mut self.blocks[(page / per_block) as usize];
@@ -185,6 +189,7 @@ impl Flash {
     /// Takes the page of a former map entry out of use.
     fn invalidate(&mut self, entry: u32) {
         let Some(page) = entry.checked_sub(1) else { return };
+        self.mapped_pages -= 1;
         let number = page / self.geometry.pages_per_block;
         let block = &mut self.blocks[number as usize];
         block.valid -= 1;
@@ -343,6 +348,10 @@ impl Flash {
 
     pub fn is_out_of_spares(&self) -> bool {
         self.spares_left() == 0
+    }
+
+    pub fn mapped_pages(&self) -> u64 {
+        self.mapped_pages
     }
 
     pub fn host_bytes(&self) -> u64 {

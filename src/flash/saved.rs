@@ -113,6 +113,7 @@ impl Flash {
             }
             _ => sound = false,
         });
+        self.mapped_pages = mapped;
         let per_block = self.geometry.pages_per_block as usize;
         let mask = u64::MAX >> 64usize.saturating_sub(per_block);
         for (number, block) in self.blocks.iter_mut().enumerate() {

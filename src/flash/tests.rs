@@ -34,6 +34,7 @@ fn amplification_of(flash: &mut Flash, work: impl FnOnce(&mut Flash)) -> f64 {
 /// Every mapped page is counted once, in a block that may hold data.
 fn assert_consistent(flash: &Flash) {
     let mut valid = vec![0; flash.blocks.len()];
+    assert_eq!(flash.map.iter().count() as u64, flash.mapped_pages());
     for (logical, entry) in flash.map.iter() {
         assert_eq!(flash.owners[entry as usize - 1], logical);
         valid[((entry - 1) / flash.geometry.pages_per_block) as usize] += 1;

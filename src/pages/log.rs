@@ -51,7 +51,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
 }
 
 /// The pages that the drive can make.
-static PAGES: [Page; 20] = [
+static PAGES: [Page; 21] = [
     page(0x00, |_, _| Vec::new()),
     errors::<{ Operation::Write as usize }>(0x02),
     errors::<{ Operation::Read as usize }>(0x03),
@@ -65,6 +65,7 @@ static PAGES: [Page; 20] = [
         reset: |unit, _| unit.kept_mut().logs.non_medium_errors = 0,
     },
     page(0x08, standard_logs::format_status),
+    page(0x0c, standard_logs::provisioning),
     page(0x0d, temperature),
     Page { subpage: 1, ..page(0x0d, standard_logs::environment) },
     page(0x0e, start_stop_cycles),

@@ -3,6 +3,7 @@
 use super::log_parameter::{BINARY, Parameter, VOLATILE_COUNTER};
 use crate::scsi::Nexus;
 use crate::scsi::field::put;
+use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::unit::Unit;
 use std::time::Duration;
 
@@ -70,4 +71,14 @@ pub fn statistics(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         Parameter::number(2, VOLATILE_COUNTER, 8, micros(unit.statistics.idle_time())),
         Parameter::new(3, BINARY, [0, 0, 0, 6, 0, 0, 0, 1]),
     ]
+}
+
+/// SBC-4 6.4.5. The resources are dedicated to this logical unit.
+pub fn provisioning(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+    let parameter = |(code, blocks): (u16, u64)| {
+        let mut value = [0, 0, 0, 0, 0b01, 0, 0, 0];
+        put(&mut value, 0..=3, blocks >> THRESHOLD_EXPONENT);
+        Parameter::new(code, BINARY, value)
+    };
+    (1..).zip(unit.provisioned()).map(parameter).collect()
 }

@@ -5,7 +5,7 @@ use crate::flash::STREAMS;
 use crate::scsi::mode_pages::{
     background, caching, control, control_extension, disconnect, duration_limits, enhanced_phy,
     error_recovery, exceptions, format_device, geometry, io_hints, logical_unit, notch,
-    phy_control, port, power, shared_port, vendor, verify_recovery, xor_control,
+    phy_control, port, power, provisioning, shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::scsi::{ModeField, PageCode};
 
@@ -73,6 +73,7 @@ pub fn standard_mode_pages() -> Vec<ModePage> {
         ModePage::new(control_extension::PAGE, 0x1c)
             .fixed(control_extension::SCSIP, 1)
             .fixed(control_extension::IALUAE, 1),
+        provisioning_page(),
         io_hints_page(),
         duration_limit_page(duration_limits::PAGES[0]),
         duration_limit_page(duration_limits::PAGES[1]),
@@ -144,7 +145,7 @@ fn verify_recovery_page() -> ModePage {
 fn standard_error_recovery_page() -> ModePage {
     use error_recovery::*;
     ModePage::new(PAGE, 0x0a)
-        .free(&[AWRE, ARRE, READ_RETRY_COUNT], 1)
+        .free(&[AWRE, ARRE, READ_RETRY_COUNT, LBPERE], 1)
         .free(&[TB, RC, EER, PER, WRITE_RETRY_COUNT, RECOVERY_TIME_LIMIT], 0)
         .checked(DTE, 0, Allowed::With(PER))
         .checked(DCR, 0, Allowed::Unless(EER))
@@ -246,6 +247,19 @@ fn background_page() -> ModePage {
         .free(&[SCAN_INTERVAL], 168)
         .free(&[PRE_SCAN_TIME_LIMIT, MINIMUM_IDLE_TIME], 0)
         .ignored(&[MAXIMUM_SUSPEND_TIME], 0)
+}
+
+/// The available blocks are watched as they decrease, and the used ones as they increase.
+fn provisioning_page() -> ModePage {
+    use provisioning::*;
+    ModePage::new(PAGE, 0x1c)
+        .free(&[SITUA], 0)
+        .free(&ENABLED, 0)
+        .free(&THRESHOLD_COUNT, 0)
+        .fixed(THRESHOLD_RESOURCE[0], 0x01)
+        .fixed(THRESHOLD_ARMING[0], 0b000)
+        .fixed(THRESHOLD_RESOURCE[1], 0x02)
+        .fixed(THRESHOLD_ARMING[1], 0b001)
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use super::built_in_modes::{ssd400s_mode_pages, standard_mode_pages};
 use super::definition::{CommandSet, FixedPage, Profile};
 use super::quirks::Quirks;
 use crate::flash::STREAMS;
+use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense;
 
@@ -87,14 +88,14 @@ static STANDARD: LazyLock<Profile> = LazyLock::new(|| Profile {
         // A solid state drive of 2.5 inches. WABEREQ and WACEREQ: a sanitized block can be read.
         FixedPage { code: 0xb1, page_length: 0x3c, start: &[0, 1, 0, 0x53] },
         // LBPU, LBPWS, LBPWS10 and LBPRZ; thin provisioning.
-        FixedPage { code: 0xb2, page_length: 0x04, start: &[0, 0xe4, 0x02] },
+        FixedPage { code: 0xb2, page_length: 0x04, start: &[THRESHOLD_EXPONENT, 0xe4, 0x02] },
         // RSCS, and the number of streams.
         FixedPage { code: 0xb7, page_length: 0x1c, start: &[0, 0x01, 0, STREAMS] },
     ],
     mode_pages: standard_mode_pages(),
     log_pages: &[
-        0x00, 0x02, 0x03, 0x05, 0x06, 0x08, 0x0d, 0x0e, 0x0f, 0x10, 0x11, 0x15, 0x18, 0x19, 0x1a,
-        0x2f,
+        0x00, 0x02, 0x03, 0x05, 0x06, 0x08, 0x0c, 0x0d, 0x0e, 0x0f, 0x10, 0x11, 0x15, 0x18, 0x19,
+        0x1a, 0x2f,
     ],
     log_subpages: &[(0x0d, 1), (0x15, 1)],
     block_lengths: &[512, 520, 528, 4096],

@@ -38,6 +38,7 @@ pub mod error_recovery {
     pub const DTE: ModeField = PAGE.flag(2, 1);
     pub const DCR: ModeField = PAGE.flag(2, 0);
     pub const READ_RETRY_COUNT: ModeField = PAGE.bytes(3, 1);
+    pub const LBPERE: ModeField = PAGE.flag(7, 7);
     pub const WRITE_RETRY_COUNT: ModeField = PAGE.bytes(8, 1);
     pub const RECOVERY_TIME_LIMIT: ModeField = PAGE.bytes(10, 2);
 }
@@ -311,4 +312,18 @@ pub mod background {
     pub const PRE_SCAN_TIME_LIMIT: ModeField = PAGE.bytes(8, 2);
     pub const MINIMUM_IDLE_TIME: ModeField = PAGE.bytes(10, 2);
     pub const MAXIMUM_SUSPEND_TIME: ModeField = PAGE.bytes(12, 2);
+}
+
+/// SBC-4 tables 249 and 250. A pair has the field for the available blocks, and for the used ones.
+pub mod provisioning {
+    use super::{ModeField, PageCode};
+
+    pub const PAGE: PageCode = PageCode::new(0x1c, 2);
+    pub const SITUA: ModeField = PAGE.flag(4, 0);
+    pub const ENABLED: [ModeField; 2] = [PAGE.flag(16, 7), PAGE.flag(24, 7)];
+    pub const THRESHOLD_ARMING: [ModeField; 2] = [PAGE.bits(16, 2, 3), PAGE.bits(24, 2, 3)];
+    pub const THRESHOLD_RESOURCE: [ModeField; 2] = [PAGE.bytes(17, 1), PAGE.bytes(25, 1)];
+    pub const THRESHOLD_COUNT: [ModeField; 2] = [PAGE.bytes(20, 4), PAGE.bytes(28, 4)];
+    /// A threshold counts sets of two to this power blocks.
+    pub const THRESHOLD_EXPONENT: u8 = 11;
 }

@@ -23,6 +23,7 @@ pub mod reservation;
 pub mod scan;
 pub mod self_test;
 pub mod statistics;
+pub mod threshold;
 pub mod timestamp;
 pub mod unflushed;
 pub mod xor;

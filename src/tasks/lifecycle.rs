@@ -32,6 +32,9 @@ impl TaskManager {
         self.commands_by_nexus[task.nexus.index()] += 1;
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
         self.unit.count_command(task.cdb.opcode());
+        if !entry.is(Traits::UNCONDITIONAL) {
+            self.unit.offer_threshold(task.nexus);
+        }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &mut entry)) {
             Ok(hold) => {
                 // A hold stands for a slow drive, whichever limit the host has set against that.

@@ -46,6 +46,9 @@ impl Unit {
         self.book(Operation::Write, extent);
         let bytes = self.medium.bytes_of(extent);
         self.flash_mut().write_in(group, bytes);
+        if self.mode.settings().thresholds.limits != [None; 2] {
+            self.review_thresholds();
+        }
         if self.host_failing {
             self.host_failing = false;
             log::info!("drive {}: writes to the image work again", self.kept.identity.serial);

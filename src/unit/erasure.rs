@@ -51,6 +51,7 @@ impl Unit {
             self.scan.clear_results();
         }
         self.medium.on_erased(format, state.medium);
+        self.review_thresholds();
         // On a full drive this takes seconds, for which no command need wait.
         self.leave(Duty::Chore(Chore::Collect(id)));
     }

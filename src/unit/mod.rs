@@ -15,6 +15,7 @@ mod microcode;
 mod mode;
 mod port;
 mod power;
+mod provisioning;
 mod readiness;
 pub mod recovery;
 mod reset;
@@ -56,6 +57,7 @@ use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 use crate::state::statistics::Statistics;
+use crate::state::threshold::Thresholds;
 use crate::state::timestamp::Timestamp;
 use crate::state::unflushed::Unflushed;
 use crate::state::xor::XorResults;
@@ -106,6 +108,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    thresholds: Thresholds,
     pub statistics: Statistics,
     pub xor: XorResults,
     pub removal: Removal,
@@ -167,6 +170,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            thresholds: Thresholds::default(),
             statistics: Statistics::default(),
             xor: XorResults::default(),
             removal: Removal::default(),

@@ -13,6 +13,7 @@ impl Unit {
             self.ports.next_generation();
         }
         self.review_cache();
+        self.review_thresholds();
         self.scan.review(self.mode.settings().scan);
         self.review_health();
         !changed.is_empty()

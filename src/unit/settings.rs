@@ -9,12 +9,13 @@ use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
 use crate::scsi::mode_pages::{
     background, caching, control, duration_limits, error_recovery, exceptions, phy_control, port,
-    power, shared_port, vendor, verify_recovery, xor_control,
+    power, provisioning, shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::state::exception::{ExceptionSettings, Reporting};
 use crate::state::mode::Values;
 use crate::state::port::PortSettings;
 use crate::state::scan::ScanSettings;
+use crate::state::threshold::ThresholdSettings;
 
 /// QUEUE ALGORITHM MODIFIER.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,6 +69,7 @@ pub struct Settings {
 
     pub exceptions: ExceptionSettings,
     pub scan: ScanSettings,
+    pub thresholds: ThresholdSettings,
 }
 
 /// What a time of zero stands for (tables 100 and 104).
@@ -121,6 +123,7 @@ impl From<&Values> for Settings {
             power_timers: power_timers(values),
             exceptions: exception_settings(values),
             scan: scan_settings(values),
+            thresholds: threshold_settings(values),
         }
     }
 }
@@ -190,4 +193,13 @@ fn scan_settings(values: &Values) -> ScanSettings {
         pre_scan_limit: nonzero(values, background::PRE_SCAN_TIME_LIMIT).map(hours),
         idle_time: Duration::from_millis(idle_millis.map_or(1000, |time| time.max(100) / 50 * 50)),
     }
+}
+
+fn threshold_settings(values: &Values) -> ThresholdSettings {
+    use provisioning::{ENABLED, SITUA, THRESHOLD_COUNT, THRESHOLD_EXPONENT};
+    let limit = |index: usize| {
+        let is_enabled = values.is_set(error_recovery::LBPERE) && values.is_set(ENABLED[index]);
+        is_enabled.then(|| values.get(THRESHOLD_COUNT[index]) << THRESHOLD_EXPONENT)
+    };
+    ThresholdSettings { limits: [0, 1].map(limit), tells_one: values.is_set(SITUA) }
 }

@@ -20,6 +20,7 @@ mod reservations;
 mod sanitize;
 mod sense;
 mod task_set;
+mod thresholds;
 mod timestamps;
 mod xor;
 

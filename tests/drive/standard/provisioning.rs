@@ -24,8 +24,8 @@ fn the_drive_reports_thin_provisioning() {
     let host = rig.host(0, Port::A);
     // LBPME and LBPRZ.
     assert_eq!(read_capacity_16(host)[14], 0xc0);
-    // LBPU, LBPWS, LBPWS10 and LBPRZ; thin.
-    assert_eq!(vpd_page(host, 0xb2), hex("00 b2 0004 00 e4 02 00"));
+    // The threshold exponent; LBPU, LBPWS, LBPWS10 and LBPRZ; thin.
+    assert_eq!(vpd_page(host, 0xb2), hex("00 b2 0004 0b e4 02 00"));
     assert_eq!(status(host, 0), [(0, END, true)]);
 }
 

@@ -1,0 +1,30 @@
+//! How much of a thin medium is in use, and who hears when that is too much.
+
+use super::Unit;
+use crate::flash::PAGE;
+use crate::scsi::Nexus;
+
+impl Unit {
+    /// The available and the used blocks. A block is used if the flash has a page for it.
+    pub fn provisioned(&self) -> [u64; 2] {
+        let blocks = self.medium.blocks();
+        let used = self.medium.format().blocks_in(self.flash.mapped_pages() * PAGE).min(blocks);
+        [blocks - used, used]
+    }
+
+    pub fn review_thresholds(&mut self) {
+        if let Some(sense) =
+            self.thresholds.review(self.mode.settings().thresholds, self.provisioned())
+        {
+            self.tell(sense, |_| true);
+        }
+    }
+
+    /// A command has come that can report a unit attention.
+    #[inline]
+    pub fn offer_threshold(&mut self, nexus: Nexus) {
+        if let Some(sense) = self.thresholds.take_untold() {
+            self.attentions.establish(nexus, sense);
+        }
+    }
+}
