@@ -41,6 +41,8 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
     // NORMACA, HISUP and the response data format; TPGS and PROTECT; Port and MULTIP; CMDQUE.
     data[3] = u8::from(profile.has_aca) << 5 | 0x12;
     data[5] = if profile.alua { 0x31 } else { 0x01 };
+    // 3PC.
+    data[5] |= u8::from(profile.vpd_pages.contains(&0x8f)) << 3;
     data[6] = (port as u8) << 5 | 0x10;
     data[7] = 0x02;
     put_text(&mut data, 8..=15, &identity.vendor);

@@ -3,6 +3,8 @@
 mod buffers;
 mod cache;
 pub mod context;
+mod copy;
+mod copy_list;
 mod decode;
 mod defects;
 mod diagnostic;

@@ -20,6 +20,7 @@ pub fn read(context: &mut Context) -> Answer {
     transfer.check_length(&context.cdb)?;
     transfer.fit(context, transfer.extent.blocks)?;
     let recovery = context.unit.mode.settings().read_recovery;
+    let recovery = if context.task.is_internal { recovery.internal() } else { recovery };
     let encounter = context.unit.encounter(transfer.extent, Operation::Read, recovery);
     if encounter.sense.is_some() {
         transfer.extent.blocks = encounter.blocks;

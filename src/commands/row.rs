@@ -105,7 +105,7 @@ impl Command {
             ignored: Cdb([0; 32]),
             has_service_action: matches!(
                 usage.0[0],
-                0x48 | 0x5e | 0x5f | 0x7f | 0x9e | 0x9f | 0xa3 | 0xa4
+                0x48 | 0x5e | 0x5f | 0x7f | 0x83 | 0x84 | 0x9e | 0x9f | 0xa3 | 0xa4
             ),
             handler,
             traits: Traits::empty(),

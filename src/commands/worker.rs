@@ -33,6 +33,21 @@ pub trait Backing {
     fn force(&self, since: Losses) -> io::Result<()>;
     /// Erases the image for an operation that has just begun. A failure leaves the drive as it was.
     fn erase(&self, id: ErasureId) -> io::Result<()>;
+    /// The drive with this name: this one, or another on its shelf.
+    fn peer(&self, name: u64) -> Option<Box<dyn Peer>>;
+    /// Does work that reaches images only through peers. A snapshot does not wait for it, as it may be
+    /// waiting for the snapshot.
+    fn delegate(&self, work: &mut dyn FnMut());
+}
+
+/// A drive as a copy manager sees it, which sends it commands on behalf of a nexus.
+pub trait Peer {
+    /// The number of blocks, and their length.
+    fn geometry(&self) -> (u64, u64);
+    /// The `bytes` of these blocks, unless they cannot all be read.
+    fn read(&self, nexus: Nexus, extent: Extent, bytes: u64) -> Option<Vec<u8>>;
+    /// Says whether all the data has been written.
+    fn write(&self, nexus: Nexus, extent: Extent, data: Vec<u8>) -> bool;
 }
 
 /// How soon a write must be safe from a power failure.

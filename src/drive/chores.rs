@@ -5,7 +5,7 @@ use std::io;
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::core::Core;
-use crate::commands::worker::Backing;
+use crate::commands::worker::{Backing, Peer};
 use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;
 use crate::state::medium::{ErasureId, SavedMedium};
@@ -117,5 +117,17 @@ impl Backing for Core {
     fn erase(&self, id: ErasureId) -> io::Result<()> {
         let _turn = self.saving.lock();
         self.wipe(id).inspect_err(|_| self.unit().abandon_erasure(id))
+    }
+
+    fn peer(&self, name: u64) -> Option<Box<dyn Peer>> {
+        let neighbours = self.neighbours.get().into_iter().flat_map(|list| list());
+        let mut all = self.itself.upgrade().into_iter().chain(neighbours);
+        Some(Box::new(all.find(|core| core.unit().kept().identity.name() == name)?))
+    }
+
+    fn delegate(&self, work: &mut dyn FnMut()) {
+        self.lock().set_delegating(true);
+        work();
+        self.lock().set_delegating(false);
     }
 }

@@ -1,7 +1,7 @@
 //! The drive's lock, and what happens under it and around it.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -33,6 +33,9 @@ pub(super) struct Core {
     /// When the next timer runs out, and when the observer expects that, in nanoseconds.
     pub(super) due: AtomicU64,
     pub(super) promised: AtomicU64,
+    pub(super) itself: Weak<Core>,
+    /// Lists the drives of its shelf.
+    pub(super) neighbours: OnceLock<Box<dyn Fn() -> Vec<Arc<Core>> + Send + Sync>>,
 }
 
 pub(super) type Locked<'a> = MutexGuard<'a, TaskManager>;

@@ -40,7 +40,7 @@ impl Drive {
         let image = Image::open(path, access)?;
         let stored = Stored::load(&image.saved()).map_err(explain(path))?;
         image.recover()?;
-        let core = Core {
+        let core = Arc::new_cyclic(|itself| Core {
             closed: Mutex::new(false),
             saving: Mutex::new(()),
             manager: Mutex::new(TaskManager::new(stored, options)),
@@ -51,13 +51,21 @@ impl Drive {
             cold: Mutex::default(),
             due: AtomicU64::new(0),
             promised: AtomicU64::new(u64::MAX),
-        };
-        Ok(Self { core: Arc::new(core) })
+            itself: itself.clone(),
+            neighbours: Default::default(),
+        });
+        Ok(Self { core })
     }
 
     pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
         self.core.image.map_reads();
         self.core.with(|manager| manager.observer = Some(observer));
+    }
+
+    /// Tells the drive where to find those that its copies can reach.
+    pub(crate) fn meet(&self, neighbours: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static) {
+        let cores = move || neighbours().iter().map(|drive| drive.core.clone()).collect();
+        self.core.neighbours.get_or_init(|| Box::new(cores));
     }
 
     /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].

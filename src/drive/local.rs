@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::core::Core;
 use super::cover::{Cover, uncovered};
 use super::handle::Drive;
 use crate::scsi::{
@@ -65,6 +66,35 @@ impl Command {
         Self { lun, ..self }
     }
 
+    /// The task, and where its answer will be.
+    pub(super) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<Exchange>) {
+        static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
+        let Self { cdb, attribute, tag, lun, buffers } = self;
+        let tag = tag.unwrap_or_else(|| NEXT_TAG.fetch_add(1, Ordering::Relaxed));
+        let mut request = Box::new(Request {
+            nexus,
+            lun,
+            tag,
+            attribute,
+            cdb,
+            is_internal,
+            ..Request::default()
+        });
+        let exchange =
+            Exchange { buffers: buffers.into(), completion: None.into(), ended: Condvar::new() };
+        let exchange = Arc::new(exchange);
+        let Request { data_out, data_in, protection_out, protection_in, .. } = &mut *request;
+        for (buffer, bytes) in [data_out, data_in, protection_out, protection_in]
+            .into_iter()
+            .zip(&mut *exchange.buffers.lock())
+        {
+            // SAFETY: the task keeps `exchange` alive, and nothing touches its buffers until the
+            // task has ended.
+            unsafe { buffer.push(bytes.as_mut_ptr(), bytes.len()) };
+        }
+        (Task::new(request, exchange.clone()), exchange)
+    }
+
     fn with_buffer(mut self, index: usize, buffer: Vec<u8>) -> Self {
         self.buffers[index] = buffer;
         self
@@ -105,11 +135,36 @@ impl Response {
     }
 }
 
-struct Exchange {
+pub(super) struct Exchange {
     /// The drive has pointers into these until the completion is there.
     buffers: Mutex<[Vec<u8>; 4]>,
     completion: Mutex<Option<Completion>>,
     ended: Condvar,
+}
+
+impl Exchange {
+    /// Waits for the answer. `tick` runs the drive's timers, and says how long it is until the next.
+    pub(super) fn wait(&self, core: &Core, tick: impl Fn() -> Duration) -> Response {
+        let completion = loop {
+            if let Some(completion) = *self.completion.lock() {
+                break completion;
+            }
+            let next = tick();
+            let mut completion = self.completion.lock();
+            if completion.is_none() && core.clock.is_simulated() && core.has_timer() {
+                core.clock.advance(next);
+            } else if completion.is_none() {
+                self.ended.wait_for(&mut completion, next.min(Duration::from_millis(10)));
+            }
+        };
+        let [out, mut data, _, protection] = std::mem::take(&mut *self.buffers.lock());
+        let residual = (out.len() + data.len())
+            .saturating_sub(completion.transferred + completion.also_received);
+        data.truncate(completion.transferred);
+        let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
+        let Completion { outcome, status_qualifier, .. } = completion;
+        Response { outcome, sense, status_qualifier, data, protection, residual }
+    }
 }
 
 impl Origin for Exchange {
@@ -134,25 +189,7 @@ impl Pending<'_> {
 
     /// Waits for the command to end. A simulated clock moves on by itself meanwhile.
     pub fn wait(self) -> Response {
-        let completion = loop {
-            if let Some(completion) = *self.exchange.completion.lock() {
-                break completion;
-            }
-            let (next, clock) = (self.drive.tick(), &self.drive.core.clock);
-            let mut completion = self.exchange.completion.lock();
-            if completion.is_none() && clock.is_simulated() && self.drive.core.has_timer() {
-                clock.advance(next);
-            } else if completion.is_none() {
-                self.exchange.ended.wait_for(&mut completion, next.min(Duration::from_millis(10)));
-            }
-        };
-        let [out, mut data, _, protection] = std::mem::take(&mut *self.exchange.buffers.lock());
-        let residual = (out.len() + data.len())
-            .saturating_sub(completion.transferred + completion.also_received);
-        data.truncate(completion.transferred);
-        let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
-        let Completion { outcome, status_qualifier, .. } = completion;
-        Response { outcome, sense, status_qualifier, data, protection, residual }
+        self.exchange.wait(&self.drive.core, || self.drive.tick())
     }
 }
 
@@ -170,24 +207,8 @@ impl Drive {
     }
 
     fn send(&self, nexus: Nexus, command: Command, cover: Option<Cover>) -> Pending<'_> {
-        static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
-        let Command { cdb, attribute, tag, lun, buffers } = command;
-        let tag = tag.unwrap_or_else(|| NEXT_TAG.fetch_add(1, Ordering::Relaxed));
-        let mut request =
-            Box::new(Request { nexus, lun, tag, attribute, cdb, ..Request::default() });
-        let exchange =
-            Exchange { buffers: buffers.into(), completion: None.into(), ended: Condvar::new() };
-        let exchange = Arc::new(exchange);
-        let Request { data_out, data_in, protection_out, protection_in, .. } = &mut *request;
-        for (buffer, bytes) in [data_out, data_in, protection_out, protection_in]
-            .into_iter()
-            .zip(&mut *exchange.buffers.lock())
-        {
-            // SAFETY: the task keeps `exchange` alive, and nothing touches its buffers until the
-            // task has ended.
-            unsafe { buffer.push(bytes.as_mut_ptr(), bytes.len()) };
-        }
-        self.accept(Task::new(request, exchange.clone()), cover);
+        let (task, exchange) = command.into_task(nexus, false);
+        self.accept(task, cover);
         self.rearm();
         Pending { drive: self, exchange }
     }

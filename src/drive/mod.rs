@@ -14,6 +14,7 @@ mod local;
 mod nexuses;
 mod offline;
 mod operator;
+mod peer;
 mod pool;
 #[cfg(feature = "benchmark")]
 mod pretence;

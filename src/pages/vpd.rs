@@ -5,11 +5,13 @@
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{put, put_text, with_length};
 use crate::scsi::{Port, sense};
+use crate::state::copy::MAX_CONCURRENT_COPIES;
 use crate::state::power::Condition;
 use crate::state::readiness::State;
 use crate::unit::Unit;
 use crate::unit::constants::{
-    COMPONENT_TEXT, FIRMWARE_TEXT, MAX_TRANSFER_BLOCKS, MAX_UNMAP_DESCRIPTORS,
+    BLOCK_TO_BLOCK, COMPONENT_TEXT, FIRMWARE_TEXT, IDENTIFICATION, MAX_CSCD_DESCRIPTORS,
+    MAX_DESCRIPTOR_LIST_LEN, MAX_SEGMENT_DESCRIPTORS, MAX_TRANSFER_BLOCKS, MAX_UNMAP_DESCRIPTORS,
     MAX_WRITE_SAME_BLOCKS, START_TIMES, UNMAP_GRANULARITY_BYTES,
 };
 
@@ -17,7 +19,7 @@ use crate::unit::constants::{
 type Fill = fn(&Unit, Port, &mut Vec<u8>);
 
 /// The pages that the drive can make: the code, the least length with the header, and the contents.
-const PAGES: [(u8, usize, Fill); 11] = [
+const PAGES: [(u8, usize, Fill); 12] = [
     (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages)),
     (0x03, 208, firmware),
     (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept().identity.serial).bytes())),
@@ -27,6 +29,7 @@ const PAGES: [(u8, usize, Fill); 11] = [
     (0x87, 4, |_, _, page| page.extend([0x3f, 0xff, 0x80, 0])),
     (0x88, 4, scsi_ports),
     (0x8a, 18, power_conditions),
+    (0x8f, 4, third_party_copy),
     (0x90, 4, protocol_information),
     (0xb0, 64, block_limits),
     (0xd2, 4, components),
@@ -162,4 +165,24 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     page[32] = 0x80;
     put(page, 36..=43, MAX_WRITE_SAME_BLOCKS);
     put(page, 44..=47, unit.max_atomic_blocks());
+}
+
+/// SPC-4 7.8.17.
+fn third_party_copy(_: &Unit, _: Port, page: &mut Vec<u8>) {
+    let (mut limits, mut general) = ([0; 28], [0; 32]);
+    put(&mut limits, 4..=5, MAX_CSCD_DESCRIPTORS);
+    put(&mut limits, 6..=7, MAX_SEGMENT_DESCRIPTORS);
+    put(&mut limits, 8..=11, MAX_DESCRIPTOR_LIST_LEN);
+    (general[3], general[7]) = (MAX_CONCURRENT_COPIES, MAX_CONCURRENT_COPIES);
+    let descriptors: [(u16, &[u8]); 5] = [
+        // The commands with their service actions, the types of descriptor, and the ID of this unit.
+        (0x0001, &[8, 0x83, 1, 0x00, 0x84, 3, 0x00, 0x03, 0x04, 0, 0, 0]),
+        (0x0004, &limits),
+        (0x0008, &[2, BLOCK_TO_BLOCK, IDENTIFICATION, 0]),
+        (0x000c, &[0, 2, 0xff, 0xff]),
+        (0x8001, &general),
+    ];
+    for (kind, body) in descriptors {
+        page.extend(with_length([&kind.to_be_bytes(), &[0, 0], body].concat(), 2..=3));
+    }
 }

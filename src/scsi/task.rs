@@ -27,6 +27,8 @@ pub struct Request {
     pub protection_in: Buffer,
     /// The host adapter adds and strips protection information that the buffers have no room for.
     pub adapter_protects: bool,
+    /// A copy manager sends it on behalf of the nexus, which sees nothing of it.
+    pub is_internal: bool,
     /// The transport's own: where its response goes, and its name for the request.
     pub response: Buffer,
     pub token: u16,

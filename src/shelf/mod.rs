@@ -103,6 +103,15 @@ impl Shelf {
         let seed = self.options.seed.wrapping_add(target.into());
         let drive = Drive::open(path, &OpenOptions { seed, ..self.options.clone() })?;
         drive.observe(Arc::new(Slot(Arc::downgrade(self), target)));
+        let shelf = Arc::downgrade(self);
+        drive.meet(move || {
+            shelf
+                .upgrade()
+                .into_iter()
+                .flat_map(|shelf| shelf.drives())
+                .map(|(_, drive)| drive)
+                .collect()
+        });
         let attached: Vec<Nexus> = self.listeners.lock().iter().map(|(nexus, _)| *nexus).collect();
         attached.into_iter().for_each(|nexus| drive.attach(nexus));
         self.put(target, Some(Arc::new(drive)));

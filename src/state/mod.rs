@@ -7,6 +7,7 @@ pub mod alua;
 pub mod attention;
 pub mod buffers;
 pub mod cache;
+pub mod copy;
 pub mod diagnostic;
 pub mod exception;
 pub mod flaws;

@@ -33,6 +33,10 @@ impl TaskManager {
     pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
         let conflicts =
             self.unit.reservations.conflicts(request.nexus, command.access(&request.cdb));
+        if request.is_internal {
+            self.check_readiness(command, &request.cdb)?;
+            return if conflicts { Err(Ending::CONFLICT) } else { Ok(()) };
+        }
         // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
         if conflicts
             && !self.unit.has(Quirks::LATE_CONFLICT)

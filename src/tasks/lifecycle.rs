@@ -21,7 +21,9 @@ impl TaskManager {
         let command = self.commands.find(&task.cdb);
         let mut entry = self.tasks.entry(&task, command, &self.unit);
         entry.is_extended = is_extended;
-        if !self.unit.is_reachable(task.nexus) {
+        if task.is_internal {
+            return self.receive_internal(entry, task);
+        } else if !self.unit.is_reachable(task.nexus) {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
@@ -36,31 +38,48 @@ impl TaskManager {
             self.unit.offer_threshold(task.nexus);
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &mut entry)) {
-            Ok(hold) => {
-                // A hold stands for a slow drive, whichever limit the host has set against that.
-                entry.active_since = hold.map(|_| entry.arrived);
-                entry.state = State::Dormant(task, hold);
-                if let Some(deadline) = self.deadline_of(&entry) {
-                    self.due = self.due.min(deadline);
-                }
-                self.tasks.insert(entry);
-            }
+            Ok(hold) => self.enqueue(entry, task, hold),
             Err(ending) => self.end(entry, task, ending),
         }
     }
 
+    /// A copy manager needs no link, and only the drive's timing holds its commands back.
+    fn receive_internal(&mut self, entry: Entry, task: Task) {
+        if !self.unit.has_power() {
+            return self.deliver(&entry, task, Ending::UNREACHABLE);
+        }
+        self.unit.statistics.on_arrival(self.unit.now);
+        let hold = self.paced(&entry, self.unit.now);
+        self.enqueue(entry, task, hold);
+    }
+
+    #[inline]
+    fn enqueue(&mut self, mut entry: Entry, task: Task, hold: Option<Hold>) {
+        // A hold stands for a slow drive, whichever limit the host has set against that.
+        entry.active_since = hold.map(|_| entry.arrived);
+        entry.state = State::Dormant(task, hold);
+        if let Some(deadline) = self.deadline_of(&entry) {
+            self.due = self.due.min(deadline);
+        }
+        self.tasks.insert(entry);
+    }
+
     /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
     fn hold_for(&mut self, task: &Task, entry: &mut Entry) -> Result<Option<Hold>, Ending> {
-        let mut start = self.unit.now.max(self.tasks.closed_until);
         match self.faults.on_arrival(task, entry, self.unit.now)? {
-            Some(Hold::Until(time)) => start = start.max(time),
-            Some(hung) => return Ok(Some(hung)),
-            None => {}
+            Some(Hold::Until(time)) => Ok(self.paced(entry, time)),
+            Some(hung) => Ok(Some(hung)),
+            None => Ok(self.paced(entry, self.unit.now)),
         }
+    }
+
+    #[inline]
+    fn paced(&mut self, entry: &Entry, earliest: Duration) -> Option<Hold> {
+        let mut start = earliest.max(self.tasks.closed_until);
         if let Some(timing) = &mut self.timing {
             start = timing.modelled_end(&self.unit, entry, start);
         }
-        Ok((start > self.unit.now).then_some(Hold::Until(start)))
+        (start > self.unit.now).then_some(Hold::Until(start))
     }
 
     /// Starts tasks until one has a job to run, or none may start.
@@ -261,7 +280,10 @@ impl TaskManager {
 
     /// Ends a task that is not in the task set, with all that its status brings about.
     fn end(&mut self, entry: Entry, task: Task, mut ending: Ending) {
-        if ending == Ending::GOOD && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES) {
+        if ending == Ending::GOOD
+            && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES)
+            && !entry.is_internal
+        {
             ending = self.unit.exception_for_command().map_or(ending, Ending::Check);
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
@@ -270,6 +292,7 @@ impl TaskManager {
         self.count_transfer(&entry);
         self.deliver(&entry, task, ending);
         match ending {
+            _ if entry.is_internal => {}
             Ending::Check(sense) => {
                 self.unit.on_check_condition(nexus, &cdb, sense);
                 // SAM-5 5.9.5, e) and f).

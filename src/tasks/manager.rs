@@ -101,6 +101,11 @@ impl TaskManager {
         self.busy > 0
     }
 
+    /// Says that a running job does not count as one for a while, or does again.
+    pub fn set_delegating(&mut self, is_delegating: bool) {
+        self.busy = if is_delegating { self.busy - 1 } else { self.busy + 1 };
+    }
+
     /// The commands that a nexus has sent, and those of them that are in the task set.
     pub fn commands_of(&self, nexus: Nexus) -> (u64, usize) {
         (self.commands_by_nexus[nexus.index()], self.tasks.of(nexus).count())

@@ -52,6 +52,8 @@ pub struct Entry {
     pub also_received: usize,
     /// Its CDB came inside an XCDB.
     pub is_extended: bool,
+    /// A copy manager has sent it, whose own command has had its turn.
+    pub is_internal: bool,
     pub status_qualifier: u16,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
@@ -101,6 +103,10 @@ impl Entry {
         matches!(self.state, State::Dormant(..))
     }
 
+    fn takes_slot(&self) -> bool {
+        !self.is(Traits::PRIORITY) && !self.is_internal
+    }
+
     fn is_running(&self) -> bool {
         matches!(self.state, State::Running)
     }
@@ -121,7 +127,7 @@ impl Entry {
         match self.state {
             // A format or a foreground self-test refuses newer commands; it does not queue them.
             State::Awaiting(_) => self.is_loose || !self.is(Traits::STARTS),
-            _ => self.is_loose && self.is(Traits::PRIORITY),
+            _ => self.is_internal || (self.is_loose && self.is(Traits::PRIORITY)),
         }
     }
 
@@ -210,6 +216,7 @@ impl TaskSet {
             transferred: 0,
             also_received: 0,
             is_extended: false,
+            is_internal: task.is_internal,
             status_qualifier: 0,
             report: None,
             verdict: None,
@@ -221,7 +228,7 @@ impl TaskSet {
     }
 
     pub fn insert(&mut self, entry: Entry) {
-        if !entry.is(Traits::PRIORITY) {
+        if entry.takes_slot() {
             let queued = &mut self.queued[entry.nexus.index()];
             self.shared += usize::from(*queued > 0);
             *queued += 1;
@@ -231,7 +238,7 @@ impl TaskSet {
 
     pub fn remove(&mut self, index: usize) -> Entry {
         let entry = self.entries.remove(index);
-        if !entry.is(Traits::PRIORITY) {
+        if entry.takes_slot() {
             let queued = &mut self.queued[entry.nexus.index()];
             *queued -= 1;
             self.shared -= usize::from(*queued > 0);
@@ -284,7 +291,7 @@ impl TaskSet {
 
     /// Whether an auto contingent allegiance keeps the task from starting and from ending.
     pub fn is_blocked(&self, entry: &Entry) -> bool {
-        self.aca.of(entry.nexus).is_some() && !entry.passes_aca()
+        self.aca.of(entry.nexus).is_some() && !entry.passes_aca() && !entry.is_internal
     }
 }
 

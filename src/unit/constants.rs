@@ -50,3 +50,11 @@ pub const FIRMWARE_TEXT: [(usize, usize, &str); 7] = [
 ];
 /// The text of VPD page D2h. The serial number follows each empty one's place.
 pub const COMPONENT_TEXT: [&str; 6] = ["HDC 1.0", "", "25NM SLC", "0B27396", "", "0B27397"];
+
+/// The limits of an EXTENDED COPY's parameter list. A CSCD descriptor has 32 bytes, and a segment's 28.
+pub const MAX_CSCD_DESCRIPTORS: usize = 16;
+pub const MAX_SEGMENT_DESCRIPTORS: usize = 64;
+pub const MAX_DESCRIPTOR_LIST_LEN: usize = 32 * MAX_CSCD_DESCRIPTORS + 28 * MAX_SEGMENT_DESCRIPTORS;
+/// Its types of descriptor: a copy from block to block, and a CSCD by its designator.
+pub const BLOCK_TO_BLOCK: u8 = 0x02;
+pub const IDENTIFICATION: u8 = 0xe4;

@@ -41,6 +41,7 @@ use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
 use crate::state::cache::VolatileCache;
+use crate::state::copy::Copies;
 use crate::state::diagnostic::Diagnostics;
 use crate::state::exception::Exceptions;
 use crate::state::flaws::Flaws;
@@ -108,6 +109,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    pub copies: Copies,
     thresholds: Thresholds,
     pub statistics: Statistics,
     pub xor: XorResults,
@@ -170,6 +172,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            copies: Copies::default(),
             thresholds: Thresholds::default(),
             statistics: Statistics::default(),
             xor: XorResults::default(),

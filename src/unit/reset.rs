@@ -44,7 +44,7 @@ impl Unit {
         let Self {
             mode, attentions, ports, diagnostics, reservations, alua, health, exceptions, scan,
             self_tests, power, timestamp, buffers, microcode, medium, now, read_cache, removal, xor,
-            statistics, thresholds,
+            statistics, thresholds, copies,
             // This comes last, after what follows from the others.
             readiness: _,
             // No reset changes these. A power failure empties the cache into the image, or loses it.
@@ -65,6 +65,7 @@ impl Unit {
         power.reset(kind);
         timestamp.reset(kind, *now);
         buffers.reset(kind);
+        copies.reset(kind);
         thresholds.reset(kind);
         statistics.reset(kind, *now);
         xor.reset(kind);

@@ -37,7 +37,7 @@ impl Unit {
             // These are lost with the power.
             attentions: _, ports: _, diagnostics: _, readiness: _, power: _, exceptions: _,
             cache: _, unflushed: _, buffers: _, timestamp: _, read_cache: _, removal: _, xor: _,
-            statistics: _, thresholds: _,
+            statistics: _, thresholds: _, copies: _,
             // These are no machines.
             profile: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _, now: _,
             idle_since: _, timed: _, counted_until: _, unsaved_since: _, flash_unsaved: _,

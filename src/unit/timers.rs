@@ -32,7 +32,7 @@ impl Unit {
             // These have no timer.
             mode: _, attentions: _, diagnostics: _, reservations: _, alua: _, health: _, flaws: _,
             timestamp: _, buffers: _, microcode: _, unflushed: _, cache: _, read_cache: _,
-            removal: _, xor: _, statistics: _, thresholds: _,
+            removal: _, xor: _, statistics: _, thresholds: _, copies: _,
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,

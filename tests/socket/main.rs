@@ -4,6 +4,7 @@
 mod support;
 
 mod control;
+mod copy;
 mod crash;
 mod failing_disk;
 mod faults;

@@ -48,3 +48,23 @@ pub fn guard(data: &[u8]) -> u16 {
         (0..8).fold(crc ^ u16::from(byte) << 8, |crc, _| (crc << 1) ^ ((crc >> 15) * 0x8bb7))
     })
 }
+
+/// EXTENDED COPY and its list, among the drives with these NAA names and block lengths. A segment has
+/// the index and the address of its source and of its destination, and the number of blocks.
+pub fn extended_copy(id: u8, drives: &[(u64, u32)], segments: &[[u64; 5]]) -> (Vec<u8>, Vec<u8>) {
+    let mut list = format!(
+        "{id:02x} 00 {:04x} 00000000 {:08x} 00000000",
+        32 * drives.len(),
+        28 * segments.len()
+    );
+    for (name, block_length) in drives {
+        list += &format!("e4 00 0000 01 03 00 08 {name:016x} {:024x} {block_length:08x}", 0);
+    }
+    for [source, from, destination, to, blocks] in segments {
+        list += &format!(
+            "02 00 0018 {source:04x} {destination:04x} 0000 {blocks:04x} {from:016x} {to:016x}"
+        );
+    }
+    let list = hex(&list);
+    (block16(0x83, 0, 0, list.len().try_into().unwrap()), list)
+}

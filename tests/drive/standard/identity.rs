@@ -11,8 +11,8 @@ use crate::states::bench::*;
 fn inquiry_claims_the_standards_under_a_name_of_its_own() {
     let data = Rig::standard().path(0, Port::B).receive(&[0x12, 0, 0, 0, 96, 0], 96).good();
     assert_eq!(&data[8..32], b"SASSD   STANDARD-400    ");
-    // SPC-4; NORMACA and HISUP; both kinds of ALUA and PROTECT; MULTIP; CMDQUE.
-    assert_eq!([data[2], data[3], data[5], data[6] & 0x10, data[7]], [0x06, 0x32, 0x31, 0x10, 2]);
+    // SPC-4; NORMACA and HISUP; both kinds of ALUA, 3PC and PROTECT; MULTIP; CMDQUE.
+    assert_eq!([data[2], data[3], data[5], data[6] & 0x10, data[7]], [0x06, 0x32, 0x39, 0x10, 2]);
     // SAM-5, SPC-4 and SBC-3.
     assert_eq!(data[58..74], hex("00a0 0460 04c0 0000 0000 0000 0000 0000"));
 }
@@ -21,7 +21,7 @@ fn inquiry_claims_the_standards_under_a_name_of_its_own() {
 fn the_vital_data_has_no_vendor_pages_and_every_attribute() {
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);
-    assert_eq!(vpd_page(host, 0x00)[4..], hex("00 80 83 86 87 88 8a 90 b0 b1 b2 b7"));
+    assert_eq!(vpd_page(host, 0x00)[4..], hex("00 80 83 86 87 88 8a 8f 90 b0 b1 b2 b7"));
     // GROUP_SUP, HEADSUP, ORDSUP and SIMPSUP.
     assert_eq!(vpd_page(host, 0x86)[5], 0x17);
 }

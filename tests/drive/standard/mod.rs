@@ -4,6 +4,7 @@ mod aca;
 mod alua;
 mod atomic;
 mod cache;
+mod copy;
 mod defects;
 mod duration_limits;
 mod format;

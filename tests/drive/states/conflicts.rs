@@ -29,7 +29,7 @@ const STANDARD: [(Class, &str); 5] = [
     (Always, "1e a30a"),
     (Open, "5f07 a30f"),
     (Reads, "52 7f03 90 9e12 9e16"),
-    (Writes, "50 51 53 7f04 7f06 7f07"),
+    (Writes, "50 51 53 7f04 7f06 7f07 8300 8400 8403 8404"),
     (Writes, "36 92 3e 42 4801 4802 4803 481f 89 8b 9c 9e11 9f11 a40a a40f"),
 ];
 
