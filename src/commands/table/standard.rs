@@ -1,0 +1,118 @@
+//! The commands that the standards add to the manual's, and the bits that they add to those.
+
+use super::kinds::*;
+use crate::commands::row::{Addressing, Command, Traits};
+use crate::commands::{
+    cache, copy, defects, inquiry, maintenance, provisioning, read_write, reserve, sanitize,
+    unit_state, verify, xor,
+};
+use crate::state::reservation::Access::{Free, Open, Read, Write};
+
+/// The bits that the standards define and the manual reserves or ignores, by operation code.
+const STANDARD_BITS: [(&[u8], &str); 14] = [
+    (&[0x03], "00 01"),
+    (&[0x04], "00 2f"),
+    (&[0x2f, 0x8f, 0xaf], "00 04"),
+    (&[0x35, 0x91], "00 02"),
+    (&[0x3b], "00 e0"),
+    (&[0x3f], "00 20"),
+    (&[0x41], "00 0a"),
+    (&[0x4d], "00 00 00 ff"),
+    (&[0x5a], "00 10"),
+    (&[0x5f], "00 00 00 0000 ffff"),
+    (&[0x88, 0x8a], "00 01 0000000000000000 00000000 c0"),
+    (&[0x93], "00 0b"),
+    (&[0xa0], "00 00 ff"),
+    (&[0xb7], "00 00 ffffffff"),
+];
+
+#[rustfmt::skip]
+fn additions() -> Vec<Command> {
+    let sanitize = |name, usage| row(name, usage, sanitize::sanitize).ignoring("00 40").is(MEDIA | Traits::ERASES | Traits::SANITIZES).timeout(3600);
+    let to_the_end = |name, usage, handler| media(name, usage, handler, Traits::empty()).addressing(Addressing::ZeroIsRest);
+    let pre_fetch = |name, usage| to_the_end(name, usage, cache::pre_fetch).counts_as(Read);
+    let long_xor = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 ffffffffffffffff 0000000000000000 ffffffff");
+    // FUA_NV means nothing without a non-volatile cache.
+    let xor_write = |name, usage: &str, handler| media(name, usage, handler, Traits::WRITES).ignoring(if usage.starts_with("7f") { "00000000000000000000 02" } else { "00 02" });
+    let xor_read = |name, usage: &str| media(name, usage, xor::xd_read, Traits::RETRIEVES_XOR).counts_as(Read);
+    vec![
+        row("REASSIGN BLOCKS", "07 03", defects::reassign_blocks).is(MEDIA | Traits::WRITES),
+        row("START STOP UNIT", "1b 01 00 0f f7", unit_state::set_power_condition).is(Traits::STARTS).timeout(10),
+        row("PREVENT ALLOW MEDIUM REMOVAL", "1e 00 0000 03", unit_state::prevent_allow),
+        pre_fetch("PRE-FETCH (10)", "34 02 ffffffff 00 ffff"),
+        to_the_end("LOCK UNLOCK CACHE (10)", "36 02 ffffffff 00 ffff", cache::lock_unlock),
+        row("UNMAP", "42 00 00000000 00 ffff", provisioning::unmap).ignoring("00 00 00000000 3f").is(MEDIA | Traits::WRITES),
+        sanitize("SANITIZE (OVERWRITE)", "48 a1 0000000000 ffff"),
+        sanitize("SANITIZE (BLOCK ERASE)", "48 a2 0000000000 ffff"),
+        sanitize("SANITIZE (CRYPTOGRAPHIC ERASE)", "48 a3 0000000000 ffff"),
+        row("SANITIZE (EXIT FAILURE MODE)", "48 9f 0000000000 ffff", sanitize::exit_failure_mode).ignoring("00 60").is(MEDIA | Traits::SANITIZES),
+        xor_write("XDWRITE (10)", "50 fc ffffffff 00 ffff", xor::xd_write),
+        xor_write("XPWRITE (10)", "51 19 ffffffff 00 ffff", xor::xp_write),
+        xor_read("XDREAD (10)", "52 01 ffffffff 00 ffff"),
+        xor_write("XDWRITEREAD (10)", "53 fd ffffffff 00 ffff", xor::xd_write_read),
+        reserve_out("REGISTER AND MOVE", 7, false, reserve::register_and_move),
+        xor_read("XDREAD (32)", &long_xor("03", "01")),
+        xor_write("XDWRITE (32)", &long_xor("04", "fc"), xor::xd_write),
+        xor_write("XPWRITE (32)", &long_xor("06", "19"), xor::xp_write),
+        xor_write("XDWRITEREAD (32)", &long_xor("07", "fd"), xor::xd_write_read),
+        row("EXTENDED COPY (LID1)", "83 00 0000000000000000 ffffffff", copy::extended_copy).is(MEDIA),
+        row("RECEIVE COPY STATUS (LID1)", "84 00 ff 00000000000000 ffffffff", copy::copy_status),
+        row("RECEIVE COPY OPERATING PARAMETERS", "84 03 00 00000000000000 ffffffff", copy::operating_parameters).ignoring("00 00 ff"),
+        row("RECEIVE COPY FAILURE DETAILS (LID1)", "84 04 ff 00000000000000 ffffffff", copy::failed_segment_details),
+        media("COMPARE AND WRITE", "89 f8 ffffffffffffffff 000000ff", verify::compare_and_write, Traits::WRITES).ignoring("00 02").addressing(Addressing::ShortCount),
+        media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),
+        pre_fetch("PRE-FETCH (16)", "90 02 ffffffffffffffff ffffffff"),
+        to_the_end("LOCK UNLOCK CACHE (16)", "92 02 ffffffffffffffff ffffffff", cache::lock_unlock),
+        media("WRITE ATOMIC (16)", "9c f8 ffffffffffffffff ffff ffff", read_write::write_atomic, Traits::WRITES | Traits::MOVES_BLOCKS),
+        read_long("READ LONG (16)", "9e 11 ffffffffffffffff 0000 ffff").ignoring("00 00 0000000000000000 0000 0000 01"),
+        row("GET LBA STATUS", "9e 12 ffffffffffffffff ffffffff", provisioning::get_lba_status).is(MEDIA).counts_as(Read),
+        row("GET STREAM STATUS", "9e 16 0000 ffff 00000000 ffffffff", inquiry::get_stream_status).counts_as(Read),
+        write_long("WRITE LONG (16)", "9f f1 ffffffffffffffff 0000 ffff"),
+        row("REPORT TARGET PORT GROUPS", "a3 ea 00000000 ffffffff", maintenance::report_port_groups).is(Traits::IN_ANY_STATE).counts_as(Free),
+        row("REPORT TIMESTAMP", "a3 0f 00000000 ffffffff", maintenance::report_timestamp).counts_as(Open),
+        row("SET TARGET PORT GROUPS", "a4 0a 00000000 ffffffff", maintenance::set_port_groups).is(Traits::IN_ANY_STATE),
+        row("SET TIMESTAMP", "a4 0f 00000000 ffffffff", maintenance::set_timestamp),
+    ]
+}
+
+/// Makes the standards' rows of the manual's.
+pub fn rows(mut rows: Vec<Command>) -> Vec<Command> {
+    // SBC-3 has made REZERO UNIT and the two SEEKs obsolete.
+    rows.retain(|row| !matches!(row.usage.opcode(), 0x01 | 0x0b | 0x2b));
+    rows.extend(additions());
+    for row in &mut rows {
+        let (opcode, action) = (row.usage.opcode(), row.service_action());
+        let bits = match (opcode, action) {
+            (0x7f, Some(0x09 | 0x0b)) => Some("00000000000000000000 00 07"),
+            (0x7f, Some(0x0a)) => Some("00000000000000000000 04"),
+            (0x7f, Some(0x0d)) => Some("00000000000000000000 0b"),
+            (0xa3, Some(0x0d)) => Some("00 00 80"),
+            _ => STANDARD_BITS
+                .iter()
+                .find(|(opcodes, _)| opcodes.contains(&opcode))
+                .map(|(_, bits)| *bits),
+        };
+        let (bits, _) = crate::scsi::field::from_hex::<32>(bits.unwrap_or(""));
+        row.usage.0.iter_mut().zip(bits).for_each(|(usage, bits)| *usage |= bits);
+        // SBC-2 table 3.
+        if matches!((opcode, action), (0x3e, _) | (0x9e, Some(0x11))) {
+            row.access = Write;
+        }
+        if matches!((opcode, action), (0x88 | 0x8a, _) | (0x7f, Some(0x09 | 0x0b))) {
+            row.traits |= Traits::LIMITED;
+        }
+        if opcode == 0xa0 {
+            row.traits |= Traits::ANY_LUN;
+        }
+        let counted = row.has_extent() && row.addressing != Addressing::OneBlock;
+        if (counted || matches!(opcode, 0x35 | 0x91)) && row.usage.length() > 6 {
+            // DPO and FUA count as evaluated. SYNC_NV is ignored, and so is GROUP NUMBER but in a write.
+            let flags = row.usage.flags_at();
+            row.usage.0[flags] |= row.ignored[flags] & if opcode == 0xaf { 0x10 } else { 0x18 };
+            row.ignored.0[flags] |= if counted { 0 } else { 0x04 };
+            let (group, writes) = (row.usage.group_at(), row.traits.contains(Traits::WRITES));
+            (if writes { &mut row.usage } else { &mut row.ignored }).0[group] |= 0x3f;
+        }
+    }
+    rows
+}
