@@ -66,6 +66,9 @@ pub struct Create {
     /// The protection type; 3 needs personality standard
     #[arg(long, value_name = "TYPE", default_value = "0", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
     protection: Protection,
+    /// The SPC that INQUIRY claims; 5 needs personality standard, and lets Linux use duration limits
+    #[arg(long, value_name = "VERSION", default_value = "4", value_parser = numbers::<u8>(&["4", "5"]))]
+    spc: u8,
     /// Copy a disk image onto the drive, or - for standard input: raw, qcow2, VMDK, VDI, VHD or VHDX,
     /// perhaps under gzip, xz, zstd or bzip2
     #[arg(long, value_name = "FILE")]
@@ -99,6 +102,7 @@ impl Create {
             block_size: Some(self.block_size),
             large_physical_blocks: self.physical_block_size == 4096,
             protection: self.protection,
+            claims_spc5: self.spc == 5,
             from: self.from,
             from_format: self.from_format,
             allow: self.allow,

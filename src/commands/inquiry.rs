@@ -13,6 +13,8 @@ use crate::unit::Unit;
 
 /// Peripheral qualifier 011b, with no device type.
 const NO_LOGICAL_UNIT: u8 = 0x7f;
+/// The VERSION, and the descriptors of SAM-5, SPC-5 and SBC-4.
+const SPC_5: (u8, &[u16]) = (0x07, &[0x00a0, 0x05c0, 0x0600]);
 
 pub fn inquiry(context: &mut Context) -> Answer {
     let (unit, port, code) = (&*context.unit, context.nexus.port(), context.cdb[2]);
@@ -37,7 +39,9 @@ pub fn inquiry(context: &mut Context) -> Answer {
 fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
     let (profile, identity) = (unit.profile, &unit.kept().identity);
     let mut data = vec![0; 164];
-    data[2] = 0x06;
+    let (version, descriptors) =
+        if identity.claims_spc5 { SPC_5 } else { (0x06, profile.version_descriptors) };
+    data[2] = version;
     // NORMACA, HISUP and the response data format; TPGS and PROTECT; Port and MULTIP; CMDQUE.
     data[3] = u8::from(profile.has_aca) << 5 | 0x12;
     data[5] = if profile.alua { 0x31 } else { 0x01 };
@@ -49,7 +53,7 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
     put_text(&mut data, 16..=31, &identity.product);
     put_text(&mut data, 32..=35, unit.microcode.revision());
     put_text(&mut data, 36..=43, &identity.serial);
-    for (at, &descriptor) in (58..).step_by(2).zip(profile.version_descriptors) {
+    for (at, &descriptor) in (58..).step_by(2).zip(descriptors) {
         put(&mut data, at..=at + 1, descriptor);
     }
     put_text(&mut data, 96..=145, profile.copyright);

@@ -32,6 +32,8 @@ pub struct CreateOptions {
     pub block_size: Option<u16>,
     /// Puts 512-byte blocks on physical blocks of 4096 bytes.
     pub large_physical_blocks: bool,
+    /// Claims SPC-5 and not SPC-4, without which Linux uses no command duration limits.
+    pub claims_spc5: bool,
     /// The protection type.
     pub protection: Protection,
     /// A disk image to copy onto it: raw, qcow2, VMDK, VDI, VHD or VHDX, perhaps under gzip, xz, zstd
@@ -73,6 +75,8 @@ impl CreateOptions {
             refuse!(
                 "personality {name} has no 4096-byte physical blocks; personality standard has"
             );
+        } else if self.claims_spc5 && profile.version_descriptors.is_empty() {
+            refuse!("personality {name} cannot claim SPC-5; personality standard can");
         }
         Ok((capacity / 512 * 512, format))
     }
@@ -94,6 +98,7 @@ impl CreateOptions {
             product: text("product", &self.product, profile.products[self.model as usize], 16)?,
             serial: text("serial number", &self.serial, &random, 8)?,
             large_physical_blocks: self.large_physical_blocks,
+            claims_spc5: self.claims_spc5,
         };
         Ok(SavedState::new(
             identity,

@@ -54,6 +54,9 @@ pub struct Identity {
     pub serial: String,
     /// 512-byte blocks lie eight to a physical block.
     pub large_physical_blocks: bool,
+    /// INQUIRY claims SPC-5 and SBC-4.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub claims_spc5: bool,
 }
 
 impl Identity {

@@ -136,3 +136,10 @@ fn the_groups_keep_their_hints_and_the_first_six_are_permanent_streams() {
     }
     assert_eq!(rig.restart().host(0, Port::A).mode_page(0x0a, 5)[1024..1031], hints);
 }
+
+#[test]
+fn it_claims_spc_5_if_it_was_made_to() {
+    let rig = super::standard_with(|create, _| create.claims_spc5 = true).restart();
+    let data = rig.host(0, Port::A).receive(&hex("12 00 00 0060 00"), 96).good();
+    assert_eq!((data[2], &data[58..66]), (0x07, &hex("00a0 05c0 0600 0000")[..]));
+}
