@@ -7,6 +7,7 @@ mod rig;
 #[path = "../support/specified.rs"]
 mod specified;
 
+mod fields;
 mod manual;
 mod standard;
 mod states;
