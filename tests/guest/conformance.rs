@@ -22,7 +22,7 @@ impl Verdicts {
             for test in tests {
                 let name = format!("{suite}.{}", test.split(' ').next().unwrap());
                 if test.replace("[FAILED]", "").contains("FAILED") {
-                    println!("{suite}.{test}");
+                    println!("{suite}.{}", Vec::from_iter(test.lines().take(4)).join("\n"));
                     self.failed.insert(name);
                 } else if test.contains("passed") && !test.contains("[SKIPPED]") {
                     self.passed.insert(name);
@@ -82,7 +82,11 @@ fn both_personalities_pass_all_that_they_did() {
         standard.add_run(&mut vm, &format!("-S -t SCSI.Sanitize.{test} {a}"));
     }
 
-    standard.check(include_str!("passed-standard.txt"), |_| false);
+    let takes_condition_met_for_an_error =
+        ["Prefetch10.Simple", "Prefetch10.Flags", "Prefetch16.Simple", "Prefetch16.Flags"];
+    standard.check(include_str!("passed-standard.txt"), |name| {
+        takes_condition_met_for_an_error.contains(&name)
+    });
     let documented = include_str!("../../docs/conformance.md");
     manual.check(include_str!("passed-ssd400s.txt"), |name| {
         documented.contains(&format!("`{name}`"))

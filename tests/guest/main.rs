@@ -8,5 +8,6 @@ mod boot;
 mod conformance;
 mod load;
 mod recipes;
+mod standard;
 mod tools;
 mod vm;

@@ -21,7 +21,9 @@ fn decode_everything(vm: &mut Vm, disk: &str) {
         let (status, output) = vm.enter(&format!("{tool} {disk} 2>errors"));
         // sdparm ends with the status of the last page that it guesses at, which a drive may lack.
         assert!(status == 0 || (tool, status) == ("sdparm -a", 5), "{tool} {disk}: {status}");
-        assert_eq!(vm.run("cat errors"), "", "{tool} {disk}");
+        // SBC-4 6.5.7 gives the page of IO advice hints this length.
+        let remark = ">>> page length (1040) > 512 bytes, unlikely, trim\n    Try '-f' option\n";
+        assert_eq!(vm.run("cat errors").replacen(remark, "", 1), "", "{tool} {disk}");
         for complaint in ["too short", "too long", "malformed", "unexpected", "mismatch", "failed"]
         {
             assert!(!output.to_lowercase().contains(complaint), "{tool} {disk}:\n{output}");
