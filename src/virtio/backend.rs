@@ -49,16 +49,16 @@ impl Backend {
     }
 
     pub fn again_fd(&self) -> RawFd {
-        self.device.again.as_raw_fd()
+        self.device.line.again.as_raw_fd()
     }
 
     /// Ends the nexus. The next front end finds none of this one's commands in the drives.
     pub fn detach(&self) {
+        self.device.withdraw();
         if self.attached.load(Ordering::SeqCst) {
             self.device.shelf.detach(self.device.nexus);
             log::info!("{}: detached", self.device.nexus);
         }
-        self.device.rings.get().into_iter().flatten().for_each(|ring| ring.drain(|_| ()));
     }
 }
 
@@ -108,7 +108,8 @@ impl VhostUserBackend for Backend {
 
     fn update_memory(&self, memory: GuestMemoryAtomic<GuestMemoryMmap>) -> io::Result<()> {
         *self.device.memory.lock() = Arc::new(Memory::new(memory.memory().into_inner())?);
-        self.device.again.write(1)
+        self.device.line.wake();
+        Ok(())
     }
 
     fn exit_event(&self, _: usize) -> Option<(EventConsumer, EventNotifier)> {
@@ -117,15 +118,11 @@ impl VhostUserBackend for Backend {
 
     /// A pause and a reset look alike here, and neither allows a write to the guest afterwards.
     fn stop_vring(&self, index: u32) -> io::Result<()> {
-        if let Some(ring) = self.device.rings.get().and_then(|rings| rings.get(index as usize)) {
+        if let Some(ring) = self.device.rings().get(index as usize) {
             ring.drain(|waited| {
-                if waited > PATIENCE[0] || self.device.line.is_closed() {
-                    let all = waited > PATIENCE[1] || self.device.line.is_closed();
-                    self.device
-                        .shelf
-                        .targets()
-                        .iter()
-                        .for_each(|target| target.recall(self.device.nexus, all));
+                let is_closed = self.device.line.is_closed();
+                if waited > PATIENCE[0] || is_closed {
+                    self.device.recall(waited > PATIENCE[1] || is_closed);
                 }
             });
         }
@@ -136,7 +133,7 @@ impl VhostUserBackend for Backend {
     fn handle_event(&self, event: u16, _: EventSet, rings: &[Ring], _: usize) -> io::Result<()> {
         self.device.rings.get_or_init(|| rings.to_vec());
         if event == AGAIN {
-            let _ = self.device.again.read();
+            let _ = self.device.line.again.read();
         }
         Shift::work(&self.device, &self.post, event);
         Ok(())

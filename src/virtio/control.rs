@@ -5,7 +5,7 @@ use std::sync::Arc;
 use virtio_bindings::virtio_scsi as virtio;
 
 use super::framing::{Chain, address, code, little_endian};
-use super::ring::Lane;
+use super::lane::Lane;
 use crate::scsi::{Function, FunctionResponse, Nexus};
 use crate::shelf::Shelf;
 

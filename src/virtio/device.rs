@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::events::Events;
 use super::line::Line;
@@ -25,17 +24,29 @@ pub struct Device {
     pub events: Arc<Events>,
     pub features: AtomicU64,
     pub memory: Mutex<Arc<Memory>>,
-    /// Has the worker called although no ring was kicked.
-    pub again: EventFd,
     pub rings: OnceLock<Vec<Ring>>,
 }
 
 impl Device {
     pub fn new(nexus: Nexus, shelf: Arc<Shelf>) -> io::Result<Self> {
-        let again = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
-        let (line, events) =
-            (Arc::new(Line::new(nexus)), Arc::new(Events::new(again.try_clone()?)));
+        let line = Arc::new(Line::new(nexus)?);
+        let events = Arc::new(Events::new(line.again.try_clone()?));
         let (features, memory, rings) = Default::default();
-        Ok(Self { nexus, shelf, line, events, features, memory, again, rings })
+        Ok(Self { nexus, shelf, line, events, features, memory, rings })
+    }
+
+    pub fn rings(&self) -> &[Ring] {
+        self.rings.get().map_or(&[], |rings| rings)
+    }
+
+    /// Has the drives give back the commands that have not started, and with `all` the rest.
+    pub fn recall(&self, all: bool) {
+        self.shelf.targets().iter().for_each(|target| target.recall(self.nexus, all));
+    }
+
+    /// Takes no more requests, and gives those that it has back to the guest, to be sent again.
+    pub fn withdraw(&self) {
+        self.line.set_admitted(false);
+        self.rings().iter().for_each(|ring| ring.drain(|_| self.recall(true)));
     }
 }

@@ -8,7 +8,7 @@ use virtio_queue::Error as QueueError;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::framing::Chain;
-use super::ring::Lane;
+use super::lane::Lane;
 use crate::shelf::{Change, Listener};
 
 const EVENT_LEN: usize = 16;

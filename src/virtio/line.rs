@@ -1,9 +1,11 @@
-//! Ending a connection, and why.
+//! A connection as other threads see it: whether it is served, and the means to wake it and to end it.
 
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use vhost_user_backend::ShutdownHandle;
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::scsi::Nexus;
 
@@ -17,16 +19,33 @@ pub enum Problem {
     MemoryLost,
 }
 
-/// The means to end a connection.
 pub struct Line {
     nexus: Nexus,
     closed: AtomicBool,
+    /// Requests may be taken from its rings.
+    admitted: AtomicBool,
+    /// Has the worker called although no ring was kicked.
+    pub again: EventFd,
     handle: Mutex<Option<ShutdownHandle>>,
 }
 
 impl Line {
-    pub fn new(nexus: Nexus) -> Self {
-        Self { nexus, closed: false.into(), handle: None.into() }
+    pub fn new(nexus: Nexus) -> io::Result<Self> {
+        let again = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+        Ok(Self { nexus, closed: false.into(), admitted: true.into(), again, handle: None.into() })
+    }
+
+    pub fn wake(&self) {
+        let _ = self.again.write(1);
+    }
+
+    pub fn set_admitted(&self, admitted: bool) {
+        self.admitted.store(admitted, Ordering::SeqCst);
+    }
+
+    #[inline]
+    pub fn is_admitted(&self) -> bool {
+        self.admitted.load(Ordering::SeqCst)
     }
 
     pub fn connect(&self, handle: Option<ShutdownHandle>) {

@@ -5,6 +5,7 @@ mod control;
 mod device;
 mod events;
 mod framing;
+mod lane;
 mod line;
 mod memory;
 mod ring;
@@ -48,10 +49,14 @@ impl Connection {
         Ok(Self { daemon, backend })
     }
 
-    /// Something that ends the connection from another thread.
+    /// Something that ends the connection from another thread. The rings are then in order, so that a
+    /// front end which comes back can go on with them.
     pub fn hang_up(&self) -> impl Fn() + use<> {
-        let line = self.backend.device.line.clone();
-        move || line.close()
+        let backend = self.backend.clone();
+        move || {
+            backend.device.withdraw();
+            backend.device.line.close();
+        }
     }
 
     /// Serves the front end until it goes, and until the last of its commands has ended.

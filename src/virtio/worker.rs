@@ -10,8 +10,8 @@ use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
 
 use super::device::{Device, MAX_QUEUE_SIZE, RINGS};
 use super::framing::{self, Chain};
+use super::lane::Lane;
 use super::line::Problem;
-use super::ring::Lane;
 use crate::scsi::{Outcome, Task};
 use crate::shelf::{Cover, Slots};
 
@@ -189,7 +189,7 @@ impl<'a> Shift<'a> {
                 std::thread::yield_now();
             }
             if now - start > TIME_SLICE && !worker.polled.is_empty() {
-                let _ = self.device.again.write(1);
+                self.device.line.wake();
                 break;
             }
         }
@@ -268,7 +268,7 @@ impl<'a> Shift<'a> {
             }
             super::control::serve(chain, lane.clone(), device.nexus, &device.shelf);
         }
-        let _ = device.again.write(1);
+        device.line.wake();
         Ok(())
     }
 

@@ -15,6 +15,7 @@ mod images;
 mod lifecycle;
 mod odd_hosts;
 mod repair;
+mod restart;
 mod rings;
 mod snapshots;
 mod space;

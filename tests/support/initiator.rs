@@ -1,6 +1,7 @@
 //! A vhost-user front end with a virtio-scsi driver: what QEMU and a guest are together.
 
 use std::collections::HashMap;
+use std::mem::replace;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -66,6 +67,20 @@ pub struct Initiator {
     last_tag: u64,
 }
 
+fn handshake(path: &Path, features: u64, memory: &Memory) -> (Frontend, UnixStream) {
+    let socket = UnixStream::connect(path).unwrap();
+    let mut frontend = Frontend::from_stream(socket.try_clone().unwrap(), 64);
+    frontend.set_owner().unwrap();
+    let wanted = features | REQUIRED;
+    assert_eq!(frontend.get_features().unwrap() & wanted, wanted);
+    let offered = frontend.get_protocol_features().unwrap();
+    assert!(offered.contains(Protocol::MQ));
+    frontend.set_protocol_features(offered - Protocol::REPLY_ACK - Protocol::CONFIG).unwrap();
+    frontend.set_features(wanted).unwrap();
+    memory.share(&frontend, BOUNDARY, MEMORY_LEN).unwrap();
+    (frontend, socket)
+}
+
 impl Initiator {
     /// Attaches as Linux does, with one request queue.
     pub fn connect(path: &Path) -> Self {
@@ -81,16 +96,8 @@ impl Initiator {
 
     /// Goes as far as sharing the memory.
     pub fn negotiate(path: &Path, features: u64, request_queues: usize) -> Self {
-        let socket = UnixStream::connect(path).unwrap();
-        let mut frontend = Frontend::from_stream(socket.try_clone().unwrap(), 64);
-        frontend.set_owner().unwrap();
-        let wanted = features | REQUIRED;
-        assert_eq!(frontend.get_features().unwrap() & wanted, wanted);
-        assert!(frontend.get_protocol_features().unwrap().contains(Protocol::MQ));
-        frontend.set_protocol_features(Protocol::MQ).unwrap();
-        frontend.set_features(wanted).unwrap();
         let (memory, count) = (Memory::new(MEMORY_LEN), REQUESTS + request_queues);
-        memory.share(&frontend, BOUNDARY, MEMORY_LEN).unwrap();
+        let (frontend, socket) = handshake(path, features, &memory);
         Self {
             frontend,
             socket,
@@ -127,6 +134,18 @@ impl Initiator {
 
     pub fn resume(&mut self, bases: &[u16]) {
         bases.iter().enumerate().for_each(|(queue, &base)| self.start_queue(queue, base));
+    }
+
+    /// Connects anew and, as QEMU does after it has lost a server, starts each queue at its used index.
+    /// Returns the connection that it had.
+    pub fn reconnect(&mut self, path: &Path) -> (Frontend, UnixStream) {
+        let (frontend, socket) = handshake(path, self.features, &self.memory);
+        let old = (replace(&mut self.frontend, frontend), replace(&mut self.socket, socket));
+        self.resume(&Vec::from_iter(
+            self.queues.iter().map(|queue| queue.used_index(&self.memory)),
+        ));
+        self.settle();
+        old
     }
 
     /// Offers bytes to read and room to write. Each side is cut into descriptors where `cuts` says.

@@ -177,8 +177,12 @@ impl Virtqueue {
         }
     }
 
+    pub fn used_index(&self, memory: &Memory) -> u16 {
+        memory.load(self.used(1))
+    }
+
     fn has_used(&self, memory: &Memory) -> bool {
-        memory.load(self.used(1)) != self.next_used
+        self.used_index(memory) != self.next_used
     }
 
     /// The head of the next chain that has come back, and how much the device says that it wrote.

@@ -1,0 +1,137 @@
+//! Taking requests from a ring, and giving them back.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use vhost_user_backend::VringT;
+use virtio_queue::{Error as QueueError, QueueOwnedT, QueueT};
+
+use super::framing::Chain;
+use super::line::{Line, Problem};
+use super::memory::Memory;
+use super::ring::{Ring, State};
+use crate::scsi::{Completion, Origin, Request};
+
+/// A ring together with the memory that it lies in.
+pub struct Lane {
+    pub ring: Ring,
+    pub memory: Arc<Memory>,
+    pub line: Arc<Line>,
+}
+
+impl Lane {
+    fn is_open(&self, state: &State) -> bool {
+        let queue = state.get_queue();
+        // The guest enables rings that it never sets up.
+        self.line.is_admitted() && state.is_enabled() && queue.ready() && queue.avail_ring() != 0
+    }
+
+    /// Takes the next request into `chain`, which is valid as long as this lane.
+    pub fn take(&self, chain: &mut Chain) -> Result<bool, QueueError> {
+        Ok(self.take_batch(std::slice::from_mut(chain))? == 1)
+    }
+
+    /// Takes requests into the first of `chains`, and counts them. It leaves a quarter of what is
+    /// there, to be served while the guest wakes to the interrupt for these.
+    pub fn take_batch(&self, chains: &mut [Chain]) -> Result<usize, QueueError> {
+        let mut state = self.ring.get_mut();
+        if !self.is_open(&state) {
+            return Ok(0);
+        }
+        let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
+        let there = queue.avail_idx(map, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
+        let (size, wanted) = (queue.size(), usize::from(there - there / 4).min(chains.len()));
+        if wanted == 0 {
+            return Ok(0);
+        } else if self.ring.in_flight() + wanted > size.into() {
+            return Err(QueueError::InvalidAvailRingIndex);
+        }
+        let mut taken = 0;
+        for (chain, descriptors) in chains[..wanted].iter_mut().zip(queue.iter(map)?) {
+            if descriptors.head_index() >= size {
+                return Err(QueueError::InvalidDescriptorIndex);
+            }
+            // SAFETY: whoever uses the chain's buffers holds this lane, and so its memory.
+            unsafe { chain.gather(descriptors.head_index(), descriptors, &self.memory) };
+            // The guest's core has the headers in its cache, and fetching them all at once is quicker.
+            chain.readable.prefetch();
+            chain.writable.prefetch();
+            taken += 1;
+        }
+        if taken < wanted {
+            return Err(QueueError::InvalidAvailRingIndex);
+        }
+        self.ring.in_flight.fetch_add(taken, Ordering::Relaxed);
+        Ok(taken)
+    }
+
+    /// Gives a request back, with `written` bytes in it.
+    pub fn give_back(&self, head: u16, written: usize) {
+        let mut state = self.ring.get_mut();
+        // A used ring outside the memory can hear of nothing, and harms nobody else.
+        let _ = state.get_queue_mut().add_used(
+            &*self.memory.map,
+            head,
+            written.try_into().unwrap_or(u32::MAX),
+        );
+        if !self.ring.batching.load(Ordering::Relaxed) {
+            self.interrupt_if_wanted(&mut state);
+        }
+        self.ring.in_flight.fetch_sub(1, Ordering::Release);
+    }
+
+    /// Forgets a request that cannot be answered.
+    pub fn abandon(&self) {
+        self.ring.in_flight.fetch_sub(1, Ordering::Release);
+    }
+
+    pub fn begin_batch(&self) {
+        self.ring.batching.store(true, Ordering::Relaxed);
+    }
+
+    pub fn end_batch(&self) {
+        let mut state = self.ring.get_mut();
+        self.ring.batching.store(false, Ordering::Relaxed);
+        self.interrupt_if_wanted(&mut state);
+    }
+
+    fn interrupt_if_wanted(&self, state: &mut State) {
+        if state.get_queue_mut().needs_notification(&*self.memory.map).unwrap_or(true) {
+            self.ring.interrupt(state);
+        }
+    }
+
+    /// Asks the guest to kick, or not to, and says whether requests have come meanwhile.
+    pub fn want_kicks(&self, wanted: bool) -> bool {
+        let mut state = self.ring.get_mut();
+        if !self.is_open(&state) {
+            return false;
+        }
+        let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
+        if wanted {
+            queue.enable_notification(map).unwrap_or(false)
+        } else {
+            queue.disable_notification(map).is_ok()
+        }
+    }
+
+    pub fn spare_request(&self) -> Box<Request> {
+        self.ring.spare_requests.lock().pop().unwrap_or_default()
+    }
+}
+
+impl Origin for Lane {
+    fn complete(&self, request: Box<Request>, completion: &Completion) {
+        let (head, written) = (request.token, super::framing::respond(&request, completion));
+        self.ring.spare_requests.lock().push(request);
+        if self.memory.is_intact() {
+            return self.give_back(head, written);
+        }
+        self.line.fail(Problem::MemoryLost);
+        self.abandon();
+    }
+
+    fn is_intact(&self) -> bool {
+        self.memory.is_intact()
+    }
+}
