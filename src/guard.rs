@@ -44,7 +44,7 @@ pub struct Guard(&'static Watch);
 
 impl Guard {
     /// # Safety
-    /// The range must stay mapped as long as the guard lives, with no reference pointing into it.
+    /// The range must stay mapped as long as the guard lives, with no reference into it but to atomics.
     pub unsafe fn new(start: *mut u8, len: usize) -> io::Result<Self> {
         static HANDLER: OnceLock<bool> = OnceLock::new();
         let install = || vmm_sys_util::signal::register_signal_handler(libc::SIGBUS, on_bus_error);

@@ -7,7 +7,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Nexus;
 use crate::shelf::{Change, Listener};
-use crate::virtio::{Backend, Ring};
+use crate::virtio::{Backend, Record, Ring};
 
 const QUEUE_SIZE: u16 = 8;
 /// Each of the three rings has a page: its descriptors, its available ring and its used ring.
@@ -49,7 +49,8 @@ pub fn framing(bytes: &[u8]) {
         put(buffer + 4, input.bytes(56));
     }
 
-    let backend = Backend::new(Nexus::default(), shelf.clone()).unwrap();
+    let backend =
+        Backend::new(Nexus::default(), shelf.clone(), Record::transient().unwrap().into()).unwrap();
     backend.acked_features(features.into());
     backend.update_memory(space).unwrap();
     backend.device.events.changed(0, Change::Capacity);

@@ -27,7 +27,7 @@ use crate::error::{AtPath, Result};
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 use crate::tasks::manager::OpenOptions;
-use crate::virtio::Connection;
+use crate::virtio::{self, Connection, Record};
 use control::Controller;
 use mailbox::Mailbox;
 use socket::Socket;
@@ -51,6 +51,7 @@ pub enum Sockets {
 struct Seat {
     nexus: Nexus,
     socket: Socket,
+    record: Arc<Record>,
     guest: Option<(JoinHandle<()>, HangUp)>,
 }
 
@@ -92,17 +93,21 @@ impl Server {
     }
 
     fn listen(&mut self, sockets: Sockets) -> Result<()> {
-        let seat = |nexus, socket| Seat { nexus, socket, guest: None };
+        virtio::sweep();
+        let seat = |nexus, socket: Socket| {
+            let record = Arc::new(Record::open(&socket.name).map_err(failed)?);
+            Result::Ok(Seat { nexus, socket, record, guest: None })
+        };
         match sockets {
-            Sockets::Path(path) => self.seats.push(seat(Nexus::default(), Socket::bind(&path)?)),
-            Sockets::Listening(fd) => self.seats.push(seat(Nexus::default(), Socket::adopt(fd)?)),
+            Sockets::Path(path) => self.seats.push(seat(Nexus::default(), Socket::bind(&path)?)?),
+            Sockets::Listening(fd) => self.seats.push(seat(Nexus::default(), Socket::adopt(fd)?)?),
             Sockets::Directory(directory, hosts) => {
                 std::fs::create_dir_all(&directory).at(&directory)?;
                 // Until it is back, nobody takes the server for ready.
                 let control = directory.join(CONTROL_SOCKET);
                 socket::clear(&control)?;
                 for nexus in Nexus::all().filter(|nexus| nexus.host() < hosts) {
-                    self.seats.push(seat(nexus, Socket::bind(&socket_path(&directory, nexus))?));
+                    self.seats.push(seat(nexus, Socket::bind(&socket_path(&directory, nexus))?)?);
                 }
                 let controller = Controller::new(self.shelf.clone(), hosts, self.mailbox.clone());
                 self.control = Some((Socket::bind_unseen(&control)?, Arc::new(controller)));
@@ -177,16 +182,21 @@ impl Server {
             mailbox.vacated.lock().push(index);
             mailbox.wake();
         };
-        let guest = Connection::accept(&mut seat.socket.listener, seat.nexus, self.shelf.clone())
-            .and_then(|connection| {
-                let (hang_up, vacate) = (connection.hang_up(), vacate.clone());
-                let thread =
-                    std::thread::Builder::new().name(seat.nexus.to_string()).spawn(move || {
-                        connection.serve();
-                        vacate();
-                    })?;
-                Ok((thread, Box::new(hang_up) as HangUp))
-            });
+        let guest = Connection::accept(
+            &mut seat.socket.listener,
+            seat.nexus,
+            self.shelf.clone(),
+            seat.record.clone(),
+        )
+        .and_then(|connection| {
+            let (hang_up, vacate) = (connection.hang_up(), vacate.clone());
+            let thread =
+                std::thread::Builder::new().name(seat.nexus.to_string()).spawn(move || {
+                    connection.serve();
+                    vacate();
+                })?;
+            Ok((thread, Box::new(hang_up) as HangUp))
+        });
         match guest {
             Ok(guest) => seat.guest = Some(guest),
             Err(error) => {

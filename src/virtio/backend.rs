@@ -20,9 +20,10 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use super::device::{Device, MAX_QUEUE_SIZE, RINGS};
+use super::device::Device;
 use super::memory::Memory;
-use super::ring::Ring;
+use super::record::Record;
+use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
 use super::worker::{Post, Shift};
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
@@ -42,9 +43,9 @@ pub struct Backend {
 }
 
 impl Backend {
-    pub fn new(nexus: Nexus, shelf: Arc<Shelf>) -> io::Result<Self> {
+    pub fn new(nexus: Nexus, shelf: Arc<Shelf>, record: Arc<Record>) -> io::Result<Self> {
         let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
-        let (device, attached) = (Device::new(nexus, shelf)?, AtomicBool::new(false));
+        let (device, attached) = (Device::new(nexus, shelf, record)?, AtomicBool::new(false));
         Ok(Self { device, post: Post::new(), attached, exit: Mutex::new(Some(exit)) })
     }
 
@@ -118,13 +119,17 @@ impl VhostUserBackend for Backend {
 
     /// A pause and a reset look alike here, and neither allows a write to the guest afterwards.
     fn stop_vring(&self, index: u32) -> io::Result<()> {
-        if let Some(ring) = self.device.rings().get(index as usize) {
-            ring.drain(|waited| {
-                let is_closed = self.device.line.is_closed();
-                if waited > PATIENCE[0] || is_closed {
-                    self.device.recall(waited > PATIENCE[1] || is_closed);
-                }
-            });
+        let (device, memory) = (&self.device, self.device.memory.lock().clone());
+        let Some(lane) = device.lane(index as usize, memory) else { return Ok(()) };
+        // The base that the front end is about to hear must leave no orphan behind.
+        device.adopt_orphans(&lane);
+        lane.ring.drain(|waited| {
+            if waited > PATIENCE[0] || device.line.is_closed() {
+                device.recall(waited > PATIENCE[1] || device.line.is_closed());
+            }
+        });
+        if lane.ring.is_set_up.swap(false, Ordering::Relaxed) && device.line.is_admitted() {
+            lane.entry().end();
         }
         Ok(())
     }

@@ -98,3 +98,9 @@ impl Events {
         Ok(())
     }
 }
+
+/// Gives a buffer back with NO_EVENT in it.
+pub fn send_none(chain: &Chain, lane: &Lane) {
+    chain.writable.zero(0..EVENT_LEN);
+    lane.give_back(chain.head, chain.writable.len().min(EVENT_LEN));
+}

@@ -60,13 +60,25 @@ impl Chain {
         }
     }
 
-    /// Writes FAILURE if there is room, and returns the bytes written. A driver would take a
-    /// response that was never written for GOOD.
-    pub fn refuse(&self) -> Option<usize> {
+    /// Writes a response with only a code, if there is room, and returns the bytes written. A driver would
+    /// take a response that was never written for GOOD.
+    pub fn refuse(&self, response_code: u32) -> Option<usize> {
         let mut response = [0; SENSE_AT];
-        response[CODE_AT] = code(virtio::VIRTIO_SCSI_S_FAILURE);
+        response[CODE_AT] = code(response_code);
         self.writable.write(0, &response);
         (self.writable.len() >= SENSE_AT).then_some(SENSE_AT)
+    }
+
+    /// A number above one that stands for the tag and the start of the CDB.
+    #[inline]
+    pub fn fingerprint(&self) -> u32 {
+        let mut words = [[0; 8]; 4];
+        self.readable.read(8, words.as_flattened_mut());
+        let sum = words
+            .map(u64::from_le_bytes)
+            .into_iter()
+            .fold(0, |sum: u64, word| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        (sum >> 32) as u32 | 2
     }
 }
 

@@ -4,19 +4,25 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use vhost_user_backend::VringT;
+use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
 use virtio_queue::{Error as QueueError, QueueOwnedT, QueueT};
 
 use super::framing::Chain;
 use super::line::{Line, Problem};
 use super::memory::Memory;
+use super::orphans;
+use super::record::{Entry, Record, TAKEN};
 use super::ring::{Ring, State};
+use crate::scsi::field::low16;
 use crate::scsi::{Completion, Origin, Request};
 
 /// A ring together with the memory that it lies in.
 pub struct Lane {
     pub ring: Ring,
+    pub index: usize,
     pub memory: Arc<Memory>,
     pub line: Arc<Line>,
+    pub record: Arc<Record>,
 }
 
 impl Lane {
@@ -24,6 +30,55 @@ impl Lane {
         let queue = state.get_queue();
         // The guest enables rings that it never sets up.
         self.line.is_admitted() && state.is_enabled() && queue.ready() && queue.avail_ring() != 0
+    }
+
+    #[inline]
+    pub fn entry(&self) -> Entry<'_> {
+        self.record.entry(self.index)
+    }
+
+    /// Whether [`Lane::begin`] must come before any request.
+    #[inline]
+    pub fn is_new(&self) -> bool {
+        self.ring.is_new.load(Ordering::Relaxed)
+    }
+
+    /// Starts the ring's record, or goes on with the one that is there and takes its requests.
+    pub fn begin(&self) -> Vec<Chain> {
+        let mut state = self.ring.get_mut();
+        let queue = state.get_queue_mut();
+        if !self.line.is_admitted()
+            || !self.ring.is_set_up.load(Ordering::Relaxed)
+            || !self.is_new()
+        {
+            return Vec::new();
+        }
+        self.ring.is_new.store(false, Ordering::Relaxed);
+        let Some(used) = orphans::last_used(queue, &self.memory) else { return Vec::new() };
+        // The connection before this one may have been finishing while the ring was set up.
+        queue.set_next_used(used.index);
+        if self.ring.in_flight() > 0 {
+            return Vec::new();
+        }
+        let Some(chains) = orphans::find(&self.entry(), queue, &self.memory) else {
+            let is_in_step = queue.next_avail() == used.index;
+            self.entry().begin(if is_in_step { orphans::identity(queue, &self.memory) } else { 0 });
+            return Vec::new();
+        };
+        queue.set_next_avail(used.index.wrapping_add(low16(chains.len() as u64)));
+        self.ring.in_flight.fetch_add(chains.len(), Ordering::Relaxed);
+        chains
+    }
+
+    /// Gives a command back, to be sent again.
+    pub fn hand_back(&self, chain: &Chain) {
+        match chain.refuse(VIRTIO_SCSI_S_RESET) {
+            Some(written) => self.give_back(chain.head, written),
+            None => {
+                self.abandon();
+                self.line.fail(Problem::Unanswerable);
+            }
+        }
     }
 
     /// Takes the next request into `chain`, which is valid as long as this lane.
@@ -35,7 +90,7 @@ impl Lane {
     /// there, to be served while the guest wakes to the interrupt for these.
     pub fn take_batch(&self, chains: &mut [Chain]) -> Result<usize, QueueError> {
         let mut state = self.ring.get_mut();
-        if !self.is_open(&state) {
+        if !self.is_open(&state) || self.is_new() {
             return Ok(0);
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
@@ -61,6 +116,7 @@ impl Lane {
         if taken < wanted {
             return Err(QueueError::InvalidAvailRingIndex);
         }
+        chains[..taken].iter().for_each(|chain| self.entry().mark(chain.head, TAKEN));
         self.ring.in_flight.fetch_add(taken, Ordering::Relaxed);
         Ok(taken)
     }
@@ -68,12 +124,11 @@ impl Lane {
     /// Gives a request back, with `written` bytes in it.
     pub fn give_back(&self, head: u16, written: usize) {
         let mut state = self.ring.get_mut();
+        let (queue, written) = (state.get_queue_mut(), written.try_into().unwrap_or(u32::MAX));
         // A used ring outside the memory can hear of nothing, and harms nobody else.
-        let _ = state.get_queue_mut().add_used(
-            &*self.memory.map,
-            head,
-            written.try_into().unwrap_or(u32::MAX),
-        );
+        self.entry().complete(queue.next_used(), head, || {
+            _ = queue.add_used(&*self.memory.map, head, written)
+        });
         if !self.ring.batching.load(Ordering::Relaxed) {
             self.interrupt_if_wanted(&mut state);
         }
@@ -104,7 +159,7 @@ impl Lane {
     /// Asks the guest to kick, or not to, and says whether requests have come meanwhile.
     pub fn want_kicks(&self, wanted: bool) -> bool {
         let mut state = self.ring.get_mut();
-        if !self.is_open(&state) {
+        if !self.is_open(&state) || (wanted && self.is_new()) {
             return false;
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);

@@ -1,9 +1,10 @@
 //! Guest memory, which the front end can shrink at any time.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use vm_memory::{Address, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use crate::guard::Guard;
 use crate::scsi::Buffer;
@@ -41,6 +42,13 @@ impl Memory {
 
     pub fn is_intact(&self) -> bool {
         self.regions.iter().all(|region| region.guard.is_intact())
+    }
+
+    /// The device, the inode and the offset that are behind a guest address.
+    pub fn file_at(&self, address: u64) -> Option<[u64; 3]> {
+        let (region, offset) = self.map.to_region_addr(GuestAddress(address))?;
+        let about = region.file_offset()?.file().metadata().ok()?;
+        Some([about.dev(), about.ino(), region.file_offset()?.start().wrapping_add(offset.0)])
     }
 
     /// Adds a range of guest addresses to `buffer`, and says whether all of it is memory.

@@ -8,6 +8,8 @@ mod framing;
 mod lane;
 mod line;
 mod memory;
+mod orphans;
+mod record;
 mod ring;
 mod standby;
 mod worker;
@@ -23,6 +25,7 @@ use vmm_sys_util::epoll::EventSet;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 pub use backend::Backend;
+pub use record::{Record, sweep};
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
 
@@ -35,15 +38,23 @@ pub struct Connection {
 impl Connection {
     /// Accepts the front end that waits at `listener`. A daemon remembers its front end, so each
     /// gets a new one.
-    pub fn accept(listener: &mut Listener, nexus: Nexus, shelf: Arc<Shelf>) -> io::Result<Self> {
+    pub fn accept(
+        listener: &mut Listener,
+        nexus: Nexus,
+        shelf: Arc<Shelf>,
+        record: Arc<Record>,
+    ) -> io::Result<Self> {
         let other = |error: DaemonError| io::Error::other(error.to_string());
-        let backend = Arc::new(Backend::new(nexus, shelf)?);
+        let backend = Arc::new(Backend::new(nexus, shelf, record)?);
         let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
         let mut daemon =
             VhostUserDaemon::new(nexus.to_string(), backend.clone(), memory).map_err(other)?;
         for handler in daemon.get_epoll_handlers() {
             handler.register_listener(backend.again_fd(), EventSet::IN, backend::AGAIN.into())?;
         }
+        // The crate shows the rings only to the worker, and messages need them too.
+        backend.device.line.wake();
+        backend.device.rings.wait();
         daemon.start(listener).map_err(other)?;
         backend.device.line.connect(daemon.shutdown_handle());
         Ok(Self { daemon, backend })

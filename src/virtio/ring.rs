@@ -11,10 +11,18 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{OFlags, fcntl_getfl};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
-use virtio_queue::Error as QueueError;
+use virtio_queue::{Error as QueueError, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use crate::scsi::Request;
+
+/// The control queue, the event queue and 62 request queues.
+pub const RINGS: u16 = 64;
+pub const MAX_QUEUE_SIZE: usize = 1024;
+
+pub const CONTROL: usize = 0;
+pub const EVENTS: usize = 1;
+pub const FIRST_REQUEST_QUEUE: usize = 2;
 
 type Space = GuestMemoryAtomic<GuestMemoryMmap>;
 pub type State<'a> = MutexGuard<'a, VringState<Space>>;
@@ -26,6 +34,10 @@ pub struct Ring(Arc<Shared>);
 pub struct Shared {
     vring: VringMutex<Space>,
     pub(super) in_flight: AtomicUsize,
+    /// It has been given a base, and nobody has looked for its orphans yet.
+    pub(super) is_new: AtomicBool,
+    /// It has been started, and its stop is not complete.
+    pub(super) is_set_up: AtomicBool,
     /// The worker is in a batch, and will interrupt the guest for all of it.
     pub(super) batching: AtomicBool,
     /// A write to the call descriptor can block, and changing that would change it for the front end too.
@@ -95,10 +107,24 @@ impl VringT<Space> for Ring {
         Ok(Self(Arc::new(Shared {
             vring: VringMutex::new(memory, max_queue_size)?,
             in_flight,
+            is_new: true.into(),
+            is_set_up: false.into(),
             batching,
             call_blocks,
             spare_requests,
         })))
+    }
+
+    fn set_queue_next_avail(&self, base: u16) {
+        let mut state = self.get_mut();
+        state.get_queue_mut().set_next_avail(base);
+        self.is_new.store(true, Ordering::Relaxed);
+    }
+
+    fn set_queue_ready(&self, ready: bool) {
+        let mut state = self.get_mut();
+        state.get_queue_mut().set_ready(ready);
+        self.is_set_up.fetch_or(ready, Ordering::Relaxed);
     }
 
     /// A read that blocked would stall all the rings.
@@ -132,12 +158,12 @@ impl VringT<Space> for Ring {
         set_enabled(enabled: bool) -> ();
         set_queue_info(descriptors: u64, available: u64, used: u64) -> Result<(), QueueError>;
         queue_next_avail() -> u16;
-        set_queue_next_avail(base: u16) -> ();
+
         set_queue_next_used(index: u16) -> ();
         queue_used_idx() -> Result<u16, QueueError>;
         set_queue_size(size: u16) -> ();
         set_queue_event_idx(enabled: bool) -> ();
-        set_queue_ready(ready: bool) -> ();
+
         set_err(file: Option<File>) -> ();
     }
 }

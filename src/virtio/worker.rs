@@ -6,18 +6,15 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
+use virtio_bindings::virtio_scsi::{VIRTIO_SCSI_F_T10_PI, VIRTIO_SCSI_S_FAILURE};
 
-use super::device::{Device, MAX_QUEUE_SIZE, RINGS};
+use super::device::Device;
 use super::framing::{self, Chain};
 use super::lane::Lane;
 use super::line::Problem;
+use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, MAX_QUEUE_SIZE, RINGS};
 use crate::scsi::{Outcome, Task};
 use crate::shelf::{Cover, Slots};
-
-const CONTROL: usize = 0;
-const EVENTS: usize = 1;
-const FIRST_REQUEST_QUEUE: usize = 2;
 
 /// The guest is interrupted after at most this many commands.
 const BATCH: usize = 32;
@@ -139,11 +136,10 @@ impl<'a> Shift<'a> {
 
     /// Lets `serve` at the rings as they lie in the guest's memory now. A problem ends the connection.
     fn serve(&mut self, serve: impl FnOnce(&mut Self) -> Result<(), Problem>) {
-        let Device { line, rings, .. } = self.device;
+        let line = &self.device.line;
         let (memory, lanes) = (self.device.memory.lock().clone(), &mut self.worker.lanes);
         if lanes.first().is_none_or(|lane| !Arc::ptr_eq(&lane.memory, &memory)) {
-            let lane = |ring| Lane { ring, memory: memory.clone(), line: line.clone() };
-            *lanes = rings.get().into_iter().flatten().cloned().map(lane).map(Arc::new).collect();
+            *lanes = (0..).map_while(|index| self.device.lane(index, memory.clone())).collect();
         }
         let served = if line.is_closed() { Ok(()) } else { serve(self) };
         if let Err(problem) = if memory.is_intact() { served } else { Err(Problem::MemoryLost) } {
@@ -207,6 +203,9 @@ impl<'a> Shift<'a> {
 
     fn serve_batch(&mut self, queue: usize) -> Result<usize, Problem> {
         let Worker { lanes, chains, batch, .. } = &mut *self.worker;
+        if lanes[queue].is_new() {
+            self.device.adopt_orphans(&lanes[queue]);
+        }
         let taken = lanes[queue].take_batch(chains)?;
         if taken > 0 {
             lanes[queue].begin_batch();
@@ -249,6 +248,9 @@ impl<'a> Shift<'a> {
 
     fn serve_other_queues(&mut self) -> Result<(), Problem> {
         let (device, lane) = (self.device, self.worker.lanes[CONTROL].clone());
+        for lane in self.worker.lanes[..FIRST_REQUEST_QUEUE].iter().filter(|lane| lane.is_new()) {
+            device.adopt_orphans(lane);
+        }
         let features = device.features.load(Ordering::SeqCst);
         device.events.deliver(&self.worker.lanes[EVENTS], features)?;
         // A guest that never stops sending still lets the thread see the connection end.
@@ -294,6 +296,7 @@ fn parse(
 ) -> Result<Option<(Task, Option<u8>)>, Problem> {
     let mut request = lane.spare_request();
     request.nexus = device.nexus;
+    lane.entry().mark(chain.head, chain.fingerprint());
     let protected = device.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0;
     // SAFETY: the task holds the lane, and so the memory, until the request comes back.
     let parsed = unsafe { framing::parse(chain, protected, &mut request) };
@@ -305,8 +308,10 @@ fn parse(
         Ok(target) => Ok(Some((Task::new(request, lane.clone()), target))),
         Err(defect) => {
             log::warn!("{}: a request {defect}", device.nexus);
-            let written =
-                chain.refuse().ok_or(Problem::Unanswerable).inspect_err(|_| lane.abandon())?;
+            let written = chain
+                .refuse(VIRTIO_SCSI_S_FAILURE)
+                .ok_or(Problem::Unanswerable)
+                .inspect_err(|_| lane.abandon())?;
             lane.give_back(chain.head, written);
             Ok(None)
         }

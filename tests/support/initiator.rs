@@ -41,6 +41,8 @@ pub const FIRST_SLOT: usize = 64 * QUEUE_SPACE;
 /// Memory for a test's own buffers.
 pub const SPARE: usize = FIRST_SLOT + SLOTS * SLOT_LEN;
 pub const MEMORY_LEN: usize = SPARE + (8 << 20);
+/// The rings, and the slots of four chains.
+pub const BUSY_LEN: usize = FIRST_SLOT + 4 * SLOT_LEN;
 /// The two regions of memory meet inside the first slot's buffers.
 const BOUNDARY: usize = FIRST_SLOT + TABLE_LEN + AREA_LEN + 4096;
 

@@ -46,6 +46,13 @@ impl Memory {
         frontend.set_mem_table(&[region(0, boundary), region(boundary, len)]).map(drop)
     }
 
+    /// Other memory, with the same first `len` bytes.
+    pub fn copy(&self, len: usize) -> Self {
+        let copy = Self::new(self.0.size());
+        copy.write(0, &self.read(0, len));
+        copy
+    }
+
     pub fn host_address(&self, address: usize) -> u64 {
         (self.0.as_ptr().addr() + address) as u64
     }
