@@ -18,7 +18,7 @@ pub fn framing(bytes: &[u8]) {
     let mut input = Input(bytes);
     let (shelf, features) = (shelf(input.byte()), input.byte());
     let regions = [(GuestAddress(0), 0x4000), (GuestAddress(0x4000), 0xc000)];
-    let memory = GuestMemoryMmap::<()>::from_ranges(&regions).unwrap();
+    let memory = GuestMemoryMmap::from_ranges(&regions).unwrap();
     let put =
         |address: u64, bytes: &[u8]| memory.write_slice(bytes, GuestAddress(address)).unwrap();
     let space = GuestMemoryAtomic::new(memory.clone());

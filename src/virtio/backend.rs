@@ -7,21 +7,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use vhost::vhost_user::message::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
-use vhost_user_backend::VhostUserBackend;
+use vhost::vhost_user::message::{VhostUserProtocolFeatures as Protocol, VhostUserVirtioFeatures};
+use vhost_user_backend::{VhostUserBackend, VringT};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use virtio_bindings::virtio_scsi::{
     VIRTIO_SCSI_F_CHANGE, VIRTIO_SCSI_F_HOTPLUG, VIRTIO_SCSI_F_T10_PI,
 };
-use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
 use super::device::Device;
-use super::memory::Memory;
+use super::dirty::LogHook;
+use super::memory::{Map, Memory};
 use super::record::Record;
 use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
 use super::worker::{Post, Shift};
@@ -34,6 +35,8 @@ pub const AGAIN: u16 = RINGS + 1;
 /// A ring that stops has this long for its commands to start, and then this long for them to end.
 /// Whatever is left goes back to the guest, to be sent again.
 const PATIENCE: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
+
+const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 
 pub struct Backend {
     pub device: Device,
@@ -64,7 +67,7 @@ impl Backend {
 }
 
 impl VhostUserBackend for Backend {
-    type Bitmap = ();
+    type Bitmap = LogHook;
     type Vring = Ring;
 
     fn num_queues(&self) -> usize {
@@ -86,15 +89,21 @@ impl VhostUserBackend for Backend {
         device
             .iter()
             .chain(&transport)
-            .fold(VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits(), |all, bit| all | 1 << bit)
+            .fold(VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits() | LOG_ALL, |all, bit| {
+                all | 1 << bit
+            })
     }
 
-    fn protocol_features(&self) -> VhostUserProtocolFeatures {
-        VhostUserProtocolFeatures::MQ | VhostUserProtocolFeatures::REPLY_ACK
+    fn protocol_features(&self) -> Protocol {
+        Protocol::MQ | Protocol::REPLY_ACK | Protocol::LOG_SHMFD
     }
 
     /// Only now is it plain that an initiator has come, and not someone who tries the socket.
     fn acked_features(&self, features: u64) {
+        self.device.memory.lock().log.set_on(features & LOG_ALL != 0);
+        // A request that goes back has then either seen that, or is in the guest's memory already.
+        self.device.rings().iter().for_each(|ring| drop(ring.get_ref()));
+        let features = features & !LOG_ALL;
         if self.device.features.swap(features, Ordering::SeqCst) != features {
             self.device.events.forget();
         }
@@ -107,8 +116,9 @@ impl VhostUserBackend for Backend {
     /// The rings learn of this by themselves.
     fn set_event_idx(&self, _: bool) {}
 
-    fn update_memory(&self, memory: GuestMemoryAtomic<GuestMemoryMmap>) -> io::Result<()> {
-        *self.device.memory.lock() = Arc::new(Memory::new(memory.memory().into_inner())?);
+    fn update_memory(&self, space: GuestMemoryAtomic<Map>) -> io::Result<()> {
+        let mut memory = self.device.memory.lock();
+        *memory = Arc::new(Memory::new(space.memory().into_inner(), memory.log.clone())?);
         self.device.line.wake();
         Ok(())
     }

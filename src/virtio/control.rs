@@ -39,7 +39,7 @@ pub fn serve(chain: Chain, lane: Arc<Lane>, nexus: Nexus, shelf: &Shelf) {
         let bytes = [0, 0, 0, 0, code(response)];
         let bytes = &bytes[if notifies && chain.writable.len() >= bytes.len() { 0 } else { 4 }..];
         chain.writable.write(0, bytes);
-        lane.give_back(chain.head, bytes.len());
+        lane.give_back(&chain, bytes.len());
     };
     let lun_at = match kind {
         virtio::VIRTIO_SCSI_T_TMF if sound && len >= FUNCTION_LEN => 8,

@@ -76,7 +76,7 @@ impl Events {
                     break;
                 }
             } else if chain.defect.is_some() || chain.writable.len() < EVENT_LEN {
-                lane.give_back(chain.head, 0);
+                lane.give_back(&chain, 0);
             } else {
                 let missed = if std::mem::take(&mut backlog.missed) {
                     virtio::VIRTIO_SCSI_T_EVENTS_MISSED
@@ -91,7 +91,7 @@ impl Events {
                     reason.to_le_bytes(),
                 ];
                 chain.writable.write(0, event.as_flattened());
-                lane.give_back(chain.head, EVENT_LEN);
+                lane.give_back(&chain, EVENT_LEN);
                 backlog.events.pop_front();
             }
         }
@@ -102,5 +102,5 @@ impl Events {
 /// Gives a buffer back with NO_EVENT in it.
 pub fn send_none(chain: &Chain, lane: &Lane) {
     chain.writable.zero(0..EVENT_LEN);
-    lane.give_back(chain.head, chain.writable.len().min(EVENT_LEN));
+    lane.give_back(chain, chain.writable.len().min(EVENT_LEN));
 }

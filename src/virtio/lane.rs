@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use vhost_user_backend::VringT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
-use virtio_queue::{Error as QueueError, QueueOwnedT, QueueT};
+use virtio_queue::{Error as QueueError, Queue, QueueOwnedT, QueueT};
 
 use super::framing::Chain;
 use super::line::{Line, Problem};
@@ -14,7 +14,7 @@ use super::orphans;
 use super::record::{Entry, Record, TAKEN};
 use super::ring::{Ring, State};
 use crate::scsi::field::low16;
-use crate::scsi::{Completion, Origin, Request};
+use crate::scsi::{Buffer, Completion, Origin, Request};
 
 /// A ring together with the memory that it lies in.
 pub struct Lane {
@@ -73,7 +73,7 @@ impl Lane {
     /// Gives a command back, to be sent again.
     pub fn hand_back(&self, chain: &Chain) {
         match chain.refuse(VIRTIO_SCSI_S_RESET) {
-            Some(written) => self.give_back(chain.head, written),
+            Some(written) => self.give_back(chain, written),
             None => {
                 self.abandon();
                 self.line.fail(Problem::Unanswerable);
@@ -121,18 +121,35 @@ impl Lane {
         Ok(taken)
     }
 
-    /// Gives a request back, with `written` bytes in it.
-    pub fn give_back(&self, head: u16, written: usize) {
+    /// Gives a chain back, with `written` bytes in it.
+    pub fn give_back(&self, chain: &Chain, written: usize) {
+        self.publish(chain.head, written, &[&chain.writable]);
+    }
+
+    #[inline]
+    fn publish(&self, head: u16, written: usize, buffers: &[&Buffer]) {
         let mut state = self.ring.get_mut();
+        if self.memory.log.is_on() {
+            buffers.iter().for_each(|buffer| self.memory.mark(buffer));
+        }
         let (queue, written) = (state.get_queue_mut(), written.try_into().unwrap_or(u32::MAX));
         // A used ring outside the memory can hear of nothing, and harms nobody else.
         self.entry().complete(queue.next_used(), head, || {
             _ = queue.add_used(&*self.memory.map, head, written)
         });
+        self.mark_used_ring(queue);
         if !self.ring.batching.load(Ordering::Relaxed) {
             self.interrupt_if_wanted(&mut state);
         }
         self.ring.in_flight.fetch_sub(1, Ordering::Release);
+    }
+
+    #[inline]
+    fn mark_used_ring(&self, queue: &Queue) {
+        if self.memory.log.is_on() {
+            let len = 6 + 8 * u64::from(queue.size());
+            self.memory.log.mark(queue.used_ring()..queue.used_ring().saturating_add(len));
+        }
     }
 
     /// Forgets a request that cannot be answered.
@@ -163,11 +180,13 @@ impl Lane {
             return false;
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
-        if wanted {
+        let answer = if wanted {
             queue.enable_notification(map).unwrap_or(false)
         } else {
             queue.disable_notification(map).is_ok()
-        }
+        };
+        self.mark_used_ring(queue);
+        answer
     }
 
     pub fn spare_request(&self) -> Box<Request> {
@@ -177,13 +196,15 @@ impl Lane {
 
 impl Origin for Lane {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
-        let (head, written) = (request.token, super::framing::respond(&request, completion));
-        self.ring.spare_requests.lock().push(request);
+        let written = super::framing::respond(&request, completion);
         if self.memory.is_intact() {
-            return self.give_back(head, written);
+            let Request { token, response, protection_in, data_in, .. } = &*request;
+            self.publish(*token, written, &[response, protection_in, data_in]);
+        } else {
+            self.line.fail(Problem::MemoryLost);
+            self.abandon();
         }
-        self.line.fail(Problem::MemoryLost);
-        self.abandon();
+        self.ring.spare_requests.lock().push(request);
     }
 
     fn is_intact(&self) -> bool {

@@ -6,9 +6,12 @@ use std::sync::Arc;
 
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
+use super::dirty::{DirtyLog, LogHook};
 use crate::guard::Guard;
 use crate::scsi::Buffer;
 use crate::scsi::field::size;
+
+pub type Map = GuestMemoryMmap<LogHook>;
 
 struct Region {
     guest: u64,
@@ -21,12 +24,14 @@ struct Region {
 #[derive(Default)]
 pub struct Memory {
     regions: Vec<Region>,
-    pub map: Arc<GuestMemoryMmap>,
+    pub map: Arc<Map>,
+    pub log: Arc<DirtyLog>,
 }
 
 impl Memory {
-    pub fn new(map: Arc<GuestMemoryMmap>) -> io::Result<Self> {
+    pub fn new(map: Arc<Map>, log: Arc<DirtyLog>) -> io::Result<Self> {
         let regions = map.iter().map(|region| {
+            log.cover(region, (**region).bitmap());
             let (host, len) = (region.as_ptr(), region.len());
             // SAFETY: the regions are dropped before `map`, and guest memory is used only through pointers.
             let guard = unsafe { Guard::new(host, size(len)) }?;
@@ -37,11 +42,26 @@ impl Memory {
                 guard,
             })
         });
-        Ok(Self { regions: regions.collect::<io::Result<_>>()?, map })
+        Ok(Self { regions: regions.collect::<io::Result<_>>()?, map, log })
     }
 
     pub fn is_intact(&self) -> bool {
         self.regions.iter().all(|region| region.guard.is_intact())
+    }
+
+    /// Logs all of a buffer as written.
+    pub fn mark(&self, buffer: &Buffer) {
+        for segment in buffer.segments(0..buffer.len()) {
+            // A segment may run on from one mapping into the next.
+            let (start, end) = (segment.iov_base.addr(), segment.iov_base.addr() + segment.iov_len);
+            for Region { guest, len, host, .. } in &self.regions {
+                let [start, end] =
+                    [start, end].map(|at| guest + (at.saturating_sub(*host) as u64).min(*len));
+                if start < end {
+                    self.log.mark(start..end);
+                }
+            }
+        }
     }
 
     /// The device, the inode and the offset that are behind a guest address.

@@ -3,6 +3,7 @@
 mod backend;
 mod control;
 mod device;
+mod dirty;
 mod events;
 mod framing;
 mod lane;

@@ -12,8 +12,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{OFlags, fcntl_getfl};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_queue::{Error as QueueError, QueueT};
-use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 
+use super::memory::Map;
 use crate::scsi::Request;
 
 /// The control queue, the event queue and 62 request queues.
@@ -24,7 +25,7 @@ pub const CONTROL: usize = 0;
 pub const EVENTS: usize = 1;
 pub const FIRST_REQUEST_QUEUE: usize = 2;
 
-type Space = GuestMemoryAtomic<GuestMemoryMmap>;
+type Space = GuestMemoryAtomic<Map>;
 pub type State<'a> = MutexGuard<'a, VringState<Space>>;
 
 /// The crate's ring, with the few changes that a front end which misbehaves calls for.
@@ -33,6 +34,7 @@ pub struct Ring(Arc<Shared>);
 
 pub struct Shared {
     vring: VringMutex<Space>,
+    space: Space,
     pub(super) in_flight: AtomicUsize,
     /// It has been given a base, and nobody has looked for its orphans yet.
     pub(super) is_new: AtomicBool,
@@ -105,7 +107,8 @@ impl VringT<Space> for Ring {
     fn new(memory: Space, max_queue_size: u16) -> Result<Self, QueueError> {
         let (in_flight, batching, call_blocks, spare_requests) = Default::default();
         Ok(Self(Arc::new(Shared {
-            vring: VringMutex::new(memory, max_queue_size)?,
+            vring: VringMutex::new(memory.clone(), max_queue_size)?,
+            space: memory,
             in_flight,
             is_new: true.into(),
             is_set_up: false.into(),
@@ -125,6 +128,16 @@ impl VringT<Space> for Ring {
         let mut state = self.get_mut();
         state.get_queue_mut().set_ready(ready);
         self.is_set_up.fetch_or(ready, Ordering::Relaxed);
+    }
+
+    /// When logging starts, QEMU sends a running ring's addresses again. The index that the crate has read
+    /// for that may be out of date by now.
+    fn set_queue_next_used(&self, index: u16) {
+        let mut state = self.get_mut();
+        let queue = state.get_queue_mut();
+        queue.set_next_used(
+            queue.used_idx(&*self.space.memory(), Ordering::Relaxed).map_or(index, |now| now.0),
+        );
     }
 
     /// A read that blocked would stall all the rings.
@@ -159,7 +172,7 @@ impl VringT<Space> for Ring {
         set_queue_info(descriptors: u64, available: u64, used: u64) -> Result<(), QueueError>;
         queue_next_avail() -> u16;
 
-        set_queue_next_used(index: u16) -> ();
+
         queue_used_idx() -> Result<u16, QueueError>;
         set_queue_size(size: u16) -> ();
         set_queue_event_idx(enabled: bool) -> ();

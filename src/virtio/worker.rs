@@ -312,7 +312,7 @@ fn parse(
                 .refuse(VIRTIO_SCSI_S_FAILURE)
                 .ok_or(Problem::Unanswerable)
                 .inspect_err(|_| lane.abandon())?;
-            lane.give_back(chain.head, written);
+            lane.give_back(chain, written);
             Ok(None)
         }
     }

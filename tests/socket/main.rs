@@ -6,6 +6,7 @@ mod support;
 mod control;
 mod copy;
 mod crash;
+mod dirty_log;
 mod failing_disk;
 mod faults;
 mod foreign;

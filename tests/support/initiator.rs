@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::mem::replace;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
-use vhost::VhostBackend;
 use vhost::vhost_user::message::VhostUserProtocolFeatures as Protocol;
 use vhost::vhost_user::{Frontend, VhostUserFrontend};
+use vhost::{VhostBackend, VhostUserDirtyLogRegion};
 
 use super::cdb;
 use super::request::{RESPONSE_LEN, Reply, Request};
@@ -28,6 +28,7 @@ pub const CHANGE: u64 = 1 << 2;
 pub const T10_PI: u64 = 1 << 3;
 pub const INDIRECT_DESC: u64 = 1 << 28;
 pub const EVENT_IDX: u64 = 1 << 29;
+const LOG_ALL: u64 = 1 << 26;
 /// What Linux takes of QEMU's default device.
 pub const DEFAULTS: u64 = HOTPLUG | CHANGE | INDIRECT_DESC | EVENT_IDX;
 const REQUIRED: u64 = 1 << 30 | 1 << 32;
@@ -136,6 +137,25 @@ impl Initiator {
 
     pub fn resume(&mut self, bases: &[u16]) {
         bases.iter().enumerate().for_each(|(queue, &base)| self.start_queue(queue, base));
+    }
+
+    /// Gives the device a new log of the pages that it writes, with a bit for each of `len` bytes.
+    pub fn share_log(&self, len: usize) -> Memory {
+        let log = Memory::new(len.div_ceil(8 * 4096));
+        let (mmap_size, mmap_handle) =
+            (log.file().metadata().unwrap().len(), log.file().as_raw_fd());
+        let region = VhostUserDirtyLogRegion { mmap_size, mmap_offset: 0, mmap_handle };
+        self.frontend.set_log_base(0, Some(region)).unwrap();
+        log
+    }
+
+    /// Turns logging on or off, with the messages that QEMU sends while the queues run.
+    pub fn set_logging(&self, is_on: bool) {
+        self.frontend
+            .set_features(self.features | REQUIRED | if is_on { LOG_ALL } else { 0 })
+            .unwrap();
+        self.queues.iter().for_each(|queue| queue.locate(&self.frontend, &self.memory).unwrap());
+        self.settle();
     }
 
     /// Connects anew and, as QEMU does after it has lost a server, starts each queue at its used index.

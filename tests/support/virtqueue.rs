@@ -144,8 +144,7 @@ impl Virtqueue {
         self.table + (20 << 10) + usize::from(n) * 2
     }
 
-    /// Hands the queue to the device, in the order that QEMU does.
-    pub fn start(&self, frontend: &mut Frontend, memory: &Memory, base: u16) -> vhost::Result<()> {
+    pub fn locate(&self, frontend: &Frontend, memory: &Memory) -> vhost::Result<()> {
         let addresses = VringConfigData {
             queue_max_size: self.size,
             queue_size: self.size,
@@ -154,9 +153,14 @@ impl Virtqueue {
             used_ring_addr: memory.host_address(self.used(0)),
             ..VringConfigData::default()
         };
+        frontend.set_vring_addr(self.index, &addresses)
+    }
+
+    /// Hands the queue to the device, in the order that QEMU does.
+    pub fn start(&self, frontend: &mut Frontend, memory: &Memory, base: u16) -> vhost::Result<()> {
         frontend.set_vring_num(self.index, self.size)?;
         frontend.set_vring_base(self.index, base)?;
-        frontend.set_vring_addr(self.index, &addresses)?;
+        self.locate(frontend, memory)?;
         frontend.set_vring_kick(self.index, &self.kick)?;
         frontend.set_vring_enable(self.index, true)?;
         frontend.set_vring_call(self.index, &self.call)
