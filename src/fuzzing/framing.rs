@@ -7,7 +7,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Nexus;
 use crate::shelf::{Change, Listener};
-use crate::virtio::{Backend, Record, Ring};
+use crate::virtio::{Backend, Record, Ring, Tenancy};
 
 const QUEUE_SIZE: u16 = 8;
 /// Each of the three rings has a page: its descriptors, its available ring and its used ring.
@@ -49,15 +49,16 @@ pub fn framing(bytes: &[u8]) {
         put(buffer + 4, input.bytes(56));
     }
 
-    let backend =
-        Backend::new(Nexus::default(), shelf.clone(), Record::transient().unwrap().into()).unwrap();
+    let tenancy = Tenancy::new(Nexus::default(), shelf.clone(), Record::transient().unwrap());
+    let backend = Backend::new(tenancy.clone()).unwrap();
+    tenancy.join(&backend.device.line);
     backend.acked_features(features.into());
     backend.update_memory(space).unwrap();
-    backend.device.events.changed(0, Change::Capacity);
+    tenancy.events.changed(0, Change::Capacity);
     for event in [2, 0, 1, 2] {
         backend.handle_event(event, EventSet::IN, &rings, 0).unwrap();
     }
-    backend.detach();
+    backend.leave();
     assert!(rings.iter().all(|ring| ring.in_flight() == 0));
     assert_state_is_sound(&shelf.drive(0).unwrap());
 }

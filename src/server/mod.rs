@@ -4,6 +4,7 @@ mod client;
 mod control;
 mod mailbox;
 pub mod protocol;
+mod seat;
 mod socket;
 
 use std::io;
@@ -11,7 +12,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use epoll::{ControlOptions, Event, Events};
@@ -27,9 +27,10 @@ use crate::error::{AtPath, Result};
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 use crate::tasks::manager::OpenOptions;
-use crate::virtio::{self, Connection, Record};
+use crate::virtio;
 use control::Controller;
 use mailbox::Mailbox;
+use seat::Seat;
 use socket::Socket;
 
 // What epoll reports. The smaller numbers are nexuses.
@@ -46,16 +47,6 @@ pub enum Sockets {
     /// The same, on a socket that listens already.
     Listening(OwnedFd),
 }
-
-/// A nexus's socket. It has one front end at a time; the next waits until that has gone.
-struct Seat {
-    nexus: Nexus,
-    socket: Socket,
-    record: Arc<Record>,
-    guest: Option<(JoinHandle<()>, HangUp)>,
-}
-
-type HangUp = Box<dyn Fn()>;
 
 pub struct Server {
     shelf: Arc<Shelf>,
@@ -78,7 +69,7 @@ impl Server {
         raise_descriptor_limit();
         let wake = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).map_err(failed)?;
         let mailbox =
-            Arc::new(Mailbox { wake, vacated: Mutex::default(), stoppers: Mutex::default() });
+            Arc::new(Mailbox { wake, ended: Mutex::default(), stoppers: Mutex::default() });
         let waker = mailbox.clone();
         let shelf = Shelf::new(options, move || waker.wake());
         for image in images {
@@ -94,10 +85,7 @@ impl Server {
 
     fn listen(&mut self, sockets: Sockets) -> Result<()> {
         virtio::sweep();
-        let seat = |nexus, socket: Socket| {
-            let record = Arc::new(Record::open(&socket.name).map_err(failed)?);
-            Result::Ok(Seat { nexus, socket, record, guest: None })
-        };
+        let seat = |nexus, socket| Seat::new(nexus, socket, &self.shelf).map_err(failed);
         match sockets {
             Sockets::Path(path) => self.seats.push(seat(Nexus::default(), Socket::bind(&path)?)?),
             Sockets::Listening(fd) => self.seats.push(seat(Nexus::default(), Socket::adopt(fd)?)?),
@@ -161,7 +149,7 @@ impl Server {
                     STOP => return Ok(()),
                     WAKE => self.vacate().map_err(failed)?,
                     CONTROL => self.accept_control(),
-                    seat => self.accept_guest(crate::scsi::field::size(seat)),
+                    seat => self.accept_guest(crate::scsi::field::size(seat)).map_err(failed)?,
                 }
             }
         }
@@ -176,57 +164,43 @@ impl Server {
         }
     }
 
-    fn accept_guest(&mut self, index: usize) {
-        let (seat, mailbox) = (&mut self.seats[index], self.mailbox.clone());
-        let vacate = move || {
-            mailbox.vacated.lock().push(index);
-            mailbox.wake();
-        };
-        let guest = Connection::accept(
-            &mut seat.socket.listener,
-            seat.nexus,
-            self.shelf.clone(),
-            seat.record.clone(),
-        )
-        .and_then(|connection| {
-            let (hang_up, vacate) = (connection.hang_up(), vacate.clone());
-            let thread =
-                std::thread::Builder::new().name(seat.nexus.to_string()).spawn(move || {
-                    connection.serve();
-                    vacate();
-                })?;
-            Ok((thread, Box::new(hang_up) as HangUp))
-        });
-        match guest {
-            Ok(guest) => seat.guest = Some(guest),
-            Err(error) => {
-                back_off(seat.nexus, error);
-                vacate();
-            }
+    fn accept_guest(&mut self, index: usize) -> io::Result<()> {
+        let seat = &mut self.seats[index];
+        if let Err(error) = seat.accept(self.mailbox.clone()) {
+            back_off(seat.tenancy.nexus, error);
         }
+        self.watch_again(index)
+    }
+
+    fn watch_again(&self, index: usize) -> io::Result<()> {
+        let seat = &self.seats[index];
+        if !seat.has_room() {
+            return Ok(());
+        }
+        self.watch(
+            ControlOptions::EPOLL_CTL_MOD,
+            &seat.socket.listener,
+            index as u64,
+            Events::EPOLLONESHOT,
+        )
     }
 
     fn vacate(&mut self) -> io::Result<()> {
         let _ = self.mailbox.wake.read();
-        let vacated = std::mem::take(&mut *self.mailbox.vacated.lock());
-        for index in vacated {
-            self.seats[index].guest.take().map(|(thread, _)| thread.join());
-            let listener = &self.seats[index].socket.listener;
-            self.watch(
-                ControlOptions::EPOLL_CTL_MOD,
-                listener,
-                index as u64,
-                Events::EPOLLONESHOT,
-            )?;
+        let ended = std::mem::take(&mut *self.mailbox.ended.lock());
+        for index in 0..self.seats.len() {
+            let was_full = !self.seats[index].has_room();
+            if self.seats[index].forget(&ended) && was_full {
+                self.watch_again(index)?;
+            }
         }
         Ok(())
     }
 
     /// Ends the connections, saves and closes the drives, and removes the sockets.
     pub fn close(mut self) -> Result<()> {
-        let guests: Vec<_> = self.seats.iter_mut().filter_map(|seat| seat.guest.take()).collect();
-        guests.iter().for_each(|(_, hang_up)| hang_up());
-        guests.into_iter().for_each(|(thread, _)| drop(thread.join()));
+        self.seats.iter().for_each(Seat::hang_up);
+        self.seats.iter_mut().for_each(Seat::join);
         let removed: Vec<Result<()>> =
             self.shelf.drives().iter().map(|(target, _)| self.shelf.remove(*target)).collect();
         let closed = removed.into_iter().collect::<Result<()>>();

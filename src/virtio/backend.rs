@@ -14,6 +14,7 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 use virtio_bindings::virtio_scsi::{
     VIRTIO_SCSI_F_CHANGE, VIRTIO_SCSI_F_HOTPLUG, VIRTIO_SCSI_F_T10_PI,
 };
+use virtio_queue::{Queue, QueueT};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{
@@ -23,11 +24,9 @@ use vmm_sys_util::event::{
 use super::device::Device;
 use super::dirty::LogHook;
 use super::memory::{Map, Memory};
-use super::record::Record;
 use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
+use super::tenancy::{Admission, Tenancy};
 use super::worker::{Post, Shift};
-use crate::scsi::Nexus;
-use crate::shelf::Shelf;
 
 /// The event by which the worker is called although no ring was kicked.
 pub const AGAIN: u16 = RINGS + 1;
@@ -41,28 +40,46 @@ const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 pub struct Backend {
     pub device: Device,
     pub post: Post,
-    attached: AtomicBool,
+    /// The driver has said which features it wants.
+    has_driver: AtomicBool,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
 impl Backend {
-    pub fn new(nexus: Nexus, shelf: Arc<Shelf>, record: Arc<Record>) -> io::Result<Self> {
+    pub fn new(tenancy: Arc<Tenancy>) -> io::Result<Self> {
         let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
-        let (device, attached) = (Device::new(nexus, shelf, record)?, AtomicBool::new(false));
-        Ok(Self { device, post: Post::new(), attached, exit: Mutex::new(Some(exit)) })
+        let (device, has_driver) = (Device::new(tenancy)?, AtomicBool::new(false));
+        Ok(Self { device, post: Post::new(), has_driver, exit: Mutex::new(Some(exit)) })
     }
 
     pub fn again_fd(&self) -> RawFd {
         self.device.line.again.as_raw_fd()
     }
 
-    /// Ends the nexus. The next front end finds none of this one's commands in the drives.
-    pub fn detach(&self) {
+    /// The next front end finds none of this one's commands in the drives.
+    pub fn leave(&self) {
         self.device.withdraw();
-        if self.attached.load(Ordering::SeqCst) {
-            self.device.shelf.detach(self.device.nexus);
-            log::info!("{}: detached", self.device.nexus);
+        self.device.tenancy.leave(&self.device.line);
+    }
+
+    /// Asks for the nexus, and says whether the rings may be served.
+    fn gain_admission(&self) -> bool {
+        if self.device.line.is_admitted() {
+            return true;
         }
+        match self.has_driver.load(Ordering::SeqCst).then(|| self.device.claim()) {
+            Some(Admission::Granted) => {
+                self.post.worker.lock().has_missed_kicks = true;
+                self.device.line.wake();
+                return true;
+            }
+            Some(Admission::Deferred) => {
+                std::thread::sleep(Duration::from_millis(20));
+                self.device.line.wake();
+            }
+            Some(Admission::Refused) | None => {}
+        }
+        false
     }
 }
 
@@ -104,13 +121,12 @@ impl VhostUserBackend for Backend {
         // A request that goes back has then either seen that, or is in the guest's memory already.
         self.device.rings().iter().for_each(|ring| drop(ring.get_ref()));
         let features = features & !LOG_ALL;
-        if self.device.features.swap(features, Ordering::SeqCst) != features {
-            self.device.events.forget();
+        let is_new = self.device.features.swap(features, Ordering::SeqCst) != features;
+        if is_new && self.device.tenancy.is_held_by(&self.device.line) {
+            self.device.tenancy.events.forget();
         }
-        if !self.attached.swap(true, Ordering::SeqCst) {
-            self.device.shelf.attach(self.device.nexus, self.device.events.clone());
-            log::info!("{}: attached", self.device.nexus);
-        }
+        self.has_driver.store(true, Ordering::SeqCst);
+        self.gain_admission();
     }
 
     /// The rings learn of this by themselves.
@@ -141,6 +157,9 @@ impl VhostUserBackend for Backend {
         if lane.ring.is_set_up.swap(false, Ordering::Relaxed) && device.line.is_admitted() {
             lane.entry().end();
         }
+        if device.positions(Queue::ready).is_empty() {
+            device.tenancy.park(&device.line, device.positions(|_| true), lane.memory.log.is_on());
+        }
         Ok(())
     }
 
@@ -150,7 +169,9 @@ impl VhostUserBackend for Backend {
         if event == AGAIN {
             let _ = self.device.line.again.read();
         }
-        Shift::work(&self.device, &self.post, event);
+        if self.gain_admission() {
+            Shift::work(&self.device, &self.post, event);
+        }
         Ok(())
     }
 }

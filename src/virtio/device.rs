@@ -5,13 +5,15 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use vhost_user_backend::VringT;
+use virtio_queue::{Queue, QueueT};
 
-use super::events::Events;
 use super::lane::Lane;
 use super::line::Line;
 use super::memory::Memory;
-use super::record::Record;
+use super::orphans::last_used;
 use super::ring::{CONTROL, EVENTS, Ring};
+use super::tenancy::{Admission, Position, Tenancy};
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 
@@ -19,19 +21,37 @@ pub struct Device {
     pub nexus: Nexus,
     pub shelf: Arc<Shelf>,
     pub line: Arc<Line>,
-    pub events: Arc<Events>,
-    pub record: Arc<Record>,
+    pub tenancy: Arc<Tenancy>,
     pub features: AtomicU64,
     pub memory: Mutex<Arc<Memory>>,
     pub rings: OnceLock<Vec<Ring>>,
 }
 
 impl Device {
-    pub fn new(nexus: Nexus, shelf: Arc<Shelf>, record: Arc<Record>) -> io::Result<Self> {
-        let line = Arc::new(Line::new(nexus)?);
-        let events = Arc::new(Events::new(line.again.try_clone()?));
-        let (features, memory, rings) = Default::default();
-        Ok(Self { nexus, shelf, line, events, record, features, memory, rings })
+    pub fn new(tenancy: Arc<Tenancy>) -> io::Result<Self> {
+        let (nexus, shelf) = (tenancy.nexus, tenancy.shelf.clone());
+        let (line, (features, memory, rings)) = (Arc::new(Line::new(nexus)?), Default::default());
+        Ok(Self { nexus, shelf, line, tenancy, features, memory, rings })
+    }
+
+    /// Where the rings that `picked` picks stand.
+    pub fn positions(&self, picked: fn(&Queue) -> bool) -> Vec<Position> {
+        let memory = self.memory.lock().clone();
+        let position = |(index, ring): (usize, &Ring)| {
+            let state = ring.get_ref();
+            let (queue, next) = (state.get_queue(), state.get_queue().next_avail());
+            (queue.avail_ring() != 0 && picked(queue)).then(|| Position {
+                index,
+                addresses: [queue.desc_table(), queue.avail_ring(), queue.used_ring()],
+                next,
+                is_worn: next != 0 || last_used(queue, &memory).is_some_and(|last| last.len != 0),
+            })
+        };
+        self.rings().iter().enumerate().filter_map(position).collect()
+    }
+
+    pub fn claim(&self) -> Admission {
+        self.tenancy.claim(&self.line, || self.positions(Queue::ready))
     }
 
     pub fn rings(&self) -> &[Ring] {
@@ -41,7 +61,7 @@ impl Device {
     /// A ring as it lies in `memory`.
     pub fn lane(&self, index: usize, memory: Arc<Memory>) -> Option<Arc<Lane>> {
         let (ring, line, record) =
-            (self.rings().get(index)?.clone(), self.line.clone(), self.record.clone());
+            (self.rings().get(index)?.clone(), self.line.clone(), self.tenancy.record.clone());
         Some(Arc::new(Lane { ring, index, memory, line, record }))
     }
 

@@ -1,14 +1,15 @@
 //! The event queue, which tells the guest of drives that come, go or change their capacity.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::Error as QueueError;
-use vmm_sys_util::eventfd::EventFd;
 
 use super::framing::Chain;
 use super::lane::Lane;
+use super::line::Line;
 use crate::shelf::{Change, Listener};
 
 const EVENT_LEN: usize = 16;
@@ -21,10 +22,11 @@ struct Backlog {
     missed: bool,
 }
 
+#[derive(Default)]
 pub struct Events {
     backlog: Mutex<Backlog>,
-    /// Wakes the worker.
-    wake: EventFd,
+    /// The connection whose worker delivers them.
+    line: Mutex<Option<Arc<Line>>>,
 }
 
 impl Listener for Events {
@@ -35,13 +37,13 @@ impl Listener for Events {
         } else {
             backlog.missed = true;
         }
-        let _ = self.wake.write(1);
+        self.line.lock().iter().for_each(|line| line.wake());
     }
 }
 
 impl Events {
-    pub fn new(wake: EventFd) -> Self {
-        Self { backlog: Mutex::default(), wake }
+    pub fn send_to(&self, line: Option<Arc<Line>>) {
+        *self.line.lock() = line;
     }
 
     /// A driver that is starting will scan for itself.

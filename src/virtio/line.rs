@@ -32,7 +32,7 @@ pub struct Line {
 impl Line {
     pub fn new(nexus: Nexus) -> io::Result<Self> {
         let again = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
-        Ok(Self { nexus, closed: false.into(), admitted: true.into(), again, handle: None.into() })
+        Ok(Self { nexus, closed: false.into(), admitted: false.into(), again, handle: None.into() })
     }
 
     pub fn wake(&self) {

@@ -13,6 +13,7 @@ mod orphans;
 mod record;
 mod ring;
 mod standby;
+mod tenancy;
 mod worker;
 
 use std::io;
@@ -23,30 +24,33 @@ use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
-use crate::scsi::Nexus;
-use crate::shelf::Shelf;
 pub use backend::Backend;
 pub use record::{Record, sweep};
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
+pub use tenancy::Tenancy;
 
 /// A front end, from when it is accepted until it has gone.
 pub struct Connection {
     daemon: VhostUserDaemon<Arc<Backend>>,
-    backend: Arc<Backend>,
+    backend: Visit,
+}
+
+/// Leaves the socket to the next front end, even if the connection is never served.
+struct Visit(Arc<Backend>);
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        self.0.leave();
+    }
 }
 
 impl Connection {
     /// Accepts the front end that waits at `listener`. A daemon remembers its front end, so each
     /// gets a new one.
-    pub fn accept(
-        listener: &mut Listener,
-        nexus: Nexus,
-        shelf: Arc<Shelf>,
-        record: Arc<Record>,
-    ) -> io::Result<Self> {
+    pub fn accept(listener: &mut Listener, tenancy: Arc<Tenancy>) -> io::Result<Self> {
         let other = |error: DaemonError| io::Error::other(error.to_string());
-        let backend = Arc::new(Backend::new(nexus, shelf, record)?);
+        let (nexus, backend) = (tenancy.nexus, Arc::new(Backend::new(tenancy)?));
         let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
         let mut daemon =
             VhostUserDaemon::new(nexus.to_string(), backend.clone(), memory).map_err(other)?;
@@ -56,15 +60,17 @@ impl Connection {
         // The crate shows the rings only to the worker, and messages need them too.
         backend.device.line.wake();
         backend.device.rings.wait();
+        backend.device.tenancy.join(&backend.device.line);
+        let visit = Visit(backend.clone());
         daemon.start(listener).map_err(other)?;
         backend.device.line.connect(daemon.shutdown_handle());
-        Ok(Self { daemon, backend })
+        Ok(Self { daemon, backend: visit })
     }
 
     /// Something that ends the connection from another thread. The rings are then in order, so that a
     /// front end which comes back can go on with them.
     pub fn hang_up(&self) -> impl Fn() + use<> {
-        let backend = self.backend.clone();
+        let backend = self.backend.0.clone();
         move || {
             backend.device.withdraw();
             backend.device.line.close();
@@ -74,6 +80,7 @@ impl Connection {
     /// Serves the front end until it goes, and until the last of its commands has ended.
     pub fn serve(self) {
         let Self { mut daemon, backend } = self;
+        let backend = &backend.0;
         std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("sassd-standby".into());
             // Without this thread, writes are only slower.
@@ -89,6 +96,5 @@ impl Connection {
             standby::dismiss(&backend.post);
         });
         drop(daemon);
-        backend.detach();
     }
 }

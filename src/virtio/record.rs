@@ -21,6 +21,8 @@ pub const TAKEN: u32 = 1;
 
 #[repr(C)]
 struct Layout {
+    /// Front ends were waiting for the nexus while another had it.
+    contested: AtomicU64,
     /// Each ring's [`Entry::identity`] and [`Entry::latest`].
     rings: [[AtomicU64; 2]; RINGS as usize],
     marks: [[AtomicU32; MAX_QUEUE_SIZE]; RINGS as usize],
@@ -116,11 +118,19 @@ impl Record {
         Entry { identity, latest, marks: &self.layout().marks[ring] }
     }
 
+    pub fn is_contested(&self) -> bool {
+        self.layout().contested.load(Acquire) != 0
+    }
+
+    pub fn set_contested(&self, is_contested: bool) {
+        self.layout().contested.store(is_contested.into(), Release);
+    }
+
     /// Whether the next server has anything to learn from it.
     fn matters(&self) -> bool {
-        (0..RINGS.into())
-            .map(|ring| self.entry(ring))
-            .any(|entry| entry.identity.load(Acquire) != 0 && entry.heads().next().is_some())
+        let has_heads =
+            |entry: Entry| entry.identity.load(Acquire) != 0 && entry.heads().next().is_some();
+        self.is_contested() || (0..RINGS.into()).any(|ring| has_heads(self.entry(ring)))
     }
 }
 

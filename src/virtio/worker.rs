@@ -71,13 +71,24 @@ pub struct Worker {
     /// How long to poll, which follows how soon requests have been coming.
     window: Duration,
     last_request: Instant,
+    /// Any ring may have requests for which no kick will come.
+    pub has_missed_kicks: bool,
     pub watch: Watch,
 }
 
 impl Worker {
     fn new() -> Self {
         let (lanes, chains, batch, polled, window, watch) = Default::default();
-        Self { lanes, chains, batch, polled, window, last_request: Instant::now(), watch }
+        Self {
+            lanes,
+            chains,
+            batch,
+            polled,
+            window,
+            last_request: Instant::now(),
+            has_missed_kicks: false,
+            watch,
+        }
     }
 
     fn start_polling(&mut self, queue: usize) {
@@ -105,6 +116,11 @@ impl<'a> Shift<'a> {
     pub fn work(device: &'a Device, post: &'a Post, event: u16) {
         let mut shift = Self::start(device, post.worker.lock());
         shift.serve(|shift| {
+            if std::mem::take(&mut shift.worker.has_missed_kicks) {
+                (FIRST_REQUEST_QUEUE..shift.worker.lanes.len())
+                    .for_each(|queue| shift.worker.start_polling(queue));
+                shift.serve_other_queues()?;
+            }
             match usize::from(event) {
                 queue if queue >= FIRST_REQUEST_QUEUE && event < RINGS => {
                     shift.worker.start_polling(queue);
@@ -252,7 +268,7 @@ impl<'a> Shift<'a> {
             device.adopt_orphans(lane);
         }
         let features = device.features.load(Ordering::SeqCst);
-        device.events.deliver(&self.worker.lanes[EVENTS], features)?;
+        device.tenancy.events.deliver(&self.worker.lanes[EVENTS], features)?;
         // A guest that never stops sending still lets the thread see the connection end.
         for _ in 0..BATCH {
             let mut chain = Chain::default();

@@ -14,6 +14,7 @@ mod full_disk;
 mod hostile;
 mod images;
 mod lifecycle;
+mod migration;
 mod odd_hosts;
 mod repair;
 mod restart;

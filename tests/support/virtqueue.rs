@@ -166,6 +166,11 @@ impl Virtqueue {
         frontend.set_vring_call(self.index, &self.call)
     }
 
+    /// Goes on from where a stopped queue stood.
+    pub fn skip_to(&mut self, base: u16) {
+        (self.next_available, self.next_used, self.announced) = (base, base, base);
+    }
+
     pub fn offer(&mut self, memory: &Memory, head: u16) {
         memory.store(self.available(2 + self.next_available % self.size), head);
         self.next_available = self.next_available.wrapping_add(1);

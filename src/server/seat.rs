@@ -1,0 +1,66 @@
+//! A nexus's socket, and the front ends that are connected to it.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{JoinHandle, ThreadId};
+
+use super::mailbox::Mailbox;
+use super::socket::Socket;
+use crate::scsi::Nexus;
+use crate::shelf::Shelf;
+use crate::virtio::{Connection, Record, Tenancy};
+
+/// A VM, where it migrates to, and two that wait. Others are not accepted until one of these has gone.
+const MAX_FRONT_ENDS: usize = 4;
+
+struct FrontEnd {
+    thread: JoinHandle<()>,
+    hang_up: Box<dyn Fn()>,
+}
+
+pub struct Seat {
+    pub socket: Socket,
+    pub tenancy: Arc<Tenancy>,
+    front_ends: Vec<FrontEnd>,
+}
+
+impl Seat {
+    pub fn new(nexus: Nexus, socket: Socket, shelf: &Arc<Shelf>) -> io::Result<Self> {
+        let tenancy = Tenancy::new(nexus, shelf.clone(), Record::open(&socket.name)?);
+        Ok(Self { socket, tenancy, front_ends: Vec::new() })
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.front_ends.len() < MAX_FRONT_ENDS
+    }
+
+    /// Serves the front end that has come, on a thread that tells `mailbox` when it ends.
+    pub fn accept(&mut self, mailbox: Arc<Mailbox>) -> io::Result<()> {
+        let connection = Connection::accept(&mut self.socket.listener, self.tenancy.clone())?;
+        let hang_up = Box::new(connection.hang_up());
+        let thread =
+            std::thread::Builder::new().name(self.tenancy.nexus.to_string()).spawn(move || {
+                connection.serve();
+                mailbox.ended.lock().push(std::thread::current().id());
+                mailbox.wake();
+            })?;
+        self.front_ends.push(FrontEnd { thread, hang_up });
+        Ok(())
+    }
+
+    /// Forgets the front ends of these threads, and says whether it had any.
+    pub fn forget(&mut self, ended: &[ThreadId]) -> bool {
+        let gone = self.front_ends.extract_if(.., |one| ended.contains(&one.thread.thread().id()));
+        gone.map(|one| one.thread.join()).count() > 0
+    }
+
+    pub fn hang_up(&self) {
+        self.tenancy.close();
+        self.front_ends.iter().for_each(|one| (one.hang_up)());
+    }
+
+    /// Waits until the connections have ended.
+    pub fn join(&mut self) {
+        self.front_ends.drain(..).for_each(|one| drop(one.thread.join()));
+    }
+}

@@ -1,0 +1,200 @@
+//! Which of the front ends on a socket has its nexus. A migrating VM is connected twice for a while, and
+//! QEMU tells a back end nothing of that. But only the same VM starts the same rings where they stopped.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::events::Events;
+use super::line::Line;
+use super::record::Record;
+use crate::scsi::Nexus;
+use crate::shelf::Shelf;
+
+/// After a restart, the VM that had a contested socket has this long to come back.
+const RESERVATION: Duration = Duration::from_secs(5);
+
+/// Where a ring stands.
+#[derive(PartialEq, Eq)]
+pub struct Position {
+    pub index: usize,
+    pub addresses: [u64; 3],
+    pub next: u16,
+    /// A device has answered on it since the guest set it up.
+    pub is_worn: bool,
+}
+
+pub enum Admission {
+    Granted,
+    /// The front end is woken when that may have changed.
+    Refused,
+    /// It will change with time alone.
+    Deferred,
+}
+
+struct Front {
+    line: Arc<Line>,
+    has_started: bool,
+}
+
+/// The holder's rings, once all have stopped.
+struct Parked {
+    rings: Vec<Position>,
+    was_logging: bool,
+}
+
+#[derive(Default)]
+struct State {
+    /// In the order of their coming.
+    fronts: Vec<Front>,
+    holder: Option<Arc<Line>>,
+    /// Without a holder, this keeps the nexus for the destination of a migration.
+    parked: Option<Parked>,
+    is_attached: bool,
+    reserved_until: Option<Instant>,
+    is_closed: bool,
+}
+
+impl State {
+    fn is_held_by(&self, line: &Arc<Line>) -> bool {
+        self.holder.as_ref().is_some_and(|holder| Arc::ptr_eq(holder, line))
+    }
+
+    /// Whether these rings are parked ones.
+    fn resembles(&self, rings: &[Position]) -> bool {
+        self.parked
+            .as_ref()
+            .is_some_and(|parked| rings.iter().all(|ring| parked.rings.contains(ring)))
+    }
+
+    /// Rings that have never been used could be any VM's, so they do not take the nexus from a holder.
+    fn is_continued_by(&self, rings: &[Position]) -> bool {
+        let is_all = self.holder.is_none()
+            && self.parked.as_ref().is_some_and(|parked| parked.rings.len() == rings.len());
+        self.resembles(rings) && (is_all || rings.iter().any(|ring| ring.is_worn))
+    }
+
+    /// For a VM that is not the one that had the nexus.
+    fn admission(&self, line: &Arc<Line>, rings: &[Position]) -> Admission {
+        let grant_if = |is_due| if is_due { Admission::Granted } else { Admission::Refused };
+        if self.holder.is_some() {
+            Admission::Refused
+        } else if self.parked.is_some() {
+            grant_if(!self.resembles(rings) && self.fronts.iter().all(|front| front.has_started))
+        } else if rings.iter().any(|ring| ring.is_worn) {
+            // It was running when the server went, and passes those that were waiting then.
+            Admission::Granted
+        } else if self.reserved_until.is_some_and(|end| Instant::now() < end) {
+            Admission::Deferred
+        } else {
+            grant_if(self.fronts.first().is_some_and(|front| Arc::ptr_eq(&front.line, line)))
+        }
+    }
+}
+
+pub struct Tenancy {
+    pub nexus: Nexus,
+    pub shelf: Arc<Shelf>,
+    pub events: Arc<Events>,
+    pub record: Arc<Record>,
+    state: Mutex<State>,
+}
+
+impl Tenancy {
+    pub fn new(nexus: Nexus, shelf: Arc<Shelf>, record: Record) -> Arc<Self> {
+        let reserved_until = record.is_contested().then(|| Instant::now() + RESERVATION);
+        let state = Mutex::new(State { reserved_until, ..State::default() });
+        Arc::new(Self { nexus, shelf, events: Arc::default(), record: Arc::new(record), state })
+    }
+
+    pub fn join(&self, line: &Arc<Line>) {
+        let mut state = self.state.lock();
+        state.fronts.push(Front { line: line.clone(), has_started: false });
+        if state.holder.is_some() {
+            log::info!("{}: another front end has come, and waits", self.nexus);
+            self.record.set_contested(true);
+        }
+    }
+
+    pub fn is_held_by(&self, line: &Arc<Line>) -> bool {
+        self.state.lock().is_held_by(line)
+    }
+
+    /// Admits a front end if it may have the nexus. `started` gives the rings that it has started.
+    pub fn claim(&self, line: &Arc<Line>, started: impl FnOnce() -> Vec<Position>) -> Admission {
+        let mut state = self.state.lock();
+        let rings = started();
+        for front in state.fronts.iter_mut().filter(|front| Arc::ptr_eq(&front.line, line)) {
+            front.has_started |= !rings.is_empty();
+        }
+        if state.is_closed || line.is_closed() || (state.parked.is_some() && rings.is_empty()) {
+            return Admission::Refused;
+        } else if !state.is_held_by(line) {
+            if state.is_continued_by(&rings) {
+                log::info!("{}: migrated", self.nexus);
+            } else if let not_yet @ (Admission::Refused | Admission::Deferred) =
+                state.admission(line, &rings)
+            {
+                return not_yet;
+            } else {
+                self.detach(&mut state);
+                self.attach(&mut state);
+            }
+            (state.holder, state.reserved_until) = (Some(line.clone()), None);
+            self.events.send_to(Some(line.clone()));
+            self.record.set_contested(state.fronts.len() > 1);
+        }
+        state.parked = None;
+        line.set_admitted(true);
+        Admission::Granted
+    }
+
+    /// Hears that a front end has stopped all its rings, with nothing left in them.
+    pub fn park(&self, line: &Arc<Line>, rings: Vec<Position>, was_logging: bool) {
+        let mut state = self.state.lock();
+        if state.is_held_by(line) {
+            line.set_admitted(false);
+            state.parked = Some(Parked { rings, was_logging });
+        }
+    }
+
+    /// Hears that a front end has gone, and that none of its commands is left.
+    pub fn leave(&self, line: &Arc<Line>) {
+        let mut state = self.state.lock();
+        state.fronts.retain(|front| !Arc::ptr_eq(&front.line, line));
+        let was_holder = state.is_held_by(line);
+        if was_holder {
+            state.holder = None;
+            self.events.send_to(None);
+        }
+        let is_migrating = state.parked.as_ref().is_some_and(|parked| parked.was_logging);
+        if state.holder.is_none() && (!is_migrating || state.fronts.is_empty()) {
+            self.detach(&mut state);
+        }
+        if !state.is_closed && (was_holder || state.holder.is_some()) {
+            self.record.set_contested(!was_holder && state.fronts.len() > 1);
+        }
+        state.fronts.iter().for_each(|front| front.line.wake());
+    }
+
+    /// Admits nobody any more.
+    pub fn close(&self) {
+        self.state.lock().is_closed = true;
+    }
+
+    fn attach(&self, state: &mut State) {
+        state.is_attached = true;
+        self.events.forget();
+        self.shelf.attach(self.nexus, self.events.clone());
+        log::info!("{}: attached", self.nexus);
+    }
+
+    fn detach(&self, state: &mut State) {
+        state.parked = None;
+        if std::mem::take(&mut state.is_attached) {
+            self.shelf.detach(self.nexus);
+            log::info!("{}: detached", self.nexus);
+        }
+    }
+}
