@@ -31,6 +31,13 @@ impl Drive {
         });
     }
 
+    pub(crate) fn reset_initiator(&self, nexus: Nexus) {
+        self.core.with(|manager| {
+            manager.unit.note(format_args!("{nexus} reset by its guest"));
+            manager.lose_nexus(nexus, Ending::RESET);
+        });
+    }
+
     /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
     pub(crate) fn recall(&self, nexus: Nexus, all: bool) {
         self.core.with(|manager| manager.recall(nexus, all));

@@ -14,6 +14,8 @@ pub trait Target: Any + Send + Sync {
     fn attach(&self, nexus: Nexus);
     /// The transport has gone, and the nexus with it.
     fn detach(&self, nexus: Nexus);
+    /// The initiator has been reset, which loses the nexus although the transport stays.
+    fn reset_initiator(&self, nexus: Nexus);
     /// Takes a task. The caller then calls `attend` until it has ended, or `rearm`.
     fn accept(&self, task: Task, cover: Option<Cover>);
     /// Carries out a function, and answers once every command that it aborted has ended.
@@ -37,6 +39,10 @@ impl Target for Drive {
 
     fn detach(&self, nexus: Nexus) {
         Drive::detach(self, nexus);
+    }
+
+    fn reset_initiator(&self, nexus: Nexus) {
+        Drive::reset_initiator(self, nexus);
     }
 
     fn accept(&self, task: Task, cover: Option<Cover>) {

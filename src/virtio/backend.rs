@@ -112,7 +112,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn protocol_features(&self) -> Protocol {
-        Protocol::MQ | Protocol::REPLY_ACK | Protocol::LOG_SHMFD
+        Protocol::MQ | Protocol::REPLY_ACK | Protocol::LOG_SHMFD | Protocol::RESET_DEVICE
     }
 
     /// Only now is it plain that an initiator has come, and not someone who tries the socket.
@@ -127,6 +127,19 @@ impl VhostUserBackend for Backend {
         }
         self.has_driver.store(true, Ordering::SeqCst);
         self.gain_admission();
+    }
+
+    /// QEMU also sends this before any driver has run, and then there is nothing to reset.
+    fn reset_device(&self) {
+        let (device, had_driver) = (&self.device, self.has_driver.swap(false, Ordering::SeqCst));
+        device.rings().iter().for_each(Ring::begin_reset);
+        if device.tenancy.unpark(&device.line) && had_driver {
+            device.shelf.targets().iter().for_each(|target| target.reset_initiator(device.nexus));
+            device.withdraw();
+            device.tenancy.events.forget();
+            (0..RINGS.into()).for_each(|ring| device.tenancy.record.entry(ring).end());
+        }
+        device.rings().iter().for_each(Ring::end_reset);
     }
 
     /// The rings learn of this by themselves.

@@ -123,6 +123,9 @@ impl Lane {
 
     /// Gives a chain back, with `written` bytes in it.
     pub fn give_back(&self, chain: &Chain, written: usize) {
+        if self.ring.is_resetting.load(Ordering::Relaxed) {
+            return self.abandon();
+        }
         self.publish(chain.head, written, &[&chain.writable]);
     }
 
@@ -196,6 +199,9 @@ impl Lane {
 
 impl Origin for Lane {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
+        if self.ring.is_resetting.load(Ordering::Relaxed) {
+            return self.abandon();
+        }
         let written = super::framing::respond(&request, completion);
         if self.memory.is_intact() {
             let Request { token, response, protection_in, data_in, .. } = &*request;

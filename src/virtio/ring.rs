@@ -40,6 +40,8 @@ pub struct Shared {
     pub(super) is_new: AtomicBool,
     /// It has been started, and its stop is not complete.
     pub(super) is_set_up: AtomicBool,
+    /// The guest has taken its memory back, so requests end without an answer.
+    pub(super) is_resetting: AtomicBool,
     /// The worker is in a batch, and will interrupt the guest for all of it.
     pub(super) batching: AtomicBool,
     /// A write to the call descriptor can block, and changing that would change it for the front end too.
@@ -59,6 +61,17 @@ impl std::ops::Deref for Ring {
 impl Ring {
     pub fn in_flight(&self) -> usize {
         self.0.in_flight.load(Ordering::Acquire)
+    }
+
+    pub fn begin_reset(&self) {
+        self.set_queue_ready(false);
+        self.set_kick(None);
+        self.is_set_up.store(false, Ordering::Relaxed);
+        self.is_resetting.store(true, Ordering::Relaxed);
+    }
+
+    pub fn end_reset(&self) {
+        self.is_resetting.store(false, Ordering::Relaxed);
     }
 
     /// Waits until every request has been given back, calling `remind` now and then.
@@ -112,6 +125,7 @@ impl VringT<Space> for Ring {
             in_flight,
             is_new: true.into(),
             is_set_up: false.into(),
+            is_resetting: false.into(),
             batching,
             call_blocks,
             spare_requests,

@@ -159,6 +159,14 @@ impl Tenancy {
         }
     }
 
+    /// Hears that nothing will go on from where its rings stood, and says whether it has the nexus.
+    pub fn unpark(&self, line: &Arc<Line>) -> bool {
+        let mut state = self.state.lock();
+        let is_holder = state.is_held_by(line);
+        state.parked.take_if(|_| is_holder);
+        is_holder
+    }
+
     /// Hears that a front end has gone, and that none of its commands is left.
     pub fn leave(&self, line: &Arc<Line>) {
         let mut state = self.state.lock();

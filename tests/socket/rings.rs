@@ -2,10 +2,13 @@
 
 use std::fs::File;
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
 use crate::support::cdb::{self, block10, guard, hex, pattern};
 use crate::support::initiator::*;
 use crate::support::request::*;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Lab, Process, Server};
 
 const ABORT_TASK: u8 = 0;
 const LOGICAL_UNIT_RESET: u8 = 5;
@@ -247,4 +250,30 @@ fn each_image_is_a_target_of_its_own() {
             host.execute(Request { target, ..Request::receive(&hex("12 01 80 00 ff"), 255) });
         assert_eq!(String::from_utf8_lossy(&page.good()[4..]).trim(), serial);
     }
+}
+
+#[test]
+fn a_reset_by_the_guest_ends_its_commands_unanswered_and_loses_the_nexus() {
+    let server = Server::new("");
+    let (mut host, mut other) = (server.host("host0-a"), server.host("host1-a"));
+    let mut trace = server.lab.command("ctl --dir shelf trace");
+    let mut trace = Process(trace.stdout(Stdio::piped()).spawn().unwrap());
+    let mut lines = BufReader::new(trace.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    server.ctl("fault add --lba 9 --hang");
+    let (held, kept) = (host.start(Request::write(9, &[1; 512])), other.start(Request::read(9, 1)));
+    server.until_queued(2);
+    std::thread::sleep(std::time::Duration::from_millis(300));
+
+    // The reset that a second QEMU starts with is none of this guest's business.
+    let mut second = Initiator::negotiate(&server.socket("host0-a"), DEFAULTS, 1);
+    second.reset();
+    server.until_queued(2);
+    host.reset();
+    server.until_queued(1);
+    assert!(lines.any(|line| line.contains("host0-a reset by its guest")));
+    server.ctl("fault clear");
+    assert_eq!(other.finish(kept).good(), [0; 512]);
+    assert!(!host.is_done(&held));
+    host.reboot();
+    assert_eq!(host.attentions(), [(0x29, 0x07)]);
 }

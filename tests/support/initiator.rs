@@ -158,6 +158,21 @@ impl Initiator {
         self.settle();
     }
 
+    pub fn reset(&mut self) {
+        self.frontend.reset_device().unwrap();
+        self.settle();
+    }
+
+    /// Sets the queues up again, empty, after a reset.
+    pub fn reboot(&mut self) {
+        self.memory.write(0, &vec![0; FIRST_SLOT]);
+        let new = |index| Virtqueue::new(index, self.features & EVENT_IDX != 0);
+        self.queues = (0..self.queues.len()).map(new).collect();
+        self.frontend.set_features(self.features | REQUIRED).unwrap();
+        self.resume(&vec![0; self.queues.len()]);
+        self.settle();
+    }
+
     /// Connects anew and, as QEMU does after it has lost a server, starts each queue at its used index.
     /// Returns the connection that it had.
     pub fn reconnect(&mut self, path: &Path) -> (Frontend, UnixStream) {
