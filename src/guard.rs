@@ -14,10 +14,19 @@ struct Watch {
     lost: AtomicBool,
 }
 
-/// Room for 256 images, and for 64 connections with 32 regions and the 32 that they replace.
-static WATCHES: [Watch; 256 + 4096] = [const {
+/// Linux gives a process fewer mappings than this, unless it is told otherwise.
+const MAX_WATCHES: usize = 1 << 16;
+static WATCHES: [Watch; MAX_WATCHES] = [const {
     Watch { len: AtomicUsize::new(0), start: AtomicUsize::new(0), lost: AtomicBool::new(false) }
-}; 256 + 4096];
+}; MAX_WATCHES];
+static HAS_LOST: AtomicBool = AtomicBool::new(false);
+
+/// Whether no mapping has ever been lost, which is quicker than to ask each.
+#[inline]
+pub fn all_are_intact() -> bool {
+    std::sync::atomic::compiler_fence(SeqCst);
+    !HAS_LOST.load(SeqCst)
+}
 
 extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel passes a valid `info`, which for SIGBUS has an address.
@@ -26,6 +35,7 @@ extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut c
         let (start, len) = (watch.start.load(SeqCst), watch.len.load(SeqCst));
         if start != 0 && (start..start + len).contains(&address) {
             watch.lost.store(true, SeqCst);
+            HAS_LOST.store(true, SeqCst);
             let access = libc::PROT_READ | libc::PROT_WRITE;
             let flags =
                 libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;

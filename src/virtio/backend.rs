@@ -23,7 +23,7 @@ use vmm_sys_util::event::{
 
 use super::device::Device;
 use super::dirty::LogHook;
-use super::memory::{Map, Memory};
+use super::memory::Map;
 use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
 use super::tenancy::{Admission, Tenancy};
 use super::worker::{Post, Shift};
@@ -112,7 +112,11 @@ impl VhostUserBackend for Backend {
     }
 
     fn protocol_features(&self) -> Protocol {
-        Protocol::MQ | Protocol::REPLY_ACK | Protocol::LOG_SHMFD | Protocol::RESET_DEVICE
+        Protocol::MQ
+            | Protocol::REPLY_ACK
+            | Protocol::LOG_SHMFD
+            | Protocol::RESET_DEVICE
+            | Protocol::CONFIGURE_MEM_SLOTS
     }
 
     /// Only now is it plain that an initiator has come, and not someone who tries the socket.
@@ -147,7 +151,7 @@ impl VhostUserBackend for Backend {
 
     fn update_memory(&self, space: GuestMemoryAtomic<Map>) -> io::Result<()> {
         let mut memory = self.device.memory.lock();
-        *memory = Arc::new(Memory::new(space.memory().into_inner(), memory.log.clone())?);
+        *memory = Arc::new(memory.with_map(space.memory().into_inner())?);
         self.device.line.wake();
         Ok(())
     }

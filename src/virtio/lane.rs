@@ -101,24 +101,31 @@ impl Lane {
         } else if self.ring.in_flight() + wanted > size.into() {
             return Err(QueueError::InvalidAvailRingIndex);
         }
-        let mut taken = 0;
-        for (chain, descriptors) in chains[..wanted].iter_mut().zip(queue.iter(map)?) {
+        let start = queue.next_avail();
+        self.gather(queue, &mut chains[..wanted]).inspect_err(|_| queue.set_next_avail(start))?;
+        chains[..wanted].iter().for_each(|chain| self.entry().mark(chain.head, TAKEN));
+        self.ring.in_flight.fetch_add(wanted, Ordering::Relaxed);
+        Ok(wanted)
+    }
+
+    #[inline]
+    fn gather(&self, queue: &mut Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
+        let (size, mut offered) = (queue.size(), queue.iter(&*self.memory.map)?);
+        for chain in chains {
+            let descriptors = offered.next().ok_or(QueueError::InvalidAvailRingIndex)?;
             if descriptors.head_index() >= size {
                 return Err(QueueError::InvalidDescriptorIndex);
             }
             // SAFETY: whoever uses the chain's buffers holds this lane, and so its memory.
             unsafe { chain.gather(descriptors.head_index(), descriptors, &self.memory) };
+            if chain.defect.is_some() && self.memory.is_provisional() {
+                return Err(QueueError::InvalidChain);
+            }
             // The guest's core has the headers in its cache, and fetching them all at once is quicker.
             chain.readable.prefetch();
             chain.writable.prefetch();
-            taken += 1;
         }
-        if taken < wanted {
-            return Err(QueueError::InvalidAvailRingIndex);
-        }
-        chains[..taken].iter().for_each(|chain| self.entry().mark(chain.head, TAKEN));
-        self.ring.in_flight.fetch_add(taken, Ordering::Relaxed);
-        Ok(taken)
+        Ok(())
     }
 
     /// Gives a chain back, with `written` bytes in it.

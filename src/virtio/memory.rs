@@ -3,50 +3,74 @@
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use super::dirty::{DirtyLog, LogHook};
-use crate::guard::Guard;
+use crate::guard::{self, Guard};
 use crate::scsi::Buffer;
 use crate::scsi::field::size;
 
+const REARRANGEMENT: Duration = Duration::from_secs(2);
+
 pub type Map = GuestMemoryMmap<LogHook>;
 
+#[derive(Clone)]
 struct Region {
     guest: u64,
     len: u64,
     host: usize,
-    guard: Guard,
+    guard: Arc<Guard>,
 }
 
 /// One version of the memory table, which stays mapped as long as this lives.
 #[derive(Default)]
 pub struct Memory {
+    /// In the order of their guest addresses.
     regions: Vec<Region>,
+    /// Until then, a region that has been removed may be about to come back in other pieces.
+    provisional_until: Option<Instant>,
     pub map: Arc<Map>,
     pub log: Arc<DirtyLog>,
 }
 
 impl Memory {
-    pub fn new(map: Arc<Map>, log: Arc<DirtyLog>) -> io::Result<Self> {
-        let regions = map.iter().map(|region| {
-            log.cover(region, (**region).bitmap());
-            let (host, len) = (region.as_ptr(), region.len());
+    /// The version that follows this one.
+    pub fn with_map(&self, map: Arc<Map>) -> io::Result<Self> {
+        let (mut regions, mut kept) = (Vec::new(), 0);
+        for region in map.iter() {
+            let (guest, len, host) =
+                (region.start_addr().raw_value(), region.len(), region.as_ptr());
+            if let Some(old) = self.region_at(guest).filter(|old| old.host == host.addr()) {
+                regions.push(old.clone());
+                kept += 1;
+                continue;
+            }
+            self.log.cover(region, (**region).bitmap());
             // SAFETY: the regions are dropped before `map`, and guest memory is used only through pointers.
-            let guard = unsafe { Guard::new(host, size(len)) }?;
-            Ok(Region {
-                guest: region.start_addr().raw_value(),
-                len,
-                host: host.expose_provenance(),
-                guard,
-            })
-        });
-        Ok(Self { regions: regions.collect::<io::Result<_>>()?, map, log })
+            let guard = Arc::new(unsafe { Guard::new(host, size(len)) }?);
+            regions.push(Region { guest, len, host: host.expose_provenance(), guard });
+        }
+        let is_removal = kept == regions.len() && kept < self.regions.len();
+        let provisional_until =
+            is_removal.then(|| Instant::now() + REARRANGEMENT).or(self.provisional_until);
+        Ok(Self { regions, provisional_until, map, log: self.log.clone() })
+    }
+
+    pub fn is_provisional(&self) -> bool {
+        self.provisional_until.is_some_and(|end| Instant::now() < end)
+    }
+
+    #[inline]
+    fn region_at(&self, address: u64) -> Option<&Region> {
+        let region = &self.regions
+            [self.regions.partition_point(|region| region.guest <= address).checked_sub(1)?];
+        (address - region.guest < region.len).then_some(region)
     }
 
     pub fn is_intact(&self) -> bool {
-        self.regions.iter().all(|region| region.guard.is_intact())
+        guard::all_are_intact() || self.regions.iter().all(|region| region.guard.is_intact())
     }
 
     /// Logs all of a buffer as written.
@@ -77,9 +101,7 @@ impl Memory {
     /// `self` must live as long as `buffer` is used.
     pub unsafe fn resolve(&self, mut address: u64, mut len: u64, buffer: &mut Buffer) -> bool {
         while len > 0 {
-            let Some(region) =
-                self.regions.iter().find(|one| address.wrapping_sub(one.guest) < one.len)
-            else {
+            let Some(region) = self.region_at(address) else {
                 return false;
             };
             let offset = address - region.guest;

@@ -156,10 +156,21 @@ impl<'a> Shift<'a> {
         let (memory, lanes) = (self.device.memory.lock().clone(), &mut self.worker.lanes);
         if lanes.first().is_none_or(|lane| !Arc::ptr_eq(&lane.memory, &memory)) {
             *lanes = (0..).map_while(|index| self.device.lane(index, memory.clone())).collect();
+            // A ring that was in a hole could not ask for kicks.
+            self.worker.has_missed_kicks = true;
         }
         let served = if line.is_closed() { Ok(()) } else { serve(self) };
-        if let Err(problem) = if memory.is_intact() { served } else { Err(Problem::MemoryLost) } {
-            line.fail(problem);
+        match if memory.is_intact() { served } else { Err(Problem::MemoryLost) } {
+            Ok(()) => {}
+            Err(Problem::Ring(_))
+                if memory.is_provisional() || !Arc::ptr_eq(&memory, &self.device.memory.lock()) =>
+            {
+                self.worker.has_missed_kicks = true;
+                self.leave_drives();
+                std::thread::sleep(Duration::from_millis(1));
+                line.wake();
+            }
+            Err(problem) => line.fail(problem),
         }
     }
 

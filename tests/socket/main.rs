@@ -14,6 +14,7 @@ mod full_disk;
 mod hostile;
 mod images;
 mod lifecycle;
+mod memory_slots;
 mod migration;
 mod odd_hosts;
 mod repair;

@@ -45,7 +45,7 @@ pub const MEMORY_LEN: usize = SPARE + (8 << 20);
 /// The rings, and the slots of four chains.
 pub const BUSY_LEN: usize = FIRST_SLOT + 4 * SLOT_LEN;
 /// The two regions of memory meet inside the first slot's buffers.
-const BOUNDARY: usize = FIRST_SLOT + TABLE_LEN + AREA_LEN + 4096;
+pub const BOUNDARY: usize = FIRST_SLOT + TABLE_LEN + AREA_LEN + 4096;
 
 /// A chain that the device has.
 pub struct Ticket {

@@ -34,16 +34,19 @@ impl Memory {
         self.0.file_offset().unwrap().file()
     }
 
-    /// Offers the first `len` bytes in two regions, as QEMU does for all but small guests.
-    pub fn share(&self, frontend: &Frontend, boundary: usize, len: usize) -> vhost::Result<()> {
-        let region = |start: usize, end: usize| VhostUserMemoryRegionInfo {
+    pub fn region(&self, start: usize, end: usize) -> VhostUserMemoryRegionInfo {
+        VhostUserMemoryRegionInfo {
             guest_phys_addr: start as u64,
             memory_size: (end - start) as u64,
             userspace_addr: self.host_address(start),
             mmap_offset: start as u64,
             mmap_handle: self.file().as_raw_fd(),
-        };
-        frontend.set_mem_table(&[region(0, boundary), region(boundary, len)]).map(drop)
+        }
+    }
+
+    /// Offers the first `len` bytes in two regions, as QEMU does for all but small guests.
+    pub fn share(&self, frontend: &Frontend, boundary: usize, len: usize) -> vhost::Result<()> {
+        frontend.set_mem_table(&[self.region(0, boundary), self.region(boundary, len)]).map(drop)
     }
 
     /// Other memory, with the same first `len` bytes.
