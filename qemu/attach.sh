@@ -6,7 +6,7 @@
 set -euo pipefail
 here=$(dirname "$0")
 guest=${SASSD_GUEST:-$here/../images/build/default}
-ports=$("${SASSD:-sassd}" qemu-args --dir "$1" --host "$2" --t10-pi)
+ports=$("${SASSD:-sassd}" qemu-args --dir "$1" --host "$2" --t10-pi --qemu "$here/launch.sh")
 shift 2
 eval "set -- $ports \"\$@\""
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Starts QEMU with two processors and its console on this terminal.
 # Usage: sassd run IMAGE -- launch.sh [QEMU_ARGUMENT...]
+# QEMU names another program.
 set -euo pipefail
 PATH=$PATH:$(dirname "$0")/../images/build/tools/bin
 
@@ -11,4 +12,4 @@ else
     accelerator=(-accel tcg)
 fi
 
-exec qemu-system-x86_64 -M q35 "${accelerator[@]}" -smp 2 -nic none -nographic "$@"
+exec "${QEMU:-qemu-system-x86_64}" -M q35 "${accelerator[@]}" -smp 2 -nic none -nographic "$@"

@@ -1,5 +1,5 @@
 <!-- A VM on both ports of the drive that sassd@disk.service serves. The elements after <os> come
-     from sassd qemu-args, with its libvirt option. -->
+     from sassd qemu-args, with its libvirt option, for QEMU 9.2 or later. It prints those for yours. -->
 <domain type='kvm'>
   <name>sassd-host0</name>
   <vcpu>2</vcpu>
@@ -13,11 +13,11 @@
   </memoryBacking>
   <qemu:commandline xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>
     <qemu:arg value='-chardev'/>
-    <qemu:arg value='socket,id=sassd-a,path=/run/sassd/disk/host0-a.sock'/>
+    <qemu:arg value='socket,id=sassd-a,path=/run/sassd/disk/host0-a.sock,reconnect-ms=250'/>
     <qemu:arg value='-device'/>
     <qemu:arg value='vhost-user-scsi-pci,chardev=sassd-a,addr=0x18'/>
     <qemu:arg value='-chardev'/>
-    <qemu:arg value='socket,id=sassd-b,path=/run/sassd/disk/host0-b.sock'/>
+    <qemu:arg value='socket,id=sassd-b,path=/run/sassd/disk/host0-b.sock,reconnect-ms=250'/>
     <qemu:arg value='-device'/>
     <qemu:arg value='vhost-user-scsi-pci,chardev=sassd-b,addr=0x19'/>
   </qemu:commandline>

@@ -17,6 +17,7 @@ mod lifecycle;
 mod memory_slots;
 mod migration;
 mod odd_hosts;
+mod qemu;
 mod repair;
 mod restart;
 mod rings;

@@ -1,5 +1,8 @@
 //! What QEMU and libvirt need to be told.
 
+mod libvirt;
+mod version;
+
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
@@ -10,6 +13,7 @@ use super::{print, values};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::server::{check_socket_path, socket_path};
+pub use version::Version;
 
 const DEFAULT_MEMORY: u64 = 1 << 30;
 
@@ -27,6 +31,9 @@ pub struct QemuArgs {
     /// Let the guest send protection information apart from the data
     #[arg(long)]
     t10_pi: bool,
+    /// The QEMU that will run the VM, which is asked whether it can reconnect [default: the system's]
+    #[arg(long, value_name = "PROGRAM")]
+    qemu: Option<OsString>,
     /// Print the elements for a libvirt domain instead
     #[arg(long)]
     libvirt: bool,
@@ -40,9 +47,19 @@ impl QemuArgs {
                 self.memory
             );
         }
-        let devices = devices(&self.usable_dir()?, self.host, self.t10_pi);
+        let version = match &self.qemu {
+            None => Version::installed(),
+            Some(program) => match Version::of(program) {
+                None => {
+                    refuse!("{program:?}, given to --qemu, does not answer --version as QEMU does")
+                }
+                version => version,
+            },
+        };
+        let properties = if self.t10_pi { ",t10_pi=on" } else { "" };
+        let devices = devices(&self.usable_dir()?, self.host, version, properties);
         if self.libvirt {
-            return print::bytes(libvirt(self.memory, &devices)?.as_bytes());
+            return print::bytes(libvirt::elements(self.memory, &devices)?.as_bytes());
         }
         let words = [size_argument(self.memory), shared_memory(self.memory), devices].concat();
         let quoted: Vec<Vec<u8>> = words.iter().map(|word| quote(word.as_bytes())).collect();
@@ -112,7 +129,7 @@ pub fn memory_for(own: &[OsString]) -> Result<Vec<OsString>> {
 }
 
 /// A host adapter for each port.
-pub fn devices(dir: &Path, host: u8, t10_pi: bool) -> Vec<OsString> {
+pub fn devices(dir: &Path, host: u8, version: Option<Version>, properties: &str) -> Vec<OsString> {
     let adapter = |nexus: Nexus| {
         let id = format!("sassd-{}", nexus.port());
         let mut socket = format!("socket,id={id},path=").into_bytes();
@@ -120,36 +137,9 @@ pub fn devices(dir: &Path, host: u8, t10_pi: bool) -> Vec<OsString> {
         for &byte in socket_path(dir, nexus).as_os_str().as_bytes() {
             socket.extend(std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 }));
         }
-        let device =
-            format!("vhost-user-scsi-pci,chardev={id}{}", if t10_pi { ",t10_pi=on" } else { "" });
+        socket.extend(version.map_or("", Version::reconnect_option).bytes());
+        let device = format!("vhost-user-scsi-pci,chardev={id}{properties}");
         ["-chardev".into(), OsString::from_vec(socket), "-device".into(), device.into()]
     };
     Nexus::all().filter(|nexus| nexus.host() == host).flat_map(adapter).collect()
-}
-
-/// libvirt has no element for this device, so it goes on QEMU's command line, in slots that libvirt
-/// does not hand out early.
-fn libvirt(memory: u64, devices: &[OsString]) -> Result<String> {
-    let mut xml = format!(
-        "<memory unit='MiB'>{}</memory>\n\
-         <memoryBacking>\n  <source type='memfd'/>\n  <access mode='shared'/>\n</memoryBacking>\n\
-         <qemu:commandline xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>\n",
-        memory >> 20
-    );
-    for (index, word) in devices.iter().enumerate() {
-        let Some(word) = word.to_str().filter(|word| {
-            !word.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
-        }) else {
-            refuse!("XML cannot hold the path in {word:?}; use a directory with a plainer name");
-        };
-        let escapes =
-            [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("'", "&apos;"), ("\"", "&quot;")];
-        let word = escapes
-            .iter()
-            .fold(word.to_owned(), |word, (plain, escaped)| word.replace(plain, escaped));
-        let slot =
-            if index % 4 == 3 { format!(",addr={:#x}", 0x18 + index / 4) } else { String::new() };
-        xml += &format!("  <qemu:arg value='{word}{slot}'/>\n");
-    }
-    Ok(xml + "</qemu:commandline>\n")
 }
