@@ -129,14 +129,9 @@ impl Run {
                 temporary.path()
             }
         };
-        let (program, own) = (Path::new(&self.qemu[0]), &self.qemu[1..]);
+        let program = Path::new(&self.qemu[0]);
         let mut command = Command::new(program);
-        command.args(own).args(qemu::memory_for(own)?).args(qemu::devices(
-            dir,
-            0,
-            qemu::Version::of_command(&self.qemu),
-            "",
-        ));
+        command.args(qemu::arguments_for(&self.qemu, dir)?);
         // Without its back end QEMU would hang, so it goes when this process does.
         let follow_parent =
             || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);

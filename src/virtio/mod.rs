@@ -26,6 +26,7 @@ use vmm_sys_util::epoll::EventSet;
 
 pub use backend::Backend;
 pub use record::{Record, sweep};
+pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
 pub use tenancy::Tenancy;

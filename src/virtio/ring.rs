@@ -17,8 +17,9 @@ use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 use super::memory::Map;
 use crate::scsi::Request;
 
-/// The control queue, the event queue and 62 request queues.
-pub const RINGS: u16 = 64;
+/// The crate has a bit for each ring in a word of 64, and two are the control and the event queue.
+pub const REQUEST_QUEUES: u16 = 62;
+pub const RINGS: u16 = REQUEST_QUEUES + 2;
 pub const MAX_QUEUE_SIZE: usize = 1024;
 
 pub const CONTROL: usize = 0;

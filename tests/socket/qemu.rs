@@ -111,3 +111,99 @@ fn qemu_is_never_given_a_path_too_long_for_a_socket() {
     assert!(arguments.contains(&format!("path={relative}/host0-b.sock")), "{arguments}");
     lab.fails(1, &format!("qemu-args --dir {relative} --libvirt"), "107 bytes");
 }
+
+/// The arguments that `run` makes of these.
+fn completed(lab: &Lab, own: &str) -> String {
+    lab.ok(&format!("run disk.sassd -- echo {own}"))
+}
+
+#[test]
+fn the_shared_memory_has_the_size_that_qemu_would_have_used() {
+    let lab = Lab::with_drive("");
+    fs::write(lab.path("m.cfg"), "# [memory]\n[memory]\n  size = \"1536\"\n").unwrap();
+    fs::write(
+        lab.path("machine.cfg"),
+        "[machine]\r\n  type = \"q35\"\r\n  memory.size = \"2G\"\r\n",
+    )
+    .unwrap();
+    for (own, mebibytes) in [
+        ("-M q35,memory.size=3G", 3072),
+        ("--machine memory.size=268435456", 256),
+        ("-M memory.size=0x20000000", 512),
+        ("-m 512 -M memory.size=3G", 512),
+        ("-m 256 --m slots=2,size=1.5g,maxmem=4G", 1536),
+        ("-readconfig m.cfg", 1536),
+        ("-readconfig m.cfg -m 64", 64),
+        ("-readconfig machine.cfg", 2048),
+        ("-append memory-backend=x -name -m -m 128", 128),
+        ("-numa node -numa node -m 2G", 2048),
+    ] {
+        let words = completed(&lab, own);
+        assert!(
+            words.starts_with(&format!(
+                "{own} -object memory-backend-memfd,id=sassd-memory,size={}K,",
+                mebibytes << 10
+            )),
+            "{words}"
+        );
+    }
+    assert!(completed(&lab, "-S").starts_with("-S -m 1024M -object"));
+    fs::create_dir(lab.path("a,b")).unwrap();
+    let words = completed(&lab, "-mem-path x -m 64 -mem-path a,b -mem-prealloc");
+    assert!(
+        words.starts_with("-m 64 -mem-prealloc -object memory-backend-file,")
+            && words.contains("share=on,mem-path=a,,b "),
+        "{words}"
+    );
+    let own = "-object memory-backend-file,id=m,size=1G,mem-path=x,share=on -M memory-backend=m";
+    assert!(completed(&lab, own).starts_with(&format!("{own} -chardev")));
+}
+
+#[test]
+fn more_processors_than_queues_share_them() {
+    let lab = Lab::with_drive("");
+    for (own, is_limited) in [
+        ("-smp 62", false),
+        ("-smp 63", true),
+        ("-smp 4,maxcpus=128", false),
+        ("-smp sockets=2,cores=16,threads=2", true),
+        ("-M q35,smp.cpus=100", true),
+    ] {
+        assert_eq!(
+            completed(&lab, own).matches(",num_queues=62").count(),
+            2 * usize::from(is_limited),
+            "{own}"
+        );
+    }
+    assert!(lab.ok("qemu-args --dir shelf --queues 8").contains("chardev=sassd-b,num_queues=8"));
+}
+
+#[test]
+fn what_cannot_work_is_refused_with_its_cure_before_qemu_starts() {
+    let lab = Lab::with_drive("");
+    fs::write(
+        lab.path("ram.cfg"),
+        "[object \"m\"]\nqom-type = \"memory-backend-ram\"\n[machine]\nmemory-backend = \"m\"\n",
+    )
+    .unwrap();
+    for (own, cure) in [
+        ("-object memory-backend-ram,id=m,size=1G -M memory-backend=m", "share=on"),
+        ("-object memory-backend-memfd,id=m,size=1G,share=off -numa node,memdev=m", "share=on"),
+        (
+            r#"-object '{"qom-type":"memory-backend-file","id":"m"}' -device pc-dimm,memdev=m"#,
+            "share=on",
+        ),
+        ("-readconfig ram.cfg", "share=on"),
+        ("-readconfig /dev/zero", "plain file"),
+        ("-mem-path disk.sassd", "memory-backend-file"),
+        ("-m lots", "2G"),
+        ("--daemonize", "background"),
+        ("-global virtio-pci.packed=on", "other devices"),
+        ("-global driver=vhost-user-scsi-pci,property=iommu_platform,value=true", "other devices"),
+        ("-global vhost-user-scsi-pci.num_queues=63", "at most 62"),
+    ] {
+        lab.fails(1, &format!("run disk.sassd -- touch started {own}"), cure);
+    }
+    assert!(!lab.path("started").exists());
+    completed(&lab, "-global virtio-net-pci.packed=on -global virtio-pci.packed=off");
+}

@@ -1,6 +1,8 @@
 //! What QEMU and libvirt need to be told.
 
 mod libvirt;
+mod memory;
+mod options;
 mod version;
 
 use std::ffi::OsString;
@@ -13,9 +15,9 @@ use super::{print, values};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::server::{check_socket_path, socket_path};
-pub use version::Version;
-
-const DEFAULT_MEMORY: u64 = 1 << 30;
+use crate::virtio::REQUEST_QUEUES;
+use options::{Options, is_on};
+use version::Version;
 
 #[derive(Args)]
 pub struct QemuArgs {
@@ -34,6 +36,9 @@ pub struct QemuArgs {
     /// The QEMU that will run the VM, which is asked whether it can reconnect [default: the system's]
     #[arg(long, value_name = "PROGRAM")]
     qemu: Option<OsString>,
+    /// The request queues of each port, which a VM with more than 62 processors needs [default: one for each]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=i64::from(REQUEST_QUEUES)))]
+    queues: Option<u16>,
     /// Print the elements for a libvirt domain instead
     #[arg(long)]
     libvirt: bool,
@@ -56,12 +61,15 @@ impl QemuArgs {
                 version => version,
             },
         };
-        let properties = if self.t10_pi { ",t10_pi=on" } else { "" };
-        let devices = devices(&self.usable_dir()?, self.host, version, properties);
+        let protection = if self.t10_pi { ",t10_pi=on" } else { "" };
+        let properties = format!("{protection}{}", queues_property(self.queues));
+        let devices = devices(&self.usable_dir()?, self.host, version, &properties);
         if self.libvirt {
             return print::bytes(libvirt::elements(self.memory, &devices)?.as_bytes());
         }
-        let words = [size_argument(self.memory), shared_memory(self.memory), devices].concat();
+        let words =
+            [memory::size_argument(self.memory), memory::shared(self.memory, None), devices]
+                .concat();
         let quoted: Vec<Vec<u8>> = words.iter().map(|word| quote(word.as_bytes())).collect();
         print::bytes(&[quoted.join(&b' '), vec![b'\n']].concat())
     }
@@ -90,53 +98,63 @@ fn quote(word: &[u8]) -> Vec<u8> {
     shlex::bytes::try_quote(word).unwrap_or_default().into()
 }
 
-fn size_argument(bytes: u64) -> Vec<OsString> {
-    vec!["-m".into(), format!("{}M", bytes >> 20).into()]
+fn queues_property(queues: Option<u16>) -> String {
+    queues.map_or(String::new(), |count| format!(",num_queues={count}"))
 }
 
-fn shared_memory(bytes: u64) -> Vec<OsString> {
-    let backend = format!(
-        "memory-backend-memfd,id=sassd-memory,size={}K,share=on",
-        bytes.next_multiple_of(8192) >> 10
-    );
-    vec!["-object".into(), backend.into(), "-machine".into(), "memory-backend=sassd-memory".into()]
-}
-
-/// The arguments that share the memory that QEMU's own arguments ask for, unless those do that.
-pub fn memory_for(own: &[OsString]) -> Result<Vec<OsString>> {
-    let own: Vec<_> = own.iter().map(|word| word.to_string_lossy()).collect();
-    if own.iter().any(|word| {
-        word.contains("memory-backend=") || word.contains("node,") && word.contains("memdev=")
-    }) {
-        return Ok(Vec::new());
+/// The arguments for `command`, which is QEMU with its own, that make it host 0 of the server in `dir`.
+pub fn arguments_for(command: &[OsString], dir: &Path) -> Result<Vec<OsString>> {
+    let mut words = command[1..].to_vec();
+    let options = Options::parse(&words)?;
+    if options.has("daemonize") {
+        refuse!(
+            "with -daemonize QEMU would outlive its drive; put `sassd run` itself in the background, or use `sassd serve` and `sassd qemu-args`"
+        );
+    } else if options.has("snapshot") {
+        log::warn!("QEMU's -snapshot does not cover the drive; `sassd run --ephemeral` does");
     }
-    let options = own
-        .windows(2)
-        .filter(|pair| matches!(&*pair[0], "-m" | "--m"))
-        .flat_map(|pair| pair[1].split(','));
-    let Some(size) = options
-        .map(|option| option.trim_start_matches("size="))
-        .rfind(|option| !option.contains('='))
-    else {
-        return Ok([size_argument(DEFAULT_MEMORY), shared_memory(DEFAULT_MEMORY)].concat());
+    let needs_limit = !check_globals(&options)? && options.processors() > REQUEST_QUEUES.into();
+    let version = Version::of_command(command);
+    memory::share(&mut words, &options, version, version::script_text(&command[0]).is_some())?;
+    words.extend(devices(dir, 0, version, &queues_property(needs_limit.then_some(REQUEST_QUEUES))));
+    Ok(words)
+}
+
+/// Refuses the properties that would reach our adapters and stall them. Says whether one sets the queues.
+fn check_globals(options: &Options) -> Result<bool> {
+    let is_ours = |driver: &str| {
+        driver.starts_with("vhost-user-scsi")
+            || ["virtio-device", "virtio-pci", "virtio-scsi-common", "vhost-scsi-common"]
+                .contains(&driver)
     };
-    // A bare number counts mebibytes.
-    let unit = if size.ends_with(|last: char| last.is_ascii_digit()) { "M" } else { "" };
-    match values::size(&format!("{size}{unit}")) {
-        Ok(bytes @ ..0x100_0000_0000_0000) => Ok(shared_memory(bytes)),
-        _ => refuse!("QEMU's memory size {size:?} is not one such as 512 or 2G"),
+    let mut sets_queues = false;
+    for (driver, property, value) in
+        options.all("global").filter_map(|group| group.global()).filter(|global| is_ours(&global.0))
+    {
+        match property.as_str() {
+            "packed" | "iommu-platform" if is_on(value) => {
+                refuse!(
+                    "the drive's adapters cannot work with -global {driver}.{property}={value}; set that only on the other devices"
+                )
+            }
+            "num-queues" if value.parse().is_ok_and(|count: u64| count > REQUEST_QUEUES.into()) => {
+                refuse!(
+                    "the drive's adapters have at most {REQUEST_QUEUES} request queues; lower -global {driver}.num_queues"
+                )
+            }
+            "num-queues" => sets_queues = true,
+            _ => {}
+        }
     }
+    Ok(sets_queues)
 }
 
 /// A host adapter for each port.
-pub fn devices(dir: &Path, host: u8, version: Option<Version>, properties: &str) -> Vec<OsString> {
+fn devices(dir: &Path, host: u8, version: Option<Version>, properties: &str) -> Vec<OsString> {
     let adapter = |nexus: Nexus| {
         let id = format!("sassd-{}", nexus.port());
         let mut socket = format!("socket,id={id},path=").into_bytes();
-        // QEMU takes a doubled comma for a comma in the value.
-        for &byte in socket_path(dir, nexus).as_os_str().as_bytes() {
-            socket.extend(std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 }));
-        }
+        socket.extend(memory::escaped(&socket_path(dir, nexus)));
         socket.extend(version.map_or("", Version::reconnect_option).bytes());
         let device = format!("vhost-user-scsi-pci,chardev={id}{properties}");
         ["-chardev".into(), OsString::from_vec(socket), "-device".into(), device.into()]
