@@ -100,7 +100,7 @@ impl Serve {
         };
         let mut server = self.options.start(&self.images, sockets)?;
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        let served = server.serve();
+        let served = server.serve(false);
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         server.close().and(served)
     }
@@ -159,7 +159,7 @@ fn supervise(
     let ended = rustix::process::pidfd_open(pid, PidfdFlags::empty());
     let served = ended.as_ref().map_err(|errno| *errno).at(program).and_then(|ended| {
         server.stop_when_readable(ended.as_fd()).at(program)?;
-        server.serve()
+        server.serve(true)
     });
     // The child has not been waited for, so the number is still its own.
     let _ = rustix::process::kill_process(pid, Signal::TERM);

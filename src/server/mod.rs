@@ -12,18 +12,17 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use epoll::{ControlOptions, Event, Events};
-use parking_lot::Mutex;
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 pub use client::Client;
 #[cfg(any(test, fuzzing))]
 pub use control::execute;
 pub use socket::{CONTROL_SOCKET, check_socket_path, socket_path};
 
-use crate::error::{AtPath, Result};
+use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 use crate::tasks::manager::OpenOptions;
@@ -67,9 +66,7 @@ impl Server {
     pub fn start(images: &[PathBuf], options: OpenOptions, sockets: Sockets) -> Result<Self> {
         let signals = catch_signals().map_err(failed)?;
         raise_descriptor_limit();
-        let wake = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).map_err(failed)?;
-        let mailbox =
-            Arc::new(Mailbox { wake, ended: Mutex::default(), stoppers: Mutex::default() });
+        let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
         let waker = mailbox.clone();
         let shelf = Shelf::new(options, move || waker.wake());
         for image in images {
@@ -135,10 +132,14 @@ impl Server {
         self.watch(ControlOptions::EPOLL_CTL_ADD, &fd, STOP, Events::empty())
     }
 
-    /// Serves until a signal comes or a stop is asked for.
-    pub fn serve(&mut self) -> Result<()> {
+    /// Serves until a signal comes or a stop is asked for. With `for_host_0`, it also ends when that
+    /// host cannot be served.
+    pub fn serve(&mut self, for_host_0: bool) -> Result<()> {
         let mut events = [Event::new(Events::empty(), 0); 16];
         while self.mailbox.stoppers.lock().is_empty() {
+            if for_host_0 && self.mailbox.has_refused_host_0.load(Ordering::Relaxed) {
+                refuse!("QEMU cannot use the drive: {}", virtio::REQUIREMENTS);
+            }
             let timeout = self.shelf.tick().as_micros().div_ceil(1000).try_into().unwrap_or(-1);
             let count = match epoll::wait(self.epoll.as_raw_fd(), timeout, &mut events) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::{JoinHandle, ThreadId};
 
 use super::mailbox::Mailbox;
@@ -37,13 +38,14 @@ impl Seat {
     /// Serves the front end that has come, on a thread that tells `mailbox` when it ends.
     pub fn accept(&mut self, mailbox: Arc<Mailbox>) -> io::Result<()> {
         let connection = Connection::accept(&mut self.socket.listener, self.tenancy.clone())?;
-        let hang_up = Box::new(connection.hang_up());
-        let thread =
-            std::thread::Builder::new().name(self.tenancy.nexus.to_string()).spawn(move || {
-                connection.serve();
-                mailbox.ended.lock().push(std::thread::current().id());
-                mailbox.wake();
-            })?;
+        let (hang_up, nexus) = (Box::new(connection.hang_up()), self.tenancy.nexus);
+        let thread = std::thread::Builder::new().name(nexus.to_string()).spawn(move || {
+            if connection.serve() && nexus.host() == 0 {
+                mailbox.has_refused_host_0.store(true, Ordering::Relaxed);
+            }
+            mailbox.ended.lock().push(std::thread::current().id());
+            mailbox.wake();
+        })?;
         self.front_ends.push(FrontEnd { thread, hang_up });
         Ok(())
     }

@@ -25,11 +25,14 @@ use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
 pub use backend::Backend;
+use device::Device;
 pub use record::{Record, sweep};
 pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
 pub use tenancy::Tenancy;
+
+pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the adapters need packed=off, iommu_platform=off and num_queues of at most 62";
 
 /// A front end, from when it is accepted until it has gone.
 pub struct Connection {
@@ -78,24 +81,35 @@ impl Connection {
         }
     }
 
-    /// Serves the front end until it goes, and until the last of its commands has ended.
-    pub fn serve(self) {
+    /// Serves the front end until it goes, and until the last of its commands has ended. Says whether
+    /// the socket's own VM has set the device up in a way that cannot work.
+    pub fn serve(self) -> bool {
         let Self { mut daemon, backend } = self;
         let backend = &backend.0;
-        std::thread::scope(|scope| {
+        let is_misconfigured = std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("sassd-standby".into());
             // Without this thread, writes are only slower.
             let _ =
                 builder.spawn_scoped(scope, || standby::stand_by(&backend.device, &backend.post));
-            match daemon.wait() {
+            let (Device { nexus, tenancy, line, .. }, ended) = (&backend.device, daemon.wait());
+            let is_refused = matches!(
+                ended,
+                Err(DaemonError::HandleRequest(
+                    ProtocolError::InvalidParam | ProtocolError::ReqHandlerError(_)
+                ))
+            );
+            match ended {
                 Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
-                Err(error) => {
-                    log::warn!("{}: the connection has failed: {error}", backend.device.nexus)
+                Err(error) if is_refused => {
+                    log::warn!("{nexus}: the connection has failed: {error}; {REQUIREMENTS}")
                 }
+                Err(error) => log::warn!("{nexus}: the connection has failed: {error}"),
             }
-            backend.device.line.close();
+            line.close();
             standby::dismiss(&backend.post);
+            is_refused && tenancy.is_first(line)
         });
         drop(daemon);
+        is_misconfigured
     }
 }

@@ -121,6 +121,16 @@ impl Tenancy {
         self.state.lock().is_held_by(line)
     }
 
+    /// Whether it has the nexus, or is next in line for one that nobody has.
+    pub fn is_first(&self, line: &Arc<Line>) -> bool {
+        let state = self.state.lock();
+        state
+            .holder
+            .as_ref()
+            .or(state.fronts.first().map(|front| &front.line))
+            .is_some_and(|first| Arc::ptr_eq(first, line))
+    }
+
     /// Admits a front end if it may have the nexus. `started` gives the rings that it has started.
     pub fn claim(&self, line: &Arc<Line>, started: impl FnOnce() -> Vec<Position>) -> Admission {
         let mut state = self.state.lock();

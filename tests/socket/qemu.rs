@@ -3,7 +3,10 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use vhost::VhostBackend;
+
 use crate::lifecycle::names;
+use crate::support::initiator::Initiator;
 use crate::support::server::{Lab, until};
 
 /// Makes `name` a program that prints its arguments, and claims to be this version of QEMU.
@@ -206,4 +209,24 @@ fn what_cannot_work_is_refused_with_its_cure_before_qemu_starts() {
     }
     assert!(!lab.path("started").exists());
     completed(&lab, "-global virtio-net-pci.packed=on -global virtio-pci.packed=off");
+}
+
+#[test]
+fn run_ends_when_its_vm_asks_for_packed_rings_and_not_when_a_second_one_does() {
+    let lab = Lab::with_drive("");
+    let mut server = lab.adopt(lab.command("run disk.sassd --dir shelf -- sh -c 'exec sleep 600'"));
+    let ask = |host: &Initiator| {
+        host.frontend.set_features(1 << 34).unwrap();
+        assert!(host.is_closed());
+    };
+    let mut host = server.host("host0-a");
+    ask(&Initiator::connect(&server.socket("host0-a")));
+    host.test_unit_ready().good();
+    assert!(server.status().is_object());
+    ask(&host);
+    assert_eq!(server.process.wait().code(), Some(1));
+    assert!(
+        server.log().contains("sassd: QEMU cannot use the drive")
+            && server.log().contains("packed=off")
+    );
 }
