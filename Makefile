@@ -5,6 +5,10 @@ SHELF ?= images/build/shelf
 # How long `make soak`, and each target of `make fuzz`, runs.
 DURATION ?= 600
 
+# Where `make install` puts the program.
+PREFIX ?= /usr/local
+SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),,$(PREFIX))/etc
+
 GUEST := images/build/$(or $(KERNEL),default)
 RECIPE := images/build-guest.sh $(shell find images/overlay -type f)
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbin/* images/overlay/etc/init.d/*)
@@ -15,10 +19,14 @@ FUZZERS := $(addprefix fuzz-,commands framing image control)
 
 export SASSD_GUEST := $(abspath $(GUEST))
 
-.PHONY: run test lint bench soak fuzz $(FUZZERS) guest tools sassd
+.PHONY: run install test lint bench soak fuzz $(FUZZERS) guest tools sassd
 
 run: sassd $(GUEST)/drive.sassd
 	$(SASSD) run $(GUEST)/drive.sassd --dir $(SHELF) -- qemu/launch.sh
+
+install:
+	cargo build --locked --release
+	DESTDIR='$(DESTDIR)' qemu/install.sh $(SASSD) '$(PREFIX)' '$(SYSCONFDIR)'
 
 test: lint guest
 	cargo test --locked

@@ -94,11 +94,17 @@ enum Command {
 
 /// The `sassd` program.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    // The vhost-user conventions have this option ignore all others. What follows `--` is QEMU's.
+    let mut own = std::env::args_os().skip(1).take_while(|word| word != "--");
+    let command = if own.any(|word| word == "--print-capabilities") {
+        None
+    } else {
+        Arguments::parse().command
+    };
     logging::start();
     // A file that passes the size limit is then an error like any other.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
-    match arguments.command.map_or_else(print_capabilities, dispatch) {
+    match command.map_or_else(print_capabilities, dispatch) {
         Ok(code) => code,
         // Whoever reads the output has had enough.
         Err(Error::File { path, source })
@@ -134,7 +140,7 @@ fn print_capabilities() -> Result<ExitCode> {
 fn dispatch(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run(run) => return run.run(),
-        Command::Serve(serve) if serve.print_capabilities => return print_capabilities(),
+
         Command::Serve(serve) => serve.run()?,
         Command::Create(create) => create.run()?,
         Command::QemuArgs(arguments) => arguments.run()?,

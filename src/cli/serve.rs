@@ -79,7 +79,7 @@ pub struct Serve {
     fd: Option<RawFd>,
     /// Print what kind of vhost-user back end this is, as JSON
     #[arg(long)]
-    pub print_capabilities: bool,
+    print_capabilities: bool,
 }
 
 fn inherit(fd: RawFd) -> Result<OwnedFd> {

@@ -169,7 +169,10 @@ fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
 fn the_program_describes_itself() {
     let lab = Lab::new();
     let parse = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
-    assert_eq!(parse(&lab.ok("--print-capabilities"))["type"], "scsi");
+    for others in ["", "--socket-path=x --no-such-option", "serve none.sassd --fd 3 --hosts 99"] {
+        assert_eq!(parse(&lab.ok(&format!("{others} --print-capabilities")))["type"], "scsi");
+        assert_eq!(parse(&lab.ok(&format!("--print-capabilities {others}")))["type"], "scsi");
+    }
     assert_eq!(parse(include_str!("../../qemu/50-sassd.json"))["type"], "scsi");
     for shell in ["bash", "zsh", "fish"] {
         assert!(lab.ok(&format!("completions {shell}")).contains("bad-block"));
@@ -177,4 +180,29 @@ fn the_program_describes_itself() {
     assert!(lab.ok("man").contains(".TH sassd 1"));
     lab.ok("man --dir man1");
     assert!(names(&lab, "man1").contains(&"sassd-ctl-fault-add.1".to_owned()));
+}
+
+#[test]
+fn the_installed_files_name_the_installed_program() {
+    let lab = Lab::new();
+    let mut install = lab.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/install.sh"));
+    assert!(
+        install
+            .arg(SASSD)
+            .args([lab.path("opt"), lab.path("etc")])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    let read = |name| fs::read_to_string(lab.path(name)).unwrap();
+    let description: serde_json::Value =
+        serde_json::from_str(&read("etc/qemu/vhost-user/50-sassd.json")).unwrap();
+    let program = description["binary"].as_str().unwrap();
+    assert_eq!(program, lab.path("opt/bin/sassd").to_str().unwrap());
+    assert!(lab.program(program).arg("--print-capabilities").output().unwrap().status.success());
+    assert!(
+        read("opt/lib/systemd/system/sassd@.service")
+            .contains(&format!("ExecStart={program} serve"))
+    );
 }
