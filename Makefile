@@ -10,6 +10,7 @@ PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),,$(PREFIX))/etc
 
 GUEST := images/build/$(or $(KERNEL),default)
+QEMU10 := images/build/qemu10/bin/qemu-system-x86_64
 RECIPE := images/build-guest.sh $(shell find images/overlay -type f)
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbin/* images/overlay/etc/init.d/*)
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
@@ -28,7 +29,7 @@ install:
 	cargo build --locked --release
 	DESTDIR='$(DESTDIR)' qemu/install.sh $(SASSD) '$(PREFIX)' '$(SYSCONFDIR)'
 
-test: lint guest
+test: lint guest $(QEMU10)
 	cargo test --locked
 
 lint: tools
@@ -61,6 +62,9 @@ sassd: tools
 
 $(HELPERS)/%:
 	cargo install $* --locked --root $(TARGET)/tools
+
+$(QEMU10): images/unpack-qemu10.sh | tools
+	$< images/build/qemu10
 
 $(GUEST)/disk.raw: $(RECIPE) | tools
 	images/build-guest.sh $(GUEST) $(KERNEL)

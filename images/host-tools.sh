@@ -10,6 +10,7 @@ needs=(
     mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck strace:strace fsfreeze:util-linux
     xmllint:libxml2-utils virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf
     qemu-img:qemu-utils xz:xz-utils zstd:zstd bzip2:bzip2 lz4:lz4 zip:zip
+    /usr/share/keyrings/debian-archive-keyring.gpg:debian-archive-keyring
 )
 has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
 as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }

@@ -10,7 +10,7 @@ pub const FIO: &str = "fio --name=load --direct=1 --ioengine=libaio --iodepth=16
     --bsrange=4k-128k --size=16M --verify=crc32c --verify_fatal=1";
 
 /// Runs `events` while fio writes to `file` and verifies it, which must meet no error.
-fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
+pub fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
     let options = "--verify_backlog=64 --time_based --runtime=1h --thread";
     vm.enter(&format!("{FIO} {options} --filename={file} >fio.log 2>&1 &"));
     events(vm);
@@ -21,7 +21,7 @@ fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
 
 /// Waits until a port of a drive has carried some more I/O.
 #[track_caller]
-fn until_busy(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
+pub fn until_busy(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
     let commands = || {
         let status = server.ask(r#"{"command":"status"}"#).unwrap();
         status["result"]["drives"][drive]["nexuses"][port]["commands"].as_u64().unwrap()
@@ -55,8 +55,8 @@ fn flap_and_pause(server: &Server, vm: &mut Vm) {
     }
     for _ in 0..10 {
         until_busy(server, vm, 0, 0);
-        vm.qmp("stop");
-        vm.qmp("cont");
+        vm.monitor("stop");
+        vm.monitor("cont");
     }
     until_busy(server, vm, 0, 1);
 }

@@ -5,8 +5,10 @@
 mod support;
 
 mod boot;
+mod command_lines;
 mod conformance;
 mod load;
+mod moving;
 mod recipes;
 mod standard;
 mod tools;

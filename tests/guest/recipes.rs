@@ -18,7 +18,7 @@ fn steps(page: &str) -> Vec<Step<'_>> {
     let mut steps = Vec::<Step>::new();
     for line in transcripts.flat_map(str::lines) {
         match line.split_once(' ') {
-            Some((prompt @ ("$" | "vm0#" | "vm1#"), command)) => {
+            Some((prompt @ ("$" | "vm0#" | "vm1#" | "(qemu)"), command)) => {
                 steps.push(Step { prompt, command, shown: Vec::new() });
             }
             _ => steps.last_mut().unwrap().shown.extend(line.split("...")),
@@ -34,18 +34,12 @@ fn on_host(lab: &Lab, command: &str) -> (u8, String) {
     (u8::from(!output.status.success()), String::from_utf8(output.stdout).unwrap())
 }
 
-#[test]
-fn all_twelve_recipes_work_as_written() {
-    let page = include_str!("../../docs/recipes.md");
-    assert!((1..=12).all(|number| page.contains(&format!("\n## {number}. "))));
-    let lab = Lab::new();
-    lab.ok("create disk.sassd --capacity 40G");
-    let server = lab.serve("disk.sassd --hosts 2 --timing drive");
-    server.ctl("clock advance 10s");
-    let mut vms = [0, 1].map(|host| Vm::attach(&server, host, Paths::Multipath));
+/// `(qemu)` is the monitor of the first guest.
+pub fn play(page: &str, lab: &Lab, vms: &mut [Vm]) {
     for Step { prompt, command, shown } in steps(page) {
         let (status, output) = match prompt {
-            "$" => on_host(&lab, command),
+            "$" => on_host(lab, command),
+            "(qemu)" => (0, vms[0].monitor(command)),
             _ => vms[usize::from(prompt == "vm1#")].enter(command),
         };
         println!("{prompt} {command}\n{output}");
@@ -57,6 +51,18 @@ fn all_twelve_recipes_work_as_written() {
                 .1
         });
     }
+}
+
+#[test]
+fn all_twelve_recipes_work_as_written() {
+    let page = include_str!("../../docs/recipes.md");
+    assert!((1..=12).all(|number| page.contains(&format!("\n## {number}. "))));
+    let lab = Lab::new();
+    lab.ok("create disk.sassd --capacity 40G");
+    let server = lab.serve("disk.sassd --hosts 2 --timing drive");
+    server.ctl("clock advance 10s");
+    let mut vms = [0, 1].map(|host| Vm::attach(&server, host, Paths::Multipath));
+    play(page, &lab, &mut vms);
     drop(vms);
     server.stop().ok("check disk.sassd");
 }

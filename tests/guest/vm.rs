@@ -8,6 +8,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
 
 use crate::support::server::{Lab, Process, SASSD, Server, until};
 
@@ -22,6 +23,19 @@ pub fn guest_file(name: &str) -> PathBuf {
     let file = PathBuf::from(std::env::var_os("SASSD_GUEST").unwrap_or(default.into())).join(name);
     assert!(file.exists(), "{file:?} is missing; run `make guest`");
     file
+}
+
+/// The QEMU that `make test` has unpacked.
+pub const QEMU_10: &str =
+    concat!(env!("CARGO_MANIFEST_DIR"), "/images/build/qemu10/bin/qemu-system-x86_64");
+
+/// The command that boots a guest from a disk of its own, with both ports of `host` attached.
+pub fn attachment(lab: &Lab, host: u8, paths: Paths) -> Command {
+    let mut command = lab.program(ATTACH);
+    command.args(["shelf", &host.to_string()]).env("SASSD", SASSD);
+    command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
+    command.env("APPEND", if paths == Paths::Plain { "nompath" } else { "" });
+    command
 }
 
 /// Whether the guest runs udev and multipathd.
@@ -39,17 +53,19 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// Boots from a disk of its own, with both ports of `host` attached.
     pub fn attach(server: &Server, host: u8, paths: Paths) -> Self {
-        let mut command = server.lab.program(ATTACH);
-        command.args(["shelf", &host.to_string()]).env("SASSD", SASSD);
-        command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
-        command.env("APPEND", if paths == Paths::Plain { "nompath" } else { "" });
-        Self::start(&server.lab, command)
+        Self::start(&server.lab, attachment(&server.lab, host, paths))
     }
 
     /// Runs a command that ends in QEMU's arguments, and waits for the guest's shell.
-    pub fn start(lab: &Lab, mut command: Command) -> Self {
+    pub fn start(lab: &Lab, command: Command) -> Self {
+        let mut vm = Self::launch(lab, command);
+        vm.await_boot();
+        vm
+    }
+
+    /// The same, but waits only for QEMU's monitor.
+    pub fn launch(lab: &Lab, mut command: Command) -> Self {
         let name = format!("vm{}", fastrand::u32(..));
         let listeners = ["shell", "monitor"].map(|role| {
             command.args(["-chardev", &format!("socket,id={role},path={name}.{role}")]);
@@ -75,8 +91,7 @@ impl Vm {
             BufReader::new(stream)
         });
         let mut vm = Self { process, shell, monitor, console };
-        vm.qmp("qmp_capabilities");
-        vm.await_boot();
+        vm.qmp(json!({"execute": "qmp_capabilities"}));
         vm
     }
 
@@ -84,8 +99,7 @@ impl Vm {
     fn next_line(&mut self, awaited: &str) -> String {
         let mut line = String::new();
         if !self.shell.read_line(&mut line).is_ok_and(|len| len > 0) {
-            let console = std::fs::read(&self.console).unwrap();
-            panic!("no answer to {awaited}\n{}", String::from_utf8_lossy(&console));
+            panic!("no answer to {awaited}\n{}", self.console());
         }
         line
     }
@@ -94,11 +108,31 @@ impl Vm {
         while self.next_line("the boot") != "ready\n" {}
     }
 
-    pub fn qmp(&mut self, command: &str) {
-        writeln!(self.monitor.get_ref(), r#"{{"execute":"{command}"}}"#).unwrap();
-        let mut lines = (&mut self.monitor).lines().map(Result::unwrap);
-        let answer = lines.find(|line| line.starts_with(r#"{"return""#) || line.contains("error"));
-        assert!(answer.as_ref().is_some_and(|line| !line.contains("error")), "{answer:?}");
+    #[track_caller]
+    fn qmp(&mut self, request: Value) -> Value {
+        writeln!(self.monitor.get_ref(), "{request}").unwrap();
+        let mut messages = (&mut self.monitor)
+            .lines()
+            .map_while(Result::ok)
+            .map(|line| line.parse::<Value>().unwrap());
+        let answer =
+            messages.find(|message| message.get("return").or(message.get("error")).is_some());
+        let result = answer.as_ref().and_then(|answer| answer.get("return").cloned());
+        result.unwrap_or_else(|| panic!("{request}: {answer:?}\n{}", self.console()))
+    }
+
+    /// Types into QEMU's monitor, and returns what that prints.
+    #[track_caller]
+    pub fn monitor(&mut self, line: &str) -> String {
+        let output = self
+            .qmp(json!({"execute": "human-monitor-command", "arguments": {"command-line": line}}));
+        let output = output.as_str().unwrap();
+        assert!(!output.contains("Error"), "{line}: {output}");
+        output.into()
+    }
+
+    pub fn console(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.console).unwrap()).into()
     }
 
     /// Types into the guest's one shell, and returns the exit status and the output.

@@ -1,0 +1,149 @@
+//! A VM under QEMU 10 that outlives its server, is saved, and migrates.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::load::{under_load, until_busy};
+use crate::recipes::play;
+use crate::support::server::{Lab, Process, Server, until};
+use crate::vm::{Paths, QEMU_10, Vm, attachment, guest_file};
+
+const DISK: &str = "/dev/mapper/mpatha";
+const PERSIST: &str = "mpathpersist --out /dev/mapper/mpatha";
+
+/// A VM that can be handed over, and has room for more memory.
+fn movable(lab: &Lab) -> Command {
+    if !lab.path("root.qcow2").exists() {
+        let mut create = lab.program("qemu-img");
+        create.args(["create", "-qf", "qcow2", "-F", "raw", "-b"]).arg(guest_file("root.ext4"));
+        assert!(create.arg("root.qcow2").status().unwrap().success());
+    }
+    let mut command = attachment(lab, 0, Paths::Multipath);
+    command.env("QEMU", QEMU_10).env("ROOT", "root.qcow2").args(["-m", "slots=32,maxmem=8G"]);
+    command
+}
+
+fn until_both_are_busy(server: &Server, vm: &mut Vm) {
+    (0..2).for_each(|port| until_busy(server, vm, 0, port));
+}
+
+#[track_caller]
+fn assert_linux_saw_no_error(vm: &mut Vm) {
+    let log = vm.run("dmesg");
+    assert!(
+        !["not a head", "I/O error", "Failing path"].iter().any(|words| log.contains(words)),
+        "{log}"
+    );
+}
+
+fn restart(server: &mut Server, is_killed: bool) {
+    server.process.signal(if is_killed { Signal::KILL } else { Signal::TERM });
+    server.process.wait();
+    *server = server.lab.serve("disk.sassd");
+}
+
+fn plug_memory(server: &Server, vm: &mut Vm) {
+    vm.run("echo online >/sys/devices/system/memory/auto_online_blocks");
+    for module in 0..12 {
+        vm.monitor(&format!("object_add memory-backend-memfd,id=ram{module},size=128M,share=on"));
+        vm.monitor(&format!("device_add pc-dimm,memdev=ram{module}"));
+    }
+    vm.until("awk '/MemTotal/ { exit $2 < 2400000 }' /proc/meminfo");
+    until_both_are_busy(server, vm);
+    // The page cache takes the new memory first.
+    vm.run("dd if=/dev/urandom of=data bs=1M count=4; dd if=data of=/dev/sda bs=1M seek=32 oflag=direct");
+    vm.run("dd if=/dev/sdb bs=1M skip=32 count=4 | cmp - data");
+}
+
+fn reload_the_driver(server: &Server, vm: &mut Vm) {
+    let mut trace = Process(
+        server.lab.command("ctl --dir shelf trace").stdout(Stdio::piped()).spawn().unwrap(),
+    );
+    vm.run("multipathd shutdown");
+    vm.until("multipath -F; rmmod virtio_scsi");
+    vm.run("modprobe virtio_scsi");
+    let mut lines = BufReader::new(trace.0.stdout.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().contains("host0-a reset by its guest")));
+    vm.until("sg_turs /dev/sda");
+}
+
+#[test]
+fn verified_io_on_both_ports_survives_kills_stops_and_new_memory() {
+    let mut server = Lab::with_drive("").serve("disk.sassd");
+    let mut vm = Vm::start(&server.lab, movable(&server.lab));
+    vm.run(&format!("{PERSIST} --register --param-sark=0xa --param-aptpl; {PERSIST} --reserve --param-rk=0xa --prout-type=5"));
+    under_load(&mut vm, DISK, |vm| {
+        for round in 0..24 {
+            // Commands end out of order, and two are held for good.
+            server.ctl("fault add --class write --count 2 --hang");
+            server.ctl("fault add --every 5 --delay 3ms");
+            // Every third goes while QEMU may be in the middle of reconnecting.
+            if round % 3 != 2 {
+                until("the held writes", || {
+                    server
+                        .lab
+                        .json("ctl --dir shelf fault list")
+                        .as_array()
+                        .unwrap()
+                        .iter()
+                        .any(|rule| rule["matches"].as_u64() > Some(20))
+                });
+            }
+            std::thread::sleep(Duration::from_millis(fastrand::u64(..300)));
+            restart(&mut server, round % 6 != 0);
+        }
+        until_both_are_busy(&server, vm);
+        plug_memory(&server, vm);
+    });
+    assert_linux_saw_no_error(&mut vm);
+    vm.expect("sg_persist -r /dev/sdb", "Key=0xa");
+    reload_the_driver(&server, &mut vm);
+}
+
+fn migrate(source: &mut Vm, address: &str) {
+    source.monitor("migrate_set_parameter max-bandwidth 10G");
+    source.monitor(&format!("migrate {address}"));
+    until("the migration", || source.monitor("info migrate").contains("completed"));
+}
+
+#[test]
+fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
+    let server = Lab::with_drive("").serve("disk.sassd");
+    let lab = &server.lab;
+    let mut vm = Vm::start(lab, movable(lab));
+    vm.run(&format!(
+        "{PERSIST} --register --param-sark=0xa; {PERSIST} --reserve --param-rk=0xa --prout-type=5"
+    ));
+    let destination = |address: &str| {
+        let mut command = movable(lab);
+        command.args(["-incoming", address]);
+        Vm::launch(lab, command)
+    };
+    under_load(&mut vm, DISK, |vm| {
+        server.ctl("fault add --every 9 --delay 5ms");
+        for round in 0..5 {
+            let address = format!("unix:migration{round}");
+            let next = destination(&address);
+            until_both_are_busy(&server, vm);
+            migrate(vm, &address);
+            let source = std::mem::replace(vm, next);
+            until_both_are_busy(&server, vm);
+            drop(source);
+        }
+        assert!(!vm.run("dmesg | sed -n '/multipath service-time/,$p'").contains("reset occurred"));
+        migrate(vm, "file:saved");
+        vm.process.signal(Signal::TERM);
+        vm.process.wait();
+        *vm = destination("file:saved");
+        until_both_are_busy(&server, vm);
+    });
+    assert_linux_saw_no_error(&mut vm);
+    vm.expect("sg_persist -r /dev/sdb", "Key=0xa");
+
+    server.ctl("fault clear");
+    play(include_str!("../../docs/vms.md"), lab, std::slice::from_mut(&mut vm));
+    assert_linux_saw_no_error(&mut vm);
+}
