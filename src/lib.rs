@@ -37,9 +37,15 @@ pub use foreign::SourceFormat;
 pub use profile::identity::Model;
 pub use profile::personality::Personality;
 pub use scsi::protection::Protection;
-pub use scsi::{Attribute, Extent, Function, FunctionResponse, Nexus, Outcome, Port, Status};
+pub use scsi::{
+    Attribute, Extent, Function, FunctionKind, FunctionResponse, Nexus, Outcome, Port, Status,
+};
 pub use state::alua::AccessState;
 pub use state::readiness::BringUp;
+pub use tasks::fault::{Class, Effect, Fault};
+pub use tasks::faults::Rule;
+pub use tasks::manager::OpenOptions;
+pub use unit::health::Setting;
 
 /// Property tests that try the same cases in every run.
 #[cfg(test)]
@@ -52,6 +58,3 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
         ..Default::default()
     }
 }
-pub use tasks::faults::{Class, Effect, Fault, Rule};
-pub use tasks::manager::OpenOptions;
-pub use unit::health::Setting;

@@ -6,6 +6,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::fault::{NewFault, print_rules};
 use super::{print, values};
 use crate::drive::{Line, Link, Supply};
 use crate::error::{AtPath, Result, refuse};
@@ -13,7 +14,6 @@ use crate::scsi::{Extent, Port};
 use crate::server::Client;
 use crate::server::protocol::{Message, Request};
 use crate::state::alua::AccessState;
-use crate::tasks::faults::{Class, Effect, Fault};
 use crate::unit::health::Setting;
 
 macro_rules! example {
@@ -174,100 +174,6 @@ enum Faults {
     Clear,
 }
 
-#[derive(Args)]
-struct NewFault {
-    /// Only commands to this port
-    #[arg(long, help_heading = "Match")]
-    port: Option<Port>,
-    /// Only commands from this host
-    #[arg(long, value_name = "N", help_heading = "Match")]
-    host: Option<u8>,
-    /// Only commands with this operation code
-    #[arg(long, value_name = "HEX", value_parser = values::hex_byte, help_heading = "Match")]
-    opcode: Option<u8>,
-    /// Only commands of this class
-    #[arg(long, help_heading = "Match")]
-    class: Option<Class>,
-    /// Only commands that touch these blocks
-    #[arg(long, value_name = "LBA[+COUNT]", value_parser = values::extent, help_heading = "Match")]
-    lba: Option<Extent>,
-    /// Fire this many times
-    #[arg(long, value_name = "N", help_heading = "When")]
-    count: Option<u64>,
-    /// Fire on every Nth match
-    #[arg(long, value_name = "N", help_heading = "When")]
-    every: Option<u64>,
-    /// Fire with this probability
-    #[arg(long, value_name = "P", value_parser = values::probability, help_heading = "When")]
-    probability: Option<f64>,
-    #[command(flatten, next_help_heading = "Effect")]
-    effect: EffectFlags,
-    /// Send this status qualifier with --status or --sense; 000a asks for a wait of a second
-    #[arg(long, value_name = "HEX", value_parser = values::hex_word, help_heading = "Effect")]
-    qualifier: Option<u16>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Status {
-    Busy,
-    TaskSetFull,
-}
-
-#[derive(Args)]
-#[group(required = true, multiple = false)]
-struct EffectFlags {
-    /// Answer CHECK CONDITION with this sense
-    #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = values::sense)]
-    sense: Option<Effect>,
-    /// Answer with this status
-    #[arg(long)]
-    status: Option<Status>,
-    /// Fail on the link
-    #[arg(long)]
-    transport_error: bool,
-    /// Hold the command for this long
-    #[arg(long, value_name = "DURATION", value_parser = values::microseconds)]
-    delay: Option<u64>,
-    /// Hold the command until the rule is removed or the command is aborted
-    #[arg(long)]
-    hang: bool,
-    /// Flip a bit in the data, and answer GOOD
-    #[arg(long)]
-    corrupt: bool,
-    /// Answer GOOD to a write, and do not write
-    #[arg(long)]
-    lose_write: bool,
-}
-
-impl From<NewFault> for Fault {
-    fn from(
-        NewFault { port, host, opcode, class, lba, count, every, probability, effect, qualifier }: NewFault,
-    ) -> Self {
-        let effect = match effect {
-            EffectFlags { sense: Some(sense), .. } => sense,
-            EffectFlags { status: Some(Status::Busy), .. } => Effect::Busy,
-            EffectFlags { status: Some(Status::TaskSetFull), .. } => Effect::TaskSetFull,
-            EffectFlags { delay: Some(microseconds), .. } => Effect::Delay { microseconds },
-            EffectFlags { hang: true, .. } => Effect::Hang,
-            EffectFlags { corrupt: true, .. } => Effect::Corrupt,
-            EffectFlags { lose_write: true, .. } => Effect::LoseWrite,
-            EffectFlags { .. } => Effect::TransportError,
-        };
-        Self {
-            port,
-            host,
-            opcode,
-            class,
-            blocks: lba,
-            count,
-            every,
-            probability,
-            effect,
-            status_qualifier: qualifier,
-        }
-    }
-}
-
 #[derive(Subcommand)]
 enum Snapshot {
     /// Keep the whole drive as it is at this moment
@@ -372,7 +278,7 @@ impl Ctl {
             }
             _ if json => print::json(&result),
             Request::Status {} => print::status(&decode::<Vec<_>>(result["drives"].take())?),
-            Request::FaultList {} => print::faults(&decode::<Vec<_>>(result)?),
+            Request::FaultList {} => print_rules(&decode::<Vec<_>>(result)?),
             Request::SnapshotList {} => print::snapshots(&decode::<Vec<_>>(result)?, false),
             Request::FaultAdd { .. } => print::line(&result["id"].to_string()),
             Request::DriveAdd { .. } => print::line(&result["drive"].to_string()),

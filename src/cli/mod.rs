@@ -2,6 +2,7 @@
 
 mod copying;
 mod ctl;
+mod fault;
 mod images;
 mod logging;
 mod print;

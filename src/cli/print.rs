@@ -9,7 +9,6 @@ use serde::Serialize;
 
 use crate::drive::{Info, Report, SnapshotInfo};
 use crate::error::{AtPath, Result};
-use crate::tasks::faults::{Effect, Fault, Rule};
 
 /// What errors call standard output.
 pub fn output() -> &'static Path {
@@ -56,7 +55,7 @@ pub fn json_line(value: &impl Serialize) -> Result<()> {
 }
 
 /// The word that JSON has for a value.
-fn word(value: impl Serialize) -> String {
+pub fn word(value: impl Serialize) -> String {
     serde_json::json!(value).as_str().unwrap_or_default().into()
 }
 
@@ -209,45 +208,4 @@ pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {
     snapshots
         .iter()
         .try_for_each(|snapshot| line(&format!("{}  {}", date(snapshot.created), snapshot.name)))
-}
-
-/// A fault as the options that add it.
-fn options(fault: &Fault) -> String {
-    let effect = match fault.effect {
-        Effect::Sense { key, asc, ascq } => format!("sense {key:x}/{asc:02x}/{ascq:02x}"),
-        Effect::Busy => "status busy".into(),
-        Effect::TaskSetFull => "status task-set-full".into(),
-        Effect::Delay { microseconds } => format!(
-            "delay {}",
-            humantime::format_duration(Duration::from_micros(microseconds))
-                .to_string()
-                .replace(' ', "")
-        ),
-        other => word(&serde_json::json!(other)["kind"]),
-    };
-    let options = [
-        fault.port.map(|port| format!("port {port}")),
-        fault.host.map(|host| format!("host {host}")),
-        fault.opcode.map(|opcode| format!("opcode {opcode:02x}")),
-        fault.class.map(|class| format!("class {}", word(class))),
-        fault.blocks.map(|blocks| format!("lba {}+{}", blocks.lba, blocks.blocks)),
-        fault.count.map(|count| format!("count {count}")),
-        fault.every.map(|every| format!("every {every}")),
-        fault.probability.map(|odds| format!("probability {odds}")),
-        Some(effect),
-        fault.status_qualifier.map(|qualifier| format!("qualifier {qualifier:04x}")),
-    ];
-    options.into_iter().flatten().map(|option| format!("--{option} ")).collect()
-}
-
-pub fn faults(rules: &[Rule]) -> Result<()> {
-    rules.iter().try_for_each(|rule| {
-        line(&format!(
-            "{:<4}{} hits of {} matches  {}",
-            rule.id,
-            rule.hits,
-            rule.matches,
-            options(&rule.fault)
-        ))
-    })
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::scsi::Extent;
 use crate::state::readiness::BringUp;
-use crate::tasks::faults::Effect;
+use crate::tasks::fault::Effect;
 use crate::unit::health::Setting;
 
 type Parsed<T> = Result<T, String>;

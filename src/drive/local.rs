@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::TryRecvError;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -217,6 +218,18 @@ impl Drive {
     pub fn manage(&self, nexus: Nexus, function: Function) -> FunctionResponse {
         let (answer, answered) = std::sync::mpsc::channel();
         self.manage_then(nexus, function, move |response| answer.send(response).unwrap_or(()));
-        answered.recv().unwrap_or(FunctionResponse::Unreachable)
+        loop {
+            match answered.try_recv() {
+                Ok(response) => return response,
+                Err(TryRecvError::Disconnected) => return FunctionResponse::Unreachable,
+                Err(TryRecvError::Empty) => {}
+            }
+            let next = self.tick();
+            if let Ok(response) = answered.recv_timeout(next.min(Duration::from_millis(1))) {
+                return response;
+            } else if self.core.clock.is_simulated() && self.core.lock().delays_a_function() {
+                self.core.clock.advance(next);
+            }
+        }
     }
 }

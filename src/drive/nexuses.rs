@@ -12,10 +12,7 @@ impl Drive {
         function: Function,
         answer: impl FnOnce(FunctionResponse) + Send + 'static,
     ) {
-        self.core.with(|manager| {
-            let response = manager.manage(nexus, function);
-            manager.after_aborts(move || answer(response));
-        });
+        self.core.with(|manager| manager.manage(nexus, function, Box::new(answer)));
     }
 
     /// A transport has connected.

@@ -1,5 +1,7 @@
 //! Task management functions (SAM-5 clause 7).
 
+use serde::{Deserialize, Serialize};
+
 /// A task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -22,6 +24,50 @@ pub enum Function {
     QueryTaskSet,
     /// QUERY ASYNCHRONOUS EVENT.
     QueryAsynchronousEvent,
+    /// iSCSI's TARGET WARM RESET, which is a hard reset.
+    TargetWarmReset,
+    /// iSCSI's TARGET COLD RESET, which is a power on reset.
+    TargetColdReset,
+}
+
+/// A task management function, whichever command it names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "they are those of Function")]
+pub enum FunctionKind {
+    AbortTask,
+    AbortTaskSet,
+    ClearAca,
+    ClearTaskSet,
+    #[value(alias = "i-t-nexus-reset", alias = "it-nexus-reset")]
+    NexusReset,
+    #[value(alias = "logical-unit-reset", alias = "lu-reset")]
+    LunReset,
+    QueryTask,
+    QueryTaskSet,
+    QueryAsynchronousEvent,
+    #[value(alias = "target-reset")]
+    TargetWarmReset,
+    TargetColdReset,
+}
+
+impl From<Function> for FunctionKind {
+    fn from(function: Function) -> Self {
+        match function {
+            Function::AbortTask(_) => Self::AbortTask,
+            Function::AbortTaskSet => Self::AbortTaskSet,
+            Function::ClearAca => Self::ClearAca,
+            Function::ClearTaskSet => Self::ClearTaskSet,
+            Function::NexusReset => Self::NexusReset,
+            Function::LogicalUnitReset => Self::LunReset,
+            Function::QueryTask(_) => Self::QueryTask,
+            Function::QueryTaskSet => Self::QueryTaskSet,
+            Function::QueryAsynchronousEvent => Self::QueryAsynchronousEvent,
+            Function::TargetWarmReset => Self::TargetWarmReset,
+            Function::TargetColdReset => Self::TargetColdReset,
+        }
+    }
 }
 
 /// The answer to a task management function.

@@ -18,7 +18,7 @@ mod task;
 pub use buffer::Buffer;
 pub use cdb::Cdb;
 pub use extent::Extent;
-pub use function::{Function, FunctionResponse};
+pub use function::{Function, FunctionKind, FunctionResponse};
 pub use mode_field::{ModeField, PageCode};
 pub use nexus::{Nexus, Port};
 pub use reset::Reset;

@@ -14,7 +14,7 @@ use crate::drive::Tracer;
 use crate::error::{Result, refuse};
 use crate::scsi::Extent;
 use crate::shelf::Shelf;
-use crate::tasks::faults::Fault;
+use crate::tasks::fault::Fault;
 
 const MAX_CLIENTS: usize = 64;
 /// How often a trace looks for new lines.

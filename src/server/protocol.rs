@@ -11,7 +11,7 @@ use crate::drive::{Link, Supply};
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
 use crate::state::alua::AccessState;
-use crate::tasks::faults::Fault;
+use crate::tasks::fault::Fault;
 use crate::unit::health::Setting;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;

@@ -3,7 +3,7 @@
 use super::manager::TaskManager;
 use super::set::{Entry, State};
 use crate::commands::row::Traits;
-use crate::scsi::{Ending, sense};
+use crate::scsi::{Ending, FunctionResponse, sense};
 use crate::unit::duty::Duty;
 
 impl TaskManager {
@@ -25,6 +25,7 @@ impl TaskManager {
                 }
             }
             Duty::Disconnect { nexus, except } => {
+                self.drop_functions(FunctionResponse::Unreachable, |held| held == nexus);
                 self.abort(Ending::UNREACHABLE, |entry| {
                     entry.nexus == nexus && Some(entry.id) != except
                 });

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::faults::{Fault, Faults, Rule};
+use super::fault::Fault;
+use super::faults::{Faults, Rule};
 use super::set::{Hold, TaskSet};
 use super::timing::Timing;
 use crate::commands::job::Job;
@@ -13,7 +14,7 @@ use crate::commands::row::CommandTable;
 use crate::commands::table::table_of;
 use crate::error::{Result, refuse};
 use crate::image::Losses;
-use crate::scsi::{Nexus, Task, TaskId};
+use crate::scsi::{Function, FunctionResponse, Nexus, Task, TaskId};
 use crate::unit::Unit;
 use crate::unit::duty::Chore;
 use crate::unit::stored::Stored;
@@ -50,6 +51,14 @@ pub struct Run {
     pub since: Losses,
 }
 
+/// A task management function that has not been answered.
+pub(super) struct HeldFunction {
+    pub nexus: Nexus,
+    pub function: Function,
+    pub answer: Box<dyn FnOnce(FunctionResponse) + Send>,
+    pub hold: Option<Hold>,
+}
+
 pub struct TaskManager {
     pub unit: Unit,
     pub observer: Option<Arc<dyn Observer>>,
@@ -58,6 +67,7 @@ pub struct TaskManager {
     pub(super) commands: &'static CommandTable,
     pub(super) tasks: TaskSet,
     pub(super) faults: Faults,
+    pub(super) held_functions: Watched<Vec<HeldFunction>>,
     pub(super) timing: Option<Timing>,
     pub(super) commands_by_nexus: [u64; Nexus::COUNT],
     /// No timer runs out before this, unless the unit's watcher has news.
@@ -78,6 +88,7 @@ impl TaskManager {
             commands: table_of(unit.profile),
             tasks: TaskSet::default(),
             faults: Faults::new(options.seed),
+            held_functions: unit.timed.watch(Vec::new()),
             timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
             commands_by_nexus: [0; _],
             due: Duration::ZERO,

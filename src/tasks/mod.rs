@@ -3,7 +3,9 @@
 mod admission;
 mod allegiance;
 mod duties;
+pub mod fault;
 pub mod faults;
+mod functions;
 mod lifecycle;
 pub mod manager;
 mod resets;

@@ -9,16 +9,9 @@ use crate::scsi::{
     Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
 };
 use crate::unit::stored::Stored;
-use crate::unit::tracers::Event;
 
 impl TaskManager {
-    pub fn manage(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
-        let response = self.carry_out(nexus, function);
-        self.unit.tracers.send(self.unit.now, || Event::Function { nexus, function, response });
-        response
-    }
-
-    fn carry_out(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
+    pub(super) fn carry_out(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
         if !self.unit.is_reachable(nexus) {
             return FunctionResponse::Unreachable;
         }
@@ -63,6 +56,8 @@ impl TaskManager {
                 }
                 self.reset_logical_unit(Reset::LogicalUnit);
             }
+            Function::TargetWarmReset => self.hard_reset(nexus.port()),
+            Function::TargetColdReset => self.reset_power(None),
             Function::QueryTask(tag) => found = self.tasks.of(nexus).any(|entry| entry.tag == tag),
             Function::QueryTaskSet => found = self.tasks.of(nexus).next().is_some(),
             Function::QueryAsynchronousEvent => {
@@ -75,12 +70,14 @@ impl TaskManager {
 
     /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
     pub fn recall(&mut self, nexus: Nexus, all: bool) {
+        self.drop_functions(FunctionResponse::Rejected, |held| held == nexus);
         self.abort(Ending::RESET, |entry| entry.nexus == nexus && (all || entry.is_dormant()));
     }
 
     /// SAM-5 6.3.4.
     pub fn lose_nexus(&mut self, nexus: Nexus, ending: Ending) {
         self.unit.note(format_args!("{nexus} lost"));
+        self.drop_functions(FunctionResponse::Unreachable, |held| held == nexus);
         self.abort(ending, |entry| entry.nexus == nexus);
         self.clear_aca(|faulted| faulted == nexus);
         self.unit.reset(Reset::NexusLoss(nexus));
@@ -109,6 +106,7 @@ impl TaskManager {
     }
 
     pub fn power_off(&mut self) {
+        self.drop_functions(FunctionResponse::Unreachable, |_| true);
         self.abort(Ending::UNREACHABLE, |_| true);
         self.unit.reset(Reset::PowerOff);
     }
@@ -117,6 +115,13 @@ impl TaskManager {
     pub fn power_on(&mut self) {
         (self.tasks.aca, self.tasks.closed_until) = Default::default();
         self.unit.reset(Reset::PowerOn);
+    }
+
+    /// A power on reset, with the power staying on.
+    fn reset_power(&mut self, except: Option<TaskId>) {
+        self.abort(Ending::RESET, |entry| Some(entry.id) != except);
+        self.unit.reset(Reset::PowerOff);
+        self.power_on();
     }
 
     /// SSD400S.B §16.59.4, §18.1.4.
@@ -129,9 +134,7 @@ impl TaskManager {
             Nexus::all().filter(|&nexus| nexus != cause && self.unit.attentions.is_known(nexus));
         let others: Vec<Nexus> = others.collect();
         self.unit.note(format_args!("self-initiated reset"));
-        self.abort(Ending::RESET, |entry| entry.id != except);
-        self.unit.reset(Reset::PowerOff);
-        self.power_on();
+        self.reset_power(Some(except));
         for nexus in others {
             self.unit.attentions.establish(nexus, sense::MICROCODE_HAS_BEEN_CHANGED);
         }

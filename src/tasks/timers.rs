@@ -63,7 +63,15 @@ impl TaskManager {
 
     /// When the next hold or time limit runs out.
     fn task_deadline(&self) -> Option<Duration> {
-        self.tasks.entries.iter().filter_map(|entry| self.deadline_of(entry)).min()
+        let of_functions = self.held_functions.iter().filter_map(|held| {
+            if let Some(Hold::Until(time)) = held.hold { Some(time) } else { None }
+        });
+        self.tasks
+            .entries
+            .iter()
+            .filter_map(|entry| self.deadline_of(entry))
+            .chain(of_functions)
+            .min()
     }
 
     #[inline]
@@ -110,5 +118,6 @@ impl TaskManager {
                 hold.take_if(|hold| over(*hold));
             }
         }
+        self.release_functions(over);
     }
 }

@@ -1,0 +1,157 @@
+//! The options of `ctl fault add`, and a rule written as those.
+
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+use super::print::{line, word};
+use super::values;
+use crate::error::Result;
+use crate::scsi::{Extent, FunctionKind, Port};
+use crate::tasks::fault::{Class, Effect, Fault};
+use crate::tasks::faults::Rule;
+
+#[derive(Args)]
+pub struct NewFault {
+    /// Only commands to this port
+    #[arg(long, help_heading = "Match")]
+    port: Option<Port>,
+    /// Only commands from this host
+    #[arg(long, value_name = "N", help_heading = "Match")]
+    host: Option<u8>,
+    /// Only commands with this operation code
+    #[arg(long, value_name = "HEX", value_parser = values::hex_byte, help_heading = "Match")]
+    opcode: Option<u8>,
+    /// Only commands of this class
+    #[arg(long, help_heading = "Match")]
+    class: Option<Class>,
+    /// Only commands that touch these blocks
+    #[arg(long, value_name = "LBA[+COUNT]", value_parser = values::extent, help_heading = "Match")]
+    lba: Option<Extent>,
+    /// This task management function, and no command
+    #[arg(long, value_name = "NAME", help_heading = "Match")]
+    function: Option<FunctionKind>,
+    /// Fire this many times
+    #[arg(long, value_name = "N", help_heading = "When")]
+    count: Option<u64>,
+    /// Fire on every Nth match
+    #[arg(long, value_name = "N", help_heading = "When")]
+    every: Option<u64>,
+    /// Fire with this probability
+    #[arg(long, value_name = "P", value_parser = values::probability, help_heading = "When")]
+    probability: Option<f64>,
+    #[command(flatten, next_help_heading = "Effect")]
+    effect: EffectFlags,
+    /// Send this status qualifier with --status or --sense; 000a asks for a wait of a second
+    #[arg(long, value_name = "HEX", value_parser = values::hex_word, help_heading = "Effect")]
+    qualifier: Option<u16>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Status {
+    Busy,
+    TaskSetFull,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+struct EffectFlags {
+    /// Answer CHECK CONDITION with this sense
+    #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = values::sense)]
+    sense: Option<Effect>,
+    /// Answer with this status
+    #[arg(long)]
+    status: Option<Status>,
+    /// Fail on the link
+    #[arg(long)]
+    transport_error: bool,
+    /// Hold the command for this long
+    #[arg(long, value_name = "DURATION", value_parser = values::microseconds)]
+    delay: Option<u64>,
+    /// Hold the command until the rule is removed or the command is aborted
+    #[arg(long)]
+    hang: bool,
+    /// Flip a bit in the data, and answer GOOD
+    #[arg(long)]
+    corrupt: bool,
+    /// Answer GOOD to a write, and do not write
+    #[arg(long)]
+    lose_write: bool,
+    /// Answer a function with FUNCTION REJECTED
+    #[arg(long)]
+    reject: bool,
+}
+
+impl From<NewFault> for Fault {
+    fn from(options: NewFault) -> Self {
+        let NewFault {
+            port, host, opcode, class, lba, function, count, every, probability, ..
+        } = options;
+        let effect = match options.effect {
+            EffectFlags { sense: Some(sense), .. } => sense,
+            EffectFlags { status: Some(Status::Busy), .. } => Effect::Busy,
+            EffectFlags { status: Some(Status::TaskSetFull), .. } => Effect::TaskSetFull,
+            EffectFlags { delay: Some(microseconds), .. } => Effect::Delay { microseconds },
+            EffectFlags { hang: true, .. } => Effect::Hang,
+            EffectFlags { corrupt: true, .. } => Effect::Corrupt,
+            EffectFlags { lose_write: true, .. } => Effect::LoseWrite,
+            EffectFlags { reject: true, .. } => Effect::Reject,
+            EffectFlags { .. } => Effect::TransportError,
+        };
+        Self {
+            port,
+            host,
+            opcode,
+            class,
+            blocks: lba,
+            function,
+            count,
+            every,
+            probability,
+            effect,
+            status_qualifier: options.qualifier,
+        }
+    }
+}
+
+/// A fault as the options that add it.
+fn options(fault: &Fault) -> String {
+    let effect = match fault.effect {
+        Effect::Sense { key, asc, ascq } => format!("sense {key:x}/{asc:02x}/{ascq:02x}"),
+        Effect::Busy => "status busy".into(),
+        Effect::TaskSetFull => "status task-set-full".into(),
+        Effect::Delay { microseconds } => format!(
+            "delay {}",
+            humantime::format_duration(Duration::from_micros(microseconds))
+                .to_string()
+                .replace(' ', "")
+        ),
+        other => word(&serde_json::json!(other)["kind"]),
+    };
+    let options = [
+        fault.port.map(|port| format!("port {port}")),
+        fault.host.map(|host| format!("host {host}")),
+        fault.opcode.map(|opcode| format!("opcode {opcode:02x}")),
+        fault.class.map(|class| format!("class {}", word(class))),
+        fault.blocks.map(|blocks| format!("lba {}+{}", blocks.lba, blocks.blocks)),
+        fault.function.map(|function| format!("function {}", word(function))),
+        fault.count.map(|count| format!("count {count}")),
+        fault.every.map(|every| format!("every {every}")),
+        fault.probability.map(|odds| format!("probability {odds}")),
+        Some(effect),
+        fault.status_qualifier.map(|qualifier| format!("qualifier {qualifier:04x}")),
+    ];
+    options.into_iter().flatten().map(|option| format!("--{option} ")).collect()
+}
+
+pub fn print_rules(rules: &[Rule]) -> Result<()> {
+    rules.iter().try_for_each(|rule| {
+        line(&format!(
+            "{:<4}{} hits of {} matches  {}",
+            rule.id,
+            rule.hits,
+            rule.matches,
+            options(&rule.fault)
+        ))
+    })
+}

@@ -1,0 +1,190 @@
+//! A failure on demand: which commands it meets, when, and how they fail.
+
+use serde::{Deserialize, Serialize};
+
+use super::set::Entry;
+use crate::commands::row::{CommandTable, Traits};
+use crate::error::{Result, refuse};
+use crate::scsi::{Extent, FunctionKind, Nexus, Port, Request};
+
+const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;
+
+/// A kind of command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Class {
+    /// READ and READ LONG.
+    Read,
+    /// The commands that change blocks, but for FORMAT UNIT and SANITIZE.
+    Write,
+    /// Every command that uses the medium.
+    Media,
+}
+
+impl Class {
+    fn traits(self) -> Traits {
+        [Traits::READS, Traits::WRITES, Traits::MEDIA][self as usize]
+    }
+}
+
+/// What a fault does to a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Effect {
+    /// Ends it with CHECK CONDITION. Under sense keys 0 and 1 it does its work first.
+    Sense {
+        /// SENSE KEY.
+        key: u8,
+        /// ADDITIONAL SENSE CODE.
+        asc: u8,
+        /// ADDITIONAL SENSE CODE QUALIFIER.
+        ascq: u8,
+    },
+    /// Ends it with BUSY.
+    Busy,
+    /// Ends it with TASK SET FULL.
+    TaskSetFull,
+    /// Fails it on the link, with no status.
+    TransportError,
+    /// Holds it for a time.
+    Delay {
+        /// For how long.
+        microseconds: u64,
+    },
+    /// Holds it until the rule is removed or the command is aborted.
+    Hang,
+    /// Flips the lowest bit of the first byte of the first matching block, and answers GOOD.
+    Corrupt,
+    /// Answers GOOD to a write, and does not write.
+    LoseWrite,
+    /// Answers a task management function with FUNCTION REJECTED.
+    Reject,
+}
+
+/// Which commands fail, when and how. A field that is `None` leaves nothing out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Fault {
+    /// Only commands to this port.
+    pub port: Option<Port>,
+    /// Only commands from this host.
+    pub host: Option<u8>,
+    /// Only commands with this operation code.
+    pub opcode: Option<u8>,
+    /// Only commands of this class.
+    pub class: Option<Class>,
+    /// Only commands that touch these blocks.
+    pub blocks: Option<Extent>,
+    /// This task management function, and no command.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<FunctionKind>,
+    /// Fire this many times, and then no more.
+    pub count: Option<u64>,
+    /// Fire on every so many matching commands.
+    pub every: Option<u64>,
+    /// Fire with this probability.
+    pub probability: Option<f64>,
+    /// What happens then.
+    pub effect: Effect,
+    /// The scope and the qualifier that go with the effect's status (SAM-5 5.3.2).
+    pub status_qualifier: Option<u16>,
+}
+
+impl Fault {
+    /// A fault that hits every command.
+    pub fn new(effect: Effect) -> Self {
+        Self {
+            port: None,
+            host: None,
+            opcode: None,
+            class: None,
+            blocks: None,
+            function: None,
+            count: None,
+            every: None,
+            probability: None,
+            effect,
+            status_qualifier: None,
+        }
+    }
+
+    /// Whether a command with these traits can suffer the effect and is of the class.
+    fn suits(&self, traits: Traits) -> bool {
+        self.class.is_none_or(|class| traits.intersects(class.traits()))
+            && match self.effect {
+                Effect::Corrupt => traits.contains(Traits::MOVES_BLOCKS),
+                Effect::LoseWrite => traits.contains(Traits::WRITES),
+                _ => true,
+            }
+    }
+
+    pub(super) fn concerns(&self, nexus: Nexus) -> bool {
+        self.port.is_none_or(|port| port == nexus.port())
+            && self.host.is_none_or(|host| host == nexus.host())
+    }
+
+    pub(super) fn matches(&self, request: &Request, entry: &Entry) -> bool {
+        self.function.is_none()
+            && self.concerns(request.nexus)
+            && self.opcode.is_none_or(|opcode| opcode == request.cdb.opcode())
+            && self
+                .blocks
+                .is_none_or(|blocks| entry.extent.is_some_and(|extent| extent.overlaps(blocks)))
+            && self.suits(entry.command.traits)
+    }
+
+    pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
+        if let Some(host) = self.host.filter(|&host| host >= Nexus::HOSTS) {
+            refuse!("there is no host {host}; hosts are numbered 0 to {}", Nexus::HOSTS - 1);
+        } else if self.count == Some(0) || self.every == Some(0) {
+            refuse!("a count or an interval of 0 would never fire");
+        } else if self.probability.is_some_and(|odds| !(odds > 0.0 && odds <= 1.0)) {
+            refuse!("a probability is above 0 and at most 1");
+        }
+        if let Some(blocks) = self.blocks {
+            blocks.check_within(capacity)?;
+        }
+        match self.effect {
+            Effect::Sense { key: key @ 0x10.., .. } => {
+                refuse!("sense keys end at f, below {key:x}")
+            }
+            Effect::Delay { microseconds }
+                if !(1..=MAX_DELAY_MICROSECONDS).contains(&microseconds) =>
+            {
+                refuse!("a delay is from a microsecond to 24 hours; a hang lasts longer")
+            }
+            _ => {}
+        }
+        let has_status =
+            matches!(self.effect, Effect::Sense { .. } | Effect::Busy | Effect::TaskSetFull);
+        if self.status_qualifier.is_some() && !has_status {
+            refuse!("a status qualifier goes with a status or with sense");
+        }
+        if self.function.is_some() || self.effect == Effect::Reject {
+            return self.check_function();
+        }
+        let possible = commands.with_unknown().any(|command| {
+            self.opcode.is_none_or(|opcode| command.opcode().is_none_or(|own| own == opcode))
+                && (self.blocks.is_none() || command.has_extent())
+                && self.suits(command.traits)
+        });
+        if !possible {
+            refuse!("no command could match the rule and suffer its effect");
+        }
+        Ok(())
+    }
+
+    fn check_function(&self) -> Result<()> {
+        if self.function.is_none() {
+            refuse!("only a task management function can be rejected; name one");
+        } else if self.opcode.is_some() || self.class.is_some() || self.blocks.is_some() {
+            refuse!("a task management function has no CDB, class or blocks to match");
+        } else if !matches!(self.effect, Effect::Hang | Effect::Delay { .. } | Effect::Reject) {
+            refuse!("a task management function can be hung, delayed or rejected");
+        }
+        Ok(())
+    }
+}
