@@ -134,6 +134,8 @@ pub fn status(reports: &[Report]) -> Result<()> {
             ));
         }
         for nexus in &report.nexuses {
+            let initiator =
+                nexus.initiator.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
             let attached = if nexus.attached { "attached" } else { "not attached" };
             let link = if nexus.link_up { "" } else { ", link down" };
             let attentions: String =
@@ -141,7 +143,7 @@ pub fn status(reports: &[Report]) -> Result<()> {
             all.push((
                 "nexus",
                 format!(
-                    "{} {attached}{link}, {} commands, {} queued{attentions}",
+                    "{}{initiator} {attached}{link}, {} commands, {} queued{attentions}",
                     nexus.name, nexus.commands, nexus.queued
                 ),
             ));

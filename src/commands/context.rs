@@ -25,6 +25,8 @@ pub struct Context<'a> {
     pub extent: Extent,
     pub tamper: Option<Tamper>,
     pub transferred: usize,
+    /// The bytes that it needed, if the Data-Out Buffer has fewer.
+    pub wanted: usize,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
     /// The command has aborted others, and must not answer before they have ended.
@@ -49,6 +51,7 @@ impl<'a> Context<'a> {
             extent,
             tamper,
             transferred: 0,
+            wanted: 0,
             report,
             fences: false,
         }
@@ -78,7 +81,7 @@ impl<'a> Context<'a> {
     pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
         if self.task.data_out.len() < len {
             // A header that was fetched first does not count as used.
-            self.transferred = 0;
+            (self.transferred, self.wanted) = (0, len);
             return Err(Ending::OVERRUN);
         }
         let mut list = vec![0; len];

@@ -84,6 +84,7 @@ impl Transfer {
         }
         let apart_len = if self.carriage == Carriage::Separate { protection::LEN } else { 0 };
         if data.len() < self.bytes(blocks) || apart.len() < size(blocks) * apart_len {
+            context.wanted = self.bytes(blocks);
             return Err(Ending::OVERRUN);
         }
         context.transferred = self.bytes(blocks);

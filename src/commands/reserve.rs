@@ -5,7 +5,7 @@ use super::job::{Answer, Next};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
-use crate::scsi::{Ending, Nexus, Port, Sense};
+use crate::scsi::{Ending, Nexus, Port, Sense, named_address};
 use crate::state::reservation::{
     Access, Consequences, MAX_REGISTRATIONS, Path, Reservations, Type,
 };
@@ -14,12 +14,20 @@ use crate::unit::duty::Duty;
 const BASIC_LEN: usize = 24;
 const TRANSPORT_ID_LEN: usize = 24;
 const SAS: u8 = 0x06;
+const ISCSI_DEVICE: u8 = 0x05;
+const ISCSI_PORT: u8 = 0x45;
 const MAX_LIST_LEN: usize = BASIC_LEN + 4 + MAX_REGISTRATIONS * TRANSPORT_ID_LEN;
 
 // Byte 20 of the parameter list.
 const SPEC_I_PT: u8 = 0x08;
 const ALL_TG_PT: u8 = 0x04;
 const APTPL: u8 = 0x01;
+
+impl Context<'_> {
+    fn path(&self) -> Path {
+        self.unit.reservations.path(self.nexus)
+    }
+}
 
 /// How RESERVE and RELEASE end while there are registrations, if they do not go ahead.
 fn beside_registrations(context: &Context) -> Option<Answer> {
@@ -120,7 +128,7 @@ struct Parameters {
     service_action_key: u64,
     flags: u8,
     /// The initiators that SPEC_I_PT names.
-    initiators: Vec<u64>,
+    initiators: Vec<(u64, usize)>,
 }
 
 /// The manual has only the last two bytes of the PARAMETER LIST LENGTH.
@@ -149,7 +157,7 @@ fn parameters(context: &mut Context, specifies: bool) -> Result<Parameters, Endi
     }
     let initiators = match flags & SPEC_I_PT {
         0 if list.len() == BASIC_LEN => Vec::new(),
-        SPEC_I_PT if list.len() >= BASIC_LEN + 4 => transport_ids(&list, BASIC_LEN)?,
+        SPEC_I_PT if list.len() >= BASIC_LEN + 4 => transport_ids(&list, BASIC_LEN, context.nexus)?,
         _ => return Err(length_error(context)),
     };
     Ok(Parameters {
@@ -160,24 +168,36 @@ fn parameters(context: &mut Context, specifies: bool) -> Result<Parameters, Endi
     })
 }
 
-/// The SAS addresses in the TransportIDs that follow a length field at `at`.
-fn transport_ids(list: &[u8], at: usize) -> Result<Vec<u64>, Sense> {
-    let len = size(get(list, at..=at + 3));
-    let ids = list[at + 4..]
-        .get(..len)
-        .filter(|_| len.is_multiple_of(TRANSPORT_ID_LEN))
-        .ok_or(invalid_parameter(at))?;
-    let parse = |(index, id): (usize, &[u8])| match id[0] {
-        SAS => Ok(get(id, 4..=11)),
-        _ => Err(invalid_parameter(at + 4 + index * TRANSPORT_ID_LEN)),
-    };
-    ids.chunks(TRANSPORT_ID_LEN).enumerate().map(parse).collect()
+/// The SAS addresses, and the places, of the TransportIDs that follow a length field at `at`. A host
+/// that has a name may give others by theirs.
+fn transport_ids(list: &[u8], at: usize, sender: Nexus) -> Result<Vec<(u64, usize)>, Sense> {
+    let (len, mut found) = (size(get(list, at..=at + 3)), Vec::new());
+    let mut rest = list[at + 4..].get(..len).ok_or(invalid_parameter(at))?;
+    while let Some(id) = rest.get(..TRANSPORT_ID_LEN) {
+        let place = at + 4 + len - rest.len();
+        let (address, used) = match id[0] {
+            SAS => (get(id, 4..=11), TRANSPORT_ID_LEN),
+            // SPC-4 7.6.4.6: the name ends in a zero, or is followed by its session's ISID.
+            ISCSI_DEVICE | ISCSI_PORT if sender.host() >= Nexus::HOSTS => {
+                let text = rest
+                    .get(4..4 + size(get(id, 2..=3)))
+                    .filter(|text| text.len() >= 20 && text.len() % 4 == 0)
+                    .ok_or(invalid_parameter(place + 2))?;
+                let name = text.split(|byte| matches!(byte, 0 | b',')).next().unwrap_or_default();
+                (named_address(&String::from_utf8_lossy(name)), 4 + text.len())
+            }
+            _ => return Err(invalid_parameter(place)),
+        };
+        found.push((address, place));
+        rest = &rest[used..];
+    }
+    if rest.is_empty() { Ok(found) } else { Err(invalid_parameter(at)) }
 }
 
 /// The parameters of a service action that only a registered nexus with the right key may send.
 fn from_registrant(context: &mut Context) -> Result<Parameters, Ending> {
     let parameters = parameters(context, false)?;
-    let registered = context.unit.reservations.key(context.nexus.into()) == Some(parameters.key);
+    let registered = context.unit.reservations.key(context.path()) == Some(parameters.key);
     if registered { Ok(parameters) } else { Err(Ending::CONFLICT) }
 }
 
@@ -210,7 +230,8 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
     let (nexus, reservations) = (context.nexus, &mut context.unit.reservations);
     let ports =
         if parameters.flags & ALL_TG_PT != 0 { Port::BOTH.to_vec() } else { vec![nexus.port()] };
-    let mut paths: Vec<Path> = ports.iter().map(|&port| nexus.via(port).into()).collect();
+    let mut paths: Vec<Path> =
+        ports.iter().map(|&port| reservations.path(nexus.via(port))).collect();
     if expected
         .is_some_and(|key| paths.iter().any(|&path| reservations.key(path).unwrap_or(0) != key))
     {
@@ -224,17 +245,17 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
         reservations.next_generation();
         return Ok(Next::Done);
     }
-    for (index, &initiator) in parameters.initiators.iter().enumerate() {
+    for &(initiator, place) in &parameters.initiators {
         for path in ports.iter().map(|&port| Path { initiator, port }) {
             if reservations.key(path).is_some() {
-                return Err(invalid_parameter(BASIC_LEN + 4 + index * TRANSPORT_ID_LEN).into());
+                return Err(invalid_parameter(place).into());
             } else if !paths.contains(&path) {
                 paths.push(path);
             }
         }
     }
     let consequences =
-        reservations.register(nexus.into(), &paths, parameters.service_action_key)?;
+        reservations.register(reservations.path(nexus), &paths, parameters.service_action_key)?;
     let was_persistent = reservations.is_persistent();
     reservations.set_persistent(parameters.flags & APTPL != 0);
     conclude(context, &consequences, was_persistent)
@@ -244,26 +265,30 @@ pub fn reserve(context: &mut Context) -> Answer {
     check_unreserved(context)?;
     let kind = kind(context)?;
     from_registrant(context)?;
-    let consequences = context.unit.reservations.reserve(context.nexus.into(), kind)?;
+    let path = context.path();
+    let consequences = context.unit.reservations.reserve(path, kind)?;
     conclude(context, &consequences, false)
 }
 
 pub fn release(context: &mut Context) -> Answer {
     from_registrant(context)?;
     let kind = kind(context).ok();
-    let consequences = context.unit.reservations.release(context.nexus.into(), kind)?;
+    let path = context.path();
+    let consequences = context.unit.reservations.release(path, kind)?;
     conclude(context, &consequences, false)
 }
 
 pub fn clear(context: &mut Context) -> Answer {
     from_registrant(context)?;
-    let consequences = context.unit.reservations.clear(context.nexus.into())?;
+    let path = context.path();
+    let consequences = context.unit.reservations.clear(path)?;
     conclude(context, &consequences, false)
 }
 
 fn take_away(context: &mut Context) -> Result<Consequences, Ending> {
     let (key, kind) = (from_registrant(context)?.service_action_key, kind(context));
-    context.unit.reservations.preempt(context.nexus.into(), key, kind)
+    let path = context.path();
+    context.unit.reservations.preempt(path, key, kind)
 }
 
 pub fn preempt(context: &mut Context) -> Answer {
@@ -274,16 +299,20 @@ pub fn preempt(context: &mut Context) -> Answer {
 pub fn preempt_and_abort(context: &mut Context) -> Answer {
     let consequences = take_away(context)?;
     let answer = conclude(context, &consequences, false);
-    let victims = Nexus::all().filter(|&nexus| consequences.preempted.contains(&nexus.into()));
+    let victims = consequences
+        .preempted
+        .iter()
+        .filter_map(|&path| context.unit.reservations.nexus(path))
+        .collect();
     let (cause, except) = (context.nexus, context.id);
-    context.unit.leave(Duty::Preempt { cause, except, victims: victims.collect() });
+    context.unit.leave(Duty::Preempt { cause, except, victims });
     context.fences = true;
     answer
 }
 
 pub fn register_and_move(context: &mut Context) -> Answer {
     let list = fetch(context)?;
-    let (asker, reservations) = (Path::from(context.nexus), &mut context.unit.reservations);
+    let (asker, reservations) = (context.path(), &mut context.unit.reservations);
     let kind = match reservations.kind() {
         _ if reservations.key(asker) != Some(get(&list, 0..=7)) => return Err(Ending::CONFLICT),
         None => return Err(invalid_cdb(1).bit(4).into()),
@@ -292,8 +321,8 @@ pub fn register_and_move(context: &mut Context) -> Answer {
     };
     let key = Some(get(&list, 8..=15)).filter(|&key| key != 0).ok_or(invalid_parameter(8))?;
     let port = Port::from_relative_id(get(&list, 18..=19)).ok_or(invalid_parameter(18))?;
-    let initiator = match transport_ids(&list, 20)?[..] {
-        [initiator] if initiator != asker.initiator => initiator,
+    let initiator = match transport_ids(&list, 20, context.nexus)?[..] {
+        [(initiator, _)] if initiator != asker.initiator => initiator,
         [_] => return Err(invalid_parameter(24).into()),
         _ => return Err(invalid_parameter(20).into()),
     };

@@ -15,6 +15,18 @@ impl Drive {
         self.core.with(|manager| manager.manage(nexus, function, Box::new(answer)));
     }
 
+    pub(crate) fn introduce(&self, host: u8, name: &str) {
+        self.core.with_unit(|unit| unit.introduce(host, name));
+    }
+
+    pub(crate) fn is_reachable(&self, nexus: Nexus) -> bool {
+        self.core.lock().unit.is_reachable(nexus)
+    }
+
+    pub(crate) fn name(&self) -> u64 {
+        self.core.lock().unit.kept().identity.name()
+    }
+
     /// A transport has connected.
     pub(crate) fn attach(&self, nexus: Nexus) {
         self.core.with_unit(|unit| unit.set_attached(nexus, true));

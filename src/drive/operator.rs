@@ -49,15 +49,6 @@ pub enum Supply {
     LossExpected,
 }
 
-fn check_host(host: Option<u8>) -> Result<()> {
-    match host {
-        Some(host @ Nexus::HOSTS..) => {
-            refuse!("there is no host {host}; the last is {}", Nexus::HOSTS - 1)
-        }
-        _ => Ok(()),
-    }
-}
-
 pub(super) fn check_power(unit: &Unit) -> Result<()> {
     if !unit.has_power() {
         refuse!("the drive has no power; turn it on first");
@@ -106,8 +97,8 @@ impl Drive {
 
     /// Changes the link of a port, or with `host` of that host's cable alone.
     pub fn link(&self, port: Port, host: Option<u8>, change: Link) -> Result<()> {
-        check_host(host)?;
-        let cable = host.and_then(|host| Nexus::new(host, port));
+        self.core.unit().check_host(host)?;
+        let cable = host.and_then(|host| Nexus::of(host, port));
         self.fenced(|manager| {
             let unit = &mut manager.unit;
             match (change, cable) {
@@ -117,6 +108,11 @@ impl Drive {
                     if !cable.map_or(linked, |nexus| unit.ports.has_link(nexus)) {
                         refuse!("the link to port {port} is down, so it cannot carry a reset");
                     }
+                    let is_reset =
+                        |nexus: &Nexus| cable.map_or(nexus.port() == port, |cable| cable == *nexus);
+                    Nexus::all()
+                        .filter(is_reset)
+                        .for_each(|nexus| manager.announce_link_loss(Some(nexus)));
                     manager.hard_reset(port);
                 }
                 (_, Some(nexus)) => unit.set_cable(nexus, change == Link::Down),
@@ -245,7 +241,7 @@ impl Drive {
 
     /// Establishes a unit attention condition for every nexus of this host and port, or of any.
     pub fn attention(&self, asc: u8, ascq: u8, host: Option<u8>, port: Option<Port>) -> Result<()> {
-        check_host(host)?;
+        self.core.unit().check_host(host)?;
         let sense = Sense::lookup(sense::UNIT_ATTENTION, asc, ascq);
         self.core.with_unit(|unit| {
             check_power(unit)?;

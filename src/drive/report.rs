@@ -86,6 +86,9 @@ pub struct PortReport {
 pub struct NexusReport {
     pub name: String,
     pub host: u8,
+    /// The iSCSI name of the host, if it has one.
+    #[serde(default)]
+    pub initiator: Option<String>,
     pub port: Port,
     pub attached: bool,
     pub link_up: bool,
@@ -158,7 +161,7 @@ impl Drive {
             exception: unit.exception().map(|sense| sense.to_string()),
             ports: Port::BOTH.map(|port| port_report(unit, port)).into(),
             nexuses: Nexus::all()
-                .filter(|nexus| nexus.host() < hosts)
+                .filter(|nexus| nexus.host() < hosts || unit.name_of(nexus.host()).is_some())
                 .map(|nexus| nexus_report(&manager, nexus))
                 .collect(),
             reservations: reservation_report(unit),
@@ -205,6 +208,7 @@ fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
     NexusReport {
         name: nexus.to_string(),
         host: nexus.host(),
+        initiator: unit.name_of(nexus.host()).map(Into::into),
         port: nexus.port(),
         attached: unit.attentions.is_attached(nexus),
         link_up: unit.ports.has_link(nexus),
@@ -218,7 +222,7 @@ fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
 
 fn reservation_report(unit: &Unit) -> ReservationReport {
     let reservations = &unit.reservations;
-    let name = |path: Path| match Nexus::all().find(|&nexus| path == nexus.into()) {
+    let name = |path: Path| match reservations.nexus(path) {
         Some(nexus) => nexus.to_string(),
         None => format!("{:016x}-{}", path.initiator, path.port),
     };

@@ -18,7 +18,7 @@ pub fn describe(unit: &Unit, asker: Nexus, port: Port, descriptor: &mut [u8]) {
         // An end device, which is an SSP initiator.
         (descriptor[4], descriptor[6]) = (0x10 | phy.reason as u8, 0x08);
         descriptor[5] |= phy.rate;
-        put(descriptor, 16..=23, asker.initiator_address());
+        put(descriptor, 16..=23, unit.reservations.path(asker).initiator);
         descriptor[24] = port as u8;
     }
 }

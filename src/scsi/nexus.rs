@@ -44,11 +44,18 @@ pub struct Nexus {
 impl Nexus {
     /// Hosts are numbered from zero to one less than this.
     pub const HOSTS: u8 = 32;
-    pub(crate) const COUNT: usize = 2 * Self::HOSTS as usize;
+    /// With those after them, which a transport knows by name.
+    pub(crate) const ALL_HOSTS: u8 = 2 * Self::HOSTS;
+    pub(crate) const COUNT: usize = 2 * Self::ALL_HOSTS as usize;
 
     /// The path from `host` to `port`, if there can be such a host.
     pub const fn new(host: u8, port: Port) -> Option<Self> {
         if host < Self::HOSTS { Some(Self { host, port }) } else { None }
+    }
+
+    /// The path from any host, with or without a name.
+    pub(crate) fn of(host: u8, port: Port) -> Option<Self> {
+        (host < Self::ALL_HOSTS).then_some(Self { host, port })
     }
 
     /// The host's number.
@@ -67,7 +74,7 @@ impl Nexus {
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
-        (0..Self::HOSTS).flat_map(|host| Port::BOTH.map(|port| Self { host, port }))
+        (0..Self::ALL_HOSTS).flat_map(|host| Port::BOTH.map(|port| Self { host, port }))
     }
 
     pub(crate) fn index(self) -> usize {
@@ -84,4 +91,12 @@ impl fmt::Display for Nexus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("host{}-{}", self.host, self.port))
     }
+}
+
+/// The SAS address that stands for an initiator's name: NAA 3h, and a hash (FNV-1a) that must never change.
+pub fn named_address(name: &str) -> u64 {
+    let step = |hash: u64, byte: u8| {
+        (hash ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x100_0000_01b3)
+    };
+    3 << 60 | name.bytes().fold(0xcbf2_9ce4_8422_2325, step) & ((1 << 60) - 1)
 }

@@ -91,11 +91,20 @@ pub struct Completion {
     pub transferred: usize,
     /// Those of the Data-Out Buffer, if the command has used both.
     pub also_received: usize,
+    /// After an overrun, the bytes that the command needed.
+    pub wanted: usize,
 }
 
 impl From<Outcome> for Completion {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, sense: None, status_qualifier: 0, transferred: 0, also_received: 0 }
+        Self {
+            outcome,
+            sense: None,
+            status_qualifier: 0,
+            transferred: 0,
+            also_received: 0,
+            wanted: 0,
+        }
     }
 }
 

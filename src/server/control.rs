@@ -105,6 +105,7 @@ pub fn execute(
     | Request::Attention { host: Some(host), .. }
     | Request::FaultAdd { fault: Fault { host: Some(host), .. } } = request
         && host >= hosts
+        && !shelf.has_named(host)
     {
         refuse!("there is no host {host}; the server's last host is {}", hosts - 1);
     }

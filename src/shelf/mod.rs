@@ -3,6 +3,7 @@
 mod target;
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use crate::drive::Cover;
-use target::Target;
+pub use target::Target;
 
 use crate::drive::Drive;
 use crate::error::{Result, refuse};
@@ -26,6 +27,8 @@ pub enum Change {
     Added,
     Removed,
     Capacity,
+    /// The link of a nexus has gone or been reset, or with the power all have.
+    LinkLost(Option<Nexus>),
 }
 
 /// An initiator's ear. It may be called under a drive's lock, and must not call a drive.
@@ -40,7 +43,9 @@ pub struct Shelf {
     /// Held while drives or initiators come and go.
     changing: Mutex<()>,
     slots: Mutex<Slots>,
-    listeners: Mutex<Vec<(Nexus, Arc<dyn Listener>)>>,
+    /// Each with the nexus that it has with every target, if it has one.
+    listeners: Mutex<Vec<(Option<Nexus>, Arc<dyn Listener>)>>,
+    host_names: Mutex<BTreeMap<u8, String>>,
 }
 
 struct Slot(Weak<Shelf>, u8);
@@ -48,6 +53,10 @@ struct Slot(Weak<Shelf>, u8);
 impl Observer for Slot {
     fn wake(&self) {
         self.0.upgrade().inspect(|shelf| (shelf.wake)());
+    }
+
+    fn link_lost(&self, nexus: Option<Nexus>) {
+        self.0.upgrade().inspect(|shelf| shelf.announce(self.1, Change::LinkLost(nexus)));
     }
 
     fn capacity_changed(&self) {
@@ -61,8 +70,8 @@ fn as_drive(target: Arc<dyn Target>) -> Option<Arc<Drive>> {
 
 impl Shelf {
     pub fn new(options: OpenOptions, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
-        let (changing, slots, listeners) = Default::default();
-        Arc::new(Self { options, wake: Box::new(wake), changing, slots, listeners })
+        let (changing, slots, listeners, host_names) = Default::default();
+        Arc::new(Self { options, wake: Box::new(wake), changing, slots, listeners, host_names })
     }
 
     pub fn slots(&self) -> Slots {
@@ -112,7 +121,9 @@ impl Shelf {
                 .map(|(_, drive)| drive)
                 .collect()
         });
-        let attached: Vec<Nexus> = self.listeners.lock().iter().map(|(nexus, _)| *nexus).collect();
+        let attached: Vec<Nexus> =
+            self.listeners.lock().iter().filter_map(|(nexus, _)| *nexus).collect();
+        self.host_names.lock().iter().for_each(|(&host, name)| drive.introduce(host, name));
         attached.into_iter().for_each(|nexus| drive.attach(nexus));
         self.put(target, Some(Arc::new(drive)));
         (self.wake)();
@@ -141,15 +152,30 @@ impl Shelf {
         self.listeners.lock().iter().for_each(|(_, listener)| listener.changed(target, change));
     }
 
+    /// For a transport whose nexuses each reach one target.
+    pub fn listen(&self, listener: Arc<dyn Listener>) {
+        self.listeners.lock().push((None, listener));
+    }
+
+    pub fn introduce(&self, host: u8, name: &str) {
+        let _turn = self.changing.lock();
+        self.host_names.lock().insert(host, name.into());
+        self.targets().iter().for_each(|target| target.introduce(host, name));
+    }
+
+    pub fn has_named(&self, host: u8) -> bool {
+        self.host_names.lock().contains_key(&host)
+    }
+
     pub fn attach(&self, nexus: Nexus, listener: Arc<dyn Listener>) {
         let _turn = self.changing.lock();
-        self.listeners.lock().push((nexus, listener));
+        self.listeners.lock().push((Some(nexus), listener));
         self.targets().iter().for_each(|target| target.attach(nexus));
     }
 
     pub fn detach(&self, nexus: Nexus) {
         let _turn = self.changing.lock();
-        self.listeners.lock().retain(|(attached, _)| *attached != nexus);
+        self.listeners.lock().retain(|(attached, _)| *attached != Some(nexus));
         self.targets().iter().for_each(|target| target.detach(nexus));
     }
 

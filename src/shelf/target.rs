@@ -11,6 +11,12 @@ use crate::scsi::{Function, FunctionResponse, Nexus, Task};
 pub type Answer = Box<dyn FnOnce(FunctionResponse) + Send>;
 
 pub trait Target: Any + Send + Sync {
+    /// Its worldwide name.
+    fn name(&self) -> u64;
+    /// A host's number now stands for the initiator of this name.
+    fn introduce(&self, host: u8, name: &str);
+    /// Whether it has power, and the nexus a link.
+    fn is_reachable(&self, nexus: Nexus) -> bool;
     fn attach(&self, nexus: Nexus);
     /// The transport has gone, and the nexus with it.
     fn detach(&self, nexus: Nexus);
@@ -33,6 +39,18 @@ pub trait Target: Any + Send + Sync {
 }
 
 impl Target for Drive {
+    fn name(&self) -> u64 {
+        Drive::name(self)
+    }
+
+    fn introduce(&self, host: u8, name: &str) {
+        Drive::introduce(self, host, name);
+    }
+
+    fn is_reachable(&self, nexus: Nexus) -> bool {
+        Drive::is_reachable(self, nexus)
+    }
+
     fn attach(&self, nexus: Nexus) {
         Drive::attach(self, nexus);
     }

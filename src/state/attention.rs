@@ -90,6 +90,12 @@ impl Attentions {
         initiator.is_known |= is_attached;
     }
 
+    /// The nexus is now another initiator's, which the drive has never met.
+    pub fn forget(&mut self, nexus: Nexus) {
+        *self.of(nexus) = Initiator::default();
+        self.establish(nexus, sense::POWER_ON_OCCURRED);
+    }
+
     /// Whether [`Attentions::on_command`] has anything to do.
     #[inline]
     pub fn heeds_command(&self, nexus: Nexus) -> bool {

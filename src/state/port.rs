@@ -203,7 +203,9 @@ mod tests {
         assert_eq!(ports.set_cable(NEXUS, true, SETTINGS), Some(vec![NEXUS]));
         let fallen = ports.set_state(Port::B, LinkState::Down, SETTINGS).unwrap();
         assert!(
-            fallen.len() == 31 && !fallen.contains(&NEXUS) && ports.has_link(NEXUS.via(Port::A))
+            fallen.len() == Nexus::COUNT / 2 - 1
+                && !fallen.contains(&NEXUS)
+                && ports.has_link(NEXUS.via(Port::A))
         );
         assert_eq!(ports.set_state(Port::B, LinkState::Down, SETTINGS), None);
         assert_eq!(ports.phy(Port::B).synchronization_losses, 2);

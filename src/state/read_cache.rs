@@ -10,7 +10,7 @@ const CAPACITY: u64 = 1 << 16;
 
 /// Each block, with a bit for each nexus that has locked it.
 #[derive(Default)]
-pub struct ReadCache(BTreeMap<u64, u64>);
+pub struct ReadCache(BTreeMap<u64, u128>);
 
 impl ReadCache {
     /// The first blocks of `extent`, as many as fit beside the locked ones.
@@ -41,7 +41,7 @@ impl ReadCache {
     /// Locks or unlocks those blocks of `extent` that are in the cache.
     pub fn set_locked(&mut self, nexus: Nexus, extent: Extent, is_locked: bool) {
         for (_, locks) in self.0.range_mut(extent.lba..extent.end()) {
-            *locks = *locks & !(1 << nexus.index()) | u64::from(is_locked) << nexus.index();
+            *locks = *locks & !(1 << nexus.index()) | u128::from(is_locked) << nexus.index();
         }
     }
 

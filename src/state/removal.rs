@@ -4,7 +4,7 @@ use crate::scsi::{Nexus, Reset};
 
 /// A bit for each nexus.
 #[derive(Default)]
-pub struct Removal(u64);
+pub struct Removal(u128);
 
 impl Removal {
     pub fn is_prevented(&self) -> bool {
@@ -12,7 +12,7 @@ impl Removal {
     }
 
     pub fn set(&mut self, nexus: Nexus, prevents: bool) {
-        self.0 = self.0 & !(1 << nexus.index()) | u64::from(prevents) << nexus.index();
+        self.0 = self.0 & !(1 << nexus.index()) | u128::from(prevents) << nexus.index();
     }
 
     pub fn reset(&mut self, kind: Reset) {

@@ -55,12 +55,6 @@ pub struct Path {
     pub port: Port,
 }
 
-impl From<Nexus> for Path {
-    fn from(nexus: Nexus) -> Self {
-        Self { initiator: nexus.initiator_address(), port: nexus.port() }
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Registration {
     pub path: Path,
@@ -107,7 +101,9 @@ pub struct Reservations {
     generation: u32,
     aptpl: bool,
     /// A bit for each registered nexus, so that the check of a command costs the same with any number.
-    registered: u64,
+    registered: u128,
+    /// The SAS address of each host.
+    addresses: [u64; Nexus::ALL_HOSTS as usize],
 }
 
 type Change = Result<Consequences, Ending>;
@@ -121,7 +117,11 @@ impl Reservations {
             generation: 0,
             aptpl: saved.is_some(),
             registered: 0,
+            addresses: [0; _],
         };
+        Nexus::all().for_each(|nexus| {
+            loaded.addresses[usize::from(nexus.host())] = nexus.initiator_address()
+        });
         let saved = saved.unwrap_or_default();
         let kind = saved.reservation.filter(|code| types.contains(code)).map(Type);
         let mut sound = saved.registrations.len() <= MAX_REGISTRATIONS;
@@ -153,6 +153,24 @@ impl Reservations {
             registrations: self.registrations.iter().map(saved).collect(),
             reservation: self.kind().map(|kind| kind.0),
         })
+    }
+
+    pub fn path(&self, nexus: Nexus) -> Path {
+        Path { initiator: self.addresses[usize::from(nexus.host())], port: nexus.port() }
+    }
+
+    pub fn nexus(&self, path: Path) -> Option<Nexus> {
+        Nexus::all().find(|&nexus| self.path(nexus) == path)
+    }
+
+    /// The host's number is now another initiator's.
+    pub fn set_address(&mut self, host: u8, address: u64) {
+        self.addresses[usize::from(host)] = address;
+        self.unit_holder()
+            .filter(|holder| holder.host() == host)
+            .into_iter()
+            .for_each(|holder| self.release_unit(holder));
+        self.index();
     }
 
     pub fn registrations(&self) -> &[Registration] {
@@ -214,7 +232,7 @@ impl Reservations {
             (Reservation::Persistent(kind, _), _) if kind.admits_registrants() => {
                 self.registered >> nexus.index() & 1 == 0
             }
-            (Reservation::Persistent(_, holder), _) => holder != nexus.into(),
+            (Reservation::Persistent(_, holder), _) => holder != self.path(nexus),
         }
     }
 
@@ -248,7 +266,7 @@ impl Reservations {
     }
 
     fn index(&mut self) {
-        let registered = Nexus::all().filter(|&nexus| self.key(nexus.into()).is_some());
+        let registered = Nexus::all().filter(|&nexus| self.key(self.path(nexus)).is_some());
         self.registered = registered.fold(0, |all, nexus| all | 1 << nexus.index());
     }
 
@@ -377,6 +395,10 @@ impl Reservations {
 mod tests {
     use super::*;
 
+    fn path(nexus: Nexus) -> Path {
+        Path { initiator: nexus.initiator_address(), port: nexus.port() }
+    }
+
     const TYPES: [u8; 6] = [1, 3, 5, 6, 7, 8];
 
     const HOSTS: [Nexus; 3] = [
@@ -388,10 +410,10 @@ mod tests {
     /// The first two hosts have keys 1 and 2, and the first holds a reservation.
     fn held(kind: u8) -> Reservations {
         let mut reservations = Reservations::load(&TYPES, None).unwrap();
-        for (key, path) in (1..).zip(HOSTS[..2].iter().copied().map(Path::from)) {
+        for (key, path) in (1..).zip(HOSTS[..2].iter().copied().map(self::path)) {
             assert!(reservations.register(path, &[path], key).is_ok());
         }
-        assert!(reservations.reserve(HOSTS[0].into(), Type(kind)).is_ok());
+        assert!(reservations.reserve(path(HOSTS[0]), Type(kind)).is_ok());
         reservations
     }
 
@@ -414,7 +436,7 @@ mod tests {
 
     #[test]
     fn preempting_the_holder_takes_its_reservation_and_tells_it() {
-        let (mut reservations, [old, new, _]) = (held(5), HOSTS.map(Path::from));
+        let (mut reservations, [old, new, _]) = (held(5), HOSTS.map(path));
         let Ok(consequences) = reservations.preempt(new, 1, Ok(Type(5))) else { panic!() };
         assert_eq!(consequences.attentions, [(old, sense::REGISTRATIONS_PREEMPTED)]);
         assert!(reservations.holds(new) && reservations.conflicts(HOSTS[0], Access::Write));
@@ -428,7 +450,7 @@ mod tests {
             let loaded = Reservations::load(&TYPES, reservations.save()).unwrap();
             reservations.reset(Reset::PowerOn, Quirks::empty());
             for it in [reservations, loaded] {
-                assert_eq!((it.holds(HOSTS[0].into()), it.generation()), (aptpl, 0));
+                assert_eq!((it.holds(path(HOSTS[0])), it.generation()), (aptpl, 0));
             }
         }
     }

@@ -14,11 +14,16 @@ struct Host {
     uncovered: Option<Losses>,
 }
 
-#[derive(Default)]
 pub struct Unflushed {
-    hosts: [Host; Nexus::HOSTS as usize],
+    hosts: [Host; Nexus::ALL_HOSTS as usize],
     /// The losses that someone has been told of.
     told: Losses,
+}
+
+impl Default for Unflushed {
+    fn default() -> Self {
+        Self { hosts: [Host::default(); _], told: Losses::default() }
+    }
 }
 
 impl Unflushed {

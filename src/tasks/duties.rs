@@ -25,6 +25,7 @@ impl TaskManager {
                 }
             }
             Duty::Disconnect { nexus, except } => {
+                self.announce_link_loss(Some(nexus));
                 self.drop_functions(FunctionResponse::Unreachable, |held| held == nexus);
                 self.abort(Ending::UNREACHABLE, |entry| {
                     entry.nexus == nexus && Some(entry.id) != except

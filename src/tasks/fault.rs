@@ -137,9 +137,7 @@ impl Fault {
     }
 
     pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
-        if let Some(host) = self.host.filter(|&host| host >= Nexus::HOSTS) {
-            refuse!("there is no host {host}; hosts are numbered 0 to {}", Nexus::HOSTS - 1);
-        } else if self.count == Some(0) || self.every == Some(0) {
+        if self.count == Some(0) || self.every == Some(0) {
             refuse!("a count or an interval of 0 would never fire");
         } else if self.probability.is_some_and(|odds| !(odds > 0.0 && odds <= 1.0)) {
             refuse!("a probability is above 0 and at most 1");

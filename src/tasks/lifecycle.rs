@@ -127,11 +127,12 @@ impl TaskManager {
         let mut context =
             Context::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);
         let next = (command.handler)(&mut context);
-        let Context { transferred, report, fences, .. } = context;
+        let Context { transferred, wanted, report, fences, .. } = context;
         self.do_duties();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
             (entry.transferred, entry.report, entry.fences) = (transferred, report, fences);
+            entry.wanted = wanted;
         }
         if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
     }
@@ -349,7 +350,14 @@ impl TaskManager {
                 (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))
             }
         };
-        let Entry { status_qualifier, transferred, also_received, .. } = *entry;
-        task.complete(&Completion { outcome, sense, status_qualifier, transferred, also_received });
+        let Entry { status_qualifier, transferred, also_received, wanted, .. } = *entry;
+        task.complete(&Completion {
+            outcome,
+            sense,
+            status_qualifier,
+            transferred,
+            also_received,
+            wanted,
+        });
     }
 }

@@ -39,6 +39,8 @@ pub trait Observer: Send + Sync {
     /// The drive's next timer is due sooner than it last said.
     fn wake(&self);
     fn capacity_changed(&self);
+    /// The link of a nexus has gone or been reset, or with the power all have.
+    fn link_lost(&self, nexus: Option<Nexus>);
 }
 
 /// A task with its job.
@@ -99,6 +101,10 @@ impl TaskManager {
         }
     }
 
+    pub fn announce_link_loss(&self, nexus: Option<Nexus>) {
+        self.observer.iter().for_each(|observer| observer.link_lost(nexus));
+    }
+
     pub fn due(&self) -> Duration {
         self.due
     }
@@ -145,6 +151,7 @@ impl TaskManager {
     }
 
     pub fn add_fault(&mut self, fault: Fault) -> Result<u64> {
+        self.unit.check_host(fault.host)?;
         let id = self.faults.add(fault, self.unit.medium.blocks(), self.commands)?;
         self.unit.note(format_args!("fault {id} added"));
         Ok(id)

@@ -106,6 +106,7 @@ impl TaskManager {
     }
 
     pub fn power_off(&mut self) {
+        self.announce_link_loss(None);
         self.drop_functions(FunctionResponse::Unreachable, |_| true);
         self.abort(Ending::UNREACHABLE, |_| true);
         self.unit.reset(Reset::PowerOff);

@@ -50,6 +50,7 @@ pub struct Entry {
     pub state: State,
     pub transferred: usize,
     pub also_received: usize,
+    pub wanted: usize,
     /// Its CDB came inside an XCDB.
     pub is_extended: bool,
     /// A copy manager has sent it, whose own command has had its turn.
@@ -215,6 +216,7 @@ impl TaskSet {
             state: State::Running,
             transferred: 0,
             also_received: 0,
+            wanted: 0,
             is_extended: false,
             is_internal: task.is_internal,
             status_qualifier: 0,

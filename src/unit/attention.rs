@@ -20,7 +20,9 @@ impl Unit {
     pub fn set_attached(&mut self, nexus: Nexus, is_attached: bool) {
         self.attentions.set_attached(nexus, is_attached);
         if is_attached {
-            self.note(format_args!("{nexus} attached"));
+            let name =
+                self.name_of(nexus.host()).map(|name| format!(" as {name}")).unwrap_or_default();
+            self.note(format_args!("{nexus} attached{name}"));
         }
     }
 
@@ -72,7 +74,8 @@ impl Unit {
     /// Tells those whom a change to the persistent reservations concerns.
     pub fn on_reservation_change(&mut self, consequences: &Consequences) {
         for &(path, sense) in &consequences.attentions {
-            self.tell(sense, |nexus| path == nexus.into());
+            let concerned = self.reservations.nexus(path);
+            self.tell(sense, |nexus| concerned == Some(nexus));
         }
         let registrations = self.reservations.registrations().len();
         let reservation = self.reservations.kind().map_or("none".into(), Type::name);

@@ -11,6 +11,7 @@ pub mod duty;
 mod erasure;
 pub mod flaws;
 pub mod health;
+mod initiators;
 mod microcode;
 mod mode;
 mod port;
@@ -29,7 +30,7 @@ pub mod timers;
 pub mod tracers;
 pub mod watched;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::time::Duration;
 
@@ -109,6 +110,7 @@ pub struct Unit {
     pub buffers: Buffers,
     pub timestamp: Timestamp,
     pub alua: Alua,
+    host_names: BTreeMap<u8, String>,
     pub copies: Copies,
     thresholds: Thresholds,
     pub statistics: Statistics,
@@ -172,6 +174,7 @@ impl Unit {
             unflushed: Unflushed::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
+            host_names: BTreeMap::new(),
             copies: Copies::default(),
             thresholds: Thresholds::default(),
             statistics: Statistics::default(),

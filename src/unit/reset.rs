@@ -52,7 +52,7 @@ impl Unit {
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cure_unsaved: _, change_unsaved: _, duties: _, unsaved_since: _,
+            cure_unsaved: _, change_unsaved: _, duties: _, host_names: _, unsaved_since: _,
         } = self;
         attentions.reset(kind);
         ports.reset(kind, mode.settings().ports);

@@ -22,6 +22,7 @@ impl Unit {
             self_tests: *self.self_tests,
             scan: *self.scan,
         } = stored;
+        self.recall_addresses();
         self.profile = self.kept.identity.personality.profile();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
         // The writes that were lost have gone with all the others.
@@ -41,7 +42,7 @@ impl Unit {
             // These are no machines.
             profile: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _, now: _,
             idle_since: _, timed: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
-            host_failing: _, cure_unsaved: _, change_unsaved: _, duties: _,
+            host_failing: _, cure_unsaved: _, change_unsaved: _, duties: _, host_names: _,
         } = &*self;
         SavedState {
             medium: medium.save(),

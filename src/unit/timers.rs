@@ -36,7 +36,7 @@ impl Unit {
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cure_unsaved: _, change_unsaved: _, duties: _, now: _,
+            cure_unsaved: _, change_unsaved: _, duties: _, host_names: _, now: _,
         } = self;
         let save = unsaved_since.filter(|_| !has_chores).map(|since| since + SAVE_INTERVAL);
         let deadlines = [

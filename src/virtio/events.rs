@@ -31,6 +31,9 @@ pub struct Events {
 
 impl Listener for Events {
     fn changed(&self, target: u8, change: Change) {
+        if matches!(change, Change::LinkLost(_)) {
+            return;
+        }
         let mut backlog = self.backlog.lock();
         if backlog.events.len() < BACKLOG {
             backlog.events.push_back((target, change));
@@ -67,9 +70,7 @@ impl Events {
                     virtio::VIRTIO_SCSI_EVT_RESET_REMOVED,
                 ),
                 // CAPACITY DATA HAS CHANGED, with the qualifier in the high byte.
-                Change::Capacity => {
-                    (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a)
-                }
+                _ => (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a),
             };
             if features >> feature & 1 == 0 {
                 backlog.events.pop_front();
