@@ -20,6 +20,10 @@ fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
             ("-smp 64", 1024),
             ("-m 256 -global vhost-user-scsi-pci.disable-modern=on", 256),
         ] {
+            // The SeaBIOS of QEMU 10 finds no legacy virtio-scsi device, not even QEMU's own.
+            if qemu == QEMU_10 && own.contains("disable-modern") {
+                continue;
+            }
             let mut command =
                 lab.command(&format!("run disk.sassd --dir shelf -- '{LAUNCH}' {own}"));
             command.env("QEMU", qemu);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::load::{under_load, until_busy};
-use crate::recipes::play;
+use crate::recipes::{page, play};
 use crate::support::server::{Lab, Process, Server, until};
 use crate::vm::{Paths, QEMU_10, Vm, attachment, guest_file};
 
@@ -144,6 +144,6 @@ fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
     vm.expect("sg_persist -r /dev/sdb", "Key=0xa");
 
     server.ctl("fault clear");
-    play(include_str!("../../docs/vms.md"), lab, std::slice::from_mut(&mut vm));
+    play(&page("vms"), lab, std::slice::from_mut(&mut vm));
     assert_linux_saw_no_error(&mut vm);
 }
