@@ -3,6 +3,7 @@
 mod attentions;
 pub mod bench;
 mod conflicts;
+mod faults;
 mod functions;
 mod model;
 mod ports;
