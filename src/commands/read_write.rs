@@ -46,8 +46,20 @@ pub fn decode_write(context: &mut Context, sent: u64) -> Result<Transfer, Ending
     Ok(transfer)
 }
 
+/// The same, for a command that may stop after the last whole block that it has been sent.
+pub fn decode_plain_write(context: &mut Context) -> Result<Transfer, Ending> {
+    match decode_write(context, 1) {
+        Err(Ending::OVERRUN) if context.task.may_overflow => {
+            context.extent.blocks =
+                context.extent.blocks * context.task.data_out.len() as u64 / context.wanted as u64;
+            decode_write(context, 1)
+        }
+        decoded => decoded,
+    }
+}
+
 pub fn write(context: &mut Context) -> Answer {
-    let transfer = decode_write(context, 1)?;
+    let transfer = decode_plain_write(context)?;
     let durability = durability(&context.cdb);
     if durability == Durability::Cached && context.unit.is_plain_write(transfer.extent) {
         return Ok(Next::Run(Job::Write(transfer)));

@@ -4,7 +4,7 @@
 use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
-use super::read_write::{decode_write, durability};
+use super::read_write::{decode_plain_write, decode_write, durability};
 use super::transfer::{Carriage, Transfer};
 use super::worker::{Durability, Worker};
 use crate::image::Format;
@@ -173,7 +173,7 @@ pub fn verify(context: &mut Context) -> Answer {
 
 pub fn write_and_verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
-    let transfer = decode_write(context, 1)?;
+    let transfer = decode_plain_write(context)?;
     let verification = Verification::new(context, transfer, compare);
     Next::finish_with(move |worker| {
         worker.write(transfer.extent, Durability::Forced, || {

@@ -29,6 +29,8 @@ pub struct Request {
     pub adapter_protects: bool,
     /// A copy manager sends it on behalf of the nexus, which sees nothing of it.
     pub is_internal: bool,
+    /// The transport can report that a write has got only as far as its data (RFC 7143 11.4.5.2).
+    pub may_overflow: bool,
     /// The transport's own: where its response goes, and its name for the request.
     pub response: Buffer,
     pub token: u16,
@@ -91,7 +93,7 @@ pub struct Completion {
     pub transferred: usize,
     /// Those of the Data-Out Buffer, if the command has used both.
     pub also_received: usize,
-    /// After an overrun, the bytes that the command needed.
+    /// The bytes that the command wanted, if its buffer has fewer.
     pub wanted: usize,
 }
 
