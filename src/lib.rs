@@ -20,6 +20,7 @@ mod foreign;
 pub mod fuzzing;
 mod guard;
 mod image;
+mod iscsi;
 mod new_file;
 mod pages;
 mod profile;

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-/// From the top. The files that lie in `src` itself are below them all.
-const LAYERS: [&str; 15] = [
-    "cli", "server", "virtio", "shelf", "drive", "tasks", "commands", "pages", "unit", "state",
-    "profile", "foreign", "flash", "image", "scsi",
+/// From the top, but that neither transport knows the other. The files that lie in `src` itself are below them all.
+const LAYERS: [&str; 16] = [
+    "cli", "server", "virtio", "iscsi", "shelf", "drive", "tasks", "commands", "pages", "unit",
+    "state", "profile", "foreign", "flash", "image", "scsi",
 ];
 
 /// A module, by its path from the crate's root.
@@ -87,7 +87,9 @@ fn no_layer_imports_one_above_it() {
         assert!(imports.keys().any(|module| module[0] == layer), "there is no {layer}");
     }
     let edges = imports.iter().flat_map(|(from, all)| all.iter().map(move |to| (from, to)));
-    let upward: Vec<_> = edges.filter(|(from, to)| depth(to) < depth(from)).collect();
+    let upward: Vec<_> = edges
+        .filter(|(from, to)| depth(to) < depth(from) || (&*from[0], &*to[0]) == ("virtio", "iscsi"))
+        .collect();
     assert!(upward.is_empty(), "{upward:?}");
 }
 

@@ -1,0 +1,7 @@
+//! The iSCSI target: RFC 7143 at error recovery level 0. A section that is cited alone is in that.
+
+#![expect(dead_code, reason = "no portal uses it yet")]
+
+mod pdu;
+mod text;
+mod wire;
