@@ -3,5 +3,7 @@
 #![expect(dead_code, reason = "no portal uses it yet")]
 
 mod pdu;
+mod terms;
 mod text;
+mod window;
 mod wire;
