@@ -2,6 +2,7 @@
 
 #![expect(dead_code, reason = "no portal uses it yet")]
 
+mod chap;
 mod pdu;
 mod terms;
 mod text;

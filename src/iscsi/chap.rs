@@ -1,0 +1,189 @@
+//! CHAP, one way and mutual (RFC 7143 9.2.1, 12.1.3; RFC 1994).
+
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use md5::{Digest, Md5};
+
+use super::text::{self, Pairs};
+use crate::error::{AtPath, Result, refuse};
+
+const MIN_SECRET_LEN: usize = 12;
+const MAX_FILE_LEN: u64 = 64 << 10;
+const MAX_CHALLENGE_LEN: usize = 1024;
+const MD5: u32 = 5;
+
+struct Account {
+    name: String,
+    secret: String,
+}
+
+impl Account {
+    fn respond(&self, id: u8, challenge: &[u8]) -> Vec<u8> {
+        Md5::new()
+            .chain_update([id])
+            .chain_update(&self.secret)
+            .chain_update(challenge)
+            .finalize()
+            .to_vec()
+    }
+}
+
+/// Who may log in, and who the target says that it is when it is asked.
+#[derive(Default)]
+pub struct Secrets {
+    initiators: Vec<Account>,
+    target: Option<Account>,
+}
+
+impl Secrets {
+    /// No error quotes the file, since any word in it may be a secret.
+    pub fn read(path: &Path) -> Result<Self> {
+        let (file, mut bytes) = (std::fs::File::open(path).at(path)?, Vec::new());
+        let about = file.metadata().at(path)?;
+        file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes).at(path)?;
+        if about.is_file() && about.permissions().mode() & 0o007 != 0 {
+            refuse!("{path:?} has secrets, and anyone can get at it; use chmod 600");
+        }
+        let Some(text) =
+            std::str::from_utf8(&bytes).ok().filter(|text| text.len() as u64 <= MAX_FILE_LEN)
+        else {
+            refuse!("{path:?} is not up to 64 KiB of UTF-8 text");
+        };
+        let mut secrets = Self::default();
+        for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim))
+        {
+            if let Err(problem) = secrets.add(line) {
+                refuse!("{path:?}, line {number}: {problem}");
+            }
+        }
+        if secrets.initiators.is_empty() {
+            refuse!("{path:?} lets nobody in; add a line `initiator NAME SECRET`");
+        } else if secrets
+            .initiators
+            .iter()
+            .any(|one| secrets.target.as_ref().is_some_and(|own| own.secret == one.secret))
+        {
+            refuse!(
+                "{path:?} gives the target an initiator's secret, which would let anyone in; use another"
+            );
+        }
+        Ok(secrets)
+    }
+
+    pub fn add(&mut self, line: &str) -> Result<(), &'static str> {
+        let (role, account) = match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [] => return Ok(()),
+            [first, ..] if first.starts_with('#') => return Ok(()),
+            [_, _, secret] if secret.len() < MIN_SECRET_LEN => {
+                return Err("a secret has at least 12 bytes");
+            }
+            [role, name, secret] if !name.contains('\0') => {
+                (role.to_ascii_lowercase(), Account { name: name.into(), secret: secret.into() })
+            }
+            _ => return Err("expected `initiator NAME SECRET` or `target NAME SECRET`"),
+        };
+        match role.as_str() {
+            "initiator" if self.initiators.iter().any(|one| one.name == account.name) => {
+                return Err("that initiator has a secret already");
+            }
+            "initiator" => self.initiators.push(account),
+            "target" if self.target.is_some() => return Err("the target has a secret already"),
+            "target" => self.target = Some(account),
+            _ => return Err("a line starts with `initiator` or `target`"),
+        }
+        Ok(())
+    }
+}
+
+/// How far the security stage of a login has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Authentication {
+    Unchosen,
+    Chosen,
+    /// The identifier, and then the challenge.
+    Challenged([u8; 17]),
+    Done,
+}
+
+impl Authentication {
+    /// Takes a request's keys, and adds the answers to `reply`.
+    pub fn advance(
+        self,
+        secrets: Option<&Secrets>,
+        pairs: &Pairs,
+        reply: &mut Vec<u8>,
+    ) -> Result<Self, &'static str> {
+        let offers = |key, wanted: &dyn Fn(&str) -> bool| {
+            pairs.get(key).map(|list| list.split(',').any(wanted))
+        };
+        let method = if secrets.is_some() { "CHAP" } else { "None" };
+        match (self, secrets) {
+            (Self::Unchosen, _) => match offers("AuthMethod", &|offer| offer == method) {
+                Some(true) => {
+                    text::add(reply, "AuthMethod", method);
+                    Ok(if secrets.is_some() { Self::Chosen } else { Self::Done })
+                }
+                None if secrets.is_none() => Ok(Self::Done),
+                _ if secrets.is_some() => Err("it does not offer CHAP"),
+                _ => Err("it insists on authentication, and the portal has no secrets"),
+            },
+            (Self::Chosen, _)
+                if offers("CHAP_A", &|offer| text::number(offer) == Some(MD5)) == Some(true) =>
+            {
+                let mut random = [0; 17];
+                let filled =
+                    rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty());
+                if filled != Ok(random.len()) {
+                    return Err("the system has no random numbers");
+                }
+                text::add(reply, "CHAP_A", MD5);
+                text::add(reply, "CHAP_I", random[0]);
+                text::add(reply, "CHAP_C", format_args!("0x{}", hex::encode(&random[1..])));
+                Ok(Self::Challenged(random))
+            }
+            (Self::Chosen, _) => Err("it does not offer CHAP with MD5"),
+            (Self::Challenged([id, challenge @ ..]), Some(secrets)) => {
+                verify(secrets, id, &challenge, pairs)?;
+                if pairs.get("CHAP_C").or(pairs.get("CHAP_I")).is_some() {
+                    prove(secrets, &challenge, pairs, reply)?;
+                }
+                Ok(Self::Done)
+            }
+            _ => Ok(self),
+        }
+    }
+}
+
+fn verify(secrets: &Secrets, id: u8, challenge: &[u8], pairs: &Pairs) -> Result<(), &'static str> {
+    let account = secrets.initiators.iter().find(|one| pairs.get("CHAP_N") == Some(&one.name));
+    let (wanted, given) =
+        (account.map(|one| one.respond(id, challenge)), pairs.get("CHAP_R").and_then(text::binary));
+    // Each challenge gets one try, so the time that this takes tells nothing of use.
+    if wanted.is_some() && wanted == given {
+        Ok(())
+    } else {
+        Err("its name or its secret is wrong")
+    }
+}
+
+fn prove(
+    secrets: &Secrets,
+    own_challenge: &[u8],
+    pairs: &Pairs,
+    reply: &mut Vec<u8>,
+) -> Result<(), &'static str> {
+    let target =
+        secrets.target.as_ref().ok_or("it asks for mutual CHAP, and the target has no secret")?;
+    let id = pairs.get("CHAP_I").and_then(text::number).and_then(|id| id.try_into().ok());
+    let is_sound = |challenge: &Vec<u8>| {
+        (1..=MAX_CHALLENGE_LEN).contains(&challenge.len()) && challenge != own_challenge
+    };
+    let (id, challenge) = id
+        .zip(pairs.get("CHAP_C").and_then(text::binary).filter(is_sound))
+        .ok_or("its challenge is malformed, or the target's own")?;
+    text::add(reply, "CHAP_N", &target.name);
+    text::add(reply, "CHAP_R", format_args!("0x{}", hex::encode(target.respond(id, &challenge))));
+    Ok(())
+}
