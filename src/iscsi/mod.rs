@@ -2,8 +2,12 @@
 
 #![expect(dead_code, reason = "no portal uses it yet")]
 
+mod buffers;
 mod chap;
+mod command;
+mod outbox;
 mod pdu;
+mod response;
 mod terms;
 mod text;
 mod window;

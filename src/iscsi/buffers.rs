@@ -1,0 +1,75 @@
+//! The memory for a session's data.
+
+use std::sync::LazyLock;
+
+use vm_memory::MmapRegion;
+
+use crate::scsi::Buffer;
+
+/// No command moves more: 65,536 blocks of 4096 bytes, with their protection information.
+pub const MAX_TRANSFER_LEN: usize = 65_536 * 4104;
+/// What a session keeps for its next commands.
+const MAX_SPARE_LEN: usize = 8 << 20;
+
+/// Buffers that have been used, and so need not be cleared or faulted in again.
+#[derive(Default)]
+pub struct Spares {
+    buffers: Vec<Vec<u8>>,
+    len: usize,
+}
+
+impl Spares {
+    /// At least `len` bytes, which hold anything of this session's.
+    pub fn take(&mut self, len: usize) -> Vec<u8> {
+        if len == 0 {
+            return Vec::new();
+        }
+        match self
+            .buffers
+            .iter()
+            .rposition(|buffer| (len..=2 * len.max(4096)).contains(&buffer.len()))
+        {
+            Some(index) => {
+                self.len -= self.buffers[index].len();
+                self.buffers.swap_remove(index)
+            }
+            None => vec![0; len.max(4096)],
+        }
+    }
+
+    pub fn give(&mut self, buffer: Vec<u8>) {
+        if !buffer.is_empty() && buffer.len() <= MAX_SPARE_LEN {
+            while self.len + buffer.len() > MAX_SPARE_LEN {
+                self.len -= self.buffers.remove(0).len();
+            }
+            self.len += buffer.len();
+            self.buffers.push(buffer);
+        }
+    }
+}
+
+/// Takes what a command returns beyond the length that the initiator expects. Nobody reads it.
+static SINK: LazyLock<Option<MmapRegion>> =
+    LazyLock::new(|| MmapRegion::new(MAX_TRANSFER_LEN).ok());
+
+/// Makes a Data-In Buffer long enough for any command, so that an overflow is only a residual (11.4.5).
+pub fn extend_with_sink(buffer: &mut Buffer) {
+    if let Some(sink) = &*SINK {
+        // SAFETY: the mapping lasts for ever, and no reference points into it.
+        unsafe { buffer.push(sink.as_ptr(), sink.size()) };
+    }
+}
+
+/// Gives back the memory that an overflow of `len` bytes has used.
+pub fn drain_sink(len: usize) {
+    if let Some(sink) = &*SINK {
+        // SAFETY: the range is in the mapping, whose contents mean nothing.
+        let _ = unsafe {
+            rustix::mm::madvise(
+                sink.as_ptr().cast(),
+                len.min(sink.size()),
+                rustix::mm::Advice::LinuxDontNeed,
+            )
+        };
+    }
+}

@@ -1,0 +1,220 @@
+//! A SCSI command, from its PDU until it has all its data (RFC 7143 11.3, 11.7, 11.8).
+
+use super::buffers::{MAX_TRANSFER_LEN, Spares, extend_with_sink};
+use super::pdu::{FINAL, Header, NO_TAG, Pdu, Problem, at, opcode};
+use super::terms::Terms;
+use crate::scsi::field::{get, low32, size};
+use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
+
+pub const READS: u8 = 0x40;
+pub const WRITES: u8 = 0x20;
+const EXTENDED_CDB: u8 = 1;
+const READ_LENGTH: u8 = 2;
+
+/// Data-Out PDUs that are still to come.
+#[derive(Clone, Copy)]
+struct Sequence {
+    transfer_tag: u32,
+    next_number: u32,
+    end: usize,
+}
+
+pub struct Command {
+    pub header: Header,
+    cdb: Cdb,
+    attribute: Attribute,
+    /// The bytes that the initiator expects to send and to receive.
+    pub out_len: usize,
+    pub in_len: usize,
+    pub data_out: Vec<u8>,
+    pub data_in: Vec<u8>,
+    received: usize,
+    sequence: Option<Sequence>,
+    /// The R2Ts so far.
+    pub solicited: u32,
+    /// Its data has gone wrong, so it ends with this and is not carried out.
+    pub failure: Option<Sense>,
+    /// It has its buffers.
+    pub is_granted: bool,
+}
+
+/// The bytes of the CDB after the 16th, and the length of a read beside a write.
+fn parse_additions(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
+    let (mut cdb, mut read_len) = (&[][..], None);
+    while !rest.is_empty() {
+        let len = size(get(rest, 0..=1));
+        let body = rest.get(4..3 + len)?;
+        match rest[2] {
+            EXTENDED_CDB => cdb = body,
+            READ_LENGTH if body.len() == 4 => read_len = Some(size(get(body, 0..=3))),
+            _ => return None,
+        }
+        rest = &rest[(3 + len).next_multiple_of(4)..];
+    }
+    Some((cdb, read_len))
+}
+
+impl Command {
+    /// Returns nothing for a PDU with an invalid field.
+    pub fn parse(
+        Pdu { header, additions, data, .. }: &Pdu,
+        terms: &Terms,
+        spares: &mut Spares,
+    ) -> Option<Self> {
+        let (rest_of_cdb, read_len) = parse_additions(additions)?;
+        let mut cdb = Cdb::new(&header.0[32..]);
+        cdb.0[16..].iter_mut().zip(rest_of_cdb).for_each(|(place, byte)| *place = *byte);
+        let attributes = [
+            Attribute::Simple,
+            Attribute::Simple,
+            Attribute::Ordered,
+            Attribute::HeadOfQueue,
+            Attribute::Aca,
+        ];
+        let expected = size(header.word(at::EXPECTED_LEN).into());
+        let (out_len, in_len) = match (header.has(WRITES), header.has(READS)) {
+            (true, true) => (expected, read_len?),
+            (true, false) => (expected, 0),
+            (false, reads) => (0, if reads { expected } else { 0 }),
+        };
+        let unsolicited = out_len.min(terms.first_burst);
+        let mut command = Self {
+            header: *header,
+            cdb,
+            attribute: *attributes.get(usize::from(header.flags() & 0x07))?,
+            out_len,
+            in_len,
+            data_out: spares.take(unsolicited),
+            data_in: Vec::new(),
+            received: 0,
+            sequence: (!header.has(FINAL) && header.has(WRITES)).then_some(Sequence {
+                transfer_tag: NO_TAG,
+                next_number: 0,
+                end: unsolicited,
+            }),
+            solicited: 0,
+            failure: None,
+            is_granted: false,
+        };
+        if (!data.is_empty() && !terms.immediate_data)
+            || (command.sequence.is_some() && terms.initial_r2t)
+        {
+            command.failure = Some(sense::UNEXPECTED_UNSOLICITED_DATA);
+        }
+        command.store(data, unsolicited);
+        command.sequence.take_if(|sequence| sequence.end == data.len());
+        (header.task_tag() != NO_TAG).then_some(command)
+    }
+
+    fn store(&mut self, data: &[u8], end: usize) {
+        if self.received + data.len() > end {
+            self.failure.get_or_insert(sense::INCORRECT_AMOUNT_OF_DATA);
+        } else if self.failure.is_none() {
+            self.data_out[self.received..][..data.len()].copy_from_slice(data);
+            self.received += data.len();
+        }
+    }
+
+    /// A gap in the data means that a PDU was lost, which fails the command when its sequence ends (7.8, 7.9).
+    pub fn receive(&mut self, Pdu { header, data, is_damaged, .. }: &Pdu) -> Result<(), Problem> {
+        let is_its = |sequence: &Sequence| sequence.transfer_tag == header.word(at::TRANSFER_TAG);
+        let sequence = self
+            .sequence
+            .filter(is_its)
+            .ok_or(Problem::Protocol("it has sent data that was not asked for"))?;
+        if *is_damaged
+            || header.word(at::DATA_SN) != sequence.next_number
+            || size(header.word(at::OFFSET).into()) != self.received
+        {
+            self.failure.get_or_insert(sense::PROTOCOL_SERVICE_CRC_ERROR);
+        }
+        self.store(data, sequence.end);
+        self.sequence = (!header.has(FINAL))
+            .then_some(Sequence { next_number: sequence.next_number.wrapping_add(1), ..sequence });
+        if header.has(FINAL) && sequence.transfer_tag != NO_TAG && self.received < sequence.end {
+            self.failure.get_or_insert(sense::INCORRECT_AMOUNT_OF_DATA);
+        }
+        Ok(())
+    }
+
+    /// The bytes that it is to be sent. More than any command takes is not worth asking for.
+    fn wanted(&self) -> usize {
+        if self.out_len > MAX_TRANSFER_LEN || self.failure.is_some() {
+            self.received
+        } else {
+            self.out_len
+        }
+    }
+
+    /// The memory that it needs.
+    pub fn cost(&self) -> usize {
+        self.out_len.min(MAX_TRANSFER_LEN) + self.in_len.min(MAX_TRANSFER_LEN)
+    }
+
+    pub fn grant(&mut self, spares: &mut Spares) {
+        (self.is_granted, self.data_in) = (true, spares.take(self.in_len.min(MAX_TRANSFER_LEN)));
+        if self.data_out.len() < self.wanted() {
+            let mut larger = spares.take(self.wanted());
+            larger[..self.received].copy_from_slice(&self.data_out[..self.received]);
+            spares.give(std::mem::replace(&mut self.data_out, larger));
+        }
+    }
+
+    /// The R2T for its next burst, if it is time for one.
+    pub fn solicit(&mut self, terms: &Terms, last_tag: &mut u32) -> Option<Header> {
+        if self.sequence.is_some() || self.received == self.wanted() {
+            return None;
+        }
+        let len = (self.wanted() - self.received).min(terms.max_burst);
+        *last_tag = last_tag.wrapping_add(1) % NO_TAG;
+        self.sequence =
+            Some(Sequence { transfer_tag: *last_tag, next_number: 0, end: self.received + len });
+        self.solicited += 1;
+        let r2t = Header::new(opcode::R2T, FINAL, self.header.task_tag()).with_lun_of(&self.header);
+        let r2t = r2t.with(at::TRANSFER_TAG, *last_tag).with(at::DATA_SN, self.solicited - 1);
+        Some(
+            r2t.with(at::OFFSET, low32(self.received as u64))
+                .with(at::DESIRED_LEN, low32(len as u64)),
+        )
+    }
+
+    pub fn has_its_data(&self) -> bool {
+        self.is_granted && self.sequence.is_none() && self.received == self.wanted()
+    }
+
+    /// Those of a plain read or write.
+    fn blocks(&self) -> Option<Extent> {
+        let (lba, blocks) = self.cdb.block_fields();
+        matches!(self.cdb.opcode(), 0x28 | 0x2a | 0x88 | 0x8a | 0xa8 | 0xaa)
+            .then(|| Extent::new(self.cdb.field(lba), self.cdb.field(blocks)))
+    }
+
+    /// Whether it may reach the task set before an older one that waits, as it could pass it there.
+    pub fn may_pass(&self, older: &Self) -> bool {
+        let are_apart =
+            || self.blocks().zip(older.blocks()).is_some_and(|(one, other)| !one.overlaps(other));
+        match (self.attribute, older.attribute) {
+            (Attribute::HeadOfQueue, _) => true,
+            // TEST UNIT READY, REQUEST SENSE, INQUIRY and REPORT LUNS.
+            (Attribute::Simple, Attribute::Simple) => {
+                matches!(self.cdb.opcode(), 0x00 | 0x03 | 0x12 | 0xa0) || are_apart()
+            }
+            _ => false,
+        }
+    }
+
+    /// # Safety
+    /// Its two buffers must be left alone until the request has come back.
+    pub unsafe fn fill_in(&mut self, request: &mut Request) {
+        (request.lun, request.tag) = (self.header.lun(), self.header.task_tag().into());
+        (request.attribute, request.cdb) = (self.attribute, self.cdb);
+        request.data_out.clear();
+        request.data_in.clear();
+        // SAFETY: the vectors have those lengths, and the caller vouches for the rest.
+        unsafe {
+            request.data_out.push(self.data_out.as_mut_ptr(), self.received);
+            request.data_in.push(self.data_in.as_mut_ptr(), self.in_len.min(MAX_TRANSFER_LEN));
+        }
+        extend_with_sink(&mut request.data_in);
+    }
+}
