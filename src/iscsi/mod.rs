@@ -8,6 +8,7 @@ mod command;
 mod outbox;
 mod pdu;
 mod response;
+mod tasks;
 mod terms;
 mod text;
 mod window;
