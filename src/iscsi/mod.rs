@@ -5,9 +5,13 @@
 mod buffers;
 mod chap;
 mod command;
+mod discovery;
+mod login;
+mod network;
 mod outbox;
 mod pdu;
 mod response;
+mod roster;
 mod tasks;
 mod terms;
 mod text;

@@ -1,0 +1,98 @@
+//! Text requests, which are mostly SendTargets (RFC 7143 11.10, appendix C).
+
+use super::network::{Network, target_names};
+use super::outbox::{Outbox, Reason};
+use super::pdu::{CONTINUE, FINAL, Header, NO_TAG, Pdu, at, opcode};
+use super::terms::Terms;
+use super::text::{self, MAX_TEXT_LEN, Pairs};
+use crate::scsi::Port;
+
+/// One exchange goes on at a time, so this is the only tag that it needs.
+const TRANSFER_TAG: u32 = 1;
+
+pub struct Discovery<'a> {
+    network: &'a Network,
+    portals: [String; 2],
+    /// The target of a normal session, which hears of no other.
+    own: Option<u8>,
+    /// What has come of a request that is continued, and what is left of a long reply.
+    request: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl<'a> Discovery<'a> {
+    pub fn new(network: &'a Network, portals: [String; 2], own: Option<u8>) -> Self {
+        Self { network, portals, own, request: Vec::new(), reply: Vec::new() }
+    }
+
+    pub fn on_text(&mut self, Pdu { header, data, .. }: &Pdu, outbox: &mut Outbox) {
+        match header.word(at::TRANSFER_TAG) {
+            NO_TAG => (self.request, self.reply) = Default::default(),
+            TRANSFER_TAG => {}
+            _ => return outbox.reject(header, Reason::InvalidField),
+        }
+        self.request.extend_from_slice(data);
+        if !header.has(CONTINUE) || self.request.len() > MAX_TEXT_LEN {
+            let request = std::mem::take(&mut self.request);
+            let is_bounded =
+                request.len() <= MAX_TEXT_LEN && (request.is_empty() || self.reply.is_empty());
+            let Some(pairs) = Pairs::parse(&request).filter(|_| is_bounded) else {
+                return outbox.reject(header, Reason::ProtocolError);
+            };
+            self.answer(&pairs, &mut outbox.terms);
+        }
+        // Some initiators cannot join a pair that is split, so one is only if it has to be.
+        let fitting = &self.reply[..self.reply.len().min(outbox.terms.segment_len)];
+        let len = fitting.iter().rposition(|&byte| byte == 0).map_or(fitting.len(), |end| end + 1);
+        let part = self.reply.drain(..len).collect();
+        let (flags, transfer_tag) = match (self.reply.is_empty(), header.has(FINAL)) {
+            (true, true) => (FINAL, NO_TAG),
+            (true, false) => (0, TRANSFER_TAG),
+            (false, _) => (CONTINUE, TRANSFER_TAG),
+        };
+        outbox.push(
+            Header::new(opcode::TEXT_RESPONSE, flags, header.task_tag())
+                .with(at::TRANSFER_TAG, transfer_tag),
+            part,
+        );
+    }
+
+    fn answer(&mut self, pairs: &Pairs, terms: &mut Terms) {
+        pairs.get("SendTargets").into_iter().for_each(|wanted| self.send_targets(wanted));
+        for &(key, value) in pairs.0.iter().filter(|(key, _)| *key != "SendTargets") {
+            // The other keys that there are belong to the login.
+            let answer = match key {
+                "MaxRecvDataSegmentLength" => terms.negotiate(key, value),
+                _ => Terms::default()
+                    .negotiate(key, value)
+                    .map(|answer| if answer == "NotUnderstood" { answer } else { "Reject".into() }),
+            };
+            answer.into_iter().for_each(|answer| text::add(&mut self.reply, key, answer));
+        }
+    }
+
+    fn send_targets(&mut self, wanted: &str) {
+        let is_all = wanted == "All" || (wanted.is_empty() && self.own.is_some());
+        if !is_all
+            && !["iqn.", "eui.", "naa."]
+                .iter()
+                .any(|kind| wanted.to_ascii_lowercase().starts_with(kind))
+        {
+            return text::add(&mut self.reply, "SendTargets", "Reject");
+        }
+        for (number, name) in target_names(&self.network.shelf) {
+            if self.own.is_none_or(|own| own == number)
+                && (is_all || name.eq_ignore_ascii_case(wanted))
+            {
+                text::add(&mut self.reply, "TargetName", name);
+                for (address, port) in self.portals.iter().zip(Port::BOTH) {
+                    text::add(
+                        &mut self.reply,
+                        "TargetAddress",
+                        format_args!("{address},{}", port.relative_id()),
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! The login phase (RFC 7143 6.3, 11.12, 11.13).
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::time::{Duration, Instant};
+
+use super::chap::Authentication;
+use super::network::{Network, target_names};
+use super::outbox::Outbox;
+use super::pdu::{
+    CONTINUE, DEFAULT_SEGMENT_LEN, Header, Inbox, MAX_SEGMENT_LEN, Pdu, Problem, opcode,
+};
+use super::roster::{Claim, Seat};
+use super::tasks::Tasks;
+use super::text::{self, MAX_TEXT_LEN, Pairs};
+use super::wire::Wire;
+use crate::scsi::Port;
+use crate::scsi::field::get;
+
+const LOGIN_TIME: Duration = Duration::from_secs(15);
+
+const TRANSIT: u8 = 0x80;
+const SECURITY: u8 = 0;
+const OPERATIONAL: u8 = 1;
+const FULL_FEATURE: u8 = 3;
+
+// The class and the detail of a status (11.13.5).
+const INITIATOR_ERROR: u16 = 0x0200;
+const AUTHENTICATION_FAILURE: u16 = 0x0201;
+const NOT_FOUND: u16 = 0x0203;
+const UNSUPPORTED_VERSION: u16 = 0x0205;
+const MISSING_PARAMETER: u16 = 0x0207;
+const UNSUPPORTED_SESSION_TYPE: u16 = 0x0209;
+const NO_SUCH_SESSION: u16 = 0x020a;
+const INVALID_DURING_LOGIN: u16 = 0x020b;
+const OUT_OF_RESOURCES: u16 = 0x0302;
+
+type Refusal = (u16, &'static str);
+
+/// A normal session's hold on its target. The nexus is lost before its place is free.
+pub struct Attachment {
+    pub tasks: Tasks,
+    pub seat: Seat,
+}
+
+/// What a login leaves for the full feature phase.
+pub struct Admitted {
+    pub outbox: Outbox,
+    /// A discovery session has none.
+    pub attachment: Option<Attachment>,
+    pub connection_id: u64,
+}
+
+#[derive(Clone)]
+enum Purpose {
+    Discovery,
+    Normal(Claim),
+}
+
+struct Login<'a> {
+    network: &'a Network,
+    port: Port,
+    stage: Option<u8>,
+    purpose: Option<Purpose>,
+    authentication: Authentication,
+    /// The parts of a request that is being continued.
+    text: Vec<u8>,
+    /// MaxRecvDataSegmentLength has been declared.
+    has_declared: bool,
+}
+
+/// Sends what `outbox` has, or gives up at the deadline.
+pub fn flush(wire: &Wire, outbox: &mut Outbox, deadline: Instant) -> Result<(), Problem> {
+    outbox.send(wire, 0)?;
+    while !outbox.is_empty() {
+        let left = deadline
+            .checked_duration_since(Instant::now())
+            .ok_or(Problem::Protocol("it takes no replies"))?;
+        wire.wait(false, true, Some(left))?;
+        outbox.send(wire, 0)?;
+    }
+    Ok(())
+}
+
+pub fn log_in(
+    network: &Network,
+    port: Port,
+    wire: &Arc<Wire>,
+    inbox: &mut Inbox,
+) -> Result<Admitted, Problem> {
+    let (deadline, mut numbered) = (Instant::now() + LOGIN_TIME, None);
+    let mut login = Login {
+        network,
+        port,
+        stage: None,
+        purpose: None,
+        authentication: Authentication::Unchosen,
+        text: Vec::new(),
+        has_declared: false,
+    };
+    loop {
+        let left = deadline
+            .checked_duration_since(Instant::now())
+            .ok_or(Problem::Login("it has taken more than 15 seconds"))?;
+        let Some(request) = inbox.take()? else {
+            if wire.wait(true, false, Some(left))? {
+                inbox.fill(|room| wire.receive(room))?;
+            }
+            continue;
+        };
+        let header = request.header;
+        if numbered.is_none() && header.opcode() != opcode::LOGIN {
+            return Err(Problem::Protocol("it does not begin with a login"));
+        }
+        let mut outbox = numbered.take().unwrap_or_else(|| Outbox::new(&header));
+        let mut response =
+            Header::new(opcode::LOGIN_RESPONSE, 0, header.task_tag()).with_lun_of(&header);
+        let step = login
+            .step(&request, &mut outbox)
+            .and_then(|(flags, reply)| Ok((flags, reply, login.seat(wire, deadline)?)));
+        let (flags, reply, seat) = match step {
+            Ok(step) => step,
+            Err((status, why)) => {
+                response.0[36..38].copy_from_slice(&status.to_be_bytes());
+                outbox.push(response, Vec::new());
+                return flush(wire, &mut outbox, deadline).and(Err(Problem::Login(why)));
+            }
+        };
+        if login.stage != Some(FULL_FEATURE) {
+            outbox.push(response.with_byte(1, flags), reply);
+            flush(wire, &mut outbox, deadline)?;
+            numbered = Some(outbox);
+            continue;
+        }
+        let attachment = seat.map(|seat| attach(network, seat, wire)).transpose()?;
+        response.0[14..16].copy_from_slice(&new_handle().to_be_bytes());
+        outbox.push(response.with_byte(1, flags), reply);
+        inbox.digests = outbox.terms.digests;
+        inbox.max_segment_len = MAX_SEGMENT_LEN;
+        return Ok(Admitted { outbox, attachment, connection_id: get(&header.0, 20..=21) });
+    }
+}
+
+/// A TSIH, which is never zero.
+fn new_handle() -> u16 {
+    static LAST: AtomicU16 = AtomicU16::new(0);
+    LAST.fetch_add(1, Ordering::Relaxed) % u16::MAX + 1
+}
+
+/// A target without power, or without a link, gives no answer at all.
+fn attach(network: &Network, seat: Seat, wire: &Arc<Wire>) -> Result<Attachment, Problem> {
+    let target = network.shelf.target(seat.target).filter(|target| target.is_reachable(seat.nexus));
+    Ok(Attachment {
+        tasks: Tasks::attach(target.ok_or(Problem::Closed)?, seat.nexus, wire.clone()),
+        seat,
+    })
+}
+
+impl Login<'_> {
+    /// The flags and the text of the response to a request.
+    fn step(
+        &mut self,
+        Pdu { header, data, .. }: &Pdu,
+        outbox: &mut Outbox,
+    ) -> Result<(u8, Vec<u8>), Refusal> {
+        let (current, next) = (header.flags() >> 2 & 3, header.flags() & 3);
+        self.check(header, current, next)?;
+        self.stage = Some(current);
+        self.text.extend_from_slice(data);
+        if self.text.len() > MAX_TEXT_LEN {
+            return Err((INITIATOR_ERROR, "its text is too long"));
+        } else if header.has(CONTINUE) {
+            return Ok((current << 2, Vec::new()));
+        }
+        let (text, mut reply) = (std::mem::take(&mut self.text), Vec::new());
+        let pairs = Pairs::parse(&text).ok_or((INITIATOR_ERROR, "its text is malformed"))?;
+        if self.purpose.is_none() {
+            self.purpose = Some(self.read_purpose(header, &pairs, &mut reply)?);
+        }
+        let secrets = self.network.secrets.as_ref();
+        if current == SECURITY {
+            self.authentication = self
+                .authentication
+                .advance(secrets, &pairs, &mut reply)
+                .map_err(|why| (AUTHENTICATION_FAILURE, why))?;
+        } else if secrets.is_some() && self.authentication != Authentication::Done {
+            return Err((AUTHENTICATION_FAILURE, "it does not offer CHAP"));
+        }
+        // FirstBurstLength is held to MaxBurstLength, wherever that stands.
+        let (first, rest): (Vec<_>, Vec<_>) =
+            pairs.0.into_iter().partition(|(key, _)| *key == "MaxBurstLength");
+        for (key, value) in first
+            .into_iter()
+            .chain(rest)
+            .filter(|(key, _)| *key != "AuthMethod" && !key.starts_with("CHAP_"))
+        {
+            outbox
+                .terms
+                .negotiate(key, value)
+                .into_iter()
+                .for_each(|answer| text::add(&mut reply, key, answer));
+        }
+        if current == OPERATIONAL && !std::mem::replace(&mut self.has_declared, true) {
+            text::add(&mut reply, "MaxRecvDataSegmentLength", MAX_SEGMENT_LEN);
+        }
+        if reply.len() > DEFAULT_SEGMENT_LEN {
+            return Err((INITIATOR_ERROR, "it offers too many keys"));
+        } else if !header.has(TRANSIT)
+            || (current == SECURITY && self.authentication != Authentication::Done)
+        {
+            return Ok((current << 2, reply));
+        }
+        self.stage = Some(next);
+        Ok((TRANSIT | current << 2 | next, reply))
+    }
+
+    fn check(&self, header: &Header, current: u8, next: u8) -> Result<(), Refusal> {
+        let may_transit = next > current && next != 2 && !header.has(CONTINUE);
+        if header.opcode() != opcode::LOGIN {
+            Err((INVALID_DURING_LOGIN, "it has sent another kind of request"))
+        } else if header.0[3] != 0 {
+            Err((UNSUPPORTED_VERSION, "it needs a later version of iSCSI"))
+        } else if get(&header.0, 14..=15) != 0 {
+            Err((NO_SUCH_SESSION, "a session has one connection, and ends with it"))
+        } else if current > OPERATIONAL
+            || self.stage.is_some_and(|stage| stage != current)
+            || (header.has(TRANSIT) && !may_transit)
+        {
+            Err((INITIATOR_ERROR, "its stages are out of order"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn read_purpose(
+        &self,
+        header: &Header,
+        pairs: &Pairs,
+        reply: &mut Vec<u8>,
+    ) -> Result<Purpose, Refusal> {
+        let initiator =
+            pairs.get("InitiatorName").ok_or((MISSING_PARAMETER, "it gives no InitiatorName"))?;
+        let initiator =
+            text::name(initiator).ok_or((INITIATOR_ERROR, "its InitiatorName is no iSCSI name"))?;
+        match pairs.get("SessionType") {
+            Some("Discovery") => return Ok(Purpose::Discovery),
+            Some("Normal") | None => {}
+            Some(_) => return Err((UNSUPPORTED_SESSION_TYPE, "its SessionType is unknown")),
+        }
+        let wanted =
+            pairs.get("TargetName").ok_or((MISSING_PARAMETER, "it gives no TargetName"))?;
+        let found = target_names(&self.network.shelf)
+            .into_iter()
+            .find(|(_, name)| name.eq_ignore_ascii_case(wanted));
+        let (target, _) = found.ok_or((NOT_FOUND, "no drive has its TargetName"))?;
+        text::add(reply, "TargetPortalGroupTag", self.port.relative_id());
+        Ok(Purpose::Normal(Claim {
+            initiator,
+            isid: get(&header.0, 8..=13),
+            target,
+            port: self.port,
+        }))
+    }
+
+    /// Its place, once it is a normal session that has come through.
+    fn seat(&self, wire: &Arc<Wire>, deadline: Instant) -> Result<Option<Seat>, Refusal> {
+        let (Some(FULL_FEATURE), Some(Purpose::Normal(claim))) = (self.stage, &self.purpose) else {
+            return Ok(None);
+        };
+        let seat =
+            self.network.roster.seat(claim.clone(), wire.clone(), &self.network.shelf, deadline);
+        seat.map(Some).map_err(|why| (OUT_OF_RESOURCES, why))
+    }
+}

@@ -1,0 +1,62 @@
+//! What all the connections of a server share: the targets with their names, and who may reach them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::chap::Secrets;
+use super::roster::Roster;
+use crate::scsi::Port;
+use crate::shelf::Shelf;
+
+/// The domain is one that nobody can own (RFC 6761).
+const PREFIX: &str = "iqn.2026-12.test.sassd";
+
+/// Where discovery says that port A is, if not where the initiator has found it.
+#[derive(Clone)]
+pub struct Advertised {
+    pub host: String,
+    pub port: Option<u16>,
+}
+
+pub struct Network {
+    pub shelf: Arc<Shelf>,
+    pub roster: Arc<Roster>,
+    pub secrets: Option<Secrets>,
+    pub advertised: Option<Advertised>,
+}
+
+/// Each target's number and iSCSI name. Its number tells it from an earlier one with the same worldwide name.
+pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
+    let mut names: Vec<(u8, String)> = Vec::new();
+    for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
+        let Some(name) = target.as_ref().map(|target| format!("{PREFIX}:{:016x}", target.name()))
+        else {
+            continue;
+        };
+        let is_taken = names.iter().any(|(_, other)| *other == name);
+        names.push((number, if is_taken { format!("{name}.{number}") } else { name }));
+    }
+    names
+}
+
+impl Network {
+    pub fn new(
+        shelf: Arc<Shelf>,
+        secrets: Option<Secrets>,
+        advertised: Option<Advertised>,
+    ) -> Arc<Self> {
+        let roster = Arc::<Roster>::default();
+        shelf.listen(roster.clone());
+        Arc::new(Self { shelf, roster, secrets, advertised })
+    }
+
+    /// The addresses of ports A and B, for an initiator that has reached `port` at `local`.
+    pub fn portals(&self, local: SocketAddr, port: Port) -> [String; 2] {
+        let first =
+            self.advertised.as_ref().and_then(|it| it.port).unwrap_or(local.port() - port as u16);
+        [first, first + 1].map(|number| match &self.advertised {
+            Some(Advertised { host, .. }) => format!("{host}:{number}"),
+            None => SocketAddr::new(local.ip().to_canonical(), number).to_string(),
+        })
+    }
+}
