@@ -4,6 +4,7 @@ mod copying;
 mod ctl;
 mod fault;
 mod images;
+mod iscsi;
 mod logging;
 mod print;
 mod qemu;

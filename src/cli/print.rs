@@ -133,6 +133,12 @@ pub fn status(reports: &[Report]) -> Result<()> {
                 format!("{} {}, address {}{alua}{preferred}", port.port, port.link, port.address),
             ));
         }
+        all.extend(
+            report
+                .iscsi
+                .as_ref()
+                .map(|it| ("iscsi", format!("{} on {}", it.target, it.portals.join(" and ")))),
+        );
         for nexus in &report.nexuses {
             let initiator =
                 nexus.initiator.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();

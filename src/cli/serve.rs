@@ -11,6 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal};
 use sd_notify::NotifyState;
 
+use super::iscsi::IscsiOptions;
 use super::qemu;
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
@@ -45,6 +46,8 @@ struct Options {
     /// Never change the images: all that is written is gone at exit
     #[arg(long)]
     ephemeral: bool,
+    #[command(flatten)]
+    iscsi: IscsiOptions,
 }
 
 impl Options {
@@ -59,6 +62,7 @@ impl Options {
                 simulated_clock: false,
             },
             sockets,
+            self.iscsi.portal()?,
         )
     }
 }
@@ -69,8 +73,7 @@ pub struct Serve {
     /// The images, which become SCSI targets 0, 1 and so on
     #[arg(value_name = "IMAGE", required_unless_present = "print_capabilities")]
     images: Vec<PathBuf>,
-    #[command(flatten)]
-    options: Options,
+
     /// Serve host 0, port A alone, on this socket
     #[arg(long, value_name = "PATH", conflicts_with = "hosts")]
     socket_path: Option<PathBuf>,
@@ -80,6 +83,8 @@ pub struct Serve {
     /// Print what kind of vhost-user back end this is, as JSON
     #[arg(long)]
     print_capabilities: bool,
+    #[command(flatten)]
+    options: Options,
 }
 
 fn inherit(fd: RawFd) -> Result<OwnedFd> {
@@ -111,11 +116,12 @@ pub struct Run {
     /// The images, which become SCSI targets 0, 1 and so on
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
-    #[command(flatten)]
-    options: Options,
+
     /// QEMU and its arguments. It becomes host 0
     #[arg(last = true, required = true)]
     qemu: Vec<OsString>,
+    #[command(flatten)]
+    options: Options,
 }
 
 impl Run {

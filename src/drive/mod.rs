@@ -31,6 +31,6 @@ pub use local::{Command, Pending, Response};
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use operator::{Link, Supply};
 pub use repair::repair;
-pub use report::{Info, Report};
+pub use report::{Info, IscsiReport, Report};
 pub use snapshot::SnapshotInfo;
 pub use trace::{Line, Tracer};

@@ -70,6 +70,15 @@ pub struct Report {
     pub reservations: ReservationReport,
     pub fault_rules: usize,
     pub counters: Counters,
+    #[serde(default)]
+    pub iscsi: Option<IscsiReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct IscsiReport {
+    pub target: String,
+    /// Where ports A and B listen.
+    pub portals: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -167,6 +176,7 @@ impl Drive {
             reservations: reservation_report(unit),
             fault_rules: manager.fault_rules().len(),
             counters: unit.counters,
+            iscsi: None,
         })
     }
 }

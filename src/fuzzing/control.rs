@@ -11,7 +11,7 @@ pub fn control(bytes: &[u8]) {
     {
         // Its path could name any file on this machine.
         if !matches!(message.request, Request::DriveAdd { .. }) {
-            let _ = crate::server::execute(&shelf, 2, message);
+            let _ = crate::server::execute(&shelf, 2, &[], message);
         }
         for (_, drive) in shelf.drives() {
             if drive.faults().iter().all(|rule| rule.fault.effect != Effect::Hang) {

@@ -10,8 +10,9 @@ use serde_json::{Value, json};
 
 use super::mailbox::Mailbox;
 use super::protocol::{self, MAX_LINE_LEN, Message, Request};
-use crate::drive::Tracer;
+use crate::drive::{IscsiReport, Report, Tracer};
 use crate::error::{Result, refuse};
+use crate::iscsi::target_names;
 use crate::scsi::Extent;
 use crate::shelf::Shelf;
 use crate::tasks::fault::Fault;
@@ -23,12 +24,19 @@ const TRACE_INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
 pub struct Controller {
     shelf: Arc<Shelf>,
     hosts: u8,
+    /// Where iSCSI listens, if it does.
+    portals: Vec<String>,
     mailbox: Arc<Mailbox>,
 }
 
 impl Controller {
-    pub(super) fn new(shelf: Arc<Shelf>, hosts: u8, mailbox: Arc<Mailbox>) -> Self {
-        Self { shelf, hosts, mailbox }
+    pub(super) fn new(
+        shelf: Arc<Shelf>,
+        hosts: u8,
+        portals: Vec<String>,
+        mailbox: Arc<Mailbox>,
+    ) -> Self {
+        Self { shelf, hosts, portals, mailbox }
     }
 
     pub fn serve(self: &Arc<Self>, stream: UnixStream) {
@@ -72,7 +80,8 @@ impl Controller {
                         Err(error) => Err(error),
                     }
                 }
-                message => message.and_then(|message| execute(&self.shelf, self.hosts, message)),
+                message => message
+                    .and_then(|message| execute(&self.shelf, self.hosts, &self.portals, message)),
             };
             protocol::answer(stream, result)?;
         }
@@ -99,6 +108,7 @@ fn follow(tracer: &Tracer, stream: &UnixStream) -> io::Result<()> {
 pub fn execute(
     shelf: &Arc<Shelf>,
     hosts: u8,
+    portals: &[String],
     Message { drive: named, request }: Message,
 ) -> Result<Value> {
     if let Request::Port { host: Some(host), .. }
@@ -114,7 +124,13 @@ pub fn execute(
     match request {
         Request::Status {} => {
             let drives = if named.is_some() { vec![(target, drive()?)] } else { shelf.drives() };
-            let reports = drives.iter().map(|(target, drive)| drive.report(*target, hosts));
+            let names = if portals.is_empty() { Vec::new() } else { target_names(shelf) };
+            let reports = drives.iter().map(|(target, drive)| {
+                let name = names.iter().find(|(number, _)| number == target);
+                let iscsi = name
+                    .map(|(_, name)| IscsiReport { target: name.clone(), portals: portals.into() });
+                Ok(Report { iscsi, ..drive.report(*target, hosts)? })
+            });
             return Ok(json!({ "drives": reports.collect::<Result<Vec<_>>>()? }));
         }
         Request::FaultAdd { fault } => return Ok(json!({ "id": drive()?.add_fault(fault)? })),

@@ -23,7 +23,8 @@ pub use control::execute;
 pub use socket::{CONTROL_SOCKET, check_socket_path, socket_path};
 
 use crate::error::{AtPath, Result, refuse};
-use crate::scsi::Nexus;
+use crate::iscsi::{Portal, PortalOptions};
+use crate::scsi::{Nexus, Port};
 use crate::shelf::Shelf;
 use crate::tasks::manager::OpenOptions;
 use crate::virtio;
@@ -36,6 +37,8 @@ use socket::Socket;
 const WAKE: u64 = 100;
 const STOP: u64 = 101;
 const CONTROL: u64 = 102;
+const PORTAL_A: u64 = 103;
+const PORTAL_B: u64 = 104;
 
 /// Where front ends find the server.
 pub enum Sockets {
@@ -51,6 +54,7 @@ pub struct Server {
     shelf: Arc<Shelf>,
     mailbox: Arc<Mailbox>,
     seats: Vec<Seat>,
+    portal: Option<Portal>,
     control: Option<(Socket, Arc<Controller>)>,
     epoll: OwnedFd,
     /// The reading end of the pipe that signals write to.
@@ -63,7 +67,12 @@ fn failed(error: io::Error) -> crate::Error {
 
 impl Server {
     /// Opens the images and makes the sockets.
-    pub fn start(images: &[PathBuf], options: OpenOptions, sockets: Sockets) -> Result<Self> {
+    pub fn start(
+        images: &[PathBuf],
+        options: OpenOptions,
+        sockets: Sockets,
+        iscsi: Option<PortalOptions>,
+    ) -> Result<Self> {
         let signals = catch_signals().map_err(failed)?;
         raise_descriptor_limit();
         let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
@@ -74,7 +83,9 @@ impl Server {
         }
         let epoll = rustix::event::epoll::create(rustix::event::epoll::CreateFlags::CLOEXEC);
         let epoll = epoll.map_err(|errno| failed(errno.into()))?;
-        let mut server = Self { shelf, mailbox, seats: Vec::new(), control: None, epoll, signals };
+        let portal = iscsi.map(|options| Portal::open(options, shelf.clone())).transpose()?;
+        let mut server =
+            Self { shelf, mailbox, seats: Vec::new(), portal, control: None, epoll, signals };
         server.listen(sockets)?;
         server.watch_all().map_err(failed)?;
         Ok(server)
@@ -94,7 +105,9 @@ impl Server {
                 for nexus in Nexus::all().filter(|nexus| nexus.host() < hosts) {
                     self.seats.push(seat(nexus, Socket::bind(&socket_path(&directory, nexus))?)?);
                 }
-                let controller = Controller::new(self.shelf.clone(), hosts, self.mailbox.clone());
+                let portals = self.portal.as_ref().map(Portal::addresses).unwrap_or_default();
+                let controller =
+                    Controller::new(self.shelf.clone(), hosts, portals, self.mailbox.clone());
                 self.control = Some((Socket::bind_unseen(&control)?, Arc::new(controller)));
             }
         }
@@ -120,6 +133,11 @@ impl Server {
         use ControlOptions::EPOLL_CTL_ADD as ADD;
         self.watch(ADD, &self.mailbox.wake, WAKE, Events::empty())?;
         self.stop_when_readable(self.signals.as_fd())?;
+        for (listener, token) in
+            self.portal.iter().flat_map(|portal| &portal.listeners).zip(PORTAL_A..)
+        {
+            self.watch(ADD, listener, token, Events::empty())?;
+        }
         if let Some((socket, _)) = &self.control {
             self.watch(ADD, &socket.listener, CONTROL, Events::empty())?;
         }
@@ -150,6 +168,8 @@ impl Server {
                     STOP => return Ok(()),
                     WAKE => self.vacate().map_err(failed)?,
                     CONTROL => self.accept_control(),
+                    PORTAL_A => self.accept_initiator(Port::A),
+                    PORTAL_B => self.accept_initiator(Port::B),
                     seat => self.accept_guest(crate::scsi::field::size(seat)).map_err(failed)?,
                 }
             }
@@ -162,6 +182,12 @@ impl Server {
         match socket.listener.accept() {
             Ok(stream) => stream.into_iter().for_each(|stream| controller.serve(stream)),
             Err(error) => back_off(CONTROL_SOCKET, error),
+        }
+    }
+
+    fn accept_initiator(&mut self, port: Port) {
+        if let Some(Err(error)) = self.portal.as_mut().map(|portal| portal.accept(port)) {
+            back_off("iSCSI", error);
         }
     }
 
@@ -201,6 +227,7 @@ impl Server {
     /// Ends the connections, saves and closes the drives, and removes the sockets.
     pub fn close(mut self) -> Result<()> {
         self.seats.iter().for_each(Seat::hang_up);
+        self.portal.take().into_iter().for_each(Portal::close);
         self.seats.iter_mut().for_each(Seat::join);
         let removed: Vec<Result<()>> =
             self.shelf.drives().iter().map(|(target, _)| self.shelf.remove(*target)).collect();

@@ -1,0 +1,72 @@
+//! The options of the iSCSI portal.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::error::{Result, refuse};
+use crate::iscsi::{Advertised, PortalOptions, Secrets};
+
+const DEFAULT_PORT: u16 = 3260;
+
+#[derive(Args)]
+#[command(next_help_heading = "iSCSI")]
+pub struct IscsiOptions {
+    /// Also serve the drives over iSCSI: port A here, and port B on the next TCP port
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = address)]
+    iscsi: Option<SocketAddr>,
+    /// Have discovery give this address for port A, as initiators behind NAT need
+    #[arg(long, value_name = "HOST[:PORT]", requires = "iscsi", value_parser = advertised)]
+    iscsi_advertise: Option<Advertised>,
+    /// Ask for CHAP, with the lines `initiator NAME SECRET` and `target NAME SECRET` of this file
+    #[arg(long, value_name = "FILE", requires = "iscsi")]
+    iscsi_secrets: Option<PathBuf>,
+    /// Let anyone who can reach the address read and write the drives
+    #[arg(long, requires = "iscsi", conflicts_with = "iscsi_secrets")]
+    iscsi_allow_unauthenticated: bool,
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let bare =
+        text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| SocketAddr::new(ip, DEFAULT_PORT));
+    let first = || text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
+    bare.ok().or_else(first).ok_or("expected an address such as 127.0.0.1:3260 or [::1]:3260")
+}
+
+fn advertised(text: &str) -> Result<Advertised, &'static str> {
+    const FORM: &str =
+        "expected a name or an address, perhaps with a port below 65535, such as 10.0.2.2";
+    if let Ok(ip) = text.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
+        return Ok(Advertised { host: format!("[{ip}]"), port: None });
+    }
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) => {
+            (host, Some(port.parse().ok().filter(|port| (1..u16::MAX).contains(port)).ok_or(FORM)?))
+        }
+        None => (text, None),
+    };
+    let is_name = (1..=253).contains(&host.len())
+        && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte));
+    if is_name || text.parse::<SocketAddr>().is_ok() {
+        Ok(Advertised { host: host.into(), port })
+    } else {
+        Err(FORM)
+    }
+}
+
+impl IscsiOptions {
+    pub fn portal(&self) -> Result<Option<PortalOptions>> {
+        let Some(address) = self.iscsi else { return Ok(None) };
+        let secrets = self.iscsi_secrets.as_deref().map(Secrets::read).transpose()?;
+        if secrets.is_none()
+            && !self.iscsi_allow_unauthenticated
+            && !address.ip().to_canonical().is_loopback()
+        {
+            refuse!(
+                "other machines can reach {address}; ask for CHAP with --iscsi-secrets FILE, or give --iscsi-allow-unauthenticated"
+            );
+        }
+        Ok(Some(PortalOptions { address, advertised: self.iscsi_advertise.clone(), secrets }))
+    }
+}

@@ -1,0 +1,163 @@
+//! A connection from its login to its end. At error recovery level 0 that is its session's life too.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::discovery::Discovery;
+use super::login::{Admitted, Attachment, flush, log_in};
+use super::network::Network;
+use super::outbox::{Outbox, Reason};
+use super::pdu::{FINAL, Header, Inbox, NO_TAG, Pdu, Problem, at, opcode};
+use super::wire::Wire;
+use crate::scsi::field::get;
+use crate::scsi::{Function, Port};
+
+/// How long the last replies of a session may take to go.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+struct Session<'a> {
+    network: &'a Network,
+    wire: &'a Wire,
+    outbox: Outbox,
+    attachment: Option<Attachment>,
+    discovery: Discovery<'a>,
+    connection_id: u64,
+    /// Why it ends once its replies have gone.
+    ending: Option<Problem>,
+}
+
+/// Serves a connection that has reached `port` at `local`, and says why it has ended. `on_attach` hears
+/// that it has become a normal session.
+pub fn serve(
+    network: &Network,
+    port: Port,
+    local: SocketAddr,
+    wire: &Arc<Wire>,
+    on_attach: impl FnOnce(),
+) -> Problem {
+    let mut inbox = Inbox::new();
+    let Admitted { outbox, attachment, connection_id } =
+        match log_in(network, port, wire, &mut inbox) {
+            Ok(admitted) => admitted,
+            Err(problem) => return problem,
+        };
+    let own = attachment.as_ref().map(|it| it.seat.target).inspect(|_| on_attach());
+    let discovery = Discovery::new(network, network.portals(local, port), own);
+    let mut session =
+        Session { network, wire, outbox, attachment, discovery, connection_id, ending: None };
+    loop {
+        if let Err(problem) = session.turn(&mut inbox) {
+            return problem;
+        }
+    }
+}
+
+impl Session<'_> {
+    /// Does what there is to do, and then sleeps until there is more.
+    fn turn(&mut self, inbox: &mut Inbox) -> Result<(), Problem> {
+        while self.ending.is_none() && !self.outbox.is_congested() && !self.wire.is_cut() {
+            let Some(pdu) = inbox.take()? else { break };
+            self.receive(&pdu)?;
+        }
+        let was_congested = self.outbox.is_congested();
+        self.advance()?;
+        if let Some(problem) = self.ending.take() {
+            self.attachment = None;
+            return flush(self.wire, &mut self.outbox, Instant::now() + FAREWELL).and(Err(problem));
+        } else if was_congested && !self.outbox.is_congested() {
+            return Ok(());
+        }
+        if self.wire.wait(!self.outbox.is_congested(), !self.outbox.is_empty(), None)? {
+            inbox.fill(|room| self.wire.receive(room))?;
+        }
+        Ok(())
+    }
+
+    /// Moves commands on, and sends replies. Each of these can make room for the other.
+    fn advance(&mut self) -> Result<(), Problem> {
+        let Some(Attachment { tasks, seat }) = &mut self.attachment else {
+            return self.outbox.send(self.wire, 0);
+        };
+        tasks.dispatch(&mut self.outbox);
+        loop {
+            tasks.collect(&mut self.outbox);
+            if tasks.last_function == Some(Function::TargetColdReset) {
+                self.network.roster.cut(seat.target, |nexus| nexus != seat.nexus);
+            }
+            if tasks.last_function.is_some() {
+                self.ending = Some(Problem::Closed);
+                return Ok(());
+            }
+            self.outbox.send(self.wire, tasks.len())?;
+            if !tasks.dispatch(&mut self.outbox) {
+                tasks.before_sleep();
+                return Ok(());
+            }
+        }
+    }
+
+    fn receive(&mut self, pdu: &Pdu) -> Result<(), Problem> {
+        use opcode::*;
+        let is_numbered =
+            matches!(pdu.header.opcode(), NOP_OUT | COMMAND | FUNCTION | TEXT | LOGOUT)
+                && !pdu.header.is_immediate();
+        if pdu.is_damaged {
+            self.outbox.reject(&pdu.header, Reason::DataDigestError);
+            if pdu.header.opcode() != DATA_OUT {
+                self.ending = Some(Problem::Protocol("a request's data does not match its digest"));
+                return Ok(());
+            }
+        }
+        if !is_numbered || self.outbox.window.admit(pdu)? {
+            self.deliver(pdu)?;
+        }
+        while let Some(due) = self.outbox.window.take_due().filter(|_| self.ending.is_none()) {
+            due.iter().try_for_each(|kept| self.deliver(&kept.pdu()))?;
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self, pdu: &Pdu) -> Result<(), Problem> {
+        use opcode::*;
+        let (header, outbox) = (&pdu.header, &mut self.outbox);
+        match (header.opcode(), self.attachment.as_mut().map(|it| &mut it.tasks)) {
+            (COMMAND, Some(tasks)) => tasks.on_command(pdu, outbox),
+            (DATA_OUT, Some(tasks)) => tasks.on_data(pdu, outbox)?,
+            (FUNCTION, Some(tasks)) => tasks.on_function(header, outbox),
+            (COMMAND | DATA_OUT | FUNCTION, None) => outbox.reject(header, Reason::ProtocolError),
+            (NOP_OUT, _) if header.task_tag() == NO_TAG => {}
+            (NOP_OUT, _) => {
+                let echo = Header::new(NOP_IN, FINAL, header.task_tag())
+                    .with_lun_of(header)
+                    .with(at::TRANSFER_TAG, NO_TAG);
+                outbox.push(echo, pdu.data[..pdu.data.len().min(outbox.terms.segment_len)].into());
+            }
+            (TEXT, _) => self.discovery.on_text(pdu, outbox),
+            (LOGOUT, _) => self.log_out(header),
+            (LOGIN, _) => {
+                return Err(Problem::Protocol("it has sent a login request after its login"));
+            }
+            _ => outbox.reject(header, Reason::NotSupported),
+        }
+        Ok(())
+    }
+
+    /// RFC 7143 11.14, 11.15.
+    fn log_out(&mut self, header: &Header) {
+        let response = match header.flags() & 0x7f {
+            0 => 0,
+            1 => u8::from(get(&header.0, 20..=21) != self.connection_id),
+            2 => 2,
+            _ => return self.outbox.reject(header, Reason::InvalidField),
+        };
+        if response == 0 {
+            self.attachment.iter_mut().for_each(|it| it.tasks.collect(&mut self.outbox));
+            (self.attachment, self.ending) = (None, Some(Problem::Closed));
+        }
+        self.outbox.push(
+            Header::new(opcode::LOGOUT_RESPONSE, FINAL, header.task_tag()).with_byte(2, response),
+            Vec::new(),
+        );
+    }
+}
