@@ -13,6 +13,7 @@ mod foreign;
 mod full_disk;
 mod hostile;
 mod images;
+mod iscsi;
 mod lifecycle;
 mod memory_slots;
 mod migration;

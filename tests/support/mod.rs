@@ -4,6 +4,7 @@
 pub mod cdb;
 pub mod fixture;
 pub mod initiator;
+pub mod iscsi;
 pub mod mount;
 pub mod request;
 pub mod server;
