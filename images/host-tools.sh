@@ -9,7 +9,7 @@ needs=(
     cc:gcc mmdebstrap:mmdebstrap newuidmap:uidmap fakeroot:fakeroot mke2fs:e2fsprogs sfdisk:fdisk
     mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck strace:strace fsfreeze:util-linux
     xmllint:libxml2-utils virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf
-    qemu-img:qemu-utils xz:xz-utils zstd:zstd bzip2:bzip2 lz4:lz4 zip:zip
+    qemu-img:qemu-utils xz:xz-utils zstd:zstd bzip2:bzip2 lz4:lz4 zip:zip iscsi-test-cu:libiscsi-bin
     /usr/share/keyrings/debian-archive-keyring.gpg:debian-archive-keyring
 )
 has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
@@ -21,13 +21,8 @@ install() {
 
 # Where installing QEMU would remove one of the user's packages, it runs from the build folder.
 unpack_qemu() {
-    local packages
-    mapfile -t packages < <(apt-get install --simulate --no-install-recommends qemu-system-x86 |
-        awk '$1 == "Inst" { print $2 }')
-    mkdir -p "$tools/bin" "$tools/debs"
-    (cd "$tools/debs" && apt-get download "${packages[@]}")
-    for deb in "$tools"/debs/*.deb; do dpkg-deb --extract "$deb" "$tools/root"; done
-    rm -r "$tools/debs"
+    "$(dirname "$0")/unpack.sh" "$tools/root" qemu-system-x86
+    mkdir -p "$tools/bin"
     cat >"$tools/bin/qemu-system-x86_64" <<'WRAPPER'
 #!/bin/sh
 root=$(dirname "$0")/../root

@@ -1,51 +1,11 @@
-//! libiscsi's conformance suite. Its own summary counts a skipped test as passed, so this does not.
-
-use std::collections::BTreeSet;
+//! libiscsi's conformance suite, through virtio-scsi.
 
 use crate::support::server::Lab;
+use crate::support::verdicts::Verdicts;
 use crate::vm::{Paths, Vm};
 
-#[derive(Default)]
-struct Verdicts {
-    passed: BTreeSet<String>,
-    failed: BTreeSet<String>,
-}
-
-impl Verdicts {
-    fn add_run(&mut self, vm: &mut Vm, arguments: &str) {
-        let (status, output) = vm.enter(&format!("iscsi-test-cu -d {arguments}"));
-        let (report, _) =
-            output.split_once("Run Summary").unwrap_or_else(|| panic!("{status}: {output}"));
-        for suite in report.split("\nSuite: ").skip(1) {
-            let mut tests = suite.split("  Test: ");
-            let suite = tests.next().unwrap().split_whitespace().next().unwrap();
-            for test in tests {
-                let name = format!("{suite}.{}", test.split(' ').next().unwrap());
-                if test.replace("[FAILED]", "").contains("FAILED") {
-                    println!("{suite}.{}", Vec::from_iter(test.lines().take(4)).join("\n"));
-                    self.failed.insert(name);
-                } else if test.contains("passed") && !test.contains("[SKIPPED]") {
-                    self.passed.insert(name);
-                }
-            }
-        }
-    }
-
-    /// Every test in `passed` must still pass, and only those that the docs name may fail.
-    fn check(&self, passed: &str, excused: impl Fn(&str) -> bool) {
-        println!(
-            "{} passed and {} failed: {:?}",
-            self.passed.len(),
-            self.failed.len(),
-            self.passed
-        );
-        let lost: Vec<_> = passed.lines().filter(|name| !self.passed.contains(*name)).collect();
-        let failed: Vec<_> = self.failed.iter().filter(|name| !excused(name)).collect();
-        assert!(
-            lost.is_empty() && failed.is_empty(),
-            "{lost:?} no longer pass, and {failed:?} fail"
-        );
-    }
+fn run(vm: &mut Vm, arguments: &str) -> String {
+    vm.enter(&format!("iscsi-test-cu -d {arguments}")).1
 }
 
 /// The sg device of a target on a port.
@@ -66,20 +26,20 @@ fn both_personalities_pass_all_that_they_did() {
         [(0, 0), (1, 0), (0, 1)].map(|(port, target)| device(&mut vm, port, target));
 
     let mut manual = Verdicts::default();
-    manual.add_run(&mut vm, &format!("-t SCSI {ssd400s}"));
+    manual.add(&run(&mut vm, &format!("-t SCSI {ssd400s}")));
 
     let mut standard = Verdicts::default();
     // This suite goes first, because it compares one block more than it has cleared.
-    standard.add_run(&mut vm, &format!("-t SCSI.MultipathIO {a} {b}"));
+    standard.add(&run(&mut vm, &format!("-t SCSI.MultipathIO {a} {b}")));
     let with_two_ports = standard.passed.len();
-    standard.add_run(&mut vm, &format!("-t SCSI {a}"));
+    standard.add(&run(&mut vm, &format!("-t SCSI {a}")));
     assert!(standard.passed.len() - with_two_ports >= 135);
     // OverwriteReserved, which this leaves out, crashes the tool on any transport but iSCSI.
     for test in "BlockErase BlockEraseReserved CryptoErase CryptoEraseReserved ExitFailureMode \
         InvalidServiceAction Overwrite Readonly Reservations Reset"
         .split(' ')
     {
-        standard.add_run(&mut vm, &format!("-S -t SCSI.Sanitize.{test} {a}"));
+        standard.add(&run(&mut vm, &format!("-S -t SCSI.Sanitize.{test} {a}")));
     }
 
     let takes_condition_met_for_an_error =

@@ -9,4 +9,5 @@ pub mod mount;
 pub mod request;
 pub mod server;
 pub mod specified;
+pub mod verdicts;
 pub mod virtqueue;

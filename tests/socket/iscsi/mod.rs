@@ -3,6 +3,7 @@
 mod commands;
 mod hostile;
 mod hosts;
+mod libiscsi;
 mod login;
 
 use crate::support::server::{Lab, Server};

@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Unpacks a package into DIR, with those that it needs and the machine lacks, and installs nothing.
+# Usage: unpack.sh DIR PACKAGE
+set -euo pipefail
+mapfile -t packages < <(apt-get install --simulate --reinstall --no-install-recommends "$2" |
+    awk '$1 == "Inst" { print $2 }')
+debs=$(mktemp -d)
+trap 'rm -r "$debs"' EXIT
+chmod 777 "$debs"
+mkdir -p "$1"
+(cd "$debs" && apt-get download "${packages[@]}")
+for deb in "$debs"/*.deb; do dpkg-deb --extract "$deb" "$1"; done

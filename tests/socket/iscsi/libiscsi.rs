@@ -1,0 +1,45 @@
+//! libiscsi's conformance suite, through the portal.
+
+use crate::support::server::Lab;
+use crate::support::verdicts::Verdicts;
+
+fn run(arguments: &str, ports: usize) -> Verdicts {
+    let lab = Lab::new();
+    lab.ok("create disk.sassd --personality standard");
+    let server = lab.serve("disk.sassd --iscsi 127.0.0.1:0");
+    let urls = (0..ports)
+        .map(|port| format!("iscsi://{}/{}/0", server.portal(port), server.target_name()));
+    let output = lab
+        .program("iscsi-test-cu")
+        .arg("-d")
+        .args(arguments.split(' '))
+        .args(urls)
+        .output()
+        .unwrap();
+    let mut verdicts = Verdicts::default();
+    verdicts.add(&String::from_utf8_lossy(&output.stdout));
+    server.stop().ok("check disk.sassd");
+    verdicts
+}
+
+#[test]
+fn the_scsi_and_iscsi_families_pass() {
+    let verdicts = run("-t SCSI,iSCSI", 1);
+    verdicts.check("", |_| false);
+    assert!(verdicts.passed.len() >= 198);
+}
+
+#[test]
+fn the_multipath_tests_pass_over_both_portals() {
+    let verdicts = run("-t SCSI.MultipathIO", 2);
+    verdicts.check("", |_| false);
+    assert_eq!(verdicts.passed.len(), 4);
+}
+
+#[test]
+fn the_sanitize_tests_pass() {
+    let verdicts = run("-S -t SCSI.Sanitize", 1);
+    let documented = include_str!("../../../docs/conformance.md");
+    verdicts.check("", |name| documented.contains(&format!("`{name}`")));
+    assert!(verdicts.passed.len() >= 7);
+}
