@@ -5,6 +5,7 @@ mod commands;
 mod control;
 mod framing;
 mod image;
+mod iscsi;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ pub use commands::commands;
 pub use control::control;
 pub use framing::framing;
 pub use image::image;
+pub use iscsi::iscsi;
 
 use crate::shelf::Shelf;
 use crate::{CreateOptions, Drive, OpenOptions, Personality, Protection};
@@ -126,26 +128,31 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(400))]
+            #![proptest_config(crate::seeded(400))]
 
-        #[test]
-        fn any_commands(input in sparse(4000)) {
-            super::commands(&input);
-        }
+            #[test]
+            fn any_commands(input in sparse(4000)) {
+                super::commands(&input);
+            }
 
-        #[test]
-        fn any_rings(input in sparse(1500)) {
-            super::framing(&input);
-        }
+            #[test]
+            fn any_rings(input in sparse(1500)) {
+                super::framing(&input);
+            }
 
-        #[test]
-        fn any_image(input in vec(any::<u8>(), 0..20)) {
-            super::image(&input);
-        }
+            #[test]
+            fn any_iscsi_requests(input in sparse(600)) {
+                super::iscsi(&input);
+            }
 
-        #[test]
-        fn any_control_requests(lines in requests()) {
-            super::control(lines.as_bytes());
+            #[test]
+    fn any_image(input in vec(any::<u8>(), 0..20)) {
+                super::image(&input);
+            }
+
+            #[test]
+            fn any_control_requests(lines in requests()) {
+                super::control(lines.as_bytes());
+            }
         }
-    }
 }

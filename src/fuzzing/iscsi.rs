@@ -1,0 +1,103 @@
+//! What an iSCSI initiator sends.
+
+use std::io::Write;
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+
+use super::{Input, assert_state_is_sound, shelf};
+use crate::Port;
+use crate::iscsi::{Network, Secrets, Wire, serve, target_names};
+
+const KEYS: [&str; 16] = [
+    "",
+    "InitialR2T=No",
+    "ImmediateData=No",
+    "FirstBurstLength=512",
+    "MaxBurstLength=1024",
+    "MaxRecvDataSegmentLength=512",
+    "SessionType=Discovery",
+    "SendTargets=All",
+    "AuthMethod=CHAP,None",
+    "CHAP_A=5",
+    "CHAP_N=a",
+    "CHAP_R=0x1",
+    "CHAP_C=0bAA==",
+    "CHAP_I=1",
+    "DataDigest=CRC32C",
+    "X",
+];
+
+fn add(stream: &mut Vec<u8>, mut header: [u8; 48], additions: &[u8], data: &[u8]) {
+    header[4..8].copy_from_slice(
+        &((additions.len() / 4) << 24 | data.len()).to_be_bytes()[size_of::<usize>() - 4..],
+    );
+    stream.extend([&header, additions, data].concat());
+    stream.resize(stream.len().next_multiple_of(4), 0);
+}
+
+fn keys(input: &mut Input) -> String {
+    (0..input.byte() % 4).map(|_| format!("{}\0", input.pick(&KEYS))).collect()
+}
+
+/// Requests whose fields are small or plausible, since most others end the connection at once.
+fn requests(input: &mut Input, stream: &mut Vec<u8>) {
+    let mut number = 0u8;
+    while !input.0.is_empty() && stream.len() < 100_000 {
+        let mut header = [0; 48];
+        header[0] =
+            input.pick(&[0x01, 0x01, 0x05, 0x05, 0x41, 0x42, 0x02, 0x04, 0x40, 0x43, 0x46, 0x10]);
+        header[1] =
+            input.pick(&[0xa1, 0xc1, 0x80, 0x21, 0x00, 0xe1, 0x81, 0x82, 0x85, 0x87, 0x8b, 0x40]);
+        header[19] = input.byte() % 4;
+        header[20..24]
+            .copy_from_slice(&input.pick(&[512, 1, 2, u32::MAX, 0, 1024, 70_000]).to_be_bytes());
+        header[27] = number.wrapping_add(input.pick(&[0, 0, 0, 1, 200]));
+        number = number.wrapping_add((header[0] < 5).into());
+        (header[32], header[35], header[42]) = (
+            input.pick(&[0x2a, 0x28, 0, 0x12, 0x53, 0x7f, 0x5f]),
+            input.byte(),
+            input.pick(&[0, 2]),
+        );
+        (header[39], header[40]) = (input.pick(&[0, 0, 1]), input.pick(&[0, 1, 2]));
+        let additions =
+            input.pick(&[&[][..], &[], &[0, 5, 2, 0, 0, 0, 2, 0], &[0, 17, 1, 0], &[0; 4]]);
+        let data = match input.pick(&[0, 512, 1, 1024, 3]) {
+            1 => keys(input).into_bytes(),
+            len => vec![1; len],
+        };
+        add(stream, header, additions, &data);
+    }
+}
+
+pub fn iscsi(bytes: &[u8]) {
+    let mut input = Input(bytes);
+    let (shelf, style) = (shelf(input.byte()), input.byte());
+    let mut secrets = Secrets::default();
+    secrets.add("initiator a twelve-letters").unwrap();
+    let network = Network::new(shelf.clone(), (style >= 0xe0).then_some(secrets), None);
+    let (mut stream, mut login) = (Vec::new(), [0; 48]);
+    (login[0], login[1]) = (0x43, if style >= 0xc0 { 0x81 } else { 0x87 });
+    let text = format!(
+        "InitiatorName=iqn.a\0TargetName={}\0{}",
+        target_names(&shelf)[0].1,
+        keys(&mut input)
+    );
+    add(&mut stream, login, &[], text.as_bytes());
+    if style % 8 == 7 {
+        stream.extend(input.bytes(100_000))
+    } else {
+        requests(&mut input, &mut stream)
+    }
+
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    let mut replies = ours.try_clone().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(move || std::io::copy(&mut replies, &mut std::io::sink()));
+        scope.spawn(move || ours.write_all(&stream).and_then(|()| ours.shutdown(Shutdown::Write)));
+        let wire = Arc::new(Wire::new(theirs.into()).unwrap());
+        serve(&network, Port::A, ([127, 0, 0, 1], 3260).into(), &wire, || ());
+        wire.cut();
+    });
+    assert_state_is_sound(&shelf.drive(0).unwrap());
+}
