@@ -9,6 +9,7 @@ PATH=$PATH:/usr/sbin:/sbin
 packages=(
     apt bash busybox mount kmod udev dmsetup kpartx multipath-tools sg3-utils sg3-utils-udev sdparm
     smartmontools lsscsi fio libiscsi-bin e2fsprogs mdadm procps xz-utils zstd grub-pc-bin grub-efi-amd64-bin
+    open-iscsi python3 python3-pexpect python3-pycurl
 )
 
 # The distribution's own entries among the machine's apt sources, without third parties.
@@ -49,6 +50,7 @@ build_root() {
         --customize-hook="tar-in $work/overlay.tar /" \
         --customize-hook='chroot "$1" /usr/local/sbin/install-kernel '"$kernel" \
         --customize-hook='chroot "$1" /usr/local/sbin/install-loaders' \
+        --customize-hook='chroot "$1" /usr/local/sbin/install-fence-scsi' \
         '' "$work/root.tar" - <<<"$sources"
     # shellcheck disable=SC2016 # the inner shell expands these
     fakeroot sh -ec 'mkdir "$1/root"; tar -C "$1/root" -xf "$1/root.tar"
