@@ -1,7 +1,7 @@
 //! Booting from the drive through firmware.
 
 use crate::support::server::{Lab, until};
-use crate::vm::{LAUNCH, Vm, guest_file};
+use crate::vm::{LAUNCH, QEMU_10, Vm, guest_file};
 
 fn assert_root_is_on_both_ports(vm: &mut Vm) {
     assert_eq!(vm.run("lsscsi").matches("HGST     HUSSL4040BSS600").count(), 2);
@@ -56,4 +56,28 @@ fn a_drive_that_was_imported_from_a_compressed_qcow2_boots() {
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());
     lab.ok("check disk.sassd");
+}
+
+#[test]
+fn qemus_own_iscsi_driver_boots_from_it() {
+    let lab = Lab::new();
+    lab.ok(&format!(
+        "create disk.sassd --personality standard --from '{}'",
+        guest_file("disk.raw").display()
+    ));
+    let server = lab.serve("disk.sassd --iscsi 127.0.0.1:0");
+    let drive = format!(
+        "if=none,id=root,format=raw,file=iscsi://{}/{}/0",
+        server.portal(0),
+        server.target_name()
+    );
+    let mut qemu = lab.program(LAUNCH);
+    qemu.env("QEMU", QEMU_10).args(["-m", "768", "-drive", &drive]);
+    qemu.args(["-device", "virtio-scsi-pci", "-device", "scsi-block,drive=root,scsi-id=0"]);
+    let mut vm = Vm::start(&lab, qemu);
+    vm.expect("echo kept >note; sync; lsscsi", "SASSD STANDARD-400");
+    vm.shut_down("poweroff");
+    assert!(vm.process.wait().success());
+    assert_eq!(server.log(), "");
+    server.stop().ok("check disk.sassd");
 }

@@ -34,8 +34,13 @@ fn on_host(lab: &Lab, command: &str) -> (u8, String) {
     (u8::from(!output.status.success()), String::from_utf8(output.stdout).unwrap())
 }
 
+pub fn page(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/docs/{name}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
 /// `(qemu)` is the monitor of the first guest.
 pub fn play(page: &str, lab: &Lab, vms: &mut [Vm]) {
+    let mut failures = Vec::new();
     for Step { prompt, command, shown } in steps(page) {
         let (status, output) = match prompt {
             "$" => on_host(lab, command),
@@ -43,14 +48,16 @@ pub fn play(page: &str, lab: &Lab, vms: &mut [Vm]) {
             _ => vms[usize::from(prompt == "vm1#")].enter(command),
         };
         println!("{prompt} {command}\n{output}");
-        assert!(status == 0 || !shown.is_empty(), "{command} ended with {status}");
         let output = squeeze(&output);
-        shown.iter().fold(output.as_str(), |rest, words| {
-            rest.split_once(&squeeze(words))
-                .unwrap_or_else(|| panic!("{command} lacks {words:?}"))
-                .1
+        let found = shown.iter().try_fold(output.as_str(), |rest, words| {
+            rest.split_once(&squeeze(words)).map(|(_, rest)| rest).ok_or(words)
         });
+        failures.extend(found.err().map(|words| format!("{command} lacks {words:?}")));
+        failures.extend(
+            (status != 0 && shown.is_empty()).then(|| format!("{command} ended with {status}")),
+        );
     }
+    assert!(failures.is_empty() && page.contains("```console"), "{failures:#?}");
 }
 
 #[test]
@@ -63,6 +70,21 @@ fn all_twelve_recipes_work_as_written() {
     server.ctl("clock advance 10s");
     let mut vms = [0, 1].map(|host| Vm::attach(&server, host, Paths::Multipath));
     play(page, &lab, &mut vms);
+    drop(vms);
+    server.stop().ok("check disk.sassd");
+}
+
+#[test]
+fn the_recipes_for_error_recovery_work_over_iscsi() {
+    let server =
+        Lab::with_drive("").serve("disk.sassd --iscsi 127.0.0.1:0 --iscsi-advertise 10.0.2.2");
+    let [a, b] = [0, 1].map(|port| server.portal(port).replace("127.0.0.1", ""));
+    let mut vms = [(); 2].map(|()| Vm::alone(&server.lab));
+    play(
+        &page("recipes/error-recovery").replace(":3260", &a).replace(":3261", &b),
+        &server.lab,
+        &mut vms,
+    );
     drop(vms);
     server.stop().ok("check disk.sassd");
 }

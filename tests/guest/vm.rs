@@ -57,6 +57,13 @@ impl Vm {
         Self::start(&server.lab, attachment(&server.lab, host, paths))
     }
 
+    /// Boots from a disk of its own, with a network and no drive.
+    pub fn alone(lab: &Lab) -> Self {
+        let mut command = lab.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/boot.sh"));
+        command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
+        Self::start(lab, command)
+    }
+
     /// Runs a command that ends in QEMU's arguments, and waits for the guest's shell.
     pub fn start(lab: &Lab, command: Command) -> Self {
         let mut vm = Self::launch(lab, command);
