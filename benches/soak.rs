@@ -1,4 +1,5 @@
-//! `make soak`: 64 nexuses with verified I/O, among resets, port flaps, snapshots and reconnections.
+//! `make soak`: 64 nexuses on sockets and 16 over iSCSI with verified I/O, among resets, port flaps,
+//! snapshots, reconnections, and connections that are cut in the middle of a PDU.
 //! It fails on a wrong byte, a stuck command, or growth in memory, threads or descriptors.
 
 #[path = "../tests/support/mod.rs"]
@@ -12,6 +13,7 @@ use serde_json::json;
 
 use support::cdb::{block10, pattern};
 use support::initiator::Initiator;
+use support::iscsi::Session;
 use support::request::{ABORTED, BAD_TARGET, RESET, Reply, Request};
 use support::server::{Lab, Server};
 
@@ -19,6 +21,8 @@ use support::server::{Lab, Server};
 const PLACES: usize = 16;
 const BLOCKS: u16 = 128;
 const IN_FLIGHT: usize = 3;
+const SOCKETS: u32 = 64;
+const SESSIONS: u32 = 16;
 
 #[derive(Default)]
 struct Tally {
@@ -41,44 +45,127 @@ fn was_interrupted(reply: &Reply) -> bool {
         || reply.sense_code().is_some_and(|(key, ..)| key == 0x6)
 }
 
+/// How a command has ended.
+enum End {
+    Good(Vec<u8>),
+    Interrupted,
+}
+
+/// A nexus's connection, on either transport.
+enum Link {
+    Socket(Box<Initiator>),
+    Portal(Box<Session>),
+}
+
+impl Link {
+    fn open(server: &Server, number: u32) -> Option<Self> {
+        let (host, port) = (number / 2, number as usize % 2);
+        if number < SOCKETS {
+            let socket = server.socket(&format!("host{host}-{}", ["a", "b"][port]));
+            return Some(Self::Socket(Initiator::connect(&socket).into()));
+        }
+        let mut session = Session::connect(&server.portal(port));
+        // With its one ISID, a login waits for the commands of the last session.
+        session.isid = number;
+        let keys = ["InitialR2T=No FirstBurstLength=8192", "ImmediateData=No MaxBurstLength=16384"]
+            [host as usize % 2];
+        assert_eq!(session.log_in(&format!("soak{host}"), &server.target_name(), keys)?, 0);
+        Some(Self::Portal(session.into()))
+    }
+
+    /// Sends the commands together. If a connection ends, so do they.
+    fn exchange(&mut self, requests: Vec<Request>) -> Option<Vec<End>> {
+        match self {
+            Self::Socket(host) => {
+                let tickets =
+                    Vec::from_iter(requests.into_iter().map(|request| host.start(request)));
+                let replies = tickets.into_iter().map(|ticket| host.finish(ticket));
+                Some(
+                    replies
+                        .map(|reply| {
+                            if was_interrupted(&reply) {
+                                End::Interrupted
+                            } else {
+                                End::Good(reply.good())
+                            }
+                        })
+                        .collect(),
+                )
+            }
+            Self::Portal(session) => {
+                let tags = Vec::from_iter(
+                    requests.iter().map(|it| session.start(&it.cdb, &it.data_out, it.data_in)),
+                );
+                // A reset on the other port ends a command without a word, as on any target.
+                session.flush();
+                let end = |tag| {
+                    let outcome = session.finish_within(tag, Duration::from_secs(2))?;
+                    let is_interrupted = [0x08, 0x28].contains(&outcome.status())
+                        || outcome.sense_code().is_some_and(|(key, ..)| key == 0x6);
+                    Some(if is_interrupted { End::Interrupted } else { End::Good(outcome.good()) })
+                };
+                tags.into_iter().map(end).collect()
+            }
+        }
+    }
+
+    /// Goes with the commands in flight.
+    fn abandon(self, requests: Vec<Request>, random: &mut Rng) {
+        match self {
+            Self::Socket(mut host) => {
+                requests.into_iter().for_each(|request| drop(host.start(request)))
+            }
+            Self::Portal(mut session) => {
+                requests.iter().for_each(|it| _ = session.start(&it.cdb, &it.data_out, it.data_in));
+                session.break_off(random);
+            }
+        }
+    }
+}
+
 fn work(server: &Server, number: u32, tally: &Tally) {
-    let socket = server.socket(&format!("host{}-{}", number / 2, ["a", "b"][number as usize % 2]));
     let mut random = Rng::with_seed(number.into());
     // What each place may hold: its last answered write, and any since that were interrupted.
     let mut places = vec![vec![0]; PLACES];
     while !tally.done.load(Relaxed) {
-        let mut host = Initiator::connect(&socket);
+        let Some(mut link) = Link::open(server, number) else {
+            std::thread::sleep(Duration::from_millis(20));
+            continue;
+        };
         tally.connections.fetch_add(1, Relaxed);
         for rounds_left in (0..random.u32(1..500)).rev() {
             let first = random.usize(..=PLACES - IN_FLIGHT);
-            let start = |place: usize| {
+            let plan = |place: usize| {
                 let lba = (number * u32::try_from(PLACES).unwrap() + u32::try_from(place).unwrap())
                     * u32::from(BLOCKS);
                 let (seed, fua) =
                     (random.bool().then(|| random.u64(1..)), u8::from(random.u8(..) == 0) << 3);
                 places[place].extend(seed);
                 let write = |seed| Request::send(&block10(0x2a, fua, lba, BLOCKS), &contents(seed));
-                (place, seed, host.start(seed.map_or(Request::read(lba, BLOCKS), write)))
+                ((place, seed), seed.map_or(Request::read(lba, BLOCKS), write))
             };
-            let started: Vec<_> = (first..first + IN_FLIGHT).map(start).collect();
+            let (planned, requests): (Vec<_>, Vec<_>) =
+                (first..first + IN_FLIGHT).map(plan).unzip();
             if rounds_left == 0 || tally.done.load(Relaxed) {
-                // The VM goes with its commands in flight.
+                link.abandon(requests, &mut random);
                 break;
             }
-            for (place, seed, ticket) in started {
-                let reply = host.finish(ticket);
-                let counter = if was_interrupted(&reply) {
-                    std::thread::sleep(Duration::from_millis(5));
-                    &tally.interrupted
-                } else if let Some(seed) = seed {
-                    reply.good();
-                    places[place] = vec![seed];
-                    &tally.written
-                } else {
-                    let data = reply.good();
-                    places[place].retain(|&seed| contents(seed) == data);
-                    assert_eq!(places[place].len(), 1, "nexus {number} reads wrong bytes");
-                    &tally.verified
+            let Some(ends) = link.exchange(requests) else { break };
+            for ((place, seed), end) in planned.into_iter().zip(ends) {
+                let counter = match (end, seed) {
+                    (End::Interrupted, _) => {
+                        std::thread::sleep(Duration::from_millis(5));
+                        &tally.interrupted
+                    }
+                    (End::Good(_), Some(seed)) => {
+                        places[place] = vec![seed];
+                        &tally.written
+                    }
+                    (End::Good(data), None) => {
+                        places[place].retain(|&seed| contents(seed) == data);
+                        assert_eq!(places[place].len(), 1, "nexus {number} reads wrong bytes");
+                        &tally.verified
+                    }
                 };
                 counter.fetch_add(1, Relaxed);
             }
@@ -116,8 +203,9 @@ fn phase(lab: &Lab, server: &Server, time: Duration) -> (u64, (u64, usize)) {
     server.ctl("snapshot revert empty");
     std::thread::scope(|scope| {
         let tally = &tally;
-        let hosts: Vec<_> =
-            (0..64).map(|number| scope.spawn(move || work(server, number, tally))).collect();
+        let hosts: Vec<_> = (0..SOCKETS + SESSIONS)
+            .map(|number| scope.spawn(move || work(server, number, tally)))
+            .collect();
         while start.elapsed() < time && !hosts.iter().any(|host| host.is_finished()) {
             disturb(server, &mut random);
             events += 1;
@@ -144,9 +232,10 @@ fn main() {
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
     let seconds = std::env::var("DURATION").map_or(600, |text| text.parse().unwrap());
 
-    let lab = Lab::with_drive("");
+    let lab = Lab::new();
+    lab.ok("create disk.sassd --capacity 128M");
     lab.ok("snapshot create disk.sassd empty");
-    let server = lab.serve("disk.sassd --hosts 32");
+    let server = lab.serve("disk.sassd --hosts 32 --iscsi 127.0.0.1:0");
     let phases = [(); 5].map(|()| phase(&lab, &server, Duration::from_secs(seconds) / 5));
     // The first phase brings the allocator's arenas to their working size.
     let (settled, last) = (phases[1], phases[4]);
