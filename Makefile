@@ -16,7 +16,8 @@ SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbi
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 SASSD := $(TARGET)/release/sassd
 HELPERS := $(TARGET)/tools/bin
-FUZZERS := $(addprefix fuzz-,commands framing image control)
+TGT := $(TARGET)/tools/tgt
+FUZZERS := $(addprefix fuzz-,commands framing image control iscsi)
 
 export SASSD_GUEST := $(abspath $(GUEST))
 
@@ -39,8 +40,8 @@ lint: tools
 	shellcheck $(SCRIPTS)
 	shellcheck --shell=bash --exclude=SC2164 images/overlay/root/.bash_profile
 
-bench: $(HELPERS)/vhost-device-scsi
-	PEER=$< cargo bench --locked --all-features --bench speed
+bench: $(HELPERS)/vhost-device-scsi $(TGT)
+	PEER=$< TGT=$(TGT) cargo bench --locked --all-features --bench speed
 
 soak:
 	DURATION=$(DURATION) cargo bench --locked --all-features --bench soak
@@ -59,6 +60,10 @@ tools:
 
 sassd: tools
 	cargo build --locked --release
+
+# Installing it would start a target that listens to the whole network.
+$(TGT):
+	images/unpack.sh $@ tgt
 
 $(HELPERS)/%:
 	cargo install $* --locked --root $(TARGET)/tools

@@ -30,7 +30,8 @@ impl Rates {
 impl fmt::Display for Rates {
     fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
         let [low, median, high] = self.quartiles().map(|rate| rate / 1e3);
-        write!(to, "{median:.0} ({low:.0}–{high:.0})")
+        let digits = usize::from(median < 10.0);
+        write!(to, "{median:.digits$} ({low:.digits$}–{high:.digits$})")
     }
 }
 

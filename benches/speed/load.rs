@@ -49,8 +49,13 @@ impl Work {
         Self { writes: 100, ..Self::reads(kibibytes, depth) }
     }
 
+    pub fn name(self) -> String {
+        let kind = if self.writes > 0 { "write" } else { "read" };
+        format!("{} KiB {kind}, depth {}", self.len >> 10, self.depth)
+    }
+
     /// Whether each command writes, and its offset.
-    fn commands(self) -> impl FnMut() -> (bool, u64) {
+    pub fn commands(self) -> impl FnMut() -> (bool, u64) {
         let (mut random, mut next, len) = (Rng::new(), 0.., self.len as u64);
         move || {
             let offset = match self.sequential {

@@ -18,11 +18,6 @@ const WORKS: [(Work, f64, f64); 6] = [
     (Work::writes(64, 8), 1.3, 0.0),
 ];
 
-fn name(work: Work) -> String {
-    let kind = if work.writes > 0 { "write" } else { "read" };
-    format!("{} KiB {kind}, depth {}", work.len >> 10, work.depth)
-}
-
 /// Attaches with what both back ends offer.
 fn attach(socket: PathBuf) -> Initiator {
     let mut host = Initiator::negotiate(&socket, INDIRECT_DESC | EVENT_IDX, 1);
@@ -63,7 +58,7 @@ pub fn compare() {
         if bare_target > 0.0 {
             target += &format!("; {bare_target} × bare call: {}", verdict(to_call >= bare_target));
         }
-        let name = name(work);
+        let name = work.name();
         println!("| {name} | {sassd} | {peer} | {call} | {to_peer:.2} | {to_call:.2} | {target} |");
     }
 }
@@ -80,7 +75,7 @@ pub fn compare_builds() {
         );
         for (work, ..) in WORKS {
             let [now, before] = take_turns(|which| work.through(&mut drives[which].1, TURN));
-            println!("| {} | {now} | {before} | {:.2} |", name(work), now.over(&before));
+            println!("| {} | {now} | {before} | {:.2} |", work.name(), now.over(&before));
         }
     }
 }

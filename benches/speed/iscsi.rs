@@ -1,0 +1,115 @@
+//! The portal against tgt, with one initiator for both.
+
+use std::fs::File;
+use std::net::{TcpListener, TcpStream};
+use std::process::Stdio;
+use std::time::Instant;
+
+use crate::figures::{TURN, heading, take_turns, verdict};
+use crate::load::{Work, fill, fill_file};
+use crate::support::cdb::{SYNCHRONIZE_CACHE, block10};
+use crate::support::iscsi::{Session, USUAL};
+use crate::support::server::{Lab, Process, until};
+
+const TGT_NAME: &str = "iqn.2026-12.test:tgt";
+/// Each with its target, in times tgt's rate.
+const WORKS: [(Work, f64); 8] = [
+    (Work::reads(4, 1), 1.0),
+    (Work::reads(4, 32), 1.5),
+    (Work::writes(4, 1), 1.0),
+    (Work::writes(4, 32), 1.0),
+    (Work::reads(64, 8), 1.0),
+    (Work::writes(64, 8), 1.0),
+    (Work::reads(1024, 4), 1.0),
+    (Work::writes(1024, 4), 1.0),
+];
+
+fn rate(work: Work, session: &mut Session) -> f64 {
+    let (mut commands, data) = (work.commands(), vec![0x5a; work.len]);
+    let mut start_one = |session: &mut Session| {
+        let (writes, offset) = commands();
+        let cdb = block10(
+            if writes { 0x2a } else { 0x28 },
+            0,
+            (offset / 512).try_into().unwrap(),
+            (work.len / 512).try_into().unwrap(),
+        );
+        if writes { session.start(&cdb, &data, 0) } else { session.start(&cdb, &[], work.len) }
+    };
+    let (start, mut done) = (Instant::now(), 0);
+    (0..work.depth).for_each(|_| _ = start_one(session));
+    while start.elapsed() < TURN {
+        session.finish_any().good();
+        start_one(session);
+        done += 1;
+    }
+    (0..work.depth).for_each(|_| drop(session.finish_any().good()));
+    f64::from(done + u32::from(work.depth)) / start.elapsed().as_secs_f64()
+}
+
+/// Starts tgt on the loopback, with `peer.raw` as LUN 1.
+fn start_tgt(lab: &Lab) -> (Process, Session) {
+    let root = std::env::var("TGT").expect("TGT names where tgt is unpacked");
+    let command = |program: &str, arguments: &str| {
+        let mut command = lab.program(&format!("{root}/usr/sbin/{program}"));
+        command
+            .env("LD_LIBRARY_PATH", format!("{root}/usr/lib/x86_64-linux-gnu"))
+            .env("TGT_IPC_SOCKET", lab.path("tgt"));
+        command.args(arguments.split(' ')).stdout(Stdio::null()).stderr(Stdio::null());
+        command
+    };
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let tgt = Process(
+        crate::on_its_own_core(command("tgtd", &format!("-f --iscsi portal={address}")))
+            .spawn()
+            .unwrap(),
+    );
+    until("tgt", || TcpStream::connect(&address).is_ok());
+    // Its defaults are slow, so it gets the terms that sassd agrees to.
+    let terms = USUAL
+        .split(' ')
+        .chain(["MaxXmitDataSegmentLength=262144"])
+        .map(|pair| format!("--mode target --op update --name {}", pair.replace('=', " --value ")));
+    let setup = [
+        format!("--mode target --op new --targetname {TGT_NAME}"),
+        "--mode logicalunit --op new --lun 1 --backing-store peer.raw".into(),
+        "--mode target --op bind --initiator-address ALL".into(),
+    ];
+    for arguments in setup.into_iter().chain(terms) {
+        until(&arguments, || {
+            command("tgtadm", &format!("--lld iscsi --tid 1 {arguments}"))
+                .status()
+                .unwrap()
+                .success()
+        });
+    }
+    let mut session = Session::connect(&address);
+    assert_eq!(session.log_in("bench", TGT_NAME, USUAL), Some(0));
+    session.lun = 1;
+    session.attentions();
+    (tgt, session)
+}
+
+pub fn compare() {
+    let (lab, span) = (Lab::new(), WORKS[0].0.span);
+    lab.ok("create disk.sassd");
+    let server = crate::serve(&lab, "--iscsi 127.0.0.1:0");
+    fill(&mut server.host("host0-a"), span);
+    fill_file(&File::create_new(lab.path("peer.raw")).unwrap(), span);
+    let (_tgt, theirs) = start_tgt(&lab);
+    let mut sessions = [server.session("bench", 0, USUAL), theirs];
+    sessions[0].execute(&SYNCHRONIZE_CACHE, &[], 0).good();
+    heading(
+        "Thousands of commands a second, over iSCSI",
+        &["work", "sassd", "tgt", "× tgt", "target"],
+    );
+    for (work, target) in WORKS {
+        let [sassd, tgt] = take_turns(|which| rate(work, &mut sessions[which]));
+        let ratio = sassd.over(&tgt);
+        println!(
+            "| {} | {sassd} | {tgt} | {ratio:.2} | {target}: {} |",
+            work.name(),
+            verdict(ratio >= target)
+        );
+    }
+}
