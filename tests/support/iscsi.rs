@@ -279,14 +279,18 @@ impl Session {
         } else {
             format!("TargetName={target}")
         };
-        let response =
-            self.login_step(0x87, &format!("InitiatorName=iqn.2026-12.test:{name} {kind} {keys}"))?;
-        self.terms = response
-            .pairs()
-            .iter()
-            .map(|pair| pair.split_once('=').unwrap())
-            .map(|(key, value)| (key.into(), value.into()))
-            .collect();
+        let mut keys = format!("InitiatorName=iqn.2026-12.test:{name} {kind} {keys}");
+        let response = loop {
+            let response = self.login_step(0x87, &std::mem::take(&mut keys))?;
+            for pair in response.pairs() {
+                let (key, value) = pair.split_once('=').unwrap();
+                self.terms.insert(key.into(), value.into());
+            }
+            // A target with keys of its own to offer takes another round.
+            if response.header[1] & 0x80 != 0 || response.login_status() != 0 {
+                break response;
+            }
+        };
         self.digests = ["HeaderDigest", "DataDigest"].map(|key| self.term(key, "None") == "CRC32C");
         Some(response.login_status())
     }
