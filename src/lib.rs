@@ -46,6 +46,7 @@ pub use state::readiness::BringUp;
 pub use tasks::fault::{Class, Effect, Fault};
 pub use tasks::faults::Rule;
 pub use tasks::manager::OpenOptions;
+pub use tasks::pattern::CdbPattern;
 pub use unit::health::Setting;
 
 /// Property tests that try the same cases in every run.

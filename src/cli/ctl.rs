@@ -162,7 +162,7 @@ enum BadBlock {
 enum Faults {
     /// Add a rule, and print its id
     #[command(after_help = example!("fault add --port a --class media --every 10 --delay 50ms"))]
-    Add(NewFault),
+    Add(Box<NewFault>),
     /// List the rules with their hits
     #[command(after_help = example!("fault list"))]
     List(Output),
@@ -232,7 +232,7 @@ impl Command {
             Self::Attention { code: [asc, ascq], host, port } => {
                 Request::Attention { asc, ascq, host, port }
             }
-            Self::Fault(Faults::Add(fault)) => Request::FaultAdd { fault: fault.into() },
+            Self::Fault(Faults::Add(fault)) => Request::FaultAdd { fault: (*fault).into() },
             Self::Fault(Faults::List(_)) => Request::FaultList {},
             Self::Fault(Faults::Remove { id }) => Request::FaultRemove { id },
             Self::Fault(Faults::Clear) => Request::FaultClear {},

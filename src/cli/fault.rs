@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::scsi::{Extent, FunctionKind, Port};
 use crate::tasks::fault::{Class, Effect, Fault};
 use crate::tasks::faults::Rule;
+use crate::tasks::pattern::CdbPattern;
 
 #[derive(Args)]
 pub struct NewFault {
@@ -22,6 +23,9 @@ pub struct NewFault {
     /// Only commands with this operation code
     #[arg(long, value_name = "HEX", value_parser = values::hex_byte, help_heading = "Match")]
     opcode: Option<u8>,
+    /// Only commands whose CDB starts so; 4d000d/ff003f is LOG SENSE for page 0Dh
+    #[arg(long, value_name = "HEX[/MASK]", help_heading = "Match")]
+    cdb: Option<CdbPattern>,
     /// Only commands of this class
     #[arg(long, help_heading = "Match")]
     class: Option<Class>,
@@ -102,6 +106,7 @@ impl From<NewFault> for Fault {
             port,
             host,
             opcode,
+            cdb: options.cdb,
             class,
             blocks: lba,
             function,
@@ -132,6 +137,7 @@ fn options(fault: &Fault) -> String {
         fault.port.map(|port| format!("port {port}")),
         fault.host.map(|host| format!("host {host}")),
         fault.opcode.map(|opcode| format!("opcode {opcode:02x}")),
+        fault.cdb.as_ref().map(|pattern| format!("cdb {pattern}")),
         fault.class.map(|class| format!("class {}", word(class))),
         fault.blocks.map(|blocks| format!("lba {}+{}", blocks.lba, blocks.blocks)),
         fault.function.map(|function| format!("function {}", word(function))),

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::{Result, refuse};
+
 /// Bytes that JSON holds as hexadecimal.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
@@ -76,6 +78,21 @@ pub const fn from_hex<const N: usize>(text: &str) -> ([u8; N], usize) {
         index += 1;
     }
     (bytes, digits / 2)
+}
+
+/// Bytes as people write them: pairs of digits, with any spacing, commas, colons and `0x`.
+pub fn parse_hex(text: &str) -> Result<Vec<u8>> {
+    let words = text.split(|letter: char| letter.is_whitespace() || ",:".contains(letter));
+    let digits: String = words
+        .map(|word| word.strip_prefix("0x").or(word.strip_prefix("0X")).unwrap_or(word))
+        .collect();
+    if let Some(letter) = digits.chars().find(|letter| !letter.is_ascii_hexdigit()) {
+        refuse!("{letter:?} is no hexadecimal digit");
+    }
+    match hex::decode(digits) {
+        Ok(bytes) => Ok(bytes),
+        Err(_) => refuse!("each byte has two hexadecimal digits, and one digit is left over"),
+    }
 }
 
 /// Whether every byte is zero.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::pattern::CdbPattern;
 use super::set::Entry;
 use crate::commands::row::{CommandTable, Traits};
 use crate::error::{Result, refuse};
@@ -74,6 +75,9 @@ pub struct Fault {
     pub host: Option<u8>,
     /// Only commands with this operation code.
     pub opcode: Option<u8>,
+    /// Only commands whose CDB starts so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cdb: Option<CdbPattern>,
     /// Only commands of this class.
     pub class: Option<Class>,
     /// Only commands that touch these blocks.
@@ -100,6 +104,7 @@ impl Fault {
             port: None,
             host: None,
             opcode: None,
+            cdb: None,
             class: None,
             blocks: None,
             function: None,
@@ -130,6 +135,7 @@ impl Fault {
         self.function.is_none()
             && self.concerns(request.nexus)
             && self.opcode.is_none_or(|opcode| opcode == request.cdb.opcode())
+            && self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&request.cdb.0))
             && self
                 .blocks
                 .is_none_or(|blocks| entry.extent.is_some_and(|extent| extent.overlaps(blocks)))
@@ -164,8 +170,12 @@ impl Fault {
         if self.function.is_some() || self.effect == Effect::Reject {
             return self.check_function();
         }
+        let opcodes: Vec<u8> = (0..=u8::MAX)
+            .filter(|&code| self.opcode.is_none_or(|opcode| opcode == code))
+            .filter(|&code| self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&[code])))
+            .collect();
         let possible = commands.with_unknown().any(|command| {
-            self.opcode.is_none_or(|opcode| command.opcode().is_none_or(|own| own == opcode))
+            command.opcode().map_or(!opcodes.is_empty(), |own| opcodes.contains(&own))
                 && (self.blocks.is_none() || command.has_extent())
                 && self.suits(command.traits)
         });
@@ -178,7 +188,11 @@ impl Fault {
     fn check_function(&self) -> Result<()> {
         if self.function.is_none() {
             refuse!("only a task management function can be rejected; name one");
-        } else if self.opcode.is_some() || self.class.is_some() || self.blocks.is_some() {
+        } else if self.opcode.is_some()
+            || self.cdb.is_some()
+            || self.class.is_some()
+            || self.blocks.is_some()
+        {
             refuse!("a task management function has no CDB, class or blocks to match");
         } else if !matches!(self.effect, Effect::Hang | Effect::Delay { .. } | Effect::Reject) {
             refuse!("a task management function can be hung, delayed or rejected");

@@ -8,6 +8,7 @@ pub mod faults;
 mod functions;
 mod lifecycle;
 pub mod manager;
+pub mod pattern;
 mod resets;
 mod set;
 mod timers;

@@ -5,6 +5,7 @@ pub mod bench;
 mod conflicts;
 mod faults;
 mod functions;
+mod misbehaviour;
 mod model;
 mod ports;
 mod power;
