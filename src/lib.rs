@@ -43,6 +43,7 @@ pub use scsi::{
 };
 pub use state::alua::AccessState;
 pub use state::readiness::BringUp;
+pub use tasks::alteration::Patch;
 pub use tasks::fault::{Class, Effect, Fault};
 pub use tasks::faults::Rule;
 pub use tasks::manager::OpenOptions;

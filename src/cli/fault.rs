@@ -8,6 +8,7 @@ use super::print::{line, word};
 use super::values;
 use crate::error::Result;
 use crate::scsi::{Extent, FunctionKind, Port};
+use crate::tasks::alteration::Patch;
 use crate::tasks::fault::{Class, Effect, Fault};
 use crate::tasks::faults::Rule;
 use crate::tasks::pattern::CdbPattern;
@@ -81,6 +82,15 @@ struct EffectFlags {
     /// Answer GOOD to a write, and do not write
     #[arg(long)]
     lose_write: bool,
+    /// Answer GOOD, and do nothing
+    #[arg(long)]
+    good: bool,
+    /// Change bytes of the data that the host gets; may be repeated
+    #[arg(long, value_name = "OFFSET=HEX", value_parser = values::patch)]
+    patch: Vec<Patch>,
+    /// End that data after this many bytes
+    #[arg(long, value_name = "BYTES", value_parser = values::count)]
+    truncate: Option<u64>,
     /// Answer a function with FUNCTION REJECTED
     #[arg(long)]
     reject: bool,
@@ -99,6 +109,9 @@ impl From<NewFault> for Fault {
             EffectFlags { hang: true, .. } => Effect::Hang,
             EffectFlags { corrupt: true, .. } => Effect::Corrupt,
             EffectFlags { lose_write: true, .. } => Effect::LoseWrite,
+            EffectFlags { good: true, .. } => Effect::Good,
+            EffectFlags { ref patch, .. } if !patch.is_empty() => Effect::Patch,
+            EffectFlags { truncate: Some(bytes), .. } => Effect::Truncate { bytes },
             EffectFlags { reject: true, .. } => Effect::Reject,
             EffectFlags { .. } => Effect::TransportError,
         };
@@ -114,6 +127,7 @@ impl From<NewFault> for Fault {
             every,
             probability,
             effect,
+            patches: options.effect.patch,
             status_qualifier: options.qualifier,
         }
     }
@@ -131,6 +145,11 @@ fn options(fault: &Fault) -> String {
                 .to_string()
                 .replace(' ', "")
         ),
+        Effect::Truncate { bytes } => format!("truncate {bytes}"),
+        Effect::Patch => {
+            let patch = |it: &Patch| format!("patch {}={}", it.offset, hex::encode(&it.bytes));
+            fault.patches.iter().map(patch).collect::<Vec<_>>().join(" --")
+        }
         other => word(&serde_json::json!(other)["kind"]),
     };
     let options = [

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use crate::scsi::Extent;
+use crate::scsi::field::parse_hex;
 use crate::state::readiness::BringUp;
+use crate::tasks::alteration::Patch;
 use crate::tasks::fault::Effect;
 use crate::unit::health::Setting;
 
@@ -77,10 +79,24 @@ pub fn sense(text: &str) -> Parsed<Effect> {
     })
 }
 
+/// Decimal, or hexadecimal after `0x`.
+fn number(text: &str) -> Option<u64> {
+    without_0x(text).map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).ok()
+}
+
+pub fn count(text: &str) -> Parsed<u64> {
+    number(text)
+        .or(size(text).ok())
+        .ok_or_else(|| "expected a number such as 36, 0x24 or 4K".into())
+}
+
+pub fn patch(text: &str) -> Parsed<Patch> {
+    let parts = text.split_once('=').and_then(|(offset, bytes)| Some((number(offset)?, bytes)));
+    let (offset, bytes) = parts.ok_or("expected OFFSET=HEX, such as 8=00ff")?;
+    Ok(Patch { offset, bytes: parse_hex(bytes).map_err(|error| error.to_string())? })
+}
+
 pub fn extent(text: &str) -> Parsed<Extent> {
-    let number = |text: &str| {
-        without_0x(text).map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).ok()
-    };
     let (lba, blocks) = text.split_once('+').unwrap_or((text, "1"));
     let parsed = number(lba).zip(number(blocks)).map(|(lba, blocks)| Extent::new(lba, blocks));
     parsed.ok_or_else(|| "expected LBA or LBA+COUNT, such as 4096+8 or 0x1000".into())

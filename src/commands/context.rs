@@ -12,6 +12,8 @@ pub enum Tamper {
     Corrupt(u64),
     LoseWrite,
     Report(Sense),
+    /// The host gets at most this many bytes.
+    Truncate(usize),
 }
 
 /// What a handler works with. It runs under the drive's lock, so anything slow goes in a job.
@@ -72,6 +74,10 @@ impl<'a> Context<'a> {
         if self.task.data_in.len() < data.len() {
             return Err(Ending::OVERRUN);
         }
+        let data = match self.tamper {
+            Some(Tamper::Truncate(len)) => &data[..data.len().min(len)],
+            _ => data,
+        };
         self.task.data_in.write(0, data);
         self.transferred = data.len();
         Ok(Next::Done)

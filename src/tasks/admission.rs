@@ -57,6 +57,15 @@ impl TaskManager {
         if conflicts {
             return Err(Ending::CONFLICT);
         }
+        Ok(())
+    }
+
+    /// The gate's last step.
+    #[inline]
+    pub fn check_cdb(&self, request: &Request, command: &Command) -> Result<(), Ending> {
+        if request.is_internal {
+            return Ok(());
+        }
         // A sound one has given way to its CDB.
         if self.is_xcdb(&request.cdb) {
             return Err(sense::INVALID_XCDB.into());

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::alteration::Patch;
 use super::pattern::CdbPattern;
 use super::set::Entry;
 use crate::commands::row::{CommandTable, Traits};
@@ -62,6 +63,21 @@ pub enum Effect {
     LoseWrite,
     /// Answers a task management function with FUNCTION REJECTED.
     Reject,
+    /// Answers GOOD to any command, even an unknown one, and does nothing.
+    Good,
+    /// Changes the data that the host gets, as the fault's `patches` say.
+    Patch,
+    /// Ends the data that the host gets early.
+    Truncate {
+        /// How many bytes it still gets.
+        bytes: u64,
+    },
+}
+
+impl Effect {
+    pub(super) fn alters_data(self) -> bool {
+        matches!(self, Self::Patch | Self::Truncate { .. })
+    }
 }
 
 /// Which commands fail, when and how. A field that is `None` leaves nothing out.
@@ -93,6 +109,9 @@ pub struct Fault {
     pub probability: Option<f64>,
     /// What happens then.
     pub effect: Effect,
+    /// What [`Effect::Patch`] changes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub patches: Vec<Patch>,
     /// The scope and the qualifier that go with the effect's status (SAM-5 5.3.2).
     pub status_qualifier: Option<u16>,
 }
@@ -112,6 +131,7 @@ impl Fault {
             every: None,
             probability: None,
             effect,
+            patches: Vec::new(),
             status_qualifier: None,
         }
     }
@@ -122,6 +142,9 @@ impl Fault {
             && match self.effect {
                 Effect::Corrupt => traits.contains(Traits::MOVES_BLOCKS),
                 Effect::LoseWrite => traits.contains(Traits::WRITES),
+                Effect::Patch | Effect::Truncate { .. } => {
+                    !traits.contains(Traits::WRITES | Traits::MOVES_BLOCKS)
+                }
                 _ => true,
             }
     }
@@ -140,6 +163,7 @@ impl Fault {
                 .blocks
                 .is_none_or(|blocks| entry.extent.is_some_and(|extent| extent.overlaps(blocks)))
             && self.suits(entry.command.traits)
+            && (!self.effect.alters_data() || request.data_out.is_empty() && !request.data_in.is_empty())
     }
 
     pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
@@ -166,6 +190,10 @@ impl Fault {
             matches!(self.effect, Effect::Sense { .. } | Effect::Busy | Effect::TaskSetFull);
         if self.status_qualifier.is_some() && !has_status {
             refuse!("a status qualifier goes with a status or with sense");
+        } else if (self.effect == Effect::Patch) == self.patches.is_empty()
+            || self.patches.iter().any(|patch| patch.bytes.is_empty())
+        {
+            refuse!("patches go with the effect patch, which needs at least one byte in each");
         }
         if self.function.is_some() || self.effect == Effect::Reject {
             return self.check_function();

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::alteration::Alteration;
 use super::fault::{Effect, Fault};
 use super::set::{Entry, Hold};
 use crate::commands::context::Tamper;
 use crate::commands::row::CommandTable;
 use crate::error::{Result, refuse};
 use crate::flash::mix;
+use crate::scsi::field::size;
 use crate::scsi::{
     Ending, Function, FunctionResponse, Nexus, Outcome, Request, Sense, Status, sense,
 };
@@ -54,6 +56,34 @@ impl Rule {
     }
 }
 
+/// Where an effect meets a command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Arrival,
+    /// Its turn has come, whether or not the drive would carry it out.
+    Turn,
+    Start,
+}
+
+impl From<Effect> for Stage {
+    fn from(effect: Effect) -> Self {
+        match effect {
+            Effect::Busy
+            | Effect::TaskSetFull
+            | Effect::TransportError
+            | Effect::Delay { .. }
+            | Effect::Hang
+            | Effect::Reject => Self::Arrival,
+            Effect::Good => Self::Turn,
+            Effect::Sense { .. }
+            | Effect::Corrupt
+            | Effect::LoseWrite
+            | Effect::Patch
+            | Effect::Truncate { .. } => Self::Start,
+        }
+    }
+}
+
 pub struct Faults {
     pub rules: Vec<Rule>,
     last_id: u64,
@@ -75,14 +105,12 @@ impl Faults {
         Ok(self.last_id)
     }
 
-    /// The oldest rule that fires, among those whose effect belongs to this half of the gate.
-    fn fire(&mut self, request: &Request, entry: &mut Entry, on_arrival: bool) -> Option<&Rule> {
+    /// The oldest rule that fires, among those whose effect belongs to this stage.
+    fn fire(&mut self, request: &Request, entry: &mut Entry, stage: Stage) -> Option<&Rule> {
         let fires = |rule: &mut Rule| {
-            let late = matches!(
-                rule.fault.effect,
-                Effect::Sense { .. } | Effect::Corrupt | Effect::LoseWrite
-            );
-            late != on_arrival && rule.fault.matches(request, entry) && rule.fires(self.seed)
+            stage == rule.fault.effect.into()
+                && rule.fault.matches(request, entry)
+                && rule.fires(self.seed)
         };
         let index = self.rules.iter_mut().position(fires)?;
         entry.status_qualifier = self.rules[index].fault.status_qualifier.unwrap_or(0);
@@ -97,7 +125,7 @@ impl Faults {
         entry: &mut Entry,
         now: Duration,
     ) -> Result<Option<Hold>, Ending> {
-        let Some(rule) = self.fire(request, entry, true) else { return Ok(None) };
+        let Some(rule) = self.fire(request, entry, Stage::Arrival) else { return Ok(None) };
         match rule.fault.effect {
             Effect::Delay { .. } | Effect::Hang => Ok(rule.hold(now)),
             Effect::Busy => Err(Ending::status(Status::Busy)),
@@ -127,6 +155,12 @@ impl Faults {
         }
     }
 
+    /// Whether a command gets GOOD in place of being carried out.
+    #[inline]
+    pub fn feigns(&mut self, request: &Request, entry: &mut Entry) -> bool {
+        self.fire(request, entry, Stage::Turn).is_some()
+    }
+
     /// The effects that meet a command that the drive would carry out.
     #[inline]
     pub fn on_start(
@@ -134,15 +168,23 @@ impl Faults {
         request: &Request,
         entry: &mut Entry,
     ) -> Result<Option<Tamper>, Ending> {
-        let Some(Rule { fault, .. }) = self.fire(request, entry, false) else { return Ok(None) };
+        let Some(Rule { fault, .. }) = self.fire(request, entry, Stage::Start) else {
+            return Ok(None);
+        };
         let lba =
             entry.extent.map(|extent| extent.lba.max(fault.blocks.map_or(0, |blocks| blocks.lba)));
-        let Effect::Sense { key, asc, ascq } = fault.effect else {
-            return Ok(if fault.effect == Effect::Corrupt {
-                lba.map(Tamper::Corrupt)
-            } else {
-                Some(Tamper::LoseWrite)
-            });
+        let (key, asc, ascq) = match fault.effect {
+            Effect::Sense { key, asc, ascq } => (key, asc, ascq),
+            Effect::Corrupt => return Ok(lba.map(Tamper::Corrupt)),
+            Effect::Patch => {
+                entry.alteration = Some(Alteration::Patch(fault.patches.clone()).into());
+                return Ok(None);
+            }
+            Effect::Truncate { bytes } => {
+                entry.alteration = Some(Alteration::Truncate(size(bytes)).into());
+                return Ok(Some(Tamper::Truncate(size(bytes))));
+            }
+            _ => return Ok(Some(Tamper::LoseWrite)),
         };
         let sense = Sense::lookup(key, asc, ascq);
         let located =

@@ -113,7 +113,13 @@ impl TaskManager {
 
     fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
         let Entry { id, command, extent, .. } = self.tasks.entries[index];
-        self.enable(task, command)?;
+        let enabled = self.enable(task, command);
+        // These are told only once, so they must not be lost.
+        let is_news = matches!(enabled, Err(Ending::Check(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
+        if !is_news && self.faults.feigns(task, &mut self.tasks.entries[index]) {
+            return Ok(Next::Sent(task.data_out.len()));
+        }
+        enabled.and_then(|()| self.check_cdb(task, command))?;
         let staged = self.faults.on_start(task, &mut self.tasks.entries[index]);
         if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = staged
             && let Some(operation) = command.operation()
@@ -351,6 +357,10 @@ impl TaskManager {
             }
         };
         let Entry { status_qualifier, transferred, also_received, wanted, .. } = *entry;
+        let transferred = entry
+            .alteration
+            .as_ref()
+            .map_or(transferred, |it| it.apply(&task.data_in, transferred));
         task.complete(&Completion {
             outcome,
             sense,

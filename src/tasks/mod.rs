@@ -2,6 +2,7 @@
 
 mod admission;
 mod allegiance;
+pub mod alteration;
 mod duties;
 pub mod fault;
 pub mod faults;

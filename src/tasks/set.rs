@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::allegiance::Allegiances;
+use super::alteration::Alteration;
 use crate::commands::job::Next;
 use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
@@ -56,6 +57,7 @@ pub struct Entry {
     /// A copy manager has sent it, whose own command has had its turn.
     pub is_internal: bool,
     pub status_qualifier: u16,
+    pub alteration: Option<Box<Alteration>>,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
     /// How a running task is to end, whatever its job says.
@@ -220,6 +222,7 @@ impl TaskSet {
             is_extended: false,
             is_internal: task.is_internal,
             status_qualifier: 0,
+            alteration: None,
             report: None,
             verdict: None,
             aborted: false,
