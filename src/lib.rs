@@ -48,7 +48,7 @@ pub use tasks::fault::{Class, Effect, Fault};
 pub use tasks::faults::Rule;
 pub use tasks::manager::OpenOptions;
 pub use tasks::pattern::CdbPattern;
-pub use unit::health::Setting;
+pub use unit::staging::Setting;
 
 /// Property tests that try the same cases in every run.
 #[cfg(test)]

@@ -14,7 +14,7 @@ use crate::scsi::{Extent, Port};
 use crate::server::Client;
 use crate::server::protocol::{Message, Request};
 use crate::state::alua::AccessState;
-use crate::unit::health::Setting;
+use crate::unit::staging::Setting;
 
 macro_rules! example {
     ($words:literal) => {
@@ -70,13 +70,17 @@ enum Command {
     /// Move the drive's clock
     #[command(subcommand, after_help = example!("clock advance 2h"))]
     Clock(Clock),
-    /// Set the drive's health
+    /// Set the drive's health, its hours, or a counter of a log page
     #[command(after_help = example!("set wear=97 temperature=75"))]
     Set {
-        /// temperature=C, wear=PERCENT, reserve=PERCENT, capacitor=ok|failed or
-        /// bring-up=ok|context-load-failure|self-configuration-failure
+        /// temperature=C, wear=PERCENT, reserve=PERCENT, capacitor=ok|failed,
+        /// bring-up=ok|context-load-failure|self-configuration-failure, or a counter such as hours=N or
+        /// invalid-dwords=N; `set counters` lists them
         #[arg(value_name = "NAME=VALUE", required = true, value_parser = values::setting)]
         settings: Vec<Setting>,
+        /// Only the counters of this port's phy
+        #[arg(long)]
+        port: Option<Port>,
     },
     /// Make blocks go bad, or well again
     #[command(subcommand, after_help = example!("bad-block add 4096+8"))]
@@ -222,7 +226,7 @@ impl Command {
             Self::Clock(Clock::Advance { duration }) => {
                 Request::ClockAdvance { microseconds: duration }
             }
-            Self::Set { settings } => Request::Set { settings },
+            Self::Set { settings, port } => Request::Set { settings, port },
             Self::BadBlock(BadBlock::Add { blocks: Blocks { extent }, recoverable }) => {
                 Request::BadBlockAdd { lba: extent.lba, blocks: extent.blocks, recoverable }
             }

@@ -7,7 +7,7 @@ use crate::scsi::field::parse_hex;
 use crate::state::readiness::BringUp;
 use crate::tasks::alteration::Patch;
 use crate::tasks::fault::Effect;
-use crate::unit::health::Setting;
+use crate::unit::staging::Setting;
 
 type Parsed<T> = Result<T, String>;
 
@@ -121,8 +121,24 @@ pub fn setting(text: &str) -> Parsed<Setting> {
                 |_| "bring-up is ok, context-load-failure or self-configuration-failure".into(),
             )
         }
-        _ => Err("the settings are temperature, wear, reserve, capacitor and bring-up".into()),
+        _ => counter(name, value),
     }
+}
+
+/// A counter has the name that it has in JSON, with hyphens.
+fn counter(name: &str, value: &str) -> Parsed<Setting> {
+    let parse =
+        |value: u64| serde_json::from_value(serde_json::json!({ name.replace('-', "_"): value }));
+    if let Err(error) = parse(0) {
+        let names = error.to_string().replace('`', "").replace('_', "-");
+        let counters = names.rsplit_once("bring-up, ").map_or("hours and so on", |(_, rest)| rest);
+        return Err(format!(
+            "the settings are temperature, wear, reserve, capacitor and bring-up, and the counters {counters}"
+        ));
+    }
+    number(value)
+        .and_then(|value| parse(value).ok())
+        .ok_or_else(|| format!("{name} takes a whole number"))
 }
 
 #[cfg(test)]

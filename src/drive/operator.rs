@@ -17,7 +17,7 @@ use crate::tasks::fault::Fault;
 use crate::tasks::faults::Rule;
 use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
-use crate::unit::health::Setting;
+use crate::unit::staging::Setting;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
@@ -196,17 +196,17 @@ impl Drive {
         self.core.clock.now()
     }
 
-    /// Sets parts of the drive's health: all of them, or none if one is out of range.
+    /// Sets parts of the drive's health and counters of its log pages: all of them, or none if one is out
+    /// of range. A phy's counter is set on both ports.
     pub fn set(&self, settings: &[Setting]) -> Result<()> {
-        for setting in settings {
-            match setting {
-                Setting::Temperature(255) => refuse!("a temperature is 0 to 254 degrees Celsius"),
-                Setting::Reserve(101..) => refuse!("the reserve is 0 to 100 percent"),
-                _ => {}
-            }
-        }
+        self.set_on(None, settings)
+    }
+
+    /// The same, or with `port` for the counters of that port's phy alone.
+    pub fn set_on(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
+        settings.iter().try_for_each(|setting| setting.check(port))?;
         self.saved(|unit| {
-            unit.set_health(settings);
+            unit.stage(settings, port);
             Ok(())
         })
     }

@@ -33,8 +33,8 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
         let counters = &unit.kept().logs.errors[OPERATION];
         let values = [
             counters.undelayed,
-            counters.recovered.saturating_sub(counters.undelayed),
-            0,
+            counters.delayed(),
+            counters.repeats,
             counters.recovered,
             counters.retries,
             counters.bytes,
@@ -106,8 +106,10 @@ fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         Parameter::new(1, TEXT, MANUFACTURED).in_manual(UNSAVED),
         Parameter::new(2, TEXT, unit.kept().logs.accounting_date).in_manual(COUNTER),
     ];
-    if unit.has(Quirks::PLAIN_LOGS) {
-        parameters.extend((3..=6).map(|code| Parameter::new(code, UNSAVED, [0; 4])));
+    let [starts, loads] = unit.kept().logs.cycles;
+    if unit.has(Quirks::PLAIN_LOGS) || [starts, loads] != [0; 2] {
+        let cycles = |(code, value)| Parameter::number(code, BINARY, 4, value).in_manual(UNSAVED);
+        parameters.extend((3..).zip([0, starts, 0, loads]).map(cycles));
     }
     parameters
 }

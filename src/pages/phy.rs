@@ -49,9 +49,7 @@ pub fn log_parameter(unit: &Unit, asker: Nexus, port: Port) -> Vec<u8> {
     describe(unit, asker, port, &mut descriptor);
     descriptor[3] = 0x60;
     descriptor[50..=51].copy_from_slice(&[0x0c, 4]);
-    // The drive does not count disparity errors (§15.4.5), and no phy reset ever fails.
-    let counters = [phy.invalid_dwords, 0, phy.synchronization_losses, 0];
-    for (index, counter) in counters.into_iter().enumerate() {
+    for (index, counter) in phy.counters.into_iter().enumerate() {
         let (at, event) = (32 + 4 * index, 52 + 12 * index);
         put(&mut descriptor, at..=at + 3, counter);
         put(&mut descriptor, event + 3..=event + 3, index + 1);

@@ -144,7 +144,7 @@ pub fn execute(
         Request::ClockAdvance { microseconds } => {
             drive()?.advance_clock(Duration::from_micros(microseconds))?
         }
-        Request::Set { settings } => drive()?.set(&settings)?,
+        Request::Set { settings, port } => drive()?.set_on(port, &settings)?,
         Request::BadBlockAdd { lba, blocks, recoverable } => {
             drive()?.add_bad_blocks(Extent::new(lba, blocks), recoverable)?
         }

@@ -12,7 +12,7 @@ use crate::error::{Result, refuse};
 use crate::scsi::Port;
 use crate::state::alua::AccessState;
 use crate::tasks::fault::Fault;
-use crate::unit::health::Setting;
+use crate::unit::staging::Setting;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 
@@ -37,6 +37,8 @@ pub enum Request {
     },
     Set {
         settings: Vec<Setting>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        port: Option<Port>,
     },
     BadBlockAdd {
         lba: u64,

@@ -83,6 +83,10 @@ impl Health {
         self.record.capacitor_failed = has_failed;
     }
 
+    pub fn set_exceptions(&mut self, count: u64) {
+        self.record.exceptions = count;
+    }
+
     /// What LOG SELECT clears of page 37h.
     pub fn clear_exception_flags(&mut self) {
         (self.record.media_exception, self.record.hardware_exception) = (false, false);

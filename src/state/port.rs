@@ -32,8 +32,24 @@ pub struct Phy {
     pub reason: Reason,
     /// The rate code that the last link reset negotiated.
     pub rate: u8,
-    pub invalid_dwords: u32,
-    pub synchronization_losses: u32,
+    /// By [`PhyCounter`].
+    pub counters: [u32; 4],
+}
+
+/// In the order of log page 18h. By itself the drive counts no disparity errors (§15.4.5), and no
+/// phy reset ever fails.
+#[derive(Clone, Copy)]
+pub enum PhyCounter {
+    InvalidDwords,
+    DisparityErrors,
+    SynchronizationLosses,
+    ResetProblems,
+}
+
+impl Phy {
+    fn count(&mut self, counter: PhyCounter, events: u32) {
+        self.counters[counter as usize] = self.counters[counter as usize].wrapping_add(events);
+    }
 }
 
 /// A phy loses synchronization at the fourth invalid dword in a row.
@@ -126,8 +142,8 @@ impl Ports {
         risen.iter().for_each(|nexus| self.cables[nexus.index()].lost_at = None);
         let phy = &mut self.phys[port as usize];
         if !fallen.is_empty() && !is_test {
-            phy.invalid_dwords = phy.invalid_dwords.wrapping_add(DWORDS_TO_LOSE_SYNCHRONIZATION);
-            phy.synchronization_losses = phy.synchronization_losses.wrapping_add(1);
+            phy.count(PhyCounter::InvalidDwords, DWORDS_TO_LOSE_SYNCHRONIZATION);
+            phy.count(PhyCounter::SynchronizationLosses, 1);
         }
         if !risen.is_empty() {
             let reason = if is_test { Reason::TestStopped } else { Reason::LossOfSynchronization };
@@ -150,8 +166,19 @@ impl Ports {
     }
 
     pub fn clear_counters(&mut self, port: Port) {
-        let phy = &mut self.phys[port as usize];
-        (phy.invalid_dwords, phy.synchronization_losses) = (0, 0);
+        self.phys[port as usize].counters = [0; 4];
+    }
+
+    /// That of one port's phy, or of both.
+    pub fn set_counter(&mut self, port: Option<Port>, counter: PhyCounter, value: u32) {
+        for port in Port::BOTH.into_iter().filter(|&own| port.is_none_or(|port| port == own)) {
+            self.phys[port as usize].counters[counter as usize] = value;
+        }
+    }
+
+    /// A command has failed on the link.
+    pub fn on_bad_frame(&mut self, port: Port) {
+        self.phys[port as usize].count(PhyCounter::InvalidDwords, 1);
     }
 
     /// Starts the timer of a nexus whose link has just gone.
@@ -208,7 +235,7 @@ mod tests {
                 && ports.has_link(NEXUS.via(Port::A))
         );
         assert_eq!(ports.set_state(Port::B, LinkState::Down, SETTINGS), None);
-        assert_eq!(ports.phy(Port::B).synchronization_losses, 2);
+        assert_eq!(ports.phy(Port::B).counters[2], 2);
         ports.set_state(Port::B, LinkState::Up, SETTINGS);
         assert!(!ports.has_link(NEXUS) && ports.phy(Port::B).rate == 0x9);
     }
@@ -231,7 +258,7 @@ mod tests {
         let mut ports = Ports::default();
         ports.set_state(Port::A, LinkState::Testing, SETTINGS);
         ports.set_state(Port::B, LinkState::Down, SETTINGS);
-        assert_eq!(ports.phy(Port::A).invalid_dwords, 0);
+        assert_eq!(ports.phy(Port::A).counters[0], 0);
         ports.reset(Reset::PowerOn, SETTINGS);
         assert_eq!(Port::BOTH.map(|port| ports.phy(port).state), [LinkState::Up, LinkState::Down]);
     }

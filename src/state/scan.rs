@@ -111,6 +111,16 @@ impl Scan {
         (self.log.performed, self.log.results) = (0, Vec::new());
     }
 
+    pub fn set_performed(&mut self, count: u64) {
+        self.log.performed = count;
+    }
+
+    /// The power-on seconds have been set. The next scan stays as far off as it was.
+    pub fn on_age_change(&mut self, before: u64, after: u64) {
+        self.log.last_start =
+            self.log.last_start.map(|start| after.saturating_sub(before.saturating_sub(start)));
+    }
+
     pub fn is_suspended(&self) -> bool {
         self.is_suspended
     }

@@ -25,6 +25,14 @@ impl Statistics {
         self.totals
     }
 
+    pub fn totals_mut(&mut self) -> &mut [Totals; 2] {
+        &mut self.totals
+    }
+
+    pub fn set_idle_time(&mut self, time: Duration, now: Duration) {
+        (self.idle_time, self.idle_since) = (time, self.idle_since.map(|_| now));
+    }
+
     /// Up to the arrival of the latest command.
     pub fn idle_time(&self) -> Duration {
         self.idle_time

@@ -66,7 +66,11 @@ impl TaskManager {
 
     /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
     fn hold_for(&mut self, task: &Task, entry: &mut Entry) -> Result<Option<Hold>, Ending> {
-        match self.faults.on_arrival(task, entry, self.unit.now)? {
+        let staged = self.faults.on_arrival(task, entry, self.unit.now);
+        if staged == Err(Ending::Plain(Outcome::TransportFailure)) {
+            self.unit.ports.on_bad_frame(task.nexus.port());
+        }
+        match staged? {
             Some(Hold::Until(time)) => Ok(self.paced(entry, time)),
             Some(hung) => Ok(Some(hung)),
             None => Ok(self.paced(entry, self.unit.now)),

@@ -2,46 +2,12 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::Unit;
 use crate::scsi::{Sense, sense};
 use crate::state::exception::Reporting;
 use crate::state::health::FlashState;
-use crate::state::readiness::BringUp;
-
-/// A part of the drive's health.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Setting {
-    /// Degrees Celsius, up to 254.
-    Temperature(u8),
-    /// The percent of the endurance that is used.
-    Wear(u8),
-    /// The percent of the spare blocks that is left.
-    Reserve(u8),
-    /// Whether the capacitor has failed.
-    CapacitorFailed(bool),
-    /// How the next start-up goes.
-    BringUp(BringUp),
-}
 
 impl Unit {
-    pub fn set_health(&mut self, settings: &[Setting]) {
-        for &setting in settings {
-            self.note(format_args!("set {setting:?}"));
-            match setting {
-                Setting::Temperature(degrees) => self.health.set_temperature(degrees),
-                Setting::Wear(percent) => self.flash_mut().set_wear(percent),
-                Setting::Reserve(percent) => self.flash_mut().set_reserve(percent),
-                Setting::CapacitorFailed(failed) => self.health.set_capacitor_failed(failed),
-                Setting::BringUp(bring_up) => self.readiness.set_bring_up(bring_up),
-            }
-        }
-        self.review_health();
-    }
-
     pub fn flash_state(&self) -> FlashState {
         FlashState { reserve: self.flash.reserve(), wear: self.flash.wear() }
     }

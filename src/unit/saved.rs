@@ -62,6 +62,9 @@ pub struct Logs {
     pub write_commands: u64,
     /// To active, idle A, B and C, and standby Y and Z.
     pub power_transitions: [u64; 6],
+    /// Start-stop and load-unload cycles, which only a tester sets.
+    #[serde(default)]
+    pub cycles: [u64; 2],
     pub accounting_date: [u8; 6],
     pub application_client: BTreeMap<u8, Hex>,
     /// Newest first.
@@ -77,9 +80,30 @@ pub struct ErrorCounters {
     #[serde(default)]
     pub undelayed: u64,
     pub recovered: u64,
+    /// Rewrites or rereads, which only a tester sets.
+    #[serde(default)]
+    pub repeats: u64,
     pub retries: u64,
     pub bytes: u64,
     pub unrecovered: u64,
+}
+
+impl ErrorCounters {
+    pub fn delayed(&self) -> u64 {
+        self.recovered.saturating_sub(self.undelayed)
+    }
+
+    pub fn set_undelayed(&mut self, value: u64) {
+        (self.recovered, self.undelayed) = (self.delayed().saturating_add(value), value);
+    }
+
+    pub fn set_delayed(&mut self, value: u64) {
+        self.recovered = self.undelayed.saturating_add(value);
+    }
+
+    pub fn set_recovered(&mut self, value: u64) {
+        (self.recovered, self.undelayed) = (value, self.undelayed.min(value));
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

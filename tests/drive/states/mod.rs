@@ -3,6 +3,7 @@
 mod attentions;
 pub mod bench;
 mod conflicts;
+mod counters;
 mod faults;
 mod functions;
 mod misbehaviour;
