@@ -29,6 +29,7 @@ mod server;
 mod shelf;
 mod state;
 mod tasks;
+mod terminal;
 mod unit;
 mod virtio;
 

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use crate::drive::{Info, Report, SnapshotInfo};
 use crate::error::{AtPath, Result};
+use crate::terminal::{plain, quoted};
 
 /// What errors call standard output.
 pub fn output() -> &'static Path {
@@ -19,30 +20,12 @@ pub fn bytes(bytes: &[u8]) -> Result<()> {
     io::stdout().write_all(bytes).at(output())
 }
 
-/// Controls, and the marks that reorder text or break its lines.
-fn acts_on_terminals(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-fn escaped(text: &str, keep: char, escape: fn(char) -> String) -> String {
-    text.chars()
-        .map(|letter| {
-            if letter != keep && acts_on_terminals(letter) { escape(letter) } else { letter.into() }
-        })
-        .collect()
-}
-
-/// Text that stays text, and on one line, in a terminal.
-pub fn plain(text: &str) -> String {
-    escaped(text, ' ', |letter| letter.escape_default().collect())
-}
-
 pub fn line(text: &str) -> Result<()> {
     bytes(format!("{}\n", plain(text.trim_end())).as_bytes())
 }
 
 fn json_text(text: serde_json::Result<String>) -> Result<()> {
-    let text = escaped(&text.at(output())?, '\n', |letter| format!("\\u{:04x}", u32::from(letter)));
+    let text = quoted(&text.at(output())?);
     bytes(format!("{text}\n").as_bytes())
 }
 

@@ -2,7 +2,12 @@
 
 pub mod built_in_modes;
 pub mod definition;
+#[expect(dead_code, reason = "no profile is a file yet")]
+pub mod document;
 pub mod identity;
 pub mod mode_page;
 pub mod personality;
 pub mod quirks;
+#[expect(dead_code, reason = "no profile is a file yet")]
+pub mod text;
+mod writing;

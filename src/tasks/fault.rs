@@ -163,7 +163,8 @@ impl Fault {
                 .blocks
                 .is_none_or(|blocks| entry.extent.is_some_and(|extent| extent.overlaps(blocks)))
             && self.suits(entry.command.traits)
-            && (!self.effect.alters_data() || request.data_out.is_empty() && !request.data_in.is_empty())
+            && (!self.effect.alters_data()
+                || request.data_out.is_empty() && !request.data_in.is_empty())
     }
 
     pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
