@@ -7,6 +7,8 @@ pub mod field;
 pub mod fixed_fields;
 mod function;
 mod mode_field;
+#[expect(dead_code, reason = "no profile is a file yet")]
+pub mod mode_names;
 pub mod mode_pages;
 mod nexus;
 pub mod protection;

@@ -3,7 +3,7 @@
 use super::field::{get, put};
 
 /// The PAGE CODE and the SUBPAGE CODE.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageCode {
     pub page: u8,
     pub subpage: u8,
@@ -34,6 +34,10 @@ impl PageCode {
 
     pub const fn bytes(self, first: usize, count: u8) -> ModeField {
         self.bits(first, 7, 8 * count)
+    }
+
+    pub fn header_len(self) -> usize {
+        if self.subpage == 0 { 2 } else { 4 }
     }
 
     /// Page 00h comes last in MODE SENSE.
