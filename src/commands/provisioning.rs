@@ -120,7 +120,15 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
     let rest = Extent::between(lba, context.unit.medium.blocks());
     Ok(Next::work(move |worker| {
         let mut data = vec![0; 8];
-        for (extent, deallocated) in runs(&worker.blocks()?, rest, wanted)? {
+        // A descriptor counts its blocks in 32 bits.
+        let parts = |(run, deallocated): (Extent, bool)| {
+            Extent::new(0, run.blocks)
+                .split(1 << 31)
+                .map(move |part| (Extent::new(run.lba + part.lba, part.blocks), deallocated))
+        };
+        for (extent, deallocated) in
+            runs(&worker.blocks()?, rest, wanted)?.into_iter().flat_map(parts).take(wanted)
+        {
             let mut descriptor = [0; 16];
             put(&mut descriptor, 0..=7, extent.lba);
             put(&mut descriptor, 8..=11, extent.blocks);

@@ -4,6 +4,8 @@ use crate::scsi::field::{low16, low32, saturate8};
 
 /// A flash page, which is also the unit of the map.
 pub const PAGE: u64 = 8192;
+/// A drive that would have more has larger pages, so that its model takes no more memory.
+const MAX_LOGICAL_PAGES: u64 = 1 << 26;
 const MAX_PAGES_PER_BLOCK: u64 = 128;
 const CHANNELS: u32 = 10;
 /// The 400 GB model has 512 GiB of flash; every size keeps that proportion.
@@ -16,6 +18,8 @@ const RANDOM_WRITE_AMPLIFICATION: u64 = 405;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
+    /// A page has two to this power bytes.
+    pub page_shift: u32,
     /// The pages that hold user data.
     pub logical_pages: u32,
     pub pages_per_block: u32,
@@ -30,24 +34,31 @@ pub struct Geometry {
 impl Geometry {
     /// The flash for `capacity` bytes that is rated for `rated_writes` bytes of random writes.
     pub fn new(capacity: u64, rated_writes: u64) -> Self {
-        let logical_pages = capacity.div_ceil(PAGE);
+        let page = capacity.div_ceil(MAX_LOGICAL_PAGES).next_power_of_two().max(PAGE);
+        let logical_pages = capacity.div_ceil(page);
         // A small drive has small erase blocks, so that it has enough of them.
         let pages_per_block =
             (logical_pages / 512).next_power_of_two().clamp(4, MAX_PAGES_PER_BLOCK);
         let needed = logical_pages.div_ceil(pages_per_block);
         let spares = (needed / 40).max(100);
         let blocks = (needed * RAW_PER_THOUSAND / 1000).max(needed + needed / 8 + spares + 16);
+        let programmed = u128::from(rated_writes / 100) * u128::from(RANDOM_WRITE_AMPLIFICATION);
         Self {
+            page_shift: page.ilog2(),
             logical_pages: low32(logical_pages),
             pages_per_block: low32(pages_per_block),
             blocks: low32(blocks),
             dies: CHANNELS * low32(capacity.div_ceil(50 << 30).clamp(1, 8)),
             spares: low32(spares),
-            rated_erases: (rated_writes / 100 * RANDOM_WRITE_AMPLIFICATION
-                / PAGE
-                / pages_per_block)
+            rated_erases: u64::try_from(programmed / u128::from(PAGE * pages_per_block))
+                .unwrap_or(u64::MAX)
                 .max(1),
         }
+    }
+
+    #[inline]
+    pub fn page(&self) -> u64 {
+        1 << self.page_shift
     }
 
     /// The die of an erase block, and the block's number on it. Neighbours lie on different dies.
@@ -58,7 +69,7 @@ impl Geometry {
     /// Die, channel, chip enable and sector of a place in a page (SSD400S.B §19.2.13).
     pub fn error_record(&self, page: u32, offset: u64) -> [u8; 6] {
         let (die, _) = self.locate(page / self.pages_per_block);
-        let sector = (u64::from(page % self.pages_per_block) * PAGE + offset) / 512;
+        let sector = (u64::from(page % self.pages_per_block) * self.page() + offset) / 512;
         let ([die_high, die_low], [sector_high, sector_low]) =
             (low16(die.into()).to_be_bytes(), low16(sector).to_be_bytes());
         let [channel, chip] = [die % CHANNELS, die / CHANNELS].map(|part| saturate8(part.into()));

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use super::geometry::{Geometry, PAGE, mix};
+use super::geometry::{Geometry, mix};
 use super::table::Table;
 use crate::scsi::field::{low32, size};
 
@@ -125,11 +125,11 @@ impl Flash {
         }
         self.totals.host_bytes = self.totals.host_bytes.saturating_add(bytes.end - bytes.start);
         let first = match bytes.start == self.buffered {
-            true => bytes.start.div_ceil(PAGE),
-            false => bytes.start / PAGE,
+            true => bytes.start.div_ceil(self.geometry.page()),
+            false => bytes.start / self.geometry.page(),
         };
         self.buffered = bytes.end;
-        for logical in low32(first)..low32(bytes.end.div_ceil(PAGE)) {
+        for logical in low32(first)..low32(bytes.end.div_ceil(self.geometry.page())) {
             if self.open[stream].is_empty() {
                 self.collect_garbage();
             }
@@ -139,8 +139,9 @@ impl Flash {
 
     /// Frees the pages that lie wholly within these bytes.
     pub fn trim(&mut self, bytes: Range<u64>) {
-        let end = low32(bytes.end / PAGE);
-        let mut logical = self.map.skip_zeros(low32(bytes.start.div_ceil(PAGE)), end);
+        let end = low32(bytes.end / self.geometry.page());
+        let mut logical =
+            self.map.skip_zeros(low32(bytes.start.div_ceil(self.geometry.page())), end);
         while logical < end {
             if self.map.get(logical) != 0 {
                 let old = std::mem::take(self.map.entry(logical));
@@ -274,13 +275,13 @@ impl Flash {
 
     /// The flash page that holds a byte of the medium. One never written has a nominal place.
     fn page_of(&self, offset: u64) -> u32 {
-        let logical = low32(offset / PAGE);
+        let logical = low32(offset / self.geometry.page());
         self.map.get(logical).checked_sub(1).unwrap_or(logical)
     }
 
     /// The physical error record for a byte of the medium.
     pub fn error_record(&self, offset: u64) -> [u8; 6] {
-        self.geometry.error_record(self.page_of(offset), offset % PAGE)
+        self.geometry.error_record(self.page_of(offset), offset % self.geometry.page())
     }
 
     /// Puts the erase block that holds a byte of the medium, or the next good one, on the grown list.
@@ -350,8 +351,8 @@ impl Flash {
         self.spares_left() == 0
     }
 
-    pub fn mapped_pages(&self) -> u64 {
-        self.mapped_pages
+    pub fn mapped_bytes(&self) -> u64 {
+        self.mapped_pages * self.geometry.page()
     }
 
     pub fn host_bytes(&self) -> u64 {
@@ -359,7 +360,7 @@ impl Flash {
     }
 
     pub fn programmed_bytes(&self) -> u64 {
-        self.totals.programmed_pages.saturating_mul(PAGE)
+        self.totals.programmed_pages.saturating_mul(self.geometry.page())
     }
 
     /// The primary defects, as die and erase block.

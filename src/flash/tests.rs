@@ -34,7 +34,7 @@ fn amplification_of(flash: &mut Flash, work: impl FnOnce(&mut Flash)) -> f64 {
 /// Every mapped page is counted once, in a block that may hold data.
 fn assert_consistent(flash: &Flash) {
     let mut valid = vec![0; flash.blocks.len()];
-    assert_eq!(flash.map.iter().count() as u64, flash.mapped_pages());
+    assert_eq!(flash.map.iter().count() as u64, flash.mapped_pages);
     for (logical, entry) in flash.map.iter() {
         assert_eq!(flash.owners[entry as usize - 1], logical);
         valid[((entry - 1) / flash.geometry.pages_per_block) as usize] += 1;
@@ -189,4 +189,16 @@ fn streams_keep_data_that_is_soon_rewritten_from_moving_the_rest() {
         amplification
     });
     assert!(apart < mixed, "{apart} with streams and {mixed} without");
+}
+
+#[test]
+fn the_largest_drive_has_no_more_pages_than_one_of_512_gib_and_books_its_last_byte() {
+    let (capacity, small) = (1 << 46, Geometry::new(1 << 39, 1));
+    let geometry = Geometry::new(capacity, u64::MAX);
+    assert_eq!((small.page(), geometry.page(), geometry.blocks), (8192, 1 << 20, small.blocks));
+    let mut flash = Flash::new(geometry, 1);
+    flash.write(capacity - 1..capacity);
+    flash.set_wear(255);
+    let loaded = Flash::load(geometry, 1, flash.changes().map(Ok)).unwrap();
+    assert_eq!((loaded.mapped_bytes(), loaded.wear()), (1 << 20, 255));
 }

@@ -22,10 +22,13 @@ pub struct Format {
 }
 
 impl Format {
-    pub const MAX_RECORD_LEN: usize = 4096 + protection::LEN;
+    /// Those that disks are known to have. None is a power of two once it has protection information.
+    pub const BLOCK_LENGTHS: [u16; 12] =
+        [512, 520, 524, 528, 1024, 2048, 4096, 4104, 4112, 4160, 4192, 4224];
+    pub const MAX_RECORD_LEN: usize = 4224 + protection::LEN;
 
     pub fn is_valid(self) -> bool {
-        matches!(self.block_length, 512 | 520 | 528 | 4096)
+        Self::BLOCK_LENGTHS.contains(&self.block_length)
     }
 
     pub fn is_protected(self) -> bool {

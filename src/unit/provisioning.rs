@@ -1,14 +1,14 @@
 //! How much of a thin medium is in use, and who hears when that is too much.
 
 use super::Unit;
-use crate::flash::PAGE;
+
 use crate::scsi::Nexus;
 
 impl Unit {
     /// The available and the used blocks. A block is used if the flash has a page for it.
     pub fn provisioned(&self) -> [u64; 2] {
         let blocks = self.medium.blocks();
-        let used = self.medium.format().blocks_in(self.flash.mapped_pages() * PAGE).min(blocks);
+        let used = self.medium.format().blocks_in(self.flash.mapped_bytes()).min(blocks);
         [blocks - used, used]
     }
 
