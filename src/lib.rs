@@ -31,13 +31,13 @@ mod state;
 mod tasks;
 mod terminal;
 mod unit;
+mod units;
 mod virtio;
 
 pub use drive::{Command, CreateOptions, Drive, Link, Pending, Response, SnapshotInfo, Supply};
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
-pub use profile::identity::Model;
-pub use profile::personality::Personality;
+pub use profile::personality::{Model, Personality};
 pub use scsi::protection::Protection;
 pub use scsi::{
     Attribute, Extent, Function, FunctionKind, FunctionResponse, Nexus, Outcome, Port, Status,

@@ -10,8 +10,7 @@ use super::values;
 use crate::drive::{self, CreateOptions, Drive, Progress};
 use crate::error::Result;
 use crate::foreign::{ExportFormat, SourceFormat};
-use crate::profile::identity::Model;
-use crate::profile::personality::Personality;
+use crate::profile::personality::{Model, Personality};
 use crate::scsi::protection::Protection;
 
 /// Runs `work` under a progress bar, which shows only on a terminal.

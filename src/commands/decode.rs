@@ -7,7 +7,7 @@ use crate::scsi::field::{low16, low32, size};
 use crate::scsi::protection::{self, Checks, Protection};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Ending};
-use crate::unit::constants::MAX_TRANSFER_BLOCKS;
+
 use crate::unit::flaws::Operation;
 
 impl Transfer {
@@ -60,9 +60,11 @@ impl Transfer {
         Ok(Self { operation, extent, format, carriage, checks, corrupt })
     }
 
-    pub fn check_length(&self, cdb: &Cdb) -> Result<(), Ending> {
-        if self.extent.blocks > MAX_TRANSFER_BLOCKS {
-            return Err(invalid_cdb(*cdb.block_fields().1.start()).into());
+    pub fn check_length(&self, context: &Context) -> Result<(), Ending> {
+        if !context.unit.profile.limits.allows_transfer(self.extent.blocks)
+            && !context.task.is_internal
+        {
+            return Err(invalid_cdb(*context.cdb.block_fields().1.start()).into());
         }
         Ok(())
     }

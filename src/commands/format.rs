@@ -33,15 +33,17 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let (mut parameters, initialization) =
         if has_list { parameter_list(context, block_length)? } else { Default::default() };
     let [usage, options] = [0, 1].map(|at| parameters.get(at).copied().unwrap_or(0));
+    let highest = context.unit.profile.highest_protection;
     let protection = match (protection_information, usage) {
         (0b00, 0) => Protection::Type0,
         (0b10, 0) => Protection::Type1,
         (0b11, 0) => Protection::Type2,
-        (0b11, 1) if context.unit.profile.highest_protection == Protection::Type3 => {
-            Protection::Type3
-        }
+        (0b11, 1) if highest == Protection::Type3 => Protection::Type3,
         _ => return Err(invalid_parameter(0).bit(2).into()),
     };
+    if protection as u8 > highest as u8 {
+        return Err(invalid_cdb(1).bit(7).into());
+    }
     let unit = &mut *context.unit;
     unit.activate_deferred_microcode(context.nexus);
     // The Format Status log page has room for no more.
@@ -123,10 +125,12 @@ fn parse_pattern(
 ) -> Result<usize, Ending> {
     let descriptor = context.parameters(at + 4)?.split_off(at);
     let (len, block_len) = (size(get(&descriptor, 2..=3)), usize::from(block_length));
+    let exponent = context.unit.kept().identity.physical_exponent(block_length);
     initialization.stamp_every = match descriptor[0] >> 6 {
         0b00 => 0,
         0b01 => 1,
-        0b10 => 1 << context.unit.kept().identity.physical_exponent(block_length),
+        // The image cannot stamp physical blocks that are very large, or start at an offset.
+        0b10 if exponent < 8 && context.unit.profile.lowest_aligned_lba == 0 => 1 << exponent,
         _ => return Err(invalid_parameter(at).bit(7).into()),
     };
     match (descriptor[0] & 0x1f, descriptor[1]) {

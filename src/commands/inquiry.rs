@@ -6,7 +6,9 @@ use crate::flash::STREAMS;
 use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
+use crate::scsi::answers::{INQUIRY_TEXTS, text_of};
 use crate::scsi::field::{put, put_text, with_length};
+use crate::scsi::protection::Protection;
 use crate::scsi::sense::invalid_cdb;
 use crate::state::alua::AccessState;
 use crate::unit::Unit;
@@ -37,26 +39,40 @@ pub fn inquiry(context: &mut Context) -> Answer {
 
 /// Table 39.
 fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (unit.profile, &unit.kept().identity);
+    let (profile, identity) = (&unit.profile, &unit.kept().identity);
+    let texts = [&identity.vendor, &identity.product, unit.microcode.revision()];
+    let mut data = profile.inquiry.clone().unwrap_or_else(|| made_data(unit, port));
+    let len = data.len();
+    data.resize(len.max(36), 0);
+    // A given field keeps its own padding.
+    for (at, text) in INQUIRY_TEXTS.into_iter().zip(texts) {
+        if profile.inquiry.is_none() || text_of(&data, at.clone()) != text {
+            put_text(&mut data, at.start..=at.end - 1, text);
+        }
+    }
+    data.truncate(len);
+    data
+}
+
+fn made_data(unit: &Unit, port: Port) -> Vec<u8> {
+    let (profile, identity) = (&unit.profile, &unit.kept().identity);
     let mut data = vec![0; 164];
     let (version, descriptors) =
-        if identity.claims_spc5 { SPC_5 } else { (0x06, profile.version_descriptors) };
+        if identity.claims_spc5 { SPC_5 } else { (0x06, &profile.version_descriptors[..]) };
     data[2] = version;
-    // NORMACA, HISUP and the response data format; TPGS and PROTECT; Port and MULTIP; CMDQUE.
+    // NORMACA, HISUP and the response data format; TPGS, 3PC and PROTECT; Port and MULTIP; CMDQUE.
     data[3] = u8::from(profile.has_aca) << 5 | 0x12;
-    data[5] = if profile.alua { 0x31 } else { 0x01 };
-    // 3PC.
-    data[5] |= u8::from(profile.vpd_pages.contains(&0x8f)) << 3;
+    data[5] = u8::from(profile.commands.has("set-target-port-groups", "")) << 5
+        | u8::from(profile.alua) << 4
+        | u8::from(profile.commands.has("extended-copy", "lid1")) << 3
+        | u8::from(profile.highest_protection != Protection::Type0);
     data[6] = (port as u8) << 5 | 0x10;
     data[7] = 0x02;
-    put_text(&mut data, 8..=15, &identity.vendor);
-    put_text(&mut data, 16..=31, &identity.product);
-    put_text(&mut data, 32..=35, unit.microcode.revision());
     put_text(&mut data, 36..=43, &identity.serial);
     for (at, &descriptor) in (58..).step_by(2).zip(descriptors) {
         put(&mut data, at..=at + 1, descriptor);
     }
-    put_text(&mut data, 96..=145, profile.copyright);
+    put_text(&mut data, 96..=145, &profile.copyright);
     with_length(data, 4..=4)
 }
 
@@ -77,9 +93,11 @@ pub fn read_capacity(context: &mut Context) -> Answer {
     put(&mut data, 8..=11, unit.medium.format().block_length);
     data[12] =
         u8::from(unit.medium.format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
-    data[13] = unit.physical_exponent();
+    data[13] = unit.physical_exponent().min(0x0f);
+    put(&mut data, 14..=15, unit.profile.lowest_aligned_lba);
     // LBPME and LBPRZ.
-    data[14] = if unit.profile.thin { 0xc0 } else { 0 };
+    data[14] |=
+        if unit.profile.thin { 0x80 | u8::from(unit.profile.unmapped_reads_zeros) << 6 } else { 0 };
     context.reply(&data, cdb.size(10..=13))
 }
 

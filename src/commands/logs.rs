@@ -4,9 +4,10 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use crate::pages::log;
 use crate::profile::quirks::Quirks;
-use crate::scsi::Sense;
+use crate::scsi::answers::descriptors;
 use crate::scsi::field::{Hex, get, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::{PageCode, Sense};
 use crate::unit::Unit;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Logs};
 
@@ -16,55 +17,59 @@ const START_STOP_PAGE: u8 = 0x0e;
 const APPLICATION_PAGE: u8 = 0x0f;
 const MAX_LIST_LEN: usize = 0x4004;
 
+fn has_page(unit: &Unit, page: u8) -> bool {
+    unit.profile.log_pages.keys().any(|code| code.page == page)
+}
+
+fn render(context: &Context, code: PageCode) -> Option<Vec<u8>> {
+    let (unit, pages) = (&*context.unit, &context.unit.profile.log_pages);
+    if let Some(given) = pages.get(&code).and_then(|page| page.given(context.nexus.port())) {
+        return Some(given);
+    }
+    // A drive that lists all its subpages lists those of each page too.
+    pages.get(&code).or(pages
+        .get(&PageCode::new(0, code.subpage))
+        .filter(|_| code.subpage == log::ALL_SUBPAGES))?;
+    let mut data = vec![code.page | u8::from(code.subpage != 0) << 6, code.subpage, 0, 0];
+    if log::is_list(code) {
+        data.extend(log::list(code, pages.keys().copied()));
+    } else {
+        let (plain, cumulative) = (unit.has(Quirks::PLAIN_LOGS), context.cdb[2] >> 6 == CUMULATIVE);
+        let parameters = (log::made(code)?.parameters)(unit, context.nexus);
+        data.extend(parameters.into_iter().flat_map(|one| one.into_bytes(plain, cumulative)));
+    }
+    Some(with_length(data, 2..=3))
+}
+
 pub fn log_sense(context: &mut Context) -> Answer {
     let (cdb, plain) = (context.cdb, context.unit.has(Quirks::PLAIN_LOGS));
-    let (control, code, subpage, pointer) = (cdb[2] >> 6, cdb[2] & 0x3f, cdb[3], cdb.field(5..=6));
-    if plain && control != CUMULATIVE {
+    let (code, pointer) = (PageCode::new(cdb[2] & 0x3f, cdb[3]), cdb.field(5..=6));
+    if plain && cdb[2] >> 6 != CUMULATIVE {
         return Err(invalid_cdb(2).bit(7).into());
+    } else if !has_page(context.unit, code.page) {
+        return Err(invalid_cdb(2).bit(5).into());
+    } else if pointer != 0 && (plain || code.page == 0) {
+        return Err(invalid_cdb(5).into());
     }
     context.unit.review_health();
-    let (unit, table) = (&*context.unit, log::pages_of(context.unit.profile));
-    if table.iter().all(|page| page.code != code) {
-        return Err(invalid_cdb(2).bit(5).into());
-    }
-    let mut data = vec![code | u8::from(subpage != 0) << 6, subpage, 0, 0];
-    match (code, subpage) {
-        _ if pointer != 0 && (plain || code == 0) => return Err(invalid_cdb(5).into()),
-        (0, 0) => data.extend(table.iter().filter(|page| page.subpage == 0).map(|page| page.code)),
-        (_, 0xff) => {
-            for family in table
-                .chunk_by(|one, next| one.code == next.code)
-                .filter(|family| code == 0 || family[0].code == code)
-            {
-                data.extend(family.iter().flat_map(|page| [page.code, page.subpage]));
-                data.extend([family[0].code, 0xff]);
-            }
-        }
-        _ => {
-            let page = table
-                .iter()
-                .find(|page| (page.code, page.subpage) == (code, subpage))
-                .ok_or(invalid_cdb(3))?;
-            let mut parameters = (page.parameters)(unit, context.nexus);
-            parameters.retain(|parameter| u64::from(parameter.code) >= pointer);
-            if parameters.is_empty() {
-                return Err(invalid_cdb(5).into());
-            }
-            data.extend(
-                parameters.into_iter().flat_map(|one| one.into_bytes(plain, control == CUMULATIVE)),
-            );
+    let mut data = render(context, code).ok_or(invalid_cdb(3))?;
+    if pointer != 0 && !log::is_list(code) {
+        let later = descriptors(&data[4..]).filter(|parameter| get(parameter, 0..=1) >= pointer);
+        data =
+            with_length([&data[..4]].into_iter().chain(later).flatten().copied().collect(), 2..=3);
+        if data.len() == 4 {
+            return Err(invalid_cdb(5).into());
         }
     }
-    context.reply(&with_length(data, 2..=3), cdb.size(7..=8))?;
+    context.reply(&data, cdb.size(7..=8))?;
     Next::save_if(cdb.bit(1, 0))
 }
 
 pub fn log_select(context: &mut Context) -> Answer {
     let (cdb, nexus, len) = (context.cdb, context.nexus, context.cdb.size(7..=8));
     let (resets, saves, control, code) = (cdb.bit(1, 1), cdb.bit(1, 0), cdb[2] >> 6, cdb[2] & 0x3f);
-    let (table, plain) =
-        (log::pages_of(context.unit.profile), context.unit.has(Quirks::PLAIN_LOGS));
-    if table.iter().all(|page| page.code != code) || (len > 0 && code != 0) {
+    let plain = context.unit.has(Quirks::PLAIN_LOGS);
+    if (code != 0 && !has_page(context.unit, code)) || (len > 0 && code != 0) {
         return Err(invalid_cdb(2).bit(5).into());
     } else if len > 0 && (resets || control == DEFAULT_CUMULATIVE || len > MAX_LIST_LEN) {
         return Err(invalid_cdb(7).into());
@@ -80,8 +85,11 @@ pub fn log_select(context: &mut Context) -> Answer {
         }
         context.unit.kept_mut().logs = updated(context.unit, &list)?;
     } else if resets || control == DEFAULT_CUMULATIVE {
-        let selected = table.iter().filter(|page| code == 0 || page.code == code);
-        selected.for_each(|page| (page.reset)(context.unit, nexus));
+        let profile = context.unit.profile.clone();
+        let selected = profile.log_pages.keys().filter(|own| code == 0 || own.page == code);
+        selected
+            .filter_map(|&own| log::made(own))
+            .for_each(|page| (page.reset)(context.unit, nexus));
     } else {
         return Next::save_if(saves);
     }
@@ -96,7 +104,7 @@ fn updated(unit: &Unit, list: &[u8]) -> Result<Logs, Sense> {
         let (code, end) = (list[at] & 0x3f, at + 4 + size(get(list, at + 2..=at + 3)));
         if end > list.len() {
             return Err(invalid_cdb(7));
-        } else if !unit.profile.log_pages.contains(&code) {
+        } else if !has_page(unit, code) {
             // "Unsupported log page" in the list of §19.2.8.
             return Err(invalid_parameter(at).bit(5).unit_error(0xf826));
         } else if last_page.replace(code) >= Some(code) {

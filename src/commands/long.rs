@@ -5,10 +5,10 @@ use super::job::{Answer, Next};
 use super::worker::Durability;
 use crate::image::layout::crc;
 use crate::profile::quirks::Quirks;
+use crate::scsi::Ending;
 use crate::scsi::field::{get, low32};
 use crate::scsi::protection::{self, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
-use crate::scsi::{Ending, Extent};
 use crate::state::flaws::Kind;
 use crate::unit::flaws::Operation;
 use crate::unit::recovery::Recovery;
@@ -77,12 +77,10 @@ pub fn write_long(context: &mut Context) -> Answer {
         (cdb.bit(1, 7), cdb.bit(1, 6), cdb.bit(1, 5));
     context.check_range(extent)?;
     if physical {
-        let blocks = 1 << context.unit.physical_exponent();
-        if blocks == 1 || !uncorrectable {
+        if context.unit.physical_exponent() == 0 || !uncorrectable {
             return Err(invalid_cdb(1).bit(5).into());
         }
-        let first = extent.lba / blocks * blocks;
-        extent = Extent::between(first, (first + blocks).min(context.unit.medium.blocks()));
+        extent = context.unit.physical_block(extent.lba);
     }
     // SBC-3 sends no data with WR_UNCOR, whatever the length says.
     let sends = !uncorrectable || context.unit.has(Quirks::LONG_LENGTH_COUNTS);

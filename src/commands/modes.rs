@@ -31,7 +31,7 @@ pub fn mode_sense(context: &mut Context) -> Answer {
         [PageControl::Current, PageControl::Changeable, PageControl::Default, PageControl::Saved]
             [usize::from(cdb[2] >> 6)];
     let (code, subpage) = (cdb[2] & 0x3f, cdb[3]);
-    let table = unit.profile.mode_pages.iter();
+    let table = unit.profile.shown_mode_pages();
     let with_code: Vec<_> =
         table.filter(|page| code == ALL_PAGES || page.code.page == code).collect();
     let pages: Vec<_> = with_code

@@ -12,7 +12,7 @@ use crate::scsi::field::{get, is_zero, low32, put, size, with_length};
 use crate::scsi::protection::{Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Extent, protection};
-use crate::unit::constants::{MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BLOCKS};
+
 use crate::unit::flaws::Operation;
 
 /// GET LBA STATUS answers with what it has found after reading this many blocks.
@@ -26,8 +26,11 @@ const NO_DATA_OUT: u8 = 0x01;
 pub fn write_same(context: &mut Context) -> Answer {
     let flags = context.cdb.flags();
     let (_, count_at) = context.cdb.block_fields();
-    let bounded = (1..=MAX_WRITE_SAME_BLOCKS).contains(&context.cdb.field(count_at.clone()));
-    if !bounded && !context.unit.has(Quirks::BOUNDLESS_WRITE_SAME) {
+    let (limits, is_counted) =
+        (context.unit.profile.limits, context.cdb.field(count_at.clone()) != 0);
+    let is_allowed =
+        (is_counted || limits.write_same_to_end) && limits.allows_write_same(context.extent.blocks);
+    if !is_allowed && !context.task.is_internal {
         return Err(invalid_cdb(*count_at.start()).into());
     }
     let stamps = flags & LBDATA != 0;
@@ -93,11 +96,14 @@ pub fn unmap(context: &mut Context) -> Answer {
     }
     let list = context.parameters(len)?;
     let descriptors = list[8..len.min(8 + size(get(&list, 2..=3)))].chunks_exact(16);
-    if descriptors.len() > MAX_UNMAP_DESCRIPTORS {
+    if descriptors.len() as u64 > context.unit.profile.limits.unmap_descriptors {
         return Err(invalid_parameter(2).into());
     }
     let extents: Vec<Extent> =
         descriptors.map(|one| Extent::new(get(one, 0..=7), get(one, 8..=11))).collect();
+    if !context.unit.profile.limits.allows_unmap(extents.iter().map(|extent| extent.blocks).sum()) {
+        return Err(invalid_parameter(8 + 16 * extents.len() - 8).into());
+    }
     let blocks = context.unit.medium.blocks();
     if let Some(at) = extents.iter().position(|extent| extent.end() > blocks) {
         return Err(sense::LBA_OUT_OF_RANGE

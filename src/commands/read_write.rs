@@ -17,7 +17,7 @@ pub fn durability(cdb: &Cdb) -> Durability {
 
 pub fn read(context: &mut Context) -> Answer {
     let mut transfer = Transfer::decode(context, Operation::Read)?;
-    transfer.check_length(&context.cdb)?;
+    transfer.check_length(context)?;
     transfer.fit(context, transfer.extent.blocks)?;
     let recovery = context.unit.mode.settings().read_recovery;
     let recovery = if context.task.is_internal { recovery.internal() } else { recovery };
@@ -40,7 +40,7 @@ pub fn read(context: &mut Context) -> Answer {
 /// Decodes a command that writes `sent` times the blocks that it names.
 pub fn decode_write(context: &mut Context, sent: u64) -> Result<Transfer, Ending> {
     let mut transfer = Transfer::decode(context, Operation::Write)?;
-    transfer.check_length(&context.cdb)?;
+    transfer.check_length(context)?;
     context.unit.check_writable()?;
     transfer.fit(context, transfer.extent.blocks * sent)?;
     Ok(transfer)

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::context::Context;
 use super::job::Answer;
 use crate::scsi::field::from_hex;
+use crate::scsi::mode_names::hyphenated;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};
 use crate::state::alua::Reach;
@@ -144,6 +145,20 @@ impl Command {
         self.has_service_action.then(|| self.usage.service_action())
     }
 
+    /// What profiles call its family, and its form within that.
+    pub fn profile_name(&self) -> (String, String) {
+        let (family, form) = match self.usage.opcode() {
+            0x5e => ("PERSISTENT RESERVE IN", self.name),
+            0x5f => ("PERSISTENT RESERVE OUT", self.name),
+            _ => self.name.trim_end_matches(')').split_once(" (").unwrap_or((self.name, "")),
+        };
+        (hyphenated(family), hyphenated(form))
+    }
+
+    pub fn code(&self) -> (u8, Option<u16>) {
+        (self.usage.opcode(), self.service_action())
+    }
+
     /// What it does to blocks. One that writes counts as that alone.
     pub fn operation(&self) -> Option<Operation> {
         let kinds = [
@@ -211,41 +226,31 @@ impl Command {
 
 pub struct CommandTable {
     /// By operation code and service action.
-    pub rows: Vec<Command>,
+    pub rows: Vec<&'static Command>,
     by_opcode: [Range<usize>; 256],
 }
 
 impl CommandTable {
-    /// A later row replaces an earlier one for the same command.
-    pub fn new(mut rows: Vec<Command>, has_aca: bool) -> Self {
-        rows.reverse();
-        rows.sort_by_key(|row| (row.usage.opcode(), row.service_action()));
-        rows.dedup_by_key(|row| (row.usage.opcode(), row.service_action()));
-        for row in &mut rows {
-            let control = row.usage.control_at();
-            // FLAG and LINK (SSD400S.B §16.1).
-            row.ignored.0[control] |= 0x03;
-            row.usage.0[control] |= u8::from(has_aca) << 2;
-        }
+    pub fn new(rows: Vec<&'static Command>) -> Self {
         let before =
             |opcode: usize| rows.partition_point(|row| usize::from(row.usage.opcode()) < opcode);
         Self { by_opcode: std::array::from_fn(|opcode| before(opcode)..before(opcode + 1)), rows }
     }
 
-    pub fn with_opcode(&self, opcode: u8) -> &[Command] {
+    pub fn with_opcode(&self, opcode: u8) -> &[&'static Command] {
         &self.rows[self.by_opcode[usize::from(opcode)].clone()]
     }
 
     pub fn with_unknown(&self) -> impl Iterator<Item = &Command> {
-        self.rows.iter().chain([&UNKNOWN])
+        self.rows.iter().copied().chain([&UNKNOWN])
     }
 
     #[inline]
-    pub fn find(&self, cdb: &Cdb) -> &Command {
+    pub fn find(&self, cdb: &Cdb) -> &'static Command {
         let fits = |row: &&Command| {
             row.service_action().is_none_or(|action| action == cdb.service_action())
         };
-        self.with_opcode(cdb.opcode()).iter().find(fits).unwrap_or(&UNKNOWN)
+        self.with_opcode(cdb.opcode()).iter().copied().find(fits).unwrap_or(&UNKNOWN)
     }
 
     /// Refuses a CDB that has no row, or sets a reserved bit.

@@ -139,7 +139,7 @@ pub fn verify(context: &mut Context) -> Answer {
         Compare::Nothing => {}
         Compare::OneBlock => transfer.fit(context, transfer.extent.blocks.min(1))?,
         Compare::EachBlock => {
-            transfer.check_length(&context.cdb)?;
+            transfer.check_length(context)?;
             transfer.fit(context, transfer.extent.blocks)?;
         }
     }
@@ -186,6 +186,9 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
 }
 
 pub fn compare_and_write(context: &mut Context) -> Answer {
+    if context.extent.blocks > context.unit.profile.limits.compare_and_write {
+        return Err(invalid_cdb(13).into());
+    }
     // With a buffer of another size, the second half would not start where the initiator thinks.
     let transfer = match decode_write(context, 2) {
         Ok(_) if context.transferred != context.task.data_out.len() => Err(Ending::OVERRUN),

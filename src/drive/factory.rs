@@ -9,14 +9,13 @@ use crate::flash::Flash;
 use crate::foreign::{Import, Source, SourceFormat};
 use crate::image::{Contents, Format, Image, Wait, nonzero_runs};
 use crate::new_file::write_new;
-use crate::profile::identity::{Identity, Model};
-use crate::profile::personality::Personality;
+use crate::profile::identity::Identity;
+use crate::profile::library::of_personality;
+use crate::profile::personality::{MIN_CAPACITY, Model, Personality};
 use crate::scsi::Extent;
 use crate::scsi::field::{fits, size};
 use crate::scsi::protection::{self, Protection, Tuple};
 use crate::unit::saved::SavedState;
-
-const MIN_CAPACITY: u64 = 1 << 20;
 
 /// What drive to make. The default is the 400 GB SSD400S.B as it is sold.
 #[derive(Clone, Debug, Default)]
@@ -56,11 +55,11 @@ pub struct CreateOptions {
 
 impl CreateOptions {
     fn medium(&self) -> Result<(u64, Format)> {
-        let (profile, most) = (self.personality.profile(), self.model.capacity());
+        let (profile, most) = (of_personality(self.personality), self.model.capacity());
         let format =
             Format { block_length: self.block_size.unwrap_or(512), protection: self.protection };
         let capacity = self.capacity.unwrap_or(most);
-        let name = profile.name;
+        let name = self.personality.name();
         if !(MIN_CAPACITY..=most).contains(&capacity) {
             refuse!("the capacity of this model is from 1 MiB to {most} bytes, unlike {capacity}");
         } else if !profile.block_lengths.contains(&format.block_length) {
@@ -82,7 +81,7 @@ impl CreateOptions {
     }
 
     pub(super) fn state(&self, format: Format) -> Result<SavedState> {
-        let profile = self.personality.profile();
+        let profile = of_personality(self.personality);
         let text = |what: &str, given: &Option<String>, default: &str, len: usize| {
             let text = given.as_deref().unwrap_or(default);
             if !fits(text, len) {
@@ -94,15 +93,15 @@ impl CreateOptions {
         let identity = Identity {
             personality: self.personality,
             model: self.model,
-            vendor: text("vendor", &self.vendor, profile.vendor, 8)?,
-            product: text("product", &self.product, profile.products[self.model as usize], 16)?,
+            vendor: text("vendor", &self.vendor, &profile.vendor, 8)?,
+            product: text("product", &self.product, &profile.products[self.model as usize], 16)?,
             serial: text("serial number", &self.serial, &random, 8)?,
             large_physical_blocks: self.large_physical_blocks,
             claims_spc5: self.claims_spc5,
         };
         Ok(SavedState::new(
             identity,
-            text("revision", &self.revision, profile.revision, 4)?,
+            text("revision", &self.revision, &profile.revision, 4)?,
             format.block_length,
         ))
     }

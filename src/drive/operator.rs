@@ -60,7 +60,7 @@ fn check_alua(unit: &Unit) -> Result<()> {
     if !unit.profile.alua {
         refuse!(
             "personality {} has no ALUA; create the drive with --personality standard",
-            unit.profile.name
+            unit.profile.personality.name()
         );
     }
     Ok(())

@@ -12,7 +12,7 @@ pub fn commands(bytes: &[u8]) {
     let mut input = Input(bytes);
     let choice = input.byte();
     let drive = Drive::open(template(choice), &ephemeral(choice)).unwrap();
-    let rows = &crate::commands::table::table_of(drive.info().unwrap().personality.profile()).rows;
+    let rows = crate::commands::table::all_rows(drive.info().unwrap().personality, true);
     let nexuses: Vec<Nexus> = Nexus::all().take(3).collect();
     let mut answer = Vec::new();
     while !input.0.is_empty() {

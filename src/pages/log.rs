@@ -2,16 +2,17 @@
 
 use super::log_parameter::{BINARY, COUNTER, Parameter, TEXT, UNSAVED};
 use super::{phy, standard_logs};
-use crate::profile::definition::Profile;
+
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{put, saturate8};
-use crate::scsi::{Nexus, Port};
+use crate::scsi::{Nexus, PageCode, Port};
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 use crate::unit::Unit;
 use crate::unit::constants::MANUFACTURED;
 use crate::unit::flaws::Operation;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 
+pub const ALL_SUBPAGES: u8 = 0xff;
 /// The default threshold of the temperature warning (§16.10.2).
 const REFERENCE_TEMPERATURE: u8 = 70;
 
@@ -51,8 +52,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
 }
 
 /// The pages that the drive can make.
-static PAGES: [Page; 21] = [
-    page(0x00, |_, _| Vec::new()),
+static PAGES: [Page; 20] = [
     errors::<{ Operation::Write as usize }>(0x02),
     errors::<{ Operation::Read as usize }>(0x03),
     errors::<{ Operation::Verify as usize }>(0x05),
@@ -85,13 +85,29 @@ static PAGES: [Page; 21] = [
     Page { code: 0x37, subpage: 0, parameters: miscellaneous, reset: reset_miscellaneous },
 ];
 
-/// The pages that a drive has.
-pub fn pages_of(profile: &Profile) -> Vec<&'static Page> {
-    let has = |page: &&Page| match page.subpage {
-        0 => profile.log_pages.contains(&page.code),
-        subpage => profile.log_subpages.contains(&(page.code, subpage)),
+/// The page that the drive would make for this code.
+pub fn made(code: PageCode) -> Option<&'static Page> {
+    PAGES.iter().find(|page| PageCode::new(page.code, page.subpage) == code)
+}
+
+/// Whether a page is one that lists others.
+pub fn is_list(code: PageCode) -> bool {
+    code == PageCode::new(0, 0) || code.subpage == ALL_SUBPAGES
+}
+
+/// The body of such a page, on a drive with these pages in order.
+pub fn list(asked: PageCode, codes: impl Iterator<Item = PageCode>) -> Vec<u8> {
+    if asked.subpage == 0 {
+        return codes.filter(|code| code.subpage == 0).map(|code| code.page).collect();
+    }
+    let codes: Vec<_> = codes
+        .filter(|code| code.subpage != ALL_SUBPAGES && (asked.page == 0 || asked.page == code.page))
+        .collect();
+    let family = |family: &[PageCode]| {
+        let subpages = family.iter().map(|code| code.subpage).chain([ALL_SUBPAGES]);
+        subpages.flat_map(|subpage| [family[0].page, subpage]).collect::<Vec<_>>()
     };
-    PAGES.iter().filter(has).collect()
+    codes.chunk_by(|one, next| one.page == next.page).flat_map(family).collect()
 }
 
 fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {

@@ -4,6 +4,7 @@
 
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{put, put_text, with_length};
+use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::{Port, sense};
 use crate::state::copy::MAX_CONCURRENT_COPIES;
 use crate::state::power::Condition;
@@ -11,16 +12,15 @@ use crate::state::readiness::State;
 use crate::unit::Unit;
 use crate::unit::constants::{
     BLOCK_TO_BLOCK, COMPONENT_TEXT, FIRMWARE_TEXT, IDENTIFICATION, MAX_CSCD_DESCRIPTORS,
-    MAX_DESCRIPTOR_LIST_LEN, MAX_SEGMENT_DESCRIPTORS, MAX_TRANSFER_BLOCKS, MAX_UNMAP_DESCRIPTORS,
-    MAX_WRITE_SAME_BLOCKS, START_TIMES, UNMAP_GRANULARITY_BYTES,
+    MAX_DESCRIPTOR_LIST_LEN, MAX_SEGMENT_DESCRIPTORS, START_TIMES, UNMAP_GRANULARITY_BYTES,
 };
 
 /// What fills in a page that starts as its header.
 type Fill = fn(&Unit, Port, &mut Vec<u8>);
 
 /// The pages that the drive can make: the code, the least length with the header, and the contents.
-const PAGES: [(u8, usize, Fill); 12] = [
-    (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages)),
+const PAGES: [(u8, usize, Fill); 13] = [
+    (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages.keys())),
     (0x03, 208, firmware),
     (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept().identity.serial).bytes())),
     (0x83, 4, device_identification),
@@ -32,23 +32,23 @@ const PAGES: [(u8, usize, Fill); 12] = [
     (0x8f, 4, third_party_copy),
     (0x90, 4, protocol_information),
     (0xb0, 64, block_limits),
+    (0xb2, 8, provisioning),
     (0xd2, 4, components),
 ];
 
+#[expect(dead_code, reason = "no user gives a file yet")]
+pub fn can_make(code: u8) -> bool {
+    PAGES.iter().any(|page| page.0 == code)
+}
+
 pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
-    if !unit.profile.vpd_pages.contains(&code) {
-        return None;
-    }
-    let mut page = vec![0, code, 0, 0];
-    if let Some(fixed) = unit.profile.fixed_vpd_pages.iter().find(|page| page.code == code) {
-        page.extend(fixed.start);
-        page.resize(4 + fixed.page_length, 0);
-    } else {
+    unit.profile.vpd_pages.get(&code)?.given(port).or_else(|| {
         let &(_, len, fill) = PAGES.iter().find(|page| page.0 == code)?;
-        page.resize(len, 0);
+        let mut page = vec![0; len];
+        page[1] = code;
         fill(unit, port, &mut page);
-    }
-    Some(with_length(page, 2..=3))
+        Some(with_length(page, 2..=3))
+    })
 }
 
 fn protocol_information(_: &Unit, _: Port, page: &mut Vec<u8>) {
@@ -108,6 +108,7 @@ fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
     let protocol = if unit.has(Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
     page.extend(designator([protocol, 0xa3], &name.to_be_bytes()));
     page.extend(designator([0x03, 0x28], format!("naa.{name:016X}\0\0\0\0").as_bytes()));
+    page.extend(&unit.profile.extra_designators);
 }
 
 fn scsi_ports(unit: &Unit, _: Port, page: &mut Vec<u8>) {
@@ -136,35 +137,65 @@ fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
             text => text,
         };
         page.push(19);
-        page.extend(format!("{text:<18}\0").bytes());
+        page.extend(text.bytes().chain([b' '; 18]).take(18).chain([0]));
     }
 }
 
 fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    // Microcode is activated before the command ends; types 1 to 3 with all three checks; GROUP_SUP,
+    // Microcode is activated before the command ends; the types with all three checks; GROUP_SUP,
     // HEADSUP, ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
-    page[4..=6].copy_from_slice(&[0x7f, 0x17, 0x0d]);
+    let types = [0x40, 0x47, 0x4f, 0x7f][unit.profile.highest_protection as usize];
+    let writes_long = ["10", "16"].iter().any(|form| unit.profile.commands.has("write-long", form));
+    page[4..=6].copy_from_slice(&[types, 0x17, if writes_long { 0x0d } else { 0x01 }]);
     put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
     // POA_SUP and HRA_SUP, and the longest sense data.
     page[12] = 0xc0;
     put(page, 13..=13, sense::MAX_LEN);
 }
 
+/// The fields of a command that the drive lacks are zero.
 fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    put(page, 8..=11, MAX_TRANSFER_BLOCKS);
-    if !unit.profile.thin {
-        return;
+    let (profile, limits) = (&unit.profile, unit.profile.limits);
+    let has = |family, form| profile.commands.has(family, form);
+    if profile.thin || unit.physical_exponent() > 0 {
+        put(page, 6..=7, 1u32 << unit.physical_exponent());
     }
-    // WSNZ, and the longest COMPARE AND WRITE.
-    page[4..=5].copy_from_slice(&[1, u8::MAX]);
-    put(page, 6..=7, 1u16 << unit.physical_exponent());
-    put(page, 20..=23, u32::MAX);
-    put(page, 24..=27, MAX_UNMAP_DESCRIPTORS);
-    put(page, 28..=31, unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two());
-    // UGAVALID, with an alignment of zero.
-    page[32] = 0x80;
-    put(page, 36..=43, MAX_WRITE_SAME_BLOCKS);
-    put(page, 44..=47, unit.max_atomic_blocks());
+    put(page, 8..=11, limits.transfer);
+    put(page, 12..=15, limits.optimal_transfer);
+    if has("unmap", "") {
+        put(page, 20..=23, limits.unmap);
+        put(page, 24..=27, limits.unmap_descriptors);
+    }
+    if profile.thin {
+        put(
+            page,
+            28..=31,
+            unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two(),
+        );
+        // UGAVALID.
+        put(page, 32..=35, 1 << 31 | u32::from(profile.lowest_aligned_lba));
+    }
+    if has("write-same", "10") || has("write-same", "16") {
+        page[4] = (!limits.write_same_to_end).into();
+        put(page, 36..=43, limits.write_same);
+    }
+    if has("compare-and-write", "") {
+        put(page, 5..=5, limits.compare_and_write);
+    }
+    if has("write-atomic", "16") {
+        put(page, 44..=47, unit.max_atomic_blocks());
+    }
+}
+
+/// SBC-4 6.6.7.
+fn provisioning(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    if unit.profile.thin {
+        // LBPU, LBPWS and LBPWS10; LBPRZ; thin provisioning.
+        let ways =
+            unit.profile.ways_to_unmap().into_iter().fold(0, |bits, way| bits << 1 | u8::from(way));
+        let flags = ways << 5 | u8::from(unit.profile.unmapped_reads_zeros) << 2;
+        page[4..=6].copy_from_slice(&[THRESHOLD_EXPONENT, flags, 0x02]);
+    }
 }
 
 /// SPC-4 7.8.17.

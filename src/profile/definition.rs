@@ -1,62 +1,105 @@
 //! What a profile says of a drive.
 
+use std::collections::BTreeMap;
+
+use super::commands::Commands;
+use super::limits::Limits;
 use super::mode_page::ModePage;
+use super::personality::{Model, Personality};
 use super::quirks::Quirks;
-use crate::scsi::Sense;
+use crate::scsi::field::{get, size};
 use crate::scsi::protection::Protection;
+use crate::scsi::{PageCode, Port, Sense};
 
-/// Which commands there are, and which bits of their CDBs count.
-#[derive(Clone, Copy)]
-pub enum CommandSet {
-    Ssd400s,
-    Standard,
+/// What a VPD or log page holds.
+#[derive(Clone)]
+pub enum Contents {
+    /// The drive makes it from its state.
+    Made,
+    /// These bytes on ports A and B, header included.
+    Given([Vec<u8>; 2]),
 }
 
-/// A VPD page whose bytes the profile gives.
-pub struct FixedPage {
-    pub code: u8,
-    pub page_length: usize,
-    /// What follows the header. The rest is zero.
-    pub start: &'static [u8],
+impl Contents {
+    /// With the zeros that its header counts and the profile has left out.
+    pub fn given(&self, port: Port) -> Option<Vec<u8>> {
+        let Self::Given(pages) = self else { return None };
+        let mut page = pages[port as usize].clone();
+        page.resize(page.len().max(4 + size(get(&page, 2..=3))), 0);
+        Some(page)
+    }
 }
 
+#[derive(Clone, Default)]
 pub struct Profile {
-    pub name: &'static str,
-    pub vendor: &'static str,
+    /// Which bits of the CDBs count.
+    pub personality: Personality,
+    pub vendor: String,
     /// The product of each model.
-    pub products: [&'static str; 3],
-    pub revision: &'static str,
-    pub copyright: &'static str,
-    /// The top 40 bits of the drive's SAS addresses: NAA, company and block assignment.
+    pub products: [String; 3],
+    pub revision: String,
+    pub serial: Option<String>,
+    pub wwn: Option<u64>,
+    /// Without that, the top 40 bits of the drive's names: NAA, company and block assignment.
     pub name_prefix: u64,
-    pub version_descriptors: &'static [u16],
+    pub copyright: String,
+    pub version_descriptors: Vec<u16>,
+    pub claims_spc5: bool,
+    /// The standard INQUIRY data, unless the drive makes it.
+    pub inquiry: Option<Vec<u8>>,
+    /// Designation descriptors that follow the drive's own in page 83h.
+    pub extra_designators: Vec<u8>,
 
-    pub command_set: CommandSet,
-    /// NACA may be set.
-    pub has_aca: bool,
-    /// A CDB may come inside an XCDB.
-    pub has_xcdbs: bool,
-    /// In ascending order. The drive makes those that are not fixed.
-    pub vpd_pages: &'static [u8],
-    pub fixed_vpd_pages: &'static [FixedPage],
-    pub mode_pages: Vec<ModePage>,
-    pub log_pages: &'static [u8],
-    pub log_subpages: &'static [(u8, u8)],
-    pub block_lengths: &'static [u16],
+    pub model: Model,
+    /// In bytes, if not the model's.
+    pub capacity: Option<u64>,
+    /// The format in which it leaves the factory.
+    pub block_length: u16,
+    pub protection: Protection,
+    /// Zero is that of a logical block.
+    pub physical_block_length: u32,
+    pub lowest_aligned_lba: u16,
+    pub block_lengths: Vec<u16>,
     pub highest_protection: Protection,
-    pub reservation_types: &'static [u8],
-    pub write_buffer_modes: &'static [u8],
+
+    pub commands: Commands,
+    pub limits: Limits,
+    pub reservation_types: Vec<u8>,
+    pub write_buffer_modes: Vec<u8>,
+    pub vpd_pages: BTreeMap<u8, Contents>,
+    pub log_pages: BTreeMap<PageCode, Contents>,
+    /// In the order of MODE SENSE.
+    pub mode_pages: Vec<ModePage>,
 
     /// The sense for a write to a drive without spares, and for a full disk on the host.
     pub out_of_spares: Sense,
     pub out_of_space: Sense,
 
+    /// NACA may be set.
+    pub has_aca: bool,
+    /// A CDB may come inside an XCDB.
+    pub has_xcdbs: bool,
     /// Has asymmetric logical unit access.
     pub alua: bool,
     /// Blocks can be deallocated.
     pub thin: bool,
+    /// It promises that those read as zeros, which they do in any case.
+    pub unmapped_reads_zeros: bool,
     /// WCE switches a cache that a power failure can lose.
     pub volatile_cache: bool,
-    /// The quirks of the manual, where it and the standards disagree.
     pub quirks: Quirks,
+}
+
+impl Profile {
+    pub fn shown_mode_pages(&self) -> impl Iterator<Item = &ModePage> {
+        self.mode_pages.iter().filter(|page| page.is_shown)
+    }
+
+    /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10) deallocate.
+    pub fn ways_to_unmap(&self) -> [bool; 3] {
+        let same = |form| {
+            self.personality == Personality::Standard && self.commands.has("write-same", form)
+        };
+        [self.commands.has("unmap", ""), same("16"), same("10")].map(|way| way && self.thin)
+    }
 }

@@ -3,20 +3,25 @@
 use std::ops::RangeInclusive;
 
 use crate::scsi::field::put;
+use crate::scsi::mode_names::layouts;
 use crate::scsi::{ModeField, PageCode, fixed_fields};
 
 pub const PS: u8 = 0x80;
 pub const SPF: u8 = 0x40;
 
-/// What MODE SELECT may set a field to.
-#[derive(Clone)]
-pub enum Allowed {
-    Unchanged,
-    /// Unchanged too, although this value may be sent in its place.
-    UnchangedOr(u64),
-    Any,
-    /// Any value, which is stored, while the drive goes by the default.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    Refused,
+    Obeyed,
+    /// The value is stored, while the drive goes by the default.
     Ignored,
+}
+
+/// What MODE SELECT may set a field to, besides its default.
+#[derive(Clone)]
+pub enum Check {
+    /// It cannot change, although this value may be sent in its place.
+    Tolerates(u64),
     OneOf(Vec<u64>),
     Within(RangeInclusive<u64>),
     /// From the value of another field, up to this.
@@ -27,23 +32,16 @@ pub enum Allowed {
     With(ModeField),
 }
 
-#[derive(Clone)]
-pub struct Parameter {
-    pub field: ModeField,
-    pub default: u64,
-    pub allowed: Allowed,
-}
-
-impl Parameter {
-    fn is_allowed(&self, page: &[u8]) -> bool {
-        let value = self.field.get(page);
-        match &self.allowed {
-            Allowed::Unchanged | Allowed::UnchangedOr(_) | Allowed::Any | Allowed::Ignored => true,
-            Allowed::OneOf(values) => values.contains(&value),
-            Allowed::Within(range) => range.contains(&value),
-            Allowed::From(other, highest) => (other.get(page)..=*highest).contains(&value),
-            Allowed::Unless(other) => value == 0 || other.get(page) == 0,
-            Allowed::With(other) => value == 0 || other.get(page) != 0,
+impl Check {
+    fn passes(&self, field: ModeField, page: &[u8]) -> bool {
+        let value = field.get(page);
+        match self {
+            Self::Tolerates(_) => true,
+            Self::OneOf(values) => values.contains(&value),
+            Self::Within(range) => range.contains(&value),
+            Self::From(other, highest) => (other.get(page)..=*highest).contains(&value),
+            Self::Unless(other) => value == 0 || other.get(page) == 0,
+            Self::With(other) => value == 0 || other.get(page) != 0,
         }
     }
 }
@@ -51,61 +49,108 @@ impl Parameter {
 #[derive(Clone)]
 pub struct ModePage {
     pub code: PageCode,
-    pub page_length: usize,
-    pub savable: bool,
-    /// What no parameter covers is zero, and stays so.
-    pub parameters: Vec<Parameter>,
+    /// A page that the drive lacks still has the defaults that it goes by.
+    pub is_shown: bool,
+    /// The profile has given its bytes, so none of them shows the drive's state.
+    pub is_verbatim: bool,
+    /// With the header. The two masks are as long, and have none.
+    defaults: Vec<u8>,
+    changeable: Vec<u8>,
+    ignored: Vec<u8>,
+    checks: Vec<(ModeField, Check)>,
+}
+
+/// `under`, with the bits of `mask` from `over`.
+fn blend(under: &[u8], over: &[u8], mask: &[u8]) -> Vec<u8> {
+    under
+        .iter()
+        .zip(over)
+        .zip(mask)
+        .map(|((under, over), mask)| under & !mask | over & mask)
+        .collect()
 }
 
 impl ModePage {
-    pub fn header_len(&self) -> usize {
-        if self.code.subpage == 0 { 2 } else { 4 }
+    /// One that can be saved, in which all is zero and stays so.
+    pub fn new(code: PageCode, page_length: usize) -> Self {
+        let zeros = vec![0; code.header_len() + page_length];
+        let mut defaults = zeros.clone();
+        defaults[..2].copy_from_slice(&[
+            code.page | PS | if code.subpage == 0 { 0 } else { SPF },
+            code.subpage,
+        ]);
+        put(&mut defaults, code.header_len() / 2..=code.header_len() - 1, page_length);
+        Self {
+            code,
+            is_shown: true,
+            is_verbatim: false,
+            defaults,
+            changeable: zeros.clone(),
+            ignored: zeros,
+            checks: Vec::new(),
+        }
+    }
+
+    /// Takes all the defaults at once, with a header.
+    pub fn set_bytes(&mut self, bytes: Vec<u8>) {
+        self.changeable.resize(bytes.len(), 0);
+        self.ignored.resize(bytes.len(), 0);
+        self.checks.retain(|(field, _)| field.fits(bytes.len()));
+        (self.defaults, self.is_verbatim) = (bytes, true);
+    }
+
+    /// Takes the changeable values as MODE SENSE gives them.
+    pub fn set_mask(&mut self, mut mask: Vec<u8>) {
+        mask.resize(self.size(), 0);
+        mask[..self.code.header_len()].fill(0);
+        self.changeable = mask;
+    }
+
+    pub fn set_savable(&mut self, is_savable: bool) {
+        self.defaults[0] = self.defaults[0] & !PS | if is_savable { PS } else { 0 };
+    }
+
+    pub fn set_default(&mut self, field: ModeField, value: u64) {
+        field.set(&mut self.defaults, value);
+    }
+
+    pub fn set_change(&mut self, field: ModeField, change: Change, check: Option<Check>) {
+        field.set(&mut self.changeable, if change == Change::Refused { 0 } else { u64::MAX });
+        field.set(&mut self.ignored, if change == Change::Ignored { u64::MAX } else { 0 });
+        self.checks.retain(|(other, _)| *other != field);
+        self.checks.extend(check.map(|check| (field, check)));
+    }
+
+    pub fn is_savable(&self) -> bool {
+        self.defaults[0] & PS != 0
     }
 
     pub fn size(&self) -> usize {
-        self.header_len() + self.page_length
-    }
-
-    /// The header, and each parameter as `value` has it.
-    fn with(&self, value: impl Fn(&Parameter) -> u64) -> Vec<u8> {
-        let mut page = vec![0; self.size()];
-        page[0] = self.code.page | if self.savable { PS } else { 0 };
-        if self.code.subpage != 0 {
-            (page[0], page[1]) = (page[0] | SPF, self.code.subpage);
-        }
-        put(&mut page, self.header_len() / 2..=self.header_len() - 1, self.page_length);
-        for parameter in &self.parameters {
-            parameter.field.set(&mut page, value(parameter));
-        }
-        page
+        self.defaults.len()
     }
 
     pub fn defaults(&self) -> Vec<u8> {
-        self.with(|parameter| parameter.default)
+        self.defaults.clone()
     }
 
     pub fn changeable(&self) -> Vec<u8> {
-        self.with(|parameter| match parameter.allowed {
-            Allowed::Unchanged | Allowed::UnchangedOr(_) => 0,
-            _ => parameter.field.highest(),
-        })
+        let header_len = self.code.header_len();
+        [&self.defaults[..header_len], &self.changeable[header_len..]].concat()
     }
 
     /// The defaults, with the changeable fields of `page`.
     pub fn merge(&self, page: &[u8]) -> Vec<u8> {
-        self.with(|parameter| match parameter.allowed {
-            Allowed::Unchanged | Allowed::UnchangedOr(_) => parameter.default,
-            _ => parameter.field.get(page),
-        })
+        blend(&self.defaults, page, &self.changeable)
     }
 
     /// A saved page, less any field that depends on one which is not set. Image format 1 has such pages.
     pub fn reconciled(&self, page: &[u8]) -> Vec<u8> {
         let mut page = page.to_vec();
-        for parameter in self.parameters.iter().filter(|it| matches!(it.allowed, Allowed::With(_)))
+        for (field, check) in
+            self.checks.iter().filter(|(_, check)| matches!(check, Check::With(_)))
         {
-            if page.len() == self.size() && !parameter.is_allowed(&page) {
-                parameter.field.set(&mut page, 0);
+            if page.len() == self.size() && !self.allows(*field, check, &page) {
+                field.set(&mut page, 0);
             }
         }
         page
@@ -113,33 +158,46 @@ impl ModePage {
 
     /// The values of `page` that the drive goes by.
     pub fn obeyed(&self, page: &[u8]) -> Vec<u8> {
-        self.with(|parameter| match parameter.allowed {
-            Allowed::Ignored => parameter.default,
-            _ => parameter.field.get(page),
-        })
+        blend(page, &self.defaults, &self.ignored)
     }
 
     /// The first field of `sent` that cannot change, and is not as in `current`. A reserved bit is a field
     /// of its own.
     pub fn altered_field(&self, sent: &[u8], current: &[u8]) -> Option<ModeField> {
-        let (mut sent, changeable) = (sent.to_vec(), self.changeable());
-        for &Parameter { field, default, ref allowed } in &self.parameters {
-            if matches!(allowed, Allowed::UnchangedOr(other) if field.get(&sent) == *other) {
-                field.set(&mut sent, default);
+        let mut sent = sent.to_vec();
+        for (field, check) in &self.checks {
+            if matches!(check, Check::Tolerates(other) if field.get(&sent) == *other) {
+                field.set(&mut sent, field.get(current));
             }
         }
-        let altered = |byte: usize| (sent[byte] ^ current[byte]) & !changeable[byte];
-        let byte = (self.header_len()..sent.len()).find(|&byte| altered(byte) != 0)?;
+        let altered = |byte: usize| (sent[byte] ^ current[byte]) & !self.changeable[byte];
+        let byte = (self.code.header_len()..sent.len()).find(|&byte| altered(byte) != 0)?;
         let bit = (0..8).rfind(|bit| altered(byte) >> bit & 1 != 0)?;
-        let mut fields =
-            self.parameters.iter().map(|parameter| parameter.field).chain(fixed_fields::all());
-        let named = fields.find(|field| field.code == self.code && field.contains(byte, bit));
-        named.or(Some(self.code.flag(byte, bit)))
+        let named = layouts()
+            .into_iter()
+            .flat_map(|layout| layout.fields)
+            .flat_map(|(_, instances)| instances);
+        let field = named
+            .chain(fixed_fields::all())
+            .find(|field| field.code == self.code && field.contains(byte, bit));
+        field.or(Some(self.code.flag(byte, bit)))
+    }
+
+    /// A default that fails its own check may still be sent back.
+    fn allows(&self, field: ModeField, check: &Check, page: &[u8]) -> bool {
+        check.passes(field, page)
+            || !check.passes(field, &self.defaults) && field.get(page) == field.get(&self.defaults)
     }
 
     /// The first changeable field of `page` whose value is not allowed.
     pub fn invalid_field(&self, page: &[u8]) -> Option<ModeField> {
-        let invalid = self.parameters.iter().filter(|parameter| !parameter.is_allowed(page));
-        invalid.map(|parameter| parameter.field).min_by_key(|field| (field.byte, 7 - field.bit))
+        let invalid = self.checks.iter().filter(|(field, check)| !self.allows(*field, check, page));
+        invalid.map(|&(field, _)| field).min_by_key(|field| (field.byte, 7 - field.bit))
+    }
+
+    /// The fields whose defaults fail their own checks.
+    pub fn odd_fields(&self) -> impl Iterator<Item = ModeField> {
+        let odd = self.checks.iter().filter(|(field, check)| !check.passes(*field, &self.defaults));
+        odd.map(|&(field, _)| field)
     }
 }

@@ -1,7 +1,7 @@
 //! Where the SSD400S.B's manual and the standards disagree.
 
 bitflags::bitflags! {
-    #[derive(Clone, Copy)]
+    #[derive(Clone, Copy, Default)]
     pub struct Quirks: u64 {
         /// REQUEST SENSE repeats the last command's sense (§18.1.4).
         const KEEPS_SENSE = 1 << 0;
@@ -43,37 +43,35 @@ bitflags::bitflags! {
         const ERROR_INJECTION = 1 << 17;
         /// WRITE LONG heeds its length with WR_UNCOR too (§16.60).
         const LONG_LENGTH_COUNTS = 1 << 18;
-        /// WRITE SAME has no limit, and a count of zero means the rest of the medium (§16.61).
-        const BOUNDLESS_WRITE_SAME = 1 << 19;
         /// The 32-byte commands are listed even under a format that refuses them (§16.32).
-        const FIXED_COMMAND_LIST = 1 << 20;
+        const FIXED_COMMAND_LIST = 1 << 19;
         /// EWASC governs only the temperature warning, and DEXCPT the others (§16.10.14).
-        const TEMPERATURE_EWASC = 1 << 21;
+        const TEMPERATURE_EWASC = 1 << 20;
         /// Without ATO, an application tag of ones leaves a block's checks on (§16.10.9).
-        const IGNORES_UNOWNED_TAG = 1 << 22;
+        const IGNORES_UNOWNED_TAG = 1 << 21;
         /// Saving microcode ends in a power on reset (§16.59.4).
-        const DOWNLOAD_RESETS = 1 << 23;
+        const DOWNLOAD_RESETS = 1 << 22;
         /// A hard reset clears the reservation generation (§16.12.2).
-        const RESET_CLEARS_GENERATION = 1 << 24;
+        const RESET_CLEARS_GENERATION = 1 << 23;
         /// With a new length, the count that MODE SENSE gives is valid and zero keeps a clip (§16.10.1.2).
-        const LENIENT_BLOCK_COUNT = 1 << 25;
+        const LENIENT_BLOCK_COUNT = 1 << 24;
         /// The power condition timers have floors, and a daily limit (§16.10.13).
-        const RESTRAINED_POWER_TIMERS = 1 << 26;
+        const RESTRAINED_POWER_TIMERS = 1 << 25;
         /// RDPROTECT 0 checks nothing, and BYTCHK only compares what VRPROTECT names (§16.16, §16.46).
-        const SPARING_CHECKS = 1 << 27;
+        const SPARING_CHECKS = 1 << 26;
         /// A long block has no protection information (§16.25).
-        const LONG_USER_DATA = 1 << 28;
+        const LONG_USER_DATA = 1 << 27;
         /// Mode page 01h governs verifies too, and PER reports only read errors (§16.10.3, §16.10.7).
-        const ONE_RECOVERY_PAGE = 1 << 29;
+        const ONE_RECOVERY_PAGE = 1 << 28;
         /// The block descriptor shows the medium, not what waits for a format (§16.10.1.2).
-        const DESCRIBES_MEDIUM = 1 << 30;
+        const DESCRIBES_MEDIUM = 1 << 29;
         /// Four commands pass all others, and a format or a start heeds no attribute (§18.2).
-        const LOOSE_ORDER = 1 << 31;
+        const LOOSE_ORDER = 1 << 30;
         /// Even a nexus that has no command in the task set gets TASK SET FULL (§18.1.3).
-        const ALWAYS_FULL = 1 << 32;
+        const ALWAYS_FULL = 1 << 31;
         /// An answer that is too long for its length field is cut short, and not refused (§16.23).
-        const CUTS_LONG_ANSWERS = 1 << 33;
+        const CUTS_LONG_ANSWERS = 1 << 32;
         /// FORMAT UNIT takes no pattern and no defect list (§16.4.1).
-        const BARE_FORMAT = 1 << 34;
+        const BARE_FORMAT = 1 << 33;
     }
 }

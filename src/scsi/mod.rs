@@ -1,5 +1,6 @@
 //! SCSI's vocabulary, without state.
 
+pub mod answers;
 mod buffer;
 mod cdb;
 mod extent;
@@ -7,7 +8,6 @@ pub mod field;
 pub mod fixed_fields;
 mod function;
 mod mode_field;
-#[expect(dead_code, reason = "no profile is a file yet")]
 pub mod mode_names;
 pub mod mode_pages;
 mod nexus;

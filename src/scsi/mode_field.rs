@@ -41,7 +41,7 @@ impl PageCode {
     }
 
     /// Page 00h comes last in MODE SENSE.
-    pub fn order(self) -> impl Ord {
+    pub fn order(self) -> (bool, u16) {
         (self.page == 0, self.key())
     }
 
@@ -51,11 +51,26 @@ impl PageCode {
     }
 }
 
+/// As profiles and sg3_utils write it.
+impl std::fmt::Display for PageCode {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.subpage {
+            0 => write!(out, "{:02x}", self.page),
+            subpage => write!(out, "{:02x},{subpage:02x}", self.page),
+        }
+    }
+}
+
 impl ModeField {
     /// Its last byte, and how many bits of that byte come after it.
     fn end(self) -> (usize, u8) {
         let reach = 7 - self.bit + self.width;
         (self.byte + usize::from(reach - 1) / 8, reach.next_multiple_of(8) - reach)
+    }
+
+    /// Whether a page of this size has all of it.
+    pub fn fits(self, size: usize) -> bool {
+        self.end().0 < size
     }
 
     pub fn contains(self, byte: usize, bit: u8) -> bool {

@@ -146,6 +146,12 @@ codes! {
     DATA_CURRENTLY_UNAVAILABLE = 0xf 0x55 0x0a 0x0000;
 }
 
+impl Default for Sense {
+    fn default() -> Self {
+        Self::new(NO_SENSE_KEY, 0, 0)
+    }
+}
+
 impl Sense {
     /// Whether an informational exception predicts a failure. The others are warnings.
     pub fn is_prediction(&self) -> bool {

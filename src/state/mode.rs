@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::Arc;
 
 use crate::image::damage;
 use crate::profile::definition::Profile;
@@ -50,7 +51,7 @@ impl Values {
 
 /// `S` is what the current values mean. It is worked out again at each change, and only then.
 pub struct ModePages<S> {
-    profile: &'static Profile,
+    profile: Arc<Profile>,
     current: Pages,
     saved: Pages,
     settings: S,
@@ -58,7 +59,7 @@ pub struct ModePages<S> {
 }
 
 impl<S: for<'a> From<&'a Values>> ModePages<S> {
-    pub fn load(profile: &'static Profile, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
+    pub fn load(profile: Arc<Profile>, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
         let load = |page: &ModePage| match stored
             .get(&page.code.key())
             .map(|Hex(bytes)| page.reconciled(bytes))
@@ -72,9 +73,9 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
         let saved = profile.mode_pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
         let saved: Pages = saved.collect::<io::Result<_>>()?;
         Ok(Self {
-            profile,
             current: saved.clone(),
-            settings: S::from(&Values::of(profile, &saved)),
+            settings: S::from(&Values::of(&profile, &saved)),
+            profile,
             saved,
             pending_format: None,
         })
@@ -111,13 +112,21 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
                 changed.push(code);
             }
         }
-        self.settings = S::from(&Values::of(self.profile, &self.current));
+        self.settings = S::from(&Values::of(&self.profile, &self.current));
         changed
     }
 
-    /// Makes the current values the saved ones. A page that cannot be saved cannot change either.
+    /// Makes the current values the saved ones, in each page that can be saved.
     pub fn save_all(&mut self) {
-        self.saved.clone_from(&self.current);
+        for key in self
+            .profile
+            .mode_pages
+            .iter()
+            .filter(|page| page.is_savable())
+            .map(|page| page.code.key())
+        {
+            self.saved.insert(key, self.current[&key].clone());
+        }
     }
 
     /// The block length and the clip that wait for FORMAT UNIT.
@@ -145,6 +154,7 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::profile::library::of_personality;
     use crate::profile::personality::Personality;
     use crate::scsi::mode_pages::caching;
 
@@ -160,14 +170,16 @@ mod tests {
     fn a_page_that_was_saved_with_dte_and_without_per_loads_without_dte() {
         let page = |flags| Hex([&[0x81, 0x0a, flags, 7][..], &[0; 8]].concat());
         let stored = BTreeMap::from([(0x0100, page(0xc2))]);
-        let mode = ModePages::<Caches>::load(Personality::Standard.profile(), &stored).unwrap();
+        let mode =
+            ModePages::<Caches>::load(of_personality(Personality::Standard).clone(), &stored)
+                .unwrap();
         assert_eq!(mode.save()[&0x0100], page(0xc0));
     }
 
     #[test]
     fn only_what_was_saved_outlives_a_reset_and_reaches_the_image() {
-        let profile = Personality::Standard.profile();
-        let mut mode = ModePages::<Caches>::load(profile, &BTreeMap::new()).unwrap();
+        let profile = of_personality(Personality::Standard).clone();
+        let mut mode = ModePages::<Caches>::load(profile.clone(), &BTreeMap::new()).unwrap();
         let enable = || vec![(caching::PAGE, [&[0x88, 0x12, 0x04][..], &[0; 17]].concat())];
         assert_eq!(mode.select(enable()), [caching::PAGE]);
         assert!(mode.select(enable()).is_empty());

@@ -20,7 +20,9 @@ impl TaskManager {
         } else if request.attribute == Attribute::Aca && self.tasks.aca.of(nexus).is_none() {
             return Err(sense::INVALID_MESSAGE_ERROR.into());
         }
-        if !self.tasks.has_room(nexus, command) || self.is_queue_closed(command) {
+        if !self.tasks.has_room(nexus, command, self.unit.profile.limits.queue_depth)
+            || self.is_queue_closed(command)
+        {
             self.check_attention(request, command)?;
             let is_full =
                 self.unit.has(Quirks::ALWAYS_FULL) || self.tasks.of(nexus).next().is_some();

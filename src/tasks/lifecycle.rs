@@ -8,9 +8,11 @@ use super::set::{Entry, Hold, State};
 use crate::commands::context::{Context, Tamper};
 use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
-use crate::commands::row::Traits;
+use crate::commands::row::{Command, Traits};
 use crate::commands::table::for_missing_lun;
+use crate::profile::commands::Choice;
 use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
+use crate::state::power::Condition;
 use crate::unit::settings::QueueError;
 use crate::unit::tracers::Event;
 use std::time::Duration;
@@ -18,7 +20,8 @@ use std::time::Duration;
 impl TaskManager {
     pub fn receive(&mut self, mut task: Task) {
         let is_extended = self.is_xcdb(&task.cdb) && task.unextend();
-        let command = self.commands.find(&task.cdb);
+        let table = if task.is_internal { &self.internal_commands } else { &self.commands };
+        let command = table.find(&task.cdb);
         let mut entry = self.tasks.entry(&task, command, &self.unit);
         entry.is_extended = is_extended;
         if task.is_internal {
@@ -27,7 +30,7 @@ impl TaskManager {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
-            let answer = for_missing_lun(&mut self.unit, &task, command);
+            let answer = for_missing_lun(&mut self.unit, &task, command, &self.commands);
             entry.transferred = answer.unwrap_or(0);
             return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
         }
@@ -131,7 +134,7 @@ impl TaskManager {
             self.unit.count_staged_error(operation, sense);
         }
         let tamper = staged?;
-        if command.traits.contains(Traits::MEDIA) {
+        if self.unit.power.condition() != Condition::Active && self.wakes(command) {
             self.unit.wake();
         }
         let mut context =
@@ -145,6 +148,13 @@ impl TaskManager {
             entry.wanted = wanted;
         }
         if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
+    }
+
+    #[cold]
+    fn wakes(&self, command: &Command) -> bool {
+        let (family, form) = command.profile_name();
+        command.traits.contains(Traits::MEDIA)
+            || self.unit.profile.commands.choice(&family, &form) == Choice::Wakes
     }
 
     fn hand_over(&mut self, id: TaskId, task: Task, job: Job) -> Run {

@@ -11,7 +11,7 @@ use super::set::{Hold, TaskSet};
 use super::timing::Timing;
 use crate::commands::job::Job;
 use crate::commands::row::CommandTable;
-use crate::commands::table::table_of;
+use crate::commands::table::{internal_table, table_of};
 use crate::error::{Result, refuse};
 use crate::image::Losses;
 use crate::scsi::{Function, FunctionResponse, Nexus, Task, TaskId};
@@ -66,7 +66,8 @@ pub struct TaskManager {
     pub observer: Option<Arc<dyn Observer>>,
     /// No job or chore may start.
     pub paused: bool,
-    pub(super) commands: &'static CommandTable,
+    pub(super) commands: CommandTable,
+    pub(super) internal_commands: CommandTable,
     pub(super) tasks: TaskSet,
     pub(super) faults: Faults,
     pub(super) held_functions: Watched<Vec<HeldFunction>>,
@@ -87,7 +88,8 @@ impl TaskManager {
         Self {
             observer: None,
             paused: false,
-            commands: table_of(unit.profile),
+            commands: table_of(&unit.profile),
+            internal_commands: internal_table(&unit.profile),
             tasks: TaskSet::default(),
             faults: Faults::new(options.seed),
             held_functions: unit.timed.watch(Vec::new()),
@@ -152,7 +154,7 @@ impl TaskManager {
 
     pub fn add_fault(&mut self, fault: Fault) -> Result<u64> {
         self.unit.check_host(fault.host)?;
-        let id = self.faults.add(fault, self.unit.medium.blocks(), self.commands)?;
+        let id = self.faults.add(fault, self.unit.medium.blocks(), &self.commands)?;
         self.unit.note(format_args!("fault {id} added"));
         Ok(id)
     }

@@ -3,7 +3,7 @@
 use super::manager::TaskManager;
 use super::set::Entry;
 use crate::commands::row::Traits;
-use crate::commands::table::table_of;
+use crate::commands::table::{internal_table, table_of};
 use crate::image::Losses;
 use crate::scsi::{
     Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
@@ -151,7 +151,8 @@ impl TaskManager {
         self.do_duties();
         self.chores.clear();
         self.unit.restore(stored, losses);
-        self.commands = table_of(self.unit.profile);
+        (self.commands, self.internal_commands) =
+            (table_of(&self.unit.profile), internal_table(&self.unit.profile));
         self.unit.note(format_args!("reverted to snapshot {name:?}"));
         if had_power {
             self.power_on();

@@ -13,8 +13,6 @@ use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
 use crate::unit::Unit;
 use crate::unit::settings::{Reordering, Settings};
 
-/// One nexus may queue this many, and each of the others one more (SSD400S.B §18.3.1).
-const DEPTH: usize = 128;
 /// Priority commands take no slot, yet a fault can hold them; this bounds them too.
 const MAX_ENTRIES: usize = 512;
 
@@ -187,8 +185,9 @@ impl Default for TaskSet {
 }
 
 impl TaskSet {
-    pub fn has_room(&self, nexus: Nexus, command: &Command) -> bool {
-        let has_slot = self.queued[nexus.index()] == 0 || self.shared < DEPTH - 1;
+    /// One nexus may queue `depth` commands, and each of the others one more (SSD400S.B §18.3.1).
+    pub fn has_room(&self, nexus: Nexus, command: &Command, depth: usize) -> bool {
+        let has_slot = self.queued[nexus.index()] == 0 || self.shared < depth - 1;
         self.entries.len() < MAX_ENTRIES && (has_slot || command.traits.contains(Traits::PRIORITY))
     }
 

@@ -27,9 +27,6 @@ pub const BRIEF: Duration = Duration::from_secs(2);
 /// 6 Gb/s is 600 bytes in a microsecond, less the frames around the data.
 pub const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
 
-pub const MAX_TRANSFER_BLOCKS: u64 = 0x1_0000;
-pub const MAX_UNMAP_DESCRIPTORS: usize = 1024;
-pub const MAX_WRITE_SAME_BLOCKS: u64 = 0xffff;
 /// With longer blocks and their protection information, this still fits the image's journal.
 pub const MAX_ATOMIC_BYTES: u64 = 128 << 10;
 /// Unmapping frees whole pages of the flash.

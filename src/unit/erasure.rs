@@ -7,7 +7,7 @@ use super::constants::{BRIEF, FORMAT_TIME};
 use super::duty::{Chore, Duty};
 use super::saved::{FormatStatus, SavedState};
 use crate::image::Format;
-use crate::profile::identity::Model;
+use crate::profile::personality::Model;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::Hex;
 use crate::scsi::{Ending, Sense, sense};

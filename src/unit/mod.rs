@@ -33,12 +33,13 @@ pub mod watched;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::flash::Flash;
 use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Ending, Sense, SenseData, TaskId, sense};
+use crate::scsi::{Ending, Extent, Sense, SenseData, TaskId, sense};
 use crate::state::alua::Alua;
 use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
@@ -88,7 +89,7 @@ pub struct Counters {
 /// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it. The resets,
 /// the timers and saving each name every field, so the compiler asks what they do with a new one.
 pub struct Unit {
-    pub profile: &'static Profile,
+    pub profile: Arc<Profile>,
     kept: SavedState,
     pub medium: Watched<Medium>,
     flash: Flash,
@@ -149,7 +150,7 @@ impl Unit {
     pub fn new(stored: Stored, drive_timing: bool, seed: u64) -> Self {
         let timed = Watcher::default();
         Self {
-            profile: stored.kept.identity.personality.profile(),
+            profile: stored.kept.identity.profile().clone(),
             kept: stored.kept,
             flash: stored.flash,
             medium: timed.watch(stored.medium),
@@ -218,8 +219,22 @@ impl Unit {
         self.kept.identity.physical_exponent(self.medium.format().block_length)
     }
 
+    /// The physical block that holds a block.
+    pub fn physical_block(&self, lba: u64) -> Extent {
+        let blocks = 1 << self.physical_exponent();
+        let before = (lba + blocks - u64::from(self.profile.lowest_aligned_lba) % blocks) % blocks;
+        Extent::between(
+            lba.saturating_sub(before),
+            (lba + blocks - before).min(self.medium.blocks()),
+        )
+    }
+
     pub fn max_atomic_blocks(&self) -> u64 {
-        self.medium.format().blocks_in(constants::MAX_ATOMIC_BYTES).next_power_of_two()
+        self.medium
+            .format()
+            .blocks_in(constants::MAX_ATOMIC_BYTES)
+            .next_power_of_two()
+            .min(self.profile.limits.atomic)
     }
 
     /// Sense data in the format that D_SENSE selects.

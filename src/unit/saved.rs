@@ -152,7 +152,7 @@ impl SavedState {
             && fits(&identity.product, 16)
             && fits(&identity.serial, 8)
             && microcode.is_valid()
-            && identity.personality.profile().block_lengths.contains(&saved.medium.block_length)
+            && identity.profile().block_lengths.contains(&saved.medium.block_length)
             && saved.medium.clip != Some(0)
             && saved.device_identifier.0.len() <= MAX_DEVICE_IDENTIFIER
             && logs.power_on_seconds < 1 << 48

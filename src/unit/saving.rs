@@ -23,7 +23,7 @@ impl Unit {
             scan: *self.scan,
         } = stored;
         self.recall_addresses();
-        self.profile = self.kept.identity.personality.profile();
+        self.profile = self.kept.identity.profile().clone();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
         // The writes that were lost have gone with all the others.
         (self.cache, self.unflushed) = Default::default();

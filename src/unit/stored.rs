@@ -47,7 +47,7 @@ impl Stored {
         capacity: u64,
         flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
-        let (identity, profile) = (&kept.identity, kept.identity.personality.profile());
+        let (identity, profile) = (&kept.identity, kept.identity.profile().clone());
         let sound = capacity <= identity.model.capacity()
             && profile.block_lengths.contains(&format.block_length)
             && format.protection as u8 <= profile.highest_protection as u8
@@ -62,8 +62,8 @@ impl Stored {
                 std::mem::take(&mut kept.pending_defects),
                 format.blocks_in(capacity),
             )?,
-            mode: ModePages::load(profile, &std::mem::take(&mut kept.mode_pages))?,
-            reservations: Reservations::load(profile.reservation_types, kept.reservations.take())?,
+            mode: ModePages::load(profile.clone(), &std::mem::take(&mut kept.mode_pages))?,
+            reservations: Reservations::load(&profile.reservation_types, kept.reservations.take())?,
             medium: Medium::load(capacity, format, kept.medium.clone()),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states, kept.preferred_ports),

@@ -11,31 +11,70 @@ use super::context::Context;
 use super::job::Answer;
 use super::maintenance;
 use super::row::{Command, CommandTable, Traits};
-use crate::profile::definition::{CommandSet, Profile};
+use crate::profile::definition::Profile;
+use crate::profile::personality::Personality;
 use crate::scsi::{Ending, Extent, Task, sense};
 use crate::unit::Unit;
 
 fn report_commands(context: &mut Context) -> Answer {
-    maintenance::report_commands(context, table_of(context.unit.profile))
+    maintenance::report_commands(context, &table_of(&context.unit.profile))
 }
 
-pub fn table_of(profile: &Profile) -> &'static CommandTable {
-    static TABLES: [[OnceLock<CommandTable>; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
-    TABLES[profile.command_set as usize][usize::from(profile.has_aca)].get_or_init(|| {
-        let rows = match profile.command_set {
-            CommandSet::Ssd400s => manual::rows(report_commands),
-            CommandSet::Standard => standard::rows(manual::rows(report_commands)),
+/// Every command, by its code, as this personality has it or else as the other does.
+pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
+    static ROWS: [[OnceLock<Vec<Command>>; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
+    ROWS[personality as usize][usize::from(has_aca)].get_or_init(|| {
+        let manual = manual::rows(report_commands);
+        let standard = standard::rows(manual.clone());
+        let mut rows = match personality {
+            Personality::Ssd400s => [standard, manual].concat(),
+            Personality::Standard => standard,
         };
-        CommandTable::new(rows, profile.has_aca)
+        // A later row replaces an earlier one for the same command.
+        rows.reverse();
+        rows.sort_by_key(Command::code);
+        rows.dedup_by_key(|row| row.code());
+        for row in &mut rows {
+            let control = row.usage.control_at();
+            // FLAG and LINK (SSD400S.B §16.1).
+            row.ignored.0[control] |= 0x03;
+            row.usage.0[control] |= u8::from(has_aca) << 2;
+        }
+        rows
     })
 }
 
+/// The commands that a copy manager may send, whichever the hosts may.
+pub fn internal_table(profile: &Profile) -> CommandTable {
+    CommandTable::new(all_rows(profile.personality, profile.has_aca).iter().collect())
+}
+
+pub fn table_of(profile: &Profile) -> CommandTable {
+    let has_subpages = profile.log_pages.keys().any(|code| code.subpage != 0);
+    let both = all_rows(profile.personality, profile.has_aca)
+        .iter()
+        .zip(all_rows(Personality::Standard, profile.has_aca));
+    // The manual's LOG SENSE has no SUBPAGE CODE.
+    let rows = both
+        .map(|(own, standard)| if has_subpages && own.code().0 == 0x4d { standard } else { own });
+    let is_present = |row: &&Command| {
+        let (family, form) = row.profile_name();
+        profile.commands.has(&family, &form)
+    };
+    CommandTable::new(rows.filter(is_present).collect())
+}
+
 /// Answers a command to a logical unit other than 0, and returns the bytes sent (SSD400S.B §18.1.2).
-pub fn for_missing_lun(unit: &mut Unit, task: &Task, command: &Command) -> Result<usize, Ending> {
+pub fn for_missing_lun(
+    unit: &mut Unit,
+    task: &Task,
+    command: &Command,
+    table: &CommandTable,
+) -> Result<usize, Ending> {
     if !command.traits.contains(Traits::ANY_LUN) {
         return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
     }
-    table_of(unit.profile).check(command, &task.cdb)?;
+    table.check(command, &task.cdb)?;
     let mut context = Context::new(unit, task, 0, Extent::default(), None);
     (command.handler)(&mut context).map(|_| context.transferred)
 }

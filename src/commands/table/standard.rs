@@ -77,8 +77,6 @@ fn additions() -> Vec<Command> {
 
 /// Makes the standards' rows of the manual's.
 pub fn rows(mut rows: Vec<Command>) -> Vec<Command> {
-    // SBC-3 has made REZERO UNIT and the two SEEKs obsolete.
-    rows.retain(|row| !matches!(row.usage.opcode(), 0x01 | 0x0b | 0x2b));
     rows.extend(additions());
     for row in &mut rows {
         let (opcode, action) = (row.usage.opcode(), row.service_action());

@@ -1,0 +1,44 @@
+//! The built-in profiles, on which all others are based.
+
+use std::sync::{Arc, OnceLock};
+
+use super::definition::Profile;
+use super::document::Node;
+use super::personality::Personality;
+use super::reading::{Findings, apply};
+
+pub struct BuiltIn {
+    pub name: &'static str,
+    /// Its first line says what it is.
+    pub text: &'static str,
+    personality: Personality,
+    profile: OnceLock<Arc<Profile>>,
+}
+
+pub static BUILT_IN: [BuiltIn; 2] = [
+    BuiltIn::new("ssd400s", include_str!("built_in/ssd400s.toml"), Personality::Ssd400s),
+    BuiltIn::new("standard", include_str!("built_in/standard.toml"), Personality::Standard),
+];
+
+impl BuiltIn {
+    const fn new(name: &'static str, text: &'static str, personality: Personality) -> Self {
+        Self { name, text, personality, profile: OnceLock::new() }
+    }
+
+    pub fn profile(&self) -> &Arc<Profile> {
+        self.profile.get_or_init(|| {
+            let mut profile = match self.name == self.personality.name() {
+                true => Profile { personality: self.personality, ..Profile::default() },
+                false => Profile::clone(of_personality(self.personality)),
+            };
+            let applied = Node::parse(self.text)
+                .and_then(|it| apply(&mut profile, &it, &mut Findings::default()));
+            applied.expect("the tests read each built-in profile");
+            profile.into()
+        })
+    }
+}
+
+pub fn of_personality(personality: Personality) -> &'static Arc<Profile> {
+    BUILT_IN[personality as usize].profile()
+}

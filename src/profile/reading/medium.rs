@@ -1,0 +1,104 @@
+//! The keys that say how large a drive is, and how it is formatted.
+
+use super::findings::Findings;
+use crate::image::Format;
+use crate::image::layout::MAX_CAPACITY;
+use crate::profile::definition::Profile;
+use crate::profile::document::{Node, Value};
+use crate::profile::personality::{MIN_CAPACITY, Model};
+use crate::profile::text::Parsed;
+use crate::scsi::protection::Protection;
+use crate::units;
+
+pub fn model(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    profile.model = match node.value.to_string().trim_matches('"') {
+        "100" => Model::Gb100,
+        "200" => Model::Gb200,
+        "400" => Model::Gb400,
+        _ => return Err(node.remark("is 100, 200 or 400")),
+    };
+    Ok(())
+}
+
+pub fn block_sizes(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    profile.block_lengths = node
+        .items()
+        .iter()
+        .map(|item| item.one_of(&Format::BLOCK_LENGTHS))
+        .collect::<Parsed<_>>()?;
+    profile.block_lengths.sort_unstable();
+    profile.block_lengths.dedup();
+    Ok(())
+}
+
+pub fn block_size(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    node.one_of(&Format::BLOCK_LENGTHS).map(|length| profile.block_length = length)
+}
+
+pub fn physical_block_size(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    let length: u32 = node.number(512..=4224 << 15)?;
+    let is_multiple = |&logical: &u16| {
+        length.is_multiple_of(logical.into()) && (length / u32::from(logical)).is_power_of_two()
+    };
+    if !Format::BLOCK_LENGTHS.iter().any(is_multiple)
+        || length.ilog2() > profile.block_length.ilog2() + 15
+    {
+        return Err(node.remark("is the block size times a power of two, up to 32768"));
+    }
+    found.warn_if(
+        length < profile.block_length.into(),
+        node,
+        "is less than a block, and so counts as one",
+    );
+    profile.physical_block_length = length;
+    Ok(())
+}
+
+pub fn lowest_aligned_lba(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    profile.lowest_aligned_lba = node.number(0..=0x3fff)?;
+    let per_physical = (profile.physical_block_length >> profile.block_length.ilog2()).max(1);
+    found.warn_if(
+        u32::from(profile.lowest_aligned_lba) >= per_physical,
+        node,
+        "is beyond the first physical block",
+    );
+    Ok(())
+}
+
+fn set_capacity(profile: &mut Profile, node: &Node, bytes: u64) -> Parsed<()> {
+    if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&bytes) {
+        return Err(
+            node.remark(format_args!("makes {bytes} bytes, and a drive has from 1 MiB to 64 TiB"))
+        );
+    }
+    profile.capacity = Some(bytes);
+    Ok(())
+}
+
+pub fn blocks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    let blocks: u64 = node.number(0..=u64::MAX)?;
+    set_capacity(profile, node, blocks.saturating_mul(profile.block_length.into()))
+}
+
+pub fn capacity(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    let bytes = match &node.value {
+        Value::Text(text) => {
+            units::size(text).map_err(|cause| node.remark(format_args!("is wrong: {cause}")))?
+        }
+        _ => node.number(0..=u64::MAX)?,
+    };
+    set_capacity(profile, node, bytes)
+}
+
+pub fn protection(node: &Node) -> Parsed<Protection> {
+    use Protection::*;
+    Ok([Type0, Type1, Type2, Type3][node.number::<usize>(0..=3)?])
+}
+
+pub fn first_protection(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    profile.protection = protection(node)?;
+    if profile.protection as u8 > profile.highest_protection as u8 {
+        profile.highest_protection = profile.protection;
+    }
+    Ok(())
+}

@@ -1,0 +1,76 @@
+//! From a profile's tree to what it says.
+
+mod abilities;
+mod findings;
+mod medium;
+mod modes;
+mod names;
+mod pages;
+
+pub use findings::Findings;
+
+use super::definition::Profile;
+use super::document::Node;
+use super::text::Parsed;
+
+type Reader = fn(&mut Profile, &Node, &mut Findings) -> Parsed<()>;
+
+/// Each key, in the order in which they count: what given bytes imply comes before what is said outright.
+const KEYS: [(&str, Reader); 32] = [
+    ("base", |_, _, _| Ok(())),
+    ("inquiry", names::inquiry),
+    ("vpd", pages::vpd),
+    ("log", pages::log),
+    ("mode", modes::all),
+    ("vendor", |profile, node, found| names::text(node, 8, found).map(|it| profile.vendor = it)),
+    ("product", names::products),
+    ("revision", |profile, node, found| {
+        names::text(node, 4, found).map(|it| profile.revision = it)
+    }),
+    ("copyright", |profile, node, found| {
+        names::text(node, 50, found).map(|it| profile.copyright = it)
+    }),
+    ("serial", names::serial),
+    ("wwn", names::wwn),
+    ("name-prefix", |profile, node, _| names::name(node, 5).map(|it| profile.name_prefix = it)),
+    ("extra-designators", names::extra_designators),
+    ("spc", |profile, node, _| node.one_of(&[4u8, 5]).map(|it| profile.claims_spc5 = it == 5)),
+    ("version-descriptors", names::version_descriptors),
+    ("quirks", abilities::quirks),
+    ("model", medium::model),
+    ("block-sizes", medium::block_sizes),
+    ("block-size", medium::block_size),
+    ("physical-block-size", medium::physical_block_size),
+    ("lowest-aligned-lba", medium::lowest_aligned_lba),
+    ("blocks", medium::blocks),
+    ("capacity", medium::capacity),
+    ("highest-protection", |profile, node, _| {
+        medium::protection(node).map(|it| profile.highest_protection = it)
+    }),
+    ("protection", medium::first_protection),
+    ("features", abilities::features),
+    ("limits", abilities::limits),
+    ("commands", abilities::commands),
+    ("reservation-types", abilities::reservation_types),
+    ("write-buffer-modes", abilities::write_buffer_modes),
+    ("out-of-spares", |profile, node, _| {
+        abilities::sense(node).map(|it| profile.out_of_spares = it)
+    }),
+    ("out-of-space", |profile, node, _| abilities::sense(node).map(|it| profile.out_of_space = it)),
+];
+
+/// Changes a profile as a document says.
+pub fn apply(profile: &mut Profile, document: &Node, found: &mut Findings) -> Parsed<()> {
+    document.entries_among("key", &KEYS.map(|(key, _)| key))?;
+    if let Some((blocks, _)) = document.get("blocks").zip(document.get("capacity")) {
+        return Err(blocks.remark("and \"capacity\" say the same thing; keep one"));
+    }
+    for (key, read) in KEYS {
+        document.get(key).map_or(Ok(()), |node| read(profile, node, found))?;
+    }
+    if !profile.block_lengths.contains(&profile.block_length) {
+        profile.block_lengths.push(profile.block_length);
+    }
+    abilities::follow_commands(profile);
+    Ok(())
+}

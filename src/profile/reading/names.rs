@@ -1,0 +1,129 @@
+//! The keys that say who a drive is.
+
+use super::findings::Findings;
+use crate::profile::definition::{Contents, Profile};
+use crate::profile::document::{Node, Value};
+use crate::profile::text::Parsed;
+use crate::scsi::Port;
+use crate::scsi::answers::{INQUIRY_TEXTS, MAX_SERIAL_LEN, are_whole, name_of, serial_of, text_of};
+use crate::scsi::field::{fits, get, parse_hex, size};
+use crate::scsi::protection::Protection;
+
+pub fn text(node: &Node, len: usize, found: &mut Findings) -> Parsed<String> {
+    let text = node.text()?;
+    if text.len() > len {
+        return Err(node.remark(format_args!("has {} bytes, and its field has {len}", text.len())));
+    }
+    found.warn_if(text.trim().is_empty(), node, "is blank");
+    found.warn_if(
+        !text.is_empty() && !fits(text, len),
+        node,
+        "has letters that are not printable ASCII",
+    );
+    Ok(text.into())
+}
+
+pub fn inquiry(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    let mut data = node.bytes(260)?;
+    let stated = 5 + size(get(&data, 4..=4));
+    found.warn_if(data.len() > stated, node, "is longer than its ADDITIONAL LENGTH says");
+    data.resize(data.len().max(stated), 0);
+    found.warn_if(data.len() < 36, node, "has fewer than 36 bytes");
+    found.warn_if(data[0] != 0, node, "does not start with 00, which says that this is a disk");
+    let [vendor, product, revision] = INQUIRY_TEXTS.map(|at| text_of(&data, at));
+    (profile.vendor, profile.revision) = (vendor, revision);
+    profile.products.fill(product);
+    let flags = get(&data, 5..=5);
+    profile.has_aca = data[3] & 0x20 != 0;
+    super::abilities::set_alua(profile, flags & 0x30 != 0);
+    if flags & 0x01 == 0 {
+        profile.highest_protection = Protection::Type0;
+    }
+    profile.inquiry = Some(data);
+    Ok(())
+}
+
+pub fn products(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    let products =
+        node.items().iter().map(|item| text(item, 16, found)).collect::<Parsed<Vec<_>>>()?;
+    match &products[..] {
+        [one] => profile.products.fill(one.clone()),
+        [_, _, _] => profile.products.clone_from_slice(&products),
+        _ => {
+            return Err(node.remark("is one text, or a list with one for each of the three models"));
+        }
+    }
+    Ok(())
+}
+
+fn given(profile: &Profile, code: u8) -> Option<Vec<u8>> {
+    profile.vpd_pages.get(&code).and_then(|page| Contents::given(page, Port::A))
+}
+
+pub fn serial(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    let serial = text(node, MAX_SERIAL_LEN, found)?;
+    let differs =
+        given(profile, 0x80).is_some_and(|page| serial_of(&page) != serial.trim_matches(' '));
+    found.warn_if(differs, node, "is not the one in the bytes of page 80h, which hosts will see");
+    profile.serial = Some(serial);
+    Ok(())
+}
+
+/// A name of `len` bytes, or its start.
+pub fn name(node: &Node, len: usize) -> Parsed<u64> {
+    let name = match &node.value {
+        Value::Number(number) => Some(*number).filter(|&it| u128::from(it) >> (8 * len) == 0),
+        _ => {
+            let bytes =
+                parse_hex(node.text()?.trim().to_ascii_lowercase().trim_start_matches("naa."));
+            bytes.ok().filter(|bytes| bytes.len() == len).map(|bytes| get(&bytes, 0..=len - 1))
+        }
+    };
+    name.ok_or_else(|| {
+        node.remark(format_args!(
+            "has {} hexadecimal digits; a longer name goes in the bytes of page 83h",
+            2 * len
+        ))
+    })
+}
+
+pub fn wwn(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    let wwn = name(node, 8)?;
+    found.warn_if(
+        !matches!(wwn >> 60, 2 | 3 | 5),
+        node,
+        "starts with no NAA that eight bytes can have: 2, 3 or 5",
+    );
+    let differs = given(profile, 0x83).is_some_and(|page| name_of(&page) != Some(wwn));
+    found.warn_if(differs, node, "is not the one in the bytes of page 83h, which hosts will see");
+    profile.wwn = Some(wwn);
+    Ok(())
+}
+
+pub fn extra_designators(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    let each = node.items().iter().map(|item| item.bytes(0xff00)).collect::<Parsed<Vec<_>>>()?;
+    profile.extra_designators = each.concat();
+    if profile.extra_designators.len() > 0xff00 {
+        return Err(node.remark("has more bytes than page 83h has room for"));
+    }
+    found.warn_if(
+        !each.iter().all(|one| are_whole(one)),
+        node,
+        "has one that is not as long as its fourth byte says",
+    );
+    found.warn_if(
+        given(profile, 0x83).is_some(),
+        node,
+        "does not change page 83h, whose bytes are given",
+    );
+    Ok(())
+}
+
+pub fn version_descriptors(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    if node.items().len() > 8 {
+        return Err(node.remark("has room for eight"));
+    }
+    profile.version_descriptors =
+        node.items().iter().map(|item| item.number(0..=0xffff)).collect::<Parsed<_>>()?;
+    Ok(())
+}
