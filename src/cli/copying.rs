@@ -6,7 +6,7 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::values;
+use super::{print, values};
 use crate::drive::{self, CreateOptions, Drive, Progress};
 use crate::error::Result;
 use crate::foreign::{ExportFormat, SourceFormat};
@@ -47,27 +47,30 @@ fn numbers<
 pub struct Create {
     /// The image to make
     image: PathBuf,
-    /// The model, by its gigabytes
-    #[arg(long, value_enum, default_value = "400")]
-    model: Model,
-    /// Make a smaller drive of the same design
+    /// Be the drive of this built-in profile or profile file; the other options override it
+    #[arg(long, value_name = "NAME|FILE")]
+    profile: Option<PathBuf>,
+    /// The model, by its gigabytes [default: 400]
+    #[arg(long, value_enum)]
+    model: Option<Model>,
+    /// Make a smaller drive of the same design; with a profile, up to 64 TiB
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     capacity: Option<u64>,
-    /// How the drive behaves
-    #[arg(long, value_enum, default_value = "ssd400s")]
-    personality: Personality,
-    /// The bytes in a logical block; 4096 needs personality standard
-    #[arg(long, value_name = "BYTES", default_value = "512", value_parser = numbers::<u16>(&["512", "520", "528", "4096"]))]
-    block_size: u16,
-    /// The bytes in the physical block under 512-byte blocks; 4096 needs personality standard
-    #[arg(long, value_name = "BYTES", default_value = "512", value_parser = numbers::<u16>(&["512", "4096"]))]
-    physical_block_size: u16,
-    /// The protection type; 3 needs personality standard
-    #[arg(long, value_name = "TYPE", default_value = "0", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
-    protection: Protection,
-    /// The SPC that INQUIRY claims; 5 needs personality standard, and lets Linux use duration limits
-    #[arg(long, value_name = "VERSION", default_value = "4", value_parser = numbers::<u8>(&["4", "5"]))]
-    spc: u8,
+    /// How the drive behaves [default: ssd400s]
+    #[arg(long, value_enum)]
+    personality: Option<Personality>,
+    /// The bytes in a logical block; 4096 needs personality standard [default: 512]
+    #[arg(long, value_name = "BYTES", value_parser = numbers::<u16>(&["512", "520", "528", "4096"]))]
+    block_size: Option<u16>,
+    /// The bytes in the physical block under 512-byte blocks; 4096 needs personality standard [default: 512]
+    #[arg(long, value_name = "BYTES", value_parser = numbers::<u16>(&["512", "4096"]))]
+    physical_block_size: Option<u16>,
+    /// The protection type; 3 needs personality standard [default: 0]
+    #[arg(long, value_name = "TYPE", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
+    protection: Option<Protection>,
+    /// The SPC that INQUIRY claims; 5 needs personality standard, and lets Linux use duration limits [default: 4]
+    #[arg(long, value_name = "VERSION", value_parser = numbers::<u8>(&["4", "5"]))]
+    spc: Option<u8>,
     /// Copy a disk image onto the drive, or - for standard input: raw, qcow2, VMDK, VDI, VHD or VHDX,
     /// perhaps under gzip, xz, zstd or bzip2
     #[arg(long, value_name = "FILE")]
@@ -94,14 +97,26 @@ pub struct Create {
 
 impl Create {
     pub fn run(self) -> Result<()> {
+        let given = [
+            ("model", self.model.is_some()),
+            ("base", self.personality.is_some()),
+            ("physical-block-size", self.physical_block_size.is_some()),
+            ("protection", self.protection.is_some()),
+            ("spc", self.spc.is_some()),
+        ];
         let options = CreateOptions {
-            model: self.model,
+            profile: self.profile,
+            overridden: given
+                .into_iter()
+                .filter_map(|(key, is_given)| is_given.then_some(key))
+                .collect(),
+            model: self.model.unwrap_or_default(),
             capacity: self.capacity,
-            personality: self.personality,
-            block_size: Some(self.block_size),
-            large_physical_blocks: self.physical_block_size == 4096,
-            protection: self.protection,
-            claims_spc5: self.spc == 5,
+            personality: self.personality.unwrap_or_default(),
+            block_size: self.block_size,
+            large_physical_blocks: self.physical_block_size == Some(4096),
+            protection: self.protection.unwrap_or_default(),
+            claims_spc5: self.spc == Some(5),
             from: self.from,
             from_format: self.from_format,
             allow: self.allow,
@@ -110,7 +125,9 @@ impl Create {
             product: self.product,
             revision: self.revision,
         };
-        with_progress(|progress| Drive::create_showing(&self.image, &options, progress))
+        with_progress(|progress| {
+            Drive::create_showing(&self.image, &options, progress, &print::warning)
+        })
     }
 }
 

@@ -7,6 +7,7 @@ mod images;
 mod iscsi;
 mod logging;
 mod print;
+mod profile;
 mod qemu;
 mod serve;
 mod values;
@@ -71,6 +72,9 @@ enum Command {
     /// Manage the snapshots of an image that is not being served
     #[command(subcommand, after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
     Snapshot(images::Snapshot),
+    /// List, show, capture or import profiles, which say what kind of drive to make
+    #[command(subcommand, after_help = "Example:\n  sassd profile show standard")]
+    Profile(profile::Profile),
     /// Control a running server
     #[command(after_help = "Example:\n  sassd ctl --dir shelf port a down")]
     Ctl(ctl::Ctl),
@@ -152,6 +156,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Export(export) => export.run()?,
         Command::Snapshot(snapshot) => snapshot.run()?,
         Command::Ctl(ctl) => ctl.run()?,
+        Command::Profile(profile) => profile.run()?,
         Command::Microcode(microcode) => microcode.run()?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -62,7 +62,11 @@ fn describe(info: &Info) -> Vec<(&'static str, String)> {
                 info.vendor, info.product, info.revision, info.serial, info.wwn
             ),
         ),
-        ("personality", word(info.personality)),
+        (
+            "personality",
+            word(info.personality)
+                + if info.has_profile { ", with a profile of its own" } else { "" },
+        ),
         (
             "capacity",
             format!(
@@ -199,4 +203,8 @@ pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {
     snapshots
         .iter()
         .try_for_each(|snapshot| line(&format!("{}  {}", date(snapshot.created), snapshot.name)))
+}
+
+pub fn warning(text: &str) {
+    let _ = io::stderr().write_all(format!("sassd: warning: {}\n", plain(text)).as_bytes());
 }

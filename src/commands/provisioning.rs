@@ -124,17 +124,18 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
         return Err(Ending::OVERRUN);
     }
     let rest = Extent::between(lba, context.unit.medium.blocks());
+    let is_thin = context.unit.profile.thin;
     Ok(Next::work(move |worker| {
         let mut data = vec![0; 8];
+        let runs =
+            if is_thin { runs(&worker.blocks()?, rest, wanted)? } else { vec![(rest, false)] };
         // A descriptor counts its blocks in 32 bits.
         let parts = |(run, deallocated): (Extent, bool)| {
             Extent::new(0, run.blocks)
                 .split(1 << 31)
                 .map(move |part| (Extent::new(run.lba + part.lba, part.blocks), deallocated))
         };
-        for (extent, deallocated) in
-            runs(&worker.blocks()?, rest, wanted)?.into_iter().flat_map(parts).take(wanted)
-        {
+        for (extent, deallocated) in runs.into_iter().flat_map(parts).take(wanted) {
             let mut descriptor = [0; 16];
             put(&mut descriptor, 0..=7, extent.lba);
             put(&mut descriptor, 8..=11, extent.blocks);

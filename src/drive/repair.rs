@@ -1,12 +1,13 @@
 //! Making a drive that can be served of what a repair has found in a root.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::factory::CreateOptions;
+use super::design::CreateOptions;
+use super::profiles::ProfileFile;
 use crate::error::Result;
 use crate::flash::Flash;
-use crate::image::Image;
 use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
+use crate::image::{Format, Image};
 use crate::profile::personality::Personality;
 use crate::state::flaws::{Flaws, Kind};
 use crate::state::medium::SavedMedium;
@@ -23,7 +24,7 @@ impl Keeper for Restorer {
     fn appraise(&self, state: &[u8]) -> Option<Appraisal> {
         let SavedState { identity, logs, .. } = SavedState::parse(state).ok()?;
         let age = logs.bytes_written.saturating_add(logs.power_on_seconds);
-        Some(Appraisal { largest_capacity: identity.model.capacity(), age })
+        Some(Appraisal { largest_capacity: identity.largest_capacity(), age })
     }
 
     fn restore(&self, remains: &mut Remains, spare: Option<&[u8]>) -> Option<Vec<Loss>> {
@@ -62,10 +63,25 @@ fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'st
         )
     });
     let new = [Personality::Ssd400s, Personality::Standard].into_iter().filter_map(|personality| {
-        let state = CreateOptions { personality, ..CreateOptions::default() }.state(remains.format);
-        Some((state.ok()?, "those of a new drive"))
+        let Format { block_length, protection } = remains.format;
+        let options = CreateOptions {
+            personality,
+            protection,
+            block_size: Some(block_length),
+            ..CreateOptions::default()
+        };
+        Some((options.design().ok()?.state, "those of a new drive"))
     });
-    spare.into_iter().chain(new).find(|(state, _)| fits(state, remains))
+    // Only a profile gives some sizes.
+    let mut file = ProfileFile::based_on(Personality::Standard.name());
+    file.document.set("capacity", remains.capacity);
+    file.document.set("block-size", u64::from(remains.format.block_length));
+    let options = CreateOptions { profile: Some(PathBuf::new()), ..CreateOptions::default() };
+    let odd = options
+        .design_from(ProfileFile { path: PathBuf::new(), ..file })
+        .ok()
+        .map(|design| (design.state, "those of a new drive"));
+    spare.into_iter().chain(new).chain(odd).find(|(state, _)| fits(state, remains))
 }
 
 /// Makes the blocks that are gone unreadable, so that nobody takes their zeros for data.

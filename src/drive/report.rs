@@ -21,6 +21,9 @@ pub struct Info {
     pub image: String,
     pub format_version: u64,
     pub personality: Personality,
+    /// The image keeps a profile of its own.
+    #[serde(default)]
+    pub has_profile: bool,
     pub model: Model,
     pub vendor: String,
     pub product: String,
@@ -136,6 +139,7 @@ impl Drive {
             format_version: image.version(),
             wwn: format!("{:016x}", identity.name()),
             personality: identity.personality,
+            has_profile: identity.profile.is_some(),
             model: identity.model,
             vendor: identity.vendor,
             product: identity.product,

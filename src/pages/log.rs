@@ -90,6 +90,10 @@ pub fn made(code: PageCode) -> Option<&'static Page> {
     PAGES.iter().find(|page| PageCode::new(page.code, page.subpage) == code)
 }
 
+pub fn can_make(code: PageCode) -> bool {
+    is_list(code) || made(code).is_some()
+}
+
 /// Whether a page is one that lists others.
 pub fn is_list(code: PageCode) -> bool {
     code == PageCode::new(0, 0) || code.subpage == ALL_SUBPAGES

@@ -36,7 +36,6 @@ const PAGES: [(u8, usize, Fill); 13] = [
     (0xd2, 4, components),
 ];
 
-#[expect(dead_code, reason = "no user gives a file yet")]
 pub fn can_make(code: u8) -> bool {
     PAGES.iter().any(|page| page.0 == code)
 }

@@ -1,7 +1,5 @@
 //! A profile's TOML as a tree whose nodes know their lines. Keys are in lower case, with hyphens.
 
-#![expect(dead_code, reason = "no user gives a file yet")]
-
 use std::fmt;
 use std::ops::RangeInclusive;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::definition::Profile;
+use super::kept::KeptProfile;
 use super::library::of_personality;
 use super::personality::{Model, Personality};
 use crate::flash::mix;
@@ -24,11 +25,19 @@ pub struct Identity {
     /// INQUIRY claims SPC-5 and SBC-4.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub claims_spc5: bool,
+    /// Unless it is just the personality's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<KeptProfile>,
 }
 
 impl Identity {
     pub fn profile(&self) -> &Arc<Profile> {
-        of_personality(self.personality)
+        self.profile.as_ref().map_or_else(|| of_personality(self.personality), |kept| &kept.profile)
+    }
+
+    /// The most bytes that its image can have room for.
+    pub fn largest_capacity(&self) -> u64 {
+        self.profile().capacity.unwrap_or(self.model.capacity())
     }
 
     /// What the serial number decides: the addresses and the factory defects.

@@ -3,9 +3,10 @@
 use std::sync::{Arc, OnceLock};
 
 use super::definition::Profile;
-use super::document::Node;
+use super::document::{Node, unknown};
 use super::personality::Personality;
 use super::reading::{Findings, apply};
+use super::text::Parsed;
 
 pub struct BuiltIn {
     pub name: &'static str,
@@ -41,4 +42,23 @@ impl BuiltIn {
 
 pub fn of_personality(personality: Personality) -> &'static Arc<Profile> {
     BUILT_IN[personality as usize].profile()
+}
+
+pub fn find(name: &str) -> Option<&'static BuiltIn> {
+    BUILT_IN.iter().find(|built_in| built_in.name.eq_ignore_ascii_case(name.trim()))
+}
+
+pub fn base_of(document: &Node) -> Parsed<&'static BuiltIn> {
+    let Some(base) = document.get("base") else {
+        return Ok(&BUILT_IN[Personality::default() as usize]);
+    };
+    let name = base.text()?;
+    find(name).ok_or_else(|| unknown(base.line, "base", name, BUILT_IN.iter().map(|it| it.name)))
+}
+
+/// What a document makes of its base.
+pub fn build(document: &Node) -> Parsed<(Profile, Findings)> {
+    let (mut profile, mut found) =
+        (Profile::clone(base_of(document)?.profile()), Findings::default());
+    apply(&mut profile, document, &mut found).map(|()| (profile, found))
 }

@@ -4,12 +4,12 @@ pub mod commands;
 pub mod definition;
 pub mod document;
 pub mod identity;
+pub mod kept;
 pub mod library;
 pub mod limits;
 pub mod mode_page;
 pub mod personality;
 pub mod quirks;
 pub mod reading;
-#[expect(dead_code, reason = "no user gives a file yet")]
 pub mod text;
 mod writing;

@@ -80,7 +80,7 @@ impl SavedMicrocode {
     }
 
     pub fn is_valid(&self) -> bool {
-        self.deferred.iter().chain([&self.revision]).all(|text| fits(text, 4))
+        self.deferred.iter().chain([&self.revision]).all(|text| text.len() <= 4)
     }
 }
 

@@ -51,7 +51,10 @@ impl Unit {
         }
         if self.host_failing {
             self.host_failing = false;
-            log::info!("drive {}: writes to the image work again", self.kept.identity.serial);
+            log::info!(
+                "drive {}: writes to the image work again",
+                self.kept.identity.serial.escape_debug()
+            );
         }
         if self.counters.writes.is_multiple_of(256) {
             self.review_health();
@@ -79,7 +82,7 @@ impl Unit {
     /// The sense for a failure of the host's disk, which is logged once until a write works again.
     pub fn host_failed(&mut self, error: &io::Error) -> Sense {
         if !std::mem::replace(&mut self.host_failing, true) {
-            let serial = &self.kept.identity.serial;
+            let serial = self.kept.identity.serial.escape_debug();
             log::error!("drive {serial}: the host cannot read or write the image: {error}");
         }
         match error.kind() {

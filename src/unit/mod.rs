@@ -250,7 +250,7 @@ impl Unit {
 
     /// Tells those who watch of a change of state.
     pub fn note(&mut self, what: fmt::Arguments) {
-        log::debug!("drive {}: {what}", self.kept.identity.serial);
+        log::debug!("drive {}: {what}", self.kept.identity.serial.escape_debug());
         self.tracers.send(self.now, || Event::State(what.to_string()));
     }
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::image::damage;
 use crate::profile::identity::Identity;
+use crate::scsi::answers::MAX_SERIAL_LEN;
 use crate::scsi::field::{Hex, fits};
 use crate::state::alua::AccessState;
 use crate::state::flaws::Flaw;
@@ -147,10 +148,13 @@ impl SavedState {
             damage(format!("the saved state is malformed: {}", error.to_string().escape_debug()))
         })?;
         let Self { identity, microcode, logs, .. } = &saved;
+        let texts = [&identity.vendor, &identity.product, &identity.serial];
         let sound = saved.version == VERSION
-            && fits(&identity.vendor, 8)
-            && fits(&identity.product, 16)
-            && fits(&identity.serial, 8)
+            && identity.vendor.len() <= 8
+            && identity.product.len() <= 16
+            && identity.serial.len() <= MAX_SERIAL_LEN
+            && (identity.profile.is_some() || texts.iter().all(|text| fits(text, 16)))
+            && identity.profile().personality == identity.personality
             && microcode.is_valid()
             && identity.profile().block_lengths.contains(&saved.medium.block_length)
             && saved.medium.clip != Some(0)

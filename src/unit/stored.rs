@@ -6,6 +6,7 @@ use super::saved::SavedState;
 use super::settings::Settings;
 use crate::flash::Flash;
 use crate::image::{Format, Saved, damage};
+use crate::profile::document::Node;
 use crate::state::alua::Alua;
 use crate::state::flaws::Flaws;
 use crate::state::health::Health;
@@ -48,7 +49,7 @@ impl Stored {
         flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
         let (identity, profile) = (&kept.identity, kept.identity.profile().clone());
-        let sound = capacity <= identity.model.capacity()
+        let sound = capacity <= identity.largest_capacity()
             && profile.block_lengths.contains(&format.block_length)
             && format.protection as u8 <= profile.highest_protection as u8
             && kept.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
@@ -72,5 +73,42 @@ impl Stored {
             scan: Scan::load(std::mem::take(&mut kept.logs.scans)),
             kept,
         })
+    }
+
+    /// The profile of a new drive that is like this one in its identity and its format.
+    pub fn to_profile(&self) -> Node {
+        let (identity, format) = (&self.kept.identity, self.medium.format());
+        let kept = identity.profile.as_ref().map(|kept| Node::clone(&kept.document));
+        let mut document = Node::empty();
+        document.set("base", identity.personality.name());
+        let texts = [
+            ("vendor", &*identity.vendor),
+            ("product", &identity.product),
+            ("revision", self.microcode.revision()),
+            ("serial", &identity.serial),
+        ];
+        texts.into_iter().for_each(|(key, text)| document.set(key, text));
+        document.set("wwn", &*format!("{:016x}", identity.name()));
+        document.set("model", [100, 200, 400][identity.model as usize]);
+        let (bytes, length) = (self.medium.capacity(), u64::from(format.block_length));
+        match bytes.is_multiple_of(length) {
+            true => document.set("blocks", bytes / length),
+            false => document.set("capacity", bytes),
+        }
+        document.set("block-size", length);
+        document
+            .set("physical-block-size", length << identity.physical_exponent(format.block_length));
+        document.set("protection", format.protection as u64);
+        document.set("spc", 4 + u64::from(identity.claims_spc5));
+        if identity.physical_exponent(format.block_length) == 0 {
+            document.remove(|entry| entry.key == "physical-block-size");
+        }
+        for entry in kept.iter().flat_map(|kept| kept.entries().unwrap_or_default()) {
+            let is_said = document.get(&entry.key).is_some() || entry.key == "capacity";
+            if !is_said || entry.key == "base" {
+                document.set(&entry.key, entry.value.clone());
+            }
+        }
+        document
     }
 }

@@ -1,0 +1,211 @@
+//! From the options of `create`, and the profile under them, to the drive that they describe.
+
+use std::path::PathBuf;
+
+use super::profiles::ProfileFile;
+use crate::error::{Result, refuse};
+use crate::foreign::SourceFormat;
+use crate::image::Format;
+use crate::image::layout::MAX_CAPACITY;
+use crate::profile::definition::Profile;
+use crate::profile::identity::Identity;
+use crate::profile::kept::KeptProfile;
+use crate::profile::library::{base_of, find};
+use crate::profile::personality::{MIN_CAPACITY, Model, Personality};
+use crate::scsi::answers::MAX_SERIAL_LEN;
+use crate::scsi::field::fits;
+use crate::scsi::protection::Protection;
+use crate::unit::saved::SavedState;
+
+/// What drive to make. The default is the 400 GB SSD400S.B as it is sold.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CreateOptions {
+    /// The design.
+    pub model: Model,
+    /// Makes it smaller than the model, to this many bytes. With a profile it may be larger.
+    pub capacity: Option<u64>,
+    /// How it behaves.
+    pub personality: Personality,
+    /// The bytes in a logical block, if not 512.
+    pub block_size: Option<u16>,
+    /// Puts 512-byte blocks on physical blocks of 4096 bytes.
+    pub large_physical_blocks: bool,
+    /// Claims SPC-5 and not SPC-4, without which Linux uses no command duration limits.
+    pub claims_spc5: bool,
+    /// The protection type.
+    pub protection: Protection,
+    /// A disk image to copy onto it: raw, qcow2, VMDK, VDI, VHD or VHDX, perhaps under gzip, xz, zstd
+    /// or bzip2. It may be a pipe or a block device, and `-` is standard input. All but raw data and a
+    /// fixed VHD need `qemu-img` on the path.
+    pub from: Option<PathBuf>,
+    /// How to read `from`.
+    pub from_format: SourceFormat,
+    /// The backing, data and extent files that `from` may name, or folders that hold them.
+    pub allow: Vec<PathBuf>,
+    /// Its serial number, if not a random one.
+    pub serial: Option<String>,
+    /// The vendor in INQUIRY, if not the personality's.
+    pub vendor: Option<String>,
+    /// The product in INQUIRY, if not the model's.
+    pub product: Option<String>,
+    /// The revision in INQUIRY, if not the personality's.
+    pub revision: Option<String>,
+    /// The name of a built-in profile, or a profile file. It decides what the other options leave at
+    /// their defaults. What is odd in it is logged as a warning.
+    pub profile: Option<PathBuf>,
+    /// The keys of the profile that give way even to an option at its default.
+    pub(crate) overridden: Vec<&'static str>,
+}
+
+pub(super) struct Design {
+    pub capacity: u64,
+    pub format: Format,
+    pub state: SavedState,
+    pub warnings: Vec<String>,
+}
+
+impl CreateOptions {
+    /// An option's value, unless it leaves the matter to the profile.
+    fn or<T: Default + PartialEq>(&self, key: &str, option: T, profile: T) -> T {
+        if option != T::default() || self.overridden.contains(&key) { option } else { profile }
+    }
+
+    fn file(&self) -> Result<ProfileFile> {
+        let Some(path) = &self.profile else {
+            return Ok(ProfileFile::based_on(self.personality.name()));
+        };
+        let mut file = ProfileFile::open(path)?;
+        let base = base_of(&file.document)
+            .map_err(|remark| remark.into_error(path))?
+            .profile()
+            .personality;
+        if self.or("base", self.personality, base) != base {
+            file.document.set("base", self.personality.name());
+        }
+        Ok(file)
+    }
+
+    fn medium(&self, profile: &Profile, model: Model) -> Result<(u64, Format)> {
+        let most = if self.profile.is_some() { MAX_CAPACITY } else { model.capacity() };
+        let capacity = self.capacity.or(self.or(
+            "model",
+            (self.model != Model::default()).then_some(model.capacity()),
+            profile.capacity,
+        ));
+        let capacity = capacity.unwrap_or(model.capacity());
+        let format = Format {
+            block_length: self.block_size.unwrap_or(profile.block_length),
+            protection: self.or("protection", self.protection, profile.protection),
+        };
+        let name = match &self.profile {
+            Some(path) => format!("profile {path:?}"),
+            None => format!("personality {}", self.personality.name()),
+        };
+        if !(MIN_CAPACITY..=most).contains(&capacity) {
+            let (whose, more) = if self.profile.is_some() {
+                ("a drive", "")
+            } else {
+                ("this model", "; with --profile it can be more")
+            };
+            refuse!(
+                "the capacity of {whose} is from 1 MiB to {most} bytes, unlike {capacity}{}",
+                if capacity > most { more } else { "" }
+            );
+        } else if !profile.block_lengths.contains(&format.block_length) {
+            refuse!(
+                "{name} has block sizes {:?}, and not {}",
+                profile.block_lengths,
+                format.block_length
+            );
+        } else if format.protection as u8 > profile.highest_protection as u8 {
+            refuse!("{name} has no protection type {}", format.protection as u8);
+        } else if self.large_physical_blocks && !profile.block_lengths.contains(&4096) {
+            refuse!("{name} has no 4096-byte physical blocks; personality standard has");
+        } else if self.claims_spc5
+            && (profile.version_descriptors.is_empty() || profile.inquiry.is_some())
+        {
+            refuse!("{name} cannot claim SPC-5; personality standard can");
+        }
+        Ok((self.capacity.map_or(capacity, |given| given / 512 * 512), format))
+    }
+
+    /// The vendor, the product, the revision and the serial number.
+    fn texts(&self, profile: &Profile, model: Model) -> Result<[String; 4]> {
+        let text = |what: &str, given: &Option<String>, default: &str, len: usize| match given {
+            Some(text) if !fits(text, len) => {
+                refuse!("a {what} has 1 to {len} printable ASCII characters, unlike {text:?}")
+            }
+            given => Ok(given.as_deref().unwrap_or(default).to_owned()),
+        };
+        let random: String = (0..8).map(|_| fastrand::digit(36).to_ascii_uppercase()).collect();
+        let longest_serial = if self.profile.is_some() { MAX_SERIAL_LEN } else { 8 };
+        Ok([
+            text("vendor", &self.vendor, &profile.vendor, 8)?,
+            text("product", &self.product, &profile.products[model as usize], 16)?,
+            text("revision", &self.revision, &profile.revision, 4)?,
+            text(
+                "serial number",
+                &self.serial,
+                profile.serial.as_ref().unwrap_or(&random),
+                longest_serial,
+            )?,
+        ])
+    }
+
+    /// The copy for the image, less what the options have overridden and would show all the same.
+    fn keep(
+        &self,
+        ProfileFile { mut document, .. }: ProfileFile,
+        capacity: u64,
+    ) -> Result<KeptProfile> {
+        let physical = "physical-block-size";
+        let sets_physical = self.large_physical_blocks || self.overridden.contains(&physical);
+        document.remove(|entry| {
+            entry.key == "blocks"
+                || sets_physical && [physical, "lowest-aligned-lba"].contains(&&*entry.key)
+        });
+        document.set("capacity", capacity);
+        if self.serial.is_some() && document.get("vpd").is_some() {
+            document.entry("vpd").remove(|page| {
+                page.flag().is_err()
+                    && page.key.trim_start_matches("0x").trim_end_matches('h') == "80"
+            });
+        }
+        document.to_string().try_into().map_err(crate::Error::Refused)
+    }
+
+    pub(super) fn design(&self) -> Result<Design> {
+        self.design_from(self.file()?)
+    }
+
+    pub(super) fn design_from(&self, file: ProfileFile) -> Result<Design> {
+        let (profile, warnings) = file.build()?;
+        let model = self.or("model", self.model, profile.model);
+        let (capacity, format) = self.medium(&profile, model)?;
+        let [vendor, product, revision, serial] = self.texts(&profile, model)?;
+        let is_personality = file
+            .path
+            .to_str()
+            .and_then(find)
+            .is_some_and(|it| it.name == profile.personality.name());
+        let identity = Identity {
+            personality: profile.personality,
+            model,
+            vendor,
+            product,
+            serial,
+            large_physical_blocks: self.large_physical_blocks,
+            claims_spc5: self.or("spc", self.claims_spc5, profile.claims_spc5),
+            profile: (!is_personality || capacity > model.capacity())
+                .then(|| self.keep(file, capacity))
+                .transpose()?,
+        };
+        Ok(Design {
+            capacity,
+            format,
+            state: SavedState::new(identity, revision, format.block_length),
+            warnings,
+        })
+    }
+}

@@ -1,0 +1,92 @@
+//! A profile that a user names or gives as a file, and the one that makes an image's drive again.
+
+use std::path::{Path, PathBuf};
+
+use crate::commands::table::all_rows;
+use crate::error::{Result, refuse};
+use crate::image::{Access, Image, explain};
+use crate::pages::{log, vpd};
+use crate::profile::definition::Profile;
+use crate::profile::document::{Node, unknown};
+use crate::profile::library::{self, BUILT_IN};
+use crate::profile::personality::Personality;
+use crate::profile::reading::Findings;
+use crate::profile::text::{self, Parsed, Remark};
+use crate::unit::stored::Stored;
+
+pub struct ProfileFile {
+    pub path: PathBuf,
+    pub document: Node,
+}
+
+impl ProfileFile {
+    /// A built-in name goes before a file of that name.
+    pub fn open(path: &Path) -> Result<Self> {
+        if let Some(built_in) = path.to_str().and_then(library::find) {
+            return Ok(Self::based_on(built_in.name));
+        } else if path != "-" && !path.exists() {
+            let names = BUILT_IN.each_ref().map(|built_in| built_in.name).join(", ");
+            refuse!("{path:?} is neither a file nor a built-in profile; those are {names}");
+        }
+        Self::parse(path, &text::read(path, "profile", 1)?)
+    }
+
+    pub fn based_on(name: &str) -> Self {
+        let mut document = Node::empty();
+        document.set("base", name);
+        Self { path: name.into(), document }
+    }
+
+    pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
+        let text = text::decode(bytes);
+        // A comment may be in any code page.
+        let is_garbled =
+            |line: &str| line.split('#').next().is_some_and(|code| code.contains('\u{fffd}'));
+        let document = match text.lines().position(is_garbled) {
+            Some(index) => Err(Remark {
+                line: index + 1,
+                text: "this is neither UTF-8 nor UTF-16; save it as UTF-8".into(),
+            }),
+            None => Node::parse(&text),
+        };
+        Ok(Self {
+            path: path.into(),
+            document: document.map_err(|remark| remark.into_error(path))?,
+        })
+    }
+
+    /// The profile, and the warnings about it.
+    pub fn build(&self) -> Result<(Profile, Vec<String>)> {
+        let built = library::build(&self.document)
+            .and_then(|(profile, found)| check(&found).map(|()| (profile, found)));
+        let (profile, mut found) = built.map_err(|remark| remark.into_error(&self.path))?;
+        found.warnings.sort_by_key(|warning| warning.line);
+        Ok((profile, found.warnings.iter().map(|warning| warning.about(&self.path)).collect()))
+    }
+}
+
+/// Holds what a profile asks for against the tables of commands and pages.
+fn check(found: &Findings) -> Parsed<()> {
+    let names = all_rows(Personality::Standard, true).iter().map(|row| row.profile_name());
+    let names: Vec<String> = names
+        .flat_map(|(family, form)| {
+            [format!("{family}-{form}").trim_end_matches('-').into(), family]
+        })
+        .collect();
+    if let Some(entry) = found.commands.iter().find(|entry| !names.contains(&entry.key)) {
+        return Err(unknown(entry.line, "command", &entry.key, names));
+    }
+    let vpd =
+        found.vpd_pages.iter().filter(|(code, _)| !vpd::can_make(*code)).map(|(_, node)| node);
+    let logs =
+        found.log_pages.iter().filter(|(code, _)| !log::can_make(*code)).map(|(_, node)| node);
+    vpd.chain(logs).next().map_or(Ok(()), |node| {
+        Err(node.remark("is a page that the drive cannot make; give its bytes"))
+    })
+}
+
+/// The profile of a new drive like the one in an image.
+pub fn profile_of(path: &Path) -> Result<Node> {
+    let image = Image::open(path, Access::ReadOnly)?;
+    Ok(Stored::load(&image.saved()).map_err(explain(path))?.to_profile())
+}
