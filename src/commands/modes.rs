@@ -85,7 +85,7 @@ fn parse_descriptor(
         }
     };
     let block_length = block_length.ok_or(invalid_parameter(at + length_at))?;
-    let most = unit.medium.capacity() / u64::from(block_length);
+    let most = unit.medium.capacity().blocks(block_length);
     let clip = match get(descriptor, 0..=count_end) {
         // In SBC-2 6.3.2.2 a new length brings back the whole medium.
         0 if block_length != current && !unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,

@@ -7,6 +7,7 @@ use crate::error::{Result, refuse};
 use crate::foreign::SourceFormat;
 use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
+use crate::profile::capacity::Capacity;
 use crate::profile::definition::Profile;
 use crate::profile::identity::Identity;
 use crate::profile::kept::KeptProfile;
@@ -59,7 +60,7 @@ pub struct CreateOptions {
 }
 
 pub(super) struct Design {
-    pub capacity: u64,
+    pub capacity: Capacity,
     pub format: Format,
     pub state: SavedState,
     pub warnings: Vec<String>,
@@ -87,7 +88,11 @@ impl CreateOptions {
     }
 
     fn medium(&self, profile: &Profile, model: Model) -> Result<(u64, Format)> {
-        let most = if self.profile.is_some() { MAX_CAPACITY } else { model.capacity() };
+        let most = if self.profile.is_some() {
+            Capacity::within(MAX_CAPACITY, profile.quirks).bytes
+        } else {
+            model.capacity()
+        };
         let capacity = self.capacity.or(self.or(
             "model",
             (self.model != Model::default()).then_some(model.capacity()),
@@ -202,7 +207,7 @@ impl CreateOptions {
                 .transpose()?,
         };
         Ok(Design {
-            capacity,
+            capacity: Capacity::new(capacity, profile.quirks),
             format,
             state: SavedState::new(identity, revision, format.block_length),
             warnings,

@@ -7,6 +7,7 @@ use crate::error::{AtPath, Result};
 pub use crate::foreign::Progress;
 use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
 use crate::image::{Access, Blocks, Image, Wait, explain, nonzero_runs};
+use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;
 use crate::unit::saved::SavedState;
 
@@ -25,9 +26,10 @@ pub fn export(
         None => image.check_current().and_then(|()| image.recover())?,
     }
     let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
-    let clip = state.map_err(explain(path))?.medium.clip;
+    let SavedState { identity, medium, .. } = state.map_err(explain(path))?;
+    let capacity = Capacity::within(image.capacity(), identity.profile().quirks);
     let blocks = image.blocks(Wait::Allowed).at(path)?;
-    let count = blocks.format().blocks_in(image.capacity()).min(clip.unwrap_or(u64::MAX));
+    let count = capacity.blocks(blocks.format().block_length).min(medium.clip.unwrap_or(u64::MAX));
     let len = count * blocks.format().block_len() as u64;
     let scan = |take: Take| scan(&blocks, count, path, take, progress);
     Output::write(to, |output| match format {

@@ -28,7 +28,8 @@ impl Drive {
     ) -> Result<()> {
         let Design { capacity, format, state, warnings } = options.design()?;
         warnings.iter().for_each(|warning| warn(warning));
-        let room = format.blocks_in(capacity) * u64::from(format.block_length);
+        let room = capacity.blocks(format.block_length) * u64::from(format.block_length);
+        let capacity = capacity.room();
         let import = options.from.as_deref().map(|from| Import {
             from,
             format: options.from_format,

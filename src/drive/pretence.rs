@@ -13,7 +13,7 @@ impl Drive {
         let image = &self.core.image;
         image.blocks(Wait::Allowed).and_then(|blocks| blocks.allocate_all()).at(image.path())?;
         let mut unit = self.core.unit();
-        let (pages, mut random) = (unit.medium.capacity() / PAGE, unit.random.fork());
+        let (pages, mut random) = (unit.medium.capacity().bytes / PAGE, unit.random.fork());
         let scattered = std::iter::repeat_with(|| random.u64(..pages));
         for page in (0..pages).chain((0..pages).zip(scattered).map(|(_, page)| page)) {
             unit.flash_mut().write(page * PAGE..(page + 1) * PAGE);

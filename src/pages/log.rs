@@ -150,7 +150,8 @@ fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         let mut value = [0; 16];
         if let Some(result) = result {
             (value[0], value[1]) = (result.code << 5 | result.result & 0xf, result.segment);
-            put(&mut value, 2..=3, result.hours);
+            let wraps = unit.has(Quirks::WRAPPING_HOURS);
+            put(&mut value, 2..=3, if wraps { result.hours & 0xffff } else { result.hours });
             put(&mut value, 4..=11, result.lba.unwrap_or(u64::MAX));
             value[12..15].copy_from_slice(&result.sense);
         }

@@ -22,7 +22,7 @@ type Fill = fn(&Unit, Port, &mut Vec<u8>);
 const PAGES: [(u8, usize, Fill); 13] = [
     (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages.keys())),
     (0x03, 208, firmware),
-    (0x80, 4, |unit, _, page| page.extend(format!("{:>16}", unit.kept().identity.serial).bytes())),
+    (0x80, 4, serial_number),
     (0x83, 4, device_identification),
     (0x86, 64, extended_inquiry),
     // All mode pages are shared.
@@ -48,6 +48,16 @@ pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
         fill(unit, port, &mut page);
         Some(with_length(page, 2..=3))
     })
+}
+
+fn serial_number(unit: &Unit, _: Port, page: &mut Vec<u8>) {
+    let serial = &unit.kept().identity.serial;
+    let padded = if unit.has(Quirks::LEFT_ALIGNED_SERIAL) {
+        format!("{serial:<16}")
+    } else {
+        format!("{serial:>16}")
+    };
+    page.extend(padded.bytes());
 }
 
 fn protocol_information(_: &Unit, _: Port, page: &mut Vec<u8>) {
@@ -105,6 +115,7 @@ fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
     }
     // The manual sets PIV here, and names no protocol.
     let protocol = if unit.has(Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
+    let name = unit.kept().identity.device_name();
     page.extend(designator([protocol, 0xa3], &name.to_be_bytes()));
     page.extend(designator([0x03, 0x28], format!("naa.{name:016X}\0\0\0\0").as_bytes()));
     page.extend(&unit.profile.extra_designators);

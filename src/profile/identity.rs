@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::capacity::Capacity;
 use super::definition::Profile;
 use super::kept::KeptProfile;
 use super::library::of_personality;
 use super::personality::{Model, Personality};
+use super::quirks::Quirks;
 use crate::flash::mix;
 use crate::scsi::Port;
 use crate::scsi::field::saturate8;
@@ -37,7 +39,11 @@ impl Identity {
 
     /// The most bytes that its image can have room for.
     pub fn largest_capacity(&self) -> u64 {
-        self.profile().capacity.unwrap_or(self.model.capacity())
+        Capacity::new(
+            self.profile().capacity.unwrap_or(self.model.capacity()),
+            self.profile().quirks,
+        )
+        .room()
     }
 
     /// What the serial number decides: the addresses and the factory defects.
@@ -45,7 +51,12 @@ impl Identity {
         self.serial.bytes().fold(0, |seed, letter| mix(seed, letter.into()))
     }
 
-    /// The name of the logical unit and of the device (SSD400S.B table 17).
+    pub fn device_name(&self) -> u64 {
+        self.name()
+            | if self.profile().quirks.contains(Quirks::DEVICE_NAME_ENDS_IN_3) { 3 } else { 0 }
+    }
+
+    /// The name of the logical unit (SSD400S.B table 17).
     pub fn name(&self) -> u64 {
         let profile = self.profile();
         profile.wwn.unwrap_or_else(|| profile.name_prefix << 24 | (self.seed() & 0x3f_ffff) << 2)

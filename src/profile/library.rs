@@ -16,9 +16,14 @@ pub struct BuiltIn {
     profile: OnceLock<Arc<Profile>>,
 }
 
-pub static BUILT_IN: [BuiltIn; 2] = [
+pub static BUILT_IN: [BuiltIn; 3] = [
     BuiltIn::new("ssd400s", include_str!("built_in/ssd400s.toml"), Personality::Ssd400s),
     BuiltIn::new("standard", include_str!("built_in/standard.toml"), Personality::Standard),
+    BuiltIn::new(
+        "ssd400s-field",
+        include_str!("built_in/ssd400s-field.toml"),
+        Personality::Ssd400s,
+    ),
 ];
 
 impl BuiltIn {

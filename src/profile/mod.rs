@@ -1,5 +1,6 @@
 //! What kind of drive this is, as plain data, and the files that say so. See docs/profiles.md.
 
+pub mod capacity;
 pub mod commands;
 pub mod definition;
 pub mod document;

@@ -1,4 +1,4 @@
-//! Where the SSD400S.B's manual and the standards disagree.
+//! Where a drive may depart from the standards. Those with a section are the SSD400S.B's manual's.
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Default)]
@@ -73,5 +73,13 @@ bitflags::bitflags! {
         const CUTS_LONG_ANSWERS = 1 << 32;
         /// FORMAT UNIT takes no pattern and no defect list (§16.4.1).
         const BARE_FORMAT = 1 << 33;
+        /// The serial number in VPD page 80h has its spaces last.
+        const LEFT_ALIGNED_SERIAL = 1 << 34;
+        /// The target device's name has its lowest two bits set, unlike the logical unit's.
+        const DEVICE_NAME_ENDS_IN_3 = 1 << 35;
+        /// Formatted to 520 bytes, it has as many blocks as with 512.
+        const SAME_COUNT_AT_520 = 1 << 36;
+        /// The hours in the self-test log wrap, and do not stop at FFFFh.
+        const WRAPPING_HOURS = 1 << 37;
     }
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::image::Format;
+use crate::profile::capacity::Capacity;
 use crate::scsi::field::progress;
 use crate::scsi::{Extent, Nexus, Reset, Sense, TaskId, sense};
 
@@ -109,15 +110,14 @@ struct Erasure {
 pub struct ErasureId(Option<TaskId>);
 
 pub struct Medium {
-    /// The bytes of user data that it holds.
-    capacity: u64,
+    capacity: Capacity,
     format: Format,
     saved: SavedMedium,
     erasure: Option<Erasure>,
 }
 
 impl Medium {
-    pub fn load(capacity: u64, format: Format, saved: SavedMedium) -> Self {
+    pub fn load(capacity: Capacity, format: Format, saved: SavedMedium) -> Self {
         Self { capacity, format, saved, erasure: None }
     }
 
@@ -125,7 +125,7 @@ impl Medium {
         self.saved.clone()
     }
 
-    pub fn capacity(&self) -> u64 {
+    pub fn capacity(&self) -> Capacity {
         self.capacity
     }
 
@@ -152,7 +152,7 @@ impl Medium {
     /// The capacity that initiators see.
     #[inline]
     pub fn blocks(&self) -> u64 {
-        self.saved.clip.unwrap_or_else(|| self.format.blocks_in(self.capacity))
+        self.saved.clip.unwrap_or_else(|| self.capacity.blocks(self.format.block_length))
     }
 
     /// The bytes that `extent` covers.
@@ -175,7 +175,7 @@ impl Medium {
     /// The block length and the clip of a format for which no others have been selected.
     pub fn last_geometry(&self) -> (u16, Option<u64>) {
         let SavedMedium { block_length, clip, last_clip, .. } = self.saved;
-        let fits = |&clip: &u64| clip > 0 && clip <= self.capacity / u64::from(block_length);
+        let fits = |&clip: &u64| clip > 0 && clip <= self.capacity.blocks(block_length);
         (
             block_length,
             if block_length == self.format.block_length { clip } else { last_clip.filter(fits) },
@@ -353,7 +353,7 @@ mod tests {
 
     fn begun(operation: Operation) -> (Medium, ErasureId) {
         let mut medium = Medium::load(
-            1 << 20,
+            Capacity::new(1 << 20, Default::default()),
             format(512),
             SavedMedium { block_length: 512, ..Default::default() },
         );

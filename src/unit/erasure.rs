@@ -95,7 +95,7 @@ impl Unit {
     }
 
     fn erasure_time(&self) -> Duration {
-        let share = self.medium.capacity() as f64 / Model::Gb400.capacity() as f64;
+        let share = self.medium.capacity().bytes as f64 / Model::Gb400.capacity() as f64;
         if self.drive_timing { FORMAT_TIME.mul_f64(share).max(BRIEF) } else { BRIEF }
     }
 

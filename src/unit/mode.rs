@@ -22,9 +22,7 @@ impl Unit {
     /// The number of blocks and their length, as the block descriptor has them.
     pub fn block_descriptor(&self) -> (u64, u16) {
         match self.mode.pending_format().filter(|_| !self.has(Quirks::DESCRIBES_MEDIUM)) {
-            Some((length, clip)) => {
-                (clip.unwrap_or(self.medium.capacity() / u64::from(length)), length)
-            }
+            Some((length, clip)) => (clip.unwrap_or(self.medium.capacity().blocks(length)), length),
             None => (self.medium.blocks(), self.medium.format().block_length),
         }
     }
@@ -35,7 +33,7 @@ impl Unit {
 
     /// The blocks that must be deallocated before [`Self::resize`] brings them back.
     pub fn regained(&self, block_length: u16, clip: Option<u64>) -> Option<Extent> {
-        let most = self.medium.format().blocks_in(self.medium.capacity());
+        let most = self.medium.capacity().blocks(self.medium.format().block_length);
         let regained = Extent::between(self.medium.blocks(), clip.unwrap_or(most));
         (self.profile.thin && regained.blocks > 0 && !self.needs_format(block_length))
             .then_some(regained)

@@ -16,7 +16,7 @@ impl Unit {
         if !self.drive_timing {
             return BRIEF;
         }
-        let microseconds = self.medium.capacity() as f64 / LINK_BYTES_PER_MICROSECOND;
+        let microseconds = self.medium.capacity().bytes as f64 / LINK_BYTES_PER_MICROSECOND;
         Duration::from_secs_f64(microseconds / 1e6).max(BRIEF)
     }
 

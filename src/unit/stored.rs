@@ -6,6 +6,7 @@ use super::saved::SavedState;
 use super::settings::Settings;
 use crate::flash::Flash;
 use crate::image::{Format, Saved, damage};
+use crate::profile::capacity::Capacity;
 use crate::profile::document::Node;
 use crate::state::alua::Alua;
 use crate::state::flaws::Flaws;
@@ -65,7 +66,11 @@ impl Stored {
             )?,
             mode: ModePages::load(profile.clone(), &std::mem::take(&mut kept.mode_pages))?,
             reservations: Reservations::load(&profile.reservation_types, kept.reservations.take())?,
-            medium: Medium::load(capacity, format, kept.medium.clone()),
+            medium: Medium::load(
+                Capacity::within(capacity, profile.quirks),
+                format,
+                kept.medium.clone(),
+            ),
             microcode: Microcode::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states, kept.preferred_ports),
             health: Health::load(kept.health.clone()),
@@ -90,10 +95,10 @@ impl Stored {
         texts.into_iter().for_each(|(key, text)| document.set(key, text));
         document.set("wwn", &*format!("{:016x}", identity.name()));
         document.set("model", [100, 200, 400][identity.model as usize]);
-        let (bytes, length) = (self.medium.capacity(), u64::from(format.block_length));
-        match bytes.is_multiple_of(length) {
-            true => document.set("blocks", bytes / length),
-            false => document.set("capacity", bytes),
+        let (capacity, length) = (self.medium.capacity(), u64::from(format.block_length));
+        match capacity.bytes.is_multiple_of(capacity.cost_of(format.block_length)) {
+            true => document.set("blocks", capacity.blocks(format.block_length)),
+            false => document.set("capacity", capacity.bytes),
         }
         document.set("block-size", length);
         document

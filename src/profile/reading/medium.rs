@@ -3,6 +3,7 @@
 use super::findings::Findings;
 use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
+use crate::profile::capacity::Capacity;
 use crate::profile::definition::Profile;
 use crate::profile::document::{Node, Value};
 use crate::profile::personality::{MIN_CAPACITY, Model};
@@ -66,7 +67,9 @@ pub fn lowest_aligned_lba(profile: &mut Profile, node: &Node, found: &mut Findin
 }
 
 fn set_capacity(profile: &mut Profile, node: &Node, bytes: u64) -> Parsed<()> {
-    if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&bytes) {
+    if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&bytes)
+        || Capacity::new(bytes, profile.quirks).room() > MAX_CAPACITY
+    {
         return Err(
             node.remark(format_args!("makes {bytes} bytes, and a drive has from 1 MiB to 64 TiB"))
         );
@@ -77,7 +80,11 @@ fn set_capacity(profile: &mut Profile, node: &Node, bytes: u64) -> Parsed<()> {
 
 pub fn blocks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
     let blocks: u64 = node.number(0..=u64::MAX)?;
-    set_capacity(profile, node, blocks.saturating_mul(profile.block_length.into()))
+    set_capacity(
+        profile,
+        node,
+        blocks.saturating_mul(Capacity::new(0, profile.quirks).cost_of(profile.block_length)),
+    )
 }
 
 pub fn capacity(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
