@@ -8,6 +8,7 @@
 #![doc = include_str!("../examples/two_hosts.rs")]
 //! ```
 
+mod capture;
 #[doc(hidden)]
 pub mod cli;
 mod commands;

@@ -5,9 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// From the top, but that neither transport knows the other. The files that lie in `src` itself are below them all.
-const LAYERS: [&str; 16] = [
-    "cli", "server", "virtio", "iscsi", "shelf", "drive", "tasks", "commands", "pages", "unit",
-    "state", "profile", "foreign", "flash", "image", "scsi",
+const LAYERS: [&str; 17] = [
+    "cli", "capture", "server", "virtio", "iscsi", "shelf", "drive", "tasks", "commands", "pages",
+    "unit", "state", "profile", "foreign", "flash", "image", "scsi",
 ];
 
 /// A module, by its path from the crate's root.

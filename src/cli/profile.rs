@@ -2,11 +2,13 @@
 
 use std::path::PathBuf;
 
-use clap::Subcommand;
+use clap::builder::PossibleValuesParser;
+use clap::{Args, Subcommand};
 
 use super::print;
+use crate::capture::{self, Answers, Device};
 use crate::drive;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::profile::library::{self, BUILT_IN};
 
 #[derive(Subcommand)]
@@ -21,6 +23,34 @@ pub enum Profile {
         #[arg(value_name = "NAME|IMAGE")]
         which: PathBuf,
     },
+    /// Print the profile of a real drive, which is read with commands that change nothing
+    #[command(after_help = "Example:\n  sassd profile capture /dev/sg1 > mine.toml")]
+    Capture {
+        /// The drive, such as /dev/sg1 or /dev/sdb
+        device: PathBuf,
+        #[command(flatten)]
+        base: Base,
+    },
+}
+
+#[derive(Args)]
+pub struct Base {
+    /// The built-in profile for all that cannot be read from a drive
+    #[arg(long, value_name = "NAME", default_value = "standard", value_parser = PossibleValuesParser::new(BUILT_IN.iter().map(|it| it.name)))]
+    base: String,
+}
+
+impl Base {
+    /// What is not carried over goes to standard error, and stays in the profile as comments.
+    fn print(&self, answers: &Answers) -> Result<()> {
+        let (document, notes) =
+            capture::to_profile(answers, library::find(&self.base).unwrap_or(&BUILT_IN[0]));
+        for note in &notes {
+            print::warning(note);
+            print::line(&format!("# {note}"))?;
+        }
+        print::bytes(document.to_string().as_bytes())
+    }
 }
 
 impl Profile {
@@ -38,6 +68,13 @@ impl Profile {
                 ),
                 None => print::bytes(drive::profile_of(&which)?.to_string().as_bytes()),
             },
+            Self::Capture { device: path, base } => {
+                let device = Device::open(&path)?;
+                match capture::question(&mut |cdb, len| device.ask(cdb, len)) {
+                    Err(Error::Refused(cause)) => refuse!("{path:?}: {cause}"),
+                    answers => base.print(&answers?),
+                }
+            }
         }
     }
 }

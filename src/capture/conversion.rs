@@ -1,0 +1,295 @@
+//! From a drive's answers to its profile.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::answers::{Answers, listed_logs};
+use crate::commands::table::all_rows;
+use crate::image::Format;
+use crate::image::layout::MAX_CAPACITY;
+use crate::pages::log::{self, ALL_SUBPAGES};
+use crate::pages::vpd;
+use crate::profile::definition::Profile;
+use crate::profile::document::Node;
+use crate::profile::library::BuiltIn;
+use crate::profile::personality::{MIN_CAPACITY, Personality};
+use crate::scsi::PageCode;
+use crate::scsi::answers::{INQUIRY_TEXTS, name_of, serial_of, text_of};
+use crate::scsi::field::get;
+use crate::scsi::mode_names::layouts;
+
+struct Conversion<'a> {
+    answers: &'a Answers,
+    base: &'a Profile,
+    document: Node,
+    notes: Vec<String>,
+}
+
+/// The profile, and what it lacks of the drive.
+pub fn to_profile(answers: &Answers, base: &BuiltIn) -> (Node, Vec<String>) {
+    let mut it = Conversion {
+        answers,
+        base: base.profile(),
+        document: Node::empty(),
+        notes: answers.notes.clone(),
+    };
+    it.document.set("base", base.name);
+    it.identity();
+    it.medium();
+    it.commands();
+    it.vpd();
+    it.logs();
+    it.modes();
+    (it.document, it.notes)
+}
+
+impl Conversion<'_> {
+    fn note_all<T: ToString>(&mut self, words: &str, items: impl IntoIterator<Item = T>) {
+        let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+        self.notes.extend((!items.is_empty()).then(|| format!("{words}: {}", items.join(" "))));
+    }
+
+    fn identity(&mut self) {
+        let Answers { inquiry, vpd, .. } = self.answers;
+        match inquiry {
+            Some(data) => {
+                for (key, at) in ["vendor", "product", "revision"].into_iter().zip(INQUIRY_TEXTS) {
+                    self.document.set(key, &*text_of(data, at));
+                }
+                self.document.set("inquiry", &data[..]);
+            }
+            None => self.notes.push("there is no standard INQUIRY data (sg_inq -H), so the vendor and the product are the base's".into()),
+        }
+        if let Some(page) = vpd.get(&0x80) {
+            self.document.set("serial", &*serial_of(page));
+        }
+        if let Some(page) = vpd.get(&0x83) {
+            name_of(page)
+                .into_iter()
+                .for_each(|name| self.document.set("wwn", &*format!("{name:016x}")));
+            self.notes
+                .push("page 83h was read through one port, and is now the same on both".into());
+        }
+    }
+
+    fn medium(&mut self) {
+        let Some(data) = self.answers.capacity.as_ref().filter(|data| data.len() >= 8) else {
+            return self.notes.push(
+                "there is no READ CAPACITY data (sg_readcap -l -H), so the size is the base's"
+                    .into(),
+            );
+        };
+        let is_long = data.len() >= 16;
+        let (last, length) = if is_long {
+            (get(data, 0..=7), get(data, 8..=11))
+        } else {
+            (get(data, 0..=3), get(data, 4..=7))
+        };
+        let bytes = last.saturating_add(1).saturating_mul(length);
+        let is_served = Format::BLOCK_LENGTHS.iter().any(|&known| u64::from(known) == length);
+        if is_served && (MIN_CAPACITY..=MAX_CAPACITY / 520 * 512).contains(&bytes) {
+            self.document.set("blocks", last + 1);
+        } else {
+            self.document.set("capacity", bytes.clamp(MIN_CAPACITY, 64_000_000_000_000));
+            self.notes.push(format!(
+                "{} blocks of {length} bytes cannot be served; the size is the nearest that can",
+                u128::from(last) + 1
+            ));
+        }
+        let length = if is_served { length } else { 512 };
+        self.document.set("block-size", length);
+        if !is_long {
+            let cut = if last == 0xffff_ffff { "the true size, " } else { "" };
+            return self.notes.push(format!(
+                "READ CAPACITY (10) does not tell {cut}the physical blocks or the protection"
+            ));
+        }
+        if data[13] & 0x0f != 0 {
+            self.document.set("physical-block-size", length << (data[13] & 0x0f));
+        }
+        if get(data, 14..=15) & 0x3fff != 0 {
+            self.document.set("lowest-aligned-lba", get(data, 14..=15) & 0x3fff);
+        }
+        if let protection @ (1 | 3 | 5) = data[12] & 0x0f {
+            self.document.set("protection", u64::from(protection >> 1) + 1);
+        }
+        if !matches!(data[12], 0 | 1 | 3 | 5) || data[13] > 0x0f || data[14] & 0xc0 == 0x40 {
+            self.notes.push("READ CAPACITY (16) has bits that the drive cannot show: RC BASIS, P_I_EXPONENT, a reserved protection type, or LBPRZ without LBPME".into());
+        }
+        self.document.entry("features").set("thin", data[14] & 0x80 != 0);
+        self.document.entry("features").set("unmapped-reads-zeros", data[14] & 0x40 != 0);
+    }
+
+    fn commands(&mut self) {
+        let Some(listed) = &self.answers.commands else { return self.commands_from_pages() };
+        let rows = all_rows(Personality::Standard, true);
+        let is_same = |(opcode, action): (u8, Option<u16>), other: (u8, Option<u16>)| {
+            opcode == other.0 && action.zip(other.1).is_none_or(|(one, other)| one == other)
+        };
+        let mut families = BTreeMap::<String, Vec<(String, bool)>>::new();
+        for row in rows {
+            let (family, form) = row.profile_name();
+            // Drives list these only under the format that takes them.
+            if row.code().0 != 0x7f || listed.iter().any(|code| code.0 == 0x7f) {
+                families
+                    .entry(family)
+                    .or_default()
+                    .push((form, listed.iter().any(|&code| is_same(code, row.code()))));
+            }
+        }
+        for (family, forms) in families {
+            let has_any = forms.iter().any(|(_, is_listed)| *is_listed);
+            self.document.entry("commands").set(&family, has_any);
+            for (form, _) in forms.iter().filter(|(_, is_listed)| *is_listed != has_any) {
+                self.document.entry("commands").set(&format!("{family}-{form}"), false);
+            }
+        }
+        let foreign =
+            listed.iter().filter(|&&code| !rows.iter().any(|row| is_same(code, row.code())));
+        let name = |(opcode, action): &(u8, Option<u16>)| {
+            format!("{opcode:02x}{}", action.map(|it| format!("/{it:02x}")).unwrap_or_default())
+        };
+        self.note_all("sassd lacks these commands", foreign.map(name).collect::<BTreeSet<_>>());
+    }
+
+    fn commands_from_pages(&mut self) {
+        let Answers { inquiry, vpd, refused, .. } = self.answers;
+        let lacks = |data: Option<&Vec<u8>>, at, bits: u64| {
+            data.is_some_and(|data| get(data, at) & bits == 0)
+        };
+        let missing = [
+            ("extended-copy", lacks(inquiry.as_ref(), 5..=5, 0x08)),
+            ("compare-and-write", lacks(vpd.get(&0xb0), 5..=5, 0xff)),
+            ("write-atomic", lacks(vpd.get(&0xb0), 44..=47, u64::MAX)),
+            ("unmap", lacks(vpd.get(&0xb2), 5..=5, 0x80)),
+        ];
+        for name in missing
+            .iter()
+            .filter(|(_, is_missing)| *is_missing)
+            .map(|(name, _)| name)
+            .chain(refused)
+        {
+            self.document.entry("commands").set(name, false);
+        }
+        self.notes.push("there is no list of commands, so they are the base's, less those that the drive was seen to lack".into());
+    }
+
+    fn vpd(&mut self) {
+        let (pages, key) = (&self.answers.vpd, |code: &u8| format!("{code:02x}"));
+        let own: BTreeSet<u8> = self.base.vpd_pages.keys().copied().collect();
+        let listed =
+            pages.get(&0).map(|list| &list[4..]).or(self.answers.is_firsthand.then_some(&[]));
+        let unread = |code: &u8| {
+            !pages.contains_key(code)
+                && listed.map_or(own.contains(code), |listed| listed.contains(code))
+        };
+        let (made, lost): (Vec<u8>, Vec<u8>) = (0..=0xff).filter(unread).partition(|code| {
+            !self.answers.is_firsthand && (own.contains(code) || vpd::can_make(*code))
+        });
+        let present: BTreeSet<u8> = pages.keys().chain(&made).copied().collect();
+        for code in present.union(&own) {
+            match pages.get(code) {
+                Some(list) if *code == 0 && present.iter().eq(&list[4..]) && list[0] == 0 => {}
+                Some(page) => self.document.entry("vpd").set(&key(code), &page[..]),
+                None if own.contains(code) && present.contains(code) => {}
+                None => self.document.entry("vpd").set(&key(code), present.contains(code)),
+            }
+        }
+        self.note_all(
+            "these VPD pages were not read, so sassd makes its own",
+            made.iter().filter(|&&code| code != 0).map(key),
+        );
+        self.note_all(
+            "these VPD pages are listed and were not read, so they fail",
+            lost.iter().map(key),
+        );
+    }
+
+    fn logs(&mut self) {
+        let (pages, is_firsthand) = (&self.answers.logs, self.answers.is_firsthand);
+        let own: BTreeSet<PageCode> = self.base.log_pages.keys().copied().collect();
+        let [plain, full] = [0, ALL_SUBPAGES]
+            .map(|subpage| pages.get(&PageCode::new(0, subpage)).map(|list| listed_logs(list)));
+        let mut listed: BTreeSet<PageCode> = plain
+            .iter()
+            .chain(&full)
+            .flatten()
+            .copied()
+            .filter(|code| code.page == 0 || code.subpage != ALL_SUBPAGES)
+            .collect();
+        if full.is_none() && !is_firsthand {
+            let has_page = |code: &&PageCode| {
+                plain.as_ref().is_none_or(|plain| plain.contains(&PageCode::new(code.page, 0)))
+            };
+            listed.extend(own.iter().filter(has_page));
+        }
+        let unread = listed.into_iter().filter(|code| !pages.contains_key(code));
+        let (made, lost): (Vec<PageCode>, Vec<PageCode>) =
+            unread.partition(|&code| !is_firsthand && log::can_make(code));
+        let present: BTreeSet<PageCode> = pages.keys().chain(&made).copied().collect();
+        for code in present.union(&own) {
+            let is_natural = |list: &&Vec<u8>| {
+                log::is_list(*code) && log::list(*code, present.iter().copied()) == list[4..]
+            };
+            match pages.get(code).filter(|page| !is_natural(page)) {
+                Some(page) => self.document.entry("log").set(&code.to_string(), &page[..]),
+                None if own.contains(code) && present.contains(code) => {}
+                None => self.document.entry("log").set(&code.to_string(), present.contains(code)),
+            }
+        }
+        self.note_all(
+            "these log pages stay as they were read, and count nothing",
+            pages.keys().filter(|&&code| !log::is_list(code)),
+        );
+        self.note_all(
+            "these log pages were not read, so sassd makes its own",
+            made.iter().filter(|&&code| !log::is_list(code)),
+        );
+        self.note_all("these log pages are listed and were not read, so they fail", lost);
+    }
+
+    fn modes(&mut self) {
+        let (layouts, [current, changeable, default, saved]) = (layouts(), &self.answers.modes);
+        let name = |code: &PageCode| {
+            layouts
+                .iter()
+                .find(|layout| layout.code == *code)
+                .map_or(code.to_string(), |layout| layout.name.clone())
+        };
+        let values: BTreeMap<&PageCode, &Vec<u8>> =
+            default.iter().chain(saved).chain(current).collect();
+        let mut room = 0xe000usize;
+        let (fitting, surplus): (Vec<_>, Vec<_>) = values
+            .iter()
+            .partition(|(_, page)| room.checked_sub(page.len()).map(|left| room = left).is_some());
+        for page in self.base.shown_mode_pages().filter(|page| !values.contains_key(&page.code)) {
+            if self.answers.has_all_modes[usize::from(page.code.subpage != 0)] {
+                self.document.entry("mode").set(&name(&page.code), false);
+            }
+        }
+        for (code, page) in &fitting {
+            let entry = self.document.entry("mode").entry(&name(code));
+            entry.set("bytes", &page[..]);
+            changeable
+                .get(code)
+                .into_iter()
+                .for_each(|mask| entry.set("mask", &mask[..mask.len().min(page.len())]));
+        }
+        let has_changed = |code: &&&PageCode| {
+            default.get(code).is_some_and(|page| page.get(1..) != values[*code].get(1..))
+        };
+        self.note_all(
+            "the current values of these mode pages are now their defaults too",
+            values.keys().filter(has_changed).map(|code| name(code)),
+        );
+        self.note_all("what can be changed in these mode pages was not read (sg_modes -c 1), and is as in the base", values.keys().filter(|code| !changeable.contains_key(code)).map(|code| name(code)));
+        self.note_all(
+            "MODE SENSE has no room for these pages",
+            surplus.iter().map(|(code, _)| name(code)),
+        );
+        self.notes.extend(
+            values
+                .is_empty()
+                .then(|| "there are no mode pages (sg_modes -a), so they are the base's".into()),
+        );
+    }
+}

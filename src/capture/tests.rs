@@ -1,0 +1,55 @@
+use tempfile::TempDir;
+
+use super::questions::Reply;
+use super::*;
+use crate::profile::library::find;
+use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};
+
+fn open(directory: &TempDir, name: &str, options: &CreateOptions) -> Drive {
+    let path = directory.path().join(name);
+    Drive::create(&path, options).unwrap();
+    let drive = Drive::open(path, &OpenOptions { simulated_clock: true, ..OpenOptions::default() })
+        .unwrap();
+    drive.execute(Nexus::default(), Command::new(&[0]));
+    drive
+}
+
+fn answers_of(drive: &Drive) -> Answers {
+    let mut ask = |cdb: &[u8], len| {
+        // INQUIRY, MODE SENSE, READ CAPACITY, LOG SENSE without SP, and the list of commands.
+        assert!(matches!(
+            cdb,
+            [0x12 | 0x1a | 0x5a | 0x25, ..] | [0x9e, 0x10, ..] | [0x4d, 0, ..] | [0xa3, 0x0c, ..]
+        ));
+        let response = drive.execute(Nexus::default(), Command::new(cdb).data_in(len));
+        Ok(if response.is_good() { Reply::Data(response.data) } else { Reply::Refused })
+    };
+    question(&mut ask).unwrap()
+}
+
+#[test]
+fn a_captured_drive_answers_as_its_original_does_on_any_base() {
+    for (original, base) in
+        [("ssd400s-field", "standard"), ("standard", "standard"), ("standard", "ssd400s")]
+    {
+        let directory = TempDir::new().unwrap();
+        let options = CreateOptions {
+            profile: Some(original.into()),
+            block_size: Some(520),
+            protection: crate::Protection::Type2,
+            ..Default::default()
+        };
+        let before = answers_of(&open(&directory, "original", &options));
+        let file = directory.path().join("captured.toml");
+        std::fs::write(&file, to_profile(&before, find(base).unwrap()).0.to_string()).unwrap();
+        let after = answers_of(&open(
+            &directory,
+            "copy",
+            &CreateOptions { profile: Some(file), ..Default::default() },
+        ));
+        assert!(before.vpd.len() > 10 && before.logs.len() > 10 && before.modes[1].len() > 10);
+        assert_eq!((before.inquiry, before.capacity), (after.inquiry, after.capacity));
+        assert_eq!((before.vpd, before.logs), (after.vpd, after.logs));
+        assert_eq!((before.modes, before.commands), (after.modes, after.commands));
+    }
+}
