@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::answers::{Answers, listed_logs};
+use super::answers::{Answers, listed_logs, mode_header};
 use crate::commands::table::all_rows;
 use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
@@ -46,6 +46,15 @@ impl Conversion<'_> {
     fn note_all<T: ToString>(&mut self, words: &str, items: impl IntoIterator<Item = T>) {
         let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
         self.notes.extend((!items.is_empty()).then(|| format!("{words}: {}", items.join(" "))));
+    }
+
+    /// What becomes of pages that the drive lists, and that sassd has neither read nor can make.
+    fn fate_of_unread(&self) -> &'static str {
+        if self.answers.is_firsthand {
+            "are listed and fail, as on the drive"
+        } else {
+            "are listed and were not read, so they are empty"
+        }
     }
 
     fn identity(&mut self) {
@@ -185,9 +194,15 @@ impl Conversion<'_> {
         let (made, lost): (Vec<u8>, Vec<u8>) = (0..=0xff).filter(unread).partition(|code| {
             !self.answers.is_firsthand && (own.contains(code) || vpd::can_make(*code))
         });
-        let present: BTreeSet<u8> = pages.keys().chain(&made).copied().collect();
+        let empty: BTreeMap<u8, Vec<u8>> = lost
+            .iter()
+            .filter(|_| !self.answers.is_firsthand)
+            .map(|&code| (code, vec![0, code, 0, 0]))
+            .collect();
+        let present: BTreeSet<u8> =
+            pages.keys().chain(&made).chain(empty.keys()).copied().collect();
         for code in present.union(&own) {
-            match pages.get(code) {
+            match pages.get(code).or(empty.get(code)) {
                 Some(list) if *code == 0 && present.iter().eq(&list[4..]) && list[0] == 0 => {}
                 Some(page) => self.document.entry("vpd").set(&key(code), &page[..]),
                 None if own.contains(code) && present.contains(code) => {}
@@ -198,10 +213,7 @@ impl Conversion<'_> {
             "these VPD pages were not read, so sassd makes its own",
             made.iter().filter(|&&code| code != 0).map(key),
         );
-        self.note_all(
-            "these VPD pages are listed and were not read, so they fail",
-            lost.iter().map(key),
-        );
+        self.note_all(&format!("these VPD pages {}", self.fate_of_unread()), lost.iter().map(key));
     }
 
     fn logs(&mut self) {
@@ -225,12 +237,18 @@ impl Conversion<'_> {
         let unread = listed.into_iter().filter(|code| !pages.contains_key(code));
         let (made, lost): (Vec<PageCode>, Vec<PageCode>) =
             unread.partition(|&code| !is_firsthand && log::can_make(code));
-        let present: BTreeSet<PageCode> = pages.keys().chain(&made).copied().collect();
+        let header = |&code: &PageCode| {
+            (code, vec![code.page | u8::from(code.subpage != 0) << 6, code.subpage, 0, 0])
+        };
+        let empty: BTreeMap<PageCode, Vec<u8>> =
+            lost.iter().filter(|_| !is_firsthand).map(header).collect();
+        let present: BTreeSet<PageCode> =
+            pages.keys().chain(&made).chain(empty.keys()).copied().collect();
         for code in present.union(&own) {
             let is_natural = |list: &&Vec<u8>| {
                 log::is_list(*code) && log::list(*code, present.iter().copied()) == list[4..]
             };
-            match pages.get(code).filter(|page| !is_natural(page)) {
+            match pages.get(code).filter(|page| !is_natural(page)).or(empty.get(code)) {
                 Some(page) => self.document.entry("log").set(&code.to_string(), &page[..]),
                 None if own.contains(code) && present.contains(code) => {}
                 None => self.document.entry("log").set(&code.to_string(), present.contains(code)),
@@ -244,7 +262,7 @@ impl Conversion<'_> {
             "these log pages were not read, so sassd makes its own",
             made.iter().filter(|&&code| !log::is_list(code)),
         );
-        self.note_all("these log pages are listed and were not read, so they fail", lost);
+        self.note_all(&format!("these log pages {}", self.fate_of_unread()), lost);
     }
 
     fn modes(&mut self) {
@@ -258,9 +276,11 @@ impl Conversion<'_> {
         let values: BTreeMap<&PageCode, &Vec<u8>> =
             default.iter().chain(saved).chain(current).collect();
         let mut room = 0xe000usize;
-        let (fitting, surplus): (Vec<_>, Vec<_>) = values
-            .iter()
-            .partition(|(_, page)| room.checked_sub(page.len()).map(|left| room = left).is_some());
+        let (fitting, surplus): (Vec<_>, Vec<_>) = values.iter().partition(|(_, page)| {
+            room.checked_sub(mode_header(page).map_or(0, |(_, len)| len))
+                .map(|left| room = left)
+                .is_some()
+        });
         for page in self.base.shown_mode_pages().filter(|page| !values.contains_key(&page.code)) {
             if self.answers.has_all_modes[usize::from(page.code.subpage != 0)] {
                 self.document.entry("mode").set(&name(&page.code), false);

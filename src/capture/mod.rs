@@ -2,12 +2,16 @@
 
 mod answers;
 mod conversion;
+mod dump;
 mod questions;
+mod rows;
 mod sg;
+mod shapes;
 #[cfg(test)]
 mod tests;
 
 pub use answers::Answers;
 pub use conversion::to_profile;
+pub use dump::read_dump;
 pub use questions::question;
 pub use sg::Device;

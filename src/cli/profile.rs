@@ -10,6 +10,7 @@ use crate::capture::{self, Answers, Device};
 use crate::drive;
 use crate::error::{Error, Result, refuse};
 use crate::profile::library::{self, BUILT_IN};
+use crate::profile::text;
 
 #[derive(Subcommand)]
 pub enum Profile {
@@ -28,6 +29,15 @@ pub enum Profile {
     Capture {
         /// The drive, such as /dev/sg1 or /dev/sdb
         device: PathBuf,
+        #[command(flatten)]
+        base: Base,
+    },
+    /// Print the profile of a drive from the hex output of sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap
+    #[command(after_help = "Example:\n  sassd profile import bug-report.txt > theirs.toml")]
+    Import {
+        /// Files with that output among any other text, or - for standard input
+        #[arg(value_name = "FILE", required = true)]
+        files: Vec<PathBuf>,
         #[command(flatten)]
         base: Base,
     },
@@ -68,6 +78,13 @@ impl Profile {
                 ),
                 None => print::bytes(drive::profile_of(&which)?.to_string().as_bytes()),
             },
+            Self::Import { files, base } => {
+                let mut answers = Answers::default();
+                for path in &files {
+                    capture::read_dump(path, &text::read(path, "dump", 4)?, &mut answers)?;
+                }
+                base.print(&answers)
+            }
             Self::Capture { device: path, base } => {
                 let device = Device::open(&path)?;
                 match capture::question(&mut |cdb, len| device.ask(cdb, len)) {
