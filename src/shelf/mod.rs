@@ -1,5 +1,6 @@
 //! The SCSI targets that one server offers. A transport knows these, and nothing of what they are.
 
+mod enclosure;
 mod target;
 
 use std::any::Any;
