@@ -43,6 +43,7 @@ pub use scsi::protection::Protection;
 pub use scsi::{
     Attribute, Extent, Function, FunctionKind, FunctionResponse, Nexus, Outcome, Port, Status,
 };
+pub use shelf::{Enclosure, Part, PartChange};
 pub use state::alua::AccessState;
 pub use state::readiness::BringUp;
 pub use tasks::alteration::Patch;

@@ -68,7 +68,7 @@ impl Command {
     }
 
     /// The task, and where its answer will be.
-    pub(super) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<Exchange>) {
+    pub(crate) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<Exchange>) {
         static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
         let Self { cdb, attribute, tag, lun, buffers } = self;
         let tag = tag.unwrap_or_else(|| NEXT_TAG.fetch_add(1, Ordering::Relaxed));
@@ -136,7 +136,7 @@ impl Response {
     }
 }
 
-pub(super) struct Exchange {
+pub(crate) struct Exchange {
     /// The drive has pointers into these until the completion is there.
     buffers: Mutex<[Vec<u8>; 4]>,
     completion: Mutex<Option<Completion>>,
@@ -158,6 +158,16 @@ impl Exchange {
                 self.ended.wait_for(&mut completion, next.min(Duration::from_millis(10)));
             }
         };
+        self.response(completion)
+    }
+
+    /// The answer to a task that has ended.
+    pub fn ended(&self) -> Option<Response> {
+        let completion = *self.completion.lock();
+        completion.map(|completion| self.response(completion))
+    }
+
+    fn response(&self, completion: Completion) -> Response {
         let [out, mut data, _, protection] = std::mem::take(&mut *self.buffers.lock());
         let residual = (out.len() + data.len())
             .saturating_sub(completion.transferred + completion.also_received);

@@ -30,6 +30,7 @@ pub use design::CreateOptions;
 pub use export::{Progress, export};
 pub use handle::Drive;
 pub use local::{Command, Pending, Response};
+pub use nexuses::Outside;
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use operator::{Link, Supply};
 pub use profiles::profile_of;

@@ -1,7 +1,15 @@
-//! What a transport tells the drive of its nexuses.
+//! What a transport tells the drive of its nexuses, and what an enclosure sees of it.
 
 use super::handle::Drive;
-use crate::scsi::{Ending, Function, FunctionResponse, Nexus};
+use crate::scsi::{Ending, Function, FunctionResponse, Nexus, Port};
+
+/// A drive, as a host sees it from outside.
+pub struct Outside {
+    pub has_power: bool,
+    pub predicts_failure: bool,
+    /// The SAS address of each port, and the host's if the two have a link.
+    pub phys: [(u64, Option<u64>); 2],
+}
 
 impl Drive {
     /// Carries out a function, and answers once every command that it aborted has ended. `answer`
@@ -25,6 +33,17 @@ impl Drive {
 
     pub(crate) fn name(&self) -> u64 {
         self.core.lock().unit.kept().identity.name()
+    }
+
+    pub(crate) fn outside(&self, asker: Nexus) -> Outside {
+        let unit = &self.core.lock().unit;
+        let phy = |port| {
+            let host =
+                unit.is_reachable(asker.via(port)).then(|| unit.reservations.path(asker).initiator);
+            (unit.kept().identity.port_address(port), host)
+        };
+        let predicts_failure = unit.exception().is_some_and(|sense| sense.is_prediction());
+        Outside { has_power: unit.has_power(), predicts_failure, phys: Port::BOTH.map(phy) }
     }
 
     /// A transport has connected.

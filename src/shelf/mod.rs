@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use crate::drive::Cover;
+pub use enclosure::{Enclosure, Part, PartChange};
 pub use target::Target;
 
 use crate::drive::Drive;

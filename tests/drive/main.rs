@@ -7,6 +7,8 @@ mod rig;
 #[path = "../support/specified.rs"]
 mod specified;
 
+mod enclosure;
+
 mod fields;
 mod manual;
 mod standard;

@@ -68,6 +68,11 @@ impl Chassis {
         grows
     }
 
+    /// What its self-test finds.
+    pub fn is_sound(&self) -> bool {
+        self.elements[Part::Enclosure as usize][0].condition == Condition::Working
+    }
+
     pub fn element(&mut self, part: Part, index: u8) -> Result<&mut Element> {
         let (elements, name) = (&mut self.elements[part as usize], part.name().to_lowercase());
         let last = elements.len() - 1;

@@ -1,0 +1,120 @@
+//! The enclosure as a device among its drives.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::chassis::PartChange;
+use super::commands::{Done, Services};
+use super::element::Part;
+use super::pages::Occupants;
+use crate::drive::{Command, Drive, Response, Supply};
+use crate::error::Result;
+use crate::flash::mix;
+use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, sense};
+
+/// The company is the one that QEMU uses for addresses of its own making.
+const NAME_PREFIX: u64 = 0x55_2540_0002;
+
+/// Where an enclosure finds its drives.
+pub trait Bays: Send + Sync {
+    fn drives(&self) -> Vec<(u8, Arc<Drive>)>;
+
+    /// A slot has switched its drive on or off.
+    fn switched(&self, _slot: u8, _is_on: bool) {}
+}
+
+impl Bays for Vec<Arc<Drive>> {
+    fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
+        (0..u8::MAX).zip(self.iter().cloned()).collect()
+    }
+}
+
+/// An SES-3 enclosure, with a slot for each drive, two power supplies, four fans and two temperature sensors.
+pub struct Enclosure {
+    bays: Box<dyn Bays>,
+    /// Lets one change to the slots' power happen at a time.
+    switching: Mutex<()>,
+    pub(super) services: Mutex<Services>,
+}
+
+impl Enclosure {
+    /// One that has these drives in its first slots.
+    pub fn new(drives: Vec<Arc<Drive>>) -> Self {
+        Self::around(Box::new(drives))
+    }
+
+    /// Its name follows from that of its first drive.
+    pub(crate) fn around(bays: Box<dyn Bays>) -> Self {
+        let drives = bays.drives();
+        let seed = drives.first().map_or(0, |(_, drive)| mix(drive.name(), 0));
+        let mut services = Services::new(NAME_PREFIX << 24 | seed & 0xff_fffc);
+        drives.iter().for_each(|&(slot, _)| _ = services.chassis.make_room(slot));
+        Self { bays, switching: Mutex::new(()), services: services.into() }
+    }
+
+    /// Sends it a command.
+    pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
+        let (task, exchange) = command.into_task(nexus, false);
+        self.serve(task);
+        exchange.ended().expect("a task ends before it is dropped")
+    }
+
+    /// Fails a part or mends it, heats a sensor, switches a slot or sets a lamp.
+    pub fn stage(&self, part: Part, index: u8, change: PartChange) -> Result<()> {
+        let _turn = self.switching.lock();
+        self.services.lock().chassis.stage(part, index, change)?;
+        match change {
+            PartChange::On | PartChange::Off => self.switch(index, change == PartChange::On),
+            _ => Ok(()),
+        }
+    }
+
+    fn switch(&self, slot: u8, is_on: bool) -> Result<()> {
+        let drives = self.bays.drives();
+        let is_due = |(number, drive): &&(u8, Arc<Drive>)| {
+            *number == slot && drive.outside(Nexus::default()).has_power != is_on
+        };
+        let Some((_, drive)) = drives.iter().find(is_due) else { return Ok(()) };
+        let switched = drive.power(if is_on { Supply::On } else { Supply::Off });
+        self.bays.switched(slot, is_on);
+        switched
+    }
+
+    pub(super) fn occupants(&self, asker: Nexus) -> Occupants {
+        self.bays.drives().into_iter().map(|(slot, drive)| (slot, drive.outside(asker))).collect()
+    }
+
+    pub(super) fn serve(&self, task: Task) {
+        let _turn = self.switching.lock();
+        let occupants = self.occupants(task.nexus);
+        let done = self.services.lock().carry_out(&task, &occupants);
+        let completion = match done {
+            Ok(Done { transferred, switches }) => {
+                // The drive has lost its power even if it could not be saved.
+                let failures =
+                    switches.into_iter().filter_map(|(slot, is_on)| self.switch(slot, is_on).err());
+                failures.for_each(|error| log::error!("{error}"));
+                Completion { transferred, ..Outcome::Status(Status::Good).into() }
+            }
+            Err(Ending::Plain(outcome)) => outcome.into(),
+            Err(Ending::Check(sense) | Ending::GoodWith(sense)) => Completion {
+                sense: Some(sense.fixed()),
+                ..Outcome::Status(Status::CheckCondition).into()
+            },
+        };
+        task.complete(&completion);
+    }
+
+    /// A drive is about to go into a slot. Says whether that has power.
+    pub(crate) fn receive(&self, slot: u8) -> bool {
+        let mut services = self.services.lock();
+        if services.chassis.make_room(slot) {
+            services.tell(sense::TARGET_OPERATING_CONDITIONS_HAVE_CHANGED, |_| true);
+        }
+        services.chassis.element(Part::Slot, slot).is_ok_and(|element| {
+            element.is_swapped = true;
+            !element.is_off
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! The enclosure's commands and pages. The layouts are those of SES-3, as sg_ses decodes them.
+
+use std::sync::Arc;
+
+use sassd::{
+    Command, CreateOptions, Drive, Enclosure, Nexus, OpenOptions, Outcome, Part, PartChange,
+    Response,
+};
+use tempfile::TempDir;
+
+use crate::cdb::{hex, number};
+use crate::rig::Expect;
+
+/// Where the first element of each type is in the status page.
+const SLOTS: usize = 12;
+const SUPPLIES: usize = SLOTS + 4 * 13;
+const FANS: usize = SUPPLIES + 4 * 3;
+const SENSORS: usize = FANS + 4 * 5;
+
+struct Shelf {
+    enclosure: Enclosure,
+    drives: Vec<Arc<Drive>>,
+    _directory: TempDir,
+}
+
+impl Shelf {
+    fn new() -> Self {
+        let (directory, mut options) = (TempDir::new().unwrap(), CreateOptions::default());
+        options.capacity = Some(1 << 20);
+        let open = |name| {
+            Drive::create(directory.path().join(name), &options).unwrap();
+            Arc::new(Drive::open(directory.path().join(name), &OpenOptions::default()).unwrap())
+        };
+        let drives: Vec<_> = ["0", "1"].map(open).into();
+        let shelf =
+            Self { enclosure: Enclosure::new(drives.clone()), drives, _directory: directory };
+        shelf.receive("00").check(6, 0x29, 0x01);
+        shelf
+    }
+
+    fn receive(&self, cdb: &str) -> Response {
+        self.enclosure.execute(Nexus::default(), Command::new(&hex(cdb)).data_in(0xffff))
+    }
+
+    fn page(&self, code: u8) -> Vec<u8> {
+        let page = self.receive(&format!("1c 01 {code:02x} ffff")).good();
+        assert_eq!((page[0], number(&page[2..4])), (code, page.len() as u64 - 4));
+        page
+    }
+
+    fn element(&self, at: usize) -> Vec<u8> {
+        self.page(2)[at..at + 4].into()
+    }
+
+    /// Sends a page that is all zeros, but for these bytes.
+    fn send(&self, code: u8, at: usize, bytes: &str) -> Response {
+        let (mut page, bytes) = (self.page(2), hex(bytes));
+        (page[0], page[1]) = (code, 0);
+        page[8..].fill(0);
+        page[at..at + bytes.len()].copy_from_slice(&bytes);
+        self.enclosure.execute(
+            Nexus::default(),
+            Command::new(&hex(&format!("1d 10 00 {:04x}", page.len()))).data_out(page),
+        )
+    }
+}
+
+#[test]
+fn it_is_an_enclosure_whose_pages_agree_on_its_elements() {
+    let shelf = Shelf::new();
+    let inquiry = shelf.receive("12 00 00 00ff").good();
+    assert_eq!((inquiry[0], inquiry[6] & 0x40), (0x0d, 0x40));
+    shelf.page(0)[4..].iter().for_each(|&code| drop(shelf.page(code)));
+    assert_eq!(shelf.page(1)[48..68], hex("170c0004 02020006 03040003 04020006 0e010009"));
+    assert_eq!(shelf.page(2).len(), 8 + 4 * (5 + 12 + 2 + 4 + 2 + 1));
+    assert_eq!(shelf.page(2)[SLOTS..SLOTS + 12], hex("01000000 01000000 05000000"));
+    shelf.receive("1c 01 04 ffff").check(5, 0x24, 0);
+    shelf.receive("28 00 00000000 00 0001").check(5, 0x20, 0);
+    shelf.receive("00 01").check(5, 0x24, 0);
+}
+
+#[test]
+fn a_slot_has_the_addresses_that_its_drive_reports() {
+    let shelf = Shelf::new();
+    let ports = shelf.drives[1]
+        .execute(Nexus::default(), Command::new(&hex("12 01 88 00ff")).data_in(255))
+        .good();
+    let slot = &shelf.page(0x0a)[8 + 64..][..64];
+    assert_eq!(slot[..12], hex("16 3e 00 01 02 00 00 01 10 00 00 08"));
+    assert_eq!((&slot[20..28], &slot[48..56]), (&ports[20..28], &ports[44..52]));
+}
+
+#[test]
+fn only_selected_elements_change_and_the_overall_one_stands_for_the_rest() {
+    let shelf = Shelf::new();
+    shelf.send(2, SLOTS, "00000200 80000220").good();
+    assert_eq!(shelf.page(2)[SLOTS..SLOTS + 8], hex("01000000 01000220"));
+    shelf.send(2, SLOTS - 4, "80000200 80000000").good();
+    assert_eq!(shelf.page(2)[SLOTS..SLOTS + 12], hex("01000000 01000200 05000200"));
+    shelf.send(2, 4, "00000001 80000000").check(5, 0x26, 0);
+    shelf.send(2, 2, "0fff").check(5, 0x1a, 0);
+    shelf.send(4, 8, "00").check(5, 0x35, 0x01);
+    assert_eq!(shelf.element(SLOTS + 4), hex("01000200"));
+}
+
+#[test]
+fn a_slot_that_is_switched_off_cuts_its_drives_power() {
+    let shelf = Shelf::new();
+    let test = |drive: usize| shelf.drives[drive].execute(Nexus::default(), Command::new(&[0]));
+    test(1);
+    shelf.send(2, SLOTS + 4, "80000010").good();
+    assert_eq!(
+        (test(1).outcome, shelf.element(SLOTS + 4)),
+        (Outcome::Unreachable, hex("07000010"))
+    );
+    assert_ne!(test(0).outcome, Outcome::Unreachable);
+    shelf.enclosure.stage(Part::Slot, 1, PartChange::On).unwrap();
+    test(1).check(6, 0x29, 0x01);
+}
+
+#[test]
+fn parts_fail_and_sensors_pass_their_thresholds() {
+    let shelf = Shelf::new();
+    let stage = |part, index, change| shelf.enclosure.stage(part, index, change);
+    stage(Part::Sensor, 0, PartChange::Degrees(55)).unwrap();
+    assert_eq!((shelf.page(2)[1], shelf.element(SENSORS)), (0x04, hex("03004b04")));
+    shelf.send(5, SENSORS, "4a461914").good();
+    assert_eq!((shelf.page(2)[1], shelf.element(SENSORS)), (0x02, hex("02004b0c")));
+    stage(Part::Fan, 1, PartChange::Failed).unwrap();
+    stage(Part::Supply, 0, PartChange::Failed).unwrap();
+    assert_eq!(shelf.page(2)[FANS..FANS + 8], hex("010258a4 020000f0"));
+    assert_eq!(shelf.element(SUPPLIES), hex("020000f1"));
+    stage(Part::Supply, 0, PartChange::Missing).unwrap();
+    assert_eq!(shelf.element(SUPPLIES)[0], 0x05);
+    stage(Part::Supply, 0, PartChange::Ok).unwrap();
+    assert_eq!(shelf.element(SUPPLIES), hex("110000a0"));
+    for (part, index, change) in [
+        (Part::Fan, 4, PartChange::Ok),
+        (Part::Fan, 0, PartChange::Off),
+        (Part::Sensor, 0, PartChange::Degrees(i16::MAX)),
+    ] {
+        assert!(stage(part, index, change).is_err());
+    }
+}
