@@ -13,6 +13,7 @@ use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
 use crate::server::Client;
 use crate::server::protocol::{Message, Request};
+use crate::shelf::{Part, PartChange};
 use crate::state::alua::AccessState;
 use crate::unit::staging::Setting;
 
@@ -115,6 +116,17 @@ enum Command {
         /// Set or clear the port's PREF bit
         #[arg(long)]
         preferred: Option<Switch>,
+    },
+    /// Fail or mend a part of the enclosure, switch a slot, or set a lamp
+    #[command(after_help = example!("enclosure fan 1 failed"), allow_negative_numbers = true)]
+    Enclosure {
+        part: Part,
+        /// Which of them, from 0; a slot has the number of its drive
+        index: u8,
+        /// ok, failed, missing, locate-on, locate-off, fault-on or fault-off; for a slot on or off; for a
+        /// sensor the degrees Celsius
+        #[arg(value_parser = values::part_change)]
+        change: PartChange,
     },
     /// Print each command, task management function and change of state as it happens
     #[command(after_help = example!("trace --json"))]
@@ -252,6 +264,7 @@ impl Command {
             Self::Alua { port, state, preferred } => {
                 Request::Alua { port, state, preferred: preferred.map(|it| it == Switch::On) }
             }
+            Self::Enclosure { part, index, change } => Request::Enclosure { part, index, change },
             Self::Trace(_) => Request::Trace {},
             Self::Stop => Request::Stop {},
         })
@@ -281,7 +294,11 @@ impl Ctl {
                 Ok(())
             }
             _ if json => print::json(&result),
-            Request::Status {} => print::status(&decode::<Vec<_>>(result["drives"].take())?),
+            Request::Status {} => {
+                print::status(&decode::<Vec<_>>(result["drives"].take())?)?;
+                decode::<Option<_>>(result["enclosure"].take())?
+                    .map_or(Ok(()), |it| print::enclosure(&it))
+            }
             Request::FaultList {} => print_rules(&decode::<Vec<_>>(result)?),
             Request::SnapshotList {} => print::snapshots(&decode::<Vec<_>>(result)?, false),
             Request::FaultAdd { .. } => print::line(&result["id"].to_string()),

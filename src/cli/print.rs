@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use crate::drive::{Info, Report, SnapshotInfo};
 use crate::error::{AtPath, Result};
+use crate::shelf::EnclosureReport;
 use crate::terminal::{plain, quoted};
 
 /// What errors call standard output.
@@ -188,6 +189,24 @@ pub fn status(reports: &[Report]) -> Result<()> {
         rows("  ", &all)?;
     }
     Ok(())
+}
+
+pub fn enclosure(report: &EnclosureReport) -> Result<()> {
+    line(&format!("enclosure: target {}, WWN {}", report.target, report.wwn))?;
+    report.parts.iter().try_for_each(|part| {
+        let facts = [
+            Some(word(part.status).replace('-', " ")),
+            (part.power == Some(false)).then(|| "off".into()),
+            (!part.addresses.is_empty())
+                .then(|| format!("addresses {}", part.addresses.join(" and "))),
+            part.rpm.map(|rpm| format!("{rpm} rpm")),
+            part.degrees.map(|degrees| format!("{degrees} C")),
+            part.locate.then(|| "locate lamp".into()),
+            part.fault.then(|| "fault lamp".into()),
+        ];
+        let facts: Vec<String> = facts.into_iter().flatten().collect();
+        rows("  ", &[(&format!("{} {}", word(part.part), part.index), facts.join(", "))])
+    })
 }
 
 pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {

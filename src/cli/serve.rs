@@ -46,6 +46,9 @@ struct Options {
     /// Never change the images: all that is written is gone at exit
     #[arg(long)]
     ephemeral: bool,
+    /// Add an SES-3 enclosure, as target 255, with a slot for each drive
+    #[arg(long)]
+    enclosure: bool,
     #[command(flatten)]
     iscsi: IscsiOptions,
 }
@@ -63,6 +66,7 @@ impl Options {
             },
             sockets,
             self.iscsi.portal()?,
+            self.enclosure,
         )
     }
 }

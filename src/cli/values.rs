@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::scsi::Extent;
 use crate::scsi::field::parse_hex;
+use crate::shelf::PartChange;
 use crate::state::readiness::BringUp;
 use crate::tasks::alteration::Patch;
 use crate::tasks::fault::Effect;
@@ -81,6 +82,12 @@ pub fn extent(text: &str) -> Parsed<Extent> {
     let (lba, blocks) = text.split_once('+').unwrap_or((text, "1"));
     let parsed = number(lba).zip(number(blocks)).map(|(lba, blocks)| Extent::new(lba, blocks));
     parsed.ok_or_else(|| "expected LBA or LBA+COUNT, such as 4096+8 or 0x1000".into())
+}
+
+pub fn part_change(text: &str) -> Parsed<PartChange> {
+    let degrees = text.trim_end_matches('C').parse().map(PartChange::Degrees);
+    let change = degrees.ok().or_else(|| serde_json::from_value(text.into()).ok());
+    change.ok_or_else(|| "expected ok, failed, missing, on, off, locate-on, locate-off, fault-on, fault-off or degrees".into())
 }
 
 pub fn setting(text: &str) -> Parsed<Setting> {

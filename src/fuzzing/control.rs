@@ -6,6 +6,7 @@ use crate::{Command, Effect, Nexus};
 
 pub fn control(bytes: &[u8]) {
     let shelf = shelf(1);
+    shelf.enclose().unwrap();
     for message in
         bytes.split(|&byte| byte == b'\n').take(100).filter_map(|line| Message::parse(line).ok())
     {

@@ -14,7 +14,7 @@ use crate::drive::{IscsiReport, Report, Tracer};
 use crate::error::{Result, refuse};
 use crate::iscsi::target_names;
 use crate::scsi::Extent;
-use crate::shelf::Shelf;
+use crate::shelf::{ENCLOSURE_TARGET, Shelf};
 use crate::tasks::fault::Fault;
 
 const MAX_CLIENTS: usize = 64;
@@ -131,7 +131,11 @@ pub fn execute(
                     .map(|(_, name)| IscsiReport { target: name.clone(), portals: portals.into() });
                 Ok(Report { iscsi, ..drive.report(*target, hosts)? })
             });
-            return Ok(json!({ "drives": reports.collect::<Result<Vec<_>>>()? }));
+            let mut status = json!({ "drives": reports.collect::<Result<Vec<_>>>()? });
+            if let Some(enclosure) = shelf.enclosure().filter(|_| named.is_none()) {
+                status["enclosure"] = json!(enclosure.report(ENCLOSURE_TARGET));
+            }
+            return Ok(status);
         }
         Request::FaultAdd { fault } => return Ok(json!({ "id": drive()?.add_fault(fault)? })),
         Request::FaultList {} => return Ok(json!(drive()?.faults())),
@@ -167,6 +171,10 @@ pub fn execute(
             preferred.map_or(Ok(()), |preferred| drive.prefer(port, preferred))?;
             state.map_or(Ok(()), |state| drive.alua(port, state))?;
         }
+        Request::Enclosure { part, index, change } => match shelf.enclosure() {
+            Some(enclosure) => enclosure.stage(part, index, change)?,
+            None => refuse!("the server has no enclosure; start it with --enclosure"),
+        },
         Request::Stop {} => refuse!("stop ends the whole server; drive remove closes one drive"),
         Request::Trace {} => refuse!("a trace needs a connection"),
     }

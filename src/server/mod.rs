@@ -72,6 +72,7 @@ impl Server {
         options: OpenOptions,
         sockets: Sockets,
         iscsi: Option<PortalOptions>,
+        has_enclosure: bool,
     ) -> Result<Self> {
         let signals = catch_signals().map_err(failed)?;
         raise_descriptor_limit();
@@ -80,6 +81,9 @@ impl Server {
         let shelf = Shelf::new(options, move || waker.wake());
         for image in images {
             shelf.add(image, None)?;
+        }
+        if has_enclosure {
+            shelf.enclose()?;
         }
         let epoll = rustix::event::epoll::create(rustix::event::epoll::CreateFlags::CLOEXEC);
         let epoll = epoll.map_err(|errno| failed(errno.into()))?;

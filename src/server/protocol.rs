@@ -10,6 +10,7 @@ use serde_json::{Map, Value, json};
 use crate::drive::{Link, Supply};
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
+use crate::shelf::{Part, PartChange};
 use crate::state::alua::AccessState;
 use crate::tasks::fault::Fault;
 use crate::unit::staging::Setting;
@@ -84,6 +85,11 @@ pub enum Request {
         port: Port,
         state: Option<AccessState>,
         preferred: Option<bool>,
+    },
+    Enclosure {
+        part: Part,
+        index: u8,
+        change: PartChange,
     },
     Trace {},
     Stop {},

@@ -12,13 +12,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use crate::drive::Cover;
-pub use enclosure::{Enclosure, Part, PartChange};
+use enclosure::{Bays, EnclosureTarget};
+pub use enclosure::{Enclosure, EnclosureReport, Part, PartChange};
 pub use target::Target;
 
-use crate::drive::Drive;
+use crate::drive::{Drive, Supply};
 use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
 use crate::tasks::manager::{Observer, OpenOptions};
+
+/// The last, so that the drives have the same numbers with an enclosure as without.
+pub const ENCLOSURE_TARGET: u8 = u8::MAX;
 
 /// The device of each target number.
 pub type Slots = Arc<Vec<Option<Arc<dyn Target>>>>;
@@ -66,7 +70,19 @@ impl Observer for Slot {
     }
 }
 
-fn as_drive(target: Arc<dyn Target>) -> Option<Arc<Drive>> {
+impl Bays for Weak<Shelf> {
+    fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
+        self.upgrade().map(|shelf| shelf.drives()).unwrap_or_default()
+    }
+
+    fn switched(&self, slot: u8, is_on: bool) {
+        self.upgrade().inspect(|shelf| {
+            shelf.announce(slot, if is_on { Change::Added } else { Change::Removed })
+        });
+    }
+}
+
+fn downcast<T: Target>(target: Arc<dyn Target>) -> Option<Arc<T>> {
     (target as Arc<dyn Any + Send + Sync>).downcast().ok()
 }
 
@@ -91,14 +107,30 @@ impl Shelf {
     pub fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
         let slots = self.slots();
         let numbered = (0..=u8::MAX).zip(slots.iter());
-        numbered.filter_map(|(number, slot)| Some((number, as_drive(slot.clone()?)?))).collect()
+        numbered.filter_map(|(number, slot)| Some((number, downcast(slot.clone()?)?))).collect()
     }
 
     pub fn drive(&self, target: u8) -> Result<Arc<Drive>> {
-        match self.target(target).and_then(as_drive) {
+        match self.target(target).and_then(downcast) {
             Some(drive) => Ok(drive),
             None => refuse!("there is no drive {target}"),
         }
+    }
+
+    pub fn enclosure(&self) -> Option<Arc<Enclosure>> {
+        Some(self.target(ENCLOSURE_TARGET).and_then(downcast::<EnclosureTarget>)?.enclosure.clone())
+    }
+
+    /// Puts an enclosure around the drives, before any initiator comes.
+    pub fn enclose(self: &Arc<Self>) -> Result<()> {
+        if self.target(ENCLOSURE_TARGET).is_some() {
+            refuse!("an enclosure has room for 255 drives");
+        }
+        match EnclosureTarget::start(Enclosure::around(Box::new(Arc::downgrade(self)))) {
+            Ok(target) => self.put(ENCLOSURE_TARGET, Some(Arc::new(target))),
+            Err(error) => refuse!("the enclosure cannot start: {error}"),
+        }
+        Ok(())
     }
 
     /// Opens an image as this target, or as the first that is free.
@@ -107,6 +139,9 @@ impl Shelf {
         let mut candidates = wanted.map_or(0..=u8::MAX, |target| target..=target);
         let Some(target) = candidates.find(|&target| self.target(target).is_none()) else {
             match wanted {
+                Some(ENCLOSURE_TARGET) | None if self.enclosure().is_some() => {
+                    refuse!("the enclosure has room for drives 0 to 254")
+                }
                 Some(target) => refuse!("there is a drive {target} already"),
                 None => refuse!("the shelf has 256 drives, the limit; remove one first"),
             }
@@ -115,28 +150,27 @@ impl Shelf {
         let drive = Drive::open(path, &OpenOptions { seed, ..self.options.clone() })?;
         drive.observe(Arc::new(Slot(Arc::downgrade(self), target)));
         let shelf = Arc::downgrade(self);
-        drive.meet(move || {
-            shelf
-                .upgrade()
-                .into_iter()
-                .flat_map(|shelf| shelf.drives())
-                .map(|(_, drive)| drive)
-                .collect()
-        });
+        drive.meet(move || shelf.drives().into_iter().map(|(_, drive)| drive).collect());
+        let has_power = self.enclosure().is_none_or(|enclosure| enclosure.receive(target));
+        if !has_power {
+            drive.power(Supply::Off)?;
+        }
         let attached: Vec<Nexus> =
             self.listeners.lock().iter().filter_map(|(nexus, _)| *nexus).collect();
         self.host_names.lock().iter().for_each(|(&host, name)| drive.introduce(host, name));
         attached.into_iter().for_each(|nexus| drive.attach(nexus));
         self.put(target, Some(Arc::new(drive)));
         (self.wake)();
-        self.announce(target, Change::Added);
+        if has_power {
+            self.announce(target, Change::Added);
+        }
         Ok(target)
     }
 
-    /// Pulls a device out, which closes a drive's image.
+    /// Pulls a drive out, which closes its image.
     pub fn remove(&self, target: u8) -> Result<()> {
         let _turn = self.changing.lock();
-        let Some(device) = self.target(target) else { refuse!("there is no drive {target}") };
+        let device = self.drive(target)?;
         self.put(target, None);
         let closed = device.shut_down();
         self.announce(target, Change::Removed);

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::time::Duration;
 
 use crate::drive::{Cover, Drive};
-use crate::error::Result;
+
 use crate::scsi::{Function, FunctionResponse, Nexus, Task};
 
 /// Takes the answer to a task management function, perhaps under the target's lock.
@@ -34,8 +34,6 @@ pub trait Target: Any + Send + Sync {
     fn rearm(&self);
     /// Runs the timers that are due, and says how long it is until the next.
     fn tick(&self) -> Duration;
-    /// It has been pulled out.
-    fn shut_down(&self) -> Result<()>;
 }
 
 impl Target for Drive {
@@ -85,9 +83,5 @@ impl Target for Drive {
 
     fn tick(&self) -> Duration {
         Drive::tick(self)
-    }
-
-    fn shut_down(&self) -> Result<()> {
-        Drive::shut_down(self)
     }
 }

@@ -7,6 +7,7 @@ mod control;
 mod copy;
 mod crash;
 mod dirty_log;
+mod enclosure;
 mod failing_disk;
 mod faults;
 mod foreign;

@@ -1,13 +1,15 @@
 //! An SES-3 enclosure around the shelf's drives. A section that is cited alone is in that standard.
 
-#![expect(dead_code, reason = "no shelf has one yet")]
-
 mod chassis;
 mod commands;
 mod device;
 mod element;
 mod pages;
+mod port;
+mod report;
 
 pub use chassis::PartChange;
-pub use device::Enclosure;
+pub use device::{Bays, Enclosure};
 pub use element::Part;
+pub use port::EnclosureTarget;
+pub use report::EnclosureReport;

@@ -1,0 +1,94 @@
+//! The enclosure as a target. It has a thread of its own, since switching a slot off waits for a disk, and
+//! that thread does one thing at a time: so a function finds every earlier command ended.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{Sender, channel};
+use std::time::Duration;
+
+use super::device::Enclosure;
+use crate::drive::Cover;
+
+use crate::scsi::{Function, FunctionResponse, Nexus, Task, sense};
+use crate::shelf::target::{Answer, Target};
+
+type Work = Box<dyn FnOnce(&Enclosure) + Send>;
+
+pub struct EnclosureTarget {
+    pub enclosure: Arc<Enclosure>,
+    work: Sender<Work>,
+}
+
+impl EnclosureTarget {
+    pub fn start(enclosure: Enclosure) -> io::Result<Self> {
+        let (enclosure, (work, queue)) = (Arc::new(enclosure), channel::<Work>());
+        let own = enclosure.clone();
+        std::thread::Builder::new()
+            .name("sassd-enclosure".into())
+            .spawn(move || queue.iter().for_each(|work| work(&own)))?;
+        Ok(Self { enclosure, work })
+    }
+
+    fn in_turn(&self, work: impl FnOnce(&Enclosure) + Send + 'static) {
+        let _ = self.work.send(Box::new(work));
+    }
+}
+
+fn manage(enclosure: &Enclosure, nexus: Nexus, function: Function) -> FunctionResponse {
+    let mut services = enclosure.services.lock();
+    match function {
+        Function::ClearAca => return FunctionResponse::Rejected,
+        Function::QueryAsynchronousEvent if services.has_attention(nexus) => {
+            return FunctionResponse::Succeeded;
+        }
+        Function::NexusReset => services.tell(sense::NEXUS_LOSS_OCCURRED, |other| other == nexus),
+        Function::LogicalUnitReset => {
+            services.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true)
+        }
+        Function::TargetWarmReset | Function::TargetColdReset => {
+            services.tell(sense::SCSI_BUS_RESET_OCCURRED, |_| true)
+        }
+        _ => {}
+    }
+    FunctionResponse::Complete
+}
+
+impl Target for EnclosureTarget {
+    fn name(&self) -> u64 {
+        self.enclosure.services.lock().name
+    }
+
+    fn is_reachable(&self, _: Nexus) -> bool {
+        true
+    }
+
+    fn detach(&self, nexus: Nexus) {
+        self.reset_initiator(nexus);
+    }
+
+    fn reset_initiator(&self, nexus: Nexus) {
+        self.in_turn(move |enclosure| _ = manage(enclosure, nexus, Function::NexusReset));
+    }
+
+    fn accept(&self, task: Task, _: Option<Cover>) {
+        self.in_turn(|enclosure| enclosure.serve(task));
+    }
+
+    fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer) {
+        self.in_turn(move |enclosure| answer(manage(enclosure, nexus, function)));
+    }
+
+    // It keeps nothing of a host, holds no command back and has no timer.
+    fn introduce(&self, _: u8, _: &str) {}
+    fn attach(&self, _: Nexus) {}
+    fn recall(&self, _: Nexus, _: bool) {}
+    fn rearm(&self) {}
+
+    fn attend(&self, _: Duration, _: Option<Cover>) -> bool {
+        false
+    }
+
+    fn tick(&self) -> Duration {
+        Duration::MAX
+    }
+}
