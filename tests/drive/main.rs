@@ -11,6 +11,7 @@ mod enclosure;
 
 mod fields;
 mod manual;
+mod profiles;
 mod standard;
 mod states;
 mod timing;
