@@ -1,4 +1,4 @@
-//! Types the transcripts of docs/recipes.md into the host and two guests.
+//! Types the transcripts of the recipes into the host and two guests.
 
 use std::path::Path;
 
@@ -38,6 +38,11 @@ pub fn page(name: &str) -> String {
     std::fs::read_to_string(format!("{}/docs/{name}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
+/// The bench, and these pages of recipes after it.
+fn pages(names: &[&str]) -> String {
+    names.iter().fold(page("recipes"), |all, name| all + &page(&format!("recipes/{name}")))
+}
+
 /// `(qemu)` is the monitor of the first guest.
 pub fn play(page: &str, lab: &Lab, vms: &mut [Vm]) {
     let mut failures = Vec::new();
@@ -62,7 +67,7 @@ pub fn play(page: &str, lab: &Lab, vms: &mut [Vm]) {
 
 #[test]
 fn all_twelve_recipes_work_as_written() {
-    let page = include_str!("../../docs/recipes.md");
+    let page = &pages(&["paths", "clusters", "health", "formats", "data"]);
     assert!((1..=12).all(|number| page.contains(&format!("\n## {number}. "))));
     let lab = Lab::new();
     lab.ok("create disk.sassd --capacity 40G");
