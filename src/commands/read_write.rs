@@ -70,11 +70,12 @@ pub fn write(context: &mut Context) -> Answer {
 }
 
 pub fn write_atomic(context: &mut Context) -> Answer {
-    context.check_range(context.extent)?;
-    // The drive has no atomic boundaries.
+    // The drive has no atomic boundaries. That field lies where others have the top of their count.
     if context.cdb.field(10..=11) != 0 {
         return Err(invalid_cdb(10).into());
-    } else if context.extent.blocks > context.unit.max_atomic_blocks() {
+    }
+    context.check_range(context.extent)?;
+    if context.extent.blocks > context.unit.max_atomic_blocks() {
         return Err(invalid_cdb(12).into());
     }
     let transfer = decode_write(context, 1)?;
