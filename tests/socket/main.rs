@@ -19,6 +19,7 @@ mod lifecycle;
 mod memory_slots;
 mod migration;
 mod odd_hosts;
+mod profiles;
 mod qemu;
 mod repair;
 mod restart;
