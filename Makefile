@@ -17,7 +17,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 SASSD := $(TARGET)/release/sassd
 HELPERS := $(TARGET)/tools/bin
 TGT := $(TARGET)/tools/tgt
-FUZZERS := $(addprefix fuzz-,commands framing image control iscsi)
+FUZZERS := $(addprefix fuzz-,commands framing image control iscsi profile dump)
 
 export SASSD_GUEST := $(abspath $(GUEST))
 
@@ -49,7 +49,9 @@ soak:
 fuzz: $(FUZZERS)
 
 $(FUZZERS): fuzz-%: $(HELPERS)/cargo-fuzz
-	mkdir -p fuzz/corpus/control
+	mkdir -p $(addprefix fuzz/corpus/,control profile dump)
+	cp src/profile/built_in/*.toml fuzz/corpus/profile
+	cp tests/fixtures/*.txt fuzz/corpus/dump
 	grep '^{"command"' docs/control.md | split -l 2 - fuzz/corpus/control/documented-
 	$< run --sanitizer none --debug-assertions $* -- -max_total_time=$(DURATION) -timeout=20 -len_control=0
 

@@ -13,5 +13,7 @@ mod tests;
 pub use answers::Answers;
 pub use conversion::to_profile;
 pub use dump::read_dump;
+#[cfg(any(test, fuzzing))]
+pub use questions::Reply;
 pub use questions::question;
 pub use sg::Device;

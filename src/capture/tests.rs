@@ -1,6 +1,5 @@
 use tempfile::TempDir;
 
-use super::questions::Reply;
 use super::*;
 use crate::profile::library::find;
 use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};

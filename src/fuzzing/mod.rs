@@ -6,6 +6,7 @@ mod control;
 mod framing;
 mod image;
 mod iscsi;
+mod profile;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ pub use control::control;
 pub use framing::framing;
 pub use image::image;
 pub use iscsi::iscsi;
+pub use profile::{dump, profile};
 
 use crate::shelf::Shelf;
 use crate::{CreateOptions, Drive, OpenOptions, Personality, Protection};
