@@ -9,6 +9,7 @@ mod command_lines;
 mod conformance;
 mod load;
 mod moving;
+mod profiles;
 mod recipes;
 mod standard;
 mod tools;

@@ -1,0 +1,58 @@
+//! Drives made from what other devices answer, judged by sg3_utils.
+
+use crate::support::server::{SASSD, Server};
+use crate::vm::{Paths, Vm, attachment};
+
+const SAME: &str = "sg_inq $1; sg_vpd --all $1; sg_readcap --16 $1";
+
+/// The ways in which people are asked for a drive's pages.
+const DUMPS: [&str; 2] = [
+    "sg_inq -H,sg_vpd --all -H,sg_readcap -l -H,sg_logs -aa -H,sg_modes -aa,sg_modes -aa -H -c 1",
+    "sg_inq -HHH,sg_vpd --all -HHHH,sg_readcap -l -HHH,sg_logs -aa -HHH,sg_modes -aa -HHH",
+];
+
+#[test]
+fn a_captured_or_imported_drive_prints_as_its_original_does() {
+    let server = Server::new("");
+    let lab = &server.lab;
+    // The program goes in on a disk of its own, and runs there with the host's C library.
+    let pack = format!(
+        "mkdir bin; cp '{SASSD}' $(ldd '{SASSD}' | grep -o '/[^ ]*') bin; strip bin/sassd; tar -cf program.tar bin; truncate -s 64M disk.raw"
+    );
+    assert!(lab.program("sh").args(["-ec", &pack]).status().unwrap().success());
+    let mut command = attachment(lab, 0, Paths::Plain);
+    command.args("-device virtio-scsi-pci,id=own -drive if=none,id=raw,file=disk.raw,format=raw -device scsi-hd,bus=own.0,drive=raw,serial=Q1,wwn=0x5000c50015ea71ac".split(' '));
+    command.args("-drive if=none,id=program,file=program.tar,format=raw -device scsi-hd,bus=own.0,drive=program,vendor=TAR".split(' '));
+    let mut vm = Vm::start(lab, command);
+    vm.enter("sg() { lsscsi -g | awk \"/$1/ { print \\$NF; exit }\"; }");
+    vm.run("modprobe scsi_debug; tar -xf $(lsscsi | awk '/ TAR / { print $NF }')");
+
+    let mut number = 0;
+    for original in ["$(sg scsi_debug)", "$(sg 'QEMU  *QEMU')"] {
+        vm.until(&format!("sg_turs {original}"));
+        let expected = vm.run(&format!("set -- {original}; {SAME}"));
+        assert!(expected.contains("Block limits") && expected.contains("Last LBA"), "{expected}");
+        let mut profiles = vec![vm.run(&format!(
+            "bin/ld-linux* --library-path bin bin/sassd profile capture {original} 2>/dev/null"
+        ))];
+        for commands in DUMPS {
+            let paste = |command| {
+                format!("echo \"# {command} {original}\"; {command} {original} || true\n")
+            };
+            let dump = vm.run(&commands.split(',').map(paste).collect::<String>());
+            std::fs::write(lab.path("dump.txt"), &dump).unwrap();
+            profiles.push(lab.ok("profile import dump.txt"));
+            println!("{dump}");
+        }
+        for profile in profiles {
+            number += 1;
+            println!("{profile}");
+            std::fs::write(lab.path("copy.toml"), profile).unwrap();
+            lab.ok(&format!("create {number}.sassd --profile copy.toml"));
+            server.ctl(&format!("drive add {number}.sassd"));
+            let copy = format!("$(sg '^.0:0:{number}:0.* .dev.sg')");
+            vm.until(&format!("sg_turs {copy}"));
+            assert_eq!(vm.run(&format!("set -- {copy}; {SAME}")), expected, "drive {number}");
+        }
+    }
+}
