@@ -35,7 +35,8 @@ fn seabios_and_ovmf_boot_it_and_the_files_stay() {
     assert_eq!(server.log(), "");
     server.stop();
 
-    let qemu = format!("run disk.sassd -- '{LAUNCH}' -m 768 -bios /usr/share/ovmf/OVMF.fd");
+    let qemu =
+        format!("run disk.sassd --enclosure -- '{LAUNCH}' -m 768 -bios /usr/share/ovmf/OVMF.fd");
     let mut vm = Vm::start(&lab, lab.command(&qemu));
     vm.expect("test -e /sys/firmware/efi; cat note", "first second");
     assert_root_is_on_both_ports(&mut vm);
@@ -51,7 +52,8 @@ fn a_drive_that_was_imported_from_a_compressed_qcow2_boots() {
     convert.args(["convert", "-c", "-f", "raw", "-O", "qcow2"]);
     assert!(convert.arg(guest_file("disk.raw")).arg("cloud.img").status().unwrap().success());
     lab.ok("create disk.sassd --from cloud.img");
-    let mut vm = Vm::start(&lab, lab.command(&format!("run disk.sassd -- '{LAUNCH}' -m 768")));
+    let mut vm =
+        Vm::start(&lab, lab.command(&format!("run disk.sassd --enclosure -- '{LAUNCH}' -m 768")));
     assert_root_is_on_both_ports(&mut vm);
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());

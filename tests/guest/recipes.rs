@@ -80,6 +80,17 @@ fn all_twelve_recipes_work_as_written() {
 }
 
 #[test]
+fn the_recipes_for_odd_drives_and_the_shelf_work_as_written() {
+    let server = Lab::with_drive("").serve("disk.sassd --enclosure");
+    let mut vms = [Vm::attach(&server, 0, Paths::Multipath)];
+    play(&pages(&["odd-drives", "misbehaviour", "shelf"]), &server.lab, &mut vms);
+    assert_eq!(
+        vms[0].run("sg_ses --join --join $ses 2>&1 >/dev/null; sg_ses --all $ses 2>&1 >/dev/null"),
+        ""
+    );
+}
+
+#[test]
 fn the_recipes_for_error_recovery_work_over_iscsi() {
     let server =
         Lab::with_drive("").serve("disk.sassd --iscsi 127.0.0.1:0 --iscsi-advertise 10.0.2.2");
