@@ -93,7 +93,7 @@ impl Backing {
         let _ = Window::new(&self.file).map(|window| self.window.set(window));
     }
 
-    pub fn forget_hot_chunks(&self) {
+    pub fn forget_what_is_cached(&self) {
         self.window.get().inspect(|window| window.forget());
     }
 
@@ -173,7 +173,7 @@ impl Backing {
         if unsafe { self.cached.read(file, window, place, &[whole]) }? < len {
             return Err(ErrorKind::WouldBlock.into());
         }
-        window.inspect(|window| window.note(offset, len));
+        window.inspect(|window| window.look(offset, len));
         Ok(())
     }
 
@@ -199,7 +199,7 @@ impl Backing {
                 Wait::Allowed => syscalls::read(file, place + done, batch, 0),
             }
         })?;
-        window.inspect(|window| window.note(offset, len));
+        window.inspect(|window| window.look(offset, len));
         Ok(())
     }
 
@@ -266,7 +266,7 @@ impl Backing {
 
     /// Drops clean pages from the page cache, and says whether all of `range` has gone.
     pub fn uncache(&self, range: Range<u64>) -> io::Result<bool> {
-        self.forget_hot_chunks();
+        self.window.get().inspect(|window| window.empty());
         #[cfg(test)]
         if let Some(host) = &self.host {
             host.evict(range);

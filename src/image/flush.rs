@@ -27,7 +27,7 @@ impl Image {
 
     /// Puts `contents` on disk, and all the blocks as they read now.
     pub fn save(&self, contents: Contents) -> io::Result<()> {
-        self.backing.forget_hot_chunks();
+        self.backing.forget_what_is_cached();
         self.mend()?;
         // Most of the waiting happens here, where it holds up no allocation.
         self.backing.sync(self.losses())?;
