@@ -21,6 +21,11 @@ use crate::error::{AtPath, Error, Result, refuse};
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
+/// The write that first brings bytes into the page cache decides the size of their folio, and each later
+/// write walks all of its folio. At this size a small write costs hardly more than with the smallest, and
+/// a large one hardly more than with the largest.
+const FOLIO: u64 = 16 << 10;
+
 /// Whether a call may wait for the disk. One that may not fails with `WouldBlock` instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
@@ -88,8 +93,10 @@ impl Backing {
         let _ = self.file.unlock();
     }
 
-    /// Without a window, reads are only slower.
+    /// Without a window, reads are only slower. The kernel's read-ahead would make large folios, so
+    /// [`CachedReads`] takes that over.
     pub fn open_window(&self) {
+        let _ = fadvise(&self.file, 0, None, Advice::Random);
         let _ = Window::new(&self.file).map(|window| self.window.set(window));
     }
 
@@ -237,14 +244,41 @@ impl Backing {
         changed
     }
 
+    /// Lets `write` write each part of `len` bytes at its place in a file, so that no folio gets large.
+    #[inline]
+    fn write_parts(
+        &self,
+        offset: u64,
+        len: usize,
+        write: impl Fn(&File, u64, Range<usize>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let is_cached = |window: &Window| {
+            window.knows(offset, len) || {
+                window.look(offset, len);
+                window.knows(offset, len)
+            }
+        };
+        let is_one_part =
+            len as u64 <= FOLIO || self.window_for(offset, Wait::Never).is_some_and(is_cached);
+        self.change(offset, len as u64, |file, place| match is_one_part {
+            true => write(file, place, 0..len),
+            false => Extent::new(place, len as u64).split(FOLIO).try_for_each(|part| {
+                write(file, part.lba, size(part.lba - place)..size(part.end() - place))
+            }),
+        })
+    }
+
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.change(offset, bytes.len() as u64, |file, place| file.write_all_at(bytes, place))
+        self.write_parts(offset, bytes.len(), |file, place, part| {
+            file.write_all_at(&bytes[part], place)
+        })
     }
 
     /// Writes straight from `range` of `buffer`.
     pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
-        let len = range.len() as u64;
-        self.change(offset, len, |file, place| syscalls::write(file, place, buffer, range))
+        self.write_parts(offset, range.len(), |file, place, part| {
+            syscalls::write(file, place, buffer, range.start + part.start..range.start + part.end)
+        })
     }
 
     /// Makes a range read as zeros, and gives its whole pages back to the host.

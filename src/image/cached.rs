@@ -4,26 +4,33 @@
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::num::NonZeroU64;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use rustix::fs::{Advice, fadvise, fstatfs};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
+use super::layout::CLUSTER;
 use super::syscalls;
 use super::window::{Window, is_all};
 use crate::scsi::field::size;
+
+/// How far a stream of reads that misses the cache is read ahead.
+const READ_AHEAD: u64 = 2 << 20;
 
 pub struct CachedReads {
     /// The file system refuses RWF_NOWAIT, as overlayfs does.
     cannot_tell: AtomicBool,
     /// On tmpfs there is no disk to wait for, and a hole would never look cached.
     in_memory: bool,
+    /// Where the last read ended, and the last reading ahead.
+    last_end: AtomicU64,
+    ahead: AtomicU64,
 }
 
 impl CachedReads {
     pub fn new(file: &File) -> Self {
         let in_memory = fstatfs(file).is_ok_and(|system| system.f_type == libc::TMPFS_MAGIC);
-        Self { cannot_tell: AtomicBool::new(false), in_memory }
+        Self { cannot_tell: AtomicBool::new(false), in_memory, last_end: 0.into(), ahead: 0.into() }
     }
 
     /// Reads what the page cache has, or sets the disk going and fails with `WouldBlock`.
@@ -37,6 +44,39 @@ impl CachedReads {
         offset: u64,
         segments: &[libc::iovec],
     ) -> io::Result<usize> {
+        let len: usize = segments.iter().map(|segment| segment.iov_len).sum();
+        let end = offset + len as u64;
+        let is_in_stream = self.last_end.swap(end, Relaxed) == offset;
+        // SAFETY: the caller vouches for the segments.
+        let read = unsafe { self.try_read(file, window, offset, segments, len) };
+        let is_under_way = self
+            .ahead
+            .load(Relaxed)
+            .checked_sub(end)
+            .is_some_and(|left| (READ_AHEAD / 2..=READ_AHEAD).contains(&left));
+        if is_in_stream
+            && !is_under_way
+            && read.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+        {
+            self.ahead.store(end + READ_AHEAD, Relaxed);
+            // Each call reads no more than the disk takes at once.
+            for start in (end..end + READ_AHEAD).step_by(size(CLUSTER / 2)) {
+                let _ = fadvise(file, start, NonZeroU64::new(CLUSTER / 2), Advice::WillNeed);
+            }
+        }
+        read
+    }
+
+    /// # Safety
+    /// The segments, of `len` bytes, must be valid for writing.
+    unsafe fn try_read(
+        &self,
+        file: &File,
+        window: Option<&Window>,
+        offset: u64,
+        segments: &[libc::iovec],
+        len: usize,
+    ) -> io::Result<usize> {
         // SAFETY: the caller vouches for the segments.
         let read = |flags| unsafe { syscalls::read(file, offset, segments, flags) };
         if !self.cannot_tell.load(Relaxed) {
@@ -49,7 +89,7 @@ impl CachedReads {
                 result => return result,
             }
         }
-        let len = segments.iter().map(|segment| segment.iov_len).sum();
+
         let cached =
             || window.and_then(|it| it.has(offset, len)).or_else(|| has(file, offset, len));
         if self.in_memory || cached().unwrap_or(true) {
