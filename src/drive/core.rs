@@ -120,6 +120,12 @@ impl Core {
         }));
     }
 
+    /// Gets a flash model that has just been loaded ready for writes.
+    pub(super) fn survey_flash(&self) {
+        let survey = self.manager.lock().unit.flash().survey();
+        survey.into_iter().for_each(|survey| self.pool.spawn(Box::new(move || survey.run())));
+    }
+
     pub(super) fn rearm(self: &Arc<Self>) {
         self.hand_over_cold_reads();
         let due = self.due.load(Ordering::SeqCst);

@@ -28,6 +28,7 @@ impl Drive {
         let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
         let drive = Self::open_unpowered(path.as_ref(), access, options)?;
         drive.core.with(TaskManager::power_on);
+        drive.core.survey_flash();
         Ok(drive)
     }
 

@@ -83,6 +83,7 @@ impl Drive {
             let _turn = core.saving.lock();
             image.revert(name)?;
             core.lock().revert(name, stored, image.losses());
+            core.survey_flash();
             Ok(())
         })
         .map(|()| give_space_back(image))

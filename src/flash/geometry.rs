@@ -61,6 +61,10 @@ impl Geometry {
         1 << self.page_shift
     }
 
+    pub fn pages(&self) -> usize {
+        self.blocks as usize * self.pages_per_block as usize
+    }
+
     /// The die of an erase block, and the block's number on it. Neighbours lie on different dies.
     pub fn locate(&self, block: u32) -> (u32, u32) {
         (block % self.dies, block / self.dies)

@@ -3,6 +3,7 @@
 
 mod geometry;
 mod model;
+mod owners;
 mod saved;
 mod table;
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use super::geometry::{Geometry, mix};
+use super::owners::{Owners, Survey};
 use super::table::Table;
 use crate::scsi::field::{low32, size};
 
@@ -54,9 +55,7 @@ pub struct Flash {
     pub(super) map: Table,
     /// How many of its entries are not zero.
     pub(super) mapped_pages: u64,
-    /// From flash page to the logical page that was last put there. The host commits its memory
-    /// only as it is written.
-    pub(super) owners: Vec<u32>,
+    pub(super) owners: Owners,
     pub(super) blocks: Vec<Block>,
     /// The blocks' erase counts once more, in the form that is saved.
     pub(super) erases: Table,
@@ -93,7 +92,7 @@ impl Flash {
             seed,
             map: Table::default(),
             mapped_pages: 0,
-            owners: vec![0; blocks.len() * geometry.pages_per_block as usize],
+            owners: Owners::none(geometry.pages()),
             blocks,
             erases: Table::default(),
             free: BinaryHeap::new(),
@@ -110,6 +109,11 @@ impl Flash {
     pub(super) fn list_free_blocks(&mut self) {
         let free = (0..).zip(&self.blocks).filter(|(_, block)| block.state == State::Free);
         self.free = free.map(|(number, block)| Reverse((block.erases, number))).collect();
+    }
+
+    /// What the first write will have to wait for, unless another thread has done it by then.
+    pub fn survey(&self) -> Option<Survey> {
+        self.owners.survey().filter(|_| self.mapped_pages > 0)
     }
 
     /// Books a host write to these bytes of the medium.
@@ -156,7 +160,7 @@ impl Flash {
     pub fn erase_all(&mut self) {
         self.map.clear();
         (self.open, self.buffered, self.mapped_pages) = Default::default();
-        self.owners = vec![0; self.owners.len()];
+        self.owners = Owners::none(self.geometry.pages());
         for number in 0..self.geometry.blocks {
             if matches!(self.blocks[number as usize].state, State::Open | State::Full) {
                 self.erase(number);
@@ -176,7 +180,7 @@ impl Flash {
         let old = std::mem::replace(self.map.entry(logical), page.map_or(0, |page| page + 1));
         if let Some(page) = page {
             self.mapped_pages += 1;
-            self.owners[page as usize] = logical;
+            self.owners.table()[page as usize] = logical;
             self.totals.programmed_pages = self.totals.programmed_pages.saturating_add(1);
             let block = &mut self.blocks[(page / per_block) as usize];
             block.valid += 1;
@@ -222,7 +226,7 @@ impl Flash {
         let per_block = self.geometry.pages_per_block;
         let mut left = self.blocks[number as usize].valid;
         for page in number * per_block..(number + 1) * per_block {
-            let logical = self.owners[page as usize];
+            let logical = self.owners.table()[page as usize];
             if left > 0 && self.map.get(logical) == page + 1 {
                 left -= 1;
                 self.program(logical, MOVED);

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
 use super::model::{Flash, State, Totals};
+use super::owners::{Owners, prefer_huge_pages};
 use super::table::{LEAF, Table};
 use crate::scsi::field::low32;
 
@@ -24,17 +25,6 @@ fn keys(entries: u32) -> usize {
 
 fn damage() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the flash model contradicts itself")
-}
-
-/// Filling a large table in no order is mostly the cost of finding its pages.
-fn prefer_huge_pages(table: &mut [u32]) {
-    let skipped = table.as_ptr().align_offset(rustix::param::page_size());
-    if let Some(table) = table.get_mut(skipped..) {
-        // SAFETY: the advice is about memory that is ours, and changes none of its bytes.
-        unsafe {
-            libc::madvise(table.as_mut_ptr().cast(), size_of_val(table), libc::MADV_HUGEPAGE)
-        };
-    }
 }
 
 impl Flash {
@@ -95,23 +85,20 @@ impl Flash {
         Ok(flash)
     }
 
-    /// Works out the owners and the blocks' states from the map.
+    /// Works out the blocks' states from the map.
     fn adopt(&mut self, map: Table) -> io::Result<()> {
-        let pages = self.owners.len();
-        if map.iter().nth(pages / 4).is_some() {
-            prefer_huge_pages(&mut self.owners);
-        }
+        let pages = self.geometry.pages();
         let mut taken = vec![0u64; pages.div_ceil(64)];
-        let mut sound = true;
-        let mut mapped = 0u64;
-        // No step waits for the one before, so the misses in the cache overlap.
-        map.iter().for_each(|(logical, entry)| match self.owners.get_mut(entry as usize - 1) {
-            Some(owner) if logical < self.geometry.logical_pages => {
-                *owner = logical;
-                taken[(entry as usize - 1) / 64] |= 1 << ((entry - 1) % 64);
+        prefer_huge_pages(&mut taken);
+        let (mut sound, mut mapped) = (true, 0u64);
+        map.iter().for_each(|(logical, entry)| {
+            let page = entry as usize - 1;
+            if page < pages && logical < self.geometry.logical_pages {
+                taken[page / 64] |= 1 << (page % 64);
                 mapped += 1;
+            } else {
+                sound = false;
             }
-            _ => sound = false,
         });
         self.mapped_pages = mapped;
         let per_block = self.geometry.pages_per_block as usize;
@@ -126,7 +113,7 @@ impl Flash {
                 mapped -= u64::from(valid);
             }
         }
-        self.map = map;
+        (self.owners, self.map) = (Owners::in_map(&map, pages), map);
         // Two logical pages on one flash page leave `mapped` above zero.
         if sound && mapped == 0 { Ok(()) } else { Err(damage()) }
     }

@@ -47,6 +47,16 @@ impl Table {
         &mut self.slots[at].leaf
     }
 
+    /// A table with the same entries, which shares their memory until either changes.
+    pub fn share(&self) -> Self {
+        Self { slots: self.slots.clone(), ..Self::default() }
+    }
+
+    /// No more entries than this are other than zero.
+    pub fn len_at_most(&self) -> usize {
+        LEAF * self.slots.iter().filter(|slot| slot.leaf.is_some()).count()
+    }
+
     pub fn clear(&mut self) {
         for at in 0..self.slots.len() {
             if self.slots[at].leaf.is_some() {

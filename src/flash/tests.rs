@@ -32,11 +32,12 @@ fn amplification_of(flash: &mut Flash, work: impl FnOnce(&mut Flash)) -> f64 {
 }
 
 /// Every mapped page is counted once, in a block that may hold data.
-fn assert_consistent(flash: &Flash) {
+fn assert_consistent(flash: &mut Flash) {
+    let owners = flash.owners.table().to_vec();
     let mut valid = vec![0; flash.blocks.len()];
     assert_eq!(flash.map.iter().count() as u64, flash.mapped_pages);
     for (logical, entry) in flash.map.iter() {
-        assert_eq!(flash.owners[entry as usize - 1], logical);
+        assert_eq!(owners[entry as usize - 1], logical);
         valid[((entry - 1) / flash.geometry.pages_per_block) as usize] += 1;
     }
     for (block, valid) in flash.blocks.iter().zip(valid) {
@@ -55,7 +56,7 @@ fn sequential_fills_amplify_nothing_and_random_ones_do() {
     let scattered =
         amplification_of(&mut flash, |flash| fill_at_random(flash, capacity, &mut random));
     assert!(scattered > 2.5, "{scattered}");
-    assert_consistent(&flash);
+    assert_consistent(&mut flash);
 }
 
 #[test]
@@ -146,7 +147,7 @@ fn the_books_balance_through_any_use_and_through_saving() {
                     assert!(pages.into_iter().all(|page| flash.map.get(page) != 0));
                 }
             }
-            assert_consistent(&flash);
+            assert_consistent(&mut flash);
         }
     }
 }
@@ -185,7 +186,7 @@ fn streams_keep_data_that_is_soon_rewritten_from_moving_the_rest() {
                 }
             }
         });
-        assert_consistent(&flash);
+        assert_consistent(&mut flash);
         amplification
     });
     assert!(apart < mixed, "{apart} with streams and {mixed} without");

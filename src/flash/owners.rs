@@ -1,0 +1,73 @@
+//! Which logical page each flash page was last given. That follows from the map, but takes a second for a
+//! full drive. Only writes need it, so it can be worked out after the drive has opened.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::table::Table;
+
+struct Work {
+    /// The map as it was loaded, until it has been gone through.
+    map: Option<Table>,
+    owners: Vec<u32>,
+}
+
+/// The working out, which any thread may do.
+#[derive(Clone)]
+pub struct Survey(Arc<Mutex<Work>>);
+
+/// Filling a large table in no order is mostly the cost of finding its pages.
+pub fn prefer_huge_pages<T>(table: &mut [T]) {
+    let skipped = table.as_ptr().align_offset(rustix::param::page_size());
+    if let Some(table) = table.get_mut(skipped..) {
+        // SAFETY: the advice is about memory that is ours, and changes none of its bytes.
+        unsafe {
+            libc::madvise(table.as_mut_ptr().cast(), size_of_val(table), libc::MADV_HUGEPAGE)
+        };
+    }
+}
+
+impl Survey {
+    pub fn run(&self) {
+        let Work { map, owners } = &mut *self.0.lock();
+        let Some(map) = map.take() else { return };
+        if map.len_at_most() > owners.len() / 4 {
+            prefer_huge_pages(owners);
+        }
+        // No step waits for the one before, so the misses in the cache overlap.
+        map.iter().for_each(|(logical, entry)| owners[entry as usize - 1] = logical);
+    }
+}
+
+pub struct Owners {
+    /// The host commits its memory only as it is written.
+    owners: Vec<u32>,
+    survey: Option<Survey>,
+}
+
+impl Owners {
+    pub fn none(pages: usize) -> Self {
+        Self { owners: vec![0; pages], survey: None }
+    }
+
+    /// Those in a map that names no page from `pages` on.
+    pub fn in_map(map: &Table, pages: usize) -> Self {
+        let work = Work { map: Some(map.share()), owners: vec![0; pages] };
+        Self { owners: Vec::new(), survey: Some(Survey(Arc::new(work.into()))) }
+    }
+
+    pub fn survey(&self) -> Option<Survey> {
+        self.survey.clone()
+    }
+
+    /// Waits for the survey, or does it.
+    #[inline]
+    pub fn table(&mut self) -> &mut [u32] {
+        if let Some(survey) = self.survey.take() {
+            survey.run();
+            self.owners = std::mem::take(&mut survey.0.lock().owners);
+        }
+        &mut self.owners
+    }
+}
