@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-const ROUNDS: usize = 21;
-pub const TURN: Duration = Duration::from_millis(150);
+const ROUNDS: usize = 15;
+pub const TURN: Duration = Duration::from_millis(100);
 
 /// Commands a second in each round.
 pub struct Rates([f64; ROUNDS]);

@@ -24,8 +24,9 @@ pub struct Work {
     pub depth: u16,
     /// The share of the commands that write, in percent.
     pub writes: u8,
-    /// The bytes at the start of the drive that the commands fall in.
+    /// The bytes that the commands fall in, and where those start.
     pub span: u64,
+    pub start: u64,
     pub alignment: u64,
     pub sequential: bool,
     /// Has the protection information checked and sent along.
@@ -39,6 +40,7 @@ impl Work {
             depth,
             writes: 0,
             span: 256 << 20,
+            start: 0,
             alignment: (kibibytes as u64) << 10,
             sequential: false,
             protected: false,
@@ -62,7 +64,7 @@ impl Work {
                 true => next.next().unwrap() % (self.span / len) * len,
                 false => random.u64(..=(self.span - len) / self.alignment) * self.alignment,
             };
-            (random.u8(..100) < self.writes, offset)
+            (random.u8(..100) < self.writes, self.start + offset)
         }
     }
 
@@ -135,16 +137,26 @@ impl Work {
     }
 }
 
-/// Files that are filled alike lie alike in the page cache.
+/// A guest writes this much at a time.
 const FILL: usize = 64 << 10;
 
 pub fn fill(host: &mut Initiator, span: u64) {
-    for lba in (0..span / 512).step_by(FILL / 512) {
+    fill_from(host, 0, span);
+}
+
+pub fn fill_from(host: &mut Initiator, start: u64, span: u64) {
+    for lba in (start / 512..(start + span) / 512).step_by(FILL / 512) {
         host.write(lba.try_into().unwrap(), &[0x5a; FILL]).good();
     }
 }
 
 pub fn fill_file(file: &File, span: u64) {
-    (0..span).step_by(FILL).for_each(|offset| file.write_all_at(&[0x5a; FILL], offset).unwrap());
+    fill_file_in(FILL, file, span);
+}
+
+/// The size of the writes decides how a file lies in the page cache, and so what later ones cost.
+pub fn fill_file_in(step: usize, file: &File, span: u64) {
+    let data = vec![0x5a; step];
+    (0..span).step_by(step).for_each(|offset| file.write_all_at(&data, offset).unwrap());
     file.sync_all().unwrap();
 }

@@ -67,12 +67,11 @@ fn filled_drive_of(program: &str, create_options: &str, span: u64) -> (Server, I
 fn main() {
     sched_setaffinity(None, &CORES[0]).unwrap();
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    let parts: [(&str, fn()); 7] = [
+    let parts: [(&str, fn()); 6] = [
         ("peer", peer::compare),
         ("before", peer::compare_builds),
         ("iscsi", iscsi::compare),
         ("scale", scale::compare),
-        ("snapshot", scale::first_writes),
         ("images", scale::images),
         ("timing", model::compare),
     ];

@@ -22,14 +22,14 @@ pub fn compare() {
     for figure in figures() {
         let Figure { kibibytes, writes, depth, sequential, rate } = figure;
         let work = Work { writes, sequential, alignment: 4096, ..Work::reads(kibibytes, depth) };
-        let [rates] = take_turns(|_| work.through(&mut host, TURN / 2));
+        let [rates] = take_turns(|_| work.through(&mut host, TURN * 3 / 4));
         let (modelled, difference) = (rates.median(), (rates.median() / rate - 1.0) * 100.0);
         println!("| {} | {rate:.0} | {modelled:.0} | {difference:+.1}% |", figure.name());
         results.push((figure, modelled));
     }
     let within =
-        results.iter().all(|(figure, modelled)| (modelled / figure.rate - 1.0).abs() <= 0.15);
-    println!("\nAll within 15%: {}.", verdict(within));
+        results.iter().all(|(figure, modelled)| (modelled / figure.rate - 1.0).abs() <= 0.10);
+    println!("\nAll within 10%: {}.", verdict(within));
     std::fs::write(CHART, chart(&results)).unwrap();
 }
 

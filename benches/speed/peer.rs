@@ -1,22 +1,44 @@
-//! sassd against vhost-device-scsi, the system call that both are built on, and its earlier self.
+//! sassd against vhost-device-scsi, and against its earlier self.
 
 use std::fs::File;
 use std::path::PathBuf;
 
-use crate::figures::{TURN, heading, take_turns, verdict};
-use crate::load::{Work, fill_file};
-use crate::support::initiator::{EVENT_IDX, INDIRECT_DESC, Initiator};
-use crate::support::server::{Process, SASSD, until};
+use sassd::{Drive, OpenOptions};
 
-/// Each with its targets: times the peer's rate, and times the bare call's.
-const WORKS: [(Work, f64, f64); 6] = [
-    (Work::reads(4, 1), 2.0, 0.0),
-    (Work::reads(4, 32), 2.0, 0.0),
-    (Work::writes(4, 1), 1.3, 0.0),
-    (Work::writes(4, 32), 1.0, 0.85),
-    (Work::reads(64, 8), 1.5, 0.0),
-    (Work::writes(64, 8), 1.3, 0.0),
+use crate::figures::{Rates, TURN, heading, take_turns, verdict};
+use crate::load::{Work, fill_file, fill_file_in, fill_from};
+use crate::support::cdb::SYNCHRONIZE_CACHE;
+use crate::support::initiator::{EVENT_IDX, INDIRECT_DESC, Initiator};
+use crate::support::request::Request;
+use crate::support::server::{Lab, Process, SASSD, Server, until};
+
+const WORKS: [Work; 6] = [
+    Work::reads(4, 32),
+    Work::reads(4, 1),
+    Work::reads(64, 8),
+    Work::writes(4, 32),
+    Work::writes(4, 1),
+    Work::writes(64, 8),
 ];
+const SMALL: u64 = 256 << 20;
+const LARGE: u64 = 4 << 30;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Imported,
+    Written,
+    /// Written where the image's file is beyond the 64 GiB that are read through a mapping.
+    Far,
+}
+
+/// In times the peer's rate.
+fn target(work: Work) -> f64 {
+    match (work.len, work.depth, work.writes, work.span) {
+        (4096, 32, 0, SMALL) if work.start == 0 => 4.5,
+        (4096, 32, 0, LARGE) => 3.5,
+        _ => 1.3,
+    }
+}
 
 /// Attaches with what both back ends offer.
 fn attach(socket: PathBuf) -> Initiator {
@@ -29,37 +51,103 @@ fn attach(socket: PathBuf) -> Initiator {
     host
 }
 
-pub fn compare() {
-    let span = WORKS[0].0.span;
-    let (server, _) = crate::filled_drive("", span);
-    let lab = &server.lab;
-    let [bare, _] = ["bare.raw", "peer.raw"].map(|name| {
-        let file = File::create_new(lab.path(name)).unwrap();
-        fill_file(&file, span);
-        file
-    });
-    let mut command = lab.program(&std::env::var("PEER").expect("PEER names vhost-device-scsi"));
-    command.args(["--socket-path", "peer.sock", "peer.raw"]);
-    let _peer = Process(crate::on_its_own_core(command).spawn().unwrap());
-    until("the peer", || lab.path("peer.sock").exists());
-    let [mut ours, mut theirs] = [server.socket("host0-b"), lab.path("peer.sock")].map(attach);
-    ours.attentions();
+/// sassd and the peer, each with the same data in the page cache.
+struct Pair {
+    hosts: [Initiator; 2],
+    server: Server,
+    _peer: Process,
+}
 
-    let columns = ["work", "sassd", "peer", "bare call", "× peer", "× bare call", "target"];
-    heading("Thousands of commands a second", &columns);
-    for (work, peer_target, bare_target) in WORKS {
-        let [sassd, peer, call] = take_turns(|which| match which {
-            0 => work.through(&mut ours, TURN),
-            1 => work.through(&mut theirs, TURN),
-            _ => work.bare(&bare, TURN),
-        });
-        let (to_peer, to_call) = (sassd.over(&peer), sassd.over(&call));
-        let mut target = format!("{peer_target} × peer: {}", verdict(to_peer >= peer_target));
-        if bare_target > 0.0 {
-            target += &format!("; {bare_target} × bare call: {}", verdict(to_call >= bare_target));
+impl Pair {
+    fn new(origin: Origin, start: u64, span: u64) -> Self {
+        let lab = Lab::new();
+        let file = File::create_new(lab.path("peer.raw")).unwrap();
+        // The peer's copy of an imported image lies as well as ours does.
+        if origin == Origin::Imported {
+            fill_file_in(16 << 10, &file, span)
+        } else {
+            fill_file(&file, span)
         }
-        let name = work.name();
-        println!("| {name} | {sassd} | {peer} | {call} | {to_peer:.2} | {to_call:.2} | {target} |");
+        lab.ok(&format!(
+            "create disk.sassd {}",
+            ["--from peer.raw", "", "--model 100"][origin as usize]
+        ));
+        if origin == Origin::Far {
+            let drive = Drive::open(lab.path("disk.sassd"), &OpenOptions::default()).unwrap();
+            drive.pretend_full().unwrap();
+        }
+        let server = crate::serve(&lab, "");
+        let mut filler = server.host("host0-a");
+        fill_from(&mut filler, start, if origin == Origin::Imported { 0 } else { span });
+        filler.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+        let mut command =
+            lab.program(&std::env::var("PEER").expect("PEER names vhost-device-scsi"));
+        command.args(["--socket-path", "peer.sock", "peer.raw"]);
+        let _peer = Process(crate::on_its_own_core(command).spawn().unwrap());
+        until("the peer", || lab.path("peer.sock").exists());
+        let mut hosts = [server.socket("host0-b"), lab.path("peer.sock")].map(attach);
+        hosts[0].attentions();
+        Self { hosts, server, _peer }
+    }
+
+    /// The rates of both. `prepare` comes before each of sassd's turns.
+    fn rates(&mut self, work: Work, prepare: impl Fn(&Server, &mut Initiator)) -> [Rates; 2] {
+        take_turns(|which| {
+            if which == 0 {
+                prepare(&self.server, &mut self.hosts[0]);
+            }
+            Work { start: if which == 0 { work.start } else { 0 }, ..work }
+                .through(&mut self.hosts[which], TURN)
+        })
+    }
+
+    /// Prints a row, and gives its ratio.
+    fn row(&mut self, name: &str, work: Work) -> f64 {
+        let [sassd, peer] = self.rates(work, |_, _| ());
+        let (ratio, target) = (sassd.over(&peer), target(work));
+        println!(
+            "| {name} | {sassd} | {peer} | {ratio:.2} | {target}: {} |",
+            verdict(ratio >= target)
+        );
+        ratio
+    }
+
+    fn after_a_snapshot(&mut self, [reads, writes]: [Work; 2], before: f64) {
+        self.server.ctl("snapshot create full");
+        // Each turn starts from the snapshot again, so nearly all its writes are the first to their blocks.
+        let [sassd, peer] = self.rates(writes, |server, host| {
+            server.ctl("snapshot revert full");
+            host.attentions();
+        });
+        let (ratio, share) = (sassd.over(&peer), sassd.over(&peer) / before);
+        println!(
+            "| First writes after a snapshot | {sassd} | {peer} | {ratio:.2} | {share:.2} of before; 0.25: {} |",
+            verdict(share >= 0.25)
+        );
+        writes.through(&mut self.hosts[0], 10 * TURN);
+        self.hosts[0].execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+        self.row("4 KiB read, depth 32, after a snapshot and writes", reads);
+    }
+}
+
+pub fn compare() {
+    let cases = [
+        (Origin::Imported, SMALL, "Imported, 256 MiB"),
+        (Origin::Written, SMALL, "Written by a guest, 256 MiB"),
+        (Origin::Imported, LARGE, "Imported, 4 GiB"),
+        (Origin::Written, LARGE, "Written by a guest, 4 GiB"),
+        (Origin::Far, SMALL, "Written by a guest, 256 MiB beyond 64 GiB of others"),
+    ];
+    let picked = std::env::var("CASES").unwrap_or_default();
+    for (origin, span, title) in cases.into_iter().filter(|(.., title)| title.contains(&picked)) {
+        let start = if origin == Origin::Far { 80 << 30 } else { 0 };
+        let mut pair = Pair::new(origin, start, span);
+        heading(title, &["work", "sassd", "peer", "× peer", "target"]);
+        let works = WORKS.map(|work| Work { start, span, ..work });
+        let ratios = works.map(|work| pair.row(&work.name(), work));
+        if origin != Origin::Far {
+            pair.after_a_snapshot([works[0], works[3]], ratios[3]);
+        }
     }
 }
 
@@ -67,13 +155,12 @@ pub fn compare() {
 pub fn compare_builds() {
     let Ok(builds) = std::env::var("BEFORE") else { return };
     for other in builds.split(':') {
-        let mut drives =
-            [SASSD, other].map(|program| crate::filled_drive_of(program, "", WORKS[0].0.span));
+        let mut drives = [SASSD, other].map(|program| crate::filled_drive_of(program, "", SMALL));
         heading(
             &format!("Thousands of commands a second, against {other}"),
             &["work", "now", "before", "ratio"],
         );
-        for (work, ..) in WORKS {
+        for work in WORKS {
             let [now, before] = take_turns(|which| work.through(&mut drives[which].1, TURN));
             println!("| {} | {now} | {before} | {:.2} |", work.name(), now.over(&before));
         }

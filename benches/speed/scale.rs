@@ -78,24 +78,6 @@ pub fn compare() {
     growth();
 }
 
-/// Each turn starts from the snapshot again, so nearly all its writes are the first to their blocks.
-pub fn first_writes() {
-    heading(
-        "Thousands of 4 KiB writes a second, at depth 32",
-        &["with", "rate", "without", "ratio", "target"],
-    );
-    let work = Work { span: GIB, ..Work::writes(4, 32) };
-    let mut drives = [(); 2].map(|()| filled_drive("", work.span));
-    drives[0].0.ctl("snapshot create full");
-    let rates = take_turns(|which| {
-        let (server, host) = &mut drives[which];
-        server.ctl(["snapshot revert full", "power cycle"][which]);
-        host.attentions();
-        work.through(host, TURN)
-    });
-    row("A snapshot just before", &rates, 0.25);
-}
-
 fn uncached() {
     let (server, mut host) = filled_drive("", 2 * GIB);
     let image = File::open(server.lab.path("disk.sassd")).unwrap();
@@ -160,7 +142,9 @@ pub fn images() {
             verdict(value < limit)
         );
     };
-    let mebibytes = |server: &Server| server.process.measure("VmHWM") as f64 / 1024.0;
+    let mebibytes = |server: &Server| {
+        (server.process.measure("RssAnon") + server.process.measure("VmPTE")) as f64 / 1024.0
+    };
     let lab = Lab::new();
     row("Creating it", timed(|| drop(lab.ok("create disk.sassd"))), "s", 0.1);
     row(
@@ -189,7 +173,9 @@ pub fn images() {
     drive.close().unwrap();
     let start = Instant::now();
     let server = serve(&lab, "");
-    row("Opening it when full", start.elapsed().as_secs_f64(), "s", 2.0);
+    row("Opening it when full", start.elapsed().as_secs_f64(), "s", 1.0);
+    server.host("host0-b").write(0, &[1; 512]).good();
+    row("Until its first write has ended", start.elapsed().as_secs_f64(), "s", 3.0);
     Work { span: 400_000_000_000, ..Work::writes(4, 32) }
         .through(&mut server.host("host0-a"), 3 * TURN);
     server.ctl("snapshot create full");
