@@ -83,7 +83,7 @@ impl Services {
             0x1c => {
                 let code = if cdb.bit(1, 0) { cdb[2] } else { 0x00 };
                 (
-                    pages::render(&self.chassis, self.name, occupants, code)
+                    pages::render(&self.chassis, self.name, occupants, task.nexus.port(), code)
                         .ok_or(invalid_cdb(2))?,
                     cdb.size(3..=4),
                 )

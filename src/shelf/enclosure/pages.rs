@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::chassis::Chassis;
 use super::element::{DEVICE_OFF, Element, Occupant, Part, SELECT, Status};
 use crate::drive::Outside;
-use crate::scsi::Sense;
 use crate::scsi::field::{get, low32, put, saturate8, size, with_length};
 use crate::scsi::sense::{self, invalid_parameter};
+use crate::scsi::{Port, Sense};
 
 /// The vendor, the product and the revision.
 pub const IDENTIFICATION: &[u8; 28] = b"SASSD   ENCLOSURE       0100";
@@ -23,7 +23,13 @@ pub fn occupant(occupants: &Occupants, part: Part, index: u8) -> Option<Occupant
     Some(Occupant { has_power: drive.has_power, predicts_failure: drive.predicts_failure })
 }
 
-pub fn render(chassis: &Chassis, name: u64, occupants: &Occupants, code: u8) -> Option<Vec<u8>> {
+pub fn render(
+    chassis: &Chassis,
+    name: u64,
+    occupants: &Occupants,
+    port: Port,
+    code: u8,
+) -> Option<Vec<u8>> {
     let mut page = [&[code, 0, 0, 0], &chassis.generation.to_be_bytes()[..]].concat();
     // Each type has an overall entry, and then one for each element.
     let mut each = |overall: &dyn Fn(Part) -> Vec<u8>, one: &dyn Fn(u8, &Element) -> Vec<u8>| {
@@ -52,7 +58,7 @@ pub fn render(chassis: &Chassis, name: u64, occupants: &Occupants, code: u8) -> 
         }),
         0x0a => each(&|_| Vec::new(), &|index, element| {
             if element.part == Part::Slot {
-                slot_descriptor(index, occupants.get(&index))
+                slot_descriptor(index, occupants.get(&index), port)
             } else {
                 Vec::new()
             }
@@ -90,9 +96,10 @@ fn summary(chassis: &Chassis) -> u8 {
 }
 
 /// A SAS descriptor with an element index (6.1.13.3.2).
-fn slot_descriptor(slot: u8, drive: Option<&Outside>) -> Vec<u8> {
+fn slot_descriptor(slot: u8, drive: Option<&Outside>, port: Port) -> Vec<u8> {
     let mut descriptor = vec![0x16, 0, 0, slot, 2, 0, 0, slot];
-    for index in 0..2 {
+    // sg_ses finds a slot only by its first phy, so that is the one on the asker's side.
+    for index in [port as usize, 1 - port as usize] {
         let mut phy = [0; 28];
         if let Some((address, host)) =
             drive.filter(|drive| drive.has_power).map(|drive| drive.phys[index])
