@@ -48,10 +48,10 @@ impl Core {
         manager
     }
 
-    /// Takes the lock without the cost of reading the clock, unless someone watches the time.
+    /// Takes the lock without the cost of reading the clock, unless the time matters to someone.
     pub(super) fn lock_untimed(&self) -> Locked<'_> {
         let mut manager = self.manager.lock();
-        if manager.unit.tracers.is_watched() {
+        if manager.minds_the_time() {
             manager.catch_up(self.clock.now());
         }
         manager

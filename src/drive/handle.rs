@@ -71,7 +71,8 @@ impl Drive {
 
     /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].
     pub(crate) fn accept(&self, task: Task, cover: Option<Cover>) {
-        let mut manager = self.core.lock();
+        let mut manager =
+            if task.is_in_burst { self.core.lock_untimed() } else { self.core.lock() };
         manager.receive(task);
         self.core.proceed(manager, cover);
     }

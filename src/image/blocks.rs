@@ -53,6 +53,16 @@ impl Blocks<'_> {
         Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
     }
 
+    /// The same for the hottest path, with no state to keep between runs.
+    #[inline]
+    fn each_run(
+        &self,
+        extent: Extent,
+        mut visit: impl FnMut(Run) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.spans(extent)?.try_for_each(|span| self.map.runs(span).try_for_each(&mut visit))
+    }
+
     /// The turn to change the map, and to write tentative slices.
     pub(super) fn metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
         match self.wait {
@@ -67,7 +77,7 @@ impl Blocks<'_> {
     /// Reads blocks of a plain format straight into `buffer`.
     pub fn read_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
         let (block_len, mut done) = (self.format().block_len(), 0);
-        for run in self.runs(extent)? {
+        self.each_run(extent, |run| {
             let range = done..done + size(run.span.extent.blocks) * block_len;
             done = range.end;
             match run.source {
@@ -89,8 +99,8 @@ impl Blocks<'_> {
                     self.image.backing.read_into(offset, buffer, range, self.wait)?;
                 }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Shows `visit` each record with its address, in order. It must not use the image.

@@ -85,6 +85,9 @@ impl Format {
 
     /// Where record number `index` of a cluster starts.
     pub fn record_at(self, index: u64) -> usize {
+        if self.is_plain() {
+            return size(index) * self.record_len();
+        }
         let per_slice = self.records_per_slice();
         size(index / per_slice) * self.slice_len() + size(index % per_slice) * self.record_len()
     }

@@ -165,12 +165,20 @@ impl Map {
         }
     }
 
-    pub fn spans(&self, extent: Extent) -> impl Iterator<Item = Span> {
+    #[inline]
+    pub fn spans(&self, mut rest: Extent) -> impl Iterator<Item = Span> {
         let step = self.records_per_cluster;
-        extent.split(step).map(move |extent| Span {
-            extent,
-            index: size(extent.lba / step),
-            first: extent.lba % step,
+        // A division takes as long as many a whole function here.
+        let (mut index, mut first) = match step.is_power_of_two() {
+            true => (size(rest.lba >> step.trailing_zeros()), rest.lba & (step - 1)),
+            false => (size(rest.lba / step), rest.lba % step),
+        };
+        std::iter::from_fn(move || {
+            let extent = Extent::new(rest.lba, rest.blocks.min(step - first));
+            let span = (extent.blocks > 0).then_some(Span { extent, index, first })?;
+            (rest, index, first) =
+                (Extent::new(extent.end(), rest.blocks - extent.blocks), index + 1, 0);
+            Some(span)
         })
     }
 

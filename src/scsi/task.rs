@@ -31,6 +31,8 @@ pub struct Request {
     pub is_internal: bool,
     /// The transport can report that a write has got only as far as its data (RFC 7143 11.4.5.2).
     pub may_overflow: bool,
+    /// It was waiting when the one before it was taken, so that one's time of arrival will do.
+    pub is_in_burst: bool,
     /// The transport's own: where its response goes, and its name for the request.
     pub response: Buffer,
     pub token: u16,

@@ -112,13 +112,21 @@ pub struct ErasureId(Option<TaskId>);
 pub struct Medium {
     capacity: Capacity,
     format: Format,
+    /// How many blocks of that format it holds.
+    most_blocks: u64,
     saved: SavedMedium,
     erasure: Option<Erasure>,
 }
 
 impl Medium {
     pub fn load(capacity: Capacity, format: Format, saved: SavedMedium) -> Self {
-        Self { capacity, format, saved, erasure: None }
+        Self {
+            capacity,
+            format,
+            most_blocks: capacity.blocks(format.block_length),
+            saved,
+            erasure: None,
+        }
     }
 
     pub fn save(&self) -> SavedMedium {
@@ -152,7 +160,7 @@ impl Medium {
     /// The capacity that initiators see.
     #[inline]
     pub fn blocks(&self) -> u64 {
-        self.saved.clip.unwrap_or_else(|| self.capacity.blocks(self.format.block_length))
+        self.saved.clip.unwrap_or(self.most_blocks)
     }
 
     /// The bytes that `extent` covers.
@@ -263,6 +271,7 @@ impl Medium {
     /// Hears that the image is so, whether or not the operation is still under way.
     pub fn on_erased(&mut self, format: Format, saved: SavedMedium) {
         (self.format, self.saved) = (format, saved);
+        self.most_blocks = self.capacity.blocks(format.block_length);
     }
 
     /// Ends an operation whose first step the host has refused, and says whether it was under way.

@@ -341,7 +341,9 @@ impl TaskManager {
         let Some(extent) = entry.extent.filter(|_| entry.is(Traits::READS | Traits::WRITES)) else {
             return;
         };
-        let moved = (entry.transferred / self.unit.medium.format().block_len()) as u64;
+        let len = self.unit.medium.format().block_len() as u64;
+        let is_whole = extent.blocks.checked_mul(len) == Some(entry.transferred as u64);
+        let moved = if is_whole { extent.blocks } else { entry.transferred as u64 / len };
         // Protection information makes no blocks of its own.
         let blocks = if entry.is(Traits::MOVES_BLOCKS) { moved.min(extent.blocks) } else { moved };
         self.unit.statistics.on_transfer(

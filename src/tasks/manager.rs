@@ -107,6 +107,12 @@ impl TaskManager {
         self.observer.iter().for_each(|observer| observer.link_lost(nexus));
     }
 
+    /// Whether some microseconds make a difference: to a trace, the drive's timing or a delay.
+    #[inline]
+    pub fn minds_the_time(&self) -> bool {
+        self.unit.tracers.is_watched() || self.timing.is_some() || !self.faults.rules.is_empty()
+    }
+
     pub fn due(&self) -> Duration {
         self.due
     }

@@ -66,6 +66,8 @@ pub struct Worker {
     chains: [Chain; BATCH],
     /// The lane of the batch in hand, and those of `chains` that are still to be submitted.
     batch: Option<(Arc<Lane>, Range<usize>)>,
+    /// The target that the last command of that batch went to.
+    last_target: Option<u8>,
     /// The request queues whose kicks are off.
     polled: Vec<usize>,
     /// How long to poll, which follows how soon requests have been coming.
@@ -80,6 +82,7 @@ impl Worker {
     fn new() -> Self {
         let (lanes, chains, batch, polled, window, watch) = Default::default();
         Self {
+            last_target: None,
             lanes,
             chains,
             batch,
@@ -221,22 +224,26 @@ impl<'a> Shift<'a> {
 
     /// Says whether any drive has more to do soon.
     fn attend(&mut self) -> bool {
-        (0..self.slots.len()).fold(false, |soon, target| {
-            soon | self.covered(|slots, cover| {
-                slots[target].as_ref().is_some_and(|drive| drive.attend(PUNCTUAL, cover))
-            })
-        })
+        let mut soon = false;
+        for target in 0..self.slots.len() {
+            if self.slots[target].is_some() {
+                soon |= self.covered(|slots, cover| {
+                    slots[target].as_ref().is_some_and(|drive| drive.attend(PUNCTUAL, cover))
+                });
+            }
+        }
+        soon
     }
 
     fn serve_batch(&mut self, queue: usize) -> Result<usize, Problem> {
-        let Worker { lanes, chains, batch, .. } = &mut *self.worker;
+        let Worker { lanes, chains, batch, last_target, .. } = &mut *self.worker;
         if lanes[queue].is_new() {
             self.device.adopt_orphans(&lanes[queue]);
         }
         let taken = lanes[queue].take_batch(chains)?;
         if taken > 0 {
             lanes[queue].begin_batch();
-            *batch = Some((lanes[queue].clone(), 0..taken));
+            (*batch, *last_target) = (Some((lanes[queue].clone(), 0..taken)), None);
             self.finish_batch()?;
         }
         Ok(taken)
@@ -246,10 +253,10 @@ impl<'a> Shift<'a> {
     fn finish_batch(&mut self) -> Result<(), Problem> {
         let mut result = Ok(());
         while result.is_ok()
-            && let Worker { chains, batch: Some((lane, left)), .. } = &mut *self.worker
+            && let Worker { chains, last_target, batch: Some((lane, left)), .. } = &mut *self.worker
             && let Some(next) = left.next()
         {
-            result = parse(self.device, lane, &chains[next])
+            result = parse(self.device, lane, &chains[next], last_target)
                 .map(|parsed| parsed.into_iter().for_each(|(task, to)| self.submit(task, to)));
         }
         if let Some((lane, left)) = self.worker.batch.take() {
@@ -320,6 +327,7 @@ fn parse(
     device: &Device,
     lane: &Arc<Lane>,
     chain: &Chain,
+    last_target: &mut Option<u8>,
 ) -> Result<Option<(Task, Option<u8>)>, Problem> {
     let mut request = lane.spare_request();
     request.nexus = device.nexus;
@@ -332,7 +340,10 @@ fn parse(
         return Err(Problem::MemoryLost);
     }
     match parsed {
-        Ok(target) => Ok(Some((Task::new(request, lane.clone()), target))),
+        Ok(target) => {
+            request.is_in_burst = std::mem::replace(last_target, target) == target;
+            Ok(Some((Task::new(request, lane.clone()), target)))
+        }
         Err(defect) => {
             log::warn!("{}: a request {defect}", device.nexus);
             let written = chain
