@@ -252,12 +252,8 @@ impl Backing {
         len: usize,
         write: impl Fn(&File, u64, Range<usize>) -> io::Result<()>,
     ) -> io::Result<()> {
-        let is_cached = |window: &Window| {
-            window.knows(offset, len) || {
-                window.look(offset, len);
-                window.knows(offset, len)
-            }
-        };
+        let is_cached =
+            |window: &Window| window.knows(offset, len) || window.has(offset, len) == Some(true);
         let is_one_part =
             len as u64 <= FOLIO || self.window_for(offset, Wait::Never).is_some_and(is_cached);
         self.change(offset, len as u64, |file, place| match is_one_part {

@@ -17,8 +17,10 @@ use crate::scsi::field::size;
 
 /// The window covers this much of the file, which bounds its page tables at 128 MiB.
 const LEN: usize = 64 << 30;
-/// The pages that one word of the bitmap has, and that one call asks about.
+/// The pages that one word of the bitmap has.
 const GROUP: usize = 64;
+/// The groups that one page table has.
+const TABLE: usize = 8;
 /// A thread asks whether it has waited for the disk once in this many reads.
 const READS_PER_CHECK: u32 = 128;
 
@@ -123,16 +125,37 @@ impl Window {
     pub fn look(&self, offset: u64, len: usize) {
         let pages = self.pages(offset, len);
         for group in pages.start / GROUP..pages.end.div_ceil(GROUP).min(self.words().len()) {
-            let (group_len, mut cached) = (GROUP << self.page_shift, [0u8; GROUP]);
-            let start = self.region.as_ptr().wrapping_add(group * group_len).cast();
-            // SAFETY: the call touches only `cached`, which has a byte for each page that it is asked about.
-            unsafe { libc::mincore(start, group_len, cached.as_mut_ptr()) };
-            self.top.fetch_max(group + 1, Relaxed);
-            self.words()[group].store(
-                cached.iter().rfold(0, |bits, page| bits << 1 | u64::from(page & 1)),
-                Relaxed,
-            );
+            // Where the cache has much, mapping all that in order costs a fraction of the faults.
+            let table = group / TABLE * TABLE..(group / TABLE + 1) * TABLE;
+            if self.look_at(group) {
+                table
+                    .filter(|&other| other == group || self.look_at(other))
+                    .for_each(|full| self.populate(full));
+            }
         }
+    }
+
+    /// Says whether the cache has all of a group.
+    fn look_at(&self, group: usize) -> bool {
+        let ((start, len), mut cached) = (self.bytes_of(group), [0u8; GROUP]);
+        // SAFETY: the call touches only `cached`, which has a byte for each page that it is asked about.
+        unsafe { libc::mincore(start, len, cached.as_mut_ptr()) };
+        let bits = cached.iter().rfold(0, |bits, page| bits << 1 | u64::from(page & 1));
+        self.top.fetch_max(group + 1, Relaxed);
+        self.words()[group].store(bits, Relaxed);
+        bits == u64::MAX
+    }
+
+    /// Before Linux 5.14 this fails, and the pages are mapped as they are read.
+    fn populate(&self, group: usize) {
+        let (start, len) = self.bytes_of(group);
+        // SAFETY: the range is in the mapping, and no byte of it changes.
+        unsafe { libc::madvise(start, len, libc::MADV_POPULATE_READ) };
+    }
+
+    fn bytes_of(&self, group: usize) -> (*mut libc::c_void, usize) {
+        let len = GROUP << self.page_shift;
+        (self.region.as_ptr().wrapping_add(group * len).cast(), len)
     }
 
     /// Whether the page cache has these bytes, if the window shows them.
