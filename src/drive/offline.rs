@@ -21,7 +21,7 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
         Err(Error::BadImage { problem, .. }) => return Ok(vec![problem]),
         opened => opened?,
     };
-    let problems = image.check(|saved| Stored::load(saved).map(drop)).at(path)?;
+    let problems = image.check(|saved| Stored::load(saved)?.verify()).at(path)?;
     let mut problems: Vec<String> =
         problems.iter().map(|what| format!("is damaged: {what}")).collect();
     match image.recover() {

@@ -105,7 +105,9 @@ fn mark_gone(state: &mut SavedState, remains: &Remains) -> Vec<Loss> {
 fn restore_flash(state: &SavedState, remains: &mut Remains) -> Option<Loss> {
     let (geometry, seed) = (state.identity.model.flash(remains.capacity), state.identity.seed());
     let loads = |&count: &usize| {
-        Flash::load(geometry, seed, remains.flash.iter().take(count).cloned().map(Ok)).is_ok()
+        Flash::load(geometry, seed, remains.flash.iter().take(count).cloned().map(Ok))
+            .and_then(Flash::verify)
+            .is_ok()
     };
     let kept = [remains.flash.len(), 1].into_iter().find(loads).unwrap_or(0);
     if kept == remains.flash.len() && remains.is_flash_whole {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::table::Table;
+use super::table::{LEAF, Table};
 
 struct Work {
     /// The map as it was loaded, until it has been gone through.
@@ -18,7 +18,7 @@ struct Work {
 pub struct Survey(Arc<Mutex<Work>>);
 
 /// Filling a large table in no order is mostly the cost of finding its pages.
-pub fn prefer_huge_pages<T>(table: &mut [T]) {
+fn prefer_huge_pages(table: &mut [u32]) {
     let skipped = table.as_ptr().align_offset(rustix::param::page_size());
     if let Some(table) = table.get_mut(skipped..) {
         // SAFETY: the advice is about memory that is ours, and changes none of its bytes.
@@ -32,7 +32,7 @@ impl Survey {
     pub fn run(&self) {
         let Work { map, owners } = &mut *self.0.lock();
         let Some(map) = map.take() else { return };
-        if map.len_at_most() > owners.len() / 4 {
+        if map.leaves().count() * LEAF > owners.len() / 4 {
             prefer_huge_pages(owners);
         }
         // No step waits for the one before, so the misses in the cache overlap.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
 use super::model::{Flash, State, Totals};
-use super::owners::{Owners, prefer_huge_pages};
+use super::owners::Owners;
 use super::table::{LEAF, Table};
 use crate::scsi::field::low32;
 
@@ -85,36 +85,38 @@ impl Flash {
         Ok(flash)
     }
 
-    /// Works out the blocks' states from the map.
+    /// Works out the blocks' states from the map. A byte for each block stays in the processor's cache.
     fn adopt(&mut self, map: Table) -> io::Result<()> {
-        let pages = self.geometry.pages();
-        let mut taken = vec![0u64; pages.div_ceil(64)];
-        prefer_huge_pages(&mut taken);
-        let (mut sound, mut mapped) = (true, 0u64);
-        map.iter().for_each(|(logical, entry)| {
-            let page = entry as usize - 1;
-            if page < pages && logical < self.geometry.logical_pages {
-                taken[page / 64] |= 1 << (page % 64);
-                mapped += 1;
-            } else {
-                sound = false;
+        let Geometry { logical_pages, pages_per_block, .. } = self.geometry;
+        let (mut counts, shift) = (vec![0u8; self.blocks.len()], pages_per_block.ilog2());
+        for (first, entries) in map.leaves() {
+            let (within, beyond) =
+                entries.split_at(LEAF.min(logical_pages.saturating_sub(first) as usize));
+            for page in within.iter().filter_map(|entry| entry.checked_sub(1)) {
+                let count = counts.get_mut((page >> shift) as usize).ok_or_else(damage)?;
+                *count = count.saturating_add(1);
             }
-        });
-        self.mapped_pages = mapped;
-        let per_block = self.geometry.pages_per_block as usize;
-        let mask = u64::MAX >> 64usize.saturating_sub(per_block);
-        for (number, block) in self.blocks.iter_mut().enumerate() {
-            let starts = (number * per_block..(number + 1) * per_block).step_by(64);
-            let valid: u32 =
-                starts.map(|at| (taken[at / 64] >> (at % 64) & mask).count_ones()).sum();
-            if valid > 0 {
-                sound &= block.state == State::Free;
-                (block.valid, block.state) = (valid.try_into().map_err(|_| damage())?, State::Full);
-                mapped -= u64::from(valid);
+            if beyond.iter().any(|&entry| entry != 0) {
+                return Err(damage());
             }
         }
-        (self.owners, self.map) = (Owners::in_map(&map, pages), map);
-        // Two logical pages on one flash page leave `mapped` above zero.
-        if sound && mapped == 0 { Ok(()) } else { Err(damage()) }
+        for (block, valid) in self.blocks.iter_mut().zip(counts).filter(|(_, valid)| *valid > 0) {
+            if block.state != State::Free || u32::from(valid) > pages_per_block {
+                return Err(damage());
+            }
+            (block.valid, block.state) = (valid.into(), State::Full);
+            self.mapped_pages += u64::from(valid);
+        }
+        (self.owners, self.map) = (Owners::in_map(&map, self.geometry.pages()), map);
+        Ok(())
+    }
+
+    /// Finds what loading has no time for: two logical pages on one flash page. That would only keep a block
+    /// from being collected.
+    pub fn verify(mut self) -> io::Result<()> {
+        let owners = self.owners.table();
+        let is_sound =
+            self.map.iter().all(|(logical, entry)| owners[entry as usize - 1] == logical);
+        if is_sound { Ok(()) } else { Err(damage()) }
     }
 }

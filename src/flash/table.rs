@@ -52,11 +52,6 @@ impl Table {
         Self { slots: self.slots.clone(), ..Self::default() }
     }
 
-    /// No more entries than this are other than zero.
-    pub fn len_at_most(&self) -> usize {
-        LEAF * self.slots.iter().filter(|slot| slot.leaf.is_some()).count()
-    }
-
     pub fn clear(&mut self) {
         for at in 0..self.slots.len() {
             if self.slots[at].leaf.is_some() {
@@ -105,11 +100,17 @@ impl Table {
         }
     }
 
+    /// The leaves that are there, each with its first index.
+    pub fn leaves(&self) -> impl Iterator<Item = (u32, &[u32; LEAF])> {
+        (0..)
+            .step_by(LEAF)
+            .zip(&self.slots)
+            .filter_map(|(start, slot)| Some((start, slot.leaf.as_deref()?)))
+    }
+
     /// The entries that are not zero, with their indexes.
     pub fn iter(&self) -> impl Iterator<Item = (u32, u32)> {
-        let leaves = (0..).step_by(LEAF).zip(&self.slots);
-        let leaves = leaves.filter_map(|(start, slot)| Some((start, slot.leaf.as_deref()?)));
-        leaves
+        self.leaves()
             .flat_map(|(start, leaf)| (start..).zip(leaf.iter().copied()))
             .filter(|(_, entry)| *entry != 0)
     }

@@ -158,7 +158,11 @@ fn a_map_that_contradicts_itself_is_refused() {
     flash.write(0..2 * PAGE);
     for entry in [flash.map.get(0), u32::MAX] {
         *flash.map.entry(1) = entry;
-        assert!(Flash::load(flash.geometry, 1, flash.changes().map(Ok)).is_err());
+        assert!(
+            Flash::load(flash.geometry, 1, flash.changes().map(Ok))
+                .and_then(Flash::verify)
+                .is_err()
+        );
     }
 }
 

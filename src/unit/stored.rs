@@ -80,6 +80,11 @@ impl Stored {
         })
     }
 
+    /// Checks what loading leaves out.
+    pub fn verify(self) -> io::Result<()> {
+        self.flash.verify()
+    }
+
     /// The profile of a new drive that is like this one in its identity and its format.
     pub fn to_profile(&self) -> Node {
         let (identity, format) = (&self.kept.identity, self.medium.format());
