@@ -47,12 +47,12 @@ impl TaskManager {
     }
 
     /// A copy manager needs no link, and only the drive's timing holds its commands back.
-    fn receive_internal(&mut self, entry: Entry, task: Task) {
+    fn receive_internal(&mut self, mut entry: Entry, task: Task) {
         if !self.unit.has_power() {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
         self.unit.statistics.on_arrival(self.unit.now);
-        let hold = self.paced(&entry, self.unit.now);
+        let hold = self.paced(&mut entry, self.unit.now);
         self.enqueue(entry, task, hold);
     }
 
@@ -81,10 +81,11 @@ impl TaskManager {
     }
 
     #[inline]
-    fn paced(&mut self, entry: &Entry, earliest: Duration) -> Option<Hold> {
+    fn paced(&mut self, entry: &mut Entry, earliest: Duration) -> Option<Hold> {
         let mut start = earliest.max(self.tasks.closed_until);
         if let Some(timing) = &mut self.timing {
             start = timing.modelled_end(&self.unit, entry, start);
+            entry.due = Some(start);
         }
         (start > self.unit.now).then_some(Hold::Until(start))
     }
@@ -311,6 +312,9 @@ impl TaskManager {
         let naca = self.unit.profile.has_aca && cdb.naca();
         self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.count_transfer(&entry);
+        if let Some((timing, due)) = self.timing.as_mut().zip(entry.due) {
+            timing.on_answer(nexus, due, self.unit.now);
+        }
         self.deliver(&entry, task, ending);
         match ending {
             _ if entry.is_internal => {}

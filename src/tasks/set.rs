@@ -42,6 +42,8 @@ pub struct Entry {
     pub command: &'static Command,
     pub extent: Option<Extent>,
     pub arrived: Duration,
+    /// When the drive's timing has it end.
+    pub due: Option<Duration>,
     /// The page and the descriptor of its duration limit.
     pub limit: Option<(u8, u8)>,
     /// Since when the drive has worked on it, or seemed to.
@@ -210,6 +212,7 @@ impl TaskSet {
             command,
             extent: command.extent(&task.cdb, unit.medium.blocks()),
             arrived: unit.now,
+            due: None,
             limit: command
                 .limit_page()
                 .and_then(|page| Some((page, task.cdb.duration_limit().checked_sub(1)?))),

@@ -4,14 +4,15 @@
 //! The overhead and the link rate are the manual's. The other constants are fitted, so that the
 //! figures of SSD400S.B §4.5.4 come out of the queueing.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::set::Entry;
 use crate::commands::row::Traits;
 use crate::flash;
-use crate::scsi::Extent;
 use crate::scsi::field::size;
+use crate::scsi::{Extent, Nexus};
 use crate::unit::Unit;
 use crate::unit::constants::LINK_BYTES_PER_MICROSECOND;
 
@@ -39,6 +40,16 @@ const BACKLOG: f64 = 20_000.0;
 const WAKE_UP: f64 = 8.0;
 /// The model follows this many bytes of a command through the gangs.
 const FOLLOWED: u64 = 1 << 30;
+
+/// Lateness is made up for up to this much, and this long after the answer. More is a host that has stalled.
+const MAX_DEBT: Duration = Duration::from_millis(1);
+
+/// An answer that has left later than the model says, because the host had its own work to do first.
+struct Debt {
+    nexus: Nexus,
+    since: Duration,
+    late: Duration,
+}
 
 /// Something that serves one command at a time: when it is next free.
 #[derive(Clone, Copy, Default)]
@@ -68,6 +79,8 @@ pub struct Timing {
     stream: u64,
     /// When the drive will have left its low power condition.
     awake: f64,
+    /// Oldest first.
+    debts: VecDeque<Debt>,
 }
 
 fn cost((each, per_unit): (f64, f64), bytes: u64) -> f64 {
@@ -115,8 +128,33 @@ impl Timing {
 }
 
 impl Timing {
+    /// Hears that a command which was due at `due` has been answered.
+    pub fn on_answer(&mut self, nexus: Nexus, due: Duration, now: Duration) {
+        self.forget_old_debts(now);
+        // Only a real clock has a lead, and only by that can an answer be late.
+        if now > due && self.lead > 0.0 {
+            self.debts.push_back(Debt { nexus, since: now, late: (now - due).min(MAX_DEBT) });
+        }
+    }
+
+    fn forget_old_debts(&mut self, now: Duration) {
+        self.debts.drain(..self.debts.partition_point(|debt| debt.since + MAX_DEBT < now));
+    }
+
+    /// The command that follows a late answer would have come sooner by as much, and counts as if it had.
+    fn backdate(&mut self, nexus: Nexus, now: Duration) -> Duration {
+        self.forget_old_debts(now);
+        let debt = self
+            .debts
+            .iter()
+            .position(|debt| debt.nexus == nexus)
+            .and_then(|at| self.debts.remove(at));
+        now.saturating_sub(debt.map_or(Duration::ZERO, |debt| debt.late))
+    }
+
     /// When the real drive would answer a command that reaches it at `start`.
     pub fn modelled_end(&mut self, unit: &Unit, entry: &Entry, start: Duration) -> Duration {
+        let start = if start == unit.now { self.backdate(entry.nexus, start) } else { start };
         let usable = unit.not_ready().is_none();
         let extent = entry.extent.filter(|extent| usable && extent.end() <= unit.medium.blocks());
         let bytes = extent.map(|extent| unit.medium.bytes_of(extent));
