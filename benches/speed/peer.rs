@@ -90,9 +90,19 @@ impl Pair {
         Self { hosts, server, _peer }
     }
 
+    fn sync(&self) {
+        for name in ["disk.sassd", "peer.raw"] {
+            File::open(self.server.lab.path(name)).unwrap().sync_data().unwrap();
+        }
+    }
+
     /// The rates of both. `prepare` comes before each of sassd's turns.
     fn rates(&mut self, work: Work, prepare: impl Fn(&Server, &mut Initiator)) -> [Rates; 2] {
         take_turns(|which| {
+            // Otherwise the kernel would soon hold both to the speed of the disk.
+            if work.writes > 0 && work.len > 4096 && work.span == LARGE {
+                self.sync();
+            }
             if which == 0 {
                 prepare(&self.server, &mut self.hosts[0]);
             }
@@ -103,6 +113,13 @@ impl Pair {
 
     /// Prints a row, and gives its ratio.
     fn row(&mut self, name: &str, work: Work) -> f64 {
+        // Reads first map what they find, and writes first dirty it.
+        self.sync();
+        work.through(&mut self.hosts[0], if work.depth == 32 { 10 * TURN } else { TURN });
+        Work { start: 0, ..work }.through(
+            &mut self.hosts[1],
+            if work.depth == 32 && work.writes > 0 { 10 * TURN } else { TURN },
+        );
         let [sassd, peer] = self.rates(work, |_, _| ());
         let (ratio, target) = (sassd.over(&peer), target(work));
         println!(
