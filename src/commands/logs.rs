@@ -69,7 +69,7 @@ pub fn log_select(context: &mut Context) -> Answer {
     let (cdb, nexus, len) = (context.cdb, context.nexus, context.cdb.size(7..=8));
     let (resets, saves, control, code) = (cdb.bit(1, 1), cdb.bit(1, 0), cdb[2] >> 6, cdb[2] & 0x3f);
     let plain = context.unit.has(Quirks::PLAIN_LOGS);
-    if (code != 0 && !has_page(context.unit, code)) || (len > 0 && code != 0) {
+    if code != 0 && (len > 0 || !has_page(context.unit, code)) {
         return Err(invalid_cdb(2).bit(5).into());
     } else if len > 0 && (resets || control == DEFAULT_CUMULATIVE || len > MAX_LIST_LEN) {
         return Err(invalid_cdb(7).into());

@@ -26,6 +26,10 @@ pub enum Reason {
     InvalidField = 0x09,
 }
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "most replies are commands, and a box would cost each an allocation"
+)]
 enum Reply {
     Pdu(Header, Vec<u8>),
     Command(Response),

@@ -52,8 +52,10 @@ impl Seat {
 
     /// Forgets the front ends of these threads, and says whether it had any.
     pub fn forget(&mut self, ended: &[ThreadId]) -> bool {
+        let had = self.front_ends.len();
         let gone = self.front_ends.extract_if(.., |one| ended.contains(&one.thread.thread().id()));
-        gone.map(|one| one.thread.join()).count() > 0
+        gone.for_each(|one| drop(one.thread.join()));
+        self.front_ends.len() < had
     }
 
     pub fn hang_up(&self) {

@@ -42,6 +42,9 @@ pub trait Listener: Send + Sync {
     fn changed(&self, target: u8, change: Change);
 }
 
+/// A listener, with the nexus that it has with every target, if it has one.
+type Listening = (Option<Nexus>, Arc<dyn Listener>);
+
 pub struct Shelf {
     options: OpenOptions,
     /// Tells the owner to call [`Shelf::tick`].
@@ -49,8 +52,7 @@ pub struct Shelf {
     /// Held while drives or initiators come and go.
     changing: Mutex<()>,
     slots: Mutex<Slots>,
-    /// Each with the nexus that it has with every target, if it has one.
-    listeners: Mutex<Vec<(Option<Nexus>, Arc<dyn Listener>)>>,
+    listeners: Mutex<Vec<Listening>>,
     host_names: Mutex<BTreeMap<u8, String>>,
 }
 

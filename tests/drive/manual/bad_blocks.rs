@@ -155,7 +155,8 @@ fn a_write_counts_the_bad_blocks_that_it_reallocates() {
 
 #[test]
 fn an_error_from_a_fault_rule_counts_like_any_other() {
-    let commands: [(u8, fn(Host) -> Response); 3] = [
+    type Send = fn(Host) -> Response;
+    let commands: [(u8, Send); 3] = [
         (0x02, |host| host.write(0, &[0; 512])),
         (0x03, |host| host.read(0, 1)),
         (0x05, |host| host.command(&block10(0x2f, 0, 0, 1))),
