@@ -11,7 +11,6 @@ SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),,$(PREFIX))/etc
 
 GUEST := images/build/$(or $(KERNEL),default)
 QEMU10 := images/build/qemu10/bin/qemu-system-x86_64
-RECIPE := images/build-guest.sh $(shell find images/overlay -type f)
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbin/* images/overlay/etc/init.d/*)
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 SASSD := $(TARGET)/release/sassd
@@ -55,10 +54,11 @@ $(FUZZERS): fuzz-%: $(HELPERS)/cargo-fuzz
 	grep '^{"command"' docs/control.md | split -l 2 - fuzz/corpus/control/documented-
 	$< run --sanitizer none --debug-assertions $* -- -max_total_time=$(DURATION) -timeout=20 -len_control=0
 
-guest: $(GUEST)/disk.raw
+guest: tools
+	@images/build-guest.sh $(GUEST) $(KERNEL)
 
 tools:
-	@images/host-tools.sh
+	@images/host-tools.sh tests
 
 sassd: tools
 	cargo build --locked --release
@@ -72,9 +72,6 @@ $(HELPERS)/%:
 
 $(QEMU10): images/unpack-qemu10.sh | tools
 	$< images/build/qemu10
-
-$(GUEST)/disk.raw: $(RECIPE) | tools
-	images/build-guest.sh $(GUEST) $(KERNEL)
 
 # This has the user's files, so a newer recipe does not replace it.
 $(GUEST)/drive.sassd: | sassd guest

@@ -1,15 +1,17 @@
 #!/usr/bin/env bash
-# Builds the guest into DIR: vmlinuz, initrd, root.ext4 and disk.raw, which both firmwares boot.
-# Usage: build-guest.sh DIR [KERNEL_PACKAGE]
+# Builds the guest into DIR, unless it is there already: vmlinuz, initrd, modules, root.ext4, and disk.raw,
+# which both firmwares boot.
+# Usage: build-guest.sh DIR [KERNEL_PACKAGE [PACKAGE...]]
 set -euo pipefail
 recipe=$(cd "$(dirname "$0")" && pwd)
+# shellcheck source=images/step.sh
+source "$recipe/step.sh"
 out=$(realpath -m "$1")
-PATH=$PATH:/usr/sbin:/sbin
 
 packages=(
     apt bash busybox mount kmod udev dmsetup kpartx multipath-tools sg3-utils sg3-utils-udev sdparm
     smartmontools lsscsi fio libiscsi-bin e2fsprogs mdadm procps xz-utils zstd grub-pc-bin grub-efi-amd64-bin
-    open-iscsi python3 python3-pexpect python3-pycurl
+    open-iscsi python3 python3-pexpect python3-pycurl lvm2 nano less "${@:3}"
 )
 
 # The distribution's own entries among the machine's apt sources, without third parties.
@@ -26,7 +28,7 @@ build_root() {
     local sources kernel=${1:-}
     sources=$(distribution_sources)
     if [[ -z $sources ]]; then
-        if ((EUID == 0)); then apt-get update; else sudo apt-get update; fi || true
+        update_package_lists
         sources=$(distribution_sources)
     fi
     if [[ -z $sources ]]; then
@@ -52,10 +54,14 @@ build_root() {
         --customize-hook='chroot "$1" /usr/local/sbin/install-loaders' \
         --customize-hook='chroot "$1" /usr/local/sbin/install-fence-scsi' \
         '' "$work/root.tar" - <<<"$sources"
+}
+
+build_file_system() {
     # shellcheck disable=SC2016 # the inner shell expands these
     fakeroot sh -ec 'mkdir "$1/root"; tar -C "$1/root" -xf "$1/root.tar"
-        mke2fs -q -t ext4 -L sassd-root -d "$1/root" "$1/root.ext4" 2G >/dev/null' sh "$work"
+        mke2fs -q -t ext4 -L sassd-root -d "$1/root" "$1/root.ext4" "$2"M' sh "$work" "$root_size"
     cp "$work/root/boot/vmlinuz" "$work/root/boot/initrd" "$work"
+    cp -r "$work"/root/usr/lib/modules/* "$work/modules"
 }
 
 build_efi_partition() {
@@ -67,7 +73,7 @@ build_efi_partition() {
 
 build_disk() {
     local disk=$work/disk.raw
-    truncate -s $((64 + 2048))M "$disk"
+    truncate -s $((64 + root_size))M "$disk"
     printf '1MiB,63MiB,ef,*\n64MiB,,83\n' | sfdisk --quiet "$disk"
     dd if="$work/root/usr/lib/grub/i386-pc/boot.img" of="$disk" bs=440 count=1 conv=notrunc status=none
     dd if="$work/root/boot/loader.bios" of="$disk" seek=1 conv=notrunc status=none
@@ -76,9 +82,24 @@ build_disk() {
 }
 
 mkdir -p "$out"
+exec {lock}>"$out/lock"
+flock "$lock"
+stamp=$(cd "$recipe" && find build-guest.sh overlay -type f | LC_ALL=C sort | xargs cat | sha256sum)" ${2:-} ${*:3}"
+[[ ! -e $out/stamp || $(<"$out/stamp") != "$stamp" ]] || exit 0
+for package in "${@:2}"; do
+    if [[ -n $package && $(apt-cache search --names-only '^bash$') && ! $(apt-cache show "$package" 2>/dev/null) ]]; then
+        echo "apt has no package $package." >&2
+        exit 1
+    fi
+done
 work=$(mktemp -d "$out/work.XXXXXX")
 trap 'rm -rf "$work"' EXIT
-build_root "${2:-}"
+step 'Building the guest, which takes a few minutes once' build_root "${2:-}"
+# In MiB, with room for the user's own files.
+root_size=$(((($(stat -c %s "$work/root.tar") >> 30) + 2) << 10))
+step 'Making its file system' build_file_system
 build_efi_partition
-build_disk
-mv "$work"/{vmlinuz,initrd,root.ext4,disk.raw} "$out"
+step 'Making its disk' build_disk
+rm -rf "$out/modules"
+mv "$work"/{vmlinuz,initrd,modules,root.ext4,disk.raw} "$out"
+echo "$stamp" >"$out/stamp"

@@ -1,19 +1,24 @@
 #!/usr/bin/env bash
-# Installs what the guests and the tests need on the host, or says what is missing.
+# Installs what a guest needs on the host, or says what is missing.
+# Usage: host-tools.sh [tests], which adds what the tests and the linters need.
 set -euo pipefail
-tools=$(cd "$(dirname "$0")" && pwd)/build/tools
-PATH=$tools/bin:$PATH:/usr/sbin:/sbin
+here=$(cd "$(dirname "$0")" && pwd)
+# shellcheck source=images/step.sh
+source "$here/step.sh"
+tools=$build/tools
 
 # A command or a file, and the Debian package that has it.
 needs=(
     cc:gcc mmdebstrap:mmdebstrap newuidmap:uidmap fakeroot:fakeroot mke2fs:e2fsprogs sfdisk:fdisk
-    mkfs.vfat:dosfstools mcopy:mtools shellcheck:shellcheck strace:strace fsfreeze:util-linux
-    xmllint:libxml2-utils virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf
-    qemu-img:qemu-utils xz:xz-utils zstd:zstd bzip2:bzip2 lz4:lz4 zip:zip iscsi-test-cu:libiscsi-bin
+    mkfs.vfat:dosfstools mcopy:mtools depmod:kmod cpio:cpio xz:xz-utils zstd:zstd
     /usr/share/keyrings/debian-archive-keyring.gpg:debian-archive-keyring
 )
+[[ ${1:-} != tests ]] || needs+=(
+    shellcheck:shellcheck strace:strace fsfreeze:util-linux xmllint:libxml2-utils strip:binutils
+    virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf qemu-img:qemu-utils bzip2:bzip2 lz4:lz4 zip:zip
+    iscsi-test-cu:libiscsi-bin /usr/include/libelf.h:libelf-dev
+)
 has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
-as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
 install() {
     as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install --yes --no-remove --no-install-recommends "$@"
@@ -21,7 +26,7 @@ install() {
 
 # Where installing QEMU would remove one of the user's packages, it runs from the build folder.
 unpack_qemu() {
-    "$(dirname "$0")/unpack.sh" "$tools/root" qemu-system-x86
+    "$here/unpack.sh" "$tools/root" qemu-system-x86
     mkdir -p "$tools/bin"
     cat >"$tools/bin/qemu-system-x86_64" <<'WRAPPER'
 #!/bin/sh
@@ -42,6 +47,14 @@ if ! has apt-get; then
     echo "Install your system's packages for these, and run make again: ${missing[*]}" >&2
     exit 1
 fi
-as_root apt-get update || echo "Some package lists are out of date; going on with the rest." >&2
-((${#missing[@]} == 0)) || install "${missing[@]}"
-has qemu-system-x86_64 || install qemu-system-x86 || unpack_qemu
+echo "Some packages are missing, so apt installs them as root." >&2
+as_root true
+step 'Updating the package lists' update_package_lists
+((${#missing[@]} == 0)) || step "Installing ${missing[*]}" install "${missing[@]}"
+if has qemu-system-x86_64; then
+    exit 0
+elif apt-get install --simulate --no-remove --no-install-recommends qemu-system-x86 &>/dev/null; then
+    step 'Installing QEMU' install qemu-system-x86
+else
+    step "Unpacking QEMU into $tools" unpack_qemu
+fi

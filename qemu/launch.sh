@@ -3,7 +3,7 @@
 # Usage: sassd run IMAGE -- launch.sh [QEMU_ARGUMENT...]
 # QEMU names another program.
 set -euo pipefail
-PATH=$PATH:$(dirname "$0")/../images/build/tools/bin
+PATH=$PATH:${SASSD_BUILD:-$(dirname "$0")/../images/build}/tools/bin
 
 # /dev/kvm can open on a machine whose processor cannot run a guest, so look at both.
 if [[ -r /dev/kvm && -w /dev/kvm ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
