@@ -11,7 +11,7 @@ SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),,$(PREFIX))/etc
 
 GUEST := images/build/$(or $(KERNEL),default)
 QEMU10 := images/build/qemu10/bin/qemu-system-x86_64
-SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh images/overlay/usr/local/sbin/* images/overlay/etc/init.d/*)
+SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh tests/guest/*.sh examples/*.sh images/overlay/usr/local/*bin/* images/overlay/etc/*.d/*)
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 SASSD := $(TARGET)/release/sassd
 HELPERS := $(TARGET)/tools/bin
@@ -36,8 +36,8 @@ lint: tools
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
 	cargo clippy --locked --all-targets --all-features -- --deny warnings
-	shellcheck $(SCRIPTS)
-	shellcheck --shell=bash --exclude=SC2164 images/overlay/root/.bash_profile
+	shellcheck --external-sources $(SCRIPTS)
+	shellcheck --shell=bash images/overlay/root/.bash_profile
 
 bench: $(HELPERS)/vhost-device-scsi $(TGT)
 	PEER=$< TGT=$(TGT) cargo bench --locked --all-features --bench speed

@@ -1,3 +1,1 @@
-PATH=/usr/local/sbin:/usr/sbin:/usr/bin:/sbin:/bin
-cd
-echo "Try lsscsi, multipath -ll or smartctl -x /dev/sda; poweroff ends the VM."
+echo "Try lsscsi, multipath -ll, smartctl -x /dev/sda or ctl status; poweroff ends the VM."
