@@ -1,5 +1,6 @@
-# The guest's kernel package, such as linux-image-amd64. The default is the distribution's own, on Debian 6.12 or later.
-KERNEL ?=
+# What `make run` passes to `sassd vm`, whose --help explains them. The tests take KERNEL too, if it is a package.
+VM_OPTIONS := SHARE=--share SCRIPT=--script TIMEOUT=--timeout KERNEL=--kernel APPEND=--append PACKAGES=--packages \
+	CREATE=--create SERVE=--serve
 # Where `make run` puts its sockets, for `sassd ctl --dir`.
 SHELF ?= images/build/shelf
 # How long `make soak`, and each target of `make fuzz`, runs.
@@ -22,8 +23,18 @@ export SASSD_GUEST := $(abspath $(GUEST))
 
 .PHONY: run install test lint bench soak fuzz $(FUZZERS) guest tools sassd
 
-run: sassd $(GUEST)/drive.sassd
-	$(SASSD) run $(GUEST)/drive.sassd --dir $(SHELF) -- qemu/launch.sh
+# They go through the environment, so that neither make nor the shell changes a letter of them.
+define pass
+ifneq ($$(origin $1),undefined)
+run: export VM_$1 := $$(value $1)
+VM_ARGUMENTS += $$(if $$(value $1)$(filter CREATE,$1),$2="$$$$VM_$1")
+unexport $1
+endif
+endef
+$(foreach option,$(VM_OPTIONS),$(eval $(call pass,$(word 1,$(subst =, ,$(option))),$(word 2,$(subst =, ,$(option))))))
+
+run: sassd
+	@$(SASSD) vm --cache images/build --dir '$(SHELF)' $(VM_ARGUMENTS)
 
 install:
 	cargo build --locked --release
@@ -60,8 +71,9 @@ guest: tools
 tools:
 	@images/host-tools.sh tests
 
-sassd: tools
-	cargo build --locked --release
+sassd:
+	@images/host-tools.sh
+	@cargo build --locked --release
 
 # Installing it would start a target that listens to the whole network.
 $(TGT):
@@ -72,7 +84,3 @@ $(HELPERS)/%:
 
 $(QEMU10): images/unpack-qemu10.sh | tools
 	$< images/build/qemu10
-
-# This has the user's files, so a newer recipe does not replace it.
-$(GUEST)/drive.sassd: | sassd guest
-	$(SASSD) create $@ --from $(GUEST)/disk.raw

@@ -14,7 +14,7 @@ use crate::profile::personality::{Model, Personality};
 use crate::scsi::protection::Protection;
 
 /// Runs `work` under a progress bar, which shows only on a terminal.
-fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
+pub fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
     let style = |text| ProgressStyle::with_template(text).unwrap_or(ProgressStyle::default_bar());
     let bar = ProgressBar::no_length();
     let result = work(&|done, total| {

@@ -1,6 +1,6 @@
 //! `ctl`: each subcommand is one request to the control socket.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
 use serde::de::DeserializeOwned;
@@ -281,6 +281,14 @@ fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
 }
 
 impl Ctl {
+    /// The file of the host's that the command names, if it names one.
+    pub fn host_file(&self) -> Option<&Path> {
+        match &self.command {
+            Command::Drive(Plug::Add { image }) => Some(image),
+            _ => None,
+        }
+    }
+
     pub fn run(self) -> Result<()> {
         let json = self.command.wants_json();
         let message = Message { drive: self.drive, request: self.command.into_request()? };

@@ -11,6 +11,7 @@ mod profile;
 mod qemu;
 mod serve;
 mod values;
+mod vm;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -53,6 +54,14 @@ enum Command {
         after_help = "Example:\n  sassd run disk.sassd --dir shelf -- qemu-system-x86_64 -m 2G -nographic"
     )]
     Run(serve::Run),
+    /// Boot a ready-made Linux guest from the drive, for a shell or to run a script
+    #[command(
+        after_help = "Example:\n  sassd vm\n  sassd vm --kernel ~/linux --share . --script ./test.sh"
+    )]
+    Vm(vm::Vm),
+    /// Serve one call of a guest's ctl
+    #[command(hide = true, after_help = "Example:\n  sassd relay shelf scratch.sassd")]
+    Relay(vm::Relay),
     /// Print the arguments that attach QEMU to a server
     #[command(
         after_help = "Example:\n  qemu-system-x86_64 $(sassd qemu-args --dir shelf --memory 2G)"
@@ -147,6 +156,8 @@ fn print_capabilities() -> Result<ExitCode> {
 fn dispatch(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run(run) => return run.run(),
+        Command::Vm(vm) => return vm.run(),
+        Command::Relay(relay) => relay.run()?,
 
         Command::Serve(serve) => serve.run()?,
         Command::Create(create) => create.run()?,

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::{Command, ExitCode, ExitStatus};
 
 use clap::{ArgGroup, Args, ValueEnum, value_parser};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -30,13 +30,13 @@ enum Timing {
 }
 
 #[derive(Args)]
-struct Options {
+pub struct Options {
     /// Make the sockets in this directory
     #[arg(long)]
-    dir: Option<PathBuf>,
+    pub dir: Option<PathBuf>,
     /// How many hosts get a pair of sockets
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=Nexus::HOSTS.into()))]
-    hosts: u8,
+    pub hosts: u8,
     /// How long commands take
     #[arg(long, value_enum, default_value = "off")]
     timing: Timing,
@@ -54,20 +54,29 @@ struct Options {
 }
 
 impl Options {
-    fn start(&self, images: &[PathBuf], sockets: Sockets) -> Result<Server> {
+    pub fn open_options(&self) -> OpenOptions {
         let drive_timing = self.timing == Timing::Drive;
-        Server::start(
-            images,
-            OpenOptions {
-                ephemeral: self.ephemeral,
-                drive_timing,
-                seed: self.seed,
-                simulated_clock: false,
-            },
+        OpenOptions {
+            ephemeral: self.ephemeral,
+            drive_timing,
+            seed: self.seed,
+            simulated_clock: false,
+        }
+    }
+
+    fn start(&self, images: &[PathBuf], sockets: Sockets) -> Result<Server> {
+        self.start_with(
+            &images.iter().map(|image| (image.clone(), self.open_options())).collect::<Vec<_>>(),
             sockets,
-            self.iscsi.portal()?,
-            self.enclosure,
         )
+    }
+
+    pub fn start_with(
+        &self,
+        drives: &[(PathBuf, OpenOptions)],
+        sockets: Sockets,
+    ) -> Result<Server> {
+        Server::start(drives, self.open_options(), sockets, self.iscsi.portal()?, self.enclosure)
     }
 }
 
@@ -139,31 +148,38 @@ impl Run {
                 temporary.path()
             }
         };
-        let program = Path::new(&self.qemu[0]);
-        let mut command = Command::new(program);
-        command.args(qemu::arguments_for(&self.qemu, dir)?);
-        // Without its back end QEMU would hang, so it goes when this process does.
-        let follow_parent =
-            || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
-        // SAFETY: the closure makes one system call, and allocates nothing.
-        unsafe { command.pre_exec(follow_parent) };
-
+        let mut command = qemu_command(&self.qemu, dir)?;
         let mut server =
             self.options.start(&self.images, Sockets::Directory(dir.into(), self.options.hosts))?;
-        let status = supervise(&mut server, &mut command, program);
+        let status = supervise(&mut server, &mut command);
         server.close()?;
-        let status = status?;
-        let code = status.code().or(status.signal().map(|signal| 128 + signal));
-        Ok(code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from))
+        status.map(exit_code)
     }
 }
 
+pub fn exit_code(status: ExitStatus) -> ExitCode {
+    let code = status.code().or(status.signal().map(|signal| 128 + signal));
+    code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)
+}
+
+/// Makes a command's process go when this one does.
+pub fn tied(command: &mut Command) -> &mut Command {
+    let follow_parent =
+        || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
+    // SAFETY: the closure makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(follow_parent) }
+}
+
+/// QEMU, as host 0 of the server in `dir`. Without that it would hang, so it is tied to this process.
+pub fn qemu_command(words: &[OsString], dir: &Path) -> Result<Command> {
+    let mut command = Command::new(&words[0]);
+    tied(command.args(qemu::arguments_for(words, dir)?));
+    Ok(command)
+}
+
 /// Serves until QEMU ends, and ends QEMU if the server is stopped first.
-fn supervise(
-    server: &mut Server,
-    command: &mut Command,
-    program: &Path,
-) -> Result<std::process::ExitStatus> {
+pub fn supervise(server: &mut Server, command: &mut Command) -> Result<ExitStatus> {
+    let program = &PathBuf::from(command.get_program());
     let mut child = command.spawn().at(program)?;
     let pid = Pid::from_child(&child);
     let ended = rustix::process::pidfd_open(pid, PidfdFlags::empty());

@@ -14,6 +14,17 @@ pub use crate::units::size;
 
 type Parsed<T> = Result<T, String>;
 
+/// The arguments of a subcommand, from words that are not this process's own.
+pub fn parse_words<T: clap::Args>(
+    name: &'static str,
+    words: &[std::ffi::OsString],
+) -> Result<T, clap::Error> {
+    T::from_arg_matches(
+        &T::augment_args(clap::Command::new(name).no_binary_name(true))
+            .try_get_matches_from(words)?,
+    )
+}
+
 pub fn microseconds(text: &str) -> Parsed<u64> {
     let micros = humantime::parse_duration(text).as_ref().map(Duration::as_micros).ok();
     micros

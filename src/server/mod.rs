@@ -66,9 +66,9 @@ fn failed(error: io::Error) -> crate::Error {
 }
 
 impl Server {
-    /// Opens the images and makes the sockets.
+    /// Opens the images and makes the sockets. `options` are for the drives that are plugged in later.
     pub fn start(
-        images: &[PathBuf],
+        images: &[(PathBuf, OpenOptions)],
         options: OpenOptions,
         sockets: Sockets,
         iscsi: Option<PortalOptions>,
@@ -79,8 +79,8 @@ impl Server {
         let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
         let waker = mailbox.clone();
         let shelf = Shelf::new(options, move || waker.wake());
-        for image in images {
-            shelf.add(image, None)?;
+        for (image, options) in images {
+            shelf.add_with(image, None, options)?;
         }
         if has_enclosure {
             shelf.enclose()?;

@@ -137,6 +137,15 @@ impl Shelf {
 
     /// Opens an image as this target, or as the first that is free.
     pub fn add(self: &Arc<Self>, path: &Path, wanted: Option<u8>) -> Result<u8> {
+        self.add_with(path, wanted, &self.options)
+    }
+
+    pub fn add_with(
+        self: &Arc<Self>,
+        path: &Path,
+        wanted: Option<u8>,
+        options: &OpenOptions,
+    ) -> Result<u8> {
         let _turn = self.changing.lock();
         let mut candidates = wanted.map_or(0..=u8::MAX, |target| target..=target);
         let Some(target) = candidates.find(|&target| self.target(target).is_none()) else {
@@ -148,8 +157,8 @@ impl Shelf {
                 None => refuse!("the shelf has 256 drives, the limit; remove one first"),
             }
         };
-        let seed = self.options.seed.wrapping_add(target.into());
-        let drive = Drive::open(path, &OpenOptions { seed, ..self.options.clone() })?;
+        let seed = options.seed.wrapping_add(target.into());
+        let drive = Drive::open(path, &OpenOptions { seed, ..options.clone() })?;
         drive.observe(Arc::new(Slot(Arc::downgrade(self), target)));
         let shelf = Arc::downgrade(self);
         drive.meet(move || shelf.drives().into_iter().map(|(_, drive)| drive).collect());

@@ -12,6 +12,8 @@ use std::path::{Path, PathBuf};
 use clap::{Args, value_parser};
 
 use super::{print, values};
+pub use memory::escaped;
+
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::server::{check_socket_path, socket_path};

@@ -1,0 +1,11 @@
+//! `vm`: a ready-made guest on the drive, for a shell or for one script.
+
+mod guest;
+mod job;
+mod qemu;
+mod recipe;
+mod relay;
+mod run;
+
+pub use relay::Relay;
+pub use run::Vm;

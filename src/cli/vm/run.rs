@@ -1,0 +1,218 @@
+//! The options of `vm`, and one run of it.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::{ExitCode, Stdio};
+use std::time::Duration;
+
+use clap::Args;
+use tempfile::NamedTempFile;
+
+use super::guest::{Guest, Kernel};
+use super::job::{Job, Outcome};
+use super::qemu;
+use super::recipe::Recipe;
+use crate::cli::copying::Create;
+use crate::cli::serve::{Options, exit_code, qemu_command, supervise};
+use crate::cli::values::{self, parse_words};
+use crate::error::{AtPath, Result, refuse};
+use crate::server::Sockets;
+use crate::tasks::manager::OpenOptions;
+use crate::terminal::plain;
+
+/// As `timeout` has it. Both are among the statuses that `git bisect run` takes for a bad commit.
+const TIMED_OUT: u8 = 124;
+const CRASHED: u8 = 123;
+const CONSOLE_LINES: usize = 25;
+
+#[derive(Args)]
+pub struct Vm {
+    /// Mount this folder at /share, writable, as the working directory
+    #[arg(long, value_name = "DIR")]
+    share: Option<PathBuf>,
+    /// Run this command in a fresh guest, print its output, and end with its status
+    #[arg(long, value_name = "COMMAND")]
+    script: Option<OsString>,
+    /// How long the guest has to boot and run it
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::microseconds)]
+    timeout: u64,
+    /// A kernel package, or a kernel build directory
+    #[arg(long, value_name = "PACKAGE|DIR")]
+    kernel: Option<PathBuf>,
+    /// More kernel arguments
+    #[arg(long, value_name = "WORDS", default_value = "", hide_default_value = true)]
+    append: String,
+    /// More Debian packages for the guest
+    #[arg(long, value_name = "NAMES")]
+    packages: Vec<String>,
+    /// Add a scratch drive, as drive 1, made with these options of `create`
+    #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true)]
+    create: Option<String>,
+    /// Add a scratch drive, served with these options of `serve`
+    #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true)]
+    serve: Option<String>,
+    /// Make the sockets in this directory, for `sassd ctl` and `sassd top`
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Where guests are kept [default: $SASSD_BUILD, or else ~/.cache/sassd]
+    #[arg(long, value_name = "DIR")]
+    cache: Option<PathBuf>,
+    /// More arguments for QEMU
+    #[arg(last = true)]
+    qemu: Vec<OsString>,
+}
+
+/// The options of another subcommand, as a shell would split them.
+fn nested<T: Args>(name: &'static str, first: Option<&Path>, options: Option<&str>) -> Result<T> {
+    let Some(words) = shlex::split(options.unwrap_or_default()) else {
+        refuse!("the options for {name} have a quote that does not end")
+    };
+    let words: Vec<OsString> =
+        first.map(Into::into).into_iter().chain(words.into_iter().map(Into::into)).collect();
+    parse_words(name, &words).or_else(|error| {
+        refuse!(
+            "in the options for {name}: {}",
+            error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")
+        )
+    })
+}
+
+impl Vm {
+    fn cache(&self) -> Result<PathBuf> {
+        let variable = |name, rest| {
+            std::env::var_os(name).filter(|it| !it.is_empty()).map(|it| Path::new(&it).join(rest))
+        };
+        let usual = || {
+            variable("SASSD_BUILD", "")
+                .or(variable("XDG_CACHE_HOME", "sassd"))
+                .or(variable("HOME", ".cache/sassd"))
+        };
+        let Some(cache) = self.cache.clone().or_else(usual) else {
+            refuse!("there is no HOME, so name a folder with --cache")
+        };
+        std::path::absolute(&cache).at(&cache)
+    }
+
+    fn check_share(&self) -> Result<Option<PathBuf>> {
+        match (&self.share, &self.script) {
+            (Some(share), _) if share.is_dir() => share.canonicalize().at(share).map(Some),
+            (Some(share), _) => refuse!("{share:?} is no folder to share"),
+            (None, Some(script)) if script.as_bytes().starts_with(b"./") => {
+                refuse!("the guest sees {script:?} only in a shared folder; name that too")
+            }
+            (None, _) => Ok(None),
+        }
+    }
+
+    /// What is quick to refuse comes before the guest is built.
+    pub fn run(self) -> Result<ExitCode> {
+        let work = tempfile::Builder::new().prefix("sassd-").tempdir().at(&std::env::temp_dir())?;
+        let [scratch, adopted, own_shelf] =
+            ["scratch.sassd", "kernel", "shelf"].map(|name| work.path().join(name));
+        let (share, kernel, cache) =
+            (self.check_share()?, Kernel::named(self.kernel.as_deref())?, self.cache()?);
+        let options: Options = nested("serve", None, self.serve.as_deref())?;
+        let has_scratch = self.create.is_some() || self.serve.is_some();
+        if has_scratch {
+            nested::<Create>("create", Some(&scratch), self.create.as_deref())?.run()?;
+        }
+        let recipe = Recipe::unpack(&cache)?;
+        let tree = if let Kernel::Built(tree) = &kernel { Some(tree) } else { None };
+        tree.map_or(Ok(()), |tree| {
+            recipe.run("images/adopt-kernel.sh", &[tree], "boot that kernel")
+        })?;
+        let guest = Guest::build(&recipe, &cache, &kernel, &self.packages)?;
+        tree.map_or(Ok(()), |tree| {
+            recipe.run(
+                "images/adopt-kernel.sh",
+                &[tree, &guest.folder, &adopted],
+                "boot that kernel",
+            )
+        })?;
+
+        let script = self
+            .script
+            .as_deref()
+            .map(|script| if script.is_empty() { &b":"[..] } else { script.as_bytes() });
+        let job = Job::start(
+            work.path(),
+            [
+                if share.is_some() { b"yes" } else { b"" },
+                tree.map_or(b"", |it| it.as_os_str().as_bytes()),
+                script.unwrap_or_default(),
+            ],
+        )?;
+        let shelf = options.dir.as_ref().or(self.dir.as_ref()).unwrap_or(&own_shelf);
+        let console = script
+            .map(|_| NamedTempFile::with_prefix_in("console-", &cache).at(&cache))
+            .transpose()?;
+        let is_direct = tree.is_some() || script.is_some() || !self.append.is_empty();
+        let parts = [
+            Some(vec![recipe.path("qemu/launch.sh").into()]),
+            Some(job.qemu_arguments()),
+            Some(qemu::network(&std::path::absolute(shelf).at(shelf)?, &scratch)?),
+            share.as_ref().map(|folder| qemu::share("share", folder, true)),
+            tree.map(|tree| {
+                [
+                    qemu::share("kernel", tree, false),
+                    qemu::share("modules", &adopted.join("modules"), false),
+                ]
+                .concat()
+            }),
+            is_direct.then(|| {
+                qemu::kernel(
+                    if tree.is_some() { &adopted } else { &guest.folder },
+                    script.is_some(),
+                    &self.append,
+                )
+            }),
+            console.as_ref().map(|file| qemu::console_in(file.path())),
+            Some(self.qemu.clone()),
+        ];
+        let mut command =
+            qemu_command(&parts.into_iter().flatten().flatten().collect::<Vec<_>>(), shelf)?;
+        command.envs([recipe.variable()]).stdin(if script.is_some() {
+            Stdio::null()
+        } else {
+            Stdio::inherit()
+        });
+
+        let root = if script.is_some() { guest.fresh_drive()? } else { guest.own_drive()? };
+        let mut drives =
+            vec![(root, OpenOptions { ephemeral: script.is_some(), ..OpenOptions::default() })];
+        drives.extend(has_scratch.then(|| (scratch, options.open_options())));
+        let mut server =
+            options.start_with(&drives, Sockets::Directory(shelf.clone(), options.hosts))?;
+        if script.is_some() {
+            server
+                .stop_when_readable(job.limit(Duration::from_micros(self.timeout))?)
+                .at(work.path())?;
+        }
+        let status = supervise(&mut server, &mut command);
+        server.close()?;
+        let (status, outcome) = (status?, job.finish());
+        console.map_or(Ok(exit_code(status)), |console| verdict(outcome, console))
+    }
+}
+
+/// The script's status, unless the guest has failed. Then its console is kept.
+fn verdict(outcome: Outcome, console: NamedTempFile) -> Result<ExitCode> {
+    let text =
+        String::from_utf8_lossy(&std::fs::read(console.path()).at(console.path())?).into_owned();
+    let (status, what) = match outcome {
+        _ if text.contains("Kernel panic - not syncing") => {
+            (CRASHED, "the guest's kernel has panicked")
+        }
+        Outcome::Ended(status) => return Ok(status.into()),
+        Outcome::TimedOut => (TIMED_OUT, "the guest has run out of time"),
+        Outcome::Gone => (CRASHED, "the guest has ended before its script"),
+    };
+    let (path, lines) = (console.path().to_owned(), text.lines().collect::<Vec<_>>());
+    console.keep().at(&path)?;
+    lines[lines.len().saturating_sub(CONSOLE_LINES)..]
+        .iter()
+        .for_each(|line| eprintln!("{}", plain(line.trim_end())));
+    eprintln!("sassd: {what}; all of its console is in {path:?}");
+    Ok(status.into())
+}
