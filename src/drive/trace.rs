@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::scsi::{Ending, Function, Outcome};
+use crate::tasks::faults::Rule;
 use crate::unit::tracers::{BACKLOG, Event, Timed};
 
 /// One reader's end of the trace.
@@ -24,6 +25,36 @@ impl Drive {
         let (events, lost) = self.core.unit().tracers.add();
         Tracer { events, lost }
     }
+
+    /// That of target `drive`.
+    pub(crate) fn activity(&self, drive: u8) -> ActivityReport {
+        let mut manager = self.core.lock();
+        let now = manager.unit.now;
+        let ((latencies, errors), faults) =
+            (manager.activity.look(now), manager.fault_rules().into());
+        drop(manager);
+        ActivityReport {
+            drive,
+            time: now.as_secs_f64(),
+            timed_commands: latencies.commands,
+            total_latency_us: latencies.total.as_secs_f64() * 1e6,
+            longest_latency_us: latencies.longest.as_secs_f64() * 1e6,
+            faults,
+            errors: errors.into_iter().map(|(time, event)| Line::new(time, event)).collect(),
+        }
+    }
+}
+
+/// What `top` shows of a drive beyond its status. This type is its JSON.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ActivityReport {
+    pub drive: u8,
+    pub time: f64,
+    pub timed_commands: u64,
+    pub total_latency_us: f64,
+    pub longest_latency_us: f64,
+    pub faults: Vec<Rule>,
+    pub errors: Vec<Line>,
 }
 
 impl Tracer {

@@ -121,9 +121,16 @@ pub fn execute(
     }
     let target = named.unwrap_or(0);
     let drive = || shelf.drive(target);
+    let drives = || {
+        if named.is_some() {
+            drive().map(|drive| vec![(target, drive)])
+        } else {
+            Ok(shelf.drives())
+        }
+    };
     match request {
         Request::Status {} => {
-            let drives = if named.is_some() { vec![(target, drive()?)] } else { shelf.drives() };
+            let drives = drives()?;
             let names = if portals.is_empty() { Vec::new() } else { target_names(shelf) };
             let reports = drives.iter().map(|(target, drive)| {
                 let name = names.iter().find(|(number, _)| number == target);
@@ -136,6 +143,12 @@ pub fn execute(
                 status["enclosure"] = json!(enclosure.report(ENCLOSURE_TARGET));
             }
             return Ok(status);
+        }
+        Request::Activity {} => {
+            let drives = drives()?;
+            return Ok(
+                json!({ "drives": drives.iter().map(|(target, drive)| drive.activity(*target)).collect::<Vec<_>>() }),
+            );
         }
         Request::FaultAdd { fault } => return Ok(json!({ "id": drive()?.add_fault(fault)? })),
         Request::FaultList {} => return Ok(json!(drive()?.faults())),

@@ -22,6 +22,7 @@ pub const MAX_LINE_LEN: usize = 64 << 10;
 #[serde(tag = "command", rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Request {
     Status {},
+    Activity {},
     Port {
         port: Port,
         action: Link,

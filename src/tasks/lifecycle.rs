@@ -358,14 +358,21 @@ impl TaskManager {
     }
 
     fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
-        self.unit.tracers.send(self.unit.now, || Event::Command {
+        let now = self.unit.now;
+        let event = || Event::Command {
             nexus: entry.nexus,
             name: entry.command.name,
             cdb: task.cdb,
             extent: entry.extent,
             ending,
-            latency: self.unit.now - entry.arrived,
-        });
+            latency: now - entry.arrived,
+        };
+        self.unit.tracers.send(now, event);
+        self.activity.on_end(entry.arrived, now);
+        if ending != Ending::GOOD && ending != Ending::status(Status::ConditionMet) && task.lun == 0
+        {
+            self.activity.on_error((now, event()));
+        }
         let (outcome, sense) = match ending {
             Ending::Plain(outcome) => (outcome, None),
             Ending::GoodWith(sense) => {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::activity::Activity;
 use super::fault::Fault;
 use super::faults::{Faults, Rule};
 use super::set::{Hold, TaskSet};
@@ -66,6 +67,7 @@ pub struct TaskManager {
     pub observer: Option<Arc<dyn Observer>>,
     /// No job or chore may start.
     pub paused: bool,
+    pub activity: Activity,
     pub(super) commands: CommandTable,
     pub(super) internal_commands: CommandTable,
     pub(super) tasks: TaskSet,
@@ -88,6 +90,7 @@ impl TaskManager {
         Self {
             observer: None,
             paused: false,
+            activity: Activity::default(),
             commands: table_of(&unit.profile),
             internal_commands: internal_table(&unit.profile),
             tasks: TaskSet::default(),
@@ -107,10 +110,13 @@ impl TaskManager {
         self.observer.iter().for_each(|observer| observer.link_lost(nexus));
     }
 
-    /// Whether some microseconds make a difference: to a trace, the drive's timing or a delay.
+    /// Whether some microseconds make a difference: to a trace, a live view, the drive's timing or a delay.
     #[inline]
     pub fn minds_the_time(&self) -> bool {
-        self.unit.tracers.is_watched() || self.timing.is_some() || !self.faults.rules.is_empty()
+        self.unit.tracers.is_watched()
+            || self.timing.is_some()
+            || !self.faults.rules.is_empty()
+            || self.activity.is_watched(self.unit.now)
     }
 
     pub fn due(&self) -> Duration {

@@ -1,5 +1,6 @@
 //! The task manager: admission, the task set, task management, fault rules and the drive's timing.
 
+pub mod activity;
 mod admission;
 mod allegiance;
 pub mod alteration;

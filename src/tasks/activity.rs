@@ -1,0 +1,54 @@
+//! What a live view needs beyond the status: how long commands take, and which have failed lately.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::unit::tracers::Timed;
+
+/// Timing a command costs a reading of the clock, so it goes on only this long after each look.
+const WATCH: Duration = Duration::from_secs(3);
+const MAX_ERRORS: usize = 32;
+
+#[derive(Clone, Copy, Default)]
+pub struct Latencies {
+    pub commands: u64,
+    pub total: Duration,
+    /// Since the last look.
+    pub longest: Duration,
+}
+
+#[derive(Default)]
+pub struct Activity {
+    watched_until: Duration,
+    latencies: Latencies,
+    /// Oldest first.
+    errors: VecDeque<Timed>,
+}
+
+impl Activity {
+    #[inline]
+    pub fn is_watched(&self, now: Duration) -> bool {
+        now < self.watched_until
+    }
+
+    #[inline]
+    pub fn on_end(&mut self, arrived: Duration, now: Duration) {
+        if self.is_watched(now) {
+            let Latencies { commands, total, longest } = &mut self.latencies;
+            (*commands, *total, *longest) =
+                (*commands + 1, total.saturating_add(now - arrived), (now - arrived).max(*longest));
+        }
+    }
+
+    pub fn on_error(&mut self, error: Timed) {
+        self.errors.drain(..self.errors.len().saturating_sub(MAX_ERRORS - 1));
+        self.errors.push_back(error);
+    }
+
+    pub fn look(&mut self, now: Duration) -> (Latencies, Vec<Timed>) {
+        self.watched_until = now + WATCH;
+        let latencies = self.latencies;
+        self.latencies.longest = Duration::ZERO;
+        (latencies, self.errors.iter().cloned().collect())
+    }
+}
