@@ -271,7 +271,7 @@ impl Command {
     }
 }
 
-fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
+pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
     match serde_json::from_value(value) {
         Ok(decoded) => Ok(decoded),
         Err(error) => {

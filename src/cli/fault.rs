@@ -169,14 +169,16 @@ fn options(fault: &Fault) -> String {
     options.into_iter().flatten().map(|option| format!("--{option} ")).collect()
 }
 
+pub fn describe_rule(rule: &Rule) -> String {
+    format!(
+        "{:<4}{} hits of {} matches  {}",
+        rule.id,
+        rule.hits,
+        rule.matches,
+        options(&rule.fault)
+    )
+}
+
 pub fn print_rules(rules: &[Rule]) -> Result<()> {
-    rules.iter().try_for_each(|rule| {
-        line(&format!(
-            "{:<4}{} hits of {} matches  {}",
-            rule.id,
-            rule.hits,
-            rule.matches,
-            options(&rule.fault)
-        ))
-    })
+    rules.iter().try_for_each(|rule| line(&describe_rule(rule)))
 }

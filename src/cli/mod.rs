@@ -10,6 +10,7 @@ mod print;
 mod profile;
 mod qemu;
 mod serve;
+mod top;
 mod values;
 mod vm;
 
@@ -87,6 +88,9 @@ enum Command {
     /// Control a running server
     #[command(after_help = "Example:\n  sassd ctl --dir shelf port a down")]
     Ctl(ctl::Ctl),
+    /// Watch the drives of a running server
+    #[command(after_help = "Example:\n  sassd top --dir shelf")]
+    Top(top::Top),
     /// Make microcode for WRITE BUFFER to download
     #[command(after_help = "Example:\n  sassd microcode A120.bin --revision A120")]
     Microcode(images::Microcode),
@@ -167,6 +171,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Export(export) => export.run()?,
         Command::Snapshot(snapshot) => snapshot.run()?,
         Command::Ctl(ctl) => ctl.run()?,
+        Command::Top(top) => top.run()?,
         Command::Profile(profile) => profile.run()?,
         Command::Microcode(microcode) => microcode.run()?,
         Command::Completions { shell } => {

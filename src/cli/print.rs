@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use indicatif::{BinaryBytes, DecimalBytes};
 use serde::Serialize;
 
-use crate::drive::{Info, Report, SnapshotInfo};
+use crate::drive::{Info, Report, ReservationReport, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::shelf::EnclosureReport;
 use crate::terminal::{plain, quoted};
@@ -102,6 +102,11 @@ pub fn info(info: &Info) -> Result<()> {
     rows("", &describe(info))
 }
 
+pub fn reservation(report: &ReservationReport) -> String {
+    let by_reserve = report.reserved_by.as_ref().map(|holder| format!("by RESERVE from {holder}"));
+    by_reserve.or(report.type_name.clone()).unwrap_or("none".into())
+}
+
 pub fn status(reports: &[Report]) -> Result<()> {
     for report in reports {
         let flags =
@@ -143,9 +148,7 @@ pub fn status(reports: &[Report]) -> Result<()> {
             ));
         }
         let reservations = &report.reservations;
-        let reservation =
-            reservations.reserved_by.as_ref().map(|holder| format!("by RESERVE from {holder}"));
-        let reservation = reservation.or(reservations.type_name.clone()).unwrap_or("none".into());
+        let reservation = reservation(reservations);
         let aptpl = if reservations.aptpl { ", APTPL" } else { "" };
         all.push((
             "reservation",

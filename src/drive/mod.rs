@@ -35,6 +35,6 @@ pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot
 pub use operator::{Link, Supply};
 pub use profiles::profile_of;
 pub use repair::repair;
-pub use report::{Info, IscsiReport, Report};
+pub use report::{Info, IscsiReport, Report, ReservationReport};
 pub use snapshot::SnapshotInfo;
-pub use trace::{Line, Tracer};
+pub use trace::{ActivityReport, Line, Tracer};

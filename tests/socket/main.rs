@@ -26,4 +26,5 @@ mod restart;
 mod rings;
 mod snapshots;
 mod space;
+mod top;
 mod upgrade;

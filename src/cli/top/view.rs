@@ -1,0 +1,241 @@
+//! What the screen shows: a row for each drive, and the rest of the one that is picked.
+
+use std::path::Path;
+use std::time::Duration;
+
+use ratatui::Frame;
+use ratatui::layout::Constraint::{Fill, Length};
+use ratatui::layout::{Layout, Rect};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{
+    Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, TableState,
+};
+
+use super::sample::{DriveSample, Sample};
+use crate::cli::fault::describe_rule;
+use crate::cli::print::{self, word};
+use crate::drive::{self, Report};
+use crate::terminal::plain;
+
+const COLUMNS: [(&str, u16); 9] = [
+    ("drive", 5),
+    ("state", 10),
+    ("power", 9),
+    ("ports", 5),
+    ("reads/s", 8),
+    ("writes/s", 8),
+    ("MB/s", 7),
+    ("latency", 9),
+    ("queue", 5),
+];
+
+pub struct View {
+    title: String,
+    sample: Sample,
+    pub drives: TableState,
+    pub trouble: Option<&'static str>,
+}
+
+fn time(microseconds: f64) -> String {
+    match microseconds {
+        ..1e3 => format!("{microseconds:.1} us"),
+        ..1e6 => format!("{:.1} ms", microseconds / 1e3),
+        _ => format!("{:.1} s", microseconds / 1e6),
+    }
+}
+
+fn text(words: String, is_alarming: bool) -> Span<'static> {
+    if is_alarming { plain(&words).red().bold() } else { plain(&words).into() }
+}
+
+fn pane(title: String) -> Block<'static> {
+    Block::new()
+        .borders(Borders::TOP)
+        .border_style(Style::new().dark_gray())
+        .title(plain(&format!("{title} ")).cyan().bold())
+}
+
+impl View {
+    pub fn new(directory: &Path, sample: Sample) -> Self {
+        let title = plain(&format!("sassd top: {}", directory.display()));
+        Self { title, sample, drives: TableState::new().with_selected(0), trouble: None }
+    }
+
+    pub fn update(&mut self, sample: Sample) {
+        let earlier = std::mem::replace(&mut self.sample, sample);
+        self.sample.follow(earlier);
+        self.trouble = None;
+    }
+
+    pub fn age(&self) -> Duration {
+        self.sample.taken.elapsed()
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame) {
+        let drives = &self.sample.drives;
+        let rows =
+            u16::try_from(drives.len()).unwrap_or(u16::MAX).min(frame.area().height / 4).max(1);
+        let [top, table, rest] =
+            Layout::vertical([Length(1), Length(1 + rows), Fill(1)]).areas(frame.area());
+        frame.render_widget(Line::from(self.title.as_str()).bold(), top);
+        frame.render_widget(Line::from(" ↑↓ drive   q quit".dark_gray()).right_aligned(), top);
+        if let Some(trouble) = self.trouble {
+            frame.render_widget(
+                format!("{trouble:<0$}", top.width.into()).white().on_red().bold(),
+                top,
+            );
+        }
+        let header =
+            Row::new(COLUMNS.iter().enumerate().map(|(at, (name, _))| aligned(at, (*name).into())))
+                .cyan();
+        let list = Table::new(drives.iter().map(row), COLUMNS.map(|(_, width)| Length(width)))
+            .header(header)
+            .highlight_symbol("> ");
+        self.drives
+            .select(Some(self.drives.selected().unwrap_or(0).min(drives.len().saturating_sub(1))));
+        frame.render_stateful_widget(list, table, &mut self.drives);
+        match self.drives.selected().and_then(|at| drives.get(at)) {
+            Some(drive) => details(frame, rest, drive),
+            None => frame.render_widget("The shelf has no drives.", rest),
+        }
+    }
+}
+
+/// The numbers stand to the right.
+fn aligned(column: usize, cell: Line) -> Line {
+    if column < 4 { cell } else { cell.right_aligned() }
+}
+
+fn row(DriveSample { report, rates, .. }: &DriveSample) -> Row<'static> {
+    let ports = report.ports.iter().map(|port| match port.link == "up" {
+        true => format!("{} ", port.port).green(),
+        false => "- ".red().bold(),
+    });
+    let cells: [Line; 9] = [
+        report.drive.to_string().into(),
+        text(report.state.clone(), report.state != "ready").into(),
+        plain(&report.power_condition).into(),
+        ports.collect(),
+        format!("{:.0}", rates.reads).into(),
+        format!("{:.0}", rates.writes).into(),
+        format!("{:.1}", rates.bytes / 1e6).into(),
+        rates.latency_us.map_or("-".into(), time).into(),
+        report.nexuses.iter().map(|nexus| nexus.queued).sum::<usize>().to_string().into(),
+    ];
+    Row::new(cells.into_iter().enumerate().map(|(at, cell)| aligned(at, cell)))
+}
+
+fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static>> {
+    let fact = |name: &str, spans: Vec<Span<'static>>| {
+        Line::from_iter([format!("{name:<12}").dark_gray()].into_iter().chain(spans))
+    };
+    let Report { info, counters, reservations, exception, .. } = report;
+    let mut lines = Vec::new();
+    for port in &report.ports {
+        let state = port.alua.map(|state| format!(", {}", word(state))).unwrap_or_default();
+        let hosts =
+            report.nexuses.iter().filter(|nexus| nexus.port == port.port && nexus.attached).map(
+                |nexus| {
+                    let name = nexus.initiator.clone().unwrap_or(format!("host{}", nexus.host));
+                    let queued = if nexus.queued > 0 {
+                        format!(" ({} queued)", nexus.queued)
+                    } else {
+                        String::new()
+                    };
+                    let is_pulled = !nexus.link_up && port.link == "up";
+                    text(
+                        format!("  {name}{queued}{}", if is_pulled { " (cable out)" } else { "" }),
+                        is_pulled,
+                    )
+                },
+            );
+        lines.push(fact(
+            &format!("port {}", port.port),
+            [text(format!("{}{state}", port.link), port.link != "up")]
+                .into_iter()
+                .chain(hosts)
+                .collect(),
+        ));
+    }
+    let keys = reservations
+        .registrations
+        .iter()
+        .map(|one| format!("  {} {}{}", one.nexus, one.key, if one.holder { "*" } else { "" }));
+    lines.push(fact(
+        "reservation",
+        vec![text(print::reservation(reservations) + &keys.collect::<String>(), false)],
+    ));
+    let health = &info.health;
+    let wear = format!(
+        "{} C, {}% worn, {}% of spares, {} bad blocks",
+        health.temperature, health.wear_percent, health.reserve_percent, health.bad_blocks
+    );
+    let alarms =
+        [(health.capacitor_failed, ", capacitor failed"), (report.read_only, ", read-only")]
+            .into_iter()
+            .filter(|(is_so, _)| *is_so);
+    lines.push(fact(
+        "health",
+        [text(wear, false)]
+            .into_iter()
+            .chain(alarms.map(|(_, words)| text(words.into(), true)))
+            .collect(),
+    ));
+    lines.extend(
+        exception.iter().map(|exception| fact("exception", vec![text(exception.clone(), true)])),
+    );
+    let commands = format!(
+        "{}: {} checks, {} conflicts, {} aborted; slowest {}",
+        counters.commands,
+        counters.check_conditions,
+        counters.reservation_conflicts,
+        counters.aborted,
+        time(activity.longest_latency_us)
+    );
+    lines.push(fact("commands", vec![text(commands, false)]));
+    lines
+}
+
+fn error(line: &drive::Line, now: f64) -> Option<Line<'static>> {
+    let drive::Line::Command { time, nexus, command, lba, status, sense, .. } = line else {
+        return None;
+    };
+    let place = lba.map(|lba| format!(" lba {lba}")).unwrap_or_default();
+    let what = text(format!("{nexus} {command}{place}: "), false);
+    Some(Line::from_iter([
+        format!("{:>4.0} s ago ", now - time).dark_gray(),
+        what,
+        plain(sense.as_ref().unwrap_or(status)).yellow(),
+    ]))
+}
+
+fn details(frame: &mut Frame, area: Rect, drive: &DriveSample) {
+    let (facts, activity, info) = (facts(drive), &drive.activity, &drive.report.info);
+    let height = |lines: usize| Length(1 + u16::try_from(lines).unwrap_or(0));
+    let fault_lines = activity.faults.len().clamp(1, (area.height / 5).max(1).into());
+    let [about, load, faults, errors] = Layout::vertical([
+        height(facts.len()),
+        Length(area.height / 5),
+        height(fault_lines),
+        Fill(1),
+    ])
+    .areas(area);
+    let title = format!(
+        "drive {}: {} {}, serial {}",
+        drive.report.drive, info.vendor, info.product, info.serial
+    );
+    frame.render_widget(Paragraph::new(facts).block(pane(title)), about);
+    let history =
+        Sparkline::default().data(&drive.history).direction(RenderDirection::RightToLeft).green();
+    frame.render_widget(history.block(pane("commands a second".into())), load);
+    let rules: Vec<Line> =
+        activity.faults.iter().rev().map(|rule| describe_rule(rule).into()).collect();
+    frame.render_widget(
+        Paragraph::new(rules).block(pane(format!("fault rules: {}", activity.faults.len()))),
+        faults,
+    );
+    let latest: Vec<Line> =
+        activity.errors.iter().rev().filter_map(|line| error(line, activity.time)).collect();
+    frame.render_widget(Paragraph::new(latest).block(pane("latest errors".into())), errors);
+}
