@@ -40,7 +40,7 @@ install:
 	cargo build --locked --release
 	DESTDIR='$(DESTDIR)' qemu/install.sh $(SASSD) '$(PREFIX)' '$(SYSCONFDIR)'
 
-test: lint guest $(QEMU10)
+test: lint guest $(QEMU10) $(GUEST)/linux/.config
 	cargo test --locked
 
 lint: tools
@@ -81,6 +81,11 @@ $(TGT):
 
 $(HELPERS)/%:
 	cargo install $* --locked --root $(TARGET)/tools
+
+$(GUEST)/stamp: guest ;
+
+$(GUEST)/linux/.config: tests/guest/lay-out-kernel.sh $(GUEST)/stamp
+	$< $(GUEST) $(GUEST)/linux
 
 $(QEMU10): images/unpack-qemu10.sh | tools
 	$< images/build/qemu10

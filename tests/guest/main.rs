@@ -11,6 +11,7 @@ mod load;
 mod moving;
 mod profiles;
 mod recipes;
+mod script;
 mod standard;
 mod tools;
 mod vm;

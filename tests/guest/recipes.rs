@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::support::server::{Lab, SASSD};
-use crate::vm::{Paths, Vm, squeeze};
+use crate::vm::{BUILD, Paths, Vm, squeeze};
 
 struct Step<'a> {
     prompt: &'a str,
@@ -30,7 +30,13 @@ fn steps(page: &str) -> Vec<Step<'_>> {
 fn on_host(lab: &Lab, command: &str) -> (u8, String) {
     let path = format!("{}:{}", Path::new(SASSD).parent().unwrap().display(), env!("PATH"));
     let script = format!(r#"exec 2>&1; ctl() {{ sassd ctl --dir shelf "$@"; }}; {command}"#);
-    let output = lab.program("bash").env("PATH", path).args(["-c", &script]).output().unwrap();
+    let output = lab
+        .program("bash")
+        .env("PATH", path)
+        .env("SASSD_BUILD", BUILD)
+        .args(["-c", &script])
+        .output()
+        .unwrap();
     (u8::from(!output.status.success()), String::from_utf8(output.stdout).unwrap())
 }
 
@@ -103,4 +109,16 @@ fn the_recipes_for_error_recovery_work_over_iscsi() {
     );
     drop(vms);
     server.stop().ok("check disk.sassd");
+}
+
+#[test]
+fn the_recipes_for_testing_a_driver_work_as_written() {
+    let lab = Lab::new();
+    let setup = format!(
+        "cp -r '{}/examples' .; ln -s '{}' linux",
+        env!("CARGO_MANIFEST_DIR"),
+        crate::vm::guest_file("linux").display()
+    );
+    assert_eq!(on_host(&lab, &setup), (0, String::new()));
+    play(&page("recipes/drivers"), &lab, &mut []);
 }

@@ -15,6 +15,8 @@ use crate::support::server::{Lab, Process, SASSD, Server, until};
 /// Anything in a guest that takes longer than this is stuck.
 const PATIENCE: Duration = Duration::from_secs(300);
 pub const LAUNCH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch.sh");
+/// The cache of `sassd vm`.
+pub const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/images/build");
 const ATTACH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/attach.sh");
 
 /// A file of the guest that `make guest` has built.

@@ -1,0 +1,92 @@
+//! `sassd vm`, with a script.
+
+use std::fs;
+use std::process::Output;
+
+use crate::support::server::Lab;
+use crate::vm::{BUILD, guest_file};
+
+fn run(lab: &Lab, arguments: &str) -> (Option<i32>, String, String) {
+    let Output { status, stdout, stderr } = lab.run(&format!("vm --cache '{BUILD}' {arguments}"));
+    (status.code(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+#[test]
+fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
+    let lab = Lab::with_drive("");
+    let script = format!(
+        r#"ctl port a down
+        until multipath -ll | grep -q '0:0:0:0 .* failed'; do sleep 0.2; done
+        ctl status | grep -o 'a down' | tee 'left, by the guest'
+        ctl drive add '{}' || echo refused $?
+        ctl --drive 1 port c down 2>/dev/null || echo usage $?
+        timeout 0.5 ctl trace >/dev/null
+        pvcreate -qq $SCRATCH && vgcreate -qq group $SCRATCH && lvcreate -qq -L 8M -n one group && vgchange -qq -an && echo $(lvs --noheadings -o name)
+        ctl --drive 1 drive remove; ctl drive add scratch
+        nano --version | grep -c 'nano, version' >/dev/stdout; ip route | grep -c 'default via 10.0.2.2'
+        sleep 1000 &
+        exit 7"#,
+        lab.path("disk.sassd").display()
+    );
+    fs::create_dir(lab.path("my, files")).unwrap();
+    fs::write(lab.path("my, files/t.sh"), script).unwrap();
+    let (status, output, errors) = run(
+        &lab,
+        "--share 'my, files' --script ./t.sh --create '--capacity 64M' --serve '--seed 3'",
+    );
+    assert_eq!(
+        (status, &*output),
+        (Some(7), "a down\nrefused 1\nusage 2\none\n1\n1\n1\n"),
+        "{errors}"
+    );
+    assert_eq!(
+        errors.lines().collect::<Vec<_>>(),
+        [
+            "sassd: a guest cannot name the host's files; `drive add scratch` brings its scratch drive back"
+        ]
+    );
+    assert_eq!(fs::read_to_string(lab.path("my, files/left, by the guest")).unwrap(), "a down\n");
+}
+
+#[test]
+fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
+    let lab = Lab::new();
+    for (arguments, expected, words, in_console) in [
+        (
+            "--script 'echo c >/proc/sysrq-trigger' --append nompath",
+            123,
+            "has panicked",
+            "sysrq triggered crash",
+        ),
+        ("--script 'sleep 1000' --timeout 4s", 124, "run out of time", "SeaBIOS"),
+    ] {
+        let (status, _, errors) = run(&lab, arguments);
+        assert!(status == Some(expected) && errors.contains(words), "{status:?} {errors}");
+        let console = errors.trim_end().rsplit('"').nth(1).unwrap();
+        assert!(String::from_utf8_lossy(&fs::read(console).unwrap()).contains(in_console));
+        fs::remove_file(console).unwrap();
+    }
+}
+
+#[test]
+fn what_cannot_work_is_named_before_any_boot() {
+    let lab = Lab::new();
+    let config = fs::read_to_string(guest_file("linux/.config")).unwrap();
+    fs::create_dir(lab.path("linux")).unwrap();
+    fs::write(
+        lab.path("linux/.config"),
+        config.replace("CONFIG_SCSI_VIRTIO=", "# ").replace("CONFIG_9P_FS=", "# "),
+    )
+    .unwrap();
+    for (arguments, words) in [
+        ("--kernel linux", "lacks: CONFIG_SCSI_VIRTIO CONFIG_9P_FS\n"),
+        ("--kernel ./none", "is no directory"),
+        ("--packages 'gdb --evil'", "no name of a package"),
+        ("--create --size", "in the options for create"),
+        ("--share none", "no folder to share"),
+        ("--script ./t.sh", "only in a shared folder"),
+    ] {
+        let (status, _, errors) = run(&lab, arguments);
+        assert!(status == Some(1) && errors.contains(words), "{arguments}: {errors}");
+    }
+}
