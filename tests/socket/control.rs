@@ -128,7 +128,7 @@ fn a_bad_request_gets_an_error_and_disturbs_nothing() {
 fn every_request_in_the_docs_is_understood() {
     let lab = Lab::with_drive("--personality standard");
     lab.ok("create spare.sassd --capacity 1M");
-    let server = lab.serve("disk.sassd --hosts 2");
+    let server = lab.serve("disk.sassd --hosts 2 --enclosure");
     let page = include_str!("../../docs/control.md");
     let requests: Vec<_> = page.lines().filter(|line| line.starts_with(r#"{"command""#)).collect();
     assert!(requests.len() >= 22);
