@@ -15,6 +15,8 @@ for deb in *.deb; do dpkg-deb --extract "$deb" . && rm "$deb"; done
 
 headers=$PWD/usr/src/linux-headers-$version
 sed -i "s|/usr/src/|$PWD/usr/src/|" "$headers/Makefile"
+# With this file, building a module would need pahole.
+rm -f "$headers/vmlinux"
 mkdir -p "$headers/arch/x86/boot"
 cp "$guest/vmlinuz" "$headers/arch/x86/boot/bzImage"
 cp "$guest"/modules/{*.ko,modules.builtin,modules.builtin.modinfo} "$headers"
