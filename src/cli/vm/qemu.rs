@@ -7,8 +7,10 @@ use std::path::Path;
 use crate::cli::qemu::escaped;
 use crate::error::{AtPath, Result};
 
-/// A panic or an oops ends the VM at once. Without KVM, docs/limits.md has the reason for `init_on_alloc`.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 init_on_alloc=1 scsi_mod.scan=sync";
+/// docs/guest.md has the reasons.
+const KERNEL_ARGUMENTS: &str =
+    "console=ttyS0 init_on_alloc=1 mitigations=off norandmaps scsi_mod.scan=sync";
+/// A panic or an oops ends the VM at once.
 const WITH_A_SCRIPT: &str = "loglevel=5 oops=panic panic=-1";
 
 /// An option that ends in a path.
