@@ -14,6 +14,8 @@ GUEST := images/build/$(or $(KERNEL),default)
 QEMU10 := images/build/qemu10/bin/qemu-system-x86_64
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh tests/guest/*.sh examples/*.sh images/overlay/usr/local/*bin/* images/overlay/etc/*.d/*)
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+# make's own limit on jobs is not meant for cargo.
+CARGO := MAKEFLAGS= cargo
 SASSD := $(TARGET)/release/sassd
 HELPERS := $(TARGET)/tools/bin
 TGT := $(TARGET)/tools/tgt
@@ -21,7 +23,7 @@ FUZZERS := $(addprefix fuzz-,commands framing image control iscsi profile dump)
 
 export SASSD_GUEST := $(abspath $(GUEST))
 
-.PHONY: run install test lint bench soak fuzz $(FUZZERS) guest tools sassd
+.PHONY: run install test check lint bench soak fuzz $(FUZZERS) guest guests tools sassd
 
 # They go through the environment, so that neither make nor the shell changes a letter of them.
 define pass
@@ -37,24 +39,32 @@ run: sassd
 	@$(SASSD) vm --cache images/build --dir '$(SHELF)' $(VM_ARGUMENTS)
 
 install:
-	cargo build --locked --release
+	$(CARGO) build --locked --release
 	DESTDIR='$(DESTDIR)' qemu/install.sh $(SASSD) '$(PREFIX)' '$(SYSCONFDIR)'
 
-test: lint guest $(QEMU10) $(GUEST)/linux/.config
-	cargo test --locked
+# The guests are built while the rest is checked.
+test: tools
+	$(MAKE) --no-print-directory --jobs=2 check guests
+	$(CARGO) test --locked --test guest
+
+# Many of these tests wait for a timer, so there are more threads than cores.
+check: export RUST_TEST_THREADS ?= $(shell echo $$((2 * $$(nproc))))
+check: lint
+	$(CARGO) test --locked --lib --test layers --test drive --test socket
+	$(CARGO) test --locked --doc
 
 lint: tools
-	cargo fmt --check
+	$(CARGO) fmt --check
 	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
-	cargo clippy --locked --all-targets --all-features -- --deny warnings
+	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
 	shellcheck --external-sources $(SCRIPTS)
 	shellcheck --shell=bash images/overlay/root/.bash_profile
 
 bench: $(HELPERS)/vhost-device-scsi $(TGT)
-	PEER=$< TGT=$(TGT) cargo bench --locked --all-features --bench speed
+	PEER=$< TGT=$(TGT) $(CARGO) bench --locked --all-features --bench speed
 
 soak:
-	DURATION=$(DURATION) cargo bench --locked --all-features --bench soak
+	DURATION=$(DURATION) $(CARGO) bench --locked --all-features --bench soak
 
 fuzz: $(FUZZERS)
 
@@ -68,19 +78,21 @@ $(FUZZERS): fuzz-%: $(HELPERS)/cargo-fuzz
 guest: tools
 	@images/build-guest.sh $(GUEST) $(KERNEL)
 
+guests: guest $(QEMU10) $(GUEST)/linux/.config
+
 tools:
 	@images/host-tools.sh tests
 
 sassd:
 	@images/host-tools.sh
-	@cargo build --locked --release
+	@$(CARGO) build --locked --release
 
 # Installing it would start a target that listens to the whole network.
 $(TGT):
 	images/unpack.sh $@ tgt
 
 $(HELPERS)/%:
-	cargo install $* --locked --root $(TARGET)/tools
+	$(CARGO) install $* --locked --root $(TARGET)/tools
 
 $(GUEST)/stamp: guest ;
 

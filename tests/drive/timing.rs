@@ -30,8 +30,10 @@ fn rate(figure: &Figure, ports: &[Port], step: u32) -> f64 {
     let (start, mut done) = (rig.drive.clock(), 0);
     let mut in_flight: Vec<_> =
         (0..usize::from(figure.depth) * ports.len()).map(&mut send).collect();
+    // A hundredth of the time that a command should take.
+    let tick = Duration::from_secs_f64(f64::from(figure.depth) / figure.rate / 100.0);
     while done < COMMANDS {
-        rig.advance(Duration::from_micros(2));
+        rig.advance(tick.max(Duration::from_micros(2)));
         for (slot, pending) in in_flight.iter_mut().enumerate().filter(|(_, it)| it.is_done()) {
             std::mem::replace(pending, send(slot)).wait().good();
             done += 1;
