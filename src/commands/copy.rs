@@ -41,7 +41,12 @@ pub fn extended_copy(context: &mut Context) -> Answer {
     } else if len < HEADER_LEN {
         return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(10).into());
     }
-    let len = copy_list::announced_len(&context.parameters(HEADER_LEN)?, len)?;
+    let header = context.parameters(HEADER_LEN)?;
+    // An earlier copy's result must not pass for that of one which is refused.
+    if let Ok(Some(id)) = copy_list::list_id(&header) {
+        context.unit.copies.forget(context.nexus, id.number);
+    }
+    let len = copy_list::announced_len(&header, len)?;
     let list = context.parameters(len)?;
     // The initiator may have changed the header meanwhile.
     copy_list::announced_len(&list, len)?;

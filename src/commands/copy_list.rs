@@ -51,15 +51,19 @@ pub fn announced_len(header: &[u8], sent: usize) -> Result<usize, Sense> {
     Ok(HEADER_LEN + descriptors)
 }
 
+pub fn list_id(header: &[u8]) -> Result<Option<ListId>, Sense> {
+    match (header[0], header[1] >> 3 & 0b11) {
+        (number, usage @ (0b00 | 0b10)) => Ok(Some(ListId { number, is_held: usage == 0b00 })),
+        (0, 0b11) => Ok(None),
+        (_, 0b11) => Err(invalid_parameter(0)),
+        _ => Err(invalid_parameter(1).bit(4)),
+    }
+}
+
 pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
     let segments_at = HEADER_LEN + size(get(list, 2..=3));
     let (cscds, segments) = (&list[HEADER_LEN..segments_at], &list[segments_at..]);
-    let id = match (list[0], list[1] >> 3 & 0b11) {
-        (number, usage @ (0b00 | 0b10)) => Some(ListId { number, is_held: usage == 0b00 }),
-        (0, 0b11) => None,
-        (_, 0b11) => return Err(invalid_parameter(0)),
-        _ => return Err(invalid_parameter(1).bit(4)),
-    };
+    let id = list_id(list)?;
     if cscds.len() > MAX_CSCD_DESCRIPTORS * CSCD_LEN {
         return Err(sense::TOO_MANY_TARGET_DESCRIPTORS.in_list(2));
     } else if segments.len() > MAX_SEGMENT_DESCRIPTORS * SEGMENT_LEN {

@@ -64,7 +64,7 @@ impl Copies {
         self.0.iter().find(|copy| copy.is(nexus, number)).map(|copy| copy.progress)
     }
 
-    /// Drops the result of a copy that has ended, which its initiator now has.
+    /// Drops the result of a copy that has ended.
     pub fn forget(&mut self, nexus: Nexus, number: u8) {
         self.0.retain(|copy| !copy.is(nexus, number) || copy.progress.outcome.is_none());
     }

@@ -61,6 +61,21 @@ fn a_bad_block_aborts_the_copy_and_names_its_segment() {
 }
 
 #[test]
+fn a_copy_that_is_refused_does_not_inherit_the_result_of_an_earlier_one() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let (cdb, mut malformed) = list(host, &[[0, 8, 1]]);
+    malformed[16] = 0xe0;
+    for (refused, key) in
+        [(copy(host, &[[0, BLOCKS.into(), 1]]), 0xa), (Command::new(&cdb).data_out(malformed), 0x5)]
+    {
+        host.execute(copy(host, &[[0, 8, 1]])).good();
+        assert_eq!(host.execute(refused).sense[2], key);
+        results(host, 0).check(0x5, 0x24, 0x00);
+    }
+}
+
+#[test]
 fn a_bad_list_copies_nothing() {
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);
