@@ -47,6 +47,18 @@ fn images_that_a_kill_left_open_whole_and_are_upgraded() {
 }
 
 #[test]
+fn images_of_format_2_open_whole_with_their_profiles() {
+    let lab = Lab::with_fixture("format-2-killed");
+    for fixture in KILLED {
+        fixture.assert_whole(&lab);
+        lab.serve(fixture.name).stop();
+        fixture.assert_whole(&lab);
+    }
+    let profile = lab.ok("profile show killed-4096.sassd");
+    assert!(profile.contains("vendor = \"FIXTURE\"") && profile.contains("transfer-blocks = 2048"));
+}
+
+#[test]
 fn commands_that_only_read_and_ephemeral_servers_change_no_byte() {
     for fixture in KILLED {
         let (lab, name) = (Lab::with_fixture("format-1-killed"), fixture.name);

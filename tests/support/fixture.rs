@@ -1,4 +1,4 @@
-//! What the images of tests/fixtures/format-1-killed.tar.gz hold.
+//! What the images of tests/fixtures/format-*-killed.tar.gz hold.
 
 use super::cdb::block10;
 use super::request::Request;
