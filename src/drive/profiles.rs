@@ -28,7 +28,12 @@ impl ProfileFile {
             let names = BUILT_IN.each_ref().map(|built_in| built_in.name).join(", ");
             refuse!("{path:?} is neither a file nor a built-in profile; those are {names}");
         }
-        Self::parse(path, &text::read(path, "profile", 1)?)
+        let bytes = text::read(path, "profile", 1)?;
+        // A capture that has failed leaves such a file.
+        if bytes.is_empty() {
+            refuse!("{path:?} is empty, and so no profile");
+        }
+        Self::parse(path, &bytes)
     }
 
     pub fn based_on(name: &str) -> Self {

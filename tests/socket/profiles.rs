@@ -63,6 +63,7 @@ fn an_option_overrides_the_profile_even_at_its_default() {
     assert_eq!(facts("changed"), r#""X" "LONGERTHAN8" 2147483648 512 0 512"#);
     assert!(answers(&lab, "changed")[0x80].ends_with(b"LONGERTHAN8"));
     lab.fails(1, "create x --profile standrd", "ssd400s, standard, ssd400s-field");
+    lab.fails(1, "create x --profile /dev/null", "is empty");
     lab.fails(1, "create x --profile /dev/zero", "longer than 1 MiB");
     lab.fails(1, "profile import /dev/zero", "longer than 4 MiB");
     lab.fails(1, "profile capture p.toml", "no SCSI device");
