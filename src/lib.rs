@@ -24,6 +24,7 @@ mod image;
 mod iscsi;
 mod new_file;
 mod pages;
+mod prefetch;
 mod profile;
 mod scsi;
 mod server;

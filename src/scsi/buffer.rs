@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::ptr::copy_nonoverlapping;
 
+use crate::prefetch::{Intent, prefetch};
+
 /// A Data-In or Data-Out Buffer. No Rust reference to its bytes is ever made.
 #[derive(Debug, Default)]
 pub struct Buffer {
@@ -111,13 +113,9 @@ impl Buffer {
     }
 
     /// Asks the processor for the first bytes.
-    pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(first) = self.segments.first() {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: a hint reads nothing, and every x86-64 processor takes it.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(first.iov_base.cast()) };
-        }
+    #[inline]
+    pub(crate) fn prefetch(&self, intent: Intent) {
+        self.segments.first().inspect(|first| prefetch(first.iov_base.cast(), intent));
     }
 
     /// Sets `range` to zero.

@@ -1,8 +1,9 @@
 //! Finding a SCSI command in a descriptor chain, however it is split, and writing the response.
 
 use virtio_bindings::virtio_scsi as virtio;
-use virtio_queue::desc::split::Descriptor;
+use virtio_queue::Queue;
 
+use super::descriptors::Descriptors;
 use super::memory::Memory;
 use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
@@ -27,21 +28,16 @@ pub struct Chain {
 }
 
 impl Chain {
-    /// Walks a chain. Even with a defect it keeps what it can, to find room for the response.
+    /// Walks the chain from its head. Even with a defect it keeps what it can, to find room for the response.
     ///
     /// # Safety
     /// `memory` must live as long as the buffers, or parts of them, are used.
-    pub(super) unsafe fn gather(
-        &mut self,
-        head: u16,
-        descriptors: impl Iterator<Item = Descriptor>,
-        memory: &Memory,
-    ) {
+    pub(super) unsafe fn gather(&mut self, queue: &Queue, memory: &Memory) {
         self.readable.clear();
         self.writable.clear();
-        (self.head, self.defect) = (head, None);
+        self.defect = None;
         let (mut ended, mut writing) = (false, false);
-        for descriptor in descriptors.take(MAX_DESCRIPTORS) {
+        for descriptor in Descriptors::new(memory, queue, self.head).take(MAX_DESCRIPTORS) {
             if writing && !descriptor.is_write_only() {
                 self.defect = Some("has a readable descriptor after a writable one");
             }

@@ -5,14 +5,16 @@ use std::sync::atomic::Ordering;
 
 use vhost_user_backend::VringT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
-use virtio_queue::{Error as QueueError, Queue, QueueOwnedT, QueueT};
+use virtio_queue::{Error as QueueError, Queue, QueueT};
 
+use super::descriptors::Descriptors;
 use super::framing::Chain;
 use super::line::{Line, Problem};
 use super::memory::Memory;
 use super::orphans;
 use super::record::{Entry, Record, TAKEN};
 use super::ring::{Ring, State};
+use crate::prefetch::Intent;
 use crate::scsi::field::low16;
 use crate::scsi::{Buffer, Completion, Origin, Request};
 
@@ -98,32 +100,39 @@ impl Lane {
         let (size, wanted) = (queue.size(), usize::from(there - there / 4).min(chains.len()));
         if wanted == 0 {
             return Ok(0);
-        } else if self.ring.in_flight() + wanted > size.into() {
+        } else if there > size || self.ring.in_flight() + wanted > size.into() {
             return Err(QueueError::InvalidAvailRingIndex);
         }
-        let start = queue.next_avail();
-        self.gather(queue, &mut chains[..wanted]).inspect_err(|_| queue.set_next_avail(start))?;
+        self.gather(queue, &mut chains[..wanted])?;
+        queue.set_next_avail(queue.next_avail().wrapping_add(low16(wanted as u64)));
         chains[..wanted].iter().for_each(|chain| self.entry().mark(chain.head, TAKEN));
         self.ring.in_flight.fetch_add(wanted, Ordering::Relaxed);
         Ok(wanted)
     }
 
+    /// The guest's core has all that it has just written, and fetching that for many chains at once is quicker.
     #[inline]
-    fn gather(&self, queue: &mut Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
-        let (size, mut offered) = (queue.size(), queue.iter(&*self.memory.map)?);
-        for chain in chains {
-            let descriptors = offered.next().ok_or(QueueError::InvalidAvailRingIndex)?;
-            if descriptors.head_index() >= size {
+    fn gather(&self, queue: &Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
+        for (chain, count) in chains.iter_mut().zip(0..) {
+            let slot = queue.next_avail().wrapping_add(count) & (queue.size() - 1);
+            let head = queue
+                .avail_ring()
+                .checked_add(4 + 2 * u64::from(slot))
+                .and_then(|at| self.memory.load(at));
+            chain.head = u16::from_le(head.ok_or(QueueError::InvalidAvailRingIndex)?);
+            if chain.head >= queue.size() {
                 return Err(QueueError::InvalidDescriptorIndex);
             }
+            Descriptors::new(&self.memory, queue, chain.head).prefetch();
+        }
+        for chain in chains {
             // SAFETY: whoever uses the chain's buffers holds this lane, and so its memory.
-            unsafe { chain.gather(descriptors.head_index(), descriptors, &self.memory) };
+            unsafe { chain.gather(queue, &self.memory) };
             if chain.defect.is_some() && self.memory.is_provisional() {
                 return Err(QueueError::InvalidChain);
             }
-            // The guest's core has the headers in its cache, and fetching them all at once is quicker.
-            chain.readable.prefetch();
-            chain.writable.prefetch();
+            chain.readable.prefetch(Intent::Read);
+            chain.writable.prefetch(Intent::Write);
         }
         Ok(())
     }

@@ -5,10 +5,14 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use vm_memory::{
+    Address, ByteValued, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,
+    GuestMemoryRegion,
+};
 
 use super::dirty::{DirtyLog, LogHook};
 use crate::guard::{self, Guard};
+use crate::prefetch::{Intent, prefetch};
 use crate::scsi::Buffer;
 use crate::scsi::field::size;
 
@@ -67,6 +71,31 @@ impl Memory {
         let region = &self.regions
             [self.regions.partition_point(|region| region.guest <= address).checked_sub(1)?];
         (address - region.guest < region.len).then_some(region)
+    }
+
+    /// Where `len` bytes are in this process, if they lie in one region.
+    #[inline]
+    fn pointer_to(&self, address: u64, len: usize) -> Option<*const u8> {
+        let region = self.region_at(address)?;
+        let offset = address - region.guest;
+        (region.len - offset >= len as u64)
+            .then(|| std::ptr::with_exposed_provenance(region.host + size(offset)))
+    }
+
+    #[inline]
+    pub fn load<T: ByteValued>(&self, address: u64) -> Option<T> {
+        #[repr(C, packed)]
+        struct Unaligned<T>(T);
+        match self.pointer_to(address, size_of::<T>()) {
+            // SAFETY: the bytes lie in a mapping that `self.map` keeps, and any bytes are a `T`.
+            Some(pointer) => Some(unsafe { pointer.cast::<Unaligned<T>>().read_volatile() }.0),
+            None => self.map.read_obj(GuestAddress(address)).ok(),
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, address: u64) {
+        self.pointer_to(address, 1).inspect(|&pointer| prefetch(pointer, Intent::Read));
     }
 
     pub fn is_intact(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod backend;
 mod control;
+mod descriptors;
 mod device;
 mod dirty;
 mod events;

@@ -1,10 +1,9 @@
 //! Finding the requests that an earlier connection took from a ring and never gave back.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use virtio_queue::{Queue, QueueOwnedT, QueueT};
-use vm_memory::{Address, Bytes, GuestAddress, GuestMemoryBackend, GuestRegionMmap};
+use virtio_queue::{Queue, QueueT};
+use vm_memory::{Address, Bytes, GuestAddress};
 
 use super::framing::Chain;
 use super::memory::Memory;
@@ -36,30 +35,11 @@ pub fn find(entry: &Entry, queue: &Queue, memory: &Memory) -> Option<Vec<Chain>>
     {
         return None;
     }
-    let chains = walk(queue, memory, heads.iter().map(|&(head, _)| head).collect())?;
+    let mut chains =
+        Vec::from_iter(heads.iter().map(|&(head, _)| Chain { head, ..Chain::default() }));
+    // SAFETY: the caller keeps `memory` alive.
+    chains.iter_mut().for_each(|chain| unsafe { chain.gather(queue, memory) });
     let is_same =
         |(chain, &(_, mark)): (&Chain, &(u16, u32))| mark == TAKEN || mark == chain.fingerprint();
     chains.iter().zip(&heads).all(is_same).then_some(chains)
-}
-
-/// The crate walks only chains that an available ring has, so this makes one up beyond the guest's memory.
-fn walk(queue: &Queue, memory: &Memory, heads: Vec<u16>) -> Option<Vec<Chain>> {
-    let words = [0, u16::try_from(heads.len()).ok()?].into_iter().chain(heads);
-    let ring: Vec<u8> = words.flat_map(u16::to_le_bytes).collect();
-    let at =
-        GuestAddress(memory.map.last_addr().0.checked_next_multiple_of(4096)?).checked_add(4096)?;
-    let region = GuestRegionMmap::from_range(at, ring.len(), None).ok()?;
-    let map = memory.map.insert_region(Arc::new(region)).ok()?;
-    map.write_slice(&ring, at).ok()?;
-    let mut made_up = Queue::new(queue.size()).ok()?;
-    made_up.try_set_desc_table_address(GuestAddress(queue.desc_table())).ok()?;
-    made_up.try_set_avail_ring_address(at).ok()?;
-    made_up.set_ready(true);
-    let chains = made_up.iter(&map).ok()?.map(|descriptors| {
-        let mut chain = Chain::default();
-        // SAFETY: the caller keeps `memory` alive.
-        unsafe { chain.gather(descriptors.head_index(), descriptors, memory) };
-        chain
-    });
-    Some(chains.collect())
 }
