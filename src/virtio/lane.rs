@@ -102,6 +102,8 @@ impl Lane {
             return Ok(0);
         } else if there > size || self.ring.in_flight() + wanted > size.into() {
             return Err(QueueError::InvalidAvailRingIndex);
+        } else if self.memory.is_superseded() {
+            return Err(QueueError::QueueNotReady);
         }
         self.gather(queue, &mut chains[..wanted])?;
         queue.set_next_avail(queue.next_avail().wrapping_add(low16(wanted as u64)));

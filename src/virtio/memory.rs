@@ -3,6 +3,7 @@
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use vm_memory::{
@@ -35,6 +36,8 @@ pub struct Memory {
     regions: Vec<Region>,
     /// Until then, a region that has been removed may be about to come back in other pieces.
     provisional_until: Option<Instant>,
+    /// There is a newer version, which requests from now on may rely on.
+    is_superseded: AtomicBool,
     pub map: Arc<Map>,
     pub log: Arc<DirtyLog>,
 }
@@ -59,7 +62,19 @@ impl Memory {
         let is_removal = kept == regions.len() && kept < self.regions.len();
         let provisional_until =
             is_removal.then(|| Instant::now() + REARRANGEMENT).or(self.provisional_until);
-        Ok(Self { regions, provisional_until, map, log: self.log.clone() })
+        self.is_superseded.store(true, Ordering::Release);
+        Ok(Self {
+            regions,
+            provisional_until,
+            is_superseded: false.into(),
+            map,
+            log: self.log.clone(),
+        })
+    }
+
+    #[inline]
+    pub fn is_superseded(&self) -> bool {
+        self.is_superseded.load(Ordering::Acquire)
     }
 
     pub fn is_provisional(&self) -> bool {
