@@ -15,10 +15,13 @@ fn assert_root_is_on_both_ports(vm: &mut Vm) {
 }
 
 #[test]
-fn seabios_and_ovmf_boot_it_and_the_files_stay() {
+fn seabios_and_ovmf_boot_an_imported_qcow2_and_the_files_stay() {
     let lab = Lab::new();
-    lab.ok(&format!("create disk.sassd --from '{}'", guest_file("disk.raw").display()));
-    let server = lab.serve("disk.sassd");
+    let mut convert = lab.program("qemu-img");
+    convert.args(["convert", "-c", "-f", "raw", "-O", "qcow2", "-o", "compression_type=zstd"]);
+    assert!(convert.arg(guest_file("disk.raw")).arg("cloud.img").status().unwrap().success());
+    lab.ok("create disk.sassd --from cloud.img");
+    let server = lab.serve("disk.sassd --enclosure");
     std::thread::sleep(std::time::Duration::from_millis(200));
     let idle = server.process.threads_and_descriptors();
 
@@ -39,21 +42,6 @@ fn seabios_and_ovmf_boot_it_and_the_files_stay() {
         format!("run disk.sassd --enclosure -- '{LAUNCH}' -m 768 -bios /usr/share/ovmf/OVMF.fd");
     let mut vm = Vm::start(&lab, lab.command(&qemu));
     vm.expect("test -e /sys/firmware/efi; cat note", "first second");
-    assert_root_is_on_both_ports(&mut vm);
-    vm.shut_down("poweroff");
-    assert!(vm.process.wait().success());
-    lab.ok("check disk.sassd");
-}
-
-#[test]
-fn a_drive_that_was_imported_from_a_compressed_qcow2_boots() {
-    let lab = Lab::new();
-    let mut convert = lab.program("qemu-img");
-    convert.args(["convert", "-c", "-f", "raw", "-O", "qcow2"]);
-    assert!(convert.arg(guest_file("disk.raw")).arg("cloud.img").status().unwrap().success());
-    lab.ok("create disk.sassd --from cloud.img");
-    let mut vm =
-        Vm::start(&lab, lab.command(&format!("run disk.sassd --enclosure -- '{LAUNCH}' -m 768")));
     assert_root_is_on_both_ports(&mut vm);
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());
