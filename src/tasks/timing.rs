@@ -49,6 +49,8 @@ struct Debt {
     nexus: Nexus,
     since: Duration,
     late: Duration,
+    /// What `behind` was at that time.
+    behind: Duration,
 }
 
 /// Something that serves one command at a time: when it is next free.
@@ -81,6 +83,9 @@ pub struct Timing {
     awake: f64,
     /// Oldest first.
     debts: VecDeque<Debt>,
+    last_answer: Duration,
+    /// All the time that has gone on answers that were due already, during which no command was taken.
+    behind: Duration,
 }
 
 fn cost((each, per_unit): (f64, f64), bytes: u64) -> f64 {
@@ -131,9 +136,11 @@ impl Timing {
     /// Hears that a command which was due at `due` has been answered.
     pub fn on_answer(&mut self, nexus: Nexus, due: Duration, now: Duration) {
         self.forget_old_debts(now);
+        let previous = std::mem::replace(&mut self.last_answer, now);
         // Only a real clock has a lead, and only by that can an answer be late.
         if now > due && self.lead > 0.0 {
-            self.debts.push_back(Debt { nexus, since: now, late: (now - due).min(MAX_DEBT) });
+            self.behind += now.saturating_sub(previous.max(due));
+            self.debts.push_back(Debt { nexus, since: now, late: now - due, behind: self.behind });
         }
     }
 
@@ -141,7 +148,8 @@ impl Timing {
         self.debts.drain(..self.debts.partition_point(|debt| debt.since + MAX_DEBT < now));
     }
 
-    /// The command that follows a late answer would have come sooner by as much, and counts as if it had.
+    /// The command that follows a late answer would have come sooner by as much, and has since waited for
+    /// the other late answers. It counts as if neither had happened.
     fn backdate(&mut self, nexus: Nexus, now: Duration) -> Duration {
         self.forget_old_debts(now);
         let debt = self
@@ -149,7 +157,8 @@ impl Timing {
             .iter()
             .position(|debt| debt.nexus == nexus)
             .and_then(|at| self.debts.remove(at));
-        now.saturating_sub(debt.map_or(Duration::ZERO, |debt| debt.late))
+        let owed = debt.map_or(Duration::ZERO, |debt| debt.late + (self.behind - debt.behind));
+        now.saturating_sub(owed.min(MAX_DEBT))
     }
 
     /// When the real drive would answer a command that reaches it at `start`.
