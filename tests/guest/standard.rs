@@ -3,6 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::support::cdb::hex;
+use crate::support::mount::skip;
 use crate::support::server::{Lab, Server};
 use crate::vm::{Paths, Vm};
 
@@ -94,7 +95,7 @@ fn linux_and_the_tools_use_what_the_standards_add() {
     read_logs(&server, &mut vm);
     wake_from_standby(&mut vm);
     if vm.enter("test -e /sys/block/sda/queue/atomic_write_max_bytes").0 != 0 {
-        return eprintln!("skipped: duration limits and atomic writes need Linux 6.11 or later");
+        return skip("duration limits and atomic writes need Linux 6.11 or later");
     }
     limit_durations(&server, &mut vm);
     use_atomic_writes_and_streams(&server, &mut vm);

@@ -6,8 +6,16 @@ use std::path::PathBuf;
 
 use super::server::Lab;
 
-/// Gives this thread and its children mounts that nobody else sees and that go with them. Without
-/// the right to that, it says so, and the test has nothing to do.
+/// Reports that a test cannot run on this machine. In CI that fails the test.
+pub fn skip(reason: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    assert!(std::env::var_os("CI").is_none(), "{test} cannot run: {reason}");
+    // The test harness would capture what `eprintln!` prints.
+    std::io::stderr().write_all(format!("{test} is skipped: {reason}\n").as_bytes()).unwrap();
+}
+
+/// Gives this thread and its children a private mount namespace. Without the permission to mount,
+/// it reports the test as skipped and returns false.
 pub fn may_mount() -> bool {
     let (none, private) = (std::ptr::null(), libc::MS_REC | libc::MS_PRIVATE);
     // SAFETY: the calls take a string or null for each pointer, and change only this thread's mounts.
@@ -16,10 +24,7 @@ pub fn may_mount() -> bool {
             && libc::mount(none, c"/".as_ptr(), none, private, none.cast()) == 0
     } && File::options().write(true).open("/dev/loop-control").is_ok();
     if !may {
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        // The harness would swallow what `eprintln!` prints.
-        let line = format!("{test} is left out: it may not mount\n");
-        std::io::stderr().write_all(line.as_bytes()).unwrap();
+        skip("it needs root and loop devices, to mount a file system");
     }
     may
 }

@@ -9,6 +9,7 @@ use super::{
     CREATE, Lab, imports, imports_both_ways, lab_with_disk, listing, not_imported, refused, sh,
     shell,
 };
+use crate::support::mount::skip;
 use crate::support::server::{Process, SASSD, until};
 
 const FORMATS: [&str; 5] = ["qcow2", "vmdk", "vdi", "vpc", "vhdx"];
@@ -52,7 +53,7 @@ fn a_block_device_is_read_like_a_file() {
     let lab = lab_with_disk();
     if !shell(&lab, "losetup --detach $(losetup --find --show --read-only in.raw)").status.success()
     {
-        return eprintln!("skipped: this user may not set up a loop device");
+        return skip("it needs root, to set up a loop device");
     }
     sh(&lab, "qemu-img convert -O qcow2 in.raw it");
     for file in ["in.raw", "it"] {
