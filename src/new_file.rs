@@ -14,7 +14,9 @@ pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
 }
 
-pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<()> {
+/// With `durable`, the file and its name are on disk when this returns.
+pub fn write_new(path: &Path, durable: bool, fill: impl FnOnce(File) -> Result<()>) -> Result<()> {
+    let sync = |file: &File| if durable { file.sync_all() } else { Ok(()) };
     let exists =
         || Error::Refused(format!("{path:?} exists already, and sassd never overwrites a file"));
     if path.symlink_metadata().is_ok() {
@@ -29,7 +31,7 @@ pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<(
         .map(|draft| (format!("/proc/self/fd/{}", draft.as_raw_fd()), File::from(draft)));
     let named = match unnamed.filter(|(link, _)| Path::new(link).exists()) {
         Some((link, draft)) => {
-            fill(draft.try_clone().at(path)?).and_then(|()| draft.sync_all().at(path))?;
+            fill(draft.try_clone().at(path)?).and_then(|()| sync(&draft).at(path))?;
             rustix::fs::linkat(CWD, link, CWD, path, AtFlags::SYMLINK_FOLLOW)
                 .map_err(io::Error::from)
         }
@@ -37,12 +39,12 @@ pub fn write_new(path: &Path, fill: impl FnOnce(File) -> Result<()>) -> Result<(
             let mut builder = tempfile::Builder::new();
             builder.prefix(".sassd-").permissions(PermissionsExt::from_mode(0o666));
             let draft = builder.tempfile_in(directory).at(path)?;
-            fill(draft.reopen().at(path)?).and_then(|()| draft.as_file().sync_all().at(path))?;
+            fill(draft.reopen().at(path)?).and_then(|()| sync(draft.as_file()).at(path))?;
             draft.persist_noclobber(path).map(drop).map_err(io::Error::from)
         }
     };
     match named {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(exists()),
-        named => named.and_then(|()| handle.sync_all()).at(path),
+        named => named.and_then(|()| sync(&handle)).at(path),
     }
 }

@@ -93,6 +93,9 @@ pub struct Create {
     /// The revision in INQUIRY, up to 4 characters
     #[arg(long, value_name = "S")]
     revision: Option<String>,
+    /// Do not wait until the image is on the host machine's disk
+    #[arg(long)]
+    pub no_sync: bool,
 }
 
 impl Create {
@@ -124,6 +127,7 @@ impl Create {
             vendor: self.vendor,
             product: self.product,
             revision: self.revision,
+            no_sync: self.no_sync,
         };
         with_progress(|progress| {
             Drive::create_showing(&self.image, &options, progress, &print::warning)

@@ -155,6 +155,8 @@ pub struct Microcode {
 impl Microcode {
     pub fn run(self) -> Result<()> {
         let container = crate::state::microcode::build(&self.revision, self.size)?;
-        crate::new_file::write_new(&self.file, |mut file| file.write_all(&container).at(&self.file))
+        crate::new_file::write_new(&self.file, true, |mut file| {
+            file.write_all(&container).at(&self.file)
+        })
     }
 }

@@ -46,6 +46,10 @@ pub struct Options {
     /// Never change the images: all that is written is gone at exit
     #[arg(long)]
     ephemeral: bool,
+    /// Never wait for the host machine's disk, like QEMU's cache=unsafe; a crash of the host machine
+    /// can then damage the images
+    #[arg(long)]
+    no_sync: bool,
     /// Add an SES-3 enclosure, as target 255, with a slot for each drive
     #[arg(long)]
     enclosure: bool,
@@ -58,6 +62,7 @@ impl Options {
         let drive_timing = self.timing == Timing::Drive;
         OpenOptions {
             ephemeral: self.ephemeral,
+            no_sync: self.no_sync,
             drive_timing,
             seed: self.seed,
             simulated_clock: false,

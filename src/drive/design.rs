@@ -55,6 +55,8 @@ pub struct CreateOptions {
     /// The name of a built-in profile, or a profile file. It decides what the other options leave at
     /// their defaults. What is odd in it is logged as a warning.
     pub profile: Option<PathBuf>,
+    /// Do not wait until the new image is on the host machine's disk.
+    pub no_sync: bool,
     /// The keys of the profile that give way even to an option at its default.
     pub(crate) overridden: Vec<&'static str>,
 }

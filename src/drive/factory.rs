@@ -8,7 +8,7 @@ use super::handle::Drive;
 use crate::error::{AtPath, Result};
 use crate::flash::Flash;
 use crate::foreign::{Import, Source};
-use crate::image::{Contents, Format, Image, Wait, nonzero_runs};
+use crate::image::{Access, Contents, Format, Image, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
@@ -38,10 +38,11 @@ impl Drive {
             room,
             progress,
         });
-        write_new(path, |file| {
+        let access = if options.no_sync { Access::Unsynced } else { Access::Exclusive };
+        write_new(path, !options.no_sync, |file| {
             let source = import.map(|import| import.open()).transpose()?;
             let contents = Contents { state: Some(state.to_bytes()), flash: None };
-            let image = Image::create(file, path, capacity, format, contents)?;
+            let image = Image::create(file, path, access, capacity, format, contents)?;
             let Some(source) = source else { return Ok(()) };
             let mut flash = Flash::new(state.identity.model.flash(capacity), state.identity.seed());
             copy(source, &image, &mut flash, progress)?;

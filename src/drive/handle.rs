@@ -25,7 +25,11 @@ pub struct Drive {
 impl Drive {
     /// Opens an image and powers its drive on.
     pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
-        let access = if options.ephemeral { Access::Ephemeral } else { Access::Exclusive };
+        let access = match options {
+            OpenOptions { ephemeral: true, .. } => Access::Ephemeral,
+            OpenOptions { no_sync: true, .. } => Access::Unsynced,
+            _ => Access::Exclusive,
+        };
         let drive = Self::open_unpowered(path.as_ref(), access, options)?;
         drive.core.with(TaskManager::power_on);
         drive.core.survey_flash();

@@ -34,7 +34,7 @@ impl Output<'_> {
             output.sync().at(name)
         };
         if !is_standard(path) {
-            return write_new(path, |file| write(path, file));
+            return write_new(path, true, |file| write(path, file));
         } else if io::stdout().is_terminal() {
             refuse!("standard output is a terminal; redirect it, or name a file");
         }

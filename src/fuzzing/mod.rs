@@ -82,7 +82,7 @@ fn template(choice: u8) -> PathBuf {
 }
 
 fn ephemeral(choice: u8) -> OpenOptions {
-    OpenOptions { ephemeral: true, simulated_clock: true, drive_timing: choice >= 0xc0, seed: 0 }
+    OpenOptions { ephemeral: true, simulated_clock: true, drive_timing: choice >= 0xc0, ..Default::default() }
 }
 
 fn shelf(choice: u8) -> Arc<Shelf> {

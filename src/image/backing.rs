@@ -38,6 +38,8 @@ pub enum Wait {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Exclusive,
+    /// Exclusive, and never synced: the host machine's power failure may damage the image.
+    Unsynced,
     /// Shared with other such readers. Changes go to a temporary file.
     Ephemeral,
     /// Likewise, but the only change is the end of a write that a kill cut short, so memory will do.
@@ -46,6 +48,7 @@ pub enum Access {
 
 pub struct Backing {
     file: File,
+    access: Access,
     /// For shared access: the offset from which another file stands in for the image.
     overlay: Option<(u64, File)>,
     window: OnceLock<Window>,
@@ -59,7 +62,8 @@ impl Backing {
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         // Without O_NONBLOCK, opening a FIFO would hang before it could be refused.
         let mut options = File::options();
-        options.read(true).write(access == Access::Exclusive).custom_flags(libc::O_NONBLOCK);
+        let is_writable = matches!(access, Access::Exclusive | Access::Unsynced);
+        options.read(true).write(is_writable).custom_flags(libc::O_NONBLOCK);
         Self::new(options.open(path).at(path)?, path, access)
     }
 
@@ -69,7 +73,7 @@ impl Backing {
             return Err(Error::BadImage { path: path.into(), problem });
         }
         let overlay = match access {
-            Access::Exclusive => None,
+            Access::Exclusive | Access::Unsynced => None,
             Access::Ephemeral => Some(temporary_file()?),
             Access::ReadOnly => Some(memfd_create("sassd", MemfdFlags::CLOEXEC).at(path)?.into()),
         };
@@ -81,6 +85,7 @@ impl Backing {
         Ok(Self {
             cached: CachedReads::new(&file),
             file,
+            access,
             overlay: overlay.map(|overlay| (end, overlay)),
             window: OnceLock::new(),
             ledger: Ledger::default(),
@@ -118,6 +123,11 @@ impl Backing {
     /// Whether the image stays as it is, so that nothing has to outlast a crash.
     pub fn is_ephemeral(&self) -> bool {
         self.overlay.is_some()
+    }
+
+    /// Whether [`Backing::sync`] does anything.
+    pub fn syncs(&self) -> bool {
+        self.access == Access::Exclusive
     }
 
     /// The bytes below this offset are never changed.
@@ -317,7 +327,7 @@ impl Backing {
 
     /// Puts on disk all that has been written after `since`, or says that some of it may be lost.
     pub fn sync(&self, since: Losses) -> io::Result<()> {
-        if self.is_ephemeral() { Ok(()) } else { self.ledger.sync(since, || self.sync_file()) }
+        if self.syncs() { self.ledger.sync(since, || self.sync_file()) } else { Ok(()) }
     }
 
     /// The clusters to mend, with their pages clean so that they can be dropped. What this sync loses is

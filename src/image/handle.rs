@@ -55,6 +55,11 @@ impl Image {
         self.backing.is_ephemeral()
     }
 
+    /// Whether a flush waits for the host machine's disk.
+    pub fn syncs(&self) -> bool {
+        self.backing.syncs()
+    }
+
     /// What the drive last saved. The caller sees to it that nothing saves meanwhile.
     pub fn saved(&self) -> Saved<'_> {
         let metadata = self.metadata.lock();

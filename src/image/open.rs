@@ -31,11 +31,12 @@ impl Image {
     pub fn create(
         file: std::fs::File,
         path: &Path,
+        access: Access,
         capacity: u64,
         format: Format,
         contents: Contents,
     ) -> Result<Self> {
-        let backing = Backing::new(file, path, Access::Exclusive)?;
+        let backing = Backing::new(file, path, access)?;
         let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
         let (map, space) =
             (Map::erased(format, &[], capacity), Space::new(&backing, FIRST_CLUSTER));

@@ -27,6 +27,9 @@ use crate::unit::watched::Watched;
 pub struct OpenOptions {
     /// Leave the image as it is: all that is written is gone when the drive closes.
     pub ephemeral: bool,
+    /// Never wait for the host machine's disk, like QEMU's `cache=unsafe`. The image still survives
+    /// a killed process, but not a crash or a power failure of the host machine.
+    pub no_sync: bool,
     /// Take the real drive's time over every command and operation.
     pub drive_timing: bool,
     /// Decides every random choice, so that a run can be repeated.

@@ -8,6 +8,7 @@ mod control;
 mod copy;
 mod crash;
 mod dirty_log;
+mod durability;
 mod enclosure;
 mod failing_disk;
 mod faults;

@@ -115,7 +115,9 @@ impl Vm {
         let options: Options = nested("serve", None, self.serve.as_deref())?;
         let has_scratch = self.create.is_some() || self.serve.is_some();
         if has_scratch {
-            nested::<Create>("create", Some(&scratch), self.create.as_deref())?.run()?;
+            let mut create: Create = nested("create", Some(&scratch), self.create.as_deref())?;
+            create.no_sync = true;
+            create.run()?;
         }
         let recipe = Recipe::unpack(&cache)?;
         let tree = if let Kernel::Built(tree) = &kernel { Some(tree) } else { None };
@@ -179,9 +181,11 @@ impl Vm {
         });
 
         let root = if script.is_some() { guest.fresh_drive()? } else { guest.own_drive()? };
-        let mut drives =
-            vec![(root, OpenOptions { ephemeral: script.is_some(), ..OpenOptions::default() })];
-        drives.extend(has_scratch.then(|| (scratch, options.open_options())));
+        let (ephemeral, no_sync) = (script.is_some(), options.open_options().no_sync);
+        let mut drives = vec![(root, OpenOptions { ephemeral, no_sync, ..OpenOptions::default() })];
+        // The scratch drive is deleted at exit, so syncing it would gain nothing.
+        let scratch_options = OpenOptions { no_sync: true, ..options.open_options() };
+        drives.extend(has_scratch.then_some((scratch, scratch_options)));
         let mut server =
             options.start_with(&drives, Sockets::Directory(shelf.clone(), options.hosts))?;
         if script.is_some() {

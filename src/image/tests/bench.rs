@@ -107,8 +107,8 @@ impl Bench {
 
     pub fn with_capacity(format: Format, seed: u64, capacity: u64) -> Self {
         Self::with(seed, |path| {
-            Image::create(File::create_new(path).unwrap(), path, capacity, format, state(0))
-                .unwrap();
+            let file = File::create_new(path).unwrap();
+            Image::create(file, path, Access::Exclusive, capacity, format, state(0)).unwrap();
         })
     }
 
