@@ -2,13 +2,13 @@
 
 use super::failure::Failure;
 use super::transfer::Transfer;
-use super::worker::Worker;
+use super::worker::{Durability, Worker};
 use crate::scsi::Ending;
 
 pub enum Job {
     /// Plain reads and writes, which allocate nothing and are tried on the caller's thread first.
     Read(Transfer),
-    Write(Transfer),
+    Write(Transfer, Durability),
     Work(Work),
 }
 

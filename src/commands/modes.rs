@@ -147,9 +147,16 @@ pub fn mode_select(context: &mut Context) -> Answer {
         }
         saves || resized
     };
+    let allowed_unflushed_writes = unit.allows_unflushed_writes();
     let Some(regained) = regained else {
         let must_save = apply(unit);
-        return context.save_change_if(must_save);
+        if !allowed_unflushed_writes || unit.allows_unflushed_writes() {
+            return context.save_change_if(must_save);
+        }
+        let must_save = must_save || unit.change_unsaved;
+        return Next::finish_with(move |worker| {
+            if must_save { worker.save_change() } else { Ok(()) }.and(worker.flush())
+        });
     };
     Next::finish_with(move |worker| {
         worker.clear(regained, Blank::Deallocated)?;
@@ -159,6 +166,6 @@ pub fn mode_select(context: &mut Context) -> Answer {
         }
         apply(&mut unit);
         drop(unit);
-        worker.save_change()
+        worker.save_change().and(worker.flush())
     })
 }

@@ -61,8 +61,8 @@ pub fn decode_plain_write(context: &mut Context) -> Result<Transfer, Ending> {
 pub fn write(context: &mut Context) -> Answer {
     let transfer = decode_plain_write(context)?;
     let durability = durability(&context.cdb);
-    if durability == Durability::Cached && context.unit.is_plain_write(transfer.extent) {
-        return Ok(Next::Run(Job::Write(transfer)));
+    if context.unit.is_plain_write(transfer.extent) {
+        return Ok(Next::Run(Job::Write(transfer, durability)));
     }
     Next::finish_with(move |worker| {
         worker.write(transfer.extent, durability, || transfer.write(&worker.writer()?, worker.task))

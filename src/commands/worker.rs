@@ -62,8 +62,8 @@ pub struct Worker<'a> {
     pub drive: &'a dyn Backing,
     pub task: &'a Task,
     pub cancel: Option<&'a AtomicBool>,
-    /// The losses of the host that had been told when the job began.
-    pub since: Losses,
+    /// The job has changed blocks without syncing them.
+    pub has_unsynced_writes: Cell<bool>,
     /// A recovered error that the job has met.
     pub report: Cell<Option<Sense>>,
 }
@@ -125,12 +125,10 @@ impl Worker<'_> {
         let volatile = durability == Durability::Cached && self.drive.unit().may_lose(extent);
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
         let since = self.drive.image().losses();
+        self.has_unsynced_writes.update(|earlier| earlier || durability == Durability::Cached);
         write()?;
         self.changed(extent, before, true, |unit| {
             unit.book_write(extent, self.task.cdb.group_number());
-            if durability == Durability::Cached {
-                unit.unflushed.on_write(self.task.nexus, self.since);
-            }
         })?;
         if durability == Durability::Forced {
             self.drive.force(since)?;
@@ -143,12 +141,12 @@ impl Worker<'_> {
         // A cluster that two steps shared would be written, and not given back.
         let step = CLEARED_PER_STEP.next_multiple_of(self.blocks()?.format().records_per_cluster());
         self.in_steps_of(step, extent, |part| {
+            self.has_unsynced_writes.set(true);
             self.writer()?.clear(part, blank)?;
             self.changed(part, None, blank == Blank::Zeroed, |unit| {
                 let bytes = unit.medium.bytes_of(part);
                 unit.flash_mut().trim(bytes);
                 unit.review_thresholds();
-                unit.unflushed.on_write(self.task.nexus, self.since);
             })
         })?;
         if blank == Blank::Zeroed {

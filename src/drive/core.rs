@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::clock::{Clock, nanos};
 use super::cover::{Cover, uncovered};
 use super::pool::Pool;
+use super::sync_queue::SyncQueue;
 use crate::commands::job::Job;
 use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result};
@@ -30,6 +31,7 @@ pub(super) struct Core {
     pub(super) pool: Pool,
     /// The reads that have missed the page cache, each with the time of its first try.
     pub(super) cold: Mutex<Vec<(Duration, Run)>>,
+    pub(super) sync_queue: Mutex<SyncQueue>,
     /// When the next timer runs out, and when the observer expects that, in nanoseconds.
     pub(super) due: AtomicU64,
     pub(super) promised: AtomicU64,
@@ -81,7 +83,7 @@ impl Core {
             if let Some(run) = manager.dispatch() {
                 drop(manager);
                 let ended = match (&run.job, &mut cover) {
-                    (Job::Write(_), None) => Err(run),
+                    (Job::Write(..), None) => Err(run),
                     (_, None) => run.execute(self, Wait::Never, &mut uncovered),
                     (_, Some(cover)) => run.execute(self, Wait::Never, cover),
                 };
@@ -109,7 +111,7 @@ impl Core {
     }
 
     /// Runs `work` on the pool or, so that a simulation repeats exactly, at once.
-    pub(super) fn in_background(self: &Arc<Self>, work: impl FnOnce(&Core) + Send + 'static) {
+    pub(super) fn in_background(self: &Arc<Self>, work: impl FnOnce(&Arc<Core>) + Send + 'static) {
         if self.clock.is_simulated() {
             return work(self);
         }

@@ -54,6 +54,7 @@ impl Drive {
             clock: Clock::new(options.simulated_clock),
             pool: Pool::default(),
             cold: Mutex::default(),
+            sync_queue: Mutex::default(),
             due: AtomicU64::new(0),
             promised: AtomicU64::new(u64::MAX),
             itself: itself.clone(),

@@ -1,12 +1,14 @@
 //! Running a job, without the drive's lock.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use super::core::{Core, Locked};
 use super::cover::Cover;
+use super::sync_queue::UnsyncedWrite;
 use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
-use crate::commands::worker::Worker;
+use crate::commands::worker::{Backing, Durability, Worker};
 use crate::image::Wait;
 use crate::tasks::manager::Run;
 use crate::unit::flaws::Operation;
@@ -16,15 +18,16 @@ impl Run {
     /// back untouched.
     pub(super) fn execute<'a>(
         self,
-        core: &'a Core,
+        core: &'a Arc<Core>,
         wait: Wait,
         cover: Cover,
     ) -> Result<Locked<'a>, Self> {
         let blocks = || core.image.blocks(wait).map_err(Failure::from);
         let writer = || core.image.writer(wait).map_err(Failure::from);
+        let losses = (!matches!(self.job, Job::Read(_))).then(|| core.image.losses());
         let moved = match &self.job {
             Job::Read(transfer) => blocks().and_then(|blocks| transfer.read(&blocks, &self.task)),
-            Job::Write(transfer) => {
+            Job::Write(transfer, _) => {
                 let mut written = Ok(());
                 cover(&mut || written = writer().and_then(|it| transfer.write(&it, &self.task)));
                 written
@@ -38,30 +41,74 @@ impl Run {
             return Err(self);
         }
         let Self { id, task, job, cancel, since } = self;
-        let (mut manager, result) = match job {
+        // After a copy to or from the page cache, the time of the start is near enough.
+        let lock = || if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
+        let (mut manager, result, written) = match job {
             Job::Work(work) => {
-                let (cancel, report) = (cancel.as_deref(), None.into());
-                let worker = Worker { drive: core, task: &task, cancel, since, report };
+                let (cancel, (report, has_unsynced_writes)) =
+                    (cancel.as_deref(), Default::default());
+                let worker =
+                    Worker { drive: &**core, task: &task, cancel, has_unsynced_writes, report };
                 let result = work(&worker).map(|next| match (next, worker.report.get()) {
                     (Next::Done, Some(sense)) => Next::End(sense.into()),
                     (next, _) => next,
                 });
-                (core.lock(), result)
+                (lock(), result, worker.has_unsynced_writes.get().then_some(Durability::Cached))
             }
-            Job::Read(transfer) | Job::Write(transfer) => {
-                // After a copy to or from the page cache, the time of the start is near enough.
-                let mut manager =
-                    if wait == Wait::Never { core.lock_untimed() } else { core.lock() };
-                if moved.is_ok() && transfer.operation == Operation::Write {
-                    manager.unit.book_write(transfer.extent, task.cdb.group_number());
-                    manager.unit.unflushed.on_write(task.nexus, since);
-                } else if moved.is_ok() {
-                    manager.unit.book(transfer.operation, transfer.extent);
-                }
-                (manager, moved.map(|()| Next::Done))
+            Job::Read(_) | Job::Write(..) if moved.is_err() => {
+                (lock(), moved.map(|()| Next::Done), None)
+            }
+            Job::Read(transfer) => {
+                let mut manager = lock();
+                manager.unit.book(Operation::Read, transfer.extent);
+                (manager, Ok(Next::Done), None)
+            }
+            Job::Write(transfer, durability) => {
+                let mut manager = lock();
+                manager.unit.book_write(transfer.extent, task.cdb.group_number());
+                (manager, Ok(Next::Done), Some(durability))
             }
         };
-        manager.end_job(id, task, result);
-        Ok(manager)
+        let Some((durability, losses)) = written.zip(losses) else {
+            manager.end_job(id, task, result);
+            return Ok(manager);
+        };
+        // WCE is read only now, because a MODE SELECT may have cleared it during the write.
+        let must_sync = durability == Durability::Forced || !manager.unit.allows_unflushed_writes();
+        match result {
+            Ok(next) if must_sync && core.image.syncs() => {
+                drop(manager);
+                if core.sync_queue.lock().push(UnsyncedWrite { id, task, next, losses }) {
+                    core.in_background(|core| while core.sync_queued_writes() {});
+                }
+                Ok(lock())
+            }
+            result => {
+                manager.unit.unflushed.on_write(task.nexus, since);
+                manager.end_job(id, task, result);
+                Ok(manager)
+            }
+        }
+    }
+}
+
+impl Core {
+    /// Syncs once, and completes the writes that were waiting. Returns false if there were none.
+    fn sync_queued_writes(self: &Arc<Self>) -> bool {
+        let writes = self.sync_queue.lock().take();
+        let Some(newest) = writes.iter().map(|write| write.losses).max() else { return false };
+        let synced = self.force(newest);
+        // An older write may have been lost before the newest began.
+        let result_of = |write: &UnsyncedWrite| match &synced {
+            Ok(()) => self.telling(self.image.check_losses(write.losses)),
+            Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
+        };
+        let results: Vec<io::Result<()>> = writes.iter().map(result_of).collect();
+        self.with(|manager| {
+            for (UnsyncedWrite { id, task, next, .. }, result) in writes.into_iter().zip(results) {
+                manager.end_job(id, task, result.map(|()| next).map_err(Into::into));
+            }
+        });
+        true
     }
 }

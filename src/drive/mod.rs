@@ -23,6 +23,7 @@ mod profiles;
 mod repair;
 mod report;
 mod snapshot;
+mod sync_queue;
 mod trace;
 
 pub use cover::Cover;

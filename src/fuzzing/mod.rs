@@ -82,7 +82,12 @@ fn template(choice: u8) -> PathBuf {
 }
 
 fn ephemeral(choice: u8) -> OpenOptions {
-    OpenOptions { ephemeral: true, simulated_clock: true, drive_timing: choice >= 0xc0, ..Default::default() }
+    OpenOptions {
+        ephemeral: true,
+        simulated_clock: true,
+        drive_timing: choice >= 0xc0,
+        ..Default::default()
+    }
 }
 
 fn shelf(choice: u8) -> Arc<Shelf> {

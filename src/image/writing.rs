@@ -1,4 +1,4 @@
-//! Writing blocks. On a sound disk no write waits for a sync. None copies more than the rest of its slices.
+//! Writing blocks. A write copies no more old data than the rest of the slices that it touches.
 
 use std::io::{self, ErrorKind};
 use std::ops::Deref;

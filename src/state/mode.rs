@@ -26,13 +26,16 @@ type Pages = BTreeMap<u16, Vec<u8>>;
 /// The values that a drive goes by.
 pub struct Values {
     pages: Pages,
+    /// What MODE SENSE reports, including the fields that the drive stores and ignores.
+    reported: Pages,
     quirks: Quirks,
 }
 
 impl Values {
     fn of(profile: &Profile, current: &Pages) -> Self {
         let obeyed = |page: &ModePage| (page.code.key(), page.obeyed(&current[&page.code.key()]));
-        Self { pages: profile.mode_pages.iter().map(obeyed).collect(), quirks: profile.quirks }
+        let pages = profile.mode_pages.iter().map(obeyed).collect();
+        Self { pages, reported: current.clone(), quirks: profile.quirks }
     }
 
     pub fn has(&self, quirk: Quirks) -> bool {
@@ -46,6 +49,11 @@ impl Values {
 
     pub fn is_set(&self, field: ModeField) -> bool {
         self.get(field) != 0
+    }
+
+    /// Whether MODE SENSE shows the field as set, even if the drive ignores it.
+    pub fn is_reported_set(&self, field: ModeField) -> bool {
+        self.reported.get(&field.code.key()).is_some_and(|page| field.get(page) != 0)
     }
 }
 

@@ -14,6 +14,12 @@ impl Unit {
         self.has_volatile_cache_enabled() && !self.mode.settings().write_protect
     }
 
+    /// Whether completed writes may be missing from the host machine's disk. When this turns
+    /// false, the image has to be flushed.
+    pub fn allows_unflushed_writes(&self) -> bool {
+        !self.mode.settings().write_through && !self.mode.settings().write_protect
+    }
+
     /// Whether a write of `extent` would stay in the volatile cache.
     pub fn may_lose(&self, extent: Extent) -> bool {
         self.is_caching()

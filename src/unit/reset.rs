@@ -1,6 +1,7 @@
 //! What each kind of reset does to the unit (SAM-5 6.3; SSD400S.B §15.4.2, §15.6.2, §18.11.2.1).
 
 use super::Unit;
+use super::duty::{Chore, Duty};
 use crate::profile::quirks::Quirks;
 use crate::scsi::mode_pages::phy_control;
 use crate::scsi::{Reset, sense};
@@ -12,7 +13,11 @@ impl Unit {
         if kind == Reset::PowerOn {
             self.counted_until = self.now;
         }
+        let allowed_unflushed_writes = self.allows_unflushed_writes();
         self.reset_machines(kind);
+        if allowed_unflushed_writes && !self.allows_unflushed_writes() {
+            self.leave(Duty::Chore(Chore::Save));
+        }
         if matches!(kind, Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit) {
             // The mode pages have their saved values again.
             self.review_cache();

@@ -43,6 +43,9 @@ pub struct Settings {
     pub verify_recovery: Recovery,
     pub post_error: bool,
     pub write_cache_enabled: bool,
+    /// MODE SENSE shows WCE as 0, or has no caching page. Initiators then send no flush, because
+    /// GOOD means that the data is on the medium (SBC-2 6.3.3).
+    pub write_through: bool,
     /// The most blocks of an XOR write, unless the XOR commands are disabled.
     pub xor_limit: Option<u64>,
 
@@ -93,6 +96,7 @@ impl From<&Values> for Settings {
             verify_recovery: Recovery::for_verifies(values),
             post_error: values.is_set(error_recovery::PER) || values.is_set(verify_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),
+            write_through: !values.is_reported_set(caching::WCE),
             xor_limit: (!values.is_set(xor_control::XORDIS))
                 .then(|| values.get(xor_control::MAXIMUM_XOR_WRITE_SIZE)),
 

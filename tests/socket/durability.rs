@@ -4,7 +4,9 @@ use std::fs;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::support::cdb::{SYNCHRONIZE_CACHE, block10};
+use crate::support::cdb::{SYNCHRONIZE_CACHE, block10, block16, extended_copy, hex};
+use crate::support::initiator::Initiator;
+use crate::support::mount::{Mount, may_mount};
 use crate::support::request::Request;
 use crate::support::server::{Lab, SASSD, Server};
 
@@ -71,4 +73,127 @@ fn with_no_sync_a_killed_server_still_loses_no_completed_write() {
     drop(server);
     let found = lab.serve("disk.sassd").host("host0-a").read(0, 2).good();
     assert_eq!(found, [[1; 512], [2; 512]].concat());
+}
+
+#[test]
+fn writes_that_are_in_flight_together_share_a_sync() {
+    let lab = Lab::with_drive("--personality standard");
+    // All the writes arrive during the first sync.
+    let Traced(server) = &Traced::serve(&lab, "--inject=fdatasync:delay_enter=200ms", "");
+    let (mut host, before) = (server.host("host0-a"), count_syncs(&lab));
+    let writes = Vec::from_iter((0..64).map(|n| host.start(Request::write(n * 8, &[1; 4096]))));
+    writes.into_iter().for_each(|write| drop(host.finish(write).good()));
+    let syncs = count_syncs(&lab) - before;
+    assert!((1..=8).contains(&syncs), "{syncs} syncs");
+}
+
+const IMAGE: &str = "mnt/disk.sassd";
+
+/// Serves a drive from ext4, runs `commands`, cuts the host machine's power, and returns the first
+/// byte of block 0. It was 1 at first, and block 8 is filled with 3.
+fn block_0_after_a_power_cut(create: &str, commands: impl FnOnce(&Server)) -> u8 {
+    let lab = Lab::new();
+    let disk = Mount::ext4(&lab, "mnt", "device", "32M");
+    fs::write(lab.path("old.raw"), [[1; 4096], [3; 4096]].concat()).unwrap();
+    fs::write(lab.path("write-through.toml"), "mode.caching.wce = false").unwrap();
+    lab.ok(&format!("create {IMAGE} --capacity 8M --from old.raw {create}"));
+    let server = lab.serve(&format!("{IMAGE} --iscsi 127.0.0.1:0"));
+    commands(&server);
+    disk.cut_power();
+    drop(server);
+    disk.mount_again();
+    lab.ok(&format!("check {IMAGE}"));
+    lab.run(&format!("export {IMAGE} -")).stdout[0]
+}
+
+/// Changes WCE with MODE SELECT (6), without saving it.
+fn set_wce(host: &mut Initiator, is_on: bool) {
+    let mut list = host.execute(Request::receive(&hex("1a 08 08 00 ff 00"), 255)).good();
+    list[..4].fill(0);
+    list[4] &= 0x7f;
+    list[6] = list[6] & !0x04 | u8::from(is_on) << 2;
+    let cdb = [0x15, 0x10, 0, 0, list.len().try_into().unwrap(), 0];
+    host.execute(Request::send(&cdb, &list)).good();
+}
+
+/// SBC-2 6.3.3
+#[test]
+fn with_wce_0_every_command_that_writes_is_on_disk_when_it_completes() {
+    if !may_mount() {
+        return;
+    }
+    let unmap = hex("0016 0010 00000000 0000000000000000 00000008 00000000");
+    let compare_and_write = [[1; 512], [3; 512]].concat();
+    for (request, byte) in [
+        (Request::write(0, &[3; 512]), 3),
+        (Request::send(&block16(0x93, 0, 0, 8), &[3; 512]), 3),
+        (Request::send(&block16(0x93, 0, 0, 8), &[0; 512]), 0),
+        (Request::send(&hex("42 00 00000000 00 0018 00"), &unmap), 0),
+        (Request::send(&block16(0x89, 0, 0, 1), &compare_and_write), 3),
+        (Request::send(&block16(0x8b, 0, 0, 1), &[2; 512]), 3),
+        (Request::send(&block16(0x9c, 0, 0, 1), &[3; 512]), 3),
+        (Request::send(&block10(0x50, 0, 0, 1), &[3; 512]), 3),
+        (Request::send(&block10(0x51, 0, 0, 1), &[2; 512]), 3),
+    ] {
+        for after_a_snapshot in [false, true] {
+            let found = block_0_after_a_power_cut("--personality standard", |server| {
+                if after_a_snapshot {
+                    server.ctl("snapshot create old");
+                }
+                server.host("host0-a").execute(request.clone()).good();
+            });
+            assert_eq!(found, byte, "{:02x?}", request.cdb);
+        }
+    }
+    let copied = block_0_after_a_power_cut("--personality standard", |server| {
+        let name = u64::from_str_radix(server.status()["wwn"].as_str().unwrap(), 16).unwrap();
+        let (cdb, list) = extended_copy(0, &[(name, 512)], &[[0, 8, 0, 0, 1]]);
+        server.host("host0-a").execute(Request::send(&cdb, &list)).good();
+    });
+    assert_eq!(copied, 3);
+}
+
+#[test]
+fn wce_0_holds_on_every_personality_and_transport() {
+    if !may_mount() {
+        return;
+    }
+    for create in ["--personality standard", "--profile write-through.toml"] {
+        let over_iscsi =
+            |server: &Server| drop(server.session("one", 0, "").write(0, &[3; 512]).good());
+        assert_eq!(block_0_after_a_power_cut(create, over_iscsi), 3, "{create}");
+    }
+    // The SSD400S.B stores WCE and otherwise ignores it, but Linux still stops flushing.
+    let found = block_0_after_a_power_cut("--personality ssd400s", |server| {
+        let mut host = server.host("host0-a");
+        set_wce(&mut host, false);
+        host.write(0, &[3; 512]).good();
+    });
+    assert_eq!(found, 3);
+}
+
+#[test]
+fn with_wce_1_a_write_is_on_disk_after_fua_a_flush_or_clearing_wce() {
+    if !may_mount() {
+        return;
+    }
+    type Step = fn(&mut Initiator);
+    let steps: [(Step, u8); 4] = [
+        // This case shows that the test does lose what was not synced.
+        (|_| (), 1),
+        (|host| drop(host.execute(Request::send(&block10(0x2a, 0x08, 0, 1), &[4; 512])).good()), 4),
+        (|host| drop(host.execute(Request::new(&SYNCHRONIZE_CACHE)).good()), 3),
+        (|host| set_wce(host, false), 3),
+    ];
+    for personality in ["--personality standard", "--personality ssd400s"] {
+        for (index, (step, byte)) in steps.into_iter().enumerate() {
+            let found = block_0_after_a_power_cut(personality, |server| {
+                let mut host = server.host("host0-a");
+                set_wce(&mut host, true);
+                host.write(0, &[3; 512]).good();
+                step(&mut host);
+            });
+            assert_eq!(found, byte, "{personality}, step {index}");
+        }
+    }
 }

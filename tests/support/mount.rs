@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
 use super::server::Lab;
@@ -78,6 +79,16 @@ impl Mount {
     pub fn mount_again(&self) {
         run(&self.lab, &format!("umount {}", self.name));
         run(&self.lab, &format!("mount {} {}", self.source, self.name));
+    }
+
+    /// Stops ext4 from writing anything more to its disk, as a power failure of the host machine
+    /// does. [`Mount::mount_again`] then shows what has survived.
+    pub fn cut_power(&self) {
+        const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d;
+        const NO_LOG_FLUSH: u32 = 2;
+        let root = File::open(self.lab.path(self.name)).unwrap();
+        // SAFETY: this ioctl reads one `u32`.
+        assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN, &NO_LOG_FLUSH) }, 0);
     }
 
     /// Takes all of the free space but for `left` bytes, until the result is dropped.
