@@ -4,9 +4,11 @@ use super::context::Context;
 use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
+use crate::image::TornWrite;
 use crate::scsi::field::size;
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::{Cdb, Ending};
+use crate::state::flaws::Kind;
 use crate::unit::flaws::Operation;
 
 const FUA: u8 = 0x08;
@@ -92,7 +94,14 @@ pub fn write_atomic(context: &mut Context) -> Answer {
             return Err(Ending::ABORTED.into());
         }
         worker.write(extent, durability, || {
-            Ok(worker.writer()?.write_atomically(extent.lba, &records)?)
+            let written = worker.writer()?.write_atomically(extent.lba, &records);
+            if let Err(error) = &written
+                && error.get_ref().is_some_and(|cause| cause.is::<TornWrite>())
+            {
+                worker.drive.unit().flaws.add(extent, Kind::MarkedUncorrectable);
+                worker.save_change()?;
+            }
+            Ok(written?)
         })?;
         let ending = worker.report.get().map_or(Ending::GOOD, Ending::Check);
         Ok(Next::Committed(ending, transfer.bytes(extent.blocks)))

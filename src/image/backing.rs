@@ -295,6 +295,15 @@ impl Backing {
         })
     }
 
+    /// Allocates disk space for a range without changing its bytes, where the file system can.
+    pub fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        let (file, place) = self.locate(offset);
+        match fallocate(file, FallocateFlags::KEEP_SIZE, place, len) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
     /// Makes a range read as zeros, and gives its whole pages back to the host.
     pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
         self.change(offset, len, |file, place| punch(file, place, len))

@@ -50,7 +50,7 @@ impl Blocks<'_> {
         }
     }
 
-    fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
+    pub(super) fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
         Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
     }
 

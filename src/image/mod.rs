@@ -51,4 +51,4 @@ pub use ledger::Losses;
 pub use metadata::Contents;
 pub use saved::Saved;
 pub use sets::nonzero_runs;
-pub use writing::Writer;
+pub use writing::{TornWrite, Writer};

@@ -18,6 +18,13 @@ use crate::scsi::{Buffer, Extent};
 /// Access to the blocks that may also change them.
 pub struct Writer<'a>(Blocks<'a>);
 
+/// An atomic write has failed half-way, and so has the attempt to undo it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0}; an atomic write could not be undone, so its blocks fail to read until they are written"
+)]
+pub struct TornWrite(io::Error);
+
 impl Image {
     /// A page that the host has lost may be lost again in silence, so it is mended before anything is
     /// written. If that fails the writes go ahead, and their flush fails.
@@ -118,16 +125,27 @@ impl Writer<'_> {
     }
 
     /// The same for as many as fit the journal, so that a kill or a failure leaves all of them or none.
+    /// The exception is an error that holds a [`TornWrite`].
     pub fn write_atomically(&self, lba: u64, all: &[u8]) -> io::Result<()> {
         let (format, mut stored) = (self.format(), all.to_vec());
         stored
             .chunks_exact_mut(format.record_len())
             .for_each(|record| format.invert_protection(record));
-        let old = self.read_records(Extent::new(lba, (all.len() / format.record_len()) as u64))?;
+        let extent = Extent::new(lba, (all.len() / format.record_len()) as u64);
+        let old = self.read_records(extent)?;
+        // Rewriting the old data takes all the disk space that the new data needs, and changes no
+        // block if it fails. Once it is confirmed, overwriting it needs no room in the log either.
+        self.put_records(lba, &old, false)?;
+        if self.runs(extent)?.any(|run| run.is_tentative) {
+            self.image.confirm()?;
+        }
         self.image.journalled(self.image.journal_entry(lba, &stored), || {
-            // The blocks that have changed have their space by now, so a full disk takes them back.
-            self.put_records(lba, all, false)
-                .inspect_err(|_| drop(self.put_records(lba, &old, false)))
+            self.put_records(lba, all, false).map_err(|error| {
+                match self.put_records(lba, &old, false) {
+                    Ok(()) => error,
+                    Err(_) => io::Error::new(error.kind(), TornWrite(error)),
+                }
+            })
         })
     }
 
@@ -163,8 +181,13 @@ impl Writer<'_> {
     /// Writes a span from its place in `scratch`.
     fn store(&self, span: Span, scratch: &mut [u8]) -> io::Result<()> {
         let in_place = |cluster, span: Span, scratch: &[u8]| {
-            let bytes = span.bytes(self.format());
-            self.image.backing.write(offset_of(cluster) + bytes.start as u64, &scratch[bytes])
+            let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
+            let offset = offset_of(cluster) + bytes.start as u64;
+            // A full disk stops a write between two pages, which would be in the middle of a record.
+            if self.format().needs_journal() {
+                backing.reserve(offset, bytes.len() as u64)?;
+            }
+            backing.write(offset, &scratch[bytes])
         };
         if let Some(cluster) = self.own_cluster(span)? {
             return in_place(cluster, span, scratch);

@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use crate::support::cdb::{hex, pattern};
+use crate::support::cdb::{block10, block16, hex, pattern};
 use crate::support::fixture::{KILLED, Root};
 use crate::support::initiator::Initiator;
 use crate::support::mount::{Mount, may_mount};
 use crate::support::request::Request;
-use crate::support::server::Lab;
+use crate::support::server::{Lab, Server};
 
 const IMAGE: &str = "mnt/disk.sassd";
 
@@ -96,4 +96,65 @@ fn a_format_or_a_sanitize_that_is_refused_leaves_the_drive_as_it_was() {
             assert!(erased > Some(0));
         });
     }
+}
+
+/// Sends `write` with ever more free pages until it succeeds. After each failure, `check` gets the
+/// initiator. The first 512 KiB of the drive are ones, and the rest is deallocated.
+fn retry_with_more_room(
+    create: &str,
+    prepare: impl Fn(&Server, &mut Initiator),
+    write: &Request,
+    check: impl Fn(&mut Initiator),
+) {
+    on_small_disks(|lab, mount| {
+        fs::write(lab.path("in.raw"), vec![1; 512 << 10]).unwrap();
+        fs::write(lab.path("write-back.toml"), "base = 'standard'\nmode.caching.wce = true")
+            .unwrap();
+        let failures = (0..64).position(|pages| {
+            let _ = fs::remove_file(lab.path(IMAGE));
+            lab.ok(&format!("create {IMAGE} --capacity 64M --from in.raw --no-sync {create}"));
+            let server = lab.serve(&format!("{IMAGE} --no-sync"));
+            let mut host = server.host("host0-a");
+            prepare(&server, &mut host);
+            let _ballast = mount.fill(pages * 4096);
+            let reply = host.execute(write.clone());
+            if !reply.is_good() {
+                reply.check(0x7, 0x27, 0x07);
+                check(&mut host);
+            }
+            host.execute(write.clone()).is_good()
+        });
+        assert!(failures > Some(0), "{failures:?}");
+    });
+}
+
+/// SBC-4 4.29.1
+#[test]
+fn an_atomic_write_that_finds_no_room_changes_no_block() {
+    // It crosses from the first cluster of 256 KiB into the second.
+    let write = Request::send(&block16(0x9c, 0, 504, 16), &[2; 8192]);
+    // The write's log records then fall on either side of the end of the log's first page.
+    for earlier_writes in [0, 126, 127] {
+        let prepare = |server: &Server, host: &mut Initiator| {
+            server.ctl("snapshot create old");
+            (0..earlier_writes).for_each(|_| drop(host.write(0, &[1; 512]).good()));
+        };
+        let is_old = |host: &mut Initiator| assert!(host.read(504, 16).good() == [1; 8192]);
+        retry_with_more_room("--profile write-back.toml", prepare, &write, is_old);
+    }
+}
+
+#[test]
+fn a_write_that_finds_no_room_leaves_each_long_block_old_or_new() {
+    let write = Request::send(&block10(0x2a, 0, 1000, 4), &[2; 4 * 4096]);
+    let is_whole = |host: &mut Initiator| {
+        let found = host.execute(Request::receive(&block10(0x28, 0, 1000, 4), 4 * 4096)).good();
+        assert!(found.chunks(4096).all(|block| block == [0; 4096] || block == [2; 4096]));
+    };
+    // This gives the journal its pages, so that it is the blocks that find no room.
+    let prepare = |_: &Server, host: &mut Initiator| {
+        host.execute(Request::send(&block10(0x2a, 0, 0, 4), &[1; 4 * 4096])).good();
+    };
+    let create = "--personality standard --block-size 4096 --protection 1";
+    retry_with_more_room(create, prepare, &write, is_whole);
 }
