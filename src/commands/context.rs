@@ -33,6 +33,8 @@ pub struct Context<'a> {
     pub report: Option<Sense>,
     /// The command has aborted others, and must not answer before they have ended.
     pub fences: bool,
+    /// The start of the parameter list, as far as it has been fetched.
+    fetched: Vec<u8>,
 }
 
 impl<'a> Context<'a> {
@@ -56,6 +58,7 @@ impl<'a> Context<'a> {
             wanted: 0,
             report,
             fences: false,
+            fetched: Vec::new(),
         }
     }
 
@@ -83,15 +86,18 @@ impl<'a> Context<'a> {
         Ok(Next::Done)
     }
 
-    /// The first `len` bytes of the Data-Out Buffer. The caller has put a limit on `len`.
+    /// The first `len` bytes of the Data-Out Buffer. The caller has put a limit on `len`. Each byte is
+    /// fetched only once, so the guest cannot change a header that has already been checked.
     pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
         if self.task.data_out.len() < len {
             // A header that was fetched first does not count as used.
             (self.transferred, self.wanted) = (0, len);
             return Err(Ending::OVERRUN);
         }
-        let mut list = vec![0; len];
-        self.task.data_out.read(0, &mut list);
+        let known = self.fetched.len();
+        self.fetched.resize(len.max(known), 0);
+        self.task.data_out.read(known, &mut self.fetched[known..]);
+        let list = self.fetched[..len].to_vec();
         self.transferred = len;
         if self.task.is_intact() { Ok(list) } else { Err(Ending::Plain(Outcome::TransportFailure)) }
     }

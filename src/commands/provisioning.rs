@@ -50,8 +50,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     Next::finish_with(move |worker| {
         let mut record = vec![0; format.record_len()];
         if sends {
-            transfer.gather(worker.task, 0, extent.lba, &mut record);
-            transfer.check_sent(worker.task, 0, 1)?;
+            transfer.receive_block(worker.task, 0, extent.lba, &mut record)?;
         }
         let (data, tuple) = record.split_at(format.block_len());
         let generated = !sends || matches!(transfer.carriage, Carriage::Absent | Carriage::Adapter);
@@ -81,7 +80,7 @@ pub fn write_same(context: &mut Context) -> Answer {
             Ok(())
         };
         worker.in_steps(extent, |part| {
-            worker.write(part, Durability::Cached, || Ok(worker.writer()?.write(part, fill)?))
+            worker.write(part, Durability::Cached, || worker.writer()?.write(part, fill))
         })
     })
 }

@@ -5,7 +5,6 @@ use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
 use crate::image::TornWrite;
-use crate::scsi::field::size;
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::{Cdb, Ending};
 use crate::state::flaws::Kind;
@@ -84,12 +83,10 @@ pub fn write_atomic(context: &mut Context) -> Answer {
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     context.unit.foresee_write(extent)?;
     Ok(Next::work(move |worker| {
-        let mut records = vec![0; size(extent.blocks) * format.record_len()];
+        let mut records = transfer.receive(worker.task, 0, extent)?;
         for (lba, record) in (extent.lba..).zip(records.chunks_mut(format.record_len())) {
-            transfer.gather(worker.task, lba - extent.lba, lba, record);
             transfer.damage(lba, record);
         }
-        transfer.check_sent(worker.task, 0, extent.blocks)?;
         if worker.is_aborted() {
             return Err(Ending::ABORTED.into());
         }

@@ -1,6 +1,7 @@
 //! Moving blocks between an initiator's buffers and the image, with their protection information.
-
-use std::io;
+//!
+//! A guest can change its buffers at any moment. So each block is copied first, and that one copy is
+//! checked, compared and stored.
 
 use super::failure::Failure;
 use crate::image::{Blocks, Format, Writer};
@@ -75,40 +76,78 @@ impl Transfer {
     }
 
     pub fn write(&self, blocks: &Writer, task: &Task) -> Result<(), Failure> {
-        self.check_sent(task, 0, self.extent.blocks)?;
         // A fault on a page of the guest's can end a write there, so that must be between blocks.
         if self.format.is_plain()
             && self.corrupt.is_none()
             && task.data_out.is_aligned(self.format.block_len())
         {
+            check_intact(task)?;
             return Ok(blocks.write_plain(self.extent, &task.data_out, || task.is_intact())?);
         }
-        Ok(blocks.write(self.extent, |lba, record| {
-            self.gather(task, lba - self.extent.lba, lba, record);
-            self.damage(lba, record);
-            if task.is_intact() { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EFAULT)) }
-        })?)
-    }
-
-    /// Checks `count` of the blocks that were sent, from number `first`, before any is written.
-    pub fn check_sent(&self, task: &Task, first: u64, count: u64) -> Result<(), Failure> {
-        if matches!(self.carriage, Carriage::Interleaved | Carriage::Separate) {
-            let mut record = [0; Format::MAX_RECORD_LEN];
-            let record = &mut record[..self.format.record_len()];
-            for index in 0..count {
-                let lba = self.extent.lba + index;
-                self.gather(task, first + index, lba, record);
-                let (data, tuple) = record.split_at(self.format.block_len());
-                let tuple = Tuple::from_bytes(tuple);
-                if let Some(field) = self.checks.failure(index, data, tuple) {
-                    return Err(field.failed_in_transit().information(lba).into());
-                }
-            }
+        // The image stores a cluster at a time, and one bad block should keep all from being written.
+        if self.extent.split(self.format.records_per_cluster()).nth(1).is_some() {
+            self.check_sent(task, self.extent.blocks)?;
         }
-        if task.is_intact() { Ok(()) } else { Err(Ending::Plain(Outcome::TransportFailure).into()) }
+        blocks.write(self.extent, |lba, record| {
+            self.receive_block(task, lba - self.extent.lba, lba, record)?;
+            self.damage(lba, record);
+            Ok(())
+        })
     }
 
-    /// Makes the record for `lba` from block number `index` of the Data-Out Buffer.
+    /// Writes records that [`Transfer::receive`] has returned.
+    pub fn store(&self, blocks: &Writer, part: Extent, records: &[u8]) -> Result<(), Failure> {
+        blocks.write(part, |lba, record| {
+            record.copy_from_slice(&records[size(lba - part.lba) * record.len()..][..record.len()]);
+            self.damage(lba, record);
+            Ok(())
+        })
+    }
+
+    pub fn has_sent_protection(&self) -> bool {
+        matches!(self.carriage, Carriage::Interleaved | Carriage::Separate)
+    }
+
+    /// Checks the first `count` blocks that were sent, so that a command fails before it does
+    /// anything. It keeps no copy, so each block must be checked again when it is used.
+    pub fn check_sent(&self, task: &Task, count: u64) -> Result<(), Failure> {
+        if !self.has_sent_protection() {
+            return Ok(());
+        }
+        let record = &mut [0; Format::MAX_RECORD_LEN][..self.format.record_len()];
+        (0..count)
+            .try_for_each(|index| self.receive_block(task, index, self.extent.lba + index, record))
+    }
+
+    /// A checked copy of the records for `part`. The data for the command's first block is block
+    /// number `skip` of the Data-Out Buffer.
+    pub fn receive(&self, task: &Task, skip: u64, part: Extent) -> Result<Vec<u8>, Failure> {
+        let mut records = vec![0; size(part.blocks) * self.format.record_len()];
+        for (lba, record) in (part.lba..).zip(records.chunks_mut(self.format.record_len())) {
+            self.receive_block(task, skip + lba - self.extent.lba, lba, record)?;
+        }
+        Ok(records)
+    }
+
+    /// Makes the record for `lba` from block number `index` of the Data-Out Buffer, and checks it.
+    pub fn receive_block(
+        &self,
+        task: &Task,
+        index: u64,
+        lba: u64,
+        record: &mut [u8],
+    ) -> Result<(), Failure> {
+        self.gather(task, index, lba, record);
+        check_intact(task)?;
+        let (data, tuple) = record.split_at(self.format.block_len());
+        let check = || self.checks.failure(lba - self.extent.lba, data, Tuple::from_bytes(tuple));
+        match self.has_sent_protection().then(check).flatten() {
+            Some(field) => Err(field.failed_in_transit().information(lba).into()),
+            None => Ok(()),
+        }
+    }
+
+    /// The same without the check.
     pub fn gather(&self, request: &Request, index: u64, lba: u64, record: &mut [u8]) {
         request.data_out.read(self.bytes(index), &mut record[..self.bytes(1)]);
         let (data, tuple) = record.split_at_mut(self.format.block_len());
@@ -128,4 +167,9 @@ impl Transfer {
             record[0] ^= 1;
         }
     }
+}
+
+/// Fails if the guest's memory has gone, because its buffers then read as zeros.
+fn check_intact(task: &Task) -> Result<(), Failure> {
+    if task.is_intact() { Ok(()) } else { Err(Ending::Plain(Outcome::TransportFailure).into()) }
 }

@@ -5,15 +5,18 @@ use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
 use super::read_write::{decode_plain_write, decode_write, durability};
-use super::transfer::{Carriage, Transfer};
+use super::transfer::Transfer;
 use super::worker::{Durability, Worker};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
-use crate::scsi::Ending;
 use crate::scsi::field::size;
 use crate::scsi::protection::{self, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::{Ending, Extent};
 use crate::unit::flaws::Operation;
+
+/// WRITE AND VERIFY keeps a copy of this many blocks at a time.
+const BLOCKS_PER_COPY: u64 = 256;
 
 /// What each block on the medium is compared with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,12 +66,21 @@ impl Verification {
         }
     }
 
-    fn run(&self, worker: &Worker) -> Result<(), Failure> {
-        let Transfer { extent, format, carriage, .. } = self.transfer;
-        let sends_tuples = matches!(carriage, Carriage::Interleaved | Carriage::Separate);
-        let mut sent = [0; Format::MAX_RECORD_LEN];
-        let sent = &mut sent[..format.record_len()];
-        worker.in_steps(extent, |part| {
+    /// Verifies `blocks` of the command. `fetch` fills in the record to compare with, given its
+    /// number in the Data-Out Buffer and its address.
+    fn run(
+        &self,
+        worker: &Worker,
+        blocks: Extent,
+        fetch: impl Fn(u64, u64, &mut [u8]) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let Transfer { extent, format, .. } = self.transfer;
+        let sends_tuples = self.transfer.has_sent_protection();
+        let sent = &mut [0; Format::MAX_RECORD_LEN][..format.record_len()];
+        if self.compare == Compare::OneBlock && blocks.blocks > 0 {
+            fetch(0, extent.lba, sent)?;
+        }
+        worker.in_steps(blocks, |part| {
             let blocks = worker.blocks()?;
             if self.compare == Compare::Nothing
                 && blocks.unmapped_prefix(part, true)? == part.blocks
@@ -84,7 +96,9 @@ impl Verification {
                     Compare::EachBlock => lba - extent.lba,
                     Compare::OneBlock => 0,
                 };
-                self.transfer.gather(worker.task, index, lba, sent);
+                if self.compare == Compare::EachBlock {
+                    fetch(index, lba, sent)?;
+                }
                 let len = format.block_len();
                 if let Some(at) =
                     sent[..len].iter().zip(&*stored).position(|(one, other)| one != other)
@@ -161,11 +175,17 @@ pub fn verify(context: &mut Context) -> Answer {
         Compare::EachBlock => transfer.extent.blocks,
     };
     Next::finish_with(move |worker| {
-        transfer.check_sent(worker.task, 0, checked)?;
+        transfer.check_sent(worker.task, checked)?;
         if flushes {
             worker.flush()?;
         }
-        verification.run(worker)?;
+        verification.run(worker, transfer.extent, |index, lba, record| {
+            if index < checked {
+                return transfer.receive_block(worker.task, index, lba, record);
+            }
+            transfer.gather(worker.task, index, lba, record);
+            Ok(())
+        })?;
         worker.drive.unit().book(Operation::Verify, transfer.extent);
         Ok(())
     })
@@ -176,10 +196,24 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
     let transfer = decode_plain_write(context)?;
     let verification = Verification::new(context, transfer, compare);
     Next::finish_with(move |worker| {
+        transfer.check_sent(worker.task, transfer.extent.blocks)?;
+        // A miscompare is reported only once all the blocks have been written.
+        let mut verified = Ok(());
         worker.write(transfer.extent, Durability::Forced, || {
-            transfer.write(&worker.writer()?, worker.task)
+            transfer.extent.split(BLOCKS_PER_COPY).try_for_each(|part| {
+                let sent = transfer.receive(worker.task, 0, part)?;
+                transfer.store(&worker.writer()?, part, &sent)?;
+                if verified.is_ok() {
+                    verified = verification.run(worker, part, |_, lba, record| {
+                        let start = size(lba.saturating_sub(part.lba)) * record.len();
+                        record.copy_from_slice(&sent[start..][..record.len()]);
+                        Ok(())
+                    });
+                }
+                Ok(())
+            })
         })?;
-        verification.run(worker)?;
+        verified?;
         worker.drive.unit().book(Operation::Verify, transfer.extent);
         Ok(())
     })
@@ -205,13 +239,13 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
     };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
     Next::finish_with(move |worker| {
-        verification.run(worker)?;
-        transfer.check_sent(worker.task, extent.blocks, extent.blocks)?;
+        verification.run(worker, extent, |index, lba, record| {
+            transfer.gather(worker.task, index, lba, record);
+            Ok(())
+        })?;
+        let records = transfer.receive(worker.task, extent.blocks, extent)?;
         worker.write(extent, durability, || {
-            Ok(worker.writer()?.write(extent, |lba, record| {
-                transfer.gather(worker.task, extent.blocks + lba - extent.lba, lba, record);
-                Ok(())
-            })?)
+            Ok(worker.writer()?.write_records(extent.lba, &records)?)
         })
     })
 }
@@ -221,13 +255,13 @@ pub fn or_write(context: &mut Context) -> Answer {
     context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     Next::finish_with(move |worker| {
-        transfer.check_sent(worker.task, 0, extent.blocks)?;
+        transfer.check_sent(worker.task, extent.blocks)?;
         worker.write(extent, durability, || {
             worker.in_steps(extent, |part| {
                 let blocks = worker.writer()?;
                 let old = blocks.read_records(part)?;
-                Ok(blocks.write(part, |lba, record| {
-                    transfer.gather(worker.task, lba - extent.lba, lba, record);
+                blocks.write(part, |lba, record| {
+                    transfer.receive_block(worker.task, lba - extent.lba, lba, record)?;
                     let (data, tuple) = record.split_at_mut(format.block_len());
                     let old = &old[size(lba - part.lba) * format.record_len()..];
                     data.iter_mut().zip(old).for_each(|(new, old)| *new |= old);
@@ -235,7 +269,7 @@ pub fn or_write(context: &mut Context) -> Answer {
                         *guard = protection::guard(data).to_be_bytes();
                     }
                     Ok(())
-                })?)
+                })
             })
         })
     })

@@ -47,27 +47,24 @@ fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), E
     Ok((transfer, writes.then(|| durability(&context.cdb))))
 }
 
-/// The records on the medium, XOR those that were sent.
-fn combine(worker: &Worker, transfer: Transfer) -> Result<Vec<u8>, Failure> {
-    let Transfer { extent, format, .. } = transfer;
-    let (mut records, mut sent) =
-        (worker.blocks()?.read_records(extent)?, vec![0; format.record_len()]);
-    for (lba, record) in (extent.lba..).zip(records.chunks_mut(format.record_len())) {
-        transfer.gather(worker.task, lba - extent.lba, lba, &mut sent);
-        record.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
-    }
-    transfer.check_sent(worker.task, 0, extent.blocks)?;
-    worker.drive.unit().book(Operation::Read, extent);
-    Ok(records)
+/// The records that were sent, and those on the medium XOR them.
+fn combine(worker: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failure> {
+    let sent = transfer.receive(worker.task, 0, transfer.extent)?;
+    let mut records = worker.blocks()?.read_records(transfer.extent)?;
+    records.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
+    worker.drive.unit().book(Operation::Read, transfer.extent);
+    Ok((sent, records))
 }
 
 fn store(
     worker: &Worker,
     transfer: Transfer,
+    records: &[u8],
     durability: Option<Durability>,
 ) -> Result<(), Failure> {
     durability.map_or(Ok(()), |durability| {
-        worker.write(transfer.extent, durability, || transfer.write(&worker.writer()?, worker.task))
+        let extent = transfer.extent;
+        worker.write(extent, durability, || transfer.store(&worker.writer()?, extent, records))
     })
 }
 
@@ -82,7 +79,7 @@ pub fn xd_write(context: &mut Context) -> Answer {
     let (transfer, durability) = decode_new(context)?;
     let (nexus, extent) = (context.nexus, transfer.extent);
     Next::finish_with(move |worker| {
-        let records = combine(worker, transfer)?;
+        let (new, records) = combine(worker, transfer)?;
         let mut unit = worker.drive.unit();
         // What has aborted the command may have discarded the results too.
         if worker.is_aborted() {
@@ -91,7 +88,7 @@ pub fn xd_write(context: &mut Context) -> Answer {
             return Err(sense::SYSTEM_BUFFER_FULL.into());
         }
         drop(unit);
-        store(worker, transfer, durability)
+        store(worker, transfer, &new, durability)
             .inspect_err(|_| worker.drive.unit().xor.withdraw(nexus, extent))
     })
 }
@@ -117,8 +114,8 @@ pub fn xd_write_read(context: &mut Context) -> Answer {
     let (transfer, durability) = decode_new(context)?;
     let received = context.transferred;
     Ok(Next::work(move |worker| {
-        let records = combine(worker, transfer)?;
-        store(worker, transfer, durability)?;
+        let (new, records) = combine(worker, transfer)?;
+        store(worker, transfer, &new, durability)?;
         send(worker.task, back, &records);
         Ok(Next::Exchanged { received, sent })
     }))
@@ -131,7 +128,7 @@ pub fn xp_write(context: &mut Context) -> Answer {
         (decode_combined(context, Operation::Write)?, durability(&context.cdb));
     context.check_readable(Operation::Read, context.unit.mode.settings().read_recovery)?;
     Next::finish_with(move |worker| {
-        let records = combine(worker, transfer)?;
+        let (_, records) = combine(worker, transfer)?;
         worker.write(transfer.extent, durability, || {
             Ok(worker.writer()?.write_records(transfer.extent.lba, &records)?)
         })

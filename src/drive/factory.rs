@@ -63,7 +63,7 @@ fn copy(source: Source, image: &Image, flash: &mut Flash, progress: Progress) ->
             let fill = |lba: u64, record: &mut [u8]| {
                 let rest = &data[run.start + size(lba - first) * block_len..run.end];
                 fill_record(format, lba, rest, record);
-                Ok(())
+                std::io::Result::Ok(())
             };
             blocks.write(extent, fill).at(image.path())?;
             flash.write(extent.lba * block_len as u64..extent.end() * block_len as u64);

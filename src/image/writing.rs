@@ -77,20 +77,20 @@ impl Writer<'_> {
     }
 
     /// Writes the records that `fill` makes, given each one's address. It must not use the image.
-    pub fn write(
+    pub fn write<E: From<io::Error>>(
         &self,
         extent: Extent,
-        fill: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
+        fill: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.write_spans(extent, self.format().needs_journal(), fill)
     }
 
-    fn write_spans(
+    fn write_spans<E: From<io::Error>>(
         &self,
         extent: Extent,
         journals: bool,
-        mut fill: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
+        mut fill: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
         let format = self.format();
         SCRATCH.with_borrow_mut(|scratch| {
             for span in self.spans(extent)? {

@@ -4,6 +4,7 @@
 mod support;
 
 mod batches;
+mod changing_buffers;
 mod control;
 mod copy;
 mod crash;

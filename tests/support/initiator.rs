@@ -57,6 +57,13 @@ pub struct Ticket {
     protection_len: usize,
 }
 
+impl Ticket {
+    /// The guest address of the bytes that were sent.
+    pub fn sent_at(&self) -> usize {
+        FIRST_SLOT + self.slot * SLOT_LEN + TABLE_LEN
+    }
+}
+
 pub struct Initiator {
     pub frontend: Frontend,
     pub socket: UnixStream,
