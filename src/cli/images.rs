@@ -60,9 +60,9 @@ impl Check {
         let printed = if json {
             let mut all = json!({ "image": image.to_string_lossy(), "sound": left.is_empty(), "problems": left });
             if self.repair {
-                let Report { mended, lost } = report.unwrap_or_default();
-                (all["found"], all["mended"], all["lost"]) =
-                    (json!(found), json!(mended), json!(lost));
+                let Report { mended, lost, kept } = report.unwrap_or_default();
+                (all["found"], all["mended"]) = (json!(found), json!(mended));
+                (all["lost"], all["kept"]) = (json!(lost), json!(kept));
             }
             print::json(&all)
         } else {
@@ -91,9 +91,12 @@ fn describe_check(
         Some(_) => " again",
         None => "",
     };
-    let Report { mended, lost } = report.unwrap_or_default();
+    let Report { mended, lost, kept } = report.unwrap_or_default();
     lines.extend(mended.iter().map(|what| format!("mended: {what}")));
     lines.extend(lost.iter().map(Loss::to_string));
+    lines.extend(kept.iter().map(|name| {
+        format!("kept: snapshot {name:?} holds data whose place on the drive is not known")
+    }));
     lines.extend(is_sound.then(|| format!("{image:?} is sound{outcome}")));
     lines
 }

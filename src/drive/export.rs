@@ -9,6 +9,7 @@ use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
 use crate::image::{Access, Blocks, Image, Wait, explain, nonzero_runs};
 use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;
+use crate::state::flaws::Kind;
 use crate::unit::saved::SavedState;
 
 /// Writes the user data to a new file, or to standard output if `to` is `-`. It needs no other root
@@ -26,7 +27,12 @@ pub fn export(
         None => image.check_current().and_then(|()| image.recover())?,
     }
     let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
-    let SavedState { identity, medium, .. } = state.map_err(explain(path))?;
+    let SavedState { identity, medium, flaws, .. } = state.map_err(explain(path))?;
+    let unreadable = flaws.iter().filter(|flaw| flaw.kind != Kind::Recoverable);
+    if let count @ 1.. = unreadable.fold(0, |sum: u64, flaw| sum.saturating_add(flaw.extent.blocks))
+    {
+        log::warn!("{count} blocks of {path:?} fail to read; their exported data may be wrong");
+    }
     let capacity = Capacity::within(image.capacity(), identity.profile().quirks);
     let blocks = image.blocks(Wait::Allowed).at(path)?;
     let count = capacity.blocks(blocks.format().block_length).min(medium.clip.unwrap_or(u64::MAX));

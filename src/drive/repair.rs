@@ -37,9 +37,9 @@ impl Keeper for Restorer {
             )));
             Some(state)
         })?;
-        lost.extend(mark_gone(&mut state, remains));
+        mark_unreadable(&mut state, remains);
         lost.extend(restore_flash(&state, remains));
-        if !lost.is_empty() {
+        if !lost.is_empty() || !remains.unreadable.is_empty() {
             remains.state = Some(state.to_bytes());
         }
         Some(lost)
@@ -84,21 +84,13 @@ fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'st
     spare.into_iter().chain(new).chain(odd).find(|(state, _)| fits(state, remains))
 }
 
-/// Makes the blocks that are gone unreadable, so that nobody takes their zeros for data.
-fn mark_gone(state: &mut SavedState, remains: &Remains) -> Vec<Loss> {
+/// This ignores the limit on runs of bad blocks, since no lost block may read with GOOD.
+fn mark_unreadable(state: &mut SavedState, remains: &Remains) {
     let blocks = remains.format.blocks_in(remains.capacity);
     let mut flaws =
         Flaws::load(state.flaws.clone(), Default::default(), blocks).unwrap_or_default();
-    let mark = |&extent| match flaws.is_full() {
-        true => Loss::of_blocks(extent, "are gone, and read as zeros"),
-        false => {
-            flaws.add(extent, Kind::MarkedUncorrectable);
-            Loss::of_blocks(extent, "are gone, and fail to read until they are written")
-        }
-    };
-    let lost = remains.gone.iter().map(mark).collect();
+    remains.unreadable.iter().for_each(|&extent| flaws.add(extent, Kind::MarkedUncorrectable));
     state.flaws = flaws.save();
-    lost
 }
 
 /// Keeps all the leaves of the flash model that are left, or else its summary, or else nothing.

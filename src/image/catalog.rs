@@ -40,7 +40,12 @@ impl Catalog {
         if superblock.catalog.is_empty() {
             return Ok(Self::default());
         }
-        let Self { current, snapshots } = reader.json(superblock.catalog, Part::Catalog)?;
+        reader.json::<Self>(superblock.catalog, Part::Catalog)?.without_deleted(superblock)
+    }
+
+    /// Checks a catalog that has just been parsed, and drops the rows that `superblock` has deleted.
+    pub fn without_deleted(self, superblock: &Superblock) -> io::Result<Self> {
+        let Self { current, snapshots } = self;
         if snapshots.len() > MAX_SNAPSHOTS {
             return Err(damage("the catalog lists too many snapshots"));
         }

@@ -45,10 +45,13 @@ impl Root {
 
     pub fn read(reader: Reader, piece: Piece, capacity: u64) -> io::Result<Self> {
         let root: Self = reader.json(piece, Part::Root)?;
-        let fits = root.format.is_valid()
-            && root.pattern.len() <= root.format.block_len()
-            && root.list_capacity().is_none_or(|fitting| fitting.contains(&capacity));
-        if fits { Ok(root) } else { Err(damage("a root does not fit the drive")) }
+        if root.fits(capacity) { Ok(root) } else { Err(damage("a root does not fit the drive")) }
+    }
+
+    pub fn fits(&self, capacity: u64) -> bool {
+        self.format.is_valid()
+            && self.pattern.len() <= self.format.block_len()
+            && self.list_capacity().is_none_or(|fitting| fitting.contains(&capacity))
     }
 
     /// The capacities that give a map as long as this one, if it is a list.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::ops::Range;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::layout::damage;
@@ -13,7 +14,7 @@ use crate::scsi::field::low32;
 /// A branch has up to 256 children, so keys stay below 2²⁴.
 pub const MAX_HEIGHT: u8 = 3;
 /// Nothing that is stored as one run of bytes is longer.
-const MAX_BLOB_LEN: usize = 16 << 20;
+pub const MAX_BLOB_LEN: usize = 16 << 20;
 
 /// A key with its bytes. No bytes mean no leaf.
 pub type Leaf = (u32, Vec<u8>);
@@ -103,6 +104,22 @@ impl Table {
         Ok(leaves)
     }
 
+    /// The bytes of all the leaves, joined. `read` reads each piece.
+    pub fn blob(
+        &self,
+        part: Part,
+        mut read: impl FnMut(Piece) -> io::Result<Vec<u8>>,
+    ) -> io::Result<Vec<u8>> {
+        let mut blob = Vec::new();
+        for leaf in self.leaves(part, |branch| read(branch.piece))? {
+            blob.extend(read(leaf.piece)?);
+            if blob.len() > MAX_BLOB_LEN {
+                return Err(damage(format!("{part} is too long")));
+            }
+        }
+        Ok(blob)
+    }
+
     pub fn is_list(&self) -> bool {
         matches!(self, Self::List(_))
     }
@@ -113,21 +130,17 @@ impl Reader<'_> {
         table.leaves(part, |branch| self.read(branch.piece, part))
     }
 
-    /// The bytes of all the leaves, joined.
     pub fn blob(&self, table: &Table, part: Part) -> io::Result<Vec<u8>> {
-        let mut blob = Vec::new();
-        for leaf in self.leaves(table, part)? {
-            blob.extend(self.read(leaf.piece, part)?);
-            if blob.len() > MAX_BLOB_LEN {
-                return Err(damage(format!("{part} is too long")));
-            }
-        }
-        Ok(blob)
+        table.blob(part, |piece| self.read(piece, part))
     }
 
-    pub fn json<T: serde::de::DeserializeOwned>(&self, top: Piece, part: Part) -> io::Result<T> {
-        serde_json::from_slice(&self.blob(&Table::Tree(top), part)?).map_err(|error| {
-            damage(format!("{part} is malformed: {}", error.to_string().escape_debug()))
-        })
+    pub fn json<T: DeserializeOwned>(&self, top: Piece, part: Part) -> io::Result<T> {
+        parse_json(&self.blob(&Table::Tree(top), part)?, part)
     }
+}
+
+pub fn parse_json<T: DeserializeOwned>(bytes: &[u8], part: Part) -> io::Result<T> {
+    serde_json::from_slice(bytes).map_err(|error| {
+        damage(format!("{part} is malformed: {}", error.to_string().escape_debug()))
+    })
 }

@@ -13,7 +13,9 @@ use super::map::Map;
 use super::piece::{HALF, Part, Piece, Reader};
 use super::root::{Root, map_leaves, squeeze};
 use super::space::Space;
-use super::table::{Children, Leaf, MAX_HEIGHT, Table, branch_bytes, parse_branch, span};
+use super::table::{
+    Children, Leaf, MAX_BLOB_LEN, MAX_HEIGHT, Table, branch_bytes, parse_branch, span,
+};
 use crate::scsi::field::{low32, size};
 
 pub struct Transaction<'a> {
@@ -152,6 +154,10 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn store_blob(&mut self, bytes: &[u8], old: &Table, part: Part) -> io::Result<Piece> {
+        // No reader would accept it.
+        if bytes.len() > MAX_BLOB_LEN {
+            return Err(io::Error::other(format!("{part} is too large to save")));
+        }
         self.replace(old, part, (0..).zip(bytes.chunks(size(PAGE)).map(Vec::from)).map(Ok))
     }
 

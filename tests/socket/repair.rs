@@ -1,5 +1,6 @@
 //! Damaged images: the roots that still work, and `check --repair`.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
@@ -7,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::support::cdb::{SYNCHRONIZE_CACHE, pattern};
 use crate::support::fixture::{KILLED, Root};
-use crate::support::request::Request;
+use crate::support::request::{Reply, Request};
 use crate::support::server::{Lab, SASSD, Server};
 
 const CLUSTER: usize = 256 << 10;
@@ -101,6 +102,31 @@ impl Patient {
 
     fn has(&self, root: usize) -> bool {
         self.export(ROOTS[root]).is_some_and(|found| found == self.exports[root])
+    }
+
+    /// Overwrites both copies of the piece at `offset`.
+    fn destroy_piece(&self, offset: usize) {
+        self.harm(|image| {
+            [offset, offset + CLUSTER / 2].into_iter().for_each(|at| image[at..at + 20].fill(0))
+        });
+    }
+
+    /// The letter in the first block of each of the first 17 clusters, or `?` if it fails to read.
+    fn letters(&self) -> String {
+        let server = self.lab.serve("bad.sassd");
+        let mut host = server.host("host0-a");
+        let letter = |reply: Reply| match reply.sense_code() {
+            Some((0x3, ..)) => '?',
+            _ => reply.good()[0].max(b'0').into(),
+        };
+        (0..17).map(|cluster| letter(host.read(cluster * 512, 1))).collect()
+    }
+
+    /// The letters of the clusters in the snapshot `lost+found`.
+    fn lost_and_found(&self) -> String {
+        let raw = self.lab.run("export bad.sassd - --snapshot lost+found").stdout;
+        let letters = raw.chunks(CLUSTER).filter(|it| it[0].is_ascii_uppercase());
+        letters.filter(|it| it[1..] == it[..CLUSTER - 1]).map(|it| char::from(it[0])).collect()
     }
 
     /// What was lost.
@@ -275,10 +301,7 @@ fn a_bad_sector_of_the_log_costs_nothing_that_was_flushed() {
 #[test]
 fn snapshots_are_found_when_both_copies_of_their_list_are_gone() {
     let patient = killed();
-    let catalog = patient.place_at(4096 + 20);
-    patient.harm(|image| {
-        [catalog, catalog + CLUSTER / 2].into_iter().for_each(|at| image[at..at + 20].fill(0))
-    });
+    patient.destroy_piece(patient.place_at(4096 + 20));
     assert_eq!(patient.repair().len(), 1);
     for (root, name) in ["recovered-1", "recovered-2"].into_iter().enumerate() {
         assert!(patient.export(Some(name)).unwrap() == patient.exports[root], "{name}");
@@ -296,4 +319,89 @@ fn a_repair_leaves_alone_what_is_sound_and_what_is_not_an_image_of_ours() {
         patient.lab.fails(1, "check bad.sassd --repair", "cannot be repaired");
         assert!(fs::read(patient.lab.path("bad.sassd")).unwrap() == bytes);
     }
+}
+
+#[test]
+fn however_much_is_cut_off_a_repair_either_refuses_or_hides_no_loss_and_frees_no_data() {
+    let (lab, data) = (Lab::new(), pattern(1, 16 << 20));
+    fs::write(lab.path("in.raw"), &data).unwrap();
+    lab.ok("create disk.sassd --capacity 32M --from in.raw");
+    lab.ok("snapshot create disk.sassd first");
+    lab.ok("snapshot create disk.sassd second");
+    let patient = Patient::new(lab, "disk.sassd");
+    let pages = |bytes: &[u8]| -> HashSet<Vec<u8>> { bytes.chunks(4096).map(Vec::from).collect() };
+    let (data_pages, mut refusals) = (pages(&data), 0);
+    for clusters in 1..=16 {
+        patient.harm(|image| image.truncate(image.len() - clusters * CLUSTER));
+        let read = || fs::read(patient.lab.path("bad.sassd")).unwrap();
+        let before = read();
+        if !patient.lab.run("check bad.sassd --repair").status.success() {
+            assert!(read() == before, "without {clusters} clusters");
+            refusals += 1;
+            continue;
+        }
+        let server = patient.lab.serve("bad.sassd");
+        let mut host = server.host("host0-a");
+        for (lba, wanted) in (0..).step_by(512).zip(data.chunks(CLUSTER)) {
+            let reply = host.read(lba, 512);
+            let has_failed = matches!(reply.sense_code(), Some((0x3, ..)));
+            assert!(has_failed || reply.good() == wanted, "without {clusters} clusters, LBA {lba}");
+        }
+        server.stop();
+        assert!((&pages(&before) & &data_pages).is_subset(&pages(&read())), "{clusters} clusters");
+    }
+    assert!((1..16).contains(&refusals));
+}
+
+#[test]
+fn after_lost_log_records_only_blocks_that_no_record_could_change_still_read() {
+    let patient = killed();
+    // The records for the clusters I and J, in both halves of the log.
+    patient
+        .harm(|image| [CLUSTER, 3 * CLUSTER].into_iter().for_each(|at| image[at..at + 32].fill(0)));
+    patient.repair();
+    assert_eq!(patient.letters(), "??????????KLMNOP?");
+    assert_eq!(patient.lost_and_found(), "IJ");
+    let server = patient.lab.serve("bad.sassd");
+    server.ctl("bad-block remove 0+4096");
+    server.stop();
+    assert_eq!(patient.letters(), "ABCDEFGH??KLMNOP?");
+}
+
+#[test]
+fn a_drive_whose_current_root_is_lost_does_not_pass_a_snapshot_off_as_its_data() {
+    let server = killed().lab.serve("disk.sassd");
+    let patient = Patient::new(server.stop(), "disk.sassd");
+    patient.destroy_piece(patient.place_at(4096 + 36));
+    assert_eq!(patient.lab.json("check bad.sassd --repair")["kept"], json!(["lost+found"]));
+    assert_eq!((patient.letters(), patient.lost_and_found()), ("?".repeat(17), "IJKLMNOP".into()));
+    let export = patient.lab.run("export bad.sassd out.raw");
+    assert!(String::from_utf8(export.stderr).unwrap().contains("131072 blocks"));
+    patient.lab.ok("snapshot revert bad.sassd second");
+    assert_eq!(patient.letters(), "ABCDEFGH000000000");
+}
+
+#[test]
+fn the_data_of_a_lost_snapshot_is_kept() {
+    let server = killed().lab.serve("disk.sassd");
+    server.ctl("snapshot revert first");
+    let patient = Patient::new(server.stop(), "disk.sassd");
+    patient.destroy_piece(Patient::place(&patient.catalog()["snapshots"][1]["root"]));
+    patient.repair();
+    assert_eq!((&*patient.letters(), &*patient.lost_and_found()), ("ABCD0000000000000", "EFGH"));
+}
+
+#[test]
+fn a_repair_that_refuses_does_not_even_correct_a_bad_copy() {
+    let patient = killed();
+    patient.harm(|image| {
+        // Without its header a version 2 image has no capacity. One copy of each root is bad too.
+        image[..8192].fill(0);
+        for at in patient.metadata().into_iter().filter(|at| at % CLUSTER == CLUSTER / 2 + 512) {
+            image[at] ^= 1;
+        }
+    });
+    let before = fs::read(patient.lab.path("bad.sassd")).unwrap();
+    patient.lab.fails(1, "check bad.sassd --repair", "cannot be repaired");
+    assert!(fs::read(patient.lab.path("bad.sassd")).unwrap() == before);
 }

@@ -12,8 +12,15 @@ pub struct Remains {
     pub state: Option<Vec<u8>>,
     pub flash: Vec<Leaf>,
     pub is_flash_whole: bool,
-    /// The blocks whose data is gone. The image has them as deallocated.
-    pub gone: Vec<Extent>,
+    /// The blocks that must fail to read, because their data is gone or may be wrong.
+    pub unreadable: Vec<Extent>,
+}
+
+impl Remains {
+    pub fn without_state(format: Format, capacity: u64) -> Self {
+        let (state, flash, unreadable) = Default::default();
+        Self { format, capacity, state, flash, is_flash_whole: true, unreadable }
+    }
 }
 
 /// What a saved state says of its drive.

@@ -1,11 +1,13 @@
 //! Bringing a damaged image back into service.
 //!
-//! What has a good copy, or differs from its checksum by one byte, is mended where it lies. A root
-//! that has lost more is made anew from what is left, and all such roots switch in one commit.
+//! Metadata that has a good copy, or differs from its checksum by one byte, is corrected in place. A
+//! root that has lost more is rebuilt from what is left, and all such roots switch in one commit.
 
 mod correct;
+mod doubt;
 mod keeper;
 mod pieces;
+mod plan;
 mod report;
 mod rescue;
 mod salvage;
@@ -14,9 +16,10 @@ use std::io;
 use std::path::Path;
 
 use super::backing::{Access, Backing};
-use super::catalog::Catalog;
-use super::head::{Head, Pages, Superblock};
-use super::layout::VERSION;
+use super::catalog::{Catalog, Snapshot};
+use super::head::{Pages, Superblock};
+use super::layout::{VERSION, damage};
+use super::map::Map;
 use super::open::clusters_in_use;
 use super::piece::Piece;
 use super::root::Root;
@@ -26,8 +29,8 @@ use super::{Image, explain};
 use crate::error::Result;
 pub use keeper::{Appraisal, Keeper, Remains};
 use pieces::Pieces;
+use plan::{Plan, Planner};
 pub use report::{Loss, Report};
-use salvage::Salvage;
 
 impl Image {
     /// `None` if no drive is left in the file, which then stays as it is.
@@ -52,128 +55,101 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
         backing.set_len(cut_at.min(backing.len()?))?;
     }
     let mut pieces = Pieces::new(backing)?;
-    let Some((mut head, catalog)) = rescue::find_roots(&mut pieces, keeper)? else {
-        return Ok(None);
-    };
-    let tops: Vec<Piece> =
-        catalog.snapshots.iter().map(|it| it.root).chain([head.superblock.current]).collect();
-    let spare = tops.into_iter().rev().find_map(|top| {
-        pieces.state_of(top).ok().flatten().filter(|state| keeper.appraise(state).is_some())
-    });
+    let Some(roots) = rescue::find_roots(&mut pieces, keeper)? else { return Ok(None) };
+    let mut planner = Planner::new(pieces, keeper, roots);
+    let Some(plan) = planner.plan()? else { return Ok(None) };
 
-    let current = Salvage::of(&mut pieces, &head, None)?;
-    if spare.is_none() && current.is_none() {
-        return Ok(None);
-    }
+    // From here on the file changes.
+    let (mut head, len) = (planner.roots.head, planner.pieces.len);
     // The new roots make the file longer, which must not hide the cut if they then fail.
-    if let Some(mut cut) = found.filter(|head| pieces.len < head.superblock.file_len) {
-        cut.superblock.cut_at = pieces.len;
+    if let Some(mut cut) = found.filter(|head| len < head.superblock.file_len) {
+        cut.superblock.cut_at = len;
         cut.write(backing).and_then(|()| backing.sync(backing.ledger.losses()))?;
         head.superblock.sequence = cut.superblock.sequence;
     }
-    let mut space =
-        Space::new(backing, clusters_in_use(backing, current.as_ref().map(Salvage::in_use))?);
-    let transaction = Transaction::new(backing, &mut space);
-    let mut repair = Repair { pieces, keeper, spare, transaction, last: None };
-    match repair.run(&head, catalog, current) {
-        Ok(Some(next)) => {
-            let report = repair.pieces.report;
-            head.superblock =
-                Superblock { file_len: space.file_len(), is_littered: true, cut_at: 0, ..next };
-            head.version = VERSION;
-            backing.set_len(space.file_len())?;
-            let since = space.sync(backing)?;
-            let switched = head.write(backing).and_then(|()| backing.sync(since));
-            if switched.is_err() {
-                // The disk may have the repair all the same, and the next would find nothing to tell.
-                report.lost.iter().for_each(|loss| log::warn!("{loss}"));
-            }
-            switched.map(|()| Some(report))
+    let mut space = Space::new(backing, clusters_in_use(backing, Some(plan.current.in_use()))?);
+    let mut rebuilder =
+        Rebuilder { transaction: Transaction::new(backing, &mut space), last: None };
+    let next = match rebuilder.run(&mut planner, plan, head.superblock) {
+        Ok(next) => next,
+        Err(error) => {
+            rebuilder.transaction.abandon();
+            return Err(error);
         }
-        failed => {
-            repair.transaction.abandon();
-            failed.map(|_| None)
-        }
+    };
+    planner.pieces.write_corrections()?;
+    head.superblock =
+        Superblock { file_len: space.file_len(), is_littered: true, cut_at: 0, ..next };
+    head.version = VERSION;
+    backing.set_len(space.file_len())?;
+    let (since, report) = (space.sync(backing)?, planner.pieces.report);
+    let switched = head.write(backing).and_then(|()| backing.sync(since));
+    if switched.is_err() {
+        // The disk may have the repair all the same, and the next would find nothing to tell.
+        report.lost.iter().for_each(|loss| log::warn!("{loss}"));
     }
+    switched.map(|()| Some(report))
 }
 
-struct Repair<'a> {
-    pieces: Pieces<'a>,
-    keeper: &'a dyn Keeper,
-    spare: Option<Vec<u8>>,
+/// Writes the roots that a plan replaces or adds.
+struct Rebuilder<'a> {
     transaction: Transaction<'a>,
-    /// The root that was made last, which the next has most in common with.
+    /// The root that was written last, which the next has most in common with.
     last: Option<Root>,
 }
 
-impl Repair<'_> {
-    /// The superblock of the repaired image, unless no root is left.
+impl Rebuilder<'_> {
+    /// Returns the superblock of the repaired image.
     fn run(
         &mut self,
-        head: &Head,
-        catalog: Catalog,
-        current: Option<Salvage>,
-    ) -> io::Result<Option<Superblock>> {
-        let (mut next, mut kept, mut is_changed) = (head.superblock, Vec::new(), false);
-        for mut snapshot in catalog.snapshots {
-            let (name, old) = (Some(snapshot.name.clone()), snapshot.root);
-            let salvage = Salvage::of(&mut self.pieces, head, Some(old))?;
-            match self.treat(salvage) {
-                Some(salvage) => {
-                    snapshot.root = self.store(salvage, &name)?.unwrap_or(old);
-                    is_changed |= snapshot.root != old;
-                    kept.push(snapshot);
-                }
-                None => {
-                    self.pieces
-                        .report
-                        .lost
-                        .push(Loss { snapshot: name, ..Loss::new("all of it, so it is deleted") });
-                    is_changed = true;
-                }
+        planner: &mut Planner,
+        plan: Plan,
+        old: Superblock,
+    ) -> io::Result<Superblock> {
+        let Plan { snapshots, current, is_current_replaced, lost_and_found } = plan;
+        let (mut next, mut catalog) = (old, Vec::new());
+        for (mut snapshot, needs_rebuilding) in snapshots {
+            if needs_rebuilding {
+                // A thousand salvaged roots would not fit in memory, so each is read again.
+                let current = Some(&current.map).filter(|_| !is_current_replaced);
+                let salvage = planner.salvage_snapshot(snapshot.root, current)?;
+                let salvage = salvage.ok_or_else(|| damage("it has changed during the repair"))?;
+                snapshot.root = self.store(&salvage.map, salvage.remains)?;
             }
+            catalog.push(snapshot);
         }
-        let new_current = match (self.treat(current), kept.last()) {
-            (Some(salvage), _) => self.store(salvage, &None)?,
-            (None, Some(newest)) => {
-                let what =
-                    format!("the drive as it was; it is now as in snapshot {:?}", newest.name);
-                self.pieces.report.lost.push(Loss::new(what));
-                next.medium = next.medium.wrapping_add(1);
-                Some(newest.root)
+        let (format, capacity) = (current.remains.format, current.remains.capacity);
+        if current.is_altered {
+            next.current = self.store(&current.map, current.remains)?;
+            (next.generation, next.confirmed) = (next.generation.wrapping_add(1), 0);
+            next.medium = next.medium.wrapping_add(is_current_replaced.into());
+        }
+        for (name, clusters) in lost_and_found {
+            let map = Map::erased(format, &[], capacity);
+            for (index, &cluster) in clusters.iter().enumerate() {
+                map.assign(index, map.whole(cluster), |_| ());
             }
-            (None, None) => return Ok(None),
-        };
-        if let Some(current) = new_current {
-            (next.current, next.generation, next.confirmed) =
-                (current, next.generation.wrapping_add(1), 0);
+            let mut remains = Remains::without_state(format, capacity);
+            let restored = planner.keeper.restore(&mut remains, planner.spare_state.as_deref());
+            restored.ok_or_else(|| damage("no drive's state fits its medium"))?;
+            let root = self.store(&map, remains)?;
+            planner.pieces.report.kept.push(name.clone());
+            catalog.push(Snapshot { name, created: 0, root, row: 0 });
         }
-        if is_changed || (next.catalog.is_empty() && !kept.is_empty()) {
+        let roots = |snapshots: &[Snapshot]| Vec::from_iter(snapshots.iter().map(|it| it.root));
+        if planner.roots.is_catalog_lost
+            || roots(&catalog) != roots(&planner.roots.catalog.snapshots)
+        {
             next.catalog = Piece::default();
-            self.transaction.store_catalog(&Catalog::new(kept), &mut next)?;
+            self.transaction.store_catalog(&Catalog::new(catalog), &mut next)?;
         }
-        Ok(Some(next))
+        Ok(next)
     }
 
-    fn treat(&self, salvage: Option<Salvage>) -> Option<Salvage> {
-        let mut salvage = salvage?;
-        salvage.lost.extend(self.keeper.restore(&mut salvage.remains, self.spare.as_deref())?);
-        Some(salvage)
-    }
-
-    /// The root to stand in for a salvaged one, unless that can stay.
-    fn store(&mut self, salvage: Salvage, snapshot: &Option<String>) -> io::Result<Option<Piece>> {
-        let Salvage { map, remains, lost, is_altered, .. } = salvage;
-        if lost.is_empty() && !is_altered {
-            return Ok(None);
-        }
-        self.pieces
-            .report
-            .lost
-            .extend(lost.into_iter().map(|loss| Loss { snapshot: snapshot.clone(), ..loss }));
+    fn store(&mut self, map: &Map, remains: Remains) -> io::Result<Piece> {
         let (state, flash) = (remains.state.unwrap_or_default(), remains.flash.into_iter().map(Ok));
-        let (root, top) = self.transaction.rebuild(self.last.as_ref(), &map, &state, flash)?;
+        let (root, top) = self.transaction.rebuild(self.last.as_ref(), map, &state, flash)?;
         self.last = Some(root);
-        Ok(Some(top))
+        Ok(top)
     }
 }

@@ -1,15 +1,19 @@
-//! Reading what can be read of damaged metadata, and mending its bad copies on the way.
+//! Reading what can be read of damaged metadata, and noting which of its copies need rewriting.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
+
+use serde::de::DeserializeOwned;
 
 use super::correct::correct;
 use super::report::Report;
 use crate::image::backing::Backing;
-use crate::image::layout::{CLUSTER, PAGE, damage, is_damage};
+use crate::image::layout::{CLUSTER, PAGE, damage, is_damage, offset_of};
 use crate::image::piece::{Part, Piece, Reader};
 use crate::image::root::Root;
-use crate::image::table::{Node, Table};
+use crate::image::sets::{Mask, mask};
+use crate::image::table::{Node, Table, parse_json};
 use crate::scsi::field::{low32, size};
 
 pub struct Pieces<'a> {
@@ -17,6 +21,8 @@ pub struct Pieces<'a> {
     /// The length that the file had before the repair.
     pub len: u64,
     pub report: Report,
+    /// The right bytes for each bad copy, by its offset in the file.
+    corrections: BTreeMap<u64, Vec<u8>>,
 }
 
 /// `None` for damage.
@@ -34,6 +40,7 @@ impl<'a> Pieces<'a> {
             reader: Reader::new(backing, low32(len.div_ceil(CLUSTER))),
             len,
             report: Report::default(),
+            corrections: BTreeMap::new(),
         })
     }
 
@@ -61,14 +68,23 @@ impl<'a> Pieces<'a> {
             return Err(damage(format!("{part} is lost")));
         };
         for copy in bad {
-            // The host can replace a bad sector only as part of a whole page.
-            let start = copy.start / PAGE * PAGE;
-            let mut pages = self.raw(start..copy.end.next_multiple_of(PAGE))?;
-            pages[size(copy.start - start)..][..bytes.len()].copy_from_slice(&bytes);
-            self.reader.backing.write(start, &pages)?;
-            self.report.mended.push(format!("{part} in cluster {}, {how}", piece.cluster));
+            if self.corrections.insert(copy.start, bytes.clone()).is_none() {
+                self.report.mended.push(format!("{part} in cluster {}, {how}", piece.cluster));
+            }
         }
         Ok(bytes)
+    }
+
+    /// Rewrites the bad copies that [`Pieces::read`] has found.
+    pub fn write_corrections(&self) -> io::Result<()> {
+        self.corrections.iter().try_for_each(|(&offset, bytes)| {
+            // A disk can replace a bad sector only as part of a whole page.
+            let start = offset / PAGE * PAGE;
+            let mut pages =
+                self.raw(start..(offset + bytes.len() as u64).next_multiple_of(PAGE))?;
+            pages[size(offset - start)..][..bytes.len()].copy_from_slice(bytes);
+            self.reader.backing.write(start, &pages)
+        })
     }
 
     /// The leaves of a table, and the branches that are lost with all below them.
@@ -83,24 +99,36 @@ impl<'a> Pieces<'a> {
         Ok(unless_damaged(leaves)?.map_or((Vec::new(), vec![all]), |leaves| (leaves, lost)))
     }
 
-    /// Mends all of a table that can be, so that a plain reader finds it whole if it is.
-    pub fn mend(&mut self, table: &Table, part: Part) -> io::Result<()> {
-        let (leaves, _) = self.leaves(table, part)?;
-        leaves
-            .into_iter()
-            .try_for_each(|leaf| unless_damaged(self.read(leaf.piece, part)).map(drop))
+    fn blob(&mut self, table: &Table, part: Part) -> io::Result<Vec<u8>> {
+        table.blob(part, |piece| self.read(piece, part))
+    }
+
+    /// `None` if it is lost.
+    pub fn json<T: DeserializeOwned>(&mut self, top: Piece, part: Part) -> io::Result<Option<T>> {
+        unless_damaged(
+            self.blob(&Table::Tree(top), part).and_then(|bytes| parse_json(&bytes, part)),
+        )
     }
 
     /// A root, which nothing has compared with the capacity yet.
     pub fn root(&mut self, top: Piece) -> io::Result<Option<Root>> {
-        self.mend(&Table::Tree(top), Part::Root)?;
-        let root: Option<Root> = unless_damaged(self.reader.json(top, Part::Root))?;
-        Ok(root.filter(|root| root.format.is_valid()))
+        Ok(self.json::<Root>(top, Part::Root)?.filter(|root| root.format.is_valid()))
     }
 
     pub fn state_of(&mut self, top: Piece) -> io::Result<Option<Vec<u8>>> {
         let Some(Root { state, .. }) = self.root(top)? else { return Ok(None) };
-        self.mend(&state, Part::State)?;
-        unless_damaged(self.reader.blob(&state, Part::State))
+        unless_damaged(self.blob(&state, Part::State))
+    }
+
+    /// The pages of a cluster that are not holes.
+    pub fn data_pages(&self, cluster: u32) -> io::Result<Mask> {
+        let (start, mut pages) = (offset_of(cluster), 0);
+        let mut rest = start..start + CLUSTER;
+        while let Some(data) = self.reader.backing.first_data(rest.clone())? {
+            pages |=
+                mask(low32((data.start - start) / PAGE)..low32((data.end - start).div_ceil(PAGE)));
+            rest.start = data.end;
+        }
+        Ok(pages)
     }
 }

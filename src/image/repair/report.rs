@@ -10,6 +10,8 @@ pub struct Report {
     /// The damage that has cost nothing.
     pub mended: Vec<String>,
     pub lost: Vec<Loss>,
+    /// The new snapshots that hold data whose place on the drive is not known.
+    pub kept: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]

@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 
 use super::correct::correct_sealed;
 use super::keeper::{Appraisal, Keeper};
-use super::pieces::{Pieces, unless_damaged};
+use super::pieces::Pieces;
 use super::report::Loss;
 use crate::image::catalog::{Catalog, Snapshot};
 use crate::image::head::{HEADERS_AT, Head, Pages, SUPERBLOCKS_AT, Superblock};
@@ -17,11 +17,23 @@ use crate::image::layout::{
 };
 use crate::image::map_log::SLOT;
 use crate::image::piece::{HALF, Part, Piece};
-use crate::image::table::Table;
 use crate::scsi::field::{is_zero, low32};
 
-/// A head that names the current root, with the catalog. `None` if the file shows no drive.
-pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option<(Head, Catalog)>> {
+/// The roots of a damaged image, and how far they can be trusted.
+pub struct Roots {
+    /// Its superblock names the current root.
+    pub head: Head,
+    pub catalog: Catalog,
+    /// The snapshots were found by a search. Some may be old roots whose clusters have been reused.
+    pub is_catalog_lost: bool,
+    /// The current root was found by a search too, so it may be an old one.
+    pub is_current_guessed: bool,
+    /// The log has records, and their generation is not known.
+    pub is_log_lost: bool,
+}
+
+/// `None` if the file shows no drive.
+pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option<Roots>> {
     let mut pages = Pages::read(pieces.reader.backing)?;
     let mut corrected = false;
     for at in HEADERS_AT.into_iter().chain(SUPERBLOCKS_AT) {
@@ -36,17 +48,33 @@ pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option
     } else if corrected || (version > 1 && pages.damage(version).is_some()) {
         pieces.report.mended.push("a copy of the header or the superblock".into());
     }
-    let mut superblock = match pages.superblock(version) {
-        Some(superblock) => superblock,
-        None if version == 1 => new_superblock(pieces)?,
+    let (mut superblock, is_log_lost) = match pages.superblock(version) {
+        Some(superblock) => (superblock, false),
+        None if version == 1 => {
+            (new_superblock(pieces)?, !is_zero(&pieces.raw(LOG_AT..LOG_AT + SLOT as u64)?))
+        }
         None => return Ok(None),
     };
-    let catalog = find_catalog(pieces, &mut superblock, keeper)?;
+    if is_log_lost {
+        pieces.report.lost.push(Loss::new("the log, with the changes since the last save"));
+    }
+    let listed = read_catalog(pieces, &mut superblock)?;
+    let (is_catalog_lost, is_current_guessed) = (listed.is_none(), superblock.current.is_empty());
+    let catalog = match listed {
+        Some(catalog) => catalog,
+        None => search_for_roots(pieces, &mut superblock, keeper)?,
+    };
     let capacity = match header {
         Some((_, capacity)) => Some(capacity),
         None => guess_capacity(pieces, superblock.current, keeper)?,
     };
-    Ok(capacity.map(|capacity| (Head { version, capacity, superblock }, catalog)))
+    Ok(capacity.map(|capacity| Roots {
+        head: Head { version, capacity, superblock },
+        catalog,
+        is_catalog_lost,
+        is_current_guessed,
+        is_log_lost,
+    }))
 }
 
 /// The pieces of JSON that start so.
@@ -82,7 +110,7 @@ fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
     // No log has got this far, so none of its records counts.
     let mut superblock = Superblock { generation: 1 << 62, ..Superblock::default() };
     for piece in search(pieces, br#"{"current":{"#)? {
-        let catalog: Option<Catalog> = unless_damaged(pieces.reader.json(piece, Part::Catalog))?;
+        let catalog: Option<Catalog> = pieces.json(piece, Part::Catalog)?;
         // A guest's data may look like one, but its checksums are of other clusters.
         if let Some(catalog) = catalog
             && pieces.root(catalog.current)?.is_some()
@@ -91,30 +119,28 @@ fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
         }
     }
     pieces.report.mended.push("the superblock, by a search for the catalog".into());
-    if !is_zero(&pieces.raw(LOG_AT..LOG_AT + SLOT as u64)?) {
-        pieces.report.lost.push(Loss::new(
-            "the log; if the server was killed, blocks written since its last save may read as they did before",
-        ));
-    }
     Ok(superblock)
 }
 
-/// Leaves a superblock without a catalog if that is lost.
-fn find_catalog(
+/// `None` if the catalog is lost. In version 1 it also gives `superblock` its current root.
+fn read_catalog(pieces: &mut Pieces, superblock: &mut Superblock) -> io::Result<Option<Catalog>> {
+    let catalog = match superblock.catalog.is_empty() {
+        true => Some(Catalog::default()),
+        false => pieces.json::<Catalog>(superblock.catalog, Part::Catalog)?,
+    };
+    let catalog = catalog.and_then(|catalog| catalog.without_deleted(superblock).ok());
+    if let Some(catalog) = catalog.as_ref().filter(|_| superblock.current.is_empty()) {
+        superblock.current = catalog.current;
+    }
+    Ok(catalog.filter(|_| !superblock.current.is_empty()))
+}
+
+/// Makes a catalog of all the roots in the file, and leaves `superblock` without its lost one.
+fn search_for_roots(
     pieces: &mut Pieces,
     superblock: &mut Superblock,
     keeper: &dyn Keeper,
 ) -> io::Result<Catalog> {
-    pieces.mend(&Table::Tree(superblock.catalog), Part::Catalog)?;
-    let catalog = unless_damaged(Catalog::read(pieces.reader, superblock))?;
-    if let Some(catalog) =
-        catalog.filter(|it| !(it.current.is_empty() && superblock.current.is_empty()))
-    {
-        if superblock.current.is_empty() {
-            superblock.current = catalog.current;
-        }
-        return Ok(catalog);
-    }
     (superblock.catalog, superblock.deleted) = Default::default();
     let mut roots: Vec<(Appraisal, Piece)> = Vec::new();
     for top in search(pieces, br#"{"format":{"#)? {
@@ -122,7 +148,7 @@ fn find_catalog(
             .extend(pieces.state_of(top)?.and_then(|state| keeper.appraise(&state)).zip(Some(top)));
     }
     roots.sort_by_key(|(appraisal, _)| appraisal.age);
-    let mut what = match roots.len() {
+    let what = match roots.len() {
         0 => "the list of snapshots, and with it all of them".into(),
         count => format!(
             "the names of the snapshots; the {count} roots that were found are now recovered-1 to \
@@ -132,7 +158,6 @@ fn find_catalog(
     };
     if let Some(&(_, top)) = roots.last().filter(|_| superblock.current.is_empty()) {
         superblock.current = top;
-        what += "; the last is taken for the drive as it was";
     }
     pieces.report.lost.push(Loss::new(what));
     let snapshot = |(number, (_, root))| Snapshot {

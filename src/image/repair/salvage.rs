@@ -15,7 +15,7 @@ use crate::image::map_log::{Record, SLOT, sealed_part};
 use crate::image::piece::{Part, Piece};
 use crate::image::replay::Replay;
 use crate::image::root::Root;
-use crate::image::sets::{ClusterSet, mask, runs};
+use crate::image::sets::{ClusterSet, Mask, mask, runs};
 use crate::image::table::{Node, Table};
 use crate::scsi::Extent;
 use crate::scsi::field::{is_zero, low32};
@@ -30,6 +30,10 @@ pub struct Salvage {
     pub lost: Vec<Loss>,
     /// It cannot stay as it is in the file, even if nothing is lost.
     pub is_altered: bool,
+    /// Records of its log are lost.
+    pub has_log_gap: bool,
+    /// The clusters of its metadata and its log.
+    pub metadata: ClusterSet,
 }
 
 impl Salvage {
@@ -41,23 +45,30 @@ impl Salvage {
     ) -> io::Result<Option<Self>> {
         let (top, capacity) = (snapshot.unwrap_or(head.superblock.current), head.capacity);
         let state = pieces.state_of(top)?;
-        let Some(root) = unless_damaged(Root::read(pieces.reader, top, capacity))? else {
+        let Some(root) = pieces.root(top)?.filter(|root| root.fits(capacity)) else {
             return Ok(None);
         };
-        let (flash, gone) = Default::default();
-        let remains =
-            Remains { format: root.format, capacity, state, flash, is_flash_whole: true, gone };
-        let (map, changes) = (root.bare_map(capacity), Changes::default());
-        let mut salvage = Self { map, changes, remains, lost: Vec::new(), is_altered: false };
+        let mut salvage = Self {
+            map: root.bare_map(capacity),
+            changes: Changes::default(),
+            remains: Remains { state, ..Remains::without_state(root.format, capacity) },
+            lost: Vec::new(),
+            is_altered: false,
+            has_log_gap: false,
+            metadata: metadata_clusters(pieces, &root, top)?,
+        };
         salvage.read_flash(pieces, &root)?;
         salvage.read_map(pieces, &root, head.superblock.end().max(pieces.reader.end))?;
         if snapshot.is_none() {
             salvage.read_log(pieces, head)?;
         }
-        let metadata = metadata_clusters(pieces, &root, top)?;
-        salvage.check_sources(metadata, pieces.len, head);
-        salvage.list_gone();
+        salvage.check_sources(pieces.len, head);
+        salvage.unmap_lost_slices();
         Ok(Some(salvage))
+    }
+
+    pub fn needs_rebuilding(&self) -> bool {
+        self.is_altered || !self.lost.is_empty()
     }
 
     pub fn in_use(&self) -> (&Map, &Changes) {
@@ -125,8 +136,7 @@ impl Salvage {
         let doubted = self.extent_of(
             first as u64 * self.map.records_per_cluster..read as u64 * self.map.records_per_cluster,
         );
-        let what = "have a map that fails its checksum; its entries that make sense are kept, so check their data";
-        self.lost.extend((doubted.blocks > 0).then(|| Loss::of_blocks(doubted, what)));
+        self.mark_unreadable([doubted], "may be wrong, as their map fails its checksum");
         self.is_altered = true;
         Ok(())
     }
@@ -160,19 +170,18 @@ impl Salvage {
             .mended
             .extend((copied > 0).then(|| format!("{copied} log records, from their other copies")));
         if skipped > 0 {
-            self.lost.push(Loss::new(format!(
-                "up to {skipped} records of the log, each for blocks that were first written or \
-                 cleared after the last save; those read as they did before, or as zeros"
-            )));
+            self.has_log_gap = true;
+            self.lost.push(Loss::new(format!("up to {skipped} records of the log")));
         }
+        self.metadata.extend(replay.changes.log.clusters().iter().copied());
         self.changes = replay.changes;
         Ok(())
     }
 
     /// Loses the layers whose clusters have another use, or were cut off a file of `len` bytes.
-    fn check_sources(&mut self, mut seen: ClusterSet, len: u64, head: &Head) {
+    fn check_sources(&mut self, len: u64, head: &Head) {
         let (map, mut twice, mut bad) = (&self.map, ClusterSet::default(), Vec::new());
-        seen.extend(self.changes.log.clusters().iter().copied());
+        let mut seen = self.metadata.clone();
         map.visit_clusters(|_, layer| {
             twice.extend((!seen.insert(layer.source)).then_some(layer.source))
         });
@@ -190,26 +199,43 @@ impl Salvage {
         bad.into_iter().for_each(|(index, layer)| map.assign(index, layer, |_| ()));
     }
 
-    fn list_gone(&mut self) {
+    fn unmap_lost_slices(&mut self) {
+        let mut lost = Vec::new();
+        for index in self.map.touched().flatten() {
+            self.map
+                .visit(index, |it| lost.extend((it.source == LOST).then_some((index, it.slices))));
+        }
+        for &(index, slices) in &lost {
+            self.map.assign(index, Layer { source: UNMAPPED, slices }, |_| ());
+            self.is_altered = true;
+        }
+        self.mark_unreadable(self.extents_of(lost), "are gone");
+    }
+
+    /// The blocks in these slices. They come with the index of their entry, in ascending order.
+    pub fn extents_of(&self, slices: impl IntoIterator<Item = (usize, Mask)>) -> Vec<Extent> {
         let (per_slice, per_cluster) =
             (self.map.format.records_per_slice(), self.map.records_per_cluster);
-        for index in self.map.touched().flatten() {
-            let mut slices = 0;
-            self.map.visit(index, |layer| {
-                slices |= if layer.source == LOST { layer.slices } else { 0 }
-            });
+        let mut extents: Vec<Extent> = Vec::new();
+        for (index, slices) in slices {
             for run in runs(slices) {
                 let lba = |slice: u32| index as u64 * per_cluster + u64::from(slice) * per_slice;
                 let extent = self.extent_of(lba(run.start)..lba(run.end));
-                match self.remains.gone.last_mut() {
+                match extents.last_mut() {
                     Some(last) if last.end() == extent.lba => last.blocks += extent.blocks,
-                    _ => self.remains.gone.extend((extent.blocks > 0).then_some(extent)),
+                    _ => extents.push(extent),
                 }
             }
-            if slices != 0 {
-                self.map.assign(index, Layer { source: UNMAPPED, slices }, |_| ());
-                self.is_altered = true;
-            }
+        }
+        extents
+    }
+
+    /// Makes blocks fail to read, and reports them with the `reason`.
+    pub fn mark_unreadable(&mut self, extents: impl IntoIterator<Item = Extent>, reason: &str) {
+        for extent in extents.into_iter().filter(|extent| extent.blocks > 0) {
+            let what = format!("{reason}, and fail to read until they are written");
+            self.lost.push(Loss::of_blocks(extent, &what));
+            self.remains.unreadable.push(extent);
         }
     }
 
@@ -226,9 +252,14 @@ fn metadata_clusters(pieces: &mut Pieces, root: &Root, top: Piece) -> io::Result
     let mut clusters = ClusterSet::default();
     for (table, part) in root.tables().into_iter().chain([(&Table::Tree(top), Part::Root)]) {
         let (leaves, _) = pieces.leaves(table, part)?;
-        clusters.extend(
-            leaves.iter().map(|leaf| leaf.piece.cluster).filter(|&at| at < pieces.reader.end),
-        );
+        for Node { piece, .. } in leaves {
+            // The cluster of a leaf that fails its checksum may have been reused for data.
+            if !clusters.contains(piece.cluster)
+                && unless_damaged(pieces.read(piece, part))?.is_some()
+            {
+                clusters.insert(piece.cluster);
+            }
+        }
     }
     Ok(clusters)
 }
