@@ -16,7 +16,7 @@ use super::allowed::Allowed;
 use super::headers::{Qcow2, check_vdi, check_vhd, check_vhdx};
 use super::input::Input;
 use super::kind::{Container, HEAD, Kind, recognise};
-use super::vmdk::Descriptor;
+use super::vmdk::{Descriptor, Extent};
 use crate::error::{AtPath, Result, refuse};
 
 const MOST_LAYERS: usize = 200;
@@ -33,6 +33,20 @@ pub struct Layer {
     pub container: Option<Container>,
     /// QEMU's options for this layer with nothing under it.
     pub options: Value,
+    /// The index of its own file in [`Chain::files`].
+    pub file: usize,
+    /// The files that hold its data, in the order of the disk.
+    pub data_files: Vec<DataFile>,
+}
+
+/// A layer's own file, its external data file, or one of its extents.
+pub struct DataFile {
+    /// The index in [`Chain::files`].
+    pub file: usize,
+    /// Where its part of the disk starts.
+    pub disk_offset: u64,
+    /// For a VMDK: it has grain tables.
+    pub is_sparse: bool,
 }
 
 /// The backing file that a layer names, and its format if the layer says.
@@ -87,6 +101,9 @@ impl Chain {
     ) -> Result<Option<Backing>> {
         let driver = container.map_or("raw", Container::driver);
         let (mut options, mut backing) = (json!({ "driver": driver, "backing": null }), None);
+        // The next file to be opened has the data, unless the layer has extents.
+        let mut data_files =
+            vec![DataFile { file: self.files.len(), disk_offset: 0, is_sparse: true }];
         match container {
             None => {}
             Some(Container::Qcow2) => {
@@ -99,7 +116,12 @@ impl Chain {
             }
             Some(Container::Vmdk) => {
                 let descriptor = Descriptor::read(&input)?;
-                input = self.with_extents(input, &descriptor, open)?;
+                if let Some(extents) = &descriptor.extents {
+                    let lines;
+                    (data_files, lines) = self.open_extents(&input.name, extents, open)?;
+                    let text = descriptor.rewrite(&lines);
+                    input = in_memory(&input.name, &text, text.len() as u64)?;
+                }
                 backing = descriptor.parent.map(|name| Backing { name, format: None });
             }
             Some(Container::Vdi) => check_vdi(&input)?,
@@ -110,26 +132,35 @@ impl Chain {
             }
             Some(Container::Vhdx) => check_vhdx(&input)?,
         }
-        let name = input.name.clone();
+        let (name, file) = (input.name.clone(), self.files.len());
         options["file"] = self.hold(input)?;
-        self.layers.push(Layer { name, container, options });
+        self.layers.push(Layer { name, container, options, file, data_files });
         Ok(backing)
     }
 
-    /// Opens the extents of a VMDK, and returns the file that qemu-img is to start from.
-    fn with_extents(&mut self, input: Input, descriptor: &Descriptor, open: Open) -> Result<Input> {
-        let Some(extents) = &descriptor.extents else { return Ok(input) };
-        let mut lines = String::new();
+    /// Opens the extents of a VMDK. Also returns the lines that name them for qemu-img.
+    fn open_extents(
+        &mut self,
+        name: &Path,
+        extents: &[Extent],
+        open: Open,
+    ) -> Result<(Vec<DataFile>, String)> {
+        let (mut data_files, mut lines, mut disk_offset) = (Vec::new(), String::new(), 0u64);
         for extent in extents {
             let file = match &extent.file {
                 Some(file) => open("extent", file)?,
-                None => in_memory(&input.name, "", extent.len())?,
+                None => in_memory(name, "", extent.len())?,
             };
             lines += &extent.line(&file, &file.link())?;
+            data_files.push(DataFile {
+                file: self.files.len(),
+                disk_offset,
+                is_sparse: extent.is_sparse(),
+            });
+            disk_offset = disk_offset.saturating_add(extent.len());
             self.files.push(file);
         }
-        let text = descriptor.rewrite(&lines);
-        in_memory(&input.name, &text, text.len() as u64)
+        Ok((data_files, lines))
     }
 
     /// Keeps a file open, and gives QEMU's options for it.

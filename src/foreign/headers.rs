@@ -73,14 +73,11 @@ fn differencing(input: &Input, format: &str, tool: &str) -> Result<()> {
 pub fn check_vdi(input: &Input) -> Result<()> {
     const UNDO_OR_DIFFERENCING: [u64; 2] = [3, 4];
     let header = input.read(0, 512)?;
-    let (data, block_len) = (little(&header, 344..=347), little(&header, 376..=379));
     if UNDO_OR_DIFFERENCING.contains(&little(&header, 76..=79)) {
         return differencing(input, "VDI", "VBoxManage clonemedium");
     }
-    // qemu-img reads zeros for the blocks that are missing, and says nothing. The last block may
-    // end where the disk does.
-    let blocks = (little(&header, 388..=391) * block_len).min(little(&header, 368..=375));
-    input.must_reach(data.saturating_add(blocks))
+    // The block map lies before the data.
+    input.must_reach(little(&header, 344..=347))
 }
 
 /// qemu-img takes a differencing VHD for a dynamic one, and reads zeros for all that the parent has.

@@ -14,6 +14,7 @@ mod qcow2_writer;
 mod qemu_img;
 mod source;
 mod stream;
+mod truncation;
 mod vmdk;
 
 pub use copying::{ExportFormat, Progress, Take};

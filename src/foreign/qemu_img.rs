@@ -1,6 +1,6 @@
 //! Has qemu-img read a container.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -8,9 +8,10 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::io::{Errno, FdFlags, fcntl_setfd};
 use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
+use serde::Deserialize;
 use serde_json::Value;
 
-use super::chain::Chain;
+use super::chain::{Chain, Layer};
 use super::copying::Progress;
 use super::input::Input;
 use super::kind::Container;
@@ -43,7 +44,30 @@ pub fn disk_len(chain: &Chain, name: &Path) -> Result<u64> {
     }
 }
 
-/// Converting alone would make zeros of what a qcow2 or a VMDK has lost at its end.
+/// Calls `visit` for each run of uncompressed data in a layer, with its offset on the disk and the
+/// offset at which it ends in its file.
+pub fn map(chain: &Chain, layer: &Layer, mut visit: impl FnMut(u64, u64)) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Entry {
+        start: u64,
+        length: u64,
+        data: bool,
+        offset: Option<u64>,
+    }
+    let run =
+        Run { name: &layer.name, options: &layer.options, files: chain.files.iter().collect() };
+    // The list can be very long, so it is parsed as it comes. Each line has one entry.
+    run.must_succeed(&["map", "--output=json"], None, &mut |line| {
+        let entry = String::from_utf8_lossy(line);
+        if let Ok(Entry { start, length, data: true, offset: Some(offset) }) =
+            serde_json::from_str(entry.trim_matches(['[', ']', ',']))
+        {
+            visit(start, offset.saturating_add(length));
+        }
+    })
+}
+
+/// Converting alone would not notice damaged tables in a qcow2 or a VMDK.
 pub fn check(chain: &Chain) -> Result<()> {
     const SOUND_OR_LEAKING: [Option<i32>; 2] = [Some(0), Some(3)];
     for layer in &chain.layers {
@@ -89,7 +113,7 @@ struct Run<'a> {
     files: Vec<&'a Input>,
 }
 
-/// Hears standard output, up to each carriage return.
+/// Gets each line of standard output. A progress line ends in a carriage return.
 type Hear<'a> = &'a mut dyn FnMut(&[u8]);
 
 impl Run<'_> {
@@ -169,7 +193,15 @@ fn listen(mut child: Child, hear: Hear) -> io::Result<(ExitStatus, String)> {
             errors.by_ref().take(256 << 10).read_to_end(keep)?;
             io::copy(&mut errors, &mut io::sink())
         })?;
-        BufReader::new(output).split(b'\r').try_for_each(|text| text.map(|text| hear(&text)))
+        let mut line = Vec::new();
+        for byte in BufReader::new(output).bytes() {
+            match byte? {
+                b'\r' | b'\n' => hear(&std::mem::take(&mut line)),
+                byte => line.push(byte),
+            }
+        }
+        hear(&line);
+        Ok(())
     });
     let status = child.wait();
     heard.and(status).map(|status| (status, String::from_utf8_lossy(&start).into()))

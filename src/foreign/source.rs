@@ -11,8 +11,8 @@ use super::chain::Chain;
 use super::copying::{Progress, Take, is_standard};
 use super::input::{Input, can_seek};
 use super::kind::{Container, Kind};
-use super::qemu_img;
 use super::stream::{Limit, Stream};
+use super::{qemu_img, truncation};
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::nonzero_runs;
 use crate::new_file::folder_of;
@@ -155,6 +155,7 @@ impl Import<'_> {
         let len = qemu_img::disk_len(&chain, name)?;
         self.check_room(len)?;
         qemu_img::check(&chain)?;
+        truncation::check(&chain)?;
         qemu_img::convert(&chain, name, len, &raw, self.progress)?;
         raw.filled(folder_of(self.image))
     }

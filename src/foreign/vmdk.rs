@@ -57,6 +57,11 @@ impl Descriptor {
                 "{name:?} has only the changes to a parent that it does not name; merge the two with the tool that wrote them"
             );
         }
+        // The tools that split a disk list their disk database after its extents.
+        let is_split = value("createType").is_some_and(|kind| kind.starts_with(b"twoGbMaxExtent"));
+        if is_split && !lines().any(|line| line.starts_with(b"#DDB") || line.starts_with(b"ddb.")) {
+            refuse!("{name:?} is cut short, and may have lost some of its extents; copy it again");
+        }
         let extents = (!header.holds_disk).then(|| Extent::list(lines(), name)).transpose()?;
         Ok(Self { parent, extents, id: id("CID").unwrap_or(NO_PARENT), parent_id })
     }
@@ -138,6 +143,10 @@ impl Extent {
 
     pub fn len(&self) -> u64 {
         self.sectors.saturating_mul(SECTOR)
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        !matches!(self.layout, Layout::Flat { .. })
     }
 
     /// Checks the extent's file, and gives the line that calls it `link`.

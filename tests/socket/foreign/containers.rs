@@ -96,6 +96,56 @@ fn a_container_that_is_cut_short_is_refused() {
 }
 
 #[test]
+fn a_file_that_has_lost_only_a_little_is_refused_too() {
+    let lab = lab_with_disk();
+    // The last cluster of this disk is compressible, and has few zeros.
+    sh(&lab, "seq 20000 >text; dd if=text of=in.raw bs=64K count=1 seek=95 conv=notrunc");
+    for (variant, file) in [
+        ("qcow2", "it"),
+        ("qcow2 -o extended_l2=on", "it"),
+        ("qcow2 -o data_file=data", "data"),
+        ("qcow2 -o data_file=data", "it"),
+        ("qcow2 -o data_file=data,data_file_raw=on", "data"),
+        ("qcow2 -c", "it"),
+        ("qcow2 -c -o compression_type=zstd", "it"),
+        ("vmdk", "it"),
+        ("vmdk -o subformat=twoGbMaxExtentSparse", "it-s001"),
+        ("vmdk -o subformat=monolithicFlat", "it-flat"),
+        ("vdi", "it"),
+        ("vpc", "it"),
+        ("vhdx -o block_size=1M", "it"),
+    ] {
+        sh(&lab, &format!("rm -f it* data; qemu-img convert -O {variant} in.raw it"));
+        let whole = fs::read(lab.path(file)).unwrap();
+        // A compressed cluster is followed by padding, whose loss does no harm.
+        let end = match variant.contains(" -c") {
+            true => whole.iter().rposition(|&byte| byte != 0).unwrap() - 4,
+            false => whole.len(),
+        };
+        for len in [end - 2, end - 512, end - 4096, end - 40_000, end / 2] {
+            fs::write(lab.path(file), &whole[..len]).unwrap();
+            not_imported(&lab, "it --allow .", &[]);
+        }
+        fs::write(lab.path(file), &whole).unwrap();
+        imports(&lab, &format!("{CREATE} --from it --allow ."), "in.raw");
+    }
+}
+
+#[test]
+fn a_backing_file_or_a_list_of_extents_that_is_cut_short_is_refused() {
+    let lab = lab_with_disk();
+    sh(
+        &lab,
+        "qemu-img convert -O qcow2 in.raw base; qemu-img create -f qcow2 -b base -F qcow2 top",
+    );
+    sh(&lab, "truncate -s -100 base");
+    not_imported(&lab, "top --allow .", &["base", "cut short"]);
+    sh(&lab, "qemu-img create -f vmdk -o subformat=twoGbMaxExtentSparse split 3G");
+    sh(&lab, "sed -i '/s002/,$d' split");
+    not_imported(&lab, "split --allow .", &["split", "cut short"]);
+}
+
+#[test]
 fn a_disk_larger_than_the_drive_is_refused_before_it_is_converted() {
     let lab = Lab::new();
     for format in FORMATS {
