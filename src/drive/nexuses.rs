@@ -1,7 +1,7 @@
 //! What a transport tells the drive of its nexuses, and what an enclosure sees of it.
 
 use super::handle::Drive;
-use crate::scsi::{Ending, Function, FunctionResponse, Nexus, Port};
+use crate::scsi::{Ending, Function, FunctionResponse, Nexus, Port, Task};
 
 /// A drive, as a host sees it from outside.
 pub struct Outside {
@@ -21,6 +21,14 @@ impl Drive {
         answer: impl FnOnce(FunctionResponse) + Send + 'static,
     ) {
         self.core.with(|manager| manager.manage(nexus, function, Box::new(answer)));
+    }
+
+    pub(crate) fn add_placeholder(&self, placeholder: Task) {
+        self.core.lock().add_placeholder(placeholder);
+    }
+
+    pub(crate) fn withdraw_placeholder(&self, nexus: Nexus, tag: u64) {
+        self.core.lock().remove_placeholder(nexus, tag);
     }
 
     pub(crate) fn introduce(&self, host: u8, name: &str) {

@@ -36,6 +36,8 @@ pub struct Command {
     pub failure: Option<Sense>,
     /// It has its buffers.
     pub is_granted: bool,
+    /// The target knows of it, and can abort it.
+    pub has_placeholder: bool,
 }
 
 /// The bytes of the CDB after the 16th, and the length of a read beside a write.
@@ -95,6 +97,7 @@ impl Command {
             solicited: 0,
             failure: None,
             is_granted: false,
+            has_placeholder: false,
         };
         if (!data.is_empty() && !terms.immediate_data)
             || (command.sequence.is_some() && terms.initial_r2t)
@@ -203,11 +206,17 @@ impl Command {
         }
     }
 
+    /// Fills in all of a request but its buffers.
+    pub fn describe(&self, request: &mut Request) {
+        (request.lun, request.tag) = (self.header.lun(), self.header.task_tag().into());
+        (request.attribute, request.cdb) = (self.attribute, self.cdb);
+        request.has_placeholder = self.has_placeholder;
+    }
+
     /// # Safety
     /// Its two buffers must be left alone until the request has come back.
     pub unsafe fn fill_in(&mut self, request: &mut Request) {
-        (request.lun, request.tag) = (self.header.lun(), self.header.task_tag().into());
-        (request.attribute, request.cdb) = (self.attribute, self.cdb);
+        self.describe(request);
         request.data_out.clear();
         request.data_in.clear();
         // SAFETY: the vectors have those lengths, and the caller vouches for the rest.

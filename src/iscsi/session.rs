@@ -62,6 +62,10 @@ impl Session<'_> {
         }
         let was_congested = self.outbox.is_congested();
         self.advance()?;
+        // An abort that has just been answered may have closed a gap in the CmdSNs.
+        while self.deliver_due()? {
+            self.advance()?;
+        }
         if let Some(problem) = self.ending.take() {
             self.attachment = None;
             return flush(self.wire, &mut self.outbox, Instant::now() + FAREWELL).and(Err(problem));
@@ -112,10 +116,17 @@ impl Session<'_> {
         if !is_numbered || self.outbox.window.admit(pdu)? {
             self.deliver(pdu)?;
         }
+        self.deliver_due().map(drop)
+    }
+
+    /// Delivers the requests that came early and whose turn it is now. Says whether there were any.
+    fn deliver_due(&mut self) -> Result<bool, Problem> {
+        let mut has_delivered = false;
         while let Some(due) = self.outbox.window.take_due().filter(|_| self.ending.is_none()) {
             due.iter().try_for_each(|kept| self.deliver(&kept.pdu()))?;
+            has_delivered = true;
         }
-        Ok(())
+        Ok(has_delivered)
     }
 
     fn deliver(&mut self, pdu: &Pdu) -> Result<(), Problem> {

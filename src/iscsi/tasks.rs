@@ -8,7 +8,8 @@ use super::outbox::{Outbox, Reason};
 use super::pdu::{FINAL, Header, Pdu, Problem, at, opcode};
 use super::response::Response;
 use super::window::WINDOW;
-use super::wire::{News, Wire};
+use super::wire::{News, PlaceholderOrigin, Wire};
+use crate::scsi::field::low32;
 use crate::scsi::{Completion, Function, FunctionResponse, Nexus, Outcome, Request, Status, Task};
 use crate::shelf::Target;
 
@@ -32,7 +33,7 @@ enum Answer {
 
 /// A function that the target has.
 struct Managing {
-    task_tag: u32,
+    header: Header,
     function: Function,
     /// For ABORT TASK: the command was there, and has not ended by itself.
     is_found: bool,
@@ -96,8 +97,7 @@ impl Tasks {
             && self.len() + outbox.commands >= WINDOW as usize + MAX_IMMEDIATE
         {
             return outbox.reject(&pdu.header, Reason::TooManyImmediate);
-        } else if with_tag(&self.waiting, task_tag).or(with_tag(&self.running, task_tag)).is_some()
-        {
+        } else if self.has_command(task_tag) {
             return outbox.reject(&pdu.header, Reason::TaskInProgress);
         }
         match Command::parse(pdu, &outbox.terms, &mut outbox.spares) {
@@ -144,14 +144,32 @@ impl Tasks {
                     self.submit(command, outbox);
                     has_worked = true;
                 }
-                None => index += 1,
+                None => {
+                    self.add_placeholder(index);
+                    index += 1;
+                }
             }
         }
         has_worked
     }
 
+    /// Lets the target abort a waiting command, whichever initiator asks for that.
+    fn add_placeholder(&mut self, index: usize) {
+        let command = &mut self.waiting[index];
+        if !command.has_placeholder {
+            let mut request = Box::new(Request { nexus: self.nexus, ..Request::default() });
+            command.describe(&mut request);
+            command.has_placeholder = true;
+            let origin = Arc::new(PlaceholderOrigin(self.wire.clone()));
+            self.target.add_placeholder(Task::new(request, origin));
+        }
+    }
+
     fn submit(&mut self, mut command: Command, outbox: &mut Outbox) {
         if let Some(failure) = command.failure {
+            if command.has_placeholder {
+                self.target.withdraw_placeholder(self.nexus, command.header.task_tag().into());
+            }
             let completion = Completion {
                 sense: Some(failure.fixed()),
                 ..Outcome::Status(Status::CheckCondition).into()
@@ -177,23 +195,25 @@ impl Tasks {
         self.wire.take_news(&mut news);
         for item in news.drain(..) {
             match item {
-                News::Ended(request, completion) => self.on_ended(request, completion, outbox),
+                News::Ended(request, completion) => {
+                    self.on_ended(low32(request.tag), completion, outbox);
+                    self.spare_requests.push(request);
+                }
+                News::Aborted(task_tag, completion) => self.on_ended(task_tag, completion, outbox),
                 News::Answered(task_tag, response) => self.on_answered(task_tag, response, outbox),
             }
         }
         self.news = news;
     }
 
-    fn on_ended(&mut self, request: Box<Request>, completion: Completion, outbox: &mut Outbox) {
-        let (tag, index) = (
-            request.tag,
-            self.running
-                .iter()
-                .position(|command| u64::from(command.header.task_tag()) == request.tag),
-        );
-        self.spare_requests.push(request);
-        let Some(command) = index.and_then(|index| self.running.remove(index)) else { return };
-        self.cost -= command.cost();
+    /// A command that was submitted just after its placeholder was aborted ends twice. The target has
+    /// let go of its buffers by then, and the second time finds no command.
+    fn on_ended(&mut self, task_tag: u32, completion: Completion, outbox: &mut Outbox) {
+        let take = |queue: &mut VecDeque<Command>| queue.remove(with_tag(queue, task_tag)?);
+        let Some(command) = take(&mut self.running).or_else(|| take(&mut self.waiting)) else {
+            return;
+        };
+        self.cost -= if command.is_granted { command.cost() } else { 0 };
         match completion.outcome {
             // SAM-5 5.6 leaves an aborted command without a response.
             Outcome::Aborted | Outcome::Reset => outbox.reopen_window(),
@@ -202,24 +222,15 @@ impl Tasks {
                 let aborts = self
                     .functions
                     .iter_mut()
-                    .filter(|one| one.function == Function::AbortTask(tag));
+                    .filter(|one| one.function == Function::AbortTask(task_tag.into()));
                 aborts.for_each(|abort| abort.is_found = false);
                 outbox.respond(Response::new(command, completion));
             }
         }
     }
 
-    /// Aborts the commands that `doomed` picks among those that the target has not had, and counts them.
-    fn abort_waiting(&mut self, doomed: impl Fn(&Command) -> bool) -> usize {
-        let before = self.waiting.len();
-        self.cost -= self
-            .waiting
-            .iter()
-            .filter(|command| command.is_granted && doomed(command))
-            .map(Command::cost)
-            .sum::<usize>();
-        self.waiting.retain(|command| !doomed(command));
-        before - self.waiting.len()
+    fn has_command(&self, task_tag: u32) -> bool {
+        with_tag(&self.waiting, task_tag).or(with_tag(&self.running, task_tag)).is_some()
     }
 
     pub fn on_function(&mut self, header: &Header, outbox: &mut Outbox) {
@@ -246,47 +257,53 @@ impl Tasks {
         if header.lun() != 0 && !is_for_target {
             return answer(outbox, task_tag, Answer::NoSuchLun);
         } else if self.functions.len() == MAX_FUNCTIONS
-            || self.functions.iter().any(|one| one.task_tag == task_tag)
+            || self.functions.iter().any(|one| one.header.task_tag() == task_tag)
         {
             return answer(outbox, task_tag, Answer::Rejected);
         }
         // It must find every command that was sent before it.
         self.dispatch(outbox);
-        let is_found = match function {
-            Function::AbortTask(_) => {
-                self.abort_waiting(|command| command.header.task_tag() == referenced) > 0
-                    || with_tag(&self.running, referenced).is_some()
-                    || outbox.window.abort(
-                        referenced,
-                        header.word(at::REF_CMD_SN),
-                        header.word(at::CMD_SN),
-                    )
-            }
-            Function::QueryTask(_) => with_tag(&self.waiting, referenced).is_some(),
-            Function::QueryTaskSet => !self.waiting.is_empty(),
-            Function::ClearAca | Function::QueryAsynchronousEvent => false,
-            _ => self.abort_waiting(|_| true) > 0,
-        };
-        self.functions.push(Managing { task_tag, function, is_found });
+        let is_found = self.has_command(referenced);
+        self.functions.push(Managing { header: *header, function, is_found });
         let wire = self.wire.clone();
         self.target.manage_then(
             self.nexus,
             function,
             Box::new(move |response| wire.post(News::Answered(task_tag, response))),
         );
+        self.collect(outbox);
     }
 
     fn on_answered(&mut self, task_tag: u32, response: FunctionResponse, outbox: &mut Outbox) {
-        let Some(index) = self.functions.iter().position(|one| one.task_tag == task_tag) else {
+        let Some(index) = self.functions.iter().position(|one| one.header.task_tag() == task_tag)
+        else {
             return;
         };
-        let Managing { function, is_found, .. } = self.functions.remove(index);
+        let Managing { header, function, is_found } = self.functions.remove(index);
+        let (referenced, cmd_sn) = (header.word(at::REFERENCED_TAG), header.word(at::CMD_SN));
         let verdict = match (response, function) {
             (FunctionResponse::Unreachable, _) => return self.wire.cut(),
             (FunctionResponse::Rejected, _) => Answer::Rejected,
             (FunctionResponse::Succeeded, _) => Answer::Succeeded,
-            (_, Function::QueryTask(_) | Function::QueryTaskSet) if is_found => Answer::Succeeded,
-            (_, Function::AbortTask(_)) if !is_found => Answer::NoSuchTask,
+            (_, Function::AbortTask(_)) if is_found => Answer::Complete,
+            // It was waiting for a lower CmdSN when the target looked for it.
+            (_, Function::AbortTask(_)) if self.has_command(referenced) => Answer::Rejected,
+            (_, Function::AbortTask(_)) => {
+                match outbox.window.abort(referenced, header.word(at::REF_CMD_SN), cmd_sn) {
+                    true => Answer::Complete,
+                    false => Answer::NoSuchTask,
+                }
+            }
+            (
+                _,
+                Function::AbortTaskSet
+                | Function::ClearTaskSet
+                | Function::LogicalUnitReset
+                | Function::TargetWarmReset,
+            ) => {
+                outbox.window.abort_all(cmd_sn);
+                Answer::Complete
+            }
             (_, Function::TargetColdReset | Function::NexusReset) => {
                 self.last_function = Some(function);
                 Answer::Complete

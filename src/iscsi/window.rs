@@ -1,6 +1,6 @@
 //! Command numbering (RFC 7143 4.2.2.1).
 
-use super::pdu::{Kept, Pdu, Problem, at};
+use super::pdu::{Kept, Pdu, Problem, at, opcode};
 
 /// The commands that an initiator may have outstanding, which is what a drive's task set holds.
 pub const WINDOW: u32 = 128;
@@ -88,6 +88,17 @@ impl Window {
         is_missing
     }
 
+    /// Aborts all the early commands that were sent before `before`.
+    pub fn abort_all(&mut self, before: u32) {
+        for (number, pdus) in &mut self.early {
+            let is_command =
+                pdus.first().is_some_and(|it| it.pdu().header.opcode() == opcode::COMMAND);
+            if is_command && before.wrapping_sub(*number).cast_signed() > 0 {
+                pdus.clear();
+            }
+        }
+    }
+
     /// What came early, and whose turn it is now.
     pub fn take_due(&mut self) -> Option<Vec<Kept>> {
         let (_, pdus) =
@@ -102,7 +113,7 @@ impl Window {
 
 #[cfg(test)]
 mod tests {
-    use super::super::pdu::{Header, opcode};
+    use super::super::pdu::Header;
     use super::*;
 
     fn admit(window: &mut Window, number: u32) -> bool {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -11,11 +12,14 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown};
 
 use super::pdu::Problem;
-use crate::scsi::{Completion, FunctionResponse, Origin, Request};
+use crate::scsi::field::low32;
+use crate::scsi::{Completion, FunctionResponse, Origin, Outcome, Request, Status};
 
 /// What a target has to say.
 pub enum News {
     Ended(Box<Request>, Completion),
+    /// The command with this task tag was aborted while it waited for its data.
+    Aborted(u32, Completion),
     /// The function with this task tag has its answer.
     Answered(u32, FunctionResponse),
 }
@@ -123,5 +127,16 @@ impl Wire {
 impl Origin for Wire {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
         self.post(News::Ended(request, *completion));
+    }
+}
+
+/// Where a target completes the placeholders of a connection's waiting commands.
+pub struct PlaceholderOrigin(pub Arc<Wire>);
+
+impl Origin for PlaceholderOrigin {
+    fn complete(&self, request: Box<Request>, completion: &Completion) {
+        if completion.outcome != Outcome::Status(Status::Good) {
+            self.0.post(News::Aborted(low32(request.tag), *completion));
+        }
     }
 }

@@ -33,6 +33,8 @@ pub struct Request {
     pub may_overflow: bool,
     /// It was waiting when the one before it was taken, so that one's time of arrival will do.
     pub is_in_burst: bool,
+    /// It replaces a placeholder with the same tag, and is aborted if that has been.
+    pub has_placeholder: bool,
     /// The transport's own: where its response goes, and its name for the request.
     pub response: Buffer,
     pub token: u16,

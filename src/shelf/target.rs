@@ -26,6 +26,12 @@ pub trait Target: Any + Send + Sync {
     fn foresee(&self, _tasks: &mut dyn Iterator<Item = &Task>) {}
     /// Takes a task. The caller then calls `attend` until it has ended, or `rearm`.
     fn accept(&self, task: Task, cover: Option<Cover>);
+    /// Takes a placeholder, without buffers, for a command that still waits for its data. Whatever
+    /// would abort the command completes the placeholder. It completes with GOOD when the command
+    /// replaces it, or when it is withdrawn.
+    fn add_placeholder(&self, placeholder: Task);
+    /// The transport has failed the command by itself.
+    fn withdraw_placeholder(&self, nexus: Nexus, tag: u64);
     /// Carries out a function, and answers once every command that it aborted has ended.
     fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer);
     /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
@@ -69,6 +75,14 @@ impl Target for Drive {
 
     fn accept(&self, task: Task, cover: Option<Cover>) {
         Drive::accept(self, task, cover);
+    }
+
+    fn add_placeholder(&self, placeholder: Task) {
+        Drive::add_placeholder(self, placeholder);
+    }
+
+    fn withdraw_placeholder(&self, nexus: Nexus, tag: u64) {
+        Drive::withdraw_placeholder(self, nexus, tag);
     }
 
     fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer) {

@@ -19,6 +19,9 @@ use std::time::Duration;
 
 impl TaskManager {
     pub fn receive(&mut self, mut task: Task) {
+        if task.has_placeholder && !self.remove_placeholder(task.nexus, task.tag) {
+            return task.complete(&Outcome::Aborted.into());
+        }
         let is_extended = self.is_xcdb(&task.cdb) && task.unextend();
         let table = if task.is_internal { &self.internal_commands } else { &self.commands };
         let command = table.find(&task.cdb);
@@ -238,6 +241,7 @@ impl TaskManager {
     /// Aborts the tasks that `doomed` picks. A running one ends when its job returns, and whoever
     /// must not answer before that uses [`Self::after_aborts`].
     pub(super) fn abort(&mut self, ending: Ending, doomed: impl Fn(&Entry) -> bool) {
+        self.abort_placeholders(ending, &doomed);
         while let Some(index) =
             self.tasks.entries.iter().position(|one| !one.aborted && doomed(one))
         {
@@ -260,7 +264,7 @@ impl TaskManager {
         if self.unit.mode.settings().task_aborted_status {
             return self.abort(Ending::status(Status::TaskAborted), doomed);
         }
-        let victims = self.tasks.entries.iter().filter(|entry| !entry.aborted && doomed(entry));
+        let victims = self.tasks.abortable().filter(|entry| doomed(entry));
         let victims: Vec<Nexus> = victims.map(|entry| entry.nexus).collect();
         self.abort(Ending::ABORTED, doomed);
         self.unit
@@ -358,7 +362,7 @@ impl TaskManager {
         );
     }
 
-    fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
+    pub(super) fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
         let now = self.unit.now;
         let event = || Event::Command {
             nexus: entry.nexus,

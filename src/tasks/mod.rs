@@ -11,6 +11,7 @@ mod functions;
 mod lifecycle;
 pub mod manager;
 pub mod pattern;
+mod placeholders;
 mod resets;
 mod set;
 mod timers;

@@ -58,8 +58,10 @@ impl TaskManager {
             }
             Function::TargetWarmReset => self.hard_reset(nexus.port()),
             Function::TargetColdReset => self.reset_power(None),
-            Function::QueryTask(tag) => found = self.tasks.of(nexus).any(|entry| entry.tag == tag),
-            Function::QueryTaskSet => found = self.tasks.of(nexus).next().is_some(),
+            Function::QueryTask(tag) => {
+                found = self.tasks.abortable().any(|it| (it.nexus, it.tag) == (nexus, tag))
+            }
+            Function::QueryTaskSet => found = self.tasks.abortable().any(|it| it.nexus == nexus),
             Function::QueryAsynchronousEvent => {
                 found = !self.unit.attentions.pending(nexus).is_empty()
                     || self.unit.attentions.has_deferred_error(nexus);

@@ -162,6 +162,9 @@ impl Entry {
 pub struct TaskSet {
     /// Oldest first. They are too large to move about.
     pub entries: Vec<Box<Entry>>,
+    /// Commands that still wait for their data in a transport. They can be aborted and queried, but
+    /// take no slot and hold up no task.
+    pub placeholders: Vec<(Box<Entry>, Task)>,
     /// Those that have ended, so that a command allocates nothing.
     spares: Vec<Box<Entry>>,
     next_id: TaskId,
@@ -179,6 +182,7 @@ impl Default for TaskSet {
     fn default() -> Self {
         Self {
             entries: Vec::new(),
+            placeholders: Vec::new(),
             spares: Vec::new(),
             next_id: 0,
             queued: [0; Nexus::COUNT],
@@ -274,6 +278,12 @@ impl TaskSet {
             .iter()
             .map(Box::as_ref)
             .filter(move |entry| entry.nexus == nexus && !entry.aborted)
+    }
+
+    /// The tasks that have not been aborted, and the placeholders.
+    pub fn abortable(&self) -> impl Iterator<Item = &Entry> {
+        let placeholders = self.placeholders.iter().map(|(entry, _)| entry);
+        self.entries.iter().chain(placeholders).map(Box::as_ref).filter(|entry| !entry.aborted)
     }
 
     pub fn has_aborted_running(&self) -> bool {

@@ -13,6 +13,7 @@ mod durability;
 mod enclosure;
 mod failing_disk;
 mod faults;
+mod fencing;
 mod foreign;
 mod full_disk;
 mod hostile;

@@ -335,6 +335,11 @@ impl Session {
         tag
     }
 
+    /// Lets `finish` collect the status of a command that `start` has not sent.
+    pub fn expect_status(&mut self, tag: u32) {
+        self.exchanges.insert(tag, Exchange::default());
+    }
+
     fn segment_len(&self) -> usize {
         self.term("MaxRecvDataSegmentLength", "8192").parse().unwrap()
     }

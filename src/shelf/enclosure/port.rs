@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::device::Enclosure;
 use crate::drive::Cover;
-
-use crate::scsi::{Function, FunctionResponse, Nexus, Task, sense};
+use crate::scsi::{Function, FunctionResponse, Nexus, Outcome, Status, Task, sense};
 use crate::shelf::target::{Answer, Target};
 
 type Work = Box<dyn FnOnce(&Enclosure) + Send>;
@@ -17,6 +18,8 @@ type Work = Box<dyn FnOnce(&Enclosure) + Send>;
 pub struct EnclosureTarget {
     pub enclosure: Arc<Enclosure>,
     work: Sender<Work>,
+    /// Locked until the work that follows from a change to them has been queued.
+    placeholders: Mutex<Vec<Task>>,
 }
 
 impl EnclosureTarget {
@@ -26,11 +29,36 @@ impl EnclosureTarget {
         std::thread::Builder::new()
             .name("sassd-enclosure".into())
             .spawn(move || queue.iter().for_each(|work| work(&own)))?;
-        Ok(Self { enclosure, work })
+        Ok(Self { enclosure, work, placeholders: Mutex::default() })
     }
 
     fn in_turn(&self, work: impl FnOnce(&Enclosure) + Send + 'static) {
         let _ = self.work.send(Box::new(work));
+    }
+}
+
+/// Completes the placeholders that `picked` picks, and says whether there were any.
+fn complete(
+    placeholders: &mut Vec<Task>,
+    outcome: Outcome,
+    picked: impl Fn(&Task) -> bool,
+) -> bool {
+    let completed = placeholders.extract_if(.., |task| picked(task));
+    completed.map(|task| task.complete(&outcome.into())).count() > 0
+}
+
+fn remove(placeholders: &mut Vec<Task>, nexus: Nexus, tag: u64) -> bool {
+    complete(placeholders, Outcome::Status(Status::Good), |it| (it.nexus, it.tag) == (nexus, tag))
+}
+
+/// Whether a function from `nexus` concerns a command.
+fn concerns(function: Function, nexus: Nexus, task: &Task) -> bool {
+    use Function::*;
+    match function {
+        AbortTask(tag) | QueryTask(tag) => (task.nexus, task.tag) == (nexus, tag),
+        AbortTaskSet | NexusReset | QueryTaskSet => task.nexus == nexus,
+        ClearTaskSet | LogicalUnitReset | TargetWarmReset | TargetColdReset => true,
+        ClearAca | QueryAsynchronousEvent => false,
     }
 }
 
@@ -67,14 +95,33 @@ impl Target for EnclosureTarget {
     }
 
     fn reset_initiator(&self, nexus: Nexus) {
-        self.in_turn(move |enclosure| _ = manage(enclosure, nexus, Function::NexusReset));
+        self.manage_then(nexus, Function::NexusReset, Box::new(drop));
     }
 
     fn accept(&self, task: Task, _: Option<Cover>) {
+        let mut placeholders = self.placeholders.lock();
+        if task.has_placeholder && !remove(&mut placeholders, task.nexus, task.tag) {
+            return task.complete(&Outcome::Aborted.into());
+        }
         self.in_turn(|enclosure| enclosure.serve(task));
     }
 
+    fn add_placeholder(&self, placeholder: Task) {
+        self.placeholders.lock().push(placeholder);
+    }
+
+    fn withdraw_placeholder(&self, nexus: Nexus, tag: u64) {
+        remove(&mut self.placeholders.lock(), nexus, tag);
+    }
+
     fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer) {
+        let mut placeholders = self.placeholders.lock();
+        let is_concerned = |task: &Task| concerns(function, nexus, task);
+        if !matches!(function, Function::QueryTask(_) | Function::QueryTaskSet) {
+            complete(&mut placeholders, Outcome::Aborted, is_concerned);
+        } else if placeholders.iter().any(is_concerned) {
+            return answer(FunctionResponse::Succeeded);
+        }
         self.in_turn(move |enclosure| answer(manage(enclosure, nexus, function)));
     }
 

@@ -1,0 +1,36 @@
+//! Commands that a transport has accepted, and that still wait for their data. SAM-5 5.4.3 puts a
+//! command in the task set before its data is transferred, so every abort must reach them.
+
+use super::manager::TaskManager;
+use super::set::Entry;
+use crate::scsi::{Ending, Nexus, Outcome, Status, Task};
+
+impl TaskManager {
+    pub fn add_placeholder(&mut self, task: Task) {
+        let entry = self.tasks.entry(&task, self.commands.find(&task.cdb), &self.unit);
+        match self.unit.is_reachable(task.nexus) {
+            true => self.tasks.placeholders.push((entry, task)),
+            false => self.deliver(&entry, task, Ending::UNREACHABLE),
+        }
+    }
+
+    /// Returns false if the placeholder has been aborted.
+    pub fn remove_placeholder(&mut self, nexus: Nexus, tag: u64) -> bool {
+        let placeholders = &mut self.tasks.placeholders;
+        let found = placeholders.iter().position(|(it, _)| (it.nexus, it.tag) == (nexus, tag));
+        let Some((entry, task)) = found.map(|index| placeholders.remove(index)) else {
+            return false;
+        };
+        self.tasks.recycle(entry);
+        task.complete(&Outcome::Status(Status::Good).into());
+        true
+    }
+
+    pub(super) fn abort_placeholders(&mut self, ending: Ending, picked: impl Fn(&Entry) -> bool) {
+        let aborted = Vec::from_iter(self.tasks.placeholders.extract_if(.., |(it, _)| picked(it)));
+        for (entry, task) in aborted {
+            self.unit.counters.aborted += 1;
+            self.deliver(&entry, task, ending);
+        }
+    }
+}

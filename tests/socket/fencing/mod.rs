@@ -1,0 +1,237 @@
+//! Aborts, resets and preemption are final: once one is answered, no write that it has aborted reaches
+//! the medium (SAM-5 5.6). Each scenario runs on every transport, with the writes at each stage.
+//!
+//! To add a transport, implement [`Transport`] and name it at the end of this file.
+
+mod transports;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use crate::support::cdb::{TEST_UNIT_READY, block10, reserve_out};
+use crate::support::initiator::PATIENCE;
+use crate::support::mount::{Mount, may_mount};
+use crate::support::server::{Lab, Server};
+use transports::{Function, Transport};
+
+const GOOD: u8 = 0x00;
+const CONFLICT: u8 = 0x18;
+/// How long to look for a response that should never come.
+const GLANCE: Duration = Duration::from_millis(10);
+
+/// Where the victim's two writes are when they are aborted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Stage {
+    AwaitingData,
+    /// A fault rule holds both.
+    Held,
+    /// A fault rule holds the first, and the second waits for it in the task set.
+    Queued,
+    /// The first is in a system call on a frozen file system, and the second waits for it.
+    Running,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fence {
+    /// The victim aborts each of its writes.
+    AbortTask,
+    /// The victim sends this function.
+    Own(Function),
+    /// The other initiator sends it.
+    Other(Function),
+    PreemptAndAbort,
+    Operator(&'static str),
+}
+
+const FENCES: [Fence; 9] = [
+    Fence::AbortTask,
+    Fence::Own(Function::AbortTaskSet),
+    Fence::Own(Function::LogicalUnitReset),
+    Fence::Other(Function::ClearTaskSet),
+    Fence::Other(Function::LogicalUnitReset),
+    Fence::PreemptAndAbort,
+    Fence::Operator("port a reset"),
+    Fence::Operator("port a down"),
+    Fence::Operator("power loss-expected"),
+];
+
+fn serve(lab: &Lab, personality: &str) -> Server {
+    let _ = std::fs::remove_file(lab.path("mnt/disk.sassd"));
+    lab.ok(&format!("create mnt/disk.sassd --capacity 1M --no-sync --personality {personality}"));
+    lab.serve("mnt/disk.sassd --no-sync --hosts 2 --iscsi 127.0.0.1:0")
+}
+
+fn lab_without_mount() -> Lab {
+    let lab = Lab::new();
+    std::fs::create_dir(lab.path("mnt")).unwrap();
+    lab
+}
+
+fn reserve(host: &mut impl Transport, action: u8, kind: u8, key: u64, action_key: u64) {
+    let (cdb, list) = reserve_out(action, kind, key, action_key, 0);
+    assert_eq!(host.execute(&cdb, &list, 0).0, GOOD);
+}
+
+fn clear_attentions(host: &mut impl Transport) {
+    assert!((0..10).any(|_| host.execute(&TEST_UNIT_READY, &[], 0).0 == GOOD));
+}
+
+/// Brings two writes to `stage`. The second matters because a unit attention stops only one command.
+fn start_writes(server: &Server, victim: &mut impl Transport, stage: Stage) -> [u32; 2] {
+    match stage {
+        Stage::Held => drop(server.ctl("fault add --class write --count 2 --hang")),
+        Stage::Queued => drop(server.ctl("fault add --class write --count 1 --hang")),
+        Stage::AwaitingData | Stage::Running => {}
+    }
+    let lbas = if matches!(stage, Stage::Queued | Stage::Running) { [1, 1] } else { [0, 1] };
+    let tags = lbas.map(|lba| victim.start_write(lba, stage == Stage::AwaitingData));
+    if stage != Stage::AwaitingData {
+        server.until_queued(2);
+    }
+    tags
+}
+
+fn run<V: Transport, O: Transport>(
+    server: &Server,
+    disk: Option<&Mount>,
+    stage: Stage,
+    fence: Fence,
+) {
+    let (mut victim, mut other) = (V::connect(server, 0), O::connect(server, 1));
+    // Without a reservation, only the abort can keep the victim's writes out.
+    reserve(&mut victim, 0, 0, 0, 0xa);
+    reserve(&mut other, 0, 0, 0, 0xb);
+    let frost = disk.map(Mount::freeze);
+    let tags = start_writes(server, &mut victim, stage);
+    let is_answered = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            match fence {
+                Fence::AbortTask => {
+                    tags.iter()
+                        .rev()
+                        .for_each(|&tag| assert!(victim.manage(Function::AbortTask(tag))));
+                }
+                Fence::Own(function) => assert!(victim.manage(function)),
+                Fence::Other(function) => assert!(other.manage(function)),
+                Fence::PreemptAndAbort => reserve(&mut other, 5, 5, 0xb, 0xa),
+                Fence::Operator(command) => drop(server.ctl(command)),
+            }
+            is_answered.store(true, Ordering::SeqCst);
+        });
+        if let Some(frost) = frost {
+            // The function has arrived when it has taken the second write out of the task set.
+            crate::support::server::until("the abort", || {
+                server.status()["counters"]["aborted"] == 2
+            });
+            std::thread::sleep(GLANCE);
+            assert!(!is_answered.load(Ordering::SeqCst), "{fence:?} did not wait for the write");
+            drop(frost);
+        }
+    });
+    server.ctl("clock advance 1m");
+    clear_attentions(&mut other);
+    assert_eq!(other.execute(&block10(0x2a, 0, 0, 2), &[2; 1024], 0).0, GOOD);
+    server.ctl("fault clear");
+    let succeeded = tags.map(|tag| victim.finish_write(tag, GLANCE));
+    let (_, found) = other.execute(&block10(0x28, 0, 0, 2), &[], 1024);
+    assert!(succeeded == [false; 2] && found == [2; 1024], "{fence:?} at {stage:?}: {succeeded:?}");
+}
+
+fn stages<V: Transport>() -> impl Iterator<Item = Stage> {
+    [Stage::Held, Stage::Queued]
+        .into_iter()
+        .chain(V::CAN_WITHHOLD_DATA.then_some(Stage::AwaitingData))
+}
+
+fn waiting_writes_are_aborted<V: Transport, O: Transport>() {
+    let lab = lab_without_mount();
+    for personality in ["ssd400s", "standard"] {
+        for stage in stages::<V>() {
+            FENCES
+                .into_iter()
+                .for_each(|fence| run::<V, O>(&serve(&lab, personality), None, stage, fence));
+        }
+    }
+}
+
+fn an_abort_waits_for_a_running_write<V: Transport, O: Transport>() {
+    if may_mount() {
+        let lab = Lab::new();
+        let disk = Mount::ext4(&lab, "mnt", "device", "32M");
+        for personality in ["ssd400s", "standard"] {
+            for fence in FENCES {
+                run::<V, O>(&serve(&lab, personality), Some(&disk), Stage::Running, fence);
+            }
+        }
+    }
+}
+
+fn a_rejected_function_aborts_nothing<V: Transport>() {
+    let lab = lab_without_mount();
+    for stage in stages::<V>() {
+        let server = serve(&lab, "standard");
+        let mut victim = V::connect(&server, 0);
+        let tags = start_writes(&server, &mut victim, stage);
+        server.ctl("fault add --function abort-task --reject");
+        server.ctl("fault add --function lun-reset --reject");
+        assert!(
+            !victim.manage(Function::AbortTask(tags[0]))
+                && !victim.manage(Function::LogicalUnitReset)
+        );
+        server.ctl("fault clear");
+        assert_eq!(tags.map(|tag| victim.finish_write(tag, PATIENCE)), [true; 2], "{stage:?}");
+    }
+}
+
+/// SPC-4 5.13.1: a command meets the reservation when its turn comes, not when it arrives.
+fn a_new_reservation_keeps_waiting_writes_out<V: Transport, O: Transport>() {
+    let lab = lab_without_mount();
+    for stage in stages::<V>() {
+        let server = serve(&lab, "standard");
+        let (mut victim, mut other) = (V::connect(&server, 0), O::connect(&server, 1));
+        let tags = start_writes(&server, &mut victim, stage);
+        reserve(&mut other, 0, 0, 0, 0xb);
+        reserve(&mut other, 1, 1, 0xb, 0);
+        server.ctl("fault clear");
+        assert_eq!(tags.map(|tag| victim.finish_write(tag, PATIENCE)), [false; 2], "{stage:?}");
+        assert_eq!(victim.execute(&block10(0x2a, 0, 0, 1), &[1; 512], 0).0, CONFLICT);
+        assert!(other.execute(&block10(0x28, 0, 0, 2), &[], 1024).1 == [0; 1024]);
+    }
+}
+
+/// Makes the tests for a victim on one transport, and another initiator on a second.
+macro_rules! scenarios {
+    ($($name:ident: $victim:ident, $other:ident;)*) => {$(
+        mod $name {
+            use super::transports::*;
+
+            #[test]
+            fn waiting_writes_are_aborted() {
+                super::waiting_writes_are_aborted::<$victim, $other>();
+            }
+
+            #[test]
+            fn an_abort_waits_for_a_running_write() {
+                super::an_abort_waits_for_a_running_write::<$victim, $other>();
+            }
+
+            #[test]
+            fn a_rejected_function_aborts_nothing() {
+                super::a_rejected_function_aborts_nothing::<$victim>();
+            }
+
+            #[test]
+            fn a_new_reservation_keeps_waiting_writes_out() {
+                super::a_new_reservation_keeps_waiting_writes_out::<$victim, $other>();
+            }
+        }
+    )*};
+}
+
+scenarios! {
+    virtio_by_virtio: Virtio, Virtio;
+    virtio_by_iscsi: Virtio, Iscsi;
+    iscsi_by_iscsi: Iscsi, Iscsi;
+    iscsi_by_virtio: Iscsi, Virtio;
+}
