@@ -2,13 +2,15 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Args;
 
 use crate::error::{Result, refuse};
-use crate::iscsi::{Advertised, PortalOptions, Secrets};
+use crate::iscsi::{Advertised, PortalOptions, Secrets, SessionOptions};
 
 const DEFAULT_PORT: u16 = 3260;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 #[command(next_help_heading = "iSCSI")]
@@ -25,6 +27,13 @@ pub struct IscsiOptions {
     /// Let anyone who can reach the address read and write the drives
     #[arg(long, requires = "iscsi", conflicts_with = "iscsi_secrets")]
     iscsi_allow_unauthenticated: bool,
+    /// Treat each ISID as an initiator port of its own, as real targets do; a login with a new ISID
+    /// then has none of the old session's registrations
+    #[arg(long, requires = "iscsi")]
+    iscsi_strict_isid: bool,
+    /// Close a session that has answered no NOP-In ping for this long [default: 60s]
+    #[arg(long, value_name = "DURATION", requires = "iscsi", value_parser = timeout)]
+    iscsi_timeout: Option<Duration>,
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -32,6 +41,12 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
         text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| SocketAddr::new(ip, DEFAULT_PORT));
     let first = || text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
     bare.ok().or_else(first).ok_or("expected an address such as 127.0.0.1:3260 or [::1]:3260")
+}
+
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(100)..=Duration::from_secs(24 * 3600);
+    let duration = humantime::parse_duration(text).ok().filter(|it| allowed.contains(it));
+    duration.ok_or("expected a duration from 100ms to 24h, such as 30s")
 }
 
 fn advertised(text: &str) -> Result<Advertised, &'static str> {
@@ -67,6 +82,13 @@ impl IscsiOptions {
                 "other machines can reach {address}; ask for CHAP with --iscsi-secrets FILE, or give --iscsi-allow-unauthenticated"
             );
         }
-        Ok(Some(PortalOptions { address, advertised: self.iscsi_advertise.clone(), secrets }))
+        let timeout = self.iscsi_timeout.unwrap_or(DEFAULT_TIMEOUT);
+        let sessions = SessionOptions { strict_isid: self.iscsi_strict_isid, timeout };
+        Ok(Some(PortalOptions {
+            address,
+            advertised: self.iscsi_advertise.clone(),
+            secrets,
+            sessions,
+        }))
     }
 }

@@ -5,7 +5,7 @@ use super::job::{Answer, Next};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
-use crate::scsi::{Ending, Nexus, Port, Sense, named_address};
+use crate::scsi::{Ending, Nexus, Port, Sense};
 use crate::state::reservation::{
     Access, Consequences, MAX_REGISTRATIONS, Path, Reservations, Type,
 };
@@ -157,7 +157,7 @@ fn parameters(context: &mut Context, specifies: bool) -> Result<Parameters, Endi
     }
     let initiators = match flags & SPEC_I_PT {
         0 if list.len() == BASIC_LEN => Vec::new(),
-        SPEC_I_PT if list.len() >= BASIC_LEN + 4 => transport_ids(&list, BASIC_LEN, context.nexus)?,
+        SPEC_I_PT if list.len() >= BASIC_LEN + 4 => transport_ids(&list, BASIC_LEN, context)?,
         _ => return Err(length_error(context)),
     };
     Ok(Parameters {
@@ -170,7 +170,8 @@ fn parameters(context: &mut Context, specifies: bool) -> Result<Parameters, Endi
 
 /// The SAS addresses, and the places, of the TransportIDs that follow a length field at `at`. A host
 /// that has a name may give others by theirs.
-fn transport_ids(list: &[u8], at: usize, sender: Nexus) -> Result<Vec<(u64, usize)>, Sense> {
+fn transport_ids(list: &[u8], at: usize, context: &Context) -> Result<Vec<(u64, usize)>, Sense> {
+    let sender = context.nexus;
     let (len, mut found) = (size(get(list, at..=at + 3)), Vec::new());
     let mut rest = list[at + 4..].get(..len).ok_or(invalid_parameter(at))?;
     while let Some(id) = rest.get(..TRANSPORT_ID_LEN) {
@@ -183,8 +184,8 @@ fn transport_ids(list: &[u8], at: usize, sender: Nexus) -> Result<Vec<(u64, usiz
                     .get(4..4 + size(get(id, 2..=3)))
                     .filter(|text| text.len() >= 20 && text.len() % 4 == 0)
                     .ok_or(invalid_parameter(place + 2))?;
-                let name = text.split(|byte| matches!(byte, 0 | b',')).next().unwrap_or_default();
-                (named_address(&String::from_utf8_lossy(name)), 4 + text.len())
+                let name = text.split(|byte| *byte == 0).next().unwrap_or_default();
+                (context.unit.iscsi_address(&String::from_utf8_lossy(name), sender), 4 + text.len())
             }
             _ => return Err(invalid_parameter(place)),
         };
@@ -312,7 +313,7 @@ pub fn preempt_and_abort(context: &mut Context) -> Answer {
 
 pub fn register_and_move(context: &mut Context) -> Answer {
     let list = fetch(context)?;
-    let (asker, reservations) = (context.path(), &mut context.unit.reservations);
+    let (asker, reservations) = (context.path(), &context.unit.reservations);
     let kind = match reservations.kind() {
         _ if reservations.key(asker) != Some(get(&list, 0..=7)) => return Err(Ending::CONFLICT),
         None => return Err(invalid_cdb(1).bit(4).into()),
@@ -321,11 +322,12 @@ pub fn register_and_move(context: &mut Context) -> Answer {
     };
     let key = Some(get(&list, 8..=15)).filter(|&key| key != 0).ok_or(invalid_parameter(8))?;
     let port = Port::from_relative_id(get(&list, 18..=19)).ok_or(invalid_parameter(18))?;
-    let initiator = match transport_ids(&list, 20, context.nexus)?[..] {
+    let initiator = match transport_ids(&list, 20, context)?[..] {
         [(initiator, _)] if initiator != asker.initiator => initiator,
         [_] => return Err(invalid_parameter(24).into()),
         _ => return Err(invalid_parameter(20).into()),
     };
+    let reservations = &mut context.unit.reservations;
     let consequences =
         reservations.move_to(asker, Path { initiator, port }, kind, key, list[17] & 0x02 != 0)?;
     let was_persistent = reservations.is_persistent();

@@ -1,7 +1,7 @@
 //! What a transport tells the drive of its nexuses, and what an enclosure sees of it.
 
 use super::handle::Drive;
-use crate::scsi::{Ending, Function, FunctionResponse, Nexus, Port, Task};
+use crate::scsi::{Ending, Function, FunctionResponse, IsidBinding, Nexus, Port, Task};
 
 /// A drive, as a host sees it from outside.
 pub struct Outside {
@@ -33,6 +33,18 @@ impl Drive {
 
     pub(crate) fn introduce(&self, host: u8, name: &str) {
         self.core.with_unit(|unit| unit.introduce(host, name));
+    }
+
+    pub(crate) fn isid_bindings(&self) -> Vec<IsidBinding> {
+        self.core.lock().unit.kept().isid_bindings.clone()
+    }
+
+    pub(crate) fn bind_isids(&self, bindings: Vec<IsidBinding>) {
+        let saved = self.saved(|unit| {
+            unit.bind_isids(bindings);
+            Ok(())
+        });
+        saved.unwrap_or_else(|error| log::warn!("an iSCSI session's identity: {error}"));
     }
 
     pub(crate) fn is_reachable(&self, nexus: Nexus) -> bool {

@@ -86,7 +86,7 @@ impl Drive {
     }
 
     /// Changes the unit, and returns once the change is on disk.
-    fn saved(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
+    pub(super) fn saved(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
         let _turn = self.operate()?;
         self.core.with_unit(change)?;
         if let Err(error) = self.core.save(true).at(self.core.image.path()) {

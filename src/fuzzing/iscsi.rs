@@ -75,7 +75,11 @@ pub fn iscsi(bytes: &[u8]) {
     let (shelf, style) = (shelf(input.byte()), input.byte());
     let mut secrets = Secrets::default();
     secrets.add("initiator a twelve-letters").unwrap();
-    let network = Network::new(shelf.clone(), (style >= 0xe0).then_some(secrets), None);
+    let sessions = crate::iscsi::SessionOptions {
+        strict_isid: false,
+        timeout: std::time::Duration::from_secs(60),
+    };
+    let network = Network::new(shelf.clone(), (style >= 0xe0).then_some(secrets), None, sessions);
     let (mut stream, mut login) = (Vec::new(), [0; 48]);
     (login[0], login[1]) = (0x43, if style >= 0xc0 { 0x81 } else { 0x87 });
     let text = format!(

@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use super::chap::Authentication;
+use super::identity::Claim;
 use super::network::{Network, target_names};
 use super::outbox::Outbox;
 use super::pdu::{
     CONTINUE, DEFAULT_SEGMENT_LEN, Header, Inbox, MAX_SEGMENT_LEN, Pdu, Problem, opcode,
 };
-use super::roster::{Claim, Seat};
+use super::roster::Seat;
 use super::tasks::Tasks;
 use super::text::{self, MAX_TEXT_LEN, Pairs};
 use super::wire::Wire;
@@ -103,7 +104,7 @@ pub fn log_in(
             .checked_duration_since(Instant::now())
             .ok_or(Problem::Login("it has taken more than 15 seconds"))?;
         let Some(request) = inbox.take()? else {
-            if wire.wait(true, false, Some(left))? {
+            if wire.wait(true, false, Some(left))?.can_receive {
                 inbox.fill(|room| wire.receive(room))?;
             }
             continue;

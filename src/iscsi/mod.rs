@@ -4,6 +4,7 @@ mod buffers;
 mod chap;
 mod command;
 mod discovery;
+mod identity;
 mod login;
 mod network;
 mod outbox;
@@ -19,7 +20,7 @@ mod window;
 mod wire;
 
 pub use chap::Secrets;
-pub use network::{Advertised, target_names};
+pub use network::{Advertised, SessionOptions, target_names};
 pub use portal::{Portal, PortalOptions};
 #[cfg(any(test, fuzzing))]
 pub use {network::Network, session::serve, wire::Wire};

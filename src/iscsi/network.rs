@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::chap::Secrets;
 use super::roster::Roster;
@@ -18,11 +19,20 @@ pub struct Advertised {
     pub port: Option<u16>,
 }
 
+#[derive(Clone, Copy)]
+pub struct SessionOptions {
+    /// Each ISID is a host of its own, as on a real target.
+    pub strict_isid: bool,
+    /// A session that answers no ping for this long is closed.
+    pub timeout: Duration,
+}
+
 pub struct Network {
     pub shelf: Arc<Shelf>,
     pub roster: Arc<Roster>,
     pub secrets: Option<Secrets>,
     pub advertised: Option<Advertised>,
+    pub session_timeout: Duration,
 }
 
 /// Each target's number and iSCSI name. Its number tells it from an earlier one with the same worldwide name.
@@ -44,10 +54,11 @@ impl Network {
         shelf: Arc<Shelf>,
         secrets: Option<Secrets>,
         advertised: Option<Advertised>,
+        sessions: SessionOptions,
     ) -> Arc<Self> {
-        let roster = Arc::<Roster>::default();
+        let roster = Arc::new(Roster::new(sessions.strict_isid));
         shelf.listen(roster.clone());
-        Arc::new(Self { shelf, roster, secrets, advertised })
+        Arc::new(Self { shelf, roster, secrets, advertised, session_timeout: sessions.timeout })
     }
 
     /// The addresses of ports A and B, for an initiator that has reached `port` at `local`.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rustix::net::sockopt;
 
 use super::chap::Secrets;
-use super::network::{Advertised, Network};
+use super::network::{Advertised, Network, SessionOptions};
 use super::pdu::Problem;
 use super::session;
 use super::wire::Wire;
@@ -21,7 +21,7 @@ use crate::shelf::Shelf;
 /// The connections that are no normal sessions. A new one displaces the oldest, so that none can keep
 /// others out by saying nothing.
 const MAX_VISITORS: usize = 64;
-/// A host that has gone silently, or takes none of its data, loses its nexus after this long.
+/// TCP gives up on a silent peer after this long. Discovery sessions rely on it, as they get no pings.
 const SILENCE: Duration = Duration::from_secs(60);
 
 pub struct PortalOptions {
@@ -29,6 +29,7 @@ pub struct PortalOptions {
     pub address: SocketAddr,
     pub advertised: Option<Advertised>,
     pub secrets: Option<Secrets>,
+    pub sessions: SessionOptions,
 }
 
 struct Connection {
@@ -72,13 +73,13 @@ fn configure(stream: &TcpStream) -> io::Result<()> {
 
 impl Portal {
     pub fn open(
-        PortalOptions { address, advertised, secrets }: PortalOptions,
+        PortalOptions { address, advertised, secrets, sessions }: PortalOptions,
         shelf: Arc<Shelf>,
     ) -> Result<Self> {
         let tries = if address.port() == 0 { 100 } else { 0 };
         match (0..tries).fold(bind_both(address), |last, _| last.or_else(|_| bind_both(address))) {
             Ok(listeners) => Ok(Self {
-                network: Network::new(shelf, secrets, advertised),
+                network: Network::new(shelf, secrets, advertised, sessions),
                 listeners,
                 connections: Vec::new(),
             }),

@@ -1,48 +1,36 @@
 //! The sessions, and the host that each one's initiator is.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::identity::{Claim, KnownIsids};
 use super::wire::Wire;
-use crate::scsi::{Nexus, Port};
+use crate::scsi::Nexus;
 use crate::shelf::{Change, Listener, Shelf};
 
 const MAX_SESSIONS: usize = 512;
 
-/// Who logs in to what.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Claim {
-    pub initiator: String,
-    pub isid: u64,
-    pub target: u8,
-    pub port: Port,
-}
-
-impl Claim {
-    fn shares_path_with(&self, other: &Self) -> bool {
-        (&self.initiator, self.target, self.port) == (&other.initiator, other.target, other.port)
-    }
-}
-
 struct Session {
     claim: Claim,
+    host_name: String,
     nexus: Nexus,
     wire: Arc<Wire>,
 }
 
-/// An initiator is known by its name alone, since most change their ISIDs at each login. Sessions that
-/// it has on one path at once are other hosts: `name#2` and so on.
 struct Host {
     number: u8,
     name: String,
-    /// The ISID that each port last saw.
-    isids: [Option<u64>; 2],
+    /// The ISID of its last session with each target and relative port.
+    last_isids: HashMap<(u8, u8), u64>,
 }
 
 #[derive(Default)]
 pub struct Roster {
+    /// Each ISID is a host of its own.
+    is_strict: bool,
     /// From the one that logged in longest ago. This lock comes before a drive's, and `sessions` after.
     hosts: Mutex<Vec<Host>>,
     sessions: Mutex<Vec<Session>>,
@@ -54,6 +42,8 @@ pub struct Seat {
     roster: Arc<Roster>,
     pub target: u8,
     pub nexus: Nexus,
+    /// The last session of this nexus had another ISID, or there was none.
+    pub has_new_isid: bool,
 }
 
 impl Drop for Seat {
@@ -79,6 +69,10 @@ impl Listener for Roster {
 }
 
 impl Roster {
+    pub fn new(is_strict: bool) -> Self {
+        Self { is_strict, ..Self::default() }
+    }
+
     pub fn cut(&self, target: u8, picked: impl Fn(Nexus) -> bool) {
         let sessions = self.sessions.lock();
         let doomed = sessions
@@ -126,46 +120,53 @@ impl Roster {
         if taken.len() == MAX_SESSIONS {
             return Err("the server has 512 sessions, the limit");
         }
-        let is_free = |host: &Host| {
-            taken.iter().all(|&(target, nexus)| {
-                (target, nexus.host(), nexus.port()) != (claim.target, host.number, claim.port)
-            })
+        let (name, bindings) = if self.is_strict {
+            (claim.port_name(), Vec::new())
+        } else {
+            let known = self.known_isids(&claim, shelf);
+            let name = known.host_for(&claim);
+            let bindings = known.bindings_to_save(&claim, &name);
+            (name, bindings)
         };
-        let names = || {
-            (1..).map(|count| {
-                if count == 1 {
-                    claim.initiator.clone()
-                } else {
-                    format!("{}#{count}", claim.initiator)
-                }
-            })
-        };
-        let was_its = |host: &&Host| {
-            host.name.split('#').next() == Some(&claim.initiator)
-                && host.isids[claim.port as usize] == Some(claim.isid)
-                && is_free(host)
-        };
-        let name = hosts.iter().rfind(was_its).map(|host| host.name.clone());
-        let name = name
-            .or_else(|| {
-                names().find(|name| hosts.iter().all(|host| host.name != *name || is_free(host)))
-            })
-            .unwrap_or_default();
         let mut host = match hosts.iter().position(|host| host.name == name) {
             Some(index) => hosts.remove(index),
             None => {
                 let number = vacant_number(&mut hosts, &taken)
                     .ok_or("32 other initiators have sessions, the limit")?;
                 shelf.introduce(number, &name);
-                Host { number, name, isids: [None; 2] }
+                Host { number, name: name.clone(), last_isids: HashMap::new() }
             }
         };
-        host.isids[claim.port as usize] = Some(claim.isid);
-        let (target, nexus) =
-            (claim.target, Nexus::of(host.number, claim.port).unwrap_or_default());
+        let last_isid =
+            host.last_isids.insert((claim.target, claim.port.relative_id()), claim.isid);
+        let nexus = Nexus::of(host.number, claim.port).unwrap_or_default();
+        let has_new_isid = last_isid != Some(claim.isid);
+        let seat = Seat { roster: self.clone(), target: claim.target, nexus, has_new_isid };
         hosts.push(host);
-        self.sessions.lock().push(Session { claim, nexus, wire });
-        Ok(Seat { roster: self.clone(), target, nexus })
+        self.sessions.lock().push(Session { claim, host_name: name, nexus, wire });
+        // Other logins need not wait for the disk.
+        drop(hosts);
+        if let Some(target) = shelf.target(seat.target).filter(|_| !bindings.is_empty()) {
+            target.bind_isids(bindings);
+        }
+        Ok(seat)
+    }
+
+    fn known_isids(&self, claim: &Claim, shelf: &Shelf) -> KnownIsids {
+        let mut known = KnownIsids::default();
+        for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
+            let saved = target.iter().flat_map(|target| target.isid_bindings());
+            for binding in saved.filter(|binding| binding.initiator() == claim.initiator) {
+                match (number, binding.port) == (claim.target, claim.port) {
+                    true => known.saved.push(binding),
+                    false => known.elsewhere.push(binding),
+                }
+            }
+        }
+        let sessions = self.sessions.lock();
+        let live = sessions.iter().filter(|session| session.claim.shares_path_with(claim));
+        known.live.extend(live.map(|session| session.claim.bind(&session.host_name)));
+        known
     }
 }
 

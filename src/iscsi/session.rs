@@ -16,6 +16,9 @@ use crate::scsi::{Function, Port};
 /// How long the last replies of a session may take to go.
 const FAREWELL: Duration = Duration::from_secs(5);
 
+/// Any target transfer tag but [`NO_TAG`] asks for an answer.
+const PING_TAG: u32 = 0;
+
 struct Session<'a> {
     network: &'a Network,
     wire: &'a Wire,
@@ -25,6 +28,9 @@ struct Session<'a> {
     connection_id: u64,
     /// Why it ends once its replies have gone.
     ending: Option<Problem>,
+    /// When the initiator last sent something, or made room for more data.
+    last_heard: Instant,
+    is_pinged: bool,
 }
 
 /// Serves a connection that has reached `port` at `local`, and says why it has ended. `on_attach` hears
@@ -44,8 +50,17 @@ pub fn serve(
         };
     let own = attachment.as_ref().map(|it| it.seat.target).inspect(|_| on_attach());
     let discovery = Discovery::new(network, network.portals(local, port), own);
-    let mut session =
-        Session { network, wire, outbox, attachment, discovery, connection_id, ending: None };
+    let mut session = Session {
+        network,
+        wire,
+        outbox,
+        attachment,
+        discovery,
+        connection_id,
+        ending: None,
+        last_heard: Instant::now(),
+        is_pinged: false,
+    };
     loop {
         if let Err(problem) = session.turn(&mut inbox) {
             return problem;
@@ -72,10 +87,39 @@ impl Session<'_> {
         } else if was_congested && !self.outbox.is_congested() {
             return Ok(());
         }
-        if self.wire.wait(!self.outbox.is_congested(), !self.outbox.is_empty(), None)? {
+        let (patience, is_blocked) = (self.check_liveness()?, !self.outbox.is_empty());
+        let ready = self.wire.wait(!self.outbox.is_congested(), is_blocked, patience)?;
+        if ready.can_receive || ready.can_send {
+            (self.last_heard, self.is_pinged) = (Instant::now(), false);
+        }
+        if ready.can_receive {
             inbox.fill(|room| self.wire.receive(room))?;
         }
         Ok(())
+    }
+
+    /// Pings a silent initiator (RFC 7143 11.19), and returns how long the session may sleep. TCP's
+    /// keepalives are not enough: behind QEMU's user networking the host machine answers them.
+    fn check_liveness(&mut self) -> Result<Option<Duration>, Problem> {
+        if self.attachment.is_none() {
+            return Ok(None);
+        }
+        let (timeout, silence) = (self.network.session_timeout, self.last_heard.elapsed());
+        if !self.is_pinged && silence >= timeout / 4 {
+            // The initiator gets its full time to answer, even if this process has been suspended.
+            (self.last_heard, self.is_pinged) = (Instant::now(), true);
+            self.outbox.push(
+                Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(at::TRANSFER_TAG, PING_TAG),
+                Vec::new(),
+            );
+            let queued = self.attachment.as_ref().map_or(0, |it| it.tasks.len());
+            self.outbox.send(self.wire, queued)?;
+        }
+        let limit = if self.is_pinged { timeout - timeout / 4 } else { timeout / 4 };
+        match limit.checked_sub(self.last_heard.elapsed()) {
+            None if self.is_pinged => Err(Problem::Protocol("it does not answer pings")),
+            left => Ok(Some(left.unwrap_or_default())),
+        }
     }
 
     /// Moves commands on, and sends replies. Each of these can make room for the other.

@@ -24,6 +24,12 @@ pub enum News {
     Answered(u32, FunctionResponse),
 }
 
+/// What a socket is ready for.
+pub struct Ready {
+    pub can_receive: bool,
+    pub can_send: bool,
+}
+
 #[derive(Default)]
 struct Mail {
     news: Vec<News>,
@@ -95,13 +101,13 @@ impl Wire {
         std::mem::swap(&mut self.mail.lock().news, empty);
     }
 
-    /// Sleeps until there is news, or the socket can do one of these. Says whether it can receive.
+    /// Sleeps until there is news, or the socket can do one of these.
     pub fn wait(
         &self,
         to_receive: bool,
         to_send: bool,
         patience: Option<Duration>,
-    ) -> Result<bool, Problem> {
+    ) -> Result<Ready, Problem> {
         let mut mail = self.mail.lock();
         mail.is_awaited = mail.news.is_empty();
         let patience = if mail.is_awaited { patience } else { Some(Duration::ZERO) };
@@ -119,7 +125,10 @@ impl Wire {
         if self.is_cut() || (is_readable && !to_receive) {
             Err(Problem::Closed)
         } else {
-            Ok(is_readable)
+            Ok(Ready {
+                can_receive: is_readable,
+                can_send: ready[0].revents().contains(PollFlags::OUT),
+            })
         }
     }
 }

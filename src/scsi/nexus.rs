@@ -93,6 +93,23 @@ impl fmt::Display for Nexus {
     }
 }
 
+/// Which host an iSCSI session with this ISID is. Only initiators that have several sessions with one
+/// port need these.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct IsidBinding {
+    /// The initiator's name, perhaps followed by `#2` or a higher number.
+    pub host: String,
+    pub port: Port,
+    pub isid: u64,
+}
+
+impl IsidBinding {
+    pub fn initiator(&self) -> &str {
+        self.host.split('#').next().unwrap_or_default()
+    }
+}
+
 /// The SAS address that stands for an initiator's name: NAA 3h, and a hash (FNV-1a) that must never change.
 pub fn named_address(name: &str) -> u64 {
     let step = |hash: u64, byte: u8| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::drive::{Cover, Drive};
 
-use crate::scsi::{Function, FunctionResponse, Nexus, Task};
+use crate::scsi::{Function, FunctionResponse, IsidBinding, Nexus, Task};
 
 /// Takes the answer to a task management function, perhaps under the target's lock.
 pub type Answer = Box<dyn FnOnce(FunctionResponse) + Send>;
@@ -15,6 +15,12 @@ pub trait Target: Any + Send + Sync {
     fn name(&self) -> u64;
     /// A host's number now stands for the initiator of this name.
     fn introduce(&self, host: u8, name: &str);
+    /// The bindings that it has saved, oldest first.
+    fn isid_bindings(&self) -> Vec<IsidBinding> {
+        Vec::new()
+    }
+    /// Saves bindings beside the reservations that depend on them.
+    fn bind_isids(&self, _bindings: Vec<IsidBinding>) {}
     /// Whether it has power, and the nexus a link.
     fn is_reachable(&self, nexus: Nexus) -> bool;
     fn attach(&self, nexus: Nexus);
@@ -51,6 +57,14 @@ impl Target for Drive {
 
     fn introduce(&self, host: u8, name: &str) {
         Drive::introduce(self, host, name);
+    }
+
+    fn isid_bindings(&self) -> Vec<IsidBinding> {
+        Drive::isid_bindings(self)
+    }
+
+    fn bind_isids(&self, bindings: Vec<IsidBinding>) {
+        Drive::bind_isids(self, bindings);
     }
 
     fn is_reachable(&self, nexus: Nexus) -> bool {

@@ -2,7 +2,9 @@
 
 use super::Unit;
 use crate::error::{Result, refuse};
-use crate::scsi::{Nexus, named_address};
+use crate::scsi::{IsidBinding, Nexus, named_address};
+
+const MAX_ISID_BINDINGS: usize = 1024;
 
 impl Unit {
     pub fn name_of(&self, host: u8) -> Option<&str> {
@@ -27,6 +29,35 @@ impl Unit {
             }
         }
         self.reservations.set_address(host, named_address(name));
+    }
+
+    /// Each replaces any older binding of the same session.
+    pub fn bind_isids(&mut self, new: Vec<IsidBinding>) {
+        let bindings = &mut self.kept_mut().isid_bindings;
+        for new in new {
+            bindings.retain(|old| {
+                (old.initiator(), old.port, old.isid) != (new.initiator(), new.port, new.isid)
+            });
+            bindings.push(new);
+        }
+        bindings.drain(..bindings.len().saturating_sub(MAX_ISID_BINDINGS));
+    }
+
+    /// The SAS address for the name in an iSCSI TransportID, which may end in an ISID (SPC-4 7.6.4.6).
+    pub fn iscsi_address(&self, name: &str, sender: Nexus) -> u64 {
+        // The sender's own name shows whether the portal tells hosts apart by their ISIDs.
+        if self.name_of(sender.host()).is_some_and(|own| own.contains(',')) {
+            return named_address(name);
+        }
+        let initiator = name.split(',').next().unwrap_or_default();
+        let isid =
+            name.split_once(",i,0x").and_then(|(_, isid)| u64::from_str_radix(isid, 16).ok());
+        let is_named = |it: &&IsidBinding| {
+            Some(it.isid) == isid && it.initiator().eq_ignore_ascii_case(initiator)
+        };
+        named_address(
+            self.kept.isid_bindings.iter().rfind(is_named).map_or(initiator, |it| &it.host),
+        )
     }
 
     /// The reservations have come from the image, which knows hosts only by their addresses.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::image::damage;
 use crate::profile::identity::Identity;
+use crate::scsi::IsidBinding;
 use crate::scsi::answers::MAX_SERIAL_LEN;
 use crate::scsi::field::{Hex, fits};
 use crate::state::alua::AccessState;
@@ -48,6 +49,9 @@ pub struct SavedState {
     /// START STOP UNIT has made the drive safe for a loss of power.
     #[serde(default)]
     pub stopped: bool,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub isid_bindings: Vec<IsidBinding>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -136,6 +140,7 @@ impl SavedState {
             health: HealthRecord::new(),
             logs: Logs { accounting_date: [b' '; 6], ..Logs::default() },
             stopped: false,
+            isid_bindings: Vec::new(),
         }
     }
 

@@ -9,6 +9,7 @@ use crate::image::{Contents, Losses};
 impl Unit {
     /// Becomes the drive of a snapshot. The power must be off.
     pub fn restore(&mut self, stored: Stored, losses: Losses) {
+        let isid_bindings = std::mem::take(&mut self.kept.isid_bindings);
         Stored {
             kept: self.kept,
             flash: self.flash,
@@ -25,6 +26,11 @@ impl Unit {
         self.recall_addresses();
         self.profile = self.kept.identity.profile().clone();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
+        // An initiator keeps its identity across a revert, unless the snapshot knows it by another.
+        if !isid_bindings.is_empty() {
+            let restored = std::mem::replace(&mut self.kept.isid_bindings, isid_bindings);
+            self.bind_isids(restored);
+        }
         // The writes that were lost have gone with all the others.
         (self.cache, self.unflushed) = Default::default();
         self.unflushed.tell(losses);

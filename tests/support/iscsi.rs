@@ -359,6 +359,11 @@ impl Session {
     fn pump(&mut self) -> Option<Option<Pdu>> {
         let mut pdu = self.receive()?;
         let (tag, opcode, offset) = (pdu.word(16), pdu.header[0], pdu.word(40) as usize);
+        if opcode == 0x20 && pdu.word(20) != NO_TAG {
+            let answer = Pdu::new(0x40, 0x80, NO_TAG).with(20, pdu.word(20)).with(24, self.cmd_sn);
+            self.queue(answer.with(28, pdu.word(24)));
+            return Some(None);
+        }
         let Some(mut exchange) = self.exchanges.remove(&tag) else { return Some(Some(pdu)) };
         if opcode != 0x21 {
             assert_eq!(pdu.word(36), exchange.next_number);

@@ -1,9 +1,11 @@
 //! Who an initiator is, and what it sees of cables and power.
 
+use std::time::{Duration, Instant};
+
 use super::portal;
 use crate::support::cdb::{block10, hex, reserve_out};
 use crate::support::iscsi::Session;
-use crate::support::server::Server;
+use crate::support::server::{Lab, Server, until};
 
 const CONFLICT: u8 = 0x18;
 
@@ -105,4 +107,80 @@ fn a_link_or_the_power_that_goes_takes_its_sessions_and_their_logins() {
         (session.ping(), Session::connect(&address).log_in("one", &name, "")),
         (false, Some(0x0203))
     );
+}
+
+/// A session of the initiator `one` with port A of a drive.
+fn session_with_isid(server: &Server, drive: usize, isid: u32) -> Session {
+    let mut status = server.ask(r#"{"command":"status"}"#).unwrap();
+    let target = status["result"]["drives"][drive]["iscsi"]["target"].take();
+    let mut session = Session::connect(&server.portal(0));
+    session.isid = isid;
+    assert_eq!(session.log_in("one", target.as_str().unwrap(), ""), Some(0));
+    session.attentions();
+    session
+}
+
+/// RFC 7143 4.4.1
+#[test]
+fn a_name_and_an_isid_stay_the_same_initiator_port_in_any_order_on_any_drive() {
+    const SERVE: &str = "disk.sassd other.sassd --iscsi 127.0.0.1:0";
+    for holder in [0, 1] {
+        let lab = Lab::with_drive("");
+        lab.ok("create other.sassd --capacity 1M");
+        let mut server = lab.serve(SERVE);
+        let mut first = session_with_isid(&server, 0, 0);
+        if holder == 0 {
+            persist(&mut first, 0, 0, 0, 0xa);
+            persist(&mut first, 1, 1, 0xa, 0);
+        }
+        let mut second = session_with_isid(&server, 0, 1);
+        if holder == 1 {
+            persist(&mut second, 0, 0, 0, 0xa);
+            persist(&mut second, 1, 1, 0xa, 0);
+        }
+        for order in [[1, 0], [0, 1]] {
+            drop(server);
+            server = lab.serve(SERVE);
+            let mut sessions = order.map(|isid| session_with_isid(&server, 0, isid));
+            let may_write = sessions.each_mut().map(|it| it.write(0, &[1; 512]).status() == 0);
+            assert_eq!(may_write, order.map(|isid| isid == holder));
+        }
+        let _on_the_other_drive = session_with_isid(&server, 1, 1);
+        assert!(server.ctl("--drive 1 status").contains(":one#2) attached"));
+    }
+}
+
+#[test]
+fn with_strict_isids_a_new_isid_has_no_registration() {
+    const SERVE: &str = "disk.sassd --iscsi 127.0.0.1:0 --iscsi-strict-isid";
+    let server = Lab::with_drive("--personality standard").serve(SERVE);
+    let mut old = session_with_isid(&server, 0, 1);
+    persist(&mut old, 0, 0, 0, 0xa);
+    persist(&mut old, 1, 1, 0xa, 0);
+    let server = server.stop().serve(SERVE);
+    let mut new = session_with_isid(&server, 0, 2);
+    assert_eq!(new.write(0, &[1; 512]).status(), CONFLICT);
+    let mut old = session_with_isid(&server, 0, 1);
+    old.write(0, &[1; 512]).good();
+    // REGISTER AND MOVE, with a TransportID that has an ISID (SPC-4 7.6.4.6).
+    let header = hex("000000000000000a 000000000000000b 00 00 0001 0000002c 45 00 0028");
+    let list = [&header[..], b"iqn.2026-12.test:one,i,0x000000020000\0\0\0"].concat();
+    old.execute(&hex("5f 07 00 00 00 00 00 00 44"), &list, 0).good();
+    new.write(0, &[1; 512]).good();
+}
+
+/// The kernel acknowledges everything for the silent session, as it does for QEMU's user networking.
+#[test]
+fn an_initiator_that_answers_no_ping_loses_its_nexus_and_its_reserve() {
+    let serve = "disk.sassd --iscsi 127.0.0.1:0 --iscsi-timeout 2s";
+    let server = Lab::with_drive("--personality standard").serve(serve);
+    let (mut idle, mut silent) = (server.session("idle", 0, ""), server.session("silent", 0, ""));
+    silent.execute(&hex("16"), &[], 0).good();
+    let start = Instant::now();
+    until("the end of the silent session", || {
+        // This sends nothing but the answers to pings.
+        idle.finish_within(0, Duration::from_millis(50));
+        names(&server) == ["idle"] && start.elapsed() > Duration::from_secs(3)
+    });
+    idle.write(0, &[1; 512]).good();
 }
