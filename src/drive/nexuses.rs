@@ -71,6 +71,10 @@ impl Drive {
         self.core.with_unit(|unit| unit.set_attached(nexus, true));
     }
 
+    pub(crate) fn summarize_attentions(&self, nexus: Nexus) {
+        self.core.with_unit(|unit| unit.attentions.summarize(nexus));
+    }
+
     /// The transport has gone, and the nexus with it.
     pub(crate) fn detach(&self, nexus: Nexus) {
         self.core.with(|manager| {

@@ -151,10 +151,12 @@ fn new_handle() -> u16 {
 /// A target without power, or without a link, gives no answer at all.
 fn attach(network: &Network, seat: Seat, wire: &Arc<Wire>) -> Result<Attachment, Problem> {
     let target = network.shelf.target(seat.target).filter(|target| target.is_reachable(seat.nexus));
-    Ok(Attachment {
-        tasks: Tasks::attach(target.ok_or(Problem::Closed)?, seat.nexus, wire.clone()),
-        seat,
-    })
+    let target = target.ok_or(Problem::Closed)?;
+    // libiscsi's iscsi-ls accepts no other unit attention from a new session.
+    if seat.has_new_isid {
+        target.summarize_attentions(seat.nexus);
+    }
+    Ok(Attachment { tasks: Tasks::attach(target, seat.nexus, wire.clone()), seat })
 }
 
 impl Login<'_> {

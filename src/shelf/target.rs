@@ -24,6 +24,8 @@ pub trait Target: Any + Send + Sync {
     /// Whether it has power, and the nexus a link.
     fn is_reachable(&self, nexus: Nexus) -> bool;
     fn attach(&self, nexus: Nexus);
+    /// The nexus is new to its initiator, so 6/29/00 replaces its unit attentions.
+    fn summarize_attentions(&self, nexus: Nexus);
     /// The transport has gone, and the nexus with it.
     fn detach(&self, nexus: Nexus);
     /// The initiator has been reset, which loses the nexus although the transport stays.
@@ -73,6 +75,10 @@ impl Target for Drive {
 
     fn attach(&self, nexus: Nexus) {
         Drive::attach(self, nexus);
+    }
+
+    fn summarize_attentions(&self, nexus: Nexus) {
+        Drive::summarize_attentions(self, nexus);
     }
 
     fn detach(&self, nexus: Nexus) {

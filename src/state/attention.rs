@@ -96,6 +96,11 @@ impl Attentions {
         self.establish(nexus, sense::POWER_ON_OCCURRED);
     }
 
+    /// Replaces all of a nexus's conditions with the one that outranks them (SAM-5 table 53).
+    pub fn summarize(&mut self, nexus: Nexus) {
+        self.of(nexus).queue = Queue(vec![sense::POWER_ON_OR_RESET_OCCURRED]);
+    }
+
     /// Whether [`Attentions::on_command`] has anything to do.
     #[inline]
     pub fn heeds_command(&self, nexus: Nexus) -> bool {

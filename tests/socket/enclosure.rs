@@ -26,7 +26,7 @@ fn the_slots_follow_the_drives_and_a_host_hears_of_a_new_row() {
         session.log_in("host", &format!("iqn.2026-12.test.sassd:{}", wwn.as_str().unwrap()), USUAL),
         Some(0)
     );
-    assert_eq!(session.attentions(), [(0x29, 0x01)]);
+    assert_eq!(session.attentions(), [(0x29, 0x00)]);
     assert_eq!(part(&server, "slot", 0)["addresses"][1], server.status()["ports"][1]["address"]);
 
     server.lab.ok("create more.sassd --capacity 1M");

@@ -52,6 +52,11 @@ impl Services {
         }
     }
 
+    pub fn summarize_attentions(&mut self, nexus: Nexus) {
+        self.attentions.retain(|(other, _)| *other != nexus);
+        self.attentions.push((nexus, sense::POWER_ON_OR_RESET_OCCURRED));
+    }
+
     pub fn has_attention(&self, nexus: Nexus) -> bool {
         self.attentions.iter().any(|(other, _)| *other == nexus)
     }

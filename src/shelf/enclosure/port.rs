@@ -90,6 +90,10 @@ impl Target for EnclosureTarget {
         true
     }
 
+    fn summarize_attentions(&self, nexus: Nexus) {
+        self.in_turn(move |enclosure| enclosure.services.lock().summarize_attentions(nexus));
+    }
+
     fn detach(&self, nexus: Nexus) {
         self.reset_initiator(nexus);
     }

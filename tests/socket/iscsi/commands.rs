@@ -187,9 +187,10 @@ fn each_task_management_function_has_its_effect_and_its_answer() {
             (session.manage(function, NO_TAG), session.ping(), other.ping()),
             (Some(0), false, other_is_left)
         );
-        let mut session = Session::connect(&server.portal(0));
-        session.log_in("one", &server.target_name(), "");
-        assert_eq!(session.attentions()[0], (0x29, heard));
+        let mut next = Session::connect(&server.portal(0));
+        next.isid = session.isid;
+        next.log_in("one", &server.target_name(), "");
+        assert_eq!(next.attentions()[0], (0x29, heard));
     }
 }
 

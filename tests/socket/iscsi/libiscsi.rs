@@ -43,3 +43,18 @@ fn the_sanitize_tests_pass() {
     verdicts.check("", |name| documented.contains(&format!("`{name}`")));
     assert!(verdicts.passed.len() >= 7);
 }
+
+#[test]
+fn iscsi_ls_lists_the_sizes_every_time() {
+    for personality in ["ssd400s", "standard"] {
+        let lab = Lab::with_drive(&format!("--personality {personality}"));
+        let server = lab.serve("disk.sassd --iscsi 127.0.0.1:0 --enclosure");
+        for event in ["status", "status", "power cycle", "attention 2a/01"] {
+            server.ctl(event);
+            let url = format!("iscsi://{}", server.portal(0));
+            let output = lab.program("iscsi-ls").args(["-s", &url]).output().unwrap();
+            let listing = String::from_utf8(output.stdout).unwrap();
+            assert!(output.status.success() && listing.contains("(Size:63M)"), "{listing}");
+        }
+    }
+}

@@ -79,7 +79,7 @@ fn a_login_goes_through_its_stages_and_its_text_may_be_continued() {
     assert!(
         response.word(12) & 0xffff != 0 && response.word(32).wrapping_sub(response.word(28)) == 127
     );
-    assert_eq!(session.attentions(), [(0x29, 0x01)]);
+    assert_eq!(session.attentions(), [(0x29, 0x00)]);
 
     for (reason, response) in [(2, 2), (0, 0)] {
         let request = session.number(0x46, 0x80 | reason);
