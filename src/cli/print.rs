@@ -142,8 +142,8 @@ pub fn status(reports: &[Report]) -> Result<()> {
             all.push((
                 "nexus",
                 format!(
-                    "{}{initiator} {attached}{link}, {} commands, {} queued{attentions}",
-                    nexus.name, nexus.commands, nexus.queued
+                    "{}{initiator} {attached}{link}, {} commands, {} queued{attentions}, SAS address {}",
+                    nexus.name, nexus.commands, nexus.queued, nexus.address
                 ),
             ));
         }

@@ -100,6 +100,9 @@ pub struct NexusReport {
     /// The iSCSI name of the host, if it has one.
     #[serde(default)]
     pub initiator: Option<String>,
+    /// The host's SAS address, as READ FULL STATUS reports it.
+    #[serde(default)]
+    pub address: String,
     pub port: Port,
     pub attached: bool,
     pub link_up: bool,
@@ -222,6 +225,7 @@ fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
         name: nexus.to_string(),
         host: nexus.host(),
         initiator: unit.name_of(nexus.host()).map(Into::into),
+        address: format!("{:016x}", unit.reservations.path(nexus).initiator),
         port: nexus.port(),
         attached: unit.attentions.is_attached(nexus),
         link_up: unit.ports.has_link(nexus),

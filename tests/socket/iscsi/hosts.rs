@@ -184,3 +184,15 @@ fn an_initiator_that_answers_no_ping_loses_its_nexus_and_its_reserve() {
     });
     idle.write(0, &[1; 512]).good();
 }
+
+#[test]
+fn status_shows_the_address_that_read_full_status_reports() {
+    let server = portal("");
+    let mut session = server.session("one", 0, "");
+    persist(&mut session, 0, 0, 0, 0xa);
+    let full_status = session.execute(&hex("5e 03 0000000000 0100 00"), &[], 256).good();
+    let address = ::hex::encode(&full_status[8 + 24 + 4..][..8]);
+    assert_eq!(server.status()["nexuses"][2]["address"], *address);
+    let status = server.ctl("status");
+    assert!(status.lines().any(|line| line.contains(":one)") && line.contains(&address)));
+}
