@@ -29,8 +29,12 @@ pub fn all_are_intact() -> bool {
 }
 
 extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    // SAFETY: the kernel passes a valid `info`, which for SIGBUS has an address.
-    let address = unsafe { (*info).si_addr() }.addr();
+    // SAFETY: the kernel passes a valid `info`, which for SIGBUS has room for an address.
+    let (code, address) = unsafe { ((*info).si_code, (*info).si_addr().addr()) };
+    // No access has failed: `kill` has sent the signal, or it warns of bad memory that is not in use.
+    if code <= libc::SI_USER || code == libc::BUS_MCEERR_AO {
+        return;
+    }
     for watch in &WATCHES {
         let (start, len) = (watch.start.load(SeqCst), watch.len.load(SeqCst));
         if start != 0 && (start..start + len).contains(&address) {

@@ -251,3 +251,19 @@ fn the_log_is_rate_limited() {
         assert!((1..500).contains(&server.log().lines().count()), "{}", server.log());
     });
 }
+
+#[test]
+fn a_sigbus_from_kill_leaves_the_guard_against_shrinking_memory_in_place() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    for _ in 0..2 {
+        server.process.signal(rustix::process::Signal::BUS);
+        server.ctl("status");
+        host.test_unit_ready().good();
+    }
+    host.memory.file().set_len(0).unwrap();
+    host.queues[REQUESTS].kick.write(1).unwrap();
+    crate::support::server::until("the connection to end", || host.is_closed());
+    server.host("host0-a").test_unit_ready().good();
+    server.stop();
+}
