@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -38,6 +38,8 @@ impl MemRegionBitmap for Bits {
 pub struct DirtyLog {
     is_on: AtomicBool,
     bits: Mutex<Option<Bits>>,
+    /// The number of pages up to the end of the guest's memory.
+    memory_pages: AtomicU64,
 }
 
 impl DirtyLog {
@@ -48,6 +50,10 @@ impl DirtyLog {
 
     pub fn set_on(&self, is_on: bool) {
         self.is_on.store(is_on, Ordering::Relaxed);
+    }
+
+    pub fn set_memory_end(&self, last_address: u64) {
+        self.memory_pages.store(last_address / PAGE + 1, Ordering::Relaxed);
     }
 
     fn adopt(&self, new: Bits) {
@@ -87,8 +93,12 @@ pub struct LogHook(OnceLock<Arc<DirtyLog>>);
 impl BitmapReplace for LogHook {
     type InnerBitmap = Bits;
 
+    /// The crate passes a new log to one region after another. The old log stays in use until the
+    /// last of them, which is the first to show that the new log has a bit for every page.
     fn replace(&self, bits: Bits) {
-        self.0.get().inspect(|log| log.adopt(bits));
+        let covers_all =
+            |log: &&Arc<DirtyLog>| bits.pages >= log.memory_pages.load(Ordering::Relaxed);
+        self.0.get().filter(covers_all).inspect(|log| log.adopt(bits));
     }
 }
 

@@ -70,6 +70,7 @@ impl Memory {
             let guard = Arc::new(unsafe { Guard::new(host, size(len)) }?);
             regions.push(Region { guest, len, host: host.expose_provenance(), guard });
         }
+        self.log.set_memory_end(map.last_addr().0);
         let is_removal = kept == regions.len() && kept < self.regions.len();
         let provisional_until =
             is_removal.then(|| Instant::now() + REARRANGEMENT).or(self.provisional_until);

@@ -1,14 +1,17 @@
 //! The log of the guest's pages that the device writes.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use vhost::VhostBackend;
 
 use crate::support::cdb::{block10, pattern};
 use crate::support::initiator::{
-    BUSY_LEN, CONTROL, DEFAULTS, EVENTS, Initiator, MEMORY_LEN, T10_PI,
+    BUSY_LEN, CONTROL, DEFAULTS, EVENTS, Initiator, MEMORY_LEN, REQUESTS, SPARE, T10_PI,
 };
 use crate::support::request::Request;
 use crate::support::server::Server;
-use crate::support::virtqueue::Memory;
+use crate::support::virtqueue::{Descriptor, Memory, WRITE};
 
 const PAGE: usize = 4096;
 
@@ -89,4 +92,41 @@ fn logging_may_start_and_stop_under_load_and_its_file_may_shrink() {
         }
     }
     server.stop();
+}
+
+/// QEMU replaces the log of running rings when the size of the guest's memory changes.
+#[test]
+fn no_page_is_missed_while_one_log_replaces_another() {
+    const PAGES: usize = 2000;
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    // With many regions the crate takes a while to hand the log to each.
+    let bounds = Vec::from_iter((0..32).map(|n| n << 24).chain([MEMORY_LEN]));
+    let regions = Vec::from_iter(bounds.windows(2).map(|it| host.memory.region(it[0], it[1])));
+    host.frontend.set_mem_table(&regions).unwrap();
+    let mut logs = vec![host.share_log(MEMORY_LEN)];
+    host.set_logging(true);
+    let (frontend, is_done) = (host.frontend.clone(), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            logs.push(Memory::new(MEMORY_LEN / PAGE / 8));
+            for log in logs.iter().cycle().take_while(|_| !is_done.load(Ordering::Relaxed)) {
+                log.share_as_log(&frontend);
+            }
+        });
+        // Each response goes to a page of its own, in the last region.
+        let (table, header) = (host.queues[REQUESTS].table, Request::new(&[0; 6]).header(false, 1));
+        host.memory.write(SPARE, &header);
+        for page in 1..=PAGES {
+            Descriptor::new(SPARE, header.len(), 0).then(1).store(&host.memory, table, 0);
+            Descriptor::new(SPARE + page * PAGE, 108, WRITE).store(&host.memory, table, 1);
+            host.announce(REQUESTS, 0);
+            host.await_head(REQUESTS, 0).unwrap();
+        }
+        is_done.store(true, Ordering::Relaxed);
+    });
+    let logged: BTreeSet<usize> = logs.iter().flat_map(take_logged).collect();
+    let missed =
+        Vec::from_iter((1..=PAGES).filter(|page| !logged.contains(&(SPARE / PAGE + page))));
+    assert_eq!(missed, [0; 0]);
 }

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::mem::replace;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
+use vhost::VhostBackend;
 use vhost::vhost_user::message::VhostUserProtocolFeatures as Protocol;
 use vhost::vhost_user::{Frontend, VhostUserFrontend};
-use vhost::{VhostBackend, VhostUserDirtyLogRegion};
 
 use super::cdb;
 use super::request::{RESPONSE_LEN, Reply, Request};
@@ -149,10 +149,7 @@ impl Initiator {
     /// Gives the device a new log of the pages that it writes, with a bit for each of `len` bytes.
     pub fn share_log(&self, len: usize) -> Memory {
         let log = Memory::new(len.div_ceil(8 * 4096));
-        let (mmap_size, mmap_handle) =
-            (log.file().metadata().unwrap().len(), log.file().as_raw_fd());
-        let region = VhostUserDirtyLogRegion { mmap_size, mmap_offset: 0, mmap_handle };
-        self.frontend.set_log_base(0, Some(region)).unwrap();
+        log.share_as_log(&self.frontend);
         log
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::{Frontend, VhostUserFrontend};
-use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
+use vhost::{VhostBackend, VhostUserDirtyLogRegion, VhostUserMemoryRegionInfo, VringConfigData};
 use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
@@ -47,6 +47,13 @@ impl Memory {
     /// Offers the first `len` bytes in two regions, as QEMU does for all but small guests.
     pub fn share(&self, frontend: &Frontend, boundary: usize, len: usize) -> vhost::Result<()> {
         frontend.set_mem_table(&[self.region(0, boundary), self.region(boundary, len)]).map(drop)
+    }
+
+    /// Offers it as the log of the pages that the device writes.
+    pub fn share_as_log(&self, frontend: &Frontend) {
+        let (mmap_size, mmap_handle) = (self.0.size() as u64, self.file().as_raw_fd());
+        let region = VhostUserDirtyLogRegion { mmap_size, mmap_offset: 0, mmap_handle };
+        frontend.set_log_base(0, Some(region)).unwrap();
     }
 
     /// Other memory, with the same first `len` bytes.
