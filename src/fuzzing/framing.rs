@@ -7,7 +7,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Nexus;
 use crate::shelf::{Change, Listener};
-use crate::virtio::{Backend, Record, Ring, Tenancy};
+use crate::virtio::{Backend, HistoryFile, Ring, Tenancy};
 
 const QUEUE_SIZE: u16 = 8;
 /// Each of the three rings has a page: its descriptors, its available ring and its used ring.
@@ -49,7 +49,7 @@ pub fn framing(bytes: &[u8]) {
         put(buffer + 4, input.bytes(56));
     }
 
-    let tenancy = Tenancy::new(Nexus::default(), shelf.clone(), Record::transient().unwrap());
+    let tenancy = Tenancy::new(Nexus::default(), shelf.clone(), HistoryFile::default());
     let backend = Backend::new(tenancy.clone()).unwrap();
     tenancy.join(&backend.device.line);
     backend.acked_features(features.into());

@@ -96,18 +96,17 @@ impl Server {
     }
 
     fn listen(&mut self, sockets: Sockets) -> Result<()> {
-        virtio::sweep();
-        let seat = |nexus, socket| Seat::new(nexus, socket, &self.shelf).map_err(failed);
+        let seat = |nexus, socket| Seat::new(nexus, socket, &self.shelf);
         match sockets {
-            Sockets::Path(path) => self.seats.push(seat(Nexus::default(), Socket::bind(&path)?)?),
-            Sockets::Listening(fd) => self.seats.push(seat(Nexus::default(), Socket::adopt(fd)?)?),
+            Sockets::Path(path) => self.seats.push(seat(Nexus::default(), Socket::bind(&path)?)),
+            Sockets::Listening(fd) => self.seats.push(seat(Nexus::default(), Socket::adopt(fd)?)),
             Sockets::Directory(directory, hosts) => {
                 std::fs::create_dir_all(&directory).at(&directory)?;
                 // Until it is back, nobody takes the server for ready.
                 let control = directory.join(CONTROL_SOCKET);
                 socket::clear(&control)?;
                 for nexus in Nexus::all().filter(|nexus| nexus.host() < hosts) {
-                    self.seats.push(seat(nexus, Socket::bind(&socket_path(&directory, nexus))?)?);
+                    self.seats.push(seat(nexus, Socket::bind(&socket_path(&directory, nexus))?));
                 }
                 let portals = self.portal.as_ref().map(Portal::addresses).unwrap_or_default();
                 let controller =

@@ -9,7 +9,7 @@ use super::mailbox::Mailbox;
 use super::socket::Socket;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
-use crate::virtio::{Connection, Record, Tenancy};
+use crate::virtio::{Connection, HistoryFile, Tenancy};
 
 /// A VM, where it migrates to, and two that wait. Others are not accepted until one of these has gone.
 const MAX_FRONT_ENDS: usize = 4;
@@ -26,9 +26,13 @@ pub struct Seat {
 }
 
 impl Seat {
-    pub fn new(nexus: Nexus, socket: Socket, shelf: &Arc<Shelf>) -> io::Result<Self> {
-        let tenancy = Tenancy::new(nexus, shelf.clone(), Record::open(&socket.name)?);
-        Ok(Self { socket, tenancy, front_ends: Vec::new() })
+    pub fn new(nexus: Nexus, socket: Socket, shelf: &Arc<Shelf>) -> Self {
+        let history = socket.name.as_deref().map(HistoryFile::beside).unwrap_or_default();
+        Self {
+            socket,
+            tenancy: Tenancy::new(nexus, shelf.clone(), history),
+            front_ends: Vec::new(),
+        }
     }
 
     pub fn has_room(&self) -> bool {

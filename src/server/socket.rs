@@ -21,8 +21,8 @@ pub fn socket_path(directory: &Path, nexus: Nexus) -> PathBuf {
 
 pub struct Socket {
     pub listener: Listener,
-    /// What the next server will know it by.
-    pub name: PathBuf,
+    /// Its path, even if another process has made it and will remove it.
+    pub name: Option<PathBuf>,
     path: Option<PathBuf>,
 }
 
@@ -70,7 +70,7 @@ impl Socket {
         rustix::fs::fchmod(&fd, 0o600.into()).at(path)?;
         rustix::net::bind(&fd, &SocketAddrUnix::new(path).at(path)?).at(path)?;
         let listening = rustix::net::listen(&fd, 128);
-        let name = std::fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        let name = Some(path.into());
         let socket =
             Self { listener: UnixListener::from(fd).into(), name, path: Some(path.into()) };
         listening.at(path).map(|()| socket)
@@ -91,13 +91,11 @@ impl Socket {
         {
             refuse!("the descriptor given to --fd is not a listening Unix socket");
         }
-        let inode = rustix::fs::fstat(&fd).map_or(0, |about| about.st_ino);
         let listener = UnixListener::from(fd);
-        let bound = listener
+        let name = listener
             .local_addr()
             .ok()
             .and_then(|address| address.as_pathname()?.canonicalize().ok());
-        let name = bound.unwrap_or_else(|| format!("/socket:[{inode}]").into());
         Ok(Self { listener: listener.into(), name, path: None })
     }
 }

@@ -146,7 +146,6 @@ impl VhostUserBackend for Backend {
             device.shelf.targets().iter().for_each(|target| target.reset_initiator(device.nexus));
             device.withdraw();
             device.tenancy.events.forget();
-            (0..RINGS.into()).for_each(|ring| device.tenancy.record.entry(ring).end());
         }
         device.rings().iter().for_each(Ring::end_reset);
     }
@@ -176,11 +175,9 @@ impl VhostUserBackend for Backend {
                 device.recall(waited > PATIENCE[1] || device.line.is_closed());
             }
         });
-        if lane.ring.is_set_up.swap(false, Ordering::Relaxed) && device.line.is_admitted() {
-            lane.entry().end();
-        }
-        if device.positions(Queue::ready).is_empty() {
-            device.tenancy.park(&device.line, device.positions(|_| true), lane.memory.log.is_on());
+        lane.ring.is_set_up.store(false, Ordering::Relaxed);
+        if device.rings_where(Queue::ready).positions.is_empty() {
+            device.tenancy.park(&device.line, device.rings_where(|_| true));
         }
         Ok(())
     }

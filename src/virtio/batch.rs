@@ -90,7 +90,6 @@ fn parse(
     last_target: &mut Option<u8>,
 ) -> Result<Option<(Task, Option<u8>)>, Problem> {
     request.nexus = device.nexus;
-    lane.entry().mark(chain.head, chain.fingerprint());
     let protected = device.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0;
     // SAFETY: the task holds the lane, and so the memory, until the request comes back.
     let parsed = unsafe { framing::parse(chain, protected, &mut request) };

@@ -1,19 +1,19 @@
 //! What all the threads of one connection share.
 
 use std::io;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use vhost_user_backend::VringT;
 use virtio_queue::{Queue, QueueT};
 
+use super::inflight::InflightLog;
 use super::lane::Lane;
 use super::line::Line;
 use super::memory::Memory;
-use super::orphans::last_used;
-use super::ring::{CONTROL, EVENTS, Ring};
-use super::tenancy::{Admission, Position, Tenancy};
+use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, Ring};
+use super::tenancy::{Admission, Position, RingStates, Tenancy};
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 
@@ -34,24 +34,37 @@ impl Device {
         Ok(Self { nexus, shelf, line, tenancy, features, memory, rings })
     }
 
-    /// Where the rings that `picked` picks stand.
-    pub fn positions(&self, picked: fn(&Queue) -> bool) -> Vec<Position> {
-        let memory = self.memory.lock().clone();
-        let position = |(index, ring): (usize, &Ring)| {
+    /// The rings that the guest has set up and `picked` picks.
+    pub fn rings_where(&self, picked: fn(&Queue) -> bool) -> RingStates {
+        let (memory, mut states) = (self.memory.lock().clone(), RingStates::default());
+        let mut has_any_request = false;
+        for (index, ring) in self.rings().iter().enumerate() {
             let state = ring.get_ref();
             let (queue, next) = (state.get_queue(), state.get_queue().next_avail());
-            (queue.avail_ring() != 0 && picked(queue)).then(|| Position {
+            if queue.avail_ring() == 0 || !picked(queue) {
+                continue;
+            }
+            if index >= FIRST_REQUEST_QUEUE {
+                let offered =
+                    queue.avail_idx(&*memory.map, Ordering::Relaxed).unwrap_or_default().0;
+                states.has_new_requests |= offered != ring.offered_at_start.load(Ordering::Relaxed);
+                has_any_request |= offered != 0;
+            }
+            states.memory_id = states.memory_id.or_else(|| memory.file_id_at(queue.used_ring()));
+            states.positions.push(Position {
                 index,
                 addresses: [queue.desc_table(), queue.avail_ring(), queue.used_ring()],
                 next,
-                is_worn: next != 0 || last_used(queue, &memory).is_some_and(|last| last.len != 0),
-            })
-        };
-        self.rings().iter().enumerate().filter_map(position).collect()
+                is_worn: next != 0 || InflightLog::new(&memory, queue).has_element_before(next),
+            });
+        }
+        // A guest that has just booted may have sent its first request before the ring was started.
+        states.has_new_requests |= has_any_request && states.positions.iter().all(|it| !it.is_worn);
+        states
     }
 
     pub fn claim(&self) -> Admission {
-        self.tenancy.claim(&self.line, || self.positions(Queue::ready))
+        self.tenancy.claim(&self.line, || self.rings_where(Queue::ready))
     }
 
     pub fn rings(&self) -> &[Ring] {
@@ -60,9 +73,8 @@ impl Device {
 
     /// A ring as it lies in `memory`.
     pub fn lane(&self, index: usize, memory: Arc<Memory>) -> Option<Arc<Lane>> {
-        let (ring, line, record) =
-            (self.rings().get(index)?.clone(), self.line.clone(), self.tenancy.record.clone());
-        Some(Arc::new(Lane { ring, index, memory, line, record }))
+        let (ring, line) = (self.rings().get(index)?.clone(), self.line.clone());
+        Some(Arc::new(Lane { ring, index, memory, line }))
     }
 
     /// Answers what an earlier connection has left in a ring that has just been started.

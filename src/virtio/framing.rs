@@ -64,18 +64,6 @@ impl Chain {
         self.writable.write(0, &response);
         (self.writable.len() >= SENSE_AT).then_some(SENSE_AT)
     }
-
-    /// A number above one that stands for the tag and the start of the CDB.
-    #[inline]
-    pub fn fingerprint(&self) -> u32 {
-        let mut words = [[0; 8]; 4];
-        self.readable.read(8, words.as_flattened_mut());
-        let sum = words
-            .map(u64::from_le_bytes)
-            .into_iter()
-            .fold(0, |sum: u64, word| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        (sum >> 32) as u32 | 2
-    }
 }
 
 /// A response code, as the byte that it is.

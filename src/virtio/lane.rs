@@ -9,10 +9,9 @@ use virtio_queue::{Error as QueueError, Queue, QueueT};
 
 use super::descriptors::Descriptors;
 use super::framing::Chain;
+use super::inflight::InflightLog;
 use super::line::{Line, Problem};
 use super::memory::Memory;
-use super::orphans;
-use super::record::{Entry, Record, TAKEN};
 use super::ring::{Ring, State};
 use crate::prefetch::Intent;
 use crate::scsi::field::low16;
@@ -24,7 +23,6 @@ pub struct Lane {
     pub index: usize,
     pub memory: Arc<Memory>,
     pub line: Arc<Line>,
-    pub record: Arc<Record>,
 }
 
 impl Lane {
@@ -34,18 +32,13 @@ impl Lane {
         self.line.is_admitted() && state.is_enabled() && queue.ready() && queue.avail_ring() != 0
     }
 
-    #[inline]
-    pub fn entry(&self) -> Entry<'_> {
-        self.record.entry(self.index)
-    }
-
     /// Whether [`Lane::begin`] must come before any request.
     #[inline]
     pub fn is_new(&self) -> bool {
         self.ring.is_new.load(Ordering::Relaxed)
     }
 
-    /// Starts the ring's record, or goes on with the one that is there and takes its requests.
+    /// Takes the requests that a killed server has left in flight. They are valid as long as this lane.
     pub fn begin(&self) -> Vec<Chain> {
         let mut state = self.ring.get_mut();
         let queue = state.get_queue_mut();
@@ -55,19 +48,27 @@ impl Lane {
         {
             return Vec::new();
         }
+        // The ring stays new, and so gives no request, until its log has been read.
+        let used = queue.used_idx(&*self.memory.map, Ordering::Acquire);
+        let Some(used) =
+            used.ok().filter(|_| queue.avail_ring() != 0 && !self.memory.is_superseded())
+        else {
+            return Vec::new();
+        };
         self.ring.is_new.store(false, Ordering::Relaxed);
-        let Some(used) = orphans::last_used(queue, &self.memory) else { return Vec::new() };
         // The connection before this one may have been finishing while the ring was set up.
-        queue.set_next_used(used.index);
+        queue.set_next_used(used.0);
         if self.ring.in_flight() > 0 {
             return Vec::new();
         }
-        let Some(chains) = orphans::find(&self.entry(), queue, &self.memory) else {
-            let is_in_step = queue.next_avail() == used.index;
-            self.entry().begin(if is_in_step { orphans::identity(queue, &self.memory) } else { 0 });
-            return Vec::new();
-        };
-        queue.set_next_avail(used.index.wrapping_add(low16(chains.len() as u64)));
+        let heads = InflightLog::new(&self.memory, queue).recover(queue);
+        let mut chains =
+            Vec::from_iter(heads.into_iter().map(|head| Chain { head, ..Chain::default() }));
+        // SAFETY: whoever uses the chains' buffers holds this lane, and so its memory.
+        chains.iter_mut().for_each(|chain| unsafe { chain.gather(queue, &self.memory) });
+        if !chains.is_empty() {
+            queue.set_next_avail(used.0.wrapping_add(low16(chains.len() as u64)));
+        }
         self.ring.in_flight.fetch_add(chains.len(), Ordering::Relaxed);
         chains
     }
@@ -107,8 +108,12 @@ impl Lane {
             return Err(QueueError::QueueNotReady);
         }
         self.gather(queue, &mut chains[..wanted])?;
-        queue.set_next_avail(queue.next_avail().wrapping_add(low16(wanted as u64)));
-        chains[..wanted].iter().for_each(|chain| self.entry().mark(chain.head, TAKEN));
+        let log = InflightLog::new(&self.memory, queue);
+        for chain in &chains[..wanted] {
+            log.add(queue.next_avail(), chain.head);
+            queue.set_next_avail(queue.next_avail().wrapping_add(1));
+        }
+        self.mark_used_ring(queue);
         self.ring.in_flight.fetch_add(wanted, Ordering::Relaxed);
         Ok(wanted)
     }
@@ -158,10 +163,7 @@ impl Lane {
             buffers.iter().for_each(|buffer| self.memory.mark(buffer));
         }
         let (queue, written) = (state.get_queue_mut(), written.try_into().unwrap_or(u32::MAX));
-        // A used ring outside the memory can hear of nothing, and harms nobody else.
-        self.entry().complete(queue.next_used(), head, || {
-            _ = queue.add_used(&*self.memory.map, head, written)
-        });
+        InflightLog::new(&self.memory, queue).complete(queue, head, written);
         self.mark_used_ring(queue);
         if self.ring.batching.load(Ordering::Relaxed) {
             self.ring.has_news.store(true, Ordering::Relaxed);

@@ -12,6 +12,7 @@ use vm_memory::{
 };
 
 use super::dirty::{DirtyLog, LogHook};
+use crate::flash::mix;
 use crate::guard::{self, Guard};
 use crate::prefetch::{Intent, prefetch};
 use crate::scsi::Buffer;
@@ -146,11 +147,11 @@ impl Memory {
         }
     }
 
-    /// The device, the inode and the offset that are behind a guest address.
-    pub fn file_at(&self, address: u64) -> Option<[u64; 3]> {
-        let (region, offset) = self.map.to_region_addr(GuestAddress(address))?;
+    /// A number for the file that is behind a guest address, which tells one VM from another.
+    pub fn file_id_at(&self, address: u64) -> Option<u64> {
+        let region = self.map.find_region(GuestAddress(address))?;
         let about = region.file_offset()?.file().metadata().ok()?;
-        Some([about.dev(), about.ino(), region.file_offset()?.start().wrapping_add(offset.0)])
+        Some(mix(about.dev(), about.ino()))
     }
 
     /// Adds a range of guest addresses to `buffer`, and says whether all of it is memory.

@@ -8,11 +8,11 @@ mod device;
 mod dirty;
 mod events;
 mod framing;
+mod history;
+mod inflight;
 mod lane;
 mod line;
 mod memory;
-mod orphans;
-mod record;
 mod ring;
 mod standby;
 mod tenancy;
@@ -28,7 +28,7 @@ use vmm_sys_util::epoll::EventSet;
 
 pub use backend::Backend;
 use device::Device;
-pub use record::{Record, sweep};
+pub use history::HistoryFile;
 pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering};
 use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ pub struct Shared {
     pub(super) is_new: AtomicBool,
     /// It has been started, and its stop is not complete.
     pub(super) is_set_up: AtomicBool,
+    /// The available index when it was started.
+    pub(super) offered_at_start: AtomicU16,
     /// The guest has taken its memory back, so requests end without an answer.
     pub(super) is_resetting: AtomicBool,
     /// The worker is in a batch, and will interrupt the guest for all of it.
@@ -128,6 +130,7 @@ impl VringT<Space> for Ring {
             in_flight,
             is_new: true.into(),
             is_set_up: false.into(),
+            offered_at_start: 0.into(),
             is_resetting: false.into(),
             batching,
             has_news: false.into(),
@@ -144,7 +147,10 @@ impl VringT<Space> for Ring {
 
     fn set_queue_ready(&self, ready: bool) {
         let mut state = self.get_mut();
-        state.get_queue_mut().set_ready(ready);
+        let queue = state.get_queue_mut();
+        queue.set_ready(ready);
+        let offered = queue.avail_idx(&*self.space.memory(), Ordering::Relaxed);
+        self.offered_at_start.store(offered.unwrap_or_default().0, Ordering::Relaxed);
         self.is_set_up.fetch_or(ready, Ordering::Relaxed);
     }
 

@@ -62,11 +62,14 @@ fn a_vm_keeps_its_nexus_through_migrations_that_others_cannot_use() {
 
 #[test]
 fn the_nexus_waits_for_a_destination_that_starts_after_the_source_has_gone() {
-    for destination_starts in [true, false] {
+    // A VM that is stopped first migrates without a log.
+    for (destination_starts, logs) in [(true, true), (false, true), (true, false), (false, false)] {
         let (server, mut host, mut other) = reserved();
         let mut destination = Initiator::negotiate(&server.socket("host0-a"), DEFAULTS, 1);
         let mut waiting = intruder(&server);
-        start_logging(&host);
+        if logs {
+            start_logging(&host);
+        }
         let bases = host.pause();
         destination.memory.write(0, &host.memory.read(0, BUSY_LEN));
         destination.queues = std::mem::take(&mut host.queues);
@@ -109,6 +112,34 @@ fn a_vm_that_was_waiting_cannot_use_a_restart_of_the_server() {
     host.reconnect(&server.socket("host0-a"));
     assert_eq!(host.attentions(), [(0x29, 0x01)]);
     assert_waits(&mut waiting);
+}
+
+#[test]
+fn after_a_restart_the_paused_source_of_a_migration_is_served_only_once_it_runs_again() {
+    let (server, mut source, _) = reserved();
+    let mut destination = Initiator::negotiate(&server.socket("host0-a"), DEFAULTS, 1);
+    let bases = source.pause();
+    // The destination executes this write, and it stays in the source's ring too.
+    let stale = source.start(Request::write(0, &[1; 512]));
+    destination.take_over(&source);
+    destination.resume(&bases);
+    destination.await_head(REQUESTS, stale.head).unwrap();
+    destination.write(0, &[2; 512]).good();
+
+    let lab = server.lab.clone();
+    drop(server);
+    let server = lab.serve("disk.sassd");
+    source.reconnect(&server.socket("host0-a"));
+    let mut source = (source, stale);
+    assert_waits(&mut source);
+    destination.reconnect(&server.socket("host0-a"));
+    assert_eq!(destination.attentions(), [(0x29, 0x01)]);
+    assert_eq!(destination.read(0, 1).good(), [2; 512]);
+    drop(destination);
+    assert_waits(&mut source);
+    source.0.read(0, 1).good();
+    drop(source);
+    until("the file to go", || !lab.path("shelf/host0-a.sock.vms").exists());
 }
 
 #[test]

@@ -143,3 +143,40 @@ fn kills_at_any_moment_lose_and_repeat_nothing() {
         }
     }
 }
+
+#[test]
+fn no_completed_write_is_executed_again_whatever_files_have_been_lost() {
+    // In the second round the VM has also migrated while there was no server.
+    for migrates in [false, true] {
+        let server = Server::new("");
+        let mut host = server.host("host0-a");
+        server.ctl("fault add --lba 100+2 --hang");
+        let held = [100, 101].map(|lba| host.start(Request::write(lba, &[1; 512])));
+        let done = [0, 1].map(|lba| host.start(Request::write(lba, &[2; 512])));
+        for ticket in done {
+            let data = ticket.sent_at() + 51;
+            host.finish(ticket).good();
+            host.memory.write(data, &[0xdd; 512]);
+        }
+        let lab = server.lab.clone();
+        drop(server);
+        std::fs::remove_dir_all(lab.path("shelf")).unwrap();
+        if migrates {
+            host.memory = host.memory.copy(BUSY_LEN);
+        }
+        let server = lab.serve("disk.sassd");
+        host.reconnect(&server.socket("host0-a"));
+        assert_eq!(server.host("host0-b").read(0, 2).good(), [2; 1024]);
+        assert_eq!(held.map(|ticket| host.finish(ticket).code), [RESET; 2]);
+        assert_eq!(host.attentions(), [POWER_ON]);
+        assert_eq!(host.read(0, 2).good(), [2; 1024]);
+    }
+}
+
+#[test]
+fn the_server_keeps_no_file_where_another_user_could_have_made_it_first() {
+    let server = Server::new("");
+    let _held = hold_two(&server, &mut server.host("host0-a"));
+    let mappings = std::fs::read_to_string(format!("/proc/{}/maps", server.process.0.id()));
+    assert!(!mappings.unwrap().contains("/dev/shm"));
+}

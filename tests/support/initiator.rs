@@ -50,7 +50,7 @@ pub const BOUNDARY: usize = FIRST_SLOT + TABLE_LEN + AREA_LEN + 4096;
 /// A chain that the device has.
 pub struct Ticket {
     queue: usize,
-    head: u16,
+    pub head: u16,
     slot: usize,
     descriptors: Vec<u16>,
     room: usize,
@@ -144,6 +144,17 @@ impl Initiator {
 
     pub fn resume(&mut self, bases: &[u16]) {
         bases.iter().enumerate().for_each(|(queue, &base)| self.start_queue(queue, base));
+    }
+
+    /// Becomes the destination of a migration from a paused `source`.
+    pub fn take_over(&mut self, source: &Self) {
+        self.memory.write(0, &source.memory.read(0, BUSY_LEN));
+        for (own, other) in self.queues.iter_mut().zip(&source.queues) {
+            own.skip_to(other.used_index(&source.memory));
+            own.next_available = other.next_available;
+        }
+        self.free_slots.clone_from(&source.free_slots);
+        self.free_descriptors.clone_from(&source.free_descriptors);
     }
 
     /// Gives the device a new log of the pages that it writes, with a bit for each of `len` bytes.

@@ -1,0 +1,62 @@
+//! What a restarted server must know about the VMs on a socket. It lies in a small file beside the
+//! socket, which exists only while more than one VM is involved.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::new_file::folder_of;
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    /// Other VMs were waiting while one had the nexus.
+    pub is_contested: bool,
+    /// The sources of completed migrations that are still connected, by their memory's file.
+    pub migrated_away: Vec<u64>,
+}
+
+/// The default has no file, and so keeps nothing over a restart.
+#[derive(Default)]
+pub struct HistoryFile {
+    path: Option<PathBuf>,
+    saved: History,
+}
+
+fn read(path: &Path) -> io::Result<History> {
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    let file = File::options().read(true).custom_flags(flags).open(path)?;
+    Ok(serde_json::from_reader(io::BufReader::new(file.take(4096)))?)
+}
+
+fn write(path: &Path, history: &History) -> io::Result<()> {
+    if *history == History::default() {
+        return std::fs::remove_file(path);
+    }
+    let draft = tempfile::NamedTempFile::new_in(folder_of(path))?;
+    serde_json::to_writer(&draft, history)?;
+    Ok(draft.persist(path).map(drop)?)
+}
+
+impl HistoryFile {
+    pub fn beside(socket: &Path) -> Self {
+        let path = socket.with_added_extension("vms");
+        Self { saved: read(&path).unwrap_or_default(), path: Some(path) }
+    }
+
+    pub fn get(&self) -> &History {
+        &self.saved
+    }
+
+    pub fn update(&mut self, change: impl FnOnce(&mut History)) {
+        let old = self.saved.clone();
+        change(&mut self.saved);
+        if let Some(path) = self.path.as_ref().filter(|_| self.saved != old)
+            && let Err(error) = write(path, &self.saved)
+        {
+            log::warn!("{path:?}: {error}; after a restart the wrong VM may get this socket");
+        }
+    }
+}
