@@ -41,7 +41,7 @@ impl Seat {
 
     /// Serves the front end that has come, on a thread that tells `mailbox` when it ends.
     pub fn accept(&mut self, mailbox: Arc<Mailbox>) -> io::Result<()> {
-        let connection = Connection::accept(&mut self.socket.listener, self.tenancy.clone())?;
+        let connection = Connection::accept(&self.socket.listener, self.tenancy.clone())?;
         let (hang_up, nexus) = (Box::new(connection.hang_up()), self.tenancy.nexus);
         let thread = std::thread::Builder::new().name(nexus.to_string()).spawn(move || {
             if connection.serve() && nexus.host() == 0 {

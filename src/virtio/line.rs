@@ -1,6 +1,8 @@
 //! A connection as other threads see it: whether it is served, and the means to wake it and to end it.
 
 use std::io;
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
@@ -26,13 +28,20 @@ pub struct Line {
     admitted: AtomicBool,
     /// Has the worker called although no ring was kicked.
     pub again: EventFd,
-    handle: Mutex<Option<ShutdownHandle>>,
+    /// The front end's socket, and the crate's end of the relay.
+    sockets: Mutex<Option<(UnixStream, Option<ShutdownHandle>)>>,
 }
 
 impl Line {
     pub fn new(nexus: Nexus) -> io::Result<Self> {
         let again = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
-        Ok(Self { nexus, closed: false.into(), admitted: false.into(), again, handle: None.into() })
+        Ok(Self {
+            nexus,
+            closed: false.into(),
+            admitted: false.into(),
+            again,
+            sockets: None.into(),
+        })
     }
 
     pub fn wake(&self) {
@@ -48,8 +57,8 @@ impl Line {
         self.admitted.load(Ordering::SeqCst)
     }
 
-    pub fn connect(&self, handle: Option<ShutdownHandle>) {
-        *self.handle.lock() = handle;
+    pub fn connect(&self, socket: UnixStream, handle: Option<ShutdownHandle>) {
+        *self.sockets.lock() = Some((socket, handle));
         if self.is_closed() {
             self.close();
         }
@@ -64,7 +73,10 @@ impl Line {
 
     pub fn close(&self) {
         self.closed.store(true, Ordering::SeqCst);
-        self.handle.lock().take().inspect(|handle| handle.shutdown());
+        if let Some((socket, handle)) = self.sockets.lock().take() {
+            handle.inspect(ShutdownHandle::shutdown);
+            let _ = socket.shutdown(Shutdown::Both);
+        }
     }
 
     pub fn is_closed(&self) -> bool {

@@ -13,6 +13,7 @@ mod inflight;
 mod lane;
 mod line;
 mod memory;
+mod relay;
 mod ring;
 mod standby;
 mod tenancy;
@@ -29,16 +30,18 @@ use vmm_sys_util::epoll::EventSet;
 pub use backend::Backend;
 use device::Device;
 pub use history::HistoryFile;
+use relay::Relay;
 pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
 pub use tenancy::Tenancy;
 
-pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the adapters need packed=off, iommu_platform=off and num_queues of at most 62";
+pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the adapters need packed=off, iommu_platform=off, num_queues of at most 62 and a virtqueue_size that is a power of two";
 
 /// A front end, from when it is accepted until it has gone.
 pub struct Connection {
     daemon: VhostUserDaemon<Arc<Backend>>,
+    relay: Relay,
     backend: Visit,
 }
 
@@ -54,7 +57,10 @@ impl Drop for Visit {
 impl Connection {
     /// Accepts the front end that waits at `listener`. A daemon remembers its front end, so each
     /// gets a new one.
-    pub fn accept(listener: &mut Listener, tenancy: Arc<Tenancy>) -> io::Result<Self> {
+    pub fn accept(listener: &Listener, tenancy: Arc<Tenancy>) -> io::Result<Self> {
+        let socket = listener.accept().map_err(io::Error::other)?;
+        let socket = socket.ok_or(io::ErrorKind::ConnectionAborted)?;
+        let (relay, mut relayed) = Relay::new(socket.try_clone()?)?;
         let other = |error: DaemonError| io::Error::other(error.to_string());
         let (nexus, backend) = (tenancy.nexus, Arc::new(Backend::new(tenancy)?));
         let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
@@ -68,9 +74,9 @@ impl Connection {
         backend.device.rings.wait();
         backend.device.tenancy.join(&backend.device.line);
         let visit = Visit(backend.clone());
-        daemon.start(listener).map_err(other)?;
-        backend.device.line.connect(daemon.shutdown_handle());
-        Ok(Self { daemon, backend: visit })
+        daemon.start(&mut relayed).map_err(other)?;
+        backend.device.line.connect(socket, daemon.shutdown_handle());
+        Ok(Self { daemon, relay, backend: visit })
     }
 
     /// Something that ends the connection from another thread. The rings are then in order, so that a
@@ -86,26 +92,36 @@ impl Connection {
     /// Serves the front end until it goes, and until the last of its commands has ended. Says whether
     /// the socket's own VM has set the device up in a way that cannot work.
     pub fn serve(self) -> bool {
-        let Self { mut daemon, backend } = self;
+        let Self { mut daemon, relay, backend } = self;
         let backend = &backend.0;
         let is_misconfigured = std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("sassd-standby".into());
             // Without this thread, writes are only slower.
             let _ =
                 builder.spawn_scoped(scope, || standby::stand_by(&backend.device, &backend.post));
-            let (Device { nexus, tenancy, line, .. }, ended) = (&backend.device, daemon.wait());
-            let is_refused = matches!(
-                ended,
-                Err(DaemonError::HandleRequest(
-                    ProtocolError::InvalidParam | ProtocolError::ReqHandlerError(_)
-                ))
-            );
-            match ended {
-                Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
-                Err(error) if is_refused => {
+            let Device { nexus, tenancy, line, .. } = &backend.device;
+            let (error, is_refused) = match (relay.run(), daemon.wait()) {
+                (Err(error), _) => {
+                    (Some(error.to_string()), error.kind() == io::ErrorKind::InvalidInput)
+                }
+                (_, Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected))) => {
+                    (None, false)
+                }
+                (_, Err(error)) => {
+                    use ProtocolError::{InvalidParam, ReqHandlerError};
+                    let is_refused = matches!(
+                        error,
+                        DaemonError::HandleRequest(InvalidParam | ReqHandlerError(_))
+                    );
+                    (Some(error.to_string()), is_refused)
+                }
+            };
+            match error {
+                Some(error) if is_refused => {
                     log::warn!("{nexus}: the connection has failed: {error}; {REQUIREMENTS}")
                 }
-                Err(error) => log::warn!("{nexus}: the connection has failed: {error}"),
+                Some(error) => log::warn!("{nexus}: the connection has failed: {error}"),
+                None => {}
             }
             line.close();
             standby::dismiss(&backend.post);

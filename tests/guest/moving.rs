@@ -73,6 +73,25 @@ fn reload_the_driver(server: &Server, vm: &mut Vm) {
 }
 
 #[test]
+fn an_adapter_can_be_deleted_and_added_again_on_the_same_chardev() {
+    for qemu in ["qemu-system-x86_64", QEMU_10] {
+        let server = Lab::with_drive("").serve("disk.sassd --hosts 2");
+        let mut command = attachment(&server.lab, 0, Paths::Plain);
+        command.env("QEMU", qemu).args(["-device", "pcie-root-port,id=bay,chassis=9"]);
+        command.args(["-chardev", "socket,id=extra,path=shelf/host1-a.sock"]);
+        let mut vm = Vm::start(&server.lab, command);
+        for _ in 0..2 {
+            vm.monitor("device_add vhost-user-scsi-pci,chardev=extra,id=hba,bus=bay");
+            vm.until("dd if=/dev/sdc of=/dev/null count=1");
+            vm.monitor("device_del hba");
+            vm.until("! test -e /dev/sdc");
+            until("the adapter to go", || !vm.monitor("info pci").contains("\"hba\""));
+        }
+        assert_eq!(server.log(), "");
+    }
+}
+
+#[test]
 fn verified_io_on_both_ports_survives_kills_stops_and_new_memory() {
     let mut server = Lab::with_drive("").serve("disk.sassd");
     let mut vm = Vm::start(&server.lab, movable(&server.lab));

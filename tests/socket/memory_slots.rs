@@ -1,9 +1,10 @@
 //! Memory that comes and goes a region at a time.
 
+use vhost::VhostBackend;
 use vhost::vhost_user::VhostUserFrontend;
 
 use crate::support::cdb::pattern;
-use crate::support::initiator::{BOUNDARY, MEMORY_LEN};
+use crate::support::initiator::{BOUNDARY, MEMORY_LEN, SPARE};
 use crate::support::request::{FAILURE, Request};
 use crate::support::server::Server;
 
@@ -34,4 +35,22 @@ fn a_request_into_memory_that_stays_away_fails_alone() {
     host.settle();
     assert_eq!(host.read(0, 64).code, FAILURE);
     host.read(0, 1).good();
+}
+
+/// QEMU repeats its whole handshake on the same connection, and does not remove the old regions.
+#[test]
+fn a_device_can_be_deleted_and_added_again() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    let region = host.memory.region(SPARE, MEMORY_LEN);
+    host.share_again(SPARE);
+    host.frontend.add_mem_region(&region).unwrap();
+    for _ in 0..2 {
+        host.pause();
+        host.frontend.set_owner().unwrap();
+        host.reset();
+        host.frontend.add_mem_region(&region).unwrap();
+        host.reboot();
+        assert_eq!(host.attentions(), [(0x29, 0x07)]);
+    }
 }

@@ -1,14 +1,16 @@
 //! Requests, task management and events on the virtqueues of a well-behaved driver.
 
 use std::fs::File;
-
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
+
+use vhost::VhostBackend;
+use vmm_sys_util::eventfd::EventFd;
 
 use crate::support::cdb::{self, block10, guard, hex, pattern};
 use crate::support::initiator::*;
 use crate::support::request::*;
-use crate::support::server::{Lab, Process, Server};
+use crate::support::server::{Lab, Process, Server, until};
 
 const ABORT_TASK: u8 = 0;
 const LOGICAL_UNIT_RESET: u8 = 5;
@@ -276,4 +278,28 @@ fn a_reset_by_the_guest_ends_its_commands_unanswered_and_loses_the_nexus() {
     assert!(!host.is_done(&held));
     host.reboot();
     assert_eq!(host.attentions(), [(0x29, 0x07)]);
+}
+
+#[test]
+fn a_running_ring_may_get_a_new_descriptor_for_its_kicks() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    let _old = std::mem::replace(&mut host.queues[REQUESTS].kick, EventFd::new(0).unwrap());
+    host.frontend.set_vring_kick(REQUESTS, &host.queues[REQUESTS].kick).unwrap();
+    host.settle();
+    for _ in 0..3 {
+        // The worker has stopped polling by then.
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        host.test_unit_ready().good();
+    }
+}
+
+/// virtio 1.2, 2.7
+#[test]
+fn a_ring_whose_size_is_no_power_of_two_ends_the_connection() {
+    let server = Server::new("");
+    let host = Initiator::negotiate(&server.socket("host0-a"), DEFAULTS, 1);
+    host.frontend.set_vring_num(REQUESTS, 100).unwrap();
+    assert!(host.is_closed());
+    until("the warning", || server.log().contains("power of two"));
 }
