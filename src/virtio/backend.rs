@@ -143,9 +143,8 @@ impl VhostUserBackend for Backend {
         let (device, had_driver) = (&self.device, self.has_driver.swap(false, Ordering::SeqCst));
         device.rings().iter().for_each(Ring::begin_reset);
         if device.tenancy.unpark(&device.line) && had_driver {
-            device.shelf.targets().iter().for_each(|target| target.reset_initiator(device.nexus));
+            device.lose_nexus();
             device.withdraw();
-            device.tenancy.events.forget();
         }
         device.rings().iter().for_each(Ring::end_reset);
     }
@@ -175,7 +174,9 @@ impl VhostUserBackend for Backend {
                 device.recall(waited > PATIENCE[1] || device.line.is_closed());
             }
         });
-        lane.ring.is_set_up.store(false, Ordering::Relaxed);
+        if lane.ring.is_set_up.swap(false, Ordering::Relaxed) {
+            *lane.ring.stopped_at.lock() = Some(lane.ring.place());
+        }
         if device.rings_where(Queue::ready).positions.is_empty() {
             device.tenancy.park(&device.line, device.rings_where(|_| true));
         }

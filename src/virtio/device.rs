@@ -79,6 +79,7 @@ impl Device {
 
     /// Answers what an earlier connection has left in a ring that has just been started.
     pub fn adopt_orphans(&self, lane: &Arc<Lane>) {
+        self.notice_reset(&lane.ring);
         for chain in lane.begin() {
             match lane.index {
                 CONTROL => super::control::serve(chain, lane.clone(), self.nexus, &self.shelf),
@@ -86,6 +87,26 @@ impl Device {
                 _ => lane.hand_back(&chain),
             }
         }
+    }
+
+    /// QEMU 8.2 and 9.0 send no RESET_DEVICE when the guest reboots. But after a mere pause, a ring
+    /// starts exactly where it stopped.
+    fn notice_reset(&self, ring: &Ring) {
+        if !self.line.is_admitted() || !ring.is_set_up.load(Ordering::Relaxed) {
+            return;
+        }
+        let stopped_at = ring.stopped_at.lock().take();
+        // A ring that the guest does not use has no addresses.
+        if stopped_at.is_some_and(|old| old.0 != [0; 3] && old != ring.place()) {
+            self.rings().iter().for_each(|ring| *ring.stopped_at.lock() = None);
+            self.lose_nexus();
+        }
+    }
+
+    /// The guest has reset the device.
+    pub fn lose_nexus(&self) {
+        self.shelf.targets().iter().for_each(|target| target.reset_initiator(self.nexus));
+        self.tenancy.events.forget();
     }
 
     /// Has the drives give back the commands that have not started, and with `all` the rest.

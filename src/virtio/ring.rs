@@ -41,6 +41,8 @@ pub struct Shared {
     pub(super) is_new: AtomicBool,
     /// It has been started, and its stop is not complete.
     pub(super) is_set_up: AtomicBool,
+    /// Its addresses and its base when it was stopped, until it is started again.
+    pub(super) stopped_at: Mutex<Option<([u64; 3], u16)>>,
     /// The available index when it was started.
     pub(super) offered_at_start: AtomicU16,
     /// The guest has taken its memory back, so requests end without an answer.
@@ -68,10 +70,18 @@ impl Ring {
         self.0.in_flight.load(Ordering::Acquire)
     }
 
+    /// The addresses of its three parts, and the next position of its available ring.
+    pub fn place(&self) -> ([u64; 3], u16) {
+        let state = self.get_ref();
+        let queue = state.get_queue();
+        ([queue.desc_table(), queue.avail_ring(), queue.used_ring()], queue.next_avail())
+    }
+
     pub fn begin_reset(&self) {
         self.set_queue_ready(false);
         self.set_kick(None);
         self.is_set_up.store(false, Ordering::Relaxed);
+        *self.stopped_at.lock() = None;
         self.is_resetting.store(true, Ordering::Relaxed);
     }
 
@@ -130,6 +140,7 @@ impl VringT<Space> for Ring {
             in_flight,
             is_new: true.into(),
             is_set_up: false.into(),
+            stopped_at: None.into(),
             offered_at_start: 0.into(),
             is_resetting: false.into(),
             batching,

@@ -155,3 +155,16 @@ fn idle_connections_take_a_bounded_number_of_threads() {
     until("them to go", || server.process.measure("Threads") <= threads);
     host.test_unit_ready().good();
 }
+
+/// QEMU 8.2 and 9.0 only stop the rings, and start them afresh.
+#[test]
+fn a_reboot_without_reset_device_loses_the_nexus_and_a_pause_does_not() {
+    let (_server, mut host, mut other) = reserved();
+    let bases = host.pause();
+    host.resume(&bases);
+    assert_eq!((host.attentions(), other.read(0, 1).status), (vec![], CONFLICT));
+    host.pause();
+    host.reboot();
+    assert_eq!(host.attentions(), [(0x29, 0x07)]);
+    other.read(0, 1).good();
+}
