@@ -2,9 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use virtio_bindings::virtio_scsi::{VIRTIO_SCSI_F_T10_PI, VIRTIO_SCSI_S_FAILURE};
+use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_FAILURE;
 
 use super::device::Device;
 use super::framing::{self, Chain};
@@ -90,9 +89,8 @@ fn parse(
     last_target: &mut Option<u8>,
 ) -> Result<Option<(Task, Option<u8>)>, Problem> {
     request.nexus = device.nexus;
-    let protected = device.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0;
     // SAFETY: the task holds the lane, and so the memory, until the request comes back.
-    let parsed = unsafe { framing::parse(chain, protected, &mut request) };
+    let parsed = unsafe { framing::parse(chain, device.has_protection(), &mut request) };
     if !lane.memory.is_intact() {
         lane.abandon();
         return Err(Problem::MemoryLost);

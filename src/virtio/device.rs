@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use vhost_user_backend::VringT;
+use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
 use virtio_queue::{Queue, QueueT};
 
 use super::inflight::InflightLog;
@@ -67,6 +68,11 @@ impl Device {
         self.tenancy.claim(&self.line, || self.rings_where(Queue::ready))
     }
 
+    /// Whether request headers have the lengths of protection information.
+    pub fn has_protection(&self) -> bool {
+        self.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0
+    }
+
     pub fn rings(&self) -> &[Ring] {
         self.rings.get().map_or(&[], |rings| rings)
     }
@@ -84,7 +90,7 @@ impl Device {
             match lane.index {
                 CONTROL => super::control::serve(chain, lane.clone(), self.nexus, &self.shelf),
                 EVENTS => super::events::send_none(&chain, lane),
-                _ => lane.hand_back(&chain),
+                _ => lane.hand_back(&chain, self.has_protection()),
             }
         }
     }

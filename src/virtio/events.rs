@@ -22,6 +22,26 @@ struct Backlog {
     missed: bool,
 }
 
+impl Backlog {
+    fn pop(&mut self) {
+        if self.events.pop_front().is_none() {
+            self.missed = false;
+        }
+    }
+}
+
+/// The feature that an event needs, its kind and its reason. `None` stands for missed events.
+fn describe(change: Option<Change>) -> (u32, u32, u32) {
+    use virtio::{VIRTIO_SCSI_F_HOTPLUG as HOTPLUG, VIRTIO_SCSI_T_TRANSPORT_RESET as RESET};
+    match change {
+        None => (HOTPLUG, virtio::VIRTIO_SCSI_T_EVENTS_MISSED, 0),
+        Some(Change::Added) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_RESCAN),
+        Some(Change::Removed) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_REMOVED),
+        // CAPACITY DATA HAS CHANGED, with the qualifier in the high byte.
+        Some(_) => (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a),
+    }
+}
+
 #[derive(Default)]
 pub struct Events {
     backlog: Mutex<Backlog>,
@@ -57,23 +77,16 @@ impl Events {
     /// Puts waiting events in the guest's buffers, leaving out those that `features` lacks.
     pub fn deliver(&self, lane: &Lane, features: u64) -> Result<(), QueueError> {
         let (mut backlog, mut chain) = (self.backlog.lock(), Chain::default());
-        while let Some(&(target, change)) = backlog.events.front() {
-            let (feature, kind, reason) = match change {
-                Change::Added => (
-                    virtio::VIRTIO_SCSI_F_HOTPLUG,
-                    virtio::VIRTIO_SCSI_T_TRANSPORT_RESET,
-                    virtio::VIRTIO_SCSI_EVT_RESET_RESCAN,
-                ),
-                Change::Removed => (
-                    virtio::VIRTIO_SCSI_F_HOTPLUG,
-                    virtio::VIRTIO_SCSI_T_TRANSPORT_RESET,
-                    virtio::VIRTIO_SCSI_EVT_RESET_REMOVED,
-                ),
-                // CAPACITY DATA HAS CHANGED, with the qualifier in the high byte.
-                _ => (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a),
+        loop {
+            let (target, change) = match backlog.events.front() {
+                Some(&(target, change)) => (target, Some(change)),
+                // The driver rescans for this, so it must come after the events that are out of date.
+                None if backlog.missed => (0, None),
+                None => break,
             };
+            let (feature, kind, reason) = describe(change);
             if features >> feature & 1 == 0 {
-                backlog.events.pop_front();
+                backlog.pop();
             } else if !lane.take(&mut chain)? {
                 if !lane.want_kicks(true) {
                     break;
@@ -81,21 +94,11 @@ impl Events {
             } else if chain.defect.is_some() || chain.writable.len() < EVENT_LEN {
                 lane.give_back(&chain, 0);
             } else {
-                let missed = if std::mem::take(&mut backlog.missed) {
-                    virtio::VIRTIO_SCSI_T_EVENTS_MISSED
-                } else {
-                    0
-                };
                 // Linux reads this LUN without masking the address method, so that stays zero.
-                let event = [
-                    (kind | missed).to_le_bytes(),
-                    [1, target, 0, 0],
-                    [0; 4],
-                    reason.to_le_bytes(),
-                ];
+                let event = [kind.to_le_bytes(), [1, target, 0, 0], [0; 4], reason.to_le_bytes()];
                 chain.writable.write(0, event.as_flattened());
                 lane.give_back(&chain, EVENT_LEN);
-                backlog.events.pop_front();
+                backlog.pop();
             }
         }
         Ok(())

@@ -77,7 +77,9 @@ pub fn little_endian(bytes: &[u8]) -> u64 {
 
 /// The target and the logical unit in a LUN field, if it has virtio-scsi's form.
 pub fn address(field: &[u8]) -> Option<(u8, u64)> {
-    let lun = crate::scsi::field::get(field, 2..=7) & 0x3fff_ffff_ffff;
+    // Drivers use the flat address method, whose bit is no part of the number (SAM-5 4.7.7.3).
+    let lun = crate::scsi::field::get(field, 2..=7);
+    let lun = if lun >> 46 == 1 { lun ^ 1 << 46 } else { lun };
     (field[0] == 1).then_some((field[1], lun))
 }
 
@@ -124,6 +126,8 @@ pub unsafe fn parse(
         request.protection_in.share(writable, RESPONSE_LEN..data_in);
         request.data_in.share(writable, data_in..writable.len());
     }
+    // The used length includes this buffer, so all of it must be written (virtio 1.2, 2.7.8.2).
+    request.protection_in.zero(0..request.protection_in.len());
     let address = address(&header[..8]);
     (request.token, request.adapter_protects) = (*head, protected);
     (request.tag, request.lun) = (little_endian(&header[8..16]), address.map_or(0, |(_, lun)| lun));
@@ -145,14 +149,12 @@ pub fn respond(request: &Request, completion: &Completion) -> usize {
     let sense = completion.sense.as_ref().map_or(&[][..], |sense| sense.as_bytes());
     let residual =
         (request.data_out.len() + request.data_in.len()).saturating_sub(completion.transferred);
-    let mut header = [0; SENSE_AT];
+    let mut header = [0; RESPONSE_LEN];
     header[..4].copy_from_slice(&sense.len().to_le_bytes()[..4]);
     header[4..8].copy_from_slice(&residual.to_le_bytes()[..4]);
     header[8..10].copy_from_slice(&completion.status_qualifier.to_le_bytes());
     (header[10], header[CODE_AT]) = (status, code(response));
+    header[SENSE_AT..].iter_mut().zip(sense).for_each(|(to, from)| *to = *from);
     request.response.write(0, &header);
-    if !sense.is_empty() {
-        request.response.write(SENSE_AT, sense);
-    }
     RESPONSE_LEN + request.protection_in.len() + completion.transferred.min(request.data_in.len())
 }

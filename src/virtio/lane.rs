@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use vhost_user_backend::VringT;
+use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
 use virtio_queue::{Error as QueueError, Queue, QueueT};
 
 use super::descriptors::Descriptors;
-use super::framing::Chain;
+use super::framing::{self, Chain};
 use super::inflight::InflightLog;
 use super::line::{Line, Problem};
 use super::memory::Memory;
 use super::ring::{Ring, State};
 use crate::prefetch::Intent;
 use crate::scsi::field::low16;
-use crate::scsi::{Buffer, Completion, Origin, Request};
+use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
 
 /// A ring together with the memory that it lies in.
 pub struct Lane {
@@ -74,8 +75,14 @@ impl Lane {
     }
 
     /// Gives a command back, to be sent again.
-    pub fn hand_back(&self, chain: &Chain) {
-        match chain.refuse(VIRTIO_SCSI_S_RESET) {
+    pub fn hand_back(&self, chain: &Chain, has_protection: bool) {
+        let mut request = Request::default();
+        // SAFETY: the request does not outlive this lane, and so its memory.
+        let written = match unsafe { framing::parse(chain, has_protection, &mut request) } {
+            Ok(_) => Some(framing::respond(&request, &Outcome::Reset.into())),
+            Err(_) => chain.refuse(VIRTIO_SCSI_S_RESET),
+        };
+        match written {
             Some(written) => self.give_back(chain, written),
             None => {
                 self.abandon();
@@ -199,7 +206,13 @@ impl Lane {
     }
 
     fn interrupt_if_wanted(&self, state: &mut State) {
-        if state.get_queue_mut().needs_notification(&*self.memory.map).unwrap_or(true) {
+        let queue = state.get_queue_mut();
+        // Without EVENT_IDX the crate does not look at the driver's flag (virtio 1.2, 2.7.7.2).
+        let is_suppressed = |queue: &Queue| {
+            let flags = || self.memory.load(queue.avail_ring()).map_or(0, u16::from_le);
+            !queue.event_idx_enabled() && u32::from(flags()) & VRING_AVAIL_F_NO_INTERRUPT != 0
+        };
+        if queue.needs_notification(&*self.memory.map).unwrap_or(true) && !is_suppressed(queue) {
             self.ring.interrupt(state);
         }
     }
@@ -226,7 +239,7 @@ impl Origin for Lane {
         if self.ring.is_resetting.load(Ordering::Relaxed) {
             return self.abandon();
         }
-        let written = super::framing::respond(&request, completion);
+        let written = framing::respond(&request, completion);
         if self.memory.is_intact() {
             let Request { token, response, protection_in, data_in, .. } = &*request;
             self.publish(*token, written, &[response, protection_in, data_in]);

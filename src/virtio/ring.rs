@@ -104,7 +104,9 @@ impl Ring {
 
     /// A front end that never reads its descriptor must not stall the drive.
     pub(super) fn interrupt(&self, state: &State) {
-        let Some(call) = state.get_call() else { return };
+        // A stopped ring must send no notification.
+        let is_started = self.is_set_up.load(Ordering::Relaxed);
+        let Some(call) = state.get_call().as_ref().filter(|_| is_started) else { return };
         // SAFETY: `state` keeps the descriptor open.
         let fd = unsafe { BorrowedFd::borrow_raw(call.as_raw_fd()) };
         let has_room =

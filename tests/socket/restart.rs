@@ -167,7 +167,8 @@ fn no_completed_write_is_executed_again_whatever_files_have_been_lost() {
         let server = lab.serve("disk.sassd");
         host.reconnect(&server.socket("host0-a"));
         assert_eq!(server.host("host0-b").read(0, 2).good(), [2; 1024]);
-        assert_eq!(held.map(|ticket| host.finish(ticket).code), [RESET; 2]);
+        let replies = held.map(|ticket| host.finish(ticket));
+        assert_eq!(replies.map(|reply| (reply.code, reply.residual)), [(RESET, 512); 2]);
         assert_eq!(host.attentions(), [POWER_ON]);
         assert_eq!(host.read(0, 2).good(), [2; 1024]);
     }

@@ -303,3 +303,65 @@ fn a_ring_whose_size_is_no_power_of_two_ends_the_connection() {
     assert!(host.is_closed());
     until("the warning", || server.log().contains("power of two"));
 }
+
+/// virtio 1.2, 2.7.8.2
+#[test]
+fn the_used_length_counts_only_bytes_that_were_written() {
+    let server = Server::new("");
+    let mut host = Initiator::with(&server.socket("host0-a"), DEFAULTS | T10_PI, 1);
+    // It fails with a unit attention.
+    let ticket = host.start(Request { protection_in: 8, ..Request::read(0, 1) });
+    let (room, written) = host.collect(ticket).unwrap();
+    assert!(written >= 108 && !room[..written].contains(&0xee));
+}
+
+/// virtio 1.2, 2.7.7.2
+#[test]
+fn neither_a_stopped_ring_nor_one_that_asks_for_none_gets_an_interrupt() {
+    let server = Server::new("");
+    let mut host = Initiator::negotiate(&server.socket("host0-a"), INDIRECT_DESC, 1);
+    host.frontend.set_vring_call(REQUESTS, &host.queues[REQUESTS].call).unwrap();
+    host.settle();
+    assert!(host.queues[REQUESTS].call.read().is_err());
+    host.queues[REQUESTS].suppress_interrupts(&host.memory);
+    host.resume(&[0; 3]);
+    host.settle();
+    let _owed_at_the_start = host.queues[REQUESTS].call.read();
+    for _ in 0..2 {
+        let ticket = host.start(Request::new(&[0; 6]));
+        until("the command", || host.is_done(&ticket));
+    }
+    assert!(host.queues[REQUESTS].call.read().is_err());
+}
+
+/// SAM-5 4.7.7
+#[test]
+fn only_the_peripheral_and_the_flat_address_method_name_lun_0() {
+    let server = Server::new("");
+    let mut host = server.host("host0-a");
+    for (method, status) in [(0x00, 0), (0x40, 0), (0x80, 2), (0xc0, 2)] {
+        let mut header = Request::new(&[0; 6]).header(false, 1);
+        header[2] = method;
+        let ticket = host.offer(REQUESTS, &header, 108, |left| left);
+        assert_eq!(host.finish(ticket).status, status, "{method:#x}");
+    }
+}
+
+/// virtio 1.2, 5.6.6.3
+#[test]
+fn missed_events_are_reported_after_those_that_were_kept() {
+    let server = Lab::with_drive("").serve("disk.sassd --no-sync");
+    let mut host = server.host("host0-a");
+    let add = serde_json::json!({ "command": "drive-add", "image": server.lab.path("disk.sassd") });
+    for _ in 0..130 {
+        for request in [r#"{"command":"drive-remove"}"#, &add.to_string()] {
+            assert_eq!(server.ask(request).unwrap().get("error"), None);
+        }
+    }
+    let mut next_kind = || {
+        let ticket = host.offer(EVENTS, &[], 16, |left| left);
+        u32::from_le_bytes(host.collect(ticket).unwrap().0[..4].try_into().unwrap())
+    };
+    assert!((0..256).all(|_| next_kind() == 1));
+    assert_eq!(next_kind(), 0x8000_0000);
+}

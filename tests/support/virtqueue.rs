@@ -125,7 +125,7 @@ pub struct Virtqueue {
     announced: u16,
     event_index: bool,
     pub kick: EventFd,
-    call: EventFd,
+    pub call: EventFd,
 }
 
 impl Virtqueue {
@@ -201,6 +201,11 @@ impl Virtqueue {
         if wanted {
             self.kick.write(1).unwrap();
         }
+    }
+
+    /// Sets VRING_AVAIL_F_NO_INTERRUPT.
+    pub fn suppress_interrupts(&self, memory: &Memory) {
+        memory.store(self.available(0), 1);
     }
 
     pub fn used_index(&self, memory: &Memory) -> u16 {
