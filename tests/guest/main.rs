@@ -8,6 +8,7 @@ mod boot;
 mod command_lines;
 mod conformance;
 mod disk_tools;
+mod durability;
 mod load;
 mod moving;
 mod profiles;

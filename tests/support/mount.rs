@@ -63,7 +63,12 @@ impl Mount {
         run(lab, &format!("truncate -s {size} {device}"));
         run(lab, &format!("mke2fs -q -t ext4 -b 4096 -m 0 -N 64 -E {whole} {device}"));
         run(lab, &format!("fallocate --keep-size -l 24M {device}"));
-        Self::new(lab, name, format!("-o loop {device}"))
+        Self::image(lab, name, device)
+    }
+
+    /// The file system in a file.
+    pub fn image(lab: &Lab, name: &'static str, file: &str) -> Self {
+        Self::new(lab, name, format!("-o loop {file}"))
     }
 
     /// An overlay whose layers lie in the directory `layers`.
