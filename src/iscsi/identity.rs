@@ -66,7 +66,8 @@ impl KnownIsids {
             return Vec::new();
         }
         self.live.push(claim.bind(host));
-        self.live.retain(|binding| !self.saved.contains(binding));
+        // A displaced session keeps its binding, and gets its host back at its next login.
+        self.live.retain(|binding| self.saved.iter().all(|saved| saved.isid != binding.isid));
         self.live
     }
 }

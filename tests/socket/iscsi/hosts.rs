@@ -145,6 +145,12 @@ fn a_name_and_an_isid_stay_the_same_initiator_port_in_any_order_on_any_drive() {
             let may_write = sessions.each_mut().map(|it| it.write(0, &[1; 512]).status() == 0);
             assert_eq!(may_write, order.map(|isid| isid == holder));
         }
+        // A session with a new ISID inherits the first host, but only for as long as it lasts.
+        let server = server.stop().serve(SERVE);
+        let sessions = [9, 0].map(|isid| session_with_isid(&server, 0, isid));
+        drop(sessions);
+        let server = server.stop().serve(SERVE);
+        session_with_isid(&server, 0, holder).write(0, &[1; 512]).good();
         let _on_the_other_drive = session_with_isid(&server, 1, 1);
         assert!(server.ctl("--drive 1 status").contains(":one#2) attached"));
     }
