@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs a built program, with the files that tell QEMU's tools and systemd where it is.
+# Installs a built program, with its manual pages and the files that tell QEMU's tools and systemd where it is.
 # Usage: install.sh PROGRAM PREFIX SYSCONFDIR. DESTDIR goes before both, for packagers.
 set -euo pipefail
 here=$(dirname "$0")
@@ -19,5 +19,10 @@ put() {
 with_path() { sed "s|/usr/local/bin/sassd|$prefix/bin/sassd|" "$here/$1"; }
 
 put 755 "$prefix/bin/sassd" <"$program"
+pages=$(mktemp -d)
+trap 'rm -rf "$pages"' EXIT
+"$program" man --dir "$pages"
+for page in "$pages"/*; do put 644 "$prefix/share/man/man1/${page##*/}" <"$page"; done >/dev/null
+echo "${DESTDIR:-}$prefix/share/man/man1/sassd*.1"
 with_path 50-sassd.json | put 644 "$sysconfdir/qemu/vhost-user/50-sassd.json"
 with_path sassd@.service | put 644 "$prefix/lib/systemd/system/sassd@.service"

@@ -205,4 +205,13 @@ fn the_installed_files_name_the_installed_program() {
         read("opt/lib/systemd/system/sassd@.service")
             .contains(&format!("ExecStart={program} serve"))
     );
+    // The unit names this page, and `systemd-analyze verify` looks for it.
+    assert!(read("opt/share/man/man1/sassd.1").contains(".TH sassd 1"));
+    assert!(read("opt/share/man/man1/sassd-ctl-fault-add.1").contains("probability"));
+}
+
+#[test]
+fn the_version_is_not_that_of_the_earlier_releases() {
+    let version = Lab::new().ok("--version");
+    assert!(version.starts_with("sassd 0.") && version != "sassd 0.1.0\n", "{version}");
 }
