@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::fault::{NewFault, print_rules};
+use super::server_dir::ServerDir;
 use super::{print, values};
 use crate::drive::{Line, Link, Supply};
 use crate::error::{AtPath, Result, refuse};
@@ -25,9 +26,8 @@ macro_rules! example {
 
 #[derive(Args)]
 pub struct Ctl {
-    /// The server's directory
-    #[arg(long)]
-    dir: PathBuf,
+    #[command(flatten)]
+    pub server: ServerDir,
     /// The drive, by its SCSI target [default: 0; all for status, the first free for drive add]
     #[arg(long, value_name = "N", global = true)]
     drive: Option<u8>,
@@ -281,7 +281,7 @@ pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
 }
 
 impl Ctl {
-    /// The file of the host's that the command names, if it names one.
+    /// The file of the host machine that the command names, if it names one.
     pub fn host_file(&self) -> Option<&Path> {
         match &self.command {
             Command::Drive(Plug::Add { image }) => Some(image),
@@ -292,7 +292,7 @@ impl Ctl {
     pub fn run(self) -> Result<()> {
         let json = self.command.wants_json();
         let message = Message { drive: self.drive, request: self.command.into_request()? };
-        let mut client = Client::connect(&self.dir)?;
+        let mut client = Client::connect(&self.server.get())?;
         let mut result = client.ask(&message)?;
         match message.request {
             Request::Trace {} => {

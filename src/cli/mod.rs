@@ -10,6 +10,7 @@ mod print;
 mod profile;
 mod qemu;
 mod serve;
+mod server_dir;
 mod top;
 mod values;
 mod vm;

@@ -256,3 +256,29 @@ fn text_from_users_stays_text() {
     server.ctl(r#"snapshot create '<ü> "$(x)", \'"#);
     assert_eq!(lab.json("ctl --dir shelf snapshot list")[0]["name"], r#"<ü> "$(x)", \"#);
 }
+
+#[test]
+fn the_directory_comes_before_or_after_the_command_or_from_the_environment() {
+    let server = Server::new("");
+    let lab = &server.lab;
+    assert!(lab.ok("ctl status --dir shelf").contains("host0-a"));
+    assert_eq!(lab.ok("ctl fault add --dir shelf --hang"), "1\n");
+    for (arguments, variable) in
+        [("ctl fault list", "shelf"), ("ctl fault list --dir shelf", "none")]
+    {
+        let output = lab.command(arguments).env("SASSD_DIR", variable).output().unwrap();
+        assert!(String::from_utf8(output.stdout).unwrap().contains("--hang"), "{arguments}");
+    }
+    lab.fails(2, "ctl status", "SASSD_DIR");
+    lab.fails(2, "top", "SASSD_DIR");
+}
+
+#[test]
+fn a_guests_ctl_cannot_choose_another_server() {
+    let server = Server::new("");
+    std::fs::write(server.lab.path("request"), "4\0power\0off\0--dir\0shelf\0").unwrap();
+    let request = std::fs::File::open(server.lab.path("request")).unwrap();
+    let output = server.lab.command("relay own scratch").stdin(request).output().unwrap();
+    assert!(String::from_utf8(output.stdout).unwrap().contains("only its own server"));
+    assert_eq!(server.status()["state"], "ready");
+}

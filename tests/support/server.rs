@@ -101,7 +101,11 @@ impl Lab {
     /// Any program, to be run here.
     pub fn program(&self, program: &str) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.0.path()).stdin(Stdio::null()).env_remove("RUST_LOG");
+        command
+            .current_dir(self.0.path())
+            .stdin(Stdio::null())
+            .env_remove("RUST_LOG")
+            .env_remove("SASSD_DIR");
         command
     }
 

@@ -1,7 +1,7 @@
 //! The terminal, and the keys.
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 
 use super::sample::{self, INTERVAL, Sample};
 use super::view::View;
+use crate::cli::server_dir::ServerDir;
 use crate::error::{AtPath, Result, refuse};
 use crate::server::Client;
 
@@ -21,18 +22,17 @@ const GLANCE: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
 pub struct Top {
-    /// The server's directory
-    #[arg(long)]
-    dir: PathBuf,
+    #[command(flatten)]
+    server: ServerDir,
 }
 
 impl Top {
     pub fn run(self) -> Result<()> {
-        let mut client = Client::connect(&self.dir)?;
+        let mut client = Client::connect(&self.server.get())?;
         if !io::stdout().is_terminal() {
             refuse!("top needs a terminal; `sassd ctl status` and `sassd ctl trace` do not");
         }
-        let view = View::new(&self.dir, Sample::take(&mut client)?);
+        let view = View::new(&self.server.get(), Sample::take(&mut client)?);
         let shown =
             ratatui::try_init().and_then(|mut terminal| self.show(&mut terminal, view, client));
         ratatui::try_restore().and(shown).at(Path::new("the terminal"))
@@ -44,7 +44,8 @@ impl Top {
         mut view: View,
         client: Client,
     ) -> io::Result<()> {
-        let (samples, is_ending) = (sample::watch(&self.dir, client), Arc::<AtomicBool>::default());
+        let (samples, is_ending) =
+            (sample::watch(&self.server.get(), client), Arc::<AtomicBool>::default());
         for signal in [SIGINT, SIGTERM, SIGQUIT] {
             signal_hook::flag::register(signal, is_ending.clone())?;
         }

@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 use clap::Args;
 
 use crate::cli::ctl::Ctl;
+use crate::cli::server_dir;
 use crate::cli::values::parse_words;
 use crate::error::{AtPath, Result, refuse};
 use crate::server::protocol::MAX_LINE_LEN;
@@ -37,21 +38,25 @@ fn receive_words() -> Option<Vec<OsString>> {
 
 impl Relay {
     pub fn run(self) -> Result<()> {
-        let status = self.words().and_then(|words| forward(&words)).unwrap_or_else(|error| {
-            let _ = send(b'2', format!("sassd: {}", plain(&error.to_string())).as_bytes());
-            1
-        });
+        let status =
+            self.words().and_then(|words| forward(&self.dir, &words)).unwrap_or_else(|error| {
+                let _ = send(b'2', format!("sassd: {}", plain(&error.to_string())).as_bytes());
+                1
+            });
         send(b'0', status.to_string().as_bytes()).at(Path::new("the guest"))
     }
 
     /// The arguments of `sassd ctl`, if they give the guest no power over the host's files.
     fn words(&self) -> Result<Vec<OsString>> {
-        let Some(asked) = receive_words() else {
+        let Some(mut words) = receive_words() else {
             refuse!("the request is cut short, or longer than {MAX_LINE_LEN} bytes")
         };
-        let mut words = [vec!["--dir".into(), self.dir.clone().into()], asked].concat();
-        // What does not parse here does not there, and gets its usage message.
-        match parse_words::<Ctl>("ctl", &words).as_ref().map(Ctl::host_file) {
+        // Words that do not parse here fail in `sassd ctl` too, with its usage message.
+        let parsed = parse_words::<Ctl>("ctl", &words);
+        if parsed.as_ref().is_ok_and(|ctl| ctl.server.dir.is_some()) {
+            refuse!("a guest can control only its own server, so leave out --dir");
+        }
+        match parsed.as_ref().map(Ctl::host_file) {
             Ok(Some(image)) if image == SCRATCH => {
                 words
                     .iter_mut()
@@ -67,12 +72,13 @@ impl Relay {
     }
 }
 
-fn forward(words: &[OsString]) -> Result<i32> {
+fn forward(dir: &Path, words: &[OsString]) -> Result<i32> {
     let program = std::env::current_exe().at(Path::new("sassd"))?;
     let mut command = Command::new(&program);
     command
         .arg("ctl")
         .args(words)
+        .env(server_dir::VARIABLE, dir)
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
