@@ -294,6 +294,7 @@ impl Ctl {
         let message = Message { drive: self.drive, request: self.command.into_request()? };
         let mut client = Client::connect(&self.server.get())?;
         let mut result = client.ask(&message)?;
+        result["warning"].as_str().inspect(|warning| print::warning(warning));
         match message.request {
             Request::Trace {} => {
                 while let Some(line) = client.next::<Line>()? {

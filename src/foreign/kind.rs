@@ -56,7 +56,7 @@ const UNPACK: &str = "unpack it into a pipe, and import that with --from -";
 const CONVERT: &str = "convert it with qemu-img convert -O raw, and import that";
 const MAKE_RAW: &str = "make a raw image of it with the tool that wrote it, and import that";
 const DECRYPT: &str = "import the device that cryptsetup open makes of it";
-const COPY: &str = "copy it with cp --sparse=always, or export it first";
+const COPY: &str = "run `sassd export` on it, and import the result";
 pub const EXTENT: (&str, &str) = ("one extent of a VMDK", "import the descriptor that lists it");
 
 /// What a file that starts with these bytes is. The first match counts.

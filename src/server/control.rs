@@ -153,7 +153,14 @@ pub fn execute(
         Request::FaultAdd { fault } => return Ok(json!({ "id": drive()?.add_fault(fault)? })),
         Request::FaultList {} => return Ok(json!(drive()?.faults())),
         Request::SnapshotList {} => return Ok(json!(drive()?.snapshots())),
-        Request::DriveAdd { image } => return Ok(json!({ "drive": shelf.add(&image, named)? })),
+        Request::DriveAdd { image } => {
+            let target = shelf.add(&image, named)?;
+            let mut result = json!({ "drive": target });
+            if let Some(warning) = shelf.duplicate_wwn_warning(target) {
+                result["warning"] = warning.into();
+            }
+            return Ok(result);
+        }
         Request::DriveRemove {} => shelf.remove(target)?,
         Request::Port { port, action, host } => drive()?.link(port, host, action)?,
         Request::Power { action } => drive()?.power(action)?,

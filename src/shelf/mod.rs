@@ -171,11 +171,23 @@ impl Shelf {
         self.host_names.lock().iter().for_each(|(&host, name)| drive.introduce(host, name));
         attached.into_iter().for_each(|nexus| drive.attach(nexus));
         self.put(target, Some(Arc::new(drive)));
+        self.duplicate_wwn_warning(target).inspect(|warning| log::warn!("{warning}"));
         (self.wake)();
         if has_power {
             self.announce(target, Change::Added);
         }
         Ok(target)
+    }
+
+    /// This is no error, because some tests give two drives one WWN on purpose.
+    pub fn duplicate_wwn_warning(&self, target: u8) -> Option<String> {
+        let wwn = self.target(target)?.name();
+        let mut others = self.drives().into_iter().filter(|(other, _)| *other != target);
+        let (other, _) = others.find(|(_, drive)| drive.name() == wwn)?;
+        Some(format!(
+            "drives {other} and {target} have the same WWN, {wwn:016x}, so multipath will merge them \
+             and mix their data; make a second drive with `sassd create`, not with cp"
+        ))
     }
 
     /// Pulls a drive out, which closes its image.

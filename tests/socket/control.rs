@@ -282,3 +282,20 @@ fn a_guests_ctl_cannot_choose_another_server() {
     assert!(String::from_utf8(output.stdout).unwrap().contains("only its own server"));
     assert_eq!(server.status()["state"], "ready");
 }
+
+#[test]
+fn two_drives_with_one_wwn_are_served_with_a_warning() {
+    let lab = Lab::with_drive("");
+    lab.ok("create other.sassd --capacity 1M");
+    for copy in ["copy.sassd", "later.sassd"] {
+        std::fs::copy(lab.path("disk.sassd"), lab.path(copy)).unwrap();
+    }
+    let server = lab.serve("disk.sassd other.sassd copy.sassd");
+    assert!(
+        server.log().lines().count() == 1
+            && server.log().contains("drives 0 and 2 have the same WWN")
+    );
+    let added = lab.run("ctl --dir shelf drive add later.sassd");
+    assert!(added.status.success() && added.stdout == b"3\n");
+    assert!(String::from_utf8(added.stderr).unwrap().contains("drives 0 and 3 have the same WWN"));
+}
