@@ -30,6 +30,11 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
     server.ctl("fault add --class read --sense 3/11/00");
     host.read(77, 1).check(3, 0x11, 0);
     ["--sense", "77:", "unrecovered"].into_iter().for_each(shows);
+    // Column 80 falls inside the probability.
+    server.ctl(
+        "fault add --host 1 --port b --class write --lba 10+8 --probability 0.25 --transport-error",
+    );
+    ["0.25", "--transport-error"].into_iter().for_each(shows);
     for size in ["rows 2 cols 5", "rows 50 cols 200"] {
         let before = read("screen").len();
         assert!(

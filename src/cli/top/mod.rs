@@ -1,5 +1,6 @@
 //! `top`: the drives, live.
 
+mod fit;
 mod sample;
 mod screen;
 mod view;

@@ -12,6 +12,7 @@ use ratatui::widgets::{
     Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, TableState,
 };
 
+use super::fit::{ELLIPSIS, shorten, wrap};
 use super::sample::{DriveSample, Sample};
 use crate::cli::fault::describe_rule;
 use crate::cli::print::{self, word};
@@ -20,7 +21,7 @@ use crate::terminal::plain;
 
 const COLUMNS: [(&str, u16); 9] = [
     ("drive", 5),
-    ("state", 10),
+    ("state", 18),
     ("power", 9),
     ("ports", 5),
     ("reads/s", 8),
@@ -49,11 +50,14 @@ fn text(words: String, is_alarming: bool) -> Span<'static> {
     if is_alarming { plain(&words).red().bold() } else { plain(&words).into() }
 }
 
-fn pane(title: String) -> Block<'static> {
-    Block::new()
-        .borders(Borders::TOP)
-        .border_style(Style::new().dark_gray())
-        .title(plain(&format!("{title} ")).cyan().bold())
+fn pane(title: &str, area: Rect) -> Block<'static> {
+    let title = shorten(plain(&format!("{title} ")).cyan().bold().into(), area.width);
+    Block::new().borders(Borders::TOP).border_style(Style::new().dark_gray()).title(title)
+}
+
+fn draw_pane(frame: &mut Frame, area: Rect, title: &str, lines: Vec<Line<'static>>) {
+    let lines = Vec::from_iter(lines.into_iter().map(|line| shorten(line, area.width)));
+    frame.render_widget(Paragraph::new(lines).block(pane(title, area)), area);
 }
 
 impl View {
@@ -78,20 +82,25 @@ impl View {
             u16::try_from(drives.len()).unwrap_or(u16::MAX).min(frame.area().height / 4).max(1);
         let [top, table, rest] =
             Layout::vertical([Length(1), Length(1 + rows), Fill(1)]).areas(frame.area());
-        frame.render_widget(Line::from(self.title.as_str()).bold(), top);
-        frame.render_widget(Line::from(" ↑↓ drive   q quit".dark_gray()).right_aligned(), top);
+        let keys = Line::from(" ↑↓ drive   q quit".dark_gray()).right_aligned();
+        let room = top.width.saturating_sub(keys.width().try_into().unwrap_or(0));
+        frame.render_widget(shorten(self.title.clone().bold().into(), room), top);
+        frame.render_widget(keys, top);
         if let Some(trouble) = self.trouble {
             frame.render_widget(
                 format!("{trouble:<0$}", top.width.into()).white().on_red().bold(),
                 top,
             );
         }
+        // A column that does not fit is left out, or the table would narrow them all.
+        let mut used = 1;
+        let widths = Vec::from_iter(COLUMNS.iter().map_while(|&(_, width)| {
+            used += 1 + width;
+            (used <= table.width).then_some(Length(width))
+        }));
         let header =
-            Row::new(COLUMNS.iter().enumerate().map(|(at, (name, _))| aligned(at, (*name).into())))
-                .cyan();
-        let list = Table::new(drives.iter().map(row), COLUMNS.map(|(_, width)| Length(width)))
-            .header(header)
-            .highlight_symbol("> ");
+            Row::new((0..).zip(COLUMNS).map(|(at, (name, _))| cell(at, name.into()))).cyan();
+        let list = Table::new(drives.iter().map(row), widths).header(header).highlight_symbol("> ");
         self.drives
             .select(Some(self.drives.selected().unwrap_or(0).min(drives.len().saturating_sub(1))));
         frame.render_stateful_widget(list, table, &mut self.drives);
@@ -102,9 +111,10 @@ impl View {
     }
 }
 
-/// The numbers stand to the right.
-fn aligned(column: usize, cell: Line) -> Line {
-    if column < 4 { cell } else { cell.right_aligned() }
+/// The first four columns hold words, and the rest numbers.
+fn cell(column: usize, text: Line<'static>) -> Line<'static> {
+    let text = shorten(text, COLUMNS[column].1);
+    if column < 4 { text } else { text.right_aligned() }
 }
 
 fn row(DriveSample { report, rates, .. }: &DriveSample) -> Row<'static> {
@@ -123,7 +133,7 @@ fn row(DriveSample { report, rates, .. }: &DriveSample) -> Row<'static> {
         rates.latency_us.map_or("-".into(), time).into(),
         report.nexuses.iter().map(|nexus| nexus.queued).sum::<usize>().to_string().into(),
     ];
-    Row::new(cells.into_iter().enumerate().map(|(at, cell)| aligned(at, cell)))
+    Row::new(cells.into_iter().enumerate().map(|(at, text)| cell(at, text)))
 }
 
 fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static>> {
@@ -213,7 +223,9 @@ fn error(line: &drive::Line, now: f64) -> Option<Line<'static>> {
 fn details(frame: &mut Frame, area: Rect, drive: &DriveSample) {
     let (facts, activity, info) = (facts(drive), &drive.activity, &drive.report.info);
     let height = |lines: usize| Length(1 + u16::try_from(lines).unwrap_or(0));
-    let fault_lines = activity.faults.len().clamp(1, (area.height / 5).max(1).into());
+    let rules = activity.faults.iter().rev();
+    let mut rules = Vec::from_iter(rules.flat_map(|rule| wrap(&describe_rule(rule), area.width)));
+    let fault_lines = rules.len().clamp(1, (area.height / 4).max(1).into());
     let [about, load, faults, errors] = Layout::vertical([
         height(facts.len()),
         Length(area.height / 5),
@@ -225,17 +237,17 @@ fn details(frame: &mut Frame, area: Rect, drive: &DriveSample) {
         "drive {}: {} {}, serial {}",
         drive.report.drive, info.vendor, info.product, info.serial
     );
-    frame.render_widget(Paragraph::new(facts).block(pane(title)), about);
+    draw_pane(frame, about, &title, facts);
     let history =
         Sparkline::default().data(&drive.history).direction(RenderDirection::RightToLeft).green();
-    frame.render_widget(history.block(pane("commands a second".into())), load);
-    let rules: Vec<Line> =
-        activity.faults.iter().rev().map(|rule| describe_rule(rule).into()).collect();
-    frame.render_widget(
-        Paragraph::new(rules).block(pane(format!("fault rules: {}", activity.faults.len()))),
-        faults,
-    );
-    let latest: Vec<Line> =
-        activity.errors.iter().rev().filter_map(|line| error(line, activity.time)).collect();
-    frame.render_widget(Paragraph::new(latest).block(pane("latest errors".into())), errors);
+    frame.render_widget(history.block(pane("commands a second", load)), load);
+    // A rule without its last line would read as another rule.
+    if let Some(last) =
+        usize::from(faults.height).checked_sub(2).filter(|last| last + 1 < rules.len())
+    {
+        rules[last].push_span(format!(" {ELLIPSIS}"));
+    }
+    draw_pane(frame, faults, &format!("fault rules: {}", activity.faults.len()), rules);
+    let latest = activity.errors.iter().rev().filter_map(|line| error(line, activity.time));
+    draw_pane(frame, errors, "latest errors", latest.collect());
 }
