@@ -86,6 +86,7 @@ exec {lock}>"$out/lock"
 flock "$lock"
 stamp=$(cd "$recipe" && find build-guest.sh overlay -type f | LC_ALL=C sort | xargs cat | sha256sum)" ${2:-} ${*:3}"
 [[ ! -e $out/stamp || $(<"$out/stamp") != "$stamp" ]] || exit 0
+require_apt
 for package in "${@:2}"; do
     if [[ -n $package && $(apt-cache search --names-only '^bash$') && ! $(apt-cache show "$package" 2>/dev/null) ]]; then
         echo "apt has no package $package." >&2

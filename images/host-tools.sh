@@ -44,8 +44,8 @@ if ((${#missing[@]} == 0)) && has qemu-system-x86_64; then exit 0; fi
 
 if ! has apt-get; then
     has qemu-system-x86_64 || missing+=(qemu-system-x86)
-    echo "Install your system's packages for these, and run make again: ${missing[*]}" >&2
-    exit 1
+    echo "This machine lacks the tools of these Debian packages: ${missing[*]}" >&2
+    require_apt
 fi
 echo "Some packages are missing, so apt installs them as root." >&2
 as_root true

@@ -25,6 +25,13 @@ step() {
     return "$status"
 }
 
+require_apt() {
+    command -v apt-get >/dev/null && return
+    echo "The guest is built from Debian or Ubuntu packages, which needs apt, and this machine has no apt-get." >&2
+    echo "Use a Debian or Ubuntu machine or container, or attach a VM of your own with \`sassd run\`." >&2
+    exit 1
+}
+
 as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
 
 # A source that cannot be reached need not be one that matters.

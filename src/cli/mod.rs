@@ -9,6 +9,7 @@ mod logging;
 mod print;
 mod profile;
 mod qemu;
+mod saved_terminal;
 mod serve;
 mod server_dir;
 mod top;

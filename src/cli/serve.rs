@@ -13,6 +13,7 @@ use sd_notify::NotifyState;
 
 use super::iscsi::IscsiOptions;
 use super::qemu;
+use super::saved_terminal::SavedTerminal;
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::server::{Server, Sockets};
@@ -156,7 +157,9 @@ impl Run {
         let mut command = qemu_command(&self.qemu, dir)?;
         let mut server =
             self.options.start(&self.images, Sockets::Directory(dir.into(), self.options.hosts))?;
+        let terminal = SavedTerminal::new();
         let status = supervise(&mut server, &mut command);
+        drop(terminal);
         server.close()?;
         status.map(exit_code)
     }

@@ -15,4 +15,5 @@ mod profiles;
 mod recipes;
 mod script;
 mod standard;
+mod terminal;
 mod vm;

@@ -69,6 +69,47 @@ fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
 }
 
 #[test]
+fn a_script_file_of_the_host_machine_runs_with_or_without_a_shared_directory() {
+    let lab = Lab::new();
+    fs::create_dir(lab.path("shared")).unwrap();
+    for name in ["outside.sh", "shared/inside.sh"] {
+        fs::write(lab.path(name), "echo \"$0 $*\"; exit 7").unwrap();
+    }
+    for (name, share, in_guest) in [
+        ("outside.sh", "", "/run/host-script/outside.sh"),
+        ("shared/inside.sh", "--share shared", "/share/inside.sh"),
+    ] {
+        let script = format!("{} one two", lab.path(name).display());
+        let (status, output, errors) =
+            run(&lab, &format!("--append nompath {share} --script '{script}'"));
+        assert_eq!((status, output), (Some(7), format!("{in_guest} one two\n")), "{errors}");
+    }
+}
+
+#[test]
+fn a_qemu_that_cannot_start_does_not_blame_the_kernel() {
+    let (status, _, errors) = run(&Lab::new(), "--script true -- -no-such-option");
+    assert!(status == Some(125) && errors.contains("-no-such-option"), "{status:?} {errors}");
+}
+
+#[test]
+fn without_apt_it_says_what_is_needed() {
+    let lab = Lab::new();
+    fs::create_dir(lab.path("bin")).unwrap();
+    for program in fs::read_dir("/usr/bin").unwrap().flatten() {
+        if !program.file_name().to_string_lossy().starts_with("apt") {
+            std::os::unix::fs::symlink(program.path(), lab.path("bin").join(program.file_name()))
+                .unwrap();
+        }
+    }
+    let path = format!("{}:{BUILD}/tools/bin", lab.path("bin").display());
+    let output = lab.command("vm --cache cache").env("PATH", path).output().unwrap();
+    let errors = String::from_utf8(output.stderr).unwrap();
+    assert!(errors.contains("Debian or Ubuntu") && !errors.contains("not found"), "{errors}");
+    assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
 fn what_cannot_work_is_named_before_any_boot() {
     let lab = Lab::new();
     let config = fs::read_to_string(guest_file("linux/.config")).unwrap();

@@ -27,6 +27,16 @@ pub fn guest_file(name: &str) -> PathBuf {
     file
 }
 
+/// Makes the directory `cache` for `sassd vm`, with the built guest and none of the user's drives.
+pub fn make_private_cache(lab: &Lab) {
+    std::fs::create_dir_all(lab.path("cache/default")).unwrap();
+    let link = |from: PathBuf, to: &str| std::os::unix::fs::symlink(from, lab.path(to)).unwrap();
+    link(format!("{BUILD}/tools").into(), "cache/tools");
+    for name in ["stamp", "disk.raw", "vmlinuz", "initrd"] {
+        link(format!("{BUILD}/default/{name}").into(), &format!("cache/default/{name}"));
+    }
+}
+
 /// The QEMU that `make test` has unpacked.
 pub const QEMU_10: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/images/build/qemu10/bin/qemu-system-x86_64");

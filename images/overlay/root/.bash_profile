@@ -1,1 +1,1 @@
-echo "Try lsscsi, multipath -ll, smartctl -x /dev/sda or ctl status; poweroff ends the VM."
+echo "Try lsscsi, multipath -ll, smartctl -x /dev/sda or ctl status. To exit, run poweroff or press Ctrl-A X."

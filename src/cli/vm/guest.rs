@@ -109,7 +109,7 @@ impl Guest {
             self.import(&drive)?;
         } else if self.is_outdated(&drive) {
             print::warning(&format!(
-                "{drive:?} has your files and an earlier guest, which may lack ctl and /share; move it away to get the new one"
+                "{drive:?} holds your files and an older guest, which may lack newer features; move that file away to get the new guest"
             ));
         }
         Ok(drive)

@@ -1,4 +1,4 @@
-//! What passes between `vm` and its guest, over three virtio serial ports.
+//! What passes between `vm` and its guest, over virtio serial ports.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -15,9 +15,12 @@ use rustix::time::{
 };
 
 use super::qemu::option;
+use super::window_size;
 use crate::error::{AtPath, Result};
 
 const PORTS: [&str; 3] = ["job", "out", "err"];
+/// A guest has this port only when its console is on a terminal.
+const SIZE_PORT: &str = "size";
 /// How long a guest whose script has ended has to power off.
 const FAREWELL: Duration = Duration::from_secs(10);
 
@@ -44,7 +47,10 @@ impl Shared {
             match line?.parse() {
                 Ok(status) if self.status.set(status).is_ok() => self.set_alarm(FAREWELL)?,
                 Ok(_) => {}
-                Err(_) => (&mut &*port).write_all(job)?,
+                Err(_) => {
+                    window_size::send_now();
+                    (&mut &*port).write_all(job)?;
+                }
             }
         }
         Ok(())
@@ -61,6 +67,7 @@ pub enum Outcome {
 pub struct Job {
     shared: Arc<Shared>,
     folder: PathBuf,
+    has_terminal: bool,
     threads: Vec<JoinHandle<io::Result<()>>>,
 }
 
@@ -75,7 +82,12 @@ fn copy(mut port: &UnixStream, mut to: impl Write) -> io::Result<()> {
 
 impl Job {
     /// `fields` say whether there is a shared folder, where the kernel was built, and what to run.
-    pub fn start(folder: &Path, fields: [&[u8]; 3]) -> Result<Self> {
+    pub fn start(folder: &Path, fields: &[&[u8]], has_terminal: bool) -> Result<Self> {
+        if has_terminal {
+            UnixListener::bind(folder.join(SIZE_PORT))
+                .and_then(window_size::send_on_change)
+                .at(folder)?;
+        }
         let alarm = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC).at(folder)?;
         let (shared, job) = (
             Arc::new(Shared { alarm, status: OnceLock::new() }),
@@ -91,7 +103,7 @@ impl Job {
             })
         };
         let threads = PORTS.into_iter().map(serve).collect::<io::Result<_>>().at(folder)?;
-        Ok(Self { shared, folder: folder.into(), threads })
+        Ok(Self { shared, folder: folder.into(), has_terminal, threads })
     }
 
     pub fn qemu_arguments(&self) -> Vec<OsString> {
@@ -106,7 +118,7 @@ impl Job {
         };
         ["-device".into(), "virtio-serial-pci".into()]
             .into_iter()
-            .chain(PORTS.into_iter().flat_map(port))
+            .chain(PORTS.into_iter().chain(self.has_terminal.then_some(SIZE_PORT)).flat_map(port))
             .collect()
     }
 

@@ -6,6 +6,8 @@ mod qemu;
 mod recipe;
 mod relay;
 mod run;
+mod script;
+mod window_size;
 
 pub use relay::Relay;
 pub use run::Vm;

@@ -66,6 +66,11 @@ pub fn kernel(folder: &Path, has_script: bool, more: &str) -> Vec<OsString> {
     ]
 }
 
+/// Keeps SeaBIOS off the serial console, where it clears the screen and turns line wrap off.
+pub fn quiet_firmware() -> Vec<OsString> {
+    words(["-machine", "graphics=on"])
+}
+
 pub fn console_in(file: &Path) -> Vec<OsString> {
     let chardev = vec!["-chardev".into(), option("file,id=console,path=", file)];
     [chardev, words(["-serial", "chardev:console", "-monitor", "none", "-no-reboot"])].concat()

@@ -1,9 +1,10 @@
 //! The options of `vm`, and one run of it.
 
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{ExitCode, Stdio};
+use std::process::{ExitCode, ExitStatus, Stdio};
 use std::time::Duration;
 
 use clap::Args;
@@ -13,7 +14,9 @@ use super::guest::{Guest, Kernel};
 use super::job::{Job, Outcome};
 use super::qemu;
 use super::recipe::Recipe;
+use super::script::Script;
 use crate::cli::copying::Create;
+use crate::cli::saved_terminal::SavedTerminal;
 use crate::cli::serve::{Options, exit_code, qemu_command, supervise};
 use crate::cli::values::{self, parse_words};
 use crate::error::{AtPath, Result, refuse};
@@ -21,41 +24,43 @@ use crate::server::Sockets;
 use crate::tasks::manager::OpenOptions;
 use crate::terminal::plain;
 
-/// As `timeout` has it. Both are among the statuses that `git bisect run` takes for a bad commit.
-const TIMED_OUT: u8 = 124;
+// `git bisect run` takes 123 and 124 for a bad commit, and skips a commit for 125.
 const CRASHED: u8 = 123;
+/// The same as for `timeout`.
+const TIMED_OUT: u8 = 124;
+const QEMU_FAILED: u8 = 125;
 const CONSOLE_LINES: usize = 25;
 
 #[derive(Args)]
 pub struct Vm {
-    /// Mount this folder at /share, writable, as the working directory
+    /// Mount this directory at /share in the guest, writable, and start there
     #[arg(long, value_name = "DIR")]
     share: Option<PathBuf>,
-    /// Run this command in a fresh guest, print its output, and end with its status
+    /// Run this shell command or script file in a fresh guest, and exit with its status
     #[arg(long, value_name = "COMMAND")]
     script: Option<OsString>,
-    /// How long the guest has to boot and run it
+    /// Give up if the guest has not booted and finished the script in this time
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::microseconds)]
     timeout: u64,
-    /// A kernel package, or a kernel build directory
+    /// Boot this Debian kernel package, or the kernel in this build directory
     #[arg(long, value_name = "PACKAGE|DIR")]
     kernel: Option<PathBuf>,
-    /// More kernel arguments
+    /// Add these words to the kernel's command line
     #[arg(long, value_name = "WORDS", default_value = "", hide_default_value = true)]
     append: String,
-    /// More Debian packages for the guest
+    /// Install these Debian packages in the guest too
     #[arg(long, value_name = "NAMES")]
     packages: Vec<String>,
-    /// Add a scratch drive, as drive 1, made with these options of `create`
+    /// Add a scratch drive as drive 1, made with these options of `sassd create`
     #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true)]
     create: Option<String>,
-    /// Add a scratch drive, served with these options of `serve`
+    /// Add a scratch drive as drive 1, served with these options of `sassd serve`
     #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true)]
     serve: Option<String>,
-    /// Make the sockets in this directory, for `sassd ctl` and `sassd top`
+    /// Put the sockets in this directory, so that `sassd ctl` and `sassd top` can find them
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// Where guests are kept [default: $SASSD_BUILD, or else ~/.cache/sassd]
+    /// Keep the built guests in this directory [default: $SASSD_BUILD, or else ~/.cache/sassd]
     #[arg(long, value_name = "DIR")]
     cache: Option<PathBuf>,
     /// More arguments for QEMU
@@ -66,7 +71,7 @@ pub struct Vm {
 /// The options of another subcommand, as a shell would split them.
 fn nested<T: Args>(name: &'static str, first: Option<&Path>, options: Option<&str>) -> Result<T> {
     let Some(words) = shlex::split(options.unwrap_or_default()) else {
-        refuse!("the options for {name} have a quote that does not end")
+        refuse!("the options for {name} have an unclosed quote")
     };
     let words: Vec<OsString> =
         first.map(Into::into).into_iter().chain(words.into_iter().map(Into::into)).collect();
@@ -89,19 +94,16 @@ impl Vm {
                 .or(variable("HOME", ".cache/sassd"))
         };
         let Some(cache) = self.cache.clone().or_else(usual) else {
-            refuse!("there is no HOME, so name a folder with --cache")
+            refuse!("HOME is not set, so name a directory for the guests with --cache")
         };
         std::path::absolute(&cache).at(&cache)
     }
 
     fn check_share(&self) -> Result<Option<PathBuf>> {
-        match (&self.share, &self.script) {
-            (Some(share), _) if share.is_dir() => share.canonicalize().at(share).map(Some),
-            (Some(share), _) => refuse!("{share:?} is no folder to share"),
-            (None, Some(script)) if script.as_bytes().starts_with(b"./") => {
-                refuse!("the guest sees {script:?} only in a shared folder; name that too")
-            }
-            (None, _) => Ok(None),
+        match &self.share {
+            Some(share) if share.is_dir() => share.canonicalize().at(share).map(Some),
+            Some(share) => refuse!("{share:?} is not a directory, so there is no folder to share"),
+            None => Ok(None),
         }
     }
 
@@ -112,6 +114,9 @@ impl Vm {
             ["scratch.sassd", "kernel", "shelf"].map(|name| work.path().join(name));
         let (share, kernel, cache) =
             (self.check_share()?, Kernel::named(self.kernel.as_deref())?, self.cache()?);
+        let script =
+            self.script.as_deref().map(|it| Script::new(it, share.as_deref(), work.path()));
+        let script = script.transpose()?;
         let options: Options = nested("serve", None, self.serve.as_deref())?;
         let has_scratch = self.create.is_some() || self.serve.is_some();
         if has_scratch {
@@ -133,20 +138,16 @@ impl Vm {
             )
         })?;
 
-        let script = self
-            .script
-            .as_deref()
-            .map(|script| if script.is_empty() { &b":"[..] } else { script.as_bytes() });
-        let job = Job::start(
-            work.path(),
-            [
-                if share.is_some() { b"yes" } else { b"" },
-                tree.map_or(b"", |it| it.as_os_str().as_bytes()),
-                script.unwrap_or_default(),
-            ],
-        )?;
+        let mut fields: Vec<&[u8]> = vec![
+            if share.is_some() { b"yes" } else { b"" },
+            tree.map_or(b"", |it| it.as_os_str().as_bytes()),
+        ];
+        fields.extend(script.as_ref().map_or(vec![&b""[..]], |script| script.fields().into()));
+        let has_terminal = script.is_none() && std::io::stdout().is_terminal();
+        let job = Job::start(work.path(), &fields, has_terminal)?;
         let shelf = options.dir.as_ref().or(self.dir.as_ref()).unwrap_or(&own_shelf);
         let console = script
+            .as_ref()
             .map(|_| NamedTempFile::with_prefix_in("console-", &cache).at(&cache))
             .transpose()?;
         let is_direct = tree.is_some() || script.is_some() || !self.append.is_empty();
@@ -169,7 +170,15 @@ impl Vm {
                     &self.append,
                 )
             }),
-            console.as_ref().map(|file| qemu::console_in(file.path())),
+            script
+                .as_ref()
+                .and_then(|it| it.copy_directory.as_ref())
+                .map(|it| qemu::share("script", it, false)),
+            Some(
+                console
+                    .as_ref()
+                    .map_or_else(qemu::quiet_firmware, |file| qemu::console_in(file.path())),
+            ),
             Some(self.qemu.clone()),
         ];
         let mut command =
@@ -193,15 +202,23 @@ impl Vm {
                 .stop_when_readable(job.limit(Duration::from_micros(self.timeout))?)
                 .at(work.path())?;
         }
+        let terminal = script.is_none().then(|| {
+            eprintln!("sassd: booting the guest. Run poweroff there to exit, or press Ctrl-A and then X to force it.");
+            SavedTerminal::new()
+        });
         let status = supervise(&mut server, &mut command);
+        drop(terminal);
         server.close()?;
-        let (status, outcome) = (status?, job.finish());
-        console.map_or(Ok(exit_code(status)), |console| verdict(outcome, console))
+        let outcome = job.finish();
+        match console {
+            Some(console) => verdict(outcome, status, console),
+            None => status.map(exit_code),
+        }
     }
 }
 
 /// The script's status, unless the guest has failed. Then its console is kept.
-fn verdict(outcome: Outcome, console: NamedTempFile) -> Result<ExitCode> {
+fn verdict(outcome: Outcome, qemu: Result<ExitStatus>, console: NamedTempFile) -> Result<ExitCode> {
     let text =
         String::from_utf8_lossy(&std::fs::read(console.path()).at(console.path())?).into_owned();
     let (status, what) = match outcome {
@@ -210,13 +227,24 @@ fn verdict(outcome: Outcome, console: NamedTempFile) -> Result<ExitCode> {
         }
         Outcome::Ended(status) => return Ok(status.into()),
         Outcome::TimedOut => (TIMED_OUT, "the guest has run out of time"),
-        Outcome::Gone => (CRASHED, "the guest has ended before its script"),
+        Outcome::Gone => {
+            let error = match qemu {
+                Ok(status) if status.success() => None,
+                Ok(status) => Some(format!("QEMU has failed ({status})")),
+                Err(error) => Some(plain(&error.to_string())),
+            };
+            if let Some(error) = error {
+                eprintln!("sassd: {error}, so the script has no result");
+                return Ok(QEMU_FAILED.into());
+            }
+            (CRASHED, "the guest has stopped before its script finished")
+        }
     };
     let (path, lines) = (console.path().to_owned(), text.lines().collect::<Vec<_>>());
     console.keep().at(&path)?;
     lines[lines.len().saturating_sub(CONSOLE_LINES)..]
         .iter()
         .for_each(|line| eprintln!("{}", plain(line.trim_end())));
-    eprintln!("sassd: {what}; all of its console is in {path:?}");
+    eprintln!("sassd: {what}; its whole console log is in {path:?}");
     Ok(status.into())
 }
