@@ -11,7 +11,7 @@ refuse() {
     printf '%s\n' "$@" >&2
     exit 1
 }
-[[ -e $tree/.config ]] || refuse "$tree has no .config, so it is no kernel build directory."
+[[ -e $tree/.config ]] || refuse "$tree has no .config, so it is not a kernel build directory."
 missing=()
 while IFS='=' read -r option least; do
     grep -qx "$option=[y$least]" "$tree/.config" || missing+=("$option")

@@ -63,11 +63,13 @@ impl Guard {
         static HANDLER: OnceLock<bool> = OnceLock::new();
         let install = || vmm_sys_util::signal::register_signal_handler(libc::SIGBUS, on_bus_error);
         if !HANDLER.get_or_init(|| install().is_ok()) {
-            return Err(io::Error::other("SIGBUS cannot be handled"));
+            return Err(io::Error::other("cannot install a SIGBUS handler"));
         }
         let claim = |watch: &&Watch| watch.len.compare_exchange(0, len, SeqCst, SeqCst).is_ok();
-        let watch =
-            WATCHES.iter().find(claim).ok_or_else(|| io::Error::other("too many mappings"))?;
+        let watch = WATCHES
+            .iter()
+            .find(claim)
+            .ok_or_else(|| io::Error::other("too many memory mappings"))?;
         watch.lost.store(false, SeqCst);
         watch.start.store(start.expose_provenance(), SeqCst);
         Ok(Self(watch))

@@ -17,8 +17,11 @@ pub fn folder_of(path: &Path) -> &Path {
 /// With `durable`, the file and its name are on disk when this returns.
 pub fn write_new(path: &Path, durable: bool, fill: impl FnOnce(File) -> Result<()>) -> Result<()> {
     let sync = |file: &File| if durable { file.sync_all() } else { Ok(()) };
-    let exists =
-        || Error::Refused(format!("{path:?} exists already, and sassd never overwrites a file"));
+    let exists = || {
+        Error::Refused(format!(
+            "{path:?} already exists, and sassd never overwrites a file; remove it or choose another name"
+        ))
+    };
     if path.symlink_metadata().is_ok() {
         return Err(exists());
     }

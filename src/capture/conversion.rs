@@ -51,9 +51,9 @@ impl Conversion<'_> {
     /// What becomes of pages that the drive lists, and that sassd has neither read nor can make.
     fn fate_of_unread(&self) -> &'static str {
         if self.answers.is_firsthand {
-            "are listed and fail, as on the drive"
+            "are listed by the drive but could not be read, so reading them fails in sassd too"
         } else {
-            "are listed and were not read, so they are empty"
+            "are listed by the drive but are not in the dump, so they are empty"
         }
     }
 
@@ -66,7 +66,7 @@ impl Conversion<'_> {
                 }
                 self.document.set("inquiry", &data[..]);
             }
-            None => self.notes.push("there is no standard INQUIRY data (sg_inq -H), so the vendor and the product are the base's".into()),
+            None => self.notes.push("standard INQUIRY data (sg_inq -H) is missing, so the vendor and the product come from the base profile".into()),
         }
         if let Some(page) = vpd.get(&0x80) {
             self.document.set("serial", &*serial_of(page));
@@ -76,14 +76,14 @@ impl Conversion<'_> {
                 .into_iter()
                 .for_each(|name| self.document.set("wwn", &*format!("{name:016x}")));
             self.notes
-                .push("page 83h was read through one port, and is now the same on both".into());
+                .push("VPD page 83h was read through one port only, so both ports now return the same page".into());
         }
     }
 
     fn medium(&mut self) {
         let Some(data) = self.answers.capacity.as_ref().filter(|data| data.len() >= 8) else {
             return self.notes.push(
-                "there is no READ CAPACITY data (sg_readcap -l -H), so the size is the base's"
+                "READ CAPACITY data (sg_readcap -l -H) is missing, so the capacity comes from the base profile"
                     .into(),
             );
         };
@@ -100,7 +100,7 @@ impl Conversion<'_> {
         } else {
             self.document.set("capacity", bytes.clamp(MIN_CAPACITY, 64_000_000_000_000));
             self.notes.push(format!(
-                "{} blocks of {length} bytes cannot be served; the size is the nearest that can",
+                "sassd cannot emulate {} blocks of {length} bytes, so the profile has the nearest supported size",
                 u128::from(last) + 1
             ));
         }
@@ -109,7 +109,7 @@ impl Conversion<'_> {
         if !is_long {
             let cut = if last == 0xffff_ffff { "the true size, " } else { "" };
             return self.notes.push(format!(
-                "READ CAPACITY (10) does not tell {cut}the physical blocks or the protection"
+                "READ CAPACITY (10) does not report {cut}the physical block size or the protection type"
             ));
         }
         if data[13] & 0x0f != 0 {
@@ -122,7 +122,7 @@ impl Conversion<'_> {
             self.document.set("protection", u64::from(protection >> 1) + 1);
         }
         if !matches!(data[12], 0 | 1 | 3 | 5) || data[13] > 0x0f || data[14] & 0xc0 == 0x40 {
-            self.notes.push("READ CAPACITY (16) has bits that the drive cannot show: RC BASIS, P_I_EXPONENT, a reserved protection type, or LBPRZ without LBPME".into());
+            self.notes.push("READ CAPACITY (16) has bits that sassd cannot emulate: RC BASIS, P_I_EXPONENT, a reserved protection type, or LBPRZ without LBPME".into());
         }
         self.document.entry("features").set("thin", data[14] & 0x80 != 0);
         self.document.entry("features").set("unmapped-reads-zeros", data[14] & 0x40 != 0);
@@ -157,7 +157,10 @@ impl Conversion<'_> {
         let name = |(opcode, action): &(u8, Option<u16>)| {
             format!("{opcode:02x}{}", action.map(|it| format!("/{it:02x}")).unwrap_or_default())
         };
-        self.note_all("sassd lacks these commands", foreign.map(name).collect::<BTreeSet<_>>());
+        self.note_all(
+            "sassd does not implement these commands",
+            foreign.map(name).collect::<BTreeSet<_>>(),
+        );
     }
 
     fn commands_from_pages(&mut self) {
@@ -179,7 +182,7 @@ impl Conversion<'_> {
         {
             self.document.entry("commands").set(name, false);
         }
-        self.notes.push("there is no list of commands, so they are the base's, less those that the drive was seen to lack".into());
+        self.notes.push("the list of supported commands is missing, so the profile has the base profile's commands, except those that the drive rejected".into());
     }
 
     fn vpd(&mut self) {
@@ -210,7 +213,7 @@ impl Conversion<'_> {
             }
         }
         self.note_all(
-            "these VPD pages were not read, so sassd makes its own",
+            "these VPD pages were not read, so sassd generates them",
             made.iter().filter(|&&code| code != 0).map(key),
         );
         self.note_all(&format!("these VPD pages {}", self.fate_of_unread()), lost.iter().map(key));
@@ -255,11 +258,11 @@ impl Conversion<'_> {
             }
         }
         self.note_all(
-            "these log pages stay as they were read, and count nothing",
+            "these log pages keep the captured values, and their counters never change",
             pages.keys().filter(|&&code| !log::is_list(code)),
         );
         self.note_all(
-            "these log pages were not read, so sassd makes its own",
+            "these log pages were not read, so sassd generates them",
             made.iter().filter(|&&code| !log::is_list(code)),
         );
         self.note_all(&format!("these log pages {}", self.fate_of_unread()), lost);
@@ -298,18 +301,16 @@ impl Conversion<'_> {
             default.get(code).is_some_and(|page| page.get(1..) != values[*code].get(1..))
         };
         self.note_all(
-            "the current values of these mode pages are now their defaults too",
+            "the current values of these mode pages are now also their default values",
             values.keys().filter(has_changed).map(|code| name(code)),
         );
-        self.note_all("what can be changed in these mode pages was not read (sg_modes -c 1), and is as in the base", values.keys().filter(|code| !changeable.contains_key(code)).map(|code| name(code)));
+        self.note_all("the changeable values of these mode pages were not read (sg_modes -c 1), so they come from the base profile", values.keys().filter(|code| !changeable.contains_key(code)).map(|code| name(code)));
         self.note_all(
-            "MODE SENSE has no room for these pages",
+            "these mode pages are left out because they do not fit in a MODE SENSE response",
             surplus.iter().map(|(code, _)| name(code)),
         );
-        self.notes.extend(
-            values
-                .is_empty()
-                .then(|| "there are no mode pages (sg_modes -a), so they are the base's".into()),
-        );
+        self.notes.extend(values.is_empty().then(|| {
+            "the mode pages (sg_modes -a) are missing, so they come from the base profile".into()
+        }));
     }
 }

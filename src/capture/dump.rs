@@ -76,7 +76,7 @@ pub fn read_dump(path: &Path, bytes: &[u8], answers: &mut Answers) -> Result<()>
     match (reader.taken, reader.answers.notes.last()) {
         (0, Some(note)) if note.starts_with(&format!("{path:?}")) => refuse!("{note}"),
         (0, _) => refuse!(
-            "{path:?} has no hex dump; sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap print one with -H"
+            "{path:?} has no hex dump; run sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap with -H"
         ),
         _ => Ok(()),
     }
@@ -110,7 +110,7 @@ impl Reader<'_> {
             Some(0) => self.end_run(),
             Some(address) if Some(address) != next => {
                 return Err(format!(
-                    "this row has the address {address:02x}, where {:02x} should come",
+                    "this row has the address {address:02x}, but {:02x} was expected",
                     next.unwrap_or(0)
                 ));
             }
@@ -168,7 +168,8 @@ impl Reader<'_> {
             let Some((shape, stated)) = self.identify(&run, at, announced) else {
                 return self.note(
                     line,
-                    "these bytes are no answer that is known, and are left out".into(),
+                    "these bytes are not a response that sassd recognizes, so they are ignored"
+                        .into(),
                 );
             };
             let answer = run.bytes[at..run.bytes.len().min(at + stated.min(0xffff))].to_vec();
@@ -176,7 +177,7 @@ impl Reader<'_> {
                 self.note(
                     line,
                     format!(
-                        "this answer has {} of its {stated} bytes; the rest are zeros here",
+                        "this response has only {} of its {stated} bytes; the rest is filled with zeros",
                         answer.len()
                     ),
                 );
@@ -188,7 +189,7 @@ impl Reader<'_> {
                     self.note(
                         line,
                         format!(
-                            "this answer has more than its {stated} bytes; the rest are left out"
+                            "this response is longer than the {stated} bytes that its header states; the rest is ignored"
                         ),
                     );
                 }
@@ -286,7 +287,7 @@ impl Reader<'_> {
         if differs {
             self.note(
                 line,
-                "this answer differs from an earlier one to the same question, which is kept"
+                "this response differs from an earlier response to the same command; the earlier response is used"
                     .into(),
             );
         }

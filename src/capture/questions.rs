@@ -77,7 +77,7 @@ impl Interview<'_> {
         };
         if data.len() < stated(&data) {
             let note = format!(
-                "{what} came back with {} of its {} bytes; the rest are zeros here",
+                "{what} returned only {} of its {} bytes; the rest is filled with zeros",
                 data.len(),
                 stated(&data)
             );
@@ -92,8 +92,10 @@ impl Interview<'_> {
             self.whole("INQUIRY", vec![0x12, 0, 0, 0, 0, 0], 36, [3..=4, 4..=4], &[])?;
         match self.answers.inquiry.as_ref().map(|data| data[0] & 0x1f) {
             Some(0x00 | 0x0e | 0x14) => {}
-            Some(kind) => refuse!("it is no disk: its peripheral device type is {kind:02X}h"),
-            None => refuse!("it does not answer INQUIRY"),
+            Some(kind) => {
+                refuse!("the device is not a disk: its peripheral device type is {kind:02X}h")
+            }
+            None => refuse!("the device does not answer INQUIRY"),
         }
         let mut wanted = vec![0x00];
         while let Some(code) = wanted.pop() {

@@ -86,7 +86,7 @@ pub fn parse(line: &str, next: Option<usize>, closed_up: bool) -> Result<Option<
             Ok(Some(Row { address, bytes }))
         }
         Some((_, word)) if address.is_some() || alike >= 3 && 3 * alike > 2 * column.len() => {
-            Err(format!("{} is no hexadecimal byte", quote(word)))
+            Err(format!("{} is not a hexadecimal byte", quote(word)))
         }
         Some(_) => Ok(None),
     }

@@ -68,7 +68,7 @@ impl Device {
             }
         }
         refuse!(
-            "{path:?} is no SCSI device, such as /dev/sg1 or /dev/sdb; `sassd profile import` reads dumps"
+            "{path:?} is not a SCSI device such as /dev/sg1 or /dev/sdb; to read a dump, use `sassd profile import`"
         )
     }
 
@@ -92,7 +92,7 @@ impl Device {
                 (status, _) => Reply::Failed(format!("status {status:02X}h")),
             });
         }
-        Ok(Reply::Failed("one unit attention after another".into()))
+        Ok(Reply::Failed("repeated unit attentions".into()))
     }
 
     fn send(&self, cdb: &[u8], data: &mut [u8], sense: &mut [u8; 32]) -> io::Result<Header> {

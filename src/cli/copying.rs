@@ -45,55 +45,55 @@ fn numbers<
 
 #[derive(Args)]
 pub struct Create {
-    /// The image to make
+    /// The image file to create
     image: PathBuf,
-    /// Be the drive of this built-in profile or profile file; the other options override it
+    /// Emulate the drive that this built-in profile or profile file describes; other options override the profile
     #[arg(long, value_name = "NAME|FILE")]
     profile: Option<PathBuf>,
-    /// The model, by its gigabytes [default: 400]
+    /// The drive model, named by its capacity in GB [default: 400]
     #[arg(long, value_enum)]
     model: Option<Model>,
-    /// Make a smaller drive of the same design; with a profile, up to 64 TiB
+    /// The capacity, such as 64M or 10GB: at most the model's capacity, or up to 64 TiB with --profile
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     capacity: Option<u64>,
-    /// How the drive behaves [default: ssd400s]
+    /// Which commands and behavior the drive has [default: ssd400s]
     #[arg(long, value_enum)]
     personality: Option<Personality>,
-    /// The bytes in a logical block; 4096 needs personality standard [default: 512]
+    /// The logical block size; 4096 needs --personality standard [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = numbers::<u16>(&["512", "520", "528", "4096"]))]
     block_size: Option<u16>,
-    /// The bytes in the physical block under 512-byte blocks; 4096 needs personality standard [default: 512]
+    /// The physical block size of a drive with 512-byte logical blocks; 4096 (512e) needs --personality standard [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = numbers::<u16>(&["512", "4096"]))]
     physical_block_size: Option<u16>,
-    /// The protection type; 3 needs personality standard [default: 0]
+    /// The T10 protection information (DIF) type; 0 is none, and 3 needs --personality standard [default: 0]
     #[arg(long, value_name = "TYPE", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
     protection: Option<Protection>,
-    /// The SPC that INQUIRY claims; 5 needs personality standard, and lets Linux use duration limits [default: 4]
+    /// The SPC version that INQUIRY reports; 5 lets Linux use command duration limits, and needs --personality standard [default: 4]
     #[arg(long, value_name = "VERSION", value_parser = numbers::<u8>(&["4", "5"]))]
     spc: Option<u8>,
-    /// Copy a disk image onto the drive, or - for standard input: raw, qcow2, VMDK, VDI, VHD or VHDX,
-    /// perhaps under gzip, xz, zstd or bzip2
+    /// Import this disk image (- for stdin): raw, qcow2, VMDK, VDI, VHD or VHDX,
+    /// optionally compressed with gzip, xz, zstd or bzip2
     #[arg(long, value_name = "FILE")]
     from: Option<PathBuf>,
-    /// How to read that image
+    /// The format of the --from image
     #[arg(long, value_name = "FORMAT", value_enum, default_value = "auto", requires = "from")]
     from_format: SourceFormat,
-    /// Let that image use this backing, data or extent file, or any in this folder; may be repeated
+    /// Allow the --from image to use this backing, data or extent file, or any file in this directory; may be repeated
     #[arg(long, value_name = "PATH", requires = "from")]
     allow: Vec<PathBuf>,
     /// The serial number, up to 8 characters [default: random]
     #[arg(long, value_name = "S")]
     serial: Option<String>,
-    /// The vendor in INQUIRY, up to 8 characters
+    /// The vendor that INQUIRY reports, up to 8 characters
     #[arg(long, value_name = "S")]
     vendor: Option<String>,
-    /// The product in INQUIRY, up to 16 characters
+    /// The product that INQUIRY reports, up to 16 characters
     #[arg(long, value_name = "S")]
     product: Option<String>,
-    /// The revision in INQUIRY, up to 4 characters
+    /// The firmware revision that INQUIRY reports, up to 4 characters
     #[arg(long, value_name = "S")]
     revision: Option<String>,
-    /// Do not wait until the image is on the host machine's disk
+    /// Do not sync the new image to the host machine's disk
     #[arg(long)]
     pub no_sync: bool,
 }
@@ -137,14 +137,14 @@ impl Create {
 
 #[derive(Args)]
 pub struct Export {
-    /// The image
+    /// The drive's image file
     image: PathBuf,
-    /// The file to make, or - for standard output
+    /// The file to create, or - for stdout
     file: PathBuf,
-    /// What kind of file to write, whatever its name
+    /// The output format; the file name's extension is ignored
     #[arg(long, value_enum, default_value = "raw")]
     format: ExportFormat,
-    /// Export this snapshot
+    /// Export this snapshot instead of the drive's current data
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
 }

@@ -53,94 +53,107 @@ enum Command {
     /// Show each drive's state, ports, nexuses, reservations and counters
     #[command(after_help = example!("status"))]
     Status(Output),
-    /// Take a port down or up, or send it a SAS hard reset
+    /// Take a port down (pull its cable), bring it up, or send it a SAS hard reset
     #[command(after_help = example!("port a down --host 1"))]
     Port {
+        /// The drive's port
         port: Port,
+        /// What to do to the port's link
         action: Link,
-        /// Only this host's cable
+        /// Affect only the cable of initiator N [default: all initiators]
         #[arg(long, value_name = "N")]
         host: Option<u8>,
     },
-    /// Switch the power, or announce that it will fail
+    /// Switch the drive's power off or on, or warn the drive of a power loss
     #[command(after_help = example!("power cycle"))]
-    Power { action: Supply },
-    /// Send or withhold the NOTIFY (ENABLE SPINUP) that a stopped drive needs to start
+    Power {
+        /// What to do to the power
+        action: Supply,
+    },
+    /// Choose whether the drive receives NOTIFY (ENABLE SPINUP), which a stopped drive needs to start
     #[command(after_help = example!("spinup-notify off"))]
-    SpinupNotify { switch: Switch },
-    /// Move the drive's clock
+    SpinupNotify {
+        /// Whether the drive receives the NOTIFY
+        switch: Switch,
+    },
+    /// Advance the drive's clock, so that timers and long operations finish sooner
     #[command(subcommand, after_help = example!("clock advance 2h"))]
     Clock(Clock),
-    /// Set the drive's health, its hours, or a counter of a log page
+    /// Set the drive's health (SMART) values, its power-on hours, or a log page counter
     #[command(after_help = example!("set wear=97 temperature=75"))]
     Set {
         /// temperature=C, wear=PERCENT, reserve=PERCENT, capacitor=ok|failed,
         /// bring-up=ok|context-load-failure|self-configuration-failure, or a counter such as hours=N or
-        /// invalid-dwords=N; `set counters` lists them
+        /// invalid-dwords=N; an unknown name prints the list of counters
         #[arg(value_name = "NAME=VALUE", required = true, value_parser = values::setting)]
         settings: Vec<Setting>,
-        /// Only the counters of this port's phy
+        /// Set the phy error counters of this port only [default: both ports]
         #[arg(long)]
         port: Option<Port>,
     },
-    /// Make blocks go bad, or well again
+    /// Inject or remove bad blocks (media defects)
     #[command(subcommand, after_help = example!("bad-block add 4096+8"))]
     BadBlock(BadBlock),
-    /// Establish a unit attention condition
+    /// Inject a unit attention condition
     #[command(after_help = example!("attention 29/00 --host 0 --port b"))]
     Attention {
+        /// The additional sense code and qualifier in hex, such as 29/00
         #[arg(value_name = "ASC/ASCQ", value_parser = values::attention)]
         code: [u8; 2],
-        /// Only for this host
+        /// Only for initiator N
         #[arg(long, value_name = "N")]
         host: Option<u8>,
         /// Only on this port
         #[arg(long)]
         port: Option<Port>,
     },
-    /// Make commands fail
+    /// Inject faults: make matching commands fail, hang, slow down or return wrong data
     #[command(subcommand, after_help = example!("fault add --class write --count 1 --sense 3/0c/00"))]
     Fault(Faults),
     /// Manage the snapshots of a running drive
     #[command(subcommand, after_help = example!("snapshot create clean"))]
     Snapshot(Snapshot),
-    /// Plug a drive in, or pull one out
+    /// Hot-plug or remove a drive
     #[command(subcommand, after_help = example!("drive add spare.sassd"))]
     Drive(Plug),
-    /// Set a port's asymmetric access state (personality standard)
+    /// Set a port's ALUA state (needs a drive created with --personality standard)
     #[command(after_help = example!("alua a standby"))]
     Alua {
+        /// The drive's port
         port: Port,
+        /// The new asymmetric access state
         #[arg(required_unless_present = "preferred")]
         state: Option<AccessState>,
         /// Set or clear the port's PREF bit
         #[arg(long)]
         preferred: Option<Switch>,
     },
-    /// Fail or mend a part of the enclosure, switch a slot, or set a lamp
+    /// Fail or restore a part of the enclosure, power a slot on or off, or set an LED or a temperature
     #[command(after_help = example!("enclosure fan 1 failed"), allow_negative_numbers = true)]
     Enclosure {
+        /// The kind of part
         part: Part,
-        /// Which of them, from 0; a slot has the number of its drive
+        /// The part's number, counted from 0; a slot has the same number as its drive
         index: u8,
-        /// ok, failed, missing, locate-on, locate-off, fault-on or fault-off; for a slot on or off; for a
-        /// sensor the degrees Celsius
+        /// ok, failed, missing, locate-on, locate-off, fault-on or fault-off. A slot also takes on or off, and
+        /// a sensor takes a temperature in degrees Celsius
         #[arg(value_parser = values::part_change)]
         change: PartChange,
     },
     /// Print each command, task management function and change of state as it happens
     #[command(after_help = example!("trace --json"))]
     Trace(Output),
-    /// Save the drives and end the server
+    /// Save the drives and stop the server
     #[command(after_help = example!("stop"))]
     Stop,
 }
 
 #[derive(Subcommand)]
 enum Clock {
-    /// Skip ahead
+    /// Move the drive's clock forward
     #[command(after_help = example!("clock advance 3m"))]
     Advance {
+        /// How far to advance, such as 50ms, 3m or 2h
         #[arg(value_parser = values::microseconds)]
         duration: u64,
     },
@@ -148,6 +161,7 @@ enum Clock {
 
 #[derive(Args)]
 struct Blocks {
+    /// The first block and the number of blocks (default 1), such as 4096+8 or 0x1000
     #[arg(value_name = "LBA[+COUNT]", value_parser = values::extent)]
     extent: Extent,
 }
@@ -159,16 +173,16 @@ enum BadBlock {
     Add {
         #[command(flatten)]
         blocks: Blocks,
-        /// Let them be read after retries
+        /// Make the errors recoverable: reads succeed after retries
         #[arg(long)]
         recoverable: bool,
     },
-    /// Make blocks read as they did before
+    /// Remove bad blocks, so that they return their data again
     #[command(after_help = example!("bad-block remove 4096+8"))]
     Remove {
         #[command(flatten)]
         blocks: Blocks,
-        /// Makes no difference: blocks of both kinds are removed
+        /// Ignored: both recoverable and unrecoverable bad blocks are removed
         #[arg(long, hide = true)]
         recoverable: bool,
     },
@@ -176,31 +190,43 @@ enum BadBlock {
 
 #[derive(Subcommand)]
 enum Faults {
-    /// Add a rule, and print its id
+    /// Add a fault rule, and print its ID
     #[command(after_help = example!("fault add --port a --class media --every 10 --delay 50ms"))]
     Add(Box<NewFault>),
-    /// List the rules with their hits
+    /// List the fault rules, with how often each has matched and fired
     #[command(after_help = example!("fault list"))]
     List(Output),
-    /// Remove a rule; the commands that it hung go on
+    /// Remove a fault rule; commands that the rule was holding continue
     #[command(after_help = example!("fault remove 1"))]
-    Remove { id: u64 },
-    /// Remove all rules
+    Remove {
+        /// The rule's ID, as printed by `fault add` and `fault list`
+        id: u64,
+    },
+    /// Remove all fault rules
     #[command(after_help = example!("fault clear"))]
     Clear,
 }
 
 #[derive(Subcommand)]
 enum Snapshot {
-    /// Keep the whole drive as it is at this moment
+    /// Take a snapshot of the drive's data and saved state
     #[command(after_help = example!("snapshot create clean"))]
-    Create { name: String },
-    /// Make the drive what it was; guests see a power cycle
+    Create {
+        /// The snapshot's name
+        name: String,
+    },
+    /// Revert the drive to a snapshot; initiators see a power cycle
     #[command(after_help = example!("snapshot revert clean"))]
-    Revert { name: String },
-    /// Delete a snapshot, and give back its space
+    Revert {
+        /// The snapshot's name
+        name: String,
+    },
+    /// Delete a snapshot and free its space
     #[command(after_help = example!("snapshot delete clean"))]
-    Delete { name: String },
+    Delete {
+        /// The snapshot's name
+        name: String,
+    },
     /// List the snapshots, oldest first
     #[command(after_help = example!("snapshot list"))]
     List(Output),
@@ -208,10 +234,13 @@ enum Snapshot {
 
 #[derive(Subcommand)]
 enum Plug {
-    /// Serve another image, and print its drive's number
+    /// Hot-plug an image as a new drive, and print the drive's number
     #[command(after_help = example!("drive add spare.sassd"))]
-    Add { image: PathBuf },
-    /// Pull the drive out, and close its image
+    Add {
+        /// The drive's image file
+        image: PathBuf,
+    },
+    /// Remove the drive that --drive selects, and close its image
     #[command(after_help = example!("--drive 1 drive remove"))]
     Remove,
 }
@@ -275,7 +304,9 @@ pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
     match serde_json::from_value(value) {
         Ok(decoded) => Ok(decoded),
         Err(error) => {
-            refuse!("the server's answer is not understood ({error}); is it another version?")
+            refuse!(
+                "cannot parse the server's response ({error}); check that the server runs the same version of sassd"
+            )
         }
     }
 }

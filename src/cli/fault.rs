@@ -18,13 +18,13 @@ pub struct NewFault {
     /// Only commands to this port
     #[arg(long, help_heading = "Match")]
     port: Option<Port>,
-    /// Only commands from this host
+    /// Only commands from initiator N
     #[arg(long, value_name = "N", help_heading = "Match")]
     host: Option<u8>,
     /// Only commands with this operation code
     #[arg(long, value_name = "HEX", value_parser = values::hex_byte, help_heading = "Match")]
     opcode: Option<u8>,
-    /// Only commands whose CDB starts so; 4d000d/ff003f is LOG SENSE for page 0Dh
+    /// Only commands whose CDB starts with these bytes; for example, 4d000d/ff003f matches LOG SENSE for page 0Dh
     #[arg(long, value_name = "HEX[/MASK]", help_heading = "Match")]
     cdb: Option<CdbPattern>,
     /// Only commands of this class
@@ -33,21 +33,21 @@ pub struct NewFault {
     /// Only commands that touch these blocks
     #[arg(long, value_name = "LBA[+COUNT]", value_parser = values::extent, help_heading = "Match")]
     lba: Option<Extent>,
-    /// This task management function, and no command
+    /// Match this task management function instead of commands
     #[arg(long, value_name = "NAME", help_heading = "Match")]
     function: Option<FunctionKind>,
-    /// Fire this many times
+    /// Fire at most N times
     #[arg(long, value_name = "N", help_heading = "When")]
     count: Option<u64>,
     /// Fire on every Nth match
     #[arg(long, value_name = "N", help_heading = "When")]
     every: Option<u64>,
-    /// Fire with this probability
+    /// Fire with this probability, such as 0.25
     #[arg(long, value_name = "P", value_parser = values::probability, help_heading = "When")]
     probability: Option<f64>,
     #[command(flatten, next_help_heading = "Effect")]
     effect: EffectFlags,
-    /// Send this status qualifier with --status or --sense; 000a asks for a wait of a second
+    /// Send this status qualifier with --status or --sense; for example, 000a asks the initiator to wait 1 second
     #[arg(long, value_name = "HEX", value_parser = values::hex_word, help_heading = "Effect")]
     qualifier: Option<u16>,
 }
@@ -61,37 +61,37 @@ enum Status {
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 struct EffectFlags {
-    /// Answer CHECK CONDITION with this sense
+    /// Return CHECK CONDITION with this sense code in hex, such as 3/11/00 (unrecovered read error)
     #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = values::sense)]
     sense: Option<Effect>,
-    /// Answer with this status
+    /// Return this SCSI status
     #[arg(long)]
     status: Option<Status>,
-    /// Fail on the link
+    /// Fail the command with a transport error, as a bad link would
     #[arg(long)]
     transport_error: bool,
-    /// Hold the command for this long
+    /// Delay the command by this long, such as 50ms
     #[arg(long, value_name = "DURATION", value_parser = values::microseconds)]
     delay: Option<u64>,
     /// Hold the command until the rule is removed or the command is aborted
     #[arg(long)]
     hang: bool,
-    /// Flip a bit in the data, and answer GOOD
+    /// Flip a bit in the data, and return GOOD (silent corruption)
     #[arg(long)]
     corrupt: bool,
-    /// Answer GOOD to a write, and do not write
+    /// Return GOOD for a write, but do not write the data
     #[arg(long)]
     lose_write: bool,
-    /// Answer GOOD, and do nothing
+    /// Return GOOD without running the command
     #[arg(long)]
     good: bool,
-    /// Change bytes of the data that the host gets; may be repeated
+    /// Overwrite bytes of the data returned to the initiator, such as 8=00ff; may be repeated
     #[arg(long, value_name = "OFFSET=HEX", value_parser = values::patch)]
     patch: Vec<Patch>,
-    /// End that data after this many bytes
+    /// Truncate the data returned to the initiator to this many bytes
     #[arg(long, value_name = "BYTES", value_parser = values::count)]
     truncate: Option<u64>,
-    /// Answer a function with FUNCTION REJECTED
+    /// Return FUNCTION REJECTED for the task management function (needs --function)
     #[arg(long)]
     reject: bool,
 }

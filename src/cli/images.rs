@@ -15,7 +15,7 @@ use crate::image::repair::{Loss, Report};
 fn or_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
     match result {
         Err(error @ Error::InUse(_)) => {
-            refuse!("{error}; if it is being served, use `sassd ctl --dir DIR {command}`")
+            refuse!("{error}; if a sassd server has it open, use `sassd ctl --dir DIR {command}`")
         }
         result => result,
     }
@@ -23,7 +23,7 @@ fn or_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
 
 #[derive(Args)]
 pub struct Inspect {
-    /// The image
+    /// The drive's image file
     image: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -41,7 +41,7 @@ impl Inspect {
 pub struct Check {
     #[command(flatten)]
     inspect: Inspect,
-    /// Bring a damaged image back into service, and say what is lost
+    /// Repair a damaged image in place, and report any data that was lost
     #[arg(long)]
     repair: bool,
 }
@@ -87,15 +87,15 @@ fn describe_check(
     let mut lines: Vec<String> =
         found.iter().map(|problem| format!("{image:?} {problem}")).collect();
     let outcome = match &report {
-        Some(Report { lost, .. }) if lost.is_empty() => " again, with all that it had",
+        Some(Report { lost, .. }) if lost.is_empty() => " again, and nothing was lost",
         Some(_) => " again",
         None => "",
     };
     let Report { mended, lost, kept } = report.unwrap_or_default();
-    lines.extend(mended.iter().map(|what| format!("mended: {what}")));
+    lines.extend(mended.iter().map(|what| format!("repaired: {what}")));
     lines.extend(lost.iter().map(Loss::to_string));
     lines.extend(kept.iter().map(|name| {
-        format!("kept: snapshot {name:?} holds data whose place on the drive is not known")
+        format!("kept: snapshot {name:?} holds recovered data whose LBAs are unknown")
     }));
     lines.extend(is_sound.then(|| format!("{image:?} is sound{outcome}")));
     lines
@@ -103,21 +103,21 @@ fn describe_check(
 
 #[derive(Args)]
 pub struct Named {
-    /// The image
+    /// The drive's image file
     image: PathBuf,
-    /// The snapshot
+    /// The snapshot's name
     name: String,
 }
 
 #[derive(Subcommand)]
 pub enum Snapshot {
-    /// Keep the whole drive as it is now
+    /// Take a snapshot of the drive's data and saved state
     #[command(after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
     Create(Named),
-    /// Make the drive what it was in a snapshot
+    /// Revert the drive to a snapshot, discarding its current data and state
     #[command(after_help = "Example:\n  sassd snapshot revert disk.sassd clean")]
     Revert(Named),
-    /// Delete a snapshot, and give back its space
+    /// Delete a snapshot and free its space
     #[command(after_help = "Example:\n  sassd snapshot delete disk.sassd clean")]
     Delete(Named),
     /// List the snapshots, oldest first
@@ -145,12 +145,12 @@ impl Snapshot {
 
 #[derive(Args)]
 pub struct Microcode {
-    /// The file to make
+    /// The file to create
     file: PathBuf,
-    /// The revision that the drive then reports, up to 4 characters
+    /// The firmware revision that the drive reports after activation, up to 4 characters
     #[arg(long, value_name = "S")]
     revision: String,
-    /// Its size, a multiple of 4 KiB up to 8 MiB
+    /// The file's size: a multiple of 4 KiB, up to 8 MiB
     #[arg(long, default_value = "64K", value_parser = values::size)]
     size: u64,
 }

@@ -15,23 +15,23 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 #[derive(Args)]
 #[command(next_help_heading = "iSCSI")]
 pub struct IscsiOptions {
-    /// Also serve the drives over iSCSI: port A here, and port B on the next TCP port
+    /// Also serve the drives over iSCSI: port A on this address, and port B on the next TCP port
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = address)]
     iscsi: Option<SocketAddr>,
-    /// Have discovery give this address for port A, as initiators behind NAT need
+    /// The address that discovery reports for port A, for initiators that connect through NAT
     #[arg(long, value_name = "HOST[:PORT]", requires = "iscsi", value_parser = advertised)]
     iscsi_advertise: Option<Advertised>,
-    /// Ask for CHAP, with the lines `initiator NAME SECRET` and `target NAME SECRET` of this file
+    /// Require CHAP. The file has lines `initiator NAME SECRET` and, for mutual CHAP, a line `target NAME SECRET`
     #[arg(long, value_name = "FILE", requires = "iscsi")]
     iscsi_secrets: Option<PathBuf>,
-    /// Let anyone who can reach the address read and write the drives
+    /// Allow a non-loopback address without CHAP; anyone who can reach the address can then read and write the drives
     #[arg(long, requires = "iscsi", conflicts_with = "iscsi_secrets")]
     iscsi_allow_unauthenticated: bool,
-    /// Treat each ISID as an initiator port of its own, as real targets do; a login with a new ISID
-    /// then has none of the old session's registrations
+    /// Treat each ISID as a separate initiator port, as real targets do; a login with a new ISID
+    /// then does not inherit the old session's persistent reservation registrations
     #[arg(long, requires = "iscsi")]
     iscsi_strict_isid: bool,
-    /// Close a session that has answered no NOP-In ping for this long [default: 60s]
+    /// Close a session that has not answered NOP-In pings for this long [default: 60s]
     #[arg(long, value_name = "DURATION", requires = "iscsi", value_parser = timeout)]
     iscsi_timeout: Option<Duration>,
 }
@@ -50,8 +50,7 @@ fn timeout(text: &str) -> Result<Duration, &'static str> {
 }
 
 fn advertised(text: &str) -> Result<Advertised, &'static str> {
-    const FORM: &str =
-        "expected a name or an address, perhaps with a port below 65535, such as 10.0.2.2";
+    const FORM: &str = "expected a host name or an IP address such as 10.0.2.2, optionally with a port below 65535";
     if let Ok(ip) = text.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
         return Ok(Advertised { host: format!("[{ip}]"), port: None });
     }
@@ -79,7 +78,7 @@ impl IscsiOptions {
             && !address.ip().to_canonical().is_loopback()
         {
             refuse!(
-                "other machines can reach {address}; ask for CHAP with --iscsi-secrets FILE, or give --iscsi-allow-unauthenticated"
+                "other machines can reach {address}; require CHAP with --iscsi-secrets FILE, or allow anyone to log in with --iscsi-allow-unauthenticated"
             );
         }
         let timeout = self.iscsi_timeout.unwrap_or(DEFAULT_TIMEOUT);

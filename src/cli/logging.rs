@@ -36,7 +36,7 @@ impl Log for Logger {
             *lines = lines.saturating_add(1);
             if *lines == LINES + 1 {
                 let notice =
-                    format_args!("too many messages; leaving them out for up to {PERIOD:?}");
+                    format_args!("too many messages; suppressing them for up to {PERIOD:?}");
                 self.inner.log(
                     &Record::builder()
                         .level(record.level())

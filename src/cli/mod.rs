@@ -23,7 +23,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::error::{AtPath, Error, Result};
 
-/// A dual-port SAS SSD for QEMU guests, kept in one sparse file
+/// Emulate a dual-port SAS SSD for QEMU guests and iSCSI initiators, stored in one sparse file
 #[derive(Parser)]
 #[command(
     name = "sassd",
@@ -35,7 +35,7 @@ use crate::error::{AtPath, Error, Result};
     after_help = "Example:\n  sassd create disk.sassd\n  sassd run disk.sassd -- qemu-system-x86_64 -cdrom installer.iso"
 )]
 struct Arguments {
-    /// Print what kind of vhost-user back end this is, as JSON
+    /// Print the vhost-user back end's capabilities as JSON, and exit
     #[arg(long)]
     print_capabilities: bool,
     #[command(subcommand)]
@@ -44,67 +44,67 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Make a new drive
+    /// Create a new drive image, empty or from an existing disk image
     #[command(
         after_help = "Example:\n  sassd create disk.sassd --model 100 --from debian.qcow2\n  sassd create disk.sassd --from vm/disk.vmdk --allow vm"
     )]
     Create(copying::Create),
-    /// Serve drives on vhost-user sockets, in the foreground
+    /// Serve drives on vhost-user sockets, and optionally over iSCSI (runs in the foreground)
     #[command(after_help = "Example:\n  sassd serve disk.sassd --dir shelf --hosts 2")]
     Serve(serve::Serve),
-    /// Serve drives to a QEMU that this starts, until that ends
+    /// Start QEMU with the drives attached, and serve them until QEMU exits
     #[command(
         after_help = "Example:\n  sassd run disk.sassd --dir shelf -- qemu-system-x86_64 -m 2G -nographic"
     )]
     Run(serve::Run),
-    /// Boot a ready-made Linux guest from the drive, for a shell or to run a script
+    /// Boot a ready-made Linux guest from an emulated drive, and open a shell or run a script
     #[command(
         after_help = "Example:\n  sassd vm\n  sassd vm --kernel ~/linux --share . --script ./test.sh"
     )]
     Vm(vm::Vm),
-    /// Serve one call of a guest's ctl
+    /// Forward one `ctl` command from a guest to the server (used internally by `sassd vm`)
     #[command(hide = true, after_help = "Example:\n  sassd relay shelf scratch.sassd")]
     Relay(vm::Relay),
-    /// Print the arguments that attach QEMU to a server
+    /// Print the QEMU arguments that attach a VM to a running server
     #[command(
         after_help = "Example:\n  qemu-system-x86_64 $(sassd qemu-args --dir shelf --memory 2G)"
     )]
     QemuArgs(qemu::QemuArgs),
-    /// Describe an image
+    /// Show an image's identity, capacity and health
     #[command(after_help = "Example:\n  sassd info disk.sassd --json")]
     Info(images::Inspect),
-    /// Verify all of an image's metadata, or repair it
+    /// Check an image's metadata for damage, and optionally repair it
     #[command(after_help = "Example:\n  sassd check disk.sassd\n  sassd check disk.sassd --repair")]
     Check(images::Check),
-    /// Copy a drive's data to a new file or to standard output
+    /// Export a drive's data as raw or qcow2, to a new file or to stdout
     #[command(
         after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean\n  sassd export disk.sassd - --format qcow2 > disk.qcow2"
     )]
     Export(copying::Export),
-    /// Manage the snapshots of an image that is not being served
+    /// Manage the snapshots of an image that is not in use (for a running drive, use `ctl snapshot`)
     #[command(subcommand, after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
     Snapshot(images::Snapshot),
-    /// List, show, capture or import profiles, which say what kind of drive to make
+    /// List, show, capture or import profiles (TOML files that describe a drive model)
     #[command(subcommand, after_help = "Example:\n  sassd profile show standard")]
     Profile(profile::Profile),
-    /// Control a running server
+    /// Control a running server: inject faults, take ports down, cut power, take snapshots
     #[command(after_help = "Example:\n  sassd ctl --dir shelf port a down")]
     Ctl(ctl::Ctl),
-    /// Watch the drives of a running server
+    /// Show live activity of a running server's drives
     #[command(after_help = "Example:\n  sassd top --dir shelf")]
     Top(top::Top),
-    /// Make microcode for WRITE BUFFER to download
+    /// Create a firmware (microcode) file that an initiator can download with WRITE BUFFER
     #[command(after_help = "Example:\n  sassd microcode A120.bin --revision A120")]
     Microcode(images::Microcode),
-    /// Print a shell's completion script
+    /// Print a shell completion script
     #[command(
         after_help = "Example:\n  sassd completions bash > ~/.local/share/bash-completion/completions/sassd"
     )]
     Completions {
-        /// The shell
+        /// The shell to print the script for
         shell: clap_complete::Shell,
     },
-    /// Print the manual page, or write one for each subcommand
+    /// Print the manual page, or write the pages of all subcommands to a directory
     #[command(after_help = "Example:\n  sassd man --dir ~/.local/share/man/man1")]
     Man {
         /// Write all the pages to this directory
@@ -149,7 +149,7 @@ fn cure(error: &Error) -> &'static str {
         Error::BadImage { problem, .. }
             if ["is damaged", "is truncated"].iter().any(|it| problem.starts_with(it)) =>
         {
-            "; `sassd check --repair` saves what it can"
+            "; run `sassd check --repair` on it to recover as much as possible"
         }
         _ => "",
     }

@@ -17,14 +17,14 @@ pub enum Profile {
     /// List the built-in profiles
     #[command(after_help = "Example:\n  sassd profile list")]
     List,
-    /// Print a built-in profile, or the one that makes an image's drive again
+    /// Print a built-in profile, or the profile that recreates an image's drive
     #[command(after_help = "Example:\n  sassd profile show standard > mine.toml")]
     Show {
-        /// The profile or the image
+        /// The name of a built-in profile, or an image file
         #[arg(value_name = "NAME|IMAGE")]
         which: PathBuf,
     },
-    /// Print the profile of a real drive, which is read with commands that change nothing
+    /// Query a real drive with read-only commands, and print its profile
     #[command(after_help = "Example:\n  sassd profile capture /dev/sg1 > mine.toml")]
     Capture {
         /// The drive, such as /dev/sg1 or /dev/sdb
@@ -32,10 +32,10 @@ pub enum Profile {
         #[command(flatten)]
         base: Base,
     },
-    /// Print the profile of a drive from the hex output of sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap
+    /// Convert the hex output of sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap to a profile, and print it
     #[command(after_help = "Example:\n  sassd profile import bug-report.txt > theirs.toml")]
     Import {
-        /// Files with that output among any other text, or - for standard input
+        /// Files that contain the hex output (other text is ignored), or - for stdin
         #[arg(value_name = "FILE", required = true)]
         files: Vec<PathBuf>,
         #[command(flatten)]
@@ -45,7 +45,7 @@ pub enum Profile {
 
 #[derive(Args)]
 pub struct Base {
-    /// The built-in profile for all that cannot be read from a drive
+    /// The built-in profile that supplies everything that cannot be read from the drive
     #[arg(long, value_name = "NAME", default_value = "standard", value_parser = PossibleValuesParser::new(BUILT_IN.iter().map(|it| it.name)))]
     base: String,
 }
@@ -74,7 +74,7 @@ impl Profile {
             Self::Show { which } => match which.to_str().and_then(library::find) {
                 Some(built_in) => print::bytes(built_in.text.as_bytes()),
                 None if !which.exists() => refuse!(
-                    "{which:?} is neither an image nor among the names of `sassd profile list`"
+                    "{which:?} is neither an image file nor a built-in profile; see `sassd profile list`"
                 ),
                 None => print::bytes(drive::profile_of(&which)?.to_string().as_bytes()),
             },

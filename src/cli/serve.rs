@@ -24,30 +24,30 @@ const GRACE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Timing {
-    /// Answer as fast as the host can
+    /// Complete commands as fast as the host machine allows
     Off,
-    /// Take the time that the real drive takes
+    /// Emulate the real drive's latency and throughput
     Drive,
 }
 
 #[derive(Args)]
 pub struct Options {
-    /// Make the sockets in this directory
+    /// Create the vhost-user sockets and the control socket in this directory
     #[arg(long)]
     pub dir: Option<PathBuf>,
-    /// How many hosts get a pair of sockets
+    /// The number of initiators (VMs); each gets one socket for port A and one for port B
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=Nexus::HOSTS.into()))]
     pub hosts: u8,
     /// How long commands take
     #[arg(long, value_enum, default_value = "off")]
     timing: Timing,
-    /// Decides every random choice, so that a run can be repeated
+    /// The seed for all random choices, so that a run can be repeated
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// Never change the images: all that is written is gone at exit
+    /// Leave the images unchanged: all writes are discarded when the server exits
     #[arg(long)]
     ephemeral: bool,
-    /// Never wait for the host machine's disk, like QEMU's cache=unsafe; a crash of the host machine
+    /// Never sync to the host machine's disk, like QEMU's cache=unsafe; a crash of the host machine
     /// can then damage the images
     #[arg(long)]
     no_sync: bool,

@@ -98,7 +98,7 @@ pub fn extent(text: &str) -> Parsed<Extent> {
 pub fn part_change(text: &str) -> Parsed<PartChange> {
     let degrees = text.trim_end_matches('C').parse().map(PartChange::Degrees);
     let change = degrees.ok().or_else(|| serde_json::from_value(text.into()).ok());
-    change.ok_or_else(|| "expected ok, failed, missing, on, off, locate-on, locate-off, fault-on, fault-off or degrees".into())
+    change.ok_or_else(|| "expected ok, failed, missing, on, off, locate-on, locate-off, fault-on, fault-off or a temperature in degrees Celsius".into())
 }
 
 pub fn setting(text: &str) -> Parsed<Setting> {
@@ -107,19 +107,19 @@ pub fn setting(text: &str) -> Parsed<Setting> {
         value
             .trim_end_matches(['%', 'C'])
             .parse()
-            .map_err(|_| format!("{name} takes a whole number from 0 to 255"))
+            .map_err(|_| format!("{name} must be a whole number from 0 to 255"))
     };
     match (name, value) {
         ("temperature", _) => number().map(Setting::Temperature),
         ("wear", _) => number().map(Setting::Wear),
         ("reserve", _) => number().map(Setting::Reserve),
         ("capacitor", "ok" | "failed") => Ok(Setting::CapacitorFailed(value == "failed")),
-        ("capacitor", _) => Err("the capacitor is ok or failed".into()),
-        ("bring-up", _) => {
-            <BringUp as clap::ValueEnum>::from_str(value, false).map(Setting::BringUp).map_err(
-                |_| "bring-up is ok, context-load-failure or self-configuration-failure".into(),
-            )
-        }
+        ("capacitor", _) => Err("capacitor must be ok or failed".into()),
+        ("bring-up", _) => <BringUp as clap::ValueEnum>::from_str(value, false)
+            .map(Setting::BringUp)
+            .map_err(|_| {
+                "bring-up must be ok, context-load-failure or self-configuration-failure".into()
+            }),
         _ => counter(name, value),
     }
 }
@@ -132,12 +132,12 @@ fn counter(name: &str, value: &str) -> Parsed<Setting> {
         let names = error.to_string().replace('`', "").replace('_', "-");
         let counters = names.rsplit_once("bring-up, ").map_or("hours and so on", |(_, rest)| rest);
         return Err(format!(
-            "the settings are temperature, wear, reserve, capacitor and bring-up, and the counters {counters}"
+            "unknown setting; the settings are temperature, wear, reserve, capacitor and bring-up, and the counters are {counters}"
         ));
     }
     number(value)
         .and_then(|value| parse(value).ok())
-        .ok_or_else(|| format!("{name} takes a whole number"))
+        .ok_or_else(|| format!("{name} must be a whole number"))
 }
 
 #[cfg(test)]

@@ -113,26 +113,30 @@ impl CreateOptions {
             let (whose, more) = if self.profile.is_some() {
                 ("a drive", "")
             } else {
-                ("this model", "; with --profile it can be more")
+                ("this model", "; for a larger drive, add a profile, as in --profile standard")
             };
             refuse!(
-                "the capacity of {whose} is from 1 MiB to {most} bytes, unlike {capacity}{}",
+                "the capacity of {whose} must be from 1 MiB to {most} bytes, not {capacity} bytes{}",
                 if capacity > most { more } else { "" }
             );
         } else if !profile.block_lengths.contains(&format.block_length) {
             refuse!(
-                "{name} has block sizes {:?}, and not {}",
+                "{name} supports the block sizes {:?}, not {}",
                 profile.block_lengths,
                 format.block_length
             );
         } else if format.protection as u8 > profile.highest_protection as u8 {
-            refuse!("{name} has no protection type {}", format.protection as u8);
+            refuse!("{name} does not support protection type {}", format.protection as u8);
         } else if self.large_physical_blocks && !profile.block_lengths.contains(&4096) {
-            refuse!("{name} has no 4096-byte physical blocks; personality standard has");
+            refuse!(
+                "{name} does not support 4096-byte physical blocks; use --personality standard, or add 4096 to block-sizes in the profile"
+            );
         } else if self.claims_spc5
             && (profile.version_descriptors.is_empty() || profile.inquiry.is_some())
         {
-            refuse!("{name} cannot claim SPC-5; personality standard can");
+            refuse!(
+                "{name} cannot claim SPC-5; use --personality standard, and no profile that sets inquiry"
+            );
         }
         Ok((self.capacity.map_or(capacity, |given| given / 512 * 512), format))
     }
@@ -141,7 +145,7 @@ impl CreateOptions {
     fn texts(&self, profile: &Profile, model: Model) -> Result<[String; 4]> {
         let text = |what: &str, given: &Option<String>, default: &str, len: usize| match given {
             Some(text) if !fits(text, len) => {
-                refuse!("a {what} has 1 to {len} printable ASCII characters, unlike {text:?}")
+                refuse!("the {what} must be 1 to {len} printable ASCII characters, not {text:?}")
             }
             given => Ok(given.as_deref().unwrap_or(default).to_owned()),
         };

@@ -31,7 +31,9 @@ pub fn export(
     let unreadable = flaws.iter().filter(|flaw| flaw.kind != Kind::Recoverable);
     if let count @ 1.. = unreadable.fold(0, |sum: u64, flaw| sum.saturating_add(flaw.extent.blocks))
     {
-        log::warn!("{count} blocks of {path:?} fail to read; their exported data may be wrong");
+        log::warn!(
+            "{count} blocks of {path:?} are unreadable bad blocks; the data exported for them may be wrong"
+        );
     }
     let capacity = Capacity::within(image.capacity(), identity.profile().quirks);
     let blocks = image.blocks(Wait::Allowed).at(path)?;

@@ -44,7 +44,9 @@ impl Drive {
             unit.bind_isids(bindings);
             Ok(())
         });
-        saved.unwrap_or_else(|error| log::warn!("an iSCSI session's identity: {error}"));
+        saved.unwrap_or_else(|error| {
+            log::warn!("cannot record the identity of an iSCSI session: {error}")
+        });
     }
 
     pub(crate) fn is_reachable(&self, nexus: Nexus) -> bool {

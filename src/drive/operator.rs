@@ -26,11 +26,11 @@ const YEAR: Duration = Duration::from_secs(31_557_600);
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Link {
-    /// It goes down.
+    /// Take the link down, as if the cable were pulled.
     Down,
-    /// It comes up.
+    /// Bring the link back up.
     Up,
-    /// It carries a SAS hard reset.
+    /// Send a SAS hard reset over the link.
     Reset,
 }
 
@@ -39,19 +39,19 @@ pub enum Link {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Supply {
-    /// It fails.
+    /// Cut the power.
     Off,
-    /// It returns.
+    /// Restore the power.
     On,
-    /// It fails and returns.
+    /// Cut the power, then restore it.
     Cycle,
-    /// The drive receives NOTIFY (POWER LOSS EXPECTED).
+    /// Send NOTIFY (POWER LOSS EXPECTED) to the drive.
     LossExpected,
 }
 
 pub(super) fn check_power(unit: &Unit) -> Result<()> {
     if !unit.has_power() {
-        refuse!("the drive has no power; turn it on first");
+        refuse!("the drive has no power; use `power on` first");
     }
     Ok(())
 }
@@ -90,7 +90,7 @@ impl Drive {
         let _turn = self.operate()?;
         self.core.with_unit(change)?;
         if let Err(error) = self.core.save(true).at(self.core.image.path()) {
-            refuse!("the change is in force, and not yet saved: {error}");
+            refuse!("the change took effect, but could not be saved to the image: {error}");
         }
         Ok(())
     }
@@ -106,7 +106,7 @@ impl Drive {
                     check_power(unit)?;
                     let linked = unit.ports.phy(port).state == LinkState::Up;
                     if !cable.map_or(linked, |nexus| unit.ports.has_link(nexus)) {
-                        refuse!("the link to port {port} is down, so it cannot carry a reset");
+                        refuse!("cannot reset port {port} because its link is down; bring the port up first");
                     }
                     let is_reset =
                         |nexus: &Nexus| cable.map_or(nexus.port() == port, |cable| cable == *nexus);
@@ -177,7 +177,9 @@ impl Drive {
     pub fn advance_clock(&self, by: Duration) -> Result<()> {
         let core = &self.core;
         if by > 10 * YEAR || core.clock.now() > 400 * YEAR {
-            refuse!("the clock advances by at most 10 years at a time, and 400 in all");
+            refuse!(
+                "the clock can advance by at most 10 years at a time, and by 400 years in total"
+            );
         }
         // A format's steps on disk come between its timers, so they get their turn on both sides.
         core.finish_chores();
@@ -216,10 +218,10 @@ impl Drive {
         self.saved(|unit| {
             extent.check_within(unit.medium.blocks())?;
             if unit.readiness.state() == State::Erasing {
-                refuse!("the medium is being erased; add bad blocks afterwards");
+                refuse!("a format or sanitize is in progress; add bad blocks after it finishes");
             } else if unit.flaws.is_full() {
                 refuse!(
-                    "the drive has {MAX_FLAWS} runs of bad blocks, the limit; remove some first"
+                    "the drive has reached the limit of {MAX_FLAWS} ranges of bad blocks; remove some first"
                 );
             }
             unit.flaws

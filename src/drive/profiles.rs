@@ -26,12 +26,14 @@ impl ProfileFile {
             return Ok(Self::based_on(built_in.name));
         } else if path != "-" && !path.exists() {
             let names = BUILT_IN.each_ref().map(|built_in| built_in.name).join(", ");
-            refuse!("{path:?} is neither a file nor a built-in profile; those are {names}");
+            refuse!(
+                "{path:?} is neither a file nor a built-in profile; the built-in profiles are {names}"
+            );
         }
         let bytes = text::read(path, "profile", 1)?;
         // A capture that has failed leaves such a file.
         if bytes.is_empty() {
-            refuse!("{path:?} is empty, and so no profile");
+            refuse!("the profile {path:?} is empty; check the command that wrote it");
         }
         Self::parse(path, &bytes)
     }
@@ -50,7 +52,7 @@ impl ProfileFile {
         let document = match text.lines().position(is_garbled) {
             Some(index) => Err(Remark {
                 line: index + 1,
-                text: "this is neither UTF-8 nor UTF-16; save it as UTF-8".into(),
+                text: "the file is neither UTF-8 nor UTF-16; save it as UTF-8".into(),
             }),
             None => Node::parse(&text),
         };
@@ -86,7 +88,7 @@ fn check(found: &Findings) -> Parsed<()> {
     let logs =
         found.log_pages.iter().filter(|(code, _)| !log::can_make(*code)).map(|(_, node)| node);
     vpd.chain(logs).next().map_or(Ok(()), |node| {
-        Err(node.remark("is a page that the drive cannot make; give its bytes"))
+        Err(node.remark("is a page that sassd cannot generate; give its bytes in hex"))
     })
 }
 

@@ -33,7 +33,7 @@ impl Keeper for Restorer {
         let mut state = own.filter(|state| fits(state, remains)).or_else(|| {
             let (state, origin) = stand_in(remains, spare)?;
             lost.push(Loss::new(format!(
-                "the identity, mode pages, reservations, bad blocks and logs; they are now {origin}"
+                "the drive's identity, mode pages, reservations, bad blocks and logs; they are replaced by {origin}"
             )));
             Some(state)
         })?;
@@ -59,7 +59,7 @@ fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'st
     let spare = spare.map(|state| {
         (
             SavedState { medium, flaws: Vec::new(), ..state },
-            "those of another root, without its bad blocks",
+            "those of another saved state in the image, without its bad blocks",
         )
     });
     let new = [Personality::Ssd400s, Personality::Standard].into_iter().filter_map(|personality| {
@@ -107,9 +107,7 @@ fn restore_flash(state: &SavedState, remains: &mut Remains) -> Option<Loss> {
     }
     remains.flash.truncate(kept);
     Some(Loss::new(match kept {
-        0 => {
-            "the flash model, which holds no data; wear and grown defects start again from nothing"
-        }
-        _ => "tables of the flash model, which hold no data; wear and grown defects are kept",
+        0 => "the flash wear model (no user data); wear and grown defects restart from zero",
+        _ => "tables of the flash wear model (no user data); wear and grown defects are kept",
     }))
 }

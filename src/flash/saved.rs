@@ -24,7 +24,7 @@ fn keys(entries: u32) -> usize {
 }
 
 fn damage() -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, "the flash model contradicts itself")
+    io::Error::new(io::ErrorKind::InvalidData, "the flash model is inconsistent")
 }
 
 /// How many of the map's pages lie in each block. A byte for each stays in the processor's cache.

@@ -23,12 +23,12 @@ impl Allowed {
         let real = match path.canonicalize() {
             Ok(real) => real,
             Err(error) => refuse!(
-                "{by:?} needs the {role} {path:?}: {error}; put a local file there, and name it with --allow"
+                "{by:?} needs the {role} {path:?}: {error}; put a local file at that path, and allow it with --allow"
             ),
         };
         if !self.0.iter().any(|allowed| real.starts_with(allowed)) {
             refuse!(
-                "{by:?} needs the {role} {real:?}; if that belongs on the drive, name it or its folder with --allow"
+                "{by:?} needs the {role} {real:?}; if you want that file's data on the drive, pass the file or its directory to --allow"
             );
         } else if !can_seek(real.metadata().at(&real)?.file_type()) {
             refuse!("{by:?} needs the {role} {real:?}, which is neither a file nor a block device");

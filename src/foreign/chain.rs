@@ -69,10 +69,12 @@ impl Chain {
         loop {
             let (name, metadata) = (input.name.clone(), input.file.metadata().at(&input.name)?);
             if seen.contains(&(metadata.dev(), metadata.ino())) {
-                refuse!("{name:?} is its own backing file; mend the chain with qemu-img rebase -u");
+                refuse!(
+                    "{name:?} is its own backing file; repair the chain with qemu-img rebase -u"
+                );
             } else if seen.len() == MOST_LAYERS {
                 refuse!(
-                    "{name:?} lies under {MOST_LAYERS} layers; merge them with qemu-img convert"
+                    "the backing chain is too long: {name:?} is below {MOST_LAYERS} layers; merge them with qemu-img convert"
                 );
             }
             seen.push((metadata.dev(), metadata.ino()));
@@ -200,10 +202,13 @@ impl Backing {
                 "the backing file {name:?} is {what}; merge the chain with qemu-img convert, and import the result"
             ),
             (_, Kind::Compressed(it)) => {
-                refuse!("the backing file {name:?} is compressed with {}; unpack it", it.name())
+                refuse!(
+                    "the backing file {name:?} is compressed with {}; decompress it first",
+                    it.name()
+                )
             }
             (_, _) => refuse!(
-                "the backing file {name:?} is not in the format {:?} that is declared for it; mend the chain with qemu-img rebase -u",
+                "the backing file {name:?} is not in its declared format {:?}; repair the chain with qemu-img rebase -u",
                 declared.unwrap_or_default()
             ),
         }

@@ -7,9 +7,9 @@ pub const BLOCKS_PER_READ: usize = 2048;
 /// What kind of file an export is.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum ExportFormat {
-    /// The blocks as they are, with holes for zeros
+    /// A raw disk image, written as a sparse file
     Raw,
-    /// QEMU's format, which stays small in a pipe too
+    /// QEMU's qcow2 format, which stays small even when written to a pipe
     Qcow2,
 }
 

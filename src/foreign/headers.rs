@@ -38,7 +38,7 @@ impl Qcow2 {
             (false, _) => None,
             (true, Some(file)) => Some(path_of(file)),
             (true, None) => refuse!(
-                "{name:?} has its data in a file that it does not name; set data_file with qemu-img amend"
+                "{name:?} uses an external data file but does not name it; set data_file with qemu-img amend"
             ),
         };
         let backing = match (get(&header, 8..=15), size(get(&header, 16..=19))) {

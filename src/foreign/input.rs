@@ -58,7 +58,7 @@ impl Input {
     pub fn must_reach(&self, end: u64) -> Result<()> {
         let Self { name, len, .. } = self;
         if *len < end {
-            refuse!("{name:?} is cut short, with {len} bytes of {end}; copy it again");
+            refuse!("{name:?} is cut short: it has {len} of {end} bytes; copy it again");
         }
         Ok(())
     }

@@ -52,12 +52,13 @@ impl Container {
 }
 
 const EXTRACT: &str = "extract the disk image from it, and import that";
-const UNPACK: &str = "unpack it into a pipe, and import that with --from -";
+const UNPACK: &str = "decompress it into a pipe, and import the pipe with --from -";
 const CONVERT: &str = "convert it with qemu-img convert -O raw, and import that";
-const MAKE_RAW: &str = "make a raw image of it with the tool that wrote it, and import that";
-const DECRYPT: &str = "import the device that cryptsetup open makes of it";
+const MAKE_RAW: &str = "convert it to a raw image with the tool that wrote it, and import that";
+const DECRYPT: &str = "unlock it with cryptsetup open, and import the unlocked device";
 const COPY: &str = "run `sassd export` on it, and import the result";
-pub const EXTENT: (&str, &str) = ("one extent of a VMDK", "import the descriptor that lists it");
+pub const EXTENT: (&str, &str) =
+    ("one extent of a VMDK", "import the descriptor file that lists the extents");
 
 /// What a file that starts with these bytes is. The first match counts.
 const MAGICS: &[(&[u8], Kind)] = &[

@@ -47,7 +47,9 @@ impl Output<'_> {
         match self.skip_to(offset).and_then(|()| self.file.write_all(bytes)) {
             // Half a listing is of use to its reader. Half a disk is not.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {
-                refuse!("the export is incomplete: the reader of standard output has gone")
+                refuse!(
+                    "the export is incomplete: the program reading standard output closed the pipe"
+                )
             }
             result => result.at(self.name)?,
         }

@@ -40,7 +40,7 @@ pub fn disk_len(chain: &Chain, name: &Path) -> Result<u64> {
     let report: Value = serde_json::from_slice(&report).unwrap_or_default();
     match report["fully-allocated"].as_u64() {
         Some(len) => Ok(len),
-        None => refuse!("qemu-img measure gives no size for {name:?}"),
+        None => refuse!("qemu-img measure reported no size for {name:?}"),
     }
 }
 
@@ -72,9 +72,7 @@ pub fn check(chain: &Chain) -> Result<()> {
     const SOUND_OR_LEAKING: [Option<i32>; 2] = [Some(0), Some(3)];
     for layer in &chain.layers {
         let cure = match layer.container {
-            Some(Container::Qcow2) => {
-                "copy it again, or have qemu-img check -r all save what is left"
-            }
+            Some(Container::Qcow2) => "copy it again, or repair it with qemu-img check -r all",
             Some(Container::Vmdk) => "copy it again",
             _ => continue,
         };

@@ -24,10 +24,10 @@ const CONTAINER_OVERHEAD: u64 = 64 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum SourceFormat {
-    /// As its content says.
+    /// Detect the format from the file's content.
     #[default]
     Auto,
-    /// Byte for byte, whatever it looks like.
+    /// Copy the file byte for byte, without detecting a format.
     Raw,
 }
 
@@ -129,7 +129,7 @@ impl Import<'_> {
         // Snapshots make a container larger than its disk, but a stream must end somewhere.
         let bytes = self.room.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
         let complaint = format!(
-            "is far longer than the drive's {} bytes; choose a larger capacity, or unpack it to a file first",
+            "is far longer than the drive's {} bytes; choose a larger capacity, or decompress it to a file first",
             self.room
         );
         let mut write = |offset: u64, data: &[u8]| {
@@ -164,7 +164,7 @@ impl Import<'_> {
         let (name, room) = (self.name(), self.room);
         if len > room {
             refuse!(
-                "{name:?} holds a disk of {len} bytes, and the drive has only {room}; choose a larger capacity"
+                "{name:?} holds a disk of {len} bytes, but the drive has only {room} bytes; choose a larger capacity"
             );
         }
         Ok(())
@@ -173,7 +173,7 @@ impl Import<'_> {
 
 fn unreadable(subject: &str, what: &str, cure: &str) -> Error {
     Error::Refused(format!(
-        "{subject} is {what}; {cure} (--from-format raw copies a file as it is)"
+        "{subject} is {what}; {cure} (or use --from-format raw to copy the file byte for byte)"
     ))
 }
 

@@ -34,7 +34,7 @@ impl Stream {
     pub fn from_pipe(name: &Path, pipe: File) -> Result<Self> {
         let mut stream = Self::new(name, pipe, None);
         if stream.peek(1)?.is_empty() {
-            refuse!("{name:?} is empty; check the command that feeds it");
+            refuse!("{name:?} is empty; check the command that writes to it");
         }
         Ok(stream)
     }
@@ -54,7 +54,10 @@ impl Stream {
             let kind = recognise(&self.peek(HEAD)?);
             let Kind::Compressed(compression) = kind else { return Ok(kind) };
             if self.compressions.len() == MOST_COMPRESSIONS {
-                refuse!("{} is compressed yet again; unpack it first", self.subject());
+                refuse!(
+                    "{} is compressed yet again; sassd removes only one layer of compression, so decompress it first",
+                    self.subject()
+                );
             }
             self.reader = compression.decoder(self.take_reader()).at(&self.name)?;
             self.compressions.push(compression);

@@ -126,7 +126,7 @@ fn check_vhd_footer(input: &Input) -> Result<()> {
     if input.read(input.len.saturating_sub(1) / SECTOR * SECTOR, 8)? != b"conectix"
         || (1..SECTOR - 1).contains(&(input.len % SECTOR))
     {
-        refuse!("{:?} is cut short, as it lacks the footer of a VHD; copy it again", input.name);
+        refuse!("{:?} is cut short: its VHD footer is missing; copy it again", input.name);
     }
     Ok(())
 }

@@ -46,7 +46,7 @@ impl Descriptor {
         if value("createType").is_none() {
             refuse!("{name:?} is {}; {}", EXTENT.0, EXTENT.1);
         } else if text.len() == MOST_TEXT {
-            refuse!("{name:?} has a VMDK descriptor of 1 MiB or more, unlike any sound one");
+            refuse!("{name:?} is not a valid VMDK: its descriptor is 1 MiB or larger");
         } else if value("encryption.keySafe").is_some() {
             refuse!("{name:?} is an encrypted VMDK; decrypt it with VMware's tools");
         }
@@ -54,7 +54,7 @@ impl Descriptor {
         let parent_id = id("parentCID").unwrap_or(NO_PARENT);
         if parent.is_none() && parent_id != NO_PARENT {
             refuse!(
-                "{name:?} has only the changes to a parent that it does not name; merge the two with the tool that wrote them"
+                "{name:?} is a delta disk that does not name its parent; merge it with its parent, using the tool that wrote them"
             );
         }
         // The tools that split a disk list their disk database after its extents.
@@ -158,7 +158,7 @@ impl Extent {
                 format!("RW {sectors} FLAT \"{link}\" {first_sector}\n")
             }
             Layout::Sparse if input.read(0, 4)? == b"KDMV" && !Header::read(input)?.holds_disk => {
-                refuse!("{name:?} is an extent that names further extents, unlike any sound one")
+                refuse!("{name:?} is not a valid VMDK extent: it names further extents")
             }
             Layout::Sparse => format!("RW {sectors} SPARSE \"{link}\"\n"),
             Layout::SeSparse => format!("RW {sectors} SESPARSE \"{link}\"\n"),

@@ -380,7 +380,7 @@ fn punch(file: &File, offset: u64, len: u64) -> io::Result<()> {
     let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     fallocate(file, flags, offset, len).map_err(|errno| match errno {
         Errno::OPNOTSUPP => io::Error::other(
-            "the file system cannot punch holes, as ext4, XFS, Btrfs and tmpfs can",
+            "the file system cannot punch holes; use one that can, such as ext4, XFS, Btrfs or tmpfs",
         ),
         errno => errno.into(),
     })
@@ -396,8 +396,8 @@ fn temporary_file() -> Result<File> {
     });
     tried.or_else(|error| {
         refuse!(
-            "an ephemeral drive cannot keep its writes in {directory:?}: {error}; \
-             name another folder in TMPDIR"
+            "an ephemeral drive cannot store its writes in {directory:?}: {error}; set TMPDIR \
+                 to another directory"
         )
     })
 }

@@ -46,7 +46,7 @@ impl Blocks<'_> {
         if self.map.covers(extent) {
             Ok(self.map.spans(extent))
         } else {
-            Err(io::Error::other("a block lies beyond the medium"))
+            Err(io::Error::other("a block is beyond the end of the drive"))
         }
     }
 
@@ -167,7 +167,7 @@ impl Blocks<'_> {
         if !run.is_tentative || slices.zip(bytes.chunks(format.slice_len())).all(matches) {
             return Ok(());
         }
-        Err(layout::damage("the host's disk has lost a write that was not yet flushed"))
+        Err(layout::damage("the host machine's disk has lost a write that was not yet flushed"))
     }
 
     /// All the records of `extent`, one after another.

@@ -21,7 +21,10 @@ impl Image {
         // What the log has moved stays at its old place too, until that is confirmed.
         let _ = self.flush(self.losses());
         if let Err(error) = self.sweep(false) {
-            log::warn!("{:?}: unused space stays until the next open: {error}", self.path);
+            log::warn!(
+                "{:?}: cannot free unused space until the image is next opened: {error}",
+                self.path
+            );
         }
         // The rows do no harm while there is no room for this.
         let _ = self.drop_deleted_rows();
@@ -53,8 +56,8 @@ impl Image {
         let mut live = match surveyed {
             Err(error) if is_damage(&error) => {
                 log::warn!(
-                    "{:?} is damaged: {error}; it gives no space back until that root is gone, \
-                     or `sassd check --repair` has mended it",
+                    "{:?} is damaged: {error}; unused space is not freed until the damaged snapshot \
+                 or state is gone, or you run `sassd check --repair`",
                     self.path
                 );
                 return Ok(());
@@ -77,7 +80,9 @@ impl Image {
     fn survey(&self, metadata: &mut Metadata) -> io::Result<PageSet> {
         metadata.check_current()?;
         if metadata.is_unsettled {
-            return Err(io::Error::other("the host has failed to write the superblock"));
+            return Err(io::Error::other(
+                "the host machine failed to write the image's superblock",
+            ));
         }
         let (reader, superblock) = (metadata.reader(&self.backing), metadata.head.superblock);
         let mut survey = Survey::new(reader, self.capacity);

@@ -165,10 +165,10 @@ impl Pages {
         let sector = if is_sealed(second) && !is_sealed(first) { second } else { first };
         let (version, capacity) = (get(sector, 8..=11), get(sector, 16..=23));
         if !sector.starts_with(MAGIC) {
-            Err("is not a sassd image; `sassd create --from` makes one from a disk image".into())
+            Err("is not a sassd image; to import a disk image, use `sassd create NEW_IMAGE --from FILE`".into())
         } else if version > VERSION {
             Err(format!(
-                "has format version {version}, newer than this sassd's {VERSION}; upgrade sassd"
+                "has format version {version}, but this sassd supports only up to version {VERSION}; upgrade sassd"
             ))
         } else if !is_sealed(sector) || version == 0 || !(PAGE..=MAX_CAPACITY).contains(&capacity) {
             Err("is damaged: its header fails its checksum or is out of range".into())

@@ -53,7 +53,10 @@ impl Entries {
             return Ok(());
         }
         let cause = io::Error::from_raw_os_error(self.errno.unwrap_or(libc::EIO));
-        Err(io::Error::new(cause.kind(), format!("the host's disk has lost writes: {cause}")))
+        Err(io::Error::new(
+            cause.kind(),
+            format!("the host machine's disk has lost writes: {cause}"),
+        ))
     }
 }
 

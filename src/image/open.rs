@@ -159,11 +159,11 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
     let bad = |problem| Error::BadImage { path: path.into(), problem };
     let (pages, len) = (Pages::read(backing).at(path)?, backing.len().at(path)?);
     let check_len = |len: u64, wanted: u64| match len < wanted {
-        true => Err(bad(format!("is truncated: it has {len} of at least {wanted} bytes"))),
+        true => Err(bad(format!("is truncated: it has {len} bytes, but needs at least {wanted}"))),
         false => Ok(()),
     };
     if pages.has_magic() && len < super::layout::SECTOR as u64 {
-        return Err(bad("is truncated: its header is cut short".into()));
+        return Err(bad("is truncated: its header is incomplete".into()));
     }
     let (version, capacity) = pages.header().map_err(bad)?;
     check_len(len, offset_of(FIRST_CLUSTER))?;

@@ -131,7 +131,7 @@ impl<'a> Reader<'a> {
                     let level = if self.backing.is_ephemeral() { Level::Info } else { Level::Warn };
                     log::log!(
                         level,
-                        "{error}, so its second copy serves; `sassd check --repair` mends it"
+                        "{error}, so its second copy is used; run `sassd check --repair` to repair the image"
                     );
                     Ok(bytes)
                 }
@@ -145,7 +145,7 @@ impl<'a> Reader<'a> {
         let problem = match self.backing.read(at, &mut bytes, Wait::Allowed) {
             Ok(()) if layout::crc(&bytes) == piece.crc => return Ok(bytes),
             Ok(()) => "fails its checksum",
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => "lies past the file's end",
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => "is past the end of the file",
             // A bad sector of the host's disk.
             Err(error) if error.raw_os_error() == Some(libc::EIO) => "cannot be read",
             Err(error) => return Err(error),

@@ -45,7 +45,11 @@ impl Root {
 
     pub fn read(reader: Reader, piece: Piece, capacity: u64) -> io::Result<Self> {
         let root: Self = reader.json(piece, Part::Root)?;
-        if root.fits(capacity) { Ok(root) } else { Err(damage("a root does not fit the drive")) }
+        if root.fits(capacity) {
+            Ok(root)
+        } else {
+            Err(damage("a root does not match the drive's size or format"))
+        }
     }
 
     pub fn fits(&self, capacity: u64) -> bool {
@@ -129,7 +133,7 @@ impl Root {
         while let Some(&slot) = bytes.split_off_first() {
             let partial = slot & PARTIAL != 0;
             let fields = bytes.split_off(..if partial { 12 } else { 4 });
-            let fields = fields.ok_or_else(|| damage("a block map is cut short"))?;
+            let fields = fields.ok_or_else(|| damage("a block map is incomplete"))?;
             let slices = if partial { get(fields, 4..=11) } else { all };
             layers.push((
                 first + usize::from(slot & !PARTIAL),

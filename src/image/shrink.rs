@@ -22,7 +22,7 @@ impl Image {
     /// A snapshot's clusters stay where they are, so the file ends no sooner than the last of those.
     pub fn shrink(&self) {
         if let Err(error) = self.compact() {
-            log::warn!("{:?} stays longer than it has to be: {error}", self.path);
+            log::warn!("cannot shrink {:?}: {error}", self.path);
         }
     }
 

@@ -46,11 +46,19 @@ impl Image {
         self.check_losses(since).map_err(explain(&self.path))?;
         let mut snapshots = self.snapshots();
         if name.is_empty() || name.len() > MAX_NAME_LEN || name.chars().any(char::is_control) {
-            refuse!("a snapshot name has 1 to {MAX_NAME_LEN} bytes and no control characters");
+            refuse!(
+                "a snapshot name must be 1 to {MAX_NAME_LEN} bytes long, with no control characters"
+            );
         } else if self.find(name).is_ok() {
-            refuse!("{:?} already has a snapshot {name:?}; delete that one first", self.path);
+            refuse!(
+                "{:?} already has a snapshot {name:?}; delete it first, or choose another name",
+                self.path
+            );
         } else if snapshots.len() >= MAX_SNAPSHOTS {
-            refuse!("{:?} has {MAX_SNAPSHOTS} snapshots, the limit; delete one first", self.path);
+            refuse!(
+                "{:?} has reached the limit of {MAX_SNAPSHOTS} snapshots; delete one first",
+                self.path
+            );
         }
         let (mut catalog, mut survey) = (Catalog::default(), None);
         let committed =
@@ -165,7 +173,12 @@ impl Image {
 
     pub fn find(&self, name: &str) -> Result<Snapshot> {
         let found = self.snapshots.lock().iter().find(|snapshot| snapshot.name == name).cloned();
-        found.ok_or_else(|| Error::Refused(format!("{:?} has no snapshot {name:?}", self.path)))
+        found.ok_or_else(|| {
+            Error::Refused(format!(
+                "{:?} has no snapshot {name:?}; `snapshot list` shows the names",
+                self.path
+            ))
+        })
     }
 }
 

@@ -63,7 +63,7 @@ impl<'a> Transaction<'a> {
         if bytes.is_empty() {
             return Ok(Piece::default());
         } else if bytes.len() as u64 > HALF {
-            return Err(io::Error::other("a piece of metadata has outgrown its cluster"));
+            return Err(io::Error::other("a piece of metadata is too large for its cluster"));
         }
         let next = self.stored.last().map(|last| (last.cluster, last.offset + last.len));
         let (cluster, offset) = match next.filter(|&(_, offset)| u64::from(offset + len) <= HALF) {

@@ -32,7 +32,10 @@ impl Image {
             Ok(true) => self.collect(),
             Ok(false) => {}
             Err(error) => {
-                log::warn!("{:?}: the upgrade goes on at the next open: {error}", self.path)
+                log::warn!(
+                    "{:?}: the format upgrade is incomplete, and will continue when the image is next opened: {error}",
+                    self.path
+                )
             }
         }
     }

@@ -21,7 +21,7 @@ pub struct Writer<'a>(Blocks<'a>);
 /// An atomic write has failed half-way, and so has the attempt to undo it.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{0}; an atomic write could not be undone, so its blocks fail to read until they are written"
+    "{0}; an atomic write could not be undone, so reading its blocks fails until they are rewritten"
 )]
 pub struct TornWrite(io::Error);
 

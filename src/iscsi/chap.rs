@@ -44,12 +44,14 @@ impl Secrets {
         let about = file.metadata().at(path)?;
         file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes).at(path)?;
         if about.is_file() && about.permissions().mode() & 0o007 != 0 {
-            refuse!("{path:?} has secrets, and anyone can get at it; use chmod 600");
+            refuse!(
+                "{path:?} holds CHAP secrets, but other users can access it; run chmod 600 on it"
+            );
         }
         let Some(text) =
             std::str::from_utf8(&bytes).ok().filter(|text| text.len() as u64 <= MAX_FILE_LEN)
         else {
-            refuse!("{path:?} is not up to 64 KiB of UTF-8 text");
+            refuse!("{path:?} must be UTF-8 text of at most 64 KiB");
         };
         let mut secrets = Self::default();
         for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim))
@@ -59,14 +61,16 @@ impl Secrets {
             }
         }
         if secrets.initiators.is_empty() {
-            refuse!("{path:?} lets nobody in; add a line `initiator NAME SECRET`");
+            refuse!(
+                "{path:?} lists no initiator, so nobody could log in; add a line `initiator NAME SECRET`"
+            );
         } else if secrets
             .initiators
             .iter()
             .any(|one| secrets.target.as_ref().is_some_and(|own| own.secret == one.secret))
         {
             refuse!(
-                "{path:?} gives the target an initiator's secret, which would let anyone in; use another"
+                "{path:?} gives the target an initiator's secret, which would let anyone log in; give the target a different secret"
             );
         }
         Ok(secrets)
@@ -77,7 +81,7 @@ impl Secrets {
             [] => return Ok(()),
             [first, ..] if first.starts_with('#') => return Ok(()),
             [_, _, secret] if secret.len() < MIN_SECRET_LEN => {
-                return Err("a secret has at least 12 bytes");
+                return Err("a secret must be at least 12 bytes long");
             }
             [role, name, secret] if !name.contains('\0') => {
                 (role.to_ascii_lowercase(), Account { name: name.into(), secret: secret.into() })
@@ -86,12 +90,12 @@ impl Secrets {
         };
         match role.as_str() {
             "initiator" if self.initiators.iter().any(|one| one.name == account.name) => {
-                return Err("that initiator has a secret already");
+                return Err("this initiator already has a secret");
             }
             "initiator" => self.initiators.push(account),
-            "target" if self.target.is_some() => return Err("the target has a secret already"),
+            "target" if self.target.is_some() => return Err("the target already has a secret"),
             "target" => self.target = Some(account),
-            _ => return Err("a line starts with `initiator` or `target`"),
+            _ => return Err("a line must start with `initiator` or `target`"),
         }
         Ok(())
     }
@@ -126,8 +130,10 @@ impl Authentication {
                     Ok(if secrets.is_some() { Self::Chosen } else { Self::Done })
                 }
                 None if secrets.is_none() => Ok(Self::Done),
-                _ if secrets.is_some() => Err("it does not offer CHAP"),
-                _ => Err("it insists on authentication, and the portal has no secrets"),
+                _ if secrets.is_some() => Err("the initiator does not offer CHAP"),
+                _ => Err(
+                    "the initiator requires authentication, but the server was started without --iscsi-secrets",
+                ),
             },
             (Self::Chosen, _)
                 if offers("CHAP_A", &|offer| text::number(offer) == Some(MD5)) == Some(true) =>
@@ -136,14 +142,14 @@ impl Authentication {
                 let filled =
                     rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty());
                 if filled != Ok(random.len()) {
-                    return Err("the system has no random numbers");
+                    return Err("cannot get random numbers for the CHAP challenge");
                 }
                 text::add(reply, "CHAP_A", MD5);
                 text::add(reply, "CHAP_I", random[0]);
                 text::add(reply, "CHAP_C", format_args!("0x{}", hex::encode(&random[1..])));
                 Ok(Self::Challenged(random))
             }
-            (Self::Chosen, _) => Err("it does not offer CHAP with MD5"),
+            (Self::Chosen, _) => Err("the initiator does not offer CHAP with MD5"),
             (Self::Challenged([id, challenge @ ..]), Some(secrets)) => {
                 verify(secrets, id, &challenge, pairs)?;
                 if pairs.get("CHAP_C").or(pairs.get("CHAP_I")).is_some() {
@@ -164,7 +170,7 @@ fn verify(secrets: &Secrets, id: u8, challenge: &[u8], pairs: &Pairs) -> Result<
     if wanted.is_some() && wanted == given {
         Ok(())
     } else {
-        Err("its name or its secret is wrong")
+        Err("the initiator's CHAP name or secret is wrong")
     }
 }
 
@@ -174,15 +180,17 @@ fn prove(
     pairs: &Pairs,
     reply: &mut Vec<u8>,
 ) -> Result<(), &'static str> {
-    let target =
-        secrets.target.as_ref().ok_or("it asks for mutual CHAP, and the target has no secret")?;
+    let target = secrets
+        .target
+        .as_ref()
+        .ok_or("the initiator asks for mutual CHAP, but the secrets file has no `target` line")?;
     let id = pairs.get("CHAP_I").and_then(text::number).and_then(|id| id.try_into().ok());
     let is_sound = |challenge: &Vec<u8>| {
         (1..=MAX_CHALLENGE_LEN).contains(&challenge.len()) && challenge != own_challenge
     };
     let (id, challenge) = id
         .zip(pairs.get("CHAP_C").and_then(text::binary).filter(is_sound))
-        .ok_or("its challenge is malformed, or the target's own")?;
+        .ok_or("the initiator's CHAP challenge is malformed, or repeats the target's challenge")?;
     text::add(reply, "CHAP_N", &target.name);
     text::add(reply, "CHAP_R", format_args!("0x{}", hex::encode(target.respond(id, &challenge))));
     Ok(())

@@ -124,7 +124,7 @@ impl Command {
         let sequence = self
             .sequence
             .filter(is_its)
-            .ok_or(Problem::Protocol("it has sent data that was not asked for"))?;
+            .ok_or(Problem::Protocol("the initiator sent data that the target did not request"))?;
         if *is_damaged
             || header.word(at::DATA_SN) != sequence.next_number
             || size(header.word(at::OFFSET).into()) != self.received

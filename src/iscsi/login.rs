@@ -76,7 +76,7 @@ pub fn flush(wire: &Wire, outbox: &mut Outbox, deadline: Instant) -> Result<(), 
     while !outbox.is_empty() {
         let left = deadline
             .checked_duration_since(Instant::now())
-            .ok_or(Problem::Protocol("it takes no replies"))?;
+            .ok_or(Problem::Protocol("the initiator does not read the login responses"))?;
         wire.wait(false, true, Some(left))?;
         outbox.send(wire, 0)?;
     }
@@ -102,7 +102,7 @@ pub fn log_in(
     loop {
         let left = deadline
             .checked_duration_since(Instant::now())
-            .ok_or(Problem::Login("it has taken more than 15 seconds"))?;
+            .ok_or(Problem::Login("it timed out after 15 seconds"))?;
         let Some(request) = inbox.take()? else {
             if wire.wait(true, false, Some(left))?.can_receive {
                 inbox.fill(|room| wire.receive(room))?;
@@ -111,7 +111,7 @@ pub fn log_in(
         };
         let header = request.header;
         if numbered.is_none() && header.opcode() != opcode::LOGIN {
-            return Err(Problem::Protocol("it does not begin with a login"));
+            return Err(Problem::Protocol("the first PDU is not a login request"));
         }
         let mut outbox = numbered.take().unwrap_or_else(|| Outbox::new(&header));
         let mut response =
@@ -171,12 +171,12 @@ impl Login<'_> {
         self.stage = Some(current);
         self.text.extend_from_slice(data);
         if self.text.len() > MAX_TEXT_LEN {
-            return Err((INITIATOR_ERROR, "its text is too long"));
+            return Err((INITIATOR_ERROR, "the login text is too long"));
         } else if header.has(CONTINUE) {
             return Ok((current << 2, Vec::new()));
         }
         let (text, mut reply) = (std::mem::take(&mut self.text), Vec::new());
-        let pairs = Pairs::parse(&text).ok_or((INITIATOR_ERROR, "its text is malformed"))?;
+        let pairs = Pairs::parse(&text).ok_or((INITIATOR_ERROR, "the login text is malformed"))?;
         if self.purpose.is_none() {
             self.purpose = Some(self.read_purpose(header, &pairs, &mut reply)?);
         }
@@ -187,7 +187,7 @@ impl Login<'_> {
                 .advance(secrets, &pairs, &mut reply)
                 .map_err(|why| (AUTHENTICATION_FAILURE, why))?;
         } else if secrets.is_some() && self.authentication != Authentication::Done {
-            return Err((AUTHENTICATION_FAILURE, "it does not offer CHAP"));
+            return Err((AUTHENTICATION_FAILURE, "the initiator does not offer CHAP"));
         }
         // FirstBurstLength is held to MaxBurstLength, wherever that stands.
         let (first, rest): (Vec<_>, Vec<_>) =
@@ -207,7 +207,7 @@ impl Login<'_> {
             text::add(&mut reply, "MaxRecvDataSegmentLength", MAX_SEGMENT_LEN);
         }
         if reply.len() > DEFAULT_SEGMENT_LEN {
-            return Err((INITIATOR_ERROR, "it offers too many keys"));
+            return Err((INITIATOR_ERROR, "the initiator offers too many keys"));
         } else if !header.has(TRANSIT)
             || (current == SECURITY && self.authentication != Authentication::Done)
         {
@@ -220,16 +220,19 @@ impl Login<'_> {
     fn check(&self, header: &Header, current: u8, next: u8) -> Result<(), Refusal> {
         let may_transit = next > current && next != 2 && !header.has(CONTINUE);
         if header.opcode() != opcode::LOGIN {
-            Err((INVALID_DURING_LOGIN, "it has sent another kind of request"))
+            Err((INVALID_DURING_LOGIN, "the initiator sent a PDU that is not a login request"))
         } else if header.0[3] != 0 {
-            Err((UNSUPPORTED_VERSION, "it needs a later version of iSCSI"))
+            Err((UNSUPPORTED_VERSION, "the initiator needs a later version of iSCSI"))
         } else if get(&header.0, 14..=15) != 0 {
-            Err((NO_SUCH_SESSION, "a session has one connection, and ends with it"))
+            Err((
+                NO_SUCH_SESSION,
+                "the initiator tried to join an existing session, but each session has only one connection",
+            ))
         } else if current > OPERATIONAL
             || self.stage.is_some_and(|stage| stage != current)
             || (header.has(TRANSIT) && !may_transit)
         {
-            Err((INITIATOR_ERROR, "its stages are out of order"))
+            Err((INITIATOR_ERROR, "the login stages are out of order"))
         } else {
             Ok(())
         }
@@ -241,21 +244,23 @@ impl Login<'_> {
         pairs: &Pairs,
         reply: &mut Vec<u8>,
     ) -> Result<Purpose, Refusal> {
-        let initiator =
-            pairs.get("InitiatorName").ok_or((MISSING_PARAMETER, "it gives no InitiatorName"))?;
-        let initiator =
-            text::name(initiator).ok_or((INITIATOR_ERROR, "its InitiatorName is no iSCSI name"))?;
+        let initiator = pairs
+            .get("InitiatorName")
+            .ok_or((MISSING_PARAMETER, "the initiator sent no InitiatorName"))?;
+        let initiator = text::name(initiator)
+            .ok_or((INITIATOR_ERROR, "the InitiatorName is not a valid iSCSI name"))?;
         match pairs.get("SessionType") {
             Some("Discovery") => return Ok(Purpose::Discovery),
             Some("Normal") | None => {}
-            Some(_) => return Err((UNSUPPORTED_SESSION_TYPE, "its SessionType is unknown")),
+            Some(_) => return Err((UNSUPPORTED_SESSION_TYPE, "the SessionType is unknown")),
         }
-        let wanted =
-            pairs.get("TargetName").ok_or((MISSING_PARAMETER, "it gives no TargetName"))?;
+        let wanted = pairs
+            .get("TargetName")
+            .ok_or((MISSING_PARAMETER, "the initiator sent no TargetName"))?;
         let found = target_names(&self.network.shelf)
             .into_iter()
             .find(|(_, name)| name.eq_ignore_ascii_case(wanted));
-        let (target, _) = found.ok_or((NOT_FOUND, "no drive has its TargetName"))?;
+        let (target, _) = found.ok_or((NOT_FOUND, "no drive has the requested TargetName"))?;
         text::add(reply, "TargetPortalGroupTag", self.port.relative_id());
         Ok(Purpose::Normal(Claim {
             initiator,

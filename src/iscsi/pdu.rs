@@ -62,12 +62,12 @@ pub mod at {
 pub enum Problem {
     #[error("{0}")]
     Protocol(&'static str),
-    #[error("the login has failed: {0}")]
+    #[error("login failed: {0}")]
     Login(&'static str),
     #[error("{0}")]
     Io(#[from] std::io::Error),
     /// Nothing is wrong: one side has ended it.
-    #[error("it has been closed")]
+    #[error("the connection was closed")]
     Closed,
 }
 

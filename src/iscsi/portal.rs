@@ -58,8 +58,10 @@ fn bind_both(first: SocketAddr) -> Result<[TcpListener; 2], (SocketAddr, io::Err
     };
     let a = bind(first)?;
     let number = a.local_addr().map_err(|error| (first, error))?.port();
-    let next =
-        number.checked_add(1).ok_or((first, io::Error::other("port B needs the next TCP port")))?;
+    let next = number.checked_add(1).ok_or((
+        first,
+        io::Error::other("port B needs the next TCP port, so choose a port below 65535"),
+    ))?;
     Ok([a, bind(SocketAddr::new(first.ip(), next))?])
 }
 

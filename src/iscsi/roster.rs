@@ -91,7 +91,7 @@ impl Roster {
         while let Some(old) = sessions.iter().find(is_in_the_way) {
             old.wire.cut();
             if self.has_left.wait_until(&mut sessions, deadline).timed_out() {
-                return Err("the commands of its last session have not ended");
+                return Err("commands from the initiator's previous session are still running");
             }
         }
         Ok(())
@@ -118,7 +118,7 @@ impl Roster {
             .map(|session| (session.claim.target, session.nexus))
             .collect();
         if taken.len() == MAX_SESSIONS {
-            return Err("the server has 512 sessions, the limit");
+            return Err("the server has reached the limit of 512 sessions");
         }
         let (name, bindings) = if self.is_strict {
             (claim.port_name(), Vec::new())
@@ -131,8 +131,9 @@ impl Roster {
         let mut host = match hosts.iter().position(|host| host.name == name) {
             Some(index) => hosts.remove(index),
             None => {
-                let number = vacant_number(&mut hosts, &taken)
-                    .ok_or("32 other initiators have sessions, the limit")?;
+                let number = vacant_number(&mut hosts, &taken).ok_or(
+                    "the server has reached the limit of 32 iSCSI initiators with sessions",
+                )?;
                 shelf.introduce(number, &name);
                 Host { number, name: name.clone(), last_isids: HashMap::new() }
             }

@@ -117,7 +117,9 @@ impl Session<'_> {
         }
         let limit = if self.is_pinged { timeout - timeout / 4 } else { timeout / 4 };
         match limit.checked_sub(self.last_heard.elapsed()) {
-            None if self.is_pinged => Err(Problem::Protocol("it does not answer pings")),
+            None if self.is_pinged => {
+                Err(Problem::Protocol("the initiator does not answer NOP-In pings"))
+            }
             left => Ok(Some(left.unwrap_or_default())),
         }
     }
@@ -191,7 +193,9 @@ impl Session<'_> {
             (TEXT, _) => self.discovery.on_text(pdu, outbox),
             (LOGOUT, _) => self.log_out(header),
             (LOGIN, _) => {
-                return Err(Problem::Protocol("it has sent a login request after its login"));
+                return Err(Problem::Protocol(
+                    "the initiator sent a login request after it had logged in",
+                ));
             }
             _ => outbox.reject(header, Reason::NotSupported),
         }

@@ -60,7 +60,7 @@ impl Window {
     fn charge(&mut self, pdu: &Pdu) -> Result<(), Problem> {
         self.early_len += OVERHEAD + pdu.data.len();
         if self.early_len > MAX_EARLY_LEN {
-            return Err(Problem::Protocol("too much waits for a CmdSN that has not come"));
+            return Err(Problem::Protocol("too many requests are waiting for a missing CmdSN"));
         }
         Ok(())
     }

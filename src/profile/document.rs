@@ -46,7 +46,7 @@ impl Lines {
         let mut entries = table.iter().map(entry).collect::<Parsed<Vec<_>>>()?;
         entries.sort_by(|one, other| (&one.key, one.line).cmp(&(&other.key, other.line)));
         if let Some([_, again]) = entries.windows(2).find(|pair| pair[0].key == pair[1].key) {
-            return Err(again.remark("is there twice"));
+            return Err(again.remark("appears twice"));
         }
         entries.sort_by_key(|entry| entry.line);
         Ok(Value::Table(entries))
@@ -62,7 +62,7 @@ impl Lines {
             DeValue::Integer(number) => {
                 match u64::from_str_radix(number.as_str(), number.radix()) {
                     Ok(number) => Value::Number(number),
-                    Err(_) => return Err(refusal("is negative or has more than 64 bits")),
+                    Err(_) => return Err(refusal("must not be negative or larger than 64 bits")),
                 }
             }
             DeValue::Array(items) => Value::List(
@@ -73,7 +73,9 @@ impl Lines {
             ),
             DeValue::Table(table) => self.table(table)?,
             DeValue::Float(_) | DeValue::Datetime(_) => {
-                return Err(refusal("takes no fraction and no date; put text in quotes"));
+                return Err(refusal(
+                    "cannot be a fraction or a date; if it is text, put it in quotes",
+                ));
             }
         }))
     }
@@ -104,7 +106,7 @@ pub fn unknown<T: AsRef<str>>(
     let nearest = known.into_iter().max_by(|one, other| likeness(one).total_cmp(&likeness(other)));
     let nearest =
         nearest.map(|it| format!("; the nearest is {:?}", it.as_ref())).unwrap_or_default();
-    Remark { line, text: format!("{} is no known {what}{nearest}", quote(name)) }
+    Remark { line, text: format!("{} is not a known {what}{nearest}", quote(name)) }
 }
 
 impl Node {
@@ -131,7 +133,7 @@ impl Node {
         match self.value {
             Value::Flag(flag) => Ok(flag),
             Value::Number(bit @ 0..=1) => Ok(bit == 1),
-            _ => Err(self.remark("is true or false")),
+            _ => Err(self.remark("must be true or false")),
         }
     }
 
@@ -144,7 +146,7 @@ impl Node {
         let number =
             number.filter(|number| range.contains(number)).and_then(|it| it.try_into().ok());
         number.ok_or_else(|| {
-            self.remark(format_args!("is a number from {} to {}", range.start(), range.end()))
+            self.remark(format_args!("must be a number from {} to {}", range.start(), range.end()))
         })
     }
 
@@ -156,13 +158,13 @@ impl Node {
             .iter()
             .copied()
             .find(is_it)
-            .ok_or_else(|| self.remark(format_args!("is one of {choices:?}")))
+            .ok_or_else(|| self.remark(format_args!("must be one of {choices:?}")))
     }
 
     pub fn text(&self) -> Parsed<&str> {
         match &self.value {
             Value::Text(text) => Ok(text),
-            _ => Err(self.remark("is text in quotes")),
+            _ => Err(self.remark("must be text in quotes")),
         }
     }
 
@@ -170,7 +172,7 @@ impl Node {
         match parse_hex(self.text()?) {
             Ok(bytes) if bytes.len() <= most => Ok(bytes),
             Ok(bytes) => {
-                Err(self.remark(format_args!("has {} bytes, and can have {most}", bytes.len())))
+                Err(self.remark(format_args!("has {} bytes, but the limit is {most}", bytes.len())))
             }
             Err(error) => Err(self.remark(format_args!("is not hexadecimal: {error}"))),
         }
@@ -187,7 +189,7 @@ impl Node {
     pub fn entries(&self) -> Parsed<&[Self]> {
         match &self.value {
             Value::Table(entries) => Ok(entries),
-            _ => Err(self.remark("is a table, which starts with its name in brackets")),
+            _ => Err(self.remark("must be a table, which starts with its name in brackets")),
         }
     }
 

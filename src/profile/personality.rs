@@ -11,10 +11,10 @@ pub const MIN_CAPACITY: u64 = 1 << 20;
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Personality {
-    /// As the SSD400S.B's manual says, quirks included.
+    /// Follows the HGST Ultrastar SSD400S.B manual, including the drive's quirks.
     #[default]
     Ssd400s,
-    /// As SPC-4, SBC-3 and SAM-5 say, with what today's guests use.
+    /// Follows SPC-4, SBC-3 and SAM-5, with the features that current guests use, such as ALUA.
     Standard,
 }
 

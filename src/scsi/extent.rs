@@ -20,7 +20,7 @@ impl Extent {
     /// Refuses what a user gave, unless it names some of a medium's `capacity` blocks and no others.
     pub(crate) fn check_within(self, capacity: u64) -> Result<()> {
         if self.blocks == 0 {
-            refuse!("a count of 0 names no block");
+            refuse!("the block count must be at least 1");
         } else if self.end() > capacity {
             refuse!(
                 "{}+{} goes past the end: the last LBA is {}",

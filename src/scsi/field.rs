@@ -87,11 +87,11 @@ pub fn parse_hex(text: &str) -> Result<Vec<u8>> {
         .map(|word| word.strip_prefix("0x").or(word.strip_prefix("0X")).unwrap_or(word))
         .collect();
     if let Some(letter) = digits.chars().find(|letter| !letter.is_ascii_hexdigit()) {
-        refuse!("{letter:?} is no hexadecimal digit");
+        refuse!("{letter:?} is not a hexadecimal digit");
     }
     match hex::decode(digits) {
         Ok(bytes) => Ok(bytes),
-        Err(_) => refuse!("each byte has two hexadecimal digits, and one digit is left over"),
+        Err(_) => refuse!("each byte needs two hexadecimal digits, but one digit is left over"),
     }
 }
 

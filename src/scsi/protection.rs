@@ -34,7 +34,7 @@ impl TryFrom<u8> for Protection {
 
     fn try_from(number: u8) -> Result<Self, Self::Error> {
         let all = [Self::Type0, Self::Type1, Self::Type2, Self::Type3];
-        all.get(usize::from(number)).copied().ok_or("the protection types are 0, 1, 2 and 3")
+        all.get(usize::from(number)).copied().ok_or("the protection type must be 0, 1, 2 or 3")
     }
 }
 

@@ -23,7 +23,9 @@ impl Client {
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
             {
-                refuse!("no server listens on {path:?}; start one with sassd serve --dir")
+                refuse!(
+                    "no server listens on {path:?}; check the directory, or start a server with `sassd serve --dir DIR IMAGE`"
+                )
             }
             stream => Ok(Self { stream: BufReader::new(stream.at(&path)?), path }),
         }
@@ -38,8 +40,12 @@ impl Client {
         }
         match self.next::<Value>()? {
             Some(mut answer) if answer["ok"] == true => Ok(answer["result"].take()),
-            Some(answer) => refuse!("{}", answer["error"].as_str().unwrap_or("the server refuses")),
-            None => refuse!("the server on {:?} has gone without answering", self.path),
+            Some(answer) => {
+                refuse!("{}", answer["error"].as_str().unwrap_or("the server refused the request"))
+            }
+            None => {
+                refuse!("the server on {:?} closed the connection without answering", self.path)
+            }
         }
     }
 

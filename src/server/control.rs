@@ -42,7 +42,8 @@ impl Controller {
     pub fn serve(self: &Arc<Self>, stream: UnixStream) {
         // The server has one reference, and each client another.
         if Arc::strong_count(self) > MAX_CLIENTS {
-            let refusal = format!("the server has {MAX_CLIENTS} control clients, the limit");
+            let refusal =
+                format!("the server has reached the limit of {MAX_CLIENTS} control clients");
             let _ = protocol::answer(&stream, Err(refusal));
             return;
         }
@@ -62,7 +63,7 @@ impl Controller {
                 len if len > MAX_LINE_LEN => {
                     return protocol::answer(
                         stream,
-                        Err(format!("a request has at most {MAX_LINE_LEN} bytes")),
+                        Err(format!("a request must be at most {MAX_LINE_LEN} bytes long")),
                     );
                 }
                 _ if line.trim_ascii().is_empty() => continue,
@@ -117,7 +118,10 @@ pub fn execute(
         && host >= hosts
         && !shelf.has_named(host)
     {
-        refuse!("there is no host {host}; the server's last host is {}", hosts - 1);
+        refuse!(
+            "there is no initiator {host} (--host); this server's initiators are 0 to {}",
+            hosts - 1
+        );
     }
     let target = named.unwrap_or(0);
     let drive = || shelf.drive(target);
@@ -184,7 +188,7 @@ pub fn execute(
         Request::SnapshotRevert { name } => drive()?.revert_snapshot(&name)?,
         Request::SnapshotDelete { name } => drive()?.delete_snapshot(&name)?,
         Request::Alua { state: None, preferred: None, .. } => {
-            refuse!("alua needs a state or preferred")
+            refuse!("alua needs a state, a value for \"preferred\", or both")
         }
         Request::Alua { port, state, preferred } => {
             let drive = drive()?;
@@ -193,10 +197,14 @@ pub fn execute(
         }
         Request::Enclosure { part, index, change } => match shelf.enclosure() {
             Some(enclosure) => enclosure.stage(part, index, change)?,
-            None => refuse!("the server has no enclosure; start it with --enclosure"),
+            None => refuse!("the server has no enclosure; restart it with --enclosure"),
         },
-        Request::Stop {} => refuse!("stop ends the whole server; drive remove closes one drive"),
-        Request::Trace {} => refuse!("a trace needs a connection"),
+        Request::Stop {} => refuse!(
+            "`stop` stops the whole server, so it takes no drive number; to remove one drive, use `drive remove`"
+        ),
+        Request::Trace {} => {
+            refuse!("a trace is only available over a connection to the control socket")
+        }
     }
     Ok(Value::Null)
 }

@@ -62,7 +62,7 @@ pub struct Server {
 }
 
 fn failed(error: io::Error) -> crate::Error {
-    crate::Error::Refused(format!("the server cannot go on: {error}"))
+    crate::Error::Refused(format!("the server cannot continue: {error}"))
 }
 
 impl Server {

@@ -29,8 +29,8 @@ pub struct Socket {
 pub fn check_socket_path(path: &Path) -> Result<()> {
     if path.as_os_str().len() > MAX_PATH_LEN {
         refuse!(
-            "{path:?} is longer than the {MAX_PATH_LEN} bytes that a socket's path may have; \
-             use a directory with a shorter path, or a short symbolic link to it"
+            "{path:?} is longer than {MAX_PATH_LEN} bytes, the limit for a socket path; use a \
+                 directory with a shorter path, or a short symbolic link to the directory"
         );
     }
     Ok(())
@@ -52,7 +52,9 @@ pub fn clear(path: &Path) -> Result<()> {
             std::fs::remove_file(path).at(path)
         }
         Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(error).at(path),
-        _ => refuse!("{path:?} is in use by a running server; stop that one first"),
+        _ => refuse!(
+            "{path:?} is in use by a running server; stop that server, or use another directory"
+        ),
     }
 }
 

@@ -14,11 +14,11 @@ pub enum AccessState {
     Optimized = 0x0,
     /// Active/non-optimized.
     NonOptimized = 0x1,
-    /// Takes management commands, and none that use the medium.
+    /// Accepts management commands, but no commands that access the medium.
     Standby = 0x2,
-    /// Takes only the commands that find and change the states.
+    /// Accepts only the commands that report and change ALUA states.
     Unavailable = 0x3,
-    /// Between two of the others.
+    /// Changing from one state to another.
     Transitioning = 0xf,
 }
 

@@ -62,7 +62,7 @@ impl Flaws {
         if !ordered
             || saved.iter().any(|flaw| flaw.extent.blocks == 0 || flaw.extent.end() > blocks)
         {
-            return Err(damage("the list of bad blocks contradicts itself"));
+            return Err(damage("the list of bad blocks is inconsistent"));
         }
         let runs = saved.into_iter().map(|flaw| (flaw.extent.lba, flaw)).collect();
         let mut flaws = Self { runs, pending: BTreeMap::new() };

@@ -19,10 +19,12 @@ const BAD_CHECKSUM: Sense = sense::PARAMETER_VALUE_INVALID.unit_error(0xf126);
 /// A container of `len` bytes that gives a drive this revision.
 pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
     if !fits(revision, 4) {
-        refuse!("a revision has 1 to 4 printable ASCII characters, unlike {revision:?}");
+        refuse!("the revision must be 1 to 4 printable ASCII characters, not {revision:?}");
     }
     if !is_valid_len(size(len)) {
-        refuse!("microcode is a multiple of 4 KiB and at most 8 MiB long, unlike {len} bytes");
+        refuse!(
+            "the microcode size must be a multiple of 4 KiB and at most 8 MiB, not {len} bytes"
+        );
     }
     let mut container = vec![0; size(len)];
     container[..8].copy_from_slice(MAGIC);

@@ -137,7 +137,7 @@ impl Reservations {
         }
         loaded.index();
         if !sound || saved.reservation.is_some() != loaded.kind().is_some() {
-            return Err(damage("the saved reservations contradict themselves"));
+            return Err(damage("the saved reservations are inconsistent"));
         }
         Ok(loaded)
     }

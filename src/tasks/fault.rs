@@ -18,9 +18,9 @@ const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;
 pub enum Class {
     /// READ and READ LONG.
     Read,
-    /// The commands that change blocks, but for FORMAT UNIT and SANITIZE.
+    /// Commands that change blocks, except FORMAT UNIT and SANITIZE.
     Write,
-    /// Every command that uses the medium.
+    /// Every command that accesses the medium.
     Media,
 }
 
@@ -169,32 +169,36 @@ impl Fault {
 
     pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
         if self.count == Some(0) || self.every == Some(0) {
-            refuse!("a count or an interval of 0 would never fire");
+            refuse!("--count and --every must be at least 1, or the rule would never fire");
         } else if self.probability.is_some_and(|odds| !(odds > 0.0 && odds <= 1.0)) {
-            refuse!("a probability is above 0 and at most 1");
+            refuse!("--probability must be above 0 and at most 1");
         }
         if let Some(blocks) = self.blocks {
             blocks.check_within(capacity)?;
         }
         match self.effect {
             Effect::Sense { key: key @ 0x10.., .. } => {
-                refuse!("sense keys end at f, below {key:x}")
+                refuse!("the sense key must be from 0 to f, not {key:x}")
             }
             Effect::Delay { microseconds }
                 if !(1..=MAX_DELAY_MICROSECONDS).contains(&microseconds) =>
             {
-                refuse!("a delay is from a microsecond to 24 hours; a hang lasts longer")
+                refuse!(
+                    "--delay must be from 1 microsecond to 24 hours; to hold a command longer, use --hang"
+                )
             }
             _ => {}
         }
         let has_status =
             matches!(self.effect, Effect::Sense { .. } | Effect::Busy | Effect::TaskSetFull);
         if self.status_qualifier.is_some() && !has_status {
-            refuse!("a status qualifier goes with a status or with sense");
+            refuse!("--qualifier needs --status or --sense");
         } else if (self.effect == Effect::Patch) == self.patches.is_empty()
             || self.patches.iter().any(|patch| patch.bytes.is_empty())
         {
-            refuse!("patches go with the effect patch, which needs at least one byte in each");
+            refuse!(
+                "the patch effect needs one or more patches of at least one byte each, and other effects take no patches"
+            );
         }
         if self.function.is_some() || self.effect == Effect::Reject {
             return self.check_function();
@@ -209,22 +213,24 @@ impl Fault {
                 && self.suits(command.traits)
         });
         if !possible {
-            refuse!("no command could match the rule and suffer its effect");
+            refuse!(
+                "no command could match this rule; its match options contradict each other or do not fit its effect"
+            );
         }
         Ok(())
     }
 
     fn check_function(&self) -> Result<()> {
         if self.function.is_none() {
-            refuse!("only a task management function can be rejected; name one");
+            refuse!("--reject applies only to task management functions; name one with --function");
         } else if self.opcode.is_some()
             || self.cdb.is_some()
             || self.class.is_some()
             || self.blocks.is_some()
         {
-            refuse!("a task management function has no CDB, class or blocks to match");
+            refuse!("--function cannot be combined with --opcode, --cdb, --class or --lba");
         } else if !matches!(self.effect, Effect::Hang | Effect::Delay { .. } | Effect::Reject) {
-            refuse!("a task management function can be hung, delayed or rejected");
+            refuse!("with --function, the effect must be --hang, --delay or --reject");
         }
         Ok(())
     }

@@ -98,7 +98,7 @@ impl Faults {
     pub fn add(&mut self, fault: Fault, capacity: u64, commands: &CommandTable) -> Result<u64> {
         fault.check(capacity, commands)?;
         if self.rules.len() == MAX_RULES {
-            refuse!("the drive has {MAX_RULES} fault rules, the limit; remove one first");
+            refuse!("the drive has reached the limit of {MAX_RULES} fault rules; remove one first");
         }
         self.last_id += 1;
         self.rules.push(Rule { id: self.last_id, fault, matches: 0, hits: 0 });

@@ -176,7 +176,7 @@ impl TaskManager {
 
     pub fn remove_fault(&mut self, id: u64) -> Result<()> {
         let Some(index) = self.faults.rules.iter().position(|rule| rule.id == id) else {
-            refuse!("there is no fault rule {id}");
+            refuse!("there is no fault rule {id}; `fault list` shows the rules");
         };
         self.faults.rules.remove(index);
         self.release(|hold| hold == Hold::Hung(id));

@@ -31,9 +31,9 @@ impl FromStr for CdbPattern {
         let (bytes, mask) = text.split_once('/').unwrap_or((text, ""));
         let (bytes, mut mask) = (parse_hex(bytes)?, parse_hex(mask)?);
         if !(1..=size_of::<Cdb>()).contains(&bytes.len()) {
-            refuse!("a CDB has 1 to 32 bytes, such as 4d000d");
+            refuse!("the CDB must be 1 to 32 bytes in hex, such as 4d000d");
         } else if text.contains('/') && mask.len() != bytes.len() {
-            refuse!("the mask has as many bytes as the CDB before it, as in 4d000d/ff003f");
+            refuse!("the mask must be as long as the CDB, as in 4d000d/ff003f");
         }
         mask.resize(bytes.len(), 0xff);
         Ok(Self { bytes, mask })

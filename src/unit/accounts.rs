@@ -83,7 +83,7 @@ impl Unit {
     pub fn host_failed(&mut self, error: &io::Error) -> Sense {
         if !std::mem::replace(&mut self.host_failing, true) {
             let serial = self.kept.identity.serial.escape_debug();
-            log::error!("drive {serial}: the host cannot read or write the image: {error}");
+            log::error!("drive {serial}: the host machine cannot read or write the image: {error}");
         }
         match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {

@@ -14,7 +14,10 @@ impl Unit {
     pub fn check_host(&self, host: Option<u8>) -> Result<()> {
         match host {
             Some(host @ Nexus::HOSTS..) if self.name_of(host).is_none() => {
-                refuse!("there is no host {host}; the last is {}", Nexus::HOSTS - 1)
+                refuse!(
+                    "there is no initiator {host} (--host); the highest number is {}",
+                    Nexus::HOSTS - 1
+                )
             }
             _ => Ok(()),
         }

@@ -127,17 +127,19 @@ impl Setting {
         use Setting::*;
         const TOO_MANY: u64 = 1 << 32;
         match self {
-            Temperature(255) => refuse!("a temperature is 0 to 254 degrees Celsius"),
-            Reserve(101..) => refuse!("the reserve is 0 to 100 percent"),
+            Temperature(255) => refuse!("the temperature must be from 0 to 254 degrees Celsius"),
+            Reserve(101..) => refuse!("the reserve must be from 0 to 100 percent"),
             Hours(TOO_MANY..)
             | InvalidDwords(TOO_MANY..)
             | DisparityErrors(TOO_MANY..)
             | SyncLosses(TOO_MANY..)
             | PhyResetProblems(TOO_MANY..) => {
-                refuse!("the hours and the phys' counters end at {}", u32::MAX)
+                refuse!("the hours and the phy error counters must be at most {}", u32::MAX)
             }
             InvalidDwords(_) | DisparityErrors(_) | SyncLosses(_) | PhyResetProblems(_) => Ok(()),
-            _ if port.is_some() => refuse!("only a phy's counters belong to one port"),
+            _ if port.is_some() => {
+                refuse!("--port applies only to the phy error counters, such as invalid-dwords")
+            }
             _ => Ok(()),
         }
     }

@@ -55,7 +55,7 @@ impl Stored {
             && format.protection as u8 <= profile.highest_protection as u8
             && kept.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
         if !sound {
-            return Err(damage("the medium does not fit the drive"));
+            return Err(damage("the saved state does not match the drive's size or format"));
         }
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,

@@ -52,7 +52,7 @@ impl Chain {
             }
         }
         if !ended {
-            self.defect = Some("loops, breaks off or is too long");
+            self.defect = Some("has a descriptor chain that loops, is incomplete or is too long");
         }
     }
 

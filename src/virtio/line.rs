@@ -13,7 +13,7 @@ use crate::scsi::Nexus;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
-    #[error("a ring is broken: {0}")]
+    #[error("a virtqueue is broken: {0}")]
     Ring(#[from] virtio_queue::Error),
     #[error("a request has no room for its response")]
     Unanswerable,

@@ -118,7 +118,7 @@ impl Relay {
             }
             // The crate would keep the old size, and write past the end of the ring.
             Ok(FrontendReq::SET_VRING_NUM) if !second.is_power_of_two() => {
-                return Err(refusal("a ring's size is not a power of two"));
+                return Err(refusal("a virtqueue's size is not a power of two"));
             }
             Ok(FrontendReq::SET_VRING_ENABLE) => {
                 self.enabled_rings
@@ -127,7 +127,7 @@ impl Relay {
                     .for_each(|it| *it = second != 0);
             }
             Ok(FrontendReq::SET_VRING_KICK) if first & NO_DESCRIPTOR != 0 => {
-                return Err(refusal("a ring has no descriptor for its kicks"));
+                return Err(refusal("a virtqueue has no kick file descriptor"));
             }
             // The crate starts to watch a new descriptor only when the ring is enabled.
             Ok(FrontendReq::SET_VRING_KICK)
@@ -177,7 +177,7 @@ impl Relay {
         let header = self.receive_bytes(HEADER_LEN, &mut descriptors)?;
         let len = word(&header, 2) as usize;
         if len > MAX_MSG_SIZE {
-            return Err(io::Error::other("a message is too long"));
+            return Err(io::Error::other("a vhost-user message is too long"));
         }
         let payload = self.receive_bytes(len, &mut descriptors)?;
         Ok(Message { request: word(&header, 0), flags: word(&header, 1), payload, descriptors })
@@ -201,7 +201,7 @@ impl Relay {
                 }
             }
             if descriptors.len() > MAX_ATTACHED_FD_ENTRIES {
-                return Err(io::Error::other("a message has too many descriptors"));
+                return Err(io::Error::other("a vhost-user message has too many file descriptors"));
             }
         }
         Ok(bytes)

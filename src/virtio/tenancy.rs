@@ -143,7 +143,10 @@ impl Tenancy {
             memory_id: None,
         });
         if state.holder.is_some() {
-            log::info!("{}: another front end has come, and waits", self.nexus);
+            log::info!(
+                "{}: another VM has connected to this socket, and waits until the socket is free",
+                self.nexus
+            );
             state.history.update(|history| history.is_contested = true);
         }
     }

@@ -249,7 +249,7 @@ fn text_from_users_stays_text() {
     lab.ok(&format!("create {quoted} --capacity 1M"));
     assert_eq!(lab.json(&format!("info {quoted}"))["image"], name);
     assert!(!lab.ok(&format!("info {quoted}")).contains('\u{1b}'));
-    lab.fails(1, &format!("create {quoted}"), "exists already");
+    lab.fails(1, &format!("create {quoted}"), "already exists");
     let server = lab.serve(&quoted);
     assert!(!server.ctl("status").contains('\u{1b}'));
     server.refuses(1, &format!("snapshot create {quoted}"), "control characters");

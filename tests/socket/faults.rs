@@ -123,7 +123,7 @@ fn a_rule_that_makes_no_sense_is_refused_with_the_reason() {
         (2, "--sense 3/11", "3/11"),
         (1, "--probability 1.5 --hang", "at most 1"),
         (1, "--lba 131071+2 --hang", "the last LBA is 131071"),
-        (1, "--host 2 --hang", "no host 2"),
+        (1, "--host 2 --hang", "no initiator 2"),
         (1, "--count 0 --hang", "never fire"),
         (1, "--class read --lose-write", "no command could match"),
         (1, "--opcode 00 --lba 0 --hang", "no command could match"),

@@ -66,7 +66,7 @@ fn an_option_overrides_the_profile_even_at_its_default() {
     lab.fails(1, "create x --profile /dev/null", "is empty");
     lab.fails(1, "create x --profile /dev/zero", "longer than 1 MiB");
     lab.fails(1, "profile import /dev/zero", "longer than 4 MiB");
-    lab.fails(1, "profile capture p.toml", "no SCSI device");
+    lab.fails(1, "profile capture p.toml", "is not a SCSI device");
 }
 
 #[test]

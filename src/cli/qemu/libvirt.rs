@@ -17,7 +17,9 @@ pub fn elements(memory: u64, devices: &[OsString]) -> Result<String> {
         let Some(word) = word.to_str().filter(|word| {
             !word.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
         }) else {
-            refuse!("XML cannot hold the path in {word:?}; use a directory with a plainer name");
+            refuse!(
+                "the path in {word:?} cannot be written as XML; use a --dir that is valid UTF-8 and has no control characters"
+            );
         };
         let escapes =
             [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("'", "&apos;"), ("\"", "&quot;")];

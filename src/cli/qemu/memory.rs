@@ -59,7 +59,7 @@ fn size(options: &Options) -> Result<Option<u64>> {
     };
     match bytes {
         Some(bytes @ 1..0x100_0000_0000_0000) => Ok(Some(bytes)),
-        _ => refuse!("QEMU's memory size {text:?} is not one such as 512M or 2G"),
+        _ => refuse!("QEMU's memory size {text:?} is invalid; use a size such as 512M or 2G"),
     }
 }
 
@@ -75,7 +75,7 @@ fn check_shared(options: &Options, id: &str, version: Option<Version>) -> Result
     };
     if !is_shared {
         refuse!(
-            "the drive cannot reach the memory of back end {id:?}; make it a memory-backend-memfd or -file with share=on"
+            "QEMU's memory back end {id:?} is not shared with sassd; use memory-backend-memfd or memory-backend-file with share=on"
         );
     }
     Ok(())
@@ -116,7 +116,7 @@ pub fn share(
     let directory = directory.as_deref().map(Path::new);
     if let Some(path) = directory.filter(|path| !path.is_dir()) {
         refuse!(
-            "{path:?}, given to -mem-path, is no directory; to share a file, use memory-backend-file with share=on"
+            "{path:?}, given to -mem-path, is not a directory; to share a file, use memory-backend-file with share=on"
         );
     }
     let size = size(options)?;

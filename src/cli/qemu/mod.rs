@@ -23,25 +23,25 @@ use version::Version;
 
 #[derive(Args)]
 pub struct QemuArgs {
-    /// The server's directory
+    /// The server's socket directory (its --dir)
     #[arg(long)]
     dir: PathBuf,
-    /// Which host the VM is
+    /// Attach the VM as initiator N, counted from 0; N must be less than the server's --hosts
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(..i64::from(Nexus::HOSTS)))]
     host: u8,
-    /// The VM's memory, which has to be shared with the server
+    /// The VM's memory size; the printed arguments share this memory with the server
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = values::size)]
     memory: u64,
-    /// Let the guest send protection information apart from the data
+    /// Let the guest send protection information separately from the data (DIX)
     #[arg(long)]
     t10_pi: bool,
-    /// The QEMU that will run the VM, which is asked whether it can reconnect [default: the system's]
+    /// The QEMU program that will run the VM; its version decides the reconnect option [default: the installed QEMU]
     #[arg(long, value_name = "PROGRAM")]
     qemu: Option<OsString>,
-    /// The request queues of each port, which a VM with more than 62 processors needs [default: one for each]
+    /// The number of request queues per port; required for a VM with more than 62 vCPUs [default: one per vCPU]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=i64::from(REQUEST_QUEUES)))]
     queues: Option<u16>,
-    /// Print the elements for a libvirt domain instead
+    /// Print XML elements for a libvirt domain instead of QEMU arguments
     #[arg(long)]
     libvirt: bool,
 }
@@ -50,7 +50,7 @@ impl QemuArgs {
     pub fn run(self) -> Result<()> {
         if self.memory == 0 || !self.memory.is_multiple_of(1 << 20) {
             refuse!(
-                "the memory is a whole number of MiB, such as 2G, unlike {} bytes",
+                "--memory must be a whole number of MiB, such as 512M or 2G, not {} bytes",
                 self.memory
             );
         }
@@ -58,7 +58,9 @@ impl QemuArgs {
             None => Version::installed(),
             Some(program) => match Version::of(program) {
                 None => {
-                    refuse!("{program:?}, given to --qemu, does not answer --version as QEMU does")
+                    refuse!(
+                        "{program:?}, given to --qemu, cannot be run or does not print a QEMU version for --version"
+                    )
                 }
                 version => version,
             },
@@ -110,10 +112,12 @@ pub fn arguments_for(command: &[OsString], dir: &Path) -> Result<Vec<OsString>> 
     let options = Options::parse(&words)?;
     if options.has("daemonize") {
         refuse!(
-            "with -daemonize QEMU would outlive its drive; put `sassd run` itself in the background, or use `sassd serve` and `sassd qemu-args`"
+            "QEMU's -daemonize is not supported, because the drive would stop while QEMU runs; put `sassd run` itself in the background, or use `sassd serve` and `sassd qemu-args`"
         );
     } else if options.has("snapshot") {
-        log::warn!("QEMU's -snapshot does not cover the drive; `sassd run --ephemeral` does");
+        log::warn!(
+            "QEMU's -snapshot does not apply to sassd's drives; to discard their writes, use `sassd run --ephemeral`"
+        );
     }
     let needs_limit = !check_globals(&options)? && options.processors() > REQUEST_QUEUES.into();
     let version = Version::of_command(command);
@@ -136,12 +140,12 @@ fn check_globals(options: &Options) -> Result<bool> {
         match property.as_str() {
             "packed" | "iommu-platform" if is_on(value) => {
                 refuse!(
-                    "the drive's adapters cannot work with -global {driver}.{property}={value}; set that only on the other devices"
+                    "sassd's HBAs do not work with -global {driver}.{property}={value}; set that only on the other devices"
                 )
             }
             "num-queues" if value.parse().is_ok_and(|count: u64| count > REQUEST_QUEUES.into()) => {
                 refuse!(
-                    "the drive's adapters have at most {REQUEST_QUEUES} request queues; lower -global {driver}.num_queues"
+                    "sassd's HBAs support at most {REQUEST_QUEUES} request queues; lower -global {driver}.num_queues"
                 )
             }
             "num-queues" => sets_queues = true,

@@ -106,7 +106,7 @@ impl Options {
         let about = path.metadata().at(path)?;
         if !about.is_file() || about.len() > MAX_CONFIG_LEN {
             refuse!(
-                "{path:?}, given to -readconfig, has to be read twice; put it in a plain file of up to 1 MiB"
+                "{path:?}, given to -readconfig, must be a plain file of at most 1 MiB, because both sassd and QEMU read it"
             );
         }
         let mut bytes = Vec::new();

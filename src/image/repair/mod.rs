@@ -113,7 +113,8 @@ impl Rebuilder<'_> {
                 // A thousand salvaged roots would not fit in memory, so each is read again.
                 let current = Some(&current.map).filter(|_| !is_current_replaced);
                 let salvage = planner.salvage_snapshot(snapshot.root, current)?;
-                let salvage = salvage.ok_or_else(|| damage("it has changed during the repair"))?;
+                let salvage =
+                    salvage.ok_or_else(|| damage("the image changed during the repair"))?;
                 snapshot.root = self.store(&salvage.map, salvage.remains)?;
             }
             catalog.push(snapshot);
@@ -131,7 +132,9 @@ impl Rebuilder<'_> {
             }
             let mut remains = Remains::without_state(format, capacity);
             let restored = planner.keeper.restore(&mut remains, planner.spare_state.as_deref());
-            restored.ok_or_else(|| damage("no drive's state fits its medium"))?;
+            restored.ok_or_else(|| {
+                damage("no drive state can be rebuilt for its capacity and block size")
+            })?;
             let root = self.store(&map, remains)?;
             planner.pieces.report.kept.push(name.clone());
             catalog.push(Snapshot { name, created: 0, root, row: 0 });

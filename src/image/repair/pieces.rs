@@ -56,13 +56,15 @@ impl<'a> Pieces<'a> {
         let (mut good, mut bad) = (None, Vec::new());
         for at in piece.copies() {
             match unless_damaged(self.reader.read_copy(piece, at, part))? {
-                Some(bytes) => good = Some((bytes, "from its other copy")),
+                Some(bytes) => good = Some((bytes, "restored from its other copy")),
                 None => bad.push(at..at + u64::from(piece.len)),
             }
         }
         for copy in bad.iter().take(if good.is_none() { 2 } else { 0 }) {
             let mut bytes = self.raw(copy.clone())?;
-            good = good.or(correct(&mut bytes, piece.crc).then_some((bytes, "by its checksum")));
+            good = good
+                .or(correct(&mut bytes, piece.crc)
+                    .then_some((bytes, "corrected using its checksum")));
         }
         let Some((bytes, how)) = good else {
             return Err(damage(format!("{part} is lost")));

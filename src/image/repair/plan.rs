@@ -68,7 +68,10 @@ impl<'a> Planner<'a> {
                 self.salvage_snapshot(snapshot.root, current.as_ref().map(|it| &it.map))?;
             knows_all_snapshots &= salvage.as_ref().is_some_and(|it| !it.is_altered);
             let Some(salvage) = salvage else {
-                self.report(Some(&snapshot.name), [Loss::new("all of it, so it is deleted")]);
+                self.report(
+                    Some(&snapshot.name),
+                    [Loss::new("everything, so the snapshot was deleted")],
+                );
                 continue;
             };
             usage.add(&salvage);
@@ -123,7 +126,7 @@ impl<'a> Planner<'a> {
     fn replace_current(&mut self, newest: &Snapshot) -> io::Result<Option<Salvage>> {
         let name = &newest.name;
         let what =
-            format!("the drive's current data; what it holds now is that of snapshot {name:?}");
+            format!("the drive's current data; the drive now holds the data of snapshot {name:?}");
         self.report(None, [Loss::new(what)]);
         let mut salvage = Salvage::of(&mut self.pieces, &self.roots.head, Some(newest.root))?;
         salvage.iter_mut().for_each(Salvage::doubt_all);
@@ -137,7 +140,7 @@ impl<'a> Planner<'a> {
             return Ok(None);
         };
         if salvage.remains.state.as_ref().is_some_and(|state| state.len() > MAX_BLOB_LEN) {
-            return Err(damage("it has lost too many separate runs of blocks to be repaired"));
+            return Err(damage("it has lost too many separate ranges of blocks to be repaired"));
         }
         salvage.lost.extend(lost);
         Ok(Some(salvage))
@@ -174,7 +177,7 @@ impl<'a> Planner<'a> {
         let planned = Vec::from_iter(names.zip(clusters.chunks(per_snapshot).map(Vec::from)));
         if snapshots.len() + planned.len() > MAX_SNAPSHOTS {
             return Err(damage(
-                "a repair needs one more snapshot for the data that it cannot place",
+                "the repair needs another snapshot for data whose LBAs are unknown, but the image is at the snapshot limit",
             ));
         }
         Ok(planned)

@@ -118,7 +118,7 @@ fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
             superblock.catalog = piece;
         }
     }
-    pieces.report.mended.push("the superblock, by a search for the catalog".into());
+    pieces.report.mended.push("the superblock, rebuilt by searching for the catalog".into());
     Ok(superblock)
 }
 
@@ -149,11 +149,11 @@ fn search_for_roots(
     }
     roots.sort_by_key(|(appraisal, _)| appraisal.age);
     let what = match roots.len() {
-        0 => "the list of snapshots, and with it all of them".into(),
+        0 => "all snapshots, because the list of snapshots is gone".into(),
         count => format!(
-            "the names of the snapshots; the {count} roots that were found are now recovered-1 to \
-             recovered-{count}, the least used first; some may be past states of the drive, whose \
-             blocks have changed since"
+            "the names of the snapshots; the {count} drive states that were found are now the \
+                 snapshots recovered-1 to recovered-{count}, least used first; some may be old \
+                 states of the drive whose blocks have since been overwritten"
         ),
     };
     if let Some(&(_, top)) = roots.last().filter(|_| superblock.current.is_empty()) {
@@ -176,7 +176,7 @@ fn guess_capacity(pieces: &mut Pieces, top: Piece, keeper: &dyn Keeper) -> io::R
     let Some((appraisal, fitting)) = appraisal.zip(fitting) else { return Ok(None) };
     let capacity = appraisal.largest_capacity.min((fitting.end - 1) / 512 * 512);
     let what = format!(
-        "the header, and with it the capacity; that is now {capacity} bytes, and was no more"
+        "the header, which records the capacity; the capacity is now {capacity} bytes, and the original was no larger"
     );
     pieces.report.lost.push(Loss::new(what));
     Ok(Some(capacity))

@@ -136,7 +136,7 @@ impl Salvage {
         let doubted = self.extent_of(
             first as u64 * self.map.records_per_cluster..read as u64 * self.map.records_per_cluster,
         );
-        self.mark_unreadable([doubted], "may be wrong, as their map fails its checksum");
+        self.mark_unreadable([doubted], "may be wrong because their block map fails its checksum");
         self.is_altered = true;
         Ok(())
     }
@@ -157,7 +157,10 @@ impl Salvage {
             if replay.take_copy()? {
                 copied += 1;
             } else if correct_record(replay.ahead()?, head.superblock.generation) {
-                pieces.report.mended.push(format!("log record {position}, by its checksum"));
+                pieces
+                    .report
+                    .mended
+                    .push(format!("log record {position}, corrected using its checksum"));
             } else if replay.skip()? {
                 skipped += 1;
             } else {
@@ -165,10 +168,9 @@ impl Salvage {
                 break;
             }
         }
-        pieces
-            .report
-            .mended
-            .extend((copied > 0).then(|| format!("{copied} log records, from their other copies")));
+        pieces.report.mended.extend(
+            (copied > 0).then(|| format!("{copied} log records, restored from their other copies")),
+        );
         if skipped > 0 {
             self.has_log_gap = true;
             self.lost.push(Loss::new(format!("up to {skipped} records of the log")));
@@ -233,7 +235,7 @@ impl Salvage {
     /// Makes blocks fail to read, and reports them with the `reason`.
     pub fn mark_unreadable(&mut self, extents: impl IntoIterator<Item = Extent>, reason: &str) {
         for extent in extents.into_iter().filter(|extent| extent.blocks > 0) {
-            let what = format!("{reason}, and fail to read until they are written");
+            let what = format!("{reason}; reading them fails until they are rewritten");
             self.lost.push(Loss::of_blocks(extent, &what));
             self.remains.unreadable.push(extent);
         }

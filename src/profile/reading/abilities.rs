@@ -73,7 +73,7 @@ pub fn limits(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parse
         found.warn_if(
             stated.is_some() && before != *limit,
             entry,
-            "is enforced, while the bytes of page B0h say otherwise",
+            "is enforced, but the bytes given for VPD page B0h report a different limit",
         );
     }
     limits.write_same_to_end =
@@ -86,7 +86,7 @@ pub fn limits(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parse
 pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
     let mut entries = node.entries()?.to_vec();
     if let Some(entry) = entries.get(1000) {
-        return Err(entry.remark("is one of more commands than there are"));
+        return Err(entry.remark("is past the limit of 1000 entries in the commands table"));
     }
     // What is said of one form holds against what is said of its family.
     entries.sort_by_key(|entry| entry.key.len());
@@ -99,7 +99,9 @@ pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
             .join("-");
         let chosen = match &entry.value {
             Value::Text(word) if word.eq_ignore_ascii_case("wakes") => Choice::Wakes,
-            _ => choice(entry.flag().map_err(|_| entry.remark("is true, false or \"wakes\""))?),
+            _ => {
+                choice(entry.flag().map_err(|_| entry.remark("must be true, false or \"wakes\""))?)
+            }
         };
         let is_mandatory = matches!(
             &*entry.key,
@@ -113,7 +115,7 @@ pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
         found.warn_if(
             is_mandatory && chosen == Choice::Missing,
             entry,
-            "is a command that every disk has",
+            "is a mandatory command for disks",
         );
         profile.commands.choose(&entry.key, chosen);
     }
@@ -158,6 +160,6 @@ pub fn sense(node: &Node) -> Parsed<Sense> {
             let sense = Sense::lookup(low(key), low(asc), low(ascq));
             Ok(rest.first().map_or(sense, |&code| sense.unit_error(code)))
         }
-        _ => Err(node.remark("is KEY/ASC/ASCQ with a key from 2 to f, and perhaps a unit error code, as in 4/44/00/f627")),
+        _ => Err(node.remark("must be KEY/ASC/ASCQ with a key from 2 to f, optionally followed by a unit error code, as in 4/44/00/f627")),
     }
 }

@@ -16,7 +16,7 @@ pub fn model(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()>
         "100" => Model::Gb100,
         "200" => Model::Gb200,
         "400" => Model::Gb400,
-        _ => return Err(node.remark("is 100, 200 or 400")),
+        _ => return Err(node.remark("must be 100, 200 or 400")),
     };
     Ok(())
 }
@@ -44,12 +44,14 @@ pub fn physical_block_size(profile: &mut Profile, node: &Node, found: &mut Findi
     if !Format::BLOCK_LENGTHS.iter().any(is_multiple)
         || length.ilog2() > profile.block_length.ilog2() + 15
     {
-        return Err(node.remark("is the block size times a power of two, up to 32768"));
+        return Err(node.remark(
+            "must be the block size times a power of two, and that factor can be at most 32768",
+        ));
     }
     found.warn_if(
         length < profile.block_length.into(),
         node,
-        "is less than a block, and so counts as one",
+        "is smaller than a logical block, so the logical block size is used",
     );
     profile.physical_block_length = length;
     Ok(())
@@ -70,9 +72,9 @@ fn set_capacity(profile: &mut Profile, node: &Node, bytes: u64) -> Parsed<()> {
     if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&bytes)
         || Capacity::new(bytes, profile.quirks).room() > MAX_CAPACITY
     {
-        return Err(
-            node.remark(format_args!("makes {bytes} bytes, and a drive has from 1 MiB to 64 TiB"))
-        );
+        return Err(node.remark(format_args!(
+            "gives a capacity of {bytes} bytes, but the capacity must be from 1 MiB to 64 TiB"
+        )));
     }
     profile.capacity = Some(bytes);
     Ok(())
@@ -90,7 +92,7 @@ pub fn blocks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()
 pub fn capacity(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
     let bytes = match &node.value {
         Value::Text(text) => {
-            units::size(text).map_err(|cause| node.remark(format_args!("is wrong: {cause}")))?
+            units::size(text).map_err(|cause| node.remark(format_args!("is invalid: {cause}")))?
         }
         _ => node.number(0..=u64::MAX)?,
     };

@@ -63,7 +63,7 @@ const KEYS: [(&str, Reader); 32] = [
 pub fn apply(profile: &mut Profile, document: &Node, found: &mut Findings) -> Parsed<()> {
     document.entries_among("key", &KEYS.map(|(key, _)| key))?;
     if let Some((blocks, _)) = document.get("blocks").zip(document.get("capacity")) {
-        return Err(blocks.remark("and \"capacity\" say the same thing; keep one"));
+        return Err(blocks.remark("and \"capacity\" both set the drive's size; remove one of them"));
     }
     for (key, read) in KEYS {
         document.get(key).map_or(Ok(()), |node| read(profile, node, found))?;

@@ -54,7 +54,9 @@ fn page(
     match node.get("bytes").or(node.text().ok().and(Some(node))) {
         Some(node) => bytes(page, node, found)?,
         None if layout.is_none() => {
-            return Err(node.remark("is a page that has no names, so it needs its bytes"));
+            return Err(node.remark(
+                "is a page whose fields sassd does not know, so it needs its bytes in hex",
+            ));
         }
         None => {}
     }
@@ -91,7 +93,7 @@ fn bytes(page: &mut ModePage, node: &Node, found: &mut Findings) -> Parsed<()> {
     found.warn_if(
         [bytes[0] & !PS, bytes[1]][..header_len / 2] != code[..header_len / 2],
         node,
-        "has another page code in its header",
+        "has a different page code in its header",
     );
     let stated = header_len + size(get(&bytes, header_len / 2..=header_len - 1));
     found.warn_if(bytes.len() > stated, node, "is longer than its header says");
@@ -102,7 +104,7 @@ fn bytes(page: &mut ModePage, node: &Node, found: &mut Findings) -> Parsed<()> {
 
 fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &Node) -> Parsed<()> {
     if !instances.iter().all(|field| field.fits(page.size())) {
-        return Err(node.remark("lies beyond the end of this page"));
+        return Err(node.remark("is beyond the end of this page"));
     } else if node.entries().is_err() {
         return defaults(page, instances, node);
     }
@@ -112,7 +114,7 @@ fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &N
     let mut checks = entries.iter().filter(is_check);
     let (changeable, rule) = (node.get("changeable"), checks.next());
     if let Some(second) = checks.next() {
-        return Err(second.remark("is a second check, and a field has one"));
+        return Err(second.remark("is a second check on this field, but a field can have only one"));
     }
     let change = match (changeable, rule) {
         (Some(Node { value: Value::Text(word), .. }), _)
@@ -121,7 +123,7 @@ fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &N
             Change::Ignored
         }
         (Some(flag), _) => {
-            match flag.flag().map_err(|_| flag.remark("is true, false or \"ignored\""))? {
+            match flag.flag().map_err(|_| flag.remark("must be true, false or \"ignored\""))? {
                 true => Change::Obeyed,
                 false => Change::Refused,
             }

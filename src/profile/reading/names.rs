@@ -12,13 +12,15 @@ use crate::scsi::protection::Protection;
 pub fn text(node: &Node, len: usize, found: &mut Findings) -> Parsed<String> {
     let text = node.text()?;
     if text.len() > len {
-        return Err(node.remark(format_args!("has {} bytes, and its field has {len}", text.len())));
+        return Err(
+            node.remark(format_args!("has {} bytes, but its field holds only {len}", text.len()))
+        );
     }
     found.warn_if(text.trim().is_empty(), node, "is blank");
     found.warn_if(
         !text.is_empty() && !fits(text, len),
         node,
-        "has letters that are not printable ASCII",
+        "has characters that are not printable ASCII",
     );
     Ok(text.into())
 }
@@ -29,7 +31,11 @@ pub fn inquiry(profile: &mut Profile, node: &Node, found: &mut Findings) -> Pars
     found.warn_if(data.len() > stated, node, "is longer than its ADDITIONAL LENGTH says");
     data.resize(data.len().max(stated), 0);
     found.warn_if(data.len() < 36, node, "has fewer than 36 bytes");
-    found.warn_if(data[0] != 0, node, "does not start with 00, which says that this is a disk");
+    found.warn_if(
+        data[0] != 0,
+        node,
+        "does not start with 00, the peripheral device type of a disk",
+    );
     let [vendor, product, revision] = INQUIRY_TEXTS.map(|at| text_of(&data, at));
     (profile.vendor, profile.revision) = (vendor, revision);
     profile.products.fill(product);
@@ -50,7 +56,9 @@ pub fn products(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
         [one] => profile.products.fill(one.clone()),
         [_, _, _] => profile.products.clone_from_slice(&products),
         _ => {
-            return Err(node.remark("is one text, or a list with one for each of the three models"));
+            return Err(
+                node.remark("must be one string, or a list of three strings (one for each model)")
+            );
         }
     }
     Ok(())
@@ -64,7 +72,7 @@ pub fn serial(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parse
     let serial = text(node, MAX_SERIAL_LEN, found)?;
     let differs =
         given(profile, 0x80).is_some_and(|page| serial_of(&page) != serial.trim_matches(' '));
-    found.warn_if(differs, node, "is not the one in the bytes of page 80h, which hosts will see");
+    found.warn_if(differs, node, "differs from the serial number in the bytes given for VPD page 80h; initiators will see that page");
     profile.serial = Some(serial);
     Ok(())
 }
@@ -81,7 +89,7 @@ pub fn name(node: &Node, len: usize) -> Parsed<u64> {
     };
     name.ok_or_else(|| {
         node.remark(format_args!(
-            "has {} hexadecimal digits; a longer name goes in the bytes of page 83h",
+            "must have {} hexadecimal digits; put a longer name in the bytes of VPD page 83h",
             2 * len
         ))
     })
@@ -92,10 +100,14 @@ pub fn wwn(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
     found.warn_if(
         !matches!(wwn >> 60, 2 | 3 | 5),
         node,
-        "starts with no NAA that eight bytes can have: 2, 3 or 5",
+        "starts with no NAA type that is valid for an 8-byte name; the first digit should be 2, 3 or 5",
     );
     let differs = given(profile, 0x83).is_some_and(|page| name_of(&page) != Some(wwn));
-    found.warn_if(differs, node, "is not the one in the bytes of page 83h, which hosts will see");
+    found.warn_if(
+        differs,
+        node,
+        "differs from the WWN in the bytes given for VPD page 83h; initiators will see that page",
+    );
     profile.wwn = Some(wwn);
     Ok(())
 }
@@ -104,24 +116,24 @@ pub fn extra_designators(profile: &mut Profile, node: &Node, found: &mut Finding
     let each = node.items().iter().map(|item| item.bytes(0xff00)).collect::<Parsed<Vec<_>>>()?;
     profile.extra_designators = each.concat();
     if profile.extra_designators.len() > 0xff00 {
-        return Err(node.remark("has more bytes than page 83h has room for"));
+        return Err(node.remark("is too long for VPD page 83h"));
     }
     found.warn_if(
         !each.iter().all(|one| are_whole(one)),
         node,
-        "has one that is not as long as its fourth byte says",
+        "has a designator whose length does not match its fourth byte (DESIGNATOR LENGTH)",
     );
     found.warn_if(
         given(profile, 0x83).is_some(),
         node,
-        "does not change page 83h, whose bytes are given",
+        "has no effect, because the profile gives the bytes of VPD page 83h",
     );
     Ok(())
 }
 
 pub fn version_descriptors(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
     if node.items().len() > 8 {
-        return Err(node.remark("has room for eight"));
+        return Err(node.remark("can have at most eight entries"));
     }
     profile.version_descriptors =
         node.items().iter().map(|item| item.number(0..=0xffff)).collect::<Parsed<_>>()?;

@@ -25,7 +25,7 @@ fn given(entry: &Node, has_code: impl Fn(&[u8]) -> bool, found: &mut Findings) -
     let pages =
         entry.items().iter().map(|item| item.bytes(MAX_PAGE_LEN)).collect::<Parsed<Vec<_>>>()?;
     let ([a] | [a, _], [b] | [_, b]) = (&pages[..], &pages[..]) else {
-        return Err(entry.remark("is one page, or a list with one for each of the two ports"));
+        return Err(entry.remark("must be one page, or a list of two pages (one for each port)"));
     };
     if pages.iter().any(|page| page.len() < 4) {
         return Err(entry.remark("needs at least the four bytes of its header"));
@@ -33,7 +33,7 @@ fn given(entry: &Node, has_code: impl Fn(&[u8]) -> bool, found: &mut Findings) -
     found.warn_if(
         !pages.iter().all(|page| has_code(page)),
         entry,
-        "has another page code in its header",
+        "has a different page code in its header",
     );
     found.warn_if(
         pages.iter().any(|page| page.len() > 4 + size(get(page, 2..=3))),
@@ -46,10 +46,10 @@ fn given(entry: &Node, has_code: impl Fn(&[u8]) -> bool, found: &mut Findings) -
 pub fn vpd(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
     for entry in node.entries()? {
         let code = page_code(&entry.key).filter(|code| code.subpage == 0);
-        let code = code.ok_or_else(|| entry.remark("is no code of a VPD page, such as b1"))?.page;
+        let code = code.ok_or_else(|| entry.remark("is not a VPD page code, such as b1"))?.page;
         match entry.value {
             Value::Flag(false) => {
-                found.warn_if(matches!(code, 0x00 | 0x83), entry, "is a page that every drive has");
+                found.warn_if(matches!(code, 0x00 | 0x83), entry, "is a mandatory VPD page");
                 profile.vpd_pages.remove(&code);
             }
             Value::Flag(true) if profile.vpd_pages.contains_key(&code) => {}
@@ -63,7 +63,7 @@ pub fn vpd(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
                 found.warn_if(
                     code == 0xb0 && profile.limits.atomic > 256,
                     entry,
-                    "promises longer atomic writes than the drive does",
+                    "advertises longer atomic writes than sassd supports",
                 );
                 profile.vpd_pages.insert(code, contents);
             }
@@ -86,7 +86,7 @@ pub fn log(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
     for entry in node.entries()? {
         let code = page_code(&entry.key).filter(|code| code.page <= 0x3f);
         let code =
-            code.ok_or_else(|| entry.remark("is no code of a log page, such as 2f or \"0d,01\""))?;
+            code.ok_or_else(|| entry.remark("is not a log page code, such as 2f or \"0d,01\""))?;
         match entry.value {
             Value::Flag(false) => _ = profile.log_pages.remove(&code),
             Value::Flag(true) if profile.log_pages.contains_key(&code) => {}
@@ -102,7 +102,7 @@ pub fn log(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
                 found.warn_if(
                     contents.given(Port::A).is_some_and(is_ragged),
                     entry,
-                    "ends within a parameter",
+                    "ends in the middle of a log parameter",
                 );
                 profile.log_pages.insert(code, contents);
             }

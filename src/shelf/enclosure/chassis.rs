@@ -78,7 +78,7 @@ impl Chassis {
         let last = elements.len() - 1;
         match elements.get_mut(usize::from(index)) {
             Some(element) => Ok(element),
-            None => refuse!("there is no {name} {index}; they go from 0 to {last}"),
+            None => refuse!("there is no {name} {index}; the index must be from 0 to {last}"),
         }
     }
 
@@ -94,7 +94,9 @@ impl Chassis {
             }
             (Failed, _) => element.condition = Condition::Failed,
             (Missing, Part::Slot | Part::Enclosure) => {
-                refuse!("that cannot go missing; `drive remove` empties a slot")
+                refuse!(
+                    "a slot or the enclosure cannot be missing; to empty a slot, use `drive remove`"
+                )
             }
             (Missing, _) => element.condition = Condition::Missing,
             (Degrees(degrees), Part::Sensor)
@@ -103,11 +105,11 @@ impl Chassis {
                 element.degrees = degrees
             }
             (Degrees(_), _) => refuse!(
-                "a sensor reads from -19 to 235 degrees Celsius, and nothing else has a temperature"
+                "only a sensor has a temperature, which must be from -19 to 235 degrees Celsius"
             ),
             (On | Off, Part::Slot) => element.is_off = change == Off,
             (On | Off, _) => {
-                refuse!("only a slot has a switch; other parts are ok, failed or missing")
+                refuse!("only a slot can be on or off; set other parts to ok, failed or missing")
             }
             (LocateOn | LocateOff, _) => element.set_lamp(Lamp::Locate, change == LocateOn),
             (FaultOn | FaultOff, _) => element.set_lamp(Lamp::Fault, change == FaultOn),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Part {
-    /// The place of a drive. Its index is the drive's number.
+    /// A drive slot. Its index is the drive's number.
     Slot,
     /// A power supply.
     Supply,
@@ -15,7 +15,7 @@ pub enum Part {
     Fan,
     /// A temperature sensor.
     Sensor,
-    /// The whole, which has lamps of its own.
+    /// The enclosure itself, which has its own LEDs.
     Enclosure,
 }
 

@@ -129,10 +129,10 @@ fn only_the_loopback_needs_no_chap_and_no_error_shows_a_secret() {
     lab.fails(1, "serve disk.sassd --dir shelf --iscsi 127.0.0.1:65535", "the next TCP port");
     for (text, mode, words) in [
         (SECRETS, 0o644, "chmod 600"),
-        ("\ninitiator alice hush", 0o600, "line 2: a secret has at least 12"),
+        ("\ninitiator alice hush", 0o600, "line 2: a secret must be at least 12"),
         ("hush-hush-hush-hush", 0o600, "line 1: expected"),
         ("initiator a hush-hush-hush\ntarget b hush-hush-hush", 0o600, "an initiator's secret"),
-        ("target b hush-hush-hush", 0o600, "lets nobody in"),
+        ("target b hush-hush-hush", 0o600, "lists no initiator"),
     ] {
         write_secrets(&lab, text, mode);
         let arguments = "serve disk.sassd --dir shelf --iscsi 127.0.0.1:0 --iscsi-secrets secrets";
