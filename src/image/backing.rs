@@ -397,7 +397,7 @@ fn temporary_file() -> Result<File> {
     tried.or_else(|error| {
         refuse!(
             "an ephemeral drive cannot store its writes in {directory:?}: {error}; set TMPDIR \
-                 to another directory"
+             to another directory"
         )
     })
 }

@@ -57,7 +57,7 @@ impl Image {
             Err(error) if is_damage(&error) => {
                 log::warn!(
                     "{:?} is damaged: {error}; unused space is not freed until the damaged snapshot \
-                 or state is gone, or you run `sassd check --repair`",
+                     or state is gone, or you run `sassd check --repair`",
                     self.path
                 );
                 return Ok(());

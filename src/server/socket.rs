@@ -30,7 +30,7 @@ pub fn check_socket_path(path: &Path) -> Result<()> {
     if path.as_os_str().len() > MAX_PATH_LEN {
         refuse!(
             "{path:?} is longer than {MAX_PATH_LEN} bytes, the limit for a socket path; use a \
-                 directory with a shorter path, or a short symbolic link to the directory"
+             directory with a shorter path, or a short symbolic link to the directory"
         );
     }
     Ok(())

@@ -152,8 +152,8 @@ fn search_for_roots(
         0 => "all snapshots, because the list of snapshots is gone".into(),
         count => format!(
             "the names of the snapshots; the {count} drive states that were found are now the \
-                 snapshots recovered-1 to recovered-{count}, least used first; some may be old \
-                 states of the drive whose blocks have since been overwritten"
+             snapshots recovered-1 to recovered-{count}, least used first; some may be old \
+             states of the drive whose blocks have since been overwritten"
         ),
     };
     if let Some(&(_, top)) = roots.last().filter(|_| superblock.current.is_empty()) {
