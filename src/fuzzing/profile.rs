@@ -73,7 +73,9 @@ mod tests {
             let mut bytes = lines.concat().into_bytes();
             let digits: Vec<_> =
                 (0..bytes.len()).filter(|&at| bytes[at].is_ascii_digit()).collect();
-            edits.into_iter().for_each(|(at, digit)| bytes[*at.get(&digits)] = digit);
+            for (at, digit) in edits.into_iter().filter(|_| !digits.is_empty()) {
+                bytes[*at.get(&digits)] = digit;
+            }
             bytes
         })
     }
