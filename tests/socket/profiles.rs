@@ -78,7 +78,10 @@ fn text_from_a_profile_stays_text() {
     )
     .unwrap();
     let warnings = String::from_utf8(lab.run("create disk.sassd --profile p.toml").stderr).unwrap();
-    assert!(warnings.contains(r#"warning: "p.toml", line 1: "vendor" has letters"#), "{warnings}");
+    assert!(
+        warnings.contains(r#"warning: "p.toml", line 1: "vendor" has characters"#),
+        "{warnings}"
+    );
     assert_eq!(lab.json("info disk.sassd")["vendor"], "\x1b[2J\n\"");
     for command in ["info disk.sassd", "info disk.sassd --json", "profile show disk.sassd"] {
         assert!(
@@ -127,7 +130,7 @@ fn a_dump_gives_the_same_drive_however_it_was_pasted() {
     );
 
     for (damaged, words) in [
-        (DUMP.replacen(" 73 63 ", " 7s 63 ", 1), r#"line 3: "7s" is no hexadecimal byte"#),
+        (DUMP.replacen(" 73 63 ", " 7s 63 ", 1), r#"line 3: "7s" is not a hexadecimal byte"#),
         (DUMP.replacen("\n 10 ", "\n 20 ", 1), "line 3: this row has the address 20"),
         ("Vendor: HGST".into(), "has no hex dump"),
     ] {
