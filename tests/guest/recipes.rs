@@ -1,9 +1,10 @@
 //! Types the transcripts of the recipes into the host and two guests.
 
 use std::path::Path;
+use std::process::Stdio;
 
 use crate::support::server::{Lab, SASSD};
-use crate::vm::{BUILD, Paths, Vm, squeeze};
+use crate::vm::{BUILD, Paths, Vm, make_private_cache, squeeze};
 
 struct Step<'a> {
     prompt: &'a str,
@@ -121,4 +122,28 @@ fn the_recipes_for_testing_a_driver_work_as_written() {
     );
     assert_eq!(on_host(&lab, &setup), (0, String::new()));
     play(&page("recipes/drivers"), &lab, &mut []);
+}
+
+#[test]
+fn the_tutorial_works_as_written() {
+    let (lab, page) = (Lab::new(), page("tutorial"));
+    let options = page.split_once("make run CREATE='").unwrap().1.split('\'').next().unwrap();
+    make_private_cache(&lab);
+    let mut command = lab.program(SASSD);
+    command.args(["vm", "--cache", "cache", "--create", options, "--"]).stdin(Stdio::null());
+    let mut vms = [Vm::start(&lab, command)];
+    // The login shell of a user does this by itself.
+    vms[0].enter(". /etc/profile.d/sassd.sh");
+    play(&page, &lab, &mut vms);
+    vms[0].shut_down("poweroff");
+    assert!(vms[0].process.wait().success(), "{}", vms[0].console());
+}
+
+#[test]
+fn the_test_step_of_the_example_ci_job_works() {
+    let (lab, page) = (Lab::new(), page("ci"));
+    let step = page.lines().find_map(|line| line.trim().strip_prefix("run: sassd vm")).unwrap();
+    std::os::unix::fs::symlink(env!("CARGO_MANIFEST_DIR"), lab.path("sassd")).unwrap();
+    let (status, output) = on_host(&lab, &format!("sassd vm {step}"));
+    assert!(status == 0 && output.contains("Port a went down"), "{output}");
 }
