@@ -9,6 +9,7 @@ mod control;
 mod copy;
 mod crash;
 mod dirty_log;
+mod docs;
 mod durability;
 mod enclosure;
 mod failing_disk;
