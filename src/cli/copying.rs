@@ -151,8 +151,8 @@ pub struct Export {
 
 impl Export {
     pub fn run(self) -> Result<()> {
-        with_progress(|progress| {
+        super::images::or_stop_server(with_progress(|progress| {
             drive::export(&self.image, &self.file, self.format, self.snapshot.as_deref(), progress)
-        })
+        }))
     }
 }

@@ -21,6 +21,16 @@ fn or_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
     }
 }
 
+/// For the commands that cannot work on an image while it is being served.
+pub fn or_stop_server<T>(result: Result<T>) -> Result<T> {
+    match result {
+        Err(error @ Error::InUse(_)) => refuse!(
+            "{error}; if a sassd server has it open, stop the server, or unplug the drive with `sassd ctl drive remove`"
+        ),
+        result => result,
+    }
+}
+
 #[derive(Args)]
 pub struct Inspect {
     /// The drive's image file
@@ -49,7 +59,7 @@ pub struct Check {
 impl Check {
     pub fn run(self) -> Result<()> {
         let Inspect { image, json } = self.inspect;
-        let found = drive::check(&image)?;
+        let found = or_stop_server(drive::check(&image))?;
         let report = if self.repair && !found.is_empty() { drive::repair(&image)? } else { None };
         let left = match report {
             // Whatever happens now, what the repair has lost must be told.
@@ -82,7 +92,7 @@ fn describe_check(
     image: &Path,
     found: &[String],
     report: Option<Report>,
-    is_sound: bool,
+    is_valid: bool,
 ) -> Vec<String> {
     let mut lines: Vec<String> =
         found.iter().map(|problem| format!("{image:?} {problem}")).collect();
@@ -97,7 +107,7 @@ fn describe_check(
     lines.extend(kept.iter().map(|name| {
         format!("kept: snapshot {name:?} holds recovered data whose LBAs are unknown")
     }));
-    lines.extend(is_sound.then(|| format!("{image:?} is sound{outcome}")));
+    lines.extend(is_valid.then(|| format!("{image:?} is valid{outcome}")));
     lines
 }
 

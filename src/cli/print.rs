@@ -204,8 +204,8 @@ pub fn enclosure(report: &EnclosureReport) -> Result<()> {
                 .then(|| format!("addresses {}", part.addresses.join(" and "))),
             part.rpm.map(|rpm| format!("{rpm} rpm")),
             part.degrees.map(|degrees| format!("{degrees} C")),
-            part.locate.then(|| "locate lamp".into()),
-            part.fault.then(|| "fault lamp".into()),
+            part.locate.then(|| "locate LED".into()),
+            part.fault.then(|| "fault LED".into()),
         ];
         let facts: Vec<String> = facts.into_iter().flatten().collect();
         rows("  ", &[(&format!("{} {}", word(part.part), part.index), facts.join(", "))])

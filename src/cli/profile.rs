@@ -76,6 +76,9 @@ impl Profile {
                 None if !which.exists() => refuse!(
                     "{which:?} is neither an image file nor a built-in profile; see `sassd profile list`"
                 ),
+                None if which.extension().is_some_and(|it| it == "toml") => refuse!(
+                    "{which:?} is a profile already; `sassd create IMAGE --profile FILE` makes a drive from it"
+                ),
                 None => print::bytes(drive::profile_of(&which)?.to_string().as_bytes()),
             },
             Self::Import { files, base } => {

@@ -1,7 +1,9 @@
 //! `serve` and `run`.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus};
@@ -82,8 +84,22 @@ impl Options {
         drives: &[(PathBuf, OpenOptions)],
         sockets: Sockets,
     ) -> Result<Server> {
+        if !self.ephemeral {
+            refuse_repeated(drives.iter().map(|(image, _)| image))?;
+        }
         Server::start(drives, self.open_options(), sockets, self.iscsi.portal()?, self.enclosure)
     }
+}
+
+/// Opening an image twice would fail anyway, but with a message that blames another process.
+fn refuse_repeated<'a>(images: impl Iterator<Item = &'a PathBuf>) -> Result<()> {
+    let mut seen = HashSet::new();
+    for image in images {
+        if image.metadata().is_ok_and(|file| !seen.insert((file.dev(), file.ino()))) {
+            refuse!("{image:?} is given twice; each drive needs an image of its own");
+        }
+    }
+    Ok(())
 }
 
 #[derive(Args)]
@@ -93,10 +109,10 @@ pub struct Serve {
     #[arg(value_name = "IMAGE", required_unless_present = "print_capabilities")]
     images: Vec<PathBuf>,
 
-    /// Serve host 0, port A alone, on this socket
+    /// Serve only port A of initiator 0, on a new socket at this path
     #[arg(long, value_name = "PATH", conflicts_with = "hosts")]
     socket_path: Option<PathBuf>,
-    /// The same, on an inherited socket that is listening
+    /// Serve only port A of initiator 0, on this inherited listening socket
     #[arg(long, value_name = "FDNUM", conflicts_with = "hosts", value_parser = value_parser!(RawFd).range(0..))]
     fd: Option<RawFd>,
     /// Print what kind of vhost-user back end this is, as JSON
@@ -136,7 +152,7 @@ pub struct Run {
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
 
-    /// QEMU and its arguments. It becomes host 0
+    /// The QEMU program and its arguments; the VM becomes initiator 0
     #[arg(last = true, required = true)]
     qemu: Vec<OsString>,
     #[command(flatten)]
@@ -188,7 +204,10 @@ pub fn qemu_command(words: &[OsString], dir: &Path) -> Result<Command> {
 /// Serves until QEMU ends, and ends QEMU if the server is stopped first.
 pub fn supervise(server: &mut Server, command: &mut Command) -> Result<ExitStatus> {
     let program = &PathBuf::from(command.get_program());
-    let mut child = command.spawn().at(program)?;
+    let mut child = match command.spawn() {
+        Ok(child) => child,
+        Err(error) => refuse!("cannot run the QEMU program {program:?}: {error}"),
+    };
     let pid = Pid::from_child(&child);
     let ended = rustix::process::pidfd_open(pid, PidfdFlags::empty());
     let served = ended.as_ref().map_err(|errno| *errno).at(program).and_then(|ended| {

@@ -121,12 +121,15 @@ impl CreateOptions {
             );
         } else if !profile.block_lengths.contains(&format.block_length) {
             refuse!(
-                "{name} supports the block sizes {:?}, not {}",
+                "{name} supports the block sizes {:?}, not {}; for other sizes, use --personality standard, or set block-sizes in a profile",
                 profile.block_lengths,
                 format.block_length
             );
         } else if format.protection as u8 > profile.highest_protection as u8 {
-            refuse!("{name} does not support protection type {}", format.protection as u8);
+            refuse!(
+                "{name} does not support protection type {}; --personality standard supports types 1 to 3",
+                format.protection as u8
+            );
         } else if self.large_physical_blocks && !profile.block_lengths.contains(&4096) {
             refuse!(
                 "{name} does not support 4096-byte physical blocks; use --personality standard, or add 4096 to block-sizes in the profile"

@@ -21,7 +21,10 @@ impl Client {
         let path = directory.join(CONTROL_SOCKET);
         match UnixStream::connect(&path) {
             Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::ConnectionRefused
+                ) =>
             {
                 refuse!(
                     "no server listens on {path:?}; check the directory, or start a server with `sassd serve --dir DIR IMAGE`"

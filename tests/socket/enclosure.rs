@@ -55,7 +55,7 @@ fn status_shows_what_ctl_has_done_to_it() {
     }
     let status = server.ctl("status");
     for words in
-        ["fan 1        critical, 0 rpm, fault lamp", "sensor 1     critical, -5 C", "locate lamp"]
+        ["fan 1        critical, 0 rpm, fault LED", "sensor 1     critical, -5 C", "locate LED"]
     {
         assert!(status.contains(words), "{status}");
     }

@@ -86,9 +86,28 @@ fn an_image_in_use_is_refused_with_the_command_that_would_work() {
     for command in ["serve disk.sassd --dir other", "serve disk.sassd --dir other --ephemeral"] {
         lab.fails(1, command, "in use");
     }
-    lab.fails(1, "export disk.sassd out.raw", "in use");
+    for command in ["export disk.sassd out.raw", "check disk.sassd"] {
+        lab.fails(1, command, "in use by another process; if a sassd server has it open, stop");
+    }
     lab.fails(1, "snapshot create disk.sassd now", "sassd ctl --dir DIR snapshot create");
     server.refuses(1, "drive add disk.sassd", "in use");
+}
+
+#[test]
+fn the_usual_mistakes_get_advice() {
+    let lab = Lab::with_drive("");
+    std::fs::write(lab.path("p.toml"), "base = 'standard'").unwrap();
+    for (command, advice) in [
+        ("serve disk.sassd ./disk.sassd --dir shelf", "is given twice"),
+        ("run disk.sassd -- no-such-qemu", "cannot run the QEMU program"),
+        ("profile show p.toml", "is a profile already"),
+        ("ctl --dir disk.sassd status", "no server listens"),
+        ("create new --block-size 4096", "--personality standard"),
+        ("create new --protection 3", "--personality standard"),
+    ] {
+        lab.fails(1, command, advice);
+    }
+    lab.ok("create new --block-size 4096 --protection 3 --personality standard");
 }
 
 /// A drive with data, a snapshot, and changes since that which are only in the log.

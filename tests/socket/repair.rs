@@ -312,7 +312,7 @@ fn snapshots_are_found_when_both_copies_of_their_list_are_gone() {
 #[test]
 fn a_repair_leaves_alone_what_is_sound_and_what_is_not_an_image_of_ours() {
     let patient = Patient::of_version_1();
-    assert!(patient.lab.ok("check bad.sassd --repair").ends_with("is sound\n"));
+    assert!(patient.lab.ok("check bad.sassd --repair").ends_with("is valid\n"));
     assert!(fs::read(patient.lab.path("bad.sassd")).unwrap() == patient.image);
     for bytes in [Vec::new(), pattern(1, 4 << 20), patient.image[..5000].into()] {
         fs::write(patient.lab.path("bad.sassd"), &bytes).unwrap();
