@@ -31,12 +31,11 @@ impl Transfer {
         }
         context.check_range(extent)?;
 
-        // The medium is checked even when nothing is sent (SBC-2 tables 33 and 58).
-        let checks_medium = match operation {
-            Operation::Write => false,
-            Operation::Read => !context.unit.has(Quirks::SPARING_CHECKS),
-            Operation::Verify => true,
-        };
+        // The medium is checked even when no protection information is transferred (SBC-4 tables
+        // 67, 79 and 125). A copy must always check, as it gives its destination new guards.
+        let checks_medium = operation != Operation::Read
+            || !context.unit.has(Quirks::SPARING_CHECKS)
+            || context.task.is_internal;
         let level = if protect == 0 && checks_medium { 1 } else { protect };
         let tags = matches!(level, 1 | 2) && format.is_protected();
         let checks = Checks {

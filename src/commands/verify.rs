@@ -10,7 +10,7 @@ use super::worker::{Durability, Worker};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::size;
-use crate::scsi::protection::{self, Field, Protection, Tuple};
+use crate::scsi::protection::{self, Checks, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Extent};
 use crate::unit::flaws::Operation;
@@ -233,9 +233,10 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
     })?;
     context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
+    let unchecked = Transfer { checks: Checks::default(), ..transfer };
     let verification = Verification {
         compared: Tuple::from_bytes(&[0; protection::LEN]),
-        ..Verification::new(context, transfer, Compare::EachBlock)
+        ..Verification::new(context, unchecked, Compare::EachBlock)
     };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
     Next::finish_with(move |worker| {
@@ -256,6 +257,12 @@ pub fn or_write(context: &mut Context) -> Answer {
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     Next::finish_with(move |worker| {
         transfer.check_sent(worker.task, extent.blocks)?;
+        // The new guard would hide any damage to the old data (SBC-4 table 67).
+        if format.is_protected() {
+            worker.in_steps(extent, |part| {
+                worker.blocks()?.read(part, |lba, stored| Ok(transfer.check_stored(lba, stored)?))
+            })?;
+        }
         worker.write(extent, durability, || {
             worker.in_steps(extent, |part| {
                 let blocks = worker.writer()?;

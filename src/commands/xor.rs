@@ -22,6 +22,7 @@ fn decode_combined(context: &mut Context, operation: Operation) -> Result<Transf
     if is_sent != is_protected && (is_sent || operation == Operation::Write) {
         return Err(invalid_cdb(context.cdb.flags_at()).bit(0).into());
     }
+    transfer.checks = Default::default();
     transfer.carriage = if is_sent { Carriage::Interleaved } else { Carriage::Absent };
     transfer.fit(context, transfer.extent.blocks)?;
     Ok(transfer)

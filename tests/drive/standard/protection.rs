@@ -122,3 +122,36 @@ fn lbdata_starts_each_block_with_its_address_under_a_guard_that_fits() {
         host.send(&block10(0x41, LBDATA | flags, LBA, 1), &[0; 512]).check(0x5, 0x24, 0x00);
     }
 }
+
+/// SBC-4 table 67.
+#[test]
+fn orwrite_checks_the_old_block_before_it_gives_it_a_new_guard() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    let (bad_guard, bad_tag) = (Some((0xb, 0x10, 0x01)), Some((0xb, 0x10, 0x03)));
+    for (skew, tags, by_protect_field) in [
+        (1, "1234 00000005", [bad_guard, bad_guard, None, None, bad_guard, bad_guard]),
+        (0, "1234 00000006", [bad_tag, bad_tag, bad_tag, None, None, bad_tag]),
+        (1, "ffff 00000006", [None; 6]),
+    ] {
+        for (protect, wanted) in (0..).zip(by_protect_field) {
+            let (old, new) = (record(1, skew, tags), record(2, 0, "1234 00000005"));
+            store(host, &old);
+            let sent = &new[..if protect == 0 { 512 } else { 520 }];
+            let response = host.send(&block16(0x8b, protect << 5, LBA.into(), 1), sent);
+            assert_eq!(response.sense_code(), wanted, "{protect} {tags}");
+            let stored = host.receive(&block10(0x28, UNCHECKED, LBA, 1), 520).good();
+            assert!(if wanted.is_some() { stored == old } else { stored[..512] == [3; 512] });
+        }
+    }
+}
+
+/// The guard is linear, so the XOR of two good blocks is good, and that of a bad one stays bad.
+#[test]
+fn xpwrite_does_not_repair_a_bad_guard() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    store(host, &record(1, 1, "1234 00000005"));
+    host.send(&block10(0x51, 0x01, LBA, 1), &record(2, 0, "0000 00000000")).good();
+    host.read(LBA, 1).check(0xb, 0x10, 0x01);
+}
