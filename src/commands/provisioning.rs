@@ -48,24 +48,30 @@ pub fn write_same(context: &mut Context) -> Answer {
     }
     fitted?;
     Next::finish_with(move |worker| {
+        // NDOB stands for a block of zeros whose protection information is all ones.
         let mut record = vec![0; format.record_len()];
+        record[format.block_len()..].fill(0xff);
         if sends {
             transfer.receive_block(worker.task, 0, extent.lba, &mut record)?;
         }
         let (data, tuple) = record.split_at(format.block_len());
-        let generated = !sends || matches!(transfer.carriage, Carriage::Absent | Carriage::Adapter);
-        if is_zero(data)
-            && flags & UNMAP != 0
-            && (generated || tuple.iter().all(|&byte| byte == 0xff))
-        {
+        let generated = matches!(transfer.carriage, Carriage::Absent | Carriage::Adapter);
+        let is_all_ones = !generated && tuple.iter().all(|&byte| byte == 0xff);
+        if is_zero(data) && flags & UNMAP != 0 && (generated || is_all_ones) {
             return worker.clear(extent, Blank::Deallocated);
         } else if is_zero(data) && generated && !stamps {
             return worker.clear(extent, Blank::Zeroed);
         }
-        let first = sends.then(|| Tuple::from_bytes(tuple));
-        let first = first.unwrap_or(Tuple::generate(format.protection, extent.lba, 0));
-        let counts = format.protection == Protection::Type1
-            || (format.protection == Protection::Type2 && !generated);
+        let first = match generated {
+            true => Tuple::generate(format.protection, extent.lba, protection::guard(data)),
+            false => Tuple::from_bytes(tuple),
+        };
+        // SBC-4 5.52.
+        let counts = match format.protection {
+            Protection::Type1 => !is_all_ones,
+            Protection::Type2 => !is_all_ones && !generated,
+            _ => false,
+        };
         let fill = |lba: u64, to: &mut [u8]| {
             let ((block, tuple), mut own) = (to.split_at_mut(data.len()), first);
             block.copy_from_slice(data);

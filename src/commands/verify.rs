@@ -9,7 +9,7 @@ use super::transfer::Transfer;
 use super::worker::{Durability, Worker};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::size;
+use crate::scsi::field::{low32, size};
 use crate::scsi::protection::{self, Checks, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Extent};
@@ -34,10 +34,12 @@ struct Verification {
     reports_address: bool,
     /// The bits of the protection information that are compared, if it is sent.
     compared: Tuple,
+    /// An application tag of FFFFh turns that comparison off.
+    heeds_escape: bool,
 }
 
-/// SSD400S.B §16.46, and SBC-2 table 61.
-fn compared_bits(context: &Context, transfer: Transfer, compare: Compare) -> Tuple {
+/// SSD400S.B §16.46, and SBC-4 table 128.
+fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
     let (protect, as_in_manual) =
         (context.cdb.flags() >> 5, context.unit.has(Quirks::SPARING_CHECKS));
     let is_owned = context.unit.mode.settings().application_tag_owner;
@@ -46,13 +48,13 @@ fn compared_bits(context: &Context, transfer: Transfer, compare: Compare) -> Tup
         false => (
             protect != 2,
             u16::from(is_owned) * u16::MAX,
-            is_owned || transfer.format.protection != Protection::Type3,
+            protect != 5 && (is_owned || transfer.format.protection != Protection::Type3),
         ),
     };
     Tuple {
         guard: u16::from(guard) * u16::MAX,
         application,
-        reference: u32::from(reference && compare == Compare::EachBlock) * u32::MAX,
+        reference: u32::from(reference) * u32::MAX,
     }
 }
 
@@ -62,7 +64,8 @@ impl Verification {
             transfer,
             compare,
             reports_address: context.unit.has(Quirks::MISCOMPARE_ADDRESS),
-            compared: compared_bits(context, transfer, compare),
+            compared: compared_bits(context, transfer),
+            heeds_escape: !context.unit.has(Quirks::SPARING_CHECKS),
         }
     }
 
@@ -108,10 +111,11 @@ impl Verification {
                         .information(if self.reports_address { lba } else { offset });
                     return Err(Failure::Guest(sense.into(), self.transfer.bytes(index + 1)));
                 }
-                match self.differing_field(
-                    Tuple::from_bytes(&sent[len..]),
-                    Tuple::from_bytes(&stored[len..]),
-                ) {
+                let mut expected = Tuple::from_bytes(&sent[len..]);
+                if self.compare == Compare::OneBlock && format.protection != Protection::Type3 {
+                    expected.reference = expected.reference.wrapping_add(low32(lba - extent.lba));
+                }
+                match self.differing_field(expected, Tuple::from_bytes(&stored[len..])) {
                     Some(field) if sends_tuples => {
                         let mut sense = field.failed_in_transit().information(lba);
                         if !self.reports_address {
@@ -126,7 +130,10 @@ impl Verification {
     }
 
     fn differing_field(&self, sent: Tuple, stored: Tuple) -> Option<Field> {
-        if (sent.guard ^ stored.guard) & self.compared.guard != 0 {
+        let protection = self.transfer.format.protection;
+        if self.heeds_escape && (sent.escapes(protection) || stored.escapes(protection)) {
+            None
+        } else if (sent.guard ^ stored.guard) & self.compared.guard != 0 {
             Some(Field::Guard)
         } else if (sent.application ^ stored.application) & self.compared.application != 0 {
             Some(Field::Application)

@@ -64,7 +64,7 @@ impl Tuple {
     }
 
     /// Whether the tuple says that a block on the medium is not to be checked.
-    fn escapes(self, protection: Protection) -> bool {
+    pub fn escapes(self, protection: Protection) -> bool {
         self.application == u16::MAX
             && (protection != Protection::Type3 || self.reference == u32::MAX)
     }

@@ -155,3 +155,35 @@ fn xpwrite_does_not_repair_a_bad_guard() {
     host.send(&block10(0x51, 0x01, LBA, 1), &record(2, 0, "0000 00000000")).good();
     host.read(LBA, 1).check(0xb, 0x10, 0x01);
 }
+
+/// SBC-4 table 128, with its notes g and j.
+#[test]
+fn verify_compares_the_tags_that_the_table_names() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    let sent = record(1, 0, "0001 00000005");
+    let verify = |flags, blocks| host.send(&block10(0x2f, flags, LBA, blocks), &sent);
+    for (second, wanted) in [("0001 00000006", None), ("0001 00000009", Some((0xe, 0x10, 0x03)))] {
+        let records = [sent.clone(), record(1, 0, second)].concat();
+        host.send(&block10(0x2a, UNCHECKED, LBA, 2), &records).good();
+        assert_eq!(verify(0x26, 2).sense_code(), wanted);
+    }
+    store(host, &record(1, 0, "0001 00000006"));
+    verify(0x22, 1).check(0xe, 0x10, 0x03);
+    verify(0xa2, 1).good();
+    store(host, &record(1, 1, "ffff 00000006"));
+    verify(0x22, 1).good();
+}
+
+/// SBC-4 5.52 and 5.53.
+#[test]
+fn write_same_gives_protection_information_of_all_ones_to_every_block() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    let with_ones = |byte| [vec![byte; 512], vec![0xff; 8]].concat();
+    for (flags, sent, byte) in [(UNCHECKED, with_ones(7), 7), (UNCHECKED | 0x01, vec![], 0)] {
+        host.send(&block16(0x93, flags, LBA.into(), 3), &sent).good();
+        let stored = host.receive(&block10(0x28, UNCHECKED, LBA, 3), 1560).good();
+        assert_eq!(stored, with_ones(byte).repeat(3));
+    }
+}
