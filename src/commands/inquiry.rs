@@ -120,9 +120,16 @@ pub fn report_luns(context: &mut Context) -> Answer {
 
 /// The streams are all permanent, and in the order of their data's lifetime.
 pub fn get_stream_status(context: &mut Context) -> Answer {
+    let first = context.cdb.field(4..=5);
+    if first > STREAMS.into() {
+        return Err(invalid_cdb(4).into());
+    }
     let mut data = vec![0, 0, 0, 0, 0, 0, 0, STREAMS];
-    for stream in (0..STREAMS).filter(|&stream| u64::from(stream) >= context.cdb.field(4..=5)) {
+    for stream in (0..STREAMS).filter(|&stream| u64::from(stream) >= first) {
         data.extend([0x80, 0, 0, stream, stream, 0, 0, 0]);
     }
-    context.reply(&with_length(data, 0..=3), context.cdb.size(10..=13))
+    // This length leaves out the whole header (SBC-4 table 64).
+    let list_len = data.len() - 8;
+    put(&mut data, 0..=3, list_len);
+    context.reply(&data, context.cdb.size(10..=13))
 }

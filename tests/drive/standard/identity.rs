@@ -122,7 +122,12 @@ fn the_groups_keep_their_hints_and_the_first_six_are_permanent_streams() {
     );
     assert_eq!(vpd_page(host, 0xb7)[5], 0x01);
     let streams = host.receive(&hex("9e 16 0000 0004 00000000 00000100"), 256).good();
-    assert_eq!(streams, hex("00000014 0000 0006  80 00 0004 04 000000  80 00 0005 05 000000"));
+    assert_eq!(streams, hex("00000010 0000 0006  80 00 0004 04 000000  80 00 0005 05 000000"));
+    // SBC-4 5.9.
+    let from =
+        |first: u16| host.receive(&hex(&format!("9e 16 0000 {first:04x} 00000000 00000100")), 256);
+    assert_eq!([0, 6].map(|first| from(first).good()[3]), [48, 0]);
+    from(7).check(0x5, 0x24, 0x00);
 
     let hints = hex("00 000000 90 a5 5a");
     host.select(0x0a, 5, true, |page| page[1024..1031].copy_from_slice(&hints)).good();
