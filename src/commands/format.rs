@@ -24,8 +24,19 @@ const MAX_DEFECT_LIST_LEN: usize = 1 << 20;
 
 pub fn format_unit(context: &mut Context) -> Answer {
     let (protection_information, has_list) = (context.cdb[1] >> 6, context.cdb.bit(1, 4));
-    if protection_information == 0b01 {
+    let highest = context.unit.profile.highest_protection;
+    // SBC-4 5.4.1, and tables 39 and 44.
+    let needs_list = !has_list && !context.unit.has(Quirks::BARE_FORMAT);
+    let is_supported = match protection_information {
+        0b00 => true,
+        0b01 => false,
+        0b10 => highest as u8 >= 1,
+        _ => highest as u8 >= 2,
+    };
+    if !is_supported || (needs_list && protection_information != 0) {
         return Err(invalid_cdb(1).bit(7).into());
+    } else if needs_list && context.cdb[1] & 0b111 != 0 {
+        return Err(invalid_cdb(1).bit(2).into());
     }
     context.unit.check_writable()?;
     let (block_length, clip) =
@@ -33,7 +44,6 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let (mut parameters, initialization) =
         if has_list { parameter_list(context, block_length)? } else { Default::default() };
     let [usage, options] = [0, 1].map(|at| parameters.get(at).copied().unwrap_or(0));
-    let highest = context.unit.profile.highest_protection;
     let protection = match (protection_information, usage) {
         (0b00, 0) => Protection::Type0,
         (0b10, 0) => Protection::Type1,
@@ -41,9 +51,6 @@ pub fn format_unit(context: &mut Context) -> Answer {
         (0b11, 1) if highest == Protection::Type3 => Protection::Type3,
         _ => return Err(invalid_parameter(0).bit(2).into()),
     };
-    if protection as u8 > highest as u8 {
-        return Err(invalid_cdb(1).bit(7).into());
-    }
     let unit = &mut *context.unit;
     unit.activate_deferred_microcode(context.nexus);
     // The Format Status log page has room for no more.

@@ -59,6 +59,9 @@ pub fn exit_failure_mode(context: &mut Context) -> Answer {
         return Err(invalid_cdb(7).into());
     }
     check_microcode(context)?;
+    if context.unit.mode.settings().write_protect {
+        return Err(sense::SOFTWARE_WRITE_PROTECTED.into());
+    }
     let has_changed = context.unit.medium.exit_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
     context.save_change_if(has_changed)
 }

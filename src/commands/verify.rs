@@ -156,13 +156,12 @@ fn byte_check(context: &Context) -> Result<Compare, Ending> {
 pub fn verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
     let mut transfer = Transfer::decode(context, Operation::Verify)?;
+    // The limit holds even if no data is transferred (SBC-4 table 33).
+    transfer.check_length(context)?;
     match compare {
         Compare::Nothing => {}
         Compare::OneBlock => transfer.fit(context, transfer.extent.blocks.min(1))?,
-        Compare::EachBlock => {
-            transfer.check_length(context)?;
-            transfer.fit(context, transfer.extent.blocks)?;
-        }
+        Compare::EachBlock => transfer.fit(context, transfer.extent.blocks)?,
     }
     let recovery = context.unit.mode.settings().verify_recovery;
     let encounter = context.unit.encounter(transfer.extent, Operation::Verify, recovery);

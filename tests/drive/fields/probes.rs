@@ -82,7 +82,7 @@ pub fn failure_and_clearing(rig: &Rig) -> String {
 
 pub fn wrong_application_tag(rig: &Rig) -> String {
     let host = rig.host(0, Port::A);
-    host.command(&hex("04 c0 00 0000 00")).good();
+    host.send(&hex("04 d0 00 0000 00"), &[0; 4]).good();
     let write_32 =
         hex("7f 00 00000000 00 18 000b 20 00 0000000000000000 00000000 2222 ffff 00000001");
     seen(host.send(&write_32, &[vec![0; 512], hex("0000 1111 00000000")].concat()))

@@ -17,6 +17,7 @@ mod protection;
 mod provisioning;
 mod read_cache;
 mod recovery;
+mod refusals;
 mod reservations;
 mod sanitize;
 mod sense;

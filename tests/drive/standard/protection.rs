@@ -187,3 +187,21 @@ fn write_same_gives_protection_information_of_all_ones_to_every_block() {
         assert_eq!(stored, with_ones(byte).repeat(3));
     }
 }
+
+/// SBC-4 tables 68, 125, 126 and 133.
+#[test]
+fn every_command_checks_the_blocks_that_it_is_sent_or_verifies() {
+    let rig = type_1();
+    let host = rig.host(0, Port::A);
+    for (skew, tags, ascq) in [(1, "0001 00000005", 0x01), (0, "0001 00000006", 0x03)] {
+        let bad = record(1, skew, tags);
+        let short = [0x2a, 0x2e, 0x41].map(|opcode| block10(opcode, 0x20, LBA, 1));
+        let long = [0x8b, 0x93, 0x9c].map(|opcode| block16(opcode, 0x20, LBA.into(), 1));
+        for cdb in short.iter().chain(&long) {
+            host.send(cdb, &bad).check(0xb, 0x10, ascq);
+        }
+        store(host, &bad);
+        host.command(&block10(0x2f, 0, LBA, 1)).check(0xb, 0x10, ascq);
+        host.send(&block10(0x2f, 0x02, LBA, 1), &[1; 512]).check(0xb, 0x10, ascq);
+    }
+}
