@@ -210,6 +210,20 @@ impl Command {
         }
     }
 
+    /// The POWER CONDITION and its modifier that a START STOP UNIT without IMMED asks for, in a
+    /// form that is equal for equal conditions.
+    pub fn awaited_power_condition(&self, cdb: &Cdb) -> Option<(u8, u8)> {
+        if !self.traits.contains(Traits::STARTS) || cdb.bit(1, 0) {
+            return None;
+        }
+        match cdb[4] >> 4 {
+            0x0 => Some((cdb[4] & 0x01, 0)),
+            // LU_CONTROL asks for no condition.
+            0x7 => None,
+            code => Some((code & 0x7, cdb[3])),
+        }
+    }
+
     pub fn access(&self, cdb: &Cdb) -> Access {
         // SBC-2 table 3 lets anyone start the drive. A persistent reservation bars no one from
         // PERSISTENT RESERVE IN and OUT, so even an unknown service action gets as far as its check.

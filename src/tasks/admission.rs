@@ -73,7 +73,19 @@ impl TaskManager {
             return Err(sense::INVALID_XCDB.into());
         }
         self.commands.check(command, &request.cdb)?;
-        Ok(())
+        match command.awaited_power_condition(&request.cdb) {
+            Some(wanted) if self.is_changing_to_other_than(wanted) => {
+                Err(sense::START_STOP_UNIT_IN_PROGRESS.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// SBC-4 4.20.2.
+    fn is_changing_to_other_than(&self, wanted: (u8, u8)) -> bool {
+        let started = self.tasks.entries.iter().filter(|it| !it.is_dormant() && !it.aborted);
+        !self.unit.has(Quirks::LOOSE_ORDER)
+            && started.filter_map(|it| it.awaited_power_condition).any(|other| other != wanted)
     }
 
     #[inline]
@@ -110,7 +122,19 @@ impl TaskManager {
                 Readiness::BecomingReady { .. } => starts || !needs_medium(),
                 _ => is(Traits::STARTS) || !needs_medium(),
             };
-            return if passes { Ok(()) } else { Err(sense) };
+            // An unfinished sanitize operation restricts the commands of a drive that is not ready too.
+            let passes_sanitize =
+                (is(Traits::STARTS) && cdb.bit(4, 0)) || command.passes_sanitize(cdb);
+            return match self.unit.medium.condition() {
+                _ if !passes => Err(sense),
+                Condition::Sanitizing { .. } if !passes_sanitize => {
+                    Err(sense::SANITIZE_IN_PROGRESS.progress(0))
+                }
+                Condition::SanitizeFailed { .. } if !passes_sanitize => {
+                    Err(sense::SANITIZE_COMMAND_FAILED)
+                }
+                _ => Ok(()),
+            };
         }
         if let Some(sense) =
             self.unit.self_tests.foreground_task().and_then(|_| self.unit.self_test_progress())

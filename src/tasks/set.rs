@@ -46,6 +46,7 @@ pub struct Entry {
     pub due: Option<Duration>,
     /// The page and the descriptor of its duration limit.
     pub limit: Option<(u8, u8)>,
+    pub awaited_power_condition: Option<(u8, u8)>,
     /// Since when the drive has worked on it, or seemed to.
     pub active_since: Option<Duration>,
     pub state: State,
@@ -224,6 +225,7 @@ impl TaskSet {
             limit: command
                 .limit_page()
                 .and_then(|page| Some((page, task.cdb.duration_limit().checked_sub(1)?))),
+            awaited_power_condition: command.awaited_power_condition(&task.cdb),
             active_since: None,
             state: State::Running,
             transferred: 0,

@@ -196,3 +196,19 @@ fn a_prevention_of_removal_lasts_until_its_nexus_allows_it_or_is_dealt_with() {
         prevent(rig.host(2, Port::A), 1).status(CONFLICT);
     }
 }
+
+/// SBC-4 4.20.2.
+#[test]
+fn a_start_in_progress_refuses_a_change_to_another_condition() {
+    let rig = super::standard_with(|_, options| options.drive_timing = true);
+    rig.advance(MINUTE);
+    let [a, b, _] = three_hosts(&rig);
+    a.command(&STOP).good();
+    let starting = a.submit(sassd::Command::new(&START));
+    rig.advance(SECOND);
+    b.command(&STOP).check(0x2, 0x04, 0x1a);
+    request(b, IDLE, 0).check(0x2, 0x04, 0x1a);
+    b.command(&START).good();
+    starting.wait().good();
+    b.command(&STOP).good();
+}

@@ -245,3 +245,24 @@ fn it_clears_a_partial_download_the_data_buffer_and_the_findings_of_scans() {
     assert_eq!(host.receive(&hex("3c 02 00 000000 000200"), 512).good(), [0; 512]);
     host.download(0x07, 4096, &file[4096..]).check(0x5, 0x2c, 0x00);
 }
+
+/// SBC-4 4.11.3 and 4.11.4.
+#[test]
+fn an_unfinished_sanitize_refuses_commands_while_the_drive_starts_up() {
+    for (has_failed, (key, asc, ascq)) in [(true, (0x3, 0x31, 0x03)), (false, (0x2, 0x04, 0x1b))] {
+        let rig = super::standard_with(|_, options| options.drive_timing = true);
+        rig.advance(MINUTE);
+        let host = rig.host(0, Port::A);
+        sanitize(host, BLOCK_ERASE | IMMED, &[]).good();
+        if has_failed {
+            rig.drive.set(&[Setting::Reserve(0)]).unwrap();
+            rig.advance(MINUTE);
+        }
+        rig.drive.power(Supply::Cycle).unwrap();
+        let host = rig.host(0, Port::A);
+        host.test_unit_ready().check(0x2, 0x04, 0x01);
+        host.command(&STOP).check(key, asc, ascq);
+        host.receive(&hex("1a 00 01 00 ff 00"), 255).check(key, asc, ascq);
+        host.receive(&INQUIRY, 36).good();
+    }
+}
