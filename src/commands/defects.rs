@@ -11,6 +11,7 @@ use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Extent};
 use std::ops::RangeInclusive;
 
+const BYTES_FROM_INDEX_FORMAT: u8 = 0b100;
 const PHYSICAL_SECTOR_FORMAT: u8 = 0b101;
 const PRIMARY: u8 = 0x10;
 const GROWN: u8 = 0x08;
@@ -35,9 +36,12 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
 
     let allocation_length = if short { cdb.size(7..=8) } else { cdb.size(6..=9) };
     let mut report = None;
-    if format != PHYSICAL_SECTOR_FORMAT && quirky {
+    // A defect has no LBA, but an empty list is right in any format.
+    let has_format = !quirky && (defects.is_empty() || format == BYTES_FROM_INDEX_FORMAT);
+    let returned_format = if has_format { format } else { PHYSICAL_SECTOR_FORMAT };
+    if returned_format != format {
         let mut sense = sense::DEFECT_LIST_NOT_FOUND;
-        sense.ascq = [0, 2, 1, 1][usize::from(lists >> 3)];
+        sense.ascq = if quirky { [0, 2, 1, 1][usize::from(lists >> 3)] } else { 0 };
         report = Some(sense);
     }
     if short && defects.len() > SHORT_LIST_LIMIT {
@@ -50,13 +54,12 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
         defects.drain(..cdb.size(2..=5).min(defects.len()));
     }
     let mut data = vec![0; if short { 4 } else { 8 }];
-    data[1] = lists | PHYSICAL_SECTOR_FORMAT;
+    data[1] = lists | returned_format;
     put(&mut data, if short { 2..=3 } else { 4..=7 }, defects.len() * 8);
-    data.extend(
-        defects
-            .into_iter()
-            .flat_map(|(die, block)| (u64::from(die) << 32 | u64::from(block)).to_be_bytes()),
-    );
+    let scale = if returned_format == BYTES_FROM_INDEX_FORMAT { 512 } else { 1 };
+    for (die, block) in defects {
+        data.extend([die, block.saturating_mul(scale)].map(u32::to_be_bytes).as_flattened());
+    }
     context.report = report.or(context.report);
     context.reply(&data, allocation_length)
 }

@@ -86,3 +86,23 @@ fn the_ten_byte_command_refuses_a_list_that_its_header_cannot_count() {
     host.receive(&hex("37 00 0d 00000000 ffff"), 0xffff).check(0x5, 0x24, 0x00);
     assert!(host.grown_defect_count() > 8191);
 }
+
+/// SBC-4 5.22.1 and 5.23.1.
+#[test]
+fn a_list_in_another_format_than_requested_comes_with_a_recovered_error() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let grown = |format: u8, index: u32| {
+        host.receive(&hex(&format!("b7 {:02x} {index:08x} 00001000", 0x08 | format)), 4096)
+    };
+    assert_eq!(grown(0b000, 0).good(), hex("00 08 0000 00000000"));
+    reassign(host, &[1, 2]).good();
+    for format in [0b100, 0b101] {
+        let lengths = [0, 1, 2].map(|index| grown(format, index).good()).map(|it| (it[1], it[7]));
+        assert_eq!(lengths, [16, 8, 0].map(|len| (0x08 | format, len)));
+    }
+    let response = grown(0b000, 0);
+    assert_eq!(response.data, grown(0b101, 0).good());
+    response.check(0x1, 0x1c, 0x00);
+    host.receive(&hex("37 00 0b 00000000 1000"), 4096).check(0x1, 0x1c, 0x00);
+}
