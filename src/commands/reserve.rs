@@ -282,7 +282,11 @@ pub fn release(context: &mut Context) -> Answer {
 pub fn clear(context: &mut Context) -> Answer {
     from_registrant(context)?;
     let path = context.path();
-    let consequences = context.unit.reservations.clear(path)?;
+    // SBC-4 5.15.
+    let (reservations, removal) = (&mut context.unit.reservations, &mut context.unit.removal);
+    let registered = reservations.registrations().iter();
+    registered.filter_map(|it| reservations.nexus(it.path)).for_each(|it| removal.set(it, false));
+    let consequences = reservations.clear(path)?;
     conclude(context, &consequences, false)
 }
 

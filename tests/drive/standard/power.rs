@@ -174,10 +174,14 @@ fn any_power_condition_needs_a_spinup_notify_to_leave_the_stopped_state() {
 #[test]
 fn a_prevention_of_removal_lasts_until_its_nexus_allows_it_or_is_dealt_with() {
     let prevent = |host: Host, code| host.command(&[0x1e, 0, 0, 0, code, 0]);
-    let enders: [fn(Host, Host); 4] = [
+    let enders: [fn(Host, Host); 5] = [
         |own, _| drop(own.command(&[0x1e, 0, 0, 0, 0, 0]).good()),
         |own, _| own.complete(Function::NexusReset),
         |_, other| other.complete(Function::LogicalUnitReset),
+        |_, other| {
+            other.prout(CLEAR, 0, 0xb, 0, 0).good();
+            other.register(0xb);
+        },
         |_, other| drop(other.prout(PREEMPT_AND_ABORT, 1, 0xb, 0xa, 0).good()),
     ];
     for end in enders {
