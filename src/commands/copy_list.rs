@@ -14,27 +14,40 @@ const SEGMENT_LEN: usize = 28;
 /// The CSCD descriptor ID of the logical unit that has the command.
 const OWN: u64 = 0xffff;
 
-/// A copy source or a copy destination.
+/// How a list names a copy source or a copy destination.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cscd {
     Own,
-    /// By its NAA name, with where the list gives its block length, and that.
-    Named {
-        name: u64,
-        block_length: (usize, u64),
-    },
-    /// One whose designator is of a kind that no drive has.
-    Unknown,
+    /// By a designation descriptor of its VPD page 83h, padded with zeros.
+    Named([u8; 24]),
     /// The null device, or a descriptor that the list lacks.
     Missing,
 }
 
+/// The source or the destination of a segment.
+#[derive(Clone, Copy)]
+pub struct End {
+    pub cscd: Cscd,
+    /// Where the list has the CSCD descriptor, or else the ID that stands for one.
+    pub pointer: usize,
+    pub is_disk: bool,
+    /// The PAD bit.
+    pub pads: bool,
+    /// Zero if the list does not say.
+    pub block_length: u64,
+    pub lba: u64,
+}
+
 pub struct Segment {
-    /// The source and the destination, each with its first block.
-    pub ends: [(Cscd, u64); 2],
+    /// Where the list has it.
+    pub at: usize,
+    pub source: End,
+    pub destination: End,
     pub blocks: u64,
-    /// Those are the destination's blocks.
+    /// The DC bit: `blocks` counts the destination's blocks.
     pub counts_destination: bool,
+    /// The CAT bit: partial blocks are kept for the next segment.
+    pub concatenates: bool,
 }
 
 pub struct CopyList {
@@ -72,7 +85,7 @@ pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
         return Err(sense::INLINE_DATA_LENGTH_EXCEEDED.in_list(12));
     }
     let cscds = (HEADER_LEN..).step_by(CSCD_LEN).zip(cscds.chunks(CSCD_LEN));
-    let cscds: Vec<Cscd> =
+    let cscds: Vec<End> =
         cscds.map(|(at, bytes)| parse_cscd(bytes, at)).collect::<Result<_, _>>()?;
     let segments = (segments_at..).step_by(SEGMENT_LEN).zip(segments.chunks(SEGMENT_LEN));
     let segments =
@@ -80,25 +93,37 @@ pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
     Ok(CopyList { id, segments })
 }
 
-fn parse_cscd(bytes: &[u8], at: usize) -> Result<Cscd, Sense> {
+fn parse_cscd(bytes: &[u8], at: usize) -> Result<End, Sense> {
     const NUL: u8 = 0x20;
     if bytes[0] != IDENTIFICATION {
-        Err(sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE.in_list(at))
+        return Err(sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE.in_list(at));
     } else if bytes.len() < CSCD_LEN {
-        Err(invalid_parameter(2))
-    } else if bytes[1] & NUL != 0 {
-        Ok(Cscd::Missing)
-    } else if bytes[1] & 0x1f != 0 {
-        // It is no block device. LU ID TYPE, in the same byte, is obsolete.
-        Err(invalid_parameter(at + 1).bit(4))
-    } else if (bytes[4] & 0x0f, bytes[5] & 0x3f, bytes[7]) == (0x01, 0x03, 8) {
-        Ok(Cscd::Named { name: get(bytes, 8..=15), block_length: (at + 29, get(bytes, 29..=31)) })
-    } else {
-        Ok(Cscd::Unknown)
+        return Err(invalid_parameter(2));
     }
+    // LU ID TYPE, in the same byte, is ignored (6.4.5.6).
+    let (device_type, len) = (bytes[1] & 0x1f, usize::from(bytes[7]));
+    let cscd = if bytes[1] & NUL != 0 {
+        Cscd::Missing
+    } else if !matches!(device_type, 0x00 | 0x01 | 0x03..=0x05 | 0x07 | 0x0e) {
+        return Err(invalid_parameter(at + 1).bit(4));
+    } else if len > 20 {
+        return Err(invalid_parameter(at + 7));
+    } else {
+        let mut designator = [0; 24];
+        designator[..4 + len].copy_from_slice(&bytes[4..8 + len]);
+        Cscd::Named(designator)
+    };
+    Ok(End {
+        cscd,
+        pointer: at,
+        is_disk: device_type == 0x00,
+        pads: bytes[28] & 0x04 != 0,
+        block_length: get(bytes, 29..=31),
+        lba: 0,
+    })
 }
 
-fn parse_segment(bytes: &[u8], at: usize, cscds: &[Cscd]) -> Result<Segment, Sense> {
+fn parse_segment(bytes: &[u8], at: usize, cscds: &[End]) -> Result<Segment, Sense> {
     if bytes[0] != BLOCK_TO_BLOCK {
         return Err(sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE.in_list(at));
     } else if bytes.len() < SEGMENT_LEN {
@@ -106,14 +131,19 @@ fn parse_segment(bytes: &[u8], at: usize, cscds: &[Cscd]) -> Result<Segment, Sen
     } else if size(get(bytes, 2..=3)) != SEGMENT_LEN - 4 {
         return Err(invalid_parameter(at + 2));
     }
-    let cscd =
-        |id| if id == OWN { Cscd::Own } else { *cscds.get(size(id)).unwrap_or(&Cscd::Missing) };
+    let end = |id_at: usize, lba_at: usize| {
+        let (id, lba) = (get(bytes, id_at..=id_at + 1), get(bytes, lba_at..=lba_at + 7));
+        let cscd = if id == OWN { Cscd::Own } else { Cscd::Missing };
+        let pointer = at + id_at;
+        let undescribed = End { cscd, pointer, is_disk: true, pads: false, block_length: 0, lba };
+        cscds.get(size(id)).map_or(undescribed, |described| End { lba, ..*described })
+    };
     Ok(Segment {
-        ends: [
-            (cscd(get(bytes, 4..=5)), get(bytes, 12..=19)),
-            (cscd(get(bytes, 6..=7)), get(bytes, 20..=27)),
-        ],
+        at,
+        source: end(4, 12),
+        destination: end(6, 20),
         blocks: get(bytes, 10..=11),
         counts_destination: bytes[1] & 0x02 != 0,
+        concatenates: bytes[1] & 0x01 != 0,
     })
 }

@@ -3,7 +3,7 @@
 use super::failure::Failure;
 use super::transfer::Transfer;
 use super::worker::{Durability, Worker};
-use crate::scsi::Ending;
+use crate::scsi::{Ending, Sense, SenseData};
 
 pub enum Job {
     /// Plain reads and writes, which allocate nothing and are tried on the caller's thread first.
@@ -26,6 +26,8 @@ pub enum Next {
     },
     /// Done, and ending otherwise than with GOOD.
     End(Ending),
+    /// Done, and ending with CHECK CONDITION and sense data that has more than its sense.
+    EndWithSenseData(Box<(Sense, SenseData)>),
     /// Done with this many bytes, and ending so even if it has been aborted meanwhile.
     Committed(Ending, usize),
     Run(Job),

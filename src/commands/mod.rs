@@ -5,6 +5,8 @@ mod cache;
 pub mod context;
 mod copy;
 mod copy_list;
+mod copy_manager;
+mod copy_results;
 mod decode;
 mod defects;
 mod diagnostic;

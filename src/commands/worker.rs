@@ -1,17 +1,18 @@
 //! What a job works with. It runs without the drive's lock, and takes that for moments.
 
+use std::cell::Cell;
 use std::io;
+use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::MappedMutexGuard;
 
 use super::failure::Failure;
 use crate::image::{Blank, Blocks, Image, Losses, Wait, Writer};
-use crate::scsi::{Ending, Extent, Nexus, Sense, Task};
+use crate::scsi::{Ending, Extent, Nexus, Sense, Status, Task};
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
 use crate::unit::flaws::Operation;
-use std::cell::Cell;
 
 /// A long job looks this often whether it has been aborted.
 const BLOCKS_PER_STEP: u64 = 1 << 13;
@@ -33,8 +34,8 @@ pub trait Backing {
     fn force(&self, since: Losses) -> io::Result<()>;
     /// Erases the image for an operation that has just begun. A failure leaves the drive as it was.
     fn erase(&self, id: ErasureId) -> io::Result<()>;
-    /// The drive with this name: this one, or another on its shelf.
-    fn peer(&self, name: u64) -> Option<Box<dyn Peer>>;
+    /// The drive on its shelf that has this designation descriptor, or without one this drive.
+    fn peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn Peer>>;
     /// Does work that reaches images only through peers. A snapshot does not wait for it, as it may be
     /// waiting for the snapshot.
     fn delegate(&self, work: &mut dyn FnMut());
@@ -42,12 +43,26 @@ pub trait Backing {
 
 /// A drive as a copy manager sees it, which sends it commands on behalf of a nexus.
 pub trait Peer {
-    /// The number of blocks, and their length.
-    fn geometry(&self) -> (u64, u64);
-    /// The `bytes` of these blocks, unless they cannot all be read.
-    fn read(&self, nexus: Nexus, extent: Extent, bytes: u64) -> Option<Vec<u8>>;
-    /// Says whether all the data has been written.
-    fn write(&self, nexus: Nexus, extent: Extent, data: Vec<u8>) -> bool;
+    /// Equal for two handles of the same drive.
+    fn id(&self) -> usize;
+    fn blocks(&self) -> u64;
+    fn block_length(&self) -> u64;
+    /// False if the drive has lost power, been reverted or been erased since it was looked up. Reads
+    /// and writes then fail.
+    fn has_kept_data(&self) -> bool;
+    /// An error has the drive's response, unless the command got no status.
+    fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>>;
+    fn write(
+        &self,
+        nexus: Nexus,
+        extent: Extent,
+        data: Vec<u8>,
+    ) -> Result<(), Option<PeerResponse>>;
+}
+
+pub struct PeerResponse {
+    pub status: Status,
+    pub sense: Vec<u8>,
 }
 
 /// How soon a write must be safe from a power failure.

@@ -1,10 +1,12 @@
 //! The drive's own work on its image.
 
 use std::io;
+use std::rc::Rc;
 
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::core::Core;
+use super::peer::CopyTarget;
 use crate::commands::worker::{Backing, Peer};
 use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;
@@ -120,10 +122,10 @@ impl Backing for Core {
         self.wipe(id).inspect_err(|_| self.unit().abandon_erasure(id))
     }
 
-    fn peer(&self, name: u64) -> Option<Box<dyn Peer>> {
+    fn peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn Peer>> {
         let neighbours = self.neighbours.get().into_iter().flat_map(|list| list());
         let mut all = self.itself.upgrade().into_iter().chain(neighbours);
-        Some(Box::new(all.find(|core| core.unit().kept().identity.name() == name)?))
+        Some(Rc::new(all.find_map(|core| CopyTarget::matching(core, designator))?))
     }
 
     fn delegate(&self, work: &mut dyn FnMut()) {

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::core::Core;
 use super::cover::uncovered;
-use super::local::{Command, Response};
-use crate::commands::worker::Peer;
+use super::local::Command;
+use crate::commands::worker::{Backing, Peer, PeerResponse};
+use crate::pages::vpd;
 use crate::scsi::field::{is_zero, put, size};
-use crate::scsi::{Extent, Nexus, sense};
+use crate::scsi::{Extent, Nexus, Outcome, sense};
 
 const READ_16: u8 = 0x88;
 const WRITE_16: u8 = 0x8a;
@@ -21,41 +22,87 @@ fn block_command(opcode: u8, extent: Extent) -> Command {
     Command::new(&cdb)
 }
 
-impl Core {
-    /// Carries out a copy manager's command. Returns its data, if it has done all its work.
-    fn execute_internal(self: &Arc<Self>, nexus: Nexus, command: Command) -> Option<Vec<u8>> {
-        let (task, exchange) = command.into_task(nexus, true);
-        let mut manager = self.lock();
+/// A drive, as it was when a copy found it.
+pub(super) struct CopyTarget {
+    core: Arc<Core>,
+    blocks: u64,
+    block_length: u64,
+    data_losses: u64,
+}
+
+impl CopyTarget {
+    /// A drive without power cannot be found, because it does not answer INQUIRY.
+    pub(super) fn matching(core: Arc<Core>, designator: Option<&[u8]>) -> Option<Self> {
+        let unit = core.unit();
+        let matches =
+            designator.is_none_or(|it| unit.has_power() && vpd::has_designator(&unit, it));
+        matches.then(|| Self {
+            core: core.clone(),
+            blocks: unit.medium.blocks(),
+            block_length: unit.medium.format().block_length.into(),
+            data_losses: unit.copies.data_losses(),
+        })
+    }
+
+    fn execute(&self, nexus: Nexus, command: Command) -> Result<Vec<u8>, Option<PeerResponse>> {
+        let (core, (task, exchange)) = (&self.core, command.into_task(nexus, true));
+        let mut manager = core.lock();
+        // Once the command is in the task set, a loss of power aborts it.
+        if manager.unit.copies.data_losses() != self.data_losses {
+            drop(manager);
+            task.complete(&Outcome::Aborted.into());
+            return Err(None);
+        }
         manager.receive(task);
-        self.proceed(manager, Some(&mut uncovered));
-        self.rearm();
-        let response @ Response { residual: 0, .. } = exchange
-            .wait(self, || self.with(|manager| manager.due().saturating_sub(manager.unit.now)))
-        else {
-            return None;
-        };
+        core.proceed(manager, Some(&mut uncovered));
+        core.rearm();
+        let next_timer = || core.with(|manager| manager.due().saturating_sub(manager.unit.now));
+        let response = exchange.wait(core, next_timer);
         let has_recovered =
             response.sense_code().is_some_and(|(key, ..)| key <= sense::RECOVERED_ERROR);
-        (response.is_good() || has_recovered).then_some(response.data)
+        match response.outcome {
+            _ if response.residual == 0 && (response.is_good() || has_recovered) => {
+                if self.has_kept_data() { Ok(response.data) } else { Err(None) }
+            }
+            Outcome::Status(status) => Err(Some(PeerResponse { status, sense: response.sense })),
+            _ => Err(None),
+        }
     }
 }
 
-impl Peer for Arc<Core> {
-    fn geometry(&self) -> (u64, u64) {
-        let medium = &self.lock().unit.medium;
-        (medium.blocks(), medium.format().block_length.into())
+impl Peer for CopyTarget {
+    fn id(&self) -> usize {
+        Arc::as_ptr(&self.core).addr()
     }
 
-    fn read(&self, nexus: Nexus, extent: Extent, bytes: u64) -> Option<Vec<u8>> {
-        self.execute_internal(nexus, block_command(READ_16, extent).data_in(size(bytes)))
+    fn blocks(&self) -> u64 {
+        self.blocks
     }
 
-    fn write(&self, nexus: Nexus, extent: Extent, mut data: Vec<u8>) -> bool {
+    fn block_length(&self) -> u64 {
+        self.block_length
+    }
+
+    fn has_kept_data(&self) -> bool {
+        self.core.unit().copies.data_losses() == self.data_losses
+    }
+
+    fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>> {
+        let len = size(extent.blocks * self.block_length);
+        self.execute(nexus, block_command(READ_16, extent).data_in(len))
+    }
+
+    fn write(
+        &self,
+        nexus: Nexus,
+        extent: Extent,
+        mut data: Vec<u8>,
+    ) -> Result<(), Option<PeerResponse>> {
         // Zeros take no space that way.
         let opcode = if is_zero(&data) { WRITE_SAME_16 } else { WRITE_16 };
         if opcode == WRITE_SAME_16 {
-            data.truncate(data.len() / size(extent.blocks));
+            data.truncate(size(self.block_length));
         }
-        self.execute_internal(nexus, block_command(opcode, extent).data_out(data)).is_some()
+        self.execute(nexus, block_command(opcode, extent).data_out(data)).map(drop)
     }
 }

@@ -3,6 +3,7 @@
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
 use crate::profile::quirks::Quirks;
+use crate::scsi::answers::descriptors;
 use crate::scsi::field::{put, put_text, with_length};
 use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::{Port, sense};
@@ -47,6 +48,19 @@ pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
         page[1] = code;
         fill(unit, port, &mut page);
         Some(with_length(page, 2..=3))
+    })
+}
+
+/// Whether page 83h, on either port, has a designator with the code set, association, type and
+/// value of this designation descriptor (SPC-4 6.4.5.6).
+pub fn has_designator(unit: &Unit, wanted: &[u8]) -> bool {
+    let key = |one: &[u8]| {
+        let value = one.get(3..4 + usize::from(*one.get(3)?))?;
+        Some((one[0] & 0x0f, one[1] & 0x3f, value.to_vec()))
+    };
+    let mut pages = Port::BOTH.into_iter().filter_map(|port| render(unit, port, 0x83));
+    pages.any(|page| {
+        descriptors(&page[4..]).any(|one| key(one).is_some_and(|it| Some(it) == key(wanted)))
     })
 }
 

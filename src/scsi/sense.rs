@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::field::{low16, put};
+use super::field::{low16, put, with_length};
 
 pub const NO_SENSE_KEY: u8 = 0x0;
 pub const RECOVERED_ERROR: u8 = 0x1;
@@ -10,8 +10,8 @@ pub const MEDIUM_ERROR: u8 = 0x3;
 pub const HARDWARE_ERROR: u8 = 0x4;
 pub const UNIT_ATTENTION: u8 = 0x6;
 
-/// The most that sense data has, with every descriptor.
-pub const MAX_LEN: usize = 48;
+/// The most that sense data has, with every descriptor and the sense data of another drive.
+pub const MAX_LEN: usize = 96;
 
 /// What the drive has to say about a command, before it is put in a format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -135,6 +135,8 @@ codes! {
     UNREACHABLE_COPY_TARGET = 0xa 0x08 0x04 0x0000;
     THIRD_PARTY_DEVICE_FAILURE = 0xa 0x0d 0x01 0x0000;
     COPY_TARGET_DEVICE_NOT_REACHABLE = 0xa 0x0d 0x02 0x0000;
+    INCORRECT_COPY_TARGET_DEVICE_TYPE = 0xa 0x0d 0x03 0x0000;
+    INVALID_FIELD_IN_COPY_LIST = 0xa 0x26 0x00 0x0000;
     UNEXPECTED_INEXACT_SEGMENT = 0xa 0x26 0x0a 0x0000;
     UNEXPECTED_UNSOLICITED_DATA = 0xb 0x0c 0x0c 0x0000;
     INCORRECT_AMOUNT_OF_DATA = 0xb 0x0c 0x0d 0x0000;
@@ -370,6 +372,23 @@ pub struct SenseData([u8; MAX_LEN]);
 impl SenseData {
     pub fn as_bytes(&self) -> &[u8] {
         &self.0[..8 + usize::from(self.0[7])]
+    }
+
+    /// Adds the status and the sense data of a copy's source (1) or destination (2)
+    /// (SPC-4 5.17.7.4 d and e, SPC-6 4.4.2.7).
+    pub fn with_forwarded(mut self, role: u8, status: u8, sense: &[u8]) -> Self {
+        let start = self.as_bytes().len();
+        let added = if self.0[0] & 0x02 == 0 {
+            put(&mut self.0, 7 + usize::from(role)..=7 + usize::from(role), start);
+            [&[status], sense].concat()
+        } else {
+            let mut descriptor = [&[0x0c, 0, role, status], sense].concat();
+            descriptor.resize(descriptor.len().next_multiple_of(4), 0);
+            with_length(descriptor, 1..=1)
+        };
+        self.0[start..start + added.len()].copy_from_slice(&added);
+        put(&mut self.0, 7..=7, start + added.len() - 8);
+        self
     }
 }
 

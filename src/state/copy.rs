@@ -1,79 +1,141 @@
 //! The EXTENDED COPY commands that run, and the results that wait for RECEIVE COPY RESULTS (SPC-4 5.17).
 
-use crate::scsi::{Nexus, Reset, Sense, TaskId, sense};
+use crate::scsi::{Nexus, Reset, Sense, SenseData, Status, TaskId, sense};
 
 pub const MAX_CONCURRENT_COPIES: u8 = 64;
+
+#[derive(Clone, Copy, Default)]
+pub enum Outcome {
+    #[default]
+    Running,
+    Completed,
+    Failed(Status, Option<SenseData>),
+}
 
 /// How far a copy has come.
 #[derive(Clone, Copy, Default)]
 pub struct Progress {
-    /// With the one that it is at.
+    /// This includes the segment that is being processed.
     pub segments: u16,
     pub bytes: u64,
-    pub outcome: Option<Result<(), Sense>>,
+    pub outcome: Outcome,
 }
 
 /// What LIST ID USAGE makes of the LIST IDENTIFIER.
 #[derive(Clone, Copy)]
 pub struct ListId {
     pub number: u8,
-    /// The result is kept after the copy has ended.
+    /// The status is kept after the copy has ended. The details of a failure are kept in any case.
     pub is_held: bool,
 }
 
 struct Operation {
     task: TaskId,
     nexus: Nexus,
-    list: Option<ListId>,
+    number: Option<u8>,
     progress: Progress,
+    /// What the initiator can fetch once the copy has ended.
+    has_status: bool,
+    has_details: bool,
 }
 
 impl Operation {
     fn is(&self, nexus: Nexus, number: u8) -> bool {
-        self.nexus == nexus && self.list.is_some_and(|list| list.number == number)
+        (self.nexus, self.number) == (nexus, Some(number))
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.progress.outcome, Outcome::Running)
     }
 }
 
 #[derive(Default)]
-pub struct Copies(Vec<Operation>);
+pub struct Copies {
+    operations: Vec<Operation>,
+    data_losses: u64,
+}
 
 impl Copies {
     pub fn begin(&mut self, task: TaskId, nexus: Nexus, list: Option<ListId>) -> Result<(), Sense> {
         let is_same = |copy: &Operation| list.is_some_and(|list| copy.is(nexus, list.number));
-        let mut running = self.0.iter().filter(|copy| copy.progress.outcome.is_none());
+        let mut running = self.operations.iter().filter(|copy| copy.is_running());
         if running.clone().count() == usize::from(MAX_CONCURRENT_COPIES) {
             return Err(sense::INSUFFICIENT_RESOURCES);
         } else if running.any(is_same) {
             return Err(sense::OPERATION_IN_PROGRESS);
         }
-        self.0.retain(|copy| !is_same(copy));
-        self.0.push(Operation { task, nexus, list, progress: Progress::default() });
+        self.operations.retain(|copy| !is_same(copy));
+        self.operations.push(Operation {
+            task,
+            nexus,
+            number: list.map(|list| list.number),
+            progress: Progress::default(),
+            has_status: list.is_some_and(|list| list.is_held),
+            has_details: false,
+        });
         Ok(())
     }
 
-    pub fn update(&mut self, task: TaskId, progress: Progress) {
-        self.0.retain_mut(|copy| {
-            if copy.task == task {
-                copy.progress = progress;
-            }
-            copy.progress.outcome.is_none() || copy.list.is_some_and(|list| list.is_held)
+    /// Changes the operations, and drops those that have nothing left to report.
+    fn change(&mut self, change: impl Fn(&mut Operation)) {
+        self.operations.retain_mut(|copy| {
+            change(copy);
+            copy.is_running() || copy.has_status || copy.has_details
         });
     }
 
-    pub fn progress(&self, nexus: Nexus, number: u8) -> Option<Progress> {
-        self.0.iter().find(|copy| copy.is(nexus, number)).map(|copy| copy.progress)
+    pub fn update(&mut self, task: TaskId, progress: Progress) {
+        let has_failed = matches!(progress.outcome, Outcome::Failed(..));
+        self.change(|copy| {
+            if copy.task == task {
+                (copy.progress, copy.has_details) = (progress, has_failed && copy.number.is_some());
+            }
+        });
     }
 
-    /// Drops the result of a copy that has ended.
-    pub fn forget(&mut self, nexus: Nexus, number: u8) {
-        self.0.retain(|copy| !copy.is(nexus, number) || copy.progress.outcome.is_none());
+    fn find(&self, nexus: Nexus, number: u8) -> Option<&Operation> {
+        self.operations.iter().find(|copy| copy.is(nexus, number))
+    }
+
+    pub fn status(&self, nexus: Nexus, number: u8) -> Option<Progress> {
+        let copy = self.find(nexus, number)?;
+        (copy.is_running() || copy.has_status).then_some(copy.progress)
+    }
+
+    /// A copy whose details have been discarded has no more to report than one that completed.
+    pub fn details(&self, nexus: Nexus, number: u8) -> Option<Outcome> {
+        let copy = self.find(nexus, number)?;
+        Some(if copy.is_running() || copy.has_details {
+            copy.progress.outcome
+        } else {
+            Outcome::Completed
+        })
+    }
+
+    pub fn discard_status(&mut self, nexus: Nexus, number: u8) {
+        self.change(|copy| copy.has_status &= copy.is_running() || !copy.is(nexus, number));
+    }
+
+    pub fn discard_details(&mut self, nexus: Nexus, number: u8) {
+        self.change(|copy| copy.has_details &= !copy.is(nexus, number));
+    }
+
+    /// Counts the events that may take away what a copy has written to this drive.
+    pub fn data_losses(&self) -> u64 {
+        self.data_losses
+    }
+
+    pub fn on_data_loss(&mut self) {
+        self.data_losses += 1;
     }
 
     pub fn reset(&mut self, kind: Reset) {
         match kind {
-            Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => self.0.clear(),
-            Reset::NexusLoss(lost) => self.0.retain(|copy| copy.nexus != lost),
-            Reset::PowerOff | Reset::PowerLossExpected => {}
+            Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => self.operations.clear(),
+            Reset::NexusLoss(lost) => self.operations.retain(|copy| copy.nexus != lost),
+            // A revert is a power cycle too.
+            Reset::PowerOff => self.on_data_loss(),
+            Reset::PowerLossExpected => {}
         }
     }
 }

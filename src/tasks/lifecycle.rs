@@ -384,7 +384,11 @@ impl TaskManager {
             }
             Ending::Check(sense) => {
                 let sense = sense.in_cdb_from(u8::from(entry.is_extended) * Cdb::EXTENDED_AT);
-                (Outcome::Status(Status::CheckCondition), Some(self.unit.encode(sense)))
+                let data = match entry.sense_data.as_deref() {
+                    Some(&(prepared, data)) if prepared == sense => data,
+                    _ => self.unit.encode(sense),
+                };
+                (Outcome::Status(Status::CheckCondition), Some(data))
             }
         };
         let Entry { status_qualifier, transferred, also_received, wanted, .. } = *entry;

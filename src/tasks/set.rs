@@ -9,7 +9,7 @@ use super::alteration::Alteration;
 use crate::commands::job::Next;
 use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, Task, TaskId};
+use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, SenseData, Task, TaskId};
 use crate::unit::Unit;
 use crate::unit::settings::{Reordering, Settings};
 
@@ -61,6 +61,8 @@ pub struct Entry {
     pub alteration: Option<Box<Alteration>>,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
+    /// The sense data to send if the task ends with this sense.
+    pub sense_data: Option<Box<(Sense, SenseData)>>,
     /// How a running task is to end, whatever its job says.
     pub verdict: Option<Ending>,
     pub aborted: bool,
@@ -94,6 +96,7 @@ impl Entry {
                 Ending::GOOD
             }
             Next::End(ending) => ending,
+            Next::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
             Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
         };
         self.report.map_or(ending, Ending::Check)
@@ -236,6 +239,7 @@ impl TaskSet {
             status_qualifier: 0,
             alteration: None,
             report: None,
+            sense_data: None,
             verdict: None,
             aborted: false,
             cancel: None,

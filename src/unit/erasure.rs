@@ -17,6 +17,7 @@ use crate::state::self_test::Abort;
 impl Unit {
     pub fn begin_erasure(&mut self, operation: Operation, starter: Starter) -> ErasureId {
         self.abort_self_test(Abort::Reset);
+        self.copies.on_data_loss();
         if matches!(operation, Operation::Sanitize { .. }) {
             // SBC-4 4.11.3. The buffers may hold user data.
             self.leave(Duty::MakeWayForSanitize);

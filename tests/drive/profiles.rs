@@ -8,7 +8,7 @@ use crate::cdb::{block10, block16, hex, number, pattern};
 use crate::rig::{Expect, Host, Rig};
 
 /// The file is gone before the drive opens.
-fn drive(base: &str, lines: &str) -> Rig {
+pub fn drive(base: &str, lines: &str) -> Rig {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("base = '{base}'\n{lines}")).unwrap();
     let rig = Rig::with(|create, _| {

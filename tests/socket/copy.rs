@@ -3,11 +3,15 @@
 use crate::support::cdb::{block10, extended_copy, hex, number, pattern, reserve_out};
 use crate::support::initiator::Initiator;
 use crate::support::request::{Reply, Request};
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Lab, Server, until};
 
 fn to(target: u8, host: &mut Initiator, request: Request) -> Reply {
     while host.execute(Request { target, ..Request::new(&[0; 6]) }).sense_code().is_some() {}
     host.execute(Request { target, ..request })
+}
+
+fn name(target: u8, host: &mut Initiator) -> u64 {
+    number(&to(target, host, Request::receive(&hex("12 01 83 0010"), 16)).good()[8..])
 }
 
 /// A `standard` drive, one with 4096-byte blocks and an `ssd400s`, with their names and block lengths.
@@ -17,10 +21,8 @@ fn shelf() -> (Server, Initiator, Vec<(u64, u32)>) {
     lab.ok("create plain.sassd --capacity 64M");
     let server = lab.serve("disk.sassd large.sassd plain.sassd --hosts 2");
     let mut host = server.host("host0-a");
-    let mut name = |target| {
-        number(&to(target, &mut host, Request::receive(&hex("12 01 83 0010"), 16)).good()[8..])
-    };
-    let drives = vec![(name(0), 512), (name(1), 4096), (name(2), 512)];
+    let drives =
+        (0..).zip([512, 4096, 512]).map(|(at, length)| (name(at, &mut host), length)).collect();
     (server, host, drives)
 }
 
@@ -56,7 +58,7 @@ fn a_reservation_a_loss_of_power_or_a_removal_stops_a_copy_to_another_drive() {
     assert_eq!(to(2, &mut host, Request::read(0, 1)).good(), [1; 512]);
 
     server.ctl("--drive 2 power off");
-    other.execute(request()).check(0xa, 0x0d, 0x01);
+    other.execute(request()).check(0xa, 0x0d, 0x02);
     server.ctl("--drive 2 drive remove");
     other.execute(request()).check(0xa, 0x0d, 0x02);
 }
@@ -73,4 +75,82 @@ fn copies_both_ways_end_among_snapshots_of_both_drives() {
     }
     host.finish(there).good();
     host.finish(back).good();
+}
+
+/// SPC-4 5.17.7.4. Whether the event meets a write or falls between two, no data may go missing.
+#[test]
+fn a_copy_is_aborted_if_a_drive_is_reverted_or_loses_power_meanwhile() {
+    for event in ["snapshot revert clean", "power cycle"] {
+        // In the second list, only the first segment goes to drive 2.
+        for later in [[0, 0, 2, 0, 65_535], [0, 0, 0, 65_536, 65_535]] {
+            let lab = Lab::with_drive("--personality standard");
+            lab.ok("create unused.sassd --capacity 1M");
+            lab.ok("create plain.sassd --capacity 64M");
+            let server = lab.serve("disk.sassd unused.sassd plain.sassd --timing drive");
+            (0..3).for_each(|drive| drop(server.ctl(&format!("--drive {drive} clock advance 1m"))));
+            server.ctl("--drive 2 snapshot create clean");
+            let mut host = server.host("host0-a");
+            let drives = [0, 1, 2].map(|target| (name(target, &mut host), 512));
+            host.write(0, &pattern(1, 64 << 10)).good();
+            let mut segments = [later; 64];
+            segments[0] = [0, 0, 2, 70_000, 8];
+            let copying = host.start(copy(&drives, &segments));
+            let status = || Request::receive(&hex("84 00 01 00000000000000 0000000c"), 12);
+            until("the second segment", || host.execute(status()).data.get(6) > Some(&1));
+            server.ctl(&format!("--drive 2 {event}"));
+            // The rest of the copy need not take the real drive's time.
+            until("the end of the copy", || {
+                server.ctl("clock advance 1s");
+                host.execute(status()).data.get(4) != Some(&0)
+            });
+            host.finish(copying).check(0xa, 0x0d, 0x01);
+        }
+    }
+}
+
+/// SPC-4 table 116. Drive 0 has blocks of 512 bytes, and drive 1 of 4096.
+#[test]
+fn cat_and_pad_decide_what_becomes_of_partial_blocks() {
+    const CAT: u8 = 0x01;
+    const DC: u8 = 0x02;
+    let ((_server, mut host, drives), data) = (shelf(), pattern(1, 16 << 10));
+    let large = |opcode, lba| block10(opcode, 0, lba, 4);
+    host.write(0, &data).good();
+    to(1, &mut host, Request::send(&large(0x2a, 100), &data)).good();
+    let (zeros, ones) = (|len| vec![0; len], |len| vec![1; len]);
+    // Each case has the PAD bits of both drives, the segments with their flags, and the result.
+    let up = |from, to, blocks| [0, from, 1, to, blocks];
+    let down = |from, to, blocks| [1, from, 2, to, blocks];
+    for (pads, segments, wanted) in [
+        (
+            [0, 0],
+            vec![(CAT, up(0, 0, 11)), (0, up(11, 1, 5))],
+            [&data[..8192], &ones(8192)].concat(),
+        ),
+        ([0, 0], vec![(CAT, up(0, 0, 11))], [&data[..4096], &ones(12_288)].concat()),
+        ([0, 1], vec![(0, up(0, 0, 11))], [&data[..5632], &zeros(2560), &ones(8192)].concat()),
+        (
+            [1, 0],
+            vec![(0, up(0, 0, 11)), (0, up(16, 1, 8))],
+            [&data[..4096], &data[8192..12_288], &ones(8192)].concat(),
+        ),
+        ([0, 0], vec![(CAT | DC, down(100, 0, 3)), (DC, down(101, 3, 29))], data.clone()),
+        (
+            [0, 1],
+            vec![(DC, down(100, 0, 3)), (DC, down(100, 3, 29))],
+            [&data[..1536], &data[..14_848]].concat(),
+        ),
+    ] {
+        to(1, &mut host, Request::send(&large(0x2a, 0), &ones(16 << 10))).good();
+        let ranges = Vec::from_iter(segments.iter().map(|(_, range)| *range));
+        let (cdb, mut list) = extended_copy(1, &drives, &ranges);
+        (list[16 + 28], list[48 + 28]) = (pads[0] << 2, pads[1] << 2);
+        (0..).zip(&segments).for_each(|(index, (flags, _))| list[113 + 28 * index] = *flags);
+        host.execute(Request::send(&cdb, &list)).good();
+        let read = match ranges[0][2] {
+            1 => to(1, &mut host, Request::receive(&large(0x28, 0), 16 << 10)),
+            _ => to(2, &mut host, Request::read(0, 32)),
+        };
+        assert!(read.good() == wanted, "{pads:?} {segments:?}");
+    }
 }

@@ -3,8 +3,8 @@
 use super::kinds::*;
 use crate::commands::row::{Addressing, Command, Traits};
 use crate::commands::{
-    cache, copy, defects, inquiry, maintenance, provisioning, read_write, reserve, sanitize,
-    unit_state, verify, xor,
+    cache, copy, copy_results, defects, inquiry, maintenance, provisioning, read_write, reserve,
+    sanitize, unit_state, verify, xor,
 };
 use crate::state::reservation::Access::{Free, Open, Read, Write};
 
@@ -56,9 +56,9 @@ fn additions() -> Vec<Command> {
         xor_write("XPWRITE (32)", &long_xor("06", "19"), xor::xp_write),
         xor_write("XDWRITEREAD (32)", &long_xor("07", "fd"), xor::xd_write_read),
         row("EXTENDED COPY (LID1)", "83 00 0000000000000000 ffffffff", copy::extended_copy).is(MEDIA),
-        row("RECEIVE COPY STATUS (LID1)", "84 00 ff 00000000000000 ffffffff", copy::copy_status),
-        row("RECEIVE COPY OPERATING PARAMETERS", "84 03 00 00000000000000 ffffffff", copy::operating_parameters).ignoring("00 00 ff"),
-        row("RECEIVE COPY FAILURE DETAILS (LID1)", "84 04 ff 00000000000000 ffffffff", copy::failed_segment_details),
+        row("RECEIVE COPY STATUS (LID1)", "84 00 ff 00000000000000 ffffffff", copy_results::copy_status),
+        row("RECEIVE COPY OPERATING PARAMETERS", "84 03 00 00000000000000 ffffffff", copy_results::operating_parameters).ignoring("00 00 ff"),
+        row("RECEIVE COPY FAILURE DETAILS (LID1)", "84 04 ff 00000000000000 ffffffff", copy_results::failed_segment_details),
         media("COMPARE AND WRITE", "89 f8 ffffffffffffffff 000000ff", verify::compare_and_write, Traits::WRITES).ignoring("00 02").addressing(Addressing::ShortCount),
         media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),
         pre_fetch("PRE-FETCH (16)", "90 02 ffffffffffffffff ffffffff"),

@@ -3,7 +3,7 @@
 use sassd::{Attribute, Command, Function, Outcome, Port, Response};
 
 use super::{standard_with, vpd_page};
-use crate::cdb::{extended_copy, hex, pattern};
+use crate::cdb::{block10, extended_copy, hex, pattern};
 use crate::rig::{BLOCKS, Expect, Host, Rig};
 use crate::states::bench::*;
 
@@ -55,9 +55,107 @@ fn a_bad_block_aborts_the_copy_and_names_its_segment() {
     host.select(0x01, 0, false, |page| page[2] = 0x10).good();
     host.set_control(3, 0x02);
     let sense = host.execute(copy(host, &[[0, 9000, 1], [0, 10_000, 4096]])).check(0xa, 0x0d, 0x01);
-    assert_eq!((number(&sense[3..7]), number(&sense[8..12]), host.byte_at(9000)), (2048, 1, 1));
+    // SPC-4 5.17.7.4: the residual, the segment, and a pointer to the source's CSCD descriptor.
+    assert_eq!((sense[0], number(&sense[3..7]), number(&sense[9..12])), (0xf0, 2048, 1));
+    assert_eq!((&sense[15..18], host.byte_at(9000)), (&[0x80, 0, 16][..], 1));
+    let (status, forwarded) = sense[sense[8].into()..].split_first().unwrap();
+    assert_eq!(
+        (status, forwarded[2], forwarded[12], number(&forwarded[3..7])),
+        (&2, 3, 0x11, 3000)
+    );
     assert_eq!(results(host, 0).good()[4..7], [0x02, 0, 2]);
-    assert_eq!(results(host, 4).good()[56..], [&[0x02, 0, 0, 32], &sense[..]].concat());
+    let details = results(host, 4).good();
+    assert_eq!((details[56], number(&details[58..60])), (0x02, sense.len() as u64));
+    assert_eq!(details[60..], sense);
+}
+
+/// SPC-4 5.17.7.4 c and e, and SPC-6 4.4.2.7.
+#[test]
+fn a_copy_that_wrote_nothing_has_no_residual_and_forwards_the_destinations_sense() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    // SWP.
+    host.set_control(4, 0x08);
+    let sense = host.execute(copy(host, &[[0, 8, 1]])).check(0xa, 0x0d, 0x01);
+    // The destination has no CSCD descriptor, so the pointer names its ID in the segment.
+    assert_eq!((sense[0], sense[8], &sense[15..18]), (0x70, 0, &[0x80, 0, 48 + 6][..]));
+    assert_eq!(sense[sense[9].into()..][..4], [0x02, 0x70, 0, 0x7]);
+    // D_SENSE.
+    host.set_control(2, 0x04);
+    let sense = host.execute(copy(host, &[[0, 8, 1]])).check(0xa, 0x0d, 0x01);
+    let descriptors =
+        "01 0a 0000 0000000000000000  02 06 0000 800036 00  0c 0a 02 02 72072702 00000000";
+    assert_eq!(sense[8..], hex(descriptors));
+    assert!(sense.len() <= vpd_page(host, 0x86)[13].into());
+}
+
+/// SPC-4 5.17.7.4 c, and 6.24.
+#[test]
+fn a_backward_copy_that_fails_counts_none_of_its_blocks_as_done() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    rig.spoil(10, 1);
+    let sense = host.execute(copy(host, &[[0, 100, 6000]])).check(0xa, 0x0d, 0x01);
+    assert_eq!((sense[0], number(&sense[3..7])), (0xf0, 6000));
+    assert_eq!(results(host, 0).good()[4..], hex("02 0001 00 00000000"));
+}
+
+/// SPC-4 6.23 and 6.25.
+#[test]
+fn the_status_and_the_details_are_each_discarded_by_their_own_rules() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let details =
+        |len: usize| host.receive(&hex(&format!("84 04 01 00000000000000 {len:08x}")), len);
+    let fail = |usage: u8| {
+        let (cdb, mut list) = list(host, &[[0, BLOCKS.into(), 1]]);
+        list[1] = usage << 3;
+        host.send(&cdb, &list).check(0xa, 0x00, 0x00)
+    };
+    let sense = fail(0b00);
+    results(host, 0).good();
+    results(host, 0).check(0x5, 0x24, 0x00);
+    details(8).good();
+    assert_eq!(details(256).good()[60..], sense);
+    details(256).check(0x5, 0x24, 0x00);
+
+    fail(0b00);
+    details(0).good();
+    assert_eq!(details(256).good(), [0; 4]);
+    assert_eq!(results(host, 0).good()[4], 0x02);
+
+    let sense = fail(0b10);
+    assert_eq!(details(256).good()[60..], sense);
+}
+
+#[test]
+fn a_copy_does_not_give_a_bad_block_a_good_guard() {
+    for base in ["standard", "ssd400s"] {
+        let rig = crate::profiles::drive(base, "protection = 1\ncommands.extended-copy = true");
+        let host = rig.host(0, Port::A);
+        let record = [vec![1; 512], hex("0000 1234 00000005")].concat();
+        host.send(&block10(0x2a, 0x60, 5, 1), &record).good();
+        host.execute(copy(host, &[[5, 9, 1]])).check(0xa, 0x0d, 0x01);
+    }
+}
+
+/// SPC-4 6.4.5.6.
+#[test]
+fn any_designator_of_page_83h_names_the_drive() {
+    let designators =
+        ["01 03 00 10 60014050000000010000000000000002", "02 01 00 0a 41434d4520202020 3432"];
+    let page = format!("vpd.83 = '00830022 {}'", designators.join(" "));
+    let rig = crate::profiles::drive("standard", &page);
+    let host = rig.host(0, Port::A);
+    for (byte, designator) in (1..).zip(designators.map(hex)) {
+        host.write(0, &[byte; 512]).good();
+        let (cdb, mut list) = extended_copy(1, &[(0, 512)], &[[0, 0, 0, 8, 1]]);
+        list[20..20 + designator.len()].copy_from_slice(&designator);
+        host.send(&cdb, &list).good();
+        assert_eq!(host.byte_at(8), byte);
+        list[19 + designator.len()] ^= 1;
+        host.send(&cdb, &list).check(0xa, 0x0d, 0x02);
+    }
 }
 
 #[test]
@@ -66,21 +164,18 @@ fn a_copy_that_is_refused_does_not_inherit_the_result_of_an_earlier_one() {
     let host = rig.host(0, Port::A);
     let (cdb, mut malformed) = list(host, &[[0, 8, 1]]);
     malformed[16] = 0xe0;
-    for (refused, key) in
-        [(copy(host, &[[0, BLOCKS.into(), 1]]), 0xa), (Command::new(&cdb).data_out(malformed), 0x5)]
-    {
-        host.execute(copy(host, &[[0, 8, 1]])).good();
-        assert_eq!(host.execute(refused).sense[2], key);
-        results(host, 0).check(0x5, 0x24, 0x00);
-    }
+    host.execute(copy(host, &[[0, 8, 1]])).good();
+    host.send(&cdb, &malformed).check(0x5, 0x26, 0x07);
+    results(host, 0).check(0x5, 0x24, 0x00);
 }
 
+/// SPC-4 5.17.7.3.
 #[test]
-fn a_bad_list_copies_nothing() {
+fn a_malformed_list_copies_nothing() {
     let rig = Rig::standard();
     let host = rig.host(0, Port::A);
     host.write(0, &[1; 512]).good();
-    let (cdb, sound) = list(host, &[[0, 8, 1], [0, u64::from(BLOCKS) - 1, 1]]);
+    let (cdb, valid) = list(host, &[[0, 8, 1], [0, 9, 1]]);
     // The header is at 0, the CSCD descriptor at 16, and the second segment at 76.
     for (at, byte, wanted) in [
         (1, 0x08, (0x5, 0x26, 0x00)),
@@ -89,20 +184,42 @@ fn a_bad_list_copies_nothing() {
         (11, 55, (0x5, 0x26, 0x00)),
         (15, 4, (0x5, 0x26, 0x0b)),
         (16, 0xe0, (0x5, 0x26, 0x07)),
-        (17, 0x01, (0x5, 0x26, 0x00)),
-        (17, 0x20, (0xa, 0x08, 0x04)),
-        (24, 0x60, (0xa, 0x0d, 0x02)),
-        (46, 0x10, (0x5, 0x26, 0x00)),
+        (17, 0x02, (0x5, 0x26, 0x00)),
+        (23, 21, (0x5, 0x26, 0x00)),
         (76, 0x00, (0x5, 0x26, 0x09)),
-        (81, 1, (0xa, 0x08, 0x04)),
-        (87, 2, (0xa, 0x00, 0x00)),
     ] {
-        let mut list = sound.clone();
+        let mut list = valid.clone();
         list[at] = byte;
         assert_eq!(host.send(&cdb, &list).sense_code(), Some(wanted), "byte {at}");
     }
     assert_eq!(host.byte_at(8), 0);
     host.command(&hex("83")).good();
+}
+
+/// SPC-4 5.17.7.4. An initiator may resume at the segment that the sense data names.
+#[test]
+fn a_bad_segment_is_pointed_at_once_the_segments_before_it_are_copied() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let name = number(&vpd_page(host, 0x83)[8..16]);
+    let segments = [[0xffff, 0, 0xffff, 8, 1], [0, 0, 0xffff, u64::from(BLOCKS) - 1, 1]];
+    let (cdb, valid) = extended_copy(1, &[(name, 512)], &segments);
+    for (data, (at, byte, (asc, ascq), pointer)) in (1..).zip([
+        (17, 0x01, (0x0d, 0x03), 16),
+        (17, 0x20, (0x08, 0x04), 16),
+        (24, 0x60, (0x0d, 0x02), 16),
+        (46, 0x10, (0x26, 0x00), 45),
+        (81, 1, (0x08, 0x04), 80),
+        (87, 2, (0x00, 0x00), 96),
+    ]) {
+        host.write(0, &[data; 512]).good();
+        let mut list = valid.clone();
+        list[at] = byte;
+        let sense = host.send(&cdb, &list).check(0xa, asc, ascq);
+        assert_eq!((sense[0], number(&sense[8..12]), host.byte_at(8)), (0x70, 1, data));
+        assert_eq!(sense[15..18], [0x80, 0, pointer]);
+        assert_eq!(results(host, 4).good()[60..], sense);
+    }
 }
 
 #[test]
@@ -140,6 +257,7 @@ fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
     let (before, copying) = (written(), host.submit(copy(host, &[[0, 1, 65_535]; 64]).tag(1)));
     while written() == before {}
     assert_eq!(results(host, 0).good()[4], 0x00);
+    results(host, 4).check(0x5, 0x24, 0x00);
     host.execute(copy(host, &[])).check(0x5, 0x00, 0x16);
     rig.drive.create_snapshot("meanwhile").unwrap();
     host.complete(Function::AbortTask(1));

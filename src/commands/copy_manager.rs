@@ -1,0 +1,237 @@
+//! Processing the segments of an EXTENDED COPY (SPC-4 5.17.7).
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::copy_list::{Cscd, End, Segment};
+use super::worker::{Peer, PeerResponse, Worker};
+use crate::scsi::field::size;
+use crate::scsi::sense::{self, Sense, SenseData};
+use crate::scsi::{Extent, TaskId};
+use crate::state::copy::Progress;
+
+/// About this many bytes are read and then written at a time.
+const STEP: u64 = 1 << 20;
+
+/// The codes of the SENSE DATA SOURCE field (SPC-6 table 43).
+#[derive(Clone, Copy)]
+enum Role {
+    Source = 1,
+    Destination = 2,
+}
+
+/// Why a copy ends with COPY ABORTED.
+pub struct CopyFailure {
+    pub sense: Sense,
+    /// What the source or the destination answered to the command that failed.
+    forwarded: Option<(Role, PeerResponse)>,
+}
+
+impl From<Sense> for CopyFailure {
+    fn from(sense: Sense) -> Self {
+        Self { sense, forwarded: None }
+    }
+}
+
+impl CopyFailure {
+    pub fn with_forwarded(&self, data: SenseData) -> SenseData {
+        match &self.forwarded {
+            Some((role, peer)) => data.with_forwarded(*role as u8, peer.status as u8, &peer.sense),
+            None => data,
+        }
+    }
+}
+
+/// The source or the destination of a segment, once its drive has been found.
+#[derive(Clone)]
+struct Side {
+    role: Role,
+    end: End,
+    peer: Rc<dyn Peer>,
+}
+
+impl Side {
+    fn failed(&self, response: Option<PeerResponse>) -> CopyFailure {
+        CopyFailure {
+            sense: sense::THIRD_PARTY_DEVICE_FAILURE.in_list(self.end.pointer),
+            forwarded: response.map(|response| (self.role, response)),
+        }
+    }
+}
+
+/// The bytes that a segment processes: what earlier segments left over, and then the source's blocks.
+struct Input<'a> {
+    worker: &'a Worker<'a>,
+    left_over: Vec<u8>,
+    source: &'a Side,
+}
+
+impl Input<'_> {
+    fn read(&self, bytes: Range<u64>) -> Result<Vec<u8>, CopyFailure> {
+        let (before, length) = (self.left_over.len() as u64, self.source.peer.block_length());
+        let left_over = &self.left_over[size(bytes.start.min(before))..size(bytes.end.min(before))];
+        let (start, end) = (bytes.start.saturating_sub(before), bytes.end.saturating_sub(before));
+        if start == end {
+            return Ok(left_over.into());
+        }
+        let first = self.source.end.lba;
+        let blocks = Extent::between(first + start / length, first + end.div_ceil(length));
+        let read = self.source.peer.read(self.worker.task.nexus, blocks);
+        let mut data = read.map_err(|response| self.source.failed(response))?;
+        data.splice(..size(start % length), left_over.iter().copied());
+        data.truncate(size(bytes.end - bytes.start));
+        Ok(data)
+    }
+}
+
+pub struct CopyManager<'a> {
+    worker: &'a Worker<'a>,
+    task: TaskId,
+    pub progress: Progress,
+    /// Each drive is looked up once for each role, so that it can tell if it has lost its data since.
+    used: Vec<Side>,
+    /// The partial blocks that earlier segments left, with CAT or PAD (5.17.7.2).
+    residual_source: Vec<u8>,
+    residual_destination: Vec<u8>,
+}
+
+impl<'a> CopyManager<'a> {
+    pub fn new(worker: &'a Worker<'a>, task: TaskId) -> Self {
+        Self {
+            worker,
+            task,
+            progress: Progress::default(),
+            used: Vec::new(),
+            residual_source: Vec::new(),
+            residual_destination: Vec::new(),
+        }
+    }
+
+    /// When a segment fails, all the segments before it have been copied.
+    pub fn copy_all(&mut self, segments: &[Segment]) -> Result<(), CopyFailure> {
+        let copied = segments.iter().try_for_each(|segment| {
+            self.progress.segments += 1;
+            self.copy_segment(segment)
+        });
+        copied.and_then(|()| self.check_destinations()).map_err(|failure| {
+            let number = self.progress.segments - 1;
+            CopyFailure { sense: failure.sense.command_specific(number.into()), ..failure }
+        })
+    }
+
+    /// A destination may have lost the data of an early segment while later segments went elsewhere.
+    fn check_destinations(&self) -> Result<(), CopyFailure> {
+        let mut destinations = self.used.iter().filter(|it| matches!(it.role, Role::Destination));
+        destinations.find(|it| !it.peer.has_kept_data()).map_or(Ok(()), |it| Err(it.failed(None)))
+    }
+
+    fn find(&mut self, role: Role, end: End) -> Result<Side, Sense> {
+        let is_same = |it: &&Side| it.role as u8 == role as u8 && it.end.cscd == end.cscd;
+        let peer = match (self.used.iter().find(is_same), &end.cscd) {
+            (Some(known), _) => Some(known.peer.clone()),
+            (_, Cscd::Own) => self.worker.drive.peer(None),
+            (_, Cscd::Named(designator)) => self.worker.drive.peer(Some(designator)),
+            (_, Cscd::Missing) => return Err(sense::UNREACHABLE_COPY_TARGET.in_list(end.pointer)),
+        };
+        let peer = peer.ok_or(sense::COPY_TARGET_DEVICE_NOT_REACHABLE.in_list(end.pointer))?;
+        if !end.is_disk {
+            return Err(sense::INCORRECT_COPY_TARGET_DEVICE_TYPE.in_list(end.pointer));
+        } else if end.block_length != 0 && end.block_length != peer.block_length() {
+            return Err(sense::INVALID_FIELD_IN_COPY_LIST.in_list(end.pointer + 29));
+        }
+        let side = Side { role, end, peer };
+        self.used.push(side.clone());
+        Ok(side)
+    }
+
+    fn copy_segment(&mut self, segment: &Segment) -> Result<(), CopyFailure> {
+        let source = self.find(Role::Source, segment.source)?;
+        let destination = self.find(Role::Destination, segment.destination)?;
+        let (source_length, length) = (source.peer.block_length(), destination.peer.block_length());
+        let left_over = [&self.residual_destination[..], &self.residual_source].concat();
+
+        // These are offsets in the input. The residual destination data lies between the first two,
+        // and the residual source data between the last two.
+        let held = self.residual_destination.len() as u64;
+        let (whole, processed) = if segment.counts_destination {
+            (segment.blocks * length, held.max(segment.blocks * length))
+        } else {
+            let processed = held + segment.blocks * source_length;
+            (processed - processed % length, processed)
+        };
+        let source_blocks =
+            processed.saturating_sub(left_over.len() as u64).div_ceil(source_length);
+        let total = left_over.len() as u64 + source_blocks * source_length;
+
+        // Table 116.
+        let pads = !segment.concatenates && destination.end.pads;
+        let is_inexact = match (segment.concatenates, source.end.pads, destination.end.pads) {
+            (false, false, false) => whole < total,
+            _ => pads && segment.counts_destination && whole < processed,
+        };
+        let blocks = if pads { processed.div_ceil(length) } else { whole / length };
+        if is_inexact {
+            return Err(sense::UNEXPECTED_INEXACT_SEGMENT.in_list(segment.at + 10).into());
+        }
+        for (side, blocks, lba_at) in [(&source, source_blocks, 12), (&destination, blocks, 20)] {
+            if side.end.lba.saturating_add(blocks) > side.peer.blocks() {
+                return Err(sense::COPY_ABORTED.in_list(segment.at + lba_at).into());
+            }
+        }
+
+        // The residual data is read first, since the segment may overwrite it.
+        let input = Input { worker: self.worker, left_over, source: &source };
+        let keep = |is_kept, bytes| if is_kept { input.read(bytes) } else { Ok(Vec::new()) };
+        self.residual_destination = keep(segment.concatenates, whole..processed)?;
+        self.residual_source =
+            keep(segment.concatenates || (pads && !source.end.pads), processed..total)?;
+        self.write(&input, processed, &destination, blocks)
+    }
+
+    /// Writes `blocks` blocks with the first `len` bytes of the input, and zeros after those.
+    fn write(
+        &mut self,
+        input: &Input,
+        len: u64,
+        destination: &Side,
+        blocks: u64,
+    ) -> Result<(), CopyFailure> {
+        let (source, first, length) =
+            (input.source, destination.end.lba, destination.peer.block_length());
+        // Where the two overlap, each block must be read before it is overwritten.
+        let shift = (first * length + input.left_over.len() as u64)
+            .saturating_sub(source.end.lba * source.peer.block_length());
+        let is_backward = source.peer.id() == destination.peer.id() && (1..len).contains(&shift);
+        let mut steps: Vec<Extent> = Extent::new(0, blocks).split(STEP / length).collect();
+        if is_backward {
+            steps.reverse();
+        }
+        let (bytes_before, mut written) = (self.progress.bytes, 0);
+        for step in steps {
+            // Only what has been written in order counts as done (5.17.7.4 c, 6.24).
+            let done = if is_backward { 0 } else { written };
+            self.progress.bytes = bytes_before + done * length;
+            self.worker.drive.unit().copies.update(self.task, self.progress);
+            let read = input.read(step.lba * length..len.min(step.end() * length));
+            let copied = read.and_then(|mut data| {
+                if self.worker.is_aborted() {
+                    return Err(sense::COPY_ABORTED.into());
+                }
+                data.resize(size(step.blocks * length), 0);
+                let extent = Extent::new(first + step.lba, step.blocks);
+                let result = destination.peer.write(self.worker.task.nexus, extent, data);
+                result.map_err(|response| destination.failed(response))
+            });
+            if let Err(mut failure) = copied {
+                if written > 0 {
+                    let kept = if destination.peer.has_kept_data() { done } else { 0 };
+                    failure.sense = failure.sense.information(blocks - kept);
+                }
+                return Err(failure);
+            }
+            written += step.blocks;
+        }
+        self.progress.bytes = bytes_before + blocks * length;
+        Ok(())
+    }
+}
