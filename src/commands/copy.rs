@@ -1,11 +1,14 @@
 //! EXTENDED COPY (LID1) (SPC-4 5.17, 6.5).
 
 use super::context::Context;
-use super::copy_list::{self, HEADER_LEN};
+use super::copy_list::{self, CopyList, Cscd, End, HEADER_LEN};
 use super::copy_manager::CopyManager;
 use super::job::{Answer, Next};
-use crate::scsi::{Ending, Status, sense};
+use crate::image::Format;
+use crate::pages::vpd;
+use crate::scsi::{Ending, Extent, Status, Task, sense};
 use crate::state::copy::{Outcome, Progress};
+use crate::unit::Unit;
 
 pub fn extended_copy(context: &mut Context) -> Answer {
     let len = context.cdb.size(10..=13);
@@ -41,4 +44,42 @@ pub fn extended_copy(context: &mut Context) -> Answer {
         unit.copies.update(task, Progress { outcome, ..manager.progress });
         Ok(next)
     }))
+}
+
+/// The list of a command that has just arrived, unless the command will be refused.
+fn peek(task: &Task) -> Option<CopyList> {
+    let sent = task.cdb.size(10..=13).min(task.data_out.len());
+    let mut list = vec![0; Some(HEADER_LEN).filter(|&len| len <= sent)?];
+    task.data_out.read(0, &mut list);
+    list.resize(copy_list::announced_len(&list, sent).ok()?, 0);
+    task.data_out.read(HEADER_LEN, &mut list[HEADER_LEN..]);
+    copy_list::parse(&list).ok()
+}
+
+/// The blocks of `unit` that a copy may touch, each range with whether the copy writes it. The task
+/// set needs them to keep commands in order.
+#[cold]
+pub fn own_ranges(unit: &Unit, task: &Task) -> Vec<(Extent, bool)> {
+    const LONGEST_BLOCK: u64 = Format::MAX_RECORD_LEN as u64;
+    let segments = peek(task).map(|list| list.segments).unwrap_or_default();
+    let own_length = u64::from(unit.medium.format().block_length);
+    let is_own = |end: &End| match &end.cscd {
+        Cscd::Named(designator) => vpd::has_designator(unit, designator),
+        cscd => *cscd == Cscd::Own,
+    };
+    let (mut ranges, mut left_over) = (Vec::new(), 0);
+    for segment in segments {
+        let counted = if segment.counts_destination { segment.destination } else { segment.source };
+        let length = match counted.block_length {
+            _ if is_own(&counted) => own_length,
+            0 => LONGEST_BLOCK,
+            stated => stated,
+        };
+        let blocks = (segment.blocks * length + left_over).div_ceil(own_length);
+        for (end, writes) in [(segment.source, false), (segment.destination, true)] {
+            ranges.extend(is_own(&end).then(|| (Extent::new(end.lba, blocks), writes)));
+        }
+        left_over = if segment.concatenates { LONGEST_BLOCK } else { 0 };
+    }
+    ranges
 }

@@ -3,7 +3,7 @@
 mod buffers;
 mod cache;
 pub mod context;
-mod copy;
+pub mod copy;
 mod copy_list;
 mod copy_manager;
 mod copy_results;

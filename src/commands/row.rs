@@ -52,6 +52,8 @@ bitflags::bitflags! {
         const RETRIEVES_XOR = 1 << 18;
         /// Its DLD bits pick a command duration limit (SPC-6 5.2).
         const LIMITED = 1 << 19;
+        /// Its parameter list names the blocks that it copies.
+        const COPIES = 1 << 20;
     }
 }
 

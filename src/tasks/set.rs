@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::allegiance::Allegiances;
 use super::alteration::Alteration;
+use crate::commands::copy;
 use crate::commands::job::Next;
 use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
@@ -41,6 +42,8 @@ pub struct Entry {
     pub attribute: Attribute,
     pub command: &'static Command,
     pub extent: Option<Extent>,
+    /// The blocks that a copy touches, each range with whether the copy writes it.
+    copy_ranges: Vec<(Extent, bool)>,
     pub arrived: Duration,
     /// When the drive's timing has it end.
     pub due: Option<Duration>,
@@ -118,15 +121,28 @@ impl Entry {
         matches!(self.state, State::Running)
     }
 
+    /// The blocks that the command itself reads or writes. A copy does that through other commands.
+    fn touched(&self) -> Option<Extent> {
+        // UNMAP has its addresses in its parameter list, so it counts as touching every block.
+        self.extent.or(self.is(Traits::WRITES).then_some(Extent::new(0, u64::MAX)))
+    }
+
     /// Whether it matters which of the two goes first.
     fn collides(&self, other: &Self) -> bool {
-        // UNMAP has its addresses in its parameter list, so it counts as touching every block.
-        let extent = |entry: &Self| match entry.extent {
-            None if entry.is(Traits::WRITES) => Some(Extent::new(0, u64::MAX)),
-            extent => extent,
-        };
         (self.is(Traits::WRITES) || other.is(Traits::WRITES))
-            && extent(self).zip(extent(other)).is_some_and(|(one, other)| one.overlaps(other))
+            && self.touched().zip(other.touched()).is_some_and(|(one, other)| one.overlaps(other))
+    }
+
+    /// The same, if one of the two is a copy.
+    fn collides_in_copy(&self, other: &Self) -> bool {
+        fn ranges(entry: &Entry) -> impl Iterator<Item = (Extent, bool)> {
+            let own = entry.touched().map(|extent| (extent, entry.is(Traits::WRITES)));
+            entry.copy_ranges.iter().copied().chain(own)
+        }
+        (self.is(Traits::COPIES) || other.is(Traits::COPIES))
+            && ranges(self).any(|(one, writes)| {
+                ranges(other).any(|(two, also_writes)| (writes || also_writes) && one.overlaps(two))
+            })
     }
 
     /// Whether it neither waits for other tasks nor holds them up.
@@ -158,6 +174,9 @@ impl Entry {
                 || (self.collides(older)
                     && (older.hold().is_none()
                         || same_nexus && reordering == Reordering::Restricted))
+                || (same_nexus
+                    && reordering == Reordering::Restricted
+                    && self.collides_in_copy(older))
         }
     }
 }
@@ -223,6 +242,10 @@ impl TaskSet {
             },
             command,
             extent: command.extent(&task.cdb, unit.medium.blocks()),
+            copy_ranges: match command.traits.contains(Traits::COPIES) {
+                true => copy::own_ranges(unit, task),
+                false => Vec::new(),
+            },
             arrived: unit.now,
             due: None,
             limit: command

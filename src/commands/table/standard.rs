@@ -55,7 +55,7 @@ fn additions() -> Vec<Command> {
         xor_write("XDWRITE (32)", &long_xor("04", "fc"), xor::xd_write),
         xor_write("XPWRITE (32)", &long_xor("06", "19"), xor::xp_write),
         xor_write("XDWRITEREAD (32)", &long_xor("07", "fd"), xor::xd_write_read),
-        row("EXTENDED COPY (LID1)", "83 00 0000000000000000 ffffffff", copy::extended_copy).is(MEDIA),
+        row("EXTENDED COPY (LID1)", "83 00 0000000000000000 ffffffff", copy::extended_copy).is(MEDIA | Traits::COPIES),
         row("RECEIVE COPY STATUS (LID1)", "84 00 ff 00000000000000 ffffffff", copy_results::copy_status),
         row("RECEIVE COPY OPERATING PARAMETERS", "84 03 00 00000000000000 ffffffff", copy_results::operating_parameters).ignoring("00 00 ff"),
         row("RECEIVE COPY FAILURE DETAILS (LID1)", "84 04 ff 00000000000000 ffffffff", copy_results::failed_segment_details),

@@ -265,3 +265,47 @@ fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
     assert_eq!(copying.wait().outcome, Outcome::Aborted);
     assert_eq!(written(), after);
 }
+
+/// The default QUEUE ALGORITHM MODIFIER promises restricted reordering (SPC-4 7.5.8).
+#[test]
+fn a_copy_keeps_its_place_among_the_commands_of_its_nexus_that_touch_its_blocks() {
+    let rig = Rig::standard();
+    let host = rig.host(0, Port::A);
+    let block_8_to_16 = || copy(host, &[[8, 16, 1]]);
+    let other_copy = |from, to| {
+        let (cdb, list) = extended_copy(2, &[], &[[0xffff, from, 0xffff, to, 1]]);
+        Command::new(&cdb).data_out(list)
+    };
+    let cases = [
+        (write(8, 1), true),
+        (write(16, 2), true),
+        (read(16), true),
+        (other_copy(16, 30), true),
+        (other_copy(30, 8), true),
+        (read(8), false),
+        (write(17, 3), false),
+        (other_copy(8, 30), false),
+    ];
+    for (other, collides) in cases {
+        for (first, second) in [(block_8_to_16(), other.clone()), (other, block_8_to_16())] {
+            let held = host.hold(first);
+            let second = host.submit(second);
+            assert_eq!(second.is_done(), !collides);
+            held.release().good();
+            second.wait().good();
+        }
+    }
+}
+
+#[test]
+fn a_write_does_not_pass_a_copy_that_is_running() {
+    let rig =
+        standard_with(|_, options| (options.simulated_clock, options.drive_timing) = (false, true));
+    rig.advance(MINUTE);
+    let host = rig.host(0, Port::A);
+    let copying = host.submit(copy(host, &[[0, 65_536, 20_000]]));
+    let writing = host.submit(write(65_536 + 19_999, 7));
+    writing.wait().good();
+    copying.wait().good();
+    assert_eq!(host.read(65_536 + 19_999, 1).good(), [7; 512]);
+}
