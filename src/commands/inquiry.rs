@@ -94,7 +94,7 @@ pub fn read_capacity(context: &mut Context) -> Answer {
     data[12] =
         u8::from(unit.medium.format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
     data[13] = unit.physical_exponent().min(0x0f);
-    put(&mut data, 14..=15, unit.profile.lowest_aligned_lba);
+    put(&mut data, 14..=15, unit.lowest_aligned_lba());
     // LBPME and LBPRZ.
     data[14] |=
         if unit.profile.thin { 0x80 | u8::from(unit.profile.unmapped_reads_zeros) << 6 } else { 0 };

@@ -5,6 +5,7 @@ use super::job::{Answer, Next};
 use super::row::{Command, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{Hex, get, put, with_length};
+use crate::scsi::mode_pages::duration_limits;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Cdb, Port};
@@ -36,7 +37,15 @@ pub fn set_identifier(context: &mut Context) -> Answer {
 pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
     let cdb = context.cdb;
     let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
-    let lists_long = context.unit.has(Quirks::FIXED_COMMAND_LIST)
+    let profile = context.unit.profile.clone();
+    // A command has duration limits only if the drive has their mode page (SPC-6 5.2).
+    let limit_page = |command: &Command| {
+        let is_shown =
+            |page: &u8| profile.has_mode_page(duration_limits::PAGES[usize::from(*page)]);
+        command.limit_page().filter(is_shown)
+    };
+    let lists_long = (context.unit.has(Quirks::FIXED_COMMAND_LIST)
+        && profile.supports(Protection::Type2))
         || context.unit.medium.format().protection == Protection::Type2;
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
     let listed = |opcode| lists_long || opcode != Cdb::VARIABLE_LENGTH;
@@ -55,7 +64,7 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
                 put(&mut descriptor, 2..=3, command.service_action().unwrap_or(0));
                 descriptor[5] = u8::from(cdb.bit(2, 7)) << 1 | u8::from(command.has_service_action);
                 // RWCDLP and CDLP.
-                descriptor[5] |= command.limit_page().map_or(0, |page| 0x40 | (page + 1) << 2);
+                descriptor[5] |= limit_page(command).map_or(0, |page| 0x40 | (page + 1) << 2);
                 put(&mut descriptor, 6..=7, command.usage.length());
                 data.extend(descriptor.into_iter().chain(timeouts(command).into_iter().flatten()));
             }
@@ -71,7 +80,7 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
     {
         None => vec![0, 0b001, 0, 0],
         Some(command) => {
-            let (rwcdlp, cdlp) = command.limit_page().map_or((0, 0), |page| (1, page + 1));
+            let (rwcdlp, cdlp) = limit_page(command).map_or((0, 0), |page| (1, page + 1));
             let header = [rwcdlp, u8::from(cdb.bit(2, 7)) << 7 | cdlp << 3 | 0b011, 0, 0];
             let mut data =
                 with_length([&header, &command.usage[..command.usage.length()]].concat(), 2..=3);

@@ -7,12 +7,15 @@ use super::job::{Answer, Next};
 use super::read_write::durability;
 use super::transfer::{Carriage, Transfer};
 use super::worker::{Durability, Worker};
+use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Task};
 use crate::unit::flaws::Operation;
 
 const DISABLE_WRITE: u8 = 0x04;
 const XORPINFO: u8 = 0x01;
+/// The most blocks in a command, on a drive that has no XOR Control mode page to say so.
+const DEFAULT_LIMIT: u64 = 2048;
 
 /// The transfer of what has been or is to be combined, whose protection information nobody checks.
 fn decode_combined(context: &mut Context, operation: Operation) -> Result<Transfer, Ending> {
@@ -29,7 +32,10 @@ fn decode_combined(context: &mut Context, operation: Operation) -> Result<Transf
 }
 
 fn check_enabled(context: &Context) -> Result<(), Ending> {
-    let limit = context.unit.mode.settings().xor_limit;
+    let limit = match context.unit.mode.settings().xor_limit {
+        Some(0) if !context.unit.profile.has_mode_page(xor_control::PAGE) => Some(DEFAULT_LIMIT),
+        limit => limit,
+    };
     if context.extent.blocks > limit.ok_or(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0))? {
         return Err(invalid_cdb(*context.cdb.block_fields().1.start()).into());
     }

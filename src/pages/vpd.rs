@@ -2,6 +2,7 @@
 
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
+use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
 use crate::scsi::answers::descriptors;
 use crate::scsi::field::{put, put_text, with_length};
@@ -30,7 +31,7 @@ const PAGES: [(u8, usize, Fill); 13] = [
     (0x87, 4, |_, _, page| page.extend([0x3f, 0xff, 0x80, 0])),
     (0x88, 4, scsi_ports),
     (0x8a, 18, power_conditions),
-    (0x8f, 4, third_party_copy),
+    (0x8f, 4, |unit, _, page| page.extend(third_party_copy(&unit.profile))),
     (0x90, 4, protocol_information),
     (0xb0, 64, block_limits),
     (0xb2, 8, provisioning),
@@ -170,10 +171,11 @@ fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     // HEADSUP, ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
     let types = [0x40, 0x47, 0x4f, 0x7f][unit.profile.highest_protection as usize];
     let writes_long = ["10", "16"].iter().any(|form| unit.profile.commands.has("write-long", form));
-    page[4..=6].copy_from_slice(&[types, 0x17, if writes_long { 0x0d } else { 0x01 }]);
+    page[4..=6].copy_from_slice(&[types, 0x17, if writes_long { 0x0c } else { 0 }]);
+    page[6] |= u8::from(unit.profile.volatile_cache);
     put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
     // POA_SUP and HRA_SUP, and the longest sense data.
-    page[12] = 0xc0;
+    page[12] = if unit.profile.write_buffer_modes.contains(&0x0d) { 0xc0 } else { 0 };
     put(page, 13..=13, sense::MAX_LEN);
 }
 
@@ -191,15 +193,13 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
         put(page, 24..=27, limits.unmap_descriptors);
     }
     if profile.thin {
-        put(
-            page,
-            28..=31,
-            unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two(),
-        );
+        let granularity =
+            unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two();
+        put(page, 28..=31, granularity);
         // UGAVALID.
-        put(page, 32..=35, 1 << 31 | u32::from(profile.lowest_aligned_lba));
+        put(page, 32..=35, 1 << 31 | (u64::from(unit.lowest_aligned_lba()) % granularity));
     }
-    if has("write-same", "10") || has("write-same", "16") {
+    if ["10", "16", "32"].into_iter().any(|form| has("write-same", form)) {
         page[4] = (!limits.write_same_to_end).into();
         put(page, 36..=43, limits.write_same);
     }
@@ -223,7 +223,21 @@ fn provisioning(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 }
 
 /// SPC-4 7.8.17.
-fn third_party_copy(_: &Unit, _: Port, page: &mut Vec<u8>) {
+pub fn third_party_copy(profile: &Profile) -> Vec<u8> {
+    let results = [
+        (0x00, "receive-copy-status", "lid1"),
+        (0x03, "receive-copy-operating-parameters", ""),
+        (0x04, "receive-copy-failure-details", "lid1"),
+    ];
+    let actions =
+        results.into_iter().filter(|(_, family, form)| profile.commands.has(family, form));
+    let actions: Vec<u8> = actions.map(|(action, ..)| action).collect();
+    let mut commands = vec![0, 0x83, 1, 0x00];
+    if !actions.is_empty() {
+        commands.extend(with_length([&[0x84, 0], &actions[..]].concat(), 1..=1));
+    }
+    let mut commands = with_length(commands, 0..=0);
+    commands.resize(commands.len().next_multiple_of(4), 0);
     let (mut limits, mut general) = ([0; 28], [0; 32]);
     put(&mut limits, 4..=5, MAX_CSCD_DESCRIPTORS);
     put(&mut limits, 6..=7, MAX_SEGMENT_DESCRIPTORS);
@@ -231,13 +245,14 @@ fn third_party_copy(_: &Unit, _: Port, page: &mut Vec<u8>) {
     (general[3], general[7]) = (MAX_CONCURRENT_COPIES, MAX_CONCURRENT_COPIES);
     let descriptors: [(u16, &[u8]); 5] = [
         // The commands with their service actions, the types of descriptor, and the ID of this unit.
-        (0x0001, &[8, 0x83, 1, 0x00, 0x84, 3, 0x00, 0x03, 0x04, 0, 0, 0]),
+        (0x0001, &commands),
         (0x0004, &limits),
         (0x0008, &[2, BLOCK_TO_BLOCK, IDENTIFICATION, 0]),
         (0x000c, &[0, 2, 0xff, 0xff]),
         (0x8001, &general),
     ];
-    for (kind, body) in descriptors {
-        page.extend(with_length([&kind.to_be_bytes(), &[0, 0], body].concat(), 2..=3));
-    }
+    let encode = |(kind, body): (u16, &[u8])| {
+        with_length([&kind.to_be_bytes(), &[0, 0], body].concat(), 2..=3)
+    };
+    descriptors.into_iter().flat_map(encode).collect()
 }

@@ -95,6 +95,15 @@ impl Profile {
         self.mode_pages.iter().filter(|page| page.is_shown)
     }
 
+    pub fn has_mode_page(&self, code: PageCode) -> bool {
+        self.shown_mode_pages().any(|page| page.code == code)
+    }
+
+    /// Whether FORMAT UNIT can choose this type.
+    pub fn supports(&self, protection: Protection) -> bool {
+        protection as u8 <= self.highest_protection as u8
+    }
+
     /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10) deallocate.
     pub fn ways_to_unmap(&self) -> [bool; 3] {
         let same = |form| {

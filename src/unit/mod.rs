@@ -229,6 +229,14 @@ impl Unit {
         )
     }
 
+    /// The profile's value is for the profile's own block length, and may not fit another.
+    pub fn lowest_aligned_lba(&self) -> u16 {
+        match self.medium.format().block_length == self.profile.block_length {
+            true => self.profile.lowest_aligned_lba,
+            false => self.profile.lowest_aligned_lba % (1 << self.physical_exponent().min(15)),
+        }
+    }
+
     pub fn max_atomic_blocks(&self) -> u64 {
         self.medium
             .format()
