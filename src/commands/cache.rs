@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::job::{Answer, Next};
+use crate::scsi::sense::invalid_cdb;
 use crate::scsi::{Ending, Extent, Sense, Status};
 use crate::unit::duty::{Chore, Duty};
 use crate::unit::flaws::Operation;
@@ -18,10 +19,20 @@ pub fn synchronize(context: &mut Context) -> Answer {
     Next::finish_with(|worker| worker.flush())
 }
 
+/// The manual's PRE-FETCH does nothing (§16.14), but a profile may limit its length (SBC-4 table 33).
+pub fn check_pre_fetch_length(context: &mut Context) -> Answer {
+    let (most, (_, count_at)) = (context.unit.profile.limits.prefetch, context.cdb.block_fields());
+    if most != 0 && context.cdb.field(count_at.clone()) > most {
+        return Err(invalid_cdb(*count_at.start()).into());
+    }
+    Ok(Next::Done)
+}
+
 /// Reads the blocks, so that the host has them cached. GOOD says that they have not all fitted.
 pub fn pre_fetch(context: &mut Context) -> Answer {
     let (wanted, immediate) = (context.extent, context.cdb.bit(1, 1));
     context.check_range(wanted)?;
+    check_pre_fetch_length(context)?;
     let unit = &mut *context.unit;
     let fitting = unit.read_cache.fitting(wanted);
     let encounter =

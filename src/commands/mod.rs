@@ -28,4 +28,5 @@ pub mod transfer;
 mod unit_state;
 mod verify;
 pub mod worker;
+mod write_atomic;
 mod xor;

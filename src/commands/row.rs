@@ -67,6 +67,8 @@ pub enum Addressing {
     OneBlock,
     /// The count is byte 13 alone.
     ShortCount,
+    /// The count is bytes 12 and 13, after the ATOMIC BOUNDARY.
+    AfterBoundary,
 }
 
 #[derive(Clone, Copy)]
@@ -197,6 +199,7 @@ impl Command {
             Addressing::ZeroIsRest if blocks == 0 => Extent::between(lba, capacity),
             Addressing::OneBlock => Extent::new(lba, 1),
             Addressing::ShortCount => Extent::new(lba, blocks & 0xff),
+            Addressing::AfterBoundary => Extent::new(lba, blocks & 0xffff),
             _ => Extent::new(lba, blocks),
         })
     }

@@ -9,7 +9,7 @@ use crate::state::self_test::Abort;
 use crate::unit::duty::{Chore, Duty};
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
-/// nothing (§16.14, §16.37 to §16.39).
+/// nothing (§16.37 to §16.39).
 pub fn nothing(_: &mut Context) -> Answer {
     Ok(Next::Done)
 }

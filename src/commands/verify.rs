@@ -4,7 +4,7 @@
 use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
-use super::read_write::{decode_plain_write, decode_write, durability};
+use super::read_write::{decode_plain_write, decode_write, durability, prepare_write};
 use super::transfer::Transfer;
 use super::worker::{Durability, Worker};
 use crate::image::Format;
@@ -157,7 +157,9 @@ pub fn verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
     let mut transfer = Transfer::decode(context, Operation::Verify)?;
     // The limit holds even if no data is transferred (SBC-4 table 33).
-    transfer.check_length(context)?;
+    if compare == Compare::EachBlock || !context.unit.has(Quirks::UNLIMITED_VERIFY) {
+        transfer.check_length(context)?;
+    }
     match compare {
         Compare::Nothing => {}
         Compare::OneBlock => transfer.fit(context, transfer.extent.blocks.min(1))?,
@@ -230,7 +232,8 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         return Err(invalid_cdb(13).into());
     }
     // With a buffer of another size, the second half would not start where the initiator thinks.
-    let transfer = match decode_write(context, 2) {
+    let transfer = Transfer::decode(context, Operation::Write)?;
+    let transfer = match prepare_write(context, transfer, 2) {
         Ok(_) if context.transferred != context.task.data_out.len() => Err(Ending::OVERRUN),
         decoded => decoded,
     };
@@ -258,7 +261,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
 }
 
 pub fn or_write(context: &mut Context) -> Answer {
-    let transfer = decode_write(context, 1)?;
+    let transfer = decode_write(context)?;
     context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     Next::finish_with(move |worker| {

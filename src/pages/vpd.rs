@@ -5,7 +5,7 @@
 use crate::profile::definition::Profile;
 use crate::profile::quirks::Quirks;
 use crate::scsi::answers::descriptors;
-use crate::scsi::field::{put, put_text, with_length};
+use crate::scsi::field::{get, put, put_text, with_length};
 use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::{Port, sense};
 use crate::state::copy::MAX_CONCURRENT_COPIES;
@@ -43,13 +43,22 @@ pub fn can_make(code: u8) -> bool {
 }
 
 pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
-    unit.profile.vpd_pages.get(&code)?.given(port).or_else(|| {
+    let Some(mut page) = unit.profile.vpd_pages.get(&code)?.given(port) else {
         let &(_, len, fill) = PAGES.iter().find(|page| page.0 == code)?;
         let mut page = vec![0; len];
         page[1] = code;
         fill(unit, port, &mut page);
-        Some(with_length(page, 2..=3))
-    })
+        return Some(with_length(page, 2..=3));
+    };
+    // The profile's atomic lengths are for its own block length, and may be too long for another.
+    if code == 0xb0 && unit.medium.format().block_length != unit.profile.block_length {
+        for (at, most) in [(44, unit.limits().atomic), (60, unit.limits().atomic_boundary)] {
+            if page.len() >= at + 4 && get(&page, at..=at + 3) > most {
+                put(&mut page, at..=at + 3, most);
+            }
+        }
+    }
+    Some(page)
 }
 
 /// Whether page 83h, on either port, has a designator with the code set, association, type and
@@ -181,7 +190,7 @@ fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 
 /// The fields of a command that the drive lacks are zero.
 fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    let (profile, limits) = (&unit.profile, unit.profile.limits);
+    let (profile, limits) = (&unit.profile, unit.limits());
     let has = |family, form| profile.commands.has(family, form);
     if profile.thin || unit.physical_exponent() > 0 {
         put(page, 6..=7, 1u32 << unit.physical_exponent());
@@ -207,7 +216,7 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
         put(page, 5..=5, limits.compare_and_write);
     }
     if has("write-atomic", "16") {
-        put(page, 44..=47, unit.max_atomic_blocks());
+        put(page, 44..=47, limits.atomic);
     }
 }
 

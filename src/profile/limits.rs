@@ -2,6 +2,9 @@
 
 use crate::scsi::field::get;
 
+/// With longer blocks and their protection information, this still fits the image's journal.
+const MAX_ATOMIC_BYTES: u64 = 128 << 10;
+
 /// In blocks, unless the name says otherwise.
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
@@ -18,6 +21,12 @@ pub struct Limits {
     pub compare_and_write: u64,
     /// The image's journal may allow fewer.
     pub atomic: u64,
+    /// Only the bytes of a page set the next five. Zero is no requirement, but for `atomic_boundary`.
+    pub prefetch: u64,
+    pub atomic_alignment: u64,
+    pub atomic_granularity: u64,
+    pub atomic_with_boundary: u64,
+    pub atomic_boundary: u64,
     /// The commands that one nexus may queue.
     pub queue_depth: usize,
 }
@@ -34,7 +43,24 @@ impl Limits {
             unmap_descriptors: get(page, 24..=27),
             write_same: get(page, 36..=43),
             atomic: get(page, 44..=47),
+            prefetch: get(page, 16..=19),
+            atomic_alignment: get(page, 48..=51),
+            atomic_granularity: get(page, 52..=55),
+            atomic_with_boundary: get(page, 56..=59),
+            atomic_boundary: get(page, 60..=63),
             queue_depth: self.queue_depth,
+        }
+    }
+
+    /// These, with atomic writes that fit the image's journal at this block length.
+    pub fn for_block_length(self, block_length: u16) -> Self {
+        let room = (MAX_ATOMIC_BYTES / u64::from(block_length)).next_power_of_two();
+        let room =
+            Some(room - room % self.atomic_granularity.max(1)).filter(|&it| it > 0).unwrap_or(room);
+        Self {
+            atomic: if self.atomic == 0 { room } else { self.atomic.min(room) },
+            atomic_boundary: self.atomic_boundary.min(room),
+            ..self
         }
     }
 

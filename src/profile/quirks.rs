@@ -81,5 +81,7 @@ bitflags::bitflags! {
         const SAME_COUNT_AT_520 = 1 << 36;
         /// The hours in the self-test log wrap, and do not stop at FFFFh.
         const WRAPPING_HOURS = 1 << 37;
+        /// The maximum transfer length does not limit a VERIFY that transfers no data (§16.46).
+        const UNLIMITED_VERIFY = 1 << 38;
     }
 }

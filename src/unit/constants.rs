@@ -27,8 +27,6 @@ pub const BRIEF: Duration = Duration::from_secs(2);
 /// 6 Gb/s is 600 bytes in a microsecond, less the frames around the data.
 pub const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
 
-/// With longer blocks and their protection information, this still fits the image's journal.
-pub const MAX_ATOMIC_BYTES: u64 = 128 << 10;
 /// Unmapping frees whole pages of the flash.
 pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE;
 /// The geometry of diagnostic page 40h, which is no true place in the flash (§16.27.2).

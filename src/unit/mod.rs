@@ -38,6 +38,7 @@ use std::time::Duration;
 
 use crate::flash::Flash;
 use crate::profile::definition::Profile;
+use crate::profile::limits::Limits;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Ending, Extent, Sense, SenseData, TaskId, sense};
 use crate::state::alua::Alua;
@@ -237,12 +238,9 @@ impl Unit {
         }
     }
 
-    pub fn max_atomic_blocks(&self) -> u64 {
-        self.medium
-            .format()
-            .blocks_in(constants::MAX_ATOMIC_BYTES)
-            .next_power_of_two()
-            .min(self.profile.limits.atomic)
+    /// The profile's limits in the present format.
+    pub fn limits(&self) -> Limits {
+        self.profile.limits.for_block_length(self.medium.format().block_length)
     }
 
     /// Sense data in the format that D_SENSE selects.

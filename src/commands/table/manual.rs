@@ -3,7 +3,8 @@
 use super::kinds::*;
 use crate::commands::row::{Command, Traits};
 use crate::commands::{
-    buffers, defects, diagnostic, format, inquiry, logs, maintenance, modes, reserve, unit_state,
+    buffers, cache, defects, diagnostic, format, inquiry, logs, maintenance, modes, reserve,
+    unit_state,
 };
 use crate::state::reservation::Access::{Free, Open, Read};
 
@@ -37,7 +38,7 @@ pub fn rows(report_commands: Handler) -> Vec<Command> {
         row("SEEK (10)", "2b", unit_state::nothing).ignoring("00 00 ffffffff").is(MEDIA).counts_as(Read),
         write_and_verify("WRITE AND VERIFY (10)", "2e e2 ffffffff 00 ffff").ignoring("00 11"),
         verify("VERIFY (10)", "2f e2 ffffffff 00 ffff").ignoring("00 10"),
-        row("PRE-FETCH (10)", "34", unit_state::nothing).ignoring("00 02 ffffffff 00 ffff").is(MEDIA).counts_as(Read),
+        row("PRE-FETCH (10)", "34", cache::check_pre_fetch_length).ignoring("00 02 ffffffff 00 ffff").is(MEDIA).counts_as(Read),
         synchronize("SYNCHRONIZE CACHE (10)", "35 00 ffffffff 00 ffff"),
         row("READ DEFECT DATA (10)", "37 00 1f 00000000 ffff", defects::read_defect_data).is(MEDIA).counts_as(Read),
         row("WRITE BUFFER", "3b 1f ff ffffff ffffff", buffers::write_buffer).is(Traits::DOWNLOADS | Traits::IN_ANY_STATE).timeout(30),

@@ -3,8 +3,8 @@
 use super::kinds::*;
 use crate::commands::row::{Addressing, Command, Traits};
 use crate::commands::{
-    cache, copy, copy_results, defects, inquiry, maintenance, provisioning, read_write, reserve,
-    sanitize, unit_state, verify, xor,
+    cache, copy, copy_results, defects, inquiry, maintenance, provisioning, reserve, sanitize,
+    unit_state, verify, write_atomic, xor,
 };
 use crate::state::reservation::Access::{Free, Open, Read, Write};
 
@@ -63,7 +63,7 @@ fn additions() -> Vec<Command> {
         media("ORWRITE (16)", "8b f8 ffffffffffffffff ffffffff", verify::or_write, Traits::WRITES).ignoring("00 02"),
         pre_fetch("PRE-FETCH (16)", "90 02 ffffffffffffffff ffffffff"),
         to_the_end("LOCK UNLOCK CACHE (16)", "92 02 ffffffffffffffff ffffffff", cache::lock_unlock),
-        media("WRITE ATOMIC (16)", "9c f8 ffffffffffffffff ffff ffff", read_write::write_atomic, Traits::WRITES | Traits::MOVES_BLOCKS),
+        media("WRITE ATOMIC (16)", "9c f8 ffffffffffffffff ffff ffff", write_atomic::write_atomic, Traits::WRITES | Traits::MOVES_BLOCKS).addressing(Addressing::AfterBoundary),
         read_long("READ LONG (16)", "9e 11 ffffffffffffffff 0000 ffff").ignoring("00 00 0000000000000000 0000 0000 01"),
         row("GET LBA STATUS", "9e 12 ffffffffffffffff ffffffff", provisioning::get_lba_status).is(MEDIA).counts_as(Read),
         row("GET STREAM STATUS", "9e 16 0000 ffff 00000000 ffffffff", inquiry::get_stream_status).counts_as(Read),

@@ -78,9 +78,8 @@ fn a_transfer_may_be_as_long_as_page_b0_says() {
     assert_eq!(host.receive(&block16(0x88, 0, 0, 0x1_0000), 32 << 20).good().len(), 32 << 20);
     host.command(&block16(0x88, 0, 0, 0x1_0001)).refused(Cdb(10));
     host.ask("aa 00 00000000 00010001 00 00").refused(Cdb(6));
-    // SBC-4 table 33.
-    host.command(&block16(0x8f, 0, 0, 0x1_0000)).good();
-    host.command(&block16(0x8f, 0, 0, 0x1_0001)).refused(Cdb(10));
+    // Without data there is no limit.
+    host.command(&block16(0x8f, 0, 0, BLOCKS)).good();
 }
 
 #[test]

@@ -1,0 +1,87 @@
+//! WRITE ATOMIC (16) (SBC-4 4.29, 5.48).
+
+use super::context::Context;
+use super::failure::Failure;
+use super::job::{Answer, Next};
+use super::read_write::{durability, prepare_write};
+use super::transfer::Transfer;
+use super::worker::{Durability, Worker};
+use crate::image::TornWrite;
+use crate::profile::limits::Limits;
+use crate::scsi::sense::{self, Sense, invalid_cdb};
+use crate::scsi::{Ending, Extent};
+use crate::state::flaws::Kind;
+use crate::unit::flaws::Operation;
+
+/// SBC-4 4.29.1.
+fn check_limits(limits: Limits, extent: Extent, boundary: u64) -> Result<(), Sense> {
+    let is_multiple = |value: u64, of: u64| value.is_multiple_of(of.max(1));
+    let is_too_long = match (boundary, limits.atomic_with_boundary) {
+        (0, _) => extent.blocks > limits.atomic,
+        (_, 0) => !limits.allows_transfer(extent.blocks),
+        (_, most) => extent.blocks > most,
+    };
+    if boundary > limits.atomic_boundary || !is_multiple(boundary, limits.atomic_granularity) {
+        Err(invalid_cdb(10))
+    } else if is_too_long || !is_multiple(extent.blocks, limits.atomic_granularity) {
+        Err(invalid_cdb(12))
+    } else if !is_multiple(extent.lba, limits.atomic_alignment) {
+        Err(invalid_cdb(2))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn write_atomic(context: &mut Context) -> Answer {
+    let (boundary, extent) = (context.cdb.field(10..=11), context.extent);
+    let limits = context.unit.limits();
+    context.check_range(extent)?;
+    check_limits(limits, extent, boundary)?;
+    let transfer = Transfer::decode(context, Operation::Write)?;
+    let (transfer, durability) = (prepare_write(context, transfer, 1)?, durability(&context.cdb));
+    context.unit.foresee_write(extent)?;
+    // Each operation is a multiple of the boundary, and as long as the journal allows.
+    let room = limits.atomic.max(limits.atomic_boundary);
+    let per_operation = room - room % boundary.max(1);
+    Ok(Next::work(move |worker| {
+        if extent.blocks > per_operation {
+            transfer.check_sent(worker.task, extent.blocks)?;
+        }
+        for part in Extent::new(0, extent.blocks).split(per_operation) {
+            let blocks = Extent::new(extent.lba + part.lba, part.blocks);
+            write_operation(worker, transfer, blocks, durability).map_err(
+                |failure| match failure {
+                    failure if part.lba == 0 => failure,
+                    _ => sense::INCOMPLETE_MULTIPLE_ATOMIC_WRITE_OPERATIONS.into(),
+                },
+            )?;
+        }
+        let ending = worker.report.get().map_or(Ending::GOOD, Ending::Check);
+        Ok(Next::Committed(ending, transfer.bytes(extent.blocks)))
+    }))
+}
+
+fn write_operation(
+    worker: &Worker,
+    transfer: Transfer,
+    extent: Extent,
+    durability: Durability,
+) -> Result<(), Failure> {
+    let mut records = transfer.receive(worker.task, 0, extent)?;
+    for (lba, record) in (extent.lba..).zip(records.chunks_mut(transfer.format.record_len())) {
+        transfer.damage(lba, record);
+    }
+    if worker.is_aborted() {
+        return Err(Ending::ABORTED.into());
+    }
+    worker.write(extent, durability, || {
+        let written = worker.writer()?.write_atomically(extent.lba, &records);
+        if let Err(error) = &written
+            && error.get_ref().is_some_and(|cause| cause.is::<TornWrite>())
+        {
+            worker.drive.unit().flaws.add(extent, Kind::MarkedUncorrectable);
+            worker.save_change()?;
+        }
+        Ok(written?)
+    })
+}
