@@ -56,7 +56,8 @@ impl Transfer {
         let carriage = if protect == 0 { Carriage::Absent } else { Carriage::Interleaved };
         let corrupt =
             if let Some(Tamper::Corrupt(lba)) = context.tamper { Some(lba) } else { None };
-        Ok(Self { operation, extent, format, carriage, checks, corrupt })
+        let unsupported = context.unit.profile.unsupported;
+        Ok(Self { operation, extent, format, carriage, checks, unsupported, corrupt })
     }
 
     pub fn check_length(&self, context: &Context) -> Result<(), Ending> {

@@ -24,14 +24,15 @@ const MAX_DEFECT_LIST_LEN: usize = 1 << 20;
 
 pub fn format_unit(context: &mut Context) -> Answer {
     let (protection_information, has_list) = (context.cdb[1] >> 6, context.cdb.bit(1, 4));
-    let highest = context.unit.profile.highest_protection;
+    let [type_1, type_2, type_3] = [Protection::Type1, Protection::Type2, Protection::Type3]
+        .map(|it| context.unit.profile.supports(it));
     // SBC-4 5.4.1, and tables 39 and 44.
     let needs_list = !has_list && !context.unit.has(Quirks::BARE_FORMAT);
     let is_supported = match protection_information {
         0b00 => true,
         0b01 => false,
-        0b10 => highest as u8 >= 1,
-        _ => highest as u8 >= 2,
+        0b10 => type_1,
+        _ => type_2 || type_3,
     };
     if !is_supported || (needs_list && protection_information != 0) {
         return Err(invalid_cdb(1).bit(7).into());
@@ -47,8 +48,8 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let protection = match (protection_information, usage) {
         (0b00, 0) => Protection::Type0,
         (0b10, 0) => Protection::Type1,
-        (0b11, 0) => Protection::Type2,
-        (0b11, 1) if highest == Protection::Type3 => Protection::Type3,
+        (0b11, 0) if type_2 => Protection::Type2,
+        (0b11, 1) if type_3 => Protection::Type3,
         _ => return Err(invalid_parameter(0).bit(2).into()),
     };
     let unit = &mut *context.unit;

@@ -7,7 +7,7 @@ use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
 use crate::scsi::answers::{INQUIRY_TEXTS, text_of};
-use crate::scsi::field::{put, put_text, with_length};
+use crate::scsi::field::{get, put, put_text, saturate8, with_length};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::invalid_cdb;
 use crate::state::alua::AccessState;
@@ -121,11 +121,14 @@ pub fn report_luns(context: &mut Context) -> Answer {
 /// The streams are all permanent, and in the order of their data's lifetime.
 pub fn get_stream_status(context: &mut Context) -> Answer {
     let first = context.cdb.field(4..=5);
-    if first > STREAMS.into() {
+    let most =
+        context.unit.profile.given_vpd_page(0xb7).map_or(STREAMS.into(), |it| get(&it, 6..=7));
+    if first > most {
         return Err(invalid_cdb(4).into());
     }
-    let mut data = vec![0, 0, 0, 0, 0, 0, 0, STREAMS];
-    for stream in (0..STREAMS).filter(|&stream| u64::from(stream) >= first) {
+    let streams = saturate8(most).min(STREAMS);
+    let mut data = vec![0, 0, 0, 0, 0, 0, 0, streams];
+    for stream in (0..streams).filter(|&stream| u64::from(stream) >= first) {
         data.extend([0x80, 0, 0, stream, stream, 0, 0, 0]);
     }
     // This length leaves out the whole header (SBC-4 table 64).

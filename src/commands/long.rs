@@ -4,6 +4,7 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use super::worker::Durability;
 use crate::image::layout::crc;
+use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Ending;
 use crate::scsi::field::{get, low32};
@@ -76,7 +77,12 @@ pub fn write_long(context: &mut Context) -> Answer {
     let (correction_disabled, uncorrectable, physical) =
         (cdb.bit(1, 7), cdb.bit(1, 6), cdb.bit(1, 5));
     context.check_range(extent)?;
-    if physical {
+    let unsupported = context.unit.profile.unsupported;
+    if correction_disabled && unsupported.contains(Unsupported::COR_DIS) {
+        return Err(invalid_cdb(1).bit(7).into());
+    } else if uncorrectable && unsupported.contains(Unsupported::WR_UNCOR) {
+        return Err(invalid_cdb(1).bit(6).into());
+    } else if physical {
         if context.unit.physical_exponent() == 0 || !uncorrectable {
             return Err(invalid_cdb(1).bit(5).into());
         }

@@ -47,6 +47,11 @@ pub fn write_same(context: &mut Context) -> Answer {
         return Err(sense::INVALID_FIELD_IN_CDB.into());
     }
     fitted?;
+    // A drive that does not claim this way to unmap ignores the bit (SBC-4 5.52).
+    let profile = &context.unit.profile;
+    let unmaps = flags & UNMAP != 0
+        && profile.thin
+        && profile.write_same_unmaps[usize::from(context.cdb.length() == 10)];
     Next::finish_with(move |worker| {
         // NDOB stands for a block of zeros whose protection information is all ones.
         let mut record = vec![0; format.record_len()];
@@ -57,7 +62,7 @@ pub fn write_same(context: &mut Context) -> Answer {
         let (data, tuple) = record.split_at(format.block_len());
         let generated = matches!(transfer.carriage, Carriage::Absent | Carriage::Adapter);
         let is_all_ones = !generated && tuple.iter().all(|&byte| byte == 0xff);
-        if is_zero(data) && flags & UNMAP != 0 && (generated || is_all_ones) {
+        if is_zero(data) && unmaps && (generated || is_all_ones) {
             return worker.clear(extent, Blank::Deallocated);
         } else if is_zero(data) && generated && !stamps {
             return worker.clear(extent, Blank::Zeroed);

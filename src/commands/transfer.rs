@@ -5,6 +5,7 @@
 
 use super::failure::Failure;
 use crate::image::{Blocks, Format, Writer};
+use crate::profile::definition::Unsupported;
 use crate::scsi::field::size;
 use crate::scsi::protection::{self, Checks, Tuple};
 use crate::scsi::{Ending, Extent, Outcome, Request, Task};
@@ -29,6 +30,8 @@ pub struct Transfer {
     pub format: Format,
     pub carriage: Carriage,
     pub checks: Checks,
+    /// The drive may lack some of those checks for blocks on the medium.
+    pub unsupported: Unsupported,
     /// A fault damages this block on its way.
     pub corrupt: Option<u64>,
 }
@@ -68,7 +71,15 @@ impl Transfer {
     pub fn check_stored(&self, lba: u64, record: &[u8]) -> Result<(), crate::scsi::Sense> {
         let (data, tuple) = record.split_at(self.format.block_len());
         let tuple = Tuple::from_bytes(tuple);
-        let checks = self.checks.for_stored(tuple, self.format.protection);
+        let has = |check| !self.unsupported.contains(check);
+        let checks = Checks {
+            guard: self.checks.guard && has(Unsupported::GUARD_CHECK),
+            application_mask: self.checks.application_mask
+                * u16::from(has(Unsupported::APPLICATION_TAG_CHECK)),
+            reference: self.checks.reference.filter(|_| has(Unsupported::REFERENCE_TAG_CHECK)),
+            ..self.checks
+        };
+        let checks = checks.for_stored(tuple, self.format.protection);
         match checks.and_then(|checks| checks.failure(lba - self.extent.lba, data, tuple)) {
             Some(field) => Err(field.failed_on_medium().information(lba)),
             None => Ok(()),

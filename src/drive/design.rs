@@ -125,7 +125,7 @@ impl CreateOptions {
                 profile.block_lengths,
                 format.block_length
             );
-        } else if format.protection as u8 > profile.highest_protection as u8 {
+        } else if !profile.supports(format.protection) {
             refuse!(
                 "{name} does not support protection type {}; --personality standard supports types 1 to 3",
                 format.protection as u8

@@ -67,6 +67,14 @@ impl ProfileFile {
         let built = library::build(&self.document)
             .and_then(|(profile, found)| check(&found).map(|()| (profile, found)));
         let (profile, mut found) = built.map_err(|remark| remark.into_error(&self.path))?;
+        if let Some((entry, page)) = found.given_vpd_page(0x8f).zip(profile.given_vpd_page(0x8f)) {
+            let differs = page[4..] != vpd::third_party_copy(&profile);
+            found.warn_if(
+                differs,
+                &entry,
+                "does not describe the copy commands and limits that the drive has",
+            );
+        }
         found.warnings.sort_by_key(|warning| warning.line);
         Ok((profile, found.warnings.iter().map(|warning| warning.about(&self.path)).collect()))
     }

@@ -222,12 +222,13 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 
 /// SBC-4 6.6.7.
 fn provisioning(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    if unit.profile.thin {
-        // LBPU, LBPWS and LBPWS10; LBPRZ; thin provisioning.
-        let ways =
-            unit.profile.ways_to_unmap().into_iter().fold(0, |bits, way| bits << 1 | u8::from(way));
-        let flags = ways << 5 | u8::from(unit.profile.unmapped_reads_zeros) << 2;
-        page[4..=6].copy_from_slice(&[THRESHOLD_EXPONENT, flags, 0x02]);
+    // LBPU, LBPWS and LBPWS10; LBPRZ; thin provisioning.
+    let ways =
+        unit.profile.ways_to_unmap().into_iter().fold(0, |bits, way| bits << 1 | u8::from(way));
+    let flags = ways << 5 | u8::from(unit.profile.unmapped_reads_zeros) << 2;
+    match unit.profile.thin {
+        true => page[4..=6].copy_from_slice(&[THRESHOLD_EXPONENT, flags, 0x02]),
+        false => page[5] = flags & 0x80,
     }
 }
 

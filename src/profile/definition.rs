@@ -30,6 +30,31 @@ impl Contents {
     }
 }
 
+bitflags::bitflags! {
+    /// What the drive lacks because the bytes given for VPD page 86h say so.
+    #[derive(Clone, Copy, Debug, Default)]
+    pub struct Unsupported: u16 {
+        const TYPE_1 = 1 << 1;
+        const TYPE_2 = 1 << 2;
+        const TYPE_3 = 1 << 3;
+        /// The checks of the protection information on the medium.
+        const GUARD_CHECK = 1 << 4;
+        const APPLICATION_TAG_CHECK = 1 << 5;
+        const REFERENCE_TAG_CHECK = 1 << 6;
+        const HEAD_OF_QUEUE = 1 << 7;
+        const ORDERED = 1 << 8;
+        /// Two bits of WRITE LONG.
+        const WR_UNCOR = 1 << 9;
+        const COR_DIS = 1 << 10;
+    }
+}
+
+impl Unsupported {
+    pub fn of_type(protection: Protection) -> Self {
+        Self::from_bits_truncate(1 << protection as u8)
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Profile {
     /// Which bits of the CDBs count.
@@ -87,6 +112,9 @@ pub struct Profile {
     pub unmapped_reads_zeros: bool,
     /// WCE switches a cache that a power failure can lose.
     pub volatile_cache: bool,
+    /// WRITE SAME (16) and WRITE SAME (10) have the UNMAP bit.
+    pub write_same_unmaps: [bool; 2],
+    pub unsupported: Unsupported,
     pub quirks: Quirks,
 }
 
@@ -102,13 +130,18 @@ impl Profile {
     /// Whether FORMAT UNIT can choose this type.
     pub fn supports(&self, protection: Protection) -> bool {
         protection as u8 <= self.highest_protection as u8
+            && !self.unsupported.intersects(Unsupported::of_type(protection))
     }
 
-    /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10) deallocate.
+    /// The bytes of a VPD page on port A, unless the drive makes the page or lacks it.
+    pub fn given_vpd_page(&self, code: u8) -> Option<Vec<u8>> {
+        self.vpd_pages.get(&code)?.given(Port::A)
+    }
+
+    /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10) can deallocate on a thin drive.
     pub fn ways_to_unmap(&self) -> [bool; 3] {
-        let same = |form| {
-            self.personality == Personality::Standard && self.commands.has("write-same", form)
-        };
-        [self.commands.has("unmap", ""), same("16"), same("10")].map(|way| way && self.thin)
+        let (has, [long, short]) =
+            (|family, form| self.commands.has(family, form), self.write_same_unmaps);
+        [has("unmap", ""), long && has("write-same", "16"), short && has("write-same", "10")]
     }
 }

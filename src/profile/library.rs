@@ -33,12 +33,15 @@ impl BuiltIn {
 
     pub fn profile(&self) -> &Arc<Profile> {
         self.profile.get_or_init(|| {
-            let mut profile = match self.name == self.personality.name() {
-                true => Profile { personality: self.personality, ..Profile::default() },
-                false => Profile::clone(of_personality(self.personality)),
-            };
+            let base =
+                (self.name != self.personality.name()).then(|| &**of_personality(self.personality));
+            let mut profile = base.cloned().unwrap_or_else(|| Profile {
+                personality: self.personality,
+                write_same_unmaps: [self.personality == Personality::Standard; 2],
+                ..Profile::default()
+            });
             let applied = Node::parse(self.text)
-                .and_then(|it| apply(&mut profile, &it, &mut Findings::default()));
+                .and_then(|it| apply(&mut profile, base, &it, &mut Findings::default()));
             applied.expect("the tests read each built-in profile");
             profile.into()
         })
@@ -63,7 +66,7 @@ pub fn base_of(document: &Node) -> Parsed<&'static BuiltIn> {
 
 /// What a document makes of its base.
 pub fn build(document: &Node) -> Parsed<(Profile, Findings)> {
-    let (mut profile, mut found) =
-        (Profile::clone(base_of(document)?.profile()), Findings::default());
-    apply(&mut profile, document, &mut found).map(|()| (profile, found))
+    let base = &**base_of(document)?.profile();
+    let (mut profile, mut found) = (base.clone(), Findings::default());
+    apply(&mut profile, Some(base), document, &mut found).map(|()| (profile, found))
 }

@@ -4,6 +4,7 @@
 use super::manager::TaskManager;
 use super::set::{Entry, State};
 use crate::commands::row::{Command, Traits};
+use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
 use crate::state::medium::Condition;
@@ -17,7 +18,16 @@ impl TaskManager {
         if self.tasks.of(nexus).any(|other| other.tag == request.tag) {
             self.abort(Ending::ABORTED, |other| other.nexus == nexus);
             return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
-        } else if request.attribute == Attribute::Aca && self.tasks.aca.of(nexus).is_none() {
+        }
+        let is_supported = match request.attribute {
+            Attribute::Simple => true,
+            Attribute::Aca => self.tasks.aca.of(nexus).is_some(),
+            Attribute::Ordered => !self.unit.profile.unsupported.contains(Unsupported::ORDERED),
+            Attribute::HeadOfQueue => {
+                !self.unit.profile.unsupported.contains(Unsupported::HEAD_OF_QUEUE)
+            }
+        };
+        if !is_supported {
             return Err(sense::INVALID_MESSAGE_ERROR.into());
         }
         if !self.tasks.has_room(nexus, command, self.unit.profile.limits.queue_depth)

@@ -324,3 +324,32 @@ fn a_bad_profile_gets_its_line_and_its_cause_and_makes_no_image() {
         );
     }
 }
+
+/// SBC-4 4.29.1.
+#[test]
+fn atomic_writes_keep_the_alignment_granularity_and_boundary_of_a_given_page() {
+    let page =
+        format!("vpd.b0 = '00b0003c {:080} 00000010 00000008 00000004 00000400 00000020'", 0);
+    let rig = drive("standard", &page);
+    let host = rig.host(0, Port::A);
+    for (seed, (lba, boundary, blocks, refused_at)) in (1..).zip([
+        (8, 0, 16, None),
+        (4, 0, 16, Some(2)),
+        (8, 0, 6, Some(12)),
+        (8, 0, 20, Some(12)),
+        (8, 32, 1024, None),
+        (16, 12, 1000, None),
+        (8, 32, 1028, Some(12)),
+        (8, 36, 72, Some(10)),
+        (8, 6, 12, Some(10)),
+    ]) {
+        let data = pattern(seed, usize::from(blocks) * 512);
+        let cdb = block16(0x9c, 0, u64::from(lba), boundary << 16 | u32::from(blocks));
+        let response = host.send(&cdb, &data);
+        match refused_at {
+            Some(byte) => assert_eq!(response.check(5, 0x24, 0)[17], byte),
+            None => drop(response.good()),
+        }
+        assert_eq!(host.read(lba, blocks).good() == data, refused_at.is_none());
+    }
+}

@@ -149,3 +149,40 @@ fn an_empty_drive_of_64_tb_takes_little_memory() {
     assert_eq!(server.status()["capacity_bytes"], 64_000_000_000_000u64);
     server.stop().ok("check disk.sassd");
 }
+
+#[test]
+fn a_profile_that_contradicts_itself_gets_a_warning_and_one_that_does_not_gets_none() {
+    let lab = Lab::new();
+    let block_limits = |fields: &str| format!("vpd.b0 = '00b0003c {fields}'");
+    let inquiry =
+        "inquiry = '00 00 06 32 1f 39 10 02'\nvendor = 'A'\nproduct = 'B'\nrevision = '1'";
+    let cases = [
+        ("limits.transfer-blocks = 128".into(), ""),
+        ("limits.unmap-blocks = 0".into(), ""),
+        (block_limits("01 10 0000 00000080"), ""),
+        (inquiry.into(), ""),
+        ("vpd.b2 = '00b20004 00 44 02'".into(), ""),
+        ("limits = { transfer-blocks = 8, atomic-blocks = 9 }".into(), "more than transfer-blocks"),
+        ("limits.unmap-blocks = 0\ncommands.unmap = true".into(), "no unmap command"),
+        ("features.thin = false\ncommands.unmap = true".into(), "has unmap"),
+        (block_limits("01 ff 0000 00000080"), "has more compare-and-write-blocks"),
+        (block_limits("01 10") + "\ncommands.compare-and-write = false", "sets MAXIMUM COMPARE"),
+        (block_limits("01 10") + "\nvpd.b2 = '00b20004 00 80'", "sets LBPU"),
+        (block_limits(&format!("{:080} 00000021", 0)) + "\nblock-size = 4096", "longer atomic"),
+        (format!("{inquiry}\nfeatures.aca = false"), "sets NORMACA"),
+        (format!("{inquiry}\ncommands.extended-copy = false"), "sets 3PC"),
+        ("vpd.00 = '00000002 00 c0'".into(), "does not list exactly"),
+        ("vpd.83 = '0083000c 01030008 5000000000000001'".into(), "target port groups"),
+        ("vpd.86 = '0086003c 07 07 0d'\nhighest-protection = 2".into(), "SPT"),
+        ("vpd.8f = '008f0000'".into(), "copy commands"),
+        ("vpd.b1 = '00b1003c 0001 00 00 10'".into(), "ZONED"),
+        ("vpd.b2 = '00b20004 00 e6 02'".into(), "sets ANC_SUP"),
+    ];
+    for (index, (lines, words)) in cases.iter().enumerate() {
+        fs::write(lab.path("p.toml"), format!("base = 'standard'\n{lines}")).unwrap();
+        let output = lab.run(&format!("create {index} --profile p.toml --no-sync"));
+        let warnings = String::from_utf8(output.stderr).unwrap();
+        let is_right = warnings.contains(words) && warnings.is_empty() == words.is_empty();
+        assert!(output.status.success() && is_right, "{lines}\n{warnings}");
+    }
+}

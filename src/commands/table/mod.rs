@@ -54,9 +54,13 @@ pub fn table_of(profile: &Profile) -> CommandTable {
     let both = all_rows(profile.personality, profile.has_aca)
         .iter()
         .zip(all_rows(Personality::Standard, profile.has_aca));
-    // The manual's LOG SENSE has no SUBPAGE CODE.
-    let rows = both
-        .map(|(own, standard)| if has_subpages && own.code().0 == 0x4d { standard } else { own });
+    // The manual's LOG SENSE has no SUBPAGE CODE, and its WRITE SAME no UNMAP bit.
+    let rows = both.map(|(own, standard)| match own.code() {
+        (0x4d, _) if has_subpages => standard,
+        (0x93, _) | (0x7f, Some(0x0d)) if profile.write_same_unmaps[0] => standard,
+        (0x41, _) if profile.write_same_unmaps[1] => standard,
+        _ => own,
+    });
     let is_present = |row: &&Command| {
         let (family, form) = row.profile_name();
         profile.commands.has(&family, &form)

@@ -2,14 +2,14 @@
 
 use super::findings::Findings;
 use crate::profile::commands::Choice;
-use crate::profile::definition::{Contents, Profile};
+use crate::profile::definition::Profile;
 use crate::profile::document::{Node, Value, unknown};
 use crate::profile::quirks::Quirks;
 use crate::profile::text::Parsed;
+use crate::scsi::Sense;
 use crate::scsi::mode_names::hyphenated;
-use crate::scsi::{Port, Sense};
 
-fn choice(is_present: bool) -> Choice {
+pub fn choice(is_present: bool) -> Choice {
     if is_present { Choice::Present } else { Choice::Missing }
 }
 
@@ -26,10 +26,7 @@ pub fn features(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<
         ("aca", |profile, on| profile.has_aca = on),
         ("xcdb", |profile, on| profile.has_xcdbs = on),
         ("alua", set_alua),
-        ("thin", |profile, on| {
-            profile.thin = on;
-            profile.commands.choose("unmap", choice(on));
-        }),
+        ("thin", |profile, on| profile.thin = on),
         ("unmapped-reads-zeros", |profile, on| profile.unmapped_reads_zeros = on),
         ("volatile-cache", |profile, on| profile.volatile_cache = on),
     ];
@@ -52,9 +49,10 @@ pub fn quirks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()
 }
 
 pub fn limits(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+    const DIFFERS: &str =
+        "is enforced, but the bytes given for VPD page B0h report a different limit";
     const WORD: u64 = u32::MAX as u64;
-    let (limits, stated) =
-        (&mut profile.limits, profile.vpd_pages.get(&0xb0).and_then(|page| page.given(Port::A)));
+    let (stated, limits) = (profile.given_vpd_page(0xb0), &mut profile.limits);
     let counts = [
         ("transfer-blocks", &mut limits.transfer, WORD),
         ("optimal-transfer-blocks", &mut limits.optimal_transfer, WORD),
@@ -70,14 +68,12 @@ pub fn limits(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parse
     for (name, limit, highest) in counts {
         let Some(entry) = node.get(name) else { continue };
         let before = std::mem::replace(limit, entry.number(0..=highest)?);
-        found.warn_if(
-            stated.is_some() && before != *limit,
-            entry,
-            "is enforced, but the bytes given for VPD page B0h report a different limit",
-        );
+        found.warn_if(stated.is_some() && before != *limit, entry, DIFFERS);
     }
-    limits.write_same_to_end =
-        node.get("write-same-to-end").map_or(Ok(limits.write_same_to_end), Node::flag)?;
+    if let Some(entry) = node.get("write-same-to-end") {
+        let before = std::mem::replace(&mut limits.write_same_to_end, entry.flag()?);
+        found.warn_if(stated.is_some() && before != limits.write_same_to_end, entry, DIFFERS);
+    }
     limits.queue_depth =
         node.get("queue-depth").map_or(Ok(limits.queue_depth), |it| it.number(1..=256))?;
     Ok(())
@@ -121,18 +117,6 @@ pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
     }
     found.commands = entries;
     Ok(())
-}
-
-/// Takes away what needs a command that is missing.
-pub fn follow_commands(profile: &mut Profile) {
-    profile.alua &= profile.commands.has("report-target-port-groups", "");
-    if !profile.alua {
-        profile.commands.choose("set-target-port-groups", Choice::Missing);
-    }
-    profile.thin &= profile.ways_to_unmap().contains(&true);
-    if !profile.commands.has("extended-copy", "lid1") {
-        profile.vpd_pages.retain(|&code, page| code != 0x8f || !matches!(page, Contents::Made));
-    }
 }
 
 fn some_of(node: &Node, choices: &[u8]) -> Parsed<Vec<u8>> {

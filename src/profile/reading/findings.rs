@@ -13,9 +13,15 @@ pub struct Findings {
     pub commands: Vec<Node>,
     pub vpd_pages: Vec<(u8, Node)>,
     pub log_pages: Vec<(PageCode, Node)>,
+    /// The VPD pages whose bytes it gives.
+    pub given_vpd_pages: Vec<(u8, Node)>,
 }
 
 impl Findings {
+    pub fn given_vpd_page(&self, code: u8) -> Option<Node> {
+        self.given_vpd_pages.iter().rfind(|(given, _)| *given == code).map(|(_, node)| node.clone())
+    }
+
     pub fn warn_if(&mut self, is_odd: bool, node: &Node, words: &str) {
         self.warnings.extend(is_odd.then(|| node.remark(words)));
     }

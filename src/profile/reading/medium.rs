@@ -4,7 +4,7 @@ use super::findings::Findings;
 use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
 use crate::profile::capacity::Capacity;
-use crate::profile::definition::Profile;
+use crate::profile::definition::{Profile, Unsupported};
 use crate::profile::document::{Node, Value};
 use crate::profile::personality::{MIN_CAPACITY, Model};
 use crate::profile::text::Parsed;
@@ -106,6 +106,7 @@ pub fn protection(node: &Node) -> Parsed<Protection> {
 
 pub fn first_protection(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
     profile.protection = protection(node)?;
+    profile.unsupported -= Unsupported::of_type(profile.protection);
     if profile.protection as u8 > profile.highest_protection as u8 {
         profile.highest_protection = profile.protection;
     }

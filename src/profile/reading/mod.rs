@@ -1,6 +1,8 @@
 //! From a profile's tree to what it says.
 
 mod abilities;
+mod claims;
+mod consequences;
 mod findings;
 mod medium;
 mod modes;
@@ -9,7 +11,7 @@ mod pages;
 
 pub use findings::Findings;
 
-use super::definition::Profile;
+use super::definition::{Profile, Unsupported};
 use super::document::Node;
 use super::text::Parsed;
 
@@ -45,6 +47,7 @@ const KEYS: [(&str, Reader); 32] = [
     ("blocks", medium::blocks),
     ("capacity", medium::capacity),
     ("highest-protection", |profile, node, _| {
+        profile.unsupported -= Unsupported::TYPE_1 | Unsupported::TYPE_2 | Unsupported::TYPE_3;
         medium::protection(node).map(|it| profile.highest_protection = it)
     }),
     ("protection", medium::first_protection),
@@ -59,18 +62,29 @@ const KEYS: [(&str, Reader); 32] = [
     ("out-of-space", |profile, node, _| abilities::sense(node).map(|it| profile.out_of_space = it)),
 ];
 
-/// Changes a profile as a document says.
-pub fn apply(profile: &mut Profile, document: &Node, found: &mut Findings) -> Parsed<()> {
+/// Changes a profile as a document says. It starts as a copy of `base`, which only a personality lacks.
+pub fn apply(
+    profile: &mut Profile,
+    base: Option<&Profile>,
+    document: &Node,
+    found: &mut Findings,
+) -> Parsed<()> {
     document.entries_among("key", &KEYS.map(|(key, _)| key))?;
     if let Some((blocks, _)) = document.get("blocks").zip(document.get("capacity")) {
         return Err(blocks.remark("and \"capacity\" both set the drive's size; remove one of them"));
     }
     for (key, read) in KEYS {
         document.get(key).map_or(Ok(()), |node| read(profile, node, found))?;
+        if let ("vpd", Some(base)) = (key, base) {
+            claims::adopt(profile, base);
+        }
     }
     if !profile.block_lengths.contains(&profile.block_length) {
         profile.block_lengths.push(profile.block_length);
     }
-    abilities::follow_commands(profile);
+    if let Some(base) = base {
+        consequences::draw(profile, base, document, found);
+        claims::reconcile(profile, base, document, found);
+    }
     Ok(())
 }

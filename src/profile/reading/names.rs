@@ -1,13 +1,11 @@
 //! The keys that say who a drive is.
 
 use super::findings::Findings;
-use crate::profile::definition::{Contents, Profile};
+use crate::profile::definition::Profile;
 use crate::profile::document::{Node, Value};
 use crate::profile::text::Parsed;
-use crate::scsi::Port;
 use crate::scsi::answers::{INQUIRY_TEXTS, MAX_SERIAL_LEN, are_whole, name_of, serial_of, text_of};
 use crate::scsi::field::{fits, get, parse_hex, size};
-use crate::scsi::protection::Protection;
 
 pub fn text(node: &Node, len: usize, found: &mut Findings) -> Parsed<String> {
     let text = node.text()?;
@@ -39,12 +37,6 @@ pub fn inquiry(profile: &mut Profile, node: &Node, found: &mut Findings) -> Pars
     let [vendor, product, revision] = INQUIRY_TEXTS.map(|at| text_of(&data, at));
     (profile.vendor, profile.revision) = (vendor, revision);
     profile.products.fill(product);
-    let flags = get(&data, 5..=5);
-    profile.has_aca = data[3] & 0x20 != 0;
-    super::abilities::set_alua(profile, flags & 0x30 != 0);
-    if flags & 0x01 == 0 {
-        profile.highest_protection = Protection::Type0;
-    }
     profile.inquiry = Some(data);
     Ok(())
 }
@@ -64,14 +56,11 @@ pub fn products(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
     Ok(())
 }
 
-fn given(profile: &Profile, code: u8) -> Option<Vec<u8>> {
-    profile.vpd_pages.get(&code).and_then(|page| Contents::given(page, Port::A))
-}
-
 pub fn serial(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
     let serial = text(node, MAX_SERIAL_LEN, found)?;
-    let differs =
-        given(profile, 0x80).is_some_and(|page| serial_of(&page) != serial.trim_matches(' '));
+    let differs = profile
+        .given_vpd_page(0x80)
+        .is_some_and(|page| serial_of(&page) != serial.trim_matches(' '));
     found.warn_if(differs, node, "differs from the serial number in the bytes given for VPD page 80h; initiators will see that page");
     profile.serial = Some(serial);
     Ok(())
@@ -102,7 +91,7 @@ pub fn wwn(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
         node,
         "starts with no NAA type that is valid for an 8-byte name; the first digit should be 2, 3 or 5",
     );
-    let differs = given(profile, 0x83).is_some_and(|page| name_of(&page) != Some(wwn));
+    let differs = profile.given_vpd_page(0x83).is_some_and(|page| name_of(&page) != Some(wwn));
     found.warn_if(
         differs,
         node,
@@ -124,7 +113,7 @@ pub fn extra_designators(profile: &mut Profile, node: &Node, found: &mut Finding
         "has a designator whose length does not match its fourth byte (DESIGNATOR LENGTH)",
     );
     found.warn_if(
-        given(profile, 0x83).is_some(),
+        profile.given_vpd_page(0x83).is_some(),
         node,
         "has no effect, because the profile gives the bytes of VPD page 83h",
     );

@@ -60,11 +60,7 @@ pub fn vpd(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
             _ => {
                 let contents = given(entry, |page| page[1] == code, found)?;
                 heed(profile, code, &contents.given(Port::A).unwrap_or_default());
-                found.warn_if(
-                    code == 0xb0 && profile.limits.atomic > 256,
-                    entry,
-                    "advertises longer atomic writes than sassd supports",
-                );
+                found.given_vpd_pages.push((code, entry.clone()));
                 profile.vpd_pages.insert(code, contents);
             }
         }
