@@ -7,8 +7,8 @@ mod rig;
 #[path = "../support/specified.rs"]
 mod specified;
 
+mod consistency;
 mod enclosure;
-
 mod fields;
 mod manual;
 mod profiles;
