@@ -78,7 +78,10 @@ impl Run {
         match result {
             Ok(next) if must_sync && core.image.syncs() => {
                 drop(manager);
-                if core.sync_queue.lock().push(UnsyncedWrite { id, task, next, losses }) {
+                let needs_thread =
+                    core.sync_queue.lock().push(UnsyncedWrite { id, task, next, losses });
+                // A simulation has one thread, which may be inside the loop below when a copy writes.
+                if needs_thread || core.clock.is_simulated() {
                     core.in_background(|core| while core.sync_queued_writes() {});
                 }
                 Ok(lock())
