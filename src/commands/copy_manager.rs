@@ -34,6 +34,10 @@ impl From<Sense> for CopyFailure {
 }
 
 impl CopyFailure {
+    fn in_segment(self, number: u16) -> Self {
+        Self { sense: self.sense.command_specific(number.into()), ..self }
+    }
+
     pub fn with_forwarded(&self, data: SenseData) -> SenseData {
         match &self.forwarded {
             Some((role, peer)) => data.with_forwarded(*role as u8, peer.status as u8, &peer.sense),
@@ -57,6 +61,13 @@ impl Side {
             forwarded: response.map(|response| (self.role, response)),
         }
     }
+}
+
+/// A segment that has written some or all of its `blocks`.
+struct Written {
+    number: u16,
+    destination: Side,
+    blocks: u64,
 }
 
 /// The bytes that a segment processes: what earlier segments left over, and then the source's blocks.
@@ -88,8 +99,9 @@ pub struct CopyManager<'a> {
     worker: &'a Worker<'a>,
     task: TaskId,
     pub progress: Progress,
-    /// Each drive is looked up once for each role, so that it can tell if it has lost its data since.
+    /// Each drive is looked up once, so that it can tell if it has lost its data since.
     used: Vec<Side>,
+    written: Vec<Written>,
     /// The partial blocks that earlier segments left, with CAT or PAD (5.17.7.2).
     residual_source: Vec<u8>,
     residual_destination: Vec<u8>,
@@ -102,31 +114,30 @@ impl<'a> CopyManager<'a> {
             task,
             progress: Progress::default(),
             used: Vec::new(),
+            written: Vec::new(),
             residual_source: Vec::new(),
             residual_destination: Vec::new(),
         }
     }
 
-    /// When a segment fails, all the segments before it have been copied.
+    /// When the copy fails, all the segments before the one that it names have been copied.
     pub fn copy_all(&mut self, segments: &[Segment]) -> Result<(), CopyFailure> {
-        let copied = segments.iter().try_for_each(|segment| {
+        let copied = (0..).zip(segments).try_for_each(|(number, segment)| {
             self.progress.segments += 1;
-            self.copy_segment(segment)
+            self.copy_segment(segment).map_err(|failure| failure.in_segment(number))
         });
-        copied.and_then(|()| self.check_destinations()).map_err(|failure| {
-            let number = self.progress.segments - 1;
-            CopyFailure { sense: failure.sense.command_specific(number.into()), ..failure }
-        })
-    }
-
-    /// A destination may have lost the data of an early segment while later segments went elsewhere.
-    fn check_destinations(&self) -> Result<(), CopyFailure> {
-        let mut destinations = self.used.iter().filter(|it| matches!(it.role, Role::Destination));
-        destinations.find(|it| !it.peer.has_kept_data()).map_or(Ok(()), |it| Err(it.failed(None)))
+        // If a destination has lost its data, the copy has failed from its first write there.
+        match self.written.iter().find(|written| !written.destination.peer.has_kept_data()) {
+            Some(Written { destination, number, blocks }) => {
+                let sense = destination.failed(None).sense.information(*blocks);
+                Err(CopyFailure::from(sense).in_segment(*number))
+            }
+            None => copied,
+        }
     }
 
     fn find(&mut self, role: Role, end: End) -> Result<Side, Sense> {
-        let is_same = |it: &&Side| it.role as u8 == role as u8 && it.end.cscd == end.cscd;
+        let is_same = |it: &&Side| it.end.cscd == end.cscd;
         let peer = match (self.used.iter().find(is_same), &end.cscd) {
             (Some(known), _) => Some(known.peer.clone()),
             (_, Cscd::Own) => self.worker.drive.peer(None),
@@ -224,10 +235,12 @@ impl<'a> CopyManager<'a> {
             });
             if let Err(mut failure) = copied {
                 if written > 0 {
-                    let kept = if destination.peer.has_kept_data() { done } else { 0 };
-                    failure.sense = failure.sense.information(blocks - kept);
+                    failure.sense = failure.sense.information(blocks - done);
                 }
                 return Err(failure);
+            } else if written == 0 {
+                let number = self.progress.segments - 1;
+                self.written.push(Written { number, destination: destination.clone(), blocks });
             }
             written += step.blocks;
         }

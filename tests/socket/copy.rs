@@ -103,7 +103,10 @@ fn a_copy_is_aborted_if_a_drive_is_reverted_or_loses_power_meanwhile() {
                 server.ctl("clock advance 1s");
                 host.execute(status()).data.get(4) != Some(&0)
             });
-            host.finish(copying).check(0xa, 0x0d, 0x01);
+            let reply = host.finish(copying);
+            // None of the first segment's eight blocks can be trusted.
+            assert_eq!([3..7, 8..12].map(|field| number(&reply.sense[field])), [8, 0]);
+            reply.check(0xa, 0x0d, 0x01);
         }
     }
 }
