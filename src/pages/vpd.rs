@@ -3,6 +3,7 @@
 #![expect(clippy::ptr_arg, reason = "the pages share a signature, and some of them grow")]
 
 use crate::profile::definition::Profile;
+use crate::profile::limits::Limits;
 use crate::profile::quirks::Quirks;
 use crate::scsi::answers::descriptors;
 use crate::scsi::field::{get, put, put_text, with_length};
@@ -52,7 +53,8 @@ pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
     };
     // The profile's atomic lengths are for its own block length, and may be too long for another.
     if code == 0xb0 && unit.medium.format().block_length != unit.profile.block_length {
-        for (at, most) in [(44, unit.limits().atomic), (60, unit.limits().atomic_boundary)] {
+        let Limits { atomic, atomic_granularity, atomic_boundary, .. } = unit.limits();
+        for (at, most) in [(44, atomic), (52, atomic_granularity), (60, atomic_boundary)] {
             if page.len() >= at + 4 && get(&page, at..=at + 3) > most {
                 put(&mut page, at..=at + 3, most);
             }

@@ -55,9 +55,10 @@ impl Limits {
     /// These, with atomic writes that fit the image's journal at this block length.
     pub fn for_block_length(self, block_length: u16) -> Self {
         let room = (MAX_ATOMIC_BYTES / u64::from(block_length)).next_power_of_two();
-        let room =
-            Some(room - room % self.atomic_granularity.max(1)).filter(|&it| it > 0).unwrap_or(room);
+        let atomic_granularity = self.atomic_granularity.min(room);
+        let room = room - room % atomic_granularity.max(1);
         Self {
+            atomic_granularity,
             atomic: if self.atomic == 0 { room } else { self.atomic.min(room) },
             atomic_boundary: self.atomic_boundary.min(room),
             ..self

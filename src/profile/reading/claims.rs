@@ -96,6 +96,9 @@ const CLAIMS: &[Claim] = &[
     command!(Claim::bits("3PC", None, 5, 0x08), "extended-copy", "lid1"),
     Claim::bits("PROTECT", None, 5, 0x01).decides(protects, |it, on| if !on { it.highest_protection = Type0 }),
 
+    Claim::bits("SCCS or ACC", None, 5, 0xc0),
+    Claim::bits("ENCSERV", None, 6, 0x40),
+
     supported!("GRD_CHK", 4, 0x04, GUARD_CHECK, protects),
     supported!("APP_CHK", 4, 0x02, APPLICATION_TAG_CHECK, protects),
     supported!("REF_CHK", 4, 0x01, REFERENCE_TAG_CHECK, protects),
@@ -240,7 +243,22 @@ fn other_contradiction(profile: &Profile, code: u8) -> Option<&'static str> {
         };
         !descriptors(&page[4..]).any(is_group)
     };
+    let is_the_same_on_port_b = profile.vpd_pages.get(&code)?.given(Port::B)? == page;
+    let is_whole = |blocks: u64| blocks.is_multiple_of(limits.atomic_granularity.max(1));
     match code {
+        0x00 | 0x86 | 0x8f | 0xb0 | 0xb2 | 0xb7 if !is_the_same_on_port_b => {
+            Some("differs between the ports, and the drive follows the bytes of port A")
+        }
+        0x86 if (1..32).contains(&get(&page, 13..=13)) => {
+            Some("has a maximum sense data length below the 32 bytes that the drive sends")
+        }
+        0xb0 if ![limits.atomic, limits.atomic_with_boundary, limits.atomic_boundary]
+            .into_iter()
+            .all(is_whole) =>
+        {
+            Some("has an atomic length that is not a multiple of its atomic granularity")
+        }
+        0xb6 if page.len() > 4 => Some("describes a zoned drive, which sassd cannot emulate"),
         0x00 if !page[4..].iter().eq(profile.vpd_pages.keys()) => {
             Some("does not list exactly the pages that the drive has")
         }

@@ -114,12 +114,18 @@ fn settle_provisioning(profile: &mut Profile, document: &Node, found: &mut Findi
     if entry.is_some() && !(profile.thin && profile.given_vpd_page(0xb2).is_some()) {
         imply(profile, found, "unmap", profile.thin && has_room);
     }
-    profile.thin = (profile.thin || entry.is_none()) && profile.ways_to_unmap().contains(&true);
+    let wanted = profile.thin;
+    profile.thin = (wanted || entry.is_none()) && profile.ways_to_unmap().contains(&true);
     if let Some(entry) = entry {
+        found.warn_if(
+            wanted && !profile.thin,
+            entry,
+            "has no effect, because the drive has no command that deallocates",
+        );
         let contradicts = !profile.thin && profile.commands.has("unmap", "");
         found.warn_if(contradicts, entry, "is false, but the commands table has unmap");
     }
-    // A thin drive must have page B2h (SBC-4 4.7.3.1).
+    // Page B2h tells how a thin drive deallocates.
     let vpd_entries =
         document.get("vpd").and_then(|table| table.entries().ok()).unwrap_or_default();
     let is_b2 =
