@@ -1,6 +1,8 @@
 //! What a transport tells the drive of its nexuses, and what an enclosure sees of it.
 
 use super::handle::Drive;
+use crate::pages::vpd;
+use crate::scsi::answers::descriptors;
 use crate::scsi::{Ending, Function, FunctionResponse, IsidBinding, Nexus, Port, Task};
 
 /// A drive, as a host sees it from outside.
@@ -55,6 +57,17 @@ impl Drive {
 
     pub(crate) fn name(&self) -> u64 {
         self.core.lock().unit.kept().identity.name()
+    }
+
+    /// What multipath knows the drive by: the logical unit's NAA names, or else its other designators.
+    pub(crate) fn designators(&self) -> Vec<Vec<u8>> {
+        let page = vpd::render(&self.core.lock().unit, Port::A, 0x83).unwrap_or(vec![0; 4]);
+        let of_unit = descriptors(&page[4..]).filter(|one| one.len() > 4 && one[1] & 0x30 == 0);
+        let (naa, others): (Vec<_>, Vec<_>) = of_unit.partition(|one| one[1] & 0x0f == 0x03);
+        (if naa.is_empty() { others } else { naa })
+            .into_iter()
+            .map(|one| one[4..].to_vec())
+            .collect()
     }
 
     pub(crate) fn outside(&self, asker: Nexus) -> Outside {

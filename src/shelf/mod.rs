@@ -181,11 +181,16 @@ impl Shelf {
 
     /// This is no error, because some tests give two drives one WWN on purpose.
     pub fn duplicate_wwn_warning(&self, target: u8) -> Option<String> {
-        let wwn = self.target(target)?.name();
-        let mut others = self.drives().into_iter().filter(|(other, _)| *other != target);
-        let (other, _) = others.find(|(_, drive)| drive.name() == wwn)?;
+        let names =
+            |drive: &Drive| [drive.designators(), vec![drive.name().to_be_bytes().into()]].concat();
+        let drives = self.drives();
+        let own = names(&drives.iter().find(|(number, _)| *number == target)?.1);
+        let mut others = drives.iter().filter(|(other, _)| *other != target);
+        let (other, wwn) = others.find_map(|(other, drive)| {
+            Some((other, hex::encode(names(drive).iter().find(|name| own.contains(name))?)))
+        })?;
         Some(format!(
-            "drives {other} and {target} have the same WWN, {wwn:016x}, so multipath will merge them \
+            "drives {other} and {target} have the same WWN, {wwn}, so multipath will merge them \
              and mix their data; make a second drive with `sassd create`, not with cp"
         ))
     }

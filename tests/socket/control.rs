@@ -299,3 +299,13 @@ fn two_drives_with_one_wwn_are_served_with_a_warning() {
     assert!(added.status.success() && added.stdout == b"3\n");
     assert!(String::from_utf8(added.stderr).unwrap().contains("drives 0 and 3 have the same WWN"));
 }
+
+#[test]
+fn the_warning_also_covers_a_16_byte_name() {
+    let (lab, name) = (Lab::new(), "60014050000000010000000000000002");
+    std::fs::write(lab.path("p.toml"), format!("vpd.83 = '00830014 01030010 {name}'")).unwrap();
+    for image in ["a", "b"] {
+        lab.ok(&format!("create {image} --profile p.toml --capacity 1M"));
+    }
+    assert!(lab.serve("a b").log().contains(&format!("have the same WWN, {name}")));
+}
