@@ -78,6 +78,8 @@ fn an_adapter_can_be_deleted_and_added_again_on_the_same_chardev() {
         let server = Lab::with_drive("").serve("disk.sassd --hosts 2");
         let mut command = attachment(&server.lab, 0, Paths::Plain);
         command.env("QEMU", qemu).args(["-device", "pcie-root-port,id=bay,chassis=9"]);
+        // With two emulated processors, QEMU 10 can fail an assertion while the guest sets up a bridge.
+        command.args(["-smp", "1"]);
         command.args(["-chardev", "socket,id=extra,path=shelf/host1-a.sock"]);
         let mut vm = Vm::start(&server.lab, command);
         for _ in 0..2 {
