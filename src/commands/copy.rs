@@ -42,6 +42,10 @@ pub fn extended_copy(context: &mut Context) -> Answer {
             }
         };
         unit.copies.update(task, Progress { outcome, ..manager.progress });
+        // How long a status is kept is vendor specific (SPC-4 6.25). libiscsi expects none here.
+        if let Some(id) = list.id.filter(|_| !manager.has_started && !list.segments.is_empty()) {
+            unit.copies.discard_status(worker.task.nexus, id.number);
+        }
         Ok(next)
     }))
 }

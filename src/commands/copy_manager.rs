@@ -99,6 +99,8 @@ pub struct CopyManager<'a> {
     worker: &'a Worker<'a>,
     task: TaskId,
     pub progress: Progress,
+    /// The first segment has passed its checks.
+    pub has_started: bool,
     /// Each drive is looked up once, so that it can tell if it has lost its data since.
     used: Vec<Side>,
     written: Vec<Written>,
@@ -113,6 +115,7 @@ impl<'a> CopyManager<'a> {
             worker,
             task,
             progress: Progress::default(),
+            has_started: false,
             used: Vec::new(),
             written: Vec::new(),
             residual_source: Vec::new(),
@@ -189,6 +192,7 @@ impl<'a> CopyManager<'a> {
                 return Err(sense::COPY_ABORTED.in_list(segment.at + lba_at).into());
             }
         }
+        self.has_started = true;
 
         // The residual data is read first, since the segment may overwrite it.
         let input = Input { worker: self.worker, left_over, source: &source };

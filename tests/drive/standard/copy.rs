@@ -108,7 +108,7 @@ fn the_status_and_the_details_are_each_discarded_by_their_own_rules() {
     let details =
         |len: usize| host.receive(&hex(&format!("84 04 01 00000000000000 {len:08x}")), len);
     let fail = |usage: u8| {
-        let (cdb, mut list) = list(host, &[[0, BLOCKS.into(), 1]]);
+        let (cdb, mut list) = list(host, &[[0, 8, 1], [0, BLOCKS.into(), 1]]);
         list[1] = usage << 3;
         host.send(&cdb, &list).check(0xa, 0x00, 0x00)
     };
@@ -167,6 +167,10 @@ fn a_copy_that_is_refused_does_not_inherit_the_result_of_an_earlier_one() {
     host.execute(copy(host, &[[0, 8, 1]])).good();
     host.send(&cdb, &malformed).check(0x5, 0x26, 0x07);
     results(host, 0).check(0x5, 0x24, 0x00);
+    host.execute(copy(host, &[[0, 8, 1]])).good();
+    let sense = host.execute(copy(host, &[[0, BLOCKS.into(), 1]])).check(0xa, 0x00, 0x00);
+    results(host, 0).check(0x5, 0x24, 0x00);
+    assert_eq!(results(host, 4).good()[60..], sense);
 }
 
 /// SPC-4 5.17.7.3.
