@@ -353,3 +353,40 @@ fn atomic_writes_keep_the_alignment_granularity_and_boundary_of_a_given_page() {
         assert_eq!(host.read(lba, blocks).good() == data, refused_at.is_none());
     }
 }
+
+/// SPC-6 5.2.
+#[test]
+fn a_drive_without_the_duration_limit_pages_reports_no_cdlp() {
+    let rig = drive(
+        "standard",
+        "spc = 5\nmode = { duration-limits-a = false, duration-limits-b = false }",
+    );
+    let read_16 = rig.host(0, Port::A).receive(&hex("a3 0c 01 88 0000 00000100"), 256).good();
+    assert_eq!(read_16[..2], [0, 0b011]);
+}
+
+/// SBC-4 6.6.4.
+#[test]
+fn the_other_lengths_drop_with_the_maximum_transfer_length() {
+    let rig = drive("standard", "limits.transfer-blocks = 128");
+    let page = vpd(rig.host(0, Port::A), 0xb0);
+    assert_eq!((page[5], number(&page[44..48])), (128, 128));
+}
+
+/// SBC-4 6.6.4 and 6.6.7.
+#[test]
+fn an_unmap_count_of_zero_removes_the_command() {
+    let rig = drive("standard", "vpd.b0 = '00b0003c'");
+    let host = rig.host(0, Port::A);
+    assert!(vpd(host, 0xb2)[5] & 0x80 == 0 && !is_listed(host, 0x42));
+    host.command(&hex("42")).check(5, 0x20, 0);
+}
+
+#[test]
+fn the_manuals_drive_can_gain_the_xor_commands() {
+    let rig = drive("ssd400s", "commands = { xdwrite = true, xdread = true }");
+    let host = rig.host(0, Port::A);
+    host.write(0, &[0b011; 512]).good();
+    host.send(&block10(0x50, 0, 0, 1), &[0b110; 512]).good();
+    assert_eq!(host.receive(&block10(0x52, 0, 0, 1), 512).good(), [0b101; 512]);
+}
