@@ -181,8 +181,11 @@ fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     // Microcode is activated before the command ends; the types with all three checks; GROUP_SUP,
     // HEADSUP, ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
     let types = [0x40, 0x47, 0x4f, 0x7f][unit.profile.highest_protection as usize];
-    let writes_long = ["10", "16"].iter().any(|form| unit.profile.commands.has("write-long", form));
-    page[4..=6].copy_from_slice(&[types, 0x17, if writes_long { 0x0c } else { 0 }]);
+    page[4..=6].copy_from_slice(&[
+        types,
+        0x17,
+        if unit.profile.has_write_long() { 0x0c } else { 0 },
+    ]);
     page[6] |= u8::from(unit.profile.volatile_cache);
     put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
     // POA_SUP and HRA_SUP, and the longest sense data.

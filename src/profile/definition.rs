@@ -123,6 +123,10 @@ impl Profile {
         self.mode_pages.iter().filter(|page| page.is_shown)
     }
 
+    pub fn has_write_long(&self) -> bool {
+        ["10", "16"].into_iter().any(|form| self.commands.has("write-long", form))
+    }
+
     pub fn has_mode_page(&self, code: PageCode) -> bool {
         self.shown_mode_pages().any(|page| page.code == code)
     }

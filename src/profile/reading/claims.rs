@@ -84,10 +84,6 @@ fn protects(profile: &Profile) -> bool {
     profile.highest_protection != Type0
 }
 
-fn writes_long(profile: &Profile) -> bool {
-    ["10", "16"].into_iter().any(|form| profile.commands.has("write-long", form))
-}
-
 #[rustfmt::skip]
 const CLAIMS: &[Claim] = &[
     Claim::bits("NORMACA", None, 3, 0x20).decides(|it| it.has_aca, |it, on| it.has_aca = on),
@@ -106,8 +102,8 @@ const CLAIMS: &[Claim] = &[
     supported!("HEADSUP", 5, 0x04, HEAD_OF_QUEUE, (|_| true)),
     supported!("ORDSUP", 5, 0x02, ORDERED, (|_| true)),
     Claim::bits("SIMPSUP", Some(0x86), 5, 0x01).decides(|_| true, |_, _| ()),
-    supported!("WU_SUP", 6, 0x08, WR_UNCOR, writes_long),
-    supported!("CRD_SUP", 6, 0x04, COR_DIS, writes_long),
+    supported!("WU_SUP", 6, 0x08, WR_UNCOR, Profile::has_write_long),
+    supported!("CRD_SUP", 6, 0x04, COR_DIS, Profile::has_write_long),
     Claim::bits("V_SUP", Some(0x86), 6, 0x01).decides(|it| it.volatile_cache, |it, on| it.volatile_cache = on),
     Claim::bits("P_I_I_SUP", Some(0x86), 7, 0x10),
     Claim::bits("R_SUP", Some(0x86), 8, 0x10),
@@ -193,8 +189,7 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
         match (entry, claim.page) {
             (Some(entry), _) => {
                 let (says, does) = if stated { ("sets", "lacks") } else { ("clears", "has") };
-                found.warn_if(
-                    true,
+                found.warn(
                     &entry,
                     &format!("{says} {}, but the drive {does} that ability", claim.name),
                 );
@@ -215,11 +210,9 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
     let types = supported_types(profile);
     if stated_types(profile).is_some_and(|stated| stated != types) {
         match (found.given_vpd_page(0x86), (0..).zip(SPT).find(|(_, it)| *it == types)) {
-            (Some(entry), _) => found.warn_if(
-                true,
-                &entry,
-                "has other protection types in SPT than the drive supports",
-            ),
+            (Some(entry), _) => {
+                found.warn(&entry, "has other protection types in SPT than the drive supports")
+            }
             (None, spt) => {
                 patch(profile, 0x86, 4..=4, 0x38, spt.map_or(0, |(value, _)| value << 3))
             }
@@ -227,7 +220,7 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
     }
     for (code, entry) in found.given_vpd_pages.clone() {
         if let Some(words) = other_contradiction(profile, code) {
-            found.warn_if(true, &entry, words);
+            found.warn(&entry, words);
         }
     }
 }

@@ -28,7 +28,7 @@ pub fn draw(profile: &mut Profile, base: &Profile, document: &Node, found: &mut 
     if xor_page.is_some_and(|page| xor_control::MAXIMUM_XOR_WRITE_SIZE.get(&page.defaults()) == 0) {
         let entry = ["xdwrite", "xpwrite"].into_iter().find_map(|name| named(found, name));
         if let Some(entry) = entry.filter(|entry| entry.flag().unwrap_or(true)) {
-            found.warn_if(true, &entry, "always fails, because maximum-xor-write-size is 0");
+            found.warn(&entry, "always fails, because maximum-xor-write-size is 0");
         }
     }
 }
@@ -94,13 +94,9 @@ fn fit_transfer_limit(
     ] {
         match (key(document, "limits", name), &page) {
             _ if *limit <= most => {}
-            (Some(entry), _) => found.warn_if(true, entry, "is more than transfer-blocks"),
+            (Some(entry), _) => found.warn(entry, "is more than transfer-blocks"),
             (None, Some(page)) => {
-                found.warn_if(
-                    true,
-                    page,
-                    &format!("has more {name} than its maximum transfer length"),
-                );
+                found.warn(page, &format!("has more {name} than its maximum transfer length"));
             }
             (None, None) => *limit = most,
         }

@@ -22,6 +22,10 @@ impl Findings {
         self.given_vpd_pages.iter().rfind(|(given, _)| *given == code).map(|(_, node)| node.clone())
     }
 
+    pub fn warn(&mut self, node: &Node, words: &str) {
+        self.warnings.push(node.remark(words));
+    }
+
     pub fn warn_if(&mut self, is_odd: bool, node: &Node, words: &str) {
         self.warnings.extend(is_odd.then(|| node.remark(words)));
     }

@@ -6,6 +6,7 @@ use sassd::{Attribute, Command, Response};
 
 use crate::cdb::{block10, block16, extended_copy, guard, hex, number};
 use crate::rig::{Expect, Host};
+use crate::standard::unmap;
 
 /// Larger limits are those of the built-in profiles, which have tests of their own.
 const LARGEST_TRIED: u64 = 1024;
@@ -217,14 +218,6 @@ impl<'a> Probe<'a> {
         }
     }
 
-    fn unmap(&self, counts: &[u32]) -> Response {
-        let list: String =
-            counts.iter().map(|count| format!("{:016x}{count:08x}00000000", 0)).collect();
-        let len = u16::try_from(16 * counts.len()).unwrap();
-        let list = hex(&format!("{:04x}{len:04x}00000000{list}", len + 6));
-        self.host.send(&block10(0x42, 0, 0, len + 8), &list)
-    }
-
     /// SBC-4 5.21.2, 6.6.4 and 6.6.7.
     fn try_provisioning(&self) {
         let (flags, has_unmap) = (self.vpd(0xb2)[5], self.lists(0x42, 0));
@@ -232,9 +225,9 @@ impl<'a> Probe<'a> {
         assert_eq!(claims.map(|it| it != 0), [has_unmap; 3]);
         let (lbpme, lbprz) = (self.capacity[14] & 0x80 != 0, self.capacity[14] & 0x40 != 0);
         assert_eq!((lbpme, lbprz), (flags & 0xe0 != 0, flags & 0x04 != 0));
-        assert_limit("UNMAP", self.limit(20..24), |n| self.unmap(&[n]));
+        assert_limit("UNMAP", self.limit(20..24), |n| unmap(self.host, &[(0, n)]));
         assert_limit("descriptors", self.limit(24..28), |n| {
-            self.unmap(&vec![0; n.try_into().unwrap()])
+            unmap(self.host, &vec![(0, 0); n.try_into().unwrap()])
         });
         for (mask, cdb) in [(0x40, block16(0x93, 0x08, 0, 1)), (0x20, block10(0x41, 0x08, 0, 1))] {
             self.host.send(&block16(0x8a, 0, 0, 1), &vec![1; self.block_length]).good();

@@ -48,7 +48,7 @@ fn read_capacity_16(host: Host) -> Vec<u8> {
 }
 
 /// UNMAP, for these addresses and counts.
-fn unmap(host: Host, extents: &[(u64, u32)]) -> Response {
+pub fn unmap(host: Host, extents: &[(u64, u32)]) -> Response {
     let len = u16::try_from(16 * extents.len()).unwrap();
     let mut list = [(len + 6).to_be_bytes(), len.to_be_bytes(), [0; 2], [0; 2]].concat();
     for (lba, blocks) in extents {
