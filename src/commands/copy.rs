@@ -42,7 +42,8 @@ pub fn extended_copy(context: &mut Context) -> Answer {
             }
         };
         unit.copies.update(task, Progress { outcome, ..manager.progress });
-        // How long a status is kept is vendor specific (SPC-4 6.25). libiscsi expects none here.
+        // libiscsi expects no status for a copy whose first segment was refused. SPC-4 6.25 leaves
+        // it to the vendor how long a status is kept.
         if let Some(id) = list.id.filter(|_| !manager.has_started && !list.segments.is_empty()) {
             unit.copies.discard_status(worker.task.nexus, id.number);
         }
@@ -53,7 +54,10 @@ pub fn extended_copy(context: &mut Context) -> Answer {
 /// The list of a command that has just arrived, unless the command will be refused.
 fn peek(task: &Task) -> Option<CopyList> {
     let sent = task.cdb.size(10..=13).min(task.data_out.len());
-    let mut list = vec![0; Some(HEADER_LEN).filter(|&len| len <= sent)?];
+    if sent < HEADER_LEN {
+        return None;
+    }
+    let mut list = vec![0; HEADER_LEN];
     task.data_out.read(0, &mut list);
     list.resize(copy_list::announced_len(&list, sent).ok()?, 0);
     task.data_out.read(HEADER_LEN, &mut list[HEADER_LEN..]);

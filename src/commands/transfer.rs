@@ -158,7 +158,7 @@ impl Transfer {
         }
     }
 
-    /// The same without the check.
+    /// Like [`Transfer::receive_block`], but does not check the record.
     pub fn gather(&self, request: &Request, index: u64, lba: u64, record: &mut [u8]) {
         request.data_out.read(self.bytes(index), &mut record[..self.bytes(1)]);
         let (data, tuple) = record.split_at_mut(self.format.block_len());

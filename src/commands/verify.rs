@@ -156,7 +156,7 @@ fn byte_check(context: &Context) -> Result<Compare, Ending> {
 pub fn verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
     let mut transfer = Transfer::decode(context, Operation::Verify)?;
-    // The limit holds even if no data is transferred (SBC-4 table 33).
+    // Without the quirk, the limit holds even if no data is transferred (SBC-4 table 33).
     if compare == Compare::EachBlock || !context.unit.has(Quirks::UNLIMITED_VERIFY) {
         transfer.check_length(context)?;
     }

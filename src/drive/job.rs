@@ -80,7 +80,8 @@ impl Run {
                 drop(manager);
                 let needs_thread =
                     core.sync_queue.lock().push(UnsyncedWrite { id, task, next, losses });
-                // A simulation has one thread, which may be inside the loop below when a copy writes.
+                // With a simulated clock, the syncing loop runs on this thread. A copy that the loop
+                // has started would wait for it forever, so each write runs the loop itself.
                 if needs_thread || core.clock.is_simulated() {
                     core.in_background(|core| while core.sync_queued_writes() {});
                 }

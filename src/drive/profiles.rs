@@ -67,7 +67,7 @@ impl ProfileFile {
         let built = library::build(&self.document)
             .and_then(|(profile, found)| check(&found).map(|()| (profile, found)));
         let (profile, mut found) = built.map_err(|remark| remark.into_error(&self.path))?;
-        if let Some((entry, page)) = found.given_vpd_page(0x8f).zip(profile.given_vpd_page(0x8f)) {
+        if let Some((entry, page)) = found.vpd_bytes_entry(0x8f).zip(profile.given_vpd_page(0x8f)) {
             let differs = page[4..] != vpd::third_party_copy(&profile);
             found.warn_if(
                 differs,

@@ -2,7 +2,7 @@
 
 use crate::scsi::field::get;
 
-/// With longer blocks and their protection information, this still fits the image's journal.
+/// An atomic write must fit the image's journal. This leaves room for protection information.
 const MAX_ATOMIC_BYTES: u64 = 128 << 10;
 
 /// In blocks, unless the name says otherwise.
@@ -21,7 +21,8 @@ pub struct Limits {
     pub compare_and_write: u64,
     /// The image's journal may allow fewer.
     pub atomic: u64,
-    /// Only the bytes of a page set the next five. Zero is no requirement, but for `atomic_boundary`.
+    /// The next five have no key, and come only from the bytes of page B0h. Zero means no
+    /// restriction, except that an `atomic_boundary` of zero forbids boundaries.
     pub prefetch: u64,
     pub atomic_alignment: u64,
     pub atomic_granularity: u64,

@@ -56,11 +56,13 @@ impl Device {
                 index,
                 addresses: [queue.desc_table(), queue.avail_ring(), queue.used_ring()],
                 next,
-                is_worn: next != 0 || InflightLog::new(&memory, queue).has_element_before(next),
+                has_been_used: next != 0
+                    || InflightLog::new(&memory, queue).has_element_before(next),
             });
         }
         // A guest that has just booted may have sent its first request before the ring was started.
-        states.has_new_requests |= has_any_request && states.positions.iter().all(|it| !it.is_worn);
+        states.has_new_requests |=
+            has_any_request && states.positions.iter().all(|it| !it.has_been_used);
         states
     }
 

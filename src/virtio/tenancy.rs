@@ -22,7 +22,7 @@ pub struct Position {
     pub addresses: [u64; 3],
     pub next: u16,
     /// A device has answered on it since the guest set it up.
-    pub is_worn: bool,
+    pub has_been_used: bool,
 }
 
 /// Where a front end's rings stand.
@@ -84,7 +84,7 @@ impl State {
     fn is_continued_by(&self, rings: &[Position]) -> bool {
         let is_all = self.holder.is_none()
             && self.parked.as_ref().is_some_and(|parked| parked.positions.len() == rings.len());
-        self.resembles(rings) && (is_all || rings.iter().any(|ring| ring.is_worn))
+        self.resembles(rings) && (is_all || rings.iter().any(|ring| ring.has_been_used))
     }
 
     /// Whether this may be the paused source of a migration that an earlier server saw. QEMU starts
@@ -109,7 +109,7 @@ impl State {
             Admission::Deferred
         } else if self.parked.is_some() {
             grant_if(!self.resembles(rings) && self.fronts.iter().all(|front| front.has_started))
-        } else if rings.iter().any(|ring| ring.is_worn) {
+        } else if rings.iter().any(|ring| ring.has_been_used) {
             // It was running when the server went, and passes those that were waiting then.
             Admission::Granted
         } else if self.reserved_until.is_some_and(|end| Instant::now() < end) {

@@ -23,7 +23,7 @@ struct Claim {
     bytes: RangeInclusive<usize>,
     mask: u64,
     has_ability: fn(&Profile) -> bool,
-    /// Without this, the drive may also have the ability while the field is zero.
+    /// Gives or removes the ability. If there is no such function, only a nonzero field can be wrong.
     set_ability: Option<fn(&mut Profile, bool)>,
 }
 
@@ -70,7 +70,7 @@ macro_rules! command {
     };
 }
 
-/// A claim of page 86h, which also takes a condition.
+/// A bit of page 86h. The drive has its ability if `$condition` holds and `$flag` is not set.
 macro_rules! supported {
     ($name:literal, $byte:literal, $mask:literal, $flag:ident, $condition:expr) => {
         Claim::bits($name, Some(0x86), $byte, $mask).decides(
@@ -185,7 +185,7 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
             continue;
         }
         let entry =
-            claim.page.map_or(document.get("inquiry").cloned(), |it| found.given_vpd_page(it));
+            claim.page.map_or(document.get("inquiry").cloned(), |it| found.vpd_bytes_entry(it));
         match (entry, claim.page) {
             (Some(entry), _) => {
                 let (says, does) = if stated { ("sets", "lacks") } else { ("clears", "has") };
@@ -209,7 +209,7 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
     }
     let types = supported_types(profile);
     if stated_types(profile).is_some_and(|stated| stated != types) {
-        match (found.given_vpd_page(0x86), (0..).zip(SPT).find(|(_, it)| *it == types)) {
+        match (found.vpd_bytes_entry(0x86), (0..).zip(SPT).find(|(_, it)| *it == types)) {
             (Some(entry), _) => {
                 found.warn(&entry, "has other protection types in SPT than the drive supports")
             }

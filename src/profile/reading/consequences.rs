@@ -9,7 +9,7 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::mode_pages::xor_control;
 
 pub fn draw(profile: &mut Profile, base: &Profile, document: &Node, found: &mut Findings) {
-    drop_commands_without_room(profile, document, found);
+    drop_commands_with_a_zero_limit(profile, document, found);
     fit_transfer_limit(profile, base, document, found);
     settle_provisioning(profile, document, found);
 
@@ -53,7 +53,7 @@ fn key<'a>(document: &'a Node, table: &str, key: &str) -> Option<&'a Node> {
 }
 
 /// A limit of zero means that the drive lacks the command (SBC-4 6.6.4).
-fn drop_commands_without_room(profile: &mut Profile, document: &Node, found: &mut Findings) {
+fn drop_commands_with_a_zero_limit(profile: &mut Profile, document: &Node, found: &mut Findings) {
     let limits = profile.limits;
     for (family, form, name, limit) in [
         ("unmap", "", "unmap-blocks", limits.unmap),
@@ -80,7 +80,7 @@ fn fit_transfer_limit(
     document: &Node,
     found: &mut Findings,
 ) {
-    let (limits, page) = (&mut profile.limits, found.given_vpd_page(0xb0));
+    let (limits, page) = (&mut profile.limits, found.vpd_bytes_entry(0xb0));
     if limits.transfer != base.limits.transfer
         && key(document, "quirks", "unlimited-verify").is_none()
     {
@@ -105,10 +105,10 @@ fn fit_transfer_limit(
 
 fn settle_provisioning(profile: &mut Profile, document: &Node, found: &mut Findings) {
     let entry = key(document, "features", "thin");
-    let has_room = profile.limits.unmap != 0 && profile.limits.unmap_descriptors != 0;
+    let limits_allow_unmap = profile.limits.unmap != 0 && profile.limits.unmap_descriptors != 0;
     // The bytes of page B2h have already decided on UNMAP.
     if entry.is_some() && !(profile.thin && profile.given_vpd_page(0xb2).is_some()) {
-        imply(profile, found, "unmap", profile.thin && has_room);
+        imply(profile, found, "unmap", profile.thin && limits_allow_unmap);
     }
     let wanted = profile.thin;
     profile.thin = (wanted || entry.is_none()) && profile.ways_to_unmap().contains(&true);

@@ -18,7 +18,8 @@ pub struct Findings {
 }
 
 impl Findings {
-    pub fn given_vpd_page(&self, code: u8) -> Option<Node> {
+    /// The entry in which the profile gives the bytes of a VPD page.
+    pub fn vpd_bytes_entry(&self, code: u8) -> Option<Node> {
         self.given_vpd_pages.iter().rfind(|(given, _)| *given == code).map(|(_, node)| node.clone())
     }
 
