@@ -3,9 +3,9 @@
 use std::io;
 
 use super::Image;
-use super::catalog::{Catalog, in_snapshot};
-use super::layout::{damage, is_damage};
-use super::piece::Reader;
+use super::format::catalog::{Catalog, in_snapshot};
+use super::format::layout::{damage, is_damage};
+use super::format::piece::Reader;
 use super::saved::Saved;
 
 impl Image {

@@ -6,11 +6,11 @@ use std::sync::atomic::AtomicU16;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::backing::Backing;
-use super::catalog::Snapshot;
-use super::layout;
-use super::map::Map;
-use super::metadata::Metadata;
+use super::durability::commit::Metadata;
+use super::file::backing::Backing;
+use super::format::catalog::Snapshot;
+use super::format::layout;
+use super::map::block_map::Map;
 use super::saved::Saved;
 use crate::error::Error;
 

@@ -1,54 +1,35 @@
-//! The sparse file: blocks, saved state and snapshots. docs/image-format.md specifies it.
+//! The image: one sparse file that holds a drive's blocks, saved state and snapshots.
+//!
+//! docs/image-format.md specifies the file, and [`durability`] describes how the file survives a crash.
 
-mod backing;
+mod bitsets;
 mod blocks;
-mod cached;
-mod catalog;
-mod changes;
 mod check;
-mod clearing;
-mod collect;
-mod flush;
+mod durability;
+mod file;
 mod format;
 mod handle;
-pub mod head;
-mod journal;
-pub mod layout;
-mod ledger;
 mod map;
-pub mod map_log;
-mod mend;
-mod metadata;
 mod open;
-pub mod piece;
 pub mod repair;
-mod replay;
-mod root;
 mod saved;
-mod sets;
-mod shrink;
-#[cfg(test)]
-mod simulation;
-mod snapshot;
+mod snapshots;
 mod space;
-mod survey;
-mod syscalls;
-mod table;
 #[cfg(test)]
 mod tests;
-mod transaction;
 mod upgrade;
-mod window;
-mod writing;
 
-pub use backing::{Access, Wait};
-pub use blocks::Blocks;
-pub use clearing::Blank;
-pub use format::Format;
+pub use bitsets::nonzero_runs;
+pub use blocks::clear::Blank;
+pub use blocks::read::Blocks;
+pub use blocks::write::{TornWrite, Writer};
+pub use durability::commit::Contents;
+pub use durability::writeback::Losses;
+pub use file::backing::{Access, Wait};
+pub use format::block_format::Format;
+pub use format::layout;
+pub use format::layout::damage;
+#[cfg(any(test, fuzzing))]
+pub use format::{head, map_log, piece};
 pub use handle::{Image, explain};
-pub use layout::damage;
-pub use ledger::Losses;
-pub use metadata::Contents;
 pub use saved::Saved;
-pub use sets::nonzero_runs;
-pub use writing::{TornWrite, Writer};

@@ -5,19 +5,21 @@ use std::path::Path;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::backing::{Access, Backing};
-use super::catalog::{Catalog, Snapshot};
-use super::changes::Changes;
-use super::format::Format;
-use super::head::{Head, Pages, Superblock};
-use super::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, VERSION, damage, is_damage, offset_of};
-use super::map::Map;
-use super::metadata::{Contents, Metadata};
-use super::piece::Reader;
-use super::replay::Replay;
-use super::root::Root;
-use super::space::Space;
-use super::survey::{check_uses, pieces_of_root};
+use super::durability::commit::{Contents, Metadata};
+use super::durability::replay::Replay;
+use super::file::backing::{Access, Backing};
+use super::format::block_format::Format;
+use super::format::catalog::{Catalog, Snapshot};
+use super::format::head::{Head, Pages, Superblock};
+use super::format::layout::{
+    CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, VERSION, damage, is_damage, offset_of,
+};
+use super::format::piece::Reader;
+use super::format::root::Root;
+use super::map::block_map::Map;
+use super::map::changes::Changes;
+use super::space::allocator::Space;
+use super::space::usage::{check_uses, pieces_of_root};
 use super::{Image, explain};
 use crate::error::{AtPath, Error, Result};
 use crate::scsi::field::low32;
@@ -162,7 +164,7 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
         true => Err(bad(format!("is truncated: it has {len} bytes, but needs at least {wanted}"))),
         false => Ok(()),
     };
-    if pages.has_magic() && len < super::layout::SECTOR as u64 {
+    if pages.has_magic() && len < super::format::layout::SECTOR as u64 {
         return Err(bad("is truncated: its header is incomplete".into()));
     }
     let (version, capacity) = pages.header().map_err(bad)?;

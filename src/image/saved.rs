@@ -2,12 +2,12 @@
 
 use std::io;
 
-use super::format::Format;
-use super::map::Map;
-use super::piece::{Part, Piece, Reader};
-use super::root::Root;
-use super::survey::{check_uses, pieces_of_root};
-use super::table::Leaf;
+use super::format::block_format::Format;
+use super::format::piece::{Part, Piece, Reader};
+use super::format::root::Root;
+use super::format::table::Leaf;
+use super::map::block_map::Map;
+use super::space::usage::{check_uses, pieces_of_root};
 
 pub struct Saved<'a> {
     pub(super) reader: Reader<'a>,

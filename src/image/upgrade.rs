@@ -6,13 +6,13 @@
 use std::io;
 
 use super::Image;
-use super::catalog::Catalog;
-use super::layout::{VERSION, is_damage};
-use super::map::Map;
-use super::piece::Piece;
-use super::root::Root;
+use super::durability::transaction::Transaction;
+use super::format::catalog::Catalog;
+use super::format::layout::{VERSION, is_damage};
+use super::format::piece::Piece;
+use super::format::root::Root;
+use super::map::block_map::Map;
 use super::saved::Saved;
-use super::transaction::Transaction;
 
 impl Image {
     /// The superblock, with its second copy, must be on disk already.

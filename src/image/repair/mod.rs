@@ -3,32 +3,32 @@
 //! Metadata that has a good copy, or differs from its checksum by one byte, is corrected in place. A
 //! root that has lost more is rebuilt from what is left, and all such roots switch in one commit.
 
-mod correct;
-mod doubt;
-mod keeper;
-mod pieces;
+mod crc_correction;
+mod drive_state;
+mod find_roots;
+mod piece_recovery;
 mod plan;
 mod report;
-mod rescue;
 mod salvage;
+mod stale_blocks;
 
 use std::io;
 use std::path::Path;
 
-use super::backing::{Access, Backing};
-use super::catalog::{Catalog, Snapshot};
-use super::head::{Pages, Superblock};
-use super::layout::{VERSION, damage};
-use super::map::Map;
+use super::durability::transaction::Transaction;
+use super::file::backing::{Access, Backing};
+use super::format::catalog::{Catalog, Snapshot};
+use super::format::head::{Pages, Superblock};
+use super::format::layout::{VERSION, damage};
+use super::format::piece::Piece;
+use super::format::root::Root;
+use super::map::block_map::Map;
 use super::open::clusters_in_use;
-use super::piece::Piece;
-use super::root::Root;
-use super::space::Space;
-use super::transaction::Transaction;
+use super::space::allocator::Space;
 use super::{Image, explain};
 use crate::error::Result;
-pub use keeper::{Appraisal, Keeper, Remains};
-use pieces::Pieces;
+pub use drive_state::{Appraisal, Keeper, Remains};
+use piece_recovery::Pieces;
 use plan::{Plan, Planner};
 pub use report::{Loss, Report};
 
@@ -55,7 +55,7 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
         backing.set_len(cut_at.min(backing.len()?))?;
     }
     let mut pieces = Pieces::new(backing)?;
-    let Some(roots) = rescue::find_roots(&mut pieces, keeper)? else { return Ok(None) };
+    let Some(roots) = find_roots::find_roots(&mut pieces, keeper)? else { return Ok(None) };
     let mut planner = Planner::new(pieces, keeper, roots);
     let Some(plan) = planner.plan()? else { return Ok(None) };
 

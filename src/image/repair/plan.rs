@@ -2,17 +2,17 @@
 
 use std::io;
 
-use super::keeper::Keeper;
-use super::pieces::Pieces;
+use super::drive_state::Keeper;
+use super::find_roots::Roots;
+use super::piece_recovery::Pieces;
 use super::report::Loss;
-use super::rescue::Roots;
 use super::salvage::Salvage;
-use crate::image::catalog::Snapshot;
-use crate::image::layout::{FIRST_CLUSTER, MAX_SNAPSHOTS, damage};
-use crate::image::map::Map;
-use crate::image::piece::Piece;
-use crate::image::sets::{ClusterSet, PageSet};
-use crate::image::table::MAX_BLOB_LEN;
+use crate::image::bitsets::{ClusterSet, PageSet};
+use crate::image::format::catalog::Snapshot;
+use crate::image::format::layout::{FIRST_CLUSTER, MAX_SNAPSHOTS, damage};
+use crate::image::format::piece::Piece;
+use crate::image::format::table::MAX_BLOB_LEN;
+use crate::image::map::block_map::Map;
 
 const LOST_AND_FOUND: &str = "lost+found";
 

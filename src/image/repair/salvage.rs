@@ -3,20 +3,22 @@
 use std::io;
 use std::ops::Range;
 
-use super::correct::correct_sealed;
-use super::keeper::Remains;
-use super::pieces::{Pieces, unless_damaged};
+use super::crc_correction::correct_sealed;
+use super::drive_state::Remains;
+use super::piece_recovery::{Pieces, unless_damaged};
 use super::report::Loss;
-use crate::image::changes::Changes;
-use crate::image::head::Head;
-use crate::image::layout::{CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of};
-use crate::image::map::{Layer, Map};
-use crate::image::map_log::{Record, SLOT, sealed_part};
-use crate::image::piece::{Part, Piece};
-use crate::image::replay::Replay;
-use crate::image::root::Root;
-use crate::image::sets::{ClusterSet, Mask, mask, runs};
-use crate::image::table::{Node, Table};
+use crate::image::bitsets::{ClusterSet, Mask, mask, runs};
+use crate::image::durability::replay::Replay;
+use crate::image::format::head::Head;
+use crate::image::format::layout::{
+    CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of,
+};
+use crate::image::format::map_log::{Record, SLOT, sealed_part};
+use crate::image::format::piece::{Part, Piece};
+use crate::image::format::root::Root;
+use crate::image::format::table::{Node, Table};
+use crate::image::map::block_map::{Layer, Map};
+use crate::image::map::changes::Changes;
 use crate::scsi::Extent;
 use crate::scsi::field::{is_zero, low32};
 

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 
-use super::bench::{Bench, FORMATS, Place, Step, fillings, steps, write};
+use super::fixture::{Bench, FORMATS, Place, Step, fillings, steps, write};
 use super::model::Model;
 use crate::scsi::Extent;
 

@@ -4,10 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use proptest::prelude::*;
 
-use super::bench::{Bench, FORMATS, Place, Step, fillings, steps, write};
+use super::fixture::{Bench, FORMATS, Place, Step, fillings, steps, write};
 use super::model::Model;
 use crate::image::Contents;
-use crate::image::simulation::Weather;
+use crate::image::file::simulation::Weather;
 use crate::scsi::Extent;
 
 const ALL: Place = Place(0, 2048);

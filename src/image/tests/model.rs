@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::bench::{Bench, CAPACITY, Step, fillings};
+use super::fixture::{Bench, CAPACITY, Step, fillings};
 use crate::image::Format;
 use crate::scsi::field::size;
 
@@ -88,7 +88,7 @@ impl Model {
     /// Takes a step for certain, and says whether it is possible at all.
     pub fn end(&mut self, step: &Step, names: &[u8]) -> bool {
         let Self { format, current, snapshots } = self;
-        let mut fill = |place: super::bench::Place, byte| {
+        let mut fill = |place: super::fixture::Place, byte| {
             let extent = place.extent(*format);
             current.blocks[size(extent.lba)..size(extent.end())].fill(only(byte));
         };

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::bench::{Bench, CAPACITY, FORMATS, Place, Step, fillings, write};
+use super::fixture::{Bench, CAPACITY, FORMATS, Place, Step, fillings, write};
 use crate::image::{Contents, Wait};
 use crate::scsi::Extent;
 

@@ -1,0 +1,85 @@
+//! Making blocks read as zeros, and giving their space back to the host.
+
+use std::io;
+use std::ops::Range;
+
+use super::write::Writer;
+use crate::image::format::layout::{CLUSTER, FIRST_CLUSTER, UNMAPPED, ZEROED, offset_of};
+use crate::image::format::map_log::Record;
+use crate::image::map::block_map::{Run, Span};
+use crate::scsi::Extent;
+
+/// What blocks become when they are cleared. Neither takes file space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blank {
+    /// As formatting leaves them.
+    Deallocated,
+    /// As writing zeros leaves them, with generated protection information.
+    Zeroed,
+}
+
+impl Writer<'_> {
+    pub fn clear(&self, extent: Extent, blank: Blank) -> io::Result<()> {
+        let source =
+            if blank == Blank::Zeroed && self.format().is_protected() { ZEROED } else { UNMAPPED };
+        // Whole entries in a row make one log record.
+        let mut row: Option<Range<usize>> = None;
+        for span @ Span { index, .. } in self.spans(extent)? {
+            // A cluster of our own stays mapped when it can, because a read may be using it.
+            let stays = source == UNMAPPED && self.map.owned(index).is_some();
+            if span.extent.blocks < self.map.records_per_cluster || stays {
+                self.fill_entries(row.take(), source)?;
+                self.map.runs(span).try_for_each(|run| self.clear_run(run, source))?;
+            } else if row.is_some() || !self.map.is_all(index, source) {
+                row.get_or_insert(index..index).end += 1;
+            }
+        }
+        self.fill_entries(row, source)
+    }
+
+    fn fill_entries(&self, entries: Option<Range<usize>>, source: u32) -> io::Result<()> {
+        let Some(entries) = entries else { return Ok(()) };
+        let (backing, mut metadata, mut owned) =
+            (&self.image.backing, self.metadata()?, Vec::new());
+        entries.clone().for_each(|index| self.map.visit(index, |layer| owned.push(layer.source)));
+        owned.retain(|&cluster| cluster >= FIRST_CLUSTER && !metadata.space.is_shared(cluster));
+        metadata.remap(backing, &self.map, &Record::Fill { entries, source })?;
+        drop(metadata);
+        // The clusters stay allocated, as holes, until the next sweep. That also has them if the
+        // record cannot be made safe now.
+        if !owned.is_empty() && self.image.confirm().is_ok() {
+            owned.iter().try_for_each(|&cluster| backing.punch(offset_of(cluster), CLUSTER))?;
+        }
+        Ok(())
+    }
+
+    fn clear_run(&self, run: Run, source: u32) -> io::Result<()> {
+        let (format, Run { span, .. }) = (self.format(), run);
+        let write = |records: Range<u64>| {
+            self.write(span.with(records).extent, |lba, record| {
+                self.map.blank(source, lba, record);
+                Ok(())
+            })
+        };
+        let (own, per_slice) = (span.records(), format.records_per_slice());
+        let whole = own.start.next_multiple_of(per_slice)..own.end - own.end % per_slice;
+        let is_all = span.extent.blocks == self.map.records_per_cluster;
+        // A kill could tear a long record in mid-punch, unless all of them go.
+        let may_punch = !format.needs_journal() || is_all;
+        if run.source == source {
+            Ok(())
+        } else if run.is_owned && !run.is_tentative && source == UNMAPPED && may_punch {
+            let [start, end] = [own.start, own.end].map(|at| format.record_at(at) as u64);
+            self.image
+                .backing
+                .punch(offset_of(run.source) + start, if is_all { CLUSTER } else { end - start })
+        } else if run.is_owned || whole.is_empty() {
+            write(own)
+        } else {
+            let (index, slices) = (span.index, span.with(whole.clone()).slices(format));
+            let record = Record::Move { index, slices, source, checks: Vec::new() };
+            self.metadata()?.remap(&self.image.backing, &self.map, &record)?;
+            write(own.start..whole.start).and_then(|()| write(whole.end..own.end))
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! Access to the blocks, and reading them.
+
+use std::cell::RefCell;
+use std::io::{self, ErrorKind};
+
+use parking_lot::{MutexGuard, RwLockReadGuard};
+
+use crate::image::durability::commit::Metadata;
+use crate::image::file::backing::Wait;
+use crate::image::format::block_format::Format;
+use crate::image::format::layout::{
+    self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, offset_of,
+};
+use crate::image::handle::Image;
+use crate::image::map::block_map::{Map, Run, Span};
+use crate::scsi::field::size;
+use crate::scsi::{Buffer, Extent};
+
+thread_local! {
+    /// Room for one cluster on its way to or from the file. Records lie in it as they do there.
+    pub(in crate::image) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
+}
+
+/// Access to the blocks. No snapshot or format happens while this is held.
+pub struct Blocks<'a> {
+    pub(in crate::image) image: &'a Image,
+    pub(in crate::image) map: RwLockReadGuard<'a, Map>,
+    pub(in crate::image) wait: Wait,
+}
+
+impl Image {
+    pub fn blocks(&self, wait: Wait) -> io::Result<Blocks<'_>> {
+        let map = match wait {
+            Wait::Allowed => self.map.read(),
+            Wait::Never => self.map.try_read().ok_or(ErrorKind::WouldBlock)?,
+        };
+        Ok(Blocks { image: self, map, wait })
+    }
+}
+
+impl Blocks<'_> {
+    pub fn format(&self) -> Format {
+        self.map.format
+    }
+
+    #[inline]
+    pub(in crate::image) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = Span>> {
+        if self.map.covers(extent) {
+            Ok(self.map.spans(extent))
+        } else {
+            Err(io::Error::other("a block is beyond the end of the drive"))
+        }
+    }
+
+    pub(in crate::image) fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
+        Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
+    }
+
+    /// The same for the hottest path, with no state to keep between runs.
+    #[inline]
+    fn each_run(
+        &self,
+        extent: Extent,
+        mut visit: impl FnMut(Run) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.spans(extent)?.try_for_each(|span| self.map.runs(span).try_for_each(&mut visit))
+    }
+
+    /// The turn to change the map, and to write tentative slices.
+    pub(in crate::image) fn metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
+        match self.wait {
+            Wait::Allowed => Ok(self.image.metadata.lock()),
+            Wait::Never => {
+                let metadata = self.image.metadata.try_lock();
+                metadata.filter(|it| !it.changes.log.is_full()).ok_or(ErrorKind::WouldBlock.into())
+            }
+        }
+    }
+
+    /// Hears at which blocks this thread's next reads will start, so that their waits for memory overlap.
+    pub fn foresee(&self, lbas: impl Iterator<Item = u64>) {
+        let offset = |lba| {
+            let Run { span, source, .. } =
+                self.map.first_run(self.spans(Extent::new(lba, 1)).ok()?.next()?);
+            (source >= FIRST_CLUSTER)
+                .then(|| offset_of(source) + self.format().record_at(span.first) as u64)
+        };
+        self.image.backing.foresee(lbas.filter_map(offset));
+    }
+
+    /// Reads blocks of a plain format straight into `buffer`.
+    pub fn read_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
+        let (block_len, mut done) = (self.format().block_len(), 0);
+        self.each_run(extent, |run| {
+            let range = done..done + size(run.span.extent.blocks) * block_len;
+            done = range.end;
+            match run.source {
+                UNMAPPED | ZEROED => buffer.zero(range),
+                PATTERNED => {
+                    buffer.zero(range.clone());
+                    for (lba, at) in (run.span.extent.lba..).zip(range.step_by(block_len)) {
+                        buffer.write(at, &self.map.pattern);
+                        self.map.stamp(lba).inspect(|stamp| buffer.write(at, stamp));
+                    }
+                }
+                _ if run.is_tentative => SCRATCH.with_borrow_mut(|scratch| {
+                    self.fetch(run, scratch)?;
+                    buffer.write(range.start, &scratch[run.span.bytes(self.format())]);
+                    io::Result::Ok(())
+                })?,
+                cluster => {
+                    let offset = offset_of(cluster) + run.span.first * block_len as u64;
+                    self.image.backing.read_into(offset, buffer, range, self.wait)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Shows `visit` each record with its address, in order. It must not use the image.
+    pub fn read<E: From<io::Error>>(
+        &self,
+        extent: Extent,
+        mut visit: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let format = self.format();
+        SCRATCH.with_borrow_mut(|scratch| {
+            for run in self.runs(extent)? {
+                if run.source >= FIRST_CLUSTER {
+                    self.fetch(run, scratch)?;
+                }
+                for (lba, record) in records(format, run.span, scratch) {
+                    match run.source {
+                        ..FIRST_CLUSTER => self.map.blank(run.source, lba, record),
+                        _ => format.invert_protection(record),
+                    }
+                    visit(lba, record)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Reads a run that lies in a cluster into `scratch`.
+    fn fetch(&self, run: Run, scratch: &mut [u8]) -> io::Result<()> {
+        if !run.is_tentative {
+            let bytes = run.span.bytes(self.format());
+            let offset = offset_of(run.source) + bytes.start as u64;
+            return self.image.backing.read(offset, &mut scratch[bytes], self.wait);
+        }
+        let bytes = self.format().bytes_of(run.span.slices(self.format()));
+        match self.read_slices(run, &mut scratch[bytes.clone()]) {
+            // Someone may be writing another block of the same slice.
+            Err(error) if layout::is_damage(&error) => {
+                let _turn = self.metadata()?;
+                self.read_slices(run, &mut scratch[bytes])
+            }
+            read => read,
+        }
+    }
+
+    /// Reads all the slices that a run touches. A tentative one that the host has dropped would show
+    /// zeros for blocks that nobody wrote, so it has to match its check.
+    pub(in crate::image) fn read_slices(&self, run: Run, bytes: &mut [u8]) -> io::Result<()> {
+        let (format, slices) = (self.format(), run.span.slices(self.format()));
+        let offset = offset_of(run.source) + format.bytes_of(slices.clone()).start as u64;
+        self.image.backing.read(offset, bytes, self.wait)?;
+        let matches = |(slice, bytes)| self.map.allows(run.span.index, slice, layout::crc(bytes));
+        if !run.is_tentative || slices.zip(bytes.chunks(format.slice_len())).all(matches) {
+            return Ok(());
+        }
+        Err(layout::damage("the host machine's disk has lost a write that was not yet flushed"))
+    }
+
+    /// All the records of `extent`, one after another.
+    pub fn read_records(&self, extent: Extent) -> io::Result<Vec<u8>> {
+        let mut all = Vec::new();
+        self.read(extent, |_, record| {
+            all.extend_from_slice(record);
+            io::Result::Ok(())
+        })?;
+        Ok(all)
+    }
+
+    /// How many blocks at the start of `extent` have no cluster, and so are all zeros.
+    pub fn unmapped_prefix(&self, extent: Extent, or_zeroed: bool) -> io::Result<u64> {
+        let (limit, step) =
+            (if or_zeroed { ZEROED } else { UNMAPPED }, self.map.records_per_cluster);
+        let mut lba = extent.lba;
+        loop {
+            lba = lba.max(self.map.skip_unmapped(size(lba / step)) as u64 * step).min(extent.end());
+            match self.runs(Extent::between(lba, extent.end()))?.next() {
+                Some(run) if run.source <= limit => lba = run.span.extent.end(),
+                _ => return Ok(lba - extent.lba),
+            }
+        }
+    }
+
+    /// The first blocks of `extent` whose data may not be all zeros. Finding them reads no data.
+    pub fn first_written(&self, mut extent: Extent) -> io::Result<Option<Extent>> {
+        let format = self.format();
+        loop {
+            extent =
+                Extent::between(extent.lba + self.unmapped_prefix(extent, true)?, extent.end());
+            let Some(Run { span, source, .. }) = self.runs(extent)?.next() else { return Ok(None) };
+            if source == PATTERNED {
+                return Ok(Some(span.extent));
+            }
+            let (start, bytes) = (offset_of(source), span.bytes(format));
+            let data = self
+                .image
+                .backing
+                .first_data(start + bytes.start as u64..start + bytes.end as u64)?;
+            if let Some(data) = data {
+                let (slice_len, per_slice) =
+                    (format.slice_len() as u64, format.records_per_slice());
+                let first = (data.start - start) / slice_len * per_slice;
+                let end = (data.end - start).div_ceil(slice_len) * per_slice;
+                return Ok(Some(
+                    span.with(first.max(span.first)..end.min(span.records().end)).extent,
+                ));
+            }
+            extent = Extent::between(span.extent.end(), extent.end());
+        }
+    }
+}
+
+/// The records of a span in the bytes of its cluster, with their addresses.
+pub fn records(
+    format: Format,
+    span: Span,
+    cluster: &mut [u8],
+) -> impl Iterator<Item = (u64, &mut [u8])> {
+    records_in(format, span, &mut cluster[format.bytes_of(span.slices(format))])
+}
+
+/// The same, in the bytes of just the slices that it touches.
+pub fn records_in(
+    format: Format,
+    span: Span,
+    slices: &mut [u8],
+) -> impl Iterator<Item = (u64, &mut [u8])> {
+    let all = slices
+        .chunks_mut(format.slice_len())
+        .flat_map(move |it| it.chunks_exact_mut(format.record_len()));
+    (span.extent.lba..span.extent.end())
+        .zip(all.skip(size(span.first % format.records_per_slice())))
+}

@@ -1,0 +1,286 @@
+//! Writing blocks. A write copies no more old data than the rest of the slices that it touches.
+
+use std::io::{self, ErrorKind};
+use std::ops::Deref;
+
+use super::read::{Blocks, SCRATCH, records, records_in};
+use crate::image::durability::commit::Metadata;
+use crate::image::file::backing::Wait;
+use crate::image::format::block_format::Format;
+use crate::image::format::layout::{self, FIRST_CLUSTER, UNMAPPED, offset_of};
+use crate::image::format::map_log::Record;
+use crate::image::handle::Image;
+use crate::image::map::block_map::{Run, Span};
+use crate::image::map::changes::check_of;
+use crate::scsi::field::{low32, size};
+use crate::scsi::{Buffer, Extent};
+
+/// Access to the blocks that may also change them.
+pub struct Writer<'a>(Blocks<'a>);
+
+/// An atomic write has failed half-way, and so has the attempt to undo it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0}; an atomic write could not be undone, so reading its blocks fails until they are rewritten"
+)]
+pub struct TornWrite(io::Error);
+
+impl Image {
+    /// A page that the host has lost may be lost again in silence, so it is mended before anything is
+    /// written. If that fails the writes go ahead, and their flush fails.
+    #[inline]
+    pub fn writer(&self, wait: Wait) -> io::Result<Writer<'_>> {
+        match wait {
+            Wait::Allowed => drop(self.mend()),
+            Wait::Never if self.backing.ledger.mended().is_ok() => {}
+            Wait::Never => return Err(ErrorKind::WouldBlock.into()),
+        }
+        self.blocks(wait).map(Writer)
+    }
+}
+
+impl<'a> Deref for Writer<'a> {
+    type Target = Blocks<'a>;
+
+    fn deref(&self) -> &Blocks<'a> {
+        &self.0
+    }
+}
+
+impl Writer<'_> {
+    /// Writes blocks of a plain format from `buffer`, if it can straight from there. Otherwise
+    /// `is_intact` says whether a copy has got the initiator's bytes.
+    pub fn write_plain(
+        &self,
+        extent: Extent,
+        buffer: &Buffer,
+        is_intact: impl Fn() -> bool,
+    ) -> io::Result<()> {
+        let (format, mut done) = (self.format(), 0);
+        for span in self.spans(extent)? {
+            let range = done..done + size(span.extent.blocks) * format.block_len();
+            done = range.end;
+            if let Some(cluster) = self.own_cluster(span)? {
+                let offset = offset_of(cluster) + span.first * format.block_len() as u64;
+                self.image.backing.write_from(offset, buffer, range)?;
+                continue;
+            }
+            SCRATCH.with_borrow_mut(|scratch| {
+                buffer.read(range.start, &mut scratch[span.bytes(format)]);
+                match is_intact() {
+                    true => self.store(span, scratch),
+                    false => Err(io::Error::from_raw_os_error(libc::EFAULT)),
+                }
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Writes the records that `fill` makes, given each one's address. It must not use the image.
+    pub fn write<E: From<io::Error>>(
+        &self,
+        extent: Extent,
+        fill: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.write_spans(extent, self.format().needs_journal(), fill)
+    }
+
+    fn write_spans<E: From<io::Error>>(
+        &self,
+        extent: Extent,
+        journals: bool,
+        mut fill: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let format = self.format();
+        SCRATCH.with_borrow_mut(|scratch| {
+            for span in self.spans(extent)? {
+                scratch[format.bytes_of(span.slices(format))].fill(0);
+                for (lba, record) in records(format, span, scratch) {
+                    fill(lba, record)?;
+                    format.invert_protection(record);
+                }
+                if journals {
+                    let entry =
+                        self.image.journal_entry(span.extent.lba, &scratch[span.bytes(format)]);
+                    self.image.journalled(entry, || self.store(span, scratch))?;
+                } else {
+                    self.store(span, scratch)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Writes whole records from `lba` on.
+    pub fn write_records(&self, lba: u64, all: &[u8]) -> io::Result<()> {
+        self.put_records(lba, all, self.format().needs_journal())
+    }
+
+    fn put_records(&self, lba: u64, all: &[u8], journals: bool) -> io::Result<()> {
+        let len = self.format().record_len();
+        self.write_spans(Extent::new(lba, (all.len() / len) as u64), journals, |at, record| {
+            record.copy_from_slice(&all[size(at - lba) * len..][..len]);
+            Ok(())
+        })
+    }
+
+    /// The same for as many as fit the journal, so that a kill or a failure leaves all of them or none.
+    /// The exception is an error that holds a [`TornWrite`].
+    pub fn write_atomically(&self, lba: u64, all: &[u8]) -> io::Result<()> {
+        let (format, mut stored) = (self.format(), all.to_vec());
+        stored
+            .chunks_exact_mut(format.record_len())
+            .for_each(|record| format.invert_protection(record));
+        let extent = Extent::new(lba, (all.len() / format.record_len()) as u64);
+        let old = self.read_records(extent)?;
+        // Rewriting the old data takes all the disk space that the new data needs, and changes no
+        // block if it fails. Once it is confirmed, overwriting it needs no room in the log either.
+        self.put_records(lba, &old, false)?;
+        if self.runs(extent)?.any(|run| run.is_tentative) {
+            self.image.confirm()?;
+        }
+        self.image.journalled(self.image.journal_entry(lba, &stored), || {
+            self.put_records(lba, all, false).map_err(|error| {
+                match self.put_records(lba, &old, false) {
+                    Ok(()) => error,
+                    Err(_) => io::Error::new(error.kind(), TornWrite(error)),
+                }
+            })
+        })
+    }
+
+    /// Gives every block a cluster.
+    #[cfg(feature = "benchmark")]
+    pub fn allocate_all(&self) -> io::Result<()> {
+        let all = Extent::new(0, self.format().blocks_in(self.image.capacity));
+        self.spans(all)?.try_for_each(|span| self.own_cluster(span).map(drop))
+    }
+
+    /// The cluster in which all of a span may be written in place. An unmapped entry gets one: a
+    /// free cluster reads as unmapped blocks do, whatever becomes of the write.
+    #[inline]
+    fn own_cluster(&self, span: Span) -> io::Result<Option<u32>> {
+        let (map, backing, index) = (&self.map, &self.image.backing, span.index);
+        if let Some(cluster) = map.owned(index) {
+            return Ok(Some(cluster));
+        } else if !map.is_all(index, UNMAPPED) {
+            let in_place =
+                |run: &Run| run.is_owned && !run.is_tentative && run.span.extent == span.extent;
+            return Ok(map.runs(span).next().filter(in_place).map(|run| run.source));
+        }
+        let mut metadata = self.metadata()?;
+        if map.is_all(index, UNMAPPED) {
+            let source = metadata.space.allocate(backing)?;
+            let mapped =
+                metadata.remap(backing, map, &Record::Fill { entries: index..index + 1, source });
+            mapped.inspect_err(|_| drop(metadata.space.retire(backing, vec![source])))?;
+        }
+        Ok(map.owned(index))
+    }
+
+    /// Writes a span from its place in `scratch`.
+    fn store(&self, span: Span, scratch: &mut [u8]) -> io::Result<()> {
+        let in_place = |cluster, span: Span, scratch: &[u8]| {
+            let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
+            let offset = offset_of(cluster) + bytes.start as u64;
+            // A full disk stops a write between two pages, which would be in the middle of a record.
+            if self.format().needs_journal() {
+                backing.reserve(offset, bytes.len() as u64)?;
+            }
+            backing.write(offset, &scratch[bytes])
+        };
+        if let Some(cluster) = self.own_cluster(span)? {
+            return in_place(cluster, span, scratch);
+        }
+        if self.wait == Wait::Allowed {
+            // Nobody else need wait for the disk to bring these.
+            let mut runs =
+                self.map.runs(span).filter(|run| run.source >= FIRST_CLUSTER && !run.is_owned);
+            runs.try_for_each(|run| self.complete_slices(run, scratch))?;
+        }
+        let mut metadata = self.metadata()?;
+        for run in self.map.runs(span) {
+            if run.is_owned && !run.is_tentative {
+                in_place(run.source, run.span, scratch)?;
+                continue;
+            }
+            self.complete_slices(run, scratch)?;
+            let slices = &scratch[self.format().bytes_of(run.span.slices(self.format()))];
+            match run.is_owned {
+                true => self.rewrite_slices(&mut metadata, run, slices)?,
+                false => self.move_slices(&mut metadata, run, slices)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts in `scratch` the other records of a run's first and last slices.
+    fn complete_slices(&self, run: Run, scratch: &mut [u8]) -> io::Result<()> {
+        let (format, own) = (self.format(), run.span.records());
+        let per_slice = format.records_per_slice();
+        let around = [
+            own.start - own.start % per_slice..own.start,
+            own.end..own.end.next_multiple_of(per_slice),
+        ];
+        for span in around.into_iter().filter(|it| !it.is_empty()).map(|it| run.span.with(it)) {
+            let old = &mut [0; Format::MAX_RECORD_LEN][..format.slice_len()];
+            if run.source >= FIRST_CLUSTER {
+                self.read_slices(Run { span, ..run }, old)?;
+            }
+            for ((lba, new), (_, old)) in
+                records(format, span, scratch).zip(records_in(format, span, old))
+            {
+                if run.source < FIRST_CLUSTER {
+                    self.map.blank(run.source, lba, old);
+                    format.invert_protection(old);
+                }
+                new.copy_from_slice(old);
+            }
+        }
+        Ok(())
+    }
+
+    fn record_of(&self, run: Run, source: u32, bytes: &[u8]) -> Record {
+        let (index, slices) = (run.span.index, run.span.slices(self.format()));
+        let checks = bytes.chunks(self.format().slice_len()).map(layout::crc).collect();
+        Record::Move { index, slices, source, checks }
+    }
+
+    fn write_slices(&self, run: Run, cluster: u32, bytes: &[u8]) -> io::Result<()> {
+        let start = self.format().bytes_of(run.span.slices(self.format())).start;
+        self.image.backing.write(offset_of(cluster) + start as u64, bytes)
+    }
+
+    /// Writes slices that are shared or blank to a cluster of the entry's own. If a crash keeps the
+    /// record and not the data, the checks fail and the slices stay where they were.
+    fn move_slices(&self, metadata: &mut Metadata, run: Run, bytes: &[u8]) -> io::Result<()> {
+        let (backing, known) = (&self.image.backing, self.map.owned_layer(run.span.index));
+        let cluster = known.map_or_else(|| metadata.space.allocate(backing), Ok)?;
+        let moved = self.write_slices(run, cluster, bytes).and_then(|()| {
+            metadata.remap(backing, &self.map, &self.record_of(run, cluster, bytes))
+        });
+        if moved.is_err() && known.is_none() {
+            let _ = metadata.space.retire(backing, vec![cluster]);
+        }
+        moved
+    }
+
+    /// Overwrites tentative slices. The record comes first, so that a kill leaves each matching one.
+    fn rewrite_slices(&self, metadata: &mut Metadata, run: Run, bytes: &[u8]) -> io::Result<()> {
+        let (backing, mut record) = (&self.image.backing, self.record_of(run, run.source, bytes));
+        let position = metadata.log(backing, &self.map, &record)?;
+        let written = self.write_slices(run, run.source, bytes);
+        if let (Err(_), Record::Move { slices, checks, .. }) = (&written, &mut record) {
+            // Only those that the write has reached have new checks.
+            let has = |(slice, new): &(u32, &u32)| {
+                check_of(backing, &self.map, run.source, *slice).is_ok_and(|it| it == **new)
+            };
+            checks.truncate(slices.clone().zip(&*checks).take_while(has).count());
+            slices.end = slices.start + low32(checks.len() as u64);
+        }
+        if !matches!(&record, Record::Move { checks, .. } if checks.is_empty()) {
+            metadata.changes.apply(&self.map, &record, position, true);
+        }
+        written
+    }
+}

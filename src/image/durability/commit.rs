@@ -1,0 +1,212 @@
+//! Changing the metadata so that a crash or a failure at any moment leaves the old or the new.
+
+use std::io;
+
+use super::transaction::Transaction;
+use crate::image::file::backing::Backing;
+use crate::image::format::head::{Head, Superblock};
+use crate::image::format::layout::{JOURNAL_AT, LOG_AT, damage};
+use crate::image::format::map_log::Record;
+use crate::image::format::piece::{Part, Reader};
+use crate::image::format::root::{Root, map_leaf, squeeze};
+use crate::image::format::table::{Leaf, Table};
+use crate::image::map::block_map::Map;
+use crate::image::map::changes::Changes;
+use crate::image::space::allocator::Space;
+
+/// What the drive keeps in an image beside its blocks. The image does not look inside.
+#[derive(Default)]
+pub struct Contents<'a> {
+    /// The saved state, or `None` to keep what is there.
+    pub state: Option<Vec<u8>>,
+    /// The leaves of the flash model that have changed, in the order of their keys.
+    pub flash: Option<Box<dyn Iterator<Item = Leaf> + 'a>>,
+}
+
+pub struct Metadata {
+    pub head: Head,
+    /// The current root as of the last commit.
+    pub root: Root,
+    /// What is wrong with the current root. Until a revert replaces it, it has no blocks.
+    pub damage: Option<String>,
+    pub space: Space,
+    pub changes: Changes,
+    /// The disk may hold the superblock of a change that has failed, so nothing that it leads to may
+    /// be given back.
+    pub is_unsettled: bool,
+    /// A cluster whose disk space is kept for the next commit.
+    pub reserve: Option<u32>,
+}
+
+impl Metadata {
+    pub fn new(head: Head, root: Root, space: Space, changes: Changes) -> Self {
+        Self { head, root, damage: None, space, changes, is_unsettled: false, reserve: None }
+    }
+
+    pub fn reader<'a>(&self, backing: &'a Backing) -> Reader<'a> {
+        Reader::new(backing, self.space.end())
+    }
+
+    pub fn check_current(&self) -> io::Result<()> {
+        self.damage.as_ref().map_or(Ok(()), |what| Err(damage(what)))
+    }
+
+    /// Logs a change to the map, then makes it.
+    pub fn remap(&mut self, backing: &Backing, map: &Map, record: &Record) -> io::Result<()> {
+        let position = self.log(backing, map, record)?;
+        self.changes.apply(map, record, position, !backing.is_ephemeral());
+        Ok(())
+    }
+
+    /// Writes a record, and returns its position.
+    pub fn log(&mut self, backing: &Backing, map: &Map, record: &Record) -> io::Result<u64> {
+        if backing.is_ephemeral() {
+            return Ok(0);
+        }
+        self.make_room_in_log(backing, map)?;
+        self.changes.log.append(backing, record, self.head.superblock.generation)
+    }
+
+    fn make_room_in_log(&mut self, backing: &Backing, map: &Map) -> io::Result<()> {
+        if self.changes.log.is_full() {
+            self.checkpoint(backing, map, Contents::default())?;
+        } else if self.changes.log.needs_cluster() {
+            let cluster = self.space.allocate(backing)?;
+            let (link, generation) = (Record::Link(cluster), self.head.superblock.generation);
+            let linked = self.changes.log.append(backing, &link, generation);
+            linked.inspect_err(|_| drop(self.space.retire(backing, vec![cluster])))?;
+        }
+        Ok(())
+    }
+
+    /// Commits the map and `contents`, which empties the log.
+    pub fn checkpoint(
+        &mut self,
+        backing: &Backing,
+        map: &Map,
+        contents: Contents,
+    ) -> io::Result<()> {
+        self.checkpoint_and(backing, map, contents, |_, _, _| Ok(()))
+    }
+
+    /// The same, in one step with whatever `more` does to the new root and superblock.
+    pub fn checkpoint_and(
+        &mut self,
+        backing: &Backing,
+        map: &Map,
+        contents: Contents,
+        more: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.check_current()?;
+        if let Some(reserve) = self.reserve.take() {
+            self.space.retire(backing, vec![reserve])?;
+            self.space.sync(backing)?;
+        }
+        let changed = self.changes.leaves.clone();
+        self.commit(backing, map, |transaction, root, next| {
+            match root.map {
+                Table::List(_) => transaction.store_map(map, root)?,
+                Table::Tree(top) => {
+                    let leaves = changed.into_iter().map(|key| map_leaf(map, key));
+                    root.map = Table::Tree(transaction.update(top, Part::Map, leaves)?);
+                }
+            }
+            store_contents(transaction, root, contents)?;
+            next.current = transaction.store_json(root, next.current, Part::Root)?;
+            more(transaction, root, next)
+        })
+    }
+
+    /// Lets `change` make a new current root and superblock, and switches the image to them. What
+    /// has happened to `map` is in that root, or goes.
+    pub fn commit(
+        &mut self,
+        backing: &Backing,
+        map: &Map,
+        change: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
+    ) -> io::Result<()> {
+        backing.ledger.mended()?;
+        let (mut root, mut next) = (self.root.clone(), self.head.superblock);
+        let mut transaction = Transaction::new(backing, &mut self.space);
+        if let Err(error) =
+            change(&mut transaction, &mut root, &mut next).and_then(|()| transaction.sync())
+        {
+            transaction.abandon();
+            return Err(error);
+        }
+        let Transaction { stored, replaced, .. } = transaction;
+        next.file_len = self.space.file_len();
+        self.switch_root(backing, map, root, next)?;
+        // The commit stands even if this fails; the next sweep gives the space back.
+        let _ = self.space.exchange(backing, &stored, &replaced);
+        Ok(())
+    }
+
+    /// Switches to a superblock with another current root, which starts a new log.
+    pub fn switch_root(
+        &mut self,
+        backing: &Backing,
+        map: &Map,
+        root: Root,
+        next: Superblock,
+    ) -> io::Result<()> {
+        let generation = next.generation.wrapping_add(1);
+        self.switch(backing, Superblock { generation, confirmed: 0, ..next })?;
+        (self.root, self.damage) = (root, None);
+        self.changes.confirm(map, u64::MAX);
+        let log = std::mem::take(&mut self.changes).log;
+        if log.position() > 0 && !backing.is_ephemeral() {
+            // Its records are void anyway.
+            let _ = backing.punch(LOG_AT, JOURNAL_AT - LOG_AT);
+            let _ = self.space.retire(backing, log.clusters().into());
+        }
+        Ok(())
+    }
+
+    /// Puts a superblock on disk. If that fails it puts the old one back, so that what the process
+    /// goes on with is what the next would find.
+    pub fn switch(&mut self, backing: &Backing, next: Superblock) -> io::Result<()> {
+        let old = self.head.superblock;
+        let mut put = |superblock| {
+            let (since, sequence) = (backing.ledger.losses(), self.head.superblock.sequence);
+            self.head.superblock = Superblock { sequence, ..superblock };
+            self.head.write(backing).and_then(|()| backing.sync(since))
+        };
+        let switched = put(next);
+        self.is_unsettled = switched.is_err() && put(old).is_err();
+        switched
+    }
+
+    /// Writes something in the superblock that is true whenever it reaches the disk.
+    pub fn note(
+        &mut self,
+        backing: &Backing,
+        change: impl FnOnce(&mut Superblock),
+    ) -> io::Result<()> {
+        let mut head = self.head;
+        change(&mut head.superblock);
+        let written = head.write(backing);
+        self.head.superblock.sequence = head.superblock.sequence;
+        written.map(|()| self.head = head)
+    }
+}
+
+pub fn store_contents(
+    transaction: &mut Transaction,
+    root: &mut Root,
+    contents: Contents,
+) -> io::Result<()> {
+    if let Some(state) = contents.state {
+        root.state = Table::Tree(transaction.store_blob(&state, &root.state, Part::State)?);
+    }
+    if let Some(leaves) = contents.flash {
+        let top = match root.flash {
+            Table::List(_) => {
+                transaction.store_flash(root.read_flash(transaction.reader()), &root.flash)?
+            }
+            Table::Tree(top) => top,
+        };
+        root.flash = Table::Tree(transaction.update(top, Part::Flash, leaves.map(squeeze))?);
+    }
+    Ok(())
+}

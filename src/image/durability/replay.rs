@@ -1,0 +1,140 @@
+//! Reading the log back after a crash.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use crate::image::file::backing::Backing;
+use crate::image::format::head::Superblock;
+use crate::image::format::layout::{damage, is_valid_source};
+use crate::image::format::map_log::{MAX_RECORD_SLOTS, Record, SLOT};
+use crate::image::map::block_map::{Layer, Map};
+use crate::image::map::changes::{Changes, check_of};
+use crate::scsi::field::size;
+
+pub struct Replay<'a> {
+    backing: &'a Backing,
+    map: &'a Map,
+    generation: u64,
+    confirmed: u64,
+    /// A power failure can keep a record and lose the growth of the file that came before it.
+    limit: u32,
+    /// The rest of the log's clusters, and how much of that has been read.
+    ahead: (Vec<u8>, usize),
+    /// The slices whose latest move has no data behind it.
+    missing: BTreeSet<(usize, u32)>,
+    pub changes: Changes,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(backing: &'a Backing, map: &'a Map, superblock: &Superblock) -> Self {
+        Self {
+            backing,
+            map,
+            generation: superblock.generation,
+            confirmed: superblock.confirmed,
+            limit: superblock.end().saturating_add(1 << 25),
+            ahead: (Vec::new(), 0),
+            missing: BTreeSet::new(),
+            changes: Changes::default(),
+        }
+    }
+
+    /// Applies the log up to its first bad record.
+    pub fn run(&mut self) -> io::Result<()> {
+        let generation = self.generation;
+        while let Some((record, len)) = Record::parse(self.ahead()?, generation) {
+            let position = self.changes.log.position();
+            if !self.fits(&record) {
+                return Err(damage(format!("log record {position} is out of range")));
+            }
+            self.apply(&record, position)?;
+            self.changes.log.pass(&record, len);
+            self.ahead.1 =
+                if let Record::Link(_) = record { usize::MAX } else { self.ahead.1 + len };
+        }
+        self.changes.needs_commit = !self.missing.is_empty();
+        match self.changes.log.position() {
+            end if end < self.confirmed => {
+                Err(damage(format!("log record {end} fails its checksum")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads the next record from its second copy, if that is whole and the first is not.
+    pub fn take_copy(&mut self) -> io::Result<bool> {
+        let (room, generation) = (self.changes.log.room(), self.generation);
+        let (at, mut copy) =
+            (room.start + self.changes.log.half(), vec![0; size(MAX_RECORD_SLOTS) * SLOT]);
+        if at >= room.end || Record::parse(self.ahead()?, generation).is_some() {
+            return Ok(false);
+        }
+        self.backing.read_around_bad_sectors(at, &mut copy)?;
+        let Some((_, len)) = Record::parse(&copy, generation) else { return Ok(false) };
+        self.ahead()?[..len].copy_from_slice(&copy[..len]);
+        Ok(true)
+    }
+
+    /// Passes over a slot, unless the log's clusters have none left.
+    pub fn skip(&mut self) -> io::Result<bool> {
+        let has_slot = !self.ahead()?.is_empty();
+        if has_slot {
+            self.changes.log.skip(SLOT);
+            self.ahead.1 += SLOT;
+        }
+        Ok(has_slot)
+    }
+
+    /// The bytes from the next record on.
+    pub fn ahead(&mut self) -> io::Result<&mut [u8]> {
+        let (bytes, done) = &mut self.ahead;
+        if *done >= bytes.len() {
+            let room = self.changes.log.room();
+            (*bytes, *done) = (vec![0; size(room.end - room.start)], 0);
+            // A bad sector then shows as a bad record.
+            self.backing.read_around_bad_sectors(room.start, bytes)?;
+        }
+        Ok(&mut bytes[*done..])
+    }
+
+    fn fits(&self, record: &Record) -> bool {
+        let (entries, source) = match record {
+            Record::Fill { entries, source } => (entries.end, *source),
+            Record::Move { slices, .. } if slices.end > self.map.format.slices_per_cluster() => {
+                return false;
+            }
+            Record::Move { index, source, .. } => (index + 1, *source),
+            Record::Link(cluster) if self.changes.log.may_link(*cluster) => (0, *cluster),
+            Record::Link(_) => return false,
+        };
+        entries <= self.map.len() && is_valid_source(source, self.limit)
+    }
+
+    fn apply(&mut self, record: &Record, position: u64) -> io::Result<()> {
+        let Self { backing, map, changes, .. } = self;
+        match *record {
+            Record::Move { index, ref slices, source, ref checks }
+                if position >= self.confirmed && !checks.is_empty() =>
+            {
+                for (slice, &check) in slices.clone().zip(checks) {
+                    let one = Record::Move {
+                        index,
+                        slices: slice..slice + 1,
+                        source,
+                        checks: vec![check],
+                    };
+                    if check_of(backing, map, source, slice)? == check {
+                        changes.apply(map, &one, position, !backing.is_ephemeral());
+                        self.missing.remove(&(index, slice));
+                    } else if map.source_of(index, slice) != source {
+                        // Nothing else may come to lie there while the record stands.
+                        changes.displace(map, index)(Layer { source, slices: 1 << slice });
+                        self.missing.insert((index, slice));
+                    }
+                }
+            }
+            _ => changes.apply(map, record, position, false),
+        }
+        Ok(())
+    }
+}

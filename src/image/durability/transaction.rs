@@ -1,0 +1,233 @@
+//! The pieces that one commit writes. They are packed into clusters that were free, so nothing that
+//! the disk's superblock leads to is touched.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::iter::Peekable;
+
+use crate::image::file::backing::Backing;
+use crate::image::format::catalog::Catalog;
+use crate::image::format::head::{Rows, Superblock};
+use crate::image::format::layout::{self, PAGE};
+use crate::image::format::piece::{HALF, Part, Piece, Reader};
+use crate::image::format::root::{Root, map_leaves, squeeze};
+use crate::image::format::table::{
+    Children, Leaf, MAX_BLOB_LEN, MAX_HEIGHT, Table, branch_bytes, parse_branch, span,
+};
+use crate::image::map::block_map::Map;
+use crate::image::space::allocator::Space;
+use crate::scsi::field::{low32, size};
+
+pub struct Transaction<'a> {
+    backing: &'a Backing,
+    space: &'a mut Space,
+    /// The last has room after the last piece.
+    clusters: Vec<u32>,
+    /// A piece in this cluster or a later one is stored anew even if it has not changed.
+    limit: u32,
+    pub stored: Vec<Piece>,
+    /// The pieces of the catalog and the current root that those stand in for.
+    pub replaced: Vec<Piece>,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(backing: &'a Backing, space: &'a mut Space) -> Self {
+        let (clusters, stored, replaced) = Default::default();
+        Self { backing, space, clusters, limit: u32::MAX, stored, replaced }
+    }
+
+    pub fn reader(&self) -> Reader<'a> {
+        Reader::new(self.backing, self.space.end())
+    }
+
+    /// Puts the pieces on disk, and with them every write so far.
+    pub fn sync(&mut self) -> io::Result<()> {
+        self.space.sync(self.backing).map(drop)
+    }
+
+    pub fn abandon(self) {
+        // Otherwise the next sweep has them.
+        let _ = self.space.retire(self.backing, self.clusters);
+    }
+
+    /// Stores `bytes` in the place of `old`, unless that has them already.
+    fn store(&mut self, bytes: &[u8], old: Piece, height: u8) -> io::Result<Piece> {
+        let (len, crc) = (low32(bytes.len() as u64), layout::crc(bytes));
+        if (old.len, old.crc, old.height, old.twin) == (len, crc, height, true)
+            && old.cluster < self.limit
+            && self.reader().read(old, Part::Root).is_ok_and(|stored| stored == bytes)
+        {
+            return Ok(old);
+        }
+        self.replaced.extend(Some(old).filter(|old| !old.is_empty()));
+        if bytes.is_empty() {
+            return Ok(Piece::default());
+        } else if bytes.len() as u64 > HALF {
+            return Err(io::Error::other("a piece of metadata is too large for its cluster"));
+        }
+        let next = self.stored.last().map(|last| (last.cluster, last.offset + last.len));
+        let (cluster, offset) = match next.filter(|&(_, offset)| u64::from(offset + len) <= HALF) {
+            Some(place) => place,
+            None => {
+                let cluster = self.space.allocate(self.backing)?;
+                self.clusters.push(cluster);
+                (cluster, 0)
+            }
+        };
+        let piece = Piece { cluster, len, crc, offset, height, twin: true };
+        self.stored.push(piece);
+        piece.copies().try_for_each(|at| self.backing.write(at, bytes)).map(|()| piece)
+    }
+
+    /// A tree like `old` but for these leaves, which come in the order of their keys.
+    pub fn update(
+        &mut self,
+        old: Piece,
+        part: Part,
+        leaves: impl Iterator<Item = Leaf>,
+    ) -> io::Result<Piece> {
+        let mut leaves = leaves.peekable();
+        if leaves.peek().is_none() {
+            return Ok(old);
+        }
+        let new = self.update_node(old, part, (0, MAX_HEIGHT), &mut leaves)?;
+        match leaves.next() {
+            Some((key, _)) => Err(io::Error::other(format!("{part} has no room for leaf {key}"))),
+            None => Ok(new),
+        }
+    }
+
+    /// Takes the next leaves, as far as they belong below the node with this first key and height.
+    fn update_node(
+        &mut self,
+        old: Piece,
+        part: Part,
+        (first, height): (u32, u8),
+        leaves: &mut Peekable<impl Iterator<Item = Leaf>>,
+    ) -> io::Result<Piece> {
+        let Some(below) = height.checked_sub(1) else {
+            return self.store(&leaves.next().unwrap_or_default().1, old, 0);
+        };
+        let (branch, mut children) = match old.height == height {
+            true => (old, parse_branch(old, &self.reader().read(old, part)?, part)?),
+            false => (Piece::default(), Children::from([(0, old)])),
+        };
+        while let Some(key) = leaves.peek().and_then(|(key, _)| key.checked_sub(first))
+            && let Ok(slot) = u8::try_from(key / span(below))
+        {
+            let child = children.entry(slot).or_default();
+            *child = self.update_node(
+                *child,
+                part,
+                (first + u32::from(slot) * span(below), below),
+                leaves,
+            )?;
+        }
+        children.retain(|_, child| !child.is_empty());
+        if children.keys().all(|&slot| slot == 0) {
+            self.store(&[], branch, height)?;
+            return Ok(children.remove(&0).unwrap_or_default());
+        }
+        self.store(&branch_bytes(&children), branch, height)
+    }
+
+    /// A tree of just these leaves, which shares with `old` those that are the same.
+    pub fn replace(
+        &mut self,
+        old: &Table,
+        part: Part,
+        leaves: impl Iterator<Item = io::Result<Leaf>>,
+    ) -> io::Result<Piece> {
+        let known = self.reader().leaves(old, part)?;
+        let (top, mut stale) = match old {
+            Table::Tree(top) => (*top, known.iter().map(|leaf| leaf.key).collect()),
+            Table::List(_) => {
+                self.replaced.extend(known.iter().map(|leaf| leaf.piece));
+                (Piece::default(), BTreeSet::new())
+            }
+        };
+        let mut failure = Ok(());
+        let leaves = leaves.map_while(|leaf| leaf.map_err(|error| failure = Err(error)).ok());
+        let top = self.update(top, part, leaves.inspect(|(key, _)| _ = stale.remove(key)))?;
+        failure?;
+        self.update(top, part, stale.into_iter().map(|key| (key, Vec::new())))
+    }
+
+    pub fn store_blob(&mut self, bytes: &[u8], old: &Table, part: Part) -> io::Result<Piece> {
+        // No reader would accept it.
+        if bytes.len() > MAX_BLOB_LEN {
+            return Err(io::Error::other(format!("{part} is too large to save")));
+        }
+        self.replace(old, part, (0..).zip(bytes.chunks(size(PAGE)).map(Vec::from)).map(Ok))
+    }
+
+    pub fn store_json(
+        &mut self,
+        value: &impl serde::Serialize,
+        old: Piece,
+        part: Part,
+    ) -> io::Result<Piece> {
+        self.store_blob(&serde_json::to_vec(value)?, &Table::Tree(old), part)
+    }
+
+    /// Gives the `next` superblock a catalog that has no deleted rows.
+    pub fn store_catalog(&mut self, catalog: &Catalog, next: &mut Superblock) -> io::Result<()> {
+        next.catalog = self.store_json(catalog, next.catalog, Part::Catalog)?;
+        next.deleted = Rows::default();
+        Ok(())
+    }
+
+    pub fn store_map(&mut self, map: &Map, root: &mut Root) -> io::Result<()> {
+        (root.format, root.pattern) = (map.format, map.pattern.clone());
+        root.stamp_every = map.stamp_every;
+        root.map = Table::Tree(self.replace(&root.map, Part::Map, map_leaves(map).map(Ok))?);
+        Ok(())
+    }
+
+    pub fn store_flash(
+        &mut self,
+        leaves: impl Iterator<Item = io::Result<Leaf>>,
+        old: &Table,
+    ) -> io::Result<Piece> {
+        self.replace(old, Part::Flash, leaves.map(|leaf| leaf.map(squeeze)))
+    }
+
+    /// A root made anew from its contents, which shares what it can with `like`. That stays as it
+    /// is, so only a sweep can tell afterwards what is no longer needed.
+    pub fn rebuild(
+        &mut self,
+        like: Option<&Root>,
+        map: &Map,
+        state: &[u8],
+        flash: impl Iterator<Item = io::Result<Leaf>>,
+    ) -> io::Result<(Root, Piece)> {
+        let mut root = like.cloned().unwrap_or(Root::empty(map.format));
+        self.store_map(map, &mut root)?;
+        root.state = Table::Tree(self.store_blob(state, &root.state, Part::State)?);
+        root.flash = Table::Tree(self.store_flash(flash, &root.flash)?);
+        self.replaced.clear();
+        let piece = self.store_json(&root, Piece::default(), Part::Root)?;
+        Ok((root, piece))
+    }
+
+    /// From now on, no piece stays in cluster `limit` or a later one if the transaction meets it.
+    pub fn vacate_from(&mut self, limit: u32) {
+        self.limit = limit;
+    }
+
+    /// The same tree, out of the clusters that are being vacated.
+    pub fn vacate(&mut self, top: Piece, part: Part) -> io::Result<Piece> {
+        if top.height == 0 && top.cluster < self.limit {
+            return Ok(top);
+        }
+        let mut bytes = self.reader().read(top, part)?;
+        if top.height > 0 {
+            let mut children = parse_branch(top, &bytes, part)?;
+            for child in children.values_mut() {
+                *child = self.vacate(*child, part)?;
+            }
+            bytes = branch_bytes(&children);
+        }
+        self.store(&bytes, top, top.height)
+    }
+}

@@ -1,0 +1,403 @@
+//! The system calls on an image's file.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use rustix::fs::{Advice, FallocateFlags, MemfdFlags, SeekFrom, fadvise, fallocate, memfd_create};
+use rustix::io::Errno;
+
+use super::cached::{self, CachedReads};
+use super::syscalls;
+use super::window::Window;
+use crate::error::{AtPath, Error, Result, refuse};
+use crate::image::bitsets::nonzero_runs;
+use crate::image::durability::writeback::{Ledger, Losses};
+use crate::image::format::layout::{CLUSTER, PAGE, offset_of};
+use crate::prefetch::Source;
+use crate::scsi::field::{low32, size};
+use crate::scsi::{Buffer, Extent};
+
+/// The write that first brings bytes into the page cache decides the size of their folio, and each later
+/// write walks all of its folio. At this size a small write costs hardly more than with the smallest, and
+/// a large one hardly more than with the largest.
+const FOLIO: u64 = 16 << 10;
+
+/// Whether a call may wait for the disk. One that may not fails with `WouldBlock` instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    Never,
+    Allowed,
+}
+
+/// Whether an open image may be changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Exclusive,
+    /// Exclusive, and never synced: the host machine's power failure may damage the image.
+    Unsynced,
+    /// Shared with other such readers. Changes go to a temporary file.
+    Ephemeral,
+    /// Likewise, but the only change is the end of a write that a kill cut short, so memory will do.
+    ReadOnly,
+}
+
+pub struct Backing {
+    file: File,
+    access: Access,
+    /// For shared access: the offset from which another file stands in for the image.
+    overlay: Option<(u64, File)>,
+    window: OnceLock<Window>,
+    cached: CachedReads,
+    pub ledger: Ledger,
+    #[cfg(test)]
+    host: Option<std::sync::Arc<super::simulation::Host>>,
+}
+
+impl Backing {
+    pub fn open(path: &Path, access: Access) -> Result<Self> {
+        // Without O_NONBLOCK, opening a FIFO would hang before it could be refused.
+        let mut options = File::options();
+        let is_writable = matches!(access, Access::Exclusive | Access::Unsynced);
+        options.read(true).write(is_writable).custom_flags(libc::O_NONBLOCK);
+        Self::new(options.open(path).at(path)?, path, access)
+    }
+
+    pub fn new(file: File, path: &Path, access: Access) -> Result<Self> {
+        if !file.metadata().at(path)?.is_file() {
+            let problem = "is not a sassd image: it is not a regular file".into();
+            return Err(Error::BadImage { path: path.into(), problem });
+        }
+        let overlay = match access {
+            Access::Exclusive | Access::Unsynced => None,
+            Access::Ephemeral => Some(temporary_file()?),
+            Access::ReadOnly => Some(memfd_create("sassd", MemfdFlags::CLOEXEC).at(path)?.into()),
+        };
+        match if overlay.is_none() { file.try_lock() } else { file.try_lock_shared() } {
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
+            locked => locked.at(path)?,
+        }
+        let end = file.metadata().at(path)?.len() / CLUSTER * CLUSTER;
+        Ok(Self {
+            cached: CachedReads::new(&file),
+            file,
+            access,
+            overlay: overlay.map(|overlay| (end, overlay)),
+            window: OnceLock::new(),
+            ledger: Ledger::default(),
+            #[cfg(test)]
+            host: super::simulation::Host::of(path),
+        })
+    }
+
+    /// Lets another process open the image, without waiting for the last reference to this one.
+    pub fn unlock(&self) {
+        let _ = self.file.unlock();
+    }
+
+    /// Without a window, reads are only slower. The kernel's read-ahead would make large folios, so
+    /// [`CachedReads`] takes that over.
+    pub fn open_window(&self) {
+        let _ = fadvise(&self.file, 0, None, Advice::Random);
+        let _ = Window::new(&self.file).map(|window| self.window.get_or_init(|| window));
+    }
+
+    pub fn forget_what_is_cached(&self) {
+        self.window.get().inspect(|window| window.forget());
+    }
+
+    pub fn foresee(&self, offsets: impl Iterator<Item = u64>) {
+        self.window.get().inspect(|window| window.foresee(offsets));
+    }
+
+    /// The window, if it shows `offset` to a read that must not wait.
+    fn window_for(&self, offset: u64, wait: Wait) -> Option<&Window> {
+        let overlaid = self.overlay.as_ref().is_some_and(|(start, _)| offset >= *start);
+        self.window.get().filter(|_| wait == Wait::Never && !overlaid)
+    }
+
+    /// Whether the image stays as it is, so that nothing has to outlast a crash.
+    pub fn is_ephemeral(&self) -> bool {
+        self.overlay.is_some()
+    }
+
+    /// Whether [`Backing::sync`] does anything.
+    pub fn syncs(&self) -> bool {
+        self.access == Access::Exclusive
+    }
+
+    /// The bytes below this offset are never changed.
+    pub fn frozen_len(&self) -> u64 {
+        self.overlay.as_ref().map_or(0, |(end, _)| *end)
+    }
+
+    pub fn len(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    pub fn disk_usage(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.blocks() * 512)
+    }
+
+    /// The file that holds `offset`, and the place in it.
+    fn locate(&self, offset: u64) -> (&File, u64) {
+        match &self.overlay {
+            Some((start, overlay)) if offset >= *start => (overlay, offset - start),
+            _ => (&self.file, offset),
+        }
+    }
+
+    /// Reads the image itself, however short that is. What it lacks stays as it is in `bytes`.
+    pub fn read_some(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        let len = size(self.len()?.saturating_sub(offset)).min(bytes.len());
+        self.file.read_exact_at(&mut bytes[..len], offset)
+    }
+
+    /// The same, with zeros for each page that has a bad sector. Returns where those pages start.
+    pub fn read_around_bad_sectors(&self, offset: u64, bytes: &mut [u8]) -> io::Result<Vec<u64>> {
+        let is_bad_sector = |error: &io::Error| error.raw_os_error() == Some(libc::EIO);
+        match self.read_some(offset, bytes) {
+            Err(error) if is_bad_sector(&error) => {}
+            read => return read.map(|()| Vec::new()),
+        }
+        let mut bad = Vec::new();
+        for page in Extent::new(offset, bytes.len() as u64).split(PAGE) {
+            let bytes = &mut bytes[size(page.lba - offset)..][..size(page.blocks)];
+            match self.read_some(page.lba, bytes) {
+                Err(error) if is_bad_sector(&error) => {
+                    bytes.fill(0);
+                    bad.push(page.lba);
+                }
+                read => read?,
+            }
+        }
+        Ok(bad)
+    }
+
+    pub fn read(&self, offset: u64, bytes: &mut [u8], wait: Wait) -> io::Result<()> {
+        let (window, len) = (self.window_for(offset, wait), bytes.len());
+        // SAFETY: the window has `len` bytes there, and `bytes` is not part of it.
+        let copy = |mut from: Source| unsafe { from.copy_to(bytes.as_mut_ptr(), len) };
+        if window.is_some_and(|window| window.read(offset, len, copy)) {
+            return Ok(());
+        }
+        let (file, place) = self.locate(offset);
+        if wait == Wait::Allowed {
+            return file.read_exact_at(bytes, place);
+        }
+        let whole = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
+        // SAFETY: the one segment is `bytes`, which is borrowed for the call.
+        if unsafe { self.cached.read(file, window, place, &[whole]) }? < len {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        window.inspect(|window| window.look(offset, len));
+        Ok(())
+    }
+
+    /// Reads straight into `range` of `buffer`.
+    pub fn read_into(
+        &self,
+        offset: u64,
+        buffer: &Buffer,
+        range: Range<usize>,
+        wait: Wait,
+    ) -> io::Result<()> {
+        let (window, len) = (self.window_for(offset, wait), range.len());
+        // SAFETY: the window has `len` bytes there, and is no part of a buffer.
+        let copy = |from| unsafe { buffer.write_raw(range.clone(), from) };
+        if window.is_some_and(|window| window.read(offset, len, copy)) {
+            return Ok(());
+        }
+        let (file, place) = self.locate(offset);
+        // SAFETY: the segments of a `Buffer` are valid for writing.
+        syscalls::in_batches(buffer, range, |done, batch| unsafe {
+            match wait {
+                Wait::Never => self.cached.read(file, window, place + done, batch),
+                Wait::Allowed => syscalls::read(file, place + done, batch, 0),
+            }
+        })?;
+        window.inspect(|window| window.look(offset, len));
+        Ok(())
+    }
+
+    /// The first stretch of `range`, which lies in one cluster, that is no hole.
+    pub fn first_data(&self, range: Range<u64>) -> io::Result<Option<Range<u64>>> {
+        let (file, place) = self.locate(range.start);
+        let seek = |to| rustix::fs::seek(file, to).map(|found| range.start + (found - place));
+        match seek(SeekFrom::Data(place)) {
+            Ok(start) if start < range.end => {
+                let end = seek(SeekFrom::Hole(place + (start - range.start)))?;
+                Ok(Some(start..end.min(range.end)))
+            }
+            Ok(_) | Err(Errno::NXIO) => Ok(None),
+            Err(Errno::INVAL) => Ok(Some(range)),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Lets `change` change `len` bytes, given their file and their place in it.
+    #[inline]
+    fn change(
+        &self,
+        offset: u64,
+        len: u64,
+        change: impl FnOnce(&File, u64) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (file, place) = self.locate(offset);
+        #[cfg(test)]
+        let change = |file, place| match &self.host {
+            Some(host) if !self.is_ephemeral() => host.change(place, len, || change(file, place)),
+            _ => change(file, place),
+        };
+        let changed = change(file, place);
+        self.ledger.enter(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
+        changed
+    }
+
+    /// Lets `write` write each part of `len` bytes at its place in a file, so that no folio gets large.
+    #[inline]
+    fn write_parts(
+        &self,
+        offset: u64,
+        len: usize,
+        write: impl Fn(&File, u64, Range<usize>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let is_cached = |file: &File, place| match self.window_for(offset, Wait::Never) {
+            Some(window) if window.knows(offset, len) => true,
+            window => window
+                .and_then(|it| it.has(offset, len))
+                .unwrap_or_else(|| cached::is_known_to_have(file, place, len)),
+        };
+        self.change(offset, len as u64, |file, place| {
+            match len as u64 <= FOLIO || is_cached(file, place) {
+                true => write(file, place, 0..len),
+                false => Extent::new(place, len as u64).split(FOLIO).try_for_each(|part| {
+                    write(file, part.lba, size(part.lba - place)..size(part.end() - place))
+                }),
+            }
+        })
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_parts(offset, bytes.len(), |file, place, part| {
+            file.write_all_at(&bytes[part], place)
+        })
+    }
+
+    /// Writes straight from `range` of `buffer`.
+    pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
+        self.write_parts(offset, range.len(), |file, place, part| {
+            syscalls::write(file, place, buffer, range.start + part.start..range.start + part.end)
+        })
+    }
+
+    /// Allocates disk space for a range without changing its bytes, where the file system can.
+    pub fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        let (file, place) = self.locate(offset);
+        match fallocate(file, FallocateFlags::KEEP_SIZE, place, len) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Makes a range read as zeros, and gives its whole pages back to the host.
+    pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.change(offset, len, |file, place| punch(file, place, len))
+    }
+
+    pub fn set_len(&self, len: u64) -> io::Result<()> {
+        self.change(len, 0, File::set_len)
+    }
+
+    /// Copies a cluster, with its holes, to one that is free.
+    pub fn copy(&self, from: u32, to: u32) -> io::Result<()> {
+        let mut bytes = vec![0; size(CLUSTER)];
+        self.read(offset_of(from), &mut bytes, Wait::Allowed)?;
+        let mut runs = nonzero_runs(&bytes, size(PAGE)).into_iter();
+        runs.try_for_each(|run| self.write(offset_of(to) + run.start as u64, &bytes[run]))
+    }
+
+    /// Drops clean pages from the page cache, and says whether all of `range` has gone.
+    pub fn uncache(&self, range: Range<u64>) -> io::Result<bool> {
+        self.window.get().inspect(|window| window.empty());
+        #[cfg(test)]
+        if let Some(host) = &self.host {
+            host.evict(range);
+            return Ok(true);
+        }
+        let len = range.end - range.start;
+        fadvise(&self.file, range.start, NonZeroU64::new(len), Advice::DontNeed)?;
+        Ok(cached::lacks(&self.file, range.start, size(len)).unwrap_or(true))
+    }
+
+    /// Puts on disk all that has been written after `since`, or says that some of it may be lost.
+    pub fn sync(&self, since: Losses) -> io::Result<()> {
+        if self.syncs() { self.ledger.sync(since, || self.sync_file()) } else { Ok(()) }
+    }
+
+    /// The clusters to mend, with their pages clean so that they can be dropped. What this sync loses is
+    /// no news: the count of losses has risen since each of those writes began.
+    pub fn doubtful(&self) -> Vec<u32> {
+        self.ledger.doubtful(|| drop(self.sync_file()))
+    }
+
+    fn sync_file(&self) -> io::Result<()> {
+        #[cfg(test)]
+        if let Some(host) = &self.host {
+            return host.sync();
+        }
+        self.file.sync_data()
+    }
+
+    /// The page cache may hold writes of an earlier process that the disk has lost. Where that is
+    /// `feared`, or a sync says so, this makes reads show the disk.
+    pub fn show_disk(&self, feared: bool) -> io::Result<()> {
+        if self.sync_file().is_ok() && !feared {
+            return Ok(());
+        }
+        self.uncache_all()
+    }
+
+    pub fn uncache_all(&self) -> io::Result<()> {
+        #[cfg(test)]
+        self.host.iter().for_each(|host| host.evict(0..u64::MAX));
+        Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
+    }
+}
+
+impl Drop for Backing {
+    /// A child that is between fork and exec shares the lock, so closing alone may not end it.
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
+fn punch(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    fallocate(file, flags, offset, len).map_err(|errno| match errno {
+        Errno::OPNOTSUPP => io::Error::other(
+            "the file system cannot punch holes; use one that can, such as ext4, XFS, Btrfs or tmpfs",
+        ),
+        errno => errno.into(),
+    })
+}
+
+/// A file for the writes to an ephemeral drive, tried out before any guest depends on it.
+fn temporary_file() -> Result<File> {
+    // /tmp is often in memory, and a guest can write more than fits there.
+    let named = std::env::var_os("TMPDIR").filter(|name| !name.is_empty());
+    let directory = PathBuf::from(named.unwrap_or("/var/tmp".into()));
+    let tried = tempfile::tempfile_in(&directory).and_then(|file| {
+        file.write_all_at(&[1], 0).and_then(|()| punch(&file, 0, PAGE)).map(|()| file)
+    });
+    tried.or_else(|error| {
+        refuse!(
+            "an ephemeral drive cannot store its writes in {directory:?}: {error}; set TMPDIR \
+             to another directory"
+        )
+    })
+}

@@ -1,0 +1,116 @@
+//! How blocks lie in a cluster.
+//!
+//! A block with its protection information is a *record*. Records are packed in *slices*: pages that
+//! no record straddles or, where a record is longer than a page, one record each. A slice is the
+//! smallest part of the medium that roots share.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::layout::{CLUSTER, PAGE};
+use crate::image::bitsets::{Mask, mask, runs};
+use crate::scsi::field::{low32, size};
+use crate::scsi::protection::{self, Protection};
+
+/// How the medium is formatted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Format {
+    pub block_length: u16,
+    pub protection: Protection,
+}
+
+impl Format {
+    /// Those that disks are known to have. None is a power of two once it has protection information.
+    pub const BLOCK_LENGTHS: [u16; 12] =
+        [512, 520, 524, 528, 1024, 2048, 4096, 4104, 4112, 4160, 4192, 4224];
+    pub const MAX_RECORD_LEN: usize = 4224 + protection::LEN;
+
+    pub fn is_valid(self) -> bool {
+        Self::BLOCK_LENGTHS.contains(&self.block_length)
+    }
+
+    pub fn is_protected(self) -> bool {
+        self.protection != Protection::Type0
+    }
+
+    pub fn block_len(self) -> usize {
+        self.block_length.into()
+    }
+
+    pub fn record_len(self) -> usize {
+        self.block_len() + if self.is_protected() { protection::LEN } else { 0 }
+    }
+
+    /// How many whole blocks fit `capacity` bytes.
+    pub fn blocks_in(self, capacity: u64) -> u64 {
+        capacity / u64::from(self.block_length)
+    }
+
+    /// How many clusters those blocks would fill.
+    pub fn clusters_in(self, capacity: u64) -> usize {
+        size(self.blocks_in(capacity).div_ceil(self.records_per_cluster()))
+    }
+
+    /// Whether the file holds just what the host sends, block after block.
+    pub fn is_plain(self) -> bool {
+        self.record_len().is_power_of_two()
+    }
+
+    /// Whether a record is longer than a page, so that writing it needs the journal.
+    pub fn needs_journal(self) -> bool {
+        self.record_len() as u64 > PAGE
+    }
+
+    pub fn slice_len(self) -> usize {
+        self.record_len().max(size(PAGE))
+    }
+
+    pub fn records_per_slice(self) -> u64 {
+        (self.slice_len() / self.record_len()) as u64
+    }
+
+    pub fn slices_per_cluster(self) -> u32 {
+        low32(CLUSTER / self.slice_len() as u64)
+    }
+
+    pub fn records_per_cluster(self) -> u64 {
+        self.records_per_slice() * u64::from(self.slices_per_cluster())
+    }
+
+    pub fn all_slices(self) -> Mask {
+        mask(0..self.slices_per_cluster())
+    }
+
+    /// Where record number `index` of a cluster starts.
+    pub fn record_at(self, index: u64) -> usize {
+        if self.is_plain() {
+            return size(index) * self.record_len();
+        }
+        let per_slice = self.records_per_slice();
+        size(index / per_slice) * self.slice_len() + size(index % per_slice) * self.record_len()
+    }
+
+    /// The bytes of a cluster that these slices take.
+    pub fn bytes_of(self, slices: Range<u32>) -> Range<usize> {
+        slices.start as usize * self.slice_len()..slices.end as usize * self.slice_len()
+    }
+
+    /// The pages of a cluster that these slices touch.
+    pub fn pages_of(self, slices: Mask) -> Mask {
+        if !self.needs_journal() {
+            return slices;
+        }
+        let pages = |bytes: Range<usize>| {
+            mask(low32(bytes.start as u64 / PAGE)..low32((bytes.end as u64).div_ceil(PAGE)))
+        };
+        runs(slices).fold(0, |all, run| all | pages(self.bytes_of(run)))
+    }
+
+    /// Turns a record into its stored form or back. Protection information is stored inverted, so
+    /// that a hole reads as the FFh bytes that formatting leaves (SSD400S.B §16.4.1).
+    pub fn invert_protection(self, record: &mut [u8]) {
+        record[self.block_len()..].iter_mut().for_each(|byte| *byte = !*byte);
+    }
+}

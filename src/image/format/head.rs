@@ -1,0 +1,204 @@
+//! The first two pages of the file. Each has the header, and the superblock whose rewriting commits
+//! a change.
+
+use std::io;
+
+use super::layout::{CLUSTER, MAGIC, MAX_CAPACITY, MAX_SNAPSHOTS, PAGE, SECTOR, VERSION};
+use super::layout::{is_sealed, seal};
+use super::piece::Piece;
+use crate::image::file::backing::Backing;
+use crate::scsi::field::{get, low32, put, size};
+
+/// Version 1 has only the first of each.
+pub const HEADERS_AT: [usize; 2] = [0, 4096 + SECTOR];
+pub const SUPERBLOCKS_AT: [usize; 2] = [4096, SECTOR];
+
+const DELETED_AT: usize = 128;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Head {
+    pub version: u64,
+    /// The bytes of user data that the medium holds.
+    pub capacity: u64,
+    pub superblock: Superblock,
+}
+
+/// Deleting a snapshot and reverting to one change nothing else, so that they need no free space.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Superblock {
+    /// Counts the logs. Records of another generation are void.
+    pub generation: u64,
+    /// The file is at least this long.
+    pub file_len: u64,
+    /// The log is on disk up to here, with the data that it names. A bad record there is damage.
+    pub confirmed: u64,
+    pub catalog: Piece,
+    /// The root that the log starts from. Version 1 names it in the catalog.
+    pub current: Piece,
+    /// Counts the writes of the superblock, and so tells the newer copy.
+    pub sequence: u64,
+    /// A process has the image open, or did not close it with all its writes on disk.
+    pub is_open: bool,
+    /// A root has gone, and its space may not all have been given back.
+    pub is_littered: bool,
+    /// Counts reverts and formats. A journal of another medium is void.
+    pub medium: u16,
+    /// Unless 0, a repair has found the file cut to this length, and may have made it longer since.
+    pub cut_at: u64,
+    pub deleted: Rows,
+}
+
+/// A set of the catalog's rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rows([u8; MAX_SNAPSHOTS / 8]);
+
+impl Default for Rows {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
+
+impl Rows {
+    pub fn contains(&self, row: usize) -> bool {
+        self.0[row / 8] >> (row % 8) & 1 != 0
+    }
+
+    pub fn insert(&mut self, row: usize) {
+        self.0[row / 8] |= 1 << (row % 8);
+    }
+}
+
+impl Superblock {
+    /// The file has at least this many clusters.
+    pub fn end(&self) -> u32 {
+        low32(self.file_len / CLUSTER)
+    }
+
+    pub fn to_bytes(self) -> [u8; SECTOR] {
+        let mut sector = [0; SECTOR];
+        put(&mut sector, 0..=7, self.generation);
+        put(&mut sector, 8..=15, self.file_len);
+        put(&mut sector, 16..=19, self.confirmed);
+        sector[20..36].copy_from_slice(&self.catalog.to_bytes());
+        sector[36..52].copy_from_slice(&self.current.to_bytes());
+        put(&mut sector, 52..=59, self.sequence);
+        sector[60] = u8::from(self.is_open) | u8::from(self.is_littered) << 1;
+        put(&mut sector, 62..=63, self.medium);
+        put(&mut sector, 64..=71, self.cut_at);
+        sector[DELETED_AT..][..self.deleted.0.len()].copy_from_slice(&self.deleted.0);
+        seal(&mut sector);
+        sector
+    }
+
+    pub fn parse(sector: &[u8]) -> Option<Self> {
+        is_sealed(sector).then(|| Self {
+            generation: get(sector, 0..=7),
+            file_len: get(sector, 8..=15),
+            confirmed: get(sector, 16..=19),
+            catalog: Piece::parse(&sector[20..36]),
+            current: Piece::parse(&sector[36..52]),
+            sequence: get(sector, 52..=59),
+            is_open: sector[60] & 1 != 0,
+            is_littered: sector[60] & 2 != 0,
+            medium: u16::from_be_bytes([sector[62], sector[63]]),
+            cut_at: get(sector, 64..=71),
+            deleted: Rows(std::array::from_fn(|at| sector[DELETED_AT + at])),
+        })
+    }
+}
+
+impl Head {
+    fn header(&self) -> [u8; SECTOR] {
+        let mut sector = [0; SECTOR];
+        sector[..8].copy_from_slice(MAGIC);
+        put(&mut sector, 8..=11, self.version);
+        put(&mut sector, 16..=23, self.capacity);
+        seal(&mut sector);
+        sector
+    }
+
+    /// Writes whole pages, which also replaces a bad sector. It tries the second whatever becomes of
+    /// the first, so that the same call can undo it.
+    pub fn write(&mut self, backing: &Backing) -> io::Result<()> {
+        if backing.is_ephemeral() {
+            return Ok(());
+        }
+        self.superblock.sequence = self.superblock.sequence.wrapping_add(1);
+        let mut pages = Pages([0; _]);
+        for (places, sector) in
+            [(HEADERS_AT, self.header()), (SUPERBLOCKS_AT, self.superblock.to_bytes())]
+        {
+            places.into_iter().for_each(|at| pages.sector_mut(at).copy_from_slice(&sector));
+        }
+        let (first, second) = pages.0.split_at(size(PAGE));
+        backing.write(0, first).and(backing.write(PAGE, second))
+    }
+}
+
+/// The head as the file has it.
+pub struct Pages([u8; 2 * 4096]);
+
+impl Pages {
+    /// A page that cannot be read counts as zeros, unless neither can.
+    pub fn read(backing: &Backing) -> io::Result<Self> {
+        let mut pages = Self([0; _]);
+        let (first, second) = pages.0.split_at_mut(size(PAGE));
+        backing.read_some(0, first).or(backing.read_some(PAGE, second))?;
+        Ok(pages)
+    }
+
+    fn sector(&self, at: usize) -> &[u8] {
+        &self.0[at..at + SECTOR]
+    }
+
+    pub fn sector_mut(&mut self, at: usize) -> &mut [u8] {
+        &mut self.0[at..at + SECTOR]
+    }
+
+    pub fn has_magic(&self) -> bool {
+        self.0.starts_with(MAGIC)
+    }
+
+    /// The version and the capacity, or what is wrong with the file.
+    pub fn header(&self) -> Result<(u64, u64), String> {
+        let [first, second] = HEADERS_AT.map(|at| self.sector(at));
+        let sector = if is_sealed(second) && !is_sealed(first) { second } else { first };
+        let (version, capacity) = (get(sector, 8..=11), get(sector, 16..=23));
+        if !sector.starts_with(MAGIC) {
+            Err("is not a sassd image; to import a disk image, use `sassd create NEW_IMAGE --from FILE`".into())
+        } else if version > VERSION {
+            Err(format!(
+                "has format version {version}, but this sassd supports only up to version {VERSION}; upgrade sassd"
+            ))
+        } else if !is_sealed(sector) || version == 0 || !(PAGE..=MAX_CAPACITY).contains(&capacity) {
+            Err("is damaged: its header fails its checksum or is out of range".into())
+        } else {
+            Ok((version, capacity))
+        }
+    }
+
+    /// The newest that is whole. Version 1 leaves alone a second copy that an upgrade has written.
+    pub fn superblock(&self, version: u64) -> Option<Superblock> {
+        let copies = SUPERBLOCKS_AT[..size(version).clamp(1, 2)].iter();
+        let whole = copies.filter_map(|&at| Superblock::parse(self.sector(at)));
+        whole.max_by_key(|superblock| superblock.sequence)
+    }
+
+    pub fn head(&self) -> Option<Head> {
+        let (version, capacity) = self.header().ok()?;
+        Some(Head { version, capacity, superblock: self.superblock(version)? })
+    }
+
+    /// What is wrong with a copy that the other has stood in for.
+    pub fn damage(&self, version: u64) -> Option<String> {
+        let bad = |places: [usize; 2]| {
+            let sectors = places.into_iter().take(size(version)).map(|at| self.sector(at));
+            sectors.into_iter().find(|sector| !is_sealed(sector))
+        };
+        let header = bad(HEADERS_AT).map(|sector| {
+            let version = get(sector, 8..=11);
+            format!("a copy of its header, which says format version {version}, fails its checksum")
+        });
+        header.or(bad(SUPERBLOCKS_AT).map(|_| "a copy of its superblock fails its checksum".into()))
+    }
+}

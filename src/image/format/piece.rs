@@ -1,0 +1,194 @@
+//! Pieces of metadata, and reading them from a file that nobody vouches for.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+
+use log::Level;
+use serde::{Deserialize, Serialize};
+
+use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, damage, offset_of};
+use crate::image::bitsets::{Mask, mask};
+use crate::image::file::backing::{Backing, Wait};
+use crate::scsi::field::{get, low32, put, size};
+
+/// The second half of a cluster of metadata repeats the first.
+pub const HALF: u64 = CLUSTER / 2;
+
+/// Where some checksummed bytes lie. An empty piece lies nowhere.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Piece {
+    pub cluster: u32,
+    pub len: u32,
+    pub crc: u32,
+    /// Its place in the cluster.
+    #[serde(default)]
+    pub offset: u32,
+    /// For a branch of a tree, how far it is above the leaves.
+    #[serde(default)]
+    pub height: u8,
+    /// It has a second copy. Only version 1 wrote pieces without, each in a cluster of its own.
+    #[serde(default)]
+    pub twin: bool,
+}
+
+impl Piece {
+    pub const LEN: usize = 16;
+
+    pub fn is_empty(self) -> bool {
+        self.len == 0
+    }
+
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
+        let mut bytes = [0; Self::LEN];
+        put(&mut bytes, 0..=3, self.cluster);
+        put(&mut bytes, 4..=7, self.len);
+        put(&mut bytes, 8..=11, self.crc);
+        bytes[12] = u8::from(self.twin) << 7 | self.height;
+        put(&mut bytes, 13..=15, self.offset);
+        bytes
+    }
+
+    pub fn parse(bytes: &[u8]) -> Self {
+        let [cluster, len, crc, offset] =
+            [0..=3, 4..=7, 8..=11, 13..=15].map(|at| low32(get(bytes, at)));
+        Self { cluster, len, crc, offset, height: bytes[12] & 0x7f, twin: bytes[12] & 0x80 != 0 }
+    }
+
+    /// Where its copies start in the file.
+    pub fn copies(self) -> impl Iterator<Item = u64> + Clone {
+        let first = offset_of(self.cluster) + u64::from(self.offset);
+        std::iter::once(first).chain(self.twin.then_some(first + HALF))
+    }
+
+    /// The pages of its cluster that the first copy touches.
+    pub fn first_pages(self) -> Range<u32> {
+        let (start, len) = (u64::from(self.offset), u64::from(self.len));
+        low32(start / PAGE)..low32((start + len).div_ceil(PAGE))
+    }
+
+    /// The pages of its cluster that it keeps from being given back.
+    pub fn pages(self) -> Mask {
+        if self.twin { with_twins(mask(self.first_pages())) } else { Mask::MAX }
+    }
+}
+
+/// Pages of a cluster's first half, with those that repeat them.
+pub fn with_twins(pages: Mask) -> Mask {
+    pages | pages << (HALF / PAGE)
+}
+
+/// What a piece is part of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Part {
+    #[error("the catalog")]
+    Catalog,
+    #[error("a root")]
+    Root,
+    #[error("a block map")]
+    Map,
+    #[error("the saved state")]
+    State,
+    #[error("the flash model")]
+    Flash,
+}
+
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub backing: &'a Backing,
+    /// Metadata names no cluster from this one on.
+    pub end: u32,
+    /// A bad copy is an error even if the other is good.
+    pub strict: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(backing: &'a Backing, end: u32) -> Self {
+        Self { backing, end, strict: false }
+    }
+
+    pub fn check_place(&self, piece: Piece, part: Part) -> io::Result<()> {
+        let room = if piece.twin { HALF } else { CLUSTER };
+        let fits = u64::from(piece.offset) + u64::from(piece.len) <= room;
+        if fits && (FIRST_CLUSTER..self.end).contains(&piece.cluster) {
+            return Ok(());
+        }
+        Err(damage(format!("{part} lies outside the file's clusters")))
+    }
+
+    pub fn read(&self, piece: Piece, part: Part) -> io::Result<Vec<u8>> {
+        if piece.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.check_place(piece, part)?;
+        let mut copies = piece.copies().map(|at| self.read_copy(piece, at, part));
+        match copies.next().unwrap_or(Ok(Vec::new())) {
+            Ok(bytes) if !self.strict => Ok(bytes),
+            Ok(bytes) => copies.next().unwrap_or(Ok(bytes)),
+            Err(error) => match copies.next() {
+                Some(Ok(bytes)) if !self.strict => {
+                    // Whoever only reads is not troubled, since `check` is among them.
+                    let level = if self.backing.is_ephemeral() { Level::Info } else { Level::Warn };
+                    log::log!(
+                        level,
+                        "{error}, so its second copy is used; run `sassd check --repair` to repair the image"
+                    );
+                    Ok(bytes)
+                }
+                _ => Err(error),
+            },
+        }
+    }
+
+    pub fn read_copy(&self, piece: Piece, at: u64, part: Part) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; piece.len as usize];
+        let problem = match self.backing.read(at, &mut bytes, Wait::Allowed) {
+            Ok(()) if layout::crc(&bytes) == piece.crc => return Ok(bytes),
+            Ok(()) => "fails its checksum",
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => "is past the end of the file",
+            // A bad sector of the host's disk.
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => "cannot be read",
+            Err(error) => return Err(error),
+        };
+        Err(damage(format!("{part} {problem} in cluster {}", piece.cluster)))
+    }
+}
+
+/// Reads many small pieces with few calls, where each follows the one before it in the file.
+pub struct ReadAhead<'a> {
+    reader: Reader<'a>,
+    /// Where the last piece ended.
+    end: u64,
+    /// Where `bytes` are from.
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl<'a> ReadAhead<'a> {
+    pub fn new(reader: Reader<'a>) -> Self {
+        Self { reader, end: 0, start: 0, bytes: Vec::new() }
+    }
+
+    /// Gives just what [`Reader::read`] would, and leaves all trouble to that.
+    pub fn read(&mut self, piece: Piece, part: Part) -> io::Result<Vec<u8>> {
+        if self.reader.strict || !piece.twin || self.reader.check_place(piece, part).is_err() {
+            return self.reader.read(piece, part);
+        }
+        let at = offset_of(piece.cluster) + u64::from(piece.offset);
+        let follows = std::mem::replace(&mut self.end, at + u64::from(piece.len)) == at;
+        if follows && self.find(at, piece).is_none() {
+            self.start = at;
+            self.bytes.resize(size(HALF - u64::from(piece.offset)), 0);
+            // The checksums tell what a failure has left.
+            let _ = self.reader.backing.read(at, &mut self.bytes, Wait::Allowed);
+        }
+        match self.find(at, piece) {
+            Some(bytes) if layout::crc(bytes) == piece.crc => Ok(bytes.into()),
+            _ => self.reader.read(piece, part),
+        }
+    }
+
+    fn find(&self, at: u64, piece: Piece) -> Option<&[u8]> {
+        self.bytes.get(size(at.checked_sub(self.start)?)..)?.get(..piece.len as usize)
+    }
+}

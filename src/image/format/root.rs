@@ -1,0 +1,221 @@
+//! A whole drive at one point in time, and the leaves of its tables.
+
+use std::io;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::block_format::Format;
+use super::layout::{CLUSTER, PAGE, UNMAPPED, damage, is_valid_source};
+use super::piece::{Part, Piece, ReadAhead, Reader};
+use super::table::{Leaf, Node, Table};
+use crate::image::bitsets::nonzero_runs;
+use crate::image::map::block_map::{Layer, Map};
+use crate::scsi::field::{get, low32, size};
+
+/// The map's entries in a leaf of a tree, and in one of a list.
+pub const ENTRIES_PER_LEAF: usize = 128;
+const ENTRIES_PER_LIST_LEAF: usize = 1 << 16;
+/// Marks a layer that has only some slices of its entry.
+const PARTIAL: u8 = 0x80;
+
+/// A list holds the flash model's first leaf, and then this many of its pages in each piece.
+const FLASH_PAGES_PER_LIST_LEAF: u32 = 64;
+/// Stretches of zeros are left out of the flash model's leaves in steps of this many bytes.
+const SQUEEZE_STEP: usize = 32;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Root {
+    pub format: Format,
+    #[serde(with = "hex")]
+    pub pattern: Vec<u8>,
+    #[serde(default)]
+    pub stamp_every: u8,
+    pub map: Table,
+    pub state: Table,
+    pub flash: Table,
+}
+
+impl Root {
+    pub fn empty(format: Format) -> Self {
+        let (pattern, map, state, flash) = Default::default();
+        Self { format, pattern, stamp_every: 0, map, state, flash }
+    }
+
+    pub fn read(reader: Reader, piece: Piece, capacity: u64) -> io::Result<Self> {
+        let root: Self = reader.json(piece, Part::Root)?;
+        if root.fits(capacity) {
+            Ok(root)
+        } else {
+            Err(damage("a root does not match the drive's size or format"))
+        }
+    }
+
+    pub fn fits(&self, capacity: u64) -> bool {
+        self.format.is_valid()
+            && self.pattern.len() <= self.format.block_len()
+            && self.list_capacity().is_none_or(|fitting| fitting.contains(&capacity))
+    }
+
+    /// The capacities that give a map as long as this one, if it is a list.
+    pub fn list_capacity(&self) -> Option<Range<u64>> {
+        let Table::List(leaves) = &self.map else { return None };
+        let block_len = u64::from(self.format.block_length);
+        let per_leaf = ENTRIES_PER_LIST_LEAF as u64 * self.format.records_per_cluster() * block_len;
+        let with_one_more_block = |leaves: usize| leaves as u64 * per_leaf + block_len;
+        Some(with_one_more_block(leaves.len().saturating_sub(1))..with_one_more_block(leaves.len()))
+    }
+
+    pub fn tables(&self) -> [(&Table, Part); 3] {
+        [(&self.map, Part::Map), (&self.state, Part::State), (&self.flash, Part::Flash)]
+    }
+
+    /// Whether any of it is still as version 1 wrote it.
+    pub fn has_lists(&self) -> bool {
+        self.tables().iter().any(|(table, _)| table.is_list())
+    }
+
+    /// The map before any leaf has been applied. A list leaves out what is unmapped, and a tree what
+    /// is as the last erasure left it.
+    pub fn bare_map(&self, capacity: u64) -> Map {
+        let map = Map::erased(self.format, &self.pattern, capacity).stamped(self.stamp_every);
+        if self.map.is_list() && !self.pattern.is_empty() {
+            (0..map.len()).for_each(|index| map.assign(index, map.whole(UNMAPPED), |_| ()));
+        }
+        map
+    }
+
+    pub fn read_map(&self, reader: Reader, capacity: u64) -> io::Result<Map> {
+        let map = self.bare_map(capacity);
+        for leaf in reader.leaves(&self.map, Part::Map)? {
+            self.read_layers(reader, leaf, capacity, |index, layer| {
+                map.assign(index, layer, |_| ())
+            })?;
+        }
+        Ok(map)
+    }
+
+    /// Shows `visit` the layers in a leaf of the map, each with its entry's index.
+    pub fn read_layers(
+        &self,
+        reader: Reader,
+        leaf: Node,
+        capacity: u64,
+        mut visit: impl FnMut(usize, Layer),
+    ) -> io::Result<()> {
+        let (len, all) = (self.format.clusters_in(capacity), self.format.all_slices());
+        for (index, layer) in self.parse_layers(leaf, &reader.read(leaf.piece, Part::Map)?)? {
+            let fits = index < len && layer.slices != 0 && layer.slices & !all == 0;
+            if !fits || !is_valid_source(layer.source, reader.end) {
+                return Err(damage("a block map points outside the file"));
+            }
+            visit(index, layer);
+        }
+        Ok(())
+    }
+
+    /// The entries below a node of the map.
+    pub fn entries_of(&self, node: Node) -> Range<usize> {
+        let step = if self.map.is_list() { ENTRIES_PER_LIST_LEAF } else { ENTRIES_PER_LEAF };
+        node.keys().start as usize * step..node.keys().end as usize * step
+    }
+
+    /// The layers in a leaf of the map, which nothing has checked yet.
+    pub fn parse_layers(&self, leaf: Node, mut bytes: &[u8]) -> io::Result<Vec<(usize, Layer)>> {
+        let (first, all) = (self.entries_of(leaf).start, self.format.all_slices());
+        let source = |bytes: &[u8]| low32(get(bytes, 0..=3));
+        if self.map.is_list() {
+            let layers = bytes.chunks(4).map(|word| Layer { source: source(word), slices: all });
+            return Ok((first..).zip(layers).collect());
+        }
+        let mut layers = Vec::new();
+        while let Some(&slot) = bytes.split_off_first() {
+            let partial = slot & PARTIAL != 0;
+            let fields = bytes.split_off(..if partial { 12 } else { 4 });
+            let fields = fields.ok_or_else(|| damage("a block map is incomplete"))?;
+            let slices = if partial { get(fields, 4..=11) } else { all };
+            layers.push((
+                first + usize::from(slot & !PARTIAL),
+                Layer { source: source(fields), slices },
+            ));
+        }
+        Ok(layers)
+    }
+
+    /// The leaves of the flash model in a leaf of its table.
+    pub fn parse_flash(&self, leaf: Node, bytes: Vec<u8>) -> io::Result<Vec<Leaf>> {
+        if !self.flash.is_list() {
+            return Ok(vec![(
+                leaf.key,
+                unsqueeze(&bytes, if leaf.key == 0 { CLUSTER } else { PAGE })?,
+            )]);
+        }
+        let Some(before) = leaf.key.checked_sub(1) else { return Ok(vec![(0, bytes)]) };
+        let keys = 1 + before * FLASH_PAGES_PER_LIST_LEAF..;
+        Ok(keys.zip(bytes.chunks(4096).map(Vec::from)).collect())
+    }
+
+    pub fn read_flash<'a>(
+        &'a self,
+        reader: Reader<'a>,
+    ) -> impl Iterator<Item = io::Result<Leaf>> + 'a {
+        let mut ahead = ReadAhead::new(reader);
+        let mut read =
+            move |leaf: Node| self.parse_flash(leaf, ahead.read(leaf.piece, Part::Flash)?);
+        flatten(reader.leaves(&self.flash, Part::Flash))
+            .flat_map(move |leaf| flatten(leaf.and_then(&mut read)))
+    }
+}
+
+fn flatten<T>(all: io::Result<Vec<T>>) -> impl Iterator<Item = io::Result<T>> {
+    let (items, error) = all.map_or_else(|error| (Vec::new(), Some(error)), |items| (items, None));
+    items.into_iter().map(Ok).chain(error.map(Err))
+}
+
+/// A leaf of the map as it is stored.
+pub fn map_leaf(map: &Map, key: u32) -> Leaf {
+    let (first, mut bytes) = (key as usize * ENTRIES_PER_LEAF, Vec::new());
+    let all = map.format.all_slices();
+    for (slot, index) in (0..).zip(first..map.len().min(first + ENTRIES_PER_LEAF)) {
+        map.visit(index, |layer| {
+            if layer.source != map.erased_source() {
+                bytes.push(if layer.slices == all { slot } else { slot | PARTIAL });
+                bytes.extend(layer.source.to_be_bytes());
+                bytes.extend(layer.slices.to_be_bytes().iter().filter(|_| layer.slices != all));
+            }
+        });
+    }
+    (key, bytes)
+}
+
+/// All the leaves that a map may have.
+pub fn map_leaves(map: &Map) -> impl Iterator<Item = Leaf> {
+    let starts = map.touched().flat_map(|entries| entries.step_by(ENTRIES_PER_LEAF));
+    starts.map(|start| map_leaf(map, low32((start / ENTRIES_PER_LEAF) as u64)))
+}
+
+/// A leaf of the flash model as it is stored: the stretches that are not zeros, each after its
+/// offset and its length.
+pub fn squeeze((key, bytes): Leaf) -> Leaf {
+    let mut stored = Vec::new();
+    for run in nonzero_runs(&bytes, SQUEEZE_STEP) {
+        stored
+            .extend([run.start, run.len()].map(|it| low32(it as u64).to_be_bytes()).as_flattened());
+        stored.extend(&bytes[run]);
+    }
+    (key, stored)
+}
+
+fn unsqueeze(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    while !stored.is_empty() {
+        let (start, len) = (size(get(stored, 0..=3)), size(get(stored, 4..=7)));
+        let run =
+            stored.split_off(..8 + len).filter(|_| (bytes.len()..size(limit)).contains(&start));
+        let run = run.ok_or_else(|| damage("the flash model has a malformed leaf"))?;
+        bytes.resize(start, 0);
+        bytes.extend(&run[8..]);
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,109 @@
+//! What has happened to the map since the last commit, and how much of that is safe.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+
+use super::block_map::{Layer, Map};
+use crate::image::bitsets::{PageSet, mask};
+use crate::image::file::backing::Backing;
+use crate::image::format::layout::{self, FIRST_CLUSTER, offset_of};
+use crate::image::format::map_log::{Log, Record};
+use crate::image::format::root::ENTRIES_PER_LEAF;
+use crate::scsi::field::low32;
+
+#[derive(Default)]
+pub struct Changes {
+    pub log: Log,
+    /// The leaves of the map that the next commit stores.
+    pub leaves: BTreeSet<u32>,
+    /// The entries with tentative slices, in the order of the log.
+    tentative: VecDeque<(u64, usize)>,
+    /// Pages that the map has left, and that a crash could bring it back to.
+    pub displaced: PageSet,
+    /// The log in the file cannot be confirmed: it may have a gap, or name data that never arrived.
+    pub needs_commit: bool,
+}
+
+impl Changes {
+    /// Gives slices a source that has their bytes for certain, or needs none.
+    pub fn assign(&mut self, map: &Map, index: usize, layer: Layer) {
+        map.assign(index, layer, self.displace(map, index));
+    }
+
+    /// Makes the change that a record at `position` tells of. `checked` moves are tentative.
+    pub fn apply(&mut self, map: &Map, record: &Record, position: u64, checked: bool) {
+        match *record {
+            Record::Fill { ref entries, source } => {
+                entries.clone().for_each(|index| self.assign(map, index, map.whole(source)));
+            }
+            Record::Move { index, ref slices, source, ref checks }
+                if checked && !checks.is_empty() =>
+            {
+                let displaced = self.displace(map, index);
+                map.assign_tentatively(index, (source, slices.start), checks, position, displaced);
+                self.tentative.push_back((position, index));
+            }
+            Record::Move { index, ref slices, source, .. } => {
+                self.assign(map, index, Layer { source, slices: mask(slices.clone()) });
+            }
+            Record::Link(_) => {}
+        }
+    }
+
+    /// Has the next commit store an entry.
+    pub fn touch(&mut self, index: usize) {
+        self.leaves.insert(low32((index / ENTRIES_PER_LEAF) as u64));
+    }
+
+    /// Notes that an entry changes, and returns what notes the layers that it loses.
+    pub fn displace(&mut self, map: &Map, index: usize) -> impl FnMut(Layer) + use<'_> {
+        self.touch(index);
+        let (format, displaced) = (map.format, &mut self.displaced);
+        move |layer| {
+            if layer.source >= FIRST_CLUSTER {
+                displaced.insert(layer.source, format.pages_of(layer.slices));
+            }
+        }
+    }
+
+    /// Whether a slice that moved before `position` is still tentative.
+    pub fn awaits_confirmation(&self, position: u64) -> bool {
+        self.tentative.front().is_some_and(|&(moved, _)| moved < position)
+    }
+
+    /// Hears that the log is confirmed on disk up to `position`.
+    pub fn confirm(&mut self, map: &Map, position: u64) {
+        while self.awaits_confirmation(position) {
+            self.tentative.pop_front().inspect(|&(_, index)| map.confirm(index, position));
+        }
+        if position >= self.log.position() {
+            self.displaced = PageSet::default();
+        }
+    }
+
+    /// Takes back each move whose data the disk does not have.
+    pub fn undo_lost_moves(&mut self, backing: &Backing, map: &Map) -> io::Result<()> {
+        let indexes: BTreeSet<usize> = self.tentative.iter().map(|&(_, index)| index).collect();
+        for index in indexes {
+            for moved in map.tentative(index) {
+                let cluster = map.source_of(index, moved.slice);
+                if check_of(backing, map, cluster, moved.slice)? != moved.check {
+                    self.assign(
+                        map,
+                        index,
+                        Layer { source: moved.fallback, slices: 1 << moved.slice },
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The checksum of as much of a slice as the image has.
+pub fn check_of(backing: &Backing, map: &Map, cluster: u32, slice: u32) -> io::Result<u32> {
+    let bytes = map.format.bytes_of(slice..slice + 1);
+    let mut stored = vec![0; bytes.len()];
+    backing.read_around_bad_sectors(offset_of(cluster) + bytes.start as u64, &mut stored)?;
+    Ok(layout::crc(&stored))
+}

@@ -1,0 +1,183 @@
+//! Finding the roots of an image whose head or catalog is damaged.
+//!
+//! The catalog and the roots are JSON, so a search finds them.
+
+use std::io;
+
+use serde::de::IgnoredAny;
+
+use super::crc_correction::correct_sealed;
+use super::drive_state::{Appraisal, Keeper};
+use super::piece_recovery::Pieces;
+use super::report::Loss;
+use crate::image::format::catalog::{Catalog, Snapshot};
+use crate::image::format::head::{HEADERS_AT, Head, Pages, SUPERBLOCKS_AT, Superblock};
+use crate::image::format::layout::{
+    self, CLUSTER, FIRST_CLUSTER, LOG_AT, MAX_SNAPSHOTS, SECTOR, offset_of,
+};
+use crate::image::format::map_log::SLOT;
+use crate::image::format::piece::{HALF, Part, Piece};
+use crate::scsi::field::{is_zero, low32};
+
+/// The roots of a damaged image, and how far they can be trusted.
+pub struct Roots {
+    /// Its superblock names the current root.
+    pub head: Head,
+    pub catalog: Catalog,
+    /// The snapshots were found by a search. Some may be old roots whose clusters have been reused.
+    pub is_catalog_lost: bool,
+    /// The current root was found by a search too, so it may be an old one.
+    pub is_current_guessed: bool,
+    /// The log has records, and their generation is not known.
+    pub is_log_lost: bool,
+}
+
+/// `None` if the file shows no drive.
+pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option<Roots>> {
+    let mut pages = Pages::read(pieces.reader.backing)?;
+    let mut corrected = false;
+    for at in HEADERS_AT.into_iter().chain(SUPERBLOCKS_AT) {
+        corrected |= !is_zero(pages.sector_mut(at)) && correct_sealed(pages.sector_mut(at));
+    }
+    let header = pages.header().ok();
+    let version = header.map_or(1, |(version, _)| version);
+    if header.is_none() && HEADERS_AT.into_iter().any(|at| layout::is_sealed(pages.sector_mut(at)))
+    {
+        // It is whole, and so of a later version.
+        return Ok(None);
+    } else if corrected || (version > 1 && pages.damage(version).is_some()) {
+        pieces.report.mended.push("a copy of the header or the superblock".into());
+    }
+    let (mut superblock, is_log_lost) = match pages.superblock(version) {
+        Some(superblock) => (superblock, false),
+        None if version == 1 => {
+            (new_superblock(pieces)?, !is_zero(&pieces.raw(LOG_AT..LOG_AT + SLOT as u64)?))
+        }
+        None => return Ok(None),
+    };
+    if is_log_lost {
+        pieces.report.lost.push(Loss::new("the log, with the changes since the last save"));
+    }
+    let listed = read_catalog(pieces, &mut superblock)?;
+    let (is_catalog_lost, is_current_guessed) = (listed.is_none(), superblock.current.is_empty());
+    let catalog = match listed {
+        Some(catalog) => catalog,
+        None => search_for_roots(pieces, &mut superblock, keeper)?,
+    };
+    let capacity = match header {
+        Some((_, capacity)) => Some(capacity),
+        None => guess_capacity(pieces, superblock.current, keeper)?,
+    };
+    Ok(capacity.map(|capacity| Roots {
+        head: Head { version, capacity, superblock },
+        catalog,
+        is_catalog_lost,
+        is_current_guessed,
+        is_log_lost,
+    }))
+}
+
+/// The pieces of JSON that start so.
+fn search(pieces: &Pieces, start: &[u8]) -> io::Result<Vec<Piece>> {
+    let mut found = Vec::new();
+    for cluster in FIRST_CLUSTER..pieces.reader.end {
+        let first = offset_of(cluster);
+        let Some(data) = pieces.reader.backing.first_data(first..first + HALF)? else { continue };
+        let sample = |at: u64| pieces.raw(at..at + SECTOR as u64);
+        let own = sample(data.start)?;
+        // Version 1 puts a piece at the start of a cluster, and version 2 anywhere in both halves.
+        let twin = own == sample(data.start + HALF)?;
+        if !twin && !own.starts_with(start) {
+            continue;
+        }
+        let bytes = pieces.raw(first..first + if twin { HALF } else { CLUSTER })?;
+        for offset in
+            (0..if twin { bytes.len() } else { 1 }).filter(|&at| bytes[at..].starts_with(start))
+        {
+            let mut values =
+                serde_json::Deserializer::from_slice(&bytes[offset..]).into_iter::<IgnoredAny>();
+            if let Some(Ok(_)) = values.next() {
+                let json = &bytes[offset..][..values.byte_offset()];
+                let [len, offset] = [json.len(), offset].map(|count| low32(count as u64));
+                found.push(Piece { cluster, len, crc: layout::crc(json), offset, height: 0, twin });
+            }
+        }
+    }
+    Ok(found)
+}
+
+fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
+    // No log has got this far, so none of its records counts.
+    let mut superblock = Superblock { generation: 1 << 62, ..Superblock::default() };
+    for piece in search(pieces, br#"{"current":{"#)? {
+        let catalog: Option<Catalog> = pieces.json(piece, Part::Catalog)?;
+        // A guest's data may look like one, but its checksums are of other clusters.
+        if let Some(catalog) = catalog
+            && pieces.root(catalog.current)?.is_some()
+        {
+            superblock.catalog = piece;
+        }
+    }
+    pieces.report.mended.push("the superblock, rebuilt by searching for the catalog".into());
+    Ok(superblock)
+}
+
+/// `None` if the catalog is lost. In version 1 it also gives `superblock` its current root.
+fn read_catalog(pieces: &mut Pieces, superblock: &mut Superblock) -> io::Result<Option<Catalog>> {
+    let catalog = match superblock.catalog.is_empty() {
+        true => Some(Catalog::default()),
+        false => pieces.json::<Catalog>(superblock.catalog, Part::Catalog)?,
+    };
+    let catalog = catalog.and_then(|catalog| catalog.without_deleted(superblock).ok());
+    if let Some(catalog) = catalog.as_ref().filter(|_| superblock.current.is_empty()) {
+        superblock.current = catalog.current;
+    }
+    Ok(catalog.filter(|_| !superblock.current.is_empty()))
+}
+
+/// Makes a catalog of all the roots in the file, and leaves `superblock` without its lost one.
+fn search_for_roots(
+    pieces: &mut Pieces,
+    superblock: &mut Superblock,
+    keeper: &dyn Keeper,
+) -> io::Result<Catalog> {
+    (superblock.catalog, superblock.deleted) = Default::default();
+    let mut roots: Vec<(Appraisal, Piece)> = Vec::new();
+    for top in search(pieces, br#"{"format":{"#)? {
+        roots
+            .extend(pieces.state_of(top)?.and_then(|state| keeper.appraise(&state)).zip(Some(top)));
+    }
+    roots.sort_by_key(|(appraisal, _)| appraisal.age);
+    let what = match roots.len() {
+        0 => "all snapshots, because the list of snapshots is gone".into(),
+        count => format!(
+            "the names of the snapshots; the {count} drive states that were found are now the \
+             snapshots recovered-1 to recovered-{count}, least used first; some may be old \
+             states of the drive whose blocks have since been overwritten"
+        ),
+    };
+    if let Some(&(_, top)) = roots.last().filter(|_| superblock.current.is_empty()) {
+        superblock.current = top;
+    }
+    pieces.report.lost.push(Loss::new(what));
+    let snapshot = |(number, (_, root))| Snapshot {
+        name: format!("recovered-{number}"),
+        created: 0,
+        root,
+        row: 0,
+    };
+    Ok(Catalog::new((1..).zip(roots).take(MAX_SNAPSHOTS).map(snapshot).collect()))
+}
+
+/// Only the header has the capacity. This is the largest that the model and the map allow.
+fn guess_capacity(pieces: &mut Pieces, top: Piece, keeper: &dyn Keeper) -> io::Result<Option<u64>> {
+    let appraisal = pieces.state_of(top)?.and_then(|state| keeper.appraise(&state));
+    let fitting = pieces.root(top)?.and_then(|root| root.list_capacity());
+    let Some((appraisal, fitting)) = appraisal.zip(fitting) else { return Ok(None) };
+    let capacity = appraisal.largest_capacity.min((fitting.end - 1) / 512 * 512);
+    let what = format!(
+        "the header, which records the capacity; the capacity is now {capacity} bytes, and the original was no larger"
+    );
+    pieces.report.lost.push(Loss::new(what));
+    Ok(Some(capacity))
+}

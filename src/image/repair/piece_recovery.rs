@@ -1,0 +1,136 @@
+//! Reading what can be read of damaged metadata, and noting which of its copies need rewriting.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+
+use serde::de::DeserializeOwned;
+
+use super::crc_correction::correct;
+use super::report::Report;
+use crate::image::bitsets::{Mask, mask};
+use crate::image::file::backing::Backing;
+use crate::image::format::layout::{CLUSTER, PAGE, damage, is_damage, offset_of};
+use crate::image::format::piece::{Part, Piece, Reader};
+use crate::image::format::root::Root;
+use crate::image::format::table::{Node, Table, parse_json};
+use crate::scsi::field::{low32, size};
+
+pub struct Pieces<'a> {
+    pub reader: Reader<'a>,
+    /// The length that the file had before the repair.
+    pub len: u64,
+    pub report: Report,
+    /// The right bytes for each bad copy, by its offset in the file.
+    corrections: BTreeMap<u64, Vec<u8>>,
+}
+
+/// `None` for damage.
+pub fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if is_damage(&error) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+impl<'a> Pieces<'a> {
+    pub fn new(backing: &'a Backing) -> io::Result<Self> {
+        let len = backing.len()?;
+        Ok(Self {
+            reader: Reader::new(backing, low32(len.div_ceil(CLUSTER))),
+            len,
+            report: Report::default(),
+            corrections: BTreeMap::new(),
+        })
+    }
+
+    /// Bytes of the file as they are. What cannot be read is zeros.
+    pub fn raw(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; size(range.end - range.start)];
+        self.reader.backing.read_around_bad_sectors(range.start, &mut bytes).map(|_| bytes)
+    }
+
+    /// A piece's bytes, if any copy has them or is one byte off.
+    pub fn read(&mut self, piece: Piece, part: Part) -> io::Result<Vec<u8>> {
+        self.reader.check_place(piece, part)?;
+        let (mut good, mut bad) = (None, Vec::new());
+        for at in piece.copies() {
+            match unless_damaged(self.reader.read_copy(piece, at, part))? {
+                Some(bytes) => good = Some((bytes, "restored from its other copy")),
+                None => bad.push(at..at + u64::from(piece.len)),
+            }
+        }
+        for copy in bad.iter().take(if good.is_none() { 2 } else { 0 }) {
+            let mut bytes = self.raw(copy.clone())?;
+            good = good
+                .or(correct(&mut bytes, piece.crc)
+                    .then_some((bytes, "corrected using its checksum")));
+        }
+        let Some((bytes, how)) = good else {
+            return Err(damage(format!("{part} is lost")));
+        };
+        for copy in bad {
+            if self.corrections.insert(copy.start, bytes.clone()).is_none() {
+                self.report.mended.push(format!("{part} in cluster {}, {how}", piece.cluster));
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Rewrites the bad copies that [`Pieces::read`] has found.
+    pub fn write_corrections(&self) -> io::Result<()> {
+        self.corrections.iter().try_for_each(|(&offset, bytes)| {
+            // A disk can replace a bad sector only as part of a whole page.
+            let start = offset / PAGE * PAGE;
+            let mut pages =
+                self.raw(start..(offset + bytes.len() as u64).next_multiple_of(PAGE))?;
+            pages[size(offset - start)..][..bytes.len()].copy_from_slice(bytes);
+            self.reader.backing.write(start, &pages)
+        })
+    }
+
+    /// The leaves of a table, and the branches that are lost with all below them.
+    pub fn leaves(&mut self, table: &Table, part: Part) -> io::Result<(Vec<Node>, Vec<Node>)> {
+        let mut lost = Vec::new();
+        let leaves = table.leaves(part, |branch| {
+            let bytes = unless_damaged(self.read(branch.piece, part))?;
+            lost.extend(bytes.is_none().then_some(branch));
+            Ok(bytes.unwrap_or_default())
+        });
+        let all = Node { key: 0, piece: Piece { height: u8::MAX, ..Piece::default() } };
+        Ok(unless_damaged(leaves)?.map_or((Vec::new(), vec![all]), |leaves| (leaves, lost)))
+    }
+
+    fn blob(&mut self, table: &Table, part: Part) -> io::Result<Vec<u8>> {
+        table.blob(part, |piece| self.read(piece, part))
+    }
+
+    /// `None` if it is lost.
+    pub fn json<T: DeserializeOwned>(&mut self, top: Piece, part: Part) -> io::Result<Option<T>> {
+        unless_damaged(
+            self.blob(&Table::Tree(top), part).and_then(|bytes| parse_json(&bytes, part)),
+        )
+    }
+
+    /// A root, which nothing has compared with the capacity yet.
+    pub fn root(&mut self, top: Piece) -> io::Result<Option<Root>> {
+        Ok(self.json::<Root>(top, Part::Root)?.filter(|root| root.format.is_valid()))
+    }
+
+    pub fn state_of(&mut self, top: Piece) -> io::Result<Option<Vec<u8>>> {
+        let Some(Root { state, .. }) = self.root(top)? else { return Ok(None) };
+        unless_damaged(self.blob(&state, Part::State))
+    }
+
+    /// The pages of a cluster that are not holes.
+    pub fn data_pages(&self, cluster: u32) -> io::Result<Mask> {
+        let (start, mut pages) = (offset_of(cluster), 0);
+        let mut rest = start..start + CLUSTER;
+        while let Some(data) = self.reader.backing.first_data(rest.clone())? {
+            pages |=
+                mask(low32((data.start - start) / PAGE)..low32((data.end - start).div_ceil(PAGE)));
+            rest.start = data.end;
+        }
+        Ok(pages)
+    }
+}

@@ -1,0 +1,58 @@
+//! Blocks whose map is intact but may be out of date. They keep their data, and fail to read.
+
+use std::collections::HashMap;
+use std::io;
+
+use super::piece_recovery::Pieces;
+use super::salvage::Salvage;
+use crate::image::bitsets::{ClusterSet, Mask};
+use crate::image::map::block_map::{Layer, Map};
+use crate::scsi::Extent;
+
+impl Salvage {
+    /// For an older root that replaces the lost current one.
+    pub fn doubt_all(&mut self) {
+        let all = Extent::new(0, self.map.format.blocks_in(self.remains.capacity));
+        self.mark_unreadable([all], "may be out of date");
+    }
+
+    /// For a root that has lost log records. A record may have changed any entry except one with a
+    /// cluster of its own, where writes need no record. `shared` has the clusters of all snapshots,
+    /// if those are known.
+    pub fn doubt_logged_entries(&mut self, shared: Option<&ClusterSet>) {
+        // With protection information, writing zeros takes an entry's cluster away.
+        let shared = shared.filter(|_| !self.map.format.is_protected());
+        let is_safe = |index| {
+            shared.zip(self.map.owned(index)).is_some_and(|(shared, own)| !shared.contains(own))
+        };
+        let doubted = (0..self.map.len()).filter(|&index| !is_safe(index));
+        let extents = self.extents_of(doubted.map(|index| (index, self.map.format.all_slices())));
+        self.mark_unreadable(extents, "may be out of date");
+    }
+
+    /// For a root that a search has found, which may have been deleted long ago. A slice is trusted if
+    /// the `current` map has it in the same place, or has not reused it and its pages were not freed.
+    pub fn doubt_freed_slices(&mut self, pieces: &Pieces, current: Option<&Map>) -> io::Result<()> {
+        let mut users = HashMap::new();
+        current.inspect(|map| {
+            map.visit_clusters(|index, it| _ = users.insert(it.source, (index, it)))
+        });
+        let (mut layers, mut doubted) = (Vec::new(), Vec::new());
+        self.map.visit_clusters(|index, layer| layers.push((index, layer)));
+        for (index, Layer { source, slices }) in layers {
+            let pages = pieces.data_pages(source)?;
+            let has_data = |slice: &u32| self.map.format.pages_of(1 << slice) & !pages == 0;
+            let written: Mask = (0..self.map.format.slices_per_cluster())
+                .filter(has_data)
+                .fold(0, |all, slice| all | 1 << slice);
+            let trusted = match users.get(&source) {
+                Some(&(user, layer)) if user == index => written | layer.slices,
+                None if current.is_some() => written,
+                _ => 0,
+            };
+            doubted.push((index, slices & !trusted));
+        }
+        self.mark_unreadable(self.extents_of(doubted), "may have been freed");
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! Snapshots, and the other changes that replace or share the whole map.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::durability::commit::{Contents, Metadata, store_contents};
+use super::durability::writeback::Losses;
+use super::format::block_format::Format;
+use super::format::catalog::{Catalog, Snapshot, in_snapshot};
+use super::format::head::Superblock;
+use super::format::layout::{CLUSTER, MAX_SNAPSHOTS, PAGE, offset_of};
+use super::format::piece::{Part, Reader};
+use super::format::table::Table;
+use super::map::block_map::Map;
+use super::saved::Saved;
+use super::space::usage::Survey;
+use super::{Image, explain};
+use crate::error::{Error, Result, refuse};
+use crate::scsi::field::size;
+
+const MAX_NAME_LEN: usize = 64;
+
+impl Image {
+    pub fn snapshots(&self) -> Vec<Snapshot> {
+        self.snapshots.lock().clone()
+    }
+
+    /// Waits for a host that is stalled, and for most of what a commit would wait for, while no
+    /// command has to.
+    pub fn await_host(&self) {
+        let _ = self.metadata.lock().note(&self.backing, |_| ());
+        let _ = self.flush(self.losses());
+    }
+
+    /// Keeps the blocks as they are now, with `contents`, under `name`. It fails if any write after
+    /// `since` may have been lost.
+    pub fn create_snapshot(
+        &self,
+        name: &str,
+        created: u64,
+        contents: Contents,
+        since: Losses,
+    ) -> Result<()> {
+        self.mend().map_err(explain(&self.path))?;
+        let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        self.check_losses(since).map_err(explain(&self.path))?;
+        let mut snapshots = self.snapshots();
+        if name.is_empty() || name.len() > MAX_NAME_LEN || name.chars().any(char::is_control) {
+            refuse!(
+                "a snapshot name must be 1 to {MAX_NAME_LEN} bytes long, with no control characters"
+            );
+        } else if self.find(name).is_ok() {
+            refuse!(
+                "{:?} already has a snapshot {name:?}; delete it first, or choose another name",
+                self.path
+            );
+        } else if snapshots.len() >= MAX_SNAPSHOTS {
+            refuse!(
+                "{:?} has reached the limit of {MAX_SNAPSHOTS} snapshots; delete one first",
+                self.path
+            );
+        }
+        let (mut catalog, mut survey) = (Catalog::default(), None);
+        let committed =
+            metadata.checkpoint_and(&self.backing, &map, contents, |transaction, _, next| {
+                snapshots.push(Snapshot { name: name.into(), created, root: next.current, row: 0 });
+                catalog = Catalog::new(snapshots);
+                transaction.store_catalog(&catalog, next)?;
+                let reader = Reader::new(&self.backing, transaction.reader().end);
+                survey.insert(Survey::new(reader, self.capacity)).add_root(next.current)
+            });
+        // The disk may have the snapshot even though it has failed.
+        if let Some(survey) = survey.filter(|_| committed.is_ok() || metadata.is_unsettled) {
+            metadata.space.pin(&survey.pages);
+            map.mark_shared(|cluster| metadata.space.is_shared(cluster));
+        }
+        committed.map(|()| *self.snapshots.lock() = catalog.snapshots).map_err(explain(&self.path))
+    }
+
+    /// Needs no free space, and nothing of the snapshot. [`Image::collect`] gives its space back.
+    pub fn delete_snapshot(&self, name: &str) -> Result<()> {
+        let (_map, mut metadata) = (self.map.write(), self.metadata.lock());
+        let row = self.find(name)?.row;
+        let mut next = Superblock { is_littered: true, ..metadata.head.superblock };
+        next.deleted.insert(row);
+        despite_other_writes(|| metadata.switch(&self.backing, next))
+            .map_err(explain(&self.path))?;
+        self.snapshots.lock().retain(|snapshot| snapshot.row != row);
+        Ok(())
+    }
+
+    /// What the drive kept in a snapshot.
+    pub fn saved_in(&self, name: &str) -> Result<Saved<'_>> {
+        let (reader, top) = (self.metadata.lock().reader(&self.backing), self.find(name)?.root);
+        Saved::read(reader, top, self.capacity).map_err(self.explain_in(name))
+    }
+
+    pub fn explain_in(&self, name: &str) -> impl Fn(io::Error) -> Error {
+        move |error| explain(&self.path)(in_snapshot(name, &error))
+    }
+
+    /// Makes a snapshot's root the current one. That needs no free space, and nothing of the root
+    /// that it replaces, whose space [`Image::collect`] gives back.
+    pub fn revert(&self, name: &str) -> Result<()> {
+        let saved = self.saved_in(name)?;
+        let new = saved.map().map_err(self.explain_in(name))?;
+        self.replace(new, |metadata, map, next| {
+            let next = Superblock { current: saved.top, ..next };
+            despite_other_writes(|| {
+                metadata.switch_root(&self.backing, map, saved.root.clone(), next)
+            })
+        })
+        .map_err(explain(&self.path))
+    }
+
+    /// Drops every block and sets a new format, in the same step as the drive's `state`. The blocks
+    /// then read as `pattern`, which is empty or a block long, and unless `stamp_every` is zero every so
+    /// many start with their address. It fails unless the disk also has room for the next save of that
+    /// state. [`Image::collect`] gives the blocks' space back.
+    pub fn erase(
+        &self,
+        format: Format,
+        pattern: &[u8],
+        stamp_every: u8,
+        state: Vec<u8>,
+    ) -> io::Result<()> {
+        self.mend()?;
+        let backing = &self.backing;
+        let new = Map::erased(format, pattern, self.capacity).stamped(stamp_every);
+        self.replace(new, |metadata, map, after| {
+            // Two copies of a state that has grown a little, and of a root.
+            let room = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
+            let reserve = metadata.space.allocate(backing)?;
+            let erased = backing.write(offset_of(reserve), &room).and_then(|()| {
+                metadata.commit(backing, map, |transaction, root, next| {
+                    (root.format, root.pattern, root.map) =
+                        (format, pattern.into(), Table::default());
+                    root.stamp_every = stamp_every;
+                    store_contents(
+                        transaction,
+                        root,
+                        Contents { state: Some(state), flash: None },
+                    )?;
+                    let current = transaction.store_json(root, next.current, Part::Root)?;
+                    *next = Superblock { current, ..after };
+                    Ok(())
+                })
+            });
+            let unused =
+                if erased.is_ok() { metadata.reserve.replace(reserve) } else { Some(reserve) };
+            let _ = metadata.space.retire(backing, unused.into_iter().collect());
+            erased
+        })
+    }
+
+    /// Lets `switch` put the root of a `new` map on disk, given the old map and a superblock to
+    /// start from.
+    fn replace(
+        &self,
+        mut new: Map,
+        switch: impl FnOnce(&mut Metadata, &Map, Superblock) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        let (old, medium) = (metadata.head.superblock, self.medium.load(Relaxed).wrapping_add(1));
+        switch(&mut metadata, &map, Superblock { medium, is_littered: true, ..old })?;
+        self.medium.store(medium, Relaxed);
+        new.mark_shared(|cluster| metadata.space.is_shared(cluster));
+        *map = new;
+        // The journal is void, but has a copy of the last write.
+        let _ = self.empty_journal();
+        Ok(())
+    }
+
+    pub fn find(&self, name: &str) -> Result<Snapshot> {
+        let found = self.snapshots.lock().iter().find(|snapshot| snapshot.name == name).cloned();
+        found.ok_or_else(|| {
+            Error::Refused(format!(
+                "{:?} has no snapshot {name:?}; `snapshot list` shows the names",
+                self.path
+            ))
+        })
+    }
+}
+
+/// Gives a change of the superblock a second try, since its sync may have failed for data that the
+/// disk has no room for. The host does not try that data again, and the caller keeps more away.
+fn despite_other_writes(mut switch: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    switch().or_else(|_| switch())
+}

@@ -1,0 +1,231 @@
+//! Which clusters of the file are in use. None of this is saved: opening works it out.
+
+use std::collections::HashMap;
+use std::io;
+
+use crate::image::bitsets::{ClusterSet, Mask, PageSet, runs};
+use crate::image::durability::writeback::Losses;
+use crate::image::file::backing::Backing;
+use crate::image::format::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, PAGE, offset_of};
+use crate::image::format::piece::{Piece, with_twins};
+use crate::scsi::field::low32;
+
+/// The file grows by this many clusters at a time.
+const GROWTH: u32 = 8;
+
+/// For each cluster of metadata, how many pieces of the catalog and the current root touch each page.
+#[derive(Debug, Default)]
+pub struct PieceCounts(HashMap<u32, [u16; 32]>);
+
+impl PieceCounts {
+    pub fn add(&mut self, piece: Piece) {
+        if piece.twin {
+            let counts = self.0.entry(piece.cluster).or_default();
+            for page in piece.first_pages() {
+                counts[page as usize] = counts[page as usize].saturating_add(1);
+            }
+        }
+    }
+
+    /// Takes a piece off, and returns the pages that nothing needs any more.
+    fn remove(&mut self, piece: Piece) -> Mask {
+        let Some(counts) = self.0.get_mut(&piece.cluster) else {
+            return if piece.twin { 0 } else { Mask::MAX };
+        };
+        let mut freed = 0;
+        for (page, count) in
+            (0..).zip(&mut *counts).filter(|(page, _)| piece.first_pages().contains(page))
+        {
+            *count = count.saturating_sub(1);
+            freed |= Mask::from(*count == 0) << page;
+        }
+        if *counts != [0; 32] {
+            return with_twins(freed);
+        }
+        self.0.remove(&piece.cluster);
+        Mask::MAX
+    }
+}
+
+/// Hands out clusters. A free cluster reads as zeros even after a power failure, which is what lets
+/// a first write to it go ahead without a sync.
+#[derive(Debug)]
+pub struct Space {
+    used: ClusterSet,
+    /// The clusters of snapshots, which must not change.
+    pinned: ClusterSet,
+    /// The pages that were needed at the last sweep, or that a snapshot has needed since.
+    held: PageSet,
+    pieces: PieceCounts,
+    /// Punched clusters, which become free at the next sync.
+    cooling: Vec<u32>,
+    /// No cluster below this one is ever changed.
+    floor: u32,
+    /// No cluster below this one is free.
+    search_from: u32,
+    /// The length of the file, in clusters.
+    end: u32,
+    /// How often the file has become shorter.
+    truncations: u64,
+}
+
+impl Space {
+    /// Every cluster up to `end` counts as used and shared, until a sweep finds otherwise.
+    pub fn new(backing: &Backing, end: u32) -> Self {
+        let floor = low32(backing.frozen_len() / CLUSTER).max(FIRST_CLUSTER);
+        let mut used = ClusterSet::default();
+        used.extend(0..end);
+        let (held, pieces, cooling) = Default::default();
+        let pinned = used.clone();
+        Self { used, pinned, held, pieces, cooling, floor, search_from: end, end, truncations: 0 }
+    }
+
+    pub fn end(&self) -> u32 {
+        self.end
+    }
+
+    pub fn file_len(&self) -> u64 {
+        offset_of(self.end)
+    }
+
+    pub fn truncations(&self) -> u64 {
+        self.truncations
+    }
+
+    /// Whether a write must go elsewhere than to `cluster`.
+    pub fn is_shared(&self, cluster: u32) -> bool {
+        cluster < self.floor || self.pinned.contains(cluster)
+    }
+
+    /// Whether `cluster` has nothing but metadata that a commit can write elsewhere.
+    pub fn has_own_pieces(&self, cluster: u32) -> bool {
+        !self.is_shared(cluster) && self.pieces.0.contains_key(&cluster)
+    }
+
+    /// The clusters that are not free, from the last down.
+    pub fn used(&self) -> impl Iterator<Item = u32> {
+        (self.floor..self.end).rev().filter(|&at| self.used.contains(at))
+    }
+
+    /// The clusters that are free, in the order that they are handed out.
+    pub fn free(&self) -> impl Iterator<Item = u32> {
+        (self.search_from..CLUSTER_LIMIT - GROWTH).filter(|&at| !self.used.contains(at))
+    }
+
+    /// The next cluster to hand out. The file grows if it has none.
+    pub fn make_room(&mut self, backing: &Backing) -> io::Result<u32> {
+        let cluster = self.free().next().ok_or(io::ErrorKind::FileTooLarge)?;
+        if cluster >= self.end {
+            backing.set_len(offset_of(cluster + GROWTH))?;
+            self.end = cluster + GROWTH;
+        }
+        self.search_from = cluster;
+        Ok(cluster)
+    }
+
+    pub fn allocate(&mut self, backing: &Backing) -> io::Result<u32> {
+        let cluster = self.make_room(backing)?;
+        self.used.insert(cluster);
+        self.pinned.remove(cluster);
+        Ok(cluster)
+    }
+
+    /// Gives back clusters that nothing on disk refers to, unless they are shared.
+    pub fn retire(&mut self, backing: &Backing, mut clusters: Vec<u32>) -> io::Result<()> {
+        clusters.retain(|&cluster| !self.is_shared(cluster));
+        clusters.sort_unstable();
+        clusters.dedup();
+        punch_clusters(backing, &clusters).map(|()| self.cooling.extend(clusters))
+    }
+
+    /// Retires once more the clusters that are not yet free.
+    pub fn punch_again(&self, backing: &Backing) -> io::Result<()> {
+        punch_clusters(backing, &self.cooling)
+    }
+
+    /// Hears that a commit has stored some pieces in the place of others.
+    pub fn exchange(&mut self, backing: &Backing, new: &[Piece], old: &[Piece]) -> io::Result<()> {
+        new.iter().for_each(|&piece| self.pieces.add(piece));
+        let mut freed = PageSet::default();
+        for &piece in old {
+            if !self.is_shared(piece.cluster) {
+                freed.insert(piece.cluster, self.pieces.remove(piece));
+            }
+        }
+        let (whole, parts): (Vec<u32>, _) =
+            freed.clusters().iter().partition(|&at| freed.pages(at) == Mask::MAX);
+        self.retire(backing, whole)?;
+        parts
+            .into_iter()
+            .try_for_each(|cluster| punch_pages(backing, cluster, freed.pages(cluster)))
+    }
+
+    /// Keeps the pages of a new snapshot.
+    pub fn pin(&mut self, pages: &PageSet) {
+        self.pinned.extend(pages.clusters().iter());
+        self.held.add(pages);
+    }
+
+    /// Keeps all that the file has, for want of knowing what some root needs of it.
+    pub fn pin_all(&mut self) {
+        self.pinned = self.used.clone();
+    }
+
+    /// Starts afresh from what the snapshots and the current root have been found to hold.
+    pub fn repin(&mut self, pinned: ClusterSet, pieces: PieceCounts) {
+        (self.pinned, self.pieces) = (pinned, pieces);
+    }
+
+    /// Gives back all that is not `live`. Of a cluster that stays, it punches out the pages that
+    /// were needed before or, if `thorough`, all the others.
+    pub fn sweep(&mut self, backing: &Backing, live: PageSet, thorough: bool) -> io::Result<()> {
+        let (mut dead, mut cooling) = (Vec::new(), ClusterSet::default());
+        cooling.extend(self.cooling.iter().copied());
+        for cluster in self.used().filter(|&at| !cooling.contains(at)) {
+            match live.pages(cluster) {
+                0 => dead.push(cluster),
+                Mask::MAX => {}
+                pages if thorough => punch_pages(backing, cluster, !pages)?,
+                pages => punch_pages(backing, cluster, self.held.pages(cluster) & !pages)?,
+            }
+        }
+        self.held = live;
+        self.retire(backing, dead)
+    }
+
+    /// Syncs the file, which frees the clusters retired so far, unless writes have been lost.
+    pub fn sync(&mut self, backing: &Backing) -> io::Result<Losses> {
+        let since = backing.ledger.mended()?;
+        backing.sync(since)?;
+        for cluster in self.cooling.drain(..) {
+            self.used.remove(cluster);
+            self.search_from = self.search_from.min(cluster);
+        }
+        Ok(since)
+    }
+
+    /// The length of the file without the free clusters at its end.
+    pub fn needed_len(&self) -> u64 {
+        offset_of(self.used().next().map_or(self.floor, |last| last + 1))
+    }
+
+    pub fn truncate(&mut self, backing: &Backing) -> io::Result<()> {
+        let len = self.needed_len();
+        self.truncations += 1;
+        backing.set_len(len)?;
+        self.end = low32(len / CLUSTER);
+        self.search_from = self.search_from.min(self.end);
+        Ok(())
+    }
+}
+
+fn punch_clusters(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
+    let mut rows = clusters.chunk_by(|left, right| left + 1 == *right);
+    rows.try_for_each(|row| backing.punch(offset_of(row[0]), row.len() as u64 * CLUSTER))
+}
+
+fn punch_pages(backing: &Backing, cluster: u32, pages: Mask) -> io::Result<()> {
+    runs(pages).try_for_each(|run| {
+        backing.punch(offset_of(cluster) + u64::from(run.start) * PAGE, run.len() as u64 * PAGE)
+    })
+}

@@ -1,0 +1,103 @@
+//! Giving back the space that no root needs any more.
+
+use std::io;
+
+use parking_lot::RwLockWriteGuard;
+
+use super::allocator::PieceCounts;
+use super::usage::{Survey, pieces_of, pieces_of_root};
+use crate::image::bitsets::{Mask, PageSet};
+use crate::image::durability::commit::{Contents, Metadata};
+use crate::image::format::catalog::{Catalog, in_snapshot};
+use crate::image::format::head::Rows;
+use crate::image::format::layout::is_damage;
+use crate::image::format::piece::Part;
+use crate::image::format::table::Table;
+use crate::image::handle::Image;
+
+impl Image {
+    /// Gives the host what the roots that have gone were holding. They are gone even if this fails.
+    pub fn collect(&self) {
+        // What the log has moved stays at its old place too, until that is confirmed.
+        let _ = self.flush(self.losses());
+        if let Err(error) = self.sweep(false) {
+            log::warn!(
+                "{:?}: cannot free unused space until the image is next opened: {error}",
+                self.path
+            );
+        }
+        // The rows do no harm while there is no room for this.
+        let _ = self.drop_deleted_rows();
+    }
+
+    fn drop_deleted_rows(&self) -> io::Result<()> {
+        let (map, mut metadata) = (self.map.read(), self.metadata.lock());
+        if metadata.head.superblock.deleted == Rows::default() {
+            return Ok(());
+        }
+        let catalog = Catalog::new(self.snapshots());
+        metadata.checkpoint_and(
+            &self.backing,
+            &map,
+            Contents::default(),
+            |transaction, _, next| transaction.store_catalog(&catalog, next),
+        )?;
+        *self.snapshots.lock() = catalog.snapshots;
+        Ok(())
+    }
+
+    /// Works out afresh which clusters are shared, and which pages are not needed.
+    pub(in crate::image) fn sweep(&self, thorough: bool) -> io::Result<()> {
+        let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        let surveyed = self.survey(&mut metadata);
+        map.mark_shared(|cluster| metadata.space.is_shared(cluster));
+        // Reads go on, and so do writes that need no new place.
+        let map = RwLockWriteGuard::downgrade(map);
+        let mut live = match surveyed {
+            Err(error) if is_damage(&error) => {
+                log::warn!(
+                    "{:?} is damaged: {error}; unused space is not freed until the damaged snapshot \
+                     or state is gone, or you run `sassd check --repair`",
+                    self.path
+                );
+                return Ok(());
+            }
+            surveyed => surveyed?,
+        };
+        map.visit_clusters(|_, layer| live.insert(layer.source, map.format.pages_of(layer.slices)));
+        live.add(&metadata.changes.displaced);
+        for &cluster in metadata.changes.log.clusters().iter().chain(&metadata.reserve) {
+            live.insert(cluster, Mask::MAX);
+        }
+        metadata.space.sweep(&self.backing, live, thorough)?;
+        metadata.head.superblock.is_littered = false;
+        // Until a sync succeeds the clusters are not used again, but the host has their space.
+        let _ = metadata.space.sync(&self.backing);
+        Ok(())
+    }
+
+    /// Pins what the snapshots hold. Returns that, and the pages of all the other metadata.
+    fn survey(&self, metadata: &mut Metadata) -> io::Result<PageSet> {
+        metadata.check_current()?;
+        if metadata.is_unsettled {
+            return Err(io::Error::other(
+                "the host machine failed to write the image's superblock",
+            ));
+        }
+        let (reader, superblock) = (metadata.reader(&self.backing), metadata.head.superblock);
+        let mut survey = Survey::new(reader, self.capacity);
+        for snapshot in self.snapshots() {
+            survey.add_root(snapshot.root).map_err(|error| in_snapshot(&snapshot.name, &error))?;
+        }
+        let (pinned, mut counts) = (survey.pages.clusters().clone(), PieceCounts::default());
+        let catalog = pieces_of(reader, &Table::Tree(superblock.catalog), Part::Catalog)?;
+        for piece in
+            pieces_of_root(reader, &metadata.root, superblock.current)?.into_iter().chain(catalog)
+        {
+            survey.pages.insert(piece.cluster, piece.pages());
+            counts.add(piece);
+        }
+        metadata.space.repin(pinned, counts);
+        Ok(survey.pages)
+    }
+}

@@ -1,0 +1,134 @@
+//! Making the file shorter, by moving what the current root has at its end into free clusters.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use crate::image::durability::commit::{Contents, Metadata};
+use crate::image::format::head::Superblock;
+use crate::image::format::piece::Part;
+use crate::image::format::table::Table;
+use crate::image::handle::Image;
+use crate::image::map::block_map::Map;
+
+/// Commands wait while this many clusters move.
+const BATCH: usize = 64;
+/// The length of a file costs no disk space, so it is not worth copying more than 1 GiB for.
+const MAX_MOVED: usize = 4096;
+
+/// The entry that each of some clusters belongs to.
+type Owners = BTreeMap<u32, usize>;
+
+impl Image {
+    /// A snapshot's clusters stay where they are, so the file ends no sooner than the last of those.
+    pub fn shrink(&self) {
+        if let Err(error) = self.compact() {
+            log::warn!("cannot shrink {:?}: {error}", self.path);
+        }
+    }
+
+    fn compact(&self) -> io::Result<()> {
+        if self.is_ephemeral() || self.metadata.lock().damage.is_some() {
+            return Ok(());
+        }
+        let mut owners = Owners::new();
+        self.map.read().visit_clusters(|index, layer| {
+            owners.insert(layer.source, index);
+            if owners.len() > MAX_MOVED {
+                owners.pop_first();
+            }
+        });
+        let mut moved = Ok(Some(u32::MAX));
+        for _ in 0..MAX_MOVED / BATCH {
+            if let Ok(Some(limit)) = moved {
+                // A cluster that has not been emptied would come up again and again.
+                moved = self.move_batch(&owners).map(|lower| lower.filter(|&lower| lower < limit));
+            }
+        }
+        self.truncate().and(moved.map(drop))
+    }
+
+    /// Empties the last clusters that are in use if any can be, and returns the first of those.
+    fn move_batch(&self, owners: &Owners) -> io::Result<Option<u32>> {
+        let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
+        metadata.space.sync(&self.backing)?;
+        let last = last_movable(&map, &metadata, owners);
+        let Some(&(limit, _)) = last.last() else { return Ok(None) };
+        let mut moves = Vec::new();
+        let mut vacate = || {
+            for &(from, index) in &last {
+                let Some(index) = index else { continue };
+                let to = metadata.space.allocate(&self.backing)?;
+                moves.push((index, from, to));
+                map.relocate(index, from, to);
+                metadata.changes.touch(index);
+                self.backing.copy(from, to)?;
+            }
+            self.commit_below(limit, &map, &mut metadata)
+        };
+        let vacated = vacate();
+        if vacated.is_err() {
+            moves.iter().for_each(|&(index, from, to)| map.relocate(index, to, from));
+        }
+        if !metadata.is_unsettled {
+            let unused = moves.iter().map(|&(_, from, to)| if vacated.is_ok() { from } else { to });
+            metadata.space.retire(&self.backing, unused.collect())?;
+        }
+        vacated.map(|()| Some(limit))
+    }
+
+    /// Commits the map, with no piece left in cluster `limit` or a later one.
+    fn commit_below(&self, limit: u32, map: &Map, metadata: &mut Metadata) -> io::Result<()> {
+        metadata.checkpoint_and(
+            &self.backing,
+            map,
+            Contents::default(),
+            |transaction, root, next| {
+                transaction.vacate_from(limit);
+                let tables = [
+                    (&mut root.map, Part::Map),
+                    (&mut root.state, Part::State),
+                    (&mut root.flash, Part::Flash),
+                ];
+                for (table, part) in tables {
+                    if let Table::Tree(top) = table {
+                        *top = transaction.vacate(*top, part)?;
+                    }
+                }
+                next.current = transaction.store_json(root, next.current, Part::Root)?;
+                if next.catalog.twin {
+                    next.catalog = transaction.vacate(next.catalog, Part::Catalog)?;
+                }
+                Ok(())
+            },
+        )
+    }
+
+    fn truncate(&self) -> io::Result<()> {
+        let metadata = &mut *self.metadata.lock();
+        metadata.space.sync(&self.backing)?;
+        let file_len = metadata.space.needed_len();
+        if file_len < metadata.space.file_len() {
+            metadata.switch(&self.backing, Superblock { file_len, ..metadata.head.superblock })?;
+            metadata.space.truncate(&self.backing)?;
+        }
+        Ok(())
+    }
+}
+
+/// The clusters from the end of the file down that can all move to lower ones. One of data comes
+/// with its entry.
+fn last_movable(map: &Map, metadata: &Metadata, owners: &Owners) -> Vec<(u32, Option<usize>)> {
+    let Metadata { space, changes, .. } = metadata;
+    let owner =
+        |cluster| owners.get(&cluster).copied().filter(|&index| map.has_source(index, cluster));
+    let movable = |cluster| match owner(cluster) {
+        Some(index) if !space.is_shared(cluster) => Some((cluster, Some(index))),
+        _ if space.has_own_pieces(cluster) || changes.log.clusters().contains(&cluster) => {
+            Some((cluster, None))
+        }
+        _ => None,
+    };
+    // The commit takes a free cluster too.
+    let gaining = space.used().zip(space.free().skip(1)).take_while(|(used, free)| free < used);
+    gaining.map_while(|(cluster, _)| movable(cluster)).take(BATCH).collect()
+}
