@@ -18,14 +18,14 @@ use crate::scsi::{Buffer, Extent};
 
 thread_local! {
     /// Room for one cluster on its way to or from the file. Records lie in it as they do there.
-    pub(in crate::image) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
+    pub(super) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
 }
 
 /// Access to the blocks. No snapshot or format happens while this is held.
 pub struct Blocks<'a> {
-    pub(in crate::image) image: &'a Image,
-    pub(in crate::image) map: RwLockReadGuard<'a, Map>,
-    pub(in crate::image) wait: Wait,
+    pub(super) image: &'a Image,
+    pub(super) map: RwLockReadGuard<'a, Map>,
+    pub(super) wait: Wait,
 }
 
 impl Image {
@@ -44,7 +44,7 @@ impl Blocks<'_> {
     }
 
     #[inline]
-    pub(in crate::image) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = Span>> {
+    pub(super) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = Span>> {
         if self.map.covers(extent) {
             Ok(self.map.spans(extent))
         } else {
@@ -52,7 +52,7 @@ impl Blocks<'_> {
         }
     }
 
-    pub(in crate::image) fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
+    pub(super) fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
         Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
     }
 
@@ -67,7 +67,7 @@ impl Blocks<'_> {
     }
 
     /// The turn to change the map, and to write tentative slices.
-    pub(in crate::image) fn metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
+    pub(super) fn metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
         match self.wait {
             Wait::Allowed => Ok(self.image.metadata.lock()),
             Wait::Never => {
@@ -161,7 +161,7 @@ impl Blocks<'_> {
 
     /// Reads all the slices that a run touches. A tentative one that the host has dropped would show
     /// zeros for blocks that nobody wrote, so it has to match its check.
-    pub(in crate::image) fn read_slices(&self, run: Run, bytes: &mut [u8]) -> io::Result<()> {
+    pub(super) fn read_slices(&self, run: Run, bytes: &mut [u8]) -> io::Result<()> {
         let (format, slices) = (self.format(), run.span.slices(self.format()));
         let offset = offset_of(run.source) + format.bytes_of(slices.clone()).start as u64;
         self.image.backing.read(offset, bytes, self.wait)?;
