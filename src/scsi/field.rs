@@ -61,6 +61,16 @@ pub fn saturate8(value: u64) -> u8 {
     u8::try_from(value).unwrap_or(u8::MAX)
 }
 
+/// Converts to `u16`. A larger value becomes FFFFh.
+pub fn saturate16(value: impl TryInto<u16>) -> u16 {
+    value.try_into().unwrap_or(u16::MAX)
+}
+
+/// Converts to `u32`. A larger value becomes FFFF_FFFFh.
+pub fn saturate32(value: impl TryInto<u32>) -> u32 {
+    value.try_into().unwrap_or(u32::MAX)
+}
+
 /// Bytes from hexadecimal digits, padded with zeros; anything else in the text is spacing.
 pub const fn from_hex<const N: usize>(text: &str) -> ([u8; N], usize) {
     let text = text.as_bytes();

@@ -17,6 +17,7 @@ mod reset;
 pub mod sense;
 mod status;
 mod task;
+pub mod wire;
 
 pub use buffer::Buffer;
 pub use cdb::Cdb;

@@ -19,6 +19,9 @@ pub struct ModeField {
 }
 
 impl PageCode {
+    /// The bits of the PAGE CODE field within its byte.
+    pub const PAGE_MASK: u8 = 0x3f;
+
     pub const fn new(page: u8, subpage: u8) -> Self {
         Self { page, subpage }
     }
