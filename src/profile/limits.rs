@@ -1,67 +1,67 @@
-//! The limits that the Block Limits page states and the commands enforce (SBC-4 6.6.4).
+//! The limits that the Block Limits VPD page reports and that the commands enforce (SBC-4 6.6.4).
 
-use crate::scsi::field::get;
+use crate::scsi::wire::vpd::BlockLimits;
 
-/// An atomic write must fit the image's journal. This leaves room for protection information.
+/// An atomic write must fit in the image's journal. This size leaves room for protection information.
 const MAX_ATOMIC_BYTES: u64 = 128 << 10;
 
-/// In blocks, unless the name says otherwise.
+/// Each limit is a maximum number of logical blocks, unless its name says otherwise.
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
-    /// Zero is no limit.
+    /// Zero means no limit.
     pub transfer: u64,
     pub optimal_transfer: u64,
-    /// FFFF_FFFFh is no limit.
+    /// FFFF_FFFFh means no limit.
     pub unmap: u64,
     pub unmap_descriptors: u64,
-    /// Zero is no limit.
+    /// Zero means no limit.
     pub write_same: u64,
-    /// A WRITE SAME of no blocks means the rest of the medium, so WSNZ is zero.
+    /// A WRITE SAME of zero blocks writes to the end of the medium. This is the opposite of the WSNZ bit.
     pub write_same_to_end: bool,
     pub compare_and_write: u64,
-    /// The image's journal may allow fewer.
+    /// The image's journal may allow fewer blocks; see [`Self::for_block_length`].
     pub atomic: u64,
-    /// The next five have no key, and come only from the bytes of page B0h. Zero means no
-    /// restriction, except that an `atomic_boundary` of zero forbids boundaries.
+    // The next five limits have no key in a profile, and come only from the bytes given for VPD page B0h. Zero means
+    // no restriction, except that an `atomic_boundary` of zero forbids boundaries.
     pub prefetch: u64,
     pub atomic_alignment: u64,
     pub atomic_granularity: u64,
     pub atomic_with_boundary: u64,
     pub atomic_boundary: u64,
-    /// The commands that one nexus may queue.
+    /// The number of commands that one nexus may queue.
     pub queue_depth: usize,
 }
 
 impl Limits {
-    /// These, with all that a Block Limits page says.
-    pub fn as_stated_in(self, page: &[u8]) -> Self {
+    /// Replaces every limit that the Block Limits page reports.
+    pub fn with_block_limits(self, page: &BlockLimits) -> Self {
         Self {
-            write_same_to_end: get(page, 4..=4) & 0x01 == 0,
-            compare_and_write: get(page, 5..=5),
-            transfer: get(page, 8..=11),
-            optimal_transfer: get(page, 12..=15),
-            unmap: get(page, 20..=23),
-            unmap_descriptors: get(page, 24..=27),
-            write_same: get(page, 36..=43),
-            atomic: get(page, 44..=47),
-            prefetch: get(page, 16..=19),
-            atomic_alignment: get(page, 48..=51),
-            atomic_granularity: get(page, 52..=55),
-            atomic_with_boundary: get(page, 56..=59),
-            atomic_boundary: get(page, 60..=63),
+            write_same_to_end: page.flags & BlockLimits::WSNZ == 0,
+            compare_and_write: page.max_compare_and_write_len.into(),
+            transfer: page.max_transfer_len.into(),
+            optimal_transfer: page.optimal_transfer_len.into(),
+            unmap: page.max_unmap_lba_count.into(),
+            unmap_descriptors: page.max_unmap_descriptors.into(),
+            write_same: page.max_write_same_len.into(),
+            atomic: page.max_atomic_len.into(),
+            prefetch: page.max_prefetch_len.into(),
+            atomic_alignment: page.atomic_alignment.into(),
+            atomic_granularity: page.atomic_granularity.into(),
+            atomic_with_boundary: page.max_atomic_len_with_boundary.into(),
+            atomic_boundary: page.max_atomic_boundary_size.into(),
             queue_depth: self.queue_depth,
         }
     }
 
-    /// These, with atomic writes that fit the image's journal at this block length.
+    /// Lowers the atomic write limits, so that an atomic write of blocks of this length fits in the image's journal.
     pub fn for_block_length(self, block_length: u16) -> Self {
-        let room = (MAX_ATOMIC_BYTES / u64::from(block_length)).next_power_of_two();
-        let atomic_granularity = self.atomic_granularity.min(room);
-        let room = room - room % atomic_granularity.max(1);
+        let max_blocks = (MAX_ATOMIC_BYTES / u64::from(block_length)).next_power_of_two();
+        let atomic_granularity = self.atomic_granularity.min(max_blocks);
+        let max_blocks = max_blocks - max_blocks % atomic_granularity.max(1);
         Self {
             atomic_granularity,
-            atomic: if self.atomic == 0 { room } else { self.atomic.min(room) },
-            atomic_boundary: self.atomic_boundary.min(room),
+            atomic: if self.atomic == 0 { max_blocks } else { self.atomic.min(max_blocks) },
+            atomic_boundary: self.atomic_boundary.min(max_blocks),
             ..self
         }
     }

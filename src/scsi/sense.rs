@@ -1,19 +1,30 @@
-//! Sense codes and the two formats of sense data.
+//! Sense codes, and the conversion of an error to sense data in the fixed or the descriptor format.
 
 use std::fmt;
+use std::mem::offset_of;
 
-use super::field::{low16, put, with_length};
+use zerocopy::{Immutable, IntoBytes};
 
+use super::field::{low16, saturate8, saturate32};
+use super::wire::sense::{
+    BlockCommandsSense, DEFERRED, DESCRIPTOR_FORMAT, DescriptorSenseHeader, FIXED_FORMAT,
+    FixedSense, ForwardedSense, ILI, InformationSense, KeySpecificSense, MicrocodeActivationSense,
+    SenseDescriptorHeader, SenseKeySpecific, VALID,
+};
+use super::wire::{bits_if, read_padded};
+
+// Sense keys.
 pub const NO_SENSE_KEY: u8 = 0x0;
 pub const RECOVERED_ERROR: u8 = 0x1;
 pub const MEDIUM_ERROR: u8 = 0x3;
 pub const HARDWARE_ERROR: u8 = 0x4;
+pub const ILLEGAL_REQUEST: u8 = 0x5;
 pub const UNIT_ATTENTION: u8 = 0x6;
 
-/// The most that sense data has, with every descriptor and the sense data of another drive.
+/// The longest sense data that the drive sends: every descriptor, plus the forwarded sense data of another drive.
 pub const MAX_LEN: usize = 96;
 
-/// What the drive has to say about a command, before it is put in a format.
+/// An error or other condition that the drive reports, before it is encoded as [`SenseData`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sense {
     pub key: u8,
@@ -25,12 +36,14 @@ pub struct Sense {
     incorrect_length: bool,
     information: Option<u64>,
     command_specific: Option<u64>,
-    /// The sense-key specific bytes; all zero while SKSV is.
-    specific: [u8; 3],
+    /// All zero unless SKSV is set.
+    key_specific: SenseKeySpecific,
     /// The physical error record (SSD400S.B §19.2.13).
     location: Option<[u8; 6]>,
 }
 
+/// Defines a constant for each sense code, and the table `KNOWN` of all the codes with their names. Messages show
+/// these names in lower case.
 macro_rules! codes {
     ($($name:ident = $key:literal $asc:literal $ascq:literal $unit_error:literal;)*) => {
         $(pub const $name: Sense = Sense::new($key, $asc, $ascq).unit_error($unit_error);)*
@@ -38,8 +51,8 @@ macro_rules! codes {
     };
 }
 
-// Key, code, qualifier and unit error code, from SSD400S.B §19.2.8. A code that the manual lacks
-// comes from the standards and has no unit error code.
+// The sense key, ASC, ASCQ and unit error code, from SSD400S.B §19.2.8. A code that is not in the manual comes from
+// the standards and has no unit error code.
 codes! {
     NO_ADDITIONAL_SENSE = 0x0 0x00 0x00 0x0000;
     DEFERRED_MICROCODE_IS_PENDING = 0x0 0x00 0x24 0x0000;
@@ -160,7 +173,7 @@ impl Default for Sense {
 }
 
 impl Sense {
-    /// Whether an informational exception predicts a failure. The others are warnings.
+    /// Whether this informational exception is a failure prediction (ASC 5Dh), as opposed to a warning.
     pub fn is_prediction(&self) -> bool {
         self.asc == 0x5d
     }
@@ -175,7 +188,7 @@ impl Sense {
             incorrect_length: false,
             information: None,
             command_specific: None,
-            specific: [0; 3],
+            key_specific: SenseKeySpecific::NONE,
             location: None,
         }
     }
@@ -186,15 +199,18 @@ impl Sense {
         known.map_or(Self::new(key, asc, ascq), |(sense, _)| *sense)
     }
 
-    /// The error to report after the work, unless it is one that fails the command.
+    /// Returns `Err` for an error that fails the command. A recovered error is returned in `Ok`, so that the caller
+    /// can finish the command and report the error afterwards.
     pub fn unless_fatal(sense: Option<Self>) -> Result<Option<Self>, Self> {
         sense.filter(|sense| sense.key != RECOVERED_ERROR).map_or(Ok(sense), Err)
     }
 
+    /// The sense key, ASC and ASCQ.
     pub fn codes(&self) -> [u8; 3] {
         [self.key, self.asc, self.ascq]
     }
 
+    /// Sets the unit error code.
     pub const fn unit_error(self, unit_error: u16) -> Self {
         Self { unit_error, ..self }
     }
@@ -203,8 +219,8 @@ impl Sense {
         self.unit_error
     }
 
-    /// An informational exception under another key, which its unit error code's first digit
-    /// follows (SSD400S.B §20).
+    /// Changes the sense key of an informational exception. The first digit of the unit error code depends on the key
+    /// (SSD400S.B §20).
     pub fn reported_as(self, key: u8) -> Self {
         let digit = match key {
             RECOVERED_ERROR => 0x2000,
@@ -214,129 +230,137 @@ impl Sense {
         Self { key, unit_error: self.unit_error & 0x0fff | digit, ..self }
     }
 
+    /// Marks the error as a deferred error, which belongs to an earlier command.
     pub fn deferred(self) -> Self {
         Self { deferred: true, ..self }
     }
 
+    /// Sets the INFORMATION field.
     pub fn information(self, information: u64) -> Self {
         Self { information: Some(information), ..self }
     }
 
+    /// Sets the COMMAND-SPECIFIC INFORMATION field.
     pub fn command_specific(self, information: u64) -> Self {
         Self { command_specific: Some(information), ..self }
     }
 
-    /// Sets ILI, with the difference between the two lengths in two's complement.
+    /// Sets ILI, and puts `requested - actual` in the INFORMATION field in two's complement.
     pub fn incorrect_length(self, requested: usize, actual: usize) -> Self {
         let difference = (requested as u64).wrapping_sub(actual as u64) & 0xffff_ffff;
         Self { incorrect_length: true, ..self.information(difference) }
     }
 
+    /// Sets the physical error record.
     pub fn location(self, location: [u8; 6]) -> Self {
         Self { location: Some(location), ..self }
     }
 
-    fn specific(self, flags: u8, value: u16) -> Self {
-        let [high, low] = value.to_be_bytes();
-        Self { specific: [0x80 | flags, high, low], ..self }
+    fn with_key_specific(self, flags: u8, value: u16) -> Self {
+        let flags = SenseKeySpecific::SKSV | flags;
+        Self { key_specific: SenseKeySpecific { flags, value: value.into() }, ..self }
     }
 
-    /// Points at a byte of the CDB (SSD400S.B §19.2.10.1).
+    /// Sets the field pointer to a byte of the CDB (SSD400S.B §19.2.10.1).
     pub fn in_cdb(self, byte: usize) -> Self {
-        self.specific(0x40, low16(byte as u64))
+        self.with_key_specific(SenseKeySpecific::IN_CDB, low16(byte as u64))
     }
 
-    /// Points at a byte of the parameter list.
+    /// Sets the field pointer to a byte of the parameter list.
     pub fn in_list(self, byte: usize) -> Self {
-        self.specific(0x00, low16(byte as u64))
+        self.with_key_specific(0, low16(byte as u64))
     }
 
-    /// Moves a pointer into a CDB that starts `offset` bytes into what was sent.
+    /// Adds `offset` to a field pointer into the CDB. The CDB inside an XCDB needs this correction.
     pub fn in_cdb_from(mut self, offset: u8) -> Self {
-        if self.key == INVALID_FIELD_IN_CDB.key && self.specific[0] & 0x40 != 0 {
-            self.specific[2] += offset;
+        if self.key == ILLEGAL_REQUEST && self.key_specific.flags & SenseKeySpecific::IN_CDB != 0 {
+            self.key_specific.value += u16::from(offset);
         }
         self
     }
 
     /// Adds a bit pointer to the field pointer.
     pub fn bit(mut self, bit: u8) -> Self {
-        self.specific[0] |= 0x08 | bit;
+        self.key_specific.flags |= SenseKeySpecific::BPV | bit;
         self
     }
 
-    /// Adds a bit pointer to the highest of `bits`.
+    /// Adds a bit pointer that names the highest bit that is set in `bits`.
     pub fn highest_of(self, bits: u8) -> Self {
         self.bit((0..8).rfind(|bit| bits >> bit & 1 != 0).unwrap_or(0))
     }
 
-    /// Says that the queue of unit attentions has overflowed (SPC-6 4.4.2.4.6).
+    /// Reports that the queue of unit attentions has overflowed (SPC-6 4.4.2.4.6).
     pub fn overflowed(self) -> Self {
-        self.specific(0x01, 0)
+        self.with_key_specific(SenseKeySpecific::OVERFLOW, 0)
     }
 
+    /// Sets the ACTUAL RETRY COUNT.
     pub fn retries(self, count: u16) -> Self {
-        self.specific(0, count)
+        self.with_key_specific(0, count)
     }
 
-    /// Progress in 65536ths.
+    /// Sets the PROGRESS INDICATION, in units of 1/65536.
     pub fn progress(self, progress: u16) -> Self {
-        self.specific(0, progress)
+        self.with_key_specific(0, progress)
     }
 
-    /// The fixed format, with the vendor bytes of SSD400S.B §19.1.
+    /// Encodes the sense in the fixed format, with the vendor-specific bytes of SSD400S.B §19.1.
     pub fn fixed(&self) -> SenseData {
-        let mut bytes = [0; MAX_LEN];
-        bytes[0] = 0x70 | u8::from(self.deferred);
-        if let Some(information) = self.information.filter(|&value| value <= 0xffff_ffff) {
-            bytes[0] |= 0x80;
-            put(&mut bytes, 3..=6, information);
-        }
-        bytes[2] = u8::from(self.incorrect_length) << 5 | self.key;
-        bytes[7] = 0x18;
-        put(&mut bytes, 8..=11, self.command_specific.unwrap_or(0));
-        bytes[12..14].copy_from_slice(&[self.asc, self.ascq]);
-        bytes[15..18].copy_from_slice(&self.specific);
-        put(&mut bytes, 20..=21, self.unit_error);
-        if matches!(self.key, RECOVERED_ERROR | MEDIUM_ERROR | HARDWARE_ERROR) {
-            bytes[24..30].copy_from_slice(&self.location.unwrap_or([0xff; 6]));
-        }
-        SenseData(bytes)
+        let information = self.information.and_then(|value| u32::try_from(value).ok());
+        let physical_error_record = match self.key {
+            RECOVERED_ERROR | MEDIUM_ERROR | HARDWARE_ERROR => self.location.unwrap_or([0xff; 6]),
+            _ => [0; 6],
+        };
+        let fixed = FixedSense {
+            response_code: bits_if(information.is_some(), VALID)
+                | FIXED_FORMAT
+                | bits_if(self.deferred, DEFERRED),
+            key: bits_if(self.incorrect_length, ILI) | self.key,
+            information: information.unwrap_or(0).into(),
+            command_specific: saturate32(self.command_specific.unwrap_or(0)).into(),
+            asc: self.asc,
+            ascq: self.ascq,
+            key_specific: self.key_specific,
+            unit_error_code: self.unit_error.into(),
+            physical_error_record,
+            ..Default::default()
+        };
+        SenseData::new(fixed.as_bytes())
     }
 
-    /// The descriptor format (SPC-6 4.4.2).
+    /// Encodes the sense in the descriptor format (SPC-6 4.4.2).
     pub fn descriptor(&self) -> SenseData {
-        let mut bytes = [0; MAX_LEN];
-        bytes[..4].copy_from_slice(&[
-            0x72 | u8::from(self.deferred),
-            self.key,
-            self.asc,
-            self.ascq,
-        ]);
-        let mut add = |parts: &[&[u8]]| {
-            for part in parts {
-                let end = 8 + usize::from(bytes[7]);
-                bytes[end..end + part.len()].copy_from_slice(part);
-                put(&mut bytes, 7..=7, end + part.len() - 8);
-            }
+        let header = DescriptorSenseHeader {
+            response_code: DESCRIPTOR_FORMAT | bits_if(self.deferred, DEFERRED),
+            key: self.key,
+            asc: self.asc,
+            ascq: self.ascq,
+            ..Default::default()
         };
-        if let Some(information) = self.information {
-            add(&[&[0x00, 0x0a, 0x80, 0], &information.to_be_bytes()]);
+        let mut data = SenseData::new(header.as_bytes());
+        if let Some(value) = self.information {
+            let body = InformationSense { flags: VALID, reserved: 0, information: value.into() };
+            data.append_descriptor(SenseDescriptorHeader::INFORMATION, &body);
         }
-        if let Some(information) = self.command_specific {
-            add(&[&[0x01, 0x0a, 0, 0], &information.to_be_bytes()]);
+        if let Some(value) = self.command_specific {
+            let body = InformationSense { information: value.into(), ..Default::default() };
+            data.append_descriptor(SenseDescriptorHeader::COMMAND_SPECIFIC, &body);
         }
-        if self.specific[0] != 0 {
-            add(&[&[0x02, 0x06, 0, 0], &self.specific, &[0]]);
+        if self.key_specific.flags != 0 {
+            let body = KeySpecificSense { key_specific: self.key_specific, ..Default::default() };
+            data.append_descriptor(SenseDescriptorHeader::KEY_SPECIFIC, &body);
         }
         if self.codes() == DEFERRED_MICROCODE_IS_PENDING.codes() {
-            // Activating it takes at most a second (SPC-6 table 46).
-            add(&[&[0x0f, 0x06, 0, 0, 0, 0, 0, 1]]);
+            // Activating the microcode takes at most one second (SPC-6 table 46).
+            let body = MicrocodeActivationSense { reserved: [0; 4], activation_seconds: 1.into() };
+            data.append_descriptor(SenseDescriptorHeader::MICROCODE_ACTIVATION, &body);
         }
         if self.incorrect_length {
-            add(&[&[0x05, 0x02, 0, 0x20]]);
+            let body = BlockCommandsSense { reserved: 0, flags: ILI };
+            data.append_descriptor(SenseDescriptorHeader::BLOCK_COMMANDS, &body);
         }
-        SenseData(bytes)
+        data
     }
 }
 
@@ -358,37 +382,70 @@ impl fmt::Display for Sense {
             _ => "other sense key",
         };
         write!(f, "{:x}/{:02x}/{:02x} {key}", self.key, self.asc, self.ascq)?;
-        let alike = || KNOWN.iter().filter(|(known, _)| known.codes()[1..] == self.codes()[1..]);
-        match alike().find(|(known, _)| known.key == self.key).or_else(|| alike().next()) {
+        let same_asc = || KNOWN.iter().filter(|(known, _)| known.codes()[1..] == self.codes()[1..]);
+        match same_asc().find(|(known, _)| known.key == self.key).or_else(|| same_asc().next()) {
             Some((_, name)) => write!(f, ": {}", name.to_lowercase().replace('_', " ")),
             None => Ok(()),
         }
     }
 }
 
-/// Sense data as it goes to the initiator.
+/// Encoded sense data in either format, as the initiator receives it.
 #[derive(Clone, Copy, Debug)]
 pub struct SenseData([u8; MAX_LEN]);
 
 impl SenseData {
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0[..8 + usize::from(self.0[7])]
+    /// Both formats start with a header of this length, which ends with ADDITIONAL SENSE LENGTH.
+    const HEADER_LEN: usize = size_of::<DescriptorSenseHeader>();
+    const LENGTH_OFFSET: usize = offset_of!(DescriptorSenseHeader, additional_length);
+
+    /// Copies `bytes`, which start with a header, and fills in ADDITIONAL SENSE LENGTH.
+    fn new(bytes: &[u8]) -> Self {
+        let mut data = Self(read_padded(bytes));
+        data.set_len(bytes.len());
+        data
     }
 
-    /// Adds the status and the sense data of a copy's source (1) or destination (2)
-    /// (SPC-4 5.17.7.4 d and e, SPC-6 4.4.2.7).
-    pub fn with_forwarded(mut self, role: u8, status: u8, sense: &[u8]) -> Self {
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0[..Self::HEADER_LEN + usize::from(self.0[Self::LENGTH_OFFSET])]
+    }
+
+    fn set_len(&mut self, len: usize) {
+        self.0[Self::LENGTH_OFFSET] = saturate8((len - Self::HEADER_LEN) as u64);
+    }
+
+    fn append(&mut self, bytes: &[u8]) {
         let start = self.as_bytes().len();
-        let added = if self.0[0] & 0x02 == 0 {
-            put(&mut self.0, 7 + usize::from(role)..=7 + usize::from(role), start);
-            [&[status], sense].concat()
+        self.0[start..start + bytes.len()].copy_from_slice(bytes);
+        self.set_len(start + bytes.len());
+    }
+
+    fn append_descriptor(
+        &mut self,
+        descriptor_type: u8,
+        body: &(impl IntoBytes + Immutable + ?Sized),
+    ) {
+        let additional_length = saturate8(size_of_val(body) as u64);
+        self.append(SenseDescriptorHeader { descriptor_type, additional_length }.as_bytes());
+        self.append(body.as_bytes());
+    }
+
+    /// Appends the status and the sense data that another drive returned during an EXTENDED COPY. `role` is 1 for the
+    /// copy source and 2 for the copy destination (SPC-4 5.17.7.4 d and e, SPC-6 4.4.2.7).
+    pub fn with_forwarded(mut self, role: u8, status: u8, sense: &[u8]) -> Self {
+        let header: DescriptorSenseHeader = read_padded(&self.0);
+        if header.response_code & !DEFERRED == DESCRIPTOR_FORMAT {
+            let mut body = [ForwardedSense { source: role, status }.as_bytes(), sense].concat();
+            body.resize(size_of::<ForwardedSense>() + sense.len().next_multiple_of(4), 0);
+            self.append_descriptor(SenseDescriptorHeader::FORWARDED_SENSE, &body[..]);
         } else {
-            let mut descriptor = [&[0x0c, 0, role, status], sense].concat();
-            descriptor.resize(descriptor.len().next_multiple_of(4), 0);
-            with_length(descriptor, 1..=1)
-        };
-        self.0[start..start + added.len()].copy_from_slice(&added);
-        put(&mut self.0, 7..=7, start + added.len() - 8);
+            // The first byte of COMMAND-SPECIFIC INFORMATION points to the source's data, and the second byte points
+            // to the destination's.
+            let pointer = offset_of!(FixedSense, command_specific) + usize::from(role) - 1;
+            self.0[pointer] = saturate8(self.as_bytes().len() as u64);
+            self.append(&[status]);
+            self.append(sense);
+        }
         self
     }
 }

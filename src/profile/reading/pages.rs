@@ -6,6 +6,7 @@ use crate::profile::document::{Node, Value};
 use crate::profile::text::Parsed;
 use crate::scsi::answers::{are_whole, name_of, serial_of};
 use crate::scsi::field::{get, size};
+use crate::scsi::wire::read_padded;
 use crate::scsi::{PageCode, Port};
 
 /// The allocation length has 16 bits.
@@ -73,7 +74,7 @@ fn heed(profile: &mut Profile, code: u8, page: &[u8]) {
     match code {
         0x80 => profile.serial = Some(serial_of(page)),
         0x83 => profile.wwn = name_of(page),
-        0xb0 => profile.limits = profile.limits.as_stated_in(page),
+        0xb0 => profile.limits = profile.limits.with_block_limits(&read_padded(page)),
         _ => {}
     }
 }
