@@ -7,7 +7,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Nexus;
 use crate::shelf::{Change, Listener};
-use crate::virtio::{Backend, HistoryFile, Ring, Tenancy};
+use crate::virtio::{Backend, HistoryFile, NexusOwner, Ring};
 
 const QUEUE_SIZE: u16 = 8;
 /// Each of the three rings has a page: its descriptors, its available ring and its used ring.
@@ -49,12 +49,12 @@ pub fn framing(bytes: &[u8]) {
         put(buffer + 4, input.bytes(56));
     }
 
-    let tenancy = Tenancy::new(Nexus::default(), shelf.clone(), HistoryFile::default());
-    let backend = Backend::new(tenancy.clone()).unwrap();
-    tenancy.join(&backend.device.line);
+    let nexus_owner = NexusOwner::new(Nexus::default(), shelf.clone(), HistoryFile::default());
+    let backend = Backend::new(nexus_owner.clone()).unwrap();
+    nexus_owner.join(&backend.device.connection);
     backend.acked_features(features.into());
     backend.update_memory(space).unwrap();
-    tenancy.events.changed(0, Change::Capacity);
+    nexus_owner.events.changed(0, Change::Capacity);
     for event in [2, 0, 1, 2] {
         backend.handle_event(event, EventSet::IN, &rings, 0).unwrap();
     }

@@ -21,63 +21,63 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use super::device::Device;
+use super::device::VirtioDevice;
 use super::dirty::LogHook;
 use super::memory::Map;
+use super::nexus_owner::{ClaimResult, NexusOwner};
 use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
-use super::tenancy::{Admission, Tenancy};
-use super::worker::{Post, Shift};
+use super::worker::{SharedWorker, WorkerGuard};
 
 /// The event by which the worker is called although no ring was kicked.
-pub const AGAIN: u16 = RINGS + 1;
+pub const WAKE_EVENT: u16 = RINGS + 1;
 
 /// A ring that stops has this long for its commands to start, and then this long for them to end.
 /// Whatever is left goes back to the guest, to be sent again.
-const PATIENCE: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
+const STOP_TIMEOUTS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
 
 const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 
 pub struct Backend {
-    pub device: Device,
-    pub post: Post,
+    pub device: VirtioDevice,
+    pub worker: SharedWorker,
     /// The driver has said which features it wants.
     has_driver: AtomicBool,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
 impl Backend {
-    pub fn new(tenancy: Arc<Tenancy>) -> io::Result<Self> {
+    pub fn new(nexus_owner: Arc<NexusOwner>) -> io::Result<Self> {
         let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
-        let (device, has_driver) = (Device::new(tenancy)?, AtomicBool::new(false));
-        Ok(Self { device, post: Post::new(), has_driver, exit: Mutex::new(Some(exit)) })
+        let (device, has_driver) = (VirtioDevice::new(nexus_owner)?, AtomicBool::new(false));
+        Ok(Self { device, worker: SharedWorker::new(), has_driver, exit: Mutex::new(Some(exit)) })
     }
 
-    pub fn again_fd(&self) -> RawFd {
-        self.device.line.again.as_raw_fd()
+    pub fn wake_fd(&self) -> RawFd {
+        self.device.connection.wake_event.as_raw_fd()
     }
 
     /// The next front end finds none of this one's commands in the drives.
     pub fn leave(&self) {
-        self.device.withdraw();
-        self.device.tenancy.leave(&self.device.line);
+        self.device.stop_serving();
+        self.device.nexus_owner.leave(&self.device.connection);
     }
 
     /// Asks for the nexus, and says whether the rings may be served.
-    fn gain_admission(&self) -> bool {
-        if self.device.line.is_admitted() {
+    fn try_admit(&self) -> bool {
+        if self.device.connection.is_admitted() {
             return true;
         }
         match self.has_driver.load(Ordering::SeqCst).then(|| self.device.claim()) {
-            Some(Admission::Granted) => {
-                self.post.worker.lock().has_missed_kicks = true;
-                self.device.line.wake();
+            Some(ClaimResult::Granted) => {
+                self.worker.state.lock().has_missed_kicks = true;
+                self.device.connection.wake();
                 return true;
             }
-            Some(Admission::Deferred) => {
+            Some(ClaimResult::Deferred) => {
                 std::thread::sleep(Duration::from_millis(20));
-                self.device.line.wake();
+                self.device.connection.wake();
             }
-            Some(Admission::Refused) | None => {}
+            Some(ClaimResult::Refused) | None => {}
         }
         false
     }
@@ -130,21 +130,21 @@ impl VhostUserBackend for Backend {
         // A request that goes back has then either seen that, or is in the guest's memory already.
         self.device.rings().iter().for_each(|ring| drop(ring.get_ref()));
         let features = features & !LOG_ALL;
-        let is_new = self.device.features.swap(features, Ordering::SeqCst) != features;
-        if is_new && self.device.tenancy.is_held_by(&self.device.line) {
-            self.device.tenancy.events.forget();
+        let has_changed = self.device.features.swap(features, Ordering::SeqCst) != features;
+        if has_changed && self.device.nexus_owner.is_owned_by(&self.device.connection) {
+            self.device.nexus_owner.events.clear();
         }
         self.has_driver.store(true, Ordering::SeqCst);
-        self.gain_admission();
+        self.try_admit();
     }
 
     /// QEMU also sends this before any driver has run, and then there is nothing to reset.
     fn reset_device(&self) {
         let (device, had_driver) = (&self.device, self.has_driver.swap(false, Ordering::SeqCst));
         device.rings().iter().for_each(Ring::begin_reset);
-        if device.tenancy.unpark(&device.line) && had_driver {
-            device.lose_nexus();
-            device.withdraw();
+        if device.nexus_owner.on_device_reset(&device.connection) && had_driver {
+            device.reset_nexus();
+            device.stop_serving();
         }
         device.rings().iter().for_each(Ring::end_reset);
     }
@@ -155,7 +155,7 @@ impl VhostUserBackend for Backend {
     fn update_memory(&self, space: GuestMemoryAtomic<Map>) -> io::Result<()> {
         let mut memory = self.device.memory.lock();
         *memory = Arc::new(memory.with_map(space.memory().into_inner())?);
-        self.device.line.wake();
+        self.device.connection.wake();
         Ok(())
     }
 
@@ -166,19 +166,19 @@ impl VhostUserBackend for Backend {
     /// A pause and a reset look alike here, and neither allows a write to the guest afterwards.
     fn stop_vring(&self, index: u32) -> io::Result<()> {
         let (device, memory) = (&self.device, self.device.memory.lock().clone());
-        let Some(lane) = device.lane(index as usize, memory) else { return Ok(()) };
+        let Some(queue) = device.queue(index as usize, memory) else { return Ok(()) };
         // The base that the front end is about to hear must leave no orphan behind.
-        device.adopt_orphans(&lane);
-        lane.ring.drain(|waited| {
-            if waited > PATIENCE[0] || device.line.is_closed() {
-                device.recall(waited > PATIENCE[1] || device.line.is_closed());
+        device.recover_requests(&queue);
+        queue.ring.drain(|waited| {
+            if waited > STOP_TIMEOUTS[0] || device.connection.is_closed() {
+                device.recall(waited > STOP_TIMEOUTS[1] || device.connection.is_closed());
             }
         });
-        if lane.ring.is_set_up.swap(false, Ordering::Relaxed) {
-            *lane.ring.stopped_at.lock() = Some(lane.ring.place());
+        if queue.ring.is_started.swap(false, Ordering::Relaxed) {
+            *queue.ring.stopped_at.lock() = Some(queue.ring.position());
         }
-        if device.rings_where(Queue::ready).positions.is_empty() {
-            device.tenancy.park(&device.line, device.rings_where(|_| true));
+        if device.ring_states(Queue::ready).positions.is_empty() {
+            device.nexus_owner.on_rings_stopped(&device.connection, device.ring_states(|_| true));
         }
         Ok(())
     }
@@ -186,11 +186,11 @@ impl VhostUserBackend for Backend {
     /// An error would end the thread and leave the guest waiting, so this ends the connection instead.
     fn handle_event(&self, event: u16, _: EventSet, rings: &[Ring], _: usize) -> io::Result<()> {
         self.device.rings.get_or_init(|| rings.to_vec());
-        if event == AGAIN {
-            let _ = self.device.line.again.read();
+        if event == WAKE_EVENT {
+            let _ = self.device.connection.wake_event.read();
         }
-        if self.gain_admission() {
-            Shift::work(&self.device, &self.post, event);
+        if self.try_admit() {
+            WorkerGuard::serve_event(&self.device, &self.worker, event);
         }
         Ok(())
     }

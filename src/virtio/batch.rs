@@ -5,24 +5,24 @@ use std::sync::Arc;
 
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_FAILURE;
 
-use super::device::Device;
+use super::connection_state::VirtioError;
+use super::device::VirtioDevice;
 use super::framing::{self, Chain};
-use super::lane::Lane;
-use super::line::Problem;
+use super::queue::QueueHandle;
 use crate::scsi::{Request, Task};
 use crate::shelf::Slots;
 
 /// The guest is interrupted after at most this many commands.
-pub const BATCH: usize = 32;
+pub const MAX_BATCH: usize = 32;
 
 #[derive(Default)]
 pub struct Batch {
-    chains: [Chain; BATCH],
+    chains: [Chain; MAX_BATCH],
     /// Spare ones, for the chains.
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
     requests: Vec<Box<Request>>,
     /// The lanes whose interrupts are held back.
-    lanes: Vec<Arc<Lane>>,
+    queues: Vec<Arc<QueueHandle>>,
     /// What is still to be submitted, each task with its target.
     pub tasks: VecDeque<(Task, Option<u8>)>,
 }
@@ -32,27 +32,27 @@ impl Batch {
     /// are still tasks.
     pub fn take(
         &mut self,
-        device: &Device,
-        lane: &Arc<Lane>,
+        device: &VirtioDevice,
+        queue: &Arc<QueueHandle>,
         served: usize,
-    ) -> Result<usize, Problem> {
-        let taken = lane.take_batch(&mut self.chains[..BATCH - served], served)?;
+    ) -> Result<usize, VirtioError> {
+        let taken = queue.take_batch(&mut self.chains[..MAX_BATCH - served], served)?;
         if taken == 0 {
             return Ok(0);
         }
-        self.include(lane);
+        self.include(queue);
         // Parsing may log, and so must not hold the lock that every completion takes.
-        let mut spares = lane.ring.spare_requests.lock();
+        let mut spares = queue.ring.spare_requests.lock();
         let kept = spares.len().saturating_sub(taken);
         self.requests.extend(spares.drain(kept..));
         drop(spares);
         let (mut chains, mut last_target) = (self.chains[..taken].iter(), None);
         let parsed = chains.try_for_each(|chain| {
             let request = self.requests.pop().unwrap_or_default();
-            parse(device, lane, chain, request, &mut last_target)
+            parse(device, queue, chain, request, &mut last_target)
                 .map(|task| self.tasks.extend(task))
         });
-        chains.for_each(|_| lane.abandon());
+        chains.for_each(|_| queue.abandon());
         parsed.map(|()| taken)
     }
 
@@ -68,45 +68,45 @@ impl Batch {
     }
 
     /// Holds a lane's interrupts back until the end.
-    pub fn include(&mut self, lane: &Arc<Lane>) {
-        if !self.lanes.iter().any(|known| Arc::ptr_eq(known, lane)) {
-            lane.begin_batch();
-            self.lanes.push(lane.clone());
+    pub fn include(&mut self, queue: &Arc<QueueHandle>) {
+        if !self.queues.iter().any(|known| Arc::ptr_eq(known, queue)) {
+            queue.begin_batch();
+            self.queues.push(queue.clone());
         }
     }
 
     pub fn end(&mut self) {
-        self.lanes.drain(..).for_each(|lane| lane.end_batch());
+        self.queues.drain(..).for_each(|queue| queue.end_batch());
     }
 }
 
 /// The task in a chain and its target, unless the chain has been refused.
 fn parse(
-    device: &Device,
-    lane: &Arc<Lane>,
+    device: &VirtioDevice,
+    queue: &Arc<QueueHandle>,
     chain: &Chain,
     mut request: Box<Request>,
     last_target: &mut Option<u8>,
-) -> Result<Option<(Task, Option<u8>)>, Problem> {
+) -> Result<Option<(Task, Option<u8>)>, VirtioError> {
     request.nexus = device.nexus;
     // SAFETY: the task holds the lane, and so the memory, until the request comes back.
     let parsed = unsafe { framing::parse(chain, device.has_protection(), &mut request) };
-    if !lane.memory.is_intact() {
-        lane.abandon();
-        return Err(Problem::MemoryLost);
+    if !queue.memory.is_intact() {
+        queue.abandon();
+        return Err(VirtioError::MemoryLost);
     }
     match parsed {
         Ok(target) => {
             request.is_in_burst = std::mem::replace(last_target, target) == target;
-            Ok(Some((Task::new(request, lane.clone()), target)))
+            Ok(Some((Task::new(request, queue.clone()), target)))
         }
         Err(defect) => {
             log::warn!("{}: a request {defect}", device.nexus);
             let written = chain
                 .refuse(VIRTIO_SCSI_S_FAILURE)
-                .ok_or(Problem::Unanswerable)
-                .inspect_err(|_| lane.abandon())?;
-            lane.give_back(chain, written);
+                .ok_or(VirtioError::Unanswerable)
+                .inspect_err(|_| queue.abandon())?;
+            queue.complete_chain(chain, written);
             Ok(None)
         }
     }

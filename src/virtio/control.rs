@@ -5,7 +5,7 @@ use std::sync::Arc;
 use virtio_bindings::virtio_scsi as virtio;
 
 use super::framing::{Chain, address, code, little_endian};
-use super::lane::Lane;
+use super::queue::QueueHandle;
 use crate::scsi::{Function, FunctionResponse, Nexus};
 use crate::shelf::Shelf;
 
@@ -27,7 +27,7 @@ fn function(subtype: u64, tag: u64) -> Option<Function> {
 }
 
 /// Answers a request, now or once its function is done. The chain must have a writable byte.
-pub fn serve(chain: Chain, lane: Arc<Lane>, nexus: Nexus, shelf: &Shelf) {
+pub fn serve(chain: Chain, queue: Arc<QueueHandle>, nexus: Nexus, shelf: &Shelf) {
     let mut request = [0; FUNCTION_LEN];
     chain.readable.read(0, &mut request);
     let (sound, len) = (chain.defect.is_none(), chain.readable.len());
@@ -39,7 +39,7 @@ pub fn serve(chain: Chain, lane: Arc<Lane>, nexus: Nexus, shelf: &Shelf) {
         let bytes = [0, 0, 0, 0, code(response)];
         let bytes = &bytes[if notifies && chain.writable.len() >= bytes.len() { 0 } else { 4 }..];
         chain.writable.write(0, bytes);
-        lane.give_back(&chain, bytes.len());
+        queue.complete_chain(&chain, bytes.len());
     };
     let lun_at = match kind {
         virtio::VIRTIO_SCSI_T_TMF if sound && len >= FUNCTION_LEN => 8,

@@ -67,7 +67,7 @@ impl DirtyLog {
     }
 
     /// Hears of a region of memory, for which the front end may have made room in the log already.
-    pub fn cover(self: &Arc<Self>, region: &impl GuestMemoryRegion, hook: &LogHook) {
+    pub fn hook(self: &Arc<Self>, region: &impl GuestMemoryRegion, hook: &LogHook) {
         hook.0.get_or_init(|| self.clone());
         let bytes = self.bits.lock().as_ref().map(|bits| bits.bytes.clone());
         bytes

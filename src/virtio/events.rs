@@ -7,22 +7,22 @@ use parking_lot::Mutex;
 use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::Error as QueueError;
 
+use super::connection_state::ConnectionState;
 use super::framing::Chain;
-use super::lane::Lane;
-use super::line::Line;
+use super::queue::QueueHandle;
 use crate::shelf::{Change, Listener};
 
 const EVENT_LEN: usize = 16;
 /// Events wait for the guest's buffers, up to this many.
-const BACKLOG: usize = 256;
+const MAX_PENDING: usize = 256;
 
 #[derive(Default)]
-struct Backlog {
+struct PendingEvents {
     events: VecDeque<(u8, Change)>,
     missed: bool,
 }
 
-impl Backlog {
+impl PendingEvents {
     fn pop(&mut self) {
         if self.events.pop_front().is_none() {
             self.missed = false;
@@ -43,62 +43,62 @@ fn describe(change: Option<Change>) -> (u32, u32, u32) {
 }
 
 #[derive(Default)]
-pub struct Events {
-    backlog: Mutex<Backlog>,
+pub struct EventQueue {
+    pending: Mutex<PendingEvents>,
     /// The connection whose worker delivers them.
-    line: Mutex<Option<Arc<Line>>>,
+    connection: Mutex<Option<Arc<ConnectionState>>>,
 }
 
-impl Listener for Events {
+impl Listener for EventQueue {
     fn changed(&self, target: u8, change: Change) {
         if matches!(change, Change::LinkLost(_)) {
             return;
         }
-        let mut backlog = self.backlog.lock();
-        if backlog.events.len() < BACKLOG {
-            backlog.events.push_back((target, change));
+        let mut pending = self.pending.lock();
+        if pending.events.len() < MAX_PENDING {
+            pending.events.push_back((target, change));
         } else {
-            backlog.missed = true;
+            pending.missed = true;
         }
-        self.line.lock().iter().for_each(|line| line.wake());
+        self.connection.lock().iter().for_each(|connection| connection.wake());
     }
 }
 
-impl Events {
-    pub fn send_to(&self, line: Option<Arc<Line>>) {
-        *self.line.lock() = line;
+impl EventQueue {
+    pub fn set_connection(&self, connection: Option<Arc<ConnectionState>>) {
+        *self.connection.lock() = connection;
     }
 
     /// A driver that is starting will scan for itself.
-    pub fn forget(&self) {
-        *self.backlog.lock() = Backlog::default();
+    pub fn clear(&self) {
+        *self.pending.lock() = PendingEvents::default();
     }
 
     /// Puts waiting events in the guest's buffers, leaving out those that `features` lacks.
-    pub fn deliver(&self, lane: &Lane, features: u64) -> Result<(), QueueError> {
-        let (mut backlog, mut chain) = (self.backlog.lock(), Chain::default());
+    pub fn deliver(&self, queue: &QueueHandle, features: u64) -> Result<(), QueueError> {
+        let (mut pending, mut chain) = (self.pending.lock(), Chain::default());
         loop {
-            let (target, change) = match backlog.events.front() {
+            let (target, change) = match pending.events.front() {
                 Some(&(target, change)) => (target, Some(change)),
                 // The driver rescans for this, so it must come after the events that are out of date.
-                None if backlog.missed => (0, None),
+                None if pending.missed => (0, None),
                 None => break,
             };
             let (feature, kind, reason) = describe(change);
             if features >> feature & 1 == 0 {
-                backlog.pop();
-            } else if !lane.take(&mut chain)? {
-                if !lane.want_kicks(true) {
+                pending.pop();
+            } else if !queue.take(&mut chain)? {
+                if !queue.set_kicks_enabled(true) {
                     break;
                 }
             } else if chain.defect.is_some() || chain.writable.len() < EVENT_LEN {
-                lane.give_back(&chain, 0);
+                queue.complete_chain(&chain, 0);
             } else {
                 // Linux reads this LUN without masking the address method, so that stays zero.
                 let event = [kind.to_le_bytes(), [1, target, 0, 0], [0; 4], reason.to_le_bytes()];
                 chain.writable.write(0, event.as_flattened());
-                lane.give_back(&chain, EVENT_LEN);
-                backlog.pop();
+                queue.complete_chain(&chain, EVENT_LEN);
+                pending.pop();
             }
         }
         Ok(())
@@ -106,7 +106,7 @@ impl Events {
 }
 
 /// Gives a buffer back with NO_EVENT in it.
-pub fn send_none(chain: &Chain, lane: &Lane) {
+pub fn complete_with_no_event(chain: &Chain, queue: &QueueHandle) {
     chain.writable.zero(0..EVENT_LEN);
-    lane.give_back(chain, chain.writable.len().min(EVENT_LEN));
+    queue.complete_chain(chain, chain.writable.len().min(EVENT_LEN));
 }

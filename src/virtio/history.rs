@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::new_file::folder_of;
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct History {
+pub struct SocketHistory {
     /// Other VMs were waiting while one had the nexus.
     pub is_contested: bool,
     /// The sources of completed migrations that are still connected, by their memory's file.
@@ -22,22 +22,22 @@ pub struct History {
 #[derive(Default)]
 pub struct HistoryFile {
     path: Option<PathBuf>,
-    saved: History,
+    saved: SocketHistory,
 }
 
-fn read(path: &Path) -> io::Result<History> {
+fn read(path: &Path) -> io::Result<SocketHistory> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     let file = File::options().read(true).custom_flags(flags).open(path)?;
     Ok(serde_json::from_reader(io::BufReader::new(file.take(4096)))?)
 }
 
-fn write(path: &Path, history: &History) -> io::Result<()> {
-    if *history == History::default() {
+fn write(path: &Path, history: &SocketHistory) -> io::Result<()> {
+    if *history == SocketHistory::default() {
         return std::fs::remove_file(path);
     }
-    let draft = tempfile::NamedTempFile::new_in(folder_of(path))?;
-    serde_json::to_writer(&draft, history)?;
-    Ok(draft.persist(path).map(drop)?)
+    let temporary = tempfile::NamedTempFile::new_in(folder_of(path))?;
+    serde_json::to_writer(&temporary, history)?;
+    Ok(temporary.persist(path).map(drop)?)
 }
 
 impl HistoryFile {
@@ -46,11 +46,11 @@ impl HistoryFile {
         Self { saved: read(&path).unwrap_or_default(), path: Some(path) }
     }
 
-    pub fn get(&self) -> &History {
+    pub fn get(&self) -> &SocketHistory {
         &self.saved
     }
 
-    pub fn update(&mut self, change: impl FnOnce(&mut History)) {
+    pub fn update(&mut self, change: impl FnOnce(&mut SocketHistory)) {
         let old = self.saved.clone();
         change(&mut self.saved);
         if let Some(path) = self.path.as_ref().filter(|_| self.saved != old)

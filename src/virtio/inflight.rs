@@ -33,7 +33,7 @@ fn tag(offered: u16, head: u16) -> u32 {
 
 /// The two heads in a tag.
 fn parse_tag(len: u32) -> Option<(u16, u16)> {
-    let head = |shift: u32| u16::try_from(len >> shift & ((1 << HEAD_BITS) - 1)).ok();
+    let head = |guard: u32| u16::try_from(len >> guard & ((1 << HEAD_BITS) - 1)).ok();
     head(HEAD_BITS).zip(head(0)).filter(|_| len >> (2 * HEAD_BITS) == MAGIC)
 }
 
@@ -110,7 +110,7 @@ impl<'a> InflightLog<'a> {
             let in_flight = queue.next_avail().wrapping_sub(used).min(self.size);
             let mut others = (1..in_flight).map(|count| used.wrapping_add(count));
             let found =
-                others.find_map(|at| Some(at).zip(self.tag_at(at).filter(|it| it.1 == head)));
+                others.find_map(|at| Some(at).zip(self.tag_at(at).filter(|heads| heads.1 == head)));
             if let Some((position, (offered, _))) = found {
                 self.store_u32(self.len_address(position), tag(offered, displaced));
             }
@@ -132,7 +132,9 @@ impl<'a> InflightLog<'a> {
             .then(|| u16::try_from(self.load_u32(self.id_address(used))).unwrap_or(u16::MAX));
         // A kill during a completion may have overwritten the first tag, or left its head there twice.
         let first_head = match (completing, &tags[..]) {
-            (Some(head), [_, ..]) if tags.iter().flatten().all(|it| it.1 != head) => Some(head),
+            (Some(head), [_, ..]) if tags.iter().flatten().all(|heads| heads.1 != head) => {
+                Some(head)
+            }
             (None, [None, Some(_), ..]) => Some(self.offered_at(used)),
             _ => None,
         };

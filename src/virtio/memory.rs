@@ -66,7 +66,7 @@ impl Memory {
                 kept += 1;
                 continue;
             }
-            self.log.cover(region, (**region).bitmap());
+            self.log.hook(region, (**region).bitmap());
             // SAFETY: the regions are dropped before `map`, and guest memory is used only through pointers.
             let guard = Arc::new(unsafe { Guard::new(host, size(len)) }?);
             regions.push(Region { guest, len, host: host.expose_provenance(), guard });

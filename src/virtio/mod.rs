@@ -2,6 +2,7 @@
 
 mod backend;
 mod batch;
+mod connection_state;
 mod control;
 mod descriptors;
 mod device;
@@ -10,13 +11,12 @@ mod events;
 mod framing;
 mod history;
 mod inflight;
-mod lane;
-mod line;
 mod memory;
+mod nexus_owner;
+mod queue;
 mod relay;
 mod ring;
 mod standby;
-mod tenancy;
 mod worker;
 
 use std::io;
@@ -28,13 +28,13 @@ use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
 pub use backend::Backend;
-use device::Device;
+use device::VirtioDevice;
 pub use history::HistoryFile;
+pub use nexus_owner::{NexusOwner, NexusOwner as Tenancy};
 use relay::Relay;
 pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
-pub use tenancy::Tenancy;
 
 pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the adapters need packed=off, iommu_platform=off, num_queues of at most 62 and a virtqueue_size that is a power of two";
 
@@ -42,13 +42,13 @@ pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the a
 pub struct Connection {
     daemon: VhostUserDaemon<Arc<Backend>>,
     relay: Relay,
-    backend: Visit,
+    backend: LeaveOnDrop,
 }
 
 /// Leaves the socket to the next front end, even if the connection is never served.
-struct Visit(Arc<Backend>);
+struct LeaveOnDrop(Arc<Backend>);
 
-impl Drop for Visit {
+impl Drop for LeaveOnDrop {
     fn drop(&mut self) {
         self.0.leave();
     }
@@ -57,25 +57,29 @@ impl Drop for Visit {
 impl Connection {
     /// Accepts the front end that waits at `listener`. A daemon remembers its front end, so each
     /// gets a new one.
-    pub fn accept(listener: &Listener, tenancy: Arc<Tenancy>) -> io::Result<Self> {
+    pub fn accept(listener: &Listener, nexus_owner: Arc<NexusOwner>) -> io::Result<Self> {
         let socket = listener.accept().map_err(io::Error::other)?;
         let socket = socket.ok_or(io::ErrorKind::ConnectionAborted)?;
         let (relay, mut relayed) = Relay::new(socket.try_clone()?)?;
         let other = |error: DaemonError| io::Error::other(error.to_string());
-        let (nexus, backend) = (tenancy.nexus, Arc::new(Backend::new(tenancy)?));
+        let (nexus, backend) = (nexus_owner.nexus, Arc::new(Backend::new(nexus_owner)?));
         let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
         let mut daemon =
             VhostUserDaemon::new(nexus.to_string(), backend.clone(), memory).map_err(other)?;
         for handler in daemon.get_epoll_handlers() {
-            handler.register_listener(backend.again_fd(), EventSet::IN, backend::AGAIN.into())?;
+            handler.register_listener(
+                backend.wake_fd(),
+                EventSet::IN,
+                backend::WAKE_EVENT.into(),
+            )?;
         }
         // The crate shows the rings only to the worker, and messages need them too.
-        backend.device.line.wake();
+        backend.device.connection.wake();
         backend.device.rings.wait();
-        backend.device.tenancy.join(&backend.device.line);
-        let visit = Visit(backend.clone());
+        backend.device.nexus_owner.join(&backend.device.connection);
+        let visit = LeaveOnDrop(backend.clone());
         daemon.start(&mut relayed).map_err(other)?;
-        backend.device.line.connect(socket, daemon.shutdown_handle());
+        backend.device.connection.connect(socket, daemon.shutdown_handle());
         Ok(Self { daemon, relay, backend: visit })
     }
 
@@ -84,8 +88,8 @@ impl Connection {
     pub fn hang_up(&self) -> impl Fn() + use<> {
         let backend = self.backend.0.clone();
         move || {
-            backend.device.withdraw();
-            backend.device.line.close();
+            backend.device.stop_serving();
+            backend.device.connection.close();
         }
     }
 
@@ -97,9 +101,8 @@ impl Connection {
         let is_misconfigured = std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("sassd-standby".into());
             // Without this thread, writes are only slower.
-            let _ =
-                builder.spawn_scoped(scope, || standby::stand_by(&backend.device, &backend.post));
-            let Device { nexus, tenancy, line, .. } = &backend.device;
+            let _ = builder.spawn_scoped(scope, || standby::run(&backend.device, &backend.worker));
+            let VirtioDevice { nexus, nexus_owner, connection, .. } = &backend.device;
             let (error, is_refused) = match (relay.run(), daemon.wait()) {
                 (Err(error), _) => {
                     (Some(error.to_string()), error.kind() == io::ErrorKind::InvalidInput)
@@ -123,9 +126,9 @@ impl Connection {
                 Some(error) => log::warn!("{nexus}: the connection has failed: {error}"),
                 None => {}
             }
-            line.close();
-            standby::dismiss(&backend.post);
-            is_refused && tenancy.is_first(line)
+            connection.close();
+            standby::stop(&backend.worker);
+            is_refused && nexus_owner.is_owner_or_next(connection)
         });
         drop(daemon);
         is_misconfigured

@@ -27,7 +27,7 @@ const NEED_REPLY: u32 = 0x8;
 const NO_DESCRIPTOR: u32 = 0x100;
 const CONTROL_LEN: usize = rustix::cmsg_space!(ScmRights(MAX_ATTACHED_FD_ENTRIES));
 
-struct Message {
+struct VhostMessage {
     request: u32,
     flags: u32,
     payload: Vec<u8>,
@@ -39,7 +39,7 @@ fn word(bytes: &[u8], index: usize) -> u32 {
     bytes.as_chunks().0.get(index).map_or(0, |word| u32::from_ne_bytes(*word))
 }
 
-impl Message {
+impl VhostMessage {
     fn new(request: FrontendReq, payload: Vec<u8>) -> Self {
         Self { request: request.into(), flags: VERSION, payload, descriptors: Vec::new() }
     }
@@ -56,7 +56,7 @@ impl Message {
     }
 }
 
-fn refusal(what: &str) -> io::Error {
+fn invalid_input(what: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidInput, what)
 }
 
@@ -101,7 +101,7 @@ impl Relay {
         }
     }
 
-    fn handle(&mut self, message: Message) -> io::Result<()> {
+    fn handle(&mut self, message: VhostMessage) -> io::Result<()> {
         let [first, second] = [0, 1].map(|index| word(&message.payload, index));
         match FrontendReq::try_from(message.request) {
             Ok(FrontendReq::SET_OWNER) if self.has_owner => return self.restart_session(&message),
@@ -114,28 +114,30 @@ impl Relay {
             Ok(FrontendReq::ADD_MEM_REG) => self.regions.push(message.payload.clone()),
             // The guest address follows eight bytes of padding.
             Ok(FrontendReq::REM_MEM_REG) => {
-                self.regions.retain(|it| it.get(8..16) != message.payload.get(8..16))
+                self.regions.retain(|region| region.get(8..16) != message.payload.get(8..16))
             }
             // The crate would keep the old size, and write past the end of the ring.
             Ok(FrontendReq::SET_VRING_NUM) if !second.is_power_of_two() => {
-                return Err(refusal("a virtqueue's size is not a power of two"));
+                return Err(invalid_input("a virtqueue's size is not a power of two"));
             }
             Ok(FrontendReq::SET_VRING_ENABLE) => {
                 self.enabled_rings
                     .get_mut(first as usize)
                     .into_iter()
-                    .for_each(|it| *it = second != 0);
+                    .for_each(|enabled| *enabled = second != 0);
             }
             Ok(FrontendReq::SET_VRING_KICK) if first & NO_DESCRIPTOR != 0 => {
-                return Err(refusal("a virtqueue has no kick file descriptor"));
+                return Err(invalid_input("a virtqueue has no kick file descriptor"));
             }
             // The crate starts to watch a new descriptor only when the ring is enabled.
             Ok(FrontendReq::SET_VRING_KICK)
                 if self.enabled_rings.get(first as usize) == Some(&true) =>
             {
                 let [disable, enable] =
-                    [false, true].map(|it| Message::set_vring_enable(first, it));
-                return [disable, message, enable].iter().try_for_each(|it| self.forward(it));
+                    [false, true].map(|enabled| VhostMessage::set_vring_enable(first, enabled));
+                return [disable, message, enable]
+                    .iter()
+                    .try_for_each(|message| self.forward(message));
             }
             _ => {}
         }
@@ -144,15 +146,15 @@ impl Relay {
 
     /// After `device_del` and `device_add` QEMU starts over on the same connection. The crate would
     /// refuse the second SET_OWNER, and then the memory regions that it has already.
-    fn restart_session(&mut self, set_owner: &Message) -> io::Result<()> {
+    fn restart_session(&mut self, set_owner: &VhostMessage) -> io::Result<()> {
         for region in std::mem::take(&mut self.regions) {
-            self.forward(&Message::new(FrontendReq::REM_MEM_REG, region))?;
+            self.forward(&VhostMessage::new(FrontendReq::REM_MEM_REG, region))?;
         }
         if set_owner.flags & NEED_REPLY == 0 {
             return Ok(());
         }
-        let success = Message::new(FrontendReq::SET_OWNER, 0u64.to_ne_bytes().into());
-        self.front_end.write_all(&Message { flags: VERSION | REPLY, ..success }.to_bytes())
+        let success = VhostMessage::new(FrontendReq::SET_OWNER, 0u64.to_ne_bytes().into());
+        self.front_end.write_all(&VhostMessage { flags: VERSION | REPLY, ..success }.to_bytes())
     }
 
     /// Waits until `socket` is ready for `wanted`, and passes the crate's replies on meanwhile.
@@ -172,7 +174,7 @@ impl Relay {
         }
     }
 
-    fn receive(&self) -> io::Result<Message> {
+    fn receive(&self) -> io::Result<VhostMessage> {
         let mut descriptors = Vec::new();
         let header = self.receive_bytes(HEADER_LEN, &mut descriptors)?;
         let len = word(&header, 2) as usize;
@@ -180,7 +182,12 @@ impl Relay {
             return Err(io::Error::other("a vhost-user message is too long"));
         }
         let payload = self.receive_bytes(len, &mut descriptors)?;
-        Ok(Message { request: word(&header, 0), flags: word(&header, 1), payload, descriptors })
+        Ok(VhostMessage {
+            request: word(&header, 0),
+            flags: word(&header, 1),
+            payload,
+            descriptors,
+        })
     }
 
     fn receive_bytes(&self, len: usize, descriptors: &mut Vec<OwnedFd>) -> io::Result<Vec<u8>> {
@@ -208,7 +215,7 @@ impl Relay {
     }
 
     /// A message is short enough to go in one call once the socket has room.
-    fn forward(&self, message: &Message) -> io::Result<()> {
+    fn forward(&self, message: &VhostMessage) -> io::Result<()> {
         self.wait(&self.back_end, PollFlags::OUT)?;
         let descriptors: Vec<BorrowedFd> = message.descriptors.iter().map(AsFd::as_fd).collect();
         let mut space = [MaybeUninit::uninit(); CONTROL_LEN];

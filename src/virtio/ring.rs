@@ -26,31 +26,31 @@ pub const CONTROL: usize = 0;
 pub const EVENTS: usize = 1;
 pub const FIRST_REQUEST_QUEUE: usize = 2;
 
-type Space = GuestMemoryAtomic<Map>;
-pub type State<'a> = MutexGuard<'a, VringState<Space>>;
+type AddressSpace = GuestMemoryAtomic<Map>;
+pub type VringGuard<'a> = MutexGuard<'a, VringState<AddressSpace>>;
 
 /// The crate's ring, with the few changes that a front end which misbehaves calls for.
 #[derive(Clone)]
-pub struct Ring(Arc<Shared>);
+pub struct Ring(Arc<RingState>);
 
-pub struct Shared {
-    vring: VringMutex<Space>,
-    space: Space,
+pub struct RingState {
+    vring: VringMutex<AddressSpace>,
+    space: AddressSpace,
     pub(super) in_flight: AtomicUsize,
     /// It has been given a base, and nobody has looked for its orphans yet.
-    pub(super) is_new: AtomicBool,
+    pub(super) needs_recovery: AtomicBool,
     /// It has been started, and its stop is not complete.
-    pub(super) is_set_up: AtomicBool,
+    pub(super) is_started: AtomicBool,
     /// Its addresses and its base when it was stopped, until it is started again.
     pub(super) stopped_at: Mutex<Option<([u64; 3], u16)>>,
     /// The available index when it was started.
-    pub(super) offered_at_start: AtomicU16,
+    pub(super) avail_index_at_start: AtomicU16,
     /// The guest has taken its memory back, so requests end without an answer.
     pub(super) is_resetting: AtomicBool,
     /// The worker is in a batch, and will interrupt the guest for all of it.
-    pub(super) batching: AtomicBool,
+    pub(super) is_in_batch: AtomicBool,
     /// Something has been given back in that batch.
-    pub(super) has_news: AtomicBool,
+    pub(super) has_pending_interrupt: AtomicBool,
     /// A write to the call descriptor can block, and changing that would change it for the front end too.
     call_blocks: AtomicBool,
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
@@ -58,9 +58,9 @@ pub struct Shared {
 }
 
 impl std::ops::Deref for Ring {
-    type Target = Shared;
+    type Target = RingState;
 
-    fn deref(&self) -> &Shared {
+    fn deref(&self) -> &RingState {
         &self.0
     }
 }
@@ -71,7 +71,7 @@ impl Ring {
     }
 
     /// The addresses of its three parts, and the next position of its available ring.
-    pub fn place(&self) -> ([u64; 3], u16) {
+    pub fn position(&self) -> ([u64; 3], u16) {
         let state = self.get_ref();
         let queue = state.get_queue();
         ([queue.desc_table(), queue.avail_ring(), queue.used_ring()], queue.next_avail())
@@ -80,7 +80,7 @@ impl Ring {
     pub fn begin_reset(&self) {
         self.set_queue_ready(false);
         self.set_kick(None);
-        self.is_set_up.store(false, Ordering::Relaxed);
+        self.is_started.store(false, Ordering::Relaxed);
         *self.stopped_at.lock() = None;
         self.is_resetting.store(true, Ordering::Relaxed);
     }
@@ -90,12 +90,12 @@ impl Ring {
     }
 
     /// Waits until every request has been given back, calling `remind` now and then.
-    pub fn drain(&self, mut remind: impl FnMut(Duration)) {
+    pub fn drain(&self, mut on_wait: impl FnMut(Duration)) {
         let start = std::time::Instant::now();
         // Requests that are being taken count once the lock is free.
         drop(self.get_ref());
         while self.in_flight() > 0 {
-            remind(start.elapsed());
+            on_wait(start.elapsed());
             std::thread::sleep(Duration::from_millis(1));
         }
         // The worker may not get to its interrupt before the descriptor for that is gone.
@@ -103,9 +103,9 @@ impl Ring {
     }
 
     /// A front end that never reads its descriptor must not stall the drive.
-    pub(super) fn interrupt(&self, state: &State) {
+    pub(super) fn interrupt(&self, state: &VringGuard) {
         // A stopped ring must send no notification.
-        let is_started = self.is_set_up.load(Ordering::Relaxed);
+        let is_started = self.is_started.load(Ordering::Relaxed);
         let Some(call) = state.get_call().as_ref().filter(|_| is_started) else { return };
         // SAFETY: `state` keeps the descriptor open.
         let fd = unsafe { BorrowedFd::borrow_raw(call.as_raw_fd()) };
@@ -117,12 +117,12 @@ impl Ring {
     }
 }
 
-impl<'a> VringStateGuard<'a, Space> for Ring {
-    type G = State<'a>;
+impl<'a> VringStateGuard<'a, AddressSpace> for Ring {
+    type G = VringGuard<'a>;
 }
 
-impl<'a> VringStateMutGuard<'a, Space> for Ring {
-    type G = State<'a>;
+impl<'a> VringStateMutGuard<'a, AddressSpace> for Ring {
+    type G = VringGuard<'a>;
 }
 
 macro_rules! delegate {
@@ -133,20 +133,20 @@ macro_rules! delegate {
     };
 }
 
-impl VringT<Space> for Ring {
-    fn new(memory: Space, max_queue_size: u16) -> Result<Self, QueueError> {
-        let (in_flight, batching, call_blocks, spare_requests) = Default::default();
-        Ok(Self(Arc::new(Shared {
+impl VringT<AddressSpace> for Ring {
+    fn new(memory: AddressSpace, max_queue_size: u16) -> Result<Self, QueueError> {
+        let (in_flight, is_in_batch, call_blocks, spare_requests) = Default::default();
+        Ok(Self(Arc::new(RingState {
             vring: VringMutex::new(memory.clone(), max_queue_size)?,
             space: memory,
             in_flight,
-            is_new: true.into(),
-            is_set_up: false.into(),
+            needs_recovery: true.into(),
+            is_started: false.into(),
             stopped_at: None.into(),
-            offered_at_start: 0.into(),
+            avail_index_at_start: 0.into(),
             is_resetting: false.into(),
-            batching,
-            has_news: false.into(),
+            is_in_batch,
+            has_pending_interrupt: false.into(),
             call_blocks,
             spare_requests,
         })))
@@ -155,7 +155,7 @@ impl VringT<Space> for Ring {
     fn set_queue_next_avail(&self, base: u16) {
         let mut state = self.get_mut();
         state.get_queue_mut().set_next_avail(base);
-        self.is_new.store(true, Ordering::Relaxed);
+        self.needs_recovery.store(true, Ordering::Relaxed);
     }
 
     fn set_queue_ready(&self, ready: bool) {
@@ -163,8 +163,8 @@ impl VringT<Space> for Ring {
         let queue = state.get_queue_mut();
         queue.set_ready(ready);
         let offered = queue.avail_idx(&*self.space.memory(), Ordering::Relaxed);
-        self.offered_at_start.store(offered.unwrap_or_default().0, Ordering::Relaxed);
-        self.is_set_up.fetch_or(ready, Ordering::Relaxed);
+        self.avail_index_at_start.store(offered.unwrap_or_default().0, Ordering::Relaxed);
+        self.is_started.fetch_or(ready, Ordering::Relaxed);
     }
 
     /// When logging starts, QEMU sends a running ring's addresses again. The index that the crate has read
@@ -198,8 +198,8 @@ impl VringT<Space> for Ring {
     }
 
     delegate! {
-        get_ref() -> State<'_>;
-        get_mut() -> State<'_>;
+        get_ref() -> VringGuard<'_>;
+        get_mut() -> VringGuard<'_>;
         add_used(head: u16, len: u32) -> Result<(), QueueError>;
         signal_used_queue() -> io::Result<()>;
         enable_notification() -> Result<bool, QueueError>;

@@ -4,40 +4,40 @@
 
 use std::time::Duration;
 
-use super::device::Device;
-use super::worker::{Post, Shift};
+use super::device::VirtioDevice;
+use super::worker::{SharedWorker, WorkerGuard};
 
 /// A write that is there at two looks this far apart has stalled.
-const LOOK: Duration = Duration::from_millis(10);
+const CHECK_INTERVAL: Duration = Duration::from_millis(10);
 /// The kicks go to the worker, so the standby polls the rings.
-const POLL: Duration = Duration::from_millis(1);
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Watches until the connection ends. It sleeps while there are no writes.
-pub fn stand_by(device: &Device, post: &Post) {
-    post.worker.lock().watch.is_kept = true;
+pub fn run(device: &VirtioDevice, shared: &SharedWorker) {
+    shared.state.lock().standby.is_running = true;
     let mut seen = 0;
-    while !device.line.is_closed() {
+    while !device.connection.is_closed() {
         // A worker that holds its lock is not in a write, and must not be disturbed.
-        let Some(mut worker) = post.worker.try_lock() else {
-            std::thread::sleep(LOOK);
+        let Some(mut worker) = shared.state.try_lock() else {
+            std::thread::sleep(CHECK_INTERVAL);
             continue;
         };
-        let edges = worker.watch.edges;
-        if std::mem::replace(&mut seen, edges) != edges {
+        let write_counter = worker.standby.write_counter;
+        if std::mem::replace(&mut seen, write_counter) != write_counter {
             drop(worker);
-            std::thread::sleep(LOOK);
-        } else if edges % 2 == 1 {
-            Shift::relieve(device, worker);
-            std::thread::sleep(POLL);
-        } else if !device.line.is_closed() {
-            worker.watch.is_asleep = true;
-            post.alarm.wait(&mut worker);
+            std::thread::sleep(CHECK_INTERVAL);
+        } else if write_counter % 2 == 1 {
+            WorkerGuard::take_over(device, worker);
+            std::thread::sleep(POLL_INTERVAL);
+        } else if !device.connection.is_closed() {
+            worker.standby.is_asleep = true;
+            shared.wake_standby.wait(&mut worker);
         }
     }
 }
 
 /// Lets [`stand_by`] see that the connection has ended.
-pub fn dismiss(post: &Post) {
-    let _worker = post.worker.lock();
-    post.alarm.notify_one();
+pub fn stop(shared: &SharedWorker) {
+    let _worker = shared.state.lock();
+    shared.wake_standby.notify_one();
 }

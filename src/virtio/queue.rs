@@ -8,44 +8,47 @@ use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
 use virtio_queue::{Error as QueueError, Queue, QueueT};
 
+use super::connection_state::{ConnectionState, VirtioError};
 use super::descriptors::Descriptors;
 use super::framing::{self, Chain};
 use super::inflight::InflightLog;
-use super::line::{Line, Problem};
 use super::memory::Memory;
-use super::ring::{Ring, State};
+use super::ring::{Ring, VringGuard};
 use crate::prefetch::Intent;
 use crate::scsi::field::low16;
 use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
 
 /// A ring together with the memory that it lies in.
-pub struct Lane {
+pub struct QueueHandle {
     pub ring: Ring,
     pub index: usize,
     pub memory: Arc<Memory>,
-    pub line: Arc<Line>,
+    pub connection: Arc<ConnectionState>,
 }
 
-impl Lane {
-    fn is_open(&self, state: &State) -> bool {
+impl QueueHandle {
+    fn is_open(&self, state: &VringGuard) -> bool {
         let queue = state.get_queue();
         // The guest enables rings that it never sets up.
-        self.line.is_admitted() && state.is_enabled() && queue.ready() && queue.avail_ring() != 0
+        self.connection.is_admitted()
+            && state.is_enabled()
+            && queue.ready()
+            && queue.avail_ring() != 0
     }
 
     /// Whether [`Lane::begin`] must come before any request.
     #[inline]
-    pub fn is_new(&self) -> bool {
-        self.ring.is_new.load(Ordering::Relaxed)
+    pub fn needs_recovery(&self) -> bool {
+        self.ring.needs_recovery.load(Ordering::Relaxed)
     }
 
     /// Takes the requests that a killed server has left in flight. They are valid as long as this lane.
-    pub fn begin(&self) -> Vec<Chain> {
+    pub fn recover(&self) -> Vec<Chain> {
         let mut state = self.ring.get_mut();
         let queue = state.get_queue_mut();
-        if !self.line.is_admitted()
-            || !self.ring.is_set_up.load(Ordering::Relaxed)
-            || !self.is_new()
+        if !self.connection.is_admitted()
+            || !self.ring.is_started.load(Ordering::Relaxed)
+            || !self.needs_recovery()
         {
             return Vec::new();
         }
@@ -56,7 +59,7 @@ impl Lane {
         else {
             return Vec::new();
         };
-        self.ring.is_new.store(false, Ordering::Relaxed);
+        self.ring.needs_recovery.store(false, Ordering::Relaxed);
         // The connection before this one may have been finishing while the ring was set up.
         queue.set_next_used(used.0);
         if self.ring.in_flight() > 0 {
@@ -75,7 +78,7 @@ impl Lane {
     }
 
     /// Gives a command back, to be sent again.
-    pub fn hand_back(&self, chain: &Chain, has_protection: bool) {
+    pub fn complete_with_reset(&self, chain: &Chain, has_protection: bool) {
         let mut request = Request::default();
         // SAFETY: the request does not outlive this lane, and so its memory.
         let written = match unsafe { framing::parse(chain, has_protection, &mut request) } {
@@ -83,10 +86,10 @@ impl Lane {
             Err(_) => chain.refuse(VIRTIO_SCSI_S_RESET),
         };
         match written {
-            Some(written) => self.give_back(chain, written),
+            Some(written) => self.complete_chain(chain, written),
             None => {
                 self.abandon();
-                self.line.fail(Problem::Unanswerable);
+                self.connection.fail(VirtioError::Unanswerable);
             }
         }
     }
@@ -100,7 +103,7 @@ impl Lane {
     /// leaves a quarter of all, to be served while the guest wakes to the interrupt for the batch.
     pub fn take_batch(&self, chains: &mut [Chain], served: usize) -> Result<usize, QueueError> {
         let mut state = self.ring.get_mut();
-        if !self.is_open(&state) || self.is_new() {
+        if !self.is_open(&state) || self.needs_recovery() {
             return Ok(0);
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
@@ -156,7 +159,7 @@ impl Lane {
     }
 
     /// Gives a chain back, with `written` bytes in it.
-    pub fn give_back(&self, chain: &Chain, written: usize) {
+    pub fn complete_chain(&self, chain: &Chain, written: usize) {
         if self.ring.is_resetting.load(Ordering::Relaxed) {
             return self.abandon();
         }
@@ -172,8 +175,8 @@ impl Lane {
         let (queue, written) = (state.get_queue_mut(), written.try_into().unwrap_or(u32::MAX));
         InflightLog::new(&self.memory, queue).complete(queue, head, written);
         self.mark_used_ring(queue);
-        if self.ring.batching.load(Ordering::Relaxed) {
-            self.ring.has_news.store(true, Ordering::Relaxed);
+        if self.ring.is_in_batch.load(Ordering::Relaxed) {
+            self.ring.has_pending_interrupt.store(true, Ordering::Relaxed);
         } else {
             self.interrupt_if_wanted(&mut state);
         }
@@ -194,18 +197,18 @@ impl Lane {
     }
 
     pub fn begin_batch(&self) {
-        self.ring.batching.store(true, Ordering::Relaxed);
+        self.ring.is_in_batch.store(true, Ordering::Relaxed);
     }
 
     pub fn end_batch(&self) {
         let mut state = self.ring.get_mut();
-        self.ring.batching.store(false, Ordering::Relaxed);
-        if self.ring.has_news.swap(false, Ordering::Relaxed) {
+        self.ring.is_in_batch.store(false, Ordering::Relaxed);
+        if self.ring.has_pending_interrupt.swap(false, Ordering::Relaxed) {
             self.interrupt_if_wanted(&mut state);
         }
     }
 
-    fn interrupt_if_wanted(&self, state: &mut State) {
+    fn interrupt_if_wanted(&self, state: &mut VringGuard) {
         let queue = state.get_queue_mut();
         // Without EVENT_IDX the crate does not look at the driver's flag (virtio 1.2, 2.7.7.2).
         let is_suppressed = |queue: &Queue| {
@@ -218,9 +221,9 @@ impl Lane {
     }
 
     /// Asks the guest to kick, or not to, and says whether requests have come meanwhile.
-    pub fn want_kicks(&self, wanted: bool) -> bool {
+    pub fn set_kicks_enabled(&self, wanted: bool) -> bool {
         let mut state = self.ring.get_mut();
-        if !self.is_open(&state) || (wanted && self.is_new()) {
+        if !self.is_open(&state) || (wanted && self.needs_recovery()) {
             return false;
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
@@ -234,7 +237,7 @@ impl Lane {
     }
 }
 
-impl Origin for Lane {
+impl Origin for QueueHandle {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
         if self.ring.is_resetting.load(Ordering::Relaxed) {
             return self.abandon();
@@ -244,7 +247,7 @@ impl Origin for Lane {
             let Request { token, response, protection_in, data_in, .. } = &*request;
             self.publish(*token, written, &[response, protection_in, data_in]);
         } else {
-            self.line.fail(Problem::MemoryLost);
+            self.connection.fail(VirtioError::MemoryLost);
             self.abandon();
         }
         self.ring.spare_requests.lock().push(request);

@@ -12,7 +12,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use crate::scsi::Nexus;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Problem {
+pub enum VirtioError {
     #[error("a virtqueue is broken: {0}")]
     Ring(#[from] virtio_queue::Error),
     #[error("a request has no room for its response")]
@@ -21,31 +21,31 @@ pub enum Problem {
     MemoryLost,
 }
 
-pub struct Line {
+pub struct ConnectionState {
     nexus: Nexus,
     closed: AtomicBool,
     /// Requests may be taken from its rings.
     admitted: AtomicBool,
     /// Has the worker called although no ring was kicked.
-    pub again: EventFd,
+    pub wake_event: EventFd,
     /// The front end's socket, and the crate's end of the relay.
     sockets: Mutex<Option<(UnixStream, Option<ShutdownHandle>)>>,
 }
 
-impl Line {
+impl ConnectionState {
     pub fn new(nexus: Nexus) -> io::Result<Self> {
-        let again = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+        let wake_event = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
         Ok(Self {
             nexus,
             closed: false.into(),
             admitted: false.into(),
-            again,
+            wake_event,
             sockets: None.into(),
         })
     }
 
     pub fn wake(&self) {
-        let _ = self.again.write(1);
+        let _ = self.wake_event.write(1);
     }
 
     pub fn set_admitted(&self, admitted: bool) {
@@ -64,9 +64,9 @@ impl Line {
         }
     }
 
-    pub fn fail(&self, problem: Problem) {
+    pub fn fail(&self, error: VirtioError) {
         if !self.is_closed() {
-            log::warn!("{}: closing the connection: {problem}", self.nexus);
+            log::warn!("{}: closing the connection: {error}", self.nexus);
             self.close();
         }
     }

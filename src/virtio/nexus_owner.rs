@@ -1,0 +1,309 @@
+//! Which of the front ends on a socket has its nexus. A migrating VM is connected twice for a while, and
+//! QEMU tells a back end nothing of that. But only the same VM starts the same rings where they stopped.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::connection_state::ConnectionState;
+use super::events::EventQueue;
+use super::history::HistoryFile;
+use crate::scsi::Nexus;
+use crate::shelf::Shelf;
+
+/// After a restart, the VM that had a contested socket has this long to come back.
+const RECONNECT_GRACE: Duration = Duration::from_secs(5);
+
+/// Where a ring stands.
+#[derive(PartialEq, Eq)]
+pub struct RingPosition {
+    pub index: usize,
+    pub addresses: [u64; 3],
+    pub next: u16,
+    /// A device has answered on it since the guest set it up.
+    pub has_been_used: bool,
+}
+
+/// Where a front end's rings stand.
+#[derive(Default)]
+pub struct RingStates {
+    pub positions: Vec<RingPosition>,
+    /// The same number means the same VM, even after a restart of the server.
+    pub memory_id: Option<u64>,
+    /// The guest has sent a request since the rings were started, so it is running.
+    pub has_new_requests: bool,
+}
+
+pub enum ClaimResult {
+    Granted,
+    /// The front end is woken when that may have changed.
+    Refused,
+    /// That may change without any event, so the front end should ask again soon.
+    Deferred,
+}
+
+struct FrontEnd {
+    connection: Arc<ConnectionState>,
+    has_started: bool,
+    has_had_nexus: bool,
+    memory_id: Option<u64>,
+}
+
+#[derive(Default)]
+struct OwnerState {
+    /// In the order of their coming.
+    front_ends: Vec<FrontEnd>,
+    owner: Option<Arc<ConnectionState>>,
+    /// The holder's rings, once all have stopped. Without a holder, this keeps the nexus for the
+    /// destination of a migration.
+    stopped_rings: Option<RingStates>,
+    history: HistoryFile,
+    is_attached: bool,
+    reserved_until: Option<Instant>,
+    is_closed: bool,
+}
+
+impl OwnerState {
+    fn is_owned_by(&self, connection: &Arc<ConnectionState>) -> bool {
+        self.owner.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, connection))
+    }
+
+    fn front_end(&mut self, connection: &Arc<ConnectionState>) -> Option<&mut FrontEnd> {
+        self.front_ends.iter_mut().find(|front_end| Arc::ptr_eq(&front_end.connection, connection))
+    }
+
+    /// Whether these rings are parked ones.
+    fn matches_stopped_rings(&self, rings: &[RingPosition]) -> bool {
+        self.stopped_rings.as_ref().is_some_and(|stopped_rings| {
+            rings.iter().all(|ring| stopped_rings.positions.contains(ring))
+        })
+    }
+
+    /// Rings that have never been used could be any VM's, so they do not take the nexus from a holder.
+    fn is_continued_by(&self, rings: &[RingPosition]) -> bool {
+        let is_all = self.owner.is_none()
+            && self
+                .stopped_rings
+                .as_ref()
+                .is_some_and(|stopped_rings| stopped_rings.positions.len() == rings.len());
+        self.matches_stopped_rings(rings) && (is_all || rings.iter().any(|ring| ring.has_been_used))
+    }
+
+    /// Whether this may be the paused source of a migration that an earlier server saw. QEMU starts
+    /// such a VM's rings when it reconnects, and they may hold requests that are long done.
+    fn may_have_migrated_away(
+        &self,
+        connection: &Arc<ConnectionState>,
+        states: &RingStates,
+    ) -> bool {
+        let sources = &self.history.get().migrated_away;
+        !states.has_new_requests
+            && states.memory_id.map_or(!sources.is_empty(), |id| sources.contains(&id))
+            && !self.front_ends.iter().any(|front_end| {
+                Arc::ptr_eq(&front_end.connection, connection) && front_end.has_had_nexus
+            })
+    }
+
+    /// For a VM that is not the one that had the nexus.
+    fn decide_new_claim(
+        &self,
+        connection: &Arc<ConnectionState>,
+        states: &RingStates,
+    ) -> ClaimResult {
+        let grant_if = |may_have_nexus| {
+            if may_have_nexus { ClaimResult::Granted } else { ClaimResult::Refused }
+        };
+        let rings = &states.positions;
+        if self.owner.is_some() {
+            ClaimResult::Refused
+        } else if self.may_have_migrated_away(connection, states) {
+            ClaimResult::Deferred
+        } else if self.stopped_rings.is_some() {
+            grant_if(
+                !self.matches_stopped_rings(rings)
+                    && self.front_ends.iter().all(|front_end| front_end.has_started),
+            )
+        } else if rings.iter().any(|ring| ring.has_been_used) {
+            // It was running when the server went, and passes those that were waiting then.
+            ClaimResult::Granted
+        } else if self.reserved_until.is_some_and(|end| Instant::now() < end) {
+            ClaimResult::Deferred
+        } else {
+            grant_if(
+                self.front_ends
+                    .first()
+                    .is_some_and(|front_end| Arc::ptr_eq(&front_end.connection, connection)),
+            )
+        }
+    }
+}
+
+pub struct NexusOwner {
+    pub nexus: Nexus,
+    pub shelf: Arc<Shelf>,
+    pub events: Arc<EventQueue>,
+    state: Mutex<OwnerState>,
+}
+
+impl NexusOwner {
+    pub fn new(nexus: Nexus, shelf: Arc<Shelf>, history: HistoryFile) -> Arc<Self> {
+        let reserved_until = history.get().is_contested.then(|| Instant::now() + RECONNECT_GRACE);
+        let state = Mutex::new(OwnerState { reserved_until, history, ..OwnerState::default() });
+        Arc::new(Self { nexus, shelf, events: Arc::default(), state })
+    }
+
+    pub fn join(&self, connection: &Arc<ConnectionState>) {
+        let (mut state, connection) = (self.state.lock(), connection.clone());
+        state.front_ends.push(FrontEnd {
+            connection,
+            has_started: false,
+            has_had_nexus: false,
+            memory_id: None,
+        });
+        if state.owner.is_some() {
+            log::info!(
+                "{}: another VM has connected to this socket, and waits until the socket is free",
+                self.nexus
+            );
+            state.history.update(|history| history.is_contested = true);
+        }
+    }
+
+    pub fn is_owned_by(&self, connection: &Arc<ConnectionState>) -> bool {
+        self.state.lock().is_owned_by(connection)
+    }
+
+    /// Whether it has the nexus, or is next in line for one that nobody has.
+    pub fn is_owner_or_next(&self, connection: &Arc<ConnectionState>) -> bool {
+        let state = self.state.lock();
+        state
+            .owner
+            .as_ref()
+            .or(state.front_ends.first().map(|front_end| &front_end.connection))
+            .is_some_and(|first| Arc::ptr_eq(first, connection))
+    }
+
+    /// Admits a front end if it may have the nexus. `started` gives the rings that it has started.
+    pub fn claim(
+        &self,
+        connection: &Arc<ConnectionState>,
+        started: impl FnOnce() -> RingStates,
+    ) -> ClaimResult {
+        let mut state = self.state.lock();
+        let states = started();
+        let (rings, memory_id) = (&states.positions, states.memory_id);
+        if let Some(front_end) = state.front_end(connection) {
+            front_end.has_started |= !rings.is_empty();
+            front_end.memory_id = memory_id.or(front_end.memory_id);
+        }
+        if state.is_closed
+            || connection.is_closed()
+            || (state.stopped_rings.is_some() && rings.is_empty())
+        {
+            return ClaimResult::Refused;
+        } else if !state.is_owned_by(connection) {
+            let mut source = None;
+            if state.is_continued_by(rings) {
+                log::info!("{}: migrated", self.nexus);
+                source = state
+                    .owner
+                    .as_ref()
+                    .and(state.stopped_rings.as_ref())
+                    .and_then(|rings| rings.memory_id);
+            } else if let not_yet @ (ClaimResult::Refused | ClaimResult::Deferred) =
+                state.decide_new_claim(connection, &states)
+            {
+                return not_yet;
+            } else {
+                self.detach(&mut state);
+                self.attach(&mut state);
+            }
+            (state.owner, state.reserved_until) = (Some(connection.clone()), None);
+            state
+                .front_end(connection)
+                .into_iter()
+                .for_each(|front_end| front_end.has_had_nexus = true);
+            self.events.set_connection(Some(connection.clone()));
+            let is_contested = state.front_ends.len() > 1;
+            state.history.update(|history| {
+                history.is_contested = is_contested;
+                history.migrated_away.extend(source);
+                history.migrated_away.retain(|&id| Some(id) != memory_id);
+            });
+        }
+        state.stopped_rings = None;
+        connection.set_admitted(true);
+        ClaimResult::Granted
+    }
+
+    /// Hears that a front end has stopped all its rings, with nothing left in them.
+    pub fn on_rings_stopped(&self, connection: &Arc<ConnectionState>, rings: RingStates) {
+        let mut state = self.state.lock();
+        if state.is_owned_by(connection) {
+            connection.set_admitted(false);
+            state
+                .front_end(connection)
+                .into_iter()
+                .for_each(|front_end| front_end.memory_id = rings.memory_id);
+            state.stopped_rings = Some(rings);
+        }
+    }
+
+    /// Hears that nothing will go on from where its rings stood, and says whether it has the nexus.
+    pub fn on_device_reset(&self, connection: &Arc<ConnectionState>) -> bool {
+        let mut state = self.state.lock();
+        let is_owner = state.is_owned_by(connection);
+        state.stopped_rings.take_if(|_| is_owner);
+        is_owner
+    }
+
+    /// Hears that a front end has gone, and that none of its commands is left.
+    pub fn leave(&self, connection: &Arc<ConnectionState>) {
+        let mut state = self.state.lock();
+        let memory_id = state.front_end(connection).and_then(|front_end| front_end.memory_id);
+        state.front_ends.retain(|front_end| !Arc::ptr_eq(&front_end.connection, connection));
+        let was_owner = state.is_owned_by(connection);
+        if was_owner {
+            state.owner = None;
+            self.events.set_connection(None);
+        }
+        // Any other front end may be the destination of a migration, until it has started its rings.
+        if state.owner.is_none() && (state.stopped_rings.is_none() || state.front_ends.is_empty()) {
+            self.detach(&mut state);
+        }
+        // The VMs of a server that is stopping will come back to the next one.
+        if !state.is_closed {
+            let (has_owner, front_ends) = (state.owner.is_some(), state.front_ends.len());
+            state.history.update(|history| {
+                if was_owner || has_owner {
+                    history.is_contested = has_owner && front_ends > 1;
+                }
+                history
+                    .migrated_away
+                    .retain(|&id| Some(id) != memory_id && (front_ends > 0 || !was_owner));
+            });
+        }
+        state.front_ends.iter().for_each(|front_end| front_end.connection.wake());
+    }
+
+    /// Admits nobody any more.
+    pub fn close(&self) {
+        self.state.lock().is_closed = true;
+    }
+
+    fn attach(&self, state: &mut OwnerState) {
+        state.is_attached = true;
+        self.events.clear();
+        self.shelf.attach(self.nexus, self.events.clone());
+        log::info!("{}: attached", self.nexus);
+    }
+
+    fn detach(&self, state: &mut OwnerState) {
+        state.stopped_rings = None;
+        if std::mem::take(&mut state.is_attached) {
+            self.shelf.detach(self.nexus);
+            log::info!("{}: detached", self.nexus);
+        }
+    }
+}
