@@ -1,4 +1,4 @@
-//! The device that vhost-user-backend drives.
+//! The callbacks that the vhost-user-backend crate calls for vhost-user messages and ring kicks.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -28,11 +28,11 @@ use super::nexus_owner::{ClaimResult, NexusOwner};
 use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
 use super::worker::{SharedWorker, WorkerGuard};
 
-/// The event by which the worker is called although no ring was kicked.
+/// The epoll event that wakes the worker when no ring was kicked.
 pub const WAKE_EVENT: u16 = RINGS + 1;
 
-/// A ring that stops has this long for its commands to start, and then this long for them to end.
-/// Whatever is left goes back to the guest, to be sent again.
+/// When a ring stops, its queued commands have the first of these times to start, and all its commands have the
+/// second to complete. The remaining commands complete with RESET, so that the guest sends them again.
 const STOP_TIMEOUTS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
 
 const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
@@ -40,8 +40,9 @@ const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 pub struct Backend {
     pub device: VirtioDevice,
     pub worker: SharedWorker,
-    /// The driver has said which features it wants.
+    /// The guest's driver has negotiated features since the last reset.
     has_driver: AtomicBool,
+    /// The event that stops the worker thread. vhost-user-backend takes it once.
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
@@ -56,13 +57,13 @@ impl Backend {
         self.device.connection.wake_event.as_raw_fd()
     }
 
-    /// The next front end finds none of this one's commands in the drives.
+    /// Completes all of this front end's commands, and then releases the nexus.
     pub fn leave(&self) {
         self.device.stop_serving();
         self.device.nexus_owner.leave(&self.device.connection);
     }
 
-    /// Asks for the nexus, and says whether the rings may be served.
+    /// Claims the socket's nexus if necessary. Returns true if the rings may be served.
     fn try_admit(&self) -> bool {
         if self.device.connection.is_admitted() {
             return true;
@@ -99,7 +100,7 @@ impl VhostUserBackend for Backend {
         vec![u64::MAX]
     }
 
-    /// QEMU passes CHANGE and T10_PI on whether they are offered or not.
+    /// QEMU acknowledges CHANGE and T10_PI even if the back end does not offer them.
     fn features(&self) -> u64 {
         let device = [VIRTIO_SCSI_F_HOTPLUG, VIRTIO_SCSI_F_CHANGE, VIRTIO_SCSI_F_T10_PI];
         let transport = [
@@ -124,10 +125,10 @@ impl VhostUserBackend for Backend {
             | Protocol::CONFIGURE_MEM_SLOTS
     }
 
-    /// Only now is it plain that an initiator has come, and not someone who tries the socket.
+    /// The nexus is claimed here and not on connection, because a client may only be probing the socket.
     fn acked_features(&self, features: u64) {
         self.device.memory.lock().log.set_on(features & LOG_ALL != 0);
-        // A request that goes back has then either seen that, or is in the guest's memory already.
+        // Wait for the completions in progress. Each later completion then sees the new logging state.
         self.device.rings().iter().for_each(|ring| drop(ring.get_ref()));
         let features = features & !LOG_ALL;
         let has_changed = self.device.features.swap(features, Ordering::SeqCst) != features;
@@ -149,7 +150,7 @@ impl VhostUserBackend for Backend {
         device.rings().iter().for_each(Ring::end_reset);
     }
 
-    /// The rings learn of this by themselves.
+    /// vhost-user-backend also sets this on each ring, which is where it is used.
     fn set_event_idx(&self, _: bool) {}
 
     fn update_memory(&self, space: GuestMemoryAtomic<Map>) -> io::Result<()> {
@@ -163,11 +164,12 @@ impl VhostUserBackend for Backend {
         self.exit.lock().take()
     }
 
-    /// A pause and a reset look alike here, and neither allows a write to the guest afterwards.
+    /// The VM is either pausing or resetting the device. In both cases, guest memory must not be written after this
+    /// returns.
     fn stop_vring(&self, index: u32) -> io::Result<()> {
         let (device, memory) = (&self.device, self.device.memory.lock().clone());
         let Some(queue) = device.queue(index as usize, memory) else { return Ok(()) };
-        // The base that the front end is about to hear must leave no orphan behind.
+        // The base index that is about to be reported must not skip requests that an earlier server took.
         device.recover_requests(&queue);
         queue.ring.drain(|waited| {
             if waited > STOP_TIMEOUTS[0] || device.connection.is_closed() {
@@ -183,7 +185,8 @@ impl VhostUserBackend for Backend {
         Ok(())
     }
 
-    /// An error would end the thread and leave the guest waiting, so this ends the connection instead.
+    /// Never returns an error, because that would stop the worker thread and leave the guest waiting. A failure
+    /// closes the connection instead.
     fn handle_event(&self, event: u16, _: EventSet, rings: &[Ring], _: usize) -> io::Result<()> {
         self.device.rings.get_or_init(|| rings.to_vec());
         if event == WAKE_EVENT {

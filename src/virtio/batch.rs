@@ -1,4 +1,4 @@
-//! The requests that are taken from a ring together, and that one interrupt answers.
+//! A batch: requests that are taken from a ring together, and whose completions share one interrupt.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,18 +18,18 @@ pub const MAX_BATCH: usize = 32;
 #[derive(Default)]
 pub struct Batch {
     chains: [Chain; MAX_BATCH],
-    /// Spare ones, for the chains.
+    /// Unused requests, so that parsing a chain allocates nothing.
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
     requests: Vec<Box<Request>>,
-    /// The lanes whose interrupts are held back.
+    /// The queues whose interrupts are delayed until the batch ends.
     queues: Vec<Arc<QueueHandle>>,
-    /// What is still to be submitted, each task with its target.
+    /// The tasks that have not been submitted yet, each with its target's number.
     pub tasks: VecDeque<(Task, Option<u8>)>,
 }
 
 impl Batch {
-    /// Takes requests from `lane` after the `served` ones, and counts them. After a problem, those before it
-    /// are still tasks.
+    /// Turns requests from `queue` into tasks, and returns how many it took. The batch has already served `served`
+    /// requests. If a request causes an error, the requests before it remain in `tasks`.
     pub fn take(
         &mut self,
         device: &VirtioDevice,
@@ -41,7 +41,7 @@ impl Batch {
             return Ok(0);
         }
         self.include(queue);
-        // Parsing may log, and so must not hold the lock that every completion takes.
+        // Take the spare requests first. Parsing may log, and must not hold a lock that every completion needs.
         let mut spares = queue.ring.spare_requests.lock();
         let kept = spares.len().saturating_sub(taken);
         self.requests.extend(spares.drain(kept..));
@@ -67,7 +67,7 @@ impl Batch {
         }
     }
 
-    /// Holds a lane's interrupts back until the end.
+    /// Delays the interrupts of `queue` until the batch ends.
     pub fn include(&mut self, queue: &Arc<QueueHandle>) {
         if !self.queues.iter().any(|known| Arc::ptr_eq(known, queue)) {
             queue.begin_batch();
@@ -75,12 +75,13 @@ impl Batch {
         }
     }
 
+    /// Sends the delayed interrupts.
     pub fn end(&mut self) {
         self.queues.drain(..).for_each(|queue| queue.end_batch());
     }
 }
 
-/// The task in a chain and its target, unless the chain has been refused.
+/// Returns the task in a chain, with its target's number. An invalid chain is failed here, and gives `None`.
 fn parse(
     device: &VirtioDevice,
     queue: &Arc<QueueHandle>,

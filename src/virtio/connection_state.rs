@@ -1,4 +1,5 @@
-//! A connection as other threads see it: whether it is served, and the means to wake it and to end it.
+//! The part of a connection that any thread can use: to see whether it is served, to wake its worker and to close
+//! it.
 
 use std::io;
 use std::net::Shutdown;
@@ -11,6 +12,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::scsi::Nexus;
 
+/// A failure after which the connection cannot continue.
 #[derive(Debug, thiserror::Error)]
 pub enum VirtioError {
     #[error("a virtqueue is broken: {0}")]
@@ -24,11 +26,11 @@ pub enum VirtioError {
 pub struct ConnectionState {
     nexus: Nexus,
     closed: AtomicBool,
-    /// Requests may be taken from its rings.
+    /// The front end owns the socket's nexus, so requests may be taken from its rings.
     admitted: AtomicBool,
-    /// Has the worker called although no ring was kicked.
+    /// Wakes the worker when no ring was kicked.
     pub wake_event: EventFd,
-    /// The front end's socket, and the crate's end of the relay.
+    /// The front end's socket, and the handle that closes vhost-user-backend's end of the relay.
     sockets: Mutex<Option<(UnixStream, Option<ShutdownHandle>)>>,
 }
 
@@ -57,6 +59,7 @@ impl ConnectionState {
         self.admitted.load(Ordering::SeqCst)
     }
 
+    /// Stores the sockets that [`Self::close`] shuts down.
     pub fn connect(&self, socket: UnixStream, handle: Option<ShutdownHandle>) {
         *self.sockets.lock() = Some((socket, handle));
         if self.is_closed() {
@@ -64,6 +67,7 @@ impl ConnectionState {
         }
     }
 
+    /// Logs the error and closes the connection.
     pub fn fail(&self, error: VirtioError) {
         if !self.is_closed() {
             log::warn!("{}: closing the connection: {error}", self.nexus);

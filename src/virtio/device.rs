@@ -1,4 +1,4 @@
-//! What all the threads of one connection share.
+//! The virtio-scsi device of one connection, which all of the connection's threads share.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -23,7 +23,9 @@ pub struct VirtioDevice {
     pub shelf: Arc<Shelf>,
     pub connection: Arc<ConnectionState>,
     pub nexus_owner: Arc<NexusOwner>,
+    /// The negotiated virtio feature bits.
     pub features: AtomicU64,
+    /// The current version of the VM's memory table.
     pub memory: Mutex<Arc<Memory>>,
     pub rings: OnceLock<Vec<Ring>>,
 }
@@ -36,7 +38,7 @@ impl VirtioDevice {
         Ok(Self { nexus, shelf, connection, nexus_owner, features, memory, rings })
     }
 
-    /// The rings that the guest has set up and `picked` picks.
+    /// Describes the rings that the guest has set up and that pass `filter`.
     pub fn ring_states(&self, filter: fn(&Queue) -> bool) -> RingStates {
         let (memory, mut states) = (self.memory.lock().clone(), RingStates::default());
         let mut has_any_request = false;
@@ -68,11 +70,12 @@ impl VirtioDevice {
         states
     }
 
+    /// Asks for the socket's nexus.
     pub fn claim(&self) -> ClaimResult {
         self.nexus_owner.claim(&self.connection, || self.ring_states(Queue::ready))
     }
 
-    /// Whether request headers have the lengths of protection information.
+    /// Whether request headers include the lengths of the protection information (DIX).
     pub fn has_protection(&self) -> bool {
         self.features.load(Ordering::Relaxed) >> VIRTIO_SCSI_F_T10_PI & 1 != 0
     }
@@ -81,13 +84,13 @@ impl VirtioDevice {
         self.rings.get().map_or(&[], |rings| rings)
     }
 
-    /// A ring as it lies in `memory`.
+    /// A handle for the ring with this index, in this version of the memory table.
     pub fn queue(&self, index: usize, memory: Arc<Memory>) -> Option<Arc<QueueHandle>> {
         let (ring, connection) = (self.rings().get(index)?.clone(), self.connection.clone());
         Some(Arc::new(QueueHandle { ring, index, memory, connection }))
     }
 
-    /// Answers what an earlier connection has left in a ring that has just been started.
+    /// Completes the requests that a killed server left in a ring. Call this when the ring has started.
     pub fn recover_requests(&self, queue: &Arc<QueueHandle>) {
         self.detect_reset(&queue.ring);
         for chain in queue.recover() {
@@ -99,8 +102,8 @@ impl VirtioDevice {
         }
     }
 
-    /// QEMU 8.2 and 9.0 send no RESET_DEVICE when the guest reboots. But after a mere pause, a ring
-    /// starts exactly where it stopped.
+    /// Detects a reboot of the guest, for which QEMU 8.2 and 9.0 send no RESET_DEVICE. After a pause, a ring starts
+    /// exactly where it stopped. After a reboot it does not.
     fn detect_reset(&self, ring: &Ring) {
         if !self.connection.is_admitted() || !ring.is_started.load(Ordering::Relaxed) {
             return;
@@ -113,18 +116,19 @@ impl VirtioDevice {
         }
     }
 
-    /// The guest has reset the device.
+    /// Reports an I_T nexus loss to all targets, because the guest has reset the device.
     pub fn reset_nexus(&self) {
         self.shelf.targets().iter().for_each(|target| target.reset_initiator(self.nexus));
         self.nexus_owner.events.clear();
     }
 
-    /// Has the drives give back the commands that have not started, and with `all` the rest.
+    /// Makes the targets complete this nexus's queued commands with RESET. With `all`, also the commands that have
+    /// started.
     pub fn recall(&self, all: bool) {
         self.shelf.targets().iter().for_each(|target| target.recall(self.nexus, all));
     }
 
-    /// Takes no more requests, and gives those that it has back to the guest, to be sent again.
+    /// Stops taking requests, and completes those in flight with RESET, so that the guest sends them again.
     pub fn stop_serving(&self) {
         self.connection.set_admitted(false);
         self.rings().iter().for_each(|ring| ring.drain(|_| self.recall(true)));

@@ -1,4 +1,4 @@
-//! The event queue, which tells the guest of drives that come, go or change their capacity.
+//! The event queue, which notifies the guest when a drive is added or removed, or changes its capacity.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,12 +13,13 @@ use super::queue::QueueHandle;
 use crate::shelf::{Change, Listener};
 
 const EVENT_LEN: usize = 16;
-/// Events wait for the guest's buffers, up to this many.
+/// The most events that can wait for the guest to provide buffers.
 const MAX_PENDING: usize = 256;
 
 #[derive(Default)]
 struct PendingEvents {
     events: VecDeque<(u8, Change)>,
+    /// An event has been dropped because too many were waiting.
     missed: bool,
 }
 
@@ -30,7 +31,8 @@ impl PendingEvents {
     }
 }
 
-/// The feature that an event needs, its kind and its reason. `None` stands for missed events.
+/// Returns the feature bit that an event requires, the event's type and its reason. `None` means that events were
+/// missed.
 fn describe(change: Option<Change>) -> (u32, u32, u32) {
     use virtio::{VIRTIO_SCSI_F_HOTPLUG as HOTPLUG, VIRTIO_SCSI_T_TRANSPORT_RESET as RESET};
     match change {
@@ -42,10 +44,11 @@ fn describe(change: Option<Change>) -> (u32, u32, u32) {
     }
 }
 
+/// The events for one socket that have not been delivered yet.
 #[derive(Default)]
 pub struct EventQueue {
     pending: Mutex<PendingEvents>,
-    /// The connection whose worker delivers them.
+    /// The connection whose worker delivers the events.
     connection: Mutex<Option<Arc<ConnectionState>>>,
 }
 
@@ -69,18 +72,19 @@ impl EventQueue {
         *self.connection.lock() = connection;
     }
 
-    /// A driver that is starting will scan for itself.
+    /// Drops the pending events. A driver that is starting scans for drives anyway.
     pub fn clear(&self) {
         *self.pending.lock() = PendingEvents::default();
     }
 
-    /// Puts waiting events in the guest's buffers, leaving out those that `features` lacks.
+    /// Writes the pending events to the guest's buffers. Drops the events that need a feature that is not in
+    /// `features`.
     pub fn deliver(&self, queue: &QueueHandle, features: u64) -> Result<(), QueueError> {
         let (mut pending, mut chain) = (self.pending.lock(), Chain::default());
         loop {
             let (target, change) = match pending.events.front() {
                 Some(&(target, change)) => (target, Some(change)),
-                // The driver rescans for this, so it must come after the events that are out of date.
+                // This event makes the driver rescan, so it must come after the older events.
                 None if pending.missed => (0, None),
                 None => break,
             };
@@ -105,7 +109,7 @@ impl EventQueue {
     }
 }
 
-/// Gives a buffer back with NO_EVENT in it.
+/// Completes an event buffer with VIRTIO_SCSI_T_NO_EVENT.
 pub fn complete_with_no_event(chain: &Chain, queue: &QueueHandle) {
     chain.writable.zero(0..EVENT_LEN);
     queue.complete_chain(chain, chain.writable.len().min(EVENT_LEN));

@@ -1,5 +1,5 @@
-//! What a restarted server must know about the VMs on a socket. It lies in a small file beside the
-//! socket, which exists only while more than one VM is involved.
+//! Facts about the VMs on a socket that a restarted server needs. They are stored in a small file beside the socket,
+//! which exists only while more than one VM is involved.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -12,13 +12,13 @@ use crate::new_file::folder_of;
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SocketHistory {
-    /// Other VMs were waiting while one had the nexus.
+    /// Other VMs were waiting while one VM owned the nexus.
     pub is_contested: bool,
-    /// The sources of completed migrations that are still connected, by their memory's file.
+    /// The memory IDs of the VMs that have migrated away and are still connected.
     pub migrated_away: Vec<u64>,
 }
 
-/// The default has no file, and so keeps nothing over a restart.
+/// A history and its file. The default value has no file, so its history does not survive a restart.
 #[derive(Default)]
 pub struct HistoryFile {
     path: Option<PathBuf>,

@@ -17,14 +17,15 @@ use vm_memory::{Bytes, GuestAddress};
 use super::memory::Memory;
 use super::ring::MAX_QUEUE_SIZE;
 
-/// The top of a tag, which no real length has. Below it are two heads: the one that the available ring
-/// has at the same position, which exposes a tag of an earlier boot, and the one that is in flight.
+/// The high bits of a tag, which no real length has. Two descriptor heads follow. The first is the head that the
+/// available ring has at the same position, which reveals a tag left from an earlier boot. The second is the head
+/// that is in flight.
 const MAGIC: u32 = 0xa5d;
 const HEAD_BITS: u32 = MAX_QUEUE_SIZE.ilog2();
 
-/// Set in the used ring's `flags` for the moment of an out-of-order completion; drivers look only at
-/// bit 0. It says that the `id` at the used index is a head in flight. There is one bit for an even
-/// index and one for an odd one, so that publishing the element cancels it.
+/// Flag bits that are set in the used ring during an out-of-order completion. Drivers read only bit 0. A set bit
+/// means that the `id` at the used index is a head in flight. Even and odd indexes have different bits, so advancing
+/// the used index cancels the flag.
 const COMPLETING: [u16; 2] = [0x4000, 0x8000];
 
 fn tag(offered: u16, head: u16) -> u32 {
@@ -37,7 +38,7 @@ fn parse_tag(len: u32) -> Option<(u16, u16)> {
     head(HEAD_BITS).zip(head(0)).filter(|_| len >> (2 * HEAD_BITS) == MAGIC)
 }
 
-/// A ring outside the guest's memory reads as zeros and takes no stores.
+/// The in-flight log of one ring. If the ring is outside the guest's memory, loads give 0 and stores do nothing.
 pub struct InflightLog<'a> {
     memory: &'a Memory,
     available_ring: u64,
@@ -106,7 +107,7 @@ impl<'a> InflightLog<'a> {
         if let Some((_, displaced)) = first {
             self.store_u32(self.id_address(used), head.into());
             self.set_completing(COMPLETING[usize::from(used & 1)]);
-            // The head that the element held moves to the one that held this head.
+            // Move the head that this element logged to the element that logged the completing head.
             let in_flight = queue.next_avail().wrapping_sub(used).min(self.size);
             let mut others = (1..in_flight).map(|count| used.wrapping_add(count));
             let found =

@@ -1,4 +1,5 @@
-//! One vhost-user connection: rings, request framing, and the control and event queues.
+//! The vhost-user-scsi transport. Each socket is one I_T nexus, and each front end (QEMU) that connects to the
+//! socket gets a [`Connection`].
 
 mod backend;
 mod batch;
@@ -36,16 +37,17 @@ pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
 pub use ring::Ring;
 
+/// The advice that follows an error in a front end's configuration.
 pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the adapters need packed=off, iommu_platform=off, num_queues of at most 62 and a virtqueue_size that is a power of two";
 
-/// A front end, from when it is accepted until it has gone.
+/// The connection to one front end, from when it is accepted until it closes.
 pub struct Connection {
     daemon: VhostUserDaemon<Arc<Backend>>,
     relay: Relay,
     backend: LeaveOnDrop,
 }
 
-/// Leaves the socket to the next front end, even if the connection is never served.
+/// Releases the socket's nexus for the next front end, even if the connection is never served.
 struct LeaveOnDrop(Arc<Backend>);
 
 impl Drop for LeaveOnDrop {
@@ -55,8 +57,8 @@ impl Drop for LeaveOnDrop {
 }
 
 impl Connection {
-    /// Accepts the front end that waits at `listener`. A daemon remembers its front end, so each
-    /// gets a new one.
+    /// Accepts the front end that waits at `listener`. A `VhostUserDaemon` cannot be reused, so each front end gets
+    /// a new one.
     pub fn accept(listener: &Listener, nexus_owner: Arc<NexusOwner>) -> io::Result<Self> {
         let socket = listener.accept().map_err(io::Error::other)?;
         let socket = socket.ok_or(io::ErrorKind::ConnectionAborted)?;
@@ -73,7 +75,8 @@ impl Connection {
                 backend::WAKE_EVENT.into(),
             )?;
         }
-        // The crate shows the rings only to the worker, and messages need them too.
+        // vhost-user-backend passes the rings only to `handle_event`, but the message handlers need them too. So
+        // wake the worker once, and wait until it has stored them.
         backend.device.connection.wake();
         backend.device.rings.wait();
         backend.device.nexus_owner.join(&backend.device.connection);
@@ -83,8 +86,8 @@ impl Connection {
         Ok(Self { daemon, relay, backend: visit })
     }
 
-    /// Something that ends the connection from another thread. The rings are then in order, so that a
-    /// front end which comes back can go on with them.
+    /// Returns a function that closes the connection from another thread. The function first completes all requests
+    /// in flight, so that a front end that reconnects can continue with the same rings.
     pub fn hang_up(&self) -> impl Fn() + use<> {
         let backend = self.backend.0.clone();
         move || {
@@ -93,14 +96,14 @@ impl Connection {
         }
     }
 
-    /// Serves the front end until it goes, and until the last of its commands has ended. Says whether
-    /// the socket's own VM has set the device up in a way that cannot work.
+    /// Serves the front end until it has disconnected and its last command has completed. Returns true if the VM
+    /// that owns the socket has configured the device in a way that cannot work.
     pub fn serve(self) -> bool {
         let Self { mut daemon, relay, backend } = self;
         let backend = &backend.0;
         let is_misconfigured = std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("sassd-standby".into());
-            // Without this thread, writes are only slower.
+            // If the thread cannot be started, writes go to the thread pool, which is only slower.
             let _ = builder.spawn_scoped(scope, || standby::run(&backend.device, &backend.worker));
             let VirtioDevice { nexus, nexus_owner, connection, .. } = &backend.device;
             let (error, is_refused) = match (relay.run(), daemon.wait()) {

@@ -1,5 +1,8 @@
-//! Which of the front ends on a socket has its nexus. A migrating VM is connected twice for a while, and
-//! QEMU tells a back end nothing of that. But only the same VM starts the same rings where they stopped.
+//! Decides which of the front ends that are connected to a socket owns the socket's I_T nexus.
+//!
+//! Only one VM can be the initiator of a nexus, so a second VM waits. But during a live migration, the source and
+//! the destination are both connected, and QEMU does not tell the back end that they are the same VM. The
+//! destination is recognized because it starts the same rings at the positions where the source stopped them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,24 +15,24 @@ use super::history::HistoryFile;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 
-/// After a restart, the VM that had a contested socket has this long to come back.
+/// If several VMs were connected when the server stopped, the owner has this long to reconnect to the new server.
 const RECONNECT_GRACE: Duration = Duration::from_secs(5);
 
-/// Where a ring stands.
+/// The addresses of a ring, and its next available index.
 #[derive(PartialEq, Eq)]
 pub struct RingPosition {
     pub index: usize,
     pub addresses: [u64; 3],
     pub next: u16,
-    /// A device has answered on it since the guest set it up.
+    /// A request has completed on the ring since the guest set it up.
     pub has_been_used: bool,
 }
 
-/// Where a front end's rings stand.
+/// The state of a front end's rings.
 #[derive(Default)]
 pub struct RingStates {
     pub positions: Vec<RingPosition>,
-    /// The same number means the same VM, even after a restart of the server.
+    /// Identifies the VM's memory file. It stays the same when the server restarts.
     pub memory_id: Option<u64>,
     /// The guest has sent a request since the rings were started, so it is running.
     pub has_new_requests: bool,
@@ -37,14 +40,15 @@ pub struct RingStates {
 
 pub enum ClaimResult {
     Granted,
-    /// The front end is woken when that may have changed.
+    /// The front end's worker is woken when the answer may have changed.
     Refused,
-    /// That may change without any event, so the front end should ask again soon.
+    /// The answer may change without any event, so the front end should claim again soon.
     Deferred,
 }
 
 struct FrontEnd {
     connection: Arc<ConnectionState>,
+    /// The front end has started at least one ring.
     has_started: bool,
     has_had_nexus: bool,
     memory_id: Option<u64>,
@@ -52,15 +56,18 @@ struct FrontEnd {
 
 #[derive(Default)]
 struct OwnerState {
-    /// In the order of their coming.
+    /// The connected front ends, oldest first.
     front_ends: Vec<FrontEnd>,
     owner: Option<Arc<ConnectionState>>,
-    /// The holder's rings, once all have stopped. Without a holder, this keeps the nexus for the
+    /// The owner's rings, once they have all stopped. If the owner then disconnects, this reserves the nexus for the
     /// destination of a migration.
     stopped_rings: Option<RingStates>,
     history: HistoryFile,
+    /// The targets know that the nexus exists.
     is_attached: bool,
+    /// The end of [`RECONNECT_GRACE`].
     reserved_until: Option<Instant>,
+    /// The server is stopping.
     is_closed: bool,
 }
 
@@ -73,14 +80,15 @@ impl OwnerState {
         self.front_ends.iter_mut().find(|front_end| Arc::ptr_eq(&front_end.connection, connection))
     }
 
-    /// Whether these rings are parked ones.
+    /// Whether each of these rings is at the position where the owner stopped it.
     fn matches_stopped_rings(&self, rings: &[RingPosition]) -> bool {
         self.stopped_rings.as_ref().is_some_and(|stopped_rings| {
             rings.iter().all(|ring| stopped_rings.positions.contains(ring))
         })
     }
 
-    /// Rings that have never been used could be any VM's, so they do not take the nexus from a holder.
+    /// Whether these rings belong to the destination of the owner's migration. Unused rings look the same in every
+    /// VM, so they cannot take the nexus from an owner that is still connected.
     fn is_continued_by(&self, rings: &[RingPosition]) -> bool {
         let is_all = self.owner.is_none()
             && self
@@ -105,7 +113,7 @@ impl OwnerState {
             })
     }
 
-    /// For a VM that is not the one that had the nexus.
+    /// Decides the claim of a VM that is neither the owner nor the destination of the owner's migration.
     fn decide_new_claim(
         &self,
         connection: &Arc<ConnectionState>,
@@ -125,7 +133,7 @@ impl OwnerState {
                     && self.front_ends.iter().all(|front_end| front_end.has_started),
             )
         } else if rings.iter().any(|ring| ring.has_been_used) {
-            // It was running when the server went, and passes those that were waiting then.
+            // This VM was using the nexus when the last server stopped, so it goes before the VMs that were waiting.
             ClaimResult::Granted
         } else if self.reserved_until.is_some_and(|end| Instant::now() < end) {
             ClaimResult::Deferred
@@ -139,6 +147,7 @@ impl OwnerState {
     }
 }
 
+/// Tracks the front ends of one socket, and which of them owns the nexus.
 pub struct NexusOwner {
     pub nexus: Nexus,
     pub shelf: Arc<Shelf>,
@@ -153,6 +162,7 @@ impl NexusOwner {
         Arc::new(Self { nexus, shelf, events: Arc::default(), state })
     }
 
+    /// Registers a front end that has just connected.
     pub fn join(&self, connection: &Arc<ConnectionState>) {
         let (mut state, connection) = (self.state.lock(), connection.clone());
         state.front_ends.push(FrontEnd {
@@ -174,7 +184,7 @@ impl NexusOwner {
         self.state.lock().is_owned_by(connection)
     }
 
-    /// Whether it has the nexus, or is next in line for one that nobody has.
+    /// Whether the front end owns the nexus, or is the oldest one while the nexus has no owner.
     pub fn is_owner_or_next(&self, connection: &Arc<ConnectionState>) -> bool {
         let state = self.state.lock();
         state
@@ -184,7 +194,8 @@ impl NexusOwner {
             .is_some_and(|first| Arc::ptr_eq(first, connection))
     }
 
-    /// Admits a front end if it may have the nexus. `started` gives the rings that it has started.
+    /// Gives the nexus to a front end if it may have it. `started` describes the rings that the front end has
+    /// started.
     pub fn claim(
         &self,
         connection: &Arc<ConnectionState>,
@@ -237,7 +248,7 @@ impl NexusOwner {
         ClaimResult::Granted
     }
 
-    /// Hears that a front end has stopped all its rings, with nothing left in them.
+    /// Records that a front end has stopped all its rings, with no request in flight.
     pub fn on_rings_stopped(&self, connection: &Arc<ConnectionState>, rings: RingStates) {
         let mut state = self.state.lock();
         if state.is_owned_by(connection) {
@@ -250,7 +261,7 @@ impl NexusOwner {
         }
     }
 
-    /// Hears that nothing will go on from where its rings stood, and says whether it has the nexus.
+    /// Records that a front end's stopped rings will not continue. Returns true if the front end owns the nexus.
     pub fn on_device_reset(&self, connection: &Arc<ConnectionState>) -> bool {
         let mut state = self.state.lock();
         let is_owner = state.is_owned_by(connection);
@@ -258,7 +269,7 @@ impl NexusOwner {
         is_owner
     }
 
-    /// Hears that a front end has gone, and that none of its commands is left.
+    /// Removes a front end that has disconnected. All its commands must have completed.
     pub fn leave(&self, connection: &Arc<ConnectionState>) {
         let mut state = self.state.lock();
         let memory_id = state.front_end(connection).and_then(|front_end| front_end.memory_id);
@@ -272,7 +283,7 @@ impl NexusOwner {
         if state.owner.is_none() && (state.stopped_rings.is_none() || state.front_ends.is_empty()) {
             self.detach(&mut state);
         }
-        // The VMs of a server that is stopping will come back to the next one.
+        // When the server is stopping, the history stays, because the VMs will reconnect to the next server.
         if !state.is_closed {
             let (has_owner, front_ends) = (state.owner.is_some(), state.front_ends.len());
             state.history.update(|history| {
@@ -287,7 +298,7 @@ impl NexusOwner {
         state.front_ends.iter().for_each(|front_end| front_end.connection.wake());
     }
 
-    /// Admits nobody any more.
+    /// Refuses all further claims.
     pub fn close(&self) {
         self.state.lock().is_closed = true;
     }

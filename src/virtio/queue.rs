@@ -1,4 +1,4 @@
-//! Taking requests from a ring, and giving them back.
+//! Takes requests from a virtqueue and completes them.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -18,7 +18,7 @@ use crate::prefetch::Intent;
 use crate::scsi::field::low16;
 use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
 
-/// A ring together with the memory that it lies in.
+/// A ring, together with the version of the guest's memory table through which it is accessed.
 pub struct QueueHandle {
     pub ring: Ring,
     pub index: usize,
@@ -36,13 +36,13 @@ impl QueueHandle {
             && queue.avail_ring() != 0
     }
 
-    /// Whether [`Lane::begin`] must come before any request.
+    /// Whether [`Self::recover`] must be called before any request can be taken.
     #[inline]
     pub fn needs_recovery(&self) -> bool {
         self.ring.needs_recovery.load(Ordering::Relaxed)
     }
 
-    /// Takes the requests that a killed server has left in flight. They are valid as long as this lane.
+    /// Takes the requests that a killed server left in flight.
     pub fn recover(&self) -> Vec<Chain> {
         let mut state = self.ring.get_mut();
         let queue = state.get_queue_mut();
@@ -52,7 +52,7 @@ impl QueueHandle {
         {
             return Vec::new();
         }
-        // The ring stays new, and so gives no request, until its log has been read.
+        // The ring yields no request until its in-flight log has been read.
         let used = queue.used_idx(&*self.memory.map, Ordering::Acquire);
         let Some(used) =
             used.ok().filter(|_| queue.avail_ring() != 0 && !self.memory.is_superseded())
@@ -60,7 +60,7 @@ impl QueueHandle {
             return Vec::new();
         };
         self.ring.needs_recovery.store(false, Ordering::Relaxed);
-        // The connection before this one may have been finishing while the ring was set up.
+        // The previous connection may have completed requests while this ring was being set up.
         queue.set_next_used(used.0);
         if self.ring.in_flight() > 0 {
             return Vec::new();
@@ -77,7 +77,7 @@ impl QueueHandle {
         chains
     }
 
-    /// Gives a command back, to be sent again.
+    /// Completes a command with VIRTIO_SCSI_S_RESET, so that the guest sends it again.
     pub fn complete_with_reset(&self, chain: &Chain, has_protection: bool) {
         let mut request = Request::default();
         // SAFETY: the request does not outlive this lane, and so its memory.
@@ -94,25 +94,26 @@ impl QueueHandle {
         }
     }
 
-    /// Takes the next request into `chain`, which is valid as long as this lane.
+    /// Takes the next request into `chain`. Returns false if there is none.
     pub fn take(&self, chain: &mut Chain) -> Result<bool, QueueError> {
         Ok(self.take_batch(std::slice::from_mut(chain), 0)? == 1)
     }
 
-    /// Takes requests into the first of `chains` for a batch that has `served` some, and counts them. It
-    /// leaves a quarter of all, to be served while the guest wakes to the interrupt for the batch.
+    /// Takes requests into `chains`, and returns their number. The batch has already served `served` requests. A
+    /// quarter of all the requests stay in the ring, so that the worker has work while the guest handles the batch's
+    /// interrupt.
     pub fn take_batch(&self, chains: &mut [Chain], served: usize) -> Result<usize, QueueError> {
         let mut state = self.ring.get_mut();
         if !self.is_open(&state) || self.needs_recovery() {
             return Ok(0);
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
-        let there = queue.avail_idx(map, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
-        let (size, all) = (queue.size(), served + usize::from(there));
+        let available = queue.avail_idx(map, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
+        let (size, all) = (queue.size(), served + usize::from(available));
         let wanted = (all - all / 4).saturating_sub(served).min(chains.len());
         if wanted == 0 {
             return Ok(0);
-        } else if there > size || self.ring.in_flight() + wanted > size.into() {
+        } else if available > size || self.ring.in_flight() + wanted > size.into() {
             return Err(QueueError::InvalidAvailRingIndex);
         } else if self.memory.is_superseded() {
             return Err(QueueError::QueueNotReady);
@@ -123,7 +124,7 @@ impl QueueHandle {
             log.add(queue.next_avail(), chain.head);
             queue.set_next_avail(queue.next_avail().wrapping_add(1));
         }
-        self.mark_used_ring(queue);
+        self.log_used_ring_dirty(queue);
         self.ring.in_flight.fetch_add(wanted, Ordering::Relaxed);
         Ok(wanted)
     }
@@ -158,7 +159,7 @@ impl QueueHandle {
         Ok(())
     }
 
-    /// Gives a chain back, with `written` bytes in it.
+    /// Completes a chain, of which `written` bytes have been written.
     pub fn complete_chain(&self, chain: &Chain, written: usize) {
         if self.ring.is_resetting.load(Ordering::Relaxed) {
             return self.abandon();
@@ -166,6 +167,7 @@ impl QueueHandle {
         self.publish(chain.head, written, &[&chain.writable]);
     }
 
+    /// Adds a chain to the used ring. `buffers` are the parts of the chain that may have been written.
     #[inline]
     fn publish(&self, head: u16, written: usize, buffers: &[&Buffer]) {
         let mut state = self.ring.get_mut();
@@ -174,7 +176,7 @@ impl QueueHandle {
         }
         let (queue, written) = (state.get_queue_mut(), written.try_into().unwrap_or(u32::MAX));
         InflightLog::new(&self.memory, queue).complete(queue, head, written);
-        self.mark_used_ring(queue);
+        self.log_used_ring_dirty(queue);
         if self.ring.is_in_batch.load(Ordering::Relaxed) {
             self.ring.has_pending_interrupt.store(true, Ordering::Relaxed);
         } else {
@@ -184,14 +186,14 @@ impl QueueHandle {
     }
 
     #[inline]
-    fn mark_used_ring(&self, queue: &Queue) {
+    fn log_used_ring_dirty(&self, queue: &Queue) {
         if self.memory.log.is_on() {
             let len = 6 + 8 * u64::from(queue.size());
             self.memory.log.mark(queue.used_ring()..queue.used_ring().saturating_add(len));
         }
     }
 
-    /// Forgets a request that cannot be answered.
+    /// Stops counting a request that cannot be completed.
     pub fn abandon(&self) {
         self.ring.in_flight.fetch_sub(1, Ordering::Release);
     }
@@ -220,20 +222,21 @@ impl QueueHandle {
         }
     }
 
-    /// Asks the guest to kick, or not to, and says whether requests have come meanwhile.
+    /// Asks the guest to send kicks, or to stop. When enabling, returns true if requests have arrived meanwhile.
+    /// When disabling, returns true if the ring can be polled.
     pub fn set_kicks_enabled(&self, wanted: bool) -> bool {
         let mut state = self.ring.get_mut();
         if !self.is_open(&state) || (wanted && self.needs_recovery()) {
             return false;
         }
         let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
-        let answer = if wanted {
+        let result = if wanted {
             queue.enable_notification(map).unwrap_or(false)
         } else {
             queue.disable_notification(map).is_ok()
         };
-        self.mark_used_ring(queue);
-        answer
+        self.log_used_ring_dirty(queue);
+        result
     }
 }
 

@@ -1,5 +1,5 @@
-//! Passes vhost-user messages between a front end and vhost-user-backend, and adjusts the few that the
-//! crate gets wrong. It has no hook for them. No guest data goes through here.
+//! Passes vhost-user messages between a front end and vhost-user-backend, and adjusts the few that the crate handles
+//! wrongly, because the crate has no hook for them. No guest data passes through here.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
@@ -64,7 +64,7 @@ pub struct Relay {
     front_end: UnixStream,
     back_end: UnixStream,
     has_owner: bool,
-    /// The payloads of the ADD_MEM_REG messages that are in force.
+    /// The payloads of the ADD_MEM_REG messages whose regions have not been removed.
     regions: Vec<Vec<u8>>,
     enabled_rings: [bool; RINGS as usize],
 }
@@ -76,7 +76,7 @@ impl Relay {
         let socket = || net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None);
         let (listener, back_end) = (socket()?, socket()?);
         net::bind(&listener, &SocketAddrUnix::new_unnamed())?;
-        // The backlog then has room for one connection. If ours gets in, no other process's has.
+        // This backlog holds one connection. So if the relay's connection succeeds, no other process has connected.
         net::listen(&listener, 0)?;
         net::connect(&back_end, &net::getsockname(&listener)?)?;
         let (back_end, regions) = (back_end.into(), Vec::new());
@@ -214,7 +214,7 @@ impl Relay {
         Ok(bytes)
     }
 
-    /// A message is short enough to go in one call once the socket has room.
+    /// Sends a message to vhost-user-backend. Any message fits in one call once the socket is writable.
     fn forward(&self, message: &VhostMessage) -> io::Result<()> {
         self.wait(&self.back_end, PollFlags::OUT)?;
         let descriptors: Vec<BorrowedFd> = message.descriptors.iter().map(AsFd::as_fd).collect();

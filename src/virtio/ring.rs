@@ -1,4 +1,4 @@
-//! A virtqueue, and the requests that have been taken from it and not yet given back.
+//! A virtqueue as the front end configures it, with a count of its requests in flight.
 
 use std::fs::File;
 use std::io;
@@ -17,7 +17,7 @@ use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 use super::memory::Map;
 use crate::scsi::Request;
 
-/// The crate has a bit for each ring in a word of 64, and two are the control and the event queue.
+/// vhost-user-backend keeps the rings in a 64-bit mask, and two of them are the control and event queues.
 pub const REQUEST_QUEUES: u16 = 62;
 pub const RINGS: u16 = REQUEST_QUEUES + 2;
 pub const MAX_QUEUE_SIZE: usize = 1024;
@@ -29,29 +29,30 @@ pub const FIRST_REQUEST_QUEUE: usize = 2;
 type AddressSpace = GuestMemoryAtomic<Map>;
 pub type VringGuard<'a> = MutexGuard<'a, VringState<AddressSpace>>;
 
-/// The crate's ring, with the few changes that a front end which misbehaves calls for.
+/// Wraps the ring of vhost-user-backend, and protects it against a front end that misbehaves.
 #[derive(Clone)]
 pub struct Ring(Arc<RingState>);
 
+/// The state that the clones of a [`Ring`] share.
 pub struct RingState {
     vring: VringMutex<AddressSpace>,
     space: AddressSpace,
+    /// The number of requests that have been taken and not yet completed.
     pub(super) in_flight: AtomicUsize,
-    /// It has been given a base, and nobody has looked for its orphans yet.
+    /// The ring has a new base index, and its in-flight log has not been read yet.
     pub(super) needs_recovery: AtomicBool,
-    /// It has been started, and its stop is not complete.
+    /// The ring has been started, and has not finished stopping.
     pub(super) is_started: AtomicBool,
-    /// Its addresses and its base when it was stopped, until it is started again.
+    /// The ring's [position](Ring::position) when it was stopped. Cleared when it starts again.
     pub(super) stopped_at: Mutex<Option<([u64; 3], u16)>>,
-    /// The available index when it was started.
     pub(super) avail_index_at_start: AtomicU16,
-    /// The guest has taken its memory back, so requests end without an answer.
+    /// The device is being reset. The guest may be reusing its buffers, so no response may be written.
     pub(super) is_resetting: AtomicBool,
-    /// The worker is in a batch, and will interrupt the guest for all of it.
+    /// The worker is serving a batch, and will send one interrupt at its end.
     pub(super) is_in_batch: AtomicBool,
-    /// Something has been given back in that batch.
+    /// A request has completed during that batch.
     pub(super) has_pending_interrupt: AtomicBool,
-    /// A write to the call descriptor can block, and changing that would change it for the front end too.
+    /// A write to the call eventfd can block. Setting O_NONBLOCK would change the front end's descriptor too.
     call_blocks: AtomicBool,
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
     pub(super) spare_requests: Mutex<Vec<Box<Request>>>,
@@ -70,7 +71,7 @@ impl Ring {
         self.0.in_flight.load(Ordering::Acquire)
     }
 
-    /// The addresses of its three parts, and the next position of its available ring.
+    /// The addresses of the descriptor table, the available ring and the used ring, and the next available index.
     pub fn position(&self) -> ([u64; 3], u16) {
         let state = self.get_ref();
         let queue = state.get_queue();
@@ -89,20 +90,21 @@ impl Ring {
         self.is_resetting.store(false, Ordering::Relaxed);
     }
 
-    /// Waits until every request has been given back, calling `remind` now and then.
+    /// Waits until every request in flight has completed. Calls `on_wait` each millisecond with the time so far.
     pub fn drain(&self, mut on_wait: impl FnMut(Duration)) {
         let start = std::time::Instant::now();
-        // Requests that are being taken count once the lock is free.
+        // The worker holds this lock while it takes requests, and counts them before it unlocks.
         drop(self.get_ref());
         while self.in_flight() > 0 {
             on_wait(start.elapsed());
             std::thread::sleep(Duration::from_millis(1));
         }
-        // The worker may not get to its interrupt before the descriptor for that is gone.
+        // The front end may close the call eventfd before the worker has sent its interrupt.
         self.interrupt(&self.get_ref());
     }
 
-    /// A front end that never reads its descriptor must not stall the drive.
+    /// Interrupts the guest without blocking, so that a front end that never reads the eventfd cannot stall the
+    /// drive.
     pub(super) fn interrupt(&self, state: &VringGuard) {
         // A stopped ring must send no notification.
         let is_started = self.is_started.load(Ordering::Relaxed);
@@ -167,8 +169,8 @@ impl VringT<AddressSpace> for Ring {
         self.is_started.fetch_or(ready, Ordering::Relaxed);
     }
 
-    /// When logging starts, QEMU sends a running ring's addresses again. The index that the crate has read
-    /// for that may be out of date by now.
+    /// When dirty logging starts, QEMU sends the addresses of a running ring again. vhost-user-backend then reads
+    /// the used index without the ring's lock, so `index` may be out of date.
     fn set_queue_next_used(&self, index: u16) {
         let mut state = self.get_mut();
         let queue = state.get_queue_mut();
@@ -177,17 +179,17 @@ impl VringT<AddressSpace> for Ring {
         );
     }
 
-    /// A read that blocked would stall all the rings.
+    /// Makes the eventfd non-blocking, because a blocked read would stall all the rings.
     fn set_kick(&self, file: Option<File>) {
         self.0.vring.set_kick(file.filter(|file| rustix::io::ioctl_fionbio(file, true).is_ok()));
     }
 
-    /// An error here would silently end the thread that serves all the rings.
+    /// Ignores errors, because an error would silently stop the thread that serves all the rings.
     fn read_kick(&self) -> io::Result<bool> {
         Ok(self.0.vring.read_kick().unwrap_or(true))
     }
 
-    /// QEMU sends the descriptor after it has enabled the ring, so an interrupt may be owed.
+    /// QEMU sends the call eventfd after it has enabled the ring, so a request may have completed already.
     fn set_call(&self, file: Option<File>) {
         let flags = file.as_ref().and_then(|file| fcntl_getfl(file).ok());
         self.0

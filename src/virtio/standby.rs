@@ -1,23 +1,24 @@
-//! A second thread for a connection's rings. The worker carries out writes itself, because handing
-//! them over would cost more than they do. But the host may stall any write, for as long as its file
-//! system is frozen, and no call can ask beforehand. The standby serves the rings meanwhile.
+//! The standby thread, which serves a connection's rings while the worker is blocked in a write.
+//!
+//! The worker performs writes itself, because passing a write to another thread costs more than the write. But any
+//! write can block, for example while the file system is frozen, and no system call says so in advance.
 
 use std::time::Duration;
 
 use super::device::VirtioDevice;
 use super::worker::{SharedWorker, WorkerGuard};
 
-/// A write that is there at two looks this far apart has stalled.
+/// A write that is still in progress after one whole interval counts as blocked.
 const CHECK_INTERVAL: Duration = Duration::from_millis(10);
-/// The kicks go to the worker, so the standby polls the rings.
+/// Only the worker receives kicks, so the standby thread polls the rings at this interval.
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
-/// Watches until the connection ends. It sleeps while there are no writes.
+/// Monitors the worker's writes until the connection closes. Sleeps while there are no writes.
 pub fn run(device: &VirtioDevice, shared: &SharedWorker) {
     shared.state.lock().standby.is_running = true;
     let mut seen = 0;
     while !device.connection.is_closed() {
-        // A worker that holds its lock is not in a write, and must not be disturbed.
+        // A worker that holds its lock is not in a write. Waiting for the lock would slow the worker down.
         let Some(mut worker) = shared.state.try_lock() else {
             std::thread::sleep(CHECK_INTERVAL);
             continue;
@@ -36,7 +37,7 @@ pub fn run(device: &VirtioDevice, shared: &SharedWorker) {
     }
 }
 
-/// Lets [`stand_by`] see that the connection has ended.
+/// Wakes [`run`], so that it sees that the connection has closed.
 pub fn stop(shared: &SharedWorker) {
     let _worker = shared.state.lock();
     shared.wake_standby.notify_one();

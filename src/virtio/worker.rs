@@ -1,4 +1,4 @@
-//! The thread that serves a connection's rings. It polls them for a moment before it sleeps.
+//! The worker thread, which serves all the rings of a connection. It polls them briefly before it sleeps.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -15,18 +15,17 @@ use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, MAX_QUEUE_SIZE, RINGS};
 use crate::scsi::{Outcome, Task};
 use crate::shelf::{Cover, Slots};
 
-/// The longest poll. Waking a sleeping thread takes about half of this.
+/// The longest time that the worker polls idle rings. Waking a sleeping thread takes about half of this.
 const MAX_POLL: Duration = Duration::from_micros(60);
-/// After this long the thread looks for kicks of the rings that it is not polling.
+/// After polling for this long, the worker returns to epoll to see the kicks of the other rings.
 const TIME_SLICE: Duration = Duration::from_micros(500);
-/// A command that the drive's timing ends this soon is waited for by polling, since a sleep can
-/// be a millisecond late. This covers the model's pauses for garbage collection.
+/// If the timing model completes a command within this time, the worker polls for it, because a sleep can end a
+/// millisecond late. The time is long enough for the model's garbage collection pauses.
 const TIMER_HORIZON: Duration = Duration::from_millis(5);
 
-/// Where the worker and its standby take turns.
+/// The worker's state, shared with the standby thread. The thread that holds the lock serves the rings.
 pub struct SharedWorker {
     pub state: Mutex<Worker>,
-    /// Wakes the standby.
     pub wake_standby: Condvar,
 }
 
@@ -36,17 +35,17 @@ impl SharedWorker {
     }
 }
 
-/// What the standby knows of the worker's writes.
+/// Lets the standby thread see whether the worker is blocked in a write.
 #[derive(Default)]
 pub struct StandbyState {
-    /// Counts their starts and their ends, and so is odd during one.
+    /// Incremented at the start and at the end of each write, so it is odd during a write.
     pub write_counter: u64,
-    /// There is a standby. Without one, the worker must leave writes to other threads.
+    /// The standby thread exists. Without it, the worker must leave writes to the thread pool.
     pub is_running: bool,
     pub is_asleep: bool,
 }
 
-/// Does `write` with the rings left to the standby.
+/// Calls `write` with the lock released, so that the standby thread can take over if the write blocks.
 #[inline]
 fn write_unlocked(
     worker: &mut MutexGuard<Worker>,
@@ -61,13 +60,13 @@ fn write_unlocked(
     worker.standby.write_counter += 1;
 }
 
-/// What is kept from one event to the next.
+/// The state that the worker keeps between events.
 pub struct Worker {
     queues: Vec<Arc<QueueHandle>>,
     batch: Batch,
-    /// The request queues whose kicks are off.
+    /// The indexes of the request queues that are being polled. Their kicks are disabled.
     polled: Vec<usize>,
-    /// How long to poll, which follows how soon requests have been coming.
+    /// How long to poll idle rings. It halves each time that a request comes too late for polling to help.
     poll_time: Duration,
     last_request: Instant,
     /// Any ring may have requests for which no kick will come.
@@ -100,17 +99,17 @@ impl Worker {
     }
 }
 
-/// One thread's turn at the rings.
+/// The locked worker state. The worker thread or the standby thread serves the rings through this.
 pub struct WorkerGuard<'a> {
     device: &'a VirtioDevice,
     worker: MutexGuard<'a, Worker>,
     slots: Slots,
-    /// If this thread carries out writes itself, what wakes the standby for them.
+    /// Set if this thread may perform writes itself.
     wake_standby: Option<&'a Condvar>,
 }
 
 impl<'a> WorkerGuard<'a> {
-    /// Serves a kick, and whatever else comes soon after it.
+    /// Serves a kick or a wake-up, and then polls for more requests.
     pub fn serve_event(device: &'a VirtioDevice, shared: &'a SharedWorker, event: u16) {
         let mut guard = Self::start(device, shared.state.lock());
         guard.serve(|guard| {
@@ -133,7 +132,7 @@ impl<'a> WorkerGuard<'a> {
         }
     }
 
-    /// Serves what the rings have now, for a worker that is stuck in a write.
+    /// Serves the requests that are in the rings now, on the standby thread, while the worker is blocked in a write.
     pub fn take_over(device: &'a VirtioDevice, worker: MutexGuard<'a, Worker>) {
         let mut guard = Self::start(device, worker);
         guard.serve(|guard| {
@@ -149,13 +148,14 @@ impl<'a> WorkerGuard<'a> {
         Self { device, worker, slots: device.shelf.slots(), wake_standby: None }
     }
 
-    /// Lets `serve` at the rings as they lie in the guest's memory now. A problem ends the connection.
+    /// Updates the queue handles to the current memory table, and calls `serve`. An error closes the connection,
+    /// unless the memory table is being changed: then the worker tries again.
     fn serve(&mut self, serve: impl FnOnce(&mut Self) -> Result<(), VirtioError>) {
         let connection = &self.device.connection;
         let (memory, queues) = (self.device.memory.lock().clone(), &mut self.worker.queues);
         if queues.first().is_none_or(|queue| !Arc::ptr_eq(&queue.memory, &memory)) {
             *queues = (0..).map_while(|index| self.device.queue(index, memory.clone())).collect();
-            // A ring that was in a hole could not ask for kicks.
+            // A ring outside the old memory table could not enable its kicks.
             self.worker.has_missed_kicks = true;
         }
         let served = if connection.is_closed() { Ok(()) } else { serve(self) };
@@ -173,12 +173,12 @@ impl<'a> WorkerGuard<'a> {
         }
     }
 
-    /// Nobody will be polling, so the drives must look after their commands themselves.
+    /// Tells the targets that this thread no longer runs their timers or retries their reads.
     fn stop_polling_targets(&self) {
         self.device.shelf.slots().iter().flatten().for_each(|device| device.rearm());
     }
 
-    /// Lets `call` call a drive, with the cover for a write if this thread may do one.
+    /// Calls `call` with the targets, and with a blocking hook if this thread may perform writes.
     #[inline]
     fn with_blocking_hook<T>(&mut self, call: impl FnOnce(&Slots, Option<Cover>) -> T) -> T {
         let Self { worker, slots, wake_standby, .. } = self;
@@ -190,6 +190,7 @@ impl<'a> WorkerGuard<'a> {
         }
     }
 
+    /// Serves the polled queues until they have been idle for the poll time, or the time slice is over.
     fn poll(&mut self) -> Result<(), VirtioError> {
         let start = Instant::now();
         while !self.worker.polled.is_empty() {
@@ -210,7 +211,7 @@ impl<'a> WorkerGuard<'a> {
                     queues[index].set_kicks_enabled(true) && queues[index].set_kicks_enabled(false)
                 });
             } else if has_requests_in_flight {
-                // Other threads have the work, and may need this core for it.
+                // Pool threads are executing the requests, and may need this core.
                 std::thread::yield_now();
             }
             if now - start > TIME_SLICE && !worker.polled.is_empty() {
@@ -221,7 +222,8 @@ impl<'a> WorkerGuard<'a> {
         Ok(())
     }
 
-    /// Says whether any drive has more to do soon. What they end now shares an interrupt.
+    /// Polls each target, and returns true if any has more work soon. The commands that complete share one
+    /// interrupt.
     fn poll_targets(&mut self) -> bool {
         let Worker { queues, polled, batch, .. } = &mut *self.worker;
         polled.iter().for_each(|&index| batch.include(&queues[index]));
@@ -237,7 +239,8 @@ impl<'a> WorkerGuard<'a> {
         soon
     }
 
-    /// An interrupt costs as much as several reads, so a batch goes on with what has come meanwhile.
+    /// Serves one batch of a request queue, and returns the number of requests. An interrupt costs as much as
+    /// several reads, so the batch also takes the requests that arrive while it is served.
     fn serve_batch(&mut self, index: usize) -> Result<usize, VirtioError> {
         if self.worker.queues[index].needs_recovery() {
             self.device.recover_requests(&self.worker.queues[index]);
@@ -258,7 +261,7 @@ impl<'a> WorkerGuard<'a> {
         }
     }
 
-    /// Submits the rest of the batch in hand, unless the standby does that first.
+    /// Submits the batch's tasks. If one of them blocks in a write, the standby thread submits the others.
     fn submit_tasks(&mut self) {
         while let Some((task, target)) = self.worker.batch.tasks.pop_front() {
             self.submit(task, target);
@@ -270,7 +273,7 @@ impl<'a> WorkerGuard<'a> {
         self.with_blocking_hook(|slots, hook| {
             match target.and_then(|target| slots.get(usize::from(target))?.as_ref()) {
                 Some(device) => device.accept(task, hook),
-                // The drive may have come since the slots were looked at.
+                // The target may have been added after `slots` was read.
                 None => match target.and_then(|target| shelf.target(target)) {
                     Some(device) => device.accept(task, hook),
                     None => task.complete(&Outcome::Unreachable.into()),
@@ -288,7 +291,7 @@ impl<'a> WorkerGuard<'a> {
         }
         let features = device.features.load(Ordering::SeqCst);
         device.nexus_owner.events.deliver(&self.worker.queues[EVENTS], features)?;
-        // A guest that never stops sending still lets the thread see the connection end.
+        // The limit lets this thread see the connection close, even if the guest never stops sending.
         for _ in 0..MAX_BATCH {
             let mut chain = Chain::default();
             if !queue.take(&mut chain)? {
@@ -297,7 +300,7 @@ impl<'a> WorkerGuard<'a> {
                 }
                 return Ok(());
             }
-            // A function must find every command that was sent before it.
+            // A task management function must see every command that the guest sent before it.
             let flushed = self.serve_all_request_queues();
             if flushed.is_err() || chain.writable.is_empty() {
                 queue.abandon();
@@ -309,7 +312,7 @@ impl<'a> WorkerGuard<'a> {
         Ok(())
     }
 
-    /// Serves at least the requests that the queues have now.
+    /// Serves at least the requests that are in the request queues now.
     fn serve_all_request_queues(&mut self) -> Result<(), VirtioError> {
         for index in FIRST_REQUEST_QUEUE..self.worker.queues.len() {
             for _ in 0..MAX_QUEUE_SIZE / MAX_BATCH + MAX_BATCH {
