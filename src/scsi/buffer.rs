@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::ptr::copy_nonoverlapping;
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::prefetch::{Intent, Source, prefetch};
 
 /// A Data-In or Data-Out Buffer. No Rust reference to its bytes is ever made.
@@ -99,6 +101,14 @@ impl Buffer {
             Some(from) => unsafe { copy_nonoverlapping(from, bytes.as_mut_ptr(), bytes.len()) },
             None => self.gather(offset, bytes),
         }
+    }
+
+    /// Copies a struct out of the buffer. Bytes beyond the buffer's end read as zeros.
+    #[inline]
+    pub fn read_struct<T: FromBytes + IntoBytes>(&self, offset: usize) -> T {
+        let mut value = T::new_zeroed();
+        self.read(offset, value.as_mut_bytes());
+        value
     }
 
     fn gather(&self, offset: usize, bytes: &mut [u8]) {

@@ -1,19 +1,76 @@
-//! The control queue: task management functions, and asynchronous notifications, of which a disk has none.
+//! The control queue, which carries task management functions and requests for asynchronous notifications.
 
 use std::sync::Arc;
 
 use virtio_bindings::virtio_scsi as virtio;
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::U32;
 
-use super::framing::{Chain, address, code, little_endian};
+use super::framing::Chain;
 use super::queue::QueueHandle;
+use super::wire::{NotificationRequest, NotificationResponse, TmfRequest, response_code};
 use crate::scsi::{Function, FunctionResponse, Nexus};
 use crate::shelf::Shelf;
 
-const FUNCTION_LEN: usize = 24;
-const NOTIFICATION_LEN: usize = 16;
+/// Responds to a request, now or when its function has completed. The chain must have a writable byte.
+pub fn serve(chain: Chain, queue: Arc<QueueHandle>, nexus: Nexus, shelf: &Shelf) {
+    match chain.readable.read_struct::<U32>(0).get() {
+        virtio::VIRTIO_SCSI_T_TMF => serve_function(chain, queue, nexus, shelf),
+        virtio::VIRTIO_SCSI_T_AN_QUERY | virtio::VIRTIO_SCSI_T_AN_SUBSCRIBE => {
+            serve_notification_request(&chain, &queue, shelf);
+        }
+        _ => respond(&chain, &queue, &[response_code(virtio::VIRTIO_SCSI_S_FAILURE)]),
+    }
+}
 
-fn function(subtype: u64, tag: u64) -> Option<Function> {
-    Some(match subtype.try_into().ok()? {
+fn respond(chain: &Chain, queue: &QueueHandle, response: &[u8]) {
+    chain.writable.write(0, response);
+    queue.complete_chain(chain, response.len());
+}
+
+/// A disk supports no asynchronous notifications, so this only checks the address.
+fn serve_notification_request(chain: &Chain, queue: &QueueHandle, shelf: &Shelf) {
+    let response = response_code(match chain.read_request::<NotificationRequest>() {
+        None => virtio::VIRTIO_SCSI_S_FAILURE,
+        Some(request) => match request.lun.target().and_then(|target| shelf.target(target)) {
+            None => virtio::VIRTIO_SCSI_S_BAD_TARGET,
+            Some(_) if request.lun.lun() != 0 => virtio::VIRTIO_SCSI_S_INCORRECT_LUN,
+            Some(_) => virtio::VIRTIO_SCSI_S_OK,
+        },
+    });
+    if chain.writable.len() < size_of::<NotificationResponse>() {
+        return respond(chain, queue, &[response]);
+    }
+    respond(chain, queue, NotificationResponse { response, events_supported: 0.into() }.as_bytes());
+}
+
+fn serve_function(chain: Chain, queue: Arc<QueueHandle>, nexus: Nexus, shelf: &Shelf) {
+    let request = chain.read_request::<TmfRequest>();
+    let respond = move |code| respond(&chain, &queue, &[response_code(code)]);
+    let Some(request) = request else { return respond(virtio::VIRTIO_SCSI_S_FAILURE) };
+    let Some(target) = request.lun.target().and_then(|target| shelf.target(target)) else {
+        return respond(virtio::VIRTIO_SCSI_S_BAD_TARGET);
+    };
+    let function = parse_function(&request);
+    // I_T NEXUS RESET is addressed to the target, so its LUN does not matter.
+    if request.lun.lun() != 0 && function != Some(Function::NexusReset) {
+        return respond(virtio::VIRTIO_SCSI_S_INCORRECT_LUN);
+    }
+    let Some(function) = function else { return respond(virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED) };
+    let on_response = move |response| {
+        respond(match response {
+            FunctionResponse::Complete => virtio::VIRTIO_SCSI_S_OK,
+            FunctionResponse::Succeeded => virtio::VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
+            FunctionResponse::Rejected => virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED,
+            FunctionResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
+        });
+    };
+    target.manage_then(nexus, function, Box::new(on_response));
+}
+
+fn parse_function(request: &TmfRequest) -> Option<Function> {
+    let tag = request.tag.get();
+    Some(match request.subtype.get() {
         virtio::VIRTIO_SCSI_T_TMF_ABORT_TASK => Function::AbortTask(tag),
         virtio::VIRTIO_SCSI_T_TMF_ABORT_TASK_SET => Function::AbortTaskSet,
         virtio::VIRTIO_SCSI_T_TMF_CLEAR_ACA => Function::ClearAca,
@@ -24,49 +81,4 @@ fn function(subtype: u64, tag: u64) -> Option<Function> {
         virtio::VIRTIO_SCSI_T_TMF_QUERY_TASK_SET => Function::QueryTaskSet,
         _ => return None,
     })
-}
-
-/// Answers a request, now or once its function is done. The chain must have a writable byte.
-pub fn serve(chain: Chain, queue: Arc<QueueHandle>, nexus: Nexus, shelf: &Shelf) {
-    let mut request = [0; FUNCTION_LEN];
-    chain.readable.read(0, &mut request);
-    let (sound, len) = (chain.defect.is_none(), chain.readable.len());
-    let kind = u32::try_from(little_endian(&request[..4])).unwrap_or(u32::MAX);
-    let notifies =
-        matches!(kind, virtio::VIRTIO_SCSI_T_AN_QUERY | virtio::VIRTIO_SCSI_T_AN_SUBSCRIBE);
-    let answer = move |response: u32| {
-        // The answer about notifications starts with the ones that are supported.
-        let bytes = [0, 0, 0, 0, code(response)];
-        let bytes = &bytes[if notifies && chain.writable.len() >= bytes.len() { 0 } else { 4 }..];
-        chain.writable.write(0, bytes);
-        queue.complete_chain(&chain, bytes.len());
-    };
-    let lun_at = match kind {
-        virtio::VIRTIO_SCSI_T_TMF if sound && len >= FUNCTION_LEN => 8,
-        _ if notifies && sound && len >= NOTIFICATION_LEN => 4,
-        _ => return answer(virtio::VIRTIO_SCSI_S_FAILURE),
-    };
-    let found = address(&request[lun_at..lun_at + 8])
-        .and_then(|(target, lun)| Some((shelf.target(target)?, lun)));
-    let Some((target, lun)) = found else { return answer(virtio::VIRTIO_SCSI_S_BAD_TARGET) };
-    match function(little_endian(&request[4..8]), little_endian(&request[16..])) {
-        _ if notifies && lun == 0 => answer(virtio::VIRTIO_SCSI_S_OK),
-        // A nexus belongs to the target, whichever logical unit is named.
-        named if lun != 0 && (notifies || named != Some(Function::NexusReset)) => {
-            answer(virtio::VIRTIO_SCSI_S_INCORRECT_LUN)
-        }
-        None => answer(virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED),
-        Some(function) => target.manage_then(
-            nexus,
-            function,
-            Box::new(move |response| {
-                answer(match response {
-                    FunctionResponse::Complete => virtio::VIRTIO_SCSI_S_OK,
-                    FunctionResponse::Succeeded => virtio::VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
-                    FunctionResponse::Rejected => virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED,
-                    FunctionResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
-                });
-            }),
-        ),
-    }
 }

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::Error as QueueError;
+use zerocopy::IntoBytes;
 
 use super::connection_state::ConnectionState;
 use super::framing::Chain;
 use super::queue::QueueHandle;
+use super::wire::{EventRecord, LunField};
 use crate::shelf::{Change, Listener};
 
-const EVENT_LEN: usize = 16;
+const EVENT_LEN: usize = size_of::<EventRecord>();
 /// The most events that can wait for the guest to provide buffers.
 const MAX_PENDING: usize = 256;
 
@@ -98,9 +100,9 @@ impl EventQueue {
             } else if chain.defect.is_some() || chain.writable.len() < EVENT_LEN {
                 queue.complete_chain(&chain, 0);
             } else {
-                // Linux reads this LUN without masking the address method, so that stays zero.
-                let event = [kind.to_le_bytes(), [1, target, 0, 0], [0; 4], reason.to_le_bytes()];
-                chain.writable.write(0, event.as_flattened());
+                let lun = LunField::of_target(target);
+                let event = EventRecord { kind: kind.into(), lun, reason: reason.into() };
+                chain.writable.write(0, event.as_bytes());
                 queue.complete_chain(&chain, EVENT_LEN);
                 pending.pop();
             }

@@ -2,19 +2,17 @@
 
 use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::Queue;
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::descriptors::Descriptors;
 use super::memory::Memory;
+use super::wire::{
+    CdbField, CommandHeader, CommandResponse, ProtectionLengths, ResponseHeader, response_code,
+};
+use crate::scsi::field::{low32, size};
 use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
-/// QEMU fixes the sizes of the CDB and of the sense data, and so of the headers.
-const REQUEST_LEN: usize = 51;
-/// With VIRTIO_SCSI_F_T10_PI, the lengths of the protection information come before the CDB.
-const PROTECTED_REQUEST_LEN: usize = 59;
-const RESPONSE_LEN: usize = 108;
-/// Where the response header has its response code, and its sense data.
-const CODE_AT: usize = 11;
-const SENSE_AT: usize = 12;
+const RESPONSE_LEN: usize = size_of::<CommandResponse>();
 /// QEMU offers guests 126 segments.
 const MAX_DESCRIPTORS: usize = 4096;
 
@@ -56,31 +54,19 @@ impl Chain {
         }
     }
 
+    /// The request at the start of the chain, if the chain is valid and long enough.
+    pub fn read_request<T: FromBytes + IntoBytes>(&self) -> Option<T> {
+        let is_valid = self.defect.is_none() && self.readable.len() >= size_of::<T>();
+        is_valid.then(|| self.readable.read_struct(0))
+    }
+
     /// Writes a response with only a code, if there is room, and returns the bytes written. A driver would
     /// take a response that was never written for GOOD.
-    pub fn refuse(&self, response_code: u32) -> Option<usize> {
-        let mut response = [0; SENSE_AT];
-        response[CODE_AT] = code(response_code);
-        self.writable.write(0, &response);
-        (self.writable.len() >= SENSE_AT).then_some(SENSE_AT)
+    pub fn refuse(&self, code: u32) -> Option<usize> {
+        let header = ResponseHeader { response: response_code(code), ..ResponseHeader::default() };
+        self.writable.write(0, header.as_bytes());
+        Some(size_of::<ResponseHeader>()).filter(|&len| len <= self.writable.len())
     }
-}
-
-/// A response code, as the byte that it is.
-pub fn code(value: u32) -> u8 {
-    value.to_le_bytes()[0]
-}
-
-pub fn little_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte))
-}
-
-/// The target and the logical unit in a LUN field, if it has virtio-scsi's form.
-pub fn address(field: &[u8]) -> Option<(u8, u64)> {
-    // Drivers use the flat address method, whose bit is no part of the number (SAM-5 4.7.7.3).
-    let lun = crate::scsi::field::get(field, 2..=7);
-    let lun = if lun >> 46 == 1 { lun ^ 1 << 46 } else { lun };
-    (field[0] == 1).then_some((field[1], lun))
 }
 
 /// Fills in `request`, and returns its target if it names one.
@@ -93,17 +79,17 @@ pub unsafe fn parse(
     request: &mut Request,
 ) -> Result<Option<u8>, &'static str> {
     let Chain { head, readable, writable, defect } = chain;
-    let mut header = [0; PROTECTED_REQUEST_LEN];
-    readable.read(0, &mut header[..REQUEST_LEN]);
-    if protected {
-        readable.read(REQUEST_LEN, &mut header[REQUEST_LEN..]);
-    }
-    let header = &header[..if protected { PROTECTED_REQUEST_LEN } else { REQUEST_LEN }];
-    let protection_len = |at: usize| {
-        if protected { crate::scsi::field::size(little_endian(&header[at..at + 4])) } else { 0 }
+    let header: CommandHeader = readable.read_struct(0);
+    let (protection, cdb_offset) = match protected {
+        true => (
+            readable.read_struct(size_of_val(&header)),
+            size_of_val(&header) + size_of::<ProtectionLengths>(),
+        ),
+        false => (ProtectionLengths::default(), size_of_val(&header)),
     };
-    let (data_out, data_in) =
-        (header.len() + protection_len(19), RESPONSE_LEN + protection_len(23));
+    let protection_out = cdb_offset + size_of::<CdbField>();
+    let data_out = protection_out + size(protection.bytes_out.get().into());
+    let data_in = RESPONSE_LEN + size(protection.bytes_in.get().into());
     if let Some(defect) = defect {
         return Err(defect);
     } else if readable.len() < data_out || writable.len() < data_in {
@@ -111,7 +97,7 @@ pub unsafe fn parse(
     } else if readable.len() > data_out && writable.len() > data_in {
         return Err("has data in both directions");
     }
-    request.attribute = match u32::from(header[16]) {
+    request.attribute = match u32::from(header.task_attribute) {
         virtio::VIRTIO_SCSI_S_SIMPLE => Attribute::Simple,
         virtio::VIRTIO_SCSI_S_ORDERED => Attribute::Ordered,
         virtio::VIRTIO_SCSI_S_HEAD => Attribute::HeadOfQueue,
@@ -120,7 +106,7 @@ pub unsafe fn parse(
     };
     // SAFETY: the caller keeps the chain's memory alive.
     unsafe {
-        request.protection_out.share(readable, header.len()..data_out);
+        request.protection_out.share(readable, protection_out..data_out);
         request.data_out.share(readable, data_out..readable.len());
         request.response.share(writable, 0..RESPONSE_LEN);
         request.protection_in.share(writable, RESPONSE_LEN..data_in);
@@ -128,16 +114,15 @@ pub unsafe fn parse(
     }
     // The used length includes this buffer, so all of it must be written (virtio 1.2, 2.7.8.2).
     request.protection_in.zero(0..request.protection_in.len());
-    let address = address(&header[..8]);
     (request.token, request.adapter_protects) = (*head, protected);
-    (request.tag, request.lun) = (little_endian(&header[8..16]), address.map_or(0, |(_, lun)| lun));
-    request.cdb = Cdb::new(&header[header.len() - 32..]);
-    Ok(address.map(|(target, _)| target))
+    (request.tag, request.lun) = (header.tag.get(), header.lun.lun());
+    request.cdb = Cdb::new(&readable.read_struct::<CdbField>(cdb_offset));
+    Ok(header.lun.target())
 }
 
 /// Writes the response header, and returns how much of the chain has been written.
 pub fn respond(request: &Request, completion: &Completion) -> usize {
-    let (response, status) = match completion.outcome {
+    let (code, status) = match completion.outcome {
         Outcome::Status(status) => (virtio::VIRTIO_SCSI_S_OK, status as u8),
         Outcome::Aborted => (virtio::VIRTIO_SCSI_S_ABORTED, 0),
         Outcome::Reset => (virtio::VIRTIO_SCSI_S_RESET, 0),
@@ -149,12 +134,15 @@ pub fn respond(request: &Request, completion: &Completion) -> usize {
     let sense = completion.sense.as_ref().map_or(&[][..], |sense| sense.as_bytes());
     let residual =
         (request.data_out.len() + request.data_in.len()).saturating_sub(completion.transferred);
-    let mut header = [0; RESPONSE_LEN];
-    header[..4].copy_from_slice(&sense.len().to_le_bytes()[..4]);
-    header[4..8].copy_from_slice(&residual.to_le_bytes()[..4]);
-    header[8..10].copy_from_slice(&completion.status_qualifier.to_le_bytes());
-    (header[10], header[CODE_AT]) = (status, code(response));
-    header[SENSE_AT..].iter_mut().zip(sense).for_each(|(to, from)| *to = *from);
-    request.response.write(0, &header);
+    let header = ResponseHeader {
+        sense_len: low32(sense.len() as u64).into(),
+        residual: low32(residual as u64).into(),
+        status_qualifier: completion.status_qualifier.into(),
+        status,
+        response: response_code(code),
+    };
+    let mut response = CommandResponse { header, sense: [0; _] };
+    response.sense.iter_mut().zip(sense).for_each(|(to, from)| *to = *from);
+    request.response.write(0, response.as_bytes());
     RESPONSE_LEN + request.protection_in.len() + completion.transferred.min(request.data_in.len())
 }

@@ -18,6 +18,7 @@ mod queue;
 mod relay;
 mod ring;
 mod standby;
+mod wire;
 mod worker;
 
 use std::io;

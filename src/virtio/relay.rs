@@ -15,10 +15,35 @@ use rustix::net::{
 };
 use vhost::vhost_user::Listener;
 use vhost::vhost_user::message::{FrontendReq, MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::ring::RINGS;
 
-const HEADER_LEN: usize = 12;
+/// The header of a vhost-user message. The vhost crate does not export its own.
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct VhostHeader {
+    request: u32,
+    flags: u32,
+    payload_len: u32,
+}
+
+/// The start of the payload of the SET_VRING_* messages.
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RingValue {
+    index: u32,
+    value: u32,
+}
+
+/// The start of the payload of ADD_MEM_REG and REM_MEM_REG.
+#[derive(Default, FromBytes)]
+#[repr(C)]
+struct RegionStart {
+    _padding: u64,
+    guest_address: u64,
+}
+
 // The flags in a header.
 const VERSION: u32 = 0x1;
 const REPLY: u32 = 0x4;
@@ -34,9 +59,9 @@ struct VhostMessage {
     descriptors: Vec<OwnedFd>,
 }
 
-/// The 32-bit word with this index, or 0 if there is none.
-fn word(bytes: &[u8], index: usize) -> u32 {
-    bytes.as_chunks().0.get(index).map_or(0, |word| u32::from_ne_bytes(*word))
+/// Parses the start of a message. A message that is too short gives zeros, and vhost-user-backend rejects it.
+fn parse<T: FromBytes + Default>(bytes: &[u8]) -> T {
+    T::read_from_prefix(bytes).map(|(value, _)| value).unwrap_or_default()
 }
 
 impl VhostMessage {
@@ -45,14 +70,14 @@ impl VhostMessage {
     }
 
     fn set_vring_enable(ring: u32, is_enabled: bool) -> Self {
-        let payload = [ring, is_enabled.into()].map(u32::to_ne_bytes).concat();
-        Self::new(FrontendReq::SET_VRING_ENABLE, payload)
+        let payload = RingValue { index: ring, value: is_enabled.into() };
+        Self::new(FrontendReq::SET_VRING_ENABLE, payload.as_bytes().into())
     }
 
     fn to_bytes(&self) -> Vec<u8> {
-        let len = self.payload.len().try_into().unwrap_or(u32::MAX);
-        [[self.request, self.flags, len].map(u32::to_ne_bytes).as_flattened(), &self.payload]
-            .concat()
+        let payload_len = self.payload.len().try_into().unwrap_or(u32::MAX);
+        let header = VhostHeader { request: self.request, flags: self.flags, payload_len };
+        [header.as_bytes(), &self.payload].concat()
     }
 }
 
@@ -102,7 +127,7 @@ impl Relay {
     }
 
     fn handle(&mut self, message: VhostMessage) -> io::Result<()> {
-        let [first, second] = [0, 1].map(|index| word(&message.payload, index));
+        let RingValue { index, value } = parse(&message.payload);
         match FrontendReq::try_from(message.request) {
             Ok(FrontendReq::SET_OWNER) if self.has_owner => return self.restart_session(&message),
             Ok(FrontendReq::SET_OWNER) => self.has_owner = true,
@@ -112,29 +137,29 @@ impl Relay {
             Ok(FrontendReq::RESET_DEVICE) => self.enabled_rings.fill(false),
             Ok(FrontendReq::SET_MEM_TABLE) => self.regions.clear(),
             Ok(FrontendReq::ADD_MEM_REG) => self.regions.push(message.payload.clone()),
-            // The guest address follows eight bytes of padding.
             Ok(FrontendReq::REM_MEM_REG) => {
-                self.regions.retain(|region| region.get(8..16) != message.payload.get(8..16))
+                let address = |payload: &[u8]| parse::<RegionStart>(payload).guest_address;
+                self.regions.retain(|region| address(region) != address(&message.payload));
             }
             // The crate would keep the old size, and write past the end of the ring.
-            Ok(FrontendReq::SET_VRING_NUM) if !second.is_power_of_two() => {
+            Ok(FrontendReq::SET_VRING_NUM) if !value.is_power_of_two() => {
                 return Err(invalid_input("a virtqueue's size is not a power of two"));
             }
             Ok(FrontendReq::SET_VRING_ENABLE) => {
                 self.enabled_rings
-                    .get_mut(first as usize)
+                    .get_mut(index as usize)
                     .into_iter()
-                    .for_each(|enabled| *enabled = second != 0);
+                    .for_each(|enabled| *enabled = value != 0);
             }
-            Ok(FrontendReq::SET_VRING_KICK) if first & NO_DESCRIPTOR != 0 => {
+            Ok(FrontendReq::SET_VRING_KICK) if index & NO_DESCRIPTOR != 0 => {
                 return Err(invalid_input("a virtqueue has no kick file descriptor"));
             }
             // The crate starts to watch a new descriptor only when the ring is enabled.
             Ok(FrontendReq::SET_VRING_KICK)
-                if self.enabled_rings.get(first as usize) == Some(&true) =>
+                if self.enabled_rings.get(index as usize) == Some(&true) =>
             {
                 let [disable, enable] =
-                    [false, true].map(|enabled| VhostMessage::set_vring_enable(first, enabled));
+                    [false, true].map(|enabled| VhostMessage::set_vring_enable(index, enabled));
                 return [disable, message, enable]
                     .iter()
                     .try_for_each(|message| self.forward(message));
@@ -176,18 +201,14 @@ impl Relay {
 
     fn receive(&self) -> io::Result<VhostMessage> {
         let mut descriptors = Vec::new();
-        let header = self.receive_bytes(HEADER_LEN, &mut descriptors)?;
-        let len = word(&header, 2) as usize;
+        let header = self.receive_bytes(size_of::<VhostHeader>(), &mut descriptors)?;
+        let VhostHeader { request, flags, payload_len } = parse(&header);
+        let len = payload_len as usize;
         if len > MAX_MSG_SIZE {
             return Err(io::Error::other("a vhost-user message is too long"));
         }
         let payload = self.receive_bytes(len, &mut descriptors)?;
-        Ok(VhostMessage {
-            request: word(&header, 0),
-            flags: word(&header, 1),
-            payload,
-            descriptors,
-        })
+        Ok(VhostMessage { request, flags, payload, descriptors })
     }
 
     fn receive_bytes(&self, len: usize, descriptors: &mut Vec<OwnedFd>) -> io::Result<Vec<u8>> {
