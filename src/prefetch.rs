@@ -5,36 +5,15 @@ use std::ptr::copy_nonoverlapping;
 /// The bytes of a cache line.
 pub const LINE: usize = 64;
 
-#[derive(Clone, Copy)]
-pub enum Intent {
-    Read,
-    /// Takes the line from the other cores too, which a store would otherwise wait for.
-    Write,
-    /// For a read that is a while off, so it need not come into the smallest cache.
-    Later,
-}
-
+/// Starts to load a cache line into the L2 cache.
 #[inline]
-#[cfg(target_arch = "x86_64")]
-pub fn prefetch(pointer: *const u8, intent: Intent) {
-    // SAFETY: a hint touches no byte, and faults at no address.
+pub fn prefetch(_pointer: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accesses no memory, and faults at no address.
     unsafe {
-        match intent {
-            Intent::Read => {
-                std::arch::asm!("prefetcht0 [{}]", in(reg) pointer, options(nostack, readonly, preserves_flags))
-            }
-            Intent::Later => {
-                std::arch::asm!("prefetcht1 [{}]", in(reg) pointer, options(nostack, readonly, preserves_flags))
-            }
-            Intent::Write => {
-                std::arch::asm!("prefetchw [{}]", in(reg) pointer, options(nostack, readonly, preserves_flags))
-            }
-        }
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_pointer.cast());
     }
 }
-
-#[cfg(not(target_arch = "x86_64"))]
-pub fn prefetch(_: *const u8, _: Intent) {}
 
 /// Where bytes are copied from.
 #[derive(Clone, Copy)]
@@ -76,7 +55,7 @@ unsafe fn copy_and_fetch(from: *const u8, to: *mut u8, len: usize, next: *const 
     // SAFETY: the parts lie within the ranges that the caller vouches for.
     let copy = |at, len| unsafe { copy_nonoverlapping(from.add(at), to.add(at), len) };
     for line in 0..len / LINE {
-        prefetch(next.wrapping_add(line * LINE), Intent::Later);
+        prefetch(next.wrapping_add(line * LINE));
         copy(line * LINE, LINE);
     }
     if !len.is_multiple_of(LINE) {

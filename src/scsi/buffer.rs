@@ -5,7 +5,7 @@ use std::ptr::copy_nonoverlapping;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::prefetch::{Intent, Source, prefetch};
+use crate::prefetch::Source;
 
 /// A Data-In or Data-Out Buffer. No Rust reference to its bytes is ever made.
 #[derive(Debug, Default)]
@@ -143,12 +143,6 @@ impl Buffer {
             // SAFETY: the segment is valid by `push`, and the caller vouches for `from`.
             unsafe { from.copy_to(part.iov_base.cast(), part.iov_len) };
         }
-    }
-
-    /// Asks the processor for the first bytes.
-    #[inline]
-    pub(crate) fn prefetch(&self, intent: Intent) {
-        self.segments.first().inspect(|first| prefetch(first.iov_base.cast(), intent));
     }
 
     /// Sets `range` to zero.

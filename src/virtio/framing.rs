@@ -1,11 +1,10 @@
 //! Finding a SCSI command in a descriptor chain, however it is split, and writing the response.
 
 use virtio_bindings::virtio_scsi as virtio;
-use virtio_queue::Queue;
+use virtio_queue::DescriptorChain;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::descriptors::Descriptors;
-use super::memory::Memory;
+use super::memory::{Map, Memory};
 use super::wire::{
     CdbField, CommandHeader, CommandResponse, ProtectionLengths, ResponseHeader, response_code,
 };
@@ -30,12 +29,14 @@ impl Chain {
     ///
     /// # Safety
     /// `memory` must live as long as the buffers, or parts of them, are used.
-    pub(super) unsafe fn gather(&mut self, queue: &Queue, memory: &Memory) {
+    pub(super) unsafe fn gather(&mut self, descriptors: DescriptorChain<&Map>, memory: &Memory) {
+        self.head = descriptors.head_index();
         self.readable.clear();
         self.writable.clear();
         self.defect = None;
+        // The crate ends a broken chain early, on a descriptor that has a next one.
         let (mut ended, mut writing) = (false, false);
-        for descriptor in Descriptors::new(memory, queue, self.head).take(MAX_DESCRIPTORS) {
+        for descriptor in descriptors.take(MAX_DESCRIPTORS) {
             if writing && !descriptor.is_write_only() {
                 self.defect = Some("has a readable descriptor after a writable one");
             }

@@ -14,7 +14,6 @@ use vm_memory::{
 use super::dirty::{DirtyLog, LogHook};
 use crate::flash::mix;
 use crate::guard::{self, Guard};
-use crate::prefetch::{Intent, prefetch};
 use crate::scsi::Buffer;
 use crate::scsi::field::size;
 
@@ -121,11 +120,6 @@ impl Memory {
             Some(pointer) => Some(unsafe { pointer.cast::<Unaligned<T>>().read_volatile() }.0),
             None => self.map.read_obj(GuestAddress(address)).ok(),
         }
-    }
-
-    #[inline]
-    pub fn prefetch(&self, address: u64) {
-        self.pointer_to(address, 1).inspect(|&pointer| prefetch(pointer, Intent::Read));
     }
 
     pub fn is_intact(&self) -> bool {

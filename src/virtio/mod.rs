@@ -5,7 +5,6 @@ mod backend;
 mod batch;
 mod connection_state;
 mod control;
-mod descriptors;
 mod device;
 mod dirty;
 mod events;

@@ -6,15 +6,14 @@ use std::sync::atomic::Ordering;
 use vhost_user_backend::VringT;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
-use virtio_queue::{Error as QueueError, Queue, QueueT};
+use virtio_queue::{Error as QueueError, Queue, QueueOwnedT, QueueState, QueueT};
+use vm_memory::{Address, Bytes, GuestMemoryBackend, GuestRegionMmap};
 
 use super::connection_state::{ConnectionState, VirtioError};
-use super::descriptors::Descriptors;
 use super::framing::{self, Chain};
 use super::inflight::InflightLog;
 use super::memory::Memory;
 use super::ring::{Ring, VringGuard};
-use crate::prefetch::Intent;
 use crate::scsi::field::low16;
 use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
 
@@ -68,13 +67,33 @@ impl QueueHandle {
         let heads = InflightLog::new(&self.memory, queue).recover(queue);
         let mut chains =
             Vec::from_iter(heads.into_iter().map(|head| Chain { head, ..Chain::default() }));
-        // SAFETY: whoever uses the chains' buffers holds this lane, and so its memory.
-        chains.iter_mut().for_each(|chain| unsafe { chain.gather(queue, &self.memory) });
+        // If this fails, the chains stay empty, and the connection is closed when they cannot be completed.
+        let _ = self.read_recovered_chains(queue, &mut chains);
         if !chains.is_empty() {
             queue.set_next_avail(used.0.wrapping_add(low16(chains.len() as u64)));
         }
         self.ring.in_flight.fetch_add(chains.len(), Ordering::Relaxed);
         chains
+    }
+
+    /// Reads the chains whose heads are already set. virtio-queue reads a chain only through an available ring, and
+    /// the guest's ring may list other heads. So this builds a private ring, just above the guest's memory.
+    fn read_recovered_chains(&self, queue: &Queue, chains: &mut [Chain]) -> Option<()> {
+        let mut ring = vec![0, low16(chains.len() as u64)];
+        ring.extend(chains.iter().map(|chain| chain.head));
+        let ring = Vec::from_iter(ring.into_iter().flat_map(u16::to_le_bytes));
+        let address = self.memory.map.last_addr().checked_add(1)?.checked_align_up(2)?;
+        let region = GuestRegionMmap::from_range(address, ring.len(), None).ok()?;
+        let map = self.memory.map.insert_region(Arc::new(region)).ok()?;
+        map.write_slice(&ring, address).ok()?;
+        let state =
+            QueueState { avail_ring: address.0, next_avail: 0, ready: true, ..queue.state() };
+        let mut private_queue = Queue::try_from(state).ok()?;
+        for (chain, descriptors) in chains.iter_mut().zip(private_queue.iter(&map).ok()?) {
+            // SAFETY: whoever uses the chain's buffers holds this queue, and so its memory.
+            unsafe { chain.gather(descriptors, &self.memory) };
+        }
+        Some(())
     }
 
     /// Completes a command with VIRTIO_SCSI_S_RESET, so that the guest sends it again.
@@ -118,43 +137,32 @@ impl QueueHandle {
         } else if self.memory.is_superseded() {
             return Err(QueueError::QueueNotReady);
         }
-        self.gather(queue, &mut chains[..wanted])?;
+        let (first, chains) = (queue.next_avail(), &mut chains[..wanted]);
+        // After an error the requests stay in the ring, because the worker may try again with a newer memory table.
+        self.read_chains(queue, chains).inspect_err(|_| queue.set_next_avail(first))?;
         let log = InflightLog::new(&self.memory, queue);
-        for chain in &chains[..wanted] {
-            log.add(queue.next_avail(), chain.head);
-            queue.set_next_avail(queue.next_avail().wrapping_add(1));
+        for (chain, count) in chains.iter().zip(0..) {
+            log.add(first.wrapping_add(count), chain.head);
         }
         self.log_used_ring_dirty(queue);
         self.ring.in_flight.fetch_add(wanted, Ordering::Relaxed);
         Ok(wanted)
     }
 
-    /// The guest's core has all that it has just written, and fetching that for many chains at once is quicker.
-    #[inline]
-    fn gather(&self, queue: &Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
-        for (chain, count) in chains.iter_mut().zip(0..) {
-            let slot = queue.next_avail().wrapping_add(count) & (queue.size() - 1);
-            let head = queue
-                .avail_ring()
-                .checked_add(4 + 2 * u64::from(slot))
-                .and_then(|at| self.memory.load(at));
-            chain.head = u16::from_le(head.ok_or(QueueError::InvalidAvailRingIndex)?);
-            if chain.head >= queue.size() {
+    /// Fills all of `chains` from the available ring.
+    fn read_chains(&self, queue: &mut Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
+        let size = queue.size();
+        let mut available = queue.iter(&*self.memory.map)?;
+        for chain in chains {
+            let descriptors = available.next().ok_or(QueueError::InvalidAvailRingIndex)?;
+            if descriptors.head_index() >= size {
                 return Err(QueueError::InvalidDescriptorIndex);
             }
-            Descriptors::new(&self.memory, queue, chain.head).prefetch();
-        }
-        for chain in &*chains {
-            Descriptors::new(&self.memory, queue, chain.head).prefetch_table();
-        }
-        for chain in chains {
-            // SAFETY: whoever uses the chain's buffers holds this lane, and so its memory.
-            unsafe { chain.gather(queue, &self.memory) };
+            // SAFETY: whoever uses the chain's buffers holds this queue, and so its memory.
+            unsafe { chain.gather(descriptors, &self.memory) };
             if chain.defect.is_some() && self.memory.is_provisional() {
                 return Err(QueueError::InvalidChain);
             }
-            chain.readable.prefetch(Intent::Read);
-            chain.writable.prefetch(Intent::Write);
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use vm_memory::{FileOffset, MmapRegion, mmap::MmapRegionBuilder};
 
 use crate::guard::Guard;
-use crate::prefetch::{Intent, LINE, Source, prefetch};
+use crate::prefetch::{LINE, Source, prefetch};
 use crate::scsi::field::size;
 
 /// The window covers this much of the file, which bounds its page tables at 128 MiB.
@@ -135,8 +135,7 @@ impl Window {
             starts.clear();
             starts.extend(known.map(|offset| self.pointer_to(offset)));
             for start in starts {
-                (0..FIRST_LINES)
-                    .for_each(|line| prefetch(start.wrapping_add(line * LINE), Intent::Later));
+                (0..FIRST_LINES).for_each(|line| prefetch(start.wrapping_add(line * LINE)));
             }
         });
     }
