@@ -19,7 +19,7 @@ mod foreign;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod guard;
+mod guest_memory;
 mod image;
 mod iscsi;
 mod new_file;

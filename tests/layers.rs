@@ -5,9 +5,25 @@ use std::fs;
 use std::path::Path;
 
 /// From the top, but that neither transport knows the other. The files that lie in `src` itself are below them all.
-const LAYERS: [&str; 17] = [
-    "cli", "capture", "server", "virtio", "iscsi", "shelf", "drive", "tasks", "commands", "pages",
-    "unit", "state", "profile", "foreign", "flash", "image", "scsi",
+const LAYERS: [&str; 18] = [
+    "cli",
+    "capture",
+    "server",
+    "virtio",
+    "iscsi",
+    "shelf",
+    "drive",
+    "tasks",
+    "commands",
+    "pages",
+    "unit",
+    "state",
+    "profile",
+    "foreign",
+    "flash",
+    "image",
+    "scsi",
+    "guest_memory",
 ];
 
 /// A module, by its path from the crate's root.

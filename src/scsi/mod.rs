@@ -2,7 +2,6 @@
 
 pub mod answers;
 mod block_guard;
-mod buffer;
 mod cdb;
 mod extent;
 pub mod field;
@@ -19,7 +18,7 @@ mod status;
 mod task;
 pub mod wire;
 
-pub use buffer::Buffer;
+pub use crate::guest_memory::Buffer;
 pub use cdb::Cdb;
 pub use extent::Extent;
 pub use function::{Function, FunctionKind, FunctionResponse};

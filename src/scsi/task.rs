@@ -3,11 +3,11 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::buffer::Buffer;
 use super::cdb::Cdb;
 use super::nexus::Nexus;
 use super::sense::{Sense, SenseData};
 use super::status::{Attribute, Status};
+use crate::guest_memory::Buffer;
 
 /// The drive's own name for a task, which it never uses twice.
 pub type TaskId = u64;

@@ -22,11 +22,10 @@ use vmm_sys_util::event::{
 };
 
 use super::device::VirtioDevice;
-use super::dirty::LogHook;
-use super::memory::Map;
 use super::nexus_owner::{ClaimResult, NexusOwner};
 use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
 use super::worker::{SharedWorker, WorkerGuard};
+use crate::guest_memory::{DirtyLogHook, RegionMap};
 
 /// The epoll event that wakes the worker when no ring was kicked.
 pub const WAKE_EVENT: u16 = RINGS + 1;
@@ -85,7 +84,7 @@ impl Backend {
 }
 
 impl VhostUserBackend for Backend {
-    type Bitmap = LogHook;
+    type Bitmap = DirtyLogHook;
     type Vring = Ring;
 
     fn num_queues(&self) -> usize {
@@ -153,7 +152,7 @@ impl VhostUserBackend for Backend {
     /// vhost-user-backend also sets this on each ring, which is where it is used.
     fn set_event_idx(&self, _: bool) {}
 
-    fn update_memory(&self, space: GuestMemoryAtomic<Map>) -> io::Result<()> {
+    fn update_memory(&self, space: GuestMemoryAtomic<RegionMap>) -> io::Result<()> {
         let mut memory = self.device.memory.lock();
         *memory = Arc::new(memory.with_map(space.memory().into_inner())?);
         self.device.connection.wake();

@@ -11,10 +11,11 @@ use virtio_queue::{Queue, QueueT};
 
 use super::connection_state::ConnectionState;
 use super::inflight::InflightLog;
-use super::memory::Memory;
 use super::nexus_owner::{ClaimResult, NexusOwner, RingPosition, RingStates};
 use super::queue::QueueHandle;
 use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, Ring};
+use crate::flash::mix;
+use crate::guest_memory::MemoryTable;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
 
@@ -26,7 +27,7 @@ pub struct VirtioDevice {
     /// The negotiated virtio feature bits.
     pub features: AtomicU64,
     /// The current version of the VM's memory table.
-    pub memory: Mutex<Arc<Memory>>,
+    pub memory: Mutex<Arc<MemoryTable>>,
     pub rings: OnceLock<Vec<Ring>>,
 }
 
@@ -55,7 +56,9 @@ impl VirtioDevice {
                     offered != ring.avail_index_at_start.load(Ordering::Relaxed);
                 has_any_request |= offered != 0;
             }
-            states.memory_id = states.memory_id.or_else(|| memory.file_id_at(queue.used_ring()));
+            states.memory_id = states.memory_id.or_else(|| {
+                memory.file_at(queue.used_ring()).map(|(device, inode)| mix(device, inode))
+            });
             states.positions.push(RingPosition {
                 index,
                 addresses: [queue.desc_table(), queue.avail_ring(), queue.used_ring()],
@@ -85,7 +88,7 @@ impl VirtioDevice {
     }
 
     /// A handle for the ring with this index, in this version of the memory table.
-    pub fn queue(&self, index: usize, memory: Arc<Memory>) -> Option<Arc<QueueHandle>> {
+    pub fn queue(&self, index: usize, memory: Arc<MemoryTable>) -> Option<Arc<QueueHandle>> {
         let (ring, connection) = (self.rings().get(index)?.clone(), self.connection.clone());
         Some(Arc::new(QueueHandle { ring, index, memory, connection }))
     }

@@ -4,10 +4,10 @@ use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::DescriptorChain;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::memory::{Map, Memory};
 use super::wire::{
     CdbField, CommandHeader, CommandResponse, ProtectionLengths, ResponseHeader, response_code,
 };
+use crate::guest_memory::{MemoryTable, RegionMap};
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
@@ -29,7 +29,11 @@ impl Chain {
     ///
     /// # Safety
     /// `memory` must live as long as the buffers, or parts of them, are used.
-    pub(super) unsafe fn gather(&mut self, descriptors: DescriptorChain<&Map>, memory: &Memory) {
+    pub(super) unsafe fn gather(
+        &mut self,
+        descriptors: DescriptorChain<&RegionMap>,
+        memory: &MemoryTable,
+    ) {
         self.head = descriptors.head_index();
         self.readable.clear();
         self.writable.clear();

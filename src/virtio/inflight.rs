@@ -14,8 +14,8 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use virtio_queue::{Queue, QueueT};
 use vm_memory::{Bytes, GuestAddress};
 
-use super::memory::Memory;
 use super::ring::MAX_QUEUE_SIZE;
+use crate::guest_memory::MemoryTable;
 
 /// The high bits of a tag, which no real length has. Two descriptor heads follow. The first is the head that the
 /// available ring has at the same position, which reveals a tag left from an earlier boot. The second is the head
@@ -40,7 +40,7 @@ fn parse_tag(len: u32) -> Option<(u16, u16)> {
 
 /// The in-flight log of one ring. If the ring is outside the guest's memory, loads give 0 and stores do nothing.
 pub struct InflightLog<'a> {
-    memory: &'a Memory,
+    memory: &'a MemoryTable,
     available_ring: u64,
     used_ring: u64,
     size: u16,
@@ -48,7 +48,7 @@ pub struct InflightLog<'a> {
 
 impl<'a> InflightLog<'a> {
     #[inline]
-    pub fn new(memory: &'a Memory, queue: &Queue) -> Self {
+    pub fn new(memory: &'a MemoryTable, queue: &Queue) -> Self {
         let (available_ring, used_ring) = (queue.avail_ring(), queue.used_ring());
         Self { memory, available_ring, used_ring, size: queue.size() }
     }
@@ -158,17 +158,17 @@ impl<'a> InflightLog<'a> {
 mod tests {
     use std::sync::Arc;
 
-    use super::super::memory::Map;
     use super::*;
+    use crate::guest_memory::RegionMap;
 
     const AVAILABLE_RING: u64 = 0x400;
     const USED_RING: u64 = 0x800;
 
     /// A ring in which the driver has offered these heads, and the device has taken them.
-    fn ring_with(heads: &[u16]) -> (Memory, Queue) {
-        let map = Map::from_ranges(&[(GuestAddress(0), 0x1000)]).unwrap();
+    fn ring_with(heads: &[u16]) -> (MemoryTable, Queue) {
+        let map = RegionMap::from_ranges(&[(GuestAddress(0), 0x1000)]).unwrap();
         let (memory, mut queue) =
-            (Memory::default().with_map(Arc::new(map)).unwrap(), Queue::new(8).unwrap());
+            (MemoryTable::default().with_map(Arc::new(map)).unwrap(), Queue::new(8).unwrap());
         queue.set_avail_ring_address(AVAILABLE_RING.try_into().ok(), Some(0));
         queue.set_used_ring_address(USED_RING.try_into().ok(), Some(0));
         for (position, &head) in (0..).zip(heads) {

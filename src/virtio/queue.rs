@@ -12,8 +12,8 @@ use vm_memory::{Address, Bytes, GuestMemoryBackend, GuestRegionMmap};
 use super::connection_state::{ConnectionState, VirtioError};
 use super::framing::{self, Chain};
 use super::inflight::InflightLog;
-use super::memory::Memory;
 use super::ring::{Ring, VringGuard};
+use crate::guest_memory::MemoryTable;
 use crate::scsi::field::low16;
 use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
 
@@ -21,7 +21,7 @@ use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
 pub struct QueueHandle {
     pub ring: Ring,
     pub index: usize,
-    pub memory: Arc<Memory>,
+    pub memory: Arc<MemoryTable>,
     pub connection: Arc<ConnectionState>,
 }
 

@@ -14,7 +14,7 @@ use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutG
 use virtio_queue::{Error as QueueError, QueueT};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 
-use super::memory::Map;
+use crate::guest_memory::RegionMap;
 use crate::scsi::Request;
 
 /// vhost-user-backend keeps the rings in a 64-bit mask, and two of them are the control and event queues.
@@ -26,7 +26,7 @@ pub const CONTROL: usize = 0;
 pub const EVENTS: usize = 1;
 pub const FIRST_REQUEST_QUEUE: usize = 2;
 
-type AddressSpace = GuestMemoryAtomic<Map>;
+type AddressSpace = GuestMemoryAtomic<RegionMap>;
 pub type VringGuard<'a> = MutexGuard<'a, VringState<AddressSpace>>;
 
 /// Wraps the ring of vhost-user-backend, and protects it against a front end that misbehaves.

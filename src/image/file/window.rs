@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use vm_memory::{FileOffset, MmapRegion, mmap::MmapRegionBuilder};
 
-use crate::guard::Guard;
+use crate::guest_memory::sigbus::Guard;
 use crate::prefetch::{LINE, Source, prefetch};
 use crate::scsi::field::size;
 

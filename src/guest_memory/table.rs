@@ -11,15 +11,13 @@ use vm_memory::{
     GuestMemoryRegion,
 };
 
-use super::dirty::{DirtyLog, LogHook};
-use crate::flash::mix;
-use crate::guard::{self, Guard};
-use crate::scsi::Buffer;
-use crate::scsi::field::size;
+use super::buffer::Buffer;
+use super::dirty_log::{DirtyLog, DirtyLogHook};
+use super::sigbus::{self, Guard};
 
 const REARRANGEMENT: Duration = Duration::from_secs(2);
 
-pub type Map = GuestMemoryMmap<LogHook>;
+pub type RegionMap = GuestMemoryMmap<DirtyLogHook>;
 
 #[derive(Clone)]
 struct Region {
@@ -34,13 +32,18 @@ impl Region {
     #[inline]
     fn rest_from(&self, address: u64) -> (*mut u8, u64) {
         let offset = address - self.guest;
-        (std::ptr::with_exposed_provenance_mut(self.host + size(offset)), self.len - offset)
+        (
+            std::ptr::with_exposed_provenance_mut(
+                self.host + usize::try_from(offset).unwrap_or(usize::MAX),
+            ),
+            self.len - offset,
+        )
     }
 }
 
 /// One version of the memory table, which stays mapped as long as this lives.
 #[derive(Default)]
-pub struct Memory {
+pub struct MemoryTable {
     /// In the order of their guest addresses.
     regions: Vec<Region>,
     /// The index of the largest, which has most of what is looked for.
@@ -49,13 +52,13 @@ pub struct Memory {
     provisional_until: Option<Instant>,
     /// There is a newer version, which requests from now on may rely on.
     is_superseded: AtomicBool,
-    pub map: Arc<Map>,
+    pub map: Arc<RegionMap>,
     pub log: Arc<DirtyLog>,
 }
 
-impl Memory {
+impl MemoryTable {
     /// The version that follows this one.
-    pub fn with_map(&self, map: Arc<Map>) -> io::Result<Self> {
+    pub fn with_map(&self, map: Arc<RegionMap>) -> io::Result<Self> {
         let (mut regions, mut kept) = (Vec::new(), 0);
         for region in map.iter() {
             let (guest, len, host) =
@@ -65,9 +68,9 @@ impl Memory {
                 kept += 1;
                 continue;
             }
-            self.log.hook(region, (**region).bitmap());
+            self.log.add_region(region, (**region).bitmap());
             // SAFETY: the regions are dropped before `map`, and guest memory is used only through pointers.
-            let guard = Arc::new(unsafe { Guard::new(host, size(len)) }?);
+            let guard = Arc::new(unsafe { Guard::new(host, region.size()) }?);
             regions.push(Region { guest, len, host: host.expose_provenance(), guard });
         }
         self.log.set_memory_end(map.last_addr().0);
@@ -123,7 +126,7 @@ impl Memory {
     }
 
     pub fn is_intact(&self) -> bool {
-        guard::all_are_intact() || self.regions.iter().all(|region| region.guard.is_intact())
+        sigbus::all_are_intact() || self.regions.iter().all(|region| region.guard.is_intact())
     }
 
     /// Logs all of a buffer as written.
@@ -141,11 +144,11 @@ impl Memory {
         }
     }
 
-    /// A number for the file that is behind a guest address, which tells one VM from another.
-    pub fn file_id_at(&self, address: u64) -> Option<u64> {
+    /// The device and inode numbers of the file that holds a guest address. They distinguish one VM from another.
+    pub fn file_at(&self, address: u64) -> Option<(u64, u64)> {
         let region = self.map.find_region(GuestAddress(address))?;
-        let about = region.file_offset()?.file().metadata().ok()?;
-        Some(mix(about.dev(), about.ino()))
+        let metadata = region.file_offset()?.file().metadata().ok()?;
+        Some((metadata.dev(), metadata.ino()))
     }
 
     /// Adds a range of guest addresses to `buffer`, and says whether all of it is memory.
@@ -160,7 +163,7 @@ impl Memory {
             let (pointer, room) = region.rest_from(address);
             let part = len.min(room);
             // SAFETY: the range lies in a mapping that `self.map` keeps, for as long as the caller says.
-            unsafe { buffer.push(pointer, size(part)) };
+            unsafe { buffer.push(pointer, usize::try_from(part).unwrap_or(0)) };
             (address, len) = (address.wrapping_add(part), len - part);
         }
         true
