@@ -13,7 +13,7 @@ use vm_memory::{
 
 use super::buffer::Buffer;
 use super::dirty_log::{DirtyLog, DirtyLogHook};
-use super::sigbus::{self, Guard};
+use super::sigbus::{self, GuardedMapping};
 
 const REARRANGEMENT: Duration = Duration::from_secs(2);
 
@@ -24,7 +24,7 @@ struct Region {
     guest: u64,
     len: u64,
     host: usize,
-    guard: Arc<Guard>,
+    guard: Arc<GuardedMapping<DirtyLogHook>>,
 }
 
 impl Region {
@@ -69,8 +69,7 @@ impl MemoryTable {
                 continue;
             }
             self.log.add_region(region, (**region).bitmap());
-            // SAFETY: the regions are dropped before `map`, and guest memory is used only through pointers.
-            let guard = Arc::new(unsafe { Guard::new(host, region.size()) }?);
+            let guard = Arc::new(GuardedMapping::new(region.get_mmap())?);
             regions.push(Region { guest, len, host: host.expose_provenance(), guard });
         }
         self.log.set_memory_end(map.last_addr().0);

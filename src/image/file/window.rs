@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use vm_memory::{FileOffset, MmapRegion, mmap::MmapRegionBuilder};
 
-use crate::guest_memory::sigbus::Guard;
+use crate::guest_memory::sigbus::GuardedMapping;
 use crate::prefetch::{LINE, Source, prefetch};
 use crate::scsi::field::size;
 
@@ -38,8 +38,7 @@ thread_local! {
 }
 
 pub struct Window {
-    guard: Guard,
-    region: MmapRegion,
+    region: GuardedMapping,
     page_shift: u32,
     /// A bit for each page that was seen in the cache. It takes memory only where it is written.
     seen: MmapRegion,
@@ -97,12 +96,11 @@ impl Window {
             .with_mmap_flags(libc::MAP_SHARED)
             .build()
             .map_err(io::Error::other)?;
-        // SAFETY: the guard is dropped before the region, which is read only through pointers.
-        let guard = unsafe { Guard::new(region.as_ptr(), LEN) }?;
+        let region = GuardedMapping::new(region.into())?;
         let page_shift = rustix::param::page_size().ilog2();
         let seen = MmapRegion::new((LEN >> page_shift) / 8).map_err(io::Error::other)?;
         let populated = (0..(LEN >> page_shift) / GROUP / TABLE).map(|_| 0.into()).collect();
-        Ok(Self { guard, region, page_shift, seen, top: 0.into(), populated })
+        Ok(Self { region, page_shift, seen, top: 0.into(), populated })
     }
 
     #[inline]
@@ -156,7 +154,7 @@ impl Window {
         if has_waited() {
             self.forget();
         }
-        self.guard.is_intact()
+        self.region.is_intact()
     }
 
     /// Looks at which of the pages around these bytes the cache has.
