@@ -24,7 +24,6 @@ mod image;
 mod iscsi;
 mod new_file;
 mod pages;
-mod prefetch;
 mod profile;
 mod scsi;
 mod server;

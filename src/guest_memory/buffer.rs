@@ -1,11 +1,9 @@
 //! Scatter-gather buffers in memory that someone else may change at any time.
 
 use std::ops::Range;
-use std::ptr::copy_nonoverlapping;
 
+use vm_memory::VolatileSlice;
 use zerocopy::{FromBytes, IntoBytes};
-
-use crate::prefetch::Source;
 
 /// A Data-In or Data-Out Buffer. No Rust reference to its bytes is ever made.
 #[derive(Debug, Default)]
@@ -73,11 +71,11 @@ impl Buffer {
         })
     }
 
-    /// Where `len` bytes are, if the first segment has them all. Then a copy of a fixed length needs no call.
-    #[inline]
-    fn in_first_segment(&self, offset: usize, len: usize) -> Option<*mut u8> {
-        let first = self.segments.first().filter(|first| offset + len <= first.iov_len)?;
-        Some(first.iov_base.cast::<u8>().wrapping_add(offset))
+    /// The memory that holds `range`, as far as the buffer has it.
+    pub fn slices(&self, range: Range<usize>) -> impl Iterator<Item = VolatileSlice<'_>> {
+        // SAFETY: the segment is valid by `push`.
+        self.segments(range)
+            .map(|part| unsafe { VolatileSlice::new(part.iov_base.cast(), part.iov_len) })
     }
 
     /// Makes this buffer the part `range` of `other`.
@@ -93,13 +91,12 @@ impl Buffer {
         }
     }
 
-    /// Copies bytes out of the buffer, from `offset` on.
+    /// Copies bytes out of the buffer, from `offset` on. What lies beyond the buffer's end stays unchanged in `bytes`.
     #[inline]
     pub fn read(&self, offset: usize, bytes: &mut [u8]) {
-        match self.in_first_segment(offset, bytes.len()) {
-            // SAFETY: the segment is valid by `push`, and no reference can overlap it.
-            Some(from) => unsafe { copy_nonoverlapping(from, bytes.as_mut_ptr(), bytes.len()) },
-            None => self.gather(offset, bytes),
+        let mut done = 0;
+        for slice in self.slices(offset..offset + bytes.len()) {
+            done += slice.copy_to(&mut bytes[done..]);
         }
     }
 
@@ -111,45 +108,31 @@ impl Buffer {
         value
     }
 
-    fn gather(&self, offset: usize, bytes: &mut [u8]) {
-        let mut done = 0;
-        for part in self.segments(offset..offset + bytes.len()) {
-            let to = &mut bytes[done..done + part.iov_len];
-            // SAFETY: the segment is valid by `push`, and no reference can overlap it.
-            unsafe { copy_nonoverlapping(part.iov_base.cast(), to.as_mut_ptr(), to.len()) };
-            done += part.iov_len;
-        }
-    }
-
-    /// Copies bytes into the buffer, from `offset` on.
+    /// Copies bytes into the buffer, from `offset` on. Bytes beyond the buffer's end are dropped.
     #[inline]
-    pub fn write(&self, offset: usize, bytes: &[u8]) {
-        let (from, len) = (bytes.as_ptr(), bytes.len());
-        // SAFETY: a slice is valid for reading, a segment by `push`, and no reference points into a buffer.
-        unsafe {
-            match self.in_first_segment(offset, len) {
-                Some(to) => copy_nonoverlapping(from, to, len),
-                None => self.write_raw(offset..offset + len, Source { bytes: from, next: None }),
-            }
+    pub fn write(&self, offset: usize, mut bytes: &[u8]) {
+        for slice in self.slices(offset..offset + bytes.len()) {
+            slice.copy_from(bytes);
+            bytes = &bytes[slice.len()..];
         }
     }
 
-    /// Fills `range` from a pointer.
-    ///
-    /// # Safety
-    /// `from` must be valid for reading that many bytes, none of which is in the buffer.
-    pub unsafe fn write_raw(&self, range: Range<usize>, mut from: Source) {
-        for part in self.segments(range) {
-            // SAFETY: the segment is valid by `push`, and the caller vouches for `from`.
-            unsafe { from.copy_to(part.iov_base.cast(), part.iov_len) };
+    /// Like [`Self::write`], from memory that another process may change.
+    #[inline]
+    pub fn write_volatile(&self, offset: usize, mut source: VolatileSlice) {
+        for slice in self.slices(offset..offset + source.len()) {
+            source.copy_to_volatile_slice(slice);
+            let Ok(rest) = source.offset(slice.len()) else { return };
+            source = rest;
         }
     }
 
     /// Sets `range` to zero.
+    #[inline]
     pub fn zero(&self, range: Range<usize>) {
-        for part in self.segments(range) {
-            // SAFETY: the segment is valid by `push`.
-            unsafe { part.iov_base.cast::<u8>().write_bytes(0, part.iov_len) };
+        for slice in self.slices(range) {
+            // SAFETY: a slice is valid for writing. vm-memory has no way to fill one.
+            unsafe { slice.ptr_guard_mut().as_ptr().write_bytes(0, slice.len()) };
         }
     }
 }

@@ -8,6 +8,7 @@
 
 mod buffer;
 mod dirty_log;
+pub mod file_io;
 pub mod sigbus;
 mod table;
 

@@ -10,15 +10,16 @@ use std::sync::OnceLock;
 
 use rustix::fs::{Advice, FallocateFlags, MemfdFlags, SeekFrom, fadvise, fallocate, memfd_create};
 use rustix::io::Errno;
+use vm_memory::VolatileSlice;
 
-use super::cached::{self, CachedReads};
-use super::syscalls;
-use super::window::Window;
+use super::mapped_reader::MappedReader;
+use super::nonblocking::NonblockingReader;
+use super::page_cache;
 use crate::error::{AtPath, Error, Result, refuse};
+use crate::guest_memory::file_io;
 use crate::image::bitsets::nonzero_runs;
 use crate::image::durability::writeback::{Ledger, Losses};
 use crate::image::format::layout::{CLUSTER, PAGE, offset_of};
-use crate::prefetch::Source;
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
@@ -51,8 +52,8 @@ pub struct Backing {
     access: Access,
     /// For shared access: the offset from which another file stands in for the image.
     overlay: Option<(u64, File)>,
-    window: OnceLock<Window>,
-    cached: CachedReads,
+    mapping: OnceLock<MappedReader>,
+    nonblocking: NonblockingReader,
     pub ledger: Ledger,
     #[cfg(test)]
     host: Option<std::sync::Arc<super::simulation::Host>>,
@@ -83,11 +84,11 @@ impl Backing {
         }
         let end = file.metadata().at(path)?.len() / CLUSTER * CLUSTER;
         Ok(Self {
-            cached: CachedReads::new(&file),
+            nonblocking: NonblockingReader::new(&file),
             file,
             access,
             overlay: overlay.map(|overlay| (end, overlay)),
-            window: OnceLock::new(),
+            mapping: OnceLock::new(),
             ledger: Ledger::default(),
             #[cfg(test)]
             host: super::simulation::Host::of(path),
@@ -103,21 +104,21 @@ impl Backing {
     /// [`CachedReads`] takes that over.
     pub fn open_window(&self) {
         let _ = fadvise(&self.file, 0, None, Advice::Random);
-        let _ = Window::new(&self.file).map(|window| self.window.get_or_init(|| window));
+        let _ = MappedReader::new(&self.file).map(|mapping| self.mapping.get_or_init(|| mapping));
     }
 
     pub fn forget_what_is_cached(&self) {
-        self.window.get().inspect(|window| window.forget());
+        self.mapping.get().inspect(|mapping| mapping.clear_bitmap());
     }
 
     pub fn foresee(&self, offsets: impl Iterator<Item = u64>) {
-        self.window.get().inspect(|window| window.foresee(offsets));
+        self.mapping.get().inspect(|mapping| offsets.for_each(|offset| mapping.prefetch(offset)));
     }
 
     /// The window, if it shows `offset` to a read that must not wait.
-    fn window_for(&self, offset: u64, wait: Wait) -> Option<&Window> {
+    fn mapping_for(&self, offset: u64, wait: Wait) -> Option<&MappedReader> {
         let overlaid = self.overlay.as_ref().is_some_and(|(start, _)| offset >= *start);
-        self.window.get().filter(|_| wait == Wait::Never && !overlaid)
+        self.mapping.get().filter(|_| wait == Wait::Never && !overlaid)
     }
 
     /// Whether the image stays as it is, so that nothing has to outlast a crash.
@@ -179,26 +180,25 @@ impl Backing {
     }
 
     pub fn read(&self, offset: u64, bytes: &mut [u8], wait: Wait) -> io::Result<()> {
-        let (window, len) = (self.window_for(offset, wait), bytes.len());
-        // SAFETY: the window has `len` bytes there, and `bytes` is not part of it.
-        let copy = |mut from: Source| unsafe { from.copy_to(bytes.as_mut_ptr(), len) };
-        if window.is_some_and(|window| window.read(offset, len, copy)) {
+        let (file, file_offset) = self.locate(offset);
+        if wait == Wait::Allowed {
+            return file.read_exact_at(bytes, file_offset);
+        }
+        let (mapping, len, slice) =
+            (self.mapping_for(offset, wait), bytes.len(), VolatileSlice::from(bytes));
+        let copy = |source: VolatileSlice| source.copy_to_volatile_slice(slice);
+        if mapping.is_some_and(|mapping| mapping.read(offset, len, copy)) {
             return Ok(());
         }
-        let (file, place) = self.locate(offset);
-        if wait == Wait::Allowed {
-            return file.read_exact_at(bytes, place);
-        }
-        let whole = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
-        // SAFETY: the one segment is `bytes`, which is borrowed for the call.
-        if unsafe { self.cached.read(file, window, place, &[whole]) }? < len {
+        let preadv2 = |flags| file_io::read_at(file, file_offset, [slice].into_iter(), flags);
+        if self.nonblocking.read(file, mapping, file_offset, len, preadv2)? < len {
             return Err(ErrorKind::WouldBlock.into());
         }
-        window.inspect(|window| window.look(offset, len));
+        mapping.inspect(|mapping| mapping.update_bitmap(offset, len));
         Ok(())
     }
 
-    /// Reads straight into `range` of `buffer`.
+    /// Reads directly into `range` of `buffer`.
     pub fn read_into(
         &self,
         offset: u64,
@@ -206,31 +206,33 @@ impl Backing {
         range: Range<usize>,
         wait: Wait,
     ) -> io::Result<()> {
-        let (window, len) = (self.window_for(offset, wait), range.len());
-        // SAFETY: the window has `len` bytes there, and is no part of a buffer.
-        let copy = |from| unsafe { buffer.write_raw(range.clone(), from) };
-        if window.is_some_and(|window| window.read(offset, len, copy)) {
+        let (mapping, len) = (self.mapping_for(offset, wait), range.len());
+        let copy = |source: VolatileSlice| buffer.write_volatile(range.start, source);
+        if mapping.is_some_and(|mapping| mapping.read(offset, len, copy)) {
             return Ok(());
         }
-        let (file, place) = self.locate(offset);
-        // SAFETY: the segments of a `Buffer` are valid for writing.
-        syscalls::in_batches(buffer, range, |done, batch| unsafe {
+        let (file, file_offset) = self.locate(offset);
+        file_io::transfer_all(file_offset, range, |file_offset, rest| {
+            let preadv2 =
+                |flags| file_io::read_at(file, file_offset, buffer.slices(rest.clone()), flags);
             match wait {
-                Wait::Never => self.cached.read(file, window, place + done, batch),
-                Wait::Allowed => syscalls::read(file, place + done, batch, 0),
+                Wait::Never => {
+                    self.nonblocking.read(file, mapping, file_offset, rest.len(), preadv2)
+                }
+                Wait::Allowed => preadv2(0),
             }
         })?;
-        window.inspect(|window| window.look(offset, len));
+        mapping.inspect(|mapping| mapping.update_bitmap(offset, len));
         Ok(())
     }
 
     /// The first stretch of `range`, which lies in one cluster, that is no hole.
     pub fn first_data(&self, range: Range<u64>) -> io::Result<Option<Range<u64>>> {
-        let (file, place) = self.locate(range.start);
-        let seek = |to| rustix::fs::seek(file, to).map(|found| range.start + (found - place));
-        match seek(SeekFrom::Data(place)) {
+        let (file, file_offset) = self.locate(range.start);
+        let seek = |to| rustix::fs::seek(file, to).map(|found| range.start + (found - file_offset));
+        match seek(SeekFrom::Data(file_offset)) {
             Ok(start) if start < range.end => {
-                let end = seek(SeekFrom::Hole(place + (start - range.start)))?;
+                let end = seek(SeekFrom::Hole(file_offset + (start - range.start)))?;
                 Ok(Some(start..end.min(range.end)))
             }
             Ok(_) | Err(Errno::NXIO) => Ok(None),
@@ -247,13 +249,15 @@ impl Backing {
         len: u64,
         change: impl FnOnce(&File, u64) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (file, place) = self.locate(offset);
+        let (file, file_offset) = self.locate(offset);
         #[cfg(test)]
-        let change = |file, place| match &self.host {
-            Some(host) if !self.is_ephemeral() => host.change(place, len, || change(file, place)),
-            _ => change(file, place),
+        let change = |file, file_offset| match &self.host {
+            Some(host) if !self.is_ephemeral() => {
+                host.change(file_offset, len, || change(file, file_offset))
+            }
+            _ => change(file, file_offset),
         };
-        let changed = change(file, place);
+        let changed = change(file, file_offset);
         self.ledger.enter(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
         changed
     }
@@ -266,39 +270,48 @@ impl Backing {
         len: usize,
         write: impl Fn(&File, u64, Range<usize>) -> io::Result<()>,
     ) -> io::Result<()> {
-        let is_cached = |file: &File, place| match self.window_for(offset, Wait::Never) {
-            Some(window) if window.knows(offset, len) => true,
-            window => window
-                .and_then(|it| it.has(offset, len))
-                .unwrap_or_else(|| cached::is_known_to_have(file, place, len)),
+        let is_cached = |file: &File, file_offset| match self.mapping_for(offset, Wait::Never) {
+            Some(mapping) if mapping.was_seen_cached(offset, len) => true,
+            mapping => mapping
+                .and_then(|mapping| mapping.is_cached(offset, len))
+                .unwrap_or_else(|| page_cache::is_certainly_cached(file, file_offset, len)),
         };
-        self.change(offset, len as u64, |file, place| {
-            match len as u64 <= FOLIO || is_cached(file, place) {
-                true => write(file, place, 0..len),
-                false => Extent::new(place, len as u64).split(FOLIO).try_for_each(|part| {
-                    write(file, part.lba, size(part.lba - place)..size(part.end() - place))
+        self.change(offset, len as u64, |file, file_offset| {
+            match len as u64 <= FOLIO || is_cached(file, file_offset) {
+                true => write(file, file_offset, 0..len),
+                false => Extent::new(file_offset, len as u64).split(FOLIO).try_for_each(|part| {
+                    write(
+                        file,
+                        part.lba,
+                        size(part.lba - file_offset)..size(part.end() - file_offset),
+                    )
                 }),
             }
         })
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_parts(offset, bytes.len(), |file, place, part| {
-            file.write_all_at(&bytes[part], place)
+        self.write_parts(offset, bytes.len(), |file, file_offset, part| {
+            file.write_all_at(&bytes[part], file_offset)
         })
     }
 
     /// Writes straight from `range` of `buffer`.
     pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
-        self.write_parts(offset, range.len(), |file, place, part| {
-            syscalls::write(file, place, buffer, range.start + part.start..range.start + part.end)
+        self.write_parts(offset, range.len(), |file, file_offset, part| {
+            file_io::write_all_at(
+                file,
+                file_offset,
+                buffer,
+                range.start + part.start..range.start + part.end,
+            )
         })
     }
 
     /// Allocates disk space for a range without changing its bytes, where the file system can.
     pub fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        let (file, place) = self.locate(offset);
-        match fallocate(file, FallocateFlags::KEEP_SIZE, place, len) {
+        let (file, file_offset) = self.locate(offset);
+        match fallocate(file, FallocateFlags::KEEP_SIZE, file_offset, len) {
             Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
@@ -306,7 +319,7 @@ impl Backing {
 
     /// Makes a range read as zeros, and gives its whole pages back to the host.
     pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.change(offset, len, |file, place| punch(file, place, len))
+        self.change(offset, len, |file, file_offset| punch(file, file_offset, len))
     }
 
     pub fn set_len(&self, len: u64) -> io::Result<()> {
@@ -323,7 +336,7 @@ impl Backing {
 
     /// Drops clean pages from the page cache, and says whether all of `range` has gone.
     pub fn uncache(&self, range: Range<u64>) -> io::Result<bool> {
-        self.window.get().inspect(|window| window.empty());
+        self.mapping.get().inspect(|mapping| mapping.release_pages());
         #[cfg(test)]
         if let Some(host) = &self.host {
             host.evict(range);
@@ -331,7 +344,8 @@ impl Backing {
         }
         let len = range.end - range.start;
         fadvise(&self.file, range.start, NonZeroU64::new(len), Advice::DontNeed)?;
-        Ok(cached::lacks(&self.file, range.start, size(len)).unwrap_or(true))
+        Ok(page_cache::count_cached(&self.file, range.start, size(len))
+            .is_none_or(|count| count == 0))
     }
 
     /// Puts on disk all that has been written after `since`, or says that some of it may be lost.
