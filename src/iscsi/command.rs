@@ -1,15 +1,16 @@
 //! A SCSI command, from its PDU until it has all its data (RFC 7143 11.3, 11.7, 11.8).
 
-use super::buffers::{MAX_TRANSFER_LEN, Spares, extend_with_sink};
-use super::pdu::{FINAL, Header, NO_TAG, Pdu, Problem, at, opcode};
-use super::terms::Terms;
-use crate::scsi::field::{get, low32, size};
-use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
+use zerocopy::FromBytes;
+use zerocopy::big_endian::U32;
 
-pub const READS: u8 = 0x40;
-pub const WRITES: u8 = 0x20;
-const EXTENDED_CDB: u8 = 1;
-const READ_LENGTH: u8 = 2;
+use super::buffers::{MAX_TRANSFER_LEN, Spares, extend_with_sink};
+use super::headers::{
+    AhsHeader, DataOutHeader, FINAL, NO_TAG, R2tHeader, ScsiCommandHeader, decode_lun, opcode,
+};
+use super::pdu::{Pdu, Problem};
+use super::terms::Terms;
+use crate::scsi::field::{low32, size};
+use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
 
 /// Data-Out PDUs that are still to come.
 #[derive(Clone, Copy)]
@@ -20,7 +21,7 @@ struct Sequence {
 }
 
 pub struct Command {
-    pub header: Header,
+    pub header: ScsiCommandHeader,
     cdb: Cdb,
     attribute: Attribute,
     /// The bytes that the initiator expects to send and to receive.
@@ -43,15 +44,18 @@ pub struct Command {
 /// The bytes of the CDB after the 16th, and the length of a read beside a write.
 fn parse_additions(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
     let (mut cdb, mut read_len) = (&[][..], None);
-    while !rest.is_empty() {
-        let len = size(get(rest, 0..=1));
-        let body = rest.get(4..3 + len)?;
-        match rest[2] {
-            EXTENDED_CDB => cdb = body,
-            READ_LENGTH if body.len() == 4 => read_len = Some(size(get(body, 0..=3))),
+    while let Ok((ahs, _)) = AhsHeader::read_from_prefix(rest) {
+        // The length includes the reserved byte, which is part of `AhsHeader`.
+        let end = size_of::<AhsHeader>() - 1 + usize::from(ahs.len.get());
+        let body = rest.get(size_of::<AhsHeader>()..end)?;
+        match ahs.ahs_type {
+            AhsHeader::EXTENDED_CDB => cdb = body,
+            AhsHeader::BIDIRECTIONAL_READ_LEN => {
+                read_len = Some(size(U32::read_from_bytes(body).ok()?.into()))
+            }
             _ => return None,
         }
-        rest = &rest[(3 + len).next_multiple_of(4)..];
+        rest = rest.get(end.next_multiple_of(4)..)?;
     }
     Some((cdb, read_len))
 }
@@ -64,8 +68,12 @@ impl Command {
         spares: &mut Spares,
     ) -> Option<Self> {
         let (rest_of_cdb, read_len) = parse_additions(additions)?;
-        let mut cdb = Cdb::new(&header.0[32..]);
-        cdb.0[16..].iter_mut().zip(rest_of_cdb).for_each(|(place, byte)| *place = *byte);
+        let header = ScsiCommandHeader::from(*header);
+        let mut cdb = Cdb::new(&header.cdb);
+        cdb.0[header.cdb.len()..]
+            .iter_mut()
+            .zip(rest_of_cdb)
+            .for_each(|(place, byte)| *place = *byte);
         let attributes = [
             Attribute::Simple,
             Attribute::Simple,
@@ -73,23 +81,24 @@ impl Command {
             Attribute::HeadOfQueue,
             Attribute::Aca,
         ];
-        let expected = size(header.word(at::EXPECTED_LEN).into());
-        let (out_len, in_len) = match (header.has(WRITES), header.has(READS)) {
+        let expected = size(header.expected_transfer_len.into());
+        let (out_len, in_len) = match (header.is_write(), header.is_read()) {
             (true, true) => (expected, read_len?),
             (true, false) => (expected, 0),
             (false, reads) => (0, if reads { expected } else { 0 }),
         };
         let unsolicited = out_len.min(terms.first_burst);
         let mut command = Self {
-            header: *header,
+            header,
             cdb,
-            attribute: *attributes.get(usize::from(header.flags() & 0x07))?,
+            attribute: *attributes
+                .get(usize::from(header.flags & ScsiCommandHeader::ATTRIBUTE_MASK))?,
             out_len,
             in_len,
             data_out: spares.take(unsolicited),
             data_in: Vec::new(),
             received: 0,
-            sequence: (!header.has(FINAL) && header.has(WRITES)).then_some(Sequence {
+            sequence: (header.flags & FINAL == 0 && header.is_write()).then_some(Sequence {
                 transfer_tag: NO_TAG,
                 next_number: 0,
                 end: unsolicited,
@@ -106,7 +115,7 @@ impl Command {
         }
         command.store(data, unsolicited);
         command.sequence.take_if(|sequence| sequence.end == data.len());
-        (header.task_tag() != NO_TAG).then_some(command)
+        (header.task_tag.get() != NO_TAG).then_some(command)
     }
 
     fn store(&mut self, data: &[u8], end: usize) {
@@ -120,21 +129,22 @@ impl Command {
 
     /// A gap in the data means that a PDU was lost, which fails the command when its sequence ends (7.8, 7.9).
     pub fn receive(&mut self, Pdu { header, data, is_damaged, .. }: &Pdu) -> Result<(), Problem> {
-        let is_its = |sequence: &Sequence| sequence.transfer_tag == header.word(at::TRANSFER_TAG);
+        let header = DataOutHeader::from(*header);
+        let is_final = header.flags & FINAL != 0;
         let sequence = self
             .sequence
-            .filter(is_its)
+            .filter(|sequence| sequence.transfer_tag == header.transfer_tag.get())
             .ok_or(Problem::Protocol("the initiator sent data that the target did not request"))?;
         if *is_damaged
-            || header.word(at::DATA_SN) != sequence.next_number
-            || size(header.word(at::OFFSET).into()) != self.received
+            || header.data_sn.get() != sequence.next_number
+            || size(header.buffer_offset.into()) != self.received
         {
             self.failure.get_or_insert(sense::PROTOCOL_SERVICE_CRC_ERROR);
         }
         self.store(data, sequence.end);
-        self.sequence = (!header.has(FINAL))
+        self.sequence = (!is_final)
             .then_some(Sequence { next_number: sequence.next_number.wrapping_add(1), ..sequence });
-        if header.has(FINAL) && sequence.transfer_tag != NO_TAG && self.received < sequence.end {
+        if is_final && sequence.transfer_tag != NO_TAG && self.received < sequence.end {
             self.failure.get_or_insert(sense::INCORRECT_AMOUNT_OF_DATA);
         }
         Ok(())
@@ -164,7 +174,7 @@ impl Command {
     }
 
     /// The R2T for its next burst, if it is time for one.
-    pub fn solicit(&mut self, terms: &Terms, last_tag: &mut u32) -> Option<Header> {
+    pub fn solicit(&mut self, terms: &Terms, last_tag: &mut u32) -> Option<R2tHeader> {
         if self.sequence.is_some() || self.received == self.wanted() {
             return None;
         }
@@ -173,12 +183,17 @@ impl Command {
         self.sequence =
             Some(Sequence { transfer_tag: *last_tag, next_number: 0, end: self.received + len });
         self.solicited += 1;
-        let r2t = Header::new(opcode::R2T, FINAL, self.header.task_tag()).with_lun_of(&self.header);
-        let r2t = r2t.with(at::TRANSFER_TAG, *last_tag).with(at::DATA_SN, self.solicited - 1);
-        Some(
-            r2t.with(at::OFFSET, low32(self.received as u64))
-                .with(at::DESIRED_LEN, low32(len as u64)),
-        )
+        Some(R2tHeader {
+            opcode: opcode::R2T,
+            flags: FINAL,
+            lun: self.header.lun,
+            task_tag: self.header.task_tag,
+            transfer_tag: (*last_tag).into(),
+            r2t_sn: (self.solicited - 1).into(),
+            buffer_offset: low32(self.received as u64).into(),
+            desired_transfer_len: low32(len as u64).into(),
+            ..Default::default()
+        })
     }
 
     pub fn has_its_data(&self) -> bool {
@@ -208,7 +223,7 @@ impl Command {
 
     /// Fills in all of a request but its buffers.
     pub fn describe(&self, request: &mut Request) {
-        (request.lun, request.tag) = (self.header.lun(), self.header.task_tag().into());
+        (request.lun, request.tag) = (decode_lun(self.header.lun), self.header.task_tag.into());
         (request.attribute, request.cdb) = (self.attribute, self.cdb);
         request.has_placeholder = self.has_placeholder;
     }

@@ -1,8 +1,9 @@
 //! Text requests, which are mostly SendTargets (RFC 7143 11.10, appendix C).
 
+use super::headers::{CONTINUE, FINAL, NO_TAG, TextRequestHeader, TextResponseHeader, opcode};
 use super::network::{Network, target_names};
 use super::outbox::{Outbox, Reason};
-use super::pdu::{CONTINUE, FINAL, Header, NO_TAG, Pdu, at, opcode};
+use super::pdu::Pdu;
 use super::terms::Terms;
 use super::text::{self, MAX_TEXT_LEN, Pairs};
 use crate::scsi::Port;
@@ -26,13 +27,13 @@ impl<'a> Discovery<'a> {
     }
 
     pub fn on_text(&mut self, Pdu { header, data, .. }: &Pdu, outbox: &mut Outbox) {
-        match header.word(at::TRANSFER_TAG) {
+        match TextRequestHeader::from(*header).transfer_tag.get() {
             NO_TAG => (self.request, self.reply) = Default::default(),
             TRANSFER_TAG => {}
             _ => return outbox.reject(header, Reason::InvalidField),
         }
         self.request.extend_from_slice(data);
-        if !header.has(CONTINUE) || self.request.len() > MAX_TEXT_LEN {
+        if header.flags & CONTINUE == 0 || self.request.len() > MAX_TEXT_LEN {
             let request = std::mem::take(&mut self.request);
             let is_bounded =
                 request.len() <= MAX_TEXT_LEN && (request.is_empty() || self.reply.is_empty());
@@ -45,16 +46,19 @@ impl<'a> Discovery<'a> {
         let fitting = &self.reply[..self.reply.len().min(outbox.terms.segment_len)];
         let len = fitting.iter().rposition(|&byte| byte == 0).map_or(fitting.len(), |end| end + 1);
         let part = self.reply.drain(..len).collect();
-        let (flags, transfer_tag) = match (self.reply.is_empty(), header.has(FINAL)) {
+        let (flags, transfer_tag) = match (self.reply.is_empty(), header.flags & FINAL != 0) {
             (true, true) => (FINAL, NO_TAG),
             (true, false) => (0, TRANSFER_TAG),
             (false, _) => (CONTINUE, TRANSFER_TAG),
         };
-        outbox.push(
-            Header::new(opcode::TEXT_RESPONSE, flags, header.task_tag())
-                .with(at::TRANSFER_TAG, transfer_tag),
-            part,
-        );
+        let response = TextResponseHeader {
+            opcode: opcode::TEXT_RESPONSE,
+            flags,
+            task_tag: header.task_tag,
+            transfer_tag: transfer_tag.into(),
+            ..Default::default()
+        };
+        outbox.push(response, part);
     }
 
     fn answer(&mut self, pairs: &Pairs, terms: &mut Terms) {

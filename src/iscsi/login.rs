@@ -5,24 +5,23 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use super::chap::Authentication;
+use super::headers::{LoginRequestHeader, LoginResponseHeader, opcode};
 use super::identity::Claim;
 use super::network::{Network, target_names};
 use super::outbox::Outbox;
-use super::pdu::{
-    CONTINUE, DEFAULT_SEGMENT_LEN, Header, Inbox, MAX_SEGMENT_LEN, Pdu, Problem, opcode,
-};
+use super::pdu::{DEFAULT_SEGMENT_LEN, Inbox, MAX_SEGMENT_LEN, Pdu, Problem};
 use super::roster::Seat;
 use super::tasks::Tasks;
 use super::text::{self, MAX_TEXT_LEN, Pairs};
 use super::wire::Wire;
 use crate::scsi::Port;
-use crate::scsi::field::get;
 
 const LOGIN_TIME: Duration = Duration::from_secs(15);
 
-const TRANSIT: u8 = 0x80;
+// The stages of a login (11.12.3).
 const SECURITY: u8 = 0;
 const OPERATIONAL: u8 = 1;
+const RESERVED_STAGE: u8 = 2;
 const FULL_FEATURE: u8 = 3;
 
 // The class and the detail of a status (11.13.5).
@@ -49,7 +48,7 @@ pub struct Admitted {
     pub outbox: Outbox,
     /// A discovery session has none.
     pub attachment: Option<Attachment>,
-    pub connection_id: u64,
+    pub connection_id: u16,
 }
 
 #[derive(Clone)]
@@ -109,36 +108,39 @@ pub fn log_in(
             }
             continue;
         };
-        let header = request.header;
-        if numbered.is_none() && header.opcode() != opcode::LOGIN {
+        let header = LoginRequestHeader::from(request.header);
+        if numbered.is_none() && request.header.opcode() != opcode::LOGIN_REQUEST {
             return Err(Problem::Protocol("the first PDU is not a login request"));
         }
         let mut outbox = numbered.take().unwrap_or_else(|| Outbox::new(&header));
-        let mut response =
-            Header::new(opcode::LOGIN_RESPONSE, 0, header.task_tag()).with_lun_of(&header);
+        let response = LoginResponseHeader {
+            opcode: opcode::LOGIN_RESPONSE,
+            isid: header.isid,
+            tsih: header.tsih,
+            task_tag: header.task_tag,
+            ..Default::default()
+        };
         let step = login
             .step(&request, &mut outbox)
             .and_then(|(flags, reply)| Ok((flags, reply, login.seat(wire, deadline)?)));
         let (flags, reply, seat) = match step {
             Ok(step) => step,
             Err((status, why)) => {
-                response.0[36..38].copy_from_slice(&status.to_be_bytes());
-                outbox.push(response, Vec::new());
+                outbox.push(LoginResponseHeader { status: status.into(), ..response }, Vec::new());
                 return flush(wire, &mut outbox, deadline).and(Err(Problem::Login(why)));
             }
         };
         if login.stage != Some(FULL_FEATURE) {
-            outbox.push(response.with_byte(1, flags), reply);
+            outbox.push(LoginResponseHeader { flags, ..response }, reply);
             flush(wire, &mut outbox, deadline)?;
             numbered = Some(outbox);
             continue;
         }
         let attachment = seat.map(|seat| attach(network, seat, wire)).transpose()?;
-        response.0[14..16].copy_from_slice(&new_handle().to_be_bytes());
-        outbox.push(response.with_byte(1, flags), reply);
+        outbox.push(LoginResponseHeader { flags, tsih: new_handle().into(), ..response }, reply);
         inbox.digests = outbox.terms.digests;
         inbox.max_segment_len = MAX_SEGMENT_LEN;
-        return Ok(Admitted { outbox, attachment, connection_id: get(&header.0, 20..=21) });
+        return Ok(Admitted { outbox, attachment, connection_id: header.connection_id.get() });
     }
 }
 
@@ -166,14 +168,22 @@ impl Login<'_> {
         Pdu { header, data, .. }: &Pdu,
         outbox: &mut Outbox,
     ) -> Result<(u8, Vec<u8>), Refusal> {
-        let (current, next) = (header.flags() >> 2 & 3, header.flags() & 3);
-        self.check(header, current, next)?;
+        if header.opcode() != opcode::LOGIN_REQUEST {
+            return Err((
+                INVALID_DURING_LOGIN,
+                "the initiator sent a PDU that is not a login request",
+            ));
+        }
+        let header = &LoginRequestHeader::from(*header);
+        self.check(header)?;
+        let (current, next) = (header.current_stage(), header.next_stage());
+        let stage_flags = current << LoginRequestHeader::CURRENT_STAGE_SHIFT;
         self.stage = Some(current);
         self.text.extend_from_slice(data);
         if self.text.len() > MAX_TEXT_LEN {
             return Err((INITIATOR_ERROR, "the login text is too long"));
-        } else if header.has(CONTINUE) {
-            return Ok((current << 2, Vec::new()));
+        } else if header.is_continued() {
+            return Ok((stage_flags, Vec::new()));
         }
         let (text, mut reply) = (std::mem::take(&mut self.text), Vec::new());
         let pairs = Pairs::parse(&text).ok_or((INITIATOR_ERROR, "the login text is malformed"))?;
@@ -208,29 +218,28 @@ impl Login<'_> {
         }
         if reply.len() > DEFAULT_SEGMENT_LEN {
             return Err((INITIATOR_ERROR, "the initiator offers too many keys"));
-        } else if !header.has(TRANSIT)
+        } else if !header.wants_transit()
             || (current == SECURITY && self.authentication != Authentication::Done)
         {
-            return Ok((current << 2, reply));
+            return Ok((stage_flags, reply));
         }
         self.stage = Some(next);
-        Ok((TRANSIT | current << 2 | next, reply))
+        Ok((LoginRequestHeader::TRANSIT | stage_flags | next, reply))
     }
 
-    fn check(&self, header: &Header, current: u8, next: u8) -> Result<(), Refusal> {
-        let may_transit = next > current && next != 2 && !header.has(CONTINUE);
-        if header.opcode() != opcode::LOGIN {
-            Err((INVALID_DURING_LOGIN, "the initiator sent a PDU that is not a login request"))
-        } else if header.0[3] != 0 {
+    fn check(&self, header: &LoginRequestHeader) -> Result<(), Refusal> {
+        let (current, next) = (header.current_stage(), header.next_stage());
+        let may_transit = next > current && next != RESERVED_STAGE && !header.is_continued();
+        if header.version_min != 0 {
             Err((UNSUPPORTED_VERSION, "the initiator needs a later version of iSCSI"))
-        } else if get(&header.0, 14..=15) != 0 {
+        } else if header.tsih.get() != 0 {
             Err((
                 NO_SUCH_SESSION,
                 "the initiator tried to join an existing session, but each session has only one connection",
             ))
         } else if current > OPERATIONAL
             || self.stage.is_some_and(|stage| stage != current)
-            || (header.has(TRANSIT) && !may_transit)
+            || (header.wants_transit() && !may_transit)
         {
             Err((INITIATOR_ERROR, "the login stages are out of order"))
         } else {
@@ -240,7 +249,7 @@ impl Login<'_> {
 
     fn read_purpose(
         &self,
-        header: &Header,
+        header: &LoginRequestHeader,
         pairs: &Pairs,
         reply: &mut Vec<u8>,
     ) -> Result<Purpose, Refusal> {
@@ -262,12 +271,7 @@ impl Login<'_> {
             .find(|(_, name)| name.eq_ignore_ascii_case(wanted));
         let (target, _) = found.ok_or((NOT_FOUND, "no drive has the requested TargetName"))?;
         text::add(reply, "TargetPortalGroupTag", self.port.relative_id());
-        Ok(Purpose::Normal(Claim {
-            initiator,
-            isid: get(&header.0, 8..=13),
-            target,
-            port: self.port,
-        }))
+        Ok(Purpose::Normal(Claim { initiator, isid: header.isid(), target, port: self.port }))
     }
 
     /// Its place, once it is a normal session that has come through.

@@ -4,6 +4,7 @@ mod buffers;
 mod chap;
 mod command;
 mod discovery;
+mod headers;
 mod identity;
 mod login;
 mod network;

@@ -2,8 +2,14 @@
 
 use std::collections::VecDeque;
 
+use zerocopy::IntoBytes;
+
 use super::buffers::Spares;
-use super::pdu::{self, FINAL, Header, NO_TAG, Problem, at, opcode};
+use super::headers::{
+    FINAL, LoginRequestHeader, NO_TAG, NopInHeader, RejectHeader, RequestHeader, ResponseHeader,
+    SequenceNumbers, opcode,
+};
+use super::pdu::{self, Problem};
 use super::response::Response;
 use super::terms::Terms;
 use super::window::Window;
@@ -31,7 +37,7 @@ pub enum Reason {
     reason = "most replies are commands, and a box would cost each an allocation"
 )]
 enum Reply {
-    Pdu(Header, Vec<u8>),
+    Pdu(ResponseHeader, Vec<u8>),
     Command(Response),
 }
 
@@ -51,16 +57,16 @@ pub struct Outbox {
 
 impl Outbox {
     /// For the connection that begins with this login request.
-    pub fn new(first: &Header) -> Self {
+    pub fn new(first: &LoginRequestHeader) -> Self {
         let (terms, spares, replies, reply_bytes, commands, cost, stream, sent) =
             Default::default();
-        let (window, stat_sn) = (Window::new(first.word(at::CMD_SN)), first.word(at::EXP_STAT_SN));
+        let (window, stat_sn) = (Window::new(first.cmd_sn.get()), first.exp_stat_sn.get());
         Self { terms, window, spares, stat_sn, replies, reply_bytes, commands, cost, stream, sent }
     }
 
-    pub fn push(&mut self, header: Header, data: Vec<u8>) {
+    pub fn push(&mut self, header: impl Into<ResponseHeader>, data: Vec<u8>) {
         self.reply_bytes += data.len();
-        self.replies.push_back(Reply::Pdu(header, data));
+        self.replies.push_back(Reply::Pdu(header.into(), data));
     }
 
     pub fn respond(&mut self, response: Response) {
@@ -68,20 +74,21 @@ impl Outbox {
         self.replies.push_back(Reply::Command(response));
     }
 
-    pub fn reject(&mut self, request: &Header, reason: Reason) {
-        self.push(
-            Header::new(opcode::REJECT, FINAL, NO_TAG).with_byte(2, reason as u8),
-            request.0.into(),
-        );
+    pub fn reject(&mut self, request: &RequestHeader, reason: Reason) {
+        let header = RejectHeader {
+            opcode: opcode::REJECT,
+            flags: FINAL,
+            reason: reason as u8,
+            task_tag: NO_TAG.into(),
+            ..Default::default()
+        };
+        self.push(header, request.as_bytes().into());
     }
 
     /// A command has ended without a response, from which the initiator would have learnt of its place.
     pub fn reopen_window(&mut self) {
         if self.window.is_closed() {
-            self.push(
-                Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(at::TRANSFER_TAG, NO_TAG),
-                Vec::new(),
-            );
+            self.push(NopInHeader::unsolicited(NO_TAG), Vec::new());
         }
     }
 
@@ -121,19 +128,20 @@ impl Outbox {
         };
         let (expected, max) = self.window.announce(queued + self.commands);
         let stat_sn = if is_last { self.stat_sn } else { 0 };
-        let numbered = header
-            .with(at::STAT_SN, stat_sn)
-            .with(at::EXP_CMD_SN, expected)
-            .with(at::MAX_CMD_SN, max);
+        let numbers = SequenceNumbers {
+            stat_sn: stat_sn.into(),
+            exp_cmd_sn: expected.into(),
+            max_cmd_sn: max.into(),
+        };
         // The digests begin after the login.
-        let digests = if header.opcode() == opcode::LOGIN_RESPONSE {
+        let digests = if header.opcode == opcode::LOGIN_RESPONSE {
             Default::default()
         } else {
             self.terms.digests
         };
-        pdu::encode(&mut self.stream, numbered, data, digests);
-        let is_unasked = header.opcode() == opcode::R2T
-            || (header.opcode(), header.task_tag()) == (opcode::NOP_IN, NO_TAG);
+        pdu::encode(&mut self.stream, ResponseHeader { numbers, ..header }, data, digests);
+        let is_unasked = header.opcode == opcode::R2T
+            || (header.opcode, header.task_tag.get()) == (opcode::NOP_IN, NO_TAG);
         self.stat_sn = self.stat_sn.wrapping_add((is_last && !is_unasked).into());
         match is_last.then(|| self.replies.pop_front()).flatten() {
             Some(Reply::Pdu(_, data)) => self.reply_bytes -= data.len(),

@@ -1,23 +1,21 @@
 //! The Data-In PDUs and the status of a command that has ended (RFC 7143 11.4, 11.7).
 
-use super::buffers::drain_sink;
-use super::command::{Command, READS, WRITES};
-use super::pdu::{FINAL, Header, NO_TAG, at, opcode};
-use super::terms::Terms;
-use crate::scsi::field::{low32, with_length};
-use crate::scsi::{Completion, Outcome, Status, sense};
+use zerocopy::IntoBytes;
+use zerocopy::big_endian::U16;
 
-const HAS_STATUS: u8 = 0x01;
-const UNDERFLOW: u8 = 0x02;
-const OVERFLOW: u8 = 0x04;
-const TARGET_FAILURE: u8 = 0x01;
+use super::buffers::drain_sink;
+use super::command::Command;
+use super::headers::{DataInHeader, FINAL, NO_TAG, ResponseHeader, ScsiResponseHeader, opcode};
+use super::terms::Terms;
+use crate::scsi::field::{low16, low32};
+use crate::scsi::{Completion, Outcome, Status, sense};
 
 /// The flag and the count for a transfer of `moved` bytes.
 fn residual(expected: usize, moved: usize) -> (u8, u32) {
     let flag = if moved < expected {
-        UNDERFLOW
+        ScsiResponseHeader::UNDERFLOW
     } else if moved > expected {
-        OVERFLOW
+        ScsiResponseHeader::OVERFLOW
     } else {
         0
     };
@@ -27,7 +25,7 @@ fn residual(expected: usize, moved: usize) -> (u8, u32) {
 pub struct Response {
     pub command: Command,
     /// The SCSI Response PDU, and its data.
-    status: (Header, Vec<u8>),
+    status: (ScsiResponseHeader, Vec<u8>),
     /// The status can go with the last of the data.
     is_plain: bool,
     len: usize,
@@ -37,8 +35,8 @@ pub struct Response {
 
 impl Response {
     pub fn new(command: Command, mut completion: Completion) -> Self {
-        let is_both = command.header.has(READS) && command.header.has(WRITES);
-        let (taken, returned) = match command.header.has(WRITES) {
+        let is_both = command.header.is_read() && command.header.is_write();
+        let (taken, returned) = match command.header.is_write() {
             true if completion.also_received > 0 => {
                 (completion.also_received, completion.transferred)
             }
@@ -62,21 +60,29 @@ impl Response {
             residual(command.in_len, returned),
         );
         let (flag, count) =
-            if command.header.has(WRITES) || completion.wanted > 0 { out } else { read };
+            if command.header.is_write() || completion.wanted > 0 { out } else { read };
         let (read_flag, read_count) = if is_both { read } else { (0, 0) };
-        let mut header = Header::new(opcode::RESPONSE, FINAL, command.header.task_tag());
-        header = match status {
-            Some(status) => header
-                .with_byte(1, FINAL | read_flag << 2 | flag)
-                .with_byte(3, status as u8)
-                .with(at::READ_RESIDUAL, read_count)
-                .with(at::RESIDUAL, count),
-            None => header.with_byte(2, TARGET_FAILURE),
+        let mut header = ScsiResponseHeader {
+            opcode: opcode::SCSI_RESPONSE,
+            flags: FINAL,
+            status_qualifier: completion.status_qualifier.into(),
+            task_tag: command.header.task_tag,
+            ..Default::default()
         };
-        // RFC 7144 5.2.1.
-        header.0[8..10].copy_from_slice(&completion.status_qualifier.to_be_bytes());
-        let sense =
-            completion.sense.map(|sense| with_length([&[0, 0], sense.as_bytes()].concat(), 0..=1));
+        match status {
+            Some(status) => {
+                header.flags |= read_flag << ScsiResponseHeader::BIDIRECTIONAL_READ_SHIFT | flag;
+                header.status = status as u8;
+                header.bidirectional_read_residual = read_count.into();
+                header.residual = count.into();
+            }
+            None => header.response = ScsiResponseHeader::TARGET_FAILURE,
+        }
+        // The data segment is SenseLength followed by the sense data (11.4.7).
+        let sense = completion.sense.map(|sense| {
+            let sense_len = U16::new(low16(sense.as_bytes().len() as u64));
+            [sense_len.as_bytes(), sense.as_bytes()].concat()
+        });
         Self {
             is_plain: status == Some(Status::Good) && sense.is_none() && !is_both,
             len: if matches!(completion.outcome, Outcome::Status(_)) {
@@ -92,27 +98,33 @@ impl Response {
     }
 
     /// The next PDU, and whether it is the last, which has the status.
-    pub fn next(&mut self, terms: &Terms) -> (Header, &[u8], bool) {
+    pub fn next(&mut self, terms: &Terms) -> (ResponseHeader, &[u8], bool) {
         let (start, (status, sense)) = (self.sent, &self.status);
         if start == self.len {
-            return (status.with(at::DATA_SN, self.next_number), sense, true);
+            let header = ScsiResponseHeader { exp_data_sn: self.next_number.into(), ..*status };
+            return (header.into(), sense, true);
         }
         let burst_end = self.len.min((start + 1).next_multiple_of(terms.max_burst));
         self.sent = burst_end.min(start + terms.segment_len);
         let is_last = self.is_plain && self.sent == self.len;
         let flags = if is_last {
-            status.flags() | HAS_STATUS
+            status.flags | DataInHeader::HAS_STATUS
         } else if self.sent == burst_end {
             FINAL
         } else {
             0
         };
-        let header = Header::new(opcode::DATA_IN, flags, status.task_tag())
-            .with(at::TRANSFER_TAG, NO_TAG)
-            .with(at::DATA_SN, self.next_number)
-            .with(at::OFFSET, low32(start as u64))
-            .with(at::RESIDUAL, if is_last { status.word(at::RESIDUAL) } else { 0 });
+        let header = DataInHeader {
+            opcode: opcode::DATA_IN,
+            flags,
+            task_tag: status.task_tag,
+            transfer_tag: NO_TAG.into(),
+            data_sn: self.next_number.into(),
+            buffer_offset: low32(start as u64).into(),
+            residual: if is_last { status.residual } else { 0.into() },
+            ..Default::default()
+        };
         self.next_number += 1;
-        (header, &self.command.data_in[start..self.sent], is_last)
+        (header.into(), &self.command.data_in[start..self.sent], is_last)
     }
 }

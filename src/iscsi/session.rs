@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::discovery::Discovery;
+use super::headers::{
+    FINAL, LogoutRequestHeader, LogoutResponseHeader, NO_TAG, NopInHeader, RequestHeader, opcode,
+};
 use super::login::{Admitted, Attachment, flush, log_in};
 use super::network::Network;
 use super::outbox::{Outbox, Reason};
-use super::pdu::{FINAL, Header, Inbox, NO_TAG, Pdu, Problem, at, opcode};
+use super::pdu::{Inbox, Pdu, Problem};
 use super::wire::Wire;
-use crate::scsi::field::get;
 use crate::scsi::{Function, Port};
 
 /// How long the last replies of a session may take to go.
@@ -25,7 +27,7 @@ struct Session<'a> {
     outbox: Outbox,
     attachment: Option<Attachment>,
     discovery: Discovery<'a>,
-    connection_id: u64,
+    connection_id: u16,
     /// Why it ends once its replies have gone.
     ending: Option<Problem>,
     /// When the initiator last sent something, or made room for more data.
@@ -108,10 +110,7 @@ impl Session<'_> {
         if !self.is_pinged && silence >= timeout / 4 {
             // The initiator gets its full time to answer, even if this process has been suspended.
             (self.last_heard, self.is_pinged) = (Instant::now(), true);
-            self.outbox.push(
-                Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(at::TRANSFER_TAG, PING_TAG),
-                Vec::new(),
-            );
+            self.outbox.push(NopInHeader::unsolicited(PING_TAG), Vec::new());
             let queued = self.attachment.as_ref().map_or(0, |it| it.tasks.len());
             self.outbox.send(self.wire, queued)?;
         }
@@ -149,9 +148,10 @@ impl Session<'_> {
 
     fn receive(&mut self, pdu: &Pdu) -> Result<(), Problem> {
         use opcode::*;
-        let is_numbered =
-            matches!(pdu.header.opcode(), NOP_OUT | COMMAND | FUNCTION | TEXT | LOGOUT)
-                && !pdu.header.is_immediate();
+        let is_numbered = matches!(
+            pdu.header.opcode(),
+            NOP_OUT | SCSI_COMMAND | TMF_REQUEST | TEXT_REQUEST | LOGOUT_REQUEST
+        ) && !pdu.header.is_immediate();
         if pdu.is_damaged {
             self.outbox.reject(&pdu.header, Reason::DataDigestError);
             if pdu.header.opcode() != DATA_OUT {
@@ -179,20 +179,27 @@ impl Session<'_> {
         use opcode::*;
         let (header, outbox) = (&pdu.header, &mut self.outbox);
         match (header.opcode(), self.attachment.as_mut().map(|it| &mut it.tasks)) {
-            (COMMAND, Some(tasks)) => tasks.on_command(pdu, outbox),
+            (SCSI_COMMAND, Some(tasks)) => tasks.on_command(pdu, outbox),
             (DATA_OUT, Some(tasks)) => tasks.on_data(pdu, outbox)?,
-            (FUNCTION, Some(tasks)) => tasks.on_function(header, outbox),
-            (COMMAND | DATA_OUT | FUNCTION, None) => outbox.reject(header, Reason::ProtocolError),
-            (NOP_OUT, _) if header.task_tag() == NO_TAG => {}
+            (TMF_REQUEST, Some(tasks)) => tasks.on_function((*header).into(), outbox),
+            (SCSI_COMMAND | DATA_OUT | TMF_REQUEST, None) => {
+                outbox.reject(header, Reason::ProtocolError)
+            }
+            (NOP_OUT, _) if header.task_tag.get() == NO_TAG => {}
             (NOP_OUT, _) => {
-                let echo = Header::new(NOP_IN, FINAL, header.task_tag())
-                    .with_lun_of(header)
-                    .with(at::TRANSFER_TAG, NO_TAG);
+                let echo = NopInHeader {
+                    opcode: NOP_IN,
+                    flags: FINAL,
+                    lun: header.lun,
+                    task_tag: header.task_tag,
+                    transfer_tag: NO_TAG.into(),
+                    ..Default::default()
+                };
                 outbox.push(echo, pdu.data[..pdu.data.len().min(outbox.terms.segment_len)].into());
             }
-            (TEXT, _) => self.discovery.on_text(pdu, outbox),
-            (LOGOUT, _) => self.log_out(header),
-            (LOGIN, _) => {
+            (TEXT_REQUEST, _) => self.discovery.on_text(pdu, outbox),
+            (LOGOUT_REQUEST, _) => self.log_out(header),
+            (LOGIN_REQUEST, _) => {
                 return Err(Problem::Protocol(
                     "the initiator sent a login request after it had logged in",
                 ));
@@ -203,20 +210,33 @@ impl Session<'_> {
     }
 
     /// RFC 7143 11.14, 11.15.
-    fn log_out(&mut self, header: &Header) {
-        let response = match header.flags() & 0x7f {
-            0 => 0,
-            1 => u8::from(get(&header.0, 20..=21) != self.connection_id),
-            2 => 2,
+    fn log_out(&mut self, header: &RequestHeader) {
+        let request = LogoutRequestHeader::from(*header);
+        let response = match request.reason_code() {
+            LogoutRequestHeader::CLOSE_CONNECTION
+                if request.connection_id.get() != self.connection_id =>
+            {
+                LogoutResponseHeader::CONNECTION_NOT_FOUND
+            }
+            LogoutRequestHeader::CLOSE_SESSION | LogoutRequestHeader::CLOSE_CONNECTION => {
+                LogoutResponseHeader::SUCCESS
+            }
+            LogoutRequestHeader::REMOVE_FOR_RECOVERY => {
+                LogoutResponseHeader::RECOVERY_NOT_SUPPORTED
+            }
             _ => return self.outbox.reject(header, Reason::InvalidField),
         };
-        if response == 0 {
+        if response == LogoutResponseHeader::SUCCESS {
             self.attachment.iter_mut().for_each(|it| it.tasks.collect(&mut self.outbox));
             (self.attachment, self.ending) = (None, Some(Problem::Closed));
         }
-        self.outbox.push(
-            Header::new(opcode::LOGOUT_RESPONSE, FINAL, header.task_tag()).with_byte(2, response),
-            Vec::new(),
-        );
+        let header = LogoutResponseHeader {
+            opcode: opcode::LOGOUT_RESPONSE,
+            flags: FINAL,
+            response,
+            task_tag: request.task_tag,
+            ..Default::default()
+        };
+        self.outbox.push(header, Vec::new());
     }
 }

@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::command::{Command, WRITES};
+use super::command::Command;
+use super::headers::{FINAL, TmfRequestHeader, TmfResponseHeader, decode_lun, opcode};
 use super::outbox::{Outbox, Reason};
-use super::pdu::{FINAL, Header, Pdu, Problem, at, opcode};
+use super::pdu::{Pdu, Problem};
 use super::response::Response;
 use super::window::WINDOW;
 use super::wire::{News, PlaceholderOrigin, Wire};
@@ -33,7 +34,7 @@ enum Answer {
 
 /// A function that the target has.
 struct Managing {
-    header: Header,
+    header: TmfRequestHeader,
     function: Function,
     /// For ABORT TASK: the command was there, and has not ended by itself.
     is_found: bool,
@@ -59,14 +60,18 @@ pub struct Tasks {
 }
 
 fn with_tag(commands: &VecDeque<Command>, task_tag: u32) -> Option<usize> {
-    commands.iter().position(|command| command.header.task_tag() == task_tag)
+    commands.iter().position(|command| command.header.task_tag.get() == task_tag)
 }
 
 fn answer(outbox: &mut Outbox, task_tag: u32, answer: Answer) {
-    outbox.push(
-        Header::new(opcode::FUNCTION_RESPONSE, FINAL, task_tag).with_byte(2, answer as u8),
-        Vec::new(),
-    );
+    let header = TmfResponseHeader {
+        opcode: opcode::TMF_RESPONSE,
+        flags: FINAL,
+        response: answer as u8,
+        task_tag: task_tag.into(),
+        ..Default::default()
+    };
+    outbox.push(header, Vec::new());
 }
 
 impl Tasks {
@@ -92,7 +97,7 @@ impl Tasks {
     }
 
     pub fn on_command(&mut self, pdu: &Pdu, outbox: &mut Outbox) {
-        let task_tag = pdu.header.task_tag();
+        let task_tag = pdu.header.task_tag.get();
         if pdu.header.is_immediate()
             && self.len() + outbox.commands >= WINDOW as usize + MAX_IMMEDIATE
         {
@@ -111,7 +116,7 @@ impl Tasks {
 
     /// Data for a command that is not there may have crossed its abort.
     pub fn on_data(&mut self, pdu: &Pdu, outbox: &mut Outbox) -> Result<(), Problem> {
-        match with_tag(&self.waiting, pdu.header.task_tag()) {
+        match with_tag(&self.waiting, pdu.header.task_tag.get()) {
             Some(index) => self.waiting[index].receive(pdu),
             None => outbox.window.keep_data(pdu),
         }
@@ -168,7 +173,7 @@ impl Tasks {
     fn submit(&mut self, mut command: Command, outbox: &mut Outbox) {
         if let Some(failure) = command.failure {
             if command.has_placeholder {
-                self.target.withdraw_placeholder(self.nexus, command.header.task_tag().into());
+                self.target.withdraw_placeholder(self.nexus, command.header.task_tag.into());
             }
             let completion = Completion {
                 sense: Some(failure.fixed()),
@@ -178,7 +183,7 @@ impl Tasks {
             return outbox.respond(Response::new(command, completion));
         }
         let mut request = self.spare_requests.pop().unwrap_or_default();
-        (request.nexus, request.may_overflow) = (self.nexus, command.header.has(WRITES));
+        (request.nexus, request.may_overflow) = (self.nexus, command.header.is_write());
         // SAFETY: `running` keeps the buffers as they are until the request is back, and `drop` waits for that.
         unsafe { command.fill_in(&mut request) };
         self.running.push_back(command);
@@ -233,9 +238,9 @@ impl Tasks {
         with_tag(&self.waiting, task_tag).or(with_tag(&self.running, task_tag)).is_some()
     }
 
-    pub fn on_function(&mut self, header: &Header, outbox: &mut Outbox) {
-        let (task_tag, referenced) = (header.task_tag(), header.word(at::REFERENCED_TAG));
-        let function = match header.flags() & 0x7f {
+    pub fn on_function(&mut self, header: TmfRequestHeader, outbox: &mut Outbox) {
+        let (task_tag, referenced) = (header.task_tag.get(), header.referenced_task_tag.get());
+        let function = match header.function_code() {
             1 => Function::AbortTask(referenced.into()),
             2 => Function::AbortTaskSet,
             3 => Function::ClearAca,
@@ -254,17 +259,17 @@ impl Tasks {
             function,
             Function::TargetWarmReset | Function::TargetColdReset | Function::NexusReset
         );
-        if header.lun() != 0 && !is_for_target {
+        if decode_lun(header.lun) != 0 && !is_for_target {
             return answer(outbox, task_tag, Answer::NoSuchLun);
         } else if self.functions.len() == MAX_FUNCTIONS
-            || self.functions.iter().any(|one| one.header.task_tag() == task_tag)
+            || self.functions.iter().any(|one| one.header.task_tag.get() == task_tag)
         {
             return answer(outbox, task_tag, Answer::Rejected);
         }
         // It must find every command that was sent before it.
         self.dispatch(outbox);
         let is_found = self.has_command(referenced);
-        self.functions.push(Managing { header: *header, function, is_found });
+        self.functions.push(Managing { header, function, is_found });
         let wire = self.wire.clone();
         self.target.manage_then(
             self.nexus,
@@ -275,12 +280,13 @@ impl Tasks {
     }
 
     fn on_answered(&mut self, task_tag: u32, response: FunctionResponse, outbox: &mut Outbox) {
-        let Some(index) = self.functions.iter().position(|one| one.header.task_tag() == task_tag)
+        let Some(index) =
+            self.functions.iter().position(|one| one.header.task_tag.get() == task_tag)
         else {
             return;
         };
         let Managing { header, function, is_found } = self.functions.remove(index);
-        let (referenced, cmd_sn) = (header.word(at::REFERENCED_TAG), header.word(at::CMD_SN));
+        let (referenced, cmd_sn) = (header.referenced_task_tag.get(), header.cmd_sn.get());
         let verdict = match (response, function) {
             (FunctionResponse::Unreachable, _) => return self.wire.cut(),
             (FunctionResponse::Rejected, _) => Answer::Rejected,
@@ -289,7 +295,7 @@ impl Tasks {
             // It was waiting for a lower CmdSN when the target looked for it.
             (_, Function::AbortTask(_)) if self.has_command(referenced) => Answer::Rejected,
             (_, Function::AbortTask(_)) => {
-                match outbox.window.abort(referenced, header.word(at::REF_CMD_SN), cmd_sn) {
+                match outbox.window.abort(referenced, header.ref_cmd_sn.get(), cmd_sn) {
                     true => Answer::Complete,
                     false => Answer::NoSuchTask,
                 }

@@ -1,6 +1,7 @@
 //! Command numbering (RFC 7143 4.2.2.1).
 
-use super::pdu::{Kept, Pdu, Problem, at, opcode};
+use super::headers::opcode;
+use super::pdu::{Kept, Pdu, Problem};
 
 /// The commands that an initiator may have outstanding, which is what a drive's task set holds.
 pub const WINDOW: u32 = 128;
@@ -45,7 +46,7 @@ impl Window {
 
     /// Whether it is the turn of a numbered request. One that is early is kept, and any other ignored.
     pub fn admit(&mut self, request: &Pdu) -> Result<bool, Problem> {
-        let number = request.header.word(at::CMD_SN);
+        let number = request.header.cmd_sn.get();
         if !self.is_awaited(number) {
             return Ok(false);
         } else if number == self.expected {
@@ -67,12 +68,14 @@ impl Window {
 
     fn early_with(&mut self, task_tag: u32) -> Option<&mut Vec<Kept>> {
         let mut all = self.early.iter_mut().map(|early| &mut early.1);
-        all.find(|pdus| pdus.first().is_some_and(|first| first.pdu().header.task_tag() == task_tag))
+        all.find(|pdus| {
+            pdus.first().is_some_and(|first| first.pdu().header.task_tag.get() == task_tag)
+        })
     }
 
     /// Keeps data for a command that is early, if there is one.
     pub fn keep_data(&mut self, data: &Pdu) -> Result<(), Problem> {
-        let Some(pdus) = self.early_with(data.header.task_tag()) else { return Ok(()) };
+        let Some(pdus) = self.early_with(data.header.task_tag.get()) else { return Ok(()) };
         pdus.push(data.keep());
         self.charge(data)
     }
@@ -92,7 +95,7 @@ impl Window {
     pub fn abort_all(&mut self, before: u32) {
         for (number, pdus) in &mut self.early {
             let is_command =
-                pdus.first().is_some_and(|it| it.pdu().header.opcode() == opcode::COMMAND);
+                pdus.first().is_some_and(|it| it.pdu().header.opcode() == opcode::SCSI_COMMAND);
             if is_command && before.wrapping_sub(*number).cast_signed() > 0 {
                 pdus.clear();
             }
@@ -113,11 +116,16 @@ impl Window {
 
 #[cfg(test)]
 mod tests {
-    use super::super::pdu::Header;
+    use super::super::headers::RequestHeader;
     use super::*;
 
     fn admit(window: &mut Window, number: u32) -> bool {
-        let header = Header::new(opcode::COMMAND, 0, number).with(at::CMD_SN, number);
+        let header = RequestHeader {
+            immediate_and_opcode: opcode::SCSI_COMMAND,
+            task_tag: number.into(),
+            cmd_sn: number.into(),
+            ..Default::default()
+        };
         window.admit(&Pdu { header, additions: &[], data: &[], is_damaged: false }).unwrap()
     }
 
