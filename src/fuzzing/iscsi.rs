@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Port;
-use crate::iscsi::{Network, Secrets, Wire, serve, target_names};
+use crate::iscsi::{IscsiConnection, NetworkEntity, Secrets, serve, target_names};
 
 const KEYS: [&str; 16] = [
     "",
@@ -28,21 +28,21 @@ const KEYS: [&str; 16] = [
     "X",
 ];
 
-fn add(stream: &mut Vec<u8>, mut header: [u8; 48], additions: &[u8], data: &[u8]) {
+fn append_pdu(stream: &mut Vec<u8>, mut header: [u8; 48], ahs: &[u8], data: &[u8]) {
     header[4..8].copy_from_slice(
-        &((additions.len() / 4) << 24 | data.len()).to_be_bytes()[size_of::<usize>() - 4..],
+        &((ahs.len() / 4) << 24 | data.len()).to_be_bytes()[size_of::<usize>() - 4..],
     );
-    stream.extend([&header, additions, data].concat());
+    stream.extend([&header, ahs, data].concat());
     stream.resize(stream.len().next_multiple_of(4), 0);
 }
 
-fn keys(input: &mut Input) -> String {
+fn random_keys(input: &mut Input) -> String {
     (0..input.byte() % 4).map(|_| format!("{}\0", input.pick(&KEYS))).collect()
 }
 
 /// Requests whose fields are small or plausible, since most others end the connection at once.
-fn requests(input: &mut Input, stream: &mut Vec<u8>) {
-    let mut number = 0u8;
+fn append_requests(input: &mut Input, stream: &mut Vec<u8>) {
+    let mut cmd_sn = 0u8;
     while !input.0.is_empty() && stream.len() < 100_000 {
         let mut header = [0; 48];
         header[0] =
@@ -52,21 +52,20 @@ fn requests(input: &mut Input, stream: &mut Vec<u8>) {
         header[19] = input.byte() % 4;
         header[20..24]
             .copy_from_slice(&input.pick(&[512, 1, 2, u32::MAX, 0, 1024, 70_000]).to_be_bytes());
-        header[27] = number.wrapping_add(input.pick(&[0, 0, 0, 1, 200]));
-        number = number.wrapping_add((header[0] < 5).into());
+        header[27] = cmd_sn.wrapping_add(input.pick(&[0, 0, 0, 1, 200]));
+        cmd_sn = cmd_sn.wrapping_add((header[0] < 5).into());
         (header[32], header[35], header[42]) = (
             input.pick(&[0x2a, 0x28, 0, 0x12, 0x53, 0x7f, 0x5f]),
             input.byte(),
             input.pick(&[0, 2]),
         );
         (header[39], header[40]) = (input.pick(&[0, 0, 1]), input.pick(&[0, 1, 2]));
-        let additions =
-            input.pick(&[&[][..], &[], &[0, 5, 2, 0, 0, 0, 2, 0], &[0, 17, 1, 0], &[0; 4]]);
+        let ahs = input.pick(&[&[][..], &[], &[0, 5, 2, 0, 0, 0, 2, 0], &[0, 17, 1, 0], &[0; 4]]);
         let data = match input.pick(&[0, 512, 1, 1024, 3]) {
-            1 => keys(input).into_bytes(),
+            1 => random_keys(input).into_bytes(),
             len => vec![1; len],
         };
-        add(stream, header, additions, &data);
+        append_pdu(stream, header, ahs, &data);
     }
 }
 
@@ -79,29 +78,34 @@ pub fn iscsi(bytes: &[u8]) {
         strict_isid: false,
         timeout: std::time::Duration::from_secs(60),
     };
-    let network = Network::new(shelf.clone(), (style >= 0xe0).then_some(secrets), None, sessions);
+    let network =
+        NetworkEntity::new(shelf.clone(), (style >= 0xe0).then_some(secrets), None, sessions);
     let (mut stream, mut login) = (Vec::new(), [0; 48]);
     (login[0], login[1]) = (0x43, if style >= 0xc0 { 0x81 } else { 0x87 });
     let text = format!(
         "InitiatorName=iqn.a\0TargetName={}\0{}",
         target_names(&shelf)[0].1,
-        keys(&mut input)
+        random_keys(&mut input)
     );
-    add(&mut stream, login, &[], text.as_bytes());
+    append_pdu(&mut stream, login, &[], text.as_bytes());
     if style % 8 == 7 {
         stream.extend(input.bytes(100_000))
     } else {
-        requests(&mut input, &mut stream)
+        append_requests(&mut input, &mut stream)
     }
 
-    let (mut ours, theirs) = UnixStream::pair().unwrap();
-    let mut replies = ours.try_clone().unwrap();
+    let (mut initiator_socket, target_socket) = UnixStream::pair().unwrap();
+    let mut replies = initiator_socket.try_clone().unwrap();
     std::thread::scope(|scope| {
         scope.spawn(move || std::io::copy(&mut replies, &mut std::io::sink()));
-        scope.spawn(move || ours.write_all(&stream).and_then(|()| ours.shutdown(Shutdown::Write)));
-        let wire = Arc::new(Wire::new(theirs.into()).unwrap());
-        serve(&network, Port::A, ([127, 0, 0, 1], 3260).into(), &wire, || ());
-        wire.cut();
+        scope.spawn(move || {
+            initiator_socket
+                .write_all(&stream)
+                .and_then(|()| initiator_socket.shutdown(Shutdown::Write))
+        });
+        let connection = Arc::new(IscsiConnection::new(target_socket.into()).unwrap());
+        serve(&network, Port::A, ([127, 0, 0, 1], 3260).into(), &connection, || ());
+        connection.shut_down();
     });
     assert_state_is_sound(&shelf.drive(0).unwrap());
 }

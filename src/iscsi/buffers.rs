@@ -9,16 +9,16 @@ use crate::scsi::Buffer;
 /// No command moves more: 65,536 blocks of 4096 bytes, with their protection information.
 pub const MAX_TRANSFER_LEN: usize = 65_536 * 4104;
 /// What a session keeps for its next commands.
-const MAX_SPARE_LEN: usize = 8 << 20;
+const MAX_POOL_LEN: usize = 8 << 20;
 
 /// Buffers that have been used, and so need not be cleared or faulted in again.
 #[derive(Default)]
-pub struct Spares {
+pub struct BufferPool {
     buffers: Vec<Vec<u8>>,
     len: usize,
 }
 
-impl Spares {
+impl BufferPool {
     /// At least `len` bytes, which hold anything of this session's.
     pub fn take(&mut self, len: usize) -> Vec<u8> {
         if len == 0 {
@@ -37,9 +37,9 @@ impl Spares {
         }
     }
 
-    pub fn give(&mut self, buffer: Vec<u8>) {
-        if !buffer.is_empty() && buffer.len() <= MAX_SPARE_LEN {
-            while self.len + buffer.len() > MAX_SPARE_LEN {
+    pub fn put_back(&mut self, buffer: Vec<u8>) {
+        if !buffer.is_empty() && buffer.len() <= MAX_POOL_LEN {
+            while self.len + buffer.len() > MAX_POOL_LEN {
                 self.len -= self.buffers.remove(0).len();
             }
             self.len += buffer.len();

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use md5::{Digest, Md5};
 
-use super::text::{self, Pairs};
+use super::text::{self, TextPairs};
 use crate::error::{AtPath, Result, refuse};
 
 const MIN_SECRET_LEN: usize = 12;
@@ -14,13 +14,13 @@ const MAX_FILE_LEN: u64 = 64 << 10;
 const MAX_CHALLENGE_LEN: usize = 1024;
 const MD5: u32 = 5;
 
-struct Account {
+struct ChapAccount {
     name: String,
     secret: String,
 }
 
-impl Account {
-    fn respond(&self, id: u8, challenge: &[u8]) -> Vec<u8> {
+impl ChapAccount {
+    fn response(&self, id: u8, challenge: &[u8]) -> Vec<u8> {
         Md5::new()
             .chain_update([id])
             .chain_update(&self.secret)
@@ -33,17 +33,17 @@ impl Account {
 /// Who may log in, and who the target says that it is when it is asked.
 #[derive(Default)]
 pub struct Secrets {
-    initiators: Vec<Account>,
-    target: Option<Account>,
+    initiators: Vec<ChapAccount>,
+    target: Option<ChapAccount>,
 }
 
 impl Secrets {
     /// No error quotes the file, since any word in it may be a secret.
     pub fn read(path: &Path) -> Result<Self> {
         let (file, mut bytes) = (std::fs::File::open(path).at(path)?, Vec::new());
-        let about = file.metadata().at(path)?;
+        let metadata = file.metadata().at(path)?;
         file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes).at(path)?;
-        if about.is_file() && about.permissions().mode() & 0o007 != 0 {
+        if metadata.is_file() && metadata.permissions().mode() & 0o007 != 0 {
             refuse!(
                 "{path:?} holds CHAP secrets, but other users can access it; run chmod 600 on it"
             );
@@ -56,19 +56,17 @@ impl Secrets {
         let mut secrets = Self::default();
         for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim))
         {
-            if let Err(problem) = secrets.add(line) {
-                refuse!("{path:?}, line {number}: {problem}");
+            if let Err(error) = secrets.add(line) {
+                refuse!("{path:?}, line {number}: {error}");
             }
         }
         if secrets.initiators.is_empty() {
             refuse!(
                 "{path:?} lists no initiator, so nobody could log in; add a line `initiator NAME SECRET`"
             );
-        } else if secrets
-            .initiators
-            .iter()
-            .any(|one| secrets.target.as_ref().is_some_and(|own| own.secret == one.secret))
-        {
+        } else if secrets.initiators.iter().any(|account| {
+            secrets.target.as_ref().is_some_and(|target| target.secret == account.secret)
+        }) {
             refuse!(
                 "{path:?} gives the target an initiator's secret, which would let anyone log in; give the target a different secret"
             );
@@ -83,13 +81,14 @@ impl Secrets {
             [_, _, secret] if secret.len() < MIN_SECRET_LEN => {
                 return Err("a secret must be at least 12 bytes long");
             }
-            [role, name, secret] if !name.contains('\0') => {
-                (role.to_ascii_lowercase(), Account { name: name.into(), secret: secret.into() })
-            }
+            [role, name, secret] if !name.contains('\0') => (
+                role.to_ascii_lowercase(),
+                ChapAccount { name: name.into(), secret: secret.into() },
+            ),
             _ => return Err("expected `initiator NAME SECRET` or `target NAME SECRET`"),
         };
         match role.as_str() {
-            "initiator" if self.initiators.iter().any(|one| one.name == account.name) => {
+            "initiator" if self.initiators.iter().any(|other| other.name == account.name) => {
                 return Err("this initiator already has a secret");
             }
             "initiator" => self.initiators.push(account),
@@ -103,20 +102,20 @@ impl Secrets {
 
 /// How far the security stage of a login has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Authentication {
-    Unchosen,
-    Chosen,
+pub enum AuthState {
+    Start,
+    ChapSelected,
     /// The identifier, and then the challenge.
-    Challenged([u8; 17]),
+    ChallengeSent([u8; 17]),
     Done,
 }
 
-impl Authentication {
+impl AuthState {
     /// Takes a request's keys, and adds the answers to `reply`.
     pub fn advance(
         self,
         secrets: Option<&Secrets>,
-        pairs: &Pairs,
+        pairs: &TextPairs,
         reply: &mut Vec<u8>,
     ) -> Result<Self, &'static str> {
         let offers = |key, wanted: &dyn Fn(&str) -> bool| {
@@ -124,10 +123,10 @@ impl Authentication {
         };
         let method = if secrets.is_some() { "CHAP" } else { "None" };
         match (self, secrets) {
-            (Self::Unchosen, _) => match offers("AuthMethod", &|offer| offer == method) {
+            (Self::Start, _) => match offers("AuthMethod", &|offer| offer == method) {
                 Some(true) => {
                     text::add(reply, "AuthMethod", method);
-                    Ok(if secrets.is_some() { Self::Chosen } else { Self::Done })
+                    Ok(if secrets.is_some() { Self::ChapSelected } else { Self::Done })
                 }
                 None if secrets.is_none() => Ok(Self::Done),
                 _ if secrets.is_some() => Err("the initiator does not offer CHAP"),
@@ -135,8 +134,9 @@ impl Authentication {
                     "the initiator requires authentication, but the server was started without --iscsi-secrets",
                 ),
             },
-            (Self::Chosen, _)
-                if offers("CHAP_A", &|offer| text::number(offer) == Some(MD5)) == Some(true) =>
+            (Self::ChapSelected, _)
+                if offers("CHAP_A", &|offer| text::parse_number(offer) == Some(MD5))
+                    == Some(true) =>
             {
                 let mut random = [0; 17];
                 let filled =
@@ -147,13 +147,13 @@ impl Authentication {
                 text::add(reply, "CHAP_A", MD5);
                 text::add(reply, "CHAP_I", random[0]);
                 text::add(reply, "CHAP_C", format_args!("0x{}", hex::encode(&random[1..])));
-                Ok(Self::Challenged(random))
+                Ok(Self::ChallengeSent(random))
             }
-            (Self::Chosen, _) => Err("the initiator does not offer CHAP with MD5"),
-            (Self::Challenged([id, challenge @ ..]), Some(secrets)) => {
-                verify(secrets, id, &challenge, pairs)?;
+            (Self::ChapSelected, _) => Err("the initiator does not offer CHAP with MD5"),
+            (Self::ChallengeSent([id, challenge @ ..]), Some(secrets)) => {
+                verify_initiator(secrets, id, &challenge, pairs)?;
                 if pairs.get("CHAP_C").or(pairs.get("CHAP_I")).is_some() {
-                    prove(secrets, &challenge, pairs, reply)?;
+                    answer_challenge(secrets, &challenge, pairs, reply)?;
                 }
                 Ok(Self::Done)
             }
@@ -162,36 +162,44 @@ impl Authentication {
     }
 }
 
-fn verify(secrets: &Secrets, id: u8, challenge: &[u8], pairs: &Pairs) -> Result<(), &'static str> {
-    let account = secrets.initiators.iter().find(|one| pairs.get("CHAP_N") == Some(&one.name));
-    let (wanted, given) =
-        (account.map(|one| one.respond(id, challenge)), pairs.get("CHAP_R").and_then(text::binary));
+fn verify_initiator(
+    secrets: &Secrets,
+    id: u8,
+    challenge: &[u8],
+    pairs: &TextPairs,
+) -> Result<(), &'static str> {
+    let account =
+        secrets.initiators.iter().find(|account| pairs.get("CHAP_N") == Some(&account.name));
+    let (expected, received) = (
+        account.map(|account| account.response(id, challenge)),
+        pairs.get("CHAP_R").and_then(text::parse_binary),
+    );
     // Each challenge gets one try, so the time that this takes tells nothing of use.
-    if wanted.is_some() && wanted == given {
+    if expected.is_some() && expected == received {
         Ok(())
     } else {
         Err("the initiator's CHAP name or secret is wrong")
     }
 }
 
-fn prove(
+fn answer_challenge(
     secrets: &Secrets,
     own_challenge: &[u8],
-    pairs: &Pairs,
+    pairs: &TextPairs,
     reply: &mut Vec<u8>,
 ) -> Result<(), &'static str> {
     let target = secrets
         .target
         .as_ref()
         .ok_or("the initiator asks for mutual CHAP, but the secrets file has no `target` line")?;
-    let id = pairs.get("CHAP_I").and_then(text::number).and_then(|id| id.try_into().ok());
-    let is_sound = |challenge: &Vec<u8>| {
+    let id = pairs.get("CHAP_I").and_then(text::parse_number).and_then(|id| id.try_into().ok());
+    let is_valid = |challenge: &Vec<u8>| {
         (1..=MAX_CHALLENGE_LEN).contains(&challenge.len()) && challenge != own_challenge
     };
     let (id, challenge) = id
-        .zip(pairs.get("CHAP_C").and_then(text::binary).filter(is_sound))
+        .zip(pairs.get("CHAP_C").and_then(text::parse_binary).filter(is_valid))
         .ok_or("the initiator's CHAP challenge is malformed, or repeats the target's challenge")?;
     text::add(reply, "CHAP_N", &target.name);
-    text::add(reply, "CHAP_R", format_args!("0x{}", hex::encode(target.respond(id, &challenge))));
+    text::add(reply, "CHAP_R", format_args!("0x{}", hex::encode(target.response(id, &challenge))));
     Ok(())
 }

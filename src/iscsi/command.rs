@@ -3,24 +3,24 @@
 use zerocopy::FromBytes;
 use zerocopy::big_endian::U32;
 
-use super::buffers::{MAX_TRANSFER_LEN, Spares, extend_with_sink};
+use super::buffers::{BufferPool, MAX_TRANSFER_LEN, extend_with_sink};
 use super::headers::{
     AhsHeader, DataOutHeader, FINAL, NO_TAG, R2tHeader, ScsiCommandHeader, decode_lun, opcode,
 };
-use super::pdu::{Pdu, Problem};
-use super::terms::Terms;
+use super::params::SessionParams;
+use super::pdu::{ConnectionError, Pdu};
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
 
 /// Data-Out PDUs that are still to come.
 #[derive(Clone, Copy)]
-struct Sequence {
+struct DataOutSequence {
     transfer_tag: u32,
-    next_number: u32,
+    next_data_sn: u32,
     end: usize,
 }
 
-pub struct Command {
+pub struct IscsiCommand {
     pub header: ScsiCommandHeader,
     cdb: Cdb,
     attribute: Attribute,
@@ -30,19 +30,19 @@ pub struct Command {
     pub data_out: Vec<u8>,
     pub data_in: Vec<u8>,
     received: usize,
-    sequence: Option<Sequence>,
+    sequence: Option<DataOutSequence>,
     /// The R2Ts so far.
-    pub solicited: u32,
+    pub r2t_count: u32,
     /// Its data has gone wrong, so it ends with this and is not carried out.
     pub failure: Option<Sense>,
     /// It has its buffers.
-    pub is_granted: bool,
+    pub has_buffers: bool,
     /// The target knows of it, and can abort it.
     pub has_placeholder: bool,
 }
 
 /// The bytes of the CDB after the 16th, and the length of a read beside a write.
-fn parse_additions(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
+fn parse_ahs(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
     let (mut cdb, mut read_len) = (&[][..], None);
     while let Ok((ahs, _)) = AhsHeader::read_from_prefix(rest) {
         // The length includes the reserved byte, which is part of `AhsHeader`.
@@ -60,20 +60,20 @@ fn parse_additions(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
     Some((cdb, read_len))
 }
 
-impl Command {
+impl IscsiCommand {
     /// Returns nothing for a PDU with an invalid field.
     pub fn parse(
-        Pdu { header, additions, data, .. }: &Pdu,
-        terms: &Terms,
-        spares: &mut Spares,
+        Pdu { header, ahs, data, .. }: &Pdu,
+        params: &SessionParams,
+        buffer_pool: &mut BufferPool,
     ) -> Option<Self> {
-        let (rest_of_cdb, read_len) = parse_additions(additions)?;
+        let (rest_of_cdb, read_len) = parse_ahs(ahs)?;
         let header = ScsiCommandHeader::from(*header);
         let mut cdb = Cdb::new(&header.cdb);
         cdb.0[header.cdb.len()..]
             .iter_mut()
             .zip(rest_of_cdb)
-            .for_each(|(place, byte)| *place = *byte);
+            .for_each(|(slot, byte)| *slot = *byte);
         let attributes = [
             Attribute::Simple,
             Attribute::Simple,
@@ -85,31 +85,30 @@ impl Command {
         let (out_len, in_len) = match (header.is_write(), header.is_read()) {
             (true, true) => (expected, read_len?),
             (true, false) => (expected, 0),
-            (false, reads) => (0, if reads { expected } else { 0 }),
+            (false, is_read) => (0, if is_read { expected } else { 0 }),
         };
-        let unsolicited = out_len.min(terms.first_burst);
-        let mut command = Self {
-            header,
-            cdb,
-            attribute: *attributes
-                .get(usize::from(header.flags & ScsiCommandHeader::ATTRIBUTE_MASK))?,
-            out_len,
-            in_len,
-            data_out: spares.take(unsolicited),
-            data_in: Vec::new(),
-            received: 0,
-            sequence: (header.flags & FINAL == 0 && header.is_write()).then_some(Sequence {
-                transfer_tag: NO_TAG,
-                next_number: 0,
-                end: unsolicited,
-            }),
-            solicited: 0,
-            failure: None,
-            is_granted: false,
-            has_placeholder: false,
-        };
-        if (!data.is_empty() && !terms.immediate_data)
-            || (command.sequence.is_some() && terms.initial_r2t)
+        let unsolicited = out_len.min(params.first_burst_len);
+        let mut command =
+            Self {
+                header,
+                cdb,
+                attribute: *attributes
+                    .get(usize::from(header.flags & ScsiCommandHeader::ATTRIBUTE_MASK))?,
+                out_len,
+                in_len,
+                data_out: buffer_pool.take(unsolicited),
+                data_in: Vec::new(),
+                received: 0,
+                sequence: (header.flags & FINAL == 0 && header.is_write()).then_some(
+                    DataOutSequence { transfer_tag: NO_TAG, next_data_sn: 0, end: unsolicited },
+                ),
+                r2t_count: 0,
+                failure: None,
+                has_buffers: false,
+                has_placeholder: false,
+            };
+        if (!data.is_empty() && !params.immediate_data)
+            || (command.sequence.is_some() && params.initial_r2t)
         {
             command.failure = Some(sense::UNEXPECTED_UNSOLICITED_DATA);
         }
@@ -128,22 +127,29 @@ impl Command {
     }
 
     /// A gap in the data means that a PDU was lost, which fails the command when its sequence ends (7.8, 7.9).
-    pub fn receive(&mut self, Pdu { header, data, is_damaged, .. }: &Pdu) -> Result<(), Problem> {
+    pub fn receive(
+        &mut self,
+        Pdu { header, data, has_digest_error, .. }: &Pdu,
+    ) -> Result<(), ConnectionError> {
         let header = DataOutHeader::from(*header);
         let is_final = header.flags & FINAL != 0;
         let sequence = self
             .sequence
             .filter(|sequence| sequence.transfer_tag == header.transfer_tag.get())
-            .ok_or(Problem::Protocol("the initiator sent data that the target did not request"))?;
-        if *is_damaged
-            || header.data_sn.get() != sequence.next_number
+            .ok_or(ConnectionError::Protocol(
+                "the initiator sent data that the target did not request",
+            ))?;
+        if *has_digest_error
+            || header.data_sn.get() != sequence.next_data_sn
             || size(header.buffer_offset.into()) != self.received
         {
             self.failure.get_or_insert(sense::PROTOCOL_SERVICE_CRC_ERROR);
         }
         self.store(data, sequence.end);
-        self.sequence = (!is_final)
-            .then_some(Sequence { next_number: sequence.next_number.wrapping_add(1), ..sequence });
+        self.sequence = (!is_final).then_some(DataOutSequence {
+            next_data_sn: sequence.next_data_sn.wrapping_add(1),
+            ..sequence
+        });
         if is_final && sequence.transfer_tag != NO_TAG && self.received < sequence.end {
             self.failure.get_or_insert(sense::INCORRECT_AMOUNT_OF_DATA);
         }
@@ -151,7 +157,7 @@ impl Command {
     }
 
     /// The bytes that it is to be sent. More than any command takes is not worth asking for.
-    fn wanted(&self) -> usize {
+    fn len_to_receive(&self) -> usize {
         if self.out_len > MAX_TRANSFER_LEN || self.failure.is_some() {
             self.received
         } else {
@@ -160,69 +166,76 @@ impl Command {
     }
 
     /// The memory that it needs.
-    pub fn cost(&self) -> usize {
+    pub fn memory_len(&self) -> usize {
         self.out_len.min(MAX_TRANSFER_LEN) + self.in_len.min(MAX_TRANSFER_LEN)
     }
 
-    pub fn grant(&mut self, spares: &mut Spares) {
-        (self.is_granted, self.data_in) = (true, spares.take(self.in_len.min(MAX_TRANSFER_LEN)));
-        if self.data_out.len() < self.wanted() {
-            let mut larger = spares.take(self.wanted());
+    pub fn allocate_buffers(&mut self, buffer_pool: &mut BufferPool) {
+        (self.has_buffers, self.data_in) =
+            (true, buffer_pool.take(self.in_len.min(MAX_TRANSFER_LEN)));
+        if self.data_out.len() < self.len_to_receive() {
+            let mut larger = buffer_pool.take(self.len_to_receive());
             larger[..self.received].copy_from_slice(&self.data_out[..self.received]);
-            spares.give(std::mem::replace(&mut self.data_out, larger));
+            buffer_pool.put_back(std::mem::replace(&mut self.data_out, larger));
         }
     }
 
     /// The R2T for its next burst, if it is time for one.
-    pub fn solicit(&mut self, terms: &Terms, last_tag: &mut u32) -> Option<R2tHeader> {
-        if self.sequence.is_some() || self.received == self.wanted() {
+    pub fn next_r2t(&mut self, params: &SessionParams, last_tag: &mut u32) -> Option<R2tHeader> {
+        if self.sequence.is_some() || self.received == self.len_to_receive() {
             return None;
         }
-        let len = (self.wanted() - self.received).min(terms.max_burst);
+        let len = (self.len_to_receive() - self.received).min(params.max_burst_len);
         *last_tag = last_tag.wrapping_add(1) % NO_TAG;
-        self.sequence =
-            Some(Sequence { transfer_tag: *last_tag, next_number: 0, end: self.received + len });
-        self.solicited += 1;
+        self.sequence = Some(DataOutSequence {
+            transfer_tag: *last_tag,
+            next_data_sn: 0,
+            end: self.received + len,
+        });
+        self.r2t_count += 1;
         Some(R2tHeader {
             opcode: opcode::R2T,
             flags: FINAL,
             lun: self.header.lun,
             task_tag: self.header.task_tag,
             transfer_tag: (*last_tag).into(),
-            r2t_sn: (self.solicited - 1).into(),
+            r2t_sn: (self.r2t_count - 1).into(),
             buffer_offset: low32(self.received as u64).into(),
             desired_transfer_len: low32(len as u64).into(),
             ..Default::default()
         })
     }
 
-    pub fn has_its_data(&self) -> bool {
-        self.is_granted && self.sequence.is_none() && self.received == self.wanted()
+    pub fn has_all_data(&self) -> bool {
+        self.has_buffers && self.sequence.is_none() && self.received == self.len_to_receive()
     }
 
     /// Those of a plain read or write.
-    fn blocks(&self) -> Option<Extent> {
+    fn block_range(&self) -> Option<Extent> {
         let (lba, blocks) = self.cdb.block_fields();
         matches!(self.cdb.opcode(), 0x28 | 0x2a | 0x88 | 0x8a | 0xa8 | 0xaa)
             .then(|| Extent::new(self.cdb.field(lba), self.cdb.field(blocks)))
     }
 
     /// Whether it may reach the task set before an older one that waits, as it could pass it there.
-    pub fn may_pass(&self, older: &Self) -> bool {
-        let are_apart =
-            || self.blocks().zip(older.blocks()).is_some_and(|(one, other)| !one.overlaps(other));
+    pub fn may_overtake(&self, older: &Self) -> bool {
+        let are_disjoint = || {
+            self.block_range()
+                .zip(older.block_range())
+                .is_some_and(|(range, other)| !range.overlaps(other))
+        };
         match (self.attribute, older.attribute) {
             (Attribute::HeadOfQueue, _) => true,
             // TEST UNIT READY, REQUEST SENSE, INQUIRY and REPORT LUNS.
             (Attribute::Simple, Attribute::Simple) => {
-                matches!(self.cdb.opcode(), 0x00 | 0x03 | 0x12 | 0xa0) || are_apart()
+                matches!(self.cdb.opcode(), 0x00 | 0x03 | 0x12 | 0xa0) || are_disjoint()
             }
             _ => false,
         }
     }
 
     /// Fills in all of a request but its buffers.
-    pub fn describe(&self, request: &mut Request) {
+    pub fn fill_request_fields(&self, request: &mut Request) {
         (request.lun, request.tag) = (decode_lun(self.header.lun), self.header.task_tag.into());
         (request.attribute, request.cdb) = (self.attribute, self.cdb);
         request.has_placeholder = self.has_placeholder;
@@ -230,8 +243,8 @@ impl Command {
 
     /// # Safety
     /// Its two buffers must be left alone until the request has come back.
-    pub unsafe fn fill_in(&mut self, request: &mut Request) {
-        self.describe(request);
+    pub unsafe fn fill_request(&mut self, request: &mut Request) {
+        self.fill_request_fields(request);
         request.data_out.clear();
         request.data_in.clear();
         // SAFETY: the vectors have those lengths, and the caller vouches for the rest.

@@ -1,51 +1,55 @@
 //! Text requests, which are mostly SendTargets (RFC 7143 11.10, appendix C).
 
 use super::headers::{CONTINUE, FINAL, NO_TAG, TextRequestHeader, TextResponseHeader, opcode};
-use super::network::{Network, target_names};
-use super::outbox::{Outbox, Reason};
+use super::network::{NetworkEntity, target_names};
+use super::params::SessionParams;
 use super::pdu::Pdu;
-use super::terms::Terms;
-use super::text::{self, MAX_TEXT_LEN, Pairs};
+use super::send_queue::{RejectReason, SendQueue};
+use super::text::{self, MAX_TEXT_LEN, TextPairs};
 use crate::scsi::Port;
 
 /// One exchange goes on at a time, so this is the only tag that it needs.
 const TRANSFER_TAG: u32 = 1;
 
-pub struct Discovery<'a> {
-    network: &'a Network,
+pub struct TextExchange<'a> {
+    network: &'a NetworkEntity,
     portals: [String; 2],
     /// The target of a normal session, which hears of no other.
-    own: Option<u8>,
+    own_target: Option<u8>,
     /// What has come of a request that is continued, and what is left of a long reply.
     request: Vec<u8>,
     reply: Vec<u8>,
 }
 
-impl<'a> Discovery<'a> {
-    pub fn new(network: &'a Network, portals: [String; 2], own: Option<u8>) -> Self {
-        Self { network, portals, own, request: Vec::new(), reply: Vec::new() }
+impl<'a> TextExchange<'a> {
+    pub fn new(network: &'a NetworkEntity, portals: [String; 2], own_target: Option<u8>) -> Self {
+        Self { network, portals, own_target, request: Vec::new(), reply: Vec::new() }
     }
 
-    pub fn on_text(&mut self, Pdu { header, data, .. }: &Pdu, outbox: &mut Outbox) {
+    pub fn on_text(&mut self, Pdu { header, data, .. }: &Pdu, send_queue: &mut SendQueue) {
         match TextRequestHeader::from(*header).transfer_tag.get() {
             NO_TAG => (self.request, self.reply) = Default::default(),
             TRANSFER_TAG => {}
-            _ => return outbox.reject(header, Reason::InvalidField),
+            _ => return send_queue.reject(header, RejectReason::InvalidField),
         }
         self.request.extend_from_slice(data);
         if header.flags & CONTINUE == 0 || self.request.len() > MAX_TEXT_LEN {
             let request = std::mem::take(&mut self.request);
-            let is_bounded =
+            let is_acceptable =
                 request.len() <= MAX_TEXT_LEN && (request.is_empty() || self.reply.is_empty());
-            let Some(pairs) = Pairs::parse(&request).filter(|_| is_bounded) else {
-                return outbox.reject(header, Reason::ProtocolError);
+            let Some(pairs) = TextPairs::parse(&request).filter(|_| is_acceptable) else {
+                return send_queue.reject(header, RejectReason::ProtocolError);
             };
-            self.answer(&pairs, &mut outbox.terms);
+            self.answer_keys(&pairs, &mut send_queue.params);
         }
         // Some initiators cannot join a pair that is split, so one is only if it has to be.
-        let fitting = &self.reply[..self.reply.len().min(outbox.terms.segment_len)];
-        let len = fitting.iter().rposition(|&byte| byte == 0).map_or(fitting.len(), |end| end + 1);
-        let part = self.reply.drain(..len).collect();
+        let max_segment =
+            &self.reply[..self.reply.len().min(send_queue.params.max_send_segment_len)];
+        let len = max_segment
+            .iter()
+            .rposition(|&byte| byte == 0)
+            .map_or(max_segment.len(), |end| end + 1);
+        let segment = self.reply.drain(..len).collect();
         let (flags, transfer_tag) = match (self.reply.is_empty(), header.flags & FINAL != 0) {
             (true, true) => (FINAL, NO_TAG),
             (true, false) => (0, TRANSFER_TAG),
@@ -58,16 +62,16 @@ impl<'a> Discovery<'a> {
             transfer_tag: transfer_tag.into(),
             ..Default::default()
         };
-        outbox.push(response, part);
+        send_queue.push(response, segment);
     }
 
-    fn answer(&mut self, pairs: &Pairs, terms: &mut Terms) {
+    fn answer_keys(&mut self, pairs: &TextPairs, params: &mut SessionParams) {
         pairs.get("SendTargets").into_iter().for_each(|wanted| self.send_targets(wanted));
         for &(key, value) in pairs.0.iter().filter(|(key, _)| *key != "SendTargets") {
             // The other keys that there are belong to the login.
             let answer = match key {
-                "MaxRecvDataSegmentLength" => terms.negotiate(key, value),
-                _ => Terms::default()
+                "MaxRecvDataSegmentLength" => params.negotiate(key, value),
+                _ => SessionParams::default()
                     .negotiate(key, value)
                     .map(|answer| if answer == "NotUnderstood" { answer } else { "Reject".into() }),
             };
@@ -76,16 +80,16 @@ impl<'a> Discovery<'a> {
     }
 
     fn send_targets(&mut self, wanted: &str) {
-        let is_all = wanted == "All" || (wanted.is_empty() && self.own.is_some());
+        let is_all = wanted == "All" || (wanted.is_empty() && self.own_target.is_some());
         if !is_all
             && !["iqn.", "eui.", "naa."]
                 .iter()
-                .any(|kind| wanted.to_ascii_lowercase().starts_with(kind))
+                .any(|prefix| wanted.to_ascii_lowercase().starts_with(prefix))
         {
             return text::add(&mut self.reply, "SendTargets", "Reject");
         }
         for (number, name) in target_names(&self.network.shelf) {
-            if self.own.is_none_or(|own| own == number)
+            if self.own_target.is_none_or(|own_target| own_target == number)
                 && (is_all || name.eq_ignore_ascii_case(wanted))
             {
                 text::add(&mut self.reply, "TargetName", name);

@@ -1,14 +1,14 @@
 //! The layouts of the PDU headers (RFC 7143 11).
 //!
-//! Every PDU starts with a Basic Header Segment of 48 bytes. [`RequestHeader`] and [`ResponseHeader`] name the fields
+//! Every PDU starts with a Basic Header Segment of 48 bytes. [`InitiatorHeader`] and [`TargetHeader`] name the fields
 //! that all PDUs in one direction share. `From` converts between these two and the header of a specific PDU.
 
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 pub const HEADER_LEN: usize = 48;
-const _: () = assert!(size_of::<RequestHeader>() == HEADER_LEN);
-const _: () = assert!(size_of::<ResponseHeader>() == HEADER_LEN);
+const _: () = assert!(size_of::<InitiatorHeader>() == HEADER_LEN);
+const _: () = assert!(size_of::<TargetHeader>() == HEADER_LEN);
 
 /// The reserved value of a task tag or a transfer tag.
 pub const NO_TAG: u32 = u32::MAX;
@@ -75,7 +75,7 @@ pub struct SequenceNumbers {
 /// The header of any PDU from the initiator (11.2.1).
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct RequestHeader {
+pub struct InitiatorHeader {
     pub immediate_and_opcode: u8,
     pub flags: u8,
     pub opcode_specific_1: [u8; 2],
@@ -89,7 +89,7 @@ pub struct RequestHeader {
     pub opcode_specific_3: [u8; 16],
 }
 
-impl RequestHeader {
+impl InitiatorHeader {
     const IMMEDIATE: u8 = 0x40;
     const OPCODE_MASK: u8 = 0x3f;
 
@@ -106,7 +106,7 @@ impl RequestHeader {
 /// The header of any PDU from the target (11.2.1).
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct ResponseHeader {
+pub struct TargetHeader {
     pub opcode: u8,
     pub flags: u8,
     pub opcode_specific_1: [u8; 2],
@@ -458,7 +458,7 @@ pub struct RejectHeader {
     pub reserved_4: [u8; 8],
 }
 
-/// NOP-In (11.19). A NOP-Out (11.18) has no struct, because the target reads only its [`RequestHeader`] fields.
+/// NOP-In (11.19). A NOP-Out (11.18) has no struct, because the target reads only its [`InitiatorHeader`] fields.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct NopInHeader {
@@ -503,18 +503,18 @@ macro_rules! impl_from {
     };
 }
 
-impl_from!(RequestHeader => ScsiCommandHeader);
-impl_from!(RequestHeader => TmfRequestHeader);
-impl_from!(RequestHeader => DataOutHeader);
-impl_from!(RequestHeader => TextRequestHeader);
-impl_from!(RequestHeader => LoginRequestHeader);
-impl_from!(RequestHeader => LogoutRequestHeader);
-impl_from!(ScsiResponseHeader => ResponseHeader);
-impl_from!(TmfResponseHeader => ResponseHeader);
-impl_from!(DataInHeader => ResponseHeader);
-impl_from!(R2tHeader => ResponseHeader);
-impl_from!(TextResponseHeader => ResponseHeader);
-impl_from!(LoginResponseHeader => ResponseHeader);
-impl_from!(LogoutResponseHeader => ResponseHeader);
-impl_from!(RejectHeader => ResponseHeader);
-impl_from!(NopInHeader => ResponseHeader);
+impl_from!(InitiatorHeader => ScsiCommandHeader);
+impl_from!(InitiatorHeader => TmfRequestHeader);
+impl_from!(InitiatorHeader => DataOutHeader);
+impl_from!(InitiatorHeader => TextRequestHeader);
+impl_from!(InitiatorHeader => LoginRequestHeader);
+impl_from!(InitiatorHeader => LogoutRequestHeader);
+impl_from!(ScsiResponseHeader => TargetHeader);
+impl_from!(TmfResponseHeader => TargetHeader);
+impl_from!(DataInHeader => TargetHeader);
+impl_from!(R2tHeader => TargetHeader);
+impl_from!(TextResponseHeader => TargetHeader);
+impl_from!(LoginResponseHeader => TargetHeader);
+impl_from!(LogoutResponseHeader => TargetHeader);
+impl_from!(RejectHeader => TargetHeader);
+impl_from!(NopInHeader => TargetHeader);

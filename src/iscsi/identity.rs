@@ -9,14 +9,14 @@ use crate::scsi::{IsidBinding, Port};
 
 /// Who logs in to what.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Claim {
+pub struct SessionId {
     pub initiator: String,
     pub isid: u64,
     pub target: u8,
     pub port: Port,
 }
 
-impl Claim {
+impl SessionId {
     pub fn shares_path_with(&self, other: &Self) -> bool {
         (&self.initiator, self.target, self.port) == (&other.initiator, other.target, other.port)
     }
@@ -26,8 +26,8 @@ impl Claim {
         format!("{},i,0x{:012x}", self.initiator, self.isid)
     }
 
-    pub fn bind(&self, host: &str) -> IsidBinding {
-        IsidBinding { host: host.into(), port: self.port, isid: self.isid }
+    pub fn bind(&self, name: &str) -> IsidBinding {
+        IsidBinding { host: name.into(), port: self.port, isid: self.isid }
     }
 }
 
@@ -43,29 +43,35 @@ pub struct KnownIsids {
 }
 
 impl KnownIsids {
-    pub fn host_for(&self, claim: &Claim) -> String {
-        let has = |bindings: &[IsidBinding], host: &str| bindings.iter().any(|it| it.host == host);
-        let find = |bindings: &[IsidBinding]| {
-            bindings.iter().rfind(|it| it.isid == claim.isid).map(|it| it.host.clone())
+    pub fn initiator_name_for(&self, id: &SessionId) -> String {
+        let has_name = |bindings: &[IsidBinding], name: &str| {
+            bindings.iter().any(|binding| binding.host == name)
         };
-        let numbered = (2..).map(|number| format!("{}#{number}", claim.initiator));
-        let saved = find(&self.saved);
+        let name_for_isid = |bindings: &[IsidBinding]| {
+            bindings
+                .iter()
+                .rfind(|binding| binding.isid == id.isid)
+                .map(|binding| binding.host.clone())
+        };
+        let numbered = (2..).map(|number| format!("{}#{number}", id.initiator));
+        let saved = name_for_isid(&self.saved);
         // If another session has inherited its host, it must not inherit a third one's in turn.
-        let is_displaced = saved.as_ref().is_some_and(|host| has(&self.live, host));
-        let known = saved.or_else(|| find(&self.elsewhere));
-        let mut candidates = known.into_iter().chain([claim.initiator.clone()]).chain(numbered);
-        let is_taken =
-            |host: &str| has(&self.live, host) || (is_displaced && has(&self.saved, host));
-        candidates.find(|host| !is_taken(host)).unwrap_or_default()
+        let is_displaced = saved.as_ref().is_some_and(|name| has_name(&self.live, name));
+        let known = saved.or_else(|| name_for_isid(&self.elsewhere));
+        let mut candidates = known.into_iter().chain([id.initiator.clone()]).chain(numbered);
+        let is_taken = |name: &str| {
+            has_name(&self.live, name) || (is_displaced && has_name(&self.saved, name))
+        };
+        candidates.find(|name| !is_taken(name)).unwrap_or_default()
     }
 
     /// What the drive has to save once `claim` has become `host`. For an initiator that has only ever
     /// had one session at a time, that is nothing.
-    pub fn bindings_to_save(mut self, claim: &Claim, host: &str) -> Vec<IsidBinding> {
-        if host == claim.initiator && self.live.is_empty() && self.saved.is_empty() {
+    pub fn bindings_to_save(mut self, id: &SessionId, name: &str) -> Vec<IsidBinding> {
+        if name == id.initiator && self.live.is_empty() && self.saved.is_empty() {
             return Vec::new();
         }
-        self.live.push(claim.bind(host));
+        self.live.push(id.bind(name));
         // A displaced session keeps its binding, and gets its host back at its next login.
         self.live.retain(|binding| self.saved.iter().all(|saved| saved.isid != binding.isid));
         self.live

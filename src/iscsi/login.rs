@@ -4,19 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
-use super::chap::Authentication;
+use super::chap::AuthState;
+use super::connection::IscsiConnection;
 use super::headers::{LoginRequestHeader, LoginResponseHeader, opcode};
-use super::identity::Claim;
-use super::network::{Network, target_names};
-use super::outbox::Outbox;
-use super::pdu::{DEFAULT_SEGMENT_LEN, Inbox, MAX_SEGMENT_LEN, Pdu, Problem};
-use super::roster::Seat;
-use super::tasks::Tasks;
-use super::text::{self, MAX_TEXT_LEN, Pairs};
-use super::wire::Wire;
+use super::identity::SessionId;
+use super::initiators::SessionSlot;
+use super::network::{NetworkEntity, target_names};
+use super::pdu::{ConnectionError, DEFAULT_SEGMENT_LEN, MAX_SEGMENT_LEN, Pdu, ReceiveBuffer};
+use super::send_queue::SendQueue;
+use super::tasks::SessionTasks;
+use super::text::{self, MAX_TEXT_LEN, TextPairs};
 use crate::scsi::Port;
 
-const LOGIN_TIME: Duration = Duration::from_secs(15);
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
 
 // The stages of a login (11.12.3).
 const SECURITY: u8 = 0;
@@ -35,84 +35,88 @@ const NO_SUCH_SESSION: u16 = 0x020a;
 const INVALID_DURING_LOGIN: u16 = 0x020b;
 const OUT_OF_RESOURCES: u16 = 0x0302;
 
-type Refusal = (u16, &'static str);
+type LoginFailure = (u16, &'static str);
 
 /// A normal session's hold on its target. The nexus is lost before its place is free.
-pub struct Attachment {
-    pub tasks: Tasks,
-    pub seat: Seat,
+pub struct TargetAttachment {
+    pub tasks: SessionTasks,
+    pub slot: SessionSlot,
 }
 
 /// What a login leaves for the full feature phase.
-pub struct Admitted {
-    pub outbox: Outbox,
+pub struct LoginOutcome {
+    pub send_queue: SendQueue,
     /// A discovery session has none.
-    pub attachment: Option<Attachment>,
+    pub attachment: Option<TargetAttachment>,
     pub connection_id: u16,
 }
 
 #[derive(Clone)]
-enum Purpose {
+enum SessionType {
     Discovery,
-    Normal(Claim),
+    Normal(SessionId),
 }
 
 struct Login<'a> {
-    network: &'a Network,
+    network: &'a NetworkEntity,
     port: Port,
     stage: Option<u8>,
-    purpose: Option<Purpose>,
-    authentication: Authentication,
+    session_type: Option<SessionType>,
+    auth_state: AuthState,
     /// The parts of a request that is being continued.
     text: Vec<u8>,
     /// MaxRecvDataSegmentLength has been declared.
-    has_declared: bool,
+    has_declared_segment_len: bool,
 }
 
 /// Sends what `outbox` has, or gives up at the deadline.
-pub fn flush(wire: &Wire, outbox: &mut Outbox, deadline: Instant) -> Result<(), Problem> {
-    outbox.send(wire, 0)?;
-    while !outbox.is_empty() {
-        let left = deadline
+pub fn flush(
+    connection: &IscsiConnection,
+    send_queue: &mut SendQueue,
+    deadline: Instant,
+) -> Result<(), ConnectionError> {
+    send_queue.send(connection, 0)?;
+    while !send_queue.is_empty() {
+        let time_left = deadline
             .checked_duration_since(Instant::now())
-            .ok_or(Problem::Protocol("the initiator does not read the login responses"))?;
-        wire.wait(false, true, Some(left))?;
-        outbox.send(wire, 0)?;
+            .ok_or(ConnectionError::Protocol("the initiator does not read the login responses"))?;
+        connection.wait(false, true, Some(time_left))?;
+        send_queue.send(connection, 0)?;
     }
     Ok(())
 }
 
 pub fn log_in(
-    network: &Network,
+    network: &NetworkEntity,
     port: Port,
-    wire: &Arc<Wire>,
-    inbox: &mut Inbox,
-) -> Result<Admitted, Problem> {
-    let (deadline, mut numbered) = (Instant::now() + LOGIN_TIME, None);
+    connection: &Arc<IscsiConnection>,
+    receive_buffer: &mut ReceiveBuffer,
+) -> Result<LoginOutcome, ConnectionError> {
+    let (deadline, mut saved_queue) = (Instant::now() + LOGIN_TIMEOUT, None);
     let mut login = Login {
         network,
         port,
         stage: None,
-        purpose: None,
-        authentication: Authentication::Unchosen,
+        session_type: None,
+        auth_state: AuthState::Start,
         text: Vec::new(),
-        has_declared: false,
+        has_declared_segment_len: false,
     };
     loop {
-        let left = deadline
+        let time_left = deadline
             .checked_duration_since(Instant::now())
-            .ok_or(Problem::Login("it timed out after 15 seconds"))?;
-        let Some(request) = inbox.take()? else {
-            if wire.wait(true, false, Some(left))?.can_receive {
-                inbox.fill(|room| wire.receive(room))?;
+            .ok_or(ConnectionError::Login("it timed out after 15 seconds"))?;
+        let Some(request) = receive_buffer.take()? else {
+            if connection.wait(true, false, Some(time_left))?.can_receive {
+                receive_buffer.fill(|buffer| connection.receive(buffer))?;
             }
             continue;
         };
         let header = LoginRequestHeader::from(request.header);
-        if numbered.is_none() && request.header.opcode() != opcode::LOGIN_REQUEST {
-            return Err(Problem::Protocol("the first PDU is not a login request"));
+        if saved_queue.is_none() && request.header.opcode() != opcode::LOGIN_REQUEST {
+            return Err(ConnectionError::Protocol("the first PDU is not a login request"));
         }
-        let mut outbox = numbered.take().unwrap_or_else(|| Outbox::new(&header));
+        let mut send_queue = saved_queue.take().unwrap_or_else(|| SendQueue::new(&header));
         let response = LoginResponseHeader {
             opcode: opcode::LOGIN_RESPONSE,
             isid: header.isid,
@@ -120,54 +124,67 @@ pub fn log_in(
             task_tag: header.task_tag,
             ..Default::default()
         };
-        let step = login
-            .step(&request, &mut outbox)
-            .and_then(|(flags, reply)| Ok((flags, reply, login.seat(wire, deadline)?)));
-        let (flags, reply, seat) = match step {
-            Ok(step) => step,
-            Err((status, why)) => {
-                outbox.push(LoginResponseHeader { status: status.into(), ..response }, Vec::new());
-                return flush(wire, &mut outbox, deadline).and(Err(Problem::Login(why)));
+        let result = login.handle_request(&request, &mut send_queue).and_then(|(flags, reply)| {
+            Ok((flags, reply, login.register_session(connection, deadline)?))
+        });
+        let (flags, reply, slot) = match result {
+            Ok(success) => success,
+            Err((status, reason)) => {
+                send_queue
+                    .push(LoginResponseHeader { status: status.into(), ..response }, Vec::new());
+                return flush(connection, &mut send_queue, deadline)
+                    .and(Err(ConnectionError::Login(reason)));
             }
         };
         if login.stage != Some(FULL_FEATURE) {
-            outbox.push(LoginResponseHeader { flags, ..response }, reply);
-            flush(wire, &mut outbox, deadline)?;
-            numbered = Some(outbox);
+            send_queue.push(LoginResponseHeader { flags, ..response }, reply);
+            flush(connection, &mut send_queue, deadline)?;
+            saved_queue = Some(send_queue);
             continue;
         }
-        let attachment = seat.map(|seat| attach(network, seat, wire)).transpose()?;
-        outbox.push(LoginResponseHeader { flags, tsih: new_handle().into(), ..response }, reply);
-        inbox.digests = outbox.terms.digests;
-        inbox.max_segment_len = MAX_SEGMENT_LEN;
-        return Ok(Admitted { outbox, attachment, connection_id: header.connection_id.get() });
+        let attachment = slot.map(|slot| attach(network, slot, connection)).transpose()?;
+        send_queue.push(LoginResponseHeader { flags, tsih: new_tsih().into(), ..response }, reply);
+        receive_buffer.digests = send_queue.params.digests;
+        receive_buffer.max_segment_len = MAX_SEGMENT_LEN;
+        return Ok(LoginOutcome {
+            send_queue,
+            attachment,
+            connection_id: header.connection_id.get(),
+        });
     }
 }
 
 /// A TSIH, which is never zero.
-fn new_handle() -> u16 {
+fn new_tsih() -> u16 {
     static LAST: AtomicU16 = AtomicU16::new(0);
     LAST.fetch_add(1, Ordering::Relaxed) % u16::MAX + 1
 }
 
 /// A target without power, or without a link, gives no answer at all.
-fn attach(network: &Network, seat: Seat, wire: &Arc<Wire>) -> Result<Attachment, Problem> {
-    let target = network.shelf.target(seat.target).filter(|target| target.is_reachable(seat.nexus));
-    let target = target.ok_or(Problem::Closed)?;
+fn attach(
+    network: &NetworkEntity,
+    slot: SessionSlot,
+    connection: &Arc<IscsiConnection>,
+) -> Result<TargetAttachment, ConnectionError> {
+    let target = network.shelf.target(slot.target).filter(|target| target.is_reachable(slot.nexus));
+    let target = target.ok_or(ConnectionError::Closed)?;
     // libiscsi's iscsi-ls accepts no other unit attention from a new session.
-    if seat.has_new_isid {
-        target.summarize_attentions(seat.nexus);
+    if slot.has_new_isid {
+        target.summarize_attentions(slot.nexus);
     }
-    Ok(Attachment { tasks: Tasks::attach(target, seat.nexus, wire.clone()), seat })
+    Ok(TargetAttachment {
+        tasks: SessionTasks::attach(target, slot.nexus, connection.clone()),
+        slot,
+    })
 }
 
 impl Login<'_> {
     /// The flags and the text of the response to a request.
-    fn step(
+    fn handle_request(
         &mut self,
         Pdu { header, data, .. }: &Pdu,
-        outbox: &mut Outbox,
-    ) -> Result<(u8, Vec<u8>), Refusal> {
+        send_queue: &mut SendQueue,
+    ) -> Result<(u8, Vec<u8>), LoginFailure> {
         if header.opcode() != opcode::LOGIN_REQUEST {
             return Err((
                 INVALID_DURING_LOGIN,
@@ -175,7 +192,7 @@ impl Login<'_> {
             ));
         }
         let header = &LoginRequestHeader::from(*header);
-        self.check(header)?;
+        self.check_header(header)?;
         let (current, next) = (header.current_stage(), header.next_stage());
         let stage_flags = current << LoginRequestHeader::CURRENT_STAGE_SHIFT;
         self.stage = Some(current);
@@ -186,17 +203,18 @@ impl Login<'_> {
             return Ok((stage_flags, Vec::new()));
         }
         let (text, mut reply) = (std::mem::take(&mut self.text), Vec::new());
-        let pairs = Pairs::parse(&text).ok_or((INITIATOR_ERROR, "the login text is malformed"))?;
-        if self.purpose.is_none() {
-            self.purpose = Some(self.read_purpose(header, &pairs, &mut reply)?);
+        let pairs =
+            TextPairs::parse(&text).ok_or((INITIATOR_ERROR, "the login text is malformed"))?;
+        if self.session_type.is_none() {
+            self.session_type = Some(self.parse_session_type(header, &pairs, &mut reply)?);
         }
         let secrets = self.network.secrets.as_ref();
         if current == SECURITY {
-            self.authentication = self
-                .authentication
+            self.auth_state = self
+                .auth_state
                 .advance(secrets, &pairs, &mut reply)
-                .map_err(|why| (AUTHENTICATION_FAILURE, why))?;
-        } else if secrets.is_some() && self.authentication != Authentication::Done {
+                .map_err(|reason| (AUTHENTICATION_FAILURE, reason))?;
+        } else if secrets.is_some() && self.auth_state != AuthState::Done {
             return Err((AUTHENTICATION_FAILURE, "the initiator does not offer CHAP"));
         }
         // FirstBurstLength is held to MaxBurstLength, wherever that stands.
@@ -207,19 +225,19 @@ impl Login<'_> {
             .chain(rest)
             .filter(|(key, _)| *key != "AuthMethod" && !key.starts_with("CHAP_"))
         {
-            outbox
-                .terms
+            send_queue
+                .params
                 .negotiate(key, value)
                 .into_iter()
                 .for_each(|answer| text::add(&mut reply, key, answer));
         }
-        if current == OPERATIONAL && !std::mem::replace(&mut self.has_declared, true) {
+        if current == OPERATIONAL && !std::mem::replace(&mut self.has_declared_segment_len, true) {
             text::add(&mut reply, "MaxRecvDataSegmentLength", MAX_SEGMENT_LEN);
         }
         if reply.len() > DEFAULT_SEGMENT_LEN {
             return Err((INITIATOR_ERROR, "the initiator offers too many keys"));
         } else if !header.wants_transit()
-            || (current == SECURITY && self.authentication != Authentication::Done)
+            || (current == SECURITY && self.auth_state != AuthState::Done)
         {
             return Ok((stage_flags, reply));
         }
@@ -227,7 +245,7 @@ impl Login<'_> {
         Ok((LoginRequestHeader::TRANSIT | stage_flags | next, reply))
     }
 
-    fn check(&self, header: &LoginRequestHeader) -> Result<(), Refusal> {
+    fn check_header(&self, header: &LoginRequestHeader) -> Result<(), LoginFailure> {
         let (current, next) = (header.current_stage(), header.next_stage());
         let may_transit = next > current && next != RESERVED_STAGE && !header.is_continued();
         if header.version_min != 0 {
@@ -247,40 +265,54 @@ impl Login<'_> {
         }
     }
 
-    fn read_purpose(
+    fn parse_session_type(
         &self,
         header: &LoginRequestHeader,
-        pairs: &Pairs,
+        pairs: &TextPairs,
         reply: &mut Vec<u8>,
-    ) -> Result<Purpose, Refusal> {
+    ) -> Result<SessionType, LoginFailure> {
         let initiator = pairs
             .get("InitiatorName")
             .ok_or((MISSING_PARAMETER, "the initiator sent no InitiatorName"))?;
-        let initiator = text::name(initiator)
+        let initiator = text::parse_name(initiator)
             .ok_or((INITIATOR_ERROR, "the InitiatorName is not a valid iSCSI name"))?;
         match pairs.get("SessionType") {
-            Some("Discovery") => return Ok(Purpose::Discovery),
+            Some("Discovery") => return Ok(SessionType::Discovery),
             Some("Normal") | None => {}
             Some(_) => return Err((UNSUPPORTED_SESSION_TYPE, "the SessionType is unknown")),
         }
-        let wanted = pairs
+        let target_name = pairs
             .get("TargetName")
             .ok_or((MISSING_PARAMETER, "the initiator sent no TargetName"))?;
         let found = target_names(&self.network.shelf)
             .into_iter()
-            .find(|(_, name)| name.eq_ignore_ascii_case(wanted));
+            .find(|(_, name)| name.eq_ignore_ascii_case(target_name));
         let (target, _) = found.ok_or((NOT_FOUND, "no drive has the requested TargetName"))?;
         text::add(reply, "TargetPortalGroupTag", self.port.relative_id());
-        Ok(Purpose::Normal(Claim { initiator, isid: header.isid(), target, port: self.port }))
+        Ok(SessionType::Normal(SessionId {
+            initiator,
+            isid: header.isid(),
+            target,
+            port: self.port,
+        }))
     }
 
     /// Its place, once it is a normal session that has come through.
-    fn seat(&self, wire: &Arc<Wire>, deadline: Instant) -> Result<Option<Seat>, Refusal> {
-        let (Some(FULL_FEATURE), Some(Purpose::Normal(claim))) = (self.stage, &self.purpose) else {
+    fn register_session(
+        &self,
+        connection: &Arc<IscsiConnection>,
+        deadline: Instant,
+    ) -> Result<Option<SessionSlot>, LoginFailure> {
+        let (Some(FULL_FEATURE), Some(SessionType::Normal(id))) = (self.stage, &self.session_type)
+        else {
             return Ok(None);
         };
-        let seat =
-            self.network.roster.seat(claim.clone(), wire.clone(), &self.network.shelf, deadline);
-        seat.map(Some).map_err(|why| (OUT_OF_RESOURCES, why))
+        let slot = self.network.initiators.add_session(
+            id.clone(),
+            connection.clone(),
+            &self.network.shelf,
+            deadline,
+        );
+        slot.map(Some).map_err(|reason| (OUT_OF_RESOURCES, reason))
     }
 }

@@ -3,25 +3,25 @@
 mod buffers;
 mod chap;
 mod command;
+mod connection;
 mod discovery;
 mod headers;
 mod identity;
+mod initiators;
 mod login;
 mod network;
-mod outbox;
+mod params;
 mod pdu;
 mod portal;
 mod response;
-mod roster;
+mod send_queue;
 mod session;
 mod tasks;
-mod terms;
 mod text;
 mod window;
-mod wire;
 
 pub use chap::Secrets;
 pub use network::{Advertised, SessionOptions, target_names};
 pub use portal::{Portal, PortalOptions};
 #[cfg(any(test, fuzzing))]
-pub use {network::Network, session::serve, wire::Wire};
+pub use {connection::IscsiConnection, network::NetworkEntity, session::serve};

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::chap::Secrets;
-use super::roster::Roster;
+use super::initiators::InitiatorTable;
 use crate::scsi::Port;
 use crate::shelf::Shelf;
 
 /// The domain is one that nobody can own (RFC 6761).
-const PREFIX: &str = "iqn.2026-12.test.sassd";
+const IQN_PREFIX: &str = "iqn.2026-12.test.sassd";
 
 /// Where discovery says that port A is, if not where the initiator has found it.
 #[derive(Clone)]
@@ -27,9 +27,9 @@ pub struct SessionOptions {
     pub timeout: Duration,
 }
 
-pub struct Network {
+pub struct NetworkEntity {
     pub shelf: Arc<Shelf>,
-    pub roster: Arc<Roster>,
+    pub initiators: Arc<InitiatorTable>,
     pub secrets: Option<Secrets>,
     pub advertised: Option<Advertised>,
     pub session_timeout: Duration,
@@ -39,7 +39,8 @@ pub struct Network {
 pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
     let mut names: Vec<(u8, String)> = Vec::new();
     for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
-        let Some(name) = target.as_ref().map(|target| format!("{PREFIX}:{:016x}", target.name()))
+        let Some(name) =
+            target.as_ref().map(|target| format!("{IQN_PREFIX}:{:016x}", target.name()))
         else {
             continue;
         };
@@ -49,23 +50,26 @@ pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
     names
 }
 
-impl Network {
+impl NetworkEntity {
     pub fn new(
         shelf: Arc<Shelf>,
         secrets: Option<Secrets>,
         advertised: Option<Advertised>,
         sessions: SessionOptions,
     ) -> Arc<Self> {
-        let roster = Arc::new(Roster::new(sessions.strict_isid));
-        shelf.listen(roster.clone());
-        Arc::new(Self { shelf, roster, secrets, advertised, session_timeout: sessions.timeout })
+        let initiators = Arc::new(InitiatorTable::new(sessions.strict_isid));
+        shelf.listen(initiators.clone());
+        Arc::new(Self { shelf, initiators, secrets, advertised, session_timeout: sessions.timeout })
     }
 
     /// The addresses of ports A and B, for an initiator that has reached `port` at `local`.
     pub fn portals(&self, local: SocketAddr, port: Port) -> [String; 2] {
-        let first =
-            self.advertised.as_ref().and_then(|it| it.port).unwrap_or(local.port() - port as u16);
-        [first, first + 1].map(|number| match &self.advertised {
+        let tcp_port_a = self
+            .advertised
+            .as_ref()
+            .and_then(|advertised| advertised.port)
+            .unwrap_or(local.port() - port as u16);
+        [tcp_port_a, tcp_port_a + 1].map(|number| match &self.advertised {
             Some(Advertised { host, .. }) => format!("{host}:{number}"),
             None => SocketAddr::new(local.ip().to_canonical(), number).to_string(),
         })

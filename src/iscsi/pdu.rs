@@ -3,7 +3,7 @@
 use crc_fast::CrcAlgorithm::Crc32Iscsi;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::headers::{HEADER_LEN, RequestHeader, ResponseHeader, SegmentLengths};
+use super::headers::{HEADER_LEN, InitiatorHeader, SegmentLengths, TargetHeader};
 use crate::scsi::field::low32;
 
 /// The longest data segment that the target takes or sends.
@@ -14,7 +14,7 @@ const MAX_PDU_LEN: usize = HEADER_LEN + 4 * 255 + 4 + MAX_SEGMENT_LEN + 4;
 
 /// What ends a connection, since error recovery level 0 has no gentler way.
 #[derive(Debug, thiserror::Error)]
-pub enum Problem {
+pub enum ConnectionError {
     #[error("{0}")]
     Protocol(&'static str),
     #[error("login failed: {0}")]
@@ -28,36 +28,36 @@ pub enum Problem {
 
 #[derive(Clone, Copy)]
 pub struct Pdu<'a> {
-    pub header: RequestHeader,
+    pub header: InitiatorHeader,
     /// The Additional Header Segments.
-    pub additions: &'a [u8],
+    pub ahs: &'a [u8],
     pub data: &'a [u8],
     /// The data does not match its digest.
-    pub is_damaged: bool,
+    pub has_digest_error: bool,
 }
 
 /// A PDU that outlasts the buffer that it came in.
-pub struct Kept {
-    header: RequestHeader,
-    additions: Vec<u8>,
+pub struct OwnedPdu {
+    header: InitiatorHeader,
+    ahs: Vec<u8>,
     data: Vec<u8>,
-    is_damaged: bool,
+    has_digest_error: bool,
 }
 
 impl Pdu<'_> {
-    pub fn keep(&self) -> Kept {
-        let Self { header, additions, data, is_damaged } = *self;
-        Kept { header, additions: additions.into(), data: data.into(), is_damaged }
+    pub fn to_owned_pdu(self) -> OwnedPdu {
+        let Self { header, ahs, data, has_digest_error } = self;
+        OwnedPdu { header, ahs: ahs.into(), data: data.into(), has_digest_error }
     }
 }
 
-impl Kept {
+impl OwnedPdu {
     pub fn pdu(&self) -> Pdu<'_> {
         Pdu {
             header: self.header,
-            additions: &self.additions,
+            ahs: &self.ahs,
             data: &self.data,
-            is_damaged: self.is_damaged,
+            has_digest_error: self.has_digest_error,
         }
     }
 }
@@ -73,7 +73,7 @@ fn digest(bytes: &[u8]) -> [u8; 4] {
 }
 
 /// Adds a PDU to a stream.
-pub fn encode(stream: &mut Vec<u8>, mut header: ResponseHeader, data: &[u8], digests: Digests) {
+pub fn encode(stream: &mut Vec<u8>, mut header: TargetHeader, data: &[u8], digests: Digests) {
     header.lengths = SegmentLengths::for_data(data.len());
     stream.extend_from_slice(header.as_bytes());
     if digests.header {
@@ -88,7 +88,7 @@ pub fn encode(stream: &mut Vec<u8>, mut header: ResponseHeader, data: &[u8], dig
 }
 
 /// What has been received, and not yet taken as PDUs.
-pub struct Inbox {
+pub struct ReceiveBuffer {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
@@ -96,7 +96,7 @@ pub struct Inbox {
     pub max_segment_len: usize,
 }
 
-impl Inbox {
+impl ReceiveBuffer {
     pub fn new() -> Self {
         let buffer = vec![0; 2 * MAX_PDU_LEN];
         Self {
@@ -111,8 +111,8 @@ impl Inbox {
     /// Lets `receive` add bytes, once every whole PDU has been taken.
     pub fn fill(
         &mut self,
-        receive: impl FnOnce(&mut [u8]) -> Result<usize, Problem>,
-    ) -> Result<(), Problem> {
+        receive: impl FnOnce(&mut [u8]) -> Result<usize, ConnectionError>,
+    ) -> Result<(), ConnectionError> {
         if self.start == self.end || self.start > MAX_PDU_LEN {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
@@ -121,33 +121,34 @@ impl Inbox {
         Ok(())
     }
 
-    pub fn take(&mut self) -> Result<Option<Pdu<'_>>, Problem> {
+    pub fn take(&mut self) -> Result<Option<Pdu<'_>>, ConnectionError> {
         let bytes = &self.buffer[self.start..self.end];
-        let Ok((header, _)) = RequestHeader::read_from_prefix(bytes) else { return Ok(None) };
+        let Ok((header, _)) = InitiatorHeader::read_from_prefix(bytes) else { return Ok(None) };
         let (headers_len, data_len) =
             (HEADER_LEN + header.lengths.ahs_len(), header.lengths.data_len());
-        let data_at = headers_len + 4 * usize::from(self.digests.header);
-        let data_end = data_at + data_len.next_multiple_of(4);
+        let data_start = headers_len + 4 * usize::from(self.digests.header);
+        let data_end = data_start + data_len.next_multiple_of(4);
         let end = data_end + 4 * usize::from(self.digests.data && data_len > 0);
         if data_len > self.max_segment_len {
-            return Err(Problem::Protocol(
+            return Err(ConnectionError::Protocol(
                 "a data segment is longer than MaxRecvDataSegmentLength",
             ));
-        } else if bytes.len() < data_at {
+        } else if bytes.len() < data_start {
             return Ok(None);
         } else if self.digests.header
-            && bytes[headers_len..data_at] != digest(&bytes[..headers_len])
+            && bytes[headers_len..data_start] != digest(&bytes[..headers_len])
         {
-            return Err(Problem::Protocol("a header does not match its digest"));
+            return Err(ConnectionError::Protocol("a header does not match its digest"));
         } else if bytes.len() < end {
             return Ok(None);
         }
         self.start += end;
         Ok(Some(Pdu {
             header,
-            additions: &bytes[HEADER_LEN..headers_len],
-            data: &bytes[data_at..data_at + data_len],
-            is_damaged: end > data_end && bytes[data_end..end] != digest(&bytes[data_at..data_end]),
+            ahs: &bytes[HEADER_LEN..headers_len],
+            data: &bytes[data_start..data_start + data_len],
+            has_digest_error: end > data_end
+                && bytes[data_end..end] != digest(&bytes[data_start..data_end]),
         }))
     }
 }
@@ -165,23 +166,23 @@ mod tests {
 
     #[test]
     fn a_pdu_is_taken_when_its_last_byte_has_come() {
-        let (mut stream, mut inbox) = (Vec::new(), Inbox::new());
-        inbox.digests = Digests { header: true, data: true };
-        let header = ResponseHeader { task_tag: 7.into(), ..Default::default() };
-        encode(&mut stream, header, b"hello", inbox.digests);
+        let (mut stream, mut receive_buffer) = (Vec::new(), ReceiveBuffer::new());
+        receive_buffer.digests = Digests { header: true, data: true };
+        let header = TargetHeader { task_tag: 7.into(), ..Default::default() };
+        encode(&mut stream, header, b"hello", receive_buffer.digests);
         assert_eq!(stream.len(), 48 + 4 + 8 + 4);
         for byte in stream {
-            assert!(inbox.take().unwrap().is_none());
-            inbox
-                .fill(|room| {
-                    room[0] = byte;
+            assert!(receive_buffer.take().unwrap().is_none());
+            receive_buffer
+                .fill(|buffer| {
+                    buffer[0] = byte;
                     Ok(1)
                 })
                 .unwrap();
         }
-        let pdu = inbox.take().unwrap().unwrap();
+        let pdu = receive_buffer.take().unwrap().unwrap();
         assert_eq!(
-            (pdu.header.task_tag.get(), pdu.data, pdu.is_damaged),
+            (pdu.header.task_tag.get(), pdu.data, pdu.has_digest_error),
             (7, &b"hello"[..], false)
         );
     }

@@ -10,19 +10,19 @@ use std::time::Duration;
 use rustix::net::sockopt;
 
 use super::chap::Secrets;
-use super::network::{Advertised, Network, SessionOptions};
-use super::pdu::Problem;
+use super::connection::IscsiConnection;
+use super::network::{Advertised, NetworkEntity, SessionOptions};
+use super::pdu::ConnectionError;
 use super::session;
-use super::wire::Wire;
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
 use crate::shelf::Shelf;
 
 /// The connections that are no normal sessions. A new one displaces the oldest, so that none can keep
 /// others out by saying nothing.
-const MAX_VISITORS: usize = 64;
+const MAX_UNATTACHED_CONNECTIONS: usize = 64;
 /// TCP gives up on a silent peer after this long. Discovery sessions rely on it, as they get no pings.
-const SILENCE: Duration = Duration::from_secs(60);
+const TCP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct PortalOptions {
     /// Of port A. Port B has the next TCP port, and with port 0 the system picks both.
@@ -32,45 +32,45 @@ pub struct PortalOptions {
     pub sessions: SessionOptions,
 }
 
-struct Connection {
-    wire: std::sync::Weak<Wire>,
-    is_session: Arc<AtomicBool>,
-    thread: JoinHandle<()>,
+struct ConnectionThread {
+    connection: std::sync::Weak<IscsiConnection>,
+    is_attached: Arc<AtomicBool>,
+    handle: JoinHandle<()>,
 }
 
-impl Connection {
-    fn cut(&self) {
-        self.wire.upgrade().inspect(|wire| wire.cut());
+impl ConnectionThread {
+    fn shut_down(&self) {
+        self.connection.upgrade().inspect(|connection| connection.shut_down());
     }
 }
 
 pub struct Portal {
-    network: Arc<Network>,
+    network: Arc<NetworkEntity>,
     pub listeners: [TcpListener; 2],
-    connections: Vec<Connection>,
+    threads: Vec<ConnectionThread>,
 }
 
-fn bind_both(first: SocketAddr) -> Result<[TcpListener; 2], (SocketAddr, io::Error)> {
+fn bind_both(address_a: SocketAddr) -> Result<[TcpListener; 2], (SocketAddr, io::Error)> {
     let bind = |address| {
         TcpListener::bind(address)
-            .and_then(|it| it.set_nonblocking(true).map(|()| it))
+            .and_then(|listener| listener.set_nonblocking(true).map(|()| listener))
             .map_err(|error| (address, error))
     };
-    let a = bind(first)?;
-    let number = a.local_addr().map_err(|error| (first, error))?.port();
-    let next = number.checked_add(1).ok_or((
-        first,
+    let listener_a = bind(address_a)?;
+    let tcp_port_a = listener_a.local_addr().map_err(|error| (address_a, error))?.port();
+    let tcp_port_b = tcp_port_a.checked_add(1).ok_or((
+        address_a,
         io::Error::other("port B needs the next TCP port, so choose a port below 65535"),
     ))?;
-    Ok([a, bind(SocketAddr::new(first.ip(), next))?])
+    Ok([listener_a, bind(SocketAddr::new(address_a.ip(), tcp_port_b))?])
 }
 
-fn configure(stream: &TcpStream) -> io::Result<()> {
+fn configure_tcp(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
     sockopt::set_socket_keepalive(stream, true)?;
-    sockopt::set_tcp_keepidle(stream, SILENCE / 4)?;
-    sockopt::set_tcp_keepintvl(stream, SILENCE / 12)?;
-    Ok(sockopt::set_tcp_user_timeout(stream, SILENCE.as_millis().try_into().unwrap_or(0))?)
+    sockopt::set_tcp_keepidle(stream, TCP_TIMEOUT / 4)?;
+    sockopt::set_tcp_keepintvl(stream, TCP_TIMEOUT / 12)?;
+    Ok(sockopt::set_tcp_user_timeout(stream, TCP_TIMEOUT.as_millis().try_into().unwrap_or(0))?)
 }
 
 impl Portal {
@@ -78,12 +78,13 @@ impl Portal {
         PortalOptions { address, advertised, secrets, sessions }: PortalOptions,
         shelf: Arc<Shelf>,
     ) -> Result<Self> {
-        let tries = if address.port() == 0 { 100 } else { 0 };
-        match (0..tries).fold(bind_both(address), |last, _| last.or_else(|_| bind_both(address))) {
+        let retries = if address.port() == 0 { 100 } else { 0 };
+        match (0..retries).fold(bind_both(address), |last, _| last.or_else(|_| bind_both(address)))
+        {
             Ok(listeners) => Ok(Self {
-                network: Network::new(shelf, secrets, advertised, sessions),
+                network: NetworkEntity::new(shelf, secrets, advertised, sessions),
                 listeners,
-                connections: Vec::new(),
+                threads: Vec::new(),
             }),
             Err((address, error)) => refuse!("cannot listen for iSCSI on {address}: {error}"),
         }
@@ -104,47 +105,47 @@ impl Portal {
             Err(error) if matches!(error.kind(), WouldBlock | ConnectionAborted) => return Ok(()),
             accepted => accepted?,
         };
-        let Ok(local) = configure(&stream).and_then(|()| stream.local_addr()) else {
+        let Ok(local) = configure_tcp(&stream).and_then(|()| stream.local_addr()) else {
             return Ok(());
         };
-        self.make_room();
-        let (network, wire, is_session) = (
+        self.drop_excess_connections();
+        let (network, connection, is_attached) = (
             self.network.clone(),
-            Arc::new(Wire::new(stream.into())?),
+            Arc::new(IscsiConnection::new(stream.into())?),
             Arc::<AtomicBool>::default(),
         );
-        let (weak, flag) = (Arc::downgrade(&wire), is_session.clone());
-        let thread = std::thread::Builder::new().name("sassd-iscsi".into()).spawn(move || {
-            match session::serve(&network, port, local, &wire, || {
-                flag.store(true, Ordering::Relaxed)
+        let (weak_connection, attached_flag) = (Arc::downgrade(&connection), is_attached.clone());
+        let handle = std::thread::Builder::new().name("sassd-iscsi".into()).spawn(move || {
+            match session::serve(&network, port, local, &connection, || {
+                attached_flag.store(true, Ordering::Relaxed)
             }) {
-                Problem::Closed => {}
-                problem => log::warn!("closing the iSCSI connection from {peer}: {problem}"),
+                ConnectionError::Closed => {}
+                error => log::warn!("closing the iSCSI connection from {peer}: {error}"),
             }
-            wire.cut();
+            connection.shut_down();
         })?;
-        self.connections.push(Connection { wire: weak, is_session, thread });
+        self.threads.push(ConnectionThread { connection: weak_connection, is_attached, handle });
         Ok(())
     }
 
-    fn make_room(&mut self) {
-        self.connections.retain(|connection| !connection.thread.is_finished());
-        let is_visitor = |one: &&Connection| {
-            !one.is_session.load(Ordering::Relaxed)
-                && one.wire.upgrade().is_some_and(|wire| !wire.is_cut())
+    fn drop_excess_connections(&mut self) {
+        self.threads.retain(|thread| !thread.handle.is_finished());
+        let is_unattached = |thread: &&ConnectionThread| {
+            !thread.is_attached.load(Ordering::Relaxed)
+                && thread.connection.upgrade().is_some_and(|connection| !connection.is_shut_down())
         };
-        self.connections
+        self.threads
             .iter()
             .rev()
-            .filter(is_visitor)
-            .skip(MAX_VISITORS - 1)
-            .for_each(Connection::cut);
+            .filter(is_unattached)
+            .skip(MAX_UNATTACHED_CONNECTIONS - 1)
+            .for_each(ConnectionThread::shut_down);
     }
 
     /// Ends the connections, and waits until their commands have left the drives.
     pub fn close(self) {
         drop(self.listeners);
-        self.connections.iter().for_each(Connection::cut);
-        self.connections.into_iter().for_each(|connection| drop(connection.thread.join()));
+        self.threads.iter().for_each(ConnectionThread::shut_down);
+        self.threads.into_iter().for_each(|thread| drop(thread.handle.join()));
     }
 }

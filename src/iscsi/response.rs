@@ -4,46 +4,46 @@ use zerocopy::IntoBytes;
 use zerocopy::big_endian::U16;
 
 use super::buffers::drain_sink;
-use super::command::Command;
-use super::headers::{DataInHeader, FINAL, NO_TAG, ResponseHeader, ScsiResponseHeader, opcode};
-use super::terms::Terms;
+use super::command::IscsiCommand;
+use super::headers::{DataInHeader, FINAL, NO_TAG, ScsiResponseHeader, TargetHeader, opcode};
+use super::params::SessionParams;
 use crate::scsi::field::{low16, low32};
 use crate::scsi::{Completion, Outcome, Status, sense};
 
 /// The flag and the count for a transfer of `moved` bytes.
-fn residual(expected: usize, moved: usize) -> (u8, u32) {
-    let flag = if moved < expected {
+fn residual(expected: usize, transferred: usize) -> (u8, u32) {
+    let flag = if transferred < expected {
         ScsiResponseHeader::UNDERFLOW
-    } else if moved > expected {
+    } else if transferred > expected {
         ScsiResponseHeader::OVERFLOW
     } else {
         0
     };
-    (flag, low32(expected.abs_diff(moved) as u64))
+    (flag, low32(expected.abs_diff(transferred) as u64))
 }
 
-pub struct Response {
-    pub command: Command,
+pub struct CompletedCommand {
+    pub command: IscsiCommand,
     /// The SCSI Response PDU, and its data.
     status: (ScsiResponseHeader, Vec<u8>),
     /// The status can go with the last of the data.
-    is_plain: bool,
+    can_send_status_with_data: bool,
     len: usize,
     sent: usize,
-    next_number: u32,
+    next_data_sn: u32,
 }
 
-impl Response {
-    pub fn new(command: Command, mut completion: Completion) -> Self {
-        let is_both = command.header.is_read() && command.header.is_write();
-        let (taken, returned) = match command.header.is_write() {
+impl CompletedCommand {
+    pub fn new(command: IscsiCommand, mut completion: Completion) -> Self {
+        let is_bidirectional = command.header.is_read() && command.header.is_write();
+        let (out_len, in_len) = match command.header.is_write() {
             true if completion.also_received > 0 => {
                 (completion.also_received, completion.transferred)
             }
             true => (completion.transferred, 0),
             false => (0, completion.transferred),
         };
-        if completion.transferred > command.in_len && (returned > 0 || taken > command.out_len) {
+        if completion.transferred > command.in_len && (in_len > 0 || out_len > command.out_len) {
             drain_sink(completion.transferred);
         }
         let status = match completion.outcome {
@@ -55,13 +55,16 @@ impl Response {
             }
             _ => None,
         };
-        let (out, read) = (
-            residual(command.out_len, taken.max(completion.wanted)),
-            residual(command.in_len, returned),
+        let (write_residual, read_residual) = (
+            residual(command.out_len, out_len.max(completion.wanted)),
+            residual(command.in_len, in_len),
         );
-        let (flag, count) =
-            if command.header.is_write() || completion.wanted > 0 { out } else { read };
-        let (read_flag, read_count) = if is_both { read } else { (0, 0) };
+        let (flag, count) = if command.header.is_write() || completion.wanted > 0 {
+            write_residual
+        } else {
+            read_residual
+        };
+        let (read_flag, read_count) = if is_bidirectional { read_residual } else { (0, 0) };
         let mut header = ScsiResponseHeader {
             opcode: opcode::SCSI_RESPONSE,
             flags: FINAL,
@@ -84,29 +87,31 @@ impl Response {
             [sense_len.as_bytes(), sense.as_bytes()].concat()
         });
         Self {
-            is_plain: status == Some(Status::Good) && sense.is_none() && !is_both,
+            can_send_status_with_data: status == Some(Status::Good)
+                && sense.is_none()
+                && !is_bidirectional,
             len: if matches!(completion.outcome, Outcome::Status(_)) {
-                returned.min(command.in_len)
+                in_len.min(command.in_len)
             } else {
                 0
             },
             status: (header, sense.unwrap_or_default()),
             sent: 0,
-            next_number: command.solicited,
+            next_data_sn: command.r2t_count,
             command,
         }
     }
 
     /// The next PDU, and whether it is the last, which has the status.
-    pub fn next(&mut self, terms: &Terms) -> (ResponseHeader, &[u8], bool) {
+    pub fn next(&mut self, params: &SessionParams) -> (TargetHeader, &[u8], bool) {
         let (start, (status, sense)) = (self.sent, &self.status);
         if start == self.len {
-            let header = ScsiResponseHeader { exp_data_sn: self.next_number.into(), ..*status };
+            let header = ScsiResponseHeader { exp_data_sn: self.next_data_sn.into(), ..*status };
             return (header.into(), sense, true);
         }
-        let burst_end = self.len.min((start + 1).next_multiple_of(terms.max_burst));
-        self.sent = burst_end.min(start + terms.segment_len);
-        let is_last = self.is_plain && self.sent == self.len;
+        let burst_end = self.len.min((start + 1).next_multiple_of(params.max_burst_len));
+        self.sent = burst_end.min(start + params.max_send_segment_len);
+        let is_last = self.can_send_status_with_data && self.sent == self.len;
         let flags = if is_last {
             status.flags | DataInHeader::HAS_STATUS
         } else if self.sent == burst_end {
@@ -119,12 +124,12 @@ impl Response {
             flags,
             task_tag: status.task_tag,
             transfer_tag: NO_TAG.into(),
-            data_sn: self.next_number.into(),
+            data_sn: self.next_data_sn.into(),
             buffer_offset: low32(start as u64).into(),
             residual: if is_last { status.residual } else { 0.into() },
             ..Default::default()
         };
-        self.next_number += 1;
+        self.next_data_sn += 1;
         (header.into(), &self.command.data_in[start..self.sent], is_last)
     }
 }

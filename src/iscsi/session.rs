@@ -4,186 +4,198 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::discovery::Discovery;
+use super::connection::IscsiConnection;
+use super::discovery::TextExchange;
 use super::headers::{
-    FINAL, LogoutRequestHeader, LogoutResponseHeader, NO_TAG, NopInHeader, RequestHeader, opcode,
+    FINAL, InitiatorHeader, LogoutRequestHeader, LogoutResponseHeader, NO_TAG, NopInHeader, opcode,
 };
-use super::login::{Admitted, Attachment, flush, log_in};
-use super::network::Network;
-use super::outbox::{Outbox, Reason};
-use super::pdu::{Inbox, Pdu, Problem};
-use super::wire::Wire;
+use super::login::{LoginOutcome, TargetAttachment, flush, log_in};
+use super::network::NetworkEntity;
+use super::pdu::{ConnectionError, Pdu, ReceiveBuffer};
+use super::send_queue::{RejectReason, SendQueue};
 use crate::scsi::{Function, Port};
 
 /// How long the last replies of a session may take to go.
-const FAREWELL: Duration = Duration::from_secs(5);
+const FINAL_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Any target transfer tag but [`NO_TAG`] asks for an answer.
 const PING_TAG: u32 = 0;
 
 struct Session<'a> {
-    network: &'a Network,
-    wire: &'a Wire,
-    outbox: Outbox,
-    attachment: Option<Attachment>,
-    discovery: Discovery<'a>,
+    network: &'a NetworkEntity,
+    connection: &'a IscsiConnection,
+    send_queue: SendQueue,
+    attachment: Option<TargetAttachment>,
+    text_exchange: TextExchange<'a>,
     connection_id: u16,
     /// Why it ends once its replies have gone.
-    ending: Option<Problem>,
+    close_reason: Option<ConnectionError>,
     /// When the initiator last sent something, or made room for more data.
-    last_heard: Instant,
-    is_pinged: bool,
+    last_activity: Instant,
+    is_ping_outstanding: bool,
 }
 
 /// Serves a connection that has reached `port` at `local`, and says why it has ended. `on_attach` hears
 /// that it has become a normal session.
 pub fn serve(
-    network: &Network,
+    network: &NetworkEntity,
     port: Port,
     local: SocketAddr,
-    wire: &Arc<Wire>,
+    connection: &Arc<IscsiConnection>,
     on_attach: impl FnOnce(),
-) -> Problem {
-    let mut inbox = Inbox::new();
-    let Admitted { outbox, attachment, connection_id } =
-        match log_in(network, port, wire, &mut inbox) {
-            Ok(admitted) => admitted,
-            Err(problem) => return problem,
+) -> ConnectionError {
+    let mut receive_buffer = ReceiveBuffer::new();
+    let LoginOutcome { send_queue, attachment, connection_id } =
+        match log_in(network, port, connection, &mut receive_buffer) {
+            Ok(outcome) => outcome,
+            Err(error) => return error,
         };
-    let own = attachment.as_ref().map(|it| it.seat.target).inspect(|_| on_attach());
-    let discovery = Discovery::new(network, network.portals(local, port), own);
+    let own_target =
+        attachment.as_ref().map(|attachment| attachment.slot.target).inspect(|_| on_attach());
+    let text_exchange = TextExchange::new(network, network.portals(local, port), own_target);
     let mut session = Session {
         network,
-        wire,
-        outbox,
+        connection,
+        send_queue,
         attachment,
-        discovery,
+        text_exchange,
         connection_id,
-        ending: None,
-        last_heard: Instant::now(),
-        is_pinged: false,
+        close_reason: None,
+        last_activity: Instant::now(),
+        is_ping_outstanding: false,
     };
     loop {
-        if let Err(problem) = session.turn(&mut inbox) {
-            return problem;
+        if let Err(error) = session.run_once(&mut receive_buffer) {
+            return error;
         }
     }
 }
 
 impl Session<'_> {
     /// Does what there is to do, and then sleeps until there is more.
-    fn turn(&mut self, inbox: &mut Inbox) -> Result<(), Problem> {
-        while self.ending.is_none() && !self.outbox.is_congested() && !self.wire.is_cut() {
-            let Some(pdu) = inbox.take()? else { break };
+    fn run_once(&mut self, receive_buffer: &mut ReceiveBuffer) -> Result<(), ConnectionError> {
+        while self.close_reason.is_none()
+            && !self.send_queue.is_congested()
+            && !self.connection.is_shut_down()
+        {
+            let Some(pdu) = receive_buffer.take()? else { break };
             self.receive(&pdu)?;
         }
-        let was_congested = self.outbox.is_congested();
+        let was_congested = self.send_queue.is_congested();
         self.advance()?;
         // An abort that has just been answered may have closed a gap in the CmdSNs.
-        while self.deliver_due()? {
+        while self.deliver_in_order()? {
             self.advance()?;
         }
-        if let Some(problem) = self.ending.take() {
+        if let Some(error) = self.close_reason.take() {
             self.attachment = None;
-            return flush(self.wire, &mut self.outbox, Instant::now() + FAREWELL).and(Err(problem));
-        } else if was_congested && !self.outbox.is_congested() {
+            return flush(
+                self.connection,
+                &mut self.send_queue,
+                Instant::now() + FINAL_FLUSH_TIMEOUT,
+            )
+            .and(Err(error));
+        } else if was_congested && !self.send_queue.is_congested() {
             return Ok(());
         }
-        let (patience, is_blocked) = (self.check_liveness()?, !self.outbox.is_empty());
-        let ready = self.wire.wait(!self.outbox.is_congested(), is_blocked, patience)?;
+        let (timeout, has_unsent) = (self.check_liveness()?, !self.send_queue.is_empty());
+        let ready = self.connection.wait(!self.send_queue.is_congested(), has_unsent, timeout)?;
         if ready.can_receive || ready.can_send {
-            (self.last_heard, self.is_pinged) = (Instant::now(), false);
+            (self.last_activity, self.is_ping_outstanding) = (Instant::now(), false);
         }
         if ready.can_receive {
-            inbox.fill(|room| self.wire.receive(room))?;
+            receive_buffer.fill(|buffer| self.connection.receive(buffer))?;
         }
         Ok(())
     }
 
     /// Pings a silent initiator (RFC 7143 11.19), and returns how long the session may sleep. TCP's
     /// keepalives are not enough: behind QEMU's user networking the host machine answers them.
-    fn check_liveness(&mut self) -> Result<Option<Duration>, Problem> {
+    fn check_liveness(&mut self) -> Result<Option<Duration>, ConnectionError> {
         if self.attachment.is_none() {
             return Ok(None);
         }
-        let (timeout, silence) = (self.network.session_timeout, self.last_heard.elapsed());
-        if !self.is_pinged && silence >= timeout / 4 {
+        let (timeout, idle_time) = (self.network.session_timeout, self.last_activity.elapsed());
+        if !self.is_ping_outstanding && idle_time >= timeout / 4 {
             // The initiator gets its full time to answer, even if this process has been suspended.
-            (self.last_heard, self.is_pinged) = (Instant::now(), true);
-            self.outbox.push(NopInHeader::unsolicited(PING_TAG), Vec::new());
-            let queued = self.attachment.as_ref().map_or(0, |it| it.tasks.len());
-            self.outbox.send(self.wire, queued)?;
+            (self.last_activity, self.is_ping_outstanding) = (Instant::now(), true);
+            self.send_queue.push(NopInHeader::unsolicited(PING_TAG), Vec::new());
+            let queued = self.attachment.as_ref().map_or(0, |attachment| attachment.tasks.len());
+            self.send_queue.send(self.connection, queued)?;
         }
-        let limit = if self.is_pinged { timeout - timeout / 4 } else { timeout / 4 };
-        match limit.checked_sub(self.last_heard.elapsed()) {
-            None if self.is_pinged => {
-                Err(Problem::Protocol("the initiator does not answer NOP-In pings"))
+        let limit = if self.is_ping_outstanding { timeout - timeout / 4 } else { timeout / 4 };
+        match limit.checked_sub(self.last_activity.elapsed()) {
+            None if self.is_ping_outstanding => {
+                Err(ConnectionError::Protocol("the initiator does not answer NOP-In pings"))
             }
-            left => Ok(Some(left.unwrap_or_default())),
+            time_left => Ok(Some(time_left.unwrap_or_default())),
         }
     }
 
     /// Moves commands on, and sends replies. Each of these can make room for the other.
-    fn advance(&mut self) -> Result<(), Problem> {
-        let Some(Attachment { tasks, seat }) = &mut self.attachment else {
-            return self.outbox.send(self.wire, 0);
+    fn advance(&mut self) -> Result<(), ConnectionError> {
+        let Some(TargetAttachment { tasks, slot }) = &mut self.attachment else {
+            return self.send_queue.send(self.connection, 0);
         };
-        tasks.dispatch(&mut self.outbox);
+        tasks.dispatch(&mut self.send_queue);
         loop {
-            tasks.collect(&mut self.outbox);
-            if tasks.last_function == Some(Function::TargetColdReset) {
-                self.network.roster.cut(seat.target, |nexus| nexus != seat.nexus);
+            tasks.process_events(&mut self.send_queue);
+            if tasks.closing_tmf == Some(Function::TargetColdReset) {
+                self.network.initiators.close_sessions(slot.target, |nexus| nexus != slot.nexus);
             }
-            if tasks.last_function.is_some() {
-                self.ending = Some(Problem::Closed);
+            if tasks.closing_tmf.is_some() {
+                self.close_reason = Some(ConnectionError::Closed);
                 return Ok(());
             }
-            self.outbox.send(self.wire, tasks.len())?;
-            if !tasks.dispatch(&mut self.outbox) {
+            self.send_queue.send(self.connection, tasks.len())?;
+            if !tasks.dispatch(&mut self.send_queue) {
                 tasks.before_sleep();
                 return Ok(());
             }
         }
     }
 
-    fn receive(&mut self, pdu: &Pdu) -> Result<(), Problem> {
+    fn receive(&mut self, pdu: &Pdu) -> Result<(), ConnectionError> {
         use opcode::*;
         let is_numbered = matches!(
             pdu.header.opcode(),
             NOP_OUT | SCSI_COMMAND | TMF_REQUEST | TEXT_REQUEST | LOGOUT_REQUEST
         ) && !pdu.header.is_immediate();
-        if pdu.is_damaged {
-            self.outbox.reject(&pdu.header, Reason::DataDigestError);
+        if pdu.has_digest_error {
+            self.send_queue.reject(&pdu.header, RejectReason::DataDigestError);
             if pdu.header.opcode() != DATA_OUT {
-                self.ending = Some(Problem::Protocol("a request's data does not match its digest"));
+                self.close_reason =
+                    Some(ConnectionError::Protocol("a request's data does not match its digest"));
                 return Ok(());
             }
         }
-        if !is_numbered || self.outbox.window.admit(pdu)? {
+        if !is_numbered || self.send_queue.window.admit(pdu)? {
             self.deliver(pdu)?;
         }
-        self.deliver_due().map(drop)
+        self.deliver_in_order().map(drop)
     }
 
     /// Delivers the requests that came early and whose turn it is now. Says whether there were any.
-    fn deliver_due(&mut self) -> Result<bool, Problem> {
+    fn deliver_in_order(&mut self) -> Result<bool, ConnectionError> {
         let mut has_delivered = false;
-        while let Some(due) = self.outbox.window.take_due().filter(|_| self.ending.is_none()) {
-            due.iter().try_for_each(|kept| self.deliver(&kept.pdu()))?;
+        while let Some(pdus) =
+            self.send_queue.window.take_next_in_order().filter(|_| self.close_reason.is_none())
+        {
+            pdus.iter().try_for_each(|owned| self.deliver(&owned.pdu()))?;
             has_delivered = true;
         }
         Ok(has_delivered)
     }
 
-    fn deliver(&mut self, pdu: &Pdu) -> Result<(), Problem> {
+    fn deliver(&mut self, pdu: &Pdu) -> Result<(), ConnectionError> {
         use opcode::*;
-        let (header, outbox) = (&pdu.header, &mut self.outbox);
-        match (header.opcode(), self.attachment.as_mut().map(|it| &mut it.tasks)) {
-            (SCSI_COMMAND, Some(tasks)) => tasks.on_command(pdu, outbox),
-            (DATA_OUT, Some(tasks)) => tasks.on_data(pdu, outbox)?,
-            (TMF_REQUEST, Some(tasks)) => tasks.on_function((*header).into(), outbox),
+        let (header, send_queue) = (&pdu.header, &mut self.send_queue);
+        match (header.opcode(), self.attachment.as_mut().map(|attachment| &mut attachment.tasks)) {
+            (SCSI_COMMAND, Some(tasks)) => tasks.on_command(pdu, send_queue),
+            (DATA_OUT, Some(tasks)) => tasks.on_data(pdu, send_queue)?,
+            (TMF_REQUEST, Some(tasks)) => tasks.on_tmf((*header).into(), send_queue),
             (SCSI_COMMAND | DATA_OUT | TMF_REQUEST, None) => {
-                outbox.reject(header, Reason::ProtocolError)
+                send_queue.reject(header, RejectReason::ProtocolError)
             }
             (NOP_OUT, _) if header.task_tag.get() == NO_TAG => {}
             (NOP_OUT, _) => {
@@ -195,22 +207,25 @@ impl Session<'_> {
                     transfer_tag: NO_TAG.into(),
                     ..Default::default()
                 };
-                outbox.push(echo, pdu.data[..pdu.data.len().min(outbox.terms.segment_len)].into());
+                send_queue.push(
+                    echo,
+                    pdu.data[..pdu.data.len().min(send_queue.params.max_send_segment_len)].into(),
+                );
             }
-            (TEXT_REQUEST, _) => self.discovery.on_text(pdu, outbox),
+            (TEXT_REQUEST, _) => self.text_exchange.on_text(pdu, send_queue),
             (LOGOUT_REQUEST, _) => self.log_out(header),
             (LOGIN_REQUEST, _) => {
-                return Err(Problem::Protocol(
+                return Err(ConnectionError::Protocol(
                     "the initiator sent a login request after it had logged in",
                 ));
             }
-            _ => outbox.reject(header, Reason::NotSupported),
+            _ => send_queue.reject(header, RejectReason::NotSupported),
         }
         Ok(())
     }
 
     /// RFC 7143 11.14, 11.15.
-    fn log_out(&mut self, header: &RequestHeader) {
+    fn log_out(&mut self, header: &InitiatorHeader) {
         let request = LogoutRequestHeader::from(*header);
         let response = match request.reason_code() {
             LogoutRequestHeader::CLOSE_CONNECTION
@@ -224,11 +239,13 @@ impl Session<'_> {
             LogoutRequestHeader::REMOVE_FOR_RECOVERY => {
                 LogoutResponseHeader::RECOVERY_NOT_SUPPORTED
             }
-            _ => return self.outbox.reject(header, Reason::InvalidField),
+            _ => return self.send_queue.reject(header, RejectReason::InvalidField),
         };
         if response == LogoutResponseHeader::SUCCESS {
-            self.attachment.iter_mut().for_each(|it| it.tasks.collect(&mut self.outbox));
-            (self.attachment, self.ending) = (None, Some(Problem::Closed));
+            self.attachment
+                .iter_mut()
+                .for_each(|attachment| attachment.tasks.process_events(&mut self.send_queue));
+            (self.attachment, self.close_reason) = (None, Some(ConnectionError::Closed));
         }
         let header = LogoutResponseHeader {
             opcode: opcode::LOGOUT_RESPONSE,
@@ -237,6 +254,6 @@ impl Session<'_> {
             task_tag: request.task_tag,
             ..Default::default()
         };
-        self.outbox.push(header, Vec::new());
+        self.send_queue.push(header, Vec::new());
     }
 }

@@ -9,9 +9,9 @@ pub const MAX_TEXT_LEN: usize = 64 << 10;
 const MAX_KEY_LEN: usize = 63;
 const MAX_NAME_LEN: usize = 223;
 
-pub struct Pairs<'a>(pub Vec<(&'a str, &'a str)>);
+pub struct TextPairs<'a>(pub Vec<(&'a str, &'a str)>);
 
-impl<'a> Pairs<'a> {
+impl<'a> TextPairs<'a> {
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         let items = std::str::from_utf8(text).ok()?.split('\0').filter(|item| !item.is_empty());
         let pair = |item: &'a str| {
@@ -29,29 +29,30 @@ pub fn add(text: &mut Vec<u8>, key: &str, value: impl Display) {
     text.extend(format!("{key}={value}\0").bytes());
 }
 
-fn without_prefix(value: &str, letter: char) -> Option<&str> {
-    value.strip_prefix('0')?.strip_prefix([letter, letter.to_ascii_uppercase()])
+fn strip_radix_prefix(value: &str, character: char) -> Option<&str> {
+    value.strip_prefix('0')?.strip_prefix([character, character.to_ascii_uppercase()])
 }
 
-pub fn number(value: &str) -> Option<u32> {
-    without_prefix(value, 'x')
+pub fn parse_number(value: &str) -> Option<u32> {
+    strip_radix_prefix(value, 'x')
         .map_or_else(|| value.parse(), |digits| u32::from_str_radix(digits, 16))
         .ok()
 }
 
-pub fn binary(value: &str) -> Option<Vec<u8>> {
-    match without_prefix(value, 'x') {
+pub fn parse_binary(value: &str) -> Option<Vec<u8>> {
+    match strip_radix_prefix(value, 'x') {
         Some(digits) => hex::decode("0".repeat(digits.len() % 2) + digits).ok(),
-        None => BASE64_STANDARD.decode(without_prefix(value, 'b')?).ok(),
+        None => BASE64_STANDARD.decode(strip_radix_prefix(value, 'b')?).ok(),
     }
 }
 
 /// An iSCSI name in its normal form. Initiators are not held to its finer rules, as many break them.
-pub fn name(value: &str) -> Option<String> {
-    let is_plain = |letter: char| {
-        letter.is_alphanumeric() || (letter.is_ascii_graphic() && !matches!(letter, ',' | '#'))
+pub fn parse_name(value: &str) -> Option<String> {
+    let is_allowed = |character: char| {
+        character.is_alphanumeric()
+            || (character.is_ascii_graphic() && !matches!(character, ',' | '#'))
     };
-    ((1..=MAX_NAME_LEN).contains(&value.len()) && value.chars().all(is_plain))
+    ((1..=MAX_NAME_LEN).contains(&value.len()) && value.chars().all(is_allowed))
         .then(|| value.to_ascii_lowercase())
 }
 
@@ -62,17 +63,20 @@ mod tests {
     #[test]
     fn values_come_in_each_of_their_encodings() {
         assert_eq!(
-            ["512", "0x200", "0X200", "", "-1"].map(number),
+            ["512", "0x200", "0X200", "", "-1"].map(parse_number),
             [Some(512), Some(512), Some(512), None, None]
         );
-        assert_eq!(["0x102", "0X0102", "0bAQI="].map(binary), [(); 3].map(|()| Some(vec![1, 2])));
         assert_eq!(
-            (name("IQN.a:B"), name("a b"), name("a\x1b[2J")),
+            ["0x102", "0X0102", "0bAQI="].map(parse_binary),
+            [(); 3].map(|()| Some(vec![1, 2]))
+        );
+        assert_eq!(
+            (parse_name("IQN.a:B"), parse_name("a b"), parse_name("a\x1b[2J")),
             (Some("iqn.a:b".into()), None, None)
         );
         assert!(
-            Pairs::parse(b"a=b\0c\0").is_none()
-                && Pairs::parse(b"a=b=c\0\0").unwrap().get("a") == Some("b=c")
+            TextPairs::parse(b"a=b\0c\0").is_none()
+                && TextPairs::parse(b"a=b=c\0\0").unwrap().get("a") == Some("b=c")
         );
     }
 }

@@ -4,16 +4,16 @@ use std::collections::VecDeque;
 
 use zerocopy::IntoBytes;
 
-use super::buffers::Spares;
+use super::buffers::BufferPool;
+use super::connection::IscsiConnection;
 use super::headers::{
-    FINAL, LoginRequestHeader, NO_TAG, NopInHeader, RejectHeader, RequestHeader, ResponseHeader,
-    SequenceNumbers, opcode,
+    FINAL, InitiatorHeader, LoginRequestHeader, NO_TAG, NopInHeader, RejectHeader, SequenceNumbers,
+    TargetHeader, opcode,
 };
-use super::pdu::{self, Problem};
-use super::response::Response;
-use super::terms::Terms;
-use super::window::Window;
-use super::wire::Wire;
+use super::params::SessionParams;
+use super::pdu::{self, ConnectionError};
+use super::response::CompletedCommand;
+use super::window::CommandWindow;
 
 /// PDUs are encoded until there are this many bytes to send.
 const BATCH_LEN: usize = 256 << 10;
@@ -23,7 +23,7 @@ const MAX_REPLY_BYTES: usize = 1 << 20;
 
 /// RFC 7143 11.17.1.
 #[derive(Clone, Copy)]
-pub enum Reason {
+pub enum RejectReason {
     DataDigestError = 0x02,
     ProtocolError = 0x04,
     NotSupported = 0x05,
@@ -36,45 +36,58 @@ pub enum Reason {
     clippy::large_enum_variant,
     reason = "most replies are commands, and a box would cost each an allocation"
 )]
-enum Reply {
-    Pdu(ResponseHeader, Vec<u8>),
-    Command(Response),
+enum QueuedReply {
+    Pdu(TargetHeader, Vec<u8>),
+    Command(CompletedCommand),
 }
 
-pub struct Outbox {
-    pub terms: Terms,
-    pub window: Window,
-    pub spares: Spares,
+pub struct SendQueue {
+    pub params: SessionParams,
+    pub window: CommandWindow,
+    pub buffer_pool: BufferPool,
     stat_sn: u32,
-    replies: VecDeque<Reply>,
+    replies: VecDeque<QueuedReply>,
     reply_bytes: usize,
     /// The commands among the replies, and the memory that they have.
     pub commands: usize,
-    pub cost: usize,
+    pub memory_len: usize,
     stream: Vec<u8>,
     sent: usize,
 }
 
-impl Outbox {
+impl SendQueue {
     /// For the connection that begins with this login request.
-    pub fn new(first: &LoginRequestHeader) -> Self {
-        let (terms, spares, replies, reply_bytes, commands, cost, stream, sent) =
+    pub fn new(first_request: &LoginRequestHeader) -> Self {
+        let (params, buffer_pool, replies, reply_bytes, commands, memory_len, stream, sent) =
             Default::default();
-        let (window, stat_sn) = (Window::new(first.cmd_sn.get()), first.exp_stat_sn.get());
-        Self { terms, window, spares, stat_sn, replies, reply_bytes, commands, cost, stream, sent }
+        let (window, stat_sn) =
+            (CommandWindow::new(first_request.cmd_sn.get()), first_request.exp_stat_sn.get());
+        Self {
+            params,
+            window,
+            buffer_pool,
+            stat_sn,
+            replies,
+            reply_bytes,
+            commands,
+            memory_len,
+            stream,
+            sent,
+        }
     }
 
-    pub fn push(&mut self, header: impl Into<ResponseHeader>, data: Vec<u8>) {
+    pub fn push(&mut self, header: impl Into<TargetHeader>, data: Vec<u8>) {
         self.reply_bytes += data.len();
-        self.replies.push_back(Reply::Pdu(header.into(), data));
+        self.replies.push_back(QueuedReply::Pdu(header.into(), data));
     }
 
-    pub fn respond(&mut self, response: Response) {
-        (self.commands, self.cost) = (self.commands + 1, self.cost + response.command.cost());
-        self.replies.push_back(Reply::Command(response));
+    pub fn push_response(&mut self, response: CompletedCommand) {
+        (self.commands, self.memory_len) =
+            (self.commands + 1, self.memory_len + response.command.memory_len());
+        self.replies.push_back(QueuedReply::Command(response));
     }
 
-    pub fn reject(&mut self, request: &RequestHeader, reason: Reason) {
+    pub fn reject(&mut self, request: &InitiatorHeader, reason: RejectReason) {
         let header = RejectHeader {
             opcode: opcode::REJECT,
             flags: FINAL,
@@ -101,13 +114,17 @@ impl Outbox {
     }
 
     /// Sends what the socket takes. The session has `queued` commands that have not ended.
-    pub fn send(&mut self, wire: &Wire, queued: usize) -> Result<(), Problem> {
+    pub fn send(
+        &mut self,
+        connection: &IscsiConnection,
+        queued: usize,
+    ) -> Result<(), ConnectionError> {
         loop {
             while self.sent == 0 && self.stream.len() < BATCH_LEN && self.encode_next(queued) {}
             if self.stream.is_empty() {
                 return Ok(());
             }
-            self.sent += wire.send(&self.stream[self.sent..])?;
+            self.sent += connection.send(&self.stream[self.sent..])?;
             if self.sent < self.stream.len() {
                 return Ok(());
             }
@@ -119,36 +136,36 @@ impl Outbox {
     fn encode_next(&mut self, queued: usize) -> bool {
         let (header, data, is_last) = match self.replies.front_mut() {
             None => return false,
-            Some(Reply::Pdu(header, data)) => (*header, &data[..], true),
-            Some(Reply::Command(response)) => {
-                let next = response.next(&self.terms);
+            Some(QueuedReply::Pdu(header, data)) => (*header, &data[..], true),
+            Some(QueuedReply::Command(response)) => {
+                let next = response.next(&self.params);
                 self.commands -= usize::from(next.2);
                 next
             }
         };
-        let (expected, max) = self.window.announce(queued + self.commands);
+        let (exp_cmd_sn, max_cmd_sn) = self.window.advertise(queued + self.commands);
         let stat_sn = if is_last { self.stat_sn } else { 0 };
         let numbers = SequenceNumbers {
             stat_sn: stat_sn.into(),
-            exp_cmd_sn: expected.into(),
-            max_cmd_sn: max.into(),
+            exp_cmd_sn: exp_cmd_sn.into(),
+            max_cmd_sn: max_cmd_sn.into(),
         };
         // The digests begin after the login.
         let digests = if header.opcode == opcode::LOGIN_RESPONSE {
             Default::default()
         } else {
-            self.terms.digests
+            self.params.digests
         };
-        pdu::encode(&mut self.stream, ResponseHeader { numbers, ..header }, data, digests);
-        let is_unasked = header.opcode == opcode::R2T
+        pdu::encode(&mut self.stream, TargetHeader { numbers, ..header }, data, digests);
+        let is_unsolicited = header.opcode == opcode::R2T
             || (header.opcode, header.task_tag.get()) == (opcode::NOP_IN, NO_TAG);
-        self.stat_sn = self.stat_sn.wrapping_add((is_last && !is_unasked).into());
+        self.stat_sn = self.stat_sn.wrapping_add((is_last && !is_unsolicited).into());
         match is_last.then(|| self.replies.pop_front()).flatten() {
-            Some(Reply::Pdu(_, data)) => self.reply_bytes -= data.len(),
-            Some(Reply::Command(Response { command, .. })) => {
-                self.cost -= command.cost();
-                self.spares.give(command.data_out);
-                self.spares.give(command.data_in);
+            Some(QueuedReply::Pdu(_, data)) => self.reply_bytes -= data.len(),
+            Some(QueuedReply::Command(CompletedCommand { command, .. })) => {
+                self.memory_len -= command.memory_len();
+                self.buffer_pool.put_back(command.data_out);
+                self.buffer_pool.put_back(command.data_in);
             }
             None => {}
         }

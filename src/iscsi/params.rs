@@ -1,80 +1,80 @@
 //! What a session has negotiated (RFC 7143 13).
 
 use super::pdu::{DEFAULT_SEGMENT_LEN, Digests, MAX_SEGMENT_LEN};
-use super::text::number;
+use super::text::parse_number;
 
-const LENGTHS: std::ops::RangeInclusive<u32> = 512..=0xff_ffff;
+const VALID_LENGTHS: std::ops::RangeInclusive<u32> = 512..=0xff_ffff;
 const MAX_FIRST_BURST: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct SessionParams {
     pub digests: Digests,
     /// The longest data segment that the initiator takes.
-    pub segment_len: usize,
-    pub max_burst: usize,
-    pub first_burst: usize,
+    pub max_send_segment_len: usize,
+    pub max_burst_len: usize,
+    pub first_burst_len: usize,
     pub initial_r2t: bool,
     pub immediate_data: bool,
 }
 
-impl Default for Terms {
+impl Default for SessionParams {
     fn default() -> Self {
         Self {
             digests: Digests::default(),
-            segment_len: DEFAULT_SEGMENT_LEN,
-            max_burst: 256 << 10,
-            first_burst: 64 << 10,
+            max_send_segment_len: DEFAULT_SEGMENT_LEN,
+            max_burst_len: 256 << 10,
+            first_burst_len: 64 << 10,
             initial_r2t: true,
             immediate_data: true,
         }
     }
 }
 
-fn length(value: &str) -> Option<usize> {
-    number(value).filter(|len| LENGTHS.contains(len))?.try_into().ok()
+fn parse_length(value: &str) -> Option<usize> {
+    parse_number(value).filter(|len| VALID_LENGTHS.contains(len))?.try_into().ok()
 }
 
 /// Takes the initiator's word, and repeats it.
-fn agree(term: &mut bool, value: &str) -> Option<String> {
-    *term = ["No", "Yes"].iter().position(|word| *word == value)? == 1;
+fn accept_boolean(param: &mut bool, value: &str) -> Option<String> {
+    *param = ["No", "Yes"].iter().position(|word| *word == value)? == 1;
     Some(value.into())
 }
 
-fn choose_digest(term: &mut bool, offers: &str) -> Option<String> {
+fn choose_digest(param: &mut bool, offers: &str) -> Option<String> {
     let choice = offers.split(',').find(|offer| matches!(*offer, "None" | "CRC32C"))?;
-    *term = choice != "None";
+    *param = choice != "None";
     Some(choice.into())
 }
 
-impl Terms {
+impl SessionParams {
     /// The answer to a key, unless it is a declaration.
     pub fn negotiate(&mut self, key: &str, value: &str) -> Option<String> {
-        let at_most = |ours: u32, range: std::ops::RangeInclusive<u32>| {
-            number(value)
+        let at_most = |limit: u32, range: std::ops::RangeInclusive<u32>| {
+            parse_number(value)
                 .filter(|offer| range.contains(offer))
-                .map(|offer| offer.min(ours).to_string())
+                .map(|offer| offer.min(limit).to_string())
         };
         let answer = match key {
             "InitiatorName" | "InitiatorAlias" | "TargetName" | "SessionType" => return None,
             _ if matches!(value, "NotUnderstood" | "Irrelevant" | "Reject") => return None,
-            "MaxRecvDataSegmentLength" => match length(value) {
+            "MaxRecvDataSegmentLength" => match parse_length(value) {
                 Some(len) => {
-                    self.segment_len = len.min(MAX_SEGMENT_LEN);
+                    self.max_send_segment_len = len.min(MAX_SEGMENT_LEN);
                     return None;
                 }
                 None => None,
             },
             "HeaderDigest" => choose_digest(&mut self.digests.header, value),
             "DataDigest" => choose_digest(&mut self.digests.data, value),
-            "InitialR2T" => agree(&mut self.initial_r2t, value),
-            "ImmediateData" => agree(&mut self.immediate_data, value),
-            "MaxBurstLength" => length(value).map(|len| {
-                (self.max_burst, self.first_burst) = (len, self.first_burst.min(len));
+            "InitialR2T" => accept_boolean(&mut self.initial_r2t, value),
+            "ImmediateData" => accept_boolean(&mut self.immediate_data, value),
+            "MaxBurstLength" => parse_length(value).map(|len| {
+                (self.max_burst_len, self.first_burst_len) = (len, self.first_burst_len.min(len));
                 len.to_string()
             }),
-            "FirstBurstLength" => length(value).map(|len| {
-                self.first_burst = len.min(MAX_FIRST_BURST).min(self.max_burst);
-                self.first_burst.to_string()
+            "FirstBurstLength" => parse_length(value).map(|len| {
+                self.first_burst_len = len.min(MAX_FIRST_BURST).min(self.max_burst_len);
+                self.first_burst_len.to_string()
             }),
             "MaxConnections" | "MaxOutstandingR2T" => at_most(1, 1..=65_535),
             "DefaultTime2Wait" => at_most(3600, 0..=3600),
@@ -83,7 +83,7 @@ impl Terms {
             // Level 2 has the functions and the status qualifier of RFC 7144.
             "iSCSIProtocolLevel" => at_most(2, 0..=31),
             "DataPDUInOrder" | "DataSequenceInOrder" => {
-                agree(&mut false, value).map(|_| "Yes".into())
+                accept_boolean(&mut false, value).map(|_| "Yes".into())
             }
             "IFMarker" | "OFMarker" => Some("No".into()),
             "IFMarkInt" | "OFMarkInt" | "SendTargets" => None,
@@ -100,7 +100,7 @@ mod tests {
 
     #[test]
     fn each_key_is_answered_by_its_result_function() {
-        let mut terms = Terms::default();
+        let mut params = SessionParams::default();
         for (key, offer, answer) in [
             ("HeaderDigest", "X-com.example.sum,CRC32C,None", Some("CRC32C")),
             ("DataDigest", "MD5", Some("Reject")),
@@ -113,13 +113,13 @@ mod tests {
             ("InitialR2T", "Maybe", Some("Reject")),
             ("X-com.example.key", "1", Some("NotUnderstood")),
         ] {
-            assert_eq!(terms.negotiate(key, offer).as_deref(), answer, "{key}");
+            assert_eq!(params.negotiate(key, offer).as_deref(), answer, "{key}");
         }
         assert!(
-            terms.digests.header
-                && !terms.digests.data
-                && terms.initial_r2t
-                && terms.segment_len == 512
+            params.digests.header
+                && !params.digests.data
+                && params.initial_r2t
+                && params.max_send_segment_len == 512
         );
     }
 }

@@ -1,0 +1,154 @@
+//! A connection's socket, and the way that other threads reach the thread that serves it.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, Shutdown};
+
+use super::pdu::ConnectionError;
+use crate::scsi::field::low32;
+use crate::scsi::{Completion, FunctionResponse, Origin, Outcome, Request, Status};
+
+/// What a target has to say.
+pub enum TargetEvent {
+    Completed(Box<Request>, Completion),
+    /// The command with this task tag was aborted while it waited for its data.
+    Aborted(u32, Completion),
+    /// The function with this task tag has its answer.
+    TmfCompleted(u32, FunctionResponse),
+}
+
+/// What a socket is ready for.
+pub struct PollResult {
+    pub can_receive: bool,
+    pub can_send: bool,
+}
+
+#[derive(Default)]
+struct TargetEventQueue {
+    events: Vec<TargetEvent>,
+    needs_wakeup: bool,
+}
+
+pub struct IscsiConnection {
+    socket: OwnedFd,
+    is_shut_down: AtomicBool,
+    queue: Mutex<TargetEventQueue>,
+    wakeup: OwnedFd,
+}
+
+impl IscsiConnection {
+    pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        let wakeup = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
+        Ok(Self { socket, is_shut_down: false.into(), queue: Mutex::default(), wakeup })
+    }
+
+    /// Ends the connection. Nothing more of what has been received is carried out.
+    pub fn shut_down(&self) {
+        self.is_shut_down.store(true, Ordering::SeqCst);
+        let _ = rustix::net::shutdown(&self.socket, Shutdown::Both);
+    }
+
+    pub fn is_shut_down(&self) -> bool {
+        self.is_shut_down.load(Ordering::SeqCst)
+    }
+
+    /// Whether either side has ended it, which its thread may not have seen yet.
+    pub fn is_closing(&self) -> bool {
+        poll(&mut [PollFd::new(&self.socket, PollFlags::RDHUP)], Some(&Timespec::default()))
+            == Ok(1)
+    }
+
+    fn map_io_result(result: Result<usize, Errno>) -> Result<usize, ConnectionError> {
+        match result {
+            Err(Errno::AGAIN | Errno::INTR) => Ok(0),
+            Ok(0) | Err(Errno::PIPE | Errno::CONNRESET) => Err(ConnectionError::Closed),
+            result => Ok(result.map_err(io::Error::from)?),
+        }
+    }
+
+    /// This never waits, and nor does `send`.
+    pub fn receive(&self, buffer: &mut [u8]) -> Result<usize, ConnectionError> {
+        Self::map_io_result(
+            rustix::net::recv(&self.socket, buffer, RecvFlags::DONTWAIT).map(|(len, _)| len),
+        )
+    }
+
+    pub fn send(&self, bytes: &[u8]) -> Result<usize, ConnectionError> {
+        Self::map_io_result(rustix::net::send(
+            &self.socket,
+            bytes,
+            SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
+        ))
+    }
+
+    pub fn post(&self, event: TargetEvent) {
+        let mut queue = self.queue.lock();
+        queue.events.push(event);
+        let needs_wakeup = std::mem::take(&mut queue.needs_wakeup);
+        drop(queue);
+        if needs_wakeup {
+            let _ = rustix::io::write(&self.wakeup, &1u64.to_ne_bytes());
+        }
+    }
+
+    /// Exchanges an empty list for the news so far.
+    pub fn take_events(&self, empty: &mut Vec<TargetEvent>) {
+        std::mem::swap(&mut self.queue.lock().events, empty);
+    }
+
+    /// Sleeps until there is news, or the socket can do one of these.
+    pub fn wait(
+        &self,
+        to_receive: bool,
+        to_send: bool,
+        timeout: Option<Duration>,
+    ) -> Result<PollResult, ConnectionError> {
+        let mut queue = self.queue.lock();
+        queue.needs_wakeup = queue.events.is_empty();
+        let timeout = if queue.needs_wakeup { timeout } else { Some(Duration::ZERO) };
+        drop(queue);
+        let mut interest = PollFlags::RDHUP;
+        interest.set(PollFlags::IN, to_receive);
+        interest.set(PollFlags::OUT, to_send);
+        let mut poll_fds =
+            [PollFd::new(&self.socket, interest), PollFd::new(&self.wakeup, PollFlags::IN)];
+        let _ = poll(&mut poll_fds, timeout.and_then(|time| time.try_into().ok()).as_ref());
+        self.queue.lock().needs_wakeup = false;
+        if !poll_fds[1].revents().is_empty() {
+            let _ = rustix::io::read(&self.wakeup, &mut [0; 8]);
+        }
+        let is_readable = !(poll_fds[0].revents() - PollFlags::OUT).is_empty();
+        if self.is_shut_down() || (is_readable && !to_receive) {
+            Err(ConnectionError::Closed)
+        } else {
+            Ok(PollResult {
+                can_receive: is_readable,
+                can_send: poll_fds[0].revents().contains(PollFlags::OUT),
+            })
+        }
+    }
+}
+
+impl Origin for IscsiConnection {
+    fn complete(&self, request: Box<Request>, completion: &Completion) {
+        self.post(TargetEvent::Completed(request, *completion));
+    }
+}
+
+/// Where a target completes the placeholders of a connection's waiting commands.
+pub struct PlaceholderOrigin(pub Arc<IscsiConnection>);
+
+impl Origin for PlaceholderOrigin {
+    fn complete(&self, request: Box<Request>, completion: &Completion) {
+        if completion.outcome != Outcome::Status(Status::Good) {
+            self.0.post(TargetEvent::Aborted(low32(request.tag), *completion));
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The sessions, and the host that each one's initiator is.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::connection::IscsiConnection;
+use super::identity::{KnownIsids, SessionId};
+use crate::scsi::Nexus;
+use crate::shelf::{Change, Listener, Shelf};
+
+const MAX_SESSIONS: usize = 512;
+
+struct SessionEntry {
+    id: SessionId,
+    initiator_name: String,
+    nexus: Nexus,
+    connection: Arc<IscsiConnection>,
+}
+
+struct InitiatorEntry {
+    number: u8,
+    name: String,
+    /// The ISID of its last session with each target and relative port.
+    last_isids: HashMap<(u8, u8), u64>,
+}
+
+#[derive(Default)]
+pub struct InitiatorTable {
+    /// Each ISID is a host of its own.
+    strict_isid: bool,
+    /// From the one that logged in longest ago. This lock comes before a drive's, and `sessions` after.
+    initiators: Mutex<Vec<InitiatorEntry>>,
+    sessions: Mutex<Vec<SessionEntry>>,
+    session_ended: Condvar,
+}
+
+/// A session's place, which it has until this is dropped.
+pub struct SessionSlot {
+    table: Arc<InitiatorTable>,
+    pub target: u8,
+    pub nexus: Nexus,
+    /// The last session of this nexus had another ISID, or there was none.
+    pub has_new_isid: bool,
+}
+
+impl Drop for SessionSlot {
+    fn drop(&mut self) {
+        self.table
+            .sessions
+            .lock()
+            .retain(|session| (session.id.target, session.nexus) != (self.target, self.nexus));
+        self.table.session_ended.notify_all();
+    }
+}
+
+impl Listener for InitiatorTable {
+    fn changed(&self, target: u8, change: Change) {
+        match change {
+            Change::LinkLost(lost) => {
+                self.close_sessions(target, |nexus| lost.is_none_or(|lost| lost == nexus))
+            }
+            Change::Removed => self.close_sessions(target, |_| true),
+            Change::Added | Change::Capacity => {}
+        }
+    }
+}
+
+impl InitiatorTable {
+    pub fn new(strict_isid: bool) -> Self {
+        Self { strict_isid, ..Self::default() }
+    }
+
+    pub fn close_sessions(&self, target: u8, is_selected: impl Fn(Nexus) -> bool) {
+        let sessions = self.sessions.lock();
+        let selected = sessions
+            .iter()
+            .filter(|session| session.id.target == target && is_selected(session.nexus));
+        selected.for_each(|session| session.connection.shut_down());
+    }
+
+    /// Ends the session that `claim` reinstates (RFC 7143 6.3.5), and waits for it and for any of the same
+    /// initiator that is ending anyway.
+    fn close_old_sessions(&self, id: &SessionId, deadline: Instant) -> Result<(), &'static str> {
+        let mut sessions = self.sessions.lock();
+        let must_close = |old: &&SessionEntry| {
+            old.id == *id || (old.id.shares_path_with(id) && old.connection.is_closing())
+        };
+        while let Some(old) = sessions.iter().find(must_close) {
+            old.connection.shut_down();
+            if self.session_ended.wait_until(&mut sessions, deadline).timed_out() {
+                return Err("commands from the initiator's previous session are still running");
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add_session(
+        self: &Arc<Self>,
+        id: SessionId,
+        connection: Arc<IscsiConnection>,
+        shelf: &Shelf,
+        deadline: Instant,
+    ) -> Result<SessionSlot, &'static str> {
+        let mut initiators = loop {
+            self.close_old_sessions(&id, deadline)?;
+            let initiators = self.initiators.lock();
+            if self.sessions.lock().iter().all(|session| session.id != id) {
+                break initiators;
+            }
+        };
+        let in_use: Vec<(u8, Nexus)> =
+            self.sessions.lock().iter().map(|session| (session.id.target, session.nexus)).collect();
+        if in_use.len() == MAX_SESSIONS {
+            return Err("the server has reached the limit of 512 sessions");
+        }
+        let (name, bindings) = if self.strict_isid {
+            (id.port_name(), Vec::new())
+        } else {
+            let known = self.known_isids(&id, shelf);
+            let name = known.initiator_name_for(&id);
+            let bindings = known.bindings_to_save(&id, &name);
+            (name, bindings)
+        };
+        let mut initiator = match initiators.iter().position(|initiator| initiator.name == name) {
+            Some(index) => initiators.remove(index),
+            None => {
+                let number = allocate_number(&mut initiators, &in_use).ok_or(
+                    "the server has reached the limit of 32 iSCSI initiators with sessions",
+                )?;
+                shelf.introduce(number, &name);
+                InitiatorEntry { number, name: name.clone(), last_isids: HashMap::new() }
+            }
+        };
+        let last_isid = initiator.last_isids.insert((id.target, id.port.relative_id()), id.isid);
+        let nexus = Nexus::of(initiator.number, id.port).unwrap_or_default();
+        let has_new_isid = last_isid != Some(id.isid);
+        let slot = SessionSlot { table: self.clone(), target: id.target, nexus, has_new_isid };
+        initiators.push(initiator);
+        self.sessions.lock().push(SessionEntry { id, initiator_name: name, nexus, connection });
+        // Other logins need not wait for the disk.
+        drop(initiators);
+        if let Some(target) = shelf.target(slot.target).filter(|_| !bindings.is_empty()) {
+            target.bind_isids(bindings);
+        }
+        Ok(slot)
+    }
+
+    fn known_isids(&self, id: &SessionId, shelf: &Shelf) -> KnownIsids {
+        let mut known = KnownIsids::default();
+        for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
+            let saved = target.iter().flat_map(|target| target.isid_bindings());
+            for binding in saved.filter(|binding| binding.initiator() == id.initiator) {
+                match (number, binding.port) == (id.target, id.port) {
+                    true => known.saved.push(binding),
+                    false => known.elsewhere.push(binding),
+                }
+            }
+        }
+        let sessions = self.sessions.lock();
+        let live = sessions.iter().filter(|session| session.id.shares_path_with(id));
+        known.live.extend(live.map(|session| session.id.bind(&session.initiator_name)));
+        known
+    }
+}
+
+/// A number that no initiator has had, or else that of the one which has been away longest.
+fn allocate_number(initiators: &mut Vec<InitiatorEntry>, in_use: &[(u8, Nexus)]) -> Option<u8> {
+    let unused = (Nexus::HOSTS..Nexus::ALL_HOSTS)
+        .find(|&number| initiators.iter().all(|initiator| initiator.number != number));
+    unused.or_else(|| {
+        let idle = initiators.iter().position(|initiator| {
+            in_use.iter().all(|(_, nexus)| nexus.host() != initiator.number)
+        })?;
+        Some(initiators.remove(idle).number)
+    })
+}
