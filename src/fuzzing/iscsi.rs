@@ -1,4 +1,6 @@
-//! What an iSCSI initiator sends.
+//! Fuzzes the iSCSI target with a login followed by random PDUs.
+//!
+//! The headers are built as raw bytes, because any opcode is combined with the fields of any other.
 
 use std::io::Write;
 use std::net::Shutdown;
@@ -28,6 +30,7 @@ const KEYS: [&str; 16] = [
     "X",
 ];
 
+/// Fills in the length fields of `header`, and appends the PDU to `stream`.
 fn append_pdu(stream: &mut Vec<u8>, mut header: [u8; 48], ahs: &[u8], data: &[u8]) {
     header[4..8].copy_from_slice(
         &((ahs.len() / 4) << 24 | data.len()).to_be_bytes()[size_of::<usize>() - 4..],
@@ -40,20 +43,25 @@ fn random_keys(input: &mut Input) -> String {
     (0..input.byte() % 4).map(|_| format!("{}\0", input.pick(&KEYS))).collect()
 }
 
-/// Requests whose fields are small or plausible, since most others end the connection at once.
+/// Appends requests whose fields are small or plausible, because most other values close the connection at once.
 fn append_requests(input: &mut Input, stream: &mut Vec<u8>) {
     let mut cmd_sn = 0u8;
     while !input.0.is_empty() && stream.len() < 100_000 {
         let mut header = [0; 48];
+        // The opcode with the immediate bit, and the flags.
         header[0] =
             input.pick(&[0x01, 0x01, 0x05, 0x05, 0x41, 0x42, 0x02, 0x04, 0x40, 0x43, 0x46, 0x10]);
         header[1] =
             input.pick(&[0xa1, 0xc1, 0x80, 0x21, 0x00, 0xe1, 0x81, 0x82, 0x85, 0x87, 0x8b, 0x40]);
+        // The task tag.
         header[19] = input.byte() % 4;
+        // The expected transfer length, the transfer tag or the referenced task tag.
         header[20..24]
             .copy_from_slice(&input.pick(&[512, 1, 2, u32::MAX, 0, 1024, 70_000]).to_be_bytes());
+        // CmdSN, which only non-immediate requests other than Data-Out advance.
         header[27] = cmd_sn.wrapping_add(input.pick(&[0, 0, 0, 1, 200]));
         cmd_sn = cmd_sn.wrapping_add((header[0] < 5).into());
+        // The CDB of a command. The same bytes are RefCmdSN, DataSN and the buffer offset in other PDUs.
         (header[32], header[35], header[42]) = (
             input.pick(&[0x2a, 0x28, 0, 0x12, 0x53, 0x7f, 0x5f]),
             input.byte(),
@@ -81,6 +89,7 @@ pub fn iscsi(bytes: &[u8]) {
     let network =
         NetworkEntity::new(shelf.clone(), (style >= 0xe0).then_some(secrets), None, sessions);
     let (mut stream, mut login) = (Vec::new(), [0; 48]);
+    // An immediate Login Request that leaves either the security stage or the operational stage.
     (login[0], login[1]) = (0x43, if style >= 0xc0 { 0x81 } else { 0x87 });
     let text = format!(
         "InitiatorName=iqn.a\0TargetName={}\0{}",

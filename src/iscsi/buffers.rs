@@ -1,4 +1,4 @@
-//! The memory for a session's data.
+//! The data buffers of a session's commands.
 
 use std::sync::LazyLock;
 
@@ -6,12 +6,12 @@ use vm_memory::MmapRegion;
 
 use crate::scsi::Buffer;
 
-/// No command moves more: 65,536 blocks of 4096 bytes, with their protection information.
+/// The largest transfer of any command: 65,536 blocks of 4096 bytes, with their protection information.
 pub const MAX_TRANSFER_LEN: usize = 65_536 * 4104;
-/// What a session keeps for its next commands.
+/// The most memory that a session keeps in unused buffers.
 const MAX_POOL_LEN: usize = 8 << 20;
 
-/// Buffers that have been used, and so need not be cleared or faulted in again.
+/// Buffers kept for reuse, so that a new command does not have to zero memory or fault it in.
 #[derive(Default)]
 pub struct BufferPool {
     buffers: Vec<Vec<u8>>,
@@ -19,7 +19,7 @@ pub struct BufferPool {
 }
 
 impl BufferPool {
-    /// At least `len` bytes, which hold anything of this session's.
+    /// Returns a buffer of at least `len` bytes. It may still contain earlier data of the same session.
     pub fn take(&mut self, len: usize) -> Vec<u8> {
         if len == 0 {
             return Vec::new();
@@ -37,6 +37,7 @@ impl BufferPool {
         }
     }
 
+    /// Keeps `buffer` for reuse, and frees the oldest buffers if the pool is full.
     pub fn put_back(&mut self, buffer: Vec<u8>) {
         if !buffer.is_empty() && buffer.len() <= MAX_POOL_LEN {
             while self.len + buffer.len() > MAX_POOL_LEN {
@@ -48,7 +49,7 @@ impl BufferPool {
     }
 }
 
-/// Takes what a command returns beyond the length that the initiator expects. Nobody reads it.
+/// Receives the data that a command returns beyond the length that the initiator expects. It is never read.
 static SINK: LazyLock<Option<MmapRegion>> =
     LazyLock::new(|| MmapRegion::new(MAX_TRANSFER_LEN).ok());
 
@@ -60,7 +61,7 @@ pub fn extend_with_sink(buffer: &mut Buffer) {
     }
 }
 
-/// Gives back the memory that an overflow of `len` bytes has used.
+/// Frees the pages of the sink that an overflow of `len` bytes has touched.
 pub fn drain_sink(len: usize) {
     if let Some(sink) = &*SINK {
         // SAFETY: the range is in the mapping, whose contents mean nothing.

@@ -1,4 +1,4 @@
-//! CHAP, one way and mutual (RFC 7143 9.2.1, 12.1.3; RFC 1994).
+//! One-way and mutual CHAP authentication, and the secrets file (RFC 7143 9.2.1, 12.1.3; RFC 1994).
 
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
@@ -12,6 +12,7 @@ use crate::error::{AtPath, Result, refuse};
 const MIN_SECRET_LEN: usize = 12;
 const MAX_FILE_LEN: u64 = 64 << 10;
 const MAX_CHALLENGE_LEN: usize = 1024;
+/// The CHAP_A value for MD5.
 const MD5: u32 = 5;
 
 struct ChapAccount {
@@ -20,6 +21,7 @@ struct ChapAccount {
 }
 
 impl ChapAccount {
+    /// The CHAP response that proves knowledge of this account's secret (RFC 1994 4.1).
     fn response(&self, id: u8, challenge: &[u8]) -> Vec<u8> {
         Md5::new()
             .chain_update([id])
@@ -30,7 +32,7 @@ impl ChapAccount {
     }
 }
 
-/// Who may log in, and who the target says that it is when it is asked.
+/// The accounts of the initiators that may log in, and the target's own account for mutual CHAP.
 #[derive(Default)]
 pub struct Secrets {
     initiators: Vec<ChapAccount>,
@@ -38,7 +40,7 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    /// No error quotes the file, since any word in it may be a secret.
+    /// Reads a secrets file. Error messages never quote the file, because any word in it may be a secret.
     pub fn read(path: &Path) -> Result<Self> {
         let (file, mut bytes) = (std::fs::File::open(path).at(path)?, Vec::new());
         let metadata = file.metadata().at(path)?;
@@ -74,6 +76,7 @@ impl Secrets {
         Ok(secrets)
     }
 
+    /// Adds the account in one line of a secrets file. Ignores blank lines and comments.
     pub fn add(&mut self, line: &str) -> Result<(), &'static str> {
         let (role, account) = match line.split_whitespace().collect::<Vec<_>>()[..] {
             [] => return Ok(()),
@@ -100,18 +103,19 @@ impl Secrets {
     }
 }
 
-/// How far the security stage of a login has come.
+/// The progress of the security stage of a login.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AuthState {
+    /// No AuthMethod has been agreed yet.
     Start,
     ChapSelected,
-    /// The identifier, and then the challenge.
+    /// Holds the identifier (CHAP_I), followed by the challenge (CHAP_C).
     ChallengeSent([u8; 17]),
     Done,
 }
 
 impl AuthState {
-    /// Takes a request's keys, and adds the answers to `reply`.
+    /// Handles the keys of one login request, appends the target's keys to `reply`, and returns the next state.
     pub fn advance(
         self,
         secrets: Option<&Secrets>,
@@ -174,7 +178,7 @@ fn verify_initiator(
         account.map(|account| account.response(id, challenge)),
         pairs.get("CHAP_R").and_then(text::parse_binary),
     );
-    // Each challenge gets one try, so the time that this takes tells nothing of use.
+    // The comparison need not take constant time, because each challenge allows only one attempt.
     if expected.is_some() && expected == received {
         Ok(())
     } else {
@@ -182,6 +186,7 @@ fn verify_initiator(
     }
 }
 
+/// Authenticates the target to the initiator, for mutual CHAP.
 fn answer_challenge(
     secrets: &Secrets,
     own_challenge: &[u8],

@@ -1,4 +1,4 @@
-//! A SCSI command, from its PDU until it has all its data (RFC 7143 11.3, 11.7, 11.8).
+//! Parses a SCSI Command PDU and collects the command's Data-Out (RFC 7143 11.3, 11.7, 11.8).
 
 use zerocopy::FromBytes;
 use zerocopy::big_endian::U32;
@@ -12,36 +12,41 @@ use super::pdu::{ConnectionError, Pdu};
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
 
-/// Data-Out PDUs that are still to come.
+/// A sequence of Data-Out PDUs that the target is waiting for: unsolicited data, or the reply to one R2T.
 #[derive(Clone, Copy)]
 struct DataOutSequence {
+    /// [`NO_TAG`] for unsolicited data.
     transfer_tag: u32,
     next_data_sn: u32,
+    /// The buffer offset at which the sequence ends.
     end: usize,
 }
 
+/// A SCSI command with its data buffers and the state of its data transfer.
 pub struct IscsiCommand {
     pub header: ScsiCommandHeader,
     cdb: Cdb,
     attribute: Attribute,
-    /// The bytes that the initiator expects to send and to receive.
+    /// The number of bytes that the initiator expects to send.
     pub out_len: usize,
+    /// The number of bytes that the initiator expects to receive.
     pub in_len: usize,
     pub data_out: Vec<u8>,
     pub data_in: Vec<u8>,
+    /// The number of bytes of `data_out` that have arrived.
     received: usize,
     sequence: Option<DataOutSequence>,
-    /// The R2Ts so far.
     pub r2t_count: u32,
-    /// Its data has gone wrong, so it ends with this and is not carried out.
+    /// Set if the data transfer failed. The command then completes with this sense and is not executed.
     pub failure: Option<Sense>,
-    /// It has its buffers.
+    /// `allocate_buffers` has run. Until then, the command has room only for unsolicited data.
     pub has_buffers: bool,
-    /// The target knows of it, and can abort it.
+    /// The target holds a placeholder for the command, and so can abort the command while it waits.
     pub has_placeholder: bool,
 }
 
-/// The bytes of the CDB after the 16th, and the length of a read beside a write.
+/// Parses the Additional Header Segments. Returns the CDB's bytes after the 16th, and the read length of a
+/// bidirectional command.
 fn parse_ahs(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
     let (mut cdb, mut read_len) = (&[][..], None);
     while let Ok((ahs, _)) = AhsHeader::read_from_prefix(rest) {
@@ -61,7 +66,7 @@ fn parse_ahs(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
 }
 
 impl IscsiCommand {
-    /// Returns nothing for a PDU with an invalid field.
+    /// Returns `None` if the PDU has an invalid field.
     pub fn parse(
         Pdu { header, ahs, data, .. }: &Pdu,
         params: &SessionParams,
@@ -74,6 +79,7 @@ impl IscsiCommand {
             .iter_mut()
             .zip(rest_of_cdb)
             .for_each(|(slot, byte)| *slot = *byte);
+        // Indexed by the ATTR field (11.3.1). An untagged command counts as SIMPLE.
         let attributes = [
             Attribute::Simple,
             Attribute::Simple,
@@ -117,6 +123,7 @@ impl IscsiCommand {
         (header.task_tag.get() != NO_TAG).then_some(command)
     }
 
+    /// Appends `data` to the Data-Out buffer. Data that goes past the offset `end` fails the command.
     fn store(&mut self, data: &[u8], end: usize) {
         if self.received + data.len() > end {
             self.failure.get_or_insert(sense::INCORRECT_AMOUNT_OF_DATA);
@@ -126,7 +133,8 @@ impl IscsiCommand {
         }
     }
 
-    /// A gap in the data means that a PDU was lost, which fails the command when its sequence ends (7.8, 7.9).
+    /// Handles a Data-Out PDU. A gap in the data means that a PDU was lost, which fails the command when the
+    /// sequence ends (7.8, 7.9).
     pub fn receive(
         &mut self,
         Pdu { header, data, has_digest_error, .. }: &Pdu,
@@ -156,7 +164,8 @@ impl IscsiCommand {
         Ok(())
     }
 
-    /// The bytes that it is to be sent. More than any command takes is not worth asking for.
+    /// The total Data-Out length to wait for. The target requests no more data for a command that has failed, or
+    /// whose length is more than any command can use.
     fn len_to_receive(&self) -> usize {
         if self.out_len > MAX_TRANSFER_LEN || self.failure.is_some() {
             self.received
@@ -165,7 +174,7 @@ impl IscsiCommand {
         }
     }
 
-    /// The memory that it needs.
+    /// The number of bytes of buffer memory that the command needs.
     pub fn memory_len(&self) -> usize {
         self.out_len.min(MAX_TRANSFER_LEN) + self.in_len.min(MAX_TRANSFER_LEN)
     }
@@ -180,7 +189,8 @@ impl IscsiCommand {
         }
     }
 
-    /// The R2T for its next burst, if it is time for one.
+    /// Returns the R2T for the next burst, unless a burst is in progress or all data has arrived. `last_tag` is the
+    /// transfer tag that the session used last.
     pub fn next_r2t(&mut self, params: &SessionParams, last_tag: &mut u32) -> Option<R2tHeader> {
         if self.sequence.is_some() || self.received == self.len_to_receive() {
             return None;
@@ -210,14 +220,15 @@ impl IscsiCommand {
         self.has_buffers && self.sequence.is_none() && self.received == self.len_to_receive()
     }
 
-    /// Those of a plain read or write.
+    /// The blocks that the command accesses, if it is READ or WRITE (10), (12) or (16).
     fn block_range(&self) -> Option<Extent> {
         let (lba, blocks) = self.cdb.block_fields();
         matches!(self.cdb.opcode(), 0x28 | 0x2a | 0x88 | 0x8a | 0xa8 | 0xaa)
             .then(|| Extent::new(self.cdb.field(lba), self.cdb.field(blocks)))
     }
 
-    /// Whether it may reach the task set before an older one that waits, as it could pass it there.
+    /// Whether this command may be submitted before an older command that is still waiting. That is allowed only
+    /// where the task set could reorder the two commands too.
     pub fn may_overtake(&self, older: &Self) -> bool {
         let are_disjoint = || {
             self.block_range()
@@ -234,20 +245,23 @@ impl IscsiCommand {
         }
     }
 
-    /// Fills in all of a request but its buffers.
+    /// Fills in `request`, except for its buffers.
     pub fn fill_request_fields(&self, request: &mut Request) {
         (request.lun, request.tag) = (decode_lun(self.header.lun), self.header.task_tag.into());
         (request.attribute, request.cdb) = (self.attribute, self.cdb);
         request.has_placeholder = self.has_placeholder;
     }
 
+    /// Fills in `request`, and points it to this command's buffers.
+    ///
     /// # Safety
-    /// Its two buffers must be left alone until the request has come back.
+    ///
+    /// `data_out` and `data_in` must not be accessed or freed until the target has completed the request.
     pub unsafe fn fill_request(&mut self, request: &mut Request) {
         self.fill_request_fields(request);
         request.data_out.clear();
         request.data_in.clear();
-        // SAFETY: the vectors have those lengths, and the caller vouches for the rest.
+        // SAFETY: the vectors have at least these lengths, and the caller keeps them alive and untouched.
         unsafe {
             request.data_out.push(self.data_out.as_mut_ptr(), self.received);
             request.data_in.push(self.data_in.as_mut_ptr(), self.in_len.min(MAX_TRANSFER_LEN));

@@ -1,4 +1,4 @@
-//! A connection's socket, and the way that other threads reach the thread that serves it.
+//! A connection's socket, and the queue through which other threads pass completions to the connection's thread.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -15,12 +15,12 @@ use super::pdu::ConnectionError;
 use crate::scsi::field::low32;
 use crate::scsi::{Completion, FunctionResponse, Origin, Outcome, Request, Status};
 
-/// What a target has to say.
+/// A completion that the SCSI target reports to the connection's thread.
 pub enum TargetEvent {
     Completed(Box<Request>, Completion),
     /// The command with this task tag was aborted while it waited for its data.
     Aborted(u32, Completion),
-    /// The function with this task tag has its answer.
+    /// The task management function with this task tag has completed.
     TmfCompleted(u32, FunctionResponse),
 }
 
@@ -33,13 +33,16 @@ pub struct PollResult {
 #[derive(Default)]
 struct TargetEventQueue {
     events: Vec<TargetEvent>,
+    /// The connection's thread is sleeping in `wait`, or is about to.
     needs_wakeup: bool,
 }
 
+/// The part of a connection that its own thread shares with other threads.
 pub struct IscsiConnection {
     socket: OwnedFd,
     is_shut_down: AtomicBool,
     queue: Mutex<TargetEventQueue>,
+    /// An eventfd that interrupts `wait`.
     wakeup: OwnedFd,
 }
 
@@ -49,7 +52,7 @@ impl IscsiConnection {
         Ok(Self { socket, is_shut_down: false.into(), queue: Mutex::default(), wakeup })
     }
 
-    /// Ends the connection. Nothing more of what has been received is carried out.
+    /// Closes the connection. Requests that were received but have not started are not executed.
     pub fn shut_down(&self) {
         self.is_shut_down.store(true, Ordering::SeqCst);
         let _ = rustix::net::shutdown(&self.socket, Shutdown::Both);
@@ -59,7 +62,7 @@ impl IscsiConnection {
         self.is_shut_down.load(Ordering::SeqCst)
     }
 
-    /// Whether either side has ended it, which its thread may not have seen yet.
+    /// Whether either side has closed the connection, even if the connection's thread has not noticed yet.
     pub fn is_closing(&self) -> bool {
         poll(&mut [PollFd::new(&self.socket, PollFlags::RDHUP)], Some(&Timespec::default()))
             == Ok(1)
@@ -73,13 +76,14 @@ impl IscsiConnection {
         }
     }
 
-    /// This never waits, and nor does `send`.
+    /// Receives without blocking. Returns 0 if no data is available.
     pub fn receive(&self, buffer: &mut [u8]) -> Result<usize, ConnectionError> {
         Self::map_io_result(
             rustix::net::recv(&self.socket, buffer, RecvFlags::DONTWAIT).map(|(len, _)| len),
         )
     }
 
+    /// Sends without blocking, and returns how many bytes the socket accepted.
     pub fn send(&self, bytes: &[u8]) -> Result<usize, ConnectionError> {
         Self::map_io_result(rustix::net::send(
             &self.socket,
@@ -88,6 +92,7 @@ impl IscsiConnection {
         ))
     }
 
+    /// Queues an event, and wakes the connection's thread if it is sleeping.
     pub fn post(&self, event: TargetEvent) {
         let mut queue = self.queue.lock();
         queue.events.push(event);
@@ -98,12 +103,12 @@ impl IscsiConnection {
         }
     }
 
-    /// Exchanges an empty list for the news so far.
+    /// Moves the queued events into `empty`. The two vectors are swapped, so that both allocations are reused.
     pub fn take_events(&self, empty: &mut Vec<TargetEvent>) {
         std::mem::swap(&mut self.queue.lock().events, empty);
     }
 
-    /// Sleeps until there is news, or the socket can do one of these.
+    /// Sleeps until an event is posted, `timeout` expires, or the socket is ready in a requested direction.
     pub fn wait(
         &self,
         to_receive: bool,
@@ -142,7 +147,8 @@ impl Origin for IscsiConnection {
     }
 }
 
-/// Where a target completes the placeholders of a connection's waiting commands.
+/// Receives the completions of placeholders, which stand in for waiting commands. A placeholder that completes with
+/// GOOD was replaced or withdrawn. Any other outcome means that its command was aborted.
 pub struct PlaceholderOrigin(pub Arc<IscsiConnection>);
 
 impl Origin for PlaceholderOrigin {

@@ -1,4 +1,4 @@
-//! Text requests, which are mostly SendTargets (RFC 7143 11.10, appendix C).
+//! Handles Text Requests, mainly SendTargets for discovery (RFC 7143 11.10, appendix C).
 
 use super::headers::{CONTINUE, FINAL, NO_TAG, TextRequestHeader, TextResponseHeader, opcode};
 use super::network::{NetworkEntity, target_names};
@@ -8,16 +8,19 @@ use super::send_queue::{RejectReason, SendQueue};
 use super::text::{self, MAX_TEXT_LEN, TextPairs};
 use crate::scsi::Port;
 
-/// One exchange goes on at a time, so this is the only tag that it needs.
+/// A session has only one text exchange at a time, so one transfer tag is enough.
 const TRANSFER_TAG: u32 = 1;
 
+/// The state of a session's text exchange. Both the request and the reply can span several PDUs.
 pub struct TextExchange<'a> {
     network: &'a NetworkEntity,
+    /// The addresses of ports A and B.
     portals: [String; 2],
-    /// The target of a normal session, which hears of no other.
+    /// The target of a normal session, for which SendTargets lists no other target. `None` in a discovery session.
     own_target: Option<u8>,
-    /// What has come of a request that is continued, and what is left of a long reply.
+    /// The text received so far of a request that spans several PDUs.
     request: Vec<u8>,
+    /// The part of the reply that has not been sent yet.
     reply: Vec<u8>,
 }
 
@@ -42,7 +45,7 @@ impl<'a> TextExchange<'a> {
             };
             self.answer_keys(&pairs, &mut send_queue.params);
         }
-        // Some initiators cannot join a pair that is split, so one is only if it has to be.
+        // Some initiators cannot join a key=value pair that spans two PDUs, so split between pairs if possible.
         let max_segment =
             &self.reply[..self.reply.len().min(send_queue.params.max_send_segment_len)];
         let len = max_segment
@@ -68,7 +71,7 @@ impl<'a> TextExchange<'a> {
     fn answer_keys(&mut self, pairs: &TextPairs, params: &mut SessionParams) {
         pairs.get("SendTargets").into_iter().for_each(|wanted| self.send_targets(wanted));
         for &(key, value) in pairs.0.iter().filter(|(key, _)| *key != "SendTargets") {
-            // The other keys that there are belong to the login.
+            // All other known keys may be negotiated only during the login.
             let answer = match key {
                 "MaxRecvDataSegmentLength" => params.negotiate(key, value),
                 _ => SessionParams::default()

@@ -1,4 +1,4 @@
-//! The sessions, and the host that each one's initiator is.
+//! Tracks the open sessions, and gives each initiator the number by which the drives know it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,29 +20,31 @@ struct SessionEntry {
     connection: Arc<IscsiConnection>,
 }
 
+/// An initiator that has a number. The entry outlives the initiator's sessions, until the number is needed again.
 struct InitiatorEntry {
     number: u8,
     name: String,
-    /// The ISID of its last session with each target and relative port.
+    /// The ISID of the initiator's last session, by target number and relative port identifier.
     last_isids: HashMap<(u8, u8), u64>,
 }
 
+/// The initiators and the normal sessions of a server.
 #[derive(Default)]
 pub struct InitiatorTable {
-    /// Each ISID is a host of its own.
+    /// Treat each ISID as a separate initiator.
     strict_isid: bool,
-    /// From the one that logged in longest ago. This lock comes before a drive's, and `sessions` after.
+    /// Ordered by last login, oldest first. The lock order is `initiators`, then a drive's lock, then `sessions`.
     initiators: Mutex<Vec<InitiatorEntry>>,
     sessions: Mutex<Vec<SessionEntry>>,
     session_ended: Condvar,
 }
 
-/// A session's place, which it has until this is dropped.
+/// A session's entry in the [`InitiatorTable`]. Dropping the slot removes the entry.
 pub struct SessionSlot {
     table: Arc<InitiatorTable>,
     pub target: u8,
     pub nexus: Nexus,
-    /// The last session of this nexus had another ISID, or there was none.
+    /// The previous session on this nexus had a different ISID, or there was no previous session.
     pub has_new_isid: bool,
 }
 
@@ -73,6 +75,7 @@ impl InitiatorTable {
         Self { strict_isid, ..Self::default() }
     }
 
+    /// Closes each session with `target` whose nexus `is_selected` accepts.
     pub fn close_sessions(&self, target: u8, is_selected: impl Fn(Nexus) -> bool) {
         let sessions = self.sessions.lock();
         let selected = sessions
@@ -81,8 +84,8 @@ impl InitiatorTable {
         selected.for_each(|session| session.connection.shut_down());
     }
 
-    /// Ends the session that `claim` reinstates (RFC 7143 6.3.5), and waits for it and for any of the same
-    /// initiator that is ending anyway.
+    /// Closes the old session that `id` reinstates (RFC 7143 6.3.5), and waits until it has ended. Also waits for
+    /// the initiator's other sessions to the same target port that are already closing.
     fn close_old_sessions(&self, id: &SessionId, deadline: Instant) -> Result<(), &'static str> {
         let mut sessions = self.sessions.lock();
         let must_close = |old: &&SessionEntry| {
@@ -97,6 +100,7 @@ impl InitiatorTable {
         Ok(())
     }
 
+    /// Registers a new session and assigns its nexus. An error is the reason why the login fails.
     pub fn add_session(
         self: &Arc<Self>,
         id: SessionId,
@@ -140,7 +144,7 @@ impl InitiatorTable {
         let slot = SessionSlot { table: self.clone(), target: id.target, nexus, has_new_isid };
         initiators.push(initiator);
         self.sessions.lock().push(SessionEntry { id, initiator_name: name, nexus, connection });
-        // Other logins need not wait for the disk.
+        // Saving the bindings waits for the disk, which must not block other logins.
         drop(initiators);
         if let Some(target) = shelf.target(slot.target).filter(|_| !bindings.is_empty()) {
             target.bind_isids(bindings);
@@ -166,7 +170,8 @@ impl InitiatorTable {
     }
 }
 
-/// A number that no initiator has had, or else that of the one which has been away longest.
+/// Returns an unused initiator number. If there is none, evicts the initiator that logged in longest ago and has no
+/// session, and returns its number.
 fn allocate_number(initiators: &mut Vec<InitiatorEntry>, in_use: &[(u8, Nexus)]) -> Option<u8> {
     let unused = (Nexus::HOSTS..Nexus::ALL_HOSTS)
         .find(|&number| initiators.iter().all(|initiator| initiator.number != number));

@@ -1,4 +1,5 @@
-//! The login phase (RFC 7143 6.3, 11.12, 11.13).
+//! The login phase: authenticates the initiator, negotiates parameters and attaches the session to its target (RFC
+//! 7143 6.3, 11.12, 11.13).
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -24,7 +25,7 @@ const OPERATIONAL: u8 = 1;
 const RESERVED_STAGE: u8 = 2;
 const FULL_FEATURE: u8 = 3;
 
-// The class and the detail of a status (11.13.5).
+// Login statuses: Status-Class in the high byte and Status-Detail in the low byte (11.13.5).
 const INITIATOR_ERROR: u16 = 0x0200;
 const AUTHENTICATION_FAILURE: u16 = 0x0201;
 const NOT_FOUND: u16 = 0x0203;
@@ -35,18 +36,20 @@ const NO_SUCH_SESSION: u16 = 0x020a;
 const INVALID_DURING_LOGIN: u16 = 0x020b;
 const OUT_OF_RESOURCES: u16 = 0x0302;
 
+/// The status for the Login Response, and the reason for the log.
 type LoginFailure = (u16, &'static str);
 
-/// A normal session's hold on its target. The nexus is lost before its place is free.
+/// Connects a normal session to its target. The order of the fields matters: dropping `tasks` detaches the nexus,
+/// which must happen before dropping `slot` lets another session use the nexus.
 pub struct TargetAttachment {
     pub tasks: SessionTasks,
     pub slot: SessionSlot,
 }
 
-/// What a login leaves for the full feature phase.
+/// The state that a successful login passes to the full feature phase.
 pub struct LoginOutcome {
     pub send_queue: SendQueue,
-    /// A discovery session has none.
+    /// `None` for a discovery session.
     pub attachment: Option<TargetAttachment>,
     pub connection_id: u16,
 }
@@ -57,19 +60,21 @@ enum SessionType {
     Normal(SessionId),
 }
 
+/// The state of a login in progress.
 struct Login<'a> {
     network: &'a NetworkEntity,
     port: Port,
+    /// The stage that the next request must be in. `None` before the first request.
     stage: Option<u8>,
     session_type: Option<SessionType>,
     auth_state: AuthState,
-    /// The parts of a request that is being continued.
+    /// The text received so far of a request that spans several PDUs.
     text: Vec<u8>,
-    /// MaxRecvDataSegmentLength has been declared.
+    /// The target has sent its MaxRecvDataSegmentLength.
     has_declared_segment_len: bool,
 }
 
-/// Sends what `outbox` has, or gives up at the deadline.
+/// Sends everything in `send_queue`. Fails if that is not done by `deadline`.
 pub fn flush(
     connection: &IscsiConnection,
     send_queue: &mut SendQueue,
@@ -86,6 +91,7 @@ pub fn flush(
     Ok(())
 }
 
+/// Runs the login phase. On success, the final Login Response is in the returned queue and has not been sent yet.
 pub fn log_in(
     network: &NetworkEntity,
     port: Port,
@@ -154,13 +160,14 @@ pub fn log_in(
     }
 }
 
-/// A TSIH, which is never zero.
+/// Returns a new Target Session Identifying Handle, which is never zero.
 fn new_tsih() -> u16 {
     static LAST: AtomicU16 = AtomicU16::new(0);
     LAST.fetch_add(1, Ordering::Relaxed) % u16::MAX + 1
 }
 
-/// A target without power, or without a link, gives no answer at all.
+/// Attaches the session to its target. If the target has no power or the port has no link, the connection closes
+/// without a Login Response.
 fn attach(
     network: &NetworkEntity,
     slot: SessionSlot,
@@ -179,7 +186,7 @@ fn attach(
 }
 
 impl Login<'_> {
-    /// The flags and the text of the response to a request.
+    /// Returns the flags and the text of the Login Response.
     fn handle_request(
         &mut self,
         Pdu { header, data, .. }: &Pdu,
@@ -217,7 +224,7 @@ impl Login<'_> {
         } else if secrets.is_some() && self.auth_state != AuthState::Done {
             return Err((AUTHENTICATION_FAILURE, "the initiator does not offer CHAP"));
         }
-        // FirstBurstLength is held to MaxBurstLength, wherever that stands.
+        // MaxBurstLength limits FirstBurstLength, so negotiate MaxBurstLength first, whatever the order of the keys.
         let (first, rest): (Vec<_>, Vec<_>) =
             pairs.0.into_iter().partition(|(key, _)| *key == "MaxBurstLength");
         for (key, value) in first
@@ -265,6 +272,7 @@ impl Login<'_> {
         }
     }
 
+    /// Reads the keys of the first request, which name the initiator and, for a normal session, the target.
     fn parse_session_type(
         &self,
         header: &LoginRequestHeader,
@@ -297,7 +305,7 @@ impl Login<'_> {
         }))
     }
 
-    /// Its place, once it is a normal session that has come through.
+    /// Adds the session to the initiator table, if it is a normal session and has reached the full feature phase.
     fn register_session(
         &self,
         connection: &Arc<IscsiConnection>,

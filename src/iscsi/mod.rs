@@ -1,4 +1,9 @@
-//! The iSCSI target: RFC 7143 at error recovery level 0. A section that is cited alone is in that.
+//! The iSCSI target: RFC 7143 at error recovery level 0. Section numbers without a document refer to RFC 7143.
+//!
+//! `portal` accepts TCP connections and starts a thread for each. The thread runs `login` and then the loop in
+//! `session`. That loop takes PDUs from the receive buffer (`pdu`), puts them in CmdSN order (`window`), passes
+//! commands to the SCSI target (`tasks`), and sends the replies (`send_queue`). A session has exactly one
+//! connection.
 
 mod buffers;
 mod chap;

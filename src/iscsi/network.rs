@@ -1,4 +1,4 @@
-//! What all the connections of a server share: the targets with their names, and who may reach them.
+//! The state that all iSCSI connections of a server share, and the names of the targets.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,24 +9,27 @@ use super::initiators::InitiatorTable;
 use crate::scsi::Port;
 use crate::shelf::Shelf;
 
-/// The domain is one that nobody can own (RFC 6761).
+/// The domain `test` is reserved, so nobody can own it (RFC 6761).
 const IQN_PREFIX: &str = "iqn.2026-12.test.sassd";
 
-/// Where discovery says that port A is, if not where the initiator has found it.
+/// The address that discovery reports for port A, instead of the address that the initiator connected to.
 #[derive(Clone)]
 pub struct Advertised {
     pub host: String,
     pub port: Option<u16>,
 }
 
+/// Settings that apply to every normal session.
 #[derive(Clone, Copy)]
 pub struct SessionOptions {
-    /// Each ISID is a host of its own, as on a real target.
+    /// Treat each ISID as a separate initiator, as a real target does.
     pub strict_isid: bool,
     /// A session that answers no ping for this long is closed.
     pub timeout: Duration,
 }
 
+/// The server as initiators see it: its targets, its addresses and who may log in. RFC 7143 calls this a Network
+/// Entity.
 pub struct NetworkEntity {
     pub shelf: Arc<Shelf>,
     pub initiators: Arc<InitiatorTable>,
@@ -35,7 +38,8 @@ pub struct NetworkEntity {
     pub session_timeout: Duration,
 }
 
-/// Each target's number and iSCSI name. Its number tells it from an earlier one with the same worldwide name.
+/// Returns each target's number and iSCSI name. If an earlier target has the same worldwide name, the later target's
+/// name ends in its number.
 pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
     let mut names: Vec<(u8, String)> = Vec::new();
     for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
@@ -62,7 +66,7 @@ impl NetworkEntity {
         Arc::new(Self { shelf, initiators, secrets, advertised, session_timeout: sessions.timeout })
     }
 
-    /// The addresses of ports A and B, for an initiator that has reached `port` at `local`.
+    /// The addresses of ports A and B to report to an initiator that has connected to `port` at the address `local`.
     pub fn portals(&self, local: SocketAddr, port: Port) -> [String; 2] {
         let tcp_port_a = self
             .advertised

@@ -1,15 +1,17 @@
-//! What a session has negotiated (RFC 7143 13).
+//! Negotiates the operational parameters of a session (RFC 7143 13).
 
 use super::pdu::{DEFAULT_SEGMENT_LEN, Digests, MAX_SEGMENT_LEN};
 use super::text::parse_number;
 
+/// The range of MaxRecvDataSegmentLength, MaxBurstLength and FirstBurstLength.
 const VALID_LENGTHS: std::ops::RangeInclusive<u32> = 512..=0xff_ffff;
 const MAX_FIRST_BURST: usize = 256 << 10;
 
+/// The negotiated parameters. The defaults apply to keys that the initiator does not send.
 #[derive(Clone, Copy)]
 pub struct SessionParams {
     pub digests: Digests,
-    /// The longest data segment that the initiator takes.
+    /// The initiator's MaxRecvDataSegmentLength, limited to [`MAX_SEGMENT_LEN`].
     pub max_send_segment_len: usize,
     pub max_burst_len: usize,
     pub first_burst_len: usize,
@@ -34,7 +36,7 @@ fn parse_length(value: &str) -> Option<usize> {
     parse_number(value).filter(|len| VALID_LENGTHS.contains(len))?.try_into().ok()
 }
 
-/// Takes the initiator's word, and repeats it.
+/// Stores the initiator's Yes or No in `param`, and returns the same value as the answer.
 fn accept_boolean(param: &mut bool, value: &str) -> Option<String> {
     *param = ["No", "Yes"].iter().position(|word| *word == value)? == 1;
     Some(value.into())
@@ -47,7 +49,7 @@ fn choose_digest(param: &mut bool, offers: &str) -> Option<String> {
 }
 
 impl SessionParams {
-    /// The answer to a key, unless it is a declaration.
+    /// Applies one key from the initiator. Returns the value to answer with, or `None` if the key needs no answer.
     pub fn negotiate(&mut self, key: &str, value: &str) -> Option<String> {
         let at_most = |limit: u32, range: std::ops::RangeInclusive<u32>| {
             parse_number(value)
@@ -80,7 +82,7 @@ impl SessionParams {
             "DefaultTime2Wait" => at_most(3600, 0..=3600),
             "DefaultTime2Retain" => at_most(0, 0..=3600),
             "ErrorRecoveryLevel" => at_most(0, 0..=2),
-            // Level 2 has the functions and the status qualifier of RFC 7144.
+            // Level 2 adds the task management functions and the status qualifier of RFC 7144.
             "iSCSIProtocolLevel" => at_most(2, 0..=31),
             "DataPDUInOrder" | "DataSequenceInOrder" => {
                 accept_boolean(&mut false, value).map(|_| "Yes".into())

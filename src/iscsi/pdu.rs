@@ -1,4 +1,4 @@
-//! Protocol data units, and their place in a stream of bytes (RFC 7143 11.2).
+//! PDU framing: splits the received bytes into PDUs, encodes PDUs to send, and handles digests (RFC 7143 11.2).
 
 use crc_fast::CrcAlgorithm::Crc32Iscsi;
 use zerocopy::{FromBytes, IntoBytes};
@@ -6,13 +6,14 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::headers::{HEADER_LEN, InitiatorHeader, SegmentLengths, TargetHeader};
 use crate::scsi::field::low32;
 
-/// The longest data segment that the target takes or sends.
+/// The longest data segment that the target receives or sends.
 pub const MAX_SEGMENT_LEN: usize = 256 << 10;
-/// The longest of both sides until they say otherwise, and during the login.
+/// The default MaxRecvDataSegmentLength of both sides, which also applies during the login.
 pub const DEFAULT_SEGMENT_LEN: usize = 8192;
+/// The header, 255 words of Additional Header Segments, the header digest, the data and the data digest.
 const MAX_PDU_LEN: usize = HEADER_LEN + 4 * 255 + 4 + MAX_SEGMENT_LEN + 4;
 
-/// What ends a connection, since error recovery level 0 has no gentler way.
+/// Why a connection closes. At error recovery level 0, closing the connection is the only way to recover.
 #[derive(Debug, thiserror::Error)]
 pub enum ConnectionError {
     #[error("{0}")]
@@ -21,22 +22,23 @@ pub enum ConnectionError {
     Login(&'static str),
     #[error("{0}")]
     Io(#[from] std::io::Error),
-    /// Nothing is wrong: one side has ended it.
+    /// One side closed the connection normally.
     #[error("the connection was closed")]
     Closed,
 }
 
+/// A received PDU, which borrows from the [`ReceiveBuffer`].
 #[derive(Clone, Copy)]
 pub struct Pdu<'a> {
     pub header: InitiatorHeader,
     /// The Additional Header Segments.
     pub ahs: &'a [u8],
     pub data: &'a [u8],
-    /// The data does not match its digest.
+    /// The data segment does not match its digest.
     pub has_digest_error: bool,
 }
 
-/// A PDU that outlasts the buffer that it came in.
+/// A copy of a received PDU, for processing later.
 pub struct OwnedPdu {
     header: InitiatorHeader,
     ahs: Vec<u8>,
@@ -62,6 +64,7 @@ impl OwnedPdu {
     }
 }
 
+/// Which CRC32C digests the session uses.
 #[derive(Clone, Copy, Default)]
 pub struct Digests {
     pub header: bool,
@@ -72,7 +75,7 @@ fn digest(bytes: &[u8]) -> [u8; 4] {
     low32(crc_fast::checksum(Crc32Iscsi, bytes)).to_le_bytes()
 }
 
-/// Adds a PDU to a stream.
+/// Appends a PDU to `stream`, with its padding and its digests.
 pub fn encode(stream: &mut Vec<u8>, mut header: TargetHeader, data: &[u8], digests: Digests) {
     header.lengths = SegmentLengths::for_data(data.len());
     stream.extend_from_slice(header.as_bytes());
@@ -87,9 +90,10 @@ pub fn encode(stream: &mut Vec<u8>, mut header: TargetHeader, data: &[u8], diges
     }
 }
 
-/// What has been received, and not yet taken as PDUs.
+/// Received bytes that have not been parsed into PDUs yet.
 pub struct ReceiveBuffer {
     buffer: Vec<u8>,
+    /// The unparsed bytes are `buffer[start..end]`.
     start: usize,
     end: usize,
     pub digests: Digests,
@@ -108,7 +112,8 @@ impl ReceiveBuffer {
         }
     }
 
-    /// Lets `receive` add bytes, once every whole PDU has been taken.
+    /// Calls `receive` with the free space, and adds as many bytes as it returns. The caller must first have taken
+    /// every complete PDU, or there may be no free space.
     pub fn fill(
         &mut self,
         receive: impl FnOnce(&mut [u8]) -> Result<usize, ConnectionError>,
@@ -121,6 +126,7 @@ impl ReceiveBuffer {
         Ok(())
     }
 
+    /// Removes and returns the next PDU, or `None` if the PDU has not arrived completely.
     pub fn take(&mut self) -> Result<Option<Pdu<'_>>, ConnectionError> {
         let bytes = &self.buffer[self.start..self.end];
         let Ok((header, _)) = InitiatorHeader::read_from_prefix(bytes) else { return Ok(None) };
@@ -159,13 +165,13 @@ mod tests {
 
     /// RFC 7143 A.4.
     #[test]
-    fn the_digests_are_those_of_the_examples() {
+    fn digests_match_the_rfc_examples() {
         assert_eq!(digest(&[0; 32]), [0xaa, 0x36, 0x91, 0x8a]);
         assert_eq!(digest(&Vec::from_iter(0..32)), [0x4e, 0x79, 0xdd, 0x46]);
     }
 
     #[test]
-    fn a_pdu_is_taken_when_its_last_byte_has_come() {
+    fn a_pdu_is_returned_once_its_last_byte_has_arrived() {
         let (mut stream, mut receive_buffer) = (Vec::new(), ReceiveBuffer::new());
         receive_buffer.digests = Digests { header: true, data: true };
         let header = TargetHeader { task_tag: 7.into(), ..Default::default() };

@@ -1,4 +1,4 @@
-//! The two listening sockets, and a thread for each connection.
+//! Listens on the TCP ports of SCSI ports A and B, and starts a thread for each connection.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -18,14 +18,15 @@ use crate::error::{Result, refuse};
 use crate::scsi::Port;
 use crate::shelf::Shelf;
 
-/// The connections that are no normal sessions. A new one displaces the oldest, so that none can keep
-/// others out by saying nothing.
+/// The limit on connections that are not attached to a target: logins in progress and discovery sessions. At the
+/// limit, a new connection closes the oldest, so that idle connections cannot lock other initiators out.
 const MAX_UNATTACHED_CONNECTIONS: usize = 64;
-/// TCP gives up on a silent peer after this long. Discovery sessions rely on it, as they get no pings.
+/// TCP closes the connection if the peer is silent for this long. Discovery sessions rely on this timeout, because
+/// the target does not ping them.
 const TCP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct PortalOptions {
-    /// Of port A. Port B has the next TCP port, and with port 0 the system picks both.
+    /// The address of port A. Port B uses the next TCP port. With TCP port 0, the system picks both.
     pub address: SocketAddr,
     pub advertised: Option<Advertised>,
     pub secrets: Option<Secrets>,
@@ -34,6 +35,7 @@ pub struct PortalOptions {
 
 struct ConnectionThread {
     connection: std::sync::Weak<IscsiConnection>,
+    /// The connection has logged in as a normal session.
     is_attached: Arc<AtomicBool>,
     handle: JoinHandle<()>,
 }
@@ -44,6 +46,7 @@ impl ConnectionThread {
     }
 }
 
+/// The listening sockets of ports A and B, and the connections that they have accepted.
 pub struct Portal {
     network: Arc<NetworkEntity>,
     pub listeners: [TcpListener; 2],
@@ -78,6 +81,7 @@ impl Portal {
         PortalOptions { address, advertised, secrets, sessions }: PortalOptions,
         shelf: Arc<Shelf>,
     ) -> Result<Self> {
+        // If the system picks the TCP port of port A, the next TCP port may be in use.
         let retries = if address.port() == 0 { 100 } else { 0 };
         match (0..retries).fold(bind_both(address), |last, _| last.or_else(|_| bind_both(address)))
         {
@@ -90,7 +94,7 @@ impl Portal {
         }
     }
 
-    /// Where ports A and B listen.
+    /// The addresses on which ports A and B listen.
     pub fn addresses(&self) -> Vec<String> {
         self.listeners
             .iter()
@@ -98,7 +102,7 @@ impl Portal {
             .collect()
     }
 
-    /// Serves the initiator that waits at a port, if it still does.
+    /// Accepts a pending connection on `port`, if there still is one, and starts its thread.
     pub fn accept(&mut self, port: Port) -> io::Result<()> {
         use io::ErrorKind::{ConnectionAborted, WouldBlock};
         let (stream, peer) = match self.listeners[port as usize].accept() {
@@ -128,6 +132,7 @@ impl Portal {
         Ok(())
     }
 
+    /// Forgets finished threads, and makes room for one more unattached connection.
     fn drop_excess_connections(&mut self) {
         self.threads.retain(|thread| !thread.handle.is_finished());
         let is_unattached = |thread: &&ConnectionThread| {
@@ -142,7 +147,7 @@ impl Portal {
             .for_each(ConnectionThread::shut_down);
     }
 
-    /// Ends the connections, and waits until their commands have left the drives.
+    /// Closes all connections, and waits until the drives have completed or aborted their commands.
     pub fn close(self) {
         drop(self.listeners);
         self.threads.iter().for_each(ConnectionThread::shut_down);

@@ -1,4 +1,4 @@
-//! The Data-In PDUs and the status of a command that has ended (RFC 7143 11.4, 11.7).
+//! Builds the Data-In PDUs and the SCSI Response of a completed command (RFC 7143 11.4, 11.7).
 
 use zerocopy::IntoBytes;
 use zerocopy::big_endian::U16;
@@ -10,7 +10,7 @@ use super::params::SessionParams;
 use crate::scsi::field::{low16, low32};
 use crate::scsi::{Completion, Outcome, Status, sense};
 
-/// The flag and the count for a transfer of `moved` bytes.
+/// Returns the underflow or overflow flag, and the residual count (11.4.5).
 fn residual(expected: usize, transferred: usize) -> (u8, u32) {
     let flag = if transferred < expected {
         ScsiResponseHeader::UNDERFLOW
@@ -22,12 +22,14 @@ fn residual(expected: usize, transferred: usize) -> (u8, u32) {
     (flag, low32(expected.abs_diff(transferred) as u64))
 }
 
+/// A completed command, and how much of its response has been sent.
 pub struct CompletedCommand {
     pub command: IscsiCommand,
-    /// The SCSI Response PDU, and its data.
+    /// The header and the data segment of the SCSI Response PDU.
     status: (ScsiResponseHeader, Vec<u8>),
-    /// The status can go with the last of the data.
+    /// The last Data-In PDU can carry the status, in place of a SCSI Response.
     can_send_status_with_data: bool,
+    /// The number of Data-In bytes to send in total.
     len: usize,
     sent: usize,
     next_data_sn: u32,
@@ -36,14 +38,16 @@ pub struct CompletedCommand {
 impl CompletedCommand {
     pub fn new(command: IscsiCommand, mut completion: Completion) -> Self {
         let is_bidirectional = command.header.is_read() && command.header.is_write();
-        let (out_len, in_len) = match command.header.is_write() {
+        let (bytes_received, bytes_returned) = match command.header.is_write() {
             true if completion.also_received > 0 => {
                 (completion.also_received, completion.transferred)
             }
             true => (completion.transferred, 0),
             false => (0, completion.transferred),
         };
-        if completion.transferred > command.in_len && (in_len > 0 || out_len > command.out_len) {
+        if completion.transferred > command.in_len
+            && (bytes_returned > 0 || bytes_received > command.out_len)
+        {
             drain_sink(completion.transferred);
         }
         let status = match completion.outcome {
@@ -56,8 +60,8 @@ impl CompletedCommand {
             _ => None,
         };
         let (write_residual, read_residual) = (
-            residual(command.out_len, out_len.max(completion.wanted)),
-            residual(command.in_len, in_len),
+            residual(command.out_len, bytes_received.max(completion.wanted)),
+            residual(command.in_len, bytes_returned),
         );
         let (flag, count) = if command.header.is_write() || completion.wanted > 0 {
             write_residual
@@ -91,7 +95,7 @@ impl CompletedCommand {
                 && sense.is_none()
                 && !is_bidirectional,
             len: if matches!(completion.outcome, Outcome::Status(_)) {
-                in_len.min(command.in_len)
+                bytes_returned.min(command.in_len)
             } else {
                 0
             },
@@ -102,7 +106,7 @@ impl CompletedCommand {
         }
     }
 
-    /// The next PDU, and whether it is the last, which has the status.
+    /// Returns the header and the data of the next PDU, and whether it is the last PDU, which carries the status.
     pub fn next(&mut self, params: &SessionParams) -> (TargetHeader, &[u8], bool) {
         let (start, (status, sense)) = (self.sent, &self.status);
         if start == self.len {

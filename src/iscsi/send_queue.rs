@@ -1,4 +1,4 @@
-//! What a connection has to send, in order, and the numbers that go with it.
+//! The queue of PDUs that a connection has to send, and the sequence numbers that they carry.
 
 use std::collections::VecDeque;
 
@@ -15,10 +15,11 @@ use super::pdu::{self, ConnectionError};
 use super::response::CompletedCommand;
 use super::window::CommandWindow;
 
-/// PDUs are encoded until there are this many bytes to send.
+/// PDUs are encoded in batches of about this many bytes.
 const BATCH_LEN: usize = 256 << 10;
-/// With this many replies, or bytes in those that are not commands', the connection reads no more.
+/// The connection stops reading requests while this many replies are queued.
 const MAX_REPLIES: usize = 512;
+/// The connection also stops reading while `reply_bytes` is at least this.
 const MAX_REPLY_BYTES: usize = 1 << 20;
 
 /// RFC 7143 11.17.1.
@@ -41,22 +42,26 @@ enum QueuedReply {
     Command(CompletedCommand),
 }
 
+/// The replies that wait to be sent, with the session state that is needed to encode and number them.
 pub struct SendQueue {
     pub params: SessionParams,
     pub window: CommandWindow,
     pub buffer_pool: BufferPool,
     stat_sn: u32,
     replies: VecDeque<QueuedReply>,
+    /// The total data length of the queued replies, not counting responses to commands.
     reply_bytes: usize,
-    /// The commands among the replies, and the memory that they have.
+    /// The number of queued responses to commands.
     pub commands: usize,
+    /// The buffer memory that those commands still hold.
     pub memory_len: usize,
+    /// The encoded batch. Its first `sent` bytes have been sent.
     stream: Vec<u8>,
     sent: usize,
 }
 
 impl SendQueue {
-    /// For the connection that begins with this login request.
+    /// Takes the initial sequence numbers from the connection's first Login Request.
     pub fn new(first_request: &LoginRequestHeader) -> Self {
         let (params, buffer_pool, replies, reply_bytes, commands, memory_len, stream, sent) =
             Default::default();
@@ -98,7 +103,8 @@ impl SendQueue {
         self.push(header, request.as_bytes().into());
     }
 
-    /// A command has ended without a response, from which the initiator would have learnt of its place.
+    /// Sends a new MaxCmdSN in a NOP-In if the command window is closed. An aborted command has no response, so the
+    /// initiator would otherwise not learn that it may send another command.
     pub fn reopen_window(&mut self) {
         if self.window.is_closed() {
             self.push(NopInHeader::unsolicited(NO_TAG), Vec::new());
@@ -109,11 +115,13 @@ impl SendQueue {
         self.replies.is_empty() && self.stream.is_empty()
     }
 
+    /// Whether so much is queued that the connection must stop reading requests.
     pub fn is_congested(&self) -> bool {
         self.replies.len() >= MAX_REPLIES || self.reply_bytes >= MAX_REPLY_BYTES
     }
 
-    /// Sends what the socket takes. The session has `queued` commands that have not ended.
+    /// Sends as much as the socket accepts without blocking. `queued` is the number of the session's commands that
+    /// have not completed, which determines MaxCmdSN.
     pub fn send(
         &mut self,
         connection: &IscsiConnection,
@@ -133,14 +141,15 @@ impl SendQueue {
         }
     }
 
+    /// Appends the next PDU to `stream`. Returns false if there is none.
     fn encode_next(&mut self, queued: usize) -> bool {
         let (header, data, is_last) = match self.replies.front_mut() {
             None => return false,
             Some(QueuedReply::Pdu(header, data)) => (*header, &data[..], true),
             Some(QueuedReply::Command(response)) => {
-                let next = response.next(&self.params);
-                self.commands -= usize::from(next.2);
-                next
+                let (header, data, is_last) = response.next(&self.params);
+                self.commands -= usize::from(is_last);
+                (header, data, is_last)
             }
         };
         let (exp_cmd_sn, max_cmd_sn) = self.window.advertise(queued + self.commands);
@@ -150,13 +159,14 @@ impl SendQueue {
             exp_cmd_sn: exp_cmd_sn.into(),
             max_cmd_sn: max_cmd_sn.into(),
         };
-        // The digests begin after the login.
+        // Digests apply only after the login phase.
         let digests = if header.opcode == opcode::LOGIN_RESPONSE {
             Default::default()
         } else {
             self.params.digests
         };
         pdu::encode(&mut self.stream, TargetHeader { numbers, ..header }, data, digests);
+        // An R2T or an unsolicited NOP-In carries the next StatSN, but does not advance it.
         let is_unsolicited = header.opcode == opcode::R2T
             || (header.opcode, header.task_tag.get()) == (opcode::NOP_IN, NO_TAG);
         self.stat_sn = self.stat_sn.wrapping_add((is_last && !is_unsolicited).into());

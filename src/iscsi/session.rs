@@ -1,4 +1,4 @@
-//! A connection from its login to its end. At error recovery level 0 that is its session's life too.
+//! The main loop of a connection. At error recovery level 0, a session ends when its connection closes.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,28 +15,30 @@ use super::pdu::{ConnectionError, Pdu, ReceiveBuffer};
 use super::send_queue::{RejectReason, SendQueue};
 use crate::scsi::{Function, Port};
 
-/// How long the last replies of a session may take to go.
+/// How long a closing session waits for its last replies to be sent.
 const FINAL_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Any target transfer tag but [`NO_TAG`] asks for an answer.
+/// The transfer tag of a ping. Any tag other than [`NO_TAG`] asks the initiator to reply.
 const PING_TAG: u32 = 0;
 
+/// A session in the full feature phase.
 struct Session<'a> {
     network: &'a NetworkEntity,
     connection: &'a IscsiConnection,
     send_queue: SendQueue,
+    /// `None` for a discovery session, and after a logout.
     attachment: Option<TargetAttachment>,
     text_exchange: TextExchange<'a>,
     connection_id: u16,
-    /// Why it ends once its replies have gone.
+    /// If set, the session sends its queued replies and then closes for this reason.
     close_reason: Option<ConnectionError>,
-    /// When the initiator last sent something, or made room for more data.
+    /// When the initiator last sent data or accepted more data, or when the target last sent a ping.
     last_activity: Instant,
     is_ping_outstanding: bool,
 }
 
-/// Serves a connection that has reached `port` at `local`, and says why it has ended. `on_attach` hears
-/// that it has become a normal session.
+/// Serves a connection to `port` at the address `local` until it closes, and returns the reason. Calls `on_attach`
+/// if the connection logs in as a normal session.
 pub fn serve(
     network: &NetworkEntity,
     port: Port,
@@ -72,7 +74,7 @@ pub fn serve(
 }
 
 impl Session<'_> {
-    /// Does what there is to do, and then sleeps until there is more.
+    /// Handles the received PDUs, sends replies, and then sleeps until there is more work.
     fn run_once(&mut self, receive_buffer: &mut ReceiveBuffer) -> Result<(), ConnectionError> {
         while self.close_reason.is_none()
             && !self.send_queue.is_congested()
@@ -132,7 +134,8 @@ impl Session<'_> {
         }
     }
 
-    /// Moves commands on, and sends replies. Each of these can make room for the other.
+    /// Submits commands, collects completions and sends replies. This repeats, because sending a response frees
+    /// memory for which another command may be waiting.
     fn advance(&mut self) -> Result<(), ConnectionError> {
         let Some(TargetAttachment { tasks, slot }) = &mut self.attachment else {
             return self.send_queue.send(self.connection, 0);
@@ -155,6 +158,7 @@ impl Session<'_> {
         }
     }
 
+    /// Checks a received PDU's data digest and CmdSN, and delivers the PDU if it is next in order.
     fn receive(&mut self, pdu: &Pdu) -> Result<(), ConnectionError> {
         use opcode::*;
         let is_numbered = matches!(
@@ -175,7 +179,7 @@ impl Session<'_> {
         self.deliver_in_order().map(drop)
     }
 
-    /// Delivers the requests that came early and whose turn it is now. Says whether there were any.
+    /// Delivers the requests that arrived early and are now next in CmdSN order. Returns whether there were any.
     fn deliver_in_order(&mut self) -> Result<bool, ConnectionError> {
         let mut has_delivered = false;
         while let Some(pdus) =
@@ -187,6 +191,7 @@ impl Session<'_> {
         Ok(has_delivered)
     }
 
+    /// Passes a PDU to the handler for its opcode.
     fn deliver(&mut self, pdu: &Pdu) -> Result<(), ConnectionError> {
         use opcode::*;
         let (header, send_queue) = (&pdu.header, &mut self.send_queue);
@@ -224,7 +229,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// RFC 7143 11.14, 11.15.
+    /// Handles a Logout Request (RFC 7143 11.14, 11.15).
     fn log_out(&mut self, header: &InitiatorHeader) {
         let request = LogoutRequestHeader::from(*header);
         let response = match request.reason_code() {

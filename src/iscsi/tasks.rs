@@ -1,4 +1,4 @@
-//! A session's commands and task management functions, on their way to its target and back.
+//! Passes a session's commands and task management functions (TMFs) to its target, and queues their responses.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,9 +14,9 @@ use crate::scsi::field::low32;
 use crate::scsi::{Completion, Function, FunctionResponse, Nexus, Outcome, Request, Status, Task};
 use crate::shelf::Target;
 
-/// The bytes that a session's commands may have, unless there is only one.
+/// The limit on the buffer memory of a session's commands. A single command may exceed the limit.
 const MAX_SESSION_MEMORY: usize = 32 << 20;
-/// How many commands may come for immediate delivery while the window is closed.
+/// How many immediate commands the session accepts beyond a full command window.
 const MAX_IMMEDIATE: usize = 8;
 const MAX_PENDING_TMFS: usize = 16;
 
@@ -32,30 +32,32 @@ enum TmfResponseCode {
     Rejected = 255,
 }
 
-/// A function that the target has.
+/// A task management function that the target has not completed yet.
 struct PendingTmf {
     header: TmfRequestHeader,
     function: Function,
-    /// For ABORT TASK: the command was there, and has not ended by itself.
+    /// For ABORT TASK: the command existed when the TMF arrived, and has not completed normally since.
     is_found: bool,
 }
 
+/// The outstanding commands and task management functions of a normal session.
 pub struct SessionTasks {
     target: Arc<dyn Target>,
     nexus: Nexus,
     connection: Arc<IscsiConnection>,
-    /// In their order: those that lack memory or data, or wait for one that does.
+    /// Commands that wait for memory, for data or for an older command, in order of arrival.
     waiting: VecDeque<IscsiCommand>,
-    /// Those that the target has, and whose buffers it uses.
+    /// Commands submitted to the target, which is using their buffers.
     running: VecDeque<IscsiCommand>,
-    /// The memory of both.
+    /// The buffer memory allocated to the commands in `waiting` and `running`.
     memory_len: usize,
     pending_tmfs: Vec<PendingTmf>,
     last_transfer_tag: u32,
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
     spare_requests: Vec<Box<Request>>,
+    /// Empty between calls. It is a field so that its allocation is reused.
     events: Vec<TargetEvent>,
-    /// A function that has been carried out, and ends the session.
+    /// A completed TMF that closes the session: TARGET COLD RESET or I_T NEXUS RESET.
     pub closing_tmf: Option<Function>,
 }
 
@@ -92,6 +94,7 @@ impl SessionTasks {
         }
     }
 
+    /// The number of commands that have not completed.
     pub fn len(&self) -> usize {
         self.waiting.len() + self.running.len()
     }
@@ -114,7 +117,8 @@ impl SessionTasks {
         }
     }
 
-    /// Data for a command that is not there may have crossed its abort.
+    /// Handles a Data-Out PDU. Data for an unknown command is ignored, because the command may just have been
+    /// aborted.
     pub fn on_data(
         &mut self,
         pdu: &Pdu,
@@ -126,8 +130,8 @@ impl SessionTasks {
         }
     }
 
-    /// Gives out memory in the order of arrival, asks for data, and submits what is ready. Says whether
-    /// it has done any of that.
+    /// Allocates buffers in order of arrival, sends R2Ts, and submits the commands that are ready. Returns whether
+    /// it queued an R2T or submitted a command.
     pub fn dispatch(&mut self, send_queue: &mut SendQueue) -> bool {
         let (mut index, mut has_memory, mut made_progress) = (0, true, false);
         while let Some(command) =
@@ -190,17 +194,18 @@ impl SessionTasks {
         }
         let mut request = self.spare_requests.pop().unwrap_or_default();
         (request.nexus, request.may_overflow) = (self.nexus, command.header.is_write());
-        // SAFETY: `running` keeps the buffers as they are until the request is back, and `drop` waits for that.
+        // SAFETY: `running` holds the buffers untouched until the request completes, and `drop` waits for that.
         unsafe { command.fill_request(&mut request) };
         self.running.push_back(command);
         self.target.accept(Task::new(request, self.connection.clone()), None);
     }
 
-    /// Nobody polls for this session, so the target must see to its timers and its slow reads itself.
+    /// This thread does not poll the target, so the target must handle its own timers and slow reads.
     pub fn before_sleep(&self) {
         self.target.rearm();
     }
 
+    /// Handles the completions that the target has posted, and queues their responses.
     pub fn process_events(&mut self, send_queue: &mut SendQueue) {
         let mut events = std::mem::take(&mut self.events);
         self.connection.take_events(&mut events);
@@ -221,8 +226,8 @@ impl SessionTasks {
         self.events = events;
     }
 
-    /// A command that was submitted just after its placeholder was aborted ends twice. The target has
-    /// let go of its buffers by then, and the second time finds no command.
+    /// A command that was submitted just after its placeholder was aborted completes twice. The target no longer
+    /// uses the command's buffers by then, and the second completion finds no command.
     fn on_completed(&mut self, task_tag: u32, completion: Completion, send_queue: &mut SendQueue) {
         let take =
             |queue: &mut VecDeque<IscsiCommand>| queue.remove(position_of_tag(queue, task_tag)?);
@@ -251,6 +256,7 @@ impl SessionTasks {
             .is_some()
     }
 
+    /// Handles a Task Management Function Request. The function codes are from 11.5.1 and RFC 7144.
     pub fn on_tmf(&mut self, header: TmfRequestHeader, send_queue: &mut SendQueue) {
         let (task_tag, referenced_tag) = (header.task_tag.get(), header.referenced_task_tag.get());
         let function = match header.function_code() {
@@ -285,7 +291,7 @@ impl SessionTasks {
         {
             return send_tmf_response(send_queue, task_tag, TmfResponseCode::Rejected);
         }
-        // It must find every command that was sent before it.
+        // The TMF must see every command that was sent before it.
         self.dispatch(send_queue);
         let is_found = self.has_command(referenced_tag);
         self.pending_tmfs.push(PendingTmf { header, function, is_found });
@@ -318,7 +324,7 @@ impl SessionTasks {
             (FunctionResponse::Rejected, _) => TmfResponseCode::Rejected,
             (FunctionResponse::Succeeded, _) => TmfResponseCode::Succeeded,
             (_, Function::AbortTask(_)) if is_found => TmfResponseCode::Complete,
-            // It was waiting for a lower CmdSN when the target looked for it.
+            // The command was still waiting for a lower CmdSN when the target looked for it.
             (_, Function::AbortTask(_)) if self.has_command(referenced_tag) => {
                 TmfResponseCode::Rejected
             }
@@ -348,7 +354,8 @@ impl SessionTasks {
     }
 }
 
-/// At error recovery level 0 the nexus goes with the connection.
+/// At error recovery level 0, closing the connection is an I_T nexus loss. Dropping waits until the target has
+/// returned every running command, because the target uses their buffers until then.
 impl Drop for SessionTasks {
     fn drop(&mut self) {
         self.target.detach(self.nexus);

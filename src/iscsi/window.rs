@@ -1,20 +1,23 @@
-//! Command numbering (RFC 7143 4.2.2.1).
+//! The command window, which makes requests execute in CmdSN order (RFC 7143 4.2.2.1).
 
 use super::headers::opcode;
 use super::pdu::{ConnectionError, OwnedPdu, Pdu};
 
-/// The commands that an initiator may have outstanding, which is what a drive's task set holds.
+/// The size of the command window. It equals the capacity of a drive's task set.
 pub const MAX_OUTSTANDING_COMMANDS: u32 = 128;
-/// The bytes that may wait behind a gap in the numbers.
+/// The limit on the memory of the requests that wait for a missing CmdSN.
 const MAX_EARLY_LEN: usize = 4 << 20;
-/// What a PDU counts as, beside its data.
+/// How many bytes each PDU counts against [`MAX_EARLY_LEN`], in addition to its data.
 const PDU_OVERHEAD: usize = 2048;
 
+/// The range of CmdSNs that the target accepts, and the requests that arrived ahead of a lower CmdSN.
 pub struct CommandWindow {
     exp_cmd_sn: u32,
     max_cmd_sn: u32,
-    /// What came before its turn: each number with its request and the data for that.
+    /// The CmdSN of each early request, with the request's PDU and then its Data-Out PDUs. The list of PDUs is empty
+    /// if the request has been aborted.
     early: Vec<(u32, Vec<OwnedPdu>)>,
+    /// The bytes counted against [`MAX_EARLY_LEN`] since `early` was last empty.
     early_len: usize,
 }
 
@@ -28,7 +31,7 @@ impl CommandWindow {
         }
     }
 
-    /// How many numbers are in the window.
+    /// The number of CmdSNs in the window.
     fn width(&self) -> u32 {
         self.max_cmd_sn.wrapping_add(1).wrapping_sub(self.exp_cmd_sn)
     }
@@ -37,7 +40,8 @@ impl CommandWindow {
         self.width() == 0
     }
 
-    /// ExpCmdSN and MaxCmdSN, while the target has this many commands.
+    /// Returns the ExpCmdSN and MaxCmdSN to send while the target has `outstanding` commands. MaxCmdSN never
+    /// decreases.
     pub fn advertise(&mut self, outstanding: usize) -> (u32, u32) {
         let free = MAX_OUTSTANDING_COMMANDS
             .saturating_sub(outstanding.try_into().unwrap_or(MAX_OUTSTANDING_COMMANDS));
@@ -45,12 +49,14 @@ impl CommandWindow {
         (self.exp_cmd_sn, self.max_cmd_sn)
     }
 
+    /// Whether `cmd_sn` is inside the window and has not arrived yet.
     fn is_expected(&self, cmd_sn: u32) -> bool {
         cmd_sn.wrapping_sub(self.exp_cmd_sn) < self.width()
             && self.early.iter().all(|early| early.0 != cmd_sn)
     }
 
-    /// Whether it is the turn of a numbered request. One that is early is kept, and any other ignored.
+    /// Returns true if a non-immediate request is next in order. An early request is queued. A duplicate, or a
+    /// request outside the window, is ignored.
     pub fn admit(&mut self, request: &Pdu) -> Result<bool, ConnectionError> {
         let cmd_sn = request.header.cmd_sn.get();
         if !self.is_expected(cmd_sn) {
@@ -81,14 +87,15 @@ impl CommandWindow {
         })
     }
 
-    /// Keeps data for a command that is early, if there is one.
+    /// Queues a Data-Out PDU with its command if that command is early. Otherwise ignores the PDU.
     pub fn queue_early_data(&mut self, data: &Pdu) -> Result<(), ConnectionError> {
         let Some(pdus) = self.early_pdus(data.header.task_tag.get()) else { return Ok(()) };
         pdus.push(data.to_owned_pdu());
         self.account_for(data)
     }
 
-    /// Aborts a command that is early, or that was sent before `before` and has not come (11.5.1).
+    /// Aborts a command that is early, or that was sent before the TMF and has not arrived (11.5.1). Returns whether
+    /// there was such a command.
     pub fn abort(&mut self, task_tag: u32, cmd_sn: u32, tmf_cmd_sn: u32) -> bool {
         if let Some(pdus) = self.early_pdus(task_tag) {
             pdus.clear();
@@ -100,7 +107,7 @@ impl CommandWindow {
         is_missing
     }
 
-    /// Aborts all the early commands that were sent before `before`.
+    /// Aborts all early commands that were sent before the TMF.
     pub fn abort_all(&mut self, tmf_cmd_sn: u32) {
         for (cmd_sn, pdus) in &mut self.early {
             let is_command = pdus
@@ -112,7 +119,7 @@ impl CommandWindow {
         }
     }
 
-    /// What came early, and whose turn it is now.
+    /// Removes the early request that is now next in order, if there is one, and returns its PDUs.
     pub fn take_next_in_order(&mut self) -> Option<Vec<OwnedPdu>> {
         let (_, pdus) =
             self.early.swap_remove(self.early.iter().position(|early| early.0 == self.exp_cmd_sn)?);
@@ -140,7 +147,7 @@ mod tests {
     }
 
     #[test]
-    fn requests_take_their_turns_across_the_wrap_and_the_window_never_shrinks() {
+    fn requests_stay_in_order_when_cmd_sn_wraps_and_the_window_never_shrinks() {
         let mut window = CommandWindow::new(u32::MAX);
         assert_eq!(window.advertise(125), (u32::MAX, 1));
         assert_eq!(
