@@ -3,17 +3,58 @@
 
 use std::io;
 
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::layout::{CLUSTER, MAGIC, MAX_CAPACITY, MAX_SNAPSHOTS, PAGE, SECTOR, VERSION};
 use super::layout::{is_sealed, seal};
-use super::piece::Piece;
+use super::piece::{Piece, PieceRef};
 use crate::image::file::backing::Backing;
-use crate::scsi::field::{get, low32, put, size};
+use crate::scsi::field::{low32, size};
 
 /// Version 1 has only the first of each.
 pub const HEADERS_AT: [usize; 2] = [0, 4096 + SECTOR];
 pub const SUPERBLOCKS_AT: [usize; 2] = [4096, SECTOR];
 
-const DELETED_AT: usize = 128;
+/// The header as it is stored (docs/image-format.md, "Header and superblock").
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct HeaderSector {
+    magic: [u8; 8],
+    version: U32,
+    reserved_12: [u8; 4],
+    capacity: U64,
+    reserved_24: [u8; 484],
+    checksum: U32,
+}
+
+/// A [`Superblock`] as it is stored (docs/image-format.md, "Header and superblock"). Version 1 uses the fields up to
+/// the checksum of the catalog's piece, and has zeros in the later fields.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct SuperblockSector {
+    generation: U64,
+    file_len: U64,
+    confirmed: U32,
+    catalog: PieceRef,
+    current: PieceRef,
+    sequence: U64,
+    flags: u8,
+    reserved_61: u8,
+    medium: U16,
+    cut_at: U64,
+    reserved_72: [u8; 56],
+    deleted: [u8; MAX_SNAPSHOTS / 8],
+    reserved_253: [u8; 255],
+    checksum: U32,
+}
+
+const _: () =
+    assert!(size_of::<HeaderSector>() == SECTOR && size_of::<SuperblockSector>() == SECTOR);
+
+// The bits of `SuperblockSector::flags`.
+const FLAG_OPEN: u8 = 0x01;
+const FLAG_NEEDS_FULL_SWEEP: u8 = 0x02;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Head {
@@ -75,44 +116,51 @@ impl Superblock {
     }
 
     pub fn to_bytes(self) -> [u8; SECTOR] {
-        let mut sector = [0; SECTOR];
-        put(&mut sector, 0..=7, self.generation);
-        put(&mut sector, 8..=15, self.file_len);
-        put(&mut sector, 16..=19, self.confirmed);
-        sector[20..36].copy_from_slice(&self.catalog.to_bytes());
-        sector[36..52].copy_from_slice(&self.current.to_bytes());
-        put(&mut sector, 52..=59, self.sequence);
-        sector[60] = u8::from(self.is_open) | u8::from(self.is_littered) << 1;
-        put(&mut sector, 62..=63, self.medium);
-        put(&mut sector, 64..=71, self.cut_at);
-        sector[DELETED_AT..][..self.deleted.0.len()].copy_from_slice(&self.deleted.0);
+        let flag = |is_set, bit| if is_set { bit } else { 0 };
+        let mut sector: [u8; SECTOR] = zerocopy::transmute!(SuperblockSector {
+            generation: self.generation.into(),
+            file_len: self.file_len.into(),
+            confirmed: low32(self.confirmed).into(),
+            catalog: PieceRef::new(self.catalog),
+            current: PieceRef::new(self.current),
+            sequence: self.sequence.into(),
+            flags: flag(self.is_open, FLAG_OPEN) | flag(self.is_littered, FLAG_NEEDS_FULL_SWEEP),
+            medium: self.medium.into(),
+            cut_at: self.cut_at.into(),
+            deleted: self.deleted.0,
+            ..SuperblockSector::new_zeroed()
+        });
         seal(&mut sector);
         sector
     }
 
-    pub fn parse(sector: &[u8]) -> Option<Self> {
-        is_sealed(sector).then(|| Self {
-            generation: get(sector, 0..=7),
-            file_len: get(sector, 8..=15),
-            confirmed: get(sector, 16..=19),
-            catalog: Piece::parse(&sector[20..36]),
-            current: Piece::parse(&sector[36..52]),
-            sequence: get(sector, 52..=59),
-            is_open: sector[60] & 1 != 0,
-            is_littered: sector[60] & 2 != 0,
-            medium: u16::from_be_bytes([sector[62], sector[63]]),
-            cut_at: get(sector, 64..=71),
-            deleted: Rows(std::array::from_fn(|at| sector[DELETED_AT + at])),
+    /// Returns `None` unless `bytes` is one sector with a valid checksum.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let sector = SuperblockSector::ref_from_bytes(bytes).ok()?;
+        is_sealed(bytes).then(|| Self {
+            generation: sector.generation.get(),
+            file_len: sector.file_len.get(),
+            confirmed: sector.confirmed.get().into(),
+            catalog: sector.catalog.piece(),
+            current: sector.current.piece(),
+            sequence: sector.sequence.get(),
+            is_open: sector.flags & FLAG_OPEN != 0,
+            is_littered: sector.flags & FLAG_NEEDS_FULL_SWEEP != 0,
+            medium: sector.medium.get(),
+            cut_at: sector.cut_at.get(),
+            deleted: Rows(sector.deleted),
         })
     }
 }
 
 impl Head {
-    fn header(&self) -> [u8; SECTOR] {
-        let mut sector = [0; SECTOR];
-        sector[..8].copy_from_slice(MAGIC);
-        put(&mut sector, 8..=11, self.version);
-        put(&mut sector, 16..=23, self.capacity);
+    fn header_bytes(&self) -> [u8; SECTOR] {
+        let mut sector: [u8; SECTOR] = zerocopy::transmute!(HeaderSector {
+            magic: *MAGIC,
+            version: low32(self.version).into(),
+            capacity: self.capacity.into(),
+            ..HeaderSector::new_zeroed()
+        });
         seal(&mut sector);
         sector
     }
@@ -126,7 +174,7 @@ impl Head {
         self.superblock.sequence = self.superblock.sequence.wrapping_add(1);
         let mut pages = Pages([0; _]);
         for (places, sector) in
-            [(HEADERS_AT, self.header()), (SUPERBLOCKS_AT, self.superblock.to_bytes())]
+            [(HEADERS_AT, self.header_bytes()), (SUPERBLOCKS_AT, self.superblock.to_bytes())]
         {
             places.into_iter().for_each(|at| pages.sector_mut(at).copy_from_slice(&sector));
         }
@@ -147,8 +195,8 @@ impl Pages {
         Ok(pages)
     }
 
-    fn sector(&self, at: usize) -> &[u8] {
-        &self.0[at..at + SECTOR]
+    fn sector(&self, at: usize) -> &[u8; SECTOR] {
+        &self.0.as_chunks().0[at / SECTOR]
     }
 
     pub fn sector_mut(&mut self, at: usize) -> &mut [u8] {
@@ -163,8 +211,9 @@ impl Pages {
     pub fn header(&self) -> Result<(u64, u64), String> {
         let [first, second] = HEADERS_AT.map(|at| self.sector(at));
         let sector = if is_sealed(second) && !is_sealed(first) { second } else { first };
-        let (version, capacity) = (get(sector, 8..=11), get(sector, 16..=23));
-        if !sector.starts_with(MAGIC) {
+        let header: &HeaderSector = zerocopy::transmute_ref!(sector);
+        let (version, capacity) = (header.version.get().into(), header.capacity.get());
+        if header.magic != *MAGIC {
             Err("is not a sassd image; to import a disk image, use `sassd create NEW_IMAGE --from FILE`".into())
         } else if version > VERSION {
             Err(format!(
@@ -193,10 +242,11 @@ impl Pages {
     pub fn damage(&self, version: u64) -> Option<String> {
         let bad = |places: [usize; 2]| {
             let sectors = places.into_iter().take(size(version)).map(|at| self.sector(at));
-            sectors.into_iter().find(|sector| !is_sealed(sector))
+            sectors.into_iter().find(|&sector| !is_sealed(sector))
         };
         let header = bad(HEADERS_AT).map(|sector| {
-            let version = get(sector, 8..=11);
+            let header: &HeaderSector = zerocopy::transmute_ref!(sector);
+            let version = header.version.get();
             format!("a copy of its header, which says format version {version}, fails its checksum")
         });
         header.or(bad(SUPERBLOCKS_AT).map(|_| "a copy of its superblock fails its checksum".into()))

@@ -5,11 +5,13 @@ use std::ops::Range;
 
 use log::Level;
 use serde::{Deserialize, Serialize};
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, damage, offset_of};
 use crate::image::bitsets::{Mask, mask};
 use crate::image::file::backing::{Backing, Wait};
-use crate::scsi::field::{get, low32, put, size};
+use crate::scsi::field::{low32, size};
 
 /// The second half of a cluster of metadata repeats the first.
 pub const HALF: u64 = CLUSTER / 2;
@@ -32,27 +34,67 @@ pub struct Piece {
     pub twin: bool,
 }
 
-impl Piece {
-    pub const LEN: usize = 16;
+/// A [`Piece`] as a superblock or a branch stores it (docs/image-format.md, "Pieces and trees").
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct PieceRef {
+    cluster: U32,
+    len: U32,
+    crc: U32,
+    /// [`PieceRef::TWIN`], and the height in the other seven bits.
+    twin_and_height: u8,
+    /// A big-endian number of 24 bits.
+    offset: [u8; 3],
+}
 
-    pub fn is_empty(self) -> bool {
-        self.len == 0
+const _: () = assert!(size_of::<PieceRef>() == 16);
+
+impl PieceRef {
+    const TWIN: u8 = 0x80;
+    const MAX_OFFSET: u32 = 0xff_ffff;
+
+    pub fn new(piece: Piece) -> Self {
+        // A piece from damaged JSON may have any offset. Saturating keeps such an offset invalid.
+        let [_, offset @ ..] = piece.offset.min(Self::MAX_OFFSET).to_be_bytes();
+        Self {
+            cluster: piece.cluster.into(),
+            len: piece.len.into(),
+            crc: piece.crc.into(),
+            twin_and_height: if piece.twin { Self::TWIN } else { 0 } | piece.height,
+            offset,
+        }
     }
 
+    pub fn piece(&self) -> Piece {
+        let [high, middle, low] = self.offset;
+        Piece {
+            cluster: self.cluster.get(),
+            len: self.len.get(),
+            crc: self.crc.get(),
+            offset: u32::from_be_bytes([0, high, middle, low]),
+            height: self.twin_and_height & !Self::TWIN,
+            twin: self.twin_and_height & Self::TWIN != 0,
+        }
+    }
+}
+
+/// For the fuzzer, which edits the references in a branch.
+#[cfg(any(test, fuzzing))]
+impl Piece {
+    pub const LEN: usize = size_of::<PieceRef>();
+
     pub fn to_bytes(self) -> [u8; Self::LEN] {
-        let mut bytes = [0; Self::LEN];
-        put(&mut bytes, 0..=3, self.cluster);
-        put(&mut bytes, 4..=7, self.len);
-        put(&mut bytes, 8..=11, self.crc);
-        bytes[12] = u8::from(self.twin) << 7 | self.height;
-        put(&mut bytes, 13..=15, self.offset);
-        bytes
+        zerocopy::transmute!(PieceRef::new(self))
     }
 
     pub fn parse(bytes: &[u8]) -> Self {
-        let [cluster, len, crc, offset] =
-            [0..=3, 4..=7, 8..=11, 13..=15].map(|at| low32(get(bytes, at)));
-        Self { cluster, len, crc, offset, height: bytes[12] & 0x7f, twin: bytes[12] & 0x80 != 0 }
+        PieceRef::ref_from_bytes(bytes).map(PieceRef::piece).unwrap_or_default()
+    }
+}
+
+impl Piece {
+    pub fn is_empty(self) -> bool {
+        self.len == 0
     }
 
     /// Where its copies start in the file.

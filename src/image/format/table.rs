@@ -6,9 +6,10 @@ use std::ops::Range;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::damage;
-use super::piece::{Part, Piece, Reader};
+use super::piece::{Part, Piece, PieceRef, Reader};
 use crate::scsi::field::low32;
 
 /// A branch has up to 256 children, so keys stay below 2²⁴.
@@ -56,19 +57,36 @@ pub fn span(height: u8) -> u32 {
 /// tree, so a child may be more than one level down.
 pub type Children = BTreeMap<u8, Piece>;
 
+/// One child of a branch (docs/image-format.md, "Pieces and trees"). A branch is an array of these entries.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct BranchEntry {
+    slot: u8,
+    child: PieceRef,
+}
+
+const _: () = assert!(size_of::<BranchEntry>() == 17);
+
 pub fn parse_branch(branch: Piece, bytes: &[u8], part: Part) -> io::Result<Children> {
-    let (entries, rest) = bytes.as_chunks::<{ 1 + Piece::LEN }>();
-    let children: Children = entries.iter().map(|it| (it[0], Piece::parse(&it[1..]))).collect();
-    let fits = |child: &Piece| child.twin && child.height < branch.height && !child.is_empty();
-    if rest.is_empty() && branch.height <= MAX_HEIGHT && children.values().all(fits) {
-        return Ok(children);
+    let malformed =
+        || damage(format!("{part} has a malformed branch in cluster {}", branch.cluster));
+    let entries = <[BranchEntry]>::ref_from_bytes(bytes).map_err(|_| malformed())?;
+    let children: Children =
+        entries.iter().map(|entry| (entry.slot, entry.child.piece())).collect();
+    let is_valid = |child: &Piece| child.twin && child.height < branch.height && !child.is_empty();
+    if branch.height <= MAX_HEIGHT && children.values().all(is_valid) {
+        Ok(children)
+    } else {
+        Err(malformed())
     }
-    Err(damage(format!("{part} has a malformed branch in cluster {}", branch.cluster)))
 }
 
 pub fn branch_bytes(children: &Children) -> Vec<u8> {
-    let entry = |(&slot, child): (&u8, &Piece)| std::iter::once(slot).chain(child.to_bytes());
-    children.iter().flat_map(entry).collect()
+    let mut bytes = Vec::new();
+    for (&slot, &child) in children {
+        bytes.extend(BranchEntry { slot, child: PieceRef::new(child) }.as_bytes());
+    }
+    bytes
 }
 
 impl Table {
