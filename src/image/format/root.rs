@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use zerocopy::big_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::block_format::Format;
 use super::layout::{CLUSTER, PAGE, UNMAPPED, damage, is_valid_source};
@@ -11,18 +13,60 @@ use super::piece::{Part, Piece, ReadAhead, Reader};
 use super::table::{Leaf, Node, Table};
 use crate::image::bitsets::nonzero_runs;
 use crate::image::map::block_map::{Layer, Map};
-use crate::scsi::field::{get, low32, size};
+use crate::scsi::field::{low32, size};
 
 /// The map's entries in a leaf of a tree, and in one of a list.
 pub const ENTRIES_PER_LEAF: usize = 128;
 const ENTRIES_PER_LIST_LEAF: usize = 1 << 16;
-/// Marks a layer that has only some slices of its entry.
-const PARTIAL: u8 = 0x80;
 
 /// A list holds the flash model's first leaf, and then this many of its pages in each piece.
 const FLASH_PAGES_PER_LIST_LEAF: u32 = 64;
 /// Stretches of zeros are left out of the flash model's leaves in steps of this many bytes.
 const SQUEEZE_STEP: usize = 32;
+
+/// The start of a layer in a leaf of the block map (docs/image-format.md, "Finding a block").
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct LayerHeader {
+    /// [`LayerHeader::HAS_BITMAP`], and the entry's number within the leaf in the other seven bits.
+    flag_and_entry: u8,
+    source: U32,
+}
+
+impl LayerHeader {
+    /// A [`SliceBitmap`] follows the header. Without this flag, the layer covers all slices of its entry.
+    const HAS_BITMAP: u8 = 0x80;
+}
+
+/// One bit for each slice that a layer covers. The lowest bit is slice 0.
+type SliceBitmap = U64;
+
+/// An entry of a version 1 block map (docs/image-format.md, "Version 1"). A leaf is an array of these entries.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Version1MapEntry {
+    source: U32,
+}
+
+impl Version1MapEntry {
+    /// If a leaf ends in the middle of an entry, the missing bytes are zeros.
+    fn zero_extended(bytes: &[u8]) -> Self {
+        let mut entry = Self::new_zeroed();
+        entry.as_mut_bytes().iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+        entry
+    }
+}
+
+pub const VERSION_1_MAP_ENTRY_LEN: usize = size_of::<Version1MapEntry>();
+
+/// The header of a range of bytes in a stored leaf of the flash model (docs/image-format.md, "The flash model"). The
+/// bytes of the range follow the header.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct FlashRangeHeader {
+    offset: U32,
+    len: U32,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -124,21 +168,22 @@ impl Root {
     /// The layers in a leaf of the map, which nothing has checked yet.
     pub fn parse_layers(&self, leaf: Node, mut bytes: &[u8]) -> io::Result<Vec<(usize, Layer)>> {
         let (first, all) = (self.entries_of(leaf).start, self.format.all_slices());
-        let source = |bytes: &[u8]| low32(get(bytes, 0..=3));
         if self.map.is_list() {
-            let layers = bytes.chunks(4).map(|word| Layer { source: source(word), slices: all });
+            let entries =
+                bytes.chunks(VERSION_1_MAP_ENTRY_LEN).map(Version1MapEntry::zero_extended);
+            let layers = entries.map(|entry| Layer { source: entry.source.get(), slices: all });
             return Ok((first..).zip(layers).collect());
         }
+        let incomplete = || damage("a block map is incomplete");
         let mut layers = Vec::new();
-        while let Some(&slot) = bytes.split_off_first() {
-            let partial = slot & PARTIAL != 0;
-            let fields = bytes.split_off(..if partial { 12 } else { 4 });
-            let fields = fields.ok_or_else(|| damage("a block map is incomplete"))?;
-            let slices = if partial { get(fields, 4..=11) } else { all };
-            layers.push((
-                first + usize::from(slot & !PARTIAL),
-                Layer { source: source(fields), slices },
-            ));
+        while !bytes.is_empty() {
+            let header: LayerHeader = read_front(&mut bytes).ok_or_else(incomplete)?;
+            let slices = match header.flag_and_entry & LayerHeader::HAS_BITMAP {
+                0 => all,
+                _ => read_front::<SliceBitmap>(&mut bytes).ok_or_else(incomplete)?.get(),
+            };
+            let index = first + usize::from(header.flag_and_entry & !LayerHeader::HAS_BITMAP);
+            layers.push((index, Layer { source: header.source.get(), slices }));
         }
         Ok(layers)
     }
@@ -168,6 +213,11 @@ impl Root {
     }
 }
 
+/// Reads a `T` from the start of `bytes`, and advances `bytes` past it. Returns `None` if `bytes` is too short.
+fn read_front<T: FromBytes>(bytes: &mut &[u8]) -> Option<T> {
+    T::read_from_bytes(bytes.split_off(..size_of::<T>())?).ok()
+}
+
 fn flatten<T>(all: io::Result<Vec<T>>) -> impl Iterator<Item = io::Result<T>> {
     let (items, error) = all.map_or_else(|error| (Vec::new(), Some(error)), |items| (items, None));
     items.into_iter().map(Ok).chain(error.map(Err))
@@ -180,9 +230,14 @@ pub fn map_leaf(map: &Map, key: u32) -> Leaf {
     for (slot, index) in (0..).zip(first..map.len().min(first + ENTRIES_PER_LEAF)) {
         map.visit(index, |layer| {
             if layer.source != map.erased_source() {
-                bytes.push(if layer.slices == all { slot } else { slot | PARTIAL });
-                bytes.extend(layer.source.to_be_bytes());
-                bytes.extend(layer.slices.to_be_bytes().iter().filter(|_| layer.slices != all));
+                let has_bitmap = layer.slices != all;
+                let flag = if has_bitmap { LayerHeader::HAS_BITMAP } else { 0 };
+                let header =
+                    LayerHeader { flag_and_entry: flag | slot, source: layer.source.into() };
+                bytes.extend(header.as_bytes());
+                if has_bitmap {
+                    bytes.extend(SliceBitmap::new(layer.slices).as_bytes());
+                }
             }
         });
     }
@@ -200,22 +255,25 @@ pub fn map_leaves(map: &Map) -> impl Iterator<Item = Leaf> {
 pub fn squeeze((key, bytes): Leaf) -> Leaf {
     let mut stored = Vec::new();
     for run in nonzero_runs(&bytes, SQUEEZE_STEP) {
-        stored
-            .extend([run.start, run.len()].map(|it| low32(it as u64).to_be_bytes()).as_flattened());
+        let [offset, len] = [run.start, run.len()].map(|value| low32(value as u64).into());
+        stored.extend(FlashRangeHeader { offset, len }.as_bytes());
         stored.extend(&bytes[run]);
     }
     (key, stored)
 }
 
 fn unsqueeze(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
+    let malformed = || damage("the flash model has a malformed leaf");
     let mut bytes = Vec::new();
     while !stored.is_empty() {
-        let (start, len) = (size(get(stored, 0..=3)), size(get(stored, 4..=7)));
-        let run =
-            stored.split_off(..8 + len).filter(|_| (bytes.len()..size(limit)).contains(&start));
-        let run = run.ok_or_else(|| damage("the flash model has a malformed leaf"))?;
-        bytes.resize(start, 0);
-        bytes.extend(&run[8..]);
+        let header: FlashRangeHeader = read_front(&mut stored).ok_or_else(malformed)?;
+        let (offset, len) = (header.offset.get() as usize, header.len.get() as usize);
+        let range = stored.split_off(..len).ok_or_else(malformed)?;
+        if !(bytes.len()..size(limit)).contains(&offset) {
+            return Err(malformed());
+        }
+        bytes.resize(offset, 0);
+        bytes.extend(range);
     }
     Ok(bytes)
 }

@@ -15,7 +15,7 @@ use crate::image::format::layout::{
 };
 use crate::image::format::map_log::{Record, SLOT, sealed_part};
 use crate::image::format::piece::{Part, Piece};
-use crate::image::format::root::Root;
+use crate::image::format::root::{Root, VERSION_1_MAP_ENTRY_LEN};
 use crate::image::format::table::{Node, Table};
 use crate::image::map::block_map::{Layer, Map};
 use crate::image::map::changes::Changes;
@@ -133,10 +133,11 @@ impl Salvage {
         // Such a piece never ends in zeros.
         let sectors =
             bytes.chunks(SECTOR).rposition(|sector| !is_zero(sector)).map_or(0, |last| last + 1);
-        let (read, end) = (first + bytes.len().min(sectors * SECTOR) / 4, first + bytes.len() / 4);
-        self.lose(read..end);
+        let nonzero_end = first + bytes.len().min(sectors * SECTOR) / VERSION_1_MAP_ENTRY_LEN;
+        self.lose(nonzero_end..first + bytes.len() / VERSION_1_MAP_ENTRY_LEN);
         let doubted = self.extent_of(
-            first as u64 * self.map.records_per_cluster..read as u64 * self.map.records_per_cluster,
+            first as u64 * self.map.records_per_cluster
+                ..nonzero_end as u64 * self.map.records_per_cluster,
         );
         self.mark_unreadable([doubted], "may be wrong because their block map fails its checksum");
         self.is_altered = true;
