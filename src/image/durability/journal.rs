@@ -5,12 +5,10 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::image::file::backing::Wait;
-use crate::image::format::layout::{self, CLUSTER, JOURNAL_AT};
+use crate::image::format::journal_entry::{EMPTY_HEADER, JournalEntry};
+use crate::image::format::layout::{CLUSTER, JOURNAL_AT};
 use crate::image::handle::Image;
-use crate::scsi::field::{get, put, size};
-
-/// The medium's number, the address of the first block, and the length of the records.
-const HEADER: usize = 12;
+use crate::scsi::field::size;
 
 impl Image {
     /// What the journal holds while the records `stored` are written from `lba` on.
@@ -18,12 +16,7 @@ impl Image {
         if self.is_ephemeral() {
             return None;
         }
-        let mut entry = [&[0; HEADER], stored, &[0; 4]].concat();
-        put(&mut entry, 0..=1, self.medium.load(Relaxed));
-        put(&mut entry, 2..=7, lba);
-        put(&mut entry, 8..=11, stored.len());
-        layout::seal(&mut entry);
-        Some(entry)
+        Some(JournalEntry { medium: self.medium.load(Relaxed), lba, records: stored }.to_bytes())
     }
 
     pub(in crate::image) fn journalled(
@@ -35,7 +28,7 @@ impl Image {
         let _turn = self.journal.lock();
         self.backing.write(JOURNAL_AT, &entry)?;
         let written = write();
-        written.and(self.backing.write(JOURNAL_AT, &[0; HEADER]))
+        written.and(self.backing.write(JOURNAL_AT, &EMPTY_HEADER))
     }
 
     pub(in crate::image) fn empty_journal(&self) -> io::Result<()> {
@@ -48,16 +41,15 @@ impl Image {
 
         let mut journal = vec![0; size(CLUSTER)];
         self.backing.read_around_bad_sectors(JOURNAL_AT, &mut journal)?;
-        let (medium, lba, len) =
-            (get(&journal, 0..=1), get(&journal, 2..=7), size(get(&journal, 8..=11)));
-        let is_whole = len > 0 && journal.get(..HEADER + len + 4).is_some_and(layout::is_sealed);
-        if !is_whole || medium != u64::from(self.medium.load(Relaxed)) {
+        let medium = self.medium.load(Relaxed);
+        let Some(entry) = JournalEntry::parse(&journal).filter(|entry| entry.medium == medium)
+        else {
             return Ok(());
-        }
-        let records = &mut journal[HEADER..HEADER + len];
+        };
+        let mut records = entry.records.to_vec();
         for record in records.chunks_exact_mut(format.record_len()) {
             format.invert_protection(record);
         }
-        blocks.write_atomically(lba, records)
+        blocks.write_atomically(entry.lba, &records)
     }
 }

@@ -7,9 +7,12 @@
 use std::io;
 use std::ops::Range;
 
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_AT, LOG_AT, offset_of};
 use crate::image::file::backing::Backing;
-use crate::scsi::field::{get, low32, put, size};
+use crate::scsi::field::{low32, size};
 
 pub const SLOT: usize = 16;
 const FIXED_SLOTS: u64 = (JOURNAL_AT - LOG_AT) / SLOT as u64;
@@ -19,9 +22,44 @@ const MAX_CLUSTERS: usize = 508;
 /// A record's first slot, and the checks of 64 slices.
 pub const MAX_RECORD_SLOTS: u64 = 17;
 
-const FILL: u64 = 0;
-const MOVE: u64 = 1;
-const LINK: u64 = 2;
+/// The first slot of a log record (docs/image-format.md, "The log").
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct LogRecordHeader {
+    /// The index of an entry of the block map.
+    entry: U32,
+    /// The kind of the record in the top two bits. The other bits are the number of entries for [`KIND_FILL`], and
+    /// the range of slices for [`KIND_MOVE`].
+    kind_and_operand: U32,
+    source: U32,
+    checksum: U32,
+}
+
+const _: () = assert!(size_of::<LogRecordHeader>() == SLOT);
+
+/// The position of the checksum in a log record.
+pub const CHECKSUM_AT: usize = std::mem::offset_of!(LogRecordHeader, checksum);
+
+const KIND_SHIFT: u32 = 30;
+const KIND_FILL: u32 = 0;
+const KIND_MOVE: u32 = 1;
+const KIND_LINK: u32 = 2;
+
+impl LogRecordHeader {
+    fn kind(&self) -> u32 {
+        self.kind_and_operand.get() >> KIND_SHIFT
+    }
+
+    fn operand(&self) -> u32 {
+        self.kind_and_operand.get() & ((1 << KIND_SHIFT) - 1)
+    }
+
+    /// The operand of a [`KIND_MOVE`] record.
+    fn slices(&self) -> Range<u32> {
+        let [_, _, start, end] = self.kind_and_operand.to_bytes();
+        start.into()..end.into()
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
@@ -36,62 +74,63 @@ pub enum Record {
 
 impl Record {
     pub fn to_bytes(&self, generation: u64) -> Vec<u8> {
-        let (index, kind, count, source, checks) = match self {
+        let (index, kind, operand, source, checks) = match self {
             Self::Fill { entries, source } => {
-                (entries.start, FILL, entries.len() as u64, *source, &[][..])
+                (entries.start, KIND_FILL, low32(entries.len() as u64), *source, &[][..])
             }
             Self::Move { index, slices, source, checks } => {
-                (*index, MOVE, u64::from(slices.start << 8 | slices.end), *source, &checks[..])
+                (*index, KIND_MOVE, slices.start << 8 | slices.end, *source, &checks[..])
             }
-            Self::Link(cluster) => (0, LINK, 0, *cluster, &[][..]),
+            Self::Link(cluster) => (0, KIND_LINK, 0, *cluster, &[][..]),
         };
-        let mut bytes = vec![0; SLOT];
-        put(&mut bytes, 0..=3, index);
-        put(&mut bytes, 4..=7, kind << 30 | count);
-        put(&mut bytes, 8..=11, source);
+        let mut header = LogRecordHeader {
+            entry: low32(index as u64).into(),
+            kind_and_operand: (kind << KIND_SHIFT | operand).into(),
+            source: source.into(),
+            checksum: U32::ZERO,
+        };
+        let mut bytes = header.as_bytes().to_vec();
         bytes.extend(checks.iter().flat_map(|check| check.to_be_bytes()));
         bytes.resize(bytes.len().next_multiple_of(SLOT), 0);
-        let seal = layout::crc(&sealed_part(&bytes, generation));
-        put(&mut bytes, 12..=15, seal);
+        header.checksum = layout::crc(&sealed_part(&bytes, generation)).into();
+        bytes[..SLOT].copy_from_slice(header.as_bytes());
         bytes
     }
 
     /// The record at the start of `bytes`, and its length.
     pub fn parse(bytes: &[u8], generation: u64) -> Option<(Self, usize)> {
         let bytes = bytes.get(..Self::len_of(bytes))?;
-        let (index, word, source) =
-            (size(get(bytes, 0..=3)), get(bytes, 4..=7), low32(get(bytes, 8..=11)));
-        let slices = u32::from(bytes[6])..u32::from(bytes[7]);
-        let record = match word >> 30 {
-            FILL if word > 0 => Self::Fill { entries: index..index + size(word), source },
-            MOVE if !slices.is_empty() => {
-                let checks = bytes[SLOT..].as_chunks().0.iter().take(slices.len());
-                Self::Move {
-                    index,
-                    slices,
-                    source,
-                    checks: checks.map(|it| u32::from_be_bytes(*it)).collect(),
-                }
+        let (header, rest) = LogRecordHeader::ref_from_prefix(bytes).ok()?;
+        let (index, source, slices) =
+            (header.entry.get() as usize, header.source.get(), header.slices());
+        let record = match header.kind() {
+            KIND_FILL if header.operand() > 0 => {
+                Self::Fill { entries: index..index + header.operand() as usize, source }
             }
-            LINK => Self::Link(source),
+            KIND_MOVE if !slices.is_empty() => {
+                let stored = <[U32]>::ref_from_bytes(rest).ok()?;
+                let checks = stored.iter().take(slices.len()).map(|check| check.get()).collect();
+                Self::Move { index, slices, source, checks }
+            }
+            KIND_LINK => Self::Link(source),
             _ => return None,
         };
+        // Encoding the record again verifies both its checksum and that its unused bits are zero.
         (record.to_bytes(generation) == bytes).then_some((record, bytes.len()))
     }
 
     /// How long the record at the start of `bytes` says that it is.
     pub fn len_of(bytes: &[u8]) -> usize {
-        let is_checked =
-            get(bytes, 4..=7) >> 30 == MOVE && get(bytes, 8..=11) >= FIRST_CLUSTER.into();
-        let checks =
-            if is_checked { get(bytes, 7..=7).saturating_sub(get(bytes, 6..=6)) } else { 0 };
-        SLOT + (4 * size(checks)).next_multiple_of(SLOT)
+        let Ok((header, _)) = LogRecordHeader::ref_from_prefix(bytes) else { return SLOT };
+        let has_checks = header.kind() == KIND_MOVE && header.source.get() >= FIRST_CLUSTER;
+        let checks = if has_checks { header.slices().len() } else { 0 };
+        SLOT + (checks * size_of::<U32>()).next_multiple_of(SLOT)
     }
 }
 
-/// What the checksum in a record's bytes 12 to 15 covers.
+/// The bytes that a log record's checksum covers: the generation, and then the record without its checksum.
 pub fn sealed_part(record: &[u8], generation: u64) -> Vec<u8> {
-    [&generation.to_be_bytes(), &record[..12], &record[SLOT..]].concat()
+    [&generation.to_be_bytes(), &record[..CHECKSUM_AT], &record[SLOT..]].concat()
 }
 
 #[derive(Default)]

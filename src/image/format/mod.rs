@@ -3,6 +3,7 @@
 pub mod block_format;
 pub mod catalog;
 pub mod head;
+pub mod journal_entry;
 pub mod layout;
 pub mod map_log;
 pub mod piece;

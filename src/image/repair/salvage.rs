@@ -13,7 +13,7 @@ use crate::image::format::head::Head;
 use crate::image::format::layout::{
     CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of,
 };
-use crate::image::format::map_log::{Record, SLOT, sealed_part};
+use crate::image::format::map_log::{CHECKSUM_AT, Record, SLOT, sealed_part};
 use crate::image::format::piece::{Part, Piece};
 use crate::image::format::root::{Root, VERSION_1_MAP_ENTRY_LEN};
 use crate::image::format::table::{Node, Table};
@@ -273,11 +273,13 @@ fn metadata_clusters(pieces: &mut Pieces, root: &Root, top: Piece) -> io::Result
 fn correct_record(bytes: &mut [u8], generation: u64) -> bool {
     let len = Record::len_of(bytes);
     let Some(record) = bytes.get_mut(..len) else { return false };
-    let mut sealed = [&sealed_part(record, generation), &record[12..SLOT]].concat();
+    // `correct_sealed` expects the checksum at the end.
+    let checksum = &record[CHECKSUM_AT..SLOT];
+    let mut sealed = [&sealed_part(record, generation), checksum].concat();
     if !correct_sealed(&mut sealed) {
         return false;
     }
-    let (body, seal) = sealed[8..].split_at(len - 4);
-    let corrected = [&body[..12], seal, &body[12..]].concat();
+    let (body, checksum) = sealed[size_of_val(&generation)..].split_at(len - checksum.len());
+    let corrected = [&body[..CHECKSUM_AT], checksum, &body[CHECKSUM_AT..]].concat();
     Record::parse(&corrected, generation).inspect(|_| record.copy_from_slice(&corrected)).is_some()
 }
