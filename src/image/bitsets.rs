@@ -6,19 +6,19 @@ use std::ops::Range;
 use crate::scsi::field::{is_zero, low32};
 
 /// A bit for each page, or each slice, of a cluster.
-pub type Mask = u64;
+pub type ClusterMask = u64;
 
-pub fn mask(bits: Range<u32>) -> Mask {
-    let below = |bit| !Mask::MAX.checked_shl(bit).unwrap_or(0);
+pub fn mask(bits: Range<u32>) -> ClusterMask {
+    let below = |bit| !ClusterMask::MAX.checked_shl(bit).unwrap_or(0);
     below(bits.end) & !below(bits.start)
 }
 
 /// The stretches of bits that are set.
-pub fn runs(mut left: Mask) -> impl Iterator<Item = Range<u32>> {
+pub fn runs(mut remaining: ClusterMask) -> impl Iterator<Item = Range<u32>> {
     std::iter::from_fn(move || {
-        let start = Some(left.trailing_zeros()).filter(|_| left != 0)?;
-        let run = start..start + (left >> start).trailing_ones();
-        left &= !mask(run.clone());
+        let start = Some(remaining.trailing_zeros()).filter(|_| remaining != 0)?;
+        let run = start..start + (remaining >> start).trailing_ones();
+        remaining &= !mask(run.clone());
         Some(run)
     })
 }
@@ -69,7 +69,8 @@ impl ClusterSet {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = u32> {
-        let words = self.0.iter().enumerate().map(|(at, &word)| (low32(at as u64 * 64), word));
+        let words =
+            self.0.iter().enumerate().map(|(index, &word)| (low32(index as u64 * 64), word));
         words.flat_map(|(first, word)| runs(word).flatten().map(move |bit| first + bit))
     }
 }
@@ -78,31 +79,31 @@ impl ClusterSet {
 #[derive(Clone, Debug, Default)]
 pub struct PageSet {
     clusters: ClusterSet,
-    whole: ClusterSet,
+    full: ClusterSet,
     /// The pages of the others.
-    parts: HashMap<u32, Mask>,
+    partial: HashMap<u32, ClusterMask>,
 }
 
 impl PageSet {
     #[inline]
-    pub fn pages(&self, cluster: u32) -> Mask {
-        if self.whole.contains(cluster) {
-            Mask::MAX
+    pub fn pages(&self, cluster: u32) -> ClusterMask {
+        if self.full.contains(cluster) {
+            ClusterMask::MAX
         } else if self.clusters.contains(cluster) {
-            self.parts[&cluster]
+            self.partial[&cluster]
         } else {
             0
         }
     }
 
     #[inline]
-    pub fn insert(&mut self, cluster: u32, pages: Mask) {
-        let pages = if pages == Mask::MAX { pages } else { self.pages(cluster) | pages };
+    pub fn insert(&mut self, cluster: u32, pages: ClusterMask) {
+        let pages = if pages == ClusterMask::MAX { pages } else { self.pages(cluster) | pages };
         let is_new = self.clusters.insert(cluster);
-        if pages != Mask::MAX {
-            self.parts.insert(cluster, pages);
-        } else if self.whole.insert(cluster) && !is_new {
-            self.parts.remove(&cluster);
+        if pages != ClusterMask::MAX {
+            self.partial.insert(cluster, pages);
+        } else if self.full.insert(cluster) && !is_new {
+            self.partial.remove(&cluster);
         }
     }
 

@@ -3,9 +3,9 @@
 use std::io;
 
 use super::Image;
-use super::format::catalog::{Catalog, in_snapshot};
+use super::format::catalog::{Catalog, with_snapshot_name};
 use super::format::layout::{damage, is_damage};
-use super::format::piece::Reader;
+use super::format::piece::PieceReader;
 use super::saved::Saved;
 
 impl Image {
@@ -15,7 +15,10 @@ impl Image {
         let metadata = self.metadata.lock();
         let (superblock, current) = (metadata.head.superblock, metadata.check_current());
         drop(metadata);
-        let reader = Reader { strict: true, ..Reader::new(&self.backing, superblock.end()) };
+        let reader = PieceReader {
+            strict: true,
+            ..PieceReader::new(&self.backing, superblock.cluster_count())
+        };
         let check_root = |top| {
             let saved = Saved::read(reader, top, self.capacity)?;
             saved.map().and_then(|_| check_drive(&saved))
@@ -27,7 +30,8 @@ impl Image {
         ];
         for snapshot in self.snapshots() {
             results.push(
-                check_root(snapshot.root).map_err(|error| in_snapshot(&snapshot.name, &error)),
+                check_root(snapshot.root)
+                    .map_err(|error| with_snapshot_name(&snapshot.name, &error)),
             );
         }
         let errors = results.into_iter().filter_map(Result::err);

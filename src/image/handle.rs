@@ -10,7 +10,7 @@ use super::durability::commit::Metadata;
 use super::file::backing::Backing;
 use super::format::catalog::Snapshot;
 use super::format::layout;
-use super::map::block_map::Map;
+use super::map::block_map::BlockMap;
 use super::saved::Saved;
 use crate::error::Error;
 
@@ -23,9 +23,9 @@ pub struct Image {
     /// What is wrong with a copy of the header or the superblock.
     pub(super) head_damage: Option<String>,
     /// The superblock's, for the journal, which takes no lock to read it.
-    pub(super) medium: AtomicU16,
+    pub(super) medium_number: AtomicU16,
     /// Shared by reads and writes; exclusive only while the whole map is replaced or looked over.
-    pub(super) map: RwLock<Map>,
+    pub(super) map: RwLock<BlockMap>,
     pub(super) journal: Mutex<()>,
     pub(super) metadata: Mutex<Metadata>,
     /// Never held while the host is asked for anything, so that a stalled one holds up no report.

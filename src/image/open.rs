@@ -10,14 +10,14 @@ use super::durability::replay::Replay;
 use super::file::backing::{Access, Backing};
 use super::format::block_format::Format;
 use super::format::catalog::{Catalog, Snapshot};
-use super::format::head::{Head, Pages, Superblock};
+use super::format::head::{Head, HeadPages, Superblock};
 use super::format::layout::{
     CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, VERSION, damage, is_damage, offset_of,
 };
-use super::format::piece::Reader;
+use super::format::piece::PieceReader;
 use super::format::root::Root;
-use super::map::block_map::Map;
-use super::map::changes::Changes;
+use super::map::block_map::BlockMap;
+use super::map::changes::MapChanges;
 use super::space::allocator::Space;
 use super::space::usage::{check_uses, pieces_of_root};
 use super::{Image, explain};
@@ -41,8 +41,8 @@ impl Image {
         let backing = Backing::new(file, path, access)?;
         let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
         let (map, space) =
-            (Map::erased(format, &[], capacity), Space::new(&backing, FIRST_CLUSTER));
-        let mut metadata = Metadata::new(head, Root::empty(format), space, Changes::default());
+            (BlockMap::erased(format, &[], capacity), Space::new(&backing, FIRST_CLUSTER));
+        let mut metadata = Metadata::new(head, Root::empty(format), space, MapChanges::default());
         metadata.checkpoint(&backing, &map, contents).at(path)?;
         Ok(Self::assemble(path, backing, map, metadata, Vec::new()))
     }
@@ -66,7 +66,7 @@ impl Image {
             backing.show_disk(feared).at(path)?;
             (head, head_damage) = read_head(&backing, path)?;
         }
-        let reader = Reader::new(&backing, head.superblock.end());
+        let reader = PieceReader::new(&backing, head.superblock.cluster_count());
         let catalog = Catalog::read(reader, &head.superblock).map_err(explain(path))?;
         if head.superblock.current.is_empty() {
             head.superblock.current = catalog.current;
@@ -84,7 +84,7 @@ impl Image {
     fn assemble(
         path: &Path,
         backing: Backing,
-        mut map: Map,
+        mut map: BlockMap,
         metadata: Metadata,
         snapshots: Vec<Snapshot>,
     ) -> Self {
@@ -95,7 +95,7 @@ impl Image {
             capacity: metadata.head.capacity,
             opened_version: metadata.head.version,
             head_damage: None,
-            medium: metadata.head.superblock.medium.into(),
+            medium_number: metadata.head.superblock.medium_number.into(),
             map: RwLock::new(map),
             journal: Mutex::new(()),
             metadata: Mutex::new(metadata),
@@ -129,7 +129,7 @@ impl Image {
             return Ok(());
         }
         // A record beyond a gap would come back to life once the gap was filled.
-        let room = metadata.changes.log.room();
+        let room = metadata.changes.log.remaining_range();
         if !room.is_empty() && metadata.damage.is_none() {
             backing.punch(room.start, room.end - room.start)?;
         }
@@ -139,7 +139,7 @@ impl Image {
         self.upgrade_head()?;
         // On a full disk the log may have to stay unconfirmed, which the sweep allows for.
         let _ = self.confirm();
-        self.sweep(superblock.is_littered)
+        self.sweep(superblock.needs_full_sweep)
     }
 
     /// Lets other processes open the image. Nothing may be written afterwards.
@@ -159,7 +159,7 @@ impl Image {
 /// The head, and what is wrong with a copy that it has not needed.
 fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
     let bad = |problem| Error::BadImage { path: path.into(), problem };
-    let (pages, len) = (Pages::read(backing).at(path)?, backing.len().at(path)?);
+    let (pages, len) = (HeadPages::read(backing).at(path)?, backing.len().at(path)?);
     let check_len = |len: u64, wanted: u64| match len < wanted {
         true => Err(bad(format!("is truncated: it has {len} bytes, but needs at least {wanted}"))),
         false => Ok(()),
@@ -172,7 +172,10 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
     let superblock = pages.superblock(version);
     let superblock =
         superblock.ok_or_else(|| explain(path)(damage("its superblock fails its checksum")))?;
-    check_len(if superblock.cut_at == 0 { len } else { superblock.cut_at }, superblock.file_len)?;
+    check_len(
+        if superblock.truncated_len == 0 { len } else { superblock.truncated_len },
+        superblock.file_len,
+    )?;
     if len > offset_of(CLUSTER_LIMIT) {
         return Err(io::Error::from(ErrorKind::FileTooLarge)).at(path);
     }
@@ -180,7 +183,7 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
 }
 
 /// The current root, with its log applied.
-fn load_current(reader: Reader, head: &Head) -> io::Result<(Map, Metadata)> {
+fn load_current(reader: PieceReader, head: &Head) -> io::Result<(BlockMap, Metadata)> {
     let (backing, top) = (reader.backing, head.superblock.current);
     let root = Root::read(reader, top, head.capacity)?;
     let map = root.read_map(reader, head.capacity)?;
@@ -192,18 +195,21 @@ fn load_current(reader: Reader, head: &Head) -> io::Result<(Map, Metadata)> {
     Ok((map, Metadata::new(*head, root, Space::new(backing, end), changes)))
 }
 
-fn without_current(backing: &Backing, head: Head) -> io::Result<(Map, Metadata)> {
+fn without_current(backing: &Backing, head: Head) -> io::Result<(BlockMap, Metadata)> {
     let space = Space::new(backing, clusters_in_use(backing, None)?);
-    let metadata = Metadata::new(head, Root::empty(NO_FORMAT), space, Changes::default());
-    Ok((Map::erased(NO_FORMAT, &[], head.capacity), metadata))
+    let metadata = Metadata::new(head, Root::empty(NO_FORMAT), space, MapChanges::default());
+    Ok((BlockMap::erased(NO_FORMAT, &[], head.capacity), metadata))
 }
 
 /// A power failure can keep a log record and lose the growth of the file that came before it, so the
 /// `current` root may name more clusters than the file has.
-pub fn clusters_in_use(backing: &Backing, current: Option<(&Map, &Changes)>) -> io::Result<u32> {
+pub fn clusters_in_use(
+    backing: &Backing,
+    current: Option<(&BlockMap, &MapChanges)>,
+) -> io::Result<u32> {
     let mut end = low32(backing.len()?.div_ceil(CLUSTER)).max(FIRST_CLUSTER);
     if let Some((map, changes)) = current {
-        map.visit_clusters(|_, layer| end = end.max(layer.source + 1));
+        map.for_each_stored_layer(|_, layer| end = end.max(layer.source + 1));
         let named =
             changes.displaced.clusters().iter().chain(changes.log.clusters().iter().copied());
         end = named.map(|cluster| cluster + 1).fold(end, u32::max);

@@ -3,21 +3,21 @@
 use std::io;
 
 use super::format::block_format::Format;
-use super::format::piece::{Part, Piece, Reader};
+use super::format::piece::{MetadataKind, Piece, PieceReader};
 use super::format::root::Root;
-use super::format::table::Leaf;
-use super::map::block_map::Map;
+use super::format::table::KeyedLeaf;
+use super::map::block_map::BlockMap;
 use super::space::usage::{check_uses, pieces_of_root};
 
 pub struct Saved<'a> {
-    pub(super) reader: Reader<'a>,
+    pub(super) reader: PieceReader<'a>,
     pub(super) capacity: u64,
     pub(super) top: Piece,
     pub(super) root: Root,
 }
 
 impl<'a> Saved<'a> {
-    pub(super) fn read(reader: Reader<'a>, top: Piece, capacity: u64) -> io::Result<Self> {
+    pub(super) fn read(reader: PieceReader<'a>, top: Piece, capacity: u64) -> io::Result<Self> {
         Ok(Self { reader, capacity, top, root: Root::read(reader, top, capacity)? })
     }
 
@@ -31,15 +31,15 @@ impl<'a> Saved<'a> {
     }
 
     pub fn state(&self) -> io::Result<Vec<u8>> {
-        self.reader.blob(&self.root.state, Part::State)
+        self.reader.blob(&self.root.state, MetadataKind::State)
     }
 
-    pub fn flash(&self) -> impl Iterator<Item = io::Result<Leaf>> {
+    pub fn flash(&self) -> impl Iterator<Item = io::Result<KeyedLeaf>> {
         self.root.read_flash(self.reader)
     }
 
     /// The root's map, in which no cluster has two uses.
-    pub(super) fn map(&self) -> io::Result<Map> {
+    pub(super) fn map(&self) -> io::Result<BlockMap> {
         let map = self.root.read_map(self.reader, self.capacity)?;
         check_uses(&pieces_of_root(self.reader, &self.root, self.top)?, &map, &[]).map(|()| map)
     }

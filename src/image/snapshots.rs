@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::durability::commit::{Contents, Metadata, store_contents};
 use super::durability::writeback::Losses;
 use super::format::block_format::Format;
-use super::format::catalog::{Catalog, Snapshot, in_snapshot};
+use super::format::catalog::{Catalog, Snapshot, with_snapshot_name};
 use super::format::head::Superblock;
 use super::format::layout::{CLUSTER, MAX_SNAPSHOTS, PAGE, offset_of};
-use super::format::piece::{Part, Reader};
+use super::format::piece::{MetadataKind, PieceReader};
 use super::format::table::Table;
-use super::map::block_map::Map;
+use super::map::block_map::BlockMap;
 use super::saved::Saved;
 use super::space::usage::Survey;
 use super::{Image, explain};
@@ -66,7 +66,7 @@ impl Image {
                 snapshots.push(Snapshot { name: name.into(), created, root: next.current, row: 0 });
                 catalog = Catalog::new(snapshots);
                 transaction.store_catalog(&catalog, next)?;
-                let reader = Reader::new(&self.backing, transaction.reader().end);
+                let reader = PieceReader::new(&self.backing, transaction.reader().end);
                 survey.insert(Survey::new(reader, self.capacity)).add_root(next.current)
             });
         // The disk may have the snapshot even though it has failed.
@@ -81,7 +81,7 @@ impl Image {
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         let (_map, mut metadata) = (self.map.write(), self.metadata.lock());
         let row = self.find(name)?.row;
-        let mut next = Superblock { is_littered: true, ..metadata.head.superblock };
+        let mut next = Superblock { needs_full_sweep: true, ..metadata.head.superblock };
         next.deleted.insert(row);
         despite_other_writes(|| metadata.switch(&self.backing, next))
             .map_err(explain(&self.path))?;
@@ -96,7 +96,7 @@ impl Image {
     }
 
     pub fn explain_in(&self, name: &str) -> impl Fn(io::Error) -> Error {
-        move |error| explain(&self.path)(in_snapshot(name, &error))
+        move |error| explain(&self.path)(with_snapshot_name(name, &error))
     }
 
     /// Makes a snapshot's root the current one. That needs no free space, and nothing of the root
@@ -126,7 +126,7 @@ impl Image {
     ) -> io::Result<()> {
         self.mend()?;
         let backing = &self.backing;
-        let new = Map::erased(format, pattern, self.capacity).stamped(stamp_every);
+        let new = BlockMap::erased(format, pattern, self.capacity).with_stamp_every(stamp_every);
         self.replace(new, |metadata, map, after| {
             // Two copies of a state that has grown a little, and of a root.
             let room = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
@@ -141,7 +141,7 @@ impl Image {
                         root,
                         Contents { state: Some(state), flash: None },
                     )?;
-                    let current = transaction.store_json(root, next.current, Part::Root)?;
+                    let current = transaction.store_json(root, next.current, MetadataKind::Root)?;
                     *next = Superblock { current, ..after };
                     Ok(())
                 })
@@ -157,13 +157,14 @@ impl Image {
     /// start from.
     fn replace(
         &self,
-        mut new: Map,
-        switch: impl FnOnce(&mut Metadata, &Map, Superblock) -> io::Result<()>,
+        mut new: BlockMap,
+        switch: impl FnOnce(&mut Metadata, &BlockMap, Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        let (old, medium) = (metadata.head.superblock, self.medium.load(Relaxed).wrapping_add(1));
-        switch(&mut metadata, &map, Superblock { medium, is_littered: true, ..old })?;
-        self.medium.store(medium, Relaxed);
+        let (old, medium_number) =
+            (metadata.head.superblock, self.medium_number.load(Relaxed).wrapping_add(1));
+        switch(&mut metadata, &map, Superblock { medium_number, needs_full_sweep: true, ..old })?;
+        self.medium_number.store(medium_number, Relaxed);
         new.mark_shared(|cluster| metadata.space.is_shared(cluster));
         *map = new;
         // The journal is void, but has a copy of the last write.

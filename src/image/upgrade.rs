@@ -11,7 +11,7 @@ use super::format::catalog::Catalog;
 use super::format::layout::{VERSION, is_damage};
 use super::format::piece::Piece;
 use super::format::root::Root;
-use super::map::block_map::Map;
+use super::map::block_map::BlockMap;
 use super::saved::Saved;
 
 impl Image {
@@ -45,14 +45,17 @@ impl Image {
     fn upgrade_roots(&self) -> io::Result<bool> {
         let (map, mut metadata) = (self.map.write(), self.metadata.lock());
         let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
-        let outdated =
-            |top| Saved::read(reader, top, self.capacity).ok().filter(|it| it.root.has_lists());
+        let outdated = |top| {
+            Saved::read(reader, top, self.capacity)
+                .ok()
+                .filter(|saved| saved.root.has_version_1_tables())
+        };
         let superblock = metadata.head.superblock;
-        let is_due = (!superblock.catalog.twin && !superblock.catalog.is_empty())
-            || metadata.root.has_lists()
+        let is_due = (!superblock.catalog.is_mirrored && !superblock.catalog.is_empty())
+            || metadata.root.has_version_1_tables()
             || snapshots
                 .iter()
-                .any(|it| outdated(it.root).is_some_and(|saved| saved.map().is_ok()));
+                .any(|snapshot| outdated(snapshot.root).is_some_and(|saved| saved.map().is_ok()));
         if !is_due || metadata.damage.is_some() {
             return Ok(false);
         }
@@ -71,7 +74,7 @@ impl Image {
             }
             let saved =
                 Saved { reader, capacity: self.capacity, top: next.current, root: root.clone() };
-            let like = if root.has_lists() { last.as_ref() } else { Some(&saved.root) };
+            let like = if root.has_version_1_tables() { last.as_ref() } else { Some(&saved.root) };
             (*root, next.current) = rebuild(transaction, like, &saved, &map)?;
             catalog = Catalog::new(snapshots);
             transaction.store_catalog(&catalog, next)
@@ -88,7 +91,7 @@ fn rebuild(
     transaction: &mut Transaction,
     like: Option<&Root>,
     saved: &Saved,
-    map: &Map,
+    map: &BlockMap,
 ) -> io::Result<(Root, Piece)> {
     transaction.rebuild(like, map, &saved.state()?, saved.flash())
 }

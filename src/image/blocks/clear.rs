@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::write::Writer;
 use crate::image::format::layout::{CLUSTER, FIRST_CLUSTER, UNMAPPED, ZEROED, offset_of};
 use crate::image::format::map_log::Record;
-use crate::image::map::block_map::{Run, Span};
+use crate::image::map::block_map::{BlockRun, EntrySpan};
 use crate::scsi::Extent;
 
 /// What blocks become when they are cleared. Neither takes file space.
@@ -24,13 +24,13 @@ impl Writer<'_> {
             if blank == Blank::Zeroed && self.format().is_protected() { ZEROED } else { UNMAPPED };
         // Whole entries in a row make one log record.
         let mut row: Option<Range<usize>> = None;
-        for span @ Span { index, .. } in self.spans(extent)? {
+        for span @ EntrySpan { index, .. } in self.spans(extent)? {
             // A cluster of our own stays mapped when it can, because a read may be using it.
-            let stays = source == UNMAPPED && self.map.owned(index).is_some();
+            let stays = source == UNMAPPED && self.map.owned_cluster(index).is_some();
             if span.extent.blocks < self.map.records_per_cluster || stays {
                 self.fill_entries(row.take(), source)?;
                 self.map.runs(span).try_for_each(|run| self.clear_run(run, source))?;
-            } else if row.is_some() || !self.map.is_all(index, source) {
+            } else if row.is_some() || !self.map.has_only_source(index, source) {
                 row.get_or_insert(index..index).end += 1;
             }
         }
@@ -41,7 +41,9 @@ impl Writer<'_> {
         let Some(entries) = entries else { return Ok(()) };
         let (backing, mut metadata, mut owned) =
             (&self.image.backing, self.metadata()?, Vec::new());
-        entries.clone().for_each(|index| self.map.visit(index, |layer| owned.push(layer.source)));
+        entries
+            .clone()
+            .for_each(|index| self.map.for_each_layer(index, |layer| owned.push(layer.source)));
         owned.retain(|&cluster| cluster >= FIRST_CLUSTER && !metadata.space.is_shared(cluster));
         metadata.remap(backing, &self.map, &Record::Fill { entries, source })?;
         drop(metadata);
@@ -53,11 +55,11 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn clear_run(&self, run: Run, source: u32) -> io::Result<()> {
-        let (format, Run { span, .. }) = (self.format(), run);
+    fn clear_run(&self, run: BlockRun, source: u32) -> io::Result<()> {
+        let (format, BlockRun { span, .. }) = (self.format(), run);
         let write = |records: Range<u64>| {
-            self.write(span.with(records).extent, |lba, record| {
-                self.map.blank(source, lba, record);
+            self.write(span.with_records(records).extent, |lba, record| {
+                self.map.fill_unstored_record(source, lba, record);
                 Ok(())
             })
         };
@@ -76,7 +78,7 @@ impl Writer<'_> {
         } else if run.is_owned || whole.is_empty() {
             write(own)
         } else {
-            let (index, slices) = (span.index, span.with(whole.clone()).slices(format));
+            let (index, slices) = (span.index, span.with_records(whole.clone()).slices(format));
             let record = Record::Move { index, slices, source, checks: Vec::new() };
             self.metadata()?.remap(&self.image.backing, &self.map, &record)?;
             write(own.start..whole.start).and_then(|()| write(whole.end..own.end))

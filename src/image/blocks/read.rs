@@ -12,7 +12,7 @@ use crate::image::format::layout::{
     self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, offset_of,
 };
 use crate::image::handle::Image;
-use crate::image::map::block_map::{Map, Run, Span};
+use crate::image::map::block_map::{BlockMap, BlockRun, EntrySpan};
 use crate::scsi::field::size;
 use crate::scsi::{Buffer, Extent};
 
@@ -24,7 +24,7 @@ thread_local! {
 /// Access to the blocks. No snapshot or format happens while this is held.
 pub struct Blocks<'a> {
     pub(super) image: &'a Image,
-    pub(super) map: RwLockReadGuard<'a, Map>,
+    pub(super) map: RwLockReadGuard<'a, BlockMap>,
     pub(super) wait: Wait,
 }
 
@@ -44,7 +44,7 @@ impl Blocks<'_> {
     }
 
     #[inline]
-    pub(super) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = Span>> {
+    pub(super) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = EntrySpan>> {
         if self.map.covers(extent) {
             Ok(self.map.spans(extent))
         } else {
@@ -52,7 +52,7 @@ impl Blocks<'_> {
         }
     }
 
-    pub(super) fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = Run>> {
+    pub(super) fn runs(&self, extent: Extent) -> io::Result<impl Iterator<Item = BlockRun>> {
         Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
     }
 
@@ -61,7 +61,7 @@ impl Blocks<'_> {
     fn each_run(
         &self,
         extent: Extent,
-        mut visit: impl FnMut(Run) -> io::Result<()>,
+        mut visit: impl FnMut(BlockRun) -> io::Result<()>,
     ) -> io::Result<()> {
         self.spans(extent)?.try_for_each(|span| self.map.runs(span).try_for_each(&mut visit))
     }
@@ -72,7 +72,9 @@ impl Blocks<'_> {
             Wait::Allowed => Ok(self.image.metadata.lock()),
             Wait::Never => {
                 let metadata = self.image.metadata.try_lock();
-                metadata.filter(|it| !it.changes.log.is_full()).ok_or(ErrorKind::WouldBlock.into())
+                metadata
+                    .filter(|metadata| !metadata.changes.log.is_full())
+                    .ok_or(ErrorKind::WouldBlock.into())
             }
         }
     }
@@ -80,7 +82,7 @@ impl Blocks<'_> {
     /// Hears at which blocks this thread's next reads will start, so that their waits for memory overlap.
     pub fn foresee(&self, lbas: impl Iterator<Item = u64>) {
         let offset = |lba| {
-            let Run { span, source, .. } =
+            let BlockRun { span, source, .. } =
                 self.map.first_run(self.spans(Extent::new(lba, 1)).ok()?.next()?);
             (source >= FIRST_CLUSTER)
                 .then(|| offset_of(source) + self.format().record_at(span.first) as u64)
@@ -131,7 +133,7 @@ impl Blocks<'_> {
                 }
                 for (lba, record) in records(format, run.span, scratch) {
                     match run.source {
-                        ..FIRST_CLUSTER => self.map.blank(run.source, lba, record),
+                        ..FIRST_CLUSTER => self.map.fill_unstored_record(run.source, lba, record),
                         _ => format.invert_protection(record),
                     }
                     visit(lba, record)?;
@@ -142,7 +144,7 @@ impl Blocks<'_> {
     }
 
     /// Reads a run that lies in a cluster into `scratch`.
-    fn fetch(&self, run: Run, scratch: &mut [u8]) -> io::Result<()> {
+    fn fetch(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
         if !run.is_tentative {
             let bytes = run.span.bytes(self.format());
             let offset = offset_of(run.source) + bytes.start as u64;
@@ -161,11 +163,12 @@ impl Blocks<'_> {
 
     /// Reads all the slices that a run touches. A tentative one that the host has dropped would show
     /// zeros for blocks that nobody wrote, so it has to match its check.
-    pub(super) fn read_slices(&self, run: Run, bytes: &mut [u8]) -> io::Result<()> {
+    pub(super) fn read_slices(&self, run: BlockRun, bytes: &mut [u8]) -> io::Result<()> {
         let (format, slices) = (self.format(), run.span.slices(self.format()));
         let offset = offset_of(run.source) + format.bytes_of(slices.clone()).start as u64;
         self.image.backing.read(offset, bytes, self.wait)?;
-        let matches = |(slice, bytes)| self.map.allows(run.span.index, slice, layout::crc(bytes));
+        let matches =
+            |(slice, bytes)| self.map.accepts_checksum(run.span.index, slice, layout::crc(bytes));
         if !run.is_tentative || slices.zip(bytes.chunks(format.slice_len())).all(matches) {
             return Ok(());
         }
@@ -202,7 +205,9 @@ impl Blocks<'_> {
         loop {
             extent =
                 Extent::between(extent.lba + self.unmapped_prefix(extent, true)?, extent.end());
-            let Some(Run { span, source, .. }) = self.runs(extent)?.next() else { return Ok(None) };
+            let Some(BlockRun { span, source, .. }) = self.runs(extent)?.next() else {
+                return Ok(None);
+            };
             if source == PATTERNED {
                 return Ok(Some(span.extent));
             }
@@ -217,7 +222,7 @@ impl Blocks<'_> {
                 let first = (data.start - start) / slice_len * per_slice;
                 let end = (data.end - start).div_ceil(slice_len) * per_slice;
                 return Ok(Some(
-                    span.with(first.max(span.first)..end.min(span.records().end)).extent,
+                    span.with_records(first.max(span.first)..end.min(span.records().end)).extent,
                 ));
             }
             extent = Extent::between(span.extent.end(), extent.end());
@@ -228,7 +233,7 @@ impl Blocks<'_> {
 /// The records of a span in the bytes of its cluster, with their addresses.
 pub fn records(
     format: Format,
-    span: Span,
+    span: EntrySpan,
     cluster: &mut [u8],
 ) -> impl Iterator<Item = (u64, &mut [u8])> {
     records_in(format, span, &mut cluster[format.bytes_of(span.slices(format))])
@@ -237,12 +242,12 @@ pub fn records(
 /// The same, in the bytes of just the slices that it touches.
 pub fn records_in(
     format: Format,
-    span: Span,
+    span: EntrySpan,
     slices: &mut [u8],
 ) -> impl Iterator<Item = (u64, &mut [u8])> {
     let all = slices
         .chunks_mut(format.slice_len())
-        .flat_map(move |it| it.chunks_exact_mut(format.record_len()));
+        .flat_map(move |slice| slice.chunks_exact_mut(format.record_len()));
     (span.extent.lba..span.extent.end())
         .zip(all.skip(size(span.first % format.records_per_slice())))
 }

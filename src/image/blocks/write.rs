@@ -10,8 +10,8 @@ use crate::image::format::block_format::Format;
 use crate::image::format::layout::{self, FIRST_CLUSTER, UNMAPPED, offset_of};
 use crate::image::format::map_log::Record;
 use crate::image::handle::Image;
-use crate::image::map::block_map::{Run, Span};
-use crate::image::map::changes::check_of;
+use crate::image::map::block_map::{BlockRun, EntrySpan};
+use crate::image::map::changes::slice_checksum;
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
@@ -159,28 +159,29 @@ impl Writer<'_> {
     /// The cluster in which all of a span may be written in place. An unmapped entry gets one: a
     /// free cluster reads as unmapped blocks do, whatever becomes of the write.
     #[inline]
-    fn own_cluster(&self, span: Span) -> io::Result<Option<u32>> {
+    fn own_cluster(&self, span: EntrySpan) -> io::Result<Option<u32>> {
         let (map, backing, index) = (&self.map, &self.image.backing, span.index);
-        if let Some(cluster) = map.owned(index) {
+        if let Some(cluster) = map.owned_cluster(index) {
             return Ok(Some(cluster));
-        } else if !map.is_all(index, UNMAPPED) {
-            let in_place =
-                |run: &Run| run.is_owned && !run.is_tentative && run.span.extent == span.extent;
+        } else if !map.has_only_source(index, UNMAPPED) {
+            let in_place = |run: &BlockRun| {
+                run.is_owned && !run.is_tentative && run.span.extent == span.extent
+            };
             return Ok(map.runs(span).next().filter(in_place).map(|run| run.source));
         }
         let mut metadata = self.metadata()?;
-        if map.is_all(index, UNMAPPED) {
+        if map.has_only_source(index, UNMAPPED) {
             let source = metadata.space.allocate(backing)?;
             let mapped =
                 metadata.remap(backing, map, &Record::Fill { entries: index..index + 1, source });
             mapped.inspect_err(|_| drop(metadata.space.retire(backing, vec![source])))?;
         }
-        Ok(map.owned(index))
+        Ok(map.owned_cluster(index))
     }
 
     /// Writes a span from its place in `scratch`.
-    fn store(&self, span: Span, scratch: &mut [u8]) -> io::Result<()> {
-        let in_place = |cluster, span: Span, scratch: &[u8]| {
+    fn store(&self, span: EntrySpan, scratch: &mut [u8]) -> io::Result<()> {
+        let in_place = |cluster, span: EntrySpan, scratch: &[u8]| {
             let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
             let offset = offset_of(cluster) + bytes.start as u64;
             // A full disk stops a write between two pages, which would be in the middle of a record.
@@ -215,23 +216,27 @@ impl Writer<'_> {
     }
 
     /// Puts in `scratch` the other records of a run's first and last slices.
-    fn complete_slices(&self, run: Run, scratch: &mut [u8]) -> io::Result<()> {
+    fn complete_slices(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
         let (format, own) = (self.format(), run.span.records());
         let per_slice = format.records_per_slice();
         let around = [
             own.start - own.start % per_slice..own.start,
             own.end..own.end.next_multiple_of(per_slice),
         ];
-        for span in around.into_iter().filter(|it| !it.is_empty()).map(|it| run.span.with(it)) {
+        for span in around
+            .into_iter()
+            .filter(|records| !records.is_empty())
+            .map(|records| run.span.with_records(records))
+        {
             let old = &mut [0; Format::MAX_RECORD_LEN][..format.slice_len()];
             if run.source >= FIRST_CLUSTER {
-                self.read_slices(Run { span, ..run }, old)?;
+                self.read_slices(BlockRun { span, ..run }, old)?;
             }
             for ((lba, new), (_, old)) in
                 records(format, span, scratch).zip(records_in(format, span, old))
             {
                 if run.source < FIRST_CLUSTER {
-                    self.map.blank(run.source, lba, old);
+                    self.map.fill_unstored_record(run.source, lba, old);
                     format.invert_protection(old);
                 }
                 new.copy_from_slice(old);
@@ -240,21 +245,21 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn record_of(&self, run: Run, source: u32, bytes: &[u8]) -> Record {
+    fn record_of(&self, run: BlockRun, source: u32, bytes: &[u8]) -> Record {
         let (index, slices) = (run.span.index, run.span.slices(self.format()));
-        let checks = bytes.chunks(self.format().slice_len()).map(layout::crc).collect();
-        Record::Move { index, slices, source, checks }
+        let checksums = bytes.chunks(self.format().slice_len()).map(layout::crc).collect();
+        Record::Move { index, slices, source, checks: checksums }
     }
 
-    fn write_slices(&self, run: Run, cluster: u32, bytes: &[u8]) -> io::Result<()> {
+    fn write_slices(&self, run: BlockRun, cluster: u32, bytes: &[u8]) -> io::Result<()> {
         let start = self.format().bytes_of(run.span.slices(self.format())).start;
         self.image.backing.write(offset_of(cluster) + start as u64, bytes)
     }
 
     /// Writes slices that are shared or blank to a cluster of the entry's own. If a crash keeps the
     /// record and not the data, the checks fail and the slices stay where they were.
-    fn move_slices(&self, metadata: &mut Metadata, run: Run, bytes: &[u8]) -> io::Result<()> {
-        let (backing, known) = (&self.image.backing, self.map.owned_layer(run.span.index));
+    fn move_slices(&self, metadata: &mut Metadata, run: BlockRun, bytes: &[u8]) -> io::Result<()> {
+        let (backing, known) = (&self.image.backing, self.map.owned_layer_cluster(run.span.index));
         let cluster = known.map_or_else(|| metadata.space.allocate(backing), Ok)?;
         let moved = self.write_slices(run, cluster, bytes).and_then(|()| {
             metadata.remap(backing, &self.map, &self.record_of(run, cluster, bytes))
@@ -266,19 +271,25 @@ impl Writer<'_> {
     }
 
     /// Overwrites tentative slices. The record comes first, so that a kill leaves each matching one.
-    fn rewrite_slices(&self, metadata: &mut Metadata, run: Run, bytes: &[u8]) -> io::Result<()> {
+    fn rewrite_slices(
+        &self,
+        metadata: &mut Metadata,
+        run: BlockRun,
+        bytes: &[u8],
+    ) -> io::Result<()> {
         let (backing, mut record) = (&self.image.backing, self.record_of(run, run.source, bytes));
         let position = metadata.log(backing, &self.map, &record)?;
         let written = self.write_slices(run, run.source, bytes);
-        if let (Err(_), Record::Move { slices, checks, .. }) = (&written, &mut record) {
+        if let (Err(_), Record::Move { slices, checks: checksums, .. }) = (&written, &mut record) {
             // Only those that the write has reached have new checks.
             let has = |(slice, new): &(u32, &u32)| {
-                check_of(backing, &self.map, run.source, *slice).is_ok_and(|it| it == **new)
+                slice_checksum(backing, &self.map, run.source, *slice)
+                    .is_ok_and(|found| found == **new)
             };
-            checks.truncate(slices.clone().zip(&*checks).take_while(has).count());
-            slices.end = slices.start + low32(checks.len() as u64);
+            checksums.truncate(slices.clone().zip(&*checksums).take_while(has).count());
+            slices.end = slices.start + low32(checksums.len() as u64);
         }
-        if !matches!(&record, Record::Move { checks, .. } if checks.is_empty()) {
+        if !matches!(&record, Record::Move { checks: checksums, .. } if checksums.is_empty()) {
             metadata.changes.apply(&self.map, &record, position, true);
         }
         written

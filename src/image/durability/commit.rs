@@ -7,11 +7,11 @@ use crate::image::file::backing::Backing;
 use crate::image::format::head::{Head, Superblock};
 use crate::image::format::layout::{JOURNAL_AT, LOG_AT, damage};
 use crate::image::format::map_log::Record;
-use crate::image::format::piece::{Part, Reader};
-use crate::image::format::root::{Root, map_leaf, squeeze};
-use crate::image::format::table::{Leaf, Table};
-use crate::image::map::block_map::Map;
-use crate::image::map::changes::Changes;
+use crate::image::format::piece::{MetadataKind, PieceReader};
+use crate::image::format::root::{Root, encode_flash_leaf, encode_map_leaf};
+use crate::image::format::table::{KeyedLeaf, Table};
+use crate::image::map::block_map::BlockMap;
+use crate::image::map::changes::MapChanges;
 use crate::image::space::allocator::Space;
 
 /// What the drive keeps in an image beside its blocks. The image does not look inside.
@@ -20,7 +20,7 @@ pub struct Contents<'a> {
     /// The saved state, or `None` to keep what is there.
     pub state: Option<Vec<u8>>,
     /// The leaves of the flash model that have changed, in the order of their keys.
-    pub flash: Option<Box<dyn Iterator<Item = Leaf> + 'a>>,
+    pub flash: Option<Box<dyn Iterator<Item = KeyedLeaf> + 'a>>,
 }
 
 pub struct Metadata {
@@ -30,7 +30,7 @@ pub struct Metadata {
     /// What is wrong with the current root. Until a revert replaces it, it has no blocks.
     pub damage: Option<String>,
     pub space: Space,
-    pub changes: Changes,
+    pub changes: MapChanges,
     /// The disk may hold the superblock of a change that has failed, so nothing that it leads to may
     /// be given back.
     pub is_unsettled: bool,
@@ -39,12 +39,12 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    pub fn new(head: Head, root: Root, space: Space, changes: Changes) -> Self {
+    pub fn new(head: Head, root: Root, space: Space, changes: MapChanges) -> Self {
         Self { head, root, damage: None, space, changes, is_unsettled: false, reserve: None }
     }
 
-    pub fn reader<'a>(&self, backing: &'a Backing) -> Reader<'a> {
-        Reader::new(backing, self.space.end())
+    pub fn reader<'a>(&self, backing: &'a Backing) -> PieceReader<'a> {
+        PieceReader::new(backing, self.space.end())
     }
 
     pub fn check_current(&self) -> io::Result<()> {
@@ -52,14 +52,14 @@ impl Metadata {
     }
 
     /// Logs a change to the map, then makes it.
-    pub fn remap(&mut self, backing: &Backing, map: &Map, record: &Record) -> io::Result<()> {
+    pub fn remap(&mut self, backing: &Backing, map: &BlockMap, record: &Record) -> io::Result<()> {
         let position = self.log(backing, map, record)?;
         self.changes.apply(map, record, position, !backing.is_ephemeral());
         Ok(())
     }
 
     /// Writes a record, and returns its position.
-    pub fn log(&mut self, backing: &Backing, map: &Map, record: &Record) -> io::Result<u64> {
+    pub fn log(&mut self, backing: &Backing, map: &BlockMap, record: &Record) -> io::Result<u64> {
         if backing.is_ephemeral() {
             return Ok(0);
         }
@@ -67,7 +67,7 @@ impl Metadata {
         self.changes.log.append(backing, record, self.head.superblock.generation)
     }
 
-    fn make_room_in_log(&mut self, backing: &Backing, map: &Map) -> io::Result<()> {
+    fn make_room_in_log(&mut self, backing: &Backing, map: &BlockMap) -> io::Result<()> {
         if self.changes.log.is_full() {
             self.checkpoint(backing, map, Contents::default())?;
         } else if self.changes.log.needs_cluster() {
@@ -83,7 +83,7 @@ impl Metadata {
     pub fn checkpoint(
         &mut self,
         backing: &Backing,
-        map: &Map,
+        map: &BlockMap,
         contents: Contents,
     ) -> io::Result<()> {
         self.checkpoint_and(backing, map, contents, |_, _, _| Ok(()))
@@ -93,7 +93,7 @@ impl Metadata {
     pub fn checkpoint_and(
         &mut self,
         backing: &Backing,
-        map: &Map,
+        map: &BlockMap,
         contents: Contents,
         more: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
@@ -102,17 +102,18 @@ impl Metadata {
             self.space.retire(backing, vec![reserve])?;
             self.space.sync(backing)?;
         }
-        let changed = self.changes.leaves.clone();
+        let changed = self.changes.dirty_leaves.clone();
         self.commit(backing, map, |transaction, root, next| {
             match root.map {
                 Table::List(_) => transaction.store_map(map, root)?,
                 Table::Tree(top) => {
-                    let leaves = changed.into_iter().map(|key| map_leaf(map, key));
-                    root.map = Table::Tree(transaction.update(top, Part::Map, leaves)?);
+                    let leaves = changed.into_iter().map(|key| encode_map_leaf(map, key));
+                    root.map =
+                        Table::Tree(transaction.update(top, MetadataKind::BlockMap, leaves)?);
                 }
             }
             store_contents(transaction, root, contents)?;
-            next.current = transaction.store_json(root, next.current, Part::Root)?;
+            next.current = transaction.store_json(root, next.current, MetadataKind::Root)?;
             more(transaction, root, next)
         })
     }
@@ -122,7 +123,7 @@ impl Metadata {
     pub fn commit(
         &mut self,
         backing: &Backing,
-        map: &Map,
+        map: &BlockMap,
         change: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
         backing.ledger.mended()?;
@@ -146,7 +147,7 @@ impl Metadata {
     pub fn switch_root(
         &mut self,
         backing: &Backing,
-        map: &Map,
+        map: &BlockMap,
         root: Root,
         next: Superblock,
     ) -> io::Result<()> {
@@ -197,7 +198,8 @@ pub fn store_contents(
     contents: Contents,
 ) -> io::Result<()> {
     if let Some(state) = contents.state {
-        root.state = Table::Tree(transaction.store_blob(&state, &root.state, Part::State)?);
+        root.state =
+            Table::Tree(transaction.store_blob(&state, &root.state, MetadataKind::State)?);
     }
     if let Some(leaves) = contents.flash {
         let top = match root.flash {
@@ -206,7 +208,11 @@ pub fn store_contents(
             }
             Table::Tree(top) => top,
         };
-        root.flash = Table::Tree(transaction.update(top, Part::Flash, leaves.map(squeeze))?);
+        root.flash = Table::Tree(transaction.update(
+            top,
+            MetadataKind::Flash,
+            leaves.map(encode_flash_leaf),
+        )?);
     }
     Ok(())
 }

@@ -43,7 +43,7 @@ impl Image {
         let mut metadata = self.metadata.lock();
         let since = self.backing.ledger.mended()?;
         // On a full disk one copy has to do.
-        let _ = metadata.changes.log.repeat(&self.backing);
+        let _ = metadata.changes.log.write_mirror(&self.backing);
         let (generation, position) =
             (metadata.head.superblock.generation, metadata.changes.log.position());
         let (file_len, truncations) = (metadata.space.file_len(), metadata.space.truncations());

@@ -16,7 +16,10 @@ impl Image {
         if self.is_ephemeral() {
             return None;
         }
-        Some(JournalEntry { medium: self.medium.load(Relaxed), lba, records: stored }.to_bytes())
+        Some(
+            JournalEntry { medium_number: self.medium_number.load(Relaxed), lba, records: stored }
+                .to_bytes(),
+        )
     }
 
     pub(in crate::image) fn journalled(
@@ -41,8 +44,9 @@ impl Image {
 
         let mut journal = vec![0; size(CLUSTER)];
         self.backing.read_around_bad_sectors(JOURNAL_AT, &mut journal)?;
-        let medium = self.medium.load(Relaxed);
-        let Some(entry) = JournalEntry::parse(&journal).filter(|entry| entry.medium == medium)
+        let medium_number = self.medium_number.load(Relaxed);
+        let Some(entry) =
+            JournalEntry::parse(&journal).filter(|entry| entry.medium_number == medium_number)
         else {
             return Ok(());
         };

@@ -7,13 +7,13 @@ use crate::image::file::backing::Backing;
 use crate::image::format::head::Superblock;
 use crate::image::format::layout::{damage, is_valid_source};
 use crate::image::format::map_log::{MAX_RECORD_SLOTS, Record, SLOT};
-use crate::image::map::block_map::{Layer, Map};
-use crate::image::map::changes::{Changes, check_of};
+use crate::image::map::block_map::{BlockMap, MapLayer};
+use crate::image::map::changes::{MapChanges, slice_checksum};
 use crate::scsi::field::size;
 
 pub struct Replay<'a> {
     backing: &'a Backing,
-    map: &'a Map,
+    map: &'a BlockMap,
     generation: u64,
     confirmed: u64,
     /// A power failure can keep a record and lose the growth of the file that came before it.
@@ -22,20 +22,20 @@ pub struct Replay<'a> {
     ahead: (Vec<u8>, usize),
     /// The slices whose latest move has no data behind it.
     missing: BTreeSet<(usize, u32)>,
-    pub changes: Changes,
+    pub changes: MapChanges,
 }
 
 impl<'a> Replay<'a> {
-    pub fn new(backing: &'a Backing, map: &'a Map, superblock: &Superblock) -> Self {
+    pub fn new(backing: &'a Backing, map: &'a BlockMap, superblock: &Superblock) -> Self {
         Self {
             backing,
             map,
             generation: superblock.generation,
             confirmed: superblock.confirmed,
-            limit: superblock.end().saturating_add(1 << 25),
+            limit: superblock.cluster_count().saturating_add(1 << 25),
             ahead: (Vec::new(), 0),
             missing: BTreeSet::new(),
-            changes: Changes::default(),
+            changes: MapChanges::default(),
         }
     }
 
@@ -48,7 +48,7 @@ impl<'a> Replay<'a> {
                 return Err(damage(format!("log record {position} is out of range")));
             }
             self.apply(&record, position)?;
-            self.changes.log.pass(&record, len);
+            self.changes.log.advance_past(&record, len);
             self.ahead.1 =
                 if let Record::Link(_) = record { usize::MAX } else { self.ahead.1 + len };
         }
@@ -63,9 +63,11 @@ impl<'a> Replay<'a> {
 
     /// Reads the next record from its second copy, if that is whole and the first is not.
     pub fn take_copy(&mut self) -> io::Result<bool> {
-        let (room, generation) = (self.changes.log.room(), self.generation);
-        let (at, mut copy) =
-            (room.start + self.changes.log.half(), vec![0; size(MAX_RECORD_SLOTS) * SLOT]);
+        let (room, generation) = (self.changes.log.remaining_range(), self.generation);
+        let (at, mut copy) = (
+            room.start + self.changes.log.mirror_distance(),
+            vec![0; size(MAX_RECORD_SLOTS) * SLOT],
+        );
         if at >= room.end || Record::parse(self.ahead()?, generation).is_some() {
             return Ok(false);
         }
@@ -89,7 +91,7 @@ impl<'a> Replay<'a> {
     pub fn ahead(&mut self) -> io::Result<&mut [u8]> {
         let (bytes, done) = &mut self.ahead;
         if *done >= bytes.len() {
-            let room = self.changes.log.room();
+            let room = self.changes.log.remaining_range();
             (*bytes, *done) = (vec![0; size(room.end - room.start)], 0);
             // A bad sector then shows as a bad record.
             self.backing.read_around_bad_sectors(room.start, bytes)?;
@@ -113,22 +115,25 @@ impl<'a> Replay<'a> {
     fn apply(&mut self, record: &Record, position: u64) -> io::Result<()> {
         let Self { backing, map, changes, .. } = self;
         match *record {
-            Record::Move { index, ref slices, source, ref checks }
-                if position >= self.confirmed && !checks.is_empty() =>
+            Record::Move { index, ref slices, source, checks: ref checksums }
+                if position >= self.confirmed && !checksums.is_empty() =>
             {
-                for (slice, &check) in slices.clone().zip(checks) {
+                for (slice, &checksum) in slices.clone().zip(checksums) {
                     let one = Record::Move {
                         index,
                         slices: slice..slice + 1,
                         source,
-                        checks: vec![check],
+                        checks: vec![checksum],
                     };
-                    if check_of(backing, map, source, slice)? == check {
+                    if slice_checksum(backing, map, source, slice)? == checksum {
                         changes.apply(map, &one, position, !backing.is_ephemeral());
                         self.missing.remove(&(index, slice));
                     } else if map.source_of(index, slice) != source {
                         // Nothing else may come to lie there while the record stands.
-                        changes.displace(map, index)(Layer { source, slices: 1 << slice });
+                        changes.begin_entry_change(map, index)(MapLayer {
+                            source,
+                            slices: 1 << slice,
+                        });
                         self.missing.insert((index, slice));
                     }
                 }

@@ -7,7 +7,7 @@ use super::commit::Metadata;
 use crate::image::file::backing::Backing;
 use crate::image::format::layout::{CLUSTER, PAGE, offset_of};
 use crate::image::handle::Image;
-use crate::image::map::block_map::Map;
+use crate::image::map::block_map::BlockMap;
 use crate::scsi::field::{is_zero, size};
 
 /// A sync follows this many clusters, so that mending gives up early on a disk that still fails.
@@ -33,7 +33,7 @@ impl Image {
         self.write_doubtful(&mut map, &mut metadata).inspect_err(|error| ledger.count_loss(error))
     }
 
-    fn write_doubtful(&self, map: &mut Map, metadata: &mut Metadata) -> io::Result<()> {
+    fn write_doubtful(&self, map: &mut BlockMap, metadata: &mut Metadata) -> io::Result<()> {
         let (backing, ledger) = (&self.backing, &self.backing.ledger);
         // These have to be empty, whatever the cache has gone back to.
         self.empty_journal()?;

@@ -7,14 +7,15 @@ use std::iter::Peekable;
 
 use crate::image::file::backing::Backing;
 use crate::image::format::catalog::Catalog;
-use crate::image::format::head::{Rows, Superblock};
+use crate::image::format::head::{RowSet, Superblock};
 use crate::image::format::layout::{self, PAGE};
-use crate::image::format::piece::{HALF, Part, Piece, Reader};
-use crate::image::format::root::{Root, map_leaves, squeeze};
+use crate::image::format::piece::{HALF_CLUSTER, MetadataKind, Piece, PieceReader};
+use crate::image::format::root::{Root, encode_flash_leaf, encode_map_leaves};
 use crate::image::format::table::{
-    Children, Leaf, MAX_BLOB_LEN, MAX_HEIGHT, Table, branch_bytes, parse_branch, span,
+    BranchChildren, KeyedLeaf, MAX_BLOB_LEN, MAX_HEIGHT, Table, branch_bytes, keys_below,
+    parse_branch,
 };
-use crate::image::map::block_map::Map;
+use crate::image::map::block_map::BlockMap;
 use crate::image::space::allocator::Space;
 use crate::scsi::field::{low32, size};
 
@@ -36,8 +37,8 @@ impl<'a> Transaction<'a> {
         Self { backing, space, clusters, limit: u32::MAX, stored, replaced }
     }
 
-    pub fn reader(&self) -> Reader<'a> {
-        Reader::new(self.backing, self.space.end())
+    pub fn reader(&self) -> PieceReader<'a> {
+        PieceReader::new(self.backing, self.space.end())
     }
 
     /// Puts the pieces on disk, and with them every write so far.
@@ -53,28 +54,29 @@ impl<'a> Transaction<'a> {
     /// Stores `bytes` in the place of `old`, unless that has them already.
     fn store(&mut self, bytes: &[u8], old: Piece, height: u8) -> io::Result<Piece> {
         let (len, crc) = (low32(bytes.len() as u64), layout::crc(bytes));
-        if (old.len, old.crc, old.height, old.twin) == (len, crc, height, true)
+        if (old.len, old.crc, old.height, old.is_mirrored) == (len, crc, height, true)
             && old.cluster < self.limit
-            && self.reader().read(old, Part::Root).is_ok_and(|stored| stored == bytes)
+            && self.reader().read(old, MetadataKind::Root).is_ok_and(|stored| stored == bytes)
         {
             return Ok(old);
         }
         self.replaced.extend(Some(old).filter(|old| !old.is_empty()));
         if bytes.is_empty() {
             return Ok(Piece::default());
-        } else if bytes.len() as u64 > HALF {
+        } else if bytes.len() as u64 > HALF_CLUSTER {
             return Err(io::Error::other("a piece of metadata is too large for its cluster"));
         }
         let next = self.stored.last().map(|last| (last.cluster, last.offset + last.len));
-        let (cluster, offset) = match next.filter(|&(_, offset)| u64::from(offset + len) <= HALF) {
-            Some(place) => place,
-            None => {
-                let cluster = self.space.allocate(self.backing)?;
-                self.clusters.push(cluster);
-                (cluster, 0)
-            }
-        };
-        let piece = Piece { cluster, len, crc, offset, height, twin: true };
+        let (cluster, offset) =
+            match next.filter(|&(_, offset)| u64::from(offset + len) <= HALF_CLUSTER) {
+                Some(place) => place,
+                None => {
+                    let cluster = self.space.allocate(self.backing)?;
+                    self.clusters.push(cluster);
+                    (cluster, 0)
+                }
+            };
+        let piece = Piece { cluster, len, crc, offset, height, is_mirrored: true };
         self.stored.push(piece);
         piece.copies().try_for_each(|at| self.backing.write(at, bytes)).map(|()| piece)
     }
@@ -83,16 +85,16 @@ impl<'a> Transaction<'a> {
     pub fn update(
         &mut self,
         old: Piece,
-        part: Part,
-        leaves: impl Iterator<Item = Leaf>,
+        kind: MetadataKind,
+        leaves: impl Iterator<Item = KeyedLeaf>,
     ) -> io::Result<Piece> {
         let mut leaves = leaves.peekable();
         if leaves.peek().is_none() {
             return Ok(old);
         }
-        let new = self.update_node(old, part, (0, MAX_HEIGHT), &mut leaves)?;
+        let new = self.update_node(old, kind, (0, MAX_HEIGHT), &mut leaves)?;
         match leaves.next() {
-            Some((key, _)) => Err(io::Error::other(format!("{part} has no room for leaf {key}"))),
+            Some((key, _)) => Err(io::Error::other(format!("{kind} has no room for leaf {key}"))),
             None => Ok(new),
         }
     }
@@ -101,25 +103,25 @@ impl<'a> Transaction<'a> {
     fn update_node(
         &mut self,
         old: Piece,
-        part: Part,
+        kind: MetadataKind,
         (first, height): (u32, u8),
-        leaves: &mut Peekable<impl Iterator<Item = Leaf>>,
+        leaves: &mut Peekable<impl Iterator<Item = KeyedLeaf>>,
     ) -> io::Result<Piece> {
         let Some(below) = height.checked_sub(1) else {
             return self.store(&leaves.next().unwrap_or_default().1, old, 0);
         };
         let (branch, mut children) = match old.height == height {
-            true => (old, parse_branch(old, &self.reader().read(old, part)?, part)?),
-            false => (Piece::default(), Children::from([(0, old)])),
+            true => (old, parse_branch(old, &self.reader().read(old, kind)?, kind)?),
+            false => (Piece::default(), BranchChildren::from([(0, old)])),
         };
         while let Some(key) = leaves.peek().and_then(|(key, _)| key.checked_sub(first))
-            && let Ok(slot) = u8::try_from(key / span(below))
+            && let Ok(slot) = u8::try_from(key / keys_below(below))
         {
             let child = children.entry(slot).or_default();
             *child = self.update_node(
                 *child,
-                part,
-                (first + u32::from(slot) * span(below), below),
+                kind,
+                (first + u32::from(slot) * keys_below(below), below),
                 leaves,
             )?;
         }
@@ -135,10 +137,10 @@ impl<'a> Transaction<'a> {
     pub fn replace(
         &mut self,
         old: &Table,
-        part: Part,
-        leaves: impl Iterator<Item = io::Result<Leaf>>,
+        kind: MetadataKind,
+        leaves: impl Iterator<Item = io::Result<KeyedLeaf>>,
     ) -> io::Result<Piece> {
-        let known = self.reader().leaves(old, part)?;
+        let known = self.reader().leaves(old, kind)?;
         let (top, mut stale) = match old {
             Table::Tree(top) => (*top, known.iter().map(|leaf| leaf.key).collect()),
             Table::List(_) => {
@@ -148,48 +150,57 @@ impl<'a> Transaction<'a> {
         };
         let mut failure = Ok(());
         let leaves = leaves.map_while(|leaf| leaf.map_err(|error| failure = Err(error)).ok());
-        let top = self.update(top, part, leaves.inspect(|(key, _)| _ = stale.remove(key)))?;
+        let top = self.update(top, kind, leaves.inspect(|(key, _)| _ = stale.remove(key)))?;
         failure?;
-        self.update(top, part, stale.into_iter().map(|key| (key, Vec::new())))
+        self.update(top, kind, stale.into_iter().map(|key| (key, Vec::new())))
     }
 
-    pub fn store_blob(&mut self, bytes: &[u8], old: &Table, part: Part) -> io::Result<Piece> {
+    pub fn store_blob(
+        &mut self,
+        bytes: &[u8],
+        old: &Table,
+        kind: MetadataKind,
+    ) -> io::Result<Piece> {
         // No reader would accept it.
         if bytes.len() > MAX_BLOB_LEN {
-            return Err(io::Error::other(format!("{part} is too large to save")));
+            return Err(io::Error::other(format!("{kind} is too large to save")));
         }
-        self.replace(old, part, (0..).zip(bytes.chunks(size(PAGE)).map(Vec::from)).map(Ok))
+        self.replace(old, kind, (0..).zip(bytes.chunks(size(PAGE)).map(Vec::from)).map(Ok))
     }
 
     pub fn store_json(
         &mut self,
         value: &impl serde::Serialize,
         old: Piece,
-        part: Part,
+        kind: MetadataKind,
     ) -> io::Result<Piece> {
-        self.store_blob(&serde_json::to_vec(value)?, &Table::Tree(old), part)
+        self.store_blob(&serde_json::to_vec(value)?, &Table::Tree(old), kind)
     }
 
     /// Gives the `next` superblock a catalog that has no deleted rows.
     pub fn store_catalog(&mut self, catalog: &Catalog, next: &mut Superblock) -> io::Result<()> {
-        next.catalog = self.store_json(catalog, next.catalog, Part::Catalog)?;
-        next.deleted = Rows::default();
+        next.catalog = self.store_json(catalog, next.catalog, MetadataKind::Catalog)?;
+        next.deleted = RowSet::default();
         Ok(())
     }
 
-    pub fn store_map(&mut self, map: &Map, root: &mut Root) -> io::Result<()> {
+    pub fn store_map(&mut self, map: &BlockMap, root: &mut Root) -> io::Result<()> {
         (root.format, root.pattern) = (map.format, map.pattern.clone());
         root.stamp_every = map.stamp_every;
-        root.map = Table::Tree(self.replace(&root.map, Part::Map, map_leaves(map).map(Ok))?);
+        root.map = Table::Tree(self.replace(
+            &root.map,
+            MetadataKind::BlockMap,
+            encode_map_leaves(map).map(Ok),
+        )?);
         Ok(())
     }
 
     pub fn store_flash(
         &mut self,
-        leaves: impl Iterator<Item = io::Result<Leaf>>,
+        leaves: impl Iterator<Item = io::Result<KeyedLeaf>>,
         old: &Table,
     ) -> io::Result<Piece> {
-        self.replace(old, Part::Flash, leaves.map(|leaf| leaf.map(squeeze)))
+        self.replace(old, MetadataKind::Flash, leaves.map(|leaf| leaf.map(encode_flash_leaf)))
     }
 
     /// A root made anew from its contents, which shares what it can with `like`. That stays as it
@@ -197,16 +208,16 @@ impl<'a> Transaction<'a> {
     pub fn rebuild(
         &mut self,
         like: Option<&Root>,
-        map: &Map,
+        map: &BlockMap,
         state: &[u8],
-        flash: impl Iterator<Item = io::Result<Leaf>>,
+        flash: impl Iterator<Item = io::Result<KeyedLeaf>>,
     ) -> io::Result<(Root, Piece)> {
         let mut root = like.cloned().unwrap_or(Root::empty(map.format));
         self.store_map(map, &mut root)?;
-        root.state = Table::Tree(self.store_blob(state, &root.state, Part::State)?);
+        root.state = Table::Tree(self.store_blob(state, &root.state, MetadataKind::State)?);
         root.flash = Table::Tree(self.store_flash(flash, &root.flash)?);
         self.replaced.clear();
-        let piece = self.store_json(&root, Piece::default(), Part::Root)?;
+        let piece = self.store_json(&root, Piece::default(), MetadataKind::Root)?;
         Ok((root, piece))
     }
 
@@ -216,15 +227,15 @@ impl<'a> Transaction<'a> {
     }
 
     /// The same tree, out of the clusters that are being vacated.
-    pub fn vacate(&mut self, top: Piece, part: Part) -> io::Result<Piece> {
+    pub fn vacate(&mut self, top: Piece, kind: MetadataKind) -> io::Result<Piece> {
         if top.height == 0 && top.cluster < self.limit {
             return Ok(top);
         }
-        let mut bytes = self.reader().read(top, part)?;
+        let mut bytes = self.reader().read(top, kind)?;
         if top.height > 0 {
-            let mut children = parse_branch(top, &bytes, part)?;
+            let mut children = parse_branch(top, &bytes, kind)?;
             for child in children.values_mut() {
-                *child = self.vacate(*child, part)?;
+                *child = self.vacate(*child, kind)?;
             }
             bytes = branch_bytes(&children);
         }

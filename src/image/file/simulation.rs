@@ -272,8 +272,9 @@ impl State {
                 if start == 0 || !whole_pages {
                     version = self.random.choice(versions).filter(|_| self.random.f32() < odds);
                 }
-                version
-                    .inspect(|it| page[start..][..SECTOR].copy_from_slice(&it[start..][..SECTOR]));
+                version.inspect(|bytes| {
+                    page[start..][..SECTOR].copy_from_slice(&bytes[start..][..SECTOR])
+                });
             }
             powerless.set(at, &page);
         }

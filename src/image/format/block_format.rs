@@ -9,7 +9,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::layout::{CLUSTER, PAGE};
-use crate::image::bitsets::{Mask, mask, runs};
+use crate::image::bitsets::{ClusterMask, mask, runs};
 use crate::scsi::field::{low32, size};
 use crate::scsi::protection::{self, Protection};
 
@@ -79,7 +79,7 @@ impl Format {
         self.records_per_slice() * u64::from(self.slices_per_cluster())
     }
 
-    pub fn all_slices(self) -> Mask {
+    pub fn all_slices(self) -> ClusterMask {
         mask(0..self.slices_per_cluster())
     }
 
@@ -98,14 +98,14 @@ impl Format {
     }
 
     /// The pages of a cluster that these slices touch.
-    pub fn pages_of(self, slices: Mask) -> Mask {
+    pub fn pages_of(self, slices: ClusterMask) -> ClusterMask {
         if !self.needs_journal() {
             return slices;
         }
         let pages = |bytes: Range<usize>| {
             mask(low32(bytes.start as u64 / PAGE)..low32((bytes.end as u64).div_ceil(PAGE)))
         };
-        runs(slices).fold(0, |all, run| all | pages(self.bytes_of(run)))
+        runs(slices).fold(0, |mask_so_far, run| mask_so_far | pages(self.bytes_of(run)))
     }
 
     /// Turns a record into its stored form or back. Protection information is stored inverted, so

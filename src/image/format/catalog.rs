@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::head::Superblock;
 use super::layout::{MAX_SNAPSHOTS, damage};
-use super::piece::{Part, Piece, Reader};
+use super::piece::{MetadataKind, Piece, PieceReader};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,11 +36,11 @@ impl Catalog {
     }
 
     /// The superblock's catalog, without the snapshots that it has deleted.
-    pub fn read(reader: Reader, superblock: &Superblock) -> io::Result<Self> {
+    pub fn read(reader: PieceReader, superblock: &Superblock) -> io::Result<Self> {
         if superblock.catalog.is_empty() {
             return Ok(Self::default());
         }
-        reader.json::<Self>(superblock.catalog, Part::Catalog)?.without_deleted(superblock)
+        reader.json::<Self>(superblock.catalog, MetadataKind::Catalog)?.without_deleted(superblock)
     }
 
     /// Checks a catalog that has just been parsed, and drops the rows that `superblock` has deleted.
@@ -55,6 +55,6 @@ impl Catalog {
     }
 }
 
-pub fn in_snapshot(name: &str, error: &io::Error) -> io::Error {
+pub fn with_snapshot_name(name: &str, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("in snapshot {name:?}, {error}"))
 }

@@ -41,8 +41,8 @@ struct SuperblockSector {
     sequence: U64,
     flags: u8,
     reserved_61: u8,
-    medium: U16,
-    cut_at: U64,
+    medium_number: U16,
+    truncated_len: U64,
     reserved_72: [u8; 56],
     deleted: [u8; MAX_SNAPSHOTS / 8],
     reserved_253: [u8; 255],
@@ -81,25 +81,25 @@ pub struct Superblock {
     /// A process has the image open, or did not close it with all its writes on disk.
     pub is_open: bool,
     /// A root has gone, and its space may not all have been given back.
-    pub is_littered: bool,
+    pub needs_full_sweep: bool,
     /// Counts reverts and formats. A journal of another medium is void.
-    pub medium: u16,
+    pub medium_number: u16,
     /// Unless 0, a repair has found the file cut to this length, and may have made it longer since.
-    pub cut_at: u64,
-    pub deleted: Rows,
+    pub truncated_len: u64,
+    pub deleted: RowSet,
 }
 
 /// A set of the catalog's rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rows([u8; MAX_SNAPSHOTS / 8]);
+pub struct RowSet([u8; MAX_SNAPSHOTS / 8]);
 
-impl Default for Rows {
+impl Default for RowSet {
     fn default() -> Self {
         Self([0; _])
     }
 }
 
-impl Rows {
+impl RowSet {
     pub fn contains(&self, row: usize) -> bool {
         self.0[row / 8] >> (row % 8) & 1 != 0
     }
@@ -111,7 +111,7 @@ impl Rows {
 
 impl Superblock {
     /// The file has at least this many clusters.
-    pub fn end(&self) -> u32 {
+    pub fn cluster_count(&self) -> u32 {
         low32(self.file_len / CLUSTER)
     }
 
@@ -124,9 +124,10 @@ impl Superblock {
             catalog: PieceRef::new(self.catalog),
             current: PieceRef::new(self.current),
             sequence: self.sequence.into(),
-            flags: flag(self.is_open, FLAG_OPEN) | flag(self.is_littered, FLAG_NEEDS_FULL_SWEEP),
-            medium: self.medium.into(),
-            cut_at: self.cut_at.into(),
+            flags: flag(self.is_open, FLAG_OPEN)
+                | flag(self.needs_full_sweep, FLAG_NEEDS_FULL_SWEEP),
+            medium_number: self.medium_number.into(),
+            truncated_len: self.truncated_len.into(),
             deleted: self.deleted.0,
             ..SuperblockSector::new_zeroed()
         });
@@ -145,10 +146,10 @@ impl Superblock {
             current: sector.current.piece(),
             sequence: sector.sequence.get(),
             is_open: sector.flags & FLAG_OPEN != 0,
-            is_littered: sector.flags & FLAG_NEEDS_FULL_SWEEP != 0,
-            medium: sector.medium.get(),
-            cut_at: sector.cut_at.get(),
-            deleted: Rows(sector.deleted),
+            needs_full_sweep: sector.flags & FLAG_NEEDS_FULL_SWEEP != 0,
+            medium_number: sector.medium_number.get(),
+            truncated_len: sector.truncated_len.get(),
+            deleted: RowSet(sector.deleted),
         })
     }
 }
@@ -172,11 +173,13 @@ impl Head {
             return Ok(());
         }
         self.superblock.sequence = self.superblock.sequence.wrapping_add(1);
-        let mut pages = Pages([0; _]);
-        for (places, sector) in
+        let mut pages = HeadPages([0; _]);
+        for (offsets, sector) in
             [(HEADERS_AT, self.header_bytes()), (SUPERBLOCKS_AT, self.superblock.to_bytes())]
         {
-            places.into_iter().for_each(|at| pages.sector_mut(at).copy_from_slice(&sector));
+            offsets
+                .into_iter()
+                .for_each(|offset| pages.sector_mut(offset).copy_from_slice(&sector));
         }
         let (first, second) = pages.0.split_at(size(PAGE));
         backing.write(0, first).and(backing.write(PAGE, second))
@@ -184,9 +187,9 @@ impl Head {
 }
 
 /// The head as the file has it.
-pub struct Pages([u8; 2 * 4096]);
+pub struct HeadPages([u8; 2 * 4096]);
 
-impl Pages {
+impl HeadPages {
     /// A page that cannot be read counts as zeros, unless neither can.
     pub fn read(backing: &Backing) -> io::Result<Self> {
         let mut pages = Self([0; _]);
@@ -195,12 +198,12 @@ impl Pages {
         Ok(pages)
     }
 
-    fn sector(&self, at: usize) -> &[u8; SECTOR] {
-        &self.0.as_chunks().0[at / SECTOR]
+    fn sector(&self, offset: usize) -> &[u8; SECTOR] {
+        &self.0.as_chunks().0[offset / SECTOR]
     }
 
-    pub fn sector_mut(&mut self, at: usize) -> &mut [u8] {
-        &mut self.0[at..at + SECTOR]
+    pub fn sector_mut(&mut self, offset: usize) -> &mut [u8] {
+        &mut self.0[offset..offset + SECTOR]
     }
 
     pub fn has_magic(&self) -> bool {
@@ -209,7 +212,7 @@ impl Pages {
 
     /// The version and the capacity, or what is wrong with the file.
     pub fn header(&self) -> Result<(u64, u64), String> {
-        let [first, second] = HEADERS_AT.map(|at| self.sector(at));
+        let [first, second] = HEADERS_AT.map(|offset| self.sector(offset));
         let sector = if is_sealed(second) && !is_sealed(first) { second } else { first };
         let header: &HeaderSector = zerocopy::transmute_ref!(sector);
         let (version, capacity) = (header.version.get().into(), header.capacity.get());
@@ -229,8 +232,8 @@ impl Pages {
     /// The newest that is whole. Version 1 leaves alone a second copy that an upgrade has written.
     pub fn superblock(&self, version: u64) -> Option<Superblock> {
         let copies = SUPERBLOCKS_AT[..size(version).clamp(1, 2)].iter();
-        let whole = copies.filter_map(|&at| Superblock::parse(self.sector(at)));
-        whole.max_by_key(|superblock| superblock.sequence)
+        let valid = copies.filter_map(|&offset| Superblock::parse(self.sector(offset)));
+        valid.max_by_key(|superblock| superblock.sequence)
     }
 
     pub fn head(&self) -> Option<Head> {
@@ -240,15 +243,16 @@ impl Pages {
 
     /// What is wrong with a copy that the other has stood in for.
     pub fn damage(&self, version: u64) -> Option<String> {
-        let bad = |places: [usize; 2]| {
-            let sectors = places.into_iter().take(size(version)).map(|at| self.sector(at));
+        let invalid_copy = |offsets: [usize; 2]| {
+            let sectors = offsets.into_iter().take(size(version)).map(|offset| self.sector(offset));
             sectors.into_iter().find(|&sector| !is_sealed(sector))
         };
-        let header = bad(HEADERS_AT).map(|sector| {
+        let header = invalid_copy(HEADERS_AT).map(|sector| {
             let header: &HeaderSector = zerocopy::transmute_ref!(sector);
             let version = header.version.get();
             format!("a copy of its header, which says format version {version}, fails its checksum")
         });
-        header.or(bad(SUPERBLOCKS_AT).map(|_| "a copy of its superblock fails its checksum".into()))
+        header.or(invalid_copy(SUPERBLOCKS_AT)
+            .map(|_| "a copy of its superblock fails its checksum".into()))
     }
 }

@@ -10,7 +10,7 @@ use crate::scsi::field::low32;
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct JournalHeader {
-    medium: U16,
+    medium_number: U16,
     /// A big-endian number of 48 bits.
     lba: [u8; 6],
     /// The total length of the block records.
@@ -25,7 +25,7 @@ pub const EMPTY_HEADER: [u8; size_of::<JournalHeader>()] = [0; _];
 /// A copy of a write that is in progress.
 pub struct JournalEntry<'a> {
     /// The superblock's medium number at the time of the write.
-    pub medium: u16,
+    pub medium_number: u16,
     pub lba: u64,
     /// The block records in their stored form, with the protection information inverted.
     pub records: &'a [u8],
@@ -35,7 +35,7 @@ impl<'a> JournalEntry<'a> {
     pub fn to_bytes(&self) -> Vec<u8> {
         let [_, _, lba @ ..] = self.lba.to_be_bytes();
         let len = low32(self.records.len() as u64).into();
-        let header = JournalHeader { medium: self.medium.into(), lba, len };
+        let header = JournalHeader { medium_number: self.medium_number.into(), lba, len };
         let mut bytes = [header.as_bytes(), self.records, &[0; CHECKSUM_LEN]].concat();
         seal(&mut bytes);
         bytes
@@ -48,7 +48,7 @@ impl<'a> JournalEntry<'a> {
         let entry = journal.get(..size_of::<JournalHeader>() + records.len() + CHECKSUM_LEN)?;
         let lba = header.lba.iter().fold(0, |lba, &byte| lba << 8 | u64::from(byte));
         (!records.is_empty() && is_sealed(entry)).then_some(Self {
-            medium: header.medium.get(),
+            medium_number: header.medium_number.get(),
             lba,
             records,
         })

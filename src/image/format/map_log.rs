@@ -74,12 +74,12 @@ pub enum Record {
 
 impl Record {
     pub fn to_bytes(&self, generation: u64) -> Vec<u8> {
-        let (index, kind, operand, source, checks) = match self {
+        let (index, kind, operand, source, checksums) = match self {
             Self::Fill { entries, source } => {
                 (entries.start, KIND_FILL, low32(entries.len() as u64), *source, &[][..])
             }
-            Self::Move { index, slices, source, checks } => {
-                (*index, KIND_MOVE, slices.start << 8 | slices.end, *source, &checks[..])
+            Self::Move { index, slices, source, checks: checksums } => {
+                (*index, KIND_MOVE, slices.start << 8 | slices.end, *source, &checksums[..])
             }
             Self::Link(cluster) => (0, KIND_LINK, 0, *cluster, &[][..]),
         };
@@ -90,9 +90,9 @@ impl Record {
             checksum: U32::ZERO,
         };
         let mut bytes = header.as_bytes().to_vec();
-        bytes.extend(checks.iter().flat_map(|check| check.to_be_bytes()));
+        bytes.extend(checksums.iter().flat_map(|check| check.to_be_bytes()));
         bytes.resize(bytes.len().next_multiple_of(SLOT), 0);
-        header.checksum = layout::crc(&sealed_part(&bytes, generation)).into();
+        header.checksum = layout::crc(&checksummed_bytes(&bytes, generation)).into();
         bytes[..SLOT].copy_from_slice(header.as_bytes());
         bytes
     }
@@ -109,8 +109,8 @@ impl Record {
             }
             KIND_MOVE if !slices.is_empty() => {
                 let stored = <[U32]>::ref_from_bytes(rest).ok()?;
-                let checks = stored.iter().take(slices.len()).map(|check| check.get()).collect();
-                Self::Move { index, slices, source, checks }
+                let checksums = stored.iter().take(slices.len()).map(|check| check.get()).collect();
+                Self::Move { index, slices, source, checks: checksums }
             }
             KIND_LINK => Self::Link(source),
             _ => return None,
@@ -122,27 +122,27 @@ impl Record {
     /// How long the record at the start of `bytes` says that it is.
     pub fn len_of(bytes: &[u8]) -> usize {
         let Ok((header, _)) = LogRecordHeader::ref_from_prefix(bytes) else { return SLOT };
-        let has_checks = header.kind() == KIND_MOVE && header.source.get() >= FIRST_CLUSTER;
-        let checks = if has_checks { header.slices().len() } else { 0 };
-        SLOT + (checks * size_of::<U32>()).next_multiple_of(SLOT)
+        let has_checksums = header.kind() == KIND_MOVE && header.source.get() >= FIRST_CLUSTER;
+        let checksums = if has_checksums { header.slices().len() } else { 0 };
+        SLOT + (checksums * size_of::<U32>()).next_multiple_of(SLOT)
     }
 }
 
 /// The bytes that a log record's checksum covers: the generation, and then the record without its checksum.
-pub fn sealed_part(record: &[u8], generation: u64) -> Vec<u8> {
+pub fn checksummed_bytes(record: &[u8], generation: u64) -> Vec<u8> {
     [&generation.to_be_bytes(), &record[..CHECKSUM_AT], &record[SLOT..]].concat()
 }
 
 #[derive(Default)]
-pub struct Log {
+pub struct MapLog {
     clusters: Vec<u32>,
     /// Where the next record goes.
     position: u64,
     /// Bytes of the file that have no second copy yet, and how far from them that goes.
-    single: Vec<(Range<u64>, u64)>,
+    unmirrored: Vec<(Range<u64>, u64)>,
 }
 
-impl Log {
+impl MapLog {
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -152,7 +152,7 @@ impl Log {
     }
 
     /// The bytes of the file from the next record's place to the end of its clusters.
-    pub fn room(&self) -> Range<u64> {
+    pub fn remaining_range(&self) -> Range<u64> {
         let (end, slots) = match self.clusters.last() {
             Some(&last) => (offset_of(last) + CLUSTER, self.end()),
             None => (JOURNAL_AT, FIXED_SLOTS),
@@ -165,22 +165,22 @@ impl Log {
     }
 
     /// How far the second copy of the next record is from the first.
-    pub fn half(&self) -> u64 {
+    pub fn mirror_distance(&self) -> u64 {
         if self.clusters.is_empty() { (JOURNAL_AT - LOG_AT) / 2 } else { CLUSTER / 2 }
     }
 
     /// Whether the next record might leave no slot for a link in the first half.
     pub fn needs_cluster(&self) -> bool {
-        self.position + MAX_RECORD_SLOTS + self.half() / SLOT as u64 >= self.end()
+        self.position + MAX_RECORD_SLOTS + self.mirror_distance() / SLOT as u64 >= self.end()
     }
 
     /// Gives the records so far their second copies.
-    pub fn repeat(&mut self, backing: &Backing) -> io::Result<()> {
-        while let Some((range, distance)) = self.single.last() {
+    pub fn write_mirror(&mut self, backing: &Backing) -> io::Result<()> {
+        while let Some((range, distance)) = self.unmirrored.last() {
             let mut bytes = vec![0; size(range.end - range.start)];
             backing.read_some(range.start, &mut bytes)?;
             backing.write(range.start + distance, &bytes)?;
-            self.single.pop();
+            self.unmirrored.pop();
         }
         Ok(())
     }
@@ -198,23 +198,25 @@ impl Log {
         generation: u64,
     ) -> io::Result<u64> {
         let (bytes, position) = (record.to_bytes(generation), self.position);
-        backing.write(self.room().start, &bytes)?;
-        self.pass(record, bytes.len());
+        backing.write(self.remaining_range().start, &bytes)?;
+        self.advance_past(record, bytes.len());
         Ok(position)
     }
 
     /// Moves past a record of `len` bytes.
-    pub fn pass(&mut self, record: &Record, len: usize) {
-        let (room, half) = (self.room(), self.half());
-        let bytes = room.start..room.start + len as u64;
+    pub fn advance_past(&mut self, record: &Record, len: usize) {
+        let (remaining, distance_to_mirror) = (self.remaining_range(), self.mirror_distance());
+        let bytes = remaining.start..remaining.start + len as u64;
         let gap = u64::from(!matches!(record, Record::Link(_)));
-        match self.single.last_mut() {
+        match self.unmirrored.last_mut() {
             // Version 1 used the second half too, and a copy right behind a record would pass for the next.
-            _ if bytes.end + half + gap > room.end => self.single.clear(),
-            Some((last, distance)) if (last.end, *distance) == (bytes.start, half) => {
+            _ if bytes.end + distance_to_mirror + gap > remaining.end => self.unmirrored.clear(),
+            Some((last, distance))
+                if (last.end, *distance) == (bytes.start, distance_to_mirror) =>
+            {
                 last.end = bytes.end
             }
-            _ => self.single.push((bytes, half)),
+            _ => self.unmirrored.push((bytes, distance_to_mirror)),
         }
         if let Record::Link(cluster) = record {
             self.position = self.end();

@@ -9,12 +9,12 @@ use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, damage, offset_of};
-use crate::image::bitsets::{Mask, mask};
+use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::{Backing, Wait};
 use crate::scsi::field::{low32, size};
 
 /// The second half of a cluster of metadata repeats the first.
-pub const HALF: u64 = CLUSTER / 2;
+pub const HALF_CLUSTER: u64 = CLUSTER / 2;
 
 /// Where some checksummed bytes lie. An empty piece lies nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -30,8 +30,8 @@ pub struct Piece {
     #[serde(default)]
     pub height: u8,
     /// It has a second copy. Only version 1 wrote pieces without, each in a cluster of its own.
-    #[serde(default)]
-    pub twin: bool,
+    #[serde(default, rename = "twin")]
+    pub is_mirrored: bool,
 }
 
 /// A [`Piece`] as a superblock or a branch stores it (docs/image-format.md, "Pieces and trees").
@@ -41,8 +41,8 @@ pub struct PieceRef {
     cluster: U32,
     len: U32,
     crc: U32,
-    /// [`PieceRef::TWIN`], and the height in the other seven bits.
-    twin_and_height: u8,
+    /// [`PieceRef::MIRRORED`], and the height in the other seven bits.
+    flag_and_height: u8,
     /// A big-endian number of 24 bits.
     offset: [u8; 3],
 }
@@ -50,7 +50,7 @@ pub struct PieceRef {
 const _: () = assert!(size_of::<PieceRef>() == 16);
 
 impl PieceRef {
-    const TWIN: u8 = 0x80;
+    const MIRRORED: u8 = 0x80;
     const MAX_OFFSET: u32 = 0xff_ffff;
 
     pub fn new(piece: Piece) -> Self {
@@ -60,7 +60,7 @@ impl PieceRef {
             cluster: piece.cluster.into(),
             len: piece.len.into(),
             crc: piece.crc.into(),
-            twin_and_height: if piece.twin { Self::TWIN } else { 0 } | piece.height,
+            flag_and_height: if piece.is_mirrored { Self::MIRRORED } else { 0 } | piece.height,
             offset,
         }
     }
@@ -72,8 +72,8 @@ impl PieceRef {
             len: self.len.get(),
             crc: self.crc.get(),
             offset: u32::from_be_bytes([0, high, middle, low]),
-            height: self.twin_and_height & !Self::TWIN,
-            twin: self.twin_and_height & Self::TWIN != 0,
+            height: self.flag_and_height & !Self::MIRRORED,
+            is_mirrored: self.flag_and_height & Self::MIRRORED != 0,
         }
     }
 }
@@ -100,35 +100,39 @@ impl Piece {
     /// Where its copies start in the file.
     pub fn copies(self) -> impl Iterator<Item = u64> + Clone {
         let first = offset_of(self.cluster) + u64::from(self.offset);
-        std::iter::once(first).chain(self.twin.then_some(first + HALF))
+        std::iter::once(first).chain(self.is_mirrored.then_some(first + HALF_CLUSTER))
     }
 
     /// The pages of its cluster that the first copy touches.
-    pub fn first_pages(self) -> Range<u32> {
+    pub fn first_copy_pages(self) -> Range<u32> {
         let (start, len) = (u64::from(self.offset), u64::from(self.len));
         low32(start / PAGE)..low32((start + len).div_ceil(PAGE))
     }
 
     /// The pages of its cluster that it keeps from being given back.
-    pub fn pages(self) -> Mask {
-        if self.twin { with_twins(mask(self.first_pages())) } else { Mask::MAX }
+    pub fn pages(self) -> ClusterMask {
+        if self.is_mirrored {
+            with_mirrors(mask(self.first_copy_pages()))
+        } else {
+            ClusterMask::MAX
+        }
     }
 }
 
 /// Pages of a cluster's first half, with those that repeat them.
-pub fn with_twins(pages: Mask) -> Mask {
-    pages | pages << (HALF / PAGE)
+pub fn with_mirrors(pages: ClusterMask) -> ClusterMask {
+    pages | pages << (HALF_CLUSTER / PAGE)
 }
 
 /// What a piece is part of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Part {
+pub enum MetadataKind {
     #[error("the catalog")]
     Catalog,
     #[error("a root")]
     Root,
     #[error("a block map")]
-    Map,
+    BlockMap,
     #[error("the saved state")]
     State,
     #[error("the flash model")]
@@ -136,7 +140,7 @@ pub enum Part {
 }
 
 #[derive(Clone, Copy)]
-pub struct Reader<'a> {
+pub struct PieceReader<'a> {
     pub backing: &'a Backing,
     /// Metadata names no cluster from this one on.
     pub end: u32,
@@ -144,26 +148,26 @@ pub struct Reader<'a> {
     pub strict: bool,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> PieceReader<'a> {
     pub fn new(backing: &'a Backing, end: u32) -> Self {
         Self { backing, end, strict: false }
     }
 
-    pub fn check_place(&self, piece: Piece, part: Part) -> io::Result<()> {
-        let room = if piece.twin { HALF } else { CLUSTER };
-        let fits = u64::from(piece.offset) + u64::from(piece.len) <= room;
+    pub fn check_location(&self, piece: Piece, kind: MetadataKind) -> io::Result<()> {
+        let limit = if piece.is_mirrored { HALF_CLUSTER } else { CLUSTER };
+        let fits = u64::from(piece.offset) + u64::from(piece.len) <= limit;
         if fits && (FIRST_CLUSTER..self.end).contains(&piece.cluster) {
             return Ok(());
         }
-        Err(damage(format!("{part} lies outside the file's clusters")))
+        Err(damage(format!("{kind} lies outside the file's clusters")))
     }
 
-    pub fn read(&self, piece: Piece, part: Part) -> io::Result<Vec<u8>> {
+    pub fn read(&self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
         if piece.is_empty() {
             return Ok(Vec::new());
         }
-        self.check_place(piece, part)?;
-        let mut copies = piece.copies().map(|at| self.read_copy(piece, at, part));
+        self.check_location(piece, kind)?;
+        let mut copies = piece.copies().map(|offset| self.read_copy(piece, offset, kind));
         match copies.next().unwrap_or(Ok(Vec::new())) {
             Ok(bytes) if !self.strict => Ok(bytes),
             Ok(bytes) => copies.next().unwrap_or(Ok(bytes)),
@@ -182,9 +186,9 @@ impl<'a> Reader<'a> {
         }
     }
 
-    pub fn read_copy(&self, piece: Piece, at: u64, part: Part) -> io::Result<Vec<u8>> {
+    pub fn read_copy(&self, piece: Piece, offset: u64, kind: MetadataKind) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; piece.len as usize];
-        let problem = match self.backing.read(at, &mut bytes, Wait::Allowed) {
+        let problem = match self.backing.read(offset, &mut bytes, Wait::Allowed) {
             Ok(()) if layout::crc(&bytes) == piece.crc => return Ok(bytes),
             Ok(()) => "fails its checksum",
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => "is past the end of the file",
@@ -192,13 +196,13 @@ impl<'a> Reader<'a> {
             Err(error) if error.raw_os_error() == Some(libc::EIO) => "cannot be read",
             Err(error) => return Err(error),
         };
-        Err(damage(format!("{part} {problem} in cluster {}", piece.cluster)))
+        Err(damage(format!("{kind} {problem} in cluster {}", piece.cluster)))
     }
 }
 
 /// Reads many small pieces with few calls, where each follows the one before it in the file.
 pub struct ReadAhead<'a> {
-    reader: Reader<'a>,
+    reader: PieceReader<'a>,
     /// Where the last piece ended.
     end: u64,
     /// Where `bytes` are from.
@@ -207,30 +211,34 @@ pub struct ReadAhead<'a> {
 }
 
 impl<'a> ReadAhead<'a> {
-    pub fn new(reader: Reader<'a>) -> Self {
+    pub fn new(reader: PieceReader<'a>) -> Self {
         Self { reader, end: 0, start: 0, bytes: Vec::new() }
     }
 
-    /// Gives just what [`Reader::read`] would, and leaves all trouble to that.
-    pub fn read(&mut self, piece: Piece, part: Part) -> io::Result<Vec<u8>> {
-        if self.reader.strict || !piece.twin || self.reader.check_place(piece, part).is_err() {
-            return self.reader.read(piece, part);
+    /// Gives just what [`PieceReader::read`] would, and leaves all trouble to that.
+    pub fn read(&mut self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
+        if self.reader.strict
+            || !piece.is_mirrored
+            || self.reader.check_location(piece, kind).is_err()
+        {
+            return self.reader.read(piece, kind);
         }
-        let at = offset_of(piece.cluster) + u64::from(piece.offset);
-        let follows = std::mem::replace(&mut self.end, at + u64::from(piece.len)) == at;
-        if follows && self.find(at, piece).is_none() {
-            self.start = at;
-            self.bytes.resize(size(HALF - u64::from(piece.offset)), 0);
+        let offset = offset_of(piece.cluster) + u64::from(piece.offset);
+        let is_sequential =
+            std::mem::replace(&mut self.end, offset + u64::from(piece.len)) == offset;
+        if is_sequential && self.buffered(offset, piece).is_none() {
+            self.start = offset;
+            self.bytes.resize(size(HALF_CLUSTER - u64::from(piece.offset)), 0);
             // The checksums tell what a failure has left.
-            let _ = self.reader.backing.read(at, &mut self.bytes, Wait::Allowed);
+            let _ = self.reader.backing.read(offset, &mut self.bytes, Wait::Allowed);
         }
-        match self.find(at, piece) {
+        match self.buffered(offset, piece) {
             Some(bytes) if layout::crc(bytes) == piece.crc => Ok(bytes.into()),
-            _ => self.reader.read(piece, part),
+            _ => self.reader.read(piece, kind),
         }
     }
 
-    fn find(&self, at: u64, piece: Piece) -> Option<&[u8]> {
-        self.bytes.get(size(at.checked_sub(self.start)?)..)?.get(..piece.len as usize)
+    fn buffered(&self, offset: u64, piece: Piece) -> Option<&[u8]> {
+        self.bytes.get(size(offset.checked_sub(self.start)?)..)?.get(..piece.len as usize)
     }
 }

@@ -9,10 +9,10 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 use super::block_format::Format;
 use super::layout::{CLUSTER, PAGE, UNMAPPED, damage, is_valid_source};
-use super::piece::{Part, Piece, ReadAhead, Reader};
-use super::table::{Leaf, Node, Table};
+use super::piece::{MetadataKind, Piece, PieceReader, ReadAhead};
+use super::table::{KeyedLeaf, Table, TreeNode};
 use crate::image::bitsets::nonzero_runs;
-use crate::image::map::block_map::{Layer, Map};
+use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::scsi::field::{low32, size};
 
 /// The map's entries in a leaf of a tree, and in one of a list.
@@ -22,7 +22,7 @@ const ENTRIES_PER_LIST_LEAF: usize = 1 << 16;
 /// A list holds the flash model's first leaf, and then this many of its pages in each piece.
 const FLASH_PAGES_PER_LIST_LEAF: u32 = 64;
 /// Stretches of zeros are left out of the flash model's leaves in steps of this many bytes.
-const SQUEEZE_STEP: usize = 32;
+const ZERO_SCAN_STEP: usize = 32;
 
 /// The start of a layer in a leaf of the block map (docs/image-format.md, "Finding a block").
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -87,23 +87,23 @@ impl Root {
         Self { format, pattern, stamp_every: 0, map, state, flash }
     }
 
-    pub fn read(reader: Reader, piece: Piece, capacity: u64) -> io::Result<Self> {
-        let root: Self = reader.json(piece, Part::Root)?;
-        if root.fits(capacity) {
+    pub fn read(reader: PieceReader, piece: Piece, capacity: u64) -> io::Result<Self> {
+        let root: Self = reader.json(piece, MetadataKind::Root)?;
+        if root.is_valid_for(capacity) {
             Ok(root)
         } else {
             Err(damage("a root does not match the drive's size or format"))
         }
     }
 
-    pub fn fits(&self, capacity: u64) -> bool {
+    pub fn is_valid_for(&self, capacity: u64) -> bool {
         self.format.is_valid()
             && self.pattern.len() <= self.format.block_len()
-            && self.list_capacity().is_none_or(|fitting| fitting.contains(&capacity))
+            && self.version_1_capacity_range().is_none_or(|range| range.contains(&capacity))
     }
 
     /// The capacities that give a map as long as this one, if it is a list.
-    pub fn list_capacity(&self) -> Option<Range<u64>> {
+    pub fn version_1_capacity_range(&self) -> Option<Range<u64>> {
         let Table::List(leaves) = &self.map else { return None };
         let block_len = u64::from(self.format.block_length);
         let per_leaf = ENTRIES_PER_LIST_LEAF as u64 * self.format.records_per_cluster() * block_len;
@@ -111,28 +111,33 @@ impl Root {
         Some(with_one_more_block(leaves.len().saturating_sub(1))..with_one_more_block(leaves.len()))
     }
 
-    pub fn tables(&self) -> [(&Table, Part); 3] {
-        [(&self.map, Part::Map), (&self.state, Part::State), (&self.flash, Part::Flash)]
+    pub fn tables(&self) -> [(&Table, MetadataKind); 3] {
+        [
+            (&self.map, MetadataKind::BlockMap),
+            (&self.state, MetadataKind::State),
+            (&self.flash, MetadataKind::Flash),
+        ]
     }
 
     /// Whether any of it is still as version 1 wrote it.
-    pub fn has_lists(&self) -> bool {
+    pub fn has_version_1_tables(&self) -> bool {
         self.tables().iter().any(|(table, _)| table.is_list())
     }
 
     /// The map before any leaf has been applied. A list leaves out what is unmapped, and a tree what
     /// is as the last erasure left it.
-    pub fn bare_map(&self, capacity: u64) -> Map {
-        let map = Map::erased(self.format, &self.pattern, capacity).stamped(self.stamp_every);
+    pub fn initial_map(&self, capacity: u64) -> BlockMap {
+        let map = BlockMap::erased(self.format, &self.pattern, capacity)
+            .with_stamp_every(self.stamp_every);
         if self.map.is_list() && !self.pattern.is_empty() {
-            (0..map.len()).for_each(|index| map.assign(index, map.whole(UNMAPPED), |_| ()));
+            (0..map.len()).for_each(|index| map.assign(index, map.whole_layer(UNMAPPED), |_| ()));
         }
         map
     }
 
-    pub fn read_map(&self, reader: Reader, capacity: u64) -> io::Result<Map> {
-        let map = self.bare_map(capacity);
-        for leaf in reader.leaves(&self.map, Part::Map)? {
+    pub fn read_map(&self, reader: PieceReader, capacity: u64) -> io::Result<BlockMap> {
+        let map = self.initial_map(capacity);
+        for leaf in reader.leaves(&self.map, MetadataKind::BlockMap)? {
             self.read_layers(reader, leaf, capacity, |index, layer| {
                 map.assign(index, layer, |_| ())
             })?;
@@ -143,15 +148,17 @@ impl Root {
     /// Shows `visit` the layers in a leaf of the map, each with its entry's index.
     pub fn read_layers(
         &self,
-        reader: Reader,
-        leaf: Node,
+        reader: PieceReader,
+        leaf: TreeNode,
         capacity: u64,
-        mut visit: impl FnMut(usize, Layer),
+        mut visit: impl FnMut(usize, MapLayer),
     ) -> io::Result<()> {
-        let (len, all) = (self.format.clusters_in(capacity), self.format.all_slices());
-        for (index, layer) in self.parse_layers(leaf, &reader.read(leaf.piece, Part::Map)?)? {
-            let fits = index < len && layer.slices != 0 && layer.slices & !all == 0;
-            if !fits || !is_valid_source(layer.source, reader.end) {
+        let (len, all_slices) = (self.format.clusters_in(capacity), self.format.all_slices());
+        for (index, layer) in
+            self.parse_layers(leaf, &reader.read(leaf.piece, MetadataKind::BlockMap)?)?
+        {
+            let is_valid = index < len && layer.slices != 0 && layer.slices & !all_slices == 0;
+            if !is_valid || !is_valid_source(layer.source, reader.end) {
                 return Err(damage("a block map points outside the file"));
             }
             visit(index, layer);
@@ -160,18 +167,24 @@ impl Root {
     }
 
     /// The entries below a node of the map.
-    pub fn entries_of(&self, node: Node) -> Range<usize> {
-        let step = if self.map.is_list() { ENTRIES_PER_LIST_LEAF } else { ENTRIES_PER_LEAF };
-        node.keys().start as usize * step..node.keys().end as usize * step
+    pub fn entries_of(&self, node: TreeNode) -> Range<usize> {
+        let entries_per_leaf =
+            if self.map.is_list() { ENTRIES_PER_LIST_LEAF } else { ENTRIES_PER_LEAF };
+        node.keys().start as usize * entries_per_leaf..node.keys().end as usize * entries_per_leaf
     }
 
     /// The layers in a leaf of the map, which nothing has checked yet.
-    pub fn parse_layers(&self, leaf: Node, mut bytes: &[u8]) -> io::Result<Vec<(usize, Layer)>> {
-        let (first, all) = (self.entries_of(leaf).start, self.format.all_slices());
+    pub fn parse_layers(
+        &self,
+        leaf: TreeNode,
+        mut bytes: &[u8],
+    ) -> io::Result<Vec<(usize, MapLayer)>> {
+        let (first, all_slices) = (self.entries_of(leaf).start, self.format.all_slices());
         if self.map.is_list() {
             let entries =
                 bytes.chunks(VERSION_1_MAP_ENTRY_LEN).map(Version1MapEntry::zero_extended);
-            let layers = entries.map(|entry| Layer { source: entry.source.get(), slices: all });
+            let layers =
+                entries.map(|entry| MapLayer { source: entry.source.get(), slices: all_slices });
             return Ok((first..).zip(layers).collect());
         }
         let incomplete = || damage("a block map is incomplete");
@@ -179,37 +192,38 @@ impl Root {
         while !bytes.is_empty() {
             let header: LayerHeader = read_front(&mut bytes).ok_or_else(incomplete)?;
             let slices = match header.flag_and_entry & LayerHeader::HAS_BITMAP {
-                0 => all,
+                0 => all_slices,
                 _ => read_front::<SliceBitmap>(&mut bytes).ok_or_else(incomplete)?.get(),
             };
             let index = first + usize::from(header.flag_and_entry & !LayerHeader::HAS_BITMAP);
-            layers.push((index, Layer { source: header.source.get(), slices }));
+            layers.push((index, MapLayer { source: header.source.get(), slices }));
         }
         Ok(layers)
     }
 
     /// The leaves of the flash model in a leaf of its table.
-    pub fn parse_flash(&self, leaf: Node, bytes: Vec<u8>) -> io::Result<Vec<Leaf>> {
+    pub fn parse_flash(&self, leaf: TreeNode, bytes: Vec<u8>) -> io::Result<Vec<KeyedLeaf>> {
         if !self.flash.is_list() {
             return Ok(vec![(
                 leaf.key,
-                unsqueeze(&bytes, if leaf.key == 0 { CLUSTER } else { PAGE })?,
+                decode_flash_leaf(&bytes, if leaf.key == 0 { CLUSTER } else { PAGE })?,
             )]);
         }
-        let Some(before) = leaf.key.checked_sub(1) else { return Ok(vec![(0, bytes)]) };
-        let keys = 1 + before * FLASH_PAGES_PER_LIST_LEAF..;
+        let Some(pieces_before) = leaf.key.checked_sub(1) else { return Ok(vec![(0, bytes)]) };
+        let keys = 1 + pieces_before * FLASH_PAGES_PER_LIST_LEAF..;
         Ok(keys.zip(bytes.chunks(4096).map(Vec::from)).collect())
     }
 
     pub fn read_flash<'a>(
         &'a self,
-        reader: Reader<'a>,
-    ) -> impl Iterator<Item = io::Result<Leaf>> + 'a {
-        let mut ahead = ReadAhead::new(reader);
-        let mut read =
-            move |leaf: Node| self.parse_flash(leaf, ahead.read(leaf.piece, Part::Flash)?);
-        flatten(reader.leaves(&self.flash, Part::Flash))
-            .flat_map(move |leaf| flatten(leaf.and_then(&mut read)))
+        reader: PieceReader<'a>,
+    ) -> impl Iterator<Item = io::Result<KeyedLeaf>> + 'a {
+        let mut read_ahead = ReadAhead::new(reader);
+        let mut read = move |leaf: TreeNode| {
+            self.parse_flash(leaf, read_ahead.read(leaf.piece, MetadataKind::Flash)?)
+        };
+        items_or_error(reader.leaves(&self.flash, MetadataKind::Flash))
+            .flat_map(move |leaf| items_or_error(leaf.and_then(&mut read)))
     }
 }
 
@@ -218,19 +232,20 @@ fn read_front<T: FromBytes>(bytes: &mut &[u8]) -> Option<T> {
     T::read_from_bytes(bytes.split_off(..size_of::<T>())?).ok()
 }
 
-fn flatten<T>(all: io::Result<Vec<T>>) -> impl Iterator<Item = io::Result<T>> {
-    let (items, error) = all.map_or_else(|error| (Vec::new(), Some(error)), |items| (items, None));
+fn items_or_error<T>(result: io::Result<Vec<T>>) -> impl Iterator<Item = io::Result<T>> {
+    let (items, error) =
+        result.map_or_else(|error| (Vec::new(), Some(error)), |items| (items, None));
     items.into_iter().map(Ok).chain(error.map(Err))
 }
 
 /// A leaf of the map as it is stored.
-pub fn map_leaf(map: &Map, key: u32) -> Leaf {
+pub fn encode_map_leaf(map: &BlockMap, key: u32) -> KeyedLeaf {
     let (first, mut bytes) = (key as usize * ENTRIES_PER_LEAF, Vec::new());
-    let all = map.format.all_slices();
+    let all_slices = map.format.all_slices();
     for (slot, index) in (0..).zip(first..map.len().min(first + ENTRIES_PER_LEAF)) {
-        map.visit(index, |layer| {
+        map.for_each_layer(index, |layer| {
             if layer.source != map.erased_source() {
-                let has_bitmap = layer.slices != all;
+                let has_bitmap = layer.slices != all_slices;
                 let flag = if has_bitmap { LayerHeader::HAS_BITMAP } else { 0 };
                 let header =
                     LayerHeader { flag_and_entry: flag | slot, source: layer.source.into() };
@@ -245,16 +260,16 @@ pub fn map_leaf(map: &Map, key: u32) -> Leaf {
 }
 
 /// All the leaves that a map may have.
-pub fn map_leaves(map: &Map) -> impl Iterator<Item = Leaf> {
-    let starts = map.touched().flat_map(|entries| entries.step_by(ENTRIES_PER_LEAF));
-    starts.map(|start| map_leaf(map, low32((start / ENTRIES_PER_LEAF) as u64)))
+pub fn encode_map_leaves(map: &BlockMap) -> impl Iterator<Item = KeyedLeaf> {
+    let starts = map.populated_ranges().flat_map(|entries| entries.step_by(ENTRIES_PER_LEAF));
+    starts.map(|start| encode_map_leaf(map, low32((start / ENTRIES_PER_LEAF) as u64)))
 }
 
 /// A leaf of the flash model as it is stored: the stretches that are not zeros, each after its
 /// offset and its length.
-pub fn squeeze((key, bytes): Leaf) -> Leaf {
+pub fn encode_flash_leaf((key, bytes): KeyedLeaf) -> KeyedLeaf {
     let mut stored = Vec::new();
-    for run in nonzero_runs(&bytes, SQUEEZE_STEP) {
+    for run in nonzero_runs(&bytes, ZERO_SCAN_STEP) {
         let [offset, len] = [run.start, run.len()].map(|value| low32(value as u64).into());
         stored.extend(FlashRangeHeader { offset, len }.as_bytes());
         stored.extend(&bytes[run]);
@@ -262,7 +277,7 @@ pub fn squeeze((key, bytes): Leaf) -> Leaf {
     (key, stored)
 }
 
-fn unsqueeze(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
+fn decode_flash_leaf(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
     let malformed = || damage("the flash model has a malformed leaf");
     let mut bytes = Vec::new();
     while !stored.is_empty() {

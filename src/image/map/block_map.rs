@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 
-use crate::image::bitsets::{Mask, mask};
+use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::format::block_format::Format;
 use crate::image::format::layout::{FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED};
 use crate::scsi::Extent;
@@ -23,9 +23,9 @@ const SHARED: u32 = 1 << 31;
 /// Stands in an entry whose sources are in its layers.
 const LAYERED: u32 = PATTERNED + 1;
 /// Entries take memory this many at a time, once one of them changes.
-const CHUNK: usize = 1 << 12;
+const ENTRIES_PER_CHUNK: usize = 1 << 12;
 
-pub struct Map {
+pub struct BlockMap {
     pub format: Format,
     pub records_per_cluster: u64,
     /// The block that [`PATTERNED`] stands for.
@@ -34,29 +34,29 @@ pub struct Map {
     pub stamp_every: u8,
     len: usize,
     /// Those of the format, which take a division to find.
-    all_slices: Mask,
-    chunks: Vec<OnceLock<Box<Chunk>>>,
+    all_slices: ClusterMask,
+    chunks: Vec<OnceLock<Box<MapChunk>>>,
 }
 
-struct Chunk {
-    entries: [AtomicU32; CHUNK],
+struct MapChunk {
+    entries: [AtomicU32; ENTRIES_PER_CHUNK],
     /// The layers of the entries that say [`LAYERED`].
-    layered: Mutex<HashMap<usize, Layers>>,
+    layered: Mutex<HashMap<usize, LayeredEntry>>,
 }
 
 /// Some slices of an entry, and where they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Layer {
+pub struct MapLayer {
     pub source: u32,
-    pub slices: Mask,
+    pub slices: ClusterMask,
 }
 
 /// A slice that has moved to a cluster and may not be on disk there yet.
 #[derive(Clone, Copy, Debug)]
-pub struct Tentative {
+pub struct TentativeMove {
     pub slice: u32,
     /// The checksum of its bytes.
-    pub check: u32,
+    pub checksum: u32,
     /// Where it was before.
     pub fallback: u32,
     /// Where the log tells of the move.
@@ -64,15 +64,15 @@ pub struct Tentative {
 }
 
 #[derive(Default)]
-struct Layers {
+struct LayeredEntry {
     /// Their sources keep the [`SHARED`] mark.
-    layers: Vec<Layer>,
-    tentative: Vec<Tentative>,
+    layers: Vec<MapLayer>,
+    tentative: Vec<TentativeMove>,
 }
 
 /// The part of an extent that lies in one entry.
 #[derive(Clone, Copy, Debug)]
-pub struct Span {
+pub struct EntrySpan {
     pub extent: Extent,
     /// The entry.
     pub index: usize,
@@ -82,15 +82,15 @@ pub struct Span {
 
 /// Blocks of one entry that are all kept alike.
 #[derive(Clone, Copy, Debug)]
-pub struct Run {
-    pub span: Span,
+pub struct BlockRun {
+    pub span: EntrySpan,
     pub source: u32,
     /// They lie in a cluster that no other root holds.
     pub is_owned: bool,
     pub is_tentative: bool,
 }
 
-impl Span {
+impl EntrySpan {
     /// The slices that it touches.
     pub fn slices(self, format: Format) -> Range<u32> {
         let per_slice = format.records_per_slice();
@@ -104,7 +104,7 @@ impl Span {
     }
 
     /// Other records of the same entry.
-    pub fn with(self, records: Range<u64>) -> Self {
+    pub fn with_records(self, records: Range<u64>) -> Self {
         let base = self.extent.lba - self.first;
         let extent = Extent::between(base + records.start, base + records.end);
         Self { extent, index: self.index, first: records.start }
@@ -115,18 +115,23 @@ impl Span {
     }
 }
 
-impl Run {
+impl BlockRun {
     #[inline]
-    fn new(span: Span, marked: u32, is_tentative: bool) -> Self {
-        Self { span, source: marked & !SHARED, is_owned: is_owned(marked), is_tentative }
+    fn new(span: EntrySpan, tagged_source: u32, is_tentative: bool) -> Self {
+        Self {
+            span,
+            source: tagged_source & !SHARED,
+            is_owned: is_owned(tagged_source),
+            is_tentative,
+        }
     }
 }
 
-fn is_owned(marked: u32) -> bool {
-    (FIRST_CLUSTER..SHARED).contains(&marked)
+fn is_owned(tagged_source: u32) -> bool {
+    (FIRST_CLUSTER..SHARED).contains(&tagged_source)
 }
 
-impl Map {
+impl BlockMap {
     /// A map of blocks that all hold `pattern` or, if that is empty, are deallocated.
     pub fn erased(format: Format, pattern: &[u8], capacity: u64) -> Self {
         let len = format.clusters_in(capacity);
@@ -137,11 +142,13 @@ impl Map {
             stamp_every: 0,
             len,
             all_slices: format.all_slices(),
-            chunks: std::iter::repeat_with(OnceLock::new).take(len.div_ceil(CHUNK)).collect(),
+            chunks: std::iter::repeat_with(OnceLock::new)
+                .take(len.div_ceil(ENTRIES_PER_CHUNK))
+                .collect(),
         }
     }
 
-    pub fn stamped(self, stamp_every: u8) -> Self {
+    pub fn with_stamp_every(self, stamp_every: u8) -> Self {
         Self { stamp_every, ..self }
     }
 
@@ -155,8 +162,8 @@ impl Map {
     }
 
     /// All of an entry, in `source`.
-    pub fn whole(&self, source: u32) -> Layer {
-        Layer { source, slices: self.all_slices }
+    pub fn whole_layer(&self, source: u32) -> MapLayer {
+        MapLayer { source, slices: self.all_slices }
     }
 
     /// The bytes that replace the first of the pattern in a block.
@@ -165,7 +172,7 @@ impl Map {
     }
 
     /// Fills in the record of a block that takes no file space.
-    pub fn blank(&self, source: u32, lba: u64, record: &mut [u8]) {
+    pub fn fill_unstored_record(&self, source: u32, lba: u64, record: &mut [u8]) {
         let (data, tuple) = record.split_at_mut(self.format.block_len());
         data.fill(0);
         tuple.fill(0xff);
@@ -180,16 +187,16 @@ impl Map {
     }
 
     #[inline]
-    pub fn spans(&self, mut rest: Extent) -> impl Iterator<Item = Span> {
-        let step = self.records_per_cluster;
+    pub fn spans(&self, mut rest: Extent) -> impl Iterator<Item = EntrySpan> {
+        let per_entry = self.records_per_cluster;
         // A division takes as long as many a whole function here.
-        let (mut index, mut first) = match step.is_power_of_two() {
-            true => (size(rest.lba >> step.trailing_zeros()), rest.lba & (step - 1)),
-            false => (size(rest.lba / step), rest.lba % step),
+        let (mut index, mut first) = match per_entry.is_power_of_two() {
+            true => (size(rest.lba >> per_entry.trailing_zeros()), rest.lba & (per_entry - 1)),
+            false => (size(rest.lba / per_entry), rest.lba % per_entry),
         };
         std::iter::from_fn(move || {
-            let extent = Extent::new(rest.lba, rest.blocks.min(step - first));
-            let span = (extent.blocks > 0).then_some(Span { extent, index, first })?;
+            let extent = Extent::new(rest.lba, rest.blocks.min(per_entry - first));
+            let span = (extent.blocks > 0).then_some(EntrySpan { extent, index, first })?;
             (rest, index, first) =
                 (Extent::new(extent.end(), rest.blocks - extent.blocks), index + 1, 0);
             Some(span)
@@ -203,147 +210,154 @@ impl Map {
 
     #[inline]
     fn load(&self, index: usize) -> u32 {
-        match self.chunks[index / CHUNK].get() {
-            Some(chunk) => chunk.entries[index % CHUNK].load(Ordering::Acquire),
+        match self.chunks[index / ENTRIES_PER_CHUNK].get() {
+            Some(chunk) => chunk.entries[index % ENTRIES_PER_CHUNK].load(Ordering::Acquire),
             None => self.erased_source(),
         }
     }
 
-    fn store(&self, index: usize, marked: u32) {
-        if self.load(index) != marked {
-            self.chunk(index).entries[index % CHUNK].store(marked, Ordering::Release);
+    fn store(&self, index: usize, tagged_source: u32) {
+        if self.load(index) != tagged_source {
+            self.chunk(index).entries[index % ENTRIES_PER_CHUNK]
+                .store(tagged_source, Ordering::Release);
         }
     }
 
-    fn chunk(&self, index: usize) -> &Chunk {
-        self.chunks[index / CHUNK].get_or_init(|| {
+    fn chunk(&self, index: usize) -> &MapChunk {
+        self.chunks[index / ENTRIES_PER_CHUNK].get_or_init(|| {
             let entries = std::array::from_fn(|_| self.erased_source().into());
-            Box::new(Chunk { entries, layered: Mutex::default() })
+            Box::new(MapChunk { entries, layered: Mutex::default() })
         })
     }
 
     /// Shows `look` the layers of an entry, if it has any. They do not change meanwhile.
-    fn with_layers<T>(&self, index: usize, look: impl FnOnce(Option<&Layers>) -> T) -> T {
-        let layered = self.chunks[index / CHUNK].get().map(|chunk| chunk.layered.lock());
-        look(layered.as_ref().and_then(|layered| layered.get(&index)))
+    fn with_layers<T>(&self, index: usize, inspect: impl FnOnce(Option<&LayeredEntry>) -> T) -> T {
+        let layered =
+            self.chunks[index / ENTRIES_PER_CHUNK].get().map(|chunk| chunk.layered.lock());
+        inspect(layered.as_ref().and_then(|layered| layered.get(&index)))
     }
 
     /// The stretches of entries that may have changed since the medium was erased.
-    pub fn touched(&self) -> impl Iterator<Item = Range<usize>> {
-        let touched = self.chunks.iter().enumerate().filter(|(_, chunk)| chunk.get().is_some());
-        touched.map(|(at, _)| at * CHUNK..self.len.min((at + 1) * CHUNK))
+    pub fn populated_ranges(&self) -> impl Iterator<Item = Range<usize>> {
+        let populated = self.chunks.iter().enumerate().filter(|(_, chunk)| chunk.get().is_some());
+        populated.map(|(chunk_index, _)| {
+            chunk_index * ENTRIES_PER_CHUNK..self.len.min((chunk_index + 1) * ENTRIES_PER_CHUNK)
+        })
     }
 
     /// The first entry from `index` on that may not be unmapped.
     pub fn skip_unmapped(&self, mut index: usize) -> usize {
         while index < self.len
             && self.pattern.is_empty()
-            && self.chunks[index / CHUNK].get().is_none()
+            && self.chunks[index / ENTRIES_PER_CHUNK].get().is_none()
         {
-            index = (index / CHUNK + 1) * CHUNK;
+            index = (index / ENTRIES_PER_CHUNK + 1) * ENTRIES_PER_CHUNK;
         }
         index
     }
 
     /// The cluster of an entry, if all of it may be written in place.
     #[inline]
-    pub fn owned(&self, index: usize) -> Option<u32> {
-        Some(self.load(index)).filter(|&marked| is_owned(marked))
+    pub fn owned_cluster(&self, index: usize) -> Option<u32> {
+        Some(self.load(index)).filter(|&tagged_source| is_owned(tagged_source))
     }
 
     /// Whether all of an entry has this source.
-    pub fn is_all(&self, index: usize, source: u32) -> bool {
+    pub fn has_only_source(&self, index: usize, source: u32) -> bool {
         self.load(index) & !SHARED == source
     }
 
     /// A cluster that the slices of a layered entry may move to.
-    pub fn owned_layer(&self, index: usize) -> Option<u32> {
-        self.with_layers(index, |it| it?.layers.iter().map(|it| it.source).find(|&it| is_owned(it)))
+    pub fn owned_layer_cluster(&self, index: usize) -> Option<u32> {
+        self.with_layers(index, |entry| {
+            entry?.layers.iter().map(|layer| layer.source).find(|&source| is_owned(source))
+        })
     }
 
     /// The runs of a span. Each is looked up as it is asked for.
     #[inline]
-    pub fn runs(&self, mut rest: Span) -> impl Iterator<Item = Run> {
+    pub fn runs(&self, mut rest: EntrySpan) -> impl Iterator<Item = BlockRun> {
         std::iter::from_fn(move || {
             let run = (rest.extent.blocks > 0).then(|| self.first_run(rest))?;
-            rest = rest.with(run.span.records().end..rest.records().end);
+            rest = rest.with_records(run.span.records().end..rest.records().end);
             Some(run)
         })
     }
 
     #[inline]
-    pub fn first_run(&self, span: Span) -> Run {
+    pub fn first_run(&self, span: EntrySpan) -> BlockRun {
         match self.load(span.index) {
             LAYERED => self.first_layered_run(span),
-            marked => Run::new(span, marked, false),
+            tagged_source => BlockRun::new(span, tagged_source, false),
         }
     }
 
-    fn first_layered_run(&self, span: Span) -> Run {
+    fn first_layered_run(&self, span: EntrySpan) -> BlockRun {
         let slice = span.slices(self.format).start;
         self.with_layers(span.index, |layers| {
             // The layers may have merged meanwhile.
-            let Some((layer, is_tentative)) = layers.and_then(|it| it.at(slice)) else {
-                return Run::new(span, self.load(span.index), false);
+            let Some((layer, is_tentative)) = layers.and_then(|entry| entry.layer_at(slice)) else {
+                return BlockRun::new(span, self.load(span.index), false);
             };
             let end = slice + (layer.slices >> slice).trailing_ones();
             let end = (u64::from(end) * self.format.records_per_slice()).min(span.records().end);
-            Run::new(span.with(span.first..end), layer.source, is_tentative)
+            BlockRun::new(span.with_records(span.first..end), layer.source, is_tentative)
         })
     }
 
     /// Shows `visit` the layers of an entry. It must not use the map's layers.
-    pub fn visit(&self, index: usize, mut visit: impl FnMut(Layer)) {
-        let mut visit = |layer: Layer| visit(Layer { source: layer.source & !SHARED, ..layer });
+    pub fn for_each_layer(&self, index: usize, mut visit: impl FnMut(MapLayer)) {
+        let mut visit =
+            |layer: MapLayer| visit(MapLayer { source: layer.source & !SHARED, ..layer });
         match self.load(index) {
             LAYERED => self.with_layers(index, |layers| match layers {
-                Some(Layers { layers, .. }) => layers.iter().copied().for_each(visit),
-                None => visit(self.whole(self.load(index))),
+                Some(LayeredEntry { layers, .. }) => layers.iter().copied().for_each(visit),
+                None => visit(self.whole_layer(self.load(index))),
             }),
-            marked => visit(self.whole(marked)),
+            tagged_source => visit(self.whole_layer(tagged_source)),
         }
     }
 
     pub fn source_of(&self, index: usize, slice: u32) -> u32 {
         let mut source = UNMAPPED;
-        self.visit(index, |it| {
-            source = if it.slices >> slice & 1 != 0 { it.source } else { source }
+        self.for_each_layer(index, |layer| {
+            source = if layer.slices >> slice & 1 != 0 { layer.source } else { source }
         });
         source
     }
 
     pub fn has_source(&self, index: usize, source: u32) -> bool {
         let mut found = false;
-        self.visit(index, |layer| found |= layer.source == source);
+        self.for_each_layer(index, |layer| found |= layer.source == source);
         found
     }
 
     /// Shows `visit` every layer that lies in a cluster, with its entry's index.
-    pub fn visit_clusters(&self, mut visit: impl FnMut(usize, Layer)) {
-        for indexes in self.touched() {
+    pub fn for_each_stored_layer(&self, mut visit: impl FnMut(usize, MapLayer)) {
+        for indexes in self.populated_ranges() {
             let entries = &self.chunk(indexes.start).entries;
             for (index, entry) in indexes.zip(entries) {
                 match entry.load(Ordering::Acquire) {
                     ..LAYERED => {}
-                    LAYERED => self.visit(index, |layer| {
+                    LAYERED => self.for_each_layer(index, |layer| {
                         if layer.source >= FIRST_CLUSTER {
                             visit(index, layer);
                         }
                     }),
-                    marked => visit(index, self.whole(marked & !SHARED)),
+                    tagged_source => visit(index, self.whole_layer(tagged_source & !SHARED)),
                 }
             }
         }
     }
 
     /// Gives some slices a new source, and shows `displaced` where they were.
-    pub fn assign(&self, index: usize, new: Layer, mut displaced: impl FnMut(Layer)) {
+    pub fn assign(&self, index: usize, new: MapLayer, mut displaced: impl FnMut(MapLayer)) {
         let old = self.load(index);
         if old != LAYERED && new.slices == self.all_slices {
-            displaced(self.whole(old & !SHARED));
+            displaced(self.whole_layer(old & !SHARED));
             return self.store(index, new.source);
         }
-        self.change(index, |layers| layers.assign(new, displaced));
+        self.modify_layers(index, |layers| layers.assign(new, displaced));
     }
 
     /// Moves slices to `cluster` from `first` on, one for each of `checks`, as the log does at
@@ -352,50 +366,57 @@ impl Map {
         &self,
         index: usize,
         (cluster, first): (u32, u32),
-        checks: &[u32],
+        checksums: &[u32],
         position: u64,
-        mut displaced: impl FnMut(Layer),
+        mut displaced: impl FnMut(MapLayer),
     ) {
-        self.change(index, |layers| {
-            for (slice, &check) in (first..).zip(checks) {
-                let Some((Layer { source, .. }, _)) = layers.at(slice) else { continue };
+        self.modify_layers(index, |layers| {
+            for (slice, &checksum) in (first..).zip(checksums) {
+                let Some((MapLayer { source, .. }, _)) = layers.layer_at(slice) else { continue };
                 if source != cluster {
-                    layers.assign(Layer { source: cluster, slices: 1 << slice }, &mut displaced);
+                    layers.assign(MapLayer { source: cluster, slices: 1 << slice }, &mut displaced);
                     let fallback = source & !SHARED;
-                    layers.tentative.push(Tentative { slice, check, fallback, position });
-                } else if let Some(known) = layers.tentative.iter_mut().find(|it| it.slice == slice)
+                    layers.tentative.push(TentativeMove { slice, checksum, fallback, position });
+                } else if let Some(earlier_move) =
+                    layers.tentative.iter_mut().find(|moved| moved.slice == slice)
                 {
-                    known.check = check;
+                    earlier_move.checksum = checksum;
                 }
             }
         });
     }
 
-    pub fn tentative(&self, index: usize) -> Vec<Tentative> {
-        self.with_layers(index, |layers| layers.map(|it| it.tentative.clone()).unwrap_or_default())
+    pub fn tentative_moves(&self, index: usize) -> Vec<TentativeMove> {
+        self.with_layers(index, |layers| {
+            layers.map(|entry| entry.tentative.clone()).unwrap_or_default()
+        })
     }
 
     /// Whether a slice may hold bytes with this checksum.
-    pub fn allows(&self, index: usize, slice: u32, check: u32) -> bool {
+    pub fn accepts_checksum(&self, index: usize, slice: u32, checksum: u32) -> bool {
         self.with_layers(index, |layers| {
             let mut tentative = layers.into_iter().flat_map(|layers| &layers.tentative);
-            tentative.all(|it| it.slice != slice || it.check == check)
+            tentative.all(|moved| moved.slice != slice || moved.checksum == checksum)
         })
     }
 
     /// Hears that the moves before `position` of the log are on disk.
     pub fn confirm(&self, index: usize, position: u64) {
         if self.load(index) == LAYERED {
-            self.change(index, |layers| layers.tentative.retain(|it| it.position >= position));
+            self.modify_layers(index, |layers| {
+                layers.tentative.retain(|moved| moved.position >= position)
+            });
         }
     }
 
     /// Changes an entry through its layers, which it keeps only if it needs them.
-    fn change(&self, index: usize, change: impl FnOnce(&mut Layers)) {
+    fn modify_layers(&self, index: usize, change: impl FnOnce(&mut LayeredEntry)) {
         let mut layered = self.chunk(index).layered.lock();
-        let single =
-            || Layers { layers: vec![self.whole(self.load(index))], tentative: Vec::new() };
-        let layers = layered.entry(index).or_insert_with(single);
+        let one_layer = || LayeredEntry {
+            layers: vec![self.whole_layer(self.load(index))],
+            tentative: Vec::new(),
+        };
+        let layers = layered.entry(index).or_insert_with(one_layer);
         change(layers);
         if let ([only], []) = (&layers.layers[..], &layers.tentative[..]) {
             self.store(index, only.source);
@@ -407,7 +428,7 @@ impl Map {
 
     /// Makes an entry find in cluster `to` what it has in `from`, which it owns.
     pub fn relocate(&mut self, index: usize, from: u32, to: u32) {
-        self.change(index, |Layers { layers, .. }| {
+        self.modify_layers(index, |LayeredEntry { layers, .. }| {
             layers
                 .iter_mut()
                 .filter(|layer| layer.source == from)
@@ -418,36 +439,40 @@ impl Map {
     pub fn mark_shared(&mut self, is_shared: impl Fn(u32) -> bool) {
         let chunks = self.chunks.iter_mut().filter_map(OnceLock::get_mut);
         let sources = chunks.flat_map(|chunk| {
-            let layers = chunk.layered.get_mut().values_mut().flat_map(|it| &mut it.layers);
+            let layers = chunk.layered.get_mut().values_mut().flat_map(|entry| &mut entry.layers);
             chunk
                 .entries
                 .iter_mut()
                 .map(AtomicU32::get_mut)
                 .chain(layers.map(|layer| &mut layer.source))
         });
-        for marked in sources {
-            let source = *marked & !SHARED;
+        for tagged_source in sources {
+            let source = *tagged_source & !SHARED;
             if source >= FIRST_CLUSTER {
-                *marked = if is_shared(source) { source | SHARED } else { source };
+                *tagged_source = if is_shared(source) { source | SHARED } else { source };
             }
         }
     }
 }
 
-impl Layers {
+impl LayeredEntry {
     /// The slices that are kept just as `slice` is, and whether they are tentative.
-    fn at(&self, slice: u32) -> Option<(Layer, bool)> {
+    fn layer_at(&self, slice: u32) -> Option<(MapLayer, bool)> {
         let layer = self.layers.iter().find(|layer| layer.slices >> slice & 1 != 0)?;
-        let tentative = self.tentative.iter().fold(0, |all, it| all | mask(it.slice..it.slice + 1));
+        let tentative =
+            self.tentative.iter().fold(0, |all, moved| all | mask(moved.slice..moved.slice + 1));
         let is_tentative = tentative >> slice & 1 != 0;
-        let alike = if is_tentative { tentative } else { !tentative };
-        Some((Layer { slices: layer.slices & alike, ..*layer }, is_tentative))
+        let same_status = if is_tentative { tentative } else { !tentative };
+        Some((MapLayer { slices: layer.slices & same_status, ..*layer }, is_tentative))
     }
 
-    fn assign(&mut self, new: Layer, mut displaced: impl FnMut(Layer)) {
-        self.tentative.retain(|it| new.slices >> it.slice & 1 == 0);
+    fn assign(&mut self, new: MapLayer, mut displaced: impl FnMut(MapLayer)) {
+        self.tentative.retain(|moved| new.slices >> moved.slice & 1 == 0);
         for layer in self.layers.iter_mut().filter(|layer| layer.slices & new.slices != 0) {
-            displaced(Layer { source: layer.source & !SHARED, slices: layer.slices & new.slices });
+            displaced(MapLayer {
+                source: layer.source & !SHARED,
+                slices: layer.slices & new.slices,
+            });
             layer.slices &= !new.slices;
         }
         match self.layers.iter_mut().find(|layer| layer.source & !SHARED == new.source) {

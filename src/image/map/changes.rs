@@ -3,19 +3,19 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
 
-use super::block_map::{Layer, Map};
+use super::block_map::{BlockMap, MapLayer};
 use crate::image::bitsets::{PageSet, mask};
 use crate::image::file::backing::Backing;
 use crate::image::format::layout::{self, FIRST_CLUSTER, offset_of};
-use crate::image::format::map_log::{Log, Record};
+use crate::image::format::map_log::{MapLog, Record};
 use crate::image::format::root::ENTRIES_PER_LEAF;
 use crate::scsi::field::low32;
 
 #[derive(Default)]
-pub struct Changes {
-    pub log: Log,
+pub struct MapChanges {
+    pub log: MapLog,
     /// The leaves of the map that the next commit stores.
-    pub leaves: BTreeSet<u32>,
+    pub dirty_leaves: BTreeSet<u32>,
     /// The entries with tentative slices, in the order of the log.
     tentative: VecDeque<(u64, usize)>,
     /// Pages that the map has left, and that a crash could bring it back to.
@@ -24,40 +24,50 @@ pub struct Changes {
     pub needs_commit: bool,
 }
 
-impl Changes {
+impl MapChanges {
     /// Gives slices a source that has their bytes for certain, or needs none.
-    pub fn assign(&mut self, map: &Map, index: usize, layer: Layer) {
-        map.assign(index, layer, self.displace(map, index));
+    pub fn assign(&mut self, map: &BlockMap, index: usize, layer: MapLayer) {
+        map.assign(index, layer, self.begin_entry_change(map, index));
     }
 
     /// Makes the change that a record at `position` tells of. `checked` moves are tentative.
-    pub fn apply(&mut self, map: &Map, record: &Record, position: u64, checked: bool) {
+    pub fn apply(&mut self, map: &BlockMap, record: &Record, position: u64, is_tentative: bool) {
         match *record {
             Record::Fill { ref entries, source } => {
-                entries.clone().for_each(|index| self.assign(map, index, map.whole(source)));
+                entries.clone().for_each(|index| self.assign(map, index, map.whole_layer(source)));
             }
-            Record::Move { index, ref slices, source, ref checks }
-                if checked && !checks.is_empty() =>
+            Record::Move { index, ref slices, source, checks: ref checksums }
+                if is_tentative && !checksums.is_empty() =>
             {
-                let displaced = self.displace(map, index);
-                map.assign_tentatively(index, (source, slices.start), checks, position, displaced);
+                let displaced = self.begin_entry_change(map, index);
+                map.assign_tentatively(
+                    index,
+                    (source, slices.start),
+                    checksums,
+                    position,
+                    displaced,
+                );
                 self.tentative.push_back((position, index));
             }
             Record::Move { index, ref slices, source, .. } => {
-                self.assign(map, index, Layer { source, slices: mask(slices.clone()) });
+                self.assign(map, index, MapLayer { source, slices: mask(slices.clone()) });
             }
             Record::Link(_) => {}
         }
     }
 
     /// Has the next commit store an entry.
-    pub fn touch(&mut self, index: usize) {
-        self.leaves.insert(low32((index / ENTRIES_PER_LEAF) as u64));
+    pub fn mark_dirty(&mut self, index: usize) {
+        self.dirty_leaves.insert(low32((index / ENTRIES_PER_LEAF) as u64));
     }
 
     /// Notes that an entry changes, and returns what notes the layers that it loses.
-    pub fn displace(&mut self, map: &Map, index: usize) -> impl FnMut(Layer) + use<'_> {
-        self.touch(index);
+    pub fn begin_entry_change(
+        &mut self,
+        map: &BlockMap,
+        index: usize,
+    ) -> impl FnMut(MapLayer) + use<'_> {
+        self.mark_dirty(index);
         let (format, displaced) = (map.format, &mut self.displaced);
         move |layer| {
             if layer.source >= FIRST_CLUSTER {
@@ -72,7 +82,7 @@ impl Changes {
     }
 
     /// Hears that the log is confirmed on disk up to `position`.
-    pub fn confirm(&mut self, map: &Map, position: u64) {
+    pub fn confirm(&mut self, map: &BlockMap, position: u64) {
         while self.awaits_confirmation(position) {
             self.tentative.pop_front().inspect(|&(_, index)| map.confirm(index, position));
         }
@@ -82,16 +92,16 @@ impl Changes {
     }
 
     /// Takes back each move whose data the disk does not have.
-    pub fn undo_lost_moves(&mut self, backing: &Backing, map: &Map) -> io::Result<()> {
+    pub fn undo_lost_moves(&mut self, backing: &Backing, map: &BlockMap) -> io::Result<()> {
         let indexes: BTreeSet<usize> = self.tentative.iter().map(|&(_, index)| index).collect();
         for index in indexes {
-            for moved in map.tentative(index) {
+            for moved in map.tentative_moves(index) {
                 let cluster = map.source_of(index, moved.slice);
-                if check_of(backing, map, cluster, moved.slice)? != moved.check {
+                if slice_checksum(backing, map, cluster, moved.slice)? != moved.checksum {
                     self.assign(
                         map,
                         index,
-                        Layer { source: moved.fallback, slices: 1 << moved.slice },
+                        MapLayer { source: moved.fallback, slices: 1 << moved.slice },
                     );
                 }
             }
@@ -101,7 +111,12 @@ impl Changes {
 }
 
 /// The checksum of as much of a slice as the image has.
-pub fn check_of(backing: &Backing, map: &Map, cluster: u32, slice: u32) -> io::Result<u32> {
+pub fn slice_checksum(
+    backing: &Backing,
+    map: &BlockMap,
+    cluster: u32,
+    slice: u32,
+) -> io::Result<u32> {
     let bytes = map.format.bytes_of(slice..slice + 1);
     let mut stored = vec![0; bytes.len()];
     backing.read_around_bad_sectors(offset_of(cluster) + bytes.start as u64, &mut stored)?;

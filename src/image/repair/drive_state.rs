@@ -2,7 +2,7 @@
 
 use super::report::Loss;
 use crate::image::format::block_format::Format;
-use crate::image::format::table::Leaf;
+use crate::image::format::table::KeyedLeaf;
 use crate::scsi::Extent;
 
 /// What is left of the drive in a root.
@@ -10,7 +10,7 @@ pub struct Remains {
     pub format: Format,
     pub capacity: u64,
     pub state: Option<Vec<u8>>,
-    pub flash: Vec<Leaf>,
+    pub flash: Vec<KeyedLeaf>,
     pub is_flash_whole: bool,
     /// The blocks that must fail to read, because their data is gone or may be wrong.
     pub unreadable: Vec<Extent>,

@@ -11,12 +11,12 @@ use super::drive_state::{Appraisal, Keeper};
 use super::piece_recovery::Pieces;
 use super::report::Loss;
 use crate::image::format::catalog::{Catalog, Snapshot};
-use crate::image::format::head::{HEADERS_AT, Head, Pages, SUPERBLOCKS_AT, Superblock};
+use crate::image::format::head::{HEADERS_AT, Head, HeadPages, SUPERBLOCKS_AT, Superblock};
 use crate::image::format::layout::{
     self, CLUSTER, FIRST_CLUSTER, LOG_AT, MAX_SNAPSHOTS, SECTOR, offset_of,
 };
 use crate::image::format::map_log::SLOT;
-use crate::image::format::piece::{HALF, Part, Piece};
+use crate::image::format::piece::{HALF_CLUSTER, MetadataKind, Piece};
 use crate::scsi::field::{is_zero, low32};
 
 /// The roots of a damaged image, and how far they can be trusted.
@@ -34,7 +34,7 @@ pub struct Roots {
 
 /// `None` if the file shows no drive.
 pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option<Roots>> {
-    let mut pages = Pages::read(pieces.reader.backing)?;
+    let mut pages = HeadPages::read(pieces.reader.backing)?;
     let mut corrected = false;
     for at in HEADERS_AT.into_iter().chain(SUPERBLOCKS_AT) {
         corrected |= !is_zero(pages.sector_mut(at)) && correct_sealed(pages.sector_mut(at));
@@ -82,24 +82,33 @@ fn search(pieces: &Pieces, start: &[u8]) -> io::Result<Vec<Piece>> {
     let mut found = Vec::new();
     for cluster in FIRST_CLUSTER..pieces.reader.end {
         let first = offset_of(cluster);
-        let Some(data) = pieces.reader.backing.first_data(first..first + HALF)? else { continue };
+        let Some(data) = pieces.reader.backing.first_data(first..first + HALF_CLUSTER)? else {
+            continue;
+        };
         let sample = |at: u64| pieces.raw(at..at + SECTOR as u64);
         let own = sample(data.start)?;
         // Version 1 puts a piece at the start of a cluster, and version 2 anywhere in both halves.
-        let twin = own == sample(data.start + HALF)?;
-        if !twin && !own.starts_with(start) {
+        let is_mirrored = own == sample(data.start + HALF_CLUSTER)?;
+        if !is_mirrored && !own.starts_with(start) {
             continue;
         }
-        let bytes = pieces.raw(first..first + if twin { HALF } else { CLUSTER })?;
-        for offset in
-            (0..if twin { bytes.len() } else { 1 }).filter(|&at| bytes[at..].starts_with(start))
+        let bytes = pieces.raw(first..first + if is_mirrored { HALF_CLUSTER } else { CLUSTER })?;
+        for offset in (0..if is_mirrored { bytes.len() } else { 1 })
+            .filter(|&at| bytes[at..].starts_with(start))
         {
             let mut values =
                 serde_json::Deserializer::from_slice(&bytes[offset..]).into_iter::<IgnoredAny>();
             if let Some(Ok(_)) = values.next() {
                 let json = &bytes[offset..][..values.byte_offset()];
                 let [len, offset] = [json.len(), offset].map(|count| low32(count as u64));
-                found.push(Piece { cluster, len, crc: layout::crc(json), offset, height: 0, twin });
+                found.push(Piece {
+                    cluster,
+                    len,
+                    crc: layout::crc(json),
+                    offset,
+                    height: 0,
+                    is_mirrored,
+                });
             }
         }
     }
@@ -110,7 +119,7 @@ fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
     // No log has got this far, so none of its records counts.
     let mut superblock = Superblock { generation: 1 << 62, ..Superblock::default() };
     for piece in search(pieces, br#"{"current":{"#)? {
-        let catalog: Option<Catalog> = pieces.json(piece, Part::Catalog)?;
+        let catalog: Option<Catalog> = pieces.json(piece, MetadataKind::Catalog)?;
         // A guest's data may look like one, but its checksums are of other clusters.
         if let Some(catalog) = catalog
             && pieces.root(catalog.current)?.is_some()
@@ -126,7 +135,7 @@ fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
 fn read_catalog(pieces: &mut Pieces, superblock: &mut Superblock) -> io::Result<Option<Catalog>> {
     let catalog = match superblock.catalog.is_empty() {
         true => Some(Catalog::default()),
-        false => pieces.json::<Catalog>(superblock.catalog, Part::Catalog)?,
+        false => pieces.json::<Catalog>(superblock.catalog, MetadataKind::Catalog)?,
     };
     let catalog = catalog.and_then(|catalog| catalog.without_deleted(superblock).ok());
     if let Some(catalog) = catalog.as_ref().filter(|_| superblock.current.is_empty()) {
@@ -172,7 +181,7 @@ fn search_for_roots(
 /// Only the header has the capacity. This is the largest that the model and the map allow.
 fn guess_capacity(pieces: &mut Pieces, top: Piece, keeper: &dyn Keeper) -> io::Result<Option<u64>> {
     let appraisal = pieces.state_of(top)?.and_then(|state| keeper.appraise(&state));
-    let fitting = pieces.root(top)?.and_then(|root| root.list_capacity());
+    let fitting = pieces.root(top)?.and_then(|root| root.version_1_capacity_range());
     let Some((appraisal, fitting)) = appraisal.zip(fitting) else { return Ok(None) };
     let capacity = appraisal.largest_capacity.min((fitting.end - 1) / 512 * 512);
     let what = format!(

@@ -18,11 +18,11 @@ use std::path::Path;
 use super::durability::transaction::Transaction;
 use super::file::backing::{Access, Backing};
 use super::format::catalog::{Catalog, Snapshot};
-use super::format::head::{Pages, Superblock};
+use super::format::head::{HeadPages, Superblock};
 use super::format::layout::{VERSION, damage};
 use super::format::piece::Piece;
 use super::format::root::Root;
-use super::map::block_map::Map;
+use super::map::block_map::BlockMap;
 use super::open::clusters_in_use;
 use super::space::allocator::Space;
 use super::{Image, explain};
@@ -41,8 +41,8 @@ impl Image {
         };
         drop(backing);
         // The repair stands, so its report must not go with an error.
-        let tidied =
-            Self::open(path, Access::Exclusive).and_then(|it| it.recover().map(|()| it.release()));
+        let tidied = Self::open(path, Access::Exclusive)
+            .and_then(|image| image.recover().map(|()| image.release()));
         tidied.unwrap_or_else(|error| log::warn!("{error}"));
         Ok(Some(report))
     }
@@ -50,9 +50,11 @@ impl Image {
 
 fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> {
     backing.show_disk(true)?;
-    let found = Pages::read(backing)?.head();
-    if let Some(cut_at) = found.map(|head| head.superblock.cut_at).filter(|&at| at != 0) {
-        backing.set_len(cut_at.min(backing.len()?))?;
+    let found = HeadPages::read(backing)?.head();
+    if let Some(truncated_len) =
+        found.map(|head| head.superblock.truncated_len).filter(|&at| at != 0)
+    {
+        backing.set_len(truncated_len.min(backing.len()?))?;
     }
     let mut pieces = Pieces::new(backing)?;
     let Some(roots) = find_roots::find_roots(&mut pieces, keeper)? else { return Ok(None) };
@@ -63,7 +65,7 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
     let (mut head, len) = (planner.roots.head, planner.pieces.len);
     // The new roots make the file longer, which must not hide the cut if they then fail.
     if let Some(mut cut) = found.filter(|head| len < head.superblock.file_len) {
-        cut.superblock.cut_at = len;
+        cut.superblock.truncated_len = len;
         cut.write(backing).and_then(|()| backing.sync(backing.ledger.losses()))?;
         head.superblock.sequence = cut.superblock.sequence;
     }
@@ -79,7 +81,7 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
     };
     planner.pieces.write_corrections()?;
     head.superblock =
-        Superblock { file_len: space.file_len(), is_littered: true, cut_at: 0, ..next };
+        Superblock { file_len: space.file_len(), needs_full_sweep: true, truncated_len: 0, ..next };
     head.version = VERSION;
     backing.set_len(space.file_len())?;
     let (since, report) = (space.sync(backing)?, planner.pieces.report);
@@ -123,12 +125,12 @@ impl Rebuilder<'_> {
         if current.is_altered {
             next.current = self.store(&current.map, current.remains)?;
             (next.generation, next.confirmed) = (next.generation.wrapping_add(1), 0);
-            next.medium = next.medium.wrapping_add(is_current_replaced.into());
+            next.medium_number = next.medium_number.wrapping_add(is_current_replaced.into());
         }
         for (name, clusters) in lost_and_found {
-            let map = Map::erased(format, &[], capacity);
+            let map = BlockMap::erased(format, &[], capacity);
             for (index, &cluster) in clusters.iter().enumerate() {
-                map.assign(index, map.whole(cluster), |_| ());
+                map.assign(index, map.whole_layer(cluster), |_| ());
             }
             let mut remains = Remains::without_state(format, capacity);
             let restored = planner.keeper.restore(&mut remains, planner.spare_state.as_deref());
@@ -139,7 +141,8 @@ impl Rebuilder<'_> {
             planner.pieces.report.kept.push(name.clone());
             catalog.push(Snapshot { name, created: 0, root, row: 0 });
         }
-        let roots = |snapshots: &[Snapshot]| Vec::from_iter(snapshots.iter().map(|it| it.root));
+        let roots =
+            |snapshots: &[Snapshot]| Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.root));
         if planner.roots.is_catalog_lost
             || roots(&catalog) != roots(&planner.roots.catalog.snapshots)
         {
@@ -149,7 +152,7 @@ impl Rebuilder<'_> {
         Ok(next)
     }
 
-    fn store(&mut self, map: &Map, remains: Remains) -> io::Result<Piece> {
+    fn store(&mut self, map: &BlockMap, remains: Remains) -> io::Result<Piece> {
         let (state, flash) = (remains.state.unwrap_or_default(), remains.flash.into_iter().map(Ok));
         let (root, top) = self.transaction.rebuild(self.last.as_ref(), map, &state, flash)?;
         self.last = Some(root);

@@ -8,16 +8,16 @@ use serde::de::DeserializeOwned;
 
 use super::crc_correction::correct;
 use super::report::Report;
-use crate::image::bitsets::{Mask, mask};
+use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::Backing;
 use crate::image::format::layout::{CLUSTER, PAGE, damage, is_damage, offset_of};
-use crate::image::format::piece::{Part, Piece, Reader};
+use crate::image::format::piece::{MetadataKind, Piece, PieceReader};
 use crate::image::format::root::Root;
-use crate::image::format::table::{Node, Table, parse_json};
+use crate::image::format::table::{Table, TreeNode, parse_json};
 use crate::scsi::field::{low32, size};
 
 pub struct Pieces<'a> {
-    pub reader: Reader<'a>,
+    pub reader: PieceReader<'a>,
     /// The length that the file had before the repair.
     pub len: u64,
     pub report: Report,
@@ -37,7 +37,7 @@ impl<'a> Pieces<'a> {
     pub fn new(backing: &'a Backing) -> io::Result<Self> {
         let len = backing.len()?;
         Ok(Self {
-            reader: Reader::new(backing, low32(len.div_ceil(CLUSTER))),
+            reader: PieceReader::new(backing, low32(len.div_ceil(CLUSTER))),
             len,
             report: Report::default(),
             corrections: BTreeMap::new(),
@@ -51,11 +51,11 @@ impl<'a> Pieces<'a> {
     }
 
     /// A piece's bytes, if any copy has them or is one byte off.
-    pub fn read(&mut self, piece: Piece, part: Part) -> io::Result<Vec<u8>> {
-        self.reader.check_place(piece, part)?;
+    pub fn read(&mut self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
+        self.reader.check_location(piece, kind)?;
         let (mut good, mut bad) = (None, Vec::new());
         for at in piece.copies() {
-            match unless_damaged(self.reader.read_copy(piece, at, part))? {
+            match unless_damaged(self.reader.read_copy(piece, at, kind))? {
                 Some(bytes) => good = Some((bytes, "restored from its other copy")),
                 None => bad.push(at..at + u64::from(piece.len)),
             }
@@ -67,11 +67,11 @@ impl<'a> Pieces<'a> {
                     .then_some((bytes, "corrected using its checksum")));
         }
         let Some((bytes, how)) = good else {
-            return Err(damage(format!("{part} is lost")));
+            return Err(damage(format!("{kind} is lost")));
         };
         for copy in bad {
             if self.corrections.insert(copy.start, bytes.clone()).is_none() {
-                self.report.mended.push(format!("{part} in cluster {}, {how}", piece.cluster));
+                self.report.mended.push(format!("{kind} in cluster {}, {how}", piece.cluster));
             }
         }
         Ok(bytes)
@@ -90,40 +90,48 @@ impl<'a> Pieces<'a> {
     }
 
     /// The leaves of a table, and the branches that are lost with all below them.
-    pub fn leaves(&mut self, table: &Table, part: Part) -> io::Result<(Vec<Node>, Vec<Node>)> {
+    pub fn leaves(
+        &mut self,
+        table: &Table,
+        kind: MetadataKind,
+    ) -> io::Result<(Vec<TreeNode>, Vec<TreeNode>)> {
         let mut lost = Vec::new();
-        let leaves = table.leaves(part, |branch| {
-            let bytes = unless_damaged(self.read(branch.piece, part))?;
+        let leaves = table.leaves(kind, |branch| {
+            let bytes = unless_damaged(self.read(branch.piece, kind))?;
             lost.extend(bytes.is_none().then_some(branch));
             Ok(bytes.unwrap_or_default())
         });
-        let all = Node { key: 0, piece: Piece { height: u8::MAX, ..Piece::default() } };
+        let all = TreeNode { key: 0, piece: Piece { height: u8::MAX, ..Piece::default() } };
         Ok(unless_damaged(leaves)?.map_or((Vec::new(), vec![all]), |leaves| (leaves, lost)))
     }
 
-    fn blob(&mut self, table: &Table, part: Part) -> io::Result<Vec<u8>> {
-        table.blob(part, |piece| self.read(piece, part))
+    fn blob(&mut self, table: &Table, kind: MetadataKind) -> io::Result<Vec<u8>> {
+        table.blob(kind, |piece| self.read(piece, kind))
     }
 
     /// `None` if it is lost.
-    pub fn json<T: DeserializeOwned>(&mut self, top: Piece, part: Part) -> io::Result<Option<T>> {
+    pub fn json<T: DeserializeOwned>(
+        &mut self,
+        top: Piece,
+        kind: MetadataKind,
+    ) -> io::Result<Option<T>> {
         unless_damaged(
-            self.blob(&Table::Tree(top), part).and_then(|bytes| parse_json(&bytes, part)),
+            self.blob(&Table::Tree(top), kind).and_then(|bytes| parse_json(&bytes, kind)),
         )
     }
 
     /// A root, which nothing has compared with the capacity yet.
     pub fn root(&mut self, top: Piece) -> io::Result<Option<Root>> {
-        Ok(self.json::<Root>(top, Part::Root)?.filter(|root| root.format.is_valid()))
+        Ok(self.json::<Root>(top, MetadataKind::Root)?.filter(|root| root.format.is_valid()))
     }
 
     pub fn state_of(&mut self, top: Piece) -> io::Result<Option<Vec<u8>>> {
         let Some(Root { state, .. }) = self.root(top)? else { return Ok(None) };
-        unless_damaged(self.blob(&state, Part::State))
+        unless_damaged(self.blob(&state, MetadataKind::State))
     }
 
     /// The pages of a cluster that are not holes.
-    pub fn data_pages(&self, cluster: u32) -> io::Result<Mask> {
+    pub fn data_pages(&self, cluster: u32) -> io::Result<ClusterMask> {
         let (start, mut pages) = (offset_of(cluster), 0);
         let mut rest = start..start + CLUSTER;
         while let Some(data) = self.reader.backing.first_data(rest.clone())? {

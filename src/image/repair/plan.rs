@@ -12,7 +12,7 @@ use crate::image::format::catalog::Snapshot;
 use crate::image::format::layout::{FIRST_CLUSTER, MAX_SNAPSHOTS, damage};
 use crate::image::format::piece::Piece;
 use crate::image::format::table::MAX_BLOB_LEN;
-use crate::image::map::block_map::Map;
+use crate::image::map::block_map::BlockMap;
 
 const LOST_AND_FOUND: &str = "lost+found";
 
@@ -44,7 +44,9 @@ struct Usage {
 
 impl Usage {
     fn add(&mut self, Salvage { map, metadata, .. }: &Salvage) {
-        map.visit_clusters(|_, it| self.data.insert(it.source, map.format.pages_of(it.slices)));
+        map.for_each_stored_layer(|_, layer| {
+            self.data.insert(layer.source, map.format.pages_of(layer.slices))
+        });
         self.metadata.extend(metadata.iter());
     }
 }
@@ -65,8 +67,8 @@ impl<'a> Planner<'a> {
         let mut knows_all_snapshots = !self.roots.is_catalog_lost;
         for snapshot in self.roots.catalog.snapshots.clone() {
             let salvage =
-                self.salvage_snapshot(snapshot.root, current.as_ref().map(|it| &it.map))?;
-            knows_all_snapshots &= salvage.as_ref().is_some_and(|it| !it.is_altered);
+                self.salvage_snapshot(snapshot.root, current.as_ref().map(|current| &current.map))?;
+            knows_all_snapshots &= salvage.as_ref().is_some_and(|salvage| !salvage.is_altered);
             let Some(salvage) = salvage else {
                 self.report(
                     Some(&snapshot.name),
@@ -111,7 +113,7 @@ impl<'a> Planner<'a> {
     pub fn salvage_snapshot(
         &mut self,
         top: Piece,
-        current: Option<&Map>,
+        current: Option<&BlockMap>,
     ) -> io::Result<Option<Salvage>> {
         let mut salvage = Salvage::of(&mut self.pieces, &self.roots.head, Some(top))?;
         if let Some(salvage) = salvage.as_mut().filter(|_| self.roots.is_catalog_lost) {
@@ -155,7 +157,7 @@ impl<'a> Planner<'a> {
     fn plan_lost_and_found(
         &self,
         usage: &Usage,
-        current: &Map,
+        current: &BlockMap,
         snapshots: &[(Snapshot, bool)],
     ) -> io::Result<Vec<(String, Vec<u32>)>> {
         if self.pieces.report.lost.is_empty() {

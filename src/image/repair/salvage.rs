@@ -7,18 +7,18 @@ use super::crc_correction::correct_sealed;
 use super::drive_state::Remains;
 use super::piece_recovery::{Pieces, unless_damaged};
 use super::report::Loss;
-use crate::image::bitsets::{ClusterSet, Mask, mask, runs};
+use crate::image::bitsets::{ClusterMask, ClusterSet, mask, runs};
 use crate::image::durability::replay::Replay;
 use crate::image::format::head::Head;
 use crate::image::format::layout::{
     CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of,
 };
-use crate::image::format::map_log::{CHECKSUM_AT, Record, SLOT, sealed_part};
-use crate::image::format::piece::{Part, Piece};
+use crate::image::format::map_log::{CHECKSUM_AT, Record, SLOT, checksummed_bytes};
+use crate::image::format::piece::{MetadataKind, Piece};
 use crate::image::format::root::{Root, VERSION_1_MAP_ENTRY_LEN};
-use crate::image::format::table::{Node, Table};
-use crate::image::map::block_map::{Layer, Map};
-use crate::image::map::changes::Changes;
+use crate::image::format::table::{Table, TreeNode};
+use crate::image::map::block_map::{BlockMap, MapLayer};
+use crate::image::map::changes::MapChanges;
 use crate::scsi::Extent;
 use crate::scsi::field::{is_zero, low32};
 
@@ -26,8 +26,8 @@ use crate::scsi::field::{is_zero, low32};
 const LOST: u32 = FIRST_CLUSTER - 1;
 
 pub struct Salvage {
-    pub map: Map,
-    changes: Changes,
+    pub map: BlockMap,
+    changes: MapChanges,
     pub remains: Remains,
     pub lost: Vec<Loss>,
     /// It cannot stay as it is in the file, even if nothing is lost.
@@ -47,12 +47,12 @@ impl Salvage {
     ) -> io::Result<Option<Self>> {
         let (top, capacity) = (snapshot.unwrap_or(head.superblock.current), head.capacity);
         let state = pieces.state_of(top)?;
-        let Some(root) = pieces.root(top)?.filter(|root| root.fits(capacity)) else {
+        let Some(root) = pieces.root(top)?.filter(|root| root.is_valid_for(capacity)) else {
             return Ok(None);
         };
         let mut salvage = Self {
-            map: root.bare_map(capacity),
-            changes: Changes::default(),
+            map: root.initial_map(capacity),
+            changes: MapChanges::default(),
             remains: Remains { state, ..Remains::without_state(root.format, capacity) },
             lost: Vec::new(),
             is_altered: false,
@@ -60,7 +60,7 @@ impl Salvage {
             metadata: metadata_clusters(pieces, &root, top)?,
         };
         salvage.read_flash(pieces, &root)?;
-        salvage.read_map(pieces, &root, head.superblock.end().max(pieces.reader.end))?;
+        salvage.read_map(pieces, &root, head.superblock.cluster_count().max(pieces.reader.end))?;
         if snapshot.is_none() {
             salvage.read_log(pieces, head)?;
         }
@@ -73,16 +73,16 @@ impl Salvage {
         self.is_altered || !self.lost.is_empty()
     }
 
-    pub fn in_use(&self) -> (&Map, &Changes) {
+    pub fn in_use(&self) -> (&BlockMap, &MapChanges) {
         (&self.map, &self.changes)
     }
 
     fn read_flash(&mut self, pieces: &mut Pieces, root: &Root) -> io::Result<()> {
-        let (leaves, lost) = pieces.leaves(&root.flash, Part::Flash)?;
+        let (leaves, lost) = pieces.leaves(&root.flash, MetadataKind::Flash)?;
         self.remains.is_flash_whole = lost.is_empty();
         for leaf in leaves {
             let read = pieces
-                .read(leaf.piece, Part::Flash)
+                .read(leaf.piece, MetadataKind::Flash)
                 .and_then(|bytes| root.parse_flash(leaf, bytes));
             match unless_damaged(read)? {
                 Some(found) => self.remains.flash.extend(found),
@@ -94,16 +94,16 @@ impl Salvage {
 
     /// The file had at least `end` clusters when this was committed.
     fn read_map(&mut self, pieces: &mut Pieces, root: &Root, end: u32) -> io::Result<()> {
-        let (leaves, lost) = pieces.leaves(&root.map, Part::Map)?;
+        let (leaves, lost) = pieces.leaves(&root.map, MetadataKind::BlockMap)?;
         lost.into_iter().for_each(|branch| self.lose(root.entries_of(branch)));
         for leaf in leaves {
             let read = pieces
-                .read(leaf.piece, Part::Map)
+                .read(leaf.piece, MetadataKind::BlockMap)
                 .and_then(|bytes| root.parse_layers(leaf, &bytes));
             match unless_damaged(read)? {
                 Some(layers) => self.take(layers, end),
                 None if root.map.is_list()
-                    && pieces.reader.check_place(leaf.piece, Part::Map).is_ok() =>
+                    && pieces.reader.check_location(leaf.piece, MetadataKind::BlockMap).is_ok() =>
                 {
                     self.take_unverified(pieces, root, leaf)?;
                 }
@@ -114,19 +114,19 @@ impl Salvage {
     }
 
     /// Takes the layers that make sense in a file of `end` clusters.
-    fn take(&mut self, layers: Vec<(usize, Layer)>, end: u32) {
+    fn take(&mut self, layers: Vec<(usize, MapLayer)>, end: u32) {
         for (index, layer) in layers {
             let slices = layer.slices & self.map.format.all_slices();
             let source = if is_valid_source(layer.source, end) { layer.source } else { LOST };
             if index < self.map.len() && slices != 0 {
-                self.map.assign(index, Layer { source, slices }, |_| ());
+                self.map.assign(index, MapLayer { source, slices }, |_| ());
             }
             self.is_altered |= index >= self.map.len() || slices == 0 || slices != layer.slices;
         }
     }
 
     /// One checksum of version 1 covers 16 GiB of blocks, most of whose entries are likely right.
-    fn take_unverified(&mut self, pieces: &Pieces, root: &Root, leaf: Node) -> io::Result<()> {
+    fn take_unverified(&mut self, pieces: &Pieces, root: &Root, leaf: TreeNode) -> io::Result<()> {
         let (start, first) = (offset_of(leaf.piece.cluster), root.entries_of(leaf).start);
         let bytes = pieces.raw(start..start + u64::from(leaf.piece.len))?;
         self.take(root.parse_layers(leaf, &bytes)?, pieces.reader.end);
@@ -146,7 +146,7 @@ impl Salvage {
 
     fn lose(&mut self, entries: Range<usize>) {
         for index in entries.start..entries.end.min(self.map.len()) {
-            self.map.assign(index, self.map.whole(LOST), |_| ());
+            self.map.assign(index, self.map.whole_layer(LOST), |_| ());
         }
         self.is_altered = true;
     }
@@ -187,10 +187,10 @@ impl Salvage {
     fn check_sources(&mut self, len: u64, head: &Head) {
         let (map, mut twice, mut bad) = (&self.map, ClusterSet::default(), Vec::new());
         let mut seen = self.metadata.clone();
-        map.visit_clusters(|_, layer| {
+        map.for_each_stored_layer(|_, layer| {
             twice.extend((!seen.insert(layer.source)).then_some(layer.source))
         });
-        map.visit_clusters(|index, layer| {
+        map.for_each_stored_layer(|index, layer| {
             let start = offset_of(layer.source);
             let left = match start {
                 _ if twice.contains(layer.source) => 0,
@@ -199,26 +199,30 @@ impl Salvage {
                 _ => len.saturating_sub(start).min(CLUSTER),
             };
             let slices = layer.slices & !mask(0..low32(left / map.format.slice_len() as u64));
-            bad.extend((slices != 0).then_some((index, Layer { source: LOST, slices })));
+            bad.extend((slices != 0).then_some((index, MapLayer { source: LOST, slices })));
         });
         bad.into_iter().for_each(|(index, layer)| map.assign(index, layer, |_| ()));
     }
 
     fn unmap_lost_slices(&mut self) {
         let mut lost = Vec::new();
-        for index in self.map.touched().flatten() {
-            self.map
-                .visit(index, |it| lost.extend((it.source == LOST).then_some((index, it.slices))));
+        for index in self.map.populated_ranges().flatten() {
+            self.map.for_each_layer(index, |layer| {
+                lost.extend((layer.source == LOST).then_some((index, layer.slices)))
+            });
         }
         for &(index, slices) in &lost {
-            self.map.assign(index, Layer { source: UNMAPPED, slices }, |_| ());
+            self.map.assign(index, MapLayer { source: UNMAPPED, slices }, |_| ());
             self.is_altered = true;
         }
         self.mark_unreadable(self.extents_of(lost), "are gone");
     }
 
     /// The blocks in these slices. They come with the index of their entry, in ascending order.
-    pub fn extents_of(&self, slices: impl IntoIterator<Item = (usize, Mask)>) -> Vec<Extent> {
+    pub fn extents_of(
+        &self,
+        slices: impl IntoIterator<Item = (usize, ClusterMask)>,
+    ) -> Vec<Extent> {
         let (per_slice, per_cluster) =
             (self.map.format.records_per_slice(), self.map.records_per_cluster);
         let mut extents: Vec<Extent> = Vec::new();
@@ -255,12 +259,13 @@ impl Salvage {
 
 fn metadata_clusters(pieces: &mut Pieces, root: &Root, top: Piece) -> io::Result<ClusterSet> {
     let mut clusters = ClusterSet::default();
-    for (table, part) in root.tables().into_iter().chain([(&Table::Tree(top), Part::Root)]) {
-        let (leaves, _) = pieces.leaves(table, part)?;
-        for Node { piece, .. } in leaves {
+    for (table, kind) in root.tables().into_iter().chain([(&Table::Tree(top), MetadataKind::Root)])
+    {
+        let (leaves, _) = pieces.leaves(table, kind)?;
+        for TreeNode { piece, .. } in leaves {
             // The cluster of a leaf that fails its checksum may have been reused for data.
             if !clusters.contains(piece.cluster)
-                && unless_damaged(pieces.read(piece, part))?.is_some()
+                && unless_damaged(pieces.read(piece, kind))?.is_some()
             {
                 clusters.insert(piece.cluster);
             }
@@ -275,7 +280,7 @@ fn correct_record(bytes: &mut [u8], generation: u64) -> bool {
     let Some(record) = bytes.get_mut(..len) else { return false };
     // `correct_sealed` expects the checksum at the end.
     let checksum = &record[CHECKSUM_AT..SLOT];
-    let mut sealed = [&sealed_part(record, generation), checksum].concat();
+    let mut sealed = [&checksummed_bytes(record, generation), checksum].concat();
     if !correct_sealed(&mut sealed) {
         return false;
     }

@@ -5,8 +5,8 @@ use std::io;
 
 use super::piece_recovery::Pieces;
 use super::salvage::Salvage;
-use crate::image::bitsets::{ClusterSet, Mask};
-use crate::image::map::block_map::{Layer, Map};
+use crate::image::bitsets::{ClusterMask, ClusterSet};
+use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::scsi::Extent;
 
 impl Salvage {
@@ -23,7 +23,9 @@ impl Salvage {
         // With protection information, writing zeros takes an entry's cluster away.
         let shared = shared.filter(|_| !self.map.format.is_protected());
         let is_safe = |index| {
-            shared.zip(self.map.owned(index)).is_some_and(|(shared, own)| !shared.contains(own))
+            shared
+                .zip(self.map.owned_cluster(index))
+                .is_some_and(|(shared, own)| !shared.contains(own))
         };
         let doubted = (0..self.map.len()).filter(|&index| !is_safe(index));
         let extents = self.extents_of(doubted.map(|index| (index, self.map.format.all_slices())));
@@ -32,17 +34,21 @@ impl Salvage {
 
     /// For a root that a search has found, which may have been deleted long ago. A slice is trusted if
     /// the `current` map has it in the same place, or has not reused it and its pages were not freed.
-    pub fn doubt_freed_slices(&mut self, pieces: &Pieces, current: Option<&Map>) -> io::Result<()> {
+    pub fn doubt_freed_slices(
+        &mut self,
+        pieces: &Pieces,
+        current: Option<&BlockMap>,
+    ) -> io::Result<()> {
         let mut users = HashMap::new();
         current.inspect(|map| {
-            map.visit_clusters(|index, it| _ = users.insert(it.source, (index, it)))
+            map.for_each_stored_layer(|index, layer| _ = users.insert(layer.source, (index, layer)))
         });
         let (mut layers, mut doubted) = (Vec::new(), Vec::new());
-        self.map.visit_clusters(|index, layer| layers.push((index, layer)));
-        for (index, Layer { source, slices }) in layers {
+        self.map.for_each_stored_layer(|index, layer| layers.push((index, layer)));
+        for (index, MapLayer { source, slices }) in layers {
             let pages = pieces.data_pages(source)?;
             let has_data = |slice: &u32| self.map.format.pages_of(1 << slice) & !pages == 0;
-            let written: Mask = (0..self.map.format.slices_per_cluster())
+            let written: ClusterMask = (0..self.map.format.slices_per_cluster())
                 .filter(has_data)
                 .fold(0, |all, slice| all | 1 << slice);
             let trusted = match users.get(&source) {

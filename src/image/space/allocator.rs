@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::io;
 
-use crate::image::bitsets::{ClusterSet, Mask, PageSet, runs};
+use crate::image::bitsets::{ClusterMask, ClusterSet, PageSet, runs};
 use crate::image::durability::writeback::Losses;
 use crate::image::file::backing::Backing;
 use crate::image::format::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, PAGE, offset_of};
-use crate::image::format::piece::{Piece, with_twins};
+use crate::image::format::piece::{Piece, with_mirrors};
 use crate::scsi::field::low32;
 
 /// The file grows by this many clusters at a time.
@@ -19,31 +19,31 @@ pub struct PieceCounts(HashMap<u32, [u16; 32]>);
 
 impl PieceCounts {
     pub fn add(&mut self, piece: Piece) {
-        if piece.twin {
+        if piece.is_mirrored {
             let counts = self.0.entry(piece.cluster).or_default();
-            for page in piece.first_pages() {
+            for page in piece.first_copy_pages() {
                 counts[page as usize] = counts[page as usize].saturating_add(1);
             }
         }
     }
 
     /// Takes a piece off, and returns the pages that nothing needs any more.
-    fn remove(&mut self, piece: Piece) -> Mask {
+    fn remove(&mut self, piece: Piece) -> ClusterMask {
         let Some(counts) = self.0.get_mut(&piece.cluster) else {
-            return if piece.twin { 0 } else { Mask::MAX };
+            return if piece.is_mirrored { 0 } else { ClusterMask::MAX };
         };
         let mut freed = 0;
         for (page, count) in
-            (0..).zip(&mut *counts).filter(|(page, _)| piece.first_pages().contains(page))
+            (0..).zip(&mut *counts).filter(|(page, _)| piece.first_copy_pages().contains(page))
         {
             *count = count.saturating_sub(1);
-            freed |= Mask::from(*count == 0) << page;
+            freed |= ClusterMask::from(*count == 0) << page;
         }
         if *counts != [0; 32] {
-            return with_twins(freed);
+            return with_mirrors(freed);
         }
         self.0.remove(&piece.cluster);
-        Mask::MAX
+        ClusterMask::MAX
     }
 }
 
@@ -153,7 +153,7 @@ impl Space {
             }
         }
         let (whole, parts): (Vec<u32>, _) =
-            freed.clusters().iter().partition(|&at| freed.pages(at) == Mask::MAX);
+            freed.clusters().iter().partition(|&at| freed.pages(at) == ClusterMask::MAX);
         self.retire(backing, whole)?;
         parts
             .into_iter()
@@ -184,7 +184,7 @@ impl Space {
         for cluster in self.used().filter(|&at| !cooling.contains(at)) {
             match live.pages(cluster) {
                 0 => dead.push(cluster),
-                Mask::MAX => {}
+                ClusterMask::MAX => {}
                 pages if thorough => punch_pages(backing, cluster, !pages)?,
                 pages => punch_pages(backing, cluster, self.held.pages(cluster) & !pages)?,
             }
@@ -224,7 +224,7 @@ fn punch_clusters(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     rows.try_for_each(|row| backing.punch(offset_of(row[0]), row.len() as u64 * CLUSTER))
 }
 
-fn punch_pages(backing: &Backing, cluster: u32, pages: Mask) -> io::Result<()> {
+fn punch_pages(backing: &Backing, cluster: u32, pages: ClusterMask) -> io::Result<()> {
     runs(pages).try_for_each(|run| {
         backing.punch(offset_of(cluster) + u64::from(run.start) * PAGE, run.len() as u64 * PAGE)
     })

@@ -6,12 +6,12 @@ use parking_lot::RwLockWriteGuard;
 
 use super::allocator::PieceCounts;
 use super::usage::{Survey, pieces_of, pieces_of_root};
-use crate::image::bitsets::{Mask, PageSet};
+use crate::image::bitsets::{ClusterMask, PageSet};
 use crate::image::durability::commit::{Contents, Metadata};
-use crate::image::format::catalog::{Catalog, in_snapshot};
-use crate::image::format::head::Rows;
+use crate::image::format::catalog::{Catalog, with_snapshot_name};
+use crate::image::format::head::RowSet;
 use crate::image::format::layout::is_damage;
-use crate::image::format::piece::Part;
+use crate::image::format::piece::MetadataKind;
 use crate::image::format::table::Table;
 use crate::image::handle::Image;
 
@@ -32,7 +32,7 @@ impl Image {
 
     fn drop_deleted_rows(&self) -> io::Result<()> {
         let (map, mut metadata) = (self.map.read(), self.metadata.lock());
-        if metadata.head.superblock.deleted == Rows::default() {
+        if metadata.head.superblock.deleted == RowSet::default() {
             return Ok(());
         }
         let catalog = Catalog::new(self.snapshots());
@@ -64,13 +64,15 @@ impl Image {
             }
             surveyed => surveyed?,
         };
-        map.visit_clusters(|_, layer| live.insert(layer.source, map.format.pages_of(layer.slices)));
+        map.for_each_stored_layer(|_, layer| {
+            live.insert(layer.source, map.format.pages_of(layer.slices))
+        });
         live.add(&metadata.changes.displaced);
         for &cluster in metadata.changes.log.clusters().iter().chain(&metadata.reserve) {
-            live.insert(cluster, Mask::MAX);
+            live.insert(cluster, ClusterMask::MAX);
         }
         metadata.space.sweep(&self.backing, live, thorough)?;
-        metadata.head.superblock.is_littered = false;
+        metadata.head.superblock.needs_full_sweep = false;
         // Until a sync succeeds the clusters are not used again, but the host has their space.
         let _ = metadata.space.sync(&self.backing);
         Ok(())
@@ -87,10 +89,12 @@ impl Image {
         let (reader, superblock) = (metadata.reader(&self.backing), metadata.head.superblock);
         let mut survey = Survey::new(reader, self.capacity);
         for snapshot in self.snapshots() {
-            survey.add_root(snapshot.root).map_err(|error| in_snapshot(&snapshot.name, &error))?;
+            survey
+                .add_root(snapshot.root)
+                .map_err(|error| with_snapshot_name(&snapshot.name, &error))?;
         }
         let (pinned, mut counts) = (survey.pages.clusters().clone(), PieceCounts::default());
-        let catalog = pieces_of(reader, &Table::Tree(superblock.catalog), Part::Catalog)?;
+        let catalog = pieces_of(reader, &Table::Tree(superblock.catalog), MetadataKind::Catalog)?;
         for piece in
             pieces_of_root(reader, &metadata.root, superblock.current)?.into_iter().chain(catalog)
         {

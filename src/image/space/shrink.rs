@@ -5,10 +5,10 @@ use std::io;
 
 use crate::image::durability::commit::{Contents, Metadata};
 use crate::image::format::head::Superblock;
-use crate::image::format::piece::Part;
+use crate::image::format::piece::MetadataKind;
 use crate::image::format::table::Table;
 use crate::image::handle::Image;
-use crate::image::map::block_map::Map;
+use crate::image::map::block_map::BlockMap;
 
 /// Commands wait while this many clusters move.
 const BATCH: usize = 64;
@@ -31,7 +31,7 @@ impl Image {
             return Ok(());
         }
         let mut owners = Owners::new();
-        self.map.read().visit_clusters(|index, layer| {
+        self.map.read().for_each_stored_layer(|index, layer| {
             owners.insert(layer.source, index);
             if owners.len() > MAX_MOVED {
                 owners.pop_first();
@@ -60,7 +60,7 @@ impl Image {
                 let to = metadata.space.allocate(&self.backing)?;
                 moves.push((index, from, to));
                 map.relocate(index, from, to);
-                metadata.changes.touch(index);
+                metadata.changes.mark_dirty(index);
                 self.backing.copy(from, to)?;
             }
             self.commit_below(limit, &map, &mut metadata)
@@ -77,7 +77,7 @@ impl Image {
     }
 
     /// Commits the map, with no piece left in cluster `limit` or a later one.
-    fn commit_below(&self, limit: u32, map: &Map, metadata: &mut Metadata) -> io::Result<()> {
+    fn commit_below(&self, limit: u32, map: &BlockMap, metadata: &mut Metadata) -> io::Result<()> {
         metadata.checkpoint_and(
             &self.backing,
             map,
@@ -85,18 +85,18 @@ impl Image {
             |transaction, root, next| {
                 transaction.vacate_from(limit);
                 let tables = [
-                    (&mut root.map, Part::Map),
-                    (&mut root.state, Part::State),
-                    (&mut root.flash, Part::Flash),
+                    (&mut root.map, MetadataKind::BlockMap),
+                    (&mut root.state, MetadataKind::State),
+                    (&mut root.flash, MetadataKind::Flash),
                 ];
-                for (table, part) in tables {
+                for (table, kind) in tables {
                     if let Table::Tree(top) = table {
-                        *top = transaction.vacate(*top, part)?;
+                        *top = transaction.vacate(*top, kind)?;
                     }
                 }
-                next.current = transaction.store_json(root, next.current, Part::Root)?;
-                if next.catalog.twin {
-                    next.catalog = transaction.vacate(next.catalog, Part::Catalog)?;
+                next.current = transaction.store_json(root, next.current, MetadataKind::Root)?;
+                if next.catalog.is_mirrored {
+                    next.catalog = transaction.vacate(next.catalog, MetadataKind::Catalog)?;
                 }
                 Ok(())
             },
@@ -117,7 +117,7 @@ impl Image {
 
 /// The clusters from the end of the file down that can all move to lower ones. One of data comes
 /// with its entry.
-fn last_movable(map: &Map, metadata: &Metadata, owners: &Owners) -> Vec<(u32, Option<usize>)> {
+fn last_movable(map: &BlockMap, metadata: &Metadata, owners: &Owners) -> Vec<(u32, Option<usize>)> {
     let Metadata { space, changes, .. } = metadata;
     let owner =
         |cluster| owners.get(&cluster).copied().filter(|&index| map.has_source(index, cluster));

@@ -92,7 +92,9 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
             done.store(true, Ordering::Relaxed);
             attempts.into_iter().flat_map(Result::unwrap).collect()
         });
-        assert!([true, false].map(|safe| attempts.iter().any(|it| it.1 == safe)) == [true; 2]);
+        assert!(
+            [true, false].map(|safe| attempts.iter().any(|attempt| attempt.1 == safe)) == [true; 2]
+        );
 
         let survivor = Bench::after(&bench.host.crash_now().powerless);
         for (lba, found) in fillings(&survivor.image).unwrap().into_iter().enumerate() {
@@ -117,7 +119,9 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
 fn a_write_after_a_loss_is_safe_if_its_flush_says_so() {
     let calm = Weather::default();
     let weathers = [Weather { evicting: 0.5, ..calm }, Weather { refusing: 0.2, ..calm }];
-    for (weather, is_shared) in weathers.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+    for (weather, is_shared) in
+        weathers.into_iter().flat_map(|rates| [(rates, false), (rates, true)])
+    {
         let is_called_safe = |&seed: &u64| {
             let mut bench = Bench::new(FORMATS[0], seed);
             if is_shared {
