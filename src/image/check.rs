@@ -24,7 +24,7 @@ impl Image {
             saved.map().and_then(|_| check_drive(&saved))
         };
         let mut results = vec![
-            self.head_damage.as_ref().map_or(Ok(()), |what| Err(damage(what))),
+            self.head_damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem))),
             Catalog::read(reader, &superblock).map(drop),
             current.and_then(|()| check_root(superblock.current)),
         ];

@@ -26,7 +26,7 @@ pub struct Image {
     pub(super) medium_number: AtomicU16,
     /// Shared by reads and writes; exclusive only while the whole map is replaced or looked over.
     pub(super) map: RwLock<BlockMap>,
-    pub(super) journal: Mutex<()>,
+    pub(super) journal_lock: Mutex<()>,
     pub(super) metadata: Mutex<Metadata>,
     /// Never held while the host is asked for anything, so that a stalled one holds up no report.
     pub(super) snapshots: Mutex<Vec<Snapshot>>,

@@ -6,7 +6,7 @@ use std::path::Path;
 use parking_lot::{Mutex, RwLock};
 
 use super::durability::commit::{Contents, Metadata};
-use super::durability::replay::Replay;
+use super::durability::replay::LogReplay;
 use super::file::backing::{Access, Backing};
 use super::format::block_format::Format;
 use super::format::catalog::{Catalog, Snapshot};
@@ -18,15 +18,15 @@ use super::format::piece::PieceReader;
 use super::format::root::Root;
 use super::map::block_map::BlockMap;
 use super::map::changes::MapChanges;
-use super::space::allocator::Space;
-use super::space::usage::{check_uses, pieces_of_root};
+use super::space::allocator::ClusterAllocator;
+use super::space::usage::{check_no_overlap, pieces_of_root};
 use super::{Image, explain};
 use crate::error::{AtPath, Error, Result};
 use crate::scsi::field::low32;
 use crate::scsi::protection::Protection;
 
 /// The format of a current root that cannot be read.
-const NO_FORMAT: Format = Format { block_length: 512, protection: Protection::Type0 };
+const PLACEHOLDER_FORMAT: Format = Format { block_length: 512, protection: Protection::Type0 };
 
 impl Image {
     /// Makes an image in `file`, which is empty.
@@ -40,18 +40,20 @@ impl Image {
     ) -> Result<Self> {
         let backing = Backing::new(file, path, access)?;
         let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
-        let (map, space) =
-            (BlockMap::erased(format, &[], capacity), Space::new(&backing, FIRST_CLUSTER));
+        let (map, space) = (
+            BlockMap::erased(format, &[], capacity),
+            ClusterAllocator::new(&backing, FIRST_CLUSTER),
+        );
         let mut metadata = Metadata::new(head, Root::empty(format), space, MapChanges::default());
         metadata.checkpoint(&backing, &map, contents).at(path)?;
-        Ok(Self::assemble(path, backing, map, metadata, Vec::new()))
+        Ok(Self::from_parts(path, backing, map, metadata, Vec::new()))
     }
 
     /// Opens an image whose head and current root are sound. [`Image::recover`] must follow before
     /// any use of its blocks.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         let image = Self::open_damaged(path, access)?;
-        let head = image.head_damage.as_ref().map_or(Ok(()), |what| Err(damage(what)));
+        let head = image.head_damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem)));
         head.map_err(explain(path)).and_then(|()| image.check_current()).map(|()| image)
     }
 
@@ -60,10 +62,10 @@ impl Image {
         let backing = Backing::open(path, access)?;
         let (mut head, mut head_damage) = read_head(&backing, path)?;
         // `check` is to judge the disk. Version 1 does not say how it was closed.
-        let feared =
+        let may_have_lost_writes =
             head.superblock.is_open || (access == Access::Exclusive && head.version < VERSION);
-        if access == Access::Exclusive || (access == Access::ReadOnly && feared) {
-            backing.show_disk(feared).at(path)?;
+        if access == Access::Exclusive || (access == Access::ReadOnly && may_have_lost_writes) {
+            backing.show_disk(may_have_lost_writes).at(path)?;
             (head, head_damage) = read_head(&backing, path)?;
         }
         let reader = PieceReader::new(&backing, head.superblock.cluster_count());
@@ -78,10 +80,13 @@ impl Image {
             }
             loaded => loaded.at(path)?,
         };
-        Ok(Self { head_damage, ..Self::assemble(path, backing, map, metadata, catalog.snapshots) })
+        Ok(Self {
+            head_damage,
+            ..Self::from_parts(path, backing, map, metadata, catalog.snapshots)
+        })
     }
 
-    fn assemble(
+    fn from_parts(
         path: &Path,
         backing: Backing,
         mut map: BlockMap,
@@ -97,7 +102,7 @@ impl Image {
             head_damage: None,
             medium_number: metadata.head.superblock.medium_number.into(),
             map: RwLock::new(map),
-            journal: Mutex::new(()),
+            journal_lock: Mutex::new(()),
             metadata: Mutex::new(metadata),
             snapshots: Mutex::new(snapshots),
         }
@@ -117,10 +122,10 @@ impl Image {
 
     /// As much of [`Image::recover`] as deleting a snapshot and reverting need. It takes no space.
     pub fn take_over(&self) -> Result<()> {
-        self.tidy().map_err(explain(&self.path))
+        self.try_prepare_for_changes().map_err(explain(&self.path))
     }
 
-    fn tidy(&self) -> io::Result<()> {
+    fn try_prepare_for_changes(&self) -> io::Result<()> {
         let (backing, mut metadata) = (&self.backing, self.metadata.lock());
         if metadata.space.file_len() > backing.len()? {
             backing.set_len(metadata.space.file_len())?;
@@ -129,12 +134,12 @@ impl Image {
             return Ok(());
         }
         // A record beyond a gap would come back to life once the gap was filled.
-        let room = metadata.changes.log.remaining_range();
-        if !room.is_empty() && metadata.damage.is_none() {
-            backing.punch(room.start, room.end - room.start)?;
+        let remaining = metadata.changes.log.remaining_range();
+        if !remaining.is_empty() && metadata.damage.is_none() {
+            backing.punch(remaining.start, remaining.end - remaining.start)?;
         }
         let superblock = metadata.head.superblock;
-        metadata.switch(backing, Superblock { is_open: true, ..superblock })?;
+        metadata.switch_superblock(backing, Superblock { is_open: true, ..superblock })?;
         drop(metadata);
         self.upgrade_head()?;
         // On a full disk the log may have to stay unconfirmed, which the sweep allows for.
@@ -146,11 +151,12 @@ impl Image {
     pub fn release(&self) {
         let mut metadata = self.metadata.lock();
         if metadata.head.superblock.is_open
-            && self.backing.ledger.mended().is_ok()
-            && !metadata.is_unsettled
+            && self.backing.ledger.check_repaired().is_ok()
+            && !metadata.is_superblock_uncertain
         {
             // Without this, the next open is only slower.
-            let _ = metadata.note(&self.backing, |superblock| superblock.is_open = false);
+            let _ = metadata
+                .write_superblock_unsynced(&self.backing, |superblock| superblock.is_open = false);
         }
         self.backing.unlock();
     }
@@ -158,16 +164,18 @@ impl Image {
 
 /// The head, and what is wrong with a copy that it has not needed.
 fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
-    let bad = |problem| Error::BadImage { path: path.into(), problem };
+    let bad_image = |problem| Error::BadImage { path: path.into(), problem };
     let (pages, len) = (HeadPages::read(backing).at(path)?, backing.len().at(path)?);
-    let check_len = |len: u64, wanted: u64| match len < wanted {
-        true => Err(bad(format!("is truncated: it has {len} bytes, but needs at least {wanted}"))),
+    let check_len = |len: u64, needed: u64| match len < needed {
+        true => {
+            Err(bad_image(format!("is truncated: it has {len} bytes, but needs at least {needed}")))
+        }
         false => Ok(()),
     };
     if pages.has_magic() && len < super::format::layout::SECTOR as u64 {
-        return Err(bad("is truncated: its header is incomplete".into()));
+        return Err(bad_image("is truncated: its header is incomplete".into()));
     }
-    let (version, capacity) = pages.header().map_err(bad)?;
+    let (version, capacity) = pages.header().map_err(bad_image)?;
     check_len(len, offset_of(FIRST_CLUSTER))?;
     let superblock = pages.superblock(version);
     let superblock =
@@ -187,18 +195,19 @@ fn load_current(reader: PieceReader, head: &Head) -> io::Result<(BlockMap, Metad
     let (backing, top) = (reader.backing, head.superblock.current);
     let root = Root::read(reader, top, head.capacity)?;
     let map = root.read_map(reader, head.capacity)?;
-    let mut replay = Replay::new(backing, &map, &head.superblock);
+    let mut replay = LogReplay::new(backing, &map, &head.superblock);
     replay.run()?;
     let changes = replay.changes;
-    check_uses(&pieces_of_root(reader, &root, top)?, &map, changes.log.clusters())?;
+    check_no_overlap(&pieces_of_root(reader, &root, top)?, &map, changes.log.clusters())?;
     let end = clusters_in_use(backing, Some((&map, &changes)))?;
-    Ok((map, Metadata::new(*head, root, Space::new(backing, end), changes)))
+    Ok((map, Metadata::new(*head, root, ClusterAllocator::new(backing, end), changes)))
 }
 
 fn without_current(backing: &Backing, head: Head) -> io::Result<(BlockMap, Metadata)> {
-    let space = Space::new(backing, clusters_in_use(backing, None)?);
-    let metadata = Metadata::new(head, Root::empty(NO_FORMAT), space, MapChanges::default());
-    Ok((BlockMap::erased(NO_FORMAT, &[], head.capacity), metadata))
+    let space = ClusterAllocator::new(backing, clusters_in_use(backing, None)?);
+    let metadata =
+        Metadata::new(head, Root::empty(PLACEHOLDER_FORMAT), space, MapChanges::default());
+    Ok((BlockMap::erased(PLACEHOLDER_FORMAT, &[], head.capacity), metadata))
 }
 
 /// A power failure can keep a log record and lose the growth of the file that came before it, so the
@@ -210,9 +219,9 @@ pub fn clusters_in_use(
     let mut end = low32(backing.len()?.div_ceil(CLUSTER)).max(FIRST_CLUSTER);
     if let Some((map, changes)) = current {
         map.for_each_stored_layer(|_, layer| end = end.max(layer.source + 1));
-        let named =
+        let referenced =
             changes.displaced.clusters().iter().chain(changes.log.clusters().iter().copied());
-        end = named.map(|cluster| cluster + 1).fold(end, u32::max);
+        end = referenced.map(|cluster| cluster + 1).fold(end, u32::max);
     }
     Ok(end)
 }

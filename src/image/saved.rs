@@ -7,7 +7,7 @@ use super::format::piece::{MetadataKind, Piece, PieceReader};
 use super::format::root::Root;
 use super::format::table::KeyedLeaf;
 use super::map::block_map::BlockMap;
-use super::space::usage::{check_uses, pieces_of_root};
+use super::space::usage::{check_no_overlap, pieces_of_root};
 
 pub struct Saved<'a> {
     pub(super) reader: PieceReader<'a>,
@@ -41,6 +41,7 @@ impl<'a> Saved<'a> {
     /// The root's map, in which no cluster has two uses.
     pub(super) fn map(&self) -> io::Result<BlockMap> {
         let map = self.root.read_map(self.reader, self.capacity)?;
-        check_uses(&pieces_of_root(self.reader, &self.root, self.top)?, &map, &[]).map(|()| map)
+        check_no_overlap(&pieces_of_root(self.reader, &self.root, self.top)?, &map, &[])
+            .map(|()| map)
     }
 }

@@ -13,7 +13,7 @@ use super::format::piece::{MetadataKind, PieceReader};
 use super::format::table::Table;
 use super::map::block_map::BlockMap;
 use super::saved::Saved;
-use super::space::usage::Survey;
+use super::space::usage::UsageScan;
 use super::{Image, explain};
 use crate::error::{Error, Result, refuse};
 use crate::scsi::field::size;
@@ -28,7 +28,7 @@ impl Image {
     /// Waits for a host that is stalled, and for most of what a commit would wait for, while no
     /// command has to.
     pub fn await_host(&self) {
-        let _ = self.metadata.lock().note(&self.backing, |_| ());
+        let _ = self.metadata.lock().write_superblock_unsynced(&self.backing, |_| ());
         let _ = self.flush(self.losses());
     }
 
@@ -41,7 +41,7 @@ impl Image {
         contents: Contents,
         since: Losses,
     ) -> Result<()> {
-        self.mend().map_err(explain(&self.path))?;
+        self.repair_lost_writes().map_err(explain(&self.path))?;
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
         self.check_losses(since).map_err(explain(&self.path))?;
         let mut snapshots = self.snapshots();
@@ -60,18 +60,18 @@ impl Image {
                 self.path
             );
         }
-        let (mut catalog, mut survey) = (Catalog::default(), None);
+        let (mut catalog, mut scan) = (Catalog::default(), None);
         let committed =
-            metadata.checkpoint_and(&self.backing, &map, contents, |transaction, _, next| {
+            metadata.checkpoint_with(&self.backing, &map, contents, |transaction, _, next| {
                 snapshots.push(Snapshot { name: name.into(), created, root: next.current, row: 0 });
                 catalog = Catalog::new(snapshots);
                 transaction.store_catalog(&catalog, next)?;
                 let reader = PieceReader::new(&self.backing, transaction.reader().end);
-                survey.insert(Survey::new(reader, self.capacity)).add_root(next.current)
+                scan.insert(UsageScan::new(reader, self.capacity)).add_root(next.current)
             });
         // The disk may have the snapshot even though it has failed.
-        if let Some(survey) = survey.filter(|_| committed.is_ok() || metadata.is_unsettled) {
-            metadata.space.pin(&survey.pages);
+        if let Some(scan) = scan.filter(|_| committed.is_ok() || metadata.is_superblock_uncertain) {
+            metadata.space.pin(&scan.pages);
             map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         }
         committed.map(|()| *self.snapshots.lock() = catalog.snapshots).map_err(explain(&self.path))
@@ -83,7 +83,7 @@ impl Image {
         let row = self.find(name)?.row;
         let mut next = Superblock { needs_full_sweep: true, ..metadata.head.superblock };
         next.deleted.insert(row);
-        despite_other_writes(|| metadata.switch(&self.backing, next))
+        retry_once(|| metadata.switch_superblock(&self.backing, next))
             .map_err(explain(&self.path))?;
         self.snapshots.lock().retain(|snapshot| snapshot.row != row);
         Ok(())
@@ -104,11 +104,9 @@ impl Image {
     pub fn revert(&self, name: &str) -> Result<()> {
         let saved = self.saved_in(name)?;
         let new = saved.map().map_err(self.explain_in(name))?;
-        self.replace(new, |metadata, map, next| {
+        self.replace_map(new, |metadata, map, next| {
             let next = Superblock { current: saved.top, ..next };
-            despite_other_writes(|| {
-                metadata.switch_root(&self.backing, map, saved.root.clone(), next)
-            })
+            retry_once(|| metadata.switch_root(&self.backing, map, saved.root.clone(), next))
         })
         .map_err(explain(&self.path))
     }
@@ -124,14 +122,14 @@ impl Image {
         stamp_every: u8,
         state: Vec<u8>,
     ) -> io::Result<()> {
-        self.mend()?;
+        self.repair_lost_writes()?;
         let backing = &self.backing;
         let new = BlockMap::erased(format, pattern, self.capacity).with_stamp_every(stamp_every);
-        self.replace(new, |metadata, map, after| {
+        self.replace_map(new, |metadata, map, base| {
             // Two copies of a state that has grown a little, and of a root.
-            let room = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
+            let filler = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
             let reserve = metadata.space.allocate(backing)?;
-            let erased = backing.write(offset_of(reserve), &room).and_then(|()| {
+            let erased = backing.write(offset_of(reserve), &filler).and_then(|()| {
                 metadata.commit(backing, map, |transaction, root, next| {
                     (root.format, root.pattern, root.map) =
                         (format, pattern.into(), Table::default());
@@ -142,20 +140,23 @@ impl Image {
                         Contents { state: Some(state), flash: None },
                     )?;
                     let current = transaction.store_json(root, next.current, MetadataKind::Root)?;
-                    *next = Superblock { current, ..after };
+                    *next = Superblock { current, ..base };
                     Ok(())
                 })
             });
-            let unused =
-                if erased.is_ok() { metadata.reserve.replace(reserve) } else { Some(reserve) };
-            let _ = metadata.space.retire(backing, unused.into_iter().collect());
+            let unused = if erased.is_ok() {
+                metadata.reserved_cluster.replace(reserve)
+            } else {
+                Some(reserve)
+            };
+            let _ = metadata.space.release_clusters(backing, unused.into_iter().collect());
             erased
         })
     }
 
     /// Lets `switch` put the root of a `new` map on disk, given the old map and a superblock to
     /// start from.
-    fn replace(
+    fn replace_map(
         &self,
         mut new: BlockMap,
         switch: impl FnOnce(&mut Metadata, &BlockMap, Superblock) -> io::Result<()>,
@@ -168,7 +169,7 @@ impl Image {
         new.mark_shared(|cluster| metadata.space.is_shared(cluster));
         *map = new;
         // The journal is void, but has a copy of the last write.
-        let _ = self.empty_journal();
+        let _ = self.clear_journal();
         Ok(())
     }
 
@@ -185,6 +186,6 @@ impl Image {
 
 /// Gives a change of the superblock a second try, since its sync may have failed for data that the
 /// disk has no room for. The host does not try that data again, and the caller keeps more away.
-fn despite_other_writes(mut switch: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+fn retry_once(mut switch: impl FnMut() -> io::Result<()>) -> io::Result<()> {
     switch().or_else(|_| switch())
 }

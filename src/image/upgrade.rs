@@ -23,7 +23,7 @@ impl Image {
         }
         metadata.head.version = VERSION;
         let superblock = metadata.head.superblock;
-        metadata.switch(&self.backing, superblock)
+        metadata.switch_superblock(&self.backing, superblock)
     }
 
     /// The image is whole without this, so a full disk need not keep it from being used.
@@ -45,18 +45,18 @@ impl Image {
     fn upgrade_roots(&self) -> io::Result<bool> {
         let (map, mut metadata) = (self.map.write(), self.metadata.lock());
         let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
-        let outdated = |top| {
+        let read_if_version_1 = |top| {
             Saved::read(reader, top, self.capacity)
                 .ok()
                 .filter(|saved| saved.root.has_version_1_tables())
         };
         let superblock = metadata.head.superblock;
-        let is_due = (!superblock.catalog.is_mirrored && !superblock.catalog.is_empty())
+        let needs_upgrade = (!superblock.catalog.is_mirrored && !superblock.catalog.is_empty())
             || metadata.root.has_version_1_tables()
-            || snapshots
-                .iter()
-                .any(|snapshot| outdated(snapshot.root).is_some_and(|saved| saved.map().is_ok()));
-        if !is_due || metadata.damage.is_some() {
+            || snapshots.iter().any(|snapshot| {
+                read_if_version_1(snapshot.root).is_some_and(|saved| saved.map().is_ok())
+            });
+        if !needs_upgrade || metadata.damage.is_some() {
             return Ok(false);
         }
         let mut catalog = Catalog::default();
@@ -64,7 +64,7 @@ impl Image {
             // Each root has most in common with the one before it.
             let mut last: Option<Root> = None;
             for snapshot in &mut snapshots {
-                let Some(saved) = outdated(snapshot.root) else { continue };
+                let Some(saved) = read_if_version_1(snapshot.root) else { continue };
                 match saved.map().and_then(|map| rebuild(transaction, last.as_ref(), &saved, &map))
                 {
                     Ok((root, top)) => (last, snapshot.root) = (Some(root), top),
@@ -74,8 +74,8 @@ impl Image {
             }
             let saved =
                 Saved { reader, capacity: self.capacity, top: next.current, root: root.clone() };
-            let like = if root.has_version_1_tables() { last.as_ref() } else { Some(&saved.root) };
-            (*root, next.current) = rebuild(transaction, like, &saved, &map)?;
+            let base = if root.has_version_1_tables() { last.as_ref() } else { Some(&saved.root) };
+            (*root, next.current) = rebuild(transaction, base, &saved, &map)?;
             catalog = Catalog::new(snapshots);
             transaction.store_catalog(&catalog, next)
         });
@@ -89,9 +89,9 @@ impl Image {
 
 fn rebuild(
     transaction: &mut Transaction,
-    like: Option<&Root>,
+    base: Option<&Root>,
     saved: &Saved,
     map: &BlockMap,
 ) -> io::Result<(Root, Piece)> {
-    transaction.rebuild(like, map, &saved.state()?, saved.flash())
+    transaction.rebuild(base, map, &saved.state()?, saved.flash())
 }

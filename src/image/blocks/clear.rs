@@ -19,33 +19,33 @@ pub enum Blank {
 }
 
 impl Writer<'_> {
-    pub fn clear(&self, extent: Extent, blank: Blank) -> io::Result<()> {
+    pub fn clear(&self, extent: Extent, mode: Blank) -> io::Result<()> {
         let source =
-            if blank == Blank::Zeroed && self.format().is_protected() { ZEROED } else { UNMAPPED };
+            if mode == Blank::Zeroed && self.format().is_protected() { ZEROED } else { UNMAPPED };
         // Whole entries in a row make one log record.
-        let mut row: Option<Range<usize>> = None;
+        let mut pending_entries: Option<Range<usize>> = None;
         for span @ EntrySpan { index, .. } in self.spans(extent)? {
             // A cluster of our own stays mapped when it can, because a read may be using it.
-            let stays = source == UNMAPPED && self.map.owned_cluster(index).is_some();
-            if span.extent.blocks < self.map.records_per_cluster || stays {
-                self.fill_entries(row.take(), source)?;
+            let keeps_cluster = source == UNMAPPED && self.map.owned_cluster(index).is_some();
+            if span.extent.blocks < self.map.records_per_cluster || keeps_cluster {
+                self.fill_entries(pending_entries.take(), source)?;
                 self.map.runs(span).try_for_each(|run| self.clear_run(run, source))?;
-            } else if row.is_some() || !self.map.has_only_source(index, source) {
-                row.get_or_insert(index..index).end += 1;
+            } else if pending_entries.is_some() || !self.map.has_only_source(index, source) {
+                pending_entries.get_or_insert(index..index).end += 1;
             }
         }
-        self.fill_entries(row, source)
+        self.fill_entries(pending_entries, source)
     }
 
     fn fill_entries(&self, entries: Option<Range<usize>>, source: u32) -> io::Result<()> {
         let Some(entries) = entries else { return Ok(()) };
         let (backing, mut metadata, mut owned) =
-            (&self.image.backing, self.metadata()?, Vec::new());
+            (&self.image.backing, self.lock_metadata()?, Vec::new());
         entries
             .clone()
             .for_each(|index| self.map.for_each_layer(index, |layer| owned.push(layer.source)));
         owned.retain(|&cluster| cluster >= FIRST_CLUSTER && !metadata.space.is_shared(cluster));
-        metadata.remap(backing, &self.map, &Record::Fill { entries, source })?;
+        metadata.log_and_apply(backing, &self.map, &Record::Fill { entries, source })?;
         drop(metadata);
         // The clusters stay allocated, as holes, until the next sweep. That also has them if the
         // record cannot be made safe now.
@@ -63,25 +63,30 @@ impl Writer<'_> {
                 Ok(())
             })
         };
-        let (own, per_slice) = (span.records(), format.records_per_slice());
-        let whole = own.start.next_multiple_of(per_slice)..own.end - own.end % per_slice;
-        let is_all = span.extent.blocks == self.map.records_per_cluster;
+        let (cleared, per_slice) = (span.records(), format.records_per_slice());
+        let whole_slices =
+            cleared.start.next_multiple_of(per_slice)..cleared.end - cleared.end % per_slice;
+        let is_whole_entry = span.extent.blocks == self.map.records_per_cluster;
         // A kill could tear a long record in mid-punch, unless all of them go.
-        let may_punch = !format.needs_journal() || is_all;
+        let may_punch = !format.needs_journal() || is_whole_entry;
         if run.source == source {
             Ok(())
         } else if run.is_owned && !run.is_tentative && source == UNMAPPED && may_punch {
-            let [start, end] = [own.start, own.end].map(|at| format.record_at(at) as u64);
-            self.image
-                .backing
-                .punch(offset_of(run.source) + start, if is_all { CLUSTER } else { end - start })
-        } else if run.is_owned || whole.is_empty() {
-            write(own)
+            let [start, end] =
+                [cleared.start, cleared.end].map(|record| format.record_at(record) as u64);
+            self.image.backing.punch(
+                offset_of(run.source) + start,
+                if is_whole_entry { CLUSTER } else { end - start },
+            )
+        } else if run.is_owned || whole_slices.is_empty() {
+            write(cleared)
         } else {
-            let (index, slices) = (span.index, span.with_records(whole.clone()).slices(format));
+            let (index, slices) =
+                (span.index, span.with_records(whole_slices.clone()).slices(format));
             let record = Record::Move { index, slices, source, checks: Vec::new() };
-            self.metadata()?.remap(&self.image.backing, &self.map, &record)?;
-            write(own.start..whole.start).and_then(|()| write(whole.end..own.end))
+            self.lock_metadata()?.log_and_apply(&self.image.backing, &self.map, &record)?;
+            write(cleared.start..whole_slices.start)
+                .and_then(|()| write(whole_slices.end..cleared.end))
         }
     }
 }

@@ -58,7 +58,7 @@ impl Blocks<'_> {
 
     /// The same for the hottest path, with no state to keep between runs.
     #[inline]
-    fn each_run(
+    fn try_for_each_run(
         &self,
         extent: Extent,
         mut visit: impl FnMut(BlockRun) -> io::Result<()>,
@@ -67,7 +67,7 @@ impl Blocks<'_> {
     }
 
     /// The turn to change the map, and to write tentative slices.
-    pub(super) fn metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
+    pub(super) fn lock_metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
         match self.wait {
             Wait::Allowed => Ok(self.image.metadata.lock()),
             Wait::Never => {
@@ -93,20 +93,20 @@ impl Blocks<'_> {
     /// Reads blocks of a plain format straight into `buffer`.
     pub fn read_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
         let (block_len, mut done) = (self.format().block_len(), 0);
-        self.each_run(extent, |run| {
+        self.try_for_each_run(extent, |run| {
             let range = done..done + size(run.span.extent.blocks) * block_len;
             done = range.end;
             match run.source {
                 UNMAPPED | ZEROED => buffer.zero(range),
                 PATTERNED => {
                     buffer.zero(range.clone());
-                    for (lba, at) in (run.span.extent.lba..).zip(range.step_by(block_len)) {
-                        buffer.write(at, &self.map.pattern);
-                        self.map.stamp(lba).inspect(|stamp| buffer.write(at, stamp));
+                    for (lba, offset) in (run.span.extent.lba..).zip(range.step_by(block_len)) {
+                        buffer.write(offset, &self.map.pattern);
+                        self.map.stamp(lba).inspect(|stamp| buffer.write(offset, stamp));
                     }
                 }
                 _ if run.is_tentative => SCRATCH.with_borrow_mut(|scratch| {
-                    self.fetch(run, scratch)?;
+                    self.read_run(run, scratch)?;
                     buffer.write(range.start, &scratch[run.span.bytes(self.format())]);
                     io::Result::Ok(())
                 })?,
@@ -129,7 +129,7 @@ impl Blocks<'_> {
         SCRATCH.with_borrow_mut(|scratch| {
             for run in self.runs(extent)? {
                 if run.source >= FIRST_CLUSTER {
-                    self.fetch(run, scratch)?;
+                    self.read_run(run, scratch)?;
                 }
                 for (lba, record) in records(format, run.span, scratch) {
                     match run.source {
@@ -144,7 +144,7 @@ impl Blocks<'_> {
     }
 
     /// Reads a run that lies in a cluster into `scratch`.
-    fn fetch(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
+    fn read_run(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
         if !run.is_tentative {
             let bytes = run.span.bytes(self.format());
             let offset = offset_of(run.source) + bytes.start as u64;
@@ -154,7 +154,7 @@ impl Blocks<'_> {
         match self.read_slices(run, &mut scratch[bytes.clone()]) {
             // Someone may be writing another block of the same slice.
             Err(error) if layout::is_damage(&error) => {
-                let _turn = self.metadata()?;
+                let _guard = self.lock_metadata()?;
                 self.read_slices(run, &mut scratch[bytes])
             }
             read => read,
@@ -177,23 +177,25 @@ impl Blocks<'_> {
 
     /// All the records of `extent`, one after another.
     pub fn read_records(&self, extent: Extent) -> io::Result<Vec<u8>> {
-        let mut all = Vec::new();
+        let mut data = Vec::new();
         self.read(extent, |_, record| {
-            all.extend_from_slice(record);
+            data.extend_from_slice(record);
             io::Result::Ok(())
         })?;
-        Ok(all)
+        Ok(data)
     }
 
     /// How many blocks at the start of `extent` have no cluster, and so are all zeros.
-    pub fn unmapped_prefix(&self, extent: Extent, or_zeroed: bool) -> io::Result<u64> {
-        let (limit, step) =
-            (if or_zeroed { ZEROED } else { UNMAPPED }, self.map.records_per_cluster);
+    pub fn unmapped_prefix(&self, extent: Extent, include_zeroed: bool) -> io::Result<u64> {
+        let (highest_source, per_entry) =
+            (if include_zeroed { ZEROED } else { UNMAPPED }, self.map.records_per_cluster);
         let mut lba = extent.lba;
         loop {
-            lba = lba.max(self.map.skip_unmapped(size(lba / step)) as u64 * step).min(extent.end());
+            lba = lba
+                .max(self.map.skip_unmapped(size(lba / per_entry)) as u64 * per_entry)
+                .min(extent.end());
             match self.runs(Extent::between(lba, extent.end()))?.next() {
-                Some(run) if run.source <= limit => lba = run.span.extent.end(),
+                Some(run) if run.source <= highest_source => lba = run.span.extent.end(),
                 _ => return Ok(lba - extent.lba),
             }
         }

@@ -31,8 +31,8 @@ impl Image {
     #[inline]
     pub fn writer(&self, wait: Wait) -> io::Result<Writer<'_>> {
         match wait {
-            Wait::Allowed => drop(self.mend()),
-            Wait::Never if self.backing.ledger.mended().is_ok() => {}
+            Wait::Allowed => drop(self.repair_lost_writes()),
+            Wait::Never if self.backing.ledger.check_repaired().is_ok() => {}
             Wait::Never => return Err(ErrorKind::WouldBlock.into()),
         }
         self.blocks(wait).map(Writer)
@@ -60,7 +60,7 @@ impl Writer<'_> {
         for span in self.spans(extent)? {
             let range = done..done + size(span.extent.blocks) * format.block_len();
             done = range.end;
-            if let Some(cluster) = self.own_cluster(span)? {
+            if let Some(cluster) = self.in_place_cluster(span)? {
                 let offset = offset_of(cluster) + span.first * format.block_len() as u64;
                 self.image.backing.write_from(offset, buffer, range)?;
                 continue;
@@ -68,7 +68,7 @@ impl Writer<'_> {
             SCRATCH.with_borrow_mut(|scratch| {
                 buffer.read(range.start, &mut scratch[span.bytes(format)]);
                 match is_intact() {
-                    true => self.store(span, scratch),
+                    true => self.write_span(span, scratch),
                     false => Err(io::Error::from_raw_os_error(libc::EFAULT)),
                 }
             })?;
@@ -88,7 +88,7 @@ impl Writer<'_> {
     fn write_spans<E: From<io::Error>>(
         &self,
         extent: Extent,
-        journals: bool,
+        use_journal: bool,
         mut fill: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
     ) -> Result<(), E> {
         let format = self.format();
@@ -99,12 +99,12 @@ impl Writer<'_> {
                     fill(lba, record)?;
                     format.invert_protection(record);
                 }
-                if journals {
+                if use_journal {
                     let entry =
                         self.image.journal_entry(span.extent.lba, &scratch[span.bytes(format)]);
-                    self.image.journalled(entry, || self.store(span, scratch))?;
+                    self.image.with_journal(entry, || self.write_span(span, scratch))?;
                 } else {
-                    self.store(span, scratch)?;
+                    self.write_span(span, scratch)?;
                 }
             }
             Ok(())
@@ -112,36 +112,40 @@ impl Writer<'_> {
     }
 
     /// Writes whole records from `lba` on.
-    pub fn write_records(&self, lba: u64, all: &[u8]) -> io::Result<()> {
-        self.put_records(lba, all, self.format().needs_journal())
+    pub fn write_records(&self, lba: u64, data: &[u8]) -> io::Result<()> {
+        self.write_records_with(lba, data, self.format().needs_journal())
     }
 
-    fn put_records(&self, lba: u64, all: &[u8], journals: bool) -> io::Result<()> {
+    fn write_records_with(&self, lba: u64, data: &[u8], use_journal: bool) -> io::Result<()> {
         let len = self.format().record_len();
-        self.write_spans(Extent::new(lba, (all.len() / len) as u64), journals, |at, record| {
-            record.copy_from_slice(&all[size(at - lba) * len..][..len]);
-            Ok(())
-        })
+        self.write_spans(
+            Extent::new(lba, (data.len() / len) as u64),
+            use_journal,
+            |record_lba, record| {
+                record.copy_from_slice(&data[size(record_lba - lba) * len..][..len]);
+                Ok(())
+            },
+        )
     }
 
     /// The same for as many as fit the journal, so that a kill or a failure leaves all of them or none.
     /// The exception is an error that holds a [`TornWrite`].
-    pub fn write_atomically(&self, lba: u64, all: &[u8]) -> io::Result<()> {
-        let (format, mut stored) = (self.format(), all.to_vec());
+    pub fn write_atomically(&self, lba: u64, data: &[u8]) -> io::Result<()> {
+        let (format, mut stored) = (self.format(), data.to_vec());
         stored
             .chunks_exact_mut(format.record_len())
             .for_each(|record| format.invert_protection(record));
-        let extent = Extent::new(lba, (all.len() / format.record_len()) as u64);
+        let extent = Extent::new(lba, (data.len() / format.record_len()) as u64);
         let old = self.read_records(extent)?;
         // Rewriting the old data takes all the disk space that the new data needs, and changes no
         // block if it fails. Once it is confirmed, overwriting it needs no room in the log either.
-        self.put_records(lba, &old, false)?;
+        self.write_records_with(lba, &old, false)?;
         if self.runs(extent)?.any(|run| run.is_tentative) {
             self.image.confirm()?;
         }
-        self.image.journalled(self.image.journal_entry(lba, &stored), || {
-            self.put_records(lba, all, false).map_err(|error| {
-                match self.put_records(lba, &old, false) {
+        self.image.with_journal(self.image.journal_entry(lba, &stored), || {
+            self.write_records_with(lba, data, false).map_err(|error| {
+                match self.write_records_with(lba, &old, false) {
                     Ok(()) => error,
                     Err(_) => io::Error::new(error.kind(), TornWrite(error)),
                 }
@@ -153,13 +157,13 @@ impl Writer<'_> {
     #[cfg(feature = "benchmark")]
     pub fn allocate_all(&self) -> io::Result<()> {
         let all = Extent::new(0, self.format().blocks_in(self.image.capacity));
-        self.spans(all)?.try_for_each(|span| self.own_cluster(span).map(drop))
+        self.spans(all)?.try_for_each(|span| self.in_place_cluster(span).map(drop))
     }
 
     /// The cluster in which all of a span may be written in place. An unmapped entry gets one: a
     /// free cluster reads as unmapped blocks do, whatever becomes of the write.
     #[inline]
-    fn own_cluster(&self, span: EntrySpan) -> io::Result<Option<u32>> {
+    fn in_place_cluster(&self, span: EntrySpan) -> io::Result<Option<u32>> {
         let (map, backing, index) = (&self.map, &self.image.backing, span.index);
         if let Some(cluster) = map.owned_cluster(index) {
             return Ok(Some(cluster));
@@ -169,18 +173,21 @@ impl Writer<'_> {
             };
             return Ok(map.runs(span).next().filter(in_place).map(|run| run.source));
         }
-        let mut metadata = self.metadata()?;
+        let mut metadata = self.lock_metadata()?;
         if map.has_only_source(index, UNMAPPED) {
             let source = metadata.space.allocate(backing)?;
-            let mapped =
-                metadata.remap(backing, map, &Record::Fill { entries: index..index + 1, source });
-            mapped.inspect_err(|_| drop(metadata.space.retire(backing, vec![source])))?;
+            let mapped = metadata.log_and_apply(
+                backing,
+                map,
+                &Record::Fill { entries: index..index + 1, source },
+            );
+            mapped.inspect_err(|_| drop(metadata.space.release_clusters(backing, vec![source])))?;
         }
         Ok(map.owned_cluster(index))
     }
 
     /// Writes a span from its place in `scratch`.
-    fn store(&self, span: EntrySpan, scratch: &mut [u8]) -> io::Result<()> {
+    fn write_span(&self, span: EntrySpan, scratch: &mut [u8]) -> io::Result<()> {
         let in_place = |cluster, span: EntrySpan, scratch: &[u8]| {
             let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
             let offset = offset_of(cluster) + bytes.start as u64;
@@ -190,22 +197,22 @@ impl Writer<'_> {
             }
             backing.write(offset, &scratch[bytes])
         };
-        if let Some(cluster) = self.own_cluster(span)? {
+        if let Some(cluster) = self.in_place_cluster(span)? {
             return in_place(cluster, span, scratch);
         }
         if self.wait == Wait::Allowed {
             // Nobody else need wait for the disk to bring these.
             let mut runs =
                 self.map.runs(span).filter(|run| run.source >= FIRST_CLUSTER && !run.is_owned);
-            runs.try_for_each(|run| self.complete_slices(run, scratch))?;
+            runs.try_for_each(|run| self.fill_partial_slices(run, scratch))?;
         }
-        let mut metadata = self.metadata()?;
+        let mut metadata = self.lock_metadata()?;
         for run in self.map.runs(span) {
             if run.is_owned && !run.is_tentative {
                 in_place(run.source, run.span, scratch)?;
                 continue;
             }
-            self.complete_slices(run, scratch)?;
+            self.fill_partial_slices(run, scratch)?;
             let slices = &scratch[self.format().bytes_of(run.span.slices(self.format()))];
             match run.is_owned {
                 true => self.rewrite_slices(&mut metadata, run, slices)?,
@@ -216,14 +223,14 @@ impl Writer<'_> {
     }
 
     /// Puts in `scratch` the other records of a run's first and last slices.
-    fn complete_slices(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
-        let (format, own) = (self.format(), run.span.records());
+    fn fill_partial_slices(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
+        let (format, written) = (self.format(), run.span.records());
         let per_slice = format.records_per_slice();
-        let around = [
-            own.start - own.start % per_slice..own.start,
-            own.end..own.end.next_multiple_of(per_slice),
+        let neighbours = [
+            written.start - written.start % per_slice..written.start,
+            written.end..written.end.next_multiple_of(per_slice),
         ];
-        for span in around
+        for span in neighbours
             .into_iter()
             .filter(|records| !records.is_empty())
             .map(|records| run.span.with_records(records))
@@ -245,7 +252,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn record_of(&self, run: BlockRun, source: u32, bytes: &[u8]) -> Record {
+    fn move_record(&self, run: BlockRun, source: u32, bytes: &[u8]) -> Record {
         let (index, slices) = (run.span.index, run.span.slices(self.format()));
         let checksums = bytes.chunks(self.format().slice_len()).map(layout::crc).collect();
         Record::Move { index, slices, source, checks: checksums }
@@ -259,13 +266,14 @@ impl Writer<'_> {
     /// Writes slices that are shared or blank to a cluster of the entry's own. If a crash keeps the
     /// record and not the data, the checks fail and the slices stay where they were.
     fn move_slices(&self, metadata: &mut Metadata, run: BlockRun, bytes: &[u8]) -> io::Result<()> {
-        let (backing, known) = (&self.image.backing, self.map.owned_layer_cluster(run.span.index));
-        let cluster = known.map_or_else(|| metadata.space.allocate(backing), Ok)?;
+        let (backing, existing) =
+            (&self.image.backing, self.map.owned_layer_cluster(run.span.index));
+        let cluster = existing.map_or_else(|| metadata.space.allocate(backing), Ok)?;
         let moved = self.write_slices(run, cluster, bytes).and_then(|()| {
-            metadata.remap(backing, &self.map, &self.record_of(run, cluster, bytes))
+            metadata.log_and_apply(backing, &self.map, &self.move_record(run, cluster, bytes))
         });
-        if moved.is_err() && known.is_none() {
-            let _ = metadata.space.retire(backing, vec![cluster]);
+        if moved.is_err() && existing.is_none() {
+            let _ = metadata.space.release_clusters(backing, vec![cluster]);
         }
         moved
     }
@@ -277,16 +285,16 @@ impl Writer<'_> {
         run: BlockRun,
         bytes: &[u8],
     ) -> io::Result<()> {
-        let (backing, mut record) = (&self.image.backing, self.record_of(run, run.source, bytes));
-        let position = metadata.log(backing, &self.map, &record)?;
+        let (backing, mut record) = (&self.image.backing, self.move_record(run, run.source, bytes));
+        let position = metadata.append_to_log(backing, &self.map, &record)?;
         let written = self.write_slices(run, run.source, bytes);
         if let (Err(_), Record::Move { slices, checks: checksums, .. }) = (&written, &mut record) {
             // Only those that the write has reached have new checks.
-            let has = |(slice, new): &(u32, &u32)| {
+            let was_written = |(slice, new): &(u32, &u32)| {
                 slice_checksum(backing, &self.map, run.source, *slice)
                     .is_ok_and(|found| found == **new)
             };
-            checksums.truncate(slices.clone().zip(&*checksums).take_while(has).count());
+            checksums.truncate(slices.clone().zip(&*checksums).take_while(was_written).count());
             slices.end = slices.start + low32(checksums.len() as u64);
         }
         if !matches!(&record, Record::Move { checks: checksums, .. } if checksums.is_empty()) {

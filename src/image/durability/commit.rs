@@ -12,7 +12,7 @@ use crate::image::format::root::{Root, encode_flash_leaf, encode_map_leaf};
 use crate::image::format::table::{KeyedLeaf, Table};
 use crate::image::map::block_map::BlockMap;
 use crate::image::map::changes::MapChanges;
-use crate::image::space::allocator::Space;
+use crate::image::space::allocator::ClusterAllocator;
 
 /// What the drive keeps in an image beside its blocks. The image does not look inside.
 #[derive(Default)]
@@ -29,18 +29,26 @@ pub struct Metadata {
     pub root: Root,
     /// What is wrong with the current root. Until a revert replaces it, it has no blocks.
     pub damage: Option<String>,
-    pub space: Space,
+    pub space: ClusterAllocator,
     pub changes: MapChanges,
     /// The disk may hold the superblock of a change that has failed, so nothing that it leads to may
     /// be given back.
-    pub is_unsettled: bool,
+    pub is_superblock_uncertain: bool,
     /// A cluster whose disk space is kept for the next commit.
-    pub reserve: Option<u32>,
+    pub reserved_cluster: Option<u32>,
 }
 
 impl Metadata {
-    pub fn new(head: Head, root: Root, space: Space, changes: MapChanges) -> Self {
-        Self { head, root, damage: None, space, changes, is_unsettled: false, reserve: None }
+    pub fn new(head: Head, root: Root, space: ClusterAllocator, changes: MapChanges) -> Self {
+        Self {
+            head,
+            root,
+            damage: None,
+            space,
+            changes,
+            is_superblock_uncertain: false,
+            reserved_cluster: None,
+        }
     }
 
     pub fn reader<'a>(&self, backing: &'a Backing) -> PieceReader<'a> {
@@ -48,18 +56,28 @@ impl Metadata {
     }
 
     pub fn check_current(&self) -> io::Result<()> {
-        self.damage.as_ref().map_or(Ok(()), |what| Err(damage(what)))
+        self.damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem)))
     }
 
     /// Logs a change to the map, then makes it.
-    pub fn remap(&mut self, backing: &Backing, map: &BlockMap, record: &Record) -> io::Result<()> {
-        let position = self.log(backing, map, record)?;
+    pub fn log_and_apply(
+        &mut self,
+        backing: &Backing,
+        map: &BlockMap,
+        record: &Record,
+    ) -> io::Result<()> {
+        let position = self.append_to_log(backing, map, record)?;
         self.changes.apply(map, record, position, !backing.is_ephemeral());
         Ok(())
     }
 
     /// Writes a record, and returns its position.
-    pub fn log(&mut self, backing: &Backing, map: &BlockMap, record: &Record) -> io::Result<u64> {
+    pub fn append_to_log(
+        &mut self,
+        backing: &Backing,
+        map: &BlockMap,
+        record: &Record,
+    ) -> io::Result<u64> {
         if backing.is_ephemeral() {
             return Ok(0);
         }
@@ -74,7 +92,7 @@ impl Metadata {
             let cluster = self.space.allocate(backing)?;
             let (link, generation) = (Record::Link(cluster), self.head.superblock.generation);
             let linked = self.changes.log.append(backing, &link, generation);
-            linked.inspect_err(|_| drop(self.space.retire(backing, vec![cluster])))?;
+            linked.inspect_err(|_| drop(self.space.release_clusters(backing, vec![cluster])))?;
         }
         Ok(())
     }
@@ -86,20 +104,20 @@ impl Metadata {
         map: &BlockMap,
         contents: Contents,
     ) -> io::Result<()> {
-        self.checkpoint_and(backing, map, contents, |_, _, _| Ok(()))
+        self.checkpoint_with(backing, map, contents, |_, _, _| Ok(()))
     }
 
     /// The same, in one step with whatever `more` does to the new root and superblock.
-    pub fn checkpoint_and(
+    pub fn checkpoint_with(
         &mut self,
         backing: &Backing,
         map: &BlockMap,
         contents: Contents,
-        more: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
+        extra_changes: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
         self.check_current()?;
-        if let Some(reserve) = self.reserve.take() {
-            self.space.retire(backing, vec![reserve])?;
+        if let Some(cluster) = self.reserved_cluster.take() {
+            self.space.release_clusters(backing, vec![cluster])?;
             self.space.sync(backing)?;
         }
         let changed = self.changes.dirty_leaves.clone();
@@ -114,7 +132,7 @@ impl Metadata {
             }
             store_contents(transaction, root, contents)?;
             next.current = transaction.store_json(root, next.current, MetadataKind::Root)?;
-            more(transaction, root, next)
+            extra_changes(transaction, root, next)
         })
     }
 
@@ -126,20 +144,20 @@ impl Metadata {
         map: &BlockMap,
         change: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
-        backing.ledger.mended()?;
+        backing.ledger.check_repaired()?;
         let (mut root, mut next) = (self.root.clone(), self.head.superblock);
         let mut transaction = Transaction::new(backing, &mut self.space);
         if let Err(error) =
             change(&mut transaction, &mut root, &mut next).and_then(|()| transaction.sync())
         {
-            transaction.abandon();
+            transaction.abort();
             return Err(error);
         }
         let Transaction { stored, replaced, .. } = transaction;
         next.file_len = self.space.file_len();
         self.switch_root(backing, map, root, next)?;
         // The commit stands even if this fails; the next sweep gives the space back.
-        let _ = self.space.exchange(backing, &stored, &replaced);
+        let _ = self.space.replace_pieces(backing, &stored, &replaced);
         Ok(())
     }
 
@@ -152,34 +170,35 @@ impl Metadata {
         next: Superblock,
     ) -> io::Result<()> {
         let generation = next.generation.wrapping_add(1);
-        self.switch(backing, Superblock { generation, confirmed: 0, ..next })?;
+        self.switch_superblock(backing, Superblock { generation, confirmed: 0, ..next })?;
         (self.root, self.damage) = (root, None);
         self.changes.confirm(map, u64::MAX);
         let log = std::mem::take(&mut self.changes).log;
         if log.position() > 0 && !backing.is_ephemeral() {
             // Its records are void anyway.
             let _ = backing.punch(LOG_AT, JOURNAL_AT - LOG_AT);
-            let _ = self.space.retire(backing, log.clusters().into());
+            let _ = self.space.release_clusters(backing, log.clusters().into());
         }
         Ok(())
     }
 
     /// Puts a superblock on disk. If that fails it puts the old one back, so that what the process
     /// goes on with is what the next would find.
-    pub fn switch(&mut self, backing: &Backing, next: Superblock) -> io::Result<()> {
+    pub fn switch_superblock(&mut self, backing: &Backing, next: Superblock) -> io::Result<()> {
         let old = self.head.superblock;
-        let mut put = |superblock| {
-            let (since, sequence) = (backing.ledger.losses(), self.head.superblock.sequence);
+        let mut write_and_sync = |superblock| {
+            let (since, sequence) =
+                (backing.ledger.error_sequence(), self.head.superblock.sequence);
             self.head.superblock = Superblock { sequence, ..superblock };
             self.head.write(backing).and_then(|()| backing.sync(since))
         };
-        let switched = put(next);
-        self.is_unsettled = switched.is_err() && put(old).is_err();
+        let switched = write_and_sync(next);
+        self.is_superblock_uncertain = switched.is_err() && write_and_sync(old).is_err();
         switched
     }
 
     /// Writes something in the superblock that is true whenever it reaches the disk.
-    pub fn note(
+    pub fn write_superblock_unsynced(
         &mut self,
         backing: &Backing,
         change: impl FnOnce(&mut Superblock),

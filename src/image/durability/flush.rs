@@ -9,7 +9,7 @@ use crate::image::handle::Image;
 impl Image {
     /// Whoever means to rely on some writes takes this before the first of them, for [`Image::flush`].
     pub fn losses(&self) -> Losses {
-        self.backing.ledger.losses()
+        self.backing.ledger.error_sequence()
     }
 
     /// Fails if the host has reported lost writes since then.
@@ -20,7 +20,7 @@ impl Image {
     /// Puts every write completed so far on disk. It fails if any after `since` may have been lost,
     /// whoever's sync heard of that.
     pub fn flush(&self, since: Losses) -> io::Result<()> {
-        self.mend()?;
+        self.repair_lost_writes()?;
         self.confirm()?;
         self.check_losses(since)
     }
@@ -28,7 +28,7 @@ impl Image {
     /// Puts `contents` on disk, and all the blocks as they read now.
     pub fn save(&self, contents: Contents) -> io::Result<()> {
         self.backing.forget_what_is_cached();
-        self.mend()?;
+        self.repair_lost_writes()?;
         // Most of the waiting happens here, where it holds up no allocation.
         self.backing.sync(self.losses())?;
         let map = self.map.read();
@@ -41,7 +41,7 @@ impl Image {
             return Ok(());
         }
         let mut metadata = self.metadata.lock();
-        let since = self.backing.ledger.mended()?;
+        let since = self.backing.ledger.check_repaired()?;
         // On a full disk one copy has to do.
         let _ = metadata.changes.log.write_mirror(&self.backing);
         let (generation, position) =
@@ -53,16 +53,16 @@ impl Image {
         // Clearing blocks comes here with the map in hand.
         let lock = || (self.map.read_recursive(), self.metadata.lock());
         let (map, mut metadata) = lock();
-        if metadata.is_unsettled || metadata.changes.needs_commit {
+        if metadata.is_superblock_uncertain || metadata.changes.needs_commit {
             return metadata.checkpoint(&self.backing, &map, Contents::default());
         } else if metadata.head.superblock.generation != generation {
             return Ok(());
         } else if metadata.head.superblock.confirmed < position {
-            let still_as_long = metadata.space.truncations() == truncations;
-            metadata.note(&self.backing, |superblock| {
+            let not_truncated = metadata.space.truncations() == truncations;
+            metadata.write_superblock_unsynced(&self.backing, |superblock| {
                 superblock.confirmed = position;
                 superblock.file_len =
-                    superblock.file_len.max(if still_as_long { file_len } else { 0 });
+                    superblock.file_len.max(if not_truncated { file_len } else { 0 });
             })?;
         }
         // A tentative slice that is overwritten may match no check, so the note has to be on disk first.

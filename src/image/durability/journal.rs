@@ -22,19 +22,19 @@ impl Image {
         )
     }
 
-    pub(in crate::image) fn journalled(
+    pub(in crate::image) fn with_journal(
         &self,
         entry: Option<Vec<u8>>,
         write: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         let Some(entry) = entry else { return write() };
-        let _turn = self.journal.lock();
+        let _guard = self.journal_lock.lock();
         self.backing.write(JOURNAL_AT, &entry)?;
         let written = write();
         written.and(self.backing.write(JOURNAL_AT, &EMPTY_HEADER))
     }
 
-    pub(in crate::image) fn empty_journal(&self) -> io::Result<()> {
+    pub(in crate::image) fn clear_journal(&self) -> io::Result<()> {
         if self.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_AT, CLUSTER) }
     }
 

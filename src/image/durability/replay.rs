@@ -11,29 +11,32 @@ use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::image::map::changes::{MapChanges, slice_checksum};
 use crate::scsi::field::size;
 
-pub struct Replay<'a> {
+pub struct LogReplay<'a> {
     backing: &'a Backing,
     map: &'a BlockMap,
     generation: u64,
     confirmed: u64,
     /// A power failure can keep a record and lose the growth of the file that came before it.
-    limit: u32,
-    /// The rest of the log's clusters, and how much of that has been read.
-    ahead: (Vec<u8>, usize),
+    cluster_limit: u32,
+    /// The part of the log that has been read from the file, up to the end of the log's last known cluster.
+    buffer: Vec<u8>,
+    /// How many bytes of `buffer` have been replayed or skipped.
+    consumed: usize,
     /// The slices whose latest move has no data behind it.
     missing: BTreeSet<(usize, u32)>,
     pub changes: MapChanges,
 }
 
-impl<'a> Replay<'a> {
+impl<'a> LogReplay<'a> {
     pub fn new(backing: &'a Backing, map: &'a BlockMap, superblock: &Superblock) -> Self {
         Self {
             backing,
             map,
             generation: superblock.generation,
             confirmed: superblock.confirmed,
-            limit: superblock.cluster_count().saturating_add(1 << 25),
-            ahead: (Vec::new(), 0),
+            cluster_limit: superblock.cluster_count().saturating_add(1 << 25),
+            buffer: Vec::new(),
+            consumed: 0,
             missing: BTreeSet::new(),
             changes: MapChanges::default(),
         }
@@ -42,15 +45,15 @@ impl<'a> Replay<'a> {
     /// Applies the log up to its first bad record.
     pub fn run(&mut self) -> io::Result<()> {
         let generation = self.generation;
-        while let Some((record, len)) = Record::parse(self.ahead()?, generation) {
+        while let Some((record, len)) = Record::parse(self.unread()?, generation) {
             let position = self.changes.log.position();
-            if !self.fits(&record) {
+            if !self.is_in_range(&record) {
                 return Err(damage(format!("log record {position} is out of range")));
             }
             self.apply(&record, position)?;
             self.changes.log.advance_past(&record, len);
-            self.ahead.1 =
-                if let Record::Link(_) = record { usize::MAX } else { self.ahead.1 + len };
+            self.consumed =
+                if let Record::Link(_) = record { usize::MAX } else { self.consumed + len };
         }
         self.changes.needs_commit = !self.missing.is_empty();
         match self.changes.log.position() {
@@ -62,44 +65,43 @@ impl<'a> Replay<'a> {
     }
 
     /// Reads the next record from its second copy, if that is whole and the first is not.
-    pub fn take_copy(&mut self) -> io::Result<bool> {
-        let (room, generation) = (self.changes.log.remaining_range(), self.generation);
-        let (at, mut copy) = (
-            room.start + self.changes.log.mirror_distance(),
+    pub fn restore_from_mirror(&mut self) -> io::Result<bool> {
+        let (remaining, generation) = (self.changes.log.remaining_range(), self.generation);
+        let (mirror_offset, mut copy) = (
+            remaining.start + self.changes.log.mirror_distance(),
             vec![0; size(MAX_RECORD_SLOTS) * SLOT],
         );
-        if at >= room.end || Record::parse(self.ahead()?, generation).is_some() {
+        if mirror_offset >= remaining.end || Record::parse(self.unread()?, generation).is_some() {
             return Ok(false);
         }
-        self.backing.read_around_bad_sectors(at, &mut copy)?;
+        self.backing.read_around_bad_sectors(mirror_offset, &mut copy)?;
         let Some((_, len)) = Record::parse(&copy, generation) else { return Ok(false) };
-        self.ahead()?[..len].copy_from_slice(&copy[..len]);
+        self.unread()?[..len].copy_from_slice(&copy[..len]);
         Ok(true)
     }
 
     /// Passes over a slot, unless the log's clusters have none left.
     pub fn skip(&mut self) -> io::Result<bool> {
-        let has_slot = !self.ahead()?.is_empty();
+        let has_slot = !self.unread()?.is_empty();
         if has_slot {
             self.changes.log.skip(SLOT);
-            self.ahead.1 += SLOT;
+            self.consumed += SLOT;
         }
         Ok(has_slot)
     }
 
     /// The bytes from the next record on.
-    pub fn ahead(&mut self) -> io::Result<&mut [u8]> {
-        let (bytes, done) = &mut self.ahead;
-        if *done >= bytes.len() {
-            let room = self.changes.log.remaining_range();
-            (*bytes, *done) = (vec![0; size(room.end - room.start)], 0);
-            // A bad sector then shows as a bad record.
-            self.backing.read_around_bad_sectors(room.start, bytes)?;
+    pub fn unread(&mut self) -> io::Result<&mut [u8]> {
+        if self.consumed >= self.buffer.len() {
+            let range = self.changes.log.remaining_range();
+            (self.buffer, self.consumed) = (vec![0; size(range.end - range.start)], 0);
+            // A bad sector reads as zeros, and so shows up as an invalid record.
+            self.backing.read_around_bad_sectors(range.start, &mut self.buffer)?;
         }
-        Ok(&mut bytes[*done..])
+        Ok(&mut self.buffer[self.consumed..])
     }
 
-    fn fits(&self, record: &Record) -> bool {
+    fn is_in_range(&self, record: &Record) -> bool {
         let (entries, source) = match record {
             Record::Fill { entries, source } => (entries.end, *source),
             Record::Move { slices, .. } if slices.end > self.map.format.slices_per_cluster() => {
@@ -109,7 +111,7 @@ impl<'a> Replay<'a> {
             Record::Link(cluster) if self.changes.log.may_link(*cluster) => (0, *cluster),
             Record::Link(_) => return false,
         };
-        entries <= self.map.len() && is_valid_source(source, self.limit)
+        entries <= self.map.len() && is_valid_source(source, self.cluster_limit)
     }
 
     fn apply(&mut self, record: &Record, position: u64) -> io::Result<()> {
@@ -119,14 +121,14 @@ impl<'a> Replay<'a> {
                 if position >= self.confirmed && !checksums.is_empty() =>
             {
                 for (slice, &checksum) in slices.clone().zip(checksums) {
-                    let one = Record::Move {
+                    let single_slice = Record::Move {
                         index,
                         slices: slice..slice + 1,
                         source,
                         checks: vec![checksum],
                     };
                     if slice_checksum(backing, map, source, slice)? == checksum {
-                        changes.apply(map, &one, position, !backing.is_ephemeral());
+                        changes.apply(map, &single_slice, position, !backing.is_ephemeral());
                         self.missing.remove(&(index, slice));
                     } else if map.source_of(index, slice) != source {
                         // Nothing else may come to lie there while the record stands.

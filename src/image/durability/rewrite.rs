@@ -17,51 +17,57 @@ const CLUSTERS_PER_FOLIO: u32 = 8;
 
 impl Image {
     /// A failure counts as one more loss.
-    pub(in crate::image) fn mend(&self) -> io::Result<()> {
-        let ledger = &self.backing.ledger;
-        if ledger.mended().is_ok() {
+    pub(in crate::image) fn repair_lost_writes(&self) -> io::Result<()> {
+        let tracker = &self.backing.ledger;
+        if tracker.check_repaired().is_ok() {
             return Ok(());
         }
-        let known = ledger.losses();
+        let errors_on_entry = tracker.error_sequence();
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
         // Whoever has waited for another's attempt shares its outcome.
-        if ledger.mended().is_ok() {
+        if tracker.check_repaired().is_ok() {
             return Ok(());
         }
-        ledger.check(known)?;
+        tracker.check(errors_on_entry)?;
         // It may have dropped pages that it has not written again.
-        self.write_doubtful(&mut map, &mut metadata).inspect_err(|error| ledger.count_loss(error))
+        self.rewrite_suspect_clusters(&mut map, &mut metadata)
+            .inspect_err(|error| tracker.record_error(error))
     }
 
-    fn write_doubtful(&self, map: &mut BlockMap, metadata: &mut Metadata) -> io::Result<()> {
-        let (backing, ledger) = (&self.backing, &self.backing.ledger);
+    fn rewrite_suspect_clusters(
+        &self,
+        map: &mut BlockMap,
+        metadata: &mut Metadata,
+    ) -> io::Result<()> {
+        let (backing, tracker) = (&self.backing, &self.backing.ledger);
         // These have to be empty, whatever the cache has gone back to.
-        self.empty_journal()?;
-        metadata.space.punch_again(backing)?;
-        let (mut doubtful, since, len) = (backing.doubtful(), ledger.losses(), backing.len()?);
-        doubtful.retain(|&at| offset_of(at) < len);
+        self.clear_journal()?;
+        metadata.space.punch_pending_free(backing)?;
+        let (mut suspects, since, len) =
+            (backing.doubtful(), tracker.error_sequence(), backing.len()?);
+        suspects.retain(|&cluster| offset_of(cluster) < len);
         let mut written = Vec::new();
-        for folio in
-            doubtful.chunk_by(|one, next| one / CLUSTERS_PER_FOLIO == next / CLUSTERS_PER_FOLIO)
+        for folio in suspects
+            .chunk_by(|previous, next| previous / CLUSTERS_PER_FOLIO == next / CLUSTERS_PER_FOLIO)
         {
-            write_again(backing, folio)?;
+            rewrite_folio(backing, folio)?;
             written.extend(folio);
-            if written.len() >= CLUSTERS_PER_SYNC || folio.last() == doubtful.last() {
+            if written.len() >= CLUSTERS_PER_SYNC || folio.last() == suspects.last() {
                 backing.sync(since)?;
-                ledger.clear(&std::mem::take(&mut written));
+                tracker.mark_rewritten(&std::mem::take(&mut written));
             }
         }
         // The log, too, may have lost pages that the cache no longer has.
         metadata.changes.needs_commit |= metadata.changes.log.position() > 0;
         let undone = metadata.changes.undo_lost_moves(backing, map);
         map.mark_shared(|cluster| metadata.space.is_shared(cluster));
-        undone.map(|()| ledger.set_mended(since))
+        undone.map(|()| tracker.set_repaired(since))
     }
 }
 
 /// Writes clusters of one folio anew. On ext4, a page that has failed on its way into a hole never
 /// fills that hole while it stays in the cache, though its syncs succeed. So it is dropped first.
-fn write_again(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
+fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     let mut contents = Vec::new();
     for start in clusters.iter().copied().map(offset_of) {
         let mut bytes = vec![0; size(CLUSTER)];
@@ -73,16 +79,20 @@ fn write_again(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     if !(0..4).any(|_| backing.uncache(folio.clone()).unwrap_or(false)) {
         backing.uncache_all()?;
     }
-    for (start, bad, bytes) in contents {
+    for (start, bad_pages, bytes) in contents {
         // A page with a bad sector goes on saying so.
-        let kind = |(at, page): (u64, &[u8])| (at, (!bad.contains(&at)).then(|| is_zero(page)));
+        let classify = |(offset, page): (u64, &[u8])| {
+            (offset, (!bad_pages.contains(&offset)).then(|| is_zero(page)))
+        };
         let pages: Vec<_> =
-            (start..).step_by(size(PAGE)).zip(bytes.chunks(size(PAGE))).map(kind).collect();
-        for run in pages.chunk_by(|one, next| one.1 == next.1) {
-            let ((at, is_hole), len) = (run[0], run.len() as u64 * PAGE);
+            (start..).step_by(size(PAGE)).zip(bytes.chunks(size(PAGE))).map(classify).collect();
+        for run in pages.chunk_by(|previous, next| previous.1 == next.1) {
+            let ((offset, is_hole), len) = (run[0], run.len() as u64 * PAGE);
             match is_hole {
-                Some(true) => backing.punch(at, len)?,
-                Some(false) => backing.write(at, &bytes[size(at - start)..][..size(len)])?,
+                Some(true) => backing.punch(offset, len)?,
+                Some(false) => {
+                    backing.write(offset, &bytes[size(offset - start)..][..size(len)])?
+                }
                 None => {}
             }
         }

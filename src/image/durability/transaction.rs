@@ -16,25 +16,25 @@ use crate::image::format::table::{
     parse_branch,
 };
 use crate::image::map::block_map::BlockMap;
-use crate::image::space::allocator::Space;
+use crate::image::space::allocator::ClusterAllocator;
 use crate::scsi::field::{low32, size};
 
 pub struct Transaction<'a> {
     backing: &'a Backing,
-    space: &'a mut Space,
+    space: &'a mut ClusterAllocator,
     /// The last has room after the last piece.
     clusters: Vec<u32>,
     /// A piece in this cluster or a later one is stored anew even if it has not changed.
-    limit: u32,
+    cluster_limit: u32,
     pub stored: Vec<Piece>,
     /// The pieces of the catalog and the current root that those stand in for.
     pub replaced: Vec<Piece>,
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(backing: &'a Backing, space: &'a mut Space) -> Self {
+    pub fn new(backing: &'a Backing, space: &'a mut ClusterAllocator) -> Self {
         let (clusters, stored, replaced) = Default::default();
-        Self { backing, space, clusters, limit: u32::MAX, stored, replaced }
+        Self { backing, space, clusters, cluster_limit: u32::MAX, stored, replaced }
     }
 
     pub fn reader(&self) -> PieceReader<'a> {
@@ -46,16 +46,16 @@ impl<'a> Transaction<'a> {
         self.space.sync(self.backing).map(drop)
     }
 
-    pub fn abandon(self) {
+    pub fn abort(self) {
         // Otherwise the next sweep has them.
-        let _ = self.space.retire(self.backing, self.clusters);
+        let _ = self.space.release_clusters(self.backing, self.clusters);
     }
 
     /// Stores `bytes` in the place of `old`, unless that has them already.
     fn store(&mut self, bytes: &[u8], old: Piece, height: u8) -> io::Result<Piece> {
         let (len, crc) = (low32(bytes.len() as u64), layout::crc(bytes));
         if (old.len, old.crc, old.height, old.is_mirrored) == (len, crc, height, true)
-            && old.cluster < self.limit
+            && old.cluster < self.cluster_limit
             && self.reader().read(old, MetadataKind::Root).is_ok_and(|stored| stored == bytes)
         {
             return Ok(old);
@@ -69,7 +69,7 @@ impl<'a> Transaction<'a> {
         let next = self.stored.last().map(|last| (last.cluster, last.offset + last.len));
         let (cluster, offset) =
             match next.filter(|&(_, offset)| u64::from(offset + len) <= HALF_CLUSTER) {
-                Some(place) => place,
+                Some(location) => location,
                 None => {
                     let cluster = self.space.allocate(self.backing)?;
                     self.clusters.push(cluster);
@@ -107,7 +107,7 @@ impl<'a> Transaction<'a> {
         (first, height): (u32, u8),
         leaves: &mut Peekable<impl Iterator<Item = KeyedLeaf>>,
     ) -> io::Result<Piece> {
-        let Some(below) = height.checked_sub(1) else {
+        let Some(child_height) = height.checked_sub(1) else {
             return self.store(&leaves.next().unwrap_or_default().1, old, 0);
         };
         let (branch, mut children) = match old.height == height {
@@ -115,13 +115,13 @@ impl<'a> Transaction<'a> {
             false => (Piece::default(), BranchChildren::from([(0, old)])),
         };
         while let Some(key) = leaves.peek().and_then(|(key, _)| key.checked_sub(first))
-            && let Ok(slot) = u8::try_from(key / keys_below(below))
+            && let Ok(slot) = u8::try_from(key / keys_below(child_height))
         {
             let child = children.entry(slot).or_default();
             *child = self.update_node(
                 *child,
                 kind,
-                (first + u32::from(slot) * keys_below(below), below),
+                (first + u32::from(slot) * keys_below(child_height), child_height),
                 leaves,
             )?;
         }
@@ -140,11 +140,11 @@ impl<'a> Transaction<'a> {
         kind: MetadataKind,
         leaves: impl Iterator<Item = io::Result<KeyedLeaf>>,
     ) -> io::Result<Piece> {
-        let known = self.reader().leaves(old, kind)?;
+        let old_leaves = self.reader().leaves(old, kind)?;
         let (top, mut stale) = match old {
-            Table::Tree(top) => (*top, known.iter().map(|leaf| leaf.key).collect()),
+            Table::Tree(top) => (*top, old_leaves.iter().map(|leaf| leaf.key).collect()),
             Table::List(_) => {
-                self.replaced.extend(known.iter().map(|leaf| leaf.piece));
+                self.replaced.extend(old_leaves.iter().map(|leaf| leaf.piece));
                 (Piece::default(), BTreeSet::new())
             }
         };
@@ -207,12 +207,12 @@ impl<'a> Transaction<'a> {
     /// is, so only a sweep can tell afterwards what is no longer needed.
     pub fn rebuild(
         &mut self,
-        like: Option<&Root>,
+        base: Option<&Root>,
         map: &BlockMap,
         state: &[u8],
         flash: impl Iterator<Item = io::Result<KeyedLeaf>>,
     ) -> io::Result<(Root, Piece)> {
-        let mut root = like.cloned().unwrap_or(Root::empty(map.format));
+        let mut root = base.cloned().unwrap_or(Root::empty(map.format));
         self.store_map(map, &mut root)?;
         root.state = Table::Tree(self.store_blob(state, &root.state, MetadataKind::State)?);
         root.flash = Table::Tree(self.store_flash(flash, &root.flash)?);
@@ -222,20 +222,20 @@ impl<'a> Transaction<'a> {
     }
 
     /// From now on, no piece stays in cluster `limit` or a later one if the transaction meets it.
-    pub fn vacate_from(&mut self, limit: u32) {
-        self.limit = limit;
+    pub fn set_cluster_limit(&mut self, cluster_limit: u32) {
+        self.cluster_limit = cluster_limit;
     }
 
     /// The same tree, out of the clusters that are being vacated.
-    pub fn vacate(&mut self, top: Piece, kind: MetadataKind) -> io::Result<Piece> {
-        if top.height == 0 && top.cluster < self.limit {
+    pub fn move_below_limit(&mut self, top: Piece, kind: MetadataKind) -> io::Result<Piece> {
+        if top.height == 0 && top.cluster < self.cluster_limit {
             return Ok(top);
         }
         let mut bytes = self.reader().read(top, kind)?;
         if top.height > 0 {
             let mut children = parse_branch(top, &bytes, kind)?;
             for child in children.values_mut() {
-                *child = self.vacate(*child, kind)?;
+                *child = self.move_below_limit(*child, kind)?;
             }
             bytes = branch_bytes(&children);
         }

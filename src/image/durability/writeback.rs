@@ -25,31 +25,31 @@ impl Losses {
 
 #[derive(Default)]
 pub struct Ledger {
-    turn: Mutex<()>,
-    entries: Mutex<Entries>,
+    sync_lock: Mutex<()>,
+    state: Mutex<WritebackState>,
 }
 
 #[derive(Default)]
-struct Entries {
+struct WritebackState {
     /// The clusters whose changes are not known to be on disk.
     unsynced: ClusterSet,
     syncs_started: u64,
-    syncs_ended: u64,
-    losses: Losses,
+    syncs_finished: u64,
+    error_sequence: Losses,
     /// The losses whose clusters have all been written again.
-    mended: Losses,
+    repaired: Losses,
     /// What the host said of the latest.
     errno: Option<i32>,
 }
 
-impl Entries {
-    fn count_loss(&mut self, error: &io::Error) {
-        self.losses.0 += 1;
+impl WritebackState {
+    fn record_error(&mut self, error: &io::Error) {
+        self.error_sequence.0 += 1;
         self.errno = error.raw_os_error().or(self.errno);
     }
 
     fn check(&self, since: Losses) -> io::Result<()> {
-        if self.losses == since {
+        if self.error_sequence == since {
             return Ok(());
         }
         let cause = io::Error::from_raw_os_error(self.errno.unwrap_or(libc::EIO));
@@ -64,64 +64,64 @@ impl Ledger {
     /// Hears of a change once it has been made, so that the sync that takes it off comes later.
     #[inline]
     pub fn enter(&self, clusters: Range<u32>) {
-        self.entries.lock().unsynced.extend(clusters);
+        self.state.lock().unsynced.extend(clusters);
     }
 
-    pub fn losses(&self) -> Losses {
-        self.entries.lock().losses
+    pub fn error_sequence(&self) -> Losses {
+        self.state.lock().error_sequence
     }
 
-    pub fn count_loss(&self, error: &io::Error) {
-        self.entries.lock().count_loss(error);
+    pub fn record_error(&self, error: &io::Error) {
+        self.state.lock().record_error(error);
     }
 
     /// Fails if writes have been lost since then.
     pub fn check(&self, since: Losses) -> io::Result<()> {
-        self.entries.lock().check(since)
+        self.state.lock().check(since)
     }
 
     /// The losses so far, unless some of them have not been mended.
-    pub fn mended(&self) -> io::Result<Losses> {
-        let entries = self.entries.lock();
-        entries.check(entries.mended).map(|()| entries.mended)
+    pub fn check_repaired(&self) -> io::Result<Losses> {
+        let state = self.state.lock();
+        state.check(state.repaired).map(|()| state.repaired)
     }
 
     /// Puts on disk what has been written after `since`. Callers that wait for their turn together
     /// share one call of `sync`.
     pub fn sync(&self, since: Losses, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let too_early = self.entries.lock().syncs_started;
-        let _turn = self.turn.lock();
-        let mut entries = self.entries.lock();
-        if entries.syncs_ended <= too_early {
-            entries.syncs_started += 1;
-            let covered = std::mem::take(&mut entries.unsynced);
-            if let Err(error) = parking_lot::MutexGuard::unlocked(&mut entries, sync) {
-                entries.count_loss(&error);
+        let started_before_call = self.state.lock().syncs_started;
+        let _guard = self.sync_lock.lock();
+        let mut state = self.state.lock();
+        if state.syncs_finished <= started_before_call {
+            state.syncs_started += 1;
+            let covered = std::mem::take(&mut state.unsynced);
+            if let Err(error) = parking_lot::MutexGuard::unlocked(&mut state, sync) {
+                state.record_error(&error);
             }
             // A write that raced the failure may have been entered after it.
-            if entries.losses != entries.mended {
-                entries.unsynced.extend(covered.iter());
+            if state.error_sequence != state.repaired {
+                state.unsynced.extend(covered.iter());
             }
-            entries.syncs_ended = entries.syncs_started;
+            state.syncs_finished = state.syncs_started;
         }
-        entries.check(since)
+        state.check(since)
     }
 
     /// The clusters that a loss may have hit, after `sync` has had a turn. Nothing may be written until
     /// they are mended.
     pub fn doubtful(&self, sync: impl FnOnce()) -> Vec<u32> {
-        let _turn = self.turn.lock();
+        let _guard = self.sync_lock.lock();
         sync();
-        self.entries.lock().unsynced.iter().collect()
+        self.state.lock().unsynced.iter().collect()
     }
 
     /// Hears that these have been written again, and synced.
-    pub fn clear(&self, clusters: &[u32]) {
-        let mut entries = self.entries.lock();
-        clusters.iter().for_each(|&cluster| entries.unsynced.remove(cluster));
+    pub fn mark_rewritten(&self, clusters: &[u32]) {
+        let mut state = self.state.lock();
+        clusters.iter().for_each(|&cluster| state.unsynced.remove(cluster));
     }
 
-    pub fn set_mended(&self, losses: Losses) {
-        self.entries.lock().mended = losses;
+    pub fn set_repaired(&self, error_sequence: Losses) {
+        self.state.lock().repaired = error_sequence;
     }
 }

@@ -24,7 +24,7 @@ use super::format::piece::Piece;
 use super::format::root::Root;
 use super::map::block_map::BlockMap;
 use super::open::clusters_in_use;
-use super::space::allocator::Space;
+use super::space::allocator::ClusterAllocator;
 use super::{Image, explain};
 use crate::error::Result;
 pub use drive_state::{Appraisal, Keeper, Remains};
@@ -66,16 +66,17 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
     // The new roots make the file longer, which must not hide the cut if they then fail.
     if let Some(mut cut) = found.filter(|head| len < head.superblock.file_len) {
         cut.superblock.truncated_len = len;
-        cut.write(backing).and_then(|()| backing.sync(backing.ledger.losses()))?;
+        cut.write(backing).and_then(|()| backing.sync(backing.ledger.error_sequence()))?;
         head.superblock.sequence = cut.superblock.sequence;
     }
-    let mut space = Space::new(backing, clusters_in_use(backing, Some(plan.current.in_use()))?);
+    let mut space =
+        ClusterAllocator::new(backing, clusters_in_use(backing, Some(plan.current.in_use()))?);
     let mut rebuilder =
         Rebuilder { transaction: Transaction::new(backing, &mut space), last: None };
     let next = match rebuilder.run(&mut planner, plan, head.superblock) {
         Ok(next) => next,
         Err(error) => {
-            rebuilder.transaction.abandon();
+            rebuilder.transaction.abort();
             return Err(error);
         }
     };

@@ -8,7 +8,7 @@ use super::drive_state::Remains;
 use super::piece_recovery::{Pieces, unless_damaged};
 use super::report::Loss;
 use crate::image::bitsets::{ClusterMask, ClusterSet, mask, runs};
-use crate::image::durability::replay::Replay;
+use crate::image::durability::replay::LogReplay;
 use crate::image::format::head::Head;
 use crate::image::format::layout::{
     CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of,
@@ -152,14 +152,14 @@ impl Salvage {
     }
 
     fn read_log(&mut self, pieces: &mut Pieces, head: &Head) -> io::Result<()> {
-        let mut replay = Replay::new(pieces.reader.backing, &self.map, &head.superblock);
+        let mut replay = LogReplay::new(pieces.reader.backing, &self.map, &head.superblock);
         let (mut copied, mut skipped) = (0, 0);
         while unless_damaged(replay.run())?.is_none() {
             self.is_altered = true;
             let position = replay.changes.log.position();
-            if replay.take_copy()? {
+            if replay.restore_from_mirror()? {
                 copied += 1;
-            } else if correct_record(replay.ahead()?, head.superblock.generation) {
+            } else if correct_record(replay.unread()?, head.superblock.generation) {
                 pieces
                     .report
                     .mended

@@ -15,9 +15,9 @@ const GROWTH: u32 = 8;
 
 /// For each cluster of metadata, how many pieces of the catalog and the current root touch each page.
 #[derive(Debug, Default)]
-pub struct PieceCounts(HashMap<u32, [u16; 32]>);
+pub struct PageRefCounts(HashMap<u32, [u16; 32]>);
 
-impl PieceCounts {
+impl PageRefCounts {
     pub fn add(&mut self, piece: Piece) {
         if piece.is_mirrored {
             let counts = self.0.entry(piece.cluster).or_default();
@@ -50,17 +50,17 @@ impl PieceCounts {
 /// Hands out clusters. A free cluster reads as zeros even after a power failure, which is what lets
 /// a first write to it go ahead without a sync.
 #[derive(Debug)]
-pub struct Space {
+pub struct ClusterAllocator {
     used: ClusterSet,
     /// The clusters of snapshots, which must not change.
     pinned: ClusterSet,
     /// The pages that were needed at the last sweep, or that a snapshot has needed since.
-    held: PageSet,
-    pieces: PieceCounts,
+    previously_live: PageSet,
+    pieces: PageRefCounts,
     /// Punched clusters, which become free at the next sync.
-    cooling: Vec<u32>,
+    pending_free: Vec<u32>,
     /// No cluster below this one is ever changed.
-    floor: u32,
+    first_writable: u32,
     /// No cluster below this one is free.
     search_from: u32,
     /// The length of the file, in clusters.
@@ -69,15 +69,25 @@ pub struct Space {
     truncations: u64,
 }
 
-impl Space {
+impl ClusterAllocator {
     /// Every cluster up to `end` counts as used and shared, until a sweep finds otherwise.
     pub fn new(backing: &Backing, end: u32) -> Self {
-        let floor = low32(backing.frozen_len() / CLUSTER).max(FIRST_CLUSTER);
+        let first_writable = low32(backing.frozen_len() / CLUSTER).max(FIRST_CLUSTER);
         let mut used = ClusterSet::default();
         used.extend(0..end);
-        let (held, pieces, cooling) = Default::default();
+        let (previously_live, pieces, pending_free) = Default::default();
         let pinned = used.clone();
-        Self { used, pinned, held, pieces, cooling, floor, search_from: end, end, truncations: 0 }
+        Self {
+            used,
+            pinned,
+            previously_live,
+            pieces,
+            pending_free,
+            first_writable,
+            search_from: end,
+            end,
+            truncations: 0,
+        }
     }
 
     pub fn end(&self) -> u32 {
@@ -94,26 +104,26 @@ impl Space {
 
     /// Whether a write must go elsewhere than to `cluster`.
     pub fn is_shared(&self, cluster: u32) -> bool {
-        cluster < self.floor || self.pinned.contains(cluster)
+        cluster < self.first_writable || self.pinned.contains(cluster)
     }
 
     /// Whether `cluster` has nothing but metadata that a commit can write elsewhere.
-    pub fn has_own_pieces(&self, cluster: u32) -> bool {
+    pub fn has_movable_pieces(&self, cluster: u32) -> bool {
         !self.is_shared(cluster) && self.pieces.0.contains_key(&cluster)
     }
 
     /// The clusters that are not free, from the last down.
     pub fn used(&self) -> impl Iterator<Item = u32> {
-        (self.floor..self.end).rev().filter(|&at| self.used.contains(at))
+        (self.first_writable..self.end).rev().filter(|&cluster| self.used.contains(cluster))
     }
 
     /// The clusters that are free, in the order that they are handed out.
     pub fn free(&self) -> impl Iterator<Item = u32> {
-        (self.search_from..CLUSTER_LIMIT - GROWTH).filter(|&at| !self.used.contains(at))
+        (self.search_from..CLUSTER_LIMIT - GROWTH).filter(|&cluster| !self.used.contains(cluster))
     }
 
     /// The next cluster to hand out. The file grows if it has none.
-    pub fn make_room(&mut self, backing: &Backing) -> io::Result<u32> {
+    pub fn next_free_cluster(&mut self, backing: &Backing) -> io::Result<u32> {
         let cluster = self.free().next().ok_or(io::ErrorKind::FileTooLarge)?;
         if cluster >= self.end {
             backing.set_len(offset_of(cluster + GROWTH))?;
@@ -124,27 +134,36 @@ impl Space {
     }
 
     pub fn allocate(&mut self, backing: &Backing) -> io::Result<u32> {
-        let cluster = self.make_room(backing)?;
+        let cluster = self.next_free_cluster(backing)?;
         self.used.insert(cluster);
         self.pinned.remove(cluster);
         Ok(cluster)
     }
 
     /// Gives back clusters that nothing on disk refers to, unless they are shared.
-    pub fn retire(&mut self, backing: &Backing, mut clusters: Vec<u32>) -> io::Result<()> {
+    pub fn release_clusters(
+        &mut self,
+        backing: &Backing,
+        mut clusters: Vec<u32>,
+    ) -> io::Result<()> {
         clusters.retain(|&cluster| !self.is_shared(cluster));
         clusters.sort_unstable();
         clusters.dedup();
-        punch_clusters(backing, &clusters).map(|()| self.cooling.extend(clusters))
+        punch_clusters(backing, &clusters).map(|()| self.pending_free.extend(clusters))
     }
 
     /// Retires once more the clusters that are not yet free.
-    pub fn punch_again(&self, backing: &Backing) -> io::Result<()> {
-        punch_clusters(backing, &self.cooling)
+    pub fn punch_pending_free(&self, backing: &Backing) -> io::Result<()> {
+        punch_clusters(backing, &self.pending_free)
     }
 
     /// Hears that a commit has stored some pieces in the place of others.
-    pub fn exchange(&mut self, backing: &Backing, new: &[Piece], old: &[Piece]) -> io::Result<()> {
+    pub fn replace_pieces(
+        &mut self,
+        backing: &Backing,
+        new: &[Piece],
+        old: &[Piece],
+    ) -> io::Result<()> {
         new.iter().for_each(|&piece| self.pieces.add(piece));
         let mut freed = PageSet::default();
         for &piece in old {
@@ -152,10 +171,10 @@ impl Space {
                 freed.insert(piece.cluster, self.pieces.remove(piece));
             }
         }
-        let (whole, parts): (Vec<u32>, _) =
-            freed.clusters().iter().partition(|&at| freed.pages(at) == ClusterMask::MAX);
-        self.retire(backing, whole)?;
-        parts
+        let (whole, partial): (Vec<u32>, _) =
+            freed.clusters().iter().partition(|&cluster| freed.pages(cluster) == ClusterMask::MAX);
+        self.release_clusters(backing, whole)?;
+        partial
             .into_iter()
             .try_for_each(|cluster| punch_pages(backing, cluster, freed.pages(cluster)))
     }
@@ -163,7 +182,7 @@ impl Space {
     /// Keeps the pages of a new snapshot.
     pub fn pin(&mut self, pages: &PageSet) {
         self.pinned.extend(pages.clusters().iter());
-        self.held.add(pages);
+        self.previously_live.add(pages);
     }
 
     /// Keeps all that the file has, for want of knowing what some root needs of it.
@@ -172,32 +191,39 @@ impl Space {
     }
 
     /// Starts afresh from what the snapshots and the current root have been found to hold.
-    pub fn repin(&mut self, pinned: ClusterSet, pieces: PieceCounts) {
+    pub fn reset_pins(&mut self, pinned: ClusterSet, pieces: PageRefCounts) {
         (self.pinned, self.pieces) = (pinned, pieces);
     }
 
     /// Gives back all that is not `live`. Of a cluster that stays, it punches out the pages that
     /// were needed before or, if `thorough`, all the others.
-    pub fn sweep(&mut self, backing: &Backing, live: PageSet, thorough: bool) -> io::Result<()> {
-        let (mut dead, mut cooling) = (Vec::new(), ClusterSet::default());
-        cooling.extend(self.cooling.iter().copied());
-        for cluster in self.used().filter(|&at| !cooling.contains(at)) {
+    pub fn sweep(
+        &mut self,
+        backing: &Backing,
+        live: PageSet,
+        is_full_sweep: bool,
+    ) -> io::Result<()> {
+        let (mut dead, mut pending_free) = (Vec::new(), ClusterSet::default());
+        pending_free.extend(self.pending_free.iter().copied());
+        for cluster in self.used().filter(|&cluster| !pending_free.contains(cluster)) {
             match live.pages(cluster) {
                 0 => dead.push(cluster),
                 ClusterMask::MAX => {}
-                pages if thorough => punch_pages(backing, cluster, !pages)?,
-                pages => punch_pages(backing, cluster, self.held.pages(cluster) & !pages)?,
+                pages if is_full_sweep => punch_pages(backing, cluster, !pages)?,
+                pages => {
+                    punch_pages(backing, cluster, self.previously_live.pages(cluster) & !pages)?
+                }
             }
         }
-        self.held = live;
-        self.retire(backing, dead)
+        self.previously_live = live;
+        self.release_clusters(backing, dead)
     }
 
     /// Syncs the file, which frees the clusters retired so far, unless writes have been lost.
     pub fn sync(&mut self, backing: &Backing) -> io::Result<Losses> {
-        let since = backing.ledger.mended()?;
+        let since = backing.ledger.check_repaired()?;
         backing.sync(since)?;
-        for cluster in self.cooling.drain(..) {
+        for cluster in self.pending_free.drain(..) {
             self.used.remove(cluster);
             self.search_from = self.search_from.min(cluster);
         }
@@ -206,7 +232,7 @@ impl Space {
 
     /// The length of the file without the free clusters at its end.
     pub fn needed_len(&self) -> u64 {
-        offset_of(self.used().next().map_or(self.floor, |last| last + 1))
+        offset_of(self.used().next().map_or(self.first_writable, |last| last + 1))
     }
 
     pub fn truncate(&mut self, backing: &Backing) -> io::Result<()> {
@@ -220,8 +246,8 @@ impl Space {
 }
 
 fn punch_clusters(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
-    let mut rows = clusters.chunk_by(|left, right| left + 1 == *right);
-    rows.try_for_each(|row| backing.punch(offset_of(row[0]), row.len() as u64 * CLUSTER))
+    let mut ranges = clusters.chunk_by(|left, right| left + 1 == *right);
+    ranges.try_for_each(|range| backing.punch(offset_of(range[0]), range.len() as u64 * CLUSTER))
 }
 
 fn punch_pages(backing: &Backing, cluster: u32, pages: ClusterMask) -> io::Result<()> {

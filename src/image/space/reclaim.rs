@@ -4,8 +4,8 @@ use std::io;
 
 use parking_lot::RwLockWriteGuard;
 
-use super::allocator::PieceCounts;
-use super::usage::{Survey, pieces_of, pieces_of_root};
+use super::allocator::PageRefCounts;
+use super::usage::{UsageScan, pieces_of, pieces_of_root};
 use crate::image::bitsets::{ClusterMask, PageSet};
 use crate::image::durability::commit::{Contents, Metadata};
 use crate::image::format::catalog::{Catalog, with_snapshot_name};
@@ -36,7 +36,7 @@ impl Image {
             return Ok(());
         }
         let catalog = Catalog::new(self.snapshots());
-        metadata.checkpoint_and(
+        metadata.checkpoint_with(
             &self.backing,
             &map,
             Contents::default(),
@@ -47,13 +47,13 @@ impl Image {
     }
 
     /// Works out afresh which clusters are shared, and which pages are not needed.
-    pub(in crate::image) fn sweep(&self, thorough: bool) -> io::Result<()> {
+    pub(in crate::image) fn sweep(&self, is_full_sweep: bool) -> io::Result<()> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        let surveyed = self.survey(&mut metadata);
+        let scanned = self.scan_usage(&mut metadata);
         map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         // Reads go on, and so do writes that need no new place.
         let map = RwLockWriteGuard::downgrade(map);
-        let mut live = match surveyed {
+        let mut live = match scanned {
             Err(error) if is_damage(&error) => {
                 log::warn!(
                     "{:?} is damaged: {error}; unused space is not freed until the damaged snapshot \
@@ -62,16 +62,16 @@ impl Image {
                 );
                 return Ok(());
             }
-            surveyed => surveyed?,
+            scanned => scanned?,
         };
         map.for_each_stored_layer(|_, layer| {
             live.insert(layer.source, map.format.pages_of(layer.slices))
         });
         live.add(&metadata.changes.displaced);
-        for &cluster in metadata.changes.log.clusters().iter().chain(&metadata.reserve) {
+        for &cluster in metadata.changes.log.clusters().iter().chain(&metadata.reserved_cluster) {
             live.insert(cluster, ClusterMask::MAX);
         }
-        metadata.space.sweep(&self.backing, live, thorough)?;
+        metadata.space.sweep(&self.backing, live, is_full_sweep)?;
         metadata.head.superblock.needs_full_sweep = false;
         // Until a sync succeeds the clusters are not used again, but the host has their space.
         let _ = metadata.space.sync(&self.backing);
@@ -79,29 +79,28 @@ impl Image {
     }
 
     /// Pins what the snapshots hold. Returns that, and the pages of all the other metadata.
-    fn survey(&self, metadata: &mut Metadata) -> io::Result<PageSet> {
+    fn scan_usage(&self, metadata: &mut Metadata) -> io::Result<PageSet> {
         metadata.check_current()?;
-        if metadata.is_unsettled {
+        if metadata.is_superblock_uncertain {
             return Err(io::Error::other(
                 "the host machine failed to write the image's superblock",
             ));
         }
         let (reader, superblock) = (metadata.reader(&self.backing), metadata.head.superblock);
-        let mut survey = Survey::new(reader, self.capacity);
+        let mut scan = UsageScan::new(reader, self.capacity);
         for snapshot in self.snapshots() {
-            survey
-                .add_root(snapshot.root)
+            scan.add_root(snapshot.root)
                 .map_err(|error| with_snapshot_name(&snapshot.name, &error))?;
         }
-        let (pinned, mut counts) = (survey.pages.clusters().clone(), PieceCounts::default());
+        let (pinned, mut counts) = (scan.pages.clusters().clone(), PageRefCounts::default());
         let catalog = pieces_of(reader, &Table::Tree(superblock.catalog), MetadataKind::Catalog)?;
         for piece in
             pieces_of_root(reader, &metadata.root, superblock.current)?.into_iter().chain(catalog)
         {
-            survey.pages.insert(piece.cluster, piece.pages());
+            scan.pages.insert(piece.cluster, piece.pages());
             counts.add(piece);
         }
-        metadata.space.repin(pinned, counts);
-        Ok(survey.pages)
+        metadata.space.reset_pins(pinned, counts);
+        Ok(scan.pages)
     }
 }

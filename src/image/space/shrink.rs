@@ -11,12 +11,12 @@ use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;
 
 /// Commands wait while this many clusters move.
-const BATCH: usize = 64;
+const CLUSTERS_PER_BATCH: usize = 64;
 /// The length of a file costs no disk space, so it is not worth copying more than 1 GiB for.
-const MAX_MOVED: usize = 4096;
+const MAX_MOVED_CLUSTERS: usize = 4096;
 
 /// The entry that each of some clusters belongs to.
-type Owners = BTreeMap<u32, usize>;
+type ClusterOwners = BTreeMap<u32, usize>;
 
 impl Image {
     /// A snapshot's clusters stay where they are, so the file ends no sooner than the last of those.
@@ -30,15 +30,15 @@ impl Image {
         if self.is_ephemeral() || self.metadata.lock().damage.is_some() {
             return Ok(());
         }
-        let mut owners = Owners::new();
+        let mut owners = ClusterOwners::new();
         self.map.read().for_each_stored_layer(|index, layer| {
             owners.insert(layer.source, index);
-            if owners.len() > MAX_MOVED {
+            if owners.len() > MAX_MOVED_CLUSTERS {
                 owners.pop_first();
             }
         });
         let mut moved = Ok(Some(u32::MAX));
-        for _ in 0..MAX_MOVED / BATCH {
+        for _ in 0..MAX_MOVED_CLUSTERS / CLUSTERS_PER_BATCH {
             if let Ok(Some(limit)) = moved {
                 // A cluster that has not been emptied would come up again and again.
                 moved = self.move_batch(&owners).map(|lower| lower.filter(|&lower| lower < limit));
@@ -48,13 +48,13 @@ impl Image {
     }
 
     /// Empties the last clusters that are in use if any can be, and returns the first of those.
-    fn move_batch(&self, owners: &Owners) -> io::Result<Option<u32>> {
+    fn move_batch(&self, owners: &ClusterOwners) -> io::Result<Option<u32>> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
         metadata.space.sync(&self.backing)?;
         let last = last_movable(&map, &metadata, owners);
         let Some(&(limit, _)) = last.last() else { return Ok(None) };
         let mut moves = Vec::new();
-        let mut vacate = || {
+        let mut move_clusters = || {
             for &(from, index) in &last {
                 let Some(index) = index else { continue };
                 let to = metadata.space.allocate(&self.backing)?;
@@ -65,25 +65,25 @@ impl Image {
             }
             self.commit_below(limit, &map, &mut metadata)
         };
-        let vacated = vacate();
-        if vacated.is_err() {
+        let result = move_clusters();
+        if result.is_err() {
             moves.iter().for_each(|&(index, from, to)| map.relocate(index, to, from));
         }
-        if !metadata.is_unsettled {
-            let unused = moves.iter().map(|&(_, from, to)| if vacated.is_ok() { from } else { to });
-            metadata.space.retire(&self.backing, unused.collect())?;
+        if !metadata.is_superblock_uncertain {
+            let unused = moves.iter().map(|&(_, from, to)| if result.is_ok() { from } else { to });
+            metadata.space.release_clusters(&self.backing, unused.collect())?;
         }
-        vacated.map(|()| Some(limit))
+        result.map(|()| Some(limit))
     }
 
     /// Commits the map, with no piece left in cluster `limit` or a later one.
     fn commit_below(&self, limit: u32, map: &BlockMap, metadata: &mut Metadata) -> io::Result<()> {
-        metadata.checkpoint_and(
+        metadata.checkpoint_with(
             &self.backing,
             map,
             Contents::default(),
             |transaction, root, next| {
-                transaction.vacate_from(limit);
+                transaction.set_cluster_limit(limit);
                 let tables = [
                     (&mut root.map, MetadataKind::BlockMap),
                     (&mut root.state, MetadataKind::State),
@@ -91,12 +91,13 @@ impl Image {
                 ];
                 for (table, kind) in tables {
                     if let Table::Tree(top) = table {
-                        *top = transaction.vacate(*top, kind)?;
+                        *top = transaction.move_below_limit(*top, kind)?;
                     }
                 }
                 next.current = transaction.store_json(root, next.current, MetadataKind::Root)?;
                 if next.catalog.is_mirrored {
-                    next.catalog = transaction.vacate(next.catalog, MetadataKind::Catalog)?;
+                    next.catalog =
+                        transaction.move_below_limit(next.catalog, MetadataKind::Catalog)?;
                 }
                 Ok(())
             },
@@ -108,7 +109,10 @@ impl Image {
         metadata.space.sync(&self.backing)?;
         let file_len = metadata.space.needed_len();
         if file_len < metadata.space.file_len() {
-            metadata.switch(&self.backing, Superblock { file_len, ..metadata.head.superblock })?;
+            metadata.switch_superblock(
+                &self.backing,
+                Superblock { file_len, ..metadata.head.superblock },
+            )?;
             metadata.space.truncate(&self.backing)?;
         }
         Ok(())
@@ -117,18 +121,26 @@ impl Image {
 
 /// The clusters from the end of the file down that can all move to lower ones. One of data comes
 /// with its entry.
-fn last_movable(map: &BlockMap, metadata: &Metadata, owners: &Owners) -> Vec<(u32, Option<usize>)> {
+fn last_movable(
+    map: &BlockMap,
+    metadata: &Metadata,
+    owners: &ClusterOwners,
+) -> Vec<(u32, Option<usize>)> {
     let Metadata { space, changes, .. } = metadata;
     let owner =
         |cluster| owners.get(&cluster).copied().filter(|&index| map.has_source(index, cluster));
     let movable = |cluster| match owner(cluster) {
         Some(index) if !space.is_shared(cluster) => Some((cluster, Some(index))),
-        _ if space.has_own_pieces(cluster) || changes.log.clusters().contains(&cluster) => {
+        _ if space.has_movable_pieces(cluster) || changes.log.clusters().contains(&cluster) => {
             Some((cluster, None))
         }
         _ => None,
     };
     // The commit takes a free cluster too.
-    let gaining = space.used().zip(space.free().skip(1)).take_while(|(used, free)| free < used);
-    gaining.map_while(|(cluster, _)| movable(cluster)).take(BATCH).collect()
+    let above_a_free_cluster =
+        space.used().zip(space.free().skip(1)).take_while(|(used, free)| free < used);
+    above_a_free_cluster
+        .map_while(|(cluster, _)| movable(cluster))
+        .take(CLUSTERS_PER_BATCH)
+        .collect()
 }

@@ -10,7 +10,7 @@ use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode};
 use crate::image::map::block_map::BlockMap;
 
-pub struct Survey<'a> {
+pub struct UsageScan<'a> {
     reader: PieceReader<'a>,
     capacity: u64,
     /// What has been read for an earlier root, and so needs no second look.
@@ -18,7 +18,7 @@ pub struct Survey<'a> {
     pub pages: PageSet,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> UsageScan<'a> {
     pub fn new(reader: PieceReader<'a>, capacity: u64) -> Self {
         Self { reader, capacity, visited: HashSet::new(), pages: PageSet::default() }
     }
@@ -76,13 +76,14 @@ pub fn pieces_of_root(reader: PieceReader, root: &Root, top: Piece) -> io::Resul
 }
 
 /// Checks that no cluster has two uses among a root's pieces, its map and its log.
-pub fn check_uses(pieces: &[Piece], map: &BlockMap, log: &[u32]) -> io::Result<()> {
-    let (mut seen, mut twice) = (ClusterSet::default(), None);
+pub fn check_no_overlap(pieces: &[Piece], map: &BlockMap, log: &[u32]) -> io::Result<()> {
+    let (mut seen, mut duplicate) = (ClusterSet::default(), None);
     // Only pieces with a second copy share their clusters.
     seen.extend(pieces.iter().filter(|piece| piece.is_mirrored).map(|piece| piece.cluster));
-    let mut see = |cluster| twice = twice.or((!seen.insert(cluster)).then_some(cluster));
-    pieces.iter().filter(|piece| !piece.is_mirrored).for_each(|piece| see(piece.cluster));
-    log.iter().for_each(|&cluster| see(cluster));
-    map.for_each_stored_layer(|_, layer| see(layer.source));
-    twice.map_or(Ok(()), |cluster| Err(damage(format!("cluster {cluster} is used twice"))))
+    let mut record_use =
+        |cluster| duplicate = duplicate.or((!seen.insert(cluster)).then_some(cluster));
+    pieces.iter().filter(|piece| !piece.is_mirrored).for_each(|piece| record_use(piece.cluster));
+    log.iter().for_each(|&cluster| record_use(cluster));
+    map.for_each_stored_layer(|_, layer| record_use(layer.source));
+    duplicate.map_or(Ok(()), |cluster| Err(damage(format!("cluster {cluster} is used twice"))))
 }
