@@ -7,7 +7,7 @@ const POLYNOMIAL: u32 = 0x82f6_3b78;
 
 /// Corrects `bytes` if one wrong byte explains why their checksum is not `expected`. Beyond a page
 /// it takes only one wrong bit, since other damage would too often pass for a byte by chance.
-pub fn correct(bytes: &mut [u8], expected: u32) -> bool {
+pub fn correct_one_byte(bytes: &mut [u8], expected: u32) -> bool {
     // The checksum is linear, so this is the checksum of the error alone. Going back through the
     // zeros behind the wrong byte leaves just that byte.
     let mut error = crc(bytes) ^ expected;
@@ -28,15 +28,15 @@ pub fn correct(bytes: &mut [u8], expected: u32) -> bool {
 
 /// The same for a record that ends with its checksum, which may be what is wrong.
 pub fn correct_sealed(record: &mut [u8]) -> bool {
-    let Some((body, seal)) = record.split_last_chunk_mut() else { return false };
-    let right = crc(body).to_be_bytes();
-    match right.iter().zip(&*seal).filter(|(right, found)| right != found).count() {
+    let Some((body, stored)) = record.split_last_chunk_mut() else { return false };
+    let expected = crc(body).to_be_bytes();
+    match expected.iter().zip(&*stored).filter(|(expected, found)| expected != found).count() {
         0 => false,
         1 => {
-            *seal = right;
+            *stored = expected;
             true
         }
-        _ => correct(body, u32::from_be_bytes(*seal)),
+        _ => correct_one_byte(body, u32::from_be_bytes(*stored)),
     }
 }
 
@@ -47,15 +47,17 @@ mod tests {
     #[test]
     fn any_one_byte_is_corrected_and_two_are_not() {
         // The check value of CRC-32C (RFC 3720 has the polynomial).
-        let right = [&b"123456789"[..], &0xe306_9283u32.to_be_bytes()].concat();
-        for (at, wrong) in (0..right.len()).flat_map(|at| (1..=255).map(move |wrong| (at, wrong))) {
-            let mut record = right.clone();
-            record[at] ^= wrong;
-            assert!(correct_sealed(&mut record) && record == right);
-            record[at] ^= wrong;
-            record[(at + 5) % right.len()] ^= 1;
+        let expected = [&b"123456789"[..], &0xe306_9283u32.to_be_bytes()].concat();
+        for (index, wrong) in
+            (0..expected.len()).flat_map(|index| (1..=255).map(move |wrong| (index, wrong)))
+        {
+            let mut record = expected.clone();
+            record[index] ^= wrong;
+            assert!(correct_sealed(&mut record) && record == expected);
+            record[index] ^= wrong;
+            record[(index + 5) % expected.len()] ^= 1;
             assert!(!correct_sealed(&mut record));
         }
-        assert!(!correct_sealed(&mut right.clone()));
+        assert!(!correct_sealed(&mut expected.clone()));
     }
 }

@@ -38,5 +38,5 @@ pub trait Keeper {
 
     /// Makes a drive that can be served of `remains`, and says what is lost. It changes nothing if
     /// nothing is. `spare` is the state of another root. `None` if no drive has such a medium.
-    fn restore(&self, remains: &mut Remains, spare: Option<&[u8]>) -> Option<Vec<Loss>>;
+    fn restore(&self, drive: &mut Remains, fallback_state: Option<&[u8]>) -> Option<Vec<Loss>>;
 }

@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 
 use super::crc_correction::correct_sealed;
 use super::drive_state::{Appraisal, Keeper};
-use super::piece_recovery::Pieces;
+use super::piece_recovery::PieceRecovery;
 use super::report::Loss;
 use crate::image::format::catalog::{Catalog, Snapshot};
 use crate::image::format::head::{HEADERS_AT, Head, HeadPages, SUPERBLOCKS_AT, Superblock};
@@ -20,7 +20,7 @@ use crate::image::format::piece::{HALF_CLUSTER, MetadataKind, Piece};
 use crate::scsi::field::{is_zero, low32};
 
 /// The roots of a damaged image, and how far they can be trusted.
-pub struct Roots {
+pub struct FoundRoots {
     /// Its superblock names the current root.
     pub head: Head,
     pub catalog: Catalog,
@@ -33,42 +33,47 @@ pub struct Roots {
 }
 
 /// `None` if the file shows no drive.
-pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option<Roots>> {
-    let mut pages = HeadPages::read(pieces.reader.backing)?;
+pub fn find_roots(
+    recovery: &mut PieceRecovery,
+    restorer: &dyn Keeper,
+) -> io::Result<Option<FoundRoots>> {
+    let mut pages = HeadPages::read(recovery.reader.backing)?;
     let mut corrected = false;
-    for at in HEADERS_AT.into_iter().chain(SUPERBLOCKS_AT) {
-        corrected |= !is_zero(pages.sector_mut(at)) && correct_sealed(pages.sector_mut(at));
+    for offset in HEADERS_AT.into_iter().chain(SUPERBLOCKS_AT) {
+        corrected |= !is_zero(pages.sector_mut(offset)) && correct_sealed(pages.sector_mut(offset));
     }
     let header = pages.header().ok();
     let version = header.map_or(1, |(version, _)| version);
-    if header.is_none() && HEADERS_AT.into_iter().any(|at| layout::is_sealed(pages.sector_mut(at)))
+    if header.is_none()
+        && HEADERS_AT.into_iter().any(|offset| layout::is_sealed(pages.sector_mut(offset)))
     {
         // It is whole, and so of a later version.
         return Ok(None);
     } else if corrected || (version > 1 && pages.damage(version).is_some()) {
-        pieces.report.mended.push("a copy of the header or the superblock".into());
+        recovery.report.mended.push("a copy of the header or the superblock".into());
     }
     let (mut superblock, is_log_lost) = match pages.superblock(version) {
         Some(superblock) => (superblock, false),
-        None if version == 1 => {
-            (new_superblock(pieces)?, !is_zero(&pieces.raw(LOG_AT..LOG_AT + SLOT as u64)?))
-        }
+        None if version == 1 => (
+            rebuild_version_1_superblock(recovery)?,
+            !is_zero(&recovery.read_raw(LOG_AT..LOG_AT + SLOT as u64)?),
+        ),
         None => return Ok(None),
     };
     if is_log_lost {
-        pieces.report.lost.push(Loss::new("the log, with the changes since the last save"));
+        recovery.report.lost.push(Loss::new("the log, with the changes since the last save"));
     }
-    let listed = read_catalog(pieces, &mut superblock)?;
+    let listed = read_catalog(recovery, &mut superblock)?;
     let (is_catalog_lost, is_current_guessed) = (listed.is_none(), superblock.current.is_empty());
     let catalog = match listed {
         Some(catalog) => catalog,
-        None => search_for_roots(pieces, &mut superblock, keeper)?,
+        None => search_for_roots(recovery, &mut superblock, restorer)?,
     };
     let capacity = match header {
         Some((_, capacity)) => Some(capacity),
-        None => guess_capacity(pieces, superblock.current, keeper)?,
+        None => guess_capacity(recovery, superblock.current, restorer)?,
     };
-    Ok(capacity.map(|capacity| Roots {
+    Ok(capacity.map(|capacity| FoundRoots {
         head: Head { version, capacity, superblock },
         catalog,
         is_catalog_lost,
@@ -77,24 +82,25 @@ pub fn find_roots(pieces: &mut Pieces, keeper: &dyn Keeper) -> io::Result<Option
     }))
 }
 
-/// The pieces of JSON that start so.
-fn search(pieces: &Pieces, start: &[u8]) -> io::Result<Vec<Piece>> {
+/// The pieces of JSON that prefix so.
+fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Piece>> {
     let mut found = Vec::new();
-    for cluster in FIRST_CLUSTER..pieces.reader.end {
+    for cluster in FIRST_CLUSTER..recovery.reader.end {
         let first = offset_of(cluster);
-        let Some(data) = pieces.reader.backing.first_data(first..first + HALF_CLUSTER)? else {
+        let Some(data) = recovery.reader.backing.first_data(first..first + HALF_CLUSTER)? else {
             continue;
         };
-        let sample = |at: u64| pieces.raw(at..at + SECTOR as u64);
-        let own = sample(data.start)?;
+        let sample = |offset: u64| recovery.read_raw(offset..offset + SECTOR as u64);
+        let first_sector = sample(data.start)?;
         // Version 1 puts a piece at the start of a cluster, and version 2 anywhere in both halves.
-        let is_mirrored = own == sample(data.start + HALF_CLUSTER)?;
-        if !is_mirrored && !own.starts_with(start) {
+        let is_mirrored = first_sector == sample(data.start + HALF_CLUSTER)?;
+        if !is_mirrored && !first_sector.starts_with(prefix) {
             continue;
         }
-        let bytes = pieces.raw(first..first + if is_mirrored { HALF_CLUSTER } else { CLUSTER })?;
+        let bytes =
+            recovery.read_raw(first..first + if is_mirrored { HALF_CLUSTER } else { CLUSTER })?;
         for offset in (0..if is_mirrored { bytes.len() } else { 1 })
-            .filter(|&at| bytes[at..].starts_with(start))
+            .filter(|&offset| bytes[offset..].starts_with(prefix))
         {
             let mut values =
                 serde_json::Deserializer::from_slice(&bytes[offset..]).into_iter::<IgnoredAny>();
@@ -115,27 +121,30 @@ fn search(pieces: &Pieces, start: &[u8]) -> io::Result<Vec<Piece>> {
     Ok(found)
 }
 
-fn new_superblock(pieces: &mut Pieces) -> io::Result<Superblock> {
+fn rebuild_version_1_superblock(recovery: &mut PieceRecovery) -> io::Result<Superblock> {
     // No log has got this far, so none of its records counts.
     let mut superblock = Superblock { generation: 1 << 62, ..Superblock::default() };
-    for piece in search(pieces, br#"{"current":{"#)? {
-        let catalog: Option<Catalog> = pieces.json(piece, MetadataKind::Catalog)?;
+    for piece in search_for_json(recovery, br#"{"current":{"#)? {
+        let catalog: Option<Catalog> = recovery.json(piece, MetadataKind::Catalog)?;
         // A guest's data may look like one, but its checksums are of other clusters.
         if let Some(catalog) = catalog
-            && pieces.root(catalog.current)?.is_some()
+            && recovery.root(catalog.current)?.is_some()
         {
             superblock.catalog = piece;
         }
     }
-    pieces.report.mended.push("the superblock, rebuilt by searching for the catalog".into());
+    recovery.report.mended.push("the superblock, rebuilt by searching for the catalog".into());
     Ok(superblock)
 }
 
 /// `None` if the catalog is lost. In version 1 it also gives `superblock` its current root.
-fn read_catalog(pieces: &mut Pieces, superblock: &mut Superblock) -> io::Result<Option<Catalog>> {
+fn read_catalog(
+    recovery: &mut PieceRecovery,
+    superblock: &mut Superblock,
+) -> io::Result<Option<Catalog>> {
     let catalog = match superblock.catalog.is_empty() {
         true => Some(Catalog::default()),
-        false => pieces.json::<Catalog>(superblock.catalog, MetadataKind::Catalog)?,
+        false => recovery.json::<Catalog>(superblock.catalog, MetadataKind::Catalog)?,
     };
     let catalog = catalog.and_then(|catalog| catalog.without_deleted(superblock).ok());
     if let Some(catalog) = catalog.as_ref().filter(|_| superblock.current.is_empty()) {
@@ -146,17 +155,18 @@ fn read_catalog(pieces: &mut Pieces, superblock: &mut Superblock) -> io::Result<
 
 /// Makes a catalog of all the roots in the file, and leaves `superblock` without its lost one.
 fn search_for_roots(
-    pieces: &mut Pieces,
+    recovery: &mut PieceRecovery,
     superblock: &mut Superblock,
-    keeper: &dyn Keeper,
+    restorer: &dyn Keeper,
 ) -> io::Result<Catalog> {
     (superblock.catalog, superblock.deleted) = Default::default();
     let mut roots: Vec<(Appraisal, Piece)> = Vec::new();
-    for top in search(pieces, br#"{"format":{"#)? {
-        roots
-            .extend(pieces.state_of(top)?.and_then(|state| keeper.appraise(&state)).zip(Some(top)));
+    for top in search_for_json(recovery, br#"{"format":{"#)? {
+        roots.extend(
+            recovery.state_of(top)?.and_then(|state| restorer.appraise(&state)).zip(Some(top)),
+        );
     }
-    roots.sort_by_key(|(appraisal, _)| appraisal.age);
+    roots.sort_by_key(|(summary, _)| summary.age);
     let what = match roots.len() {
         0 => "all snapshots, because the list of snapshots is gone".into(),
         count => format!(
@@ -168,7 +178,7 @@ fn search_for_roots(
     if let Some(&(_, top)) = roots.last().filter(|_| superblock.current.is_empty()) {
         superblock.current = top;
     }
-    pieces.report.lost.push(Loss::new(what));
+    recovery.report.lost.push(Loss::new(what));
     let snapshot = |(number, (_, root))| Snapshot {
         name: format!("recovered-{number}"),
         created: 0,
@@ -179,14 +189,18 @@ fn search_for_roots(
 }
 
 /// Only the header has the capacity. This is the largest that the model and the map allow.
-fn guess_capacity(pieces: &mut Pieces, top: Piece, keeper: &dyn Keeper) -> io::Result<Option<u64>> {
-    let appraisal = pieces.state_of(top)?.and_then(|state| keeper.appraise(&state));
-    let fitting = pieces.root(top)?.and_then(|root| root.version_1_capacity_range());
-    let Some((appraisal, fitting)) = appraisal.zip(fitting) else { return Ok(None) };
-    let capacity = appraisal.largest_capacity.min((fitting.end - 1) / 512 * 512);
+fn guess_capacity(
+    recovery: &mut PieceRecovery,
+    top: Piece,
+    restorer: &dyn Keeper,
+) -> io::Result<Option<u64>> {
+    let summary = recovery.state_of(top)?.and_then(|state| restorer.appraise(&state));
+    let capacity_range = recovery.root(top)?.and_then(|root| root.version_1_capacity_range());
+    let Some((summary, capacity_range)) = summary.zip(capacity_range) else { return Ok(None) };
+    let capacity = summary.largest_capacity.min((capacity_range.end - 1) / 512 * 512);
     let what = format!(
         "the header, which records the capacity; the capacity is now {capacity} bytes, and the original was no larger"
     );
-    pieces.report.lost.push(Loss::new(what));
+    recovery.report.lost.push(Loss::new(what));
     Ok(Some(capacity))
 }

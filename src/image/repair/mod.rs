@@ -28,51 +28,51 @@ use super::space::allocator::ClusterAllocator;
 use super::{Image, explain};
 use crate::error::Result;
 pub use drive_state::{Appraisal, Keeper, Remains};
-use piece_recovery::Pieces;
-use plan::{Plan, Planner};
+use piece_recovery::PieceRecovery;
+use plan::{RepairPlan, RepairPlanner};
 pub use report::{Loss, Report};
 
 impl Image {
     /// `None` if no drive is left in the file, which then stays as it is.
-    pub fn repair(path: &Path, keeper: &dyn Keeper) -> Result<Option<Report>> {
+    pub fn repair(path: &Path, restorer: &dyn Keeper) -> Result<Option<Report>> {
         let backing = Backing::open(path, Access::Exclusive)?;
-        let Some(report) = repair(&backing, keeper).map_err(explain(path))? else {
+        let Some(report) = repair(&backing, restorer).map_err(explain(path))? else {
             return Ok(None);
         };
         drop(backing);
         // The repair stands, so its report must not go with an error.
-        let tidied = Self::open(path, Access::Exclusive)
+        let reopened = Self::open(path, Access::Exclusive)
             .and_then(|image| image.recover().map(|()| image.release()));
-        tidied.unwrap_or_else(|error| log::warn!("{error}"));
+        reopened.unwrap_or_else(|error| log::warn!("{error}"));
         Ok(Some(report))
     }
 }
 
-fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> {
+fn repair(backing: &Backing, restorer: &dyn Keeper) -> io::Result<Option<Report>> {
     backing.show_disk(true)?;
-    let found = HeadPages::read(backing)?.head();
+    let head_on_disk = HeadPages::read(backing)?.head();
     if let Some(truncated_len) =
-        found.map(|head| head.superblock.truncated_len).filter(|&at| at != 0)
+        head_on_disk.map(|head| head.superblock.truncated_len).filter(|&len| len != 0)
     {
         backing.set_len(truncated_len.min(backing.len()?))?;
     }
-    let mut pieces = Pieces::new(backing)?;
-    let Some(roots) = find_roots::find_roots(&mut pieces, keeper)? else { return Ok(None) };
-    let mut planner = Planner::new(pieces, keeper, roots);
+    let mut recovery = PieceRecovery::new(backing)?;
+    let Some(roots) = find_roots::find_roots(&mut recovery, restorer)? else { return Ok(None) };
+    let mut planner = RepairPlanner::new(recovery, restorer, roots);
     let Some(plan) = planner.plan()? else { return Ok(None) };
 
     // From here on the file changes.
-    let (mut head, len) = (planner.roots.head, planner.pieces.len);
+    let (mut head, len) = (planner.roots.head, planner.recovery.len);
     // The new roots make the file longer, which must not hide the cut if they then fail.
-    if let Some(mut cut) = found.filter(|head| len < head.superblock.file_len) {
-        cut.superblock.truncated_len = len;
-        cut.write(backing).and_then(|()| backing.sync(backing.ledger.error_sequence()))?;
-        head.superblock.sequence = cut.superblock.sequence;
+    if let Some(mut truncated) = head_on_disk.filter(|head| len < head.superblock.file_len) {
+        truncated.superblock.truncated_len = len;
+        truncated.write(backing).and_then(|()| backing.sync(backing.ledger.error_sequence()))?;
+        head.superblock.sequence = truncated.superblock.sequence;
     }
     let mut space =
         ClusterAllocator::new(backing, clusters_in_use(backing, Some(plan.current.in_use()))?);
     let mut rebuilder =
-        Rebuilder { transaction: Transaction::new(backing, &mut space), last: None };
+        RootRebuilder { transaction: Transaction::new(backing, &mut space), last: None };
     let next = match rebuilder.run(&mut planner, plan, head.superblock) {
         Ok(next) => next,
         Err(error) => {
@@ -80,12 +80,12 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
             return Err(error);
         }
     };
-    planner.pieces.write_corrections()?;
+    planner.recovery.write_corrections()?;
     head.superblock =
         Superblock { file_len: space.file_len(), needs_full_sweep: true, truncated_len: 0, ..next };
     head.version = VERSION;
     backing.set_len(space.file_len())?;
-    let (since, report) = (space.sync(backing)?, planner.pieces.report);
+    let (since, report) = (space.sync(backing)?, planner.recovery.report);
     let switched = head.write(backing).and_then(|()| backing.sync(since));
     if switched.is_err() {
         // The disk may have the repair all the same, and the next would find nothing to tell.
@@ -95,36 +95,36 @@ fn repair(backing: &Backing, keeper: &dyn Keeper) -> io::Result<Option<Report>> 
 }
 
 /// Writes the roots that a plan replaces or adds.
-struct Rebuilder<'a> {
+struct RootRebuilder<'a> {
     transaction: Transaction<'a>,
     /// The root that was written last, which the next has most in common with.
     last: Option<Root>,
 }
 
-impl Rebuilder<'_> {
+impl RootRebuilder<'_> {
     /// Returns the superblock of the repaired image.
     fn run(
         &mut self,
-        planner: &mut Planner,
-        plan: Plan,
+        planner: &mut RepairPlanner,
+        plan: RepairPlan,
         old: Superblock,
     ) -> io::Result<Superblock> {
-        let Plan { snapshots, current, is_current_replaced, lost_and_found } = plan;
+        let RepairPlan { snapshots, current, is_current_replaced, lost_and_found } = plan;
         let (mut next, mut catalog) = (old, Vec::new());
         for (mut snapshot, needs_rebuilding) in snapshots {
             if needs_rebuilding {
                 // A thousand salvaged roots would not fit in memory, so each is read again.
                 let current = Some(&current.map).filter(|_| !is_current_replaced);
-                let salvage = planner.salvage_snapshot(snapshot.root, current)?;
-                let salvage =
-                    salvage.ok_or_else(|| damage("the image changed during the repair"))?;
-                snapshot.root = self.store(&salvage.map, salvage.remains)?;
+                let salvaged = planner.salvage_snapshot(snapshot.root, current)?;
+                let salvaged =
+                    salvaged.ok_or_else(|| damage("the image changed during the repair"))?;
+                snapshot.root = self.store(&salvaged.map, salvaged.drive)?;
             }
             catalog.push(snapshot);
         }
-        let (format, capacity) = (current.remains.format, current.remains.capacity);
-        if current.is_altered {
-            next.current = self.store(&current.map, current.remains)?;
+        let (format, capacity) = (current.drive.format, current.drive.capacity);
+        if current.is_modified {
+            next.current = self.store(&current.map, current.drive)?;
             (next.generation, next.confirmed) = (next.generation.wrapping_add(1), 0);
             next.medium_number = next.medium_number.wrapping_add(is_current_replaced.into());
         }
@@ -133,13 +133,13 @@ impl Rebuilder<'_> {
             for (index, &cluster) in clusters.iter().enumerate() {
                 map.assign(index, map.whole_layer(cluster), |_| ());
             }
-            let mut remains = Remains::without_state(format, capacity);
-            let restored = planner.keeper.restore(&mut remains, planner.spare_state.as_deref());
+            let mut drive = Remains::without_state(format, capacity);
+            let restored = planner.restorer.restore(&mut drive, planner.fallback_state.as_deref());
             restored.ok_or_else(|| {
                 damage("no drive state can be rebuilt for its capacity and block size")
             })?;
-            let root = self.store(&map, remains)?;
-            planner.pieces.report.kept.push(name.clone());
+            let root = self.store(&map, drive)?;
+            planner.recovery.report.kept.push(name.clone());
             catalog.push(Snapshot { name, created: 0, root, row: 0 });
         }
         let roots =
@@ -153,8 +153,8 @@ impl Rebuilder<'_> {
         Ok(next)
     }
 
-    fn store(&mut self, map: &BlockMap, remains: Remains) -> io::Result<Piece> {
-        let (state, flash) = (remains.state.unwrap_or_default(), remains.flash.into_iter().map(Ok));
+    fn store(&mut self, map: &BlockMap, drive: Remains) -> io::Result<Piece> {
+        let (state, flash) = (drive.state.unwrap_or_default(), drive.flash.into_iter().map(Ok));
         let (root, top) = self.transaction.rebuild(self.last.as_ref(), map, &state, flash)?;
         self.last = Some(root);
         Ok(top)

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use serde::de::DeserializeOwned;
 
-use super::crc_correction::correct;
+use super::crc_correction::correct_one_byte;
 use super::report::Report;
 use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::Backing;
@@ -16,7 +16,7 @@ use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode, parse_json};
 use crate::scsi::field::{low32, size};
 
-pub struct Pieces<'a> {
+pub struct PieceRecovery<'a> {
     pub reader: PieceReader<'a>,
     /// The length that the file had before the repair.
     pub len: u64,
@@ -26,14 +26,14 @@ pub struct Pieces<'a> {
 }
 
 /// `None` for damage.
-pub fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+pub fn none_if_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if is_damage(&error) => Ok(None),
         result => result.map(Some),
     }
 }
 
-impl<'a> Pieces<'a> {
+impl<'a> PieceRecovery<'a> {
     pub fn new(backing: &'a Backing) -> io::Result<Self> {
         let len = backing.len()?;
         Ok(Self {
@@ -45,7 +45,7 @@ impl<'a> Pieces<'a> {
     }
 
     /// Bytes of the file as they are. What cannot be read is zeros.
-    pub fn raw(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
+    pub fn read_raw(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; size(range.end - range.start)];
         self.reader.backing.read_around_bad_sectors(range.start, &mut bytes).map(|_| bytes)
     }
@@ -54,24 +54,23 @@ impl<'a> Pieces<'a> {
     pub fn read(&mut self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
         self.reader.check_location(piece, kind)?;
         let (mut good, mut bad) = (None, Vec::new());
-        for at in piece.copies() {
-            match unless_damaged(self.reader.read_copy(piece, at, kind))? {
+        for offset in piece.copies() {
+            match none_if_damaged(self.reader.read_copy(piece, offset, kind))? {
                 Some(bytes) => good = Some((bytes, "restored from its other copy")),
-                None => bad.push(at..at + u64::from(piece.len)),
+                None => bad.push(offset..offset + u64::from(piece.len)),
             }
         }
         for copy in bad.iter().take(if good.is_none() { 2 } else { 0 }) {
-            let mut bytes = self.raw(copy.clone())?;
-            good = good
-                .or(correct(&mut bytes, piece.crc)
-                    .then_some((bytes, "corrected using its checksum")));
+            let mut bytes = self.read_raw(copy.clone())?;
+            good = good.or(correct_one_byte(&mut bytes, piece.crc)
+                .then_some((bytes, "corrected using its checksum")));
         }
-        let Some((bytes, how)) = good else {
+        let Some((bytes, method)) = good else {
             return Err(damage(format!("{kind} is lost")));
         };
         for copy in bad {
             if self.corrections.insert(copy.start, bytes.clone()).is_none() {
-                self.report.mended.push(format!("{kind} in cluster {}, {how}", piece.cluster));
+                self.report.mended.push(format!("{kind} in cluster {}, {method}", piece.cluster));
             }
         }
         Ok(bytes)
@@ -83,7 +82,7 @@ impl<'a> Pieces<'a> {
             // A disk can replace a bad sector only as part of a whole page.
             let start = offset / PAGE * PAGE;
             let mut pages =
-                self.raw(start..(offset + bytes.len() as u64).next_multiple_of(PAGE))?;
+                self.read_raw(start..(offset + bytes.len() as u64).next_multiple_of(PAGE))?;
             pages[size(offset - start)..][..bytes.len()].copy_from_slice(bytes);
             self.reader.backing.write(start, &pages)
         })
@@ -97,12 +96,13 @@ impl<'a> Pieces<'a> {
     ) -> io::Result<(Vec<TreeNode>, Vec<TreeNode>)> {
         let mut lost = Vec::new();
         let leaves = table.leaves(kind, |branch| {
-            let bytes = unless_damaged(self.read(branch.piece, kind))?;
+            let bytes = none_if_damaged(self.read(branch.piece, kind))?;
             lost.extend(bytes.is_none().then_some(branch));
             Ok(bytes.unwrap_or_default())
         });
-        let all = TreeNode { key: 0, piece: Piece { height: u8::MAX, ..Piece::default() } };
-        Ok(unless_damaged(leaves)?.map_or((Vec::new(), vec![all]), |leaves| (leaves, lost)))
+        let whole_table = TreeNode { key: 0, piece: Piece { height: u8::MAX, ..Piece::default() } };
+        Ok(none_if_damaged(leaves)?
+            .map_or((Vec::new(), vec![whole_table]), |leaves| (leaves, lost)))
     }
 
     fn blob(&mut self, table: &Table, kind: MetadataKind) -> io::Result<Vec<u8>> {
@@ -115,7 +115,7 @@ impl<'a> Pieces<'a> {
         top: Piece,
         kind: MetadataKind,
     ) -> io::Result<Option<T>> {
-        unless_damaged(
+        none_if_damaged(
             self.blob(&Table::Tree(top), kind).and_then(|bytes| parse_json(&bytes, kind)),
         )
     }
@@ -127,7 +127,7 @@ impl<'a> Pieces<'a> {
 
     pub fn state_of(&mut self, top: Piece) -> io::Result<Option<Vec<u8>>> {
         let Some(Root { state, .. }) = self.root(top)? else { return Ok(None) };
-        unless_damaged(self.blob(&state, MetadataKind::State))
+        none_if_damaged(self.blob(&state, MetadataKind::State))
     }
 
     /// The pages of a cluster that are not holes.

@@ -3,10 +3,10 @@
 use std::io;
 
 use super::drive_state::Keeper;
-use super::find_roots::Roots;
-use super::piece_recovery::Pieces;
+use super::find_roots::FoundRoots;
+use super::piece_recovery::PieceRecovery;
 use super::report::Loss;
-use super::salvage::Salvage;
+use super::salvage::SalvagedRoot;
 use crate::image::bitsets::{ClusterSet, PageSet};
 use crate::image::format::catalog::Snapshot;
 use crate::image::format::layout::{FIRST_CLUSTER, MAX_SNAPSHOTS, damage};
@@ -16,10 +16,10 @@ use crate::image::map::block_map::BlockMap;
 
 const LOST_AND_FOUND: &str = "lost+found";
 
-pub struct Plan {
+pub struct RepairPlan {
     /// The snapshots that survive, each with whether its root has to be rebuilt.
     pub snapshots: Vec<(Snapshot, bool)>,
-    pub current: Salvage,
+    pub current: SalvagedRoot,
     /// The current root is lost, and `current` is made from a snapshot.
     pub is_current_replaced: bool,
     /// New snapshots for the clusters that no surviving root accounts for.
@@ -27,23 +27,23 @@ pub struct Plan {
 }
 
 /// Turns what is left of each root into a drive that can be served.
-pub struct Planner<'a> {
-    pub pieces: Pieces<'a>,
-    pub keeper: &'a dyn Keeper,
-    pub roots: Roots,
+pub struct RepairPlanner<'a> {
+    pub recovery: PieceRecovery<'a>,
+    pub restorer: &'a dyn Keeper,
+    pub roots: FoundRoots,
     /// The state of the newest root that still has one, for the roots that have lost theirs.
-    pub spare_state: Option<Vec<u8>>,
+    pub fallback_state: Option<Vec<u8>>,
 }
 
 /// What the surviving roots use of the file.
 #[derive(Default)]
-struct Usage {
+struct ClusterUsage {
     data: PageSet,
     metadata: ClusterSet,
 }
 
-impl Usage {
-    fn add(&mut self, Salvage { map, metadata, .. }: &Salvage) {
+impl ClusterUsage {
+    fn add(&mut self, SalvagedRoot { map, metadata, .. }: &SalvagedRoot) {
         map.for_each_stored_layer(|_, layer| {
             self.data.insert(layer.source, map.format.pages_of(layer.slices))
         });
@@ -51,40 +51,50 @@ impl Usage {
     }
 }
 
-impl<'a> Planner<'a> {
-    pub fn new(mut pieces: Pieces<'a>, keeper: &'a dyn Keeper, roots: Roots) -> Self {
+impl<'a> RepairPlanner<'a> {
+    pub fn new(
+        mut recovery: PieceRecovery<'a>,
+        restorer: &'a dyn Keeper,
+        roots: FoundRoots,
+    ) -> Self {
         let snapshots = roots.catalog.snapshots.iter().map(|snapshot| snapshot.root);
-        let spare_state = snapshots.chain([roots.head.superblock.current]).rev().find_map(|top| {
-            pieces.state_of(top).ok().flatten().filter(|state| keeper.appraise(state).is_some())
-        });
-        Self { pieces, keeper, roots, spare_state }
+        let fallback_state =
+            snapshots.chain([roots.head.superblock.current]).rev().find_map(|top| {
+                recovery
+                    .state_of(top)
+                    .ok()
+                    .flatten()
+                    .filter(|state| restorer.appraise(state).is_some())
+            });
+        Self { recovery, restorer, roots, fallback_state }
     }
 
     /// `None` if no root is left that is worth having.
-    pub fn plan(&mut self) -> io::Result<Option<Plan>> {
-        let mut current = Salvage::of(&mut self.pieces, &self.roots.head, None)?;
-        let (mut snapshots, mut usage) = (Vec::new(), Usage::default());
+    pub fn plan(&mut self) -> io::Result<Option<RepairPlan>> {
+        let mut current = SalvagedRoot::read(&mut self.recovery, &self.roots.head, None)?;
+        let (mut snapshots, mut usage) = (Vec::new(), ClusterUsage::default());
         let mut knows_all_snapshots = !self.roots.is_catalog_lost;
         for snapshot in self.roots.catalog.snapshots.clone() {
-            let salvage =
+            let salvaged =
                 self.salvage_snapshot(snapshot.root, current.as_ref().map(|current| &current.map))?;
-            knows_all_snapshots &= salvage.as_ref().is_some_and(|salvage| !salvage.is_altered);
-            let Some(salvage) = salvage else {
-                self.report(
+            knows_all_snapshots &= salvaged.as_ref().is_some_and(|salvaged| !salvaged.is_modified);
+            let Some(salvaged) = salvaged else {
+                self.report_losses(
                     Some(&snapshot.name),
                     [Loss::new("everything, so the snapshot was deleted")],
                 );
                 continue;
             };
-            usage.add(&salvage);
-            let needs_rebuilding = salvage.needs_rebuilding();
-            self.report(Some(&snapshot.name), salvage.lost);
+            usage.add(&salvaged);
+            let needs_rebuilding = salvaged.needs_rebuilding();
+            self.report_losses(Some(&snapshot.name), salvaged.lost);
             snapshots.push((snapshot, needs_rebuilding));
         }
         match &mut current {
-            Some(current) if self.roots.is_current_guessed => current.doubt_all(),
+            Some(current) if self.roots.is_current_guessed => current.mark_all_stale(),
             Some(current) if self.roots.is_log_lost || current.has_log_gap => {
-                current.doubt_logged_entries(knows_all_snapshots.then(|| usage.data.clusters()));
+                current
+                    .mark_logged_entries_stale(knows_all_snapshots.then(|| usage.data.clusters()));
             }
             _ => {}
         }
@@ -102,11 +112,11 @@ impl<'a> Planner<'a> {
             (current, _) => current,
         };
         let Some(mut current) = current else { return Ok(None) };
-        current.is_altered = current.needs_rebuilding();
-        self.report(None, std::mem::take(&mut current.lost));
+        current.is_modified = current.needs_rebuilding();
+        self.report_losses(None, std::mem::take(&mut current.lost));
         usage.add(&current);
         let lost_and_found = self.plan_lost_and_found(&usage, &current.map, &snapshots)?;
-        Ok(Some(Plan { snapshots, current, is_current_replaced, lost_and_found }))
+        Ok(Some(RepairPlan { snapshots, current, is_current_replaced, lost_and_found }))
     }
 
     /// `current` is the map of the current root, if that has survived.
@@ -114,59 +124,60 @@ impl<'a> Planner<'a> {
         &mut self,
         top: Piece,
         current: Option<&BlockMap>,
-    ) -> io::Result<Option<Salvage>> {
-        let mut salvage = Salvage::of(&mut self.pieces, &self.roots.head, Some(top))?;
-        if let Some(salvage) = salvage.as_mut().filter(|_| self.roots.is_catalog_lost) {
-            salvage.doubt_freed_slices(
-                &self.pieces,
+    ) -> io::Result<Option<SalvagedRoot>> {
+        let mut salvaged = SalvagedRoot::read(&mut self.recovery, &self.roots.head, Some(top))?;
+        if let Some(salvaged) = salvaged.as_mut().filter(|_| self.roots.is_catalog_lost) {
+            salvaged.mark_freed_slices_stale(
+                &self.recovery,
                 current.filter(|_| !self.roots.is_current_guessed),
             )?;
         }
-        self.restore(salvage)
+        self.restore(salvaged)
     }
 
-    fn replace_current(&mut self, newest: &Snapshot) -> io::Result<Option<Salvage>> {
+    fn replace_current(&mut self, newest: &Snapshot) -> io::Result<Option<SalvagedRoot>> {
         let name = &newest.name;
         let what =
             format!("the drive's current data; the drive now holds the data of snapshot {name:?}");
-        self.report(None, [Loss::new(what)]);
-        let mut salvage = Salvage::of(&mut self.pieces, &self.roots.head, Some(newest.root))?;
-        salvage.iter_mut().for_each(Salvage::doubt_all);
-        self.restore(salvage)
+        self.report_losses(None, [Loss::new(what)]);
+        let mut salvaged =
+            SalvagedRoot::read(&mut self.recovery, &self.roots.head, Some(newest.root))?;
+        salvaged.iter_mut().for_each(SalvagedRoot::mark_all_stale);
+        self.restore(salvaged)
     }
 
-    fn restore(&self, salvage: Option<Salvage>) -> io::Result<Option<Salvage>> {
-        let Some(mut salvage) = salvage else { return Ok(None) };
-        let Some(lost) = self.keeper.restore(&mut salvage.remains, self.spare_state.as_deref())
+    fn restore(&self, salvaged: Option<SalvagedRoot>) -> io::Result<Option<SalvagedRoot>> {
+        let Some(mut salvaged) = salvaged else { return Ok(None) };
+        let Some(lost) = self.restorer.restore(&mut salvaged.drive, self.fallback_state.as_deref())
         else {
             return Ok(None);
         };
-        if salvage.remains.state.as_ref().is_some_and(|state| state.len() > MAX_BLOB_LEN) {
+        if salvaged.drive.state.as_ref().is_some_and(|state| state.len() > MAX_BLOB_LEN) {
             return Err(damage("it has lost too many separate ranges of blocks to be repaired"));
         }
-        salvage.lost.extend(lost);
-        Ok(Some(salvage))
+        salvaged.lost.extend(lost);
+        Ok(Some(salvaged))
     }
 
-    fn report(&mut self, snapshot: Option<&str>, lost: impl IntoIterator<Item = Loss>) {
+    fn report_losses(&mut self, snapshot: Option<&str>, lost: impl IntoIterator<Item = Loss>) {
         let in_root = |loss| Loss { snapshot: snapshot.map(Into::into), ..loss };
-        self.pieces.report.lost.extend(lost.into_iter().map(in_root));
+        self.recovery.report.lost.extend(lost.into_iter().map(in_root));
     }
 
     /// Opening an image frees whatever no root uses. After a loss that may be somebody's data.
     fn plan_lost_and_found(
         &self,
-        usage: &Usage,
+        usage: &ClusterUsage,
         current: &BlockMap,
         snapshots: &[(Snapshot, bool)],
     ) -> io::Result<Vec<(String, Vec<u32>)>> {
-        if self.pieces.report.lost.is_empty() {
+        if self.recovery.report.lost.is_empty() {
             return Ok(Vec::new());
         }
         let mut clusters = Vec::new();
-        for cluster in FIRST_CLUSTER..self.pieces.reader.end {
+        for cluster in FIRST_CLUSTER..self.recovery.reader.end {
             if !usage.metadata.contains(cluster)
-                && self.pieces.data_pages(cluster)? & !usage.data.pages(cluster) != 0
+                && self.recovery.data_pages(cluster)? & !usage.data.pages(cluster) != 0
             {
                 clusters.push(cluster);
             }

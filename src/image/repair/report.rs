@@ -8,9 +8,11 @@ use crate::scsi::Extent;
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
     /// The damage that has cost nothing.
+    #[serde(rename = "mended")]
     pub mended: Vec<String>,
     pub lost: Vec<Loss>,
     /// The new snapshots that hold data whose place on the drive is not known.
+    #[serde(rename = "kept")]
     pub kept: Vec<String>,
 }
 

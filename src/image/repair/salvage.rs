@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::crc_correction::correct_sealed;
 use super::drive_state::Remains;
-use super::piece_recovery::{Pieces, unless_damaged};
+use super::piece_recovery::{PieceRecovery, none_if_damaged};
 use super::report::Loss;
 use crate::image::bitsets::{ClusterMask, ClusterSet, mask, runs};
 use crate::image::durability::replay::LogReplay;
@@ -25,142 +25,154 @@ use crate::scsi::field::{is_zero, low32};
 /// The source of slices whose own is lost, until they have all been found.
 const LOST: u32 = FIRST_CLUSTER - 1;
 
-pub struct Salvage {
+pub struct SalvagedRoot {
     pub map: BlockMap,
     changes: MapChanges,
-    pub remains: Remains,
+    pub drive: Remains,
     pub lost: Vec<Loss>,
     /// It cannot stay as it is in the file, even if nothing is lost.
-    pub is_altered: bool,
+    pub is_modified: bool,
     /// Records of its log are lost.
     pub has_log_gap: bool,
     /// The clusters of its metadata and its log.
     pub metadata: ClusterSet,
 }
 
-impl Salvage {
+impl SalvagedRoot {
     /// A snapshot's root or, without one, the current root with its log. `None` if all is lost.
-    pub fn of(
-        pieces: &mut Pieces,
+    pub fn read(
+        recovery: &mut PieceRecovery,
         head: &Head,
         snapshot: Option<Piece>,
     ) -> io::Result<Option<Self>> {
         let (top, capacity) = (snapshot.unwrap_or(head.superblock.current), head.capacity);
-        let state = pieces.state_of(top)?;
-        let Some(root) = pieces.root(top)?.filter(|root| root.is_valid_for(capacity)) else {
+        let state = recovery.state_of(top)?;
+        let Some(root) = recovery.root(top)?.filter(|root| root.is_valid_for(capacity)) else {
             return Ok(None);
         };
-        let mut salvage = Self {
+        let mut salvaged = Self {
             map: root.initial_map(capacity),
             changes: MapChanges::default(),
-            remains: Remains { state, ..Remains::without_state(root.format, capacity) },
+            drive: Remains { state, ..Remains::without_state(root.format, capacity) },
             lost: Vec::new(),
-            is_altered: false,
+            is_modified: false,
             has_log_gap: false,
-            metadata: metadata_clusters(pieces, &root, top)?,
+            metadata: metadata_clusters(recovery, &root, top)?,
         };
-        salvage.read_flash(pieces, &root)?;
-        salvage.read_map(pieces, &root, head.superblock.cluster_count().max(pieces.reader.end))?;
+        salvaged.read_flash(recovery, &root)?;
+        salvaged.read_map(
+            recovery,
+            &root,
+            head.superblock.cluster_count().max(recovery.reader.end),
+        )?;
         if snapshot.is_none() {
-            salvage.read_log(pieces, head)?;
+            salvaged.read_log(recovery, head)?;
         }
-        salvage.check_sources(pieces.len, head);
-        salvage.unmap_lost_slices();
-        Ok(Some(salvage))
+        salvaged.check_sources(recovery.len, head);
+        salvaged.unmap_lost_slices();
+        Ok(Some(salvaged))
     }
 
     pub fn needs_rebuilding(&self) -> bool {
-        self.is_altered || !self.lost.is_empty()
+        self.is_modified || !self.lost.is_empty()
     }
 
     pub fn in_use(&self) -> (&BlockMap, &MapChanges) {
         (&self.map, &self.changes)
     }
 
-    fn read_flash(&mut self, pieces: &mut Pieces, root: &Root) -> io::Result<()> {
-        let (leaves, lost) = pieces.leaves(&root.flash, MetadataKind::Flash)?;
-        self.remains.is_flash_whole = lost.is_empty();
+    fn read_flash(&mut self, recovery: &mut PieceRecovery, root: &Root) -> io::Result<()> {
+        let (leaves, lost) = recovery.leaves(&root.flash, MetadataKind::Flash)?;
+        self.drive.is_flash_whole = lost.is_empty();
         for leaf in leaves {
-            let read = pieces
+            let read = recovery
                 .read(leaf.piece, MetadataKind::Flash)
                 .and_then(|bytes| root.parse_flash(leaf, bytes));
-            match unless_damaged(read)? {
-                Some(found) => self.remains.flash.extend(found),
-                None => self.remains.is_flash_whole = false,
+            match none_if_damaged(read)? {
+                Some(found) => self.drive.flash.extend(found),
+                None => self.drive.is_flash_whole = false,
             }
         }
         Ok(())
     }
 
     /// The file had at least `end` clusters when this was committed.
-    fn read_map(&mut self, pieces: &mut Pieces, root: &Root, end: u32) -> io::Result<()> {
-        let (leaves, lost) = pieces.leaves(&root.map, MetadataKind::BlockMap)?;
-        lost.into_iter().for_each(|branch| self.lose(root.entries_of(branch)));
+    fn read_map(&mut self, recovery: &mut PieceRecovery, root: &Root, end: u32) -> io::Result<()> {
+        let (leaves, lost) = recovery.leaves(&root.map, MetadataKind::BlockMap)?;
+        lost.into_iter().for_each(|branch| self.mark_lost(root.entries_of(branch)));
         for leaf in leaves {
-            let read = pieces
+            let read = recovery
                 .read(leaf.piece, MetadataKind::BlockMap)
                 .and_then(|bytes| root.parse_layers(leaf, &bytes));
-            match unless_damaged(read)? {
-                Some(layers) => self.take(layers, end),
+            match none_if_damaged(read)? {
+                Some(layers) => self.apply_layers(layers, end),
                 None if root.map.is_list()
-                    && pieces.reader.check_location(leaf.piece, MetadataKind::BlockMap).is_ok() =>
+                    && recovery
+                        .reader
+                        .check_location(leaf.piece, MetadataKind::BlockMap)
+                        .is_ok() =>
                 {
-                    self.take_unverified(pieces, root, leaf)?;
+                    self.apply_unverified_leaf(recovery, root, leaf)?;
                 }
-                None => self.lose(root.entries_of(leaf)),
+                None => self.mark_lost(root.entries_of(leaf)),
             }
         }
         Ok(())
     }
 
     /// Takes the layers that make sense in a file of `end` clusters.
-    fn take(&mut self, layers: Vec<(usize, MapLayer)>, end: u32) {
+    fn apply_layers(&mut self, layers: Vec<(usize, MapLayer)>, end: u32) {
         for (index, layer) in layers {
             let slices = layer.slices & self.map.format.all_slices();
             let source = if is_valid_source(layer.source, end) { layer.source } else { LOST };
             if index < self.map.len() && slices != 0 {
                 self.map.assign(index, MapLayer { source, slices }, |_| ());
             }
-            self.is_altered |= index >= self.map.len() || slices == 0 || slices != layer.slices;
+            self.is_modified |= index >= self.map.len() || slices == 0 || slices != layer.slices;
         }
     }
 
     /// One checksum of version 1 covers 16 GiB of blocks, most of whose entries are likely right.
-    fn take_unverified(&mut self, pieces: &Pieces, root: &Root, leaf: TreeNode) -> io::Result<()> {
+    fn apply_unverified_leaf(
+        &mut self,
+        recovery: &PieceRecovery,
+        root: &Root,
+        leaf: TreeNode,
+    ) -> io::Result<()> {
         let (start, first) = (offset_of(leaf.piece.cluster), root.entries_of(leaf).start);
-        let bytes = pieces.raw(start..start + u64::from(leaf.piece.len))?;
-        self.take(root.parse_layers(leaf, &bytes)?, pieces.reader.end);
+        let bytes = recovery.read_raw(start..start + u64::from(leaf.piece.len))?;
+        self.apply_layers(root.parse_layers(leaf, &bytes)?, recovery.reader.end);
         // Such a piece never ends in zeros.
         let sectors =
             bytes.chunks(SECTOR).rposition(|sector| !is_zero(sector)).map_or(0, |last| last + 1);
         let nonzero_end = first + bytes.len().min(sectors * SECTOR) / VERSION_1_MAP_ENTRY_LEN;
-        self.lose(nonzero_end..first + bytes.len() / VERSION_1_MAP_ENTRY_LEN);
-        let doubted = self.extent_of(
+        self.mark_lost(nonzero_end..first + bytes.len() / VERSION_1_MAP_ENTRY_LEN);
+        let suspect = self.extent_of(
             first as u64 * self.map.records_per_cluster
                 ..nonzero_end as u64 * self.map.records_per_cluster,
         );
-        self.mark_unreadable([doubted], "may be wrong because their block map fails its checksum");
-        self.is_altered = true;
+        self.mark_unreadable([suspect], "may be wrong because their block map fails its checksum");
+        self.is_modified = true;
         Ok(())
     }
 
-    fn lose(&mut self, entries: Range<usize>) {
+    fn mark_lost(&mut self, entries: Range<usize>) {
         for index in entries.start..entries.end.min(self.map.len()) {
             self.map.assign(index, self.map.whole_layer(LOST), |_| ());
         }
-        self.is_altered = true;
+        self.is_modified = true;
     }
 
-    fn read_log(&mut self, pieces: &mut Pieces, head: &Head) -> io::Result<()> {
-        let mut replay = LogReplay::new(pieces.reader.backing, &self.map, &head.superblock);
+    fn read_log(&mut self, recovery: &mut PieceRecovery, head: &Head) -> io::Result<()> {
+        let mut replay = LogReplay::new(recovery.reader.backing, &self.map, &head.superblock);
         let (mut copied, mut skipped) = (0, 0);
-        while unless_damaged(replay.run())?.is_none() {
-            self.is_altered = true;
+        while none_if_damaged(replay.run())?.is_none() {
+            self.is_modified = true;
             let position = replay.changes.log.position();
             if replay.restore_from_mirror()? {
                 copied += 1;
-            } else if correct_record(replay.unread()?, head.superblock.generation) {
-                pieces
+            } else if correct_log_record(replay.unread()?, head.superblock.generation) {
+                recovery
                     .report
                     .mended
                     .push(format!("log record {position}, corrected using its checksum"));
@@ -171,7 +183,7 @@ impl Salvage {
                 break;
             }
         }
-        pieces.report.mended.extend(
+        recovery.report.mended.extend(
             (copied > 0).then(|| format!("{copied} log records, restored from their other copies")),
         );
         if skipped > 0 {
@@ -185,20 +197,20 @@ impl Salvage {
 
     /// Loses the layers whose clusters have another use, or were cut off a file of `len` bytes.
     fn check_sources(&mut self, len: u64, head: &Head) {
-        let (map, mut twice, mut bad) = (&self.map, ClusterSet::default(), Vec::new());
+        let (map, mut duplicates, mut bad) = (&self.map, ClusterSet::default(), Vec::new());
         let mut seen = self.metadata.clone();
         map.for_each_stored_layer(|_, layer| {
-            twice.extend((!seen.insert(layer.source)).then_some(layer.source))
+            duplicates.extend((!seen.insert(layer.source)).then_some(layer.source))
         });
         map.for_each_stored_layer(|index, layer| {
             let start = offset_of(layer.source);
-            let left = match start {
-                _ if twice.contains(layer.source) => 0,
+            let valid_len = match start {
+                _ if duplicates.contains(layer.source) => 0,
                 // Past the length that the superblock vouches for, the log may name clusters of zeros.
                 _ if start >= head.superblock.file_len => CLUSTER,
                 _ => len.saturating_sub(start).min(CLUSTER),
             };
-            let slices = layer.slices & !mask(0..low32(left / map.format.slice_len() as u64));
+            let slices = layer.slices & !mask(0..low32(valid_len / map.format.slice_len() as u64));
             bad.extend((slices != 0).then_some((index, MapLayer { source: LOST, slices })));
         });
         bad.into_iter().for_each(|(index, layer)| map.assign(index, layer, |_| ()));
@@ -213,7 +225,7 @@ impl Salvage {
         }
         for &(index, slices) in &lost {
             self.map.assign(index, MapLayer { source: UNMAPPED, slices }, |_| ());
-            self.is_altered = true;
+            self.is_modified = true;
         }
         self.mark_unreadable(self.extents_of(lost), "are gone");
     }
@@ -244,7 +256,7 @@ impl Salvage {
         for extent in extents.into_iter().filter(|extent| extent.blocks > 0) {
             let what = format!("{reason}; reading them fails until they are rewritten");
             self.lost.push(Loss::of_blocks(extent, &what));
-            self.remains.unreadable.push(extent);
+            self.drive.unreadable.push(extent);
         }
     }
 
@@ -252,20 +264,24 @@ impl Salvage {
     fn extent_of(&self, blocks: Range<u64>) -> Extent {
         Extent::between(
             blocks.start,
-            blocks.end.min(self.map.format.blocks_in(self.remains.capacity)),
+            blocks.end.min(self.map.format.blocks_in(self.drive.capacity)),
         )
     }
 }
 
-fn metadata_clusters(pieces: &mut Pieces, root: &Root, top: Piece) -> io::Result<ClusterSet> {
+fn metadata_clusters(
+    recovery: &mut PieceRecovery,
+    root: &Root,
+    top: Piece,
+) -> io::Result<ClusterSet> {
     let mut clusters = ClusterSet::default();
     for (table, kind) in root.tables().into_iter().chain([(&Table::Tree(top), MetadataKind::Root)])
     {
-        let (leaves, _) = pieces.leaves(table, kind)?;
+        let (leaves, _) = recovery.leaves(table, kind)?;
         for TreeNode { piece, .. } in leaves {
             // The cluster of a leaf that fails its checksum may have been reused for data.
             if !clusters.contains(piece.cluster)
-                && unless_damaged(pieces.read(piece, kind))?.is_some()
+                && none_if_damaged(recovery.read(piece, kind))?.is_some()
             {
                 clusters.insert(piece.cluster);
             }
@@ -275,7 +291,7 @@ fn metadata_clusters(pieces: &mut Pieces, root: &Root, top: Piece) -> io::Result
 }
 
 /// Corrects the record at the start of `bytes`, if one wrong byte is all that it has.
-fn correct_record(bytes: &mut [u8], generation: u64) -> bool {
+fn correct_log_record(bytes: &mut [u8], generation: u64) -> bool {
     let len = Record::len_of(bytes);
     let Some(record) = bytes.get_mut(..len) else { return false };
     // `correct_sealed` expects the checksum at the end.

@@ -3,50 +3,50 @@
 use std::collections::HashMap;
 use std::io;
 
-use super::piece_recovery::Pieces;
-use super::salvage::Salvage;
+use super::piece_recovery::PieceRecovery;
+use super::salvage::SalvagedRoot;
 use crate::image::bitsets::{ClusterMask, ClusterSet};
 use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::scsi::Extent;
 
-impl Salvage {
+impl SalvagedRoot {
     /// For an older root that replaces the lost current one.
-    pub fn doubt_all(&mut self) {
-        let all = Extent::new(0, self.map.format.blocks_in(self.remains.capacity));
+    pub fn mark_all_stale(&mut self) {
+        let all = Extent::new(0, self.map.format.blocks_in(self.drive.capacity));
         self.mark_unreadable([all], "may be out of date");
     }
 
     /// For a root that has lost log records. A record may have changed any entry except one with a
     /// cluster of its own, where writes need no record. `shared` has the clusters of all snapshots,
     /// if those are known.
-    pub fn doubt_logged_entries(&mut self, shared: Option<&ClusterSet>) {
+    pub fn mark_logged_entries_stale(&mut self, shared: Option<&ClusterSet>) {
         // With protection information, writing zeros takes an entry's cluster away.
         let shared = shared.filter(|_| !self.map.format.is_protected());
         let is_safe = |index| {
             shared
                 .zip(self.map.owned_cluster(index))
-                .is_some_and(|(shared, own)| !shared.contains(own))
+                .is_some_and(|(shared, cluster)| !shared.contains(cluster))
         };
-        let doubted = (0..self.map.len()).filter(|&index| !is_safe(index));
-        let extents = self.extents_of(doubted.map(|index| (index, self.map.format.all_slices())));
+        let suspect = (0..self.map.len()).filter(|&index| !is_safe(index));
+        let extents = self.extents_of(suspect.map(|index| (index, self.map.format.all_slices())));
         self.mark_unreadable(extents, "may be out of date");
     }
 
     /// For a root that a search has found, which may have been deleted long ago. A slice is trusted if
     /// the `current` map has it in the same place, or has not reused it and its pages were not freed.
-    pub fn doubt_freed_slices(
+    pub fn mark_freed_slices_stale(
         &mut self,
-        pieces: &Pieces,
+        recovery: &PieceRecovery,
         current: Option<&BlockMap>,
     ) -> io::Result<()> {
         let mut users = HashMap::new();
         current.inspect(|map| {
             map.for_each_stored_layer(|index, layer| _ = users.insert(layer.source, (index, layer)))
         });
-        let (mut layers, mut doubted) = (Vec::new(), Vec::new());
+        let (mut layers, mut suspect) = (Vec::new(), Vec::new());
         self.map.for_each_stored_layer(|index, layer| layers.push((index, layer)));
         for (index, MapLayer { source, slices }) in layers {
-            let pages = pieces.data_pages(source)?;
+            let pages = recovery.data_pages(source)?;
             let has_data = |slice: &u32| self.map.format.pages_of(1 << slice) & !pages == 0;
             let written: ClusterMask = (0..self.map.format.slices_per_cluster())
                 .filter(has_data)
@@ -56,9 +56,9 @@ impl Salvage {
                 None if current.is_some() => written,
                 _ => 0,
             };
-            doubted.push((index, slices & !trusted));
+            suspect.push((index, slices & !trusted));
         }
-        self.mark_unreadable(self.extents_of(doubted), "may have been freed");
+        self.mark_unreadable(self.extents_of(suspect), "may have been freed");
         Ok(())
     }
 }
