@@ -21,132 +21,137 @@ use rustix::fs::{SeekFrom, seek};
 use crate::image::format::layout::{PAGE, SECTOR};
 use crate::scsi::field::is_zero;
 
-static HOSTS: Mutex<BTreeMap<PathBuf, Weak<Host>>> = Mutex::new(BTreeMap::new());
+static MACHINES: Mutex<BTreeMap<PathBuf, Weak<Host>>> = Mutex::new(BTreeMap::new());
 
-type Page = [u8; 4096];
-const ZEROS: Page = [0; _];
+type PageBytes = [u8; 4096];
+const ZEROS: PageBytes = [0; _];
 
 /// A file as some medium has it.
 #[derive(Clone, Default)]
-pub struct Content {
+pub struct FileContent {
     len: u64,
     /// By their offsets. The others are zeros.
-    pages: BTreeMap<u64, Box<Page>>,
+    pages: BTreeMap<u64, Box<PageBytes>>,
 }
 
-impl Content {
-    fn of(file: &File) -> Self {
+impl FileContent {
+    fn read(file: &File) -> Self {
         let mut content = Self { len: file.metadata().unwrap().len(), pages: BTreeMap::new() };
-        data_pages(file, 0..content.len).for_each(|at| content.set(at, &read_page(file, at)));
+        data_pages(file, 0..content.len)
+            .for_each(|page_offset| content.set(page_offset, &read_page(file, page_offset)));
         content
     }
 
-    fn page(&self, at: u64) -> &Page {
-        self.pages.get(&at).map_or(&ZEROS, |page| page)
+    fn page(&self, page_offset: u64) -> &PageBytes {
+        self.pages.get(&page_offset).map_or(&ZEROS, |page| page)
     }
 
-    fn set(&mut self, at: u64, page: &Page) {
+    fn set(&mut self, page_offset: u64, page: &PageBytes) {
         match is_zero(page) {
-            true => self.pages.remove(&at),
-            false => self.pages.insert(at, Box::new(*page)),
+            true => self.pages.remove(&page_offset),
+            false => self.pages.insert(page_offset, Box::new(*page)),
         };
     }
 
     pub fn write_to(&self, path: &Path) {
         let file = File::create(path).unwrap();
-        self.pages.iter().for_each(|(&at, page)| file.write_all_at(&page[..], at).unwrap());
+        self.pages
+            .iter()
+            .for_each(|(&page_offset, page)| file.write_all_at(&page[..], page_offset).unwrap());
         file.set_len(self.len).unwrap();
     }
 }
 
 fn data_pages(file: &File, range: Range<u64>) -> impl Iterator<Item = u64> {
-    let next = move |from| seek(file, SeekFrom::Data(from)).ok().filter(|&at| at < range.end);
-    std::iter::successors(next(range.start), move |at| next(at + PAGE))
+    let next = move |from| {
+        seek(file, SeekFrom::Data(from)).ok().filter(|&page_offset| page_offset < range.end)
+    };
+    std::iter::successors(next(range.start), move |page_offset| next(page_offset + PAGE))
 }
 
-fn read_page(file: &File, at: u64) -> Page {
+fn read_page(file: &File, page_offset: u64) -> PageBytes {
     let mut page = ZEROS;
-    let _short_at_the_end = file.read_at(&mut page, at).unwrap();
+    let _short_at_the_end = file.read_at(&mut page, page_offset).unwrap();
     page
 }
 
 /// What is left of the file if the process is killed, and if the host loses its power.
-pub struct Crash {
-    pub killed: Content,
-    pub powerless: Content,
+pub struct CrashOutcome {
+    pub after_kill: FileContent,
+    pub after_power_loss: FileContent,
 }
 
 /// The odds, each from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct FaultRates {
     /// That a page cannot be written back.
-    pub losing: f32,
+    pub writeback_error: f32,
     /// That a call which changes the file fails at once, for lack of space.
-    pub refusing: f32,
+    pub no_space: f32,
     /// That, at a call, the cache drops the pages that it could not write back.
-    pub evicting: f32,
+    pub eviction: f32,
 }
 
-pub struct Host(Mutex<State>);
+pub struct Host(Mutex<MachineState>);
 
-struct State {
+struct MachineState {
     cache: File,
-    disk: Content,
+    disk: FileContent,
     /// All that each dirty page has held since it was clean, and all lengths since the last sync.
-    dirty: BTreeMap<u64, Vec<Page>>,
+    dirty: BTreeMap<u64, Vec<PageBytes>>,
     lengths: Vec<u64>,
     /// The clean pages that the disk does not have.
     lost: Vec<u64>,
     /// The pages that failed to fill a hole, and have been in the cache ever since.
-    stuck: BTreeSet<u64>,
-    is_error_unheard: bool,
-    weather: Weather,
+    silently_failing: BTreeSet<u64>,
+    has_unreported_error: bool,
+    rates: FaultRates,
     random: Rng,
     /// How many more calls come before the crash, and then the crash.
-    fuse: Option<usize>,
-    crash: Option<Crash>,
+    calls_until_crash: Option<usize>,
+    crash: Option<CrashOutcome>,
     calls: usize,
     syncs: usize,
     /// This many syncs from now, one fails to write any page, whatever the weather.
-    bad_syncs: Vec<usize>,
+    failing_syncs: Vec<usize>,
 }
 
 impl Host {
     /// Stands under every image that is opened at `path`, as long as the result lives.
-    pub fn under(path: &Path, seed: u64) -> Arc<Self> {
+    pub fn install(path: &Path, seed: u64) -> Arc<Self> {
         let cache = File::options().read(true).write(true).open(path).unwrap();
-        let host = Arc::new(Self(Mutex::new(State {
-            disk: Content::of(&cache),
+        let machine = Arc::new(Self(Mutex::new(MachineState {
+            disk: FileContent::read(&cache),
             cache,
             dirty: BTreeMap::new(),
             lengths: Vec::new(),
             lost: Vec::new(),
-            stuck: BTreeSet::new(),
-            is_error_unheard: false,
-            weather: Weather::default(),
+            silently_failing: BTreeSet::new(),
+            has_unreported_error: false,
+            rates: FaultRates::default(),
             random: Rng::with_seed(seed),
-            fuse: None,
+            calls_until_crash: None,
             crash: None,
             calls: 0,
             syncs: 0,
-            bad_syncs: Vec::new(),
+            failing_syncs: Vec::new(),
         })));
-        HOSTS.lock().insert(path.into(), Arc::downgrade(&host));
-        host
+        MACHINES.lock().insert(path.into(), Arc::downgrade(&machine));
+        machine
     }
 
     pub fn of(path: &Path) -> Option<Arc<Self>> {
-        HOSTS.lock().get(path)?.upgrade()
+        MACHINES.lock().get(path)?.upgrade()
     }
 
-    pub fn set_weather(&self, weather: Weather) {
-        self.0.lock().weather = weather;
+    pub fn set_fault_rates(&self, rates: FaultRates) {
+        self.0.lock().rates = rates;
     }
 
     /// Makes these syncs fail, counting from 0 for the next.
     pub fn fail_syncs(&self, numbers: &[usize]) {
         let state = &mut *self.0.lock();
-        state.bad_syncs = numbers.iter().map(|number| state.syncs + number).collect();
+        state.failing_syncs = numbers.iter().map(|number| state.syncs + number).collect();
     }
 
     /// How many calls there have been, and how many of those were syncs.
@@ -158,17 +163,17 @@ impl Host {
     /// Keeps what a crash would leave after this many more calls.
     pub fn crash_after(&self, calls: usize) {
         let mut state = self.0.lock();
-        (state.fuse, state.crash) = (Some(calls), None);
+        (state.calls_until_crash, state.crash) = (Some(calls), None);
     }
 
     /// That crash, if there have been so many calls.
-    pub fn past_crash(&self) -> Option<Crash> {
+    pub fn take_crash(&self) -> Option<CrashOutcome> {
         let mut state = self.0.lock();
-        state.fuse = None;
+        state.calls_until_crash = None;
         state.crash.take()
     }
 
-    pub fn crash_now(&self) -> Crash {
+    pub fn crash_now(&self) -> CrashOutcome {
         self.0.lock().crash()
     }
 
@@ -184,8 +189,8 @@ impl Host {
         change: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         let state = &mut *self.0.lock();
-        state.pass_time();
-        if state.random.f32() < state.weather.refusing {
+        state.run_background_work();
+        if state.random.f32() < state.rates.no_space {
             return Err(io::Error::from_raw_os_error(libc::ENOSPC));
         }
         change()?;
@@ -193,13 +198,13 @@ impl Host {
         // A page that was a hole and is one still has not changed.
         let range = offset / PAGE * PAGE..offset + len;
         let mut pages: BTreeSet<u64> = data_pages(&state.cache, range.clone()).collect();
-        pages.extend(state.disk.pages.range(range.clone()).map(|(at, _)| at));
-        pages.extend(state.dirty.range(range).map(|(at, _)| at));
-        for at in pages {
-            let page = read_page(&state.cache, at);
-            state.lost.retain(|&lost| lost != at);
-            if page != *state.disk.page(at) || state.dirty.contains_key(&at) {
-                state.dirty.entry(at).or_default().push(page);
+        pages.extend(state.disk.pages.range(range.clone()).map(|(page_offset, _)| page_offset));
+        pages.extend(state.dirty.range(range).map(|(page_offset, _)| page_offset));
+        for page_offset in pages {
+            let page = read_page(&state.cache, page_offset);
+            state.lost.retain(|&lost| lost != page_offset);
+            if page != *state.disk.page(page_offset) || state.dirty.contains_key(&page_offset) {
+                state.dirty.entry(page_offset).or_default().push(page);
             }
         }
         Ok(())
@@ -207,79 +212,89 @@ impl Host {
 
     pub fn sync(&self) -> io::Result<()> {
         let mut state = self.0.lock();
-        state.pass_time();
-        let is_bad = state.bad_syncs.contains(&state.syncs);
+        state.run_background_work();
+        let is_bad = state.failing_syncs.contains(&state.syncs);
         state.syncs += 1;
-        while let Some((&at, _)) = state.dirty.first_key_value() {
-            state.write_back(at, is_bad);
+        while let Some((&page_offset, _)) = state.dirty.first_key_value() {
+            state.write_back(page_offset, is_bad);
         }
-        state.is_error_unheard |= is_bad;
+        state.has_unreported_error |= is_bad;
         state.disk.len = state.lengths.pop().unwrap_or(state.disk.len);
         state.lengths.clear();
         // Another sync may get to the error first.
         parking_lot::MutexGuard::unlocked(&mut state, std::thread::yield_now);
-        match std::mem::take(&mut state.is_error_unheard) {
+        match std::mem::take(&mut state.has_unreported_error) {
             true => Err(io::Error::from_raw_os_error(libc::EIO)),
             false => Ok(()),
         }
     }
 }
 
-impl State {
+impl MachineState {
     /// What the kernel does by itself between two calls.
-    fn pass_time(&mut self) {
+    fn run_background_work(&mut self) {
         self.calls += 1;
-        if self.fuse == Some(0) {
+        if self.calls_until_crash == Some(0) {
             self.crash = Some(self.crash());
         }
-        self.fuse = self.fuse.and_then(|calls| calls.checked_sub(1));
-        if let Some(&at) = self.random.choice(self.dirty.keys()).filter(|_| self.random.bool()) {
-            self.write_back(at, false);
+        self.calls_until_crash = self.calls_until_crash.and_then(|calls| calls.checked_sub(1));
+        if let Some(&page_offset) =
+            self.random.choice(self.dirty.keys()).filter(|_| self.random.bool())
+        {
+            self.write_back(page_offset, false);
         }
-        if self.random.f32() < self.weather.evicting {
+        if self.random.f32() < self.rates.eviction {
             self.evict(0..u64::MAX);
         }
     }
 
-    fn write_back(&mut self, at: u64, fails: bool) {
-        let page = self.dirty.remove(&at).and_then(|mut versions| versions.pop()).unwrap();
-        if fails || self.random.f32() < self.weather.losing {
-            self.lost.push(at);
-            self.stuck.extend((*self.disk.page(at) == ZEROS).then_some(at));
-            self.is_error_unheard = true;
-        } else if self.stuck.contains(&at) {
-            self.lost.push(at);
+    fn write_back(&mut self, page_offset: u64, fails: bool) {
+        let page = self.dirty.remove(&page_offset).and_then(|mut versions| versions.pop()).unwrap();
+        if fails || self.random.f32() < self.rates.writeback_error {
+            self.lost.push(page_offset);
+            self.silently_failing
+                .extend((*self.disk.page(page_offset) == ZEROS).then_some(page_offset));
+            self.has_unreported_error = true;
+        } else if self.silently_failing.contains(&page_offset) {
+            self.lost.push(page_offset);
         } else {
-            self.disk.set(at, &page);
+            self.disk.set(page_offset, &page);
         }
     }
 
     fn evict(&mut self, range: Range<u64>) {
         let len = self.cache.metadata().unwrap().len();
-        self.stuck.retain(|at| !range.contains(at) || self.dirty.contains_key(at));
-        for at in self.lost.extract_if(.., |at| range.contains(at)).filter(|&at| at < len) {
-            self.cache.write_all_at(self.disk.page(at), at).unwrap();
+        self.silently_failing.retain(|page_offset| {
+            !range.contains(page_offset) || self.dirty.contains_key(page_offset)
+        });
+        for page_offset in self
+            .lost
+            .extract_if(.., |page_offset| range.contains(page_offset))
+            .filter(|&page_offset| page_offset < len)
+        {
+            self.cache.write_all_at(self.disk.page(page_offset), page_offset).unwrap();
         }
     }
 
     /// Without power, each sector of a dirty page is what the disk had, or any of its versions.
-    fn crash(&mut self) -> Crash {
-        let mut powerless = self.disk.clone();
-        let (odds, whole_pages) = (self.random.f32(), self.random.bool());
-        for (&at, versions) in &self.dirty {
-            let (mut page, mut version) = (*powerless.page(at), None);
+    fn crash(&mut self) -> CrashOutcome {
+        let mut after_power_loss = self.disk.clone();
+        let (probability, whole_pages) = (self.random.f32(), self.random.bool());
+        for (&page_offset, versions) in &self.dirty {
+            let (mut page, mut version) = (*after_power_loss.page(page_offset), None);
             for start in (0..page.len()).step_by(SECTOR) {
                 if start == 0 || !whole_pages {
-                    version = self.random.choice(versions).filter(|_| self.random.f32() < odds);
+                    version =
+                        self.random.choice(versions).filter(|_| self.random.f32() < probability);
                 }
                 version.inspect(|bytes| {
                     page[start..][..SECTOR].copy_from_slice(&bytes[start..][..SECTOR])
                 });
             }
-            powerless.set(at, &page);
+            after_power_loss.set(page_offset, &page);
         }
         let length = self.random.choice(&self.lengths).filter(|_| self.random.bool());
-        powerless.len = length.copied().unwrap_or(powerless.len);
-        Crash { killed: Content::of(&self.cache), powerless }
+        after_power_loss.len = length.copied().unwrap_or(after_power_loss.len);
+        CrashOutcome { after_kill: FileContent::read(&self.cache), after_power_loss }
     }
 }

@@ -4,19 +4,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use proptest::prelude::*;
 
-use super::fixture::{Bench, FORMATS, Place, Step, fillings, steps, write};
-use super::model::Model;
+use super::fixture::{DriveRange, FORMATS, ImageFixture, ImageStep, fill_bytes, steps, write};
+use super::model::ReferenceModel;
 use crate::image::Contents;
-use crate::image::file::simulation::Weather;
+use crate::image::file::simulation::FaultRates;
 use crate::scsi::Extent;
 
-const ALL: Place = Place(0, 2048);
+const ALL: DriveRange = DriveRange(0, 2048);
 
-fn weather() -> impl Strategy<Value = Weather> {
-    let odds =
+fn fault_rates() -> impl Strategy<Value = FaultRates> {
+    let probability =
         |some: [f32; 2]| prop_oneof![2 => Just(0.0), 1 => prop::sample::select(some.to_vec())];
-    (odds([0.05, 1.0]), odds([0.1, 0.5]), odds([0.1, 1.0]))
-        .prop_map(|(losing, refusing, evicting)| Weather { losing, refusing, evicting })
+    (probability([0.05, 1.0]), probability([0.1, 0.5]), probability([0.1, 1.0])).prop_map(
+        |(writeback_error, no_space, eviction)| FaultRates { writeback_error, no_space, eviction },
+    )
 }
 
 proptest! {
@@ -27,43 +28,43 @@ proptest! {
     fn nothing_relies_on_a_write_that_was_lost(
         format in prop::sample::select(&FORMATS[..]),
         steps in steps(),
-        weathers in prop::collection::vec(weather(), 40),
+        rates_per_step in prop::collection::vec(fault_rates(), 40),
         seed: u64,
     ) {
-        let (mut bench, mut disk) = (Bench::new(format, seed), Model::new(format));
-        for (number, (step, &weather)) in steps.iter().zip(&weathers).enumerate() {
+        let (mut fixture, mut disk) = (ImageFixture::new(format, seed), ReferenceModel::new(format));
+        for (number, (step, &rates)) in steps.iter().zip(&rates_per_step).enumerate() {
             // A process that cannot open the image takes no further steps.
-            let restarts = matches!(step, Step::Restart);
-            bench.host.set_weather(if restarts { Weather::default() } else { weather });
-            disk.begin(step, &bench.names());
-            let worked = bench.take(step);
-            prop_assert!(worked || !restarts);
-            if worked {
-                disk.settle(step, &bench);
+            let restarts = matches!(step, ImageStep::Restart);
+            fixture.machine.set_fault_rates(if restarts { FaultRates::default() } else { rates });
+            disk.allow_partial(step, &fixture.snapshot_names());
+            let succeeded = fixture.run(step);
+            prop_assert!(succeeded || !restarts);
+            if succeeded {
+                disk.mark_durable(step, &fixture);
             }
-            disk.check(Bench::after(&bench.host.crash_now().powerless), true, &format!("after step {number}"));
+            disk.check(ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss), true, &format!("after step {number}"));
         }
-        bench.host.set_weather(Weather::default());
+        fixture.machine.set_fault_rates(FaultRates::default());
         // The first may be the one to hear of a loss.
-        prop_assert!(bench.take(&Step::Flush) || bench.take(&Step::Flush));
-        disk.settle(&Step::Flush, &bench);
-        disk.check(Bench::after(&bench.host.crash_now().powerless), true, "at the end");
+        prop_assert!(fixture.run(&ImageStep::Flush) || fixture.run(&ImageStep::Flush));
+        disk.mark_durable(&ImageStep::Flush, &fixture);
+        disk.check(ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss), true, "at the end");
     }
 }
 
 /// Each writer has a block in every slice, and flushes each write as FUA does.
 #[test]
-fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
+fn no_concurrent_writer_gets_a_successful_flush_for_a_lost_write() {
     const WRITERS: usize = 8;
     for seed in 0..12 {
-        let mut bench = Bench::new(FORMATS[0], seed);
-        bench.take_all(&[Step::Write(ALL, 1), Step::Create(0)]);
-        bench.host.set_weather(Weather {
-            losing: 0.03,
-            refusing: 0.01,
-            evicting: if seed % 2 == 0 { 0.0 } else { 0.3 },
+        let mut fixture = ImageFixture::new(FORMATS[0], seed);
+        fixture.run_all(&[ImageStep::Write(ALL, 1), ImageStep::Create(0)]);
+        fixture.machine.set_fault_rates(FaultRates {
+            writeback_error: 0.03,
+            no_space: 0.01,
+            eviction: if seed % 2 == 0 { 0.0 } else { 0.3 },
         });
-        let (image, done) = (&bench.image, AtomicBool::new(false));
+        let (image, done) = (&fixture.image, AtomicBool::new(false));
         // Each block is written once, so it may be old unless its write was called safe.
         let writer = |first: usize| {
             let attempt = |lba: usize| {
@@ -96,8 +97,8 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
             [true, false].map(|safe| attempts.iter().any(|attempt| attempt.1 == safe)) == [true; 2]
         );
 
-        let survivor = Bench::after(&bench.host.crash_now().powerless);
-        for (lba, found) in fillings(&survivor.image).unwrap().into_iter().enumerate() {
+        let recovered = ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss);
+        for (lba, found) in fill_bytes(&recovered.image).unwrap().into_iter().enumerate() {
             let allowed: &[u8] = match attempts.iter().find(|(written, _)| *written == lba) {
                 Some((_, true)) => &[2],
                 Some((_, false)) => &[1, 2],
@@ -108,155 +109,178 @@ fn of_several_writers_at_once_none_is_told_that_a_lost_write_is_safe() {
                 "seed {seed}: {lba} holds {found:?}"
             );
         }
-        survivor.image.revert("0").unwrap();
-        assert_eq!(fillings(&survivor.image).unwrap(), [Some(1); 2048]);
+        recovered.image.revert("0").unwrap();
+        assert_eq!(fill_bytes(&recovered.image).unwrap(), [Some(1); 2048]);
     }
 }
 
 /// The write goes to a page that is lost again without a word, and then the cache drops that page, or
 /// someone else's attempt to mend it fails half-way.
 #[test]
-fn a_write_after_a_loss_is_safe_if_its_flush_says_so() {
-    let calm = Weather::default();
-    let weathers = [Weather { evicting: 0.5, ..calm }, Weather { refusing: 0.2, ..calm }];
-    for (weather, is_shared) in
-        weathers.into_iter().flat_map(|rates| [(rates, false), (rates, true)])
-    {
-        let is_called_safe = |&seed: &u64| {
-            let mut bench = Bench::new(FORMATS[0], seed);
+fn a_write_after_a_writeback_error_is_durable_if_its_flush_succeeds() {
+    let no_faults = FaultRates::default();
+    let cases =
+        [FaultRates { eviction: 0.5, ..no_faults }, FaultRates { no_space: 0.2, ..no_faults }];
+    for (rates, is_shared) in cases.into_iter().flat_map(|rates| [(rates, false), (rates, true)]) {
+        let is_flushed = |&seed: &u64| {
+            let mut fixture = ImageFixture::new(FORMATS[0], seed);
             if is_shared {
-                bench.take_all(&[Step::Write(ALL, 1), Step::Create(0)]);
+                fixture.run_all(&[ImageStep::Write(ALL, 1), ImageStep::Create(0)]);
             }
-            bench.host.set_weather(Weather { losing: 1.0, ..calm });
-            assert!(bench.take(&Step::Write(Place(0, 1), 2)) && !bench.take(&Step::Flush));
-            let since = bench.image.losses();
-            bench.host.set_weather(weather);
-            let is_written = bench.take(&Step::Write(Place(1, 2), 3));
-            bench.take(&Step::Flush);
-            bench.host.set_weather(calm);
-            let is_safe = is_written && bench.image.flush(since).is_ok();
-            let found = fillings(&Bench::after(&bench.host.crash_now().powerless).image).unwrap();
-            assert!(!is_safe || found[1] == Some(3), "seed {seed} in {weather:?}, {is_shared}");
+            fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..no_faults });
+            assert!(
+                fixture.run(&ImageStep::Write(DriveRange(0, 1), 2))
+                    && !fixture.run(&ImageStep::Flush)
+            );
+            let since = fixture.image.losses();
+            fixture.machine.set_fault_rates(rates);
+            let is_written = fixture.run(&ImageStep::Write(DriveRange(1, 2), 3));
+            fixture.run(&ImageStep::Flush);
+            fixture.machine.set_fault_rates(no_faults);
+            let is_safe = is_written && fixture.image.flush(since).is_ok();
+            let found = fill_bytes(
+                &ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss).image,
+            )
+            .unwrap();
+            assert!(!is_safe || found[1] == Some(3), "seed {seed} in {rates:?}, {is_shared}");
             is_safe
         };
-        assert!((0..24).filter(is_called_safe).count() > 0, "{weather:?}");
+        assert!((0..24).filter(is_flushed).count() > 0, "{rates:?}");
     }
 }
 
 #[test]
-fn the_first_write_after_the_disk_is_back_does_not_answer_for_the_last_before() {
-    let mut bench = Bench::new(FORMATS[0], 0);
-    bench.host.set_weather(Weather { losing: 1.0, ..Weather::default() });
-    assert!(bench.take(&Step::Write(Place(0, 8), 1)) && !bench.take(&Step::Flush));
-    let early = bench.image.losses();
-    bench.take_all(&[Step::Write(Place(8, 200), 2)]);
-    bench.host.set_weather(Weather::default());
+fn the_error_of_an_earlier_write_does_not_fail_the_flush_of_a_later_write() {
+    let mut fixture = ImageFixture::new(FORMATS[0], 0);
+    fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..FaultRates::default() });
+    assert!(fixture.run(&ImageStep::Write(DriveRange(0, 8), 1)) && !fixture.run(&ImageStep::Flush));
+    let early = fixture.image.losses();
+    fixture.run_all(&[ImageStep::Write(DriveRange(8, 200), 2)]);
+    fixture.machine.set_fault_rates(FaultRates::default());
     // The host has yet to report the loss of that write.
-    bench.host.fail_syncs(&[0]);
-    let late = bench.image.losses();
-    bench.take_all(&[Step::Write(Place(200, 201), 3)]);
-    assert!(bench.image.flush(late).is_ok() && bench.image.flush(early).is_err());
-    let found = fillings(&Bench::after(&bench.host.crash_now().powerless).image).unwrap();
+    fixture.machine.fail_syncs(&[0]);
+    let late = fixture.image.losses();
+    fixture.run_all(&[ImageStep::Write(DriveRange(200, 201), 3)]);
+    assert!(fixture.image.flush(late).is_ok() && fixture.image.flush(early).is_err());
+    let found = fill_bytes(
+        &ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss).image,
+    )
+    .unwrap();
     assert_eq!([0, 8, 200].map(|lba| found[lba]), [1, 2, 3].map(Some));
 }
 
 #[test]
-fn a_sync_that_failed_for_someone_else_fails_the_flush_of_an_earlier_write() {
-    let mut bench = Bench::new(FORMATS[0], 0);
-    let since = bench.image.losses();
-    bench.take_all(&[Step::Write(Place(0, 72), 1)]);
-    bench.host.fail_syncs(&[0]);
-    assert!(!bench.take(&Step::Save(1)));
-    assert_eq!(bench.image.metadata.lock().head.superblock.confirmed, 0);
-    bench.take_all(&[Step::Flush]);
+fn a_sync_that_failed_for_another_caller_fails_the_flush_of_an_earlier_write() {
+    let mut fixture = ImageFixture::new(FORMATS[0], 0);
+    let since = fixture.image.losses();
+    fixture.run_all(&[ImageStep::Write(DriveRange(0, 72), 1)]);
+    fixture.machine.fail_syncs(&[0]);
+    assert!(!fixture.run(&ImageStep::Save(1)));
+    assert_eq!(fixture.image.metadata.lock().head.superblock.confirmed, 0);
+    fixture.run_all(&[ImageStep::Flush]);
     assert_eq!(
-        bench.image.metadata.lock().changes.log.position(),
+        fixture.image.metadata.lock().changes.log.position(),
         0,
         "the log is replaced by a commit"
     );
-    assert!(bench.image.flush(since).is_err(), "a later sync that succeeds proves nothing");
+    assert!(fixture.image.flush(since).is_err(), "a later sync that succeeds proves nothing");
 }
 
 /// Fails each sync of `step` in turn, with or without those that try to undo it, and goes on writing.
-fn fail_each_sync_of(step: &Step) {
-    let before = [Step::Write(ALL, 1), Step::Create(0), Step::Write(Place(0, 700), 2), Step::Flush];
+fn fail_each_sync_of(step: &ImageStep) {
+    let before = [
+        ImageStep::Write(ALL, 1),
+        ImageStep::Create(0),
+        ImageStep::Write(DriveRange(0, 700), 2),
+        ImageStep::Flush,
+    ];
     let after = [
-        Step::Write(Place(600, 900), 3),
-        Step::Flush,
-        Step::Write(Place(0, 10), 4),
-        Step::Create(2),
+        ImageStep::Write(DriveRange(600, 900), 3),
+        ImageStep::Flush,
+        ImageStep::Write(DriveRange(0, 10), 4),
+        ImageStep::Create(2),
     ];
     for (first, count) in (0..6).flat_map(|first| [1, 4].map(|count| (first, count))) {
-        let (mut bench, mut cache) = (Bench::new(FORMATS[0], 0), Model::new(FORMATS[0]));
+        let (mut fixture, mut cache) =
+            (ImageFixture::new(FORMATS[0], 0), ReferenceModel::new(FORMATS[0]));
         for step in &before {
-            assert!(cache.end(step, &bench.names()) && bench.take(step));
+            assert!(cache.apply(step, &fixture.snapshot_names()) && fixture.run(step));
         }
-        let (names, what) =
-            (bench.names(), format!("{count} syncs of {step:?} fail from {first} on"));
-        bench.host.fail_syncs(&Vec::from_iter(first..first + count));
-        if bench.take(step) {
-            cache.end(step, &names);
+        let (names, context) =
+            (fixture.snapshot_names(), format!("{count} syncs of {step:?} fail from {first} on"));
+        fixture.machine.fail_syncs(&Vec::from_iter(first..first + count));
+        if fixture.run(step) {
+            cache.apply(step, &names);
         }
-        bench.host.fail_syncs(&[]);
+        fixture.machine.fail_syncs(&[]);
         for step in &after {
-            assert!(cache.end(step, &bench.names()) && bench.take(step), "{what}: {step:?}");
-            cache.check_current(&bench, &what);
-            let crash = bench.host.crash_now();
-            if !matches!(step, Step::Write(..)) {
-                cache.check(Bench::after(&crash.powerless), false, &what);
+            assert!(
+                cache.apply(step, &fixture.snapshot_names()) && fixture.run(step),
+                "{context}: {step:?}"
+            );
+            cache.check_current(&fixture, &context);
+            let crash = fixture.machine.crash_now();
+            if !matches!(step, ImageStep::Write(..)) {
+                cache.check(ImageFixture::from_content(&crash.after_power_loss), false, &context);
             }
         }
     }
 }
 
 #[test]
-fn a_change_that_fails_at_any_sync_has_not_happened() {
-    for step in [Step::Revert(0), Step::Delete(0), Step::Create(1), Step::Erase(0), Step::Save(1)] {
+fn a_change_that_fails_at_any_sync_has_no_effect() {
+    for step in [
+        ImageStep::Revert(0),
+        ImageStep::Delete(0),
+        ImageStep::Create(1),
+        ImageStep::Erase(0),
+        ImageStep::Save(1),
+    ] {
         fail_each_sync_of(&step);
     }
 }
 
 #[test]
-fn a_snapshot_that_is_tried_again_has_the_writes_that_failed_the_first() {
-    let mut bench = Bench::new(FORMATS[0], 0);
-    bench.take_all(&[Step::Write(ALL, 1), Step::Create(0)]);
-    bench.host.set_weather(Weather { losing: 1.0, ..Weather::default() });
-    bench.take_all(&[Step::Write(ALL, 2)]);
-    assert!(!bench.take(&Step::Create(1)));
-    bench.host.set_weather(Weather::default());
-    bench.take_all(&[Step::Create(1)]);
-    let mut survivor = Bench::after(&bench.host.crash_now().powerless);
-    survivor.take_all(&[Step::Revert(1)]);
-    assert_eq!(fillings(&survivor.image).unwrap(), [Some(2); 2048]);
+fn a_retried_snapshot_has_the_writes_that_made_the_first_attempt_fail() {
+    let mut fixture = ImageFixture::new(FORMATS[0], 0);
+    fixture.run_all(&[ImageStep::Write(ALL, 1), ImageStep::Create(0)]);
+    fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..FaultRates::default() });
+    fixture.run_all(&[ImageStep::Write(ALL, 2)]);
+    assert!(!fixture.run(&ImageStep::Create(1)));
+    fixture.machine.set_fault_rates(FaultRates::default());
+    fixture.run_all(&[ImageStep::Create(1)]);
+    let mut recovered = ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss);
+    recovered.run_all(&[ImageStep::Revert(1)]);
+    assert_eq!(fill_bytes(&recovered.image).unwrap(), [Some(2); 2048]);
 }
 
 #[test]
 fn blocks_beside_a_lost_write_never_read_as_zeros() {
-    let mut bench = Bench::new(FORMATS[0], 0);
-    bench.take_all(&[Step::Write(ALL, 1), Step::Create(0)]);
-    bench.host.set_weather(Weather { losing: 1.0, ..Weather::default() });
-    bench.take_all(&[Step::Write(Place(3, 4), 2)]);
-    assert!(!bench.take(&Step::Flush));
-    bench.host.evict(0..u64::MAX);
-    bench.host.set_weather(Weather::default());
-    assert!(fillings(&bench.image).is_err());
+    let mut fixture = ImageFixture::new(FORMATS[0], 0);
+    fixture.run_all(&[ImageStep::Write(ALL, 1), ImageStep::Create(0)]);
+    fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..FaultRates::default() });
+    fixture.run_all(&[ImageStep::Write(DriveRange(3, 4), 2)]);
+    assert!(!fixture.run(&ImageStep::Flush));
+    fixture.machine.evict(0..u64::MAX);
+    fixture.machine.set_fault_rates(FaultRates::default());
+    assert!(fill_bytes(&fixture.image).is_err());
     // The write tries to mend them first.
-    bench.host.fail_syncs(&[0, 1]);
-    assert!(!bench.take(&Step::Write(Place(4, 5), 3)));
-    bench.take_all(&[Step::Flush]);
-    assert_eq!(fillings(&bench.image).unwrap(), [Some(1); 2048]);
+    fixture.machine.fail_syncs(&[0, 1]);
+    assert!(!fixture.run(&ImageStep::Write(DriveRange(4, 5), 3)));
+    fixture.run_all(&[ImageStep::Flush]);
+    assert_eq!(fill_bytes(&fixture.image).unwrap(), [Some(1); 2048]);
 }
 
 #[test]
-fn the_next_process_does_not_believe_what_only_the_page_cache_has() {
-    let mut bench = Bench::new(FORMATS[0], 0);
-    bench.take_all(&[Step::Write(ALL, 1), Step::Flush]);
-    bench.host.set_weather(Weather { losing: 1.0, ..Weather::default() });
-    bench.take_all(&[Step::Write(ALL, 2)]);
-    assert!(!bench.take(&Step::Flush));
-    bench.image.release();
-    bench.host.set_weather(Weather::default());
-    bench.take_all(&[Step::Restart, Step::Create(0)]);
-    let survivor = Bench::after(&bench.host.crash_now().powerless);
-    assert_eq!(fillings(&survivor.image).unwrap(), fillings(&bench.image).unwrap());
+fn the_next_process_does_not_trust_data_that_is_only_in_the_page_cache() {
+    let mut fixture = ImageFixture::new(FORMATS[0], 0);
+    fixture.run_all(&[ImageStep::Write(ALL, 1), ImageStep::Flush]);
+    fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..FaultRates::default() });
+    fixture.run_all(&[ImageStep::Write(ALL, 2)]);
+    assert!(!fixture.run(&ImageStep::Flush));
+    fixture.image.release();
+    fixture.machine.set_fault_rates(FaultRates::default());
+    fixture.run_all(&[ImageStep::Restart, ImageStep::Create(0)]);
+    let recovered = ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss);
+    assert_eq!(fill_bytes(&recovered.image).unwrap(), fill_bytes(&fixture.image).unwrap());
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
-use crate::image::file::simulation::{Content, Host};
+use crate::image::file::simulation::{FileContent, Host};
 use crate::image::{Access, Blank, Contents, Format, Image, Wait};
 use crate::scsi::Extent;
 use crate::scsi::field::size;
@@ -23,10 +23,10 @@ pub const FORMATS: [Format; 4] = [
 ];
 
 #[derive(Clone, Debug)]
-pub enum Step {
+pub enum ImageStep {
     /// The byte fills the blocks.
-    Write(Place, u8),
-    Clear(Place, Blank),
+    Write(DriveRange, u8),
+    Clear(DriveRange, Blank),
     Flush,
     Save(u8),
     /// Leaves blocks of this byte, which is 00h or FFh.
@@ -40,33 +40,33 @@ pub enum Step {
 
 /// Two ends, in 2048ths of the medium.
 #[derive(Clone, Copy, Debug)]
-pub struct Place(pub u16, pub u16);
+pub struct DriveRange(pub u16, pub u16);
 
-impl Place {
+impl DriveRange {
     pub fn extent(self, format: Format) -> Extent {
         let lba = |end: u16| u64::from(end.min(2048)) * format.blocks_in(CAPACITY) / 2048;
         Extent::between(lba(self.0.min(self.1)), lba(self.0.max(self.1)))
     }
 }
 
-pub fn steps() -> impl Strategy<Value = Vec<Step>> {
-    let place = || {
+pub fn steps() -> impl Strategy<Value = Vec<ImageStep>> {
+    let range = || {
         let end = || prop_oneof![0..=2048u16, (0..=4u16).prop_map(|quarter| quarter * 512)];
         // Short writes in one neighbourhood meet each other's slices.
-        let short = (490..540u16, 1..20u16).prop_map(|(start, len)| Place(start, start + len));
-        prop_oneof![(end(), end()).prop_map(|(one, other)| Place(one, other)), short]
+        let short = (490..540u16, 1..20u16).prop_map(|(start, len)| DriveRange(start, start + len));
+        prop_oneof![(end(), end()).prop_map(|(one, other)| DriveRange(one, other)), short]
     };
     let blank = prop::sample::select(vec![Blank::Deallocated, Blank::Zeroed]);
     let step = prop_oneof![
-        12 => (place(), 1..127u8).prop_map(|(place, byte)| Step::Write(place, byte)),
-        3 => (place(), blank).prop_map(|(place, blank)| Step::Clear(place, blank)),
-        2 => Just(Step::Flush),
-        1 => (1..127u8).prop_map(Step::Save),
-        1 => prop::sample::select(vec![0, 0xff]).prop_map(Step::Erase),
-        4 => (0..3u8).prop_map(Step::Create),
-        2 => (0..3u8).prop_map(Step::Revert),
-        2 => (0..3u8).prop_map(Step::Delete),
-        1 => Just(Step::Restart),
+        12 => (range(), 1..127u8).prop_map(|(range, byte)| ImageStep::Write(range, byte)),
+        3 => (range(), blank).prop_map(|(range, blank)| ImageStep::Clear(range, blank)),
+        2 => Just(ImageStep::Flush),
+        1 => (1..127u8).prop_map(ImageStep::Save),
+        1 => prop::sample::select(vec![0, 0xff]).prop_map(ImageStep::Erase),
+        4 => (0..3u8).prop_map(ImageStep::Create),
+        2 => (0..3u8).prop_map(ImageStep::Revert),
+        2 => (0..3u8).prop_map(ImageStep::Delete),
+        1 => Just(ImageStep::Restart),
     ];
     prop::collection::vec(step, 1..40)
 }
@@ -76,15 +76,15 @@ pub fn state(byte: u8) -> Contents<'static> {
 }
 
 /// The byte that fills each block, or `None` for a block that is not all one byte.
-pub fn fillings(image: &Image) -> io::Result<Vec<Option<u8>>> {
+pub fn fill_bytes(image: &Image) -> io::Result<Vec<Option<u8>>> {
     let (blocks, mut found) = (image.blocks(Wait::Allowed)?, Vec::new());
     let format = blocks.format();
-    let look = |_, record: &mut [u8]| {
+    let inspect = |_, record: &mut [u8]| {
         let data = if record[0] == 0 { &record[..format.block_len()] } else { record };
         found.push((data[1..] == data[..data.len() - 1]).then_some(data[0]));
         io::Result::Ok(())
     };
-    blocks.read(Extent::new(0, format.blocks_in(image.capacity())), look).map(|()| found)
+    blocks.read(Extent::new(0, format.blocks_in(image.capacity())), inspect).map(|()| found)
 }
 
 pub fn write(image: &Image, extent: Extent, byte: u8) -> io::Result<()> {
@@ -93,94 +93,96 @@ pub fn write(image: &Image, extent: Extent, byte: u8) -> io::Result<()> {
         .write_records(extent.lba, &vec![byte; size(extent.blocks) * blocks.format().record_len()])
 }
 
-pub struct Bench {
+pub struct ImageFixture {
     pub image: Image,
-    pub host: Arc<Host>,
+    pub machine: Arc<Host>,
     pub format: Format,
     directory: TempDir,
 }
 
-impl Bench {
+impl ImageFixture {
     pub fn new(format: Format, seed: u64) -> Self {
         Self::with_capacity(format, seed, CAPACITY)
     }
 
     pub fn with_capacity(format: Format, seed: u64, capacity: u64) -> Self {
-        Self::with(seed, |path| {
+        Self::create_with(seed, |path| {
             let file = File::create_new(path).unwrap();
             Image::create(file, path, Access::Exclusive, capacity, format, state(0)).unwrap();
         })
     }
 
     /// Opens what a crash has left, which must be sound.
-    pub fn after(content: &Content) -> Self {
-        let bench = Self::with(0, |path| content.write_to(path));
-        let problems = bench.image.check(|saved| saved.state().map(drop)).unwrap();
+    pub fn from_content(content: &FileContent) -> Self {
+        let fixture = Self::create_with(0, |path| content.write_to(path));
+        let problems = fixture.image.check(|saved| saved.state().map(drop)).unwrap();
         assert!(problems.is_empty(), "{problems:?}");
-        bench
+        fixture
     }
 
-    pub fn with(seed: u64, make: impl FnOnce(&Path)) -> Self {
+    pub fn create_with(seed: u64, make: impl FnOnce(&Path)) -> Self {
         // The simulated host never syncs, and memory is the quickest cache.
         let directory = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
         let path = directory.path().join("image");
         make(&path);
-        let host = Host::under(&path, seed);
+        let machine = Host::install(&path, seed);
         let image = Image::open(&path, Access::Exclusive).unwrap();
         image.recover().unwrap();
         let format = image.saved().format();
-        Self { image, host, format, directory }
+        Self { image, machine, format, directory }
     }
 
     pub fn state(&self) -> u8 {
         self.image.saved().state().unwrap()[0]
     }
 
-    pub fn names(&self) -> Vec<u8> {
+    pub fn snapshot_names(&self) -> Vec<u8> {
         self.image.snapshots().iter().map(|snapshot| snapshot.name.parse().unwrap()).collect()
     }
 
     /// Takes a step as the drive would, and says whether it has worked.
-    pub fn take(&mut self, step: &Step) -> bool {
+    pub fn run(&mut self, step: &ImageStep) -> bool {
         let (image, format) = (&self.image, self.format);
-        let (worked, drops_root) = match *step {
-            Step::Write(place, byte) => (write(image, place.extent(format), byte).is_ok(), false),
-            Step::Clear(place, blank) => (
-                image.writer(Wait::Allowed).unwrap().clear(place.extent(format), blank).is_ok(),
+        let (succeeded, drops_root) = match *step {
+            ImageStep::Write(range, byte) => {
+                (write(image, range.extent(format), byte).is_ok(), false)
+            }
+            ImageStep::Clear(range, blank) => (
+                image.writer(Wait::Allowed).unwrap().clear(range.extent(format), blank).is_ok(),
                 false,
             ),
-            Step::Flush => (image.flush(image.losses()).is_ok(), false),
-            Step::Save(byte) => (image.save(state(byte)).is_ok(), false),
-            Step::Erase(byte) => {
+            ImageStep::Flush => (image.flush(image.losses()).is_ok(), false),
+            ImageStep::Save(byte) => (image.save(state(byte)).is_ok(), false),
+            ImageStep::Erase(byte) => {
                 let pattern = vec![byte; if byte == 0 { 0 } else { format.block_len() }];
                 (image.erase(format, &pattern, 0, vec![0]).is_ok(), true)
             }
-            Step::Create(name) => (
+            ImageStep::Create(name) => (
                 image
                     .create_snapshot(&name.to_string(), 0, Contents::default(), image.losses())
                     .is_ok(),
                 false,
             ),
-            Step::Revert(name) => (image.revert(&name.to_string()).is_ok(), true),
-            Step::Delete(name) => (image.delete_snapshot(&name.to_string()).is_ok(), true),
-            Step::Restart => {
+            ImageStep::Revert(name) => (image.revert(&name.to_string()).is_ok(), true),
+            ImageStep::Delete(name) => (image.delete_snapshot(&name.to_string()).is_ok(), true),
+            ImageStep::Restart => {
                 image.backing.unlock();
                 self.image =
                     Image::open(&self.directory.path().join("image"), Access::Exclusive).unwrap();
                 return self.image.recover().is_ok();
             }
         };
-        if worked && drops_root {
+        if succeeded && drops_root {
             image.collect();
             image.shrink();
         }
-        worked
+        succeeded
     }
 
     #[track_caller]
-    pub fn take_all(&mut self, steps: &[Step]) {
+    pub fn run_all(&mut self, steps: &[ImageStep]) {
         for step in steps {
-            assert!(self.take(step), "{step:?}");
+            assert!(self.run(step), "{step:?}");
         }
     }
 }
