@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use serde_json::json;
 
-use support::cdb::{block10, pattern};
+use support::cdb::{block10, random_bytes};
 use support::initiator::Initiator;
 use support::iscsi::Session;
 use support::request::{ABORTED, BAD_TARGET, RESET, Reply, Request};
-use support::server::{Lab, Server};
+use support::server::{Server, TestDir};
 
 /// Each nexus has this many places of its own, each of 64 KiB.
 const PLACES: usize = 16;
@@ -35,7 +35,7 @@ struct Tally {
 
 fn contents(seed: u64) -> Vec<u8> {
     let len = usize::from(BLOCKS) * 512;
-    if seed == 0 { vec![0; len] } else { pattern(seed, len) }
+    if seed == 0 { vec![0; len] } else { random_bytes(seed, len) }
 }
 
 /// Whether a command failed in a way that the disturbances explain.
@@ -59,34 +59,34 @@ enum Link {
 
 impl Link {
     fn open(server: &Server, number: u32) -> Option<Self> {
-        let (host, port) = (number / 2, number as usize % 2);
+        let (host_number, port) = (number / 2, number as usize % 2);
         if number < SOCKETS {
-            let socket = server.socket(&format!("host{host}-{}", ["a", "b"][port]));
+            let socket = server.socket(&format!("host{host_number}-{}", ["a", "b"][port]));
             return Some(Self::Socket(Initiator::connect(&socket).into()));
         }
         let mut session = Session::connect(&server.portal(port));
         // With its one ISID, a login waits for the commands of the last session.
         session.isid = number;
         let keys = ["InitialR2T=No FirstBurstLength=8192", "ImmediateData=No MaxBurstLength=16384"]
-            [host as usize % 2];
-        assert_eq!(session.log_in(&format!("soak{host}"), &server.target_name(), keys)?, 0);
+            [host_number as usize % 2];
+        assert_eq!(session.log_in(&format!("soak{host_number}"), &server.target_name(), keys)?, 0);
         Some(Self::Portal(session.into()))
     }
 
     /// Sends the commands together. If a connection ends, so do they.
     fn exchange(&mut self, requests: Vec<Request>) -> Option<Vec<End>> {
         match self {
-            Self::Socket(host) => {
-                let tickets =
-                    Vec::from_iter(requests.into_iter().map(|request| host.start(request)));
-                let replies = tickets.into_iter().map(|ticket| host.finish(ticket));
+            Self::Socket(initiator) => {
+                let in_flight =
+                    Vec::from_iter(requests.into_iter().map(|request| initiator.start(request)));
+                let replies = in_flight.into_iter().map(|pending| initiator.finish(pending));
                 Some(
                     replies
                         .map(|reply| {
                             if was_interrupted(&reply) {
                                 End::Interrupted
                             } else {
-                                End::Good(reply.good())
+                                End::Good(reply.expect_good())
                             }
                         })
                         .collect(),
@@ -102,7 +102,11 @@ impl Link {
                     let outcome = session.finish_within(tag, Duration::from_secs(2))?;
                     let is_interrupted = [0x08, 0x28].contains(&outcome.status())
                         || outcome.sense_code().is_some_and(|(key, ..)| key == 0x6);
-                    Some(if is_interrupted { End::Interrupted } else { End::Good(outcome.good()) })
+                    Some(if is_interrupted {
+                        End::Interrupted
+                    } else {
+                        End::Good(outcome.expect_good())
+                    })
                 };
                 tags.into_iter().map(end).collect()
             }
@@ -112,12 +116,12 @@ impl Link {
     /// Goes with the commands in flight.
     fn abandon(self, requests: Vec<Request>, random: &mut Rng) {
         match self {
-            Self::Socket(mut host) => {
-                requests.into_iter().for_each(|request| drop(host.start(request)))
+            Self::Socket(mut initiator) => {
+                requests.into_iter().for_each(|request| drop(initiator.start(request)))
             }
             Self::Portal(mut session) => {
                 requests.iter().for_each(|it| _ = session.start(&it.cdb, &it.data_out, it.data_in));
-                session.break_off(random);
+                session.send_prefix_and_close(random);
             }
         }
     }
@@ -175,7 +179,7 @@ fn work(server: &Server, number: u32, tally: &Tally) {
 
 fn disturb(server: &Server, random: &mut Rng) {
     let ask = |request: serde_json::Value| {
-        let answer = server.ask(&request.to_string()).unwrap();
+        let answer = server.control_request(&request.to_string()).unwrap();
         assert_eq!(answer["ok"], true, "{request}: {answer}");
     };
     let port = random.choice(["a", "b"]);
@@ -184,36 +188,39 @@ fn disturb(server: &Server, random: &mut Rng) {
         1 => ask(json!({ "command": "power", "action": "cycle" })),
         2 | 3 => {
             let name = random.u8(..4).to_string();
-            server.ask(&json!({ "command": "snapshot-delete", "name": name }).to_string());
+            server.control_request(
+                &json!({ "command": "snapshot-delete", "name": name }).to_string(),
+            );
             ask(json!({ "command": "snapshot-create", "name": name }));
         }
         _ => {
-            let host = random.bool().then(|| random.u8(..32));
-            ask(json!({ "command": "port", "port": port, "action": "down", "host": host }));
+            let host_number = random.bool().then(|| random.u8(..32));
+            ask(json!({ "command": "port", "port": port, "action": "down", "host": host_number }));
             std::thread::sleep(Duration::from_millis(random.u64(..200)));
-            ask(json!({ "command": "port", "port": port, "action": "up", "host": host }));
+            ask(json!({ "command": "port", "port": port, "action": "up", "host": host_number }));
         }
     }
     std::thread::sleep(Duration::from_millis(random.u64(..400)));
 }
 
 /// Runs the load for a time. Returns the KiB of memory, the threads and the descriptors after it.
-fn phase(lab: &Lab, server: &Server, time: Duration) -> (u64, (u64, usize)) {
+fn phase(dir: &TestDir, server: &Server, time: Duration) -> (u64, (u64, usize)) {
     let (tally, start, mut random, mut events) = (Tally::default(), Instant::now(), Rng::new(), 0);
     server.ctl("snapshot revert empty");
     std::thread::scope(|scope| {
         let tally = &tally;
-        let hosts: Vec<_> = (0..SOCKETS + SESSIONS)
+        let workers: Vec<_> = (0..SOCKETS + SESSIONS)
             .map(|number| scope.spawn(move || work(server, number, tally)))
             .collect();
-        while start.elapsed() < time && !hosts.iter().any(|host| host.is_finished()) {
+        while start.elapsed() < time && !workers.iter().any(|worker| worker.is_finished()) {
             disturb(server, &mut random);
             events += 1;
         }
         tally.done.store(true, Relaxed);
     });
     std::thread::sleep(Duration::from_secs(2));
-    let use_of_host = (server.process.measure("RssAnon"), server.process.threads_and_descriptors());
+    let use_of_host =
+        (server.process.proc_status("RssAnon"), server.process.threads_and_descriptors());
     let Tally { verified, written, interrupted, connections, .. } = tally;
     println!(
         "{verified:?} reads verified, {written:?} writes, {interrupted:?} interrupted, \
@@ -221,7 +228,7 @@ fn phase(lab: &Lab, server: &Server, time: Duration) -> (u64, (u64, usize)) {
          descriptors, an image of {} MiB",
         use_of_host.0,
         use_of_host.1,
-        lab.disk_usage("disk.sassd") >> 20,
+        dir.disk_usage("disk.sassd") >> 20,
     );
     use_of_host
 }
@@ -232,13 +239,13 @@ fn main() {
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
     let seconds = std::env::var("DURATION").map_or(600, |text| text.parse().unwrap());
 
-    let lab = Lab::new();
-    lab.ok("create disk.sassd --capacity 128M");
-    lab.ok("snapshot create disk.sassd empty");
-    let server = lab.serve("disk.sassd --hosts 32 --iscsi 127.0.0.1:0");
-    let phases = [(); 5].map(|()| phase(&lab, &server, Duration::from_secs(seconds) / 5));
+    let dir = TestDir::new();
+    dir.run_ok("create disk.sassd --capacity 128M");
+    dir.run_ok("snapshot create disk.sassd empty");
+    let server = dir.serve("disk.sassd --hosts 32 --iscsi 127.0.0.1:0");
+    let phases = [(); 5].map(|()| phase(&dir, &server, Duration::from_secs(seconds) / 5));
     // The first phase brings the allocator's arenas to their working size.
     let (settled, last) = (phases[1], phases[4]);
     assert!(last.0 <= settled.0 * 5 / 4 + 1024 && last.1 == settled.1, "the server has grown");
-    server.stop().ok("check disk.sassd");
+    server.stop().run_ok("check disk.sassd");
 }

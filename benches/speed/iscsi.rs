@@ -8,8 +8,8 @@ use std::time::Instant;
 use crate::figures::{TURN, heading, take_turns, verdict};
 use crate::load::{Work, fill, fill_file};
 use crate::support::cdb::{SYNCHRONIZE_CACHE, block10};
-use crate::support::iscsi::{Session, USUAL};
-use crate::support::server::{Lab, Process, until};
+use crate::support::iscsi::{Session, USUAL_KEYS};
+use crate::support::server::{Process, TestDir, wait_until};
 
 const TGT_NAME: &str = "iqn.2026-12.test:tgt";
 /// Each with its target, in times tgt's rate.
@@ -39,22 +39,22 @@ fn rate(work: Work, session: &mut Session) -> f64 {
     let (start, mut done) = (Instant::now(), 0);
     (0..work.depth).for_each(|_| _ = start_one(session));
     while start.elapsed() < TURN {
-        session.finish_any().good();
+        session.finish_any().expect_good();
         start_one(session);
         done += 1;
     }
-    (0..work.depth).for_each(|_| drop(session.finish_any().good()));
+    (0..work.depth).for_each(|_| drop(session.finish_any().expect_good()));
     f64::from(done + u32::from(work.depth)) / start.elapsed().as_secs_f64()
 }
 
 /// Starts tgt on the loopback, with `peer.raw` as LUN 1.
-fn start_tgt(lab: &Lab) -> (Process, Session) {
+fn start_tgt(dir: &TestDir) -> (Process, Session) {
     let root = std::env::var("TGT").expect("TGT names where tgt is unpacked");
     let command = |program: &str, arguments: &str| {
-        let mut command = lab.program(&format!("{root}/usr/sbin/{program}"));
+        let mut command = dir.program(&format!("{root}/usr/sbin/{program}"));
         command
             .env("LD_LIBRARY_PATH", format!("{root}/usr/lib/x86_64-linux-gnu"))
-            .env("TGT_IPC_SOCKET", lab.path("tgt"));
+            .env("TGT_IPC_SOCKET", dir.path("tgt"));
         command.args(arguments.split(' ')).stdout(Stdio::null()).stderr(Stdio::null());
         command
     };
@@ -64,9 +64,9 @@ fn start_tgt(lab: &Lab) -> (Process, Session) {
             .spawn()
             .unwrap(),
     );
-    until("tgt", || TcpStream::connect(&address).is_ok());
+    wait_until("tgt", || TcpStream::connect(&address).is_ok());
     // Its defaults are slow, so it gets the terms that sassd agrees to.
-    let terms = USUAL
+    let terms = USUAL_KEYS
         .split(' ')
         .chain(["MaxXmitDataSegmentLength=262144"])
         .map(|pair| format!("--mode target --op update --name {}", pair.replace('=', " --value ")));
@@ -76,7 +76,7 @@ fn start_tgt(lab: &Lab) -> (Process, Session) {
         "--mode target --op bind --initiator-address ALL".into(),
     ];
     for arguments in setup.into_iter().chain(terms) {
-        until(&arguments, || {
+        wait_until(&arguments, || {
             command("tgtadm", &format!("--lld iscsi --tid 1 {arguments}"))
                 .status()
                 .unwrap()
@@ -84,21 +84,21 @@ fn start_tgt(lab: &Lab) -> (Process, Session) {
         });
     }
     let mut session = Session::connect(&address);
-    assert_eq!(session.log_in("bench", TGT_NAME, USUAL), Some(0));
+    assert_eq!(session.log_in("bench", TGT_NAME, USUAL_KEYS), Some(0));
     session.lun = 1;
-    session.attentions();
+    session.take_attentions();
     (tgt, session)
 }
 
 pub fn compare() {
-    let (lab, span) = (Lab::new(), WORKS[0].0.span);
-    lab.ok("create disk.sassd");
-    let server = crate::serve(&lab, "--iscsi 127.0.0.1:0");
-    fill(&mut server.host("host0-a"), span);
-    fill_file(&File::create_new(lab.path("peer.raw")).unwrap(), span);
-    let (_tgt, theirs) = start_tgt(&lab);
-    let mut sessions = [server.session("bench", 0, USUAL), theirs];
-    sessions[0].execute(&SYNCHRONIZE_CACHE, &[], 0).good();
+    let (dir, span) = (TestDir::new(), WORKS[0].0.span);
+    dir.run_ok("create disk.sassd");
+    let server = crate::serve(&dir, "--iscsi 127.0.0.1:0");
+    fill(&mut server.initiator("host0-a"), span);
+    fill_file(&File::create_new(dir.path("peer.raw")).unwrap(), span);
+    let (_tgt, theirs) = start_tgt(&dir);
+    let mut sessions = [server.session("bench", 0, USUAL_KEYS), theirs];
+    sessions[0].execute(&SYNCHRONIZE_CACHE, &[], 0).expect_good();
     heading(
         "Thousands of commands a second, over iSCSI",
         &["work", "sassd", "tgt", "× tgt", "target"],

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use crate::support::cdb::block10;
-use crate::support::initiator::{Initiator, PATIENCE, REQUESTS, SPARE};
+use crate::support::initiator::{Initiator, REQUEST_QUEUE, SCRATCH_START, TIMEOUT};
 use crate::support::request::{RESPONSE_LEN, Request};
 use crate::support::virtqueue::{Descriptor, INDIRECT, WRITE};
 
@@ -23,7 +23,7 @@ pub struct Work {
     pub len: usize,
     pub depth: u16,
     /// The share of the commands that write, in percent.
-    pub writes: u8,
+    pub write_percent: u8,
     /// The bytes that the commands fall in, and where those start.
     pub span: u64,
     pub start: u64,
@@ -38,7 +38,7 @@ impl Work {
         Self {
             len: kibibytes << 10,
             depth,
-            writes: 0,
+            write_percent: 0,
             span: 256 << 20,
             start: 0,
             alignment: (kibibytes as u64) << 10,
@@ -48,11 +48,11 @@ impl Work {
     }
 
     pub const fn writes(kibibytes: usize, depth: u16) -> Self {
-        Self { writes: 100, ..Self::reads(kibibytes, depth) }
+        Self { write_percent: 100, ..Self::reads(kibibytes, depth) }
     }
 
     pub fn name(self) -> String {
-        let kind = if self.writes > 0 { "write" } else { "read" };
+        let kind = if self.write_percent > 0 { "write" } else { "read" };
         format!("{} KiB {kind}, depth {}", self.len >> 10, self.depth)
     }
 
@@ -64,7 +64,7 @@ impl Work {
                 true => next.next().unwrap() % (self.span / len) * len,
                 false => random.u64(..=(self.span - len) / self.alignment) * self.alignment,
             };
-            (random.u8(..100) < self.writes, self.start + offset)
+            (random.u8(..100) < self.write_percent, self.start + offset)
         }
     }
 
@@ -83,20 +83,20 @@ impl Work {
     }
 
     /// Commands a second through a socket. Like a driver, this sleeps until it is interrupted.
-    pub fn through(self, host: &mut Initiator, time: Duration) -> f64 {
-        let Initiator { memory, queues, socket, .. } = host;
-        let (queue, mut commands) = (&mut queues[REQUESTS], self.commands());
+    pub fn through(self, initiator: &mut Initiator, time: Duration) -> f64 {
+        let Initiator { memory, queues, socket, .. } = initiator;
+        let (queue, mut commands) = (&mut queues[REQUEST_QUEUE], self.commands());
         let len = if self.protected { self.len / 512 * 520 } else { self.len };
         let cdb =
             block10(0, u8::from(self.protected) << 5, 0, (self.len / 512).try_into().unwrap());
-        let slot = |head: u16| SPARE + usize::from(head) * SLOT_LEN;
+        let slot = |head: u16| SCRATCH_START + usize::from(head) * SLOT_LEN;
         for head in 0..self.depth {
             let at = slot(head);
             let header = Descriptor::new(at, 51, 0);
             let response = Descriptor::new(at + RESPONSE_AT, RESPONSE_LEN, WRITE);
             let data = |flags| Descriptor::new(at + 4096, len, flags);
-            let read = [header.then(1), response.then(2), data(WRITE)];
-            let write = [header.then(1), data(0).then(2), response];
+            let read = [header.with_next(1), response.with_next(2), data(WRITE)];
+            let write = [header.with_next(1), data(0).with_next(2), response];
             (0..)
                 .zip(read.iter().chain(&write))
                 .for_each(|(n, one)| one.store(memory, at + TABLE_AT, n));
@@ -114,11 +114,11 @@ impl Work {
         let (start, mut done, mut in_flight) = (Instant::now(), 0, self.depth);
         for head in 0..self.depth {
             prepare(head, queue.table);
-            queue.offer(memory, head);
+            queue.push_available(memory, head);
         }
         while in_flight > 0 {
-            queue.announce(memory);
-            assert!(queue.wait(memory, socket.as_fd(), PATIENCE), "the back end has stopped");
+            queue.publish(memory);
+            assert!(queue.wait(memory, socket.as_fd(), TIMEOUT), "the back end has stopped");
             let goes_on = start.elapsed() < time;
             while let Some((head, _)) = queue.take_used(memory) {
                 let mut status_and_code = [0; 2];
@@ -127,7 +127,7 @@ impl Work {
                 done += 1;
                 if goes_on {
                     prepare(head, queue.table);
-                    queue.offer(memory, head);
+                    queue.push_available(memory, head);
                 } else {
                     in_flight -= 1;
                 }
@@ -140,13 +140,13 @@ impl Work {
 /// A guest writes this much at a time.
 const FILL: usize = 64 << 10;
 
-pub fn fill(host: &mut Initiator, span: u64) {
-    fill_from(host, 0, span);
+pub fn fill(initiator: &mut Initiator, span: u64) {
+    fill_from(initiator, 0, span);
 }
 
-pub fn fill_from(host: &mut Initiator, start: u64, span: u64) {
+pub fn fill_from(initiator: &mut Initiator, start: u64, span: u64) {
     for lba in (start / 512..(start + span) / 512).step_by(FILL / 512) {
-        host.write(lba.try_into().unwrap(), &[0x5a; FILL]).good();
+        initiator.write(lba.try_into().unwrap(), &[0x5a; FILL]).expect_good();
     }
 }
 

@@ -17,7 +17,7 @@ use std::process::Command;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use support::initiator::Initiator;
-use support::server::{Lab, SASSD, Server};
+use support::server::{SASSD, Server, TestDir};
 
 /// The initiator has the first of these, and the back end the second.
 static CORES: std::sync::LazyLock<[CpuSet; 2]> = std::sync::LazyLock::new(|| {
@@ -37,8 +37,10 @@ fn on_its_own_core(mut command: Command) -> Command {
     command
 }
 
-fn serve(lab: &Lab, arguments: &str) -> Server {
-    lab.adopt(on_its_own_core(lab.command(&format!("serve disk.sassd --dir shelf {arguments}"))))
+fn serve(dir: &TestDir, arguments: &str) -> Server {
+    dir.start_server(on_its_own_core(
+        dir.command(&format!("serve disk.sassd --dir shelf {arguments}")),
+    ))
 }
 
 /// A 400 GB drive with `span` bytes written and flushed, and a host on its port A.
@@ -48,20 +50,23 @@ fn filled_drive(create_options: &str, span: u64) -> (Server, Initiator) {
 
 /// The same, made and served by this build of sassd.
 fn filled_drive_of(program: &str, create_options: &str, span: u64) -> (Server, Initiator) {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let command = |arguments: &str| {
-        let mut command = lab.program(program);
+        let mut command = dir.program(program);
         command.args(arguments.split_whitespace());
         command
     };
     assert!(
         command(&format!("create disk.sassd {create_options}")).output().unwrap().status.success()
     );
-    let server = lab.adopt(on_its_own_core(command("serve disk.sassd --dir shelf --hosts 32")));
-    let mut host = server.host("host0-a");
-    load::fill(&mut host, span);
-    host.execute(support::request::Request::new(&support::cdb::SYNCHRONIZE_CACHE)).good();
-    (server, host)
+    let server =
+        dir.start_server(on_its_own_core(command("serve disk.sassd --dir shelf --hosts 32")));
+    let mut initiator = server.initiator("host0-a");
+    load::fill(&mut initiator, span);
+    initiator
+        .execute(support::request::Request::new(&support::cdb::SYNCHRONIZE_CACHE))
+        .expect_good();
+    (server, initiator)
 }
 
 fn main() {

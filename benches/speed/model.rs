@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use crate::figures::{TURN, heading, take_turns, verdict};
 use crate::load::Work;
-use crate::support::specified::{Figure, figures};
+use crate::support::rated_speeds::{RatedSpeed, rated_speeds};
 
 const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/timing.svg");
 
@@ -13,16 +13,17 @@ pub fn compare() {
     let (server, _) = crate::filled_drive("", span);
     let server = crate::serve(&server.stop(), "--timing drive");
     server.ctl("clock advance 1m");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     heading(
         "The drive's timing, in commands a second",
         &["work", "specified", "modelled", "difference"],
     );
     let mut results = Vec::new();
-    for figure in figures() {
-        let Figure { kibibytes, writes, depth, sequential, rate } = figure;
-        let work = Work { writes, sequential, alignment: 4096, ..Work::reads(kibibytes, depth) };
-        let [rates] = take_turns(|_| work.through(&mut host, TURN * 3 / 4));
+    for figure in rated_speeds() {
+        let RatedSpeed { kibibytes, write_percent, depth, sequential, rate } = figure;
+        let work =
+            Work { write_percent, sequential, alignment: 4096, ..Work::reads(kibibytes, depth) };
+        let [rates] = take_turns(|_| work.through(&mut initiator, TURN * 3 / 4));
         let (modelled, difference) = (rates.median(), (rates.median() / rate - 1.0) * 100.0);
         println!("| {} | {rate:.0} | {modelled:.0} | {difference:+.1}% |", figure.name());
         results.push((figure, modelled));
@@ -34,7 +35,7 @@ pub fn compare() {
 }
 
 /// A pair of bars for each figure.
-fn chart(results: &[(Figure, f64)]) -> String {
+fn chart(results: &[(RatedSpeed, f64)]) -> String {
     let (left, top, step) = (170.0, 44.0, 24.0);
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='760' height='{}' font-family='sans-serif' font-size='12'>\n\

@@ -10,7 +10,7 @@ use crate::load::{Work, fill_file, fill_file_in, fill_from};
 use crate::support::cdb::SYNCHRONIZE_CACHE;
 use crate::support::initiator::{EVENT_IDX, INDIRECT_DESC, Initiator};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Process, SASSD, Server, until};
+use crate::support::server::{Process, SASSD, Server, TestDir, wait_until};
 
 const WORKS: [Work; 6] = [
     Work::reads(4, 32),
@@ -33,7 +33,7 @@ enum Origin {
 
 /// In times the peer's rate.
 fn target(work: Work) -> f64 {
-    match (work.len, work.depth, work.writes, work.span) {
+    match (work.len, work.depth, work.write_percent, work.span) {
         (4096, 32, 0, SMALL) if work.start == 0 => 4.5,
         (4096, 32, 0, LARGE) => 3.5,
         _ => 1.3,
@@ -42,57 +42,57 @@ fn target(work: Work) -> f64 {
 
 /// Attaches with what both back ends offer.
 fn attach(socket: PathBuf) -> Initiator {
-    let mut host = Initiator::negotiate(&socket, INDIRECT_DESC | EVENT_IDX, 1);
-    for queue in 0..host.queues.len() {
-        host.queues[queue].size = 128;
-        host.start_queue(queue, 0);
+    let mut initiator = Initiator::negotiate(&socket, INDIRECT_DESC | EVENT_IDX, 1);
+    for queue in 0..initiator.queues.len() {
+        initiator.queues[queue].size = 128;
+        initiator.start_queue(queue, 0);
     }
-    host.settle();
-    host
+    initiator.wait_for_messages();
+    initiator
 }
 
 /// sassd and the peer, each with the same data in the page cache.
 struct Pair {
-    hosts: [Initiator; 2],
+    initiators: [Initiator; 2],
     server: Server,
     _peer: Process,
 }
 
 impl Pair {
     fn new(origin: Origin, start: u64, span: u64) -> Self {
-        let lab = Lab::new();
-        let file = File::create_new(lab.path("peer.raw")).unwrap();
+        let dir = TestDir::new();
+        let file = File::create_new(dir.path("peer.raw")).unwrap();
         // The peer's copy of an imported image lies as well as ours does.
         if origin == Origin::Imported {
             fill_file_in(16 << 10, &file, span)
         } else {
             fill_file(&file, span)
         }
-        lab.ok(&format!(
+        dir.run_ok(&format!(
             "create disk.sassd {}",
             ["--from peer.raw", "", "--model 100"][origin as usize]
         ));
         if origin == Origin::Far {
-            let drive = Drive::open(lab.path("disk.sassd"), &OpenOptions::default()).unwrap();
+            let drive = Drive::open(dir.path("disk.sassd"), &OpenOptions::default()).unwrap();
             drive.pretend_full().unwrap();
         }
-        let server = crate::serve(&lab, "");
-        let mut filler = server.host("host0-a");
+        let server = crate::serve(&dir, "");
+        let mut filler = server.initiator("host0-a");
         fill_from(&mut filler, start, if origin == Origin::Imported { 0 } else { span });
-        filler.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+        filler.execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
         let mut command =
-            lab.program(&std::env::var("PEER").expect("PEER names vhost-device-scsi"));
+            dir.program(&std::env::var("PEER").expect("PEER names vhost-device-scsi"));
         command.args(["--socket-path", "peer.sock", "peer.raw"]);
         let _peer = Process(crate::on_its_own_core(command).spawn().unwrap());
-        until("the peer", || lab.path("peer.sock").exists());
-        let mut hosts = [server.socket("host0-b"), lab.path("peer.sock")].map(attach);
-        hosts[0].attentions();
-        Self { hosts, server, _peer }
+        wait_until("the peer", || dir.path("peer.sock").exists());
+        let mut initiators = [server.socket("host0-b"), dir.path("peer.sock")].map(attach);
+        initiators[0].take_attentions();
+        Self { initiators, server, _peer }
     }
 
     fn sync(&self) {
         for name in ["disk.sassd", "peer.raw"] {
-            File::open(self.server.lab.path(name)).unwrap().sync_data().unwrap();
+            File::open(self.server.dir.path(name)).unwrap().sync_data().unwrap();
         }
     }
 
@@ -100,14 +100,14 @@ impl Pair {
     fn rates(&mut self, work: Work, prepare: impl Fn(&Server, &mut Initiator)) -> [Rates; 2] {
         take_turns(|which| {
             // Otherwise the kernel would soon hold both to the speed of the disk.
-            if work.writes > 0 && work.len > 4096 && work.span == LARGE {
+            if work.write_percent > 0 && work.len > 4096 && work.span == LARGE {
                 self.sync();
             }
             if which == 0 {
-                prepare(&self.server, &mut self.hosts[0]);
+                prepare(&self.server, &mut self.initiators[0]);
             }
             Work { start: if which == 0 { work.start } else { 0 }, ..work }
-                .through(&mut self.hosts[which], TURN)
+                .through(&mut self.initiators[which], TURN)
         })
     }
 
@@ -115,10 +115,10 @@ impl Pair {
     fn row(&mut self, name: &str, work: Work) -> f64 {
         // Reads first map what they find, and writes first dirty it.
         self.sync();
-        work.through(&mut self.hosts[0], if work.depth == 32 { 10 * TURN } else { TURN });
+        work.through(&mut self.initiators[0], if work.depth == 32 { 10 * TURN } else { TURN });
         Work { start: 0, ..work }.through(
-            &mut self.hosts[1],
-            if work.depth == 32 && work.writes > 0 { 10 * TURN } else { TURN },
+            &mut self.initiators[1],
+            if work.depth == 32 && work.write_percent > 0 { 10 * TURN } else { TURN },
         );
         let [sassd, peer] = self.rates(work, |_, _| ());
         let (ratio, target) = (sassd.over(&peer), target(work));
@@ -132,17 +132,17 @@ impl Pair {
     fn after_a_snapshot(&mut self, [reads, writes]: [Work; 2], before: f64) {
         self.server.ctl("snapshot create full");
         // Each turn starts from the snapshot again, so nearly all its writes are the first to their blocks.
-        let [sassd, peer] = self.rates(writes, |server, host| {
+        let [sassd, peer] = self.rates(writes, |server, initiator| {
             server.ctl("snapshot revert full");
-            host.attentions();
+            initiator.take_attentions();
         });
         let (ratio, share) = (sassd.over(&peer), sassd.over(&peer) / before);
         println!(
             "| First writes after a snapshot | {sassd} | {peer} | {ratio:.2} | {share:.2} of before; 0.25: {} |",
             verdict(share >= 0.25)
         );
-        writes.through(&mut self.hosts[0], 10 * TURN);
-        self.hosts[0].execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+        writes.through(&mut self.initiators[0], 10 * TURN);
+        self.initiators[0].execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
         self.row("4 KiB read, depth 32, after a snapshot and writes", reads);
     }
 }

@@ -13,7 +13,7 @@ use crate::figures::{Rates, TURN, heading, take_turns, verdict};
 use crate::load::{Work, fill_file};
 use crate::support::cdb::SYNCHRONIZE_CACHE;
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 use crate::{filled_drive, serve};
 
 const READS: Work = Work::reads(4, 32);
@@ -32,19 +32,19 @@ pub fn compare() {
         "Thousands of 4 KiB reads a second, at depth 32",
         &["with", "rate", "without", "ratio", "target"],
     );
-    let (server, mut host) = filled_drive("", READS.span);
+    let (server, mut initiator) = filled_drive("", READS.span);
 
-    let (mut flusher, flushing) = (server.host("host0-b"), AtomicBool::new(false));
+    let (mut flusher, flushing) = (server.initiator("host0-b"), AtomicBool::new(false));
     let rates = take_turns(|which| {
         flushing.store(which == 0, Ordering::Relaxed);
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 while flushing.load(Ordering::Relaxed) {
-                    flusher.write(1 << 20, &[1; 4096]).good();
-                    flusher.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+                    flusher.write(1 << 20, &[1; 4096]).expect_good();
+                    flusher.execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
                 }
             });
-            let rate = READS.through(&mut host, TURN);
+            let rate = READS.through(&mut initiator, TURN);
             flushing.store(false, Ordering::Relaxed);
             rate
         })
@@ -53,7 +53,7 @@ pub fn compare() {
 
     let mut against_plain = |name, work: Work, other: &mut _, target| {
         let measure = |which| {
-            if which == 0 { work.through(other, TURN) } else { READS.through(&mut host, TURN) }
+            if which == 0 { work.through(other, TURN) } else { READS.through(&mut initiator, TURN) }
         };
         row(name, &take_turns(measure), target);
     };
@@ -66,13 +66,14 @@ pub fn compare() {
     );
 
     let (server, mut other) = filled_drive("", READS.span);
-    let names = (0..32).flat_map(|host| ["a", "b"].map(|port| format!("host{host}-{port}")));
-    let crowd: Vec<_> = names.skip(1).map(|name| server.host(&name)).collect();
+    let names =
+        (0..32).flat_map(|host_number| ["a", "b"].map(|port| format!("host{host_number}-{port}")));
+    let crowd: Vec<_> = names.skip(1).map(|name| server.initiator(&name)).collect();
     against_plain("64 nexuses, against 2", READS, &mut other, 0.9);
     drop(crowd);
 
     for number in 0..100 {
-        other.write(number * 5000, &[0x5a; 4096]).good();
+        other.write(number * 5000, &[0x5a; 4096]).expect_good();
         server.ctl(&format!("snapshot create {number}"));
     }
     against_plain("100 snapshots", READS, &mut other, 0.9);
@@ -81,13 +82,13 @@ pub fn compare() {
 }
 
 fn uncached() {
-    let (server, mut host) = filled_drive("", 2 * GIB);
-    let image = File::open(server.lab.path("disk.sassd")).unwrap();
+    let (server, mut initiator) = filled_drive("", 2 * GIB);
+    let image = File::open(server.dir.path("disk.sassd")).unwrap();
     let rates = take_turns(|which| {
         server.ctl("power cycle");
-        host.attentions();
+        initiator.take_attentions();
         fadvise(&image, 0, None, Advice::DontNeed).unwrap();
-        Work { span: 2 * GIB, depth: [32, 1][which], ..READS }.through(&mut host, TURN)
+        Work { span: 2 * GIB, depth: [32, 1][which], ..READS }.through(&mut initiator, TURN)
     });
     row("Nothing cached, against depth 1", &rates, 3.0);
 }
@@ -108,19 +109,19 @@ fn hold_in_cache(path: &Path) -> MmapRegion {
 fn growth() {
     let sizes = [10 * GIB, GIB];
     let mut drives = sizes.map(|span| filled_drive("", span));
-    let held = drives.each_ref().map(|(server, _)| hold_in_cache(&server.lab.path("disk.sassd")));
+    let held = drives.each_ref().map(|(server, _)| hold_in_cache(&server.dir.path("disk.sassd")));
     let work = |which: usize| Work { span: sizes[which], ..READS };
-    for (which, (_, host)) in drives.iter_mut().enumerate() {
-        work(which).through(host, 40 * TURN);
+    for (which, (_, initiator)) in drives.iter_mut().enumerate() {
+        work(which).through(initiator, 40 * TURN);
     }
     let ours = take_turns(|which| work(which).through(&mut drives[which].1, TURN));
     let created = timed(|| drop(drives[0].0.ctl("snapshot create large")));
     drop((held, drives));
 
-    let lab = Lab::new();
-    let file = File::create_new(lab.path("bare.raw")).unwrap();
+    let dir = TestDir::new();
+    let file = File::create_new(dir.path("bare.raw")).unwrap();
     fill_file(&file, sizes[0]);
-    let _held = hold_in_cache(&lab.path("bare.raw"));
+    let _held = hold_in_cache(&dir.path("bare.raw"));
     let bare: [Rates; 2] = take_turns(|which| work(which).bare(&file, TURN));
     // Flat means that a command takes no more extra time than the bare call does, give or take 10%.
     let extra = 1.0 / bare[0].median() - 1.0 / bare[1].median();
@@ -160,19 +161,20 @@ pub fn images() {
         );
     };
     let mebibytes = |server: &Server| {
-        (server.process.measure("RssAnon") + server.process.measure("VmPTE")) as f64 / 1024.0
+        (server.process.proc_status("RssAnon") + server.process.proc_status("VmPTE")) as f64
+            / 1024.0
     };
-    let lab = Lab::new();
-    row("Creating it", timed(|| drop(lab.ok("create disk.sassd"))), "s", 0.1);
+    let dir = TestDir::new();
+    row("Creating it", timed(|| drop(dir.run_ok("create disk.sassd"))), "s", 0.1);
     row(
         "Its disk space when new",
-        lab.disk_usage("disk.sassd") as f64 / f64::from(1 << 20),
+        dir.disk_usage("disk.sassd") as f64 / f64::from(1 << 20),
         "MiB",
         4.0,
     );
 
-    let server = serve(&lab, "");
-    let _hosts = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
+    let server = serve(&dir, "");
+    let _initiators = ["host0-a", "host0-b"].map(|nexus| server.initiator(nexus));
     std::thread::sleep(Duration::from_secs(1));
     let before = processor_time(&server);
     let idle = timed(|| std::thread::sleep(Duration::from_secs(5)));
@@ -185,16 +187,16 @@ pub fn images() {
     row("Its memory when empty", mebibytes(&server), "MiB", 32.0);
     server.stop();
 
-    let drive = Drive::open(lab.path("disk.sassd"), &OpenOptions::default()).unwrap();
+    let drive = Drive::open(dir.path("disk.sassd"), &OpenOptions::default()).unwrap();
     drive.pretend_full().unwrap();
     drive.close().unwrap();
     let start = Instant::now();
-    let server = serve(&lab, "");
+    let server = serve(&dir, "");
     row("Opening it when full", start.elapsed().as_secs_f64(), "s", 1.0);
-    server.host("host0-b").write(0, &[1; 512]).good();
+    server.initiator("host0-b").write(0, &[1; 512]).expect_good();
     row("Until its first write has ended", start.elapsed().as_secs_f64(), "s", 3.0);
     Work { span: 400_000_000_000, ..Work::writes(4, 32) }
-        .through(&mut server.host("host0-a"), 3 * TURN);
+        .through(&mut server.initiator("host0-a"), 3 * TURN);
     server.ctl("snapshot create full");
     row("Its memory when full", mebibytes(&server), "MiB", 1024.0);
 }

@@ -8,8 +8,8 @@ use sassd::{
 };
 use tempfile::TempDir;
 
-use crate::cdb::{hex, number};
-use crate::rig::Expect;
+use crate::cdb::{be_uint, hex};
+use crate::fixture::Expect;
 
 /// Where the first element of each type is in the status page.
 const SLOTS: usize = 12;
@@ -34,7 +34,7 @@ impl Shelf {
         let drives: Vec<_> = ["0", "1"].map(open).into();
         let shelf =
             Self { enclosure: Enclosure::new(drives.clone()), drives, _directory: directory };
-        shelf.receive("00").check(6, 0x29, 0x01);
+        shelf.receive("00").expect_sense(6, 0x29, 0x01);
         shelf
     }
 
@@ -43,8 +43,8 @@ impl Shelf {
     }
 
     fn page(&self, code: u8) -> Vec<u8> {
-        let page = self.receive(&format!("1c 01 {code:02x} ffff")).good();
-        assert_eq!((page[0], number(&page[2..4])), (code, page.len() as u64 - 4));
+        let page = self.receive(&format!("1c 01 {code:02x} ffff")).expect_good();
+        assert_eq!((page[0], be_uint(&page[2..4])), (code, page.len() as u64 - 4));
         page
     }
 
@@ -68,15 +68,15 @@ impl Shelf {
 #[test]
 fn it_is_an_enclosure_whose_pages_agree_on_its_elements() {
     let shelf = Shelf::new();
-    let inquiry = shelf.receive("12 00 00 00ff").good();
+    let inquiry = shelf.receive("12 00 00 00ff").expect_good();
     assert_eq!((inquiry[0], inquiry[6] & 0x40), (0x0d, 0x40));
     shelf.page(0)[4..].iter().for_each(|&code| drop(shelf.page(code)));
     assert_eq!(shelf.page(1)[48..68], hex("170c0004 02020006 03040003 04020006 0e010009"));
     assert_eq!(shelf.page(2).len(), 8 + 4 * (5 + 12 + 2 + 4 + 2 + 1));
     assert_eq!(shelf.page(2)[SLOTS..SLOTS + 12], hex("01000000 01000000 05000000"));
-    shelf.receive("1c 01 04 ffff").check(5, 0x24, 0);
-    shelf.receive("28 00 00000000 00 0001").check(5, 0x20, 0);
-    shelf.receive("00 01").check(5, 0x24, 0);
+    shelf.receive("1c 01 04 ffff").expect_sense(5, 0x24, 0);
+    shelf.receive("28 00 00000000 00 0001").expect_sense(5, 0x20, 0);
+    shelf.receive("00 01").expect_sense(5, 0x24, 0);
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn a_slot_has_the_addresses_that_its_drive_reports() {
     let shelf = Shelf::new();
     let ports = shelf.drives[1]
         .execute(Nexus::default(), Command::new(&hex("12 01 88 00ff")).data_in(255))
-        .good();
+        .expect_good();
     let slot = &shelf.page(0x0a)[8 + 64..][..64];
     assert_eq!(slot[..12], hex("16 3e 00 01 02 00 00 01 10 00 00 08"));
     assert_eq!((&slot[20..28], &slot[48..56]), (&ports[20..28], &ports[44..52]));
@@ -93,13 +93,13 @@ fn a_slot_has_the_addresses_that_its_drive_reports() {
 #[test]
 fn only_selected_elements_change_and_the_overall_one_stands_for_the_rest() {
     let shelf = Shelf::new();
-    shelf.send(2, SLOTS, "00000200 80000220").good();
+    shelf.send(2, SLOTS, "00000200 80000220").expect_good();
     assert_eq!(shelf.page(2)[SLOTS..SLOTS + 8], hex("01000000 01000220"));
-    shelf.send(2, SLOTS - 4, "80000200 80000000").good();
+    shelf.send(2, SLOTS - 4, "80000200 80000000").expect_good();
     assert_eq!(shelf.page(2)[SLOTS..SLOTS + 12], hex("01000000 01000200 05000200"));
-    shelf.send(2, 4, "00000001 80000000").check(5, 0x26, 0);
-    shelf.send(2, 2, "0fff").check(5, 0x1a, 0);
-    shelf.send(4, 8, "00").check(5, 0x35, 0x01);
+    shelf.send(2, 4, "00000001 80000000").expect_sense(5, 0x26, 0);
+    shelf.send(2, 2, "0fff").expect_sense(5, 0x1a, 0);
+    shelf.send(4, 8, "00").expect_sense(5, 0x35, 0x01);
     assert_eq!(shelf.element(SLOTS + 4), hex("01000200"));
 }
 
@@ -108,14 +108,14 @@ fn a_slot_that_is_switched_off_cuts_its_drives_power() {
     let shelf = Shelf::new();
     let test = |drive: usize| shelf.drives[drive].execute(Nexus::default(), Command::new(&[0]));
     test(1);
-    shelf.send(2, SLOTS + 4, "80000010").good();
+    shelf.send(2, SLOTS + 4, "80000010").expect_good();
     assert_eq!(
         (test(1).outcome, shelf.element(SLOTS + 4)),
         (Outcome::Unreachable, hex("07000010"))
     );
     assert_ne!(test(0).outcome, Outcome::Unreachable);
     shelf.enclosure.stage(Part::Slot, 1, PartChange::On).unwrap();
-    test(1).check(6, 0x29, 0x01);
+    test(1).expect_sense(6, 0x29, 0x01);
 }
 
 #[test]
@@ -124,7 +124,7 @@ fn parts_fail_and_sensors_pass_their_thresholds() {
     let stage = |part, index, change| shelf.enclosure.stage(part, index, change);
     stage(Part::Sensor, 0, PartChange::Degrees(55)).unwrap();
     assert_eq!((shelf.page(2)[1], shelf.element(SENSORS)), (0x04, hex("03004b04")));
-    shelf.send(5, SENSORS, "4a461914").good();
+    shelf.send(5, SENSORS, "4a461914").expect_good();
     assert_eq!((shelf.page(2)[1], shelf.element(SENSORS)), (0x02, hex("02004b0c")));
     stage(Part::Fan, 1, PartChange::Failed).unwrap();
     stage(Part::Supply, 0, PartChange::Failed).unwrap();

@@ -3,9 +3,9 @@
 #[allow(dead_code, reason = "other test programs use the rest")]
 #[path = "../support/cdb.rs"]
 mod cdb;
-mod rig;
-#[path = "../support/specified.rs"]
-mod specified;
+mod fixture;
+#[path = "../support/rated_speeds.rs"]
+mod rated_speeds;
 
 mod consistency;
 mod enclosure;

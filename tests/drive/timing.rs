@@ -5,48 +5,48 @@ use std::time::Duration;
 use sassd::{Command, Port};
 
 use crate::cdb::block10;
-use crate::rig::{BLOCKS, Expect, Rig};
-use crate::specified::{Figure, figures};
+use crate::fixture::{BLOCKS, DriveFixture, Expect};
+use crate::rated_speeds::{RatedSpeed, rated_speeds};
 
 const COMMANDS: u32 = 4000;
 
 /// Commands a second, with `depth` in flight on each of `ports` and addresses in steps of `step` blocks.
-fn rate(figure: &Figure, ports: &[Port], step: u32) -> f64 {
-    let rig = Rig::with(|_, open| open.drive_timing = true);
-    rig.advance(Duration::from_secs(10));
-    let hosts: Vec<_> = ports.iter().map(|&port| rig.host(0, port)).collect();
+fn rate(figure: &RatedSpeed, ports: &[Port], step: u32) -> f64 {
+    let fixture = DriveFixture::with_options(|_, open| open.drive_timing = true);
+    fixture.advance(Duration::from_secs(10));
+    let initiators: Vec<_> = ports.iter().map(|&port| fixture.initiator(0, port)).collect();
     let (len, mut random, mut sent) = (figure.kibibytes << 10, fastrand::Rng::with_seed(1), 0);
     let blocks = u16::try_from(len / 512).unwrap();
     let mut send = |slot: usize| {
         sent += u32::from(blocks);
         let lba =
             if figure.sequential { sent % BLOCKS } else { random.u32(..BLOCKS / step - 2) * step };
-        let command = match random.u8(..100) < figure.writes {
+        let command = match random.u8(..100) < figure.write_percent {
             true => Command::new(&block10(0x2a, 0, lba, blocks)).data_out(vec![1; len]),
             false => Command::new(&block10(0x28, 0, lba, blocks)).data_in(len),
         };
-        rig.drive.submit(hosts[slot % hosts.len()].nexus, command)
+        fixture.drive.submit(initiators[slot % initiators.len()].nexus, command)
     };
-    let (start, mut done) = (rig.drive.clock(), 0);
+    let (start, mut done) = (fixture.drive.clock(), 0);
     let mut in_flight: Vec<_> =
         (0..usize::from(figure.depth) * ports.len()).map(&mut send).collect();
     // A hundredth of the time that a command should take.
     let tick = Duration::from_secs_f64(f64::from(figure.depth) / figure.rate / 100.0);
     while done < COMMANDS {
-        rig.advance(tick.max(Duration::from_micros(2)));
+        fixture.advance(tick.max(Duration::from_micros(2)));
         for (slot, pending) in in_flight.iter_mut().enumerate().filter(|(_, it)| it.is_done()) {
-            std::mem::replace(pending, send(slot)).wait().good();
+            std::mem::replace(pending, send(slot)).wait().expect_good();
             done += 1;
         }
     }
-    f64::from(done) / (rig.drive.clock() - start).as_secs_f64()
+    f64::from(done) / (fixture.drive.clock() - start).as_secs_f64()
 }
 
 #[test]
 fn all_twenty_figures_of_the_manual_come_out_within_a_tenth() {
-    assert_eq!(figures().len(), 20);
+    assert_eq!(rated_speeds().len(), 20);
     let mut misses = Vec::new();
-    for figure in figures() {
+    for figure in rated_speeds() {
         // The manual's addresses are multiples of 4 KiB, and a host's often of its transfer length.
         for step in if figure.kibibytes == 8 { vec![8, 16] } else { vec![8] } {
             let ratio = rate(&figure, &[Port::A], step) / figure.rate;
@@ -60,7 +60,7 @@ fn all_twenty_figures_of_the_manual_come_out_within_a_tenth() {
 #[test]
 fn a_second_port_adds_a_link_and_no_controller() {
     let gain = |figure| rate(figure, &[Port::A, Port::B], 8) / rate(figure, &[Port::A], 8);
-    let all = figures();
+    let all = rated_speeds();
     let (random_reads, sequential_writes) = (&all[2], &all[19]);
     assert!(gain(random_reads) < 1.05 && gain(sequential_writes) > 1.3);
 }

@@ -1,11 +1,11 @@
 //! Booting from the drive through firmware.
 
-use crate::support::server::{Lab, until};
+use crate::support::server::{TestDir, wait_until};
 use crate::vm::{LAUNCH, QEMU_10, Vm, guest_file};
 
 fn assert_root_is_on_both_ports(vm: &mut Vm) {
     assert_eq!(vm.run("lsscsi").matches("HGST     HUSSL4040BSS600").count(), 2);
-    vm.until("[ $(multipathd show topology | grep -c 'active ready running') = 2 ]");
+    vm.wait_until("[ $(multipathd show topology | grep -c 'active ready running') = 2 ]");
     let maps = vm.run("multipath -ll");
     assert_eq!((maps.matches("HGST,").count(), maps.matches(" running").count()), (1, 2), "{maps}");
     vm.expect(
@@ -16,58 +16,60 @@ fn assert_root_is_on_both_ports(vm: &mut Vm) {
 
 #[test]
 fn seabios_and_ovmf_boot_an_imported_qcow2_and_the_files_stay() {
-    let lab = Lab::new();
-    let mut convert = lab.program("qemu-img");
+    let dir = TestDir::new();
+    let mut convert = dir.program("qemu-img");
     convert.args(["convert", "-c", "-f", "raw", "-O", "qcow2", "-o", "compression_type=zstd"]);
     assert!(convert.arg(guest_file("disk.raw")).arg("cloud.img").status().unwrap().success());
-    lab.ok("create disk.sassd --from cloud.img");
-    let server = lab.serve("disk.sassd --enclosure");
+    dir.run_ok("create disk.sassd --from cloud.img");
+    let server = dir.serve("disk.sassd --enclosure");
     std::thread::sleep(std::time::Duration::from_millis(200));
     let idle = server.process.threads_and_descriptors();
 
-    let mut qemu = lab.program(LAUNCH);
-    qemu.args(shlex::split(&lab.ok("qemu-args --dir shelf")).unwrap());
-    let mut vm = Vm::start(&lab, qemu);
+    let mut qemu = dir.program(LAUNCH);
+    qemu.args(shlex::split(&dir.run_ok("qemu-args --dir shelf")).unwrap());
+    let mut vm = Vm::start(&dir, qemu);
     vm.run("test ! -e /sys/firmware/efi; echo first >note");
     assert_root_is_on_both_ports(&mut vm);
     vm.shut_down("reboot");
     vm.await_boot();
     vm.run("echo second >>note; sync; (cat /dev/mapper/mpatha >/dev/null &)");
     drop(vm);
-    until("the killed VM to leave nothing", || server.process.threads_and_descriptors() <= idle);
+    wait_until("the killed VM to leave nothing", || {
+        server.process.threads_and_descriptors() <= idle
+    });
     assert_eq!(server.log(), "");
     server.stop();
 
     let qemu =
         format!("run disk.sassd --enclosure -- '{LAUNCH}' -m 768 -bios /usr/share/ovmf/OVMF.fd");
-    let mut vm = Vm::start(&lab, lab.command(&qemu));
+    let mut vm = Vm::start(&dir, dir.command(&qemu));
     vm.expect("test -e /sys/firmware/efi; cat note", "first second");
     assert_root_is_on_both_ports(&mut vm);
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());
-    lab.ok("check disk.sassd");
+    dir.run_ok("check disk.sassd");
 }
 
 #[test]
 fn qemus_own_iscsi_driver_boots_from_it() {
-    let lab = Lab::new();
-    lab.ok(&format!(
+    let dir = TestDir::new();
+    dir.run_ok(&format!(
         "create disk.sassd --personality standard --from '{}'",
         guest_file("disk.raw").display()
     ));
-    let server = lab.serve("disk.sassd --iscsi 127.0.0.1:0");
+    let server = dir.serve("disk.sassd --iscsi 127.0.0.1:0");
     let drive = format!(
         "if=none,id=root,format=raw,file=iscsi://{}/{}/0",
         server.portal(0),
         server.target_name()
     );
-    let mut qemu = lab.program(LAUNCH);
+    let mut qemu = dir.program(LAUNCH);
     qemu.env("QEMU", QEMU_10).args(["-m", "768", "-drive", &drive]);
     qemu.args(["-device", "virtio-scsi-pci", "-device", "scsi-block,drive=root,scsi-id=0"]);
-    let mut vm = Vm::start(&lab, qemu);
+    let mut vm = Vm::start(&dir, qemu);
     vm.expect("echo kept >note; sync; lsscsi", "SASSD STANDARD-400");
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());
     assert_eq!(server.log(), "");
-    server.stop().ok("check disk.sassd");
+    server.stop().run_ok("check disk.sassd");
 }

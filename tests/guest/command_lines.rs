@@ -3,15 +3,15 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use crate::support::server::{Lab, until};
+use crate::support::server::{TestDir, wait_until};
 use crate::vm::{LAUNCH, QEMU_10, Vm};
 
 const QEMUS: [&str; 2] = ["qemu-system-x86_64", QEMU_10];
 
 #[test]
 fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
-    let lab = Lab::with_drive("");
-    fs::write(lab.path("vm.cfg"), "[memory]\n  size = \"1536\"\n").unwrap();
+    let dir = TestDir::with_drive("");
+    fs::write(dir.path("vm.cfg"), "[memory]\n  size = \"1536\"\n").unwrap();
     for qemu in QEMUS {
         for (own, mebibytes) in [
             ("-M memory.size=3G", 3072u64),
@@ -25,19 +25,20 @@ fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
                 continue;
             }
             let mut command =
-                lab.command(&format!("run disk.sassd --dir shelf -- '{LAUNCH}' {own}"));
+                dir.command(&format!("run disk.sassd --dir shelf -- '{LAUNCH}' {own}"));
             command.env("QEMU", qemu);
-            let mut vm = Vm::launch(&lab, command);
+            let mut vm = Vm::launch(&dir, command);
             let summary = vm.monitor("info memory_size_summary");
             assert!(
                 summary.contains(&format!("base memory: {}", mebibytes << 20)),
                 "{own}: {summary}"
             );
-            until(own, || {
-                lab.json("ctl --dir shelf status")["drives"][0]["nexuses"][1]["commands"].as_u64()
+            wait_until(own, || {
+                dir.run_json("ctl --dir shelf status")["drives"][0]["nexuses"][1]["commands"]
+                    .as_u64()
                     > Some(3)
             });
-            lab.ok("ctl --dir shelf stop");
+            dir.run_ok("ctl --dir shelf stop");
             vm.process.wait();
         }
     }
@@ -45,17 +46,17 @@ fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
 
 #[test]
 fn what_a_script_hides_still_ends_in_an_error_and_not_in_a_hang() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     for qemu in QEMUS {
         for (hidden, words) in [("-smp 64", "at most 62"), ("-m 2G", "memory size")] {
             fs::write(
-                lab.path("vm.sh"),
+                dir.path("vm.sh"),
                 format!("#!/bin/sh\nexec '{LAUNCH}' {hidden} \"$@\" # QEMU\n"),
             )
             .unwrap();
-            fs::set_permissions(lab.path("vm.sh"), PermissionsExt::from_mode(0o755)).unwrap();
+            fs::set_permissions(dir.path("vm.sh"), PermissionsExt::from_mode(0o755)).unwrap();
             let output =
-                lab.command("run disk.sassd -- ./vm.sh").env("QEMU", qemu).output().unwrap();
+                dir.command("run disk.sassd -- ./vm.sh").env("QEMU", qemu).output().unwrap();
             let errors = String::from_utf8_lossy(&output.stderr);
             assert!(
                 !output.status.success() && errors.contains(words),

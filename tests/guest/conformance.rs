@@ -1,7 +1,7 @@
 //! libiscsi's conformance suite, through virtio-scsi.
 
-use crate::support::server::Lab;
-use crate::support::verdicts::Verdicts;
+use crate::support::libiscsi_results::SuiteResults;
+use crate::support::server::TestDir;
 use crate::vm::{Paths, Vm};
 
 fn run(vm: &mut Vm, arguments: &str) -> String {
@@ -17,18 +17,18 @@ fn device(vm: &mut Vm, port: u8, target: u8) -> String {
 
 #[test]
 fn both_personalities_pass_all_that_they_did() {
-    let lab = Lab::new();
-    lab.ok("create standard.sassd --personality standard");
-    lab.ok("create ssd400s.sassd");
-    let server = lab.serve("standard.sassd ssd400s.sassd");
+    let dir = TestDir::new();
+    dir.run_ok("create standard.sassd --personality standard");
+    dir.run_ok("create ssd400s.sassd");
+    let server = dir.serve("standard.sassd ssd400s.sassd");
     let mut vm = Vm::attach(&server, 0, Paths::Plain);
     let [a, b, ssd400s] =
         [(0, 0), (1, 0), (0, 1)].map(|(port, target)| device(&mut vm, port, target));
 
-    let mut manual = Verdicts::default();
+    let mut manual = SuiteResults::default();
     manual.add(&run(&mut vm, &format!("-t SCSI {ssd400s}")));
 
-    let mut standard = Verdicts::default();
+    let mut standard = SuiteResults::default();
     // This suite goes first, because it compares one block more than it has cleared.
     standard.add(&run(&mut vm, &format!("-t SCSI.MultipathIO {a} {b}")));
     let with_two_ports = standard.passed.len();
@@ -44,11 +44,11 @@ fn both_personalities_pass_all_that_they_did() {
 
     let takes_condition_met_for_an_error =
         ["Prefetch10.Simple", "Prefetch10.Flags", "Prefetch16.Simple", "Prefetch16.Flags"];
-    standard.check(include_str!("passed-standard.txt"), |name| {
+    standard.assert_results(include_str!("passed-standard.txt"), |name| {
         takes_condition_met_for_an_error.contains(&name)
     });
     let documented = include_str!("../../docs/conformance.md");
-    manual.check(include_str!("passed-ssd400s.txt"), |name| {
+    manual.assert_results(include_str!("passed-ssd400s.txt"), |name| {
         documented.contains(&format!("`{name}`"))
     });
 }

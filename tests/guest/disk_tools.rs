@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::load::FIO;
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 use crate::vm::{Paths, Vm};
 
 fn decode_everything(vm: &mut Vm, disk: &str) {
@@ -32,22 +32,22 @@ fn decode_everything(vm: &mut Vm, disk: &str) {
     }
 }
 
-fn download_microcode(lab: &Lab, vm: &mut Vm) {
-    lab.ok("microcode new.bin --revision B200 --size 8K");
-    let microcode = BASE64_STANDARD.encode(std::fs::read(lab.path("new.bin")).unwrap());
+fn download_microcode(dir: &TestDir, vm: &mut Vm) {
+    dir.run_ok("microcode new.bin --revision B200 --size 8K");
+    let microcode = BASE64_STANDARD.encode(std::fs::read(dir.path("new.bin")).unwrap());
     vm.run(&format!("base64 -d >new.bin <<<{microcode}"));
     vm.run("sg_write_buffer --mode=dmc_offs_save --bpw=4096 --in=new.bin /dev/sda");
     vm.expect("sg_inq /dev/sdb", "Product revision level: B200");
 }
 
 fn format(vm: &mut Vm, options: &str) {
-    vm.until("sg_turs /dev/sg0");
+    vm.wait_until("sg_turs /dev/sg0");
     vm.run(&format!("sg_format --format --quick --wait {options} /dev/sg0"));
     // Linux looks at the protection type only when it first meets a disk.
     vm.run("echo 1 | tee /sys/class/scsi_device/*/device/delete");
     for (port, disk) in ["sda", "sdb"].iter().enumerate() {
         vm.run(&format!("echo 0 0 0 >/sys/class/scsi_host/host{port}/scan"));
-        vm.until(&format!("test -e /dev/{disk}"));
+        vm.wait_until(&format!("test -e /dev/{disk}"));
     }
 }
 
@@ -60,26 +60,28 @@ fn use_protection(server: &Server, vm: &mut Vm) {
         server.ctl(&format!("fault add --opcode {opcode} --class write --every 1000000000 --hang"));
         vm.run("mkfs.ext4 -qF /dev/sda; mount /dev/sda /mnt");
         vm.run(&format!("{FIO} --filename=/mnt/file; umount /mnt; e2fsck -fn /dev/sdb"));
-        assert!(server.lab.json("ctl --dir shelf fault list")[0]["matches"].as_u64() > Some(100));
+        assert!(
+            server.dir.run_json("ctl --dir shelf fault list")[0]["matches"].as_u64() > Some(100)
+        );
         server.ctl("fault clear");
     }
 }
 
 /// A guest would take minutes over these writes, so another host makes them.
 fn wear_out(server: &Server, vm: &mut Vm) {
-    server.lab.ok("create small.sassd --capacity 1M");
+    server.dir.run_ok("create small.sassd --capacity 1M");
     server.ctl("drive add small.sassd");
-    vm.until("test -e /dev/sdc");
+    vm.wait_until("test -e /dev/sdc");
     vm.expect("smartctl -l ssd /dev/sdc", "endurance indicator: 0%");
-    let (mut host, mut random) = (server.host("host1-a"), fastrand::Rng::with_seed(1));
+    let (mut initiator, mut random) = (server.initiator("host1-a"), fastrand::Rng::with_seed(1));
     let health =
-        || server.lab.json("ctl --dir shelf --drive 1 status")["drives"][0]["health"].take();
+        || server.dir.run_json("ctl --dir shelf --drive 1 status")["drives"][0]["health"].take();
     while health()["wear_percent"] == 0 {
         for _ in 0..500 {
             let mut write =
                 || Request { target: 1, ..Request::write(random.u32(..2048), &[1; 512]) };
-            let tickets: Vec<_> = (0..64).map(|_| host.start(write())).collect();
-            tickets.into_iter().for_each(|ticket| drop(host.finish(ticket)));
+            let in_flight: Vec<_> = (0..64).map(|_| initiator.start(write())).collect();
+            in_flight.into_iter().for_each(|pending| drop(initiator.finish(pending)));
         }
     }
     // Nearly every write of 512 bytes programs a page of 8 KiB.
@@ -92,11 +94,11 @@ fn the_usual_tools_read_test_format_and_update_the_drive() {
     let server = Server::new("");
     let mut vm = Vm::attach(&server, 0, Paths::Plain);
     vm.run("smartctl -t short /dev/sda");
-    vm.until("smartctl -l selftest /dev/sdb | grep -q '# 1  Background short  Completed'");
+    vm.wait_until("smartctl -l selftest /dev/sdb | grep -q '# 1  Background short  Completed'");
     for disk in ["/dev/sda", "/dev/sdb"] {
         decode_everything(&mut vm, disk);
     }
-    download_microcode(&server.lab, &mut vm);
+    download_microcode(&server.dir, &mut vm);
     format(&mut vm, "--size=528");
     vm.expect("sg_readcap --brief /dev/sg1", "0x1f07c 0x210");
     format(&mut vm, "--size=512");
@@ -104,8 +106,8 @@ fn the_usual_tools_read_test_format_and_update_the_drive() {
     use_protection(&server, &mut vm);
     wear_out(&server, &mut vm);
 
-    server.lab.ok("create standard.sassd --capacity 64M --personality standard");
+    server.dir.run_ok("create standard.sassd --capacity 64M --personality standard");
     server.ctl("drive add standard.sassd");
-    vm.until("test -e /dev/sde");
+    vm.wait_until("test -e /dev/sde");
     decode_everything(&mut vm, "/dev/sde");
 }

@@ -1,12 +1,12 @@
 //! What a guest has fsynced survives a power failure of the host machine.
 
-use crate::support::mount::{Mount, may_mount};
-use crate::support::server::Lab;
+use crate::support::mount::{Mount, try_enable_mounts};
+use crate::support::server::TestDir;
 use crate::vm::{Paths, Vm};
 
 #[test]
 fn an_fsynced_file_is_on_the_host_machines_disk_with_wce_on_and_off() {
-    if !may_mount() {
+    if !try_enable_mounts() {
         return;
     }
     // Linux names the drives' paths over port A in this order.
@@ -16,15 +16,15 @@ fn an_fsynced_file_is_on_the_host_machines_disk_with_wce_on_and_off() {
         ("sdc", "ssd400s", "write back"),
         ("sdd", "ssd400s", "write through"),
     ];
-    let lab = Lab::new();
-    let disk = Mount::ext4(&lab, "mnt", "device", "256M");
+    let dir = TestDir::new();
+    let disk = Mount::ext4(&dir, "mnt", "device", "256M");
     for (name, personality, _) in drives {
-        lab.ok(&format!("create mnt/{name} --capacity 16M --personality {personality}"));
+        dir.run_ok(&format!("create mnt/{name} --capacity 16M --personality {personality}"));
     }
-    let server = lab.serve("mnt/sda mnt/sdb mnt/sdc mnt/sdd");
+    let server = dir.serve("mnt/sda mnt/sdb mnt/sdc mnt/sdd");
     let mut vm = Vm::attach(&server, 0, Paths::Plain);
     for (name, _, cache) in drives {
-        vm.until(&format!("test -e /dev/{name}"));
+        vm.wait_until(&format!("test -e /dev/{name}"));
         vm.run(&format!("echo {cache} >/sys/block/{name}/device/scsi_disk/*/cache_type"));
         vm.expect(&format!("cat /sys/block/{name}/queue/write_cache"), cache);
         vm.run(&format!("mkfs.ext4 -q /dev/{name}; mkdir /{name}; mount /dev/{name} /{name}"));
@@ -32,11 +32,11 @@ fn an_fsynced_file_is_on_the_host_machines_disk_with_wce_on_and_off() {
     vm.run("for name in sd{a..d}; do echo kept >/$name/note; sync /$name/note /$name; done");
     disk.cut_power();
     drop((vm, server));
-    disk.mount_again();
+    disk.remount();
     for (name, ..) in drives {
-        lab.ok(&format!("export mnt/{name} {name}.raw"));
-        let guests_disk = Mount::image(&lab, "guest", &format!("{name}.raw"));
-        assert_eq!(std::fs::read_to_string(lab.path("guest/note")).unwrap(), "kept\n", "{name}");
+        dir.run_ok(&format!("export mnt/{name} {name}.raw"));
+        let guests_disk = Mount::image(&dir, "guest", &format!("{name}.raw"));
+        assert_eq!(std::fs::read_to_string(dir.path("guest/note")).unwrap(), "kept\n", "{name}");
         drop(guests_disk);
     }
 }

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::initiator::PATIENCE;
-use crate::support::server::{Lab, Server};
+use crate::support::initiator::TIMEOUT;
+use crate::support::server::{Server, TestDir};
 use crate::vm::{Paths, Vm};
 
 pub const FIO: &str = "fio --name=load --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite \
@@ -23,19 +23,14 @@ pub fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
 #[track_caller]
 pub fn until_busy(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
     let commands = || {
-        let status = server.ask(r#"{"command":"status"}"#).unwrap();
+        let status = server.control_request(r#"{"command":"status"}"#).unwrap();
         status["result"]["drives"][drive]["nexuses"][port]["commands"].as_u64().unwrap()
     };
     let (before, start) = (commands(), Instant::now());
     while commands() < before + 200 {
         let guest =
             "cat fio.log; multipathd show topology; cat /sys/block/*/inflight; dmesg | tail";
-        assert!(
-            start.elapsed() < PATIENCE,
-            "no I/O\n{}{}",
-            server.ctl("status"),
-            vm.enter(guest).1
-        );
+        assert!(start.elapsed() < TIMEOUT, "no I/O\n{}{}", server.ctl("status"), vm.enter(guest).1);
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -48,10 +43,10 @@ fn flap_and_pause(server: &Server, vm: &mut Vm) {
         until_busy(server, vm, 0, 1 - round % 2);
         until_busy(server, vm, 0, round % 2);
         server.ctl(&format!("port {port} down"));
-        vm.until(&format!("{state} failed'"));
+        vm.wait_until(&format!("{state} failed'"));
         until_busy(server, vm, 0, 1 - round % 2);
         server.ctl(&format!("port {port} up"));
-        vm.until(&format!("{state} active'"));
+        vm.wait_until(&format!("{state} active'"));
     }
     for _ in 0..10 {
         until_busy(server, vm, 0, 0);
@@ -62,10 +57,10 @@ fn flap_and_pause(server: &Server, vm: &mut Vm) {
 }
 
 fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
-    server.lab.ok("create standard.sassd --capacity 256M --personality standard");
+    server.dir.run_ok("create standard.sassd --capacity 256M --personality standard");
     server.ctl("drive add standard.sassd");
-    vm.until("[ $(multipathd show map mpathb topology | grep -c ' running') = 2 ]");
-    vm.until("test -e /dev/mapper/mpathb");
+    vm.wait_until("[ $(multipathd show map mpathb topology | grep -c ' running') = 2 ]");
+    vm.wait_until("test -e /dev/mapper/mpathb");
     vm.run("mkfs.ext4 -q /dev/mapper/mpathb; mkdir /thin; mount /dev/mapper/mpathb /thin");
     under_load(vm, "/thin/file", |vm| {
         for (port, last_state) in [(0, "standby"), (1, "unavailable"), (0, "transitioning")] {
@@ -77,32 +72,32 @@ fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
             };
             // The path leaves the active group first, or Linux would make its port active again.
             set("non-optimized");
-            vm.until(&shows("10 active"));
-            vm.until("multipathd show map mpathb topology | grep -q 'prio=10 status=enabled'");
+            vm.wait_until(&shows("10 active"));
+            vm.wait_until("multipathd show map mpathb topology | grep -q 'prio=10 status=enabled'");
             until_busy(server, vm, 1, 1 - port);
             set(last_state);
             match last_state {
-                "standby" => vm.until(&shows(".* ghost")),
-                "unavailable" => vm.until(&shows(".* failed")),
+                "standby" => vm.wait_until(&shows(".* ghost")),
+                "unavailable" => vm.wait_until(&shows(".* failed")),
                 _ => {}
             }
             until_busy(server, vm, 1, 1 - port);
             set("optimized");
-            vm.until(&shows("50 active ready"));
+            vm.wait_until(&shows("50 active ready"));
             until_busy(server, vm, 1, port);
         }
     });
     vm.run("head -c 64M /dev/zero | tr '\\0' x >/thin/large; sync");
-    let full = server.lab.disk_usage("standard.sassd");
+    let full = server.dir.disk_usage("standard.sassd");
     vm.run("rm /thin/large; sync; fstrim /thin; umount /thin");
-    assert!(server.lab.disk_usage("standard.sassd") < full - (60 << 20));
+    assert!(server.dir.disk_usage("standard.sassd") < full - (60 << 20));
 }
 
 #[test]
 fn files_and_reservations_survive_flaps_pauses_and_a_restart_of_the_server() {
-    let lab = Lab::new();
-    lab.ok("create disk.sassd");
-    let server = lab.serve("disk.sassd");
+    let dir = TestDir::new();
+    dir.run_ok("create disk.sassd");
+    let server = dir.serve("disk.sassd");
     let mut vm = Vm::attach(&server, 0, Paths::Multipath);
     vm.run("mkfs.ext4 -q /dev/mapper/mpatha 2G; mount /dev/mapper/mpatha /mnt");
     vm.run(&format!("{FIO} --filename=/mnt/kept; cp -r /usr/sbin /mnt"));
@@ -117,7 +112,7 @@ fn files_and_reservations_survive_flaps_pauses_and_a_restart_of_the_server() {
     let server = server.stop().serve("disk.sassd");
     let mut vm = Vm::attach(&server, 0, Paths::Plain);
     vm.run("rmmod virtio_scsi; modprobe virtio_scsi");
-    vm.until("test -e /dev/sda -a -e /dev/sdb");
+    vm.wait_until("test -e /dev/sda -a -e /dev/sdb");
     vm.expect(
         "sg_persist -r /dev/sdb",
         "Key=0xa scope: LU_SCOPE, type: Write Exclusive, registrants only",

@@ -8,20 +8,20 @@ use rustix::process::Signal;
 
 use crate::load::{under_load, until_busy};
 use crate::recipes::{page, play};
-use crate::support::server::{Lab, Process, Server, until};
+use crate::support::server::{Process, Server, TestDir, wait_until};
 use crate::vm::{Paths, QEMU_10, Vm, attachment, guest_file};
 
 const DISK: &str = "/dev/mapper/mpatha";
 const PERSIST: &str = "mpathpersist --out /dev/mapper/mpatha";
 
 /// A VM that can be handed over, and has room for more memory.
-fn movable(lab: &Lab) -> Command {
-    if !lab.path("root.qcow2").exists() {
-        let mut create = lab.program("qemu-img");
+fn movable(dir: &TestDir) -> Command {
+    if !dir.path("root.qcow2").exists() {
+        let mut create = dir.program("qemu-img");
         create.args(["create", "-qf", "qcow2", "-F", "raw", "-b"]).arg(guest_file("root.ext4"));
         assert!(create.arg("root.qcow2").status().unwrap().success());
     }
-    let mut command = attachment(lab, 0, Paths::Multipath);
+    let mut command = attachment(dir, 0, Paths::Multipath);
     command.env("QEMU", QEMU_10).env("ROOT", "root.qcow2").args(["-m", "slots=32,maxmem=8G"]);
     command
 }
@@ -42,7 +42,7 @@ fn assert_linux_saw_no_error(vm: &mut Vm) {
 fn restart(server: &mut Server, is_killed: bool) {
     server.process.signal(if is_killed { Signal::KILL } else { Signal::TERM });
     server.process.wait();
-    *server = server.lab.serve("disk.sassd");
+    *server = server.dir.serve("disk.sassd");
 }
 
 fn plug_memory(server: &Server, vm: &mut Vm) {
@@ -51,7 +51,7 @@ fn plug_memory(server: &Server, vm: &mut Vm) {
         vm.monitor(&format!("object_add memory-backend-memfd,id=ram{module},size=128M,share=on"));
         vm.monitor(&format!("device_add pc-dimm,memdev=ram{module}"));
     }
-    vm.until("awk '/MemTotal/ { exit $2 < 2400000 }' /proc/meminfo");
+    vm.wait_until("awk '/MemTotal/ { exit $2 < 2400000 }' /proc/meminfo");
     until_both_are_busy(server, vm);
     // The page cache takes the new memory first.
     vm.run("dd if=/dev/urandom of=data bs=1M count=4; dd if=data of=/dev/sda bs=1M seek=32 oflag=direct");
@@ -60,34 +60,34 @@ fn plug_memory(server: &Server, vm: &mut Vm) {
 
 fn reload_the_driver(server: &Server, vm: &mut Vm) {
     let mut trace = Process(
-        server.lab.command("ctl --dir shelf trace").stdout(Stdio::piped()).spawn().unwrap(),
+        server.dir.command("ctl --dir shelf trace").stdout(Stdio::piped()).spawn().unwrap(),
     );
     // `multipathd shutdown` fails if the daemon is gone before it has answered.
     vm.run("pkill multipathd");
-    vm.until("! pgrep multipathd");
-    vm.until("multipath -F; rmmod virtio_scsi");
+    vm.wait_until("! pgrep multipathd");
+    vm.wait_until("multipath -F; rmmod virtio_scsi");
     vm.run("modprobe virtio_scsi");
     let mut lines = BufReader::new(trace.0.stdout.take().unwrap()).lines();
     assert!(lines.any(|line| line.unwrap().contains("host0-a reset by its guest")));
-    vm.until("sg_turs /dev/sda");
+    vm.wait_until("sg_turs /dev/sda");
 }
 
 #[test]
 fn an_adapter_can_be_deleted_and_added_again_on_the_same_chardev() {
     for qemu in ["qemu-system-x86_64", QEMU_10] {
-        let server = Lab::with_drive("").serve("disk.sassd --hosts 2");
-        let mut command = attachment(&server.lab, 0, Paths::Plain);
+        let server = TestDir::with_drive("").serve("disk.sassd --hosts 2");
+        let mut command = attachment(&server.dir, 0, Paths::Plain);
         command.env("QEMU", qemu).args(["-device", "pcie-root-port,id=bay,chassis=9"]);
         // With two emulated processors, QEMU 10 can fail an assertion while the guest sets up a bridge.
         command.args(["-smp", "1"]);
         command.args(["-chardev", "socket,id=extra,path=shelf/host1-a.sock"]);
-        let mut vm = Vm::start(&server.lab, command);
+        let mut vm = Vm::start(&server.dir, command);
         for _ in 0..2 {
             vm.monitor("device_add vhost-user-scsi-pci,chardev=extra,id=hba,bus=bay");
-            vm.until("dd if=/dev/sdc of=/dev/null count=1");
+            vm.wait_until("dd if=/dev/sdc of=/dev/null count=1");
             vm.monitor("device_del hba");
-            vm.until("! test -e /dev/sdc");
-            until("the adapter to go", || !vm.monitor("info pci").contains("\"hba\""));
+            vm.wait_until("! test -e /dev/sdc");
+            wait_until("the adapter to go", || !vm.monitor("info pci").contains("\"hba\""));
         }
         assert_eq!(server.log(), "");
     }
@@ -95,21 +95,21 @@ fn an_adapter_can_be_deleted_and_added_again_on_the_same_chardev() {
 
 #[test]
 fn verified_io_on_both_ports_survives_kills_stops_and_new_memory() {
-    let mut server = Lab::with_drive("").serve("disk.sassd");
-    let mut vm = Vm::start(&server.lab, movable(&server.lab));
+    let mut server = TestDir::with_drive("").serve("disk.sassd");
+    let mut vm = Vm::start(&server.dir, movable(&server.dir));
     vm.run(&format!("{PERSIST} --register --param-sark=0xa --param-aptpl; {PERSIST} --reserve --param-rk=0xa --prout-type=5"));
     under_load(&mut vm, DISK, |vm| {
         for round in 0..24 {
             // Every third goes while QEMU may be in the middle of reconnecting.
             let waits = round % 3 != 2;
             let count = |rule: usize, what: &str| {
-                server.lab.json("ctl --dir shelf fault list")[rule][what].as_u64()
+                server.dir.run_json("ctl --dir shelf fault list")[rule][what].as_u64()
             };
             // Commands end out of order, and two are held for good. fio may then send no more.
             server.ctl("fault add --every 5 --delay 3ms");
-            until("the load", || !waits || count(0, "matches") > Some(20));
+            wait_until("the load", || !waits || count(0, "matches") > Some(20));
             server.ctl("fault add --class write --count 2 --hang");
-            until("a held write", || !waits || count(1, "hits") > Some(0));
+            wait_until("a held write", || !waits || count(1, "hits") > Some(0));
             std::thread::sleep(Duration::from_millis(fastrand::u64(..300)));
             restart(&mut server, round % 6 != 0);
         }
@@ -124,21 +124,21 @@ fn verified_io_on_both_ports_survives_kills_stops_and_new_memory() {
 fn migrate(source: &mut Vm, address: &str) {
     source.monitor("migrate_set_parameter max-bandwidth 10G");
     source.monitor(&format!("migrate {address}"));
-    until("the migration", || source.monitor("info migrate").contains("completed"));
+    wait_until("the migration", || source.monitor("info migrate").contains("completed"));
 }
 
 #[test]
 fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
-    let server = Lab::with_drive("").serve("disk.sassd");
-    let lab = &server.lab;
-    let mut vm = Vm::start(lab, movable(lab));
+    let server = TestDir::with_drive("").serve("disk.sassd");
+    let dir = &server.dir;
+    let mut vm = Vm::start(dir, movable(dir));
     vm.run(&format!(
         "{PERSIST} --register --param-sark=0xa; {PERSIST} --reserve --param-rk=0xa --prout-type=5"
     ));
     let destination = |address: &str| {
-        let mut command = movable(lab);
+        let mut command = movable(dir);
         command.args(["-incoming", address]);
-        Vm::launch(lab, command)
+        Vm::launch(dir, command)
     };
     under_load(&mut vm, DISK, |vm| {
         server.ctl("fault add --every 9 --delay 5ms");
@@ -162,6 +162,6 @@ fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
     vm.expect("sg_persist -r /dev/sdb", "Key=0xa");
 
     server.ctl("fault clear");
-    play(&page("vms"), lab, std::slice::from_mut(&mut vm));
+    play(&page("vms"), dir, std::slice::from_mut(&mut vm));
     assert_linux_saw_no_error(&mut vm);
 }

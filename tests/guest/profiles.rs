@@ -14,22 +14,22 @@ const DUMPS: [&str; 2] = [
 #[test]
 fn a_captured_or_imported_drive_prints_as_its_original_does() {
     let server = Server::new("");
-    let lab = &server.lab;
+    let dir = &server.dir;
     // The program goes in on a disk of its own, and runs there with the host's C library.
     let pack = format!(
         "mkdir bin; cp '{SASSD}' $(ldd '{SASSD}' | grep -o '/[^ ]*') bin; strip bin/sassd; tar -cf program.tar bin; truncate -s 64M disk.raw"
     );
-    assert!(lab.program("sh").args(["-ec", &pack]).status().unwrap().success());
-    let mut command = attachment(lab, 0, Paths::Plain);
+    assert!(dir.program("sh").args(["-ec", &pack]).status().unwrap().success());
+    let mut command = attachment(dir, 0, Paths::Plain);
     command.args("-device virtio-scsi-pci,id=own -drive if=none,id=raw,file=disk.raw,format=raw -device scsi-hd,bus=own.0,drive=raw,serial=Q1,wwn=0x5000c50015ea71ac".split(' '));
     command.args("-drive if=none,id=program,file=program.tar,format=raw -device scsi-hd,bus=own.0,drive=program,vendor=TAR".split(' '));
-    let mut vm = Vm::start(lab, command);
+    let mut vm = Vm::start(dir, command);
     vm.enter("sg() { lsscsi -g | awk \"/$1/ { print \\$NF; exit }\"; }");
     vm.run("modprobe scsi_debug; tar -xf $(lsscsi | awk '/ TAR / { print $NF }')");
 
     let mut number = 0;
     for original in ["$(sg scsi_debug)", "$(sg 'QEMU  *QEMU')"] {
-        vm.until(&format!("sg_turs {original}"));
+        vm.wait_until(&format!("sg_turs {original}"));
         let expected = vm.run(&format!("set -- {original}; {SAME}"));
         assert!(expected.contains("Block limits") && expected.contains("Last LBA"), "{expected}");
         let mut profiles = vec![vm.run(&format!(
@@ -40,18 +40,18 @@ fn a_captured_or_imported_drive_prints_as_its_original_does() {
                 format!("echo \"# {command} {original}\"; {command} {original} || true\n")
             };
             let dump = vm.run(&commands.split(',').map(paste).collect::<String>());
-            std::fs::write(lab.path("dump.txt"), &dump).unwrap();
-            profiles.push(lab.ok("profile import dump.txt"));
+            std::fs::write(dir.path("dump.txt"), &dump).unwrap();
+            profiles.push(dir.run_ok("profile import dump.txt"));
             println!("{dump}");
         }
         for profile in profiles {
             number += 1;
             println!("{profile}");
-            std::fs::write(lab.path("copy.toml"), profile).unwrap();
-            lab.ok(&format!("create {number}.sassd --profile copy.toml"));
+            std::fs::write(dir.path("copy.toml"), profile).unwrap();
+            dir.run_ok(&format!("create {number}.sassd --profile copy.toml"));
             server.ctl(&format!("drive add {number}.sassd"));
             let copy = format!("$(sg '^.0:0:{number}:0.* .dev.sg')");
-            vm.until(&format!("sg_turs {copy}"));
+            vm.wait_until(&format!("sg_turs {copy}"));
             assert_eq!(vm.run(&format!("set -- {copy}; {SAME}")), expected, "drive {number}");
         }
     }

@@ -3,17 +3,17 @@
 use std::fs;
 use std::process::Output;
 
-use crate::support::server::Lab;
+use crate::support::server::TestDir;
 use crate::vm::{BUILD, guest_file};
 
-fn run(lab: &Lab, arguments: &str) -> (Option<i32>, String, String) {
-    let Output { status, stdout, stderr } = lab.run(&format!("vm --cache '{BUILD}' {arguments}"));
+fn run(dir: &TestDir, arguments: &str) -> (Option<i32>, String, String) {
+    let Output { status, stdout, stderr } = dir.run(&format!("vm --cache '{BUILD}' {arguments}"));
     (status.code(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
 }
 
 #[test]
 fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     let script = format!(
         r#"ctl port a down
         until multipath -ll | grep -q '0:0:0:0 .* failed'; do sleep 0.2; done
@@ -26,12 +26,12 @@ fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
         nano --version | grep -c 'nano, version' >/dev/stdout; ip route | grep -c 'default via 10.0.2.2'
         sleep 1000 &
         exit 7"#,
-        lab.path("disk.sassd").display()
+        dir.path("disk.sassd").display()
     );
-    fs::create_dir(lab.path("my, files")).unwrap();
-    fs::write(lab.path("my, files/t.sh"), script).unwrap();
+    fs::create_dir(dir.path("my, files")).unwrap();
+    fs::write(dir.path("my, files/t.sh"), script).unwrap();
     let (status, output, errors) = run(
-        &lab,
+        &dir,
         "--share 'my, files' --script ./t.sh --create '--capacity 64M' --serve '--seed 3'",
     );
     assert_eq!(
@@ -45,12 +45,12 @@ fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
             "sassd: a guest cannot name the host's files; `drive add scratch` brings its scratch drive back"
         ]
     );
-    assert_eq!(fs::read_to_string(lab.path("my, files/left, by the guest")).unwrap(), "a down\n");
+    assert_eq!(fs::read_to_string(dir.path("my, files/left, by the guest")).unwrap(), "a down\n");
 }
 
 #[test]
 fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for (arguments, expected, words, in_console) in [
         (
             "--script 'echo c >/proc/sysrq-trigger' --append nompath",
@@ -60,7 +60,7 @@ fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
         ),
         ("--script 'sleep 1000' --timeout 4s", 124, "run out of time", "SeaBIOS"),
     ] {
-        let (status, _, errors) = run(&lab, arguments);
+        let (status, _, errors) = run(&dir, arguments);
         assert!(status == Some(expected) && errors.contains(words), "{status:?} {errors}");
         let console = errors.trim_end().rsplit('"').nth(1).unwrap();
         assert!(String::from_utf8_lossy(&fs::read(console).unwrap()).contains(in_console));
@@ -70,40 +70,40 @@ fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
 
 #[test]
 fn a_script_file_of_the_host_machine_runs_with_or_without_a_shared_directory() {
-    let lab = Lab::new();
-    fs::create_dir(lab.path("shared")).unwrap();
+    let dir = TestDir::new();
+    fs::create_dir(dir.path("shared")).unwrap();
     for name in ["outside.sh", "shared/inside.sh"] {
-        fs::write(lab.path(name), "echo \"$0 $*\"; exit 7").unwrap();
+        fs::write(dir.path(name), "echo \"$0 $*\"; exit 7").unwrap();
     }
     for (name, share, in_guest) in [
         ("outside.sh", "", "/run/host-script/outside.sh"),
         ("shared/inside.sh", "--share shared", "/share/inside.sh"),
     ] {
-        let script = format!("{} one two", lab.path(name).display());
+        let script = format!("{} one two", dir.path(name).display());
         let (status, output, errors) =
-            run(&lab, &format!("--append nompath {share} --script '{script}'"));
+            run(&dir, &format!("--append nompath {share} --script '{script}'"));
         assert_eq!((status, output), (Some(7), format!("{in_guest} one two\n")), "{errors}");
     }
 }
 
 #[test]
 fn a_qemu_that_cannot_start_does_not_blame_the_kernel() {
-    let (status, _, errors) = run(&Lab::new(), "--script true -- -no-such-option");
+    let (status, _, errors) = run(&TestDir::new(), "--script true -- -no-such-option");
     assert!(status == Some(125) && errors.contains("-no-such-option"), "{status:?} {errors}");
 }
 
 #[test]
 fn without_apt_it_says_what_is_needed() {
-    let lab = Lab::new();
-    fs::create_dir(lab.path("bin")).unwrap();
+    let dir = TestDir::new();
+    fs::create_dir(dir.path("bin")).unwrap();
     for program in fs::read_dir("/usr/bin").unwrap().flatten() {
         if !program.file_name().to_string_lossy().starts_with("apt") {
-            std::os::unix::fs::symlink(program.path(), lab.path("bin").join(program.file_name()))
+            std::os::unix::fs::symlink(program.path(), dir.path("bin").join(program.file_name()))
                 .unwrap();
         }
     }
-    let path = format!("{}:{BUILD}/tools/bin", lab.path("bin").display());
-    let output = lab.command("vm --cache cache").env("PATH", path).output().unwrap();
+    let path = format!("{}:{BUILD}/tools/bin", dir.path("bin").display());
+    let output = dir.command("vm --cache cache").env("PATH", path).output().unwrap();
     let errors = String::from_utf8(output.stderr).unwrap();
     assert!(errors.contains("Debian or Ubuntu") && !errors.contains("not found"), "{errors}");
     assert_eq!(output.status.code(), Some(1));
@@ -111,11 +111,11 @@ fn without_apt_it_says_what_is_needed() {
 
 #[test]
 fn what_cannot_work_is_named_before_any_boot() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let config = fs::read_to_string(guest_file("linux/.config")).unwrap();
-    fs::create_dir(lab.path("linux")).unwrap();
+    fs::create_dir(dir.path("linux")).unwrap();
     fs::write(
-        lab.path("linux/.config"),
+        dir.path("linux/.config"),
         config.replace("CONFIG_SCSI_VIRTIO=", "# ").replace("CONFIG_9P_FS=", "# "),
     )
     .unwrap();
@@ -127,7 +127,7 @@ fn what_cannot_work_is_named_before_any_boot() {
         ("--share none", "no folder to share"),
         ("--script ./t.sh", "only in a shared folder"),
     ] {
-        let (status, _, errors) = run(&lab, arguments);
+        let (status, _, errors) = run(&dir, arguments);
         assert!(status == Some(1) && errors.contains(words), "{arguments}: {errors}");
     }
 }

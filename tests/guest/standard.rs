@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::support::cdb::hex;
 use crate::support::mount::skip;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 use crate::vm::{Paths, Vm};
 
 const DIRECT: &str = "bs=512 iflag=direct status=none";
@@ -78,15 +78,15 @@ fn use_atomic_writes_and_streams(server: &Server, vm: &mut Vm) {
     vm.run(r#"perl -e 'sysopen(DISK, "/dev/sda", 0x4002) or die;
         $buffer = syscall(9, 0, 65536, 3, 0x22, -1, 0);
         syscall(328, fileno(DISK), $vector = pack("QQ", $buffer, 65536), 1, 0, 0, 0x40) == 65536 or die $!'"#);
-    assert_eq!(server.lab.json("ctl --dir shelf --drive 0 fault list")[0]["matches"], 1);
+    assert_eq!(server.dir.run_json("ctl --dir shelf --drive 0 fault list")[0]["matches"], 1);
     vm.run(&format!("dd if=/dev/sda {DIRECT} count=128 | cmp -n 65536 - /dev/zero"));
 }
 
 #[test]
 fn linux_and_the_tools_use_what_the_standards_add() {
-    let lab = Lab::with_drive("--personality standard --spc 5");
-    lab.ok("create other.sassd --capacity 64M --personality standard");
-    let server = lab.serve("disk.sassd other.sassd");
+    let dir = TestDir::with_drive("--personality standard --spc 5");
+    dir.run_ok("create other.sassd --capacity 64M --personality standard");
+    let server = dir.serve("disk.sassd other.sassd");
     let mut vm = Vm::attach(&server, 0, Paths::Plain);
     // Port A has the first drive as sda and sg0, and the second as sdb and sg1.
     copy(&mut vm);

@@ -4,22 +4,22 @@ use std::io::Write;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::support::server::{Lab, Process, SASSD};
+use crate::support::server::{Process, SASSD, TestDir};
 use crate::vm::make_private_cache;
 
 #[test]
 fn the_guest_follows_the_terminals_size_and_a_killed_qemu_leaves_the_terminal_usable() {
-    let lab = Lab::new();
-    make_private_cache(&lab);
+    let dir = TestDir::new();
+    make_private_cache(&dir);
     let vm = format!("'{SASSD}' vm --cache cache --append nompath -- -pidfile qemu.pid");
     let shell = format!("stty rows 31 cols 97; stty -g >before; tty >tty; {vm}; stty -g >after");
-    let mut script = lab.program("script");
+    let mut script = dir.program("script");
     script.args(["-qfc", &shell, "screen"]).stdin(Stdio::piped()).stdout(Stdio::null());
     let mut terminal = Process(script.spawn().unwrap());
     let read = |name| {
-        String::from_utf8_lossy(&std::fs::read(lab.path(name)).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&std::fs::read(dir.path(name)).unwrap_or_default()).into_owned()
     };
-    let sh = |line| assert!(lab.program("sh").args(["-c", line]).status().unwrap().success());
+    let sh = |line| assert!(dir.program("sh").args(["-c", line]).status().unwrap().success());
     let mut type_until = |keys: &str, shown: &str| {
         let start = Instant::now();
         while !read("screen").contains(shown) {

@@ -10,10 +10,10 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use crate::support::server::{Lab, Process, SASSD, Server, until};
+use crate::support::server::{Process, SASSD, Server, TestDir, wait_until};
 
 /// Anything in a guest that takes longer than this is stuck.
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 pub const LAUNCH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch.sh");
 /// The cache of `sassd vm`.
 pub const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/images/build");
@@ -28,9 +28,9 @@ pub fn guest_file(name: &str) -> PathBuf {
 }
 
 /// Makes the directory `cache` for `sassd vm`, with the built guest and none of the user's drives.
-pub fn make_private_cache(lab: &Lab) {
-    std::fs::create_dir_all(lab.path("cache/default")).unwrap();
-    let link = |from: PathBuf, to: &str| std::os::unix::fs::symlink(from, lab.path(to)).unwrap();
+pub fn make_private_cache(dir: &TestDir) {
+    std::fs::create_dir_all(dir.path("cache/default")).unwrap();
+    let link = |from: PathBuf, to: &str| std::os::unix::fs::symlink(from, dir.path(to)).unwrap();
     link(format!("{BUILD}/tools").into(), "cache/tools");
     for name in ["stamp", "disk.raw", "vmlinuz", "initrd"] {
         link(format!("{BUILD}/default/{name}").into(), &format!("cache/default/{name}"));
@@ -41,10 +41,10 @@ pub fn make_private_cache(lab: &Lab) {
 pub const QEMU_10: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/images/build/qemu10/bin/qemu-system-x86_64");
 
-/// The command that boots a guest from a disk of its own, with both ports of `host` attached.
-pub fn attachment(lab: &Lab, host: u8, paths: Paths) -> Command {
-    let mut command = lab.program(ATTACH);
-    command.args(["shelf", &host.to_string()]).env("SASSD", SASSD);
+/// The command that boots a guest from a disk of its own, with both ports of `host_number` attached.
+pub fn attachment(dir: &TestDir, host_number: u8, paths: Paths) -> Command {
+    let mut command = dir.program(ATTACH);
+    command.args(["shelf", &host_number.to_string()]).env("SASSD", SASSD);
     command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
     command.env("APPEND", if paths == Paths::Plain { "nompath" } else { "" });
     command
@@ -65,48 +65,48 @@ pub struct Vm {
 }
 
 impl Vm {
-    pub fn attach(server: &Server, host: u8, paths: Paths) -> Self {
-        Self::start(&server.lab, attachment(&server.lab, host, paths))
+    pub fn attach(server: &Server, host_number: u8, paths: Paths) -> Self {
+        Self::start(&server.dir, attachment(&server.dir, host_number, paths))
     }
 
     /// Boots from a disk of its own, with a network and no drive.
-    pub fn alone(lab: &Lab) -> Self {
-        let mut command = lab.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/boot.sh"));
+    pub fn alone(dir: &TestDir) -> Self {
+        let mut command = dir.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/boot.sh"));
         command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
-        Self::start(lab, command)
+        Self::start(dir, command)
     }
 
     /// Runs a command that ends in QEMU's arguments, and waits for the guest's shell.
-    pub fn start(lab: &Lab, command: Command) -> Self {
-        let mut vm = Self::launch(lab, command);
+    pub fn start(dir: &TestDir, command: Command) -> Self {
+        let mut vm = Self::launch(dir, command);
         vm.await_boot();
         vm
     }
 
     /// The same, but waits only for QEMU's monitor.
-    pub fn launch(lab: &Lab, mut command: Command) -> Self {
+    pub fn launch(dir: &TestDir, mut command: Command) -> Self {
         let name = format!("vm{}", fastrand::u32(..));
         let listeners = ["shell", "monitor"].map(|role| {
             command.args(["-chardev", &format!("socket,id={role},path={name}.{role}")]);
-            UnixListener::bind(lab.path(&format!("{name}.{role}"))).unwrap()
+            UnixListener::bind(dir.path(&format!("{name}.{role}"))).unwrap()
         });
         command.args(["-device", "virtio-serial-pci", "-device", "virtserialport,chardev=shell"]);
         command.args(["-mon", "monitor,mode=control"]);
-        let console = lab.path(&format!("{name}.console"));
+        let console = dir.path(&format!("{name}.console"));
         let output = File::create(&console).unwrap();
         let mut process =
             Process(command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap());
         let [shell, monitor] = listeners.map(|listener| {
             listener.set_nonblocking(true).unwrap();
             let mut accepted = None;
-            until("QEMU", || {
+            wait_until("QEMU", || {
                 let ended = process.0.try_wait().unwrap();
                 assert!(ended.is_none(), "{}", std::fs::read_to_string(&console).unwrap());
                 accepted = listener.accept().ok();
                 accepted.is_some()
             });
             let (stream, _) = accepted.unwrap();
-            stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            stream.set_read_timeout(Some(TIMEOUT)).unwrap();
             BufReader::new(stream)
         });
         let mut vm = Self { process, shell, monitor, console };
@@ -185,7 +185,7 @@ impl Vm {
     }
 
     #[track_caller]
-    pub fn until(&mut self, condition: &str) {
+    pub fn wait_until(&mut self, condition: &str) {
         self.run(&format!(
             "end=$((SECONDS + 120)); until {condition}; do ((SECONDS < end)); sleep 0.2; done"
         ));

@@ -7,20 +7,20 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use crate::support::cdb::{hex, reserve_out};
-use crate::support::initiator::PATIENCE;
+use crate::support::initiator::TIMEOUT;
 use crate::support::request::{BAD_TARGET, Request};
-use crate::support::server::{Lab, Process, Server, until};
+use crate::support::server::{Process, Server, TestDir, wait_until};
 
 #[test]
 fn status_shows_ports_nexuses_reservations_and_counters() {
     let server = Server::new("--serial GLANCE");
-    let mut host = server.host("host1-b");
+    let mut initiator = server.initiator("host1-b");
     for (cdb, list) in [reserve_out(0, 0, 0, 0xabc, 0), reserve_out(1, 5, 0xabc, 0, 0)] {
-        host.execute(Request::send(&cdb, &list)).good();
+        initiator.execute(Request::send(&cdb, &list)).expect_good();
     }
-    host.write(0, &[1; 4096]).good();
+    initiator.write(0, &[1; 4096]).expect_good();
     server.ctl("port a down");
-    let status = server.lab.json("ctl --dir shelf status")["drives"][0].take();
+    let status = server.dir.run_json("ctl --dir shelf status")["drives"][0].take();
     assert_eq!([&status["ports"][0]["link"], &status["ports"][1]["link"]], ["down", "up"]);
     assert_eq!(status["nexuses"][3]["attached"], true);
     assert_eq!(status["counters"]["bytes_written"], 4096);
@@ -35,8 +35,9 @@ fn status_shows_ports_nexuses_reservations_and_counters() {
 #[test]
 fn a_port_or_one_cable_goes_down_and_answers_at_once() {
     let server = Server::new("");
-    let mut hosts = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.host(nexus));
-    let mut dead = || hosts.each_mut().map(|host| host.test_unit_ready().code == BAD_TARGET);
+    let mut initiators = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.initiator(nexus));
+    let mut dead =
+        || initiators.each_mut().map(|initiator| initiator.test_unit_ready().code == BAD_TARGET);
     for (command, expected) in [
         ("port a down", [true, false, true]),
         ("port a up", [false; 3]),
@@ -53,7 +54,7 @@ fn a_port_or_one_cable_goes_down_and_answers_at_once() {
 #[test]
 fn resets_and_staged_attentions_reach_the_right_nexuses() {
     let server = Server::new("");
-    let mut hosts = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.host(nexus));
+    let mut initiators = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.initiator(nexus));
     for (command, expected) in [
         ("port a reset", [Some((0x29, 0x02)), Some((0x29, 0x03)), Some((0x29, 0x02))]),
         ("power cycle", [Some((0x29, 0x01)); 3]),
@@ -61,7 +62,7 @@ fn resets_and_staged_attentions_reach_the_right_nexuses() {
         ("attention 0x3f/0x0e --host 0 --port b", [None, Some((0x3f, 0x0e)), None]),
     ] {
         server.ctl(command);
-        let found = hosts.each_mut().map(|host| host.attentions());
+        let found = initiators.each_mut().map(|initiator| initiator.take_attentions());
         assert_eq!(found, expected.map(Vec::from_iter), "{command}");
     }
 }
@@ -69,33 +70,33 @@ fn resets_and_staged_attentions_reach_the_right_nexuses() {
 #[test]
 fn a_drive_waits_for_spinup_notify() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     server.ctl("spinup-notify off");
-    host.execute(Request::new(&hex("1b 00 00 00 00"))).good();
-    host.execute(Request::new(&hex("1b 01 00 00 01"))).good();
-    host.test_unit_ready().check(0x2, 0x04, 0x11);
+    initiator.execute(Request::new(&hex("1b 00 00 00 00"))).expect_good();
+    initiator.execute(Request::new(&hex("1b 01 00 00 01"))).expect_good();
+    initiator.test_unit_ready().expect_sense(0x2, 0x04, 0x11);
     server.ctl("spinup-notify on");
-    host.test_unit_ready().good();
+    initiator.test_unit_ready().expect_good();
 }
 
 #[test]
 fn with_the_drives_timing_the_clock_can_skip_ahead() {
-    let server = Lab::with_drive("").serve("disk.sassd --timing drive");
-    let mut host = server.host("host0-a");
+    let server = TestDir::with_drive("").serve("disk.sassd --timing drive");
+    let mut initiator = server.initiator("host0-a");
     server.ctl("clock advance 1m");
-    host.test_unit_ready().good();
-    host.write(0, &[1; 512]).good();
-    host.execute(Request::send(&hex("04 10 00 00 00 00"), &hex("00 02 0000"))).good();
-    host.test_unit_ready().check(0x2, 0x04, 0x04);
+    initiator.test_unit_ready().expect_good();
+    initiator.write(0, &[1; 512]).expect_good();
+    initiator.execute(Request::send(&hex("04 10 00 00 00 00"), &hex("00 02 0000"))).expect_good();
+    initiator.test_unit_ready().expect_sense(0x2, 0x04, 0x04);
     server.ctl("clock advance 2h");
-    assert_eq!(host.read(0, 1).good(), [0; 512]);
+    assert_eq!(initiator.read(0, 1).expect_good(), [0; 512]);
     assert_eq!(server.status()["health"]["power_on_hours"], 2);
 }
 
 #[test]
 fn a_bad_request_gets_an_error_and_disturbs_nothing() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     for line in [
         "not json",
         "[]",
@@ -112,28 +113,28 @@ fn a_bad_request_gets_an_error_and_disturbs_nothing() {
         &"[".repeat(60_000),
         &" ".repeat(70_000),
     ] {
-        let answer = server.ask(line).unwrap();
+        let answer = server.control_request(line).unwrap();
         assert!(answer["ok"] == false && answer["error"].is_string(), "{line}: {answer}");
     }
-    server.refuses(1, "alua a standby", "--personality standard");
-    server.refuses(1, "--drive 9 stop", "drive remove");
-    server.refuses(2, "set colour=red", "colour");
-    server.refuses(2, "clock advance soon", "soon");
-    server.lab.fails(1, "ctl --dir nowhere status", "sassd serve --dir");
-    host.test_unit_ready().good();
+    server.assert_ctl_fails(1, "alua a standby", "--personality standard");
+    server.assert_ctl_fails(1, "--drive 9 stop", "drive remove");
+    server.assert_ctl_fails(2, "set colour=red", "colour");
+    server.assert_ctl_fails(2, "clock advance soon", "soon");
+    server.dir.assert_fails(1, "ctl --dir nowhere status", "sassd serve --dir");
+    initiator.test_unit_ready().expect_good();
     assert_ne!(server.status()["health"]["temperature"], 90);
 }
 
 #[test]
 fn every_request_in_the_docs_is_understood() {
-    let lab = Lab::with_drive("--personality standard");
-    lab.ok("create spare.sassd --capacity 1M");
-    let server = lab.serve("disk.sassd --hosts 2 --enclosure");
+    let dir = TestDir::with_drive("--personality standard");
+    dir.run_ok("create spare.sassd --capacity 1M");
+    let server = dir.serve("disk.sassd --hosts 2 --enclosure");
     let page = include_str!("../../docs/control.md");
     let requests: Vec<_> = page.lines().filter(|line| line.starts_with(r#"{"command""#)).collect();
     assert!(requests.len() >= 22);
     for request in requests {
-        let answer = server.ask(request).unwrap();
+        let answer = server.control_request(request).unwrap();
         assert_eq!(answer["ok"], true, "{request}: {answer}");
     }
 }
@@ -143,7 +144,7 @@ fn one_control_client_too_many_is_turned_away() {
     let server = Server::new("");
     // A client that has just gone may still hold a place, so only an answer shows that one has its own.
     let mut clients = Vec::new();
-    until("64 clients", || {
+    wait_until("64 clients", || {
         let (mut stream, mut answer) =
             (UnixStream::connect(server.socket("control")).unwrap(), String::new());
         let _ = stream.write_all(b"{\"command\":\"fault-list\"}\n");
@@ -151,15 +152,15 @@ fn one_control_client_too_many_is_turned_away() {
         clients.extend(answer.contains(r#""ok":true"#).then_some(stream));
         clients.len() == 64
     });
-    server.refuses(1, "status", "64 control clients");
+    server.assert_ctl_fails(1, "status", "64 control clients");
     drop(clients);
-    until("room for a client", || server.lab.run("ctl --dir shelf status").status.success());
+    wait_until("room for a client", || server.dir.run("ctl --dir shelf status").status.success());
 }
 
 /// Starts a trace on the socket, and returns its lines.
 fn trace(server: &Server) -> impl Iterator<Item = Value> + use<> {
     let mut stream = UnixStream::connect(server.socket("control")).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     writeln!(stream, r#"{{"command":"trace"}}"#).unwrap();
     let parse =
         |line: std::io::Result<String>| serde_json::from_str::<Value>(&line.unwrap()).unwrap();
@@ -171,10 +172,10 @@ fn trace(server: &Server) -> impl Iterator<Item = Value> + use<> {
 #[test]
 fn the_trace_has_commands_functions_and_changes_of_state() {
     let server = Server::new("");
-    let mut host = server.host("host1-b");
+    let mut initiator = server.initiator("host1-b");
     let mut lines = trace(&server);
-    host.read(131_070, 8).check(0x5, 0x21, 0x00);
-    host.manage(0, 1, 0);
+    initiator.read(131_070, 8).expect_sense(0x5, 0x21, 0x00);
+    initiator.send_tmf(0, 1, 0);
     server.ctl("port b down");
     let line = lines.next().unwrap();
     for (field, value) in [
@@ -197,13 +198,13 @@ fn the_trace_has_commands_functions_and_changes_of_state() {
 #[test]
 fn ctl_trace_prints_each_line_as_it_happens_and_ends_with_the_server() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    let mut command = server.lab.command("ctl --dir shelf trace");
-    let output = std::fs::File::create(server.lab.path("trace")).unwrap();
+    let mut initiator = server.initiator("host0-a");
+    let mut command = server.dir.command("ctl --dir shelf trace");
+    let output = std::fs::File::create(server.dir.path("trace")).unwrap();
     let mut reader = Process(command.stdout(output).stderr(Stdio::null()).spawn().unwrap());
-    until("a line", || {
-        host.write(16, &[0; 1024]).good();
-        let text = std::fs::read_to_string(server.lab.path("trace")).unwrap();
+    wait_until("a line", || {
+        initiator.write(16, &[0; 1024]).expect_good();
+        let text = std::fs::read_to_string(server.dir.path("trace")).unwrap();
         text.contains("host0-a  WRITE (10) lba 16+2: GOOD")
     });
     let _lab = server.stop();
@@ -213,11 +214,11 @@ fn ctl_trace_prints_each_line_as_it_happens_and_ends_with_the_server() {
 #[test]
 fn a_slow_reader_loses_lines_and_is_told_how_many() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     let lines = trace(&server);
     for _ in 0..400 {
-        let tickets: Vec<_> = (0..100).map(|_| host.start(Request::read(0, 0))).collect();
-        tickets.into_iter().for_each(|ticket| drop(host.finish(ticket).good()));
+        let in_flight: Vec<_> = (0..100).map(|_| initiator.start(Request::read(0, 0))).collect();
+        in_flight.into_iter().for_each(|pending| drop(initiator.finish(pending).expect_good()));
     }
     let (mut seen, mut lost) = (0, 0);
     for line in lines {
@@ -237,75 +238,75 @@ fn traces_of_an_idle_drive_leave_no_memory_behind() {
     let server = Server::new("");
     for _ in 0..200 {
         drop(trace(&server));
-        until("the trace to end", || server.process.measure("Threads") <= 2);
+        wait_until("the trace to end", || server.process.proc_status("Threads") <= 2);
     }
-    assert!(server.process.measure("RssAnon") < 64 << 10);
+    assert!(server.process.proc_status("RssAnon") < 64 << 10);
 }
 
 #[test]
 fn text_from_users_stays_text() {
-    let (lab, name) = (Lab::new(), "a\u{1b}[2J\n\"b.sassd");
+    let (dir, name) = (TestDir::new(), "a\u{1b}[2J\n\"b.sassd");
     let quoted = shlex::try_quote(name).unwrap();
-    lab.ok(&format!("create {quoted} --capacity 1M"));
-    assert_eq!(lab.json(&format!("info {quoted}"))["image"], name);
-    assert!(!lab.ok(&format!("info {quoted}")).contains('\u{1b}'));
-    lab.fails(1, &format!("create {quoted}"), "already exists");
-    let server = lab.serve(&quoted);
+    dir.run_ok(&format!("create {quoted} --capacity 1M"));
+    assert_eq!(dir.run_json(&format!("info {quoted}"))["image"], name);
+    assert!(!dir.run_ok(&format!("info {quoted}")).contains('\u{1b}'));
+    dir.assert_fails(1, &format!("create {quoted}"), "already exists");
+    let server = dir.serve(&quoted);
     assert!(!server.ctl("status").contains('\u{1b}'));
-    server.refuses(1, &format!("snapshot create {quoted}"), "control characters");
+    server.assert_ctl_fails(1, &format!("snapshot create {quoted}"), "control characters");
     server.ctl(r#"snapshot create '<ü> "$(x)", \'"#);
-    assert_eq!(lab.json("ctl --dir shelf snapshot list")[0]["name"], r#"<ü> "$(x)", \"#);
+    assert_eq!(dir.run_json("ctl --dir shelf snapshot list")[0]["name"], r#"<ü> "$(x)", \"#);
 }
 
 #[test]
 fn the_directory_comes_before_or_after_the_command_or_from_the_environment() {
     let server = Server::new("");
-    let lab = &server.lab;
-    assert!(lab.ok("ctl status --dir shelf").contains("host0-a"));
-    assert_eq!(lab.ok("ctl fault add --dir shelf --hang"), "1\n");
+    let dir = &server.dir;
+    assert!(dir.run_ok("ctl status --dir shelf").contains("host0-a"));
+    assert_eq!(dir.run_ok("ctl fault add --dir shelf --hang"), "1\n");
     for (arguments, variable) in
         [("ctl fault list", "shelf"), ("ctl fault list --dir shelf", "none")]
     {
-        let output = lab.command(arguments).env("SASSD_DIR", variable).output().unwrap();
+        let output = dir.command(arguments).env("SASSD_DIR", variable).output().unwrap();
         assert!(String::from_utf8(output.stdout).unwrap().contains("--hang"), "{arguments}");
     }
-    lab.fails(2, "ctl status", "SASSD_DIR");
-    lab.fails(2, "top", "SASSD_DIR");
+    dir.assert_fails(2, "ctl status", "SASSD_DIR");
+    dir.assert_fails(2, "top", "SASSD_DIR");
 }
 
 #[test]
 fn a_guests_ctl_cannot_choose_another_server() {
     let server = Server::new("");
-    std::fs::write(server.lab.path("request"), "4\0power\0off\0--dir\0shelf\0").unwrap();
-    let request = std::fs::File::open(server.lab.path("request")).unwrap();
-    let output = server.lab.command("relay own scratch").stdin(request).output().unwrap();
+    std::fs::write(server.dir.path("request"), "4\0power\0off\0--dir\0shelf\0").unwrap();
+    let request = std::fs::File::open(server.dir.path("request")).unwrap();
+    let output = server.dir.command("relay own scratch").stdin(request).output().unwrap();
     assert!(String::from_utf8(output.stdout).unwrap().contains("only its own server"));
     assert_eq!(server.status()["state"], "ready");
 }
 
 #[test]
 fn two_drives_with_one_wwn_are_served_with_a_warning() {
-    let lab = Lab::with_drive("");
-    lab.ok("create other.sassd --capacity 1M");
+    let dir = TestDir::with_drive("");
+    dir.run_ok("create other.sassd --capacity 1M");
     for copy in ["copy.sassd", "later.sassd"] {
-        std::fs::copy(lab.path("disk.sassd"), lab.path(copy)).unwrap();
+        std::fs::copy(dir.path("disk.sassd"), dir.path(copy)).unwrap();
     }
-    let server = lab.serve("disk.sassd other.sassd copy.sassd");
+    let server = dir.serve("disk.sassd other.sassd copy.sassd");
     assert!(
         server.log().lines().count() == 1
             && server.log().contains("drives 0 and 2 have the same WWN")
     );
-    let added = lab.run("ctl --dir shelf drive add later.sassd");
+    let added = dir.run("ctl --dir shelf drive add later.sassd");
     assert!(added.status.success() && added.stdout == b"3\n");
     assert!(String::from_utf8(added.stderr).unwrap().contains("drives 0 and 3 have the same WWN"));
 }
 
 #[test]
 fn the_warning_also_covers_a_16_byte_name() {
-    let (lab, name) = (Lab::new(), "60014050000000010000000000000002");
-    std::fs::write(lab.path("p.toml"), format!("vpd.83 = '00830014 01030010 {name}'")).unwrap();
+    let (dir, name) = (TestDir::new(), "60014050000000010000000000000002");
+    std::fs::write(dir.path("p.toml"), format!("vpd.83 = '00830014 01030010 {name}'")).unwrap();
     for image in ["a", "b"] {
-        lab.ok(&format!("create {image} --profile p.toml --capacity 1M"));
+        dir.run_ok(&format!("create {image} --profile p.toml --capacity 1M"));
     }
-    assert!(lab.serve("a b").log().contains(&format!("have the same WWN, {name}")));
+    assert!(dir.serve("a b").log().contains(&format!("have the same WWN, {name}")));
 }

@@ -7,10 +7,10 @@ use fastrand::Rng;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::cdb::{block10, block16, guard, hex};
+use crate::support::cdb::{block10, block16, guard_crc, hex};
 use crate::support::initiator::Initiator;
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server, until};
+use crate::support::server::{Server, TestDir, wait_until};
 
 const KILLS_PER_FORMAT: u64 = 40;
 /// Writes of up to this many bytes span many pages, between which a kill can cut them.
@@ -41,7 +41,7 @@ impl Model {
             record.extend([0xff; 8]);
         } else if self.protected {
             record.extend(
-                [&guard(&record).to_be_bytes()[..], &word[..2], &lba.to_be_bytes()].concat(),
+                [&guard_crc(&record).to_be_bytes()[..], &word[..2], &lba.to_be_bytes()].concat(),
             );
         }
         record
@@ -53,13 +53,14 @@ impl Model {
     }
 
     /// Reads every block, which must be wholly what some write or format made it.
-    fn read_all(&self, host: &mut Initiator) -> Stamps {
+    fn read_all(&self, initiator: &mut Initiator) -> Stamps {
         let (count, len) = (self.current.len(), self.record(0, 0).len());
         let mut stamps = Vec::new();
         for first in (0..count).step_by(256) {
             let blocks = (count - first).min(256);
-            let data = host.execute(Request::receive(&self.cdb(0x28, first, blocks), blocks * len));
-            for (lba, record) in (first..).zip(data.good().chunks(len)) {
+            let data =
+                initiator.execute(Request::receive(&self.cdb(0x28, first, blocks), blocks * len));
+            for (lba, record) in (first..).zip(data.expect_good().chunks(len)) {
                 stamps.push(u16::from_be_bytes([record[0], record[1]]).into());
                 assert!(record == self.record(lba, stamps[lba]), "block {lba} is torn");
             }
@@ -68,8 +69,8 @@ impl Model {
     }
 
     /// Each of these returns `None` once the server has gone.
-    fn write_some(&mut self, host: &mut Initiator, random: &mut Rng) -> Option<()> {
-        let (quarter, mut tickets) = (self.current.len() / 4, Vec::new());
+    fn write_some(&mut self, initiator: &mut Initiator, random: &mut Rng) -> Option<()> {
+        let (quarter, mut in_flight) = (self.current.len() / 4, Vec::new());
         for part in 0..4 {
             let blocks = random.usize(1..=MAX_WRITE / self.block_len);
             let lba = part * quarter + random.usize(..=quarter - blocks);
@@ -77,27 +78,27 @@ impl Model {
             let data: Vec<u8> =
                 (lba..lba + blocks).flat_map(|at| self.record(at, self.last_stamp)).collect();
             self.unanswered.extend((lba..lba + blocks).map(|at| (at, self.last_stamp)));
-            let scatter = random.bool().then(|| random.u64(..));
-            tickets.push((
+            let scatter_seed = random.bool().then(|| random.u64(..));
+            in_flight.push((
                 blocks,
-                Request { scatter, ..Request::send(&self.cdb(0x2a, lba, blocks), &data) },
+                Request { scatter_seed, ..Request::send(&self.cdb(0x2a, lba, blocks), &data) },
             ));
         }
-        let tickets: Vec<_> =
-            tickets.into_iter().map(|(blocks, it)| (blocks, host.start(it))).collect();
-        for (blocks, ticket) in tickets {
-            host.try_finish(ticket)?.good();
+        let in_flight: Vec<_> =
+            in_flight.into_iter().map(|(blocks, it)| (blocks, initiator.start(it))).collect();
+        for (blocks, pending) in in_flight {
+            initiator.try_finish(pending)?.expect_good();
             self.unanswered.drain(..blocks).for_each(|(lba, stamp)| self.current[lba] = stamp);
         }
         Some(())
     }
 
-    fn format(&mut self, server: &Server, host: &mut Initiator) -> Option<()> {
+    fn format(&mut self, server: &Server, initiator: &mut Initiator) -> Option<()> {
         self.replacement = Some(vec![0; self.current.len()]);
         let cdb = [0x04, 0x10 | u8::from(self.protected) << 7];
-        let ticket = host.start(Request::send(&cdb, &hex("00 02 0000")));
-        host.try_finish(ticket)?.good();
-        server.ask(r#"{"command":"clock-advance","microseconds":10000000}"#)?;
+        let pending = initiator.start(Request::send(&cdb, &hex("00 02 0000")));
+        initiator.try_finish(pending)?.expect_good();
+        server.control_request(r#"{"command":"clock-advance","microseconds":10000000}"#)?;
         self.current = self.replacement.take()?;
         Some(())
     }
@@ -105,12 +106,13 @@ impl Model {
     fn change_snapshots(
         &mut self,
         server: &Server,
-        host: &mut Initiator,
+        initiator: &mut Initiator,
         random: &mut Rng,
     ) -> Option<()> {
         let name = random.u8(..3).to_string();
         let ask = |command| {
-            let answer = server.ask(&json!({ "command": command, "name": name }).to_string())?;
+            let answer =
+                server.control_request(&json!({ "command": command, "name": name }).to_string())?;
             assert_eq!(answer["ok"], true, "{answer}");
             Some(())
         };
@@ -124,26 +126,26 @@ impl Model {
             self.replacement = Some(self.snapshots[&name].clone());
             ask("snapshot-revert")?;
             self.current = self.replacement.take()?;
-            let ticket = host.start(Request::new(&[0]));
-            host.try_finish(ticket).map(drop)
+            let pending = initiator.start(Request::new(&[0]));
+            initiator.try_finish(pending).map(drop)
         }
     }
 
-    fn work(&mut self, server: &Server, host: &mut Initiator, random: &mut Rng) -> Option<()> {
+    fn work(&mut self, server: &Server, initiator: &mut Initiator, random: &mut Rng) -> Option<()> {
         match random.u8(..10) {
-            0 => self.format(server, host),
-            1 | 2 => self.change_snapshots(server, host, random),
-            _ => self.write_some(host, random),
+            0 => self.format(server, initiator),
+            1 | 2 => self.change_snapshots(server, initiator, random),
+            _ => self.write_some(initiator, random),
         }
     }
 
-    fn check_after_restart(&mut self, server: &Server, host: &mut Initiator) {
+    fn check_after_restart(&mut self, server: &Server, initiator: &mut Initiator) {
         // SSD400S.B §18.1.8.5: only a format cures an interrupted format.
         if server.status()["medium_usable"] == false {
             assert!(self.replacement.is_some());
-            self.format(server, host).unwrap();
+            self.format(server, initiator).unwrap();
         }
-        let found = self.read_all(host);
+        let found = self.read_all(initiator);
         for (lba, stamp) in self.unanswered.drain(..).filter(|&(lba, stamp)| found[lba] == stamp) {
             self.current[lba] = stamp;
         }
@@ -152,27 +154,29 @@ impl Model {
     }
 
     /// Looks at the snapshots without changing the image.
-    fn check_snapshots(&mut self, lab: &Lab) {
-        let server = lab.serve("disk.sassd --ephemeral");
+    fn check_snapshots(&mut self, dir: &TestDir) {
+        let server = dir.serve("disk.sassd --ephemeral");
         let listed = server.status()["snapshots"].take();
         let listed: Vec<_> =
             listed.as_array().unwrap().iter().map(|it| it["name"].as_str().unwrap()).collect();
         // Only the one that was being made or deleted may be missing.
         assert!(listed.len() + 1 >= self.snapshots.len());
         self.snapshots.retain(|name, _| listed.contains(&name.as_str()));
-        let mut host = server.host("host0-a");
+        let mut initiator = server.initiator("host0-a");
         for name in listed {
-            server.ask(&json!({ "command": "snapshot-revert", "name": name }).to_string());
-            host.attentions();
-            assert!(self.read_all(&mut host) == self.snapshots[name], "snapshot {name}");
+            server.control_request(
+                &json!({ "command": "snapshot-revert", "name": name }).to_string(),
+            );
+            initiator.take_attentions();
+            assert!(self.read_all(&mut initiator) == self.snapshots[name], "snapshot {name}");
         }
     }
 }
 
 fn kill_repeatedly(block_len: usize, protection: u8) {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let personality = if block_len == 4096 { "standard" } else { "ssd400s" };
-    lab.ok(&format!(
+    dir.run_ok(&format!(
         "create disk.sassd --capacity {CAPACITY} --personality {personality} \
          --block-size {block_len} --protection {protection}"
     ));
@@ -186,9 +190,9 @@ fn kill_repeatedly(block_len: usize, protection: u8) {
         replacement: None,
     };
     for seed in 0..=KILLS_PER_FORMAT {
-        let server = lab.serve("disk.sassd");
-        let mut host = server.host("host0-a");
-        model.check_after_restart(&server, &mut host);
+        let server = dir.serve("disk.sassd");
+        let mut initiator = server.initiator("host0-a");
+        model.check_after_restart(&server, &mut initiator);
         let mut random = Rng::with_seed(seed * 10_000 + block_len as u64 + u64::from(protection));
         let life = Duration::from_micros(random.u64(..60_000));
         std::thread::scope(|scope| {
@@ -196,12 +200,12 @@ fn kill_repeatedly(block_len: usize, protection: u8) {
                 std::thread::sleep(life);
                 server.process.signal(Signal::KILL);
             });
-            while model.work(&server, &mut host, &mut random).is_some() {}
+            while model.work(&server, &mut initiator, &mut random).is_some() {}
         });
-        until("the server to die", || host.is_closed());
+        wait_until("the server to die", || initiator.is_closed());
         drop(server);
-        lab.ok("check disk.sassd");
-        model.check_snapshots(&lab);
+        dir.run_ok("check disk.sassd");
+        model.check_snapshots(&dir);
     }
 }
 
@@ -235,12 +239,12 @@ fn protected_4096() {
 fn a_kill_leaves_all_of_an_atomic_write_or_none() {
     const LBA: u16 = 400;
     for protection in [0, 1] {
-        let lab = Lab::with_drive(&format!("--personality standard --protection {protection}"));
+        let dir = TestDir::with_drive(&format!("--personality standard --protection {protection}"));
         let (mut random, mut allowed) = (Rng::with_seed(protection), vec![0]);
         for _ in 0..KILLS_PER_FORMAT {
-            let server = lab.serve("disk.sassd");
-            let mut host = server.host("host0-a");
-            let found = host.read(LBA.into(), 256).good();
+            let server = dir.serve("disk.sassd");
+            let mut initiator = server.initiator("host0-a");
+            let found = initiator.read(LBA.into(), 256).expect_good();
             assert!(allowed.contains(&found[0]) && found.iter().all(|&byte| byte == found[0]));
             let life = Duration::from_micros(random.u64(..20_000));
             allowed = vec![found[0]];
@@ -252,19 +256,20 @@ fn a_kill_leaves_all_of_an_atomic_write_or_none() {
                 loop {
                     let bytes = [1, 2, 3, 4].map(|step| allowed[0].wrapping_add(step));
                     allowed.extend(bytes);
-                    let tickets = bytes.map(|byte| {
-                        host.start(Request::send(
+                    let in_flight = bytes.map(|byte| {
+                        initiator.start(Request::send(
                             &block16(0x9c, 0, LBA.into(), 256),
                             &vec![byte; 128 << 10],
                         ))
                     });
-                    if !tickets.into_iter().all(|ticket| host.try_finish(ticket).is_some()) {
+                    if !in_flight.into_iter().all(|pending| initiator.try_finish(pending).is_some())
+                    {
                         break;
                     }
                     allowed = vec![bytes[3]];
                 }
             });
-            until("the server to die", || host.is_closed());
+            wait_until("the server to die", || initiator.is_closed());
         }
     }
 }

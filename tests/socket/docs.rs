@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::support::server::Lab;
+use crate::support::server::TestDir;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -62,9 +62,9 @@ fn the_page_on_quirks_lists_the_quirks_that_profiles_have() {
     let rows = rows.filter(|row| row.matches(" | ").count() >= 2);
     let documented: Vec<_> = rows.map(|row| row.split('`').next().unwrap()).collect();
     let settings: String = documented.iter().map(|name| format!("{name} = true\n")).collect();
-    let lab = Lab::new();
-    fs::write(lab.path("all.toml"), format!("base = 'standard'\n[quirks]\n{settings}")).unwrap();
-    lab.ok("create all --profile all.toml");
+    let dir = TestDir::new();
+    fs::write(dir.path("all.toml"), format!("base = 'standard'\n[quirks]\n{settings}")).unwrap();
+    dir.run_ok("create all --profile all.toml");
     let defined = include_str!("../../src/profile/quirks.rs").matches(" = 1 << ").count();
     assert_eq!(documented.len(), defined);
 }

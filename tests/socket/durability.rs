@@ -6,9 +6,9 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::cdb::{SYNCHRONIZE_CACHE, block10, block16, extended_copy, hex};
 use crate::support::initiator::Initiator;
-use crate::support::mount::{Mount, may_mount};
+use crate::support::mount::{Mount, try_enable_mounts};
 use crate::support::request::Request;
-use crate::support::server::{Lab, SASSD, Server};
+use crate::support::server::{SASSD, Server, TestDir};
 
 const TRACE_SYNCS: &str = "--follow-forks --seccomp-bpf --output=syncs --trace=fsync,fdatasync,sync_file_range,syncfs,sync";
 
@@ -16,11 +16,11 @@ const TRACE_SYNCS: &str = "--follow-forks --seccomp-bpf --output=syncs --trace=f
 struct Traced(Server);
 
 impl Traced {
-    fn serve(lab: &Lab, strace_options: &str, options: &str) -> Self {
-        let mut strace = lab.program("strace");
+    fn serve(dir: &TestDir, strace_options: &str, options: &str) -> Self {
+        let mut strace = dir.program("strace");
         strace.args(format!("{TRACE_SYNCS} {strace_options}").split_whitespace()).arg(SASSD);
         strace.args(format!("serve disk.sassd --dir shelf {options}").split_whitespace());
-        Self(lab.adopt(strace))
+        Self(dir.start_server(strace))
     }
 }
 
@@ -35,55 +35,56 @@ impl Drop for Traced {
     }
 }
 
-fn count_syncs(lab: &Lab) -> usize {
-    fs::read_to_string(lab.path("syncs")).unwrap().matches("sync(").count()
+fn count_syncs(dir: &TestDir) -> usize {
+    fs::read_to_string(dir.path("syncs")).unwrap().matches("sync(").count()
 }
 
 #[test]
 fn no_sync_and_ephemeral_never_sync() {
     for (option, syncs) in [("--no-sync", false), ("--ephemeral", false), ("", true)] {
-        let lab = Lab::with_drive("--personality standard");
-        let Traced(server) = &mut Traced::serve(&lab, "", option);
-        let mut host = server.host("host0-a");
-        host.write(0, &[1; 512]).good();
+        let dir = TestDir::with_drive("--personality standard");
+        let Traced(server) = &mut Traced::serve(&dir, "", option);
+        let mut initiator = server.initiator("host0-a");
+        initiator.write(0, &[1; 512]).expect_good();
         server.ctl("snapshot create old");
-        host.execute(Request::send(&block10(0x2a, 0x08, 1, 1), &[2; 512])).good();
-        host.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
+        initiator.execute(Request::send(&block10(0x2a, 0x08, 1, 1), &[2; 512])).expect_good();
+        initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
         server.ctl("stop");
         assert!(server.process.wait().success());
-        assert_eq!(count_syncs(&lab) > 0, syncs, "{option}");
+        assert_eq!(count_syncs(&dir) > 0, syncs, "{option}");
     }
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let create = ["create", "disk.sassd", "--no-sync"];
-    let mut strace = lab.program("strace");
+    let mut strace = dir.program("strace");
     assert!(
         strace.args(TRACE_SYNCS.split(' ')).arg(SASSD).args(create).status().unwrap().success()
     );
-    assert_eq!(count_syncs(&lab), 0);
+    assert_eq!(count_syncs(&dir), 0);
 }
 
 #[test]
 fn with_no_sync_a_killed_server_still_loses_no_completed_write() {
-    let lab = Lab::with_drive("--personality standard");
-    let server = lab.serve("disk.sassd --no-sync");
-    let mut host = server.host("host0-a");
-    host.write(0, &[1; 1024]).good();
+    let dir = TestDir::with_drive("--personality standard");
+    let server = dir.serve("disk.sassd --no-sync");
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &[1; 1024]).expect_good();
     server.ctl("snapshot create old");
-    host.write(1, &[2; 512]).good();
+    initiator.write(1, &[2; 512]).expect_good();
     drop(server);
-    let found = lab.serve("disk.sassd").host("host0-a").read(0, 2).good();
+    let found = dir.serve("disk.sassd").initiator("host0-a").read(0, 2).expect_good();
     assert_eq!(found, [[1; 512], [2; 512]].concat());
 }
 
 #[test]
 fn writes_that_are_in_flight_together_share_a_sync() {
-    let lab = Lab::with_drive("--personality standard");
+    let dir = TestDir::with_drive("--personality standard");
     // All the writes arrive during the first sync.
-    let Traced(server) = &Traced::serve(&lab, "--inject=fdatasync:delay_enter=200ms", "");
-    let (mut host, before) = (server.host("host0-a"), count_syncs(&lab));
-    let writes = Vec::from_iter((0..64).map(|n| host.start(Request::write(n * 8, &[1; 4096]))));
-    writes.into_iter().for_each(|write| drop(host.finish(write).good()));
-    let syncs = count_syncs(&lab) - before;
+    let Traced(server) = &Traced::serve(&dir, "--inject=fdatasync:delay_enter=200ms", "");
+    let (mut initiator, before) = (server.initiator("host0-a"), count_syncs(&dir));
+    let writes =
+        Vec::from_iter((0..64).map(|n| initiator.start(Request::write(n * 8, &[1; 4096]))));
+    writes.into_iter().for_each(|write| drop(initiator.finish(write).expect_good()));
+    let syncs = count_syncs(&dir) - before;
     assert!((1..=8).contains(&syncs), "{syncs} syncs");
 }
 
@@ -92,34 +93,35 @@ const IMAGE: &str = "mnt/disk.sassd";
 /// Serves a drive from ext4, runs `commands`, cuts the host machine's power, and returns the first
 /// byte of block 0. It was 1 at first, and block 8 is filled with 3.
 fn block_0_after_a_power_cut(create: &str, commands: impl FnOnce(&Server)) -> u8 {
-    let lab = Lab::new();
-    let disk = Mount::ext4(&lab, "mnt", "device", "32M");
-    fs::write(lab.path("old.raw"), [[1; 4096], [3; 4096]].concat()).unwrap();
-    fs::write(lab.path("write-through.toml"), "mode.caching.wce = false").unwrap();
-    lab.ok(&format!("create {IMAGE} --capacity 8M --from old.raw {create}"));
-    let server = lab.serve(&format!("{IMAGE} --iscsi 127.0.0.1:0"));
+    let dir = TestDir::new();
+    let disk = Mount::ext4(&dir, "mnt", "device", "32M");
+    fs::write(dir.path("old.raw"), [[1; 4096], [3; 4096]].concat()).unwrap();
+    fs::write(dir.path("write-through.toml"), "mode.caching.wce = false").unwrap();
+    dir.run_ok(&format!("create {IMAGE} --capacity 8M --from old.raw {create}"));
+    let server = dir.serve(&format!("{IMAGE} --iscsi 127.0.0.1:0"));
     commands(&server);
     disk.cut_power();
     drop(server);
-    disk.mount_again();
-    lab.ok(&format!("check {IMAGE}"));
-    lab.run(&format!("export {IMAGE} -")).stdout[0]
+    disk.remount();
+    dir.run_ok(&format!("check {IMAGE}"));
+    dir.run(&format!("export {IMAGE} -")).stdout[0]
 }
 
 /// Changes WCE with MODE SELECT (6), without saving it.
-fn set_wce(host: &mut Initiator, is_on: bool) {
-    let mut list = host.execute(Request::receive(&hex("1a 08 08 00 ff 00"), 255)).good();
+fn set_wce(initiator: &mut Initiator, is_on: bool) {
+    let mut list =
+        initiator.execute(Request::receive(&hex("1a 08 08 00 ff 00"), 255)).expect_good();
     list[..4].fill(0);
     list[4] &= 0x7f;
     list[6] = list[6] & !0x04 | u8::from(is_on) << 2;
     let cdb = [0x15, 0x10, 0, 0, list.len().try_into().unwrap(), 0];
-    host.execute(Request::send(&cdb, &list)).good();
+    initiator.execute(Request::send(&cdb, &list)).expect_good();
 }
 
 /// SBC-2 6.3.3
 #[test]
 fn with_wce_0_every_command_that_writes_is_on_disk_when_it_completes() {
-    if !may_mount() {
+    if !try_enable_mounts() {
         return;
     }
     let unmap = hex("0016 0010 00000000 0000000000000000 00000008 00000000");
@@ -140,7 +142,7 @@ fn with_wce_0_every_command_that_writes_is_on_disk_when_it_completes() {
                 if after_a_snapshot {
                     server.ctl("snapshot create old");
                 }
-                server.host("host0-a").execute(request.clone()).good();
+                server.initiator("host0-a").execute(request.clone()).expect_good();
             });
             assert_eq!(found, byte, "{:02x?}", request.cdb);
         }
@@ -148,50 +150,59 @@ fn with_wce_0_every_command_that_writes_is_on_disk_when_it_completes() {
     let copied = block_0_after_a_power_cut("--personality standard", |server| {
         let name = u64::from_str_radix(server.status()["wwn"].as_str().unwrap(), 16).unwrap();
         let (cdb, list) = extended_copy(0, &[(name, 512)], &[[0, 8, 0, 0, 1]]);
-        server.host("host0-a").execute(Request::send(&cdb, &list)).good();
+        server.initiator("host0-a").execute(Request::send(&cdb, &list)).expect_good();
     });
     assert_eq!(copied, 3);
 }
 
 #[test]
 fn wce_0_holds_on_every_personality_and_transport() {
-    if !may_mount() {
+    if !try_enable_mounts() {
         return;
     }
     for create in ["--personality standard", "--profile write-through.toml"] {
         let over_iscsi =
-            |server: &Server| drop(server.session("one", 0, "").write(0, &[3; 512]).good());
+            |server: &Server| drop(server.session("one", 0, "").write(0, &[3; 512]).expect_good());
         assert_eq!(block_0_after_a_power_cut(create, over_iscsi), 3, "{create}");
     }
     // The SSD400S.B stores WCE and otherwise ignores it, but Linux still stops flushing.
     let found = block_0_after_a_power_cut("--personality ssd400s", |server| {
-        let mut host = server.host("host0-a");
-        set_wce(&mut host, false);
-        host.write(0, &[3; 512]).good();
+        let mut initiator = server.initiator("host0-a");
+        set_wce(&mut initiator, false);
+        initiator.write(0, &[3; 512]).expect_good();
     });
     assert_eq!(found, 3);
 }
 
 #[test]
 fn with_wce_1_a_write_is_on_disk_after_fua_a_flush_or_clearing_wce() {
-    if !may_mount() {
+    if !try_enable_mounts() {
         return;
     }
     type Step = fn(&mut Initiator);
     let steps: [(Step, u8); 4] = [
         // This case shows that the test does lose what was not synced.
         (|_| (), 1),
-        (|host| drop(host.execute(Request::send(&block10(0x2a, 0x08, 0, 1), &[4; 512])).good()), 4),
-        (|host| drop(host.execute(Request::new(&SYNCHRONIZE_CACHE)).good()), 3),
-        (|host| set_wce(host, false), 3),
+        (
+            |initiator| {
+                drop(
+                    initiator
+                        .execute(Request::send(&block10(0x2a, 0x08, 0, 1), &[4; 512]))
+                        .expect_good(),
+                )
+            },
+            4,
+        ),
+        (|initiator| drop(initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good()), 3),
+        (|initiator| set_wce(initiator, false), 3),
     ];
     for personality in ["--personality standard", "--personality ssd400s"] {
         for (index, (step, byte)) in steps.into_iter().enumerate() {
             let found = block_0_after_a_power_cut(personality, |server| {
-                let mut host = server.host("host0-a");
-                set_wce(&mut host, true);
-                host.write(0, &[3; 512]).good();
-                step(&mut host);
+                let mut initiator = server.initiator("host0-a");
+                set_wce(&mut initiator, true);
+                initiator.write(0, &[3; 512]).expect_good();
+                step(&mut initiator);
             });
             assert_eq!(found, byte, "{personality}, step {index}");
         }

@@ -3,11 +3,11 @@
 
 use std::fs;
 
-use crate::support::cdb::{SYNCHRONIZE_CACHE, block10, pattern};
+use crate::support::cdb::{SYNCHRONIZE_CACHE, block10, random_bytes};
 use crate::support::initiator::Initiator;
-use crate::support::mount::{Mount, may_mount};
+use crate::support::mount::{Mount, try_enable_mounts};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 
 const IMAGE: &str = "mnt/disk.sassd";
 const LEN: usize = 32 << 20;
@@ -16,52 +16,53 @@ struct Pool {
     // The upper file system goes first.
     disk: Mount,
     pool: Mount,
-    lab: Lab,
+    dir: TestDir,
     /// What the drive and its snapshot `old` start with.
     old: Vec<u8>,
 }
 
 impl Pool {
     fn new() -> Option<Self> {
-        may_mount().then(|| {
-            let (lab, old) = (Lab::new(), pattern(1, LEN));
-            let pool = Mount::tmpfs(&lab, "pool", "160M");
-            let disk = Mount::ext4(&lab, "mnt", "pool/device", "1G");
-            fs::write(lab.path("old.raw"), &old).unwrap();
-            lab.ok(&format!("create {IMAGE} --capacity {LEN} --from old.raw"));
-            lab.ok(&format!("snapshot create {IMAGE} old"));
-            Self { disk, pool, lab, old }
+        try_enable_mounts().then(|| {
+            let (dir, old) = (TestDir::new(), random_bytes(1, LEN));
+            let pool = Mount::tmpfs(&dir, "pool", "160M");
+            let disk = Mount::ext4(&dir, "mnt", "pool/device", "1G");
+            fs::write(dir.path("old.raw"), &old).unwrap();
+            dir.run_ok(&format!("create {IMAGE} --capacity {LEN} --from old.raw"));
+            dir.run_ok(&format!("snapshot create {IMAGE} old"));
+            Self { disk, pool, dir, old }
         })
     }
 
     fn serve(&self) -> Server {
-        self.lab.serve(&format!("{IMAGE} --hosts 3"))
+        self.dir.serve(&format!("{IMAGE} --hosts 3"))
     }
 
     /// What the disk itself has of a root.
     fn export(&self, snapshot: &str) -> Vec<u8> {
-        self.disk.mount_again();
-        self.lab.ok(&format!("check {IMAGE}"));
-        let output = self.lab.run(&format!("export {IMAGE} - {snapshot}"));
+        self.disk.remount();
+        self.dir.run_ok(&format!("check {IMAGE}"));
+        let output = self.dir.run(&format!("export {IMAGE} - {snapshot}"));
         assert!(output.status.success() && output.stdout.len() == LEN);
         output.stdout
     }
 }
 
-fn flush(host: &mut Initiator) -> bool {
-    host.execute(Request::new(&SYNCHRONIZE_CACHE)).is_good()
+fn flush(initiator: &mut Initiator) -> bool {
+    initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).is_good()
 }
 
 /// Writes one block with FUA in each of 256 slices, 32 at a time. Says which were answered GOOD.
-fn write_at_depth(host: &mut Initiator, round: u32) -> Vec<(usize, bool)> {
+fn write_at_depth(initiator: &mut Initiator, round: u32) -> Vec<(usize, bool)> {
     let places: Vec<u32> = (0..256).map(|n| n * 256 + round * 9).collect();
     let write = |lba| Request::send(&block10(0x2a, 0x08, lba, 1), &[0xaa; 512]);
     let mut answers = Vec::new();
     for batch in places.chunks(32) {
-        let tickets: Vec<_> =
-            batch.iter().map(|&lba| (lba as usize, host.start(write(lba)))).collect();
-        answers
-            .extend(tickets.into_iter().map(|(lba, ticket)| (lba, host.finish(ticket).is_good())));
+        let in_flight: Vec<_> =
+            batch.iter().map(|&lba| (lba as usize, initiator.start(write(lba)))).collect();
+        answers.extend(
+            in_flight.into_iter().map(|(lba, pending)| (lba, initiator.finish(pending).is_good())),
+        );
     }
     answers
 }
@@ -71,16 +72,16 @@ fn nothing_is_lost_but_the_writes_that_failed() {
     for (room, is_killed) in [(0, false), (300 << 10, true), (2 << 20, false)] {
         let Some(pool) = Pool::new() else { return };
         let server = pool.serve();
-        let mut host = server.host("host0-a");
-        let ballast = pool.pool.fill(room);
+        let mut initiator = server.initiator("host0-a");
+        let filler = pool.pool.fill(room);
         let mut answers: Vec<_> =
-            (0..4).flat_map(|round| write_at_depth(&mut host, round)).collect();
+            (0..4).flat_map(|round| write_at_depth(&mut initiator, round)).collect();
         assert!(answers.iter().any(|(_, is_good)| !is_good));
-        drop(ballast);
+        drop(filler);
         if !is_killed {
-            let again = write_at_depth(&mut host, 4);
+            let again = write_at_depth(&mut initiator, 4);
             let failed = again.iter().filter(|(_, is_good)| !is_good).count();
-            assert_eq!((failed, flush(&mut host)), (0, true), "room {room}: {}", server.log());
+            assert_eq!((failed, flush(&mut initiator)), (0, true), "room {room}: {}", server.log());
             answers.extend(again);
             server.stop();
         } else {
@@ -104,12 +105,12 @@ fn each_host_with_unflushed_writes_hears_of_their_loss_whoever_learns_of_it() {
     let Some(pool) = Pool::new() else { return };
     let server = pool.serve();
     let [mut first, mut second, mut other_port, mut idle] =
-        ["host0-a", "host1-a", "host1-b", "host2-a"].map(|nexus| server.host(nexus));
-    let ballast = pool.pool.fill(0);
-    first.write(0, &[1; 65_536]).good();
-    second.write(8000, &[2; 65_536]).good();
+        ["host0-a", "host1-a", "host1-b", "host2-a"].map(|nexus| server.initiator(nexus));
+    let filler = pool.pool.fill(0);
+    first.write(0, &[1; 65_536]).expect_good();
+    second.write(8000, &[2; 65_536]).expect_good();
     assert!(!flush(&mut first));
-    drop(ballast);
+    drop(filler);
     assert_eq!(
         [&mut idle, &mut other_port, &mut second, &mut first].map(flush),
         [true, false, true, true]
@@ -123,11 +124,11 @@ fn each_host_with_unflushed_writes_hears_of_their_loss_whoever_learns_of_it() {
 #[test]
 fn a_snapshot_that_is_tried_again_is_on_the_disk() {
     let Some(pool) = Pool::new() else { return };
-    let (server, new) = (pool.serve(), pattern(2, 1 << 20));
-    let ballast = pool.pool.fill(0);
-    server.host("host0-a").write(0, &new).good();
-    server.refuses(1, "snapshot create new", "disk.sassd");
-    drop(ballast);
+    let (server, new) = (pool.serve(), random_bytes(2, 1 << 20));
+    let filler = pool.pool.fill(0);
+    server.initiator("host0-a").write(0, &new).expect_good();
+    server.assert_ctl_fails(1, "snapshot create new", "disk.sassd");
+    drop(filler);
     server.ctl("snapshot create new");
     drop(server);
     assert!(pool.export("--snapshot new") == [&new, &pool.old[new.len()..]].concat());
@@ -137,26 +138,26 @@ fn a_snapshot_that_is_tried_again_is_on_the_disk() {
 fn a_stop_fails_if_nobody_has_been_told_of_a_loss() {
     let Some(pool) = Pool::new() else { return };
     let server = pool.serve();
-    let ballast = pool.pool.fill(0);
-    server.host("host0-a").write(0, &[1; 65_536]).good();
+    let filler = pool.pool.fill(0);
+    server.initiator("host0-a").write(0, &[1; 65_536]).expect_good();
     // The periodic save.
     server.ctl("clock advance 1m");
-    drop(ballast);
-    server.refuses(1, "stop", "has lost writes");
+    drop(filler);
+    server.assert_ctl_fails(1, "stop", "has lost writes");
 }
 
 #[test]
 fn a_revert_and_a_delete_work_while_the_disk_fails() {
     let Some(pool) = Pool::new() else { return };
     let server = pool.serve();
-    let mut host = server.host("host0-a");
-    let ballast = pool.pool.fill(0);
+    let mut initiator = server.initiator("host0-a");
+    let filler = pool.pool.fill(0);
     for command in ["snapshot revert old", "snapshot delete old"] {
-        host.write(0, &[1; 65_536]).good();
+        initiator.write(0, &[1; 65_536]).expect_good();
         server.ctl(command);
-        host.attentions();
+        initiator.take_attentions();
     }
-    drop((server, ballast));
+    drop((server, filler));
     assert!(pool.export("")[65_536..] == pool.old[65_536..]);
-    assert_eq!(pool.lab.ok(&format!("snapshot list {IMAGE}")), "");
+    assert_eq!(pool.dir.run_ok(&format!("snapshot list {IMAGE}")), "");
 }

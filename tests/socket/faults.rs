@@ -3,17 +3,17 @@
 use crate::support::cdb::{block10, hex};
 use crate::support::initiator::Initiator;
 use crate::support::request::*;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 
 /// Which of `count` reads of block 0 fail.
-fn failures(host: &mut Initiator, count: usize) -> Vec<usize> {
-    (1..=count).filter(|_| !host.read(0, 1).is_good()).collect()
+fn failures(initiator: &mut Initiator, count: usize) -> Vec<usize> {
+    (1..=count).filter(|_| !initiator.read(0, 1).is_good()).collect()
 }
 
 #[test]
 fn a_rule_matches_on_port_host_opcode_class_and_blocks() {
     let server = Server::new("");
-    let mut hosts = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.host(nexus));
+    let mut initiators = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.initiator(nexus));
     let commands = [
         (0, Request::read(0, 8)),
         (1, Request::read(8, 8)),
@@ -33,11 +33,11 @@ fn a_rule_matches_on_port_host_opcode_class_and_blocks() {
         ("--port a --host 0 --lba 7", "x...."),
     ] {
         let id = server.ctl(&format!("fault add {rule} --status busy"));
-        let mut mark = |(host, request): &(usize, Request)| {
-            if hosts[*host].execute(request.clone()).status == 0x08 { 'x' } else { '.' }
+        let mut mark = |(initiator, request): &(usize, Request)| {
+            if initiators[*initiator].execute(request.clone()).status == 0x08 { 'x' } else { '.' }
         };
         assert_eq!(commands.iter().map(&mut mark).collect::<String>(), hit, "{rule}");
-        let rules = server.lab.json("ctl --dir shelf fault list");
+        let rules = server.dir.run_json("ctl --dir shelf fault list");
         assert_eq!(rules[0]["hits"], hit.matches('x').count());
         server.ctl(&format!("fault remove {id}"));
     }
@@ -46,24 +46,24 @@ fn a_rule_matches_on_port_host_opcode_class_and_blocks() {
 #[test]
 fn a_rule_fires_as_often_as_it_says() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     for (when, expected) in
         [("--count 2", &[1, 2][..]), ("--every 3", &[3, 6, 9]), ("--every 4 --count 1", &[4])]
     {
         server.ctl(&format!("fault add {when} --transport-error"));
-        assert_eq!(failures(&mut host, 10), expected, "{when}");
+        assert_eq!(failures(&mut initiator, 10), expected, "{when}");
         server.ctl("fault clear");
     }
 }
 
 #[test]
 fn the_same_seed_gives_the_same_faults() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     let [first, again, other] = [7, 7, 8].map(|seed| {
-        let server = lab.serve(&format!("disk.sassd --seed {seed}"));
-        let mut host = server.host("host0-a");
+        let server = dir.serve(&format!("disk.sassd --seed {seed}"));
+        let mut initiator = server.initiator("host0-a");
         server.ctl("fault add --probability 0.25 --status busy");
-        failures(&mut host, 1000)
+        failures(&mut initiator, 1000)
     });
     assert!(first == again && first != other);
     assert!((190..310).contains(&first.len()), "{}", first.len());
@@ -72,16 +72,16 @@ fn the_same_seed_gives_the_same_faults() {
 #[test]
 fn each_effect_does_what_it_says() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     let mut write_under = |effect: &str, byte: u8| {
         server.ctl(&format!("fault add --class write --lba 5 --count 1 {effect}"));
-        let reply = host.write(4, &[byte; 1024]);
-        let stored = host.read(4, 2).good();
+        let reply = initiator.write(4, &[byte; 1024]);
+        let stored = initiator.read(4, 2).expect_good();
         (reply, [stored[0], stored[512], stored[513]])
     };
     let (reply, stored) = write_under("--sense 3/0c/00", 1);
     assert_eq!(
-        (&reply.check(0x3, 0x0c, 0x00)[..7], stored),
+        (&reply.expect_sense(0x3, 0x0c, 0x00)[..7], stored),
         (&hex("f0 00 03 00000005")[..], [0; 3])
     );
     let (reply, stored) = write_under("--status task-set-full", 1);
@@ -99,18 +99,18 @@ fn each_effect_does_what_it_says() {
 #[test]
 fn a_delay_ends_with_the_clock_and_a_hang_with_its_rule() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     server.ctl("fault add --lba 1 --delay 2h");
     let hang = server.ctl("fault add --lba 2 --hang");
     server.ctl("fault add --lba 3 --delay 5ms");
-    let [delayed, hung] = [1, 2].map(|lba| host.start(Request::read(lba, 1)));
-    host.read(3, 1).good();
-    assert!(!host.is_done(&delayed));
+    let [delayed, hung] = [1, 2].map(|lba| initiator.start(Request::read(lba, 1)));
+    initiator.read(3, 1).expect_good();
+    assert!(!initiator.is_done(&delayed));
     server.ctl("clock advance 2h");
-    host.finish(delayed).good();
-    assert!(!host.is_done(&hung));
+    initiator.finish(delayed).expect_good();
+    assert!(!initiator.is_done(&hung));
     server.ctl(&format!("fault remove {hang}"));
-    host.finish(hung).good();
+    initiator.finish(hung).expect_good();
 }
 
 #[test]
@@ -128,50 +128,53 @@ fn a_rule_that_makes_no_sense_is_refused_with_the_reason() {
         (1, "--class read --lose-write", "no command could match"),
         (1, "--opcode 00 --lba 0 --hang", "no command could match"),
     ] {
-        server.refuses(code, &format!("fault add {rule}"), words);
+        server.assert_ctl_fails(code, &format!("fault add {rule}"), words);
     }
-    server.refuses(1, "fault remove 1", "no fault rule 1");
-    let add =
-        || server.ask(r#"{"command":"fault-add","fault":{"effect":{"kind":"busy"}}}"#).unwrap();
+    server.assert_ctl_fails(1, "fault remove 1", "no fault rule 1");
+    let add = || {
+        server
+            .control_request(r#"{"command":"fault-add","fault":{"effect":{"kind":"busy"}}}"#)
+            .unwrap()
+    };
     assert_eq!((0..300).take_while(|_| add()["ok"] == true).count(), 256);
-    server.refuses(1, "fault add --hang", "the limit");
+    server.assert_ctl_fails(1, "fault add --hang", "the limit");
 }
 
 #[test]
 fn a_bad_block_survives_a_kill_and_so_does_its_cure() {
     let server = Server::new("");
     server.ctl("bad-block add 10+2");
-    server.refuses(1, "bad-block add 131072", "past the end");
-    let lab = server.lab.clone();
+    server.assert_ctl_fails(1, "bad-block add 131072", "past the end");
+    let dir = server.dir.clone();
     drop(server);
 
-    let server = lab.serve("disk.sassd");
-    let mut host = server.host("host0-a");
-    let reply = host.read(7, 8);
+    let server = dir.serve("disk.sassd");
+    let mut initiator = server.initiator("host0-a");
+    let reply = initiator.read(7, 8);
     assert_eq!(reply.residual, 5 * 512);
-    assert_eq!(reply.check(0x3, 0x11, 0x00)[3..7], [0, 0, 0, 10]);
-    host.write(10, &[1; 512]).good();
+    assert_eq!(reply.expect_sense(0x3, 0x11, 0x00)[3..7], [0, 0, 0, 10]);
+    initiator.write(10, &[1; 512]).expect_good();
     drop(server);
 
-    let server = lab.serve("disk.sassd");
-    let mut host = server.host("host0-a");
-    assert_eq!(host.read(10, 1).good(), [1; 512]);
-    host.read(11, 1).check(0x3, 0x11, 0x00);
+    let server = dir.serve("disk.sassd");
+    let mut initiator = server.initiator("host0-a");
+    assert_eq!(initiator.read(10, 1).expect_good(), [1; 512]);
+    initiator.read(11, 1).expect_sense(0x3, 0x11, 0x00);
     server.ctl("bad-block remove 11");
-    host.read(11, 1).good();
+    initiator.read(11, 1).expect_good();
 }
 
 #[test]
 fn health_is_set_and_a_drive_out_of_spares_is_read_only() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     server.ctl("set temperature=55 wear=30 reserve=80");
     let health = server.status()["health"].take();
     let found = ["temperature", "wear_percent", "reserve_percent"].map(|name| health[name].clone());
     assert_eq!(found, [55, 30, 80]);
     server.ctl("set reserve=0 capacitor=failed");
-    host.attentions();
-    assert!(!host.write(0, &[1; 512]).is_good());
-    assert_eq!(host.read(0, 1).data, [0; 512]);
-    assert_eq!(server.stop().json("info disk.sassd")["health"]["capacitor_failed"], true);
+    initiator.take_attentions();
+    assert!(!initiator.write(0, &[1; 512]).is_good());
+    assert_eq!(initiator.read(0, 1).data, [0; 512]);
+    assert_eq!(server.stop().run_json("info disk.sassd")["health"]["capacitor_failed"], true);
 }

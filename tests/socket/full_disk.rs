@@ -2,27 +2,29 @@
 
 use std::fs;
 
-use crate::support::cdb::{block10, block16, hex, pattern};
-use crate::support::fixture::{KILLED, Root};
+use crate::support::cdb::{block10, block16, hex, random_bytes};
 use crate::support::initiator::Initiator;
-use crate::support::mount::{Mount, may_mount};
+use crate::support::killed_images::{KILLED_IMAGES, Root};
+use crate::support::mount::{Mount, try_enable_mounts};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 
 const IMAGE: &str = "mnt/disk.sassd";
 
 /// Runs `test` on each kind of file system, mounted at `mnt`.
-fn on_small_disks(test: impl Fn(&Lab, &Mount)) {
-    if may_mount() {
-        let lab = Lab::new();
-        test(&lab, &Mount::tmpfs(&lab, "mnt", "24M"));
-        test(&lab, &Mount::ext4(&lab, "mnt", "device", "24M"));
+fn on_small_disks(test: impl Fn(&TestDir, &Mount)) {
+    if try_enable_mounts() {
+        let dir = TestDir::new();
+        test(&dir, &Mount::tmpfs(&dir, "mnt", "24M"));
+        test(&dir, &Mount::ext4(&dir, "mnt", "device", "24M"));
     }
 }
 
 /// Writes until the disk is full, and counts the writes of 128 KiB that have fitted.
-fn fill(host: &mut Initiator, seed: u64) -> usize {
-    (0..512).take_while(|n| host.write(n * 256, &pattern(seed, 128 << 10)).is_good()).count()
+fn fill(initiator: &mut Initiator, seed: u64) -> usize {
+    (0..512)
+        .take_while(|n| initiator.write(n * 256, &random_bytes(seed, 128 << 10)).is_good())
+        .count()
 }
 
 #[test]
@@ -30,28 +32,31 @@ fn a_revert_and_a_delete_are_ways_out_whether_the_drive_runs_or_not() {
     for (verb, is_served) in
         [("revert", true), ("revert", false), ("delete", true), ("delete", false)]
     {
-        on_small_disks(|lab, mount| {
-            lab.ok(&format!("create {IMAGE} --capacity 64M"));
-            let mut server = lab.serve(IMAGE);
-            let mut host = server.host("host0-a");
-            (0..32).for_each(|n| drop(host.write(n * 256, &pattern(1, 128 << 10)).good()));
+        on_small_disks(|dir, mount| {
+            dir.run_ok(&format!("create {IMAGE} --capacity 64M"));
+            let mut server = dir.serve(IMAGE);
+            let mut initiator = server.initiator("host0-a");
+            (0..32).for_each(|n| {
+                drop(initiator.write(n * 256, &random_bytes(1, 128 << 10)).expect_good())
+            });
             server.ctl("snapshot create old");
-            assert!((32..512).contains(&fill(&mut host, 2)));
-            let _ballast = mount.fill(0);
+            assert!((32..512).contains(&fill(&mut initiator, 2)));
+            let _filler = mount.fill(0);
             if is_served {
                 server.ctl(&format!("snapshot {verb} old"));
-                host.attentions();
+                initiator.take_attentions();
             } else {
                 drop(server);
-                lab.ok(&format!("snapshot {verb} {IMAGE} old"));
-                server = lab.serve(IMAGE);
-                host = server.host("host0-a");
+                dir.run_ok(&format!("snapshot {verb} {IMAGE} old"));
+                server = dir.serve(IMAGE);
+                initiator = server.initiator("host0-a");
             }
             let seed = if verb == "revert" { 1 } else { 2 };
-            (0..32)
-                .for_each(|n| assert!(host.read(n * 256, 256).good() == pattern(seed, 128 << 10)));
-            host.write(100_000, &pattern(3, 1 << 20)).good();
-            server.stop().ok(&format!("check {IMAGE}"));
+            (0..32).for_each(|n| {
+                assert!(initiator.read(n * 256, 256).expect_good() == random_bytes(seed, 128 << 10))
+            });
+            initiator.write(100_000, &random_bytes(3, 1 << 20)).expect_good();
+            server.stop().run_ok(&format!("check {IMAGE}"));
         });
     }
 }
@@ -59,16 +64,17 @@ fn a_revert_and_a_delete_are_ways_out_whether_the_drive_runs_or_not() {
 #[test]
 fn they_are_for_an_image_of_version_1_too() {
     for (command, root) in [("revert", Root::First), ("delete", Root::Current)] {
-        on_small_disks(|lab, mount| {
-            let old = Lab::with_fixture("format-1-killed");
-            let copy = ["--sparse=always", old.path(KILLED[0].name).to_str().unwrap(), IMAGE]
-                .map(String::from);
-            assert!(lab.program("cp").args(copy).status().unwrap().success());
-            let ballast = mount.fill(0);
-            lab.ok(&format!("snapshot {command} {IMAGE} first"));
-            lab.ok(&format!("check {IMAGE}"));
-            drop(ballast);
-            KILLED[0].assert_serves(&lab.serve(IMAGE), root);
+        on_small_disks(|dir, mount| {
+            let old = TestDir::with_fixture("format-1-killed");
+            let copy =
+                ["--sparse=always", old.path(KILLED_IMAGES[0].name).to_str().unwrap(), IMAGE]
+                    .map(String::from);
+            assert!(dir.program("cp").args(copy).status().unwrap().success());
+            let filler = mount.fill(0);
+            dir.run_ok(&format!("snapshot {command} {IMAGE} first"));
+            dir.run_ok(&format!("check {IMAGE}"));
+            drop(filler);
+            KILLED_IMAGES[0].assert_serves(&dir.serve(IMAGE), root);
         });
     }
 }
@@ -79,18 +85,21 @@ fn a_format_or_a_sanitize_that_is_refused_leaves_the_drive_as_it_was() {
     for erase in
         [Request::new(&hex("04")), immediate, Request::new(&hex("48 02 0000000000 0000 00"))]
     {
-        on_small_disks(|lab, mount| {
-            fs::write(lab.path("in.raw"), [7; 4096]).unwrap();
-            lab.ok(&format!("create {IMAGE} --capacity 64M --personality standard --from in.raw"));
+        on_small_disks(|dir, mount| {
+            fs::write(dir.path("in.raw"), [7; 4096]).unwrap();
+            dir.run_ok(&format!(
+                "create {IMAGE} --capacity 64M --personality standard --from in.raw"
+            ));
             // With all of it in a snapshot, erasing gives no space back.
-            lab.ok(&format!("snapshot create {IMAGE} old"));
+            dir.run_ok(&format!("snapshot create {IMAGE} old"));
             let erased = (0..40).position(|pages| {
-                let server = lab.serve(IMAGE);
-                let (mut host, _ballast) = (server.host("host0-a"), mount.fill(pages * 4096));
-                let is_good = host.execute(erase.clone()).is_good();
+                let server = dir.serve(IMAGE);
+                let (mut initiator, _filler) =
+                    (server.initiator("host0-a"), mount.fill(pages * 4096));
+                let is_good = initiator.execute(erase.clone()).is_good();
                 server.ctl("clock advance 5s");
                 assert_eq!(server.status()["state"], "ready", "with room for {pages} pages");
-                assert_eq!(host.read(0, 1).good(), [if is_good { 0 } else { 7 }; 512]);
+                assert_eq!(initiator.read(0, 1).expect_good(), [if is_good { 0 } else { 7 }; 512]);
                 is_good
             });
             assert!(erased > Some(0));
@@ -106,23 +115,23 @@ fn retry_with_more_room(
     write: &Request,
     check: impl Fn(&mut Initiator),
 ) {
-    on_small_disks(|lab, mount| {
-        fs::write(lab.path("in.raw"), vec![1; 512 << 10]).unwrap();
-        fs::write(lab.path("write-back.toml"), "base = 'standard'\nmode.caching.wce = true")
+    on_small_disks(|dir, mount| {
+        fs::write(dir.path("in.raw"), vec![1; 512 << 10]).unwrap();
+        fs::write(dir.path("write-back.toml"), "base = 'standard'\nmode.caching.wce = true")
             .unwrap();
         let failures = (0..64).position(|pages| {
-            let _ = fs::remove_file(lab.path(IMAGE));
-            lab.ok(&format!("create {IMAGE} --capacity 64M --from in.raw --no-sync {create}"));
-            let server = lab.serve(&format!("{IMAGE} --no-sync"));
-            let mut host = server.host("host0-a");
-            prepare(&server, &mut host);
-            let _ballast = mount.fill(pages * 4096);
-            let reply = host.execute(write.clone());
+            let _ = fs::remove_file(dir.path(IMAGE));
+            dir.run_ok(&format!("create {IMAGE} --capacity 64M --from in.raw --no-sync {create}"));
+            let server = dir.serve(&format!("{IMAGE} --no-sync"));
+            let mut initiator = server.initiator("host0-a");
+            prepare(&server, &mut initiator);
+            let _filler = mount.fill(pages * 4096);
+            let reply = initiator.execute(write.clone());
             if !reply.is_good() {
-                reply.check(0x7, 0x27, 0x07);
-                check(&mut host);
+                reply.expect_sense(0x7, 0x27, 0x07);
+                check(&mut initiator);
             }
-            host.execute(write.clone()).is_good()
+            initiator.execute(write.clone()).is_good()
         });
         assert!(failures > Some(0), "{failures:?}");
     });
@@ -135,11 +144,12 @@ fn an_atomic_write_that_finds_no_room_changes_no_block() {
     let write = Request::send(&block16(0x9c, 0, 504, 16), &[2; 8192]);
     // The write's log records then fall on either side of the end of the log's first page.
     for earlier_writes in [0, 126, 127] {
-        let prepare = |server: &Server, host: &mut Initiator| {
+        let prepare = |server: &Server, initiator: &mut Initiator| {
             server.ctl("snapshot create old");
-            (0..earlier_writes).for_each(|_| drop(host.write(0, &[1; 512]).good()));
+            (0..earlier_writes).for_each(|_| drop(initiator.write(0, &[1; 512]).expect_good()));
         };
-        let is_old = |host: &mut Initiator| assert!(host.read(504, 16).good() == [1; 8192]);
+        let is_old =
+            |initiator: &mut Initiator| assert!(initiator.read(504, 16).expect_good() == [1; 8192]);
         retry_with_more_room("--profile write-back.toml", prepare, &write, is_old);
     }
 }
@@ -147,13 +157,14 @@ fn an_atomic_write_that_finds_no_room_changes_no_block() {
 #[test]
 fn a_write_that_finds_no_room_leaves_each_long_block_old_or_new() {
     let write = Request::send(&block10(0x2a, 0, 1000, 4), &[2; 4 * 4096]);
-    let is_whole = |host: &mut Initiator| {
-        let found = host.execute(Request::receive(&block10(0x28, 0, 1000, 4), 4 * 4096)).good();
+    let is_whole = |initiator: &mut Initiator| {
+        let found =
+            initiator.execute(Request::receive(&block10(0x28, 0, 1000, 4), 4 * 4096)).expect_good();
         assert!(found.chunks(4096).all(|block| block == [0; 4096] || block == [2; 4096]));
     };
     // This gives the journal its pages, so that it is the blocks that find no room.
-    let prepare = |_: &Server, host: &mut Initiator| {
-        host.execute(Request::send(&block10(0x2a, 0, 0, 4), &[1; 4 * 4096])).good();
+    let prepare = |_: &Server, initiator: &mut Initiator| {
+        initiator.execute(Request::send(&block10(0x2a, 0, 0, 4), &[1; 4 * 4096])).expect_good();
     };
     let create = "--personality standard --block-size 4096 --protection 1";
     retry_with_more_room(create, prepare, &write, is_whole);

@@ -6,47 +6,47 @@ use std::os::unix::net::UnixStream;
 use vhost::{VhostBackend, VringConfigData};
 use vmm_sys_util::eventfd::EventFd;
 
-use crate::support::cdb::{hex, pattern};
+use crate::support::cdb::{hex, random_bytes};
 use crate::support::initiator::*;
 use crate::support::request::*;
-use crate::support::server::{Server, until};
+use crate::support::server::{Server, wait_until};
 use crate::support::virtqueue::{Descriptor, INDIRECT, QUEUE_SIZE, WRITE};
 
-const HEADER: usize = SPARE;
-const RESPONSE: usize = SPARE + 0x1000;
-const DATA: usize = SPARE + 0x2000;
-const TABLE: usize = SPARE + 0x4000;
+const HEADER: usize = SCRATCH_START;
+const RESPONSE: usize = SCRATCH_START + 0x1000;
+const DATA: usize = SCRATCH_START + 0x2000;
+const TABLE: usize = SCRATCH_START + 0x4000;
 /// The first of the descriptors that the initiator does not use for a few requests.
 const HEAD: u16 = 900;
 
 /// Runs `abuse` on one nexus while another is attached, and then checks that all else is well.
 fn survive(abuse: impl FnOnce(&Server)) {
     let server = Server::new("");
-    let mut bystander = server.host("host1-a");
-    bystander.write(0, &[0x5a; 512]).good();
+    let mut bystander = server.initiator("host1-a");
+    bystander.write(0, &[0x5a; 512]).expect_good();
     abuse(&server);
-    assert_eq!(bystander.read(0, 1).good(), [0x5a; 512]);
-    assert_eq!(server.host("host0-a").read(0, 1).good(), [0x5a; 512]);
-    server.stop().ok("check disk.sassd");
+    assert_eq!(bystander.read(0, 1).expect_good(), [0x5a; 512]);
+    assert_eq!(server.initiator("host0-a").read(0, 1).expect_good(), [0x5a; 512]);
+    server.stop().run_ok("check disk.sassd");
 }
 
 /// Sends a WRITE to block 0 in this chain. Returns the response code, unless the connection ends.
-fn send(host: &mut Initiator, chain: &[Descriptor]) -> Option<u8> {
-    host.memory.write(HEADER, &Request::write(0, &[0; 512]).header(false, 1));
-    host.memory.write(RESPONSE, &[0; RESPONSE_LEN]);
+fn send(initiator: &mut Initiator, chain: &[Descriptor]) -> Option<u8> {
+    initiator.memory.write(HEADER, &Request::write(0, &[0; 512]).header(false, 1));
+    initiator.memory.write(RESPONSE, &[0; RESPONSE_LEN]);
     for (index, descriptor) in (HEAD..).zip(chain) {
-        descriptor.store(&host.memory, host.queues[REQUESTS].table, index);
+        descriptor.store(&initiator.memory, initiator.queues[REQUEST_QUEUE].table, index);
     }
-    host.announce(REQUESTS, HEAD);
-    host.await_head(REQUESTS, HEAD).map(|_| host.memory.read(RESPONSE + 11, 1)[0])
+    initiator.submit_head(REQUEST_QUEUE, HEAD);
+    initiator.wait_for_head(REQUEST_QUEUE, HEAD).map(|_| initiator.memory.read(RESPONSE + 11, 1)[0])
 }
 
 fn header() -> Descriptor {
-    Descriptor::new(HEADER, 51, 0).then(HEAD + 1)
+    Descriptor::new(HEADER, 51, 0).with_next(HEAD + 1)
 }
 
 fn data() -> Descriptor {
-    Descriptor::new(DATA, 512, 0).then(HEAD + 2)
+    Descriptor::new(DATA, 512, 0).with_next(HEAD + 2)
 }
 
 fn response() -> Descriptor {
@@ -56,24 +56,29 @@ fn response() -> Descriptor {
 #[test]
 fn a_bad_chain_with_room_for_a_response_fails_alone() {
     survive(|server| {
-        let mut host = server.host("host0-a");
+        let mut initiator = server.initiator("host0-a");
         let (outside, last) = (MEMORY_LEN - 100, HEAD + 3);
         for chain in [
-            vec![header(), data(), response().then(HEAD + 2)],
-            vec![header(), data(), response().then(QUEUE_SIZE)],
+            vec![header(), data(), response().with_next(HEAD + 2)],
+            vec![header(), data(), response().with_next(QUEUE_SIZE)],
             vec![Descriptor { len: 50, ..header() }, response()],
             vec![header(), data(), Descriptor { len: 107, ..response() }],
             vec![header(), Descriptor { address: outside, ..data() }, response()],
             vec![header(), Descriptor { address: usize::MAX - 9, ..data() }, response()],
-            vec![header(), response().then(HEAD + 2), Descriptor::new(DATA, 512, 0)],
-            vec![header(), data(), response().then(last), Descriptor::new(DATA, 512, WRITE)],
-            vec![header(), data(), response().then(last), Descriptor::new(outside, 512, WRITE)],
+            vec![header(), response().with_next(HEAD + 2), Descriptor::new(DATA, 512, 0)],
+            vec![header(), data(), response().with_next(last), Descriptor::new(DATA, 512, WRITE)],
+            vec![
+                header(),
+                data(),
+                response().with_next(last),
+                Descriptor::new(outside, 512, WRITE),
+            ],
         ] {
-            assert_eq!(send(&mut host, &chain), Some(FAILURE), "{chain:?}");
-            host.test_unit_ready().good();
+            assert_eq!(send(&mut initiator, &chain), Some(FAILURE), "{chain:?}");
+            initiator.test_unit_ready().expect_good();
         }
         let unknown_attribute = Request { attribute: 9, ..Request::write(0, &[0; 512]) };
-        assert_eq!(host.execute(unknown_attribute).code, FAILURE);
+        assert_eq!(initiator.execute(unknown_attribute).code, FAILURE);
     });
 }
 
@@ -83,14 +88,14 @@ fn a_chain_that_cannot_be_answered_ends_the_connection() {
     survive(|server| {
         for chain in [
             vec![Descriptor::new(HEADER, 51, 0)],
-            vec![header(), data().then(HEAD)],
+            vec![header(), data().with_next(HEAD)],
             vec![header(), data(), Descriptor { len: 11, ..response() }],
             vec![header(), data(), Descriptor { flags: 0, ..response() }],
             vec![header(), data(), Descriptor { address: MEMORY_LEN, ..response() }],
             vec![Descriptor::new(TABLE, 17, INDIRECT)],
             vec![Descriptor::new(MEMORY_LEN, 48, INDIRECT)],
         ] {
-            assert_eq!(send(&mut server.host("host0-a"), &chain), None, "{chain:?}");
+            assert_eq!(send(&mut server.initiator("host0-a"), &chain), None, "{chain:?}");
         }
     });
 }
@@ -98,15 +103,15 @@ fn a_chain_that_cannot_be_answered_ends_the_connection() {
 #[test]
 fn a_ring_index_that_jumps_ends_the_connection() {
     survive(|server| {
-        for queue in [CONTROL, REQUESTS] {
-            let mut host = server.host("host0-a");
-            host.queues[queue].next_available += 2 * QUEUE_SIZE;
-            host.announce(queue, 0);
-            until("the connection to end", || host.is_closed());
+        for queue in [CONTROL_QUEUE, REQUEST_QUEUE] {
+            let mut initiator = server.initiator("host0-a");
+            initiator.queues[queue].next_available += 2 * QUEUE_SIZE;
+            initiator.submit_head(queue, 0);
+            wait_until("the connection to end", || initiator.is_closed());
 
-            let mut host = Initiator::connect(&server.socket("host0-b"));
-            host.announce(queue, QUEUE_SIZE);
-            until("the connection to end", || host.is_closed());
+            let mut initiator = Initiator::connect(&server.socket("host0-b"));
+            initiator.submit_head(queue, QUEUE_SIZE);
+            wait_until("the connection to end", || initiator.is_closed());
         }
     });
 }
@@ -114,21 +119,21 @@ fn a_ring_index_that_jumps_ends_the_connection() {
 #[test]
 fn an_available_ring_that_ends_outside_the_memory_ends_the_connection() {
     survive(|server| {
-        for queue in [CONTROL, REQUESTS] {
-            let host = server.host("host0-a");
+        for queue in [CONTROL_QUEUE, REQUEST_QUEUE] {
+            let initiator = server.initiator("host0-a");
             // Its index is the last thing in the memory, and says that there is an entry.
-            host.memory.write(MEMORY_LEN - 4, &[0, 0, 1, 0]);
+            initiator.memory.write(MEMORY_LEN - 4, &[0, 0, 1, 0]);
             let addresses = VringConfigData {
-                desc_table_addr: host.memory.host_address(TABLE),
-                used_ring_addr: host.memory.host_address(DATA),
-                avail_ring_addr: host.memory.host_address(MEMORY_LEN - 4),
+                desc_table_addr: initiator.memory.user_address(TABLE),
+                used_ring_addr: initiator.memory.user_address(DATA),
+                avail_ring_addr: initiator.memory.user_address(MEMORY_LEN - 4),
                 ..VringConfigData::default()
             };
-            host.frontend.set_vring_base(queue, 0).unwrap();
-            host.frontend.set_vring_addr(queue, &addresses).unwrap();
-            host.settle();
-            host.queues[queue].kick.write(1).unwrap();
-            until("the connection to end", || host.is_closed());
+            initiator.frontend.set_vring_base(queue, 0).unwrap();
+            initiator.frontend.set_vring_addr(queue, &addresses).unwrap();
+            initiator.wait_for_messages();
+            initiator.queues[queue].kick.write(1).unwrap();
+            wait_until("the connection to end", || initiator.is_closed());
         }
     });
 }
@@ -140,17 +145,17 @@ fn memory_that_shrinks_under_a_request_ends_the_connection() {
             (0, Request::read(0, 8)),
             (FIRST_SLOT, Request::read(0, 8)),
             (FIRST_SLOT, Request::write(0, &[1; 4096])),
-            (FIRST_SLOT, Request { scatter: Some(1), ..Request::write(0, &[1; 4096]) }),
+            (FIRST_SLOT, Request { scatter_seed: Some(1), ..Request::write(0, &[1; 4096]) }),
             (FIRST_SLOT, Request::receive(&hex("12 00 00 00 ff"), 255)),
         ] {
-            let mut host = server.host("host0-a");
+            let mut initiator = server.initiator("host0-a");
             server.ctl("fault add --host 0 --hang");
-            let _held = host.start(request);
-            server.until_queued(1);
-            host.memory.file().set_len(len as u64).unwrap();
+            let _held = initiator.start(request);
+            server.wait_until_queued(1);
+            initiator.memory.file().set_len(len as u64).unwrap();
             server.ctl("fault clear");
-            server.until_queued(0);
-            until("the connection to end", || host.is_closed());
+            server.wait_until_queued(0);
+            wait_until("the connection to end", || initiator.is_closed());
         }
     });
 }
@@ -158,27 +163,27 @@ fn memory_that_shrinks_under_a_request_ends_the_connection() {
 #[test]
 fn a_request_keeps_the_memory_that_it_was_sent_in() {
     survive(|server| {
-        let mut host = server.host("host0-a");
+        let mut initiator = server.initiator("host0-a");
         server.ctl("fault add --host 0 --hang");
-        let held = host.start(Request::read(0, 1));
-        server.until_queued(1);
-        host.share_again(SPARE);
+        let held = initiator.start(Request::read(0, 1));
+        server.wait_until_queued(1);
+        initiator.resend_memory_table(SCRATCH_START);
         server.ctl("fault clear");
-        assert_eq!(host.finish(held).good(), [0x5a; 512]);
-        assert_eq!(send(&mut host, &[header(), data(), response()]), None);
+        assert_eq!(initiator.finish(held).expect_good(), [0x5a; 512]);
+        assert_eq!(send(&mut initiator, &[header(), data(), response()]), None);
     });
 }
 
 #[test]
 fn a_call_descriptor_that_blocks_works_and_stalls_nothing_when_it_is_full() {
     survive(|server| {
-        let (mut host, call) = (server.host("host0-a"), EventFd::new(0).unwrap());
-        host.frontend.set_vring_call(REQUESTS, &call).unwrap();
+        let (mut initiator, call) = (server.initiator("host0-a"), EventFd::new(0).unwrap());
+        initiator.frontend.set_vring_call(REQUEST_QUEUE, &call).unwrap();
         assert_eq!(call.read().unwrap(), 1);
         call.write(u64::MAX - 1).unwrap();
-        host.frontend.set_vring_call(REQUESTS, &call).unwrap();
-        let ticket = host.start(Request::read(0, 1));
-        until("the read", || host.is_done(&ticket));
+        initiator.frontend.set_vring_call(REQUEST_QUEUE, &call).unwrap();
+        let pending = initiator.start(Request::read(0, 1));
+        wait_until("the read", || initiator.is_done(&pending));
     });
 }
 
@@ -195,10 +200,10 @@ fn malformed_messages_end_the_connection() {
             hex("08000000 01000000 08000000 02000000 00000100"),
             hex("0b000000 01000000 08000000 ffffffff 00000000"),
             hex("0c000000 01000000 08000000 0200000000000000"),
-            pattern(1, 4096),
+            random_bytes(1, 4096),
         ] {
             let mut stream = UnixStream::connect(server.socket("host0-a")).unwrap();
-            stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            stream.set_read_timeout(Some(TIMEOUT)).unwrap();
             stream.write_all(&message).unwrap();
             let end = stream.read(&mut [0; 64]).map_err(|error| error.kind());
             assert!(
@@ -212,8 +217,8 @@ fn malformed_messages_end_the_connection() {
 #[test]
 fn a_front_end_that_stops_in_mid_message_blocks_no_shutdown() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    host.socket.write_all(&hex("02000000 01000000 08000000 00")).unwrap();
+    let mut initiator = server.initiator("host0-a");
+    initiator.socket.write_all(&hex("02000000 01000000 08000000 00")).unwrap();
     server.stop();
 }
 
@@ -223,7 +228,7 @@ fn random_chains_harm_nobody_else() {
         let mut random = fastrand::Rng::with_seed(1);
         // The chains point at a WRITE, which must not reach the bystander's block.
         server.ctl("fault add --host 0 --class write --lose-write");
-        let mut host = server.host("host0-a");
+        let mut initiator = server.initiator("host0-a");
         for _ in 0..400 {
             let descriptor = |_| Descriptor {
                 address: random.choice([HEADER, RESPONSE, DATA, TABLE, MEMORY_LEN - 8]).unwrap(),
@@ -231,8 +236,8 @@ fn random_chains_harm_nobody_else() {
                 flags: random.choice([0, 1, 1, 2, 3, 3, 4]).unwrap(),
                 next: HEAD + random.u16(..4),
             };
-            if send(&mut host, &(0..4).map(descriptor).collect::<Vec<_>>()).is_none() {
-                host = server.host("host0-a");
+            if send(&mut initiator, &(0..4).map(descriptor).collect::<Vec<_>>()).is_none() {
+                initiator = server.initiator("host0-a");
             }
         }
     });
@@ -241,10 +246,10 @@ fn random_chains_harm_nobody_else() {
 #[test]
 fn the_log_is_rate_limited() {
     survive(|server| {
-        let mut host = server.host("host0-a");
+        let mut initiator = server.initiator("host0-a");
         for _ in 0..5000 {
             assert_eq!(
-                send(&mut host, &[Descriptor { len: 1, ..header() }, response()]),
+                send(&mut initiator, &[Descriptor { len: 1, ..header() }, response()]),
                 Some(FAILURE)
             );
         }
@@ -255,15 +260,15 @@ fn the_log_is_rate_limited() {
 #[test]
 fn a_sigbus_from_kill_leaves_the_guard_against_shrinking_memory_in_place() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     for _ in 0..2 {
         server.process.signal(rustix::process::Signal::BUS);
         server.ctl("status");
-        host.test_unit_ready().good();
+        initiator.test_unit_ready().expect_good();
     }
-    host.memory.file().set_len(0).unwrap();
-    host.queues[REQUESTS].kick.write(1).unwrap();
-    crate::support::server::until("the connection to end", || host.is_closed());
-    server.host("host0-a").test_unit_ready().good();
+    initiator.memory.file().set_len(0).unwrap();
+    initiator.queues[REQUEST_QUEUE].kick.write(1).unwrap();
+    crate::support::server::wait_until("the connection to end", || initiator.is_closed());
+    server.initiator("host0-a").test_unit_ready().expect_good();
     server.stop();
 }

@@ -5,9 +5,9 @@ use std::os::unix::fs::FileExt;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
-use crate::support::cdb::{hex, pattern, reserve_out};
+use crate::support::cdb::{hex, random_bytes, reserve_out};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 
 #[test]
 fn each_model_has_its_capacity_and_starts_small() {
@@ -17,27 +17,27 @@ fn each_model_has_its_capacity_and_starts_small() {
         (200, 390_721_968, "HUSSL4020BSS600"),
         (400, 781_422_768, "HUSSL4040BSS600"),
     ] {
-        let lab = Lab::new();
-        lab.ok(&format!("create disk.sassd --model {model}"));
-        assert!(lab.disk_usage("disk.sassd") < 4 << 20);
-        let info = lab.json("info disk.sassd");
+        let dir = TestDir::new();
+        dir.run_ok(&format!("create disk.sassd --model {model}"));
+        assert!(dir.disk_usage("disk.sassd") < 4 << 20);
+        let info = dir.run_json("info disk.sassd");
         assert_eq!((&info["blocks"], &info["product"]), (&blocks.into(), &product.into()));
-        let server = lab.serve("disk.sassd");
-        let mut host = server.host("host0-a");
-        host.write(blocks - 1, &[7; 512]).good();
-        assert_eq!(host.read(blocks - 1, 1).good(), [7; 512]);
-        host.read(blocks, 1).check(0x5, 0x21, 0x00);
-        assert!(server.process.measure("VmRSS") < 32 << 10);
+        let server = dir.serve("disk.sassd");
+        let mut initiator = server.initiator("host0-a");
+        initiator.write(blocks - 1, &[7; 512]).expect_good();
+        assert_eq!(initiator.read(blocks - 1, 1).expect_good(), [7; 512]);
+        initiator.read(blocks, 1).expect_sense(0x5, 0x21, 0x00);
+        assert!(server.process.proc_status("VmRSS") < 32 << 10);
     }
 }
 
 #[test]
 fn create_refuses_what_makes_no_sense_and_leaves_no_file() {
-    let lab = Lab::new();
-    fs::write(lab.path("mine"), "text").unwrap();
-    fs::write(lab.path("vm.qcow2"), hex("514649fb 00000003")).unwrap();
-    File::create(lab.path("large.raw")).unwrap().set_len(3 << 20).unwrap();
-    lab.fails(1, "create mine", "never overwrites");
+    let dir = TestDir::new();
+    fs::write(dir.path("mine"), "text").unwrap();
+    fs::write(dir.path("vm.qcow2"), hex("514649fb 00000003")).unwrap();
+    File::create(dir.path("large.raw")).unwrap().set_len(3 << 20).unwrap();
+    dir.assert_fails(1, "create mine", "never overwrites");
     for (code, options, words) in [
         (1, "--capacity 401GB", "capacity"),
         (1, "--capacity 4K", "capacity"),
@@ -51,10 +51,10 @@ fn create_refuses_what_makes_no_sense_and_leaves_no_file() {
         (1, "--from large.raw --capacity 2M", "larger capacity"),
         (1, "--from missing.raw", "missing.raw"),
     ] {
-        lab.fails(code, &format!("create disk.sassd {options}"), words);
+        dir.assert_fails(code, &format!("create disk.sassd {options}"), words);
     }
-    assert_eq!(fs::read_dir(lab.path("")).unwrap().count(), 3);
-    assert_eq!(fs::read(lab.path("mine")).unwrap(), b"text");
+    assert_eq!(fs::read_dir(dir.path("")).unwrap().count(), 3);
+    assert_eq!(fs::read(dir.path("mine")).unwrap(), b"text");
 }
 
 #[test]
@@ -62,41 +62,45 @@ fn import_and_export_keep_the_bytes_and_the_holes() {
     for options in
         ["", "--block-size 520", "--protection 1", "--personality standard --block-size 4096"]
     {
-        let lab = Lab::new();
-        let source = File::create(lab.path("in.raw")).unwrap();
+        let dir = TestDir::new();
+        let source = File::create(dir.path("in.raw")).unwrap();
         for (offset, len) in [(0, 100), (5 << 20, 700_000), ((40 << 20) - 3, 1000)] {
-            source.write_all_at(&pattern(offset, len), offset).unwrap();
+            source.write_all_at(&random_bytes(offset, len), offset).unwrap();
         }
         source.write_all_at(&vec![0; 8 << 20], 20 << 20).unwrap();
-        lab.ok(&format!("create disk.sassd --capacity 64M --from in.raw {options}"));
-        lab.ok("export disk.sassd out.raw");
+        dir.run_ok(&format!("create disk.sassd --capacity 64M --from in.raw {options}"));
+        dir.run_ok("export disk.sassd out.raw");
         let [mut wanted, found] =
-            ["in.raw", "out.raw"].map(|name| fs::read(lab.path(name)).unwrap());
+            ["in.raw", "out.raw"].map(|name| fs::read(dir.path(name)).unwrap());
         wanted.resize(if options.contains("520") { (64 << 20) / 520 * 520 } else { 64 << 20 }, 0);
         assert!(found == wanted, "{options}");
-        assert!(lab.disk_usage("disk.sassd") < 1 << 20 && lab.disk_usage("out.raw") < 1 << 20);
-        lab.fails(1, "export disk.sassd in.raw", "never overwrites");
+        assert!(dir.disk_usage("disk.sassd") < 1 << 20 && dir.disk_usage("out.raw") < 1 << 20);
+        dir.assert_fails(1, "export disk.sassd in.raw", "never overwrites");
     }
 }
 
 #[test]
 fn an_image_in_use_is_refused_with_the_command_that_would_work() {
     let server = Server::new("");
-    let lab = &server.lab;
+    let dir = &server.dir;
     for command in ["serve disk.sassd --dir other", "serve disk.sassd --dir other --ephemeral"] {
-        lab.fails(1, command, "in use");
+        dir.assert_fails(1, command, "in use");
     }
     for command in ["export disk.sassd out.raw", "check disk.sassd"] {
-        lab.fails(1, command, "in use by another process; if a sassd server has it open, stop");
+        dir.assert_fails(
+            1,
+            command,
+            "in use by another process; if a sassd server has it open, stop",
+        );
     }
-    lab.fails(1, "snapshot create disk.sassd now", "sassd ctl --dir DIR snapshot create");
-    server.refuses(1, "drive add disk.sassd", "in use");
+    dir.assert_fails(1, "snapshot create disk.sassd now", "sassd ctl --dir DIR snapshot create");
+    server.assert_ctl_fails(1, "drive add disk.sassd", "in use");
 }
 
 #[test]
 fn the_usual_mistakes_get_advice() {
-    let lab = Lab::with_drive("");
-    std::fs::write(lab.path("p.toml"), "base = 'standard'").unwrap();
+    let dir = TestDir::with_drive("");
+    std::fs::write(dir.path("p.toml"), "base = 'standard'").unwrap();
     for (command, advice) in [
         ("serve disk.sassd ./disk.sassd --dir shelf", "is given twice"),
         ("run disk.sassd -- no-such-qemu", "cannot run the QEMU program"),
@@ -105,32 +109,32 @@ fn the_usual_mistakes_get_advice() {
         ("create new --block-size 4096", "--personality standard"),
         ("create new --protection 3", "--personality standard"),
     ] {
-        lab.fails(1, command, advice);
+        dir.assert_fails(1, command, advice);
     }
-    lab.ok("create new --block-size 4096 --protection 3 --personality standard");
+    dir.run_ok("create new --block-size 4096 --protection 3 --personality standard");
 }
 
 /// A drive with data, a snapshot, and changes since that which are only in the log.
-fn used_image() -> (Lab, Vec<u8>) {
+fn used_image() -> (TestDir, Vec<u8>) {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    host.write(0, &[1; 4096]).good();
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &[1; 4096]).expect_good();
     server.ctl("snapshot create first");
-    host.write(5000, &[2; 4096]).good();
-    host.execute(Request::new(&crate::support::cdb::SYNCHRONIZE_CACHE)).good();
-    let lab = server.lab.clone();
+    initiator.write(5000, &[2; 4096]).expect_good();
+    initiator.execute(Request::new(&crate::support::cdb::SYNCHRONIZE_CACHE)).expect_good();
+    let dir = server.dir.clone();
     drop(server);
-    let bytes = fs::read(lab.path("disk.sassd")).unwrap();
-    (lab, bytes)
+    let bytes = fs::read(dir.path("disk.sassd")).unwrap();
+    (dir, bytes)
 }
 
 #[test]
 fn a_file_that_is_no_sound_image_is_named_as_such_and_left_as_it_is() {
-    let (lab, image) = used_image();
+    let (dir, image) = used_image();
     let changed = |at: usize, byte: u8| [&image[..at], &[byte], &image[at + 1..]].concat();
     for (bytes, words) in [
         (Vec::new(), "is not a sassd image"),
-        (pattern(1, 4 << 20), "is not a sassd image"),
+        (random_bytes(1, 4 << 20), "is not a sassd image"),
         (image[..100].into(), "is truncated"),
         (image[..image.len() - 1].into(), "is truncated"),
         (changed(11, 3), "format version 3"),
@@ -138,20 +142,20 @@ fn a_file_that_is_no_sound_image_is_named_as_such_and_left_as_it_is() {
         (changed(4096 + 7, 0xff), "superblock"),
         (changed((256 << 10) + 3, 0xff), "log record 0"),
     ] {
-        fs::write(lab.path("bad.sassd"), &bytes).unwrap();
+        fs::write(dir.path("bad.sassd"), &bytes).unwrap();
         for command in ["serve --dir shelf", "info", "check"] {
-            lab.fails(1, &format!("{command} bad.sassd"), words);
+            dir.assert_fails(1, &format!("{command} bad.sassd"), words);
         }
-        assert!(fs::read(lab.path("bad.sassd")).unwrap() == bytes);
+        assert!(fs::read(dir.path("bad.sassd")).unwrap() == bytes);
     }
-    lab.fails(1, "info .", "not a regular file");
-    lab.fails(1, "info missing.sassd", "missing.sassd");
+    dir.assert_fails(1, "info .", "not a regular file");
+    dir.assert_fails(1, "info missing.sassd", "missing.sassd");
 }
 
 #[test]
 fn check_finds_damage_in_any_cluster_of_metadata() {
-    let (lab, image) = used_image();
-    assert_eq!(lab.json("check disk.sassd")["sound"], true);
+    let (dir, image) = used_image();
+    assert_eq!(dir.run_json("check disk.sassd")["sound"], true);
     let halves = image.chunks(128 << 10).enumerate().skip(12);
     let is_data = |half: &[u8]| half.windows(9).any(|run| run == [1; 9] || run == [2; 9]);
     let metadata = halves.filter(|(_, it)| !is_data(it) && it.iter().any(|&byte| byte != 0));
@@ -161,18 +165,18 @@ fn check_finds_damage_in_any_cluster_of_metadata() {
     for half in metadata {
         let mut bytes = image.clone();
         bytes[half << 17] ^= 1;
-        fs::write(lab.path("bad.sassd"), &bytes).unwrap();
-        let output = lab.run("check bad.sassd --json");
+        fs::write(dir.path("bad.sassd"), &bytes).unwrap();
+        let output = dir.run("check bad.sassd --json");
         let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
         assert_eq!((output.status.code(), &report["sound"]), (Some(1), &false.into()));
         assert!(report["problems"][0].as_str().unwrap().contains(&format!("cluster {}", half / 2)));
         // The other copy serves.
-        lab.ok(&format!("export bad.sassd {half}.raw"));
-        assert_eq!(fs::read(lab.path(&format!("{half}.raw"))).unwrap()[5000 * 512], 2);
+        dir.run_ok(&format!("export bad.sassd {half}.raw"));
+        assert_eq!(fs::read(dir.path(&format!("{half}.raw"))).unwrap()[5000 * 512], 2);
         // A reader that has gone makes the image no sounder.
         let closed = std::io::pipe().unwrap().1;
         assert_eq!(
-            lab.command("check bad.sassd").stdout(closed).output().unwrap().status.code(),
+            dir.command("check bad.sassd").stdout(closed).output().unwrap().status.code(),
             Some(1)
         );
     }
@@ -180,31 +184,31 @@ fn check_finds_damage_in_any_cluster_of_metadata() {
 
 #[test]
 fn ephemeral_servers_share_an_image_and_never_change_it() {
-    let (lab, image) = used_image();
-    let other = Lab::new();
-    let servers = [&lab, &other]
-        .map(|place| place.serve(&format!("--ephemeral {}", lab.path("disk.sassd").display())));
-    let mut hosts = servers.each_ref().map(|server| server.host("host0-a"));
-    for (byte, host) in (8..).zip(&mut hosts) {
-        host.write(1, &[byte; 512]).good();
+    let (dir, image) = used_image();
+    let other = TestDir::new();
+    let servers = [&dir, &other]
+        .map(|place| place.serve(&format!("--ephemeral {}", dir.path("disk.sassd").display())));
+    let mut initiators = servers.each_ref().map(|server| server.initiator("host0-a"));
+    for (byte, initiator) in (8..).zip(&mut initiators) {
+        initiator.write(1, &[byte; 512]).expect_good();
     }
     servers[0].ctl("power cycle");
-    hosts[0].attentions();
-    for (byte, host) in (8..).zip(&mut hosts) {
-        assert!(host.read(0, 3).good() == [[1; 512], [byte; 512], [1; 512]].concat());
-        assert_eq!(host.read(5000, 1).good(), [2; 512]);
+    initiators[0].take_attentions();
+    for (byte, initiator) in (8..).zip(&mut initiators) {
+        assert!(initiator.read(0, 3).expect_good() == [[1; 512], [byte; 512], [1; 512]].concat());
+        assert_eq!(initiator.read(5000, 1).expect_good(), [2; 512]);
     }
     servers[1].ctl("snapshot delete first");
-    lab.fails(1, "serve disk.sassd --dir third", "in use");
+    dir.assert_fails(1, "serve disk.sassd --dir third", "in use");
     drop(servers.map(Server::stop));
-    assert!(fs::read(lab.path("disk.sassd")).unwrap() == image);
+    assert!(fs::read(dir.path("disk.sassd")).unwrap() == image);
 }
 
 #[test]
 fn only_an_ephemeral_server_needs_a_temporary_folder_and_it_says_so_at_the_start() {
-    let (lab, _) = used_image();
+    let (dir, _) = used_image();
     let run =
-        |arguments: &str| lab.command(arguments).env("TMPDIR", "/nonexistent").output().unwrap();
+        |arguments: &str| dir.command(arguments).env("TMPDIR", "/nonexistent").output().unwrap();
     // Where the sockets cannot be made, a server that got that far would end as well.
     let refused = run("serve disk.sassd --ephemeral --dir disk.sassd/shelf");
     let error = String::from_utf8(refused.stderr).unwrap();
@@ -229,54 +233,57 @@ fn limit_files(server: &Server, current: Option<u64>) {
 #[test]
 fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     limit_files(&server, Some(8 << 20));
-    let fitted = (0..100).take_while(|n| host.write(n * 512, &[1; 512]).is_good()).count();
+    let fitted = (0..100).take_while(|n| initiator.write(n * 512, &[1; 512]).is_good()).count();
     assert!((1..32).contains(&fitted));
     for n in 50..60 {
-        host.write(n * 512, &[2; 512]).check(0x4, 0x44, 0x00);
+        initiator.write(n * 512, &[2; 512]).expect_sense(0x4, 0x44, 0x00);
     }
-    assert_eq!(host.read(0, 1).good(), [1; 512]);
-    server.refuses(1, "snapshot create now", "disk.sassd");
+    assert_eq!(initiator.read(0, 1).expect_good(), [1; 512]);
+    server.assert_ctl_fails(1, "snapshot create now", "disk.sassd");
     assert_eq!(server.log().matches("cannot read or write the image").count(), 1);
     let log = server.log();
     let (time, rest) = log.strip_prefix('[').and_then(|line| line.split_once(' ')).unwrap();
     assert!(humantime::parse_rfc3339(time).is_ok() && rest.starts_with("ERROR sassd::"), "{log}");
     assert!(rest.contains("] drive "), "{log}");
     limit_files(&server, None);
-    host.write(50 * 512, &[3; 512]).good();
-    let lab = server.stop();
-    lab.ok("check disk.sassd");
-    assert_eq!(lab.serve("disk.sassd").host("host0-a").read(50 * 512, 1).good(), [3; 512]);
+    initiator.write(50 * 512, &[3; 512]).expect_good();
+    let dir = server.stop();
+    dir.run_ok("check disk.sassd");
+    assert_eq!(
+        dir.serve("disk.sassd").initiator("host0-a").read(50 * 512, 1).expect_good(),
+        [3; 512]
+    );
 }
 
 #[test]
 fn no_write_answers_good_while_the_image_still_calls_its_block_bad() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    host.write(0, &[1; 512]).good();
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &[1; 512]).expect_good();
     server.ctl("bad-block add 0");
     // These take the free clusters, so that there is room for the block and for no new metadata.
-    (1..20).for_each(|n| drop(host.write(n * 512, &[9; 512]).good()));
-    let image = fs::read(server.lab.path("disk.sassd")).unwrap();
+    (1..20).for_each(|n| drop(initiator.write(n * 512, &[9; 512]).expect_good()));
+    let image = fs::read(server.dir.path("disk.sassd")).unwrap();
     let block_at = image.chunks(512).rposition(|block| block == [1; 512]).unwrap() as u64 * 512;
     limit_files(&server, Some(block_at + 512));
-    let answers = [(); 3].map(|()| host.write(0, &[2; 512]).is_good());
+    let answers = [(); 3].map(|()| initiator.write(0, &[2; 512]).is_good());
     assert_eq!(answers, [false; 3]);
     limit_files(&server, None);
-    host.write(0, &[3; 512]).good();
-    let lab = server.lab.clone();
+    initiator.write(0, &[3; 512]).expect_good();
+    let dir = server.dir.clone();
     drop(server);
-    assert_eq!(lab.serve("disk.sassd").host("host0-a").read(0, 1).good(), [3; 512]);
+    assert_eq!(dir.serve("disk.sassd").initiator("host0-a").read(0, 1).expect_good(), [3; 512]);
 }
 
 #[test]
 fn a_command_that_is_sent_again_answers_good_only_once_its_change_is_saved() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     let mut register = |key, aptpl| {
         let (cdb, list) = reserve_out(6, 0, 0, key, aptpl);
-        host.execute(Request::send(&cdb, &list)).is_good()
+        initiator.execute(Request::send(&cdb, &list)).is_good()
     };
     assert!(register(1, 1));
     limit_files(&server, Some(4096));
@@ -284,10 +291,10 @@ fn a_command_that_is_sent_again_answers_good_only_once_its_change_is_saved() {
     assert_eq!([register(2, 0), register(2, 0)], [false; 2]);
     limit_files(&server, None);
     assert!(register(2, 0));
-    let lab = server.lab.clone();
+    let dir = server.dir.clone();
     drop(server);
     assert_eq!(
-        lab.serve("disk.sassd").status()["reservations"]["registrations"],
+        dir.serve("disk.sassd").status()["reservations"]["registrations"],
         serde_json::json!([])
     );
 }
@@ -296,34 +303,34 @@ fn a_command_that_is_sent_again_answers_good_only_once_its_change_is_saved() {
 #[test]
 fn a_periodic_save_that_fails_is_an_internal_error_for_each_initiator() {
     let server = Server::new("");
-    let mut hosts = ["host0-a", "host1-b"].map(|nexus| server.host(nexus));
-    hosts[0].write(0, &[1; 512]).good();
+    let mut initiators = ["host0-a", "host1-b"].map(|nexus| server.initiator(nexus));
+    initiators[0].write(0, &[1; 512]).expect_good();
     limit_files(&server, Some(4096));
     server.ctl("clock advance 10m");
-    for host in &mut hosts {
-        host.execute(Request::receive(&hex("12 00 00 00 24"), 36)).good();
-        assert_eq!(host.test_unit_ready().check(0x4, 0x44, 0x00)[0], 0x70);
-        assert_eq!(host.read(0, 1).good(), [1; 512]);
+    for initiator in &mut initiators {
+        initiator.execute(Request::receive(&hex("12 00 00 00 24"), 36)).expect_good();
+        assert_eq!(initiator.test_unit_ready().expect_sense(0x4, 0x44, 0x00)[0], 0x70);
+        assert_eq!(initiator.read(0, 1).expect_good(), [1; 512]);
     }
 }
 
 #[test]
 fn an_image_cut_short_under_the_server_fails_commands_and_not_the_process() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    host.write(0, &[1; 65_536]).good();
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &[1; 65_536]).expect_good();
     // Blocks that are read this often come from a mapping of the file.
     for _ in 0..100 {
-        assert_eq!(host.read(0, 8).good(), [1; 4096]);
+        assert_eq!(initiator.read(0, 8).expect_good(), [1; 4096]);
     }
     assert!(
         std::fs::read_to_string(format!("/proc/{}/maps", server.process.0.id()))
             .unwrap()
             .contains("disk.sassd")
     );
-    File::options().write(true).open(server.lab.path("disk.sassd")).unwrap().set_len(4096).unwrap();
+    File::options().write(true).open(server.dir.path("disk.sassd")).unwrap().set_len(4096).unwrap();
     for _ in 0..3 {
-        host.read(0, 8).check(0x4, 0x44, 0x00);
+        initiator.read(0, 8).expect_sense(0x4, 0x44, 0x00);
     }
-    host.test_unit_ready().good();
+    initiator.test_unit_ready().expect_good();
 }

@@ -6,12 +6,12 @@ use std::os::unix::net::{UnixDatagram, UnixListener};
 
 use rustix::process::Signal;
 
-use crate::support::initiator::{Initiator, PATIENCE};
+use crate::support::initiator::{Initiator, TIMEOUT};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Process, SASSD, Server, until};
+use crate::support::server::{Process, SASSD, Server, TestDir, wait_until};
 
-pub fn names(lab: &Lab, directory: &str) -> Vec<String> {
-    let entries = fs::read_dir(lab.path(directory)).unwrap();
+pub fn names(dir: &TestDir, directory: &str) -> Vec<String> {
+    let entries = fs::read_dir(dir.path(directory)).unwrap();
     let mut names: Vec<_> =
         entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
     names.sort();
@@ -22,8 +22,8 @@ pub fn names(lab: &Lab, directory: &str) -> Vec<String> {
 fn the_sockets_are_for_their_owner_and_go_with_the_server() {
     for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         // The tests themselves may be running under nohup.
-        let lab = Lab::with_drive("");
-        let mut command = lab.program("env");
+        let dir = TestDir::with_drive("");
+        let mut command = dir.program("env");
         command.args([
             "--default-signal",
             SASSD,
@@ -32,55 +32,58 @@ fn the_sockets_are_for_their_owner_and_go_with_the_server() {
             "--dir=shelf",
             "--hosts=2",
         ]);
-        let mut server = lab.adopt(command);
+        let mut server = dir.start_server(command);
         let all = ["control", "host0-a", "host0-b", "host1-a", "host1-b"];
-        assert_eq!(names(&server.lab, "shelf"), all.map(|name| format!("{name}.sock")));
+        assert_eq!(names(&server.dir, "shelf"), all.map(|name| format!("{name}.sock")));
         for name in all {
             assert_eq!(server.socket(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
         }
-        let mut host = server.host("host0-a");
-        host.write(5, &[5; 512]).good();
+        let mut initiator = server.initiator("host0-a");
+        initiator.write(5, &[5; 512]).expect_good();
         server.process.signal(signal);
         assert_eq!(server.process.wait().code(), Some(0));
-        assert_eq!(names(&server.lab, "shelf"), [""; 0]);
-        assert_eq!(server.lab.serve("disk.sassd").host("host0-b").read(5, 1).good(), [5; 512]);
+        assert_eq!(names(&server.dir, "shelf"), [""; 0]);
+        assert_eq!(
+            server.dir.serve("disk.sassd").initiator("host0-b").read(5, 1).expect_good(),
+            [5; 512]
+        );
     }
 }
 
 #[test]
 fn stop_answers_once_the_image_is_free_even_with_a_command_hung() {
     let mut server = Server::new("");
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     server.ctl("fault add --hang");
-    let _hung = host.start(Request::read(0, 1));
-    server.until_queued(1);
+    let _hung = initiator.start(Request::read(0, 1));
+    server.wait_until_queued(1);
     server.ctl("stop");
-    server.lab.ok("snapshot create disk.sassd after");
+    server.dir.run_ok("snapshot create disk.sassd after");
     assert!(server.process.wait().success());
 }
 
 #[test]
 fn a_stale_socket_is_replaced_and_anything_else_is_left_alone() {
-    let lab = Lab::with_drive("");
-    lab.ok("create other.sassd --capacity 1M");
-    drop(lab.serve("disk.sassd"));
-    assert!(lab.path("shelf/host0-a.sock").exists());
-    let server = lab.serve("disk.sassd");
+    let dir = TestDir::with_drive("");
+    dir.run_ok("create other.sassd --capacity 1M");
+    drop(dir.serve("disk.sassd"));
+    assert!(dir.path("shelf/host0-a.sock").exists());
+    let server = dir.serve("disk.sassd");
 
-    lab.fails(1, "serve other.sassd --dir shelf", "in use by a running server");
-    lab.fails(
+    dir.assert_fails(1, "serve other.sassd --dir shelf", "in use by a running server");
+    dir.assert_fails(
         1,
         "serve other.sassd --socket-path shelf/host0-a.sock",
         "in use by a running server",
     );
-    assert_eq!(Initiator::connect(&server.socket("host0-a")).attentions(), [(0x29, 0x01)]);
+    assert_eq!(Initiator::connect(&server.socket("host0-a")).take_attentions(), [(0x29, 0x01)]);
 
-    fs::write(lab.path("notes"), "mine").unwrap();
-    lab.fails(1, "serve other.sassd --socket-path notes", "is not a socket");
-    assert_eq!(fs::read(lab.path("notes")).unwrap(), b"mine");
-    lab.fails(1, &format!("serve other.sassd --dir {}", "d".repeat(100)), "longer than");
-    lab.fails(2, "serve other.sassd --dir elsewhere --hosts 33", "33");
-    lab.fails(2, "serve other.sassd", "--dir");
+    fs::write(dir.path("notes"), "mine").unwrap();
+    dir.assert_fails(1, "serve other.sassd --socket-path notes", "is not a socket");
+    assert_eq!(fs::read(dir.path("notes")).unwrap(), b"mine");
+    dir.assert_fails(1, &format!("serve other.sassd --dir {}", "d".repeat(100)), "longer than");
+    dir.assert_fails(2, "serve other.sassd --dir elsewhere --hosts 33", "33");
+    dir.assert_fails(2, "serve other.sassd", "--dir");
 }
 
 #[test]
@@ -93,60 +96,63 @@ fn front_ends_come_and_go_and_leave_nothing_behind() {
     let before = least();
     server.ctl("fault add --lba 9 --hang");
     for round in 0..40 {
-        let mut host = Initiator::connect(&server.socket("host0-a"));
+        let mut initiator = Initiator::connect(&server.socket("host0-a"));
         // SAM-5 6.3.4: the last front end's going was a loss of the nexus.
-        assert_eq!(host.attentions(), [if round == 0 { (0x29, 0x01) } else { (0x29, 0x07) }]);
-        host.write(0, &[round; 512]).good();
-        let _abandoned = host.start(Request::write(9, &[1; 512]));
+        assert_eq!(
+            initiator.take_attentions(),
+            [if round == 0 { (0x29, 0x01) } else { (0x29, 0x07) }]
+        );
+        initiator.write(0, &[round; 512]).expect_good();
+        let _abandoned = initiator.start(Request::write(9, &[1; 512]));
     }
-    until("the last front end to go", detached);
+    wait_until("the last front end to go", detached);
     server.ctl("fault clear");
-    until("threads and descriptors to be freed", || least() <= before);
-    assert_eq!(server.host("host0-a").read(9, 1).good(), [0; 512]);
+    wait_until("threads and descriptors to be freed", || least() <= before);
+    assert_eq!(server.initiator("host0-a").read(9, 1).expect_good(), [0; 512]);
 }
 
 #[test]
 fn all_64_nexuses_share_the_drive() {
-    let server = Lab::with_drive("").serve("disk.sassd --hosts 32");
+    let server = TestDir::with_drive("").serve("disk.sassd --hosts 32");
     let name = |n: u8| format!("host{}-{}", n / 2, ["a", "b"][usize::from(n % 2)]);
-    let mut hosts: Vec<_> = (0..64).map(|n| server.host(&name(n))).collect();
-    for (n, host) in (0..).zip(&mut hosts) {
-        host.write(n.into(), &[n; 512]).good();
+    let mut initiators: Vec<_> = (0..64).map(|n| server.initiator(&name(n))).collect();
+    for (n, initiator) in (0..).zip(&mut initiators) {
+        initiator.write(n.into(), &[n; 512]).expect_good();
     }
-    for (n, host) in (0..64).rev().zip(&mut hosts) {
-        assert_eq!(host.read(n.into(), 1).good(), [n; 512]);
+    for (n, initiator) in (0..64).rev().zip(&mut initiators) {
+        assert_eq!(initiator.read(n.into(), 1).expect_good(), [n; 512]);
     }
 }
 
 #[test]
 fn one_socket_is_served_by_path_or_by_descriptor() {
-    let lab = Lab::with_drive("");
-    let inherited = UnixListener::bind(lab.path("inherited.sock")).unwrap();
-    let mut by_descriptor = lab.command("serve disk.sassd --fd 0");
+    let dir = TestDir::with_drive("");
+    let inherited = UnixListener::bind(dir.path("inherited.sock")).unwrap();
+    let mut by_descriptor = dir.command("serve disk.sassd --fd 0");
     by_descriptor.stdin(std::os::fd::OwnedFd::from(inherited));
-    let by_path = lab.command("serve disk.sassd --socket-path own.sock");
+    let by_path = dir.command("serve disk.sassd --socket-path own.sock");
     for (socket, mut command) in [("inherited.sock", by_descriptor), ("own.sock", by_path)] {
-        let systemd = UnixDatagram::bind(lab.path(&format!("{socket}.notify"))).unwrap();
-        systemd.set_read_timeout(Some(PATIENCE)).unwrap();
-        command.env("NOTIFY_SOCKET", lab.path(&format!("{socket}.notify")));
+        let systemd = UnixDatagram::bind(dir.path(&format!("{socket}.notify"))).unwrap();
+        systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
+        command.env("NOTIFY_SOCKET", dir.path(&format!("{socket}.notify")));
         let mut process = Process(command.spawn().unwrap());
         let mut message = [0; 7];
         systemd.recv(&mut message).unwrap();
         assert_eq!(&message, b"READY=1");
-        assert_eq!(Initiator::connect(&lab.path(socket)).attentions(), [(0x29, 0x01)]);
+        assert_eq!(Initiator::connect(&dir.path(socket)).take_attentions(), [(0x29, 0x01)]);
         process.signal(Signal::TERM);
         assert!(process.wait().success());
     }
-    lab.fails(1, "serve disk.sassd --fd 77", "not open");
-    lab.fails(1, "serve disk.sassd --fd 0", "not a listening Unix socket");
+    dir.assert_fails(1, "serve disk.sassd --fd 77", "not open");
+    dir.assert_fails(1, "serve disk.sassd --fd 0", "not a listening Unix socket");
 }
 
 #[test]
 fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
     let server = Server::new("");
-    let (mut host, image) =
-        (server.host("host0-a"), fs::File::open(server.lab.path("disk.sassd")).unwrap());
-    (0..32).for_each(|n| drop(host.write(n * 2048, &vec![1; 1 << 20]).good()));
+    let (mut initiator, image) =
+        (server.initiator("host0-a"), fs::File::open(server.dir.path("disk.sassd")).unwrap());
+    (0..32).for_each(|n| drop(initiator.write(n * 2048, &vec![1; 1 << 20]).expect_good()));
     std::thread::scope(|scope| {
         let puller = scope.spawn(|| {
             for _ in 0..60 {
@@ -156,9 +162,10 @@ fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
             }
         });
         while !puller.is_finished() {
-            let tickets: Vec<_> =
-                (0..64).map(|_| host.start(Request::read(fastrand::u32(..8192) * 8, 8))).collect();
-            for reply in tickets.into_iter().map(|ticket| host.finish(ticket)) {
+            let in_flight: Vec<_> = (0..64)
+                .map(|_| initiator.start(Request::read(fastrand::u32(..8192) * 8, 8)))
+                .collect();
+            for reply in in_flight.into_iter().map(|pending| initiator.finish(pending)) {
                 assert!(!reply.is_good() || reply.data == [1; 4096]);
             }
         }
@@ -167,40 +174,40 @@ fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
 
 #[test]
 fn the_program_describes_itself() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let parse = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
     for others in ["", "--socket-path=x --no-such-option", "serve none.sassd --fd 3 --hosts 99"] {
-        assert_eq!(parse(&lab.ok(&format!("{others} --print-capabilities")))["type"], "scsi");
-        assert_eq!(parse(&lab.ok(&format!("--print-capabilities {others}")))["type"], "scsi");
+        assert_eq!(parse(&dir.run_ok(&format!("{others} --print-capabilities")))["type"], "scsi");
+        assert_eq!(parse(&dir.run_ok(&format!("--print-capabilities {others}")))["type"], "scsi");
     }
     assert_eq!(parse(include_str!("../../qemu/50-sassd.json"))["type"], "scsi");
     for shell in ["bash", "zsh", "fish"] {
-        assert!(lab.ok(&format!("completions {shell}")).contains("bad-block"));
+        assert!(dir.run_ok(&format!("completions {shell}")).contains("bad-block"));
     }
-    assert!(lab.ok("man").contains(".TH sassd 1"));
-    lab.ok("man --dir man1");
-    assert!(names(&lab, "man1").contains(&"sassd-ctl-fault-add.1".to_owned()));
+    assert!(dir.run_ok("man").contains(".TH sassd 1"));
+    dir.run_ok("man --dir man1");
+    assert!(names(&dir, "man1").contains(&"sassd-ctl-fault-add.1".to_owned()));
 }
 
 #[test]
 fn the_installed_files_name_the_installed_program() {
-    let lab = Lab::new();
-    let mut install = lab.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/install.sh"));
+    let dir = TestDir::new();
+    let mut install = dir.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/install.sh"));
     assert!(
         install
             .arg(SASSD)
-            .args([lab.path("opt"), lab.path("etc")])
+            .args([dir.path("opt"), dir.path("etc")])
             .output()
             .unwrap()
             .status
             .success()
     );
-    let read = |name| fs::read_to_string(lab.path(name)).unwrap();
+    let read = |name| fs::read_to_string(dir.path(name)).unwrap();
     let description: serde_json::Value =
         serde_json::from_str(&read("etc/qemu/vhost-user/50-sassd.json")).unwrap();
     let program = description["binary"].as_str().unwrap();
-    assert_eq!(program, lab.path("opt/bin/sassd").to_str().unwrap());
-    assert!(lab.program(program).arg("--print-capabilities").output().unwrap().status.success());
+    assert_eq!(program, dir.path("opt/bin/sassd").to_str().unwrap());
+    assert!(dir.program(program).arg("--print-capabilities").output().unwrap().status.success());
     assert!(
         read("opt/lib/systemd/system/sassd@.service")
             .contains(&format!("ExecStart={program} serve"))
@@ -212,6 +219,6 @@ fn the_installed_files_name_the_installed_program() {
 
 #[test]
 fn the_version_is_not_that_of_the_earlier_releases() {
-    let version = Lab::new().ok("--version");
+    let version = TestDir::new().run_ok("--version");
     assert!(version.starts_with("sassd 0.") && version != "sassd 0.1.0\n", "{version}");
 }

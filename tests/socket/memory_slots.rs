@@ -3,26 +3,26 @@
 use vhost::VhostBackend;
 use vhost::vhost_user::VhostUserFrontend;
 
-use crate::support::cdb::pattern;
-use crate::support::initiator::{BOUNDARY, MEMORY_LEN, SPARE};
+use crate::support::cdb::random_bytes;
+use crate::support::initiator::{MEMORY_LEN, REGION_BOUNDARY, SCRATCH_START};
 use crate::support::request::{FAILURE, Request};
 use crate::support::server::Server;
 
 #[test]
 fn requests_wait_while_regions_are_replaced_by_hundreds_of_smaller_ones() {
-    let (server, data) = (Server::new(""), pattern(1, 1 << 20));
-    let mut host = server.host("host0-a");
-    host.write(0, &data).good();
-    assert!(host.frontend.get_max_mem_slots().unwrap() >= 256);
-    for (start, end) in [(0, BOUNDARY), (BOUNDARY, MEMORY_LEN)] {
-        host.frontend.remove_mem_region(&host.memory.region(start, end)).unwrap();
-        host.settle();
-        let read = host.start(Request::read(0, 2048));
+    let (server, data) = (Server::new(""), random_bytes(1, 1 << 20));
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &data).expect_good();
+    assert!(initiator.frontend.get_max_mem_slots().unwrap() >= 256);
+    for (start, end) in [(0, REGION_BOUNDARY), (REGION_BOUNDARY, MEMORY_LEN)] {
+        initiator.frontend.remove_mem_region(&initiator.memory.region(start, end)).unwrap();
+        initiator.wait_for_messages();
+        let read = initiator.start(Request::read(0, 2048));
         let cuts = Vec::from_iter((start..).step_by(8192).take(200).chain([end]));
         for pair in cuts.windows(2) {
-            host.frontend.add_mem_region(&host.memory.region(pair[0], pair[1])).unwrap();
+            initiator.frontend.add_mem_region(&initiator.memory.region(pair[0], pair[1])).unwrap();
         }
-        assert!(host.finish(read).good() == data);
+        assert!(initiator.finish(read).expect_good() == data);
     }
     assert_eq!(server.log(), "");
 }
@@ -30,27 +30,30 @@ fn requests_wait_while_regions_are_replaced_by_hundreds_of_smaller_ones() {
 #[test]
 fn a_request_into_memory_that_stays_away_fails_alone() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    host.frontend.remove_mem_region(&host.memory.region(BOUNDARY, MEMORY_LEN)).unwrap();
-    host.settle();
-    assert_eq!(host.read(0, 64).code, FAILURE);
-    host.read(0, 1).good();
+    let mut initiator = server.initiator("host0-a");
+    initiator
+        .frontend
+        .remove_mem_region(&initiator.memory.region(REGION_BOUNDARY, MEMORY_LEN))
+        .unwrap();
+    initiator.wait_for_messages();
+    assert_eq!(initiator.read(0, 64).code, FAILURE);
+    initiator.read(0, 1).expect_good();
 }
 
 /// QEMU repeats its whole handshake on the same connection, and does not remove the old regions.
 #[test]
 fn a_device_can_be_deleted_and_added_again() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    let region = host.memory.region(SPARE, MEMORY_LEN);
-    host.share_again(SPARE);
-    host.frontend.add_mem_region(&region).unwrap();
+    let mut initiator = server.initiator("host0-a");
+    let region = initiator.memory.region(SCRATCH_START, MEMORY_LEN);
+    initiator.resend_memory_table(SCRATCH_START);
+    initiator.frontend.add_mem_region(&region).unwrap();
     for _ in 0..2 {
-        host.pause();
-        host.frontend.set_owner().unwrap();
-        host.reset();
-        host.frontend.add_mem_region(&region).unwrap();
-        host.reboot();
-        assert_eq!(host.attentions(), [(0x29, 0x07)]);
+        initiator.pause();
+        initiator.frontend.set_owner().unwrap();
+        initiator.reset();
+        initiator.frontend.add_mem_region(&region).unwrap();
+        initiator.reboot();
+        assert_eq!(initiator.take_attentions(), [(0x29, 0x07)]);
     }
 }

@@ -5,14 +5,14 @@ use std::os::unix::process::CommandExt;
 
 use rustix::fs::{Advice, fadvise};
 
-use crate::support::cdb::{SYNCHRONIZE_CACHE, hex, pattern};
-use crate::support::mount::{Mount, may_mount};
+use crate::support::cdb::{SYNCHRONIZE_CACHE, hex, random_bytes};
+use crate::support::mount::{Mount, try_enable_mounts};
 use crate::support::request::Request;
-use crate::support::server::{Lab, Process, Server, until};
+use crate::support::server::{Process, Server, TestDir, wait_until};
 
 /// Serves `disk.sassd` under a kernel that answers each `preadv2` with RWF_NOWAIT with this error
 /// number. For 0 the call returns 0.
-fn serve_with_nowait_answering(lab: &Lab, errno: i32) -> Server {
+fn serve_with_nowait_answering(dir: &TestDir, errno: i32) -> Server {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
     let step = |code: u32, k: i64, jf| libc::sock_filter {
         code: code.try_into().unwrap(),
@@ -38,51 +38,51 @@ fn serve_with_nowait_answering(lab: &Lab, errno: i32) -> Server {
             _ => Err(std::io::Error::last_os_error()),
         }
     };
-    let mut command = lab.command("serve disk.sassd --dir shelf");
+    let mut command = dir.command("serve disk.sassd --dir shelf");
     // SAFETY: the closure makes two system calls, and allocates nothing.
     unsafe { command.pre_exec(install) };
-    lab.adopt(command)
+    dir.start_server(command)
 }
 
 #[test]
 fn reads_are_right_however_the_kernel_declines_not_to_wait() {
     for errno in [0, libc::EAGAIN, libc::EOPNOTSUPP] {
         for options in ["", "--protection 1"] {
-            let server = serve_with_nowait_answering(&Lab::with_drive(options), errno);
-            let mut host = server.host("host0-a");
-            host.write(0, &pattern(1, 8192)).good();
-            assert!(host.read(0, 16).good() == pattern(1, 8192));
+            let server = serve_with_nowait_answering(&TestDir::with_drive(options), errno);
+            let mut initiator = server.initiator("host0-a");
+            initiator.write(0, &random_bytes(1, 8192)).expect_good();
+            assert!(initiator.read(0, 16).expect_good() == random_bytes(1, 8192));
             // These lie in a hole of the same cluster.
-            assert_eq!(host.read(300, 8).good(), [0; 4096]);
+            assert_eq!(initiator.read(300, 8).expect_good(), [0; 4096]);
         }
     }
 }
 
 #[test]
 fn on_overlayfs_a_cold_read_holds_up_no_other() {
-    if !may_mount() {
+    if !try_enable_mounts() {
         return;
     }
-    let lab = Lab::new();
-    let _layers = Mount::ext4(&lab, "layers", "device", "256M");
-    let _overlay = Mount::overlay(&lab, "mnt", "layers");
-    let data = pattern(1, 32 << 20);
-    fs::write(lab.path("in.raw"), &data).unwrap();
-    lab.ok("create mnt/disk.sassd --capacity 64M --from in.raw");
-    let server = lab.serve("mnt/disk.sassd");
-    let mut host = server.host("host0-a");
-    let image = File::open(lab.path("mnt/disk.sassd")).unwrap();
+    let dir = TestDir::new();
+    let _layers = Mount::ext4(&dir, "layers", "device", "256M");
+    let _overlay = Mount::overlay(&dir, "mnt", "layers");
+    let data = random_bytes(1, 32 << 20);
+    fs::write(dir.path("in.raw"), &data).unwrap();
+    dir.run_ok("create mnt/disk.sassd --capacity 64M --from in.raw");
+    let server = dir.serve("mnt/disk.sassd");
+    let mut initiator = server.initiator("host0-a");
+    let image = File::open(dir.path("mnt/disk.sassd")).unwrap();
 
     // The disk may be quick enough now and then, but a read that waits for it is never overtaken.
     let overtaken = (0..20).any(|_| {
         fadvise(&image, 0, None, Advice::DontNeed).unwrap();
-        let bases = host.pause();
+        let bases = initiator.pause();
         // The first was written, and the rest never were.
-        let tickets =
-            [40_000, 100_000, 100_008, 100_016].map(|lba| host.start(Request::read(lba, 8)));
-        host.resume(&bases);
-        let overtaken = !host.comes_back_next(&tickets[0]);
-        let [cold, ..] = tickets.map(|ticket| host.finish(ticket).good());
+        let in_flight =
+            [40_000, 100_000, 100_008, 100_016].map(|lba| initiator.start(Request::read(lba, 8)));
+        initiator.resume(&bases);
+        let overtaken = !initiator.completes_next(&in_flight[0]);
+        let [cold, ..] = in_flight.map(|pending| initiator.finish(pending).expect_good());
         assert!(cold == data[40_000 * 512..][..4096]);
         overtaken
     });
@@ -91,88 +91,88 @@ fn on_overlayfs_a_cold_read_holds_up_no_other() {
 
 /// A new drive with these options, on a file system that a test can freeze.
 fn serve_from_ext4(options: &str) -> Option<(Server, Mount)> {
-    may_mount().then(|| {
-        let lab = Lab::new();
-        let mount = Mount::ext4(&lab, "mnt", "device", "256M");
-        lab.ok(&format!("create mnt/disk.sassd {options}"));
-        (lab.serve("mnt/disk.sassd"), mount)
+    try_enable_mounts().then(|| {
+        let dir = TestDir::new();
+        let mount = Mount::ext4(&dir, "mnt", "device", "256M");
+        dir.run_ok(&format!("create mnt/disk.sassd {options}"));
+        (dir.serve("mnt/disk.sassd"), mount)
     })
 }
 
 #[test]
 fn a_stalled_write_holds_up_no_other_command() {
     let Some((server, mount)) = serve_from_ext4("--capacity 64M") else { return };
-    let [mut host, mut other] = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
-    host.write(0, &[1; 8192]).good();
+    let [mut initiator, mut other] = ["host0-a", "host0-b"].map(|nexus| server.initiator(nexus));
+    initiator.write(0, &[1; 8192]).expect_good();
     let inquiry = || Request::receive(&hex("12 00 00 00 24"), 36);
 
-    let frost = mount.freeze();
+    let frozen = mount.freeze();
     // These arrive in one batch: an answer before the write, and commands behind it.
-    let bases = host.pause();
-    let before = host.start(inquiry());
-    let stalled = [0, 50_000].map(|lba| host.start(Request::write(lba, &[2; 512])));
-    let behind = [(); 4].map(|()| host.start(inquiry()));
-    host.resume(&bases);
-    for ticket in behind.into_iter().chain([before]) {
-        host.finish(ticket).good();
+    let bases = initiator.pause();
+    let before = initiator.start(inquiry());
+    let stalled = [0, 50_000].map(|lba| initiator.start(Request::write(lba, &[2; 512])));
+    let behind = [(); 4].map(|()| initiator.start(inquiry()));
+    initiator.resume(&bases);
+    for pending in behind.into_iter().chain([before]) {
+        initiator.finish(pending).expect_good();
     }
-    for host in [&mut host, &mut other] {
-        host.execute(inquiry()).good();
-        assert_eq!(host.read(8, 8).good(), [1; 4096]);
+    for initiator in [&mut initiator, &mut other] {
+        initiator.execute(inquiry()).expect_good();
+        assert_eq!(initiator.read(8, 8).expect_good(), [1; 4096]);
         // QUERY TASK SET.
-        assert_ne!(host.manage(0, 7, 0), crate::support::request::FAILURE);
+        assert_ne!(initiator.send_tmf(0, 7, 0), crate::support::request::FAILURE);
     }
-    assert!(!stalled.iter().any(|ticket| host.is_done(ticket)));
-    drop(frost);
+    assert!(!stalled.iter().any(|pending| initiator.is_done(pending)));
+    drop(frozen);
 
-    stalled.into_iter().for_each(|ticket| drop(host.finish(ticket).good()));
-    host.execute(Request::new(&SYNCHRONIZE_CACHE)).good();
-    assert_eq!(other.read(50_000, 1).good(), [2; 512]);
+    stalled.into_iter().for_each(|pending| drop(initiator.finish(pending).expect_good()));
+    initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
+    assert_eq!(other.read(50_000, 1).expect_good(), [2; 512]);
     server.stop();
 }
 
 #[test]
 fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
     let Some((server, mount)) = serve_from_ext4("--capacity 64M") else { return };
-    let mut host = server.host("host0-a");
-    host.write(0, &[1; 8192]).good();
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &[1; 8192]).expect_good();
     server.ctl("snapshot create first");
-    host.write(0, &[2; 512]).good();
+    initiator.write(0, &[2; 512]).expect_good();
 
     let mut stalled = Vec::new();
-    let frost = mount.freeze();
+    let frozen = mount.freeze();
     for command in ["clock advance 1m", "snapshot create second"] {
         stalled.push(Process(
-            server.lab.command(&format!("ctl --dir shelf {command}")).spawn().unwrap(),
+            server.dir.command(&format!("ctl --dir shelf {command}")).spawn().unwrap(),
         ));
         for _ in 0..50 {
-            assert_eq!(host.read(0, 2).good(), [[2; 512], [1; 512]].concat());
+            assert_eq!(initiator.read(0, 2).expect_good(), [[2; 512], [1; 512]].concat());
             assert_eq!(server.status()["snapshots"].as_array().unwrap().len(), 1);
             std::thread::sleep(std::time::Duration::from_millis(4));
         }
     }
     assert!(stalled.iter_mut().all(|ctl| ctl.0.try_wait().unwrap().is_none()));
-    drop(frost);
+    drop(frozen);
     assert!(stalled.iter_mut().all(|ctl| ctl.wait().success()));
 }
 
 #[test]
 fn clearing_a_whole_drive_can_be_aborted() {
     let Some((server, mount)) = serve_from_ext4("--model 100") else { return };
-    let [mut host, mut other] = ["host0-a", "host0-b"].map(|nexus| server.host(nexus));
+    let [mut initiator, mut other] = ["host0-a", "host0-b"].map(|nexus| server.initiator(nexus));
     let ends = [0, 195_371_567];
-    ends.into_iter().for_each(|lba| drop(host.write(lba, &[1; 512]).good()));
+    ends.into_iter().for_each(|lba| drop(initiator.write(lba, &[1; 512]).expect_good()));
 
     // The frost holds WRITE SAME at its first block until the LOGICAL UNIT RESET has come.
-    let frost = mount.freeze();
-    let ticket = host.start(Request::send(&hex("41 00 00000000 00 0000 00"), &[0; 512]));
-    server.until_queued(1);
+    let frozen = mount.freeze();
+    let pending = initiator.start(Request::send(&hex("41 00 00000000 00 0000 00"), &[0; 512]));
+    server.wait_until_queued(1);
     std::thread::scope(|scope| {
-        scope.spawn(|| other.manage(0, 5, 0));
-        until("the abort", || server.status()["counters"]["aborted"] == 1);
-        drop(frost);
+        scope.spawn(|| other.send_tmf(0, 5, 0));
+        wait_until("the abort", || server.status()["counters"]["aborted"] == 1);
+        drop(frozen);
     });
-    assert_eq!(host.finish(ticket).code, crate::support::request::RESET);
-    host.attentions();
-    assert_eq!(host.read(ends[1], 1).good(), [1; 512]);
+    assert_eq!(initiator.finish(pending).code, crate::support::request::RESET);
+    initiator.take_attentions();
+    assert_eq!(initiator.read(ends[1], 1).expect_good(), [1; 512]);
 }

@@ -4,14 +4,14 @@ use std::fs;
 
 use crate::support::cdb::hex;
 use crate::support::request::Request;
-use crate::support::server::Lab;
+use crate::support::server::TestDir;
 
 const DUMP: &str = include_str!("../fixtures/scsi-debug.txt");
 
 /// All that a drive says of itself.
-fn answers(lab: &Lab, image: &str) -> Vec<Vec<u8>> {
-    let server = lab.serve(image);
-    let mut host = server.host("host0-a");
+fn answers(dir: &TestDir, image: &str) -> Vec<Vec<u8>> {
+    let server = dir.serve(image);
+    let mut initiator = server.initiator("host0-a");
     let vpd = (0..=0xff).map(|code| format!("12 01 {code:02x} 1000"));
     let logs = (0x40..0x80)
         .filter(|&code| code != 0x59)
@@ -19,87 +19,87 @@ fn answers(lab: &Lab, image: &str) -> Vec<Vec<u8>> {
     let modes = ["3f", "7f"].map(|pages| format!("5a 00 {pages} ff 000000 1000"));
     let others = ["12 00 00 00ff", "9e 10 0000000000000000 00000020", "a3 0c 00 00 0000 00001000"]
         .map(String::from);
-    let mut ask = |cdb: String| host.execute(Request::receive(&hex(&cdb), 4096)).data;
+    let mut ask = |cdb: String| initiator.execute(Request::receive(&hex(&cdb), 4096)).data;
     vpd.chain(logs).chain(modes).chain(others).map(&mut ask).collect()
 }
 
 #[test]
 fn what_show_prints_makes_the_same_drive_again() {
-    let lab = Lab::new();
-    let listed = lab.ok("profile list");
+    let dir = TestDir::new();
+    let listed = dir.run_ok("profile list");
     let names: Vec<_> = listed.lines().map(|line| line.split(' ').next().unwrap()).collect();
     assert_eq!(names, ["ssd400s", "standard", "ssd400s-field"]);
     for name in names {
         let options = "--serial S1 --model 100 --block-size 520 --protection 1";
-        lab.ok(&format!("create {name}.0 --profile {name} {options}"));
-        fs::write(lab.path("named.toml"), lab.ok(&format!("profile show {name}"))).unwrap();
-        fs::write(lab.path("shown.toml"), lab.ok(&format!("profile show {name}.0"))).unwrap();
+        dir.run_ok(&format!("create {name}.0 --profile {name} {options}"));
+        fs::write(dir.path("named.toml"), dir.run_ok(&format!("profile show {name}"))).unwrap();
+        fs::write(dir.path("shown.toml"), dir.run_ok(&format!("profile show {name}.0"))).unwrap();
         for arguments in [
             format!("{name}.1 --profile named.toml {options}"),
             format!("{name}.2 --profile shown.toml"),
         ] {
-            let output = lab.run(&format!("create {arguments}"));
+            let output = dir.run(&format!("create {arguments}"));
             assert_eq!(String::from_utf8_lossy(&output.stderr), "");
         }
-        let [first, second, third] = [0, 1, 2].map(|copy| answers(&lab, &format!("{name}.{copy}")));
+        let [first, second, third] = [0, 1, 2].map(|copy| answers(&dir, &format!("{name}.{copy}")));
         assert!(first == second && first == third && first.concat().len() > 3000, "{name}");
     }
 }
 
 #[test]
 fn an_option_overrides_the_profile_even_at_its_default() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let profile = "base = 'standard'\nvendor = 'ACME'\nblocks = 4096\nblock-size = 520\nprotection = 1\nphysical-block-size = 4160\nvpd.80 = '00800002 4142'";
-    fs::write(lab.path("p.toml"), profile).unwrap();
-    lab.ok("create as-written --profile p.toml");
-    lab.ok("create changed --profile p.toml --vendor X --serial LONGERTHAN8 --capacity 1T --block-size 512 --protection 0 --physical-block-size 512");
+    fs::write(dir.path("p.toml"), profile).unwrap();
+    dir.run_ok("create as-written --profile p.toml");
+    dir.run_ok("create changed --profile p.toml --vendor X --serial LONGERTHAN8 --capacity 1T --block-size 512 --protection 0 --physical-block-size 512");
     let facts = |image| {
-        let info = lab.json(&format!("info {image}"));
+        let info = dir.run_json(&format!("info {image}"));
         ["vendor", "serial", "blocks", "block_size", "protection", "physical_block_size"]
             .map(|key| info[key].to_string())
             .join(" ")
     };
     assert_eq!(facts("as-written"), r#""ACME" "AB" 4096 520 1 4160"#);
     assert_eq!(facts("changed"), r#""X" "LONGERTHAN8" 2147483648 512 0 512"#);
-    assert!(answers(&lab, "changed")[0x80].ends_with(b"LONGERTHAN8"));
-    lab.fails(1, "create x --profile standrd", "ssd400s, standard, ssd400s-field");
-    lab.fails(1, "create x --profile /dev/null", "is empty");
-    lab.fails(1, "create x --profile /dev/zero", "longer than 1 MiB");
-    lab.fails(1, "profile import /dev/zero", "longer than 4 MiB");
-    lab.fails(1, "profile capture p.toml", "is not a SCSI device");
+    assert!(answers(&dir, "changed")[0x80].ends_with(b"LONGERTHAN8"));
+    dir.assert_fails(1, "create x --profile standrd", "ssd400s, standard, ssd400s-field");
+    dir.assert_fails(1, "create x --profile /dev/null", "is empty");
+    dir.assert_fails(1, "create x --profile /dev/zero", "longer than 1 MiB");
+    dir.assert_fails(1, "profile import /dev/zero", "longer than 4 MiB");
+    dir.assert_fails(1, "profile capture p.toml", "is not a SCSI device");
 }
 
 #[test]
 fn text_from_a_profile_stays_text() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     fs::write(
-        lab.path("p.toml"),
+        dir.path("p.toml"),
         r#"vendor = "\u001b[2J\n\"""#.to_owned() + "\nserial = \"\\u009b\\u202e\"",
     )
     .unwrap();
-    let warnings = String::from_utf8(lab.run("create disk.sassd --profile p.toml").stderr).unwrap();
+    let warnings = String::from_utf8(dir.run("create disk.sassd --profile p.toml").stderr).unwrap();
     assert!(
         warnings.contains(r#"warning: "p.toml", line 1: "vendor" has characters"#),
         "{warnings}"
     );
-    assert_eq!(lab.json("info disk.sassd")["vendor"], "\x1b[2J\n\"");
+    assert_eq!(dir.run_json("info disk.sassd")["vendor"], "\x1b[2J\n\"");
     for command in ["info disk.sassd", "info disk.sassd --json", "profile show disk.sassd"] {
         assert!(
-            lab.ok(command).chars().all(|letter| matches!(letter, '\n' | ' '..='~')),
+            dir.run_ok(command).chars().all(|letter| matches!(letter, '\n' | ' '..='~')),
             "{command}"
         );
     }
-    fs::write(lab.path("again.toml"), lab.ok("profile show disk.sassd")).unwrap();
-    lab.ok("create again --profile again.toml");
-    assert_eq!(lab.json("info again")["serial"], "\u{9b}\u{202e}");
+    fs::write(dir.path("again.toml"), dir.run_ok("profile show disk.sassd")).unwrap();
+    dir.run_ok("create again --profile again.toml");
+    assert_eq!(dir.run_json("info again")["serial"], "\u{9b}\u{202e}");
 }
 
 #[test]
 fn a_dump_gives_the_same_drive_however_it_was_pasted() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let import = |bytes: &[u8]| {
-        fs::write(lab.path("paste.txt"), bytes).unwrap();
-        lab.ok("profile import paste.txt")
+        fs::write(dir.path("paste.txt"), bytes).unwrap();
+        dir.run_ok("profile import paste.txt")
             .lines()
             .filter(|line| !line.starts_with('#'))
             .collect::<Vec<_>>()
@@ -134,25 +134,25 @@ fn a_dump_gives_the_same_drive_however_it_was_pasted() {
         (DUMP.replacen("\n 10 ", "\n 20 ", 1), "line 3: this row has the address 20"),
         ("Vendor: HGST".into(), "has no hex dump"),
     ] {
-        fs::write(lab.path("paste.txt"), damaged).unwrap();
-        lab.fails(1, "profile import paste.txt", words);
+        fs::write(dir.path("paste.txt"), damaged).unwrap();
+        dir.assert_fails(1, "profile import paste.txt", words);
     }
 }
 
 #[test]
 fn an_empty_drive_of_64_tb_takes_little_memory() {
-    let lab = Lab::new();
-    lab.ok("create disk.sassd --profile standard --capacity 64TB");
-    let server = lab.serve("disk.sassd");
-    server.host("host0-a").read(0, 8).good();
-    assert!(server.process.measure("RssAnon") + server.process.measure("VmPTE") < 32 << 10);
+    let dir = TestDir::new();
+    dir.run_ok("create disk.sassd --profile standard --capacity 64TB");
+    let server = dir.serve("disk.sassd");
+    server.initiator("host0-a").read(0, 8).expect_good();
+    assert!(server.process.proc_status("RssAnon") + server.process.proc_status("VmPTE") < 32 << 10);
     assert_eq!(server.status()["capacity_bytes"], 64_000_000_000_000u64);
-    server.stop().ok("check disk.sassd");
+    server.stop().run_ok("check disk.sassd");
 }
 
 #[test]
 fn a_profile_that_contradicts_itself_gets_a_warning_and_one_that_does_not_gets_none() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let block_limits = |fields: &str| format!("vpd.b0 = '00b0003c {fields}'");
     let inquiry =
         "inquiry = '00 00 06 32 1f 39 10 02'\nvendor = 'A'\nproduct = 'B'\nrevision = '1'";
@@ -187,8 +187,8 @@ fn a_profile_that_contradicts_itself_gets_a_warning_and_one_that_does_not_gets_n
         ("vpd.b2 = '00b20004 00 e6 02'".into(), "sets ANC_SUP"),
     ];
     for (index, (lines, words)) in cases.iter().enumerate() {
-        fs::write(lab.path("p.toml"), format!("base = 'standard'\n{lines}")).unwrap();
-        let output = lab.run(&format!("create {index} --profile p.toml --no-sync"));
+        fs::write(dir.path("p.toml"), format!("base = 'standard'\n{lines}")).unwrap();
+        let output = dir.run(&format!("create {index} --profile p.toml --no-sync"));
         let warnings = String::from_utf8(output.stderr).unwrap();
         let is_right = warnings.contains(words) && warnings.is_empty() == words.is_empty();
         assert!(output.status.success() && is_right, "{lines}\n{warnings}");

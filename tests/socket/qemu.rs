@@ -7,22 +7,22 @@ use vhost::VhostBackend;
 
 use crate::lifecycle::names;
 use crate::support::initiator::Initiator;
-use crate::support::server::{Lab, until};
+use crate::support::server::{TestDir, wait_until};
 
 /// Makes `name` a program that prints its arguments, and claims to be this version of QEMU.
-fn pretend(lab: &Lab, name: &str, version: &str) {
+fn pretend(dir: &TestDir, name: &str, version: &str) {
     let text = format!(
         "#!/bin/sh\n[ $1 = --version ] && echo 'QEMU emulator version {version} (x)' || echo \"$@\"\n"
     );
-    fs::write(lab.path("draft"), text).unwrap();
-    fs::set_permissions(lab.path("draft"), PermissionsExt::from_mode(0o755)).unwrap();
+    fs::write(dir.path("draft"), text).unwrap();
+    fs::set_permissions(dir.path("draft"), PermissionsExt::from_mode(0o755)).unwrap();
     // A file that this process has had open for writing may be busy in another test's child.
-    assert!(lab.program("cp").args(["draft", name]).status().unwrap().success());
+    assert!(dir.program("cp").args(["draft", name]).status().unwrap().success());
 }
 
 #[test]
 fn reconnecting_is_turned_on_in_the_words_of_each_version() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     for (version, option) in [
         ("7.2.22", ""),
         ("8.2.0", ",reconnect=1"),
@@ -30,15 +30,15 @@ fn reconnecting_is_turned_on_in_the_words_of_each_version() {
         ("9.2.0", ",reconnect-ms=250"),
         ("10.0.13", ",reconnect-ms=250"),
     ] {
-        pretend(&lab, "qemu-system-x86_64", version);
-        let mut on_path = lab.command("qemu-args --dir shelf");
+        pretend(&dir, "qemu-system-x86_64", version);
+        let mut on_path = dir.command("qemu-args --dir shelf");
         let on_path =
-            String::from_utf8(on_path.env("PATH", lab.path("")).output().unwrap().stdout).unwrap();
+            String::from_utf8(on_path.env("PATH", dir.path("")).output().unwrap().stdout).unwrap();
         for (output, after) in [
             (on_path, " "),
-            (lab.ok("qemu-args --dir shelf --libvirt --qemu ./qemu-system-x86_64"), "'"),
-            (lab.ok("run disk.sassd -- ./qemu-system-x86_64"), " "),
-            (lab.ok("run disk.sassd -- nice -n 1 ./qemu-system-x86_64"), " "),
+            (dir.run_ok("qemu-args --dir shelf --libvirt --qemu ./qemu-system-x86_64"), "'"),
+            (dir.run_ok("run disk.sassd -- ./qemu-system-x86_64"), " "),
+            (dir.run_ok("run disk.sassd -- nice -n 1 ./qemu-system-x86_64"), " "),
         ] {
             assert_eq!(
                 output.matches(&format!(".sock{option}{after}")).count(),
@@ -47,14 +47,14 @@ fn reconnecting_is_turned_on_in_the_words_of_each_version() {
             );
         }
     }
-    lab.fails(1, "qemu-args --dir shelf --qemu true", "--version");
+    dir.assert_fails(1, "qemu-args --dir shelf --qemu true", "--version");
 }
 
 #[test]
 fn run_adds_its_arguments_and_ends_with_the_status_of_qemu() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     let output =
-        lab.run(r#"run disk.sassd --dir a,b -- sh -c 'ls a,b; echo "$@"; exit 7' qemu -m 2G"#);
+        dir.run(r#"run disk.sassd --dir a,b -- sh -c 'ls a,b; echo "$@"; exit 7' qemu -m 2G"#);
     assert_eq!(output.status.code(), Some(7));
     let expected = "control.sock\nhost0-a.sock\nhost0-b.sock\n-m 2G \
         -object memory-backend-memfd,id=sassd-memory,size=2097152K,share=on \
@@ -62,40 +62,40 @@ fn run_adds_its_arguments_and_ends_with_the_status_of_qemu() {
         -chardev socket,id=sassd-a,path=a,,b/host0-a.sock -device vhost-user-scsi-pci,chardev=sassd-a \
         -chardev socket,id=sassd-b,path=a,,b/host0-b.sock -device vhost-user-scsi-pci,chardev=sassd-b\n";
     assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
-    assert_eq!(names(&lab, "a,b"), [""; 0]);
-    lab.fails(1, "run disk.sassd -- no-such-qemu", "no-such-qemu");
+    assert_eq!(names(&dir, "a,b"), [""; 0]);
+    dir.assert_fails(1, "run disk.sassd -- no-such-qemu", "no-such-qemu");
 }
 
 #[test]
 fn run_ends_a_qemu_that_will_not_go() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     let stubborn =
         r#"run disk.sassd --dir shelf -- sh -c 'trap "" TERM; touch deaf; exec sleep 600'"#;
-    let mut server = lab.adopt(lab.command(stubborn));
-    until("the child", || lab.path("deaf").exists());
+    let mut server = dir.start_server(dir.command(stubborn));
+    wait_until("the child", || dir.path("deaf").exists());
     server.ctl("stop");
     assert_eq!(server.process.wait().code(), Some(128 + 9));
 }
 
 #[test]
 fn an_odd_directory_name_stays_text_for_the_shell_and_for_libvirt() {
-    let (lab, name) = (Lab::new(), "it's <a>, \"b\" & $(c)");
-    pretend(&lab, "qemu", "7.2.0");
+    let (dir, name) = (TestDir::new(), "it's <a>, \"b\" & $(c)");
+    pretend(&dir, "qemu", "7.2.0");
     let arguments =
         format!("qemu-args --qemu ./qemu --host 3 --dir {}", shlex::try_quote(name).unwrap());
-    let path = lab.path(name).join("host3-b.sock").display().to_string();
+    let path = dir.path(name).join("host3-b.sock").display().to_string();
     let socket = format!("socket,id=sassd-b,path={}", path.replace(',', ",,"));
-    assert!(shlex::split(&lab.ok(&arguments)).unwrap().contains(&socket));
+    assert!(shlex::split(&dir.run_ok(&arguments)).unwrap().contains(&socket));
 
-    let elements = lab.ok(&format!("{arguments} --libvirt"));
+    let elements = dir.run_ok(&format!("{arguments} --libvirt"));
     let domain =
         format!("<domain type='qemu'><name>a</name><os><type>hvm</type></os>{elements}</domain>");
-    fs::write(lab.path("domain.xml"), domain).unwrap();
+    fs::write(dir.path("domain.xml"), domain).unwrap();
     let value = ["--xpath", "string((//*[local-name()='arg'])[6]/@value)", "domain.xml"];
-    let parsed = lab.program("xmllint").args(value).output().unwrap();
+    let parsed = dir.program("xmllint").args(value).output().unwrap();
     assert_eq!(String::from_utf8(parsed.stdout).unwrap().trim_end(), socket);
     for file in ["domain.xml", concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/libvirt.xml")] {
-        let validated = lab.program("virt-xml-validate").args([file, "domain"]).output().unwrap();
+        let validated = dir.program("virt-xml-validate").args([file, "domain"]).output().unwrap();
         assert!(validated.status.success(), "{}", String::from_utf8_lossy(&validated.stderr));
     }
 }
@@ -103,29 +103,31 @@ fn an_odd_directory_name_stays_text_for_the_shell_and_for_libvirt() {
 /// unix(7): `sun_path` has 108 bytes, with the terminating zero.
 #[test]
 fn qemu_is_never_given_a_path_too_long_for_a_socket() {
-    let lab = Lab::new();
-    let dir = |len: usize| format!("/{}", "d".repeat(len - "//host0-a.sock".len()));
-    assert!(lab.ok(&format!("qemu-args --dir {}", dir(107))).contains(&dir(107)));
-    lab.fails(1, &format!("qemu-args --dir {}", dir(108)), "107 bytes");
-    lab.fails(1, &format!("qemu-args --dir {} --host 10", dir(107)), "107 bytes");
+    let dir = TestDir::new();
+    let path_of_len = |len: usize| format!("/{}", "d".repeat(len - "//host0-a.sock".len()));
+    assert!(
+        dir.run_ok(&format!("qemu-args --dir {}", path_of_len(107))).contains(&path_of_len(107))
+    );
+    dir.assert_fails(1, &format!("qemu-args --dir {}", path_of_len(108)), "107 bytes");
+    dir.assert_fails(1, &format!("qemu-args --dir {} --host 10", path_of_len(107)), "107 bytes");
 
-    let relative = &dir(107)[1..];
-    let arguments = lab.ok(&format!("qemu-args --dir {relative}"));
+    let relative = &path_of_len(107)[1..];
+    let arguments = dir.run_ok(&format!("qemu-args --dir {relative}"));
     assert!(arguments.contains(&format!("path={relative}/host0-b.sock")), "{arguments}");
-    lab.fails(1, &format!("qemu-args --dir {relative} --libvirt"), "107 bytes");
+    dir.assert_fails(1, &format!("qemu-args --dir {relative} --libvirt"), "107 bytes");
 }
 
 /// The arguments that `run` makes of these.
-fn completed(lab: &Lab, own: &str) -> String {
-    lab.ok(&format!("run disk.sassd -- echo {own}"))
+fn completed(dir: &TestDir, own: &str) -> String {
+    dir.run_ok(&format!("run disk.sassd -- echo {own}"))
 }
 
 #[test]
 fn the_shared_memory_has_the_size_that_qemu_would_have_used() {
-    let lab = Lab::with_drive("");
-    fs::write(lab.path("m.cfg"), "# [memory]\n[memory]\n  size = \"1536\"\n").unwrap();
+    let dir = TestDir::with_drive("");
+    fs::write(dir.path("m.cfg"), "# [memory]\n[memory]\n  size = \"1536\"\n").unwrap();
     fs::write(
-        lab.path("machine.cfg"),
+        dir.path("machine.cfg"),
         "[machine]\r\n  type = \"q35\"\r\n  memory.size = \"2G\"\r\n",
     )
     .unwrap();
@@ -141,7 +143,7 @@ fn the_shared_memory_has_the_size_that_qemu_would_have_used() {
         ("-append memory-backend=x -name -m -m 128", 128),
         ("-numa node -numa node -m 2G", 2048),
     ] {
-        let words = completed(&lab, own);
+        let words = completed(&dir, own);
         assert!(
             words.starts_with(&format!(
                 "{own} -object memory-backend-memfd,id=sassd-memory,size={}K,",
@@ -150,21 +152,21 @@ fn the_shared_memory_has_the_size_that_qemu_would_have_used() {
             "{words}"
         );
     }
-    assert!(completed(&lab, "-S").starts_with("-S -m 1024M -object"));
-    fs::create_dir(lab.path("a,b")).unwrap();
-    let words = completed(&lab, "-mem-path x -m 64 -mem-path a,b -mem-prealloc");
+    assert!(completed(&dir, "-S").starts_with("-S -m 1024M -object"));
+    fs::create_dir(dir.path("a,b")).unwrap();
+    let words = completed(&dir, "-mem-path x -m 64 -mem-path a,b -mem-prealloc");
     assert!(
         words.starts_with("-m 64 -mem-prealloc -object memory-backend-file,")
             && words.contains("share=on,mem-path=a,,b "),
         "{words}"
     );
     let own = "-object memory-backend-file,id=m,size=1G,mem-path=x,share=on -M memory-backend=m";
-    assert!(completed(&lab, own).starts_with(&format!("{own} -chardev")));
+    assert!(completed(&dir, own).starts_with(&format!("{own} -chardev")));
 }
 
 #[test]
 fn more_processors_than_queues_share_them() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     for (own, is_limited) in [
         ("-smp 62", false),
         ("-smp 63", true),
@@ -173,19 +175,21 @@ fn more_processors_than_queues_share_them() {
         ("-M q35,smp.cpus=100", true),
     ] {
         assert_eq!(
-            completed(&lab, own).matches(",num_queues=62").count(),
+            completed(&dir, own).matches(",num_queues=62").count(),
             2 * usize::from(is_limited),
             "{own}"
         );
     }
-    assert!(lab.ok("qemu-args --dir shelf --queues 8").contains("chardev=sassd-b,num_queues=8"));
+    assert!(
+        dir.run_ok("qemu-args --dir shelf --queues 8").contains("chardev=sassd-b,num_queues=8")
+    );
 }
 
 #[test]
 fn what_cannot_work_is_refused_with_its_cure_before_qemu_starts() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     fs::write(
-        lab.path("ram.cfg"),
+        dir.path("ram.cfg"),
         "[object \"m\"]\nqom-type = \"memory-backend-ram\"\n[machine]\nmemory-backend = \"m\"\n",
     )
     .unwrap();
@@ -205,25 +209,26 @@ fn what_cannot_work_is_refused_with_its_cure_before_qemu_starts() {
         ("-global driver=vhost-user-scsi-pci,property=iommu_platform,value=true", "other devices"),
         ("-global vhost-user-scsi-pci.num_queues=63", "at most 62"),
     ] {
-        lab.fails(1, &format!("run disk.sassd -- touch started {own}"), cure);
+        dir.assert_fails(1, &format!("run disk.sassd -- touch started {own}"), cure);
     }
-    assert!(!lab.path("started").exists());
-    completed(&lab, "-global virtio-net-pci.packed=on -global virtio-pci.packed=off");
+    assert!(!dir.path("started").exists());
+    completed(&dir, "-global virtio-net-pci.packed=on -global virtio-pci.packed=off");
 }
 
 #[test]
 fn run_ends_when_its_vm_asks_for_packed_rings_and_not_when_a_second_one_does() {
-    let lab = Lab::with_drive("");
-    let mut server = lab.adopt(lab.command("run disk.sassd --dir shelf -- sh -c 'exec sleep 600'"));
-    let ask = |host: &Initiator| {
-        host.frontend.set_features(1 << 34).unwrap();
-        assert!(host.is_closed());
+    let dir = TestDir::with_drive("");
+    let mut server =
+        dir.start_server(dir.command("run disk.sassd --dir shelf -- sh -c 'exec sleep 600'"));
+    let ask = |initiator: &Initiator| {
+        initiator.frontend.set_features(1 << 34).unwrap();
+        assert!(initiator.is_closed());
     };
-    let mut host = server.host("host0-a");
+    let mut initiator = server.initiator("host0-a");
     ask(&Initiator::connect(&server.socket("host0-a")));
-    host.test_unit_ready().good();
+    initiator.test_unit_ready().expect_good();
     assert!(server.status().is_object());
-    ask(&host);
+    ask(&initiator);
     assert_eq!(server.process.wait().code(), Some(1));
     assert!(
         server.log().contains("sassd: QEMU cannot use the drive")

@@ -3,14 +3,14 @@
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::cdb::{hex, pattern, reserve_out};
+use crate::support::cdb::{hex, random_bytes, reserve_out};
 use crate::support::initiator::Initiator;
 use crate::support::request::Request;
-use crate::support::server::{Lab, Server, until};
+use crate::support::server::{Server, TestDir, wait_until};
 
 /// All that a host can learn of what the drive keeps, but for counters that run on.
-fn observe(host: &mut Initiator) -> Vec<Vec<u8>> {
-    host.attentions();
+fn observe(initiator: &mut Initiator) -> Vec<Vec<u8>> {
+    initiator.take_attentions();
     let reports = [
         ("12 00 00 00 24", 36),
         ("9e 10 0000000000000000 00000020", 32),
@@ -20,69 +20,74 @@ fn observe(host: &mut Initiator) -> Vec<Vec<u8>> {
         ("4d 00 51 00 00 0000 1000", 4096),
         ("4d 00 43 00 00 0000 1000", 4096),
     ];
-    let mut all =
-        Vec::from(reports.map(|(cdb, len)| host.execute(Request::receive(&hex(cdb), len)).good()));
+    let mut all = Vec::from(
+        reports.map(|(cdb, len)| initiator.execute(Request::receive(&hex(cdb), len)).expect_good()),
+    );
     // The generation starts again at power on, and the read log counts the reads below.
     all[3].drain(..4);
-    all.push(host.execute(Request::receive(&hex("28 20 00000000 00 0004"), 4 * 520)).good());
-    all.push(host.read(100, 1).sense);
+    all.push(
+        initiator.execute(Request::receive(&hex("28 20 00000000 00 0004"), 4 * 520)).expect_good(),
+    );
+    all.push(initiator.read(100, 1).sense);
     all
 }
 
 #[test]
 fn a_snapshot_holds_the_whole_drive_and_a_revert_is_a_power_cycle() {
     let server = Server::new("--protection 1");
-    let mut host = server.host("host0-a");
-    host.write(0, &pattern(1, 2048)).good();
+    let mut initiator = server.initiator("host0-a");
+    initiator.write(0, &random_bytes(1, 2048)).expect_good();
     for (cdb, list) in [reserve_out(0, 0, 0, 0xabc, 1), reserve_out(1, 5, 0xabc, 0, 0)] {
-        host.execute(Request::send(&cdb, &list)).good();
+        initiator.execute(Request::send(&cdb, &list)).expect_good();
     }
     server.ctl("bad-block add 100");
     server.ctl("set wear=12");
     server.ctl("snapshot create whole");
-    let before = observe(&mut host);
+    let before = observe(&mut initiator);
 
     let (cdb, list) = reserve_out(3, 0, 0xabc, 0, 0);
-    host.execute(Request::send(&cdb, &list)).good();
+    initiator.execute(Request::send(&cdb, &list)).expect_good();
     server.ctl("set wear=50 reserve=50");
-    server.lab.ok("microcode new.bin --revision B200");
-    let microcode = fs::read(server.lab.path("new.bin")).unwrap();
-    host.execute(Request::send(&hex("3b 05 00 000000 010000"), &microcode)).good();
-    host.attentions();
+    server.dir.run_ok("microcode new.bin --revision B200");
+    let microcode = fs::read(server.dir.path("new.bin")).unwrap();
+    initiator.execute(Request::send(&hex("3b 05 00 000000 010000"), &microcode)).expect_good();
+    initiator.take_attentions();
     let blocks_of_528 = hex("00 00 00 08 00000000 00 000210");
-    host.execute(Request::send(&hex("15 11 00 00 0c"), &blocks_of_528)).good();
-    host.execute(Request::new(&hex("04"))).good();
+    initiator.execute(Request::send(&hex("15 11 00 00 0c"), &blocks_of_528)).expect_good();
+    initiator.execute(Request::new(&hex("04"))).expect_good();
     assert_eq!(server.status()["block_size"], 528);
 
     server.ctl("snapshot revert whole");
-    assert_eq!(host.attentions(), [(0x29, 0x01)]);
-    assert_eq!(observe(&mut host), before);
+    assert_eq!(initiator.take_attentions(), [(0x29, 0x01)]);
+    assert_eq!(observe(&mut initiator), before);
 }
 
 #[test]
 fn a_live_snapshot_is_one_point_in_time() {
     let server = Server::new("");
-    let (mut host, done) = (server.host("host0-a"), AtomicBool::new(false));
+    let (mut initiator, done) = (server.initiator("host0-a"), AtomicBool::new(false));
     // Each round goes through these in order, so at any instant they step down at most once.
     let places = || (0..16).map(|n| n * 5000);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for round in (1u32..).take_while(|_| !done.load(Ordering::Relaxed)) {
-                places()
-                    .for_each(|lba| drop(host.write(lba, &round.to_be_bytes().repeat(128)).good()));
+                places().for_each(|lba| {
+                    drop(initiator.write(lba, &round.to_be_bytes().repeat(128)).expect_good())
+                });
             }
         });
-        until("the first round", || server.status()["counters"]["writes"].as_u64() > Some(16));
+        wait_until("the first round", || server.status()["counters"]["writes"].as_u64() > Some(16));
         let created = (0..10).all(|n| {
-            server.lab.run(&format!("ctl --dir shelf snapshot create s{n}")).status.success()
+            server.dir.run(&format!("ctl --dir shelf snapshot create s{n}")).status.success()
         });
         done.store(true, Ordering::Relaxed);
         assert!(created);
     });
     for n in 0..10 {
         server.ctl(&format!("snapshot revert s{n}"));
-        host.attentions();
-        let round = |lba| u32::from_be_bytes(host.read(lba, 1).good()[..4].try_into().unwrap());
+        initiator.take_attentions();
+        let round =
+            |lba| u32::from_be_bytes(initiator.read(lba, 1).expect_good()[..4].try_into().unwrap());
         let rounds: Vec<u32> = places().map(round).collect();
         assert!(rounds.iter().rev().is_sorted() && rounds[0] - rounds[15] <= 1, "{rounds:?}");
     }
@@ -91,10 +96,11 @@ fn a_live_snapshot_is_one_point_in_time() {
 #[test]
 fn a_snapshot_copies_no_data_and_deleting_it_gives_the_space_back() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    let mebibytes = || server.lab.disk_usage("disk.sassd") >> 20;
-    let mut fill =
-        |byte| (0..16).for_each(|n| drop(host.write(n * 2048, &vec![byte; 1 << 20]).good()));
+    let mut initiator = server.initiator("host0-a");
+    let mebibytes = || server.dir.disk_usage("disk.sassd") >> 20;
+    let mut fill = |byte| {
+        (0..16).for_each(|n| drop(initiator.write(n * 2048, &vec![byte; 1 << 20]).expect_good()))
+    };
     fill(1);
     server.ctl("snapshot create ones");
     assert_eq!(mebibytes(), 16);
@@ -106,24 +112,24 @@ fn a_snapshot_copies_no_data_and_deleting_it_gives_the_space_back() {
 
 #[test]
 fn a_closed_image_and_a_sparse_copy_of_it_have_the_same_snapshots() {
-    let lab = Lab::with_drive("");
+    let dir = TestDir::with_drive("");
     for (byte, name) in [(1, "one"), (2, "two")] {
-        let server = lab.serve("disk.sassd");
-        server.host("host0-a").write(0, &[byte; 512]).good();
-        server.stop().ok(&format!("snapshot create disk.sassd {name}"));
+        let server = dir.serve("disk.sassd");
+        server.initiator("host0-a").write(0, &[byte; 512]).expect_good();
+        server.stop().run_ok(&format!("snapshot create disk.sassd {name}"));
     }
-    lab.fails(1, "snapshot create disk.sassd one", "already has a snapshot");
-    lab.fails(1, "snapshot revert disk.sassd three", "no snapshot \"three\"");
-    let copied = lab.program("cp").args(["--sparse=always", "disk.sassd", "copy.sassd"]).status();
+    dir.assert_fails(1, "snapshot create disk.sassd one", "already has a snapshot");
+    dir.assert_fails(1, "snapshot revert disk.sassd three", "no snapshot \"three\"");
+    let copied = dir.program("cp").args(["--sparse=always", "disk.sassd", "copy.sassd"]).status();
     assert!(copied.unwrap().success());
 
-    lab.ok("export copy.sassd one.raw --snapshot one");
-    lab.ok("export copy.sassd now.raw");
-    lab.ok("snapshot revert copy.sassd one");
-    lab.ok("snapshot delete copy.sassd one");
-    lab.ok("export copy.sassd reverted.raw");
-    let first_byte = |name| fs::read(lab.path(name)).unwrap()[0];
+    dir.run_ok("export copy.sassd one.raw --snapshot one");
+    dir.run_ok("export copy.sassd now.raw");
+    dir.run_ok("snapshot revert copy.sassd one");
+    dir.run_ok("snapshot delete copy.sassd one");
+    dir.run_ok("export copy.sassd reverted.raw");
+    let first_byte = |name| fs::read(dir.path(name)).unwrap()[0];
     assert_eq!(["one.raw", "now.raw", "reverted.raw"].map(first_byte), [1, 2, 1]);
-    assert_eq!(lab.json("snapshot list copy.sassd")[0]["name"], "two");
-    assert_eq!(lab.ok("snapshot list disk.sassd").matches(['\n']).count(), 2);
+    assert_eq!(dir.run_json("snapshot list copy.sassd")[0]["name"], "two");
+    assert_eq!(dir.run_ok("snapshot list disk.sassd").matches(['\n']).count(), 2);
 }

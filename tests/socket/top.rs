@@ -3,16 +3,16 @@
 use std::io::Write;
 use std::process::Stdio;
 
-use crate::support::server::{Process, SASSD, Server, until};
+use crate::support::server::{Process, SASSD, Server, wait_until};
 
 #[test]
 fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
     let server = Server::new("");
-    let (lab, mut host) = (server.lab.clone(), server.host("host1-b"));
+    let (dir, mut initiator) = (server.dir.clone(), server.initiator("host1-b"));
     let shell = format!(
         "stty rows 24 cols 80; stty -g >before; tty >tty; '{SASSD}' top --dir shelf; echo $? >status; stty -g >after"
     );
-    let mut command = lab.program("script");
+    let mut command = dir.program("script");
     let mut top = Process(
         command
             .args(["-qfc", &shell, "screen"])
@@ -22,13 +22,13 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
             .unwrap(),
     );
     let read = |name| {
-        String::from_utf8_lossy(&std::fs::read(lab.path(name)).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&std::fs::read(dir.path(name)).unwrap_or_default()).into_owned()
     };
-    let shows = |word: &str| until(word, || read("screen").contains(word));
+    let shows = |word: &str| wait_until(word, || read("screen").contains(word));
     ["HUSSL4040BSS600,", "host1", "reservation", "worn,"].into_iter().for_each(shows);
 
     server.ctl("fault add --class read --sense 3/11/00");
-    host.read(77, 1).check(3, 0x11, 0);
+    initiator.read(77, 1).expect_sense(3, 0x11, 0);
     ["--sense", "77:", "unrecovered"].into_iter().for_each(shows);
     // Column 80 falls inside the probability.
     server.ctl(
@@ -38,13 +38,13 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
     for size in ["rows 2 cols 5", "rows 50 cols 200"] {
         let before = read("screen").len();
         assert!(
-            lab.program("sh")
+            dir.program("sh")
                 .args(["-c", &format!("stty {size} <$(cat tty)")])
                 .status()
                 .unwrap()
                 .success()
         );
-        until(size, || read("screen")[before..].contains("\x1b[2J"));
+        wait_until(size, || read("screen")[before..].contains("\x1b[2J"));
     }
     server.stop();
     shows("gone.");
@@ -52,25 +52,27 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
     top.wait();
     assert!(read("screen").contains("\x1b[?1049l") && read("status") == "0\n");
     assert_eq!(read("after"), read("before"));
-    lab.fails(1, "top --dir shelf", "no server listens");
+    dir.assert_fails(1, "top --dir shelf", "no server listens");
 }
 
 #[test]
 fn commands_are_timed_only_while_someone_looks() {
     let server = Server::new("");
-    let mut host = server.host("host0-a");
-    let look = || server.ask(r#"{"command":"activity"}"#).unwrap()["result"]["drives"][0].take();
+    let mut initiator = server.initiator("host0-a");
+    let look = || {
+        server.control_request(r#"{"command":"activity"}"#).unwrap()["result"]["drives"][0].take()
+    };
     server.ctl("fault add --class read --delay 20ms");
-    host.read(0, 1).good();
+    initiator.read(0, 1).expect_good();
     assert_eq!(
         (look()["timed_commands"].take(), look()["errors"][0]["command"].take()),
         (0.into(), "TEST UNIT READY".into())
     );
-    host.read(0, 1).good();
+    initiator.read(0, 1).expect_good();
     let seen = look();
     assert!(
         seen["timed_commands"] == 1 && seen["longest_latency_us"].as_f64() >= Some(20_000.0),
         "{seen}"
     );
-    server.lab.fails(1, "top --dir shelf", "needs a terminal");
+    server.dir.assert_fails(1, "top --dir shelf", "needs a terminal");
 }

@@ -1,11 +1,11 @@
-//! File systems of a test's own, to fill, freeze and fail. They need the right to mount.
+//! Private file systems that a test can fill, freeze or make fail. They need the permission to mount.
 
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
-use super::server::Lab;
+use super::server::TestDir;
 
 /// Reports that a test cannot run on this machine. In CI that fails the test.
 pub fn skip(reason: &str) {
@@ -17,122 +17,124 @@ pub fn skip(reason: &str) {
 
 /// Gives this thread and its children a private mount namespace. Without the permission to mount,
 /// it reports the test as skipped and returns false.
-pub fn may_mount() -> bool {
+pub fn try_enable_mounts() -> bool {
     let (none, private) = (std::ptr::null(), libc::MS_REC | libc::MS_PRIVATE);
     // SAFETY: the calls take a string or null for each pointer, and change only this thread's mounts.
-    let may = unsafe {
+    let can_mount = unsafe {
         libc::unshare(libc::CLONE_NEWNS) == 0
             && libc::mount(none, c"/".as_ptr(), none, private, none.cast()) == 0
     } && File::options().write(true).open("/dev/loop-control").is_ok();
-    if !may {
+    if !can_mount {
         skip("it needs root and loop devices, to mount a file system");
     }
-    may
+    can_mount
 }
 
 #[track_caller]
-fn run(lab: &Lab, line: &str) {
+fn run(dir: &TestDir, line: &str) {
     let words: Vec<&str> = line.split(' ').collect();
     let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
-    let output = lab.program(words[0]).args(&words[1..]).env("PATH", path).output().unwrap();
+    let output = dir.program(words[0]).args(&words[1..]).env("PATH", path).output().unwrap();
     assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
 }
 
-/// A file system at a directory of a lab.
+/// A file system that is mounted on a subdirectory of a `TestDir`, until this value is dropped.
 pub struct Mount {
-    lab: Lab,
+    dir: TestDir,
     name: &'static str,
     source: String,
 }
 
 impl Mount {
-    fn new(lab: &Lab, name: &'static str, source: String) -> Self {
-        fs::create_dir_all(lab.path(name)).unwrap();
-        run(lab, &format!("mount {source} {name}"));
-        Self { lab: lab.clone(), name, source }
+    fn new(dir: &TestDir, name: &'static str, source: String) -> Self {
+        fs::create_dir_all(dir.path(name)).unwrap();
+        run(dir, &format!("mount {source} {name}"));
+        Self { dir: dir.clone(), name, source }
     }
 
-    pub fn tmpfs(lab: &Lab, name: &'static str, size: &str) -> Self {
-        Self::new(lab, name, format!("-t tmpfs -o size={size} tmpfs"))
+    pub fn tmpfs(dir: &TestDir, name: &'static str, size: &str) -> Self {
+        Self::new(dir, name, format!("-t tmpfs -o size={size} tmpfs"))
     }
 
-    /// ext4 on a loop device, whose file is `device` and lies sparse.
-    pub fn ext4(lab: &Lab, name: &'static str, device: &str, size: &str) -> Self {
-        // Its tables and its journal lie at the start and have their room, so only data can fail.
-        let whole = "packed_meta_blocks=1,lazy_itable_init=0,lazy_journal_init=0";
-        run(lab, &format!("truncate -s {size} {device}"));
-        run(lab, &format!("mke2fs -q -t ext4 -b 4096 -m 0 -N 64 -E {whole} {device}"));
-        run(lab, &format!("fallocate --keep-size -l 24M {device}"));
-        Self::image(lab, name, device)
+    /// Makes and mounts ext4 on a loop device, which is backed by the sparse file `device`.
+    pub fn ext4(dir: &TestDir, name: &'static str, device: &str, size: &str) -> Self {
+        // The inode tables and the journal are packed at the start and preallocated, so only data writes can fail.
+        let options = "packed_meta_blocks=1,lazy_itable_init=0,lazy_journal_init=0";
+        run(dir, &format!("truncate -s {size} {device}"));
+        run(dir, &format!("mke2fs -q -t ext4 -b 4096 -m 0 -N 64 -E {options} {device}"));
+        run(dir, &format!("fallocate --keep-size -l 24M {device}"));
+        Self::image(dir, name, device)
     }
 
-    /// The file system in a file.
-    pub fn image(lab: &Lab, name: &'static str, file: &str) -> Self {
-        Self::new(lab, name, format!("-o loop {file}"))
+    /// Mounts the existing file system in `file`.
+    pub fn image(dir: &TestDir, name: &'static str, file: &str) -> Self {
+        Self::new(dir, name, format!("-o loop {file}"))
     }
 
-    /// An overlay whose layers lie in the directory `layers`.
-    pub fn overlay(lab: &Lab, name: &'static str, layers: &str) -> Self {
+    /// Mounts overlayfs, with its layers in the directory `layers`.
+    pub fn overlay(dir: &TestDir, name: &'static str, layers: &str) -> Self {
         let options = ["lowerdir", "upperdir", "workdir"].map(|layer| {
-            fs::create_dir(lab.path(&format!("{layers}/{layer}"))).unwrap();
+            fs::create_dir(dir.path(&format!("{layers}/{layer}"))).unwrap();
             format!("{layer}={layers}/{layer}")
         });
-        Self::new(lab, name, format!("-t overlay -o {} overlay", options.join(",")))
+        Self::new(dir, name, format!("-t overlay -o {} overlay", options.join(",")))
     }
 
-    /// Forgets all that only the page cache has.
-    pub fn mount_again(&self) {
-        run(&self.lab, &format!("umount {}", self.name));
-        run(&self.lab, &format!("mount {} {}", self.source, self.name));
+    /// Unmounts and mounts the file system, which discards its page cache.
+    pub fn remount(&self) {
+        run(&self.dir, &format!("umount {}", self.name));
+        run(&self.dir, &format!("mount {} {}", self.source, self.name));
     }
 
     /// Stops ext4 from writing anything more to its disk, as a power failure of the host machine
-    /// does. [`Mount::mount_again`] then shows what has survived.
+    /// does. [`Mount::remount`] then shows what has survived.
     pub fn cut_power(&self) {
         const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d;
         const NO_LOG_FLUSH: u32 = 2;
-        let root = File::open(self.lab.path(self.name)).unwrap();
+        let root = File::open(self.dir.path(self.name)).unwrap();
         // SAFETY: this ioctl reads one `u32`.
         assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN, &NO_LOG_FLUSH) }, 0);
     }
 
-    /// Takes all of the free space but for `left` bytes, until the result is dropped.
-    pub fn fill(&self, left: u64) -> Ballast {
-        let path = self.lab.path(self.name).join("ballast");
+    /// Uses up all the free space except `left` bytes, until the result is dropped.
+    pub fn fill(&self, left: u64) -> FillerFile {
+        let path = self.dir.path(self.name).join("ballast");
         let mut file = File::create(&path).unwrap();
         for len in [1 << 20, 4096] {
             while file.write_all(&vec![1; len]).is_ok() {}
             let _ = file.sync_all();
         }
         file.set_len(file.metadata().unwrap().len() - left).unwrap();
-        Ballast(path)
+        FillerFile(path)
     }
 
-    /// Stalls every write, until the result is dropped.
-    pub fn freeze(&self) -> Frost<'_> {
-        run(&self.lab, &format!("fsfreeze --freeze {}", self.name));
-        Frost(self)
+    /// Freezes the file system, so that every write blocks until the result is dropped.
+    pub fn freeze(&self) -> FreezeGuard<'_> {
+        run(&self.dir, &format!("fsfreeze --freeze {}", self.name));
+        FreezeGuard(self)
     }
 }
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        let _ = self.lab.program("umount").args(["--lazy", self.name]).status();
+        let _ = self.dir.program("umount").args(["--lazy", self.name]).status();
     }
 }
 
-pub struct Ballast(PathBuf);
+/// A file that uses up free space. Dropping this value deletes the file.
+pub struct FillerFile(PathBuf);
 
-impl Drop for Ballast {
+impl Drop for FillerFile {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
     }
 }
 
-pub struct Frost<'a>(&'a Mount);
+/// Thaws a frozen file system when it is dropped.
+pub struct FreezeGuard<'a>(&'a Mount);
 
-impl Drop for Frost<'_> {
+impl Drop for FreezeGuard<'_> {
     fn drop(&mut self) {
-        run(&self.0.lab, &format!("fsfreeze --unfreeze {}", self.0.name));
+        run(&self.0.dir, &format!("fsfreeze --unfreeze {}", self.0.name));
     }
 }

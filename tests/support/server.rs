@@ -1,4 +1,4 @@
-//! The `sassd` program, run in a directory of its own.
+//! Runs the `sassd` program in a temporary directory, and talks to its control socket.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
@@ -13,21 +13,21 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::initiator::{Initiator, PATIENCE};
+use super::initiator::{Initiator, TIMEOUT};
 
 pub const SASSD: &str = env!("CARGO_BIN_EXE_sassd");
 
-/// Waits for something that happens in the background.
+/// Polls `condition` until it is true, and panics after `TIMEOUT`. `what` names the event in the panic message.
 #[track_caller]
-pub fn until(what: &str, mut happened: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
-    while !happened() {
-        assert!(start.elapsed() < PATIENCE, "still waiting for {what}");
+    while !condition() {
+        assert!(start.elapsed() < TIMEOUT, "still waiting for {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
 }
 
-/// A process that does not outlive its test.
+/// A child process that is killed with SIGKILL when this value is dropped.
 pub struct Process(pub Child);
 
 impl Process {
@@ -36,12 +36,12 @@ impl Process {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        until("the process to end", || self.0.try_wait().unwrap().is_some());
+        wait_until("the process to end", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap()
     }
 
-    /// A number from the process's status, such as `Threads` or `RssAnon`.
-    pub fn measure(&self, name: &str) -> u64 {
+    /// Returns a number from /proc/PID/status, such as `Threads` or `RssAnon` (in KiB).
+    pub fn proc_status(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
         let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
         value.unwrap().trim().trim_end_matches(" kB").parse().unwrap()
@@ -55,7 +55,7 @@ impl Process {
 
     pub fn threads_and_descriptors(&self) -> (u64, usize) {
         let descriptors = std::fs::read_dir(format!("/proc/{}/fd", self.0.id())).unwrap();
-        (self.measure("Threads"), descriptors.count())
+        (self.proc_status("Threads"), descriptors.count())
     }
 }
 
@@ -66,28 +66,28 @@ impl Drop for Process {
     }
 }
 
-/// A directory that holds images and sockets.
+/// A temporary directory for a test's images and sockets. Programs run with it as their working directory.
 #[derive(Clone)]
-pub struct Lab(Arc<TempDir>);
+pub struct TestDir(Arc<TempDir>);
 
-impl Lab {
+impl TestDir {
     pub fn new() -> Self {
         Self(Arc::new(TempDir::new().unwrap()))
     }
 
-    /// A lab with `disk.sassd`, of 64 MiB, made with these further options.
+    /// Makes a directory with the 64 MiB image `disk.sassd`. `options` are added to `sassd create`.
     pub fn with_drive(options: &str) -> Self {
-        let lab = Self::new();
-        lab.ok(&format!("create disk.sassd --capacity 64M {options}"));
-        lab
+        let dir = Self::new();
+        dir.run_ok(&format!("create disk.sassd --capacity 64M {options}"));
+        dir
     }
 
-    /// A lab with the images of an archive in tests/fixtures.
+    /// Makes a directory with the images from an archive in tests/fixtures.
     pub fn with_fixture(name: &str) -> Self {
-        let lab = Self::new();
+        let dir = Self::new();
         let archive = format!("{}/tests/fixtures/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
-        assert!(lab.program("tar").args(["-xzf", &archive]).status().unwrap().success());
-        lab
+        assert!(dir.program("tar").args(["-xzf", &archive]).status().unwrap().success());
+        dir
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -98,7 +98,7 @@ impl Lab {
         self.path(name).metadata().unwrap().blocks() * 512
     }
 
-    /// Any program, to be run here.
+    /// Prepares to run any program in this directory.
     pub fn program(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command
@@ -109,7 +109,7 @@ impl Lab {
         command
     }
 
-    /// `sassd` with arguments that are quoted as for a shell.
+    /// Prepares to run `sassd` in this directory. `arguments` are split as a shell would split them.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.program(SASSD);
         command.args(shlex::split(arguments).unwrap());
@@ -120,22 +120,23 @@ impl Lab {
         self.command(arguments).output().unwrap()
     }
 
-    /// The output of a run that succeeds.
+    /// Runs `sassd`, asserts that it succeeds, and returns its stdout.
     #[track_caller]
-    pub fn ok(&self, arguments: &str) -> String {
+    pub fn run_ok(&self, arguments: &str) -> String {
         let Output { status, stdout, stderr } = self.run(arguments);
         assert!(status.success(), "sassd {arguments}: {}", String::from_utf8_lossy(&stderr));
         String::from_utf8(stdout).unwrap()
     }
 
     #[track_caller]
-    pub fn json(&self, arguments: &str) -> Value {
-        serde_json::from_str(&self.ok(&format!("{arguments} --json"))).unwrap()
+    pub fn run_json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.run_ok(&format!("{arguments} --json"))).unwrap()
     }
 
-    /// Expects this exit status and an error with these words, which for a failure is one line.
+    /// Runs `sassd`, and asserts that it exits with `code` and that its stderr contains `words`. The error
+    /// must be one line, unless it is a usage error (exit status 2).
     #[track_caller]
-    pub fn fails(&self, code: i32, arguments: &str, words: &str) {
+    pub fn assert_fails(&self, code: i32, arguments: &str, words: &str) {
         let Output { status, stderr, .. } = self.run(arguments);
         let error = String::from_utf8(stderr).unwrap();
         assert_eq!(status.code(), Some(code), "sassd {arguments}: {error}");
@@ -143,17 +144,17 @@ impl Lab {
         assert!(code == 2 || error.lines().count() == 1, "sassd {arguments}: {error}");
     }
 
-    /// Serves with these arguments, with the sockets in `shelf`.
+    /// Starts `sassd serve`, with the sockets in the subdirectory `shelf`.
     pub fn serve(&self, arguments: &str) -> Server {
-        self.adopt(self.command(&format!("serve --dir shelf {arguments}")))
+        self.start_server(self.command(&format!("serve --dir shelf {arguments}")))
     }
 
-    /// Starts a server that has its sockets in `shelf`, and waits until it is ready.
-    pub fn adopt(&self, mut command: Command) -> Server {
+    /// Spawns `command`, which must run a server with its sockets in `shelf`, and waits until the server is ready.
+    pub fn start_server(&self, mut command: Command) -> Server {
         let log = File::create(self.path("server.log")).unwrap();
         let process = Process(command.stderr(log).spawn().unwrap());
-        let mut server = Server { process, lab: self.clone() };
-        until("the server", || {
+        let mut server = Server { process, dir: self.clone() };
+        wait_until("the server", || {
             assert!(server.process.0.try_wait().unwrap().is_none(), "{}", server.log());
             UnixStream::connect(self.path("shelf/control.sock")).is_ok()
         });
@@ -161,44 +162,46 @@ impl Lab {
     }
 }
 
+/// A running server. Dropping this value kills the server with SIGKILL.
 pub struct Server {
     pub process: Process,
-    pub lab: Lab,
+    pub dir: TestDir,
 }
 
 impl Server {
-    /// Serves a new 64 MiB drive to two hosts.
+    /// Serves a new 64 MiB drive, with sockets for two initiators.
     pub fn new(create_options: &str) -> Self {
-        Lab::with_drive(create_options).serve("disk.sassd --hosts 2")
+        TestDir::with_drive(create_options).serve("disk.sassd --hosts 2")
     }
 
-    /// The socket of a nexus, such as `host0-a`.
+    /// Returns the path of the socket of a nexus, such as `host0-a`.
     pub fn socket(&self, nexus: &str) -> PathBuf {
-        self.lab.path(&format!("shelf/{nexus}.sock"))
+        self.dir.path(&format!("shelf/{nexus}.sock"))
     }
 
-    /// An initiator with its unit attentions cleared.
-    pub fn host(&self, nexus: &str) -> Initiator {
+    /// Connects an initiator to the socket of `nexus`, and clears its unit attentions.
+    pub fn initiator(&self, nexus: &str) -> Initiator {
         let mut initiator = Initiator::connect(&self.socket(nexus));
-        initiator.attentions();
+        initiator.take_attentions();
         initiator
     }
 
+    /// Runs `sassd ctl`, asserts that it succeeds, and returns its stdout.
     #[track_caller]
     pub fn ctl(&self, arguments: &str) -> String {
-        self.lab.ok(&format!("ctl --dir shelf {arguments}"))
+        self.dir.run_ok(&format!("ctl --dir shelf {arguments}"))
     }
 
     #[track_caller]
-    pub fn refuses(&self, code: i32, arguments: &str, words: &str) {
-        self.lab.fails(code, &format!("ctl --dir shelf {arguments}"), words);
+    pub fn assert_ctl_fails(&self, code: i32, arguments: &str, words: &str) {
+        self.dir.assert_fails(code, &format!("ctl --dir shelf {arguments}"), words);
     }
 
-    /// Sends one line to the control socket, and returns the answer unless the server has gone.
-    pub fn ask(&self, line: &str) -> Option<Value> {
+    /// Sends one line to the control socket, and returns the JSON answer, or `None` if the server has exited.
+    pub fn control_request(&self, line: &str) -> Option<Value> {
         let (mut stream, mut answer) =
             (UnixStream::connect(self.socket("control")).ok()?, String::new());
-        stream.set_read_timeout(Some(PATIENCE)).ok()?;
+        stream.set_read_timeout(Some(TIMEOUT)).ok()?;
         stream.write_all(format!("{line}\n").as_bytes()).ok()?;
         BufReader::new(stream).read_line(&mut answer).ok()?;
         serde_json::from_str(&answer).ok()
@@ -206,29 +209,30 @@ impl Server {
 
     /// The status of drive 0.
     pub fn status(&self) -> Value {
-        self.ask(r#"{"command":"status","drive":0}"#).unwrap()["result"]["drives"][0].take()
+        self.control_request(r#"{"command":"status","drive":0}"#).unwrap()["result"]["drives"][0]
+            .take()
     }
 
     /// Waits until drive 0 has this many commands in its task set.
-    pub fn until_queued(&self, count: u64) {
-        until("commands to be queued", || {
+    pub fn wait_until_queued(&self, count: u64) {
+        wait_until("commands to be queued", || {
             let nexuses = self.status()["nexuses"].take();
             let queued =
-                nexuses.as_array().unwrap().iter().filter_map(|one| one["queued"].as_u64());
+                nexuses.as_array().unwrap().iter().filter_map(|nexus| nexus["queued"].as_u64());
             queued.sum::<u64>() == count
         });
     }
 
     pub fn log(&self) -> String {
-        std::fs::read_to_string(self.lab.path("server.log")).unwrap()
+        std::fs::read_to_string(self.dir.path("server.log")).unwrap()
     }
 
-    /// Ends the server, which must leave sound, and returns its lab.
+    /// Stops the server with SIGTERM, asserts that it exits cleanly, and returns its directory.
     #[track_caller]
-    pub fn stop(mut self) -> Lab {
+    pub fn stop(mut self) -> TestDir {
         self.process.signal(Signal::TERM);
         assert!(self.process.wait().success(), "{}", self.log());
         assert!(!self.log().contains("panicked"), "{}", self.log());
-        self.lab
+        self.dir
     }
 }

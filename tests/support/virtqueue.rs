@@ -16,14 +16,15 @@ pub const QUEUE_SIZE: u16 = 1024;
 /// The memory that one virtqueue takes.
 pub const QUEUE_SPACE: usize = 32 << 10;
 
+// Descriptor flags.
 pub const NEXT: u16 = 1;
 pub const WRITE: u16 = 2;
 pub const INDIRECT: u16 = 4;
 
-/// Memory whose guest addresses are the offsets in its file.
-pub struct Memory(MmapRegion);
+/// Guest memory in a memfd. A guest physical address is the offset in that file.
+pub struct GuestMemory(MmapRegion);
 
-impl Memory {
+impl GuestMemory {
     pub fn new(len: usize) -> Self {
         let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC).unwrap());
         file.set_len(len as u64).unwrap();
@@ -38,32 +39,33 @@ impl Memory {
         VhostUserMemoryRegionInfo {
             guest_phys_addr: start as u64,
             memory_size: (end - start) as u64,
-            userspace_addr: self.host_address(start),
+            userspace_addr: self.user_address(start),
             mmap_offset: start as u64,
             mmap_handle: self.file().as_raw_fd(),
         }
     }
 
-    /// Offers the first `len` bytes in two regions, as QEMU does for all but small guests.
+    /// Sends a memory table with the first `len` bytes in two regions, as QEMU does for all but small guests.
     pub fn share(&self, frontend: &Frontend, boundary: usize, len: usize) -> vhost::Result<()> {
         frontend.set_mem_table(&[self.region(0, boundary), self.region(boundary, len)]).map(drop)
     }
 
-    /// Offers it as the log of the pages that the device writes.
+    /// Sends this memory to the device as its dirty page log.
     pub fn share_as_log(&self, frontend: &Frontend) {
         let (mmap_size, mmap_handle) = (self.0.size() as u64, self.file().as_raw_fd());
         let region = VhostUserDirtyLogRegion { mmap_size, mmap_offset: 0, mmap_handle };
         frontend.set_log_base(0, Some(region)).unwrap();
     }
 
-    /// Other memory, with the same first `len` bytes.
+    /// Returns new memory of the same size, with a copy of the first `len` bytes.
     pub fn copy(&self, len: usize) -> Self {
         let copy = Self::new(self.0.size());
         copy.write(0, &self.read(0, len));
         copy
     }
 
-    pub fn host_address(&self, address: usize) -> u64 {
+    /// Translates a guest address to a virtual address in this process, which is how vhost-user names the rings.
+    pub fn user_address(&self, address: usize) -> u64 {
         (self.0.as_ptr().addr() + address) as u64
     }
 
@@ -103,11 +105,12 @@ impl Descriptor {
         Self { address, len, flags, next: 0 }
     }
 
-    pub fn then(self, next: u16) -> Self {
+    pub fn with_next(self, next: u16) -> Self {
         Self { flags: self.flags | NEXT, next, ..self }
     }
 
-    pub fn store(self, memory: &Memory, table: usize, index: u16) {
+    /// Writes this descriptor to entry `index` of the descriptor table at `table`.
+    pub fn store(self, memory: &GuestMemory, table: usize, index: u16) {
         let rest = self.len as u64 | u64::from(self.flags) << 32 | u64::from(self.next) << 48;
         let bytes = [self.address as u64, rest].map(u64::to_le_bytes);
         memory.write(table + usize::from(index) * 16, bytes.as_flattened());
@@ -121,8 +124,9 @@ pub struct Virtqueue {
     pub size: u16,
     pub next_available: u16,
     next_used: u16,
-    /// How far the device had been told at the last kick.
-    announced: u16,
+    /// The available index that was last published to the device.
+    published: u16,
+    /// Whether VIRTIO_F_EVENT_IDX was negotiated.
     event_index: bool,
     pub kick: EventFd,
     pub call: EventFd,
@@ -138,7 +142,7 @@ impl Virtqueue {
             size: QUEUE_SIZE,
             next_available: 0,
             next_used: 0,
-            announced: 0,
+            published: 0,
             event_index,
             kick,
             call,
@@ -150,74 +154,82 @@ impl Virtqueue {
         self.table + (16 << 10) + usize::from(n) * 2
     }
 
+    /// The address of the `n`th 16-bit word of the used ring.
     fn used(&self, n: u16) -> usize {
         self.table + (20 << 10) + usize::from(n) * 2
     }
 
-    pub fn locate(&self, frontend: &Frontend, memory: &Memory) -> vhost::Result<()> {
+    /// Sends the addresses of the rings to the device.
+    pub fn send_addresses(&self, frontend: &Frontend, memory: &GuestMemory) -> vhost::Result<()> {
         let addresses = VringConfigData {
             queue_max_size: self.size,
             queue_size: self.size,
-            desc_table_addr: memory.host_address(self.table),
-            avail_ring_addr: memory.host_address(self.available(0)),
-            used_ring_addr: memory.host_address(self.used(0)),
+            desc_table_addr: memory.user_address(self.table),
+            avail_ring_addr: memory.user_address(self.available(0)),
+            used_ring_addr: memory.user_address(self.used(0)),
             ..VringConfigData::default()
         };
         frontend.set_vring_addr(self.index, &addresses)
     }
 
-    /// Hands the queue to the device, in the order that QEMU does.
-    pub fn start(&self, frontend: &mut Frontend, memory: &Memory, base: u16) -> vhost::Result<()> {
+    /// Starts the queue at index `base`, with the messages in the order that QEMU sends them.
+    pub fn start(
+        &self,
+        frontend: &mut Frontend,
+        memory: &GuestMemory,
+        base: u16,
+    ) -> vhost::Result<()> {
         frontend.set_vring_num(self.index, self.size)?;
         frontend.set_vring_base(self.index, base)?;
-        self.locate(frontend, memory)?;
+        self.send_addresses(frontend, memory)?;
         frontend.set_vring_kick(self.index, &self.kick)?;
         frontend.set_vring_enable(self.index, true)?;
         frontend.set_vring_call(self.index, &self.call)
     }
 
-    /// Goes on from where a stopped queue stood.
+    /// Sets the driver's ring indexes to `base`, where a stopped queue left off.
     pub fn skip_to(&mut self, base: u16) {
-        (self.next_available, self.next_used, self.announced) = (base, base, base);
+        (self.next_available, self.next_used, self.published) = (base, base, base);
     }
 
-    pub fn offer(&mut self, memory: &Memory, head: u16) {
+    /// Adds a chain to the available ring. The device does not see the chain until `publish`.
+    pub fn push_available(&mut self, memory: &GuestMemory, head: u16) {
         memory.store(self.available(2 + self.next_available % self.size), head);
         self.next_available = self.next_available.wrapping_add(1);
     }
 
-    /// Publishes what has been offered, and kicks the device unless it has asked not to be.
-    pub fn announce(&mut self, memory: &Memory) {
-        let (old, new) = (self.announced, self.next_available);
-        self.announced = new;
+    /// Publishes the available index, and kicks the device unless the device has suppressed notifications.
+    pub fn publish(&mut self, memory: &GuestMemory) {
+        let (old, new) = (self.published, self.next_available);
+        self.published = new;
         memory.store(self.available(1), new);
         fence(Ordering::SeqCst);
-        let wanted = if self.event_index {
+        let needs_kick = if self.event_index {
             let event = memory.load(self.used(2 + 4 * self.size));
             new.wrapping_sub(event).wrapping_sub(1) < new.wrapping_sub(old)
         } else {
             memory.load(self.used(0)) & 1 == 0
         };
-        if wanted {
+        if needs_kick {
             self.kick.write(1).unwrap();
         }
     }
 
     /// Sets VRING_AVAIL_F_NO_INTERRUPT.
-    pub fn suppress_interrupts(&self, memory: &Memory) {
+    pub fn suppress_interrupts(&self, memory: &GuestMemory) {
         memory.store(self.available(0), 1);
     }
 
-    pub fn used_index(&self, memory: &Memory) -> u16 {
+    pub fn used_index(&self, memory: &GuestMemory) -> u16 {
         memory.load(self.used(1))
     }
 
-    fn has_used(&self, memory: &Memory) -> bool {
+    fn has_used(&self, memory: &GuestMemory) -> bool {
         self.used_index(memory) != self.next_used
     }
 
-    /// The head of the next chain that has come back, and how much the device says that it wrote.
-    pub fn take_used(&mut self, memory: &Memory) -> Option<(u16, usize)> {
+    /// Takes the next entry from the used ring, and returns the chain's head and its used length.
+    pub fn take_used(&mut self, memory: &GuestMemory) -> Option<(u16, usize)> {
         self.has_used(memory).then(|| {
             let word = |n| memory.load(self.used(2 + 4 * (self.next_used % self.size) + n));
             let used = (word(0), usize::from(word(2)) | usize::from(word(3)) << 16);
@@ -226,9 +238,9 @@ impl Virtqueue {
         })
     }
 
-    /// Sleeps until an interrupt finds a chain come back. It gives up after `patience`, or once
-    /// `socket` is closed.
-    pub fn wait(&self, memory: &Memory, socket: BorrowedFd, patience: Duration) -> bool {
+    /// Waits for an interrupt until the used ring has an entry. Returns false after `timeout`, or if `socket`
+    /// is closed.
+    pub fn wait(&self, memory: &GuestMemory, socket: BorrowedFd, timeout: Duration) -> bool {
         memory.store(self.available(2 + self.size), self.next_used);
         fence(Ordering::SeqCst);
         // SAFETY: `self` keeps the descriptor open.
@@ -236,7 +248,7 @@ impl Virtqueue {
         while !self.has_used(memory) {
             let mut ready =
                 [PollFd::new(&call, PollFlags::IN), PollFd::new(&socket, PollFlags::empty())];
-            match poll(&mut ready, Some(&patience.try_into().unwrap())) {
+            match poll(&mut ready, Some(&timeout.try_into().unwrap())) {
                 Ok(0) => return false,
                 Ok(_) if self.call.read().is_err() => return self.has_used(memory),
                 _ => {}

@@ -6,8 +6,8 @@ mod probe;
 
 use sassd::Port;
 
-use crate::rig::{Expect, Rig};
-use crate::states::bench::MINUTE;
+use crate::fixture::{DriveFixture, Expect};
+use crate::states::helpers::MINUTE;
 use probe::Probe;
 
 #[test]
@@ -18,17 +18,19 @@ fn every_reported_ability_and_limit_holds_before_and_after_a_format() {
         println!("seed {seed}:\n{profile}");
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, &profile).unwrap();
-        let rig = Rig::in_memory(|create, open| {
+        let fixture = DriveFixture::in_memory(|create, open| {
             (create.profile, create.no_sync, open.no_sync) = (Some(file.path().into()), true, true);
         });
-        let host = rig.host(0, Port::A);
-        Probe::new(host).try_everything();
+        let initiator = fixture.initiator(0, Port::A);
+        Probe::new(initiator).try_everything();
 
         let [high, low] = random.choice([512u16, 520, 4096]).unwrap().to_be_bytes();
-        host.send(&[0x15, 0x10, 0, 0, 12, 0], &[0, 0, 0, 8, 0, 0, 0, 0, 0, 0, high, low]).good();
-        Probe::new(host).format_to_one_of_the_types(&mut random);
-        rig.advance(MINUTE);
-        let probe = Probe::new(rig.host(0, Port::A));
+        initiator
+            .send(&[0x15, 0x10, 0, 0, 12, 0], &[0, 0, 0, 8, 0, 0, 0, 0, 0, 0, high, low])
+            .expect_good();
+        Probe::new(initiator).format_to_one_of_the_types(&mut random);
+        fixture.advance(MINUTE);
+        let probe = Probe::new(fixture.initiator(0, Port::A));
         assert_eq!(probe.block_length, usize::from(u16::from_be_bytes([high, low])));
         probe.try_everything();
     }

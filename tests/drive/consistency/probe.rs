@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use sassd::{Attribute, Command, Response};
 
-use crate::cdb::{block10, block16, extended_copy, guard, hex, number};
-use crate::rig::{Expect, Host};
+use crate::cdb::{be_uint, block10, block16, extended_copy, guard_crc, hex};
+use crate::fixture::{Expect, Initiator};
 use crate::standard::unmap;
 
 /// Larger limits are those of the built-in profiles, which have tests of their own.
 const LARGEST_TRIED: u64 = 1024;
 
 pub struct Probe<'a> {
-    host: Host<'a>,
+    initiator: Initiator<'a>,
     inquiry: Vec<u8>,
     capacity: Vec<u8>,
     pub block_length: usize,
@@ -37,26 +37,29 @@ fn assert_limit(what: &str, limit: u64, send: impl Fn(u32) -> Response) {
 }
 
 impl<'a> Probe<'a> {
-    pub fn new(host: Host<'a>) -> Self {
-        let capacity = host.receive(&block16(0x9e, 0x10, 0, 32), 32).good();
+    pub fn new(initiator: Initiator<'a>) -> Self {
+        let capacity = initiator.receive(&block16(0x9e, 0x10, 0, 32), 32).expect_good();
         Self {
-            host,
-            inquiry: host.receive(&hex("12 00 00 0024"), 36).good(),
-            block_length: number(&capacity[8..12]).try_into().unwrap(),
+            initiator,
+            inquiry: initiator.receive(&hex("12 00 00 0024"), 36).expect_good(),
+            block_length: be_uint(&capacity[8..12]).try_into().unwrap(),
             capacity,
-            commands: host.receive(&hex("a3 0c 00 00 0000 00001000"), 4096).good().split_off(4),
+            commands: initiator
+                .receive(&hex("a3 0c 00 00 0000 00001000"), 4096)
+                .expect_good()
+                .split_off(4),
         }
     }
 
     /// A page that the drive lacks reads as zeros.
     fn vpd(&self, code: u8) -> Vec<u8> {
-        let mut page = self.host.receive(&[0x12, 1, code, 0x10, 0, 0], 4096).data;
+        let mut page = self.initiator.receive(&[0x12, 1, code, 0x10, 0, 0], 4096).data;
         page.resize(page.len().max(64), 0);
         page
     }
 
     fn limit(&self, bytes: Range<usize>) -> u64 {
-        number(&self.vpd(0xb0)[bytes])
+        be_uint(&self.vpd(0xb0)[bytes])
     }
 
     fn descriptor(&self, opcode: u8, action: u8) -> Option<&[u8]> {
@@ -85,7 +88,7 @@ impl<'a> Probe<'a> {
         let plain = hex("34 3f 41 42 50 52 89 8b 90 93 9c").into_iter().map(|opcode| [opcode, 0]);
         let actions = hex("8300 8400 8403 8404 9e12 9e16 9f11 a30a a40a");
         for [opcode, action] in plain.chain(actions.as_chunks().0.iter().copied()) {
-            let response = self.host.command(&[opcode, action]);
+            let response = self.initiator.command(&[opcode, action]);
             let is_unknown = response.sense_code() == Some((0x5, 0x20, 0))
                 || (response.sense_code() == Some((0x5, 0x24, 0))
                     && response.sense[15..18] == [0xcc, 0, 1]);
@@ -94,27 +97,30 @@ impl<'a> Probe<'a> {
         // SPC-6 5.2.
         for (opcode, subpage) in [(0x88, 7), (0x8a, 8)] {
             let has_page =
-                self.host.receive(&[0x5a, 8, 0x0a, subpage, 0, 0, 0, 1, 0, 0], 256).is_good();
-            let one = self.host.receive(&[0xa3, 0x0c, 1, opcode, 0, 0, 0, 0, 1, 0], 256).good();
+                self.initiator.receive(&[0x5a, 8, 0x0a, subpage, 0, 0, 0, 1, 0, 0], 256).is_good();
+            let one = self
+                .initiator
+                .receive(&[0xa3, 0x0c, 1, opcode, 0, 0, 0, 0, 1, 0], 256)
+                .expect_good();
             let cdlp = [self.descriptor(opcode, 0).unwrap()[5] >> 2 & 3, one[1] >> 3 & 3];
             assert_eq!(cdlp, [if has_page { subpage - 6 } else { 0 }; 2]);
         }
         if self.lists(0x50, 0) {
-            self.host.send(&block10(0x50, 0, 0, 1), &self.zeros(1)).good();
+            self.initiator.send(&block10(0x50, 0, 0, 1), &self.zeros(1)).expect_good();
         }
     }
 
     fn try_inquiry(&self) {
-        let listed = self.host.receive(&hex("12 01 00 0100"), 256).good().split_off(4);
+        let listed = self.initiator.receive(&hex("12 01 00 0100"), 256).expect_good().split_off(4);
         for code in 0x80..=0xb7 {
             assert_eq!(self.vpd(code)[1] == code, listed.contains(&code), "page {code:02x}");
         }
         let flags = self.inquiry[5];
         let claims = [self.inquiry[3] & 0x20, flags & 0x30, flags & 0x20, flags & 0x08];
-        let naca = self.host.command(&[0, 0, 0, 0, 0, 0x04]).is_good();
+        let naca = self.initiator.command(&[0, 0, 0, 0, 0, 0x04]).is_good();
         let abilities = [naca, self.lists(0xa3, 0x0a), self.lists(0xa4, 0x0a), self.lists(0x83, 0)];
         assert_eq!(claims.map(|bits| bits != 0), abilities);
-        assert!(number(&self.capacity[14..16]) & 0x3fff < 1 << (self.capacity[13] & 0x0f));
+        assert!(be_uint(&self.capacity[14..16]) & 0x3fff < 1 << (self.capacity[13] & 0x0f));
         assert!(self.vpd(0xb7)[5] & 0x01 == 0 || self.lists(0x9e, 0x16));
     }
 
@@ -125,22 +131,22 @@ impl<'a> Probe<'a> {
         let assert_claim =
             |bit: u8, works: bool| assert!(works == (bit != 0) || (works && !is_exact));
         for (mask, attribute) in [(0x04, Attribute::HeadOfQueue), (0x02, Attribute::Ordered)] {
-            let response = self.host.execute(Command::new(&[0; 6]).attribute(attribute));
+            let response = self.initiator.execute(Command::new(&[0; 6]).attribute(attribute));
             assert_claim(page[5] & mask, response.is_good());
         }
         for (mask, flags) in [(0x08, 0x40), (0x04, 0x80)] {
             assert_claim(
                 page[6] & mask,
-                self.host.command(&block10(0x3f, flags, 2000, 0)).is_good(),
+                self.initiator.command(&block10(0x3f, flags, 2000, 0)).is_good(),
             );
         }
         if self.capacity[12] == 0x01 {
             let data = vec![1; self.block_length];
             for (mask, skew, tag) in [(0x04, 1, 2001u32), (0x01, 0, 7)] {
-                let tuple = hex(&format!("{:04x} 0000 {tag:08x}", guard(&data) ^ skew));
+                let tuple = hex(&format!("{:04x} 0000 {tag:08x}", guard_crc(&data) ^ skew));
                 let record = [&data[..], &tuple].concat();
-                self.host.send(&block10(0x2a, 0x60, 2001, 1), &record).good();
-                let read = self.host.receive(&block10(0x28, 0x20, 2001, 1), record.len());
+                self.initiator.send(&block10(0x2a, 0x60, 2001, 1), &record).expect_good();
+                let read = self.initiator.receive(&block10(0x28, 0x20, 2001, 1), record.len());
                 assert_eq!(read.is_good(), page[4] & mask == 0);
             }
         }
@@ -157,35 +163,35 @@ impl<'a> Probe<'a> {
         let format = |kind: u8| {
             let (flags, usage) =
                 [(0x10, 0), (0x90, 0), (0xd0, 0), (0xd0, 1)][usize::from(kind - b'0')];
-            self.host.send(&[0x04, flags], &[usage, 0, 0, 0])
+            self.initiator.send(&[0x04, flags], &[usage, 0, 0, 0])
         };
         for kind in "0123".bytes().filter(|kind| !claimed.as_bytes().contains(kind)) {
             assert!(!works(&format(kind)), "type {}", char::from(kind));
         }
-        format(random.choice(claimed.as_bytes()).copied().unwrap()).good();
+        format(random.choice(claimed.as_bytes()).copied().unwrap()).expect_good();
     }
 
     /// SBC-4 table 33, and 6.6.4.
     fn try_lengths(&self) {
-        let (host, transfer, compare) = (self.host, self.limit(8..12), self.limit(5..6));
+        let (initiator, transfer, compare) = (self.initiator, self.limit(8..12), self.limit(5..6));
         assert!(compare <= transfer && self.limit(44..48) <= transfer);
         assert_limit("READ", transfer, |n| {
-            host.receive(&block16(0x88, 0, 0, n), self.zeros(n).len())
+            initiator.receive(&block16(0x88, 0, 0, n), self.zeros(n).len())
         });
-        assert_limit("VERIFY", transfer, |n| host.command(&block16(0x8f, 0, 0, n)));
+        assert_limit("VERIFY", transfer, |n| initiator.command(&block16(0x8f, 0, 0, n)));
         for opcode in [0x8a, 0x8b, 0x8e].into_iter().filter(|&it| self.lists(it, 0)) {
             assert_limit("a write", transfer, |n| {
-                host.send(&block16(opcode, 0, 0, n), &self.zeros(n))
+                initiator.send(&block16(opcode, 0, 0, n), &self.zeros(n))
             });
         }
         assert_eq!(compare != 0, self.lists(0x89, 0));
-        let swap = |n| host.send(&block16(0x89, 0, 0, n), &self.zeros(2 * n));
+        let swap = |n| initiator.send(&block16(0x89, 0, 0, n), &self.zeros(2 * n));
         assert_limit("COMPARE AND WRITE", compare, swap);
-        let pre_fetch = |n: u32| host.command(&block10(0x34, 0, 0, n.try_into().unwrap()));
+        let pre_fetch = |n: u32| initiator.command(&block10(0x34, 0, 0, n.try_into().unwrap()));
         assert_limit("PRE-FETCH", self.limit(16..20), pre_fetch);
-        let write_same = |lba, n| host.send(&block16(0x93, 0, lba, n), &self.zeros(1));
+        let write_same = |lba, n| initiator.send(&block16(0x93, 0, lba, n), &self.zeros(1));
         assert_limit("WRITE SAME", self.limit(36..44), |n| write_same(0, n));
-        let last = number(&self.capacity[..8]);
+        let last = be_uint(&self.capacity[..8]);
         assert_eq!(write_same(last, 0).is_good(), self.limit(4..5) == 0);
     }
 
@@ -198,8 +204,9 @@ impl<'a> Probe<'a> {
             return;
         }
         let takes = |lba: u32, boundary: u32, n: u32| {
-            let response =
-                self.host.send(&block16(0x9c, 0, lba.into(), boundary << 16 | n), &self.zeros(n));
+            let response = self
+                .initiator
+                .send(&block16(0x9c, 0, lba.into(), boundary << 16 | n), &self.zeros(n));
             assert!(response.is_good() || !works(&response));
             response.is_good()
         };
@@ -225,22 +232,24 @@ impl<'a> Probe<'a> {
         assert_eq!(claims.map(|it| it != 0), [has_unmap; 3]);
         let (lbpme, lbprz) = (self.capacity[14] & 0x80 != 0, self.capacity[14] & 0x40 != 0);
         assert_eq!((lbpme, lbprz), (flags & 0xe0 != 0, flags & 0x04 != 0));
-        assert_limit("UNMAP", self.limit(20..24), |n| unmap(self.host, &[(0, n)]));
+        assert_limit("UNMAP", self.limit(20..24), |n| unmap(self.initiator, &[(0, n)]));
         assert_limit("descriptors", self.limit(24..28), |n| {
-            unmap(self.host, &vec![(0, 0); n.try_into().unwrap()])
+            unmap(self.initiator, &vec![(0, 0); n.try_into().unwrap()])
         });
         for (mask, cdb) in [(0x40, block16(0x93, 0x08, 0, 1)), (0x20, block10(0x41, 0x08, 0, 1))] {
-            self.host.send(&block16(0x8a, 0, 0, 1), &vec![1; self.block_length]).good();
-            let is_good = self.host.send(&cdb, &self.zeros(1)).is_good();
+            self.initiator.send(&block16(0x8a, 0, 0, 1), &vec![1; self.block_length]).expect_good();
+            let is_good = self.initiator.send(&cdb, &self.zeros(1)).is_good();
             assert!(is_good || flags & mask == 0);
             // Only a deallocated block has protection information of all ones.
             if self.capacity[12] == 0x01 {
-                let record =
-                    self.host.receive(&block16(0x88, 0x60, 0, 1), self.block_length + 8).good();
+                let record = self
+                    .initiator
+                    .receive(&block16(0x88, 0x60, 0, 1), self.block_length + 8)
+                    .expect_good();
                 assert_eq!(record[self.block_length..] == [0xff; 8], flags & mask != 0);
             }
         }
-        self.host.send(&block16(0x8a, 0, 0, 1), &self.zeros(1)).good();
+        self.initiator.send(&block16(0x8a, 0, 0, 1), &self.zeros(1)).expect_good();
     }
 
     /// SPC-4 6.4.5.6 and 7.8.17.
@@ -253,7 +262,7 @@ impl<'a> Probe<'a> {
             let actions = Vec::from_iter((0..0x20).filter(|&action| self.lists(0x84, action)));
             assert_eq!(page[14..][..page[13].into()], actions);
         }
-        let page = self.host.receive(&hex("12 01 83 1000"), 4096).good();
+        let page = self.initiator.receive(&hex("12 01 83 1000"), 4096).expect_good();
         let mut rest = &page[4..];
         while let Some(one) =
             rest.get(3).copied().and_then(|len| rest.split_off(..4 + usize::from(len)))
@@ -261,7 +270,7 @@ impl<'a> Probe<'a> {
             if one[1] & 0x30 == 0 {
                 let (cdb, mut list) = extended_copy(1, &[(0, 0)], &[[0, 0, 0, 1000, 400]]);
                 list[20..20 + one.len()].copy_from_slice(one);
-                self.host.send(&cdb, &list).good();
+                self.initiator.send(&cdb, &list).expect_good();
             }
         }
     }

@@ -8,22 +8,22 @@ use std::collections::BTreeSet;
 
 use sassd::{Personality, Port};
 
-use crate::cdb::{hex, number};
-use crate::rig::{Expect, Rig};
+use crate::cdb::{be_uint, hex};
+use crate::fixture::{DriveFixture, Expect};
 use obeyed::Case;
 use place::{Bit, Place};
 
-fn rig(personality: Personality) -> Rig {
-    Rig::in_memory(|create, _| create.personality = personality)
+fn new_fixture(personality: Personality) -> DriveFixture {
+    DriveFixture::in_memory(|create, _| create.personality = personality)
 }
 
 fn changeable_bits(personality: Personality) -> BTreeSet<Bit> {
     let all = hex("5a 08 7f ff 000000 ffff 00");
-    let data = rig(personality).host(0, Port::A).receive(&all, 0xffff).good();
+    let data = new_fixture(personality).initiator(0, Port::A).receive(&all, 0xffff).expect_good();
     let (mut rest, mut bits) = (&data[8..], BTreeSet::new());
     while !rest.is_empty() {
         let (subpage, header) = if rest[0] & 0x40 == 0 { (0, 2) } else { (rest[1], 4) };
-        let len = header + usize::try_from(number(&rest[header / 2..header])).unwrap();
+        let len = header + usize::try_from(be_uint(&rest[header / 2..header])).unwrap();
         let set = (8 * header..8 * len).filter(|at| rest[at / 8] << (at % 8) & 0x80 != 0);
         bits.extend(set.map(|at| Bit { page: (rest[0] & 0x3f, subpage), at }));
         rest = &rest[len..];
@@ -52,12 +52,15 @@ fn ignored_bits(personality: &str) -> BTreeSet<Bit> {
 
 /// What the probe of a case sees, with or without its own field.
 fn transcript(personality: Personality, case: &Case, with_field: bool) -> String {
-    let rig = rig(personality);
+    let fixture = new_fixture(personality);
     for (place, value) in case.given.iter().chain(with_field.then_some(&case.field)) {
         let (page, subpage) = place.page;
-        rig.host(0, Port::A).select(page, subpage, true, |page| place.set(page, *value)).good();
+        fixture
+            .initiator(0, Port::A)
+            .edit_mode_page(page, subpage, true, |page| place.set(page, *value))
+            .expect_good();
     }
-    (case.probe)(&rig)
+    (case.probe)(&fixture)
 }
 
 fn walk(personality: Personality, name: &str) {

@@ -2,9 +2,9 @@
 
 use super::place::Place;
 use super::probes::*;
-use crate::rig::Rig;
+use crate::fixture::DriveFixture;
 
-type Probe = fn(&Rig) -> String;
+type Probe = fn(&DriveFixture) -> String;
 
 pub struct Case {
     pub name: String,

@@ -31,22 +31,26 @@ fn manual_commands() -> BTreeSet<(u8, Option<u64>, u64)> {
     all
 }
 
-fn reported_commands(host: Host) -> Vec<(u8, Option<u64>, u64)> {
-    let data = host.ask("a3 0c 00 00 0000 00010000 00 00").good();
-    assert_eq!(number(&data[..4]), data.len() as u64 - 4);
-    let is_standard = host.ask("12 00 00 0024 00").good()[8..].starts_with(b"SASSD");
+fn reported_commands(initiator: Initiator) -> Vec<(u8, Option<u64>, u64)> {
+    let data = initiator.receive_hex("a3 0c 00 00 0000 00010000 00 00").expect_good();
+    assert_eq!(be_uint(&data[..4]), data.len() as u64 - 4);
+    let is_standard =
+        initiator.receive_hex("12 00 00 0024 00").expect_good()[8..].starts_with(b"SASSD");
     let parse = |one: &[u8]| {
         // Only these can have duration limits.
         let limits = if matches!(one[0], 0x7f | 0x88 | 0x8a) && is_standard { 0x4c } else { 0 };
         assert_eq!((one[1], one[4], one[5] & 0xfe & !limits), (0, 0, 0));
-        (one[0], (one[5] & 1 == 1).then(|| number(&one[2..4])), number(&one[6..]))
+        (one[0], (one[5] & 1 == 1).then(|| be_uint(&one[2..4])), be_uint(&one[6..]))
     };
     data[4..].chunks(8).map(parse).collect()
 }
 
 #[test]
 fn the_drive_reports_the_commands_of_the_manual() {
-    assert_eq!(reported_commands(Rig::new().first()), Vec::from_iter(manual_commands()));
+    assert_eq!(
+        reported_commands(DriveFixture::new().initiator_a()),
+        Vec::from_iter(manual_commands())
+    );
 }
 
 #[test]
@@ -57,42 +61,51 @@ fn the_reference_lists_the_commands_that_each_personality_reports() {
         .filter(|line| line.starts_with("| `"))
         .map(|line| line.split('|').skip(1).map(str::trim).collect())
         .collect();
-    let type_2 = Rig::with(|create, _| {
+    let type_2 = DriveFixture::with_options(|create, _| {
         (create.personality, create.protection) =
             (sassd::Personality::Standard, sassd::Protection::Type2);
     });
-    assert!(reported_commands(Rig::standard().first()).iter().all(|command| command.0 != 0x7f));
-    for (rig, column) in [(Rig::new(), 2), (type_2, 3)] {
+    assert!(
+        reported_commands(DriveFixture::standard().initiator_a())
+            .iter()
+            .all(|command| command.0 != 0x7f)
+    );
+    for (fixture, column) in [(DriveFixture::new(), 2), (type_2, 3)] {
         let listed = rows.iter().filter(|row| row[column] == "yes").map(|row| row[0]);
-        let reported = reported_commands(rig.first()).into_iter().map(|command| match command {
-            (opcode, None, _) => format!("`{opcode:02X}`"),
-            (opcode, Some(action), _) => format!("`{opcode:02X}/{action:02X}`"),
-        });
+        let reported =
+            reported_commands(fixture.initiator_a()).into_iter().map(|command| match command {
+                (opcode, None, _) => format!("`{opcode:02X}`"),
+                (opcode, Some(action), _) => format!("`{opcode:02X}/{action:02X}`"),
+            });
         assert_eq!(Vec::from_iter(listed), Vec::from_iter(reported));
     }
 }
 
 #[test]
 fn every_other_operation_code_is_refused() {
-    let rig = Rig::new();
-    let (host, known) = (rig.first(), manual_commands());
+    let fixture = DriveFixture::new();
+    let (initiator, known) = (fixture.initiator_a(), manual_commands());
     for opcode in (0..=0xff).filter(|opcode| known.iter().all(|one| one.0 != *opcode)) {
-        host.command(&[opcode]).sense_is("70 00 05 00000000 18 00000000 20 00 00 c00000 0000 f821");
+        initiator
+            .command(&[opcode])
+            .expect_sense_bytes("70 00 05 00000000 18 00000000 20 00 00 c00000 0000 f821");
     }
 }
 
 #[test]
 fn every_other_service_action_is_refused() {
-    let rig = Rig::new();
-    let (host, known) = (rig.first(), manual_commands());
+    let fixture = DriveFixture::new();
+    let (initiator, known) = (fixture.initiator_a(), manual_commands());
     for opcode in [0x5e, 0x5f, 0x7f, 0x9e, 0xa3, 0xa4] {
         for action in 0..32 {
             if known.iter().any(|one| (one.0, one.1) == (opcode, Some(action.into()))) {
                 continue;
             }
             match opcode {
-                0x7f => host.command(&[0x7f, 0, 0, 0, 0, 0, 0, 0x18, 0, action]).refused(Cdb(8)),
-                _ => host.command(&[opcode, action]).refused(CdbBit(1, 4)),
+                0x7f => initiator
+                    .command(&[0x7f, 0, 0, 0, 0, 0, 0, 0x18, 0, action])
+                    .expect_invalid_field(Cdb(8)),
+                _ => initiator.command(&[opcode, action]).expect_invalid_field(CdbBit(1, 4)),
             }
         }
     }
@@ -164,13 +177,14 @@ const RESERVED: &[(&str, &str)] = &[
 
 #[test]
 fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
-    let rig = Rig::with(|create, _| create.protection = sassd::Protection::Type2);
-    let host = rig.first();
+    let fixture =
+        DriveFixture::with_options(|create, _| create.protection = sassd::Protection::Type2);
+    let initiator = fixture.initiator_a();
     for (start, reserved) in RESERVED {
         println!("{start}");
         for (byte, bits) in (0..).zip(hex(reserved)) {
             for bit in (0..8).filter(|bit| bits >> bit & 1 != 0) {
-                let mut cdb = padded(start, 32);
+                let mut cdb = hex_padded(start, 32);
                 cdb[usize::from(byte)] |= 1 << bit;
                 let control = match cdb[0] {
                     0x00..=0x1f => 5,
@@ -187,7 +201,7 @@ fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
                     (0xa4, 4 | 5, _) => Cdb(4),
                     _ => CdbBit(byte, bit),
                 };
-                host.command(&cdb).refused(field);
+                initiator.command(&cdb).expect_invalid_field(field);
             }
         }
     }
@@ -195,16 +209,16 @@ fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
 
 #[test]
 fn flag_and_link_are_ignored() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.ask("00 00 00 00 00 03").good();
-    assert_eq!(host.ask("28 00 00000000 00 0001 03").good(), [0; 512]);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.receive_hex("00 00 00 00 00 03").expect_good();
+    assert_eq!(initiator.receive_hex("28 00 00000000 00 0001 03").expect_good(), [0; 512]);
 }
 
 #[test]
 fn seeks_and_prefetch_do_nothing_and_check_no_address() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for cdb in [
         "01 00 000000 00",
         "0b 1f ffff 00 00",
@@ -212,14 +226,14 @@ fn seeks_and_prefetch_do_nothing_and_check_no_address() {
         "34 00 00000000 00 0008 00",
         "34 02 ffffffff 00 ffff 00",
     ] {
-        assert_eq!(host.ask(cdb).good(), [0; 0], "{cdb}");
+        assert_eq!(initiator.receive_hex(cdb).expect_good(), [0; 0], "{cdb}");
     }
 }
 
 #[test]
 fn one_command_shows_the_bits_that_are_evaluated() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for (request, answer) in [
         ("01 00 0000", "00 03 0006 00 00 00 00 00 00"),
         ("01 12 ffff", "00 03 0006 12 01 ff ffff 00"),
@@ -230,21 +244,26 @@ fn one_command_shows_the_bits_that_are_evaluated() {
         ("01 42 0000", "00 01 0000"),
         ("02 9e 0012", "00 01 0000"),
     ] {
-        same(&host.ask(&format!("a3 0c {request} 00000100 00 00")).good(), &hex(answer));
+        assert_bytes_eq(
+            &initiator.receive_hex(&format!("a3 0c {request} 00000100 00 00")).expect_good(),
+            &hex(answer),
+        );
     }
     for (request, at) in [("01 9e 0010", Cdb(3)), ("02 28 0000", Cdb(3))] {
-        host.ask(&format!("a3 0c {request} 00000100 00 00")).refused(at);
+        initiator.receive_hex(&format!("a3 0c {request} 00000100 00 00")).expect_invalid_field(at);
     }
     for option in 3..8 {
-        host.ask(&format!("a3 0c 0{option} 28 0000 00000100 00 00")).refused(CdbBit(2, 2));
+        initiator
+            .receive_hex(&format!("a3 0c 0{option} 28 0000 00000100 00 00"))
+            .expect_invalid_field(CdbBit(2, 2));
     }
 }
 
 #[test]
 fn the_timeouts_are_those_of_18_14() {
-    let rig = Rig::new();
-    let host = rig.first();
-    let all = host.ask("a3 0c 80 00 0000 00010000 00 00").good();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    let all = initiator.receive_hex("a3 0c 80 00 0000 00010000 00 00").expect_good();
     assert_eq!(all.len(), 4 + 20 * manual_commands().len());
     for (opcode, specific, seconds) in [
         (0x00, 0, 5),
@@ -257,7 +276,9 @@ fn the_timeouts_are_those_of_18_14() {
         (0x41, 0, 30),
     ] {
         let descriptor = hex(&format!("000a 00 {specific:02x} 00000000 {seconds:08x}"));
-        let one = host.ask(&format!("a3 0c 81 {opcode:02x} 0000 00000100 00 00")).good();
+        let one = initiator
+            .receive_hex(&format!("a3 0c 81 {opcode:02x} 0000 00000100 00 00"))
+            .expect_good();
         assert_eq!((one[1], &one[4 + usize::from(one[3])..]), (0x83, &descriptor[..]));
         let listed = all[4..].chunks(20).find(|command| command[0] == opcode).unwrap();
         assert_eq!((listed[5], &listed[8..]), (0x02, &descriptor[..]));
@@ -266,41 +287,47 @@ fn the_timeouts_are_those_of_18_14() {
 
 #[test]
 fn the_task_management_functions_are_reported() {
-    let rig = Rig::new();
-    let host = rig.first();
-    same(&host.ask("a3 0d 00000000 00000004 00 00").good(), &hex("dc 07 00 00"));
-    host.ask("a3 0d 00000000 00000003 00 00").refused(Cdb(6));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    assert_bytes_eq(
+        &initiator.receive_hex("a3 0d 00000000 00000004 00 00").expect_good(),
+        &hex("dc 07 00 00"),
+    );
+    initiator.receive_hex("a3 0d 00000000 00000003 00 00").expect_invalid_field(Cdb(6));
 }
 
 #[test]
 fn the_device_identifier_is_shared_and_outlasts_formats_and_power() {
     const REPORT: &str = "a3 05 0000 0000 00001000 00 00";
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    let identifier = pattern(1, 512);
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    let identifier = random_bytes(1, 512);
     let reported = [&hex("00000200"), &identifier[..]].concat();
-    assert_eq!(host.ask(REPORT).good(), [0; 4]);
+    assert_eq!(initiator.receive_hex(REPORT).expect_good(), [0; 4]);
 
-    host.send(&hex("a4 06 0000 0000 00000200 00 00"), &identifier).good();
-    assert_eq!((host.attentions(), other.attentions()), (vec![], vec![(0x3f, 0x05)]));
-    assert_eq!(other.ask(REPORT).good(), reported);
-    host.send(&hex("a4 06 0000 0000 00000201 00 00"), &[1; 513]).refused(Cdb(6));
-    host.send(&hex("a4 06 0000 0000 00000008 00 00"), &[1; 7]).overrun(7);
-    host.ask("a3 05 0000 0001 00001000 00 00").refused(Cdb(4));
-    assert_eq!(other.attentions(), []);
+    initiator.send(&hex("a4 06 0000 0000 00000200 00 00"), &identifier).expect_good();
+    assert_eq!(
+        (initiator.take_attentions(), other.take_attentions()),
+        (vec![], vec![(0x3f, 0x05)])
+    );
+    assert_eq!(other.receive_hex(REPORT).expect_good(), reported);
+    initiator.send(&hex("a4 06 0000 0000 00000201 00 00"), &[1; 513]).expect_invalid_field(Cdb(6));
+    initiator.send(&hex("a4 06 0000 0000 00000008 00 00"), &[1; 7]).expect_overrun(7);
+    initiator.receive_hex("a3 05 0000 0001 00001000 00 00").expect_invalid_field(Cdb(4));
+    assert_eq!(other.take_attentions(), []);
 
-    host.ask("04 00 00 0000 00").good();
-    let rig = rig.restart();
-    let host = rig.first();
-    assert_eq!(host.ask(REPORT).good(), reported);
-    host.ask("a4 06 0000 0000 00000000 00 00").good();
-    assert_eq!(host.ask(REPORT).good(), [0; 4]);
+    initiator.receive_hex("04 00 00 0000 00").expect_good();
+    let fixture = fixture.restart();
+    let initiator = fixture.initiator_a();
+    assert_eq!(initiator.receive_hex(REPORT).expect_good(), reported);
+    initiator.receive_hex("a4 06 0000 0000 00000000 00 00").expect_good();
+    assert_eq!(initiator.receive_hex(REPORT).expect_good(), [0; 4]);
 }
 
 #[test]
 fn every_answer_stops_at_the_allocation_length_and_leaves_an_exact_residual() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     // The CDB before and after its allocation length, and the digits of that.
     for (before, digits, after) in [
         ("03 00 0000", 2, "00"),
@@ -318,12 +345,12 @@ fn every_answer_stops_at_the_allocation_length_and_leaves_an_exact_residual() {
         ("b7 15 00000000", 8, "00 00"),
     ] {
         let cdb = |len: usize| hex(&format!("{before} {len:0digits$x} {after}"));
-        let whole = host.receive(&cdb(255), 300).good();
+        let whole = initiator.receive(&cdb(255), 300).expect_good();
         for len in [0, 3, whole.len(), 255] {
-            let (response, sent) = (host.receive(&cdb(len), 300), len.min(whole.len()));
+            let (response, sent) = (initiator.receive(&cdb(len), 300), len.min(whole.len()));
             assert_eq!(response.residual, 300 - sent, "{before}");
-            same(&response.good(), &whole[..sent]);
+            assert_bytes_eq(&response.expect_good(), &whole[..sent]);
         }
-        host.receive(&cdb(255), 3).overrun(3);
+        initiator.receive(&cdb(255), 3).expect_overrun(3);
     }
 }

@@ -5,75 +5,78 @@ use super::*;
 const RECEIVE_LAST: &str = "1c 00 00 00ff 00";
 const SUPPORTED: &str = "00 00 0003 00 3f 40";
 
-fn send(host: Host, page: &[u8]) -> Response {
-    host.send(&hex(&format!("1d 10 00 {:04x} 00", page.len())), page)
+fn send(initiator: Initiator, page: &[u8]) -> Response {
+    initiator.send(&hex(&format!("1d 10 00 {:04x} 00", page.len())), page)
 }
 
 /// Sends page 40h from its byte 4 on, and receives it.
-fn translate(host: Host, request: &str) -> Vec<u8> {
-    send(host, &padded(&format!("40 00 000a {request}"), 14)).good();
-    host.ask(RECEIVE_LAST).good()
+fn translate(initiator: Initiator, request: &str) -> Vec<u8> {
+    send(initiator, &hex_padded(&format!("40 00 000a {request}"), 14)).expect_good();
+    initiator.receive_hex(RECEIVE_LAST).expect_good()
 }
 
 /// Page 3Fh from its byte 4 on.
 fn phy_test(fields: &str) -> Vec<u8> {
-    padded(&format!("3f 06 001c {fields}"), 32)
+    hex_padded(&format!("3f 06 001c {fields}"), 32)
 }
 
 #[test]
 fn page_00_lists_the_three_pages() {
-    let rig = Rig::new();
-    let host = rig.first();
-    translate(host, "00 05");
-    same(&host.ask("1c 01 00 00ff 00").good(), &hex(SUPPORTED));
-    send(host, &hex("00 00 0000")).good();
-    same(&host.ask(RECEIVE_LAST).good(), &hex(SUPPORTED));
-    same(&host.ask("1c 01 3f 00ff 00").good(), &hex("3f 06 0000"));
-    host.ask("1c 01 41 00ff 00").refused(Cdb(2));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    translate(initiator, "00 05");
+    assert_bytes_eq(&initiator.receive_hex("1c 01 00 00ff 00").expect_good(), &hex(SUPPORTED));
+    send(initiator, &hex("00 00 0000")).expect_good();
+    assert_bytes_eq(&initiator.receive_hex(RECEIVE_LAST).expect_good(), &hex(SUPPORTED));
+    assert_bytes_eq(&initiator.receive_hex("1c 01 3f 00ff 00").expect_good(), &hex("3f 06 0000"));
+    initiator.receive_hex("1c 01 41 00ff 00").expect_invalid_field(Cdb(2));
 }
 
 #[test]
 fn an_address_translates_there_and_back() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     // Cylinder 2, head 3, sector 5.
     for (format, physical) in [("05", "000002 03 00000005"), ("04", "000002 03 00000a00")] {
-        let there = translate(host, &format!("00 {format} 00011805"));
-        same(&there, &hex(&format!("40 00 000a 00 {format} {physical}")));
-        let back = translate(host, &format!("{format} 00 {physical}"));
-        same(&back, &hex(&format!("40 00 0006 {format} 00 00011805")));
-        assert_eq!(host.ask("1c 01 40 00ff 00").good(), back);
+        let there = translate(initiator, &format!("00 {format} 00011805"));
+        assert_bytes_eq(&there, &hex(&format!("40 00 000a 00 {format} {physical}")));
+        let back = translate(initiator, &format!("{format} 00 {physical}"));
+        assert_bytes_eq(&back, &hex(&format!("40 00 0006 {format} 00 00011805")));
+        assert_eq!(initiator.receive_hex("1c 01 40 00ff 00").expect_good(), back);
     }
     // Each nexus has its own.
-    rig.second().ask("1c 01 40 00ff 00").check(5, 0x2c, 0);
+    fixture.initiator_b().receive_hex("1c 01 40 00ff 00").expect_sense(5, 0x2c, 0);
 }
 
 #[test]
 fn an_address_off_the_medium_is_in_the_reserved_area() {
-    let rig = Rig::new();
-    let host = rig.first();
-    same(&translate(host, "00 05 00020000"), &hex("40 00 0002 00 85"));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    assert_bytes_eq(&translate(initiator, "00 05 00020000"), &hex("40 00 0002 00 85"));
     for physical in ["000004 00 00000000", "000000 10 00000000", "000000 00 00000800"] {
-        same(&translate(host, &format!("05 00 {physical}")), &hex("40 00 0002 05 80"));
+        assert_bytes_eq(
+            &translate(initiator, &format!("05 00 {physical}")),
+            &hex("40 00 0002 05 80"),
+        );
     }
 }
 
 #[test]
 fn a_malformed_page_is_refused() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for (page, at) in [
         (hex("01 00 0000"), List(0)),
         (hex("00 01 0000"), List(1)),
         (hex("00 00 0001"), List(2)),
         (hex("00 00"), Cdb(3)),
-        (padded("40 00 000a 00 05", 16), Cdb(3)),
-        (padded("40 00 000a 00 00", 14), ListBit(5, 2)),
-        (padded("40 00 000a 04 05", 14), ListBit(5, 2)),
-        (padded("40 00 000a 00 06", 14), ListBit(5, 2)),
-        (padded("40 00 000a 01 00", 14), ListBit(4, 2)),
+        (hex_padded("40 00 000a 00 05", 16), Cdb(3)),
+        (hex_padded("40 00 000a 00 00", 14), ListBit(5, 2)),
+        (hex_padded("40 00 000a 04 05", 14), ListBit(5, 2)),
+        (hex_padded("40 00 000a 00 06", 14), ListBit(5, 2)),
+        (hex_padded("40 00 000a 01 00", 14), ListBit(4, 2)),
         (hex("40 00 000a 00 05 00000000 00000001"), List(6)),
-        (padded("3f 00 001c", 32), List(1)),
+        (hex_padded("3f 00 001c", 32), List(1)),
         (phy_test("02 00"), List(4)),
         (phy_test("01 02"), List(5)),
         (phy_test("01 01 00 0a"), List(6)),
@@ -89,21 +92,21 @@ fn a_malformed_page_is_refused() {
         (phy_test("01 01 40 0a 000000 80"), List(11)),
         (phy_test("01 01 40 0a 000000 88 bc000000 bc000001"), List(12)),
     ] {
-        send(host, &page).refused(at);
+        send(initiator, &page).expect_invalid_field(at);
     }
-    host.tell("1d 00 00 0004 00", "00 00 0000").refused(CdbBit(1, 4));
-    host.tell("1d 10 00 0020 00", "3f 06 001c").overrun(4);
-    rig.second().test_unit_ready().good();
-    same(&host.ask(RECEIVE_LAST).good(), &hex(SUPPORTED));
+    initiator.send_hex("1d 00 00 0004 00", "00 00 0000").expect_invalid_field(CdbBit(1, 4));
+    initiator.send_hex("1d 10 00 0020 00", "3f 06 001c").expect_overrun(4);
+    fixture.initiator_b().test_unit_ready().expect_good();
+    assert_bytes_eq(&initiator.receive_hex(RECEIVE_LAST).expect_good(), &hex(SUPPORTED));
 }
 
 #[test]
 fn a_phy_under_test_carries_no_commands_until_it_is_stopped() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     // Stopping a phy that runs no test does nothing.
-    send(host, &phy_test("01 00")).good();
-    other.test_unit_ready().good();
+    send(initiator, &phy_test("01 00")).expect_good();
+    other.test_unit_ready().expect_good();
     for test in [
         "01 01 08",
         "01 02 29",
@@ -116,10 +119,11 @@ fn a_phy_under_test_carries_no_commands_until_it_is_stopped() {
         "ff",
     ] {
         let start = phy_test(&format!("01 {test}"));
-        send(host, &start).good();
+        send(initiator, &start).expect_good();
         assert_eq!(other.test_unit_ready().outcome, Outcome::Unreachable);
-        send(host, &start).sense_is("70 00 05 00000000 18 00000000 15 00 00 000000 0000 f50d");
-        send(host, &phy_test("01 00")).good();
-        other.test_unit_ready().good();
+        send(initiator, &start)
+            .expect_sense_bytes("70 00 05 00000000 18 00000000 15 00 00 000000 0000 f50d");
+        send(initiator, &phy_test("01 00")).expect_good();
+        other.test_unit_ready().expect_good();
     }
 }

@@ -9,8 +9,8 @@ const WITH_LIST: &str = "04 10 00 0000 00";
 const IMMEDIATE: &str = "00 02 0000";
 
 /// P_TYPE and PROT_EN.
-fn protection(host: Host) -> u8 {
-    host.ask("9e 10 0000000000000000 00000020 00 00").good()[12]
+fn protection(initiator: Initiator) -> u8 {
+    initiator.receive_hex("9e 10 0000000000000000 00000020 00 00").expect_good()[12]
 }
 
 fn in_progress(progress: u16) -> String {
@@ -19,101 +19,113 @@ fn in_progress(progress: u16) -> String {
 
 #[test]
 fn a_format_zeroes_the_medium_gives_its_space_back_and_tells_the_others() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    host.write(0, &pattern(1, 16 << 20)).good();
-    assert!(rig.bytes_on_disk() >= 16 << 20);
-    host.ask(FORMAT).good();
-    assert!(rig.bytes_on_disk() < 1 << 20);
-    assert!(host.read(0, 0x8000).good().iter().all(|&byte| byte == 0));
-    other.test_unit_ready().sense_is("70 00 06 00000000 18 00000000 28 00 00 000000 0000 f514");
-    assert_eq!((host.attentions(), other.attentions()), (vec![], vec![]));
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    initiator.write(0, &random_bytes(1, 16 << 20)).expect_good();
+    assert!(fixture.bytes_on_disk() >= 16 << 20);
+    initiator.receive_hex(FORMAT).expect_good();
+    assert!(fixture.bytes_on_disk() < 1 << 20);
+    assert!(initiator.read(0, 0x8000).expect_good().iter().all(|&byte| byte == 0));
+    other
+        .test_unit_ready()
+        .expect_sense_bytes("70 00 06 00000000 18 00000000 28 00 00 000000 0000 f514");
+    assert_eq!((initiator.take_attentions(), other.take_attentions()), (vec![], vec![]));
 }
 
 #[test]
 fn a_format_of_400_gb_takes_no_space_and_two_seconds_on_the_drives_clock() {
-    let rig = Rig::full_size();
-    let host = rig.first();
-    host.select_medium(0, 528).good();
-    host.tell("04 90 00 0000 00", IMMEDIATE).good();
-    rig.advance(2 * SECOND);
-    assert_eq!(host.medium(), (400_088_457_216 / 528, 528));
-    assert!(rig.bytes_on_disk() < 8 << 20);
+    let fixture = DriveFixture::full_size();
+    let initiator = fixture.initiator_a();
+    initiator.select_block_descriptor(0, 528).expect_good();
+    initiator.send_hex("04 90 00 0000 00", IMMEDIATE).expect_good();
+    fixture.advance(2 * SECOND);
+    assert_eq!(initiator.read_capacity(), (400_088_457_216 / 528, 528));
+    assert!(fixture.bytes_on_disk() < 8 << 20);
 }
 
 #[test]
 fn every_block_length_goes_with_every_protection_type() {
-    let mut rig = Rig::new();
+    let mut fixture = DriveFixture::new();
     for length in [528u16, 520, 512] {
         for (byte_1, wanted) in [("80", 0b001), ("c0", 0b011), ("00", 0b000)] {
-            let host = rig.first();
-            host.select_medium(0, length.into()).good();
-            host.ask(&format!("04 {byte_1} 00 0000 00")).good();
+            let initiator = fixture.initiator_a();
+            initiator.select_block_descriptor(0, length.into()).expect_good();
+            initiator.receive_hex(&format!("04 {byte_1} 00 0000 00")).expect_good();
             let (blocks, data) =
-                (BLOCKS * 512 / u32::from(length), pattern(2, 3 * usize::from(length)));
-            host.send(&block10(0x2a, 0, blocks - 3, 3), &data).good();
+                (BLOCKS * 512 / u32::from(length), random_bytes(2, 3 * usize::from(length)));
+            initiator.send(&block10(0x2a, 0, blocks - 3, 3), &data).expect_good();
 
-            rig = rig.restart();
-            let host = rig.first();
-            assert_eq!((host.medium(), protection(host)), ((blocks.into(), length.into()), wanted));
-            assert_eq!(host.mode_page(0x03, 0)[12..14], length.to_be_bytes());
-            assert_eq!(host.receive(&block10(0x28, 0, blocks - 3, 3), 2000).good(), data);
+            fixture = fixture.restart();
+            let initiator = fixture.initiator_a();
+            assert_eq!(
+                (initiator.read_capacity(), protection(initiator)),
+                ((blocks.into(), length.into()), wanted)
+            );
+            assert_eq!(initiator.mode_page(0x03, 0)[12..14], length.to_be_bytes());
+            assert_eq!(
+                initiator.receive(&block10(0x28, 0, blocks - 3, 3), 2000).expect_good(),
+                data
+            );
         }
     }
 }
 
 #[test]
 fn a_new_block_length_waits_for_the_format_and_a_reset_forgets_it() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select_medium(1000, 520).good();
-    assert_eq!(host.medium(), (BLOCKS.into(), 512));
-    same(&host.ask("1a 00 18 00 0c 00").good()[4..], &hex("00020000 00000200"));
-    host.ask(FORMAT).good();
-    assert_eq!(host.medium(), (1000, 520));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.select_block_descriptor(1000, 520).expect_good();
+    assert_eq!(initiator.read_capacity(), (BLOCKS.into(), 512));
+    assert_bytes_eq(
+        &initiator.receive_hex("1a 00 18 00 0c 00").expect_good()[4..],
+        &hex("00020000 00000200"),
+    );
+    initiator.receive_hex(FORMAT).expect_good();
+    assert_eq!(initiator.read_capacity(), (1000, 520));
 
-    host.select_medium(0, 528).good();
-    rig.drive.manage(host.nexus, Function::LogicalUnitReset);
-    rig.first().ask(FORMAT).good();
-    assert_eq!(host.medium(), (1000, 520));
+    initiator.select_block_descriptor(0, 528).expect_good();
+    fixture.drive.manage(initiator.nexus, Function::LogicalUnitReset);
+    fixture.initiator_a().receive_hex(FORMAT).expect_good();
+    assert_eq!(initiator.read_capacity(), (1000, 520));
 }
 
 #[test]
 fn an_immediate_format_shows_its_progress() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    host.tell(WITH_LIST, IMMEDIATE).good();
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    initiator.send_hex(WITH_LIST, IMMEDIATE).expect_good();
     for progress in [0x0000, 0x4000, 0x8000, 0xc000] {
-        same(&other.request_sense(), &padded(&in_progress(progress), 32));
-        host.test_unit_ready().sense_is(&in_progress(progress));
-        rig.advance(SECOND / 2);
+        assert_bytes_eq(&other.request_sense(), &hex_padded(&in_progress(progress), 32));
+        initiator.test_unit_ready().expect_sense_bytes(&in_progress(progress));
+        fixture.advance(SECOND / 2);
     }
-    assert_eq!(host.request_sense()[2], 0);
-    host.test_unit_ready().good();
+    assert_eq!(initiator.request_sense()[2], 0);
+    initiator.test_unit_ready().expect_good();
 }
 
 #[test]
 fn during_a_format_only_three_commands_work() {
     for list in [IMMEDIATE, "00 00 0000"] {
-        let rig = Rig::new();
-        let (host, other) = (rig.first(), rig.second());
-        let format =
-            rig.drive.submit(host.nexus, Command::new(&hex(WITH_LIST)).data_out(hex(list)));
+        let fixture = DriveFixture::new();
+        let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+        let format = fixture
+            .drive
+            .submit(initiator.nexus, Command::new(&hex(WITH_LIST)).data_out(hex(list)));
         assert_eq!(format.is_done(), list == IMMEDIATE);
         for cdb in ["12 00 00 00ff 00", "12 01 80 00ff 00", "a0 0000000000 00000010 00 00"] {
-            other.ask(cdb).good();
+            other.receive_hex(cdb).expect_good();
         }
         for cdb in ["00", "08 00 0000 01", "1a 00 3f 00 ff", "1b 00 00 00 01", "25", FORMAT] {
-            other.ask(cdb).sense_is(&in_progress(0));
+            other.receive_hex(cdb).expect_sense_bytes(&in_progress(0));
         }
-        format.wait().good();
+        format.wait().expect_good();
     }
 }
 
 #[test]
 fn the_options_that_the_manual_ignores_or_allows_all_format() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for (cdb, list) in [
         ("04 0f 00 0000 00", ""),
         ("04 1d 00 0000 00", "00 00 0000"),
@@ -121,18 +133,18 @@ fn the_options_that_the_manual_ignores_or_allows_all_format() {
         // Security initialize.
         (WITH_LIST, "00 88 0000 20 00 0000"),
     ] {
-        host.write(5, &[1; 512]).good();
-        let response = host.send(&hex(cdb), &padded(list, 16));
+        initiator.write(5, &[1; 512]).expect_good();
+        let response = initiator.send(&hex(cdb), &hex_padded(list, 16));
         assert_eq!((response.residual, response.is_good()), (16 - hex(list).len(), true));
-        assert_eq!(host.read(5, 1).good(), [0; 512]);
+        assert_eq!(initiator.read(5, 1).expect_good(), [0; 512]);
     }
 }
 
 #[test]
 fn a_refused_format_leaves_the_data() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.write(5, &[1; 512]).good();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.write(5, &[1; 512]).expect_good();
     for (byte_1, list, at) in [
         ("40", "", CdbBit(1, 7)),
         ("50", "00 00 0000", CdbBit(1, 7)),
@@ -153,11 +165,11 @@ fn a_refused_format_leaves_the_data() {
         ("10", "00 88 0000 20 01 0000", List(5)),
         ("10", "00 88 0000 20 00 0001 ff", List(6)),
     ] {
-        host.tell(&format!("04 {byte_1} 00 0000 00"), list).refused(at);
+        initiator.send_hex(&format!("04 {byte_1} 00 0000 00"), list).expect_invalid_field(at);
     }
-    host.tell(WITH_LIST, "00 00").overrun(2);
-    host.tell(WITH_LIST, "00 88 0000 20").overrun(5);
-    assert_eq!(host.read(5, 1).good(), [1; 512]);
+    initiator.send_hex(WITH_LIST, "00 00").expect_overrun(2);
+    initiator.send_hex(WITH_LIST, "00 88 0000 20").expect_overrun(5);
+    assert_eq!(initiator.read(5, 1).expect_good(), [1; 512]);
 }
 
 #[test]
@@ -168,41 +180,46 @@ fn dsp_decides_whether_a_format_saves_the_mode_pages() {
         (WITH_LIST, "00 80 0000", true),
         (WITH_LIST, "00 84 0000", false),
     ] {
-        let rig = Rig::new();
-        let host = rig.first();
-        host.post_errors();
-        host.tell(cdb, list).good();
-        assert_eq!(rig.restart().first().mode_page(0x01, 0)[2] & 0x04 != 0, saves, "{list}");
+        let fixture = DriveFixture::new();
+        let initiator = fixture.initiator_a();
+        initiator.enable_per();
+        initiator.send_hex(cdb, list).expect_good();
+        assert_eq!(
+            fixture.restart().initiator_a().mode_page(0x01, 0)[2] & 0x04 != 0,
+            saves,
+            "{list}"
+        );
     }
 }
 
-fn failed_reads(host: Host) -> u64 {
-    let failures = (0..1000).map(|_| host.read(64, 8)).filter(|read| !read.is_good());
-    let addresses = Vec::from_iter(failures.map(|read| information(&read.check(3, 0x11, 0))));
+fn failed_reads(initiator: Initiator) -> u64 {
+    let failures = (0..1000).map(|_| initiator.read(64, 8)).filter(|read| !read.is_good());
+    let addresses =
+        Vec::from_iter(failures.map(|read| information_field(&read.expect_sense(3, 0x11, 0))));
     assert!(addresses.iter().all(|lba| (64..72).contains(lba)));
     addresses.len() as u64
 }
 
 #[test]
 fn dpry_injects_read_errors_until_the_next_format() {
-    let rig = Rig::new();
-    rig.first().tell(WITH_LIST, "00 c0 0000").good();
-    let rig = rig.restart();
-    let host = rig.first();
-    assert_eq!(host.mode_page(0x00, 0)[12] & 0x80, 0x80);
-    let failures = failed_reads(host);
+    let fixture = DriveFixture::new();
+    fixture.initiator_a().send_hex(WITH_LIST, "00 c0 0000").expect_good();
+    let fixture = fixture.restart();
+    let initiator = fixture.initiator_a();
+    assert_eq!(initiator.mode_page(0x00, 0)[12] & 0x80, 0x80);
+    let failures = failed_reads(initiator);
     assert!((1..100).contains(&failures), "{failures} of 1000 reads failed");
-    assert_eq!((host.log_counters(0x03)[6], host.grown_defect_count()), (failures, 0));
+    assert_eq!((initiator.log_counters(0x03)[6], initiator.grown_defect_count()), (failures, 0));
 
-    host.ask(FORMAT).good();
-    assert_eq!((host.mode_page(0x00, 0)[12] & 0x80, failed_reads(host)), (0, 0));
+    initiator.receive_hex(FORMAT).expect_good();
+    assert_eq!((initiator.mode_page(0x00, 0)[12] & 0x80, failed_reads(initiator)), (0, 0));
 }
 
 #[test]
 fn error_injection_is_no_part_of_the_standards() {
-    let rig = Rig::standard();
-    rig.first().tell(WITH_LIST, "00 c0 0000").good();
-    assert_eq!(failed_reads(rig.first()), 0);
+    let fixture = DriveFixture::standard();
+    fixture.initiator_a().send_hex(WITH_LIST, "00 c0 0000").expect_good();
+    assert_eq!(failed_reads(fixture.initiator_a()), 0);
 }
 
 // Operating states of VPD page 03h. A drive without spares is broken.
@@ -210,136 +227,142 @@ const BROKEN: u64 = 0;
 const DEGRADED: u64 = 1;
 
 /// Table 211.
-fn assert_degraded(host: Host, operating_state: u64) {
+fn assert_degraded(initiator: Initiator, operating_state: u64) {
     let not_ready = "70 00 02 00000000 18 00000000 31 00 00 000000 0000 f506";
-    host.ask("12 00 00 00ff 00").good();
-    same(&host.request_sense(), &padded(not_ready, 32));
-    host.test_unit_ready().sense_is(not_ready);
+    initiator.receive_hex("12 00 00 00ff 00").expect_good();
+    assert_bytes_eq(&initiator.request_sense(), &hex_padded(not_ready, 32));
+    initiator.test_unit_ready().expect_sense_bytes(not_ready);
     for cdb in ["08 00 0000 01", "0a 00 0000 01", "1a 00 3f 00 ff", "25", "4d 00 40"] {
-        host.ask(cdb)
-            .sense_is("70 00 03 00000000 18 00000000 31 00 00 000000 0000 f701 0000 ffffffffffff");
+        initiator.receive_hex(cdb).expect_sense_bytes(
+            "70 00 03 00000000 18 00000000 31 00 00 000000 0000 f701 0000 ffffffffffff",
+        );
     }
-    assert_eq!(number(&host.vital_page(0x03)[168..172]), operating_state);
+    assert_eq!(be_uint(&initiator.vpd_page(0x03)[168..172]), operating_state);
 }
 
 #[test]
 fn an_interrupted_format_leaves_the_drive_degraded_until_one_finishes() {
-    let interruptions: [fn(&Rig); 4] = [
-        |rig| _ = rig.drive.manage(rig.path(1, Port::B).nexus, Function::LogicalUnitReset),
-        |rig| rig.drive.link(Port::B, None, Link::Reset).unwrap(),
-        |rig| rig.drive.power(Supply::Cycle).unwrap(),
+    let interruptions: [fn(&DriveFixture); 4] = [
+        |fixture| {
+            _ = fixture.drive.manage(
+                fixture.initiator_with_attentions(1, Port::B).nexus,
+                Function::LogicalUnitReset,
+            )
+        },
+        |fixture| fixture.drive.link(Port::B, None, Link::Reset).unwrap(),
+        |fixture| fixture.drive.power(Supply::Cycle).unwrap(),
         |_| (),
     ];
     for (index, interrupt) in interruptions.into_iter().enumerate() {
-        let rig = Rig::new();
-        let host = rig.first();
-        host.select_medium(0, 528).good();
-        host.tell(WITH_LIST, IMMEDIATE).good();
-        rig.advance(SECOND);
-        interrupt(&rig);
+        let fixture = DriveFixture::new();
+        let initiator = fixture.initiator_a();
+        initiator.select_block_descriptor(0, 528).expect_good();
+        initiator.send_hex(WITH_LIST, IMMEDIATE).expect_good();
+        fixture.advance(SECOND);
+        interrupt(&fixture);
         // The last is interrupted by the restart alone.
         if index < 3 {
-            rig.advance(HOUR);
-            assert_degraded(rig.first(), DEGRADED);
+            fixture.advance(HOUR);
+            assert_degraded(fixture.initiator_a(), DEGRADED);
         }
-        let rig = rig.restart();
-        let host = rig.first();
-        assert_degraded(host, DEGRADED);
+        let fixture = fixture.restart();
+        let initiator = fixture.initiator_a();
+        assert_degraded(initiator, DEGRADED);
 
         // The length is that of the last format that finished.
-        host.ask(FORMAT).good();
-        assert_eq!(host.medium(), (BLOCKS.into(), 512));
-        assert_eq!(rig.restart().first().read(0, 1).good(), [0; 512]);
+        initiator.receive_hex(FORMAT).expect_good();
+        assert_eq!(initiator.read_capacity(), (BLOCKS.into(), 512));
+        assert_eq!(fixture.restart().initiator_a().read(0, 1).expect_good(), [0; 512]);
     }
 }
 
 #[test]
 fn fdd_hides_the_degraded_mode_from_test_unit_ready_alone() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select(0x00, 0, true, |page| page[5] |= 0x10).good();
-    host.tell(WITH_LIST, IMMEDIATE).good();
-    let rig = rig.restart();
-    rig.first().test_unit_ready().good();
-    rig.first().read(0, 1).check(3, 0x31, 0);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.edit_mode_page(0x00, 0, true, |page| page[5] |= 0x10).expect_good();
+    initiator.send_hex(WITH_LIST, IMMEDIATE).expect_good();
+    let fixture = fixture.restart();
+    fixture.initiator_a().test_unit_ready().expect_good();
+    fixture.initiator_a().read(0, 1).expect_sense(3, 0x31, 0);
 }
 
 #[test]
 fn an_immediate_format_that_fails_leaves_its_sender_a_deferred_error() {
     let deferred = "71 00 02 00000000 18 00000000 31 01 00 000000 0000 f507";
     for polls in [false, true] {
-        let rig = Rig::new();
-        let (host, other) = (rig.first(), rig.second());
-        host.tell(WITH_LIST, IMMEDIATE).good();
-        rig.drive.set(&[Setting::Reserve(0)]).unwrap();
-        rig.advance(2 * SECOND);
+        let fixture = DriveFixture::new();
+        let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+        initiator.send_hex(WITH_LIST, IMMEDIATE).expect_good();
+        fixture.drive.set(&[Setting::Reserve(0)]).unwrap();
+        fixture.advance(2 * SECOND);
         assert_degraded(other, BROKEN);
-        host.ask("12 00 00 00ff 00").good();
+        initiator.receive_hex("12 00 00 00ff 00").expect_good();
         if polls {
-            same(&host.request_sense(), &padded(deferred, 32));
+            assert_bytes_eq(&initiator.request_sense(), &hex_padded(deferred, 32));
         } else {
-            host.read(0, 1).sense_is(deferred);
+            initiator.read(0, 1).expect_sense_bytes(deferred);
         }
-        assert_degraded(host, BROKEN);
+        assert_degraded(initiator, BROKEN);
     }
 }
 
 #[test]
 fn a_format_that_fails_while_its_sender_waits_is_a_current_error() {
-    let rig = Rig::new();
-    let format = rig.drive.submit(rig.first().nexus, Command::new(&hex(FORMAT)));
-    rig.drive.set(&[Setting::Reserve(0)]).unwrap();
-    format.wait().sense_is("70 00 02 00000000 18 00000000 31 01 00 000000 0000 f507");
-    assert_degraded(rig.first(), BROKEN);
+    let fixture = DriveFixture::new();
+    let format = fixture.drive.submit(fixture.initiator_a().nexus, Command::new(&hex(FORMAT)));
+    fixture.drive.set(&[Setting::Reserve(0)]).unwrap();
+    format.wait().expect_sense_bytes("70 00 02 00000000 18 00000000 31 01 00 000000 0000 f507");
+    assert_degraded(fixture.initiator_a(), BROKEN);
 }
 
 #[test]
 fn a_format_waits_for_older_commands_and_closes_the_queue_meanwhile() {
     // With the drive's timing, commands last until the clock moves.
-    let rig = Rig::with(|_, options| options.drive_timing = true);
-    rig.advance(10 * SECOND);
-    let (host, other) = (rig.first(), rig.second());
+    let fixture = DriveFixture::with_options(|_, options| options.drive_timing = true);
+    fixture.advance(10 * SECOND);
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     let write = Command::new(&block10(0x2a, 0, 0, 2048)).data_out(vec![1; 1 << 20]);
-    let write = rig.drive.submit(host.nexus, write);
-    let format = rig.drive.submit(host.nexus, Command::new(&hex(FORMAT)));
-    other.read(0, 1).status(sassd::Status::TaskSetFull);
-    write.wait().good();
-    format.wait().good();
-    assert_eq!(host.read(0, 1).good(), [0; 512]);
+    let write = fixture.drive.submit(initiator.nexus, write);
+    let format = fixture.drive.submit(initiator.nexus, Command::new(&hex(FORMAT)));
+    other.read(0, 1).expect_status(sassd::Status::TaskSetFull);
+    write.wait().expect_good();
+    format.wait().expect_good();
+    assert_eq!(initiator.read(0, 1).expect_good(), [0; 512]);
 }
 
 #[test]
 fn a_format_finishes_on_the_real_clock_too() {
-    let rig = Rig::with(|_, options| options.simulated_clock = false);
-    let host = rig.first();
-    host.write(0, &[1; 512]).good();
-    host.select_medium(0, 520).good();
-    host.ask(FORMAT).good();
-    assert_eq!(host.receive(&block10(0x28, 0, 0, 1), 520).good(), [0; 520]);
+    let fixture = DriveFixture::with_options(|_, options| options.simulated_clock = false);
+    let initiator = fixture.initiator_a();
+    initiator.write(0, &[1; 512]).expect_good();
+    initiator.select_block_descriptor(0, 520).expect_good();
+    initiator.receive_hex(FORMAT).expect_good();
+    assert_eq!(initiator.receive(&block10(0x28, 0, 0, 1), 520).expect_good(), [0; 520]);
 }
 
 #[test]
 fn the_block_count_of_mode_sense_goes_with_a_longer_block() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select_medium(BLOCKS - 1, 520).refused(List(4));
-    host.select_medium(BLOCKS, 520).good();
-    host.ask("04 00 00 0000 00").good();
-    assert_eq!(host.medium(), (u64::from(BLOCKS) * 512 / 520, 520));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.select_block_descriptor(BLOCKS - 1, 520).expect_invalid_field(List(4));
+    initiator.select_block_descriptor(BLOCKS, 520).expect_good();
+    initiator.receive_hex("04 00 00 0000 00").expect_good();
+    assert_eq!(initiator.read_capacity(), (u64::from(BLOCKS) * 512 / 520, 520));
 }
 
 #[test]
 fn a_clip_outlasts_a_count_of_zero_and_a_format_that_is_interrupted() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select_medium(1000, 512).good();
-    host.select_medium(0, 520).good();
-    host.ask("04 00 00 0000 00").good();
-    assert_eq!(host.medium(), (1000, 520));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.select_block_descriptor(1000, 512).expect_good();
+    initiator.select_block_descriptor(0, 520).expect_good();
+    initiator.receive_hex("04 00 00 0000 00").expect_good();
+    assert_eq!(initiator.read_capacity(), (1000, 520));
 
-    host.select_medium(2000, 528).good();
-    host.begin_format();
-    let rig = rig.restart();
-    rig.first().ask("04 00 00 0000 00").good();
-    assert_eq!(rig.first().medium(), (1000, 520));
+    initiator.select_block_descriptor(2000, 528).expect_good();
+    initiator.begin_format();
+    let fixture = fixture.restart();
+    fixture.initiator_a().receive_hex("04 00 00 0000 00").expect_good();
+    assert_eq!(fixture.initiator_a().read_capacity(), (1000, 520));
 }

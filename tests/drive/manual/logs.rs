@@ -6,8 +6,8 @@ use super::*;
 
 const PAGES: &str = "00 02 03 05 06 0d 0e 0f 10 11 15 18 1a 2f 30 37";
 
-fn log_select(host: Host, list: &[u8]) -> Response {
-    host.send(&hex(&format!("4c 01 40 00 000000 {:04x} 00", list.len())), list)
+fn log_select(initiator: Initiator, list: &[u8]) -> Response {
+    initiator.send(&hex(&format!("4c 01 40 00 000000 {:04x} 00", list.len())), list)
 }
 
 /// Page 0Fh with these parameters, each filled with its code plus one.
@@ -21,8 +21,8 @@ fn application_page(codes: &[u8]) -> Vec<u8> {
 
 #[test]
 fn the_pages_of_a_new_drive_are_as_their_tables() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     let zeros = |codes: &mut dyn Iterator<Item = u16>, control: &str, len: usize| -> String {
         codes.map(|code| format!("{code:04x} {control} {len:02x} {}", "00".repeat(len))).collect()
     };
@@ -48,15 +48,16 @@ fn the_pages_of_a_new_drive_are_as_their_tables() {
         format!("37 00 0030 0000 00 2c {} 20 {}", "00".repeat(20), "00".repeat(23)),
     ] {
         let wanted = hex(&text);
-        same(&host.log_page(wanted[0]), &wanted);
+        assert_bytes_eq(&initiator.log_page(wanted[0]), &wanted);
     }
 }
 
 #[test]
 fn page_18_is_tables_73_and_74() {
-    let rig = Rig::new();
-    let host = rig.first();
-    let (name, own) = (number(&host.vital_page(0x83)[8..16]), host.nexus.initiator_address());
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    let (name, own) =
+        (be_uint(&initiator.vpd_page(0x83)[8..16]), initiator.nexus.initiator_address());
     let events: String = (1..=4).map(|source| format!("{source:08x} 00000000 00000000")).collect();
     let port = |id: u64| {
         format!(
@@ -67,136 +68,150 @@ fn page_18_is_tables_73_and_74() {
             "00".repeat(16),
         )
     };
-    same(&host.log_page(0x18), &hex(&format!("18 00 00d8 {} {}", port(0), port(1))));
+    assert_bytes_eq(
+        &initiator.log_page(0x18),
+        &hex(&format!("18 00 00d8 {} {}", port(0), port(1))),
+    );
 }
 
 #[test]
 fn phy_errors_are_cleared_only_for_the_port_that_asks() {
-    let rig = Rig::new();
+    let fixture = DriveFixture::new();
     for port in [Port::A, Port::B] {
-        rig.drive.link(port, None, Link::Down).unwrap();
-        rig.drive.link(port, None, Link::Up).unwrap();
+        fixture.drive.link(port, None, Link::Down).unwrap();
+        fixture.drive.link(port, None, Link::Up).unwrap();
     }
-    let host = rig.second();
-    let losses = || Vec::from_iter(host.log_values(0x18).iter().map(|port| number(&port[44..48])));
+    let initiator = fixture.initiator_b();
+    let losses =
+        || Vec::from_iter(initiator.log_values(0x18).iter().map(|port| be_uint(&port[44..48])));
     assert_eq!(losses(), [1, 1]);
-    host.ask("4c 02 58 00 000000 0000 00").good();
+    initiator.receive_hex("4c 02 58 00 000000 0000 00").expect_good();
     assert_eq!(losses(), [1, 0]);
 }
 
 #[test]
 fn log_sense_has_cumulative_values_of_whole_pages_only() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for control in ["02", "82", "c2"] {
-        host.ask(&format!("4d 00 {control} 00 00 0000 00ff 00")).refused(CdbBit(2, 7));
+        initiator
+            .receive_hex(&format!("4d 00 {control} 00 00 0000 00ff 00"))
+            .expect_invalid_field(CdbBit(2, 7));
     }
     for page in (0..0x40).filter(|page| !hex(PAGES).contains(page)) {
-        host.ask(&format!("4d 00 {:02x} 00 00 0000 00ff 00", 0x40 | page)).refused(CdbBit(2, 5));
+        initiator
+            .receive_hex(&format!("4d 00 {:02x} 00 00 0000 00ff 00", 0x40 | page))
+            .expect_invalid_field(CdbBit(2, 5));
     }
-    host.ask("4d 00 42 00 00 0001 00ff 00").refused(Cdb(5));
-    assert_eq!(host.ask("4d 01 42 00 00 0000 00ff 00").good(), host.log_page(0x02));
+    initiator.receive_hex("4d 00 42 00 00 0001 00ff 00").expect_invalid_field(Cdb(5));
+    assert_eq!(
+        initiator.receive_hex("4d 01 42 00 00 0000 00ff 00").expect_good(),
+        initiator.log_page(0x02)
+    );
 }
 
 /// Writes 7 blocks, reads 3 and verifies 13, in commands of which page 37h counts 3 and 2.
-fn work(host: Host) {
-    host.send(&hex("0a 00 0000 01 00"), &[1; 512]).good();
-    host.write(1, &[1; 1024]).good();
-    host.send(&block16(0x8a, 0, 3, 1), &[1; 512]).good();
-    host.send(&block10(0x2e, 0, 4, 3), &[1; 1536]).good();
+fn work(initiator: Initiator) {
+    initiator.send(&hex("0a 00 0000 01 00"), &[1; 512]).expect_good();
+    initiator.write(1, &[1; 1024]).expect_good();
+    initiator.send(&block16(0x8a, 0, 3, 1), &[1; 512]).expect_good();
+    initiator.send(&block10(0x2e, 0, 4, 3), &[1; 1536]).expect_good();
     for cdb in ["08 00 0000 01 00", "28 00 00000000 00 0001 00", "a8 00 00000000 00000001 00 00"] {
-        host.ask(cdb).good();
+        initiator.receive_hex(cdb).expect_good();
     }
-    host.command(&block10(0x2f, 0, 0, 10)).good();
+    initiator.command(&block10(0x2f, 0, 0, 10)).expect_good();
 }
 
-fn bytes_counted(host: Host) -> [u64; 3] {
-    [0x02, 0x03, 0x05].map(|page| host.log_counters(page)[5])
+fn bytes_counted(initiator: Initiator) -> [u64; 3] {
+    [0x02, 0x03, 0x05].map(|page| initiator.log_counters(page)[5])
 }
 
 /// Page 37h: the hours, the bytes read and written, and the commands that read and wrote.
-fn totals(host: Host) -> [u64; 5] {
-    let page = host.log_page(0x37);
-    [8..12, 12..20, 20..28, 33..41, 41..49].map(|field| number(&page[field]))
+fn totals(initiator: Initiator) -> [u64; 5] {
+    let page = initiator.log_page(0x37);
+    [8..12, 12..20, 20..28, 33..41, 41..49].map(|field| be_uint(&page[field]))
 }
 
 #[test]
 fn the_counters_follow_the_work_and_outlast_a_restart() {
-    let rig = Rig::new();
-    work(rig.first());
-    rig.advance(5 * HOUR + 90 * SECOND);
-    let rig = rig.restart();
-    let host = rig.first();
-    assert_eq!(bytes_counted(host), [7 * 512, 3 * 512, 13 * 512]);
-    assert_eq!(totals(host), [5, 3 * 512, 7 * 512, 2, 3]);
-    assert_eq!(number(&host.log_values(0x15)[0][..4]), 301);
+    let fixture = DriveFixture::new();
+    work(fixture.initiator_a());
+    fixture.advance(5 * HOUR + 90 * SECOND);
+    let fixture = fixture.restart();
+    let initiator = fixture.initiator_a();
+    assert_eq!(bytes_counted(initiator), [7 * 512, 3 * 512, 13 * 512]);
+    assert_eq!(totals(initiator), [5, 3 * 512, 7 * 512, 2, 3]);
+    assert_eq!(be_uint(&initiator.log_values(0x15)[0][..4]), 301);
 }
 
 #[test]
 fn log_select_clears_one_page_or_all_and_tells_the_others() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    work(host);
-    host.ask("4c 00 40 00 000000 0000 00").good();
-    assert_eq!((bytes_counted(host), other.attentions()), ([3584, 1536, 6656], vec![]));
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    work(initiator);
+    initiator.receive_hex("4c 00 40 00 000000 0000 00").expect_good();
+    assert_eq!((bytes_counted(initiator), other.take_attentions()), ([3584, 1536, 6656], vec![]));
 
-    host.ask("4c 02 43 00 000000 0000 00").good();
-    assert_eq!((bytes_counted(host), other.attentions()), ([3584, 0, 6656], vec![(0x2a, 0x02)]));
+    initiator.receive_hex("4c 02 43 00 000000 0000 00").expect_good();
+    assert_eq!(
+        (bytes_counted(initiator), other.take_attentions()),
+        ([3584, 0, 6656], vec![(0x2a, 0x02)])
+    );
     // With the default cumulative values, PCR does not matter.
-    host.ask("4c 00 c5 00 000000 0000 00").good();
-    assert_eq!(bytes_counted(host), [3584, 0, 0]);
+    initiator.receive_hex("4c 00 c5 00 000000 0000 00").expect_good();
+    assert_eq!(bytes_counted(initiator), [3584, 0, 0]);
 
-    host.ask("4c 03 40 00 000000 0000 00").good();
-    assert_eq!((bytes_counted(host), totals(host)), ([0; 3], [0, 1536, 3584, 0, 0]));
+    initiator.receive_hex("4c 03 40 00 000000 0000 00").expect_good();
+    assert_eq!((bytes_counted(initiator), totals(initiator)), ([0; 3], [0, 1536, 3584, 0, 0]));
 }
 
 #[test]
 fn hardware_errors_are_non_medium_errors() {
-    let rig = Rig::new();
-    let host = rig.first();
-    rig.drive.set(&[Setting::Reserve(0)]).unwrap();
-    host.write(0, &[0; 512]).check(4, 0x44, 0);
-    host.read(BLOCKS, 1).check(5, 0x21, 0);
-    assert_eq!(host.log_counters(0x06), [1]);
-    host.ask("4c 02 46 00 000000 0000 00").good();
-    assert_eq!(host.log_counters(0x06), [0]);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    fixture.drive.set(&[Setting::Reserve(0)]).unwrap();
+    initiator.write(0, &[0; 512]).expect_sense(4, 0x44, 0);
+    initiator.read(BLOCKS, 1).expect_sense(5, 0x21, 0);
+    assert_eq!(initiator.log_counters(0x06), [1]);
+    initiator.receive_hex("4c 02 46 00 000000 0000 00").expect_good();
+    assert_eq!(initiator.log_counters(0x06), [0]);
 }
 
 #[test]
 fn the_accounting_date_can_be_set_and_the_date_of_manufacture_cannot() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    let mut page = host.log_page(0x0e);
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    let mut page = initiator.log_page(0x0e);
     page[8..14].copy_from_slice(b"199901");
     page[18..24].copy_from_slice(b"202451");
     // The values of other pages are ignored.
     let list = [hex("06 00 000c 0000 00 08 0000000000000009"), page].concat();
-    log_select(host, &list).good();
-    assert_eq!(other.attentions(), [(0x2a, 0x02)]);
+    log_select(initiator, &list).expect_good();
+    assert_eq!(other.take_attentions(), [(0x2a, 0x02)]);
 
-    let rig = rig.restart();
-    assert_eq!(rig.first().log_values(0x0e)[..2], [b"201240", b"202451"]);
-    assert_eq!(rig.first().log_counters(0x06), [0]);
+    let fixture = fixture.restart();
+    assert_eq!(fixture.initiator_a().log_values(0x0e)[..2], [b"201240", b"202451"]);
+    assert_eq!(fixture.initiator_a().log_counters(0x06), [0]);
 }
 
 #[test]
 fn the_application_client_page_keeps_what_it_is_given() {
-    let rig = Rig::new();
-    let host = rig.first();
-    log_select(host, &application_page(&[5, 6])).good();
-    assert_eq!(host.log_values(0x0f)[4..8], [[0; 0xfc], [6; 0xfc], [7; 0xfc], [0; 0xfc]]);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    log_select(initiator, &application_page(&[5, 6])).expect_good();
+    assert_eq!(initiator.log_values(0x0f)[4..8], [[0; 0xfc], [6; 0xfc], [7; 0xfc], [0; 0xfc]]);
 
     let all = application_page(&Vec::from_iter(0..64));
-    log_select(host, &all).good();
-    host.ask("4c 03 40 00 000000 0000 00").good();
-    assert_eq!(rig.restart().first().log_page(0x0f), all);
+    log_select(initiator, &all).expect_good();
+    initiator.receive_hex("4c 03 40 00 000000 0000 00").expect_good();
+    assert_eq!(fixture.restart().initiator_a().log_page(0x0f), all);
 }
 
 #[test]
 fn a_malformed_log_select_changes_nothing() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    let before = [host.log_page(0x0e), host.log_page(0x0f)];
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    let before = [initiator.log_page(0x0e), initiator.log_page(0x0f)];
     let date = "0e 00 000a 0002 00 06 323032343531";
     for (start, at) in [
         ("4c 00 40", CdbBit(1, 0)),
@@ -205,13 +220,13 @@ fn a_malformed_log_select_changes_nothing() {
         ("4c 01 00", CdbBit(2, 7)),
         ("4c 01 4e", CdbBit(2, 5)),
     ] {
-        host.tell(&format!("{start} 00 000000 000e 00"), date).refused(at);
+        initiator.send_hex(&format!("{start} 00 000000 000e 00"), date).expect_invalid_field(at);
     }
-    host.ask("4c 02 41 00 000000 0000 00").refused(CdbBit(2, 5));
+    initiator.receive_hex("4c 02 41 00 000000 0000 00").expect_invalid_field(CdbBit(2, 5));
     for (list, at) in [
         (hex(date)[..13].to_vec(), Cdb(7)),
         (hex(&format!("{date} 0f 00")), Cdb(7)),
-        (padded("02 00 00fc", 0x100), Cdb(7)),
+        (hex_padded("02 00 00fc", 0x100), Cdb(7)),
         (application_page(&Vec::from_iter(0..65)), Cdb(7)),
         (hex(&format!("{date} 06 00 0000")), ListBit(14, 5)),
         (hex("0e 01 0000"), List(1)),
@@ -220,34 +235,34 @@ fn a_malformed_log_select_changes_nothing() {
         (application_page(&[0, 2]), List(0x104)),
         (application_page(&[63, 64]), List(0x104)),
     ] {
-        log_select(host, &list).refused(at);
+        log_select(initiator, &list).expect_invalid_field(at);
     }
-    log_select(host, &hex(&format!("{date} 12 00 0000")))
-        .sense_is("70 00 05 00000000 18 00000000 26 00 00 8d000e 0000 f826");
-    host.tell("4c 01 40 00 000000 000f 00", date).overrun(14);
+    log_select(initiator, &hex(&format!("{date} 12 00 0000")))
+        .expect_sense_bytes("70 00 05 00000000 18 00000000 26 00 00 8d000e 0000 f826");
+    initiator.send_hex("4c 01 40 00 000000 000f 00", date).expect_overrun(14);
 
-    assert_eq!([host.log_page(0x0e), host.log_page(0x0f)], before);
-    assert_eq!(other.attentions(), []);
+    assert_eq!([initiator.log_page(0x0e), initiator.log_page(0x0f)], before);
+    assert_eq!(other.take_attentions(), []);
 }
 
 #[test]
 fn page_1a_counts_the_transitions_that_the_timers_make() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     // Idle A after a second, and standby Z after two minutes.
-    host.select(0x1a, 0, false, |page| page[3] = 0x03).good();
-    rig.advance(2 * SECOND);
-    host.read(0, 1).good();
-    rig.advance(121 * SECOND);
-    assert_eq!(host.log_counters(0x1a), [1, 2, 0, 0, 1, 0]);
+    initiator.edit_mode_page(0x1a, 0, false, |page| page[3] = 0x03).expect_good();
+    fixture.advance(2 * SECOND);
+    initiator.read(0, 1).expect_good();
+    fixture.advance(121 * SECOND);
+    assert_eq!(initiator.log_counters(0x1a), [1, 2, 0, 0, 1, 0]);
 }
 
 #[test]
 fn page_37_counts_a_command_that_is_received_and_not_carried_out() {
-    let rig = Rig::new();
-    let host = rig.path(0, Port::A);
-    host.read(0, 1).check(6, 0x29, 0x01);
-    host.send(&block10(0x2a, 0x04, 0, 1), &[0; 512]).refused(CdbBit(1, 2));
-    let page = host.log_page(0x37);
-    assert_eq!([number(&page[33..41]), number(&page[41..49])], [1, 1]);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_with_attentions(0, Port::A);
+    initiator.read(0, 1).expect_sense(6, 0x29, 0x01);
+    initiator.send(&block10(0x2a, 0x04, 0, 1), &[0; 512]).expect_invalid_field(CdbBit(1, 2));
+    let page = initiator.log_page(0x37);
+    assert_eq!([be_uint(&page[33..41]), be_uint(&page[41..49])], [1, 1]);
 }

@@ -1,5 +1,6 @@
-//! Personality `ssd400s` against chapters 16 to 19 of its manual. A bare "§" or "table" is the
-//! manual's. Where the manual leaves a value open, the expected one is that of docs/commands.md.
+//! Checks the `ssd400s` personality against chapters 16 to 19 of the SSD400S.B manual. In these tests, a "§"
+//! or a "table" without a source refers to that manual. Where the manual leaves a value open, the expected
+//! value comes from docs/commands.md.
 
 mod bad_blocks;
 mod buffers;
@@ -21,140 +22,142 @@ use std::time::Duration;
 
 use sassd::{Extent, Outcome, Port, Response};
 
-use crate::cdb::{block10, block16, guard, hex, number, pattern};
-use crate::rig::{BLOCKS, Expect, Host, Rig};
-use At::{Cdb, CdbBit, List, ListBit};
+use crate::cdb::{be_uint, block10, block16, guard_crc, hex, random_bytes};
+use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
+use FieldPointer::{Cdb, CdbBit, List, ListBit};
 
 const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// The field that a refusal points at (§19.2.10.1).
+/// The field pointer in the sense data (§19.2.10.1): a byte, or a byte and a bit, of the CDB or the parameter list.
 #[derive(Clone, Copy, Debug)]
-enum At {
+enum FieldPointer {
     Cdb(u16),
     CdbBit(u16, u8),
     List(u16),
     ListBit(u16, u8),
 }
 
-trait Ends {
-    /// CHECK CONDITION with these 32 bytes of sense data, less the zeros at the end.
-    fn sense_is(self, text: &str);
-    /// INVALID FIELD IN CDB or IN PARAMETER LIST, byte for byte.
-    fn refused(self, at: At);
-    /// The buffers were too small, and none of them was used.
-    fn overrun(self, buffer_len: usize);
+/// Assertions on how a command failed.
+trait ExpectFailure {
+    /// Asserts that the sense data is these 32 bytes. `text` is hexadecimal, and may omit the trailing zeros.
+    fn expect_sense_bytes(self, text: &str);
+    /// Asserts the exact sense data of INVALID FIELD IN CDB or INVALID FIELD IN PARAMETER LIST.
+    fn expect_invalid_field(self, at: FieldPointer);
+    /// Asserts that the command failed because its buffers were too small, and that it transferred nothing.
+    fn expect_overrun(self, buffer_len: usize);
 }
 
-impl Ends for Response {
+impl ExpectFailure for Response {
     #[track_caller]
-    fn sense_is(self, text: &str) {
-        same(&self.sense, &padded(text, 32));
+    fn expect_sense_bytes(self, text: &str) {
+        assert_bytes_eq(&self.sense, &hex_padded(text, 32));
     }
 
     #[track_caller]
-    fn refused(self, at: At) {
+    fn expect_invalid_field(self, at: FieldPointer) {
         let (asc, flags, byte, unit_error) = match at {
             Cdb(byte) => (0x24, 0xc0, byte, 0xf823),
             CdbBit(byte, bit) => (0x24, 0xc8 | bit, byte, 0xf823),
             List(byte) => (0x26, 0x80, byte, 0xf825),
             ListBit(byte, bit) => (0x26, 0x88 | bit, byte, 0xf825),
         };
-        self.sense_is(&format!(
+        self.expect_sense_bytes(&format!(
             "70 00 05 00000000 18 00000000 {asc:x} 00 00 {flags:x} {byte:04x} 0000 {unit_error:x}"
         ));
     }
 
     #[track_caller]
-    fn overrun(self, buffer_len: usize) {
+    fn expect_overrun(self, buffer_len: usize) {
         assert_eq!((self.outcome, self.residual), (Outcome::Overrun, buffer_len));
     }
 }
 
-impl Host<'_> {
-    /// Sends a CDB written in hexadecimal, with room for any answer.
-    fn ask(&self, cdb: &str) -> Response {
+impl Initiator<'_> {
+    /// Sends a CDB that is written in hexadecimal, with a 128 KiB Data-In buffer.
+    fn receive_hex(&self, cdb: &str) -> Response {
         self.receive(&hex(cdb), 0x2_0000)
     }
 
     /// Sends a CDB and its parameter list, both written in hexadecimal.
-    fn tell(&self, cdb: &str, list: &str) -> Response {
+    fn send_hex(&self, cdb: &str, list: &str) -> Response {
         self.send(&hex(cdb), &hex(list))
     }
 
-    /// MODE SELECT (6) of a whole parameter list, without saving.
-    fn select_list(&self, list: &str) -> Response {
-        self.tell(&format!("15 10 0000 {:02x} 00", hex(list).len()), list)
+    /// Sends MODE SELECT (6) with a parameter list that is written in hexadecimal. It does not save the pages.
+    fn mode_select_hex(&self, list: &str) -> Response {
+        self.send_hex(&format!("15 10 0000 {:02x} 00", hex(list).len()), list)
     }
 
-    /// MODE SELECT of a block descriptor alone.
-    fn select_medium(&self, blocks: u32, block_length: u32) -> Response {
-        self.select_list(&format!("00 00 00 08 {blocks:08x} {block_length:08x}"))
+    /// Sends MODE SELECT with a block descriptor and no pages.
+    fn select_block_descriptor(&self, blocks: u32, block_length: u32) -> Response {
+        self.mode_select_hex(&format!("00 00 00 08 {blocks:08x} {block_length:08x}"))
     }
 
-    /// The number of blocks and their length, by READ CAPACITY (10).
-    fn medium(&self) -> (u64, u64) {
-        let data = self.ask("25 00 00000000 0000 00 00").good();
-        (number(&data[..4]) + 1, number(&data[4..]))
+    /// Returns the number of blocks and the block length, from READ CAPACITY (10).
+    fn read_capacity(&self) -> (u64, u64) {
+        let data = self.receive_hex("25 00 00000000 0000 00 00").expect_good();
+        (be_uint(&data[..4]) + 1, be_uint(&data[4..]))
     }
 
-    fn vital_page(&self, page: u8) -> Vec<u8> {
-        self.ask(&format!("12 01 {page:02x} ffff 00")).good()
+    fn vpd_page(&self, page: u8) -> Vec<u8> {
+        self.receive_hex(&format!("12 01 {page:02x} ffff 00")).expect_good()
     }
 
-    /// Sets PER.
-    fn post_errors(&self) {
-        self.select(0x01, 0, false, |page| page[2] |= 0x04).good();
+    /// Sets PER in the Read-Write Error Recovery mode page, so that the drive reports recovered errors.
+    fn enable_per(&self) {
+        self.edit_mode_page(0x01, 0, false, |page| page[2] |= 0x04).expect_good();
     }
 
-    /// Sets the flags, method, interval and count of mode page 1Ch.
-    fn report_exceptions(&self, flags: u8, method: u8, tenths: u32, count: u32) {
-        self.select_list(&format!(
+    /// Sets the flags, MRIE, the interval timer and the report count of the Informational Exceptions Control
+    /// mode page.
+    fn set_exception_control(&self, flags: u8, method: u8, tenths: u32, count: u32) {
+        self.mode_select_hex(&format!(
             "00000000 1c 0a {flags:02x} {method:02x} {tenths:08x} {count:08x}"
         ))
-        .good();
+        .expect_good();
     }
 }
 
-impl Rig {
-    /// Host 0 on port A.
-    fn first(&self) -> Host<'_> {
-        self.host(0, Port::A)
+impl DriveFixture {
+    /// Returns initiator 0 on port A, with its unit attentions cleared.
+    fn initiator_a(&self) -> Initiator<'_> {
+        self.initiator(0, Port::A)
     }
 
-    /// Host 1 on port B.
-    fn second(&self) -> Host<'_> {
-        self.host(1, Port::B)
+    /// Returns initiator 1 on port B, with its unit attentions cleared.
+    fn initiator_b(&self) -> Initiator<'_> {
+        self.initiator(1, Port::B)
     }
 
-    /// The 400 GB model, whole.
+    /// Creates the 400 GB model at its full capacity.
     fn full_size() -> Self {
-        Self::with(|create, _| create.capacity = None)
+        Self::with_options(|create, _| create.capacity = None)
     }
 }
 
-/// Compares bytes, and shows a difference in hexadecimal.
+/// Like `assert_eq!`, but prints the bytes in hexadecimal.
 #[track_caller]
-fn same(found: &[u8], wanted: &[u8]) {
+fn assert_bytes_eq(found: &[u8], wanted: &[u8]) {
     assert_eq!(::hex::encode(found), ::hex::encode(wanted));
 }
 
-/// Bytes from hexadecimal digits, with zeros after them up to `len`.
-fn padded(text: &str, len: usize) -> Vec<u8> {
+/// Decodes hexadecimal digits, and pads the bytes with zeros to `len`.
+fn hex_padded(text: &str, len: usize) -> Vec<u8> {
     let mut bytes = hex(text);
     assert!(bytes.len() <= len, "{text} has more than {len} bytes");
     bytes.resize(len, 0);
     bytes
 }
 
-/// The INFORMATION field, which must be valid.
+/// Asserts that VALID is set in fixed-format sense data, and returns the INFORMATION field.
 #[track_caller]
-fn information(sense: &[u8]) -> u64 {
+fn information_field(sense: &[u8]) -> u64 {
     assert_eq!(sense[0], 0xf0, "VALID is not set");
-    number(&sense[3..7])
+    be_uint(&sense[3..7])
 }
 
-/// CRC-32C, worked out bit by bit.
+/// Computes CRC-32C, bit by bit.
 fn crc32c(bytes: &[u8]) -> u32 {
     !bytes.iter().fold(!0, |crc, &byte| {
         (0..8).fold(crc ^ u32::from(byte), |crc, _| (crc >> 1) ^ ((crc & 1) * 0x82f6_3b78))

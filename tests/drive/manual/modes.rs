@@ -47,112 +47,136 @@ fn listed(mut pages: &[u8]) -> Vec<(u8, u8)> {
 
 #[test]
 fn a_new_drive_has_the_defaults_of_the_tables() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for (len, default, changeable) in PAGES {
         let (page, subpage) = codes(&hex(default));
         for control in [CURRENT, DEFAULT, SAVED] {
-            same(&host.mode_page(control | page, subpage), &padded(default, len));
+            assert_bytes_eq(
+                &initiator.mode_page(control | page, subpage),
+                &hex_padded(default, len),
+            );
         }
-        same(&host.mode_page(CHANGEABLE | page, subpage), &padded(changeable, len));
+        assert_bytes_eq(
+            &initiator.mode_page(CHANGEABLE | page, subpage),
+            &hex_padded(changeable, len),
+        );
     }
 }
 
 #[test]
 fn the_phy_subpages_describe_both_links() {
-    let rig = Rig::new();
-    let host = rig.first();
-    let (name, own) = (number(&host.vital_page(0x83)[8..16]), host.nexus.initiator_address());
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    let (name, own) =
+        (be_uint(&initiator.vpd_page(0x83)[8..16]), initiator.nexus.initiator_address());
     // Tables 102 and 103: an end device with an SSP initiator, at 6 Gbps since power on.
     let phy = |id: u64| {
         let start = format!("00 {id:02x} 0000 10 0a 08 00 {:x} {own:x} {id:02x}", name + id + 1);
-        [padded(&start, 32), padded("88 aa", 16)].concat()
+        [hex_padded(&start, 32), hex_padded("88 aa", 16)].concat()
     };
-    same(&host.mode_page(0x19, 1), &[hex("d9 01 0064 00 06 00 02"), phy(0), phy(1)].concat());
-    let rates = [vec![0; 32], padded("f0 f0", 16)].concat();
-    let changeable = [padded("d9 01 0064", 8), rates.clone(), rates].concat();
-    same(&host.mode_page(CHANGEABLE | 0x19, 1), &changeable);
+    assert_bytes_eq(
+        &initiator.mode_page(0x19, 1),
+        &[hex("d9 01 0064 00 06 00 02"), phy(0), phy(1)].concat(),
+    );
+    let rates = [vec![0; 32], hex_padded("f0 f0", 16)].concat();
+    let changeable = [hex_padded("d9 01 0064", 8), rates.clone(), rates].concat();
+    assert_bytes_eq(&initiator.mode_page(CHANGEABLE | 0x19, 1), &changeable);
 
     // Tables 105 and 106, with the capabilities of §15.4.4.
     let phy = |id| format!("00 0{id} 0010 80fc0001 80fc0001 80fc0001 0000 1a 00");
-    same(&host.mode_page(0x19, 3), &hex(&format!("d9 03 002c 00 06 00 02 {} {}", phy(0), phy(1))));
+    assert_bytes_eq(
+        &initiator.mode_page(0x19, 3),
+        &hex(&format!("d9 03 002c 00 06 00 02 {} {}", phy(0), phy(1))),
+    );
 }
 
 #[test]
 fn a_programmed_link_rate_counts_a_generation_and_holds_from_the_next_link_reset() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select(0x19, 1, true, |page| page[41] = 0x9a).good();
-    let generations = [host.mode_page(0x19, 1)[6], host.mode_page(0x19, 3)[6]];
-    assert_eq!((generations, host.log_values(0x18)[0][2]), ([1, 1], 1));
-    assert_eq!(host.mode_page(0x19, 1)[13], 0x0a);
-    rig.drive.link(Port::A, None, sassd::Link::Reset).unwrap();
-    assert_eq!(rig.first().mode_page(0x19, 1)[13], 0x29);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.edit_mode_page(0x19, 1, true, |page| page[41] = 0x9a).expect_good();
+    let generations = [initiator.mode_page(0x19, 1)[6], initiator.mode_page(0x19, 3)[6]];
+    assert_eq!((generations, initiator.log_values(0x18)[0][2]), ([1, 1], 1));
+    assert_eq!(initiator.mode_page(0x19, 1)[13], 0x0a);
+    fixture.drive.link(Port::A, None, sassd::Link::Reset).unwrap();
+    assert_eq!(fixture.initiator_a().mode_page(0x19, 1)[13], 0x29);
 }
 
 #[test]
 fn headers_and_block_descriptors_are_tables_84_to_86() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for (cdb, start) in [
         ("1a 00 18 00 ff 00", "13 00 10 08 00020000 00 000200"),
         ("1a 08 18 00 ff 00", "0b 00 10 00"),
         ("5a 00 18 00 000000 00ff 00", "0016 00 10 0000 0008 00020000 00 000200"),
         ("5a 08 18 00 000000 00ff 00", "000e 00 10 0000 0000"),
     ] {
-        same(&host.ask(cdb).good(), &hex(&format!("{start} 18 06 06 00 00000000")));
+        assert_bytes_eq(
+            &initiator.receive_hex(cdb).expect_good(),
+            &hex(&format!("{start} 18 06 06 00 00000000")),
+        );
     }
 }
 
 #[test]
 fn all_pages_come_in_order_with_page_00_last() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     let plain = hex("01 02 03 04 07 08 0a 0c 18 19 1a 1c 00").into_iter().map(|page| (page, 0));
     let mut wanted = Vec::from_iter(plain);
-    assert_eq!(listed(&host.mode_page(0x3f, 0)), wanted);
-    let short = host.ask("1a 00 3f 00 ff 00").good();
+    assert_eq!(listed(&initiator.mode_page(0x3f, 0)), wanted);
+    let short = initiator.receive_hex("1a 00 3f 00 ff 00").expect_good();
     assert_eq!((usize::from(short[0]), listed(&short[12..])), (short.len() - 1, wanted.clone()));
 
     wanted.extend([(0x0a, 1), (0x19, 1), (0x19, 2), (0x19, 3), (0x1c, 1)]);
     wanted.sort_by_key(|&codes| (codes.0 == 0, codes));
-    assert_eq!(listed(&host.mode_page(0x3f, 0xff)), wanted);
-    assert_eq!(listed(&host.mode_page(0x19, 0xff)), [(0x19, 0), (0x19, 1), (0x19, 2), (0x19, 3)]);
+    assert_eq!(listed(&initiator.mode_page(0x3f, 0xff)), wanted);
+    assert_eq!(
+        listed(&initiator.mode_page(0x19, 0xff)),
+        [(0x19, 0), (0x19, 1), (0x19, 2), (0x19, 3)]
+    );
 }
 
 #[test]
 fn other_pages_cannot_be_sensed() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     let known = hex("00 01 02 03 04 07 08 0a 0c 18 19 1a 1c");
     for page in (0..0x3f).filter(|page| !known.contains(page)) {
-        host.ask(&format!("1a 00 {page:02x} 00 ff 00")).refused(CdbBit(2, 5));
+        initiator
+            .receive_hex(&format!("1a 00 {page:02x} 00 ff 00"))
+            .expect_invalid_field(CdbBit(2, 5));
     }
     for page in ["08 01", "19 04", "3f 01"] {
-        host.ask(&format!("5a 00 {page} 000000 00ff 00")).refused(Cdb(3));
+        initiator.receive_hex(&format!("5a 00 {page} 000000 00ff 00")).expect_invalid_field(Cdb(3));
     }
 }
 
 #[test]
 fn all_that_mode_sense_gives_can_be_sent_back() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    let all = host.ask("5a 00 3f ff 000000 1000 00").good();
-    let response = host.send(&hex(&format!("55 00 0000000000 {:04x} 00", all.len())), &all);
-    assert_eq!((response.residual, response.good()), (0, vec![]));
-    assert_eq!(host.ask("5a 00 3f ff 000000 1000 00").good(), all);
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    let all = initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good();
+    let response = initiator.send(&hex(&format!("55 00 0000000000 {:04x} 00", all.len())), &all);
+    assert_eq!((response.residual, response.expect_good()), (0, vec![]));
+    assert_eq!(initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good(), all);
     // The drive does not look whether anything changed (§18.1.4).
-    assert_eq!((host.attentions(), other.attentions()), (vec![], vec![(0x2a, 0x01)]));
+    assert_eq!(
+        (initiator.take_attentions(), other.take_attentions()),
+        (vec![], vec![(0x2a, 0x01)])
+    );
 }
 
 #[test]
 fn a_list_without_pages_raises_no_attention() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     for list in ["", "00 00 00 00", "00 00 00 08 00001000 00000200"] {
-        host.select_list(list).good();
+        initiator.mode_select_hex(list).expect_good();
     }
-    assert_eq!(other.attentions(), []);
+    assert_eq!(other.take_attentions(), []);
 }
 
 /// The fixed fields of more than one bit: page, subpage, first and last byte, highest and lowest bit.
@@ -170,7 +194,7 @@ const WIDE_FIELDS: [&str; 9] = [
 ];
 
 /// Where the pointer goes for a bit of a page that follows a four-byte header (§19.2.10.1).
-fn start_of_field(page: u8, subpage: u8, byte: u16, bit: u8) -> At {
+fn start_of_field(page: u8, subpage: u8, byte: u16, bit: u8) -> FieldPointer {
     let fields = hex(&WIDE_FIELDS.concat());
     let has_it = |field: &&[u8]| {
         field[..2] == [page, subpage]
@@ -185,37 +209,48 @@ fn start_of_field(page: u8, subpage: u8, byte: u16, bit: u8) -> At {
 
 #[test]
 fn a_changed_address_in_a_phy_descriptor_is_pointed_at_from_its_start() {
-    let rig = Rig::new();
+    let fixture = DriveFixture::new();
     for (subpage, byte, first) in [(1, 23, 16), (1, 77, 72), (3, 38, 36)] {
-        rig.first()
-            .select(0x19, subpage, false, |page| page[byte] ^= 1)
-            .refused(ListBit(4 + first, 7));
+        fixture
+            .initiator_a()
+            .edit_mode_page(0x19, subpage, false, |page| page[byte] ^= 1)
+            .expect_invalid_field(ListBit(4 + first, 7));
     }
 }
 
 #[test]
 fn each_fixed_bit_is_refused_and_each_changeable_byte_is_kept() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     // These have values that are not allowed, and tests of their own.
     let constrained = [(0x00, 0, 12), (0x0a, 0, 3), (0x1c, 0, 2), (0x1c, 0, 3)];
     for (len, default, changeable) in PAGES {
-        let (mask, (page, subpage)) = (padded(changeable, len), codes(&hex(default)));
+        let (mask, (page, subpage)) = (hex_padded(changeable, len), codes(&hex(default)));
         for (byte, pointer) in (0..len).zip(4..).skip(if subpage == 0 { 2 } else { 4 }) {
             for bit in (0..8).filter(|bit| mask[byte] >> bit & 1 == 0) {
-                let response = host.select(page, subpage, false, |page| page[byte] ^= 1 << bit);
+                let response =
+                    initiator.edit_mode_page(page, subpage, false, |page| page[byte] ^= 1 << bit);
                 match (page, byte, bit) {
                     // An interleave of zero is valid too.
-                    (0x03, 15, 0) => drop(response.good()),
-                    _ => response.refused(start_of_field(page, subpage, pointer - 4, bit)),
+                    (0x03, 15, 0) => drop(response.expect_good()),
+                    _ => response.expect_invalid_field(start_of_field(
+                        page,
+                        subpage,
+                        pointer - 4,
+                        bit,
+                    )),
                 }
             }
             if !constrained.contains(&(page, subpage, byte)) {
-                let mut wanted = padded(default, len);
+                let mut wanted = hex_padded(default, len);
                 wanted[byte] ^= mask[byte];
-                host.select(page, subpage, false, |page| page[byte] ^= mask[byte]).good();
-                same(&host.mode_page(page, subpage), &wanted);
-                host.select(page, subpage, false, |page| page[byte] ^= mask[byte]).good();
+                initiator
+                    .edit_mode_page(page, subpage, false, |page| page[byte] ^= mask[byte])
+                    .expect_good();
+                assert_bytes_eq(&initiator.mode_page(page, subpage), &wanted);
+                initiator
+                    .edit_mode_page(page, subpage, false, |page| page[byte] ^= mask[byte])
+                    .expect_good();
             }
         }
     }
@@ -223,8 +258,8 @@ fn each_fixed_bit_is_refused_and_each_changeable_byte_is_kept() {
 
 #[test]
 fn reserved_values_are_refused() {
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     for (page, subpage, byte, allowed, refused, bit) in [
         (0x00, 0, 12, "03 17", "00 02 18 7f", 6),
         (0x0a, 0, 3, "10 80", "20 70 90 f0", 7),
@@ -234,18 +269,21 @@ fn reserved_values_are_refused() {
         (0x1c, 0, 2, "08 b3", "0c", 2),
         (0x1c, 0, 3, "00 02 03 04 05 06", "01 07 0f", 3),
     ] {
-        let select =
-            |value| host.select(page, subpage, false, |page| page[usize::from(byte)] = value);
-        hex(refused).into_iter().for_each(|value| select(value).refused(ListBit(4 + byte, bit)));
-        hex(allowed).into_iter().for_each(|value| drop(select(value).good()));
+        let select = |value| {
+            initiator.edit_mode_page(page, subpage, false, |page| page[usize::from(byte)] = value)
+        };
+        hex(refused)
+            .into_iter()
+            .for_each(|value| select(value).expect_invalid_field(ListBit(4 + byte, bit)));
+        hex(allowed).into_iter().for_each(|value| drop(select(value).expect_good()));
     }
 }
 
 #[test]
 fn a_malformed_list_changes_nothing() {
-    let rig = Rig::new();
-    let (host, other) = (rig.first(), rig.second());
-    let before = host.ask("5a 00 3f ff 000000 1000 00").good();
+    let fixture = DriveFixture::new();
+    let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
+    let before = initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good();
     // A clip and a change to page 01h, both sound.
     let sound = "00 00 00 08 00001000 00000200  01 0a c4 01 0000000000000000";
     for (list, at) in [
@@ -263,116 +301,133 @@ fn a_malformed_list_changes_nothing() {
         (format!("{sound} 59 02 0002 0006"), List(26)),
         (format!("{sound} 18 06 16 00 00000000"), ListBit(26, 4)),
     ] {
-        host.select_list(&list).refused(at);
+        initiator.mode_select_hex(&list).expect_invalid_field(at);
     }
     for list in ["00 00", "00 00 00 08 0000", &format!("{sound} 18"), &format!("{sound} 18 06 06")]
     {
-        host.select_list(list).sense_is("70 00 05 00000000 18 00000000 1a 00 00 c00004 0000 f820");
+        initiator
+            .mode_select_hex(list)
+            .expect_sense_bytes("70 00 05 00000000 18 00000000 1a 00 00 c00004 0000 f820");
     }
-    host.tell("55 10 0000000000 0008 00", "0000 01 00 0000 0000").refused(List(2));
-    host.tell("55 10 0000000000 0008 00", "0000 00 00 0100 0000").refused(List(4));
-    host.tell("55 10 0000000000 0008 00", "0000 00 00 0001 0000").refused(List(5));
-    host.tell("55 10 0000000000 0008 00", "0000 00 00 0000 0100").refused(List(6));
-    host.tell("15 10 0000 19 00", sound).overrun(24);
+    initiator
+        .send_hex("55 10 0000000000 0008 00", "0000 01 00 0000 0000")
+        .expect_invalid_field(List(2));
+    initiator
+        .send_hex("55 10 0000000000 0008 00", "0000 00 00 0100 0000")
+        .expect_invalid_field(List(4));
+    initiator
+        .send_hex("55 10 0000000000 0008 00", "0000 00 00 0001 0000")
+        .expect_invalid_field(List(5));
+    initiator
+        .send_hex("55 10 0000000000 0008 00", "0000 00 00 0000 0100")
+        .expect_invalid_field(List(6));
+    initiator.send_hex("15 10 0000 19 00", sound).expect_overrun(24);
 
-    assert_eq!(host.ask("5a 00 3f ff 000000 1000 00").good(), before);
-    assert_eq!(other.attentions(), []);
+    assert_eq!(initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good(), before);
+    assert_eq!(other.take_attentions(), []);
 }
 
 #[test]
 fn only_saved_values_outlast_a_reset_or_a_restart() {
-    let threshold = |host: Host| [CURRENT, SAVED, DEFAULT].map(|pc| host.mode_page(pc, 0)[9]);
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select(0x00, 0, true, |page| page[9] = 60).good();
-    host.select(0x00, 0, false, |page| page[9] = 50).good();
-    assert_eq!(threshold(rig.second()), [50, 60, 0]);
+    let threshold =
+        |initiator: Initiator| [CURRENT, SAVED, DEFAULT].map(|pc| initiator.mode_page(pc, 0)[9]);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.edit_mode_page(0x00, 0, true, |page| page[9] = 60).expect_good();
+    initiator.edit_mode_page(0x00, 0, false, |page| page[9] = 50).expect_good();
+    assert_eq!(threshold(fixture.initiator_b()), [50, 60, 0]);
 
-    rig.drive.manage(host.nexus, Function::LogicalUnitReset);
-    assert_eq!(threshold(rig.first()), [60, 60, 0]);
-    host.select(0x00, 0, false, |page| page[9] = 50).good();
-    assert_eq!(threshold(rig.restart().first()), [60, 60, 0]);
+    fixture.drive.manage(initiator.nexus, Function::LogicalUnitReset);
+    assert_eq!(threshold(fixture.initiator_a()), [60, 60, 0]);
+    initiator.edit_mode_page(0x00, 0, false, |page| page[9] = 50).expect_good();
+    assert_eq!(threshold(fixture.restart().initiator_a()), [60, 60, 0]);
 }
 
 #[test]
 fn a_clip_holds_at_once_and_for_good_and_hides_no_data_for_ever() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.write(1000, &[7; 512]).good();
-    host.select_medium(1000, 512).good();
-    assert_eq!(information(&host.read(999, 2).check(5, 0x21, 0)), 1000);
-    same(&host.ask("1a 00 18 00 0c 00").good()[4..], &hex("000003e8 00000200"));
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.write(1000, &[7; 512]).expect_good();
+    initiator.select_block_descriptor(1000, 512).expect_good();
+    assert_eq!(information_field(&initiator.read(999, 2).expect_sense(5, 0x21, 0)), 1000);
+    assert_bytes_eq(
+        &initiator.receive_hex("1a 00 18 00 0c 00").expect_good()[4..],
+        &hex("000003e8 00000200"),
+    );
 
-    let rig = rig.restart();
-    let host = rig.first();
+    let fixture = fixture.restart();
+    let initiator = fixture.initiator_a();
     for (blocks, length, wanted) in
         [(0, 0, 1000), (0, 512, 1000), (BLOCKS, 0, BLOCKS), (1, 0, 1), (u32::MAX, 512, BLOCKS)]
     {
-        host.select_medium(blocks, length).good();
-        assert_eq!(host.medium(), (wanted.into(), 512));
+        initiator.select_block_descriptor(blocks, length).expect_good();
+        assert_eq!(initiator.read_capacity(), (wanted.into(), 512));
     }
-    assert_eq!(host.read(1000, 1).good(), [7; 512]);
+    assert_eq!(initiator.read(1000, 1).expect_good(), [7; 512]);
 }
 
 #[test]
 fn the_overall_command_timer_counts_in_50_milliseconds() {
-    let rig = Rig::with(|_, options| options.drive_timing = true);
-    rig.advance(10 * SECOND);
-    let host = rig.first();
-    host.select(0x00, 0, false, |page| page[7] = 1).good();
-    host.read(0, 8).good();
+    let fixture = DriveFixture::with_options(|_, options| options.drive_timing = true);
+    fixture.advance(10 * SECOND);
+    let initiator = fixture.initiator_a();
+    initiator.edit_mode_page(0x00, 0, false, |page| page[7] = 1).expect_good();
+    initiator.read(0, 8).expect_good();
     // 32 MiB take the drive longer than 50 ms.
-    host.read(0, 0xffff).check(0xb, 0x44, 0);
-    host.select(0x00, 0, false, |page| page[7] = 20).good();
-    host.read(0, 0xffff).good();
+    initiator.read(0, 0xffff).expect_sense(0xb, 0x44, 0);
+    initiator.edit_mode_page(0x00, 0, false, |page| page[7] = 20).expect_good();
+    initiator.read(0, 0xffff).expect_good();
 }
 
 #[test]
 fn the_overall_command_timer_covers_every_kind_of_command() {
-    let rig = Rig::with(|create, options| {
+    let fixture = DriveFixture::with_options(|create, options| {
         (create.capacity, options.drive_timing) = (Some(4 << 30), true)
     });
-    rig.advance(10 * SECOND);
-    let host = rig.first();
-    host.select(0x00, 0, false, |page| page[7] = 1).good();
+    fixture.advance(10 * SECOND);
+    let initiator = fixture.initiator_a();
+    initiator.edit_mode_page(0x00, 0, false, |page| page[7] = 1).expect_good();
     for blocks in [200_000, 8_000_000] {
-        host.command(&block16(0x8f, 0, 0, blocks)).check(0xb, 0x44, 0);
+        initiator.command(&block16(0x8f, 0, 0, blocks)).expect_sense(0xb, 0x44, 0);
     }
-    rig.advance(10 * SECOND);
+    fixture.advance(10 * SECOND);
     // A foreground self-test ends with its command, and a start and a format go on.
-    host.ask("1d a0 00 0000 00").check(0xb, 0x44, 0);
-    assert_eq!(host.log_values(0x10)[0][0], 0xa2);
-    host.ask("1b 00 0000 00 00").good();
+    initiator.receive_hex("1d a0 00 0000 00").expect_sense(0xb, 0x44, 0);
+    assert_eq!(initiator.log_values(0x10)[0][0], 0xa2);
+    initiator.receive_hex("1b 00 0000 00 00").expect_good();
     for cdb in ["1b 00 0000 01 00", "04 00 00 0000 00"] {
-        host.ask(cdb).check(0xb, 0x44, 0);
-        rig.advance(HOUR);
-        host.test_unit_ready().good();
+        initiator.receive_hex(cdb).expect_sense(0xb, 0x44, 0);
+        fixture.advance(HOUR);
+        initiator.test_unit_ready().expect_good();
     }
 }
 
 #[test]
 fn the_overall_command_timer_ends_a_verify_that_is_running() {
-    let rig = Rig::with(|create, options| {
+    let fixture = DriveFixture::with_options(|create, options| {
         (create.capacity, create.protection) = (None, sassd::Protection::Type1);
         options.simulated_clock = false;
     });
-    let host = rig.first();
-    host.select(0x00, 0, false, |page| page[6..8].copy_from_slice(&[0x0f, 0xff])).good();
+    let initiator = fixture.initiator_a();
+    initiator
+        .edit_mode_page(0x00, 0, false, |page| page[6..8].copy_from_slice(&[0x0f, 0xff]))
+        .expect_good();
     // Zeros that were written have a guard to check, so this has 400 GB to go through.
-    host.send(&block16(0x93, 0, 0, 0), &[0; 512]).good();
-    let verify =
-        rig.drive.submit(host.nexus, sassd::Command::new(&block16(0x8f, 0, 0, 781_422_768)));
-    rig.advance(HOUR);
-    verify.wait().check(0xb, 0x44, 0);
+    initiator.send(&block16(0x93, 0, 0, 0), &[0; 512]).expect_good();
+    let verify = fixture
+        .drive
+        .submit(initiator.nexus, sassd::Command::new(&block16(0x8f, 0, 0, 781_422_768)));
+    fixture.advance(HOUR);
+    verify.wait().expect_sense(0xb, 0x44, 0);
 }
 
 #[test]
 fn a_reset_that_restores_a_link_rate_counts_a_generation_too() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.select(0x19, 1, false, |page| page[41] = 0x9a).good();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.edit_mode_page(0x19, 1, false, |page| page[41] = 0x9a).expect_good();
     for _ in 0..2 {
-        rig.drive.manage(host.nexus, Function::LogicalUnitReset);
-        assert_eq!(rig.first().mode_page(0x19, 1)[6], 2);
+        fixture.drive.manage(initiator.nexus, Function::LogicalUnitReset);
+        assert_eq!(fixture.initiator_a().mode_page(0x19, 1)[6], 2);
     }
 }

@@ -5,23 +5,24 @@ use sassd::{Drive, OpenOptions, Supply};
 use super::*;
 
 /// Looks at the drive that its image would give if the process died now.
-fn after_a_crash<T>(rig: &Rig, look: impl FnOnce(Host) -> T) -> T {
-    let copy = rig.image.with_extension("copy");
-    std::fs::copy(&rig.image, &copy).unwrap();
+fn after_a_crash<T>(fixture: &DriveFixture, look: impl FnOnce(Initiator) -> T) -> T {
+    let copy = fixture.image.with_extension("copy");
+    std::fs::copy(&fixture.image, &copy).unwrap();
     let mut options = OpenOptions::default();
     options.simulated_clock = true;
     let drive = Drive::open(&copy, &options).unwrap();
-    let host = Host { drive: &drive, nexus: rig.path(0, Port::A).nexus };
-    host.attentions();
-    look(host)
+    let initiator =
+        Initiator { drive: &drive, nexus: fixture.initiator_with_attentions(0, Port::A).nexus };
+    initiator.take_attentions();
+    look(initiator)
 }
 
 #[test]
 fn what_a_command_saves_is_in_the_image_when_it_answers() {
     const READ: &str = "28 00 00000005 00 0001 00";
     let block = "5a".repeat(512);
-    let rig = Rig::new();
-    let host = rig.first();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
     // A command with its list, and a command whose answer that changes.
     for (cdb, list, witness) in [
         ("15 11 0000 10 00", "00000000 01 0a c4 01 0000000000000000", "1a 00 01 00 ff 00"),
@@ -35,73 +36,75 @@ fn what_a_command_saves_is_in_the_image_when_it_answers() {
         ("04 80", "", "9e 10 0000000000000000 00000020"),
         ("04 10", "00 02 0000", "00"),
     ] {
-        let look = |host: Host| {
-            let response = host.ask(witness);
+        let look = |initiator: Initiator| {
+            let response = initiator.receive_hex(witness);
             (response.is_good(), response.data)
         };
-        let before = look(host);
-        host.tell(cdb, list).good();
-        assert_ne!(look(host), before, "{cdb}");
-        assert_eq!(after_a_crash(&rig, look), look(host), "{cdb}");
+        let before = look(initiator);
+        initiator.send_hex(cdb, list).expect_good();
+        assert_ne!(look(initiator), before, "{cdb}");
+        assert_eq!(after_a_crash(&fixture, look), look(initiator), "{cdb}");
     }
 }
 
 #[test]
 fn counters_reach_the_image_on_request_or_in_idle_time() {
-    let bytes_read = |host: Host| host.log_counters(0x03)[5];
-    let rig = Rig::new();
-    let host = rig.first();
-    host.read(0, 1).good();
-    host.ask("4d 01 43 00 00 0000 0000 00").good();
-    assert_eq!(after_a_crash(&rig, bytes_read), 512);
-    host.read(0, 1).good();
-    rig.advance(30 * SECOND);
-    assert_eq!(after_a_crash(&rig, bytes_read), 1024);
+    let bytes_read = |initiator: Initiator| initiator.log_counters(0x03)[5];
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.read(0, 1).expect_good();
+    initiator.receive_hex("4d 01 43 00 00 0000 0000 00").expect_good();
+    assert_eq!(after_a_crash(&fixture, bytes_read), 512);
+    initiator.read(0, 1).expect_good();
+    fixture.advance(30 * SECOND);
+    assert_eq!(after_a_crash(&fixture, bytes_read), 1024);
 }
 
 #[test]
 fn a_self_test_that_a_crash_ends_is_logged_as_aborted() {
-    let rig = Rig::new();
-    rig.first().ask("1d 40 00 0000 00").good();
-    assert_eq!(after_a_crash(&rig, |host| host.log_values(0x10)[0][0]), 0x42);
+    let fixture = DriveFixture::new();
+    fixture.initiator_a().receive_hex("1d 40 00 0000 00").expect_good();
+    assert_eq!(after_a_crash(&fixture, |initiator| initiator.log_values(0x10)[0][0]), 0x42);
 }
 
 #[test]
 fn a_power_cycle_forgets_the_buffers_and_a_pending_block_length() {
-    let rig = Rig::new();
-    let host = rig.first();
-    host.tell("3b 00 00 000000 000008 00", "00000000 01020304").good();
-    host.tell("3b 0a 00 000000 000004 00", "01020304").good();
-    host.select_medium(0, 528).good();
-    rig.drive.power(Supply::Cycle).unwrap();
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_a();
+    initiator.send_hex("3b 00 00 000000 000008 00", "00000000 01020304").expect_good();
+    initiator.send_hex("3b 0a 00 000000 000004 00", "01020304").expect_good();
+    initiator.select_block_descriptor(0, 528).expect_good();
+    fixture.drive.power(Supply::Cycle).unwrap();
 
-    let host = rig.first();
-    assert_eq!(host.ask("3c 02 00 000000 000004 00").good(), [0; 4]);
-    host.ask("3c 0a 00 000000 000004 00").check(5, 0x2c, 0);
-    host.ask("04 00 00 0000 00").good();
-    assert_eq!(host.medium(), (BLOCKS.into(), 512));
+    let initiator = fixture.initiator_a();
+    assert_eq!(initiator.receive_hex("3c 02 00 000000 000004 00").expect_good(), [0; 4]);
+    initiator.receive_hex("3c 0a 00 000000 000004 00").expect_sense(5, 0x2c, 0);
+    initiator.receive_hex("04 00 00 0000 00").expect_good();
+    assert_eq!(initiator.read_capacity(), (BLOCKS.into(), 512));
 }
 
 #[test]
 fn a_stop_before_the_power_goes_shortens_the_next_start() {
     // To the second, and within §4.5.1.
-    let time_to_ready = |rig: &Rig| {
+    let time_to_ready = |fixture: &DriveFixture| {
         let wait = |_: &u32| {
-            rig.advance(SECOND);
-            rig.first().test_unit_ready().is_good()
+            fixture.advance(SECOND);
+            fixture.initiator_a().test_unit_ready().is_good()
         };
         (1..10).find(wait).unwrap()
     };
-    let stop = |rig: &Rig| rig.first().ask("1b 00 0000 00 00").good();
-    let rig = Rig::with(|_, options| options.drive_timing = true);
-    let after_a_cut = time_to_ready(&rig);
-    stop(&rig);
-    rig.drive.power(sassd::Supply::Cycle).unwrap();
-    let after_a_stop = time_to_ready(&rig);
+    let stop = |fixture: &DriveFixture| {
+        fixture.initiator_a().receive_hex("1b 00 0000 00 00").expect_good()
+    };
+    let fixture = DriveFixture::with_options(|_, options| options.drive_timing = true);
+    let after_a_cut = time_to_ready(&fixture);
+    stop(&fixture);
+    fixture.drive.power(sassd::Supply::Cycle).unwrap();
+    let after_a_stop = time_to_ready(&fixture);
     assert!(after_a_stop < after_a_cut);
 
-    stop(&rig);
-    let rig = rig.restart();
-    assert_eq!(time_to_ready(&rig), after_a_stop);
-    assert_eq!(time_to_ready(&rig.restart()), after_a_cut);
+    stop(&fixture);
+    let fixture = fixture.restart();
+    assert_eq!(time_to_ready(&fixture), after_a_stop);
+    assert_eq!(time_to_ready(&fixture.restart()), after_a_cut);
 }

@@ -22,21 +22,21 @@ const WRITE_SAME: u8 = 0x0d;
 /// Each field: its qualifier, a byte of it in a record, and the protect values that check it.
 const FIELDS: [(u8, usize, &[u8]); 3] = [(1, 513, &[1, 4]), (2, 515, &[1, 2]), (3, 519, &[1, 2])];
 
-fn formatted(protection: Protection) -> Rig {
-    Rig::with(|create, _| create.protection = protection)
+fn formatted(protection: Protection) -> DriveFixture {
+    DriveFixture::with_options(|create, _| create.protection = protection)
 }
 
-fn own_application_tag(host: Host) {
-    host.select(0x0a, 0, false, |page| page[5] = 0x80).good();
+fn own_application_tag(initiator: Initiator) {
+    initiator.edit_mode_page(0x0a, 0, false, |page| page[5] = 0x80).expect_good();
 }
 
 fn record(data: &[u8], tag: u16, reference: u32) -> Vec<u8> {
-    [data, &guard(data).to_be_bytes(), &tag.to_be_bytes(), &reference.to_be_bytes()].concat()
+    [data, &guard_crc(data).to_be_bytes(), &tag.to_be_bytes(), &reference.to_be_bytes()].concat()
 }
 
 /// Three blocks, each followed by sound protection information.
 fn records(first: u32) -> Vec<u8> {
-    let one = |index: u32| record(&pattern(index.into(), 512), TAG, first.wrapping_add(index));
+    let one = |index: u32| record(&random_bytes(index.into(), 512), TAG, first.wrapping_add(index));
     (0..3).flat_map(one).collect()
 }
 
@@ -64,7 +64,7 @@ fn long_cdb(action: u8, flags: u8, tag: u16, mask: u16) -> Vec<u8> {
 
 /// A drive of type 1 with its ten-byte commands, or of type 2 with its 32-byte commands and ATO.
 struct Bench {
-    rig: Rig,
+    fixture: DriveFixture,
     long: bool,
     /// The reference tag of the first block.
     first: u32,
@@ -72,9 +72,9 @@ struct Bench {
 
 impl Bench {
     fn both() -> [Self; 2] {
-        let long = Self { rig: formatted(Type2), long: true, first: REFERENCE };
-        own_application_tag(long.rig.first());
-        [Self { rig: formatted(Type1), long: false, first: LBA }, long]
+        let long = Self { fixture: formatted(Type2), long: true, first: REFERENCE };
+        own_application_tag(long.fixture.initiator_a());
+        [Self { fixture: formatted(Type1), long: false, first: LBA }, long]
     }
 
     /// A command for three blocks at `LBA`.
@@ -88,11 +88,11 @@ impl Bench {
     }
 
     fn send(&self, action: u8, flags: u8, data: &[u8]) -> Response {
-        self.rig.first().send(&self.cdb(action, flags), data)
+        self.fixture.initiator_a().send(&self.cdb(action, flags), data)
     }
 
     fn read(&self, flags: u8) -> Response {
-        self.rig.first().receive(&self.cdb(READ, flags), 1560)
+        self.fixture.initiator_a().receive(&self.cdb(READ, flags), 1560)
     }
 
     /// Expects the second block to fail if `protect` checks the field, and success if not.
@@ -102,30 +102,30 @@ impl Bench {
         // Only the 32-byte commands say what the application tag should be.
         if checked_by.contains(&protect) && (self.long || qualifier != 2) {
             let unit_error = unit_error + u16::from(qualifier) - 1;
-            response.sense_is(&format!(
+            response.expect_sense_bytes(&format!(
                 "f0 00 0b 00000101 18 00000000 10 {qualifier:02x} 00 000000 0000 {unit_error:x}"
             ));
         } else {
-            response.good();
+            response.expect_good();
         }
     }
 }
 
 #[test]
 fn the_drive_makes_the_guards_of_sbc2_table_8() {
-    let rig = formatted(Type1);
-    let host = rig.first();
+    let fixture = formatted(Type1);
+    let initiator = fixture.initiator_a();
     for (end, wanted) in [
         (vec![0; 32], "0000"),
         (vec![0xff; 32], "a293"),
         (Vec::from_iter(0..0x20), "0224"),
-        (padded("ffff", 32), "21b8"),
+        (hex_padded("ffff", 32), "21b8"),
         (Vec::from_iter((0xe0..=0xff).rev()), "a0b7"),
     ] {
         // Zeros in front leave this CRC as it is.
-        host.write(LBA, &[vec![0; 480], end].concat()).good();
-        let read = host.receive(&block10(0x28, 1 << 5, LBA, 1), 520).good();
-        same(&read[512..], &hex(&format!("{wanted} ffff 00000100")));
+        initiator.write(LBA, &[vec![0; 480], end].concat()).expect_good();
+        let read = initiator.receive(&block10(0x28, 1 << 5, LBA, 1), 520).expect_good();
+        assert_bytes_eq(&read[512..], &hex(&format!("{wanted} ffff 00000100")));
     }
 }
 
@@ -134,8 +134,8 @@ fn a_format_leaves_ones_which_pass_every_check() {
     for bench in Bench::both() {
         for protect in 1..=4 {
             let blank = [&[0; 512][..], &[0xff; 8]].concat();
-            assert_eq!(bench.read(protect << 5).good(), blank.repeat(3));
-            bench.send(VERIFY, protect << 5, &[]).good();
+            assert_eq!(bench.read(protect << 5).expect_good(), blank.repeat(3));
+            bench.send(VERIFY, protect << 5, &[]).expect_good();
         }
     }
 }
@@ -150,14 +150,14 @@ fn the_drive_makes_protection_information_when_it_is_sent_none() {
         };
         let cdbs = [hex("0a 00 0100 03 00"), bench.cdb(WRITE, 0), bench.cdb(WRITE_AND_VERIFY, 2)];
         for (seed, cdb) in (0..).zip(cdbs) {
-            let data = pattern(seed, 1536);
-            bench.rig.first().send(&cdb, &data).good();
-            assert_eq!(bench.read(1 << 5).good(), made(&data));
-            assert_eq!(bench.read(0).good(), data);
+            let data = random_bytes(seed, 1536);
+            bench.fixture.initiator_a().send(&cdb, &data).expect_good();
+            assert_eq!(bench.read(1 << 5).expect_good(), made(&data));
+            assert_eq!(bench.read(0).expect_good(), data);
         }
         for block in [[9; 512], [0; 512]] {
-            bench.send(WRITE_SAME, 0, &block).good();
-            assert_eq!(bench.read(1 << 5).good(), made(&block.repeat(3)));
+            bench.send(WRITE_SAME, 0, &block).expect_good();
+            assert_eq!(bench.read(1 << 5).expect_good(), made(&block.repeat(3)));
         }
     }
 }
@@ -170,11 +170,11 @@ fn each_wrprotect_value_checks_its_fields_before_anything_is_written() {
                 FIELDS.iter().flat_map(|field| (1..=4).map(move |p| (*field, p)))
             {
                 let (old, new) = (vec![0xff; 1560], damaged(bench.first, field.1));
-                bench.send(WRITE, UNCHECKED, &old).good();
+                bench.send(WRITE, UNCHECKED, &old).expect_good();
                 let response = bench.send(action, protect << 5, &new);
                 let wanted = if response.is_good() { new } else { old };
                 bench.expect(response, field, protect, 0xf568);
-                assert_eq!(bench.read(UNCHECKED).good(), wanted);
+                assert_eq!(bench.read(UNCHECKED).expect_good(), wanted);
             }
         }
     }
@@ -185,8 +185,8 @@ fn each_rdprotect_value_checks_its_fields_and_sends_the_blocks_before_a_bad_one(
     for bench in Bench::both() {
         for field in FIELDS {
             let stored = damaged(bench.first, field.1);
-            bench.send(WRITE, UNCHECKED, &stored).good();
-            assert_eq!(bench.read(0).good(), data_of(&stored));
+            bench.send(WRITE, UNCHECKED, &stored).expect_good();
+            assert_eq!(bench.read(0).expect_good(), data_of(&stored));
             for protect in 1..=4 {
                 let response = bench.read(protect << 5);
                 let sent = if response.is_good() { 1560 } else { 520 };
@@ -202,7 +202,7 @@ fn each_vrprotect_value_checks_its_fields_and_zero_checks_all() {
     for bench in Bench::both() {
         for field in FIELDS {
             let stored = damaged(bench.first, field.1);
-            bench.send(WRITE, UNCHECKED, &stored).good();
+            bench.send(WRITE, UNCHECKED, &stored).expect_good();
             for protect in 0..=4 {
                 bench.expect(bench.send(VERIFY, protect << 5, &[]), field, protect.max(1), 0xf529);
             }
@@ -216,10 +216,10 @@ fn with_byte_check_the_fields_are_compared_and_not_checked() {
     for bench in Bench::both() {
         for field in FIELDS {
             let stored = damaged(bench.first, field.1);
-            bench.send(WRITE, UNCHECKED, &stored).good();
+            bench.send(WRITE, UNCHECKED, &stored).expect_good();
             for protect in 1..=4 {
                 let flags = protect << 5 | BYTE_CHECK;
-                bench.send(VERIFY, flags, &stored).good();
+                bench.send(VERIFY, flags, &stored).expect_good();
                 bench.expect(
                     bench.send(VERIFY, flags, &records(bench.first)),
                     field,
@@ -229,7 +229,7 @@ fn with_byte_check_the_fields_are_compared_and_not_checked() {
             }
         }
         let response = bench.send(VERIFY, UNCHECKED | BYTE_CHECK, &damaged(bench.first, 0));
-        assert_eq!(information(&response.check(0xe, 0x1d, 0)), 0x101);
+        assert_eq!(information_field(&response.expect_sense(0xe, 0x1d, 0)), 0x101);
     }
 }
 
@@ -240,7 +240,7 @@ fn the_protect_values_above_four_are_reserved() {
             (READ..=WRITE_SAME).flat_map(|action| (5..8).map(move |p| (action, p)))
         {
             let at = CdbBit(if bench.long { 10 } else { 1 }, 7);
-            bench.send(action, protect << 5, &records(bench.first)).refused(at);
+            bench.send(action, protect << 5, &records(bench.first)).expect_invalid_field(at);
         }
     }
 }
@@ -248,126 +248,139 @@ fn the_protect_values_above_four_are_reserved() {
 #[test]
 fn with_ato_an_application_tag_of_ones_turns_the_checks_of_a_stored_block_off() {
     for bench in Bench::both() {
-        own_application_tag(bench.rig.first());
+        own_application_tag(bench.fixture.initiator_a());
         let mut stored = records(bench.first);
         stored[1032..1040].copy_from_slice(&hex("0000 ffff 00000007"));
-        bench.send(WRITE, 1 << 5, &stored).check(0xb, 0x10, 0x01);
-        bench.send(WRITE, UNCHECKED, &stored).good();
-        assert_eq!(bench.read(1 << 5).good(), stored);
-        bench.send(VERIFY, 1 << 5, &[]).good();
+        bench.send(WRITE, 1 << 5, &stored).expect_sense(0xb, 0x10, 0x01);
+        bench.send(WRITE, UNCHECKED, &stored).expect_good();
+        assert_eq!(bench.read(1 << 5).expect_good(), stored);
+        bench.send(VERIFY, 1 << 5, &[]).expect_good();
     }
 }
 
 #[test]
 fn the_application_tag_is_checked_under_its_mask_and_only_with_ato() {
-    let rig = formatted(Type2);
-    let host = rig.first();
-    let read = |tag, mask| host.receive(&long_cdb(READ, 1 << 5, tag, mask), 1560);
-    host.send(&long_cdb(WRITE, 1 << 5, 0, 0xffff), &records(REFERENCE)).good();
-    assert_eq!(read(0, 0xffff).good(), records(REFERENCE));
+    let fixture = formatted(Type2);
+    let initiator = fixture.initiator_a();
+    let read = |tag, mask| initiator.receive(&long_cdb(READ, 1 << 5, tag, mask), 1560);
+    initiator.send(&long_cdb(WRITE, 1 << 5, 0, 0xffff), &records(REFERENCE)).expect_good();
+    assert_eq!(read(0, 0xffff).expect_good(), records(REFERENCE));
 
-    own_application_tag(host);
-    read(0x12ff, 0xff00).good();
-    read(0x12ff, 0xff01).check(0xb, 0x10, 0x02);
+    own_application_tag(initiator);
+    read(0x12ff, 0xff00).expect_good();
+    read(0x12ff, 0xff01).expect_sense(0xb, 0x10, 0x02);
 }
 
 #[test]
 fn write_same_counts_the_reference_tag_up() {
     for bench in Bench::both() {
-        for block in [pattern(1, 512), vec![0; 512]] {
+        for block in [random_bytes(1, 512), vec![0; 512]] {
             let one = |index: u32| record(&block, TAG, bench.first.wrapping_add(index));
-            bench.send(WRITE_SAME, 1 << 5, &one(1)).check(0xb, 0x10, 0x03);
-            bench.send(WRITE_SAME, 1 << 5, &block).overrun(512);
-            bench.send(WRITE_SAME, 1 << 5, &one(0)).good();
-            assert_eq!(bench.read(1 << 5).good(), [one(0), one(1), one(2)].concat());
+            bench.send(WRITE_SAME, 1 << 5, &one(1)).expect_sense(0xb, 0x10, 0x03);
+            bench.send(WRITE_SAME, 1 << 5, &block).expect_overrun(512);
+            bench.send(WRITE_SAME, 1 << 5, &one(0)).expect_good();
+            assert_eq!(bench.read(1 << 5).expect_good(), [one(0), one(1), one(2)].concat());
         }
     }
 }
 
 #[test]
 fn zeroing_a_whole_protected_medium_keeps_the_file_sparse() {
-    let rig = formatted(Type1);
-    rig.first().send(&block16(0x93, 0, 0, 0), &[0; 512]).good();
-    assert!(rig.bytes_on_disk() < 2 << 20);
-    let read = rig.restart().first().receive(&block16(0x88, 1 << 5, 0x1_2345, 1), 520).good();
+    let fixture = formatted(Type1);
+    fixture.initiator_a().send(&block16(0x93, 0, 0, 0), &[0; 512]).expect_good();
+    assert!(fixture.bytes_on_disk() < 2 << 20);
+    let read = fixture
+        .restart()
+        .initiator_a()
+        .receive(&block16(0x88, 1 << 5, 0x1_2345, 1), 520)
+        .expect_good();
     assert_eq!(read, record(&[0; 512], 0xffff, 0x1_2345));
 }
 
 #[test]
 fn separate_buffers_carry_the_same_as_interleaved_ones() {
     for bench in Bench::both() {
-        let host = bench.rig.first();
+        let initiator = bench.fixture.initiator_a();
         let apart = |action, flags, records: &[u8]| {
             let command = Command::new(&bench.cdb(action, flags)).data_out(data_of(records));
-            host.execute(command.protection_out(tuples_of(records)))
+            initiator.execute(command.protection_out(tuples_of(records)))
         };
         let sound = records(bench.first);
-        apart(WRITE, 1 << 5, &damaged(bench.first, 519)).check(0xb, 0x10, 0x03);
+        apart(WRITE, 1 << 5, &damaged(bench.first, 519)).expect_sense(0xb, 0x10, 0x03);
         let response = apart(WRITE, 1 << 5, &sound);
         assert_eq!((response.residual, response.is_good()), (0, true));
-        assert_eq!(bench.read(1 << 5).good(), sound);
-        apart(VERIFY, 1 << 5 | BYTE_CHECK, &sound).good();
-        apart(VERIFY, 1 << 5 | BYTE_CHECK, &damaged(bench.first, 513)).check(0xb, 0x10, 0x01);
+        assert_eq!(bench.read(1 << 5).expect_good(), sound);
+        apart(VERIFY, 1 << 5 | BYTE_CHECK, &sound).expect_good();
+        apart(VERIFY, 1 << 5 | BYTE_CHECK, &damaged(bench.first, 513))
+            .expect_sense(0xb, 0x10, 0x01);
 
         let read = Command::new(&bench.cdb(READ, 1 << 5)).data_in(1536);
-        let response = host.execute(read.clone().protection_in(24));
+        let response = initiator.execute(read.clone().protection_in(24));
         assert_eq!((&response.protection, response.residual), (&tuples_of(&sound), 0));
-        assert_eq!(response.good(), data_of(&sound));
+        assert_eq!(response.expect_good(), data_of(&sound));
 
-        host.execute(read.clone().protection_in(23)).overrun(1536);
-        host.execute(read).overrun(1536);
-        bench.send(WRITE, 1 << 5, &sound[..1559]).overrun(1559);
+        initiator.execute(read.clone().protection_in(23)).expect_overrun(1536);
+        initiator.execute(read).expect_overrun(1536);
+        bench.send(WRITE, 1 << 5, &sound[..1559]).expect_overrun(1559);
     }
 }
 
 #[test]
 fn the_32_byte_commands_need_type_2_and_type_2_needs_them() {
     let no_such_command = "70 00 05 00000000 18 00000000 20 00 00 c00000 0000 f821";
-    for rig in [formatted(Type0), formatted(Type1)] {
+    for fixture in [formatted(Type0), formatted(Type1)] {
         for action in READ..=WRITE_SAME {
-            rig.first().send(&long_cdb(action, 0, 0, 0), &[0; 1536]).sense_is(no_such_command);
+            fixture
+                .initiator_a()
+                .send(&long_cdb(action, 0, 0, 0), &[0; 1536])
+                .expect_sense_bytes(no_such_command);
         }
     }
-    let rig = formatted(Type2);
-    let host = rig.first();
+    let fixture = formatted(Type2);
+    let initiator = fixture.initiator_a();
     for opcode in [0x28, 0x2a, 0x2e, 0x2f, 0x41] {
-        host.command(&block10(opcode, 1 << 5, 0, 1)).sense_is(no_such_command);
+        initiator.command(&block10(opcode, 1 << 5, 0, 1)).expect_sense_bytes(no_such_command);
     }
     let mut cdb = long_cdb(READ, 0, 0, 0);
     cdb[7] = 0x10;
-    host.receive(&cdb, 1536).refused(Cdb(7));
+    initiator.receive(&cdb, 1536).expect_invalid_field(Cdb(7));
     (cdb[7], cdb[17]) = (0x18, 0x02);
-    host.receive(&cdb, 1536).sense_is("f0 00 05 00020100 18 00000000 21 00 00 c0000c 0000 f822");
+    initiator
+        .receive(&cdb, 1536)
+        .expect_sense_bytes("f0 00 05 00020100 18 00000000 21 00 00 c0000c 0000 f822");
 }
 
 #[test]
 fn long_blocks_keep_their_protection_information_over_a_restart() {
-    let rig = Rig::with(|create, _| (create.protection, create.block_size) = (Type1, Some(528)));
-    let one = |lba: u32| record(&pattern(lba.into(), 528), TAG, lba);
+    let fixture = DriveFixture::with_options(|create, _| {
+        (create.protection, create.block_size) = (Type1, Some(528))
+    });
+    let one = |lba: u32| record(&random_bytes(lba.into(), 528), TAG, lba);
     let records = Vec::from_iter((0..5000).flat_map(one));
-    rig.first().send(&block16(0x8a, 1 << 5, 0, 5000), &records).good();
-    let read = rig.restart().first().receive(&block16(0x88, 1 << 5, 0, 5000), records.len());
-    assert!(read.good() == records);
+    fixture.initiator_a().send(&block16(0x8a, 1 << 5, 0, 5000), &records).expect_good();
+    let read =
+        fixture.restart().initiator_a().receive(&block16(0x88, 1 << 5, 0, 5000), records.len());
+    assert!(read.expect_good() == records);
 }
 
 #[test]
 fn without_ato_an_application_tag_of_ones_turns_no_check_off() {
-    let rig = formatted(Type1);
-    let (host, data) = (rig.first(), pattern(1, 512));
+    let fixture = formatted(Type1);
+    let (initiator, data) = (fixture.initiator_a(), random_bytes(1, 512));
     let mut corrupt = sassd::Fault::new(sassd::Effect::Corrupt);
     (corrupt.class, corrupt.count) = (Some(sassd::Class::Write), Some(1));
-    rig.drive.add_fault(corrupt).unwrap();
-    host.write(LBA, &data).good();
-    host.send(&block10(0x2a, UNCHECKED, LBA + 1, 1), &record(&data, 0xffff, 7)).good();
+    fixture.drive.add_fault(corrupt).unwrap();
+    initiator.write(LBA, &data).expect_good();
+    initiator.send(&block10(0x2a, UNCHECKED, LBA + 1, 1), &record(&data, 0xffff, 7)).expect_good();
     for (lba, qualifier) in [(LBA, 1), (LBA + 1, 3)] {
-        host.receive(&block10(0x28, 0x20, lba, 1), 520).check(0xb, 0x10, qualifier);
-        host.command(&block10(0x2f, 0, lba, 1)).check(0xb, 0x10, qualifier);
+        initiator.receive(&block10(0x28, 0x20, lba, 1), 520).expect_sense(0xb, 0x10, qualifier);
+        initiator.command(&block10(0x2f, 0, lba, 1)).expect_sense(0xb, 0x10, qualifier);
     }
-    own_application_tag(host);
-    host.command(&block10(0x2f, 0, LBA, 2)).good();
+    own_application_tag(initiator);
+    initiator.command(&block10(0x2f, 0, LBA, 2)).expect_good();
 
     // Under type 2 the drive makes a reference tag of ones, which stands for none.
-    let rig = formatted(Type2);
-    rig.first().write(LBA, &data).good();
-    rig.first().receive(&long_cdb(READ, 0x20, 0, 0), 3 * 520).good();
+    let fixture = formatted(Type2);
+    fixture.initiator_a().write(LBA, &data).expect_good();
+    fixture.initiator_a().receive(&long_cdb(READ, 0x20, 0, 0), 3 * 520).expect_good();
 }

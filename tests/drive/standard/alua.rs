@@ -5,36 +5,36 @@ use sassd::{Port, Response};
 
 use super::vpd_page;
 use crate::cdb::hex;
-use crate::rig::{Expect, Host, Rig};
-use crate::states::bench::*;
+use crate::fixture::{DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
-fn report(host: Host, format: u8) -> Response {
-    host.receive(&[0xa3, format << 5 | 0x0a, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0], 256)
+fn report(initiator: Initiator, format: u8) -> Response {
+    initiator.receive(&[0xa3, format << 5 | 0x0a, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0], 256)
 }
 
 /// Each group's state and status code.
-fn states(host: Host) -> Vec<(u8, u8)> {
-    report(host, 0).good()[4..].chunks(12).map(|group| (group[0], group[5])).collect()
+fn states(initiator: Initiator) -> Vec<(u8, u8)> {
+    report(initiator, 0).expect_good()[4..].chunks(12).map(|group| (group[0], group[5])).collect()
 }
 
 /// SET TARGET PORT GROUPS, for these groups and states.
-fn set(host: Host, changes: &[(u8, u8)]) -> Response {
+fn set(initiator: Initiator, changes: &[(u8, u8)]) -> Response {
     let descriptors = changes.iter().flat_map(|&(group, state)| [state, 0, 0, group]);
     let list: Vec<u8> = [0; 4].into_iter().chain(descriptors).collect();
-    host.send(&[0xa4, 0x0a, 0, 0, 0, 0, 0, 0, 0, list.len().try_into().unwrap(), 0, 0], &list)
+    initiator.send(&[0xa4, 0x0a, 0, 0, 0, 0, 0, 0, 0, list.len().try_into().unwrap(), 0, 0], &list)
 }
 
 #[test]
 fn each_port_is_an_optimized_group_of_its_own() {
-    let rig = Rig::standard();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [a, b, _] = three_initiators(&fixture);
     let groups = "00 8f 0001 00 00 00 01 0000 0001  00 8f 0002 00 00 00 01 0000 0002";
-    assert_eq!(report(a, 0).good(), hex(&format!("00000018 {groups}")));
-    assert_eq!(report(b, 1).good(), hex(&format!("0000001c 10 00 0000 {groups}")));
-    report(a, 2).check(0x5, 0x24, 0x00);
-    for (host, group) in [(a, 1), (b, 2)] {
+    assert_eq!(report(a, 0).expect_good(), hex(&format!("00000018 {groups}")));
+    assert_eq!(report(b, 1).expect_good(), hex(&format!("0000001c 10 00 0000 {groups}")));
+    report(a, 2).expect_sense(0x5, 0x24, 0x00);
+    for (initiator, group) in [(a, 1), (b, 2)] {
         let designator = [0x61, 0x95, 0, 4, 0, 0, 0, group];
-        assert!(vpd_page(host, 0x83).windows(8).any(|bytes| bytes == designator));
+        assert!(vpd_page(initiator, 0x83).windows(8).any(|bytes| bytes == designator));
     }
 }
 
@@ -48,13 +48,13 @@ fn each_state_lets_its_commands_through() {
         (Transitioning, Some(0x0a), Some(0x0a), 0x00),
         (Optimized, None, None, 0x00),
     ];
-    let rig = Rig::standard();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [a, b, _] = three_initiators(&fixture);
     let refusal = |qualifier: Option<u8>| qualifier.map(|ascq| (0x2, 0x04, ascq));
     for (state, media, management, peripheral) in cases {
-        rig.drive.alua(Port::A, state).unwrap();
-        a.attentions();
-        b.attentions();
+        fixture.drive.alua(Port::A, state).unwrap();
+        a.take_attentions();
+        b.take_attentions();
         for response in [a.test_unit_ready(), a.read(0, 1), a.execute(write(0, 1))] {
             assert_eq!(response.sense_code(), refusal(media), "{state:?}");
         }
@@ -66,20 +66,20 @@ fn each_state_lets_its_commands_through() {
         ] {
             assert_eq!(response.sense_code(), refusal(management), "{state:?}");
         }
-        assert_eq!(a.receive(&INQUIRY, 36).good()[0], peripheral);
-        a.receive(&REPORT_LUNS, 16).good();
+        assert_eq!(a.receive(&INQUIRY, 36).expect_good()[0], peripheral);
+        a.receive(&REPORT_LUNS, 16).expect_good();
         assert_eq!(states(a), [(state as u8, 0x02), (0, 0)]);
-        b.execute(write(0, 1)).good();
+        b.execute(write(0, 1)).expect_good();
     }
 }
 
 #[test]
 fn an_implicit_change_tells_everyone_when_it_is_over() {
-    let rig = Rig::standard();
-    let hosts = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let initiators = three_initiators(&fixture);
     let heard = |state| {
-        rig.drive.alua(Port::A, state).unwrap();
-        hosts.map(|host| host.attentions())
+        fixture.drive.alua(Port::A, state).unwrap();
+        initiators.map(|initiator| initiator.take_attentions())
     };
     assert_eq!(heard(Transitioning), [[]; 3]);
     assert_eq!(heard(Standby), [[(0x2a, 0x06)]; 3]);
@@ -89,50 +89,54 @@ fn an_implicit_change_tells_everyone_when_it_is_over() {
 #[test]
 fn a_host_fails_over_through_a_port_that_is_not_active() {
     for state in [Standby, Unavailable] {
-        let rig = Rig::standard();
-        rig.drive.alua(Port::B, state).unwrap();
-        let hosts @ [a, b, _] = three_hosts(&rig);
-        let queued = a.hold(write(0, 1));
-        set(b, &[(1, 0x2), (2, 0x0)]).good();
+        let fixture = DriveFixture::standard();
+        fixture.drive.alua(Port::B, state).unwrap();
+        let initiators @ [a, b, _] = three_initiators(&fixture);
+        let queued = a.submit_held(write(0, 1));
+        set(b, &[(1, 0x2), (2, 0x0)]).expect_good();
         let changed = vec![(0x2a, 0x06)];
-        assert_eq!(hosts.map(|host| host.attentions()), [changed.clone(), vec![], changed]);
-        queued.release().check(0x2, 0x04, 0x0b);
+        assert_eq!(
+            initiators.map(|initiator| initiator.take_attentions()),
+            [changed.clone(), vec![], changed]
+        );
+        queued.release().expect_sense(0x2, 0x04, 0x0b);
         assert_eq!((states(b), b.byte_at(0)), (vec![(0x2, 0x01), (0x0, 0x01)], 0));
     }
 }
 
 #[test]
 fn a_bad_list_changes_no_state() {
-    let rig = Rig::standard();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [a, b, _] = three_initiators(&fixture);
     for bad in [(3, 0x0), (0, 0x0), (1, 0x1), (2, 0xf), (2, 0x4)] {
-        set(a, &[(1, 0x2), bad]).check(0x5, 0x26, 0x00);
+        set(a, &[(1, 0x2), bad]).expect_sense(0x5, 0x26, 0x00);
     }
     for len in [6, 16] {
-        a.send(&[0xa4, 0x0a, 0, 0, 0, 0, 0, 0, 0, len, 0, 0], &[0; 16]).check(0x5, 0x24, 0x00);
+        a.send(&[0xa4, 0x0a, 0, 0, 0, 0, 0, 0, 0, len, 0, 0], &[0; 16])
+            .expect_sense(0x5, 0x24, 0x00);
     }
-    set(a, &[]).good();
-    assert_eq!((states(a), b.attentions()), (vec![(0, 0); 2], vec![]));
+    set(a, &[]).expect_good();
+    assert_eq!((states(a), b.take_attentions()), (vec![(0, 0); 2], vec![]));
 }
 
 #[test]
 fn the_states_outlast_a_restart() {
-    let rig = Rig::standard();
-    set(rig.host(0, Port::A), &[(2, 0x1)]).good();
-    rig.drive.alua(Port::A, Standby).unwrap();
-    assert_eq!(states(rig.restart().host(0, Port::A)), [(0x2, 0), (0x1, 0)]);
+    let fixture = DriveFixture::standard();
+    set(fixture.initiator(0, Port::A), &[(2, 0x1)]).expect_good();
+    fixture.drive.alua(Port::A, Standby).unwrap();
+    assert_eq!(states(fixture.restart().initiator(0, Port::A)), [(0x2, 0), (0x1, 0)]);
 }
 
 #[test]
 fn a_preferred_port_has_pref_set_in_any_state_and_after_a_restart() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    rig.drive.prefer(Port::B, true).unwrap();
-    assert_eq!(host.attentions(), [(0x2a, 0x06)]);
-    set(host, &[(2, 0x2)]).good();
-    let rig = rig.restart();
-    assert_eq!(states(rig.host(0, Port::A)), [(0x00, 0), (0x82, 0)]);
-    rig.drive.prefer(Port::B, false).unwrap();
-    assert_eq!(states(rig.host(0, Port::A)), [(0x00, 0), (0x02, 0)]);
-    assert!(Rig::new().drive.prefer(Port::A, true).is_err());
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    fixture.drive.prefer(Port::B, true).unwrap();
+    assert_eq!(initiator.take_attentions(), [(0x2a, 0x06)]);
+    set(initiator, &[(2, 0x2)]).expect_good();
+    let fixture = fixture.restart();
+    assert_eq!(states(fixture.initiator(0, Port::A)), [(0x00, 0), (0x82, 0)]);
+    fixture.drive.prefer(Port::B, false).unwrap();
+    assert_eq!(states(fixture.initiator(0, Port::A)), [(0x00, 0), (0x02, 0)]);
+    assert!(DriveFixture::new().drive.prefer(Port::A, true).is_err());
 }

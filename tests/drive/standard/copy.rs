@@ -2,140 +2,145 @@
 
 use sassd::{Attribute, Command, Function, Outcome, Port, Response};
 
-use super::{standard_with, vpd_page};
-use crate::cdb::{block10, extended_copy, hex, pattern};
-use crate::rig::{BLOCKS, Expect, Host, Rig};
-use crate::states::bench::*;
+use super::{standard_with_options, vpd_page};
+use crate::cdb::{block10, extended_copy, hex, random_bytes};
+use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 /// A copy of these ranges, each with its source, its destination and its blocks.
-fn list(host: Host, ranges: &[[u64; 3]]) -> (Vec<u8>, Vec<u8>) {
+fn list(initiator: Initiator, ranges: &[[u64; 3]]) -> (Vec<u8>, Vec<u8>) {
     let segments =
         Vec::from_iter(ranges.iter().map(|&[from, to, blocks]| [0, from, 0xffff, to, blocks]));
-    extended_copy(1, &[(number(&vpd_page(host, 0x83)[8..16]), 512)], &segments)
+    extended_copy(1, &[(be_uint(&vpd_page(initiator, 0x83)[8..16]), 512)], &segments)
 }
 
-fn copy(host: Host, ranges: &[[u64; 3]]) -> Command {
-    let (cdb, list) = list(host, ranges);
+fn copy(initiator: Initiator, ranges: &[[u64; 3]]) -> Command {
+    let (cdb, list) = list(initiator, ranges);
     Command::new(&cdb).data_out(list)
 }
 
-fn results(host: Host, action: u8) -> Response {
-    host.receive(&hex(&format!("84 {action:02x} 01 00000000000000 00000100")), 256)
+fn results(initiator: Initiator, action: u8) -> Response {
+    initiator.receive(&hex(&format!("84 {action:02x} 01 00000000000000 00000100")), 256)
 }
 
 #[test]
 fn segments_are_copied_in_order_and_right_where_they_overlap() {
-    let rig = Rig::standard();
-    let (host, data) = (rig.host(0, Port::A), pattern(1, 5000 * 512));
-    host.write(100, &data).good();
+    let fixture = DriveFixture::standard();
+    let (initiator, data) = (fixture.initiator(0, Port::A), random_bytes(1, 5000 * 512));
+    initiator.write(100, &data).expect_good();
     let ranges = [[100, 20_000, 5000], [20_000, 20_007, 5000], [20_007, 19_990, 5000], [0, 0, 0]];
-    host.execute(copy(host, &ranges).attribute(Attribute::Ordered)).good();
-    assert!(host.read(19_990, 5000).good() == data);
-    results(rig.host(1, Port::A), 0).check(0x5, 0x24, 0x00);
-    assert_eq!(results(host, 0).good(), hex(&format!("00000008 01 0004 00 {:08x}", 15_000 * 512)));
-    results(host, 0).check(0x5, 0x24, 0x00);
+    initiator.execute(copy(initiator, &ranges).attribute(Attribute::Ordered)).expect_good();
+    assert!(initiator.read(19_990, 5000).expect_good() == data);
+    results(fixture.initiator(1, Port::A), 0).expect_sense(0x5, 0x24, 0x00);
+    assert_eq!(
+        results(initiator, 0).expect_good(),
+        hex(&format!("00000008 01 0004 00 {:08x}", 15_000 * 512))
+    );
+    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
 }
 
 #[test]
 fn a_copy_of_nothing_but_zeros_takes_no_space() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(70_000, &[1; 512]).good();
-    host.execute(copy(host, &[[0, 65_536, 30_000]])).good();
-    assert!(host.byte_at(70_000) == 0 && rig.bytes_on_disk() < 1 << 20);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(70_000, &[1; 512]).expect_good();
+    initiator.execute(copy(initiator, &[[0, 65_536, 30_000]])).expect_good();
+    assert!(initiator.byte_at(70_000) == 0 && fixture.bytes_on_disk() < 1 << 20);
 }
 
 #[test]
 fn a_bad_block_aborts_the_copy_and_names_its_segment() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(0, &[1; 512]).good();
-    rig.spoil(3000, 1);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &[1; 512]).expect_good();
+    fixture.add_unrecoverable_blocks(3000, 1);
     // RC must not let the bad block through, and QERR must not see the copy's own read fail.
-    host.select(0x01, 0, false, |page| page[2] = 0x10).good();
-    host.set_control(3, 0x02);
-    let sense = host.execute(copy(host, &[[0, 9000, 1], [0, 10_000, 4096]])).check(0xa, 0x0d, 0x01);
+    initiator.edit_mode_page(0x01, 0, false, |page| page[2] = 0x10).expect_good();
+    initiator.set_control_bits(3, 0x02);
+    let sense = initiator
+        .execute(copy(initiator, &[[0, 9000, 1], [0, 10_000, 4096]]))
+        .expect_sense(0xa, 0x0d, 0x01);
     // SPC-4 5.17.7.4: the residual, the segment, and a pointer to the source's CSCD descriptor.
-    assert_eq!((sense[0], number(&sense[3..7]), number(&sense[9..12])), (0xf0, 2048, 1));
-    assert_eq!((&sense[15..18], host.byte_at(9000)), (&[0x80, 0, 16][..], 1));
+    assert_eq!((sense[0], be_uint(&sense[3..7]), be_uint(&sense[9..12])), (0xf0, 2048, 1));
+    assert_eq!((&sense[15..18], initiator.byte_at(9000)), (&[0x80, 0, 16][..], 1));
     let (status, forwarded) = sense[sense[8].into()..].split_first().unwrap();
     assert_eq!(
-        (status, forwarded[2], forwarded[12], number(&forwarded[3..7])),
+        (status, forwarded[2], forwarded[12], be_uint(&forwarded[3..7])),
         (&2, 3, 0x11, 3000)
     );
-    assert_eq!(results(host, 0).good()[4..7], [0x02, 0, 2]);
-    let details = results(host, 4).good();
-    assert_eq!((details[56], number(&details[58..60])), (0x02, sense.len() as u64));
+    assert_eq!(results(initiator, 0).expect_good()[4..7], [0x02, 0, 2]);
+    let details = results(initiator, 4).expect_good();
+    assert_eq!((details[56], be_uint(&details[58..60])), (0x02, sense.len() as u64));
     assert_eq!(details[60..], sense);
 }
 
 /// SPC-4 5.17.7.4 c and e, and SPC-6 4.4.2.7.
 #[test]
 fn a_copy_that_wrote_nothing_has_no_residual_and_forwards_the_destinations_sense() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
     // SWP.
-    host.set_control(4, 0x08);
-    let sense = host.execute(copy(host, &[[0, 8, 1]])).check(0xa, 0x0d, 0x01);
+    initiator.set_control_bits(4, 0x08);
+    let sense = initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_sense(0xa, 0x0d, 0x01);
     // The destination has no CSCD descriptor, so the pointer names its ID in the segment.
     assert_eq!((sense[0], sense[8], &sense[15..18]), (0x70, 0, &[0x80, 0, 48 + 6][..]));
     assert_eq!(sense[sense[9].into()..][..4], [0x02, 0x70, 0, 0x7]);
     // D_SENSE.
-    host.set_control(2, 0x04);
-    let sense = host.execute(copy(host, &[[0, 8, 1]])).check(0xa, 0x0d, 0x01);
+    initiator.set_control_bits(2, 0x04);
+    let sense = initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_sense(0xa, 0x0d, 0x01);
     let descriptors =
         "01 0a 0000 0000000000000000  02 06 0000 800036 00  0c 0a 02 02 72072702 00000000";
     assert_eq!(sense[8..], hex(descriptors));
-    assert!(sense.len() <= vpd_page(host, 0x86)[13].into());
+    assert!(sense.len() <= vpd_page(initiator, 0x86)[13].into());
 }
 
 /// SPC-4 5.17.7.4 c, and 6.24.
 #[test]
 fn a_backward_copy_that_fails_counts_none_of_its_blocks_as_done() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    rig.spoil(10, 1);
-    let sense = host.execute(copy(host, &[[0, 100, 6000]])).check(0xa, 0x0d, 0x01);
-    assert_eq!((sense[0], number(&sense[3..7])), (0xf0, 6000));
-    assert_eq!(results(host, 0).good()[4..], hex("02 0001 00 00000000"));
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    fixture.add_unrecoverable_blocks(10, 1);
+    let sense = initiator.execute(copy(initiator, &[[0, 100, 6000]])).expect_sense(0xa, 0x0d, 0x01);
+    assert_eq!((sense[0], be_uint(&sense[3..7])), (0xf0, 6000));
+    assert_eq!(results(initiator, 0).expect_good()[4..], hex("02 0001 00 00000000"));
 }
 
 /// SPC-4 6.23 and 6.25.
 #[test]
 fn the_status_and_the_details_are_each_discarded_by_their_own_rules() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
     let details =
-        |len: usize| host.receive(&hex(&format!("84 04 01 00000000000000 {len:08x}")), len);
+        |len: usize| initiator.receive(&hex(&format!("84 04 01 00000000000000 {len:08x}")), len);
     let fail = |usage: u8| {
-        let (cdb, mut list) = list(host, &[[0, 8, 1], [0, BLOCKS.into(), 1]]);
+        let (cdb, mut list) = list(initiator, &[[0, 8, 1], [0, BLOCKS.into(), 1]]);
         list[1] = usage << 3;
-        host.send(&cdb, &list).check(0xa, 0x00, 0x00)
+        initiator.send(&cdb, &list).expect_sense(0xa, 0x00, 0x00)
     };
     let sense = fail(0b00);
-    results(host, 0).good();
-    results(host, 0).check(0x5, 0x24, 0x00);
-    details(8).good();
-    assert_eq!(details(256).good()[60..], sense);
-    details(256).check(0x5, 0x24, 0x00);
+    results(initiator, 0).expect_good();
+    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    details(8).expect_good();
+    assert_eq!(details(256).expect_good()[60..], sense);
+    details(256).expect_sense(0x5, 0x24, 0x00);
 
     fail(0b00);
-    details(0).good();
-    assert_eq!(details(256).good(), [0; 4]);
-    assert_eq!(results(host, 0).good()[4], 0x02);
+    details(0).expect_good();
+    assert_eq!(details(256).expect_good(), [0; 4]);
+    assert_eq!(results(initiator, 0).expect_good()[4], 0x02);
 
     let sense = fail(0b10);
-    assert_eq!(details(256).good()[60..], sense);
+    assert_eq!(details(256).expect_good()[60..], sense);
 }
 
 #[test]
 fn a_copy_does_not_give_a_bad_block_a_good_guard() {
     for base in ["standard", "ssd400s"] {
-        let rig = crate::profiles::drive(base, "protection = 1\ncommands.extended-copy = true");
-        let host = rig.host(0, Port::A);
+        let fixture = crate::profiles::drive(base, "protection = 1\ncommands.extended-copy = true");
+        let initiator = fixture.initiator(0, Port::A);
         let record = [vec![1; 512], hex("0000 1234 00000005")].concat();
-        host.send(&block10(0x2a, 0x60, 5, 1), &record).good();
-        host.execute(copy(host, &[[5, 9, 1]])).check(0xa, 0x0d, 0x01);
+        initiator.send(&block10(0x2a, 0x60, 5, 1), &record).expect_good();
+        initiator.execute(copy(initiator, &[[5, 9, 1]])).expect_sense(0xa, 0x0d, 0x01);
     }
 }
 
@@ -145,41 +150,42 @@ fn any_designator_of_page_83h_names_the_drive() {
     let designators =
         ["01 03 00 10 60014050000000010000000000000002", "02 01 00 0a 41434d4520202020 3432"];
     let page = format!("vpd.83 = '00830022 {}'", designators.join(" "));
-    let rig = crate::profiles::drive("standard", &page);
-    let host = rig.host(0, Port::A);
+    let fixture = crate::profiles::drive("standard", &page);
+    let initiator = fixture.initiator(0, Port::A);
     for (byte, designator) in (1..).zip(designators.map(hex)) {
-        host.write(0, &[byte; 512]).good();
+        initiator.write(0, &[byte; 512]).expect_good();
         let (cdb, mut list) = extended_copy(1, &[(0, 512)], &[[0, 0, 0, 8, 1]]);
         list[20..20 + designator.len()].copy_from_slice(&designator);
-        host.send(&cdb, &list).good();
-        assert_eq!(host.byte_at(8), byte);
+        initiator.send(&cdb, &list).expect_good();
+        assert_eq!(initiator.byte_at(8), byte);
         list[19 + designator.len()] ^= 1;
-        host.send(&cdb, &list).check(0xa, 0x0d, 0x02);
+        initiator.send(&cdb, &list).expect_sense(0xa, 0x0d, 0x02);
     }
 }
 
 #[test]
 fn a_copy_that_is_refused_does_not_inherit_the_result_of_an_earlier_one() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let (cdb, mut malformed) = list(host, &[[0, 8, 1]]);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let (cdb, mut malformed) = list(initiator, &[[0, 8, 1]]);
     malformed[16] = 0xe0;
-    host.execute(copy(host, &[[0, 8, 1]])).good();
-    host.send(&cdb, &malformed).check(0x5, 0x26, 0x07);
-    results(host, 0).check(0x5, 0x24, 0x00);
-    host.execute(copy(host, &[[0, 8, 1]])).good();
-    let sense = host.execute(copy(host, &[[0, BLOCKS.into(), 1]])).check(0xa, 0x00, 0x00);
-    results(host, 0).check(0x5, 0x24, 0x00);
-    assert_eq!(results(host, 4).good()[60..], sense);
+    initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_good();
+    initiator.send(&cdb, &malformed).expect_sense(0x5, 0x26, 0x07);
+    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_good();
+    let sense =
+        initiator.execute(copy(initiator, &[[0, BLOCKS.into(), 1]])).expect_sense(0xa, 0x00, 0x00);
+    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    assert_eq!(results(initiator, 4).expect_good()[60..], sense);
 }
 
 /// SPC-4 5.17.7.3.
 #[test]
 fn a_malformed_list_copies_nothing() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(0, &[1; 512]).good();
-    let (cdb, valid) = list(host, &[[0, 8, 1], [0, 9, 1]]);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &[1; 512]).expect_good();
+    let (cdb, valid) = list(initiator, &[[0, 8, 1], [0, 9, 1]]);
     // The header is at 0, the CSCD descriptor at 16, and the second segment at 76.
     for (at, byte, wanted) in [
         (1, 0x08, (0x5, 0x26, 0x00)),
@@ -194,18 +200,18 @@ fn a_malformed_list_copies_nothing() {
     ] {
         let mut list = valid.clone();
         list[at] = byte;
-        assert_eq!(host.send(&cdb, &list).sense_code(), Some(wanted), "byte {at}");
+        assert_eq!(initiator.send(&cdb, &list).sense_code(), Some(wanted), "byte {at}");
     }
-    assert_eq!(host.byte_at(8), 0);
-    host.command(&hex("83")).good();
+    assert_eq!(initiator.byte_at(8), 0);
+    initiator.command(&hex("83")).expect_good();
 }
 
 /// SPC-4 5.17.7.4. An initiator may resume at the segment that the sense data names.
 #[test]
 fn a_bad_segment_is_pointed_at_once_the_segments_before_it_are_copied() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let name = number(&vpd_page(host, 0x83)[8..16]);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let name = be_uint(&vpd_page(initiator, 0x83)[8..16]);
     let segments = [[0xffff, 0, 0xffff, 8, 1], [0, 0, 0xffff, u64::from(BLOCKS) - 1, 1]];
     let (cdb, valid) = extended_copy(1, &[(name, 512)], &segments);
     for (data, (at, byte, (asc, ascq), pointer)) in (1..).zip([
@@ -216,27 +222,27 @@ fn a_bad_segment_is_pointed_at_once_the_segments_before_it_are_copied() {
         (81, 1, (0x08, 0x04), 80),
         (87, 2, (0x00, 0x00), 96),
     ]) {
-        host.write(0, &[data; 512]).good();
+        initiator.write(0, &[data; 512]).expect_good();
         let mut list = valid.clone();
         list[at] = byte;
-        let sense = host.send(&cdb, &list).check(0xa, asc, ascq);
-        assert_eq!((sense[0], number(&sense[8..12]), host.byte_at(8)), (0x70, 1, data));
+        let sense = initiator.send(&cdb, &list).expect_sense(0xa, asc, ascq);
+        assert_eq!((sense[0], be_uint(&sense[8..12]), initiator.byte_at(8)), (0x70, 1, data));
         assert_eq!(sense[15..18], [0x80, 0, pointer]);
-        assert_eq!(results(host, 4).good()[60..], sense);
+        assert_eq!(results(initiator, 4).expect_good()[60..], sense);
     }
 }
 
 #[test]
 fn the_limits_are_those_that_it_reports() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let parameters = results(host, 3).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let parameters = results(initiator, 3).expect_good();
     assert_eq!(
         (&parameters[43..], &parameters[8..16]),
-        (&[2, 0x02, 0xe4][..], &vpd_page(host, 0x8f)[28..36])
+        (&[2, 0x02, 0xe4][..], &vpd_page(initiator, 0x8f)[28..36])
     );
     let [cscds, segments] =
-        [8, 10].map(|at| usize::try_from(number(&parameters[at..at + 2])).unwrap());
+        [8, 10].map(|at| usize::try_from(be_uint(&parameters[at..at + 2])).unwrap());
     for (cscds, segments, code) in [
         (cscds, segments, None),
         (cscds + 1, 1, Some((0x5, 0x26, 0x06))),
@@ -245,26 +251,28 @@ fn the_limits_are_those_that_it_reports() {
     ] {
         let (cdb, list) =
             extended_copy(1, &vec![(0, 512); cscds], &vec![[0xffff, 0, 0xffff, 1, 1]; segments]);
-        assert_eq!(host.send(&cdb, &list).sense_code(), code);
+        assert_eq!(initiator.send(&cdb, &list).sense_code(), code);
     }
 }
 
 #[test]
 fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
-    let rig =
-        standard_with(|_, options| (options.simulated_clock, options.drive_timing) = (false, true));
-    rig.advance(MINUTE);
-    let host = rig.host(0, Port::A);
-    host.write(0, &pattern(1, 4 << 20)).good();
+    let fixture = standard_with_options(|_, options| {
+        (options.simulated_clock, options.drive_timing) = (false, true)
+    });
+    fixture.advance(MINUTE);
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &random_bytes(1, 4 << 20)).expect_good();
     // With the drive's timing these 2 GiB take many seconds.
-    let written = || host.log_counters(0x02)[5];
-    let (before, copying) = (written(), host.submit(copy(host, &[[0, 1, 65_535]; 64]).tag(1)));
+    let written = || initiator.log_counters(0x02)[5];
+    let (before, copying) =
+        (written(), initiator.submit(copy(initiator, &[[0, 1, 65_535]; 64]).tag(1)));
     while written() == before {}
-    assert_eq!(results(host, 0).good()[4], 0x00);
-    results(host, 4).check(0x5, 0x24, 0x00);
-    host.execute(copy(host, &[])).check(0x5, 0x00, 0x16);
-    rig.drive.create_snapshot("meanwhile").unwrap();
-    host.complete(Function::AbortTask(1));
+    assert_eq!(results(initiator, 0).expect_good()[4], 0x00);
+    results(initiator, 4).expect_sense(0x5, 0x24, 0x00);
+    initiator.execute(copy(initiator, &[])).expect_sense(0x5, 0x00, 0x16);
+    fixture.drive.create_snapshot("meanwhile").unwrap();
+    initiator.expect_tmf_complete(Function::AbortTask(1));
     let after = written();
     assert_eq!(copying.wait().outcome, Outcome::Aborted);
     assert_eq!(written(), after);
@@ -273,9 +281,9 @@ fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
 /// The default QUEUE ALGORITHM MODIFIER promises restricted reordering (SPC-4 7.5.8).
 #[test]
 fn a_copy_keeps_its_place_among_the_commands_of_its_nexus_that_touch_its_blocks() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let block_8_to_16 = || copy(host, &[[8, 16, 1]]);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let block_8_to_16 = || copy(initiator, &[[8, 16, 1]]);
     let other_copy = |from, to| {
         let (cdb, list) = extended_copy(2, &[], &[[0xffff, from, 0xffff, to, 1]]);
         Command::new(&cdb).data_out(list)
@@ -292,24 +300,25 @@ fn a_copy_keeps_its_place_among_the_commands_of_its_nexus_that_touch_its_blocks(
     ];
     for (other, collides) in cases {
         for (first, second) in [(block_8_to_16(), other.clone()), (other, block_8_to_16())] {
-            let held = host.hold(first);
-            let second = host.submit(second);
+            let held = initiator.submit_held(first);
+            let second = initiator.submit(second);
             assert_eq!(second.is_done(), !collides);
-            held.release().good();
-            second.wait().good();
+            held.release().expect_good();
+            second.wait().expect_good();
         }
     }
 }
 
 #[test]
 fn a_write_does_not_pass_a_copy_that_is_running() {
-    let rig =
-        standard_with(|_, options| (options.simulated_clock, options.drive_timing) = (false, true));
-    rig.advance(MINUTE);
-    let host = rig.host(0, Port::A);
-    let copying = host.submit(copy(host, &[[0, 65_536, 20_000]]));
-    let writing = host.submit(write(65_536 + 19_999, 7));
-    writing.wait().good();
-    copying.wait().good();
-    assert_eq!(host.read(65_536 + 19_999, 1).good(), [7; 512]);
+    let fixture = standard_with_options(|_, options| {
+        (options.simulated_clock, options.drive_timing) = (false, true)
+    });
+    fixture.advance(MINUTE);
+    let initiator = fixture.initiator(0, Port::A);
+    let copying = initiator.submit(copy(initiator, &[[0, 65_536, 20_000]]));
+    let writing = initiator.submit(write(65_536 + 19_999, 7));
+    writing.wait().expect_good();
+    copying.wait().expect_good();
+    assert_eq!(initiator.read(65_536 + 19_999, 1).expect_good(), [7; 512]);
 }

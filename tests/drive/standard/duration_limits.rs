@@ -2,19 +2,22 @@
 
 use sassd::{Attribute, Command, Port, Protection};
 
-use super::standard_with;
+use super::standard_with_options;
 use crate::cdb::{block16, hex};
-use crate::rig::{Expect, Host, Rig};
-use crate::states::bench::*;
+use crate::fixture::{DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 const READS: u8 = 7;
 const WRITES: u8 = 8;
 
 /// Sets a descriptor, counted from one, to these bytes.
-fn describe(host: Host, subpage: u8, index: u8, descriptor: &str) {
+fn describe(initiator: Initiator, subpage: u8, index: u8, descriptor: &str) {
     let (at, bytes) = (8 + 32 * usize::from(index - 1), hex(descriptor));
-    host.select(0x0a, subpage, false, |page| page[at..at + bytes.len()].copy_from_slice(&bytes))
-        .good();
+    initiator
+        .edit_mode_page(0x0a, subpage, false, |page| {
+            page[at..at + bytes.len()].copy_from_slice(&bytes)
+        })
+        .expect_good();
 }
 
 /// READ (16) or WRITE (16) of block 0, with these DLD bits.
@@ -30,9 +33,9 @@ fn limited(subpage: u8, index: u8) -> Command {
 
 #[test]
 fn the_long_reads_and_writes_report_their_pages() {
-    let rig = standard_with(|create, _| create.protection = Protection::Type2);
-    let host = rig.host(0, Port::A);
-    let all = host.receive(&hex("a3 0c 00 00 0000 00001000"), 0x1000).good();
+    let fixture = standard_with_options(|create, _| create.protection = Protection::Type2);
+    let initiator = fixture.initiator(0, Port::A);
+    let all = initiator.receive(&hex("a3 0c 00 00 0000 00001000"), 0x1000).expect_good();
     let with_limits = all[4..].chunks(8).filter(|row| row[5] & 0x4c != 0);
     assert_eq!(
         Vec::from_iter(with_limits.map(|row| (row[0], row[3], row[5] & 0x4c))),
@@ -40,14 +43,17 @@ fn the_long_reads_and_writes_report_their_pages() {
     );
     for (opcode, header) in [("88", [1, 0x0b]), ("8a", [1, 0x13]), ("28", [0, 0x03])] {
         assert_eq!(
-            host.receive(&hex(&format!("a3 0c 01 {opcode} 0000 00000002")), 2).good(),
+            initiator.receive(&hex(&format!("a3 0c 01 {opcode} 0000 00000002")), 2).expect_good(),
             header
         );
     }
 
-    describe(host, READS, 5, "0a 00 0001 0000 f0");
+    describe(initiator, READS, 5, "0a 00 0001 0000 f0");
     let long = hex(&format!("7f 00 00000000 00 18 0009 00 05 {} 00000001", "00".repeat(16)));
-    host.delay(Command::new(&long).data_in(512), SECOND).wait().check(0xb, 0x2e, 0x01);
+    initiator
+        .submit_delayed(Command::new(&long).data_in(512), SECOND)
+        .wait()
+        .expect_sense(0xb, 0x2e, 0x01);
 }
 
 #[test]
@@ -59,18 +65,18 @@ fn a_command_ends_when_the_limit_of_its_own_descriptor_runs_out() {
         ("0e 00 0000 0000 00 00 0000 0002 0000 0f", SECOND, 0x02),
     ] {
         for (subpage, other, index) in [(READS, WRITES, 1), (WRITES, READS, 6)] {
-            let rig = Rig::standard();
-            let host = rig.host(0, Port::A);
-            describe(host, subpage, index, descriptor);
-            let slow = host.delay(limited(subpage, index), MINUTE);
-            rig.advance(time - MILLISECOND);
+            let fixture = DriveFixture::standard();
+            let initiator = fixture.initiator(0, Port::A);
+            describe(initiator, subpage, index, descriptor);
+            let slow = initiator.submit_delayed(limited(subpage, index), MINUTE);
+            fixture.advance(time - MILLISECOND);
             assert!(!slow.is_done());
-            rig.advance(MILLISECOND);
-            slow.ended().check(0xb, 0x2e, qualifier);
-            assert_eq!(host.byte_at(0), 0);
-            host.at_once(limited(subpage, index)).good();
+            fixture.advance(MILLISECOND);
+            slow.expect_done().expect_sense(0xb, 0x2e, qualifier);
+            assert_eq!(initiator.byte_at(0), 0);
+            initiator.execute_immediate(limited(subpage, index)).expect_good();
             for unlimited in [limited(subpage, 0), limited(subpage, 7), limited(other, index)] {
-                host.delay(unlimited, MINUTE).wait().good();
+                initiator.submit_delayed(unlimited, MINUTE).wait().expect_good();
             }
         }
     }
@@ -78,31 +84,33 @@ fn a_command_ends_when_the_limit_of_its_own_descriptor_runs_out() {
 
 #[test]
 fn waiting_for_another_command_is_inactive_time_only() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    describe(host, READS, 1, "0a 00 0001 0000 f0");
-    describe(host, READS, 2, "0a 00 0000 0001 0f");
-    let older = host.hold(read(9).attribute(Attribute::Ordered));
-    let [inactive, active] = [1, 2].map(|index| host.submit(limited(READS, index)));
-    rig.advance(SECOND);
-    inactive.ended().check(0xb, 0x2e, 0x01);
-    older.release().good();
-    active.ended().good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    describe(initiator, READS, 1, "0a 00 0001 0000 f0");
+    describe(initiator, READS, 2, "0a 00 0000 0001 0f");
+    let older = initiator.submit_held(read(9).attribute(Attribute::Ordered));
+    let [inactive, active] = [1, 2].map(|index| initiator.submit(limited(READS, index)));
+    fixture.advance(SECOND);
+    inactive.expect_done().expect_sense(0xb, 0x2e, 0x01);
+    older.release().expect_good();
+    active.expect_done().expect_good();
 }
 
 #[test]
 fn policy_dh_gives_good_with_sense_data_and_policy_0h_lets_the_command_go_on() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    describe(host, READS, 1, "0a 00 0001 0000 d0");
-    describe(host, READS, 2, "0a 00 0001 0001 00");
-    let response = host.delay(limited(READS, 1), SECOND).wait();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    describe(initiator, READS, 1, "0a 00 0001 0000 d0");
+    describe(initiator, READS, 2, "0a 00 0001 0001 00");
+    let response = initiator.submit_delayed(limited(READS, 1), SECOND).wait();
     assert_eq!(
         (response.is_good(), response.sense_code(), response.residual),
         (true, Some((0xf, 0x55, 0x0a)), 512)
     );
-    assert_eq!(host.delay(limited(READS, 2), SECOND).wait().good(), [0; 512]);
+    assert_eq!(initiator.submit_delayed(limited(READS, 2), SECOND).wait().expect_good(), [0; 512]);
     for (byte, reserved) in [(8, 0x01), (14, 0x10), (14, 0x01), (22, 0x03)] {
-        host.select(0x0a, READS, false, |page| page[byte] = reserved).check(0x5, 0x26, 0x00);
+        initiator
+            .edit_mode_page(0x0a, READS, false, |page| page[byte] = reserved)
+            .expect_sense(0x5, 0x26, 0x00);
     }
 }

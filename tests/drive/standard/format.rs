@@ -2,19 +2,19 @@
 
 use sassd::{Port, Protection, Response};
 
-use super::standard_with;
+use super::standard_with_options;
 use crate::cdb::{block10, hex};
-use crate::rig::{BLOCKS, Expect, Host, Rig};
+use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 
 const FMTDATA: u8 = 0x10;
 const CMPLST: u8 = 0x08;
 
-fn format(host: Host, flags: u8, list: &str) -> Response {
-    host.send(&[0x04, FMTDATA | flags, 0, 0, 0, 0], &hex(list))
+fn format(initiator: Initiator, flags: u8, list: &str) -> Response {
+    initiator.send(&[0x04, FMTDATA | flags, 0, 0, 0, 0], &hex(list))
 }
 
-fn grown_list(host: Host) -> Vec<u8> {
-    host.receive(&hex("37 00 0d 00000000 1000"), 0x1000).good().split_off(4)
+fn grown_list(initiator: Initiator) -> Vec<u8> {
+    initiator.receive(&hex("37 00 0d 00000000 1000"), 0x1000).expect_good().split_off(4)
 }
 
 #[test]
@@ -26,13 +26,13 @@ fn every_block_has_the_pattern_and_where_the_modifier_says_its_address() {
         ("80 01 0003 010203", repeated, Some(8)),
         ("40 00 0000", &[0; 512][..], Some(1)),
     ] {
-        let rig = standard_with(|create, _| create.large_physical_blocks = true);
-        format(rig.host(0, Port::A), 0, &format!("00 88 0000 {descriptor}")).good();
-        rig.drive.create_snapshot("formatted").unwrap();
+        let fixture = standard_with_options(|create, _| create.large_physical_blocks = true);
+        format(fixture.initiator(0, Port::A), 0, &format!("00 88 0000 {descriptor}")).expect_good();
+        fixture.drive.create_snapshot("formatted").unwrap();
         // The other blocks of its page must not change.
-        rig.host(0, Port::A).write(BLOCKS - 10, &[9; 512]).good();
-        let rig = rig.restart();
-        let read = rig.host(0, Port::A).read(BLOCKS - 9, 9).good();
+        fixture.initiator(0, Port::A).write(BLOCKS - 10, &[9; 512]).expect_good();
+        let fixture = fixture.restart();
+        let read = fixture.initiator(0, Port::A).read(BLOCKS - 9, 9).expect_good();
         for (lba, block) in (BLOCKS - 9..).zip(read.chunks(512)) {
             let start = if every.is_some_and(|it| lba % it == 0) {
                 &lba.to_be_bytes()
@@ -41,49 +41,49 @@ fn every_block_has_the_pattern_and_where_the_modifier_says_its_address() {
             };
             assert_eq!(block, [start, &pattern[4..]].concat(), "{descriptor}");
         }
-        assert!(rig.bytes_on_disk() < 1 << 20);
+        assert!(fixture.bytes_on_disk() < 1 << 20);
     }
 }
 
 #[test]
 fn a_pattern_has_protection_information_of_ones_and_lasts_until_the_next_format() {
-    let rig = standard_with(|create, _| create.protection = Protection::Type1);
-    let host = rig.host(0, Port::A);
-    format(host, 0x80, "00 88 0000 40 01 0001 aa").good();
+    let fixture = standard_with_options(|create, _| create.protection = Protection::Type1);
+    let initiator = fixture.initiator(0, Port::A);
+    format(initiator, 0x80, "00 88 0000 40 01 0001 aa").expect_good();
     let wanted = [&hex("00000007")[..], &[0xaa; 508], &[0xff; 8]].concat();
-    assert_eq!(host.receive(&block10(0x28, 0x20, 7, 1), 520).good(), wanted);
-    host.command(&hex("04")).good();
-    assert_eq!(host.byte_at(7), 0);
+    assert_eq!(initiator.receive(&block10(0x28, 0x20, 7, 1), 520).expect_good(), wanted);
+    initiator.command(&hex("04")).expect_good();
+    assert_eq!(initiator.byte_at(7), 0);
 }
 
 #[test]
 fn a_defect_list_joins_the_grown_list_or_with_cmplst_replaces_it() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    format(host, 0b000, "00 00 0008 00001000 00002000").good();
-    format(host, 0b011, "00 00 0008 0000000000003000").good();
-    assert_eq!((host.grown_defect_count(), host.log_counters(0x08)[2]), (3, 1));
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    format(initiator, 0b000, "00 00 0008 00001000 00002000").expect_good();
+    format(initiator, 0b011, "00 00 0008 0000000000003000").expect_good();
+    assert_eq!((initiator.grown_defect_count(), initiator.log_counters(0x08)[2]), (3, 1));
 
     // What READ DEFECT DATA gives can be sent back, after a long header and a pattern too.
-    let two = grown_list(host).split_off(8);
+    let two = grown_list(initiator).split_off(8);
     format(
-        host,
+        initiator,
         0x20 | CMPLST | 0b101,
         &format!("00 88 0000 00000010 00 01 0001 aa {}", ::hex::encode(&two)),
     )
-    .good();
-    let rig = rig.restart();
-    let host = rig.host(0, Port::A);
-    assert_eq!((grown_list(host), host.byte_at(0)), (two, 0xaa));
-    format(host, CMPLST, "00 00 0000").good();
-    assert_eq!(host.grown_defect_count(), 0);
+    .expect_good();
+    let fixture = fixture.restart();
+    let initiator = fixture.initiator(0, Port::A);
+    assert_eq!((grown_list(initiator), initiator.byte_at(0)), (two, 0xaa));
+    format(initiator, CMPLST, "00 00 0000").expect_good();
+    assert_eq!(initiator.grown_defect_count(), 0);
 }
 
 #[test]
 fn a_bad_pattern_or_defect_list_formats_nothing() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(0, &[1; 512]).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &[1; 512]).expect_good();
     for (flags, list, pointer) in [
         (0, "00 88 0000 c0 01 0001 aa", 4),
         (0, "00 88 0000 01 01 0001 aa", 4),
@@ -95,9 +95,14 @@ fn a_bad_pattern_or_defect_list_formats_nothing() {
         (0, "00 00 0008 00000000 00020000", 8),
         (0b101, "00 00 0008 000000ff 00000000", 4),
     ] {
-        assert_eq!(format(host, flags, list).check(0x5, 0x26, 0x00)[17], pointer, "{list}");
+        assert_eq!(
+            format(initiator, flags, list).expect_sense(0x5, 0x26, 0x00)[17],
+            pointer,
+            "{list}"
+        );
     }
-    format(host, 0b001, "00 00 0000").check(0x5, 0x24, 0x00);
-    format(host, 0, &format!("00 00 0400 {}", "00".repeat(0x400))).check(0x4, 0x32, 0x00);
-    assert_eq!((host.byte_at(0), host.grown_defect_count()), (1, 0));
+    format(initiator, 0b001, "00 00 0000").expect_sense(0x5, 0x24, 0x00);
+    format(initiator, 0, &format!("00 00 0400 {}", "00".repeat(0x400)))
+        .expect_sense(0x4, 0x32, 0x00);
+    assert_eq!((initiator.byte_at(0), initiator.grown_defect_count()), (1, 0));
 }

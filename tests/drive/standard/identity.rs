@@ -4,12 +4,15 @@ use sassd::{Drive, Port, Protection};
 
 use super::vpd_page;
 use crate::cdb::hex;
-use crate::rig::{Expect, Rig};
-use crate::states::bench::*;
+use crate::fixture::{DriveFixture, Expect};
+use crate::states::helpers::*;
 
 #[test]
 fn inquiry_claims_the_standards_under_a_name_of_its_own() {
-    let data = Rig::standard().path(0, Port::B).receive(&[0x12, 0, 0, 0, 96, 0], 96).good();
+    let data = DriveFixture::standard()
+        .initiator_with_attentions(0, Port::B)
+        .receive(&[0x12, 0, 0, 0, 96, 0], 96)
+        .expect_good();
     assert_eq!(&data[8..32], b"SASSD   STANDARD-400    ");
     // SPC-4; NORMACA and HISUP; both kinds of ALUA, 3PC and PROTECT; MULTIP; CMDQUE.
     assert_eq!([data[2], data[3], data[5], data[6] & 0x10, data[7]], [0x06, 0x32, 0x39, 0x10, 2]);
@@ -19,47 +22,52 @@ fn inquiry_claims_the_standards_under_a_name_of_its_own() {
 
 #[test]
 fn the_vital_data_has_no_vendor_pages_and_every_attribute() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    assert_eq!(vpd_page(host, 0x00)[4..], hex("00 80 83 86 87 88 8a 8f 90 b0 b1 b2 b7"));
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    assert_eq!(vpd_page(initiator, 0x00)[4..], hex("00 80 83 86 87 88 8a 8f 90 b0 b1 b2 b7"));
     // GROUP_SUP, HEADSUP, ORDSUP and SIMPSUP.
-    assert_eq!(vpd_page(host, 0x86)[5], 0x17);
+    assert_eq!(vpd_page(initiator, 0x86)[5], 0x17);
 }
 
 #[test]
 fn report_luns_answers_for_a_missing_unit_and_in_little_room() {
-    let rig = Rig::standard();
+    let fixture = DriveFixture::standard();
     let command = sassd::Command::new(&hex("a0 00 00 000000 00000004 00 00")).data_in(4).lun(5);
-    assert_eq!(rig.path(0, Port::A).execute(command).good(), [0, 0, 0, 8]);
+    assert_eq!(
+        fixture.initiator_with_attentions(0, Port::A).execute(command).expect_good(),
+        [0, 0, 0, 8]
+    );
 }
 
 #[test]
 fn mode_select_tells_others_only_of_a_change() {
-    let rig = Rig::standard();
-    let [a, b, _] = three_hosts(&rig);
-    a.select(0x08, 0, false, |_| ()).good();
-    assert_eq!(b.attentions(), []);
-    a.select(0x08, 0, false, |page| page[2] |= 0x04).good();
-    assert_eq!(b.attentions(), [(0x2a, 0x01)]);
+    let fixture = DriveFixture::standard();
+    let [a, b, _] = three_initiators(&fixture);
+    a.edit_mode_page(0x08, 0, false, |_| ()).expect_good();
+    assert_eq!(b.take_attentions(), []);
+    a.edit_mode_page(0x08, 0, false, |page| page[2] |= 0x04).expect_good();
+    assert_eq!(b.take_attentions(), [(0x2a, 0x01)]);
 }
 
 #[test]
 fn the_ssd400s_has_none_of_the_additions() {
-    let rig = Rig::new();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator(0, Port::A);
     for cdb in ["42", "48 02", "89", "8b", "90", "9f 11"] {
-        host.command(&hex(cdb)).check(0x5, 0x20, 0x00);
+        initiator.command(&hex(cdb)).expect_sense(0x5, 0x20, 0x00);
     }
     let service_actions = ["9e 11", "9e 12", "a3 0a", "a4 0a", "a3 0f", "a4 0f"];
     let fields = ["03 01", "41 08", "5a 10 3f", "12 01 b2", "4d 00 48", "3b 0e", "3b 0f"];
     for cdb in service_actions.into_iter().chain(fields) {
-        host.command(&hex(cdb)).check(0x5, 0x24, 0x00);
+        initiator.command(&hex(cdb)).expect_sense(0x5, 0x24, 0x00);
     }
     // D_SENSE, TMF_ONLY, SWP, the interlock and TAS.
     for (byte, bit) in [(2, 0x04), (2, 0x10), (4, 0x08), (4, 0x20), (5, 0x40)] {
-        host.select(0x0a, 0, false, |page| page[byte] |= bit).check(0x5, 0x26, 0x00);
+        initiator
+            .edit_mode_page(0x0a, 0, false, |page| page[byte] |= bit)
+            .expect_sense(0x5, 0x26, 0x00);
     }
-    assert!(rig.drive.alua(Port::A, sassd::AccessState::Standby).is_err());
+    assert!(fixture.drive.alua(Port::A, sassd::AccessState::Standby).is_err());
 }
 
 #[test]
@@ -79,23 +87,27 @@ fn the_ssd400s_has_none_of_the_new_formats() {
 
 #[test]
 fn mode_sense_6_refuses_more_than_its_header_can_count() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.receive(&hex("1a 00 3f ff ff 00"), 255).check(0x5, 0x24, 0x00);
-    let fitting = host.receive(&hex("1a 00 3f 00 ff 00"), 255).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.receive(&hex("1a 00 3f ff ff 00"), 255).expect_sense(0x5, 0x24, 0x00);
+    let fitting = initiator.receive(&hex("1a 00 3f 00 ff 00"), 255).expect_good();
     assert_eq!(usize::from(fitting[0]) + 1, fitting.len());
 }
 
 /// SPC-6 4.2.4.
 #[test]
 fn an_xcdb_stands_for_its_cdb_if_its_descriptor_is_not_reserved() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.send(&hex("7e 00 000e  2a 00 00000005 00 0001 00  40 000000"), &[7; 512]).good();
-    assert_eq!(host.byte_at(5), 7);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator
+        .send(&hex("7e 00 000e  2a 00 00000005 00 0001 00  40 000000"), &[7; 512])
+        .expect_good();
+    assert_eq!(initiator.byte_at(5), 7);
     // The field pointer counts from the start of the XCDB.
     assert_eq!(
-        host.command(&hex("7e 00 000a  00 00 01 00 00 00  40 000000")).check(0x5, 0x24, 0x00)[17],
+        initiator
+            .command(&hex("7e 00 000a  00 00 01 00 00 00  40 000000"))
+            .expect_sense(0x5, 0x24, 0x00)[17],
         6
     );
     for bad in [
@@ -104,47 +116,58 @@ fn an_xcdb_stands_for_its_cdb_if_its_descriptor_is_not_reserved() {
         "7e 00 00ff 7e",
         "7e 00 00ff 7f",
     ] {
-        host.command(&hex(bad)).check(0x5, 0x24, 0x08);
+        initiator.command(&hex(bad)).expect_sense(0x5, 0x24, 0x08);
     }
-    Rig::new().host(0, Port::A).command(&hex("7e 00 000a 000000000000 40")).check(0x5, 0x20, 0x00);
+    DriveFixture::new()
+        .initiator(0, Port::A)
+        .command(&hex("7e 00 000a 000000000000 40"))
+        .expect_sense(0x5, 0x20, 0x00);
 }
 
 /// SBC-4 6.5.7.
 #[test]
 fn the_groups_keep_their_hints_and_the_first_six_are_permanent_streams() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let page = host.mode_page(0x0a, 5);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let page = initiator.mode_page(0x0a, 5);
     assert_eq!((page.len(), &page[..4]), (1040, &[0xca, 0x05, 0x04, 0x0c][..]));
     assert_eq!(
         Vec::from_iter(page[16..].chunks(16).map(|group| group[0])),
         [&[0x44; 6][..], &[0x40; 58]].concat()
     );
-    assert_eq!(vpd_page(host, 0xb7)[5], 0x01);
-    let streams = host.receive(&hex("9e 16 0000 0004 00000000 00000100"), 256).good();
+    assert_eq!(vpd_page(initiator, 0xb7)[5], 0x01);
+    let streams = initiator.receive(&hex("9e 16 0000 0004 00000000 00000100"), 256).expect_good();
     assert_eq!(streams, hex("00000010 0000 0006  80 00 0004 04 000000  80 00 0005 05 000000"));
     // SBC-4 5.9.
-    let from =
-        |first: u16| host.receive(&hex(&format!("9e 16 0000 {first:04x} 00000000 00000100")), 256);
-    assert_eq!([0, 6].map(|first| from(first).good()[3]), [48, 0]);
-    from(7).check(0x5, 0x24, 0x00);
+    let from = |first: u16| {
+        initiator.receive(&hex(&format!("9e 16 0000 {first:04x} 00000000 00000100")), 256)
+    };
+    assert_eq!([0, 6].map(|first| from(first).expect_good()[3]), [48, 0]);
+    from(7).expect_sense(0x5, 0x24, 0x00);
 
     let hints = hex("00 000000 90 a5 5a");
-    host.select(0x0a, 5, true, |page| page[1024..1031].copy_from_slice(&hints)).good();
+    initiator
+        .edit_mode_page(0x0a, 5, true, |page| page[1024..1031].copy_from_slice(&hints))
+        .expect_good();
     // A reserved mode, and IC_ENABLE.
     for bits in [0x80, 0x41] {
-        host.select(0x0a, 5, false, |page| page[1024] = bits).check(0x5, 0x26, 0x00);
+        initiator
+            .edit_mode_page(0x0a, 5, false, |page| page[1024] = bits)
+            .expect_sense(0x5, 0x26, 0x00);
     }
     for group in [3, 63] {
-        host.send(&[0x2a, 0, 0, 0, 0, 0, group, 0, 1, 0], &[group; 512]).good();
-        assert_eq!(host.receive(&[0x28, 0, 0, 0, 0, 0, group, 0, 1, 0], 512).good(), [group; 512]);
+        initiator.send(&[0x2a, 0, 0, 0, 0, 0, group, 0, 1, 0], &[group; 512]).expect_good();
+        assert_eq!(
+            initiator.receive(&[0x28, 0, 0, 0, 0, 0, group, 0, 1, 0], 512).expect_good(),
+            [group; 512]
+        );
     }
-    assert_eq!(rig.restart().host(0, Port::A).mode_page(0x0a, 5)[1024..1031], hints);
+    assert_eq!(fixture.restart().initiator(0, Port::A).mode_page(0x0a, 5)[1024..1031], hints);
 }
 
 #[test]
 fn it_claims_spc_5_if_it_was_made_to() {
-    let rig = super::standard_with(|create, _| create.claims_spc5 = true).restart();
-    let data = rig.host(0, Port::A).receive(&hex("12 00 00 0060 00"), 96).good();
+    let fixture = super::standard_with_options(|create, _| create.claims_spc5 = true).restart();
+    let data = fixture.initiator(0, Port::A).receive(&hex("12 00 00 0060 00"), 96).expect_good();
     assert_eq!((data[2], &data[58..66]), (0x07, &hex("00a0 05c0 0600 0000")[..]));
 }

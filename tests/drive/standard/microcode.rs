@@ -2,8 +2,8 @@
 
 use sassd::{Function, Link, Port, Supply};
 
-use crate::rig::{Expect, Host, Rig};
-use crate::states::bench::*;
+use crate::fixture::{DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 const OLD: &str = "0100";
 const NEW: &str = "0200";
@@ -14,24 +14,24 @@ const ACTIVATE: u8 = 0x0f;
 const PO_ACT: u8 = 0x80;
 const HR_ACT: u8 = 0x40;
 
-type Event = fn(Host);
-const POWER_ON: Event = |host| host.drive.power(Supply::Cycle).unwrap();
-const HARD_RESET: Event = |host| host.drive.link(Port::B, None, Link::Reset).unwrap();
-const UNIT_RESET: Event = |host| host.complete(Function::LogicalUnitReset);
+type Event = fn(Initiator);
+const POWER_ON: Event = |initiator| initiator.drive.power(Supply::Cycle).unwrap();
+const HARD_RESET: Event = |initiator| initiator.drive.link(Port::B, None, Link::Reset).unwrap();
+const UNIT_RESET: Event = |initiator| initiator.expect_tmf_complete(Function::LogicalUnitReset);
 
 #[track_caller]
-fn download_in_parts(host: Host, mode: u8, revision: &str) {
+fn download_in_parts(initiator: Initiator, mode: u8, revision: &str) {
     for (offset, part) in (0..).step_by(3000).zip(microcode(revision, 8192).chunks(3000)) {
-        host.download(mode, offset, part).good();
+        initiator.write_buffer(mode, offset, part).expect_good();
     }
 }
 
 #[test]
 fn unsaved_microcode_runs_until_a_hard_reset() {
-    let rig = Rig::standard();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [a, b, _] = three_initiators(&fixture);
     download_in_parts(a, 0x06, NEW);
-    assert_eq!([a, b].map(|host| host.attentions()), [[CHANGED_WITHOUT_RESET]; 2]);
+    assert_eq!([a, b].map(|initiator| initiator.take_attentions()), [[CHANGED_WITHOUT_RESET]; 2]);
     UNIT_RESET(a);
     assert_eq!(a.running_revision(), NEW);
     HARD_RESET(a);
@@ -40,27 +40,30 @@ fn unsaved_microcode_runs_until_a_hard_reset() {
 
 #[test]
 fn saved_microcode_runs_at_once_and_for_good() {
-    let rig = Rig::standard();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [a, b, _] = three_initiators(&fixture);
     download_in_parts(a, 0x07, NEW);
-    assert_eq!((a.attentions(), b.attentions()), (vec![], vec![CHANGED]));
+    assert_eq!((a.take_attentions(), b.take_attentions()), (vec![], vec![CHANGED]));
     assert_eq!(a.running_revision(), NEW);
-    assert_eq!(rig.restart().path(0, Port::A).running_revision(), NEW);
+    assert_eq!(fixture.restart().initiator_with_attentions(0, Port::A).running_revision(), NEW);
 }
 
 #[test]
 fn deferred_microcode_waits_for_a_command_that_activates_it() {
     let commands: [&[u8]; 3] = [&[0x3b, ACTIVATE], &START, &FORMAT_UNIT];
     for cdb in commands {
-        let rig = Rig::standard();
-        let [a, b, _] = three_hosts(&rig);
+        let fixture = DriveFixture::standard();
+        let [a, b, _] = three_initiators(&fixture);
         download_in_parts(a, 0x0e, NEW);
-        assert_eq!((b.running_revision(), b.polled()), (OLD.into(), (0, 0x00, 0x24)));
-        b.command(cdb).good();
-        assert_eq!([a, b].map(|host| host.attentions()[0]), [CHANGED_WITHOUT_RESET; 2]);
-        assert_eq!((a.running_revision(), a.polled()), (NEW.into(), (0, 0, 0)));
-        a.download(ACTIVATE, 0, &[]).check(0x5, 0x2c, 0x00);
-        assert_eq!(rig.restart().path(0, Port::A).running_revision(), NEW);
+        assert_eq!((b.running_revision(), b.request_sense_code()), (OLD.into(), (0, 0x00, 0x24)));
+        b.command(cdb).expect_good();
+        assert_eq!(
+            [a, b].map(|initiator| initiator.take_attentions()[0]),
+            [CHANGED_WITHOUT_RESET; 2]
+        );
+        assert_eq!((a.running_revision(), a.request_sense_code()), (NEW.into(), (0, 0, 0)));
+        a.write_buffer(ACTIVATE, 0, &[]).expect_sense(0x5, 0x2c, 0x00);
+        assert_eq!(fixture.restart().initiator_with_attentions(0, Port::A).running_revision(), NEW);
     }
 }
 
@@ -75,25 +78,25 @@ fn the_mode_says_which_resets_activate_deferred_microcode() {
     ];
     for (mode, revisions) in cases {
         for (event, revision) in [POWER_ON, HARD_RESET, UNIT_RESET].into_iter().zip(revisions) {
-            let rig = Rig::standard();
-            let host = rig.host(0, Port::A);
-            download_in_parts(host, mode, NEW);
-            event(host);
-            assert_eq!(host.running_revision(), revision, "mode {mode:02x}h");
-            host.attentions();
-            assert_eq!(host.download(ACTIVATE, 0, &[]).is_good(), revision == OLD);
+            let fixture = DriveFixture::standard();
+            let initiator = fixture.initiator(0, Port::A);
+            download_in_parts(initiator, mode, NEW);
+            event(initiator);
+            assert_eq!(initiator.running_revision(), revision, "mode {mode:02x}h");
+            initiator.take_attentions();
+            assert_eq!(initiator.write_buffer(ACTIVATE, 0, &[]).is_good(), revision == OLD);
         }
     }
 }
 
 #[test]
 fn newer_saved_microcode_takes_the_place_of_deferred() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    download_in_parts(host, 0x0e, NEW);
-    download_in_parts(host, 0x07, "0300");
-    POWER_ON(host);
-    assert_eq!(host.running_revision(), "0300");
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    download_in_parts(initiator, 0x0e, NEW);
+    download_in_parts(initiator, 0x07, "0300");
+    POWER_ON(initiator);
+    assert_eq!(initiator.running_revision(), "0300");
 }
 
 #[test]
@@ -102,32 +105,32 @@ fn a_sequence_that_is_broken_starts_again_from_zero() {
     let (first, second) = container.split_at(4096);
     let breaks: [Event; 4] = [
         UNIT_RESET,
-        |host| host.complete(Function::NexusReset),
-        |host| drop(host.download(0x07, 8, &[0; 8]).check(0x5, 0x2c, 0x00)),
-        |host| drop(host.download(0x0e, 4096, &[0; 8]).check(0x5, 0x2c, 0x00)),
+        |initiator| initiator.expect_tmf_complete(Function::NexusReset),
+        |initiator| drop(initiator.write_buffer(0x07, 8, &[0; 8]).expect_sense(0x5, 0x2c, 0x00)),
+        |initiator| drop(initiator.write_buffer(0x0e, 4096, &[0; 8]).expect_sense(0x5, 0x2c, 0x00)),
     ];
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
     for interrupt in breaks {
-        host.download(0x07, 0, first).good();
-        interrupt(host);
-        host.attentions();
-        host.download(0x07, 4096, second).check(0x5, 0x2c, 0x00);
+        initiator.write_buffer(0x07, 0, first).expect_good();
+        interrupt(initiator);
+        initiator.take_attentions();
+        initiator.write_buffer(0x07, 4096, second).expect_sense(0x5, 0x2c, 0x00);
     }
-    host.download(0x07, 0, first).good();
-    host.download(0x07, 4096, &[1; 4096]).check(0x5, 0x26, 0x02);
-    assert_eq!(host.running_revision(), OLD);
+    initiator.write_buffer(0x07, 0, first).expect_good();
+    initiator.write_buffer(0x07, 4096, &[1; 4096]).expect_sense(0x5, 0x26, 0x02);
+    assert_eq!(initiator.running_revision(), OLD);
 
-    host.download(0x07, 0, first).good();
-    download_in_parts(host, 0x07, NEW);
-    assert_eq!(host.running_revision(), NEW);
+    initiator.write_buffer(0x07, 0, first).expect_good();
+    download_in_parts(initiator, 0x07, NEW);
+    assert_eq!(initiator.running_revision(), NEW);
 }
 
 #[test]
 fn deferred_microcode_has_its_sense_data_descriptor() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    download_in_parts(host, 0x0e, NEW);
-    let sense = host.receive(&[0x03, 0x01, 0, 0, 252, 0], 252).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    download_in_parts(initiator, 0x0e, NEW);
+    let sense = initiator.receive(&[0x03, 0x01, 0, 0, 252, 0], 252).expect_good();
     assert_eq!(sense, crate::cdb::hex("72 00 00 24 000000 08  0f 06 00000000 0001"));
 }

@@ -2,156 +2,159 @@
 
 use sassd::{Extent, Port, Protection};
 
-use super::{read_capacity_16, standard_with, unmap, vpd_page};
-use crate::cdb::{block10, block16, hex, pattern};
-use crate::rig::{BLOCKS, Expect, Host, Rig};
-use crate::states::bench::*;
+use super::{read_capacity_16, standard_with_options, unmap, vpd_page};
+use crate::cdb::{block10, block16, hex, random_bytes};
+use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 const END: u64 = BLOCKS as u64;
 const UNMAP: u8 = 0x08;
 const NDOB: u8 = 0x01;
 
 /// The runs from `lba` on: the first block, the count, and whether they are deallocated.
-fn status(host: Host, lba: u64) -> Vec<(u64, u64, bool)> {
-    let data = host.receive(&block16(0x9e, 0x12, lba, 1024), 1024).good();
-    assert_eq!(number(&data[..4]), data.len() as u64 - 4);
-    data[8..].chunks(16).map(|run| (number(&run[..8]), number(&run[8..12]), run[12] == 1)).collect()
+fn status(initiator: Initiator, lba: u64) -> Vec<(u64, u64, bool)> {
+    let data = initiator.receive(&block16(0x9e, 0x12, lba, 1024), 1024).expect_good();
+    assert_eq!(be_uint(&data[..4]), data.len() as u64 - 4);
+    data[8..]
+        .chunks(16)
+        .map(|run| (be_uint(&run[..8]), be_uint(&run[8..12]), run[12] == 1))
+        .collect()
 }
 
 #[test]
 fn the_drive_reports_thin_provisioning() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
     // LBPME and LBPRZ.
-    assert_eq!(read_capacity_16(host)[14], 0xc0);
+    assert_eq!(read_capacity_16(initiator)[14], 0xc0);
     // The threshold exponent; LBPU, LBPWS, LBPWS10 and LBPRZ; thin.
-    assert_eq!(vpd_page(host, 0xb2), hex("00 b2 0004 0b e4 02 00"));
-    assert_eq!(status(host, 0), [(0, END, true)]);
+    assert_eq!(vpd_page(initiator, 0xb2), hex("00 b2 0004 0b e4 02 00"));
+    assert_eq!(status(initiator, 0), [(0, END, true)]);
 }
 
 #[test]
 fn unmapped_blocks_read_as_zeros_and_their_neighbours_stay() {
     for protection in [Protection::Type0, Protection::Type1] {
-        let rig = standard_with(|create, _| create.protection = protection);
-        let host = rig.host(0, Port::A);
-        let mut data = pattern(1, 2048 * 512);
-        host.write(0, &data).good();
-        unmap(host, &[(300, 1200), (3, 1), (9, 0), (1400, 101)]).good();
+        let fixture = standard_with_options(|create, _| create.protection = protection);
+        let initiator = fixture.initiator(0, Port::A);
+        let mut data = random_bytes(1, 2048 * 512);
+        initiator.write(0, &data).expect_good();
+        unmap(initiator, &[(300, 1200), (3, 1), (9, 0), (1400, 101)]).expect_good();
         data[3 * 512..4 * 512].fill(0);
         data[300 * 512..1501 * 512].fill(0);
 
-        let rig = rig.restart();
-        let host = rig.host(0, Port::A);
-        assert!(host.read(0, 2048).good() == data);
+        let fixture = fixture.restart();
+        let initiator = fixture.initiator(0, Port::A);
+        assert!(initiator.read(0, 2048).expect_good() == data);
         let runs = [(0, 3, false), (3, 1, true), (4, 296, false), (300, 1201, true)];
         let rest = [(1501, 547, false), (2048, END - 2048, true)];
-        assert_eq!(status(host, 0), [&runs[..], &rest].concat());
-        assert_eq!(status(host, 1000)[0], (1000, 501, true));
+        assert_eq!(status(initiator, 0), [&runs[..], &rest].concat());
+        assert_eq!(status(initiator, 1000)[0], (1000, 501, true));
     }
 }
 
 #[test]
 fn a_deallocated_block_has_protection_information_that_is_not_checked() {
-    let rig = standard_with(|create, _| create.protection = Protection::Type1);
-    let host = rig.host(0, Port::A);
-    host.write(0, &[1; 512]).good();
-    unmap(host, &[(0, 1)]).good();
-    let record = host.receive(&block10(0x28, 0x20, 0, 1), 520).good();
+    let fixture = standard_with_options(|create, _| create.protection = Protection::Type1);
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &[1; 512]).expect_good();
+    unmap(initiator, &[(0, 1)]).expect_good();
+    let record = initiator.receive(&block10(0x28, 0x20, 0, 1), 520).expect_good();
     assert_eq!(record, [&[0; 512][..], &[0xff; 8]].concat());
 }
 
 #[test]
 fn each_way_to_unmap_gives_the_space_back() {
     const COUNT: u16 = 16_384;
-    let ways: [fn(Host) -> sassd::Response; 4] = [
-        |host| unmap(host, &[(0, COUNT.into())]),
-        |host| host.send(&block10(0x41, UNMAP, 0, COUNT), &[0; 512]),
-        |host| host.send(&block16(0x93, UNMAP, 0, COUNT.into()), &[0; 512]),
-        |host| host.command(&block16(0x93, UNMAP | NDOB, 0, COUNT.into())),
+    let ways: [fn(Initiator) -> sassd::Response; 4] = [
+        |initiator| unmap(initiator, &[(0, COUNT.into())]),
+        |initiator| initiator.send(&block10(0x41, UNMAP, 0, COUNT), &[0; 512]),
+        |initiator| initiator.send(&block16(0x93, UNMAP, 0, COUNT.into()), &[0; 512]),
+        |initiator| initiator.command(&block16(0x93, UNMAP | NDOB, 0, COUNT.into())),
     ];
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let data = pattern(1, usize::from(COUNT) * 512);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let data = random_bytes(1, usize::from(COUNT) * 512);
     for way in ways {
-        host.write(0, &data).good();
-        host.command(&crate::cdb::SYNCHRONIZE_CACHE).good();
-        let full = rig.bytes_on_disk();
-        way(host).good();
-        assert!(rig.bytes_on_disk() + data.len() as u64 * 9 / 10 <= full);
-        assert_eq!((status(host, 0), host.byte_at(77)), (vec![(0, END, true)], 0));
+        initiator.write(0, &data).expect_good();
+        initiator.command(&crate::cdb::SYNCHRONIZE_CACHE).expect_good();
+        let full = fixture.bytes_on_disk();
+        way(initiator).expect_good();
+        assert!(fixture.bytes_on_disk() + data.len() as u64 * 9 / 10 <= full);
+        assert_eq!((status(initiator, 0), initiator.byte_at(77)), (vec![(0, END, true)], 0));
     }
 }
 
 #[test]
 fn write_same_keeps_to_the_block_limits_page() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let limits = vpd_page(host, 0xb0);
-    let most = u32::try_from(number(&limits[36..44])).unwrap();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let limits = vpd_page(initiator, 0xb0);
+    let most = u32::try_from(be_uint(&limits[36..44])).unwrap();
     assert_eq!(limits[4] & 1, 1, "WSNZ");
-    host.send(&block16(0x93, UNMAP, 0, most), &[0; 512]).good();
+    initiator.send(&block16(0x93, UNMAP, 0, most), &[0; 512]).expect_good();
     for count in [0, most + 1] {
-        host.send(&block16(0x93, UNMAP, 0, count), &[0; 512]).check(0x5, 0x24, 0x00);
+        initiator.send(&block16(0x93, UNMAP, 0, count), &[0; 512]).expect_sense(0x5, 0x24, 0x00);
     }
 }
 
 #[test]
 fn write_same_with_unmap_writes_a_block_that_is_not_zeros() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.send(&block16(0x93, UNMAP, 8, 8), &[7; 512]).good();
-    assert_eq!((status(host, 8)[0], host.byte_at(15)), ((8, 8, false), 7));
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.send(&block16(0x93, UNMAP, 8, 8), &[7; 512]).expect_good();
+    assert_eq!((status(initiator, 8)[0], initiator.byte_at(15)), ((8, 8, false), 7));
 }
 
 #[test]
 fn a_bad_unmap_unmaps_nothing() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(0, &[1; 512]).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &[1; 512]).expect_good();
     for bad in [(END - 1, 2), (END + 1, 0), (u64::MAX, 2)] {
-        unmap(host, &[(0, 1), bad]).check(0x5, 0x21, 0x00);
+        unmap(initiator, &[(0, 1), bad]).expect_sense(0x5, 0x21, 0x00);
     }
-    let most = usize::try_from(number(&vpd_page(host, 0xb0)[24..28])).unwrap();
-    unmap(host, &vec![(0, 1); most + 1]).check(0x5, 0x26, 0x00);
-    host.send(&block10(0x42, 0, 0, 7), &[0; 7]).check(0x5, 0x1a, 0x00);
+    let most = usize::try_from(be_uint(&vpd_page(initiator, 0xb0)[24..28])).unwrap();
+    unmap(initiator, &vec![(0, 1); most + 1]).expect_sense(0x5, 0x26, 0x00);
+    initiator.send(&block10(0x42, 0, 0, 7), &[0; 7]).expect_sense(0x5, 0x1a, 0x00);
     // ANCHOR, in both commands.
-    host.command(&block10(0x42, 0x01, 0, 0)).check(0x5, 0x24, 0x00);
-    host.send(&block16(0x93, 0x10 | UNMAP, 0, 1), &[0; 512]).check(0x5, 0x24, 0x00);
-    host.command(&block10(0x42, 0, 0, 0)).good();
-    unmap(host, &[]).good();
-    assert_eq!(host.byte_at(0), 1);
+    initiator.command(&block10(0x42, 0x01, 0, 0)).expect_sense(0x5, 0x24, 0x00);
+    initiator.send(&block16(0x93, 0x10 | UNMAP, 0, 1), &[0; 512]).expect_sense(0x5, 0x24, 0x00);
+    initiator.command(&block10(0x42, 0, 0, 0)).expect_good();
+    unmap(initiator, &[]).expect_good();
+    assert_eq!(initiator.byte_at(0), 1);
 
-    unmap(host, &vec![(0, 1); most]).good();
-    assert_eq!(host.byte_at(0), 0);
+    unmap(initiator, &vec![(0, 1); most]).expect_good();
+    assert_eq!(initiator.byte_at(0), 0);
 }
 
 #[test]
 fn get_lba_status_keeps_to_the_medium_and_to_its_allocation() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(1, &[1; 512]).good();
-    let data = host.receive(&block16(0x9e, 0x12, 0, 24), 64).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(1, &[1; 512]).expect_good();
+    let data = initiator.receive(&block16(0x9e, 0x12, 0, 24), 64).expect_good();
     assert_eq!(data, hex("00000014 00000000 0000000000000000 00000001 01 000000"));
-    assert_eq!(status(host, END - 1), [(END - 1, 1, true)]);
-    host.receive(&block16(0x9e, 0x12, END, 24), 24).check(0x5, 0x21, 0x00);
+    assert_eq!(status(initiator, END - 1), [(END - 1, 1, true)]);
+    initiator.receive(&block16(0x9e, 0x12, END, 24), 24).expect_sense(0x5, 0x21, 0x00);
 }
 
 #[test]
 fn unmapping_cures_a_bad_block() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    rig.drive.add_bad_blocks(Extent::new(5, 1), false).unwrap();
-    host.read(5, 1).check(0x3, 0x11, 0x00);
-    unmap(host, &[(5, 1)]).good();
-    assert_eq!(host.byte_at(5), 0);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    fixture.drive.add_bad_blocks(Extent::new(5, 1), false).unwrap();
+    initiator.read(5, 1).expect_sense(0x3, 0x11, 0x00);
+    unmap(initiator, &[(5, 1)]).expect_good();
+    assert_eq!(initiator.byte_at(5), 0);
 }
 
 #[test]
 fn unmap_keeps_its_place_behind_a_write() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    let _write = host.delay(write(5, 1), SECOND);
-    unmap(host, &[(5, 1)]).good();
-    rig.advance(SECOND);
-    assert_eq!(host.byte_at(5), 0);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    let _write = initiator.submit_delayed(write(5, 1), SECOND);
+    unmap(initiator, &[(5, 1)]).expect_good();
+    fixture.advance(SECOND);
+    assert_eq!(initiator.byte_at(5), 0);
 }

@@ -3,55 +3,58 @@
 use sassd::Status::{ConditionMet, Good};
 use sassd::{Function, Port, Response};
 
-use crate::cdb::{block10, block16, number};
-use crate::rig::{BLOCKS, Expect, Host, Rig};
-use crate::states::bench::*;
+use crate::cdb::{be_uint, block10, block16};
+use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 const IMMED: u8 = 0x02;
 const LOCK: u8 = 0x02;
 
-fn pre_fetch(host: Host, flags: u8, lba: u64, blocks: u32) -> Response {
-    host.command(&block16(0x90, flags, lba, blocks))
+fn pre_fetch(initiator: Initiator, flags: u8, lba: u64, blocks: u32) -> Response {
+    initiator.command(&block16(0x90, flags, lba, blocks))
 }
 
 #[test]
 fn the_condition_is_met_if_every_block_fits() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
     for flags in [0, IMMED] {
-        host.command(&block10(0x34, flags, 0, 8)).status(ConditionMet);
+        initiator.command(&block10(0x34, flags, 0, 8)).expect_status(ConditionMet);
         for (blocks, status) in [(65_536, ConditionMet), (65_537, Good), (0, Good)] {
-            pre_fetch(host, flags, 0, blocks).status(status);
+            pre_fetch(initiator, flags, 0, blocks).expect_status(status);
         }
     }
 }
 
 #[test]
 fn a_bad_block_fails_it_at_once_or_with_immed_as_a_deferred_error() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    rig.spoil(5, 1);
-    assert_eq!(number(&pre_fetch(host, 0, 0, 8).check(0x3, 0x11, 0x00)[3..7]), 5);
-    pre_fetch(host, IMMED, 0, 8).status(ConditionMet);
-    assert_eq!(host.test_unit_ready().check(0x3, 0x11, 0x00)[..7], [0xf1, 0, 3, 0, 0, 0, 5]);
-    assert_eq!(host.log_counters(0x03)[6], 2);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    fixture.add_unrecoverable_blocks(5, 1);
+    assert_eq!(be_uint(&pre_fetch(initiator, 0, 0, 8).expect_sense(0x3, 0x11, 0x00)[3..7]), 5);
+    pre_fetch(initiator, IMMED, 0, 8).expect_status(ConditionMet);
+    assert_eq!(
+        initiator.test_unit_ready().expect_sense(0x3, 0x11, 0x00)[..7],
+        [0xf1, 0, 3, 0, 0, 0, 5]
+    );
+    assert_eq!(initiator.log_counters(0x03)[6], 2);
 }
 
 #[test]
 fn blocks_that_are_present_stay_until_each_initiator_has_unlocked_them() {
-    let rig = Rig::standard();
-    let [a, b, c] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [a, b, c] = three_initiators(&fixture);
     let room_is = |blocks| {
-        pre_fetch(c, 0, 1000, blocks).status(ConditionMet);
-        pre_fetch(c, 0, 1000, blocks + 1).status(Good);
+        pre_fetch(c, 0, 1000, blocks).expect_status(ConditionMet);
+        pre_fetch(c, 0, 1000, blocks + 1).expect_status(Good);
     };
-    pre_fetch(a, 0, 0, 100).status(ConditionMet);
-    a.command(&block10(0x36, LOCK, 0, 0)).good();
-    b.command(&block16(0x92, LOCK, 90, 500)).good();
+    pre_fetch(a, 0, 0, 100).expect_status(ConditionMet);
+    a.command(&block10(0x36, LOCK, 0, 0)).expect_good();
+    b.command(&block16(0x92, LOCK, 90, 500)).expect_good();
     room_is(65_436);
-    a.command(&block10(0x36, 0, 0, 100)).good();
+    a.command(&block10(0x36, 0, 0, 100)).expect_good();
     room_is(65_526);
-    b.complete(Function::NexusReset);
+    b.expect_tmf_complete(Function::NexusReset);
     room_is(65_536);
-    a.command(&block10(0x36, LOCK, BLOCKS - 1, 2)).check(0x5, 0x21, 0x00);
+    a.command(&block10(0x36, LOCK, BLOCKS - 1, 2)).expect_sense(0x5, 0x21, 0x00);
 }

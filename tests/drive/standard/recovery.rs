@@ -2,8 +2,8 @@
 
 use sassd::{Port, Response};
 
-use crate::cdb::{block10, block16, number, pattern};
-use crate::rig::{Expect, Host, Rig};
+use crate::cdb::{be_uint, block10, block16, random_bytes};
+use crate::fixture::{DriveFixture, Expect, Initiator};
 
 const READ_WRITE: u8 = 0x01;
 const VERIFY: u8 = 0x07;
@@ -17,26 +17,28 @@ const PER: u8 = 0x04;
 const DTE: u8 = 0x02;
 const DCR: u8 = 0x01;
 
-fn set(host: Host, page: u8, flags: u8, retries: u8, limit: u8) -> Response {
-    host.select(page, 0, false, |page| (page[2], page[3], page[11]) = (flags, retries, limit))
+fn set(initiator: Initiator, page: u8, flags: u8, retries: u8, limit: u8) -> Response {
+    initiator.edit_mode_page(page, 0, false, |page| {
+        (page[2], page[3], page[11]) = (flags, retries, limit)
+    })
 }
 
 /// The sense key and code, the address, and the actual retry count.
 fn error(response: &Response) -> Option<(u8, u8, u64, u64)> {
     let (key, asc, _) = response.sense_code()?;
-    Some((key, asc, number(&response.sense[3..7]), number(&response.sense[16..18])))
+    Some((key, asc, be_uint(&response.sense[3..7]), be_uint(&response.sense[16..18])))
 }
 
 #[test]
 fn the_combinations_of_table_108_are_taken_or_refused() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
     for page in [READ_WRITE, VERIFY] {
         for flags in 0..16 {
             let is_invalid =
                 [0b0010, 0b0011, 0b1001, 0b1010, 0b1011, 0b1101, 0b1111].contains(&flags);
             assert_eq!(
-                set(host, page, flags, 1, 0).sense_code(),
+                set(initiator, page, flags, 1, 0).sense_code(),
                 is_invalid.then_some((5, 0x26, 0))
             );
         }
@@ -57,13 +59,13 @@ fn each_page_decides_how_far_its_commands_get() {
         (0, 1, 3, 8, None),
     ] {
         for page in [READ_WRITE, VERIFY] {
-            let rig = Rig::standard();
-            let host = rig.host(0, Port::A);
-            rig.weaken(2, 2);
-            rig.weaken(5, 1);
-            set(host, page, flags, retries, limit).good();
-            let verified = host.send(&block10(0x2f, 0x02, 0, 8), &[0; 4096]);
-            let read = host.read(0, 8);
+            let fixture = DriveFixture::standard();
+            let initiator = fixture.initiator(0, Port::A);
+            fixture.add_recoverable_blocks(2, 2);
+            fixture.add_recoverable_blocks(5, 1);
+            set(initiator, page, flags, retries, limit).expect_good();
+            let verified = initiator.send(&block10(0x2f, 0x02, 0, 8), &[0; 4096]);
+            let read = initiator.read(0, 8);
             let (governed, other) =
                 if page == VERIFY { (verified, read) } else { (read, verified) };
             assert_eq!(
@@ -71,83 +73,88 @@ fn each_page_decides_how_far_its_commands_get() {
                 (wanted, 4096 - blocks * 512),
                 "{flags:x}"
             );
-            other.good();
+            other.expect_good();
         }
     }
 }
 
 #[test]
 fn only_a_read_with_arre_reallocates() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    rig.weaken(2, 1);
-    set(host, READ_WRITE, PER, 1, 0).good();
-    host.read(2, 1).check(1, 0x17, 0x01);
-    set(host, READ_WRITE, ARRE | PER, 1, 0).good();
-    host.command(&block10(0x2f, 0, 2, 1)).good();
-    assert_eq!(host.grown_defect_count(), 0);
-    host.read(2, 1).check(1, 0x17, 0x01);
-    host.read(2, 1).good();
-    assert_eq!(host.grown_defect_count(), 1);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    fixture.add_recoverable_blocks(2, 1);
+    set(initiator, READ_WRITE, PER, 1, 0).expect_good();
+    initiator.read(2, 1).expect_sense(1, 0x17, 0x01);
+    set(initiator, READ_WRITE, ARRE | PER, 1, 0).expect_good();
+    initiator.command(&block10(0x2f, 0, 2, 1)).expect_good();
+    assert_eq!(initiator.grown_defect_count(), 0);
+    initiator.read(2, 1).expect_sense(1, 0x17, 0x01);
+    initiator.read(2, 1).expect_good();
+    assert_eq!(initiator.grown_defect_count(), 1);
 }
 
 #[test]
 fn tb_sends_the_bad_block_too_and_rc_reads_on_past_it() {
-    let rig = Rig::standard();
-    let (host, data) = (rig.host(0, Port::A), pattern(1, 2048));
-    host.write(0, &data).good();
-    rig.spoil(1, 1);
-    set(host, READ_WRITE, TB, 1, 0).good();
-    let response = host.read(0, 4);
+    let fixture = DriveFixture::standard();
+    let (initiator, data) = (fixture.initiator(0, Port::A), random_bytes(1, 2048));
+    initiator.write(0, &data).expect_good();
+    fixture.add_unrecoverable_blocks(1, 1);
+    set(initiator, READ_WRITE, TB, 1, 0).expect_good();
+    let response = initiator.read(0, 4);
     assert_eq!((error(&response), response.data.len()), (Some((3, 0x11, 1, 16)), 1024));
 
-    set(host, READ_WRITE, RC | PER | DTE, 1, 0).good();
-    assert_eq!(host.read(0, 4).good().len(), 2048);
+    set(initiator, READ_WRITE, RC | PER | DTE, 1, 0).expect_good();
+    assert_eq!(initiator.read(0, 4).expect_good().len(), 2048);
     // Neither lets a command work on with data that it cannot trust.
-    host.send(&block16(0x8b, 0, 1, 1), &[1; 512]).check(3, 0x11, 0x00);
+    initiator.send(&block16(0x8b, 0, 1, 1), &[1; 512]).expect_sense(3, 0x11, 0x00);
     // Nor is a block read that WRITE LONG has marked.
-    host.command(&block10(0x3f, 0x40, 3, 0)).good();
-    host.read(0, 4).check(3, 0x11, 0x14);
+    initiator.command(&block10(0x3f, 0x40, 3, 0)).expect_good();
+    initiator.read(0, 4).expect_sense(3, 0x11, 0x14);
 }
 
 /// Ways to write blocks 1 to 3.
-const WRITES: [fn(Host) -> Response; 4] = [
-    |host| host.write(1, &[7; 1536]),
-    |host| host.send(&block10(0x2e, 0, 1, 3), &[7; 1536]),
-    |host| host.send(&block10(0x41, 0, 1, 3), &[7; 512]),
-    |host| host.send(&block10(0x41, 0, 1, 3), &[0; 512]),
+const WRITES: [fn(Initiator) -> Response; 4] = [
+    |initiator| initiator.write(1, &[7; 1536]),
+    |initiator| initiator.send(&block10(0x2e, 0, 1, 3), &[7; 1536]),
+    |initiator| initiator.send(&block10(0x41, 0, 1, 3), &[7; 512]),
+    |initiator| initiator.send(&block10(0x41, 0, 1, 3), &[0; 512]),
 ];
 
 #[test]
 fn without_awre_a_write_fails_at_a_bad_block_and_cures_nothing() {
     for write in WRITES {
-        let rig = Rig::standard();
-        let host = rig.host(0, Port::A);
-        host.write(1, &[1; 512]).good();
-        rig.weaken(1, 1);
-        rig.spoil(2, 1);
-        host.select(READ_WRITE, 0, false, |page| (page[2], page[8]) = (PER, 2)).good();
-        assert_eq!(error(&write(host)), Some((3, 0x0c, 2, 32)));
-        assert_eq!((host.grown_defect_count(), host.log_counters(0x02)[6]), (0, 1));
-        let response = host.read(1, 1);
+        let fixture = DriveFixture::standard();
+        let initiator = fixture.initiator(0, Port::A);
+        initiator.write(1, &[1; 512]).expect_good();
+        fixture.add_recoverable_blocks(1, 1);
+        fixture.add_unrecoverable_blocks(2, 1);
+        initiator
+            .edit_mode_page(READ_WRITE, 0, false, |page| (page[2], page[8]) = (PER, 2))
+            .expect_good();
+        assert_eq!(error(&write(initiator)), Some((3, 0x0c, 2, 32)));
+        assert_eq!((initiator.grown_defect_count(), initiator.log_counters(0x02)[6]), (0, 1));
+        let response = initiator.read(1, 1);
         assert!(response.data != [1; 512] && response.sense_code() == Some((1, 0x17, 0x01)));
-        host.read(2, 1).check(3, 0x11, 0x00);
+        initiator.read(2, 1).expect_sense(3, 0x11, 0x00);
         // A block that is deallocated needs no reallocation.
-        super::unmap(host, &[(2, 1)]).good();
-        host.read(2, 1).good();
+        super::unmap(initiator, &[(2, 1)]).expect_good();
+        initiator.read(2, 1).expect_good();
     }
 }
 
 #[test]
 fn with_awre_and_per_a_write_reports_the_block_that_it_reallocated() {
     for write in WRITES {
-        let rig = Rig::standard();
-        let host = rig.host(0, Port::A);
-        rig.spoil(2, 1);
-        set(host, READ_WRITE, AWRE | PER, 1, 0).good();
-        let response = write(host);
-        assert_eq!((response.residual, number(&response.check(1, 0x0c, 0x01)[3..7])), (0, 2));
-        host.read(1, 3).good();
-        assert_eq!(host.grown_defect_count(), 1);
+        let fixture = DriveFixture::standard();
+        let initiator = fixture.initiator(0, Port::A);
+        fixture.add_unrecoverable_blocks(2, 1);
+        set(initiator, READ_WRITE, AWRE | PER, 1, 0).expect_good();
+        let response = write(initiator);
+        assert_eq!(
+            (response.residual, be_uint(&response.expect_sense(1, 0x0c, 0x01)[3..7])),
+            (0, 2)
+        );
+        initiator.read(1, 3).expect_good();
+        assert_eq!(initiator.grown_defect_count(), 1);
     }
 }

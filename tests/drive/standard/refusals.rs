@@ -2,10 +2,10 @@
 
 use sassd::{Port, Protection};
 
-use super::{standard_with, vpd_page};
+use super::{standard_with_options, vpd_page};
 use crate::cdb::{block10, block16, hex};
-use crate::rig::{BLOCKS, Expect, Host, Rig};
-use crate::states::bench::*;
+use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 const INVALID_OPCODE: (u8, u8, u8) = (0x5, 0x20, 0x00);
 const OUT_OF_RANGE: (u8, u8, u8) = (0x5, 0x21, 0x00);
@@ -30,23 +30,23 @@ fn block(code: u8, flags: u8, lba: u32, blocks: u32) -> Vec<u8> {
 type Row<'a> = (&'a str, u8, u32, u32, (u8, u8, u8));
 
 #[track_caller]
-fn assert_refused(host: Host, rows: &[Row]) {
+fn assert_refused(initiator: Initiator, rows: &[Row]) {
     for &(codes, flags, lba, blocks, wanted) in rows {
         for cdb in hex(codes).into_iter().map(|code| block(code, flags, lba, blocks)) {
-            assert_eq!(host.command(&cdb).sense_code(), Some(wanted), "{cdb:02x?}");
+            assert_eq!(initiator.command(&cdb).sense_code(), Some(wanted), "{cdb:02x?}");
         }
     }
 }
 
-fn formatted(protection: Protection) -> Rig {
-    standard_with(|create, _| create.protection = protection)
+fn formatted(protection: Protection) -> DriveFixture {
+    standard_with_options(|create, _| create.protection = protection)
 }
 
 #[test]
 fn block_commands_check_their_range_their_length_and_their_flags() {
-    let (rig, last) = (Rig::standard(), BLOCKS - 1);
+    let (fixture, last) = (DriveFixture::standard(), BLOCKS - 1);
     assert_refused(
-        rig.host(0, Port::A),
+        fixture.initiator(0, Port::A),
         &[
             ("28 2a 2e 2f 34 35 41 a8 aa ae af", 0, last, 2, OUT_OF_RANGE),
             ("88 89 8a 8b 8e 8f 90 91 93 9c", 0, last, 2, OUT_OF_RANGE),
@@ -77,10 +77,10 @@ fn each_protection_type_refuses_the_commands_of_the_others() {
             ("28 2a 2e 2f 41 8b 9c", 0xc0, 0, 1, INVALID_CDB),
             ("28 2a 2e 2f 41 8b 9c", 0xe0, 0, 1, INVALID_CDB),
         ];
-        assert_refused(formatted(protection).host(0, Port::A), &rows);
+        assert_refused(formatted(protection).initiator(0, Port::A), &rows);
     }
     assert_refused(
-        formatted(Protection::Type2).host(0, Port::A),
+        formatted(Protection::Type2).initiator(0, Port::A),
         &[
             ("28 2a 2e 2f 41 88 89 8a 8b 8e 8f 93 9c a8 aa ae af", 0x20, 0, 1, INVALID_OPCODE),
             ("09 0a 0b 0c 0d", 0, BLOCKS - 1, 2, OUT_OF_RANGE),
@@ -95,9 +95,9 @@ fn each_protection_type_refuses_the_commands_of_the_others() {
 
 #[test]
 fn format_unit_and_read_defect_data_check_their_fields() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    host.write(0, &[1; 512]).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.write(0, &[1; 512]).expect_good();
     for (cdb, list, wanted) in [
         // FMTPINFO or a list format without FMTDATA, a reserved FMTPINFO or list format, and FFMT.
         ("04 80", "", INVALID_CDB),
@@ -122,57 +122,62 @@ fn format_unit_and_read_defect_data_check_their_fields() {
         ("b7 0f 00000000 00001000", "", INVALID_CDB),
         ("48 03 0000000000 0008", "0000000000000000", INVALID_CDB),
     ] {
-        assert_eq!(host.send(&hex(cdb), &hex(list)).sense_code(), Some(wanted), "{cdb} {list}");
+        assert_eq!(
+            initiator.send(&hex(cdb), &hex(list)).sense_code(),
+            Some(wanted),
+            "{cdb} {list}"
+        );
     }
-    assert_eq!(host.byte_at(0), 1);
+    assert_eq!(initiator.byte_at(0), 1);
 }
 
 #[test]
 fn commands_are_refused_in_the_states_that_forbid_them() {
-    let rig = Rig::standard();
-    let [host, other, _] = three_hosts(&rig);
+    let fixture = DriveFixture::standard();
+    let [initiator, other, _] = three_initiators(&fixture);
     let assert_all = |cdbs: &[&str], (key, asc, ascq)| {
         for cdb in cdbs {
-            assert_eq!(host.command(&hex(cdb)).sense_code(), Some((key, asc, ascq)), "{cdb}");
+            assert_eq!(initiator.command(&hex(cdb)).sense_code(), Some((key, asc, ascq)), "{cdb}");
         }
     };
     // 4.11.1, with SWP.
-    host.set_control(4, 0x08);
+    initiator.set_control_bits(4, 0x08);
     assert_all(&["04", "48 01 0000000000 0005", "48 02", "48 03", "48 1f"], (0x7, 0x27, 0x02));
-    host.select(0x0a, 0, false, |page| page[4] = 0).good();
-    host.command(&STOP).good();
+    initiator.edit_mode_page(0x0a, 0, false, |page| page[4] = 0).expect_good();
+    initiator.command(&STOP).expect_good();
     assert_all(&["04", "07", "34", "48 02", "89", "8b", "9e 12"], (0x2, 0x04, 0x02));
-    host.command(&START).good();
+    initiator.command(&START).expect_good();
     // 4.33.
-    host.begin_format();
+    initiator.begin_format();
     assert_all(&["00", "25", "1a 00 08 00 ff", "48 02", "1b 00 0000 01"], (0x2, 0x04, 0x04));
-    other.complete(sassd::Function::LogicalUnitReset);
-    host.attentions();
+    other.expect_tmf_complete(sassd::Function::LogicalUnitReset);
+    initiator.take_attentions();
     assert_all(&["28", "89", "8b", "90", "9e 12"], (0x3, 0x31, 0x00));
 }
 
 /// Table 13.
 #[test]
 fn only_a_plain_start_passes_a_reservation() {
-    let rig = Rig::standard();
-    let [host, holder, _] = three_hosts(&rig);
-    holder.take(0xa, 3);
-    host.command(&START).good();
+    let fixture = DriveFixture::standard();
+    let [initiator, holder, _] = three_initiators(&fixture);
+    holder.register_and_reserve(0xa, 3);
+    initiator.command(&START).expect_good();
     for cdb in ["1b 00 0000 00", "1b 00 0000 11", "1b 00 0000 21"] {
-        host.command(&hex(cdb)).status(CONFLICT);
+        initiator.command(&hex(cdb)).expect_status(CONFLICT);
     }
 }
 
 /// 5.36.
 #[test]
 fn verify_reports_a_miscompare_but_compares_unmapped_blocks_as_vbuls_says() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    assert_eq!(vpd_page(host, 0xb1)[8] & 0x01, 0x01);
-    host.send(&block10(0x2f, 0x02, 5, 1), &[0; 512]).good();
-    host.write(5, &[[1; 512], [1; 512], [2; 512]].concat()).good();
-    host.send(&block10(0x2f, 0x06, 5, 2), &[1; 512]).good();
-    host.send(&block10(0x2f, 0x06, 5, 3), &[1; 512]).check(0xe, 0x1d, 0x00);
-    let sense = host.send(&block10(0x2f, 0x02, 5, 3), &[1; 1536]).check(0xe, 0x1d, 0x00);
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    assert_eq!(vpd_page(initiator, 0xb1)[8] & 0x01, 0x01);
+    initiator.send(&block10(0x2f, 0x02, 5, 1), &[0; 512]).expect_good();
+    initiator.write(5, &[[1; 512], [1; 512], [2; 512]].concat()).expect_good();
+    initiator.send(&block10(0x2f, 0x06, 5, 2), &[1; 512]).expect_good();
+    initiator.send(&block10(0x2f, 0x06, 5, 3), &[1; 512]).expect_sense(0xe, 0x1d, 0x00);
+    let sense =
+        initiator.send(&block10(0x2f, 0x02, 5, 3), &[1; 1536]).expect_sense(0xe, 0x1d, 0x00);
     assert_eq!(sense[3..7], 1024u32.to_be_bytes());
 }

@@ -3,35 +3,36 @@
 use sassd::Port;
 
 use super::{unmap, vpd_page};
-use crate::rig::{Expect, Host, Rig};
-use crate::states::bench::*;
+use crate::fixture::{DriveFixture, Expect, Initiator};
+use crate::states::helpers::*;
 
 const REACHED: (u8, u8) = (0x38, 0x07);
 /// Where the mode page has each descriptor.
 const AVAILABLE: u8 = 16;
 const USED: u8 = 24;
 
-fn enable(host: Host, descriptor: u8, sets: u8, situa: bool) {
+fn enable(initiator: Initiator, descriptor: u8, sets: u8, situa: bool) {
     let at = usize::from(descriptor);
-    host.select(0x1c, 2, false, |page| {
-        (page[4], page[at], page[at + 7]) = (situa.into(), page[at] | 0x80, sets)
-    })
-    .good();
+    initiator
+        .edit_mode_page(0x1c, 2, false, |page| {
+            (page[4], page[at], page[at + 7]) = (situa.into(), page[at] | 0x80, sets)
+        })
+        .expect_good();
 }
 
-fn fill(host: Host, set: u32) {
-    host.write(set * 2048, &vec![1; 1 << 20]).good();
+fn fill(initiator: Initiator, set: u32) {
+    initiator.write(set * 2048, &vec![1; 1 << 20]).expect_good();
 }
 
 #[test]
 fn the_log_page_follows_what_is_written_and_unmapped() {
-    let rig = Rig::standard();
-    let host = rig.host(0, Port::A);
-    assert_eq!(vpd_page(host, 0xb2)[4], 11);
-    [0, 1, 2, 2].into_iter().for_each(|set| fill(host, set));
-    unmap(host, &[(0, 2048)]).good();
+    let fixture = DriveFixture::standard();
+    let initiator = fixture.initiator(0, Port::A);
+    assert_eq!(vpd_page(initiator, 0xb2)[4], 11);
+    [0, 1, 2, 2].into_iter().for_each(|set| fill(initiator, set));
+    unmap(initiator, &[(0, 2048)]).expect_good();
     assert_eq!(
-        rig.restart().host(0, Port::A).log_values(0x0c),
+        fixture.restart().initiator(0, Port::A).log_values(0x0c),
         [[0, 0, 0, 62, 1, 0, 0, 0], [0, 0, 0, 2, 1, 0, 0, 0]]
     );
 }
@@ -39,20 +40,20 @@ fn the_log_page_follows_what_is_written_and_unmapped() {
 #[test]
 fn every_nexus_hears_once_of_each_crossing_and_of_its_descriptor() {
     for (descriptor, sets) in [(AVAILABLE, 62), (USED, 2)] {
-        let rig = Rig::standard();
-        enable(rig.host(0, Port::A), descriptor, sets, false);
-        let [a, b, _] = three_hosts(&rig);
+        let fixture = DriveFixture::standard();
+        enable(fixture.initiator(0, Port::A), descriptor, sets, false);
+        let [a, b, _] = three_initiators(&fixture);
         for _ in 0..2 {
             fill(a, 0);
-            assert_eq!(b.attentions(), []);
+            assert_eq!(b.take_attentions(), []);
             fill(a, 1);
             assert_eq!(
-                a.test_unit_ready().check(0x6, 0x38, 0x07)[..7],
+                a.test_unit_ready().expect_sense(0x6, 0x38, 0x07)[..7],
                 [0xf0, 0, 6, 0, 0, 0, descriptor]
             );
-            assert_eq!(b.attentions(), [REACHED]);
+            assert_eq!(b.take_attentions(), [REACHED]);
             fill(a, 2);
-            unmap(a, &[(0, 3 * 2048)]).good();
+            unmap(a, &[(0, 3 * 2048)]).expect_good();
         }
     }
 }
@@ -60,12 +61,15 @@ fn every_nexus_hears_once_of_each_crossing_and_of_its_descriptor() {
 #[test]
 fn with_situa_the_next_command_hears_and_without_lbpere_none() {
     for (lbpere, heard) in [(0x80, vec![REACHED]), (0, vec![])] {
-        let rig = Rig::standard();
-        rig.host(0, Port::A).select(0x01, 0, false, |page| page[7] = lbpere).good();
-        enable(rig.host(0, Port::A), USED, 1, true);
-        let [a, b, c] = three_hosts(&rig);
+        let fixture = DriveFixture::standard();
+        fixture
+            .initiator(0, Port::A)
+            .edit_mode_page(0x01, 0, false, |page| page[7] = lbpere)
+            .expect_good();
+        enable(fixture.initiator(0, Port::A), USED, 1, true);
+        let [a, b, c] = three_initiators(&fixture);
         fill(a, 0);
-        c.receive(&INQUIRY, 36).good();
-        assert_eq!([b, a, c].map(|host| host.attentions()), [heard, vec![], vec![]]);
+        c.receive(&INQUIRY, 36).expect_good();
+        assert_eq!([b, a, c].map(|initiator| initiator.take_attentions()), [heard, vec![], vec![]]);
     }
 }

@@ -2,9 +2,9 @@
 
 use sassd::{Outcome, Port};
 
-use super::bench::*;
+use super::helpers::*;
 use crate::cdb::hex;
-use crate::rig::{Expect, Host, Rig};
+use crate::fixture::{DriveFixture, Expect, Initiator};
 
 /// From the freest to the most restricted.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -35,7 +35,7 @@ const STANDARD: [(Class, &str); 5] = [
 
 /// Whether the command meets a conflict. Its CONTROL byte has a reserved bit set, so that it does
 /// nothing if it gets any further (§18.1.1).
-fn conflicts(host: Host, name: &[u8]) -> bool {
+fn conflicts(initiator: Initiator, name: &[u8]) -> bool {
     let mut cdb = [0; 32];
     let (action_at, control_at) = match name[0] {
         0x00..=0x1f => (1, 5),
@@ -45,35 +45,35 @@ fn conflicts(host: Host, name: &[u8]) -> bool {
         _ => (1, 15),
     };
     (cdb[0], cdb[action_at], cdb[control_at]) = (name[0], *name.get(1).unwrap_or(&0), 0x20);
-    let response = host.command(&cdb);
+    let response = initiator.command(&cdb);
     response.outcome == Outcome::Status(CONFLICT) || {
-        response.check(0x5, 0x24, 0x00);
+        response.expect_sense(0x5, 0x24, 0x00);
         false
     }
 }
 
-fn check_every_command(rig: &Rig, own: &[(Class, &str)], types: &[u8]) {
+fn check_every_command(fixture: &DriveFixture, own: &[(Class, &str)], types: &[u8]) {
     let rows = SHARED.iter().chain(own);
     let commands: Vec<(Class, Vec<u8>)> = rows
         .flat_map(|&(class, names)| names.split(' ').map(move |one| (class, hex(one))))
         .collect();
-    let [holder, registrant, stranger] = three_hosts(rig);
+    let [holder, registrant, stranger] = three_initiators(fixture);
 
-    let reported = holder.receive(&hex("a3 0c 00 00 0000 00001000 00 00"), 0x1000).good();
+    let reported = holder.receive(&hex("a3 0c 00 00 0000 00001000 00 00"), 0x1000).expect_good();
     let name = |row: &[u8]| if row[5] & 1 == 0 { vec![row[0]] } else { vec![row[0], row[3]] };
     let mut listed: Vec<_> = commands.iter().map(|(_, name)| name.clone()).collect();
     listed.sort();
     assert_eq!(reported[4..].chunks(8).map(name).collect::<Vec<_>>(), listed);
 
-    let expect = |host: Host, allowed: Class, under: &str| {
+    let expect = |initiator: Initiator, allowed: Class, under: &str| {
         for (class, name) in &commands {
-            assert_eq!(conflicts(host, name), *class > allowed, "{name:02x?} under {under}");
+            assert_eq!(conflicts(initiator, name), *class > allowed, "{name:02x?} under {under}");
         }
     };
-    holder.command(&RESERVE_6).good();
+    holder.command(&RESERVE_6).expect_good();
     expect(holder, Writes, "its own RESERVE");
     expect(stranger, Always, "RESERVE");
-    holder.command(&RELEASE_6).good();
+    holder.command(&RELEASE_6).expect_good();
 
     holder.register(0xa);
     registrant.register(0xb);
@@ -81,42 +81,42 @@ fn check_every_command(rig: &Rig, own: &[(Class, &str)], types: &[u8]) {
     for &kind in types {
         let outsider = if matches!(kind, 1 | 5 | 7) { Reads } else { Open };
         let under = format!("type {kind}");
-        holder.prout(RESERVE, kind, 0xa, 0, 0).good();
+        holder.prout(RESERVE, kind, 0xa, 0, 0).expect_good();
         expect(holder, Writes, &under);
         expect(registrant, if kind >= 5 { Writes } else { outsider }, &under);
         expect(stranger, outsider, &under);
-        expect(rig.host(0, Port::B), outsider, &under);
-        holder.prout(RELEASE, kind, 0xa, 0, 0).good();
-        registrant.attentions();
+        expect(fixture.initiator(0, Port::B), outsider, &under);
+        holder.prout(RELEASE, kind, 0xa, 0, 0).expect_good();
+        registrant.take_attentions();
     }
 }
 
 #[test]
 fn every_command_of_the_ssd400s_has_its_rule() {
-    check_every_command(&Rig::new(), &SSD400S, &[1, 3, 5, 6]);
+    check_every_command(&DriveFixture::new(), &SSD400S, &[1, 3, 5, 6]);
 }
 
 #[test]
 fn every_command_of_the_standard_personality_has_its_rule() {
     // Only under protection type 2 does it have all its commands.
-    let rig = Rig::with(|create, _| {
+    let fixture = DriveFixture::with_options(|create, _| {
         (create.personality, create.protection) =
             (sassd::Personality::Standard, sassd::Protection::Type2);
     });
-    check_every_command(&rig, &STANDARD, &[1, 3, 5, 6, 7, 8]);
+    check_every_command(&fixture, &STANDARD, &[1, 3, 5, 6, 7, 8]);
 }
 
 #[test]
 fn anyone_may_start_a_drive_under_a_persistent_reservation() {
-    let rig = Rig::new();
-    let [a, b, _] = three_hosts(&rig);
-    a.command(&RESERVE_6).good();
-    b.command(&START).status(CONFLICT);
-    a.command(&RELEASE_6).good();
+    let fixture = DriveFixture::new();
+    let [a, b, _] = three_initiators(&fixture);
+    a.command(&RESERVE_6).expect_good();
+    b.command(&START).expect_status(CONFLICT);
+    a.command(&RELEASE_6).expect_good();
 
-    a.take(0xa, 3);
-    b.command(&STOP).status(CONFLICT);
-    a.command(&STOP).good();
-    b.command(&START).good();
-    a.read(0, 1).good();
+    a.register_and_reserve(0xa, 3);
+    b.command(&STOP).expect_status(CONFLICT);
+    a.command(&STOP).expect_good();
+    b.command(&START).expect_good();
+    a.read(0, 1).expect_good();
 }

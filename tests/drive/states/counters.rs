@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use sassd::{Effect, Fault, Outcome, Port, Setting::*};
 
-use crate::cdb::number;
-use crate::rig::{Expect, Rig};
+use crate::cdb::be_uint;
+use crate::fixture::{DriveFixture, Expect};
 
 #[test]
 fn each_error_counter_is_set_by_itself_is_kept_and_counts_on() {
-    let rig = Rig::new();
+    let fixture = DriveFixture::new();
     let reads = [
         ReadErrorsCorrectedFast(1),
         ReadErrorsCorrectedDelayed(2),
@@ -18,38 +18,40 @@ fn each_error_counter_is_set_by_itself_is_kept_and_counts_on() {
         ReadBytesProcessed(6),
         ReadErrorsUncorrected(7),
     ];
-    rig.drive.set(&reads).unwrap();
-    rig.drive
+    fixture.drive.set(&reads).unwrap();
+    fixture
+        .drive
         .set(&[WriteErrorsCorrected(9), VerifyErrorsUncorrected(u64::MAX), NonMediumErrors(3)])
         .unwrap();
-    let rig = rig.restart();
-    let host = rig.host(0, Port::A);
-    host.read(0, 1).good();
-    assert_eq!(host.log_counters(0x03), [1, 2, 4, 3, 5, 518, 7]);
-    assert_eq!(host.log_counters(0x02), [0, 9, 0, 9, 0, 0, 0]);
-    assert_eq!(host.log_counters(0x05), [0, 0, 0, 0, 0, 0, u64::MAX]);
-    assert_eq!(host.log_counters(0x06), [3]);
+    let fixture = fixture.restart();
+    let initiator = fixture.initiator(0, Port::A);
+    initiator.read(0, 1).expect_good();
+    assert_eq!(initiator.log_counters(0x03), [1, 2, 4, 3, 5, 518, 7]);
+    assert_eq!(initiator.log_counters(0x02), [0, 9, 0, 9, 0, 0, 0]);
+    assert_eq!(initiator.log_counters(0x05), [0, 0, 0, 0, 0, 0, u64::MAX]);
+    assert_eq!(initiator.log_counters(0x06), [3]);
 }
 
 #[test]
 fn the_hours_show_in_every_page_that_has_an_age_and_run_on() {
-    let rig = Rig::new();
-    rig.advance(Duration::from_secs(5000));
-    rig.drive.set(&[Hours(40_000)]).unwrap();
-    rig.advance(Duration::from_secs(3600));
-    let host = rig.host(0, Port::A);
-    assert_eq!(number(&host.log_values(0x37)[0][..4]), 40_001);
-    assert_eq!(number(&host.log_values(0x15)[0][..4]), 40_001 * 60);
-    assert!(rig.drive.set(&[Hours(1 << 32)]).is_err());
+    let fixture = DriveFixture::new();
+    fixture.advance(Duration::from_secs(5000));
+    fixture.drive.set(&[Hours(40_000)]).unwrap();
+    fixture.advance(Duration::from_secs(3600));
+    let initiator = fixture.initiator(0, Port::A);
+    assert_eq!(be_uint(&initiator.log_values(0x37)[0][..4]), 40_001);
+    assert_eq!(be_uint(&initiator.log_values(0x15)[0][..4]), 40_001 * 60);
+    assert!(fixture.drive.set(&[Hours(1 << 32)]).is_err());
 }
 
 #[test]
 fn the_other_pages_show_their_counters() {
-    let rig = Rig::standard();
+    let fixture = DriveFixture::standard();
     let cycles =
         [StartStopCycles(11), LoadUnloadCycles(12), Scans(13), ToIdleB(14), ToStandbyZ(15)];
-    rig.drive.set(&cycles).unwrap();
-    rig.drive
+    fixture.drive.set(&cycles).unwrap();
+    fixture
+        .drive
         .set(&[
             ReadCommands(1),
             WriteCommands(2),
@@ -60,29 +62,30 @@ fn the_other_pages_show_their_counters() {
             IdleMicroseconds(7),
         ])
         .unwrap();
-    let host = rig.host(0, Port::A);
-    assert_eq!(host.log_counters(0x0e)[2..], [0, 11, 0, 12]);
-    assert_eq!(number(&host.log_values(0x15)[0][6..8]), 13);
-    assert_eq!(host.log_counters(0x1a), [0, 0, 14, 0, 15, 0]);
-    let statistics = host.log_values(0x19);
-    assert_eq!(statistics[0].chunks(8).map(number).collect::<Vec<_>>(), [1, 2, 3, 4, 5, 6, 0, 0]);
-    assert_eq!(number(&statistics[1]), 7);
+    let initiator = fixture.initiator(0, Port::A);
+    assert_eq!(initiator.log_counters(0x0e)[2..], [0, 11, 0, 12]);
+    assert_eq!(be_uint(&initiator.log_values(0x15)[0][6..8]), 13);
+    assert_eq!(initiator.log_counters(0x1a), [0, 0, 14, 0, 15, 0]);
+    let statistics = initiator.log_values(0x19);
+    assert_eq!(statistics[0].chunks(8).map(be_uint).collect::<Vec<_>>(), [1, 2, 3, 4, 5, 6, 0, 0]);
+    assert_eq!(be_uint(&statistics[1]), 7);
 }
 
 #[test]
 fn a_phys_counters_are_its_own_and_climb_as_commands_fail_on_its_link() {
-    let rig = Rig::new();
-    let host = rig.host(0, Port::A);
-    rig.drive.set(&[InvalidDwords(100)]).unwrap();
-    rig.drive
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator(0, Port::A);
+    fixture.drive.set(&[InvalidDwords(100)]).unwrap();
+    fixture
+        .drive
         .set_on(Some(Port::B), &[DisparityErrors(2), SyncLosses(3), PhyResetProblems(4)])
         .unwrap();
-    assert!(rig.drive.set_on(Some(Port::B), &[Hours(1)]).is_err());
+    assert!(fixture.drive.set_on(Some(Port::B), &[Hours(1)]).is_err());
     let mut fault = Fault::new(Effect::TransportError);
     fault.count = Some(1);
-    rig.drive.add_fault(fault).unwrap();
-    assert_eq!(host.read(0, 1).outcome, Outcome::TransportFailure);
-    let counters = |phy: &Vec<u8>| phy[36..52].chunks(4).map(number).collect::<Vec<_>>();
-    let phys: Vec<_> = host.log_values(0x18).iter().map(counters).collect();
+    fixture.drive.add_fault(fault).unwrap();
+    assert_eq!(initiator.read(0, 1).outcome, Outcome::TransportFailure);
+    let counters = |phy: &Vec<u8>| phy[36..52].chunks(4).map(be_uint).collect::<Vec<_>>();
+    let phys: Vec<_> = initiator.log_values(0x18).iter().map(counters).collect();
     assert_eq!(phys, [[101, 0, 0, 0], [100, 2, 3, 4]]);
 }

@@ -8,8 +8,8 @@ use sassd::FunctionResponse::{Complete, Rejected, Succeeded, Unreachable};
 use sassd::Outcome::{Aborted, Reset};
 use sassd::{Attribute, Command, Link, Port, Setting, Supply};
 
-use super::bench::*;
-use crate::rig::{Expect, Rig};
+use super::helpers::*;
+use crate::fixture::{DriveFixture, Expect};
 
 #[test]
 fn each_function_aborts_its_share_and_tells_whom_it_should() {
@@ -25,20 +25,23 @@ fn each_function_aborts_its_share_and_tells_whom_it_should() {
         (LogicalUnitReset, [Some(Reset); 3], [reset; 3]),
     ];
     for (function, outcomes, attentions) in cases {
-        let rig = Rig::new();
-        let hosts @ [a, b, _] = three_hosts(&rig);
+        let fixture = DriveFixture::new();
+        let initiators @ [a, b, _] = three_initiators(&fixture);
         let held = [(a, 0, 1), (a, 1, 2), (b, 2, 1)]
-            .map(|(host, lba, tag)| host.hold(write(lba, 1).tag(tag)));
-        a.complete(function);
+            .map(|(initiator, lba, tag)| initiator.submit_held(write(lba, 1).tag(tag)));
+        a.expect_tmf_complete(function);
 
         for (command, outcome) in held.into_iter().zip(outcomes) {
             match outcome {
                 Some(outcome) => assert_eq!(command.outcome(), outcome, "{function:?}"),
-                None => drop(command.release().good()),
+                None => drop(command.release().expect_good()),
             }
         }
-        rig.drive.clear_faults();
-        assert_eq!(hosts.map(|host| host.attentions()), attentions.map(Vec::from_iter));
+        fixture.drive.clear_faults();
+        assert_eq!(
+            initiators.map(|initiator| initiator.take_attentions()),
+            attentions.map(Vec::from_iter)
+        );
         let written = outcomes.map(|outcome| u8::from(outcome.is_none()));
         assert_eq!([0, 1, 2].map(|lba| a.byte_at(lba)), written, "{function:?}");
     }
@@ -46,74 +49,77 @@ fn each_function_aborts_its_share_and_tells_whom_it_should() {
 
 #[test]
 fn aborting_a_barrier_lets_the_queue_move() {
-    let rig = Rig::new();
-    let [a, b, _] = three_hosts(&rig);
-    let barrier = a.hold(write(0, 1).tag(1).attribute(Attribute::Ordered));
+    let fixture = DriveFixture::new();
+    let [a, b, _] = three_initiators(&fixture);
+    let barrier = a.submit_held(write(0, 1).tag(1).attribute(Attribute::Ordered));
     let behind = b.submit(read(0));
-    a.complete(AbortTask(1));
+    a.expect_tmf_complete(AbortTask(1));
     assert_eq!(barrier.outcome(), Aborted);
-    assert_eq!(behind.ended().good(), [0; 512]);
+    assert_eq!(behind.expect_done().expect_good(), [0; 512]);
 }
 
 #[test]
 fn an_aborted_read_moves_no_data() {
-    let rig = Rig::new();
-    let [a, ..] = three_hosts(&rig);
-    let pending = a.delay(read(0), SECOND);
-    a.complete(AbortTaskSet);
-    let response = pending.ended();
+    let fixture = DriveFixture::new();
+    let [a, ..] = three_initiators(&fixture);
+    let pending = a.submit_delayed(read(0), SECOND);
+    a.expect_tmf_complete(AbortTaskSet);
+    let response = pending.expect_done();
     assert_eq!((response.outcome, response.residual), (Aborted, 512));
 }
 
 #[test]
 fn queries_see_the_commands_of_their_own_nexus() {
-    let rig = Rig::new();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::new();
+    let [a, b, _] = three_initiators(&fixture);
     let queries = [QueryTask(1), QueryTask(2), QueryTaskSet];
-    let held = a.hold(read(0).tag(1));
-    assert_eq!(queries.map(|query| a.function(query)), [Succeeded, Complete, Succeeded]);
-    assert_eq!(queries.map(|query| b.function(query)), [Complete; 3]);
-    held.release().good();
-    assert_eq!(queries.map(|query| a.function(query)), [Complete; 3]);
+    let held = a.submit_held(read(0).tag(1));
+    assert_eq!(queries.map(|query| a.send_tmf(query)), [Succeeded, Complete, Succeeded]);
+    assert_eq!(queries.map(|query| b.send_tmf(query)), [Complete; 3]);
+    held.release().expect_good();
+    assert_eq!(queries.map(|query| a.send_tmf(query)), [Complete; 3]);
 }
 
 #[test]
 fn query_asynchronous_event_sees_a_unit_attention_and_leaves_it() {
-    let rig = Rig::new();
-    let host = rig.path(0, Port::A);
-    assert_eq!(host.function(QueryAsynchronousEvent), Succeeded);
-    assert_eq!(host.attentions(), [(0x29, 0x01)]);
-    host.complete(QueryAsynchronousEvent);
+    let fixture = DriveFixture::new();
+    let initiator = fixture.initiator_with_attentions(0, Port::A);
+    assert_eq!(initiator.send_tmf(QueryAsynchronousEvent), Succeeded);
+    assert_eq!(initiator.take_attentions(), [(0x29, 0x01)]);
+    initiator.expect_tmf_complete(QueryAsynchronousEvent);
 }
 
 #[test]
 fn query_asynchronous_event_sees_a_deferred_error() {
-    let rig = Rig::new();
-    let [a, b, _] = three_hosts(&rig);
+    let fixture = DriveFixture::new();
+    let [a, b, _] = three_initiators(&fixture);
     a.begin_format();
-    rig.drive.set(&[Setting::Reserve(0)]).unwrap();
-    rig.advance(MINUTE);
-    assert_eq!([a, b].map(|host| host.function(QueryAsynchronousEvent)), [Succeeded, Complete]);
+    fixture.drive.set(&[Setting::Reserve(0)]).unwrap();
+    fixture.advance(MINUTE);
+    assert_eq!(
+        [a, b].map(|initiator| initiator.send_tmf(QueryAsynchronousEvent)),
+        [Succeeded, Complete]
+    );
     assert_eq!(a.request_sense()[0], 0x71);
-    a.complete(QueryAsynchronousEvent);
+    a.expect_tmf_complete(QueryAsynchronousEvent);
 }
 
 #[test]
 fn clear_aca_is_not_supported() {
-    assert_eq!(Rig::new().host(0, Port::A).function(ClearAca), Rejected);
+    assert_eq!(DriveFixture::new().initiator(0, Port::A).send_tmf(ClearAca), Rejected);
 }
 
 #[test]
 fn aborts_leave_reservations_and_mode_pages_alone() {
-    let rig = Rig::new();
-    let [a, b, _] = three_hosts(&rig);
-    a.set_control(3, 0x10);
-    a.command(&RESERVE_6).good();
-    b.attentions();
+    let fixture = DriveFixture::new();
+    let [a, b, _] = three_initiators(&fixture);
+    a.set_control_bits(3, 0x10);
+    a.command(&RESERVE_6).expect_good();
+    b.take_attentions();
     for function in [AbortTask(1), AbortTaskSet, ClearTaskSet] {
-        a.complete(function);
-        b.complete(function);
-        b.read(0, 1).status(CONFLICT);
+        a.expect_tmf_complete(function);
+        b.expect_tmf_complete(function);
+        b.read(0, 1).expect_status(CONFLICT);
         assert_eq!(a.mode_page(0x0a, 0)[3], 0x10);
     }
 }
@@ -121,12 +127,12 @@ fn aborts_leave_reservations_and_mode_pages_alone() {
 #[test]
 fn aborting_a_foreground_self_test_ends_the_test() {
     for function in [AbortTask(1), AbortTaskSet, ClearTaskSet] {
-        let rig = Rig::new();
-        let [a, b, _] = three_hosts(&rig);
+        let fixture = DriveFixture::new();
+        let [a, b, _] = three_initiators(&fixture);
         let test = a.submit(Command::new(&[0x1d, 0xa0, 0, 0, 0, 0]).tag(1));
-        b.test_unit_ready().check(0x2, 0x04, 0x09);
-        a.complete(function);
-        assert_eq!(test.ended().outcome, Aborted);
+        b.test_unit_ready().expect_sense(0x2, 0x04, 0x09);
+        a.expect_tmf_complete(function);
+        assert_eq!(test.expect_done().outcome, Aborted);
         // The newest result: a short test in the foreground, ended by other than SEND DIAGNOSTIC.
         assert_eq!(b.log_page(0x10)[8], 0xa2);
     }
@@ -134,23 +140,23 @@ fn aborting_a_foreground_self_test_ends_the_test() {
 
 #[test]
 fn a_format_outlasts_the_abort_of_its_command() {
-    let rig = Rig::new();
-    let [a, ..] = three_hosts(&rig);
+    let fixture = DriveFixture::new();
+    let [a, ..] = three_initiators(&fixture);
     let format = a.submit(Command::new(&FORMAT_UNIT));
-    a.complete(AbortTaskSet);
-    assert_eq!(format.ended().outcome, Aborted);
-    a.test_unit_ready().check(0x2, 0x04, 0x04);
-    rig.advance(MINUTE);
-    a.test_unit_ready().good();
+    a.expect_tmf_complete(AbortTaskSet);
+    assert_eq!(format.expect_done().outcome, Aborted);
+    a.test_unit_ready().expect_sense(0x2, 0x04, 0x04);
+    fixture.advance(MINUTE);
+    a.test_unit_ready().expect_good();
 }
 
 #[test]
 fn a_function_needs_a_link_and_power() {
-    let rig = Rig::new();
-    let [a, b, _] = three_hosts(&rig);
-    rig.drive.link(Port::A, None, Link::Down).unwrap();
-    assert_eq!(a.function(LogicalUnitReset), Unreachable);
-    assert_eq!(b.attentions(), []);
-    rig.drive.power(Supply::Off).unwrap();
-    assert_eq!(b.function(QueryTaskSet), Unreachable);
+    let fixture = DriveFixture::new();
+    let [a, b, _] = three_initiators(&fixture);
+    fixture.drive.link(Port::A, None, Link::Down).unwrap();
+    assert_eq!(a.send_tmf(LogicalUnitReset), Unreachable);
+    assert_eq!(b.take_attentions(), []);
+    fixture.drive.power(Supply::Off).unwrap();
+    assert_eq!(b.send_tmf(QueryTaskSet), Unreachable);
 }

@@ -1,11 +1,11 @@
 //! The drive's state machines, on the `ssd400s` personality unless a test says otherwise.
 
 mod attentions;
-pub mod bench;
 mod conflicts;
 mod counters;
 mod faults;
 mod functions;
+pub mod helpers;
 mod misbehaviour;
 mod model;
 mod ports;

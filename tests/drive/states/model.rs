@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use super::bench::{
+use super::helpers::{
     CLEAR, PREEMPT, PREEMPT_AND_ABORT, REGISTER, REGISTER_AND_IGNORE, RELEASE, RESERVE,
 };
 
@@ -136,9 +136,9 @@ impl Model {
     }
 
     fn register(&mut self, from: usize, request: Request) -> Answer {
-        let paths_of = |host: usize| {
+        let paths_of = |host_number: usize| {
             let ports = if request.all_ports { 0..=1 } else { from % 2..=from % 2 };
-            ports.map(move |port| 2 * host + port)
+            ports.map(move |port| 2 * host_number + port)
         };
         let mut paths: Vec<usize> = paths_of(from / 2).collect();
         let registered = paths.iter().any(|&path| self.keys[path] != 0);

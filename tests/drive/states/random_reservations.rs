@@ -7,9 +7,9 @@ use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use sassd::{Function, Link, Outcome, Personality, Port, Response, Status, Supply};
 
-use super::bench::*;
+use super::helpers::*;
 use super::model::{Answer, Model, PATHS, Request};
-use crate::rig::{Expect, Host, Rig};
+use crate::fixture::{DriveFixture, Expect, Initiator};
 
 const PORTS: [Port; 2] = [Port::A, Port::B];
 
@@ -49,8 +49,8 @@ fn step(types: &'static [u8]) -> impl Strategy<Value = Step> {
     ]
 }
 
-fn path(rig: &Rig, number: usize) -> Host<'_> {
-    rig.path((number / 2).try_into().unwrap(), PORTS[number % 2])
+fn path(fixture: &DriveFixture, number: usize) -> Initiator<'_> {
+    fixture.initiator_with_attentions((number / 2).try_into().unwrap(), PORTS[number % 2])
 }
 
 fn answer(response: Response) -> Answer {
@@ -62,82 +62,98 @@ fn answer(response: Response) -> Answer {
     }
 }
 
-fn send(rig: &Rig, host: Host, request: Request) -> Response {
+fn send(fixture: &DriveFixture, initiator: Initiator, request: Request) -> Response {
     let Request { action, kind, key, action_key, .. } = request;
-    let (aptpl, other) = (u8::from(request.aptpl), path(rig, request.other));
+    let (aptpl, other) = (u8::from(request.aptpl), path(fixture, request.other));
     let flags = aptpl | if request.all_ports { ALL_TG_PT } else { 0 };
     if action == 7 {
-        host.move_reservation(key, other, action_key, u8::from(request.unregisters) << 1 | aptpl)
+        initiator.move_reservation(
+            key,
+            other,
+            action_key,
+            u8::from(request.unregisters) << 1 | aptpl,
+        )
     } else if request.specifies {
-        host.register_others(key, action_key, flags, &[other.nexus.initiator_address()])
+        initiator.register_others(key, action_key, flags, &[other.nexus.initiator_address()])
     } else {
-        host.prout(action, kind, key, action_key, flags)
+        initiator.prout(action, kind, key, action_key, flags)
     }
 }
 
-fn take_step(rig: Rig, model: &mut Model, from: usize, step: Step) -> Rig {
-    let host = path(&rig, from);
+fn take_step(fixture: DriveFixture, model: &mut Model, from: usize, step: Step) -> DriveFixture {
+    let initiator = path(&fixture, from);
     match step {
         Step::Out(mut request, own) => {
             request.key = if own { model.keys[from] } else { request.key };
-            assert_eq!(answer(send(&rig, host, request)), model.reserve_out(from, request));
+            assert_eq!(
+                answer(send(&fixture, initiator, request)),
+                model.reserve_out(from, request)
+            );
         }
         Step::Reserve => {
-            assert_eq!(answer(host.command(&RESERVE_6)), model.reserve_or_release(from, true));
+            assert_eq!(answer(initiator.command(&RESERVE_6)), model.reserve_or_release(from, true));
         }
         Step::Release => {
-            assert_eq!(answer(host.command(&RELEASE_6)), model.reserve_or_release(from, false));
+            assert_eq!(
+                answer(initiator.command(&RELEASE_6)),
+                model.reserve_or_release(from, false)
+            );
         }
         Step::NexusReset => {
-            host.complete(Function::NexusReset);
+            initiator.expect_tmf_complete(Function::NexusReset);
             model.lose_nexus(from);
         }
         Step::UnitReset => {
-            host.complete(Function::LogicalUnitReset);
+            initiator.expect_tmf_complete(Function::LogicalUnitReset);
             model.reset(None);
         }
         Step::HardReset => {
-            rig.drive.link(PORTS[from % 2], None, Link::Reset).unwrap();
+            fixture.drive.link(PORTS[from % 2], None, Link::Reset).unwrap();
             model.reset(Some(from % 2));
         }
         Step::PowerLossExpected => {
-            rig.drive.power(Supply::LossExpected).unwrap();
+            fixture.drive.power(Supply::LossExpected).unwrap();
             model.expect_power_loss();
         }
         Step::PowerCycle => {
-            rig.drive.power(Supply::Cycle).unwrap();
+            fixture.drive.power(Supply::Cycle).unwrap();
             model.cycle_power();
         }
         Step::Restart => {
             model.cycle_power();
-            return rig.restart();
+            return fixture.restart();
         }
     }
-    rig
+    fixture
 }
 
-fn compare(rig: &Rig, model: &mut Model) {
+fn compare(fixture: &DriveFixture, model: &mut Model) {
     let mut registrations = BTreeSet::new();
     for number in 0..PATHS {
-        let host = path(rig, number);
-        let heard = BTreeSet::from_iter(host.attentions());
+        let initiator = path(fixture, number);
+        let heard = BTreeSet::from_iter(initiator.take_attentions());
         assert_eq!(heard, std::mem::take(&mut model.attentions[number]), "path {number}");
-        let access = [read(0), write(0, 1)].map(|one| answer(host.execute(one)) == Answer::Good);
+        let access =
+            [read(0), write(0, 1)].map(|one| answer(initiator.execute(one)) == Answer::Good);
         assert_eq!(access, [model.may_read(number), model.may_write(number)], "path {number}");
         if model.keys[number] != 0 {
-            let (address, port) = (host.nexus.initiator_address(), host.nexus.port() as u8 + 1);
+            let (address, port) =
+                (initiator.nexus.initiator_address(), initiator.nexus.port() as u8 + 1);
             registrations.insert((address, port, model.keys[number], model.holds(number)));
         }
     }
     if model.reserved_by.is_none() {
-        let host = path(rig, 0);
-        let status = host.prin(3).good();
+        let initiator = path(fixture, 0);
+        let status = initiator.prin(3).expect_good();
         let described =
-            |one: &[u8]| (number(&one[28..36]), one[19], number(&one[..8]), one[12] & 1 != 0);
+            |one: &[u8]| (be_uint(&one[28..36]), one[19], be_uint(&one[..8]), one[12] & 1 != 0);
         assert_eq!(BTreeSet::from_iter(status[8..].chunks(48).map(described)), registrations);
-        assert_eq!(host.keys().len(), registrations.len());
-        assert_eq!((host.reservation(), host.generation()), (model.reported(), model.generation));
-        assert_eq!(host.prin(2).good()[3] & 1 != 0, model.aptpl);
+        assert_eq!(initiator.keys().len(), registrations.len());
+        assert_eq!(
+            (initiator.reservation(), initiator.generation()),
+            (model.reported(), model.generation)
+        );
+        assert_eq!(initiator.prin(2).expect_good()[3] & 1 != 0, model.aptpl);
     }
 }
 
@@ -150,15 +166,15 @@ fn follows_the_model(personality: Personality, types: &'static [u8]) {
     };
     let steps = proptest::collection::vec((0..PATHS, step(types)), 1..200);
     let result = TestRunner::new(config).run(&steps, |steps| {
-        let mut rig = Rig::with(|create, _| {
+        let mut fixture = DriveFixture::with_options(|create, _| {
             (create.personality, create.capacity) = (personality, Some(1 << 20));
         });
         let mut model = Model::new(personality == Personality::Standard);
         model.cycle_power();
-        compare(&rig, &mut model);
+        compare(&fixture, &mut model);
         for (from, step) in steps {
-            rig = take_step(rig, &mut model, from, step);
-            compare(&rig, &mut model);
+            fixture = take_step(fixture, &mut model, from, step);
+            compare(&fixture, &mut model);
         }
         Ok(())
     });

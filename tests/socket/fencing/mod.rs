@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crate::support::cdb::{TEST_UNIT_READY, block10, reserve_out};
-use crate::support::initiator::PATIENCE;
-use crate::support::mount::{Mount, may_mount};
-use crate::support::server::{Lab, Server};
+use crate::support::initiator::TIMEOUT;
+use crate::support::mount::{Mount, try_enable_mounts};
+use crate::support::server::{Server, TestDir};
 use transports::{Function, Transport};
 
 const GOOD: u8 = 0x00;
@@ -55,25 +55,27 @@ const FENCES: [Fence; 9] = [
     Fence::Operator("power loss-expected"),
 ];
 
-fn serve(lab: &Lab, personality: &str) -> Server {
-    let _ = std::fs::remove_file(lab.path("mnt/disk.sassd"));
-    lab.ok(&format!("create mnt/disk.sassd --capacity 1M --no-sync --personality {personality}"));
-    lab.serve("mnt/disk.sassd --no-sync --hosts 2 --iscsi 127.0.0.1:0")
+fn serve(dir: &TestDir, personality: &str) -> Server {
+    let _ = std::fs::remove_file(dir.path("mnt/disk.sassd"));
+    dir.run_ok(&format!(
+        "create mnt/disk.sassd --capacity 1M --no-sync --personality {personality}"
+    ));
+    dir.serve("mnt/disk.sassd --no-sync --hosts 2 --iscsi 127.0.0.1:0")
 }
 
-fn lab_without_mount() -> Lab {
-    let lab = Lab::new();
-    std::fs::create_dir(lab.path("mnt")).unwrap();
-    lab
+fn lab_without_mount() -> TestDir {
+    let dir = TestDir::new();
+    std::fs::create_dir(dir.path("mnt")).unwrap();
+    dir
 }
 
-fn reserve(host: &mut impl Transport, action: u8, kind: u8, key: u64, action_key: u64) {
+fn reserve(initiator: &mut impl Transport, action: u8, kind: u8, key: u64, action_key: u64) {
     let (cdb, list) = reserve_out(action, kind, key, action_key, 0);
-    assert_eq!(host.execute(&cdb, &list, 0).0, GOOD);
+    assert_eq!(initiator.execute(&cdb, &list, 0).0, GOOD);
 }
 
-fn clear_attentions(host: &mut impl Transport) {
-    assert!((0..10).any(|_| host.execute(&TEST_UNIT_READY, &[], 0).0 == GOOD));
+fn clear_attentions(initiator: &mut impl Transport) {
+    assert!((0..10).any(|_| initiator.execute(&TEST_UNIT_READY, &[], 0).0 == GOOD));
 }
 
 /// Brings two writes to `stage`. The second matters because a unit attention stops only one command.
@@ -86,7 +88,7 @@ fn start_writes(server: &Server, victim: &mut impl Transport, stage: Stage) -> [
     let lbas = if matches!(stage, Stage::Queued | Stage::Running) { [1, 1] } else { [0, 1] };
     let tags = lbas.map(|lba| victim.start_write(lba, stage == Stage::AwaitingData));
     if stage != Stage::AwaitingData {
-        server.until_queued(2);
+        server.wait_until_queued(2);
     }
     tags
 }
@@ -101,7 +103,7 @@ fn run<V: Transport, O: Transport>(
     // Without a reservation, only the abort can keep the victim's writes out.
     reserve(&mut victim, 0, 0, 0, 0xa);
     reserve(&mut other, 0, 0, 0, 0xb);
-    let frost = disk.map(Mount::freeze);
+    let frozen = disk.map(Mount::freeze);
     let tags = start_writes(server, &mut victim, stage);
     let is_answered = AtomicBool::new(false);
     std::thread::scope(|scope| {
@@ -110,23 +112,23 @@ fn run<V: Transport, O: Transport>(
                 Fence::AbortTask => {
                     tags.iter()
                         .rev()
-                        .for_each(|&tag| assert!(victim.manage(Function::AbortTask(tag))));
+                        .for_each(|&tag| assert!(victim.send_tmf(Function::AbortTask(tag))));
                 }
-                Fence::Own(function) => assert!(victim.manage(function)),
-                Fence::Other(function) => assert!(other.manage(function)),
+                Fence::Own(function) => assert!(victim.send_tmf(function)),
+                Fence::Other(function) => assert!(other.send_tmf(function)),
                 Fence::PreemptAndAbort => reserve(&mut other, 5, 5, 0xb, 0xa),
                 Fence::Operator(command) => drop(server.ctl(command)),
             }
             is_answered.store(true, Ordering::SeqCst);
         });
-        if let Some(frost) = frost {
+        if let Some(frozen) = frozen {
             // The function has arrived when it has taken the second write out of the task set.
-            crate::support::server::until("the abort", || {
+            crate::support::server::wait_until("the abort", || {
                 server.status()["counters"]["aborted"] == 2
             });
             std::thread::sleep(GLANCE);
             assert!(!is_answered.load(Ordering::SeqCst), "{fence:?} did not wait for the write");
-            drop(frost);
+            drop(frozen);
         }
     });
     server.ctl("clock advance 1m");
@@ -145,56 +147,56 @@ fn stages<V: Transport>() -> impl Iterator<Item = Stage> {
 }
 
 fn waiting_writes_are_aborted<V: Transport, O: Transport>() {
-    let lab = lab_without_mount();
+    let dir = lab_without_mount();
     for personality in ["ssd400s", "standard"] {
         for stage in stages::<V>() {
             FENCES
                 .into_iter()
-                .for_each(|fence| run::<V, O>(&serve(&lab, personality), None, stage, fence));
+                .for_each(|fence| run::<V, O>(&serve(&dir, personality), None, stage, fence));
         }
     }
 }
 
 fn an_abort_waits_for_a_running_write<V: Transport, O: Transport>() {
-    if may_mount() {
-        let lab = Lab::new();
-        let disk = Mount::ext4(&lab, "mnt", "device", "32M");
+    if try_enable_mounts() {
+        let dir = TestDir::new();
+        let disk = Mount::ext4(&dir, "mnt", "device", "32M");
         for personality in ["ssd400s", "standard"] {
             for fence in FENCES {
-                run::<V, O>(&serve(&lab, personality), Some(&disk), Stage::Running, fence);
+                run::<V, O>(&serve(&dir, personality), Some(&disk), Stage::Running, fence);
             }
         }
     }
 }
 
 fn a_rejected_function_aborts_nothing<V: Transport>() {
-    let lab = lab_without_mount();
+    let dir = lab_without_mount();
     for stage in stages::<V>() {
-        let server = serve(&lab, "standard");
+        let server = serve(&dir, "standard");
         let mut victim = V::connect(&server, 0);
         let tags = start_writes(&server, &mut victim, stage);
         server.ctl("fault add --function abort-task --reject");
         server.ctl("fault add --function lun-reset --reject");
         assert!(
-            !victim.manage(Function::AbortTask(tags[0]))
-                && !victim.manage(Function::LogicalUnitReset)
+            !victim.send_tmf(Function::AbortTask(tags[0]))
+                && !victim.send_tmf(Function::LogicalUnitReset)
         );
         server.ctl("fault clear");
-        assert_eq!(tags.map(|tag| victim.finish_write(tag, PATIENCE)), [true; 2], "{stage:?}");
+        assert_eq!(tags.map(|tag| victim.finish_write(tag, TIMEOUT)), [true; 2], "{stage:?}");
     }
 }
 
 /// SPC-4 5.13.1: a command meets the reservation when its turn comes, not when it arrives.
 fn a_new_reservation_keeps_waiting_writes_out<V: Transport, O: Transport>() {
-    let lab = lab_without_mount();
+    let dir = lab_without_mount();
     for stage in stages::<V>() {
-        let server = serve(&lab, "standard");
+        let server = serve(&dir, "standard");
         let (mut victim, mut other) = (V::connect(&server, 0), O::connect(&server, 1));
         let tags = start_writes(&server, &mut victim, stage);
         reserve(&mut other, 0, 0, 0, 0xb);
         reserve(&mut other, 1, 1, 0xb, 0);
         server.ctl("fault clear");
-        assert_eq!(tags.map(|tag| victim.finish_write(tag, PATIENCE)), [false; 2], "{stage:?}");
+        assert_eq!(tags.map(|tag| victim.finish_write(tag, TIMEOUT)), [false; 2], "{stage:?}");
         assert_eq!(victim.execute(&block10(0x2a, 0, 0, 1), &[1; 512], 0).0, CONFLICT);
         assert!(other.execute(&block10(0x28, 0, 0, 2), &[], 1024).1 == [0; 1024]);
     }

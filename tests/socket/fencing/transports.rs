@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::support::cdb::block10;
-use crate::support::initiator::{Initiator, Ticket};
+use crate::support::initiator::{Initiator, PendingChain};
 use crate::support::iscsi::{NO_TAG, Session};
 use crate::support::request::{FUNCTION_REJECTED, OK, Request};
 use crate::support::server::Server;
@@ -23,28 +23,28 @@ pub trait Transport: Send {
     const CAN_WITHHOLD_DATA: bool;
 
     /// Connects host 0 to port A or host 1 to port B, and clears its unit attentions.
-    fn connect(server: &Server, host: u8) -> Self;
+    fn connect(server: &Server, host_number: u8) -> Self;
     /// Returns the SCSI status and the data.
     fn execute(&mut self, cdb: &[u8], data_out: &[u8], data_in: usize) -> (u8, Vec<u8>);
     /// Sends a write of one block of ones, and returns its tag.
     fn start_write(&mut self, lba: u32, withhold_data: bool) -> u32;
     /// Sends any data that was withheld, and says whether the write completes with GOOD.
-    fn finish_write(&mut self, tag: u32, patience: Duration) -> bool;
+    fn finish_write(&mut self, tag: u32, timeout: Duration) -> bool;
     /// Returns false if the function is rejected.
-    fn manage(&mut self, function: Function) -> bool;
+    fn send_tmf(&mut self, function: Function) -> bool;
 }
 
 pub struct Virtio {
     initiator: Initiator,
-    writes: Vec<Option<Ticket>>,
+    writes: Vec<Option<PendingChain>>,
 }
 
 impl Transport for Virtio {
     const CAN_WITHHOLD_DATA: bool = false;
 
-    fn connect(server: &Server, host: u8) -> Self {
+    fn connect(server: &Server, host_number: u8) -> Self {
         Self {
-            initiator: server.host(["host0-a", "host1-b"][usize::from(host)]),
+            initiator: server.initiator(["host0-a", "host1-b"][usize::from(host_number)]),
             writes: Vec::new(),
         }
     }
@@ -67,14 +67,14 @@ impl Transport for Virtio {
         self.initiator.finish(self.writes[tag as usize].take().unwrap()).is_good()
     }
 
-    fn manage(&mut self, function: Function) -> bool {
+    fn send_tmf(&mut self, function: Function) -> bool {
         let (subtype, tag) = match function {
             Function::AbortTask(tag) => (0, tag),
             Function::AbortTaskSet => (1, 0),
             Function::ClearTaskSet => (3, 0),
             Function::LogicalUnitReset => (5, 0),
         };
-        self.initiator.manage(0, subtype, tag.into()) != FUNCTION_REJECTED
+        self.initiator.send_tmf(0, subtype, tag.into()) != FUNCTION_REJECTED
     }
 }
 
@@ -87,8 +87,8 @@ pub struct Iscsi {
 impl Transport for Iscsi {
     const CAN_WITHHOLD_DATA: bool = true;
 
-    fn connect(server: &Server, host: u8) -> Self {
-        let session = server.session(&format!("host{host}"), host.into(), "");
+    fn connect(server: &Server, host_number: u8) -> Self {
+        let session = server.session(&format!("host{host_number}"), host_number.into(), "");
         Self { session, withheld: HashMap::new() }
     }
 
@@ -104,30 +104,30 @@ impl Transport for Iscsi {
             self.session.flush();
             return tag;
         }
-        let command = self.session.command(&cdb, 512, 0);
-        let r2t = self.session.ask(command).unwrap();
+        let command = self.session.command_pdu(&cdb, 512, 0);
+        let r2t = self.session.round_trip(command).unwrap();
         assert_eq!(r2t.header[0], 0x31);
-        self.session.expect_status(r2t.word(16));
-        self.withheld.insert(r2t.word(16), r2t.word(20));
-        r2t.word(16)
+        self.session.track_command(r2t.u32_at(16));
+        self.withheld.insert(r2t.u32_at(16), r2t.u32_at(20));
+        r2t.u32_at(16)
     }
 
     /// iSCSI sends no response for an aborted command.
-    fn finish_write(&mut self, tag: u32, patience: Duration) -> bool {
+    fn finish_write(&mut self, tag: u32, timeout: Duration) -> bool {
         if let Some(transfer_tag) = self.withheld.remove(&tag) {
             self.session.send_data(tag, transfer_tag, 0, &[1; 512]);
         }
         self.session.ping()
-            && self.session.finish_within(tag, patience).is_some_and(|it| it.status() == 0)
+            && self.session.finish_within(tag, timeout).is_some_and(|it| it.status() == 0)
     }
 
-    fn manage(&mut self, function: Function) -> bool {
+    fn send_tmf(&mut self, function: Function) -> bool {
         let (code, tag) = match function {
             Function::AbortTask(tag) => (1, tag),
             Function::AbortTaskSet => (2, NO_TAG),
             Function::ClearTaskSet => (4, NO_TAG),
             Function::LogicalUnitReset => (5, NO_TAG),
         };
-        self.session.manage(code, tag).unwrap() != 255
+        self.session.send_tmf(code, tag).unwrap() != 255
     }
 }

@@ -6,31 +6,31 @@ use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
 use super::{
-    CREATE, Lab, imports, imports_both_ways, lab_with_disk, listing, not_imported, refused, sh,
+    CREATE, TestDir, imports, imports_both_ways, lab_with_disk, listing, not_imported, refused, sh,
     shell,
 };
 use crate::support::mount::skip;
-use crate::support::server::{Process, SASSD, until};
+use crate::support::server::{Process, SASSD, wait_until};
 
 const FORMATS: [&str; 5] = ["qcow2", "vmdk", "vdi", "vpc", "vhdx"];
 
-fn patch(lab: &Lab, name: &str, offset: u64, bytes: &[u8]) {
-    File::options().write(true).open(lab.path(name)).unwrap().write_all_at(bytes, offset).unwrap();
+fn patch(dir: &TestDir, name: &str, offset: u64, bytes: &[u8]) {
+    File::options().write(true).open(dir.path(name)).unwrap().write_all_at(bytes, offset).unwrap();
 }
 
 #[test]
 fn each_container_is_read_from_a_file_from_a_pipe_and_from_under_a_compression() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     for format in FORMATS {
-        sh(&lab, &format!("qemu-img convert -O {format} in.raw it.raw; xz -0 <it.raw >packed"));
-        imports_both_ways(&lab, "it.raw", "in.raw");
-        imports_both_ways(&lab, "packed", "in.raw");
+        sh(&dir, &format!("qemu-img convert -O {format} in.raw it.raw; xz -0 <it.raw >packed"));
+        imports_both_ways(&dir, "it.raw", "in.raw");
+        imports_both_ways(&dir, "packed", "in.raw");
     }
 }
 
 #[test]
 fn the_variants_of_each_container_are_read() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     for variant in [
         "qcow2 -c",
         "qcow2 -c -o compression_type=zstd",
@@ -42,64 +42,64 @@ fn the_variants_of_each_container_are_read() {
         "vpc -o force_size=on",
         "vhdx -o subformat=fixed",
     ] {
-        sh(&lab, &format!("qemu-img convert -O {variant} in.raw it"));
-        imports(&lab, &format!("{CREATE} --from it"), "in.raw");
+        sh(&dir, &format!("qemu-img convert -O {variant} in.raw it"));
+        imports(&dir, &format!("{CREATE} --from it"), "in.raw");
     }
-    imports(&lab, &format!("{CREATE} --from - --block-size 520 --protection 2 <it"), "in.raw");
+    imports(&dir, &format!("{CREATE} --from - --block-size 520 --protection 2 <it"), "in.raw");
 }
 
 #[test]
 fn a_block_device_is_read_like_a_file() {
-    let lab = lab_with_disk();
-    if !shell(&lab, "losetup --detach $(losetup --find --show --read-only in.raw)").status.success()
+    let dir = lab_with_disk();
+    if !shell(&dir, "losetup --detach $(losetup --find --show --read-only in.raw)").status.success()
     {
         return skip("it needs root, to set up a loop device");
     }
-    sh(&lab, "qemu-img convert -O qcow2 in.raw it");
+    sh(&dir, "qemu-img convert -O qcow2 in.raw it");
     for file in ["in.raw", "it"] {
         let attach = format!("device=$(losetup --find --show --read-only {file})");
         let script =
             format!("{attach}; trap 'losetup --detach $device' EXIT; {CREATE} --from $device");
-        imports(&lab, &script, "in.raw");
+        imports(&dir, &script, "in.raw");
     }
 }
 
 #[test]
 fn a_disk_that_looks_like_a_container_is_unpacked_only_once() {
-    let lab = Lab::new();
-    sh(&lab, "qemu-img create -f qcow2 inner 1M; qemu-img convert -f raw -O qcow2 inner outer");
-    imports_both_ways(&lab, "outer", "inner");
-    imports(&lab, &format!("{CREATE} --from outer --from-format raw"), "outer");
+    let dir = TestDir::new();
+    sh(&dir, "qemu-img create -f qcow2 inner 1M; qemu-img convert -f raw -O qcow2 inner outer");
+    imports_both_ways(&dir, "outer", "inner");
+    imports(&dir, &format!("{CREATE} --from outer --from-format raw"), "outer");
 }
 
 #[test]
 fn no_file_name_means_anything_to_qemu_img() {
-    let lab = lab_with_disk();
-    sh(&lab, "qemu-img convert -O qcow2 in.raw it");
+    let dir = lab_with_disk();
+    sh(&dir, "qemu-img convert -O qcow2 in.raw it");
     for name in ["a:b", "file:it", "a,b=c", "-O", "json:{}", "two\nlines", "\"é\""] {
-        fs::copy(lab.path("it"), lab.path(name)).unwrap();
-        imports(&lab, &format!("{CREATE} --from='{name}'"), "in.raw");
+        fs::copy(dir.path("it"), dir.path(name)).unwrap();
+        imports(&dir, &format!("{CREATE} --from='{name}'"), "in.raw");
     }
 }
 
 #[test]
 fn a_container_that_is_cut_short_is_refused() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     for variant in FORMATS.iter().chain(&["qcow2 -c", "vmdk -o subformat=streamOptimized"]) {
-        sh(&lab, &format!("qemu-img convert -O {variant} in.raw whole"));
-        let whole = fs::read(lab.path("whole")).unwrap();
+        sh(&dir, &format!("qemu-img convert -O {variant} in.raw whole"));
+        let whole = fs::read(dir.path("whole")).unwrap();
         for len in [100, 1024, whole.len() / 2, whole.len() * 3 / 4] {
-            fs::write(lab.path("cut"), &whole[..len]).unwrap();
-            not_imported(&lab, "cut", &["cut\""]);
+            fs::write(dir.path("cut"), &whole[..len]).unwrap();
+            not_imported(&dir, "cut", &["cut\""]);
         }
     }
 }
 
 #[test]
 fn a_file_that_has_lost_only_a_little_is_refused_too() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     // The last cluster of this disk is compressible, and has few zeros.
-    sh(&lab, "seq 20000 >text; dd if=text of=in.raw bs=64K count=1 seek=95 conv=notrunc");
+    sh(&dir, "seq 20000 >text; dd if=text of=in.raw bs=64K count=1 seek=95 conv=notrunc");
     for (variant, file) in [
         ("qcow2", "it"),
         ("qcow2 -o extended_l2=on", "it"),
@@ -115,137 +115,137 @@ fn a_file_that_has_lost_only_a_little_is_refused_too() {
         ("vpc", "it"),
         ("vhdx -o block_size=1M", "it"),
     ] {
-        sh(&lab, &format!("rm -f it* data; qemu-img convert -O {variant} in.raw it"));
-        let whole = fs::read(lab.path(file)).unwrap();
+        sh(&dir, &format!("rm -f it* data; qemu-img convert -O {variant} in.raw it"));
+        let whole = fs::read(dir.path(file)).unwrap();
         // A compressed cluster is followed by padding, whose loss does no harm.
         let end = match variant.contains(" -c") {
             true => whole.iter().rposition(|&byte| byte != 0).unwrap() - 4,
             false => whole.len(),
         };
         for len in [end - 2, end - 512, end - 4096, end - 40_000, end / 2] {
-            fs::write(lab.path(file), &whole[..len]).unwrap();
-            not_imported(&lab, "it --allow .", &[]);
+            fs::write(dir.path(file), &whole[..len]).unwrap();
+            not_imported(&dir, "it --allow .", &[]);
         }
-        fs::write(lab.path(file), &whole).unwrap();
-        imports(&lab, &format!("{CREATE} --from it --allow ."), "in.raw");
+        fs::write(dir.path(file), &whole).unwrap();
+        imports(&dir, &format!("{CREATE} --from it --allow ."), "in.raw");
     }
 }
 
 #[test]
 fn a_backing_file_or_a_list_of_extents_that_is_cut_short_is_refused() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     sh(
-        &lab,
+        &dir,
         "qemu-img convert -O qcow2 in.raw base; qemu-img create -f qcow2 -b base -F qcow2 top",
     );
-    sh(&lab, "truncate -s -100 base");
-    not_imported(&lab, "top --allow .", &["base", "cut short"]);
-    sh(&lab, "qemu-img create -f vmdk -o subformat=twoGbMaxExtentSparse split 3G");
-    sh(&lab, "sed -i '/s002/,$d' split");
-    not_imported(&lab, "split --allow .", &["split", "cut short"]);
+    sh(&dir, "truncate -s -100 base");
+    not_imported(&dir, "top --allow .", &["base", "cut short"]);
+    sh(&dir, "qemu-img create -f vmdk -o subformat=twoGbMaxExtentSparse split 3G");
+    sh(&dir, "sed -i '/s002/,$d' split");
+    not_imported(&dir, "split --allow .", &["split", "cut short"]);
 }
 
 #[test]
 fn a_disk_larger_than_the_drive_is_refused_before_it_is_converted() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for format in FORMATS {
-        sh(&lab, &format!("qemu-img create -f {format} large 1T"));
+        sh(&dir, &format!("qemu-img create -f {format} large 1T"));
         // Converting would fail in other words, at this limit on the size of files.
         let script = format!("ulimit -f 100000; {CREATE} --from large");
-        refused(&lab, &script, &["1099", "larger capacity"]);
+        refused(&dir, &script, &["1099", "larger capacity"]);
     }
-    sh(&lab, "qemu-img create -f qcow2 small 1M");
-    not_imported(&lab, "<(cat small /dev/zero 2>/dev/null)", &["far longer", "larger capacity"]);
+    sh(&dir, "qemu-img create -f qcow2 small 1M");
+    not_imported(&dir, "<(cat small /dev/zero 2>/dev/null)", &["far longer", "larger capacity"]);
 }
 
 #[test]
 fn an_encrypted_or_differencing_container_is_refused_with_its_cure() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     let secret = "--object secret,id=key,data=word";
     sh(
-        &lab,
+        &dir,
         &format!(
             "qemu-img create -f qcow2 {secret} -o encrypt.format=aes,encrypt.key-secret=key it 1M"
         ),
     );
-    not_imported(&lab, "it", &["encrypted", "decrypt"]);
+    not_imported(&dir, "it", &["encrypted", "decrypt"]);
     // qemu-img makes none of these, so each gets the type or the flag that its format defines.
     for (format, offset, byte) in [("vpc", 63, 4), ("vdi", 76, 4), ("vhdx", 0x31_0004, 2)] {
-        sh(&lab, &format!("qemu-img convert -O {format} in.raw it"));
-        patch(&lab, "it", offset, &[byte]);
-        not_imported(&lab, "it", &["differencing", "merge"]);
-        not_imported(&lab, "<(gzip <it)", &["differencing", "merge"]);
+        sh(&dir, &format!("qemu-img convert -O {format} in.raw it"));
+        patch(&dir, "it", offset, &[byte]);
+        not_imported(&dir, "it", &["differencing", "merge"]);
+        not_imported(&dir, "<(gzip <it)", &["differencing", "merge"]);
     }
 }
 
 #[test]
 fn only_a_container_needs_qemu_img() {
-    let lab = lab_with_disk();
-    sh(&lab, "qemu-img convert -O qcow2 in.raw it; gzip -k it; xz -0 -k in.raw");
+    let dir = lab_with_disk();
+    sh(&dir, "qemu-img convert -O qcow2 in.raw it; gzip -k it; xz -0 -k in.raw");
     let create = format!("PATH=/absent '{SASSD}' create new.sassd --capacity 8M --from");
     for from in ["it", "it.gz"] {
-        refused(&lab, &format!("{create} {from}"), &["qcow2", "needs qemu-img", "install"]);
+        refused(&dir, &format!("{create} {from}"), &["qcow2", "needs qemu-img", "install"]);
     }
-    imports(&lab, &format!("{create} in.raw.xz"), "in.raw");
+    imports(&dir, &format!("{create} in.raw.xz"), "in.raw");
 }
 
 #[test]
 fn a_temporary_file_that_cannot_grow_leaves_no_image() {
-    let lab = lab_with_disk();
-    sh(&lab, "qemu-img convert -O qcow2 in.raw it");
+    let dir = lab_with_disk();
+    sh(&dir, "qemu-img convert -O qcow2 in.raw it");
     let create = format!("ulimit -c 0 -f 4000; TMPDIR=/absent {CREATE} --from");
-    refused(&lab, &format!("{create} it"), &["qemu-img cannot convert \"it\""]);
-    refused(&lab, &format!("{create} <(cat it /dev/urandom 2>/dev/null)"), &["File too large"]);
-    imports(&lab, &format!("TMPDIR=/absent {CREATE} --from <(cat it)"), "in.raw");
+    refused(&dir, &format!("{create} it"), &["qemu-img cannot convert \"it\""]);
+    refused(&dir, &format!("{create} <(cat it /dev/urandom 2>/dev/null)"), &["File too large"]);
+    imports(&dir, &format!("TMPDIR=/absent {CREATE} --from <(cat it)"), "in.raw");
 }
 
 #[test]
 fn a_kill_while_a_container_arrives_leaves_no_file() {
-    let lab = lab_with_disk();
-    sh(&lab, "qemu-img convert -O vhdx in.raw it");
-    let before = listing(&lab);
-    let mut create = lab.command("create new.sassd --from -");
+    let dir = lab_with_disk();
+    sh(&dir, "qemu-img convert -O vhdx in.raw it");
+    let before = listing(&dir);
+    let mut create = dir.command("create new.sassd --from -");
     let mut create = Process(create.stdin(Stdio::piped()).spawn().unwrap());
     // This is more than a pipe holds, so most of it has been stored.
-    create.0.stdin.as_mut().unwrap().write_all(&fs::read(lab.path("it")).unwrap()).unwrap();
+    create.0.stdin.as_mut().unwrap().write_all(&fs::read(dir.path("it")).unwrap()).unwrap();
     drop(create);
-    assert_eq!(listing(&lab), before);
+    assert_eq!(listing(&dir), before);
 }
 
 #[test]
 fn a_kill_while_converting_ends_qemu_img_and_leaves_no_file() {
-    let lab = lab_with_disk();
+    let dir = lab_with_disk();
     sh(
-        &lab,
+        &dir,
         r#"qemu-img convert -O qcow2 in.raw it; mkdir bin; touch pid
            printf '#!/bin/sh\n[ $1 = convert ] && echo $$ >pid && exec sleep 100\nexec %s "$@"' \
                "$(command -v qemu-img)" >bin/qemu-img
            chmod +x bin/qemu-img"#,
     );
-    let before = listing(&lab);
-    let path = format!("{}:{}", lab.path("bin").display(), std::env::var("PATH").unwrap());
+    let before = listing(&dir);
+    let path = format!("{}:{}", dir.path("bin").display(), std::env::var("PATH").unwrap());
     let create =
-        Process(lab.command("create new.sassd --from it").env("PATH", path).spawn().unwrap());
-    let pid = || fs::read_to_string(lab.path("pid")).unwrap();
-    until("the conversion", || pid().ends_with('\n'));
+        Process(dir.command("create new.sassd --from it").env("PATH", path).spawn().unwrap());
+    let pid = || fs::read_to_string(dir.path("pid")).unwrap();
+    wait_until("the conversion", || pid().ends_with('\n'));
     drop(create);
     // A process that has ended has no program, even before it is reaped.
-    until("its end", || fs::read_link(format!("/proc/{}/exe", pid().trim())).is_err());
-    assert_eq!(listing(&lab), before);
+    wait_until("its end", || fs::read_link(format!("/proc/{}/exe", pid().trim())).is_err());
+    assert_eq!(listing(&dir), before);
 }
 
 #[test]
 fn the_library_imports_as_the_program_does() {
-    let lab = lab_with_disk();
-    sh(&lab, "qemu-img create -f qcow2 -b in.raw -F raw top");
+    let dir = lab_with_disk();
+    sh(&dir, "qemu-img create -f qcow2 -b in.raw -F raw top");
     let mut options = sassd::CreateOptions::default();
     options.capacity = Some(6 << 20);
-    options.from = Some(lab.path("top"));
-    let create = |name, options: &_| sassd::Drive::create(lab.path(name), options);
+    options.from = Some(dir.path("top"));
+    let create = |name, options: &_| sassd::Drive::create(dir.path(name), options);
     assert!(matches!(create("a.sassd", &options), Err(sassd::Error::Refused(_))));
-    options.allow.push(lab.path("in.raw"));
+    options.allow.push(dir.path("in.raw"));
     create("a.sassd", &options).unwrap();
     options.from_format = sassd::SourceFormat::Raw;
     create("b.sassd", &options).unwrap();
-    sh(&lab, "sassd export a.sassd - | cmp - in.raw; sassd export b.sassd b; cmp -n 65536 b top");
+    sh(&dir, "sassd export a.sassd - | cmp - in.raw; sassd export b.sassd b; cmp -n 65536 b top");
 }

@@ -1,18 +1,18 @@
 //! Commands, their data, their numbering, and task management.
 
 use super::portal;
-use crate::support::cdb::{TEST_UNIT_READY, block10, hex, pattern};
+use crate::support::cdb::{TEST_UNIT_READY, block10, hex, random_bytes};
 use crate::support::initiator::Initiator;
-use crate::support::iscsi::{NO_TAG, Pdu, Session, USUAL};
+use crate::support::iscsi::{NO_TAG, Pdu, Session, USUAL_KEYS};
 
 #[test]
 fn data_goes_both_ways_under_any_terms_and_a_vm_sees_it() {
     let server = portal("");
-    let mut vm = server.host("host0-a");
+    let mut vm = server.initiator("host0-a");
     let small = "MaxRecvDataSegmentLength=512 FirstBurstLength=1024 MaxBurstLength=5120";
     for (seed, keys) in (0..).zip([
         "",
-        USUAL,
+        USUAL_KEYS,
         "ImmediateData=No",
         "ImmediateData=No InitialR2T=No",
         small,
@@ -20,10 +20,11 @@ fn data_goes_both_ways_under_any_terms_and_a_vm_sees_it() {
     ]) {
         let mut session = server.session("one", 1, keys);
         for blocks in [1, 17, 2049] {
-            let data = pattern(seed, usize::from(blocks) * 512);
-            session.write(5, &data).good();
+            let data = random_bytes(seed, usize::from(blocks) * 512);
+            session.write(5, &data).expect_good();
             assert!(
-                session.read(5, blocks).good() == data && vm.read(5, blocks).good() == data,
+                session.read(5, blocks).expect_good() == data
+                    && vm.read(5, blocks).expect_good() == data,
                 "{keys}"
             );
         }
@@ -43,12 +44,12 @@ fn residuals_count_what_was_left_or_lacking() {
         (0xffff_ffff, 1024, 0xffff_fbff),
     ] {
         let outcome = session.execute(&read, &[], expected);
-        assert_eq!((outcome.residual(), outcome.good().len()), (residual, len));
+        assert_eq!((outcome.residual(), outcome.expect_good().len()), (residual, len));
     }
     // A write gets as far as its whole blocks, and any other command nowhere.
     let outcome = session.execute(&block10(0x2a, 0, 0, 2), &[1; 700], 0);
     assert_eq!((outcome.status(), outcome.residual()), (0, -324));
-    assert_eq!(session.read(0, 2).good(), [[1; 512], [0; 512]].concat());
+    assert_eq!(session.read(0, 2).expect_good(), [[1; 512], [0; 512]].concat());
     let outcome = session.execute(&hex("5f 00 00 00 00 00 00 00 18"), &[0; 20], 0);
     assert_eq!((outcome.sense_code(), outcome.residual()), (Some((0x5, 0x0e, 0x03)), -4));
     server.ctl("bad-block add 1");
@@ -63,40 +64,43 @@ fn residuals_count_what_was_left_or_lacking() {
 fn a_long_cdb_moves_data_both_ways() {
     let server = portal("--personality standard");
     let mut session = server.session("one", 0, "ImmediateData=No");
-    session.write(0, &[0x0f; 512]).good();
+    session.write(0, &[0x0f; 512]).expect_good();
     let outcome = session.execute(
         &hex(&format!("7f 00 00000000 00 18 0007 0000 {:032x} 00000001", 0)),
         &[0x55; 600],
         700,
     );
     assert_eq!(
-        (outcome.last.header[1], outcome.last.word(40), outcome.residual()),
+        (outcome.status_pdu.header[1], outcome.status_pdu.u32_at(40), outcome.residual()),
         (0x8a, 188, 88)
     );
-    assert_eq!((outcome.good(), session.read(0, 1).good()), (vec![0x5a; 512], vec![0x55; 512]));
+    assert_eq!(
+        (outcome.expect_good(), session.read(0, 1).expect_good()),
+        (vec![0x5a; 512], vec![0x55; 512])
+    );
 }
 
 #[test]
 fn commands_run_in_the_order_of_their_numbers_and_within_the_window() {
     let server = portal("");
     let mut session = server.session("one", 0, "");
-    let [first, second] =
-        [1, 2].map(|byte| session.command(&block10(0x2a, 0, 0, 1), 512, 0).carrying(&[byte; 512]));
-    let outside = [first.word(24).wrapping_sub(1), session.max_cmd_sn.wrapping_add(1)]
-        .map(|number| first.clone().with(16, 99).with(24, number));
+    let [first, second] = [1, 2]
+        .map(|byte| session.command_pdu(&block10(0x2a, 0, 0, 1), 512, 0).with_data(&[byte; 512]));
+    let outside = [first.u32_at(24).wrapping_sub(1), session.max_cmd_sn.wrapping_add(1)]
+        .map(|number| first.clone().with_u32(16, 99).with_u32(24, number));
     outside.into_iter().chain([second.clone()]).for_each(|pdu| session.queue(pdu));
     assert!(session.ping());
-    assert_eq!(session.ask(first.clone()).unwrap().word(16), first.word(16));
+    assert_eq!(session.round_trip(first.clone()).unwrap().u32_at(16), first.u32_at(16));
     assert_eq!(
-        (session.receive().unwrap().word(16), session.read(0, 1).good()),
-        (second.word(16), vec![2; 512])
+        (session.receive().unwrap().u32_at(16), session.read(0, 1).expect_good()),
+        (second.u32_at(16), vec![2; 512])
     );
 
     server.ctl("fault add --hang");
     (0..128).for_each(|lba| _ = session.start(&block10(0x28, 0, lba, 1), &[], 512));
     assert!(session.ping() && session.max_cmd_sn == session.cmd_sn.wrapping_sub(1));
     // Another host's reset ends them with no response, so the window needs a PDU of its own.
-    assert_eq!(Initiator::connect(&server.socket("host0-a")).manage(0, 5, 0), 0);
+    assert_eq!(Initiator::connect(&server.socket("host0-a")).send_tmf(0, 5, 0), 0);
     assert_eq!(session.receive().unwrap().header[0], 0x20);
     assert_ne!(session.max_cmd_sn, session.cmd_sn.wrapping_sub(1));
 }
@@ -105,15 +109,15 @@ fn commands_run_in_the_order_of_their_numbers_and_within_the_window() {
 fn a_write_that_waits_for_its_data_holds_up_only_what_overlaps_it() {
     let server = portal("");
     let mut session = server.session("one", 0, "");
-    let write = session.command(&block10(0x2a, 0, 8, 1), 512, 0);
-    let r2t = session.ask(write).unwrap();
+    let write = session.command_pdu(&block10(0x2a, 0, 8, 1), 512, 0);
+    let r2t = session.round_trip(write).unwrap();
     let overlapping = session.start(&block10(0x28, 0, 8, 1), &[], 512);
-    session.read(9, 1).good();
-    session.execute(&TEST_UNIT_READY, &[], 0).good();
-    assert!(!session.has_ended(overlapping));
-    session.send_data(r2t.word(16), r2t.word(20), 0, &[7; 512]);
+    session.read(9, 1).expect_good();
+    session.execute(&TEST_UNIT_READY, &[], 0).expect_good();
+    assert!(!session.has_completed(overlapping));
+    session.send_data(r2t.u32_at(16), r2t.u32_at(20), 0, &[7; 512]);
     assert_eq!(session.receive().unwrap().header[..4], [0x21, 0x80, 0, 0]);
-    assert_eq!(session.finish(overlapping).unwrap().good(), [7; 512]);
+    assert_eq!(session.finish(overlapping).unwrap().expect_good(), [7; 512]);
 }
 
 #[test]
@@ -127,13 +131,13 @@ fn damaged_or_misplaced_data_fails_its_command_and_writes_nothing() {
         (0, 0, 516, 0, [0x0c, 0x0d]),
         (0, 0, 4, 0, [0x0c, 0x0d]),
     ] {
-        let write = session.command(&block10(0x2a, 0, 0, 1), 512, 0);
-        let r2t = session.ask(write).unwrap();
-        let data = Pdu::new(0x05, 0x80, r2t.word(16))
-            .with(20, r2t.word(20))
-            .with(36, number)
-            .with(40, offset);
-        let mut bytes = session.encode(data.carrying(&vec![1; len]));
+        let write = session.command_pdu(&block10(0x2a, 0, 0, 1), 512, 0);
+        let r2t = session.round_trip(write).unwrap();
+        let data = Pdu::new(0x05, 0x80, r2t.u32_at(16))
+            .with_u32(20, r2t.u32_at(20))
+            .with_u32(36, number)
+            .with_u32(40, offset);
+        let mut bytes = session.encode(data.with_data(&vec![1; len]));
         bytes[52] ^= damage;
         session.send_bytes(&bytes);
         if damage == 1 {
@@ -141,8 +145,8 @@ fn damaged_or_misplaced_data_fails_its_command_and_writes_nothing() {
         }
         assert_eq!(session.receive().unwrap().data[14..16], code);
     }
-    assert_eq!(session.read(0, 1).good(), [0; 512]);
-    let mut bytes = session.encode(Pdu::new(0x40, 0x80, 1).with(20, NO_TAG));
+    assert_eq!(session.read(0, 1).expect_good(), [0; 512]);
+    let mut bytes = session.encode(Pdu::new(0x40, 0x80, 1).with_u32(20, NO_TAG));
     bytes[30] ^= 1;
     session.send_bytes(&bytes);
     assert!(session.receive().is_none());
@@ -168,29 +172,29 @@ fn each_task_management_function_has_its_effect_and_its_answer() {
         let (mut session, mut other) = (server.session("one", 0, ""), server.session("two", 1, ""));
         server.ctl("fault add --class write --hang");
         let held = session.start(&block10(0x2a, 0, 0, 1), &[function; 512], 0);
-        assert_eq!(session.manage(function, held), Some(answer), "{function}");
+        assert_eq!(session.send_tmf(function, held), Some(answer), "{function}");
         server.ctl("fault clear");
         assert_eq!(
-            [session.attentions(), other.attentions()],
+            [session.take_attentions(), other.take_attentions()],
             [own, others].map(|code| Vec::from_iter(code.map(|code| (0x29, code))))
         );
         assert_eq!(
-            (session.read(0, 1).good()[0] == function, session.has_ended(held)),
+            (session.read(0, 1).expect_good()[0] == function, session.has_completed(held)),
             (is_left, is_left),
             "{function}"
         );
-        assert_eq!(session.manage(1, held), Some(1));
+        assert_eq!(session.send_tmf(1, held), Some(1));
     }
     for (function, other_is_left, heard) in [(11, true, 0x07), (7, false, 0x01)] {
         let (mut session, mut other) = (server.session("one", 0, ""), server.session("two", 1, ""));
         assert_eq!(
-            (session.manage(function, NO_TAG), session.ping(), other.ping()),
+            (session.send_tmf(function, NO_TAG), session.ping(), other.ping()),
             (Some(0), false, other_is_left)
         );
         let mut next = Session::connect(&server.portal(0));
         next.isid = session.isid;
         next.log_in("one", &server.target_name(), "");
-        assert_eq!(next.attentions()[0], (0x29, heard));
+        assert_eq!(next.take_attentions()[0], (0x29, heard));
     }
 }
 
@@ -198,9 +202,12 @@ fn each_task_management_function_has_its_effect_and_its_answer() {
 fn an_abort_ends_a_write_whose_data_is_still_to_come() {
     let server = portal("");
     let mut session = server.session("one", 0, "");
-    let write = session.command(&block10(0x2a, 0, 0, 1), 512, 0);
-    let r2t = session.ask(write).unwrap();
-    assert_eq!([9, 1].map(|function| session.manage(function, r2t.word(16))), [Some(7), Some(0)]);
-    session.send_data(r2t.word(16), r2t.word(20), 0, &[7; 512]);
-    assert_eq!(session.read(0, 1).good(), [0; 512]);
+    let write = session.command_pdu(&block10(0x2a, 0, 0, 1), 512, 0);
+    let r2t = session.round_trip(write).unwrap();
+    assert_eq!(
+        [9, 1].map(|function| session.send_tmf(function, r2t.u32_at(16))),
+        [Some(7), Some(0)]
+    );
+    session.send_data(r2t.u32_at(16), r2t.u32_at(20), 0, &[7; 512]);
+    assert_eq!(session.read(0, 1).expect_good(), [0; 512]);
 }

@@ -4,18 +4,18 @@ use std::io::Write;
 use std::time::Duration;
 
 use super::portal;
-use crate::support::cdb::{block10, pattern};
-use crate::support::iscsi::{NO_TAG, Pdu, Session, USUAL};
-use crate::support::server::until;
+use crate::support::cdb::{block10, random_bytes};
+use crate::support::iscsi::{NO_TAG, Pdu, Session, USUAL_KEYS};
+use crate::support::server::wait_until;
 
 #[test]
 fn a_bad_request_is_rejected_and_a_bad_stream_ends() {
     let server = portal("");
     let mut session = server.session("one", 0, "");
-    let mut long = session.command(&[0; 6], 0, 0);
-    long.additions = vec![0xff, 0xff, 1, 0];
+    let mut long = session.command_pdu(&[0; 6], 0, 0);
+    long.ahs = vec![0xff, 0xff, 1, 0];
     let (attribute, untagged) =
-        (session.number(0x01, 0x87), session.number(0x01, 0x80).with(16, NO_TAG));
+        (session.new_request(0x01, 0x87), session.new_request(0x01, 0x80).with_u32(16, NO_TAG));
     for (request, reason) in [
         (long, 0x09),
         (attribute, 0x09),
@@ -23,13 +23,13 @@ fn a_bad_request_is_rejected_and_a_bad_stream_ends() {
         (Pdu::new(0x10, 0x80, 1), 0x05),
         (Pdu::new(0x3f, 0x80, 1), 0x05),
     ] {
-        let reject = session.ask(request.clone()).unwrap();
+        let reject = session.round_trip(request.clone()).unwrap();
         assert_eq!(
             (reject.header[0], reject.header[2], reject.data[0]),
             (0x3f, reason, request.header[0])
         );
     }
-    session.send_bytes(&Pdu::new(0x40, 0x80, 1).with(4, 0x04_0004).header);
+    session.send_bytes(&Pdu::new(0x40, 0x80, 1).with_u32(4, 0x04_0004).header);
     assert!(session.receive().is_none());
 
     for seed in 0..200 {
@@ -38,39 +38,39 @@ fn a_bad_request_is_rejected_and_a_bad_stream_ends() {
         } else {
             server.session("one", 0, "")
         };
-        let mut noise = pattern(seed, 48 * 20);
+        let mut noise = random_bytes(seed, 48 * 20);
         noise.chunks_mut(48).for_each(|header| {
             (header[0], header[4], header[5], header[6], header[7]) = (header[0] & 0x47, 0, 0, 0, 0)
         });
         session.send_bytes(&noise[..fastrand::usize(..noise.len())]);
     }
-    server.session("two", 0, "").execute(&[0x12, 0, 0, 0, 36, 0], &[], 36).good();
-    server.stop().ok("check disk.sassd");
+    server.session("two", 0, "").execute(&[0x12, 0, 0, 0, 36, 0], &[], 36).expect_good();
+    server.stop().run_ok("check disk.sassd");
 }
 
 #[test]
 fn a_peer_that_reads_nothing_or_sends_no_data_takes_bounded_memory_and_stalls_nobody() {
     let server = portal("");
-    let mut other = server.session("other", 0, USUAL);
-    other.write(0, &pattern(1, 16 << 20)).good();
-    let before = server.process.measure("RssAnon");
+    let mut other = server.session("other", 0, USUAL_KEYS);
+    other.write(0, &random_bytes(1, 16 << 20)).expect_good();
+    let before = server.process.proc_status("RssAnon");
     let (mut deaf, mut mute, mut chatty) = (
-        server.session("deaf", 0, USUAL),
-        server.session("mute", 0, USUAL),
-        server.session("chatty", 0, USUAL),
+        server.session("deaf", 0, USUAL_KEYS),
+        server.session("mute", 0, USUAL_KEYS),
+        server.session("chatty", 0, USUAL_KEYS),
     );
     for _ in 0..128 {
         deaf.start(&block10(0x28, 0, 0, 32_768), &[], 16 << 20);
-        let write = mute.command(&block10(0x2a, 0, 0, 32_768), 16 << 20, 0);
+        let write = mute.command_pdu(&block10(0x2a, 0, 0, 32_768), 16 << 20, 0);
         mute.queue(write);
     }
     [&mut deaf, &mut mute].into_iter().for_each(Session::flush);
-    let ping = chatty.encode(Pdu::new(0x40, 0x80, 1).with(20, NO_TAG).carrying(&[0; 65_536]));
+    let ping = chatty.encode(Pdu::new(0x40, 0x80, 1).with_u32(20, NO_TAG).with_data(&[0; 65_536]));
     chatty.stream.get_ref().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
     assert!((0..10_000).any(|_| chatty.stream.get_mut().write_all(&ping).is_err()));
-    other.write(0, &[1; 512]).good();
-    server.host("host0-a").read(0, 1).good();
-    assert!(server.process.measure("RssAnon") < before + (64 << 10));
+    other.write(0, &[1; 512]).expect_good();
+    server.initiator("host0-a").read(0, 1).expect_good();
+    assert!(server.process.proc_status("RssAnon") < before + (64 << 10));
     server.stop();
 }
 
@@ -81,9 +81,9 @@ fn connections_that_never_log_in_keep_nobody_out_and_leave_nothing_behind() {
     let before = server.process.threads_and_descriptors();
     let mut silent = Vec::from_iter((0..300).map(|_| Session::connect(&address)));
     assert!(server.session("late", 0, "").ping() && early.ping());
-    until("the oldest to go", || server.process.measure("Threads") <= before.0 + 66);
+    wait_until("the oldest to go", || server.process.proc_status("Threads") <= before.0 + 66);
     // The rest go when their time for a login is up.
     assert!(silent.iter_mut().all(|session| session.receive().is_none()));
-    until("the rest to go", || server.process.threads_and_descriptors() <= before);
+    wait_until("the rest to go", || server.process.threads_and_descriptors() <= before);
     assert!(early.ping());
 }

@@ -5,34 +5,37 @@ use std::os::unix::fs::PermissionsExt;
 
 use super::portal;
 use crate::support::iscsi::{NO_TAG, Session};
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 
 const SECRETS: &str = "\u{feff}# Who may log in.\r\ninitiator alice first-long-secret\r\n\r\nTARGET drive second-long-secret\r\n";
 
-fn write_secrets(lab: &Lab, text: &str, mode: u32) {
-    fs::write(lab.path("secrets"), text).unwrap();
-    fs::set_permissions(lab.path("secrets"), PermissionsExt::from_mode(mode)).unwrap();
+fn write_secrets(dir: &TestDir, text: &str, mode: u32) {
+    fs::write(dir.path("secrets"), text).unwrap();
+    fs::set_permissions(dir.path("secrets"), PermissionsExt::from_mode(mode)).unwrap();
 }
 
 fn send_targets(server: &Server, keys: &str) -> Vec<String> {
     let (mut session, mut pairs) = (Session::connect(&server.portal(1)), Vec::new());
     assert_eq!(session.log_in("one", "", keys), Some(0));
-    let mut request = session.number(0x04, 0x80).with(20, NO_TAG).saying("SendTargets=All");
+    let mut request =
+        session.new_request(0x04, 0x80).with_u32(20, NO_TAG).with_text("SendTargets=All");
     loop {
-        let response = session.ask(request).unwrap();
+        let response = session.round_trip(request).unwrap();
         pairs.extend(response.pairs());
         if response.header[1] == 0x80 {
             return pairs;
         }
-        request =
-            session.number(0x04, 0x80).with(16, response.word(16)).with(20, response.word(20));
+        request = session
+            .new_request(0x04, 0x80)
+            .with_u32(16, response.u32_at(16))
+            .with_u32(20, response.u32_at(20));
     }
 }
 
 #[test]
 fn discovery_lists_every_drive_with_both_portals_in_as_many_pdus_as_it_takes() {
-    let lab = Lab::with_drive("");
-    let server = lab.serve(&format!("{} --ephemeral --iscsi 127.0.0.1:0", "disk.sassd ".repeat(9)));
+    let dir = TestDir::with_drive("");
+    let server = dir.serve(&format!("{} --ephemeral --iscsi 127.0.0.1:0", "disk.sassd ".repeat(9)));
     let pairs = send_targets(&server, "MaxRecvDataSegmentLength=512");
     assert_eq!(pairs.len(), 27);
     for (number, drive) in pairs.chunks(3).enumerate() {
@@ -49,7 +52,7 @@ fn discovery_lists_every_drive_with_both_portals_in_as_many_pdus_as_it_takes() {
         ("[2001:db8::1]:5", "[2001:db8::1]:5", "[2001:db8::1]:6"),
     ] {
         let server =
-            lab.serve(&format!("disk.sassd --iscsi 127.0.0.1:0 --iscsi-advertise {given}"));
+            dir.serve(&format!("disk.sassd --iscsi 127.0.0.1:0 --iscsi-advertise {given}"));
         assert_eq!(
             send_targets(&server, "")[1..],
             [format!("TargetAddress={a},1"), format!("TargetAddress={b},2")]
@@ -62,8 +65,8 @@ fn a_login_goes_through_its_stages_and_its_text_may_be_continued() {
     let server = portal("");
     let mut session = Session::connect(&server.portal(1));
     let start =
-        session.number(0x43, 0x40).carrying(b"AuthMethod=CHAP,None\0InitiatorName=iqn.2026-");
-    assert_eq!(session.ask(start).unwrap().header[1], 0x00);
+        session.new_request(0x43, 0x40).with_data(b"AuthMethod=CHAP,None\0InitiatorName=iqn.2026-");
+    assert_eq!(session.round_trip(start).unwrap().header[1], 0x00);
     let response = session
         .login_step(0x81, &format!("12.test:a TargetName={}", server.target_name().to_uppercase()))
         .unwrap();
@@ -77,13 +80,14 @@ fn a_login_goes_through_its_stages_and_its_text_may_be_continued() {
     let answers = "MaxBurstLength=4096 FirstBurstLength=4096 MaxConnections=1 X-a=NotUnderstood MaxRecvDataSegmentLength=262144";
     assert_eq!((response.header[1], response.pairs().join(" ")), (0x87, answers.into()));
     assert!(
-        response.word(12) & 0xffff != 0 && response.word(32).wrapping_sub(response.word(28)) == 127
+        response.u32_at(12) & 0xffff != 0
+            && response.u32_at(32).wrapping_sub(response.u32_at(28)) == 127
     );
-    assert_eq!(session.attentions(), [(0x29, 0x00)]);
+    assert_eq!(session.take_attentions(), [(0x29, 0x00)]);
 
     for (reason, response) in [(2, 2), (0, 0)] {
-        let request = session.number(0x46, 0x80 | reason);
-        assert_eq!(session.ask(request).unwrap().header[..3], [0x26, 0x80, response]);
+        let request = session.new_request(0x46, 0x80 | reason);
+        assert_eq!(session.round_trip(request).unwrap().header[..3], [0x26, 0x80, response]);
     }
     assert_eq!(server.status()["nexuses"][3]["attached"], false);
     assert!(session.receive().is_none() && server.log().is_empty());
@@ -107,26 +111,30 @@ fn a_bad_login_gets_its_status_and_the_end_of_the_connection() {
         (0x8f, (2, 0), &sound, 0x0200),
     ] {
         let mut session = Session::connect(&server.portal(0));
-        let mut request = session.number(0x43, flags).saying(keys);
+        let mut request = session.new_request(0x43, flags).with_text(keys);
         request.header[at] = byte;
-        assert_eq!(session.ask(request).unwrap().login_status(), status, "{keys}");
+        assert_eq!(session.round_trip(request).unwrap().login_status(), status, "{keys}");
         assert!(session.receive().is_none());
     }
 }
 
 #[test]
 fn only_the_loopback_needs_no_chap_and_no_error_shows_a_secret() {
-    let lab = Lab::with_drive("");
-    assert!(lab.serve("disk.sassd").status()["iscsi"].is_null());
+    let dir = TestDir::with_drive("");
+    assert!(dir.serve("disk.sassd").status()["iscsi"].is_null());
     // Each of these is refused before anything listens.
     for address in ["0.0.0.0:3260", "[::]:3260", "192.0.2.1"] {
-        lab.fails(
+        dir.assert_fails(
             1,
             &format!("serve disk.sassd --dir shelf --iscsi {address}"),
             "--iscsi-allow-unauthenticated",
         );
     }
-    lab.fails(1, "serve disk.sassd --dir shelf --iscsi 127.0.0.1:65535", "the next TCP port");
+    dir.assert_fails(
+        1,
+        "serve disk.sassd --dir shelf --iscsi 127.0.0.1:65535",
+        "the next TCP port",
+    );
     for (text, mode, words) in [
         (SECRETS, 0o644, "chmod 600"),
         ("\ninitiator alice hush", 0o600, "line 2: a secret must be at least 12"),
@@ -134,21 +142,21 @@ fn only_the_loopback_needs_no_chap_and_no_error_shows_a_secret() {
         ("initiator a hush-hush-hush\ntarget b hush-hush-hush", 0o600, "an initiator's secret"),
         ("target b hush-hush-hush", 0o600, "lists no initiator"),
     ] {
-        write_secrets(&lab, text, mode);
+        write_secrets(&dir, text, mode);
         let arguments = "serve disk.sassd --dir shelf --iscsi 127.0.0.1:0 --iscsi-secrets secrets";
-        lab.fails(1, arguments, words);
-        assert!(!String::from_utf8_lossy(&lab.run(arguments).stderr).contains("hush"));
+        dir.assert_fails(1, arguments, words);
+        assert!(!String::from_utf8_lossy(&dir.run(arguments).stderr).contains("hush"));
     }
 }
 
 #[test]
 fn chap_works_both_ways_for_libiscsi_and_cannot_be_skipped() {
-    let lab = Lab::with_drive("");
-    write_secrets(&lab, SECRETS, 0o600);
+    let dir = TestDir::with_drive("");
+    write_secrets(&dir, SECRETS, 0o600);
     let mut command =
-        lab.command("serve disk.sassd --dir shelf --iscsi 127.0.0.1:0 --iscsi-secrets secrets");
+        dir.command("serve disk.sassd --dir shelf --iscsi 127.0.0.1:0 --iscsi-secrets secrets");
     command.env("RUST_LOG", "trace");
-    let server = lab.adopt(command);
+    let server = dir.start_server(command);
     for (own, of_target, gets_in) in [
         (Some(("alice", "first-long-secret")), None, true),
         (Some(("alice", "first-long-secret")), Some(("drive", "second-long-secret")), true),
@@ -157,7 +165,7 @@ fn chap_works_both_ways_for_libiscsi_and_cannot_be_skipped() {
         (Some(("drive", "second-long-secret")), None, false),
         (None, None, false),
     ] {
-        let mut inquiry = lab.program("iscsi-inq");
+        let mut inquiry = dir.program("iscsi-inq");
         for (prefix, (name, secret)) in ["LIBISCSI_CHAP", "LIBISCSI_CHAP_TARGET"]
             .into_iter()
             .zip([own, of_target].into_iter().flatten())

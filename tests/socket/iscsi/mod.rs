@@ -2,12 +2,12 @@
 
 mod commands;
 mod hostile;
-mod hosts;
+mod initiators;
 mod libiscsi;
 mod login;
 
-use crate::support::server::{Lab, Server};
+use crate::support::server::{Server, TestDir};
 
 fn portal(create_options: &str) -> Server {
-    Lab::with_drive(create_options).serve("disk.sassd --iscsi 127.0.0.1:0")
+    TestDir::with_drive(create_options).serve("disk.sassd --iscsi 127.0.0.1:0")
 }

@@ -1,18 +1,21 @@
-//! The drive's speed by its manual (SSD400S.B §4.5.4).
+//! The speeds that the drive's manual specifies (SSD400S.B §4.5.4).
 
-pub struct Figure {
+/// One workload from the manual, with its specified rate.
+pub struct RatedSpeed {
+    /// The transfer length of each command.
     pub kibibytes: usize,
     /// The share of the commands that write, in percent.
-    pub writes: u8,
+    pub write_percent: u8,
+    /// The queue depth.
     pub depth: u16,
     pub sequential: bool,
-    /// Commands a second.
+    /// Commands per second.
     pub rate: f64,
 }
 
-impl Figure {
+impl RatedSpeed {
     pub fn name(&self) -> String {
-        let kind = match self.writes {
+        let kind = match self.write_percent {
             0 => "read",
             100 => "write",
             _ => "70/30",
@@ -21,8 +24,8 @@ impl Figure {
     }
 }
 
-pub fn figures() -> Vec<Figure> {
-    let thousands = [
+pub fn rated_speeds() -> Vec<RatedSpeed> {
+    let kiops = [
         (4, 0, [8, 28, 46]),
         (8, 0, [7, 22, 35]),
         (4, 100, [11, 21, 25]),
@@ -30,19 +33,19 @@ pub fn figures() -> Vec<Figure> {
         (4, 30, [9, 22, 38]),
         (8, 30, [7, 16, 24]),
     ];
-    let random = thousands.into_iter().flat_map(|(kibibytes, writes, rates)| {
-        let figure = move |(depth, rate)| Figure {
+    let random = kiops.into_iter().flat_map(|(kibibytes, write_percent, rates)| {
+        let rated_speed = move |(depth, rate)| RatedSpeed {
             kibibytes,
-            writes,
+            write_percent,
             depth,
             sequential: false,
             rate: f64::from(rate) * 1e3,
         };
-        [1, 4, 32].into_iter().zip(rates).map(figure)
+        [1, 4, 32].into_iter().zip(rates).map(rated_speed)
     });
-    let sequential = [(0, 530.0), (100, 500.0)].map(|(writes, mebibytes)| Figure {
+    let sequential = [(0, 530.0), (100, 500.0)].map(|(write_percent, mebibytes)| RatedSpeed {
         kibibytes: 64,
-        writes,
+        write_percent,
         depth: 8,
         sequential: true,
         rate: mebibytes * 16.0,

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use super::portal;
 use crate::support::cdb::{block10, hex, reserve_out};
 use crate::support::iscsi::Session;
-use crate::support::server::{Lab, Server, until};
+use crate::support::server::{Server, TestDir, wait_until};
 
 const CONFLICT: u8 = 0x18;
 
 fn persist(session: &mut Session, action: u8, kind: u8, key: u64, action_key: u64) {
     let (cdb, list) = reserve_out(action, kind, key, action_key, 0x01);
-    session.execute(&cdb, &list, 0).good();
+    session.execute(&cdb, &list, 0).expect_good();
 }
 
 fn names(server: &Server) -> Vec<String> {
@@ -26,9 +26,9 @@ fn a_reservation_stays_with_its_initiator_whatever_number_that_gets() {
     let mut one = server.session("one", 0, "");
     persist(&mut one, 0, 0, 0, 0xa);
     persist(&mut one, 1, 1, 0xa, 0);
-    assert_eq!(server.host("host0-a").write(0, &[1; 512]).status, CONFLICT);
+    assert_eq!(server.initiator("host0-a").write(0, &[1; 512]).status, CONFLICT);
     drop(one);
-    server.session("ONE", 0, "").write(0, &[1; 512]).good();
+    server.session("ONE", 0, "").write(0, &[1; 512]).expect_good();
     server.ctl("snapshot create held");
 
     let server = server.stop().serve("disk.sassd --iscsi 127.0.0.1:0");
@@ -40,7 +40,7 @@ fn a_reservation_stays_with_its_initiator_whatever_number_that_gets() {
                 CONFLICT
             );
         }
-        server.session("one", 0, "").write(0, &[round; 512]).good();
+        server.session("one", 0, "").write(0, &[round; 512]).expect_good();
         assert_eq!(server.session("one", 1, "").write(0, &[2; 512]).status(), CONFLICT);
         server.ctl("snapshot revert held");
     }
@@ -58,8 +58,8 @@ fn a_reservation_moves_to_an_initiator_by_its_name() {
         b"iqn.2026-12.test:two\0\0\0\0",
     ]
     .concat();
-    one.execute(&hex("5f 07 00 00 00 00 00 00 34"), &list, 0).good();
-    server.session("two", 0, "").write(0, &[1; 512]).good();
+    one.execute(&hex("5f 07 00 00 00 00 00 00 34"), &list, 0).expect_good();
+    server.session("two", 0, "").write(0, &[1; 512]).expect_good();
     assert_eq!(one.write(0, &[1; 512]).status(), CONFLICT);
 }
 
@@ -78,7 +78,10 @@ fn the_same_isid_reinstates_a_session_and_another_is_a_host_beside_it() {
         (Some(0), false, true)
     );
     server.ctl("fault clear");
-    assert_eq!((new.attentions(), new.read(0, 1).good()), (vec![(0x29, 0x07)], vec![0; 512]));
+    assert_eq!(
+        (new.take_attentions(), new.read(0, 1).expect_good()),
+        (vec![(0x29, 0x07)], vec![0; 512])
+    );
     assert_eq!(names(&server), ["one", "one#2"]);
 }
 
@@ -111,12 +114,12 @@ fn a_link_or_the_power_that_goes_takes_its_sessions_and_their_logins() {
 
 /// A session of the initiator `one` with port A of a drive.
 fn session_with_isid(server: &Server, drive: usize, isid: u32) -> Session {
-    let mut status = server.ask(r#"{"command":"status"}"#).unwrap();
+    let mut status = server.control_request(r#"{"command":"status"}"#).unwrap();
     let target = status["result"]["drives"][drive]["iscsi"]["target"].take();
     let mut session = Session::connect(&server.portal(0));
     session.isid = isid;
     assert_eq!(session.log_in("one", target.as_str().unwrap(), ""), Some(0));
-    session.attentions();
+    session.take_attentions();
     session
 }
 
@@ -125,9 +128,9 @@ fn session_with_isid(server: &Server, drive: usize, isid: u32) -> Session {
 fn a_name_and_an_isid_stay_the_same_initiator_port_in_any_order_on_any_drive() {
     const SERVE: &str = "disk.sassd other.sassd --iscsi 127.0.0.1:0";
     for holder in [0, 1] {
-        let lab = Lab::with_drive("");
-        lab.ok("create other.sassd --capacity 1M");
-        let mut server = lab.serve(SERVE);
+        let dir = TestDir::with_drive("");
+        dir.run_ok("create other.sassd --capacity 1M");
+        let mut server = dir.serve(SERVE);
         let mut first = session_with_isid(&server, 0, 0);
         if holder == 0 {
             persist(&mut first, 0, 0, 0, 0xa);
@@ -140,7 +143,7 @@ fn a_name_and_an_isid_stay_the_same_initiator_port_in_any_order_on_any_drive() {
         }
         for order in [[1, 0], [0, 1]] {
             drop(server);
-            server = lab.serve(SERVE);
+            server = dir.serve(SERVE);
             let mut sessions = order.map(|isid| session_with_isid(&server, 0, isid));
             let may_write = sessions.each_mut().map(|it| it.write(0, &[1; 512]).status() == 0);
             assert_eq!(may_write, order.map(|isid| isid == holder));
@@ -150,7 +153,7 @@ fn a_name_and_an_isid_stay_the_same_initiator_port_in_any_order_on_any_drive() {
         let sessions = [9, 0].map(|isid| session_with_isid(&server, 0, isid));
         drop(sessions);
         let server = server.stop().serve(SERVE);
-        session_with_isid(&server, 0, holder).write(0, &[1; 512]).good();
+        session_with_isid(&server, 0, holder).write(0, &[1; 512]).expect_good();
         let _on_the_other_drive = session_with_isid(&server, 1, 1);
         assert!(server.ctl("--drive 1 status").contains(":one#2) attached"));
     }
@@ -159,7 +162,7 @@ fn a_name_and_an_isid_stay_the_same_initiator_port_in_any_order_on_any_drive() {
 #[test]
 fn with_strict_isids_a_new_isid_has_no_registration() {
     const SERVE: &str = "disk.sassd --iscsi 127.0.0.1:0 --iscsi-strict-isid";
-    let server = Lab::with_drive("--personality standard").serve(SERVE);
+    let server = TestDir::with_drive("--personality standard").serve(SERVE);
     let mut old = session_with_isid(&server, 0, 1);
     persist(&mut old, 0, 0, 0, 0xa);
     persist(&mut old, 1, 1, 0xa, 0);
@@ -167,28 +170,28 @@ fn with_strict_isids_a_new_isid_has_no_registration() {
     let mut new = session_with_isid(&server, 0, 2);
     assert_eq!(new.write(0, &[1; 512]).status(), CONFLICT);
     let mut old = session_with_isid(&server, 0, 1);
-    old.write(0, &[1; 512]).good();
+    old.write(0, &[1; 512]).expect_good();
     // REGISTER AND MOVE, with a TransportID that has an ISID (SPC-4 7.6.4.6).
     let header = hex("000000000000000a 000000000000000b 00 00 0001 0000002c 45 00 0028");
     let list = [&header[..], b"iqn.2026-12.test:one,i,0x000000020000\0\0\0"].concat();
-    old.execute(&hex("5f 07 00 00 00 00 00 00 44"), &list, 0).good();
-    new.write(0, &[1; 512]).good();
+    old.execute(&hex("5f 07 00 00 00 00 00 00 44"), &list, 0).expect_good();
+    new.write(0, &[1; 512]).expect_good();
 }
 
 /// The kernel acknowledges everything for the silent session, as it does for QEMU's user networking.
 #[test]
 fn an_initiator_that_answers_no_ping_loses_its_nexus_and_its_reserve() {
     let serve = "disk.sassd --iscsi 127.0.0.1:0 --iscsi-timeout 2s";
-    let server = Lab::with_drive("--personality standard").serve(serve);
+    let server = TestDir::with_drive("--personality standard").serve(serve);
     let (mut idle, mut silent) = (server.session("idle", 0, ""), server.session("silent", 0, ""));
-    silent.execute(&hex("16"), &[], 0).good();
+    silent.execute(&hex("16"), &[], 0).expect_good();
     let start = Instant::now();
-    until("the end of the silent session", || {
+    wait_until("the end of the silent session", || {
         // This sends nothing but the answers to pings.
         idle.finish_within(0, Duration::from_millis(50));
         names(&server) == ["idle"] && start.elapsed() > Duration::from_secs(3)
     });
-    idle.write(0, &[1; 512]).good();
+    idle.write(0, &[1; 512]).expect_good();
 }
 
 #[test]
@@ -196,7 +199,7 @@ fn status_shows_the_address_that_read_full_status_reports() {
     let server = portal("");
     let mut session = server.session("one", 0, "");
     persist(&mut session, 0, 0, 0, 0xa);
-    let full_status = session.execute(&hex("5e 03 0000000000 0100 00"), &[], 256).good();
+    let full_status = session.execute(&hex("5e 03 0000000000 0100 00"), &[], 256).expect_good();
     let address = ::hex::encode(&full_status[8 + 24 + 4..][..8]);
     assert_eq!(server.status()["nexuses"][2]["address"], *address);
     let status = server.ctl("status");

@@ -1,15 +1,17 @@
-//! What libiscsi's conformance suite says. Its own summary counts a skipped test as passed, so this does not.
+//! Parses the output of libiscsi's conformance suite, `iscsi-test-cu`. The suite's own summary counts a
+//! skipped test as passed, so this module reads the result of each test instead.
 
 use std::collections::BTreeSet;
 
+/// The names of the tests that passed and failed, as `Suite.Test`.
 #[derive(Default)]
-pub struct Verdicts {
+pub struct SuiteResults {
     pub passed: BTreeSet<String>,
     failed: BTreeSet<String>,
 }
 
-impl Verdicts {
-    /// Takes the output of a run.
+impl SuiteResults {
+    /// Adds the results from the stdout of one run.
     pub fn add(&mut self, output: &str) {
         let (report, _) = output.split_once("Run Summary").unwrap_or_else(|| panic!("{output}"));
         for suite in report.split("\nSuite: ").skip(1) {
@@ -27,19 +29,21 @@ impl Verdicts {
         }
     }
 
-    /// Every test in `passed` must still pass, and only those that the docs name may fail.
-    pub fn check(&self, passed: &str, excused: impl Fn(&str) -> bool) {
+    /// Asserts that every test in `passed`, which has one name on each line, still passes. Also asserts that a
+    /// test failed only if `may_fail` is true for its name.
+    pub fn assert_results(&self, passed: &str, may_fail: impl Fn(&str) -> bool) {
         println!(
             "{} passed and {} failed: {:?}",
             self.passed.len(),
             self.failed.len(),
             self.passed
         );
-        let lost: Vec<_> = passed.lines().filter(|name| !self.passed.contains(*name)).collect();
-        let failed: Vec<_> = self.failed.iter().filter(|name| !excused(name)).collect();
+        let regressed: Vec<_> =
+            passed.lines().filter(|name| !self.passed.contains(*name)).collect();
+        let failed: Vec<_> = self.failed.iter().filter(|name| !may_fail(name)).collect();
         assert!(
-            lost.is_empty() && failed.is_empty(),
-            "{lost:?} no longer pass, and {failed:?} fail"
+            regressed.is_empty() && failed.is_empty(),
+            "{regressed:?} no longer pass, and {failed:?} fail"
         );
     }
 }
