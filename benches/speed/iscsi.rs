@@ -1,50 +1,51 @@
-//! The portal against tgt, with one initiator for both.
+//! Compares sassd's iSCSI target with tgt. The same initiator drives both.
 
 use std::fs::File;
 use std::net::{TcpListener, TcpStream};
 use std::process::Stdio;
 use std::time::Instant;
 
-use crate::figures::{TURN, heading, take_turns, verdict};
-use crate::load::{Work, fill, fill_file};
+use crate::load::{Workload, fill, fill_file};
+use crate::report::{SAMPLE_TIME, measure_interleaved, met_or_missed, print_heading};
 use crate::support::cdb::{SYNCHRONIZE_CACHE, block10};
 use crate::support::iscsi::{Session, USUAL_KEYS};
 use crate::support::server::{Process, TestDir, wait_until};
 
 const TGT_NAME: &str = "iqn.2026-12.test:tgt";
-/// Each with its target, in times tgt's rate.
-const WORKS: [(Work, f64); 8] = [
-    (Work::reads(4, 1), 1.0),
-    (Work::reads(4, 32), 1.5),
-    (Work::writes(4, 1), 1.0),
-    (Work::writes(4, 32), 1.0),
-    (Work::reads(64, 8), 1.0),
-    (Work::writes(64, 8), 1.0),
-    (Work::reads(1024, 4), 1.0),
-    (Work::writes(1024, 4), 1.0),
+/// Each workload with its target, as a multiple of tgt's rate.
+const WORKLOADS: [(Workload, f64); 8] = [
+    (Workload::reads(4, 1), 1.0),
+    (Workload::reads(4, 32), 1.5),
+    (Workload::writes(4, 1), 1.0),
+    (Workload::writes(4, 32), 1.0),
+    (Workload::reads(64, 8), 1.0),
+    (Workload::writes(64, 8), 1.0),
+    (Workload::reads(1024, 4), 1.0),
+    (Workload::writes(1024, 4), 1.0),
 ];
 
-fn rate(work: Work, session: &mut Session) -> f64 {
-    let (mut commands, data) = (work.commands(), vec![0x5a; work.len]);
+/// Runs `workload` for one sample, and returns the commands per second.
+fn measure_rate(workload: Workload, session: &mut Session) -> f64 {
+    let (mut commands, data) = (workload.commands(), vec![0x5a; workload.len]);
     let mut start_one = |session: &mut Session| {
         let (writes, offset) = commands();
         let cdb = block10(
             if writes { 0x2a } else { 0x28 },
             0,
             (offset / 512).try_into().unwrap(),
-            (work.len / 512).try_into().unwrap(),
+            (workload.len / 512).try_into().unwrap(),
         );
-        if writes { session.start(&cdb, &data, 0) } else { session.start(&cdb, &[], work.len) }
+        if writes { session.start(&cdb, &data, 0) } else { session.start(&cdb, &[], workload.len) }
     };
     let (start, mut done) = (Instant::now(), 0);
-    (0..work.depth).for_each(|_| _ = start_one(session));
-    while start.elapsed() < TURN {
+    (0..workload.depth).for_each(|_| _ = start_one(session));
+    while start.elapsed() < SAMPLE_TIME {
         session.finish_any().expect_good();
         start_one(session);
         done += 1;
     }
-    (0..work.depth).for_each(|_| drop(session.finish_any().expect_good()));
-    f64::from(done + u32::from(work.depth)) / start.elapsed().as_secs_f64()
+    (0..workload.depth).for_each(|_| drop(session.finish_any().expect_good()));
+    f64::from(done + u32::from(workload.depth)) / start.elapsed().as_secs_f64()
 }
 
 /// Starts tgt on the loopback, with `peer.raw` as LUN 1.
@@ -60,13 +61,13 @@ fn start_tgt(dir: &TestDir) -> (Process, Session) {
     };
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
     let tgt = Process(
-        crate::on_its_own_core(command("tgtd", &format!("-f --iscsi portal={address}")))
+        crate::pin_to_back_end_core(command("tgtd", &format!("-f --iscsi portal={address}")))
             .spawn()
             .unwrap(),
     );
     wait_until("tgt", || TcpStream::connect(&address).is_ok());
-    // Its defaults are slow, so it gets the terms that sassd agrees to.
-    let terms = USUAL_KEYS
+    // tgt's defaults are slow, so give it the session parameters that sassd negotiates.
+    let params = USUAL_KEYS
         .split(' ')
         .chain(["MaxXmitDataSegmentLength=262144"])
         .map(|pair| format!("--mode target --op update --name {}", pair.replace('=', " --value ")));
@@ -75,7 +76,7 @@ fn start_tgt(dir: &TestDir) -> (Process, Session) {
         "--mode logicalunit --op new --lun 1 --backing-store peer.raw".into(),
         "--mode target --op bind --initiator-address ALL".into(),
     ];
-    for arguments in setup.into_iter().chain(terms) {
+    for arguments in setup.into_iter().chain(params) {
         wait_until(&arguments, || {
             command("tgtadm", &format!("--lld iscsi --tid 1 {arguments}"))
                 .status()
@@ -91,25 +92,26 @@ fn start_tgt(dir: &TestDir) -> (Process, Session) {
 }
 
 pub fn compare() {
-    let (dir, span) = (TestDir::new(), WORKS[0].0.span);
+    let (dir, span) = (TestDir::new(), WORKLOADS[0].0.span);
     dir.run_ok("create disk.sassd");
     let server = crate::serve(&dir, "--iscsi 127.0.0.1:0");
     fill(&mut server.initiator("host0-a"), span);
     fill_file(&File::create_new(dir.path("peer.raw")).unwrap(), span);
-    let (_tgt, theirs) = start_tgt(&dir);
-    let mut sessions = [server.session("bench", 0, USUAL_KEYS), theirs];
+    let (_tgt, tgt_session) = start_tgt(&dir);
+    let mut sessions = [server.session("bench", 0, USUAL_KEYS), tgt_session];
     sessions[0].execute(&SYNCHRONIZE_CACHE, &[], 0).expect_good();
-    heading(
+    print_heading(
         "Thousands of commands a second, over iSCSI",
         &["work", "sassd", "tgt", "× tgt", "target"],
     );
-    for (work, target) in WORKS {
-        let [sassd, tgt] = take_turns(|which| rate(work, &mut sessions[which]));
-        let ratio = sassd.over(&tgt);
+    for (workload, target) in WORKLOADS {
+        let [sassd, tgt] =
+            measure_interleaved(|index| measure_rate(workload, &mut sessions[index]));
+        let ratio = sassd.ratio_to(&tgt);
         println!(
             "| {} | {sassd} | {tgt} | {ratio:.2} | {target}: {} |",
-            work.name(),
-            verdict(ratio >= target)
+            workload.name(),
+            met_or_missed(ratio >= target)
         );
     }
 }

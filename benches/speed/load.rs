@@ -1,4 +1,4 @@
-//! Streams of commands through a socket, and the same work as bare system calls.
+//! Workloads, and how to run them through a vhost-user socket or as plain system calls on a file.
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -12,28 +12,31 @@ use crate::support::initiator::{Initiator, REQUEST_QUEUE, SCRATCH_START, TIMEOUT
 use crate::support::request::{RESPONSE_LEN, Request};
 use crate::support::virtqueue::{Descriptor, INDIRECT, WRITE};
 
-/// Each command in flight has a page for its headers and its table, and then its data.
+/// Each command in flight has a slot: one page for its headers and its indirect table, and then its data.
 const SLOT_LEN: usize = 4096 + (68 << 10);
 const RESPONSE_AT: usize = 128;
 const TABLE_AT: usize = 256;
 const CDB_AT: usize = 19;
 
+/// A pattern of reads and writes.
 #[derive(Clone, Copy)]
-pub struct Work {
+pub struct Workload {
+    /// The transfer length in bytes.
     pub len: usize,
+    /// The queue depth.
     pub depth: u16,
     /// The share of the commands that write, in percent.
     pub write_percent: u8,
-    /// The bytes that the commands fall in, and where those start.
+    /// The commands address `span` bytes, from byte offset `start`.
     pub span: u64,
     pub start: u64,
     pub alignment: u64,
     pub sequential: bool,
-    /// Has the protection information checked and sent along.
+    /// Whether the commands transfer protection information, which the drive checks.
     pub protected: bool,
 }
 
-impl Work {
+impl Workload {
     pub const fn reads(kibibytes: usize, depth: u16) -> Self {
         Self {
             len: kibibytes << 10,
@@ -56,7 +59,7 @@ impl Work {
         format!("{} KiB {kind}, depth {}", self.len >> 10, self.depth)
     }
 
-    /// Whether each command writes, and its offset.
+    /// Returns a generator that gives, for each command, whether it is a write and its byte offset.
     pub fn commands(self) -> impl FnMut() -> (bool, u64) {
         let (mut random, mut next, len) = (Rng::new(), 0.., self.len as u64);
         move || {
@@ -68,8 +71,8 @@ impl Work {
         }
     }
 
-    /// Commands a second, by one `pread` or `pwrite` each.
-    pub fn bare(self, file: &File, time: Duration) -> f64 {
+    /// Runs the workload with one `pread` or `pwrite` for each command. Returns the commands per second.
+    pub fn run_on_file(self, file: &File, time: Duration) -> f64 {
         let (mut commands, mut buffer) = (self.commands(), vec![0x5a; self.len]);
         let (start, mut done) = (Instant::now(), 0);
         while done % 16 != 0 || start.elapsed() < time {
@@ -82,8 +85,9 @@ impl Work {
         f64::from(done) / start.elapsed().as_secs_f64()
     }
 
-    /// Commands a second through a socket. Like a driver, this sleeps until it is interrupted.
-    pub fn through(self, initiator: &mut Initiator, time: Duration) -> f64 {
+    /// Runs the workload through a vhost-user socket, and returns the commands per second. Like a guest's
+    /// driver, it sleeps until an interrupt arrives.
+    pub fn run_on_socket(self, initiator: &mut Initiator, time: Duration) -> f64 {
         let Initiator { memory, queues, socket, .. } = initiator;
         let (queue, mut commands) = (&mut queues[REQUEST_QUEUE], self.commands());
         let len = if self.protected { self.len / 512 * 520 } else { self.len };
@@ -99,7 +103,7 @@ impl Work {
             let write = [header.with_next(1), data(0).with_next(2), response];
             (0..)
                 .zip(read.iter().chain(&write))
-                .for_each(|(n, one)| one.store(memory, at + TABLE_AT, n));
+                .for_each(|(n, descriptor)| descriptor.store(memory, at + TABLE_AT, n));
             memory.write(at, &Request::new(&cdb).header(false, head.into()));
             memory.write(at + 4096, &vec![0x5a; len]);
         }
@@ -119,13 +123,13 @@ impl Work {
         while in_flight > 0 {
             queue.publish(memory);
             assert!(queue.wait(memory, socket.as_fd(), TIMEOUT), "the back end has stopped");
-            let goes_on = start.elapsed() < time;
+            let keep_going = start.elapsed() < time;
             while let Some((head, _)) = queue.take_used(memory) {
                 let mut status_and_code = [0; 2];
                 memory.read_into(slot(head) + RESPONSE_AT + 10, &mut status_and_code);
                 assert_eq!(status_and_code, [0, 0], "a command has failed");
                 done += 1;
-                if goes_on {
+                if keep_going {
                     prepare(head, queue.table);
                     queue.push_available(memory, head);
                 } else {
@@ -137,25 +141,25 @@ impl Work {
     }
 }
 
-/// A guest writes this much at a time.
-const FILL: usize = 64 << 10;
+/// The size of the writes that fill a drive, as a guest would issue them.
+const FILL_WRITE_LEN: usize = 64 << 10;
 
 pub fn fill(initiator: &mut Initiator, span: u64) {
     fill_from(initiator, 0, span);
 }
 
 pub fn fill_from(initiator: &mut Initiator, start: u64, span: u64) {
-    for lba in (start / 512..(start + span) / 512).step_by(FILL / 512) {
-        initiator.write(lba.try_into().unwrap(), &[0x5a; FILL]).expect_good();
+    for lba in (start / 512..(start + span) / 512).step_by(FILL_WRITE_LEN / 512) {
+        initiator.write(lba.try_into().unwrap(), &[0x5a; FILL_WRITE_LEN]).expect_good();
     }
 }
 
 pub fn fill_file(file: &File, span: u64) {
-    fill_file_in(FILL, file, span);
+    fill_file_in_steps(FILL_WRITE_LEN, file, span);
 }
 
-/// The size of the writes decides how a file lies in the page cache, and so what later ones cost.
-pub fn fill_file_in(step: usize, file: &File, span: u64) {
+/// The size of the writes decides the size of the file's folios in the page cache, and so the cost of later I/O.
+pub fn fill_file_in_steps(step: usize, file: &File, span: u64) {
     let data = vec![0x5a; step];
     (0..span).step_by(step).for_each(|offset| file.write_all_at(&data, offset).unwrap());
     file.sync_all().unwrap();

@@ -1,15 +1,15 @@
-//! `make bench`: the back end through its socket, with no VM. It prints the tables of
-//! docs/performance.md. Arguments pick parts by name.
+//! `make bench`: measures the back end through its sockets, without a VM, and prints the tables of
+//! docs/performance.md. Command-line arguments select parts by name.
 
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-mod figures;
 mod iscsi;
 mod load;
-mod model;
 mod peer;
+mod report;
 mod scale;
+mod timing;
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -19,18 +19,18 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use support::initiator::Initiator;
 use support::server::{SASSD, Server, TestDir};
 
-/// The initiator has the first of these, and the back end the second.
+/// The initiator runs on the first of these cores, and the back end on the second.
 static CORES: std::sync::LazyLock<[CpuSet; 2]> = std::sync::LazyLock::new(|| {
     let allowed = sched_getaffinity(None).unwrap();
     let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
     [(); 2].map(|()| {
-        let mut one = CpuSet::new();
-        one.set(cores.next().expect("the benchmark needs two cores"));
-        one
+        let mut set = CpuSet::new();
+        set.set(cores.next().expect("the benchmark needs two cores"));
+        set
     })
 });
 
-fn on_its_own_core(mut command: Command) -> Command {
+fn pin_to_back_end_core(mut command: Command) -> Command {
     let core = CORES[1];
     // SAFETY: the closure makes one system call, and allocates nothing.
     unsafe { command.pre_exec(move || Ok(sched_setaffinity(None, &core)?)) };
@@ -38,18 +38,18 @@ fn on_its_own_core(mut command: Command) -> Command {
 }
 
 fn serve(dir: &TestDir, arguments: &str) -> Server {
-    dir.start_server(on_its_own_core(
+    dir.start_server(pin_to_back_end_core(
         dir.command(&format!("serve disk.sassd --dir shelf {arguments}")),
     ))
 }
 
-/// A 400 GB drive with `span` bytes written and flushed, and a host on its port A.
+/// Serves a 400 GB drive with `span` bytes written and flushed. Returns the server and an initiator on port A.
 fn filled_drive(create_options: &str, span: u64) -> (Server, Initiator) {
-    filled_drive_of(SASSD, create_options, span)
+    filled_drive_of_build(SASSD, create_options, span)
 }
 
-/// The same, made and served by this build of sassd.
-fn filled_drive_of(program: &str, create_options: &str, span: u64) -> (Server, Initiator) {
+/// Like `filled_drive`, but creates and serves the drive with `program`, which is a build of sassd.
+fn filled_drive_of_build(program: &str, create_options: &str, span: u64) -> (Server, Initiator) {
     let dir = TestDir::new();
     let command = |arguments: &str| {
         let mut command = dir.program(program);
@@ -60,7 +60,7 @@ fn filled_drive_of(program: &str, create_options: &str, span: u64) -> (Server, I
         command(&format!("create disk.sassd {create_options}")).output().unwrap().status.success()
     );
     let server =
-        dir.start_server(on_its_own_core(command("serve disk.sassd --dir shelf --hosts 32")));
+        dir.start_server(pin_to_back_end_core(command("serve disk.sassd --dir shelf --hosts 32")));
     let mut initiator = server.initiator("host0-a");
     load::fill(&mut initiator, span);
     initiator
@@ -77,13 +77,13 @@ fn main() {
         ("before", peer::compare_builds),
         ("iscsi", iscsi::compare),
         ("scale", scale::compare),
-        ("images", scale::images),
-        ("timing", model::compare),
+        ("images", scale::measure_image_costs),
+        ("timing", timing::compare),
     ];
     for (name, part) in parts {
         if wanted.is_empty() || wanted.iter().any(|word| word == name) {
             part();
-            figures::report_disturbances();
+            report::report_disturbances();
         }
     }
 }

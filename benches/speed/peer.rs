@@ -1,46 +1,47 @@
-//! sassd against vhost-device-scsi, and against its earlier self.
+//! Compares sassd with vhost-device-scsi (the "peer"), and with other builds of sassd.
 
 use std::fs::File;
 use std::path::PathBuf;
 
 use sassd::{Drive, OpenOptions};
 
-use crate::figures::{Rates, TURN, heading, take_turns, verdict};
-use crate::load::{Work, fill_file, fill_file_in, fill_from};
+use crate::load::{Workload, fill_file, fill_file_in_steps, fill_from};
+use crate::report::{Rates, SAMPLE_TIME, measure_interleaved, met_or_missed, print_heading};
 use crate::support::cdb::SYNCHRONIZE_CACHE;
 use crate::support::initiator::{EVENT_IDX, INDIRECT_DESC, Initiator};
 use crate::support::request::Request;
 use crate::support::server::{Process, SASSD, Server, TestDir, wait_until};
 
-const WORKS: [Work; 6] = [
-    Work::reads(4, 32),
-    Work::reads(4, 1),
-    Work::reads(64, 8),
-    Work::writes(4, 32),
-    Work::writes(4, 1),
-    Work::writes(64, 8),
+const WORKLOADS: [Workload; 6] = [
+    Workload::reads(4, 32),
+    Workload::reads(4, 1),
+    Workload::reads(64, 8),
+    Workload::writes(4, 32),
+    Workload::writes(4, 1),
+    Workload::writes(64, 8),
 ];
 const SMALL: u64 = 256 << 20;
 const LARGE: u64 = 4 << 30;
 
+/// How the data got into sassd's image.
 #[derive(Clone, Copy, PartialEq)]
 enum Origin {
     Imported,
     Written,
-    /// Written where the image's file is beyond the 64 GiB that are read through a mapping.
-    Far,
+    /// Written beyond the first 64 GiB of the image file, which is the part that sassd reads through a mapping.
+    WrittenUnmapped,
 }
 
-/// In times the peer's rate.
-fn target(work: Work) -> f64 {
-    match (work.len, work.depth, work.write_percent, work.span) {
-        (4096, 32, 0, SMALL) if work.start == 0 => 4.5,
+/// Returns the target for `workload`, as a multiple of the peer's rate.
+fn target_ratio(workload: Workload) -> f64 {
+    match (workload.len, workload.depth, workload.write_percent, workload.span) {
+        (4096, 32, 0, SMALL) if workload.start == 0 => 4.5,
         (4096, 32, 0, LARGE) => 3.5,
         _ => 1.3,
     }
 }
 
-/// Attaches with what both back ends offer.
+/// Connects with the features and the queue size that both back ends support.
 fn attach(socket: PathBuf) -> Initiator {
     let mut initiator = Initiator::negotiate(&socket, INDIRECT_DESC | EVENT_IDX, 1);
     for queue in 0..initiator.queues.len() {
@@ -52,19 +53,19 @@ fn attach(socket: PathBuf) -> Initiator {
 }
 
 /// sassd and the peer, each with the same data in the page cache.
-struct Pair {
+struct BackEnds {
     initiators: [Initiator; 2],
     server: Server,
     _peer: Process,
 }
 
-impl Pair {
+impl BackEnds {
     fn new(origin: Origin, start: u64, span: u64) -> Self {
         let dir = TestDir::new();
         let file = File::create_new(dir.path("peer.raw")).unwrap();
-        // The peer's copy of an imported image lies as well as ours does.
+        // Give the peer's file the same folio size in the page cache as an imported image has.
         if origin == Origin::Imported {
-            fill_file_in(16 << 10, &file, span)
+            fill_file_in_steps(16 << 10, &file, span)
         } else {
             fill_file(&file, span)
         }
@@ -72,7 +73,7 @@ impl Pair {
             "create disk.sassd {}",
             ["--from peer.raw", "", "--model 100"][origin as usize]
         ));
-        if origin == Origin::Far {
+        if origin == Origin::WrittenUnmapped {
             let drive = Drive::open(dir.path("disk.sassd"), &OpenOptions::default()).unwrap();
             drive.pretend_full().unwrap();
         }
@@ -83,7 +84,7 @@ impl Pair {
         let mut command =
             dir.program(&std::env::var("PEER").expect("PEER names vhost-device-scsi"));
         command.args(["--socket-path", "peer.sock", "peer.raw"]);
-        let _peer = Process(crate::on_its_own_core(command).spawn().unwrap());
+        let _peer = Process(crate::pin_to_back_end_core(command).spawn().unwrap());
         wait_until("the peer", || dir.path("peer.sock").exists());
         let mut initiators = [server.socket("host0-b"), dir.path("peer.sock")].map(attach);
         initiators[0].take_attentions();
@@ -96,54 +97,65 @@ impl Pair {
         }
     }
 
-    /// The rates of both. `prepare` comes before each of sassd's turns.
-    fn rates(&mut self, work: Work, prepare: impl Fn(&Server, &mut Initiator)) -> [Rates; 2] {
-        take_turns(|which| {
-            // Otherwise the kernel would soon hold both to the speed of the disk.
-            if work.write_percent > 0 && work.len > 4096 && work.span == LARGE {
+    /// Measures sassd and the peer. `prepare` runs before each of sassd's samples.
+    fn measure(
+        &mut self,
+        workload: Workload,
+        prepare: impl Fn(&Server, &mut Initiator),
+    ) -> [Rates; 2] {
+        measure_interleaved(|index| {
+            // Without a sync, the kernel would soon throttle both to the speed of the disk.
+            if workload.write_percent > 0 && workload.len > 4096 && workload.span == LARGE {
                 self.sync();
             }
-            if which == 0 {
+            if index == 0 {
                 prepare(&self.server, &mut self.initiators[0]);
             }
-            Work { start: if which == 0 { work.start } else { 0 }, ..work }
-                .through(&mut self.initiators[which], TURN)
+            Workload { start: if index == 0 { workload.start } else { 0 }, ..workload }
+                .run_on_socket(&mut self.initiators[index], SAMPLE_TIME)
         })
     }
 
-    /// Prints a row, and gives its ratio.
-    fn row(&mut self, name: &str, work: Work) -> f64 {
-        // Reads first map what they find, and writes first dirty it.
+    /// Measures `workload`, prints its row, and returns the ratio of sassd's rate to the peer's.
+    fn measure_and_print(&mut self, name: &str, workload: Workload) -> f64 {
+        // Warm up: the first reads map the pages, and the first writes dirty them.
         self.sync();
-        work.through(&mut self.initiators[0], if work.depth == 32 { 10 * TURN } else { TURN });
-        Work { start: 0, ..work }.through(
-            &mut self.initiators[1],
-            if work.depth == 32 && work.write_percent > 0 { 10 * TURN } else { TURN },
+        workload.run_on_socket(
+            &mut self.initiators[0],
+            if workload.depth == 32 { 10 * SAMPLE_TIME } else { SAMPLE_TIME },
         );
-        let [sassd, peer] = self.rates(work, |_, _| ());
-        let (ratio, target) = (sassd.over(&peer), target(work));
+        Workload { start: 0, ..workload }.run_on_socket(
+            &mut self.initiators[1],
+            if workload.depth == 32 && workload.write_percent > 0 {
+                10 * SAMPLE_TIME
+            } else {
+                SAMPLE_TIME
+            },
+        );
+        let [sassd, peer] = self.measure(workload, |_, _| ());
+        let (ratio, target) = (sassd.ratio_to(&peer), target_ratio(workload));
         println!(
             "| {name} | {sassd} | {peer} | {ratio:.2} | {target}: {} |",
-            verdict(ratio >= target)
+            met_or_missed(ratio >= target)
         );
         ratio
     }
 
-    fn after_a_snapshot(&mut self, [reads, writes]: [Work; 2], before: f64) {
+    fn measure_after_snapshot(&mut self, [reads, writes]: [Workload; 2], before: f64) {
         self.server.ctl("snapshot create full");
-        // Each turn starts from the snapshot again, so nearly all its writes are the first to their blocks.
-        let [sassd, peer] = self.rates(writes, |server, initiator| {
+        // Each sample starts from the snapshot again, so nearly all its writes are the first to their blocks.
+        let [sassd, peer] = self.measure(writes, |server, initiator| {
             server.ctl("snapshot revert full");
             initiator.take_attentions();
         });
-        let (ratio, share) = (sassd.over(&peer), sassd.over(&peer) / before);
+        let (ratio, share) = (sassd.ratio_to(&peer), sassd.ratio_to(&peer) / before);
         println!(
             "| First writes after a snapshot | {sassd} | {peer} | {ratio:.2} | {share:.2} of before; 0.25: {} |",
-            verdict(share >= 0.25)
+            met_or_missed(share >= 0.25)
         );
-        writes.through(&mut self.initiators[0], 10 * TURN);
+        writes.run_on_socket(&mut self.initiators[0], 10 * SAMPLE_TIME);
         self.initiators[0].execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
-        self.row("4 KiB read, depth 32, after a snapshot and writes", reads);
+        self.measure_and_print("4 KiB read, depth 32, after a snapshot and writes", reads);
     }
 }
 
@@ -153,33 +165,37 @@ pub fn compare() {
         (Origin::Written, SMALL, "Written by a guest, 256 MiB"),
         (Origin::Imported, LARGE, "Imported, 4 GiB"),
         (Origin::Written, LARGE, "Written by a guest, 4 GiB"),
-        (Origin::Far, SMALL, "Written by a guest, 256 MiB beyond 64 GiB of others"),
+        (Origin::WrittenUnmapped, SMALL, "Written by a guest, 256 MiB beyond 64 GiB of others"),
     ];
     let picked = std::env::var("CASES").unwrap_or_default();
     for (origin, span, title) in cases.into_iter().filter(|(.., title)| title.contains(&picked)) {
-        let start = if origin == Origin::Far { 80 << 30 } else { 0 };
-        let mut pair = Pair::new(origin, start, span);
-        heading(title, &["work", "sassd", "peer", "× peer", "target"]);
-        let works = WORKS.map(|work| Work { start, span, ..work });
-        let ratios = works.map(|work| pair.row(&work.name(), work));
-        if origin != Origin::Far {
-            pair.after_a_snapshot([works[0], works[3]], ratios[3]);
+        let start = if origin == Origin::WrittenUnmapped { 80 << 30 } else { 0 };
+        let mut back_ends = BackEnds::new(origin, start, span);
+        print_heading(title, &["work", "sassd", "peer", "× peer", "target"]);
+        let workloads = WORKLOADS.map(|workload| Workload { start, span, ..workload });
+        let ratios =
+            workloads.map(|workload| back_ends.measure_and_print(&workload.name(), workload));
+        if origin != Origin::WrittenUnmapped {
+            back_ends.measure_after_snapshot([workloads[0], workloads[3]], ratios[3]);
         }
     }
 }
 
-/// This build against each of those that BEFORE lists, each on an image of its own making.
+/// Compares this build with each program in the colon-separated variable BEFORE. Each build creates its own image.
 pub fn compare_builds() {
     let Ok(builds) = std::env::var("BEFORE") else { return };
     for other in builds.split(':') {
-        let mut drives = [SASSD, other].map(|program| crate::filled_drive_of(program, "", SMALL));
-        heading(
+        let mut drives =
+            [SASSD, other].map(|program| crate::filled_drive_of_build(program, "", SMALL));
+        print_heading(
             &format!("Thousands of commands a second, against {other}"),
             &["work", "now", "before", "ratio"],
         );
-        for work in WORKS {
-            let [now, before] = take_turns(|which| work.through(&mut drives[which].1, TURN));
-            println!("| {} | {now} | {before} | {:.2} |", work.name(), now.over(&before));
+        for workload in WORKLOADS {
+            let [now, before] = measure_interleaved(|index| {
+                workload.run_on_socket(&mut drives[index].1, SAMPLE_TIME)
+            });
+            println!("| {} | {now} | {before} | {:.2} |", workload.name(), now.ratio_to(&before));
         }
     }
 }
