@@ -12,8 +12,8 @@ use super::{print, values};
 use crate::drive::{Line, Link, Supply};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
-use crate::server::Client;
-use crate::server::protocol::{Message, Request};
+use crate::server::ControlClient;
+use crate::server::protocol::{ControlMessage, ControlRequest};
 use crate::shelf::{Part, PartChange};
 use crate::state::alua::AccessState;
 use crate::unit::staging::Setting;
@@ -256,46 +256,50 @@ impl Command {
         }
     }
 
-    fn into_request(self) -> Result<Request> {
+    fn into_request(self) -> Result<ControlRequest> {
         Ok(match self {
-            Self::Status(_) => Request::Status {},
-            Self::Port { port, action, host } => Request::Port { port, action, host },
-            Self::Power { action } => Request::Power { action },
+            Self::Status(_) => ControlRequest::Status {},
+            Self::Port { port, action, host } => ControlRequest::Port { port, action, host },
+            Self::Power { action } => ControlRequest::Power { action },
             Self::SpinupNotify { switch } => {
-                Request::SpinupNotify { enabled: switch == Switch::On }
+                ControlRequest::SpinupNotify { enabled: switch == Switch::On }
             }
             Self::Clock(Clock::Advance { duration }) => {
-                Request::ClockAdvance { microseconds: duration }
+                ControlRequest::ClockAdvance { microseconds: duration }
             }
-            Self::Set { settings, port } => Request::Set { settings, port },
+            Self::Set { settings, port } => ControlRequest::Set { settings, port },
             Self::BadBlock(BadBlock::Add { blocks: Blocks { extent }, recoverable }) => {
-                Request::BadBlockAdd { lba: extent.lba, blocks: extent.blocks, recoverable }
+                ControlRequest::BadBlockAdd { lba: extent.lba, blocks: extent.blocks, recoverable }
             }
             Self::BadBlock(BadBlock::Remove { blocks: Blocks { extent }, .. }) => {
-                Request::BadBlockRemove { lba: extent.lba, blocks: extent.blocks }
+                ControlRequest::BadBlockRemove { lba: extent.lba, blocks: extent.blocks }
             }
             Self::Attention { code: [asc, ascq], host, port } => {
-                Request::Attention { asc, ascq, host, port }
+                ControlRequest::Attention { asc, ascq, host, port }
             }
-            Self::Fault(Faults::Add(fault)) => Request::FaultAdd { fault: (*fault).into() },
-            Self::Fault(Faults::List(_)) => Request::FaultList {},
-            Self::Fault(Faults::Remove { id }) => Request::FaultRemove { id },
-            Self::Fault(Faults::Clear) => Request::FaultClear {},
-            Self::Snapshot(Snapshot::Create { name }) => Request::SnapshotCreate { name },
-            Self::Snapshot(Snapshot::Revert { name }) => Request::SnapshotRevert { name },
-            Self::Snapshot(Snapshot::Delete { name }) => Request::SnapshotDelete { name },
-            Self::Snapshot(Snapshot::List(_)) => Request::SnapshotList {},
+            Self::Fault(Faults::Add(fault)) => ControlRequest::FaultAdd { fault: (*fault).into() },
+            Self::Fault(Faults::List(_)) => ControlRequest::FaultList {},
+            Self::Fault(Faults::Remove { id }) => ControlRequest::FaultRemove { id },
+            Self::Fault(Faults::Clear) => ControlRequest::FaultClear {},
+            Self::Snapshot(Snapshot::Create { name }) => ControlRequest::SnapshotCreate { name },
+            Self::Snapshot(Snapshot::Revert { name }) => ControlRequest::SnapshotRevert { name },
+            Self::Snapshot(Snapshot::Delete { name }) => ControlRequest::SnapshotDelete { name },
+            Self::Snapshot(Snapshot::List(_)) => ControlRequest::SnapshotList {},
             // The server has a working directory of its own.
             Self::Drive(Plug::Add { image }) => {
-                Request::DriveAdd { image: std::path::absolute(&image).at(&image)? }
+                ControlRequest::DriveAdd { image: std::path::absolute(&image).at(&image)? }
             }
-            Self::Drive(Plug::Remove) => Request::DriveRemove {},
-            Self::Alua { port, state, preferred } => {
-                Request::Alua { port, state, preferred: preferred.map(|it| it == Switch::On) }
+            Self::Drive(Plug::Remove) => ControlRequest::DriveRemove {},
+            Self::Alua { port, state, preferred } => ControlRequest::Alua {
+                port,
+                state,
+                preferred: preferred.map(|it| it == Switch::On),
+            },
+            Self::Enclosure { part, index, change } => {
+                ControlRequest::Enclosure { part, index, change }
             }
-            Self::Enclosure { part, index, change } => Request::Enclosure { part, index, change },
-            Self::Trace(_) => Request::Trace {},
-            Self::Stop => Request::Stop {},
+            Self::Trace(_) => ControlRequest::Trace {},
+            Self::Stop => ControlRequest::Stop {},
         })
     }
 }
@@ -322,27 +326,27 @@ impl Ctl {
 
     pub fn run(self) -> Result<()> {
         let json = self.command.wants_json();
-        let message = Message { drive: self.drive, request: self.command.into_request()? };
-        let mut client = Client::connect(&self.server.get())?;
-        let mut result = client.ask(&message)?;
+        let message = ControlMessage { drive: self.drive, request: self.command.into_request()? };
+        let mut client = ControlClient::connect(&self.server.get())?;
+        let mut result = client.request(&message)?;
         result["warning"].as_str().inspect(|warning| print::warning(warning));
         match message.request {
-            Request::Trace {} => {
-                while let Some(line) = client.next::<Line>()? {
+            ControlRequest::Trace {} => {
+                while let Some(line) = client.read_line::<Line>()? {
                     if json { print::json_line(&line)? } else { print::line(&line.to_string())? }
                 }
                 Ok(())
             }
             _ if json => print::json(&result),
-            Request::Status {} => {
+            ControlRequest::Status {} => {
                 print::status(&decode::<Vec<_>>(result["drives"].take())?)?;
                 decode::<Option<_>>(result["enclosure"].take())?
                     .map_or(Ok(()), |it| print::enclosure(&it))
             }
-            Request::FaultList {} => print_rules(&decode::<Vec<_>>(result)?),
-            Request::SnapshotList {} => print::snapshots(&decode::<Vec<_>>(result)?, false),
-            Request::FaultAdd { .. } => print::line(&result["id"].to_string()),
-            Request::DriveAdd { .. } => print::line(&result["drive"].to_string()),
+            ControlRequest::FaultList {} => print_rules(&decode::<Vec<_>>(result)?),
+            ControlRequest::SnapshotList {} => print::snapshots(&decode::<Vec<_>>(result)?, false),
+            ControlRequest::FaultAdd { .. } => print::line(&result["id"].to_string()),
+            ControlRequest::DriveAdd { .. } => print::line(&result["drive"].to_string()),
             _ => Ok(()),
         }
     }

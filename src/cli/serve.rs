@@ -18,7 +18,7 @@ use super::qemu;
 use super::saved_terminal::SavedTerminal;
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
-use crate::server::{Server, Sockets};
+use crate::server::{Server, SocketConfig};
 use crate::tasks::manager::OpenOptions;
 
 /// How long QEMU has to end by itself.
@@ -72,7 +72,7 @@ impl Options {
         }
     }
 
-    fn start(&self, images: &[PathBuf], sockets: Sockets) -> Result<Server> {
+    fn start(&self, images: &[PathBuf], sockets: SocketConfig) -> Result<Server> {
         self.start_with(
             &images.iter().map(|image| (image.clone(), self.open_options())).collect::<Vec<_>>(),
             sockets,
@@ -82,7 +82,7 @@ impl Options {
     pub fn start_with(
         &self,
         drives: &[(PathBuf, OpenOptions)],
-        sockets: Sockets,
+        sockets: SocketConfig,
     ) -> Result<Server> {
         if !self.ephemeral {
             refuse_repeated(drives.iter().map(|(image, _)| image))?;
@@ -134,9 +134,9 @@ fn inherit(fd: RawFd) -> Result<OwnedFd> {
 impl Serve {
     pub fn run(self) -> Result<()> {
         let sockets = match (self.options.dir.clone(), self.fd) {
-            (Some(dir), _) => Sockets::Directory(dir, self.options.hosts),
-            (None, Some(fd)) => Sockets::Listening(inherit(fd)?),
-            (None, None) => Sockets::Path(self.socket_path.unwrap_or_default()),
+            (Some(dir), _) => SocketConfig::Directory(dir, self.options.hosts),
+            (None, Some(fd)) => SocketConfig::Listening(inherit(fd)?),
+            (None, None) => SocketConfig::Path(self.socket_path.unwrap_or_default()),
         };
         let mut server = self.options.start(&self.images, sockets)?;
         let _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -171,8 +171,9 @@ impl Run {
             }
         };
         let mut command = qemu_command(&self.qemu, dir)?;
-        let mut server =
-            self.options.start(&self.images, Sockets::Directory(dir.into(), self.options.hosts))?;
+        let mut server = self
+            .options
+            .start(&self.images, SocketConfig::Directory(dir.into(), self.options.hosts))?;
         let terminal = SavedTerminal::new();
         let status = supervise(&mut server, &mut command);
         drop(terminal);

@@ -1,17 +1,19 @@
 //! The lines of the control protocol.
 
 use super::{assert_state_is_sound, shelf};
-use crate::server::protocol::{Message, Request};
+use crate::server::protocol::{ControlMessage, ControlRequest};
 use crate::{Command, Effect, Nexus};
 
 pub fn control(bytes: &[u8]) {
     let shelf = shelf(1);
     shelf.enclose().unwrap();
-    for message in
-        bytes.split(|&byte| byte == b'\n').take(100).filter_map(|line| Message::parse(line).ok())
+    for message in bytes
+        .split(|&byte| byte == b'\n')
+        .take(100)
+        .filter_map(|line| ControlMessage::parse(line).ok())
     {
         // Its path could name any file on this machine.
-        if !matches!(message.request, Request::DriveAdd { .. }) {
+        if !matches!(message.request, ControlRequest::DriveAdd { .. }) {
             let _ = crate::server::execute(&shelf, 2, &[], message);
         }
         for (_, drive) in shelf.drives() {

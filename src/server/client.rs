@@ -1,4 +1,4 @@
-//! The other end of the control socket.
+//! The client side of the control socket, which `sassd ctl` and `sassd top` use.
 
 use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::os::unix::net::UnixStream;
@@ -7,16 +7,16 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::protocol::{self, Message};
+use super::protocol::{self, ControlMessage};
 use super::socket::CONTROL_SOCKET;
 use crate::error::{AtPath, Result, refuse};
 
-pub struct Client {
+pub struct ControlClient {
     path: PathBuf,
     stream: BufReader<UnixStream>,
 }
 
-impl Client {
+impl ControlClient {
     pub fn connect(directory: &Path) -> Result<Self> {
         let path = directory.join(CONTROL_SOCKET);
         match UnixStream::connect(&path) {
@@ -35,16 +35,20 @@ impl Client {
     }
 
     /// Sends a request, and returns its result.
-    pub fn ask(&mut self, message: &Message) -> Result<Value> {
+    pub fn request(&mut self, message: &ControlMessage) -> Result<Value> {
         let sent = protocol::send(self.stream.get_ref(), message);
-        // A server that turns a client away says why, and may have hung up before the request.
+        // A server that rejects a client sends the reason and closes the connection, possibly before this request
+        // was written. So after EPIPE there may still be a response to read.
         if sent.as_ref().is_err_and(|error| error.kind() != ErrorKind::BrokenPipe) {
             return sent.at(&self.path).map(|()| Value::Null);
         }
-        match self.next::<Value>()? {
-            Some(mut answer) if answer["ok"] == true => Ok(answer["result"].take()),
-            Some(answer) => {
-                refuse!("{}", answer["error"].as_str().unwrap_or("the server refused the request"))
+        match self.read_line::<Value>()? {
+            Some(mut response) if response["ok"] == true => Ok(response["result"].take()),
+            Some(response) => {
+                refuse!(
+                    "{}",
+                    response["error"].as_str().unwrap_or("the server refused the request")
+                )
             }
             None => {
                 refuse!("the server on {:?} closed the connection without answering", self.path)
@@ -52,8 +56,8 @@ impl Client {
         }
     }
 
-    /// The next line from the server, unless it has hung up.
-    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
+    /// Reads and parses the next line of JSON. Returns `None` if the server has closed the connection.
+    pub fn read_line<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
         let mut line = String::new();
         match self.stream.read_line(&mut line).at(&self.path)? {
             0 => Ok(None),

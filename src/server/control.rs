@@ -1,4 +1,4 @@
-//! Serving the control socket. Each client has a thread, so a slow one holds up nobody.
+//! Serves the control socket. Each client has its own thread, so a slow client does not block the others.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -8,8 +8,8 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use serde_json::{Value, json};
 
-use super::mailbox::Mailbox;
-use super::protocol::{self, MAX_LINE_LEN, Message, Request};
+use super::notifier::LoopNotifier;
+use super::protocol::{self, ControlMessage, ControlRequest, MAX_LINE_LEN};
 use crate::drive::{IscsiReport, Report, Tracer};
 use crate::error::{Result, refuse};
 use crate::iscsi::target_names;
@@ -18,50 +18,54 @@ use crate::shelf::{ENCLOSURE_TARGET, Shelf};
 use crate::tasks::fault::Fault;
 
 const MAX_CLIENTS: usize = 64;
-/// How often a trace looks for new lines.
+/// How often a `trace` client's thread checks for new trace lines.
 const TRACE_INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
 
-pub struct Controller {
+/// The state that the threads of all control clients share.
+pub struct ControlServer {
     shelf: Arc<Shelf>,
+    /// The number of initiators that have vhost-user sockets (`--hosts`).
     hosts: u8,
-    /// Where iSCSI listens, if it does.
+    /// The addresses of the iSCSI portals. Empty if iSCSI is off.
     portals: Vec<String>,
-    mailbox: Arc<Mailbox>,
+    notifier: Arc<LoopNotifier>,
 }
 
-impl Controller {
+impl ControlServer {
     pub(super) fn new(
         shelf: Arc<Shelf>,
         hosts: u8,
         portals: Vec<String>,
-        mailbox: Arc<Mailbox>,
+        notifier: Arc<LoopNotifier>,
     ) -> Self {
-        Self { shelf, hosts, portals, mailbox }
+        Self { shelf, hosts, portals, notifier }
     }
 
+    /// Starts a thread for a newly accepted client, or rejects the client if there are too many.
     pub fn serve(self: &Arc<Self>, stream: UnixStream) {
-        // The server has one reference, and each client another.
+        // The `Server` holds one reference, and each client's thread holds one more.
         if Arc::strong_count(self) > MAX_CLIENTS {
             let refusal =
                 format!("the server has reached the limit of {MAX_CLIENTS} control clients");
-            let _ = protocol::answer(&stream, Err(refusal));
+            let _ = protocol::respond(&stream, Err(refusal));
             return;
         }
-        let controller = self.clone();
+        let control_server = self.clone();
         let thread = std::thread::Builder::new().name("sassd-control".into());
-        if let Err(error) = thread.spawn(move || controller.converse(&stream)) {
+        if let Err(error) = thread.spawn(move || control_server.serve_client(&stream)) {
             log::warn!("cannot serve a control client: {error}");
         }
     }
 
-    fn converse(&self, stream: &UnixStream) -> io::Result<()> {
+    /// Responds to one client's requests until the client disconnects, or sends `stop` or `trace`.
+    fn serve_client(&self, stream: &UnixStream) -> io::Result<()> {
         let (mut reader, mut line) = (BufReader::new(stream), Vec::new());
         loop {
             line.clear();
             match reader.by_ref().take(MAX_LINE_LEN as u64 + 1).read_until(b'\n', &mut line)? {
                 0 => return Ok(()),
                 len if len > MAX_LINE_LEN => {
-                    return protocol::answer(
+                    return protocol::respond(
                         stream,
                         Err(format!("a request must be at most {MAX_LINE_LEN} bytes long")),
                     );
@@ -69,52 +73,53 @@ impl Controller {
                 _ if line.trim_ascii().is_empty() => continue,
                 _ => {}
             }
-            let result = match Message::parse(&line) {
-                Ok(Message { request: Request::Stop {}, drive: None }) => {
-                    self.mailbox.stoppers.lock().push(stream.try_clone()?);
-                    self.mailbox.wake();
+            let result = match ControlMessage::parse(&line) {
+                Ok(ControlMessage { request: ControlRequest::Stop {}, drive: None }) => {
+                    self.notifier.stop_clients.lock().push(stream.try_clone()?);
+                    self.notifier.wake();
                     return Ok(());
                 }
-                Ok(Message { request: Request::Trace {}, drive }) => {
+                Ok(ControlMessage { request: ControlRequest::Trace {}, drive }) => {
                     match self.shelf.drive(drive.unwrap_or(0)).map(|drive| drive.trace()) {
-                        Ok(tracer) => return follow(&tracer, stream),
+                        Ok(tracer) => return send_trace(&tracer, stream),
                         Err(error) => Err(error),
                     }
                 }
                 message => message
                     .and_then(|message| execute(&self.shelf, self.hosts, &self.portals, message)),
             };
-            protocol::answer(stream, result)?;
+            protocol::respond(stream, result)?;
         }
     }
 }
 
-/// Sends trace lines until the client or the drive goes.
-fn follow(tracer: &Tracer, stream: &UnixStream) -> io::Result<()> {
-    protocol::answer(stream, Result::<Value>::Ok(Value::Null))?;
+/// Sends trace lines until the client disconnects or the drive is removed.
+fn send_trace(tracer: &Tracer, stream: &UnixStream) -> io::Result<()> {
+    protocol::respond(stream, Result::<Value>::Ok(Value::Null))?;
     let mut writer = BufWriter::new(stream);
     while let Some(lines) = tracer.drain() {
         lines.iter().try_for_each(|line| protocol::send(&mut writer, line))?;
         writer.flush()?;
-        let hung_up =
+        let ready_count =
             rustix::event::poll(&mut [PollFd::new(stream, PollFlags::HUP)], Some(&TRACE_INTERVAL));
-        if hung_up == Ok(1) {
+        if ready_count == Ok(1) {
             break;
         }
     }
     Ok(())
 }
 
-/// Carries out any request but the two that take over the connection.
+/// Executes a request and returns its result. `stop` and `trace` take over the connection, so the caller handles
+/// them, and this function rejects them.
 pub fn execute(
     shelf: &Arc<Shelf>,
     hosts: u8,
     portals: &[String],
-    Message { drive: named, request }: Message,
+    ControlMessage { drive: selected_drive, request }: ControlMessage,
 ) -> Result<Value> {
-    if let Request::Port { host: Some(host), .. }
-    | Request::Attention { host: Some(host), .. }
-    | Request::FaultAdd { fault: Fault { host: Some(host), .. } } = request
+    if let ControlRequest::Port { host: Some(host), .. }
+    | ControlRequest::Attention { host: Some(host), .. }
+    | ControlRequest::FaultAdd { fault: Fault { host: Some(host), .. } } = request
         && host >= hosts
         && !shelf.has_named(host)
     {
@@ -123,17 +128,17 @@ pub fn execute(
             hosts - 1
         );
     }
-    let target = named.unwrap_or(0);
+    let target = selected_drive.unwrap_or(0);
     let drive = || shelf.drive(target);
     let drives = || {
-        if named.is_some() {
+        if selected_drive.is_some() {
             drive().map(|drive| vec![(target, drive)])
         } else {
             Ok(shelf.drives())
         }
     };
     match request {
-        Request::Status {} => {
+        ControlRequest::Status {} => {
             let drives = drives()?;
             let names = if portals.is_empty() { Vec::new() } else { target_names(shelf) };
             let reports = drives.iter().map(|(target, drive)| {
@@ -143,66 +148,68 @@ pub fn execute(
                 Ok(Report { iscsi, ..drive.report(*target, hosts)? })
             });
             let mut status = json!({ "drives": reports.collect::<Result<Vec<_>>>()? });
-            if let Some(enclosure) = shelf.enclosure().filter(|_| named.is_none()) {
+            if let Some(enclosure) = shelf.enclosure().filter(|_| selected_drive.is_none()) {
                 status["enclosure"] = json!(enclosure.report(ENCLOSURE_TARGET));
             }
             return Ok(status);
         }
-        Request::Activity {} => {
+        ControlRequest::Activity {} => {
             let drives = drives()?;
             return Ok(
                 json!({ "drives": drives.iter().map(|(target, drive)| drive.activity(*target)).collect::<Vec<_>>() }),
             );
         }
-        Request::FaultAdd { fault } => return Ok(json!({ "id": drive()?.add_fault(fault)? })),
-        Request::FaultList {} => return Ok(json!(drive()?.faults())),
-        Request::SnapshotList {} => return Ok(json!(drive()?.snapshots())),
-        Request::DriveAdd { image } => {
-            let target = shelf.add(&image, named)?;
+        ControlRequest::FaultAdd { fault } => {
+            return Ok(json!({ "id": drive()?.add_fault(fault)? }));
+        }
+        ControlRequest::FaultList {} => return Ok(json!(drive()?.faults())),
+        ControlRequest::SnapshotList {} => return Ok(json!(drive()?.snapshots())),
+        ControlRequest::DriveAdd { image } => {
+            let target = shelf.add(&image, selected_drive)?;
             let mut result = json!({ "drive": target });
             if let Some(warning) = shelf.duplicate_wwn_warning(target) {
                 result["warning"] = warning.into();
             }
             return Ok(result);
         }
-        Request::DriveRemove {} => shelf.remove(target)?,
-        Request::Port { port, action, host } => drive()?.link(port, host, action)?,
-        Request::Power { action } => drive()?.power(action)?,
-        Request::SpinupNotify { enabled } => drive()?.spinup_notify(enabled),
-        Request::ClockAdvance { microseconds } => {
+        ControlRequest::DriveRemove {} => shelf.remove(target)?,
+        ControlRequest::Port { port, action, host } => drive()?.link(port, host, action)?,
+        ControlRequest::Power { action } => drive()?.power(action)?,
+        ControlRequest::SpinupNotify { enabled } => drive()?.spinup_notify(enabled),
+        ControlRequest::ClockAdvance { microseconds } => {
             drive()?.advance_clock(Duration::from_micros(microseconds))?
         }
-        Request::Set { settings, port } => drive()?.set_on(port, &settings)?,
-        Request::BadBlockAdd { lba, blocks, recoverable } => {
+        ControlRequest::Set { settings, port } => drive()?.set_on(port, &settings)?,
+        ControlRequest::BadBlockAdd { lba, blocks, recoverable } => {
             drive()?.add_bad_blocks(Extent::new(lba, blocks), recoverable)?
         }
-        Request::BadBlockRemove { lba, blocks } => {
+        ControlRequest::BadBlockRemove { lba, blocks } => {
             drive()?.remove_bad_blocks(Extent::new(lba, blocks))?
         }
-        Request::Attention { asc, ascq, host, port } => {
+        ControlRequest::Attention { asc, ascq, host, port } => {
             drive()?.attention(asc, ascq, host, port)?
         }
-        Request::FaultRemove { id } => drive()?.remove_fault(id)?,
-        Request::FaultClear {} => drive()?.clear_faults(),
-        Request::SnapshotCreate { name } => drive()?.create_snapshot(&name)?,
-        Request::SnapshotRevert { name } => drive()?.revert_snapshot(&name)?,
-        Request::SnapshotDelete { name } => drive()?.delete_snapshot(&name)?,
-        Request::Alua { state: None, preferred: None, .. } => {
+        ControlRequest::FaultRemove { id } => drive()?.remove_fault(id)?,
+        ControlRequest::FaultClear {} => drive()?.clear_faults(),
+        ControlRequest::SnapshotCreate { name } => drive()?.create_snapshot(&name)?,
+        ControlRequest::SnapshotRevert { name } => drive()?.revert_snapshot(&name)?,
+        ControlRequest::SnapshotDelete { name } => drive()?.delete_snapshot(&name)?,
+        ControlRequest::Alua { state: None, preferred: None, .. } => {
             refuse!("alua needs a state, a value for \"preferred\", or both")
         }
-        Request::Alua { port, state, preferred } => {
+        ControlRequest::Alua { port, state, preferred } => {
             let drive = drive()?;
             preferred.map_or(Ok(()), |preferred| drive.prefer(port, preferred))?;
             state.map_or(Ok(()), |state| drive.alua(port, state))?;
         }
-        Request::Enclosure { part, index, change } => match shelf.enclosure() {
+        ControlRequest::Enclosure { part, index, change } => match shelf.enclosure() {
             Some(enclosure) => enclosure.stage(part, index, change)?,
             None => refuse!("the server has no enclosure; restart it with --enclosure"),
         },
-        Request::Stop {} => refuse!(
+        ControlRequest::Stop {} => refuse!(
             "`stop` stops the whole server, so it takes no drive number; to remove one drive, use `drive remove`"
         ),
-        Request::Trace {} => {
+        ControlRequest::Trace {} => {
             refuse!("a trace is only available over a connection to the control socket")
         }
     }

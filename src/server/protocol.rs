@@ -1,4 +1,4 @@
-//! The messages of the control socket: one JSON object on a line, each way. See docs/control.md.
+//! The control protocol. Each request and each response is one line with one JSON object. See docs/control.md.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -17,10 +17,11 @@ use crate::unit::staging::Setting;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 
-/// Variants without fields have braces, so that serde refuses unknown fields for them too.
+/// An operation that a control client requests. Variants without fields have braces, because serde rejects unknown
+/// fields only for struct variants.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "kebab-case", deny_unknown_fields)]
-pub enum Request {
+pub enum ControlRequest {
     Status {},
     Activity {},
     Port {
@@ -44,14 +45,14 @@ pub enum Request {
     },
     BadBlockAdd {
         lba: u64,
-        #[serde(default = "one")]
+        #[serde(default = "one_block")]
         blocks: u64,
         #[serde(default)]
         recoverable: bool,
     },
     BadBlockRemove {
         lba: u64,
-        #[serde(default = "one")]
+        #[serde(default = "one_block")]
         blocks: u64,
     },
     Attention {
@@ -96,19 +97,19 @@ pub enum Request {
     Stop {},
 }
 
-fn one() -> u64 {
+fn one_block() -> u64 {
     1
 }
 
-/// A request, and the drive that it names.
+/// One line from a client: a request, and optionally the SCSI target number of the drive that it applies to.
 #[derive(Debug, Serialize)]
-pub struct Message {
+pub struct ControlMessage {
     pub drive: Option<u8>,
     #[serde(flatten)]
-    pub request: Request,
+    pub request: ControlRequest,
 }
 
-impl Message {
+impl ControlMessage {
     pub fn parse(line: &[u8]) -> Result<Self> {
         let parse = || {
             let mut fields: Map<String, Value> = serde_json::from_slice(line)?;
@@ -122,13 +123,15 @@ impl Message {
     }
 }
 
+/// Writes `value` as one line of JSON.
 pub fn send(mut stream: impl Write, value: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(value)?;
     line.push(b'\n');
     stream.write_all(&line)
 }
 
-pub fn answer(stream: impl Write, result: Result<Value, impl Display>) -> io::Result<()> {
+/// Writes the response to a request.
+pub fn respond(stream: impl Write, result: Result<Value, impl Display>) -> io::Result<()> {
     match result {
         Ok(result) => send(stream, &json!({ "ok": true, "result": result })),
         Err(error) => send(stream, &json!({ "ok": false, "error": error.to_string() })),

@@ -1,4 +1,4 @@
-//! Listening sockets that only their owner can reach, and that go when they are dropped.
+//! Listening Unix sockets. Only the owner may connect to a socket, and its file is removed when it is dropped.
 
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
@@ -13,19 +13,22 @@ use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 
 pub const CONTROL_SOCKET: &str = "control.sock";
+/// The size of `sockaddr_un.sun_path`, without the terminating NUL.
 const MAX_PATH_LEN: usize = 107;
 
 pub fn socket_path(directory: &Path, nexus: Nexus) -> PathBuf {
     directory.join(format!("{nexus}.sock"))
 }
 
-pub struct Socket {
+pub struct ListeningSocket {
     pub listener: Listener,
-    /// Its path, even if another process has made it and will remove it.
-    pub name: Option<PathBuf>,
-    path: Option<PathBuf>,
+    /// The path at which the socket was bound, by this process or by the process that passed it in.
+    pub path: Option<PathBuf>,
+    /// The file to remove on drop. An inherited socket has none, because its creator removes it.
+    path_to_remove: Option<PathBuf>,
 }
 
+/// Fails if `path` is too long for a Unix socket.
 pub fn check_socket_path(path: &Path) -> Result<()> {
     if path.as_os_str().len() > MAX_PATH_LEN {
         refuse!(
@@ -36,8 +39,9 @@ pub fn check_socket_path(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Removes a socket that nobody listens on. Anything else at `path` is an error.
-pub fn clear(path: &Path) -> Result<()> {
+/// Removes the socket at `path` if no process listens on it. Fails if the socket is in use, or if the file is not a
+/// socket.
+pub fn remove_stale(path: &Path) -> Result<()> {
     check_socket_path(path)?;
     match path.symlink_metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
@@ -46,7 +50,8 @@ pub fn clear(path: &Path) -> Result<()> {
         }
         metadata => metadata.at(path)?,
     };
-    // A datagram tells a dead socket from a live one without troubling its server.
+    // Connecting a datagram socket gives ECONNREFUSED if the socket is stale, and EPROTOTYPE if a server listens on
+    // it. Unlike a stream connection, this probe is invisible to that server.
     match UnixDatagram::unbound().and_then(|probe| probe.connect(path)) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
             std::fs::remove_file(path).at(path)
@@ -58,9 +63,9 @@ pub fn clear(path: &Path) -> Result<()> {
     }
 }
 
-impl Socket {
+impl ListeningSocket {
     pub fn bind(path: &Path) -> Result<Self> {
-        clear(path)?;
+        remove_stale(path)?;
         let fd = rustix::net::socket_with(
             AddressFamily::UNIX,
             SocketType::STREAM,
@@ -68,42 +73,46 @@ impl Socket {
             None,
         )
         .at(path)?;
-        // Linux gives the file the mode that the socket has as it is bound.
+        // Linux creates the file with the mode that the socket has at the time of `bind`.
         rustix::fs::fchmod(&fd, 0o600.into()).at(path)?;
         rustix::net::bind(&fd, &SocketAddrUnix::new(path).at(path)?).at(path)?;
         let listening = rustix::net::listen(&fd, 128);
-        let name = Some(path.into());
-        let socket =
-            Self { listener: UnixListener::from(fd).into(), name, path: Some(path.into()) };
+        let socket = Self {
+            listener: UnixListener::from(fd).into(),
+            path: Some(path.into()),
+            path_to_remove: Some(path.into()),
+        };
         listening.at(path).map(|()| socket)
     }
 
-    /// Makes a socket that already listens when it appears at `path`.
-    pub fn bind_unseen(path: &Path) -> Result<Self> {
-        let draft = path.with_extension("new");
-        let mut socket = Self::bind(&draft)?;
-        std::fs::rename(&draft, path).at(path)?;
-        socket.path = Some(path.into());
+    /// Binds to a temporary name and then renames, so that the socket is already listening when it appears at
+    /// `path`.
+    pub fn bind_atomically(path: &Path) -> Result<Self> {
+        let temporary_path = path.with_extension("new");
+        let mut socket = Self::bind(&temporary_path)?;
+        std::fs::rename(&temporary_path, path).at(path)?;
+        socket.path_to_remove = Some(path.into());
         Ok(socket)
     }
 
-    pub fn adopt(fd: OwnedFd) -> Result<Self> {
+    /// Takes over an inherited listening socket.
+    pub fn from_fd(fd: OwnedFd) -> Result<Self> {
         if sockopt::socket_domain(&fd) != Ok(AddressFamily::UNIX)
             || sockopt::socket_acceptconn(&fd) != Ok(true)
         {
             refuse!("the descriptor given to --fd is not a listening Unix socket");
         }
         let listener = UnixListener::from(fd);
-        let name = listener
+        let path = listener
             .local_addr()
             .ok()
             .and_then(|address| address.as_pathname()?.canonicalize().ok());
-        Ok(Self { listener: listener.into(), name, path: None })
+        Ok(Self { listener: listener.into(), path, path_to_remove: None })
     }
 }
 
-impl Drop for Socket {
+impl Drop for ListeningSocket {
     fn drop(&mut self) {
-        self.path.iter().for_each(|path| drop(std::fs::remove_file(path)));
+        self.path_to_remove.iter().for_each(|path| drop(std::fs::remove_file(path)));
     }
 }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use crate::cli::ctl::decode;
 use crate::drive::{ActivityReport, Report};
 use crate::error::Result;
-use crate::server::Client;
-use crate::server::protocol::{Message, Request};
+use crate::server::ControlClient;
+use crate::server::protocol::{ControlMessage, ControlRequest};
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
 /// As many as a wide terminal has columns.
@@ -39,12 +39,14 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn take(client: &mut Client) -> Result<Self> {
+    pub fn take(client: &mut ControlClient) -> Result<Self> {
         let mut ask = |request| {
-            client.ask(&Message { drive: None, request }).map(|mut result| result["drives"].take())
+            client
+                .request(&ControlMessage { drive: None, request })
+                .map(|mut result| result["drives"].take())
         };
-        let mut activities: Vec<ActivityReport> = decode(ask(Request::Activity {})?)?;
-        let reports: Vec<Report> = decode(ask(Request::Status {})?)?;
+        let mut activities: Vec<ActivityReport> = decode(ask(ControlRequest::Activity {})?)?;
+        let reports: Vec<Report> = decode(ask(ControlRequest::Status {})?)?;
         let drive = |report: Report| {
             let at = activities.iter().position(|activity| activity.drive == report.drive)?;
             Some(DriveSample {
@@ -87,11 +89,11 @@ impl Sample {
 
 /// Samples come from a thread, so that a server which hangs leaves the keys working. One that has gone is
 /// looked for again.
-pub fn watch(directory: &Path, client: Client) -> Receiver<Result<Sample>> {
+pub fn watch(directory: &Path, client: ControlClient) -> Receiver<Result<Sample>> {
     let ((sender, samples), directory, mut client) =
         (sync_channel(1), PathBuf::from(directory), Some(client));
     let mut take = move || {
-        let mut connected = client.take().map_or_else(|| Client::connect(&directory), Ok)?;
+        let mut connected = client.take().map_or_else(|| ControlClient::connect(&directory), Ok)?;
         Sample::take(&mut connected).inspect(|_| client = Some(connected))
     };
     std::thread::spawn(move || {

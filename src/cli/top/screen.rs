@@ -15,7 +15,7 @@ use super::sample::{self, INTERVAL, Sample};
 use super::view::View;
 use crate::cli::server_dir::ServerDir;
 use crate::error::{AtPath, Result, refuse};
-use crate::server::Client;
+use crate::server::ControlClient;
 
 /// How soon a new sample, or a signal, is noticed.
 const GLANCE: Duration = Duration::from_millis(100);
@@ -28,7 +28,7 @@ pub struct Top {
 
 impl Top {
     pub fn run(self) -> Result<()> {
-        let mut client = Client::connect(&self.server.get())?;
+        let mut client = ControlClient::connect(&self.server.get())?;
         if !io::stdout().is_terminal() {
             refuse!("top needs a terminal; `sassd ctl status` and `sassd ctl trace` do not");
         }
@@ -42,7 +42,7 @@ impl Top {
         &self,
         terminal: &mut DefaultTerminal,
         mut view: View,
-        client: Client,
+        client: ControlClient,
     ) -> io::Result<()> {
         let (samples, is_ending) =
             (sample::watch(&self.server.get(), client), Arc::<AtomicBool>::default());

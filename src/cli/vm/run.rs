@@ -20,7 +20,7 @@ use crate::cli::saved_terminal::SavedTerminal;
 use crate::cli::serve::{Options, exit_code, qemu_command, supervise};
 use crate::cli::values::{self, parse_words};
 use crate::error::{AtPath, Result, refuse};
-use crate::server::Sockets;
+use crate::server::SocketConfig;
 use crate::tasks::manager::OpenOptions;
 use crate::terminal::plain;
 
@@ -196,7 +196,7 @@ impl Vm {
         let scratch_options = OpenOptions { no_sync: true, ..options.open_options() };
         drives.extend(has_scratch.then_some((scratch, scratch_options)));
         let mut server =
-            options.start_with(&drives, Sockets::Directory(shelf.clone(), options.hosts))?;
+            options.start_with(&drives, SocketConfig::Directory(shelf.clone(), options.hosts))?;
         if script.is_some() {
             server
                 .stop_when_readable(job.limit(Duration::from_micros(self.timeout))?)
