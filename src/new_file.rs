@@ -1,4 +1,4 @@
-//! Making a file that appears only once it is whole, and never in another's place.
+//! Creates a file atomically: the file appears only when it is complete, and it never replaces an existing file.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -10,44 +10,53 @@ use rustix::fs::{AtFlags, CWD, OFlags};
 
 use crate::error::{AtPath, Error, Result};
 
+/// Returns the directory that contains `path`, which is `.` for a bare file name.
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
 }
 
-/// With `durable`, the file and its name are on disk when this returns.
-pub fn write_new(path: &Path, durable: bool, fill: impl FnOnce(File) -> Result<()>) -> Result<()> {
+/// Creates the file `path` with the data that `write_contents` writes. With `durable`, the file and its directory
+/// entry are synced to disk before this function returns.
+pub fn write_new(
+    path: &Path,
+    durable: bool,
+    write_contents: impl FnOnce(File) -> Result<()>,
+) -> Result<()> {
     let sync = |file: &File| if durable { file.sync_all() } else { Ok(()) };
-    let exists = || {
+    let already_exists = || {
         Error::Refused(format!(
             "{path:?} already exists, and sassd never overwrites a file; remove it or choose another name"
         ))
     };
     if path.symlink_metadata().is_ok() {
-        return Err(exists());
+        return Err(already_exists());
     }
     let directory = folder_of(path);
-    let handle = File::open(directory).at(directory)?;
-    // A file without a name goes with the process, however that ends. NFS, for one, has none.
+    let directory_file = File::open(directory).at(directory)?;
+    // Prefer O_TMPFILE, which leaves nothing behind if the process is killed. Fall back to a named temporary file if
+    // the file system lacks O_TMPFILE, as NFS does, or if /proc is not mounted.
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-    let unnamed = rustix::fs::open(directory, flags, 0o666.into())
-        .ok()
-        .map(|draft| (format!("/proc/self/fd/{}", draft.as_raw_fd()), File::from(draft)));
-    let named = match unnamed.filter(|(link, _)| Path::new(link).exists()) {
-        Some((link, draft)) => {
-            fill(draft.try_clone().at(path)?).and_then(|()| sync(&draft).at(path))?;
-            rustix::fs::linkat(CWD, link, CWD, path, AtFlags::SYMLINK_FOLLOW)
+    let unnamed = rustix::fs::open(directory, flags, 0o666.into()).ok().map(|temporary| {
+        (format!("/proc/self/fd/{}", temporary.as_raw_fd()), File::from(temporary))
+    });
+    let linked = match unnamed.filter(|(proc_path, _)| Path::new(proc_path).exists()) {
+        Some((proc_path, temporary)) => {
+            write_contents(temporary.try_clone().at(path)?)
+                .and_then(|()| sync(&temporary).at(path))?;
+            rustix::fs::linkat(CWD, proc_path, CWD, path, AtFlags::SYMLINK_FOLLOW)
                 .map_err(io::Error::from)
         }
         None => {
             let mut builder = tempfile::Builder::new();
             builder.prefix(".sassd-").permissions(PermissionsExt::from_mode(0o666));
-            let draft = builder.tempfile_in(directory).at(path)?;
-            fill(draft.reopen().at(path)?).and_then(|()| sync(draft.as_file()).at(path))?;
-            draft.persist_noclobber(path).map(drop).map_err(io::Error::from)
+            let temporary = builder.tempfile_in(directory).at(path)?;
+            write_contents(temporary.reopen().at(path)?)
+                .and_then(|()| sync(temporary.as_file()).at(path))?;
+            temporary.persist_noclobber(path).map(drop).map_err(io::Error::from)
         }
     };
-    match named {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(exists()),
-        named => named.and_then(|()| sync(&handle)).at(path),
+    match linked {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(already_exists()),
+        linked => linked.and_then(|()| sync(&directory_file)).at(path),
     }
 }

@@ -1,24 +1,30 @@
-//! Keeping text from a file or a drive from acting on a terminal.
+//! Escapes control characters, so that untrusted text from a file or a drive cannot send commands to a terminal.
 
-/// Controls, and the marks that reorder text or break its lines.
-fn acts_on_terminals(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+/// True for control characters, Unicode's line and paragraph separators, and its bidirectional formatting
+/// characters.
+fn needs_escape(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-fn escaped(text: &str, keep: char, escape: fn(char) -> String) -> String {
+fn escape_except(text: &str, exception: char, escape: fn(char) -> String) -> String {
     text.chars()
-        .map(|letter| {
-            if letter != keep && acts_on_terminals(letter) { escape(letter) } else { letter.into() }
+        .map(|character| {
+            if character != exception && needs_escape(character) {
+                escape(character)
+            } else {
+                character.into()
+            }
         })
         .collect()
 }
 
-/// Text that stays text, and on one line, in a terminal.
-pub fn plain(text: &str) -> String {
-    escaped(text, ' ', |letter| letter.escape_default().collect())
+/// Escapes control characters as Rust does, for example as `\n` or `\u{1b}`. The result is one line.
+pub fn escape_controls(text: &str) -> String {
+    escape_except(text, ' ', |character| character.escape_default().collect())
 }
 
-/// The same for JSON or TOML in which such letters are only within double quotes.
+/// Escapes control characters as `\uXXXX` in a JSON or TOML document, and keeps its newlines. Any other control
+/// character must be inside a double-quoted string.
 pub fn quoted(text: &str) -> String {
-    escaped(text, '\n', |letter| format!("\\u{:04x}", u32::from(letter)))
+    escape_except(text, '\n', |character| format!("\\u{:04x}", u32::from(character)))
 }

@@ -1,12 +1,12 @@
-//! Sizes as people write them.
+//! Parses sizes with units, such as `512M` or `400GB`.
 
-/// `1G` and `1GiB` are binary, and `1GB` is decimal.
+/// Parses a size and returns it in bytes. `1G` and `1GiB` are powers of 1024, and `1GB` is a power of 1000.
 pub fn size(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_ascii_lowercase();
     let (number, unit) = lower
         .split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
     let unit = unit.trim_start();
-    let power = unit.chars().next().and_then(|letter| "kmgt".find(letter));
+    let power = unit.chars().next().and_then(|prefix| "kmgt".find(prefix));
     let scale = match (power, unit.get(1..).unwrap_or("")) {
         (None, _) if matches!(unit, "" | "b") => Some(1),
         (Some(power), "" | "ib") => Some([1 << 10, 1 << 20, 1 << 30, 1 << 40][power]),

@@ -136,8 +136,12 @@ pub fn main() -> ExitCode {
         Err(error) => {
             let _ = std::io::Write::write_all(
                 &mut std::io::stderr(),
-                format!("sassd: {}{}\n", crate::terminal::plain(&error.to_string()), cure(&error))
-                    .as_bytes(),
+                format!(
+                    "sassd: {}{}\n",
+                    crate::terminal::escape_controls(&error.to_string()),
+                    cure(&error)
+                )
+                .as_bytes(),
             );
             ExitCode::FAILURE
         }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::drive::{Info, Report, ReservationReport, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::shelf::EnclosureReport;
-use crate::terminal::{plain, quoted};
+use crate::terminal::{escape_controls, quoted};
 
 /// What errors call standard output.
 pub fn output() -> &'static Path {
@@ -22,7 +22,7 @@ pub fn bytes(bytes: &[u8]) -> Result<()> {
 }
 
 pub fn line(text: &str) -> Result<()> {
-    bytes(format!("{}\n", plain(text.trim_end())).as_bytes())
+    bytes(format!("{}\n", escape_controls(text.trim_end())).as_bytes())
 }
 
 fn json_text(text: serde_json::Result<String>) -> Result<()> {
@@ -228,5 +228,6 @@ pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {
 }
 
 pub fn warning(text: &str) {
-    let _ = io::stderr().write_all(format!("sassd: warning: {}\n", plain(text)).as_bytes());
+    let _ =
+        io::stderr().write_all(format!("sassd: warning: {}\n", escape_controls(text)).as_bytes());
 }

@@ -1,4 +1,4 @@
-//! The lines of the control protocol.
+//! Fuzzes the control protocol: executes each line of the input as a request, with a read and a write after each.
 
 use super::{assert_state_is_sound, shelf};
 use crate::server::protocol::{ControlMessage, ControlRequest};
@@ -12,7 +12,7 @@ pub fn control(bytes: &[u8]) {
         .take(100)
         .filter_map(|line| ControlMessage::parse(line).ok())
     {
-        // Its path could name any file on this machine.
+        // Skip `drive-add`, because its path could name any file on the host machine.
         if !matches!(message.request, ControlRequest::DriveAdd { .. }) {
             let _ = crate::server::execute(&shelf, 2, &[], message);
         }

@@ -1,5 +1,6 @@
-//! Each parser of ours, fed any bytes. fuzz/ runs these under libFuzzer, and the tests below on
-//! seeded input. They pass by not panicking, and by what they assert of the drive afterwards.
+//! Fuzz targets: each one feeds arbitrary bytes to one of sassd's parsers. `fuzz/` runs the targets under libFuzzer,
+//! and the tests in this file run them on input from a fixed seed. A target passes if nothing panics and its
+//! assertions about the drive hold.
 
 mod commands;
 mod control;
@@ -23,7 +24,8 @@ pub use profile::{dump, profile};
 use crate::shelf::Shelf;
 use crate::{CreateOptions, Drive, OpenOptions, Personality, Protection};
 
-/// Bytes that never run out: past their end they are zeros.
+/// Reads values from the fuzzer's bytes. After the last byte, `byte` returns zeros and `bytes` returns an empty
+/// slice.
 struct Input<'a>(&'a [u8]);
 
 impl Input<'_> {
@@ -44,7 +46,8 @@ impl Input<'_> {
     }
 }
 
-const KINDS: [(Personality, u16, Protection); 6] = [
+/// The personality, block size and protection type of each drive that is fuzzed.
+const DRIVE_KINDS: [(Personality, u16, Protection); 6] = [
     (Personality::Ssd400s, 512, Protection::Type0),
     (Personality::Standard, 512, Protection::Type0),
     (Personality::Ssd400s, 528, Protection::Type1),
@@ -53,8 +56,9 @@ const KINDS: [(Personality, u16, Protection); 6] = [
     (Personality::Standard, 520, Protection::Type2),
 ];
 
+/// Creates a 1 MiB image of the drive `DRIVE_KINDS[kind]`.
 fn create(directory: &TempDir, kind: usize) -> PathBuf {
-    let (personality, block_size, protection) = KINDS[kind];
+    let (personality, block_size, protection) = DRIVE_KINDS[kind];
     let (capacity, block_size, serial) = (Some(1 << 20), Some(block_size), Some("FUZZ".into()));
     let options = CreateOptions {
         personality,
@@ -69,12 +73,13 @@ fn create(directory: &TempDir, kind: usize) -> PathBuf {
     path
 }
 
-/// A new drive of one of the kinds, which must be opened as [`ephemeral`].
+/// Returns the image of a new drive, whose kind `choice` selects. The image is reused by later runs on this thread,
+/// so open it only with [`ephemeral_options`].
 fn template(choice: u8) -> PathBuf {
     thread_local! {
         static DIRECTORY: TempDir = TempDir::new().unwrap();
     }
-    let kind = usize::from(choice) % KINDS.len();
+    let kind = usize::from(choice) % DRIVE_KINDS.len();
     DIRECTORY.with(|directory| {
         let path = directory.path().join(kind.to_string());
         if path.exists() { path } else { create(directory, kind) }
@@ -90,13 +95,14 @@ fn ephemeral(choice: u8) -> OpenOptions {
     }
 }
 
+/// Returns a shelf with one ephemeral drive.
 fn shelf(choice: u8) -> Arc<Shelf> {
     let shelf = Shelf::new(ephemeral(choice), || ());
     shelf.add(&template(choice), None).unwrap();
     shelf
 }
 
-/// Whatever state a drive has got into, it can save that and load it again.
+/// Asserts that the drive can save its current state and load that state again.
 fn assert_state_is_sound(drive: &Drive) {
     let name = "the state at the end";
     let _ = drive.delete_snapshot(name);
@@ -110,56 +116,57 @@ mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
 
-    /// Most fields of most formats are zero or small, so even bytes would get no further than the first check.
-    fn sparse(len: usize) -> impl Strategy<Value = Vec<u8>> {
+    /// Most fields of most formats are zero or small, so uniformly random bytes would rarely pass the first check.
+    fn mostly_small_bytes(len: usize) -> impl Strategy<Value = Vec<u8>> {
         vec(prop_oneof![3 => Just(0), 2 => 0..5u8, 3 => any::<u8>()], 0..len)
     }
 
-    /// The requests in the docs, with other numbers and some damage.
-    fn requests() -> impl Strategy<Value = String> {
+    /// The example requests from docs/control.md, with their numbers replaced and sometimes one character removed.
+    fn control_requests() -> impl Strategy<Value = String> {
         let lines = include_str!("../../docs/control.md").lines();
         let lines: Vec<_> = lines.filter(|line| line.starts_with(r#"{"command""#)).collect();
         let numbers = vec(prop_oneof![0..3u64, 0..3000u64, Just(u64::MAX)], 9);
-        let request =
-            (prop::sample::select(lines), numbers, 0..400usize).prop_map(|(line, numbers, cut)| {
+        let request = (prop::sample::select(lines), numbers, 0..400usize).prop_map(
+            |(line, numbers, removed_index)| {
                 let mut line = (0..).zip(numbers).fold(line.into(), |line: String, (n, number)| {
                     String::from_utf8(super::image::replace_number(line.as_bytes(), n, number))
                         .unwrap()
                 });
-                if cut < line.len() {
-                    line.remove(cut);
+                if removed_index < line.len() {
+                    line.remove(removed_index);
                 }
                 line + "\n"
-            });
+            },
+        );
         vec(request, 0..30).prop_map(|lines| lines.concat())
     }
 
     proptest! {
-            #![proptest_config(crate::seeded(400))]
+        #![proptest_config(crate::seeded(400))]
 
-            #[test]
-            fn any_commands(input in sparse(4000)) {
-                super::commands(&input);
-            }
-
-            #[test]
-            fn any_rings(input in sparse(1500)) {
-                super::framing(&input);
-            }
-
-            #[test]
-            fn any_iscsi_requests(input in sparse(600)) {
-                super::iscsi(&input);
-            }
-
-            #[test]
-    fn any_image(input in vec(any::<u8>(), 0..20)) {
-                super::image(&input);
-            }
-
-            #[test]
-            fn any_control_requests(lines in requests()) {
-                super::control(lines.as_bytes());
-            }
+        #[test]
+        fn any_commands(input in mostly_small_bytes(4000)) {
+            super::commands(&input);
         }
+
+        #[test]
+        fn any_rings(input in mostly_small_bytes(1500)) {
+            super::framing(&input);
+        }
+
+        #[test]
+        fn any_iscsi_requests(input in mostly_small_bytes(600)) {
+            super::iscsi(&input);
+        }
+
+        #[test]
+        fn any_image(input in vec(any::<u8>(), 0..20)) {
+            super::image(&input);
+        }
+
+        #[test]
+        fn any_control_requests(lines in control_requests()) {
+            super::control(lines.as_bytes());
+        }
+    }
 }

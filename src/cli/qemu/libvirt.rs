@@ -25,7 +25,7 @@ pub fn elements(memory: u64, devices: &[OsString]) -> Result<String> {
             [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("'", "&apos;"), ("\"", "&quot;")];
         let word = escapes
             .iter()
-            .fold(word.to_owned(), |word, (plain, escaped)| word.replace(plain, escaped));
+            .fold(word.to_owned(), |word, (character, entity)| word.replace(character, entity));
         let slot =
             if index % 4 == 3 { format!(",addr={:#x}", 0x18 + index / 4) } else { String::new() };
         xml += &format!("  <qemu:arg value='{word}{slot}'/>\n");

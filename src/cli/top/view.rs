@@ -17,7 +17,7 @@ use super::sample::{DriveSample, Sample};
 use crate::cli::fault::describe_rule;
 use crate::cli::print::{self, word};
 use crate::drive::{self, Report};
-use crate::terminal::plain;
+use crate::terminal::escape_controls;
 
 const COLUMNS: [(&str, u16); 9] = [
     ("drive", 5),
@@ -47,11 +47,11 @@ fn time(microseconds: f64) -> String {
 }
 
 fn text(words: String, is_alarming: bool) -> Span<'static> {
-    if is_alarming { plain(&words).red().bold() } else { plain(&words).into() }
+    if is_alarming { escape_controls(&words).red().bold() } else { escape_controls(&words).into() }
 }
 
 fn pane(title: &str, area: Rect) -> Block<'static> {
-    let title = shorten(plain(&format!("{title} ")).cyan().bold().into(), area.width);
+    let title = shorten(escape_controls(&format!("{title} ")).cyan().bold().into(), area.width);
     Block::new().borders(Borders::TOP).border_style(Style::new().dark_gray()).title(title)
 }
 
@@ -62,7 +62,7 @@ fn draw_pane(frame: &mut Frame, area: Rect, title: &str, lines: Vec<Line<'static
 
 impl View {
     pub fn new(directory: &Path, sample: Sample) -> Self {
-        let title = plain(&format!("sassd top: {}", directory.display()));
+        let title = escape_controls(&format!("sassd top: {}", directory.display()));
         Self { title, sample, drives: TableState::new().with_selected(0), trouble: None }
     }
 
@@ -125,7 +125,7 @@ fn row(DriveSample { report, rates, .. }: &DriveSample) -> Row<'static> {
     let cells: [Line; 9] = [
         report.drive.to_string().into(),
         text(report.state.clone(), report.state != "ready").into(),
-        plain(&report.power_condition).into(),
+        escape_controls(&report.power_condition).into(),
         ports.collect(),
         format!("{:.0}", rates.reads).into(),
         format!("{:.0}", rates.writes).into(),
@@ -216,7 +216,7 @@ fn error(line: &drive::Line, now: f64) -> Option<Line<'static>> {
     Some(Line::from_iter([
         format!("{:>4.0} s ago ", now - time).dark_gray(),
         what,
-        plain(sense.as_ref().unwrap_or(status)).yellow(),
+        escape_controls(sense.as_ref().unwrap_or(status)).yellow(),
     ]))
 }
 

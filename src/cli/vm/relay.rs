@@ -13,7 +13,7 @@ use crate::cli::server_dir;
 use crate::cli::values::parse_words;
 use crate::error::{AtPath, Result, refuse};
 use crate::server::protocol::MAX_LINE_LEN;
-use crate::terminal::plain;
+use crate::terminal::escape_controls;
 
 /// The name by which the guest may plug its scratch drive in again.
 const SCRATCH: &str = "scratch";
@@ -40,7 +40,10 @@ impl Relay {
     pub fn run(self) -> Result<()> {
         let status =
             self.words().and_then(|words| forward(&self.dir, &words)).unwrap_or_else(|error| {
-                let _ = send(b'2', format!("sassd: {}", plain(&error.to_string())).as_bytes());
+                let _ = send(
+                    b'2',
+                    format!("sassd: {}", escape_controls(&error.to_string())).as_bytes(),
+                );
                 1
             });
         send(b'0', status.to_string().as_bytes()).at(Path::new("the guest"))

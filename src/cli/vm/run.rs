@@ -22,7 +22,7 @@ use crate::cli::values::{self, parse_words};
 use crate::error::{AtPath, Result, refuse};
 use crate::server::SocketConfig;
 use crate::tasks::manager::OpenOptions;
-use crate::terminal::plain;
+use crate::terminal::escape_controls;
 
 // `git bisect run` takes 123 and 124 for a bad commit, and skips a commit for 125.
 const CRASHED: u8 = 123;
@@ -231,7 +231,7 @@ fn verdict(outcome: Outcome, qemu: Result<ExitStatus>, console: NamedTempFile) -
             let error = match qemu {
                 Ok(status) if status.success() => None,
                 Ok(status) => Some(format!("QEMU has failed ({status})")),
-                Err(error) => Some(plain(&error.to_string())),
+                Err(error) => Some(escape_controls(&error.to_string())),
             };
             if let Some(error) = error {
                 eprintln!("sassd: {error}, so the script has no result");
@@ -244,7 +244,7 @@ fn verdict(outcome: Outcome, qemu: Result<ExitStatus>, console: NamedTempFile) -
     console.keep().at(&path)?;
     lines[lines.len().saturating_sub(CONSOLE_LINES)..]
         .iter()
-        .for_each(|line| eprintln!("{}", plain(line.trim_end())));
+        .for_each(|line| eprintln!("{}", escape_controls(line.trim_end())));
     eprintln!("sassd: {what}; its whole console log is in {path:?}");
     Ok(status.into())
 }
