@@ -6,9 +6,9 @@ use clap::{Args, Subcommand, ValueEnum};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::fault::{NewFault, print_rules};
+use super::fault::{FaultAddArgs, print_rules};
 use super::server_dir::ServerDir;
-use super::{print, values};
+use super::{parse, print};
 use crate::drive::{Line, Link, Supply};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
@@ -25,34 +25,34 @@ macro_rules! example {
 }
 
 #[derive(Args)]
-pub struct Ctl {
+pub struct CtlArgs {
     #[command(flatten)]
     pub server: ServerDir,
     /// The drive, by its SCSI target [default: 0; all for status, the first free for drive add]
     #[arg(long, value_name = "N", global = true)]
     drive: Option<u8>,
     #[command(subcommand)]
-    command: Command,
+    command: CtlCommand,
 }
 
 #[derive(Args, Clone, Copy)]
-struct Output {
+struct JsonFlag {
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Switch {
+enum OnOff {
     On,
     Off,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum CtlCommand {
     /// Show each drive's state, ports, nexuses, reservations and counters
     #[command(after_help = example!("status"))]
-    Status(Output),
+    Status(JsonFlag),
     /// Take a port down (pull its cable), bring it up, or send it a SAS hard reset
     #[command(after_help = example!("port a down --host 1"))]
     Port {
@@ -74,18 +74,18 @@ enum Command {
     #[command(after_help = example!("spinup-notify off"))]
     SpinupNotify {
         /// Whether the drive receives the NOTIFY
-        switch: Switch,
+        switch: OnOff,
     },
     /// Advance the drive's clock, so that timers and long operations finish sooner
     #[command(subcommand, after_help = example!("clock advance 2h"))]
-    Clock(Clock),
+    Clock(ClockCommand),
     /// Set the drive's health (SMART) values, its power-on hours, or a log page counter
     #[command(after_help = example!("set wear=97 temperature=75"))]
     Set {
         /// temperature=C, wear=PERCENT, reserve=PERCENT, capacitor=ok|failed,
         /// bring-up=ok|context-load-failure|self-configuration-failure, or a counter such as hours=N or
         /// invalid-dwords=N; an unknown name prints the list of counters
-        #[arg(value_name = "NAME=VALUE", required = true, value_parser = values::setting)]
+        #[arg(value_name = "NAME=VALUE", required = true, value_parser = parse::setting)]
         settings: Vec<Setting>,
         /// Set the phy error counters of this port only [default: both ports]
         #[arg(long)]
@@ -93,12 +93,12 @@ enum Command {
     },
     /// Inject or remove bad blocks (media defects)
     #[command(subcommand, after_help = example!("bad-block add 4096+8"))]
-    BadBlock(BadBlock),
+    BadBlock(BadBlockCommand),
     /// Inject a unit attention condition
     #[command(after_help = example!("attention 29/00 --host 0 --port b"))]
     Attention {
         /// The additional sense code and qualifier in hex, such as 29/00
-        #[arg(value_name = "ASC/ASCQ", value_parser = values::attention)]
+        #[arg(value_name = "ASC/ASCQ", value_parser = parse::attention)]
         code: [u8; 2],
         /// Only for initiator N
         #[arg(long, value_name = "N")]
@@ -109,13 +109,13 @@ enum Command {
     },
     /// Inject faults: make matching commands fail, hang, slow down or return wrong data
     #[command(subcommand, after_help = example!("fault add --class write --count 1 --sense 3/0c/00"))]
-    Fault(Faults),
+    Fault(FaultCommand),
     /// Manage the snapshots of a running drive
     #[command(subcommand, after_help = example!("snapshot create clean"))]
-    Snapshot(Snapshot),
+    Snapshot(CtlSnapshotCommand),
     /// Hot-plug or remove a drive
     #[command(subcommand, after_help = example!("drive add spare.sassd"))]
-    Drive(Plug),
+    Drive(DriveCommand),
     /// Set a port's ALUA state (needs a drive created with --personality standard)
     #[command(after_help = example!("alua a standby"))]
     Alua {
@@ -126,7 +126,7 @@ enum Command {
         state: Option<AccessState>,
         /// Set or clear the port's PREF bit
         #[arg(long)]
-        preferred: Option<Switch>,
+        preferred: Option<OnOff>,
     },
     /// Fail or restore a part of the enclosure, power a slot on or off, or set an LED or a temperature
     #[command(after_help = example!("enclosure fan 1 failed"), allow_negative_numbers = true)]
@@ -137,42 +137,42 @@ enum Command {
         index: u8,
         /// ok, failed, missing, locate-on, locate-off, fault-on or fault-off. A slot also takes on or off, and
         /// a sensor takes a temperature in degrees Celsius
-        #[arg(value_parser = values::part_change)]
+        #[arg(value_parser = parse::part_change)]
         change: PartChange,
     },
     /// Print each command, task management function and change of state as it happens
     #[command(after_help = example!("trace --json"))]
-    Trace(Output),
+    Trace(JsonFlag),
     /// Save the drives and stop the server
     #[command(after_help = example!("stop"))]
     Stop,
 }
 
 #[derive(Subcommand)]
-enum Clock {
+enum ClockCommand {
     /// Move the drive's clock forward
     #[command(after_help = example!("clock advance 3m"))]
     Advance {
         /// How far to advance, such as 50ms, 3m or 2h
-        #[arg(value_parser = values::microseconds)]
+        #[arg(value_parser = parse::microseconds)]
         duration: u64,
     },
 }
 
 #[derive(Args)]
-struct Blocks {
+struct BlockRangeArg {
     /// The first block and the number of blocks (default 1), such as 4096+8 or 0x1000
-    #[arg(value_name = "LBA[+COUNT]", value_parser = values::extent)]
+    #[arg(value_name = "LBA[+COUNT]", value_parser = parse::extent)]
     extent: Extent,
 }
 
 #[derive(Subcommand)]
-enum BadBlock {
+enum BadBlockCommand {
     /// Make blocks unreadable until they are written
     #[command(after_help = example!("bad-block add 0x1000 --recoverable"))]
     Add {
         #[command(flatten)]
-        blocks: Blocks,
+        blocks: BlockRangeArg,
         /// Make the errors recoverable: reads succeed after retries
         #[arg(long)]
         recoverable: bool,
@@ -181,7 +181,7 @@ enum BadBlock {
     #[command(after_help = example!("bad-block remove 4096+8"))]
     Remove {
         #[command(flatten)]
-        blocks: Blocks,
+        blocks: BlockRangeArg,
         /// Ignored: both recoverable and unrecoverable bad blocks are removed
         #[arg(long, hide = true)]
         recoverable: bool,
@@ -189,13 +189,13 @@ enum BadBlock {
 }
 
 #[derive(Subcommand)]
-enum Faults {
+enum FaultCommand {
     /// Add a fault rule, and print its ID
     #[command(after_help = example!("fault add --port a --class media --every 10 --delay 50ms"))]
-    Add(Box<NewFault>),
+    Add(Box<FaultAddArgs>),
     /// List the fault rules, with how often each has matched and fired
     #[command(after_help = example!("fault list"))]
-    List(Output),
+    List(JsonFlag),
     /// Remove a fault rule; commands that the rule was holding continue
     #[command(after_help = example!("fault remove 1"))]
     Remove {
@@ -208,7 +208,7 @@ enum Faults {
 }
 
 #[derive(Subcommand)]
-enum Snapshot {
+enum CtlSnapshotCommand {
     /// Take a snapshot of the drive's data and saved state
     #[command(after_help = example!("snapshot create clean"))]
     Create {
@@ -229,11 +229,11 @@ enum Snapshot {
     },
     /// List the snapshots, oldest first
     #[command(after_help = example!("snapshot list"))]
-    List(Output),
+    List(JsonFlag),
 }
 
 #[derive(Subcommand)]
-enum Plug {
+enum DriveCommand {
     /// Hot-plug an image as a new drive, and print the drive's number
     #[command(after_help = example!("drive add spare.sassd"))]
     Add {
@@ -245,13 +245,13 @@ enum Plug {
     Remove,
 }
 
-impl Command {
+impl CtlCommand {
     fn wants_json(&self) -> bool {
         match self {
             Self::Status(output)
             | Self::Trace(output)
-            | Self::Fault(Faults::List(output))
-            | Self::Snapshot(Snapshot::List(output)) => output.json,
+            | Self::Fault(FaultCommand::List(output))
+            | Self::Snapshot(CtlSnapshotCommand::List(output)) => output.json,
             _ => false,
         }
     }
@@ -262,39 +262,48 @@ impl Command {
             Self::Port { port, action, host } => ControlRequest::Port { port, action, host },
             Self::Power { action } => ControlRequest::Power { action },
             Self::SpinupNotify { switch } => {
-                ControlRequest::SpinupNotify { enabled: switch == Switch::On }
+                ControlRequest::SpinupNotify { enabled: switch == OnOff::On }
             }
-            Self::Clock(Clock::Advance { duration }) => {
+            Self::Clock(ClockCommand::Advance { duration }) => {
                 ControlRequest::ClockAdvance { microseconds: duration }
             }
             Self::Set { settings, port } => ControlRequest::Set { settings, port },
-            Self::BadBlock(BadBlock::Add { blocks: Blocks { extent }, recoverable }) => {
+            Self::BadBlock(BadBlockCommand::Add {
+                blocks: BlockRangeArg { extent },
+                recoverable,
+            }) => {
                 ControlRequest::BadBlockAdd { lba: extent.lba, blocks: extent.blocks, recoverable }
             }
-            Self::BadBlock(BadBlock::Remove { blocks: Blocks { extent }, .. }) => {
-                ControlRequest::BadBlockRemove { lba: extent.lba, blocks: extent.blocks }
-            }
+            Self::BadBlock(BadBlockCommand::Remove {
+                blocks: BlockRangeArg { extent }, ..
+            }) => ControlRequest::BadBlockRemove { lba: extent.lba, blocks: extent.blocks },
             Self::Attention { code: [asc, ascq], host, port } => {
                 ControlRequest::Attention { asc, ascq, host, port }
             }
-            Self::Fault(Faults::Add(fault)) => ControlRequest::FaultAdd { fault: (*fault).into() },
-            Self::Fault(Faults::List(_)) => ControlRequest::FaultList {},
-            Self::Fault(Faults::Remove { id }) => ControlRequest::FaultRemove { id },
-            Self::Fault(Faults::Clear) => ControlRequest::FaultClear {},
-            Self::Snapshot(Snapshot::Create { name }) => ControlRequest::SnapshotCreate { name },
-            Self::Snapshot(Snapshot::Revert { name }) => ControlRequest::SnapshotRevert { name },
-            Self::Snapshot(Snapshot::Delete { name }) => ControlRequest::SnapshotDelete { name },
-            Self::Snapshot(Snapshot::List(_)) => ControlRequest::SnapshotList {},
+            Self::Fault(FaultCommand::Add(fault)) => {
+                ControlRequest::FaultAdd { fault: (*fault).into() }
+            }
+            Self::Fault(FaultCommand::List(_)) => ControlRequest::FaultList {},
+            Self::Fault(FaultCommand::Remove { id }) => ControlRequest::FaultRemove { id },
+            Self::Fault(FaultCommand::Clear) => ControlRequest::FaultClear {},
+            Self::Snapshot(CtlSnapshotCommand::Create { name }) => {
+                ControlRequest::SnapshotCreate { name }
+            }
+            Self::Snapshot(CtlSnapshotCommand::Revert { name }) => {
+                ControlRequest::SnapshotRevert { name }
+            }
+            Self::Snapshot(CtlSnapshotCommand::Delete { name }) => {
+                ControlRequest::SnapshotDelete { name }
+            }
+            Self::Snapshot(CtlSnapshotCommand::List(_)) => ControlRequest::SnapshotList {},
             // The server has a working directory of its own.
-            Self::Drive(Plug::Add { image }) => {
+            Self::Drive(DriveCommand::Add { image }) => {
                 ControlRequest::DriveAdd { image: std::path::absolute(&image).at(&image)? }
             }
-            Self::Drive(Plug::Remove) => ControlRequest::DriveRemove {},
-            Self::Alua { port, state, preferred } => ControlRequest::Alua {
-                port,
-                state,
-                preferred: preferred.map(|it| it == Switch::On),
-            },
+            Self::Drive(DriveCommand::Remove) => ControlRequest::DriveRemove {},
+            Self::Alua { port, state, preferred } => {
+                ControlRequest::Alua { port, state, preferred: preferred.map(|it| it == OnOff::On) }
+            }
             Self::Enclosure { part, index, change } => {
                 ControlRequest::Enclosure { part, index, change }
             }
@@ -315,11 +324,11 @@ pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
     }
 }
 
-impl Ctl {
+impl CtlArgs {
     /// The file of the host machine that the command names, if it names one.
     pub fn host_file(&self) -> Option<&Path> {
         match &self.command {
-            Command::Drive(Plug::Add { image }) => Some(image),
+            CtlCommand::Drive(DriveCommand::Add { image }) => Some(image),
             _ => None,
         }
     }

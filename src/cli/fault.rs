@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
+use super::parse;
 use super::print::{line, word};
-use super::values;
 use crate::error::Result;
 use crate::scsi::{Extent, FunctionKind, Port};
 use crate::tasks::alteration::Patch;
@@ -14,7 +14,7 @@ use crate::tasks::faults::Rule;
 use crate::tasks::pattern::CdbPattern;
 
 #[derive(Args)]
-pub struct NewFault {
+pub struct FaultAddArgs {
     /// Only commands to this port
     #[arg(long, help_heading = "Match")]
     port: Option<Port>,
@@ -22,7 +22,7 @@ pub struct NewFault {
     #[arg(long, value_name = "N", help_heading = "Match")]
     host: Option<u8>,
     /// Only commands with this operation code
-    #[arg(long, value_name = "HEX", value_parser = values::hex_byte, help_heading = "Match")]
+    #[arg(long, value_name = "HEX", value_parser = parse::hex_byte, help_heading = "Match")]
     opcode: Option<u8>,
     /// Only commands whose CDB starts with these bytes; for example, 4d000d/ff003f matches LOG SENSE for page 0Dh
     #[arg(long, value_name = "HEX[/MASK]", help_heading = "Match")]
@@ -31,7 +31,7 @@ pub struct NewFault {
     #[arg(long, help_heading = "Match")]
     class: Option<Class>,
     /// Only commands that touch these blocks
-    #[arg(long, value_name = "LBA[+COUNT]", value_parser = values::extent, help_heading = "Match")]
+    #[arg(long, value_name = "LBA[+COUNT]", value_parser = parse::extent, help_heading = "Match")]
     lba: Option<Extent>,
     /// Match this task management function instead of commands
     #[arg(long, value_name = "NAME", help_heading = "Match")]
@@ -43,17 +43,17 @@ pub struct NewFault {
     #[arg(long, value_name = "N", help_heading = "When")]
     every: Option<u64>,
     /// Fire with this probability, such as 0.25
-    #[arg(long, value_name = "P", value_parser = values::probability, help_heading = "When")]
+    #[arg(long, value_name = "P", value_parser = parse::probability, help_heading = "When")]
     probability: Option<f64>,
     #[command(flatten, next_help_heading = "Effect")]
     effect: EffectFlags,
     /// Send this status qualifier with --status or --sense; for example, 000a asks the initiator to wait 1 second
-    #[arg(long, value_name = "HEX", value_parser = values::hex_word, help_heading = "Effect")]
+    #[arg(long, value_name = "HEX", value_parser = parse::hex_word, help_heading = "Effect")]
     qualifier: Option<u16>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Status {
+enum StatusArg {
     Busy,
     TaskSetFull,
 }
@@ -62,16 +62,16 @@ enum Status {
 #[group(required = true, multiple = false)]
 struct EffectFlags {
     /// Return CHECK CONDITION with this sense code in hex, such as 3/11/00 (unrecovered read error)
-    #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = values::sense)]
+    #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = parse::sense)]
     sense: Option<Effect>,
     /// Return this SCSI status
     #[arg(long)]
-    status: Option<Status>,
+    status: Option<StatusArg>,
     /// Fail the command with a transport error, as a bad link would
     #[arg(long)]
     transport_error: bool,
     /// Delay the command by this long, such as 50ms
-    #[arg(long, value_name = "DURATION", value_parser = values::microseconds)]
+    #[arg(long, value_name = "DURATION", value_parser = parse::microseconds)]
     delay: Option<u64>,
     /// Hold the command until the rule is removed or the command is aborted
     #[arg(long)]
@@ -86,25 +86,34 @@ struct EffectFlags {
     #[arg(long)]
     good: bool,
     /// Overwrite bytes of the data returned to the initiator, such as 8=00ff; may be repeated
-    #[arg(long, value_name = "OFFSET=HEX", value_parser = values::patch)]
+    #[arg(long, value_name = "OFFSET=HEX", value_parser = parse::patch)]
     patch: Vec<Patch>,
     /// Truncate the data returned to the initiator to this many bytes
-    #[arg(long, value_name = "BYTES", value_parser = values::count)]
+    #[arg(long, value_name = "BYTES", value_parser = parse::count)]
     truncate: Option<u64>,
     /// Return FUNCTION REJECTED for the task management function (needs --function)
     #[arg(long)]
     reject: bool,
 }
 
-impl From<NewFault> for Fault {
-    fn from(options: NewFault) -> Self {
-        let NewFault {
-            port, host, opcode, class, lba, function, count, every, probability, ..
+impl From<FaultAddArgs> for Fault {
+    fn from(options: FaultAddArgs) -> Self {
+        let FaultAddArgs {
+            port,
+            host,
+            opcode,
+            class,
+            lba,
+            function,
+            count,
+            every,
+            probability,
+            ..
         } = options;
         let effect = match options.effect {
             EffectFlags { sense: Some(sense), .. } => sense,
-            EffectFlags { status: Some(Status::Busy), .. } => Effect::Busy,
-            EffectFlags { status: Some(Status::TaskSetFull), .. } => Effect::TaskSetFull,
+            EffectFlags { status: Some(StatusArg::Busy), .. } => Effect::Busy,
+            EffectFlags { status: Some(StatusArg::TaskSetFull), .. } => Effect::TaskSetFull,
             EffectFlags { delay: Some(microseconds), .. } => Effect::Delay { microseconds },
             EffectFlags { hang: true, .. } => Effect::Hang,
             EffectFlags { corrupt: true, .. } => Effect::Corrupt,

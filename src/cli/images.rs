@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::{print, values};
+use super::{parse, print};
 use crate::drive;
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::repair::{Loss, Report};
@@ -32,7 +32,7 @@ pub fn or_stop_server<T>(result: Result<T>) -> Result<T> {
 }
 
 #[derive(Args)]
-pub struct Inspect {
+pub struct InspectArgs {
     /// The drive's image file
     image: PathBuf,
     /// Print JSON
@@ -40,7 +40,7 @@ pub struct Inspect {
     json: bool,
 }
 
-impl Inspect {
+impl InspectArgs {
     pub fn info(self) -> Result<()> {
         let info = or_ctl(drive::info(&self.image), "status")?;
         if self.json { print::json(&info) } else { print::info(&info) }
@@ -48,17 +48,17 @@ impl Inspect {
 }
 
 #[derive(Args)]
-pub struct Check {
+pub struct CheckArgs {
     #[command(flatten)]
-    inspect: Inspect,
+    inspect: InspectArgs,
     /// Repair a damaged image in place, and report any data that was lost
     #[arg(long)]
     repair: bool,
 }
 
-impl Check {
+impl CheckArgs {
     pub fn run(self) -> Result<()> {
-        let Inspect { image, json } = self.inspect;
+        let InspectArgs { image, json } = self.inspect;
         let found = or_stop_server(drive::check(&image))?;
         let report = if self.repair && !found.is_empty() { drive::repair(&image)? } else { None };
         let left = match report {
@@ -112,7 +112,7 @@ fn describe_check(
 }
 
 #[derive(Args)]
-pub struct Named {
+pub struct SnapshotArgs {
     /// The drive's image file
     image: PathBuf,
     /// The snapshot's name
@@ -120,29 +120,29 @@ pub struct Named {
 }
 
 #[derive(Subcommand)]
-pub enum Snapshot {
+pub enum SnapshotCommand {
     /// Take a snapshot of the drive's data and saved state
     #[command(after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
-    Create(Named),
+    Create(SnapshotArgs),
     /// Revert the drive to a snapshot, discarding its current data and state
     #[command(after_help = "Example:\n  sassd snapshot revert disk.sassd clean")]
-    Revert(Named),
+    Revert(SnapshotArgs),
     /// Delete a snapshot and free its space
     #[command(after_help = "Example:\n  sassd snapshot delete disk.sassd clean")]
-    Delete(Named),
+    Delete(SnapshotArgs),
     /// List the snapshots, oldest first
     #[command(after_help = "Example:\n  sassd snapshot list disk.sassd")]
-    List(Inspect),
+    List(InspectArgs),
 }
 
-impl Snapshot {
+impl SnapshotCommand {
     pub fn run(self) -> Result<()> {
-        let (Named { image, name }, verb, change): (_, _, fn(&Path, &str) -> Result<()>) =
+        let (SnapshotArgs { image, name }, verb, change): (_, _, fn(&Path, &str) -> Result<()>) =
             match self {
-                Self::Create(named) => (named, "create", drive::create_snapshot),
-                Self::Revert(named) => (named, "revert", drive::revert_snapshot),
-                Self::Delete(named) => (named, "delete", drive::delete_snapshot),
-                Self::List(Inspect { image, json }) => {
+                Self::Create(args) => (args, "create", drive::create_snapshot),
+                Self::Revert(args) => (args, "revert", drive::revert_snapshot),
+                Self::Delete(args) => (args, "delete", drive::delete_snapshot),
+                Self::List(InspectArgs { image, json }) => {
                     return print::snapshots(
                         &or_ctl(drive::snapshots(&image), "snapshot list")?,
                         json,
@@ -154,18 +154,18 @@ impl Snapshot {
 }
 
 #[derive(Args)]
-pub struct Microcode {
+pub struct MicrocodeArgs {
     /// The file to create
     file: PathBuf,
     /// The firmware revision that the drive reports after activation, up to 4 characters
     #[arg(long, value_name = "S")]
     revision: String,
     /// The file's size: a multiple of 4 KiB, up to 8 MiB
-    #[arg(long, default_value = "64K", value_parser = values::size)]
+    #[arg(long, default_value = "64K", value_parser = parse::size)]
     size: u64,
 }
 
-impl Microcode {
+impl MicrocodeArgs {
     pub fn run(self) -> Result<()> {
         let container = crate::state::microcode::build(&self.revision, self.size)?;
         crate::new_file::write_new(&self.file, true, |mut file| {

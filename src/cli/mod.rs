@@ -1,11 +1,12 @@
 //! The subcommands: parse, call the library, print.
 
-mod copying;
+mod create_export;
 mod ctl;
 mod fault;
 mod images;
 mod iscsi;
 mod logging;
+mod parse;
 mod print;
 mod profile;
 mod qemu;
@@ -13,7 +14,6 @@ mod saved_terminal;
 mod serve;
 mod server_dir;
 mod top;
-mod values;
 mod vm;
 
 use std::path::PathBuf;
@@ -34,37 +34,37 @@ use crate::error::{AtPath, Error, Result};
 #[command(
     after_help = "Example:\n  sassd create disk.sassd\n  sassd run disk.sassd -- qemu-system-x86_64 -cdrom installer.iso"
 )]
-struct Arguments {
+struct Cli {
     /// Print the vhost-user back end's capabilities as JSON, and exit
     #[arg(long)]
     print_capabilities: bool,
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<CliCommand>,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum CliCommand {
     /// Create a new drive image, empty or from an existing disk image
     #[command(
         after_help = "Example:\n  sassd create disk.sassd --model 100 --from debian.qcow2\n  sassd create disk.sassd --from vm/disk.vmdk --allow vm"
     )]
-    Create(copying::Create),
+    Create(create_export::CreateArgs),
     /// Serve drives on vhost-user sockets, and optionally over iSCSI (runs in the foreground)
     #[command(after_help = "Example:\n  sassd serve disk.sassd --dir shelf --hosts 2")]
-    Serve(serve::Serve),
+    Serve(serve::ServeArgs),
     /// Start QEMU with the drives attached, and serve them until QEMU exits
     #[command(
         after_help = "Example:\n  sassd run disk.sassd --dir shelf -- qemu-system-x86_64 -m 2G -nographic"
     )]
-    Run(serve::Run),
+    Run(serve::RunArgs),
     /// Boot a ready-made Linux guest from an emulated drive, and open a shell or run a script
     #[command(
         after_help = "Example:\n  sassd vm\n  sassd vm --kernel ~/linux --share . --script ./test.sh"
     )]
-    Vm(vm::Vm),
+    Vm(vm::VmArgs),
     /// Forward one `ctl` command from a guest to the server (used internally by `sassd vm`)
     #[command(hide = true, after_help = "Example:\n  sassd relay shelf scratch.sassd")]
-    Relay(vm::Relay),
+    Relay(vm::RelayArgs),
     /// Print the QEMU arguments that attach a VM to a running server
     #[command(
         after_help = "Example:\n  qemu-system-x86_64 $(sassd qemu-args --dir shelf --memory 2G)"
@@ -72,30 +72,30 @@ enum Command {
     QemuArgs(qemu::QemuArgs),
     /// Show an image's identity, capacity and health
     #[command(after_help = "Example:\n  sassd info disk.sassd --json")]
-    Info(images::Inspect),
+    Info(images::InspectArgs),
     /// Check an image's metadata for damage, and optionally repair it
     #[command(after_help = "Example:\n  sassd check disk.sassd\n  sassd check disk.sassd --repair")]
-    Check(images::Check),
+    Check(images::CheckArgs),
     /// Export a drive's data as raw or qcow2, to a new file or to stdout
     #[command(
         after_help = "Example:\n  sassd export disk.sassd disk.raw --snapshot clean\n  sassd export disk.sassd - --format qcow2 > disk.qcow2"
     )]
-    Export(copying::Export),
+    Export(create_export::ExportArgs),
     /// Manage the snapshots of an image that is not in use (for a running drive, use `ctl snapshot`)
     #[command(subcommand, after_help = "Example:\n  sassd snapshot create disk.sassd clean")]
-    Snapshot(images::Snapshot),
+    Snapshot(images::SnapshotCommand),
     /// List, show, capture or import profiles (TOML files that describe a drive model)
     #[command(subcommand, after_help = "Example:\n  sassd profile show standard")]
-    Profile(profile::Profile),
+    Profile(profile::ProfileCommand),
     /// Control a running server: inject faults, take ports down, cut power, take snapshots
     #[command(after_help = "Example:\n  sassd ctl --dir shelf port a down")]
-    Ctl(ctl::Ctl),
+    Ctl(ctl::CtlArgs),
     /// Show live activity of a running server's drives
     #[command(after_help = "Example:\n  sassd top --dir shelf")]
-    Top(top::Top),
+    Top(top::TopArgs),
     /// Create a firmware (microcode) file that an initiator can download with WRITE BUFFER
     #[command(after_help = "Example:\n  sassd microcode A120.bin --revision A120")]
-    Microcode(images::Microcode),
+    Microcode(images::MicrocodeArgs),
     /// Print a shell completion script
     #[command(
         after_help = "Example:\n  sassd completions bash > ~/.local/share/bash-completion/completions/sassd"
@@ -116,12 +116,9 @@ enum Command {
 /// The `sassd` program.
 pub fn main() -> ExitCode {
     // The vhost-user conventions have this option ignore all others. What follows `--` is QEMU's.
-    let mut own = std::env::args_os().skip(1).take_while(|word| word != "--");
-    let command = if own.any(|word| word == "--print-capabilities") {
-        None
-    } else {
-        Arguments::parse().command
-    };
+    let mut own_args = std::env::args_os().skip(1).take_while(|arg| arg != "--");
+    let command =
+        if own_args.any(|arg| arg == "--print-capabilities") { None } else { Cli::parse().command };
     logging::start();
     // A file that passes the size limit is then an error like any other.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
@@ -139,7 +136,7 @@ pub fn main() -> ExitCode {
                 format!(
                     "sassd: {}{}\n",
                     crate::terminal::escape_controls(&error.to_string()),
-                    cure(&error)
+                    repair_hint(&error)
                 )
                 .as_bytes(),
             );
@@ -148,10 +145,10 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn cure(error: &Error) -> &'static str {
+fn repair_hint(error: &Error) -> &'static str {
     match error {
         Error::BadImage { problem, .. }
-            if ["is damaged", "is truncated"].iter().any(|it| problem.starts_with(it)) =>
+            if ["is damaged", "is truncated"].iter().any(|prefix| problem.starts_with(prefix)) =>
         {
             "; run `sassd check --repair` on it to recover as much as possible"
         }
@@ -163,34 +160,34 @@ fn print_capabilities() -> Result<ExitCode> {
     print::json(&serde_json::json!({ "type": "scsi", "features": [] })).map(|()| ExitCode::SUCCESS)
 }
 
-fn dispatch(command: Command) -> Result<ExitCode> {
+fn dispatch(command: CliCommand) -> Result<ExitCode> {
     match command {
-        Command::Run(run) => return run.run(),
-        Command::Vm(vm) => return vm.run(),
-        Command::Relay(relay) => relay.run()?,
+        CliCommand::Run(run) => return run.run(),
+        CliCommand::Vm(vm) => return vm.run(),
+        CliCommand::Relay(relay) => relay.run()?,
 
-        Command::Serve(serve) => serve.run()?,
-        Command::Create(create) => create.run()?,
-        Command::QemuArgs(arguments) => arguments.run()?,
-        Command::Info(inspect) => inspect.info()?,
-        Command::Check(check) => check.run()?,
-        Command::Export(export) => export.run()?,
-        Command::Snapshot(snapshot) => snapshot.run()?,
-        Command::Ctl(ctl) => ctl.run()?,
-        Command::Top(top) => top.run()?,
-        Command::Profile(profile) => profile.run()?,
-        Command::Microcode(microcode) => microcode.run()?,
-        Command::Completions { shell } => {
+        CliCommand::Serve(serve) => serve.run()?,
+        CliCommand::Create(create) => create.run()?,
+        CliCommand::QemuArgs(arguments) => arguments.run()?,
+        CliCommand::Info(inspect) => inspect.info()?,
+        CliCommand::Check(check) => check.run()?,
+        CliCommand::Export(export) => export.run()?,
+        CliCommand::Snapshot(snapshot) => snapshot.run()?,
+        CliCommand::Ctl(ctl) => ctl.run()?,
+        CliCommand::Top(top) => top.run()?,
+        CliCommand::Profile(profile) => profile.run()?,
+        CliCommand::Microcode(microcode) => microcode.run()?,
+        CliCommand::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "sassd", &mut script);
+            clap_complete::generate(shell, &mut Cli::command(), "sassd", &mut script);
             print::bytes(&script)?;
         }
-        Command::Man { dir: Some(dir) } => {
+        CliCommand::Man { dir: Some(dir) } => {
             std::fs::create_dir_all(&dir)
-                .and_then(|()| clap_mangen::generate_to(Arguments::command(), &dir))
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir))
                 .at(&dir)?;
         }
-        Command::Man { dir: None } => clap_mangen::Man::new(Arguments::command())
+        CliCommand::Man { dir: None } => clap_mangen::Man::new(Cli::command())
             .render(&mut std::io::stdout())
             .at(print::output())?,
     }
@@ -206,15 +203,15 @@ mod tests {
         let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
         assert!(help.starts_with("Example:\n"), "{} has no example", command.get_name());
         for example in help.lines().filter(|line| line.starts_with("  sassd ")) {
-            let words = example.split_whitespace().take_while(|word| *word != ">");
-            Arguments::try_parse_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
+            let words = example.split_whitespace().take_while(|arg| *arg != ">");
+            Cli::try_parse_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
         }
         command.get_subcommands().for_each(check_examples);
     }
 
     #[test]
     fn every_help_has_an_example_that_parses() {
-        Arguments::command().debug_assert();
-        check_examples(&Arguments::command());
+        Cli::command().debug_assert();
+        check_examples(&Cli::command());
     }
 }

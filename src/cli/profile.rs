@@ -13,7 +13,7 @@ use crate::profile::library::{self, BUILT_IN};
 use crate::profile::text;
 
 #[derive(Subcommand)]
-pub enum Profile {
+pub enum ProfileCommand {
     /// List the built-in profiles
     #[command(after_help = "Example:\n  sassd profile list")]
     List,
@@ -30,7 +30,7 @@ pub enum Profile {
         /// The drive, such as /dev/sg1 or /dev/sdb
         device: PathBuf,
         #[command(flatten)]
-        base: Base,
+        base: BaseProfileArg,
     },
     /// Convert the hex output of sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap to a profile, and print it
     #[command(after_help = "Example:\n  sassd profile import bug-report.txt > theirs.toml")]
@@ -39,18 +39,18 @@ pub enum Profile {
         #[arg(value_name = "FILE", required = true)]
         files: Vec<PathBuf>,
         #[command(flatten)]
-        base: Base,
+        base: BaseProfileArg,
     },
 }
 
 #[derive(Args)]
-pub struct Base {
+pub struct BaseProfileArg {
     /// The built-in profile that supplies everything that cannot be read from the drive
     #[arg(long, value_name = "NAME", default_value = "standard", value_parser = PossibleValuesParser::new(BUILT_IN.iter().map(|it| it.name)))]
     base: String,
 }
 
-impl Base {
+impl BaseProfileArg {
     /// What is not carried over goes to standard error, and stays in the profile as comments.
     fn print(&self, answers: &Answers) -> Result<()> {
         let (document, notes) =
@@ -63,7 +63,7 @@ impl Base {
     }
 }
 
-impl Profile {
+impl ProfileCommand {
     pub fn run(self) -> Result<()> {
         match self {
             Self::List => BUILT_IN.iter().try_for_each(|built_in| {

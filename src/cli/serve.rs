@@ -25,7 +25,7 @@ use crate::tasks::manager::OpenOptions;
 const GRACE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Timing {
+enum TimingMode {
     /// Complete commands as fast as the host machine allows
     Off,
     /// Emulate the real drive's latency and throughput
@@ -33,7 +33,7 @@ enum Timing {
 }
 
 #[derive(Args)]
-pub struct Options {
+pub struct ServerOptions {
     /// Create the vhost-user sockets and the control socket in this directory
     #[arg(long)]
     pub dir: Option<PathBuf>,
@@ -42,7 +42,7 @@ pub struct Options {
     pub hosts: u8,
     /// How long commands take
     #[arg(long, value_enum, default_value = "off")]
-    timing: Timing,
+    timing: TimingMode,
     /// The seed for all random choices, so that a run can be repeated
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
@@ -60,9 +60,9 @@ pub struct Options {
     iscsi: IscsiOptions,
 }
 
-impl Options {
+impl ServerOptions {
     pub fn open_options(&self) -> OpenOptions {
-        let drive_timing = self.timing == Timing::Drive;
+        let drive_timing = self.timing == TimingMode::Drive;
         OpenOptions {
             ephemeral: self.ephemeral,
             no_sync: self.no_sync,
@@ -104,7 +104,7 @@ fn refuse_repeated<'a>(images: impl Iterator<Item = &'a PathBuf>) -> Result<()> 
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("sockets").required(true).args(["dir", "socket_path", "fd", "print_capabilities"]))]
-pub struct Serve {
+pub struct ServeArgs {
     /// The images, which become SCSI targets 0, 1 and so on
     #[arg(value_name = "IMAGE", required_unless_present = "print_capabilities")]
     images: Vec<PathBuf>,
@@ -119,7 +119,7 @@ pub struct Serve {
     #[arg(long)]
     print_capabilities: bool,
     #[command(flatten)]
-    options: Options,
+    options: ServerOptions,
 }
 
 fn inherit(fd: RawFd) -> Result<OwnedFd> {
@@ -131,7 +131,7 @@ fn inherit(fd: RawFd) -> Result<OwnedFd> {
     }
 }
 
-impl Serve {
+impl ServeArgs {
     pub fn run(self) -> Result<()> {
         let sockets = match (self.options.dir.clone(), self.fd) {
             (Some(dir), _) => SocketConfig::Directory(dir, self.options.hosts),
@@ -147,7 +147,7 @@ impl Serve {
 }
 
 #[derive(Args)]
-pub struct Run {
+pub struct RunArgs {
     /// The images, which become SCSI targets 0, 1 and so on
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
@@ -156,10 +156,10 @@ pub struct Run {
     #[arg(last = true, required = true)]
     qemu: Vec<OsString>,
     #[command(flatten)]
-    options: Options,
+    options: ServerOptions,
 }
 
-impl Run {
+impl RunArgs {
     pub fn run(self) -> Result<ExitCode> {
         let temporary;
         let dir = match &self.options.dir {

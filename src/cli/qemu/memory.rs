@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::options::{Options, is_on};
 use super::version::Version;
-use crate::cli::values;
+use crate::cli::parse;
 use crate::error::{Result, refuse};
 
 const DEFAULT: u64 = 1 << 30;
@@ -41,7 +41,7 @@ pub fn shared(bytes: u64, directory: Option<&Path>) -> Vec<OsString> {
 
 /// A number without a unit counts mebibytes after `-m`, and bytes after `-machine`.
 fn size(options: &Options) -> Result<Option<u64>> {
-    let given = |text: &&str| values::size(text) != Ok(0);
+    let given = |text: &&str| parse::size(text) != Ok(0);
     let (text, bare_unit) = match (
         options.last("memory", "size").filter(given),
         options.last("machine", "memory.size"),
@@ -53,9 +53,9 @@ fn size(options: &Options) -> Result<Option<u64>> {
     let bytes = match text.strip_prefix("0x").map(|digits| u64::from_str_radix(digits, 16)) {
         Some(bytes) => bytes.ok().filter(|_| bare_unit.is_empty()),
         None if text.ends_with(|last: char| last.is_ascii_digit()) => {
-            values::size(&format!("{text}{bare_unit}")).ok()
+            parse::size(&format!("{text}{bare_unit}")).ok()
         }
-        None => values::size(text).ok(),
+        None => parse::size(text).ok(),
     };
     match bytes {
         Some(bytes @ 1..0x100_0000_0000_0000) => Ok(Some(bytes)),

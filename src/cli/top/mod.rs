@@ -5,4 +5,4 @@ mod sample;
 mod screen;
 mod view;
 
-pub use screen::Top;
+pub use screen::TopArgs;

@@ -21,12 +21,12 @@ use crate::server::ControlClient;
 const GLANCE: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
-pub struct Top {
+pub struct TopArgs {
     #[command(flatten)]
     server: ServerDir,
 }
 
-impl Top {
+impl TopArgs {
     pub fn run(self) -> Result<()> {
         let mut client = ControlClient::connect(&self.server.get())?;
         if !io::stdout().is_terminal() {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::recipe::Recipe;
-use crate::cli::copying::with_progress;
+use crate::cli::create_export::with_progress;
 use crate::cli::print;
 use crate::drive::{CreateOptions, Drive};
 use crate::error::{AtPath, Result, refuse};

@@ -9,5 +9,5 @@ mod run;
 mod script;
 mod window_size;
 
-pub use relay::Relay;
-pub use run::Vm;
+pub use relay::RelayArgs;
+pub use run::VmArgs;

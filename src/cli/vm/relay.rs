@@ -8,9 +8,9 @@ use std::process::{Command, Stdio};
 
 use clap::Args;
 
-use crate::cli::ctl::Ctl;
+use crate::cli::ctl::CtlArgs;
+use crate::cli::parse::parse_words;
 use crate::cli::server_dir;
-use crate::cli::values::parse_words;
 use crate::error::{AtPath, Result, refuse};
 use crate::server::protocol::MAX_LINE_LEN;
 use crate::terminal::escape_controls;
@@ -19,7 +19,7 @@ use crate::terminal::escape_controls;
 const SCRATCH: &str = "scratch";
 
 #[derive(Args)]
-pub struct Relay {
+pub struct RelayArgs {
     dir: PathBuf,
     scratch: PathBuf,
 }
@@ -36,7 +36,7 @@ fn receive_words() -> Option<Vec<OsString>> {
     (words.len() == count).then_some(words)
 }
 
-impl Relay {
+impl RelayArgs {
     pub fn run(self) -> Result<()> {
         let status =
             self.words().and_then(|words| forward(&self.dir, &words)).unwrap_or_else(|error| {
@@ -55,11 +55,11 @@ impl Relay {
             refuse!("the request is cut short, or longer than {MAX_LINE_LEN} bytes")
         };
         // Words that do not parse here fail in `sassd ctl` too, with its usage message.
-        let parsed = parse_words::<Ctl>("ctl", &words);
+        let parsed = parse_words::<CtlArgs>("ctl", &words);
         if parsed.as_ref().is_ok_and(|ctl| ctl.server.dir.is_some()) {
             refuse!("a guest can control only its own server, so leave out --dir");
         }
-        match parsed.as_ref().map(Ctl::host_file) {
+        match parsed.as_ref().map(CtlArgs::host_file) {
             Ok(Some(image)) if image == SCRATCH => {
                 words
                     .iter_mut()

@@ -15,10 +15,10 @@ use super::job::{Job, Outcome};
 use super::qemu;
 use super::recipe::Recipe;
 use super::script::Script;
-use crate::cli::copying::Create;
+use crate::cli::create_export::CreateArgs;
+use crate::cli::parse::{self, parse_words};
 use crate::cli::saved_terminal::SavedTerminal;
-use crate::cli::serve::{Options, exit_code, qemu_command, supervise};
-use crate::cli::values::{self, parse_words};
+use crate::cli::serve::{ServerOptions, exit_code, qemu_command, supervise};
 use crate::error::{AtPath, Result, refuse};
 use crate::server::SocketConfig;
 use crate::tasks::manager::OpenOptions;
@@ -32,7 +32,7 @@ const QEMU_FAILED: u8 = 125;
 const CONSOLE_LINES: usize = 25;
 
 #[derive(Args)]
-pub struct Vm {
+pub struct VmArgs {
     /// Mount this directory at /share in the guest, writable, and start there
     #[arg(long, value_name = "DIR")]
     share: Option<PathBuf>,
@@ -40,7 +40,7 @@ pub struct Vm {
     #[arg(long, value_name = "COMMAND")]
     script: Option<OsString>,
     /// Give up if the guest has not booted and finished the script in this time
-    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::microseconds)]
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse::microseconds)]
     timeout: u64,
     /// Boot this Debian kernel package, or the kernel in this build directory
     #[arg(long, value_name = "PACKAGE|DIR")]
@@ -83,7 +83,7 @@ fn nested<T: Args>(name: &'static str, first: Option<&Path>, options: Option<&st
     })
 }
 
-impl Vm {
+impl VmArgs {
     fn cache(&self) -> Result<PathBuf> {
         let variable = |name, rest| {
             std::env::var_os(name).filter(|it| !it.is_empty()).map(|it| Path::new(&it).join(rest))
@@ -117,10 +117,10 @@ impl Vm {
         let script =
             self.script.as_deref().map(|it| Script::new(it, share.as_deref(), work.path()));
         let script = script.transpose()?;
-        let options: Options = nested("serve", None, self.serve.as_deref())?;
+        let options: ServerOptions = nested("serve", None, self.serve.as_deref())?;
         let has_scratch = self.create.is_some() || self.serve.is_some();
         if has_scratch {
-            let mut create: Create = nested("create", Some(&scratch), self.create.as_deref())?;
+            let mut create: CreateArgs = nested("create", Some(&scratch), self.create.as_deref())?;
             create.no_sync = true;
             create.run()?;
         }

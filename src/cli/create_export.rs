@@ -6,7 +6,7 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{print, values};
+use super::{parse, print};
 use crate::drive::{self, CreateOptions, Drive, Progress};
 use crate::error::Result;
 use crate::foreign::{ExportFormat, SourceFormat};
@@ -44,7 +44,7 @@ fn numbers<
 }
 
 #[derive(Args)]
-pub struct Create {
+pub struct CreateArgs {
     /// The image file to create
     image: PathBuf,
     /// Emulate the drive that this built-in profile or profile file describes; other options override the profile
@@ -54,7 +54,7 @@ pub struct Create {
     #[arg(long, value_enum)]
     model: Option<Model>,
     /// The capacity, such as 64M or 10GB: at most the model's capacity, or up to 64 TiB with --profile
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
     capacity: Option<u64>,
     /// Which commands and behavior the drive has [default: ssd400s]
     #[arg(long, value_enum)]
@@ -98,7 +98,7 @@ pub struct Create {
     pub no_sync: bool,
 }
 
-impl Create {
+impl CreateArgs {
     pub fn run(self) -> Result<()> {
         let given = [
             ("model", self.model.is_some()),
@@ -136,7 +136,7 @@ impl Create {
 }
 
 #[derive(Args)]
-pub struct Export {
+pub struct ExportArgs {
     /// The drive's image file
     image: PathBuf,
     /// The file to create, or - for stdout
@@ -149,7 +149,7 @@ pub struct Export {
     snapshot: Option<String>,
 }
 
-impl Export {
+impl ExportArgs {
     pub fn run(self) -> Result<()> {
         super::images::or_stop_server(with_progress(|progress| {
             drive::export(&self.image, &self.file, self.format, self.snapshot.as_deref(), progress)
