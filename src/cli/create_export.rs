@@ -1,4 +1,4 @@
-//! `create` and `export`, which copy a drive's data in and out.
+//! The `create` and `export` subcommands, which copy a drive's data into and out of an image.
 
 use std::path::PathBuf;
 
@@ -13,7 +13,7 @@ use crate::foreign::{ExportFormat, SourceFormat};
 use crate::profile::personality::{Model, Personality};
 use crate::scsi::protection::Protection;
 
-/// Runs `work` under a progress bar, which shows only on a terminal.
+/// Runs `work` with a progress bar. The bar is shown only if stderr is a terminal.
 pub fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
     let style = |text| ProgressStyle::with_template(text).unwrap_or(ProgressStyle::default_bar());
     let bar = ProgressBar::no_length();
@@ -31,7 +31,8 @@ pub fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
     result
 }
 
-fn numbers<
+/// A clap parser that accepts only the numbers in `choices`, and lists them in the help.
+fn number_parser<
     T: std::str::FromStr<Err: std::error::Error + Send + Sync + 'static>
         + Clone
         + Send
@@ -60,16 +61,16 @@ pub struct CreateArgs {
     #[arg(long, value_enum)]
     personality: Option<Personality>,
     /// The logical block size; 4096 needs --personality standard [default: 512]
-    #[arg(long, value_name = "BYTES", value_parser = numbers::<u16>(&["512", "520", "528", "4096"]))]
+    #[arg(long, value_name = "BYTES", value_parser = number_parser::<u16>(&["512", "520", "528", "4096"]))]
     block_size: Option<u16>,
     /// The physical block size of a drive with 512-byte logical blocks; 4096 (512e) needs --personality standard [default: 512]
-    #[arg(long, value_name = "BYTES", value_parser = numbers::<u16>(&["512", "4096"]))]
+    #[arg(long, value_name = "BYTES", value_parser = number_parser::<u16>(&["512", "4096"]))]
     physical_block_size: Option<u16>,
     /// The T10 protection information (DIF) type; 0 is none, and 3 needs --personality standard [default: 0]
-    #[arg(long, value_name = "TYPE", value_parser = numbers::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
+    #[arg(long, value_name = "TYPE", value_parser = number_parser::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
     protection: Option<Protection>,
     /// The SPC version that INQUIRY reports; 5 lets Linux use command duration limits, and needs --personality standard [default: 4]
-    #[arg(long, value_name = "VERSION", value_parser = numbers::<u8>(&["4", "5"]))]
+    #[arg(long, value_name = "VERSION", value_parser = number_parser::<u8>(&["4", "5"]))]
     spc: Option<u8>,
     /// Import this disk image (- for stdin): raw, qcow2, VMDK, VDI, VHD or VHDX,
     /// optionally compressed with gzip, xz, zstd or bzip2
@@ -100,7 +101,8 @@ pub struct CreateArgs {
 
 impl CreateArgs {
     pub fn run(self) -> Result<()> {
-        let given = [
+        // The profile keys that these options override, and whether the user gave each option.
+        let override_keys = [
             ("model", self.model.is_some()),
             ("base", self.personality.is_some()),
             ("physical-block-size", self.physical_block_size.is_some()),
@@ -109,7 +111,7 @@ impl CreateArgs {
         ];
         let options = CreateOptions {
             profile: self.profile,
-            overridden: given
+            overridden: override_keys
                 .into_iter()
                 .filter_map(|(key, is_given)| is_given.then_some(key))
                 .collect(),
@@ -151,7 +153,7 @@ pub struct ExportArgs {
 
 impl ExportArgs {
     pub fn run(self) -> Result<()> {
-        super::images::or_stop_server(with_progress(|progress| {
+        super::images::suggest_stopping_server(with_progress(|progress| {
             drive::export(&self.image, &self.file, self.format, self.snapshot.as_deref(), progress)
         }))
     }

@@ -1,4 +1,4 @@
-//! `ctl`: each subcommand is one request to the control socket.
+//! The `ctl` subcommand. Each of its subcommands sends one request to the control socket and prints the response.
 
 use std::path::{Path, PathBuf};
 
@@ -296,14 +296,16 @@ impl CtlCommand {
                 ControlRequest::SnapshotDelete { name }
             }
             Self::Snapshot(CtlSnapshotCommand::List(_)) => ControlRequest::SnapshotList {},
-            // The server has a working directory of its own.
+            // The path must be absolute, because the server may have a different working directory.
             Self::Drive(DriveCommand::Add { image }) => {
                 ControlRequest::DriveAdd { image: std::path::absolute(&image).at(&image)? }
             }
             Self::Drive(DriveCommand::Remove) => ControlRequest::DriveRemove {},
-            Self::Alua { port, state, preferred } => {
-                ControlRequest::Alua { port, state, preferred: preferred.map(|it| it == OnOff::On) }
-            }
+            Self::Alua { port, state, preferred } => ControlRequest::Alua {
+                port,
+                state,
+                preferred: preferred.map(|switch| switch == OnOff::On),
+            },
             Self::Enclosure { part, index, change } => {
                 ControlRequest::Enclosure { part, index, change }
             }
@@ -313,7 +315,7 @@ impl CtlCommand {
     }
 }
 
-pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
+pub fn parse_response<T: DeserializeOwned>(value: Value) -> Result<T> {
     match serde_json::from_value(value) {
         Ok(decoded) => Ok(decoded),
         Err(error) => {
@@ -325,8 +327,8 @@ pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
 }
 
 impl CtlArgs {
-    /// The file of the host machine that the command names, if it names one.
-    pub fn host_file(&self) -> Option<&Path> {
+    /// The image that `drive add` names. No other subcommand names a file on the host machine.
+    pub fn image_path(&self) -> Option<&Path> {
         match &self.command {
             CtlCommand::Drive(DriveCommand::Add { image }) => Some(image),
             _ => None,
@@ -348,12 +350,14 @@ impl CtlArgs {
             }
             _ if json => print::json(&result),
             ControlRequest::Status {} => {
-                print::status(&decode::<Vec<_>>(result["drives"].take())?)?;
-                decode::<Option<_>>(result["enclosure"].take())?
-                    .map_or(Ok(()), |it| print::enclosure(&it))
+                print::status(&parse_response::<Vec<_>>(result["drives"].take())?)?;
+                parse_response::<Option<_>>(result["enclosure"].take())?
+                    .map_or(Ok(()), |report| print::enclosure(&report))
             }
-            ControlRequest::FaultList {} => print_rules(&decode::<Vec<_>>(result)?),
-            ControlRequest::SnapshotList {} => print::snapshots(&decode::<Vec<_>>(result)?, false),
+            ControlRequest::FaultList {} => print_rules(&parse_response::<Vec<_>>(result)?),
+            ControlRequest::SnapshotList {} => {
+                print::snapshots(&parse_response::<Vec<_>>(result)?, false)
+            }
             ControlRequest::FaultAdd { .. } => print::line(&result["id"].to_string()),
             ControlRequest::DriveAdd { .. } => print::line(&result["drive"].to_string()),
             _ => Ok(()),

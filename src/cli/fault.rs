@@ -1,11 +1,11 @@
-//! The options of `ctl fault add`, and a rule written as those.
+//! The options of `ctl fault add`, and the formatting of fault rules for `ctl fault list` and `top`.
 
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
 use super::parse;
-use super::print::{line, word};
+use super::print::{json_name, line};
 use crate::error::Result;
 use crate::scsi::{Extent, FunctionKind, Port};
 use crate::tasks::alteration::Patch;
@@ -48,7 +48,7 @@ pub struct FaultAddArgs {
     #[command(flatten, next_help_heading = "Effect")]
     effect: EffectFlags,
     /// Send this status qualifier with --status or --sense; for example, 000a asks the initiator to wait 1 second
-    #[arg(long, value_name = "HEX", value_parser = parse::hex_word, help_heading = "Effect")]
+    #[arg(long, value_name = "HEX", value_parser = parse::hex_u16, help_heading = "Effect")]
     qualifier: Option<u16>,
 }
 
@@ -142,8 +142,8 @@ impl From<FaultAddArgs> for Fault {
     }
 }
 
-/// A fault as the options that add it.
-fn options(fault: &Fault) -> String {
+/// Formats a fault as the `ctl fault add` options that would create it.
+fn format_as_options(fault: &Fault) -> String {
     let effect = match fault.effect {
         Effect::Sense { key, asc, ascq } => format!("sense {key:x}/{asc:02x}/{ascq:02x}"),
         Effect::Busy => "status busy".into(),
@@ -156,22 +156,23 @@ fn options(fault: &Fault) -> String {
         ),
         Effect::Truncate { bytes } => format!("truncate {bytes}"),
         Effect::Patch => {
-            let patch = |it: &Patch| format!("patch {}={}", it.offset, hex::encode(&it.bytes));
-            fault.patches.iter().map(patch).collect::<Vec<_>>().join(" --")
+            let format_patch =
+                |patch: &Patch| format!("patch {}={}", patch.offset, hex::encode(&patch.bytes));
+            fault.patches.iter().map(format_patch).collect::<Vec<_>>().join(" --")
         }
-        other => word(&serde_json::json!(other)["kind"]),
+        other => json_name(&serde_json::json!(other)["kind"]),
     };
     let options = [
         fault.port.map(|port| format!("port {port}")),
         fault.host.map(|host| format!("host {host}")),
         fault.opcode.map(|opcode| format!("opcode {opcode:02x}")),
         fault.cdb.as_ref().map(|pattern| format!("cdb {pattern}")),
-        fault.class.map(|class| format!("class {}", word(class))),
+        fault.class.map(|class| format!("class {}", json_name(class))),
         fault.blocks.map(|blocks| format!("lba {}+{}", blocks.lba, blocks.blocks)),
-        fault.function.map(|function| format!("function {}", word(function))),
+        fault.function.map(|function| format!("function {}", json_name(function))),
         fault.count.map(|count| format!("count {count}")),
         fault.every.map(|every| format!("every {every}")),
-        fault.probability.map(|odds| format!("probability {odds}")),
+        fault.probability.map(|probability| format!("probability {probability}")),
         Some(effect),
         fault.status_qualifier.map(|qualifier| format!("qualifier {qualifier:04x}")),
     ];
@@ -184,7 +185,7 @@ pub fn describe_rule(rule: &Rule) -> String {
         rule.id,
         rule.hits,
         rule.matches,
-        options(&rule.fault)
+        format_as_options(&rule.fault)
     )
 }
 

@@ -1,4 +1,4 @@
-//! The subcommands that work on images.
+//! The subcommands that work on files without a server: `info`, `check`, `snapshot` and `microcode`.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -11,8 +11,8 @@ use crate::drive;
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::repair::{Loss, Report};
 
-/// Names the command that does the same for an image that is being served.
-fn or_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
+/// If the image is in use, adds to the error the `sassd ctl` command that does the same on a running drive.
+fn suggest_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
     match result {
         Err(error @ Error::InUse(_)) => {
             refuse!("{error}; if a sassd server has it open, use `sassd ctl --dir DIR {command}`")
@@ -21,8 +21,8 @@ fn or_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
     }
 }
 
-/// For the commands that cannot work on an image while it is being served.
-pub fn or_stop_server<T>(result: Result<T>) -> Result<T> {
+/// If the image is in use, adds to the error how to release it. For operations that `sassd ctl` does not have.
+pub fn suggest_stopping_server<T>(result: Result<T>) -> Result<T> {
     match result {
         Err(error @ Error::InUse(_)) => refuse!(
             "{error}; if a sassd server has it open, stop the server, or unplug the drive with `sassd ctl drive remove`"
@@ -42,7 +42,7 @@ pub struct InspectArgs {
 
 impl InspectArgs {
     pub fn info(self) -> Result<()> {
-        let info = or_ctl(drive::info(&self.image), "status")?;
+        let info = suggest_ctl(drive::info(&self.image), "status")?;
         if self.json { print::json(&info) } else { print::info(&info) }
     }
 }
@@ -59,28 +59,29 @@ pub struct CheckArgs {
 impl CheckArgs {
     pub fn run(self) -> Result<()> {
         let InspectArgs { image, json } = self.inspect;
-        let found = or_stop_server(drive::check(&image))?;
-        let report = if self.repair && !found.is_empty() { drive::repair(&image)? } else { None };
-        let left = match report {
-            // Whatever happens now, what the repair has lost must be told.
+        let problems_found = suggest_stopping_server(drive::check(&image))?;
+        let report =
+            if self.repair && !problems_found.is_empty() { drive::repair(&image)? } else { None };
+        let problems_left = match report {
+            // Do not return early if this check fails: the user must still see which data the repair lost.
             Some(_) => drive::check(&image)
                 .unwrap_or_else(|error| vec![format!("cannot be checked: {error}")]),
-            None => found.clone(),
+            None => problems_found.clone(),
         };
         let printed = if json {
-            let mut all = json!({ "image": image.to_string_lossy(), "sound": left.is_empty(), "problems": left });
+            let mut output = json!({ "image": image.to_string_lossy(), "sound": problems_left.is_empty(), "problems": problems_left });
             if self.repair {
                 let Report { mended, lost, kept } = report.unwrap_or_default();
-                (all["found"], all["mended"]) = (json!(found), json!(mended));
-                (all["lost"], all["kept"]) = (json!(lost), json!(kept));
+                (output["found"], output["mended"]) = (json!(problems_found), json!(mended));
+                (output["lost"], output["kept"]) = (json!(lost), json!(kept));
             }
-            print::json(&all)
+            print::json(&output)
         } else {
-            describe_check(&image, &found, report, left.is_empty())
+            describe_check(&image, &problems_found, report, problems_left.is_empty())
                 .iter()
                 .try_for_each(|line| print::line(line))
         };
-        match left.into_iter().next() {
+        match problems_left.into_iter().next() {
             Some(problem) if self.repair => refuse!("{image:?} {problem}; it cannot be repaired"),
             Some(problem) => Err(Error::BadImage { path: image, problem }),
             None => printed,
@@ -88,21 +89,22 @@ impl CheckArgs {
     }
 }
 
+/// Returns the lines that `check` prints without `--json`.
 fn describe_check(
     image: &Path,
-    found: &[String],
+    problems_found: &[String],
     report: Option<Report>,
     is_valid: bool,
 ) -> Vec<String> {
     let mut lines: Vec<String> =
-        found.iter().map(|problem| format!("{image:?} {problem}")).collect();
+        problems_found.iter().map(|problem| format!("{image:?} {problem}")).collect();
     let outcome = match &report {
         Some(Report { lost, .. }) if lost.is_empty() => " again, and nothing was lost",
         Some(_) => " again",
         None => "",
     };
     let Report { mended, lost, kept } = report.unwrap_or_default();
-    lines.extend(mended.iter().map(|what| format!("repaired: {what}")));
+    lines.extend(mended.iter().map(|repair| format!("repaired: {repair}")));
     lines.extend(lost.iter().map(Loss::to_string));
     lines.extend(kept.iter().map(|name| {
         format!("kept: snapshot {name:?} holds recovered data whose LBAs are unknown")
@@ -137,19 +139,19 @@ pub enum SnapshotCommand {
 
 impl SnapshotCommand {
     pub fn run(self) -> Result<()> {
-        let (SnapshotArgs { image, name }, verb, change): (_, _, fn(&Path, &str) -> Result<()>) =
+        let (SnapshotArgs { image, name }, verb, operation): (_, _, fn(&Path, &str) -> Result<()>) =
             match self {
                 Self::Create(args) => (args, "create", drive::create_snapshot),
                 Self::Revert(args) => (args, "revert", drive::revert_snapshot),
                 Self::Delete(args) => (args, "delete", drive::delete_snapshot),
                 Self::List(InspectArgs { image, json }) => {
                     return print::snapshots(
-                        &or_ctl(drive::snapshots(&image), "snapshot list")?,
+                        &suggest_ctl(drive::snapshots(&image), "snapshot list")?,
                         json,
                     );
                 }
             };
-        or_ctl(change(&image, &name), &format!("snapshot {verb} NAME"))
+        suggest_ctl(operation(&image, &name), &format!("snapshot {verb} NAME"))
     }
 }
 

@@ -1,4 +1,6 @@
-//! The subcommands: parse, call the library, print.
+//! The `sassd` command line. Each subcommand parses its arguments, calls the library and prints the result.
+//!
+//! In this directory, the doc comments on types that derive clap's traits are the `--help` text.
 
 mod create_export;
 mod ctl;
@@ -113,20 +115,22 @@ enum CliCommand {
     },
 }
 
-/// The `sassd` program.
+/// Runs the `sassd` program.
 pub fn main() -> ExitCode {
-    // The vhost-user conventions have this option ignore all others. What follows `--` is QEMU's.
+    // The vhost-user conventions for back-end programs say that --print-capabilities ignores all other options.
+    // Arguments after `--` belong to QEMU.
     let mut own_args = std::env::args_os().skip(1).take_while(|arg| arg != "--");
     let command =
         if own_args.any(|arg| arg == "--print-capabilities") { None } else { Cli::parse().command };
     logging::start();
-    // A file that passes the size limit is then an error like any other.
+    // With a handler for SIGXFSZ, a write beyond the file size limit fails with EFBIG instead of killing the
+    // process.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
     match command.map_or_else(print_capabilities, dispatch) {
         Ok(code) => code,
-        // Whoever reads the output has had enough.
+        // The reader of stdout has exited, as in `sassd ... | head`. That is not a failure.
         Err(Error::File { path, source })
-            if path == print::output() && source.kind() == std::io::ErrorKind::BrokenPipe =>
+            if path == print::stdout_path() && source.kind() == std::io::ErrorKind::BrokenPipe =>
         {
             ExitCode::SUCCESS
         }
@@ -145,6 +149,7 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// Returns the advice to append to the error's message if `sassd check --repair` can help.
 fn repair_hint(error: &Error) -> &'static str {
     match error {
         Error::BadImage { problem, .. }
@@ -189,7 +194,7 @@ fn dispatch(command: CliCommand) -> Result<ExitCode> {
         }
         CliCommand::Man { dir: None } => clap_mangen::Man::new(Cli::command())
             .render(&mut std::io::stdout())
-            .at(print::output())?,
+            .at(print::stdout_path())?,
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -198,7 +203,7 @@ fn dispatch(command: CliCommand) -> Result<ExitCode> {
 mod tests {
     use super::*;
 
-    /// Checks a command's examples, and those of all the commands below it.
+    /// Checks that the command and all its subcommands have examples in their help, and that the examples parse.
     fn check_examples(command: &clap::Command) {
         let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
         assert!(help.starts_with("Example:\n"), "{} has no example", command.get_name());

@@ -1,4 +1,4 @@
-//! The values that options take.
+//! Parsers for the values of command-line options. The error strings are shown to the user.
 
 use std::time::Duration;
 
@@ -12,10 +12,11 @@ use crate::unit::staging::Setting;
 
 pub use crate::units::size;
 
-type Parsed<T> = Result<T, String>;
+type ParseResult<T> = Result<T, String>;
 
-/// The arguments of a subcommand, from words that are not this process's own.
-pub fn parse_words<T: clap::Args>(
+/// Parses `words` as the arguments of the subcommand `name`. For arguments that come from a guest or from an
+/// option's value, and not from this process's command line.
+pub fn subcommand_args<T: clap::Args>(
     name: &'static str,
     words: &[std::ffi::OsString],
 ) -> Result<T, clap::Error> {
@@ -25,83 +26,84 @@ pub fn parse_words<T: clap::Args>(
     )
 }
 
-pub fn microseconds(text: &str) -> Parsed<u64> {
+pub fn microseconds(text: &str) -> ParseResult<u64> {
     let micros = humantime::parse_duration(text).as_ref().map(Duration::as_micros).ok();
     micros
         .and_then(|micros| micros.try_into().ok())
         .ok_or_else(|| "expected a duration such as 50ms, 3m or 2h".into())
 }
 
-/// JSON has no number for NaN, so that must not get as far as the server's check.
-pub fn probability(text: &str) -> Parsed<f64> {
+/// The server checks the range. NaN and infinity are rejected here, because JSON cannot represent them.
+pub fn probability(text: &str) -> ParseResult<f64> {
     text.parse()
         .ok()
-        .filter(|odds: &f64| odds.is_finite())
+        .filter(|probability: &f64| probability.is_finite())
         .ok_or_else(|| "expected a number such as 0.25".into())
 }
 
-fn without_0x(text: &str) -> Option<&str> {
+fn strip_hex_prefix(text: &str) -> Option<&str> {
     text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))
 }
 
-pub fn hex_byte(text: &str) -> Parsed<u8> {
-    u8::from_str_radix(without_0x(text).unwrap_or(text), 16)
+pub fn hex_byte(text: &str) -> ParseResult<u8> {
+    u8::from_str_radix(strip_hex_prefix(text).unwrap_or(text), 16)
         .map_err(|_| format!("{text:?} is not a hexadecimal byte"))
 }
 
-fn codes<const N: usize>(text: &str, form: &str) -> Parsed<[u8; N]> {
-    let codes = text.split('/').map(hex_byte).collect::<Parsed<Vec<u8>>>()?;
-    codes.try_into().map_err(|_| format!("expected {form}"))
+/// Parses `N` hexadecimal bytes that are separated by slashes.
+fn hex_codes<const N: usize>(text: &str, expected_form: &str) -> ParseResult<[u8; N]> {
+    let hex_codes = text.split('/').map(hex_byte).collect::<ParseResult<Vec<u8>>>()?;
+    hex_codes.try_into().map_err(|_| format!("expected {expected_form}"))
 }
 
-pub fn hex_word(text: &str) -> Parsed<u16> {
+pub fn hex_u16(text: &str) -> ParseResult<u16> {
     let lower = text.trim().to_ascii_lowercase();
     let digits = lower.strip_prefix("0x").unwrap_or(&lower);
     u16::from_str_radix(digits, 16).map_err(|_| "expected up to four hexadecimal digits".into())
 }
 
-pub fn attention(text: &str) -> Parsed<[u8; 2]> {
-    codes(text, "ASC/ASCQ, such as 29/00")
+pub fn attention(text: &str) -> ParseResult<[u8; 2]> {
+    hex_codes(text, "ASC/ASCQ, such as 29/00")
 }
 
-pub fn sense(text: &str) -> Parsed<Effect> {
-    codes(text, "KEY/ASC/ASCQ, such as 3/11/00").map(|[key, asc, ascq]| Effect::Sense {
+pub fn sense(text: &str) -> ParseResult<Effect> {
+    hex_codes(text, "KEY/ASC/ASCQ, such as 3/11/00").map(|[key, asc, ascq]| Effect::Sense {
         key,
         asc,
         ascq,
     })
 }
 
-/// Decimal, or hexadecimal after `0x`.
+/// Parses a decimal number, or a hexadecimal number that starts with `0x`.
 fn number(text: &str) -> Option<u64> {
-    without_0x(text).map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).ok()
+    strip_hex_prefix(text).map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).ok()
 }
 
-pub fn count(text: &str) -> Parsed<u64> {
+pub fn count(text: &str) -> ParseResult<u64> {
     number(text)
         .or(size(text).ok())
         .ok_or_else(|| "expected a number such as 36, 0x24 or 4K".into())
 }
 
-pub fn patch(text: &str) -> Parsed<Patch> {
+pub fn patch(text: &str) -> ParseResult<Patch> {
     let parts = text.split_once('=').and_then(|(offset, bytes)| Some((number(offset)?, bytes)));
     let (offset, bytes) = parts.ok_or("expected OFFSET=HEX, such as 8=00ff")?;
     Ok(Patch { offset, bytes: parse_hex(bytes).map_err(|error| error.to_string())? })
 }
 
-pub fn extent(text: &str) -> Parsed<Extent> {
+pub fn extent(text: &str) -> ParseResult<Extent> {
     let (lba, blocks) = text.split_once('+').unwrap_or((text, "1"));
     let parsed = number(lba).zip(number(blocks)).map(|(lba, blocks)| Extent::new(lba, blocks));
     parsed.ok_or_else(|| "expected LBA or LBA+COUNT, such as 4096+8 or 0x1000".into())
 }
 
-pub fn part_change(text: &str) -> Parsed<PartChange> {
+pub fn part_change(text: &str) -> ParseResult<PartChange> {
     let degrees = text.trim_end_matches('C').parse().map(PartChange::Degrees);
     let change = degrees.ok().or_else(|| serde_json::from_value(text.into()).ok());
     change.ok_or_else(|| "expected ok, failed, missing, on, off, locate-on, locate-off, fault-on, fault-off or a temperature in degrees Celsius".into())
 }
 
-pub fn setting(text: &str) -> Parsed<Setting> {
+pub fn setting(text: &str) -> ParseResult<Setting> {
     let (name, value) = text.split_once('=').unwrap_or((text, ""));
     let number = || {
         value
@@ -124,11 +126,12 @@ pub fn setting(text: &str) -> Parsed<Setting> {
     }
 }
 
-/// A counter has the name that it has in JSON, with hyphens.
-fn counter(name: &str, value: &str) -> Parsed<Setting> {
+/// Parses the setting of a log counter. The counter's name is its JSON name, with hyphens in place of underscores.
+fn counter(name: &str, value: &str) -> ParseResult<Setting> {
     let parse =
         |value: u64| serde_json::from_value(serde_json::json!({ name.replace('-', "_"): value }));
     if let Err(error) = parse(0) {
+        // serde's error lists all variants of `Setting`, and the counters are those after `bring_up`.
         let names = error.to_string().replace('`', "").replace('_', "-");
         let counters = names.rsplit_once("bring-up, ").map_or("hours and so on", |(_, rest)| rest);
         return Err(format!(

@@ -1,4 +1,4 @@
-//! Results, for people and as JSON.
+//! Prints results to stdout, as text or as JSON.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -12,21 +12,22 @@ use crate::error::{AtPath, Result};
 use crate::shelf::EnclosureReport;
 use crate::terminal::{escape_controls, quoted};
 
-/// What errors call standard output.
-pub fn output() -> &'static Path {
+/// The name that stands for stdout in an [`Error::File`](crate::Error::File).
+pub fn stdout_path() -> &'static Path {
     Path::new("standard output")
 }
 
 pub fn bytes(bytes: &[u8]) -> Result<()> {
-    io::stdout().write_all(bytes).at(output())
+    io::stdout().write_all(bytes).at(stdout_path())
 }
 
+/// Prints one line, with control characters escaped.
 pub fn line(text: &str) -> Result<()> {
     bytes(format!("{}\n", escape_controls(text.trim_end())).as_bytes())
 }
 
 fn json_text(text: serde_json::Result<String>) -> Result<()> {
-    let text = quoted(&text.at(output())?);
+    let text = quoted(&text.at(stdout_path())?);
     bytes(format!("{text}\n").as_bytes())
 }
 
@@ -38,16 +39,17 @@ pub fn json_line(value: &impl Serialize) -> Result<()> {
     json_text(serde_json::to_string(value))
 }
 
-/// The word that JSON has for a value.
-pub fn word(value: impl Serialize) -> String {
+/// Returns the string to which `value` is serialised, such as the name of an enum variant.
+pub fn json_name(value: impl Serialize) -> String {
     serde_json::json!(value).as_str().unwrap_or_default().into()
 }
 
-fn rows(indent: &str, rows: &[(&str, String)]) -> Result<()> {
+/// Prints names and values in two columns.
+fn table(indent: &str, rows: &[(&str, String)]) -> Result<()> {
     rows.iter().try_for_each(|(name, value)| line(&format!("{indent}{name:<13}{value}")))
 }
 
-fn describe(info: &Info) -> Vec<(&'static str, String)> {
+fn info_fields(info: &Info) -> Vec<(&'static str, String)> {
     let health = &info.health;
     let amplification =
         health.write_amplification.map_or("-".into(), |ratio| format!("{ratio:.2}"));
@@ -65,7 +67,7 @@ fn describe(info: &Info) -> Vec<(&'static str, String)> {
         ),
         (
             "personality",
-            word(info.personality)
+            json_name(info.personality)
                 + if info.has_profile { ", with a profile of its own" } else { "" },
         ),
         (
@@ -99,10 +101,10 @@ fn describe(info: &Info) -> Vec<(&'static str, String)> {
 }
 
 pub fn info(info: &Info) -> Result<()> {
-    rows("", &describe(info))
+    table("", &info_fields(info))
 }
 
-pub fn reservation(report: &ReservationReport) -> String {
+pub fn describe_reservation(report: &ReservationReport) -> String {
     let by_reserve = report.reserved_by.as_ref().map(|holder| format!("by RESERVE from {holder}"));
     by_reserve.or(report.type_name.clone()).unwrap_or("none".into())
 }
@@ -111,27 +113,25 @@ pub fn status(reports: &[Report]) -> Result<()> {
     for report in reports {
         let flags =
             [(report.read_only, ", read-only"), (report.self_test_running, ", self-test running")];
-        let flags: String = flags.iter().filter(|(set, _)| *set).map(|(_, text)| *text).collect();
+        let flags: String =
+            flags.iter().filter(|(is_set, _)| *is_set).map(|(_, text)| *text).collect();
         line(&format!(
             "drive {}: {}, {}{flags}",
             report.drive, report.state, report.power_condition
         ))?;
-        let mut all = describe(&report.info);
-        all.extend(report.exception.clone().map(|exception| ("exception", exception)));
+        let mut fields = info_fields(&report.info);
+        fields.extend(report.exception.clone().map(|exception| ("exception", exception)));
         for port in &report.ports {
-            let alua = port.alua.map(|state| format!(", {}", word(state))).unwrap_or_default();
+            let alua = port.alua.map(|state| format!(", {}", json_name(state))).unwrap_or_default();
             let preferred = if port.preferred { ", preferred" } else { "" };
-            all.push((
+            fields.push((
                 "port",
                 format!("{} {}, address {}{alua}{preferred}", port.port, port.link, port.address),
             ));
         }
-        all.extend(
-            report
-                .iscsi
-                .as_ref()
-                .map(|it| ("iscsi", format!("{} on {}", it.target, it.portals.join(" and ")))),
-        );
+        fields.extend(report.iscsi.as_ref().map(|iscsi| {
+            ("iscsi", format!("{} on {}", iscsi.target, iscsi.portals.join(" and ")))
+        }));
         for nexus in &report.nexuses {
             let initiator =
                 nexus.initiator.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
@@ -139,7 +139,7 @@ pub fn status(reports: &[Report]) -> Result<()> {
             let link = if nexus.link_up { "" } else { ", link down" };
             let attentions: String =
                 nexus.attentions.iter().map(|code| format!(", attention {code}")).collect();
-            all.push((
+            fields.push((
                 "nexus",
                 format!(
                     "{}{initiator} {attached}{link}, {} commands, {} queued{attentions}, SAS address {}",
@@ -148,25 +148,25 @@ pub fn status(reports: &[Report]) -> Result<()> {
             ));
         }
         let reservations = &report.reservations;
-        let reservation = reservation(reservations);
+        let reservation = describe_reservation(reservations);
         let aptpl = if reservations.aptpl { ", APTPL" } else { "" };
-        all.push((
+        fields.push((
             "reservation",
             format!("{reservation} (generation {}{aptpl})", reservations.generation),
         ));
-        for one in &reservations.registrations {
-            all.push((
+        for registration in &reservations.registrations {
+            fields.push((
                 "registered",
                 format!(
                     "{} key {}{}",
-                    one.nexus,
-                    one.key,
-                    if one.holder { ", holder" } else { "" }
+                    registration.nexus,
+                    registration.key,
+                    if registration.holder { ", holder" } else { "" }
                 ),
             ));
         }
         let counters = &report.counters;
-        all.extend([
+        fields.extend([
             ("fault rules", report.fault_rules.to_string()),
             (
                 "moved",
@@ -189,7 +189,7 @@ pub fn status(reports: &[Report]) -> Result<()> {
                 ),
             ),
         ]);
-        rows("  ", &all)?;
+        table("  ", &fields)?;
     }
     Ok(())
 }
@@ -197,8 +197,8 @@ pub fn status(reports: &[Report]) -> Result<()> {
 pub fn enclosure(report: &EnclosureReport) -> Result<()> {
     line(&format!("enclosure: target {}, WWN {}", report.target, report.wwn))?;
     report.parts.iter().try_for_each(|part| {
-        let facts = [
-            Some(word(part.status).replace('-', " ")),
+        let details = [
+            Some(json_name(part.status).replace('-', " ")),
             (part.power == Some(false)).then(|| "off".into()),
             (!part.addresses.is_empty())
                 .then(|| format!("addresses {}", part.addresses.join(" and "))),
@@ -207,8 +207,8 @@ pub fn enclosure(report: &EnclosureReport) -> Result<()> {
             part.locate.then(|| "locate LED".into()),
             part.fault.then(|| "fault LED".into()),
         ];
-        let facts: Vec<String> = facts.into_iter().flatten().collect();
-        rows("  ", &[(&format!("{} {}", word(part.part), part.index), facts.join(", "))])
+        let details: Vec<String> = details.into_iter().flatten().collect();
+        table("  ", &[(&format!("{} {}", json_name(part.part), part.index), details.join(", "))])
     })
 }
 
@@ -216,7 +216,7 @@ pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {
     if as_json {
         return json(&snapshots);
     }
-    // RFC 3339 ends with the year 9999.
+    // RFC 3339 cannot express a date after the year 9999, so clamp the time to the last second of that year.
     let date = |seconds: u64| {
         humantime::format_rfc3339_seconds(
             SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799)),
@@ -227,6 +227,7 @@ pub fn snapshots(snapshots: &[SnapshotInfo], as_json: bool) -> Result<()> {
         .try_for_each(|snapshot| line(&format!("{}  {}", date(snapshot.created), snapshot.name)))
 }
 
+/// Prints a warning to stderr.
 pub fn warning(text: &str) {
     let _ =
         io::stderr().write_all(format!("sassd: warning: {}\n", escape_controls(text)).as_bytes());

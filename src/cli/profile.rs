@@ -1,4 +1,4 @@
-//! `profile`: what kinds of drive there are.
+//! The `profile` subcommand, which lists, shows, captures and imports drive profiles.
 
 use std::path::PathBuf;
 
@@ -46,13 +46,14 @@ pub enum ProfileCommand {
 #[derive(Args)]
 pub struct BaseProfileArg {
     /// The built-in profile that supplies everything that cannot be read from the drive
-    #[arg(long, value_name = "NAME", default_value = "standard", value_parser = PossibleValuesParser::new(BUILT_IN.iter().map(|it| it.name)))]
+    #[arg(long, value_name = "NAME", default_value = "standard", value_parser = PossibleValuesParser::new(BUILT_IN.iter().map(|built_in| built_in.name)))]
     base: String,
 }
 
 impl BaseProfileArg {
-    /// What is not carried over goes to standard error, and stays in the profile as comments.
-    fn print(&self, answers: &Answers) -> Result<()> {
+    /// Converts a real drive's responses to a profile, and prints the profile. Whatever the profile cannot reproduce
+    /// is reported twice: as a warning on stderr, and as a comment in the profile.
+    fn print_profile(&self, answers: &Answers) -> Result<()> {
         let (document, notes) =
             capture::to_profile(answers, library::find(&self.base).unwrap_or(&BUILT_IN[0]));
         for note in &notes {
@@ -76,7 +77,7 @@ impl ProfileCommand {
                 None if !which.exists() => refuse!(
                     "{which:?} is neither an image file nor a built-in profile; see `sassd profile list`"
                 ),
-                None if which.extension().is_some_and(|it| it == "toml") => refuse!(
+                None if which.extension().is_some_and(|extension| extension == "toml") => refuse!(
                     "{which:?} is a profile already; `sassd create IMAGE --profile FILE` makes a drive from it"
                 ),
                 None => print::bytes(drive::profile_of(&which)?.to_string().as_bytes()),
@@ -86,13 +87,13 @@ impl ProfileCommand {
                 for path in &files {
                     capture::read_dump(path, &text::read(path, "dump", 4)?, &mut answers)?;
                 }
-                base.print(&answers)
+                base.print_profile(&answers)
             }
             Self::Capture { device: path, base } => {
                 let device = Device::open(&path)?;
                 match capture::question(&mut |cdb, len| device.ask(cdb, len)) {
                     Err(Error::Refused(cause)) => refuse!("{path:?}: {cause}"),
-                    answers => base.print(&answers?),
+                    answers => base.print_profile(&answers?),
                 }
             }
         }

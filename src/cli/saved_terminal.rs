@@ -1,4 +1,4 @@
-//! Putting the user's terminal back in order after QEMU, however that has exited.
+//! Restores the user's terminal after QEMU has exited or been killed.
 
 use std::io::{IsTerminal, Write, stdin, stdout};
 
@@ -26,7 +26,7 @@ impl SavedTerminal {
 impl Drop for SavedTerminal {
     fn drop(&mut self) {
         if let Some((settings, flags)) = self.settings.as_ref().zip(self.flags) {
-            // A job in the background would be stopped for this.
+            // A background job that changed the terminal's settings would be stopped by SIGTTOU.
             if tcgetpgrp(stdin()) != Ok(getpgrp()) {
                 return;
             }

@@ -1,4 +1,4 @@
-//! `serve` and `run`.
+//! The `serve` and `run` subcommands. `serve` runs the server, and `run` also starts QEMU.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -21,8 +21,8 @@ use crate::scsi::Nexus;
 use crate::server::{Server, SocketConfig};
 use crate::tasks::manager::OpenOptions;
 
-/// How long QEMU has to end by itself.
-const GRACE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
+/// How long QEMU has to exit after SIGTERM, before it gets SIGKILL.
+const QEMU_EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum TimingMode {
@@ -32,6 +32,7 @@ enum TimingMode {
     Drive,
 }
 
+// The options that `serve`, `run` and `vm --serve` share.
 #[derive(Args)]
 pub struct ServerOptions {
     /// Create the vhost-user sockets and the control socket in this directory
@@ -79,20 +80,27 @@ impl ServerOptions {
         )
     }
 
+    /// Starts a server in which each drive has its own open options.
     pub fn start_with(
         &self,
         drives: &[(PathBuf, OpenOptions)],
         sockets: SocketConfig,
     ) -> Result<Server> {
         if !self.ephemeral {
-            refuse_repeated(drives.iter().map(|(image, _)| image))?;
+            reject_duplicate_images(drives.iter().map(|(image, _)| image))?;
         }
-        Server::start(drives, self.open_options(), sockets, self.iscsi.portal()?, self.enclosure)
+        Server::start(
+            drives,
+            self.open_options(),
+            sockets,
+            self.iscsi.portal_options()?,
+            self.enclosure,
+        )
     }
 }
 
-/// Opening an image twice would fail anyway, but with a message that blames another process.
-fn refuse_repeated<'a>(images: impl Iterator<Item = &'a PathBuf>) -> Result<()> {
+/// Opening an image twice would fail anyway, but the error would say that another process has the image open.
+fn reject_duplicate_images<'a>(images: impl Iterator<Item = &'a PathBuf>) -> Result<()> {
     let mut seen = HashSet::new();
     for image in images {
         if image.metadata().is_ok_and(|file| !seen.insert((file.dev(), file.ino()))) {
@@ -122,8 +130,11 @@ pub struct ServeArgs {
     options: ServerOptions,
 }
 
-fn inherit(fd: RawFd) -> Result<OwnedFd> {
-    // SAFETY: `fcntl` takes any number, and only copies the descriptor.
+/// Returns an owned copy of the descriptor that `--fd` names.
+///
+/// The only safe way to get a descriptor from its number is `pidfd_getfd`, which containers often forbid.
+fn duplicate_inherited_fd(fd: RawFd) -> Result<OwnedFd> {
+    // SAFETY: F_DUPFD_CLOEXEC does not change the original descriptor, and fails with EBADF if it is not open.
     match unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 0) } {
         // SAFETY: the copy is new, so nothing else owns it.
         copy @ 0.. => Ok(unsafe { OwnedFd::from_raw_fd(copy) }),
@@ -135,7 +146,7 @@ impl ServeArgs {
     pub fn run(self) -> Result<()> {
         let sockets = match (self.options.dir.clone(), self.fd) {
             (Some(dir), _) => SocketConfig::Directory(dir, self.options.hosts),
-            (None, Some(fd)) => SocketConfig::Listening(inherit(fd)?),
+            (None, Some(fd)) => SocketConfig::Listening(duplicate_inherited_fd(fd)?),
             (None, None) => SocketConfig::Path(self.socket_path.unwrap_or_default()),
         };
         let mut server = self.options.start(&self.images, sockets)?;
@@ -175,49 +186,53 @@ impl RunArgs {
             .options
             .start(&self.images, SocketConfig::Directory(dir.into(), self.options.hosts))?;
         let terminal = SavedTerminal::new();
-        let status = supervise(&mut server, &mut command);
+        let status = serve_until_qemu_exits(&mut server, &mut command);
         drop(terminal);
         server.close()?;
         status.map(exit_code)
     }
 }
 
+/// Converts a child's exit status as a shell does: death by signal N becomes 128 + N.
 pub fn exit_code(status: ExitStatus) -> ExitCode {
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)
 }
 
-/// Makes a command's process go when this one does.
-pub fn tied(command: &mut Command) -> &mut Command {
-    let follow_parent =
+/// Makes the command's process receive SIGTERM when this process exits.
+pub fn terminate_with_parent(command: &mut Command) -> &mut Command {
+    let set_death_signal =
         || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
-    // SAFETY: the closure makes one system call, and allocates nothing.
-    unsafe { command.pre_exec(follow_parent) }
+    // SAFETY: the closure is async-signal-safe: it makes one system call and allocates nothing.
+    unsafe { command.pre_exec(set_death_signal) }
 }
 
-/// QEMU, as host 0 of the server in `dir`. Without that it would hang, so it is tied to this process.
-pub fn qemu_command(words: &[OsString], dir: &Path) -> Result<Command> {
-    let mut command = Command::new(&words[0]);
-    tied(command.args(qemu::arguments_for(words, dir)?));
+/// Builds the command that runs QEMU as initiator 0 of the server in `dir`. QEMU would hang without the server, so
+/// it is terminated when this process exits.
+pub fn qemu_command(qemu_args: &[OsString], dir: &Path) -> Result<Command> {
+    let mut command = Command::new(&qemu_args[0]);
+    terminate_with_parent(command.args(qemu::arguments_for(qemu_args, dir)?));
     Ok(command)
 }
 
-/// Serves until QEMU ends, and ends QEMU if the server is stopped first.
-pub fn supervise(server: &mut Server, command: &mut Command) -> Result<ExitStatus> {
+/// Starts QEMU and serves until it exits. If the server is stopped first, terminates QEMU.
+pub fn serve_until_qemu_exits(server: &mut Server, command: &mut Command) -> Result<ExitStatus> {
     let program = &PathBuf::from(command.get_program());
     let mut child = match command.spawn() {
         Ok(child) => child,
         Err(error) => refuse!("cannot run the QEMU program {program:?}: {error}"),
     };
     let pid = Pid::from_child(&child);
-    let ended = rustix::process::pidfd_open(pid, PidfdFlags::empty());
-    let served = ended.as_ref().map_err(|errno| *errno).at(program).and_then(|ended| {
-        server.stop_when_readable(ended.as_fd()).at(program)?;
+    let pidfd = rustix::process::pidfd_open(pid, PidfdFlags::empty());
+    let served = pidfd.as_ref().map_err(|errno| *errno).at(program).and_then(|pidfd| {
+        server.stop_when_readable(pidfd.as_fd()).at(program)?;
         server.serve(true)
     });
-    // The child has not been waited for, so the number is still its own.
+    // The child has not been reaped yet, so its PID cannot have been reused.
     let _ = rustix::process::kill_process(pid, Signal::TERM);
-    let _ = ended.and_then(|ended| poll(&mut [PollFd::new(&ended, PollFlags::IN)], Some(&GRACE)));
+    let _ = pidfd.and_then(|pidfd| {
+        poll(&mut [PollFd::new(&pidfd, PollFlags::IN)], Some(&QEMU_EXIT_TIMEOUT))
+    });
     let _ = child.kill();
     let status = child.wait().at(program);
     served.and(status)

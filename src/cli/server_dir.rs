@@ -1,11 +1,11 @@
-//! How `ctl` and `top` find their server.
+//! The `--dir` option, which gives `ctl` and `top` the server's socket directory.
 
 use std::path::PathBuf;
 
 use clap::Args;
 use clap::error::ErrorKind;
 
-pub const VARIABLE: &str = "SASSD_DIR";
+pub const ENV_VAR: &str = "SASSD_DIR";
 
 #[derive(Args)]
 pub struct ServerDir {
@@ -15,13 +15,14 @@ pub struct ServerDir {
 }
 
 impl ServerDir {
-    /// Exits with a usage error if there is none. clap cannot require a global option.
+    /// Returns `--dir`, or else `$SASSD_DIR`. Exits with a usage error if neither is set. The check is here because
+    /// clap cannot make a global option required.
     pub fn get(&self) -> PathBuf {
-        let from_variable =
-            || std::env::var_os(VARIABLE).filter(|it| !it.is_empty()).map(Into::into);
-        self.dir.clone().or_else(from_variable).unwrap_or_else(|| {
+        let from_env =
+            || std::env::var_os(ENV_VAR).filter(|value| !value.is_empty()).map(Into::into);
+        self.dir.clone().or_else(from_env).unwrap_or_else(|| {
             let message =
-                format!("name the server's directory with --dir <DIR>, or set {VARIABLE}\n");
+                format!("name the server's directory with --dir <DIR>, or set {ENV_VAR}\n");
             clap::Error::raw(ErrorKind::MissingRequiredArgument, message).exit()
         })
     }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::{Duration, Instant};
 
-use crate::cli::ctl::decode;
+use crate::cli::ctl::parse_response;
 use crate::drive::{ActivityReport, Report};
 use crate::error::Result;
 use crate::server::ControlClient;
@@ -45,8 +45,9 @@ impl Sample {
                 .request(&ControlMessage { drive: None, request })
                 .map(|mut result| result["drives"].take())
         };
-        let mut activities: Vec<ActivityReport> = decode(ask(ControlRequest::Activity {})?)?;
-        let reports: Vec<Report> = decode(ask(ControlRequest::Status {})?)?;
+        let mut activities: Vec<ActivityReport> =
+            parse_response(ask(ControlRequest::Activity {})?)?;
+        let reports: Vec<Report> = parse_response(ask(ControlRequest::Status {})?)?;
         let drive = |report: Report| {
             let at = activities.iter().position(|activity| activity.drive == report.drive)?;
             Some(DriveSample {

@@ -15,7 +15,7 @@ use ratatui::widgets::{
 use super::fit::{ELLIPSIS, shorten, wrap};
 use super::sample::{DriveSample, Sample};
 use crate::cli::fault::describe_rule;
-use crate::cli::print::{self, word};
+use crate::cli::print::{self, json_name};
 use crate::drive::{self, Report};
 use crate::terminal::escape_controls;
 
@@ -143,7 +143,7 @@ fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static
     let Report { info, counters, reservations, exception, .. } = report;
     let mut lines = Vec::new();
     for port in &report.ports {
-        let state = port.alua.map(|state| format!(", {}", word(state))).unwrap_or_default();
+        let state = port.alua.map(|state| format!(", {}", json_name(state))).unwrap_or_default();
         let hosts =
             report.nexuses.iter().filter(|nexus| nexus.port == port.port && nexus.attached).map(
                 |nexus| {
@@ -174,7 +174,7 @@ fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static
         .map(|one| format!("  {} {}{}", one.nexus, one.key, if one.holder { "*" } else { "" }));
     lines.push(fact(
         "reservation",
-        vec![text(print::reservation(reservations) + &keys.collect::<String>(), false)],
+        vec![text(print::describe_reservation(reservations) + &keys.collect::<String>(), false)],
     ));
     let health = &info.health;
     let wear = format!(

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use clap::Args;
 
 use crate::cli::ctl::CtlArgs;
-use crate::cli::parse::parse_words;
+use crate::cli::parse;
 use crate::cli::server_dir;
 use crate::error::{AtPath, Result, refuse};
 use crate::server::protocol::MAX_LINE_LEN;
@@ -55,11 +55,11 @@ impl RelayArgs {
             refuse!("the request is cut short, or longer than {MAX_LINE_LEN} bytes")
         };
         // Words that do not parse here fail in `sassd ctl` too, with its usage message.
-        let parsed = parse_words::<CtlArgs>("ctl", &words);
+        let parsed = parse::subcommand_args::<CtlArgs>("ctl", &words);
         if parsed.as_ref().is_ok_and(|ctl| ctl.server.dir.is_some()) {
             refuse!("a guest can control only its own server, so leave out --dir");
         }
-        match parsed.as_ref().map(CtlArgs::host_file) {
+        match parsed.as_ref().map(CtlArgs::image_path) {
             Ok(Some(image)) if image == SCRATCH => {
                 words
                     .iter_mut()
@@ -81,11 +81,11 @@ fn forward(dir: &Path, words: &[OsString]) -> Result<i32> {
     command
         .arg("ctl")
         .args(words)
-        .env(server_dir::VARIABLE, dir)
+        .env(server_dir::ENV_VAR, dir)
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
-    let mut child = crate::cli::serve::tied(&mut command).spawn().at(&program)?;
+    let mut child = crate::cli::serve::terminate_with_parent(&mut command).spawn().at(&program)?;
     // A trace goes on until the guest hangs up.
     std::thread::spawn(|| {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());

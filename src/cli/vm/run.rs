@@ -16,9 +16,9 @@ use super::qemu;
 use super::recipe::Recipe;
 use super::script::Script;
 use crate::cli::create_export::CreateArgs;
-use crate::cli::parse::{self, parse_words};
+use crate::cli::parse;
 use crate::cli::saved_terminal::SavedTerminal;
-use crate::cli::serve::{ServerOptions, exit_code, qemu_command, supervise};
+use crate::cli::serve::{ServerOptions, exit_code, qemu_command, serve_until_qemu_exits};
 use crate::error::{AtPath, Result, refuse};
 use crate::server::SocketConfig;
 use crate::tasks::manager::OpenOptions;
@@ -75,7 +75,7 @@ fn nested<T: Args>(name: &'static str, first: Option<&Path>, options: Option<&st
     };
     let words: Vec<OsString> =
         first.map(Into::into).into_iter().chain(words.into_iter().map(Into::into)).collect();
-    parse_words(name, &words).or_else(|error| {
+    parse::subcommand_args(name, &words).or_else(|error| {
         refuse!(
             "in the options for {name}: {}",
             error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")
@@ -206,7 +206,7 @@ impl VmArgs {
             eprintln!("sassd: booting the guest. Run poweroff there to exit, or press Ctrl-A and then X to force it.");
             SavedTerminal::new()
         });
-        let status = supervise(&mut server, &mut command);
+        let status = serve_until_qemu_exits(&mut server, &mut command);
         drop(terminal);
         server.close()?;
         let outcome = job.finish();
