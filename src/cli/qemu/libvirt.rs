@@ -1,34 +1,35 @@
-//! The elements of a libvirt domain.
+//! Formats the XML elements that attach a libvirt domain to the server.
 
 use std::ffi::OsString;
 
 use crate::error::{Result, refuse};
 
-/// libvirt has no element for this device, so it goes on QEMU's command line, in slots that libvirt
-/// does not hand out early.
-pub fn elements(memory: u64, devices: &[OsString]) -> Result<String> {
+/// libvirt has no element for vhost-user-scsi, so the HBAs are passed as raw QEMU arguments. They get high PCI slot
+/// numbers, because libvirt assigns the low slots to its own devices.
+pub fn domain_elements(memory: u64, hba_args: &[OsString]) -> Result<String> {
     let mut xml = format!(
         "<memory unit='MiB'>{}</memory>\n\
          <memoryBacking>\n  <source type='memfd'/>\n  <access mode='shared'/>\n</memoryBacking>\n\
          <qemu:commandline xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>\n",
         memory >> 20
     );
-    for (index, word) in devices.iter().enumerate() {
-        let Some(word) = word.to_str().filter(|word| {
-            !word.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
+    for (index, arg) in hba_args.iter().enumerate() {
+        let Some(arg) = arg.to_str().filter(|arg| {
+            !arg.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
         }) else {
             refuse!(
-                "the path in {word:?} cannot be written as XML; use a --dir that is valid UTF-8 and has no control characters"
+                "the path in {arg:?} cannot be written as XML; use a --dir that is valid UTF-8 and has no control characters"
             );
         };
         let escapes =
             [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("'", "&apos;"), ("\"", "&quot;")];
-        let word = escapes
+        let arg = escapes
             .iter()
-            .fold(word.to_owned(), |word, (character, entity)| word.replace(character, entity));
+            .fold(arg.to_owned(), |arg, (character, entity)| arg.replace(character, entity));
+        // Each HBA has four arguments, and the fourth is the value of `-device`.
         let slot =
             if index % 4 == 3 { format!(",addr={:#x}", 0x18 + index / 4) } else { String::new() };
-        xml += &format!("  <qemu:arg value='{word}{slot}'/>\n");
+        xml += &format!("  <qemu:arg value='{arg}{slot}'/>\n");
     }
     Ok(xml + "</qemu:commandline>\n")
 }

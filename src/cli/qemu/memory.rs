@@ -1,17 +1,17 @@
-//! The guest's memory, all of which the server has to be able to map.
+//! QEMU's memory arguments. All of the guest's memory must be shared, so that the server can map it.
 
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::options::{Options, is_on};
-use super::version::Version;
+use super::command_line::{QemuOptions, is_on};
+use super::version::QemuVersion;
 use crate::cli::parse;
 use crate::error::{Result, refuse};
 
-const DEFAULT: u64 = 1 << 30;
+const DEFAULT_SIZE: u64 = 1 << 30;
 
-/// A value in one of QEMU's options, in which a comma is doubled.
-pub fn escaped(path: &Path) -> Vec<u8> {
+/// Escapes a path for use in the value of a QEMU option, by doubling each comma.
+pub fn escape_commas(path: &Path) -> Vec<u8> {
     let bytes = path.as_os_str().as_encoded_bytes().iter();
     bytes.flat_map(|&byte| std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 })).collect()
 }
@@ -20,8 +20,9 @@ pub fn size_argument(bytes: u64) -> Vec<OsString> {
     vec!["-m".into(), format!("{}M", bytes >> 20).into()]
 }
 
-/// The arguments for the VM's main memory, which with `directory` is in a file there.
-pub fn shared(bytes: u64, directory: Option<&Path>) -> Vec<OsString> {
+/// Returns the arguments that put the VM's main memory in a shared memfd or, with `directory`, in a shared file
+/// there.
+pub fn shared_backend_arguments(bytes: u64, directory: Option<&Path>) -> Vec<OsString> {
     use std::os::unix::ffi::OsStringExt;
     let (kind, size) = (directory.map_or("memfd", |_| "file"), bytes.next_multiple_of(8192) >> 10);
     let mut backend =
@@ -29,7 +30,7 @@ pub fn shared(bytes: u64, directory: Option<&Path>) -> Vec<OsString> {
     backend.extend(
         directory
             .into_iter()
-            .flat_map(|directory| [b",mem-path=".into(), escaped(directory)].concat()),
+            .flat_map(|directory| [b",mem-path=".into(), escape_commas(directory)].concat()),
     );
     vec![
         "-object".into(),
@@ -39,11 +40,12 @@ pub fn shared(bytes: u64, directory: Option<&Path>) -> Vec<OsString> {
     ]
 }
 
-/// A number without a unit counts mebibytes after `-m`, and bytes after `-machine`.
-fn size(options: &Options) -> Result<Option<u64>> {
-    let given = |text: &&str| parse::size(text) != Ok(0);
-    let (text, bare_unit) = match (
-        options.last("memory", "size").filter(given),
+/// Returns the memory size in bytes that the user's options ask for, if any. A number without a unit is in MiB after
+/// `-m`, and in bytes after `-machine`.
+fn requested_size(options: &QemuOptions) -> Result<Option<u64>> {
+    let is_nonzero = |text: &&str| parse::size(text) != Ok(0);
+    let (text, default_unit) = match (
+        options.last("memory", "size").filter(is_nonzero),
         options.last("machine", "memory.size"),
     ) {
         (Some(text), _) => (text, "M"),
@@ -51,9 +53,9 @@ fn size(options: &Options) -> Result<Option<u64>> {
         (None, None) => return Ok(None),
     };
     let bytes = match text.strip_prefix("0x").map(|digits| u64::from_str_radix(digits, 16)) {
-        Some(bytes) => bytes.ok().filter(|_| bare_unit.is_empty()),
+        Some(bytes) => bytes.ok().filter(|_| default_unit.is_empty()),
         None if text.ends_with(|last: char| last.is_ascii_digit()) => {
-            parse::size(&format!("{text}{bare_unit}")).ok()
+            parse::size(&format!("{text}{default_unit}")).ok()
         }
         None => parse::size(text).ok(),
     };
@@ -63,14 +65,15 @@ fn size(options: &Options) -> Result<Option<u64>> {
     }
 }
 
-fn check_shared(options: &Options, id: &str, version: Option<Version>) -> Result<()> {
+/// Fails if the user's memory back end `id` is not shared.
+fn check_shared(options: &QemuOptions, id: &str, version: Option<QemuVersion>) -> Result<()> {
     let Some(backend) = options.all("object").find(|object| object.get("id") == Some(id)) else {
         return Ok(());
     };
     let is_shared = match (backend.get("qom-type").unwrap_or(""), backend.get("share").map(is_on)) {
         ("memory-backend-memfd" | "memory-backend-shm", share) => share != Some(false),
-        // Before QEMU 10 it has no descriptor to pass on.
-        ("memory-backend-ram", _) if version < Some(Version(10, 0)) => false,
+        // Before QEMU 10, this back end has no file descriptor that QEMU could send to the server.
+        ("memory-backend-ram", _) if version < Some(QemuVersion(10, 0)) => false,
         (_, share) => share == Some(true),
     };
     if !is_shared {
@@ -81,37 +84,46 @@ fn check_shared(options: &Options, id: &str, version: Option<Version>) -> Result
     Ok(())
 }
 
-/// Makes `words`, which `options` was read from, share all the memory that they ask for. A script may
-/// have a size of its own, which QEMU then refuses and ours must not override.
-pub fn share(
-    words: &mut Vec<OsString>,
-    options: &Options,
-    version: Option<Version>,
+/// Changes `args` so that all of the VM's memory is shared. `options` is the parsed form of `args`.
+///
+/// `is_script` says that the QEMU program is a wrapper script, which may add its own `-m`. No default `-m` is added
+/// then, because it would silently override the script's size. If the script's size differs from that of the shared
+/// back end, QEMU fails to start.
+pub fn make_shared(
+    args: &mut Vec<OsString>,
+    options: &QemuOptions,
+    version: Option<QemuVersion>,
     is_script: bool,
 ) -> Result<()> {
-    let nodes = options.all("numa").filter_map(|node| node.get("memdev"));
-    let main: Vec<&str> =
-        options.last("machine", "memory-backend").into_iter().chain(nodes).collect();
+    let numa_backends = options.all("numa").filter_map(|node| node.get("memdev"));
+    let main_backends: Vec<&str> =
+        options.last("machine", "memory-backend").into_iter().chain(numa_backends).collect();
     let is_ram = |driver: &str| {
         ["pc-dimm", "nvdimm", "virtio-mem", "virtio-pmem"]
             .iter()
             .any(|kind| driver.starts_with(kind))
     };
-    let modules = options.all("device").filter(|device| device.get("driver").is_some_and(is_ram));
-    for id in main.iter().copied().chain(modules.filter_map(|module| module.get("memdev"))) {
+    let memory_devices =
+        options.all("device").filter(|device| device.get("driver").is_some_and(is_ram));
+    for id in main_backends
+        .iter()
+        .copied()
+        .chain(memory_devices.filter_map(|device| device.get("memdev")))
+    {
         check_shared(options, id, version)?;
     }
-    if !main.is_empty() {
+    if !main_backends.is_empty() {
         return Ok(());
     }
+    // Replace `-mem-path`, whose memory is private, with a shared file in the same directory.
     let mut directory = None;
     for option in options
         .all("mem-path")
         .rev()
-        .filter(|option| option.at + 1 < words.len())
+        .filter(|option| option.arg_index + 1 < args.len())
         .collect::<Vec<_>>()
     {
-        directory = directory.or(words.drain(option.at..option.at + 2).next_back());
+        directory = directory.or(args.drain(option.arg_index..option.arg_index + 2).next_back());
     }
     let directory = directory.as_deref().map(Path::new);
     if let Some(path) = directory.filter(|path| !path.is_dir()) {
@@ -119,10 +131,10 @@ pub fn share(
             "{path:?}, given to -mem-path, is not a directory; to share a file, use memory-backend-file with share=on"
         );
     }
-    let size = size(options)?;
+    let size = requested_size(options)?;
     if size.is_none() && !is_script {
-        words.extend(size_argument(DEFAULT));
+        args.extend(size_argument(DEFAULT_SIZE));
     }
-    words.extend(shared(size.unwrap_or(DEFAULT), directory));
+    args.extend(shared_backend_arguments(size.unwrap_or(DEFAULT_SIZE), directory));
     Ok(())
 }

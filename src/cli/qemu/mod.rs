@@ -1,8 +1,8 @@
-//! What QEMU and libvirt need to be told.
+//! Builds the QEMU arguments that attach a VM to the server, for the `qemu-args`, `run` and `vm` subcommands.
 
+mod command_line;
 mod libvirt;
 mod memory;
-mod options;
 mod version;
 
 use std::ffi::OsString;
@@ -12,14 +12,14 @@ use std::path::{Path, PathBuf};
 use clap::{Args, value_parser};
 
 use super::{parse, print};
-pub use memory::escaped;
+pub use memory::escape_commas;
 
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::Nexus;
 use crate::server::{check_socket_path, socket_path};
 use crate::virtio::REQUEST_QUEUES;
-use options::{Options, is_on};
-use version::Version;
+use command_line::{QemuOptions, is_on};
+use version::QemuVersion;
 
 #[derive(Args)]
 pub struct QemuArgs {
@@ -55,8 +55,8 @@ impl QemuArgs {
             );
         }
         let version = match &self.qemu {
-            None => Version::installed(),
-            Some(program) => match Version::of(program) {
+            None => QemuVersion::installed(),
+            Some(program) => match QemuVersion::of_program(program) {
                 None => {
                     refuse!(
                         "{program:?}, given to --qemu, cannot be run or does not print a QEMU version for --version"
@@ -67,14 +67,17 @@ impl QemuArgs {
         };
         let protection = if self.t10_pi { ",t10_pi=on" } else { "" };
         let properties = format!("{protection}{}", queues_property(self.queues));
-        let devices = devices(&self.usable_dir()?, self.host, version, &properties);
+        let hba_args = hba_arguments(&self.usable_dir()?, self.host, version, &properties);
         if self.libvirt {
-            return print::bytes(libvirt::elements(self.memory, &devices)?.as_bytes());
+            return print::bytes(libvirt::domain_elements(self.memory, &hba_args)?.as_bytes());
         }
-        let words =
-            [memory::size_argument(self.memory), memory::shared(self.memory, None), devices]
-                .concat();
-        let quoted: Vec<Vec<u8>> = words.iter().map(|word| quote(word.as_bytes())).collect();
+        let args = [
+            memory::size_argument(self.memory),
+            memory::shared_backend_arguments(self.memory, None),
+            hba_args,
+        ]
+        .concat();
+        let quoted: Vec<Vec<u8>> = args.iter().map(|arg| shell_quote(arg.as_bytes())).collect();
         print::bytes(&[quoted.join(&b' '), vec![b'\n']].concat())
     }
 
@@ -92,24 +95,25 @@ impl QemuArgs {
     }
 }
 
-/// Quotes a word only if it has to, because `$(...)` does not take quotes off.
-fn quote(word: &[u8]) -> Vec<u8> {
-    if word.iter().all(|byte| {
+/// Quotes an argument only if necessary, because the shell does not remove quotes from the output of `$(...)`.
+fn shell_quote(arg: &[u8]) -> Vec<u8> {
+    if arg.iter().all(|byte| {
         byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"-_=,./+:@%".contains(byte)
     }) {
-        return word.into();
+        return arg.into();
     }
-    shlex::bytes::try_quote(word).unwrap_or_default().into()
+    shlex::bytes::try_quote(arg).unwrap_or_default().into()
 }
 
 fn queues_property(queues: Option<u16>) -> String {
     queues.map_or(String::new(), |count| format!(",num_queues={count}"))
 }
 
-/// The arguments for `command`, which is QEMU with its own, that make it host 0 of the server in `dir`.
+/// Returns the complete arguments for `command`, which is a QEMU program followed by the user's arguments. The
+/// additions share the VM's memory, and attach the VM as initiator 0 of the server in `dir`.
 pub fn arguments_for(command: &[OsString], dir: &Path) -> Result<Vec<OsString>> {
-    let mut words = command[1..].to_vec();
-    let options = Options::parse(&words)?;
+    let mut args = command[1..].to_vec();
+    let options = QemuOptions::parse(&args)?;
     if options.has("daemonize") {
         refuse!(
             "QEMU's -daemonize is not supported, because the drive would stop while QEMU runs; put `sassd run` itself in the background, or use `sassd serve` and `sassd qemu-args`"
@@ -119,23 +123,36 @@ pub fn arguments_for(command: &[OsString], dir: &Path) -> Result<Vec<OsString>> 
             "QEMU's -snapshot does not apply to sassd's drives; to discard their writes, use `sassd run --ephemeral`"
         );
     }
-    let needs_limit = !check_globals(&options)? && options.processors() > REQUEST_QUEUES.into();
-    let version = Version::of_command(command);
-    memory::share(&mut words, &options, version, version::script_text(&command[0]).is_some())?;
-    words.extend(devices(dir, 0, version, &queues_property(needs_limit.then_some(REQUEST_QUEUES))));
-    Ok(words)
+    let needs_limit = !check_globals(&options)? && options.vcpu_count() > REQUEST_QUEUES.into();
+    let version = QemuVersion::of_command(command);
+    memory::make_shared(
+        &mut args,
+        &options,
+        version,
+        version::read_if_script(&command[0]).is_some(),
+    )?;
+    args.extend(hba_arguments(
+        dir,
+        0,
+        version,
+        &queues_property(needs_limit.then_some(REQUEST_QUEUES)),
+    ));
+    Ok(args)
 }
 
-/// Refuses the properties that would reach our adapters and stall them. Says whether one sets the queues.
-fn check_globals(options: &Options) -> Result<bool> {
-    let is_ours = |driver: &str| {
+/// Rejects the `-global` properties that would apply to sassd's HBAs and stop them from working. Returns true if a
+/// `-global` sets their number of queues.
+fn check_globals(options: &QemuOptions) -> Result<bool> {
+    let applies_to_hba = |driver: &str| {
         driver.starts_with("vhost-user-scsi")
             || ["virtio-device", "virtio-pci", "virtio-scsi-common", "vhost-scsi-common"]
                 .contains(&driver)
     };
     let mut sets_queues = false;
-    for (driver, property, value) in
-        options.all("global").filter_map(|group| group.global()).filter(|global| is_ours(&global.0))
+    for (driver, property, value) in options
+        .all("global")
+        .filter_map(|group| group.global())
+        .filter(|global| applies_to_hba(&global.0))
     {
         match property.as_str() {
             "packed" | "iommu-platform" if is_on(value) => {
@@ -155,15 +172,20 @@ fn check_globals(options: &Options) -> Result<bool> {
     Ok(sets_queues)
 }
 
-/// A host adapter for each port.
-fn devices(dir: &Path, host: u8, version: Option<Version>, properties: &str) -> Vec<OsString> {
-    let adapter = |nexus: Nexus| {
+/// Returns the arguments for two vhost-user-scsi HBAs, one for each port of the drive.
+fn hba_arguments(
+    dir: &Path,
+    host: u8,
+    version: Option<QemuVersion>,
+    properties: &str,
+) -> Vec<OsString> {
+    let hba = |nexus: Nexus| {
         let id = format!("sassd-{}", nexus.port());
         let mut socket = format!("socket,id={id},path=").into_bytes();
-        socket.extend(memory::escaped(&socket_path(dir, nexus)));
-        socket.extend(version.map_or("", Version::reconnect_option).bytes());
+        socket.extend(memory::escape_commas(&socket_path(dir, nexus)));
+        socket.extend(version.map_or("", QemuVersion::reconnect_option).bytes());
         let device = format!("vhost-user-scsi-pci,chardev={id}{properties}");
         ["-chardev".into(), OsString::from_vec(socket), "-device".into(), device.into()]
     };
-    Nexus::all().filter(|nexus| nexus.host() == host).flat_map(adapter).collect()
+    Nexus::all().filter(|nexus| nexus.host() == host).flat_map(hba).collect()
 }

@@ -1,4 +1,4 @@
-//! Which QEMU this is.
+//! Detects QEMU's version, on which some of the arguments depend.
 
 use std::ffi::{OsStr, OsString};
 use std::io::{Read, Seek};
@@ -6,18 +6,20 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long to wait for `--version`.
+const VERSION_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The major and minor version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Version(pub u32, pub u32);
+pub struct QemuVersion(pub u32, pub u32);
 
-fn is_named_qemu(word: &OsStr) -> bool {
-    let name = Path::new(word).file_name().unwrap_or_default().to_string_lossy();
+fn is_named_qemu(arg: &OsStr) -> bool {
+    let name = Path::new(arg).file_name().unwrap_or_default().to_string_lossy();
     name == "kvm" || name == "qemu-kvm" || name.starts_with("qemu-system-")
 }
 
-/// The start of a program's text, if it is a script.
-pub fn script_text(program: &OsStr) -> Option<String> {
+/// Returns the first 64 KiB of `program` if it is a script. A name without a slash is looked up in PATH.
+pub fn read_if_script(program: &OsStr) -> Option<String> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let file = match program.as_encoded_bytes().contains(&b'/') {
         true => Some(program.into()).filter(|file: &std::path::PathBuf| file.is_file()),
@@ -30,32 +32,33 @@ pub fn script_text(program: &OsStr) -> Option<String> {
     text.starts_with(b"#!").then(|| String::from_utf8_lossy(&text).into())
 }
 
-impl Version {
-    /// That of the QEMU which a command runs, perhaps under another program or through a script. What
-    /// gives no sign of being QEMU is not run to find out.
+impl QemuVersion {
+    /// Returns the version of the QEMU that `command` runs: directly, through a wrapper script, or as an argument of
+    /// another program. A program is run with `--version` only if its name or its text suggests that it is QEMU.
     pub fn of_command(command: &[OsString]) -> Option<Self> {
         let program = command.first()?;
         let mentions_qemu = |text: &str| text.to_ascii_lowercase().contains("qemu");
-        let is_likely = Path::new(program)
+        let is_likely_qemu = Path::new(program)
             .file_name()
             .is_some_and(|name| mentions_qemu(&name.to_string_lossy()))
-            || script_text(program).is_some_and(|text| mentions_qemu(&text));
-        Self::of(if is_likely {
+            || read_if_script(program).is_some_and(|text| mentions_qemu(&text));
+        Self::of_program(if is_likely_qemu {
             program
         } else {
-            command.iter().find(|word| is_named_qemu(word))?
+            command.iter().find(|arg| is_named_qemu(arg))?
         })
     }
 
-    /// That of the QEMU which the system has.
+    /// Returns the version of the QEMU that is installed on the host machine.
     pub fn installed() -> Option<Self> {
         let native = format!("qemu-system-{}", std::env::consts::ARCH);
         [&native, "qemu-kvm", "/usr/libexec/qemu-kvm"]
             .into_iter()
-            .find_map(|name| Self::of(name.as_ref()))
+            .find_map(|name| Self::of_program(name.as_ref()))
     }
 
-    pub fn of(program: &OsStr) -> Option<Self> {
+    /// Runs `program --version` and parses the output.
+    pub fn of_program(program: &OsStr) -> Option<Self> {
         let (mut output, mut text) = (tempfile::tempfile().ok()?, String::new());
         let mut command = Command::new(program);
         command
@@ -64,7 +67,9 @@ impl Version {
             .stdout(output.try_clone().ok()?)
             .stderr(Stdio::null());
         let (mut child, start) = (command.spawn().ok()?, Instant::now());
-        while child.try_wait().is_ok_and(|status| status.is_none()) && start.elapsed() < PATIENCE {
+        while child.try_wait().is_ok_and(|status| status.is_none())
+            && start.elapsed() < VERSION_TIMEOUT
+        {
             std::thread::sleep(Duration::from_millis(2));
         }
         let _ = child.kill().and_then(|()| child.wait());
@@ -74,7 +79,8 @@ impl Version {
         Some(Self(numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
     }
 
-    /// The option that makes a socket reconnect, which vhost-user-scsi has survived since 8.2.
+    /// Returns the chardev option that makes QEMU reconnect to a restarted server. vhost-user-scsi supports
+    /// reconnection since QEMU 8.2.
     pub fn reconnect_option(self) -> &'static str {
         match self {
             _ if self >= Self(9, 2) => ",reconnect-ms=250",

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use crate::cli::qemu::escaped;
+use crate::cli::qemu::escape_commas;
 use crate::error::{AtPath, Result};
 
 /// docs/guest.md has the reasons.
@@ -15,7 +15,7 @@ const WITH_A_SCRIPT: &str = "loglevel=5 oops=panic panic=-1";
 
 /// An option that ends in a path.
 pub fn option(start: &str, path: impl AsRef<Path>) -> OsString {
-    OsString::from_vec([start.as_bytes(), &escaped(path.as_ref())].concat())
+    OsString::from_vec([start.as_bytes(), &escape_commas(path.as_ref())].concat())
 }
 
 pub fn words<const N: usize>(words: [&str; N]) -> Vec<OsString> {

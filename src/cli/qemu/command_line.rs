@@ -1,4 +1,4 @@
-//! Reading QEMU's command line, and the configuration files that it names, as far as `run` needs to.
+//! Parses the parts of QEMU's command line that `sassd run` needs, including the files given to `-readconfig`.
 
 use std::ffi::OsString;
 use std::io::Read;
@@ -8,8 +8,9 @@ use crate::error::{AtPath, Result, refuse};
 
 const MAX_CONFIG_LEN: u64 = 1 << 20;
 
-/// An option with values, the name that a configuration file has for it, and its implied first key.
-const OPTIONS: [(&str, &str, &str); 8] = [
+/// The options whose values are parsed. Each entry has the option's name, its section name in a configuration file,
+/// and the key that is implied if the first value has no key.
+const PARSED_OPTIONS: [(&str, &str, &str); 8] = [
     ("m", "memory", "size"),
     ("M", "machine", "type"),
     ("machine", "machine", "type"),
@@ -19,19 +20,19 @@ const OPTIONS: [(&str, &str, &str); 8] = [
     ("numa", "numa", "type"),
     ("global", "global", "driver"),
 ];
-/// Options whose value is any text, which may look like an option.
-const FREE_TEXT: [&str; 3] = ["append", "name", "mem-path"];
+/// Options whose value is arbitrary text. The value is skipped, because it may look like an option.
+const FREE_TEXT_OPTIONS: [&str; 3] = ["append", "name", "mem-path"];
 
-/// One option, or one section of a file.
+/// The keys and values of one command-line option, or of one section of a configuration file.
 #[derive(Default)]
-pub struct Group {
+pub struct OptionGroup {
     name: String,
     values: Vec<(String, String)>,
-    /// Where it stands among the arguments.
-    pub at: usize,
+    /// The option's position among QEMU's arguments.
+    pub arg_index: usize,
 }
 
-impl Group {
+impl OptionGroup {
     fn push(&mut self, key: &str, value: &str) {
         self.values.push((key.replace('_', "-"), value.into()));
     }
@@ -40,7 +41,8 @@ impl Group {
         self.values.iter().rfind(|(name, _)| name == key).map(|(_, value)| value.as_str())
     }
 
-    /// For `-global`: the driver, the property and the value, in either of its forms.
+    /// Returns the driver, property and value of a `-global` option. QEMU accepts both `DRIVER.PROPERTY=VALUE` and
+    /// `driver=DRIVER,property=PROPERTY,value=VALUE`.
     pub fn global(&self) -> Option<(String, String, &str)> {
         if let Some(property) = self.get("property") {
             return Some((
@@ -54,20 +56,22 @@ impl Group {
             .map(|(driver, property)| (driver.into(), property.into(), value.as_str()))
     }
 
-    fn parse(&mut self, text: &str, implied: &str) {
+    /// Parses an option's value, which is a JSON object or a list of `KEY=VALUE` separated by commas.
+    fn parse(&mut self, text: &str, implied_key: &str) {
         if let Ok(serde_json::Value::Object(members)) = serde_json::from_str(text) {
             for (key, value) in members {
                 self.push(&key, &value.as_str().map_or_else(|| value.to_string(), Into::into));
             }
             return;
         }
-        // A doubled comma is one in a value, and no argument has a zero byte.
+        // A doubled comma is a literal comma. NUL can stand in for it while splitting, because no argument contains
+        // NUL.
         for (index, item) in
             text.replace(",,", "\0").split(',').map(|item| item.replace('\0', ",")).enumerate()
         {
             match item.split_once('=') {
                 Some((key, value)) => self.push(key, value),
-                None if index == 0 => self.push(implied, &item),
+                None if index == 0 => self.push(implied_key, &item),
                 None => self.push(&item, "on"),
             }
         }
@@ -78,23 +82,26 @@ pub fn is_on(value: &str) -> bool {
     matches!(value, "on" | "yes" | "true" | "y")
 }
 
+/// All of QEMU's options, in the order in which they were given.
 #[derive(Default)]
-pub struct Options(Vec<Group>);
+pub struct QemuOptions(Vec<OptionGroup>);
 
-impl Options {
-    pub fn parse(words: &[OsString]) -> Result<Self> {
-        let (mut options, mut rest) = (Self::default(), words.iter().enumerate());
-        while let Some((at, word)) = rest.next() {
-            let word = word.to_string_lossy();
-            let Some(name) = word.strip_prefix("--").or(word.strip_prefix('-')) else { continue };
-            let mut group = Group { name: name.into(), at, ..Group::default() };
+impl QemuOptions {
+    pub fn parse(args: &[OsString]) -> Result<Self> {
+        let (mut options, mut rest) = (Self::default(), args.iter().enumerate());
+        while let Some((arg_index, arg)) = rest.next() {
+            let arg = arg.to_string_lossy();
+            let Some(name) = arg.strip_prefix("--").or(arg.strip_prefix('-')) else { continue };
+            let mut group = OptionGroup { name: name.into(), arg_index, ..OptionGroup::default() };
             let mut value = || rest.next().map(|(_, value)| value.clone()).unwrap_or_default();
-            if let Some(&(_, name, implied)) = OPTIONS.iter().find(|option| option.0 == name) {
+            if let Some(&(_, name, implied_key)) =
+                PARSED_OPTIONS.iter().find(|option| option.0 == name)
+            {
                 group.name = name.into();
-                group.parse(&value().to_string_lossy(), implied);
+                group.parse(&value().to_string_lossy(), implied_key);
             } else if name == "readconfig" {
                 options.read_config(value().as_ref())?;
-            } else if FREE_TEXT.contains(&name) {
+            } else if FREE_TEXT_OPTIONS.contains(&name) {
                 value();
             }
             options.0.push(group);
@@ -103,8 +110,8 @@ impl Options {
     }
 
     fn read_config(&mut self, path: &Path) -> Result<()> {
-        let about = path.metadata().at(path)?;
-        if !about.is_file() || about.len() > MAX_CONFIG_LEN {
+        let metadata = path.metadata().at(path)?;
+        if !metadata.is_file() || metadata.len() > MAX_CONFIG_LEN {
             refuse!(
                 "{path:?}, given to -readconfig, must be a plain file of at most 1 MiB, because both sassd and QEMU read it"
             );
@@ -120,7 +127,7 @@ impl Options {
             if let Some((heading, _)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']'))
             {
                 let (name, id) = heading.split_once(' ').unwrap_or((heading, ""));
-                let mut group = Group { name: name.into(), ..Group::default() };
+                let mut group = OptionGroup { name: name.into(), ..OptionGroup::default() };
                 group.push("id", id.trim().trim_matches('"'));
                 self.0.push(group);
             } else if let (Some((key, value)), Some(group)) =
@@ -132,7 +139,7 @@ impl Options {
         Ok(())
     }
 
-    pub fn all(&self, name: &str) -> impl DoubleEndedIterator<Item = &Group> {
+    pub fn all(&self, name: &str) -> impl DoubleEndedIterator<Item = &OptionGroup> {
         self.0.iter().filter(move |group| group.name == name)
     }
 
@@ -140,20 +147,21 @@ impl Options {
         self.all(name).next().is_some()
     }
 
-    /// The value that counts, for an option whose repetitions are merged.
+    /// Returns the last value of `key` in the options called `name`. QEMU uses that value when it merges repeated
+    /// options.
     pub fn last(&self, name: &str, key: &str) -> Option<&str> {
         self.all(name).rev().find_map(|group| group.get(key))
     }
 
-    /// The processors that the VM starts with.
-    pub fn processors(&self) -> u64 {
+    /// The number of vCPUs that the VM starts with.
+    pub fn vcpu_count(&self) -> u64 {
         let number = |key: &str| {
-            let of = |group: &Group| match group.name.as_str() {
+            let count_in = |group: &OptionGroup| match group.name.as_str() {
                 "smp-opts" => group.get(key)?.parse::<u64>().ok(),
                 "machine" => group.get(&format!("smp.{key}"))?.parse().ok(),
                 _ => None,
             };
-            self.0.iter().rev().find_map(of).filter(|&count| count > 0)
+            self.0.iter().rev().find_map(count_in).filter(|&count| count > 0)
         };
         let levels =
             ["drawers", "books", "sockets", "dies", "clusters", "modules", "cores", "threads"];
