@@ -1,8 +1,8 @@
-//! `top`: the drives, live.
+//! The `top` subcommand: a full-screen, live view of a server's drives.
 
-mod fit;
+mod event_loop;
 mod sample;
-mod screen;
 mod view;
+mod wrap;
 
-pub use screen::TopArgs;
+pub use event_loop::TopArgs;

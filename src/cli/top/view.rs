@@ -1,4 +1,4 @@
-//! What the screen shows: a row for each drive, and the rest of the one that is picked.
+//! Draws the screen of `top`: a table with a row for each drive, and below it the details of the selected drive.
 
 use std::path::Path;
 use std::time::Duration;
@@ -12,13 +12,14 @@ use ratatui::widgets::{
     Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, TableState,
 };
 
-use super::fit::{ELLIPSIS, shorten, wrap};
 use super::sample::{DriveSample, Sample};
+use super::wrap::{ELLIPSIS, truncate_words, wrap};
 use crate::cli::fault::describe_rule;
 use crate::cli::print::{self, json_name};
 use crate::drive::{self, Report};
 use crate::terminal::escape_controls;
 
+/// The heading and width of each column in the table of drives.
 const COLUMNS: [(&str, u16); 9] = [
     ("drive", 5),
     ("state", 18),
@@ -31,14 +32,16 @@ const COLUMNS: [(&str, u16); 9] = [
     ("queue", 5),
 ];
 
-pub struct View {
+pub struct TopView {
     title: String,
     sample: Sample,
-    pub drives: TableState,
-    pub trouble: Option<&'static str>,
+    /// Which row of the table of drives is selected.
+    pub selection: TableState,
+    /// A message that replaces the title while the server is not responding.
+    pub error_banner: Option<&'static str>,
 }
 
-fn time(microseconds: f64) -> String {
+fn format_latency(microseconds: f64) -> String {
     match microseconds {
         ..1e3 => format!("{microseconds:.1} us"),
         ..1e6 => format!("{:.1} ms", microseconds / 1e3),
@@ -46,34 +49,36 @@ fn time(microseconds: f64) -> String {
     }
 }
 
-fn text(words: String, is_alarming: bool) -> Span<'static> {
-    if is_alarming { escape_controls(&words).red().bold() } else { escape_controls(&words).into() }
+/// Escapes control characters in the text, and makes the text bold red if it is an alarm.
+fn styled_span(text: String, is_alarm: bool) -> Span<'static> {
+    if is_alarm { escape_controls(&text).red().bold() } else { escape_controls(&text).into() }
 }
 
-fn pane(title: &str, area: Rect) -> Block<'static> {
-    let title = shorten(escape_controls(&format!("{title} ")).cyan().bold().into(), area.width);
+fn pane_block(title: &str, area: Rect) -> Block<'static> {
+    let title =
+        truncate_words(escape_controls(&format!("{title} ")).cyan().bold().into(), area.width);
     Block::new().borders(Borders::TOP).border_style(Style::new().dark_gray()).title(title)
 }
 
 fn draw_pane(frame: &mut Frame, area: Rect, title: &str, lines: Vec<Line<'static>>) {
-    let lines = Vec::from_iter(lines.into_iter().map(|line| shorten(line, area.width)));
-    frame.render_widget(Paragraph::new(lines).block(pane(title, area)), area);
+    let lines = Vec::from_iter(lines.into_iter().map(|line| truncate_words(line, area.width)));
+    frame.render_widget(Paragraph::new(lines).block(pane_block(title, area)), area);
 }
 
-impl View {
+impl TopView {
     pub fn new(directory: &Path, sample: Sample) -> Self {
         let title = escape_controls(&format!("sassd top: {}", directory.display()));
-        Self { title, sample, drives: TableState::new().with_selected(0), trouble: None }
+        Self { title, sample, selection: TableState::new().with_selected(0), error_banner: None }
     }
 
     pub fn update(&mut self, sample: Sample) {
         let earlier = std::mem::replace(&mut self.sample, sample);
-        self.sample.follow(earlier);
-        self.trouble = None;
+        self.sample.compute_rates(earlier);
+        self.error_banner = None;
     }
 
-    pub fn age(&self) -> Duration {
-        self.sample.taken.elapsed()
+    pub fn sample_age(&self) -> Duration {
+        self.sample.taken_at.elapsed()
     }
 
     pub fn draw(&mut self, frame: &mut Frame) {
@@ -83,68 +88,70 @@ impl View {
         let [top, table, rest] =
             Layout::vertical([Length(1), Length(1 + rows), Fill(1)]).areas(frame.area());
         let keys = Line::from(" ↑↓ drive   q quit".dark_gray()).right_aligned();
-        let room = top.width.saturating_sub(keys.width().try_into().unwrap_or(0));
-        frame.render_widget(shorten(self.title.clone().bold().into(), room), top);
+        let title_width = top.width.saturating_sub(keys.width().try_into().unwrap_or(0));
+        frame.render_widget(truncate_words(self.title.clone().bold().into(), title_width), top);
         frame.render_widget(keys, top);
-        if let Some(trouble) = self.trouble {
+        if let Some(error_banner) = self.error_banner {
             frame.render_widget(
-                format!("{trouble:<0$}", top.width.into()).white().on_red().bold(),
+                format!("{error_banner:<0$}", top.width.into()).white().on_red().bold(),
                 top,
             );
         }
-        // A column that does not fit is left out, or the table would narrow them all.
-        let mut used = 1;
+        // Leave out the columns that do not fit. Otherwise the table would make all columns narrower.
+        let mut used_width = 1;
         let widths = Vec::from_iter(COLUMNS.iter().map_while(|&(_, width)| {
-            used += 1 + width;
-            (used <= table.width).then_some(Length(width))
+            used_width += 1 + width;
+            (used_width <= table.width).then_some(Length(width))
         }));
         let header =
-            Row::new((0..).zip(COLUMNS).map(|(at, (name, _))| cell(at, name.into()))).cyan();
-        let list = Table::new(drives.iter().map(row), widths).header(header).highlight_symbol("> ");
-        self.drives
-            .select(Some(self.drives.selected().unwrap_or(0).min(drives.len().saturating_sub(1))));
-        frame.render_stateful_widget(list, table, &mut self.drives);
-        match self.drives.selected().and_then(|at| drives.get(at)) {
-            Some(drive) => details(frame, rest, drive),
+            Row::new((0..).zip(COLUMNS).map(|(index, (name, _))| cell(index, name.into()))).cyan();
+        let list =
+            Table::new(drives.iter().map(drive_row), widths).header(header).highlight_symbol("> ");
+        self.selection.select(Some(
+            self.selection.selected().unwrap_or(0).min(drives.len().saturating_sub(1)),
+        ));
+        frame.render_stateful_widget(list, table, &mut self.selection);
+        match self.selection.selected().and_then(|index| drives.get(index)) {
+            Some(drive) => draw_details(frame, rest, drive),
             None => frame.render_widget("The shelf has no drives.", rest),
         }
     }
 }
 
-/// The first four columns hold words, and the rest numbers.
+/// Fits text into a table cell. The first four columns hold words; the others hold numbers and are right-aligned.
 fn cell(column: usize, text: Line<'static>) -> Line<'static> {
-    let text = shorten(text, COLUMNS[column].1);
+    let text = truncate_words(text, COLUMNS[column].1);
     if column < 4 { text } else { text.right_aligned() }
 }
 
-fn row(DriveSample { report, rates, .. }: &DriveSample) -> Row<'static> {
+fn drive_row(DriveSample { report, rates, .. }: &DriveSample) -> Row<'static> {
     let ports = report.ports.iter().map(|port| match port.link == "up" {
         true => format!("{} ", port.port).green(),
         false => "- ".red().bold(),
     });
     let cells: [Line; 9] = [
         report.drive.to_string().into(),
-        text(report.state.clone(), report.state != "ready").into(),
+        styled_span(report.state.clone(), report.state != "ready").into(),
         escape_controls(&report.power_condition).into(),
         ports.collect(),
         format!("{:.0}", rates.reads).into(),
         format!("{:.0}", rates.writes).into(),
         format!("{:.1}", rates.bytes / 1e6).into(),
-        rates.latency_us.map_or("-".into(), time).into(),
+        rates.latency_us.map_or("-".into(), format_latency).into(),
         report.nexuses.iter().map(|nexus| nexus.queued).sum::<usize>().to_string().into(),
     ];
-    Row::new(cells.into_iter().enumerate().map(|(at, text)| cell(at, text)))
+    Row::new(cells.into_iter().enumerate().map(|(index, text)| cell(index, text)))
 }
 
-fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static>> {
-    let fact = |name: &str, spans: Vec<Span<'static>>| {
+fn status_lines(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static>> {
+    let labelled_line = |name: &str, spans: Vec<Span<'static>>| {
         Line::from_iter([format!("{name:<12}").dark_gray()].into_iter().chain(spans))
     };
     let Report { info, counters, reservations, exception, .. } = report;
     let mut lines = Vec::new();
     for port in &report.ports {
         let state = port.alua.map(|state| format!(", {}", json_name(state))).unwrap_or_default();
-        let hosts =
+        let initiators =
             report.nexuses.iter().filter(|nexus| nexus.port == port.port && nexus.attached).map(
                 |nexus| {
                     let name = nexus.initiator.clone().unwrap_or(format!("host{}", nexus.host));
@@ -153,28 +160,38 @@ fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static
                     } else {
                         String::new()
                     };
-                    let is_pulled = !nexus.link_up && port.link == "up";
-                    text(
-                        format!("  {name}{queued}{}", if is_pulled { " (cable out)" } else { "" }),
-                        is_pulled,
+                    let is_cable_pulled = !nexus.link_up && port.link == "up";
+                    styled_span(
+                        format!(
+                            "  {name}{queued}{}",
+                            if is_cable_pulled { " (cable out)" } else { "" }
+                        ),
+                        is_cable_pulled,
                     )
                 },
             );
-        lines.push(fact(
+        lines.push(labelled_line(
             &format!("port {}", port.port),
-            [text(format!("{}{state}", port.link), port.link != "up")]
+            [styled_span(format!("{}{state}", port.link), port.link != "up")]
                 .into_iter()
-                .chain(hosts)
+                .chain(initiators)
                 .collect(),
         ));
     }
-    let keys = reservations
-        .registrations
-        .iter()
-        .map(|one| format!("  {} {}{}", one.nexus, one.key, if one.holder { "*" } else { "" }));
-    lines.push(fact(
+    let keys = reservations.registrations.iter().map(|registration| {
+        format!(
+            "  {} {}{}",
+            registration.nexus,
+            registration.key,
+            if registration.holder { "*" } else { "" }
+        )
+    });
+    lines.push(labelled_line(
         "reservation",
-        vec![text(print::describe_reservation(reservations) + &keys.collect::<String>(), false)],
+        vec![styled_span(
+            print::describe_reservation(reservations) + &keys.collect::<String>(),
+            false,
+        )],
     ));
     let health = &info.health;
     let wear = format!(
@@ -184,16 +201,18 @@ fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static
     let alarms =
         [(health.capacitor_failed, ", capacitor failed"), (report.read_only, ", read-only")]
             .into_iter()
-            .filter(|(is_so, _)| *is_so);
-    lines.push(fact(
+            .filter(|(is_set, _)| *is_set);
+    lines.push(labelled_line(
         "health",
-        [text(wear, false)]
+        [styled_span(wear, false)]
             .into_iter()
-            .chain(alarms.map(|(_, words)| text(words.into(), true)))
+            .chain(alarms.map(|(_, text)| styled_span(text.into(), true)))
             .collect(),
     ));
     lines.extend(
-        exception.iter().map(|exception| fact("exception", vec![text(exception.clone(), true)])),
+        exception.iter().map(|exception| {
+            labelled_line("exception", vec![styled_span(exception.clone(), true)])
+        }),
     );
     let commands = format!(
         "{}: {} checks, {} conflicts, {} aborted; slowest {}",
@@ -201,33 +220,34 @@ fn facts(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<'static
         counters.check_conditions,
         counters.reservation_conflicts,
         counters.aborted,
-        time(activity.longest_latency_us)
+        format_latency(activity.longest_latency_us)
     );
-    lines.push(fact("commands", vec![text(commands, false)]));
+    lines.push(labelled_line("commands", vec![styled_span(commands, false)]));
     lines
 }
 
-fn error(line: &drive::Line, now: f64) -> Option<Line<'static>> {
+/// Formats the trace line of a failed command for the "latest errors" pane.
+fn error_line(line: &drive::Line, now: f64) -> Option<Line<'static>> {
     let drive::Line::Command { time, nexus, command, lba, status, sense, .. } = line else {
         return None;
     };
-    let place = lba.map(|lba| format!(" lba {lba}")).unwrap_or_default();
-    let what = text(format!("{nexus} {command}{place}: "), false);
+    let lba_text = lba.map(|lba| format!(" lba {lba}")).unwrap_or_default();
+    let description = styled_span(format!("{nexus} {command}{lba_text}: "), false);
     Some(Line::from_iter([
         format!("{:>4.0} s ago ", now - time).dark_gray(),
-        what,
+        description,
         escape_controls(sense.as_ref().unwrap_or(status)).yellow(),
     ]))
 }
 
-fn details(frame: &mut Frame, area: Rect, drive: &DriveSample) {
-    let (facts, activity, info) = (facts(drive), &drive.activity, &drive.report.info);
+fn draw_details(frame: &mut Frame, area: Rect, drive: &DriveSample) {
+    let (drive_status, activity, info) = (status_lines(drive), &drive.activity, &drive.report.info);
     let height = |lines: usize| Length(1 + u16::try_from(lines).unwrap_or(0));
     let rules = activity.faults.iter().rev();
     let mut rules = Vec::from_iter(rules.flat_map(|rule| wrap(&describe_rule(rule), area.width)));
     let fault_lines = rules.len().clamp(1, (area.height / 4).max(1).into());
-    let [about, load, faults, errors] = Layout::vertical([
-        height(facts.len()),
+    let [status_area, sparkline_area, faults, errors] = Layout::vertical([
+        height(drive_status.len()),
         Length(area.height / 5),
         height(fault_lines),
         Fill(1),
@@ -237,17 +257,21 @@ fn details(frame: &mut Frame, area: Rect, drive: &DriveSample) {
         "drive {}: {} {}, serial {}",
         drive.report.drive, info.vendor, info.product, info.serial
     );
-    draw_pane(frame, about, &title, facts);
+    draw_pane(frame, status_area, &title, drive_status);
     let history =
         Sparkline::default().data(&drive.history).direction(RenderDirection::RightToLeft).green();
-    frame.render_widget(history.block(pane("commands a second", load)), load);
-    // A rule without its last line would read as another rule.
+    frame.render_widget(
+        history.block(pane_block("commands a second", sparkline_area)),
+        sparkline_area,
+    );
+    // If the pane cuts the rules short, add an ellipsis. A rule without its last options would look like a different
+    // rule.
     if let Some(last) =
         usize::from(faults.height).checked_sub(2).filter(|last| last + 1 < rules.len())
     {
         rules[last].push_span(format!(" {ELLIPSIS}"));
     }
     draw_pane(frame, faults, &format!("fault rules: {}", activity.faults.len()), rules);
-    let latest = activity.errors.iter().rev().filter_map(|line| error(line, activity.time));
+    let latest = activity.errors.iter().rev().filter_map(|line| error_line(line, activity.time));
     draw_pane(frame, errors, "latest errors", latest.collect());
 }

@@ -1,4 +1,4 @@
-//! The terminal, and the keys.
+//! The event loop of `top`: sets up the terminal, redraws the screen and handles keys.
 
 use std::io::{self, IsTerminal};
 use std::path::Path;
@@ -11,14 +11,14 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 
-use super::sample::{self, INTERVAL, Sample};
-use super::view::View;
+use super::sample::{self, SAMPLE_INTERVAL, Sample};
+use super::view::TopView;
 use crate::cli::server_dir::ServerDir;
 use crate::error::{AtPath, Result, refuse};
 use crate::server::ControlClient;
 
-/// How soon a new sample, or a signal, is noticed.
-const GLANCE: Duration = Duration::from_millis(100);
+/// How long to wait for a key before checking for a new sample or a signal.
+const KEY_POLL_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
 pub struct TopArgs {
@@ -32,45 +32,45 @@ impl TopArgs {
         if !io::stdout().is_terminal() {
             refuse!("top needs a terminal; `sassd ctl status` and `sassd ctl trace` do not");
         }
-        let view = View::new(&self.server.get(), Sample::take(&mut client)?);
-        let shown =
-            ratatui::try_init().and_then(|mut terminal| self.show(&mut terminal, view, client));
-        ratatui::try_restore().and(shown).at(Path::new("the terminal"))
+        let view = TopView::new(&self.server.get(), Sample::take(&mut client)?);
+        let result = ratatui::try_init()
+            .and_then(|mut terminal| self.run_event_loop(&mut terminal, view, client));
+        ratatui::try_restore().and(result).at(Path::new("the terminal"))
     }
 
-    fn show(
+    fn run_event_loop(
         &self,
         terminal: &mut DefaultTerminal,
-        mut view: View,
+        mut view: TopView,
         client: ControlClient,
     ) -> io::Result<()> {
-        let (samples, is_ending) =
-            (sample::watch(&self.server.get(), client), Arc::<AtomicBool>::default());
+        let (samples, should_exit) =
+            (sample::spawn_sampler(&self.server.get(), client), Arc::<AtomicBool>::default());
         for signal in [SIGINT, SIGTERM, SIGQUIT] {
-            signal_hook::flag::register(signal, is_ending.clone())?;
+            signal_hook::flag::register(signal, should_exit.clone())?;
         }
-        while !is_ending.load(Ordering::Relaxed) {
+        while !should_exit.load(Ordering::Relaxed) {
             match samples.try_recv() {
                 Ok(Ok(sample)) => view.update(sample),
                 Ok(Err(_)) => {
-                    view.trouble = Some("The server has gone. This is how it last stood.")
+                    view.error_banner = Some("The server has gone. This is how it last stood.")
                 }
-                Err(_) if view.age() > 3 * INTERVAL => {
-                    _ = view.trouble.get_or_insert("The server does not answer.")
+                Err(_) if view.sample_age() > 3 * SAMPLE_INTERVAL => {
+                    _ = view.error_banner.get_or_insert("The server does not answer.")
                 }
                 Err(_) => {}
             }
             terminal.draw(|frame| view.draw(frame))?;
             let Some(Event::Key(KeyEvent { code, modifiers, .. })) =
-                event::poll(GLANCE)?.then(event::read).transpose()?
+                event::poll(KEY_POLL_TIMEOUT)?.then(event::read).transpose()?
             else {
                 continue;
             };
             match code {
                 KeyCode::Char('q' | 'Q') | KeyCode::Esc => break,
                 KeyCode::Char('c') if modifiers.contains(KeyModifiers::CONTROL) => break,
-                KeyCode::Up | KeyCode::Char('k') => view.drives.select_previous(),
-                KeyCode::Down | KeyCode::Char('j') => view.drives.select_next(),
+                KeyCode::Up | KeyCode::Char('k') => view.selection.select_previous(),
+                KeyCode::Down | KeyCode::Char('j') => view.selection.select_next(),
                 _ => {}
             }
         }

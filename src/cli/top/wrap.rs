@@ -1,11 +1,11 @@
-//! Fitting text into a width without cutting a word, since `0.2` is not `0.25`.
+//! Truncates and wraps text at word boundaries. A word is never cut, because `0.25` cut to `0.2` would mislead.
 
 use ratatui::text::{Line, Span};
 
 pub const ELLIPSIS: &str = "…";
 
 /// Drops the words that do not fit, and puts an ellipsis in their place.
-pub fn shorten(mut line: Line<'static>, width: u16) -> Line<'static> {
+pub fn truncate_words(mut line: Line<'static>, width: u16) -> Line<'static> {
     if line.width() <= width.into() {
         return line;
     }
@@ -21,7 +21,7 @@ pub fn shorten(mut line: Line<'static>, width: u16) -> Line<'static> {
     line
 }
 
-/// Breaks text between words. The lines after the first are indented.
+/// Wraps text between words. The lines after the first are indented.
 pub fn wrap(text: &str, width: u16) -> Vec<Line<'static>> {
     const INDENT: &str = "    ";
     let mut lines: Vec<String> = Vec::new();
@@ -34,7 +34,7 @@ pub fn wrap(text: &str, width: u16) -> Vec<Line<'static>> {
             None => lines.push(word.into()),
         }
     }
-    lines.iter().map(|line| shorten(line.trim_end().to_owned().into(), width)).collect()
+    lines.iter().map(|line| truncate_words(line.trim_end().to_owned().into(), width)).collect()
 }
 
 #[cfg(test)]
@@ -46,11 +46,13 @@ mod tests {
         let text = "1   --lba 1000+16 --probability 0.25 --delay 150ms";
         for width in 1..60 {
             let wrapped = wrap(text, width);
-            for line in wrapped.iter().chain([&shorten(text.into(), width)]) {
+            for line in wrapped.iter().chain([&truncate_words(text.into(), width)]) {
                 assert!(line.width() <= width.into(), "{line} in {width}");
                 let shown = line.to_string().replace(ELLIPSIS, "");
                 assert!(
-                    shown.split_whitespace().all(|word| text.split(' ').any(|it| it == word)),
+                    shown
+                        .split_whitespace()
+                        .all(|word| text.split(' ').any(|original| original == word)),
                     "{line}"
                 );
             }
