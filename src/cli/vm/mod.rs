@@ -1,9 +1,9 @@
-//! `vm`: a ready-made guest on the drive, for a shell or for one script.
+//! The `vm` subcommand: boots a ready-made Linux guest from an emulated drive, and opens a shell or runs a script.
 
+mod build_scripts;
+mod channel;
 mod guest;
-mod job;
 mod qemu;
-mod recipe;
 mod relay;
 mod run;
 mod script;

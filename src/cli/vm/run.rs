@@ -1,4 +1,4 @@
-//! The options of `vm`, and one run of it.
+//! The options of `sassd vm`, and its main function: builds the guest, starts the server and runs QEMU.
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
@@ -10,11 +10,11 @@ use std::time::Duration;
 use clap::Args;
 use tempfile::NamedTempFile;
 
+use super::build_scripts::BuildScripts;
+use super::channel::{GuestChannel, ScriptOutcome};
 use super::guest::{Guest, Kernel};
-use super::job::{Job, Outcome};
 use super::qemu;
-use super::recipe::Recipe;
-use super::script::Script;
+use super::script::GuestScript;
 use crate::cli::create_export::CreateArgs;
 use crate::cli::parse;
 use crate::cli::saved_terminal::SavedTerminal;
@@ -24,12 +24,14 @@ use crate::server::SocketConfig;
 use crate::tasks::manager::OpenOptions;
 use crate::terminal::escape_controls;
 
-// `git bisect run` takes 123 and 124 for a bad commit, and skips a commit for 125.
-const CRASHED: u8 = 123;
-/// The same as for `timeout`.
-const TIMED_OUT: u8 = 124;
-const QEMU_FAILED: u8 = 125;
-const CONSOLE_LINES: usize = 25;
+// Exit codes for a script that gave no result. `git bisect run` treats 123 and 124 as a bad commit, and skips the
+// commit for 125.
+const EXIT_CRASHED: u8 = 123;
+/// The same code as `timeout` uses.
+const EXIT_TIMED_OUT: u8 = 124;
+const EXIT_QEMU_FAILED: u8 = 125;
+/// How many of the console's last lines are printed when the guest fails.
+const CONSOLE_TAIL_LINES: usize = 25;
 
 #[derive(Args)]
 pub struct VmArgs {
@@ -68,14 +70,19 @@ pub struct VmArgs {
     qemu: Vec<OsString>,
 }
 
-/// The options of another subcommand, as a shell would split them.
-fn nested<T: Args>(name: &'static str, first: Option<&Path>, options: Option<&str>) -> Result<T> {
-    let Some(words) = shlex::split(options.unwrap_or_default()) else {
+/// Parses the value of `--create` or `--serve` as the options of the subcommand `name`. The value is split as a
+/// shell would split it.
+fn parse_nested_options<T: Args>(
+    name: &'static str,
+    image: Option<&Path>,
+    options: Option<&str>,
+) -> Result<T> {
+    let Some(args) = shlex::split(options.unwrap_or_default()) else {
         refuse!("the options for {name} have an unclosed quote")
     };
-    let words: Vec<OsString> =
-        first.map(Into::into).into_iter().chain(words.into_iter().map(Into::into)).collect();
-    parse::subcommand_args(name, &words).or_else(|error| {
+    let args: Vec<OsString> =
+        image.map(Into::into).into_iter().chain(args.into_iter().map(Into::into)).collect();
+    parse::subcommand_args(name, &args).or_else(|error| {
         refuse!(
             "in the options for {name}: {}",
             error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")
@@ -84,22 +91,24 @@ fn nested<T: Args>(name: &'static str, first: Option<&Path>, options: Option<&st
 }
 
 impl VmArgs {
-    fn cache(&self) -> Result<PathBuf> {
-        let variable = |name, rest| {
-            std::env::var_os(name).filter(|it| !it.is_empty()).map(|it| Path::new(&it).join(rest))
+    fn cache_dir(&self) -> Result<PathBuf> {
+        let env_path = |name, rest| {
+            std::env::var_os(name)
+                .filter(|value| !value.is_empty())
+                .map(|value| Path::new(&value).join(rest))
         };
-        let usual = || {
-            variable("SASSD_BUILD", "")
-                .or(variable("XDG_CACHE_HOME", "sassd"))
-                .or(variable("HOME", ".cache/sassd"))
+        let default_dir = || {
+            env_path("SASSD_BUILD", "")
+                .or(env_path("XDG_CACHE_HOME", "sassd"))
+                .or(env_path("HOME", ".cache/sassd"))
         };
-        let Some(cache) = self.cache.clone().or_else(usual) else {
+        let Some(cache) = self.cache.clone().or_else(default_dir) else {
             refuse!("HOME is not set, so name a directory for the guests with --cache")
         };
         std::path::absolute(&cache).at(&cache)
     }
 
-    fn check_share(&self) -> Result<Option<PathBuf>> {
+    fn shared_dir(&self) -> Result<Option<PathBuf>> {
         match &self.share {
             Some(share) if share.is_dir() => share.canonicalize().at(share).map(Some),
             Some(share) => refuse!("{share:?} is not a directory, so there is no folder to share"),
@@ -107,100 +116,110 @@ impl VmArgs {
         }
     }
 
-    /// What is quick to refuse comes before the guest is built.
+    /// Checks the options before it builds the guest, because the build can take minutes.
     pub fn run(self) -> Result<ExitCode> {
-        let work = tempfile::Builder::new().prefix("sassd-").tempdir().at(&std::env::temp_dir())?;
-        let [scratch, adopted, own_shelf] =
-            ["scratch.sassd", "kernel", "shelf"].map(|name| work.path().join(name));
+        let work_dir =
+            tempfile::Builder::new().prefix("sassd-").tempdir().at(&std::env::temp_dir())?;
+        let [scratch, kernel_boot_dir, default_socket_dir] =
+            ["scratch.sassd", "kernel", "shelf"].map(|name| work_dir.path().join(name));
         let (share, kernel, cache) =
-            (self.check_share()?, Kernel::named(self.kernel.as_deref())?, self.cache()?);
-        let script =
-            self.script.as_deref().map(|it| Script::new(it, share.as_deref(), work.path()));
+            (self.shared_dir()?, Kernel::from_option(self.kernel.as_deref())?, self.cache_dir()?);
+        let script = self
+            .script
+            .as_deref()
+            .map(|command| GuestScript::new(command, share.as_deref(), work_dir.path()));
         let script = script.transpose()?;
-        let options: ServerOptions = nested("serve", None, self.serve.as_deref())?;
+        let options: ServerOptions = parse_nested_options("serve", None, self.serve.as_deref())?;
         let has_scratch = self.create.is_some() || self.serve.is_some();
         if has_scratch {
-            let mut create: CreateArgs = nested("create", Some(&scratch), self.create.as_deref())?;
+            let mut create: CreateArgs =
+                parse_nested_options("create", Some(&scratch), self.create.as_deref())?;
             create.no_sync = true;
             create.run()?;
         }
-        let recipe = Recipe::unpack(&cache)?;
-        let tree = if let Kernel::Built(tree) = &kernel { Some(tree) } else { None };
-        tree.map_or(Ok(()), |tree| {
-            recipe.run("images/adopt-kernel.sh", &[tree], "boot that kernel")
+        let build_scripts = BuildScripts::unpack(&cache)?;
+        // The first run of adopt-kernel.sh only checks the tree. The second needs the built guest.
+        let kernel_tree =
+            if let Kernel::BuildTree(kernel_tree) = &kernel { Some(kernel_tree) } else { None };
+        kernel_tree.map_or(Ok(()), |kernel_tree| {
+            build_scripts.run("images/adopt-kernel.sh", &[kernel_tree], "boot that kernel")
         })?;
-        let guest = Guest::build(&recipe, &kernel, &self.packages)?;
-        tree.map_or(Ok(()), |tree| {
-            recipe.run(
+        let guest = Guest::build(&build_scripts, &kernel, &self.packages)?;
+        kernel_tree.map_or(Ok(()), |kernel_tree| {
+            build_scripts.run(
                 "images/adopt-kernel.sh",
-                &[tree, &guest.folder, &adopted],
+                &[kernel_tree, &guest.directory, &kernel_boot_dir],
                 "boot that kernel",
             )
         })?;
 
         let mut fields: Vec<&[u8]> = vec![
             if share.is_some() { b"yes" } else { b"" },
-            tree.map_or(b"", |it| it.as_os_str().as_bytes()),
+            kernel_tree.map_or(b"", |kernel_tree| kernel_tree.as_os_str().as_bytes()),
         ];
         fields.extend(script.as_ref().map_or(vec![&b""[..]], |script| script.fields().into()));
         let has_terminal = script.is_none() && std::io::stdout().is_terminal();
-        let job = Job::start(work.path(), &fields, has_terminal)?;
-        let shelf = options.dir.as_ref().or(self.dir.as_ref()).unwrap_or(&own_shelf);
+        let channel = GuestChannel::start(work_dir.path(), &fields, has_terminal)?;
+        let socket_dir = options.dir.as_ref().or(self.dir.as_ref()).unwrap_or(&default_socket_dir);
         let console = script
             .as_ref()
             .map(|_| NamedTempFile::with_prefix_in("console-", &cache).at(&cache))
             .transpose()?;
-        let is_direct = tree.is_some() || script.is_some() || !self.append.is_empty();
-        let parts = [
-            Some(vec![recipe.path("qemu/launch.sh").into()]),
-            Some(job.qemu_arguments()),
-            Some(qemu::network(&std::path::absolute(shelf).at(shelf)?, &scratch)?),
-            share.as_ref().map(|folder| qemu::share("share", folder, true)),
-            tree.map(|tree| {
+        let is_direct_boot = kernel_tree.is_some() || script.is_some() || !self.append.is_empty();
+        let qemu_args = [
+            Some(vec![build_scripts.path("qemu/launch.sh").into()]),
+            Some(channel.qemu_arguments()),
+            Some(qemu::network(&std::path::absolute(socket_dir).at(socket_dir)?, &scratch)?),
+            share.as_ref().map(|directory| qemu::share("share", directory, true)),
+            kernel_tree.map(|kernel_tree| {
                 [
-                    qemu::share("kernel", tree, false),
-                    qemu::share("modules", &adopted.join("modules"), false),
+                    qemu::share("kernel", kernel_tree, false),
+                    qemu::share("modules", &kernel_boot_dir.join("modules"), false),
                 ]
                 .concat()
             }),
-            is_direct.then(|| {
+            is_direct_boot.then(|| {
                 qemu::kernel(
-                    if tree.is_some() { &adopted } else { &guest.folder },
+                    if kernel_tree.is_some() { &kernel_boot_dir } else { &guest.directory },
                     script.is_some(),
                     &self.append,
                 )
             }),
             script
                 .as_ref()
-                .and_then(|it| it.copy_directory.as_ref())
-                .map(|it| qemu::share("script", it, false)),
+                .and_then(|script| script.copy_directory.as_ref())
+                .map(|directory| qemu::share("script", directory, false)),
             Some(
                 console
                     .as_ref()
-                    .map_or_else(qemu::quiet_firmware, |file| qemu::console_in(file.path())),
+                    .map_or_else(qemu::quiet_firmware, |file| qemu::console_to_file(file.path())),
             ),
             Some(self.qemu.clone()),
         ];
-        let mut command =
-            qemu_command(&parts.into_iter().flatten().flatten().collect::<Vec<_>>(), shelf)?;
-        command.envs([recipe.variable()]).stdin(if script.is_some() {
+        let mut command = qemu_command(
+            &qemu_args.into_iter().flatten().flatten().collect::<Vec<_>>(),
+            socket_dir,
+        )?;
+        command.envs([build_scripts.cache_env_var()]).stdin(if script.is_some() {
             Stdio::null()
         } else {
             Stdio::inherit()
         });
 
-        let root = if script.is_some() { guest.fresh_drive()? } else { guest.own_drive()? };
+        let root_drive =
+            if script.is_some() { guest.pristine_drive()? } else { guest.persistent_drive()? };
         let (ephemeral, no_sync) = (script.is_some(), options.open_options().no_sync);
-        let mut drives = vec![(root, OpenOptions { ephemeral, no_sync, ..OpenOptions::default() })];
+        let mut drives =
+            vec![(root_drive, OpenOptions { ephemeral, no_sync, ..OpenOptions::default() })];
         // The scratch drive is deleted at exit, so syncing it would gain nothing.
         let scratch_options = OpenOptions { no_sync: true, ..options.open_options() };
         drives.extend(has_scratch.then_some((scratch, scratch_options)));
-        let mut server =
-            options.start_with(&drives, SocketConfig::Directory(shelf.clone(), options.hosts))?;
+        let mut server = options
+            .start_with(&drives, SocketConfig::Directory(socket_dir.clone(), options.hosts))?;
         if script.is_some() {
             server
-                .stop_when_readable(job.limit(Duration::from_micros(self.timeout))?)
-                .at(work.path())?;
+                .stop_when_readable(channel.start_timeout(Duration::from_micros(self.timeout))?)
+                .at(work_dir.path())?;
         }
         let terminal = script.is_none().then(|| {
             eprintln!("sassd: booting the guest. Run poweroff there to exit, or press Ctrl-A and then X to force it.");
@@ -209,25 +228,30 @@ impl VmArgs {
         let status = serve_until_qemu_exits(&mut server, &mut command);
         drop(terminal);
         server.close()?;
-        let outcome = job.finish();
+        let outcome = channel.finish();
         match console {
-            Some(console) => verdict(outcome, status, console),
+            Some(console) => script_exit_code(outcome, status, console),
             None => status.map(exit_code),
         }
     }
 }
 
-/// The script's status, unless the guest has failed. Then its console is kept.
-fn verdict(outcome: Outcome, qemu: Result<ExitStatus>, console: NamedTempFile) -> Result<ExitCode> {
+/// Returns the script's exit status. If the guest crashed or timed out instead, prints the end of the console log,
+/// keeps the log file, and returns one of the `EXIT_` codes.
+fn script_exit_code(
+    outcome: ScriptOutcome,
+    qemu: Result<ExitStatus>,
+    console: NamedTempFile,
+) -> Result<ExitCode> {
     let text =
         String::from_utf8_lossy(&std::fs::read(console.path()).at(console.path())?).into_owned();
-    let (status, what) = match outcome {
+    let (status, reason) = match outcome {
         _ if text.contains("Kernel panic - not syncing") => {
-            (CRASHED, "the guest's kernel has panicked")
+            (EXIT_CRASHED, "the guest's kernel has panicked")
         }
-        Outcome::Ended(status) => return Ok(status.into()),
-        Outcome::TimedOut => (TIMED_OUT, "the guest has run out of time"),
-        Outcome::Gone => {
+        ScriptOutcome::Exited(status) => return Ok(status.into()),
+        ScriptOutcome::TimedOut => (EXIT_TIMED_OUT, "the guest has run out of time"),
+        ScriptOutcome::GuestStopped => {
             let error = match qemu {
                 Ok(status) if status.success() => None,
                 Ok(status) => Some(format!("QEMU has failed ({status})")),
@@ -235,16 +259,16 @@ fn verdict(outcome: Outcome, qemu: Result<ExitStatus>, console: NamedTempFile) -
             };
             if let Some(error) = error {
                 eprintln!("sassd: {error}, so the script has no result");
-                return Ok(QEMU_FAILED.into());
+                return Ok(EXIT_QEMU_FAILED.into());
             }
-            (CRASHED, "the guest has stopped before its script finished")
+            (EXIT_CRASHED, "the guest has stopped before its script finished")
         }
     };
     let (path, lines) = (console.path().to_owned(), text.lines().collect::<Vec<_>>());
     console.keep().at(&path)?;
-    lines[lines.len().saturating_sub(CONSOLE_LINES)..]
+    lines[lines.len().saturating_sub(CONSOLE_TAIL_LINES)..]
         .iter()
         .for_each(|line| eprintln!("{}", escape_controls(line.trim_end())));
-    eprintln!("sassd: {what}; its whole console log is in {path:?}");
+    eprintln!("sassd: {reason}; its whole console log is in {path:?}");
     Ok(status.into())
 }

@@ -1,4 +1,5 @@
-//! The command of `--script`, which may start with a file of the host machine.
+//! The command given to `--script`. If the command starts with a file on the host machine, this module makes that
+//! file available in the guest.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -7,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{AtPath, Result, refuse};
 
-pub struct Script {
+pub struct GuestScript {
     command: Vec<u8>,
     /// The start of the command if that names a file of the host machine, and where the guest finds
     /// that file. The guest uses it only if it has no command or file of that name itself.
@@ -20,9 +21,9 @@ fn path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-impl Script {
-    /// `share` is canonical. Any copy goes below `work`.
-    pub fn new(command: &OsStr, share: Option<&Path>, work: &Path) -> Result<Self> {
+impl GuestScript {
+    /// `share` is the canonical path of the shared directory. A script file outside it is copied into `work_dir`.
+    pub fn new(command: &OsStr, share: Option<&Path>, work_dir: &Path) -> Result<Self> {
         let command = if command.is_empty() { b":" } else { command.as_bytes() };
         let first_word = command.split(u8::is_ascii_whitespace).next().unwrap_or_default();
         let mut script = Self { command: command.into(), host_file: None, copy_directory: None };
@@ -36,10 +37,10 @@ impl Script {
             return Ok(script);
         };
         let file = path(name).canonicalize().at(path(name))?;
-        let in_guest = match share.and_then(|share| file.strip_prefix(share).ok()) {
+        let guest_path = match share.and_then(|share| file.strip_prefix(share).ok()) {
             Some(relative) => Path::new("/share").join(relative),
             None => {
-                let directory = script.copy_directory.insert(work.join("script"));
+                let directory = script.copy_directory.insert(work_dir.join("script"));
                 let file_name = path(name).file_name().unwrap_or_default();
                 let copy = directory.join(file_name);
                 std::fs::create_dir(&directory).at(directory)?;
@@ -48,14 +49,14 @@ impl Script {
                 Path::new("/run/host-script").join(file_name)
             }
         };
-        script.host_file = Some((name.into(), in_guest));
+        script.host_file = Some((name.into(), guest_path));
         Ok(script)
     }
 
-    /// What the guest's `join-host` reads.
+    /// The fields that the guest's `join-host` reads as `script`, `host_name` and `host_file`.
     pub fn fields(&self) -> [&[u8]; 3] {
         match &self.host_file {
-            Some((name, in_guest)) => [&self.command, name, in_guest.as_os_str().as_bytes()],
+            Some((name, guest_path)) => [&self.command, name, guest_path.as_os_str().as_bytes()],
             None => [&self.command, b"", b""],
         }
     }

@@ -1,4 +1,4 @@
-//! Tells the guest the size of the user's terminal, since a serial console cannot.
+//! Sends the size of the user's terminal to the guest, because a serial console does not carry it.
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixListener;
@@ -20,7 +20,7 @@ pub fn send_on_change(listener: UnixListener) -> io::Result<()> {
     std::thread::Builder::new().spawn(send).map(drop)
 }
 
-/// For a guest that has just booted.
+/// Sends the current size, by raising SIGWINCH. A guest needs this when it has just booted.
 pub fn send_now() {
     let _ = signal_hook::low_level::raise(SIGWINCH);
 }

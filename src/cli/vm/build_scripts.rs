@@ -1,4 +1,4 @@
-//! The scripts that build the guest. The program carries them, so that it needs no checkout.
+//! The scripts that build and start the guest. They are embedded in the program, so `sassd vm` needs no source tree.
 
 use std::ffi::OsStr;
 use std::io::Write;
@@ -9,13 +9,14 @@ use std::process::{Command, Stdio};
 use crate::error::{AtPath, Result, refuse};
 use crate::image::layout::crc;
 
-macro_rules! carried {
+macro_rules! embed_files {
     ($($path:literal,)*) => {
         &[$(($path, include_str!(concat!("../../../", $path)))),*]
     };
 }
 
-const FILES: &[(&str, &str)] = carried![
+/// The path and contents of each embedded file.
+const FILES: &[(&str, &str)] = embed_files![
     "images/adopt-kernel.sh",
     "images/build-guest.sh",
     "images/host-tools.sh",
@@ -41,22 +42,24 @@ const FILES: &[(&str, &str)] = carried![
     "qemu/launch.sh",
 ];
 
-pub struct Recipe {
+/// The embedded files, unpacked into the cache directory.
+pub struct BuildScripts {
     pub cache: PathBuf,
-    folder: PathBuf,
+    directory: PathBuf,
 }
 
-impl Recipe {
-    /// Each version has a folder of its own, so that two can run at once.
+impl BuildScripts {
+    /// Writes the files to a directory that is named after their checksum, so that two versions of sassd can run at
+    /// once.
     pub fn unpack(cache: &Path) -> Result<Self> {
-        let all: String = FILES.iter().flat_map(|&(path, text)| [path, text]).collect();
-        let folder = cache.join(format!("recipes/{:08x}", crc(all.as_bytes())));
+        let contents: String = FILES.iter().flat_map(|&(path, text)| [path, text]).collect();
+        let directory = cache.join(format!("recipes/{:08x}", crc(contents.as_bytes())));
         for (path, text) in FILES
             .iter()
-            .map(|(path, text)| (folder.join(path), text))
+            .map(|(path, text)| (directory.join(path), text))
             .filter(|(path, _)| !path.exists())
         {
-            let parent = path.parent().unwrap_or(&folder);
+            let parent = path.parent().unwrap_or(&directory);
             let mut file = std::fs::create_dir_all(parent)
                 .and_then(|()| tempfile::NamedTempFile::new_in(parent))
                 .at(parent)?;
@@ -67,25 +70,26 @@ impl Recipe {
                 .at(&path)?;
             file.persist(&path).at(&path)?;
         }
-        Ok(Self { cache: cache.into(), folder })
+        Ok(Self { cache: cache.into(), directory })
     }
 
     pub fn path(&self, script: &str) -> PathBuf {
-        self.folder.join(script)
+        self.directory.join(script)
     }
 
-    /// What tells the scripts where the cache is.
-    pub fn variable(&self) -> (&str, &Path) {
+    /// The environment variable that gives the scripts the cache directory.
+    pub fn cache_env_var(&self) -> (&str, &Path) {
         ("SASSD_BUILD", &self.cache)
     }
 
-    /// Runs a script that says for itself what has gone wrong. Standard output is kept for the guest.
+    /// Runs a script. If it fails, the error is only "cannot `purpose`", because the script prints the details
+    /// itself. The script's stdout goes to stderr, because sassd's stdout is reserved for the guest's output.
     pub fn run<T: AsRef<OsStr>>(&self, script: &str, arguments: &[T], purpose: &str) -> Result<()> {
         let path = self.path(script);
         let mut command = Command::new(&path);
         command
             .args(arguments)
-            .envs([self.variable()])
+            .envs([self.cache_env_var()])
             .stdin(Stdio::null())
             .stdout(std::io::stderr());
         if !command.status().at(&path)?.success() {
@@ -100,7 +104,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_file_of_the_guest_is_carried() {
+    fn every_file_of_the_guest_is_embedded() {
         let root = env!("CARGO_MANIFEST_DIR");
         let found = Command::new("find")
             .current_dir(root)
