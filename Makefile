@@ -1,9 +1,12 @@
-# What `make run` passes to `sassd vm`, whose --help explains them. The tests take KERNEL too, if it is a package.
+# Builds, tests and installs sassd. CONTRIBUTING.md describes the targets.
+
+# The variables that `make run` accepts, and the option of `sassd vm` that each sets; see `sassd vm --help`.
+# The tests accept KERNEL too, if it names a package.
 VM_OPTIONS := SHARE=--share SCRIPT=--script TIMEOUT=--timeout KERNEL=--kernel APPEND=--append PACKAGES=--packages \
 	CREATE=--create SERVE=--serve
-# Where `make run` puts its sockets, for `sassd ctl --dir`.
+# The directory for the sockets of `make run`. Pass it to `sassd ctl --dir`.
 SHELF ?= images/build/shelf
-# How long `make soak`, and each target of `make fuzz`, runs.
+# How many seconds `make soak`, and each target of `make fuzz`, runs.
 DURATION ?= 600
 
 # Where `make install` puts the program.
@@ -14,10 +17,10 @@ GUEST := images/build/$(or $(KERNEL),default)
 QEMU10 := images/build/qemu10/bin/qemu-system-x86_64
 SCRIPTS := .ci/run $(wildcard images/*.sh qemu/*.sh tests/guest/*.sh examples/*.sh images/overlay/usr/local/*bin/* images/overlay/etc/*.d/*)
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
-# make's own limit on jobs is not meant for cargo.
+# Clear MAKEFLAGS, so that make's job limit does not apply to cargo.
 CARGO := MAKEFLAGS= cargo
 SASSD := $(TARGET)/release/sassd
-HELPERS := $(TARGET)/tools/bin
+TOOLS_BIN := $(TARGET)/tools/bin
 TGT := $(TARGET)/tools/tgt
 FUZZERS := $(addprefix fuzz-,commands framing image control iscsi profile dump)
 
@@ -25,15 +28,16 @@ export SASSD_GUEST := $(abspath $(GUEST))
 
 .PHONY: run install test check check-library check-program lint bench soak fuzz $(FUZZERS) guest guests tools sassd
 
-# They go through the environment, so that neither make nor the shell changes a letter of them.
-define pass
+# Turns one VARIABLE and --option of VM_OPTIONS into an argument of `sassd vm`. The value is passed through the
+# environment, so that neither make nor the shell expands it.
+define pass_vm_option
 ifneq ($$(origin $1),undefined)
 run: export VM_$1 := $$(value $1)
 VM_ARGUMENTS += $$(if $$(value $1)$(filter CREATE,$1),$2="$$$$VM_$1")
 unexport $1
 endif
 endef
-$(foreach option,$(VM_OPTIONS),$(eval $(call pass,$(word 1,$(subst =, ,$(option))),$(word 2,$(subst =, ,$(option))))))
+$(foreach option,$(VM_OPTIONS),$(eval $(call pass_vm_option,$(word 1,$(subst =, ,$(option))),$(word 2,$(subst =, ,$(option))))))
 
 run: sassd
 	@$(SASSD) vm --cache images/build --dir '$(SHELF)' $(VM_ARGUMENTS)
@@ -42,7 +46,7 @@ install:
 	$(CARGO) build --locked --release
 	DESTDIR='$(DESTDIR)' qemu/install.sh $(SASSD) '$(PREFIX)' '$(SYSCONFDIR)'
 
-# The guests are built while the rest is checked.
+# Runs all checks and tests. The guests are built in parallel with `make check`.
 test: tools
 	$(MAKE) --no-print-directory --jobs=2 check guests
 	$(CARGO) test --locked --test guest
@@ -67,7 +71,7 @@ lint: tools
 	shellcheck --external-sources $(SCRIPTS)
 	shellcheck --shell=bash images/overlay/root/.bash_profile
 
-bench: $(HELPERS)/vhost-device-scsi $(TGT)
+bench: $(TOOLS_BIN)/vhost-device-scsi $(TGT)
 	PEER=$< TGT=$(TGT) $(CARGO) bench --locked --all-features --bench speed
 
 soak:
@@ -75,7 +79,7 @@ soak:
 
 fuzz: $(FUZZERS)
 
-$(FUZZERS): fuzz-%: $(HELPERS)/cargo-fuzz
+$(FUZZERS): fuzz-%: $(TOOLS_BIN)/cargo-fuzz
 	mkdir -p $(addprefix fuzz/corpus/,control profile dump)
 	cp src/profile/built_in/*.toml fuzz/corpus/profile
 	cp tests/fixtures/*.txt fuzz/corpus/dump
@@ -94,11 +98,11 @@ sassd:
 	@images/host-tools.sh
 	@$(CARGO) build --locked --release
 
-# Installing it would start a target that listens to the whole network.
+# tgt is unpacked and not installed, because installing it would start an iSCSI target that listens on all addresses.
 $(TGT):
 	images/unpack.sh $@ tgt
 
-$(HELPERS)/%:
+$(TOOLS_BIN)/%:
 	$(CARGO) install $* --locked --root $(TARGET)/tools
 
 $(GUEST)/stamp: guest ;

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Pulls a cable of the scratch drive while fio writes to it, and lets fio verify all that it wrote.
+# Takes port A of the scratch drive down while fio writes to the drive. fio then verifies all the data that it wrote.
 set -eu
 writes() { ctl --drive 1 status | awk '$1 == "moved" { print $(NF - 1) }'; }
 

@@ -1,4 +1,4 @@
-//! Two hosts share a drive: one reserves it, and a fault then fails the holder's read.
+//! Two initiators share a drive. The first reserves the drive, and an injected fault then fails one of its reads.
 
 use sassd::{
     Class, Command, CreateOptions, Drive, Effect, Fault, Nexus, OpenOptions, Outcome, Port, Status,
@@ -9,23 +9,23 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let image = directory.path().join("drive.sassd");
     Drive::create(&image, &CreateOptions::default())?;
     let drive = Drive::open(&image, &OpenOptions::default())?;
-    let left = Nexus::new(0, Port::A).ok_or("no such host")?;
-    let right = Nexus::new(1, Port::B).ok_or("no such host")?;
+    let first = Nexus::new(0, Port::A).ok_or("no such host")?;
+    let second = Nexus::new(1, Port::B).ok_or("no such host")?;
 
-    // Each nexus first hears that the power has come on.
-    for nexus in [left, right] {
+    // The first command on each nexus reports the power-on unit attention.
+    for nexus in [first, second] {
         let test_unit_ready = drive.execute(nexus, Command::new(&[0x00]));
         assert_eq!(test_unit_ready.sense_code(), Some((0x6, 0x29, 0x01)));
     }
 
     let read = || Command::new(&[0x28, 0, 0, 0, 0, 0, 0, 0, 1, 0]).data_in(512);
-    assert!(drive.execute(left, Command::new(&[0x16])).is_good()); // RESERVE (6)
-    assert_eq!(drive.execute(right, read()).outcome, Outcome::Status(Status::ReservationConflict));
+    assert!(drive.execute(first, Command::new(&[0x16])).is_good()); // RESERVE (6)
+    assert_eq!(drive.execute(second, read()).outcome, Outcome::Status(Status::ReservationConflict));
 
     let mut fault = Fault::new(Effect::Sense { key: 0x3, asc: 0x11, ascq: 0x00 });
     (fault.class, fault.count) = (Some(Class::Read), Some(1));
     drive.add_fault(fault)?;
-    assert_eq!(drive.execute(left, read()).sense_code(), Some((0x3, 0x11, 0x00)));
-    assert_eq!(drive.execute(left, read()).data, [0; 512]);
+    assert_eq!(drive.execute(first, read()).sense_code(), Some((0x3, 0x11, 0x00)));
+    assert_eq!(drive.execute(first, read()).data, [0; 512]);
     Ok(drive.close()?)
 }

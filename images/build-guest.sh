@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# Builds the guest into DIR, unless it is there already: vmlinuz, initrd, modules, root.ext4, and disk.raw,
-# which both firmwares boot.
+# Builds the guest in DIR, unless DIR is up to date. The results are vmlinuz, initrd, modules, root.ext4 and disk.raw.
+# disk.raw boots under both SeaBIOS and UEFI.
 # Usage: build-guest.sh DIR [KERNEL_PACKAGE [PACKAGE...]]
 set -euo pipefail
-recipe=$(cd "$(dirname "$0")" && pwd)
+here=$(cd "$(dirname "$0")" && pwd)
 # shellcheck source=images/step.sh
-source "$recipe/step.sh"
+source "$here/step.sh"
 out=$(realpath -m "$1")
 
 packages=(
@@ -14,7 +14,7 @@ packages=(
     open-iscsi python3 python3-pexpect python3-pycurl lvm2 nano less "${@:3}"
 )
 
-# The distribution's own entries among the machine's apt sources, without third parties.
+# Prints the host machine's Debian or Ubuntu apt sources, without third-party repositories.
 distribution_sources() {
     local origin
     for origin in Debian Ubuntu; do
@@ -39,13 +39,13 @@ build_root() {
         if grep -q '^ID=ubuntu' /etc/os-release; then
             kernel='linux-image-generic'
         elif apt-cache show linux-image-6.12-amd64 &>/dev/null; then
-            # Debian 12's usual kernel is too old for duration limits and atomic writes.
+            # Debian 12's default kernel is too old for command duration limits and atomic writes.
             kernel='linux-image-6.12-amd64'
         else
             kernel='linux-image-amd64'
         fi
     fi
-    tar -C "$recipe/overlay" --owner=0 --group=0 -cf "$work/overlay.tar" .
+    tar -C "$here/overlay" --owner=0 --group=0 -cf "$work/overlay.tar" .
     # shellcheck disable=SC2016 # mmdebstrap gives its hooks the root as $1
     mmdebstrap --variant=essential --include="${packages[*]}" \
         --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
@@ -84,7 +84,8 @@ build_disk() {
 mkdir -p "$out"
 exec {lock}>"$out/lock"
 flock "$lock"
-stamp=$(cd "$recipe" && find build-guest.sh overlay -type f | LC_ALL=C sort | xargs cat | sha256sum)" ${2:-} ${*:3}"
+# The stamp identifies the inputs of the build: this script, the overlay and the package names.
+stamp=$(cd "$here" && find build-guest.sh overlay -type f | LC_ALL=C sort | xargs cat | sha256sum)" ${2:-} ${*:3}"
 [[ ! -e $out/stamp || $(<"$out/stamp") != "$stamp" ]] || exit 0
 require_apt
 for package in "${@:2}"; do
@@ -96,7 +97,7 @@ done
 work=$(mktemp -d "$out/work.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 step 'Building the guest, which takes a few minutes once' build_root "${2:-}"
-# In MiB, with room for the user's own files.
+# The size of the root file system in MiB, with at least 1 GiB to spare for the user's files.
 root_size=$(((($(stat -c %s "$work/root.tar") >> 30) + 2) << 10))
 step 'Making its file system' build_file_system
 build_efi_partition

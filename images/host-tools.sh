@@ -1,30 +1,30 @@
 #!/usr/bin/env bash
-# Installs what a guest needs on the host, or says what is missing.
-# Usage: host-tools.sh [tests], which adds what the tests and the linters need.
+# Installs the tools that the host machine needs to build and run the guest. Without apt, lists the missing tools.
+# Usage: host-tools.sh [tests]. With "tests", also installs the tools for the tests and the linters.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 # shellcheck source=images/step.sh
 source "$here/step.sh"
 tools=$build/tools
 
-# A command or a file, and the Debian package that has it.
-needs=(
+# Each entry is a command or a file, a colon, and the Debian package that provides it.
+requirements=(
     cc:gcc /usr/include/stdio.h:libc6-dev mmdebstrap:mmdebstrap newuidmap:uidmap mount:mount fakeroot:fakeroot
     mke2fs:e2fsprogs sfdisk:fdisk mkfs.vfat:dosfstools mcopy:mtools depmod:kmod cpio:cpio xz:xz-utils zstd:zstd
     /usr/share/keyrings/debian-archive-keyring.gpg:debian-archive-keyring
 )
-[[ ${1:-} != tests ]] || needs+=(
+[[ ${1:-} != tests ]] || requirements+=(
     shellcheck:shellcheck strace:strace fsfreeze:util-linux xmllint:libxml2-utils strip:binutils
     virt-xml-validate:libvirt-clients /usr/share/ovmf/OVMF.fd:ovmf qemu-img:qemu-utils bzip2:bzip2 lz4:lz4 zip:zip
     iscsi-test-cu:libiscsi-bin /usr/include/libelf.h:libelf-dev
 )
-has() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
+is_present() { [[ -e $1 ]] || command -v "$1" >/dev/null; }
 install() {
     as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install --yes --no-remove --no-install-recommends "$@"
 }
 
-# Where installing QEMU would remove one of the user's packages, it runs from the build folder.
+# Unpacks QEMU into the build directory. This is used if installing QEMU would remove one of the user's packages.
 unpack_qemu() {
     "$here/unpack.sh" "$tools/root" qemu-system-x86
     mkdir -p "$tools/bin"
@@ -39,11 +39,11 @@ WRAPPER
 }
 
 missing=()
-for need in "${needs[@]}"; do has "${need%:*}" || missing+=("${need#*:}"); done
-if ((${#missing[@]} == 0)) && has qemu-system-x86_64; then exit 0; fi
+for entry in "${requirements[@]}"; do is_present "${entry%:*}" || missing+=("${entry#*:}"); done
+if ((${#missing[@]} == 0)) && is_present qemu-system-x86_64; then exit 0; fi
 
-if ! has apt-get; then
-    has qemu-system-x86_64 || missing+=(qemu-system-x86)
+if ! is_present apt-get; then
+    is_present qemu-system-x86_64 || missing+=(qemu-system-x86)
     echo "This machine lacks the tools of these Debian packages: ${missing[*]}" >&2
     require_apt
 fi
@@ -51,7 +51,7 @@ echo "Some packages are missing, so apt installs them as root." >&2
 as_root true
 step 'Updating the package lists' update_package_lists
 ((${#missing[@]} == 0)) || step "Installing ${missing[*]}" install "${missing[@]}"
-if has qemu-system-x86_64; then
+if is_present qemu-system-x86_64; then
     exit 0
 elif apt-get install --simulate --no-remove --no-install-recommends qemu-system-x86 &>/dev/null; then
     step 'Installing QEMU' install qemu-system-x86

@@ -1,25 +1,25 @@
 # shellcheck shell=bash
-# Sourced by the scripts beside it.
+# Variables and functions that the other scripts in this directory source.
 
-# Where the guests, and the tools that are unpacked and not installed, are kept.
+# The directory for the built guests, and for the tools that are unpacked instead of installed.
 build=$(realpath -m "${SASSD_BUILD:-$(dirname "${BASH_SOURCE[0]}")/build}")
 PATH=$PATH:$build/tools/bin:/usr/sbin:/sbin
 
-# Says what a long command is for, and prints a dot every few seconds. Its output shows only if it fails.
-# Usage: step WORDS COMMAND...
+# Runs a slow command. Prints the description, then a dot every two seconds, and the output only if the command fails.
+# Usage: step DESCRIPTION COMMAND...
 step() {
-    local words=$1 log status ticker start=$SECONDS
+    local description=$1 log status progress_pid start=$SECONDS
     shift
     log=$(mktemp)
-    printf '%s ' "$words" >&2
+    printf '%s ' "$description" >&2
     while sleep 2 2>/dev/null && kill -0 $$ 2>/dev/null; do printf . >&2; done >/dev/null &
-    ticker=$!
-    # As a condition, the command would go on after a failure of its own.
+    progress_pid=$!
+    # Do not test the subshell with `if` or `||`: bash would then ignore `set -e` inside it.
     set +e
     (set -e; "$@") &>"$log"
     status=$?
     set -e
-    kill "$ticker"
+    kill "$progress_pid"
     if ((status == 0)); then echo " $((SECONDS - start)) s" >&2; else echo ' failed:' >&2; tail -n 30 "$log" >&2; fi
     rm "$log"
     return "$status"
@@ -34,5 +34,5 @@ require_apt() {
 
 as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
 
-# A source that cannot be reached need not be one that matters.
+# Ignore errors, because the source that cannot be reached may be one that the guest does not need.
 update_package_lists() { as_root apt-get update || true; }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Unpacks Debian 13's QEMU 10 into DIR, with all its libraries, and changes nothing else on the machine.
-# DIR/bin/qemu-system-x86_64 then starts it.
+# Unpacks Debian 13's QEMU 10 and all its libraries into DIR, and changes nothing else on the host machine.
+# Run it as DIR/bin/qemu-system-x86_64.
 # Usage: unpack-qemu10.sh DIR
 set -euo pipefail
 out=$(realpath -m "$1")
@@ -8,7 +8,7 @@ keyring=/usr/share/keyrings/debian-archive-keyring.gpg
 
 # shellcheck disable=SC2016 # apt expands this, not the shell
 mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Created-By: Packages' 'Label: Debian' | sed -n 1p)
-# Where the machine's own sources are not Debian's, this has the name of Debian's usual mirror.
+# If the host machine has no Debian source, take the default Debian mirror from the output of mmdebstrap.
 [[ $mirror ]] || mirror=$(mmdebstrap --dry-run --verbose --variant=extract trixie 2>&1 | grep -om1 'http[^ ]*/debian' || true)
 if [[ -z $mirror || ! -e $keyring ]]; then
     echo "QEMU 10 comes from a Debian mirror, which needs apt and the package debian-archive-keyring." >&2
@@ -18,7 +18,7 @@ fi
 rm -rf "$out"
 mkdir -p "$out"/{bin,root,apt/lists/partial,apt/archives/partial}
 echo "deb [arch=amd64 signed-by=$keyring] $mirror trixie main" >"$out/apt/sources.list"
-# With an empty status file, apt takes nothing for installed.
+# With an empty status file, apt assumes that nothing is installed, and so downloads every dependency.
 touch "$out/apt/status"
 apt=(
     apt-get --quiet=2 -o "Dir::Etc::SourceList=$out/apt/sources.list" -o Dir::Etc::SourceParts=/dev/null

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Unpacks a package into DIR, with those that it needs and the machine lacks, and installs nothing.
+# Unpacks a package into DIR, together with any dependencies that are not installed. Installs nothing.
 # Usage: unpack.sh DIR PACKAGE
 set -euo pipefail
 mapfile -t packages < <(apt-get install --simulate --reinstall --no-install-recommends "$2" |

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Boots the guest as boot.sh does, with both ports of a running server attached, so that it can do as it
-# likes with the drives.
+# Boots the guest with boot.sh, and attaches it as initiator HOST to both ports of the server in DIR. The guest's root
+# file system is on another disk, so the guest may overwrite or break the server's drives.
 # Usage: attach.sh DIR HOST [QEMU_ARGUMENT...]
-# SASSD names the program.
+# Environment: SASSD is the sassd program.
 set -euo pipefail
 here=$(dirname "$0")
 ports=$("${SASSD:-sassd}" qemu-args --dir "$1" --host "$2" --t10-pi --qemu "$here/launch.sh")

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Boots the guest from a throwaway disk of its own, with QEMU's user networking. `make guest` builds it.
+# Boots the guest that `make guest` builds, from a virtio disk whose changes are discarded, with user-mode networking.
 # Usage: boot.sh [QEMU_ARGUMENT...]
-# SASSD_GUEST names the guest's directory, and APPEND more kernel arguments.
-# ROOT is a qcow2 overlay of the guest's root.ext4 to use instead, which two QEMUs can hand over.
+# Environment: SASSD_GUEST is the guest's directory. APPEND adds kernel arguments. ROOT is a qcow2 overlay of the
+# guest's root.ext4 to boot from instead; a migration needs this, because both QEMUs must see the same disk.
 set -euo pipefail
 here=$(dirname "$0")
 guest=${SASSD_GUEST:-$here/../images/build/default}

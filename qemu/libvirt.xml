@@ -1,5 +1,6 @@
-<!-- A VM on both ports of the drive that sassd@disk.service serves. The elements after <os> come
-     from sassd qemu-args, with its libvirt option, for QEMU 9.2 or later. It prints those for yours. -->
+<!-- A VM that is attached to both ports of the drive that sassd@disk.service serves. The elements after <os> are the
+     output of sassd qemu-args with its libvirt option, for QEMU 9.2 or later. Run that command to get the elements
+     for your own QEMU and socket directory. -->
 <domain type='kvm'>
   <name>sassd-host0</name>
   <vcpu>2</vcpu>

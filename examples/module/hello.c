@@ -1,4 +1,4 @@
-/* The least that a module can be. */
+/* A minimal kernel module. */
 #include <linux/module.h>
 
 static int __init hello_init(void)

@@ -30,11 +30,7 @@ pub struct NexusSocket {
 impl NexusSocket {
     pub fn new(nexus: Nexus, socket: ListeningSocket, shelf: &Arc<Shelf>) -> Self {
         let history = socket.path.as_deref().map(HistoryFile::beside).unwrap_or_default();
-        Self {
-            socket,
-            owner: Tenancy::new(nexus, shelf.clone(), history),
-            connections: Vec::new(),
-        }
+        Self { socket, owner: Tenancy::new(nexus, shelf.clone(), history), connections: Vec::new() }
     }
 
     pub fn can_accept(&self) -> bool {
