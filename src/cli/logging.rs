@@ -1,4 +1,4 @@
-//! The log on standard error. What a guest can cause is limited, so that it cannot flood it.
+//! Logs to stderr through env_logger, with a rate limit so that a guest or a client cannot flood the log.
 
 use std::io::Write;
 use std::time::{Duration, Instant, SystemTime};
@@ -6,18 +6,19 @@ use std::time::{Duration, Instant, SystemTime};
 use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
 
-/// Connections and guests may cause this many lines in each period.
-const LINES: u32 = 20;
+/// The limit applies to messages at the level `info` or more severe that come from `RATE_LIMITED_TARGETS`.
+const MAX_LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
-const LIMITED_TARGETS: [&str; 4] = ["sassd::virtio", "sassd::server", "virtio_queue", "vhost"];
+/// The modules whose messages a guest or a connection can cause.
+const RATE_LIMITED_TARGETS: [&str; 4] = ["sassd::virtio", "sassd::server", "virtio_queue", "vhost"];
 
-struct Logger {
+struct RateLimitedLogger {
     inner: env_logger::Logger,
-    /// When the period began, and the lines that it has had.
+    /// The start of the current period, and the number of rate-limited messages in it.
     period: Mutex<(Instant, u32)>,
 }
 
-impl Log for Logger {
+impl Log for RateLimitedLogger {
     fn enabled(&self, metadata: &Metadata) -> bool {
         self.inner.enabled(metadata)
     }
@@ -27,14 +28,14 @@ impl Log for Logger {
             return;
         }
         if record.level() <= Level::Info
-            && LIMITED_TARGETS.iter().any(|name| record.target().starts_with(name))
+            && RATE_LIMITED_TARGETS.iter().any(|name| record.target().starts_with(name))
         {
             let (start, lines) = &mut *self.period.lock();
             if start.elapsed() > PERIOD {
                 (*start, *lines) = (Instant::now(), 0);
             }
             *lines = lines.saturating_add(1);
-            if *lines == LINES + 1 {
+            if *lines == MAX_LINES_PER_PERIOD + 1 {
                 let notice =
                     format_args!("too many messages; suppressing them for up to {PERIOD:?}");
                 self.inner.log(
@@ -45,7 +46,7 @@ impl Log for Logger {
                         .build(),
                 );
             }
-            if *lines > LINES {
+            if *lines > MAX_LINES_PER_PERIOD {
                 return;
             }
         }
@@ -57,7 +58,7 @@ impl Log for Logger {
     }
 }
 
-pub fn start() {
+pub fn init() {
     let inner = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn"))
         .format(|to, record| {
             let time =
@@ -67,6 +68,8 @@ pub fn start() {
         })
         .build();
     log::set_max_level(inner.filter());
-    let _ =
-        log::set_boxed_logger(Box::new(Logger { inner, period: Mutex::new((Instant::now(), 0)) }));
+    let _ = log::set_boxed_logger(Box::new(RateLimitedLogger {
+        inner,
+        period: Mutex::new((Instant::now(), 0)),
+    }));
 }

@@ -122,7 +122,7 @@ pub fn main() -> ExitCode {
     let mut own_args = std::env::args_os().skip(1).take_while(|arg| arg != "--");
     let command =
         if own_args.any(|arg| arg == "--print-capabilities") { None } else { Cli::parse().command };
-    logging::start();
+    logging::init();
     // With a handler for SIGXFSZ, a write beyond the file size limit fails with EFBIG instead of killing the
     // process.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
