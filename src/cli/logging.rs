@@ -1,7 +1,6 @@
 //! Logs to stderr through env_logger, with a rate limit so that a guest or a client cannot flood the log.
 
-use std::io::Write;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
@@ -59,14 +58,8 @@ impl Log for RateLimitedLogger {
 }
 
 pub fn init() {
-    let inner = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn"))
-        .format(|to, record| {
-            let time =
-                humantime::format_rfc3339_seconds(SystemTime::now().max(SystemTime::UNIX_EPOCH));
-            let message = record.args().to_string().replace('\n', "\n    ");
-            writeln!(to, "[{time} {:<5} {}] {message}", record.level(), record.target())
-        })
-        .build();
+    let env = env_logger::Env::default().default_filter_or("warn");
+    let inner = env_logger::Builder::from_env(env).build();
     log::set_max_level(inner.filter());
     let _ = log::set_boxed_logger(Box::new(RateLimitedLogger {
         inner,
