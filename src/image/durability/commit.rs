@@ -1,4 +1,5 @@
-//! Changing the metadata so that a crash or a failure at any moment leaves the old or the new.
+//! Changing the image's metadata: appending to the log, committing, and writing the superblock. See "Commit" in
+//! [`super`].
 
 use std::io;
 
@@ -14,27 +15,28 @@ use crate::image::map::block_map::BlockMap;
 use crate::image::map::changes::MapChanges;
 use crate::image::space::allocator::ClusterAllocator;
 
-/// What the drive keeps in an image beside its blocks. The image does not look inside.
+/// The drive's data that a commit stores beside the blocks. The image does not interpret this data.
 #[derive(Default)]
 pub struct Contents<'a> {
-    /// The saved state, or `None` to keep what is there.
+    /// The drive's saved state, or `None` to keep the stored state.
     pub state: Option<Vec<u8>>,
     /// The leaves of the flash model that have changed, in the order of their keys.
     pub flash: Option<Box<dyn Iterator<Item = KeyedLeaf> + 'a>>,
 }
 
+/// The state that the image's metadata lock protects.
 pub struct Metadata {
     pub head: Head,
     /// The current root as of the last commit.
     pub root: Root,
-    /// What is wrong with the current root. Until a revert replaces it, it has no blocks.
+    /// Why the current root could not be loaded, if it is damaged. The block map is then empty until a revert.
     pub damage: Option<String>,
     pub space: ClusterAllocator,
     pub changes: MapChanges,
-    /// The disk may hold the superblock of a change that has failed, so nothing that it leads to may
-    /// be given back.
+    /// Writing a superblock failed, and so did restoring the old superblock. The disk may hold either of them, so
+    /// nothing that either refers to may be freed.
     pub is_superblock_uncertain: bool,
-    /// A cluster whose disk space is kept for the next commit.
+    /// A cluster that an erase has filled in order to reserve disk space for the next commit.
     pub reserved_cluster: Option<u32>,
 }
 
@@ -55,11 +57,12 @@ impl Metadata {
         PieceReader::new(backing, self.space.end())
     }
 
+    /// Fails if the current root is damaged.
     pub fn check_current(&self) -> io::Result<()> {
         self.damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem)))
     }
 
-    /// Logs a change to the map, then makes it.
+    /// Appends `record` to the log, and then applies it to `map`.
     pub fn log_and_apply(
         &mut self,
         backing: &Backing,
@@ -71,7 +74,7 @@ impl Metadata {
         Ok(())
     }
 
-    /// Writes a record, and returns its position.
+    /// Appends `record` to the log without applying it, and returns its position.
     pub fn append_to_log(
         &mut self,
         backing: &Backing,
@@ -97,7 +100,7 @@ impl Metadata {
         Ok(())
     }
 
-    /// Commits the map and `contents`, which empties the log.
+    /// Commits the changes to `map`, and `contents`. This empties the log.
     pub fn checkpoint(
         &mut self,
         backing: &Backing,
@@ -107,7 +110,7 @@ impl Metadata {
         self.checkpoint_with(backing, map, contents, |_, _, _| Ok(()))
     }
 
-    /// The same, in one step with whatever `more` does to the new root and superblock.
+    /// Like [`Self::checkpoint`]. `extra_changes` may edit the new root and superblock in the same commit.
     pub fn checkpoint_with(
         &mut self,
         backing: &Backing,
@@ -136,8 +139,8 @@ impl Metadata {
         })
     }
 
-    /// Lets `change` make a new current root and superblock, and switches the image to them. What
-    /// has happened to `map` is in that root, or goes.
+    /// Calls `change` to store a new current root and edit the superblock, and then switches the image to both. The
+    /// log is discarded, so any change to `map` that the new root does not include is lost.
     pub fn commit(
         &mut self,
         backing: &Backing,
@@ -156,12 +159,12 @@ impl Metadata {
         let Transaction { stored, replaced, .. } = transaction;
         next.file_len = self.space.file_len();
         self.switch_root(backing, map, root, next)?;
-        // The commit stands even if this fails; the next sweep gives the space back.
+        // The commit has succeeded even if this fails. The next sweep then frees the space.
         let _ = self.space.replace_pieces(backing, &stored, &replaced);
         Ok(())
     }
 
-    /// Switches to a superblock with another current root, which starts a new log.
+    /// Switches to the superblock `next`, whose current root is `root`, and starts an empty log.
     pub fn switch_root(
         &mut self,
         backing: &Backing,
@@ -175,15 +178,15 @@ impl Metadata {
         self.changes.confirm(map, u64::MAX);
         let log = std::mem::take(&mut self.changes).log;
         if log.position() > 0 && !backing.is_ephemeral() {
-            // Its records are void anyway.
+            // Errors do not matter here, because the new generation has invalidated the old records.
             let _ = backing.punch(LOG_AT, JOURNAL_AT - LOG_AT);
             let _ = self.space.release_clusters(backing, log.clusters().into());
         }
         Ok(())
     }
 
-    /// Puts a superblock on disk. If that fails it puts the old one back, so that what the process
-    /// goes on with is what the next would find.
+    /// Writes and syncs the superblock `next`. On failure, restores the old superblock, so that this process
+    /// continues with the same state that the next process would find.
     pub fn switch_superblock(&mut self, backing: &Backing, next: Superblock) -> io::Result<()> {
         let old = self.head.superblock;
         let mut write_and_sync = |superblock| {
@@ -197,7 +200,8 @@ impl Metadata {
         switched
     }
 
-    /// Writes something in the superblock that is true whenever it reaches the disk.
+    /// Edits the superblock and writes it without a sync. The edit must be correct whenever it reaches the disk, and
+    /// harmless if it never does.
     pub fn write_superblock_unsynced(
         &mut self,
         backing: &Backing,
@@ -211,6 +215,7 @@ impl Metadata {
     }
 }
 
+/// Stores `contents`, and makes `root` refer to the new pieces.
 pub fn store_contents(
     transaction: &mut Transaction,
     root: &mut Root,

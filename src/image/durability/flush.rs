@@ -1,4 +1,4 @@
-//! Putting completed writes on disk.
+//! Flushing writes to the disk, and saving the drive's state. See "Flush" in [`super`].
 
 use std::io;
 
@@ -7,42 +7,42 @@ use super::writeback::Losses;
 use crate::image::handle::Image;
 
 impl Image {
-    /// Whoever means to rely on some writes takes this before the first of them, for [`Image::flush`].
+    /// Sample this before the first of the writes that a later [`Image::flush`] must make durable.
     pub fn losses(&self) -> Losses {
         self.backing.ledger.error_sequence()
     }
 
-    /// Fails if the host has reported lost writes since then.
+    /// Fails if there has been a write-back error after the sample `since`.
     pub fn check_losses(&self, since: Losses) -> io::Result<()> {
         self.backing.ledger.check(since)
     }
 
-    /// Puts every write completed so far on disk. It fails if any after `since` may have been lost,
-    /// whoever's sync heard of that.
+    /// Makes all completed writes durable. Fails if there has been a write-back error after the sample `since`,
+    /// whichever thread's sync received the error.
     pub fn flush(&self, since: Losses) -> io::Result<()> {
         self.repair_lost_writes()?;
         self.confirm()?;
         self.check_losses(since)
     }
 
-    /// Puts `contents` on disk, and all the blocks as they read now.
+    /// Commits `contents` and the block map, which also makes all completed writes durable.
     pub fn save(&self, contents: Contents) -> io::Result<()> {
         self.backing.forget_what_is_cached();
         self.repair_lost_writes()?;
-        // Most of the waiting happens here, where it holds up no allocation.
+        // Most of the waiting happens in this sync, which holds no lock and so delays no allocation.
         self.backing.sync(self.losses())?;
         let map = self.map.read();
         self.metadata.lock().checkpoint(&self.backing, &map, contents)
     }
 
-    /// Syncs the log and all that it names, and then says so in the superblock.
+    /// Syncs the log and the data that the log refers to, and then advances the superblock's confirmed position.
     pub(in crate::image) fn confirm(&self) -> io::Result<()> {
         if self.is_ephemeral() {
             return Ok(());
         }
         let mut metadata = self.metadata.lock();
         let since = self.backing.ledger.check_repaired()?;
-        // On a full disk one copy has to do.
+        // The second copy is optional, so that a flush works on a full disk.
         let _ = metadata.changes.log.write_mirror(&self.backing);
         let (generation, position) =
             (metadata.head.superblock.generation, metadata.changes.log.position());
@@ -50,12 +50,14 @@ impl Image {
         drop(metadata);
         self.backing.sync(since)?;
 
-        // Clearing blocks comes here with the map in hand.
+        // The lock is recursive because clearing and atomic writes call this function while they hold the map's
+        // lock.
         let lock = || (self.map.read_recursive(), self.metadata.lock());
         let (map, mut metadata) = lock();
         if metadata.is_superblock_uncertain || metadata.changes.needs_commit {
             return metadata.checkpoint(&self.backing, &map, Contents::default());
         } else if metadata.head.superblock.generation != generation {
+            // A commit has happened meanwhile, and has made the changes durable.
             return Ok(());
         } else if metadata.head.superblock.confirmed < position {
             let not_truncated = metadata.space.truncations() == truncations;
@@ -65,7 +67,7 @@ impl Image {
                     superblock.file_len.max(if not_truncated { file_len } else { 0 });
             })?;
         }
-        // A tentative slice that is overwritten may match no check, so the note has to be on disk first.
+        // A confirmed slice is overwritten without a new checksum, so the confirmed position must be on disk first.
         let (map, mut metadata) = if metadata.changes.awaits_confirmation(position) {
             drop((metadata, map));
             self.backing.sync(since)?;

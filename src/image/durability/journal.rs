@@ -1,5 +1,5 @@
-//! Keeps atomic writes, and records that are longer than a page, whole when the process is killed: they
-//! are written to the journal first, and opening finishes a write that the journal still holds.
+//! Writes through the journal, so that killing the process cannot tear an atomic write or a block record that is
+//! longer than a page. See "The journal" in [`super`].
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +11,7 @@ use crate::image::handle::Image;
 use crate::scsi::field::size;
 
 impl Image {
-    /// What the journal holds while the records `stored` are written from `lba` on.
+    /// Encodes the journal entry for a write of the records `stored` at `lba`. An ephemeral image needs no entry.
     pub(in crate::image) fn journal_entry(&self, lba: u64, stored: &[u8]) -> Option<Vec<u8>> {
         if self.is_ephemeral() {
             return None;
@@ -22,6 +22,7 @@ impl Image {
         )
     }
 
+    /// Calls `write` while the journal holds `entry`.
     pub(in crate::image) fn with_journal(
         &self,
         entry: Option<Vec<u8>>,
@@ -38,6 +39,7 @@ impl Image {
         if self.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_AT, CLUSTER) }
     }
 
+    /// Repeats the write that the journal holds, if its entry is valid and belongs to the current medium.
     pub(in crate::image) fn replay_journal(&self) -> io::Result<()> {
         let blocks = self.writer(Wait::Allowed)?;
         let format = blocks.format();

@@ -1,4 +1,4 @@
-//! Reading the log back after a crash.
+//! Replaying the log onto the block map when an image is opened. See "Opening and closing" in [`super`].
 
 use std::collections::BTreeSet;
 use std::io;
@@ -16,13 +16,14 @@ pub struct LogReplay<'a> {
     map: &'a BlockMap,
     generation: u64,
     confirmed: u64,
-    /// A power failure can keep a record and lose the growth of the file that came before it.
+    /// Records may refer to clusters below this number. The limit is far beyond the end of the file, because a power
+    /// loss can keep a record and lose the growth of the file that came before the record.
     cluster_limit: u32,
     /// The part of the log that has been read from the file, up to the end of the log's last known cluster.
     buffer: Vec<u8>,
     /// How many bytes of `buffer` have been replayed or skipped.
     consumed: usize,
-    /// The slices whose latest move has no data behind it.
+    /// The slices, as (entry, slice), whose latest `Move` record does not match the data in the file.
     missing: BTreeSet<(usize, u32)>,
     pub changes: MapChanges,
 }
@@ -42,7 +43,7 @@ impl<'a> LogReplay<'a> {
         }
     }
 
-    /// Applies the log up to its first bad record.
+    /// Applies the log up to its first invalid record. Fails if that record comes before the confirmed position.
     pub fn run(&mut self) -> io::Result<()> {
         let generation = self.generation;
         while let Some((record, len)) = Record::parse(self.unread()?, generation) {
@@ -64,7 +65,7 @@ impl<'a> LogReplay<'a> {
         }
     }
 
-    /// Reads the next record from its second copy, if that is whole and the first is not.
+    /// Replaces the next record with its second copy, if only that copy is valid. Returns whether it did so.
     pub fn restore_from_mirror(&mut self) -> io::Result<bool> {
         let (remaining, generation) = (self.changes.log.remaining_range(), self.generation);
         let (mirror_offset, mut copy) = (
@@ -80,7 +81,7 @@ impl<'a> LogReplay<'a> {
         Ok(true)
     }
 
-    /// Passes over a slot, unless the log's clusters have none left.
+    /// Skips one slot. Returns false if the log's clusters have no slot left.
     pub fn skip(&mut self) -> io::Result<bool> {
         let has_slot = !self.unread()?.is_empty();
         if has_slot {
@@ -90,7 +91,7 @@ impl<'a> LogReplay<'a> {
         Ok(has_slot)
     }
 
-    /// The bytes from the next record on.
+    /// The bytes of the log from the next record on.
     pub fn unread(&mut self) -> io::Result<&mut [u8]> {
         if self.consumed >= self.buffer.len() {
             let range = self.changes.log.remaining_range();
@@ -131,7 +132,7 @@ impl<'a> LogReplay<'a> {
                         changes.apply(map, &single_slice, position, !backing.is_ephemeral());
                         self.missing.remove(&(index, slice));
                     } else if map.source_of(index, slice) != source {
-                        // Nothing else may come to lie there while the record stands.
+                        // The cluster must not be reused while the record that refers to it is in the log.
                         changes.begin_entry_change(map, index)(MapLayer {
                             source,
                             slices: 1 << slice,

@@ -1,5 +1,4 @@
-//! After the host has lost writes, making its disk hold what the image reads as. The page cache mostly
-//! has the lost bytes still; where it does not, blocks go back to what they were.
+//! Repairs a write-back error by writing the suspect clusters again. See "Write-back errors" in [`super`].
 
 use std::io;
 
@@ -10,13 +9,14 @@ use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;
 use crate::scsi::field::{is_zero, size};
 
-/// A sync follows this many clusters, so that mending gives up early on a disk that still fails.
+/// The repair syncs after this many clusters, so that it gives up early on a disk that still fails.
 const CLUSTERS_PER_SYNC: usize = 64;
 /// The page cache drops only whole folios, the largest of which are 2 MiB on most machines.
 const CLUSTERS_PER_FOLIO: u32 = 8;
 
 impl Image {
-    /// A failure counts as one more loss.
+    /// Makes the disk hold what the image reads as, if there is an unrepaired write-back error. A failure of the
+    /// repair counts as one more error.
     pub(in crate::image) fn repair_lost_writes(&self) -> io::Result<()> {
         let tracker = &self.backing.ledger;
         if tracker.check_repaired().is_ok() {
@@ -24,12 +24,12 @@ impl Image {
         }
         let errors_on_entry = tracker.error_sequence();
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        // Whoever has waited for another's attempt shares its outcome.
+        // If another thread attempted the repair while this thread waited for the locks, share that result.
         if tracker.check_repaired().is_ok() {
             return Ok(());
         }
         tracker.check(errors_on_entry)?;
-        // It may have dropped pages that it has not written again.
+        // A failed attempt may have dropped pages from the page cache without writing them again.
         self.rewrite_suspect_clusters(&mut map, &mut metadata)
             .inspect_err(|error| tracker.record_error(error))
     }
@@ -40,7 +40,7 @@ impl Image {
         metadata: &mut Metadata,
     ) -> io::Result<()> {
         let (backing, tracker) = (&self.backing, &self.backing.ledger);
-        // These have to be empty, whatever the cache has gone back to.
+        // The journal and the released clusters must be holes, and the error may have undone their punches.
         self.clear_journal()?;
         metadata.space.punch_pending_free(backing)?;
         let (mut suspects, since, len) =
@@ -57,7 +57,7 @@ impl Image {
                 tracker.mark_rewritten(&std::mem::take(&mut written));
             }
         }
-        // The log, too, may have lost pages that the cache no longer has.
+        // The log may also have lost pages that the page cache no longer has.
         metadata.changes.needs_commit |= metadata.changes.log.position() > 0;
         let undone = metadata.changes.undo_lost_moves(backing, map);
         map.mark_shared(|cluster| metadata.space.is_shared(cluster));
@@ -65,8 +65,8 @@ impl Image {
     }
 }
 
-/// Writes clusters of one folio anew. On ext4, a page that has failed on its way into a hole never
-/// fills that hole while it stays in the cache, though its syncs succeed. So it is dropped first.
+/// Writes `clusters`, which lie in one folio, again. On ext4, a page that failed to fill a hole never fills that
+/// hole while the page stays in the cache, although later syncs succeed. So the pages are dropped first.
 fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     let mut contents = Vec::new();
     for start in clusters.iter().copied().map(offset_of) {
@@ -75,12 +75,12 @@ fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     }
     let first = clusters[0] / CLUSTERS_PER_FOLIO * CLUSTERS_PER_FOLIO;
     let folio = offset_of(first)..offset_of(first + CLUSTERS_PER_FOLIO);
-    // Read-ahead may hold a page for a moment, and a folio may be larger after all.
+    // Read-ahead may hold a page for a moment, so try several times. The folio may also be larger than expected.
     if !(0..4).any(|_| backing.uncache(folio.clone()).unwrap_or(false)) {
         backing.uncache_all()?;
     }
     for (start, bad_pages, bytes) in contents {
-        // A page with a bad sector goes on saying so.
+        // A page with a bad sector is left alone, so that reading the page still fails.
         let classify = |(offset, page): (u64, &[u8])| {
             (offset, (!bad_pages.contains(&offset)).then(|| is_zero(page)))
         };

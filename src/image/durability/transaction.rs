@@ -1,5 +1,5 @@
-//! The pieces that one commit writes. They are packed into clusters that were free, so nothing that
-//! the disk's superblock leads to is touched.
+//! Writing the pieces of one commit. The pieces are packed into free clusters, so nothing that the superblock on
+//! disk refers to changes. See "Commit" in [`super`].
 
 use std::collections::BTreeSet;
 use std::io;
@@ -22,12 +22,13 @@ use crate::scsi::field::{low32, size};
 pub struct Transaction<'a> {
     backing: &'a Backing,
     space: &'a mut ClusterAllocator,
-    /// The last has room after the last piece.
+    /// The clusters that this transaction has allocated. The next piece goes into the last cluster, if it fits.
     clusters: Vec<u32>,
-    /// A piece in this cluster or a later one is stored anew even if it has not changed.
+    /// A piece in this cluster or a later cluster is stored again even if it has not changed.
     cluster_limit: u32,
+    /// The pieces that this transaction has written.
     pub stored: Vec<Piece>,
-    /// The pieces of the catalog and the current root that those stand in for.
+    /// The pieces of the catalog and the current root that the stored pieces replace.
     pub replaced: Vec<Piece>,
 }
 
@@ -41,17 +42,18 @@ impl<'a> Transaction<'a> {
         PieceReader::new(self.backing, self.space.end())
     }
 
-    /// Puts the pieces on disk, and with them every write so far.
+    /// Syncs the file, which makes the pieces and all earlier writes durable.
     pub fn sync(&mut self) -> io::Result<()> {
         self.space.sync(self.backing).map(drop)
     }
 
+    /// Releases the clusters that the transaction has allocated.
     pub fn abort(self) {
-        // Otherwise the next sweep has them.
+        // If this fails, the next sweep frees the clusters.
         let _ = self.space.release_clusters(self.backing, self.clusters);
     }
 
-    /// Stores `bytes` in the place of `old`, unless that has them already.
+    /// Stores `bytes` as a piece that replaces `old`. Returns `old` if that piece already has the same bytes.
     fn store(&mut self, bytes: &[u8], old: Piece, height: u8) -> io::Result<Piece> {
         let (len, crc) = (low32(bytes.len() as u64), layout::crc(bytes));
         if (old.len, old.crc, old.height, old.is_mirrored) == (len, crc, height, true)
@@ -81,7 +83,7 @@ impl<'a> Transaction<'a> {
         piece.copies().try_for_each(|at| self.backing.write(at, bytes)).map(|()| piece)
     }
 
-    /// A tree like `old` but for these leaves, which come in the order of their keys.
+    /// Returns a tree that equals `old` except for `leaves`, which must be sorted by key.
     pub fn update(
         &mut self,
         old: Piece,
@@ -99,7 +101,7 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Takes the next leaves, as far as they belong below the node with this first key and height.
+    /// Updates the subtree `old`, whose first key is `first`. Consumes those of `leaves` that belong in the subtree.
     fn update_node(
         &mut self,
         old: Piece,
@@ -133,7 +135,7 @@ impl<'a> Transaction<'a> {
         self.store(&branch_bytes(&children), branch, height)
     }
 
-    /// A tree of just these leaves, which shares with `old` those that are the same.
+    /// Returns a tree that has only `leaves`. The tree shares its unchanged pieces with `old`.
     pub fn replace(
         &mut self,
         old: &Table,
@@ -155,13 +157,14 @@ impl<'a> Transaction<'a> {
         self.update(top, kind, stale.into_iter().map(|key| (key, Vec::new())))
     }
 
+    /// Stores `bytes` as a tree with one leaf for each 4 KiB.
     pub fn store_blob(
         &mut self,
         bytes: &[u8],
         old: &Table,
         kind: MetadataKind,
     ) -> io::Result<Piece> {
-        // No reader would accept it.
+        // Readers reject a longer blob.
         if bytes.len() > MAX_BLOB_LEN {
             return Err(io::Error::other(format!("{kind} is too large to save")));
         }
@@ -177,13 +180,14 @@ impl<'a> Transaction<'a> {
         self.store_blob(&serde_json::to_vec(value)?, &Table::Tree(old), kind)
     }
 
-    /// Gives the `next` superblock a catalog that has no deleted rows.
+    /// Stores `catalog`, and makes the superblock `next` refer to it, with no rows marked as deleted.
     pub fn store_catalog(&mut self, catalog: &Catalog, next: &mut Superblock) -> io::Result<()> {
         next.catalog = self.store_json(catalog, next.catalog, MetadataKind::Catalog)?;
         next.deleted = RowSet::default();
         Ok(())
     }
 
+    /// Stores the whole of `map`, and makes `root` refer to it.
     pub fn store_map(&mut self, map: &BlockMap, root: &mut Root) -> io::Result<()> {
         (root.format, root.pattern) = (map.format, map.pattern.clone());
         root.stamp_every = map.stamp_every;
@@ -203,8 +207,8 @@ impl<'a> Transaction<'a> {
         self.replace(old, MetadataKind::Flash, leaves.map(|leaf| leaf.map(encode_flash_leaf)))
     }
 
-    /// A root made anew from its contents, which shares what it can with `like`. That stays as it
-    /// is, so only a sweep can tell afterwards what is no longer needed.
+    /// Stores a whole new root, and returns it with its top piece. The new root shares unchanged pieces with `base`.
+    /// `base` stays valid, so no piece counts as replaced, and only a sweep can find out what has become unused.
     pub fn rebuild(
         &mut self,
         base: Option<&Root>,
@@ -221,12 +225,12 @@ impl<'a> Transaction<'a> {
         Ok((root, piece))
     }
 
-    /// From now on, no piece stays in cluster `limit` or a later one if the transaction meets it.
+    /// Makes the transaction move each piece that it visits out of cluster `cluster_limit` and all later clusters.
     pub fn set_cluster_limit(&mut self, cluster_limit: u32) {
         self.cluster_limit = cluster_limit;
     }
 
-    /// The same tree, out of the clusters that are being vacated.
+    /// Returns a copy of the tree `top` that has all its pieces below the cluster limit.
     pub fn move_below_limit(&mut self, top: Piece, kind: MetadataKind) -> io::Result<Piece> {
         if top.height == 0 && top.cluster < self.cluster_limit {
             return Ok(top);

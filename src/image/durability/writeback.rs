@@ -1,8 +1,7 @@
-//! Which writes are on the host's disk.
+//! Tracks write-back errors, and the clusters that an error may have affected.
 //!
-//! When Linux cannot write a page back, it marks the page clean and tells one sync. The next sync
-//! succeeds without having written it. So syncs take turns here, each failure is counted for all to
-//! see, and the clusters that it may have hit are remembered until they have been written again.
+//! When Linux cannot write a page back, it marks the page clean and reports the error to one sync. The next sync
+//! succeeds without having written the page. See "Write-back errors" in [`super`].
 
 use std::io;
 use std::ops::Range;
@@ -11,8 +10,8 @@ use parking_lot::Mutex;
 
 use crate::image::bitsets::ClusterSet;
 
-/// How often the host has reported lost writes. Whoever means to rely on some writes takes this
-/// before the first of them, and hands it to the sync.
+/// The number of write-back errors so far, like Linux's `errseq_t`. A caller that needs its writes on disk samples
+/// the value before the first write, and passes the sample to the sync as `since`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Losses(u64);
 
@@ -23,8 +22,10 @@ impl Losses {
     }
 }
 
+/// Runs all syncs of one image file, so that no thread misses an error that another thread's sync received.
 #[derive(Default)]
 pub struct Ledger {
+    /// Held during a sync, so that syncs run one at a time.
     sync_lock: Mutex<()>,
     state: Mutex<WritebackState>,
 }
@@ -36,9 +37,9 @@ struct WritebackState {
     syncs_started: u64,
     syncs_finished: u64,
     error_sequence: Losses,
-    /// The losses whose clusters have all been written again.
+    /// The value of `error_sequence` at the last successful repair.
     repaired: Losses,
-    /// What the host said of the latest.
+    /// The most recent error number.
     errno: Option<i32>,
 }
 
@@ -61,7 +62,8 @@ impl WritebackState {
 }
 
 impl Ledger {
-    /// Hears of a change once it has been made, so that the sync that takes it off comes later.
+    /// Records that `clusters` have changed. Call this after the change, so that the sync that removes the clusters
+    /// from the set also starts after the change.
     #[inline]
     pub fn enter(&self, clusters: Range<u32>) {
         self.state.lock().unsynced.extend(clusters);
@@ -75,19 +77,19 @@ impl Ledger {
         self.state.lock().record_error(error);
     }
 
-    /// Fails if writes have been lost since then.
+    /// Fails if there has been a write-back error after the sample `since`.
     pub fn check(&self, since: Losses) -> io::Result<()> {
         self.state.lock().check(since)
     }
 
-    /// The losses so far, unless some of them have not been mended.
+    /// Returns the current error sequence, or fails if an error has not been repaired yet.
     pub fn check_repaired(&self) -> io::Result<Losses> {
         let state = self.state.lock();
         state.check(state.repaired).map(|()| state.repaired)
     }
 
-    /// Puts on disk what has been written after `since`. Callers that wait for their turn together
-    /// share one call of `sync`.
+    /// Calls `sync`, and fails if there has been any error after the sample `since`. Callers that wait for the lock
+    /// at the same time share one call of `sync`.
     pub fn sync(&self, since: Losses, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let started_before_call = self.state.lock().syncs_started;
         let _guard = self.sync_lock.lock();
@@ -98,7 +100,8 @@ impl Ledger {
             if let Err(error) = parking_lot::MutexGuard::unlocked(&mut state, sync) {
                 state.record_error(&error);
             }
-            // A write that raced the failure may have been entered after it.
+            // The clusters stay suspect until the repair, even if this sync succeeded: a write that raced with the
+            // error may have been recorded after the error.
             if state.error_sequence != state.repaired {
                 state.unsynced.extend(covered.iter());
             }
@@ -107,15 +110,15 @@ impl Ledger {
         state.check(since)
     }
 
-    /// The clusters that a loss may have hit, after `sync` has had a turn. Nothing may be written until
-    /// they are mended.
+    /// Calls `sync` under the lock, and returns the clusters that an error may have affected. The caller must keep
+    /// all other writes away until it has rewritten these clusters.
     pub fn doubtful(&self, sync: impl FnOnce()) -> Vec<u32> {
         let _guard = self.sync_lock.lock();
         sync();
         self.state.lock().unsynced.iter().collect()
     }
 
-    /// Hears that these have been written again, and synced.
+    /// Records that `clusters` have been written again and synced.
     pub fn mark_rewritten(&self, clusters: &[u32]) {
         let mut state = self.state.lock();
         clusters.iter().for_each(|&cluster| state.unsynced.remove(cluster));
