@@ -1,4 +1,4 @@
-//! Sets of clusters, and of their parts.
+//! Bit sets of clusters, and of the pages or slices in a cluster.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -8,12 +8,13 @@ use crate::scsi::field::{is_zero, low32};
 /// A bit for each page, or each slice, of a cluster.
 pub type ClusterMask = u64;
 
+/// A mask in which exactly `bits` are set.
 pub fn mask(bits: Range<u32>) -> ClusterMask {
     let below = |bit| !ClusterMask::MAX.checked_shl(bit).unwrap_or(0);
     below(bits.end) & !below(bits.start)
 }
 
-/// The stretches of bits that are set.
+/// The ranges of consecutive bits that are set, in ascending order.
 pub fn runs(mut remaining: ClusterMask) -> impl Iterator<Item = Range<u32>> {
     std::iter::from_fn(move || {
         let start = Some(remaining.trailing_zeros()).filter(|_| remaining != 0)?;
@@ -23,7 +24,7 @@ pub fn runs(mut remaining: ClusterMask) -> impl Iterator<Item = Range<u32>> {
     })
 }
 
-/// The stretches of `bytes`, in steps of `step`, that are not all zeros.
+/// Splits `bytes` into chunks of `step` bytes, and returns the ranges of consecutive chunks that are not all zeros.
 pub fn nonzero_runs(bytes: &[u8], step: usize) -> Vec<Range<usize>> {
     let mut runs: Vec<Range<usize>> = Vec::new();
     for (index, chunk) in bytes.chunks(step).enumerate().filter(|(_, chunk)| !is_zero(chunk)) {
@@ -36,6 +37,7 @@ pub fn nonzero_runs(bytes: &[u8], step: usize) -> Vec<Range<usize>> {
     runs
 }
 
+/// A set of cluster numbers, with one bit for each.
 #[derive(Clone, Debug, Default)]
 pub struct ClusterSet(Vec<u64>);
 
@@ -44,7 +46,7 @@ impl ClusterSet {
         self.0.get(cluster as usize / 64).is_some_and(|word| word >> (cluster % 64) & 1 != 0)
     }
 
-    /// Adds a cluster, and says whether it is new.
+    /// Adds `cluster`, and returns whether it was not in the set before.
     #[inline]
     pub fn insert(&mut self, cluster: u32) -> bool {
         let (word, bit) = (cluster as usize / 64, 1 << (cluster % 64));
@@ -75,12 +77,13 @@ impl ClusterSet {
     }
 }
 
-/// Pages of the file. Whole clusters, which most are, cost two bits each.
+/// A set of pages of the file. Most clusters are in the set with all their pages, and then take only two bits.
 #[derive(Clone, Debug, Default)]
 pub struct PageSet {
     clusters: ClusterSet,
+    /// The clusters that have all their pages in the set.
     full: ClusterSet,
-    /// The pages of the others.
+    /// The pages of each cluster that is only partly in the set.
     partial: HashMap<u32, ClusterMask>,
 }
 
@@ -107,6 +110,7 @@ impl PageSet {
         }
     }
 
+    /// Adds all pages of `other`.
     pub fn add(&mut self, other: &Self) {
         other.clusters.iter().for_each(|cluster| self.insert(cluster, other.pages(cluster)));
     }

@@ -1,8 +1,8 @@
-//! How blocks lie in a cluster.
+//! The block format of the medium, and the layout of blocks in a cluster.
 //!
-//! A block with its protection information is a *record*. Records are packed in *slices*: pages that
-//! no record straddles or, where a record is longer than a page, one record each. A slice is the
-//! smallest part of the medium that roots share.
+//! A block with its protection information is a *record*. Records are packed into *slices*. A slice is one page, and
+//! no record crosses its end. If a record is longer than a page, a slice is one record instead. A slice is the
+//! smallest part of the medium that two roots can share.
 
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ use crate::image::bitsets::{ClusterMask, mask, runs};
 use crate::scsi::field::{low32, size};
 use crate::scsi::protection::{self, Protection};
 
-/// How the medium is formatted.
+/// The logical block length and the protection type that the medium is formatted with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Format {
@@ -22,7 +22,8 @@ pub struct Format {
 }
 
 impl Format {
-    /// Those that disks are known to have. None is a power of two once it has protection information.
+    /// The block lengths that real disks are known to have. With protection information added, none of these lengths
+    /// is a power of two.
     pub const BLOCK_LENGTHS: [u16; 12] =
         [512, 520, 524, 528, 1024, 2048, 4096, 4104, 4112, 4160, 4192, 4224];
     pub const MAX_RECORD_LEN: usize = 4224 + protection::LEN;
@@ -43,17 +44,18 @@ impl Format {
         self.block_len() + if self.is_protected() { protection::LEN } else { 0 }
     }
 
-    /// How many whole blocks fit `capacity` bytes.
+    /// How many whole blocks fit in `capacity` bytes.
     pub fn blocks_in(self, capacity: u64) -> u64 {
         capacity / u64::from(self.block_length)
     }
 
-    /// How many clusters those blocks would fill.
+    /// How many clusters the blocks of `capacity` bytes would fill. This is the number of entries in the block map.
     pub fn clusters_in(self, capacity: u64) -> usize {
         size(self.blocks_in(capacity).div_ceil(self.records_per_cluster()))
     }
 
-    /// Whether the file holds just what the host sends, block after block.
+    /// Whether a cluster holds exactly the bytes that the initiator sends, with no protection information or
+    /// padding.
     pub fn is_plain(self) -> bool {
         self.record_len().is_power_of_two()
     }
@@ -83,7 +85,7 @@ impl Format {
         mask(0..self.slices_per_cluster())
     }
 
-    /// Where record number `index` of a cluster starts.
+    /// The offset in a cluster of record number `index`.
     pub fn record_at(self, index: u64) -> usize {
         if self.is_plain() {
             return size(index) * self.record_len();
@@ -92,7 +94,7 @@ impl Format {
         size(index / per_slice) * self.slice_len() + size(index % per_slice) * self.record_len()
     }
 
-    /// The bytes of a cluster that these slices take.
+    /// The byte range that `slices` occupy in a cluster.
     pub fn bytes_of(self, slices: Range<u32>) -> Range<usize> {
         slices.start as usize * self.slice_len()..slices.end as usize * self.slice_len()
     }
@@ -108,8 +110,8 @@ impl Format {
         runs(slices).fold(0, |mask_so_far, run| mask_so_far | pages(self.bytes_of(run)))
     }
 
-    /// Turns a record into its stored form or back. Protection information is stored inverted, so
-    /// that a hole reads as the FFh bytes that formatting leaves (SSD400S.B §16.4.1).
+    /// Converts a record to or from its stored form. Protection information is stored inverted, so that a hole reads
+    /// as the FFh bytes that formatting leaves (SSD400S.B §16.4.1).
     pub fn invert_protection(self, record: &mut [u8]) {
         record[self.block_len()..].iter_mut().for_each(|byte| *byte = !*byte);
     }

@@ -1,4 +1,4 @@
-//! The list of an image's snapshots.
+//! The *catalog*: the list of an image's snapshots, which is stored as JSON.
 
 use std::io;
 
@@ -11,7 +11,7 @@ use super::piece::{MetadataKind, Piece, PieceReader};
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Catalog {
-    /// Where version 1 names the current root.
+    /// The current root, in version 1 only. Version 2 has this field in the superblock.
     #[serde(default, skip_serializing)]
     pub current: Piece,
     pub snapshots: Vec<Snapshot>,
@@ -21,10 +21,11 @@ pub struct Catalog {
 #[serde(deny_unknown_fields)]
 pub struct Snapshot {
     pub name: String,
-    /// Seconds since 1970.
+    /// The time of creation, in seconds since 1970.
     pub created: u64,
+    /// The top piece of the snapshot's root.
     pub root: Piece,
-    /// Its place in the catalog on disk, which may still list deleted ones.
+    /// The snapshot's index in the catalog on disk, which may still list deleted snapshots.
     #[serde(skip)]
     pub row: usize,
 }
@@ -35,7 +36,7 @@ impl Catalog {
         Self { current: Piece::default(), snapshots }
     }
 
-    /// The superblock's catalog, without the snapshots that it has deleted.
+    /// Reads the catalog that `superblock` refers to, without the snapshots that `superblock` marks as deleted.
     pub fn read(reader: PieceReader, superblock: &Superblock) -> io::Result<Self> {
         if superblock.catalog.is_empty() {
             return Ok(Self::default());
@@ -43,7 +44,7 @@ impl Catalog {
         reader.json::<Self>(superblock.catalog, MetadataKind::Catalog)?.without_deleted(superblock)
     }
 
-    /// Checks a catalog that has just been parsed, and drops the rows that `superblock` has deleted.
+    /// Validates a catalog that has just been parsed, and removes the rows that `superblock` marks as deleted.
     pub fn without_deleted(self, superblock: &Superblock) -> io::Result<Self> {
         let Self { current, snapshots } = self;
         if snapshots.len() > MAX_SNAPSHOTS {
@@ -55,6 +56,7 @@ impl Catalog {
     }
 }
 
+/// Adds the name of a snapshot to the message of `error`.
 pub fn with_snapshot_name(name: &str, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("in snapshot {name:?}, {error}"))
 }

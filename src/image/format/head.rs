@@ -1,5 +1,4 @@
-//! The first two pages of the file. Each has the header, and the superblock whose rewriting commits
-//! a change.
+//! The *head*: the first two pages of the file. Each page has one copy of the header and one copy of the superblock.
 
 use std::io;
 
@@ -12,7 +11,7 @@ use super::piece::{Piece, PieceRef};
 use crate::image::file::backing::Backing;
 use crate::scsi::field::{low32, size};
 
-/// Version 1 has only the first of each.
+/// The file offsets of the two copies. Version 1 has only the first header and the first superblock.
 pub const HEADERS_AT: [usize; 2] = [0, 4096 + SECTOR];
 pub const SUPERBLOCKS_AT: [usize; 2] = [4096, SECTOR];
 
@@ -56,36 +55,43 @@ const _: () =
 const FLAG_OPEN: u8 = 0x01;
 const FLAG_NEEDS_FULL_SWEEP: u8 = 0x02;
 
+/// The contents of the header and the superblock.
 #[derive(Clone, Copy, Debug)]
 pub struct Head {
     pub version: u64,
-    /// The bytes of user data that the medium holds.
+    /// The size of the medium, in bytes of user data.
     pub capacity: u64,
     pub superblock: Superblock,
 }
 
-/// Deleting a snapshot and reverting to one change nothing else, so that they need no free space.
+/// The entry point to all metadata. Rewriting the superblock commits a change.
+///
+/// Deleting a snapshot and reverting to a snapshot change only the superblock, so they need no free space.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Superblock {
-    /// Counts the logs. Records of another generation are void.
+    /// Increases each time the log is emptied. Log records of another generation are invalid.
     pub generation: u64,
     /// The file is at least this long.
     pub file_len: u64,
-    /// The log is on disk up to here, with the data that it names. A bad record there is damage.
+    /// The log is on disk up to this position, and so is the data that it refers to. An invalid record before this
+    /// position is damage.
     pub confirmed: u64,
+    /// The top piece of the catalog.
     pub catalog: Piece,
-    /// The root that the log starts from. Version 1 names it in the catalog.
+    /// The top piece of the current root, to which the log applies. Version 1 has this field in the catalog instead.
     pub current: Piece,
-    /// Counts the writes of the superblock, and so tells the newer copy.
+    /// Increases with each write of the superblock, and so identifies the newer copy.
     pub sequence: u64,
-    /// A process has the image open, or did not close it with all its writes on disk.
+    /// A process has the image open, or did not close the image with all its writes on disk.
     pub is_open: bool,
-    /// A root has gone, and its space may not all have been given back.
+    /// A root has been removed, and some of its pages may not have been punched out of the file yet.
     pub needs_full_sweep: bool,
-    /// Counts reverts and formats. A journal of another medium is void.
+    /// Increases with each revert and each erase. A journal entry with another medium number is invalid.
     pub medium_number: u16,
-    /// Unless 0, a repair has found the file cut to this length, and may have made it longer since.
+    /// If not 0, an unfinished repair found the file truncated to this length. The repair may have extended the file
+    /// since.
     pub truncated_len: u64,
+    /// The rows of the catalog whose snapshots have been deleted.
     pub deleted: RowSet,
 }
 
@@ -166,8 +172,10 @@ impl Head {
         sector
     }
 
-    /// Writes whole pages, which also replaces a bad sector. It tries the second whatever becomes of
-    /// the first, so that the same call can undo it.
+    /// Writes both copies with the next sequence number, without a sync.
+    ///
+    /// Writing whole pages also replaces a bad sector. The second page is written even if the first page fails, so
+    /// that a caller can use this function to undo a write that partly failed.
     pub fn write(&mut self, backing: &Backing) -> io::Result<()> {
         if backing.is_ephemeral() {
             return Ok(());
@@ -186,11 +194,11 @@ impl Head {
     }
 }
 
-/// The head as the file has it.
+/// The raw bytes of the first two pages.
 pub struct HeadPages([u8; 2 * 4096]);
 
 impl HeadPages {
-    /// A page that cannot be read counts as zeros, unless neither can.
+    /// A page that cannot be read is left as zeros. Fails only if neither page can be read.
     pub fn read(backing: &Backing) -> io::Result<Self> {
         let mut pages = Self([0; _]);
         let (first, second) = pages.0.split_at_mut(size(PAGE));
@@ -210,7 +218,7 @@ impl HeadPages {
         self.0.starts_with(MAGIC)
     }
 
-    /// The version and the capacity, or what is wrong with the file.
+    /// Returns the version and the capacity, or a description of the problem that can follow the file's name.
     pub fn header(&self) -> Result<(u64, u64), String> {
         let [first, second] = HEADERS_AT.map(|offset| self.sector(offset));
         let sector = if is_sealed(second) && !is_sealed(first) { second } else { first };
@@ -229,7 +237,8 @@ impl HeadPages {
         }
     }
 
-    /// The newest that is whole. Version 1 leaves alone a second copy that an upgrade has written.
+    /// The valid copy with the highest sequence number. In a version 1 image the second copy is ignored: an
+    /// unfinished upgrade may have written it, and version 1 programs do not update it.
     pub fn superblock(&self, version: u64) -> Option<Superblock> {
         let copies = SUPERBLOCKS_AT[..size(version).clamp(1, 2)].iter();
         let valid = copies.filter_map(|&offset| Superblock::parse(self.sector(offset)));
@@ -241,7 +250,7 @@ impl HeadPages {
         Some(Head { version, capacity, superblock: self.superblock(version)? })
     }
 
-    /// What is wrong with a copy that the other has stood in for.
+    /// Describes the first copy of the header or the superblock that fails its checksum, if any does.
     pub fn damage(&self, version: u64) -> Option<String> {
         let invalid_copy = |offsets: [usize; 2]| {
             let sectors = offsets.into_iter().take(size(version)).map(|offset| self.sector(offset));

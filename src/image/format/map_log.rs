@@ -1,8 +1,8 @@
-//! The log of changes to the map since the last commit, as it lies in the file.
+//! The *log*: the changes to the block map since the last commit, as they are stored in the file.
 //!
-//! Positions count slots of 16 bytes. The log starts in clusters of its own, and goes on in clusters
-//! that it names itself. It uses the first half of each of these stretches, and a flush repeats that
-//! in the second.
+//! A position in the log counts slots of 16 bytes. The log starts in a fixed area of the file, and continues in
+//! clusters that `Link` records name. Records go into the first half of the fixed area and of each linked cluster. A
+//! flush mirrors the records into the second half.
 
 use std::io;
 use std::ops::Range;
@@ -17,9 +17,10 @@ use crate::scsi::field::{low32, size};
 pub const SLOT: usize = 16;
 const FIXED_SLOTS: u64 = (JOURNAL_AT - LOG_AT) / SLOT as u64;
 const CLUSTER_SLOTS: u64 = CLUSTER / SLOT as u64;
-/// This is room for two million small writes, all of which opening after a crash may have to read.
+/// The limit on linked clusters. They have room for two million small writes, all of which opening may have to read
+/// after a crash.
 const MAX_CLUSTERS: usize = 508;
-/// A record's first slot, and the checks of 64 slices.
+/// One slot for the header, and 16 slots for the checksums of 64 slices.
 pub const MAX_RECORD_SLOTS: u64 = 17;
 
 /// The first slot of a log record (docs/image-format.md, "The log").
@@ -63,12 +64,12 @@ impl LogRecordHeader {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
-    /// Whole entries get this source.
+    /// Gives whole entries of the block map this source.
     Fill { entries: Range<usize>, source: u32 },
-    /// Slices of an entry get this source. For a cluster, each has the checksum of its bytes there,
-    /// and until the log is confirmed it moves only if it matches.
+    /// Gives some slices of entry `index` this source. If the source is a cluster, the record has the checksum of
+    /// each slice. Until the record is confirmed, replay moves a slice only if the slice matches its checksum.
     Move { index: usize, slices: Range<u32>, source: u32, checks: Vec<u32> },
-    /// The log goes on in this cluster.
+    /// The log continues in this cluster.
     Link(u32),
 }
 
@@ -97,7 +98,7 @@ impl Record {
         bytes
     }
 
-    /// The record at the start of `bytes`, and its length.
+    /// Parses the record at the start of `bytes`, and returns it with its length. Returns `None` if it is invalid.
     pub fn parse(bytes: &[u8], generation: u64) -> Option<(Self, usize)> {
         let bytes = bytes.get(..Self::len_of(bytes))?;
         let (header, rest) = LogRecordHeader::ref_from_prefix(bytes).ok()?;
@@ -119,7 +120,7 @@ impl Record {
         (record.to_bytes(generation) == bytes).then_some((record, bytes.len()))
     }
 
-    /// How long the record at the start of `bytes` says that it is.
+    /// The length in bytes that the header at the start of `bytes` implies. The record need not be valid.
     pub fn len_of(bytes: &[u8]) -> usize {
         let Ok((header, _)) = LogRecordHeader::ref_from_prefix(bytes) else { return SLOT };
         let has_checksums = header.kind() == KIND_MOVE && header.source.get() >= FIRST_CLUSTER;
@@ -133,12 +134,14 @@ pub fn checksummed_bytes(record: &[u8], generation: u64) -> Vec<u8> {
     [&generation.to_be_bytes(), &record[..CHECKSUM_AT], &record[SLOT..]].concat()
 }
 
+/// The clusters of the log, and the position of its end.
 #[derive(Default)]
 pub struct MapLog {
+    /// The linked clusters, in order.
     clusters: Vec<u32>,
-    /// Where the next record goes.
+    /// The position of the next record.
     position: u64,
-    /// Bytes of the file that have no second copy yet, and how far from them that goes.
+    /// The ranges of the file that have not been mirrored yet, each with the distance to its mirror.
     unmirrored: Vec<(Range<u64>, u64)>,
 }
 
@@ -151,7 +154,7 @@ impl MapLog {
         &self.clusters
     }
 
-    /// The bytes of the file from the next record's place to the end of its clusters.
+    /// The range of the file from the next record to the end of the fixed area or the last linked cluster.
     pub fn remaining_range(&self) -> Range<u64> {
         let (end, slots) = match self.clusters.last() {
             Some(&last) => (offset_of(last) + CLUSTER, self.end()),
@@ -160,21 +163,23 @@ impl MapLog {
         end - (slots - self.position) * SLOT as u64..end
     }
 
+    /// The position after the last slot that the log has so far.
     fn end(&self) -> u64 {
         FIXED_SLOTS + self.clusters.len() as u64 * CLUSTER_SLOTS
     }
 
-    /// How far the second copy of the next record is from the first.
+    /// The distance in bytes from the next record to its second copy.
     pub fn mirror_distance(&self) -> u64 {
         if self.clusters.is_empty() { (JOURNAL_AT - LOG_AT) / 2 } else { CLUSTER / 2 }
     }
 
-    /// Whether the next record might leave no slot for a link in the first half.
+    /// Whether the log must link a new cluster, because the next record might leave no slot for a link in the first
+    /// half.
     pub fn needs_cluster(&self) -> bool {
         self.position + MAX_RECORD_SLOTS + self.mirror_distance() / SLOT as u64 >= self.end()
     }
 
-    /// Gives the records so far their second copies.
+    /// Writes the second copy of each record that has none yet.
     pub fn write_mirror(&mut self, backing: &Backing) -> io::Result<()> {
         while let Some((range, distance)) = self.unmirrored.last() {
             let mut bytes = vec![0; size(range.end - range.start)];
@@ -185,7 +190,8 @@ impl MapLog {
         Ok(())
     }
 
-    /// Whether the next record needs a commit first. Version 1 used the last slot too.
+    /// Whether a commit must empty the log before the next record. A version 1 log may have used its very last slot,
+    /// and then has no room for a link.
     pub fn is_full(&self) -> bool {
         self.needs_cluster() && (self.clusters.len() >= MAX_CLUSTERS || self.position == self.end())
     }
@@ -203,13 +209,14 @@ impl MapLog {
         Ok(position)
     }
 
-    /// Moves past a record of `len` bytes.
+    /// Advances the position past `record`, which is `len` bytes long.
     pub fn advance_past(&mut self, record: &Record, len: usize) {
         let (remaining, distance_to_mirror) = (self.remaining_range(), self.mirror_distance());
         let bytes = remaining.start..remaining.start + len as u64;
         let gap = u64::from(!matches!(record, Record::Link(_)));
         match self.unmirrored.last_mut() {
-            // Version 1 used the second half too, and a copy right behind a record would pass for the next.
+            // A version 1 log may reach into the second half, and then cannot be mirrored. There must also be a gap
+            // before the mirror, or replay would take the mirror for the next record.
             _ if bytes.end + distance_to_mirror + gap > remaining.end => self.unmirrored.clear(),
             Some((last, distance))
                 if (last.end, *distance) == (bytes.start, distance_to_mirror) =>
@@ -230,7 +237,7 @@ impl MapLog {
         self.position += (len / SLOT) as u64;
     }
 
-    /// Whether the log may go on in `cluster`.
+    /// Whether a `Link` record may name `cluster`.
     pub fn may_link(&self, cluster: u32) -> bool {
         cluster >= FIRST_CLUSTER
             && self.clusters.len() < MAX_CLUSTERS

@@ -1,4 +1,4 @@
-//! Pieces of metadata, and reading them from a file that nobody vouches for.
+//! *Pieces*, the checksummed units in which metadata is stored, and reading them from an untrusted file.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -13,23 +13,24 @@ use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::{Backing, Wait};
 use crate::scsi::field::{low32, size};
 
-/// The second half of a cluster of metadata repeats the first.
+/// The second half of a metadata cluster is a mirror of the first half.
 pub const HALF_CLUSTER: u64 = CLUSTER / 2;
 
-/// Where some checksummed bytes lie. An empty piece lies nowhere.
+/// The location, length and checksum of a piece. A piece of length 0 is empty, and has no location.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Piece {
     pub cluster: u32,
     pub len: u32,
     pub crc: u32,
-    /// Its place in the cluster.
+    /// The offset of the piece in its cluster.
     #[serde(default)]
     pub offset: u32,
-    /// For a branch of a tree, how far it is above the leaves.
+    /// 0 for a leaf of a tree. For a branch, its level above the leaves.
     #[serde(default)]
     pub height: u8,
-    /// It has a second copy. Only version 1 wrote pieces without, each in a cluster of its own.
+    /// The piece has a second copy, half a cluster after the first. A version 1 piece has no second copy, and has a
+    /// cluster to itself.
     #[serde(default, rename = "twin")]
     pub is_mirrored: bool,
 }
@@ -97,19 +98,19 @@ impl Piece {
         self.len == 0
     }
 
-    /// Where its copies start in the file.
+    /// The file offset of each copy.
     pub fn copies(self) -> impl Iterator<Item = u64> + Clone {
         let first = offset_of(self.cluster) + u64::from(self.offset);
         std::iter::once(first).chain(self.is_mirrored.then_some(first + HALF_CLUSTER))
     }
 
-    /// The pages of its cluster that the first copy touches.
+    /// The pages of the piece's cluster that the first copy touches.
     pub fn first_copy_pages(self) -> Range<u32> {
         let (start, len) = (u64::from(self.offset), u64::from(self.len));
         low32(start / PAGE)..low32((start + len).div_ceil(PAGE))
     }
 
-    /// The pages of its cluster that it keeps from being given back.
+    /// The pages of the piece's cluster that must not be freed while the piece is in use.
     pub fn pages(self) -> ClusterMask {
         if self.is_mirrored {
             with_mirrors(mask(self.first_copy_pages()))
@@ -119,12 +120,12 @@ impl Piece {
     }
 }
 
-/// Pages of a cluster's first half, with those that repeat them.
+/// Adds to `pages`, which are in the first half of a cluster, their mirrors in the second half.
 pub fn with_mirrors(pages: ClusterMask) -> ClusterMask {
     pages | pages << (HALF_CLUSTER / PAGE)
 }
 
-/// What a piece is part of.
+/// The structure that a piece belongs to, for error messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MetadataKind {
     #[error("the catalog")]
@@ -139,12 +140,13 @@ pub enum MetadataKind {
     Flash,
 }
 
+/// Reads pieces, and verifies their locations and checksums.
 #[derive(Clone, Copy)]
 pub struct PieceReader<'a> {
     pub backing: &'a Backing,
-    /// Metadata names no cluster from this one on.
+    /// Metadata may refer only to clusters below this number.
     pub end: u32,
-    /// A bad copy is an error even if the other is good.
+    /// If set, a bad copy is an error even if the other copy is good.
     pub strict: bool,
 }
 
@@ -153,6 +155,7 @@ impl<'a> PieceReader<'a> {
         Self { backing, end, strict: false }
     }
 
+    /// Fails unless `piece` lies within one valid cluster.
     pub fn check_location(&self, piece: Piece, kind: MetadataKind) -> io::Result<()> {
         let limit = if piece.is_mirrored { HALF_CLUSTER } else { CLUSTER };
         let fits = u64::from(piece.offset) + u64::from(piece.len) <= limit;
@@ -162,6 +165,7 @@ impl<'a> PieceReader<'a> {
         Err(damage(format!("{kind} lies outside the file's clusters")))
     }
 
+    /// Reads the first copy of `piece`, or the second copy if the first is bad.
     pub fn read(&self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
         if piece.is_empty() {
             return Ok(Vec::new());
@@ -173,7 +177,7 @@ impl<'a> PieceReader<'a> {
             Ok(bytes) => copies.next().unwrap_or(Ok(bytes)),
             Err(error) => match copies.next() {
                 Some(Ok(bytes)) if !self.strict => {
-                    // Whoever only reads is not troubled, since `check` is among them.
+                    // A read-only process gives no warning, because that process may be `sassd check` itself.
                     let level = if self.backing.is_ephemeral() { Level::Info } else { Level::Warn };
                     log::log!(
                         level,
@@ -192,7 +196,7 @@ impl<'a> PieceReader<'a> {
             Ok(()) if layout::crc(&bytes) == piece.crc => return Ok(bytes),
             Ok(()) => "fails its checksum",
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => "is past the end of the file",
-            // A bad sector of the host's disk.
+            // The host machine's disk has a bad sector.
             Err(error) if error.raw_os_error() == Some(libc::EIO) => "cannot be read",
             Err(error) => return Err(error),
         };
@@ -200,12 +204,12 @@ impl<'a> PieceReader<'a> {
     }
 }
 
-/// Reads many small pieces with few calls, where each follows the one before it in the file.
+/// Reads many small pieces with few system calls, if the pieces are consecutive in the file.
 pub struct ReadAhead<'a> {
     reader: PieceReader<'a>,
-    /// Where the last piece ended.
+    /// The file offset at which the previous piece ended.
     end: u64,
-    /// Where `bytes` are from.
+    /// The file offset of `bytes`.
     start: u64,
     bytes: Vec<u8>,
 }
@@ -215,7 +219,7 @@ impl<'a> ReadAhead<'a> {
         Self { reader, end: 0, start: 0, bytes: Vec::new() }
     }
 
-    /// Gives just what [`PieceReader::read`] would, and leaves all trouble to that.
+    /// Returns the same as [`PieceReader::read`], and falls back to that function on any problem.
     pub fn read(&mut self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
         if self.reader.strict
             || !piece.is_mirrored
@@ -229,7 +233,7 @@ impl<'a> ReadAhead<'a> {
         if is_sequential && self.buffered(offset, piece).is_none() {
             self.start = offset;
             self.bytes.resize(size(HALF_CLUSTER - u64::from(piece.offset)), 0);
-            // The checksums tell what a failure has left.
+            // If this read fails, the checksum below fails too.
             let _ = self.reader.backing.read(offset, &mut self.bytes, Wait::Allowed);
         }
         match self.buffered(offset, piece) {

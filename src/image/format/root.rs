@@ -1,4 +1,5 @@
-//! A whole drive at one point in time, and the leaves of its tables.
+//! *Roots*, which each describe the whole drive at one point in time, and the encoding of the leaves of their
+//! tables.
 
 use std::io;
 use std::ops::Range;
@@ -15,13 +16,13 @@ use crate::image::bitsets::nonzero_runs;
 use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::scsi::field::{low32, size};
 
-/// The map's entries in a leaf of a tree, and in one of a list.
+/// The number of block map entries in a leaf of a tree, and in a leaf of a version 1 list.
 pub const ENTRIES_PER_LEAF: usize = 128;
 const ENTRIES_PER_LIST_LEAF: usize = 1 << 16;
 
-/// A list holds the flash model's first leaf, and then this many of its pages in each piece.
+/// A version 1 list has the flash model's leaf 0 in its first piece, and this many leaves in each later piece.
 const FLASH_PAGES_PER_LIST_LEAF: u32 = 64;
-/// Stretches of zeros are left out of the flash model's leaves in steps of this many bytes.
+/// Runs of zeros are left out of the flash model's leaves in units of this many bytes.
 const ZERO_SCAN_STEP: usize = 32;
 
 /// The start of a layer in a leaf of the block map (docs/image-format.md, "Finding a block").
@@ -68,6 +69,7 @@ struct FlashRangeHeader {
     len: U32,
 }
 
+/// A root as its JSON stores it. [`BlockMap`] describes `pattern` and `stamp_every`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Root {
@@ -102,7 +104,7 @@ impl Root {
             && self.version_1_capacity_range().is_none_or(|range| range.contains(&capacity))
     }
 
-    /// The capacities that give a map as long as this one, if it is a list.
+    /// If the block map is a version 1 list, the range of capacities for which the list has the right length.
     pub fn version_1_capacity_range(&self) -> Option<Range<u64>> {
         let Table::List(leaves) = &self.map else { return None };
         let block_len = u64::from(self.format.block_length);
@@ -119,13 +121,13 @@ impl Root {
         ]
     }
 
-    /// Whether any of it is still as version 1 wrote it.
+    /// Whether any of the root's tables is still a version 1 list.
     pub fn has_version_1_tables(&self) -> bool {
         self.tables().iter().any(|(table, _)| table.is_list())
     }
 
-    /// The map before any leaf has been applied. A list leaves out what is unmapped, and a tree what
-    /// is as the last erasure left it.
+    /// The block map before any leaf has been applied. An entry that no leaf mentions is unmapped in a version 1
+    /// list. In a tree, such an entry is as the last erase left it.
     pub fn initial_map(&self, capacity: u64) -> BlockMap {
         let map = BlockMap::erased(self.format, &self.pattern, capacity)
             .with_stamp_every(self.stamp_every);
@@ -145,7 +147,7 @@ impl Root {
         Ok(map)
     }
 
-    /// Shows `visit` the layers in a leaf of the map, each with its entry's index.
+    /// Reads and validates one leaf of the block map. Calls `visit` with each layer and the index of its entry.
     pub fn read_layers(
         &self,
         reader: PieceReader,
@@ -166,14 +168,15 @@ impl Root {
         Ok(())
     }
 
-    /// The entries below a node of the map.
+    /// The block map entries that `node` covers.
     pub fn entries_of(&self, node: TreeNode) -> Range<usize> {
         let entries_per_leaf =
             if self.map.is_list() { ENTRIES_PER_LIST_LEAF } else { ENTRIES_PER_LEAF };
         node.keys().start as usize * entries_per_leaf..node.keys().end as usize * entries_per_leaf
     }
 
-    /// The layers in a leaf of the map, which nothing has checked yet.
+    /// Decodes one leaf of the block map into layers and the indexes of their entries, without validating the
+    /// values.
     pub fn parse_layers(
         &self,
         leaf: TreeNode,
@@ -201,7 +204,7 @@ impl Root {
         Ok(layers)
     }
 
-    /// The leaves of the flash model in a leaf of its table.
+    /// Decodes one piece of the flash table. A version 1 piece holds several leaves of the flash model.
     pub fn parse_flash(&self, leaf: TreeNode, bytes: Vec<u8>) -> io::Result<Vec<KeyedLeaf>> {
         if !self.flash.is_list() {
             return Ok(vec![(
@@ -232,13 +235,14 @@ fn read_front<T: FromBytes>(bytes: &mut &[u8]) -> Option<T> {
     T::read_from_bytes(bytes.split_off(..size_of::<T>())?).ok()
 }
 
+/// Yields each item of a successful `result`, or else the one error.
 fn items_or_error<T>(result: io::Result<Vec<T>>) -> impl Iterator<Item = io::Result<T>> {
     let (items, error) =
         result.map_or_else(|error| (Vec::new(), Some(error)), |items| (items, None));
     items.into_iter().map(Ok).chain(error.map(Err))
 }
 
-/// A leaf of the map as it is stored.
+/// Encodes the leaf of `map` that has this `key`.
 pub fn encode_map_leaf(map: &BlockMap, key: u32) -> KeyedLeaf {
     let (first, mut bytes) = (key as usize * ENTRIES_PER_LEAF, Vec::new());
     let all_slices = map.format.all_slices();
@@ -259,14 +263,13 @@ pub fn encode_map_leaf(map: &BlockMap, key: u32) -> KeyedLeaf {
     (key, bytes)
 }
 
-/// All the leaves that a map may have.
+/// Encodes every leaf of `map` that may be non-empty.
 pub fn encode_map_leaves(map: &BlockMap) -> impl Iterator<Item = KeyedLeaf> {
     let starts = map.populated_ranges().flat_map(|entries| entries.step_by(ENTRIES_PER_LEAF));
     starts.map(|start| encode_map_leaf(map, low32((start / ENTRIES_PER_LEAF) as u64)))
 }
 
-/// A leaf of the flash model as it is stored: the stretches that are not zeros, each after its
-/// offset and its length.
+/// Encodes a leaf of the flash model as the ranges that are not zeros, each after a [`FlashRangeHeader`].
 pub fn encode_flash_leaf((key, bytes): KeyedLeaf) -> KeyedLeaf {
     let mut stored = Vec::new();
     for run in nonzero_runs(&bytes, ZERO_SCAN_STEP) {
@@ -277,6 +280,7 @@ pub fn encode_flash_leaf((key, bytes): KeyedLeaf) -> KeyedLeaf {
     (key, stored)
 }
 
+/// Reverses [`encode_flash_leaf`], except that trailing zeros stay off. Each range must start below `limit`.
 fn decode_flash_leaf(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
     let malformed = || damage("the flash model has a malformed leaf");
     let mut bytes = Vec::new();

@@ -1,4 +1,4 @@
-//! Sparse arrays of metadata. Their entries are *leaves*, each a piece with a key.
+//! *Tables*: sparse arrays of metadata. Each element is a piece, called a *leaf*, and its index is called its *key*.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
@@ -12,20 +12,20 @@ use super::layout::damage;
 use super::piece::{MetadataKind, Piece, PieceReader, PieceRef};
 use crate::scsi::field::low32;
 
-/// A branch has up to 256 children, so keys stay below 2²⁴.
+/// A branch has up to 256 children, so with this height keys stay below 2²⁴.
 pub const MAX_HEIGHT: u8 = 3;
-/// Nothing that is stored as one run of bytes is longer.
+/// The maximum length of a *blob*: a byte string, such as a JSON text, that is split into the leaves of one table.
 pub const MAX_BLOB_LEN: usize = 16 << 20;
 
-/// A key with its bytes. No bytes mean no leaf.
+/// A leaf's key and bytes. Empty bytes mean that the table has no leaf with that key.
 pub type KeyedLeaf = (u32, Vec<u8>);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Table {
-    /// What version 1 wrote: every leaf, in order.
+    /// The form that version 1 wrote: a list of all leaves, in the order of their keys.
     List(Vec<Piece>),
-    /// The top of a tree. Roots share the subtrees that they have in common.
+    /// The top piece of a tree. Roots share the subtrees that they have in common.
     Tree(Piece),
 }
 
@@ -35,7 +35,7 @@ impl Default for Table {
     }
 }
 
-/// A leaf or a branch, with the first key below it.
+/// A leaf or a branch, with the first key that it covers.
 #[derive(Clone, Copy, Debug)]
 pub struct TreeNode {
     pub key: u32,
@@ -48,13 +48,13 @@ impl TreeNode {
     }
 }
 
-/// How many keys lie below a branch.
+/// How many keys a node of this height covers.
 pub fn keys_below(height: u8) -> u32 {
     1 << (8 * height.min(MAX_HEIGHT))
 }
 
-/// A branch's children by their slots. One that would have only its first child is left out of the
-/// tree, so a child may be more than one level down.
+/// A branch's children by slot number. A branch that would have only slot 0 is left out of the tree, so a child may
+/// be more than one level below its parent.
 pub type BranchChildren = BTreeMap<u8, Piece>;
 
 /// One child of a branch (docs/image-format.md, "Pieces and trees"). A branch is an array of these entries.
@@ -91,7 +91,8 @@ pub fn branch_bytes(children: &BranchChildren) -> Vec<u8> {
 }
 
 impl Table {
-    /// The leaves, in order. `open` reads each branch, or gives no bytes to pass it over.
+    /// Returns the leaves in the order of their keys. `read_branch` returns the bytes of a branch, or no bytes to
+    /// skip the branch.
     pub fn leaves(
         &self,
         kind: MetadataKind,
@@ -110,7 +111,7 @@ impl Table {
                 leaves.extend(Some(node).filter(|_| !piece.is_empty()));
                 continue;
             }
-            // Otherwise a small file could stand for millions of leaves.
+            // Without this check, a small malicious file could expand to millions of leaves.
             if !branches.insert(piece) {
                 return Err(damage(format!("{kind} uses a branch twice")));
             }
@@ -123,7 +124,7 @@ impl Table {
         Ok(leaves)
     }
 
-    /// The bytes of all the leaves, joined. `read` reads each piece.
+    /// Concatenates the bytes of all leaves. `read` reads one piece.
     pub fn blob(
         &self,
         kind: MetadataKind,

@@ -1,8 +1,9 @@
-//! The map from blocks to the file, as it is kept in memory.
+//! The block map in memory, which gives the source of each block.
 //!
-//! It has an entry for each cluster's worth of blocks. Most entries have one source for all their
-//! slices, and are read without a lock. After a snapshot an entry has *layers*: the slices that have
-//! been written lie in a new cluster, at the same places, and the rest stay where they were.
+//! The map has one *entry* for each range of blocks that fills a cluster. Most entries have one source for all their
+//! slices, and are read without a lock. An entry with several sources has one *layer* for each source. For example,
+//! a write after a snapshot puts its slices in a new cluster, and the other slices stay in the snapshot's cluster. A
+//! slice has the same offset in every cluster.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -18,54 +19,57 @@ use crate::scsi::Extent;
 use crate::scsi::field::{low32, size};
 use crate::scsi::protection::Tuple;
 
-/// Marks a cluster that another root holds too, so that it must not be written.
+/// A tag bit on a source: another root uses the cluster too, so the cluster must not be written. A value that may
+/// have this bit is called a *tagged source*.
 const SHARED: u32 = 1 << 31;
-/// Stands in an entry whose sources are in its layers.
+/// The value of an entry whose sources are in a [`LayeredEntry`].
 const LAYERED: u32 = PATTERNED + 1;
-/// Entries take memory this many at a time, once one of them changes.
+/// Memory for entries is allocated in chunks of this many, when the first entry of a chunk changes.
 const ENTRIES_PER_CHUNK: usize = 1 << 12;
 
 pub struct BlockMap {
     pub format: Format,
     pub records_per_cluster: u64,
-    /// The block that [`PATTERNED`] stands for.
+    /// The data of each block whose source is [`PATTERNED`].
     pub pattern: Vec<u8>,
-    /// Unless zero, every so many blocks of the pattern start with their address.
+    /// If not 0, a patterned block whose LBA is a multiple of this number starts with its LBA.
     pub stamp_every: u8,
+    /// The number of entries.
     len: usize,
-    /// Those of the format, which take a division to find.
+    /// `format.all_slices()`, cached because computing it takes a division.
     all_slices: ClusterMask,
     chunks: Vec<OnceLock<Box<MapChunk>>>,
 }
 
 struct MapChunk {
+    /// For each entry, a tagged source or [`LAYERED`].
     entries: [AtomicU32; ENTRIES_PER_CHUNK],
-    /// The layers of the entries that say [`LAYERED`].
+    /// The layers of the [`LAYERED`] entries, by the index of the entry.
     layered: Mutex<HashMap<usize, LayeredEntry>>,
 }
 
-/// Some slices of an entry, and where they are.
+/// Some slices of an entry, and their source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MapLayer {
     pub source: u32,
     pub slices: ClusterMask,
 }
 
-/// A slice that has moved to a cluster and may not be on disk there yet.
+/// A slice that has moved to another cluster, and whose log record is not confirmed yet.
 #[derive(Clone, Copy, Debug)]
 pub struct TentativeMove {
     pub slice: u32,
-    /// The checksum of its bytes.
+    /// The checksum of the slice's bytes.
     pub checksum: u32,
-    /// Where it was before.
+    /// The source that the slice had before the move.
     pub fallback: u32,
-    /// Where the log tells of the move.
+    /// The log position of the move's record.
     pub position: u64,
 }
 
 #[derive(Default)]
 struct LayeredEntry {
-    /// Their sources keep the [`SHARED`] mark.
+    /// The sources in these layers are tagged: they may have the [`SHARED`] bit.
     layers: Vec<MapLayer>,
     tentative: Vec<TentativeMove>,
 }
@@ -74,36 +78,36 @@ struct LayeredEntry {
 #[derive(Clone, Copy, Debug)]
 pub struct EntrySpan {
     pub extent: Extent,
-    /// The entry.
+    /// The index of the entry.
     pub index: usize,
-    /// The first record's number within it.
+    /// The number of the span's first record within the entry.
     pub first: u64,
 }
 
-/// Blocks of one entry that are all kept alike.
+/// Consecutive blocks of one entry that have the same source, and are either all tentative or all not.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockRun {
     pub span: EntrySpan,
     pub source: u32,
-    /// They lie in a cluster that no other root holds.
+    /// The source is a cluster that no other root uses.
     pub is_owned: bool,
     pub is_tentative: bool,
 }
 
 impl EntrySpan {
-    /// The slices that it touches.
+    /// The slices that the span touches.
     pub fn slices(self, format: Format) -> Range<u32> {
         let per_slice = format.records_per_slice();
         low32(self.first / per_slice)..low32((self.first + self.extent.blocks).div_ceil(per_slice))
     }
 
-    /// The bytes of a cluster from the start of its first record to the end of its last.
+    /// The byte range in a cluster from the start of the span's first record to the end of its last record.
     pub fn bytes(self, format: Format) -> Range<usize> {
         let last = format.record_at(self.first + self.extent.blocks - 1);
         format.record_at(self.first)..last + format.record_len()
     }
 
-    /// Other records of the same entry.
+    /// The span of `records` in the same entry.
     pub fn with_records(self, records: Range<u64>) -> Self {
         let base = self.extent.lba - self.first;
         let extent = Extent::between(base + records.start, base + records.end);
@@ -132,7 +136,7 @@ fn is_owned(tagged_source: u32) -> bool {
 }
 
 impl BlockMap {
-    /// A map of blocks that all hold `pattern` or, if that is empty, are deallocated.
+    /// A map in which all blocks hold `pattern`, or are deallocated if `pattern` is empty.
     pub fn erased(format: Format, pattern: &[u8], capacity: u64) -> Self {
         let len = format.clusters_in(capacity);
         Self {
@@ -161,17 +165,17 @@ impl BlockMap {
         if self.pattern.is_empty() { UNMAPPED } else { PATTERNED }
     }
 
-    /// All of an entry, in `source`.
+    /// A layer that gives `source` to all slices of an entry.
     pub fn whole_layer(&self, source: u32) -> MapLayer {
         MapLayer { source, slices: self.all_slices }
     }
 
-    /// The bytes that replace the first of the pattern in a block.
+    /// The bytes that replace the start of the pattern in block `lba`, if that block is stamped.
     pub fn stamp(&self, lba: u64) -> Option<[u8; 4]> {
         (lba.checked_rem(self.stamp_every.into()) == Some(0)).then(|| low32(lba).to_be_bytes())
     }
 
-    /// Fills in the record of a block that takes no file space.
+    /// Generates the record of a block whose source is not a cluster.
     pub fn fill_unstored_record(&self, source: u32, lba: u64, record: &mut [u8]) {
         let (data, tuple) = record.split_at_mut(self.format.block_len());
         data.fill(0);
@@ -186,10 +190,11 @@ impl BlockMap {
         }
     }
 
+    /// Splits an extent at the boundaries between entries.
     #[inline]
     pub fn spans(&self, mut rest: Extent) -> impl Iterator<Item = EntrySpan> {
         let per_entry = self.records_per_cluster;
-        // A division takes as long as many a whole function here.
+        // A division would be a noticeable part of the cost of a small read.
         let (mut index, mut first) = match per_entry.is_power_of_two() {
             true => (size(rest.lba >> per_entry.trailing_zeros()), rest.lba & (per_entry - 1)),
             false => (size(rest.lba / per_entry), rest.lba % per_entry),
@@ -230,14 +235,14 @@ impl BlockMap {
         })
     }
 
-    /// Shows `look` the layers of an entry, if it has any. They do not change meanwhile.
+    /// Calls `inspect` with the layers of an entry, if the entry has layers. The layers are locked during the call.
     fn with_layers<T>(&self, index: usize, inspect: impl FnOnce(Option<&LayeredEntry>) -> T) -> T {
         let layered =
             self.chunks[index / ENTRIES_PER_CHUNK].get().map(|chunk| chunk.layered.lock());
         inspect(layered.as_ref().and_then(|layered| layered.get(&index)))
     }
 
-    /// The stretches of entries that may have changed since the medium was erased.
+    /// The ranges of entries whose chunks are allocated. No other entry has changed since the medium was erased.
     pub fn populated_ranges(&self) -> impl Iterator<Item = Range<usize>> {
         let populated = self.chunks.iter().enumerate().filter(|(_, chunk)| chunk.get().is_some());
         populated.map(|(chunk_index, _)| {
@@ -245,7 +250,7 @@ impl BlockMap {
         })
     }
 
-    /// The first entry from `index` on that may not be unmapped.
+    /// Skips chunks that are certainly unmapped. Returns the first entry from `index` on that might be mapped.
     pub fn skip_unmapped(&self, mut index: usize) -> usize {
         while index < self.len
             && self.pattern.is_empty()
@@ -256,25 +261,26 @@ impl BlockMap {
         index
     }
 
-    /// The cluster of an entry, if all of it may be written in place.
+    /// The cluster of an entry, if the whole entry may be written in place.
     #[inline]
     pub fn owned_cluster(&self, index: usize) -> Option<u32> {
         Some(self.load(index)).filter(|&tagged_source| is_owned(tagged_source))
     }
 
-    /// Whether all of an entry has this source.
+    /// Whether the entry has no layers, and has this source.
     pub fn has_only_source(&self, index: usize, source: u32) -> bool {
         self.load(index) & !SHARED == source
     }
 
-    /// A cluster that the slices of a layered entry may move to.
+    /// The cluster of a layered entry that no other root uses, if there is one. More slices can move into that
+    /// cluster.
     pub fn owned_layer_cluster(&self, index: usize) -> Option<u32> {
         self.with_layers(index, |entry| {
             entry?.layers.iter().map(|layer| layer.source).find(|&source| is_owned(source))
         })
     }
 
-    /// The runs of a span. Each is looked up as it is asked for.
+    /// Splits a span into runs. The lookup is lazy, so a run reflects changes that were made after the previous run.
     #[inline]
     pub fn runs(&self, mut rest: EntrySpan) -> impl Iterator<Item = BlockRun> {
         std::iter::from_fn(move || {
@@ -295,7 +301,7 @@ impl BlockMap {
     fn first_layered_run(&self, span: EntrySpan) -> BlockRun {
         let slice = span.slices(self.format).start;
         self.with_layers(span.index, |layers| {
-            // The layers may have merged meanwhile.
+            // Another thread may have merged the layers before this thread got the lock.
             let Some((layer, is_tentative)) = layers.and_then(|entry| entry.layer_at(slice)) else {
                 return BlockRun::new(span, self.load(span.index), false);
             };
@@ -305,7 +311,7 @@ impl BlockMap {
         })
     }
 
-    /// Shows `visit` the layers of an entry. It must not use the map's layers.
+    /// Calls `visit` with each layer of an entry. `visit` must not look up any layers, because their lock is held.
     pub fn for_each_layer(&self, index: usize, mut visit: impl FnMut(MapLayer)) {
         let mut visit =
             |layer: MapLayer| visit(MapLayer { source: layer.source & !SHARED, ..layer });
@@ -332,7 +338,7 @@ impl BlockMap {
         found
     }
 
-    /// Shows `visit` every layer that lies in a cluster, with its entry's index.
+    /// Calls `visit` with each layer whose source is a cluster, and with the index of the layer's entry.
     pub fn for_each_stored_layer(&self, mut visit: impl FnMut(usize, MapLayer)) {
         for indexes in self.populated_ranges() {
             let entries = &self.chunk(indexes.start).entries;
@@ -350,7 +356,7 @@ impl BlockMap {
         }
     }
 
-    /// Gives some slices a new source, and shows `displaced` where they were.
+    /// Gives the slices of `new` its source. Calls `displaced` with each old source and the slices that it loses.
     pub fn assign(&self, index: usize, new: MapLayer, mut displaced: impl FnMut(MapLayer)) {
         let old = self.load(index);
         if old != LAYERED && new.slices == self.all_slices {
@@ -360,8 +366,8 @@ impl BlockMap {
         self.modify_layers(index, |layers| layers.assign(new, displaced));
     }
 
-    /// Moves slices to `cluster` from `first` on, one for each of `checks`, as the log does at
-    /// `position`. Those that are on their way there already only get their new checks.
+    /// Applies the `Move` record at log `position`: moves one slice for each of `checksums` to `cluster`, starting
+    /// with slice `first`. A slice that is already tentative in that cluster only gets its new checksum.
     pub fn assign_tentatively(
         &self,
         index: usize,
@@ -392,7 +398,8 @@ impl BlockMap {
         })
     }
 
-    /// Whether a slice may hold bytes with this checksum.
+    /// Whether `checksum` is right for a slice. Only a tentative slice has a known checksum, so other slices accept
+    /// any.
     pub fn accepts_checksum(&self, index: usize, slice: u32, checksum: u32) -> bool {
         self.with_layers(index, |layers| {
             let mut tentative = layers.into_iter().flat_map(|layers| &layers.tentative);
@@ -400,7 +407,7 @@ impl BlockMap {
         })
     }
 
-    /// Hears that the moves before `position` of the log are on disk.
+    /// Makes the entry's moves permanent if they were logged before `position`.
     pub fn confirm(&self, index: usize, position: u64) {
         if self.load(index) == LAYERED {
             self.modify_layers(index, |layers| {
@@ -409,7 +416,8 @@ impl BlockMap {
         }
     }
 
-    /// Changes an entry through its layers, which it keeps only if it needs them.
+    /// Calls `change` with the layers of an entry. If one layer and no tentative move remain, the entry goes back to
+    /// the form that needs no lock.
     fn modify_layers(&self, index: usize, change: impl FnOnce(&mut LayeredEntry)) {
         let mut layered = self.chunk(index).layered.lock();
         let one_layer = || LayeredEntry {
@@ -426,7 +434,7 @@ impl BlockMap {
         }
     }
 
-    /// Makes an entry find in cluster `to` what it has in `from`, which it owns.
+    /// Replaces the source `from` with `to` in one entry. No other root may use the cluster `from`.
     pub fn relocate(&mut self, index: usize, from: u32, to: u32) {
         self.modify_layers(index, |LayeredEntry { layers, .. }| {
             layers
@@ -436,6 +444,7 @@ impl BlockMap {
         });
     }
 
+    /// Recomputes the [`SHARED`] bit of every source.
     pub fn mark_shared(&mut self, is_shared: impl Fn(u32) -> bool) {
         let chunks = self.chunks.iter_mut().filter_map(OnceLock::get_mut);
         let sources = chunks.flat_map(|chunk| {
@@ -456,7 +465,7 @@ impl BlockMap {
 }
 
 impl LayeredEntry {
-    /// The slices that are kept just as `slice` is, and whether they are tentative.
+    /// The slices that have the same source and the same tentative status as `slice`, and that status.
     fn layer_at(&self, slice: u32) -> Option<(MapLayer, bool)> {
         let layer = self.layers.iter().find(|layer| layer.slices >> slice & 1 != 0)?;
         let tentative =

@@ -1,4 +1,5 @@
-//! What has happened to the map since the last commit, and how much of that is safe.
+//! The changes to the block map since the last commit, and which of them are confirmed. [`crate::image::durability`]
+//! explains tentative and confirmed changes.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
@@ -14,23 +15,24 @@ use crate::scsi::field::low32;
 #[derive(Default)]
 pub struct MapChanges {
     pub log: MapLog,
-    /// The leaves of the map that the next commit stores.
+    /// The keys of the block map leaves that the next commit must store.
     pub dirty_leaves: BTreeSet<u32>,
-    /// The entries with tentative slices, in the order of the log.
+    /// The log position and the entry of each unconfirmed move, in the order of the log.
     tentative: VecDeque<(u64, usize)>,
-    /// Pages that the map has left, and that a crash could bring it back to.
+    /// Pages that the map no longer uses, but would use again if a crash lost the unconfirmed records.
     pub displaced: PageSet,
-    /// The log in the file cannot be confirmed: it may have a gap, or name data that never arrived.
+    /// The log in the file must not be confirmed, because it may have a gap or refer to data that never reached the
+    /// disk. The next flush commits instead.
     pub needs_commit: bool,
 }
 
 impl MapChanges {
-    /// Gives slices a source that has their bytes for certain, or needs none.
+    /// Gives slices a new source, without making them tentative.
     pub fn assign(&mut self, map: &BlockMap, index: usize, layer: MapLayer) {
         map.assign(index, layer, self.begin_entry_change(map, index));
     }
 
-    /// Makes the change that a record at `position` tells of. `checked` moves are tentative.
+    /// Applies the record at log `position` to `map`. With `is_tentative`, a move into a cluster is tentative.
     pub fn apply(&mut self, map: &BlockMap, record: &Record, position: u64, is_tentative: bool) {
         match *record {
             Record::Fill { ref entries, source } => {
@@ -56,12 +58,12 @@ impl MapChanges {
         }
     }
 
-    /// Has the next commit store an entry.
+    /// Makes the next commit store the leaf that holds entry `index`.
     pub fn mark_dirty(&mut self, index: usize) {
         self.dirty_leaves.insert(low32((index / ENTRIES_PER_LEAF) as u64));
     }
 
-    /// Notes that an entry changes, and returns what notes the layers that it loses.
+    /// Marks an entry as dirty, and returns a callback that records the layers that the entry loses.
     pub fn begin_entry_change(
         &mut self,
         map: &BlockMap,
@@ -81,7 +83,7 @@ impl MapChanges {
         self.tentative.front().is_some_and(|&(moved, _)| moved < position)
     }
 
-    /// Hears that the log is confirmed on disk up to `position`.
+    /// Updates the map after the log has been confirmed up to `position`.
     pub fn confirm(&mut self, map: &BlockMap, position: u64) {
         while self.awaits_confirmation(position) {
             self.tentative.pop_front().inspect(|&(_, index)| map.confirm(index, position));
@@ -91,7 +93,7 @@ impl MapChanges {
         }
     }
 
-    /// Takes back each move whose data the disk does not have.
+    /// Moves each tentative slice that fails its checksum back to its old source.
     pub fn undo_lost_moves(&mut self, backing: &Backing, map: &BlockMap) -> io::Result<()> {
         let indexes: BTreeSet<usize> = self.tentative.iter().map(|&(_, index)| index).collect();
         for index in indexes {
@@ -110,7 +112,7 @@ impl MapChanges {
     }
 }
 
-/// The checksum of as much of a slice as the image has.
+/// The checksum of a slice as the file has it. Bad sectors and bytes past the end of the file count as zeros.
 pub fn slice_checksum(
     backing: &Backing,
     map: &BlockMap,
