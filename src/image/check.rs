@@ -9,8 +9,8 @@ use super::format::piece::PieceReader;
 use super::saved::Saved;
 
 impl Image {
-    /// Reads both copies of everything, and returns the first thing that is wrong with the head, the
-    /// catalog and each root. `check_drive` judges what the drive has kept.
+    /// Reads both copies of all metadata. Returns the first problem, if any, in the head, in the catalog and in each
+    /// root. `check_drive` validates the drive's saved state and flash model in one root.
     pub fn check(&self, check_drive: impl Fn(&Saved) -> io::Result<()>) -> io::Result<Vec<String>> {
         let metadata = self.metadata.lock();
         let (superblock, current) = (metadata.head.superblock, metadata.check_current());

@@ -1,4 +1,4 @@
-//! An open image. The files that work on it each add their own methods.
+//! The [`Image`] type. Other files of this module add the methods for their own jobs.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -14,21 +14,23 @@ use super::map::block_map::BlockMap;
 use super::saved::Saved;
 use crate::error::Error;
 
-/// Its locks are taken in the order of the fields.
+/// An open image file. Its locks must be taken in the order of the fields.
 pub struct Image {
     pub(super) path: PathBuf,
     pub(super) backing: Backing,
     pub(super) capacity: u64,
+    /// The format version that the file had when it was opened.
     pub(super) opened_version: u64,
-    /// What is wrong with a copy of the header or the superblock.
+    /// Describes a bad copy of the header or the superblock, if opening found one.
     pub(super) head_damage: Option<String>,
-    /// The superblock's, for the journal, which takes no lock to read it.
+    /// A copy of the superblock's medium number, which the journal reads without the metadata lock.
     pub(super) medium_number: AtomicU16,
-    /// Shared by reads and writes; exclusive only while the whole map is replaced or looked over.
+    /// Reads and writes hold this lock shared. It is held exclusively only to replace or scan the whole map.
     pub(super) map: RwLock<BlockMap>,
+    /// Held while the journal has an entry.
     pub(super) journal_lock: Mutex<()>,
     pub(super) metadata: Mutex<Metadata>,
-    /// Never held while the host is asked for anything, so that a stalled one holds up no report.
+    /// Never held during file I/O, so that a stalled disk cannot block a listing of the snapshots.
     pub(super) snapshots: Mutex<Vec<Snapshot>>,
 }
 
@@ -37,12 +39,12 @@ impl Image {
         &self.path
     }
 
-    /// The bytes of user data that the medium holds.
+    /// The size of the medium, in bytes of user data.
     pub fn capacity(&self) -> u64 {
         self.capacity
     }
 
-    /// The format version that the file has.
+    /// The file's format version. Opening for writing upgrades the file, and opening an ephemeral image does not.
     pub fn version(&self) -> u64 {
         if self.is_ephemeral() { self.opened_version } else { layout::VERSION }
     }
@@ -60,20 +62,21 @@ impl Image {
         self.backing.syncs()
     }
 
-    /// What the drive last saved. The caller sees to it that nothing saves meanwhile.
+    /// The current root as of the last commit. The caller must prevent commits while it uses the result.
     pub fn saved(&self) -> Saved<'_> {
         let metadata = self.metadata.lock();
         let (reader, top) = (metadata.reader(&self.backing), metadata.head.superblock.current);
         Saved { reader, capacity: self.capacity, top, root: metadata.root.clone() }
     }
 
-    /// Reads through a mapping where that pays. This takes over the process's SIGBUS.
+    /// Lets reads use a memory mapping where that is faster. This installs a SIGBUS handler for the whole process.
     pub fn map_reads(&self) {
         self.backing.open_window();
     }
 }
 
-/// Tells damage from a failure of the host, and names the image.
+/// Returns a function that converts an I/O error into the crate's error for the image at `path`. Damage to the image
+/// and a failure of the host machine become different variants.
 pub fn explain(path: &Path) -> impl Fn(io::Error) -> Error {
     move |source| match layout::is_damage(&source) {
         true => Error::BadImage { path: path.into(), problem: format!("is damaged: {source}") },

@@ -1,4 +1,6 @@
-//! Making, opening and closing images. Opening checks everything before it changes anything.
+//! Creating, opening and closing images. Opening validates the image before it changes anything.
+//!
+//! "Opening and closing" in [`super::durability`] gives the reasons for the steps.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
@@ -25,11 +27,11 @@ use crate::error::{AtPath, Error, Result};
 use crate::scsi::field::low32;
 use crate::scsi::protection::Protection;
 
-/// The format of a current root that cannot be read.
+/// Stands in for the format of a current root that is damaged.
 const PLACEHOLDER_FORMAT: Format = Format { block_length: 512, protection: Protection::Type0 };
 
 impl Image {
-    /// Makes an image in `file`, which is empty.
+    /// Creates an image in `file`, which must be empty.
     pub fn create(
         file: std::fs::File,
         path: &Path,
@@ -49,19 +51,21 @@ impl Image {
         Ok(Self::from_parts(path, backing, map, metadata, Vec::new()))
     }
 
-    /// Opens an image whose head and current root are sound. [`Image::recover`] must follow before
-    /// any use of its blocks.
+    /// Opens an image, and fails if its head or its current root is damaged. Call [`Image::recover`] before any use
+    /// of the blocks.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         let image = Self::open_damaged(path, access)?;
         let head = image.head_damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem)));
         head.map_err(explain(path)).and_then(|()| image.check_current()).map(|()| image)
     }
 
-    /// Opens an image for the sake of the roots that are sound, whichever those are.
+    /// Opens an image even if its current root or one copy of its head is damaged, so that its snapshots can be
+    /// used.
     pub fn open_damaged(path: &Path, access: Access) -> Result<Self> {
         let backing = Backing::open(path, access)?;
         let (mut head, mut head_damage) = read_head(&backing, path)?;
-        // `check` is to judge the disk. Version 1 does not say how it was closed.
+        // Read-only access drops the page cache too, because `sassd check` must examine what is on the disk. Version
+        // 1 does not record whether it was closed cleanly.
         let may_have_lost_writes =
             head.superblock.is_open || (access == Access::Exclusive && head.version < VERSION);
         if access == Access::Exclusive || (access == Access::ReadOnly && may_have_lost_writes) {
@@ -108,11 +112,12 @@ impl Image {
         }
     }
 
+    /// Fails if the current root is damaged.
     pub fn check_current(&self) -> Result<()> {
         self.metadata.lock().check_current().map_err(explain(&self.path))
     }
 
-    /// Tidies what a crash may have left, and upgrades an image of an older version.
+    /// Cleans up after a crash, if there was one, and upgrades an image of an older version.
     pub fn recover(&self) -> Result<()> {
         self.take_over()?;
         self.replay_journal().map_err(explain(&self.path))?;
@@ -120,7 +125,7 @@ impl Image {
         Ok(())
     }
 
-    /// As much of [`Image::recover`] as deleting a snapshot and reverting need. It takes no space.
+    /// The part of [`Image::recover`] that deleting a snapshot and reverting need. It works on a full disk.
     pub fn take_over(&self) -> Result<()> {
         self.try_prepare_for_changes().map_err(explain(&self.path))
     }
@@ -133,7 +138,7 @@ impl Image {
         if backing.is_ephemeral() {
             return Ok(());
         }
-        // A record beyond a gap would come back to life once the gap was filled.
+        // An old record behind a gap in the log would become valid again once new records filled the gap.
         let remaining = metadata.changes.log.remaining_range();
         if !remaining.is_empty() && metadata.damage.is_none() {
             backing.punch(remaining.start, remaining.end - remaining.start)?;
@@ -142,19 +147,20 @@ impl Image {
         metadata.switch_superblock(backing, Superblock { is_open: true, ..superblock })?;
         drop(metadata);
         self.upgrade_head()?;
-        // On a full disk the log may have to stay unconfirmed, which the sweep allows for.
+        // On a full disk the log may have to stay unconfirmed. The sweep then keeps the pages that a crash would
+        // need.
         let _ = self.confirm();
         self.sweep(superblock.needs_full_sweep)
     }
 
-    /// Lets other processes open the image. Nothing may be written afterwards.
+    /// Marks the image as closed, and lets other processes open it. Nothing may be written afterwards.
     pub fn release(&self) {
         let mut metadata = self.metadata.lock();
         if metadata.head.superblock.is_open
             && self.backing.ledger.check_repaired().is_ok()
             && !metadata.is_superblock_uncertain
         {
-            // Without this, the next open is only slower.
+            // If this fails, the only effect is that the next open is slower.
             let _ = metadata
                 .write_superblock_unsynced(&self.backing, |superblock| superblock.is_open = false);
         }
@@ -162,7 +168,7 @@ impl Image {
     }
 }
 
-/// The head, and what is wrong with a copy that it has not needed.
+/// Reads and validates the head. Also describes a bad copy of the header or the superblock, if there is one.
 fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
     let bad_image = |problem| Error::BadImage { path: path.into(), problem };
     let (pages, len) = (HeadPages::read(backing).at(path)?, backing.len().at(path)?);
@@ -190,7 +196,7 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
     Ok((Head { version, capacity, superblock }, pages.damage(version)))
 }
 
-/// The current root, with its log applied.
+/// Loads the current root, and replays the log onto its block map.
 fn load_current(reader: PieceReader, head: &Head) -> io::Result<(BlockMap, Metadata)> {
     let (backing, top) = (reader.backing, head.superblock.current);
     let root = Root::read(reader, top, head.capacity)?;
@@ -203,6 +209,7 @@ fn load_current(reader: PieceReader, head: &Head) -> io::Result<(BlockMap, Metad
     Ok((map, Metadata::new(*head, root, ClusterAllocator::new(backing, end), changes)))
 }
 
+/// An empty block map and metadata, for an image whose current root is damaged.
 fn without_current(backing: &Backing, head: Head) -> io::Result<(BlockMap, Metadata)> {
     let space = ClusterAllocator::new(backing, clusters_in_use(backing, None)?);
     let metadata =
@@ -210,8 +217,8 @@ fn without_current(backing: &Backing, head: Head) -> io::Result<(BlockMap, Metad
     Ok((BlockMap::erased(PLACEHOLDER_FORMAT, &[], head.capacity), metadata))
 }
 
-/// A power failure can keep a log record and lose the growth of the file that came before it, so the
-/// `current` root may name more clusters than the file has.
+/// The number of clusters that the file must have. The `current` root may refer to clusters past the end of the
+/// file, because a power loss can keep a log record and lose the growth of the file that came before the record.
 pub fn clusters_in_use(
     backing: &Backing,
     current: Option<(&BlockMap, &MapChanges)>,

@@ -1,4 +1,4 @@
-//! What the drive kept in the current root or in a snapshot's.
+//! Reading the drive's saved state and flash model from the current root or from a snapshot's root.
 
 use std::io;
 
@@ -9,9 +9,11 @@ use super::format::table::KeyedLeaf;
 use super::map::block_map::BlockMap;
 use super::space::usage::{check_no_overlap, pieces_of_root};
 
+/// One committed root, open for reading.
 pub struct Saved<'a> {
     pub(super) reader: PieceReader<'a>,
     pub(super) capacity: u64,
+    /// The top piece of the root's JSON.
     pub(super) top: Piece,
     pub(super) root: Root,
 }
@@ -25,7 +27,7 @@ impl<'a> Saved<'a> {
         self.root.format
     }
 
-    /// The bytes of user data that the medium holds.
+    /// The size of the medium, in bytes of user data.
     pub fn capacity(&self) -> u64 {
         self.capacity
     }
@@ -38,7 +40,7 @@ impl<'a> Saved<'a> {
         self.root.read_flash(self.reader)
     }
 
-    /// The root's map, in which no cluster has two uses.
+    /// Reads the root's block map, and checks that no cluster is used twice.
     pub(super) fn map(&self) -> io::Result<BlockMap> {
         let map = self.root.read_map(self.reader, self.capacity)?;
         check_no_overlap(&pieces_of_root(self.reader, &self.root, self.top)?, &map, &[])

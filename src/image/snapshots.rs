@@ -1,4 +1,5 @@
-//! Snapshots, and the other changes that replace or share the whole map.
+//! Creating, deleting and reverting to snapshots, and erasing the medium. These operations share or replace the
+//! whole block map.
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,15 +26,15 @@ impl Image {
         self.snapshots.lock().clone()
     }
 
-    /// Waits for a host that is stalled, and for most of what a commit would wait for, while no
-    /// command has to.
+    /// Waits until a stalled disk responds, and writes back most dirty pages. Call this before holding up commands
+    /// for a snapshot operation, so that the commands have to wait only briefly.
     pub fn await_host(&self) {
         let _ = self.metadata.lock().write_superblock_unsynced(&self.backing, |_| ());
         let _ = self.flush(self.losses());
     }
 
-    /// Keeps the blocks as they are now, with `contents`, under `name`. It fails if any write after
-    /// `since` may have been lost.
+    /// Creates the snapshot `name` from the current blocks and `contents`. Fails if there has been a write-back
+    /// error after the sample `since`.
     pub fn create_snapshot(
         &self,
         name: &str,
@@ -69,7 +70,7 @@ impl Image {
                 let reader = PieceReader::new(&self.backing, transaction.reader().end);
                 scan.insert(UsageScan::new(reader, self.capacity)).add_root(next.current)
             });
-        // The disk may have the snapshot even though it has failed.
+        // If the superblock is uncertain, the disk may have the snapshot although the commit failed.
         if let Some(scan) = scan.filter(|_| committed.is_ok() || metadata.is_superblock_uncertain) {
             metadata.space.pin(&scan.pages);
             map.mark_shared(|cluster| metadata.space.is_shared(cluster));
@@ -77,7 +78,8 @@ impl Image {
         committed.map(|()| *self.snapshots.lock() = catalog.snapshots).map_err(explain(&self.path))
     }
 
-    /// Needs no free space, and nothing of the snapshot. [`Image::collect`] gives its space back.
+    /// Deletes a snapshot. This needs no free space, and works even if the snapshot is damaged.
+    /// [`Image::reclaim_space`] frees the snapshot's space.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         let (_map, mut metadata) = (self.map.write(), self.metadata.lock());
         let row = self.find(name)?.row;
@@ -89,18 +91,19 @@ impl Image {
         Ok(())
     }
 
-    /// What the drive kept in a snapshot.
+    /// Opens the root of the snapshot `name` for reading.
     pub fn saved_in(&self, name: &str) -> Result<Saved<'_>> {
         let (reader, top) = (self.metadata.lock().reader(&self.backing), self.find(name)?.root);
         Saved::read(reader, top, self.capacity).map_err(self.explain_in(name))
     }
 
+    /// Like [`to_image_error`], for an error in the snapshot `name`.
     pub fn explain_in(&self, name: &str) -> impl Fn(io::Error) -> Error {
         move |error| explain(&self.path)(with_snapshot_name(name, &error))
     }
 
-    /// Makes a snapshot's root the current one. That needs no free space, and nothing of the root
-    /// that it replaces, whose space [`Image::collect`] gives back.
+    /// Makes a snapshot's root the current root. This needs no free space, and works even if the old current root is
+    /// damaged. [`Image::reclaim_space`] frees the old root's space.
     pub fn revert(&self, name: &str) -> Result<()> {
         let saved = self.saved_in(name)?;
         let new = saved.map().map_err(self.explain_in(name))?;
@@ -111,10 +114,11 @@ impl Image {
         .map_err(explain(&self.path))
     }
 
-    /// Drops every block and sets a new format, in the same step as the drive's `state`. The blocks
-    /// then read as `pattern`, which is empty or a block long, and unless `stamp_every` is zero every so
-    /// many start with their address. It fails unless the disk also has room for the next save of that
-    /// state. [`Image::collect`] gives the blocks' space back.
+    /// Discards every block and sets a new format, in the same commit that saves the drive's `state`.
+    ///
+    /// The blocks then read as `pattern`, which is empty or one block long. If `stamp_every` is not 0, each block
+    /// whose LBA is a multiple of it starts with its LBA. Fails unless the disk also has room for the next save of
+    /// the state. [`Image::reclaim_space`] frees the space of the old blocks.
     pub fn erase(
         &self,
         format: Format,
@@ -126,7 +130,7 @@ impl Image {
         let backing = &self.backing;
         let new = BlockMap::erased(format, pattern, self.capacity).with_stamp_every(stamp_every);
         self.replace_map(new, |metadata, map, base| {
-            // Two copies of a state that has grown a little, and of a root.
+            // Reserve room for two copies of a slightly larger state, and of a root.
             let filler = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
             let reserve = metadata.space.allocate(backing)?;
             let erased = backing.write(offset_of(reserve), &filler).and_then(|()| {
@@ -154,8 +158,8 @@ impl Image {
         })
     }
 
-    /// Lets `switch` put the root of a `new` map on disk, given the old map and a superblock to
-    /// start from.
+    /// Replaces the block map with `new`, under a new medium number. `switch` must put the new root on disk. It gets
+    /// the old map, and a superblock to start from.
     fn replace_map(
         &self,
         mut new: BlockMap,
@@ -168,7 +172,7 @@ impl Image {
         self.medium_number.store(medium_number, Relaxed);
         new.mark_shared(|cluster| metadata.space.is_shared(cluster));
         *map = new;
-        // The journal is void, but has a copy of the last write.
+        // The new medium number has invalidated the journal, but the journal still has a copy of old user data.
         let _ = self.clear_journal();
         Ok(())
     }
@@ -184,8 +188,8 @@ impl Image {
     }
 }
 
-/// Gives a change of the superblock a second try, since its sync may have failed for data that the
-/// disk has no room for. The host does not try that data again, and the caller keeps more away.
+/// Tries a change of the superblock twice. The first sync may fail because of unrelated data for which the disk has
+/// no room. Linux does not retry that data, and the caller's locks keep new writes away.
 fn retry_once(mut switch: impl FnMut() -> io::Result<()>) -> io::Result<()> {
     switch().or_else(|_| switch())
 }

@@ -1,7 +1,7 @@
-//! From version 1 of the format to version 2.
+//! Upgrading an image from format version 1 to version 2.
 //!
-//! Version 2 can name all that version 1 wrote, so the upgrade itself rewrites only the head, and
-//! works on a full disk. The roots follow in an ordinary commit, once there is room for it.
+//! Version 2 can refer to every structure of version 1, so the first step rewrites only the head, and works on a
+//! full disk. The second step converts the roots in an ordinary commit, when the disk has room for that.
 
 use std::io;
 
@@ -15,7 +15,7 @@ use super::map::block_map::BlockMap;
 use super::saved::Saved;
 
 impl Image {
-    /// The superblock, with its second copy, must be on disk already.
+    /// Writes the new version number. Both copies of the superblock must be on disk already.
     pub(super) fn upgrade_head(&self) -> io::Result<()> {
         let mut metadata = self.metadata.lock();
         if metadata.head.version == VERSION {
@@ -26,7 +26,8 @@ impl Image {
         metadata.switch_superblock(&self.backing, superblock)
     }
 
-    /// The image is whole without this, so a full disk need not keep it from being used.
+    /// Converts the roots. A failure is only logged: the image is valid without this step, and must work on a full
+    /// disk.
     pub fn finish_upgrade(&self) {
         match if self.is_ephemeral() { Ok(false) } else { self.upgrade_roots() } {
             Ok(true) => self.collect(),
@@ -40,8 +41,8 @@ impl Image {
         }
     }
 
-    /// Stores anew, with second copies, the catalog and each sound root that has lists. Says whether
-    /// there were any.
+    /// Stores the catalog and each valid version 1 root in the new form. Returns whether there was anything to
+    /// convert.
     fn upgrade_roots(&self) -> io::Result<bool> {
         let (map, mut metadata) = (self.map.write(), self.metadata.lock());
         let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
@@ -61,7 +62,7 @@ impl Image {
         }
         let mut catalog = Catalog::default();
         let committed = metadata.commit(&self.backing, &map, |transaction, root, next| {
-            // Each root has most in common with the one before it.
+            // A root usually has most in common with the previous root, so the two share their pieces.
             let mut last: Option<Root> = None;
             for snapshot in &mut snapshots {
                 let Some(saved) = read_if_version_1(snapshot.root) else { continue };
@@ -80,7 +81,7 @@ impl Image {
             transaction.store_catalog(&catalog, next)
         });
         committed?;
-        // Until the next sweep has found what the new roots share.
+        // Pin everything until the next sweep has found out which clusters the new roots share.
         metadata.space.pin_all();
         *self.snapshots.lock() = catalog.snapshots;
         Ok(true)

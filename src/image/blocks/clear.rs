@@ -1,4 +1,4 @@
-//! Making blocks read as zeros, and giving their space back to the host.
+//! Making blocks read as zeros and freeing their space, as UNMAP (TRIM) does.
 
 use std::io;
 use std::ops::Range;
@@ -9,12 +9,12 @@ use crate::image::format::map_log::Record;
 use crate::image::map::block_map::{BlockRun, EntrySpan};
 use crate::scsi::Extent;
 
-/// What blocks become when they are cleared. Neither takes file space.
+/// What blocks become when they are cleared. Neither state takes file space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Blank {
-    /// As formatting leaves them.
+    /// The state that formatting leaves: zeros, with FFh bytes as protection information.
     Deallocated,
-    /// As writing zeros leaves them, with generated protection information.
+    /// The state that writing zeros leaves: zeros, with generated protection information.
     Zeroed,
 }
 
@@ -22,10 +22,10 @@ impl Writer<'_> {
     pub fn clear(&self, extent: Extent, mode: Blank) -> io::Result<()> {
         let source =
             if mode == Blank::Zeroed && self.format().is_protected() { ZEROED } else { UNMAPPED };
-        // Whole entries in a row make one log record.
+        // Consecutive whole entries are collected into one log record.
         let mut pending_entries: Option<Range<usize>> = None;
         for span @ EntrySpan { index, .. } in self.spans(extent)? {
-            // A cluster of our own stays mapped when it can, because a read may be using it.
+            // A cluster that no other root uses stays mapped if possible, because a concurrent read may be using it.
             let keeps_cluster = source == UNMAPPED && self.map.owned_cluster(index).is_some();
             if span.extent.blocks < self.map.records_per_cluster || keeps_cluster {
                 self.fill_entries(pending_entries.take(), source)?;
@@ -37,6 +37,7 @@ impl Writer<'_> {
         self.fill_entries(pending_entries, source)
     }
 
+    /// Gives whole entries a source that is not a cluster, and punches the clusters that only those entries used.
     fn fill_entries(&self, entries: Option<Range<usize>>, source: u32) -> io::Result<()> {
         let Some(entries) = entries else { return Ok(()) };
         let (backing, mut metadata, mut owned) =
@@ -47,8 +48,8 @@ impl Writer<'_> {
         owned.retain(|&cluster| cluster >= FIRST_CLUSTER && !metadata.space.is_shared(cluster));
         metadata.log_and_apply(backing, &self.map, &Record::Fill { entries, source })?;
         drop(metadata);
-        // The clusters stay allocated, as holes, until the next sweep. That also has them if the
-        // record cannot be made safe now.
+        // The clusters stay allocated, as holes, until the next sweep. If the record cannot be confirmed now, that
+        // sweep punches them too.
         if !owned.is_empty() && self.image.confirm().is_ok() {
             owned.iter().try_for_each(|&cluster| backing.punch(offset_of(cluster), CLUSTER))?;
         }
@@ -67,7 +68,7 @@ impl Writer<'_> {
         let whole_slices =
             cleared.start.next_multiple_of(per_slice)..cleared.end - cleared.end % per_slice;
         let is_whole_entry = span.extent.blocks == self.map.records_per_cluster;
-        // A kill could tear a long record in mid-punch, unless all of them go.
+        // A kill during a punch could tear a record that is longer than a page, unless the whole cluster is punched.
         let may_punch = !format.needs_journal() || is_whole_entry;
         if run.source == source {
             Ok(())

@@ -1,4 +1,4 @@
-//! Access to the blocks, and reading them.
+//! Reading blocks.
 
 use std::cell::RefCell;
 use std::io::{self, ErrorKind};
@@ -17,11 +17,11 @@ use crate::scsi::field::size;
 use crate::scsi::{Buffer, Extent};
 
 thread_local! {
-    /// Room for one cluster on its way to or from the file. Records lie in it as they do there.
+    /// A buffer for one cluster on its way to or from the file. A record has the same offset here as in its cluster.
     pub(super) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
 }
 
-/// Access to the blocks. No snapshot or format happens while this is held.
+/// Read access to the blocks. It holds the map's lock, so no snapshot, revert or erase happens while it exists.
 pub struct Blocks<'a> {
     pub(super) image: &'a Image,
     pub(super) map: RwLockReadGuard<'a, BlockMap>,
@@ -43,6 +43,7 @@ impl Blocks<'_> {
         self.map.format
     }
 
+    /// Splits `extent` at the boundaries between map entries. Fails if `extent` goes beyond the map.
     #[inline]
     pub(super) fn spans(&self, extent: Extent) -> io::Result<impl Iterator<Item = EntrySpan>> {
         if self.map.covers(extent) {
@@ -56,7 +57,8 @@ impl Blocks<'_> {
         Ok(self.spans(extent)?.flat_map(|span| self.map.runs(span)))
     }
 
-    /// The same for the hottest path, with no state to keep between runs.
+    /// Like [`Self::runs`], but faster, because there is no iterator state to keep between runs. Plain reads use
+    /// this.
     #[inline]
     fn try_for_each_run(
         &self,
@@ -66,7 +68,8 @@ impl Blocks<'_> {
         self.spans(extent)?.try_for_each(|span| self.map.runs(span).try_for_each(&mut visit))
     }
 
-    /// The turn to change the map, and to write tentative slices.
+    /// Takes the lock that is needed to change the map or to write tentative slices. With `Wait::Never`, this also
+    /// fails if the log is full, because the next record would then wait for a commit.
     pub(super) fn lock_metadata(&self) -> io::Result<MutexGuard<'_, Metadata>> {
         match self.wait {
             Wait::Allowed => Ok(self.image.metadata.lock()),
@@ -79,7 +82,7 @@ impl Blocks<'_> {
         }
     }
 
-    /// Hears at which blocks this thread's next reads will start, so that their waits for memory overlap.
+    /// Prefetches the blocks at which this thread's next reads will start, so that their CPU cache misses overlap.
     pub fn foresee(&self, lbas: impl Iterator<Item = u64>) {
         let offset = |lba| {
             let BlockRun { span, source, .. } =
@@ -119,7 +122,7 @@ impl Blocks<'_> {
         })
     }
 
-    /// Shows `visit` each record with its address, in order. It must not use the image.
+    /// Calls `visit` with the LBA and the record of each block, in order. `visit` must not use the image.
     pub fn read<E: From<io::Error>>(
         &self,
         extent: Extent,
@@ -143,7 +146,7 @@ impl Blocks<'_> {
         })
     }
 
-    /// Reads a run that lies in a cluster into `scratch`.
+    /// Reads a run whose source is a cluster into `scratch`.
     fn read_run(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
         if !run.is_tentative {
             let bytes = run.span.bytes(self.format());
@@ -152,7 +155,7 @@ impl Blocks<'_> {
         }
         let bytes = self.format().bytes_of(run.span.slices(self.format()));
         match self.read_slices(run, &mut scratch[bytes.clone()]) {
-            // Someone may be writing another block of the same slice.
+            // Another thread may be writing a different block of the same slice, so retry under the lock.
             Err(error) if layout::is_damage(&error) => {
                 let _guard = self.lock_metadata()?;
                 self.read_slices(run, &mut scratch[bytes])
@@ -161,8 +164,8 @@ impl Blocks<'_> {
         }
     }
 
-    /// Reads all the slices that a run touches. A tentative one that the host has dropped would show
-    /// zeros for blocks that nobody wrote, so it has to match its check.
+    /// Reads all the slices that a run touches, and verifies the checksums of tentative slices. If the host machine
+    /// has lost a tentative slice, even the blocks in it that no command wrote would otherwise read as zeros.
     pub(super) fn read_slices(&self, run: BlockRun, bytes: &mut [u8]) -> io::Result<()> {
         let (format, slices) = (self.format(), run.span.slices(self.format()));
         let offset = offset_of(run.source) + format.bytes_of(slices.clone()).start as u64;
@@ -185,7 +188,8 @@ impl Blocks<'_> {
         Ok(data)
     }
 
-    /// How many blocks at the start of `extent` have no cluster, and so are all zeros.
+    /// The number of deallocated blocks at the start of `extent`. With `include_zeroed`, blocks whose source is
+    /// [`ZEROED`] count too. Holes inside an allocated cluster do not count.
     pub fn unmapped_prefix(&self, extent: Extent, include_zeroed: bool) -> io::Result<u64> {
         let (highest_source, per_entry) =
             (if include_zeroed { ZEROED } else { UNMAPPED }, self.map.records_per_cluster);
@@ -201,7 +205,7 @@ impl Blocks<'_> {
         }
     }
 
-    /// The first blocks of `extent` whose data may not be all zeros. Finding them reads no data.
+    /// The first range of blocks in `extent` whose data may not be all zeros. The search reads no data.
     pub fn first_written(&self, mut extent: Extent) -> io::Result<Option<Extent>> {
         let format = self.format();
         loop {
@@ -232,7 +236,7 @@ impl Blocks<'_> {
     }
 }
 
-/// The records of a span in the bytes of its cluster, with their addresses.
+/// The LBA and the record of each block of `span`, given the bytes of the whole cluster.
 pub fn records(
     format: Format,
     span: EntrySpan,
@@ -241,7 +245,7 @@ pub fn records(
     records_in(format, span, &mut cluster[format.bytes_of(span.slices(format))])
 }
 
-/// The same, in the bytes of just the slices that it touches.
+/// Like [`records`], given only the bytes of the slices that `span` touches.
 pub fn records_in(
     format: Format,
     span: EntrySpan,

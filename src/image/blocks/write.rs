@@ -1,4 +1,6 @@
-//! Writing blocks. A write copies no more old data than the rest of the slices that it touches.
+//! Writing blocks. A write copies no old data except the rest of the slices that it touches.
+//!
+//! "Writing blocks" in [`crate::image::durability`] explains the order of the steps.
 
 use std::io::{self, ErrorKind};
 use std::ops::Deref;
@@ -15,10 +17,10 @@ use crate::image::map::changes::slice_checksum;
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
-/// Access to the blocks that may also change them.
+/// Read and write access to the blocks.
 pub struct Writer<'a>(Blocks<'a>);
 
-/// An atomic write has failed half-way, and so has the attempt to undo it.
+/// The error of an atomic write that failed part of the way, and could not be undone.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "{0}; an atomic write could not be undone, so reading its blocks fails until they are rewritten"
@@ -26,8 +28,8 @@ pub struct Writer<'a>(Blocks<'a>);
 pub struct TornWrite(io::Error);
 
 impl Image {
-    /// A page that the host has lost may be lost again in silence, so it is mended before anything is
-    /// written. If that fails the writes go ahead, and their flush fails.
+    /// Repairs any write-back error first, because new data in a page that was lost could be lost again without an
+    /// error. If the repair fails, the writes go ahead and their flush fails.
     #[inline]
     pub fn writer(&self, wait: Wait) -> io::Result<Writer<'_>> {
         match wait {
@@ -48,8 +50,8 @@ impl<'a> Deref for Writer<'a> {
 }
 
 impl Writer<'_> {
-    /// Writes blocks of a plain format from `buffer`, if it can straight from there. Otherwise
-    /// `is_intact` says whether a copy has got the initiator's bytes.
+    /// Writes blocks of a plain format from `buffer`, without a copy where the write goes in place. After a copy,
+    /// `is_intact` must say whether the copy got the initiator's real bytes. If not, the write fails with EFAULT.
     pub fn write_plain(
         &self,
         extent: Extent,
@@ -76,7 +78,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Writes the records that `fill` makes, given each one's address. It must not use the image.
+    /// Writes `extent`. `fill` gets the LBA of each block and fills in its record. `fill` must not use the image.
     pub fn write<E: From<io::Error>>(
         &self,
         extent: Extent,
@@ -128,8 +130,8 @@ impl Writer<'_> {
         )
     }
 
-    /// The same for as many as fit the journal, so that a kill or a failure leaves all of them or none.
-    /// The exception is an error that holds a [`TornWrite`].
+    /// Like [`Self::write_records`], but a kill or a failure leaves all of the records or none, unless the error
+    /// holds a [`TornWrite`]. The records must fit in the journal.
     pub fn write_atomically(&self, lba: u64, data: &[u8]) -> io::Result<()> {
         let (format, mut stored) = (self.format(), data.to_vec());
         stored
@@ -137,8 +139,8 @@ impl Writer<'_> {
             .for_each(|record| format.invert_protection(record));
         let extent = Extent::new(lba, (data.len() / format.record_len()) as u64);
         let old = self.read_records(extent)?;
-        // Rewriting the old data takes all the disk space that the new data needs, and changes no
-        // block if it fails. Once it is confirmed, overwriting it needs no room in the log either.
+        // Rewriting the old data first allocates all the disk space that the new data needs, and changes no block if
+        // it fails. Once that rewrite is confirmed, overwriting the blocks needs no room in the log either.
         self.write_records_with(lba, &old, false)?;
         if self.runs(extent)?.any(|run| run.is_tentative) {
             self.image.confirm()?;
@@ -160,8 +162,8 @@ impl Writer<'_> {
         self.spans(all)?.try_for_each(|span| self.in_place_cluster(span).map(drop))
     }
 
-    /// The cluster in which all of a span may be written in place. An unmapped entry gets one: a
-    /// free cluster reads as unmapped blocks do, whatever becomes of the write.
+    /// The cluster in which the whole of `span` may be written in place, if there is one. An unmapped entry gets a
+    /// new cluster. That is safe even if the write fails, because a free cluster reads the same as unmapped blocks.
     #[inline]
     fn in_place_cluster(&self, span: EntrySpan) -> io::Result<Option<u32>> {
         let (map, backing, index) = (&self.map, &self.image.backing, span.index);
@@ -186,12 +188,12 @@ impl Writer<'_> {
         Ok(map.owned_cluster(index))
     }
 
-    /// Writes a span from its place in `scratch`.
+    /// Writes `span`, whose records are at their cluster offsets in `scratch`.
     fn write_span(&self, span: EntrySpan, scratch: &mut [u8]) -> io::Result<()> {
         let in_place = |cluster, span: EntrySpan, scratch: &[u8]| {
             let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
             let offset = offset_of(cluster) + bytes.start as u64;
-            // A full disk stops a write between two pages, which would be in the middle of a record.
+            // Reserve the space first. A full disk stops a write between two pages, which could be inside a record.
             if self.format().needs_journal() {
                 backing.reserve(offset, bytes.len() as u64)?;
             }
@@ -201,7 +203,8 @@ impl Writer<'_> {
             return in_place(cluster, span, scratch);
         }
         if self.wait == Wait::Allowed {
-            // Nobody else need wait for the disk to bring these.
+            // Bring the old data into the page cache before taking the lock, so that no other thread waits for the
+            // disk.
             let mut runs =
                 self.map.runs(span).filter(|run| run.source >= FIRST_CLUSTER && !run.is_owned);
             runs.try_for_each(|run| self.fill_partial_slices(run, scratch))?;
@@ -222,7 +225,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Puts in `scratch` the other records of a run's first and last slices.
+    /// Completes the first and last slices of `run` in `scratch` with the old records that the run does not cover.
     fn fill_partial_slices(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
         let (format, written) = (self.format(), run.span.records());
         let per_slice = format.records_per_slice();
@@ -263,8 +266,8 @@ impl Writer<'_> {
         self.image.backing.write(offset_of(cluster) + start as u64, bytes)
     }
 
-    /// Writes slices that are shared or blank to a cluster of the entry's own. If a crash keeps the
-    /// record and not the data, the checks fail and the slices stay where they were.
+    /// Writes slices that are shared or have no cluster to a cluster that belongs to the entry alone, and logs the
+    /// move.
     fn move_slices(&self, metadata: &mut Metadata, run: BlockRun, bytes: &[u8]) -> io::Result<()> {
         let (backing, existing) =
             (&self.image.backing, self.map.owned_layer_cluster(run.span.index));
@@ -278,7 +281,7 @@ impl Writer<'_> {
         moved
     }
 
-    /// Overwrites tentative slices. The record comes first, so that a kill leaves each matching one.
+    /// Overwrites tentative slices. The log record comes first, so that after a kill each slice matches some record.
     fn rewrite_slices(
         &self,
         metadata: &mut Metadata,
@@ -289,7 +292,7 @@ impl Writer<'_> {
         let position = metadata.append_to_log(backing, &self.map, &record)?;
         let written = self.write_slices(run, run.source, bytes);
         if let (Err(_), Record::Move { slices, checks: checksums, .. }) = (&written, &mut record) {
-            // Only those that the write has reached have new checks.
+            // After a failure, only the slices that the write has reached get their new checksums.
             let was_written = |(slice, new): &(u32, &u32)| {
                 slice_checksum(backing, &self.map, run.source, *slice)
                     .is_ok_and(|found| found == **new)

@@ -1,4 +1,4 @@
-//! Which clusters of the file are in use. None of this is saved: opening works it out.
+//! Allocating and freeing the clusters of the file. None of this state is saved: opening an image computes it.
 
 use std::collections::HashMap;
 use std::io;
@@ -13,7 +13,7 @@ use crate::scsi::field::low32;
 /// The file grows by this many clusters at a time.
 const GROWTH: u32 = 8;
 
-/// For each cluster of metadata, how many pieces of the catalog and the current root touch each page.
+/// For each metadata cluster, how many pieces of the catalog and the current root touch each page of its first half.
 #[derive(Debug, Default)]
 pub struct PageRefCounts(HashMap<u32, [u16; 32]>);
 
@@ -27,7 +27,7 @@ impl PageRefCounts {
         }
     }
 
-    /// Takes a piece off, and returns the pages that nothing needs any more.
+    /// Removes `piece` from the counts, and returns the pages that have become unused.
     fn remove(&mut self, piece: Piece) -> ClusterMask {
         let Some(counts) = self.0.get_mut(&piece.cluster) else {
             return if piece.is_mirrored { 0 } else { ClusterMask::MAX };
@@ -47,30 +47,30 @@ impl PageRefCounts {
     }
 }
 
-/// Hands out clusters. A free cluster reads as zeros even after a power failure, which is what lets
-/// a first write to it go ahead without a sync.
+/// Allocates clusters. A free cluster reads as zeros even after a power loss, so the first write to a new cluster
+/// needs no sync. See "Invariants" in [`crate::image::durability`].
 #[derive(Debug)]
 pub struct ClusterAllocator {
     used: ClusterSet,
-    /// The clusters of snapshots, which must not change.
+    /// The clusters that snapshots use, which must not change.
     pinned: ClusterSet,
-    /// The pages that were needed at the last sweep, or that a snapshot has needed since.
+    /// The pages that were in use at the last sweep, or that a new snapshot has pinned since.
     previously_live: PageSet,
     pieces: PageRefCounts,
-    /// Punched clusters, which become free at the next sync.
+    /// Clusters that have been punched, and become free at the next successful sync.
     pending_free: Vec<u32>,
-    /// No cluster below this one is ever changed.
+    /// No cluster below this number is allocated, written or freed. For an ephemeral image, that is the whole file.
     first_writable: u32,
     /// No cluster below this one is free.
     search_from: u32,
     /// The length of the file, in clusters.
     end: u32,
-    /// How often the file has become shorter.
+    /// The number of times that the file has been truncated.
     truncations: u64,
 }
 
 impl ClusterAllocator {
-    /// Every cluster up to `end` counts as used and shared, until a sweep finds otherwise.
+    /// Every cluster below `end` counts as used and shared, until a sweep finds otherwise.
     pub fn new(backing: &Backing, end: u32) -> Self {
         let first_writable = low32(backing.frozen_len() / CLUSTER).max(FIRST_CLUSTER);
         let mut used = ClusterSet::default();
@@ -102,27 +102,27 @@ impl ClusterAllocator {
         self.truncations
     }
 
-    /// Whether a write must go elsewhere than to `cluster`.
+    /// Whether `cluster` must not be written, because a snapshot uses it or the image file is read-only.
     pub fn is_shared(&self, cluster: u32) -> bool {
         cluster < self.first_writable || self.pinned.contains(cluster)
     }
 
-    /// Whether `cluster` has nothing but metadata that a commit can write elsewhere.
+    /// Whether `cluster` holds only metadata that a commit can move elsewhere.
     pub fn has_movable_pieces(&self, cluster: u32) -> bool {
         !self.is_shared(cluster) && self.pieces.0.contains_key(&cluster)
     }
 
-    /// The clusters that are not free, from the last down.
+    /// The clusters that are in use, in descending order.
     pub fn used(&self) -> impl Iterator<Item = u32> {
         (self.first_writable..self.end).rev().filter(|&cluster| self.used.contains(cluster))
     }
 
-    /// The clusters that are free, in the order that they are handed out.
+    /// The free clusters, in the order in which they will be allocated.
     pub fn free(&self) -> impl Iterator<Item = u32> {
         (self.search_from..CLUSTER_LIMIT - GROWTH).filter(|&cluster| !self.used.contains(cluster))
     }
 
-    /// The next cluster to hand out. The file grows if it has none.
+    /// The next cluster to allocate. Extends the file if that cluster is past its end.
     pub fn next_free_cluster(&mut self, backing: &Backing) -> io::Result<u32> {
         let cluster = self.free().next().ok_or(io::ErrorKind::FileTooLarge)?;
         if cluster >= self.end {
@@ -140,7 +140,8 @@ impl ClusterAllocator {
         Ok(cluster)
     }
 
-    /// Gives back clusters that nothing on disk refers to, unless they are shared.
+    /// Punches `clusters`, which become free at the next successful sync. Shared clusters are skipped. No metadata
+    /// on disk may refer to the others.
     pub fn release_clusters(
         &mut self,
         backing: &Backing,
@@ -152,12 +153,12 @@ impl ClusterAllocator {
         punch_clusters(backing, &clusters).map(|()| self.pending_free.extend(clusters))
     }
 
-    /// Retires once more the clusters that are not yet free.
+    /// Punches the released clusters that are not free yet again, after a write-back error.
     pub fn punch_pending_free(&self, backing: &Backing) -> io::Result<()> {
         punch_clusters(backing, &self.pending_free)
     }
 
-    /// Hears that a commit has stored some pieces in the place of others.
+    /// Updates the counts after a commit has replaced the pieces `old` with `new`, and frees the unused pages.
     pub fn replace_pieces(
         &mut self,
         backing: &Backing,
@@ -179,24 +180,24 @@ impl ClusterAllocator {
             .try_for_each(|cluster| punch_pages(backing, cluster, freed.pages(cluster)))
     }
 
-    /// Keeps the pages of a new snapshot.
+    /// Protects the pages of a new snapshot from being written or freed.
     pub fn pin(&mut self, pages: &PageSet) {
         self.pinned.extend(pages.clusters().iter());
         self.previously_live.add(pages);
     }
 
-    /// Keeps all that the file has, for want of knowing what some root needs of it.
+    /// Pins every used cluster. This is for a caller that does not know which clusters the snapshots use.
     pub fn pin_all(&mut self) {
         self.pinned = self.used.clone();
     }
 
-    /// Starts afresh from what the snapshots and the current root have been found to hold.
+    /// Replaces the pinned clusters and the piece counts with the results of a new scan.
     pub fn reset_pins(&mut self, pinned: ClusterSet, pieces: PageRefCounts) {
         (self.pinned, self.pieces) = (pinned, pieces);
     }
 
-    /// Gives back all that is not `live`. Of a cluster that stays, it punches out the pages that
-    /// were needed before or, if `thorough`, all the others.
+    /// Releases each cluster that has no page in `live`. In the other clusters, punches the pages that were live
+    /// before and are not any more. With `is_full_sweep`, punches every page that is not live.
     pub fn sweep(
         &mut self,
         backing: &Backing,
@@ -219,7 +220,8 @@ impl ClusterAllocator {
         self.release_clusters(backing, dead)
     }
 
-    /// Syncs the file, which frees the clusters retired so far, unless writes have been lost.
+    /// Syncs the file, which frees the clusters that have been released so far. Fails if a write-back error is
+    /// unrepaired.
     pub fn sync(&mut self, backing: &Backing) -> io::Result<Losses> {
         let since = backing.ledger.check_repaired()?;
         backing.sync(since)?;

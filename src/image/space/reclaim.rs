@@ -1,4 +1,4 @@
-//! Giving back the space that no root needs any more.
+//! Garbage collection: a *sweep* finds the space that no root uses any more, and punches it out of the file.
 
 use std::io;
 
@@ -16,9 +16,10 @@ use crate::image::format::table::Table;
 use crate::image::handle::Image;
 
 impl Image {
-    /// Gives the host what the roots that have gone were holding. They are gone even if this fails.
+    /// Frees the space of the roots that a delete, a revert or an erase has removed. A failure is only logged,
+    /// because the roots are gone in any case.
     pub fn collect(&self) {
-        // What the log has moved stays at its old place too, until that is confirmed.
+        // The old location of a moved slice cannot be freed until the move is confirmed, so flush first.
         let _ = self.flush(self.losses());
         if let Err(error) = self.sweep(false) {
             log::warn!(
@@ -26,10 +27,11 @@ impl Image {
                 self.path
             );
         }
-        // The rows do no harm while there is no room for this.
+        // On a full disk the deleted rows stay in the catalog, which does no harm.
         let _ = self.drop_deleted_rows();
     }
 
+    /// Commits a catalog without the rows that the superblock marks as deleted.
     fn drop_deleted_rows(&self) -> io::Result<()> {
         let (map, mut metadata) = (self.map.read(), self.metadata.lock());
         if metadata.head.superblock.deleted == RowSet::default() {
@@ -46,12 +48,12 @@ impl Image {
         Ok(())
     }
 
-    /// Works out afresh which clusters are shared, and which pages are not needed.
+    /// Recomputes which clusters are shared, and frees the pages that are not in use.
     pub(in crate::image) fn sweep(&self, is_full_sweep: bool) -> io::Result<()> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
         let scanned = self.scan_usage(&mut metadata);
         map.mark_shared(|cluster| metadata.space.is_shared(cluster));
-        // Reads go on, and so do writes that need no new place.
+        // From here on, reads can proceed, and so can writes that go in place.
         let map = RwLockWriteGuard::downgrade(map);
         let mut live = match scanned {
             Err(error) if is_damage(&error) => {
@@ -73,12 +75,12 @@ impl Image {
         }
         metadata.space.sweep(&self.backing, live, is_full_sweep)?;
         metadata.head.superblock.needs_full_sweep = false;
-        // Until a sync succeeds the clusters are not used again, but the host has their space.
+        // If this sync fails, the clusters cannot be reused yet, but the file system already has their space back.
         let _ = metadata.space.sync(&self.backing);
         Ok(())
     }
 
-    /// Pins what the snapshots hold. Returns that, and the pages of all the other metadata.
+    /// Pins the clusters of the snapshots. Returns the pages of the snapshots and of all other metadata.
     fn scan_usage(&self, metadata: &mut Metadata) -> io::Result<PageSet> {
         metadata.check_current()?;
         if metadata.is_superblock_uncertain {

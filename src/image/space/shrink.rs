@@ -1,4 +1,4 @@
-//! Making the file shorter, by moving what the current root has at its end into free clusters.
+//! Making the file shorter, by moving the current root's clusters from the end of the file into free clusters.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -10,16 +10,16 @@ use crate::image::format::table::Table;
 use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;
 
-/// Commands wait while this many clusters move.
+/// Commands have to wait while one batch of this many clusters moves.
 const CLUSTERS_PER_BATCH: usize = 64;
-/// The length of a file costs no disk space, so it is not worth copying more than 1 GiB for.
+/// The length of a sparse file costs no disk space, so shrinking is not worth copying more than 1 GiB.
 const MAX_MOVED_CLUSTERS: usize = 4096;
 
-/// The entry that each of some clusters belongs to.
+/// For each data cluster, the index of the map entry that uses it.
 type ClusterOwners = BTreeMap<u32, usize>;
 
 impl Image {
-    /// A snapshot's clusters stay where they are, so the file ends no sooner than the last of those.
+    /// Shortens the file as far as possible. The clusters of snapshots do not move. A failure is only logged.
     pub fn shrink(&self) {
         if let Err(error) = self.compact() {
             log::warn!("cannot shrink {:?}: {error}", self.path);
@@ -40,14 +40,15 @@ impl Image {
         let mut moved = Ok(Some(u32::MAX));
         for _ in 0..MAX_MOVED_CLUSTERS / CLUSTERS_PER_BATCH {
             if let Ok(Some(limit)) = moved {
-                // A cluster that has not been emptied would come up again and again.
+                // Stop if the limit has not gone down. Otherwise a cluster that stays in use would be tried again
+                // and again.
                 moved = self.move_batch(&owners).map(|lower| lower.filter(|&lower| lower < limit));
             }
         }
         self.truncate().and(moved.map(drop))
     }
 
-    /// Empties the last clusters that are in use if any can be, and returns the first of those.
+    /// Empties a batch of the last used clusters. Returns the lowest of those clusters, or `None` if none can move.
     fn move_batch(&self, owners: &ClusterOwners) -> io::Result<Option<u32>> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
         metadata.space.sync(&self.backing)?;
@@ -119,8 +120,8 @@ impl Image {
     }
 }
 
-/// The clusters from the end of the file down that can all move to lower ones. One of data comes
-/// with its entry.
+/// The next batch of clusters that can move to lower free clusters, in descending order. A data cluster comes with
+/// the index of its map entry.
 fn last_movable(
     map: &BlockMap,
     metadata: &Metadata,
@@ -136,7 +137,7 @@ fn last_movable(
         }
         _ => None,
     };
-    // The commit takes a free cluster too.
+    // Skip one free cluster, because the commit needs a cluster too.
     let above_a_free_cluster =
         space.used().zip(space.free().skip(1)).take_while(|(used, free)| free < used);
     above_a_free_cluster

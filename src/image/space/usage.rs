@@ -1,4 +1,4 @@
-//! Finding out which pages of the file the roots need.
+//! Finding out which pages of the file the roots use.
 
 use std::collections::HashSet;
 use std::io;
@@ -10,10 +10,11 @@ use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode};
 use crate::image::map::block_map::BlockMap;
 
+/// Collects the pages that a set of roots use.
 pub struct UsageScan<'a> {
     reader: PieceReader<'a>,
     capacity: u64,
-    /// What has been read for an earlier root, and so needs no second look.
+    /// The pieces that were read for an earlier root. Roots share most of their pieces, and each is read only once.
     visited: HashSet<Piece>,
     pub pages: PageSet,
 }
@@ -23,7 +24,7 @@ impl<'a> UsageScan<'a> {
         Self { reader, capacity, visited: HashSet::new(), pages: PageSet::default() }
     }
 
-    /// Adds a snapshot's metadata and data.
+    /// Adds the metadata and the data of the root whose top piece is `top`.
     pub fn add_root(&mut self, top: Piece) -> io::Result<()> {
         let root = Root::read(self.reader, top, self.capacity)?;
         for (table, kind) in
@@ -42,6 +43,7 @@ impl<'a> UsageScan<'a> {
         Ok(())
     }
 
+    /// Adds the pieces of `table`, and returns its leaves, except those below a branch that was visited before.
     fn add_table(&mut self, table: &Table, kind: MetadataKind) -> io::Result<Vec<TreeNode>> {
         let Self { reader, visited, pages, .. } = self;
         let mut add = |piece: Piece| {
@@ -66,7 +68,7 @@ pub fn pieces_of(reader: PieceReader, table: &Table, kind: MetadataKind) -> io::
     pieces.iter().try_for_each(|&piece| reader.check_location(piece, kind)).map(|()| pieces)
 }
 
-/// Every piece of a root, whose own top is `top`.
+/// Every piece of `root` and of its tables. `top` is the top piece of the root's own JSON.
 pub fn pieces_of_root(reader: PieceReader, root: &Root, top: Piece) -> io::Result<Vec<Piece>> {
     let mut pieces = pieces_of(reader, &Table::Tree(top), MetadataKind::Root)?;
     for (table, kind) in root.tables() {
@@ -75,10 +77,10 @@ pub fn pieces_of_root(reader: PieceReader, root: &Root, top: Piece) -> io::Resul
     Ok(pieces)
 }
 
-/// Checks that no cluster has two uses among a root's pieces, its map and its log.
+/// Fails if a cluster has more than one use among a root's `pieces`, its `map` and the clusters of its `log`.
 pub fn check_no_overlap(pieces: &[Piece], map: &BlockMap, log: &[u32]) -> io::Result<()> {
     let (mut seen, mut duplicate) = (ClusterSet::default(), None);
-    // Only pieces with a second copy share their clusters.
+    // Mirrored pieces may share a cluster with each other. A version 1 piece has a cluster to itself.
     seen.extend(pieces.iter().filter(|piece| piece.is_mirrored).map(|piece| piece.cluster));
     let mut record_use =
         |cluster| duplicate = duplicate.or((!seen.insert(cluster)).then_some(cluster));
