@@ -1,10 +1,10 @@
-//! A host whose power and whose disk can fail. The real file is its page cache, and its disk is in
-//! memory.
+//! For tests: a simulated host machine that can lose power and whose disk can fail. The real file acts as the page
+//! cache, and the simulated disk is in memory.
 //!
-//! It does what Linux does with a page that cannot be written back: it marks the page clean, tells
-//! one sync, and may drop the page at any time after that. As on ext4, a page that was to fill a hole
-//! is lost again at each write-back until it has been dropped, with no word to any sync. `tests/socket/failing_disk.rs` holds the
-//! image to the same on the real kernel.
+//! The simulation treats a page that cannot be written back as Linux does. It marks the page clean, reports the
+//! error to one sync, and may drop the page at any later time. As on ext4, a page that failed to fill a hole is lost
+//! again at each write-back, without an error, until the page has been dropped. `tests/socket/failing_disk.rs` tests
+//! the same cases on the real kernel.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -26,11 +26,11 @@ static MACHINES: Mutex<BTreeMap<PathBuf, Weak<Host>>> = Mutex::new(BTreeMap::new
 type PageBytes = [u8; 4096];
 const ZEROS: PageBytes = [0; _];
 
-/// A file as some medium has it.
+/// The contents of the file, in the page cache or on the disk.
 #[derive(Clone, Default)]
 pub struct FileContent {
     len: u64,
-    /// By their offsets. The others are zeros.
+    /// The pages that are not all zeros, by file offset.
     pages: BTreeMap<u64, Box<PageBytes>>,
 }
 
@@ -75,20 +75,20 @@ fn read_page(file: &File, page_offset: u64) -> PageBytes {
     page
 }
 
-/// What is left of the file if the process is killed, and if the host loses its power.
+/// What the file would contain after the process is killed, and after the host machine loses power.
 pub struct CrashOutcome {
     pub after_kill: FileContent,
     pub after_power_loss: FileContent,
 }
 
-/// The odds, each from 0 to 1.
+/// The probability of each kind of fault, from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FaultRates {
-    /// That a page cannot be written back.
+    /// A page cannot be written back.
     pub writeback_error: f32,
-    /// That a call which changes the file fails at once, for lack of space.
+    /// A call that changes the file fails at once with ENOSPC.
     pub no_space: f32,
-    /// That, at a call, the cache drops the pages that it could not write back.
+    /// At a call, the page cache drops the pages that it could not write back.
     pub eviction: f32,
 }
 
@@ -97,8 +97,9 @@ pub struct Host(Mutex<MachineState>);
 struct MachineState {
     cache: File,
     disk: FileContent,
-    /// All that each dirty page has held since it was clean, and all lengths since the last sync.
+    /// Every version that each dirty page has had since it was last clean.
     dirty: BTreeMap<u64, Vec<PageBytes>>,
+    /// Every length that the file has had since the last sync.
     lengths: Vec<u64>,
     /// The clean pages that the disk does not have.
     lost: Vec<u64>,
@@ -107,17 +108,17 @@ struct MachineState {
     has_unreported_error: bool,
     rates: FaultRates,
     random: Rng,
-    /// How many more calls come before the crash, and then the crash.
+    /// The number of calls before the simulation records a crash in `crash`.
     calls_until_crash: Option<usize>,
     crash: Option<CrashOutcome>,
     calls: usize,
     syncs: usize,
-    /// This many syncs from now, one fails to write any page, whatever the weather.
+    /// The numbers of the syncs that fail to write any page, whatever the fault rates are.
     failing_syncs: Vec<usize>,
 }
 
 impl Host {
-    /// Stands under every image that is opened at `path`, as long as the result lives.
+    /// Simulates the host machine for every image that is opened at `path`, as long as the result lives.
     pub fn install(path: &Path, seed: u64) -> Arc<Self> {
         let cache = File::options().read(true).write(true).open(path).unwrap();
         let machine = Arc::new(Self(Mutex::new(MachineState {
@@ -154,19 +155,19 @@ impl Host {
         state.failing_syncs = numbers.iter().map(|number| state.syncs + number).collect();
     }
 
-    /// How many calls there have been, and how many of those were syncs.
+    /// The number of calls so far, and how many of those calls were syncs.
     pub fn counts(&self) -> (usize, usize) {
         let state = self.0.lock();
         (state.calls, state.syncs)
     }
 
-    /// Keeps what a crash would leave after this many more calls.
+    /// Records what a crash would leave after this many more calls. The simulation then continues normally.
     pub fn crash_after(&self, calls: usize) {
         let mut state = self.0.lock();
         (state.calls_until_crash, state.crash) = (Some(calls), None);
     }
 
-    /// That crash, if there have been so many calls.
+    /// The crash that [`Self::crash_after`] asked for, if there have been enough calls.
     pub fn take_crash(&self) -> Option<CrashOutcome> {
         let mut state = self.0.lock();
         state.calls_until_crash = None;
@@ -177,11 +178,12 @@ impl Host {
         self.0.lock().crash()
     }
 
+    /// Drops the clean pages in `range` from the page cache, so that lost pages read as the disk has them.
     pub fn evict(&self, range: Range<u64>) {
         self.0.lock().evict(range);
     }
 
-    /// Lets `change` change up to `len` bytes of the file, or its length.
+    /// Calls `change`, which changes up to `len` bytes of the file or its length, and marks the changed pages dirty.
     pub fn change(
         &self,
         offset: u64,
@@ -221,7 +223,7 @@ impl Host {
         state.has_unreported_error |= is_bad;
         state.disk.len = state.lengths.pop().unwrap_or(state.disk.len);
         state.lengths.clear();
-        // Another sync may get to the error first.
+        // Give a concurrent sync the chance to receive the error first.
         parking_lot::MutexGuard::unlocked(&mut state, std::thread::yield_now);
         match std::mem::take(&mut state.has_unreported_error) {
             true => Err(io::Error::from_raw_os_error(libc::EIO)),
@@ -276,7 +278,8 @@ impl MachineState {
         }
     }
 
-    /// Without power, each sector of a dirty page is what the disk had, or any of its versions.
+    /// After a power loss, each sector of a dirty page has its old contents from the disk, or any of its later
+    /// versions.
     fn crash(&mut self) -> CrashOutcome {
         let mut after_power_loss = self.disk.clone();
         let (probability, whole_pages) = (self.random.f32(), self.random.bool());

@@ -1,15 +1,16 @@
-//! Finding the one byte by which something differs from its CRC-32C.
+//! Correcting a single wrong byte with the help of a CRC-32C.
 
 use crate::image::format::layout::{PAGE, crc};
 
 /// CRC-32C's polynomial, bit-reversed.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 
-/// Corrects `bytes` if one wrong byte explains why their checksum is not `expected`. Beyond a page
-/// it takes only one wrong bit, since other damage would too often pass for a byte by chance.
+/// Corrects `bytes` if one wrong byte explains why their checksum is not `expected`, and returns whether it did so.
+/// In more than a page it corrects only one wrong bit, because other damage would too often look like one wrong
+/// byte.
 pub fn correct_one_byte(bytes: &mut [u8], expected: u32) -> bool {
-    // The checksum is linear, so this is the checksum of the error alone. Going back through the
-    // zeros behind the wrong byte leaves just that byte.
+    // A CRC is linear, so this is the CRC of the error pattern alone. The loop runs the CRC backwards, one byte at a
+    // time. When it has undone the zeros that follow the wrong byte, only the error in that byte is left.
     let mut error = crc(bytes) ^ expected;
     let is_short = bytes.len() as u64 <= PAGE;
     for byte in bytes.iter_mut().rev() {
@@ -26,7 +27,7 @@ pub fn correct_one_byte(bytes: &mut [u8], expected: u32) -> bool {
     false
 }
 
-/// The same for a record that ends with its checksum, which may be what is wrong.
+/// Like [`correct_one_byte`], for a record that ends with its checksum. The wrong byte may be in the checksum.
 pub fn correct_sealed(record: &mut [u8]) -> bool {
     let Some((body, stored)) = record.split_last_chunk_mut() else { return false };
     let expected = crc(body).to_be_bytes();

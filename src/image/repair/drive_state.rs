@@ -1,14 +1,15 @@
-//! What a repair needs of the drive, whose state the image does not look into.
+//! The interface through which a repair asks the drive layer about saved state, which the image does not interpret.
 
 use super::report::Loss;
 use crate::image::format::block_format::Format;
 use crate::image::format::table::KeyedLeaf;
 use crate::scsi::Extent;
 
-/// What is left of the drive in a root.
+/// The parts of a drive that a repair could read from one root.
 pub struct Remains {
     pub format: Format,
     pub capacity: u64,
+    /// The saved state, or `None` if it is lost.
     pub state: Option<Vec<u8>>,
     pub flash: Vec<KeyedLeaf>,
     pub is_flash_whole: bool,
@@ -23,20 +24,22 @@ impl Remains {
     }
 }
 
-/// What a saved state says of its drive.
+/// The facts that a repair needs from a saved state.
 #[derive(Clone, Copy)]
 pub struct Appraisal {
+    /// The largest capacity that the drive's model can have, in bytes.
     pub largest_capacity: u64,
-    /// Grows as the drive is used.
+    /// A number that grows as the drive is used, by which recovered roots are sorted.
     pub age: u64,
 }
 
-/// Whoever knows what the state and the flash model mean.
+/// Interprets and restores the saved state and the flash model. The drive layer implements this trait.
 pub trait Keeper {
-    /// `None` if it is no saved state.
+    /// Returns `None` if `state` is not a valid saved state.
     fn appraise(&self, state: &[u8]) -> Option<Appraisal>;
 
-    /// Makes a drive that can be served of `remains`, and says what is lost. It changes nothing if
-    /// nothing is. `spare` is the state of another root. `None` if no drive has such a medium.
+    /// Changes `drive` so that it can be served, and returns what was lost. Changes nothing if nothing was lost.
+    /// `fallback_state` is the state of another root. Returns `None` if no kind of drive has this capacity and
+    /// format.
     fn restore(&self, drive: &mut Remains, fallback_state: Option<&[u8]>) -> Option<Vec<Loss>>;
 }

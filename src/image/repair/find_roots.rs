@@ -1,6 +1,6 @@
-//! Finding the roots of an image whose head or catalog is damaged.
+//! Finding the roots of an image whose head or catalog may be damaged.
 //!
-//! The catalog and the roots are JSON, so a search finds them.
+//! The catalog and the roots are JSON, so a text search through the file can find them.
 
 use std::io;
 
@@ -21,18 +21,18 @@ use crate::scsi::field::{is_zero, low32};
 
 /// The roots of a damaged image, and how far they can be trusted.
 pub struct FoundRoots {
-    /// Its superblock names the current root.
+    /// The head, whose superblock refers to the current root.
     pub head: Head,
     pub catalog: Catalog,
     /// The snapshots were found by a search. Some may be old roots whose clusters have been reused.
     pub is_catalog_lost: bool,
-    /// The current root was found by a search too, so it may be an old one.
+    /// The current root was found by a search too, so it may be an old root.
     pub is_current_guessed: bool,
-    /// The log has records, and their generation is not known.
+    /// The log has records, but they cannot be verified because their generation is lost.
     pub is_log_lost: bool,
 }
 
-/// `None` if the file shows no drive.
+/// Returns `None` if no drive can be found in the file.
 pub fn find_roots(
     recovery: &mut PieceRecovery,
     restorer: &dyn Keeper,
@@ -47,7 +47,7 @@ pub fn find_roots(
     if header.is_none()
         && HEADERS_AT.into_iter().any(|offset| layout::is_sealed(pages.sector_mut(offset)))
     {
-        // It is whole, and so of a later version.
+        // The header passes its checksum but is not accepted, so a later format version wrote it.
         return Ok(None);
     } else if corrected || (version > 1 && pages.damage(version).is_some()) {
         recovery.report.mended.push("a copy of the header or the superblock".into());
@@ -82,7 +82,7 @@ pub fn find_roots(
     }))
 }
 
-/// The pieces of JSON that prefix so.
+/// Searches the file for pieces whose JSON starts with `prefix`.
 fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Piece>> {
     let mut found = Vec::new();
     for cluster in FIRST_CLUSTER..recovery.reader.end {
@@ -92,7 +92,8 @@ fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Pi
         };
         let sample = |offset: u64| recovery.read_raw(offset..offset + SECTOR as u64);
         let first_sector = sample(data.start)?;
-        // Version 1 puts a piece at the start of a cluster, and version 2 anywhere in both halves.
+        // A version 1 piece is at the start of its cluster. A version 2 piece can be anywhere in the first half, and
+        // the second half is then a mirror of the first.
         let is_mirrored = first_sector == sample(data.start + HALF_CLUSTER)?;
         if !is_mirrored && !first_sector.starts_with(prefix) {
             continue;
@@ -122,11 +123,11 @@ fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Pi
 }
 
 fn rebuild_version_1_superblock(recovery: &mut PieceRecovery) -> io::Result<Superblock> {
-    // No log has got this far, so none of its records counts.
+    // No real log reaches this generation, so no record in the file is valid.
     let mut superblock = Superblock { generation: 1 << 62, ..Superblock::default() };
     for piece in search_for_json(recovery, br#"{"current":{"#)? {
         let catalog: Option<Catalog> = recovery.json(piece, MetadataKind::Catalog)?;
-        // A guest's data may look like one, but its checksums are of other clusters.
+        // A guest's data may look like a catalog, but the checksum of its root would not match this file.
         if let Some(catalog) = catalog
             && recovery.root(catalog.current)?.is_some()
         {
@@ -137,7 +138,8 @@ fn rebuild_version_1_superblock(recovery: &mut PieceRecovery) -> io::Result<Supe
     Ok(superblock)
 }
 
-/// `None` if the catalog is lost. In version 1 it also gives `superblock` its current root.
+/// Returns `None` if the catalog is lost. For version 1, also copies the current root from the catalog to
+/// `superblock`.
 fn read_catalog(
     recovery: &mut PieceRecovery,
     superblock: &mut Superblock,
@@ -153,7 +155,7 @@ fn read_catalog(
     Ok(catalog.filter(|_| !superblock.current.is_empty()))
 }
 
-/// Makes a catalog of all the roots in the file, and leaves `superblock` without its lost one.
+/// Makes a catalog of all the roots that a search finds, and removes the lost catalog from `superblock`.
 fn search_for_roots(
     recovery: &mut PieceRecovery,
     superblock: &mut Superblock,
@@ -188,7 +190,7 @@ fn search_for_roots(
     Ok(Catalog::new((1..).zip(roots).take(MAX_SNAPSHOTS).map(snapshot).collect()))
 }
 
-/// Only the header has the capacity. This is the largest that the model and the map allow.
+/// Only the lost header had the capacity. Returns the largest capacity that the drive's model and the map allow.
 fn guess_capacity(
     recovery: &mut PieceRecovery,
     top: Piece,

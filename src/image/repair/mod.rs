@@ -1,7 +1,10 @@
-//! Bringing a damaged image back into service.
+//! Repairing a damaged image, for `sassd check --repair`.
 //!
-//! Metadata that has a good copy, or differs from its checksum by one byte, is corrected in place. A
-//! root that has lost more is rebuilt from what is left, and all such roots switch in one commit.
+//! Metadata that has a good second copy, or has only one wrong byte, is corrected in place. A root that has lost
+//! more is rebuilt from what is left, and one commit switches to all the rebuilt roots.
+//!
+//! A repair finds the roots (`find_roots.rs`), reads what is left of each root (`salvage.rs`), and decides what to
+//! keep (`plan.rs`). Only then does this file write the result.
 
 mod crc_correction;
 mod drive_state;
@@ -33,14 +36,14 @@ use plan::{RepairPlan, RepairPlanner};
 pub use report::{Loss, Report};
 
 impl Image {
-    /// `None` if no drive is left in the file, which then stays as it is.
+    /// Repairs the image at `path`. Returns `None` if no drive can be recovered, and then leaves the file as it is.
     pub fn repair(path: &Path, restorer: &dyn Keeper) -> Result<Option<Report>> {
         let backing = Backing::open(path, Access::Exclusive)?;
         let Some(report) = repair(&backing, restorer).map_err(explain(path))? else {
             return Ok(None);
         };
         drop(backing);
-        // The repair stands, so its report must not go with an error.
+        // The repair has succeeded, so an error from here on must not hide its report.
         let reopened = Self::open(path, Access::Exclusive)
             .and_then(|image| image.recover().map(|()| image.release()));
         reopened.unwrap_or_else(|error| log::warn!("{error}"));
@@ -63,7 +66,8 @@ fn repair(backing: &Backing, restorer: &dyn Keeper) -> io::Result<Option<Report>
 
     // From here on the file changes.
     let (mut head, len) = (planner.roots.head, planner.recovery.len);
-    // The new roots make the file longer, which must not hide the cut if they then fail.
+    // Record the truncation first. The new roots extend the file, which would hide the truncation from the next
+    // repair if this repair failed.
     if let Some(mut truncated) = head_on_disk.filter(|head| len < head.superblock.file_len) {
         truncated.superblock.truncated_len = len;
         truncated.write(backing).and_then(|()| backing.sync(backing.ledger.error_sequence()))?;
@@ -88,7 +92,7 @@ fn repair(backing: &Backing, restorer: &dyn Keeper) -> io::Result<Option<Report>
     let (since, report) = (space.sync(backing)?, planner.recovery.report);
     let switched = head.write(backing).and_then(|()| backing.sync(since));
     if switched.is_err() {
-        // The disk may have the repair all the same, and the next would find nothing to tell.
+        // The superblock may have reached the disk anyway, and the next repair would then have no losses to report.
         report.lost.iter().for_each(|loss| log::warn!("{loss}"));
     }
     switched.map(|()| Some(report))
@@ -97,7 +101,7 @@ fn repair(backing: &Backing, restorer: &dyn Keeper) -> io::Result<Option<Report>
 /// Writes the roots that a plan replaces or adds.
 struct RootRebuilder<'a> {
     transaction: Transaction<'a>,
-    /// The root that was written last, which the next has most in common with.
+    /// The root that was written last. The next root shares its unchanged pieces with this root.
     last: Option<Root>,
 }
 
@@ -113,7 +117,7 @@ impl RootRebuilder<'_> {
         let (mut next, mut catalog) = (old, Vec::new());
         for (mut snapshot, needs_rebuilding) in snapshots {
             if needs_rebuilding {
-                // A thousand salvaged roots would not fit in memory, so each is read again.
+                // A thousand salvaged roots would not fit in memory together, so each root is read again here.
                 let current = Some(&current.map).filter(|_| !is_current_replaced);
                 let salvaged = planner.salvage_snapshot(snapshot.root, current)?;
                 let salvaged =

@@ -1,4 +1,4 @@
-//! Reading what can be read of damaged metadata, and noting which of its copies need rewriting.
+//! Reading damaged metadata as far as possible, and recording which copies must be rewritten.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,16 +16,17 @@ use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode, parse_json};
 use crate::scsi::field::{low32, size};
 
+/// A reader of pieces that corrects what it can, and reports each correction.
 pub struct PieceRecovery<'a> {
     pub reader: PieceReader<'a>,
     /// The length that the file had before the repair.
     pub len: u64,
     pub report: Report,
-    /// The right bytes for each bad copy, by its offset in the file.
+    /// The correct bytes for each bad copy, by the copy's file offset.
     corrections: BTreeMap<u64, Vec<u8>>,
 }
 
-/// `None` for damage.
+/// Turns damage into `Ok(None)`, and passes other errors on.
 pub fn none_if_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if is_damage(&error) => Ok(None),
@@ -44,13 +45,13 @@ impl<'a> PieceRecovery<'a> {
         })
     }
 
-    /// Bytes of the file as they are. What cannot be read is zeros.
+    /// Reads a range of the file without verifying it. Bytes that cannot be read are zeros.
     pub fn read_raw(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; size(range.end - range.start)];
         self.reader.backing.read_around_bad_sectors(range.start, &mut bytes).map(|_| bytes)
     }
 
-    /// A piece's bytes, if any copy has them or is one byte off.
+    /// Reads a piece. Succeeds if either copy is good or has only one wrong byte.
     pub fn read(&mut self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
         self.reader.check_location(piece, kind)?;
         let (mut good, mut bad) = (None, Vec::new());
@@ -76,7 +77,7 @@ impl<'a> PieceRecovery<'a> {
         Ok(bytes)
     }
 
-    /// Rewrites the bad copies that [`Pieces::read`] has found.
+    /// Rewrites the bad copies that [`Self::read`] has found.
     pub fn write_corrections(&self) -> io::Result<()> {
         self.corrections.iter().try_for_each(|(&offset, bytes)| {
             // A disk can replace a bad sector only as part of a whole page.
@@ -88,7 +89,7 @@ impl<'a> PieceRecovery<'a> {
         })
     }
 
-    /// The leaves of a table, and the branches that are lost with all below them.
+    /// Returns the leaves of a table that can be reached, and the branches that are lost.
     pub fn leaves(
         &mut self,
         table: &Table,
@@ -109,7 +110,7 @@ impl<'a> PieceRecovery<'a> {
         table.blob(kind, |piece| self.read(piece, kind))
     }
 
-    /// `None` if it is lost.
+    /// Returns `None` if the JSON text is lost or malformed.
     pub fn json<T: DeserializeOwned>(
         &mut self,
         top: Piece,
@@ -120,11 +121,12 @@ impl<'a> PieceRecovery<'a> {
         )
     }
 
-    /// A root, which nothing has compared with the capacity yet.
+    /// Reads a root, without checking it against the capacity. Returns `None` if the root is lost.
     pub fn root(&mut self, top: Piece) -> io::Result<Option<Root>> {
         Ok(self.json::<Root>(top, MetadataKind::Root)?.filter(|root| root.format.is_valid()))
     }
 
+    /// The saved state of the root `top`, or `None` if the root or its state is lost.
     pub fn state_of(&mut self, top: Piece) -> io::Result<Option<Vec<u8>>> {
         let Some(Root { state, .. }) = self.root(top)? else { return Ok(None) };
         none_if_damaged(self.blob(&state, MetadataKind::State))

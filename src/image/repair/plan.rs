@@ -17,16 +17,16 @@ use crate::image::map::block_map::BlockMap;
 const LOST_AND_FOUND: &str = "lost+found";
 
 pub struct RepairPlan {
-    /// The snapshots that survive, each with whether its root has to be rebuilt.
+    /// The snapshots that survive, each with a flag that says whether its root must be rebuilt.
     pub snapshots: Vec<(Snapshot, bool)>,
     pub current: SalvagedRoot,
     /// The current root is lost, and `current` is made from a snapshot.
     pub is_current_replaced: bool,
-    /// New snapshots for the clusters that no surviving root accounts for.
+    /// The name and the clusters of each new snapshot that preserves data that no surviving root refers to.
     pub lost_and_found: Vec<(String, Vec<u32>)>,
 }
 
-/// Turns what is left of each root into a drive that can be served.
+/// Salvages each root, and makes the [`RepairPlan`].
 pub struct RepairPlanner<'a> {
     pub recovery: PieceRecovery<'a>,
     pub restorer: &'a dyn Keeper,
@@ -35,7 +35,7 @@ pub struct RepairPlanner<'a> {
     pub fallback_state: Option<Vec<u8>>,
 }
 
-/// What the surviving roots use of the file.
+/// The parts of the file that the surviving roots use.
 #[derive(Default)]
 struct ClusterUsage {
     data: PageSet,
@@ -69,7 +69,7 @@ impl<'a> RepairPlanner<'a> {
         Self { recovery, restorer, roots, fallback_state }
     }
 
-    /// `None` if no root is left that is worth having.
+    /// Returns `None` if no useful root is left.
     pub fn plan(&mut self) -> io::Result<Option<RepairPlan>> {
         let mut current = SalvagedRoot::read(&mut self.recovery, &self.roots.head, None)?;
         let (mut snapshots, mut usage) = (Vec::new(), ClusterUsage::default());
@@ -100,7 +100,7 @@ impl<'a> RepairPlanner<'a> {
         }
         let current = self.restore(current)?;
         let is_current_replaced = current.is_none();
-        // A search also finds the empty root that every image starts with.
+        // A search also finds the empty root that every image starts with. That root alone is not worth recovering.
         if (is_current_replaced || self.roots.is_current_guessed)
             && self.roots.is_catalog_lost
             && usage.data.clusters().iter().next().is_none()
@@ -119,7 +119,8 @@ impl<'a> RepairPlanner<'a> {
         Ok(Some(RepairPlan { snapshots, current, is_current_replaced, lost_and_found }))
     }
 
-    /// `current` is the map of the current root, if that has survived.
+    /// Salvages the snapshot whose root is `top`. `current` is the map of the current root, if that root has
+    /// survived.
     pub fn salvage_snapshot(
         &mut self,
         top: Piece,
@@ -135,6 +136,7 @@ impl<'a> RepairPlanner<'a> {
         self.restore(salvaged)
     }
 
+    /// Makes a current root from the `newest` snapshot, with all its blocks marked as out of date.
     fn replace_current(&mut self, newest: &Snapshot) -> io::Result<Option<SalvagedRoot>> {
         let name = &newest.name;
         let what =
@@ -146,6 +148,7 @@ impl<'a> RepairPlanner<'a> {
         self.restore(salvaged)
     }
 
+    /// Lets the drive layer restore the root's state. Returns `None` if the root is lost or no drive fits it.
     fn restore(&self, salvaged: Option<SalvagedRoot>) -> io::Result<Option<SalvagedRoot>> {
         let Some(mut salvaged) = salvaged else { return Ok(None) };
         let Some(lost) = self.restorer.restore(&mut salvaged.drive, self.fallback_state.as_deref())
@@ -164,7 +167,8 @@ impl<'a> RepairPlanner<'a> {
         self.recovery.report.lost.extend(lost.into_iter().map(in_root));
     }
 
-    /// Opening an image frees whatever no root uses. After a loss that may be somebody's data.
+    /// Plans snapshots that preserve the clusters that no root uses. Opening the image would free those clusters,
+    /// but after a loss they may hold user data.
     fn plan_lost_and_found(
         &self,
         usage: &ClusterUsage,

@@ -1,4 +1,4 @@
-//! What a repair tells its user.
+//! The report that a repair gives to the user.
 
 use serde::Serialize;
 
@@ -7,21 +7,22 @@ use crate::scsi::Extent;
 /// What a repair has done.
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
-    /// The damage that has cost nothing.
+    /// The damage that was repaired without any loss.
     #[serde(rename = "mended")]
     pub mended: Vec<String>,
     pub lost: Vec<Loss>,
-    /// The new snapshots that hold data whose place on the drive is not known.
+    /// The names of the new snapshots that hold data whose LBAs are unknown.
     #[serde(rename = "kept")]
     pub kept: Vec<String>,
 }
 
+/// Data or metadata that a repair could not recover.
 #[derive(Debug, Serialize)]
 pub struct Loss {
-    /// The snapshot that it concerns, if it does one.
+    /// The affected snapshot, or `None` for the current root or the image as a whole.
     pub snapshot: Option<String>,
     pub what: String,
-    /// The blocks that it concerns, if they are known.
+    /// The affected blocks, if they are known.
     pub blocks: Option<Extent>,
 }
 

@@ -1,4 +1,4 @@
-//! Gathering what is left of one root.
+//! Reading what is left of one damaged root.
 
 use std::io;
 use std::ops::Range;
@@ -22,7 +22,7 @@ use crate::image::map::changes::MapChanges;
 use crate::scsi::Extent;
 use crate::scsi::field::{is_zero, low32};
 
-/// The source of slices whose own is lost, until they have all been found.
+/// A temporary source for slices whose real source is lost. [`SalvagedRoot::unmap_lost_slices`] removes it.
 const LOST: u32 = FIRST_CLUSTER - 1;
 
 pub struct SalvagedRoot {
@@ -30,16 +30,17 @@ pub struct SalvagedRoot {
     changes: MapChanges,
     pub drive: Remains,
     pub lost: Vec<Loss>,
-    /// It cannot stay as it is in the file, even if nothing is lost.
+    /// The root differs from what the file has, so it must be rebuilt even if nothing is lost.
     pub is_modified: bool,
-    /// Records of its log are lost.
+    /// Some records of the log are lost.
     pub has_log_gap: bool,
-    /// The clusters of its metadata and its log.
+    /// The clusters that hold the root's metadata and its log.
     pub metadata: ClusterSet,
 }
 
 impl SalvagedRoot {
-    /// A snapshot's root or, without one, the current root with its log. `None` if all is lost.
+    /// Reads the root `snapshot`, or the current root with its log if `snapshot` is `None`. Returns `None` if the
+    /// root itself is lost.
     pub fn read(
         recovery: &mut PieceRecovery,
         head: &Head,
@@ -77,6 +78,7 @@ impl SalvagedRoot {
         self.is_modified || !self.lost.is_empty()
     }
 
+    /// The map and the log, which together refer to all of the root's data clusters.
     pub fn in_use(&self) -> (&BlockMap, &MapChanges) {
         (&self.map, &self.changes)
     }
@@ -96,7 +98,7 @@ impl SalvagedRoot {
         Ok(())
     }
 
-    /// The file had at least `end` clusters when this was committed.
+    /// Reads the block map. A source is valid only if it is below cluster `end`.
     fn read_map(&mut self, recovery: &mut PieceRecovery, root: &Root, end: u32) -> io::Result<()> {
         let (leaves, lost) = recovery.leaves(&root.map, MetadataKind::BlockMap)?;
         lost.into_iter().for_each(|branch| self.mark_lost(root.entries_of(branch)));
@@ -120,7 +122,8 @@ impl SalvagedRoot {
         Ok(())
     }
 
-    /// Takes the layers that make sense in a file of `end` clusters.
+    /// Applies `layers` to the map. A layer whose source is impossible in a file of `end` clusters is marked as
+    /// lost.
     fn apply_layers(&mut self, layers: Vec<(usize, MapLayer)>, end: u32) {
         for (index, layer) in layers {
             let slices = layer.slices & self.map.format.all_slices();
@@ -132,7 +135,8 @@ impl SalvagedRoot {
         }
     }
 
-    /// One checksum of version 1 covers 16 GiB of blocks, most of whose entries are likely right.
+    /// Applies a version 1 leaf that fails its checksum, and marks its blocks as unreadable. Such a leaf covers 16
+    /// GiB of blocks, and most of its entries are probably right.
     fn apply_unverified_leaf(
         &mut self,
         recovery: &PieceRecovery,
@@ -142,7 +146,7 @@ impl SalvagedRoot {
         let (start, first) = (offset_of(leaf.piece.cluster), root.entries_of(leaf).start);
         let bytes = recovery.read_raw(start..start + u64::from(leaf.piece.len))?;
         self.apply_layers(root.parse_layers(leaf, &bytes)?, recovery.reader.end);
-        // Such a piece never ends in zeros.
+        // A version 1 leaf never ends in zeros, so the entries in trailing zero sectors are lost.
         let sectors =
             bytes.chunks(SECTOR).rposition(|sector| !is_zero(sector)).map_or(0, |last| last + 1);
         let nonzero_end = first + bytes.len().min(sectors * SECTOR) / VERSION_1_MAP_ENTRY_LEN;
@@ -163,6 +167,7 @@ impl SalvagedRoot {
         self.is_modified = true;
     }
 
+    /// Replays the log. A bad record is restored from its second copy, corrected by its checksum, or else skipped.
     fn read_log(&mut self, recovery: &mut PieceRecovery, head: &Head) -> io::Result<()> {
         let mut replay = LogReplay::new(recovery.reader.backing, &self.map, &head.superblock);
         let (mut copied, mut skipped) = (0, 0);
@@ -195,7 +200,7 @@ impl SalvagedRoot {
         Ok(())
     }
 
-    /// Loses the layers whose clusters have another use, or were cut off a file of `len` bytes.
+    /// Marks slices as lost if their cluster has another use, or if they lie past the end of a file of `len` bytes.
     fn check_sources(&mut self, len: u64, head: &Head) {
         let (map, mut duplicates, mut bad) = (&self.map, ClusterSet::default(), Vec::new());
         let mut seen = self.metadata.clone();
@@ -206,7 +211,8 @@ impl SalvagedRoot {
             let start = offset_of(layer.source);
             let valid_len = match start {
                 _ if duplicates.contains(layer.source) => 0,
-                // Past the length that the superblock vouches for, the log may name clusters of zeros.
+                // Beyond the superblock's minimum length, the log may validly refer to missing clusters, which are
+                // zeros.
                 _ if start >= head.superblock.file_len => CLUSTER,
                 _ => len.saturating_sub(start).min(CLUSTER),
             };
@@ -230,7 +236,7 @@ impl SalvagedRoot {
         self.mark_unreadable(self.extents_of(lost), "are gone");
     }
 
-    /// The blocks in these slices. They come with the index of their entry, in ascending order.
+    /// Converts (entry index, slices) pairs, which must be in ascending order, to merged extents of blocks.
     pub fn extents_of(
         &self,
         slices: impl IntoIterator<Item = (usize, ClusterMask)>,
@@ -251,7 +257,7 @@ impl SalvagedRoot {
         extents
     }
 
-    /// Makes blocks fail to read, and reports them with the `reason`.
+    /// Makes reads of `extents` fail, and reports each extent with the `reason`.
     pub fn mark_unreadable(&mut self, extents: impl IntoIterator<Item = Extent>, reason: &str) {
         for extent in extents.into_iter().filter(|extent| extent.blocks > 0) {
             let what = format!("{reason}; reading them fails until they are rewritten");
@@ -260,7 +266,7 @@ impl SalvagedRoot {
         }
     }
 
-    /// As many of these blocks as the medium has.
+    /// The part of `blocks` that lies within the medium.
     fn extent_of(&self, blocks: Range<u64>) -> Extent {
         Extent::between(
             blocks.start,
@@ -269,6 +275,7 @@ impl SalvagedRoot {
     }
 }
 
+/// The clusters that hold the readable leaves of `root`.
 fn metadata_clusters(
     recovery: &mut PieceRecovery,
     root: &Root,
@@ -290,7 +297,7 @@ fn metadata_clusters(
     Ok(clusters)
 }
 
-/// Corrects the record at the start of `bytes`, if one wrong byte is all that it has.
+/// Corrects the log record at the start of `bytes` if it has only one wrong byte, and returns whether it did so.
 fn correct_log_record(bytes: &mut [u8], generation: u64) -> bool {
     let len = Record::len_of(bytes);
     let Some(record) = bytes.get_mut(..len) else { return false };

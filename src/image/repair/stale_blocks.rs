@@ -1,4 +1,5 @@
-//! Blocks whose map is intact but may be out of date. They keep their data, and fail to read.
+//! Marking blocks whose mapping is readable but may be out of date. These blocks keep their data, but reading them
+//! fails until they are rewritten.
 
 use std::collections::HashMap;
 use std::io;
@@ -10,15 +11,15 @@ use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::scsi::Extent;
 
 impl SalvagedRoot {
-    /// For an older root that replaces the lost current one.
+    /// Marks every block. This is for an older root that replaces the lost current root.
     pub fn mark_all_stale(&mut self) {
         let all = Extent::new(0, self.map.format.blocks_in(self.drive.capacity));
         self.mark_unreadable([all], "may be out of date");
     }
 
-    /// For a root that has lost log records. A record may have changed any entry except one with a
-    /// cluster of its own, where writes need no record. `shared` has the clusters of all snapshots,
-    /// if those are known.
+    /// Marks the entries that lost log records may have changed. That is every entry except those with a cluster
+    /// that no snapshot shares, where writes need no record. `shared` has the clusters of all snapshots, if those
+    /// are known.
     pub fn mark_logged_entries_stale(&mut self, shared: Option<&ClusterSet>) {
         // With protection information, writing zeros takes an entry's cluster away.
         let shared = shared.filter(|_| !self.map.format.is_protected());
@@ -32,8 +33,9 @@ impl SalvagedRoot {
         self.mark_unreadable(extents, "may be out of date");
     }
 
-    /// For a root that a search has found, which may have been deleted long ago. A slice is trusted if
-    /// the `current` map has it in the same place, or has not reused it and its pages were not freed.
+    /// Marks the slices that may have been freed. This is for a root that a search has found, which may have been
+    /// deleted long ago. A slice is trusted if the `current` map has the slice in the same cluster. A slice is also
+    /// trusted if its pages are not holes and the `current` map has not reused its cluster for another entry.
     pub fn mark_freed_slices_stale(
         &mut self,
         recovery: &PieceRecovery,

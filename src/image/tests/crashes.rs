@@ -1,4 +1,4 @@
-//! A sound disk, whose host may lose its power and whose process may be killed.
+//! Tests of power losses and killed processes, on a disk that works.
 
 use proptest::prelude::*;
 
@@ -37,7 +37,8 @@ proptest! {
             let (names, mut during) = (fixture.snapshot_names(), cache.clone());
             during.allow_partial(step, &names);
             disk.allow_partial(step, &names);
-            // A new snapshot has the unflushed writes, or is not there.
+            // Crash after a random number of calls. Half of the crashes come early, so that they hit short steps
+            // too.
             fixture.machine.crash_after(random.usize(..if random.clone().bool() { 6 } else { 40 }));
             let succeeded = fixture.run(step);
             prop_assert_eq!(succeeded, cache.apply(step, &names));
@@ -67,11 +68,11 @@ fn a_write_after_a_snapshot_waits_for_no_sync_and_takes_only_its_slices() {
         fixture.run_all(&[ImageStep::Write(DriveRange(512 * cluster + 11, 512 * cluster + 13), 2)]);
     }
     assert_eq!(fixture.machine.counts().1, syncs);
-    // A page for each, one for the log, and what the file system needs to find them.
+    // One page for each write, one for the log, and one for the file system's own metadata.
     assert!(fixture.image.disk_usage().unwrap() - usage <= 6 * 4096);
 }
 
-/// The log's own clusters have room for 32,768 slots, and each of these writes takes two.
+/// The log's fixed area has room for 32,768 slots, and each of these writes takes two slots.
 #[test]
 fn a_log_that_outgrows_its_clusters_continues_in_linked_clusters() {
     let mut fixture = ImageFixture::new(FORMATS[0], 0);

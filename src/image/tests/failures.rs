@@ -1,4 +1,4 @@
-//! A disk that loses writes, or has no room for them.
+//! Tests on a disk that loses writes or is full.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -23,7 +23,7 @@ fn fault_rates() -> impl Strategy<Value = FaultRates> {
 proptest! {
     #![proptest_config(crate::seeded(96))]
 
-    /// Any step may fail. One that works keeps its promise, and all works again once the disk does.
+    /// Any step may fail. A step that succeeds keeps its guarantees, and flushes succeed again once the disk works.
     #[test]
     fn nothing_relies_on_a_write_that_was_lost(
         format in prop::sample::select(&FORMATS[..]),
@@ -45,7 +45,7 @@ proptest! {
             disk.check(ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss), true, &format!("after step {number}"));
         }
         fixture.machine.set_fault_rates(FaultRates::default());
-        // The first may be the one to hear of a loss.
+        // The first flush may still receive an earlier write-back error.
         prop_assert!(fixture.run(&ImageStep::Flush) || fixture.run(&ImageStep::Flush));
         disk.mark_durable(&ImageStep::Flush, &fixture);
         disk.check(ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss), true, "at the end");
@@ -65,7 +65,7 @@ fn no_concurrent_writer_gets_a_successful_flush_for_a_lost_write() {
             eviction: if seed % 2 == 0 { 0.0 } else { 0.3 },
         });
         let (image, done) = (&fixture.image, AtomicBool::new(false));
-        // Each block is written once, so it may be old unless its write was called safe.
+        // Each block is written once, so the block may have its old data unless its flush succeeded.
         let writer = |first: usize| {
             let attempt = |lba: usize| {
                 let since = image.losses();
@@ -114,8 +114,8 @@ fn no_concurrent_writer_gets_a_successful_flush_for_a_lost_write() {
     }
 }
 
-/// The write goes to a page that is lost again without a word, and then the cache drops that page, or
-/// someone else's attempt to mend it fails half-way.
+/// The write goes to a page that would be lost again without an error. Then the page cache drops that page, or
+/// another caller's repair fails part of the way.
 #[test]
 fn a_write_after_a_writeback_error_is_durable_if_its_flush_succeeds() {
     let no_faults = FaultRates::default();
@@ -157,7 +157,7 @@ fn the_error_of_an_earlier_write_does_not_fail_the_flush_of_a_later_write() {
     let early = fixture.image.losses();
     fixture.run_all(&[ImageStep::Write(DriveRange(8, 200), 2)]);
     fixture.machine.set_fault_rates(FaultRates::default());
-    // The host has yet to report the loss of that write.
+    // The host machine has not yet reported that it lost the previous write.
     fixture.machine.fail_syncs(&[0]);
     let late = fixture.image.losses();
     fixture.run_all(&[ImageStep::Write(DriveRange(200, 201), 3)]);
@@ -186,7 +186,8 @@ fn a_sync_that_failed_for_another_caller_fails_the_flush_of_an_earlier_write() {
     assert!(fixture.image.flush(since).is_err(), "a later sync that succeeds proves nothing");
 }
 
-/// Fails each sync of `step` in turn, with or without those that try to undo it, and goes on writing.
+/// Makes each sync of `step` fail in turn, with and without the syncs that try to undo the step. Then continues
+/// writing.
 fn fail_each_sync_of(step: &ImageStep) {
     let before = [
         ImageStep::Write(ALL, 1),
@@ -264,7 +265,7 @@ fn blocks_beside_a_lost_write_never_read_as_zeros() {
     fixture.machine.evict(0..u64::MAX);
     fixture.machine.set_fault_rates(FaultRates::default());
     assert!(fill_bytes(&fixture.image).is_err());
-    // The write tries to mend them first.
+    // The write first attempts a repair, which these failures prevent.
     fixture.machine.fail_syncs(&[0, 1]);
     assert!(!fixture.run(&ImageStep::Write(DriveRange(4, 5), 3)));
     fixture.run_all(&[ImageStep::Flush]);

@@ -1,4 +1,4 @@
-//! An image on a simulated host, and the steps that tests take with it.
+//! An image on a simulated host machine, and the operations that tests perform on the image.
 
 use std::fs::File;
 use std::io;
@@ -24,21 +24,23 @@ pub const FORMATS: [Format; 4] = [
 
 #[derive(Clone, Debug)]
 pub enum ImageStep {
-    /// The byte fills the blocks.
+    /// Fills the blocks with the byte.
     Write(DriveRange, u8),
     Clear(DriveRange, Blank),
     Flush,
+    /// Saves the byte as the drive's state.
     Save(u8),
-    /// Leaves blocks of this byte, which is 00h or FFh.
+    /// Erases the medium, so that all blocks hold this byte, which is 00h or FFh.
     Erase(u8),
+    /// Creates the snapshot that has this number as its name.
     Create(u8),
     Revert(u8),
     Delete(u8),
-    /// The process is killed, and the next opens the image.
+    /// The process is killed, and a new process opens the image.
     Restart,
 }
 
-/// Two ends, in 2048ths of the medium.
+/// A range of the drive, given by its two ends in either order. The unit is 1/2048 of the capacity.
 #[derive(Clone, Copy, Debug)]
 pub struct DriveRange(pub u16, pub u16);
 
@@ -52,7 +54,7 @@ impl DriveRange {
 pub fn steps() -> impl Strategy<Value = Vec<ImageStep>> {
     let range = || {
         let end = || prop_oneof![0..=2048u16, (0..=4u16).prop_map(|quarter| quarter * 512)];
-        // Short writes in one neighbourhood meet each other's slices.
+        // Short writes close to each other often touch the same slices.
         let short = (490..540u16, 1..20u16).prop_map(|(start, len)| DriveRange(start, start + len));
         prop_oneof![(end(), end()).prop_map(|(one, other)| DriveRange(one, other)), short]
     };
@@ -112,7 +114,7 @@ impl ImageFixture {
         })
     }
 
-    /// Opens what a crash has left, which must be sound.
+    /// Opens the file that a crash has left, and asserts that the file passes the check.
     pub fn from_content(content: &FileContent) -> Self {
         let fixture = Self::create_with(0, |path| content.write_to(path));
         let problems = fixture.image.check(|saved| saved.state().map(drop)).unwrap();
@@ -121,7 +123,7 @@ impl ImageFixture {
     }
 
     pub fn create_with(seed: u64, make: impl FnOnce(&Path)) -> Self {
-        // The simulated host never syncs, and memory is the quickest cache.
+        // The simulation never syncs the real file, so tmpfs will do, and is fastest.
         let directory = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
         let path = directory.path().join("image");
         make(&path);
@@ -140,7 +142,7 @@ impl ImageFixture {
         self.image.snapshots().iter().map(|snapshot| snapshot.name.parse().unwrap()).collect()
     }
 
-    /// Takes a step as the drive would, and says whether it has worked.
+    /// Performs a step as the drive would, and returns whether the step succeeded.
     pub fn run(&mut self, step: &ImageStep) -> bool {
         let (image, format) = (&self.image, self.format);
         let (succeeded, drops_root) = match *step {

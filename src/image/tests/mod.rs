@@ -1,4 +1,4 @@
-//! The image against a model in memory: as it runs, through crashes, and on a disk that fails.
+//! Tests that compare the image with a reference model: in normal use, after crashes, and on a disk that fails.
 
 mod crashes;
 mod failures;

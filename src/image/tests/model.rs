@@ -1,4 +1,4 @@
-//! What an image may hold: as it runs, and after a crash.
+//! The reference model: what an image is allowed to contain, in normal use and after a crash.
 
 use std::collections::BTreeMap;
 
@@ -6,14 +6,14 @@ use super::fixture::{CAPACITY, ImageFixture, ImageStep, fill_bytes};
 use crate::image::Format;
 use crate::scsi::field::size;
 
-/// A set of the bytes that steps use.
+/// A set of the byte values that steps use, with one bit for each. Bit 127 stands for FFh.
 type ByteSet = u128;
 
 fn set_of(byte: u8) -> ByteSet {
     1 << byte.min(127)
 }
 
-/// The bytes that may fill each block, and those that the saved state may be.
+/// The allowed fill bytes of each block, and the allowed values of the saved state.
 #[derive(Clone)]
 struct ExpectedDrive {
     blocks: Vec<ByteSet>,
@@ -39,7 +39,7 @@ impl ExpectedDrive {
         self.state |= other.state;
     }
 
-    /// A block that is in doubt may be torn only if `tears`.
+    /// If `may_tear` is set, a block that has several allowed values may also be torn.
     #[track_caller]
     fn check(&self, fixture: &ImageFixture, may_tear: bool, context: &str) {
         for (lba, (found, &allowed)) in
@@ -75,7 +75,7 @@ impl ReferenceModel {
         Self { format, current: ExpectedDrive::filled(format, 0), snapshots: BTreeMap::new() }
     }
 
-    /// Allows for a step that has begun, on a bench that has these snapshots.
+    /// Allows the results of a step that may or may not have taken effect. `names` are the image's snapshots.
     pub fn allow_partial(&mut self, step: &ImageStep, names: &[u8]) {
         let mut after = self.clone();
         after.apply(step, names);
@@ -89,7 +89,7 @@ impl ReferenceModel {
         }
     }
 
-    /// Takes a step for certain, and says whether it is possible at all.
+    /// Applies a step that has certainly taken effect. Returns false if the step is impossible.
     pub fn apply(&mut self, step: &ImageStep, names: &[u8]) -> bool {
         let Self { format, current, snapshots } = self;
         let mut fill = |range: super::fixture::DriveRange, byte| {
@@ -117,8 +117,8 @@ impl ReferenceModel {
         true
     }
 
-    /// Hears that a step has worked. If it promises that the disk has what the image reads as, then
-    /// that is what a crash must leave from now on.
+    /// Records that a step has succeeded. If the step makes the blocks durable, then from now on a crash must leave
+    /// what the image reads as at this moment.
     pub fn mark_durable(&mut self, step: &ImageStep, fixture: &ImageFixture) {
         let names = fixture.snapshot_names();
         match *step {
@@ -139,7 +139,7 @@ impl ReferenceModel {
         self.snapshots.values_mut().for_each(|snapshot| snapshot.may_be_missing = false);
     }
 
-    /// Only a block that is a whole sector stays whole when the power fails.
+    /// A power loss can tear any block record that is not exactly one sector.
     fn may_tear(&self) -> bool {
         self.format.record_len() != 512
     }
@@ -151,8 +151,8 @@ impl ReferenceModel {
 
     /// Checks the current root and then each snapshot, by reverting to it.
     #[track_caller]
-    pub fn check(&self, fixture: ImageFixture, after_power_loss: bool, context: &str) {
-        let may_tear = after_power_loss && self.may_tear();
+    pub fn check(&self, fixture: ImageFixture, is_power_loss: bool, context: &str) {
+        let may_tear = is_power_loss && self.may_tear();
         self.current.check(&fixture, may_tear, context);
         let names = fixture.snapshot_names();
         assert!(names.iter().all(|name| self.snapshots.contains_key(name)), "{context}: {names:?}");

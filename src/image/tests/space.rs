@@ -1,4 +1,4 @@
-//! What an image costs.
+//! Tests of how much disk space and how many system calls an image needs.
 
 use fastrand::Rng;
 
