@@ -197,7 +197,7 @@ impl Host {
         }
         change()?;
         state.lengths.push(state.cache.metadata().unwrap().len());
-        // A page that was a hole and is one still has not changed.
+        // Skip the pages that were holes and still are holes.
         let range = offset / PAGE * PAGE..offset + len;
         let mut pages: BTreeSet<u64> = data_pages(&state.cache, range.clone()).collect();
         pages.extend(state.disk.pages.range(range.clone()).map(|(page_offset, _)| page_offset));

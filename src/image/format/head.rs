@@ -27,8 +27,8 @@ struct HeaderSector {
     checksum: U32,
 }
 
-/// A [`Superblock`] as it is stored (docs/image-format.md, "Header and superblock"). Version 1 uses the fields up to
-/// the checksum of the catalog's piece, and has zeros in the later fields.
+/// A [`Superblock`] as it is stored (docs/image-format.md, "Header and superblock"). Version 1 uses only bytes 0 to
+/// 31 and the checksum, and has zeros in the other bytes.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct SuperblockSector {

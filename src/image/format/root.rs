@@ -69,7 +69,7 @@ struct FlashRangeHeader {
     len: U32,
 }
 
-/// A root as its JSON stores it. [`BlockMap`] describes `pattern` and `stamp_every`.
+/// A root as its JSON stores it. [`BlockMap`] documents `pattern` and `stamp_every`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Root {

@@ -47,7 +47,7 @@ pub fn find_roots(
     if header.is_none()
         && HEADERS_AT.into_iter().any(|offset| layout::is_sealed(pages.sector_mut(offset)))
     {
-        // The header passes its checksum but is not accepted, so a later format version wrote it.
+        // The header passes its checksum but is not accepted, so it is probably of a later format version.
         return Ok(None);
     } else if corrected || (version > 1 && pages.damage(version).is_some()) {
         recovery.report.mended.push("a copy of the header or the superblock".into());

@@ -31,7 +31,7 @@ pub struct RepairPlanner<'a> {
     pub recovery: PieceRecovery<'a>,
     pub restorer: &'a dyn Keeper,
     pub roots: FoundRoots,
-    /// The state of the newest root that still has one, for the roots that have lost theirs.
+    /// The saved state of the newest root that still has a valid state. It replaces the state of roots that lost it.
     pub fallback_state: Option<Vec<u8>>,
 }
 

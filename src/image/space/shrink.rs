@@ -77,7 +77,7 @@ impl Image {
         result.map(|()| Some(limit))
     }
 
-    /// Commits the map, with no piece left in cluster `limit` or a later one.
+    /// Commits the map, and moves all pieces of the catalog and the current root below cluster `limit`.
     fn commit_below(&self, limit: u32, map: &BlockMap, metadata: &mut Metadata) -> io::Result<()> {
         metadata.checkpoint_with(
             &self.backing,

@@ -18,7 +18,9 @@ proptest! {
             model.check_current(&fixture, &format!("after step {number}"));
         }
         model.check(ImageFixture::from_content(&fixture.machine.crash_now().after_kill), false, "at the end");
-        fixture.snapshot_names().into_iter().for_each(|name| fixture.run_all(&[ImageStep::Revert(name), ImageStep::Delete(name)]));
+        for name in fixture.snapshot_names() {
+            fixture.run_all(&[ImageStep::Revert(name), ImageStep::Delete(name)]);
+        }
         fixture.run_all(&[ImageStep::Erase(0), ImageStep::Save(0)]);
         prop_assert!(fixture.image.disk_usage().unwrap() < 64 << 10);
     }
@@ -44,16 +46,20 @@ proptest! {
             prop_assert_eq!(succeeded, cache.apply(step, &names));
             let crash = fixture.machine.take_crash();
             if let Some(crash) = &crash {
-                during.check(ImageFixture::from_content(&crash.after_kill), false, &format!("killed in step {number}"));
-                disk.check(ImageFixture::from_content(&crash.after_power_loss), true, &format!("powerless in step {number}"));
+                let recovered = ImageFixture::from_content(&crash.after_kill);
+                during.check(recovered, false, &format!("killed in step {number}"));
+                let recovered = ImageFixture::from_content(&crash.after_power_loss);
+                disk.check(recovered, true, &format!("power loss in step {number}"));
             }
             if succeeded {
                 disk.mark_durable(step, &fixture);
             }
             if crash.is_none() {
                 let crash = fixture.machine.crash_now();
-                cache.check(ImageFixture::from_content(&crash.after_kill), false, &format!("killed after step {number}"));
-                disk.check(ImageFixture::from_content(&crash.after_power_loss), true, &format!("powerless after step {number}"));
+                let recovered = ImageFixture::from_content(&crash.after_kill);
+                cache.check(recovered, false, &format!("killed after step {number}"));
+                let recovered = ImageFixture::from_content(&crash.after_power_loss);
+                disk.check(recovered, true, &format!("power loss after step {number}"));
             }
         }
     }

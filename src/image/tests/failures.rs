@@ -42,7 +42,8 @@ proptest! {
             if succeeded {
                 disk.mark_durable(step, &fixture);
             }
-            disk.check(ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss), true, &format!("after step {number}"));
+            let recovered = ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss);
+            disk.check(recovered, true, &format!("after step {number}"));
         }
         fixture.machine.set_fault_rates(FaultRates::default());
         // The first flush may still receive an earlier write-back error.
