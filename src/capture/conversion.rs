@@ -13,7 +13,7 @@ use crate::profile::document::Node;
 use crate::profile::library::BuiltIn;
 use crate::profile::personality::{MIN_CAPACITY, Personality};
 use crate::scsi::PageCode;
-use crate::scsi::answers::{INQUIRY_TEXTS, name_of, serial_of, text_of};
+use crate::scsi::answers::{INQUIRY_TEXTS, logical_unit_wwn, serial_number, text_of};
 use crate::scsi::field::get;
 use crate::scsi::mode_names::layouts;
 
@@ -69,10 +69,10 @@ impl Conversion<'_> {
             None => self.notes.push("standard INQUIRY data (sg_inq -H) is missing, so the vendor and the product come from the base profile".into()),
         }
         if let Some(page) = vpd.get(&0x80) {
-            self.document.set("serial", &*serial_of(page));
+            self.document.set("serial", &*serial_number(page));
         }
         if let Some(page) = vpd.get(&0x83) {
-            name_of(page)
+            logical_unit_wwn(page)
                 .into_iter()
                 .for_each(|name| self.document.set("wwn", &*format!("{name:016x}")));
             self.notes

@@ -1,7 +1,7 @@
 //! Telling from its bytes what an answer is.
 
 use super::answers::{mode_header, mode_pages};
-use crate::scsi::answers::are_whole;
+use crate::scsi::answers::is_complete_list;
 use crate::scsi::field::{get, size};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,7 +78,7 @@ impl Shape {
                         .step_by(1 + usize::from(answer[1] == 0xff))
                         .all(|&code| code < 0x40)
             }
-            Self::Log => answer.len() > 4 && are_whole(&answer[4..]),
+            Self::Log => answer.len() > 4 && is_complete_list(&answer[4..]),
             Self::Modes10 | Self::Modes6 => {
                 matches!(mode_pages(answer, self == Self::Modes10), (pages, true) if !pages.is_empty())
             }

@@ -1,40 +1,59 @@
-//! Taking apart what a drive answers.
+//! Helpers that parse a drive's INQUIRY data, VPD pages and log pages.
 
 use std::ops::Range;
 
-use super::field::get;
+use zerocopy::FromBytes;
+use zerocopy::big_endian::U64;
 
-/// The text of an ASCII field without its padding. Other bytes become question marks.
-pub fn text_of(bytes: &[u8], at: Range<usize>) -> String {
-    let field = bytes.iter().take(at.end).skip(at.start);
-    let text: String = field.map(|&byte| if byte.is_ascii() { byte.into() } else { '?' }).collect();
-    text.trim_end_matches([' ', '\0']).into()
+use super::wire::ascii_text;
+use super::wire::log::LogParameterHeader;
+use super::wire::vpd::{self, DesignatorHeader};
+
+/// The text of the ASCII field at `range`, as far as `bytes` contains the field.
+#[allow(dead_code)]
+pub fn text_of(bytes: &[u8], range: Range<usize>) -> String {
+    ascii_text(bytes.get(range.start..range.end.min(bytes.len())).unwrap_or_default())
 }
 
-/// Where the standard INQUIRY data has the vendor, the product and the revision.
+/// The positions of the vendor, the product and the revision in standard INQUIRY data.
+#[allow(dead_code)]
 pub const INQUIRY_TEXTS: [Range<usize>; 3] = [8..16, 16..32, 32..36];
+
+/// The longest serial number with which VPD page 80h fits in 255 bytes.
 pub const MAX_SERIAL_LEN: usize = 251;
 
-/// That of a Unit Serial Number page.
-pub fn serial_of(page: &[u8]) -> String {
-    text_of(page, 4..4 + MAX_SERIAL_LEN).trim_start_matches(' ').into()
+/// The serial number in a Unit Serial Number VPD page, without its padding.
+pub fn serial_number(page: &[u8]) -> String {
+    let field = vpd::body(page);
+    ascii_text(&field[..field.len().min(MAX_SERIAL_LEN)]).trim_start_matches(' ').into()
 }
 
-/// Log parameters or designation descriptors: each has its length in its fourth byte. The last may be cut short.
-pub fn descriptors(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+/// The length of the log parameter at the start of `list`, according to its header. A designation descriptor has a
+/// header of the same size, with its length in the same byte.
+fn stated_len(list: &[u8]) -> Option<usize> {
+    let (header, _) = LogParameterHeader::read_from_prefix(list).ok()?;
+    Some(size_of_val(&header) + usize::from(header.parameter_length))
+}
+
+/// Splits a list of log parameters or of designation descriptors into its items. The last item may be truncated.
+pub fn descriptors(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
-        let len = rest.get(3).map_or(rest.len(), |&len| rest.len().min(4 + usize::from(len)));
-        rest.split_off(..len).filter(|one| !one.is_empty())
+        let len = stated_len(list).map_or(list.len(), |len| len.min(list.len()));
+        list.split_off(..len).filter(|item| !item.is_empty())
     })
 }
 
-pub fn are_whole(list: &[u8]) -> bool {
-    descriptors(list).all(|one| one.get(3).is_some_and(|&len| one.len() == 4 + usize::from(len)))
+/// Whether a list of log parameters or of designation descriptors ends exactly at the end of an item.
+pub fn is_complete_list(list: &[u8]) -> bool {
+    descriptors(list).all(|item| stated_len(item) == Some(item.len()))
 }
 
-/// The logical unit's NAA name in a Device Identification page, if it has one of eight bytes.
-pub fn name_of(page: &[u8]) -> Option<u64> {
-    descriptors(page.get(4..)?)
-        .find(|one| one.len() == 12 && one[1] & 0x3f == 0x03)
-        .map(|one| get(one, 4..=11))
+/// The logical unit's WWN: its first 8-byte NAA designator in a Device Identification VPD page.
+pub fn logical_unit_wwn(page: &[u8]) -> Option<u64> {
+    descriptors(vpd::body(page))
+        .filter_map(vpd::split_designator)
+        .filter(|(header, _)| {
+            header.kind() == DesignatorHeader::LOGICAL_UNIT | DesignatorHeader::NAA
+        })
+        .find_map(|(_, designator)| Some(U64::read_from_bytes(designator).ok()?.get()))
 }

@@ -1,24 +1,26 @@
-//! The command descriptor block.
+//! The command descriptor block (CDB), and the fields that many commands have in common.
 
 use std::ops::{Deref, RangeInclusive};
 
 use super::field;
 
-/// A CDB, padded with zeros to the longest that virtio-scsi carries.
+/// A CDB, padded with zeros to 32 bytes, the longest CDB that virtio-scsi carries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cdb(pub [u8; 32]);
 
 impl Cdb {
     /// The operation code of the 32-byte commands.
     pub const VARIABLE_LENGTH: u8 = 0x7f;
-    /// That of an XCDB, and where it has its CDB (SPC-6 4.2.4).
+    /// The operation code of an extended CDB, or XCDB (SPC-6 4.2.4).
     pub const EXTENDED: u8 = 0x7e;
+    /// The offset of the CDB that an XCDB contains.
     pub const EXTENDED_AT: u8 = 4;
 
+    /// Copies up to 32 bytes.
     #[inline]
     pub fn new(bytes: &[u8]) -> Self {
-        if let Some(&whole) = bytes.first_chunk() {
-            return Self(whole);
+        if let Some(&all) = bytes.first_chunk() {
+            return Self(all);
         }
         let mut cdb = Self::default();
         cdb.0.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
@@ -40,7 +42,7 @@ impl Cdb {
         }
     }
 
-    /// The SERVICE ACTION field, where the operation code has one.
+    /// The SERVICE ACTION field. The result is meaningful only if the operation code has service actions.
     pub fn service_action(&self) -> u16 {
         match self.opcode() {
             Self::VARIABLE_LENGTH => field::low16(self.field(8..=9)),
@@ -48,44 +50,48 @@ impl Cdb {
         }
     }
 
-    /// The CDB in an XCDB whose first descriptor is in sight, and of the one type that is not reserved.
+    /// The CDB that this XCDB contains. Returns `None` unless the first XCDB descriptor starts within the 32 bytes
+    /// and has type 40h, the only type that is not reserved.
     pub fn unextended(&self) -> Option<Self> {
         let start = usize::from(Self::EXTENDED_AT);
         let inner = Self::new(&self[start..]);
         let len = inner.length();
-        let has_descriptor = len < self.size(2..=3) && inner.get(len) == Some(&0x40);
+        let additional_length = self.size(2..=3);
+        let has_descriptor = len < additional_length && inner.get(len) == Some(&0x40);
         (self[1] == 0 && inner.opcode() != Self::EXTENDED && has_descriptor)
             .then(|| Self::new(&inner[..len]))
     }
 
-    /// Whether it is one of the 32-byte commands that carry the tags of protection type 2.
+    /// Whether this is one of the 32-byte commands that carry the expected tags for protection type 2.
     pub fn has_tags(&self) -> bool {
         self.opcode() == Self::VARIABLE_LENGTH && self.service_action() >= 0x09
     }
 
-    /// Where the CONTROL byte stands.
+    /// The offset of the CONTROL byte.
     pub fn control_at(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 1 } else { self.length() - 1 }
     }
 
+    /// The NACA bit of the CONTROL byte.
     pub fn naca(&self) -> bool {
         self.bit(self.control_at(), 2)
     }
 
-    pub fn field(&self, at: RangeInclusive<usize>) -> u64 {
-        field::get(&self.0, at)
+    /// Reads the big-endian field in these bytes.
+    pub fn field(&self, range: RangeInclusive<usize>) -> u64 {
+        field::get(&self.0, range)
     }
 
-    /// A field that counts bytes.
-    pub fn size(&self, at: RangeInclusive<usize>) -> usize {
-        field::size(self.field(at))
+    /// Reads a field that counts bytes, such as ALLOCATION LENGTH.
+    pub fn size(&self, range: RangeInclusive<usize>) -> usize {
+        field::size(self.field(range))
     }
 
     pub fn bit(&self, byte: usize, bit: u8) -> bool {
         self[byte] >> bit & 1 != 0
     }
 
-    /// Where a block command keeps its LOGICAL BLOCK ADDRESS and its length.
+    /// The byte ranges of a block command's LOGICAL BLOCK ADDRESS and TRANSFER LENGTH.
     pub fn block_fields(&self) -> (RangeInclusive<usize>, RangeInclusive<usize>) {
         match self.length() {
             6 => (1..=3, 4..=4),
@@ -96,13 +102,13 @@ impl Cdb {
         }
     }
 
-    /// The LOGICAL BLOCK ADDRESS, if it is a READ (10), (12) or (16).
+    /// The LOGICAL BLOCK ADDRESS, if the command is READ (10), (12) or (16).
     #[inline]
     pub(crate) fn first_block_read(&self) -> Option<u64> {
         matches!(self.opcode(), 0x28 | 0xa8 | 0x88).then(|| self.field(self.block_fields().0))
     }
 
-    /// Where a block command of more than six bytes keeps its GROUP NUMBER.
+    /// The offset of GROUP NUMBER in a block command of more than six bytes.
     pub fn group_at(&self) -> usize {
         match self.length() {
             12 => 10,
@@ -115,7 +121,7 @@ impl Cdb {
         if self.length() == 6 { 0 } else { self[self.group_at()] & 0x3f }
     }
 
-    /// The DLD bits of a read or a write.
+    /// The index of the duration limit descriptor, from the DLD bits of a read or a write.
     pub fn duration_limit(&self) -> u8 {
         if self.opcode() == Self::VARIABLE_LENGTH {
             self[11] & 0b111
@@ -124,12 +130,12 @@ impl Cdb {
         }
     }
 
-    /// Where a block command keeps its protect field, DPO, FUA and the like.
+    /// The offset of a block command's flags byte, which holds RDPROTECT or WRPROTECT, DPO and FUA.
     pub fn flags_at(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 10 } else { 1 }
     }
 
-    /// That byte. The six-byte commands have none.
+    /// The flags byte of a block command. The six-byte commands have no such byte, and return zero.
     pub fn flags(&self) -> u8 {
         if self.length() == 6 { 0 } else { self[self.flags_at()] }
     }

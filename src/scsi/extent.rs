@@ -1,23 +1,23 @@
-//! Runs of logical blocks.
+//! A range of consecutive logical blocks.
 
 use crate::error::{Result, refuse};
 
-/// A run of logical blocks.
+/// A range of consecutive logical blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Extent {
-    /// The first block.
+    /// The address of the first block.
     pub lba: u64,
-    /// How many blocks.
+    /// The number of blocks.
     pub blocks: u64,
 }
 
 impl Extent {
-    /// The extent of `blocks` blocks from `lba` on.
+    /// The extent of `blocks` blocks that starts at `lba`.
     pub const fn new(lba: u64, blocks: u64) -> Self {
         Self { lba, blocks }
     }
 
-    /// Refuses what a user gave, unless it names some of a medium's `capacity` blocks and no others.
+    /// Checks an extent from the user: it must not be empty, and must lie within a medium of `capacity` blocks.
     pub(crate) fn check_within(self, capacity: u64) -> Result<()> {
         if self.blocks == 0 {
             refuse!("the block count must be at least 1");
@@ -32,10 +32,12 @@ impl Extent {
         Ok(())
     }
 
+    /// The extent from `lba` up to, but not including, `end`.
     pub(crate) fn between(lba: u64, end: u64) -> Self {
         Self::new(lba, end.saturating_sub(lba))
     }
 
+    /// The address after the last block.
     pub(crate) fn end(self) -> u64 {
         self.lba.saturating_add(self.blocks)
     }
@@ -44,7 +46,7 @@ impl Extent {
         self.lba.max(other.lba) < self.end().min(other.end())
     }
 
-    /// Cuts the extent at every multiple of `step`.
+    /// Splits the extent at every multiple of `step`.
     pub(crate) fn split(self, step: u64) -> impl Iterator<Item = Self> {
         let mut lba = self.lba;
         std::iter::from_fn(move || {

@@ -1,4 +1,6 @@
-//! Big-endian fields (SSD400S.B §16.3), and the narrowing that wire formats ask for.
+//! Helpers for single fields: big-endian numbers (SSD400S.B §16.3), integer narrowing, ASCII text and hexadecimal.
+//!
+//! Whole structures are in [`super::wire`].
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -7,18 +9,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, refuse};
 
-/// Bytes that JSON holds as hexadecimal.
+/// Bytes that are serialised as a hexadecimal string.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
 
-/// Reads the field in bytes `at`. Bytes past the end read as zero.
-pub fn get(bytes: &[u8], at: RangeInclusive<usize>) -> u64 {
-    at.fold(0, |value, index| value << 8 | u64::from(bytes.get(index).copied().unwrap_or(0)))
+/// Reads the big-endian field at `range`. Bytes past the end of `bytes` read as zero.
+pub fn get(bytes: &[u8], range: RangeInclusive<usize>) -> u64 {
+    range.fold(0, |value, index| value << 8 | u64::from(bytes.get(index).copied().unwrap_or(0)))
 }
 
-/// Writes the field in bytes `at`. A value too large for it saturates, as SCSI's counters do.
-pub fn put(bytes: &mut [u8], at: RangeInclusive<usize>, value: impl TryInto<u64>) {
-    let field = &mut bytes[at];
+/// Writes the big-endian field at `range`. A value that is too large saturates, as SCSI's counters do.
+pub fn put(bytes: &mut [u8], range: RangeInclusive<usize>, value: impl TryInto<u64>) {
+    let field = &mut bytes[range];
     let value = value.try_into().unwrap_or(u64::MAX).to_be_bytes();
     let (high, low) = value.split_at(8 - field.len());
     if high.iter().all(|&byte| byte == 0) {
@@ -29,19 +31,19 @@ pub fn put(bytes: &mut [u8], at: RangeInclusive<usize>, value: impl TryInto<u64>
 }
 
 /// Writes left-aligned text, padded with spaces.
-pub fn put_text(bytes: &mut [u8], at: RangeInclusive<usize>, text: &str) {
+pub fn put_text(bytes: &mut [u8], range: RangeInclusive<usize>, text: &str) {
     let padded = text.bytes().chain(std::iter::repeat(b' '));
-    bytes[at].iter_mut().zip(padded).for_each(|(byte, letter)| *byte = letter);
+    bytes[range].iter_mut().zip(padded).for_each(|(byte, character)| *byte = character);
 }
 
-/// Fills in a length field that counts the bytes after it.
-pub fn with_length(mut bytes: Vec<u8>, at: RangeInclusive<usize>) -> Vec<u8> {
-    let length = bytes.len() - at.end() - 1;
-    put(&mut bytes, at, length);
+/// Sets the length field at `range` to the number of bytes that follow the field.
+pub fn with_length(mut bytes: Vec<u8>, range: RangeInclusive<usize>) -> Vec<u8> {
+    let length = bytes.len() - range.end() - 1;
+    put(&mut bytes, range, length);
     bytes
 }
 
-/// A count as a size in memory.
+/// Converts to `usize`. A larger value becomes `usize::MAX`.
 pub fn size(count: u64) -> usize {
     usize::try_from(count).unwrap_or(usize::MAX)
 }
@@ -56,7 +58,7 @@ pub fn low16(value: u64) -> u16 {
     (value & 0xffff) as u16
 }
 
-/// A value that stops at 255.
+/// Converts to `u8`. A larger value becomes FFh.
 pub fn saturate8(value: u64) -> u8 {
     u8::try_from(value).unwrap_or(u8::MAX)
 }
@@ -71,7 +73,8 @@ pub fn saturate32(value: impl TryInto<u32>) -> u32 {
     value.try_into().unwrap_or(u32::MAX)
 }
 
-/// Bytes from hexadecimal digits, padded with zeros; anything else in the text is spacing.
+/// Decodes lower-case hexadecimal at compile time, and skips all other characters. Returns the bytes, padded with
+/// zeros, and the number of bytes in `text`.
 pub const fn from_hex<const N: usize>(text: &str) -> ([u8; N], usize) {
     let text = text.as_bytes();
     let (mut bytes, mut digits, mut index) = ([0; N], 0, 0);
@@ -90,14 +93,14 @@ pub const fn from_hex<const N: usize>(text: &str) -> ([u8; N], usize) {
     (bytes, digits / 2)
 }
 
-/// Bytes as people write them: pairs of digits, with any spacing, commas, colons and `0x`.
+/// Parses hexadecimal from the user: pairs of digits, with any whitespace, commas, colons and `0x` prefixes.
 pub fn parse_hex(text: &str) -> Result<Vec<u8>> {
-    let words = text.split(|letter: char| letter.is_whitespace() || ",:".contains(letter));
+    let words = text.split(|character: char| character.is_whitespace() || ",:".contains(character));
     let digits: String = words
         .map(|word| word.strip_prefix("0x").or(word.strip_prefix("0X")).unwrap_or(word))
         .collect();
-    if let Some(letter) = digits.chars().find(|letter| !letter.is_ascii_hexdigit()) {
-        refuse!("{letter:?} is not a hexadecimal digit");
+    if let Some(character) = digits.chars().find(|character| !character.is_ascii_hexdigit()) {
+        refuse!("{character:?} is not a hexadecimal digit");
     }
     match hex::decode(digits) {
         Ok(bytes) => Ok(bytes),
@@ -110,18 +113,18 @@ pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(256).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
 }
 
-/// Whether `text` fits an ASCII field of `len` bytes.
+/// Whether `text` is printable ASCII, is not empty and fits in a field of `len` bytes.
 pub fn fits(text: &str, len: usize) -> bool {
     (1..=len).contains(&text.len()) && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
 }
 
-/// How far `now` is through a stretch of time, in 65536ths.
+/// The PROGRESS INDICATION, in units of 1/65536, of an operation that began at `start` and lasts for `length`.
 pub fn progress(start: Duration, length: Duration, now: Duration) -> u16 {
     let done = now.saturating_sub(start).as_nanos() * 0x1_0000 / length.as_nanos().max(1);
     u16::try_from(done).unwrap_or(u16::MAX)
 }
 
-/// Adds to a counter, which stops at its highest value.
+/// Adds to a counter, which saturates at `u64::MAX`.
 pub fn count(counter: &mut u64, amount: u64) {
     *counter = counter.saturating_add(amount);
 }

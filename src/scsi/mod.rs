@@ -1,4 +1,4 @@
-//! SCSI's vocabulary, without state.
+//! SCSI definitions that have no state: CDBs, wire formats, mode page fields, sense codes, statuses and tasks.
 
 pub mod answers;
 mod block_guard;

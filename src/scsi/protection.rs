@@ -1,11 +1,14 @@
-//! Protection information (SBC-2 4.15).
+//! Protection information (PI, also called T10 DIF): the guard and the two tags that follow a block (SBC-2 4.15).
+
+use zerocopy::big_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 pub use super::block_guard::guard;
-use super::field::{low16, low32};
+use super::field::low32;
 use super::sense;
 use super::sense::Sense;
 
-/// The bytes of protection information that follow a block.
+/// The number of bytes of protection information that follow a block.
 pub const LEN: usize = 8;
 
 /// The protection type that a medium is formatted with.
@@ -38,7 +41,16 @@ impl TryFrom<u8> for Protection {
     }
 }
 
-/// One block's protection information.
+/// The protection information of one block, as it is transferred and stored.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct PiBytes {
+    guard: U16,
+    application_tag: U16,
+    reference_tag: U32,
+}
+
+/// The protection information of one block: the CRC of its data, the application tag and the reference tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tuple {
     pub guard: u16,
@@ -47,30 +59,39 @@ pub struct Tuple {
 }
 
 impl Tuple {
-    /// What the drive writes when it is sent none (SSD400S.B §16.51).
+    /// The protection information that the drive generates if the initiator sends none (SSD400S.B §16.51).
     pub fn generate(protection: Protection, lba: u64, guard: u16) -> Self {
         let reference = if protection == Protection::Type1 { low32(lba) } else { u32::MAX };
         Self { guard, application: u16::MAX, reference }
     }
 
+    /// Decodes the first [`LEN`] bytes. If there are fewer bytes, every field is all ones.
     pub fn from_bytes(bytes: &[u8]) -> Self {
-        let all = bytes.first_chunk().map_or(u64::MAX, |bytes| u64::from_be_bytes(*bytes));
-        Self { guard: low16(all >> 48), application: low16(all >> 32), reference: low32(all) }
+        let PiBytes { guard, application_tag, reference_tag } =
+            transmute!(bytes.first_chunk().copied().unwrap_or([0xffu8; LEN]));
+        Self {
+            guard: guard.get(),
+            application: application_tag.get(),
+            reference: reference_tag.get(),
+        }
     }
 
     pub fn to_bytes(self) -> [u8; LEN] {
-        let tags = u64::from(self.application) << 32 | u64::from(self.reference);
-        (u64::from(self.guard) << 48 | tags).to_be_bytes()
+        transmute!(PiBytes {
+            guard: self.guard.into(),
+            application_tag: self.application.into(),
+            reference_tag: self.reference.into(),
+        })
     }
 
-    /// Whether the tuple says that a block on the medium is not to be checked.
+    /// Whether the tags have the escape value, all ones, which disables the checks of a block on the medium.
     pub fn escapes(self, protection: Protection) -> bool {
         self.application == u16::MAX
             && (protection != Protection::Type3 || self.reference == u32::MAX)
     }
 }
 
-/// A field of a tuple.
+/// A field of the protection information.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Field {
     Guard,
@@ -88,39 +109,40 @@ impl Field {
         }
     }
 
-    /// The same for a block on the medium, which has its own unit error codes (SSD400S.B §19.2.8).
+    /// The sense for a failed check of a block on the medium, which has different unit error codes (SSD400S.B §19.2.8).
     pub fn failed_on_medium(self) -> Sense {
         self.failed_in_transit().unit_error(0xf529 + self as u16)
     }
 }
 
-/// What a command wants checked in each of its blocks.
+/// The checks of protection information that a command requests for each of its blocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Checks {
     pub guard: bool,
+    /// The expected application tag. Only the bits in `application_mask` are compared.
     pub application: u16,
     pub application_mask: u16,
-    /// The reference tag of the command's first block.
+    /// The expected reference tag of the command's first block, or `None` if reference tags are not checked.
     pub reference: Option<u32>,
-    /// No application tag turns the checks of a stored block off.
+    /// An application tag of FFFFh does not disable the checks of a stored block, unless all eight bytes are FFh.
     pub ignores_escape: bool,
 }
 
 impl Checks {
-    /// What is left to check of a block on the medium, if anything.
+    /// The checks that apply to a block on the medium that has this tuple. `None` means that the block is not checked.
     pub fn for_stored(self, tuple: Tuple, protection: Protection) -> Option<Self> {
         if !tuple.escapes(protection) {
             Some(self)
         } else if !self.ignores_escape || tuple.to_bytes() == [0xff; LEN] {
             None
         } else {
-            // Under type 2, a block that was sent without a reference tag has ones there.
-            let has_none = protection == Protection::Type2 && tuple.reference == u32::MAX;
-            Some(Self { reference: self.reference.filter(|_| !has_none), ..self })
+            // Under type 2, a block that was sent without a reference tag has FFFF_FFFFh in that field.
+            let has_no_tag = protection == Protection::Type2 && tuple.reference == u32::MAX;
+            Some(Self { reference: self.reference.filter(|_| !has_no_tag), ..self })
         }
     }
 
-    /// The first field that is wrong in the command's block number `index`.
+    /// Checks one block, and returns the first field that fails. `index` counts from the command's first block.
     pub fn failure(&self, index: u64, data: &[u8], tuple: Tuple) -> Option<Field> {
         if self.guard && guard(data) != tuple.guard {
             Some(Field::Guard)

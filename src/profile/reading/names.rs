@@ -4,7 +4,9 @@ use super::findings::Findings;
 use crate::profile::definition::Profile;
 use crate::profile::document::{Node, Value};
 use crate::profile::text::Parsed;
-use crate::scsi::answers::{INQUIRY_TEXTS, MAX_SERIAL_LEN, are_whole, name_of, serial_of, text_of};
+use crate::scsi::answers::{
+    INQUIRY_TEXTS, MAX_SERIAL_LEN, is_complete_list, logical_unit_wwn, serial_number, text_of,
+};
 use crate::scsi::field::{fits, get, parse_hex, size};
 
 pub fn text(node: &Node, len: usize, found: &mut Findings) -> Parsed<String> {
@@ -60,7 +62,7 @@ pub fn serial(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parse
     let serial = text(node, MAX_SERIAL_LEN, found)?;
     let differs = profile
         .given_vpd_page(0x80)
-        .is_some_and(|page| serial_of(&page) != serial.trim_matches(' '));
+        .is_some_and(|page| serial_number(&page) != serial.trim_matches(' '));
     found.warn_if(differs, node, "differs from the serial number in the bytes given for VPD page 80h; initiators will see that page");
     profile.serial = Some(serial);
     Ok(())
@@ -91,7 +93,8 @@ pub fn wwn(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
         node,
         "starts with no NAA type that is valid for an 8-byte name; the first digit should be 2, 3 or 5",
     );
-    let differs = profile.given_vpd_page(0x83).is_some_and(|page| name_of(&page) != Some(wwn));
+    let differs =
+        profile.given_vpd_page(0x83).is_some_and(|page| logical_unit_wwn(&page) != Some(wwn));
     found.warn_if(
         differs,
         node,
@@ -108,7 +111,7 @@ pub fn extra_designators(profile: &mut Profile, node: &Node, found: &mut Finding
         return Err(node.remark("is too long for VPD page 83h"));
     }
     found.warn_if(
-        !each.iter().all(|one| are_whole(one)),
+        !each.iter().all(|one| is_complete_list(one)),
         node,
         "has a designator whose length does not match its fourth byte (DESIGNATOR LENGTH)",
     );

@@ -4,7 +4,7 @@ use super::findings::Findings;
 use crate::profile::definition::{Contents, Profile};
 use crate::profile::document::{Node, Value};
 use crate::profile::text::Parsed;
-use crate::scsi::answers::{are_whole, name_of, serial_of};
+use crate::scsi::answers::{is_complete_list, logical_unit_wwn, serial_number};
 use crate::scsi::field::{get, size};
 use crate::scsi::wire::read_padded;
 use crate::scsi::{PageCode, Port};
@@ -72,8 +72,8 @@ pub fn vpd(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
 /// Makes the drive what a page says of it.
 fn heed(profile: &mut Profile, code: u8, page: &[u8]) {
     match code {
-        0x80 => profile.serial = Some(serial_of(page)),
-        0x83 => profile.wwn = name_of(page),
+        0x80 => profile.serial = Some(serial_number(page)),
+        0x83 => profile.wwn = logical_unit_wwn(page),
         0xb0 => profile.limits = profile.limits.with_block_limits(&read_padded(page)),
         _ => {}
     }
@@ -95,7 +95,7 @@ pub fn log(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
                 let contents =
                     given(entry, |page| PageCode::new(page[0] & 0x3f, page[1]) == code, found)?;
                 let is_list = code.page == 0 || code.subpage == 0xff;
-                let is_ragged = |page: Vec<u8>| !is_list && !are_whole(&page[4..]);
+                let is_ragged = |page: Vec<u8>| !is_list && !is_complete_list(&page[4..]);
                 found.warn_if(
                     contents.given(Port::A).is_some_and(is_ragged),
                     entry,
