@@ -1,4 +1,6 @@
-//! The mode pages' fields of several bits that hold nothing to set. A field pointer needs their bounds.
+//! The multi-bit fields of mode pages that have no name in a profile, or that MODE SELECT may be unable to change.
+//!
+//! If MODE SELECT tries to change such a field, the field pointer in the sense data must name the field's first bit.
 
 use super::ModeField;
 use super::mode_pages::{
@@ -6,12 +8,12 @@ use super::mode_pages::{
     phy_control, port,
 };
 
-/// SSD400S.B tables 91 to 105. Reserved and obsolete bytes are no fields.
-const IN_PAGES: [ModeField; 26] = [
+/// From SSD400S.B tables 91 to 105. Reserved and obsolete bytes do not count as fields.
+const PAGE_FIELDS: [ModeField; 26] = [
     // DISCONNECT TIME LIMIT and FIRST BURST SIZE.
     disconnect::PAGE.bytes(6, 2),
     disconnect::PAGE.bytes(14, 2),
-    // The tracks, the alternates, the sectors and the skews.
+    // The numbers of tracks, alternate sectors, alternate tracks and sectors, the sector size and the skew factors.
     format_device::PAGE.bytes(2, 2),
     format_device::PAGE.bytes(4, 2),
     format_device::PAGE.bytes(6, 2),
@@ -20,7 +22,7 @@ const IN_PAGES: [ModeField; 26] = [
     format_device::BYTES_PER_SECTOR,
     format_device::PAGE.bytes(16, 2),
     format_device::PAGE.bytes(18, 2),
-    // The cylinders, the heads, the step rate, RPL and the rotational offset.
+    // The cylinder numbers, the number of heads, the step rate, RPL and the rotational offset.
     geometry::PAGE.bytes(2, 3),
     geometry::PAGE.bytes(5, 1),
     geometry::PAGE.bytes(6, 3),
@@ -42,16 +44,21 @@ const IN_PAGES: [ModeField; 26] = [
     notch::PAGE.bytes(4, 2),
 ];
 
-/// The byte, the bit and the width of the rest of table 98, and of the fields of tables 103 and 106.
+// Each entry below is a byte offset, the highest bit and a width in bits.
+
+/// The remaining fields of the Notch page (table 98).
 const NOTCH: [(usize, u8, u8); 4] = [(6, 7, 16), (8, 7, 32), (12, 7, 32), (16, 7, 64)];
+/// The fields of a SAS phy mode descriptor (table 103).
 #[rustfmt::skip]
 const PHY: [(usize, u8, u8); 9] = [
     (1, 7, 8), (4, 6, 3), (4, 3, 4), (5, 7, 4), (5, 3, 4), (8, 7, 64), (16, 7, 64), (24, 7, 8), (42, 7, 16),
 ];
+/// The fields of an enhanced phy control descriptor (table 106).
 const ENHANCED_PHY: [(usize, u8, u8); 6] =
     [(1, 7, 8), (2, 7, 16), (4, 7, 32), (8, 7, 32), (12, 7, 32), (18, 3, 4)];
 
 pub fn all() -> impl Iterator<Item = ModeField> {
+    // The page, the offset of the descriptor in the page, and the fields of the descriptor.
     let descriptors = [
         (notch::PAGE, 0, &NOTCH[..]),
         (phy_control::PAGE, 8, &PHY),
@@ -59,7 +66,7 @@ pub fn all() -> impl Iterator<Item = ModeField> {
         (enhanced_phy::PAGE, 8, &ENHANCED_PHY),
         (enhanced_phy::PAGE, 28, &ENHANCED_PHY),
     ];
-    IN_PAGES.into_iter().chain(descriptors.into_iter().flat_map(|(page, start, fields)| {
+    PAGE_FIELDS.into_iter().chain(descriptors.into_iter().flat_map(|(page, start, fields)| {
         fields.iter().map(move |&(byte, bit, width)| page.bits(start + byte, bit, width))
     }))
 }

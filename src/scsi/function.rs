@@ -30,11 +30,11 @@ pub enum Function {
     TargetColdReset,
 }
 
-/// A task management function, whichever command it names.
+/// The kind of a task management function, without the tag of the command that it refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-#[expect(missing_docs, reason = "they are those of Function")]
+#[expect(missing_docs, reason = "the variants of Function are documented")]
 pub enum FunctionKind {
     AbortTask,
     AbortTaskSet,
@@ -70,13 +70,13 @@ impl From<Function> for FunctionKind {
     }
 }
 
-/// The answer to a task management function.
+/// The service response to a task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FunctionResponse {
     /// FUNCTION COMPLETE.
     Complete,
-    /// FUNCTION SUCCEEDED: what was asked about exists.
+    /// FUNCTION SUCCEEDED: the task or the event that the query asked about exists.
     Succeeded,
     /// FUNCTION REJECTED.
     Rejected,

@@ -1,20 +1,24 @@
-//! Where a field of a mode page lies.
+//! Page codes, and the position of a field within a mode page.
+
+use std::fmt;
 
 use super::field::{get, put};
 
-/// The PAGE CODE and the SUBPAGE CODE.
+/// The PAGE CODE and the SUBPAGE CODE of a mode page or a log page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageCode {
     pub page: u8,
     pub subpage: u8,
 }
 
+/// The position of a field in a mode page. A field may start and end in the middle of a byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ModeField {
     pub code: PageCode,
-    /// The byte and the bit where it starts, which a field pointer names.
+    /// The field's first byte, and its highest bit in that byte. The field pointer in sense data reports both.
     pub byte: usize,
     pub bit: u8,
+    /// In bits.
     width: u8,
 }
 
@@ -26,37 +30,40 @@ impl PageCode {
         Self { page, subpage }
     }
 
-    /// The field of `width` bits whose highest is `bit` of `byte`. One with a value has at most 56.
+    /// The field of `width` bits that starts at `bit` of `byte`. Only a field of at most 56 bits can be read or set.
     pub const fn bits(self, byte: usize, bit: u8, width: u8) -> ModeField {
         ModeField { code: self, byte, bit, width }
     }
 
+    /// A field of one bit.
     pub const fn flag(self, byte: usize, bit: u8) -> ModeField {
         self.bits(byte, bit, 1)
     }
 
+    /// A field of whole bytes.
     pub const fn bytes(self, first: usize, count: u8) -> ModeField {
         self.bits(first, 7, 8 * count)
     }
 
+    /// The length of the mode page's header, which is longer for a subpage.
     pub fn header_len(self) -> usize {
         if self.subpage == 0 { 2 } else { 4 }
     }
 
-    /// Page 00h comes last in MODE SENSE.
+    /// A key that sorts mode pages as MODE SENSE returns them: in ascending order, but with page 00h last.
     pub fn order(self) -> (bool, u16) {
         (self.page == 0, self.key())
     }
 
-    /// What the saved state calls the page.
+    /// The number that identifies the page in saved state.
     pub fn key(self) -> u16 {
         u16::from_be_bytes([self.page, self.subpage])
     }
 }
 
-/// As profiles and sg3_utils write it.
-impl std::fmt::Display for PageCode {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+/// Formats the code as profiles and sg3_utils do: `0d` or `0d,01`.
+impl fmt::Display for PageCode {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self.subpage {
             0 => write!(out, "{:02x}", self.page),
             subpage => write!(out, "{:02x},{subpage:02x}", self.page),
@@ -65,13 +72,13 @@ impl std::fmt::Display for PageCode {
 }
 
 impl ModeField {
-    /// Its last byte, and how many bits of that byte come after it.
+    /// The field's last byte, and the number of bits in that byte that are below the field.
     fn end(self) -> (usize, u8) {
-        let reach = 7 - self.bit + self.width;
-        (self.byte + usize::from(reach - 1) / 8, reach.next_multiple_of(8) - reach)
+        let end_bit = 7 - self.bit + self.width;
+        (self.byte + usize::from(end_bit - 1) / 8, end_bit.next_multiple_of(8) - end_bit)
     }
 
-    /// Whether a page of this size has all of it.
+    /// Whether the whole field lies within a page of `size` bytes.
     pub fn fits(self, size: usize) -> bool {
         self.end().0 < size
     }
@@ -82,6 +89,7 @@ impl ModeField {
         (start..start + usize::from(self.width)).contains(&position(byte, bit))
     }
 
+    /// The largest value that the field can hold.
     pub fn highest(self) -> u64 {
         (1 << self.width) - 1
     }
@@ -91,11 +99,11 @@ impl ModeField {
         get(page, self.byte..=last) >> shift & self.highest()
     }
 
-    /// A value too large for the field saturates.
+    /// Writes the field. A value that is too large saturates.
     pub fn set(self, page: &mut [u8], value: u64) {
         let (last, shift) = self.end();
-        let others = get(page, self.byte..=last) & !(self.highest() << shift);
-        put(page, self.byte..=last, others | value.min(self.highest()) << shift);
+        let other_bits = get(page, self.byte..=last) & !(self.highest() << shift);
+        put(page, self.byte..=last, other_bits | value.min(self.highest()) << shift);
     }
 }
 

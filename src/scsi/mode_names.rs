@@ -1,30 +1,36 @@
-//! The names that profiles have for the mode pages and their fields. They are those of the constants.
+//! The names by which profiles refer to mode pages and their fields.
+//!
+//! Most names are derived from the modules and constants in `mode_pages`: `caching::WCE` is `caching.wce`.
 
 use super::mode_field::{ModeField, PageCode};
 use super::mode_pages::*;
 
-pub struct Layout {
+/// A mode page whose fields sassd knows by name.
+pub struct ModePageLayout {
     pub name: String,
     pub code: PageCode,
+    /// The PAGE LENGTH field, which does not count the header.
     pub page_length: usize,
-    /// A field that each phy or descriptor has is there once for each.
+    /// Each field's name and instances. A field that repeats for each phy or descriptor has several instances.
     pub fields: Vec<(String, Vec<ModeField>)>,
 }
 
-/// Lets one field stand where an array of them can.
+/// Lets `layouts!` treat a single field like an array of fields.
 impl AsRef<[Self]> for ModeField {
     fn as_ref(&self) -> &[Self] {
         std::slice::from_ref(self)
     }
 }
 
+/// Converts a name to the form of a profile key: lower case, with hyphens between the words.
 pub fn hyphenated(name: &str) -> String {
     name.to_ascii_lowercase().replace(['_', ' '], "-")
 }
 
+/// Each entry is a module of `mode_pages`, the page's PAGE LENGTH, and the constants of its fields.
 macro_rules! layouts {
     ($($page:ident $length:literal: $($field:ident)*;)*) => {
-        vec![$(Layout {
+        vec![$(ModePageLayout {
             name: hyphenated(stringify!($page)),
             code: $page::PAGE,
             page_length: $length,
@@ -33,7 +39,7 @@ macro_rules! layouts {
     };
 }
 
-pub fn layouts() -> Vec<Layout> {
+pub fn layouts() -> Vec<ModePageLayout> {
     let mut layouts = layouts! {
         vendor 0x0e: FDD CAEN OVERALL_COMMAND_TIMER TEMPERATURE_THRESHOLD COMMAND_AGING_LIMIT
             ERROR_INJECTION READ_REPORTING_THRESHOLD IGNORED;
@@ -67,29 +73,34 @@ pub fn layouts() -> Vec<Layout> {
             MINIMUM_IDLE_TIME MAXIMUM_SUSPEND_TIME;
         provisioning 0x1c: SITUA ENABLED THRESHOLD_ARMING THRESHOLD_RESOURCE THRESHOLD_COUNT;
     };
-    layouts.push(hints());
-    layouts.extend(["a", "b"].into_iter().zip(duration_limits::PAGES).map(limits));
+    layouts.push(io_hints_layout());
+    layouts.extend(["a", "b"].into_iter().zip(duration_limits::PAGES).map(duration_limits_layout));
     layouts
 }
 
-fn hints() -> Layout {
+fn io_hints_layout() -> ModePageLayout {
     let groups = || (0..io_hints::GROUPS).map(io_hints::descriptor);
     let fields = vec![
         ("hints-mode".into(), groups().map(|group| group.mode).collect()),
         ("stream-enable".into(), groups().map(|group| group.stream_enable).collect()),
         ("markup".into(), groups().flat_map(|group| group.markup).collect()),
     ];
-    Layout { name: "io-hints".into(), code: io_hints::PAGE, page_length: 0x40c, fields }
+    ModePageLayout { name: "io-hints".into(), code: io_hints::PAGE, page_length: 0x40c, fields }
 }
 
-fn limits((letter, code): (&str, PageCode)) -> Layout {
-    let all = || (0..duration_limits::DESCRIPTORS).map(|at| duration_limits::descriptor(code, at));
-    let mut fields = vec![("units".into(), all().map(|one| one.units).collect())];
-    for (at, name) in ["inactive", "active", "guideline"].into_iter().enumerate() {
-        fields.push((format!("{name}-time"), all().map(|one| one.limits[at].0).collect()));
-        fields.push((format!("{name}-policy"), all().map(|one| one.limits[at].1).collect()));
+fn duration_limits_layout((letter, code): (&str, PageCode)) -> ModePageLayout {
+    let descriptors: Vec<_> = (0..duration_limits::DESCRIPTORS)
+        .map(|index| duration_limits::descriptor(code, index))
+        .collect();
+    let units = descriptors.iter().map(|descriptor| descriptor.units).collect();
+    let mut fields = vec![("units".into(), units)];
+    for (index, name) in ["inactive", "active", "guideline"].into_iter().enumerate() {
+        let (times, policies) =
+            descriptors.iter().map(|descriptor| descriptor.limits[index]).unzip();
+        fields.push((format!("{name}-time"), times));
+        fields.push((format!("{name}-policy"), policies));
     }
-    Layout { name: format!("duration-limits-{letter}"), code, page_length: 0xe4, fields }
+    ModePageLayout { name: format!("duration-limits-{letter}"), code, page_length: 0xe4, fields }
 }
 
 #[cfg(test)]
@@ -98,12 +109,12 @@ mod tests {
 
     #[test]
     fn each_field_has_bits_of_its_own_in_its_page() {
-        for Layout { code, page_length, fields, .. } in layouts() {
-            let mut taken = vec![0; code.header_len() + page_length];
+        for ModePageLayout { code, page_length, fields, .. } in layouts() {
+            let mut page = vec![0; code.header_len() + page_length];
             for field in fields.into_iter().flat_map(|(_, instances)| instances) {
                 assert!(field.code == code && field.byte >= code.header_len(), "{field:?}");
-                assert_eq!(field.get(&taken), 0, "{field:?}");
-                field.set(&mut taken, field.highest());
+                assert_eq!(field.get(&page), 0, "{field:?}");
+                field.set(&mut page, field.highest());
             }
         }
     }

@@ -1,9 +1,12 @@
-//! The names of the mode pages' fields (SSD400S.B §16.10.2 to §16.10.14). A field that is zero and
-//! fixed in every profile has none.
+//! The fields of the mode pages, with one module for each page (SSD400S.B §16.10.2 to §16.10.14).
+//!
+//! A field that is zero and unchangeable in every profile is not listed. Table numbers refer to the SSD400S.B manual
+//! unless another document is named. `mode_names` derives the keys of profiles from the names of these modules and
+//! constants, so renaming one changes the profile format.
 
 use super::mode_field::{ModeField, PageCode};
 
-/// Table 89.
+/// The Vendor Unique Parameters page (table 89).
 pub mod vendor {
     use super::{ModeField, PageCode};
 
@@ -15,6 +18,7 @@ pub mod vendor {
     pub const COMMAND_AGING_LIMIT: ModeField = PAGE.bytes(10, 2);
     pub const ERROR_INJECTION: ModeField = PAGE.flag(12, 7);
     pub const READ_REPORTING_THRESHOLD: ModeField = PAGE.bits(12, 6, 7);
+    /// The bits that the manual marks as ignored.
     pub const IGNORED: [ModeField; 5] = [
         PAGE.bits(2, 7, 27),
         PAGE.bits(5, 3, 2),
@@ -24,7 +28,7 @@ pub mod vendor {
     ];
 }
 
-/// Table 90.
+/// The Read-Write Error Recovery page (table 90).
 pub mod error_recovery {
     use super::{ModeField, PageCode};
 
@@ -43,7 +47,7 @@ pub mod error_recovery {
     pub const RECOVERY_TIME_LIMIT: ModeField = PAGE.bytes(10, 2);
 }
 
-/// Table 91.
+/// The Disconnect-Reconnect page (table 91).
 pub mod disconnect {
     use super::{ModeField, PageCode};
 
@@ -55,7 +59,7 @@ pub mod disconnect {
     pub const MAXIMUM_BURST_SIZE: ModeField = PAGE.bytes(10, 2);
 }
 
-/// Table 92.
+/// The Format Device page (table 92).
 pub mod format_device {
     use super::{ModeField, PageCode};
 
@@ -65,7 +69,7 @@ pub mod format_device {
     pub const HSEC: ModeField = PAGE.flag(20, 6);
 }
 
-/// Table 93.
+/// The Rigid Disk Geometry page (table 93).
 pub mod geometry {
     use super::{ModeField, PageCode};
 
@@ -73,7 +77,7 @@ pub mod geometry {
     pub const MEDIUM_ROTATION_RATE: ModeField = PAGE.bytes(20, 2);
 }
 
-/// Table 94.
+/// The Verify Error Recovery page (table 94).
 pub mod verify_recovery {
     use super::{ModeField, PageCode};
 
@@ -86,7 +90,7 @@ pub mod verify_recovery {
     pub const RECOVERY_TIME_LIMIT: ModeField = PAGE.bytes(10, 2);
 }
 
-/// Table 95.
+/// The Caching page (table 95).
 pub mod caching {
     use super::{ModeField, PageCode};
 
@@ -113,7 +117,7 @@ pub mod caching {
     pub const NON_CACHE_SEGMENT_SIZE: ModeField = PAGE.bytes(17, 3);
 }
 
-/// Table 96.
+/// The Control page (table 96).
 pub mod control {
     use super::{ModeField, PageCode};
 
@@ -132,7 +136,7 @@ pub mod control {
     pub const EXTENDED_SELF_TEST_TIME: ModeField = PAGE.bytes(10, 2);
 }
 
-/// Table 97.
+/// The Control Extension page (table 97).
 pub mod control_extension {
     use super::{ModeField, PageCode};
 
@@ -148,23 +152,23 @@ pub mod io_hints {
     pub const PAGE: PageCode = PageCode::new(0x0a, 5);
     pub const GROUPS: usize = 64;
 
-    pub struct Descriptor {
+    pub struct HintsDescriptor {
         pub mode: ModeField,
         pub stream_enable: ModeField,
         /// ACDLU, RLBSR, the access pattern, and the class with its two hints.
         pub markup: [ModeField; 4],
     }
 
-    pub const fn descriptor(group: usize) -> Descriptor {
-        let at = 16 + 16 * group;
-        Descriptor {
-            mode: PAGE.bits(at, 7, 2),
-            stream_enable: PAGE.flag(at, 2),
+    pub const fn descriptor(group: usize) -> HintsDescriptor {
+        let start = 16 + 16 * group;
+        HintsDescriptor {
+            mode: PAGE.bits(start, 7, 2),
+            stream_enable: PAGE.flag(start, 2),
             markup: [
-                PAGE.flag(at + 4, 7),
-                PAGE.bits(at + 4, 5, 2),
-                PAGE.bytes(at + 5, 1),
-                PAGE.bytes(at + 6, 1),
+                PAGE.flag(start + 4, 7),
+                PAGE.bits(start + 4, 5, 2),
+                PAGE.bytes(start + 5, 1),
+                PAGE.bytes(start + 6, 1),
             ],
         }
     }
@@ -174,30 +178,30 @@ pub mod io_hints {
 pub mod duration_limits {
     use super::{ModeField, PageCode};
 
-    /// For reads, and for writes.
+    /// T2A is for reads, and T2B is for writes.
     pub const PAGES: [PageCode; 2] = [PageCode::new(0x0a, 7), PageCode::new(0x0a, 8)];
     pub const DESCRIPTORS: usize = 7;
 
     pub struct Descriptor {
         pub units: ModeField,
-        /// The inactive time, the active time and the guideline, each with its policy.
+        /// The time field and the policy field of the inactive limit, the active limit and the guideline.
         pub limits: [(ModeField, ModeField); 3],
     }
 
     pub const fn descriptor(page: PageCode, index: usize) -> Descriptor {
-        let at = 8 + 32 * index;
+        let start = 8 + 32 * index;
         Descriptor {
-            units: page.bits(at, 3, 4),
+            units: page.bits(start, 3, 4),
             limits: [
-                (page.bytes(at + 2, 2), page.bits(at + 6, 7, 4)),
-                (page.bytes(at + 4, 2), page.bits(at + 6, 3, 4)),
-                (page.bytes(at + 10, 2), page.bits(at + 14, 3, 4)),
+                (page.bytes(start + 2, 2), page.bits(start + 6, 7, 4)),
+                (page.bytes(start + 4, 2), page.bits(start + 6, 3, 4)),
+                (page.bytes(start + 10, 2), page.bits(start + 14, 3, 4)),
             ],
         }
     }
 }
 
-/// Table 98.
+/// The Notch page (table 98).
 pub mod notch {
     use super::{ModeField, PageCode};
 
@@ -205,7 +209,7 @@ pub mod notch {
     pub const ND: ModeField = PAGE.flag(2, 7);
 }
 
-/// SBC-2 table 110.
+/// The XOR Control page (SBC-2 table 110).
 pub mod xor_control {
     use super::{ModeField, PageCode};
 
@@ -214,7 +218,7 @@ pub mod xor_control {
     pub const MAXIMUM_XOR_WRITE_SIZE: ModeField = PAGE.bytes(4, 4);
 }
 
-/// Table 99.
+/// The Protocol-Specific Logical Unit page (table 99).
 pub mod logical_unit {
     use super::{ModeField, PageCode};
 
@@ -222,7 +226,7 @@ pub mod logical_unit {
     pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(2, 3, 4);
 }
 
-/// Table 100.
+/// The Protocol-Specific Port page (table 100).
 pub mod port {
     use super::{ModeField, PageCode};
 
@@ -234,7 +238,7 @@ pub mod port {
     pub const INITIATOR_RESPONSE_TIMEOUT: ModeField = PAGE.bytes(6, 2);
 }
 
-/// Tables 102 and 103. A pair has the field of each phy.
+/// The Phy Control and Discover page (tables 102 and 103). An array has one field for each phy.
 pub mod phy_control {
     use super::{ModeField, PageCode};
 
@@ -247,7 +251,7 @@ pub mod phy_control {
     pub const HARDWARE_MAXIMUM_RATE: [ModeField; 2] = [PAGE.bits(41, 3, 4), PAGE.bits(89, 3, 4)];
 }
 
-/// Table 104.
+/// The Shared Port Control page (table 104).
 pub mod shared_port {
     use super::{ModeField, PageCode};
 
@@ -256,7 +260,7 @@ pub mod shared_port {
     pub const POWER_LOSS_TIMEOUT: ModeField = PAGE.bytes(6, 2);
 }
 
-/// Table 105.
+/// The Enhanced Phy Control page (table 105).
 pub mod enhanced_phy {
     use super::{ModeField, PageCode};
 
@@ -265,7 +269,7 @@ pub mod enhanced_phy {
     pub const NUMBER_OF_PHYS: ModeField = PAGE.bytes(7, 1);
 }
 
-/// Table 107.
+/// The Power Condition page (table 107).
 pub mod power {
     use super::{ModeField, PageCode};
 
@@ -282,7 +286,7 @@ pub mod power {
     pub const STANDBY_Y_TIMER: ModeField = PAGE.bytes(20, 4);
 }
 
-/// Table 108.
+/// The Informational Exceptions Control page (table 108).
 pub mod exceptions {
     use super::{ModeField, PageCode};
 
@@ -299,7 +303,7 @@ pub mod exceptions {
     pub const REPORT_COUNT: ModeField = PAGE.bytes(8, 4);
 }
 
-/// Table 109.
+/// The Background Control page (table 109).
 pub mod background {
     use super::{ModeField, PageCode};
 
@@ -314,7 +318,8 @@ pub mod background {
     pub const MAXIMUM_SUSPEND_TIME: ModeField = PAGE.bytes(12, 2);
 }
 
-/// SBC-4 tables 249 and 250. A pair has the field for the available blocks, and for the used ones.
+/// The Logical Block Provisioning page (SBC-4 tables 249 and 250). An array has one field for each threshold: first
+/// for the available blocks, then for the used blocks.
 pub mod provisioning {
     use super::{ModeField, PageCode};
 
@@ -324,6 +329,6 @@ pub mod provisioning {
     pub const THRESHOLD_ARMING: [ModeField; 2] = [PAGE.bits(16, 2, 3), PAGE.bits(24, 2, 3)];
     pub const THRESHOLD_RESOURCE: [ModeField; 2] = [PAGE.bytes(17, 1), PAGE.bytes(25, 1)];
     pub const THRESHOLD_COUNT: [ModeField; 2] = [PAGE.bytes(20, 4), PAGE.bytes(28, 4)];
-    /// A threshold counts sets of two to this power blocks.
+    /// Thresholds are counted in units of 2^THRESHOLD_EXPONENT blocks.
     pub const THRESHOLD_EXPONENT: u8 = 11;
 }

@@ -1,4 +1,4 @@
-//! The events that take a logical unit back to some earlier state (SAM-5 6.3).
+//! Resets, and the other events that make a logical unit discard some of its state (SAM-5 6.3).
 
 use super::nexus::{Nexus, Port};
 
@@ -6,9 +6,10 @@ use super::nexus::{Nexus, Port};
 pub enum Reset {
     PowerOn,
     PowerOff,
-    /// It came by this port, and includes a logical unit reset.
+    /// A hard reset that arrived through this port. A hard reset includes a logical unit reset.
     Hard(Port),
     LogicalUnit,
     NexusLoss(Nexus),
+    /// The drive has been warned that it is about to lose power.
     PowerLossExpected,
 }

@@ -1,21 +1,21 @@
-//! Statuses and task attributes.
+//! SCSI status codes and task attributes.
 
 /// The status of a command (SAM-5 5.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[repr(u8)]
 pub enum Status {
-    /// The command did its work.
+    /// The command succeeded.
     Good = 0x00,
     /// The sense data says what happened.
     CheckCondition = 0x02,
     /// PRE-FETCH has found room in the cache for all its blocks.
     ConditionMet = 0x04,
-    /// The drive cannot take a command now.
+    /// The drive cannot accept a command now.
     Busy = 0x08,
     /// Another nexus has reserved the drive.
     ReservationConflict = 0x18,
-    /// The task set has no room.
+    /// The task set is full.
     TaskSetFull = 0x28,
     /// An auto contingent allegiance is in effect.
     AcaActive = 0x30,

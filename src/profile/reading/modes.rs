@@ -8,7 +8,7 @@ use crate::profile::mode_page::{Change, Check, ModePage, PS, SPF};
 use crate::profile::text::Parsed;
 use crate::scsi::ModeField;
 use crate::scsi::field::{get, size};
-use crate::scsi::mode_names::{Layout, layouts};
+use crate::scsi::mode_names::{ModePageLayout, layouts};
 
 /// What MODE SENSE (10) has room for, after its header and a block descriptor.
 const MAX_LEN: usize = 0xffff - 24;
@@ -46,7 +46,7 @@ pub fn all(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
 
 fn page(
     page: &mut ModePage,
-    layout: Option<&Layout>,
+    layout: Option<&ModePageLayout>,
     node: &Node,
     found: &mut Findings,
 ) -> Parsed<()> {
