@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::commands::Commands;
+use super::commands::CommandSet;
 use super::limits::Limits;
 use super::mode_page::ModePage;
 use super::personality::{Model, Personality};
@@ -13,14 +13,14 @@ use crate::scsi::{PageCode, Port, Sense};
 
 /// What a VPD or log page holds.
 #[derive(Clone)]
-pub enum Contents {
+pub enum PageSource {
     /// The drive makes it from its state.
     Made,
     /// These bytes on ports A and B, header included.
     Given([Vec<u8>; 2]),
 }
 
-impl Contents {
+impl PageSource {
     /// With the zeros that its header counts and the profile has left out.
     pub fn given(&self, port: Port) -> Option<Vec<u8>> {
         let Self::Given(pages) = self else { return None };
@@ -87,12 +87,12 @@ pub struct Profile {
     pub block_lengths: Vec<u16>,
     pub highest_protection: Protection,
 
-    pub commands: Commands,
+    pub commands: CommandSet,
     pub limits: Limits,
     pub reservation_types: Vec<u8>,
     pub write_buffer_modes: Vec<u8>,
-    pub vpd_pages: BTreeMap<u8, Contents>,
-    pub log_pages: BTreeMap<PageCode, Contents>,
+    pub vpd_pages: BTreeMap<u8, PageSource>,
+    pub log_pages: BTreeMap<PageCode, PageSource>,
     /// In the order of MODE SENSE.
     pub mode_pages: Vec<ModePage>,
 

@@ -1,4 +1,7 @@
-//! A profile's TOML as a tree whose nodes know their lines. Keys are in lower case, with hyphens.
+//! A profile's TOML document as a tree, with typed accessors whose errors name the key and its line.
+//!
+//! The `toml` crate does the parsing. Profiles are more lenient than TOML: case does not matter in keys or in bare
+//! values, and `_` equals `-` in keys. The tree holds every key in lower case, with hyphens.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -10,32 +13,36 @@ use toml_parser::lexer::TokenKind;
 use super::text::{Parsed, Remark, quote};
 use crate::scsi::field::parse_hex;
 
+/// The TOML values that a profile can contain.
 #[derive(Clone, Debug)]
-pub enum Value {
+pub enum TomlValue {
     Flag(bool),
     Number(u64),
     Text(String),
-    /// The items have the key of their list.
+    /// Each item has the list's key, so that an error about the item can name that key.
     List(Vec<Node>),
     Table(Vec<Node>),
 }
 
+/// A key with its value and its line number. The root of a document is a table with an empty key.
 #[derive(Clone, Debug)]
 pub struct Node {
     pub key: String,
     pub line: usize,
-    pub value: Value,
+    pub value: TomlValue,
 }
 
-/// Where each line of a text ends.
-struct Lines(Vec<usize>);
+/// Converts the `toml` crate's tree to nodes, and its byte offsets to line numbers.
+struct TreeBuilder {
+    newline_offsets: Vec<usize>,
+}
 
-impl Lines {
-    fn of(&self, offset: usize) -> usize {
-        1 + self.0.partition_point(|&end| end < offset)
+impl TreeBuilder {
+    fn line_at(&self, offset: usize) -> usize {
+        1 + self.newline_offsets.partition_point(|&end| end < offset)
     }
 
-    fn table(&self, table: &DeTable) -> Parsed<Value> {
+    fn table(&self, table: &DeTable) -> Parsed<TomlValue> {
         let entry = |(key, value): (&Spanned<toml::de::DeString>, &Spanned<DeValue>)| {
             self.node(
                 &key.get_ref().to_lowercase().replace('_', "-"),
@@ -44,28 +51,29 @@ impl Lines {
             )
         };
         let mut entries = table.iter().map(entry).collect::<Parsed<Vec<_>>>()?;
-        entries.sort_by(|one, other| (&one.key, one.line).cmp(&(&other.key, other.line)));
-        if let Some([_, again]) = entries.windows(2).find(|pair| pair[0].key == pair[1].key) {
-            return Err(again.remark("appears twice"));
+        // Keys that TOML tells apart, such as `a_b` and `A-B`, are the same key here.
+        entries.sort_by(|a, b| (&a.key, a.line).cmp(&(&b.key, b.line)));
+        if let Some([_, duplicate]) = entries.windows(2).find(|pair| pair[0].key == pair[1].key) {
+            return Err(duplicate.remark("appears twice"));
         }
         entries.sort_by_key(|entry| entry.line);
-        Ok(Value::Table(entries))
+        Ok(TomlValue::Table(entries))
     }
 
     fn node(&self, key: &str, offset: usize, value: &DeValue) -> Parsed<Node> {
         let node =
-            |value| Node { key: key.chars().take(64).collect(), line: self.of(offset), value };
-        let refusal = |cause| node(Value::Flag(false)).remark(cause);
+            |value| Node { key: key.chars().take(64).collect(), line: self.line_at(offset), value };
+        let error = |cause| node(TomlValue::Flag(false)).remark(cause);
         Ok(node(match value {
-            DeValue::Boolean(flag) => Value::Flag(*flag),
-            DeValue::String(text) => Value::Text(text.to_string()),
+            DeValue::Boolean(flag) => TomlValue::Flag(*flag),
+            DeValue::String(text) => TomlValue::Text(text.to_string()),
             DeValue::Integer(number) => {
                 match u64::from_str_radix(number.as_str(), number.radix()) {
-                    Ok(number) => Value::Number(number),
-                    Err(_) => return Err(refusal("must not be negative or larger than 64 bits")),
+                    Ok(number) => TomlValue::Number(number),
+                    Err(_) => return Err(error("must not be negative or larger than 64 bits")),
                 }
             }
-            DeValue::Array(items) => Value::List(
+            DeValue::Array(items) => TomlValue::List(
                 items
                     .iter()
                     .map(|item| self.node(key, item.span().start, item.get_ref()))
@@ -73,7 +81,7 @@ impl Lines {
             ),
             DeValue::Table(table) => self.table(table)?,
             DeValue::Float(_) | DeValue::Datetime(_) => {
-                return Err(refusal(
+                return Err(error(
                     "cannot be a fraction or a date; if it is text, put it in quotes",
                 ));
             }
@@ -81,8 +89,8 @@ impl Lines {
     }
 }
 
-/// TOML wants `true` and `0x` in lower case. Every byte stays in its place.
-fn with_bare_words_in_lower_case(text: &str) -> String {
+/// Converts the unquoted words to lower case, because TOML rejects `TRUE` and `0X`. Byte offsets do not change.
+fn lowercase_bare_words(text: &str) -> String {
     let mut lower = text.to_owned();
     for word in toml_parser::Source::new(text).lex().filter(|token| token.kind() == TokenKind::Atom)
     {
@@ -91,110 +99,117 @@ fn with_bare_words_in_lower_case(text: &str) -> String {
     lower
 }
 
-/// The error for a name that is not among `known`.
+/// The error for a name that is not in `known`. The message suggests the most similar known name.
 pub fn unknown<T: AsRef<str>>(
     line: usize,
     what: &str,
     name: &str,
     known: impl IntoIterator<Item = T>,
 ) -> Remark {
-    let start: String = name.chars().take(64).collect();
-    let likeness = |other: &T| {
-        strsim::normalized_damerau_levenshtein(&start, other.as_ref())
-            + strsim::jaro_winkler(&start, other.as_ref())
+    let prefix: String = name.chars().take(64).collect();
+    let similarity = |other: &T| {
+        strsim::normalized_damerau_levenshtein(&prefix, other.as_ref())
+            + strsim::jaro_winkler(&prefix, other.as_ref())
     };
-    let nearest = known.into_iter().max_by(|one, other| likeness(one).total_cmp(&likeness(other)));
+    let nearest = known.into_iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
     let nearest =
-        nearest.map(|it| format!("; the nearest is {:?}", it.as_ref())).unwrap_or_default();
+        nearest.map(|known| format!("; the nearest is {:?}", known.as_ref())).unwrap_or_default();
     Remark { line, text: format!("{} is not a known {what}{nearest}", quote(name)) }
 }
 
 impl Node {
     pub fn parse(text: &str) -> Parsed<Self> {
-        let lines = Lines(text.match_indices('\n').map(|(at, _)| at).collect());
-        let text = with_bare_words_in_lower_case(text);
+        let newline_offsets = text.match_indices('\n').map(|(offset, _)| offset).collect();
+        let builder = TreeBuilder { newline_offsets };
+        let text = lowercase_bare_words(text);
         let table = DeTable::parse(&text).map_err(|error| Remark {
-            line: lines.of(error.span().map_or(0, |span| span.start)),
+            line: builder.line_at(error.span().map_or(0, |span| span.start)),
             text: format!("this is not TOML: {}", error.message()),
         })?;
-        Ok(Self { key: String::new(), line: 1, value: lines.table(table.get_ref())? })
+        Ok(Self { key: String::new(), line: 1, value: builder.table(table.get_ref())? })
     }
 
+    /// A document with no keys.
     pub fn empty() -> Self {
-        Self { key: String::new(), line: 1, value: Value::Table(Vec::new()) }
+        Self { key: String::new(), line: 1, value: TomlValue::Table(Vec::new()) }
     }
 
-    /// Something to say of this key, in words that follow its name.
-    pub fn remark(&self, words: impl fmt::Display) -> Remark {
-        Remark { line: self.line, text: format!("{} {words}", quote(&self.key)) }
+    /// An error or a warning about this node. The message is the quoted key, followed by `predicate`.
+    pub fn remark(&self, predicate: impl fmt::Display) -> Remark {
+        Remark { line: self.line, text: format!("{} {predicate}", quote(&self.key)) }
     }
 
+    /// The value as a boolean. The numbers 0 and 1 are accepted too.
     pub fn flag(&self) -> Parsed<bool> {
         match self.value {
-            Value::Flag(flag) => Ok(flag),
-            Value::Number(bit @ 0..=1) => Ok(bit == 1),
+            TomlValue::Flag(flag) => Ok(flag),
+            TomlValue::Number(bit @ 0..=1) => Ok(bit == 1),
             _ => Err(self.remark("must be true or false")),
         }
     }
 
+    /// The value as a number within `range`. If the range ends at 1, `true` and `false` are accepted too.
     pub fn number<T: TryFrom<u64>>(&self, range: RangeInclusive<u64>) -> Parsed<T> {
         let number = match self.value {
-            Value::Number(number) => Some(number),
-            Value::Flag(flag) if *range.end() == 1 => Some(flag.into()),
+            TomlValue::Number(number) => Some(number),
+            TomlValue::Flag(flag) if *range.end() == 1 => Some(flag.into()),
             _ => None,
         };
-        let number =
-            number.filter(|number| range.contains(number)).and_then(|it| it.try_into().ok());
+        let number = number
+            .filter(|number| range.contains(number))
+            .and_then(|number| number.try_into().ok());
         number.ok_or_else(|| {
             self.remark(format_args!("must be a number from {} to {}", range.start(), range.end()))
         })
     }
 
-    /// A number among `choices`.
+    /// The value as a number that is one of `choices`.
     pub fn one_of<T: Copy + Into<u64> + fmt::Debug>(&self, choices: &[T]) -> Parsed<T> {
-        let is_it =
-            |choice: &T| matches!(self.value, Value::Number(number) if number == (*choice).into());
+        let is_equal = |choice: &T| matches!(self.value, TomlValue::Number(number) if number == (*choice).into());
         choices
             .iter()
             .copied()
-            .find(is_it)
+            .find(is_equal)
             .ok_or_else(|| self.remark(format_args!("must be one of {choices:?}")))
     }
 
     pub fn text(&self) -> Parsed<&str> {
         match &self.value {
-            Value::Text(text) => Ok(text),
+            TomlValue::Text(text) => Ok(text),
             _ => Err(self.remark("must be text in quotes")),
         }
     }
 
-    pub fn bytes(&self, most: usize) -> Parsed<Vec<u8>> {
+    /// The value as a hexadecimal string of at most `max_len` bytes.
+    pub fn bytes(&self, max_len: usize) -> Parsed<Vec<u8>> {
         match parse_hex(self.text()?) {
-            Ok(bytes) if bytes.len() <= most => Ok(bytes),
+            Ok(bytes) if bytes.len() <= max_len => Ok(bytes),
             Ok(bytes) => {
-                Err(self.remark(format_args!("has {} bytes, but the limit is {most}", bytes.len())))
+                Err(self
+                    .remark(format_args!("has {} bytes, but the limit is {max_len}", bytes.len())))
             }
             Err(error) => Err(self.remark(format_args!("is not hexadecimal: {error}"))),
         }
     }
 
-    /// The items of a list. Anything else is a list of one.
+    /// The items of a list. Any other value counts as a list with one item.
     pub fn items(&self) -> &[Self] {
         match &self.value {
-            Value::List(items) => items,
+            TomlValue::List(items) => items,
             _ => std::slice::from_ref(self),
         }
     }
 
+    /// The entries of a table.
     pub fn entries(&self) -> Parsed<&[Self]> {
         match &self.value {
-            Value::Table(entries) => Ok(entries),
+            TomlValue::Table(entries) => Ok(entries),
             _ => Err(self.remark("must be a table, which starts with its name in brackets")),
         }
     }
 
-    /// The entries of a table that may have these keys.
-    pub fn entries_among<T: AsRef<str>>(&self, what: &str, known: &[T]) -> Parsed<&[Self]> {
+    /// The entries of a table, after checking that every key is in `known`. An error calls the key a `what`.
+    pub fn known_entries<T: AsRef<str>>(&self, what: &str, known: &[T]) -> Parsed<&[Self]> {
         match self.entries()?.iter().find(|entry| known.iter().all(|key| key.as_ref() != entry.key))
         {
             Some(entry) => Err(unknown(entry.line, what, &entry.key, known)),
@@ -206,26 +221,28 @@ impl Node {
         self.entries().ok()?.iter().find(|entry| entry.key == key)
     }
 
-    /// The entry of a table, which is an empty table if it is new.
+    /// The entry with this key. A missing entry is added as an empty table. If this node is not a table, it is first
+    /// replaced with an empty table.
     pub fn entry(&mut self, key: &str) -> &mut Self {
         if self.entries().is_err() {
-            self.value = Value::Table(Vec::new());
+            self.value = TomlValue::Table(Vec::new());
         }
-        let Value::Table(entries) = &mut self.value else {
-            unreachable!("it has just become a table")
+        let TomlValue::Table(entries) = &mut self.value else {
+            unreachable!("the node has just become a table")
         };
-        let at = entries.iter().position(|entry| entry.key == key).unwrap_or(entries.len());
-        entries.resize(entries.len().max(at + 1), Self { key: key.into(), ..Self::empty() });
-        &mut entries[at]
+        let index = entries.iter().position(|entry| entry.key == key).unwrap_or(entries.len());
+        entries.resize(entries.len().max(index + 1), Self { key: key.into(), ..Self::empty() });
+        &mut entries[index]
     }
 
-    pub fn set(&mut self, key: &str, value: impl Into<Value>) {
+    pub fn set(&mut self, key: &str, value: impl Into<TomlValue>) {
         self.entry(key).value = value.into();
     }
 
-    pub fn remove(&mut self, picked: impl Fn(&Self) -> bool) {
-        if let Value::Table(entries) = &mut self.value {
-            entries.retain(|entry| !picked(entry));
+    /// Removes the entries of a table for which `should_remove` returns true.
+    pub fn remove(&mut self, should_remove: impl Fn(&Self) -> bool) {
+        if let TomlValue::Table(entries) = &mut self.value {
+            entries.retain(|entry| !should_remove(entry));
         }
     }
 }

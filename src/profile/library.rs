@@ -67,6 +67,6 @@ pub fn base_of(document: &Node) -> Parsed<&'static BuiltIn> {
 /// What a document makes of its base.
 pub fn build(document: &Node) -> Parsed<(Profile, Findings)> {
     let base = &**base_of(document)?.profile();
-    let (mut profile, mut found) = (base.clone(), Findings::default());
-    apply(&mut profile, Some(base), document, &mut found).map(|()| (profile, found))
+    let (mut profile, mut findings) = (base.clone(), Findings::default());
+    apply(&mut profile, Some(base), document, &mut findings).map(|()| (profile, findings))
 }

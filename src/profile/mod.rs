@@ -1,4 +1,7 @@
-//! What kind of drive this is, as plain data, and the files that say so. See docs/profiles.md.
+//! Profiles, which describe a kind of drive as plain data, and their TOML format. See docs/profiles.md.
+//!
+//! `text` decodes a file, `document` parses the text into a tree, and `reading` applies the tree to a built-in
+//! profile. The result is a [`definition::Profile`]. `writing` turns a tree back into TOML.
 
 pub mod capacity;
 pub mod commands;

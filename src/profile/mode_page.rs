@@ -10,7 +10,7 @@ pub const PS: u8 = 0x80;
 pub const SPF: u8 = 0x40;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Change {
+pub enum Changeability {
     Refused,
     Obeyed,
     /// The value is stored, while the drive goes by the default.
@@ -19,7 +19,7 @@ pub enum Change {
 
 /// What MODE SELECT may set a field to, besides its default.
 #[derive(Clone)]
-pub enum Check {
+pub enum ValueRule {
     /// It cannot change, although this value may be sent in its place.
     Tolerates(u64),
     OneOf(Vec<u64>),
@@ -32,7 +32,7 @@ pub enum Check {
     With(ModeField),
 }
 
-impl Check {
+impl ValueRule {
     fn passes(&self, field: ModeField, page: &[u8]) -> bool {
         let value = field.get(page);
         match self {
@@ -57,7 +57,7 @@ pub struct ModePage {
     defaults: Vec<u8>,
     changeable: Vec<u8>,
     ignored: Vec<u8>,
-    checks: Vec<(ModeField, Check)>,
+    checks: Vec<(ModeField, ValueRule)>,
 }
 
 /// `under`, with the bits of `mask` from `over`.
@@ -114,9 +114,14 @@ impl ModePage {
         field.set(&mut self.defaults, value);
     }
 
-    pub fn set_change(&mut self, field: ModeField, change: Change, check: Option<Check>) {
-        field.set(&mut self.changeable, if change == Change::Refused { 0 } else { u64::MAX });
-        field.set(&mut self.ignored, if change == Change::Ignored { u64::MAX } else { 0 });
+    pub fn set_changeability(
+        &mut self,
+        field: ModeField,
+        change: Changeability,
+        check: Option<ValueRule>,
+    ) {
+        field.set(&mut self.changeable, if change == Changeability::Fixed { 0 } else { u64::MAX });
+        field.set(&mut self.ignored, if change == Changeability::Ignored { u64::MAX } else { 0 });
         self.checks.retain(|(other, _)| *other != field);
         self.checks.extend(check.map(|check| (field, check)));
     }
@@ -147,7 +152,7 @@ impl ModePage {
     pub fn reconciled(&self, page: &[u8]) -> Vec<u8> {
         let mut page = page.to_vec();
         for (field, check) in
-            self.checks.iter().filter(|(_, check)| matches!(check, Check::With(_)))
+            self.checks.iter().filter(|(_, check)| matches!(check, ValueRule::With(_)))
         {
             if page.len() == self.size() && !self.allows(*field, check, &page) {
                 field.set(&mut page, 0);
@@ -166,7 +171,7 @@ impl ModePage {
     pub fn altered_field(&self, sent: &[u8], current: &[u8]) -> Option<ModeField> {
         let mut sent = sent.to_vec();
         for (field, check) in &self.checks {
-            if matches!(check, Check::Tolerates(other) if field.get(&sent) == *other) {
+            if matches!(check, ValueRule::Tolerates(other) if field.get(&sent) == *other) {
                 field.set(&mut sent, field.get(current));
             }
         }
@@ -184,7 +189,7 @@ impl ModePage {
     }
 
     /// A default that fails its own check may still be sent back.
-    fn allows(&self, field: ModeField, check: &Check, page: &[u8]) -> bool {
+    fn allows(&self, field: ModeField, check: &ValueRule, page: &[u8]) -> bool {
         check.passes(field, page)
             || !check.passes(field, &self.defaults) && field.get(page) == field.get(&self.defaults)
     }
@@ -196,7 +201,7 @@ impl ModePage {
     }
 
     /// The fields whose defaults fail their own checks.
-    pub fn odd_fields(&self) -> impl Iterator<Item = ModeField> {
+    pub fn fields_with_invalid_default(&self) -> impl Iterator<Item = ModeField> {
         let odd = self.checks.iter().filter(|(field, check)| !check.passes(*field, &self.defaults));
         odd.map(|&(field, _)| field)
     }

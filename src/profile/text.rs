@@ -1,4 +1,4 @@
-//! Reading the text files that people write or paste, and saying what is wrong where.
+//! Reads and decodes the text files that users supply (profiles and dumps), and reports errors by line.
 
 use std::fs::File;
 use std::io::Read;
@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::error::{AtPath, Error, Result, refuse};
 
-/// An error or a warning about a line.
+/// An error or a warning about one line of a file.
 #[derive(Clone, Debug)]
 pub struct Remark {
     pub line: usize,
@@ -18,6 +18,7 @@ pub struct Remark {
 pub type Parsed<T> = Result<T, Remark>;
 
 impl Remark {
+    /// Formats the message with the name of the file and the line number.
     pub fn about(&self, file: &Path) -> String {
         format!("{file:?}, line {}: {}", self.line, self.text)
     }
@@ -27,36 +28,35 @@ impl Remark {
     }
 }
 
-/// A word from a file, short enough for a message.
+/// Quotes a word from a file for use in a message. A word of more than 40 characters is truncated.
 pub fn quote(word: &str) -> String {
-    let start: String = word.chars().take(40).collect();
-    format!("{start:?}{}", if start.len() < word.len() { "..." } else { "" })
+    let prefix: String = word.chars().take(40).collect();
+    format!("{prefix:?}{}", if prefix.len() < word.len() { "..." } else { "" })
 }
 
-/// The bytes of a file, or with `-` of standard input.
-pub fn read(path: &Path, what: &str, mebibytes: u64) -> Result<Vec<u8>> {
+/// Reads a file of at most `max_mib` MiB, or stdin if the path is `-`. An error calls the file a `what`.
+pub fn read(path: &Path, what: &str, max_mib: u64) -> Result<Vec<u8>> {
     let source: Box<dyn Read> = match path == "-" {
         true => Box::new(std::io::stdin()),
         false => Box::new(File::open(path).at(path)?),
     };
     let mut bytes = Vec::new();
-    if source.take((mebibytes << 20) + 1).read_to_end(&mut bytes).at(path)? as u64 > mebibytes << 20
-    {
-        refuse!("{path:?} is longer than {mebibytes} MiB, the limit for a {what}");
+    if source.take((max_mib << 20) + 1).read_to_end(&mut bytes).at(path)? as u64 > max_mib << 20 {
+        refuse!("{path:?} is longer than {max_mib} MiB, the limit for a {what}");
     }
     Ok(bytes)
 }
 
-/// UTF-8 or UTF-16, with or without a byte order mark and with any line ends. What is neither becomes
-/// U+FFFD.
+/// Decodes UTF-8 or UTF-16, with or without a byte order mark, and converts all line endings to `\n`. Invalid bytes
+/// become U+FFFD.
 pub fn decode(bytes: &[u8]) -> String {
-    let unmarked: &Encoding = match bytes {
+    let guessed: &Encoding = match bytes {
         [1..=0xff, 0, ..] => UTF_16LE,
         [0, 1..=0xff, ..] => UTF_16BE,
         _ => UTF_8,
     };
-    // Files that were joined have a mark in the middle.
-    let text = unmarked.decode(bytes).0.replace('\u{feff}', "");
+    // A byte order mark overrides the guess. Concatenated files also have byte order marks in the middle.
+    let text = guessed.decode(bytes).0.replace('\u{feff}', "");
     text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
@@ -65,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_way_of_saving_a_text_gives_the_same_text() {
+    fn every_encoding_and_line_ending_decodes_to_the_same_text() {
         let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
             text.encode_utf16().flat_map(order).collect::<Vec<_>>()
         };

@@ -3,7 +3,7 @@
 use super::findings::Findings;
 use crate::profile::commands::Choice;
 use crate::profile::definition::Profile;
-use crate::profile::document::{Node, Value, unknown};
+use crate::profile::document::{Node, TomlValue, unknown};
 use crate::profile::quirks::Quirks;
 use crate::profile::text::Parsed;
 use crate::scsi::Sense;
@@ -16,7 +16,7 @@ pub fn choice(is_present: bool) -> Choice {
 pub fn set_alua(profile: &mut Profile, has_it: bool) {
     profile.alua = has_it;
     for name in ["report-target-port-groups", "set-target-port-groups"] {
-        profile.commands.choose(name, choice(has_it));
+        profile.commands.set(name, choice(has_it));
     }
 }
 
@@ -30,7 +30,7 @@ pub fn features(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<
         ("unmapped-reads-zeros", |profile, on| profile.unmapped_reads_zeros = on),
         ("volatile-cache", |profile, on| profile.volatile_cache = on),
     ];
-    node.entries_among("feature", &FEATURES.map(|(name, _)| name))?;
+    node.known_entries("feature", &FEATURES.map(|(name, _)| name))?;
     for (name, switch) in FEATURES {
         node.get(name).map_or(Ok(()), |entry| entry.flag().map(|on| switch(profile, on)))?;
     }
@@ -48,7 +48,7 @@ pub fn quirks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()
     Ok(())
 }
 
-pub fn limits(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+pub fn limits(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     const DIFFERS: &str =
         "is enforced, but the bytes given for VPD page B0h report a different limit";
     const WORD: u64 = u32::MAX as u64;
@@ -64,22 +64,22 @@ pub fn limits(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parse
     ];
     let names: Vec<_> =
         counts.iter().map(|count| count.0).chain(["write-same-to-end", "queue-depth"]).collect();
-    node.entries_among("limit", &names)?;
+    node.known_entries("limit", &names)?;
     for (name, limit, highest) in counts {
         let Some(entry) = node.get(name) else { continue };
         let before = std::mem::replace(limit, entry.number(0..=highest)?);
-        found.warn_if(stated.is_some() && before != *limit, entry, DIFFERS);
+        findings.warn_if(stated.is_some() && before != *limit, entry, DIFFERS);
     }
     if let Some(entry) = node.get("write-same-to-end") {
         let before = std::mem::replace(&mut limits.write_same_to_end, entry.flag()?);
-        found.warn_if(stated.is_some() && before != limits.write_same_to_end, entry, DIFFERS);
+        findings.warn_if(stated.is_some() && before != limits.write_same_to_end, entry, DIFFERS);
     }
     limits.queue_depth =
         node.get("queue-depth").map_or(Ok(limits.queue_depth), |it| it.number(1..=256))?;
     Ok(())
 }
 
-pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+pub fn commands(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     let mut entries = node.entries()?.to_vec();
     if let Some(entry) = entries.get(1000) {
         return Err(entry.remark("is past the limit of 1000 entries in the commands table"));
@@ -94,7 +94,7 @@ pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
             .collect::<Vec<_>>()
             .join("-");
         let chosen = match &entry.value {
-            Value::Text(word) if word.eq_ignore_ascii_case("wakes") => Choice::Wakes,
+            TomlValue::Text(word) if word.eq_ignore_ascii_case("wakes") => Choice::Wakes,
             _ => {
                 choice(entry.flag().map_err(|_| entry.remark("must be true, false or \"wakes\""))?)
             }
@@ -108,14 +108,14 @@ pub fn commands(profile: &mut Profile, node: &Node, found: &mut Findings) -> Par
                 | "read-capacity"
                 | "read"
         );
-        found.warn_if(
+        findings.warn_if(
             is_mandatory && chosen == Choice::Missing,
             entry,
             "is a mandatory command for disks",
         );
-        profile.commands.choose(&entry.key, chosen);
+        profile.commands.set(&entry.key, chosen);
     }
-    found.commands = entries;
+    findings.commands = entries;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use super::abilities::{choice, set_alua};
 use super::findings::Findings;
-use crate::profile::definition::{Contents, Profile, Unsupported};
+use crate::profile::definition::{PageSource, Profile, Unsupported};
 use crate::profile::document::Node;
 use crate::scsi::Port;
 use crate::scsi::answers::descriptors;
@@ -65,7 +65,7 @@ macro_rules! command {
     ($claim:expr, $family:literal, $form:literal) => {
         $claim.decides(
             |it| it.commands.has($family, $form),
-            |it, on| it.commands.choose($family, choice(on)),
+            |it, on| it.commands.set($family, choice(on)),
         )
     };
 }
@@ -168,11 +168,11 @@ fn patch(profile: &mut Profile, code: u8, bytes: RangeInclusive<usize>, mask: u6
     let Some(mut page) = profile.given_vpd_page(code) else { return };
     let value = get(&page, bytes.clone()) & !mask | bits;
     put(&mut page, bytes, value);
-    profile.vpd_pages.insert(code, Contents::Given([page.clone(), page]));
+    profile.vpd_pages.insert(code, PageSource::Given([page.clone(), page]));
 }
 
 /// Finds the claims that are false now that all keys have been read.
-pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: &mut Findings) {
+pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, findings: &mut Findings) {
     for claim in CLAIMS {
         let (Some(stated), actual) = (claim.stated_by(profile), (claim.has_ability)(profile))
         else {
@@ -185,11 +185,11 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
             continue;
         }
         let entry =
-            claim.page.map_or(document.get("inquiry").cloned(), |it| found.vpd_bytes_entry(it));
+            claim.page.map_or(document.get("inquiry").cloned(), |it| findings.vpd_bytes_entry(it));
         match (entry, claim.page) {
             (Some(entry), _) => {
                 let (says, does) = if stated { ("sets", "lacks") } else { ("clears", "has") };
-                found.warn(
+                findings.warn(
                     &entry,
                     &format!("{says} {}, but the drive {does} that ability", claim.name),
                 );
@@ -209,18 +209,18 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, found: 
     }
     let types = supported_types(profile);
     if stated_types(profile).is_some_and(|stated| stated != types) {
-        match (found.vpd_bytes_entry(0x86), (0..).zip(SPT).find(|(_, it)| *it == types)) {
+        match (findings.vpd_bytes_entry(0x86), (0..).zip(SPT).find(|(_, it)| *it == types)) {
             (Some(entry), _) => {
-                found.warn(&entry, "has other protection types in SPT than the drive supports")
+                findings.warn(&entry, "has other protection types in SPT than the drive supports")
             }
             (None, spt) => {
                 patch(profile, 0x86, 4..=4, 0x38, spt.map_or(0, |(value, _)| value << 3))
             }
         }
     }
-    for (code, entry) in found.given_vpd_pages.clone() {
+    for (code, entry) in findings.given_vpd_pages.clone() {
         if let Some(words) = other_contradiction(profile, code) {
-            found.warn(&entry, words);
+            findings.warn(&entry, words);
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
 use crate::profile::capacity::Capacity;
 use crate::profile::definition::{Profile, Unsupported};
-use crate::profile::document::{Node, Value};
+use crate::profile::document::{Node, TomlValue};
 use crate::profile::personality::{MIN_CAPACITY, Model};
 use crate::profile::text::Parsed;
 use crate::scsi::protection::Protection;
@@ -36,7 +36,11 @@ pub fn block_size(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parse
     node.one_of(&Format::BLOCK_LENGTHS).map(|length| profile.block_length = length)
 }
 
-pub fn physical_block_size(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+pub fn physical_block_size(
+    profile: &mut Profile,
+    node: &Node,
+    findings: &mut Findings,
+) -> Parsed<()> {
     let length: u32 = node.number(512..=4224 << 15)?;
     let is_multiple = |&logical: &u16| {
         length.is_multiple_of(logical.into()) && (length / u32::from(logical)).is_power_of_two()
@@ -48,7 +52,7 @@ pub fn physical_block_size(profile: &mut Profile, node: &Node, found: &mut Findi
             "must be the block size times a power of two, and that factor can be at most 32768",
         ));
     }
-    found.warn_if(
+    findings.warn_if(
         length < profile.block_length.into(),
         node,
         "is smaller than a logical block, so the logical block size is used",
@@ -57,10 +61,14 @@ pub fn physical_block_size(profile: &mut Profile, node: &Node, found: &mut Findi
     Ok(())
 }
 
-pub fn lowest_aligned_lba(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+pub fn lowest_aligned_lba(
+    profile: &mut Profile,
+    node: &Node,
+    findings: &mut Findings,
+) -> Parsed<()> {
     profile.lowest_aligned_lba = node.number(0..=0x3fff)?;
     let per_physical = (profile.physical_block_length >> profile.block_length.ilog2()).max(1);
-    found.warn_if(
+    findings.warn_if(
         u32::from(profile.lowest_aligned_lba) >= per_physical,
         node,
         "is beyond the first physical block",
@@ -91,7 +99,7 @@ pub fn blocks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()
 
 pub fn capacity(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
     let bytes = match &node.value {
-        Value::Text(text) => {
+        TomlValue::Text(text) => {
             units::size(text).map_err(|cause| node.remark(format_args!("is invalid: {cause}")))?
         }
         _ => node.number(0..=u64::MAX)?,

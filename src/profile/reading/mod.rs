@@ -24,13 +24,15 @@ const KEYS: [(&str, Reader); 32] = [
     ("vpd", pages::vpd),
     ("log", pages::log),
     ("mode", modes::all),
-    ("vendor", |profile, node, found| names::text(node, 8, found).map(|it| profile.vendor = it)),
-    ("product", names::products),
-    ("revision", |profile, node, found| {
-        names::text(node, 4, found).map(|it| profile.revision = it)
+    ("vendor", |profile, node, findings| {
+        names::text(node, 8, findings).map(|it| profile.vendor = it)
     }),
-    ("copyright", |profile, node, found| {
-        names::text(node, 50, found).map(|it| profile.copyright = it)
+    ("product", names::products),
+    ("revision", |profile, node, findings| {
+        names::text(node, 4, findings).map(|it| profile.revision = it)
+    }),
+    ("copyright", |profile, node, findings| {
+        names::text(node, 50, findings).map(|it| profile.copyright = it)
     }),
     ("serial", names::serial),
     ("wwn", names::wwn),
@@ -67,14 +69,14 @@ pub fn apply(
     profile: &mut Profile,
     base: Option<&Profile>,
     document: &Node,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) -> Parsed<()> {
-    document.entries_among("key", &KEYS.map(|(key, _)| key))?;
+    document.known_entries("key", &KEYS.map(|(key, _)| key))?;
     if let Some((blocks, _)) = document.get("blocks").zip(document.get("capacity")) {
         return Err(blocks.remark("and \"capacity\" both set the drive's size; remove one of them"));
     }
     for (key, read) in KEYS {
-        document.get(key).map_or(Ok(()), |node| read(profile, node, found))?;
+        document.get(key).map_or(Ok(()), |node| read(profile, node, findings))?;
         if let ("vpd", Some(base)) = (key, base) {
             claims::adopt(profile, base);
         }
@@ -83,8 +85,8 @@ pub fn apply(
         profile.block_lengths.push(profile.block_length);
     }
     if let Some(base) = base {
-        consequences::draw(profile, base, document, found);
-        claims::reconcile(profile, base, document, found);
+        consequences::draw(profile, base, document, findings);
+        claims::reconcile(profile, base, document, findings);
     }
     Ok(())
 }

@@ -3,8 +3,8 @@
 use super::findings::Findings;
 use super::pages::page_code;
 use crate::profile::definition::Profile;
-use crate::profile::document::{Node, Value, unknown};
-use crate::profile::mode_page::{Change, Check, ModePage, PS, SPF};
+use crate::profile::document::{Node, TomlValue, unknown};
+use crate::profile::mode_page::{Changeability, ModePage, PS, SPF, ValueRule};
 use crate::profile::text::Parsed;
 use crate::scsi::ModeField;
 use crate::scsi::field::{get, size};
@@ -16,7 +16,7 @@ const RULES: [&str; 6] = ["changeable", "one-of", "range", "with", "unless", "to
 
 type Fields = [(String, Vec<ModeField>)];
 
-pub fn all(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<()> {
+pub fn all(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     let (layouts, pages) = (layouts(), &mut profile.mode_pages);
     for entry in node.entries()? {
         let code = layouts.iter().find(|layout| layout.name == entry.key).map(|layout| layout.code);
@@ -27,7 +27,7 @@ pub fn all(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
         })?;
         let layout = layouts.iter().find(|layout| layout.code == code);
         let place = pages.binary_search_by_key(&code.order(), |page| page.code.order());
-        if let Value::Flag(false) = entry.value {
+        if let TomlValue::Flag(false) = entry.value {
             place.into_iter().for_each(|at| pages[at].is_shown = false);
             continue;
         }
@@ -36,7 +36,7 @@ pub fn all(profile: &mut Profile, node: &Node, found: &mut Findings) -> Parsed<(
             at
         });
         pages[at].is_shown = true;
-        page(&mut pages[at], layout, entry, found)?;
+        page(&mut pages[at], layout, entry, findings)?;
         if pages.iter().map(ModePage::size).sum::<usize>() > MAX_LEN {
             return Err(entry.remark("makes the mode pages longer than MODE SENSE can return"));
         }
@@ -48,11 +48,11 @@ fn page(
     page: &mut ModePage,
     layout: Option<&ModePageLayout>,
     node: &Node,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) -> Parsed<()> {
     let fields = layout.map_or(&[][..], |layout| &layout.fields);
     match node.get("bytes").or(node.text().ok().and(Some(node))) {
-        Some(node) => bytes(page, node, found)?,
+        Some(node) => bytes(page, node, findings)?,
         None if layout.is_none() => {
             return Err(node.remark(
                 "is a page whose fields sassd does not know, so it needs its bytes in hex",
@@ -60,10 +60,10 @@ fn page(
         }
         None => {}
     }
-    if !matches!(node.value, Value::Flag(true) | Value::Text(_)) {
+    if !matches!(node.value, TomlValue::Flag(true) | TomlValue::Text(_)) {
         let known: Vec<&str> =
             fields.iter().map(|(name, _)| &**name).chain(["bytes", "mask", "savable"]).collect();
-        node.entries_among("field of this page", &known)?;
+        node.known_entries("field of this page", &known)?;
     }
     node.get("mask")
         .map_or(Ok(()), |mask| mask.bytes(page.size()).map(|mask| page.set_mask(mask)))?;
@@ -72,8 +72,8 @@ fn page(
         node.get(name).map_or(Ok(()), |entry| field(page, instances, fields, entry))?;
     }
     for (name, instances) in fields {
-        let is_odd = page.odd_fields().any(|odd| instances.contains(&odd));
-        found.warn_if(
+        let is_odd = page.fields_with_invalid_default().any(|odd| instances.contains(&odd));
+        findings.warn_if(
             is_odd,
             node,
             &format!("has a default for {name} that MODE SELECT could not set"),
@@ -82,7 +82,7 @@ fn page(
     Ok(())
 }
 
-fn bytes(page: &mut ModePage, node: &Node, found: &mut Findings) -> Parsed<()> {
+fn bytes(page: &mut ModePage, node: &Node, findings: &mut Findings) -> Parsed<()> {
     let (mut bytes, header_len) = (node.bytes(MAX_LEN)?, page.code.header_len());
     if bytes.len() < header_len {
         return Err(
@@ -90,13 +90,13 @@ fn bytes(page: &mut ModePage, node: &Node, found: &mut Findings) -> Parsed<()> {
         );
     }
     let code = [page.code.page | if header_len == 4 { SPF } else { 0 }, page.code.subpage];
-    found.warn_if(
+    findings.warn_if(
         [bytes[0] & !PS, bytes[1]][..header_len / 2] != code[..header_len / 2],
         node,
         "has a different page code in its header",
     );
     let stated = header_len + size(get(&bytes, header_len / 2..=header_len - 1));
-    found.warn_if(bytes.len() > stated, node, "is longer than its header says");
+    findings.warn_if(bytes.len() > stated, node, "is longer than its header says");
     bytes.resize(bytes.len().max(stated), 0);
     page.set_bytes(bytes);
     Ok(())
@@ -108,7 +108,7 @@ fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &N
     } else if node.entries().is_err() {
         return defaults(page, instances, node);
     }
-    let entries = node.entries_among("key of a field", &[&["default"], &RULES[..]].concat())?;
+    let entries = node.known_entries("key of a field", &[&["default"], &RULES[..]].concat())?;
     node.get("default").map_or(Ok(()), |default| defaults(page, instances, default))?;
     let is_check = |entry: &&Node| RULES[1..].contains(&&*entry.key);
     let mut checks = entries.iter().filter(is_check);
@@ -117,23 +117,23 @@ fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &N
         return Err(second.remark("is a second check on this field, but a field can have only one"));
     }
     let change = match (changeable, rule) {
-        (Some(Node { value: Value::Text(word), .. }), _)
+        (Some(Node { value: TomlValue::Text(word), .. }), _)
             if word.eq_ignore_ascii_case("ignored") =>
         {
-            Change::Ignored
+            Changeability::Ignored
         }
         (Some(flag), _) => {
             match flag.flag().map_err(|_| flag.remark("must be true, false or \"ignored\""))? {
-                true => Change::Obeyed,
-                false => Change::Refused,
+                true => Changeability::Changeable,
+                false => Changeability::Fixed,
             }
         }
-        (None, Some(rule)) if rule.key == "tolerates" => Change::Refused,
-        (None, Some(_)) => Change::Obeyed,
+        (None, Some(rule)) if rule.key == "tolerates" => Changeability::Fixed,
+        (None, Some(_)) => Changeability::Changeable,
         (None, None) => return Ok(()),
     };
     for (index, &field) in instances.iter().enumerate() {
-        page.set_change(
+        page.set_changeability(
             field,
             change,
             rule.map(|rule| check(rule, field, index, fields)).transpose()?,
@@ -151,13 +151,14 @@ fn defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> Parsed
         )));
     }
     for (index, &field) in instances.iter().enumerate() {
-        let item = if let Value::List(items) = &node.value { items.get(index) } else { Some(node) };
+        let item =
+            if let TomlValue::List(items) = &node.value { items.get(index) } else { Some(node) };
         page.set_default(field, item.map_or(Ok(0), |item| item.number(0..=field.highest()))?);
     }
     Ok(())
 }
 
-fn check(rule: &Node, field: ModeField, index: usize, fields: &Fields) -> Parsed<Check> {
+fn check(rule: &Node, field: ModeField, index: usize, fields: &Fields) -> Parsed<ValueRule> {
     let value = |node: &Node| node.number(0..=field.highest());
     let other = |node: &Node| {
         let name = node.text()?.to_lowercase().replace('_', "-");
@@ -173,13 +174,13 @@ fn check(rule: &Node, field: ModeField, index: usize, fields: &Fields) -> Parsed
     };
     Ok(match (&*rule.key, rule.items()) {
         ("one-of", items) if items.len() <= 256 => {
-            Check::OneOf(items.iter().map(value).collect::<Parsed<_>>()?)
+            ValueRule::OneOf(items.iter().map(value).collect::<Parsed<_>>()?)
         }
-        ("range", [low, high]) if low.text().is_ok() => Check::From(other(low)?, value(high)?),
-        ("range", [low, high]) => Check::Within(value(low)?..=value(high)?),
-        ("with", [name]) => Check::With(other(name)?),
-        ("unless", [name]) => Check::Unless(other(name)?),
-        ("tolerates", [item]) => Check::Tolerates(value(item)?),
+        ("range", [low, high]) if low.text().is_ok() => ValueRule::From(other(low)?, value(high)?),
+        ("range", [low, high]) => ValueRule::Within(value(low)?..=value(high)?),
+        ("with", [name]) => ValueRule::With(other(name)?),
+        ("unless", [name]) => ValueRule::Unless(other(name)?),
+        ("tolerates", [item]) => ValueRule::Tolerates(value(item)?),
         _ => return Err(rule.remark("has the wrong number of values")),
     })
 }
