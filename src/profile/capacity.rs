@@ -1,10 +1,11 @@
-//! How many blocks of each length a medium holds.
+//! Converts a drive's capacity in bytes to a number of blocks, for each block length.
 
 use super::quirks::Quirks;
 
+/// A drive's capacity. With the quirk `SAME_COUNT_AT_520`, the image holds more bytes than the nominal capacity.
 #[derive(Clone, Copy)]
 pub struct Capacity {
-    /// The bytes of user data that it is sold with.
+    /// The nominal capacity, in bytes of user data.
     pub bytes: u64,
     same_count_at_520: bool,
 }
@@ -14,18 +15,21 @@ impl Capacity {
         Self { bytes, same_count_at_520: quirks.contains(Quirks::SAME_COUNT_AT_520) }
     }
 
-    /// That of an image with this much [`Self::room`].
-    pub fn within(room: u64, quirks: Quirks) -> Self {
-        let capacity = Self::new(room, quirks);
-        Self { bytes: if capacity.same_count_at_520 { room / 520 * 512 } else { room }, ..capacity }
+    /// The capacity of a drive whose image holds `image_bytes` of user data. The inverse of [`Self::image_bytes`].
+    pub fn within(image_bytes: u64, quirks: Quirks) -> Self {
+        let capacity = Self::new(image_bytes, quirks);
+        Self {
+            bytes: if capacity.same_count_at_520 { image_bytes / 520 * 512 } else { image_bytes },
+            ..capacity
+        }
     }
 
-    /// The bytes that its image must be able to hold.
+    /// The bytes of user data that the image must be able to hold.
     pub fn room(self) -> u64 {
         if self.same_count_at_520 { self.bytes / 512 * 520 } else { self.bytes }
     }
 
-    /// The bytes of the capacity that a block of this length takes.
+    /// How many bytes of the nominal capacity one block of this length uses.
     #[inline]
     pub fn cost_of(self, block_length: u16) -> u64 {
         if self.same_count_at_520 && block_length == 520 { 512 } else { block_length.into() }

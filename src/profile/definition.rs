@@ -1,4 +1,4 @@
-//! What a profile says of a drive.
+//! [`Profile`], which describes one kind of drive: its identity, format, commands, pages, limits and quirks.
 
 use std::collections::BTreeMap;
 
@@ -7,118 +7,128 @@ use super::limits::Limits;
 use super::mode_page::ModePage;
 use super::personality::{Model, Personality};
 use super::quirks::Quirks;
-use crate::scsi::field::{get, size};
 use crate::scsi::protection::Protection;
+use crate::scsi::wire::vpd;
 use crate::scsi::{PageCode, Port, Sense};
 
-/// What a VPD or log page holds.
+/// Where the contents of a VPD page or a log page come from.
 #[derive(Clone)]
 pub enum PageSource {
-    /// The drive makes it from its state.
-    Made,
-    /// These bytes on ports A and B, header included.
+    /// The drive generates the page from its state.
+    Generated,
+    /// The profile gives the bytes of the page, header included, for port A and for port B.
     Given([Vec<u8>; 2]),
 }
 
 impl PageSource {
-    /// With the zeros that its header counts and the profile has left out.
+    /// The bytes given for a port, padded with zeros to the length in their header. `None` for a generated page.
     pub fn given(&self, port: Port) -> Option<Vec<u8>> {
         let Self::Given(pages) = self else { return None };
         let mut page = pages[port as usize].clone();
-        page.resize(page.len().max(4 + size(get(&page, 2..=3))), 0);
+        // A log page has its PAGE LENGTH in the same place as a VPD page.
+        page.resize(page.len().max(vpd::header(&page).stated_len()), 0);
         Some(page)
     }
 }
 
 bitflags::bitflags! {
-    /// What the drive lacks because the bytes given for VPD page 86h say so.
+    /// The features that are turned off because the bytes given for VPD page 86h report them as unsupported.
     #[derive(Clone, Copy, Debug, Default)]
     pub struct Unsupported: u16 {
+        // Protection types. The bit number is the type.
         const TYPE_1 = 1 << 1;
         const TYPE_2 = 1 << 2;
         const TYPE_3 = 1 << 3;
-        /// The checks of the protection information on the medium.
+        // Checks of the protection information on the medium.
         const GUARD_CHECK = 1 << 4;
         const APPLICATION_TAG_CHECK = 1 << 5;
         const REFERENCE_TAG_CHECK = 1 << 6;
+        // Task attributes.
         const HEAD_OF_QUEUE = 1 << 7;
         const ORDERED = 1 << 8;
-        /// Two bits of WRITE LONG.
+        // Bits in the CDB of WRITE LONG.
         const WR_UNCOR = 1 << 9;
         const COR_DIS = 1 << 10;
     }
 }
 
 impl Unsupported {
+    /// The flag for a protection type. Type 0 is always supported, and has no flag.
     pub fn of_type(protection: Protection) -> Self {
         Self::from_bits_truncate(1 << protection as u8)
     }
 }
 
+/// One kind of drive. docs/profiles.md describes the keys that set these fields.
 #[derive(Clone, Default)]
 pub struct Profile {
-    /// Which bits of the CDBs count.
+    /// Selects the command table, which says which bits of each CDB are valid.
     pub personality: Personality,
     pub vendor: String,
-    /// The product of each model.
+    /// The product name for each [`Model`].
     pub products: [String; 3],
     pub revision: String,
     pub serial: Option<String>,
     pub wwn: Option<u64>,
-    /// Without that, the top 40 bits of the drive's names: NAA, company and block assignment.
+    /// If `wwn` is `None`, the top 40 bits of the drive's WWNs: the NAA type, the company ID and the block assignment.
     pub name_prefix: u64,
     pub copyright: String,
     pub version_descriptors: Vec<u16>,
     pub claims_spc5: bool,
-    /// The standard INQUIRY data, unless the drive makes it.
+    /// The bytes given for the standard INQUIRY data. If `None`, the drive generates the data.
     pub inquiry: Option<Vec<u8>>,
-    /// Designation descriptors that follow the drive's own in page 83h.
+    /// Designation descriptors that follow the drive's own descriptors in VPD page 83h.
     pub extra_designators: Vec<u8>,
 
     pub model: Model,
-    /// In bytes, if not the model's.
+    /// In bytes. If `None`, the drive has the capacity of its model.
     pub capacity: Option<u64>,
-    /// The format in which it leaves the factory.
+    /// The block length of a new drive.
     pub block_length: u16,
+    /// The protection type of a new drive.
     pub protection: Protection,
-    /// Zero is that of a logical block.
+    /// Zero means the length of a logical block.
     pub physical_block_length: u32,
     pub lowest_aligned_lba: u16,
+    /// The block lengths that the drive can be formatted with.
     pub block_lengths: Vec<u16>,
     pub highest_protection: Protection,
 
     pub commands: CommandSet,
     pub limits: Limits,
+    /// The supported types of persistent reservation.
     pub reservation_types: Vec<u8>,
     pub write_buffer_modes: Vec<u8>,
     pub vpd_pages: BTreeMap<u8, PageSource>,
     pub log_pages: BTreeMap<PageCode, PageSource>,
-    /// In the order of MODE SENSE.
+    /// In the order in which MODE SENSE returns them.
     pub mode_pages: Vec<ModePage>,
 
-    /// The sense for a write to a drive without spares, and for a full disk on the host.
+    /// The sense for a write when the flash has no spare blocks left.
     pub out_of_spares: Sense,
+    /// The sense for a write when the file system of the host machine is full.
     pub out_of_space: Sense,
 
-    /// NACA may be set.
+    /// The drive supports auto contingent allegiance, so a CDB may set NACA.
     pub has_aca: bool,
-    /// A CDB may come inside an XCDB.
+    /// The drive accepts a CDB inside an extended CDB (XCDB).
     pub has_xcdbs: bool,
-    /// Has asymmetric logical unit access.
+    /// The drive supports asymmetric logical unit access.
     pub alua: bool,
-    /// Blocks can be deallocated.
+    /// The drive is thin provisioned, so blocks can be deallocated (TRIM).
     pub thin: bool,
-    /// It promises that those read as zeros, which they do in any case.
+    /// The drive reports LBPRZ. Deallocated blocks read as zeros whether or not this is set.
     pub unmapped_reads_zeros: bool,
-    /// WCE switches a cache that a power failure can lose.
+    /// WCE enables a write cache whose contents a power failure can lose.
     pub volatile_cache: bool,
-    /// WRITE SAME (16) and WRITE SAME (10) have the UNMAP bit.
+    /// Whether WRITE SAME (16) and WRITE SAME (10), in that order, support the UNMAP bit.
     pub write_same_unmaps: [bool; 2],
     pub unsupported: Unsupported,
     pub quirks: Quirks,
 }
 
 impl Profile {
+    /// The mode pages that MODE SENSE returns.
     pub fn shown_mode_pages(&self) -> impl Iterator<Item = &ModePage> {
         self.mode_pages.iter().filter(|page| page.is_shown)
     }
@@ -131,21 +141,25 @@ impl Profile {
         self.shown_mode_pages().any(|page| page.code == code)
     }
 
-    /// Whether FORMAT UNIT can choose this type.
+    /// Whether FORMAT UNIT can select this protection type.
     pub fn supports(&self, protection: Protection) -> bool {
         protection as u8 <= self.highest_protection as u8
             && !self.unsupported.intersects(Unsupported::of_type(protection))
     }
 
-    /// The bytes of a VPD page on port A, unless the drive makes the page or lacks it.
+    /// The bytes given for a VPD page on port A. `None` if the page is generated or missing.
     pub fn given_vpd_page(&self, code: u8) -> Option<Vec<u8>> {
         self.vpd_pages.get(&code)?.given(Port::A)
     }
 
-    /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10) can deallocate on a thin drive.
+    /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10), in that order, can deallocate blocks if the drive is thin.
     pub fn ways_to_unmap(&self) -> [bool; 3] {
-        let (has, [long, short]) =
-            (|family, form| self.commands.has(family, form), self.write_same_unmaps);
-        [has("unmap", ""), long && has("write-same", "16"), short && has("write-same", "10")]
+        let has = |family, form| self.commands.has(family, form);
+        let [unmaps_16, unmaps_10] = self.write_same_unmaps;
+        [
+            has("unmap", ""),
+            unmaps_16 && has("write-same", "16"),
+            unmaps_10 && has("write-same", "10"),
+        ]
     }
 }

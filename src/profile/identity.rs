@@ -1,4 +1,4 @@
-//! Who a drive is. This is fixed when it is made.
+//! A drive's identity: the properties that are fixed when its image is created.
 
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use crate::flash::mix;
 use crate::scsi::Port;
 use crate::scsi::field::saturate8;
 
+/// Part of the saved state, so the field names are part of the image format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Identity {
@@ -22,22 +23,24 @@ pub struct Identity {
     pub vendor: String,
     pub product: String,
     pub serial: String,
-    /// 512-byte blocks lie eight to a physical block.
+    /// With 512-byte logical blocks, the drive reports 4096-byte physical blocks.
     pub large_physical_blocks: bool,
     /// INQUIRY claims SPC-5 and SBC-4.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub claims_spc5: bool,
-    /// Unless it is just the personality's.
+    /// `None` if the drive uses the built-in profile of its personality.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub profile: Option<KeptProfile>,
 }
 
 impl Identity {
     pub fn profile(&self) -> &Arc<Profile> {
-        self.profile.as_ref().map_or_else(|| of_personality(self.personality), |kept| &kept.profile)
+        self.profile
+            .as_ref()
+            .map_or_else(|| of_personality(self.personality), |embedded| &embedded.profile)
     }
 
-    /// The most bytes that its image can have room for.
+    /// The most bytes of user data that the drive's image may need to hold.
     pub fn largest_capacity(&self) -> u64 {
         Capacity::new(
             self.profile().capacity.unwrap_or(self.model.capacity()),
@@ -46,17 +49,18 @@ impl Identity {
         .room()
     }
 
-    /// What the serial number decides: the addresses and the factory defects.
+    /// A hash of the serial number, from which the WWN and the factory defects are derived.
     pub fn seed(&self) -> u64 {
-        self.serial.bytes().fold(0, |seed, letter| mix(seed, letter.into()))
+        self.serial.bytes().fold(0, |seed, byte| mix(seed, byte.into()))
     }
 
+    /// The WWN of the SCSI target device.
     pub fn device_name(&self) -> u64 {
         self.name()
             | if self.profile().quirks.contains(Quirks::DEVICE_NAME_ENDS_IN_3) { 3 } else { 0 }
     }
 
-    /// The name of the logical unit (SSD400S.B table 17).
+    /// The WWN of the logical unit (SSD400S.B table 17).
     pub fn name(&self) -> u64 {
         let profile = self.profile();
         profile.wwn.unwrap_or_else(|| profile.name_prefix << 24 | (self.seed() & 0x3f_ffff) << 2)
@@ -71,6 +75,7 @@ impl Identity {
         saturate8(physical.saturating_sub(block_length.ilog2()).into())
     }
 
+    /// The SAS address of a port.
     pub fn port_address(&self, port: Port) -> u64 {
         self.name().wrapping_add(port.relative_id().into())
     }

@@ -1,4 +1,4 @@
-//! The copy of its profile that an image keeps.
+//! The copy of a custom profile that is embedded in an image, so that the drive does not depend on the profile file.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use super::definition::Profile;
 use super::document::Node;
 use super::library::build;
 
+/// A profile together with the document that it was built from. It is serialised as the text of the document.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct KeptProfile {
@@ -20,16 +21,16 @@ impl TryFrom<String> for KeptProfile {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let kept = Node::parse(&text).and_then(|document| {
+        let embedded = Node::parse(&text).and_then(|document| {
             Ok(Self { profile: build(&document)?.0.into(), document: document.into() })
         });
-        kept.map_err(|remark| format!("in the profile, {}", remark.text))
+        embedded.map_err(|error| format!("in the profile, {}", error.text))
     }
 }
 
 impl From<KeptProfile> for String {
-    fn from(kept: KeptProfile) -> Self {
-        kept.document.to_string()
+    fn from(embedded: KeptProfile) -> Self {
+        embedded.document.to_string()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The built-in profiles, on which all others are based.
+//! The built-in profiles, and the building of a custom profile on top of a built-in base.
 
 use std::sync::{Arc, OnceLock};
 
@@ -8,14 +8,16 @@ use super::personality::Personality;
 use super::reading::{Findings, apply};
 use super::text::Parsed;
 
+/// A built-in profile. Its text is parsed on first use.
 pub struct BuiltIn {
     pub name: &'static str,
-    /// Its first line says what it is.
+    /// The TOML source. The first line is a comment, which `sassd profile list` shows as the summary.
     pub text: &'static str,
     personality: Personality,
     profile: OnceLock<Arc<Profile>>,
 }
 
+/// The profiles of the personalities come first, in the order of [`Personality`].
 pub static BUILT_IN: [BuiltIn; 3] = [
     BuiltIn::new("ssd400s", include_str!("built_in/ssd400s.toml"), Personality::Ssd400s),
     BuiltIn::new("standard", include_str!("built_in/standard.toml"), Personality::Standard),
@@ -33,6 +35,7 @@ impl BuiltIn {
 
     pub fn profile(&self) -> &Arc<Profile> {
         self.profile.get_or_init(|| {
+            // A personality's own profile has no base. Any other built-in profile is based on its personality's.
             let base =
                 (self.name != self.personality.name()).then(|| &**of_personality(self.personality));
             let mut profile = base.cloned().unwrap_or_else(|| Profile {
@@ -40,8 +43,9 @@ impl BuiltIn {
                 write_same_unmaps: [self.personality == Personality::Standard; 2],
                 ..Profile::default()
             });
-            let applied = Node::parse(self.text)
-                .and_then(|it| apply(&mut profile, base, &it, &mut Findings::default()));
+            let applied = Node::parse(self.text).and_then(|document| {
+                apply(&mut profile, base, &document, &mut Findings::default())
+            });
             applied.expect("the tests read each built-in profile");
             profile.into()
         })
@@ -56,15 +60,18 @@ pub fn find(name: &str) -> Option<&'static BuiltIn> {
     BUILT_IN.iter().find(|built_in| built_in.name.eq_ignore_ascii_case(name.trim()))
 }
 
+/// The built-in profile that a document's `base` key names. Without that key, the default personality's profile.
 pub fn base_of(document: &Node) -> Parsed<&'static BuiltIn> {
     let Some(base) = document.get("base") else {
         return Ok(&BUILT_IN[Personality::default() as usize]);
     };
     let name = base.text()?;
-    find(name).ok_or_else(|| unknown(base.line, "base", name, BUILT_IN.iter().map(|it| it.name)))
+    find(name).ok_or_else(|| {
+        unknown(base.line, "base", name, BUILT_IN.iter().map(|built_in| built_in.name))
+    })
 }
 
-/// What a document makes of its base.
+/// Builds a profile by applying a document to a copy of its base.
 pub fn build(document: &Node) -> Parsed<(Profile, Findings)> {
     let base = &**base_of(document)?.profile();
     let (mut profile, mut findings) = (base.clone(), Findings::default());

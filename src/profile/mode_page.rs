@@ -1,34 +1,35 @@
-//! A mode page as a profile defines it. Its defaults, its mask and its checks all follow from that.
+//! A mode page as a profile defines it: the default values, the changeable bits, and the values that MODE SELECT
+//! accepts.
 
 use std::ops::RangeInclusive;
 
-use crate::scsi::field::put;
 use crate::scsi::mode_names::layouts;
+use crate::scsi::wire::bits_if;
+pub use crate::scsi::wire::mode::SPF;
+use crate::scsi::wire::mode::{PS, zeroed_page};
 use crate::scsi::{ModeField, PageCode, fixed_fields};
 
-pub const PS: u8 = 0x80;
-pub const SPF: u8 = 0x40;
-
+/// Whether MODE SELECT can change a field.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Changeability {
-    Refused,
-    Obeyed,
-    /// The value is stored, while the drive goes by the default.
+    Fixed,
+    Changeable,
+    /// The new value is stored and reported, but the drive behaves as if the field had its default value.
     Ignored,
 }
 
-/// What MODE SELECT may set a field to, besides its default.
+/// The values that MODE SELECT accepts for a field.
 #[derive(Clone)]
 pub enum ValueRule {
-    /// It cannot change, although this value may be sent in its place.
+    /// The field is fixed, but MODE SELECT may send this value instead of the current value.
     Tolerates(u64),
     OneOf(Vec<u64>),
     Within(RangeInclusive<u64>),
-    /// From the value of another field, up to this.
-    From(ModeField, u64),
-    /// Any value while another field is zero, and otherwise zero.
+    /// At least the value of another field, and at most this number.
+    AtLeastField(ModeField, u64),
+    /// The field may be nonzero only while another field is zero.
     Unless(ModeField),
-    /// Any value while another field is not zero, and otherwise zero.
+    /// The field may be nonzero only while another field is nonzero.
     With(ModeField),
 }
 
@@ -39,67 +40,63 @@ impl ValueRule {
             Self::Tolerates(_) => true,
             Self::OneOf(values) => values.contains(&value),
             Self::Within(range) => range.contains(&value),
-            Self::From(other, highest) => (other.get(page)..=*highest).contains(&value),
+            Self::AtLeastField(other, max) => (other.get(page)..=*max).contains(&value),
             Self::Unless(other) => value == 0 || other.get(page) == 0,
             Self::With(other) => value == 0 || other.get(page) != 0,
         }
     }
 }
 
+/// The definition of one mode page. The current and saved values are in `state::mode`.
 #[derive(Clone)]
 pub struct ModePage {
     pub code: PageCode,
-    /// A page that the drive lacks still has the defaults that it goes by.
+    /// Whether MODE SENSE returns the page. The defaults of a hidden page still control the drive's behaviour.
     pub is_shown: bool,
-    /// The profile has given its bytes, so none of them shows the drive's state.
+    /// The profile gives the bytes of the page, so the drive does not fill in the fields that report its state.
     pub is_verbatim: bool,
-    /// With the header. The two masks are as long, and have none.
+    /// The whole page, including its header.
     defaults: Vec<u8>,
+    /// A bit mask as long as `defaults`, with zeros in place of the header.
     changeable: Vec<u8>,
+    /// A mask like `changeable`, for the fields that are [`Changeability::Ignored`].
     ignored: Vec<u8>,
-    checks: Vec<(ModeField, ValueRule)>,
+    rules: Vec<(ModeField, ValueRule)>,
 }
 
-/// `under`, with the bits of `mask` from `over`.
-fn blend(under: &[u8], over: &[u8], mask: &[u8]) -> Vec<u8> {
-    under
-        .iter()
-        .zip(over)
+/// Returns `base`, with the bits that are set in `mask` taken from `overlay`.
+fn blend(base: &[u8], overlay: &[u8], mask: &[u8]) -> Vec<u8> {
+    base.iter()
+        .zip(overlay)
         .zip(mask)
-        .map(|((under, over), mask)| under & !mask | over & mask)
+        .map(|((base, overlay), mask)| base & !mask | overlay & mask)
         .collect()
 }
 
 impl ModePage {
-    /// One that can be saved, in which all is zero and stays so.
+    /// A savable page in which every field is zero and fixed.
     pub fn new(code: PageCode, page_length: usize) -> Self {
-        let zeros = vec![0; code.header_len() + page_length];
-        let mut defaults = zeros.clone();
-        defaults[..2].copy_from_slice(&[
-            code.page | PS | if code.subpage == 0 { 0 } else { SPF },
-            code.subpage,
-        ]);
-        put(&mut defaults, code.header_len() / 2..=code.header_len() - 1, page_length);
+        let defaults = zeroed_page(code, page_length);
         Self {
             code,
             is_shown: true,
             is_verbatim: false,
+            changeable: vec![0; defaults.len()],
+            ignored: vec![0; defaults.len()],
             defaults,
-            changeable: zeros.clone(),
-            ignored: zeros,
-            checks: Vec::new(),
+            rules: Vec::new(),
         }
     }
 
-    /// Takes all the defaults at once, with a header.
+    /// Replaces all the defaults with `bytes`, which include the header. The size of the page may change.
     pub fn set_bytes(&mut self, bytes: Vec<u8>) {
         self.changeable.resize(bytes.len(), 0);
         self.ignored.resize(bytes.len(), 0);
-        self.checks.retain(|(field, _)| field.fits(bytes.len()));
+        self.rules.retain(|(field, _)| field.fits(bytes.len()));
         (self.defaults, self.is_verbatim) = (bytes, true);
     }
 
-    /// Takes the changeable values as MODE SENSE gives them.
+    /// Replaces the mask of changeable bits. `mask` starts with a header, as MODE SENSE returns it.
     pub fn set_mask(&mut self, mut mask: Vec<u8>) {
         mask.resize(self.size(), 0);
         mask[..self.code.header_len()].fill(0);
@@ -107,7 +104,7 @@ impl ModePage {
     }
 
     pub fn set_savable(&mut self, is_savable: bool) {
-        self.defaults[0] = self.defaults[0] & !PS | if is_savable { PS } else { 0 };
+        self.defaults[0] = self.defaults[0] & !PS | bits_if(is_savable, PS);
     }
 
     pub fn set_default(&mut self, field: ModeField, value: u64) {
@@ -117,19 +114,26 @@ impl ModePage {
     pub fn set_changeability(
         &mut self,
         field: ModeField,
-        change: Changeability,
-        check: Option<ValueRule>,
+        changeability: Changeability,
+        rule: Option<ValueRule>,
     ) {
-        field.set(&mut self.changeable, if change == Changeability::Fixed { 0 } else { u64::MAX });
-        field.set(&mut self.ignored, if change == Changeability::Ignored { u64::MAX } else { 0 });
-        self.checks.retain(|(other, _)| *other != field);
-        self.checks.extend(check.map(|check| (field, check)));
+        field.set(
+            &mut self.changeable,
+            if changeability == Changeability::Fixed { 0 } else { u64::MAX },
+        );
+        field.set(
+            &mut self.ignored,
+            if changeability == Changeability::Ignored { u64::MAX } else { 0 },
+        );
+        self.rules.retain(|(other, _)| *other != field);
+        self.rules.extend(rule.map(|rule| (field, rule)));
     }
 
     pub fn is_savable(&self) -> bool {
         self.defaults[0] & PS != 0
     }
 
+    /// The size in bytes, including the header.
     pub fn size(&self) -> usize {
         self.defaults.len()
     }
@@ -138,46 +142,47 @@ impl ModePage {
         self.defaults.clone()
     }
 
+    /// The changeable values as MODE SENSE returns them: the header, followed by the mask.
     pub fn changeable(&self) -> Vec<u8> {
         let header_len = self.code.header_len();
         [&self.defaults[..header_len], &self.changeable[header_len..]].concat()
     }
 
-    /// The defaults, with the changeable fields of `page`.
+    /// Returns the defaults, with the changeable fields taken from `page`.
     pub fn merge(&self, page: &[u8]) -> Vec<u8> {
         blend(&self.defaults, page, &self.changeable)
     }
 
-    /// A saved page, less any field that depends on one which is not set. Image format 1 has such pages.
+    /// Returns a saved page with each field cleared that breaks its [`ValueRule::With`] rule. Images of format 1 can
+    /// contain such pages.
     pub fn reconciled(&self, page: &[u8]) -> Vec<u8> {
         let mut page = page.to_vec();
-        for (field, check) in
-            self.checks.iter().filter(|(_, check)| matches!(check, ValueRule::With(_)))
+        for (field, rule) in
+            self.rules.iter().filter(|(_, rule)| matches!(rule, ValueRule::With(_)))
         {
-            if page.len() == self.size() && !self.allows(*field, check, &page) {
+            if page.len() == self.size() && !self.allows(*field, rule, &page) {
                 field.set(&mut page, 0);
             }
         }
         page
     }
 
-    /// The values of `page` that the drive goes by.
+    /// The values that control the drive's behaviour: `page`, with the ignored fields reset to their defaults.
     pub fn obeyed(&self, page: &[u8]) -> Vec<u8> {
         blend(page, &self.defaults, &self.ignored)
     }
 
-    /// The first field of `sent` that cannot change, and is not as in `current`. A reserved bit is a field
-    /// of its own.
+    /// The first fixed field that differs between `sent` and `current`. Each reserved bit counts as a separate field.
     pub fn altered_field(&self, sent: &[u8], current: &[u8]) -> Option<ModeField> {
         let mut sent = sent.to_vec();
-        for (field, check) in &self.checks {
-            if matches!(check, ValueRule::Tolerates(other) if field.get(&sent) == *other) {
+        for (field, rule) in &self.rules {
+            if matches!(rule, ValueRule::Tolerates(other) if field.get(&sent) == *other) {
                 field.set(&mut sent, field.get(current));
             }
         }
-        let altered = |byte: usize| (sent[byte] ^ current[byte]) & !self.changeable[byte];
-        let byte = (self.code.header_len()..sent.len()).find(|&byte| altered(byte) != 0)?;
-        let bit = (0..8).rfind(|bit| altered(byte) >> bit & 1 != 0)?;
+        let changed_bits = |byte: usize| (sent[byte] ^ current[byte]) & !self.changeable[byte];
+        let byte = (self.code.header_len()..sent.len()).find(|&byte| changed_bits(byte) != 0)?;
+        let bit = (0..8).rfind(|bit| changed_bits(byte) >> bit & 1 != 0)?;
         let named = layouts()
             .into_iter()
             .flat_map(|layout| layout.fields)
@@ -188,21 +193,23 @@ impl ModePage {
         field.or(Some(self.code.flag(byte, bit)))
     }
 
-    /// A default that fails its own check may still be sent back.
-    fn allows(&self, field: ModeField, check: &ValueRule, page: &[u8]) -> bool {
-        check.passes(field, page)
-            || !check.passes(field, &self.defaults) && field.get(page) == field.get(&self.defaults)
+    /// Whether the field's value in `page` is valid. A default that breaks its own rule is accepted, so that an
+    /// initiator can send back what MODE SENSE returned.
+    fn allows(&self, field: ModeField, rule: &ValueRule, page: &[u8]) -> bool {
+        rule.passes(field, page)
+            || !rule.passes(field, &self.defaults) && field.get(page) == field.get(&self.defaults)
     }
 
     /// The first changeable field of `page` whose value is not allowed.
     pub fn invalid_field(&self, page: &[u8]) -> Option<ModeField> {
-        let invalid = self.checks.iter().filter(|(field, check)| !self.allows(*field, check, page));
+        let invalid = self.rules.iter().filter(|(field, rule)| !self.allows(*field, rule, page));
         invalid.map(|&(field, _)| field).min_by_key(|field| (field.byte, 7 - field.bit))
     }
 
-    /// The fields whose defaults fail their own checks.
+    /// The fields whose default value breaks their own rule.
     pub fn fields_with_invalid_default(&self) -> impl Iterator<Item = ModeField> {
-        let odd = self.checks.iter().filter(|(field, check)| !check.passes(*field, &self.defaults));
-        odd.map(|&(field, _)| field)
+        let invalid =
+            self.rules.iter().filter(|(field, rule)| !rule.passes(*field, &self.defaults));
+        invalid.map(|&(field, _)| field)
     }
 }

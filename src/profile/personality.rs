@@ -1,9 +1,10 @@
-//! The two ways to behave, and the three models.
+//! The two personalities, which select how a drive behaves, and the three models of the SSD400S.B.
 
 use serde::{Deserialize, Serialize};
 
 use crate::flash::Geometry;
 
+/// The smallest capacity of a drive, in bytes.
 pub const MIN_CAPACITY: u64 = 1 << 20;
 
 /// How a drive behaves.
@@ -44,17 +45,17 @@ pub enum Model {
 }
 
 impl Model {
-    /// The bytes of user data (SSD400S.B §4.1).
+    /// The capacity in bytes of user data (SSD400S.B §4.1).
     pub fn capacity(self) -> u64 {
         [100_030_242_816, 200_049_647_616, 400_088_457_216][self as usize]
     }
 
-    /// The random writes over the drive's life, in bytes (SSD400S.B §4.5.5).
+    /// The rated endurance: the bytes of random writes over the drive's life (SSD400S.B §4.5.5).
     fn rated_writes(self) -> u64 {
         [11_000, 21_600, 41_300][self as usize] * 1_000_000_000_000
     }
 
-    /// The flash of this design, cut down to `capacity` bytes.
+    /// The geometry of this model's flash, with its size and endurance scaled to `capacity` bytes.
     pub(crate) fn flash(self, capacity: u64) -> Geometry {
         let rated =
             u128::from(self.rated_writes()) * u128::from(capacity) / u128::from(self.capacity());

@@ -176,7 +176,9 @@ fn check(rule: &Node, field: ModeField, index: usize, fields: &Fields) -> Parsed
         ("one-of", items) if items.len() <= 256 => {
             ValueRule::OneOf(items.iter().map(value).collect::<Parsed<_>>()?)
         }
-        ("range", [low, high]) if low.text().is_ok() => ValueRule::From(other(low)?, value(high)?),
+        ("range", [low, high]) if low.text().is_ok() => {
+            ValueRule::AtLeastField(other(low)?, value(high)?)
+        }
         ("range", [low, high]) => ValueRule::Within(value(low)?..=value(high)?),
         ("with", [name]) => ValueRule::With(other(name)?),
         ("unless", [name]) => ValueRule::Unless(other(name)?),
