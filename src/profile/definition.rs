@@ -137,6 +137,11 @@ impl Profile {
         ["10", "16"].into_iter().any(|form| self.commands.has("write-long", form))
     }
 
+    /// Whether WRITE BUFFER has mode 0Dh, in which the initiator selects the events that activate new microcode.
+    pub fn has_microcode_activation_events(&self) -> bool {
+        self.write_buffer_modes.contains(&0x0d)
+    }
+
     pub fn has_mode_page(&self, code: PageCode) -> bool {
         self.shown_mode_pages().any(|page| page.code == code)
     }

@@ -25,6 +25,10 @@ pub struct ModeField {
 impl PageCode {
     /// The bits of the PAGE CODE field within its byte.
     pub const PAGE_MASK: u8 = 0x3f;
+    /// The page code that requests all mode pages.
+    pub const ALL_PAGES: u8 = 0x3f;
+    /// The subpage code that requests all mode subpages, or a list of log subpages.
+    pub const ALL_SUBPAGES: u8 = 0xff;
 
     pub const fn new(page: u8, subpage: u8) -> Self {
         Self { page, subpage }

@@ -1,33 +1,37 @@
-//! What reading a profile finds besides the profile.
+//! The warnings and other information that are collected while a profile is read.
 
 use crate::profile::document::Node;
 use crate::profile::text::Remark;
 use crate::scsi::PageCode;
 
+/// The tables of commands and pages are in higher layers. So the names in `commands`, `vpd_pages` and `log_pages` are
+/// not checked yet, and the caller checks them against those tables.
 #[derive(Default)]
 pub struct Findings {
-    /// What is odd, and served as written.
+    /// Settings that look wrong. The drive still uses them as written.
     pub warnings: Vec<Remark>,
-    /// The commands that it names, and the pages that it wants the drive to make. Only those who have the
-    /// tables can tell whether there are such.
+    /// The entries of the document's `commands` table.
     pub commands: Vec<Node>,
+    /// The VPD pages that the document adds and that the drive must generate, each with its entry.
     pub vpd_pages: Vec<(u8, Node)>,
+    /// The log pages that the document adds and that the drive must generate, each with its entry.
     pub log_pages: Vec<(PageCode, Node)>,
-    /// The VPD pages whose bytes it gives.
+    /// The VPD pages whose bytes the document gives, each with its entry.
     pub given_vpd_pages: Vec<(u8, Node)>,
 }
 
 impl Findings {
-    /// The entry in which the profile gives the bytes of a VPD page.
+    /// The entry in which the document gives the bytes of a VPD page.
     pub fn vpd_bytes_entry(&self, code: u8) -> Option<Node> {
         self.given_vpd_pages.iter().rfind(|(given, _)| *given == code).map(|(_, node)| node.clone())
     }
 
-    pub fn warn(&mut self, node: &Node, words: &str) {
-        self.warnings.push(node.remark(words));
+    /// Adds a warning that consists of the node's key, followed by `predicate`.
+    pub fn warn(&mut self, node: &Node, predicate: &str) {
+        self.warnings.push(node.remark(predicate));
     }
 
-    pub fn warn_if(&mut self, is_odd: bool, node: &Node, words: &str) {
-        self.warnings.extend(is_odd.then(|| node.remark(words)));
+    pub fn warn_if(&mut self, condition: bool, node: &Node, predicate: &str) {
+        self.warnings.extend(condition.then(|| node.remark(predicate)));
     }
 }

@@ -1,4 +1,4 @@
-//! The keys that say how large a drive is, and how it is formatted.
+//! Reads the keys that set a drive's capacity and format. Most functions are named after their key.
 
 use super::findings::Findings;
 use crate::image::Format;
@@ -9,6 +9,7 @@ use crate::profile::document::{Node, TomlValue};
 use crate::profile::personality::{MIN_CAPACITY, Model};
 use crate::profile::text::Parsed;
 use crate::scsi::protection::Protection;
+use crate::scsi::wire::capacity::ReadCapacity16;
 use crate::units;
 
 pub fn model(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
@@ -41,12 +42,13 @@ pub fn physical_block_size(
     node: &Node,
     findings: &mut Findings,
 ) -> Parsed<()> {
-    let length: u32 = node.number(512..=4224 << 15)?;
+    const MAX_EXPONENT: u32 = ReadCapacity16::PHYSICAL_EXPONENT as u32;
+    let length: u32 = node.number(512..=4224 << MAX_EXPONENT)?;
     let is_multiple = |&logical: &u16| {
         length.is_multiple_of(logical.into()) && (length / u32::from(logical)).is_power_of_two()
     };
     if !Format::BLOCK_LENGTHS.iter().any(is_multiple)
-        || length.ilog2() > profile.block_length.ilog2() + 15
+        || length.ilog2() > profile.block_length.ilog2() + MAX_EXPONENT
     {
         return Err(node.remark(
             "must be the block size times a power of two, and that factor can be at most 32768",
@@ -66,7 +68,7 @@ pub fn lowest_aligned_lba(
     node: &Node,
     findings: &mut Findings,
 ) -> Parsed<()> {
-    profile.lowest_aligned_lba = node.number(0..=0x3fff)?;
+    profile.lowest_aligned_lba = node.number(0..=ReadCapacity16::LOWEST_ALIGNED_LBA.into())?;
     let per_physical = (profile.physical_block_length >> profile.block_length.ilog2()).max(1);
     findings.warn_if(
         u32::from(profile.lowest_aligned_lba) >= per_physical,
@@ -107,13 +109,14 @@ pub fn capacity(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<
     set_capacity(profile, node, bytes)
 }
 
-pub fn protection(node: &Node) -> Parsed<Protection> {
+pub fn protection_type(node: &Node) -> Parsed<Protection> {
     use Protection::*;
     Ok([Type0, Type1, Type2, Type3][node.number::<usize>(0..=3)?])
 }
 
-pub fn first_protection(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
-    profile.protection = protection(node)?;
+/// Reads the `protection` key, the protection type of a new drive. The drive then also supports that type.
+pub fn initial_protection(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+    profile.protection = protection_type(node)?;
     profile.unsupported -= Unsupported::of_type(profile.protection);
     if profile.protection as u8 > profile.highest_protection as u8 {
         profile.highest_protection = profile.protection;

@@ -1,12 +1,12 @@
-//! From a profile's tree to what it says.
+//! Reads the keys of a profile's document, and applies them to a [`Profile`].
 
-mod abilities;
-mod claims;
-mod consequences;
+mod advertised;
+mod features;
 mod findings;
+mod identity;
+mod implied;
 mod medium;
 mod modes;
-mod names;
 mod pages;
 
 pub use findings::Findings;
@@ -15,32 +15,38 @@ use super::definition::{Profile, Unsupported};
 use super::document::Node;
 use super::text::Parsed;
 
-type Reader = fn(&mut Profile, &Node, &mut Findings) -> Parsed<()>;
+/// Applies one top-level key to the profile.
+type KeyReader = fn(&mut Profile, &Node, &mut Findings) -> Parsed<()>;
 
-/// Each key, in the order in which they count: what given bytes imply comes before what is said outright.
-const KEYS: [(&str, Reader); 32] = [
+/// The top-level keys, in the order in which they are applied. The keys that give raw bytes come first, so that an
+/// explicit key overrides what those bytes imply.
+const KEYS: [(&str, KeyReader); 32] = [
     ("base", |_, _, _| Ok(())),
-    ("inquiry", names::inquiry),
-    ("vpd", pages::vpd),
-    ("log", pages::log),
-    ("mode", modes::all),
+    ("inquiry", identity::inquiry),
+    ("vpd", pages::vpd_pages),
+    ("log", pages::log_pages),
+    ("mode", modes::mode_pages),
     ("vendor", |profile, node, findings| {
-        names::text(node, 8, findings).map(|it| profile.vendor = it)
+        identity::text(node, 8, findings).map(|text| profile.vendor = text)
     }),
-    ("product", names::products),
+    ("product", identity::products),
     ("revision", |profile, node, findings| {
-        names::text(node, 4, findings).map(|it| profile.revision = it)
+        identity::text(node, 4, findings).map(|text| profile.revision = text)
     }),
     ("copyright", |profile, node, findings| {
-        names::text(node, 50, findings).map(|it| profile.copyright = it)
+        identity::text(node, 50, findings).map(|text| profile.copyright = text)
     }),
-    ("serial", names::serial),
-    ("wwn", names::wwn),
-    ("name-prefix", |profile, node, _| names::name(node, 5).map(|it| profile.name_prefix = it)),
-    ("extra-designators", names::extra_designators),
-    ("spc", |profile, node, _| node.one_of(&[4u8, 5]).map(|it| profile.claims_spc5 = it == 5)),
-    ("version-descriptors", names::version_descriptors),
-    ("quirks", abilities::quirks),
+    ("serial", identity::serial),
+    ("wwn", identity::wwn),
+    ("name-prefix", |profile, node, _| {
+        identity::hex_number(node, 5).map(|prefix| profile.name_prefix = prefix)
+    }),
+    ("extra-designators", identity::extra_designators),
+    ("spc", |profile, node, _| {
+        node.one_of(&[4u8, 5]).map(|version| profile.claims_spc5 = version == 5)
+    }),
+    ("version-descriptors", identity::version_descriptors),
+    ("quirks", features::quirks),
     ("model", medium::model),
     ("block-sizes", medium::block_sizes),
     ("block-size", medium::block_size),
@@ -50,21 +56,23 @@ const KEYS: [(&str, Reader); 32] = [
     ("capacity", medium::capacity),
     ("highest-protection", |profile, node, _| {
         profile.unsupported -= Unsupported::TYPE_1 | Unsupported::TYPE_2 | Unsupported::TYPE_3;
-        medium::protection(node).map(|it| profile.highest_protection = it)
+        medium::protection_type(node).map(|highest| profile.highest_protection = highest)
     }),
-    ("protection", medium::first_protection),
-    ("features", abilities::features),
-    ("limits", abilities::limits),
-    ("commands", abilities::commands),
-    ("reservation-types", abilities::reservation_types),
-    ("write-buffer-modes", abilities::write_buffer_modes),
+    ("protection", medium::initial_protection),
+    ("features", features::features),
+    ("limits", features::limits),
+    ("commands", features::commands),
+    ("reservation-types", features::reservation_types),
+    ("write-buffer-modes", features::write_buffer_modes),
     ("out-of-spares", |profile, node, _| {
-        abilities::sense(node).map(|it| profile.out_of_spares = it)
+        features::sense(node).map(|sense| profile.out_of_spares = sense)
     }),
-    ("out-of-space", |profile, node, _| abilities::sense(node).map(|it| profile.out_of_space = it)),
+    ("out-of-space", |profile, node, _| {
+        features::sense(node).map(|sense| profile.out_of_space = sense)
+    }),
 ];
 
-/// Changes a profile as a document says. It starts as a copy of `base`, which only a personality lacks.
+/// Applies a document to `profile`, which starts as a copy of `base`. Only a personality's own profile has no base.
 pub fn apply(
     profile: &mut Profile,
     base: Option<&Profile>,
@@ -78,15 +86,15 @@ pub fn apply(
     for (key, read) in KEYS {
         document.get(key).map_or(Ok(()), |node| read(profile, node, findings))?;
         if let ("vpd", Some(base)) = (key, base) {
-            claims::adopt(profile, base);
+            advertised::adopt_features(profile, base);
         }
     }
     if !profile.block_lengths.contains(&profile.block_length) {
         profile.block_lengths.push(profile.block_length);
     }
     if let Some(base) = base {
-        consequences::draw(profile, base, document, findings);
-        claims::reconcile(profile, base, document, findings);
+        implied::apply(profile, base, document, findings);
+        advertised::reconcile(profile, base, document, findings);
     }
     Ok(())
 }

@@ -1,42 +1,45 @@
-//! The table of mode pages.
+//! Reads a profile's `mode` table, which defines the mode pages.
 
 use super::findings::Findings;
-use super::pages::page_code;
+use super::pages::parse_page_code;
 use crate::profile::definition::Profile;
 use crate::profile::document::{Node, TomlValue, unknown};
-use crate::profile::mode_page::{Changeability, ModePage, PS, SPF, ValueRule};
+use crate::profile::mode_page::{Changeability, ModePage, ValueRule};
 use crate::profile::text::Parsed;
-use crate::scsi::ModeField;
-use crate::scsi::field::{get, size};
 use crate::scsi::mode_names::{ModePageLayout, layouts};
+use crate::scsi::wire::mode::{LongBlockDescriptor, ModeHeader10, ModePageHeader};
+use crate::scsi::{ModeField, PageCode};
 
-/// What MODE SENSE (10) has room for, after its header and a block descriptor.
-const MAX_LEN: usize = 0xffff - 24;
-const RULES: [&str; 6] = ["changeable", "one-of", "range", "with", "unless", "tolerates"];
+/// The most bytes of mode pages that MODE SENSE (10) can return after its header and a block descriptor.
+const MAX_LEN: usize = 0xffff - size_of::<ModeHeader10>() - size_of::<LongBlockDescriptor>();
+/// The keys that give a field a [`ValueRule`].
+const RULE_KEYS: [&str; 5] = ["one-of", "range", "with", "unless", "tolerates"];
 
-type Fields = [(String, Vec<ModeField>)];
+/// The name and the instances of each field of a page.
+type NamedFields = [(String, Vec<ModeField>)];
 
-pub fn all(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn mode_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     let (layouts, pages) = (layouts(), &mut profile.mode_pages);
     for entry in node.entries()? {
         let code = layouts.iter().find(|layout| layout.name == entry.key).map(|layout| layout.code);
-        let code =
-            code.or(page_code(&entry.key).filter(|code| code.page < 0x3f && code.subpage < 0xff));
+        let code = code.or(parse_page_code(&entry.key).filter(|code| {
+            code.page < PageCode::ALL_PAGES && code.subpage < PageCode::ALL_SUBPAGES
+        }));
         let code = code.ok_or_else(|| {
-            unknown(entry.line, "mode page", &entry.key, layouts.iter().map(|it| &it.name))
+            unknown(entry.line, "mode page", &entry.key, layouts.iter().map(|layout| &layout.name))
         })?;
         let layout = layouts.iter().find(|layout| layout.code == code);
-        let place = pages.binary_search_by_key(&code.order(), |page| page.code.order());
+        let position = pages.binary_search_by_key(&code.order(), |page| page.code.order());
         if let TomlValue::Flag(false) = entry.value {
-            place.into_iter().for_each(|at| pages[at].is_shown = false);
+            position.into_iter().for_each(|index| pages[index].is_shown = false);
             continue;
         }
-        let at = place.unwrap_or_else(|at| {
-            pages.insert(at, ModePage::new(code, layout.map_or(0, |layout| layout.page_length)));
-            at
+        let index = position.unwrap_or_else(|index| {
+            pages.insert(index, ModePage::new(code, layout.map_or(0, |layout| layout.page_length)));
+            index
         });
-        pages[at].is_shown = true;
-        page(&mut pages[at], layout, entry, findings)?;
+        pages[index].is_shown = true;
+        read_page(&mut pages[index], layout, entry, findings)?;
         if pages.iter().map(ModePage::size).sum::<usize>() > MAX_LEN {
             return Err(entry.remark("makes the mode pages longer than MODE SENSE can return"));
         }
@@ -44,7 +47,8 @@ pub fn all(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parse
     Ok(())
 }
 
-fn page(
+/// Reads the entry of one page, which is `true`, a string of bytes or a table.
+fn read_page(
     page: &mut ModePage,
     layout: Option<&ModePageLayout>,
     node: &Node,
@@ -52,7 +56,7 @@ fn page(
 ) -> Parsed<()> {
     let fields = layout.map_or(&[][..], |layout| &layout.fields);
     match node.get("bytes").or(node.text().ok().and(Some(node))) {
-        Some(node) => bytes(page, node, findings)?,
+        Some(node) => read_page_bytes(page, node, findings)?,
         None if layout.is_none() => {
             return Err(node.remark(
                 "is a page whose fields sassd does not know, so it needs its bytes in hex",
@@ -67,14 +71,15 @@ fn page(
     }
     node.get("mask")
         .map_or(Ok(()), |mask| mask.bytes(page.size()).map(|mask| page.set_mask(mask)))?;
-    node.get("savable").map_or(Ok(()), |it| it.flag().map(|flag| page.set_savable(flag)))?;
+    node.get("savable").map_or(Ok(()), |entry| entry.flag().map(|flag| page.set_savable(flag)))?;
     for (name, instances) in fields {
-        node.get(name).map_or(Ok(()), |entry| field(page, instances, fields, entry))?;
+        node.get(name).map_or(Ok(()), |entry| read_field(page, instances, fields, entry))?;
     }
     for (name, instances) in fields {
-        let is_odd = page.fields_with_invalid_default().any(|odd| instances.contains(&odd));
+        let has_invalid_default =
+            page.fields_with_invalid_default().any(|invalid| instances.contains(&invalid));
         findings.warn_if(
-            is_odd,
+            has_invalid_default,
             node,
             &format!("has a default for {name} that MODE SELECT could not set"),
         );
@@ -82,41 +87,47 @@ fn page(
     Ok(())
 }
 
-fn bytes(page: &mut ModePage, node: &Node, findings: &mut Findings) -> Parsed<()> {
-    let (mut bytes, header_len) = (node.bytes(MAX_LEN)?, page.code.header_len());
-    if bytes.len() < header_len {
+fn read_page_bytes(page: &mut ModePage, node: &Node, findings: &mut Findings) -> Parsed<()> {
+    let (mut bytes, is_subpage) = (node.bytes(MAX_LEN)?, page.code.subpage != 0);
+    let Some(header) = ModePageHeader::parse_as(&bytes, is_subpage) else {
+        let header_len = page.code.header_len();
         return Err(
             node.remark(format_args!("needs at least the {header_len} bytes of its header"))
         );
-    }
-    let code = [page.code.page | if header_len == 4 { SPF } else { 0 }, page.code.subpage];
+    };
     findings.warn_if(
-        [bytes[0] & !PS, bytes[1]][..header_len / 2] != code[..header_len / 2],
+        header.code != page.code || header.has_spf != is_subpage,
         node,
         "has a different page code in its header",
     );
-    let stated = header_len + size(get(&bytes, header_len / 2..=header_len - 1));
-    findings.warn_if(bytes.len() > stated, node, "is longer than its header says");
-    bytes.resize(bytes.len().max(stated), 0);
+    findings.warn_if(bytes.len() > header.page_size, node, "is longer than its header says");
+    bytes.resize(bytes.len().max(header.page_size), 0);
     page.set_bytes(bytes);
     Ok(())
 }
 
-fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &Node) -> Parsed<()> {
+/// Reads the entry of one field: its default value, or a table with `default`, `changeable` and at most one rule.
+fn read_field(
+    page: &mut ModePage,
+    instances: &[ModeField],
+    fields: &NamedFields,
+    node: &Node,
+) -> Parsed<()> {
     if !instances.iter().all(|field| field.fits(page.size())) {
         return Err(node.remark("is beyond the end of this page"));
     } else if node.entries().is_err() {
-        return defaults(page, instances, node);
+        return read_defaults(page, instances, node);
     }
-    let entries = node.known_entries("key of a field", &[&["default"], &RULES[..]].concat())?;
-    node.get("default").map_or(Ok(()), |default| defaults(page, instances, default))?;
-    let is_check = |entry: &&Node| RULES[1..].contains(&&*entry.key);
-    let mut checks = entries.iter().filter(is_check);
-    let (changeable, rule) = (node.get("changeable"), checks.next());
-    if let Some(second) = checks.next() {
+    let entries = node
+        .known_entries("key of a field", &[&["default", "changeable"], &RULE_KEYS[..]].concat())?;
+    node.get("default").map_or(Ok(()), |default| read_defaults(page, instances, default))?;
+    let is_rule = |entry: &&Node| RULE_KEYS.contains(&&*entry.key);
+    let mut rules = entries.iter().filter(is_rule);
+    let (changeable, rule) = (node.get("changeable"), rules.next());
+    if let Some(second) = rules.next() {
         return Err(second.remark("is a second check on this field, but a field can have only one"));
     }
-    let change = match (changeable, rule) {
+    let changeability = match (changeable, rule) {
         (Some(Node { value: TomlValue::Text(word), .. }), _)
             if word.eq_ignore_ascii_case("ignored") =>
         {
@@ -135,15 +146,16 @@ fn field(page: &mut ModePage, instances: &[ModeField], fields: &Fields, node: &N
     for (index, &field) in instances.iter().enumerate() {
         page.set_changeability(
             field,
-            change,
-            rule.map(|rule| check(rule, field, index, fields)).transpose()?,
+            changeability,
+            rule.map(|rule| read_rule(rule, field, index, fields)).transpose()?,
         );
     }
     Ok(())
 }
 
-/// One value for all the instances, or a list with one for each. Those that it leaves out are zero.
-fn defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> Parsed<()> {
+/// Reads a field's default: one value for all instances, or a list with a value for each instance. If the list is too
+/// short, the remaining instances are zero.
+fn read_defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> Parsed<()> {
     if node.items().len() > instances.len() {
         return Err(node.remark(format_args!(
             "has more values than the {} that the page has room for",
@@ -158,9 +170,16 @@ fn defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> Parsed
     Ok(())
 }
 
-fn check(rule: &Node, field: ModeField, index: usize, fields: &Fields) -> Parsed<ValueRule> {
+/// Reads the rule for instance `index` of a field. If the rule names another field, it refers to the corresponding
+/// instance of that field.
+fn read_rule(
+    rule: &Node,
+    field: ModeField,
+    index: usize,
+    fields: &NamedFields,
+) -> Parsed<ValueRule> {
     let value = |node: &Node| node.number(0..=field.highest());
-    let other = |node: &Node| {
+    let other_field = |node: &Node| {
         let name = node.text()?.to_lowercase().replace('_', "-");
         match fields.iter().find(|(known, _)| *known == name) {
             Some((_, instances)) => Ok(instances[index % instances.len()]),
@@ -177,11 +196,11 @@ fn check(rule: &Node, field: ModeField, index: usize, fields: &Fields) -> Parsed
             ValueRule::OneOf(items.iter().map(value).collect::<Parsed<_>>()?)
         }
         ("range", [low, high]) if low.text().is_ok() => {
-            ValueRule::AtLeastField(other(low)?, value(high)?)
+            ValueRule::AtLeastField(other_field(low)?, value(high)?)
         }
         ("range", [low, high]) => ValueRule::Within(value(low)?..=value(high)?),
-        ("with", [name]) => ValueRule::With(other(name)?),
-        ("unless", [name]) => ValueRule::Unless(other(name)?),
+        ("with", [name]) => ValueRule::With(other_field(name)?),
+        ("unless", [name]) => ValueRule::Unless(other_field(name)?),
         ("tolerates", [item]) => ValueRule::Tolerates(value(item)?),
         _ => return Err(rule.remark("has the wrong number of values")),
     })

@@ -1,19 +1,19 @@
-//! The tables of VPD and log pages.
+//! Reads a profile's `vpd` and `log` tables.
 
 use super::findings::Findings;
 use crate::profile::definition::{PageSource, Profile};
 use crate::profile::document::{Node, TomlValue};
 use crate::profile::text::Parsed;
 use crate::scsi::answers::{is_complete_list, logical_unit_wwn, serial_number};
-use crate::scsi::field::{get, size};
-use crate::scsi::wire::read_padded;
+use crate::scsi::wire::vpd::VpdHeader;
+use crate::scsi::wire::{log, read_padded, vpd};
 use crate::scsi::{PageCode, Port};
 
-/// The allocation length has 16 bits.
+/// INQUIRY and LOG SENSE have a 16-bit allocation length, so they cannot return a longer page.
 const MAX_PAGE_LEN: usize = 0xffff;
 
-/// A key such as `0d,01`, `0x2f` or `b1h`.
-pub fn page_code(key: &str) -> Option<PageCode> {
+/// Parses a key such as `0d,01`, `0x2f` or `b1h`.
+pub fn parse_page_code(key: &str) -> Option<PageCode> {
     let byte = |text: &str| {
         u8::from_str_radix(text.trim().trim_start_matches("0x").trim_end_matches('h'), 16).ok()
     };
@@ -21,8 +21,9 @@ pub fn page_code(key: &str) -> Option<PageCode> {
     Some(PageCode::new(byte(page)?, byte(subpage)?))
 }
 
-/// The bytes that a profile gives of a page, for both ports or as a list for each.
-fn given(
+/// Reads the bytes of a VPD page or a log page: one string for both ports, or a list with a string for each port.
+/// `has_code` checks the page code in the header. The rest of the header is the same in both kinds of page.
+fn page_bytes(
     entry: &Node,
     has_code: impl Fn(&[u8]) -> bool,
     findings: &mut Findings,
@@ -32,7 +33,7 @@ fn given(
     let ([a] | [a, _], [b] | [_, b]) = (&pages[..], &pages[..]) else {
         return Err(entry.remark("must be one page, or a list of two pages (one for each port)"));
     };
-    if pages.iter().any(|page| page.len() < 4) {
+    if pages.iter().any(|page| page.len() < size_of::<VpdHeader>()) {
         return Err(entry.remark("needs at least the four bytes of its header"));
     }
     findings.warn_if(
@@ -41,20 +42,24 @@ fn given(
         "has a different page code in its header",
     );
     findings.warn_if(
-        pages.iter().any(|page| page.len() > 4 + size(get(page, 2..=3))),
+        pages.iter().any(|page| page.len() > vpd::header(page).stated_len()),
         entry,
         "is longer than its header says",
     );
     Ok(PageSource::Given([a.clone(), b.clone()]))
 }
 
-pub fn vpd(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn vpd_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     for entry in node.entries()? {
-        let code = page_code(&entry.key).filter(|code| code.subpage == 0);
+        let code = parse_page_code(&entry.key).filter(|code| code.subpage == 0);
         let code = code.ok_or_else(|| entry.remark("is not a VPD page code, such as b1"))?.page;
         match entry.value {
             TomlValue::Flag(false) => {
-                findings.warn_if(matches!(code, 0x00 | 0x83), entry, "is a mandatory VPD page");
+                findings.warn_if(
+                    matches!(code, vpd::SUPPORTED_PAGES | vpd::DEVICE_IDENTIFICATION),
+                    entry,
+                    "is a mandatory VPD page",
+                );
                 profile.vpd_pages.remove(&code);
             }
             TomlValue::Flag(true) if profile.vpd_pages.contains_key(&code) => {}
@@ -63,29 +68,30 @@ pub fn vpd(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parse
                 profile.vpd_pages.insert(code, PageSource::Generated);
             }
             _ => {
-                let contents = given(entry, |page| page[1] == code, findings)?;
-                heed(profile, code, &contents.given(Port::A).unwrap_or_default());
+                let source =
+                    page_bytes(entry, |page| vpd::header(page).page_code == code, findings)?;
+                adopt_values(profile, code, &source.given(Port::A).unwrap_or_default());
                 findings.given_vpd_pages.push((code, entry.clone()));
-                profile.vpd_pages.insert(code, contents);
+                profile.vpd_pages.insert(code, source);
             }
         }
     }
     Ok(())
 }
 
-/// Makes the drive what a page says of it.
-fn heed(profile: &mut Profile, code: u8, page: &[u8]) {
+/// Copies the serial number, the WWN or the limits from a VPD page, so that the drive behaves as the page reports.
+fn adopt_values(profile: &mut Profile, code: u8, page: &[u8]) {
     match code {
-        0x80 => profile.serial = Some(serial_number(page)),
-        0x83 => profile.wwn = logical_unit_wwn(page),
-        0xb0 => profile.limits = profile.limits.with_block_limits(&read_padded(page)),
+        vpd::UNIT_SERIAL_NUMBER => profile.serial = Some(serial_number(page)),
+        vpd::DEVICE_IDENTIFICATION => profile.wwn = logical_unit_wwn(page),
+        vpd::BLOCK_LIMITS => profile.limits = profile.limits.with_block_limits(&read_padded(page)),
         _ => {}
     }
 }
 
-pub fn log(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn log_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     for entry in node.entries()? {
-        let code = page_code(&entry.key).filter(|code| code.page <= 0x3f);
+        let code = parse_page_code(&entry.key).filter(|code| code.page <= PageCode::PAGE_MASK);
         let code =
             code.ok_or_else(|| entry.remark("is not a log page code, such as 2f or \"0d,01\""))?;
         match entry.value {
@@ -96,16 +102,16 @@ pub fn log(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parse
                 profile.log_pages.insert(code, PageSource::Generated);
             }
             _ => {
-                let contents =
-                    given(entry, |page| PageCode::new(page[0] & 0x3f, page[1]) == code, findings)?;
-                let is_list = code.page == 0 || code.subpage == 0xff;
-                let is_ragged = |page: Vec<u8>| !is_list && !is_complete_list(&page[4..]);
+                let source = page_bytes(entry, |page| log::header(page).code() == code, findings)?;
+                // A list of supported pages contains page codes, not parameters.
+                let is_list = code.page == 0 || code.subpage == PageCode::ALL_SUBPAGES;
+                let is_truncated = |page: Vec<u8>| !is_list && !is_complete_list(log::body(&page));
                 findings.warn_if(
-                    contents.given(Port::A).is_some_and(is_ragged),
+                    source.given(Port::A).is_some_and(is_truncated),
                     entry,
                     "ends in the middle of a log parameter",
                 );
-                profile.log_pages.insert(code, contents);
+                profile.log_pages.insert(code, source);
             }
         }
     }

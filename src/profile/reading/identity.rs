@@ -1,14 +1,19 @@
-//! The keys that say who a drive is.
+//! Reads the keys that identify a drive, such as its INQUIRY data, serial number and WWN. Most functions are named
+//! after their key.
 
 use super::findings::Findings;
 use crate::profile::definition::Profile;
 use crate::profile::document::{Node, TomlValue};
 use crate::profile::text::Parsed;
-use crate::scsi::answers::{
-    INQUIRY_TEXTS, MAX_SERIAL_LEN, is_complete_list, logical_unit_wwn, serial_number, text_of,
-};
-use crate::scsi::field::{fits, get, parse_hex, size};
+use crate::scsi::answers::{MAX_SERIAL_LEN, is_complete_list, logical_unit_wwn, serial_number};
+use crate::scsi::field::{fits, get, parse_hex};
+use crate::scsi::wire::inquiry::StandardInquiry;
+use crate::scsi::wire::{ascii_text, read_padded, vpd};
 
+/// This leaves room in VPD page 83h for the drive's own designators.
+const MAX_EXTRA_DESIGNATORS_LEN: usize = 0xff00;
+
+/// Reads the text for an ASCII field of `len` bytes.
 pub fn text(node: &Node, len: usize, findings: &mut Findings) -> Parsed<String> {
     let text = node.text()?;
     if text.len() > len {
@@ -26,19 +31,20 @@ pub fn text(node: &Node, len: usize, findings: &mut Findings) -> Parsed<String> 
 }
 
 pub fn inquiry(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
-    let mut data = node.bytes(260)?;
-    let stated = 5 + size(get(&data, 4..=4));
-    findings.warn_if(data.len() > stated, node, "is longer than its ADDITIONAL LENGTH says");
-    data.resize(data.len().max(stated), 0);
-    findings.warn_if(data.len() < 36, node, "has fewer than 36 bytes");
+    let mut data = node.bytes(StandardInquiry::MAX_LEN)?;
+    let inquiry: StandardInquiry = read_padded(&data);
+    let stated_len = inquiry.stated_len();
+    findings.warn_if(data.len() > stated_len, node, "is longer than its ADDITIONAL LENGTH says");
+    data.resize(data.len().max(stated_len), 0);
+    findings.warn_if(data.len() < StandardInquiry::MIN_LEN, node, "has fewer than 36 bytes");
     findings.warn_if(
-        data[0] != 0,
+        inquiry.peripheral != 0,
         node,
         "does not start with 00, the peripheral device type of a disk",
     );
-    let [vendor, product, revision] = INQUIRY_TEXTS.map(|at| text_of(&data, at));
-    (profile.vendor, profile.revision) = (vendor, revision);
-    profile.products.fill(product);
+    profile.vendor = ascii_text(&inquiry.vendor);
+    profile.products.fill(ascii_text(&inquiry.product));
+    profile.revision = ascii_text(&inquiry.revision);
     profile.inquiry = Some(data);
     Ok(())
 }
@@ -47,7 +53,7 @@ pub fn products(profile: &mut Profile, node: &Node, findings: &mut Findings) -> 
     let products =
         node.items().iter().map(|item| text(item, 16, findings)).collect::<Parsed<Vec<_>>>()?;
     match &products[..] {
-        [one] => profile.products.fill(one.clone()),
+        [product] => profile.products.fill(product.clone()),
         [_, _, _] => profile.products.clone_from_slice(&products),
         _ => {
             return Err(
@@ -61,24 +67,26 @@ pub fn products(profile: &mut Profile, node: &Node, findings: &mut Findings) -> 
 pub fn serial(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     let serial = text(node, MAX_SERIAL_LEN, findings)?;
     let differs = profile
-        .given_vpd_page(0x80)
+        .given_vpd_page(vpd::UNIT_SERIAL_NUMBER)
         .is_some_and(|page| serial_number(&page) != serial.trim_matches(' '));
     findings.warn_if(differs, node, "differs from the serial number in the bytes given for VPD page 80h; initiators will see that page");
     profile.serial = Some(serial);
     Ok(())
 }
 
-/// A name of `len` bytes, or its start.
-pub fn name(node: &Node, len: usize) -> Parsed<u64> {
-    let name = match &node.value {
-        TomlValue::Number(number) => Some(*number).filter(|&it| u128::from(it) >> (8 * len) == 0),
+/// Reads a WWN or a WWN prefix of `len` bytes. The value is a number, or hexadecimal text that may start with `naa.`.
+pub fn hex_number(node: &Node, len: usize) -> Parsed<u64> {
+    let value = match &node.value {
+        TomlValue::Number(number) => {
+            Some(*number).filter(|&number| u128::from(number) >> (8 * len) == 0)
+        }
         _ => {
             let bytes =
                 parse_hex(node.text()?.trim().to_ascii_lowercase().trim_start_matches("naa."));
             bytes.ok().filter(|bytes| bytes.len() == len).map(|bytes| get(&bytes, 0..=len - 1))
         }
     };
-    name.ok_or_else(|| {
+    value.ok_or_else(|| {
         node.remark(format_args!(
             "must have {} hexadecimal digits; put a longer name in the bytes of VPD page 83h",
             2 * len
@@ -87,14 +95,15 @@ pub fn name(node: &Node, len: usize) -> Parsed<u64> {
 }
 
 pub fn wwn(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
-    let wwn = name(node, 8)?;
+    let wwn = hex_number(node, 8)?;
     findings.warn_if(
         !matches!(wwn >> 60, 2 | 3 | 5),
         node,
         "starts with no NAA type that is valid for an 8-byte name; the first digit should be 2, 3 or 5",
     );
-    let differs =
-        profile.given_vpd_page(0x83).is_some_and(|page| logical_unit_wwn(&page) != Some(wwn));
+    let differs = profile
+        .given_vpd_page(vpd::DEVICE_IDENTIFICATION)
+        .is_some_and(|page| logical_unit_wwn(&page) != Some(wwn));
     findings.warn_if(
         differs,
         node,
@@ -109,18 +118,22 @@ pub fn extra_designators(
     node: &Node,
     findings: &mut Findings,
 ) -> Parsed<()> {
-    let each = node.items().iter().map(|item| item.bytes(0xff00)).collect::<Parsed<Vec<_>>>()?;
-    profile.extra_designators = each.concat();
-    if profile.extra_designators.len() > 0xff00 {
+    let lists = node
+        .items()
+        .iter()
+        .map(|item| item.bytes(MAX_EXTRA_DESIGNATORS_LEN))
+        .collect::<Parsed<Vec<_>>>()?;
+    profile.extra_designators = lists.concat();
+    if profile.extra_designators.len() > MAX_EXTRA_DESIGNATORS_LEN {
         return Err(node.remark("is too long for VPD page 83h"));
     }
     findings.warn_if(
-        !each.iter().all(|one| is_complete_list(one)),
+        !lists.iter().all(|list| is_complete_list(list)),
         node,
         "has a designator whose length does not match its fourth byte (DESIGNATOR LENGTH)",
     );
     findings.warn_if(
-        profile.given_vpd_page(0x83).is_some(),
+        profile.given_vpd_page(vpd::DEVICE_IDENTIFICATION).is_some(),
         node,
         "has no effect, because the profile gives the bytes of VPD page 83h",
     );
