@@ -1,79 +1,103 @@
-//! Reading the hex output of sg3_utils, among the prompts, headings and prose of a bug report.
+//! Finds a drive's responses in the hex output of sg3_utils, which may be mixed with the shell prompts, headings and
+//! prose of a bug report.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::offset_of;
+use std::ops::Range;
 use std::path::Path;
 
-use super::answers::{Answers, mode_header, mode_pages};
-use super::rows::{self, Row};
-use super::shapes::Shape::{self, *};
+use super::hex_rows::{self, HexRow};
+use super::response_kind::MIN_RESPONSE_LEN;
+use super::response_kind::ResponseKind::{self, *};
+use super::responses::{Answers, mode_page_header, split_mode_pages};
 use crate::error::{Result, refuse};
 use crate::profile::text::{self, Remark};
 use crate::scsi::PageCode;
 use crate::scsi::field::is_zero;
+use crate::scsi::wire::inquiry::StandardInquiry;
+use crate::scsi::wire::{log, vpd};
 
-/// Each tool, a word for it in a file's name, and what it prints.
-const TOOLS: [(&str, &str, &[Shape]); 5] = [
+/// The name of each tool, a word that suggests the tool in a file name, and the responses that the tool prints.
+const TOOLS: [(&str, &str, &[ResponseKind]); 5] = [
     ("sg_inq", "inq", &[Inquiry, Vpd]),
     ("sg_vpd", "vpd", &[Inquiry, Vpd]),
     ("sg_logs", "logs", &[Log]),
-    ("sg_modes", "mode", &[Modes10, Modes6]),
+    ("sg_modes", "mode", &[ModeSense10, ModeSense6]),
     ("sg_readcap", "cap", &[Capacity16, Capacity10]),
 ];
-const ANY: [Shape; 7] = [Inquiry, Vpd, Modes10, Log, Modes6, Capacity16, Capacity10];
+/// Words in the tools' headings, and the responses that can follow each heading. If the list is empty, the bytes after
+/// the heading are skipped.
+const HEADINGS: [(&str, &[ResponseKind]); 8] = [
+    ("mode parameter header", &[]),
+    ("block descriptor", &[]),
+    ("page_control", &[ModePage]),
+    ("vpd", &[Vpd]),
+    ("log page", &[Log]),
+    ("standard inquiry", &[Inquiry]),
+    ("read capacity", &[Capacity16, Capacity10]),
+    ("parameter code", &[]),
+];
+/// The kinds of response that can be recognised without a heading, in the order in which they are tried.
+const ALL_KINDS: [ResponseKind; 7] =
+    [Inquiry, Vpd, ModeSense10, Log, ModeSense6, Capacity16, Capacity10];
 const MAX_NOTES: usize = 100;
+const MAX_RESPONSE_LEN: usize = 0xffff;
 
-/// Rows that belong together.
+/// Consecutive rows of hex. A block with addresses holds one response. A block without addresses may hold several.
 #[derive(Default)]
-struct Run {
+struct HexBlock {
     bytes: Vec<u8>,
-    /// Where each row ends, and its line.
+    /// For each row, the offset in `bytes` at which the row ends, and the row's line number.
     rows: Vec<(usize, usize)>,
     has_addresses: bool,
 }
 
-struct Reader<'a> {
+/// The state of reading one file. A "command" here is a command line that runs one of the [`TOOLS`].
+struct DumpParser<'a> {
     path: &'a Path,
-    answers: &'a mut Answers,
-    run: Run,
-    /// What the last command prints, and its line until it has printed any.
-    tool: &'static [Shape],
-    silent_since: Option<usize>,
-    /// What the last heading announces. With no shape, that is nothing to keep.
-    announced: Option<&'static [Shape]>,
+    responses: &'a mut Answers,
+    /// The rows that have been read but not yet recognised.
+    block: HexBlock,
+    /// The responses that the current command prints.
+    command_kinds: &'static [ResponseKind],
+    /// The line of the current command, until a response from that command is found.
+    line_awaiting_output: Option<usize>,
+    /// The responses that the latest heading announces for the next block.
+    heading_kinds: Option<&'static [ResponseKind]>,
+    /// The PAGE CONTROL of the mode pages that follow.
     page_control: usize,
-    /// The text has lost its columns, and the last command has printed no addresses.
-    closed_up: bool,
-    is_bare: bool,
-    /// The mode pages of the last command.
-    modes: BTreeSet<PageCode>,
-    taken: usize,
+    /// The file has lost the gaps between its columns.
+    has_collapsed_spaces: bool,
+    /// The current command has the option -HHH, so its rows have no addresses.
+    omits_addresses: bool,
+    /// The mode pages that the current command has printed.
+    command_mode_pages: BTreeSet<PageCode>,
+    responses_found: usize,
 }
 
-/// Adds what a file has to `answers`.
-pub fn read_dump(path: &Path, bytes: &[u8], answers: &mut Answers) -> Result<()> {
+/// Adds the responses in a file to `responses`. `bytes` are the contents of the file.
+pub fn read_dump(path: &Path, bytes: &[u8], responses: &mut Answers) -> Result<()> {
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    let tool = TOOLS.iter().find(|(_, word, _)| name.contains(word)).map_or(&[][..], |tool| tool.2);
-    let (run, silent_since, announced, modes) = Default::default();
+    let tool = TOOLS.iter().find(|(_, word, _)| name.contains(word));
     let text = text::decode(bytes).to_lowercase();
-    let closed_up = rows::are_closed_up(&text);
-    let mut reader = Reader {
-        closed_up,
-        is_bare: false,
+    let mut parser = DumpParser {
         path,
-        answers,
-        run,
-        tool,
-        silent_since,
-        announced,
+        responses,
+        block: HexBlock::default(),
+        command_kinds: tool.map_or(&[], |&(_, _, kinds)| kinds),
+        line_awaiting_output: None,
+        heading_kinds: None,
         page_control: 0,
-        modes,
-        taken: 0,
+        has_collapsed_spaces: hex_rows::has_collapsed_spaces(&text),
+        omits_addresses: false,
+        command_mode_pages: BTreeSet::new(),
+        responses_found: 0,
     };
-    for (line, text) in (1..).zip(text.lines().map(rows::unquoted)) {
-        reader.line(line, text).map_err(|text| Remark { line, text }.into_error(path))?;
+    for (line, text) in (1..).zip(text.lines().map(hex_rows::strip_quoting)) {
+        parser.read_line(line, text).map_err(|text| Remark { line, text }.into_error(path))?;
     }
-    reader.end_command();
-    match (reader.taken, reader.answers.notes.last()) {
+    parser.end_command();
+    match (parser.responses_found, parser.responses.notes.last()) {
         (0, Some(note)) if note.starts_with(&format!("{path:?}")) => refuse!("{note}"),
         (0, _) => refuse!(
             "{path:?} has no hex dump; run sg_inq, sg_vpd, sg_logs, sg_modes and sg_readcap with -H"
@@ -91,105 +115,119 @@ fn page_control(text: &str) -> Option<usize> {
     names.iter().position(|names| names.iter().any(|name| rest.starts_with(name)))
 }
 
-impl Reader<'_> {
+/// Stores a page unless a page with its code is already stored. Returns whether the stored page differs.
+fn store_first<K: Ord>(pages: &mut BTreeMap<K, Vec<u8>>, code: K, page: &[u8]) -> bool {
+    pages.entry(code).or_insert_with(|| page.to_vec()) != page
+}
+
+/// Stores a response if there is none yet, or if the new response is longer and does not conflict with the stored one.
+/// Returns whether the two conflict.
+fn store_longest(
+    stored: &mut Option<Vec<u8>>,
+    response: &[u8],
+    conflicts_with: impl Fn(&[u8]) -> bool,
+) -> bool {
+    let conflicts = stored.as_deref().is_some_and(conflicts_with);
+    if !conflicts && stored.as_ref().is_none_or(|stored| stored.len() < response.len()) {
+        *stored = Some(response.to_vec());
+    }
+    conflicts
+}
+
+impl DumpParser<'_> {
     fn note(&mut self, line: usize, text: String) {
-        if self.answers.notes.len() < MAX_NOTES {
-            self.answers.notes.push(Remark { line, text }.about(self.path));
+        if self.responses.notes.len() < MAX_NOTES {
+            self.responses.notes.push(Remark { line, text }.about(self.path));
         }
     }
 
-    fn line(&mut self, line: usize, text: &str) -> Result<(), String> {
-        let next = self.run.has_addresses.then_some(self.run.bytes.len());
-        let Some(Row { address, bytes }) =
-            rows::parse(text, next, self.closed_up && !self.is_bare)?
+    fn read_line(&mut self, line: usize, text: &str) -> Result<(), String> {
+        let next_address = self.block.has_addresses.then_some(self.block.bytes.len());
+        let is_collapsed = self.has_collapsed_spaces && !self.omits_addresses;
+        let Some(HexRow { address, bytes }) = hex_rows::parse(text, next_address, is_collapsed)?
         else {
-            self.heed(line, text);
+            self.read_text_line(line, text);
             return Ok(());
         };
         match address {
-            Some(0) => self.end_run(),
-            Some(address) if Some(address) != next => {
+            Some(0) => self.end_block(),
+            Some(address) if Some(address) != next_address => {
                 return Err(format!(
                     "this row has the address {address:02x}, but {:02x} was expected",
-                    next.unwrap_or(0)
+                    next_address.unwrap_or(0)
                 ));
             }
-            None if next.is_some() => self.end_run(),
+            None if next_address.is_some() => self.end_block(),
             _ => {}
         }
-        self.run.bytes.extend(bytes);
-        self.run.rows.push((self.run.bytes.len(), line));
-        self.run.has_addresses = address.is_some();
+        self.block.bytes.extend(bytes);
+        self.block.rows.push((self.block.bytes.len(), line));
+        self.block.has_addresses = address.is_some();
         Ok(())
     }
 
-    /// Takes in a line that is no row.
-    fn heed(&mut self, line: usize, text: &str) {
-        let headings: [(&str, &[Shape]); 8] = [
-            ("mode parameter header", &[]),
-            ("block descriptor", &[]),
-            ("page_control", &[ModePage]),
-            ("vpd", &[Vpd]),
-            ("log page", &[Log]),
-            ("standard inquiry", &[Inquiry]),
-            ("read capacity", &[Capacity16, Capacity10]),
-            ("parameter code", &[]),
-        ];
-        if let Some((name, _, shapes)) = TOOLS.iter().find(|(name, ..)| text.contains(name)) {
+    /// Looks for a command or a heading in a line that is not a row of hex.
+    fn read_text_line(&mut self, line: usize, text: &str) {
+        if let Some((name, _, kinds)) = TOOLS.iter().find(|(name, ..)| text.contains(name)) {
             self.end_command();
-            (self.tool, self.silent_since, self.announced) = (shapes, Some(line), None);
-            self.is_bare = text.contains("hhh");
+            self.command_kinds = kinds;
+            self.line_awaiting_output = Some(line);
+            self.heading_kinds = None;
+            self.omits_addresses = text.contains("hhh");
             self.page_control = page_control(text).filter(|_| *name == "sg_modes").unwrap_or(0);
-        } else if let Some((_, shapes)) = headings.iter().find(|(words, _)| text.contains(words)) {
-            self.end_run();
-            self.announced = Some(shapes);
+        } else if let Some((_, kinds)) = HEADINGS.iter().find(|(words, _)| text.contains(words)) {
+            self.end_block();
+            self.heading_kinds = Some(kinds);
             self.page_control = page_control(text).unwrap_or(self.page_control);
         }
     }
 
     fn end_command(&mut self) {
-        self.end_run();
-        let modes = std::mem::take(&mut self.modes);
-        if modes.first().map(|code| code.page) != modes.last().map(|code| code.page) {
-            self.answers.has_all_modes[0] = true;
-            self.answers.has_all_modes[1] |= modes.iter().any(|code| code.subpage != 0);
+        self.end_block();
+        // A command that printed more than one page code must have asked for all the pages.
+        let codes = std::mem::take(&mut self.command_mode_pages);
+        if codes.first().map(|code| code.page) != codes.last().map(|code| code.page) {
+            self.responses.has_all_mode_pages = true;
+            self.responses.has_all_mode_subpages |= codes.iter().any(|code| code.subpage != 0);
         }
-        if let Some(line) = self.silent_since.take() {
+        if let Some(line) = self.line_awaiting_output.take() {
             self.note(line, "no hex dump follows this command; run it with -H".into());
         }
     }
 
-    fn end_run(&mut self) {
-        let (run, mut at) = (std::mem::take(&mut self.run), 0);
-        let announced = if run.rows.is_empty() { None } else { self.announced.take() };
-        while at < run.bytes.len() && announced != Some(&[]) {
-            let row = run.rows.partition_point(|&(end, _)| end <= at);
-            let line = run.rows[row].1;
-            let Some((shape, stated)) = self.identify(&run, at, announced) else {
+    /// Splits the current block into responses, and stores them.
+    fn end_block(&mut self) {
+        let block = std::mem::take(&mut self.block);
+        let heading_kinds = if block.rows.is_empty() { None } else { self.heading_kinds.take() };
+        let mut offset = 0;
+        while offset < block.bytes.len() && heading_kinds != Some(&[]) {
+            let (_, line) = block.rows[block.rows.partition_point(|&(end, _)| end <= offset)];
+            let Some((kind, stated_len)) = self.identify(&block, offset, heading_kinds) else {
                 return self.note(
                     line,
                     "these bytes are not a response that sassd recognizes, so they are ignored"
                         .into(),
                 );
             };
-            let answer = run.bytes[at..run.bytes.len().min(at + stated.min(0xffff))].to_vec();
-            if answer.len() < stated {
+            let rest = &block.bytes[offset..];
+            let response = &rest[..rest.len().min(stated_len).min(MAX_RESPONSE_LEN)];
+            if response.len() < stated_len {
                 self.note(
                     line,
                     format!(
-                        "this response has only {} of its {stated} bytes; the rest is filled with zeros",
-                        answer.len()
+                        "this response has only {} of its {stated_len} bytes; the rest is filled with zeros",
+                        response.len()
                     ),
                 );
             }
-            self.take(shape, answer, line);
-            at += stated;
-            if run.has_addresses {
-                if !is_zero(run.bytes.get(at..).unwrap_or_default()) {
+            self.store(kind, response, line);
+            offset += stated_len;
+            if block.has_addresses {
+                if !is_zero(block.bytes.get(offset..).unwrap_or_default()) {
                     self.note(
                         line,
                         format!(
-                            "this response is longer than the {stated} bytes that its header states; the rest is ignored"
+                            "this response is longer than the {stated_len} bytes that its header states; the rest is ignored"
                         ),
                     );
                 }
@@ -198,98 +236,83 @@ impl Reader<'_> {
         }
     }
 
-    /// What the answer at `at` is, and its length. One that ends with a row is the likeliest.
+    /// Guesses the kind of the response at `offset` in a block, and returns the kind with the response's stated length.
     fn identify(
         &self,
-        run: &Run,
-        at: usize,
-        announced: Option<&[Shape]>,
-    ) -> Option<(Shape, usize)> {
-        let rest = &run.bytes[at..];
-        let starting = |shapes: &[Shape]| {
-            shapes
-                .iter()
-                .filter_map(|&shape| Some((shape, shape.stated_len(rest)?)))
-                .collect::<Vec<_>>()
+        block: &HexBlock,
+        offset: usize,
+        heading_kinds: Option<&[ResponseKind]>,
+    ) -> Option<(ResponseKind, usize)> {
+        let rest = &block.bytes[offset..];
+        let candidates = |kinds: &[ResponseKind]| -> Vec<_> {
+            kinds.iter().filter_map(|&kind| Some((kind, kind.stated_len(rest)?))).collect()
         };
-        let ends_well = |&(_, len): &(Shape, usize)| {
+        let ends_with_a_row = |&(_, len): &(ResponseKind, usize)| {
             len == rest.len()
-                || !run.has_addresses
-                    && run.rows.binary_search_by_key(&(at + len), |row| row.0).is_ok()
+                || !block.has_addresses
+                    && block.rows.binary_search_by_key(&(offset + len), |&(end, _)| end).is_ok()
         };
-        let is_evident =
-            |it: &(Shape, usize)| ends_well(it) && it.1 >= 4 && it.0.is_evident(&rest[..it.1]);
-        let expected = starting(announced.unwrap_or(self.tool));
-        // Any eight bytes in a decoded page might pass for a capacity.
-        let any = starting(
-            &ANY[..ANY.len() - usize::from(self.silent_since.is_some() && run.has_addresses)],
-        );
-        (expected.iter().copied().find(is_evident))
-            .or(any.iter().copied().filter(|_| announced.is_none()).find(is_evident))
-            .or(expected.iter().copied().find(ends_well))
+        let is_unambiguous = |&(kind, len): &(ResponseKind, usize)| {
+            ends_with_a_row(&(kind, len))
+                && len >= MIN_RESPONSE_LEN
+                && kind.is_unambiguous(&rest[..len])
+        };
+        let has_distinctive_header = |&(kind, _): &(ResponseKind, usize)| {
+            kind == Inquiry || kind == Vpd && vpd::header(rest).page_code >= vpd::UNIT_SERIAL_NUMBER
+        };
+        let expected = candidates(heading_kinds.unwrap_or(self.command_kinds));
+        let mut all = candidates(&ALL_KINDS);
+        if self.line_awaiting_output.is_some() && block.has_addresses {
+            // The tool may have decoded a page and printed a part in hex. Almost any eight bytes of such a part would
+            // pass for READ CAPACITY (10) data.
+            all.retain(|&(kind, _)| kind != Capacity10);
+        }
+        // From the strongest evidence to the weakest.
+        (expected.iter().copied().find(is_unambiguous))
+            .or(all.iter().copied().filter(|_| heading_kinds.is_none()).find(is_unambiguous))
+            .or(expected.iter().copied().find(ends_with_a_row))
             .or(expected.first().copied())
-            .or(any
-                .first()
-                .copied()
-                .filter(|&(shape, _)| shape == Inquiry || shape == Vpd && rest[1] >= 0x80))
+            .or(all.first().copied().filter(has_distinctive_header))
     }
 
-    fn take(&mut self, shape: Shape, answer: Vec<u8>, line: usize) {
-        let answers = &mut *self.answers;
-        (self.taken, self.silent_since) = (self.taken + 1, None);
-        let longer = |known: &mut Option<Vec<u8>>, differs: bool| {
-            known.take_if(|known| known.len() < answer.len() && !differs);
-            known.get_or_insert_with(|| answer.clone());
-            differs
-        };
-        let differs = match shape {
+    fn store(&mut self, kind: ResponseKind, response: &[u8], line: usize) {
+        /// The vendor, the product and the revision in standard INQUIRY data.
+        const NAMES: Range<usize> = offset_of!(StandardInquiry, vendor)..StandardInquiry::MIN_LEN;
+        self.responses_found += 1;
+        self.line_awaiting_output = None;
+        let Answers { inquiry, capacity, vpd, logs, .. } = &mut *self.responses;
+        let conflicts = match kind {
             Inquiry => {
-                let differs = answers
-                    .inquiry
-                    .as_ref()
-                    .is_some_and(|known| known.get(8..36) != answer.get(8..36));
-                longer(&mut answers.inquiry, differs)
+                store_longest(inquiry, response, |stored| stored.get(NAMES) != response.get(NAMES))
             }
-            Capacity16 | Capacity10 => {
-                let differs = answers
-                    .capacity
-                    .as_ref()
-                    .is_some_and(|known| known.len() == answer.len() && *known != answer);
-                longer(&mut answers.capacity, differs)
-            }
-            Vpd => *answers.vpd.entry(answer[1]).or_insert_with(|| answer.clone()) != answer,
-            Log => {
-                *answers
-                    .logs
-                    .entry(PageCode::new(answer[0] & 0x3f, answer[1]))
-                    .or_insert_with(|| answer.clone())
-                    != answer
-            }
-            Modes10 | Modes6 | ModePage => {
-                let pages = match shape {
-                    ModePage => mode_header(&answer)
-                        .map(|(code, _)| (code, &answer[..]))
-                        .into_iter()
-                        .collect(),
-                    _ => mode_pages(&answer, shape == Modes10).0,
-                };
-                self.modes.extend(pages.iter().map(|(code, _)| code));
-                let known = &mut answers.modes[self.page_control];
-                pages
-                    .into_iter()
-                    .filter(|(code, page)| {
-                        known.entry(*code).or_insert_with(|| page.to_vec()) != page
-                    })
-                    .count()
-                    > 0
+            Capacity16 | Capacity10 => store_longest(capacity, response, |stored| {
+                stored.len() == response.len() && stored != response
+            }),
+            Vpd => store_first(vpd, vpd::header(response).page_code, response),
+            Log => store_first(logs, log::header(response).code(), response),
+            ModePage => mode_page_header(response)
+                .is_some_and(|header| self.store_mode_page(header.code, response)),
+            ModeSense10 | ModeSense6 => {
+                let (pages, _) = split_mode_pages(response, kind == ModeSense10);
+                let mut conflicts = false;
+                for (code, page) in pages {
+                    conflicts |= self.store_mode_page(code, page);
+                }
+                conflicts
             }
         };
-        if differs {
+        if conflicts {
             self.note(
                 line,
                 "this response differs from an earlier response to the same command; the earlier response is used"
                     .into(),
             );
         }
+    }
+
+    /// Returns whether the page differs from an earlier copy.
+    fn store_mode_page(&mut self, code: PageCode, page: &[u8]) -> bool {
+        self.command_mode_pages.insert(code);
+        store_first(&mut self.responses.modes[self.page_control], code, page)
     }
 }

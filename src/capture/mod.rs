@@ -1,19 +1,22 @@
-//! Making a profile of a real drive: by asking it, or from what its owner has pasted.
+//! Makes a profile from a real drive: `sassd profile capture` and `sassd profile import`.
+//!
+//! The drive's responses come either from the drive itself (`query`, through `sg`) or from a hex dump of sg3_utils
+//! (`dump`). `conversion` then turns the responses into a profile.
 
-mod answers;
 mod conversion;
 mod dump;
-mod questions;
-mod rows;
+mod hex_rows;
+mod query;
+mod response_kind;
+mod responses;
 mod sg;
-mod shapes;
 #[cfg(test)]
 mod tests;
 
-pub use answers::Answers;
 pub use conversion::to_profile;
 pub use dump::read_dump;
 #[cfg(any(test, fuzzing))]
-pub use questions::Reply;
-pub use questions::question;
+pub use query::QueryReply;
+pub use query::question;
+pub use responses::Answers;
 pub use sg::Device;

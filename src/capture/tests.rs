@@ -1,29 +1,33 @@
+//! Captures an emulated drive, and checks that a drive made from the captured profile responds in the same way.
+
 use tempfile::TempDir;
 
 use super::*;
 use crate::profile::library::find;
 use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};
 
-fn open(directory: &TempDir, name: &str, options: &CreateOptions) -> Drive {
+fn create_drive(directory: &TempDir, name: &str, options: &CreateOptions) -> Drive {
     let path = directory.path().join(name);
     Drive::create(&path, options).unwrap();
     let drive = Drive::open(path, &OpenOptions { simulated_clock: true, ..OpenOptions::default() })
         .unwrap();
+    // TEST UNIT READY clears the power on unit attention.
     drive.execute(Nexus::default(), Command::new(&[0]));
     drive
 }
 
-fn answers_of(drive: &Drive) -> Answers {
-    let mut ask = |cdb: &[u8], len| {
-        // INQUIRY, MODE SENSE, READ CAPACITY, LOG SENSE without SP, and the list of commands.
+fn responses_of(drive: &Drive) -> Answers {
+    let mut send = |cdb: &[u8], len| {
+        // Only commands that change nothing are allowed: INQUIRY, MODE SENSE, READ CAPACITY, LOG SENSE without SP,
+        // and REPORT SUPPORTED OPERATION CODES.
         assert!(matches!(
             cdb,
             [0x12 | 0x1a | 0x5a | 0x25, ..] | [0x9e, 0x10, ..] | [0x4d, 0, ..] | [0xa3, 0x0c, ..]
         ));
         let response = drive.execute(Nexus::default(), Command::new(cdb).data_in(len));
-        Ok(if response.is_good() { Reply::Data(response.data) } else { Reply::Refused })
+        Ok(if response.is_good() { QueryReply::Data(response.data) } else { QueryReply::Rejected })
     };
-    question(&mut ask).unwrap()
+    question(&mut send).unwrap()
 }
 
 #[test]
@@ -38,10 +42,10 @@ fn a_captured_drive_answers_as_its_original_does_on_any_base() {
             protection: crate::Protection::Type2,
             ..Default::default()
         };
-        let before = answers_of(&open(&directory, "original", &options));
+        let before = responses_of(&create_drive(&directory, "original", &options));
         let file = directory.path().join("captured.toml");
         std::fs::write(&file, to_profile(&before, find(base).unwrap()).0.to_string()).unwrap();
-        let after = answers_of(&open(
+        let after = responses_of(&create_drive(
             &directory,
             "copy",
             &CreateOptions { profile: Some(file), ..Default::default() },

@@ -1,18 +1,20 @@
-//! Profiles and dumps. Whatever is taken makes a drive that answers.
+//! Fuzz targets for profiles and sg3_utils dumps. Any input that sassd accepts must produce a working drive.
 
 use std::path::Path;
 
 use tempfile::TempDir;
 
 use super::assert_state_is_sound;
-use crate::capture::{Answers, Reply, question, read_dump, to_profile};
+use crate::capture::{Answers, QueryReply, question, read_dump, to_profile};
 use crate::profile::library::BUILT_IN;
 use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};
 
-fn try_out(text: &[u8]) -> crate::Result<()> {
+/// Creates a drive from a profile, checks that the output of `profile show` is a valid profile too, and sends the drive
+/// some commands. Returns an error if the profile is rejected, and panics on any other failure.
+fn exercise_profile(text: &[u8]) -> crate::Result<()> {
     let directory = TempDir::new().unwrap();
-    let [file, image, again] =
-        ["profile", "image", "again"].map(|name| directory.path().join(name));
+    let [file, image, second_image] =
+        ["profile", "image", "second_image"].map(|name| directory.path().join(name));
     let options = CreateOptions {
         profile: Some(file.clone()),
         capacity: Some(2 << 20),
@@ -21,19 +23,21 @@ fn try_out(text: &[u8]) -> crate::Result<()> {
     std::fs::write(&file, text).unwrap();
     Drive::create(&image, &options)?;
     std::fs::write(&file, crate::drive::profile_of(&image).unwrap().to_string()).unwrap();
-    Drive::create(again, &options).unwrap();
+    Drive::create(second_image, &options).unwrap();
     let drive = Drive::open(
         image,
         &OpenOptions { simulated_clock: true, ephemeral: true, ..Default::default() },
     )
     .unwrap();
-    let mut ask = |cdb: &[u8], len| {
+    let mut send = |cdb: &[u8], len| {
         let response = drive.execute(Nexus::default(), Command::new(cdb).data_in(len));
-        Ok(if response.is_good() { Reply::Data(response.data) } else { Reply::Refused })
+        Ok(if response.is_good() { QueryReply::Data(response.data) } else { QueryReply::Rejected })
     };
-    ask(&[0x03, 0, 0, 0, 18], 18)?;
-    let answers = question(&mut ask).unwrap_or_default();
-    for page in answers.modes[0].values() {
+    // REQUEST SENSE clears the power on unit attention.
+    send(&[0x03, 0, 0, 0, 18], 18)?;
+    let responses = question(&mut send).unwrap_or_default();
+    // Send each mode page back with MODE SELECT (10).
+    for page in responses.modes[0].values() {
         let [high, low] = u16::try_from(8 + page.len()).unwrap().to_be_bytes();
         drive.execute(
             Nexus::default(),
@@ -41,20 +45,26 @@ fn try_out(text: &[u8]) -> crate::Result<()> {
                 .data_out([&[0; 8], &page[..]].concat()),
         );
     }
+    // WRITE (6) of one block. The data is long enough for the largest block length.
     drive.execute(Nexus::default(), Command::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 4224]));
     drive.advance_clock(std::time::Duration::from_secs(100)).unwrap();
     assert_state_is_sound(&drive);
     Ok(())
 }
 
+/// Treats the input as a profile.
 pub fn profile(bytes: &[u8]) {
-    let _ = try_out(bytes);
+    let _ = exercise_profile(bytes);
 }
 
+/// Treats the input as a dump. If the dump is accepted, the profile made from it must be valid.
 pub fn dump(bytes: &[u8]) {
-    let mut answers = Answers::default();
-    if read_dump(Path::new("dump"), bytes, &mut answers).is_ok() {
-        try_out(to_profile(&answers, &BUILT_IN[bytes.len() % 3]).0.to_string().as_bytes()).unwrap();
+    let mut responses = Answers::default();
+    if read_dump(Path::new("dump"), bytes, &mut responses).is_ok() {
+        exercise_profile(
+            to_profile(&responses, &BUILT_IN[bytes.len() % 3]).0.to_string().as_bytes(),
+        )
+        .unwrap();
     }
 }
 
@@ -64,17 +74,17 @@ mod tests {
     use proptest::prelude::*;
     use proptest::sample::{Index, select};
 
-    /// A text with some of its digits changed, and perhaps a line left out.
+    /// Picks one of `texts`, removes one line, and changes up to five digits.
     fn damaged(texts: Vec<&'static str>) -> impl Strategy<Value = Vec<u8>> {
         let edits = vec((any::<Index>(), select(&b"0000123468acf"[..])), 0..6);
-        (select(texts), edits, any::<Index>()).prop_map(|(text, edits, gone)| {
+        (select(texts), edits, any::<Index>()).prop_map(|(text, edits, removed)| {
             let mut lines: Vec<_> = text.split_inclusive('\n').collect();
-            lines.remove(gone.index(lines.len()));
+            lines.remove(removed.index(lines.len()));
             let mut bytes = lines.concat().into_bytes();
             let digits: Vec<_> =
-                (0..bytes.len()).filter(|&at| bytes[at].is_ascii_digit()).collect();
-            for (at, digit) in edits.into_iter().filter(|_| !digits.is_empty()) {
-                bytes[*at.get(&digits)] = digit;
+                (0..bytes.len()).filter(|&index| bytes[index].is_ascii_digit()).collect();
+            for (index, digit) in edits.into_iter().filter(|_| !digits.is_empty()) {
+                bytes[*index.get(&digits)] = digit;
             }
             bytes
         })
@@ -87,8 +97,8 @@ mod tests {
     }
 
     #[test]
-    fn the_documented_profiles_are_sound() {
-        profiles().iter().for_each(|text| super::try_out(text.as_bytes()).unwrap());
+    fn the_documented_profiles_are_valid() {
+        profiles().iter().for_each(|text| super::exercise_profile(text.as_bytes()).unwrap());
     }
 
     proptest! {
