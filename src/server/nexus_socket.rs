@@ -16,7 +16,7 @@ use crate::virtio::{Connection, HistoryFile, Tenancy};
 const MAX_CONNECTIONS: usize = 4;
 
 /// The thread that serves one front end, and a function that closes its connection.
-struct ConnectionThread {
+struct FrontEndThread {
     thread: JoinHandle<()>,
     disconnect: Box<dyn Fn()>,
 }
@@ -24,7 +24,7 @@ struct ConnectionThread {
 pub struct NexusSocket {
     pub socket: ListeningSocket,
     pub owner: Arc<Tenancy>,
-    connections: Vec<ConnectionThread>,
+    connections: Vec<FrontEndThread>,
 }
 
 impl NexusSocket {
@@ -48,7 +48,7 @@ impl NexusSocket {
             notifier.finished_threads.lock().push(std::thread::current().id());
             notifier.wake();
         })?;
-        self.connections.push(ConnectionThread { thread, disconnect });
+        self.connections.push(FrontEndThread { thread, disconnect });
         Ok(())
     }
 
