@@ -13,7 +13,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use serde_json::{Value, json};
 
 use super::allowed::Allowed;
-use super::headers::{Qcow2, check_vdi, check_vhd, check_vhdx};
+use super::header_checks::{Qcow2, check_vdi, check_vhd, check_vhdx};
 use super::input::Input;
 use super::kind::{Container, HEAD, Kind, recognise};
 use super::vmdk::{Descriptor, Extent};

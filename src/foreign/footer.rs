@@ -1,9 +1,12 @@
 //! The formats that show only in a file's last sector.
 
-use crate::scsi::field::get;
+use zerocopy::{FromBytes, IntoBytes};
 
-pub const FOOTER: usize = 512;
-const FIXED_VHD: u64 = 2;
+use super::headers::VhdFooter;
+
+pub const FOOTER: usize = size_of::<VhdFooter>();
+/// The start of a DMG trailer: its signature, version 4 and its length of 512 bytes.
+const DMG_MAGIC: &[u8] = b"koly\0\0\0\x04\0\0\x02\0";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Footer {
@@ -17,26 +20,21 @@ pub enum Footer {
 impl Footer {
     /// Judges a file of `len` bytes that ends in `tail`.
     pub fn of(tail: &[u8], len: u64) -> Self {
-        let Some(sector) = tail.last_chunk::<FOOTER>() else { return Self::None };
+        let Ok((_, footer)) = VhdFooter::read_from_suffix(tail) else { return Self::None };
         let before = len.saturating_sub(FOOTER as u64);
-        if sector.starts_with(b"koly\0\0\0\x04\0\0\x02\0") {
+        if footer.as_bytes().starts_with(DMG_MAGIC) {
             return Self::Unreadable(
                 "a DMG image",
                 "convert it with qemu-img convert -f dmg -O raw",
             );
-        } else if !is_vhd(sector) {
+        } else if !footer.is_valid() {
             return Self::None;
         }
-        match (get(sector, 60..=63), get(sector, 48..=55)) {
-            (FIXED_VHD, size) if size == before => Self::FixedVhd,
+        match (footer.disk_type.get(), footer.current_size.get()) {
+            (VhdFooter::FIXED, size) if size == before => Self::FixedVhd,
             // A raw disk whose last partition holds a VHD.
-            (FIXED_VHD, size) if size < before => Self::None,
+            (VhdFooter::FIXED, size) if size < before => Self::None,
             _ => Self::Unreadable("a VHD that has lost its start", "copy it again"),
         }
     }
-}
-
-fn is_vhd(sector: &[u8; FOOTER]) -> bool {
-    let sum: u32 = sector[..64].iter().chain(&sector[68..]).map(|&byte| u32::from(byte)).sum();
-    sector.starts_with(b"conectix") && get(sector, 64..=67) == u64::from(!sum)
 }

@@ -1,17 +1,20 @@
 //! An open file or block device, which can be read at any place.
 
+use std::ffi::OsStr;
 use std::fs::{File, FileType};
-use std::io::{Seek, SeekFrom};
+use std::io::{ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
+use zerocopy::{FromBytes, IntoBytes};
 
-use super::bytes::read_at;
 use super::copying::{BLOCKS_PER_READ, Progress, Take};
 use super::footer::{FOOTER, Footer};
+use super::headers::parse_padded;
 use super::kind::{HEAD, Kind, recognise};
 use crate::error::{AtPath, Result, refuse};
 use crate::new_file::folder_of;
@@ -28,6 +31,11 @@ pub struct Input {
 
 pub fn can_seek(kind: FileType) -> bool {
     kind.is_file() || kind.is_block_device()
+}
+
+/// Converts a file name that is stored in a disk image to a path.
+pub fn path_of(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
 }
 
 impl Input {
@@ -65,7 +73,22 @@ impl Input {
 
     /// The `len` bytes at `offset`, or as many as there are.
     pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
-        read_at(&self.file, offset, len.min(size(self.len.saturating_sub(offset)))).at(&self.name)
+        let mut bytes = vec![0; len.min(size(self.len.saturating_sub(offset)))];
+        let mut done = 0;
+        while done < bytes.len() {
+            match self.file.read_at(&mut bytes[done..], offset + done as u64) {
+                Ok(0) => break,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                result => done += result.at(&self.name)?,
+            }
+        }
+        bytes.truncate(done);
+        Ok(bytes)
+    }
+
+    /// Reads a `T` at `offset`. Bytes past the end of the file read as zeros.
+    pub fn read_struct<T: FromBytes + IntoBytes>(&self, offset: u64) -> Result<T> {
+        Ok(parse_padded(&self.read(offset, size_of::<T>())?))
     }
 
     /// What it is. A fixed VHD counts as raw, and loses its footer.

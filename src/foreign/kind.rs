@@ -3,9 +3,10 @@
 //! A raw disk may start with anything, so each test takes in enough bytes that boot code or a file
 //! system does not pass it by chance.
 
-use super::bytes::{has, little};
 use super::compression::Compression;
-use crate::scsi::field::get;
+use super::headers::{
+    LzmaHeader, Qcow2Header, VdiHeader, VhdFooter, VmdkSparseHeader, byte_sum, parse_padded,
+};
 
 /// How many bytes decide.
 pub const HEAD: usize = 4096;
@@ -65,9 +66,9 @@ const MAGICS: &[(&[u8], Kind)] = &[
     (b"\xfd7zXZ\0", Kind::Compressed(Compression::Xz)),
     (b"\x28\xb5\x2f\xfd", Kind::Compressed(Compression::Zstd)),
     (b"QFI\xfb\0\0\0\x01", Kind::Unreadable("a qcow image of version 1", CONVERT)),
-    (b"QFI\xfb", Kind::Container(Container::Qcow2)),
-    (b"KDMV", Kind::Container(Container::Vmdk)),
-    (b"conectix", Kind::Container(Container::Vhd)),
+    (&Qcow2Header::MAGIC, Kind::Container(Container::Qcow2)),
+    (&VmdkSparseHeader::MAGIC, Kind::Container(Container::Vmdk)),
+    (&VhdFooter::COOKIE, Kind::Container(Container::Vhd)),
     (b"vhdxfile", Kind::Container(Container::Vhdx)),
     (crate::image::layout::MAGIC, Kind::Unreadable("a sassd image", COPY)),
     (b"LUKS\xba\xbe", Kind::Unreadable("encrypted with LUKS", DECRYPT)),
@@ -101,7 +102,7 @@ pub fn recognise(head: &[u8]) -> Kind {
         Kind::Unreadable("a tar archive or an OVA", EXTRACT)
     } else if let Some(&(_, kind)) = MAGICS.iter().find(|(magic, _)| head.starts_with(magic)) {
         kind
-    } else if has(head, 64, b"\x7f\x10\xda\xbe") {
+    } else if parse_padded::<VdiHeader>(head).signature == VdiHeader::SIGNATURE {
         Kind::Container(Container::Vdi)
     } else if is_vmdk_descriptor(head) {
         Kind::Container(Container::Vmdk)
@@ -114,19 +115,23 @@ pub fn recognise(head: &[u8]) -> Kind {
 
 /// The compressions whose magic is too short to trust alone, or has a part that varies.
 fn by_fields(head: &[u8]) -> Kind {
+    const BZIP2_BLOCK_MAGIC: &[u8] = b"\x31\x41\x59\x26\x53\x59";
+    const BZIP2_END_MAGIC: &[u8] = b"\x17\x72\x45\x38\x50\x90";
+    let lzma: LzmaHeader = parse_padded(head);
     match head {
         [0x1f, 0x8b, 8, ..0x20, ..] => Kind::Compressed(Compression::Gzip),
         // A skippable frame, which pzstd starts with.
         [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Kind::Compressed(Compression::Zstd),
         // A block follows, or the end of an empty stream.
-        [b'B', b'Z', b'h', b'1'..=b'9', ..]
-            if matches!(get(head, 4..=9), 0x3141_5926_5359 | 0x1772_4538_5090) =>
+        [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
+            if rest.starts_with(BZIP2_BLOCK_MAGIC) || rest.starts_with(BZIP2_END_MAGIC) =>
         {
             Kind::Compressed(Compression::Bzip2)
         }
         // The usual properties, a dictionary in units of 64 KiB, and a length or none.
         [0x5d, 0, 0, ..]
-            if little(head, 3..=4) > 0 && matches!(little(head, 11..=12), 0 | 0xffff) =>
+            if lzma.dictionary_size != 0
+                && matches!(lzma.uncompressed_size.get() >> 48, 0 | 0xffff) =>
         {
             Kind::Unreadable("compressed with lzma", UNPACK)
         }
@@ -136,11 +141,12 @@ fn by_fields(head: &[u8]) -> Kind {
 
 /// The oldest tars have no magic, but all have this checksum, in which its own field counts as blanks.
 fn is_tar(head: &[u8]) -> bool {
-    let Some(header) = head.get(..512) else { return false };
-    let sum = |bytes: &[u8]| bytes.iter().map(|&byte| u32::from(byte)).sum::<u32>();
-    let field = &header[148..156];
+    const HEADER_LEN: usize = 512;
+    const CHECKSUM_FIELD: std::ops::Range<usize> = 148..156;
+    let Some(header) = head.get(..HEADER_LEN) else { return false };
+    let field = &header[CHECKSUM_FIELD];
     let digits = str::from_utf8(field).unwrap_or_default().trim_matches([' ', '\0']);
-    u32::from_str_radix(digits, 8) == Ok(sum(header) - sum(field) + sum(&[b' '; 8]))
+    u32::from_str_radix(digits, 8) == Ok(byte_sum(header) - byte_sum(field) + byte_sum(&[b' '; 8]))
 }
 
 /// Text that has the one line without which it would be no descriptor.

@@ -1,11 +1,11 @@
 //! Other programs' disk images: raw data, compressed streams and the containers of VMs.
 
 mod allowed;
-mod bytes;
 mod chain;
 mod compression;
 mod copying;
 mod footer;
+mod header_checks;
 mod headers;
 mod input;
 mod kind;

@@ -5,13 +5,16 @@
 
 use std::ops::Range;
 
+use zerocopy::{FromZeros, IntoBytes};
+
 use super::copying::Take;
+use super::headers::{Qcow2Header, SECTOR_LEN};
 use super::output::Output;
 use crate::error::{Result, refuse};
 use crate::image::nonzero_runs;
-use crate::scsi::field::{put, size};
+use crate::scsi::field::size;
 
-const CLUSTER_BITS: u64 = 16;
+const CLUSTER_BITS: u32 = 16;
 const CLUSTER: u64 = 1 << CLUSTER_BITS;
 /// How many offsets, and how many reference counts, fit in a cluster.
 const OFFSETS: u64 = CLUSTER / 8;
@@ -27,8 +30,8 @@ pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<
         Ok(())
     })?;
     // QEMU counts in sectors, and would drop the part of one that 520-byte blocks leave.
-    let layout = Layout::new(len.next_multiple_of(512), &used);
-    output.put(0, &layout.header())?;
+    let layout = Layout::new(len.next_multiple_of(SECTOR_LEN), &used);
+    output.put(0, layout.header().as_bytes())?;
     layout.write_l1(output, &used)?;
     layout.write_counts(output)?;
     layout.write_l2(output, &used)?;
@@ -123,19 +126,21 @@ impl Layout {
         }
     }
 
-    fn header(&self) -> [u8; 104] {
-        let mut header = [0; 104];
-        header[..4].copy_from_slice(b"QFI\xfb");
-        put(&mut header, 4..=7, 3); // version
-        put(&mut header, 20..=23, CLUSTER_BITS);
-        put(&mut header, 24..=31, self.disk_len);
-        put(&mut header, 36..=39, self.l1_entries);
-        put(&mut header, 40..=47, Self::L1_TABLE * CLUSTER);
-        put(&mut header, 48..=55, self.count_table * CLUSTER);
-        put(&mut header, 56..=59, self.count_blocks - self.count_table);
-        put(&mut header, 96..=99, 4); // a reference count has 2^4 bits
-        put(&mut header, 100..=103, 104); // the header's length
-        header
+    fn header(&self) -> Qcow2Header {
+        let field32 = |value: u64| u32::try_from(value).unwrap_or(u32::MAX).into();
+        Qcow2Header {
+            magic: Qcow2Header::MAGIC,
+            version: 3.into(),
+            cluster_bits: CLUSTER_BITS.into(),
+            size: self.disk_len.into(),
+            l1_size: field32(self.l1_entries),
+            l1_table_offset: (Self::L1_TABLE * CLUSTER).into(),
+            refcount_table_offset: (self.count_table * CLUSTER).into(),
+            refcount_table_clusters: field32(self.count_blocks - self.count_table),
+            refcount_order: u16::BITS.ilog2().into(),
+            header_length: field32(size_of::<Qcow2Header>() as u64),
+            ..Qcow2Header::new_zeroed()
+        }
     }
 
     fn write_l1(&self, output: &mut Output, used: &Used) -> Result<()> {

@@ -5,15 +5,18 @@
 
 use std::io::Read;
 
-use super::bytes::little;
+use zerocopy::{FromBytes, IntoBytes, big_endian, little_endian};
+
 use super::chain::{Chain, Layer};
+use super::headers::{
+    Qcow2Header, SECTOR_LEN, VhdFooter, VmdkCowdHeader, VmdkSeSparseHeader, VmdkSparseHeader,
+    parse_padded,
+};
 use super::input::Input;
 use super::kind::Container;
 use super::qemu_img;
 use crate::error::{Result, refuse};
-use crate::scsi::field::{get, size};
-
-const SECTOR: u64 = 512;
+use crate::scsi::field::size;
 
 /// qemu-img must have accepted the chain, which bounds the sizes in its headers.
 pub fn check(chain: &Chain) -> Result<()> {
@@ -23,7 +26,7 @@ pub fn check(chain: &Chain) -> Result<()> {
             // Raw data has no known length.
             None => continue,
             // qemu-img checks the blocks of a VHDX itself, but rounds its length up to a sector.
-            Some(Container::Vhdx) => file.must_reach(file.len.next_multiple_of(SECTOR))?,
+            Some(Container::Vhdx) => file.must_reach(file.len.next_multiple_of(SECTOR_LEN))?,
             Some(Container::Qcow2) => check_qcow2_tables(file)?,
             Some(Container::Vmdk) => {
                 let mut extents = layer.data_files.iter().filter(|extent| extent.is_sparse);
@@ -46,42 +49,43 @@ fn check_data(chain: &Chain, layer: &Layer) -> Result<()> {
     layer.data_files.iter().zip(ends).try_for_each(|(it, end)| chain.files[it.file].must_reach(end))
 }
 
-/// The bytes of a table, all of which the file must have.
-fn read_table(input: &Input, offset: u64, len: u64) -> Result<Vec<u8>> {
+/// Reads the entries of a table of `len` bytes. Fails if the file ends before the table does.
+fn read_table<T: FromBytes + IntoBytes>(input: &Input, offset: u64, len: u64) -> Result<Vec<T>> {
     input.must_reach(offset.saturating_add(len))?;
-    input.read(offset, size(len))
+    Ok(input.read(offset, size(len))?.chunks(size_of::<T>()).map(parse_padded).collect())
 }
 
 /// The tables that map the disk and count references, and the compressed clusters.
 fn check_qcow2_tables(input: &Input) -> Result<()> {
     const OFFSET: u64 = 0x00ff_ffff_ffff_fe00;
     const COMPRESSED: u64 = 1 << 62;
-    const USES_ZSTD: u64 = 1 << 3;
-    const EXTENDED_L2: u64 = 1 << 4;
-    let header = input.read(0, 80)?;
-    let features = if get(&header, 4..=7) == 2 { 0 } else { get(&header, 72..=79) };
-    let cluster_bits = get(&header, 20..=23).clamp(9, 21);
+    let header: Qcow2Header = input.read_struct(0)?;
+    let cluster_bits = header.clamped_cluster_bits();
     let cluster_len = 1 << cluster_bits;
     let clusters_in = |offset, len| -> Result<Vec<u64>> {
-        let table = read_table(input, offset, len)?;
-        Ok(table.chunks(8).map(|entry| get(entry, 0..=7) & OFFSET).filter(|&at| at != 0).collect())
+        let table = read_table::<big_endian::U64>(input, offset, len)?;
+        Ok(table.iter().map(|entry| entry.get() & OFFSET).filter(|&offset| offset != 0).collect())
     };
-    for refcounts in clusters_in(get(&header, 48..=55), get(&header, 56..=59) * cluster_len)? {
+    let refcount_table_len = u64::from(header.refcount_table_clusters) * cluster_len;
+    for refcounts in clusters_in(header.refcount_table_offset.get(), refcount_table_len)? {
         input.must_reach(refcounts + cluster_len)?;
     }
     // A compressed cluster's entry has its offset, and above that the count of its further sectors.
-    let (offset_bits, entry_len) =
-        (70 - cluster_bits, if features & EXTENDED_L2 == 0 { 8 } else { 16 });
-    for l2_offset in clusters_in(get(&header, 40..=47), get(&header, 36..=39) * 8)? {
-        let table = read_table(input, l2_offset, cluster_len)?;
-        let entries = table.chunks(entry_len).map(|entry| get(entry, 0..=7));
+    let offset_bits = 70 - cluster_bits;
+    // An extended L2 entry has a second word, with the subcluster bitmap.
+    let words_per_entry = if header.has_feature(Qcow2Header::EXTENDED_L2) { 2 } else { 1 };
+    let is_zstd = header.has_feature(Qcow2Header::ZSTD_COMPRESSION);
+    for l2_offset in clusters_in(header.l1_table_offset.get(), u64::from(header.l1_size) * 8)? {
+        let table = read_table::<big_endian::U64>(input, l2_offset, cluster_len)?;
+        let entries = table.iter().step_by(words_per_entry).map(|entry| entry.get());
         for entry in entries.filter(|entry| entry & COMPRESSED != 0) {
             let start = entry & ((1 << offset_bits) - 1);
-            let end = (start / SECTOR + ((entry & (COMPRESSED - 1)) >> offset_bits) + 1) * SECTOR;
+            let end =
+                (start / SECTOR_LEN + ((entry & (COMPRESSED - 1)) >> offset_bits) + 1) * SECTOR_LEN;
             // The last sector need not be padded, so a file that ends inside it may still be whole.
             if end > input.len {
                 let packed = input.read(start, size(end - start))?;
-                if !unpacks(&packed, features & USES_ZSTD != 0, size(cluster_len)) {
+                if !unpacks(&packed, is_zstd, size(cluster_len)) {
                     input.must_reach(end)?;
                 }
             }
@@ -100,31 +104,50 @@ fn unpacks(packed: &[u8], is_zstd: bool, len: usize) -> bool {
 
 /// The grain directory and the grain tables of a sparse extent.
 fn check_vmdk_tables(input: &Input) -> Result<()> {
-    const DIRECTORY_AT_END: u64 = u64::MAX;
-    let header = input.read(0, 160)?;
-    let sectors = |field| little(&header, field).saturating_mul(SECTOR);
-    let (directory, tables, entries_per_table) = match header.first_chunk() {
-        // Such a stream ends in a footer, which qemu-img insists on.
-        Some(b"KDMV") if little(&header, 56..=63) == DIRECTORY_AT_END => return Ok(()),
-        Some(b"KDMV") => {
-            let entries = little(&header, 44..=47);
-            let sectors_per_table = entries.saturating_mul(little(&header, 20..=27)).max(1);
-            (sectors(56..=63), little(&header, 12..=19).div_ceil(sectors_per_table), entries)
+    let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_LEN);
+    let (directory_sector, tables, entries_per_table) = match input.read_struct(0)? {
+        VmdkSparseHeader::MAGIC => {
+            let header: VmdkSparseHeader = input.read_struct(0)?;
+            // A stream-optimized extent ends in a footer, and qemu-img fails if the footer is missing.
+            if header.grain_directory_offset == VmdkSparseHeader::DIRECTORY_AT_END {
+                return Ok(());
+            }
+            let entries = u64::from(header.entries_per_grain_table);
+            let sectors_per_table = entries.saturating_mul(header.grain_size.get()).max(1);
+            (
+                header.grain_directory_offset.get(),
+                header.capacity.get().div_ceil(sectors_per_table),
+                entries,
+            )
         }
-        Some(b"COWD") => (sectors(20..=23), little(&header, 24..=27), 4096),
-        // SESPARSE has a fixed region for all its grain tables.
-        _ => return input.must_reach(sectors(144..=151).saturating_add(sectors(152..=159))),
+        VmdkCowdHeader::MAGIC => {
+            let header: VmdkCowdHeader = input.read_struct(0)?;
+            (
+                header.grain_directory_offset.into(),
+                header.grain_directory_entries.into(),
+                VmdkCowdHeader::ENTRIES_PER_GRAIN_TABLE,
+            )
+        }
+        _ => {
+            // SESPARSE has a fixed region for all its grain tables.
+            let header: VmdkSeSparseHeader = input.read_struct(0)?;
+            let end =
+                header.grain_tables_offset.get().saturating_add(header.grain_tables_size.get());
+            return input.must_reach(bytes(end));
+        }
     };
-    let directory = read_table(input, directory, tables.saturating_mul(4))?;
-    let last_table =
-        directory.chunks(4).map(|entry| little(entry, 0..=3)).max().filter(|&at| at != 0);
-    last_table.map_or(Ok(()), |sector| input.must_reach(sector * SECTOR + entries_per_table * 4))
+    let directory =
+        read_table::<little_endian::U32>(input, bytes(directory_sector), tables.saturating_mul(4))?;
+    let last_table = directory.into_iter().map(u64::from).max().filter(|&sector| sector != 0);
+    last_table
+        .map_or(Ok(()), |sector| input.must_reach(sector * SECTOR_LEN + entries_per_table * 4))
 }
 
 /// A VHD ends in its footer. Very old ones leave out the footer's last byte.
 fn check_vhd_footer(input: &Input) -> Result<()> {
-    if input.read(input.len.saturating_sub(1) / SECTOR * SECTOR, 8)? != b"conectix"
-        || (1..SECTOR - 1).contains(&(input.len % SECTOR))
+    let footer: VhdFooter =
+        input.read_struct(input.len.saturating_sub(1) / SECTOR_LEN * SECTOR_LEN)?;
+    if footer.cookie != VhdFooter::COOKIE || (1..SECTOR_LEN - 1).contains(&(input.len % SECTOR_LEN))
     {
         refuse!("{:?} is cut short: its VHD footer is missing; copy it again", input.name);
     }

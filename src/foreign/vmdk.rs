@@ -2,13 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use super::bytes::{little, path_of};
-use super::input::Input;
+use super::headers::{SECTOR_LEN, VmdkSparseHeader};
+use super::input::{Input, path_of};
 use super::kind::EXTENT;
 use crate::error::{Result, refuse};
 use crate::scsi::field::size;
 
-const SECTOR: u64 = 512;
 /// QEMU reads no more of a descriptor.
 const MOST_TEXT: usize = 1 << 20;
 const NO_PARENT: u32 = u32::MAX;
@@ -91,14 +90,14 @@ struct Header {
 
 impl Header {
     fn read(input: &Input) -> Result<Self> {
-        let header = input.read(0, 44)?;
-        if !header.starts_with(b"KDMV") {
+        let header: VmdkSparseHeader = input.read_struct(0)?;
+        if header.magic != VmdkSparseHeader::MAGIC {
             return Ok(Self { text_offset: 0, text_len: MOST_TEXT, holds_disk: false });
         }
         Ok(Self {
-            text_offset: little(&header, 28..=35).saturating_mul(SECTOR),
-            text_len: size(little(&header, 36..=43).saturating_mul(SECTOR)).min(MOST_TEXT),
-            holds_disk: little(&header, 12..=19) != 0,
+            text_offset: header.descriptor_offset.get().saturating_mul(SECTOR_LEN),
+            text_len: size(header.descriptor_size.get().saturating_mul(SECTOR_LEN)).min(MOST_TEXT),
+            holds_disk: header.capacity != 0,
         })
     }
 }
@@ -142,7 +141,7 @@ impl Extent {
     }
 
     pub fn len(&self) -> u64 {
-        self.sectors.saturating_mul(SECTOR)
+        self.sectors.saturating_mul(SECTOR_LEN)
     }
 
     pub fn is_sparse(&self) -> bool {
@@ -154,10 +153,15 @@ impl Extent {
         let (name, sectors) = (&input.name, self.sectors);
         Ok(match self.layout {
             Layout::Flat { first_sector } => {
-                input.must_reach(first_sector.saturating_mul(SECTOR).saturating_add(self.len()))?;
+                input.must_reach(
+                    first_sector.saturating_mul(SECTOR_LEN).saturating_add(self.len()),
+                )?;
                 format!("RW {sectors} FLAT \"{link}\" {first_sector}\n")
             }
-            Layout::Sparse if input.read(0, 4)? == b"KDMV" && !Header::read(input)?.holds_disk => {
+            Layout::Sparse
+                if input.read(0, 4)? == VmdkSparseHeader::MAGIC
+                    && !Header::read(input)?.holds_disk =>
+            {
                 refuse!("{name:?} is not a valid VMDK extent: it names further extents")
             }
             Layout::Sparse => format!("RW {sectors} SPARSE \"{link}\"\n"),
