@@ -3,11 +3,10 @@
 //! qemu-img reads zeros past the end of a file, and its `check` misses a partial last cluster and
 //! ignores data files. So every table and every byte of data must be shown to lie inside its file.
 
-use std::io::Read;
-
 use zerocopy::{FromBytes, IntoBytes, big_endian, little_endian};
 
 use super::chain::{Chain, Layer};
+use super::compression::is_complete_qcow2_cluster;
 use super::headers::{
     Qcow2Header, SECTOR_LEN, VhdFooter, VmdkCowdHeader, VmdkSeSparseHeader, VmdkSparseHeader,
     parse_padded,
@@ -85,21 +84,13 @@ fn check_qcow2_tables(input: &Input) -> Result<()> {
             // The last sector need not be padded, so a file that ends inside it may still be whole.
             if end > input.len {
                 let packed = input.read(start, size(end - start))?;
-                if !unpacks(&packed, is_zstd, size(cluster_len)) {
+                if !is_complete_qcow2_cluster(&packed, is_zstd, size(cluster_len)) {
                     input.must_reach(end)?;
                 }
             }
         }
     }
     Ok(())
-}
-
-fn unpacks(packed: &[u8], is_zstd: bool, len: usize) -> bool {
-    let cluster = &mut vec![0; len];
-    match is_zstd {
-        true => zstd::Decoder::new(packed).and_then(|mut it| it.read_exact(cluster)).is_ok(),
-        false => flate2::read::DeflateDecoder::new(packed).read_exact(cluster).is_ok(),
-    }
 }
 
 /// The grain directory and the grain tables of a sparse extent.
