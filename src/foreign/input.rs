@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
@@ -23,7 +24,7 @@ use crate::scsi::field::size;
 pub struct Input {
     /// What errors call it.
     pub name: PathBuf,
-    pub file: File,
+    pub file: Arc<File>,
     pub len: u64,
     /// Whether it is ours, and may be destroyed as it is read.
     temporary: bool,
@@ -39,7 +40,8 @@ pub fn path_of(bytes: &[u8]) -> PathBuf {
 }
 
 impl Input {
-    pub fn new(name: &Path, mut file: File) -> Result<Self> {
+    pub fn new(name: &Path, file: impl Into<Arc<File>>) -> Result<Self> {
+        let mut file = file.into();
         // A block device has no length in its metadata.
         let len = file.seek(SeekFrom::End(0)).at(name)?;
         file.rewind().at(name)?;
@@ -49,7 +51,7 @@ impl Input {
     /// An empty file in the folder of `image`. It has no name, and so goes with the process.
     pub fn beside(image: &Path) -> Result<Self> {
         let folder = folder_of(image);
-        let file = tempfile::tempfile_in(folder).at(folder)?;
+        let file = tempfile::tempfile_in(folder).at(folder)?.into();
         Ok(Self { name: folder.to_owned(), file, len: 0, temporary: true })
     }
 

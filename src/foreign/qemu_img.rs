@@ -1,7 +1,7 @@
 //! Has qemu-img read a container.
 
 use std::io::{self, BufReader, ErrorKind, Read};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -145,16 +145,15 @@ impl Run<'_> {
 
     /// Lets the child inherit the files, and ends it when this thread ends.
     fn tie_to_us(&self, command: &mut Command) {
-        let descriptors: Vec<_> = self.files.iter().map(|input| input.file.as_raw_fd()).collect();
+        let files: Vec<_> = self.files.iter().map(|input| input.file.clone()).collect();
         let parent = getpid();
         let prepare = move || {
             set_parent_process_death_signal(Some(Signal::KILL))?;
             if getppid() != Some(parent) {
                 return Err(Errno::SRCH.into());
             }
-            for &descriptor in &descriptors {
-                // SAFETY: `self.files` keeps it open until the command has run.
-                fcntl_setfd(unsafe { BorrowedFd::borrow_raw(descriptor) }, FdFlags::empty())?;
+            for file in &files {
+                fcntl_setfd(file, FdFlags::empty())?;
             }
             Ok(())
         };

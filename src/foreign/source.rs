@@ -103,7 +103,7 @@ impl Import<'_> {
         let subject = format!("{:?}", self.name());
         match input.identify()? {
             Kind::Raw => Ok(Data::File(input)),
-            Kind::Compressed(_) => self.decode_stream(Stream::from_file(input)?, allowed),
+            Kind::Compressed(_) => self.decode_stream(Stream::from_file(input), allowed),
             Kind::Container(container) => {
                 qemu_img::require(&subject, container)?;
                 self.convert(input, container, allowed).map(Data::File)

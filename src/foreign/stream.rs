@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::compression::Compression;
 use super::copying::{BLOCKS_PER_READ, Progress, Take};
@@ -20,7 +21,7 @@ pub struct Stream {
     /// What has been taken off, from the outside in.
     compressions: Vec<Compression>,
     /// The file under the decoders, and its length. Its position is the only measure of progress.
-    gauge: Option<(File, u64)>,
+    gauge: Option<(Arc<File>, u64)>,
 }
 
 /// How much a stream may hold, and what to say if it has more.
@@ -39,12 +40,11 @@ impl Stream {
         Ok(stream)
     }
 
-    pub fn from_file(input: Input) -> Result<Self> {
-        let gauge = (input.file.try_clone().at(&input.name)?, input.len);
-        Ok(Self::new(&input.name, input.file, Some(gauge)))
+    pub fn from_file(input: Input) -> Self {
+        Self::new(&input.name, input.file.clone(), Some((input.file, input.len)))
     }
 
-    fn new(name: &Path, file: File, gauge: Option<(File, u64)>) -> Self {
+    fn new(name: &Path, file: impl Read + 'static, gauge: Option<(Arc<File>, u64)>) -> Self {
         Self { name: name.to_owned(), reader: Box::new(file), compressions: Vec::new(), gauge }
     }
 
