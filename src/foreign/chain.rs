@@ -12,28 +12,28 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{MemfdFlags, memfd_create};
 use serde_json::{Value, json};
 
-use super::allowed::Allowed;
-use super::header_checks::{Qcow2, check_vdi, check_vhd, check_vhdx};
-use super::input::Input;
-use super::kind::{Container, HEAD, Kind, recognise};
-use super::vmdk::{Descriptor, Extent};
+use super::allow_list::AllowList;
+use super::detect::{ContainerFormat, FileKind, HEAD_LEN, detect_format};
+use super::header_checks::{Qcow2References, check_vdi, check_vhd, check_vhdx};
+use super::input::InputFile;
+use super::vmdk::{VmdkDescriptor, VmdkExtent};
 use crate::error::{AtPath, Result, refuse};
 
-const MOST_LAYERS: usize = 200;
+const MAX_LAYERS: usize = 200;
 
-pub struct Chain {
+pub struct BackingChain {
     /// From the top down to the last backing file.
-    pub layers: Vec<Layer>,
-    pub files: Vec<Input>,
+    pub layers: Vec<ChainLayer>,
+    pub files: Vec<InputFile>,
 }
 
-pub struct Layer {
+pub struct ChainLayer {
     pub name: PathBuf,
     /// None for raw.
-    pub container: Option<Container>,
+    pub container: Option<ContainerFormat>,
     /// QEMU's options for this layer with nothing under it.
     pub options: Value,
-    /// The index of its own file in [`Chain::files`].
+    /// The index of its own file in [`BackingChain::files`].
     pub file: usize,
     /// The files that hold its data, in the order of the disk.
     pub data_files: Vec<DataFile>,
@@ -41,7 +41,7 @@ pub struct Layer {
 
 /// A layer's own file, its external data file, or one of its extents.
 pub struct DataFile {
-    /// The index in [`Chain::files`].
+    /// The index in [`BackingChain::files`].
     pub file: usize,
     /// Where its part of the disk starts.
     pub disk_offset: u64,
@@ -50,18 +50,18 @@ pub struct DataFile {
 }
 
 /// The backing file that a layer names, and its format if the layer says.
-struct Backing {
+struct BackingFile {
     name: PathBuf,
     format: Option<String>,
 }
 
-impl Chain {
+impl BackingChain {
     /// Names in `top` start from `folder`, and those in any other file from that file's folder.
     pub fn open(
-        top: Input,
-        container: Container,
+        top: InputFile,
+        container: ContainerFormat,
         folder: &Path,
-        allowed: &Allowed,
+        allowed: &AllowList,
     ) -> Result<Self> {
         let mut chain = Self { layers: Vec::new(), files: Vec::new() };
         let (mut input, mut container, mut folder) = (top, Some(container), folder.to_owned());
@@ -72,14 +72,14 @@ impl Chain {
                 refuse!(
                     "{name:?} is its own backing file; repair the chain with qemu-img rebase -u"
                 );
-            } else if seen.len() == MOST_LAYERS {
+            } else if seen.len() == MAX_LAYERS {
                 refuse!(
-                    "the backing chain is too long: {name:?} is below {MOST_LAYERS} layers; merge them with qemu-img convert"
+                    "the backing chain is too long: {name:?} is below {MAX_LAYERS} layers; merge them with qemu-img convert"
                 );
             }
             seen.push((metadata.dev(), metadata.ino()));
             let open = |role: &str, file: &Path| allowed.open(&name, role, &folder.join(file));
-            let Some(backing) = chain.add(input, container, &open)? else { return Ok(chain) };
+            let Some(backing) = chain.add_layer(input, container, &open)? else { return Ok(chain) };
             input = open("backing file", &backing.name)?;
             container = backing.container(&input)?;
             folder = input.name.parent().unwrap_or(&folder).to_owned();
@@ -88,55 +88,56 @@ impl Chain {
 
     /// QEMU's options for the whole disk.
     pub fn options(&self) -> Value {
-        self.layers.iter().rfold(Value::Null, |below, layer| {
+        self.layers.iter().rfold(Value::Null, |backing_options, layer| {
             let mut options = layer.options.clone();
-            options["backing"] = below;
+            options["backing"] = backing_options;
             options
         })
     }
 
-    fn add(
+    fn add_layer(
         &mut self,
-        mut input: Input,
-        container: Option<Container>,
-        open: Open,
-    ) -> Result<Option<Backing>> {
-        let driver = container.map_or("raw", Container::driver);
+        mut input: InputFile,
+        container: Option<ContainerFormat>,
+        open: OpenFn,
+    ) -> Result<Option<BackingFile>> {
+        let driver = container.map_or("raw", ContainerFormat::driver);
         let (mut options, mut backing) = (json!({ "driver": driver, "backing": null }), None);
         // The next file to be opened has the data, unless the layer has extents.
         let mut data_files =
             vec![DataFile { file: self.files.len(), disk_offset: 0, is_sparse: true }];
         match container {
             None => {}
-            Some(Container::Qcow2) => {
-                let header = Qcow2::read(&input)?;
-                if let Some(file) = header.data_file {
-                    options["data-file"] = self.hold(open("data file", &file)?)?;
+            Some(ContainerFormat::Qcow2) => {
+                let references = Qcow2References::read(&input)?;
+                if let Some(file) = references.data_file {
+                    options["data-file"] = self.add_file(open("data file", &file)?)?;
                 }
-                backing =
-                    header.backing.map(|name| Backing { name, format: header.backing_format });
+                backing = references
+                    .backing
+                    .map(|name| BackingFile { name, format: references.backing_format });
             }
-            Some(Container::Vmdk) => {
-                let descriptor = Descriptor::read(&input)?;
+            Some(ContainerFormat::Vmdk) => {
+                let descriptor = VmdkDescriptor::read(&input)?;
                 if let Some(extents) = &descriptor.extents {
                     let lines;
                     (data_files, lines) = self.open_extents(&input.name, extents, open)?;
                     let text = descriptor.rewrite(&lines);
-                    input = in_memory(&input.name, &text, text.len() as u64)?;
+                    input = memory_file(&input.name, &text, text.len() as u64)?;
                 }
-                backing = descriptor.parent.map(|name| Backing { name, format: None });
+                backing = descriptor.parent.map(|name| BackingFile { name, format: None });
             }
-            Some(Container::Vdi) => check_vdi(&input)?,
-            Some(Container::Vhd) => {
+            Some(ContainerFormat::Vdi) => check_vdi(&input)?,
+            Some(ContainerFormat::Vhd) => {
                 check_vhd(&input)?;
                 // The geometry, which QEMU believes of some writers, can end before the data does.
                 options["force_size_calc"] = "current_size".into();
             }
-            Some(Container::Vhdx) => check_vhdx(&input)?,
+            Some(ContainerFormat::Vhdx) => check_vhdx(&input)?,
         }
         let (name, file) = (input.name.clone(), self.files.len());
-        options["file"] = self.hold(input)?;
-        self.layers.push(Layer { name, container, options, file, data_files });
+        options["file"] = self.add_file(input)?;
+        self.layers.push(ChainLayer { name, container, options, file, data_files });
         Ok(backing)
     }
 
@@ -144,16 +145,16 @@ impl Chain {
     fn open_extents(
         &mut self,
         name: &Path,
-        extents: &[Extent],
-        open: Open,
+        extents: &[VmdkExtent],
+        open: OpenFn,
     ) -> Result<(Vec<DataFile>, String)> {
         let (mut data_files, mut lines, mut disk_offset) = (Vec::new(), String::new(), 0u64);
         for extent in extents {
             let file = match &extent.file {
                 Some(file) => open("extent", file)?,
-                None => in_memory(name, "", extent.len())?,
+                None => memory_file(name, "", extent.len())?,
             };
-            lines += &extent.line(&file, &file.link())?;
+            lines += &extent.descriptor_line(&file, &file.proc_path())?;
             data_files.push(DataFile {
                 file: self.files.len(),
                 disk_offset,
@@ -166,45 +167,47 @@ impl Chain {
     }
 
     /// Keeps a file open, and gives QEMU's options for it.
-    fn hold(&mut self, input: Input) -> Result<Value> {
+    fn add_file(&mut self, input: InputFile) -> Result<Value> {
         let is_device = input.file.metadata().at(&input.name)?.file_type().is_block_device();
         let driver = if is_device { "host_device" } else { "file" };
-        let options = json!({ "driver": driver, "filename": input.link() });
+        let options = json!({ "driver": driver, "filename": input.proc_path() });
         self.files.push(input);
         Ok(options)
     }
 }
 
 /// Opens a file that a layer names, given its role.
-type Open<'a> = &'a dyn Fn(&str, &Path) -> Result<Input>;
+type OpenFn<'a> = &'a dyn Fn(&str, &Path) -> Result<InputFile>;
 
 /// A file of `len` bytes: `text`, and then zeros.
-fn in_memory(name: &Path, text: &str, len: u64) -> Result<Input> {
+fn memory_file(name: &Path, text: &str, len: u64) -> Result<InputFile> {
     let mut file = File::from(memfd_create("vmdk", MemfdFlags::CLOEXEC).at(name)?);
     file.write_all(text.as_bytes()).and_then(|()| file.set_len(len)).at(name)?;
-    Input::new(name, file)
+    InputFile::new(name, file)
 }
 
-impl Backing {
+impl BackingFile {
     /// What is declared raw stays raw: a guest may have written any header there.
-    fn container(&self, input: &Input) -> Result<Option<Container>> {
+    fn container(&self, input: &InputFile) -> Result<Option<ContainerFormat>> {
         let name = &input.name;
-        let found = recognise(&input.read(0, HEAD)?);
+        let found = detect_format(&input.read(0, HEAD_LEN)?);
         let declared = self.format.as_deref();
         match (declared, found) {
-            (Some("raw"), _) | (None, Kind::Raw) => Ok(None),
+            (Some("raw"), _) | (None, FileKind::Raw) => Ok(None),
             // A fixed VHD starts as its disk does.
-            (Some("vpc"), _) => Ok(Some(Container::Vhd)),
-            (_, Kind::Container(it)) if declared.is_none_or(|format| format == it.driver()) => {
-                Ok(Some(it))
+            (Some("vpc"), _) => Ok(Some(ContainerFormat::Vhd)),
+            (_, FileKind::Container(container))
+                if declared.is_none_or(|format| format == container.driver()) =>
+            {
+                Ok(Some(container))
             }
-            (_, Kind::Unreadable(what, _)) => refuse!(
+            (_, FileKind::Unreadable(what, _)) => refuse!(
                 "the backing file {name:?} is {what}; merge the chain with qemu-img convert, and import the result"
             ),
-            (_, Kind::Compressed(it)) => {
+            (_, FileKind::Compressed(compression)) => {
                 refuse!(
                     "the backing file {name:?} is compressed with {}; decompress it first",
-                    it.name()
+                    compression.name()
                 )
             }
             (_, _) => refuse!(

@@ -21,13 +21,13 @@ impl Compression {
     }
 
     /// Each goes on after the first member, since parallel compressors write many.
-    pub fn decoder(self, packed: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
-        let packed = BufReader::with_capacity(128 << 10, packed);
+    pub fn decoder(self, compressed: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
+        let compressed = BufReader::with_capacity(128 << 10, compressed);
         Ok(match self {
-            Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
-            Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
-            Self::Xz => c_libraries::xz_decoder(packed)?,
-            Self::Zstd => c_libraries::zstd_decoder(packed, true)?,
+            Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(compressed)),
+            Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(compressed)),
+            Self::Xz => c_libraries::xz_decoder(compressed)?,
+            Self::Zstd => c_libraries::zstd_decoder(compressed, true)?,
         })
     }
 }

@@ -20,6 +20,6 @@ pub type Progress<'a> = &'a dyn Fn(u64, u64);
 pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
 
 /// Whether a name stands for standard input or output.
-pub fn is_standard(path: &Path) -> bool {
+pub fn is_stdio(path: &Path) -> bool {
     path.as_os_str() == "-"
 }

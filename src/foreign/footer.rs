@@ -4,12 +4,12 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::headers::VhdFooter;
 
-pub const FOOTER: usize = size_of::<VhdFooter>();
+pub const FOOTER_LEN: usize = size_of::<VhdFooter>();
 /// The start of a DMG trailer: its signature, version 4 and its length of 512 bytes.
 const DMG_MAGIC: &[u8] = b"koly\0\0\0\x04\0\0\x02\0";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Footer {
+pub enum FooterKind {
     None,
     /// All that comes before it is the disk.
     FixedVhd,
@@ -17,11 +17,11 @@ pub enum Footer {
     Unreadable(&'static str, &'static str),
 }
 
-impl Footer {
+impl FooterKind {
     /// Judges a file of `len` bytes that ends in `tail`.
-    pub fn of(tail: &[u8], len: u64) -> Self {
+    pub fn detect(tail: &[u8], len: u64) -> Self {
         let Ok((_, footer)) = VhdFooter::read_from_suffix(tail) else { return Self::None };
-        let before = len.saturating_sub(FOOTER as u64);
+        let data_len = len.saturating_sub(FOOTER_LEN as u64);
         if footer.as_bytes().starts_with(DMG_MAGIC) {
             return Self::Unreadable(
                 "a DMG image",
@@ -31,9 +31,9 @@ impl Footer {
             return Self::None;
         }
         match (footer.disk_type.get(), footer.current_size.get()) {
-            (VhdFooter::FIXED, size) if size == before => Self::FixedVhd,
+            (VhdFooter::FIXED, size) if size == data_len => Self::FixedVhd,
             // A raw disk whose last partition holds a VHD.
-            (VhdFooter::FIXED, size) if size < before => Self::None,
+            (VhdFooter::FIXED, size) if size < data_len => Self::None,
             _ => Self::Unreadable("a VHD that has lost its start", "copy it again"),
         }
     }

@@ -9,21 +9,21 @@ use super::headers::{
     Qcow2ExtensionHeader, Qcow2Header, VdiHeader, VhdFooter, VhdxFileParameters, VhdxMetadataEntry,
     VhdxRegionEntry, parse_padded,
 };
-use super::input::{Input, path_of};
+use super::input::{InputFile, path_of};
 use crate::error::{Result, refuse};
 use crate::scsi::field::size;
 
 /// The files that a qcow2 image names.
-pub struct Qcow2 {
+pub struct Qcow2References {
     pub backing: Option<PathBuf>,
     pub backing_format: Option<String>,
     pub data_file: Option<PathBuf>,
 }
 
-impl Qcow2 {
+impl Qcow2References {
     const MAX_BACKING_NAME_LEN: usize = 1023;
 
-    pub fn read(input: &Input) -> Result<Self> {
+    pub fn read(input: &InputFile) -> Result<Self> {
         let name = &input.name;
         let header: Qcow2Header = input.read_struct(0)?;
         if header.crypt_method != 0 {
@@ -70,32 +70,36 @@ fn find_extension(mut list: &[u8], extension_type: u32) -> Option<&[u8]> {
     }
 }
 
-fn differencing(input: &Input, format: &str, tool: &str) -> Result<()> {
+fn refuse_differencing(input: &InputFile, format: &str, tool: &str) -> Result<()> {
     let name = &input.name;
     refuse!(
         "{name:?} is a differencing {format}, which has only the changes to its parent; merge the two with {tool}, and import the result"
     )
 }
 
-pub fn check_vdi(input: &Input) -> Result<()> {
+pub fn check_vdi(input: &InputFile) -> Result<()> {
     let header: VdiHeader = input.read_struct(0)?;
     if matches!(header.image_type.get(), VdiHeader::UNDO | VdiHeader::DIFFERENCING) {
-        return differencing(input, "VDI", "VBoxManage clonemedium");
+        return refuse_differencing(input, "VDI", "VBoxManage clonemedium");
     }
     // The block map lies before the data.
-    input.must_reach(header.data_offset.into())
+    input.require_len(header.data_offset.into())
 }
 
 /// qemu-img takes a differencing VHD for a dynamic one, and reads zeros for all that the parent has.
-pub fn check_vhd(input: &Input) -> Result<()> {
+pub fn check_vhd(input: &InputFile) -> Result<()> {
     let footer_copy: VhdFooter = input.read_struct(0)?;
     if footer_copy.cookie == VhdFooter::COOKIE && footer_copy.disk_type == VhdFooter::DIFFERENCING {
-        return differencing(input, "VHD", "Hyper-V's Convert-VHD or VBoxManage clonemedium");
+        return refuse_differencing(
+            input,
+            "VHD",
+            "Hyper-V's Convert-VHD or VBoxManage clonemedium",
+        );
     }
     Ok(())
 }
 
-pub fn check_vhdx(input: &Input) -> Result<()> {
+pub fn check_vhdx(input: &InputFile) -> Result<()> {
     // A file without these entries is damaged, and qemu-img reports the details.
     let regions: Vec<VhdxRegionEntry> =
         read_vhdx_table(input, VhdxRegionEntry::TABLE_OFFSET, VhdxRegionEntry::TABLE_HEADER_LEN)?;
@@ -115,13 +119,13 @@ pub fn check_vhdx(input: &Input) -> Result<()> {
         input.read_struct(metadata_offset.saturating_add(item.offset.into()))?;
     match parameters.flags.get() & VhdxFileParameters::HAS_PARENT {
         0 => Ok(()),
-        _ => differencing(input, "VHDX", "Hyper-V's Convert-VHD"),
+        _ => refuse_differencing(input, "VHDX", "Hyper-V's Convert-VHD"),
     }
 }
 
 /// Reads every entry, used or not, of the VHDX region table or metadata table at `offset`.
 fn read_vhdx_table<T: FromBytes + IntoBytes>(
-    input: &Input,
+    input: &InputFile,
     offset: u64,
     header_len: usize,
 ) -> Result<Vec<T>> {

@@ -1,14 +1,14 @@
 //! Other programs' disk images: raw data, compressed streams and the containers of VMs.
 
-mod allowed;
+mod allow_list;
 mod chain;
 mod compression;
 mod copying;
+mod detect;
 mod footer;
 mod header_checks;
 mod headers;
 mod input;
-mod kind;
 mod output;
 mod qcow2_writer;
 mod qemu_img;

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use rustix::fs::OFlags;
 
-use super::copying::is_standard;
+use super::copying::is_stdio;
 use crate::error::{AtPath, Result, refuse};
 use crate::new_file::write_new;
 use crate::scsi::field::size;
@@ -28,12 +28,12 @@ impl Output<'_> {
     /// Has `fill` write a new file, or standard output if `path` is `-`.
     pub fn write(path: &Path, fill: impl FnOnce(&mut Output) -> Result<()>) -> Result<()> {
         let write = |name, file| {
-            let start = growing_end(&file).at(name)?;
+            let start = append_offset(&file).at(name)?;
             let mut output = Output { name, file, start, written: 0 };
             fill(&mut output)?;
             output.sync().at(name)
         };
-        if !is_standard(path) {
+        if !is_stdio(path) {
             return write_new(path, true, |file| write(path, file));
         } else if io::stdout().is_terminal() {
             refuse!("standard output is a terminal; redirect it, or name a file");
@@ -78,14 +78,18 @@ impl Output<'_> {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let kind = self.file.metadata()?.file_type();
-        if kind.is_file() || kind.is_block_device() { self.file.sync_all() } else { Ok(()) }
+        let file_type = self.file.metadata()?.file_type();
+        if file_type.is_file() || file_type.is_block_device() {
+            self.file.sync_all()
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// The length of a regular file whose next write goes to its end. Anything else has old bytes to
 /// overwrite, or cannot seek.
-fn growing_end(mut file: &File) -> io::Result<Option<u64>> {
+fn append_offset(mut file: &File) -> io::Result<Option<u64>> {
     let metadata = file.metadata()?;
     if !metadata.is_file() {
         return Ok(None);

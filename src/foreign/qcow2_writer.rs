@@ -15,56 +15,58 @@ use crate::image::nonzero_runs;
 use crate::scsi::field::size;
 
 const CLUSTER_BITS: u32 = 16;
-const CLUSTER: u64 = 1 << CLUSTER_BITS;
+const CLUSTER_LEN: u64 = 1 << CLUSTER_BITS;
 /// How many offsets, and how many reference counts, fit in a cluster.
-const OFFSETS: u64 = CLUSTER / 8;
-const COUNTS: u64 = CLUSTER / 2;
+const ENTRIES_PER_CLUSTER: u64 = CLUSTER_LEN / 8;
+const REFCOUNTS_PER_CLUSTER: u64 = CLUSTER_LEN / 2;
 /// Marks an entry whose cluster has one reference.
-const UNSHARED: u64 = 1 << 63;
+const FLAG_COPIED: u64 = 1 << 63;
 
 /// Writes a disk of `len` bytes. Each call of `scan` gives the same pieces, and the rest is zeros.
 pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<()>) -> Result<()> {
-    let mut used = Used::default();
+    let mut allocated = AllocatedClusters::default();
     scan(&mut |offset, bytes| {
-        used.add(offset / CLUSTER..(offset + bytes.len() as u64).div_ceil(CLUSTER));
+        allocated.add(offset / CLUSTER_LEN..(offset + bytes.len() as u64).div_ceil(CLUSTER_LEN));
         Ok(())
     })?;
     // QEMU counts in sectors, and would drop the part of one that 520-byte blocks leave.
-    let layout = Layout::new(len.next_multiple_of(SECTOR_LEN), &used);
+    let layout = Qcow2Layout::new(len.next_multiple_of(SECTOR_LEN), &allocated);
     output.put(0, layout.header().as_bytes())?;
-    layout.write_l1(output, &used)?;
-    layout.write_counts(output)?;
-    layout.write_l2(output, &used)?;
-    scan(&mut |offset, bytes| match used.packed(offset, bytes.len() as u64) {
-        Some(packed) => output.put(layout.data * CLUSTER + packed, bytes),
+    layout.write_l1(output, &allocated)?;
+    layout.write_refcounts(output)?;
+    layout.write_l2(output, &allocated)?;
+    scan(&mut |offset, bytes| match allocated.data_offset(offset, bytes.len() as u64) {
+        Some(data_offset) => output.put(layout.data * CLUSTER_LEN + data_offset, bytes),
         None => refuse!("the image has changed during the export"),
     })?;
-    output.pad(layout.end * CLUSTER)
+    output.pad(layout.end * CLUSTER_LEN)
 }
 
 /// The disk's clusters that have data. The file holds them in their order, with no gaps.
 #[derive(Default)]
-struct Used {
-    runs: Vec<Run>,
+struct AllocatedClusters {
+    runs: Vec<ClusterRun>,
 }
 
-struct Run {
+struct ClusterRun {
     clusters: Range<u64>,
     /// How many clusters the runs before this one have.
-    after: u64,
+    clusters_before: u64,
 }
 
-impl Used {
+impl AllocatedClusters {
     fn add(&mut self, clusters: Range<u64>) {
-        let after = self.count();
+        let clusters_before = self.count();
         match self.runs.last_mut() {
             Some(last) if clusters.start <= last.clusters.end => last.clusters.end = clusters.end,
-            _ => self.runs.push(Run { clusters, after }),
+            _ => self.runs.push(ClusterRun { clusters, clusters_before }),
         }
     }
 
     fn count(&self) -> u64 {
-        self.runs.last().map_or(0, |run| run.after + run.clusters.end - run.clusters.start)
+        self.runs
+            .last()
+            .map_or(0, |run| run.clusters_before + run.clusters.end - run.clusters.start)
     }
 
     fn clusters(&self) -> impl Iterator<Item = u64> {
@@ -72,57 +74,60 @@ impl Used {
     }
 
     /// The entries of the L1 table that need an L2 table.
-    fn tables(&self) -> impl Iterator<Item = u64> {
+    fn l1_indexes(&self) -> impl Iterator<Item = u64> {
         let mut last = None;
-        let tables = self.clusters().map(|cluster| cluster / OFFSETS);
+        let tables = self.clusters().map(|cluster| cluster / ENTRIES_PER_CLUSTER);
         tables.filter(move |&table| last.replace(table) != Some(table))
     }
 
     /// Where a piece of the disk lies among the file's data.
-    fn packed(&self, offset: u64, len: u64) -> Option<u64> {
-        let index = self.runs.partition_point(|run| run.clusters.end * CLUSTER < offset + len);
+    fn data_offset(&self, offset: u64, len: u64) -> Option<u64> {
+        let index = self.runs.partition_point(|run| run.clusters.end * CLUSTER_LEN < offset + len);
         let run = self.runs.get(index)?;
-        Some(run.after * CLUSTER + offset.checked_sub(run.clusters.start * CLUSTER)?)
+        Some(
+            run.clusters_before * CLUSTER_LEN
+                + offset.checked_sub(run.clusters.start * CLUSTER_LEN)?,
+        )
     }
 }
 
 /// The cluster at which each part of the file starts. The header is in cluster 0.
-struct Layout {
+struct Qcow2Layout {
     disk_len: u64,
     l1_entries: u64,
-    count_table: u64,
-    count_blocks: u64,
+    refcount_table: u64,
+    refcount_blocks: u64,
     l2_tables: u64,
     data: u64,
     end: u64,
 }
 
-impl Layout {
+impl Qcow2Layout {
     const L1_TABLE: u64 = 1;
 
-    fn new(disk_len: u64, used: &Used) -> Self {
-        let l1_entries = disk_len.div_ceil(CLUSTER * OFFSETS);
-        let count_table = Self::L1_TABLE + l1_entries.div_ceil(OFFSETS);
-        let tables = used.tables().count() as u64;
+    fn new(disk_len: u64, allocated: &AllocatedClusters) -> Self {
+        let l1_entries = disk_len.div_ceil(CLUSTER_LEN * ENTRIES_PER_CLUSTER);
+        let refcount_table = Self::L1_TABLE + l1_entries.div_ceil(ENTRIES_PER_CLUSTER);
+        let tables = allocated.l1_indexes().count() as u64;
         // The reference counts count their own clusters too, so they grow until they suffice.
         let mut blocks: u64 = 1;
         loop {
-            let count_blocks = count_table + blocks.div_ceil(OFFSETS);
-            let l2_tables = count_blocks + blocks;
+            let refcount_blocks = refcount_table + blocks.div_ceil(ENTRIES_PER_CLUSTER);
+            let l2_tables = refcount_blocks + blocks;
             let data = l2_tables + tables;
-            let end = data + used.count();
-            if end <= blocks * COUNTS {
+            let end = data + allocated.count();
+            if end <= blocks * REFCOUNTS_PER_CLUSTER {
                 return Self {
                     disk_len,
                     l1_entries,
-                    count_table,
-                    count_blocks,
+                    refcount_table,
+                    refcount_blocks,
                     l2_tables,
                     data,
                     end,
                 };
             }
-            blocks = end.div_ceil(COUNTS);
+            blocks = end.div_ceil(REFCOUNTS_PER_CLUSTER);
         }
     }
 
@@ -134,37 +139,41 @@ impl Layout {
             cluster_bits: CLUSTER_BITS.into(),
             size: self.disk_len.into(),
             l1_size: field32(self.l1_entries),
-            l1_table_offset: (Self::L1_TABLE * CLUSTER).into(),
-            refcount_table_offset: (self.count_table * CLUSTER).into(),
-            refcount_table_clusters: field32(self.count_blocks - self.count_table),
+            l1_table_offset: (Self::L1_TABLE * CLUSTER_LEN).into(),
+            refcount_table_offset: (self.refcount_table * CLUSTER_LEN).into(),
+            refcount_table_clusters: field32(self.refcount_blocks - self.refcount_table),
             refcount_order: u16::BITS.ilog2().into(),
             header_length: field32(size_of::<Qcow2Header>() as u64),
             ..Qcow2Header::new_zeroed()
         }
     }
 
-    fn write_l1(&self, output: &mut Output, used: &Used) -> Result<()> {
-        let entries = used.tables().zip(self.l2_tables..);
-        write_table(output, Self::L1_TABLE, self.l1_entries, UNSHARED, entries)
+    fn write_l1(&self, output: &mut Output, allocated: &AllocatedClusters) -> Result<()> {
+        let entries = allocated.l1_indexes().zip(self.l2_tables..);
+        write_table(output, Self::L1_TABLE, self.l1_entries, FLAG_COPIED, entries)
     }
 
     /// Every cluster of the file has one reference.
-    fn write_counts(&self, output: &mut Output) -> Result<()> {
-        let blocks = self.count_blocks..self.l2_tables;
+    fn write_refcounts(&self, output: &mut Output) -> Result<()> {
+        let blocks = self.refcount_blocks..self.l2_tables;
         let len = blocks.end - blocks.start;
-        write_table(output, self.count_table, len, 0, (0..).zip(blocks.clone()))?;
+        write_table(output, self.refcount_table, len, 0, (0..).zip(blocks.clone()))?;
         (0..).zip(blocks).try_for_each(|(index, block)| {
-            let counts = COUNTS.min(self.end.saturating_sub(index * COUNTS));
-            output.put(block * CLUSTER, &1u16.to_be_bytes().repeat(size(counts)))
+            let counts =
+                REFCOUNTS_PER_CLUSTER.min(self.end.saturating_sub(index * REFCOUNTS_PER_CLUSTER));
+            output.put(block * CLUSTER_LEN, &1u16.to_be_bytes().repeat(size(counts)))
         })
     }
 
-    fn write_l2(&self, output: &mut Output, used: &Used) -> Result<()> {
-        let mut places = used.clusters().zip(self.data..).peekable();
-        used.tables().zip(self.l2_tables..).try_for_each(|(table, at)| {
-            let own = std::iter::from_fn(|| places.next_if(|(it, _)| it / OFFSETS == table));
-            let entries = own.map(|(cluster, place)| (cluster % OFFSETS, place));
-            write_table(output, at, OFFSETS, UNSHARED, entries)
+    fn write_l2(&self, output: &mut Output, allocated: &AllocatedClusters) -> Result<()> {
+        let mut mappings = allocated.clusters().zip(self.data..).peekable();
+        allocated.l1_indexes().zip(self.l2_tables..).try_for_each(|(table, table_cluster)| {
+            let in_table = std::iter::from_fn(|| {
+                mappings.next_if(|(cluster, _)| cluster / ENTRIES_PER_CLUSTER == table)
+            });
+            let entries = in_table
+                .map(|(cluster, file_cluster)| (cluster % ENTRIES_PER_CLUSTER, file_cluster));
+            write_table(output, table_cluster, ENTRIES_PER_CLUSTER, FLAG_COPIED, entries)
         })
     }
 }
@@ -172,18 +181,18 @@ impl Layout {
 /// Writes a table of `len` offsets at cluster `at`. Each entry is an index and the cluster it names.
 fn write_table(
     output: &mut Output,
-    at: u64,
+    table_cluster: u64,
     len: u64,
     flags: u64,
     entries: impl Iterator<Item = (u64, u64)>,
 ) -> Result<()> {
     let mut table = vec![[0; 8]; size(len)];
     for (index, cluster) in entries {
-        table[size(index)] = (flags | (cluster * CLUSTER)).to_be_bytes();
+        table[size(index)] = (flags | (cluster * CLUSTER_LEN)).to_be_bytes();
     }
     let bytes = table.as_flattened();
     let mut runs = nonzero_runs(bytes, 4096).into_iter();
-    runs.try_for_each(|run| output.put(at * CLUSTER + run.start as u64, &bytes[run]))
+    runs.try_for_each(|run| output.put(table_cluster * CLUSTER_LEN + run.start as u64, &bytes[run]))
 }
 
 #[cfg(test)]
@@ -199,9 +208,9 @@ mod tests {
         let path = folder.path().join("disk.qcow2");
         let len = 64_000_000_000_000;
         // Empty pieces that lie inside a cluster claim it, and cost the test no disk.
-        let scan = |take: Take| {
-            (0..70_000).try_for_each(|cluster| take(cluster * CLUSTER + 1, &[]))?;
-            take(len - 512, &[7; 512])
+        let scan = |on_data: Take| {
+            (0..70_000).try_for_each(|cluster| on_data(cluster * CLUSTER_LEN + 1, &[]))?;
+            on_data(len - 512, &[7; 512])
         };
         Output::write(&path, |output| write_qcow2(output, len, scan)).unwrap();
         let run = |program: &str, arguments: &[&str]| {

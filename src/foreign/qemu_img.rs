@@ -11,16 +11,16 @@ use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::chain::{Chain, Layer};
+use super::chain::{BackingChain, ChainLayer};
 use super::copying::Progress;
-use super::input::Input;
-use super::kind::Container;
+use super::detect::ContainerFormat;
+use super::input::InputFile;
 use crate::error::{AtPath, Result, refuse};
 
 const PROGRAM: &str = "qemu-img";
 
 /// Refuses `subject` if there is no qemu-img to read it.
-pub fn require(subject: &str, container: Container) -> Result<()> {
+pub fn require_installed(subject: &str, container: ContainerFormat) -> Result<()> {
     let mut command = Command::new(PROGRAM);
     match command.arg("--version").stdin(Stdio::null()).output() {
         Err(error) if error.kind() == ErrorKind::NotFound => refuse!(
@@ -32,11 +32,12 @@ pub fn require(subject: &str, container: Container) -> Result<()> {
 }
 
 /// The size of the disk in the container.
-pub fn disk_len(chain: &Chain, name: &Path) -> Result<u64> {
+pub fn disk_len(chain: &BackingChain, name: &Path) -> Result<u64> {
     let arguments = ["measure", "-O", "raw", "--output=json"];
     let mut report = Vec::new();
-    let run = Run { name, options: &chain.options(), files: chain.files.iter().collect() };
-    run.must_succeed(&arguments, None, &mut |text| report.extend(text))?;
+    let qemu_img =
+        QemuImgRun { name, options: &chain.options(), files: chain.files.iter().collect() };
+    qemu_img.run_checked(&arguments, None, &mut |text| report.extend(text))?;
     let report: Value = serde_json::from_slice(&report).unwrap_or_default();
     match report["fully-allocated"].as_u64() {
         Some(len) => Ok(len),
@@ -46,20 +47,27 @@ pub fn disk_len(chain: &Chain, name: &Path) -> Result<u64> {
 
 /// Calls `visit` for each run of uncompressed data in a layer, with its offset on the disk and the
 /// offset at which it ends in its file.
-pub fn map(chain: &Chain, layer: &Layer, mut visit: impl FnMut(u64, u64)) -> Result<()> {
+pub fn map(
+    chain: &BackingChain,
+    layer: &ChainLayer,
+    mut visit: impl FnMut(u64, u64),
+) -> Result<()> {
     #[derive(Deserialize)]
-    struct Entry {
+    struct MapEntry {
         start: u64,
         length: u64,
         data: bool,
         offset: Option<u64>,
     }
-    let run =
-        Run { name: &layer.name, options: &layer.options, files: chain.files.iter().collect() };
+    let qemu_img = QemuImgRun {
+        name: &layer.name,
+        options: &layer.options,
+        files: chain.files.iter().collect(),
+    };
     // The list can be very long, so it is parsed as it comes. Each line has one entry.
-    run.must_succeed(&["map", "--output=json"], None, &mut |line| {
+    qemu_img.run_checked(&["map", "--output=json"], None, &mut |line| {
         let entry = String::from_utf8_lossy(line);
-        if let Ok(Entry { start, length, data: true, offset: Some(offset) }) =
+        if let Ok(MapEntry { start, length, data: true, offset: Some(offset) }) =
             serde_json::from_str(entry.trim_matches(['[', ']', ',']))
         {
             visit(start, offset.saturating_add(length));
@@ -68,19 +76,21 @@ pub fn map(chain: &Chain, layer: &Layer, mut visit: impl FnMut(u64, u64)) -> Res
 }
 
 /// Converting alone would not notice damaged tables in a qcow2 or a VMDK.
-pub fn check(chain: &Chain) -> Result<()> {
-    const SOUND_OR_LEAKING: [Option<i32>; 2] = [Some(0), Some(3)];
+pub fn check(chain: &BackingChain) -> Result<()> {
+    const EXIT_CLEAN_OR_LEAKED_CLUSTERS: [Option<i32>; 2] = [Some(0), Some(3)];
     for layer in &chain.layers {
-        let cure = match layer.container {
-            Some(Container::Qcow2) => "copy it again, or repair it with qemu-img check -r all",
-            Some(Container::Vmdk) => "copy it again",
+        let advice = match layer.container {
+            Some(ContainerFormat::Qcow2) => {
+                "copy it again, or repair it with qemu-img check -r all"
+            }
+            Some(ContainerFormat::Vmdk) => "copy it again",
             _ => continue,
         };
         let (name, options) = (&layer.name, &layer.options);
-        let run = Run { name, options, files: chain.files.iter().collect() };
-        let (status, complaint) = run.finish(&["check", "-q"], None, &mut |_| ())?;
-        if !SOUND_OR_LEAKING.contains(&status.code()) {
-            refuse!("{name:?} is cut short or damaged ({complaint}); {cure}");
+        let qemu_img = QemuImgRun { name, options, files: chain.files.iter().collect() };
+        let (status, message) = qemu_img.run(&["check", "-q"], None, &mut |_| ())?;
+        if !EXIT_CLEAN_OR_LEAKED_CLUSTERS.contains(&status.code()) {
+            refuse!("{name:?} is cut short or damaged ({message}); {advice}");
         }
     }
     Ok(())
@@ -88,63 +98,68 @@ pub fn check(chain: &Chain) -> Result<()> {
 
 /// Writes the disk, of `len` bytes, to `raw`, with holes for its zeros.
 pub fn convert(
-    chain: &Chain,
+    chain: &BackingChain,
     name: &Path,
     len: u64,
-    raw: &Input,
+    raw: &InputFile,
     progress: Progress,
 ) -> Result<()> {
     let files = chain.files.iter().chain([raw]).collect();
-    let run = Run { name, options: &chain.options(), files };
-    run.must_succeed(&["convert", "-p", "-O", "raw"], Some(raw), &mut |text| {
+    let qemu_img = QemuImgRun { name, options: &chain.options(), files };
+    qemu_img.run_checked(&["convert", "-p", "-O", "raw"], Some(raw), &mut |text| {
         // It looks like "(12.34/100%)".
         let text = String::from_utf8_lossy(text);
-        let percent = text.split(['(', '.']).nth(1).and_then(|it| it.parse::<u8>().ok());
+        let percent = text.split(['(', '.']).nth(1).and_then(|digits| digits.parse::<u8>().ok());
         percent.inspect(|&percent| progress(len / 100 * u64::from(percent), len));
     })
 }
 
 /// One run of qemu-img on the image that `options` describe.
-struct Run<'a> {
+struct QemuImgRun<'a> {
     name: &'a Path,
     options: &'a Value,
-    files: Vec<&'a Input>,
+    files: Vec<&'a InputFile>,
 }
 
 /// Gets each line of standard output. A progress line ends in a carriage return.
-type Hear<'a> = &'a mut dyn FnMut(&[u8]);
+type LineCallback<'a> = &'a mut dyn FnMut(&[u8]);
 
-impl Run<'_> {
-    fn must_succeed(&self, arguments: &[&str], target: Option<&Input>, hear: Hear) -> Result<()> {
-        let (status, complaint) = self.finish(arguments, target, hear)?;
+impl QemuImgRun<'_> {
+    fn run_checked(
+        &self,
+        arguments: &[&str],
+        target: Option<&InputFile>,
+        on_line: LineCallback,
+    ) -> Result<()> {
+        let (status, message) = self.run(arguments, target, on_line)?;
         if !status.success() {
-            refuse!("qemu-img cannot convert {:?}: {complaint}", self.name);
+            refuse!("qemu-img cannot convert {:?}: {message}", self.name);
         }
         Ok(())
     }
 
-    fn finish(
+    fn run(
         &self,
         arguments: &[&str],
-        target: Option<&Input>,
-        hear: Hear,
+        target: Option<&InputFile>,
+        on_line: LineCallback,
     ) -> Result<(ExitStatus, String)> {
         let mut command = Command::new(PROGRAM);
         command.args(arguments).args(["-f", self.options["driver"].as_str().unwrap_or("raw")]);
-        command.arg(self.image()).args(target.map(Input::link));
+        command.arg(self.image_argument()).args(target.map(InputFile::proc_path));
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        self.tie_to_us(&mut command);
-        let ended = command.spawn().and_then(|child| listen(child, hear));
-        let (status, errors) = ended.at(Path::new(PROGRAM))?;
-        Ok((status, self.one_line(&errors).unwrap_or(status.to_string())))
+        self.configure_child(&mut command);
+        let result = command.spawn().and_then(|child| wait_with_output(child, on_line));
+        let (status, stderr) = result.at(Path::new(PROGRAM))?;
+        Ok((status, self.summarize_stderr(&stderr).unwrap_or(status.to_string())))
     }
 
-    fn image(&self) -> String {
+    fn image_argument(&self) -> String {
         format!("json:{}", self.options)
     }
 
     /// Lets the child inherit the files, and ends it when this thread ends.
-    fn tie_to_us(&self, command: &mut Command) {
+    fn configure_child(&self, command: &mut Command) {
         let files: Vec<_> = self.files.iter().map(|input| input.file.clone()).collect();
         let parent = getpid();
         let prepare = move || {
@@ -162,13 +177,13 @@ impl Run<'_> {
     }
 
     /// The first complaint with the hints that follow it, in the names that the user knows.
-    fn one_line(&self, errors: &str) -> Option<String> {
-        let mut text = errors.replace(&self.image(), &self.name.to_string_lossy());
+    fn summarize_stderr(&self, stderr: &str) -> Option<String> {
+        let mut text = stderr.replace(&self.image_argument(), &self.name.to_string_lossy());
         // Descriptor 31 must not be taken for descriptor 3.
         let mut files = self.files.clone();
         files.sort_by_key(|input| std::cmp::Reverse(input.file.as_raw_fd()));
         for input in files {
-            text = text.replace(&input.link(), &input.name.to_string_lossy());
+            text = text.replace(&input.proc_path(), &input.name.to_string_lossy());
         }
         let mut lines = text.lines().filter(|line| !line.is_empty());
         let first = lines.next()?.trim_start_matches("qemu-img: ");
@@ -179,27 +194,27 @@ impl Run<'_> {
 }
 
 /// Waits for the child, and returns the start of its standard error, which may have no end of lines.
-fn listen(mut child: Child, hear: Hear) -> io::Result<(ExitStatus, String)> {
-    let (Some(output), Some(mut errors)) = (child.stdout.take(), child.stderr.take()) else {
+fn wait_with_output(mut child: Child, on_line: LineCallback) -> io::Result<(ExitStatus, String)> {
+    let (Some(stdout), Some(mut stderr)) = (child.stdout.take(), child.stderr.take()) else {
         return Err(ErrorKind::BrokenPipe.into());
     };
-    let mut start = Vec::new();
-    let heard = std::thread::scope(|scope| {
-        let keep = &mut start;
+    let mut stderr_start = Vec::new();
+    let stdout_result = std::thread::scope(|scope| {
+        let buffer = &mut stderr_start;
         std::thread::Builder::new().spawn_scoped(scope, move || {
-            errors.by_ref().take(256 << 10).read_to_end(keep)?;
-            io::copy(&mut errors, &mut io::sink())
+            stderr.by_ref().take(256 << 10).read_to_end(buffer)?;
+            io::copy(&mut stderr, &mut io::sink())
         })?;
         let mut line = Vec::new();
-        for byte in BufReader::new(output).bytes() {
+        for byte in BufReader::new(stdout).bytes() {
             match byte? {
-                b'\r' | b'\n' => hear(&std::mem::take(&mut line)),
+                b'\r' | b'\n' => on_line(&std::mem::take(&mut line)),
                 byte => line.push(byte),
             }
         }
-        hear(&line);
+        on_line(&line);
         Ok(())
     });
     let status = child.wait();
-    heard.and(status).map(|status| (status, String::from_utf8_lossy(&start).into()))
+    stdout_result.and(status).map(|status| (status, String::from_utf8_lossy(&stderr_start).into()))
 }

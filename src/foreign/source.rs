@@ -6,12 +6,12 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
 
-use super::allowed::Allowed;
-use super::chain::Chain;
-use super::copying::{Progress, Take, is_standard};
-use super::input::{Input, can_seek};
-use super::kind::{Container, Kind};
-use super::stream::{Limit, Stream};
+use super::allow_list::AllowList;
+use super::chain::BackingChain;
+use super::copying::{Progress, Take, is_stdio};
+use super::detect::{ContainerFormat, FileKind};
+use super::input::{InputFile, can_seek};
+use super::stream::{InputStream, SizeLimit};
 use super::{qemu_img, truncation};
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::nonzero_runs;
@@ -46,50 +46,52 @@ pub struct Import<'a> {
 
 /// The raw data of a disk.
 pub struct Source {
-    data: Data,
+    data: SourceData,
     format: SourceFormat,
     room: u64,
 }
 
-enum Data {
-    File(Input),
-    Stream(Stream),
+enum SourceData {
+    File(InputFile),
+    Stream(InputStream),
 }
 
 impl Import<'_> {
     pub fn open(&self) -> Result<Source> {
-        let allowed = Allowed::new(self.allow)?;
-        let data = match (self.open_bytes()?, self.format) {
+        let allowed = AllowList::new(self.allow)?;
+        let data = match (self.open_undecoded()?, self.format) {
             (data, SourceFormat::Raw) => data,
-            (Data::File(input), SourceFormat::Auto) => self.decode_file(input, &allowed)?,
-            (Data::Stream(stream), SourceFormat::Auto) => self.decode_stream(stream, &allowed)?,
+            (SourceData::File(input), SourceFormat::Auto) => self.decode_file(input, &allowed)?,
+            (SourceData::Stream(stream), SourceFormat::Auto) => {
+                self.decode_stream(stream, &allowed)?
+            }
         };
-        if let Data::File(input) = &data {
-            self.check_room(input.len)?;
+        if let SourceData::File(input) = &data {
+            self.check_fits(input.len)?;
         }
         Ok(Source { data, format: self.format, room: self.room })
     }
 
     fn name(&self) -> &Path {
-        if is_standard(self.from) { Path::new("standard input") } else { self.from }
+        if is_stdio(self.from) { Path::new("standard input") } else { self.from }
     }
 
-    fn open_bytes(&self) -> Result<Data> {
+    fn open_undecoded(&self) -> Result<SourceData> {
         let (name, mut file) = (self.name(), self.open_file()?);
         // Standard input may be a file of which somebody has read a part.
         if can_seek(file.metadata().at(name)?.file_type()) && file.stream_position().at(name)? == 0
         {
-            Input::new(name, file).map(Data::File)
+            InputFile::new(name, file).map(SourceData::File)
         } else {
-            Stream::from_pipe(name, file).map(Data::Stream)
+            InputStream::from_pipe(name, file).map(SourceData::Stream)
         }
     }
 
     fn open_file(&self) -> Result<File> {
         let name = self.name();
-        if !is_standard(self.from) {
-            let kind = name.metadata().at(name)?.file_type();
-            if !can_seek(kind) && !kind.is_fifo() {
+        if !is_stdio(self.from) {
+            let file_type = name.metadata().at(name)?.file_type();
+            if !can_seek(file_type) && !file_type.is_fifo() {
                 refuse!("{name:?} is neither a file, a pipe nor a block device");
             }
             return File::open(name).at(name);
@@ -99,36 +101,38 @@ impl Import<'_> {
         io::stdin().as_fd().try_clone_to_owned().map(File::from).at(name)
     }
 
-    fn decode_file(&self, mut input: Input, allowed: &Allowed) -> Result<Data> {
+    fn decode_file(&self, mut input: InputFile, allowed: &AllowList) -> Result<SourceData> {
         let subject = format!("{:?}", self.name());
         match input.identify()? {
-            Kind::Raw => Ok(Data::File(input)),
-            Kind::Compressed(_) => self.decode_stream(Stream::from_file(input), allowed),
-            Kind::Container(container) => {
-                qemu_img::require(&subject, container)?;
-                self.convert(input, container, allowed).map(Data::File)
+            FileKind::Raw => Ok(SourceData::File(input)),
+            FileKind::Compressed(_) => self.decode_stream(InputStream::from_file(input), allowed),
+            FileKind::Container(container) => {
+                qemu_img::require_installed(&subject, container)?;
+                self.convert(input, container, allowed).map(SourceData::File)
             }
-            Kind::Unreadable(what, cure) => Err(unreadable(&subject, what, cure)),
+            FileKind::Unreadable(what, advice) => Err(unreadable_error(&subject, what, advice)),
         }
     }
 
-    fn decode_stream(&self, mut stream: Stream, allowed: &Allowed) -> Result<Data> {
-        match stream.unpack()? {
-            Kind::Raw | Kind::Compressed(_) => Ok(Data::Stream(stream)),
-            Kind::Container(container) => {
-                qemu_img::require(&stream.subject(), container)?;
+    fn decode_stream(&self, mut stream: InputStream, allowed: &AllowList) -> Result<SourceData> {
+        match stream.decompress()? {
+            FileKind::Raw | FileKind::Compressed(_) => Ok(SourceData::Stream(stream)),
+            FileKind::Container(container) => {
+                qemu_img::require_installed(&stream.subject(), container)?;
                 self.decode_file(self.spool(stream)?, allowed)
             }
-            Kind::Unreadable(what, cure) => Err(unreadable(&stream.subject(), what, cure)),
+            FileKind::Unreadable(what, advice) => {
+                Err(unreadable_error(&stream.subject(), what, advice))
+            }
         }
     }
 
     /// Puts a container into a temporary file, since it cannot be read in order.
-    fn spool(&self, mut stream: Stream) -> Result<Input> {
-        let spool = Input::beside(self.image)?;
+    fn spool(&self, mut stream: InputStream) -> Result<InputFile> {
+        let spool = InputFile::temporary_beside(self.image)?;
         // Snapshots make a container larger than its disk, but a stream must end somewhere.
-        let bytes = self.room.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
-        let complaint = format!(
+        let max_len = self.room.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
+        let message = format!(
             "is far longer than the drive's {} bytes; choose a larger capacity, or decompress it to a file first",
             self.room
         );
@@ -140,27 +144,32 @@ impl Import<'_> {
             .at(&spool.name)
         };
         let len =
-            stream.copy(512, &Limit { bytes, complaint }, false, &mut write, self.progress)?;
+            stream.copy(512, &SizeLimit { max_len, message }, false, &mut write, self.progress)?;
         spool.file.set_len(len).at(&spool.name)?;
-        spool.filled(self.name())
+        spool.remeasure(self.name())
     }
 
     /// Makes a temporary raw file of a container.
-    fn convert(&self, input: Input, container: Container, allowed: &Allowed) -> Result<Input> {
-        let (name, raw) = (self.name(), Input::beside(self.image)?);
+    fn convert(
+        &self,
+        input: InputFile,
+        container: ContainerFormat,
+        allowed: &AllowList,
+    ) -> Result<InputFile> {
+        let (name, raw) = (self.name(), InputFile::temporary_beside(self.image)?);
         // A pipe lies in no folder that means anything.
-        let is_named = !is_standard(self.from) && self.from.is_file();
+        let is_named = !is_stdio(self.from) && self.from.is_file();
         let folder = if is_named { folder_of(self.from) } else { Path::new(".") };
-        let chain = Chain::open(input, container, folder, allowed)?;
+        let chain = BackingChain::open(input, container, folder, allowed)?;
         let len = qemu_img::disk_len(&chain, name)?;
-        self.check_room(len)?;
+        self.check_fits(len)?;
         qemu_img::check(&chain)?;
         truncation::check(&chain)?;
         qemu_img::convert(&chain, name, len, &raw, self.progress)?;
-        raw.filled(folder_of(self.image))
+        raw.remeasure(folder_of(self.image))
     }
 
-    fn check_room(&self, len: u64) -> Result<()> {
+    fn check_fits(&self, len: u64) -> Result<()> {
         let (name, room) = (self.name(), self.room);
         if len > room {
             refuse!(
@@ -171,24 +180,24 @@ impl Import<'_> {
     }
 }
 
-fn unreadable(subject: &str, what: &str, cure: &str) -> Error {
+fn unreadable_error(subject: &str, what: &str, advice: &str) -> Error {
     Error::Refused(format!(
-        "{subject} is {what}; {cure} (or use --from-format raw to copy the file byte for byte)"
+        "{subject} is {what}; {advice} (or use --from-format raw to copy the file byte for byte)"
     ))
 }
 
 impl Source {
     /// Gives `take` all that may not be zeros, in pieces that start at a block.
-    pub fn copy(self, block_len: usize, take: Take, progress: Progress) -> Result<()> {
+    pub fn copy(self, block_len: usize, on_data: Take, progress: Progress) -> Result<()> {
         match self.data {
-            Data::File(input) => input.copy(block_len, take, progress),
-            Data::Stream(mut stream) => {
-                let bytes = self.room;
-                let complaint =
-                    format!("is longer than the drive's {bytes} bytes; choose a larger capacity");
+            SourceData::File(input) => input.copy(block_len, on_data, progress),
+            SourceData::Stream(mut stream) => {
+                let max_len = self.room;
+                let message =
+                    format!("is longer than the drive's {max_len} bytes; choose a larger capacity");
                 let has_footer = self.format == SourceFormat::Auto;
                 stream
-                    .copy(block_len, &Limit { bytes, complaint }, has_footer, take, progress)
+                    .copy(block_len, &SizeLimit { max_len, message }, has_footer, on_data, progress)
                     .map(drop)
             }
         }

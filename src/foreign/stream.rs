@@ -7,30 +7,30 @@ use std::sync::Arc;
 
 use super::compression::Compression;
 use super::copying::{BLOCKS_PER_READ, Progress, Take};
-use super::footer::{FOOTER, Footer};
-use super::input::Input;
-use super::kind::{HEAD, Kind, recognise};
+use super::detect::{FileKind, HEAD_LEN, detect_format};
+use super::footer::{FOOTER_LEN, FooterKind};
+use super::input::InputFile;
 use crate::error::{AtPath, Error, Result, refuse};
 
 /// More than anybody nests, and an end to a file that unpacks to itself.
-const MOST_COMPRESSIONS: usize = 4;
+const MAX_COMPRESSION_LAYERS: usize = 4;
 
-pub struct Stream {
+pub struct InputStream {
     name: PathBuf,
     reader: Box<dyn Read>,
     /// What has been taken off, from the outside in.
     compressions: Vec<Compression>,
     /// The file under the decoders, and its length. Its position is the only measure of progress.
-    gauge: Option<(Arc<File>, u64)>,
+    compressed_file: Option<(Arc<File>, u64)>,
 }
 
 /// How much a stream may hold, and what to say if it has more.
-pub struct Limit {
-    pub bytes: u64,
-    pub complaint: String,
+pub struct SizeLimit {
+    pub max_len: u64,
+    pub message: String,
 }
 
-impl Stream {
+impl InputStream {
     /// Refuses an empty pipe, which is what a failed download leaves.
     pub fn from_pipe(name: &Path, pipe: File) -> Result<Self> {
         let mut stream = Self::new(name, pipe, None);
@@ -40,20 +40,29 @@ impl Stream {
         Ok(stream)
     }
 
-    pub fn from_file(input: Input) -> Self {
+    pub fn from_file(input: InputFile) -> Self {
         Self::new(&input.name, input.file.clone(), Some((input.file, input.len)))
     }
 
-    fn new(name: &Path, file: impl Read + 'static, gauge: Option<(Arc<File>, u64)>) -> Self {
-        Self { name: name.to_owned(), reader: Box::new(file), compressions: Vec::new(), gauge }
+    fn new(
+        name: &Path,
+        file: impl Read + 'static,
+        compressed_file: Option<(Arc<File>, u64)>,
+    ) -> Self {
+        Self {
+            name: name.to_owned(),
+            reader: Box::new(file),
+            compressions: Vec::new(),
+            compressed_file,
+        }
     }
 
     /// Takes off each compression, and says what is inside.
-    pub fn unpack(&mut self) -> Result<Kind> {
+    pub fn decompress(&mut self) -> Result<FileKind> {
         loop {
-            let kind = recognise(&self.peek(HEAD)?);
-            let Kind::Compressed(compression) = kind else { return Ok(kind) };
-            if self.compressions.len() == MOST_COMPRESSIONS {
+            let kind = detect_format(&self.peek(HEAD_LEN)?);
+            let FileKind::Compressed(compression) = kind else { return Ok(kind) };
+            if self.compressions.len() == MAX_COMPRESSION_LAYERS {
                 refuse!(
                     "{} is compressed yet again; sassd removes only one layer of compression, so decompress it first",
                     self.subject()
@@ -77,45 +86,47 @@ impl Stream {
     pub fn copy(
         &mut self,
         block_len: usize,
-        limit: &Limit,
+        limit: &SizeLimit,
         has_footer: bool,
-        take: Take,
+        on_data: Take,
         progress: Progress,
     ) -> Result<u64> {
-        let step = BLOCKS_PER_READ * block_len;
-        let (mut offset, mut data) = (0, Vec::with_capacity(step + FOOTER));
+        let chunk_len = BLOCKS_PER_READ * block_len;
+        let (mut offset, mut data) = (0, Vec::with_capacity(chunk_len + FOOTER_LEN));
         loop {
             // Only what follows a sector shows that it is not the last.
-            self.fill(&mut data, step + FOOTER)?;
-            let is_last = data.len() < step + FOOTER;
+            self.fill(&mut data, chunk_len + FOOTER_LEN)?;
+            let is_last = data.len() < chunk_len + FOOTER_LEN;
             let len = match (is_last, has_footer) {
-                (false, _) => step,
+                (false, _) => chunk_len,
                 (true, false) => data.len(),
-                (true, true) => self.without_footer(offset, &data)?,
+                (true, true) => self.len_without_footer(offset, &data)?,
             };
-            if offset + len as u64 > limit.bytes {
-                refuse!("{} {}", self.subject(), limit.complaint);
+            if offset + len as u64 > limit.max_len {
+                refuse!("{} {}", self.subject(), limit.message);
             }
-            take(offset, &data[..len])?;
+            on_data(offset, &data[..len])?;
             offset += len as u64;
             if is_last {
                 return Ok(offset);
             }
             data.drain(..len);
-            self.report(offset, progress);
+            self.report_progress(offset, progress);
         }
     }
 
-    fn without_footer(&self, offset: u64, last: &[u8]) -> Result<usize> {
-        match Footer::of(last, offset + last.len() as u64) {
-            Footer::None => Ok(last.len()),
-            Footer::FixedVhd => Ok(last.len() - FOOTER),
-            Footer::Unreadable(what, cure) => refuse!("{} is {what}; {cure}", self.subject()),
+    fn len_without_footer(&self, offset: u64, last: &[u8]) -> Result<usize> {
+        match FooterKind::detect(last, offset + last.len() as u64) {
+            FooterKind::None => Ok(last.len()),
+            FooterKind::FixedVhd => Ok(last.len() - FOOTER_LEN),
+            FooterKind::Unreadable(what, advice) => {
+                refuse!("{} is {what}; {advice}", self.subject())
+            }
         }
     }
 
-    fn report(&mut self, done: u64, progress: Progress) {
-        match &mut self.gauge {
+    fn report_progress(&mut self, done: u64, progress: Progress) {
+        match &mut self.compressed_file {
             Some((file, len)) => progress(file.stream_position().unwrap_or(0), *len),
             None => progress(done, 0),
         }
@@ -146,7 +157,8 @@ impl Stream {
     }
 
     fn compression_names(&self) -> String {
-        let names: Vec<_> = self.compressions.iter().map(|it| it.name()).collect();
+        let names: Vec<_> =
+            self.compressions.iter().map(|compression| compression.name()).collect();
         names.join(" and ")
     }
 }
