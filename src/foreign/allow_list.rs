@@ -1,6 +1,7 @@
-//! Which other files a container may draw on.
+//! Restricts which other files an imported container may refer to (`--allow`).
 //!
-//! A downloaded image can name any file of the host as its backing file, and so hand it to the guest.
+//! Without this check, a downloaded image could name any file on the host machine as its backing file, and so expose
+//! that file to the guest.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -10,7 +11,7 @@ use rustix::fs::{Mode, OFlags};
 use super::input::{InputFile, can_seek};
 use crate::error::{AtPath, Result, refuse};
 
-/// Files and folders, with their symbolic links resolved.
+/// The allowed files and directories, with their symbolic links resolved.
 pub struct AllowList(Vec<PathBuf>);
 
 impl AllowList {
@@ -18,7 +19,7 @@ impl AllowList {
         paths.iter().map(|path| path.canonicalize().at(path)).collect::<Result<_>>().map(Self)
     }
 
-    /// Opens `path`, which the container `by` names as its `role`.
+    /// Opens `path` if it is allowed. `container` and `role`, such as "backing file", are for error messages.
     pub fn open(&self, container: &Path, role: &str, path: &Path) -> Result<InputFile> {
         let resolved = match path.canonicalize() {
             Ok(resolved) => resolved,

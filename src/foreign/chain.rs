@@ -1,8 +1,8 @@
-//! A container with every file that it needs, each one allowed and open.
+//! Opens a container and every file that it refers to, and builds the options that describe them to qemu-img.
 //!
-//! qemu-img never gets to follow a name. It is told the format, the file, the data file and the
-//! backing file of each layer, all as descriptors of ours, and reads a VMDK descriptor only as
-//! rewritten here. Where it would read a header differently, it still opens nothing else.
+//! qemu-img never opens a file name that it finds in an image. Its options give the format, the file, the data file
+//! and the backing file of each layer, all as file descriptors that sassd has opened. It sees a VMDK descriptor only
+//! in a rewritten form. So even if qemu-img parses a header differently from sassd, it opens no other file.
 
 use std::fs::File;
 use std::io::Write;
@@ -21,42 +21,45 @@ use crate::error::{AtPath, Result, refuse};
 
 const MAX_LAYERS: usize = 200;
 
+/// A container and its backing files, all of them allowed and open.
 pub struct BackingChain {
-    /// From the top down to the last backing file.
+    /// From the imported container down to the last backing file.
     pub layers: Vec<ChainLayer>,
     pub files: Vec<InputFile>,
 }
 
+/// One image in a backing chain.
 pub struct ChainLayer {
     pub name: PathBuf,
-    /// None for raw.
+    /// `None` for a raw image.
     pub container: Option<ContainerFormat>,
-    /// QEMU's options for this layer with nothing under it.
+    /// QEMU's options for this layer alone, without its backing file.
     pub options: Value,
-    /// The index of its own file in [`BackingChain::files`].
+    /// The index of the layer's main file in [`BackingChain::files`].
     pub file: usize,
-    /// The files that hold its data, in the order of the disk.
+    /// The files that hold the layer's data, ordered by disk offset.
     pub data_files: Vec<DataFile>,
 }
 
-/// A layer's own file, its external data file, or one of its extents.
+/// A file that holds data of a layer: the main file, an external data file, or a VMDK extent.
 pub struct DataFile {
     /// The index in [`BackingChain::files`].
     pub file: usize,
-    /// Where its part of the disk starts.
+    /// The disk offset at which this file's data starts.
     pub disk_offset: u64,
-    /// For a VMDK: it has grain tables.
+    /// For a VMDK extent: the file has grain tables.
     pub is_sparse: bool,
 }
 
-/// The backing file that a layer names, and its format if the layer says.
+/// The backing file that a layer names, and the file's format if the layer declares it.
 struct BackingFile {
     name: PathBuf,
     format: Option<String>,
 }
 
 impl BackingChain {
-    /// Names in `top` start from `folder`, and those in any other file from that file's folder.
+    /// Relative names in `top` are resolved against `folder`. Those in a backing file are resolved against the
+    /// directory of that backing file.
     pub fn open(
         top: InputFile,
         container: ContainerFormat,
@@ -95,6 +98,7 @@ impl BackingChain {
         })
     }
 
+    /// Checks `input` and appends it as a layer. Returns the backing file that it names, if any.
     fn add_layer(
         &mut self,
         mut input: InputFile,
@@ -103,7 +107,8 @@ impl BackingChain {
     ) -> Result<Option<BackingFile>> {
         let driver = container.map_or("raw", ContainerFormat::driver);
         let (mut options, mut backing) = (json!({ "driver": driver, "backing": null }), None);
-        // The next file to be opened has the data, unless the layer has extents.
+        // The data is in the next file added: the external data file or else the main file. VMDK extents replace
+        // this.
         let mut data_files =
             vec![DataFile { file: self.files.len(), disk_offset: 0, is_sparse: true }];
         match container {
@@ -130,7 +135,7 @@ impl BackingChain {
             Some(ContainerFormat::Vdi) => check_vdi(&input)?,
             Some(ContainerFormat::Vhd) => {
                 check_vhd(&input)?;
-                // The geometry, which QEMU believes of some writers, can end before the data does.
+                // For VHDs from some programs, QEMU takes the size from the CHS geometry, which can be too small.
                 options["force_size_calc"] = "current_size".into();
             }
             Some(ContainerFormat::Vhdx) => check_vhdx(&input)?,
@@ -166,7 +171,7 @@ impl BackingChain {
         Ok((data_files, lines))
     }
 
-    /// Keeps a file open, and gives QEMU's options for it.
+    /// Adds a file to `files`, which keeps it open, and returns QEMU's options for the file.
     fn add_file(&mut self, input: InputFile) -> Result<Value> {
         let is_device = input.file.metadata().at(&input.name)?.file_type().is_block_device();
         let driver = if is_device { "host_device" } else { "file" };
@@ -179,7 +184,7 @@ impl BackingChain {
 /// Opens a file that a layer names, given its role.
 type OpenFn<'a> = &'a dyn Fn(&str, &Path) -> Result<InputFile>;
 
-/// A file of `len` bytes: `text`, and then zeros.
+/// Creates a memfd of `len` bytes that contains `text` followed by zeros.
 fn memory_file(name: &Path, text: &str, len: u64) -> Result<InputFile> {
     let mut file = File::from(memfd_create("vmdk", MemfdFlags::CLOEXEC).at(name)?);
     file.write_all(text.as_bytes()).and_then(|()| file.set_len(len)).at(name)?;
@@ -187,14 +192,15 @@ fn memory_file(name: &Path, text: &str, len: u64) -> Result<InputFile> {
 }
 
 impl BackingFile {
-    /// What is declared raw stays raw: a guest may have written any header there.
+    /// Determines the format of the backing file, with `None` for raw. A file that is declared raw is always treated
+    /// as raw, because a guest may have written any header into it.
     fn container(&self, input: &InputFile) -> Result<Option<ContainerFormat>> {
         let name = &input.name;
         let found = detect_format(&input.read(0, HEAD_LEN)?);
         let declared = self.format.as_deref();
         match (declared, found) {
             (Some("raw"), _) | (None, FileKind::Raw) => Ok(None),
-            // A fixed VHD starts as its disk does.
+            // A fixed VHD has no header, so its first bytes cannot confirm the format.
             (Some("vpc"), _) => Ok(Some(ContainerFormat::Vhd)),
             (_, FileKind::Container(container))
                 if declared.is_none_or(|format| format == container.driver()) =>

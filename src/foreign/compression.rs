@@ -20,7 +20,7 @@ impl Compression {
         }
     }
 
-    /// Each goes on after the first member, since parallel compressors write many.
+    /// Every decoder continues after the first member or frame, because parallel compressors write many.
     pub fn decoder(self, compressed: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
         let compressed = BufReader::with_capacity(128 << 10, compressed);
         Ok(match self {

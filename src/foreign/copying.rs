@@ -1,10 +1,11 @@
-//! What copying in and copying out have in common.
+//! Types and constants that import and export share.
 
 use std::path::Path;
 
+/// How many logical blocks an import reads at a time.
 pub const BLOCKS_PER_READ: usize = 2048;
 
-/// What kind of file an export is.
+/// The file format of an export.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum ExportFormat {
     /// A raw disk image, written as a sparse file
@@ -13,13 +14,13 @@ pub enum ExportFormat {
     Qcow2,
 }
 
-/// Hears how many bytes of how many are done. A total of 0 is one that nobody knows.
+/// A callback that receives the bytes done and the total bytes. The total is 0 if it is unknown.
 pub type Progress<'a> = &'a dyn Fn(u64, u64);
 
-/// Takes a piece of a disk, and the offset where it belongs. Pieces come in ascending order.
+/// A callback that receives a disk offset and the data at that offset. The offsets are in ascending order.
 pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
 
-/// Whether a name stands for standard input or output.
+/// Whether `path` is `-`, which stands for stdin or stdout.
 pub fn is_stdio(path: &Path) -> bool {
     path.as_os_str() == "-"
 }

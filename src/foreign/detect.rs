@@ -1,14 +1,14 @@
-//! Telling what a file is from its first bytes.
+//! Detects a file's format from its first bytes.
 //!
-//! A raw disk may start with anything, so each test takes in enough bytes that boot code or a file
-//! system does not pass it by chance.
+//! A raw disk may start with anything, so each test checks enough bytes that boot code or a file system does not
+//! match by chance.
 
 use super::compression::Compression;
 use super::headers::{
     LzmaHeader, Qcow2Header, VdiHeader, VhdFooter, VmdkSparseHeader, byte_sum, parse_padded,
 };
 
-/// How many bytes decide.
+/// How many bytes [`detect_format`] needs from the start of a file.
 pub const HEAD_LEN: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,10 +16,11 @@ pub enum FileKind {
     Raw,
     Compressed(Compression),
     Container(ContainerFormat),
-    /// What it is, and what to do about it.
+    /// A format that sassd cannot import: a description and advice, for the error message.
     Unreadable(&'static str, &'static str),
 }
 
+/// A VM disk image format that qemu-img converts for sassd.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ContainerFormat {
     Qcow2,
@@ -40,7 +41,7 @@ impl ContainerFormat {
         }
     }
 
-    /// What QEMU calls it.
+    /// The name of QEMU's block driver for the format.
     pub fn driver(self) -> &'static str {
         match self {
             Self::Qcow2 => "qcow2",
@@ -62,7 +63,7 @@ const ADVICE_EXPORT: &str = "run `sassd export` on it, and import the result";
 pub const ADVICE_USE_DESCRIPTOR: &str = "import the descriptor file that lists the extents";
 pub const VMDK_EXTENT: &str = "one extent of a VMDK";
 
-/// What a file that starts with these bytes is. The first match counts.
+/// Magic numbers at the start of a file. The first match wins.
 const MAGICS: &[(&[u8], FileKind)] = &[
     (b"\xfd7zXZ\0", FileKind::Compressed(Compression::Xz)),
     (b"\x28\xb5\x2f\xfd", FileKind::Compressed(Compression::Zstd)),
@@ -101,7 +102,7 @@ const MAGICS: &[(&[u8], FileKind)] = &[
 ];
 
 pub fn detect_format(head: &[u8]) -> FileKind {
-    // A tar starts with the name of a file, which may look like any magic.
+    // Test for tar first, because a tar archive starts with a file name, which could match any magic number.
     if is_tar(head) {
         FileKind::Unreadable("a tar archive or an OVA", ADVICE_EXTRACT)
     } else if let Some(&(_, kind)) = MAGICS.iter().find(|(magic, _)| head.starts_with(magic)) {
@@ -117,7 +118,7 @@ pub fn detect_format(head: &[u8]) -> FileKind {
     }
 }
 
-/// The compressions whose magic is too short to trust alone, or has a part that varies.
+/// Detects the compression formats whose magic number is too short to trust alone, or is partly variable.
 fn detect_compression_by_fields(head: &[u8]) -> FileKind {
     const BZIP2_BLOCK_MAGIC: &[u8] = b"\x31\x41\x59\x26\x53\x59";
     const BZIP2_END_MAGIC: &[u8] = b"\x17\x72\x45\x38\x50\x90";
@@ -126,13 +127,13 @@ fn detect_compression_by_fields(head: &[u8]) -> FileKind {
         [0x1f, 0x8b, 8, ..0x20, ..] => FileKind::Compressed(Compression::Gzip),
         // A skippable frame, which pzstd starts with.
         [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => FileKind::Compressed(Compression::Zstd),
-        // A block follows, or the end of an empty stream.
+        // The bzip2 header is followed by a block, or by the end marker if the stream is empty.
         [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
             if rest.starts_with(BZIP2_BLOCK_MAGIC) || rest.starts_with(BZIP2_END_MAGIC) =>
         {
             FileKind::Compressed(Compression::Bzip2)
         }
-        // The usual properties, a dictionary in units of 64 KiB, and a length or none.
+        // lzma: the default properties, a dictionary that is a multiple of 64 KiB, and a plausible or unknown size.
         [0x5d, 0, 0, ..]
             if lzma.dictionary_size != 0
                 && matches!(lzma.uncompressed_size.get() >> 48, 0 | 0xffff) =>
@@ -143,7 +144,8 @@ fn detect_compression_by_fields(head: &[u8]) -> FileKind {
     }
 }
 
-/// The oldest tars have no magic, but all have this checksum, in which its own field counts as blanks.
+/// The oldest tar formats have no magic number, but all have a header checksum. The checksum counts its own field as
+/// spaces.
 fn is_tar(head: &[u8]) -> bool {
     const HEADER_LEN: usize = 512;
     const CHECKSUM_FIELD: std::ops::Range<usize> = 148..156;
@@ -153,7 +155,7 @@ fn is_tar(head: &[u8]) -> bool {
     u32::from_str_radix(digits, 8) == Ok(byte_sum(header) - byte_sum(field) + byte_sum(&[b' '; 8]))
 }
 
-/// Text that has the one line without which it would be no descriptor.
+/// Whether `head` is text with a `createType` line, which every VMDK descriptor has.
 fn is_vmdk_descriptor(head: &[u8]) -> bool {
     let text = head.split(|&byte| byte == 0).next().unwrap_or_default();
     let mut lines = text.split(|&byte| byte == b'\n');

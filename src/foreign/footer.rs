@@ -1,4 +1,4 @@
-//! The formats that show only in a file's last sector.
+//! Detects the formats that can be recognised only by a file's last sector: fixed VHD and DMG.
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -8,17 +8,18 @@ pub const FOOTER_LEN: usize = size_of::<VhdFooter>();
 /// The start of a DMG trailer: its signature, version 4 and its length of 512 bytes.
 const DMG_MAGIC: &[u8] = b"koly\0\0\0\x04\0\0\x02\0";
 
+/// What the last sector says about a file.
 #[derive(Clone, Copy, PartialEq)]
 pub enum FooterKind {
     None,
-    /// All that comes before it is the disk.
+    /// Everything before the footer is raw disk data.
     FixedVhd,
-    /// What the file is, and what to do about it.
+    /// A format that sassd cannot import: a description and advice, for the error message.
     Unreadable(&'static str, &'static str),
 }
 
 impl FooterKind {
-    /// Judges a file of `len` bytes that ends in `tail`.
+    /// Examines a file of `len` bytes whose last bytes are `tail`.
     pub fn detect(tail: &[u8], len: u64) -> Self {
         let Ok((_, footer)) = VhdFooter::read_from_suffix(tail) else { return Self::None };
         let data_len = len.saturating_sub(FOOTER_LEN as u64);

@@ -1,5 +1,5 @@
-//! What the headers of qcow2, VDI, VHD and VHDX say about other files, and about whether their own
-//! data can be read.
+//! Checks the headers of qcow2, VDI, VHD and VHDX files before qemu-img reads them. Finds the other files that a
+//! qcow2 image needs, and refuses encrypted and differencing images.
 
 use std::path::PathBuf;
 
@@ -57,7 +57,7 @@ impl Qcow2References {
     }
 }
 
-/// The data of a qcow2 header extension.
+/// Returns the data of the first qcow2 header extension of the given type.
 fn find_extension(mut list: &[u8], extension_type: u32) -> Option<&[u8]> {
     loop {
         let (header, rest) = Qcow2ExtensionHeader::read_from_prefix(list).ok()?;
@@ -77,16 +77,17 @@ fn refuse_differencing(input: &InputFile, format: &str, tool: &str) -> Result<()
     )
 }
 
+/// Refuses a VDI that needs a parent, or that ends before its block map does.
 pub fn check_vdi(input: &InputFile) -> Result<()> {
     let header: VdiHeader = input.read_struct(0)?;
     if matches!(header.image_type.get(), VdiHeader::UNDO | VdiHeader::DIFFERENCING) {
         return refuse_differencing(input, "VDI", "VBoxManage clonemedium");
     }
-    // The block map lies before the data.
+    // The block map comes before the data.
     input.require_len(header.data_offset.into())
 }
 
-/// qemu-img takes a differencing VHD for a dynamic one, and reads zeros for all that the parent has.
+/// Refuses a differencing VHD. qemu-img would treat it as a dynamic VHD, and read zeros for all the parent's data.
 pub fn check_vhd(input: &InputFile) -> Result<()> {
     let footer_copy: VhdFooter = input.read_struct(0)?;
     if footer_copy.cookie == VhdFooter::COOKIE && footer_copy.disk_type == VhdFooter::DIFFERENCING {
@@ -99,6 +100,7 @@ pub fn check_vhd(input: &InputFile) -> Result<()> {
     Ok(())
 }
 
+/// Refuses a differencing VHDX.
 pub fn check_vhdx(input: &InputFile) -> Result<()> {
     // A file without these entries is damaged, and qemu-img reports the details.
     let regions: Vec<VhdxRegionEntry> =

@@ -1,4 +1,4 @@
-//! An open file or block device, which can be read at any place.
+//! Reads an import's input when it is seekable: a regular file or a block device.
 
 use std::ffi::OsStr;
 use std::fs::{File, FileType};
@@ -21,12 +21,13 @@ use crate::error::{AtPath, Result, refuse};
 use crate::new_file::folder_of;
 use crate::scsi::field::size;
 
+/// An open regular file or block device.
 pub struct InputFile {
-    /// What errors call it.
+    /// The name to use in error messages.
     pub name: PathBuf,
     pub file: Arc<File>,
     pub len: u64,
-    /// Whether it is ours, and may be destroyed as it is read.
+    /// sassd created the file, and may free its data once that has been copied.
     is_temporary: bool,
 }
 
@@ -48,23 +49,25 @@ impl InputFile {
         Ok(Self { name: name.to_owned(), file, len, is_temporary: false })
     }
 
-    /// An empty file in the folder of `image`. It has no name, and so goes with the process.
+    /// Creates an empty temporary file in the directory of `image`. The file has no name, so it disappears when the
+    /// process exits.
     pub fn temporary_beside(image: &Path) -> Result<Self> {
         let folder = folder_of(image);
         let file = tempfile::tempfile_in(folder).at(folder)?.into();
         Ok(Self { name: folder.to_owned(), file, len: 0, is_temporary: true })
     }
 
-    /// The same file, measured again now that it has been written.
+    /// Measures the file's length again after it has been written, and gives it `name` for error messages.
     pub fn remeasure(self, name: &Path) -> Result<Self> {
         Ok(Self { is_temporary: self.is_temporary, ..Self::new(name, self.file)? })
     }
 
-    /// The name by which a process that inherits the descriptor opens this very file.
+    /// The path by which a child process that inherits the file descriptor can open this same file.
     pub fn proc_path(&self) -> String {
         format!("/proc/self/fd/{}", self.file.as_raw_fd())
     }
 
+    /// Fails if the file is shorter than `end` bytes.
     pub fn require_len(&self, end: u64) -> Result<()> {
         let Self { name, len, .. } = self;
         if *len < end {
@@ -73,7 +76,7 @@ impl InputFile {
         Ok(())
     }
 
-    /// The `len` bytes at `offset`, or as many as there are.
+    /// Reads `len` bytes at `offset`, or fewer if the file ends first.
     pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; len.min(size(self.len.saturating_sub(offset)))];
         let mut done = 0;
@@ -93,11 +96,11 @@ impl InputFile {
         Ok(parse_padded(&self.read(offset, size_of::<T>())?))
     }
 
-    /// What it is. A fixed VHD counts as raw, and loses its footer.
+    /// Detects the file's format. A fixed VHD is reported as raw, and `len` is reduced to exclude its footer.
     pub fn identify(&mut self) -> Result<FileKind> {
         let tail = self.read(self.len.saturating_sub(FOOTER_LEN as u64), FOOTER_LEN)?;
         Ok(match (FooterKind::detect(&tail, self.len), detect_format(&self.read(0, HEAD_LEN)?)) {
-            // Its first bytes are a guest's, and prove nothing.
+            // A guest wrote the first bytes of a fixed VHD, so they say nothing about the format.
             (FooterKind::FixedVhd, _) => {
                 self.len -= FOOTER_LEN as u64;
                 FileKind::Raw
@@ -109,7 +112,7 @@ impl InputFile {
         })
     }
 
-    /// Gives `take` all but the holes, in pieces that start at a block.
+    /// Passes the file's data to `on_data`, skipping holes. Each piece starts at a multiple of `block_len`.
     pub fn copy(&self, block_len: usize, on_data: Take, progress: Progress) -> Result<()> {
         let mut buffer = vec![0; BLOCKS_PER_READ * block_len];
         let mut offset = self.next_data(0)?;
@@ -126,7 +129,7 @@ impl InputFile {
         Ok(())
     }
 
-    /// Where the next data from `offset` on starts.
+    /// The offset of the first data at or after `offset`. Without SEEK_DATA, the whole file counts as data.
     fn next_data(&self, offset: u64) -> Result<u64> {
         match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
             Err(Errno::NXIO) => Ok(self.len),
@@ -139,7 +142,7 @@ impl InputFile {
     fn punch_hole_up_to(&self, end: u64) {
         if self.is_temporary {
             let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            // Where the file system cannot, the space comes back at the end.
+            // If the file system cannot punch holes, the space is freed when the file is closed.
             let _ = rustix::fs::fallocate(&self.file, flags, 0, end);
         }
     }

@@ -1,4 +1,8 @@
-//! Other programs' disk images: raw data, compressed streams and the containers of VMs.
+//! Imports and exports the disk image formats of other programs.
+//!
+//! An import starts in `source`. Raw data is read directly, and compressed data through a decompressor. A container,
+//! which here means a qcow2, VMDK, VDI, VHD or VHDX file, is checked and then converted to raw data by qemu-img. An
+//! export is written as raw data or as qcow2, without qemu-img.
 
 mod allow_list;
 mod chain;

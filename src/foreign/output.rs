@@ -1,4 +1,4 @@
-//! Where an export goes: a new file, or standard output.
+//! Writes an export to a new file or to stdout.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, Seek, SeekFrom, Write};
@@ -15,17 +15,17 @@ use crate::scsi::field::size;
 
 static ZEROS: [u8; 1 << 16] = [0; _];
 
-/// Bytes that are written from first to last. Gaps become holes where they can, and zeros elsewhere.
+/// An output that is written sequentially. Gaps become holes if the file can have them, and zeros otherwise.
 pub struct Output<'a> {
     name: &'a Path,
     file: File,
-    /// Where the output starts in a file that grows with it, and so can have holes.
+    /// The file offset at which the output starts, if writes extend a regular file. Only then can gaps be holes.
     start: Option<u64>,
     written: u64,
 }
 
 impl Output<'_> {
-    /// Has `fill` write a new file, or standard output if `path` is `-`.
+    /// Opens a new file, or stdout if `path` is `-`. Calls `fill` to write the content, and then syncs it.
     pub fn write(path: &Path, fill: impl FnOnce(&mut Output) -> Result<()>) -> Result<()> {
         let write = |name, file| {
             let start = append_offset(&file).at(name)?;
@@ -42,10 +42,10 @@ impl Output<'_> {
         write(name, io::stdout().as_fd().try_clone_to_owned().at(name)?.into())
     }
 
-    /// Writes `bytes` at `offset`, which is not before the end of the last write.
+    /// Writes `bytes` at `offset`, which must not be before the end of the previous write.
     pub fn put(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         match self.skip_to(offset).and_then(|()| self.file.write_all(bytes)) {
-            // Half a listing is of use to its reader. Half a disk is not.
+            // Other subcommands ignore a closed pipe, but a partial disk image is useless, so report it.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {
                 refuse!(
                     "the export is incomplete: the program reading standard output closed the pipe"
@@ -57,14 +57,14 @@ impl Output<'_> {
         Ok(())
     }
 
-    /// Makes the output `len` bytes long.
+    /// Extends the output with zeros to `len` bytes.
     pub fn pad(&mut self, len: u64) -> Result<()> {
         self.put(len, &[])
     }
 
     fn skip_to(&mut self, offset: u64) -> io::Result<()> {
         if let Some(start) = self.start.filter(|_| offset > self.written) {
-            // A descriptor that appends ignores its position, and follows the length.
+            // Set the length as well as the position, because O_APPEND ignores the position.
             self.file.set_len(start + offset)?;
             self.file.seek(SeekFrom::End(0))?;
             self.written = offset;
@@ -87,8 +87,8 @@ impl Output<'_> {
     }
 }
 
-/// The length of a regular file whose next write goes to its end. Anything else has old bytes to
-/// overwrite, or cannot seek.
+/// Returns the length of `file` if it is a regular file whose next write goes to its end. Any other file either
+/// cannot seek, or has old data that must be overwritten with zeros.
 fn append_offset(mut file: &File) -> io::Result<Option<u64>> {
     let metadata = file.metadata()?;
     if !metadata.is_file() {

@@ -1,7 +1,7 @@
-//! Writes a qcow2 file of version 3 from its first byte to its last, so that a pipe can take it.
+//! Writes a qcow2 version 3 file sequentially, so that the output can be a pipe.
 //!
-//! The tables come before the data and say where it is. So the disk is read twice: once to learn
-//! which clusters have data, and once to copy them.
+//! The tables that locate the data come before the data. So the disk is read twice: once to find the clusters that
+//! have data, and once to copy them.
 
 use std::ops::Range;
 
@@ -16,20 +16,22 @@ use crate::scsi::field::size;
 
 const CLUSTER_BITS: u32 = 16;
 const CLUSTER_LEN: u64 = 1 << CLUSTER_BITS;
-/// How many offsets, and how many reference counts, fit in a cluster.
+/// How many table entries fit in a cluster.
 const ENTRIES_PER_CLUSTER: u64 = CLUSTER_LEN / 8;
+/// How many 16-bit reference counts fit in a cluster.
 const REFCOUNTS_PER_CLUSTER: u64 = CLUSTER_LEN / 2;
-/// Marks an entry whose cluster has one reference.
+/// QCOW_OFLAG_COPIED: marks an L1 or L2 entry whose cluster has a reference count of exactly one.
 const FLAG_COPIED: u64 = 1 << 63;
 
-/// Writes a disk of `len` bytes. Each call of `scan` gives the same pieces, and the rest is zeros.
+/// Writes a disk of `len` bytes. `scan` passes the disk's data to its callback, and must pass the same data each
+/// time. The rest of the disk is zeros.
 pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<()>) -> Result<()> {
     let mut allocated = AllocatedClusters::default();
     scan(&mut |offset, bytes| {
         allocated.add(offset / CLUSTER_LEN..(offset + bytes.len() as u64).div_ceil(CLUSTER_LEN));
         Ok(())
     })?;
-    // QEMU counts in sectors, and would drop the part of one that 520-byte blocks leave.
+    // QEMU rounds the size down to whole sectors, which would lose data of a drive with 520-byte blocks.
     let layout = Qcow2Layout::new(len.next_multiple_of(SECTOR_LEN), &allocated);
     output.put(0, layout.header().as_bytes())?;
     layout.write_l1(output, &allocated)?;
@@ -42,15 +44,16 @@ pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<
     output.pad(layout.end * CLUSTER_LEN)
 }
 
-/// The disk's clusters that have data. The file holds them in their order, with no gaps.
+/// The disk's clusters that have data. The qcow2 file stores them in ascending order, with no gaps.
 #[derive(Default)]
 struct AllocatedClusters {
     runs: Vec<ClusterRun>,
 }
 
+/// Consecutive clusters of the disk that have data.
 struct ClusterRun {
     clusters: Range<u64>,
-    /// How many clusters the runs before this one have.
+    /// The total number of clusters in all earlier runs.
     clusters_before: u64,
 }
 
@@ -73,14 +76,14 @@ impl AllocatedClusters {
         self.runs.iter().flat_map(|run| run.clusters.clone())
     }
 
-    /// The entries of the L1 table that need an L2 table.
+    /// The indexes of the L1 entries that need an L2 table.
     fn l1_indexes(&self) -> impl Iterator<Item = u64> {
         let mut last = None;
         let tables = self.clusters().map(|cluster| cluster / ENTRIES_PER_CLUSTER);
         tables.filter(move |&table| last.replace(table) != Some(table))
     }
 
-    /// Where a piece of the disk lies among the file's data.
+    /// Converts a disk offset to an offset in the file's data area. Returns `None` if the range is not allocated.
     fn data_offset(&self, offset: u64, len: u64) -> Option<u64> {
         let index = self.runs.partition_point(|run| run.clusters.end * CLUSTER_LEN < offset + len);
         let run = self.runs.get(index)?;
@@ -109,7 +112,7 @@ impl Qcow2Layout {
         let l1_entries = disk_len.div_ceil(CLUSTER_LEN * ENTRIES_PER_CLUSTER);
         let refcount_table = Self::L1_TABLE + l1_entries.div_ceil(ENTRIES_PER_CLUSTER);
         let tables = allocated.l1_indexes().count() as u64;
-        // The reference counts count their own clusters too, so they grow until they suffice.
+        // The refcount blocks must also cover their own clusters, so add blocks until there are enough.
         let mut blocks: u64 = 1;
         loop {
             let refcount_blocks = refcount_table + blocks.div_ceil(ENTRIES_PER_CLUSTER);
@@ -178,7 +181,8 @@ impl Qcow2Layout {
     }
 }
 
-/// Writes a table of `len` offsets at cluster `at`. Each entry is an index and the cluster it names.
+/// Writes a table of `len` entries at `table_cluster`. Each item of `entries` is an index in the table and the
+/// cluster to which that entry points.
 fn write_table(
     output: &mut Output,
     table_cluster: u64,

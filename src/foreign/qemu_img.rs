@@ -1,4 +1,4 @@
-//! Has qemu-img read a container.
+//! Runs qemu-img to measure, check, map and convert a container.
 
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::fd::AsRawFd;
@@ -19,7 +19,7 @@ use crate::error::{AtPath, Result, refuse};
 
 const PROGRAM: &str = "qemu-img";
 
-/// Refuses `subject` if there is no qemu-img to read it.
+/// Fails if qemu-img is not installed. `subject` names the input in the error message.
 pub fn require_installed(subject: &str, container: ContainerFormat) -> Result<()> {
     let mut command = Command::new(PROGRAM);
     match command.arg("--version").stdin(Stdio::null()).output() {
@@ -45,8 +45,8 @@ pub fn disk_len(chain: &BackingChain, name: &Path) -> Result<u64> {
     }
 }
 
-/// Calls `visit` for each run of uncompressed data in a layer, with its offset on the disk and the
-/// offset at which it ends in its file.
+/// Calls `visit` for each run of uncompressed data in a layer. The arguments are the disk offset at which the run
+/// starts, and the file offset at which it ends.
 pub fn map(
     chain: &BackingChain,
     layer: &ChainLayer,
@@ -64,7 +64,7 @@ pub fn map(
         options: &layer.options,
         files: chain.files.iter().collect(),
     };
-    // The list can be very long, so it is parsed as it comes. Each line has one entry.
+    // The list can be very long, so it is parsed line by line. Each line has one entry.
     qemu_img.run_checked(&["map", "--output=json"], None, &mut |line| {
         let entry = String::from_utf8_lossy(line);
         if let Ok(MapEntry { start, length, data: true, offset: Some(offset) }) =
@@ -75,7 +75,7 @@ pub fn map(
     })
 }
 
-/// Converting alone would not notice damaged tables in a qcow2 or a VMDK.
+/// Runs `qemu-img check` on each qcow2 and VMDK layer, because `convert` does not notice damaged tables.
 pub fn check(chain: &BackingChain) -> Result<()> {
     const EXIT_CLEAN_OR_LEAKED_CLUSTERS: [Option<i32>; 2] = [Some(0), Some(3)];
     for layer in &chain.layers {
@@ -107,7 +107,7 @@ pub fn convert(
     let files = chain.files.iter().chain([raw]).collect();
     let qemu_img = QemuImgRun { name, options: &chain.options(), files };
     qemu_img.run_checked(&["convert", "-p", "-O", "raw"], Some(raw), &mut |text| {
-        // It looks like "(12.34/100%)".
+        // A progress line looks like "(12.34/100%)".
         let text = String::from_utf8_lossy(text);
         let percent = text.split(['(', '.']).nth(1).and_then(|digits| digits.parse::<u8>().ok());
         percent.inspect(|&percent| progress(len / 100 * u64::from(percent), len));
@@ -118,13 +118,15 @@ pub fn convert(
 struct QemuImgRun<'a> {
     name: &'a Path,
     options: &'a Value,
+    /// The files that qemu-img inherits.
     files: Vec<&'a InputFile>,
 }
 
-/// Gets each line of standard output. A progress line ends in a carriage return.
+/// Receives each line of qemu-img's stdout. A carriage return, as in progress output, also ends a line.
 type LineCallback<'a> = &'a mut dyn FnMut(&[u8]);
 
 impl QemuImgRun<'_> {
+    /// Runs qemu-img, and fails unless it exits with status 0.
     fn run_checked(
         &self,
         arguments: &[&str],
@@ -138,6 +140,7 @@ impl QemuImgRun<'_> {
         Ok(())
     }
 
+    /// Runs qemu-img, and returns its exit status and a one-line error message. `target` is the output file.
     fn run(
         &self,
         arguments: &[&str],
@@ -158,12 +161,13 @@ impl QemuImgRun<'_> {
         format!("json:{}", self.options)
     }
 
-    /// Lets the child inherit the files, and ends it when this thread ends.
+    /// Makes the child inherit the files, and makes the kernel kill the child when this thread exits.
     fn configure_child(&self, command: &mut Command) {
         let files: Vec<_> = self.files.iter().map(|input| input.file.clone()).collect();
         let parent = getpid();
         let prepare = move || {
             set_parent_process_death_signal(Some(Signal::KILL))?;
+            // The parent may have exited before the signal was set.
             if getppid() != Some(parent) {
                 return Err(Errno::SRCH.into());
             }
@@ -176,10 +180,11 @@ impl QemuImgRun<'_> {
         unsafe { command.pre_exec(prepare) };
     }
 
-    /// The first complaint with the hints that follow it, in the names that the user knows.
+    /// Returns qemu-img's first error and the hints after it as one line, with the user's file names in place of the
+    /// /proc paths.
     fn summarize_stderr(&self, stderr: &str) -> Option<String> {
         let mut text = stderr.replace(&self.image_argument(), &self.name.to_string_lossy());
-        // Descriptor 31 must not be taken for descriptor 3.
+        // Replace high descriptors first, because /proc/self/fd/3 is a prefix of /proc/self/fd/31.
         let mut files = self.files.clone();
         files.sort_by_key(|input| std::cmp::Reverse(input.file.as_raw_fd()));
         for input in files {
@@ -193,7 +198,8 @@ impl QemuImgRun<'_> {
     }
 }
 
-/// Waits for the child, and returns the start of its standard error, which may have no end of lines.
+/// Passes the child's stdout to `on_line`, and waits for the child to exit. Returns the exit status and only the
+/// start of stderr, which can be arbitrarily long.
 fn wait_with_output(mut child: Child, on_line: LineCallback) -> io::Result<(ExitStatus, String)> {
     let (Some(stdout), Some(mut stderr)) = (child.stdout.take(), child.stderr.take()) else {
         return Err(ErrorKind::BrokenPipe.into());

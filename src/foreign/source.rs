@@ -1,4 +1,4 @@
-//! From the name that the user gave to the raw data of a disk.
+//! Opens the disk image to import, and decompresses or converts it to raw disk data.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Seek};
@@ -17,7 +17,7 @@ use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::nonzero_runs;
 use crate::new_file::folder_of;
 
-/// What a container of a small disk may take for its tables and its padding.
+/// An allowance for the tables and the padding of a container, which matters for a small disk.
 const CONTAINER_OVERHEAD: u64 = 64 << 20;
 
 /// How to read the disk image that a new drive is made from.
@@ -31,20 +31,20 @@ pub enum SourceFormat {
     Raw,
 }
 
-/// What to import.
+/// The options of an import.
 pub struct Import<'a> {
     pub from: &'a Path,
     pub format: SourceFormat,
-    /// The files, and folders of files, that a container may name.
+    /// The files and directories that a container may refer to.
     pub allow: &'a [PathBuf],
-    /// The image that is being made. Temporary files go beside it.
+    /// The sassd image that is being created. Temporary files go in its directory.
     pub image: &'a Path,
-    /// How many bytes the drive has.
+    /// The capacity of the drive in bytes.
     pub room: u64,
     pub progress: Progress<'a>,
 }
 
-/// The raw data of a disk.
+/// The raw data of the disk to import, ready to be copied.
 pub struct Source {
     data: SourceData,
     format: SourceFormat,
@@ -57,6 +57,7 @@ enum SourceData {
 }
 
 impl Import<'_> {
+    /// Opens the input and detects its format. A container is converted to a temporary raw file here.
     pub fn open(&self) -> Result<Source> {
         let allowed = AllowList::new(self.allow)?;
         let data = match (self.open_undecoded()?, self.format) {
@@ -78,7 +79,7 @@ impl Import<'_> {
 
     fn open_undecoded(&self) -> Result<SourceData> {
         let (name, mut file) = (self.name(), self.open_file()?);
-        // Standard input may be a file of which somebody has read a part.
+        // Stdin may be a file that has already been partly read. Such a file is treated as a stream.
         if can_seek(file.metadata().at(name)?.file_type()) && file.stream_position().at(name)? == 0
         {
             InputFile::new(name, file).map(SourceData::File)
@@ -127,10 +128,10 @@ impl Import<'_> {
         }
     }
 
-    /// Puts a container into a temporary file, since it cannot be read in order.
+    /// Copies a container from a stream to a temporary file, because qemu-img needs to seek.
     fn spool(&self, mut stream: InputStream) -> Result<InputFile> {
         let spool = InputFile::temporary_beside(self.image)?;
-        // Snapshots make a container larger than its disk, but a stream must end somewhere.
+        // Snapshots can make a container larger than its disk, but an endless stream must not fill the file system.
         let max_len = self.room.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
         let message = format!(
             "is far longer than the drive's {} bytes; choose a larger capacity, or decompress it to a file first",
@@ -149,7 +150,7 @@ impl Import<'_> {
         spool.remeasure(self.name())
     }
 
-    /// Makes a temporary raw file of a container.
+    /// Checks a container and converts it to a temporary raw file.
     fn convert(
         &self,
         input: InputFile,
@@ -157,7 +158,7 @@ impl Import<'_> {
         allowed: &AllowList,
     ) -> Result<InputFile> {
         let (name, raw) = (self.name(), InputFile::temporary_beside(self.image)?);
-        // A pipe lies in no folder that means anything.
+        // A pipe has no meaningful directory, so relative names are resolved against the current directory.
         let is_named = !is_stdio(self.from) && self.from.is_file();
         let folder = if is_named { folder_of(self.from) } else { Path::new(".") };
         let chain = BackingChain::open(input, container, folder, allowed)?;
@@ -187,7 +188,7 @@ fn unreadable_error(subject: &str, what: &str, advice: &str) -> Error {
 }
 
 impl Source {
-    /// Gives `take` all that may not be zeros, in pieces that start at a block.
+    /// Passes the disk's data to `on_data`, and may skip zeros. Each piece starts at a multiple of `block_len`.
     pub fn copy(self, block_len: usize, on_data: Take, progress: Progress) -> Result<()> {
         match self.data {
             SourceData::File(input) => input.copy(block_len, on_data, progress),

@@ -1,4 +1,4 @@
-//! Bytes that come once and in order: a pipe, or what a decoder gives.
+//! Reads an import's input when it is not seekable: a pipe, or the output of a decompressor.
 
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek};
@@ -12,19 +12,21 @@ use super::footer::{FOOTER_LEN, FooterKind};
 use super::input::InputFile;
 use crate::error::{AtPath, Error, Result, refuse};
 
-/// More than anybody nests, and an end to a file that unpacks to itself.
+/// The limit on nested compression. It stops a file that decompresses to itself.
 const MAX_COMPRESSION_LAYERS: usize = 4;
 
+/// An input that can be read only once, from start to end.
 pub struct InputStream {
     name: PathBuf,
     reader: Box<dyn Read>,
-    /// What has been taken off, from the outside in.
+    /// The layers of compression that `reader` removes, outermost first.
     compressions: Vec<Compression>,
-    /// The file under the decoders, and its length. Its position is the only measure of progress.
+    /// The compressed file and its length, unless the input is a pipe. The file's position measures the progress,
+    /// because the decompressed length is unknown.
     compressed_file: Option<(Arc<File>, u64)>,
 }
 
-/// How much a stream may hold, and what to say if it has more.
+/// The maximum length of a stream, and the error message for a longer stream.
 pub struct SizeLimit {
     pub max_len: u64,
     pub message: String,
@@ -57,7 +59,7 @@ impl InputStream {
         }
     }
 
-    /// Takes off each compression, and says what is inside.
+    /// Adds a decompressor for each layer of compression, and returns the format of the data inside.
     pub fn decompress(&mut self) -> Result<FileKind> {
         loop {
             let kind = detect_format(&self.peek(HEAD_LEN)?);
@@ -73,7 +75,7 @@ impl InputStream {
         }
     }
 
-    /// How an error about its content starts.
+    /// Names the stream's content at the start of an error message.
     pub fn subject(&self) -> String {
         match self.compressions[..] {
             [] => format!("{:?}", self.name),
@@ -81,8 +83,8 @@ impl InputStream {
         }
     }
 
-    /// Gives `take` everything, in pieces that start at a block. With `has_footer`, the last sector
-    /// is judged, and left out if it is that of a fixed VHD.
+    /// Passes all the data to `on_data`, and returns its length. Each piece starts at a multiple of `block_len`.
+    /// With `has_footer`, the last sector is examined, and left out if it is the footer of a fixed VHD.
     pub fn copy(
         &mut self,
         block_len: usize,
@@ -94,7 +96,7 @@ impl InputStream {
         let chunk_len = BLOCKS_PER_READ * block_len;
         let (mut offset, mut data) = (0, Vec::with_capacity(chunk_len + FOOTER_LEN));
         loop {
-            // Only what follows a sector shows that it is not the last.
+            // Read one sector ahead, so that a footer is never passed on before the end of the stream is seen.
             self.fill(&mut data, chunk_len + FOOTER_LEN)?;
             let is_last = data.len() < chunk_len + FOOTER_LEN;
             let len = match (is_last, has_footer) {
@@ -132,7 +134,7 @@ impl InputStream {
         }
     }
 
-    /// The next `len` bytes, which will be read again.
+    /// Returns up to `len` bytes without consuming them.
     fn peek(&mut self, len: usize) -> Result<Vec<u8>> {
         let mut head = Vec::new();
         self.fill(&mut head, len)?;
@@ -147,7 +149,7 @@ impl InputStream {
     /// Reads until `data` has `len` bytes, or the stream ends.
     fn fill(&mut self, data: &mut Vec<u8>, len: usize) -> Result<()> {
         match self.reader.by_ref().take((len - data.len()) as u64).read_to_end(data) {
-            // What does not come from the host comes from a decoder.
+            // An error without an errno comes from a decompressor.
             Err(error) if error.raw_os_error().is_none() => Err(Error::Refused(format!(
                 "{} is cut short or damaged ({error}); copy it again, or give --from-format raw if it is a raw disk",
                 self.subject()

@@ -1,7 +1,7 @@
-//! Finding out whether a container has lost its end.
+//! Detects a truncated container.
 //!
-//! qemu-img reads zeros past the end of a file, and its `check` misses a partial last cluster and
-//! ignores data files. So every table and every byte of data must be shown to lie inside its file.
+//! qemu-img reads zeros past the end of a file. `qemu-img check` misses a partial last cluster, and ignores data
+//! files. So this module checks that every table and every byte of data is inside its file.
 
 use zerocopy::{FromBytes, IntoBytes, big_endian, little_endian};
 
@@ -17,7 +17,8 @@ use super::qemu_img;
 use crate::error::{Result, refuse};
 use crate::scsi::field::size;
 
-/// qemu-img must have accepted the chain, which bounds the sizes in its headers.
+/// Fails if a file of the chain is truncated. qemu-img must already have accepted the chain, because that limits the
+/// table sizes in the headers.
 pub fn check(chain: &BackingChain) -> Result<()> {
     for layer in &chain.layers {
         let file = &chain.files[layer.file];
@@ -41,6 +42,7 @@ pub fn check(chain: &BackingChain) -> Result<()> {
     Ok(())
 }
 
+/// Checks that all uncompressed data that qemu-img maps is inside its file.
 fn check_data(chain: &BackingChain, layer: &ChainLayer) -> Result<()> {
     let mut ends = vec![0; layer.data_files.len()];
     qemu_img::map(chain, layer, |disk_offset, end_in_file| {
@@ -64,7 +66,7 @@ fn read_table<T: FromBytes + IntoBytes>(
     Ok(input.read(offset, size(len))?.chunks(size_of::<T>()).map(parse_padded).collect())
 }
 
-/// The tables that map the disk and count references, and the compressed clusters.
+/// Checks the L1, L2 and refcount tables, the refcount blocks and the compressed clusters.
 fn check_qcow2_tables(input: &InputFile) -> Result<()> {
     const OFFSET_MASK: u64 = 0x00ff_ffff_ffff_fe00;
     const FLAG_COMPRESSED: u64 = 1 << 62;
@@ -83,7 +85,8 @@ fn check_qcow2_tables(input: &InputFile) -> Result<()> {
     for refcount_block in clusters_in(header.refcount_table_offset.get(), refcount_table_len)? {
         input.require_len(refcount_block + cluster_len)?;
     }
-    // A compressed cluster's entry has its offset, and above that the count of its further sectors.
+    // The L2 entry of a compressed cluster has the file offset in its low bits. The bits above those count the
+    // sectors that the data occupies after its first sector.
     let offset_bits = 70 - cluster_bits;
     // An extended L2 entry has a second word, with the subcluster bitmap.
     let words_per_entry = if header.has_feature(Qcow2Header::EXTENDED_L2) { 2 } else { 1 };
@@ -95,7 +98,7 @@ fn check_qcow2_tables(input: &InputFile) -> Result<()> {
             let start = entry & ((1 << offset_bits) - 1);
             let end = (start / SECTOR_LEN + ((entry & (FLAG_COMPRESSED - 1)) >> offset_bits) + 1)
                 * SECTOR_LEN;
-            // The last sector need not be padded, so a file that ends inside it may still be whole.
+            // The last sector need not be padded, so a file that ends inside that sector may still be complete.
             if end > input.len {
                 let compressed = input.read(start, size(end - start))?;
                 if !is_complete_qcow2_cluster(&compressed, is_zstd, size(cluster_len)) {
@@ -107,7 +110,7 @@ fn check_qcow2_tables(input: &InputFile) -> Result<()> {
     Ok(())
 }
 
-/// The grain directory and the grain tables of a sparse extent.
+/// Checks the grain directory and the grain tables of a sparse VMDK extent.
 fn check_vmdk_tables(input: &InputFile) -> Result<()> {
     let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_LEN);
     let (directory_sector, tables, entries_per_table) = match input.read_struct(0)? {
@@ -148,7 +151,7 @@ fn check_vmdk_tables(input: &InputFile) -> Result<()> {
         .map_or(Ok(()), |sector| input.require_len(sector * SECTOR_LEN + entries_per_table * 4))
 }
 
-/// A VHD ends in its footer. Very old ones leave out the footer's last byte.
+/// Checks that a VHD ends in its footer. Very old VHDs omit the footer's last byte.
 fn check_vhd_footer(input: &InputFile) -> Result<()> {
     let footer: VhdFooter =
         input.read_struct(input.len.saturating_sub(1) / SECTOR_LEN * SECTOR_LEN)?;

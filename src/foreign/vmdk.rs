@@ -1,4 +1,4 @@
-//! The descriptor of a VMDK: the text that names its extents and its parent.
+//! Parses and rewrites a VMDK descriptor: the text that names the disk's extents and its parent.
 
 use std::path::{Path, PathBuf};
 
@@ -8,20 +8,22 @@ use super::input::{InputFile, path_of};
 use crate::error::{Result, refuse};
 use crate::scsi::field::size;
 
-/// QEMU reads no more of a descriptor.
+/// QEMU reads at most this much of a descriptor.
 const MAX_DESCRIPTOR_LEN: usize = 1 << 20;
+/// The parentCID of a disk that has no parent.
 const NO_PARENT: u32 = u32::MAX;
 
 pub struct VmdkDescriptor {
     pub parent: Option<PathBuf>,
-    /// None for a sparse file that holds the disk itself, whatever its descriptor lists.
+    /// `None` for a sparse file that holds the disk's data itself. The extents that such a file lists are ignored.
     pub extents: Option<Vec<VmdkExtent>>,
     content_id: u32,
     parent_content_id: u32,
 }
 
+/// One extent line of a descriptor: a part of the disk, and the file that stores it.
 pub struct VmdkExtent {
-    /// None for zeros.
+    /// `None` for a ZERO extent.
     pub file: Option<PathBuf>,
     sectors: u64,
     extent_type: ExtentType,
@@ -56,7 +58,7 @@ impl VmdkDescriptor {
                 "{name:?} is a delta disk that does not name its parent; merge it with its parent, using the tool that wrote them"
             );
         }
-        // The tools that split a disk list their disk database after its extents.
+        // The tools that split a disk write the disk database after the extents, so its absence means truncation.
         let is_split = value("createType").is_some_and(|kind| kind.starts_with(b"twoGbMaxExtent"));
         if is_split && !lines().any(|line| line.starts_with(b"#DDB") || line.starts_with(b"ddb.")) {
             refuse!("{name:?} is cut short, and may have lost some of its extents; copy it again");
@@ -71,7 +73,7 @@ impl VmdkDescriptor {
         })
     }
 
-    /// A descriptor of the same disk, with these lines for its extents and no other file's name.
+    /// Returns a descriptor of the same disk that has `extents` as its extent lines, and names no other file.
     pub fn rewrite(&self, extents: &str) -> String {
         let Self { content_id, parent_content_id, .. } = self;
         format!(
@@ -80,17 +82,17 @@ impl VmdkDescriptor {
     }
 }
 
-/// The value in a line such as `key = "value"`.
+/// Returns the value in a line such as `key = "value"`, if the line has this key.
 fn parse_value<'a>(line: &'a [u8], key: &str) -> Option<&'a [u8]> {
     let value = line.strip_prefix(key.as_bytes())?.trim_ascii().strip_prefix(b"=")?.trim_ascii();
     Some(value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value))
 }
 
-/// Where a file has its descriptor.
+/// Where the descriptor is in a file: embedded in a sparse extent, or the whole file.
 struct DescriptorLocation {
     text_offset: u64,
     text_len: usize,
-    /// QEMU opens the extents of a sparse file's descriptor only if the file has no capacity.
+    /// The file is a sparse extent with a nonzero capacity. QEMU then ignores the extents in its descriptor.
     holds_disk: bool,
 }
 
@@ -110,7 +112,8 @@ impl DescriptorLocation {
 }
 
 impl VmdkExtent {
-    /// qemu-img skips a line that it does not know, and so moves all the data after it.
+    /// Parses every extent line. An unsupported line is an error, because qemu-img would skip it and so shift all
+    /// later data.
     fn parse_all<'a>(lines: impl Iterator<Item = &'a [u8]>, name: &Path) -> Result<Vec<Self>> {
         let mut extents = Vec::new();
         for line in lines {
@@ -160,7 +163,7 @@ impl VmdkExtent {
         !matches!(self.extent_type, ExtentType::Flat { .. })
     }
 
-    /// Checks the extent's file, and gives the line that calls it `link`.
+    /// Checks the extent's file, and returns a descriptor line that names the file by `proc_path`.
     pub fn descriptor_line(&self, input: &InputFile, proc_path: &str) -> Result<String> {
         let (name, sectors) = (&input.name, self.sectors);
         Ok(match self.extent_type {
