@@ -10,7 +10,6 @@ use crate::scsi::{Cdb, Sense};
 use crate::state::buffers::{DATA_LEN, ECHO_LEN};
 use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
 use crate::state::self_test::Abort;
-use crate::unit::duty::Duty;
 
 /// Offsets into the data buffer are multiples of two to this power.
 const OFFSET_BOUNDARY: u8 = 9;
@@ -42,11 +41,11 @@ pub fn read_buffer(context: &mut Context) -> Answer {
             require(cdb[ID] == 0, ID)?;
             require(offset == 0, OFFSET)?;
             put(&mut data, 1..=3, DATA_LEN);
-            data.extend(context.unit.buffers.read(0..len));
+            data.extend(context.unit.buffers().read(0..len));
         }
         0x02 => {
             check_offset(&cdb, offset)?;
-            data = context.unit.buffers.read(offset..offset + len);
+            data = context.unit.buffers().read(offset..offset + len);
         }
         0x03 => {
             require(offset == 0, OFFSET)?;
@@ -57,7 +56,7 @@ pub fn read_buffer(context: &mut Context) -> Answer {
             }
         }
         0x0a | 0x1a => {
-            data = context.unit.buffers.echo().ok_or(sense::COMMAND_SEQUENCE_ERROR)?.into();
+            data = context.unit.buffers().echo().ok_or(sense::COMMAND_SEQUENCE_ERROR)?.into();
             // Only the lowest byte of the allocation length counts (§16.20.4).
             len &= if context.unit.has(Quirks::SHORT_ECHO) { 0xff } else { usize::MAX };
         }
@@ -78,12 +77,12 @@ fn echo_capacity(context: &Context) -> usize {
 
 pub fn write_buffer(context: &mut Context) -> Answer {
     let (cdb, (mode, offset, len)) = (context.cdb, fields(&context.cdb));
-    if !context.unit.profile.write_buffer_modes.contains(&mode) {
+    if !context.unit.profile().write_buffer_modes.contains(&mode) {
         return Err(invalid_cdb(1).bit(4).into());
     } else if let Some(sense) = context
         .unit
         .not_ready()
-        .filter(|_| !context.unit.readiness.has_context() && !matches!(mode, 0x05 | 0x07))
+        .filter(|_| !context.unit.readiness().has_context() && !matches!(mode, 0x05 | 0x07))
     {
         return Err(sense.into());
     }
@@ -97,19 +96,19 @@ pub fn write_buffer(context: &mut Context) -> Answer {
                 if let Some(at) = list[..HEADER_LEN].iter().position(|&byte| byte != 0) {
                     return Err(sense::invalid_parameter(at).into());
                 }
-                context.unit.buffers.write(0, &list[HEADER_LEN..]);
+                context.unit.write_data_buffer(0, &list[HEADER_LEN..]);
             }
         }
         0x02 => {
             check_offset(&cdb, offset)?;
             require(offset + len <= DATA_LEN && len.is_multiple_of(1 << OFFSET_BOUNDARY), LENGTH)?;
             let list = context.parameters(len)?;
-            context.unit.buffers.write(offset, &list);
+            context.unit.write_data_buffer(offset, &list);
         }
         0x0a | 0x1a => {
             require(len <= echo_capacity(context) && len.is_multiple_of(4), LENGTH)?;
             let list = context.parameters(len)?;
-            context.unit.buffers.write_echo(list);
+            context.unit.write_echo_buffer(list);
         }
         0x0f => {
             if !context.unit.activate_deferred_microcode(context.nexus) {
@@ -117,22 +116,22 @@ pub fn write_buffer(context: &mut Context) -> Answer {
             }
             return Next::save_if(true);
         }
-        _ => return download(context).inspect_err(|_| context.unit.microcode.fail_download(mode)),
+        _ => return download(context).inspect_err(|_| context.unit.fail_download(mode)),
     }
     Ok(Next::Done)
 }
 
 fn download(context: &mut Context) -> Answer {
     let (cdb, nexus, (mode, offset, len)) = (context.cdb, context.nexus, fields(&context.cdb));
-    let (whole, received) = (mode <= 0x05, context.unit.microcode.received(mode));
+    let (whole, received) = (mode <= 0x05, context.unit.microcode().received(mode));
     let sequential = context.unit.has(Quirks::SEQUENTIAL_MICROCODE);
     // A segment's BUFFER ID counts only after a refusal, when zero starts over (§16.59.5).
     let segment = sequential && !whole;
-    require(cdb[ID] == 0 || (segment && !context.unit.microcode.has_failed()), ID)?;
+    require(cdb[ID] == 0 || (segment && !context.unit.microcode().has_failed()), ID)?;
     require(offset == 0 || !whole, OFFSET)?;
     require(len <= MAX_LEN && (!segment || len.is_multiple_of(SEGMENT)), LENGTH)?;
     if !sequential && offset == 0 {
-        context.unit.microcode.forget_download();
+        context.unit.restart_download();
     } else if !sequential && offset != received {
         return Err(sense::COMMAND_SEQUENCE_ERROR.into());
     }
@@ -144,29 +143,24 @@ fn download(context: &mut Context) -> Answer {
     }
     // §16.59.3 and §16.59.5 blame the CDB for a length that is not the file's.
     let misfit = if sequential && mode != 0x05 { invalid_cdb(LENGTH) } else { BAD_HEADER };
-    let revision = if whole {
-        Some(unit.microcode.take_whole(&bytes, misfit)?)
-    } else {
-        unit.microcode.take_segment(nexus, mode, &bytes, misfit)?
-    };
+    let revision = unit.receive_microcode(nexus, mode, &bytes, misfit)?;
     let Some(revision) = revision else { return Ok(Next::Done) };
     let saves = !matches!(mode, 0x04 | 0x06);
     if mode >= 0x0d {
         // PO_ACT and HR_ACT, which mode 0Eh implies.
         let [at_power_on, at_hard_reset] = [7, 6].map(|bit| mode == 0x0e || cdb.bit(1, bit));
-        unit.microcode.defer(revision, at_power_on, at_hard_reset);
+        unit.defer_microcode(revision, at_power_on, at_hard_reset);
     } else {
         unit.activate_microcode(revision, saves, nexus);
     }
-    unit.on_download();
     if !saves || !unit.has(Quirks::DOWNLOAD_RESETS) {
         return Next::save_if(saves);
     }
-    let restart = Duty::Restart { cause: nexus, except: context.id };
+    let task = context.id;
     context.fences = true;
-    Next::finish_with(|Worker { drive, .. }| {
+    Next::finish_with(move |Worker { drive, .. }| {
         drive.save(false)?;
-        drive.unit().leave(restart);
+        drive.unit().restart_after_download(nexus, task);
         Ok(())
     })
 }

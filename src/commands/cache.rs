@@ -4,16 +4,12 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::{Ending, Extent, Sense, Status};
-use crate::unit::duty::{Chore, Duty};
-use crate::unit::flaws::Operation;
 
 pub fn synchronize(context: &mut Context) -> Answer {
     let (lba, blocks) = context.cdb.block_fields();
     context.check_range(Extent::new(context.cdb.field(lba), context.cdb.field(blocks)))?;
     if context.cdb.bit(1, 1) {
-        let (nexus, written) = (context.nexus, context.unit.cache.position());
-        context.unit.cache.destage(written);
-        context.unit.leave(Duty::Chore(Chore::Flush(nexus)));
+        context.unit.flush_in_background(context.nexus);
         return Ok(Next::Done);
     }
     Next::finish_with(|worker| worker.flush())
@@ -21,7 +17,8 @@ pub fn synchronize(context: &mut Context) -> Answer {
 
 /// The manual's PRE-FETCH does nothing (§16.14), but a profile may limit its length (SBC-4 table 33).
 pub fn check_pre_fetch_length(context: &mut Context) -> Answer {
-    let (most, (_, count_at)) = (context.unit.profile.limits.prefetch, context.cdb.block_fields());
+    let (most, (_, count_at)) =
+        (context.unit.profile().limits.prefetch, context.cdb.block_fields());
     if most != 0 && context.cdb.field(count_at.clone()) > most {
         return Err(invalid_cdb(*count_at.start()).into());
     }
@@ -33,19 +30,11 @@ pub fn pre_fetch(context: &mut Context) -> Answer {
     let (wanted, immediate) = (context.extent, context.cdb.bit(1, 1));
     context.check_range(wanted)?;
     check_pre_fetch_length(context)?;
-    let unit = &mut *context.unit;
-    let fitting = unit.read_cache.fitting(wanted);
-    let encounter =
-        unit.encounter(fitting, Operation::Read, unit.mode.settings().read_recovery.internal());
+    let (encounter, fits) = context.unit.pre_fetch(wanted);
     let fetched = Extent::new(wanted.lba, encounter.blocks);
-    unit.read_cache.fill(fetched);
-    let ending =
-        if fitting == wanted { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
+    let ending = if fits { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
     if immediate {
-        if let Some(sense) = encounter.sense {
-            unit.attentions.defer(context.nexus, sense.deferred());
-        }
-        unit.leave(Duty::Chore(Chore::Fetch(fetched)));
+        context.unit.pre_fetch_in_background(context.nexus, fetched, encounter.sense);
         return Ok(Next::End(ending));
     }
     context.report = Sense::unless_fatal(encounter.sense)?.or(context.report);
@@ -57,6 +46,6 @@ pub fn pre_fetch(context: &mut Context) -> Answer {
 
 pub fn lock_unlock(context: &mut Context) -> Answer {
     context.check_range(context.extent)?;
-    context.unit.read_cache.set_locked(context.nexus, context.extent, context.cdb.bit(1, 1));
+    context.unit.set_cache_locked(context.nexus, context.extent, context.cdb.bit(1, 1));
     Ok(Next::Done)
 }

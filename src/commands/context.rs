@@ -65,7 +65,7 @@ impl<'a> Context<'a> {
     /// Answers once a change to what the drive keeps is on disk. After such a save has failed, the
     /// same command again changes nothing in memory, and must save all the same.
     pub fn save_change_if(&self, has_changed: bool) -> Answer {
-        if !has_changed && !self.unit.change_unsaved {
+        if !has_changed && !self.unit.must_retry_save() {
             return Ok(Next::Done);
         }
         Next::finish_with(|worker| worker.save_change())
@@ -115,7 +115,7 @@ impl<'a> Context<'a> {
 
     /// SBC-2 4.11 asks for the first address that is out of range.
     pub fn check_range(&self, extent: Extent) -> Result<(), Sense> {
-        let blocks = self.unit.medium.blocks();
+        let blocks = self.unit.medium().blocks();
         if extent.lba < blocks && extent.end() <= blocks {
             return Ok(());
         }

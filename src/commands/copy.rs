@@ -20,13 +20,13 @@ pub fn extended_copy(context: &mut Context) -> Answer {
     let header = context.parameters(HEADER_LEN)?;
     // An earlier copy's result must not pass for that of one which is refused.
     if let Ok(Some(id)) = copy_list::list_id(&header) {
-        context.unit.copies.discard_status(context.nexus, id.number);
-        context.unit.copies.discard_details(context.nexus, id.number);
+        context.unit.discard_copy_status(context.nexus, id.number);
+        context.unit.discard_copy_details(context.nexus, id.number);
     }
     let list = copy_list::parse(&context.parameters(copy_list::announced_len(&header, len)?)?)?;
     let task = context.id;
     Ok(Next::work(move |worker| {
-        worker.drive.unit().copies.begin(task, worker.task.nexus, list.id)?;
+        worker.drive.unit().begin_copy(task, worker.task.nexus, list.id)?;
         let (mut manager, mut result) = (CopyManager::new(worker, task), Ok(()));
         worker.drive.delegate(&mut || result = manager.copy_all(&list.segments));
         let mut unit = worker.drive.unit();
@@ -41,11 +41,11 @@ pub fn extended_copy(context: &mut Context) -> Answer {
                 (outcome, Next::EndWithSenseData(Box::new((failure.sense, data))))
             }
         };
-        unit.copies.update(task, Progress { outcome, ..manager.progress });
+        unit.update_copy(task, Progress { outcome, ..manager.progress });
         // libiscsi expects no status for a copy whose first segment was refused. SPC-4 6.25 leaves
         // it to the vendor how long a status is kept.
         if let Some(id) = list.id.filter(|_| !manager.has_started && !list.segments.is_empty()) {
-            unit.copies.discard_status(worker.task.nexus, id.number);
+            unit.discard_copy_status(worker.task.nexus, id.number);
         }
         Ok(next)
     }))
@@ -70,7 +70,7 @@ fn peek(task: &Task) -> Option<CopyList> {
 pub fn own_ranges(unit: &Unit, task: &Task) -> Vec<(Extent, bool)> {
     const LONGEST_BLOCK: u64 = Format::MAX_RECORD_LEN as u64;
     let segments = peek(task).map(|list| list.segments).unwrap_or_default();
-    let own_length = u64::from(unit.medium.format().block_length);
+    let own_length = u64::from(unit.medium().format().block_length);
     let is_own = |end: &End| match &end.cscd {
         Cscd::Named(designator) => vpd::has_designator(unit, designator),
         cscd => *cscd == Cscd::Own,

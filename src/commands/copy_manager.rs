@@ -226,7 +226,7 @@ impl<'a> CopyManager<'a> {
             // Only what has been written in order counts as done (5.17.7.4 c, 6.24).
             let done = if is_backward { 0 } else { written };
             self.progress.bytes = bytes_before + done * length;
-            self.worker.drive.unit().copies.update(self.task, self.progress);
+            self.worker.drive.unit().update_copy(self.task, self.progress);
             let read = input.read(step.lba * length..len.min(step.end() * length));
             let copied = read.and_then(|mut data| {
                 if self.worker.is_aborted() {

@@ -12,7 +12,7 @@ use crate::unit::constants::{
 
 pub fn copy_status(context: &mut Context) -> Answer {
     let (nexus, number) = (context.nexus, context.cdb[2]);
-    let progress = context.unit.copies.status(nexus, number).ok_or(invalid_cdb(2))?;
+    let progress = context.unit.copies().status(nexus, number).ok_or(invalid_cdb(2))?;
     let mut data = vec![0; 12];
     data[4] = match progress.outcome {
         Outcome::Running => 0x00,
@@ -25,14 +25,14 @@ pub fn copy_status(context: &mut Context) -> Answer {
     let count = progress.bytes >> (10 * data[7]);
     put(&mut data, 8..=11, count);
     let next = context.reply(&with_length(data, 0..=3), context.cdb.size(10..=13))?;
-    context.unit.copies.discard_status(nexus, number);
+    context.unit.discard_copy_status(nexus, number);
     Ok(next)
 }
 
 pub fn failed_segment_details(context: &mut Context) -> Answer {
     let (nexus, number) = (context.nexus, context.cdb[2]);
     let allocation_length = context.cdb.size(10..=13);
-    let data = match context.unit.copies.details(nexus, number) {
+    let data = match context.unit.copies().details(nexus, number) {
         None | Some(Outcome::Running) => return Err(invalid_cdb(2).into()),
         Some(Outcome::Completed) => vec![0; 4],
         Some(Outcome::Failed(status, sense)) => {
@@ -44,7 +44,7 @@ pub fn failed_segment_details(context: &mut Context) -> Answer {
     };
     let next = context.reply(&data, allocation_length)?;
     if allocation_length == 0 || allocation_length >= data.len() {
-        context.unit.copies.discard_details(nexus, number);
+        context.unit.discard_copy_details(nexus, number);
     }
     Ok(next)
 }

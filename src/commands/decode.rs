@@ -14,7 +14,7 @@ impl Transfer {
     /// Decodes the protect field and the addresses. [`Transfer::fit`] then checks the buffers.
     pub fn decode(context: &Context, operation: Operation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
-        let (format, settings) = (context.unit.medium.format(), &context.unit.mode.settings());
+        let (format, settings) = (context.unit.medium().format(), context.unit.settings());
         let (protect, long) = (cdb.flags() >> 5, cdb.has_tags());
         // SBC-3 adds 101b, under which the drive checks what it does under 001b.
         let protect =
@@ -56,12 +56,12 @@ impl Transfer {
         let carriage = if protect == 0 { Carriage::Absent } else { Carriage::Interleaved };
         let corrupt =
             if let Some(Tamper::Corrupt(lba)) = context.tamper { Some(lba) } else { None };
-        let unsupported = context.unit.profile.unsupported;
+        let unsupported = context.unit.profile().unsupported;
         Ok(Self { operation, extent, format, carriage, checks, unsupported, corrupt })
     }
 
     pub fn check_length(&self, context: &Context) -> Result<(), Ending> {
-        if !context.unit.profile.limits.allows_transfer(self.extent.blocks)
+        if !context.unit.profile().limits.allows_transfer(self.extent.blocks)
             && !context.task.is_internal
         {
             return Err(invalid_cdb(*context.cdb.block_fields().1.start()).into());

@@ -78,7 +78,7 @@ fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Ve
     let list = context.parameters(4 + len)?;
     let all: Vec<u64> =
         list[4..].chunks(width).map(|address| get(address, 0..=width - 1)).collect();
-    match all.iter().position(|&lba| lba >= context.unit.medium.blocks()) {
+    match all.iter().position(|&lba| lba >= context.unit.medium().blocks()) {
         Some(index) => {
             Err(sense::LBA_OUT_OF_RANGE.information(all[index]).in_list(4 + index * width).into())
         }
@@ -98,7 +98,7 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
         ending => ending,
     };
     let addresses = addresses(context, 0..=MAX_REASSIGN_LEN).map_err(unnamed)?;
-    if context.unit.mode.settings().write_protect {
+    if context.unit.settings().write_protect {
         let first = addresses.first().copied().unwrap_or(u64::MAX);
         return Err(sense::SOFTWARE_WRITE_PROTECTED.command_specific(first).into());
     }

@@ -68,7 +68,7 @@ fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
         return Err(invalid_parameter(2).into());
     }
     let translation = handler(context, &page)?;
-    context.unit.diagnostics.on_page(context.nexus, code, translation);
+    context.unit.on_diagnostic_page(context.nexus, code, translation);
     Ok(())
 }
 
@@ -83,7 +83,7 @@ fn test_phy(context: &mut Context, page: &[u8]) -> Result<Option<Translation>, S
         0x00 | 0xfe | 0xff => {}
         _ => return Err(invalid_parameter(5)),
     }
-    let next = match (context.unit.ports.phy(port).state, page[5]) {
+    let next = match (context.unit.ports().phy(port).state, page[5]) {
         (LinkState::Testing, 0x00) => LinkState::Up,
         (LinkState::Testing, _) => return Err(sense::PHY_TEST_FUNCTION_IN_PROGRESS),
         (LinkState::Up, 0x01..) => LinkState::Testing,
@@ -132,7 +132,7 @@ fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translatio
 }
 
 pub fn receive(context: &mut Context) -> Answer {
-    let (cdb, nexus, diagnostics) = (context.cdb, context.nexus, &context.unit.diagnostics);
+    let (cdb, nexus, diagnostics) = (context.cdb, context.nexus, context.unit.diagnostics());
     let data = match if cdb.bit(1, 0) { cdb[2] } else { diagnostics.last_page(nexus) } {
         0x00 => [0, 0, 0, 0].into_iter().chain(PAGES.map(|(code, ..)| code)).collect(),
         // SAS defines nothing to receive for this page, so it is empty.
@@ -150,7 +150,7 @@ pub fn receive(context: &mut Context) -> Answer {
 fn translate(unit: &Unit, asked: Translation) -> Vec<u8> {
     let Translation { supplied_format: supplied, wanted_format: wanted, address } = asked;
     let scale = |format| {
-        if format == BYTES_FROM_INDEX { unit.medium.format().block_length.into() } else { 1 }
+        if format == BYTES_FROM_INDEX { unit.medium().format().block_length.into() } else { 1 }
     };
     let lba = if supplied == BLOCK {
         Some(get(&address, 0..=3))
@@ -160,7 +160,7 @@ fn translate(unit: &Unit, asked: Translation) -> Vec<u8> {
         (head < HEADS && sector < SECTORS_PER_TRACK).then_some(lba)
     };
     let mut page = vec![0x40, 0, 0, 0, supplied, wanted];
-    match lba.filter(|&lba| lba < unit.medium.blocks()) {
+    match lba.filter(|&lba| lba < unit.medium().blocks()) {
         None => page[5] |= 0x80,
         Some(lba) if wanted == BLOCK => {
             page.resize(10, 0);

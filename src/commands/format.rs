@@ -25,7 +25,7 @@ const MAX_DEFECT_LIST_LEN: usize = 1 << 20;
 pub fn format_unit(context: &mut Context) -> Answer {
     let (protection_information, has_list) = (context.cdb[1] >> 6, context.cdb.bit(1, 4));
     let [type_1, type_2, type_3] = [Protection::Type1, Protection::Type2, Protection::Type3]
-        .map(|it| context.unit.profile.supports(it));
+        .map(|it| context.unit.profile().supports(it));
     // SBC-4 5.4.1, and tables 39 and 44.
     let needs_list = !has_list && !context.unit.has(Quirks::BARE_FORMAT);
     let is_supported = match protection_information {
@@ -41,7 +41,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     }
     context.unit.check_writable()?;
     let (block_length, clip) =
-        context.unit.mode.pending_format().unwrap_or(context.unit.medium.last_geometry());
+        context.unit.mode().pending_format().unwrap_or(context.unit.medium().last_geometry());
     let (mut parameters, initialization) =
         if has_list { parameter_list(context, block_length)? } else { Default::default() };
     let [usage, options] = [0, 1].map(|at| parameters.get(at).copied().unwrap_or(0));
@@ -138,7 +138,7 @@ fn parse_pattern(
         0b00 => 0,
         0b01 => 1,
         // The image cannot stamp physical blocks that are very large, or start at an offset.
-        0b10 if exponent < 8 && context.unit.profile.lowest_aligned_lba == 0 => 1 << exponent,
+        0b10 if exponent < 8 && context.unit.profile().lowest_aligned_lba == 0 => 1 << exponent,
         _ => return Err(invalid_parameter(at).bit(7).into()),
     };
     match (descriptor[0] & 0x1f, descriptor[1]) {
@@ -174,7 +174,7 @@ fn parse_defects(
         return Err(invalid_parameter(length_at));
     }
     let parse = |(at, descriptor): (usize, &[u8])| {
-        let (address, medium) = (get(descriptor, 0..=width - 1), &context.unit.medium);
+        let (address, medium) = (get(descriptor, 0..=width - 1), context.unit.medium());
         let block = match format {
             // A die and a block on it, as READ DEFECT DATA gives them.
             0b101 => flash.block_on(low32(address >> 32), low32(address)),

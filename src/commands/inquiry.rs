@@ -24,14 +24,14 @@ pub fn inquiry(context: &mut Context) -> Answer {
         false if code != 0 => return Err(invalid_cdb(2).into()),
         false => standard_data(unit, port),
         // Tables 207, 208 and 210.
-        true if !unit.readiness.has_context() && unit.has(Quirks::ALL_NEED_MEDIUM) => {
+        true if !unit.readiness().has_context() && unit.has(Quirks::ALL_NEED_MEDIUM) => {
             return Err(invalid_cdb(1).bit(0).into());
         }
         true => vpd::render(unit, port, code).ok_or(invalid_cdb(2))?,
     };
     if context.task.lun != 0 {
         data[0] = NO_LOGICAL_UNIT;
-    } else if unit.alua.state(port) == AccessState::Unavailable {
+    } else if unit.alua().state(port) == AccessState::Unavailable {
         data[0] = 0x20;
     }
     context.reply(&data, context.cdb.size(3..=4))
@@ -39,8 +39,8 @@ pub fn inquiry(context: &mut Context) -> Answer {
 
 /// Table 39.
 fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (&unit.profile, &unit.kept().identity);
-    let texts = [&identity.vendor, &identity.product, unit.microcode.revision()];
+    let (profile, identity) = (unit.profile(), &unit.kept().identity);
+    let texts = [&identity.vendor, &identity.product, unit.microcode().revision()];
     let mut data = profile.inquiry.clone().unwrap_or_else(|| made_data(unit, port));
     let len = data.len();
     data.resize(len.max(36), 0);
@@ -55,7 +55,7 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
 }
 
 fn made_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (&unit.profile, &unit.kept().identity);
+    let (profile, identity) = (unit.profile(), &unit.kept().identity);
     let mut data = vec![0; 164];
     let (version, descriptors) =
         if identity.claims_spc5 { SPC_5 } else { (0x06, &profile.version_descriptors[..]) };
@@ -78,7 +78,7 @@ fn made_data(unit: &Unit, port: Port) -> Vec<u8> {
 
 pub fn read_capacity(context: &mut Context) -> Answer {
     let (cdb, unit) = (context.cdb, &*context.unit);
-    let (short, last) = (cdb.length() == 10, unit.medium.blocks() - 1);
+    let (short, last) = (cdb.length() == 10, unit.medium().blocks() - 1);
     let (lba, partial) = (cdb.field(cdb.block_fields().0), cdb.bit(if short { 8 } else { 14 }, 0));
     if lba > if partial { last } else { 0 } {
         return Err(invalid_cdb(2).into());
@@ -86,18 +86,21 @@ pub fn read_capacity(context: &mut Context) -> Answer {
     let mut data = [0; 32];
     if short {
         put(&mut data, 0..=3, last);
-        put(&mut data, 4..=7, unit.medium.format().block_length);
+        put(&mut data, 4..=7, unit.medium().format().block_length);
         return context.reply(&data, 8);
     }
     put(&mut data, 0..=7, last);
-    put(&mut data, 8..=11, unit.medium.format().block_length);
+    put(&mut data, 8..=11, unit.medium().format().block_length);
     data[12] =
-        u8::from(unit.medium.format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
+        u8::from(unit.medium().format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
     data[13] = unit.physical_exponent().min(0x0f);
     put(&mut data, 14..=15, unit.lowest_aligned_lba());
     // LBPME and LBPRZ.
-    data[14] |=
-        if unit.profile.thin { 0x80 | u8::from(unit.profile.unmapped_reads_zeros) << 6 } else { 0 };
+    data[14] |= if unit.profile().thin {
+        0x80 | u8::from(unit.profile().unmapped_reads_zeros) << 6
+    } else {
+        0
+    };
     context.reply(&data, cdb.size(10..=13))
 }
 
@@ -122,7 +125,7 @@ pub fn report_luns(context: &mut Context) -> Answer {
 pub fn get_stream_status(context: &mut Context) -> Answer {
     let first = context.cdb.field(4..=5);
     let most =
-        context.unit.profile.given_vpd_page(0xb7).map_or(STREAMS.into(), |it| get(&it, 6..=7));
+        context.unit.profile().given_vpd_page(0xb7).map_or(STREAMS.into(), |it| get(&it, 6..=7));
     if first > most {
         return Err(invalid_cdb(4).into());
     }

@@ -18,11 +18,11 @@ const APPLICATION_PAGE: u8 = 0x0f;
 const MAX_LIST_LEN: usize = 0x4004;
 
 fn has_page(unit: &Unit, page: u8) -> bool {
-    unit.profile.log_pages.keys().any(|code| code.page == page)
+    unit.profile().log_pages.keys().any(|code| code.page == page)
 }
 
 fn render(context: &Context, code: PageCode) -> Option<Vec<u8>> {
-    let (unit, pages) = (&*context.unit, &context.unit.profile.log_pages);
+    let (unit, pages) = (&*context.unit, &context.unit.profile().log_pages);
     if let Some(given) = pages.get(&code).and_then(|page| page.given(context.nexus.port())) {
         return Some(given);
     }
@@ -83,9 +83,9 @@ pub fn log_select(context: &mut Context) -> Answer {
         if plain && len > 0xff && list[0] & 0x3f != APPLICATION_PAGE {
             return Err(invalid_cdb(7).into());
         }
-        context.unit.kept_mut().logs = updated(context.unit, &list)?;
+        context.unit.set_logs(updated(context.unit, &list)?);
     } else if resets || control == DEFAULT_CUMULATIVE {
-        let profile = context.unit.profile.clone();
+        let profile = context.unit.profile().clone();
         let selected = profile.log_pages.keys().filter(|own| code == 0 || own.page == code);
         selected
             .filter_map(|&own| log::made(own))

@@ -24,7 +24,7 @@ fn block_crc(lba: u64, data: &[u8]) -> u32 {
 /// The BYTE TRANSFER LENGTH, which is that of a long block or zero.
 fn length(context: &Context) -> Result<usize, Ending> {
     let at = if context.cdb.length() == 10 { 7 } else { 12 };
-    let format = context.unit.medium.format();
+    let format = context.unit.medium().format();
     let covered = if context.unit.has(Quirks::LONG_USER_DATA) {
         format.block_len()
     } else {
@@ -46,17 +46,14 @@ pub fn read_long(context: &mut Context) -> Answer {
     } else if context.task.data_in.len() < len {
         return Err(Ending::OVERRUN);
     }
-    let flaw = context.unit.flaws.within(extent).next();
+    let flaw = context.unit.flaws().within(extent).next();
     let written_crc = match flaw.map(|flaw| flaw.kind) {
         Some(Kind::WrongCrc(crc)) => Some(crc),
         _ => {
             // In SBC-2 5.17 the error recovery page does not apply.
             let is_governed = context.unit.has(Quirks::ONE_RECOVERY_PAGE);
-            let recovery = if is_governed {
-                context.unit.mode.settings().read_recovery
-            } else {
-                Recovery::DEFAULT
-            };
+            let recovery =
+                if is_governed { context.unit.settings().read_recovery } else { Recovery::DEFAULT };
             context.check_readable(Operation::Read, recovery)?;
             None
         }
@@ -73,11 +70,11 @@ pub fn read_long(context: &mut Context) -> Answer {
 }
 
 pub fn write_long(context: &mut Context) -> Answer {
-    let (cdb, mut extent, format) = (context.cdb, context.extent, context.unit.medium.format());
+    let (cdb, mut extent, format) = (context.cdb, context.extent, context.unit.medium().format());
     let (correction_disabled, uncorrectable, physical) =
         (cdb.bit(1, 7), cdb.bit(1, 6), cdb.bit(1, 5));
     context.check_range(extent)?;
-    let unsupported = context.unit.profile.unsupported;
+    let unsupported = context.unit.profile().unsupported;
     if correction_disabled && unsupported.contains(Unsupported::COR_DIS) {
         return Err(invalid_cdb(1).bit(7).into());
     } else if uncorrectable && unsupported.contains(Unsupported::WR_UNCOR) {
@@ -103,7 +100,7 @@ pub fn write_long(context: &mut Context) -> Answer {
             (sent_crc != block_crc(extent.lba, &long)).then_some(Kind::WrongCrc(sent_crc))
         }
     };
-    if flaw.is_some() && context.unit.flaws.is_full() {
+    if flaw.is_some() && context.unit.flaws().is_full() {
         return Err(sense::INSUFFICIENT_RESOURCES.into());
     }
     Next::finish_with(move |worker| {
@@ -119,7 +116,7 @@ pub fn write_long(context: &mut Context) -> Answer {
             })?;
         }
         let Some(kind) = flaw else { return Ok(()) };
-        worker.drive.unit().flaws.add(extent, kind);
+        worker.drive.unit().add_defect(extent, kind);
         Ok(worker.drive.save(false)?)
     })
 }

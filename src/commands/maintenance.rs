@@ -4,7 +4,7 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use super::row::{Command, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{Hex, get, put, with_length};
+use crate::scsi::field::{get, put, with_length};
 use crate::scsi::mode_pages::duration_limits;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -29,15 +29,15 @@ pub fn set_identifier(context: &mut Context) -> Answer {
     if length(context) > MAX_DEVICE_IDENTIFIER {
         return Err(invalid_cdb(6).into());
     }
-    context.unit.kept_mut().device_identifier = Hex(context.parameters(length(context))?);
-    context.unit.tell_others(sense::DEVICE_IDENTIFIER_CHANGED, context.nexus);
+    let identifier = context.parameters(length(context))?;
+    context.unit.set_device_identifier(identifier, context.nexus);
     Next::save_if(true)
 }
 
 pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
     let cdb = context.cdb;
     let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
-    let profile = context.unit.profile.clone();
+    let profile = context.unit.profile().clone();
     // A command has duration limits only if the drive has their mode page (SPC-6 5.2).
     let limit_page = |command: &Command| {
         let is_shown =
@@ -46,7 +46,7 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
     };
     let lists_long = (context.unit.has(Quirks::FIXED_COMMAND_LIST)
         && profile.supports(Protection::Type2))
-        || context.unit.medium.format().protection == Protection::Type2;
+        || context.unit.medium().format().protection == Protection::Type2;
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
     let listed = |opcode| lists_long || opcode != Cdb::VARIABLE_LENGTH;
     let rows: Vec<_> = table
@@ -106,7 +106,7 @@ pub fn report_functions(context: &mut Context) -> Answer {
         return Err(invalid_cdb(6).into());
     }
     // ATS, ATSS, CTSS, LURS and QTS, and CACAS; then QAES, QTSS and ITNRS.
-    let mut data = vec![0xdc | u8::from(context.unit.profile.has_aca) << 5, 0x07, 0, 0];
+    let mut data = vec![0xdc | u8::from(context.unit.profile().has_aca) << 5, 0x07, 0, 0];
     if context.cdb.bit(2, 7) {
         data.resize(16, 0);
     }
@@ -121,8 +121,10 @@ pub fn report_port_groups(context: &mut Context) -> Answer {
         _ => return Err(invalid_cdb(1).bit(7).into()),
     };
     for port in Port::BOTH {
-        let (state, change) = (context.unit.alua.state(port), context.unit.alua.cause(port) as u8);
-        let (id, is_preferred) = (port.relative_id(), context.unit.alua.preferred()[port as usize]);
+        let (state, change) =
+            (context.unit.alua().state(port), context.unit.alua().cause(port) as u8);
+        let (id, is_preferred) =
+            (port.relative_id(), context.unit.alua().preferred()[port as usize]);
         // T_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP.
         data.extend([
             u8::from(is_preferred) << 7 | state as u8,
@@ -169,8 +171,8 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
 
 pub fn report_timestamp(context: &mut Context) -> Answer {
     let mut data = vec![0; 12];
-    data[2] = context.unit.timestamp.origin();
-    put(&mut data, 4..=9, context.unit.timestamp.millis(context.unit.now));
+    data[2] = context.unit.timestamp().origin();
+    put(&mut data, 4..=9, context.unit.timestamp().millis(context.unit.now()));
     context.reply(&with_length(data, 0..=1), length(context))
 }
 
@@ -183,7 +185,6 @@ pub fn set_timestamp(context: &mut Context) -> Answer {
     if list[4] > 0xf0 {
         return Err(invalid_parameter(4).into());
     }
-    context.unit.timestamp.set(get(&list, 4..=9), context.unit.now);
-    context.unit.tell_others(sense::TIMESTAMP_CHANGED, context.nexus);
+    context.unit.set_timestamp(get(&list, 4..=9), context.nexus);
     Ok(Next::Done)
 }

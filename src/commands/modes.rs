@@ -31,7 +31,7 @@ pub fn mode_sense(context: &mut Context) -> Answer {
         [PageControl::Current, PageControl::Changeable, PageControl::Default, PageControl::Saved]
             [usize::from(cdb[2] >> 6)];
     let (code, subpage) = (cdb[2] & 0x3f, cdb[3]);
-    let table = unit.profile.shown_mode_pages();
+    let table = unit.profile().shown_mode_pages();
     let with_code: Vec<_> =
         table.filter(|page| code == ALL_PAGES || page.code.page == code).collect();
     let pages: Vec<_> = with_code
@@ -77,24 +77,24 @@ fn parse_descriptor(
     if let Some(reserved) = (count_end + 1..length_at).find(|&byte| descriptor[byte] != 0) {
         return Err(invalid_parameter(at + reserved));
     }
-    let current = unit.medium.format().block_length;
+    let current = unit.medium().format().block_length;
     let block_length = match get(descriptor, length_at..=descriptor.len() - 1) {
         0 => Some(unit.block_descriptor().1),
         length => {
-            unit.profile.block_lengths.iter().copied().find(|&known| u64::from(known) == length)
+            unit.profile().block_lengths.iter().copied().find(|&known| u64::from(known) == length)
         }
     };
     let block_length = block_length.ok_or(invalid_parameter(at + length_at))?;
-    let most = unit.medium.capacity().blocks(block_length);
+    let most = unit.medium().capacity().blocks(block_length);
     let clip = match get(descriptor, 0..=count_end) {
         // In SBC-2 6.3.2.2 a new length brings back the whole medium.
         0 if block_length != current && !unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
-        0 => unit.medium.clip().filter(|&clip| clip < most),
+        0 => unit.medium().clip().filter(|&clip| clip < most),
         blocks if blocks == most || descriptor[..=count_end].iter().all(|&byte| byte == 0xff) => {
             None
         }
         blocks if blocks < most => Some(blocks),
-        blocks if blocks == unit.medium.blocks() && unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
+        blocks if blocks == unit.medium().blocks() && unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
         _ => return Err(invalid_parameter(at)),
     };
     Ok((block_length, clip))
@@ -134,26 +134,14 @@ pub fn mode_select(context: &mut Context) -> Answer {
 
     // The whole list is sound, so now it takes effect.
     let regained = medium.and_then(|(block_length, clip)| unit.regained(block_length, clip));
-    let apply = move |unit: &mut Unit| {
-        let resized =
-            medium.is_some_and(|(block_length, clip)| unit.resize(nexus, block_length, clip));
-        let sets_pages = !pages.is_empty();
-        if unit.select_mode_pages(pages) || (sets_pages && unit.has(Quirks::MODE_SELECT_ATTENTIONS))
-        {
-            unit.tell_others(sense::MODE_PARAMETERS_CHANGED, nexus);
-        }
-        if saves {
-            unit.mode.save_all();
-        }
-        saves || resized
-    };
+    let apply = move |unit: &mut Unit| unit.mode_select(nexus, medium, pages, saves);
     let allowed_unflushed_writes = unit.allows_unflushed_writes();
     let Some(regained) = regained else {
         let must_save = apply(unit);
         if !allowed_unflushed_writes || unit.allows_unflushed_writes() {
             return context.save_change_if(must_save);
         }
-        let must_save = must_save || unit.change_unsaved;
+        let must_save = must_save || unit.must_retry_save();
         return Next::finish_with(move |worker| {
             if must_save { worker.save_change() } else { Ok(()) }.and(worker.flush())
         });

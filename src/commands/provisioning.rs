@@ -27,7 +27,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     let flags = context.cdb.flags();
     let (_, count_at) = context.cdb.block_fields();
     let (limits, is_counted) =
-        (context.unit.profile.limits, context.cdb.field(count_at.clone()) != 0);
+        (context.unit.profile().limits, context.cdb.field(count_at.clone()) != 0);
     let is_allowed =
         (is_counted || limits.write_same_to_end) && limits.allows_write_same(context.extent.blocks);
     if !is_allowed && !context.task.is_internal {
@@ -48,7 +48,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     }
     fitted?;
     // A drive that does not claim this way to unmap ignores the bit (SBC-4 5.52).
-    let profile = &context.unit.profile;
+    let profile = context.unit.profile();
     let unmaps = flags & UNMAP != 0
         && profile.thin
         && profile.write_same_unmaps[usize::from(context.cdb.length() == 10)];
@@ -106,15 +106,16 @@ pub fn unmap(context: &mut Context) -> Answer {
     }
     let list = context.parameters(len)?;
     let descriptors = list[8..len.min(8 + size(get(&list, 2..=3)))].chunks_exact(16);
-    if descriptors.len() as u64 > context.unit.profile.limits.unmap_descriptors {
+    if descriptors.len() as u64 > context.unit.profile().limits.unmap_descriptors {
         return Err(invalid_parameter(2).into());
     }
     let extents: Vec<Extent> =
         descriptors.map(|one| Extent::new(get(one, 0..=7), get(one, 8..=11))).collect();
-    if !context.unit.profile.limits.allows_unmap(extents.iter().map(|extent| extent.blocks).sum()) {
+    if !context.unit.profile().limits.allows_unmap(extents.iter().map(|extent| extent.blocks).sum())
+    {
         return Err(invalid_parameter(8 + 16 * extents.len() - 8).into());
     }
-    let blocks = context.unit.medium.blocks();
+    let blocks = context.unit.medium().blocks();
     if let Some(at) = extents.iter().position(|extent| extent.end() > blocks) {
         return Err(sense::LBA_OUT_OF_RANGE
             .information(extents[at].lba.max(blocks))
@@ -133,8 +134,8 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
     if context.task.data_in.len() < allocation_length.min(8 + 16 * wanted) {
         return Err(Ending::OVERRUN);
     }
-    let rest = Extent::between(lba, context.unit.medium.blocks());
-    let is_thin = context.unit.profile.thin;
+    let rest = Extent::between(lba, context.unit.medium().blocks());
+    let is_thin = context.unit.profile().thin;
     Ok(Next::work(move |worker| {
         let mut data = vec![0; 8];
         let runs =

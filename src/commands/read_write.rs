@@ -17,14 +17,14 @@ pub fn read(context: &mut Context) -> Answer {
     let mut transfer = Transfer::decode(context, Operation::Read)?;
     transfer.check_length(context)?;
     transfer.fit(context, transfer.extent.blocks)?;
-    let recovery = context.unit.mode.settings().read_recovery;
+    let recovery = context.unit.settings().read_recovery;
     let recovery = if context.task.is_internal { recovery.internal() } else { recovery };
     let encounter = context.unit.encounter(transfer.extent, Operation::Read, recovery);
     if encounter.sense.is_some() {
         transfer.extent.blocks = encounter.blocks;
         (context.transferred, context.report) = (transfer.bytes(encounter.blocks), encounter.sense);
     }
-    if durability(&context.cdb) == Durability::Forced && !context.unit.cache.is_empty() {
+    if durability(&context.cdb) == Durability::Forced && !context.unit.cache().is_empty() {
         return Next::finish_with(move |worker| {
             worker.flush()?;
             transfer.read(&worker.blocks()?, worker.task)?;

@@ -7,9 +7,8 @@ use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Nexus, Port, Sense};
 use crate::state::reservation::{
-    Access, Consequences, MAX_REGISTRATIONS, Path, Reservations, Type,
+    Access, MAX_REGISTRATIONS, Path, Registration, Reservations, Type,
 };
-use crate::unit::duty::Duty;
 
 const BASIC_LEN: usize = 24;
 const TRANSPORT_ID_LEN: usize = 24;
@@ -25,13 +24,13 @@ const APTPL: u8 = 0x01;
 
 impl Context<'_> {
     fn path(&self) -> Path {
-        self.unit.reservations.path(self.nexus)
+        self.unit.reservations().path(self.nexus)
     }
 }
 
 /// How RESERVE and RELEASE end while there are registrations, if they do not go ahead.
 fn beside_registrations(context: &Context) -> Option<Answer> {
-    let reservations = &context.unit.reservations;
+    let reservations = context.unit.reservations();
     // SPC-3 lets one who has access anyway send them, to no effect.
     let harmless = !context.unit.has(Quirks::SPC2_RESERVE)
         && reservations.kind().is_some()
@@ -45,22 +44,20 @@ pub fn reserve_unit(context: &mut Context) -> Answer {
         return answer;
     }
     // The gate has refused anyone but the holder of an earlier RESERVE.
-    let nexus = context.nexus;
-    context.unit.reservations.reserve_unit(nexus);
-    context.unit.note(format_args!("reserved by {nexus}"));
+    context.unit.reserve_unit(context.nexus);
     Ok(Next::Done)
 }
 
 pub fn release_unit(context: &mut Context) -> Answer {
     beside_registrations(context).unwrap_or_else(|| {
-        context.unit.reservations.release_unit(context.nexus);
+        context.unit.release_unit(context.nexus);
         Ok(Next::Done)
     })
 }
 
 /// Even the holder of a RESERVE cannot use persistent reservations.
 fn check_unreserved(context: &Context) -> Result<(), Ending> {
-    context.unit.reservations.unit_holder().map_or(Ok(()), |_| Err(Ending::CONFLICT))
+    context.unit.reservations().unit_holder().map_or(Ok(()), |_| Err(Ending::CONFLICT))
 }
 
 /// The persistent reservations, for PERSISTENT RESERVE IN.
@@ -68,7 +65,7 @@ fn persistent<'a>(context: &'a Context) -> Result<&'a Reservations, Ending> {
     if !context.unit.has(Quirks::SPC2_RESERVE) {
         check_unreserved(context)?;
     }
-    Ok(&context.unit.reservations)
+    Ok(context.unit.reservations())
 }
 
 /// Answers with the generation, and the list that `describe` makes.
@@ -114,7 +111,7 @@ pub fn read_full_status(context: &mut Context) -> Answer {
 pub fn report_capabilities(context: &mut Context) -> Answer {
     let aptpl = persistent(context)?.is_persistent();
     let types =
-        context.unit.profile.reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind);
+        context.unit.profile().reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind);
     let compatible = !context.unit.has(Quirks::SPC2_RESERVE);
     // CRH, SIP_C, ATP_C and PTPL_C; TMV, ALLOW COMMANDS and PTPL_A.
     let flags =
@@ -198,24 +195,19 @@ fn transport_ids(list: &[u8], at: usize, context: &Context) -> Result<Vec<(u64, 
 /// The parameters of a service action that only a registered nexus with the right key may send.
 fn from_registrant(context: &mut Context) -> Result<Parameters, Ending> {
     let parameters = parameters(context, false)?;
-    let registered = context.unit.reservations.key(context.path()) == Some(parameters.key);
+    let registered = context.unit.reservations().key(context.path()) == Some(parameters.key);
     if registered { Ok(parameters) } else { Err(Ending::CONFLICT) }
 }
 
 fn kind(context: &Context) -> Result<Type, Sense> {
     let kind = Type(context.cdb[2]);
-    if context.unit.profile.reservation_types.contains(&kind.0) {
+    if context.unit.profile().reservation_types.contains(&kind.0) {
         return Ok(kind);
     }
     Err(invalid_cdb(2).bit(if kind.0 > 0x0f { 7 } else { 3 }))
 }
 
 /// Tells those whom a change concerns. With APTPL, before or after, the change goes to disk first.
-fn conclude(context: &mut Context, consequences: &Consequences, was_persistent: bool) -> Answer {
-    context.unit.on_reservation_change(consequences);
-    context.save_change_if(was_persistent || context.unit.reservations.is_persistent())
-}
-
 pub fn register(context: &mut Context) -> Answer {
     let parameters = parameters(context, true)?;
     register_paths(context, &parameters, Some(parameters.key))
@@ -228,7 +220,7 @@ pub fn register_and_ignore(context: &mut Context) -> Answer {
 
 /// `expected` is the key that the nexus must have so far; zero means none.
 fn register_paths(context: &mut Context, parameters: &Parameters, expected: Option<u64>) -> Answer {
-    let (nexus, reservations) = (context.nexus, &mut context.unit.reservations);
+    let (nexus, reservations) = (context.nexus, context.unit.reservations());
     let ports =
         if parameters.flags & ALL_TG_PT != 0 { Port::BOTH.to_vec() } else { vec![nexus.port()] };
     let mut paths: Vec<Path> =
@@ -243,7 +235,7 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
     let registered = paths.iter().any(|&path| reservations.key(path).is_some());
     if !registered && parameters.service_action_key == 0 {
         // It has nothing to unregister, and so no say in APTPL.
-        reservations.next_generation();
+        context.unit.register_nothing();
         return Ok(Next::Done);
     }
     for &(initiator, place) in &parameters.initiators {
@@ -255,69 +247,50 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
             }
         }
     }
-    let consequences =
-        reservations.register(reservations.path(nexus), &paths, parameters.service_action_key)?;
-    let was_persistent = reservations.is_persistent();
-    reservations.set_persistent(parameters.flags & APTPL != 0);
-    conclude(context, &consequences, was_persistent)
+    let (key, aptpl) = (parameters.service_action_key, parameters.flags & APTPL != 0);
+    let must_save = context.unit.register(nexus, &paths, key, aptpl)?;
+    context.save_change_if(must_save)
 }
 
 pub fn reserve(context: &mut Context) -> Answer {
     check_unreserved(context)?;
     let kind = kind(context)?;
     from_registrant(context)?;
-    let path = context.path();
-    let consequences = context.unit.reservations.reserve(path, kind)?;
-    conclude(context, &consequences, false)
+    let must_save = context.unit.reserve(context.nexus, kind)?;
+    context.save_change_if(must_save)
 }
 
 pub fn release(context: &mut Context) -> Answer {
     from_registrant(context)?;
     let kind = kind(context).ok();
-    let path = context.path();
-    let consequences = context.unit.reservations.release(path, kind)?;
-    conclude(context, &consequences, false)
+    let must_save = context.unit.release(context.nexus, kind)?;
+    context.save_change_if(must_save)
 }
 
 pub fn clear(context: &mut Context) -> Answer {
     from_registrant(context)?;
-    let path = context.path();
-    // SBC-4 5.15.
-    let (reservations, removal) = (&mut context.unit.reservations, &mut context.unit.removal);
-    let registered = reservations.registrations().iter();
-    registered.filter_map(|it| reservations.nexus(it.path)).for_each(|it| removal.set(it, false));
-    let consequences = reservations.clear(path)?;
-    conclude(context, &consequences, false)
-}
-
-fn take_away(context: &mut Context) -> Result<Consequences, Ending> {
-    let (key, kind) = (from_registrant(context)?.service_action_key, kind(context));
-    let path = context.path();
-    context.unit.reservations.preempt(path, key, kind)
+    let must_save = context.unit.clear_reservations(context.nexus)?;
+    context.save_change_if(must_save)
 }
 
 pub fn preempt(context: &mut Context) -> Answer {
-    let consequences = take_away(context)?;
-    conclude(context, &consequences, false)
+    preempt_registrations(context, false)
 }
 
 pub fn preempt_and_abort(context: &mut Context) -> Answer {
-    let consequences = take_away(context)?;
-    let answer = conclude(context, &consequences, false);
-    let victims = consequences
-        .preempted
-        .iter()
-        .filter_map(|&path| context.unit.reservations.nexus(path))
-        .collect();
-    let (cause, except) = (context.nexus, context.id);
-    context.unit.leave(Duty::Preempt { cause, except, victims });
-    context.fences = true;
-    answer
+    preempt_registrations(context, true)
+}
+
+fn preempt_registrations(context: &mut Context, aborts: bool) -> Answer {
+    let (key, kind) = (from_registrant(context)?.service_action_key, kind(context));
+    let must_save = context.unit.preempt(context.nexus, key, kind, aborts.then_some(context.id))?;
+    context.fences |= aborts;
+    context.save_change_if(must_save)
 }
 
 pub fn register_and_move(context: &mut Context) -> Answer {
     let list = fetch(context)?;
-    let (asker, reservations) = (context.path(), &context.unit.reservations);
+    let (asker, reservations) = (context.path(), context.unit.reservations());
     let kind = match reservations.kind() {
         _ if reservations.key(asker) != Some(get(&list, 0..=7)) => return Err(Ending::CONFLICT),
         None => return Err(invalid_cdb(1).bit(4).into()),
@@ -331,10 +304,9 @@ pub fn register_and_move(context: &mut Context) -> Answer {
         [_] => return Err(invalid_parameter(24).into()),
         _ => return Err(invalid_parameter(20).into()),
     };
-    let reservations = &mut context.unit.reservations;
-    let consequences =
-        reservations.move_to(asker, Path { initiator, port }, kind, key, list[17] & 0x02 != 0)?;
-    let was_persistent = reservations.is_persistent();
-    reservations.set_persistent(list[17] & APTPL != 0);
-    conclude(context, &consequences, was_persistent)
+    let new_holder = Registration { path: Path { initiator, port }, key };
+    let (unregister, aptpl) = (list[17] & 0x02 != 0, list[17] & APTPL != 0);
+    let must_save =
+        context.unit.register_and_move(context.nexus, new_holder, kind, unregister, aptpl)?;
+    context.save_change_if(must_save)
 }

@@ -10,7 +10,7 @@ use super::format::erase;
 
 /// SBC-4 5.30.2.1.
 fn check_microcode(context: &Context) -> Result<(), Sense> {
-    if context.unit.microcode.has_deferred() {
+    if context.unit.microcode().has_deferred() {
         Err(sense::MICROCODE_ACTIVATION_REQUIRED)
     } else {
         Ok(())
@@ -20,12 +20,12 @@ fn check_microcode(context: &Context) -> Result<(), Sense> {
 pub fn sanitize(context: &mut Context) -> Answer {
     let (cdb, len) = (context.cdb, context.cdb.size(7..=8));
     let (unrestricted, overwrites) = (cdb.bit(1, 5), cdb.service_action() == 0x01);
-    let block_len = context.unit.medium.format().block_len();
+    let block_len = context.unit.medium().format().block_len();
     if !(if overwrites { 5..=4 + block_len } else { 0..=0 }).contains(&len) {
         return Err(invalid_cdb(7).into());
     }
     if unrestricted
-        && context.unit.medium.condition() == (Condition::SanitizeFailed { unrestricted: false })
+        && context.unit.medium().condition() == (Condition::SanitizeFailed { unrestricted: false })
     {
         return Err(invalid_cdb(1).bit(5).into());
     }
@@ -59,9 +59,9 @@ pub fn exit_failure_mode(context: &mut Context) -> Answer {
         return Err(invalid_cdb(7).into());
     }
     check_microcode(context)?;
-    if context.unit.mode.settings().write_protect {
+    if context.unit.settings().write_protect {
         return Err(sense::SOFTWARE_WRITE_PROTECTED.into());
     }
-    let has_changed = context.unit.medium.exit_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
+    let has_changed = context.unit.exit_sanitize_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
     context.save_change_if(has_changed)
 }

@@ -6,7 +6,6 @@ use crate::scsi::Ending;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::state::power::Condition;
 use crate::state::self_test::Abort;
-use crate::unit::duty::{Chore, Duty};
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.37 to §16.39).
@@ -31,7 +30,7 @@ pub fn request_sense(context: &mut Context) -> Answer {
 pub fn start_stop_unit(context: &mut Context) -> Answer {
     let unit = &mut *context.unit;
     unit.abort_self_test(Abort::Reset);
-    unit.power.set_controlled(false);
+    unit.set_power_controlled(false);
     if context.cdb.bit(4, 0) {
         return start(context, Condition::Active);
     }
@@ -46,7 +45,7 @@ fn start(context: &mut Context, condition: Condition) -> Answer {
     match unit.not_ready() {
         _ if condition >= Condition::StandbyY => make_safe(context),
         _ if context.cdb.bit(1, 0) => Ok(Next::Done),
-        _ if unit.readiness.deadline().is_some() => Ok(Next::Await),
+        _ if unit.readiness().deadline().is_some() => Ok(Next::Await),
         // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
         Some(sense) => Err(sense.into()),
         None => Ok(Next::Done),
@@ -58,12 +57,11 @@ fn make_safe(context: &mut Context) -> Answer {
     if context.cdb.bit(4, 2) {
         return Ok(Next::Done);
     }
-    context.unit.cache.destage(u64::MAX);
     if context.cdb.bit(1, 0) {
-        context.unit.leave(Duty::Chore(Chore::Flush(context.nexus)));
-        context.unit.leave(Duty::Chore(Chore::Save));
+        context.unit.flush_and_save_in_background(context.nexus);
         return Ok(Next::Done);
     }
+    context.unit.destage_cache();
     Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.drive.save(true)?)))
 }
 
@@ -80,15 +78,15 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     let condition = *choices.get(modifier).ok_or(invalid_cdb(3).bit(3))?;
     let unit = &mut *context.unit;
     // The medium cannot be ejected.
-    if code == 0x0 && context.cdb[4] & 0b11 == 0b10 && unit.removal.is_prevented() {
+    if code == 0x0 && context.cdb[4] & 0b11 == 0b10 && unit.removal().is_prevented() {
         return Err(sense::MEDIUM_REMOVAL_PREVENTED.into());
     } else if code == 0x0 && context.cdb.bit(4, 1) {
         return Err(invalid_cdb(4).bit(1).into());
-    } else if code >= 0xa && unit.mode.settings().power_timers[condition as usize - 1].is_none() {
+    } else if code >= 0xa && unit.settings().power_timers[condition as usize - 1].is_none() {
         return Err(invalid_cdb(4).bit(7).into());
     }
     unit.activate_deferred_microcode(context.nexus);
-    unit.power.set_controlled(matches!(code, 0x1..=0x3));
+    unit.set_power_controlled(matches!(code, 0x1..=0x3));
     match code {
         0x0 => start_stop_unit(context),
         0x7 => Ok(Next::Done),
@@ -103,6 +101,6 @@ pub fn prevent_allow(context: &mut Context) -> Answer {
     if context.cdb.bit(4, 1) {
         return Err(invalid_cdb(4).bit(1).into());
     }
-    context.unit.removal.set(context.nexus, context.cdb.bit(4, 0));
+    context.unit.set_removal_prevented(context.nexus, context.cdb.bit(4, 0));
     Ok(Next::Done)
 }

@@ -42,7 +42,7 @@ struct Verification {
 fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
     let (protect, as_in_manual) =
         (context.cdb.flags() >> 5, context.unit.has(Quirks::SPARING_CHECKS));
-    let is_owned = context.unit.mode.settings().application_tag_owner;
+    let is_owned = context.unit.settings().application_tag_owner;
     let (guard, application, reference) = match as_in_manual {
         true => (transfer.checks.guard, transfer.checks.application_mask, matches!(protect, 1 | 2)),
         false => (
@@ -165,7 +165,7 @@ pub fn verify(context: &mut Context) -> Answer {
         Compare::OneBlock => transfer.fit(context, transfer.extent.blocks.min(1))?,
         Compare::EachBlock => transfer.fit(context, transfer.extent.blocks)?,
     }
-    let recovery = context.unit.mode.settings().verify_recovery;
+    let recovery = context.unit.settings().verify_recovery;
     let encounter = context.unit.encounter(transfer.extent, Operation::Verify, recovery);
     transfer.extent.blocks = encounter.blocks;
     context.report = encounter.sense.or(context.report);
@@ -174,7 +174,7 @@ pub fn verify(context: &mut Context) -> Answer {
     }
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
-    let flushes = !context.unit.cache.is_empty();
+    let flushes = !context.unit.cache().is_empty();
     // SBC-2 table 60.
     let checked = match compare {
         _ if context.unit.has(Quirks::SPARING_CHECKS) => 0,
@@ -228,7 +228,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
 }
 
 pub fn compare_and_write(context: &mut Context) -> Answer {
-    if context.extent.blocks > context.unit.profile.limits.compare_and_write {
+    if context.extent.blocks > context.unit.profile().limits.compare_and_write {
         return Err(invalid_cdb(13).into());
     }
     // With a buffer of another size, the second half would not start where the initiator thinks.
@@ -240,7 +240,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
     let transfer = transfer.map_err(|ending| {
         if ending == Ending::OVERRUN { invalid_cdb(13).into() } else { ending }
     })?;
-    context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
+    context.check_readable(Operation::Verify, context.unit.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
     let unchecked = Transfer { checks: Checks::default(), ..transfer };
     let verification = Verification {
@@ -262,7 +262,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
 
 pub fn or_write(context: &mut Context) -> Answer {
     let transfer = decode_write(context)?;
-    context.check_readable(Operation::Verify, context.unit.mode.settings().read_recovery)?;
+    context.check_readable(Operation::Verify, context.unit.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     Next::finish_with(move |worker| {
         transfer.check_sent(worker.task, extent.blocks)?;

@@ -12,6 +12,7 @@ use crate::image::{Blank, Blocks, Image, Losses, Wait, Writer};
 use crate::scsi::{Ending, Extent, Nexus, Sense, Status, Task};
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
+use crate::unit::cache::BlockChange;
 use crate::unit::flaws::Operation;
 
 /// A long job looks this often whether it has been aborted.
@@ -95,7 +96,7 @@ impl Worker<'_> {
 
     /// Saves a change to what the drive keeps, or leaves that to the next command that makes one.
     pub fn save_change(&self) -> Result<(), Failure> {
-        Ok(self.drive.save(false).inspect_err(|_| self.drive.unit().change_unsaved = true)?)
+        Ok(self.drive.save(false).inspect_err(|_| self.drive.unit().on_change_save_failed())?)
     }
 
     /// Does `step` to each part of `extent` in turn, until the task is aborted.
@@ -142,9 +143,8 @@ impl Worker<'_> {
         let since = self.drive.image().losses();
         self.has_unsynced_writes.update(|earlier| earlier || durability == Durability::Cached);
         write()?;
-        self.changed(extent, before, true, |unit| {
-            unit.book_write(extent, self.task.cdb.group_number());
-        })?;
+        let group = self.task.cdb.group_number();
+        self.changed(extent, BlockChange::Written { group, old_records: before })?;
         if durability == Durability::Forced {
             self.drive.force(since)?;
         }
@@ -158,31 +158,23 @@ impl Worker<'_> {
         self.in_steps_of(step, extent, |part| {
             self.has_unsynced_writes.set(true);
             self.writer()?.clear(part, blank)?;
-            self.changed(part, None, blank == Blank::Zeroed, |unit| {
-                let bytes = unit.medium.bytes_of(part);
-                unit.flash_mut().trim(bytes);
-                unit.review_thresholds();
-            })
+            let is_zeroed = blank == Blank::Zeroed;
+            self.changed(
+                part,
+                if is_zeroed { BlockChange::Zeroed } else { BlockChange::Deallocated },
+            )
         })?;
         if blank == Blank::Zeroed {
-            let mut unit = self.drive.unit();
-            let bytes = unit.medium.bytes_of(extent);
-            unit.count_bytes(Operation::Write, bytes.end - bytes.start);
+            self.drive.unit().book(Operation::Write, extent);
         }
         Ok(())
     }
 
-    fn changed(
-        &self,
-        extent: Extent,
-        before: Option<Vec<u8>>,
-        is_write: bool,
-        book: impl FnOnce(&mut Unit),
-    ) -> Result<(), Failure> {
-        let (cured, sense) = self.drive.unit().on_blocks_changed(extent, before, is_write, book);
+    fn changed(&self, extent: Extent, change: BlockChange) -> Result<(), Failure> {
+        let (cured, sense) = self.drive.unit().on_blocks_changed(extent, change);
         // A flaw that came back after a crash would hide a completed write.
         if cured {
-            self.drive.save(false).inspect_err(|_| self.drive.unit().cure_unsaved = true)?;
+            self.drive.save(false).inspect_err(|_| self.drive.unit().on_defect_save_failed())?;
         }
         self.report.set(Sense::unless_fatal(sense)?.or(self.report.get()));
         Ok(())

@@ -79,7 +79,7 @@ fn write_operation(
         if let Err(error) = &written
             && error.get_ref().is_some_and(|cause| cause.is::<TornWrite>())
         {
-            worker.drive.unit().flaws.add(extent, Kind::MarkedUncorrectable);
+            worker.drive.unit().add_defect(extent, Kind::MarkedUncorrectable);
             worker.save_change()?;
         }
         Ok(written?)

@@ -32,8 +32,8 @@ fn decode_combined(context: &mut Context, operation: Operation) -> Result<Transf
 }
 
 fn check_enabled(context: &Context) -> Result<(), Ending> {
-    let limit = match context.unit.mode.settings().xor_limit {
-        Some(0) if !context.unit.profile.has_mode_page(xor_control::PAGE) => Some(DEFAULT_LIMIT),
+    let limit = match context.unit.settings().xor_limit {
+        Some(0) if !context.unit.profile().has_mode_page(xor_control::PAGE) => Some(DEFAULT_LIMIT),
         limit => limit,
     };
     if context.extent.blocks > limit.ok_or(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0))? {
@@ -50,7 +50,7 @@ fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), E
         context.unit.check_writable()?;
     }
     transfer.fit(context, transfer.extent.blocks)?;
-    context.check_readable(Operation::Read, context.unit.mode.settings().read_recovery)?;
+    context.check_readable(Operation::Read, context.unit.settings().read_recovery)?;
     Ok((transfer, writes.then(|| durability(&context.cdb))))
 }
 
@@ -91,12 +91,12 @@ pub fn xd_write(context: &mut Context) -> Answer {
         // What has aborted the command may have discarded the results too.
         if worker.is_aborted() {
             return Err(Ending::ABORTED.into());
-        } else if !unit.xor.retain(nexus, extent, records) {
+        } else if !unit.store_xor_result(nexus, extent, records) {
             return Err(sense::SYSTEM_BUFFER_FULL.into());
         }
         drop(unit);
         store(worker, transfer, &new, durability)
-            .inspect_err(|_| worker.drive.unit().xor.withdraw(nexus, extent))
+            .inspect_err(|_| worker.drive.unit().cancel_xor_result(nexus, extent))
     })
 }
 
@@ -107,7 +107,7 @@ pub fn xd_read(context: &mut Context) -> Answer {
         return Ok(Next::Done);
     }
     let unmatched = invalid_cdb(*context.cdb.block_fields().0.start());
-    let records = context.unit.xor.take(context.nexus, transfer.extent).ok_or(unmatched)?;
+    let records = context.unit.take_xor_result(context.nexus, transfer.extent).ok_or(unmatched)?;
     Next::finish_with(move |worker| {
         send(worker.task, transfer, &records);
         Ok(())
@@ -133,7 +133,7 @@ pub fn xp_write(context: &mut Context) -> Answer {
     context.unit.check_writable()?;
     let (transfer, durability) =
         (decode_combined(context, Operation::Write)?, durability(&context.cdb));
-    context.check_readable(Operation::Read, context.unit.mode.settings().read_recovery)?;
+    context.check_readable(Operation::Read, context.unit.settings().read_recovery)?;
     Next::finish_with(move |worker| {
         let (_, records) = combine(worker, transfer)?;
         worker.write(transfer.extent, durability, || {

@@ -24,9 +24,7 @@ impl Core {
             }
             Chore::Flush(nexus) => {
                 if let Err(error) = self.flush(nexus, &|| true) {
-                    let mut unit = self.unit();
-                    let sense = unit.host_failed(&error).deferred();
-                    unit.attentions.defer(nexus, sense);
+                    self.unit().on_background_flush_failed(nexus, &error);
                 }
             }
             // Whoever reads the blocks later hears of a failure of the host's.
@@ -38,7 +36,7 @@ impl Core {
             Chore::Wipe(id) => self.step(id, Self::wipe),
             Chore::Collect(id) => {
                 self.image.collect();
-                self.unit().medium.wait(id);
+                self.unit().on_space_reclaimed(id);
             }
             Chore::MarkSound(id) => self.step(id, Self::mark_sound),
         }
@@ -96,20 +94,13 @@ impl Backing for Core {
     }
 
     fn flush(&self, nexus: Nexus, is_heard: &dyn Fn() -> bool) -> io::Result<()> {
+        let start = self.unit().begin_flush(nexus);
+        let flushed = self.image.flush(start.since);
         let mut unit = self.unit();
-        let (since, written) = (unit.unflushed.start_flush(nexus), unit.cache.position());
+        let is_reported = is_heard();
+        unit.end_flush(start, flushed.is_ok(), is_reported);
         drop(unit);
-        let flushed = self.image.flush(since);
-        let mut unit = self.unit();
-        if flushed.is_ok() {
-            unit.cache.destage(written);
-        }
-        if !is_heard() {
-            return flushed;
-        }
-        unit.unflushed.end_flush(nexus);
-        drop(unit);
-        self.telling(flushed)
+        if is_reported { self.telling(flushed) } else { flushed }
     }
 
     fn force(&self, since: Losses) -> io::Result<()> {

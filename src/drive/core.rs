@@ -172,19 +172,19 @@ impl Core {
         let mut unit = self.unit();
         match committed {
             Ok(()) => unit.saved(with_flash),
-            Err(_) => _ = unit.flash_mut(),
+            Err(_) => unit.on_save_failed(),
         }
         committed
     }
 
     /// Fails if the host has lost writes that nobody has been told of.
     pub(super) fn check_losses(&self) -> Result<()> {
-        let told = self.unit().unflushed.told();
+        let told = self.unit().unflushed().told();
         self.telling(self.image.check_losses(told)).at(self.image.path())
     }
 
     /// Passes on a result whose failure tells someone of the host's losses.
     pub(super) fn telling<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
-        result.inspect_err(|_| self.unit().unflushed.tell(self.image.losses()))
+        result.inspect_err(|_| self.unit().on_errors_reported(self.image.losses()))
     }
 }

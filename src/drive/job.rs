@@ -88,7 +88,7 @@ impl Run {
                 Ok(lock())
             }
             result => {
-                manager.unit.unflushed.on_write(task.nexus, since);
+                manager.unit.on_unflushed_write(task.nexus, since);
                 manager.end_job(id, task, result);
                 Ok(manager)
             }

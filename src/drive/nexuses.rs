@@ -73,8 +73,9 @@ impl Drive {
     pub(crate) fn outside(&self, asker: Nexus) -> Outside {
         let unit = &self.core.lock().unit;
         let phy = |port| {
-            let host =
-                unit.is_reachable(asker.via(port)).then(|| unit.reservations.path(asker).initiator);
+            let host = unit
+                .is_reachable(asker.via(port))
+                .then(|| unit.reservations().path(asker).initiator);
             (unit.kept().identity.port_address(port), host)
         };
         let predicts_failure = unit.exception().is_some_and(|sense| sense.is_prediction());
@@ -87,7 +88,7 @@ impl Drive {
     }
 
     pub(crate) fn summarize_attentions(&self, nexus: Nexus) {
-        self.core.with_unit(|unit| unit.attentions.summarize(nexus));
+        self.core.with_unit(|unit| unit.summarize_attentions(nexus));
     }
 
     /// The transport has gone, and the nexus with it.

@@ -10,9 +10,7 @@ use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 use crate::state::alua::AccessState;
-use crate::state::flaws::{Kind, MAX_FLAWS};
 use crate::state::port::LinkState;
-use crate::state::readiness::State;
 use crate::tasks::fault::Fault;
 use crate::tasks::faults::Rule;
 use crate::tasks::manager::TaskManager;
@@ -57,10 +55,10 @@ pub(super) fn check_power(unit: &Unit) -> Result<()> {
 }
 
 fn check_alua(unit: &Unit) -> Result<()> {
-    if !unit.profile.alua {
+    if !unit.profile().alua {
         refuse!(
             "personality {} has no ALUA; create the drive with --personality standard",
-            unit.profile.personality.name()
+            unit.profile().personality.name()
         );
     }
     Ok(())
@@ -104,8 +102,8 @@ impl Drive {
             match (change, cable) {
                 (Link::Reset, _) => {
                     check_power(unit)?;
-                    let linked = unit.ports.phy(port).state == LinkState::Up;
-                    if !cable.map_or(linked, |nexus| unit.ports.has_link(nexus)) {
+                    let linked = unit.ports().phy(port).state == LinkState::Up;
+                    if !cable.map_or(linked, |nexus| unit.ports().has_link(nexus)) {
                         refuse!("cannot reset port {port} because its link is down; bring the port up first");
                     }
                     let is_reset =
@@ -156,7 +154,7 @@ impl Drive {
         if !had_power && !unit.has_unsaved_changes() {
             return Ok(());
         }
-        let (cache, mut random) = (std::mem::take(&mut unit.cache), unit.random.fork());
+        let (cache, mut random) = unit.take_cached_writes();
         drop(manager);
         if sudden && !cache.is_empty() {
             let lost = core.image.writer(Wait::Allowed).and_then(|blocks| {
@@ -184,11 +182,7 @@ impl Drive {
         // A format's steps on disk come between its timers, so they get their turn on both sides.
         core.finish_chores();
         core.clock.advance(by);
-        core.with_unit(|unit| {
-            if by >= Duration::from_secs(1) {
-                unit.on_clock_jump();
-            }
-        });
+        core.with_unit(|unit| unit.on_clock_advanced(by));
         core.finish_chores();
         Ok(())
     }
@@ -215,30 +209,12 @@ impl Drive {
 
     /// Makes blocks fail to read, or read only after retries, until they are written.
     pub fn add_bad_blocks(&self, extent: Extent, recoverable: bool) -> Result<()> {
-        self.saved(|unit| {
-            extent.check_within(unit.medium.blocks())?;
-            if unit.readiness.state() == State::Erasing {
-                refuse!("a format or sanitize is in progress; add bad blocks after it finishes");
-            } else if unit.flaws.is_full() {
-                refuse!(
-                    "the drive has reached the limit of {MAX_FLAWS} ranges of bad blocks; remove some first"
-                );
-            }
-            unit.flaws
-                .add(extent, if recoverable { Kind::Recoverable } else { Kind::Unrecoverable });
-            unit.note(format_args!("bad blocks {}+{} added", extent.lba, extent.blocks));
-            Ok(())
-        })
+        self.saved(|unit| unit.add_bad_blocks(extent, recoverable))
     }
 
     /// Makes blocks read as they did before they went bad.
     pub fn remove_bad_blocks(&self, extent: Extent) -> Result<()> {
-        self.saved(|unit| {
-            extent.check_within(unit.medium.blocks())?;
-            unit.flaws.remove(extent, false);
-            unit.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
-            Ok(())
-        })
+        self.saved(|unit| unit.remove_bad_blocks(extent))
     }
 
     /// Establishes a unit attention condition for every nexus of this host and port, or of any.
@@ -251,7 +227,7 @@ impl Drive {
                 if host.is_none_or(|host| host == nexus.host())
                     && port.is_none_or(|port| port == nexus.port())
                 {
-                    unit.attentions.establish(nexus, sense);
+                    unit.establish_attention(nexus, sense);
                 }
             }
             unit.note(format_args!("staged {sense}"));
@@ -301,7 +277,7 @@ impl Drive {
         let mut manager = self.core.settle();
         // Pausing for good keeps every thread away from the image.
         (manager.paused, manager.observer) = (true, None);
-        manager.unit.tracers.close();
+        manager.unit.close_trace();
         self.core.image.release();
         saved
     }

@@ -38,9 +38,9 @@ impl CopyTarget {
             designator.is_none_or(|it| unit.has_power() && vpd::has_designator(&unit, it));
         matches.then(|| Self {
             core: core.clone(),
-            blocks: unit.medium.blocks(),
-            block_length: unit.medium.format().block_length.into(),
-            data_losses: unit.copies.data_losses(),
+            blocks: unit.medium().blocks(),
+            block_length: unit.medium().format().block_length.into(),
+            data_losses: unit.copies().data_losses(),
         })
     }
 
@@ -48,7 +48,7 @@ impl CopyTarget {
         let (core, (task, exchange)) = (&self.core, command.into_task(nexus, true));
         let mut manager = core.lock();
         // Once the command is in the task set, a loss of power aborts it.
-        if manager.unit.copies.data_losses() != self.data_losses {
+        if manager.unit.copies().data_losses() != self.data_losses {
             drop(manager);
             task.complete(&Outcome::Aborted.into());
             return Err(None);
@@ -56,7 +56,7 @@ impl CopyTarget {
         manager.receive(task);
         core.proceed(manager, Some(&mut uncovered));
         core.rearm();
-        let next_timer = || core.with(|manager| manager.due().saturating_sub(manager.unit.now));
+        let next_timer = || core.with(|manager| manager.due().saturating_sub(manager.unit.now()));
         let response = exchange.wait(core, next_timer);
         let has_recovered =
             response.sense_code().is_some_and(|(key, ..)| key <= sense::RECOVERED_ERROR);
@@ -84,7 +84,7 @@ impl Peer for CopyTarget {
     }
 
     fn has_kept_data(&self) -> bool {
-        self.core.unit().copies.data_losses() == self.data_losses
+        self.core.unit().copies().data_losses() == self.data_losses
     }
 
     fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>> {

@@ -3,7 +3,6 @@
 use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result};
-use crate::flash::PAGE;
 use crate::image::Wait;
 
 impl Drive {
@@ -12,12 +11,7 @@ impl Drive {
     pub fn pretend_full(&self) -> Result<()> {
         let image = &self.core.image;
         image.writer(Wait::Allowed).and_then(|blocks| blocks.allocate_all()).at(image.path())?;
-        let mut unit = self.core.unit();
-        let (pages, mut random) = (unit.medium.capacity().bytes / PAGE, unit.random.fork());
-        let scattered = std::iter::repeat_with(|| random.u64(..pages));
-        for page in (0..pages).chain((0..pages).zip(scattered).map(|(_, page)| page)) {
-            unit.flash_mut().write(page * PAGE..(page + 1) * PAGE);
-        }
+        self.core.unit().fill_flash_model();
         Ok(())
     }
 }

@@ -146,15 +146,15 @@ impl Drive {
             model: identity.model,
             vendor: identity.vendor,
             product: identity.product,
-            revision: unit.microcode.revision().into(),
+            revision: unit.microcode().revision().into(),
             serial: identity.serial,
-            capacity_bytes: unit.medium.blocks() * u64::from(unit.medium.format().block_length),
-            blocks: unit.medium.blocks(),
-            block_size: unit.medium.format().block_length,
-            physical_block_size: u32::from(unit.medium.format().block_length)
+            capacity_bytes: unit.medium().blocks() * u64::from(unit.medium().format().block_length),
+            blocks: unit.medium().blocks(),
+            block_size: unit.medium().format().block_length,
+            physical_block_size: u32::from(unit.medium().format().block_length)
                 << unit.physical_exponent(),
-            protection: unit.medium.format().protection.into(),
-            medium_usable: unit.medium.condition() == Condition::Sound,
+            protection: unit.medium().format().protection.into(),
+            medium_usable: unit.medium().condition() == Condition::Sound,
             disk_usage_bytes,
             health: health(&unit),
             snapshots,
@@ -170,7 +170,7 @@ impl Drive {
             drive,
             info,
             state: unit.readiness_name().into(),
-            power_condition: unit.power.condition().name().into(),
+            power_condition: unit.power().condition().name().into(),
             read_only: unit.check_writable().is_err(),
             self_test_running: unit.self_test_progress().is_some(),
             exception: unit.exception().map(|sense| sense.to_string()),
@@ -181,7 +181,7 @@ impl Drive {
                 .collect(),
             reservations: reservation_report(unit),
             fault_rules: manager.fault_rules().len(),
-            counters: unit.counters,
+            counters: unit.counters(),
             iscsi: None,
         })
     }
@@ -190,21 +190,21 @@ impl Drive {
 fn health(unit: &Unit) -> Health {
     let (host, flash) = (unit.flash().host_bytes(), unit.flash().programmed_bytes());
     Health {
-        temperature: unit.health.record().temperature,
+        temperature: unit.health().record().temperature,
         wear_percent: unit.flash().wear(),
         reserve_percent: unit.flash().reserve(),
-        capacitor_failed: unit.health.record().capacitor_failed,
+        capacitor_failed: unit.health().record().capacitor_failed,
         power_on_hours: unit.power_on_hours(),
         host_bytes_written: host,
         flash_bytes_written: flash,
         write_amplification: (host > 0).then(|| flash as f64 / host as f64),
         grown_defects: unit.flash().grown_defects().len(),
-        bad_blocks: unit.flaws.blocks(),
+        bad_blocks: unit.flaws().blocks(),
     }
 }
 
 fn port_report(unit: &Unit, port: Port) -> PortReport {
-    let link = match unit.ports.phy(port).state {
+    let link = match unit.ports().phy(port).state {
         LinkState::Up => "up",
         LinkState::Down => "down",
         LinkState::Testing => "testing",
@@ -213,22 +213,22 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
         port,
         link: link.into(),
         address: format!("{:016x}", unit.kept().identity.port_address(port)),
-        alua: unit.profile.alua.then_some(unit.alua.state(port)),
-        preferred: unit.alua.preferred()[port as usize],
+        alua: unit.profile().alua.then_some(unit.alua().state(port)),
+        preferred: unit.alua().preferred()[port as usize],
     }
 }
 
 fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
     let (unit, (commands, queued)) = (&manager.unit, manager.commands_of(nexus));
-    let attentions = unit.attentions.pending(nexus).iter();
+    let attentions = unit.attentions().pending(nexus).iter();
     NexusReport {
         name: nexus.to_string(),
         host: nexus.host(),
         initiator: unit.name_of(nexus.host()).map(Into::into),
-        address: format!("{:016x}", unit.reservations.path(nexus).initiator),
+        address: format!("{:016x}", unit.reservations().path(nexus).initiator),
         port: nexus.port(),
-        attached: unit.attentions.is_attached(nexus),
-        link_up: unit.ports.has_link(nexus),
+        attached: unit.attentions().is_attached(nexus),
+        link_up: unit.ports().has_link(nexus),
         commands,
         queued,
         attentions: attentions
@@ -238,7 +238,7 @@ fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
 }
 
 fn reservation_report(unit: &Unit) -> ReservationReport {
-    let reservations = &unit.reservations;
+    let reservations = unit.reservations();
     let name = |path: Path| match reservations.nexus(path) {
         Some(nexus) => nexus.to_string(),
         None => format!("{:016x}-{}", path.initiator, path.port),

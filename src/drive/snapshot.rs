@@ -63,7 +63,7 @@ impl Drive {
         core.image.await_host();
         self.paused(|| {
             let _turn = core.saving.lock();
-            let since = core.unit().unflushed.told();
+            let since = core.unit().unflushed().told();
             let create =
                 |contents: Contents| core.image.create_snapshot(name, created, contents, since);
             core.telling(core.commit(true, create))?;

@@ -22,14 +22,14 @@ pub struct Tracer {
 
 impl Drive {
     pub(crate) fn trace(&self) -> Tracer {
-        let (events, lost) = self.core.unit().tracers.add();
+        let (events, lost) = self.core.unit().add_trace_reader();
         Tracer { events, lost }
     }
 
     /// That of target `drive`.
     pub(crate) fn activity(&self, drive: u8) -> ActivityReport {
         let mut manager = self.core.lock();
-        let now = manager.unit.now;
+        let now = manager.unit.now();
         let ((latencies, errors), faults) =
             (manager.activity.look(now), manager.fault_rules().into());
         drop(manager);

@@ -43,12 +43,7 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
         ];
         (0..).zip(values).map(|(code, value)| Parameter::number(code, COUNTER, 8, value)).collect()
     };
-    Page {
-        code,
-        subpage: 0,
-        parameters,
-        reset: |unit, _| unit.kept_mut().logs.errors[OPERATION] = Default::default(),
-    }
+    Page { code, subpage: 0, parameters, reset: |unit, _| unit.clear_error_counters(OPERATION) }
 }
 
 /// The pages that the drive can make.
@@ -62,7 +57,7 @@ static PAGES: [Page; 20] = [
         parameters: |unit, _| {
             vec![Parameter::number(0, COUNTER, 8, unit.kept().logs.non_medium_errors)]
         },
-        reset: |unit, _| unit.kept_mut().logs.non_medium_errors = 0,
+        reset: |unit, _| unit.clear_non_medium_errors(),
     },
     page(0x08, standard_logs::format_status),
     page(0x0c, standard_logs::provisioning),
@@ -77,7 +72,7 @@ static PAGES: [Page; 20] = [
     Page { code: 0x15, subpage: 0, parameters: background_scan, reset: reset_background_scan },
     Page { subpage: 1, ..page(0x15, standard_logs::pending_defects) },
     Page { code: 0x18, subpage: 0, parameters: ports, reset: reset_port },
-    Page { reset: |unit, _| unit.statistics.clear(), ..page(0x19, standard_logs::statistics) },
+    Page { reset: |unit, _| unit.clear_statistics(), ..page(0x19, standard_logs::statistics) },
     page(0x1a, power_transitions),
     page(0x2f, informational_exceptions),
     // Table 78 has nothing but reserved bytes.
@@ -115,7 +110,7 @@ pub fn list(asked: PageCode, codes: impl Iterator<Item = PageCode>) -> Vec<u8> {
 }
 
 fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let values = (0..).zip([unit.health.record().temperature, REFERENCE_TEMPERATURE]);
+    let values = (0..).zip([unit.health().record().temperature, REFERENCE_TEMPERATURE]);
     values
         .map(|(code, degrees)| Parameter::new(code, BINARY, [0, degrees]).in_manual(UNSAVED))
         .collect()
@@ -145,7 +140,7 @@ fn application_client(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Table 66.
 fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let results = (0..MAX_SELF_TESTS).map(|index| unit.self_tests.results().get(index));
+    let results = (0..MAX_SELF_TESTS).map(|index| unit.self_tests().results().get(index));
     let parameter = |(code, result): (u16, Option<&SelfTestResult>)| {
         let mut value = [0; 16];
         if let Some(result) = result {
@@ -161,7 +156,7 @@ fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (scans, (status, progress)) = (unit.scan.log(), unit.scan.status(&unit.around_scan()));
+    let (scans, (status, progress)) = (unit.scan().log(), unit.scan().status(&unit.around_scan()));
     let mut value = [0; 12];
     put(&mut value, 0..=3, unit.power_on_seconds() / 60);
     value[5] = status;
@@ -194,7 +189,7 @@ fn ports(unit: &Unit, asker: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_port(unit: &mut Unit, asker: Nexus) {
-    unit.ports.clear_counters(asker.port());
+    unit.clear_phy_counters(asker.port());
 }
 
 /// Table 75, which has standby Z before standby Y.
@@ -206,24 +201,25 @@ fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Tables 76 and 77.
 fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (health, threshold) = (unit.health.record(), unit.mode.settings().temperature_threshold);
+    let (health, threshold) = (unit.health().record(), unit.settings().temperature_threshold);
     let [_, asc, ascq] = unit.exception().map_or([0; 3], |sense| sense.codes());
     let summary = [asc, ascq, health.temperature, threshold, health.highest_temperature, 0, 0, 0];
-    let attributes = (1..).zip(unit.health.attributes(unit.flash_state())).zip(health.tripped).map(
-        |((code, (sense, percent)), tripped)| {
+    let attributes = (1..)
+        .zip(unit.health().attributes(unit.flash_state()))
+        .zip(health.tripped)
+        .map(|((code, (sense, percent)), tripped)| {
             Parameter::new(
                 code,
                 BINARY,
                 [sense.asc, sense.ascq, saturate8(percent), tripped.into()],
             )
-        },
-    );
+        });
     std::iter::once(Parameter::new(0, BINARY, summary)).chain(attributes).collect()
 }
 
 /// Table 79, whose byte numbers are eight more than these.
 fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (logs, health) = (&unit.kept().logs, unit.health.record());
+    let (logs, health) = (&unit.kept().logs, unit.health().record());
     let mut value = [0; 0x2c];
     put(&mut value, 0..=3, unit.power_on_hours());
     put(&mut value, 4..=11, logs.bytes_read);
@@ -237,7 +233,5 @@ fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
-    let logs = &mut unit.kept_mut().logs;
-    (logs.read_commands, logs.write_commands) = (0, 0);
-    unit.health.clear_exception_flags();
+    unit.clear_miscellaneous_log();
 }

@@ -11,7 +11,7 @@ use crate::state::mode::PageControl;
 use crate::unit::Unit;
 
 pub fn render(unit: &Unit, asker: Nexus, page: &ModePage, control: PageControl) -> Vec<u8> {
-    let mut bytes = unit.mode.values(page, control);
+    let mut bytes = unit.mode().values(page, control);
     if control != PageControl::Changeable && !page.is_verbatim {
         show_state(unit, asker, page.code, &mut bytes);
     }
@@ -26,9 +26,9 @@ fn show_state(unit: &Unit, asker: Nexus, code: PageCode, page: &mut [u8]) {
         }
     };
     match code {
-        vendor::PAGE => show(vendor::ERROR_INJECTION, unit.medium.injects_errors().into()),
+        vendor::PAGE => show(vendor::ERROR_INJECTION, unit.medium().injects_errors().into()),
         format_device::PAGE => {
-            show(format_device::BYTES_PER_SECTOR, unit.medium.format().block_length.into())
+            show(format_device::BYTES_PER_SECTOR, unit.medium().format().block_length.into())
         }
         control::PAGE => {
             show(control::EXTENDED_SELF_TEST_TIME, unit.self_test_time(true).as_secs())
@@ -49,7 +49,7 @@ pub fn parse(
 ) -> Result<(PageCode, Vec<u8>), Option<Sense>> {
     let sent = &list[at..];
     let header = sent.get(..if sent[0] & SPF == 0 { 2 } else { 4 }).ok_or(None)?;
-    let page = find(&unit.profile, header, at)?;
+    let page = find(unit.profile(), header, at)?;
     let sent = sent.get(..page.size()).ok_or(None)?;
     let current = render(unit, asker, page, PageControl::Current);
     if let Some(field) = page.altered_field(sent, &current).or_else(|| page.invalid_field(sent)) {

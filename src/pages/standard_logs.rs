@@ -9,7 +9,7 @@ use std::time::Duration;
 
 /// Every byte is FFh unless the last format succeeded.
 pub fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let last = unit.kept().logs.last_format.as_ref().filter(|_| unit.medium.is_sound());
+    let last = unit.kept().logs.last_format.as_ref().filter(|_| unit.medium().is_sound());
     let grown = unit.flash().grown_defects().len() as u64;
     let number = |code, len, value: Option<u64>| {
         Parameter::number(code, BINARY, len, value.unwrap_or(u64::MAX))
@@ -26,7 +26,8 @@ pub fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// One sensor, whose temperatures are signed.
 pub fn environment(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (record, [highest, lowest]) = (unit.health.record(), unit.health.extremes_since_power_on());
+    let (record, [highest, lowest]) =
+        (unit.health().record(), unit.health().extremes_since_power_on());
     let value = [
         0,
         record.temperature,
@@ -42,7 +43,7 @@ pub fn environment(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// SBC-4 6.4.8.
 pub fn pending_defects(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let pending = unit.flaws.pending();
+    let pending = unit.flaws().pending();
     let defects = (1..).zip(pending).map(|(code, (&lba, &hours))| {
         let mut value = [0; 12];
         put(&mut value, 0..=3, hours);
@@ -55,7 +56,7 @@ pub fn pending_defects(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 /// The times are in microseconds. The drive has no priorities, and so no weighted totals.
 pub fn statistics(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let micros = |time: Duration| u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
-    let [reads, writes] = unit.statistics.totals();
+    let [reads, writes] = unit.statistics().totals();
     let totals = [
         reads.commands,
         writes.commands,
@@ -68,7 +69,7 @@ pub fn statistics(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     ];
     vec![
         Parameter::new(1, VOLATILE_COUNTER, totals.map(u64::to_be_bytes).as_flattened()),
-        Parameter::number(2, VOLATILE_COUNTER, 8, micros(unit.statistics.idle_time())),
+        Parameter::number(2, VOLATILE_COUNTER, 8, micros(unit.statistics().idle_time())),
         Parameter::new(3, BINARY, [0, 0, 0, 6, 0, 0, 0, 1]),
     ]
 }

@@ -23,7 +23,7 @@ type Fill = fn(&Unit, Port, &mut Vec<u8>);
 
 /// The pages that the drive can make: the code, the least length with the header, and the contents.
 const PAGES: [(u8, usize, Fill); 13] = [
-    (0x00, 4, |unit, _, page| page.extend(unit.profile.vpd_pages.keys())),
+    (0x00, 4, |unit, _, page| page.extend(unit.profile().vpd_pages.keys())),
     (0x03, 208, firmware),
     (0x80, 4, serial_number),
     (0x83, 4, device_identification),
@@ -32,7 +32,7 @@ const PAGES: [(u8, usize, Fill); 13] = [
     (0x87, 4, |_, _, page| page.extend([0x3f, 0xff, 0x80, 0])),
     (0x88, 4, scsi_ports),
     (0x8a, 18, power_conditions),
-    (0x8f, 4, |unit, _, page| page.extend(third_party_copy(&unit.profile))),
+    (0x8f, 4, |unit, _, page| page.extend(third_party_copy(unit.profile()))),
     (0x90, 4, protocol_information),
     (0xb0, 64, block_limits),
     (0xb2, 8, provisioning),
@@ -44,7 +44,7 @@ pub fn can_make(code: u8) -> bool {
 }
 
 pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
-    let Some(mut page) = unit.profile.vpd_pages.get(&code)?.given(port) else {
+    let Some(mut page) = unit.profile().vpd_pages.get(&code)?.given(port) else {
         let &(_, len, fill) = PAGES.iter().find(|page| page.0 == code)?;
         let mut page = vec![0; len];
         page[1] = code;
@@ -52,7 +52,7 @@ pub fn render(unit: &Unit, port: Port, code: u8) -> Option<Vec<u8>> {
         return Some(with_length(page, 2..=3));
     };
     // The profile's atomic lengths are for its own block length, and may be too long for another.
-    if code == 0xb0 && unit.medium.format().block_length != unit.profile.block_length {
+    if code == 0xb0 && unit.medium().format().block_length != unit.profile().block_length {
         let Limits { atomic, atomic_granularity, atomic_boundary, .. } = unit.limits();
         for (at, most) in [(44, atomic), (52, atomic_granularity), (60, atomic_boundary)] {
             if page.len() >= at + 4 && get(&page, at..=at + 3) > most {
@@ -94,15 +94,15 @@ fn protocol_information(_: &Unit, _: Port, page: &mut Vec<u8>) {
 
 /// Table 42.
 fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    let revision = unit.microcode.revision();
+    let revision = unit.microcode().revision();
     put_text(page, 24..=35, &format!("SSD400SB{revision}"));
     // The major version, and the build number.
     (page[41], page[51]) = (1, 1);
     for (first, last, text) in FIRMWARE_TEXT {
         put_text(page, first..=last, text);
     }
-    page[171] = match unit.readiness.state() {
-        State::Ready if unit.medium.is_sound() => 5,
+    page[171] = match unit.readiness().state() {
+        State::Ready if unit.medium().is_sound() => 5,
         State::Ready => 1,
         State::Stopped => 7,
         State::AwaitingNotify => 8,
@@ -117,7 +117,7 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
         page[171] = 0;
         put(page, 180..=183, breakage.unit_error_code());
     }
-    page[187] = if unit.microcode.runs_saved() { 2 } else { 3 };
+    page[187] = if unit.microcode().runs_saved() { 2 } else { 3 };
     put_text(page, 188..=195, revision);
 }
 
@@ -136,7 +136,7 @@ fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
     page.extend(designator([0x01, 0x03], &name.to_be_bytes()));
     page.extend(port_designator(unit, port));
     page.extend(designator([0x61, 0x94], &id));
-    if unit.profile.alua {
+    if unit.profile().alua {
         page.extend(designator([0x61, 0x95], &id));
     }
     // The manual sets PIV here, and names no protocol.
@@ -144,7 +144,7 @@ fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
     let name = unit.kept().identity.device_name();
     page.extend(designator([protocol, 0xa3], &name.to_be_bytes()));
     page.extend(designator([0x03, 0x28], format!("naa.{name:016X}\0\0\0\0").as_bytes()));
-    page.extend(&unit.profile.extra_designators);
+    page.extend(&unit.profile().extra_designators);
 }
 
 fn scsi_ports(unit: &Unit, _: Port, page: &mut Vec<u8>) {
@@ -168,7 +168,7 @@ fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     for (index, text) in COMPONENT_TEXT.into_iter().enumerate() {
         let serial = format!("C{}{}", index / 3 + 1, unit.kept().identity.serial);
         let text = match text {
-            _ if unit.readiness.state() != State::Ready => "",
+            _ if unit.readiness().state() != State::Ready => "",
             "" => &serial,
             text => text,
         };
@@ -180,22 +180,22 @@ fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 fn extended_inquiry(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     // Microcode is activated before the command ends; the types with all three checks; GROUP_SUP,
     // HEADSUP, ORDSUP and SIMPSUP; WU_SUP, CRD_SUP and V_SUP.
-    let types = [0x40, 0x47, 0x4f, 0x7f][unit.profile.highest_protection as usize];
+    let types = [0x40, 0x47, 0x4f, 0x7f][unit.profile().highest_protection as usize];
     page[4..=6].copy_from_slice(&[
         types,
         0x17,
-        if unit.profile.has_write_long() { 0x0c } else { 0 },
+        if unit.profile().has_write_long() { 0x0c } else { 0 },
     ]);
-    page[6] |= u8::from(unit.profile.volatile_cache);
+    page[6] |= u8::from(unit.profile().volatile_cache);
     put(page, 10..=11, unit.self_test_time(true).as_secs().div_ceil(60));
     // POA_SUP and HRA_SUP, and the longest sense data.
-    page[12] = if unit.profile.write_buffer_modes.contains(&0x0d) { 0xc0 } else { 0 };
+    page[12] = if unit.profile().write_buffer_modes.contains(&0x0d) { 0xc0 } else { 0 };
     put(page, 13..=13, sense::MAX_LEN);
 }
 
 /// The fields of a command that the drive lacks are zero.
 fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    let (profile, limits) = (&unit.profile, unit.limits());
+    let (profile, limits) = (unit.profile(), unit.limits());
     let has = |family, form| profile.commands.has(family, form);
     if profile.thin || unit.physical_exponent() > 0 {
         put(page, 6..=7, 1u32 << unit.physical_exponent());
@@ -208,7 +208,7 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     }
     if profile.thin {
         let granularity =
-            unit.medium.format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two();
+            unit.medium().format().blocks_in(UNMAP_GRANULARITY_BYTES).next_power_of_two();
         put(page, 28..=31, granularity);
         // UGAVALID.
         put(page, 32..=35, 1 << 31 | (u64::from(unit.lowest_aligned_lba()) % granularity));
@@ -229,9 +229,9 @@ fn block_limits(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 fn provisioning(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     // LBPU, LBPWS and LBPWS10; LBPRZ; thin provisioning.
     let ways =
-        unit.profile.ways_to_unmap().into_iter().fold(0, |bits, way| bits << 1 | u8::from(way));
-    let flags = ways << 5 | u8::from(unit.profile.unmapped_reads_zeros) << 2;
-    match unit.profile.thin {
+        unit.profile().ways_to_unmap().into_iter().fold(0, |bits, way| bits << 1 | u8::from(way));
+    let flags = ways << 5 | u8::from(unit.profile().unmapped_reads_zeros) << 2;
+    match unit.profile().thin {
         true => page[4..=6].copy_from_slice(&[THRESHOLD_EXPONENT, flags, 0x02]),
         false => page[5] = flags & 0x80,
     }

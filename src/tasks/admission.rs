@@ -22,15 +22,15 @@ impl TaskManager {
         let is_supported = match request.attribute {
             Attribute::Simple => true,
             Attribute::Aca => self.tasks.aca.of(nexus).is_some(),
-            Attribute::Ordered => !self.unit.profile.unsupported.contains(Unsupported::ORDERED),
+            Attribute::Ordered => !self.unit.profile().unsupported.contains(Unsupported::ORDERED),
             Attribute::HeadOfQueue => {
-                !self.unit.profile.unsupported.contains(Unsupported::HEAD_OF_QUEUE)
+                !self.unit.profile().unsupported.contains(Unsupported::HEAD_OF_QUEUE)
             }
         };
         if !is_supported {
             return Err(sense::INVALID_MESSAGE_ERROR.into());
         }
-        if !self.tasks.has_room(nexus, command, self.unit.profile.limits.queue_depth)
+        if !self.tasks.has_room(nexus, command, self.unit.profile().limits.queue_depth)
             || self.is_queue_closed(command)
         {
             self.check_attention(request, command)?;
@@ -44,7 +44,7 @@ impl TaskManager {
     /// Whether a command whose turn has come may be carried out.
     pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
         let conflicts =
-            self.unit.reservations.conflicts(request.nexus, command.access(&request.cdb));
+            self.unit.reservations().conflicts(request.nexus, command.access(&request.cdb));
         if request.is_internal {
             self.check_readiness(command, &request.cdb)?;
             return if conflicts { Err(Ending::CONFLICT) } else { Ok(()) };
@@ -52,18 +52,16 @@ impl TaskManager {
         // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
         if conflicts
             && !self.unit.has(Quirks::LATE_CONFLICT)
-            && !self.unit.attentions.outrank_conflict(request.nexus)
+            && !self.unit.attentions().outrank_conflict(request.nexus)
         {
             return Err(Ending::CONFLICT);
         }
         self.check_attention(request, command)?;
         if !command.traits.contains(Traits::UNCONDITIONAL) {
-            if self.unit.attentions.has_deferred_error(request.nexus)
-                && let Some(error) = self.unit.attentions.take_deferred_error(request.nexus)
-            {
+            if let Some(error) = self.unit.take_deferred_error(request.nexus) {
                 return Err(error.into());
             }
-            self.unit.alua.check(request.nexus.port(), command.reach())?;
+            self.unit.alua().check(request.nexus.port(), command.reach())?;
             self.check_readiness(command, &request.cdb)?;
         }
         if conflicts {
@@ -100,20 +98,14 @@ impl TaskManager {
 
     #[inline]
     pub(super) fn is_xcdb(&self, cdb: &Cdb) -> bool {
-        cdb.opcode() == Cdb::EXTENDED && self.unit.profile.has_xcdbs
+        cdb.opcode() == Cdb::EXTENDED && self.unit.profile().has_xcdbs
     }
 
     fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
-        let interlocked = self.unit.mode.settings().attention_interlock;
-        match self.unit.attentions.pending(request.nexus).first() {
-            Some(&attention) if !command.traits.contains(Traits::UNCONDITIONAL) => {
-                if !interlocked {
-                    self.unit.attentions.take(request.nexus);
-                }
-                Err(attention.into())
-            }
-            _ => Ok(()),
+        if command.traits.contains(Traits::UNCONDITIONAL) {
+            return Ok(());
         }
+        self.unit.report_attention(request.nexus).map_or(Ok(()), |attention| Err(attention.into()))
     }
 
     /// Tables 207 to 211, §18.1.5 and §18.12.2.3.
@@ -124,9 +116,9 @@ impl TaskManager {
         if let Some(sense) = self.unit.not_ready() {
             // Tables 207 and 210 take a start, and no stop.
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
-            let passes = match self.unit.readiness.state() {
+            let passes = match self.unit.readiness().state() {
                 Readiness::Erasing => {
-                    !self.unit.medium.is_formatting() && command.passes_sanitize(cdb)
+                    !self.unit.medium().is_formatting() && command.passes_sanitize(cdb)
                 }
                 Readiness::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
                 Readiness::BecomingReady { .. } => starts || !needs_medium(),
@@ -135,7 +127,7 @@ impl TaskManager {
             // An unfinished sanitize operation restricts the commands of a drive that is not ready too.
             let passes_sanitize =
                 (is(Traits::STARTS) && cdb.bit(4, 0)) || command.passes_sanitize(cdb);
-            return match self.unit.medium.condition() {
+            return match self.unit.medium().condition() {
                 _ if !passes => Err(sense),
                 Condition::Sanitizing { .. } if !passes_sanitize => {
                     Err(sense::SANITIZE_IN_PROGRESS.progress(0))
@@ -147,16 +139,16 @@ impl TaskManager {
             };
         }
         if let Some(sense) =
-            self.unit.self_tests.foreground_task().and_then(|_| self.unit.self_test_progress())
+            self.unit.self_tests().foreground_task().and_then(|_| self.unit.self_test_progress())
         {
             return Err(sense);
         }
-        match self.unit.medium.condition() {
+        match self.unit.medium().condition() {
             Condition::Sound => Ok(()),
             Condition::FormatIncomplete if !needs_medium() => Ok(()),
             Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
             Condition::FormatIncomplete if is(Traits::TESTS) => {
-                match self.unit.mode.settings().format_degraded_disable {
+                match self.unit.settings().format_degraded_disable {
                     true => Ok(()),
                     false => Err(sense::NOT_READY_FORMAT_CORRUPTED),
                 }
@@ -170,7 +162,7 @@ impl TaskManager {
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
         let degraded =
-            self.unit.readiness.state() != Readiness::Ready || !self.unit.medium.is_sound();
+            self.unit.readiness().state() != Readiness::Ready || !self.unit.medium().is_sound();
         let closes = |entry: &Entry| match &entry.state {
             State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
             State::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),
@@ -186,7 +178,7 @@ impl TaskManager {
         let is_aca = request.attribute == Attribute::Aca;
         let passes = if faulted == request.nexus {
             let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
-            is_aca && !second && !self.unit.mode.settings().functions_only
+            is_aca && !second && !self.unit.settings().functions_only
         } else {
             !is_aca && entry.passes_aca()
         };

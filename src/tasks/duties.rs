@@ -57,7 +57,7 @@ impl TaskManager {
             Duty::Preempt { cause, except, victims } => {
                 self.clear(cause, |entry| entry.id != except && victims.contains(&entry.nexus));
                 self.clear_aca(|faulted| victims.contains(&faulted));
-                victims.into_iter().for_each(|nexus| self.unit.removal.set(nexus, false));
+                victims.into_iter().for_each(|nexus| self.unit.set_removal_prevented(nexus, false));
             }
             Duty::AnnounceCapacity => {
                 if let Some(observer) = &self.observer {

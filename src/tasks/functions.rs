@@ -14,7 +14,7 @@ impl TaskManager {
         answer: Box<dyn FnOnce(FunctionResponse) + Send>,
     ) {
         let staged = match self.unit.is_reachable(nexus) {
-            true => self.faults.on_function(nexus, function, self.unit.now),
+            true => self.faults.on_function(nexus, function, self.unit.now()),
             false => Err(FunctionResponse::Unreachable),
         };
         let request = HeldFunction { nexus, function, answer, hold: staged.ok().flatten() };
@@ -42,7 +42,7 @@ impl TaskManager {
         HeldFunction { nexus, function, answer, .. }: HeldFunction,
         response: FunctionResponse,
     ) {
-        self.unit.tracers.send(self.unit.now, || Event::Function { nexus, function, response });
+        self.unit.trace(|| Event::Function { nexus, function, response });
         self.after_aborts(move || answer(response));
     }
 

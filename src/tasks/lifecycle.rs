@@ -54,8 +54,8 @@ impl TaskManager {
         if !self.unit.has_power() {
             return self.deliver(&entry, task, Ending::UNREACHABLE);
         }
-        self.unit.statistics.on_arrival(self.unit.now);
-        let hold = self.paced(&mut entry, self.unit.now);
+        self.unit.on_internal_command();
+        let hold = self.paced(&mut entry, self.unit.now());
         self.enqueue(entry, task, hold);
     }
 
@@ -72,14 +72,14 @@ impl TaskManager {
 
     /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
     fn hold_for(&mut self, task: &Task, entry: &mut Entry) -> Result<Option<Hold>, Ending> {
-        let staged = self.faults.on_arrival(task, entry, self.unit.now);
+        let staged = self.faults.on_arrival(task, entry, self.unit.now());
         if staged == Err(Ending::Plain(Outcome::TransportFailure)) {
-            self.unit.ports.on_bad_frame(task.nexus.port());
+            self.unit.count_bad_frame(task.nexus.port());
         }
         match staged? {
             Some(Hold::Until(time)) => Ok(self.paced(entry, time)),
             Some(hung) => Ok(Some(hung)),
-            None => Ok(self.paced(entry, self.unit.now)),
+            None => Ok(self.paced(entry, self.unit.now())),
         }
     }
 
@@ -90,14 +90,14 @@ impl TaskManager {
             start = timing.modelled_end(&self.unit, entry, start);
             entry.due = Some(start);
         }
-        (start > self.unit.now).then_some(Hold::Until(start))
+        (start > self.unit.now()).then_some(Hold::Until(start))
     }
 
     /// Starts tasks until one has a job to run, or none may start.
     pub fn dispatch(&mut self) -> Option<Run> {
         loop {
             self.do_duties();
-            let index = self.tasks.next_enabled(self.unit.mode.settings(), self.paused)?;
+            let index = self.tasks.next_enabled(self.unit.settings(), self.paused)?;
             let entry = &mut self.tasks.entries[index];
             let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
             else {
@@ -105,7 +105,7 @@ impl TaskManager {
             };
             let id = entry.id;
             if entry.limit.is_some() {
-                entry.active_since.get_or_insert(self.unit.now);
+                entry.active_since.get_or_insert(self.unit.now());
                 self.due = self
                     .due
                     .min(self.deadline_of(&self.tasks.entries[index]).unwrap_or(Duration::MAX));
@@ -138,7 +138,7 @@ impl TaskManager {
             self.unit.count_staged_error(operation, sense);
         }
         let tamper = staged?;
-        if self.unit.power.condition() != Condition::Active && self.wakes(command) {
+        if self.unit.power().condition() != Condition::Active && self.wakes(command) {
             self.unit.wake();
         }
         let mut context =
@@ -158,7 +158,7 @@ impl TaskManager {
     fn wakes(&self, command: &Command) -> bool {
         let (family, form) = command.profile_name();
         command.traits.contains(Traits::MEDIA)
-            || self.unit.profile.commands.choice(&family, &form) == Choice::Wakes
+            || self.unit.profile().commands.choice(&family, &form) == Choice::Wakes
     }
 
     fn hand_over(&mut self, id: TaskId, task: Task, job: Job) -> Run {
@@ -167,7 +167,7 @@ impl TaskManager {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
         self.busy += 1;
-        Run { id, task, job, cancel, since: self.unit.unflushed.told() }
+        Run { id, task, job, cancel, since: self.unit.unflushed().told() }
     }
 
     /// Takes a task back from its job.
@@ -252,8 +252,7 @@ impl TaskManager {
             if let Some(cancel) = &entry.cancel {
                 cancel.store(true, Ordering::Relaxed);
             }
-            self.unit.counters.aborted += 1;
-            self.unit.abort_self_test_of(id);
+            self.unit.on_task_aborted(id);
             self.end_or_sentence(index, ending);
         }
     }
@@ -261,7 +260,7 @@ impl TaskManager {
     /// Aborts tasks on behalf of `cause`, and lets the other nexuses know (SAM-5 5.6).
     pub(super) fn clear(&mut self, cause: Nexus, doomed: impl Fn(&Entry) -> bool) {
         self.abort(Ending::ABORTED, |entry| entry.nexus == cause && doomed(entry));
-        if self.unit.mode.settings().task_aborted_status {
+        if self.unit.settings().task_aborted_status {
             return self.abort(Ending::status(Status::TaskAborted), doomed);
         }
         let victims = self.tasks.abortable().filter(|entry| doomed(entry));
@@ -280,7 +279,7 @@ impl TaskManager {
 
     /// Aborts the tasks in the task set that `cause` uses.
     pub(super) fn clear_task_set(&mut self, cause: Nexus) {
-        let is_shared = self.unit.mode.settings().shares_task_set;
+        let is_shared = self.unit.settings().shares_task_set;
         self.clear(cause, |entry| is_shared || entry.nexus == cause);
     }
 
@@ -313,11 +312,11 @@ impl TaskManager {
             ending = self.unit.exception_for_command().map_or(ending, Ending::Check);
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
-        let naca = self.unit.profile.has_aca && cdb.naca();
+        let naca = self.unit.profile().has_aca && cdb.naca();
         self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.count_transfer(&entry);
         if let Some((timing, due)) = self.timing.as_mut().zip(entry.due) {
-            timing.on_answer(nexus, due, self.unit.now);
+            timing.on_answer(nexus, due, self.unit.now());
         }
         self.deliver(&entry, task, ending);
         match ending {
@@ -328,9 +327,9 @@ impl TaskManager {
                 let faulted = self.tasks.aca.of(nexus).filter(|_| entry.passes_aca());
                 let cleared = self.tasks.aca.clear(|other| Some(other) == faulted);
                 if naca {
-                    self.tasks.aca.establish(nexus, self.unit.mode.settings().shares_task_set);
+                    self.tasks.aca.establish(nexus, self.unit.settings().shares_task_set);
                 }
-                match self.unit.mode.settings().queue_error {
+                match self.unit.settings().queue_error {
                     QueueError::Continue => {}
                     QueueError::AbortAll => self.clear_task_set(nexus),
                     QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
@@ -350,20 +349,16 @@ impl TaskManager {
         let Some(extent) = entry.extent.filter(|_| entry.is(Traits::READS | Traits::WRITES)) else {
             return;
         };
-        let len = self.unit.medium.format().block_len() as u64;
+        let len = self.unit.medium().format().block_len() as u64;
         let is_whole = extent.blocks.checked_mul(len) == Some(entry.transferred as u64);
         let moved = if is_whole { extent.blocks } else { entry.transferred as u64 / len };
         // Protection information makes no blocks of its own.
         let blocks = if entry.is(Traits::MOVES_BLOCKS) { moved.min(extent.blocks) } else { moved };
-        self.unit.statistics.on_transfer(
-            entry.is(Traits::WRITES),
-            blocks,
-            self.unit.now - entry.arrived,
-        );
+        self.unit.count_transfer(entry.is(Traits::WRITES), blocks, entry.arrived);
     }
 
     pub(super) fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
-        let now = self.unit.now;
+        let now = self.unit.now();
         let event = || Event::Command {
             nexus: entry.nexus,
             name: entry.command.name,
@@ -372,7 +367,7 @@ impl TaskManager {
             ending,
             latency: now - entry.arrived,
         };
-        self.unit.tracers.send(now, event);
+        self.unit.trace(event);
         self.activity.on_end(entry.arrived, now);
         if !ending.is_good() && ending != Ending::status(Status::ConditionMet) && task.lun == 0 {
             self.activity.on_error((now, event()));

@@ -94,15 +94,15 @@ impl TaskManager {
             observer: None,
             paused: false,
             activity: Activity::default(),
-            commands: table_of(&unit.profile),
-            internal_commands: internal_table(&unit.profile),
+            commands: table_of(unit.profile()),
+            internal_commands: internal_table(unit.profile()),
             tasks: TaskSet::default(),
             faults: Faults::new(options.seed),
-            held_functions: unit.timed.watch(Vec::new()),
+            held_functions: unit.track_changes(Vec::new()),
             timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
             commands_by_nexus: [0; _],
             due: Duration::ZERO,
-            chores: unit.timed.watch(VecDeque::new()),
+            chores: unit.track_changes(VecDeque::new()),
             busy: 0,
             chores_running: 0,
             unit,
@@ -116,10 +116,10 @@ impl TaskManager {
     /// Whether some microseconds make a difference: to a trace, a live view, the drive's timing or a delay.
     #[inline]
     pub fn minds_the_time(&self) -> bool {
-        self.unit.tracers.is_watched()
+        self.unit.is_traced()
             || self.timing.is_some()
             || !self.faults.rules.is_empty()
-            || self.activity.is_watched(self.unit.now)
+            || self.activity.is_watched(self.unit.now())
     }
 
     pub fn due(&self) -> Duration {
@@ -169,7 +169,7 @@ impl TaskManager {
 
     pub fn add_fault(&mut self, fault: Fault) -> Result<u64> {
         self.unit.check_host(fault.host)?;
-        let id = self.faults.add(fault, self.unit.medium.blocks(), &self.commands)?;
+        let id = self.faults.add(fault, self.unit.medium().blocks(), &self.commands)?;
         self.unit.note(format_args!("fault {id} added"));
         Ok(id)
     }

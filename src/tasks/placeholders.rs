@@ -29,7 +29,7 @@ impl TaskManager {
     pub(super) fn abort_placeholders(&mut self, ending: Ending, picked: impl Fn(&Entry) -> bool) {
         let aborted = Vec::from_iter(self.tasks.placeholders.extract_if(.., |(it, _)| picked(it)));
         for (entry, task) in aborted {
-            self.unit.counters.aborted += 1;
+            self.unit.on_task_aborted(entry.id);
             self.deliver(&entry, task, ending);
         }
     }

@@ -24,21 +24,21 @@ impl TaskManager {
                 if let Some(extent) =
                     self.tasks.of(nexus).find(retrieves).and_then(|entry| entry.extent)
                 {
-                    self.unit.xor.take(nexus, extent);
+                    self.unit.take_xor_result(nexus, extent);
                 }
                 self.abort(Ending::ABORTED, |entry| entry.nexus == nexus && entry.tag == tag);
             }
             Function::AbortTaskSet => {
                 self.abort(Ending::ABORTED, |entry| entry.nexus == nexus);
-                self.unit.xor.discard(|owner| owner == nexus);
+                self.unit.discard_xor_results(|owner| owner == nexus);
             }
             Function::ClearTaskSet => {
-                let is_shared = self.unit.mode.settings().shares_task_set;
+                let is_shared = self.unit.settings().shares_task_set;
                 self.clear_task_set(nexus);
-                self.unit.xor.discard(|owner| is_shared || owner == nexus);
+                self.unit.discard_xor_results(|owner| is_shared || owner == nexus);
             }
             Function::ClearAca => {
-                if !self.unit.profile.has_aca
+                if !self.unit.profile().has_aca
                     || self.tasks.aca.of(nexus).is_some_and(|at| at != nexus)
                 {
                     return FunctionResponse::Rejected;
@@ -51,7 +51,7 @@ impl TaskManager {
             Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
             Function::LogicalUnitReset => {
                 // SAM-5 table 47.
-                if self.unit.mode.settings().task_aborted_status {
+                if self.unit.settings().task_aborted_status {
                     self.abort(Ending::status(Status::TaskAborted), |entry| entry.nexus != nexus);
                 }
                 self.reset_logical_unit(Reset::LogicalUnit);
@@ -63,8 +63,8 @@ impl TaskManager {
             }
             Function::QueryTaskSet => found = self.tasks.abortable().any(|it| it.nexus == nexus),
             Function::QueryAsynchronousEvent => {
-                found = !self.unit.attentions.pending(nexus).is_empty()
-                    || self.unit.attentions.has_deferred_error(nexus);
+                found = !self.unit.attentions().pending(nexus).is_empty()
+                    || self.unit.attentions().has_deferred_error(nexus);
             }
         }
         if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
@@ -104,7 +104,7 @@ impl TaskManager {
         self.unit.note(format_args!("power loss expected"));
         self.abort(Ending::ABORTED, |_| true);
         self.unit.reset(Reset::PowerLossExpected);
-        self.tasks.closed_until = self.unit.now + self.unit.mode.settings().power_loss_timeout;
+        self.tasks.closed_until = self.unit.now() + self.unit.settings().power_loss_timeout;
     }
 
     pub fn power_off(&mut self) {
@@ -134,19 +134,19 @@ impl TaskManager {
             return;
         }
         let others =
-            Nexus::all().filter(|&nexus| nexus != cause && self.unit.attentions.is_known(nexus));
+            Nexus::all().filter(|&nexus| nexus != cause && self.unit.attentions().is_known(nexus));
         let others: Vec<Nexus> = others.collect();
         self.unit.note(format_args!("self-initiated reset"));
         self.reset_power(Some(except));
         for nexus in others {
-            self.unit.attentions.establish(nexus, sense::MICROCODE_HAS_BEEN_CHANGED);
+            self.unit.establish_attention(nexus, sense::MICROCODE_HAS_BEEN_CHANGED);
         }
     }
 
     /// Becomes the drive of the snapshot `name`, through a power cycle.
     pub fn revert(&mut self, name: &str, stored: Stored, losses: Losses) {
         let geometry =
-            |manager: &Self| (manager.unit.medium.format(), manager.unit.medium.blocks());
+            |manager: &Self| (manager.unit.medium().format(), manager.unit.medium().blocks());
         let (had_power, old) = (self.unit.has_power(), geometry(self));
         self.abort(Ending::RESET, |_| true);
         self.power_off();
@@ -154,7 +154,7 @@ impl TaskManager {
         self.chores.clear();
         self.unit.restore(stored, losses);
         (self.commands, self.internal_commands) =
-            (table_of(&self.unit.profile), internal_table(&self.unit.profile));
+            (table_of(self.unit.profile()), internal_table(self.unit.profile()));
         self.unit.note(format_args!("reverted to snapshot {name:?}"));
         if had_power {
             self.power_on();

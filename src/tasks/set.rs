@@ -241,12 +241,12 @@ impl TaskSet {
                 attribute => attribute,
             },
             command,
-            extent: command.extent(&task.cdb, unit.medium.blocks()),
+            extent: command.extent(&task.cdb, unit.medium().blocks()),
             copy_ranges: match command.traits.contains(Traits::COPIES) {
                 true => copy::own_ranges(unit, task),
                 false => Vec::new(),
             },
-            arrived: unit.now,
+            arrived: unit.now(),
             due: None,
             limit: command
                 .limit_page()

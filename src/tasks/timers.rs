@@ -13,23 +13,23 @@ impl TaskManager {
     #[inline]
     pub fn catch_up(&mut self, now: Duration) {
         self.do_duties();
-        let now = now.max(self.unit.now);
-        if self.unit.timed.has_news() || now >= self.due {
+        let now = now.max(self.unit.now());
+        if self.unit.are_deadlines_stale() || now >= self.due {
             self.run_timers(now);
         }
         debug_assert!(
             self.next_timer().is_none_or(|(time, _)| time >= self.due),
             "a deadline depends on something that is not watched"
         );
-        self.unit.now = now;
+        self.unit.advance_to(now);
     }
 
     /// Runs the timers if a change may have made one due, and says whether it did.
     #[inline]
     pub fn review_timers(&mut self) -> bool {
-        let is_stale = self.unit.timed.has_news() || self.due <= self.unit.now;
+        let is_stale = self.unit.are_deadlines_stale() || self.due <= self.unit.now();
         if is_stale {
-            self.run_timers(self.unit.now);
+            self.run_timers(self.unit.now());
         }
         is_stale
     }
@@ -46,7 +46,7 @@ impl TaskManager {
         loop {
             match self.next_timer() {
                 Some((time, timer)) if time <= now => {
-                    self.unit.now = self.unit.now.max(time);
+                    self.unit.advance_to(time);
                     match timer {
                         Some(timer) => self.unit.expire(timer, self.has_tasks()),
                         None => self.expire_tasks(),
@@ -55,7 +55,7 @@ impl TaskManager {
                 }
                 next => {
                     self.due = next.map_or(Duration::MAX, |(time, _)| time);
-                    return self.unit.timed.clear();
+                    return self.unit.on_deadlines_computed();
                 }
             }
         }
@@ -83,7 +83,7 @@ impl TaskManager {
     /// When a task runs out of time, and how it then ends.
     #[inline]
     fn expiry_of(&self, entry: &Entry) -> Option<(Duration, Ending)> {
-        let settings = self.unit.mode.settings();
+        let settings = self.unit.settings();
         if entry.aborted {
             return None;
         } else if let Some((page, index)) = entry.limit {
@@ -100,7 +100,7 @@ impl TaskManager {
     }
 
     fn expire_tasks(&mut self) {
-        let now = self.unit.now;
+        let now = self.unit.now();
         while let Some((id, ending)) = self.tasks.entries.iter().find_map(|entry| {
             self.expiry_of(entry)
                 .filter(|&(time, _)| time <= now)

@@ -178,11 +178,11 @@ impl Timing {
 
     /// When the real drive would answer a command that reaches it at `start`.
     pub fn modelled_end(&mut self, unit: &Unit, entry: &Entry, start: Duration) -> Duration {
-        let start = if start == unit.now { self.backdate(entry.nexus, start) } else { start };
+        let start = if start == unit.now() { self.backdate(entry.nexus, start) } else { start };
         let usable = unit.not_ready().is_none();
-        let extent = entry.extent.filter(|extent| usable && extent.end() <= unit.medium.blocks());
-        let bytes = extent.map(|extent| unit.medium.bytes_of(extent));
-        let recovery = f64::from(unit.power.condition().recovery_millis()) * 1e3;
+        let extent = entry.extent.filter(|extent| usable && extent.end() <= unit.medium().blocks());
+        let bytes = extent.map(|extent| unit.medium().bytes_of(extent));
+        let recovery = f64::from(unit.power().condition().recovery_millis()) * 1e3;
 
         let mut time = start.as_secs_f64() * 1e6 + f64::from(COMMAND_OVERHEAD);
         if usable && entry.is(Traits::MEDIA) {

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use super::Unit;
 use super::flaws::Operation;
+use crate::flash::PAGE;
 use crate::scsi::field::count;
-use crate::scsi::{Extent, Sense, sense};
+use crate::scsi::{Extent, Sense, TaskId, sense};
+use crate::state::self_test::Abort;
 
 impl Unit {
     pub fn power_on_seconds(&self) -> u64 {
@@ -61,7 +63,7 @@ impl Unit {
         }
     }
 
-    pub fn count_bytes(&mut self, operation: Operation, bytes: u64) {
+    fn count_bytes(&mut self, operation: Operation, bytes: u64) {
         self.touch();
         let (logs, counters) = (&mut self.kept.logs, &mut self.counters);
         count(&mut logs.errors[operation as usize].bytes, bytes);
@@ -98,6 +100,33 @@ impl Unit {
         let (is_new, sense) = (!self.host_failing, self.host_failed(error));
         if is_new {
             self.attentions.defer_for_all(sense);
+        }
+    }
+
+    /// Called when a command from a copy manager arrives. It counts only as the end of the idle time.
+    pub fn on_internal_command(&mut self) {
+        self.statistics.on_arrival(self.now);
+    }
+
+    /// Counts a completed read or write in log page 19h.
+    #[inline]
+    pub fn count_transfer(&mut self, is_write: bool, blocks: u64, arrived: Duration) {
+        self.statistics.on_transfer(is_write, blocks, self.now - arrived);
+    }
+
+    /// Counts an aborted task. If the task waits for a foreground self-test, the test is aborted too.
+    pub fn on_task_aborted(&mut self, id: TaskId) {
+        self.counters.aborted += 1;
+        if self.self_tests.foreground_task() == Some(id) {
+            self.abort_self_test(Abort::Reset);
+        }
+    }
+
+    /// Writes every page of the flash model in order, and then as many pages at random. This is for benchmarks.
+    pub fn fill_flash_model(&mut self) {
+        let (pages, mut random) = (self.medium.capacity().bytes / PAGE, self.random.fork());
+        for page in (0..pages).chain((0..pages).map(|_| random.u64(..pages))) {
+            self.flash_mut().write(page * PAGE..(page + 1) * PAGE);
         }
     }
 }

@@ -5,7 +5,6 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Cdb, Nexus, Sense, Status, sense};
 use crate::state::medium::Condition;
-use crate::state::reservation::{Consequences, Type};
 
 impl Unit {
     /// Establishes a condition for each of the drive's initiators that `concerns` picks.
@@ -71,17 +70,6 @@ impl Unit {
         }
     }
 
-    /// Tells those whom a change to the persistent reservations concerns.
-    pub fn on_reservation_change(&mut self, consequences: &Consequences) {
-        for &(path, sense) in &consequences.attentions {
-            let concerned = self.reservations.nexus(path);
-            self.tell(sense, |nexus| concerned == Some(nexus));
-        }
-        let registrations = self.reservations.registrations().len();
-        let reservation = self.reservations.kind().map_or("none".into(), Type::name);
-        self.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
-    }
-
     /// What REQUEST SENSE reports.
     pub fn take_sense(&mut self, nexus: Nexus) -> Sense {
         let pending = self.attentions.take_any(nexus);
@@ -101,5 +89,34 @@ impl Unit {
             .or(self.power.sense())
             .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
             .unwrap_or(sense::NO_ADDITIONAL_SENSE)
+    }
+
+    /// Establishes a unit attention for one nexus, even if the drive has not seen that nexus yet.
+    pub fn establish_attention(&mut self, nexus: Nexus, sense: Sense) {
+        self.attentions.establish(nexus, sense);
+    }
+
+    /// Replaces all the unit attentions of a nexus with POWER ON, RESET, OR BUS DEVICE RESET OCCURRED.
+    pub fn summarize_attentions(&mut self, nexus: Nexus) {
+        self.attentions.summarize(nexus);
+    }
+
+    /// Returns the unit attention that a command must report, and clears it unless UA_INTLCK_CTRL is set.
+    #[inline]
+    pub fn report_attention(&mut self, nexus: Nexus) -> Option<Sense> {
+        let attention = *self.attentions.pending(nexus).first()?;
+        if !self.mode.settings().attention_interlock {
+            self.attentions.take(nexus);
+        }
+        Some(attention)
+    }
+
+    #[inline]
+    pub fn take_deferred_error(&mut self, nexus: Nexus) -> Option<Sense> {
+        // Check first, because a mutable borrow makes the timers recompute their deadlines.
+        if !self.attentions.has_deferred_error(nexus) {
+            return None;
+        }
+        self.attentions.take_deferred_error(nexus)
     }
 }

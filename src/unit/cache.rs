@@ -1,8 +1,35 @@
 //! When the volatile write cache is in use.
 
+use std::io;
+
 use super::Unit;
-use crate::scsi::{Extent, Sense};
-use crate::state::cache::CAPACITY;
+use super::duty::{Chore, Duty};
+use super::flaws::{Encounter, Operation};
+use crate::image::Losses;
+use crate::scsi::{Extent, Nexus, Sense};
+use crate::state::cache::{CAPACITY, VolatileCache};
+
+/// What a job has done to some blocks of the image.
+pub enum BlockChange {
+    Written {
+        /// The command's GROUP NUMBER.
+        group: u8,
+        /// The previous contents, if a power failure may undo the write.
+        old_records: Option<Vec<u8>>,
+    },
+    /// The blocks count as written with zeros, but take no space.
+    Zeroed,
+    Deallocated,
+}
+
+/// The state at the start of a flush, from [`Unit::begin_flush`].
+#[derive(Clone, Copy)]
+pub struct FlushStart {
+    nexus: Nexus,
+    cache_position: u64,
+    /// The flush must fail if the host machine has had a writeback error after this point.
+    pub since: Losses,
+}
 
 impl Unit {
     pub(super) fn has_volatile_cache_enabled(&self) -> bool {
@@ -33,20 +60,31 @@ impl Unit {
         }
     }
 
-    /// A job has changed `extent`, which held `before` if the cache may lose the change. `book` enters it
-    /// in the accounts. Says whether the image has a flaw that is cured, and what the job has to report.
+    /// Applies a change that a job has made to `extent` to the media defects, the counters, the flash model and the
+    /// write cache. Returns whether the job must save the state because a defect is gone, and the sense to report.
     pub fn on_blocks_changed(
         &mut self,
         extent: Extent,
-        before: Option<Vec<u8>>,
-        is_write: bool,
-        book: impl FnOnce(&mut Self),
+        change: BlockChange,
     ) -> (bool, Option<Sense>) {
-        // A block that is deallocated has no place in the flash, and so no flaw.
-        let (cured, sense) =
-            if is_write { self.encounter_in_write(extent) } else { (self.cure(extent), None) };
-        book(self);
-        self.cache.record(extent, before);
+        let (cured, sense) = match change {
+            // A deallocated block has no place in the flash, so it cannot have a defect.
+            BlockChange::Deallocated => (self.cure(extent), None),
+            BlockChange::Written { .. } | BlockChange::Zeroed => self.encounter_in_write(extent),
+        };
+        let old_records = match change {
+            BlockChange::Written { group, old_records } => {
+                self.book_write(extent, group);
+                old_records
+            }
+            BlockChange::Zeroed | BlockChange::Deallocated => {
+                let bytes = self.medium.bytes_of(extent);
+                self.flash_mut().trim(bytes);
+                self.review_thresholds();
+                None
+            }
+        };
+        self.cache.record(extent, old_records);
         // The cache may have been switched off while the write ran.
         self.review_cache();
         (cured || self.cure_unsaved, sense)
@@ -59,5 +97,83 @@ impl Unit {
             && self.cache.is_empty()
             && !self.cure_unsaved
             && !self.flaws.touch(extent)
+    }
+
+    /// Makes every cached write safe from a simulated power failure.
+    pub fn destage_cache(&mut self) {
+        self.cache.destage(u64::MAX);
+    }
+
+    /// Empties the write cache when the power goes off. Returns the cached writes, and the random numbers that decide
+    /// which of them are lost.
+    pub fn take_cached_writes(&mut self) -> (VolatileCache, fastrand::Rng) {
+        (std::mem::take(&mut self.cache), self.random.fork())
+    }
+
+    /// Records a completed write that is not on the host machine's disk yet. The write began at `since`.
+    #[inline]
+    pub fn on_unflushed_write(&mut self, nexus: Nexus, since: Losses) {
+        self.unflushed.on_write(nexus, since);
+    }
+
+    /// Records that the writeback errors up to `errors` have been reported to an initiator or to the user.
+    pub fn on_errors_reported(&mut self, errors: Losses) {
+        self.unflushed.tell(errors);
+    }
+
+    pub fn begin_flush(&mut self, nexus: Nexus) -> FlushStart {
+        let since = self.unflushed.start_flush(nexus);
+        FlushStart { nexus, cache_position: self.cache.position(), since }
+    }
+
+    /// `is_reported` is false if the initiator will not see the result. Its next flush then reports any error again.
+    pub fn end_flush(&mut self, start: FlushStart, succeeded: bool, is_reported: bool) {
+        if succeeded {
+            self.cache.destage(start.cache_position);
+        }
+        if is_reported {
+            self.unflushed.end_flush(start.nexus);
+        }
+    }
+
+    /// Starts the flush of a command that has IMMED set.
+    pub fn flush_in_background(&mut self, nexus: Nexus) {
+        self.destage_cache();
+        self.leave(Duty::Chore(Chore::Flush(nexus)));
+    }
+
+    /// Starts the flush and the save of a START STOP UNIT command that has IMMED set.
+    pub fn flush_and_save_in_background(&mut self, nexus: Nexus) {
+        self.flush_in_background(nexus);
+        self.leave(Duty::Chore(Chore::Save));
+    }
+
+    /// The command has already completed, so the nexus gets a deferred error.
+    pub fn on_background_flush_failed(&mut self, nexus: Nexus, error: &io::Error) {
+        let sense = self.host_failed(error).deferred();
+        self.attentions.defer(nexus, sense);
+    }
+
+    /// PRE-FETCH: adds blocks to the read cache, from the start of `wanted` until the cache is full or a block is
+    /// unreadable. Also returns whether the cache has room for all of `wanted`.
+    pub fn pre_fetch(&mut self, wanted: Extent) -> (Encounter, bool) {
+        let fitting = self.read_cache.fitting(wanted);
+        let recovery = self.mode.settings().read_recovery.internal();
+        let encounter = self.encounter(fitting, Operation::Read, recovery);
+        self.read_cache.fill(Extent::new(wanted.lba, encounter.blocks));
+        (encounter, fitting == wanted)
+    }
+
+    /// Starts the read of a PRE-FETCH command that has IMMED set. `error` becomes a deferred error.
+    pub fn pre_fetch_in_background(&mut self, nexus: Nexus, extent: Extent, error: Option<Sense>) {
+        if let Some(sense) = error {
+            self.attentions.defer(nexus, sense.deferred());
+        }
+        self.leave(Duty::Chore(Chore::Fetch(extent)));
+    }
+
+    /// LOCK UNLOCK CACHE.
+    pub fn set_cache_locked(&mut self, nexus: Nexus, extent: Extent, is_locked: bool) {
+        self.read_cache.set_locked(nexus, extent, is_locked);
     }
 }

@@ -57,6 +57,16 @@ impl Unit {
         self.leave(Duty::Chore(Chore::Collect(id)));
     }
 
+    /// Called when the erased blocks' space has been freed. The operation then only waits for its time to pass.
+    pub fn on_space_reclaimed(&mut self, id: ErasureId) {
+        self.medium.wait(id);
+    }
+
+    /// SANITIZE with EXIT FAILURE MODE. Returns whether the medium has changed, or `None` if that is not allowed.
+    pub fn exit_sanitize_failure_mode(&mut self) -> Option<bool> {
+        self.medium.exit_failure_mode()
+    }
+
     /// What the image is to hold once the operation has succeeded, if it can, and whether it is a format.
     pub fn as_sound(&mut self, id: ErasureId) -> Option<(SavedState, bool)> {
         if !self.medium.is_under_way(id) {

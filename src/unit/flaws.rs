@@ -236,4 +236,9 @@ impl Unit {
     pub(super) fn erase_flaws(&mut self) {
         self.cure(Extent::new(0, u64::MAX));
     }
+
+    /// Marks blocks as defective. The caller must save the state before it reports success.
+    pub fn add_defect(&mut self, extent: Extent, kind: Kind) {
+        self.flaws.add(extent, kind);
+    }
 }

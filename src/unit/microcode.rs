@@ -1,14 +1,55 @@
 //! What follows from the activation of microcode.
 
 use super::Unit;
+use super::duty::Duty;
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Nexus, sense};
+use crate::scsi::{Nexus, Sense, TaskId, sense};
+use crate::state::readiness::Readiness;
 
 impl Unit {
-    /// Runs this revision from now on, and with `save` after a power cycle too.
+    /// Takes the data of one WRITE BUFFER command in this download `mode`. Returns the revision once the whole
+    /// container has arrived. `length_error` is the sense for data whose length contradicts the container's header.
+    pub fn receive_microcode(
+        &mut self,
+        sender: Nexus,
+        mode: u8,
+        bytes: &[u8],
+        length_error: Sense,
+    ) -> Result<Option<String>, Sense> {
+        // Modes 04h and 05h send the whole container at once.
+        if mode <= 0x05 {
+            self.microcode.take_whole(bytes, length_error).map(Some)
+        } else {
+            self.microcode.take_segment(sender, mode, bytes, length_error)
+        }
+    }
+
+    /// Discards the segments received so far, because the initiator starts again.
+    pub fn restart_download(&mut self) {
+        self.microcode.forget_download();
+    }
+
+    /// Ends the download because a command in this `mode` has been rejected.
+    pub fn fail_download(&mut self, mode: u8) {
+        self.microcode.fail_download(mode);
+    }
+
+    /// Activates downloaded microcode. With `save`, it also stays active after a power cycle.
     pub fn activate_microcode(&mut self, revision: String, save: bool, asker: Nexus) {
         self.microcode.activate(revision, save);
         self.announce_microcode(Some(asker), !save);
+        self.change_readiness(Readiness::on_download);
+    }
+
+    /// Stores downloaded microcode, for activation by a later command or by one of the two events.
+    pub fn defer_microcode(&mut self, revision: String, at_power_on: bool, at_hard_reset: bool) {
+        self.microcode.defer(revision, at_power_on, at_hard_reset);
+        self.change_readiness(Readiness::on_download);
+    }
+
+    /// Queues the self-initiated reset that follows the saving of microcode. The WRITE BUFFER `task` survives it.
+    pub fn restart_after_download(&mut self, sender: Nexus, task: TaskId) {
+        self.leave(Duty::Restart { cause: sender, except: task });
     }
 
     /// Activates deferred microcode, and says whether there was any.

@@ -1,17 +1,21 @@
 //! The logical unit. It owns the state machines and joins them. It knows no task and no thread: what
 //! must happen above it leaves as a [`Duty`].
 
+mod accessors;
 mod accounts;
 mod alua;
 mod attention;
-mod cache;
+mod buffers;
+pub mod cache;
 pub mod constants;
+mod copy;
 mod duration_limit;
 pub mod duty;
 mod erasure;
 pub mod flaws;
 mod health;
 mod initiators;
+mod logs;
 mod microcode;
 mod mode;
 mod port;
@@ -19,6 +23,7 @@ mod power;
 mod provisioning;
 mod readiness;
 pub mod recovery;
+mod reservation;
 mod reset;
 pub mod saved;
 mod saving;
@@ -34,6 +39,8 @@ pub mod watched;
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use crate::flash::Flash;
@@ -71,7 +78,7 @@ use duty::Duty;
 use saved::SavedState;
 use settings::Settings;
 use stored::Stored;
-use tracers::{Event, Tracers};
+use tracers::{Event, Timed, Tracers};
 use watched::{Watched, Watcher};
 
 /// Counts since the drive was opened, for `status`.
@@ -90,48 +97,48 @@ pub struct Counters {
 /// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it. The resets,
 /// the timers and saving each name every field, so the compiler asks what they do with a new one.
 pub struct Unit {
-    pub profile: Arc<Profile>,
+    profile: Arc<Profile>,
     kept: SavedState,
-    pub medium: Watched<Medium>,
+    medium: Watched<Medium>,
     flash: Flash,
-    pub flaws: Flaws,
-    pub mode: Watched<ModePages<Settings>>,
-    pub reservations: Reservations,
+    flaws: Flaws,
+    mode: Watched<ModePages<Settings>>,
+    reservations: Reservations,
 
-    pub attentions: Watched<Attentions>,
-    pub ports: Watched<Ports>,
-    pub diagnostics: Diagnostics,
-    pub readiness: Watched<Readiness>,
-    pub power: Watched<Power>,
-    pub self_tests: Watched<SelfTests>,
-    pub scan: Watched<Scan>,
-    pub health: Watched<Health>,
+    attentions: Watched<Attentions>,
+    ports: Watched<Ports>,
+    diagnostics: Diagnostics,
+    readiness: Watched<Readiness>,
+    power: Watched<Power>,
+    self_tests: Watched<SelfTests>,
+    scan: Watched<Scan>,
+    health: Watched<Health>,
     exceptions: Watched<Exceptions>,
-    pub microcode: Microcode,
-    pub cache: VolatileCache,
-    pub unflushed: Unflushed,
-    pub buffers: Buffers,
-    pub timestamp: Timestamp,
-    pub alua: Alua,
+    microcode: Microcode,
+    cache: VolatileCache,
+    unflushed: Unflushed,
+    buffers: Buffers,
+    timestamp: Timestamp,
+    alua: Alua,
     host_names: BTreeMap<u8, String>,
-    pub copies: Copies,
+    copies: Copies,
     thresholds: Thresholds,
-    pub statistics: Statistics,
-    pub xor: XorResults,
-    pub removal: Removal,
-    pub read_cache: ReadCache,
+    statistics: Statistics,
+    xor: XorResults,
+    removal: Removal,
+    read_cache: ReadCache,
 
     /// Operations take as long as on the real drive.
     drive_timing: bool,
-    pub random: fastrand::Rng,
-    pub counters: Counters,
-    pub tracers: Tracers,
+    random: fastrand::Rng,
+    counters: Counters,
+    tracers: Tracers,
 
-    pub now: Duration,
+    now: Duration,
     /// When the last command that did more than poll came or went.
     idle_since: Duration,
     /// Hears of each change that may bring a deadline forward.
-    pub timed: Watcher,
+    timed: Watcher,
     /// The moment up to which the power-on time has been counted.
     counted_until: Duration,
     /// Since when there has been something to save.
@@ -140,9 +147,9 @@ pub struct Unit {
     /// The host's disk is failing, and the log has said so.
     host_failing: bool,
     /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
-    pub cure_unsaved: bool,
+    cure_unsaved: bool,
     /// A command has failed to save its change.
-    pub change_unsaved: bool,
+    change_unsaved: bool,
     duties: VecDeque<Duty>,
 }
 
@@ -260,8 +267,29 @@ impl Unit {
         self.tracers.send(self.now, || Event::State(what.to_string()));
     }
 
+    /// Sends an event to the trace readers. `event` is called only if there is a reader.
+    #[inline]
+    pub fn trace(&mut self, event: impl FnOnce() -> Event) {
+        self.tracers.send(self.now, event);
+    }
+
+    #[inline]
+    pub fn is_traced(&self) -> bool {
+        self.tracers.is_watched()
+    }
+
+    /// Adds a trace reader, and returns its queue and its count of dropped events.
+    pub fn add_trace_reader(&mut self) -> (Receiver<Timed>, Arc<AtomicU64>) {
+        self.tracers.add()
+    }
+
+    /// Disconnects all trace readers.
+    pub fn close_trace(&mut self) {
+        self.tracers.close();
+    }
+
     /// Leaves a duty to the task manager, which does it before anything else happens.
-    pub fn leave(&mut self, duty: Duty) {
+    fn leave(&mut self, duty: Duty) {
         self.duties.push_back(duty);
     }
 
@@ -279,7 +307,7 @@ impl Unit {
     }
 
     /// Ends the command that waits for an operation, if there is one.
-    pub fn conclude(&mut self, task: Option<TaskId>, ending: Ending) {
+    fn conclude(&mut self, task: Option<TaskId>, ending: Ending) {
         self.duties.extend(task.map(|task| Duty::Conclude(task, ending)));
     }
 }

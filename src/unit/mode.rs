@@ -6,8 +6,29 @@ use crate::scsi::mode_pages::phy_control;
 use crate::scsi::{Extent, Nexus, PageCode, sense};
 
 impl Unit {
+    /// Applies a validated MODE SELECT parameter list. `geometry` is the block length and the clip from the block
+    /// descriptor, and `save_pages` is the SP bit. Returns whether the command must save the state.
+    pub fn mode_select(
+        &mut self,
+        sender: Nexus,
+        geometry: Option<(u16, Option<u64>)>,
+        pages: Vec<(PageCode, Vec<u8>)>,
+        save_pages: bool,
+    ) -> bool {
+        let resized =
+            geometry.is_some_and(|(block_length, clip)| self.resize(sender, block_length, clip));
+        let always_notifies = !pages.is_empty() && self.has(Quirks::MODE_SELECT_ATTENTIONS);
+        if self.select_mode_pages(pages) || always_notifies {
+            self.tell_others(sense::MODE_PARAMETERS_CHANGED, sender);
+        }
+        if save_pages {
+            self.mode.save_all();
+        }
+        save_pages || resized
+    }
+
     /// Makes checked pages current, and says whether that changed anything.
-    pub fn select_mode_pages(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> bool {
+    fn select_mode_pages(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> bool {
         let changed = self.mode.select(pages);
         for _ in changed.iter().filter(|&&code| code == phy_control::PAGE) {
             self.ports.next_generation();
@@ -40,7 +61,7 @@ impl Unit {
     }
 
     /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
-    pub fn resize(&mut self, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
+    fn resize(&mut self, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
         let (needs_format, before) = (self.needs_format(block_length), self.block_descriptor());
         self.mode.set_pending_format(needs_format.then_some((block_length, clip)));
         let is_clipped = !needs_format && self.medium.set_clip(clip);

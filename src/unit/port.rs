@@ -39,4 +39,9 @@ impl Unit {
             self.leave(Duty::LoseNexus(nexus));
         }
     }
+
+    /// Counts, in the phy's error counters, a command that has failed on the link.
+    pub fn count_bad_frame(&mut self, port: Port) {
+        self.ports.on_bad_frame(port);
+    }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Unit;
 use crate::profile::quirks::Quirks;
+use crate::scsi::Nexus;
 use crate::scsi::field::count;
 use crate::state::power::{Condition, PowerTimers, Transition};
 use crate::state::readiness::{Readiness, State};
@@ -18,6 +19,16 @@ impl Unit {
 
     pub fn stop(&mut self) {
         self.change_readiness(|readiness, _| readiness.stop());
+    }
+
+    /// Gives control of the power condition to START STOP UNIT, or back to the timers.
+    pub fn set_power_controlled(&mut self, is_controlled: bool) {
+        self.power.set_controlled(is_controlled);
+    }
+
+    /// PREVENT ALLOW MEDIUM REMOVAL.
+    pub fn set_removal_prevented(&mut self, nexus: Nexus, prevents: bool) {
+        self.removal.set(nexus, prevents);
     }
 
     fn on_power_transition(&mut self, transition: Option<Transition>) {

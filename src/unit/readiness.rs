@@ -39,11 +39,6 @@ impl Unit {
         self.change_readiness(|readiness, now| readiness.set_notified(sent, now));
     }
 
-    /// New microcode may cure a drive that has failed to start.
-    pub fn on_download(&mut self) {
-        self.change_readiness(Readiness::on_download);
-    }
-
     /// Lets `change` change the readiness, given the time.
     pub(super) fn change_readiness<T: Into<Option<Transition>>>(
         &mut self,

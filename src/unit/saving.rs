@@ -1,5 +1,7 @@
 //! From the unit to its saved state, and back.
 
+use std::time::Duration;
+
 use super::Unit;
 use super::saved::{Logs, SavedState};
 use super::stored::Stored;
@@ -96,31 +98,47 @@ impl Unit {
         }
     }
 
-    /// The clock has jumped, and the power-on time with it.
-    pub fn on_clock_jump(&mut self) {
+    /// Records that a save has failed. The next save then includes the flash model, and the save timer runs again.
+    pub fn on_save_failed(&mut self) {
         self.touch();
+        self.flash_unsaved = true;
+    }
+
+    /// Records that a command could not save the change that it made. See [`Self::must_retry_save`].
+    pub fn on_change_save_failed(&mut self) {
+        self.change_unsaved = true;
+    }
+
+    /// Whether an earlier command failed to save its change. A retry of that command changes nothing in memory, but
+    /// must still save before it returns GOOD.
+    pub fn must_retry_save(&self) -> bool {
+        self.change_unsaved
+    }
+
+    /// Records that a write has cleared a media defect, but could not save that. Until a save succeeds, every write
+    /// must save before it returns GOOD.
+    pub fn on_defect_save_failed(&mut self) {
+        self.cure_unsaved = true;
+    }
+
+    /// Called when a tester has advanced the clock. A second or more changes the power-on time, which is saved.
+    pub fn on_clock_advanced(&mut self, by: Duration) {
+        if by >= Duration::from_secs(1) {
+            self.touch();
+        }
     }
 
     pub fn has_unsaved_changes(&self) -> bool {
         self.unsaved_since.is_some()
     }
 
-    /// The saved state, but for the parts that machines own.
-    pub fn kept(&self) -> &SavedState {
-        &self.kept
-    }
-
     /// A change through this, or through [`Self::flash_mut`], reaches the image by itself.
-    pub fn kept_mut(&mut self) -> &mut SavedState {
+    pub(super) fn kept_mut(&mut self) -> &mut SavedState {
         self.touch();
         &mut self.kept
     }
 
-    pub fn flash(&self) -> &Flash {
-        &self.flash
-    }
-
-    pub fn flash_mut(&mut self) -> &mut Flash {
+    pub(super) fn flash_mut(&mut self) -> &mut Flash {
         self.touch();
         self.flash_unsaved = true;
         &mut self.flash

@@ -61,13 +61,6 @@ impl Unit {
         self.on_self_test_end(ended);
     }
 
-    /// Aborting the command of a foreground test aborts the test.
-    pub fn abort_self_test_of(&mut self, id: TaskId) {
-        if self.self_tests.foreground_task() == Some(id) {
-            self.abort_self_test(Abort::Reset);
-        }
-    }
-
     pub(super) fn on_self_test_end(&mut self, ended: Option<Ended>) {
         if let Some(Ended { result, .. }) = ended {
             self.note(format_args!("self-test ended with result {result:x}h"));

@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::Unit;
 use super::flaws::Operation;
 use crate::error::{Result, refuse};
-use crate::scsi::Port;
 use crate::scsi::field::low32;
+use crate::scsi::{Extent, Port};
+use crate::state::flaws::{Kind, MAX_FLAWS};
 use crate::state::port::PhyCounter;
 use crate::state::power::Condition;
-use crate::state::readiness::BringUp;
+use crate::state::readiness::{BringUp, State};
 
 /// A part of the drive's health, or a counter of a log page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -244,5 +245,28 @@ impl Unit {
             BytesWritten(value) => logs.bytes_written = value,
             Exceptions(value) => self.health.set_exceptions(value),
         }
+    }
+
+    /// Adds a tester's bad blocks. The caller saves the state.
+    pub fn add_bad_blocks(&mut self, extent: Extent, recoverable: bool) -> Result<()> {
+        extent.check_within(self.medium.blocks())?;
+        if self.readiness.state() == State::Erasing {
+            refuse!("a format or sanitize is in progress; add bad blocks after it finishes");
+        } else if self.flaws.is_full() {
+            refuse!(
+                "the drive has reached the limit of {MAX_FLAWS} ranges of bad blocks; remove some first"
+            );
+        }
+        self.flaws.add(extent, if recoverable { Kind::Recoverable } else { Kind::Unrecoverable });
+        self.note(format_args!("bad blocks {}+{} added", extent.lba, extent.blocks));
+        Ok(())
+    }
+
+    /// Removes the media defects in `extent`, without retiring any flash block. The caller saves the state.
+    pub fn remove_bad_blocks(&mut self, extent: Extent) -> Result<()> {
+        extent.check_within(self.medium.blocks())?;
+        self.flaws.remove(extent, false);
+        self.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
+        Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Unit;
 use super::duty::{Chore, Duty};
+use super::watched::Watched;
 
 /// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
@@ -70,5 +71,27 @@ impl Unit {
     pub(super) fn save_soon(&mut self) {
         *self.unsaved_since = None;
         self.leave(Duty::Chore(Chore::Save));
+    }
+
+    /// Moves the drive's clock forward to `time`. The clock never goes back.
+    #[inline]
+    pub fn advance_to(&mut self, time: Duration) {
+        self.now = self.now.max(time);
+    }
+
+    /// Wraps a value on which one of the caller's deadlines depends, so that [`Self::are_deadlines_stale`] also covers
+    /// changes to that value.
+    pub fn track_changes<T>(&self, value: T) -> Watched<T> {
+        self.timed.watch(value)
+    }
+
+    /// Whether a deadline may have changed since [`Self::on_deadlines_computed`].
+    #[inline]
+    pub fn are_deadlines_stale(&self) -> bool {
+        self.timed.has_news()
+    }
+
+    pub fn on_deadlines_computed(&mut self) {
+        self.timed.clear();
     }
 }

@@ -17,7 +17,7 @@ use crate::scsi::{Ending, Extent, Task, sense};
 use crate::unit::Unit;
 
 fn report_commands(context: &mut Context) -> Answer {
-    maintenance::report_commands(context, &table_of(&context.unit.profile))
+    maintenance::report_commands(context, &table_of(context.unit.profile()))
 }
 
 /// Every command, by its code, as this personality has it or else as the other does.

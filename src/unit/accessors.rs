@@ -1,0 +1,146 @@
+//! Read-only access to the parts of the unit. There is no `&mut` accessor: code outside this module changes state only
+//! through the unit's methods.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::saved::SavedState;
+use super::settings::Settings;
+use super::{Counters, Unit};
+use crate::flash::Flash;
+use crate::profile::definition::Profile;
+use crate::state::alua::Alua;
+use crate::state::attention::Attentions;
+use crate::state::buffers::Buffers;
+use crate::state::cache::VolatileCache;
+use crate::state::copy::Copies;
+use crate::state::diagnostic::Diagnostics;
+use crate::state::flaws::Flaws;
+use crate::state::health::Health;
+use crate::state::medium::Medium;
+use crate::state::microcode::Microcode;
+use crate::state::mode::ModePages;
+use crate::state::port::Ports;
+use crate::state::power::Power;
+use crate::state::readiness::Readiness;
+use crate::state::removal::Removal;
+use crate::state::reservation::Reservations;
+use crate::state::scan::Scan;
+use crate::state::self_test::SelfTests;
+use crate::state::statistics::Statistics;
+use crate::state::timestamp::Timestamp;
+use crate::state::unflushed::Unflushed;
+
+impl Unit {
+    /// The time on the drive's clock.
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// The decoded current values of the mode pages.
+    pub fn settings(&self) -> &Settings {
+        self.mode.settings()
+    }
+
+    /// The persistent state that no state machine owns, such as the identity and the log counters. The fields that a
+    /// state machine owns are empty or out of date here.
+    pub fn kept(&self) -> &SavedState {
+        &self.kept
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    pub fn profile(&self) -> &Arc<Profile> {
+        &self.profile
+    }
+
+    pub fn medium(&self) -> &Medium {
+        &self.medium
+    }
+
+    pub fn flash(&self) -> &Flash {
+        &self.flash
+    }
+
+    pub fn flaws(&self) -> &Flaws {
+        &self.flaws
+    }
+
+    pub fn mode(&self) -> &ModePages<Settings> {
+        &self.mode
+    }
+
+    pub fn reservations(&self) -> &Reservations {
+        &self.reservations
+    }
+
+    pub fn attentions(&self) -> &Attentions {
+        &self.attentions
+    }
+
+    pub fn ports(&self) -> &Ports {
+        &self.ports
+    }
+
+    pub fn diagnostics(&self) -> &Diagnostics {
+        &self.diagnostics
+    }
+
+    pub fn readiness(&self) -> &Readiness {
+        &self.readiness
+    }
+
+    pub fn power(&self) -> &Power {
+        &self.power
+    }
+
+    pub fn self_tests(&self) -> &SelfTests {
+        &self.self_tests
+    }
+
+    pub fn scan(&self) -> &Scan {
+        &self.scan
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub fn microcode(&self) -> &Microcode {
+        &self.microcode
+    }
+
+    pub fn cache(&self) -> &VolatileCache {
+        &self.cache
+    }
+
+    pub fn unflushed(&self) -> &Unflushed {
+        &self.unflushed
+    }
+
+    pub fn buffers(&self) -> &Buffers {
+        &self.buffers
+    }
+
+    pub fn timestamp(&self) -> &Timestamp {
+        &self.timestamp
+    }
+
+    pub fn alua(&self) -> &Alua {
+        &self.alua
+    }
+
+    pub fn copies(&self) -> &Copies {
+        &self.copies
+    }
+
+    pub fn statistics(&self) -> &Statistics {
+        &self.statistics
+    }
+
+    pub fn removal(&self) -> &Removal {
+        &self.removal
+    }
+}

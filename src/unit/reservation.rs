@@ -1,0 +1,114 @@
+//! Applies RESERVE, RELEASE and PERSISTENT RESERVE OUT, and raises the unit attentions that they cause.
+//!
+//! The handlers have validated the CDB, the parameter list and the sender's key. Each persistent reservation method
+//! returns whether the command must save the state, which is the case if APTPL is set or has just been cleared.
+
+use super::Unit;
+use super::duty::Duty;
+use crate::scsi::{Ending, Nexus, Sense, TaskId};
+use crate::state::reservation::{Consequences, Path, Registration, Type};
+
+impl Unit {
+    /// RESERVE (6) or (10). The caller has checked that no other nexus holds a reservation.
+    pub fn reserve_unit(&mut self, sender: Nexus) {
+        self.reservations.reserve_unit(sender);
+        self.note(format_args!("reserved by {sender}"));
+    }
+
+    /// RELEASE (6) or (10).
+    pub fn release_unit(&mut self, sender: Nexus) {
+        self.reservations.release_unit(sender);
+    }
+
+    /// REGISTER: registers each of `paths` with `key`, or unregisters them if `key` is zero.
+    pub fn register(
+        &mut self,
+        sender: Nexus,
+        paths: &[Path],
+        key: u64,
+        aptpl: bool,
+    ) -> Result<bool, Ending> {
+        let consequences =
+            self.reservations.register(self.reservations.path(sender), paths, key)?;
+        Ok(self.on_registration_change(&consequences, aptpl))
+    }
+
+    /// REGISTER with a zero key from a nexus that is not registered. It changes only PRGENERATION, and not APTPL.
+    pub fn register_nothing(&mut self) {
+        self.reservations.next_generation();
+    }
+
+    /// REGISTER AND MOVE. The caller has checked that `sender` alone holds a reservation of type `kind`.
+    pub fn register_and_move(
+        &mut self,
+        sender: Nexus,
+        new_holder: Registration,
+        kind: Type,
+        unregister: bool,
+        aptpl: bool,
+    ) -> Result<bool, Ending> {
+        let (sender, Registration { path, key }) = (self.reservations.path(sender), new_holder);
+        let consequences = self.reservations.move_to(sender, path, kind, key, unregister)?;
+        Ok(self.on_registration_change(&consequences, aptpl))
+    }
+
+    /// The RESERVE service action.
+    pub fn reserve(&mut self, sender: Nexus, kind: Type) -> Result<bool, Ending> {
+        let consequences = self.reservations.reserve(self.reservations.path(sender), kind)?;
+        Ok(self.on_reservation_change(&consequences))
+    }
+
+    /// The RELEASE service action. `kind` is `None` if the CDB's type or scope is invalid.
+    pub fn release(&mut self, sender: Nexus, kind: Option<Type>) -> Result<bool, Ending> {
+        let consequences = self.reservations.release(self.reservations.path(sender), kind)?;
+        Ok(self.on_reservation_change(&consequences))
+    }
+
+    /// CLEAR. It also ends each registrant's prevention of medium removal (SBC-4 5.15).
+    pub fn clear_reservations(&mut self, sender: Nexus) -> Result<bool, Ending> {
+        for registration in self.reservations.registrations() {
+            if let Some(nexus) = self.reservations.nexus(registration.path) {
+                self.removal.set(nexus, false);
+            }
+        }
+        let consequences = self.reservations.clear(self.reservations.path(sender))?;
+        Ok(self.on_reservation_change(&consequences))
+    }
+
+    /// PREEMPT, or PREEMPT AND ABORT if `aborting_task` is the command's own task. An invalid `kind` is an error only
+    /// if the sender takes over the reservation.
+    pub fn preempt(
+        &mut self,
+        sender: Nexus,
+        key: u64,
+        kind: Result<Type, Sense>,
+        aborting_task: Option<TaskId>,
+    ) -> Result<bool, Ending> {
+        let consequences = self.reservations.preempt(self.reservations.path(sender), key, kind)?;
+        if let Some(except) = aborting_task {
+            let preempted = consequences.preempted.iter();
+            let victims = preempted.filter_map(|&path| self.reservations.nexus(path)).collect();
+            self.leave(Duty::Preempt { cause: sender, except, victims });
+        }
+        Ok(self.on_reservation_change(&consequences))
+    }
+
+    /// Like [`Self::on_reservation_change`], for the service actions that also set APTPL.
+    fn on_registration_change(&mut self, consequences: &Consequences, aptpl: bool) -> bool {
+        let was_persistent = self.reservations.is_persistent();
+        self.reservations.set_persistent(aptpl);
+        self.on_reservation_change(consequences) || was_persistent
+    }
+
+    /// Raises the unit attentions and traces the new state. Returns whether APTPL is set.
+    fn on_reservation_change(&mut self, consequences: &Consequences) -> bool {
+        for &(path, sense) in &consequences.attentions {
+            let affected = self.reservations.nexus(path);
+            self.tell(sense, |nexus| affected == Some(nexus));
+        }
+        let registrations = self.reservations.registrations().len();
+        let reservation = self.reservations.kind().map_or("none".into(), Type::name);
+        self.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
+        self.reservations.is_persistent()
+    }
+}
