@@ -24,7 +24,7 @@ pub(super) struct Core {
     /// Keeps saves in order, so that an older state cannot overwrite a newer.
     pub(super) saving: Mutex<()>,
     pub(super) manager: Mutex<TaskManager>,
-    /// Signalled when no job or chore is running.
+    /// Signalled when no job or background job is running.
     pub(super) settled: Condvar,
     pub(super) image: Image,
     pub(super) clock: Clock,
@@ -72,7 +72,7 @@ impl Core {
         self.with(|manager| change(&mut manager.unit))
     }
 
-    /// Starts every task and chore that can start. What needs no waiting happens on this thread,
+    /// Starts every task and background job that can start. What needs no waiting happens on this thread,
     /// and with `cover` plain writes do too.
     pub(super) fn proceed<'a>(
         self: &'a Arc<Self>,
@@ -91,11 +91,11 @@ impl Core {
                     self.defer(run);
                     self.lock_untimed()
                 });
-            } else if let Some(chore) = manager.start_chore() {
+            } else if let Some(job) = manager.start_background_job() {
                 drop(manager);
                 self.in_background(|core| {
-                    core.do_chore(chore);
-                    core.lock().end_chore();
+                    core.run_background_job(job);
+                    core.lock().end_background_job();
                 });
                 manager = self.lock_untimed();
             } else if !manager.review_timers() {
@@ -143,7 +143,7 @@ impl Core {
         self.due.load(Ordering::SeqCst) != u64::MAX
     }
 
-    /// Waits until no job or chore is running.
+    /// Waits until no job or background job is running.
     pub(super) fn settle(self: &Arc<Self>) -> Locked<'_> {
         let mut manager = self.lock();
         while manager.is_busy() {
@@ -154,9 +154,9 @@ impl Core {
         manager
     }
 
-    /// Waits until no chore is left, without waiting for a pause in the commands.
-    pub(super) fn finish_chores(self: &Arc<Self>) {
-        while self.with(|manager| manager.has_chores()) {
+    /// Waits until no background job is left, without waiting for a pause in the commands.
+    pub(super) fn finish_background_jobs(self: &Arc<Self>) {
+        while self.with(|manager| manager.has_background_jobs()) {
             std::thread::sleep(Duration::from_millis(1));
         }
     }

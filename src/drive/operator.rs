@@ -180,10 +180,10 @@ impl Drive {
             );
         }
         // A format's steps on disk come between its timers, so they get their turn on both sides.
-        core.finish_chores();
+        core.finish_background_jobs();
         core.clock.advance(by);
         core.with_unit(|unit| unit.on_clock_advanced(by));
-        core.finish_chores();
+        core.finish_background_jobs();
         Ok(())
     }
 

@@ -41,7 +41,7 @@ fn give_space_back(image: &Image) {
 }
 
 impl Drive {
-    /// Does `work` while no command or chore runs. Those that arrive meanwhile wait.
+    /// Does `work` while no command or background job runs. Those that arrive meanwhile wait.
     fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
         self.core.lock().paused = true;
         drop(self.core.settle());

@@ -96,7 +96,7 @@ impl TaskManager {
     /// Starts tasks until one has a job to run, or none may start.
     pub fn dispatch(&mut self) -> Option<Run> {
         loop {
-            self.do_duties();
+            self.run_actions();
             let index = self.tasks.next_enabled(self.unit.settings(), self.paused)?;
             let entry = &mut self.tasks.entries[index];
             let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
@@ -145,7 +145,7 @@ impl TaskManager {
             Context::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);
         let next = (command.handler)(&mut context);
         let Context { transferred, wanted, report, fences, .. } = context;
-        self.do_duties();
+        self.run_actions();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
             (entry.transferred, entry.report, entry.fences) = (transferred, report, fences);
@@ -172,7 +172,7 @@ impl TaskManager {
 
     /// Takes a task back from its job.
     pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
-        self.do_duties();
+        self.run_actions();
         self.finish(id, task, result);
         self.busy -= 1;
     }
@@ -210,7 +210,7 @@ impl TaskManager {
     }
 
     /// Ends the task that waits for an operation, if it is still there.
-    pub(super) fn conclude(&mut self, id: TaskId, ending: Ending) {
+    pub(super) fn complete_waiting_task(&mut self, id: TaskId, ending: Ending) {
         let Some(index) = self.tasks.position(id) else { return };
         if !self.tasks.is_blocked(&self.tasks.entries[index]) {
             return self.end_or_sentence(index, ending);
@@ -272,7 +272,7 @@ impl TaskManager {
 
     /// Calls `then` once every aborted task has ended. It runs under the drive's lock.
     pub fn after_aborts(&mut self, then: impl FnOnce() + Send + 'static) {
-        self.do_duties();
+        self.run_actions();
         self.tasks.after_aborts.push(Box::new(then));
         self.lift_fences();
     }

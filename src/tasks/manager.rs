@@ -17,7 +17,7 @@ use crate::error::{Result, refuse};
 use crate::image::Losses;
 use crate::scsi::{Function, FunctionResponse, Nexus, Task, TaskId};
 use crate::unit::Unit;
-use crate::unit::duty::Chore;
+use crate::unit::action::BackgroundJob;
 use crate::unit::stored::Stored;
 use crate::unit::watched::Watched;
 
@@ -68,7 +68,7 @@ pub(super) struct HeldFunction {
 pub struct TaskManager {
     pub unit: Unit,
     pub observer: Option<Arc<dyn Observer>>,
-    /// No job or chore may start.
+    /// No job or background job may start.
     pub paused: bool,
     pub activity: Activity,
     pub(super) commands: CommandTable,
@@ -80,10 +80,10 @@ pub struct TaskManager {
     pub(super) commands_by_nexus: [u64; Nexus::COUNT],
     /// No timer runs out before this, unless the unit's watcher has news.
     pub(super) due: Duration,
-    pub(super) chores: Watched<VecDeque<Chore>>,
-    /// The jobs and chores that are running.
+    pub(super) background_jobs: Watched<VecDeque<BackgroundJob>>,
+    /// The jobs and background jobs that are running.
     pub(super) busy: usize,
-    chores_running: usize,
+    background_jobs_running: usize,
 }
 
 impl TaskManager {
@@ -102,9 +102,9 @@ impl TaskManager {
             timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
             commands_by_nexus: [0; _],
             due: Duration::ZERO,
-            chores: unit.track_changes(VecDeque::new()),
+            background_jobs: unit.track_changes(VecDeque::new()),
             busy: 0,
-            chores_running: 0,
+            background_jobs_running: 0,
             unit,
         }
     }
@@ -130,7 +130,7 @@ impl TaskManager {
         !self.tasks.entries.is_empty()
     }
 
-    /// Whether a job or a chore is running.
+    /// Whether a job or a background job is running.
     pub fn is_busy(&self) -> bool {
         self.busy > 0
     }
@@ -146,21 +146,23 @@ impl TaskManager {
     }
 
     #[inline]
-    pub fn start_chore(&mut self) -> Option<Chore> {
-        if self.paused || self.chores.is_empty() {
+    pub fn start_background_job(&mut self) -> Option<BackgroundJob> {
+        if self.paused || self.background_jobs.is_empty() {
             return None;
         }
-        (self.busy, self.chores_running) = (self.busy + 1, self.chores_running + 1);
-        self.chores.pop_front()
+        (self.busy, self.background_jobs_running) =
+            (self.busy + 1, self.background_jobs_running + 1);
+        self.background_jobs.pop_front()
     }
 
-    pub fn end_chore(&mut self) {
-        (self.busy, self.chores_running) = (self.busy - 1, self.chores_running - 1);
+    pub fn end_background_job(&mut self) {
+        (self.busy, self.background_jobs_running) =
+            (self.busy - 1, self.background_jobs_running - 1);
     }
 
-    /// Whether a chore runs, or could.
-    pub fn has_chores(&self) -> bool {
-        self.chores_running > 0 || !(self.chores.is_empty() || self.paused)
+    /// Whether a background job runs, or could.
+    pub fn has_background_jobs(&self) -> bool {
+        self.background_jobs_running > 0 || !(self.background_jobs.is_empty() || self.paused)
     }
 
     pub fn fault_rules(&self) -> &[Rule] {

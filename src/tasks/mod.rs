@@ -1,10 +1,10 @@
 //! The task manager: admission, the task set, task management, fault rules and the drive's timing.
 
+mod actions;
 pub mod activity;
 mod admission;
 mod allegiance;
 pub mod alteration;
-mod duties;
 pub mod fault;
 pub mod faults;
 mod functions;

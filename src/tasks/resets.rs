@@ -150,8 +150,8 @@ impl TaskManager {
         let (had_power, old) = (self.unit.has_power(), geometry(self));
         self.abort(Ending::RESET, |_| true);
         self.power_off();
-        self.do_duties();
-        self.chores.clear();
+        self.run_actions();
+        self.background_jobs.clear();
         self.unit.restore(stored, losses);
         (self.commands, self.internal_commands) =
             (table_of(self.unit.profile()), internal_table(self.unit.profile()));

@@ -12,7 +12,7 @@ impl TaskManager {
     /// Moves the time to `now`, stopping at each timer on the way.
     #[inline]
     pub fn catch_up(&mut self, now: Duration) {
-        self.do_duties();
+        self.run_actions();
         let now = now.max(self.unit.now());
         if self.unit.are_deadlines_stale() || now >= self.due {
             self.run_timers(now);
@@ -37,7 +37,7 @@ impl TaskManager {
     /// The first deadline, and its timer unless it is a task's.
     fn next_timer(&self) -> Option<(Duration, Option<Timer>)> {
         let of_task = self.task_deadline().map(|time| (time, None));
-        let of_unit = self.unit.next_timer(!self.chores.is_empty());
+        let of_unit = self.unit.next_timer(!self.background_jobs.is_empty());
         let both = of_task.into_iter().chain(of_unit.map(|(time, timer)| (time, Some(timer))));
         both.min_by_key(|&(time, _)| time)
     }
@@ -51,7 +51,7 @@ impl TaskManager {
                         Some(timer) => self.unit.expire(timer, self.has_tasks()),
                         None => self.expire_tasks(),
                     }
-                    self.do_duties();
+                    self.run_actions();
                 }
                 next => {
                     self.due = next.map_or(Duration::MAX, |(time, _)| time);

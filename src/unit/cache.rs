@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Unit;
-use super::duty::{Chore, Duty};
+use super::action::{Action, BackgroundJob};
 use super::flaws::{Encounter, Operation};
 use crate::image::Losses;
 use crate::scsi::{Extent, Nexus, Sense};
@@ -139,13 +139,13 @@ impl Unit {
     /// Starts the flush of a command that has IMMED set.
     pub fn flush_in_background(&mut self, nexus: Nexus) {
         self.destage_cache();
-        self.leave(Duty::Chore(Chore::Flush(nexus)));
+        self.queue_action(Action::StartJob(BackgroundJob::Flush(nexus)));
     }
 
     /// Starts the flush and the save of a START STOP UNIT command that has IMMED set.
     pub fn flush_and_save_in_background(&mut self, nexus: Nexus) {
         self.flush_in_background(nexus);
-        self.leave(Duty::Chore(Chore::Save));
+        self.queue_action(Action::StartJob(BackgroundJob::Save));
     }
 
     /// The command has already completed, so the nexus gets a deferred error.
@@ -169,7 +169,7 @@ impl Unit {
         if let Some(sense) = error {
             self.attentions.defer(nexus, sense.deferred());
         }
-        self.leave(Duty::Chore(Chore::Fetch(extent)));
+        self.queue_action(Action::StartJob(BackgroundJob::PreFetch(extent)));
     }
 
     /// LOCK UNLOCK CACHE.

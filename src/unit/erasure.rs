@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Unit;
+use super::action::{Action, BackgroundJob};
 use super::constants::{BRIEF, FORMAT_TIME};
-use super::duty::{Chore, Duty};
 use super::saved::{FormatStatus, SavedState};
 use crate::image::Format;
 use crate::profile::personality::Model;
@@ -20,7 +20,7 @@ impl Unit {
         self.copies.on_data_loss();
         if matches!(operation, Operation::Sanitize { .. }) {
             // SBC-4 4.11.3. The buffers may hold user data.
-            self.leave(Duty::MakeWayForSanitize);
+            self.queue_action(Action::FailTasksForSanitize);
             self.microcode.forget_download();
             self.buffers = Default::default();
         }
@@ -54,7 +54,7 @@ impl Unit {
         self.medium.on_erased(format, state.medium);
         self.review_thresholds();
         // On a full drive this takes seconds, for which no command need wait.
-        self.leave(Duty::Chore(Chore::Collect(id)));
+        self.queue_action(Action::StartJob(BackgroundJob::ReclaimSpace(id)));
     }
 
     /// Called when the erased blocks' space has been freed. The operation then only waits for its time to pass.
@@ -94,14 +94,14 @@ impl Unit {
             }
             self.announce_capacity();
         }
-        self.conclude(starter.map(|it| it.task), Ending::GOOD);
+        self.complete_task(starter.map(|it| it.task), Ending::GOOD);
     }
 
     pub(super) fn resume_sanitize(&mut self) {
         if let Some(operation) = self.medium.interrupted() {
             let length = self.erasure_time();
             let id = self.medium.begin(operation, None, self.now, length);
-            self.leave(Duty::Chore(Chore::Wipe(id)));
+            self.queue_action(Action::StartJob(BackgroundJob::Erase(id)));
         }
     }
 
@@ -112,7 +112,7 @@ impl Unit {
 
     pub(super) fn complete_erasure(&mut self) {
         if let Some(id) = self.medium.expire() {
-            self.leave(Duty::Chore(Chore::MarkSound(id)));
+            self.queue_action(Action::StartJob(BackgroundJob::MarkValid(id)));
         }
     }
 
@@ -130,7 +130,7 @@ impl Unit {
                 Some(Starter { immediate: true, nexus, .. }) => {
                     self.attentions.defer(nexus, sense.deferred())
                 }
-                starter => self.conclude(starter.map(|it| it.task), sense.into()),
+                starter => self.complete_task(starter.map(|it| it.task), sense.into()),
             }
         }
     }

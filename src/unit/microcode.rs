@@ -1,7 +1,7 @@
 //! What follows from the activation of microcode.
 
 use super::Unit;
-use super::duty::Duty;
+use super::action::Action;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Nexus, Sense, TaskId, sense};
 use crate::state::readiness::Readiness;
@@ -49,7 +49,7 @@ impl Unit {
 
     /// Queues the self-initiated reset that follows the saving of microcode. The WRITE BUFFER `task` survives it.
     pub fn restart_after_download(&mut self, sender: Nexus, task: TaskId) {
-        self.leave(Duty::Restart { cause: sender, except: task });
+        self.queue_action(Action::Restart { cause: sender, except: task });
     }
 
     /// Activates deferred microcode, and says whether there was any.

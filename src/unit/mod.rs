@@ -1,8 +1,9 @@
 //! The logical unit. It owns the state machines and joins them. It knows no task and no thread: what
-//! must happen above it leaves as a [`Duty`].
+//! must happen above it leaves as a [`Action`].
 
 mod accessors;
 mod accounts;
+pub mod action;
 mod alua;
 mod attention;
 mod buffers;
@@ -10,7 +11,6 @@ pub mod cache;
 pub mod constants;
 mod copy;
 mod duration_limit;
-pub mod duty;
 mod erasure;
 pub mod flaws;
 mod health;
@@ -73,8 +73,8 @@ use crate::state::threshold::Thresholds;
 use crate::state::timestamp::Timestamp;
 use crate::state::unflushed::Unflushed;
 use crate::state::xor::XorResults;
+use action::Action;
 use constants::START_TIMES;
-use duty::Duty;
 use saved::SavedState;
 use settings::Settings;
 use stored::Stored;
@@ -150,7 +150,7 @@ pub struct Unit {
     cure_unsaved: bool,
     /// A command has failed to save its change.
     change_unsaved: bool,
-    duties: VecDeque<Duty>,
+    actions: VecDeque<Action>,
 }
 
 impl Unit {
@@ -204,7 +204,7 @@ impl Unit {
             change_unsaved: false,
             timed,
             drive_timing,
-            duties: VecDeque::new(),
+            actions: VecDeque::new(),
         }
     }
 
@@ -288,26 +288,26 @@ impl Unit {
         self.tracers.close();
     }
 
-    /// Leaves a duty to the task manager, which does it before anything else happens.
-    fn leave(&mut self, duty: Duty) {
-        self.duties.push_back(duty);
+    /// Leaves an action to the task manager, which does it before anything else happens.
+    fn queue_action(&mut self, action: Action) {
+        self.actions.push_back(action);
     }
 
     #[inline]
-    pub fn has_duties(&self) -> bool {
-        !self.duties.is_empty()
+    pub fn has_actions(&self) -> bool {
+        !self.actions.is_empty()
     }
 
-    pub fn take_duty(&mut self) -> Option<Duty> {
-        self.duties.pop_front()
+    pub fn take_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
     }
 
     pub fn announce_capacity(&mut self) {
-        self.leave(Duty::AnnounceCapacity);
+        self.queue_action(Action::AnnounceCapacity);
     }
 
     /// Ends the command that waits for an operation, if there is one.
-    fn conclude(&mut self, task: Option<TaskId>, ending: Ending) {
-        self.duties.extend(task.map(|task| Duty::Conclude(task, ending)));
+    fn complete_task(&mut self, task: Option<TaskId>, ending: Ending) {
+        self.actions.extend(task.map(|task| Action::CompleteTask(task, ending)));
     }
 }

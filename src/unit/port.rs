@@ -1,7 +1,7 @@
 //! What follows from a link that goes.
 
 use super::Unit;
-use super::duty::Duty;
+use super::action::Action;
 use crate::scsi::{Nexus, Port, TaskId};
 use crate::state::port::LinkState;
 
@@ -27,7 +27,7 @@ impl Unit {
 
     fn lose_links(&mut self, fallen: &[Nexus], asker: Option<TaskId>) {
         for &nexus in fallen {
-            self.leave(Duty::Disconnect { nexus, except: asker });
+            self.queue_action(Action::Disconnect { nexus, except: asker });
             if self.attentions.is_known(nexus) {
                 self.ports.await_loss(nexus, self.mode.settings().ports, self.now);
             }
@@ -36,7 +36,7 @@ impl Unit {
 
     pub(super) fn expire_nexus(&mut self) {
         if let Some(nexus) = self.ports.lost_nexus(self.now) {
-            self.leave(Duty::LoseNexus(nexus));
+            self.queue_action(Action::LoseNexus(nexus));
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Unit;
-use super::duty::Duty;
+use super::action::Action;
 use crate::scsi::{Ending, Sense};
 use crate::state::medium::Condition;
 use crate::state::readiness::{Readiness, State, Transition};
@@ -60,7 +60,7 @@ impl Unit {
         }
         if ends_start {
             let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
-            self.leave(Duty::ConcludeStarts(ending));
+            self.queue_action(Action::CompleteStartCommands(ending));
         }
     }
 

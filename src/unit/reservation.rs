@@ -4,7 +4,7 @@
 //! returns whether the command must save the state, which is the case if APTPL is set or has just been cleared.
 
 use super::Unit;
-use super::duty::Duty;
+use super::action::Action;
 use crate::scsi::{Ending, Nexus, Sense, TaskId};
 use crate::state::reservation::{Consequences, Path, Registration, Type};
 
@@ -88,7 +88,7 @@ impl Unit {
         if let Some(except) = aborting_task {
             let preempted = consequences.preempted.iter();
             let victims = preempted.filter_map(|&path| self.reservations.nexus(path)).collect();
-            self.leave(Duty::Preempt { cause: sender, except, victims });
+            self.queue_action(Action::Preempt { cause: sender, except, victims });
         }
         Ok(self.on_reservation_change(&consequences))
     }

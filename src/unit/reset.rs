@@ -1,7 +1,7 @@
 //! What each kind of reset does to the unit (SAM-5 6.3; SSD400S.B §15.4.2, §15.6.2, §18.11.2.1).
 
 use super::Unit;
-use super::duty::{Chore, Duty};
+use super::action::{Action, BackgroundJob};
 use crate::profile::quirks::Quirks;
 use crate::scsi::mode_pages::phy_control;
 use crate::scsi::{Reset, sense};
@@ -16,7 +16,7 @@ impl Unit {
         let allowed_unflushed_writes = self.allows_unflushed_writes();
         self.reset_machines(kind);
         if allowed_unflushed_writes && !self.allows_unflushed_writes() {
-            self.leave(Duty::Chore(Chore::Save));
+            self.queue_action(Action::StartJob(BackgroundJob::Save));
         }
         if matches!(kind, Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit) {
             // The mode pages have their saved values again.
@@ -57,7 +57,7 @@ impl Unit {
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cure_unsaved: _, change_unsaved: _, duties: _, host_names: _, unsaved_since: _,
+            cure_unsaved: _, change_unsaved: _, actions: _, host_names: _, unsaved_since: _,
         } = self;
         attentions.reset(kind);
         ports.reset(kind, mode.settings().ports);

@@ -50,7 +50,7 @@ impl Unit {
             // These are no machines.
             profile: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _, now: _,
             idle_since: _, timed: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
-            host_failing: _, cure_unsaved: _, change_unsaved: _, duties: _, host_names: _,
+            host_failing: _, cure_unsaved: _, change_unsaved: _, actions: _, host_names: _,
         } = &*self;
         SavedState {
             medium: medium.save(),

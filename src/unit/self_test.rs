@@ -78,11 +78,11 @@ impl Unit {
         }
         self.on_self_test_end(ended);
         match ended {
-            Some(Ended { result: 0, task }) => self.conclude(task, Ending::GOOD),
+            Some(Ended { result: 0, task }) => self.complete_task(task, Ending::GOOD),
             Some(Ended { task: None, .. }) => {
                 self.background_failure(sense::BACKGROUND_SELF_TEST_FAILED)
             }
-            Some(Ended { task, .. }) => self.conclude(task, sense::FAILED_SELF_TEST.into()),
+            Some(Ended { task, .. }) => self.complete_task(task, sense::FAILED_SELF_TEST.into()),
             None => {}
         }
     }

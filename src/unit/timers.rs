@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Unit;
-use super::duty::{Chore, Duty};
+use super::action::{Action, BackgroundJob};
 use super::watched::Watched;
 
 /// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
@@ -24,7 +24,7 @@ pub enum Timer {
 impl Unit {
     /// The timer that runs out first. One save that waits its turn is enough, however far the clock
     /// jumps, so there is none while the drive `has_chores`.
-    pub fn next_timer(&self, has_chores: bool) -> Option<(Duration, Timer)> {
+    pub fn next_timer(&self, has_background_jobs: bool) -> Option<(Duration, Timer)> {
         #[rustfmt::skip]
         let Self {
             readiness, medium, ports, self_tests, scan, unsaved_since,
@@ -37,9 +37,10 @@ impl Unit {
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cure_unsaved: _, change_unsaved: _, duties: _, host_names: _, now: _,
+            cure_unsaved: _, change_unsaved: _, actions: _, host_names: _, now: _,
         } = self;
-        let save = unsaved_since.filter(|_| !has_chores).map(|since| since + SAVE_INTERVAL);
+        let save =
+            unsaved_since.filter(|_| !has_background_jobs).map(|since| since + SAVE_INTERVAL);
         let deadlines = [
             (readiness.deadline(), Timer::StartUp),
             (medium.deadline(), Timer::Erasure),
@@ -54,7 +55,7 @@ impl Unit {
         running.min_by_key(|&(time, _)| time)
     }
 
-    /// What happens when a timer runs out. That, or a duty that it leaves, must move the timer on.
+    /// What happens when a timer runs out. That, or an action that it leaves, must move the timer on.
     pub fn expire(&mut self, timer: Timer, has_tasks: bool) {
         match timer {
             Timer::StartUp => self.finish_start_up(),
@@ -70,7 +71,7 @@ impl Unit {
 
     pub(super) fn save_soon(&mut self) {
         *self.unsaved_since = None;
-        self.leave(Duty::Chore(Chore::Save));
+        self.queue_action(Action::StartJob(BackgroundJob::Save));
     }
 
     /// Moves the drive's clock forward to `time`. The clock never goes back.

@@ -12,33 +12,33 @@ use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;
 use crate::state::medium::{ErasureId, SavedMedium};
 use crate::unit::Unit;
-use crate::unit::duty::Chore;
+use crate::unit::action::BackgroundJob;
 
 impl Core {
-    pub(super) fn do_chore(&self, chore: Chore) {
-        match chore {
-            Chore::Save => {
+    pub(super) fn run_background_job(&self, job: BackgroundJob) {
+        match job {
+            BackgroundJob::Save => {
                 if let Err(error) = self.save(true) {
                     self.unit().fail_internally(&error);
                 }
             }
-            Chore::Flush(nexus) => {
+            BackgroundJob::Flush(nexus) => {
                 if let Err(error) = self.flush(nexus, &|| true) {
                     self.unit().on_background_flush_failed(nexus, &error);
                 }
             }
             // Whoever reads the blocks later hears of a failure of the host's.
-            Chore::Fetch(extent) => drop(
+            BackgroundJob::PreFetch(extent) => drop(
                 self.image
                     .blocks(Wait::Allowed)
                     .and_then(|blocks| blocks.read(extent, |_, _| Ok(()))),
             ),
-            Chore::Wipe(id) => self.step(id, Self::wipe),
-            Chore::Collect(id) => {
+            BackgroundJob::Erase(id) => self.step(id, Self::wipe),
+            BackgroundJob::ReclaimSpace(id) => {
                 self.image.collect();
                 self.unit().on_space_reclaimed(id);
             }
-            Chore::MarkSound(id) => self.step(id, Self::mark_sound),
+            BackgroundJob::MarkValid(id) => self.step(id, Self::mark_valid),
         }
     }
 
@@ -62,7 +62,7 @@ impl Core {
     }
 
     /// The disk hears of the success before any initiator does.
-    fn mark_sound(&self, id: ErasureId) -> io::Result<()> {
+    fn mark_valid(&self, id: ErasureId) -> io::Result<()> {
         let Some((state, is_format)) = self.unit().as_sound(id) else { return Ok(()) };
         self.image.save(Contents { state: Some(state.to_bytes()), flash: None })?;
         // The image has kept room for the state alone. The flash model can wait if there is no more.

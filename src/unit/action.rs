@@ -3,11 +3,11 @@
 use crate::scsi::{Ending, Extent, Nexus, TaskId};
 use crate::state::medium::ErasureId;
 
-pub enum Duty {
+pub enum Action {
     /// End the task that waits for an operation, if it is still there.
-    Conclude(TaskId, Ending),
+    CompleteTask(TaskId, Ending),
     /// End the commands that wait for the drive to start.
-    ConcludeStarts(Ending),
+    CompleteStartCommands(Ending),
     /// Abort the tasks of a nexus whose link has gone.
     Disconnect {
         nexus: Nexus,
@@ -15,7 +15,7 @@ pub enum Duty {
     },
     LoseNexus(Nexus),
     /// End the waiting commands that a sanitize operation does not allow.
-    MakeWayForSanitize,
+    FailTasksForSanitize,
     /// A power on reset of the drive's own, which only the command that saved microcode outlasts.
     Restart {
         cause: Nexus,
@@ -28,18 +28,18 @@ pub enum Duty {
         victims: Vec<Nexus>,
     },
     AnnounceCapacity,
-    Chore(Chore),
+    StartJob(BackgroundJob),
 }
 
 /// Work of the drive's own on the image, which waits for a thread.
-pub enum Chore {
+pub enum BackgroundJob {
     Save,
     /// SYNCHRONIZE CACHE with IMMED.
     Flush(Nexus),
     /// PRE-FETCH with IMMED.
-    Fetch(Extent),
+    PreFetch(Extent),
     /// The steps of a format or a sanitize operation, in their order.
-    Wipe(ErasureId),
-    Collect(ErasureId),
-    MarkSound(ErasureId),
+    Erase(ErasureId),
+    ReclaimSpace(ErasureId),
+    MarkValid(ErasureId),
 }
