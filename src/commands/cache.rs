@@ -30,14 +30,14 @@ pub fn pre_fetch(context: &mut Context) -> Answer {
     let (wanted, immediate) = (context.extent, context.cdb.bit(1, 1));
     context.check_range(wanted)?;
     check_pre_fetch_length(context)?;
-    let (encounter, fits) = context.unit.pre_fetch(wanted);
-    let fetched = Extent::new(wanted.lba, encounter.blocks);
+    let (outcome, fits) = context.unit.pre_fetch(wanted);
+    let fetched = Extent::new(wanted.lba, outcome.blocks);
     let ending = if fits { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
     if immediate {
-        context.unit.pre_fetch_in_background(context.nexus, fetched, encounter.sense);
+        context.unit.pre_fetch_in_background(context.nexus, fetched, outcome.sense);
         return Ok(Next::End(ending));
     }
-    context.report = Sense::unless_fatal(encounter.sense)?.or(context.report);
+    context.report = Sense::unless_fatal(outcome.sense)?.or(context.report);
     Ok(Next::work(move |worker| {
         worker.in_steps(fetched, |part| worker.blocks()?.read(part, |_, _| Ok(())))?;
         Ok(Next::End(ending))

@@ -3,7 +3,7 @@
 use super::job::{Answer, Next};
 use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 use crate::unit::recovery::Recovery;
 
 /// What a fault does to a command that still runs.
@@ -102,14 +102,14 @@ impl<'a> Context<'a> {
         if self.task.is_intact() { Ok(list) } else { Err(Ending::Plain(Outcome::TransportFailure)) }
     }
 
-    /// Meets the flaws of the command's blocks, which it reads for its own use.
+    /// Meets the defects of the command's blocks, which it reads for its own use.
     pub fn check_readable(
         &mut self,
-        operation: Operation,
+        operation: BlockOperation,
         recovery: Recovery,
     ) -> Result<(), Sense> {
-        let encounter = self.unit.encounter(self.extent, operation, recovery.internal());
-        self.report = Sense::unless_fatal(encounter.sense)?.or(self.report);
+        let outcome = self.unit.check_read(self.extent, operation, recovery.internal());
+        self.report = Sense::unless_fatal(outcome.sense)?.or(self.report);
         Ok(())
     }
 

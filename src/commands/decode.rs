@@ -8,11 +8,11 @@ use crate::scsi::protection::{self, Checks, Protection};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Ending};
 
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 impl Transfer {
     /// Decodes the protect field and the addresses. [`Transfer::fit`] then checks the buffers.
-    pub fn decode(context: &Context, operation: Operation) -> Result<Self, Ending> {
+    pub fn decode(context: &Context, operation: BlockOperation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
         let (protect, long) = (cdb.flags() >> 5, cdb.has_tags());
@@ -33,7 +33,7 @@ impl Transfer {
 
         // The medium is checked even when no protection information is transferred (SBC-4 tables
         // 67, 79 and 125). A copy must always check, as it gives its destination new guards.
-        let checks_medium = operation != Operation::Read
+        let checks_medium = operation != BlockOperation::Read
             || !context.unit.has(Quirks::SPARING_CHECKS)
             || context.task.is_internal;
         let level = if protect == 0 && checks_medium { 1 } else { protect };
@@ -73,7 +73,7 @@ impl Transfer {
     pub fn fit(&mut self, context: &mut Context, blocks: u64) -> Result<(), Ending> {
         let request = context.task;
         let (data, apart) = match self.operation {
-            Operation::Read => (&request.data_in, &request.protection_in),
+            BlockOperation::Read => (&request.data_in, &request.protection_in),
             _ => (&request.data_out, &request.protection_out),
         };
         if self.carriage != Carriage::Absent && !apart.is_empty() {

@@ -121,6 +121,6 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
 }
 
 fn reassign(worker: &Worker, block: Extent) -> Result<(), Failure> {
-    let keeps_data = worker.drive.unit().reassign(block.lba)?;
+    let keeps_data = worker.drive.unit().reassign_block(block.lba)?;
     if keeps_data { Ok(()) } else { worker.clear(block, Blank::Deallocated) }
 }

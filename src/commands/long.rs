@@ -10,8 +10,8 @@ use crate::scsi::Ending;
 use crate::scsi::field::{get, low32};
 use crate::scsi::protection::{self, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
-use crate::state::flaws::Kind;
-use crate::unit::flaws::Operation;
+use crate::state::defects::DefectKind;
+use crate::unit::defects::BlockOperation;
 use crate::unit::recovery::Recovery;
 
 const CRC_LEN: usize = 4;
@@ -46,15 +46,15 @@ pub fn read_long(context: &mut Context) -> Answer {
     } else if context.task.data_in.len() < len {
         return Err(Ending::OVERRUN);
     }
-    let flaw = context.unit.flaws().within(extent).next();
-    let written_crc = match flaw.map(|flaw| flaw.kind) {
-        Some(Kind::WrongCrc(crc)) => Some(crc),
+    let defect = context.unit.defects().in_extent(extent).next();
+    let written_crc = match defect.map(|defect| defect.kind) {
+        Some(DefectKind::WrongCrc(crc)) => Some(crc),
         _ => {
             // In SBC-2 5.17 the error recovery page does not apply.
             let is_governed = context.unit.has(Quirks::ONE_RECOVERY_PAGE);
             let recovery =
                 if is_governed { context.unit.settings().read_recovery } else { Recovery::DEFAULT };
-            context.check_readable(Operation::Read, recovery)?;
+            context.check_readable(BlockOperation::Read, recovery)?;
             None
         }
     };
@@ -64,7 +64,7 @@ pub fn read_long(context: &mut Context) -> Answer {
         long.truncate(len - CRC_LEN);
         long.extend(written_crc.unwrap_or_else(|| block_crc(extent.lba, &long)).to_be_bytes());
         worker.task.data_in.write(0, &long);
-        worker.drive.unit().book(Operation::Read, extent);
+        worker.drive.unit().book(BlockOperation::Read, extent);
         Ok(())
     })
 }
@@ -92,15 +92,15 @@ pub fn write_long(context: &mut Context) -> Answer {
     let mut long = context.parameters(len)?;
     let sent_crc = long.split_off(len.saturating_sub(CRC_LEN));
     let sent_crc = low32(get(&sent_crc, 0..=3));
-    let flaw = match (correction_disabled, uncorrectable) {
+    let defect = match (correction_disabled, uncorrectable) {
         (false, false) if len == 0 => return Ok(Next::Done),
-        (true, _) => Some(Kind::CorrectionDisabled),
-        (false, true) => Some(Kind::MarkedUncorrectable),
+        (true, _) => Some(DefectKind::CorrectionDisabled),
+        (false, true) => Some(DefectKind::MarkedUncorrectable),
         (false, false) => {
-            (sent_crc != block_crc(extent.lba, &long)).then_some(Kind::WrongCrc(sent_crc))
+            (sent_crc != block_crc(extent.lba, &long)).then_some(DefectKind::WrongCrc(sent_crc))
         }
     };
-    if flaw.is_some() && context.unit.flaws().is_full() {
+    if defect.is_some() && context.unit.defects().is_full() {
         return Err(sense::INSUFFICIENT_RESOURCES.into());
     }
     Next::finish_with(move |worker| {
@@ -115,7 +115,7 @@ pub fn write_long(context: &mut Context) -> Answer {
                 Ok(worker.writer()?.write_records(extent.lba, &long)?)
             })?;
         }
-        let Some(kind) = flaw else { return Ok(()) };
+        let Some(kind) = defect else { return Ok(()) };
         worker.drive.unit().add_defect(extent, kind);
         Ok(worker.drive.save(false)?)
     })

@@ -13,7 +13,7 @@ use crate::scsi::protection::{Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Extent, protection};
 
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 /// GET LBA STATUS answers with what it has found after reading this many blocks.
 const STATUS_BUDGET: u64 = 1 << 16;
@@ -37,7 +37,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     if stamps && flags & UNMAP != 0 {
         return Err(invalid_cdb(context.cdb.flags_at()).bit(1).into());
     }
-    let mut transfer = Transfer::decode(context, Operation::Write)?;
+    let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let (Transfer { extent, format, .. }, sends) = (transfer, flags & NO_DATA_OUT == 0);
     context.unit.check_writable()?;
     let fitted = if sends { transfer.fit(context, 1) } else { Ok(()) };

@@ -5,7 +5,7 @@ use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
 use crate::scsi::{Cdb, Ending};
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 const FUA: u8 = 0x08;
 
@@ -14,21 +14,21 @@ pub fn durability(cdb: &Cdb) -> Durability {
 }
 
 pub fn read(context: &mut Context) -> Answer {
-    let mut transfer = Transfer::decode(context, Operation::Read)?;
+    let mut transfer = Transfer::decode(context, BlockOperation::Read)?;
     transfer.check_length(context)?;
     transfer.fit(context, transfer.extent.blocks)?;
     let recovery = context.unit.settings().read_recovery;
     let recovery = if context.task.is_internal { recovery.internal() } else { recovery };
-    let encounter = context.unit.encounter(transfer.extent, Operation::Read, recovery);
-    if encounter.sense.is_some() {
-        transfer.extent.blocks = encounter.blocks;
-        (context.transferred, context.report) = (transfer.bytes(encounter.blocks), encounter.sense);
+    let outcome = context.unit.check_read(transfer.extent, BlockOperation::Read, recovery);
+    if outcome.sense.is_some() {
+        transfer.extent.blocks = outcome.blocks;
+        (context.transferred, context.report) = (transfer.bytes(outcome.blocks), outcome.sense);
     }
     if durability(&context.cdb) == Durability::Forced && !context.unit.cache().is_empty() {
         return Next::finish_with(move |worker| {
             worker.flush()?;
             transfer.read(&worker.blocks()?, worker.task)?;
-            worker.drive.unit().book(Operation::Read, transfer.extent);
+            worker.drive.unit().book(BlockOperation::Read, transfer.extent);
             Ok(())
         });
     }
@@ -37,7 +37,7 @@ pub fn read(context: &mut Context) -> Answer {
 
 /// Decodes a command that writes the blocks that it is sent.
 pub fn decode_write(context: &mut Context) -> Result<Transfer, Ending> {
-    let transfer = Transfer::decode(context, Operation::Write)?;
+    let transfer = Transfer::decode(context, BlockOperation::Write)?;
     transfer.check_length(context)?;
     prepare_write(context, transfer, 1)
 }

@@ -10,7 +10,7 @@ use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};
 use crate::state::alua::Reach;
 use crate::state::reservation::Access;
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 bitflags::bitflags! {
     /// What the gate, the task set and the fault rules need to know of a command.
@@ -164,11 +164,11 @@ impl Command {
     }
 
     /// What it does to blocks. One that writes counts as that alone.
-    pub fn operation(&self) -> Option<Operation> {
+    pub fn operation(&self) -> Option<BlockOperation> {
         let kinds = [
-            (Traits::WRITES, Operation::Write),
-            (Traits::READS, Operation::Read),
-            (Traits::VERIFIES, Operation::Verify),
+            (Traits::WRITES, BlockOperation::Write),
+            (Traits::READS, BlockOperation::Read),
+            (Traits::VERIFIES, BlockOperation::Verify),
         ];
         kinds
             .into_iter()

@@ -9,7 +9,7 @@ use crate::profile::definition::Unsupported;
 use crate::scsi::field::size;
 use crate::scsi::protection::{self, Checks, Tuple};
 use crate::scsi::{Ending, Extent, Outcome, Request, Task};
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 /// Where the initiator has the protection information.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub enum Carriage {
 /// A block command's CDB, checked and decoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Transfer {
-    pub operation: Operation,
+    pub operation: BlockOperation,
     pub extent: Extent,
     pub format: Format,
     pub carriage: Carriage,

@@ -13,7 +13,7 @@ use crate::scsi::field::{low32, size};
 use crate::scsi::protection::{self, Checks, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Extent};
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 /// WRITE AND VERIFY keeps a copy of this many blocks at a time.
 const BLOCKS_PER_COPY: u64 = 256;
@@ -155,7 +155,7 @@ fn byte_check(context: &Context) -> Result<Compare, Ending> {
 
 pub fn verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
-    let mut transfer = Transfer::decode(context, Operation::Verify)?;
+    let mut transfer = Transfer::decode(context, BlockOperation::Verify)?;
     // Without the quirk, the limit holds even if no data is transferred (SBC-4 table 33).
     if compare == Compare::EachBlock || !context.unit.has(Quirks::UNLIMITED_VERIFY) {
         transfer.check_length(context)?;
@@ -166,11 +166,11 @@ pub fn verify(context: &mut Context) -> Answer {
         Compare::EachBlock => transfer.fit(context, transfer.extent.blocks)?,
     }
     let recovery = context.unit.settings().verify_recovery;
-    let encounter = context.unit.encounter(transfer.extent, Operation::Verify, recovery);
-    transfer.extent.blocks = encounter.blocks;
-    context.report = encounter.sense.or(context.report);
+    let outcome = context.unit.check_read(transfer.extent, BlockOperation::Verify, recovery);
+    transfer.extent.blocks = outcome.blocks;
+    context.report = outcome.sense.or(context.report);
     if compare == Compare::EachBlock {
-        context.transferred = transfer.bytes(encounter.blocks);
+        context.transferred = transfer.bytes(outcome.blocks);
     }
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
@@ -194,7 +194,7 @@ pub fn verify(context: &mut Context) -> Answer {
             transfer.gather(worker.task, index, lba, record);
             Ok(())
         })?;
-        worker.drive.unit().book(Operation::Verify, transfer.extent);
+        worker.drive.unit().book(BlockOperation::Verify, transfer.extent);
         Ok(())
     })
 }
@@ -222,7 +222,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
             })
         })?;
         verified?;
-        worker.drive.unit().book(Operation::Verify, transfer.extent);
+        worker.drive.unit().book(BlockOperation::Verify, transfer.extent);
         Ok(())
     })
 }
@@ -232,7 +232,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         return Err(invalid_cdb(13).into());
     }
     // With a buffer of another size, the second half would not start where the initiator thinks.
-    let transfer = Transfer::decode(context, Operation::Write)?;
+    let transfer = Transfer::decode(context, BlockOperation::Write)?;
     let transfer = match prepare_write(context, transfer, 2) {
         Ok(_) if context.transferred != context.task.data_out.len() => Err(Ending::OVERRUN),
         decoded => decoded,
@@ -240,7 +240,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
     let transfer = transfer.map_err(|ending| {
         if ending == Ending::OVERRUN { invalid_cdb(13).into() } else { ending }
     })?;
-    context.check_readable(Operation::Verify, context.unit.settings().read_recovery)?;
+    context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
     let unchecked = Transfer { checks: Checks::default(), ..transfer };
     let verification = Verification {
@@ -262,7 +262,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
 
 pub fn or_write(context: &mut Context) -> Answer {
     let transfer = decode_write(context)?;
-    context.check_readable(Operation::Verify, context.unit.settings().read_recovery)?;
+    context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
     Next::finish_with(move |worker| {
         transfer.check_sent(worker.task, extent.blocks)?;

@@ -13,7 +13,7 @@ use crate::scsi::{Ending, Extent, Nexus, Sense, Status, Task};
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
 use crate::unit::cache::BlockChange;
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 /// A long job looks this often whether it has been aborted.
 const BLOCKS_PER_STEP: u64 = 1 << 13;
@@ -165,15 +165,15 @@ impl Worker<'_> {
             )
         })?;
         if blank == Blank::Zeroed {
-            self.drive.unit().book(Operation::Write, extent);
+            self.drive.unit().book(BlockOperation::Write, extent);
         }
         Ok(())
     }
 
     fn changed(&self, extent: Extent, change: BlockChange) -> Result<(), Failure> {
-        let (cured, sense) = self.drive.unit().on_blocks_changed(extent, change);
-        // A flaw that came back after a crash would hide a completed write.
-        if cured {
+        let (cleared, sense) = self.drive.unit().on_blocks_changed(extent, change);
+        // A defect that came back after a crash would hide a completed write.
+        if cleared {
             self.drive.save(false).inspect_err(|_| self.drive.unit().on_defect_save_failed())?;
         }
         self.report.set(Sense::unless_fatal(sense)?.or(self.report.get()));

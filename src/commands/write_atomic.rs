@@ -10,8 +10,8 @@ use crate::image::TornWrite;
 use crate::profile::limits::Limits;
 use crate::scsi::sense::{self, Sense, invalid_cdb};
 use crate::scsi::{Ending, Extent};
-use crate::state::flaws::Kind;
-use crate::unit::flaws::Operation;
+use crate::state::defects::DefectKind;
+use crate::unit::defects::BlockOperation;
 
 /// SBC-4 4.29.1.
 fn check_limits(limits: Limits, extent: Extent, boundary: u64) -> Result<(), Sense> {
@@ -37,9 +37,9 @@ pub fn write_atomic(context: &mut Context) -> Answer {
     let limits = context.unit.limits();
     context.check_range(extent)?;
     check_limits(limits, extent, boundary)?;
-    let transfer = Transfer::decode(context, Operation::Write)?;
+    let transfer = Transfer::decode(context, BlockOperation::Write)?;
     let (transfer, durability) = (prepare_write(context, transfer, 1)?, durability(&context.cdb));
-    context.unit.foresee_write(extent)?;
+    context.unit.precheck_write(extent)?;
     // Each operation is a multiple of the boundary, and as long as the journal allows.
     let room = limits.atomic.max(limits.atomic_boundary);
     let per_operation = room - room % boundary.max(1);
@@ -79,7 +79,7 @@ fn write_operation(
         if let Err(error) = &written
             && error.get_ref().is_some_and(|cause| cause.is::<TornWrite>())
         {
-            worker.drive.unit().add_defect(extent, Kind::MarkedUncorrectable);
+            worker.drive.unit().add_defect(extent, DefectKind::MarkedUncorrectable);
             worker.save_change()?;
         }
         Ok(written?)

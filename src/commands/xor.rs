@@ -10,7 +10,7 @@ use super::worker::{Durability, Worker};
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Task};
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 const DISABLE_WRITE: u8 = 0x04;
 const XORPINFO: u8 = 0x01;
@@ -18,11 +18,11 @@ const XORPINFO: u8 = 0x01;
 const DEFAULT_LIMIT: u64 = 2048;
 
 /// The transfer of what has been or is to be combined, whose protection information nobody checks.
-fn decode_combined(context: &mut Context, operation: Operation) -> Result<Transfer, Ending> {
+fn decode_combined(context: &mut Context, operation: BlockOperation) -> Result<Transfer, Ending> {
     let mut transfer = Transfer::decode(context, operation)?;
     let (is_sent, is_protected) =
         (context.cdb.flags() & XORPINFO != 0, transfer.format.is_protected());
-    if is_sent != is_protected && (is_sent || operation == Operation::Write) {
+    if is_sent != is_protected && (is_sent || operation == BlockOperation::Write) {
         return Err(invalid_cdb(context.cdb.flags_at()).bit(0).into());
     }
     transfer.checks = Default::default();
@@ -44,13 +44,13 @@ fn check_enabled(context: &Context) -> Result<(), Ending> {
 
 /// The transfer of new data and, unless DISABLE WRITE is set, how it is to be written.
 fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), Ending> {
-    let mut transfer = Transfer::decode(context, Operation::Write)?;
+    let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let writes = context.cdb.flags() & DISABLE_WRITE == 0;
     if writes {
         context.unit.check_writable()?;
     }
     transfer.fit(context, transfer.extent.blocks)?;
-    context.check_readable(Operation::Read, context.unit.settings().read_recovery)?;
+    context.check_readable(BlockOperation::Read, context.unit.settings().read_recovery)?;
     Ok((transfer, writes.then(|| durability(&context.cdb))))
 }
 
@@ -59,7 +59,7 @@ fn combine(worker: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Fa
     let sent = transfer.receive(worker.task, 0, transfer.extent)?;
     let mut records = worker.blocks()?.read_records(transfer.extent)?;
     records.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
-    worker.drive.unit().book(Operation::Read, transfer.extent);
+    worker.drive.unit().book(BlockOperation::Read, transfer.extent);
     Ok((sent, records))
 }
 
@@ -102,7 +102,7 @@ pub fn xd_write(context: &mut Context) -> Answer {
 
 pub fn xd_read(context: &mut Context) -> Answer {
     check_enabled(context)?;
-    let transfer = decode_combined(context, Operation::Read)?;
+    let transfer = decode_combined(context, BlockOperation::Read)?;
     if transfer.extent.blocks == 0 {
         return Ok(Next::Done);
     }
@@ -116,7 +116,7 @@ pub fn xd_read(context: &mut Context) -> Answer {
 
 pub fn xd_write_read(context: &mut Context) -> Answer {
     check_enabled(context)?;
-    let back = decode_combined(context, Operation::Read)?;
+    let back = decode_combined(context, BlockOperation::Read)?;
     let sent = std::mem::take(&mut context.transferred);
     let (transfer, durability) = decode_new(context)?;
     let received = context.transferred;
@@ -132,8 +132,8 @@ pub fn xp_write(context: &mut Context) -> Answer {
     check_enabled(context)?;
     context.unit.check_writable()?;
     let (transfer, durability) =
-        (decode_combined(context, Operation::Write)?, durability(&context.cdb));
-    context.check_readable(Operation::Read, context.unit.settings().read_recovery)?;
+        (decode_combined(context, BlockOperation::Write)?, durability(&context.cdb));
+    context.check_readable(BlockOperation::Read, context.unit.settings().read_recovery)?;
     Next::finish_with(move |worker| {
         let (_, records) = combine(worker, transfer)?;
         worker.write(transfer.extent, durability, || {

@@ -9,7 +9,7 @@ use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
 use crate::image::{Access, Blocks, Image, Wait, explain, nonzero_runs};
 use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;
-use crate::state::flaws::Kind;
+use crate::state::defects::DefectKind;
 use crate::unit::saved::SavedState;
 
 /// Writes the user data to a new file, or to standard output if `to` is `-`. It needs no other root
@@ -27,9 +27,10 @@ pub fn export(
         None => image.check_current().and_then(|()| image.recover())?,
     }
     let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
-    let SavedState { identity, medium, flaws, .. } = state.map_err(explain(path))?;
-    let unreadable = flaws.iter().filter(|flaw| flaw.kind != Kind::Recoverable);
-    if let count @ 1.. = unreadable.fold(0, |sum: u64, flaw| sum.saturating_add(flaw.extent.blocks))
+    let SavedState { identity, medium, defects, .. } = state.map_err(explain(path))?;
+    let unreadable = defects.iter().filter(|defect| defect.kind != DefectKind::Recoverable);
+    if let count @ 1.. =
+        unreadable.fold(0, |sum: u64, defect| sum.saturating_add(defect.extent.blocks))
     {
         log::warn!(
             "{count} blocks of {path:?} are unreadable bad blocks; the data exported for them may be wrong"

@@ -11,7 +11,7 @@ use crate::commands::job::{Job, Next};
 use crate::commands::worker::{Backing, Durability, Worker};
 use crate::image::Wait;
 use crate::tasks::manager::Run;
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 
 impl Run {
     /// Runs the job and finishes the task. If that would mean waiting against `wait`, the run comes
@@ -60,7 +60,7 @@ impl Run {
             }
             Job::Read(transfer) => {
                 let mut manager = lock();
-                manager.unit.book(Operation::Read, transfer.extent);
+                manager.unit.book(BlockOperation::Read, transfer.extent);
                 (manager, Ok(Next::Done), None)
             }
             Job::Write(transfer, durability) => {

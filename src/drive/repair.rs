@@ -9,7 +9,7 @@ use crate::flash::Flash;
 use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
 use crate::image::{Format, Image};
 use crate::profile::personality::Personality;
-use crate::state::flaws::{Flaws, Kind};
+use crate::state::defects::{DefectKind, MediaDefects};
 use crate::state::medium::SavedMedium;
 use crate::unit::saved::SavedState;
 use crate::unit::stored::Stored;
@@ -58,7 +58,7 @@ fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'st
     let spare = spare.and_then(|state| SavedState::parse(state).ok());
     let spare = spare.map(|state| {
         (
-            SavedState { medium, flaws: Vec::new(), ..state },
+            SavedState { medium, defects: Vec::new(), ..state },
             "those of another saved state in the image, without its bad blocks",
         )
     });
@@ -87,10 +87,13 @@ fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'st
 /// This ignores the limit on runs of bad blocks, since no lost block may read with GOOD.
 fn mark_unreadable(state: &mut SavedState, remains: &Remains) {
     let blocks = remains.format.blocks_in(remains.capacity);
-    let mut flaws =
-        Flaws::load(state.flaws.clone(), Default::default(), blocks).unwrap_or_default();
-    remains.unreadable.iter().for_each(|&extent| flaws.add(extent, Kind::MarkedUncorrectable));
-    state.flaws = flaws.save();
+    let mut defects =
+        MediaDefects::load(state.defects.clone(), Default::default(), blocks).unwrap_or_default();
+    remains
+        .unreadable
+        .iter()
+        .for_each(|&extent| defects.add(extent, DefectKind::MarkedUncorrectable));
+    state.defects = defects.save();
 }
 
 /// Keeps all the leaves of the flash model that are left, or else its summary, or else nothing.

@@ -199,7 +199,7 @@ fn health(unit: &Unit) -> Health {
         flash_bytes_written: flash,
         write_amplification: (host > 0).then(|| flash as f64 / host as f64),
         grown_defects: unit.flash().grown_defects().len(),
-        bad_blocks: unit.flaws().blocks(),
+        bad_blocks: unit.defects().block_count(),
     }
 }
 

@@ -9,7 +9,7 @@ use crate::scsi::{Nexus, PageCode, Port};
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 use crate::unit::Unit;
 use crate::unit::constants::MANUFACTURED;
-use crate::unit::flaws::Operation;
+use crate::unit::defects::BlockOperation;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 
 pub const ALL_SUBPAGES: u8 = 0xff;
@@ -48,9 +48,9 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
 
 /// The pages that the drive can make.
 static PAGES: [Page; 20] = [
-    errors::<{ Operation::Write as usize }>(0x02),
-    errors::<{ Operation::Read as usize }>(0x03),
-    errors::<{ Operation::Verify as usize }>(0x05),
+    errors::<{ BlockOperation::Write as usize }>(0x02),
+    errors::<{ BlockOperation::Read as usize }>(0x03),
+    errors::<{ BlockOperation::Verify as usize }>(0x05),
     Page {
         code: 0x06,
         subpage: 0,

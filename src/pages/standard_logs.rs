@@ -43,7 +43,7 @@ pub fn environment(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// SBC-4 6.4.8.
 pub fn pending_defects(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let pending = unit.flaws().pending();
+    let pending = unit.defects().pending();
     let defects = (1..).zip(pending).map(|(code, (&lba, &hours))| {
         let mut value = [0; 12];
         put(&mut value, 0..=3, hours);

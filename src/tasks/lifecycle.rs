@@ -135,7 +135,7 @@ impl TaskManager {
         if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = staged
             && let Some(operation) = command.operation()
         {
-            self.unit.count_staged_error(operation, sense);
+            self.unit.count_injected_error(operation, sense);
         }
         let tamper = staged?;
         if self.unit.power().condition() != Condition::Active && self.wakes(command) {

@@ -14,8 +14,8 @@ use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
 use crate::state::cache::VolatileCache;
 use crate::state::copy::Copies;
+use crate::state::defects::MediaDefects;
 use crate::state::diagnostic::Diagnostics;
-use crate::state::flaws::Flaws;
 use crate::state::health::Health;
 use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
@@ -64,8 +64,8 @@ impl Unit {
         &self.flash
     }
 
-    pub fn flaws(&self) -> &Flaws {
-        &self.flaws
+    pub fn defects(&self) -> &MediaDefects {
+        &self.defects
     }
 
     pub fn mode(&self) -> &ModePages<Settings> {

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use super::Unit;
-use super::flaws::Operation;
+use super::defects::BlockOperation;
 use crate::flash::PAGE;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, TaskId, sense};
@@ -38,14 +38,14 @@ impl Unit {
     }
 
     /// Enters blocks that were read or verified in the counters.
-    pub fn book(&mut self, operation: Operation, extent: Extent) {
+    pub fn book(&mut self, operation: BlockOperation, extent: Extent) {
         let bytes = self.medium.bytes_of(extent);
         self.count_bytes(operation, bytes.end - bytes.start);
     }
 
     /// Enters blocks that were written under this group number in the counters and the flash model.
     pub fn book_write(&mut self, extent: Extent, group: u8) {
-        self.book(Operation::Write, extent);
+        self.book(BlockOperation::Write, extent);
         let bytes = self.medium.bytes_of(extent);
         self.flash_mut().write_in(group, bytes);
         if self.mode.settings().thresholds.limits != [None; 2] {
@@ -63,18 +63,18 @@ impl Unit {
         }
     }
 
-    fn count_bytes(&mut self, operation: Operation, bytes: u64) {
+    fn count_bytes(&mut self, operation: BlockOperation, bytes: u64) {
         self.touch();
         let (logs, counters) = (&mut self.kept.logs, &mut self.counters);
         count(&mut logs.errors[operation as usize].bytes, bytes);
         let (lifetime, total, commands) = match operation {
-            Operation::Read => {
+            BlockOperation::Read => {
                 (&mut logs.bytes_read, &mut counters.bytes_read, &mut counters.reads)
             }
-            Operation::Write => {
+            BlockOperation::Write => {
                 (&mut logs.bytes_written, &mut counters.bytes_written, &mut counters.writes)
             }
-            Operation::Verify => return,
+            BlockOperation::Verify => return,
         };
         count(lifetime, bytes);
         count(total, bytes);

@@ -4,7 +4,7 @@ use std::io;
 
 use super::Unit;
 use super::action::{Action, BackgroundJob};
-use super::flaws::{Encounter, Operation};
+use super::defects::{BlockOperation, ReadOutcome};
 use crate::image::Losses;
 use crate::scsi::{Extent, Nexus, Sense};
 use crate::state::cache::{CAPACITY, VolatileCache};
@@ -67,10 +67,10 @@ impl Unit {
         extent: Extent,
         change: BlockChange,
     ) -> (bool, Option<Sense>) {
-        let (cured, sense) = match change {
+        let (cleared, sense) = match change {
             // A deallocated block has no place in the flash, so it cannot have a defect.
-            BlockChange::Deallocated => (self.cure(extent), None),
-            BlockChange::Written { .. } | BlockChange::Zeroed => self.encounter_in_write(extent),
+            BlockChange::Deallocated => (self.clear_defects(extent), None),
+            BlockChange::Written { .. } | BlockChange::Zeroed => self.check_write(extent),
         };
         let old_records = match change {
             BlockChange::Written { group, old_records } => {
@@ -87,7 +87,7 @@ impl Unit {
         self.cache.record(extent, old_records);
         // The cache may have been switched off while the write ran.
         self.review_cache();
-        (cured || self.cure_unsaved, sense)
+        (cleared || self.cleared_defect_unsaved, sense)
     }
 
     /// Whether a write of `extent` has nothing to do with the volatile cache, and cures no flaw.
@@ -95,8 +95,8 @@ impl Unit {
     pub fn is_plain_write(&self, extent: Extent) -> bool {
         !self.has_volatile_cache_enabled()
             && self.cache.is_empty()
-            && !self.cure_unsaved
-            && !self.flaws.touch(extent)
+            && !self.cleared_defect_unsaved
+            && !self.defects.overlaps(extent)
     }
 
     /// Makes every cached write safe from a simulated power failure.
@@ -156,12 +156,12 @@ impl Unit {
 
     /// PRE-FETCH: adds blocks to the read cache, from the start of `wanted` until the cache is full or a block is
     /// unreadable. Also returns whether the cache has room for all of `wanted`.
-    pub fn pre_fetch(&mut self, wanted: Extent) -> (Encounter, bool) {
+    pub fn pre_fetch(&mut self, wanted: Extent) -> (ReadOutcome, bool) {
         let fitting = self.read_cache.fitting(wanted);
         let recovery = self.mode.settings().read_recovery.internal();
-        let encounter = self.encounter(fitting, Operation::Read, recovery);
-        self.read_cache.fill(Extent::new(wanted.lba, encounter.blocks));
-        (encounter, fitting == wanted)
+        let outcome = self.check_read(fitting, BlockOperation::Read, recovery);
+        self.read_cache.fill(Extent::new(wanted.lba, outcome.blocks));
+        (outcome, fitting == wanted)
     }
 
     /// Starts the read of a PRE-FETCH command that has IMMED set. `error` becomes a deferred error.

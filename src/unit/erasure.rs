@@ -40,11 +40,11 @@ impl Unit {
     /// What the image is to hold once it is erased, if the operation is still under way.
     pub fn as_erased(&mut self, id: ErasureId) -> Option<(Format, SavedState)> {
         let (format, medium) = self.medium.as_erased(id)?;
-        Some((format, SavedState { medium, flaws: Vec::new(), ..self.saved_state() }))
+        Some((format, SavedState { medium, defects: Vec::new(), ..self.saved_state() }))
     }
 
     pub fn on_erased(&mut self, id: ErasureId, format: Format, state: SavedState) {
-        self.erase_flaws();
+        self.clear_all_defects();
         self.flash_mut().erase_all();
         self.cache.destage(u64::MAX);
         (self.read_cache, self.xor) = Default::default();

@@ -10,9 +10,9 @@ mod buffers;
 pub mod cache;
 pub mod constants;
 mod copy;
+pub mod defects;
 mod duration_limit;
 mod erasure;
-pub mod flaws;
 mod health;
 mod initiators;
 mod logs;
@@ -53,9 +53,9 @@ use crate::state::attention::Attentions;
 use crate::state::buffers::Buffers;
 use crate::state::cache::VolatileCache;
 use crate::state::copy::Copies;
+use crate::state::defects::MediaDefects;
 use crate::state::diagnostic::Diagnostics;
 use crate::state::exception::Exceptions;
-use crate::state::flaws::Flaws;
 use crate::state::health::Health;
 use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
@@ -101,7 +101,7 @@ pub struct Unit {
     kept: SavedState,
     medium: Watched<Medium>,
     flash: Flash,
-    flaws: Flaws,
+    defects: MediaDefects,
     mode: Watched<ModePages<Settings>>,
     reservations: Reservations,
 
@@ -147,7 +147,7 @@ pub struct Unit {
     /// The host's disk is failing, and the log has said so.
     host_failing: bool,
     /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
-    cure_unsaved: bool,
+    cleared_defect_unsaved: bool,
     /// A command has failed to save its change.
     change_unsaved: bool,
     actions: VecDeque<Action>,
@@ -162,7 +162,7 @@ impl Unit {
             kept: stored.kept,
             flash: stored.flash,
             medium: timed.watch(stored.medium),
-            flaws: stored.flaws,
+            defects: stored.defects,
             mode: timed.watch(stored.mode),
             reservations: stored.reservations,
             microcode: stored.microcode,
@@ -200,7 +200,7 @@ impl Unit {
             unsaved_since: timed.watch(None),
             flash_unsaved: false,
             host_failing: false,
-            cure_unsaved: false,
+            cleared_defect_unsaved: false,
             change_unsaved: false,
             timed,
             drive_timing,

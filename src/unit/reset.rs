@@ -53,11 +53,11 @@ impl Unit {
             // This comes last, after what follows from the others.
             readiness: _,
             // No reset changes these. A power failure empties the cache into the image, or loses it.
-            flaws: _, unflushed: _, cache: _,
+            defects: _, unflushed: _, cache: _,
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cure_unsaved: _, change_unsaved: _, actions: _, host_names: _, unsaved_since: _,
+            cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _, unsaved_since: _,
         } = self;
         attentions.reset(kind);
         ports.reset(kind, mode.settings().ports);

@@ -12,7 +12,7 @@ use crate::scsi::IsidBinding;
 use crate::scsi::answers::MAX_SERIAL_LEN;
 use crate::scsi::field::{Hex, fits};
 use crate::state::alua::AccessState;
-use crate::state::flaws::Flaw;
+use crate::state::defects::MediaDefect;
 use crate::state::health::HealthRecord;
 use crate::state::medium::SavedMedium;
 use crate::state::microcode::SavedMicrocode;
@@ -37,7 +37,8 @@ pub struct SavedState {
     pub device_identifier: Hex,
     /// Present while APTPL is set.
     pub reservations: Option<SavedReservations>,
-    pub flaws: Vec<Flaw>,
+    #[serde(rename = "flaws")]
+    pub defects: Vec<MediaDefect>,
     /// The power-on hour at which each was found, by its address.
     #[serde(default)]
     pub pending_defects: BTreeMap<u64, u64>,
@@ -133,7 +134,7 @@ impl SavedState {
             mode_pages: BTreeMap::new(),
             device_identifier: Hex::default(),
             reservations: None,
-            flaws: Vec::new(),
+            defects: Vec::new(),
             pending_defects: BTreeMap::new(),
             access_states: Default::default(),
             preferred_ports: Default::default(),

@@ -16,7 +16,7 @@ impl Unit {
             kept: self.kept,
             flash: self.flash,
             medium: *self.medium,
-            flaws: self.flaws,
+            defects: self.defects,
             mode: *self.mode,
             reservations: self.reservations,
             microcode: self.microcode,
@@ -42,7 +42,7 @@ impl Unit {
         self.count_power_on_time();
         #[rustfmt::skip]
         let Self {
-            kept, medium, flaws, mode, reservations, microcode, alua, health, self_tests, scan,
+            kept, medium, defects, mode, reservations, microcode, alua, health, self_tests, scan,
             // These are lost with the power.
             attentions: _, ports: _, diagnostics: _, readiness: _, power: _, exceptions: _,
             cache: _, unflushed: _, buffers: _, timestamp: _, read_cache: _, removal: _, xor: _,
@@ -50,12 +50,12 @@ impl Unit {
             // These are no machines.
             profile: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _, now: _,
             idle_since: _, timed: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
-            host_failing: _, cure_unsaved: _, change_unsaved: _, actions: _, host_names: _,
+            host_failing: _, cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _,
         } = &*self;
         SavedState {
             medium: medium.save(),
-            flaws: flaws.save(),
-            pending_defects: flaws.pending().clone(),
+            defects: defects.save(),
+            pending_defects: defects.pending().clone(),
             mode_pages: mode.save(),
             reservations: reservations.save(),
             microcode: microcode.save(),
@@ -85,7 +85,7 @@ impl Unit {
 
     /// Hears that the image has those contents.
     pub fn saved(&mut self, with_flash: bool) {
-        (self.cure_unsaved, self.change_unsaved) = (false, false);
+        (self.cleared_defect_unsaved, self.change_unsaved) = (false, false);
         if with_flash {
             self.flash.saved();
         }
@@ -118,7 +118,7 @@ impl Unit {
     /// Records that a write has cleared a media defect, but could not save that. Until a save succeeds, every write
     /// must save before it returns GOOD.
     pub fn on_defect_save_failed(&mut self) {
-        self.cure_unsaved = true;
+        self.cleared_defect_unsaved = true;
     }
 
     /// Called when a tester has advanced the clock. A second or more changes the power-on time, which is saved.

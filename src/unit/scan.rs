@@ -2,7 +2,7 @@
 
 use super::Unit;
 use crate::scsi::sense;
-use crate::state::flaws::Kind;
+use crate::state::defects::DefectKind;
 use crate::state::readiness::State;
 use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, Reassignment, ScanResult, Step};
 
@@ -53,26 +53,29 @@ impl Unit {
     fn scan_blocks(&mut self, Step { extent, is_pre_scan, .. }: Step) {
         let (settings, minutes) = (self.mode.settings().scan, self.power_on_seconds() / 60);
         let logged = |kind| match kind {
-            Kind::Recoverable => !settings.only_unrecovered,
-            kind => kind != Kind::CorrectionDisabled,
+            DefectKind::Recoverable => !settings.only_unrecovered,
+            kind => kind != DefectKind::CorrectionDisabled,
         };
-        let flaws = self.flaws.within(extent).filter(|flaw| logged(flaw.kind));
-        let blocks = flaws
-            .flat_map(|flaw| (flaw.extent.lba..flaw.extent.end()).map(move |lba| (lba, flaw.kind)));
+        let defects = self.defects.in_extent(extent).filter(|defect| logged(defect.kind));
+        let blocks = defects.flat_map(|defect| {
+            (defect.extent.lba..defect.extent.end()).map(move |lba| (lba, defect.kind))
+        });
         let mut unrecovered = false;
         for (lba, kind) in blocks.take(MAX_SCAN_RESULTS).collect::<Vec<_>>() {
-            let sense = self.flaw_sense(kind, lba).codes();
+            let sense = self.defect_sense(kind, lba).codes();
             let result = ScanResult { minutes, lba, sense, reassignment: Reassignment::Pending };
-            unrecovered |= self.scan.record(result, settings) && kind != Kind::Recoverable;
-            if kind != Kind::Recoverable {
-                self.flaws.on_unrecovered(lba, minutes / 60);
+            unrecovered |= self.scan.record(result, settings) && kind != DefectKind::Recoverable;
+            if kind != DefectKind::Recoverable {
+                self.defects.on_unrecovered(lba, minutes / 60);
             }
         }
         let reallocates = self.mode.settings().read_recovery.reallocates;
-        let recovered =
-            self.flaws.within(extent).filter(|flaw| reallocates && flaw.kind == Kind::Recoverable);
-        for flaw in recovered.collect::<Vec<_>>() {
-            self.reallocate(flaw.extent);
+        let recovered = self
+            .defects
+            .in_extent(extent)
+            .filter(|defect| reallocates && defect.kind == DefectKind::Recoverable);
+        for defect in recovered.collect::<Vec<_>>() {
+            self.reallocate(defect.extent);
         }
         if unrecovered {
             self.background_failure(match is_pre_scan {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Unit;
 use super::constants::{BRIEF, LINK_BYTES_PER_MICROSECOND, SHORT_SELF_TEST_TIME};
 use crate::scsi::{Ending, Extent, Nexus, Sense, TaskId, sense};
-use crate::state::flaws::Kind;
+use crate::state::defects::DefectKind;
 use crate::state::self_test::{Abort, Ended, Finding, Segment, is_extended};
 
 const CAPACITOR_TEST_FAILED: Sense = sense::INTERNAL_TARGET_FAILURE.unit_error(0xf140);
@@ -74,7 +74,7 @@ impl Unit {
         let hours = self.power_on_hours();
         let ended = self.self_tests.end_segment(finding, hours);
         if let Some((_, Some(lba))) = finding {
-            self.flaws.on_unrecovered(lba, hours);
+            self.defects.on_unrecovered(lba, hours);
         }
         self.on_self_test_end(ended);
         match ended {
@@ -113,10 +113,11 @@ impl Unit {
         let head = if extended { blocks } else { blocks.min(megabytes(300)) };
         let parts =
             [Extent::new(0, head), Extent::between(blocks.saturating_sub(megabytes(100)), blocks)];
-        let mut flaws = parts.into_iter().flat_map(|part| self.flaws.within(part));
+        let mut defects = parts.into_iter().flat_map(|part| self.defects.in_extent(part));
         // A block marked with COR_DIS says nothing of the drive's health (§16.60).
-        let flaw = flaws
-            .find(|flaw| !matches!(flaw.kind, Kind::Recoverable | Kind::CorrectionDisabled))?;
-        Some((self.flaw_sense(flaw.kind, flaw.extent.lba), flaw.extent.lba))
+        let defect = defects.find(|defect| {
+            !matches!(defect.kind, DefectKind::Recoverable | DefectKind::CorrectionDisabled)
+        })?;
+        Some((self.defect_sense(defect.kind, defect.extent.lba), defect.extent.lba))
     }
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Unit;
-use super::flaws::Operation;
+use super::defects::BlockOperation;
 use crate::error::{Result, refuse};
 use crate::scsi::field::low32;
 use crate::scsi::{Extent, Port};
-use crate::state::flaws::{Kind, MAX_FLAWS};
+use crate::state::defects::{DefectKind, MAX_DEFECT_RUNS};
 use crate::state::port::PhyCounter;
 use crate::state::power::Condition;
 use crate::state::readiness::{BringUp, State};
@@ -146,7 +146,7 @@ impl Setting {
     }
 
     /// Whose error counters it is among, if it is.
-    fn operation(self) -> Operation {
+    fn operation(self) -> BlockOperation {
         use Setting::*;
         match self {
             WriteErrorsCorrectedFast(_)
@@ -155,15 +155,15 @@ impl Setting {
             | WriteErrorsCorrected(_)
             | WriteRetries(_)
             | WriteBytesProcessed(_)
-            | WriteErrorsUncorrected(_) => Operation::Write,
+            | WriteErrorsUncorrected(_) => BlockOperation::Write,
             ReadErrorsCorrectedFast(_)
             | ReadErrorsCorrectedDelayed(_)
             | ReadRepeats(_)
             | ReadErrorsCorrected(_)
             | ReadRetries(_)
             | ReadBytesProcessed(_)
-            | ReadErrorsUncorrected(_) => Operation::Read,
-            _ => Operation::Verify,
+            | ReadErrorsUncorrected(_) => BlockOperation::Read,
+            _ => BlockOperation::Verify,
         }
     }
 }
@@ -252,12 +252,15 @@ impl Unit {
         extent.check_within(self.medium.blocks())?;
         if self.readiness.state() == State::Erasing {
             refuse!("a format or sanitize is in progress; add bad blocks after it finishes");
-        } else if self.flaws.is_full() {
+        } else if self.defects.is_full() {
             refuse!(
-                "the drive has reached the limit of {MAX_FLAWS} ranges of bad blocks; remove some first"
+                "the drive has reached the limit of {MAX_DEFECT_RUNS} ranges of bad blocks; remove some first"
             );
         }
-        self.flaws.add(extent, if recoverable { Kind::Recoverable } else { Kind::Unrecoverable });
+        self.defects.add(
+            extent,
+            if recoverable { DefectKind::Recoverable } else { DefectKind::Unrecoverable },
+        );
         self.note(format_args!("bad blocks {}+{} added", extent.lba, extent.blocks));
         Ok(())
     }
@@ -265,7 +268,7 @@ impl Unit {
     /// Removes the media defects in `extent`, without retiring any flash block. The caller saves the state.
     pub fn remove_bad_blocks(&mut self, extent: Extent) -> Result<()> {
         extent.check_within(self.medium.blocks())?;
-        self.flaws.remove(extent, false);
+        self.defects.remove(extent, false);
         self.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::image::{Format, Saved, damage};
 use crate::profile::capacity::Capacity;
 use crate::profile::document::Node;
 use crate::state::alua::Alua;
-use crate::state::flaws::Flaws;
+use crate::state::defects::MediaDefects;
 use crate::state::health::Health;
 use crate::state::medium::Medium;
 use crate::state::microcode::Microcode;
@@ -23,7 +23,7 @@ pub struct Stored {
     pub(super) kept: SavedState,
     pub(super) flash: Flash,
     pub(super) medium: Medium,
-    pub(super) flaws: Flaws,
+    pub(super) defects: MediaDefects,
     pub(super) mode: ModePages<Settings>,
     pub(super) reservations: Reservations,
     pub(super) microcode: Microcode,
@@ -59,8 +59,8 @@ impl Stored {
         }
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
-            flaws: Flaws::load(
-                std::mem::take(&mut kept.flaws),
+            defects: MediaDefects::load(
+                std::mem::take(&mut kept.defects),
                 std::mem::take(&mut kept.pending_defects),
                 format.blocks_in(capacity),
             )?,

@@ -31,13 +31,13 @@ impl Unit {
             // The deadlines of these depend on other machines too.
             power: _, exceptions: _,
             // These have no timer.
-            mode: _, attentions: _, diagnostics: _, reservations: _, alua: _, health: _, flaws: _,
+            mode: _, attentions: _, diagnostics: _, reservations: _, alua: _, health: _, defects: _,
             timestamp: _, buffers: _, microcode: _, unflushed: _, cache: _, read_cache: _,
             removal: _, xor: _, statistics: _, thresholds: _, copies: _,
             // These are no machines.
             profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cure_unsaved: _, change_unsaved: _, actions: _, host_names: _, now: _,
+            cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _, now: _,
         } = self;
         let save =
             unsaved_since.filter(|_| !has_background_jobs).map(|since| since + SAVE_INTERVAL);

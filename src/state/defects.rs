@@ -10,13 +10,13 @@ use crate::image::damage;
 use crate::scsi::Extent;
 
 /// How many separate runs of flawed blocks can be added.
-pub const MAX_FLAWS: usize = 8192;
+pub const MAX_DEFECT_RUNS: usize = 8192;
 /// As many as a log page has room for.
 const MAX_PENDING: usize = 4095;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Kind {
+pub enum DefectKind {
     Unrecoverable,
     Recoverable,
     /// By WRITE LONG with WR_UNCOR.
@@ -27,7 +27,7 @@ pub enum Kind {
     WrongCrc(u32),
 }
 
-impl Kind {
+impl DefectKind {
     /// Whether an initiator made it, and the flash is sound.
     pub fn is_pseudo(self) -> bool {
         !matches!(self, Self::Unrecoverable | Self::Recoverable)
@@ -41,36 +41,40 @@ impl Kind {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Flaw {
+pub struct MediaDefect {
     pub extent: Extent,
-    pub kind: Kind,
+    pub kind: DefectKind,
     /// The first write to it will put an erase block on the grown defect list.
     pub retires: bool,
 }
 
 #[derive(Default)]
-pub struct Flaws {
+pub struct MediaDefects {
     /// Runs that do not overlap, by their first block.
-    runs: BTreeMap<u64, Flaw>,
+    runs: BTreeMap<u64, MediaDefect>,
     /// Those of their blocks that the drive has given up on, with the power-on hour (SBC-4 6.4.8).
     pending: BTreeMap<u64, u64>,
 }
 
-impl Flaws {
-    pub fn load(saved: Vec<Flaw>, pending: BTreeMap<u64, u64>, blocks: u64) -> io::Result<Self> {
+impl MediaDefects {
+    pub fn load(
+        saved: Vec<MediaDefect>,
+        pending: BTreeMap<u64, u64>,
+        blocks: u64,
+    ) -> io::Result<Self> {
         let ordered = saved.is_sorted_by(|one, next| one.extent.end() <= next.extent.lba);
         if !ordered
-            || saved.iter().any(|flaw| flaw.extent.blocks == 0 || flaw.extent.end() > blocks)
+            || saved.iter().any(|defect| defect.extent.blocks == 0 || defect.extent.end() > blocks)
         {
             return Err(damage("the list of bad blocks is inconsistent"));
         }
-        let runs = saved.into_iter().map(|flaw| (flaw.extent.lba, flaw)).collect();
-        let mut flaws = Self { runs, pending: BTreeMap::new() };
-        pending.into_iter().for_each(|(lba, hours)| flaws.on_unrecovered(lba, hours));
-        Ok(flaws)
+        let runs = saved.into_iter().map(|defect| (defect.extent.lba, defect)).collect();
+        let mut defects = Self { runs, pending: BTreeMap::new() };
+        pending.into_iter().for_each(|(lba, hours)| defects.on_unrecovered(lba, hours));
+        Ok(defects)
     }
 
-    pub fn save(&self) -> Vec<Flaw> {
+    pub fn save(&self) -> Vec<MediaDefect> {
         self.runs.values().copied().collect()
     }
 
@@ -81,59 +85,61 @@ impl Flaws {
     /// Hears that a read has failed. A pseudo error is no defect.
     pub fn on_unrecovered(&mut self, lba: u64, hours: u64) {
         if self.pending.len() < MAX_PENDING
-            && self.within(Extent::new(lba, 1)).any(|flaw| !flaw.kind.is_pseudo())
+            && self.in_extent(Extent::new(lba, 1)).any(|defect| !defect.kind.is_pseudo())
         {
             self.pending.entry(lba).or_insert(hours);
         }
     }
 
     pub fn is_full(&self) -> bool {
-        self.runs.len() >= MAX_FLAWS
+        self.runs.len() >= MAX_DEFECT_RUNS
     }
 
-    pub fn blocks(&self) -> u64 {
-        self.runs.values().map(|flaw| flaw.extent.blocks).sum()
+    pub fn block_count(&self) -> u64 {
+        self.runs.values().map(|defect| defect.extent.blocks).sum()
     }
 
     #[inline]
-    pub fn touch(&self, extent: Extent) -> bool {
-        !self.runs.is_empty() && self.within(extent).next().is_some()
+    pub fn overlaps(&self, extent: Extent) -> bool {
+        !self.runs.is_empty() && self.in_extent(extent).next().is_some()
     }
 
     /// The flaws in `extent`, cut to it, in order.
-    pub fn within(&self, extent: Extent) -> impl Iterator<Item = Flaw> {
-        self.overlapping(extent).map(move |flaw| Flaw {
+    pub fn in_extent(&self, extent: Extent) -> impl Iterator<Item = MediaDefect> {
+        self.overlapping(extent).map(move |defect| MediaDefect {
             extent: Extent::between(
-                flaw.extent.lba.max(extent.lba),
-                flaw.extent.end().min(extent.end()),
+                defect.extent.lba.max(extent.lba),
+                defect.extent.end().min(extent.end()),
             ),
-            ..flaw
+            ..defect
         })
     }
 
-    fn overlapping(&self, extent: Extent) -> impl Iterator<Item = Flaw> {
+    fn overlapping(&self, extent: Extent) -> impl Iterator<Item = MediaDefect> {
         let before = self.runs.range(..extent.lba).next_back();
         let candidates = before.into_iter().chain(self.runs.range(extent.lba..extent.end()));
-        candidates.map(|(_, flaw)| *flaw).filter(move |flaw| flaw.extent.overlaps(extent))
+        candidates.map(|(_, defect)| *defect).filter(move |defect| defect.extent.overlaps(extent))
     }
 
-    pub fn add(&mut self, extent: Extent, kind: Kind) {
+    pub fn add(&mut self, extent: Extent, kind: DefectKind) {
         self.remove(extent, false);
-        self.runs.insert(extent.lba, Flaw { extent, kind, retires: !kind.is_pseudo() });
+        self.runs.insert(extent.lba, MediaDefect { extent, kind, retires: !kind.is_pseudo() });
     }
 
     /// Removes the flaws in `extent`. With `retired`, what is left of each retires nothing more.
     pub fn remove(&mut self, extent: Extent, retired: bool) {
         self.pending.extract_if(extent.lba..extent.end(), |_, _| true).for_each(drop);
-        for flaw in self.overlapping(extent).collect::<Vec<_>>() {
-            self.runs.remove(&flaw.extent.lba);
+        for defect in self.overlapping(extent).collect::<Vec<_>>() {
+            self.runs.remove(&defect.extent.lba);
             let sides = [
-                Extent::between(flaw.extent.lba, extent.lba),
-                Extent::between(extent.end(), flaw.extent.end()),
+                Extent::between(defect.extent.lba, extent.lba),
+                Extent::between(extent.end(), defect.extent.end()),
             ];
             for extent in sides.into_iter().filter(|side| side.blocks > 0) {
-                self.runs
-                    .insert(extent.lba, Flaw { extent, retires: flaw.retires && !retired, ..flaw });
+                self.runs.insert(
+                    extent.lba,
+                    MediaDefect { extent, retires: defect.retires && !retired, ..defect },
+                );
             }
         }
     }
@@ -145,14 +151,15 @@ mod tests {
 
     #[test]
     fn a_write_in_the_middle_leaves_both_ends_and_they_retire_nothing_more() {
-        let mut flaws = Flaws::default();
-        flaws.add(Extent::new(10, 10), Kind::Unrecoverable);
-        flaws.remove(Extent::new(14, 2), true);
-        let left = flaws.within(Extent::new(12, 100)).map(|flaw| (flaw.extent, flaw.retires));
+        let mut defects = MediaDefects::default();
+        defects.add(Extent::new(10, 10), DefectKind::Unrecoverable);
+        defects.remove(Extent::new(14, 2), true);
+        let left =
+            defects.in_extent(Extent::new(12, 100)).map(|defect| (defect.extent, defect.retires));
         assert!(left.eq([(Extent::new(12, 2), false), (Extent::new(16, 4), false)]));
         assert!(
-            Flaws::load(flaws.save(), BTreeMap::new(), 20).is_ok()
-                && Flaws::load(flaws.save(), BTreeMap::new(), 19).is_err()
+            MediaDefects::load(defects.save(), BTreeMap::new(), 20).is_ok()
+                && MediaDefects::load(defects.save(), BTreeMap::new(), 19).is_err()
         );
     }
 }
