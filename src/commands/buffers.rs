@@ -8,8 +8,8 @@ use crate::scsi::field::put;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Sense};
 use crate::state::buffers::{DATA_LEN, ECHO_LEN};
-use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT};
-use crate::state::self_test::Abort;
+use crate::state::microcode::{BAD_HEADER, MAX_LEN, SEGMENT_LEN};
+use crate::state::self_test::SelfTestAbort;
 
 /// Offsets into the data buffer are multiples of two to this power.
 const OFFSET_BOUNDARY: u8 = 9;
@@ -129,7 +129,7 @@ fn download(context: &mut Context) -> Answer {
     let segment = sequential && !whole;
     require(cdb[ID] == 0 || (segment && !context.unit.microcode().has_failed()), ID)?;
     require(offset == 0 || !whole, OFFSET)?;
-    require(len <= MAX_LEN && (!segment || len.is_multiple_of(SEGMENT)), LENGTH)?;
+    require(len <= MAX_LEN && (!segment || len.is_multiple_of(SEGMENT_LEN)), LENGTH)?;
     if !sequential && offset == 0 {
         context.unit.restart_download();
     } else if !sequential && offset != received {
@@ -137,7 +137,7 @@ fn download(context: &mut Context) -> Answer {
     }
     let bytes = context.parameters(len)?;
     let unit = &mut *context.unit;
-    unit.abort_self_test(Abort::Reset);
+    unit.abort_self_test(SelfTestAbort::Reset);
     if len == 0 {
         return Ok(Next::Done);
     }

@@ -4,7 +4,7 @@ use super::job::{Answer, Next};
 use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
 use crate::unit::defects::BlockOperation;
-use crate::unit::recovery::Recovery;
+use crate::unit::recovery::ErrorRecovery;
 
 /// What a fault does to a command that still runs.
 #[derive(Clone, Copy, Debug)]
@@ -106,7 +106,7 @@ impl<'a> Context<'a> {
     pub fn check_readable(
         &mut self,
         operation: BlockOperation,
-        recovery: Recovery,
+        recovery: ErrorRecovery,
     ) -> Result<(), Sense> {
         let outcome = self.unit.check_read(self.extent, operation, recovery.internal());
         self.report = Sense::unless_fatal(outcome.sense)?.or(self.report);

@@ -7,7 +7,7 @@ use super::job::{Answer, Next};
 use crate::image::Format;
 use crate::pages::vpd;
 use crate::scsi::{Ending, Extent, Status, Task, sense};
-use crate::state::copy::{Outcome, Progress};
+use crate::state::copy::{CopyOutcome, CopyProgress};
 use crate::unit::Unit;
 
 pub fn extended_copy(context: &mut Context) -> Answer {
@@ -31,17 +31,17 @@ pub fn extended_copy(context: &mut Context) -> Answer {
         worker.drive.delegate(&mut || result = manager.copy_all(&list.segments));
         let mut unit = worker.drive.unit();
         let (outcome, next) = match result {
-            Ok(()) => (Outcome::Completed, Next::Done),
+            Ok(()) => (CopyOutcome::Completed, Next::Done),
             Err(_) if worker.is_aborted() => {
-                (Outcome::Failed(Status::TaskAborted, None), Next::End(Ending::ABORTED))
+                (CopyOutcome::Failed(Status::TaskAborted, None), Next::End(Ending::ABORTED))
             }
             Err(failure) => {
                 let data = failure.with_forwarded(unit.encode(failure.sense));
-                let outcome = Outcome::Failed(Status::CheckCondition, Some(data));
+                let outcome = CopyOutcome::Failed(Status::CheckCondition, Some(data));
                 (outcome, Next::EndWithSenseData(Box::new((failure.sense, data))))
             }
         };
-        unit.update_copy(task, Progress { outcome, ..manager.progress });
+        unit.update_copy(task, CopyProgress { outcome, ..manager.progress });
         // libiscsi expects no status for a copy whose first segment was refused. SPC-4 6.25 leaves
         // it to the vendor how long a status is kept.
         if let Some(id) = list.id.filter(|_| !manager.has_started && !list.segments.is_empty()) {

@@ -4,7 +4,7 @@ use crate::scsi::field::{get, size};
 use crate::scsi::sense::{self, Sense, invalid_parameter};
 use crate::state::copy::ListId;
 use crate::unit::constants::{
-    BLOCK_TO_BLOCK, IDENTIFICATION, MAX_CSCD_DESCRIPTORS, MAX_DESCRIPTOR_LIST_LEN,
+    BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_CSCD, MAX_CSCD_DESCRIPTORS, MAX_DESCRIPTOR_LIST_LEN,
     MAX_SEGMENT_DESCRIPTORS,
 };
 
@@ -95,7 +95,7 @@ pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
 
 fn parse_cscd(bytes: &[u8], at: usize) -> Result<End, Sense> {
     const NUL: u8 = 0x20;
-    if bytes[0] != IDENTIFICATION {
+    if bytes[0] != IDENTIFICATION_CSCD {
         return Err(sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE.in_list(at));
     } else if bytes.len() < CSCD_LEN {
         return Err(invalid_parameter(2));
@@ -124,7 +124,7 @@ fn parse_cscd(bytes: &[u8], at: usize) -> Result<End, Sense> {
 }
 
 fn parse_segment(bytes: &[u8], at: usize, cscds: &[End]) -> Result<Segment, Sense> {
-    if bytes[0] != BLOCK_TO_BLOCK {
+    if bytes[0] != BLOCK_TO_BLOCK_SEGMENT {
         return Err(sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE.in_list(at));
     } else if bytes.len() < SEGMENT_LEN {
         return Err(invalid_parameter(8));

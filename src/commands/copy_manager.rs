@@ -8,7 +8,7 @@ use super::worker::{Peer, PeerResponse, Worker};
 use crate::scsi::field::size;
 use crate::scsi::sense::{self, Sense, SenseData};
 use crate::scsi::{Extent, TaskId};
-use crate::state::copy::Progress;
+use crate::state::copy::CopyProgress;
 
 /// About this many bytes are read and then written at a time.
 const STEP: u64 = 1 << 20;
@@ -98,7 +98,7 @@ impl Input<'_> {
 pub struct CopyManager<'a> {
     worker: &'a Worker<'a>,
     task: TaskId,
-    pub progress: Progress,
+    pub progress: CopyProgress,
     /// The first segment has passed its checks.
     pub has_started: bool,
     /// Each drive is looked up once, so that it can tell if it has lost its data since.
@@ -114,7 +114,7 @@ impl<'a> CopyManager<'a> {
         Self {
             worker,
             task,
-            progress: Progress::default(),
+            progress: CopyProgress::default(),
             has_started: false,
             used: Vec::new(),
             written: Vec::new(),

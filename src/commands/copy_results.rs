@@ -4,9 +4,9 @@ use super::context::Context;
 use super::job::Answer;
 use crate::scsi::field::{put, with_length};
 use crate::scsi::sense::invalid_cdb;
-use crate::state::copy::{MAX_CONCURRENT_COPIES, Outcome};
+use crate::state::copy::{CopyOutcome, MAX_CONCURRENT_COPIES};
 use crate::unit::constants::{
-    BLOCK_TO_BLOCK, IDENTIFICATION, MAX_CSCD_DESCRIPTORS, MAX_DESCRIPTOR_LIST_LEN,
+    BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_CSCD, MAX_CSCD_DESCRIPTORS, MAX_DESCRIPTOR_LIST_LEN,
     MAX_SEGMENT_DESCRIPTORS,
 };
 
@@ -15,9 +15,9 @@ pub fn copy_status(context: &mut Context) -> Answer {
     let progress = context.unit.copies().status(nexus, number).ok_or(invalid_cdb(2))?;
     let mut data = vec![0; 12];
     data[4] = match progress.outcome {
-        Outcome::Running => 0x00,
-        Outcome::Completed => 0x01,
-        Outcome::Failed(..) => 0x02,
+        CopyOutcome::Running => 0x00,
+        CopyOutcome::Completed => 0x01,
+        CopyOutcome::Failed(..) => 0x02,
     };
     put(&mut data, 5..=6, progress.segments);
     // In bytes, or else in KiB.
@@ -33,9 +33,9 @@ pub fn failed_segment_details(context: &mut Context) -> Answer {
     let (nexus, number) = (context.nexus, context.cdb[2]);
     let allocation_length = context.cdb.size(10..=13);
     let data = match context.unit.copies().details(nexus, number) {
-        None | Some(Outcome::Running) => return Err(invalid_cdb(2).into()),
-        Some(Outcome::Completed) => vec![0; 4],
-        Some(Outcome::Failed(status, sense)) => {
+        None | Some(CopyOutcome::Running) => return Err(invalid_cdb(2).into()),
+        Some(CopyOutcome::Completed) => vec![0; 4],
+        Some(CopyOutcome::Failed(status, sense)) => {
             let mut data = vec![0; 60];
             data[56] = status as u8;
             data.extend(sense.iter().flat_map(|sense| sense.as_bytes()));
@@ -57,6 +57,6 @@ pub fn operating_parameters(context: &mut Context) -> Answer {
     put(&mut data, 10..=11, MAX_SEGMENT_DESCRIPTORS);
     put(&mut data, 12..=15, MAX_DESCRIPTOR_LIST_LEN);
     data[35..=36].fill(MAX_CONCURRENT_COPIES);
-    data.extend([BLOCK_TO_BLOCK, IDENTIFICATION]);
+    data.extend([BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_CSCD]);
     context.reply(&with_length(with_length(data, 43..=43), 0..=3), context.cdb.size(10..=13))
 }

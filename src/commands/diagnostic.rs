@@ -7,7 +7,7 @@ use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Port, Sense};
 use crate::state::diagnostic::Translation;
 use crate::state::port::LinkState;
-use crate::state::self_test::Abort;
+use crate::state::self_test::SelfTestAbort;
 use crate::unit::Unit;
 use crate::unit::constants::{HEADS, SECTORS_PER_TRACK};
 
@@ -28,7 +28,9 @@ pub fn send(context: &mut Context) -> Answer {
         return Err(invalid_cdb(3).into());
     }
     match (code, running) {
-        (0b100, Some(_)) if !default_test => context.unit.abort_self_test(Abort::SendDiagnostic),
+        (0b100, Some(_)) if !default_test => {
+            context.unit.abort_self_test(SelfTestAbort::SendDiagnostic)
+        }
         (_, Some(in_progress)) if default_test || code != 0 => return Err(in_progress.into()),
         _ if default_test => return default_self_test(),
         (0b000, _) if len != 0 => send_page(context, len)?,

@@ -9,7 +9,7 @@ use crate::scsi::field::{get, is_zero, low32, size};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Sense, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Extent};
-use crate::state::medium::{FormatPlan, Initialization, Operation, Starter};
+use crate::state::medium::{EraseCommand, EraseOperation, FormatPlan, Initialization};
 use crate::unit::Unit;
 
 // Byte 1 of the parameter list header.
@@ -65,16 +65,19 @@ pub fn format_unit(context: &mut Context) -> Answer {
         parameters,
         initialization,
     };
-    let starter =
-        Starter { nexus: context.nexus, task: context.id, immediate: options & IMMEDIATE != 0 };
-    erase(unit, Operation::Format(plan), starter)
+    let command = EraseCommand {
+        nexus: context.nexus,
+        task: context.id,
+        immediate: options & IMMEDIATE != 0,
+    };
+    erase(unit, EraseOperation::Format(plan), command)
 }
 
-pub fn erase(unit: &mut Unit, operation: Operation, starter: Starter) -> Answer {
-    let id = unit.begin_erasure(operation, starter);
+pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) -> Answer {
+    let id = unit.begin_erasure(operation, command);
     Ok(Next::work(move |worker| {
         worker.drive.erase(id).map_err(Failure::Host)?;
-        Ok(if starter.immediate { Next::Done } else { Next::Await })
+        Ok(if command.immediate { Next::Done } else { Next::Await })
     }))
 }
 

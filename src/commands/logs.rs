@@ -9,7 +9,7 @@ use crate::scsi::field::{Hex, get, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{PageCode, Sense};
 use crate::unit::Unit;
-use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Logs};
+use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, SavedLogs};
 
 const CUMULATIVE: u8 = 0b01;
 const DEFAULT_CUMULATIVE: u8 = 0b11;
@@ -98,7 +98,7 @@ pub fn log_select(context: &mut Context) -> Answer {
 }
 
 /// The logs as a parameter list leaves them, if all of it is sound.
-fn updated(unit: &Unit, list: &[u8]) -> Result<Logs, Sense> {
+fn updated(unit: &Unit, list: &[u8]) -> Result<SavedLogs, Sense> {
     let (mut logs, mut at, mut last_page) = (unit.kept().logs.clone(), 0, None);
     while at < list.len() {
         let (code, end) = (list[at] & 0x3f, at + 4 + size(get(list, at + 2..=at + 3)));
@@ -120,7 +120,7 @@ fn updated(unit: &Unit, list: &[u8]) -> Result<Logs, Sense> {
     Ok(logs)
 }
 
-fn update_page(logs: &mut Logs, page: u8, list: &[u8], mut at: usize) -> Result<(), Sense> {
+fn update_page(logs: &mut SavedLogs, page: u8, list: &[u8], mut at: usize) -> Result<(), Sense> {
     let mut last = None;
     while at < list.len() {
         let (code, len) = (get(list, at..=at + 1), size(get(list, at + 3..=at + 3)));

@@ -12,7 +12,7 @@ use crate::scsi::protection::{self, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::state::defects::DefectKind;
 use crate::unit::defects::BlockOperation;
-use crate::unit::recovery::Recovery;
+use crate::unit::recovery::ErrorRecovery;
 
 const CRC_LEN: usize = 4;
 
@@ -52,8 +52,11 @@ pub fn read_long(context: &mut Context) -> Answer {
         _ => {
             // In SBC-2 5.17 the error recovery page does not apply.
             let is_governed = context.unit.has(Quirks::ONE_RECOVERY_PAGE);
-            let recovery =
-                if is_governed { context.unit.settings().read_recovery } else { Recovery::DEFAULT };
+            let recovery = if is_governed {
+                context.unit.settings().read_recovery
+            } else {
+                ErrorRecovery::DEFAULT
+            };
             context.check_readable(BlockOperation::Read, recovery)?;
             None
         }

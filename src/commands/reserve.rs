@@ -7,7 +7,7 @@ use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::{Ending, Nexus, Port, Sense};
 use crate::state::reservation::{
-    Access, MAX_REGISTRATIONS, Path, Registration, Reservations, Type,
+    MAX_REGISTRATIONS, NexusPath, Registration, ReservationAccess, ReservationType, Reservations,
 };
 
 const BASIC_LEN: usize = 24;
@@ -23,7 +23,7 @@ const ALL_TG_PT: u8 = 0x04;
 const APTPL: u8 = 0x01;
 
 impl Context<'_> {
-    fn path(&self) -> Path {
+    fn path(&self) -> NexusPath {
         self.unit.reservations().path(self.nexus)
     }
 }
@@ -34,7 +34,7 @@ fn beside_registrations(context: &Context) -> Option<Answer> {
     // SPC-3 lets one who has access anyway send them, to no effect.
     let harmless = !context.unit.has(Quirks::SPC2_RESERVE)
         && reservations.kind().is_some()
-        && !reservations.conflicts(context.nexus, Access::Write);
+        && !reservations.conflicts(context.nexus, ReservationAccess::Write);
     (!reservations.registrations().is_empty())
         .then(|| if harmless { Ok(Next::Done) } else { Err(Ending::CONFLICT) })
 }
@@ -84,8 +84,9 @@ pub fn read_keys(context: &mut Context) -> Answer {
 
 pub fn read_reservation(context: &mut Context) -> Answer {
     report(context, |all| {
-        let descriptor =
-            |kind: Type| [all.holder_key().to_be_bytes(), [0, 0, 0, 0, 0, kind.0, 0, 0]].concat();
+        let descriptor = |kind: ReservationType| {
+            [all.holder_key().to_be_bytes(), [0, 0, 0, 0, 0, kind.0, 0, 0]].concat()
+        };
         all.kind().map(descriptor).unwrap_or_default()
     })
 }
@@ -199,8 +200,8 @@ fn from_registrant(context: &mut Context) -> Result<Parameters, Ending> {
     if registered { Ok(parameters) } else { Err(Ending::CONFLICT) }
 }
 
-fn kind(context: &Context) -> Result<Type, Sense> {
-    let kind = Type(context.cdb[2]);
+fn kind(context: &Context) -> Result<ReservationType, Sense> {
+    let kind = ReservationType(context.cdb[2]);
     if context.unit.profile().reservation_types.contains(&kind.0) {
         return Ok(kind);
     }
@@ -223,7 +224,7 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
     let (nexus, reservations) = (context.nexus, context.unit.reservations());
     let ports =
         if parameters.flags & ALL_TG_PT != 0 { Port::BOTH.to_vec() } else { vec![nexus.port()] };
-    let mut paths: Vec<Path> =
+    let mut paths: Vec<NexusPath> =
         ports.iter().map(|&port| reservations.path(nexus.via(port))).collect();
     if expected
         .is_some_and(|key| paths.iter().any(|&path| reservations.key(path).unwrap_or(0) != key))
@@ -239,7 +240,7 @@ fn register_paths(context: &mut Context, parameters: &Parameters, expected: Opti
         return Ok(Next::Done);
     }
     for &(initiator, place) in &parameters.initiators {
-        for path in ports.iter().map(|&port| Path { initiator, port }) {
+        for path in ports.iter().map(|&port| NexusPath { initiator, port }) {
             if reservations.key(path).is_some() {
                 return Err(invalid_parameter(place).into());
             } else if !paths.contains(&path) {
@@ -304,7 +305,7 @@ pub fn register_and_move(context: &mut Context) -> Answer {
         [_] => return Err(invalid_parameter(24).into()),
         _ => return Err(invalid_parameter(20).into()),
     };
-    let new_holder = Registration { path: Path { initiator, port }, key };
+    let new_holder = Registration { path: NexusPath { initiator, port }, key };
     let (unregister, aptpl) = (list[17] & 0x02 != 0, list[17] & APTPL != 0);
     let must_save =
         context.unit.register_and_move(context.nexus, new_holder, kind, unregister, aptpl)?;

@@ -8,8 +8,8 @@ use crate::scsi::field::from_hex;
 use crate::scsi::mode_names::hyphenated;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Cdb, Extent, Sense};
-use crate::state::alua::Reach;
-use crate::state::reservation::Access;
+use crate::state::alua::AllowedStates;
+use crate::state::reservation::ReservationAccess;
 use crate::unit::defects::BlockOperation;
 
 bitflags::bitflags! {
@@ -81,7 +81,7 @@ pub struct Command {
     pub has_service_action: bool,
     pub handler: fn(&mut Context) -> Answer,
     pub traits: Traits,
-    pub access: Access,
+    pub access: ReservationAccess,
     pub addressing: Addressing,
     /// The recommended time-out in seconds (SSD400S.B §18.14).
     pub timeout: u32,
@@ -93,11 +93,11 @@ static UNKNOWN: Command =
 
 impl Command {
     /// The access states of a port that let it through.
-    pub fn reach(&self) -> Reach {
+    pub fn allowed_states(&self) -> AllowedStates {
         match self.traits {
-            traits if traits.contains(Traits::IN_ANY_STATE) => Reach::Any,
-            traits if traits.contains(Traits::IN_STANDBY) => Reach::Standby,
-            _ => Reach::Active,
+            traits if traits.contains(Traits::IN_ANY_STATE) => AllowedStates::Any,
+            traits if traits.contains(Traits::IN_STANDBY) => AllowedStates::ActiveOrStandby,
+            _ => AllowedStates::ActiveOnly,
         }
     }
 
@@ -114,7 +114,7 @@ impl Command {
             ),
             handler,
             traits: Traits::empty(),
-            access: Access::Write,
+            access: ReservationAccess::Write,
             addressing: Addressing::None,
             timeout: 5,
         }
@@ -129,7 +129,7 @@ impl Command {
         Self { traits: self.traits | traits, timeout, ..self }
     }
 
-    pub fn counts_as(self, access: Access) -> Self {
+    pub fn counts_as(self, access: ReservationAccess) -> Self {
         Self { access, ..self }
     }
 
@@ -229,15 +229,15 @@ impl Command {
         }
     }
 
-    pub fn access(&self, cdb: &Cdb) -> Access {
+    pub fn access(&self, cdb: &Cdb) -> ReservationAccess {
         // SBC-2 table 3 lets anyone start the drive. A persistent reservation bars no one from
         // PERSISTENT RESERVE IN and OUT, so even an unknown service action gets as far as its check.
         let starts = self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01;
         match cdb.opcode() {
-            _ if starts => Access::Open,
-            0x5e | 0x5f => Access::Open,
+            _ if starts => ReservationAccess::AllowedUnderPr,
+            0x5e | 0x5f => ReservationAccess::AllowedUnderPr,
             // Anyone may allow the removal of the medium.
-            0x1e if cdb[4] == 0 && self.opcode().is_some() => Access::Free,
+            0x1e if cdb[4] == 0 && self.opcode().is_some() => ReservationAccess::AlwaysAllowed,
             _ => self.access,
         }
     }

@@ -4,7 +4,7 @@ use crate::commands::context::Context;
 use crate::commands::job::Answer;
 use crate::scsi::field::{get, size};
 use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
-use crate::state::medium::{Condition, Operation, Starter};
+use crate::state::medium::{EraseCommand, EraseOperation, MediumCondition};
 
 use super::format::erase;
 
@@ -25,7 +25,8 @@ pub fn sanitize(context: &mut Context) -> Answer {
         return Err(invalid_cdb(7).into());
     }
     if unrestricted
-        && context.unit.medium().condition() == (Condition::SanitizeFailed { unrestricted: false })
+        && context.unit.medium().condition()
+            == (MediumCondition::SanitizeFailed { unrestricted: false })
     {
         return Err(invalid_cdb(1).bit(5).into());
     }
@@ -33,8 +34,8 @@ pub fn sanitize(context: &mut Context) -> Answer {
     context.unit.check_writable()?;
     let pattern =
         if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
-    let starter = Starter { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
-    erase(context.unit, Operation::Sanitize { unrestricted, pattern }, starter)
+    let command = EraseCommand { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
+    erase(context.unit, EraseOperation::Sanitize { unrestricted, pattern }, command)
 }
 
 /// The block that the last pass of an overwrite leaves. With INVERT too, that is the pattern.

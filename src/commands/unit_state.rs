@@ -4,8 +4,8 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use crate::scsi::Ending;
 use crate::scsi::sense::{self, invalid_cdb};
-use crate::state::power::Condition;
-use crate::state::self_test::Abort;
+use crate::state::power::PowerCondition;
+use crate::state::self_test::SelfTestAbort;
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.37 to §16.39).
@@ -29,21 +29,21 @@ pub fn request_sense(context: &mut Context) -> Answer {
 
 pub fn start_stop_unit(context: &mut Context) -> Answer {
     let unit = &mut *context.unit;
-    unit.abort_self_test(Abort::Reset);
+    unit.abort_self_test(SelfTestAbort::Reset);
     unit.set_power_controlled(false);
     if context.cdb.bit(4, 0) {
-        return start(context, Condition::Active);
+        return start(context, PowerCondition::Active);
     }
     unit.stop();
     make_safe(context)
 }
 
 /// Makes the drive ready, in this power condition.
-fn start(context: &mut Context, condition: Condition) -> Answer {
+fn start(context: &mut Context, condition: PowerCondition) -> Answer {
     let unit = &mut *context.unit;
     unit.start(condition);
     match unit.not_ready() {
-        _ if condition >= Condition::StandbyY => make_safe(context),
+        _ if condition >= PowerCondition::StandbyY => make_safe(context),
         _ if context.cdb.bit(1, 0) => Ok(Next::Done),
         _ if unit.readiness().deadline().is_some() => Ok(Next::Await),
         // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
@@ -67,9 +67,9 @@ fn make_safe(context: &mut Context) -> Answer {
 
 /// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).
 pub fn set_power_condition(context: &mut Context) -> Answer {
-    use Condition::{Active, IdleA, IdleB, IdleC, StandbyY, StandbyZ};
+    use PowerCondition::{Active, IdleA, IdleB, IdleC, StandbyY, StandbyZ};
     let (code, modifier) = (context.cdb[4] >> 4, usize::from(context.cdb[3]));
-    let choices: &[Condition] = match code {
+    let choices: &[PowerCondition] = match code {
         0x0 | 0x1 | 0x7 => &[Active],
         0x2 | 0xa => &[IdleA, IdleB, IdleC],
         0x3 | 0xb => &[StandbyZ, StandbyY],
@@ -91,7 +91,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
         0x0 => start_stop_unit(context),
         0x7 => Ok(Next::Done),
         _ => {
-            unit.abort_self_test(Abort::Reset);
+            unit.abort_self_test(SelfTestAbort::Reset);
             start(context, condition)
         }
     }

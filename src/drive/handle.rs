@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::image::{Access, Image, Wait, explain};
 use crate::scsi::Task;
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
-use crate::unit::stored::Stored;
+use crate::unit::loaded::LoadedState;
 
 /// A running drive. Dropping it saves its state and closes its image.
 pub struct Drive {
@@ -43,12 +43,12 @@ impl Drive {
         options: &OpenOptions,
     ) -> Result<Self> {
         let image = Image::open(path, access)?;
-        let stored = Stored::load(&image.saved()).map_err(explain(path))?;
+        let loaded = LoadedState::load(&image.saved()).map_err(explain(path))?;
         image.recover()?;
         let core = Arc::new_cyclic(|itself| Core {
             closed: Mutex::new(false),
             saving: Mutex::new(()),
-            manager: Mutex::new(TaskManager::new(stored, options)),
+            manager: Mutex::new(TaskManager::new(loaded, options)),
             settled: Condvar::new(),
             image,
             clock: Clock::new(options.simulated_clock),

@@ -9,7 +9,7 @@ use super::snapshot::SnapshotInfo;
 use crate::error::{AtPath, Error, Result};
 use crate::image::{Access, Image};
 use crate::tasks::manager::OpenOptions;
-use crate::unit::stored::Stored;
+use crate::unit::loaded::LoadedState;
 
 pub fn info(path: &Path) -> Result<Info> {
     Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()
@@ -21,7 +21,7 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
         Err(Error::BadImage { problem, .. }) => return Ok(vec![problem]),
         opened => opened?,
     };
-    let problems = image.check(|saved| Stored::load(saved)?.verify()).at(path)?;
+    let problems = image.check(|saved| LoadedState::load(saved)?.verify()).at(path)?;
     let mut problems: Vec<String> =
         problems.iter().map(|what| format!("is damaged: {what}")).collect();
     match image.recover() {

@@ -12,7 +12,7 @@ use crate::profile::library::{self, BUILT_IN};
 use crate::profile::personality::Personality;
 use crate::profile::reading::Findings;
 use crate::profile::text::{self, Parsed, Remark};
-use crate::unit::stored::Stored;
+use crate::unit::loaded::LoadedState;
 
 pub struct ProfileFile {
     pub path: PathBuf,
@@ -103,5 +103,5 @@ fn check(found: &Findings) -> Parsed<()> {
 /// The profile of a new drive like the one in an image.
 pub fn profile_of(path: &Path) -> Result<Node> {
     let image = Image::open(path, Access::ReadOnly)?;
-    Ok(Stored::load(&image.saved()).map_err(explain(path))?.to_profile())
+    Ok(LoadedState::load(&image.saved()).map_err(explain(path))?.to_profile())
 }

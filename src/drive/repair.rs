@@ -11,8 +11,8 @@ use crate::image::{Format, Image};
 use crate::profile::personality::Personality;
 use crate::state::defects::{DefectKind, MediaDefects};
 use crate::state::medium::SavedMedium;
+use crate::unit::loaded::LoadedState;
 use crate::unit::saved::SavedState;
-use crate::unit::stored::Stored;
 
 pub fn repair(path: &Path) -> Result<Option<Report>> {
     Image::repair(path, &Restorer)
@@ -47,7 +47,7 @@ impl Keeper for Restorer {
 }
 
 fn fits(state: &SavedState, remains: &Remains) -> bool {
-    Stored::new(state.clone(), remains.format, remains.capacity, std::iter::empty()).is_ok()
+    LoadedState::new(state.clone(), remains.format, remains.capacity, std::iter::empty()).is_ok()
 }
 
 /// A state for a root that has lost its own, and where it comes from.

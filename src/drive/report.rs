@@ -9,9 +9,9 @@ use crate::error::{AtPath, Result};
 use crate::profile::personality::{Model, Personality};
 use crate::scsi::{Nexus, Port};
 use crate::state::alua::AccessState;
-use crate::state::medium::Condition;
+use crate::state::medium::MediumCondition;
 use crate::state::port::LinkState;
-use crate::state::reservation::Path;
+use crate::state::reservation::NexusPath;
 use crate::tasks::manager::TaskManager;
 use crate::unit::{Counters, Unit};
 
@@ -154,7 +154,7 @@ impl Drive {
             physical_block_size: u32::from(unit.medium().format().block_length)
                 << unit.physical_exponent(),
             protection: unit.medium().format().protection.into(),
-            medium_usable: unit.medium().condition() == Condition::Sound,
+            medium_usable: unit.medium().condition() == MediumCondition::Valid,
             disk_usage_bytes,
             health: health(&unit),
             snapshots,
@@ -239,7 +239,7 @@ fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
 
 fn reservation_report(unit: &Unit) -> ReservationReport {
     let reservations = unit.reservations();
-    let name = |path: Path| match reservations.nexus(path) {
+    let name = |path: NexusPath| match reservations.nexus(path) {
         Some(nexus) => nexus.to_string(),
         None => format!("{:016x}-{}", path.initiator, path.port),
     };

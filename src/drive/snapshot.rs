@@ -8,7 +8,7 @@ use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::error::Result;
 use crate::image::{Contents, Image};
-use crate::unit::stored::Stored;
+use crate::unit::loaded::LoadedState;
 
 /// A snapshot in an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,8 +31,8 @@ impl SnapshotInfo {
 }
 
 /// The drive in a snapshot, checked and ready for use.
-pub(super) fn load(image: &Image, name: &str) -> Result<Stored> {
-    Stored::load(&image.saved_in(name)?).map_err(image.explain_in(name))
+pub(super) fn load(image: &Image, name: &str) -> Result<LoadedState> {
+    LoadedState::load(&image.saved_in(name)?).map_err(image.explain_in(name))
 }
 
 fn give_space_back(image: &Image) {
@@ -76,13 +76,13 @@ impl Drive {
     pub fn revert_snapshot(&self, name: &str) -> Result<()> {
         let (core, _turn) = (&self.core, self.operate()?);
         let image = &core.image;
-        let stored = load(image, name)?;
+        let loaded = load(image, name)?;
         image.await_host();
         // Commands that arrive meanwhile wait, and then meet the unit attention.
         self.paused(|| {
             let _turn = core.saving.lock();
             image.revert(name)?;
-            core.lock().revert(name, stored, image.losses());
+            core.lock().revert(name, loaded, image.losses());
             core.survey_flash();
             Ok(())
         })

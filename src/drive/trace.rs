@@ -12,11 +12,11 @@ use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::scsi::{Ending, Function, Outcome};
 use crate::tasks::faults::Rule;
-use crate::unit::tracers::{BACKLOG, Event, Timed};
+use crate::unit::trace::{TRACE_QUEUE_LEN, TimedEvent, TraceEvent};
 
 /// One reader's end of the trace.
 pub struct Tracer {
-    events: Receiver<Timed>,
+    events: Receiver<TimedEvent>,
     lost: Arc<AtomicU64>,
 }
 
@@ -62,7 +62,7 @@ impl Tracer {
     /// never has to wake it.
     pub fn drain(&self) -> Option<Vec<Line>> {
         let mut lines = Vec::new();
-        while lines.len() < BACKLOG {
+        while lines.len() < TRACE_QUEUE_LEN {
             match self.events.try_recv() {
                 Ok((time, event)) => lines.push(Line::new(time, event)),
                 Err(TryRecvError::Disconnected) if lines.is_empty() => return None,
@@ -116,11 +116,11 @@ fn in_words(name: impl fmt::Debug) -> String {
 }
 
 impl Line {
-    fn new(time: Duration, event: Event) -> Self {
+    fn new(time: Duration, event: TraceEvent) -> Self {
         let time = time.as_secs_f64();
         match event {
-            Event::State(change) => Self::State { time, change },
-            Event::Function { nexus, function, response } => Self::TaskManagement {
+            TraceEvent::State(change) => Self::State { time, change },
+            TraceEvent::Function { nexus, function, response } => Self::TaskManagement {
                 time,
                 nexus: nexus.to_string(),
                 function: in_words(function),
@@ -130,7 +130,7 @@ impl Line {
                 },
                 response: in_words(response),
             },
-            Event::Command { nexus, name, cdb, extent, ending, latency } => {
+            TraceEvent::Command { nexus, name, cdb, extent, ending, latency } => {
                 let (status, sense) = match ending {
                     Ending::Check(sense) => ("CHECK CONDITION".into(), Some(sense.to_string())),
                     Ending::GoodWith(sense) => ("GOOD".into(), Some(sense.to_string())),

@@ -3,7 +3,7 @@
 use crate::scsi::field::{low16, low32, saturate8};
 
 /// A flash page, which is also the unit of the map.
-pub const PAGE: u64 = 8192;
+pub const PAGE_SIZE: u64 = 8192;
 /// A drive that would have more has larger pages, so that its model takes no more memory.
 const MAX_LOGICAL_PAGES: u64 = 1 << 26;
 const MAX_PAGES_PER_BLOCK: u64 = 128;
@@ -34,7 +34,7 @@ pub struct Geometry {
 impl Geometry {
     /// The flash for `capacity` bytes that is rated for `rated_writes` bytes of random writes.
     pub fn new(capacity: u64, rated_writes: u64) -> Self {
-        let page = capacity.div_ceil(MAX_LOGICAL_PAGES).next_power_of_two().max(PAGE);
+        let page = capacity.div_ceil(MAX_LOGICAL_PAGES).next_power_of_two().max(PAGE_SIZE);
         let logical_pages = capacity.div_ceil(page);
         // A small drive has small erase blocks, so that it has enough of them.
         let pages_per_block =
@@ -50,7 +50,7 @@ impl Geometry {
             blocks: low32(blocks),
             dies: CHANNELS * low32(capacity.div_ceil(50 << 30).clamp(1, 8)),
             spares: low32(spares),
-            rated_erases: u64::try_from(programmed / u128::from(PAGE * pages_per_block))
+            rated_erases: u64::try_from(programmed / u128::from(PAGE_SIZE * pages_per_block))
                 .unwrap_or(u64::MAX)
                 .max(1),
         }

@@ -3,11 +3,11 @@
 
 mod geometry;
 mod model;
-mod owners;
+mod reverse_map;
 mod saved;
 mod table;
 #[cfg(test)]
 mod tests;
 
-pub use geometry::{Geometry, PAGE, mix};
+pub use geometry::{Geometry, PAGE_SIZE, mix};
 pub use model::{Flash, STREAMS};

@@ -5,8 +5,8 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use super::geometry::{Geometry, mix};
-use super::owners::{Owners, Survey};
-use super::table::Table;
+use super::reverse_map::{ReverseMap, ReverseMapBuilder};
+use super::table::SparseTable;
 use crate::scsi::field::{low32, size};
 
 /// Garbage collection keeps this many blocks free.
@@ -17,7 +17,7 @@ const CANDIDATES: u32 = 32;
 const LEVELLING_LAG: u64 = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum State {
+pub enum BlockState {
     #[default]
     Free,
     Open,
@@ -27,11 +27,11 @@ pub enum State {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Block {
+pub struct EraseBlock {
     pub erases: u32,
     /// How many of its pages hold current data.
     pub valid: u16,
-    pub state: State,
+    pub state: BlockState,
 }
 
 /// Each of the host's streams fills blocks of its own, so that data which dies together lies together.
@@ -41,7 +41,7 @@ const MOVED: usize = STREAMS as usize;
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Totals {
+pub struct FlashTotals {
     pub host_bytes: u64,
     pub programmed_pages: u64,
     /// The erases that count as wear. [`Flash::set_wear`] moves this.
@@ -52,20 +52,20 @@ pub struct Flash {
     pub(super) geometry: Geometry,
     seed: u64,
     /// From logical page to flash page plus one; zero is unmapped.
-    pub(super) map: Table,
+    pub(super) map: SparseTable,
     /// How many of its entries are not zero.
     pub(super) mapped_pages: u64,
-    pub(super) owners: Owners,
-    pub(super) blocks: Vec<Block>,
+    pub(super) owners: ReverseMap,
+    pub(super) blocks: Vec<EraseBlock>,
     /// The blocks' erase counts once more, in the form that is saved.
-    pub(super) erases: Table,
+    pub(super) erases: SparseTable,
     /// Erased blocks, least worn first.
     free: BinaryHeap<Reverse<(u32, u32)>>,
     /// The unwritten pages of each stream's block.
     open: [Range<u32>; MOVED + 1],
     /// The grown defect list, oldest first.
     pub(super) retired: Vec<u32>,
-    pub(super) totals: Totals,
+    pub(super) totals: FlashTotals,
     /// The sum of all blocks' erase counts.
     pub(super) block_erases: u64,
     /// Where the last write ended. A write that goes on from there finds its page still buffered.
@@ -83,22 +83,22 @@ impl Flash {
     }
 
     pub(super) fn unlisted(geometry: Geometry, seed: u64) -> Self {
-        let mut blocks = vec![Block::default(); geometry.blocks as usize];
+        let mut blocks = vec![EraseBlock::default(); geometry.blocks as usize];
         for block in geometry.factory_defects(seed) {
-            blocks[block as usize].state = State::FactoryDefect;
+            blocks[block as usize].state = BlockState::FactoryDefect;
         }
         Self {
             geometry,
             seed,
-            map: Table::default(),
+            map: SparseTable::default(),
             mapped_pages: 0,
-            owners: Owners::none(geometry.pages()),
+            owners: ReverseMap::none(geometry.pages()),
             blocks,
-            erases: Table::default(),
+            erases: SparseTable::default(),
             free: BinaryHeap::new(),
             open: Default::default(),
             retired: Vec::new(),
-            totals: Totals::default(),
+            totals: FlashTotals::default(),
             block_erases: 0,
             buffered: 0,
             victim_cursor: 0,
@@ -107,12 +107,12 @@ impl Flash {
     }
 
     pub(super) fn list_free_blocks(&mut self) {
-        let free = (0..).zip(&self.blocks).filter(|(_, block)| block.state == State::Free);
+        let free = (0..).zip(&self.blocks).filter(|(_, block)| block.state == BlockState::Free);
         self.free = free.map(|(number, block)| Reverse((block.erases, number))).collect();
     }
 
     /// What the first write will have to wait for, unless another thread has done it by then.
-    pub fn survey(&self) -> Option<Survey> {
+    pub fn survey(&self) -> Option<ReverseMapBuilder> {
         self.owners.survey().filter(|_| self.mapped_pages > 0)
     }
 
@@ -160,9 +160,9 @@ impl Flash {
     pub fn erase_all(&mut self) {
         self.map.clear();
         (self.open, self.buffered, self.mapped_pages) = Default::default();
-        self.owners = Owners::none(self.geometry.pages());
+        self.owners = ReverseMap::none(self.geometry.pages());
         for number in 0..self.geometry.blocks {
-            if matches!(self.blocks[number as usize].state, State::Open | State::Full) {
+            if matches!(self.blocks[number as usize].state, BlockState::Open | BlockState::Full) {
                 self.erase(number);
             }
         }
@@ -172,7 +172,7 @@ impl Flash {
         let per_block = self.geometry.pages_per_block;
         let page = self.open[stream].next().or_else(|| {
             let Reverse((_, number)) = self.free.pop()?;
-            self.blocks[number as usize].state = State::Open;
+            self.blocks[number as usize].state = BlockState::Open;
             self.open[stream] = number * per_block + 1..(number + 1) * per_block;
             Some(number * per_block)
         });
@@ -185,7 +185,7 @@ impl Flash {
             let block = &mut self.blocks[(page / per_block) as usize];
             block.valid += 1;
             if self.open[stream].is_empty() {
-                block.state = State::Full;
+                block.state = BlockState::Full;
             }
         }
         self.invalidate(old);
@@ -198,7 +198,7 @@ impl Flash {
         let number = page / self.geometry.pages_per_block;
         let block = &mut self.blocks[number as usize];
         block.valid -= 1;
-        if block.valid == 0 && block.state == State::Full {
+        if block.valid == 0 && block.state == BlockState::Full {
             self.erase(number);
         }
     }
@@ -213,10 +213,10 @@ impl Flash {
         (block.erases, block.valid) = (block.erases.saturating_add(1), 0);
         *self.erases.entry(number) = block.erases;
         if worn_out {
-            block.state = State::Retired;
+            block.state = BlockState::Retired;
             self.retired.push(number);
         } else {
-            block.state = State::Free;
+            block.state = BlockState::Free;
             self.free.push(Reverse((block.erases, number)));
         }
     }
@@ -241,7 +241,8 @@ impl Flash {
                 break;
             }
             let window = (0..CANDIDATES).map(|step| (self.victim_cursor + step) % count);
-            let full = window.filter(|&number| self.blocks[number as usize].state == State::Full);
+            let full =
+                window.filter(|&number| self.blocks[number as usize].state == BlockState::Full);
             let victim = full.min_by_key(|&number| self.blocks[number as usize].valid);
             self.victim_cursor = (self.victim_cursor + CANDIDATES) % count;
             let gains = |&number: &u32| {
@@ -258,21 +259,22 @@ impl Flash {
         self.levelling_cursor = (self.levelling_cursor + 1) % self.geometry.blocks;
         let block = self.blocks[self.levelling_cursor as usize];
         let average = self.block_erases / u64::from(self.geometry.blocks);
-        if block.state == State::Full && u64::from(block.erases) + LEVELLING_LAG < average {
+        if block.state == BlockState::Full && u64::from(block.erases) + LEVELLING_LAG < average {
             self.evacuate(self.levelling_cursor);
         }
     }
 
     fn retire(&mut self, number: u32) {
         let was = self.blocks[number as usize].state;
-        if self.is_out_of_spares() || matches!(was, State::FactoryDefect | State::Retired) {
+        if self.is_out_of_spares() || matches!(was, BlockState::FactoryDefect | BlockState::Retired)
+        {
             return;
         }
         let per_block = self.geometry.pages_per_block;
         for open in self.open.iter_mut().filter(|open| open.start / per_block == number) {
             *open = 0..0;
         }
-        self.blocks[number as usize].state = State::Retired;
+        self.blocks[number as usize].state = BlockState::Retired;
         self.retired.push(number);
         self.evacuate(number);
     }
@@ -293,7 +295,10 @@ impl Flash {
         self.collect_garbage();
         let (start, count) = (self.block_at(offset), self.geometry.blocks);
         let is_good = |&number: &u32| {
-            !matches!(self.blocks[number as usize].state, State::FactoryDefect | State::Retired)
+            !matches!(
+                self.blocks[number as usize].state,
+                BlockState::FactoryDefect | BlockState::Retired
+            )
         };
         if let Some(number) = (start..count).chain(0..start).find(is_good) {
             self.retire_block(number);
@@ -303,7 +308,8 @@ impl Flash {
     /// Puts an erase block on the grown list, unless it is on a list already.
     pub fn retire_block(&mut self, number: u32) {
         self.retire(number);
-        self.free.retain(|Reverse((_, free))| self.blocks[*free as usize].state == State::Free);
+        self.free
+            .retain(|Reverse((_, free))| self.blocks[*free as usize].state == BlockState::Free);
     }
 
     /// The erase block that holds a byte of the medium.
@@ -322,7 +328,7 @@ impl Flash {
         let spares = u64::from(self.geometry.spares);
         let target = size(spares - (spares * u64::from(percent.min(100))).div_ceil(100));
         for number in self.retired.split_off(target.min(self.retired.len())) {
-            self.blocks[number as usize].state = State::Free;
+            self.blocks[number as usize].state = BlockState::Free;
             self.free.push(Reverse((self.blocks[number as usize].erases, number)));
         }
         while self.retired.len() < target {

@@ -6,21 +6,21 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
-use super::model::{Flash, State, Totals};
-use super::owners::Owners;
-use super::table::{LEAF, Table};
+use super::model::{BlockState, Flash, FlashTotals};
+use super::reverse_map::ReverseMap;
+use super::table::{LEAF_ENTRIES, SparseTable};
 use crate::scsi::field::low32;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Summary {
-    totals: Totals,
+struct FlashSummary {
+    totals: FlashTotals,
     retired: Vec<u32>,
 }
 
 /// The keys that a table of so many entries takes, which are a multiple of 64.
 fn keys(entries: u32) -> usize {
-    (entries as usize).div_ceil(LEAF).next_multiple_of(64)
+    (entries as usize).div_ceil(LEAF_ENTRIES).next_multiple_of(64)
 }
 
 fn damage() -> io::Error {
@@ -28,7 +28,7 @@ fn damage() -> io::Error {
 }
 
 /// How many of the map's pages lie in each block. A byte for each stays in the processor's cache.
-struct Census {
+struct ValidPageCounts {
     geometry: Geometry,
     /// One more than there are blocks, for the entries that name none.
     counts: Vec<u8>,
@@ -36,14 +36,14 @@ struct Census {
     pages: u64,
 }
 
-impl Census {
+impl ValidPageCounts {
     fn new(geometry: Geometry) -> Self {
         Self { geometry, counts: vec![0; geometry.blocks as usize + 1], pages: 0 }
     }
 
     /// Takes in leaf number `at`, while the processor still has that too.
-    fn count(&mut self, at: usize, leaf: &[u32; LEAF]) -> io::Result<()> {
-        let within = (self.geometry.logical_pages as usize).saturating_sub(at * LEAF);
+    fn count(&mut self, at: usize, leaf: &[u32; LEAF_ENTRIES]) -> io::Result<()> {
+        let within = (self.geometry.logical_pages as usize).saturating_sub(at * LEAF_ENTRIES);
         if leaf.iter().skip(within).any(|&entry| entry != 0) {
             return Err(damage());
         }
@@ -61,7 +61,7 @@ impl Census {
 impl Flash {
     /// The leaves that have changed since [`Flash::saved`], in order. An empty one has gone.
     pub fn changes(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
-        let summary = Summary { totals: self.totals, retired: self.retired.clone() };
+        let summary = FlashSummary { totals: self.totals, retired: self.retired.clone() };
         let from =
             |first: usize| move |(at, bytes): (usize, _)| (low32((first + at) as u64), bytes);
         std::iter::once((0, serde_json::to_vec(&summary).unwrap_or_default()))
@@ -81,13 +81,13 @@ impl Flash {
         seed: u64,
         mut leaves: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
-        let summary: Summary = match leaves.next().transpose()? {
+        let summary: FlashSummary = match leaves.next().transpose()? {
             None => return Ok(Self::new(geometry, seed)),
             Some((0, summary)) => serde_json::from_slice(&summary).map_err(|_| damage())?,
             Some(_) => return Err(damage()),
         };
-        let (mut erases, mut map) = (Table::default(), Table::default());
-        let mut census = Census::new(geometry);
+        let (mut erases, mut map) = (SparseTable::default(), SparseTable::default());
+        let mut census = ValidPageCounts::new(geometry);
         for leaf in leaves {
             let (key, bytes) = leaf?;
             let at = (key as usize).checked_sub(1).ok_or_else(damage)?;
@@ -107,8 +107,8 @@ impl Flash {
         }
         for &number in &summary.retired {
             let block = flash.blocks.get_mut(number as usize);
-            block.filter(|block| block.state == State::Free).ok_or_else(damage)?.state =
-                State::Retired;
+            block.filter(|block| block.state == BlockState::Free).ok_or_else(damage)?.state =
+                BlockState::Retired;
         }
         if summary.retired.len() > geometry.spares as usize {
             return Err(damage());
@@ -120,22 +120,22 @@ impl Flash {
     }
 
     /// Gives the blocks the states that follow from the map.
-    fn adopt(&mut self, map: Table, census: Census) -> io::Result<()> {
+    fn adopt(&mut self, map: SparseTable, census: ValidPageCounts) -> io::Result<()> {
         let pages_per_block = self.geometry.pages_per_block;
         for (block, valid) in
             self.blocks.iter_mut().zip(census.counts).filter(|(_, valid)| *valid > 0)
         {
-            if block.state != State::Free || u32::from(valid) > pages_per_block {
+            if block.state != BlockState::Free || u32::from(valid) > pages_per_block {
                 return Err(damage());
             }
-            (block.valid, block.state) = (valid.into(), State::Full);
+            (block.valid, block.state) = (valid.into(), BlockState::Full);
             self.mapped_pages += u64::from(valid);
         }
         // A page beyond the flash shows here, and so does a count that has wrapped.
         if self.mapped_pages != census.pages {
             return Err(damage());
         }
-        (self.owners, self.map) = (Owners::in_map(&map, self.geometry.pages()), map);
+        (self.owners, self.map) = (ReverseMap::in_map(&map, self.geometry.pages()), map);
         Ok(())
     }
 

@@ -5,41 +5,44 @@ use std::sync::Arc;
 use crate::scsi::field::low32;
 
 /// The entries in a leaf. Scattered writes cost little memory, and little to save.
-pub const LEAF: usize = 1 << 10;
+pub const LEAF_ENTRIES: usize = 1 << 10;
 
-type Leaf = Arc<[u32; LEAF]>;
+type TableLeaf = Arc<[u32; LEAF_ENTRIES]>;
 
 #[derive(Clone, Default)]
-struct Slot {
+struct LeafSlot {
     /// A save shares it until the table next writes.
-    leaf: Option<Leaf>,
+    leaf: Option<TableLeaf>,
     is_changed: bool,
 }
 
 /// Every entry starts as zero.
 #[derive(Default)]
-pub struct Table {
-    slots: Vec<Slot>,
-    /// The slots that have changed since the last call of [`Table::changes`].
+pub struct SparseTable {
+    slots: Vec<LeafSlot>,
+    /// The slots that have changed since the last call of [`SparseTable::changes`].
     changed: Vec<usize>,
     /// Those that it has given out, and that are not known to be saved.
     saving: Vec<usize>,
 }
 
-impl Table {
+impl SparseTable {
     pub fn get(&self, index: u32) -> u32 {
-        let leaf = self.slots.get(index as usize / LEAF).and_then(|slot| slot.leaf.as_ref());
-        leaf.map_or(0, |leaf| leaf[index as usize % LEAF])
+        let leaf =
+            self.slots.get(index as usize / LEAF_ENTRIES).and_then(|slot| slot.leaf.as_ref());
+        leaf.map_or(0, |leaf| leaf[index as usize % LEAF_ENTRIES])
     }
 
     pub fn entry(&mut self, index: u32) -> &mut u32 {
-        let leaf = self.change(index as usize / LEAF).get_or_insert_with(|| Arc::new([0; LEAF]));
-        &mut Arc::make_mut(leaf)[index as usize % LEAF]
+        let leaf = self
+            .change(index as usize / LEAF_ENTRIES)
+            .get_or_insert_with(|| Arc::new([0; LEAF_ENTRIES]));
+        &mut Arc::make_mut(leaf)[index as usize % LEAF_ENTRIES]
     }
 
-    fn change(&mut self, at: usize) -> &mut Option<Leaf> {
+    fn change(&mut self, at: usize) -> &mut Option<TableLeaf> {
         if at >= self.slots.len() {
-            self.slots.resize(at + 1, Slot::default());
+            self.slots.resize(at + 1, LeafSlot::default());
         }
         if !std::mem::replace(&mut self.slots[at].is_changed, true) {
             self.changed.push(at);
@@ -63,14 +66,14 @@ impl Table {
     /// The first index from `index` on that may hold something, or one from `end` on.
     pub fn skip_zeros(&self, mut index: u32, end: u32) -> u32 {
         let is_absent =
-            |at: u32| self.slots.get(at as usize / LEAF).is_none_or(|it| it.leaf.is_none());
+            |at: u32| self.slots.get(at as usize / LEAF_ENTRIES).is_none_or(|it| it.leaf.is_none());
         while index < end && is_absent(index) {
-            index = (index | low32(LEAF as u64 - 1)).saturating_add(1);
+            index = (index | low32(LEAF_ENTRIES as u64 - 1)).saturating_add(1);
         }
         index
     }
 
-    /// The leaves that have changed since [`Table::saved`], in order, with their entries big-endian.
+    /// The leaves that have changed since [`SparseTable::saved`], in order, with their entries big-endian.
     /// The bytes are made as they are asked for, while the table goes on.
     pub fn changes(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
         self.changed.iter().for_each(|&at| self.slots[at].is_changed = false);
@@ -79,7 +82,7 @@ impl Table {
         self.saving.dedup();
         let leaves: Vec<_> =
             self.saving.iter().map(|&at| (at, self.slots[at].leaf.clone())).collect();
-        let bytes = |leaf: Leaf| leaf.map(u32::to_be_bytes).as_flattened().to_vec();
+        let bytes = |leaf: TableLeaf| leaf.map(u32::to_be_bytes).as_flattened().to_vec();
         leaves.into_iter().map(move |(at, leaf)| (at, leaf.map(bytes).unwrap_or_default()))
     }
 
@@ -89,22 +92,22 @@ impl Table {
     }
 
     /// Takes a leaf in its saved form, which may lack the zeros at its end, and returns it if it has anything.
-    pub fn load(&mut self, at: usize, bytes: &[u8]) -> Option<&[u32; LEAF]> {
-        let mut leaf = [0; LEAF];
+    pub fn load(&mut self, at: usize, bytes: &[u8]) -> Option<&[u32; LEAF_ENTRIES]> {
+        let mut leaf = [0; LEAF_ENTRIES];
         leaf.iter_mut()
             .zip(bytes.as_chunks().0)
             .for_each(|(entry, word)| *entry = u32::from_be_bytes(*word));
-        if leaf == [0; LEAF] {
+        if leaf == [0; LEAF_ENTRIES] {
             return None;
         }
-        self.slots.resize(self.slots.len().max(at + 1), Slot::default());
+        self.slots.resize(self.slots.len().max(at + 1), LeafSlot::default());
         Some(self.slots[at].leaf.insert(Arc::new(leaf)))
     }
 
     /// The leaves that are there, each with its first index.
-    pub fn leaves(&self) -> impl Iterator<Item = (u32, &[u32; LEAF])> {
+    pub fn leaves(&self) -> impl Iterator<Item = (u32, &[u32; LEAF_ENTRIES])> {
         (0..)
-            .step_by(LEAF)
+            .step_by(LEAF_ENTRIES)
             .zip(&self.slots)
             .filter_map(|(start, slot)| Some((start, slot.leaf.as_deref()?)))
     }

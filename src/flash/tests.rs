@@ -2,8 +2,8 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::model::State;
-use super::{Flash, Geometry, PAGE};
+use super::model::BlockState;
+use super::{Flash, Geometry, PAGE_SIZE};
 use crate::scsi::field::low32;
 
 const CAPACITY: u64 = 1 << 30;
@@ -42,7 +42,7 @@ fn assert_consistent(flash: &mut Flash) {
     }
     for (block, valid) in flash.blocks.iter().zip(valid) {
         assert_eq!(block.valid, valid);
-        assert!(valid == 0 || matches!(block.state, State::Open | State::Full));
+        assert!(valid == 0 || matches!(block.state, BlockState::Open | BlockState::Full));
     }
 }
 
@@ -76,7 +76,7 @@ fn cold_data_moves_so_that_blocks_wear_alike() {
     let mut flash = new_flash(capacity);
     fill_in_order(&mut flash, capacity);
     (0..20_000).for_each(|_| fill_in_order(&mut flash, capacity / 32));
-    let good = flash.blocks.iter().filter(|block| block.state != State::FactoryDefect);
+    let good = flash.blocks.iter().filter(|block| block.state != BlockState::FactoryDefect);
     let erases: Vec<u32> = good.map(|block| block.erases).collect();
     let (least, most) = (erases.iter().min().unwrap(), erases.iter().max().unwrap());
     assert!(*most < least * 3 / 2, "from {least} to {most}");
@@ -143,7 +143,7 @@ fn the_books_balance_through_any_use_and_through_saving() {
                 _ => {
                     let end = random.u64(start..capacity) + 1;
                     flash.write(start..end);
-                    let pages = low32(start.div_ceil(PAGE))..low32(end / PAGE);
+                    let pages = low32(start.div_ceil(PAGE_SIZE))..low32(end / PAGE_SIZE);
                     assert!(pages.into_iter().all(|page| flash.map.get(page) != 0));
                 }
             }
@@ -156,7 +156,7 @@ fn the_books_balance_through_any_use_and_through_saving() {
 fn a_block_with_too_many_pages_is_refused_even_if_their_count_wraps() {
     for pages in [129, 256, 257] {
         let mut flash = new_flash(64 << 20);
-        flash.write(0..PAGE);
+        flash.write(0..PAGE_SIZE);
         (1..pages).for_each(|logical| *flash.map.entry(logical) = flash.map.get(0));
         assert!(Flash::load(flash.geometry, 1, flash.changes().map(Ok)).is_err(), "{pages}");
     }
@@ -165,7 +165,7 @@ fn a_block_with_too_many_pages_is_refused_even_if_their_count_wraps() {
 #[test]
 fn a_map_that_contradicts_itself_is_refused() {
     let mut flash = new_flash(1 << 20);
-    flash.write(0..2 * PAGE);
+    flash.write(0..2 * PAGE_SIZE);
     for entry in [flash.map.get(0), u32::MAX] {
         *flash.map.entry(1) = entry;
         assert!(
@@ -182,7 +182,7 @@ fn a_save_has_only_the_leaves_that_have_changed() {
     fill_in_order(&mut flash, CAPACITY);
     assert!(flash.changes().count() > 100);
     flash.saved();
-    flash.write(CAPACITY / 2..CAPACITY / 2 + PAGE);
+    flash.write(CAPACITY / 2..CAPACITY / 2 + PAGE_SIZE);
     // The summary, and one leaf of the map.
     assert_eq!(flash.changes().count(), 2);
 }
@@ -194,9 +194,9 @@ fn streams_keep_data_that_is_soon_rewritten_from_moving_the_rest() {
         let (mut flash, mut random) = (new_flash(SMALL), Rng::with_seed(1));
         let amplification = amplification_of(&mut flash, |flash| {
             for cold in (SMALL / 8..SMALL).step_by(8192).cycle().take(20_000) {
-                flash.write_in(0, cold..cold + PAGE);
-                for hot in [(); 3].map(|()| random.u64(..SMALL / 8 / PAGE) * PAGE) {
-                    flash.write_in(hot_group, hot..hot + PAGE);
+                flash.write_in(0, cold..cold + PAGE_SIZE);
+                for hot in [(); 3].map(|()| random.u64(..SMALL / 8 / PAGE_SIZE) * PAGE_SIZE) {
+                    flash.write_in(hot_group, hot..hot + PAGE_SIZE);
                 }
             }
         });

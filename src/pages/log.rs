@@ -8,7 +8,7 @@ use crate::scsi::field::{put, saturate8};
 use crate::scsi::{Nexus, PageCode, Port};
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 use crate::unit::Unit;
-use crate::unit::constants::MANUFACTURED;
+use crate::unit::constants::MANUFACTURE_DATE;
 use crate::unit::defects::BlockOperation;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 
@@ -118,7 +118,7 @@ fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let mut parameters = vec![
-        Parameter::new(1, TEXT, MANUFACTURED).in_manual(UNSAVED),
+        Parameter::new(1, TEXT, MANUFACTURE_DATE).in_manual(UNSAVED),
         Parameter::new(2, TEXT, unit.kept().logs.accounting_date).in_manual(COUNTER),
     ];
     let [starts, loads] = unit.kept().logs.cycles;

@@ -10,12 +10,13 @@ use crate::scsi::field::{get, put, put_text, with_length};
 use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::{Port, sense};
 use crate::state::copy::MAX_CONCURRENT_COPIES;
-use crate::state::power::Condition;
-use crate::state::readiness::State;
+use crate::state::power::PowerCondition;
+use crate::state::readiness::ReadinessState;
 use crate::unit::Unit;
 use crate::unit::constants::{
-    BLOCK_TO_BLOCK, COMPONENT_TEXT, FIRMWARE_TEXT, IDENTIFICATION, MAX_CSCD_DESCRIPTORS,
-    MAX_DESCRIPTOR_LIST_LEN, MAX_SEGMENT_DESCRIPTORS, START_TIMES, UNMAP_GRANULARITY_BYTES,
+    BLOCK_TO_BLOCK_SEGMENT, COMPONENT_TEXT, FIRMWARE_TEXT, IDENTIFICATION_CSCD,
+    MAX_CSCD_DESCRIPTORS, MAX_DESCRIPTOR_LIST_LEN, MAX_SEGMENT_DESCRIPTORS, START_TIMES,
+    UNMAP_GRANULARITY_BYTES,
 };
 
 /// What fills in a page that starts as its header.
@@ -102,10 +103,10 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
         put_text(page, first..=last, text);
     }
     page[171] = match unit.readiness().state() {
-        State::Ready if unit.medium().is_sound() => 5,
-        State::Ready => 1,
-        State::Stopped => 7,
-        State::AwaitingNotify => 8,
+        ReadinessState::Ready if unit.medium().is_sound() => 5,
+        ReadinessState::Ready => 1,
+        ReadinessState::Stopped => 7,
+        ReadinessState::AwaitingNotify => 8,
         _ => 2,
     };
     // Idle functions are enabled.
@@ -158,7 +159,7 @@ fn scsi_ports(unit: &Unit, _: Port, page: &mut Vec<u8>) {
 fn power_conditions(_: &Unit, _: Port, page: &mut Vec<u8>) {
     (page[4], page[5]) = (0x03, 0x07);
     put(page, 6..=7, START_TIMES.from_stopped.as_millis());
-    for (at, condition) in [12, 14, 16, 10, 8].into_iter().zip(Condition::LOW) {
+    for (at, condition) in [12, 14, 16, 10, 8].into_iter().zip(PowerCondition::LOW_POWER) {
         put(page, at..=at + 1, condition.recovery_millis());
     }
 }
@@ -168,7 +169,7 @@ fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     for (index, text) in COMPONENT_TEXT.into_iter().enumerate() {
         let serial = format!("C{}{}", index / 3 + 1, unit.kept().identity.serial);
         let text = match text {
-            _ if unit.readiness().state() != State::Ready => "",
+            _ if unit.readiness().state() != ReadinessState::Ready => "",
             "" => &serial,
             text => text,
         };
@@ -262,7 +263,7 @@ pub fn third_party_copy(profile: &Profile) -> Vec<u8> {
         // The commands with their service actions, the types of descriptor, and the ID of this unit.
         (0x0001, &commands),
         (0x0004, &limits),
-        (0x0008, &[2, BLOCK_TO_BLOCK, IDENTIFICATION, 0]),
+        (0x0008, &[2, BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_CSCD, 0]),
         (0x000c, &[0, 2, 0xff, 0xff]),
         (0x8001, &general),
     ];

@@ -24,15 +24,15 @@ pub enum AccessState {
 
 /// The states in which a command may come, besides the active ones.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
-    Active,
-    Standby,
+pub enum AllowedStates {
+    ActiveOnly,
+    ActiveOrStandby,
     Any,
 }
 
 /// Why a port's state last changed: the STATUS CODE of REPORT TARGET PORT GROUPS.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Cause {
+pub enum ChangeCause {
     #[default]
     None = 0x00,
     Explicit = 0x01,
@@ -41,7 +41,7 @@ pub enum Cause {
 
 pub struct Alua {
     states: [AccessState; 2],
-    causes: [Cause; 2],
+    causes: [ChangeCause; 2],
     preferred: [bool; 2],
 }
 
@@ -68,16 +68,16 @@ impl Alua {
         std::mem::replace(&mut self.preferred[port as usize], is_preferred) != is_preferred
     }
 
-    pub fn cause(&self, port: Port) -> Cause {
+    pub fn cause(&self, port: Port) -> ChangeCause {
         self.causes[port as usize]
     }
 
     #[inline]
-    pub fn check(&self, port: Port, reach: Reach) -> Result<(), Sense> {
-        match (self.state(port), reach) {
+    pub fn check(&self, port: Port, allowed_states: AllowedStates) -> Result<(), Sense> {
+        match (self.state(port), allowed_states) {
             (AccessState::Optimized | AccessState::NonOptimized, _)
-            | (AccessState::Standby, Reach::Standby)
-            | (_, Reach::Any) => Ok(()),
+            | (AccessState::Standby, AllowedStates::ActiveOrStandby)
+            | (_, AllowedStates::Any) => Ok(()),
             (AccessState::Standby, _) => Err(sense::TARGET_PORT_IN_STANDBY_STATE),
             (AccessState::Unavailable, _) => Err(sense::TARGET_PORT_IN_UNAVAILABLE_STATE),
             (AccessState::Transitioning, _) => Err(sense::ASYMMETRIC_ACCESS_STATE_TRANSITION),
@@ -85,7 +85,7 @@ impl Alua {
     }
 
     /// Says whether the state is a new one.
-    pub fn set(&mut self, port: Port, state: AccessState, cause: Cause) -> bool {
+    pub fn set(&mut self, port: Port, state: AccessState, cause: ChangeCause) -> bool {
         let is_new = std::mem::replace(&mut self.states[port as usize], state) != state;
         if is_new {
             self.causes[port as usize] = cause;
@@ -112,15 +112,18 @@ mod tests {
     #[test]
     fn a_state_outlasts_the_power_and_its_cause_does_not() {
         let mut alua = Alua::load(Default::default(), [false; 2]);
-        assert!(alua.set(Port::B, AccessState::Standby, Cause::Explicit));
-        assert!(!alua.set(Port::B, AccessState::Standby, Cause::Implicit));
-        assert_eq!(alua.cause(Port::B), Cause::Explicit);
+        assert!(alua.set(Port::B, AccessState::Standby, ChangeCause::Explicit));
+        assert!(!alua.set(Port::B, AccessState::Standby, ChangeCause::Implicit));
+        assert_eq!(alua.cause(Port::B), ChangeCause::Explicit);
         alua.reset(Reset::PowerOn);
-        assert_eq!(alua.cause(Port::B), Cause::None);
-        assert_eq!(alua.check(Port::B, Reach::Active).unwrap_err().codes(), [0x2, 0x04, 0x0b]);
+        assert_eq!(alua.cause(Port::B), ChangeCause::None);
+        assert_eq!(
+            alua.check(Port::B, AllowedStates::ActiveOnly).unwrap_err().codes(),
+            [0x2, 0x04, 0x0b]
+        );
         assert!(
-            alua.check(Port::B, Reach::Standby).is_ok()
-                && alua.check(Port::A, Reach::Active).is_ok()
+            alua.check(Port::B, AllowedStates::ActiveOrStandby).is_ok()
+                && alua.check(Port::A, AllowedStates::ActiveOnly).is_ok()
         );
     }
 }

@@ -26,9 +26,9 @@ fn is_reset(sense: &Sense) -> bool {
 
 /// Conditions in the order of reporting.
 #[derive(Default)]
-struct Queue(Vec<Sense>);
+struct AttentionQueue(Vec<Sense>);
 
-impl Queue {
+impl AttentionQueue {
     fn establish(&mut self, new: Sense) {
         // A reset says all that a lesser reset would.
         self.0
@@ -52,27 +52,27 @@ impl Queue {
 }
 
 #[derive(Default)]
-struct Initiator {
+struct NexusState {
     /// A transport is connected.
     is_attached: bool,
     /// The drive has met it. One that it has not met only learns of the last power on.
     is_known: bool,
-    queue: Queue,
+    queue: AttentionQueue,
     deferred_error: Option<Sense>,
     /// Kept until the next command (SSD400S.B §18.1.1).
     last_sense: Option<Sense>,
 }
 
-pub struct Attentions([Initiator; Nexus::COUNT]);
+pub struct UnitAttentions([NexusState; Nexus::COUNT]);
 
-impl Default for Attentions {
+impl Default for UnitAttentions {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| Initiator::default()))
+        Self(std::array::from_fn(|_| NexusState::default()))
     }
 }
 
-impl Attentions {
-    fn of(&mut self, nexus: Nexus) -> &mut Initiator {
+impl UnitAttentions {
+    fn of(&mut self, nexus: Nexus) -> &mut NexusState {
         &mut self.0[nexus.index()]
     }
 
@@ -92,16 +92,16 @@ impl Attentions {
 
     /// The nexus is now another initiator's, which the drive has never met.
     pub fn forget(&mut self, nexus: Nexus) {
-        *self.of(nexus) = Initiator::default();
+        *self.of(nexus) = NexusState::default();
         self.establish(nexus, sense::POWER_ON_OCCURRED);
     }
 
     /// Replaces all of a nexus's conditions with the one that outranks them (SAM-5 table 53).
     pub fn summarize(&mut self, nexus: Nexus) {
-        self.of(nexus).queue = Queue(vec![sense::POWER_ON_OR_RESET_OCCURRED]);
+        self.of(nexus).queue = AttentionQueue(vec![sense::POWER_ON_OR_RESET_OCCURRED]);
     }
 
-    /// Whether [`Attentions::on_command`] has anything to do.
+    /// Whether [`UnitAttentions::on_command`] has anything to do.
     #[inline]
     pub fn heeds_command(&self, nexus: Nexus) -> bool {
         !self.is_known(nexus) || self.0[nexus.index()].last_sense.is_some()
@@ -185,9 +185,9 @@ impl Attentions {
     pub fn reset(&mut self, kind: Reset) {
         match kind {
             Reset::PowerOn => {
-                for initiator @ &mut Initiator { is_attached, .. } in &mut self.0 {
+                for initiator @ &mut NexusState { is_attached, .. } in &mut self.0 {
                     *initiator =
-                        Initiator { is_attached, is_known: is_attached, ..Default::default() };
+                        NexusState { is_attached, is_known: is_attached, ..Default::default() };
                     initiator.queue.establish(sense::POWER_ON_OCCURRED);
                 }
             }
@@ -208,14 +208,14 @@ mod tests {
     const FIRST: Nexus = Nexus::new(0, Port::A).unwrap();
     const STRANGER: Nexus = Nexus::new(9, Port::B).unwrap();
 
-    fn heard(attentions: &mut Attentions, nexus: Nexus) -> Vec<(u8, u8)> {
+    fn heard(attentions: &mut UnitAttentions, nexus: Nexus) -> Vec<(u8, u8)> {
         std::iter::from_fn(|| attentions.take_any(nexus)).map(|it| (it.asc, it.ascq)).collect()
     }
 
     /// SAM-5 table 53
     #[test]
     fn a_reset_comes_first_and_stands_for_the_lesser_ones() {
-        let mut attentions = Attentions::default();
+        let mut attentions = UnitAttentions::default();
         for (asc, ascq) in [(0x2a, 0x01), (0x29, 0x07), (0x2a, 0x01), (0x29, 0x02)] {
             attentions.establish(FIRST, Sense::new(0x6, asc, ascq));
         }
@@ -225,7 +225,7 @@ mod tests {
 
     #[test]
     fn a_nexus_that_the_drive_has_not_met_hears_only_of_the_power_on() {
-        let mut attentions = Attentions::default();
+        let mut attentions = UnitAttentions::default();
         attentions.set_attached(FIRST, true);
         attentions.reset(Reset::PowerOn);
         attentions.tell(sense::MODE_PARAMETERS_CHANGED, |_| true);
@@ -238,7 +238,7 @@ mod tests {
     #[test]
     fn the_last_sense_outlasts_only_commands_that_poll() {
         for polls in [true, false] {
-            let mut attentions = Attentions::default();
+            let mut attentions = UnitAttentions::default();
             attentions.keep_sense(FIRST, sense::LBA_OUT_OF_RANGE);
             attentions.on_command(FIRST, polls);
             assert_eq!(attentions.take_any(FIRST).is_some(), polls);

@@ -10,7 +10,7 @@ use crate::scsi::field::size;
 pub const CAPACITY: usize = 64 << 20;
 const MAX_WRITES: usize = 8192;
 
-struct Write {
+struct CachedWrite {
     extent: Extent,
     /// The records that it replaced, unless it went straight to the medium.
     before: Option<Vec<u8>>,
@@ -18,7 +18,7 @@ struct Write {
 
 #[derive(Default)]
 pub struct VolatileCache {
-    writes: VecDeque<Write>,
+    writes: VecDeque<CachedWrite>,
     /// How many writes have left the front of the queue.
     destaged: u64,
     bytes: usize,
@@ -32,7 +32,7 @@ impl VolatileCache {
     pub fn record(&mut self, extent: Extent, before: Option<Vec<u8>>) {
         if before.is_some() || !self.is_empty() {
             self.bytes += before.as_ref().map_or(0, Vec::len);
-            self.writes.push_back(Write { extent, before });
+            self.writes.push_back(CachedWrite { extent, before });
         }
         while self.bytes > CAPACITY || self.writes.len() > MAX_WRITES {
             self.destage(self.destaged + 1);
@@ -61,7 +61,7 @@ impl VolatileCache {
         mut restore: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<usize, E> {
         let (mut kept, mut lost) = (Vec::<Extent>::new(), 0);
-        for Write { extent, before } in self.writes.into_iter().rev() {
+        for CachedWrite { extent, before } in self.writes.into_iter().rev() {
             let Some(before) = before.filter(|_| random.bool()) else {
                 kept.push(extent);
                 continue;

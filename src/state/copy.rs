@@ -5,7 +5,7 @@ use crate::scsi::{Nexus, Reset, Sense, SenseData, Status, TaskId, sense};
 pub const MAX_CONCURRENT_COPIES: u8 = 64;
 
 #[derive(Clone, Copy, Default)]
-pub enum Outcome {
+pub enum CopyOutcome {
     #[default]
     Running,
     Completed,
@@ -14,11 +14,11 @@ pub enum Outcome {
 
 /// How far a copy has come.
 #[derive(Clone, Copy, Default)]
-pub struct Progress {
+pub struct CopyProgress {
     /// This includes the segment that is being processed.
     pub segments: u16,
     pub bytes: u64,
-    pub outcome: Outcome,
+    pub outcome: CopyOutcome,
 }
 
 /// What LIST ID USAGE makes of the LIST IDENTIFIER.
@@ -29,35 +29,35 @@ pub struct ListId {
     pub is_held: bool,
 }
 
-struct Operation {
+struct CopyOperation {
     task: TaskId,
     nexus: Nexus,
     number: Option<u8>,
-    progress: Progress,
+    progress: CopyProgress,
     /// What the initiator can fetch once the copy has ended.
     has_status: bool,
     has_details: bool,
 }
 
-impl Operation {
+impl CopyOperation {
     fn is(&self, nexus: Nexus, number: u8) -> bool {
         (self.nexus, self.number) == (nexus, Some(number))
     }
 
     fn is_running(&self) -> bool {
-        matches!(self.progress.outcome, Outcome::Running)
+        matches!(self.progress.outcome, CopyOutcome::Running)
     }
 }
 
 #[derive(Default)]
 pub struct Copies {
-    operations: Vec<Operation>,
+    operations: Vec<CopyOperation>,
     data_losses: u64,
 }
 
 impl Copies {
     pub fn begin(&mut self, task: TaskId, nexus: Nexus, list: Option<ListId>) -> Result<(), Sense> {
-        let is_same = |copy: &Operation| list.is_some_and(|list| copy.is(nexus, list.number));
+        let is_same = |copy: &CopyOperation| list.is_some_and(|list| copy.is(nexus, list.number));
         let mut running = self.operations.iter().filter(|copy| copy.is_running());
         if running.clone().count() == usize::from(MAX_CONCURRENT_COPIES) {
             return Err(sense::INSUFFICIENT_RESOURCES);
@@ -65,11 +65,11 @@ impl Copies {
             return Err(sense::OPERATION_IN_PROGRESS);
         }
         self.operations.retain(|copy| !is_same(copy));
-        self.operations.push(Operation {
+        self.operations.push(CopyOperation {
             task,
             nexus,
             number: list.map(|list| list.number),
-            progress: Progress::default(),
+            progress: CopyProgress::default(),
             has_status: list.is_some_and(|list| list.is_held),
             has_details: false,
         });
@@ -77,15 +77,15 @@ impl Copies {
     }
 
     /// Changes the operations, and drops those that have nothing left to report.
-    fn change(&mut self, change: impl Fn(&mut Operation)) {
+    fn change(&mut self, change: impl Fn(&mut CopyOperation)) {
         self.operations.retain_mut(|copy| {
             change(copy);
             copy.is_running() || copy.has_status || copy.has_details
         });
     }
 
-    pub fn update(&mut self, task: TaskId, progress: Progress) {
-        let has_failed = matches!(progress.outcome, Outcome::Failed(..));
+    pub fn update(&mut self, task: TaskId, progress: CopyProgress) {
+        let has_failed = matches!(progress.outcome, CopyOutcome::Failed(..));
         self.change(|copy| {
             if copy.task == task {
                 (copy.progress, copy.has_details) = (progress, has_failed && copy.number.is_some());
@@ -93,22 +93,22 @@ impl Copies {
         });
     }
 
-    fn find(&self, nexus: Nexus, number: u8) -> Option<&Operation> {
+    fn find(&self, nexus: Nexus, number: u8) -> Option<&CopyOperation> {
         self.operations.iter().find(|copy| copy.is(nexus, number))
     }
 
-    pub fn status(&self, nexus: Nexus, number: u8) -> Option<Progress> {
+    pub fn status(&self, nexus: Nexus, number: u8) -> Option<CopyProgress> {
         let copy = self.find(nexus, number)?;
         (copy.is_running() || copy.has_status).then_some(copy.progress)
     }
 
     /// A copy whose details have been discarded has no more to report than one that completed.
-    pub fn details(&self, nexus: Nexus, number: u8) -> Option<Outcome> {
+    pub fn details(&self, nexus: Nexus, number: u8) -> Option<CopyOutcome> {
         let copy = self.find(nexus, number)?;
         Some(if copy.is_running() || copy.has_details {
             copy.progress.outcome
         } else {
-            Outcome::Completed
+            CopyOutcome::Completed
         })
     }
 

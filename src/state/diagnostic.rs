@@ -11,16 +11,16 @@ pub struct Translation {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Sent {
+struct SentPages {
     last_page: u8,
     translation: Option<Translation>,
 }
 
-pub struct Diagnostics([Sent; Nexus::COUNT]);
+pub struct Diagnostics([SentPages; Nexus::COUNT]);
 
 impl Default for Diagnostics {
     fn default() -> Self {
-        Self([Sent::default(); _])
+        Self([SentPages::default(); _])
     }
 }
 
@@ -28,7 +28,7 @@ impl Diagnostics {
     /// Hears of a page that was sent, and of the translation that it asks for.
     pub fn on_page(&mut self, nexus: Nexus, page: u8, translation: Option<Translation>) {
         let sent = &mut self.0[nexus.index()];
-        *sent = Sent { last_page: page, translation: translation.or(sent.translation) };
+        *sent = SentPages { last_page: page, translation: translation.or(sent.translation) };
     }
 
     pub fn last_page(&self, nexus: Nexus) -> u8 {

@@ -43,12 +43,12 @@ impl HealthRecord {
 
 /// How the flash stands, in percent.
 #[derive(Clone, Copy)]
-pub struct FlashState {
+pub struct FlashHealth {
     pub reserve: u64,
     pub wear: u64,
 }
 
-pub struct Health {
+pub struct HealthMonitor {
     record: HealthRecord,
     is_overheated: bool,
     /// Which attributes were past their thresholds at the last review.
@@ -57,7 +57,7 @@ pub struct Health {
     extremes: [u8; 2],
 }
 
-impl Health {
+impl HealthMonitor {
     pub fn load(record: HealthRecord) -> Self {
         Self {
             is_past: record.tripped,
@@ -93,7 +93,7 @@ impl Health {
     }
 
     /// The attributes of log page 2Fh, each with its percentage of the threshold.
-    pub fn attributes(&self, flash: FlashState) -> [(Sense, u64); 4] {
+    pub fn attributes(&self, flash: FlashHealth) -> [(Sense, u64); 4] {
         let [first, second] =
             RESERVE_THRESHOLDS.map(|left| (100 - flash.reserve) * 100 / (100 - left));
         [
@@ -105,14 +105,14 @@ impl Health {
     }
 
     /// The first attribute that is past its threshold, or else an extreme temperature.
-    pub fn exceeded_threshold(&self, flash: FlashState) -> Option<Sense> {
+    pub fn exceeded_threshold(&self, flash: FlashHealth) -> Option<Sense> {
         let tripped = self.attributes(flash).into_iter().find(|(_, percent)| *percent >= 100);
         let is_overheated = self.record.temperature >= EXTREME_TEMPERATURE;
         tripped.map(|(sense, _)| sense).or(is_overheated.then_some(sense::EXTREME_TEMPERATURE))
     }
 
     /// Counts what has newly gone wrong, and returns all that is wrong.
-    pub fn review(&mut self, flash: FlashState) -> Vec<Sense> {
+    pub fn review(&mut self, flash: FlashHealth) -> Vec<Sense> {
         let (attributes, record, mut holding) =
             (self.attributes(flash), &mut self.record, Vec::new());
         record.highest_temperature = record.highest_temperature.max(record.temperature);
@@ -156,9 +156,9 @@ mod tests {
 
     #[test]
     fn an_attribute_holds_while_it_is_past_its_threshold_and_counts_each_crossing() {
-        let mut health = Health::load(HealthRecord::new());
+        let mut health = HealthMonitor::load(HealthRecord::new());
         for (reserve, holds) in [(11, false), (10, true), (9, true), (50, false), (10, true)] {
-            let holding = health.review(FlashState { reserve, wear: 0 });
+            let holding = health.review(FlashHealth { reserve, wear: 0 });
             assert_eq!(holding.contains(&sense::REMAINING_RESERVE_1), holds, "{reserve}%");
         }
         assert_eq!((health.record().exceptions, health.record().media_exception), (2, true));

@@ -18,7 +18,7 @@ use crate::scsi::{Extent, Nexus, Reset, Sense, TaskId, sense};
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SavedMedium {
-    pub condition: Condition,
+    pub condition: MediumCondition,
     /// The block length of the last format that finished.
     pub block_length: u16,
     /// While a format is unfinished, the clip that went with that length.
@@ -37,9 +37,10 @@ pub struct SavedMedium {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Condition {
+pub enum MediumCondition {
     #[default]
-    Sound,
+    #[serde(rename = "sound")]
+    Valid,
     FormatIncomplete,
     Sanitizing {
         unrestricted: bool,
@@ -73,14 +74,14 @@ pub struct Initialization {
 
 /// The command that started an operation.
 #[derive(Clone, Copy)]
-pub struct Starter {
+pub struct EraseCommand {
     pub nexus: Nexus,
     pub task: TaskId,
     pub immediate: bool,
 }
 
 #[derive(Clone)]
-pub enum Operation {
+pub enum EraseOperation {
     Format(FormatPlan),
     /// With the block that it overwrites the medium with, if any.
     Sanitize {
@@ -90,19 +91,19 @@ pub enum Operation {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
+enum ErasePhase {
     Erasing,
     Waiting,
     Finishing,
 }
 
 struct Erasure {
-    operation: Operation,
+    operation: EraseOperation,
     /// One that resumes after a power failure has none.
-    starter: Option<Starter>,
+    command: Option<EraseCommand>,
     started: Duration,
     length: Duration,
-    phase: Phase,
+    phase: ErasePhase,
 }
 
 /// Tells one operation from the next: the task that started it, if one did.
@@ -143,12 +144,12 @@ impl Medium {
     }
 
     #[inline]
-    pub fn condition(&self) -> Condition {
+    pub fn condition(&self) -> MediumCondition {
         self.saved.condition
     }
 
     pub fn is_sound(&self) -> bool {
-        self.condition() == Condition::Sound
+        self.condition() == MediumCondition::Valid
     }
 
     /// Whether it was formatted so that reads fail at random (§16.4.1).
@@ -193,9 +194,9 @@ impl Medium {
     /// SANITIZE's EXIT FAILURE MODE. Says whether that is a change, unless it is not allowed.
     pub fn exit_failure_mode(&mut self) -> Option<bool> {
         match self.saved.condition {
-            Condition::SanitizeFailed { unrestricted: false } => None,
-            Condition::SanitizeFailed { unrestricted: true } => {
-                self.saved.condition = Condition::Sound;
+            MediumCondition::SanitizeFailed { unrestricted: false } => None,
+            MediumCondition::SanitizeFailed { unrestricted: true } => {
+                self.saved.condition = MediumCondition::Valid;
                 Some(true)
             }
             _ => Some(false),
@@ -204,19 +205,22 @@ impl Medium {
 
     pub fn begin(
         &mut self,
-        operation: Operation,
-        starter: Option<Starter>,
+        operation: EraseOperation,
+        command: Option<EraseCommand>,
         now: Duration,
         length: Duration,
     ) -> ErasureId {
-        let erasure = Erasure { operation, starter, started: now, length, phase: Phase::Erasing };
+        let erasure =
+            Erasure { operation, command, started: now, length, phase: ErasePhase::Erasing };
         self.erasure.insert(erasure).id()
     }
 
     /// The operation that a power failure has interrupted, if it is one that goes on.
-    pub fn interrupted(&self) -> Option<Operation> {
-        let Condition::Sanitizing { unrestricted } = self.saved.condition else { return None };
-        Some(Operation::Sanitize { unrestricted, pattern: self.saved.pattern.clone() })
+    pub fn interrupted(&self) -> Option<EraseOperation> {
+        let MediumCondition::Sanitizing { unrestricted } = self.saved.condition else {
+            return None;
+        };
+        Some(EraseOperation::Sanitize { unrestricted, pattern: self.saved.pattern.clone() })
     }
 
     fn erasure(&self, id: ErasureId) -> Option<&Erasure> {
@@ -228,7 +232,7 @@ impl Medium {
     }
 
     pub fn is_formatting(&self) -> bool {
-        matches!(self.erasure, Some(Erasure { operation: Operation::Format(_), .. }))
+        matches!(self.erasure, Some(Erasure { operation: EraseOperation::Format(_), .. }))
     }
 
     #[inline]
@@ -245,10 +249,10 @@ impl Medium {
     /// What the operation's first step makes of the medium, unless it has been interrupted.
     pub fn as_erased(&self, id: ErasureId) -> Option<(Format, SavedMedium)> {
         Some(match self.erasure(id)?.operation.clone() {
-            Operation::Format(FormatPlan { format, clip, initialization, .. }) => (
+            EraseOperation::Format(FormatPlan { format, clip, initialization, .. }) => (
                 format,
                 SavedMedium {
-                    condition: Condition::FormatIncomplete,
+                    condition: MediumCondition::FormatIncomplete,
                     clip,
                     last_clip: self.last_geometry().1,
                     pattern: initialization.pattern,
@@ -256,10 +260,10 @@ impl Medium {
                     ..self.save()
                 },
             ),
-            Operation::Sanitize { unrestricted, pattern } => (
+            EraseOperation::Sanitize { unrestricted, pattern } => (
                 self.format,
                 SavedMedium {
-                    condition: Condition::Sanitizing { unrestricted },
+                    condition: MediumCondition::Sanitizing { unrestricted },
                     pattern,
                     stamp_every: 0,
                     ..self.save()
@@ -284,24 +288,24 @@ impl Medium {
         self.erasure
             .iter_mut()
             .filter(|erasure| erasure.id() == id)
-            .for_each(|it| it.phase = Phase::Waiting);
+            .for_each(|it| it.phase = ErasePhase::Waiting);
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        let waiting = self.erasure.as_ref().filter(|erasure| erasure.phase == Phase::Waiting);
+        let waiting = self.erasure.as_ref().filter(|erasure| erasure.phase == ErasePhase::Waiting);
         waiting.map(|erasure| erasure.started + erasure.length)
     }
 
     /// The operation whose time is up, and whose last step is now due.
     pub fn expire(&mut self) -> Option<ErasureId> {
         let erasure = self.erasure.as_mut()?;
-        erasure.phase = Phase::Finishing;
+        erasure.phase = ErasePhase::Finishing;
         Some(erasure.id())
     }
 
     /// Takes on what a format brings besides its blocks, and returns its plan.
     pub fn adopt_plan(&mut self) -> Option<FormatPlan> {
-        let Some(Erasure { operation: Operation::Format(plan), .. }) = &self.erasure else {
+        let Some(Erasure { operation: EraseOperation::Format(plan), .. }) = &self.erasure else {
             return None;
         };
         (self.saved.block_length, self.saved.error_injection) =
@@ -310,21 +314,21 @@ impl Medium {
     }
 
     /// Ends the operation with a sound medium, and returns who started it.
-    pub fn complete(&mut self) -> Option<Starter> {
-        self.saved.condition = Condition::Sound;
-        self.erasure.take()?.starter
+    pub fn complete(&mut self) -> Option<EraseCommand> {
+        self.saved.condition = MediumCondition::Valid;
+        self.erasure.take()?.command
     }
 
     /// Ends the operation with an unusable medium. Returns the sense for that, and who started it.
-    pub fn fail(&mut self) -> (Sense, Option<Starter>) {
+    pub fn fail(&mut self) -> (Sense, Option<EraseCommand>) {
         let sense;
         (self.saved.condition, sense) = match self.saved.condition {
-            Condition::Sanitizing { unrestricted } => {
-                (Condition::SanitizeFailed { unrestricted }, sense::SANITIZE_COMMAND_FAILED)
+            MediumCondition::Sanitizing { unrestricted } => {
+                (MediumCondition::SanitizeFailed { unrestricted }, sense::SANITIZE_COMMAND_FAILED)
             }
-            _ => (Condition::FormatIncomplete, sense::FORMAT_COMMAND_FAILED),
+            _ => (MediumCondition::FormatIncomplete, sense::FORMAT_COMMAND_FAILED),
         };
-        (sense, self.erasure.take().and_then(|erasure| erasure.starter))
+        (sense, self.erasure.take().and_then(|erasure| erasure.command))
     }
 
     /// Says whether the reset has left a format unfinished (SSD400S.B §18.1.8.5). A sanitize
@@ -345,7 +349,7 @@ impl Medium {
 
 impl Erasure {
     fn id(&self) -> ErasureId {
-        ErasureId(self.starter.map(|starter| starter.task))
+        ErasureId(self.command.map(|command| command.task))
     }
 }
 
@@ -360,7 +364,7 @@ mod tests {
         Format { block_length, protection: Protection::Type0 }
     }
 
-    fn begun(operation: Operation) -> (Medium, ErasureId) {
+    fn begun(operation: EraseOperation) -> (Medium, ErasureId) {
         let mut medium = Medium::load(
             Capacity::new(1 << 20, Default::default()),
             format(512),
@@ -370,7 +374,7 @@ mod tests {
         (medium, id)
     }
 
-    fn erased(operation: Operation) -> Medium {
+    fn erased(operation: EraseOperation) -> Medium {
         let (mut medium, id) = begun(operation);
         let (format, saved) = medium.as_erased(id).unwrap();
         medium.on_erased(format, saved);
@@ -378,8 +382,8 @@ mod tests {
         medium
     }
 
-    fn to_4096() -> Operation {
-        Operation::Format(FormatPlan {
+    fn to_4096() -> EraseOperation {
+        EraseOperation::Format(FormatPlan {
             format: format(4096),
             clip: None,
             error_injection: false,
@@ -412,10 +416,11 @@ mod tests {
         assert!(medium.reset(Reset::LogicalUnit) && medium.interrupted().is_none());
         assert_eq!(
             (medium.condition(), medium.last_geometry()),
-            (Condition::FormatIncomplete, (512, None))
+            (MediumCondition::FormatIncomplete, (512, None))
         );
 
-        let mut medium = erased(Operation::Sanitize { unrestricted: false, pattern: Vec::new() });
+        let mut medium =
+            erased(EraseOperation::Sanitize { unrestricted: false, pattern: Vec::new() });
         assert!(!medium.reset(Reset::LogicalUnit) && medium.deadline().is_some());
         assert!(!medium.reset(Reset::PowerOff) && medium.interrupted().is_some());
     }

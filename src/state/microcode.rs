@@ -9,7 +9,7 @@ use crate::scsi::{Nexus, Reset, Sense, sense};
 
 const MAGIC: &[u8; 8] = b"SASSDMCU";
 /// A container's length is a multiple of this.
-pub const SEGMENT: usize = 4096;
+pub const SEGMENT_LEN: usize = 4096;
 pub const MAX_LEN: usize = 8 << 20;
 
 // "Invalid header" and "code checksum error" in the list of §19.2.8.
@@ -35,7 +35,7 @@ pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
 }
 
 fn is_valid_len(len: usize) -> bool {
-    len.is_multiple_of(SEGMENT) && (SEGMENT..=MAX_LEN).contains(&len)
+    len.is_multiple_of(SEGMENT_LEN) && (SEGMENT_LEN..=MAX_LEN).contains(&len)
 }
 
 /// The revision in a container, or `None` if the rest is yet to come. More bytes than the header
@@ -86,14 +86,14 @@ impl SavedMicrocode {
     }
 }
 
-pub struct Microcode {
+pub struct MicrocodeState {
     saved: SavedMicrocode,
     /// The revision that runs after a download without saving.
     transient: Option<String>,
     download: Download,
 }
 
-impl Microcode {
+impl MicrocodeState {
     pub fn load(saved: SavedMicrocode) -> Self {
         Self { transient: None, saved, download: Download::Idle }
     }
@@ -210,8 +210,8 @@ mod tests {
     use super::*;
     use crate::scsi::Port;
 
-    fn factory() -> Microcode {
-        Microcode::load(SavedMicrocode::new("OLD".into()))
+    fn factory() -> MicrocodeState {
+        MicrocodeState::load(SavedMicrocode::new("OLD".into()))
     }
 
     #[test]
@@ -235,6 +235,6 @@ mod tests {
         microcode.defer("NEW".into(), true, false);
         assert!(!microcode.reset(Reset::Hard(Port::A), false) && microcode.revision() == "OLD");
         assert!(microcode.reset(Reset::PowerOn, false) && !microcode.has_deferred());
-        assert_eq!(Microcode::load(microcode.save()).revision(), "NEW");
+        assert_eq!(MicrocodeState::load(microcode.save()).revision(), "NEW");
     }
 }

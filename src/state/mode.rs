@@ -21,18 +21,18 @@ pub enum PageControl {
 }
 
 /// The bytes of each page, by its key.
-type Pages = BTreeMap<u16, Vec<u8>>;
+type PageBytes = BTreeMap<u16, Vec<u8>>;
 
 /// The values that a drive goes by.
-pub struct Values {
-    pages: Pages,
+pub struct ModeValues {
+    pages: PageBytes,
     /// What MODE SENSE reports, including the fields that the drive stores and ignores.
-    reported: Pages,
+    reported: PageBytes,
     quirks: Quirks,
 }
 
-impl Values {
-    fn of(profile: &Profile, current: &Pages) -> Self {
+impl ModeValues {
+    fn of(profile: &Profile, current: &PageBytes) -> Self {
         let obeyed = |page: &ModePage| (page.code.key(), page.obeyed(&current[&page.code.key()]));
         let pages = profile.mode_pages.iter().map(obeyed).collect();
         Self { pages, reported: current.clone(), quirks: profile.quirks }
@@ -60,13 +60,13 @@ impl Values {
 /// `S` is what the current values mean. It is worked out again at each change, and only then.
 pub struct ModePages<S> {
     profile: Arc<Profile>,
-    current: Pages,
-    saved: Pages,
+    current: PageBytes,
+    saved: PageBytes,
     settings: S,
     pending_format: Option<(u16, Option<u64>)>,
 }
 
-impl<S: for<'a> From<&'a Values>> ModePages<S> {
+impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
     pub fn load(profile: Arc<Profile>, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
         let load = |page: &ModePage| match stored
             .get(&page.code.key())
@@ -79,10 +79,10 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
             Some(_) => Err(damage(format!("saved mode page {:02X}h is malformed", page.code.page))),
         };
         let saved = profile.mode_pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
-        let saved: Pages = saved.collect::<io::Result<_>>()?;
+        let saved: PageBytes = saved.collect::<io::Result<_>>()?;
         Ok(Self {
             current: saved.clone(),
-            settings: S::from(&Values::of(&profile, &saved)),
+            settings: S::from(&ModeValues::of(&profile, &saved)),
             profile,
             saved,
             pending_format: None,
@@ -120,7 +120,7 @@ impl<S: for<'a> From<&'a Values>> ModePages<S> {
                 changed.push(code);
             }
         }
-        self.settings = S::from(&Values::of(&self.profile, &self.current));
+        self.settings = S::from(&ModeValues::of(&self.profile, &self.current));
         changed
     }
 
@@ -168,8 +168,8 @@ mod tests {
 
     struct Caches(bool);
 
-    impl From<&Values> for Caches {
-        fn from(values: &Values) -> Self {
+    impl From<&ModeValues> for Caches {
+        fn from(values: &ModeValues) -> Self {
             Self(values.is_set(caching::WCE))
         }
     }

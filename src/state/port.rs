@@ -18,7 +18,7 @@ pub enum LinkState {
 
 /// Why a link was last reset, as SAS codes it.
 #[derive(Clone, Copy, Debug, Default)]
-pub enum Reason {
+pub enum LinkResetReason {
     #[default]
     PowerOn = 0,
     HardReset = 2,
@@ -29,7 +29,7 @@ pub enum Reason {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Phy {
     pub state: LinkState,
-    pub reason: Reason,
+    pub reason: LinkResetReason,
     /// The rate code that the last link reset negotiated.
     pub rate: u8,
     /// By [`PhyCounter`].
@@ -146,7 +146,11 @@ impl Ports {
             phy.count(PhyCounter::SynchronizationLosses, 1);
         }
         if !risen.is_empty() {
-            let reason = if is_test { Reason::TestStopped } else { Reason::LossOfSynchronization };
+            let reason = if is_test {
+                LinkResetReason::TestStopped
+            } else {
+                LinkResetReason::LossOfSynchronization
+            };
             self.reset_link(port, reason, settings);
         } else if !fallen.is_empty() {
             self.next_generation();
@@ -154,7 +158,7 @@ impl Ports {
         fallen
     }
 
-    fn reset_link(&mut self, port: Port, reason: Reason, settings: PortSettings) {
+    fn reset_link(&mut self, port: Port, reason: LinkResetReason, settings: PortSettings) {
         let phy = &mut self.phys[port as usize];
         (phy.reason, phy.rate) = (reason, settings.highest_rates[port as usize]);
         self.next_generation();
@@ -208,7 +212,7 @@ impl Ports {
                 // The default of tables 102 and 105.
                 self.generation = 0;
             }
-            Reset::Hard(port) => self.reset_link(port, Reason::HardReset, settings),
+            Reset::Hard(port) => self.reset_link(port, LinkResetReason::HardReset, settings),
             Reset::NexusLoss(nexus) => self.cables[nexus.index()].lost_at = None,
             Reset::PowerOff | Reset::LogicalUnit | Reset::PowerLossExpected => {}
         }

@@ -17,7 +17,7 @@ const RECOVERY_MILLIS: [u16; 5] = [1, 10, 50, 500, 1000];
 
 /// From the most power to the least.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Condition {
+pub enum PowerCondition {
     #[default]
     Active,
     IdleA,
@@ -27,9 +27,9 @@ pub enum Condition {
     StandbyZ,
 }
 
-impl Condition {
+impl PowerCondition {
     /// Those that have a timer.
-    pub const LOW: [Self; 5] =
+    pub const LOW_POWER: [Self; 5] =
         [Self::IdleA, Self::IdleB, Self::IdleC, Self::StandbyY, Self::StandbyZ];
 
     pub fn name(self) -> &'static str {
@@ -52,11 +52,11 @@ pub struct PowerTimers {
 
 /// The drive has entered this condition from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Transition(pub Condition);
+pub struct PowerTransition(pub PowerCondition);
 
 #[derive(Default)]
 pub struct Power {
-    condition: Condition,
+    condition: PowerCondition,
     /// START STOP UNIT chose the condition.
     by_command: bool,
     /// START STOP UNIT has taken control.
@@ -68,19 +68,19 @@ pub struct Power {
 }
 
 impl Power {
-    pub fn condition(&self) -> Condition {
+    pub fn condition(&self) -> PowerCondition {
         self.condition
     }
 
     /// What REQUEST SENSE says of a low power condition.
     pub fn sense(&self) -> Option<Sense> {
         let [by_timer, by_command] = match self.condition {
-            Condition::Active => return None,
-            Condition::IdleA => [0x01, 0x03],
-            Condition::StandbyZ => [0x02, 0x04],
-            Condition::IdleB => [0x05, 0x06],
-            Condition::IdleC => [0x07, 0x08],
-            Condition::StandbyY => [0x09, 0x0a],
+            PowerCondition::Active => return None,
+            PowerCondition::IdleA => [0x01, 0x03],
+            PowerCondition::StandbyZ => [0x02, 0x04],
+            PowerCondition::IdleB => [0x05, 0x06],
+            PowerCondition::IdleC => [0x07, 0x08],
+            PowerCondition::StandbyY => [0x09, 0x0a],
         };
         Some(Sense::new(
             sense::NO_SENSE_KEY,
@@ -93,20 +93,20 @@ impl Power {
         self.is_controlled = is_controlled;
     }
 
-    pub fn request(&mut self, condition: Condition) -> Option<Transition> {
+    pub fn request(&mut self, condition: PowerCondition) -> Option<PowerTransition> {
         self.by_command = self.is_controlled;
         (std::mem::replace(&mut self.condition, condition) != condition)
-            .then_some(Transition(condition))
+            .then_some(PowerTransition(condition))
     }
 
     /// Makes the medium usable for a command. The timers stay as they are (SBC-4 4.20.5).
-    pub fn on_media_access(&mut self) -> Option<Transition> {
-        self.request(Condition::Active)
+    pub fn on_media_access(&mut self) -> Option<PowerTransition> {
+        self.request(PowerCondition::Active)
     }
 
     /// Whether START STOP UNIT has put the drive in a low condition, and keeps control.
     pub fn is_held_low(&self) -> bool {
-        self.is_controlled && self.condition != Condition::Active
+        self.is_controlled && self.condition != PowerCondition::Active
     }
 
     pub fn is_suspended(&self) -> bool {
@@ -118,17 +118,18 @@ impl Power {
     }
 
     /// When each timer that can still lower the power runs out.
-    fn running(&self, timers: PowerTimers) -> impl Iterator<Item = (Duration, Condition)> {
+    fn running(&self, timers: PowerTimers) -> impl Iterator<Item = (Duration, PowerCondition)> {
         let is_limited = timers.limits_unloads
             && self.unloads.len() == UNLOADS_PER_DAY
-            && self.condition <= Condition::IdleA;
+            && self.condition <= PowerCondition::IdleA;
         let next_unload = if is_limited { self.unloads[0] + DAY } else { Duration::ZERO };
-        let all = Condition::LOW.into_iter().zip(timers.after);
+        let all = PowerCondition::LOW_POWER.into_iter().zip(timers.after);
         let runs = |&(condition, _): &_| {
             !self.is_controlled && !self.is_suspended && condition > self.condition
         };
         all.filter(runs).filter_map(move |(condition, after)| {
-            let earliest = if condition == Condition::IdleA { Duration::ZERO } else { next_unload };
+            let earliest =
+                if condition == PowerCondition::IdleA { Duration::ZERO } else { next_unload };
             Some(((timers.idle_since + after?).max(earliest), condition))
         })
     }
@@ -138,13 +139,13 @@ impl Power {
     }
 
     /// Enters the lowest condition whose timer has run out.
-    pub fn expire(&mut self, timers: PowerTimers, now: Duration) -> Option<Transition> {
+    pub fn expire(&mut self, timers: PowerTimers, now: Duration) -> Option<PowerTransition> {
         let lowest = self
             .running(timers)
             .filter(|(time, _)| *time <= now)
             .map(|(_, condition)| condition)
             .max()?;
-        if self.condition <= Condition::IdleA && lowest > Condition::IdleA {
+        if self.condition <= PowerCondition::IdleA && lowest > PowerCondition::IdleA {
             if self.unloads.len() == UNLOADS_PER_DAY {
                 self.unloads.pop_front();
             }
@@ -181,14 +182,14 @@ mod tests {
     fn timers_lower_the_power_step_by_step_and_media_access_raises_it() {
         let (mut power, timers) = (Power::default(), idle_since(MINUTE));
         for (minutes, condition, qualifier) in
-            [(2, Condition::IdleA, 0x01), (6, Condition::StandbyZ, 0x02)]
+            [(2, PowerCondition::IdleA, 0x01), (6, PowerCondition::StandbyZ, 0x02)]
         {
             assert_eq!(power.deadline(timers), Some(minutes * MINUTE));
-            assert_eq!(power.expire(timers, minutes * MINUTE), Some(Transition(condition)));
+            assert_eq!(power.expire(timers, minutes * MINUTE), Some(PowerTransition(condition)));
             assert_eq!(power.sense().unwrap().codes(), [0x0, 0x5e, qualifier]);
         }
         assert_eq!(power.deadline(timers), None);
-        assert_eq!(power.on_media_access(), Some(Transition(Condition::Active)));
+        assert_eq!(power.on_media_access(), Some(PowerTransition(PowerCondition::Active)));
     }
 
     /// SBC-2 5.20
@@ -197,8 +198,8 @@ mod tests {
         let mut power = Power::default();
         power.set_controlled(true);
         assert_eq!(power.deadline(idle_since(MINUTE)), None);
-        power.request(Condition::StandbyZ);
-        assert_eq!(power.on_media_access(), Some(Transition(Condition::Active)));
+        power.request(PowerCondition::StandbyZ);
+        assert_eq!(power.on_media_access(), Some(PowerTransition(PowerCondition::Active)));
         assert_eq!(power.deadline(idle_since(MINUTE)), None);
         power.reset(Reset::LogicalUnit);
         assert_eq!(power.deadline(idle_since(MINUTE)), Some(2 * MINUTE));
@@ -213,7 +214,10 @@ mod tests {
             power.on_media_access().unwrap();
         }
         let timers = idle_since(600 * MINUTE);
-        assert_eq!(power.expire(timers, 700 * MINUTE), Some(Transition(Condition::IdleA)));
+        assert_eq!(
+            power.expire(timers, 700 * MINUTE),
+            Some(PowerTransition(PowerCondition::IdleA))
+        );
         assert_eq!(power.deadline(timers), Some(DAY + 5 * MINUTE));
     }
 }

@@ -29,7 +29,7 @@ pub enum BringUp {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum ReadinessState {
     Off,
     BecomingReady {
         until: Duration,
@@ -45,7 +45,7 @@ pub enum State {
 
 /// The drive has entered a state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Transition {
+pub struct ReadinessTransition {
     /// It was becoming ready, so whoever has waited for that can have an answer.
     pub ends_start: bool,
 }
@@ -58,7 +58,7 @@ pub struct StartTimes {
 }
 
 pub struct Readiness {
-    state: State,
+    state: ReadinessState,
     times: StartTimes,
     bring_up: BringUp,
     /// The drive receives NOTIFY (ENABLE SPINUP).
@@ -68,11 +68,11 @@ pub struct Readiness {
 impl Readiness {
     /// A drive without power.
     pub fn new(times: StartTimes) -> Self {
-        Self { state: State::Off, times, bring_up: BringUp::Ok, is_notified: true }
+        Self { state: ReadinessState::Off, times, bring_up: BringUp::Ok, is_notified: true }
     }
 
     #[inline]
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> ReadinessState {
         self.state
     }
 
@@ -80,51 +80,70 @@ impl Readiness {
     #[inline]
     pub fn sense(&self) -> Option<Sense> {
         match self.state {
-            State::Ready | State::Erasing => None,
-            State::Off | State::BecomingReady { .. } => Some(sense::BECOMING_READY),
-            State::AwaitingNotify => Some(sense::NOTIFY_ENABLE_SPINUP_REQUIRED),
-            State::Stopped => Some(sense::INITIALIZING_COMMAND_REQUIRED),
-            State::ContextLoadFailed => Some(CONTEXT_LOAD_FAILED),
-            State::SelfConfigurationFailed => Some(SELF_CONFIGURATION_FAILED),
+            ReadinessState::Ready | ReadinessState::Erasing => None,
+            ReadinessState::Off | ReadinessState::BecomingReady { .. } => {
+                Some(sense::BECOMING_READY)
+            }
+            ReadinessState::AwaitingNotify => Some(sense::NOTIFY_ENABLE_SPINUP_REQUIRED),
+            ReadinessState::Stopped => Some(sense::INITIALIZING_COMMAND_REQUIRED),
+            ReadinessState::ContextLoadFailed => Some(CONTEXT_LOAD_FAILED),
+            ReadinessState::SelfConfigurationFailed => Some(SELF_CONFIGURATION_FAILED),
         }
     }
 
     /// Whether the drive has loaded what it knows of itself from the flash.
     pub fn has_context(&self) -> bool {
-        matches!(self.state, State::Ready | State::Stopped | State::AwaitingNotify | State::Erasing)
+        matches!(
+            self.state,
+            ReadinessState::Ready
+                | ReadinessState::Stopped
+                | ReadinessState::AwaitingNotify
+                | ReadinessState::Erasing
+        )
     }
 
     fn has_failed(&self) -> bool {
-        matches!(self.state, State::ContextLoadFailed | State::SelfConfigurationFailed)
+        matches!(
+            self.state,
+            ReadinessState::ContextLoadFailed | ReadinessState::SelfConfigurationFailed
+        )
     }
 
-    fn enter(&mut self, state: State) -> Transition {
-        Transition {
+    fn enter(&mut self, state: ReadinessState) -> ReadinessTransition {
+        ReadinessTransition {
             ends_start: matches!(
                 std::mem::replace(&mut self.state, state),
-                State::BecomingReady { .. }
+                ReadinessState::BecomingReady { .. }
             ),
         }
     }
 
-    fn start_up(&mut self, now: Duration) -> Transition {
-        self.enter(State::BecomingReady { until: now + self.times.from_stopped })
+    fn start_up(&mut self, now: Duration) -> ReadinessTransition {
+        self.enter(ReadinessState::BecomingReady { until: now + self.times.from_stopped })
     }
 
-    pub fn start(&mut self, now: Duration) -> Option<Transition> {
+    pub fn start(&mut self, now: Duration) -> Option<ReadinessTransition> {
         match self.state {
-            State::Stopped if !self.is_notified => Some(self.enter(State::AwaitingNotify)),
-            state => (state == State::Stopped || self.has_failed()).then(|| self.start_up(now)),
+            ReadinessState::Stopped if !self.is_notified => {
+                Some(self.enter(ReadinessState::AwaitingNotify))
+            }
+            state => {
+                (state == ReadinessState::Stopped || self.has_failed()).then(|| self.start_up(now))
+            }
         }
     }
 
-    pub fn stop(&mut self) -> Option<Transition> {
-        (!self.has_failed()).then(|| self.enter(State::Stopped))
+    pub fn stop(&mut self) -> Option<ReadinessTransition> {
+        (!self.has_failed()).then(|| self.enter(ReadinessState::Stopped))
     }
 
-    pub fn set_notified(&mut self, is_notified: bool, now: Duration) -> Option<Transition> {
+    pub fn set_notified(
+        &mut self,
+        is_notified: bool,
+        now: Duration,
+    ) -> Option<ReadinessTransition> {
         self.is_notified = is_notified;
-        (is_notified && self.state == State::AwaitingNotify).then(|| self.start_up(now))
+        (is_notified && self.state == ReadinessState::AwaitingNotify).then(|| self.start_up(now))
     }
 
     pub fn set_bring_up(&mut self, bring_up: BringUp) {
@@ -132,38 +151,45 @@ impl Readiness {
     }
 
     /// New microcode cures a failed self-configuration (§18.1.8.4).
-    pub fn on_download(&mut self, now: Duration) -> Option<Transition> {
-        (self.state == State::SelfConfigurationFailed).then(|| {
+    pub fn on_download(&mut self, now: Duration) -> Option<ReadinessTransition> {
+        (self.state == ReadinessState::SelfConfigurationFailed).then(|| {
             self.bring_up = BringUp::Ok;
             self.start_up(now)
         })
     }
 
-    pub fn set_erasing(&mut self, is_erasing: bool) -> Transition {
-        self.enter(if is_erasing { State::Erasing } else { State::Ready })
+    pub fn set_erasing(&mut self, is_erasing: bool) -> ReadinessTransition {
+        self.enter(if is_erasing { ReadinessState::Erasing } else { ReadinessState::Ready })
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        if let State::BecomingReady { until } = self.state { Some(until) } else { None }
+        if let ReadinessState::BecomingReady { until } = self.state { Some(until) } else { None }
     }
 
     /// Ends the start-up. If it succeeds and `resumes_erasure`, the drive goes on with that.
-    pub fn expire(&mut self, resumes_erasure: bool) -> Transition {
+    pub fn expire(&mut self, resumes_erasure: bool) -> ReadinessTransition {
         match self.bring_up {
-            BringUp::ContextLoadFailure => self.enter(State::ContextLoadFailed),
-            BringUp::SelfConfigurationFailure => self.enter(State::SelfConfigurationFailed),
+            BringUp::ContextLoadFailure => self.enter(ReadinessState::ContextLoadFailed),
+            BringUp::SelfConfigurationFailure => {
+                self.enter(ReadinessState::SelfConfigurationFailed)
+            }
             BringUp::Ok => self.set_erasing(resumes_erasure),
         }
     }
 
     /// A drive that `was_stopped` has less to recover at power on (§16.42).
-    pub fn reset(&mut self, kind: Reset, was_stopped: bool, now: Duration) -> Option<Transition> {
+    pub fn reset(
+        &mut self,
+        kind: Reset,
+        was_stopped: bool,
+        now: Duration,
+    ) -> Option<ReadinessTransition> {
         match kind {
             Reset::PowerOn if was_stopped => Some(self.start_up(now)),
-            Reset::PowerOn => {
-                Some(self.enter(State::BecomingReady { until: now + self.times.from_power_on }))
-            }
-            Reset::PowerOff => Some(self.enter(State::Off)),
+            Reset::PowerOn => Some(
+                self.enter(ReadinessState::BecomingReady { until: now + self.times.from_power_on }),
+            ),
+            Reset::PowerOff => Some(self.enter(ReadinessState::Off)),
             Reset::Hard(_)
             | Reset::LogicalUnit
             | Reset::NexusLoss(_)
@@ -184,7 +210,7 @@ mod tests {
         readiness.set_bring_up(bring_up);
         readiness.reset(Reset::PowerOn, false, SECOND);
         assert_eq!(readiness.deadline(), Some(9 * SECOND));
-        assert_eq!(readiness.expire(false), Transition { ends_start: true });
+        assert_eq!(readiness.expire(false), ReadinessTransition { ends_start: true });
         readiness
     }
 
@@ -209,6 +235,6 @@ mod tests {
         readiness.expire(false);
         assert!(!readiness.has_context() && readiness.on_download(SECOND).is_some());
         readiness.expire(false);
-        assert_eq!(readiness.state(), State::Ready);
+        assert_eq!(readiness.state(), ReadinessState::Ready);
     }
 }

@@ -4,9 +4,9 @@ use crate::scsi::{Nexus, Reset};
 
 /// A bit for each nexus.
 #[derive(Default)]
-pub struct Removal(u128);
+pub struct RemovalPrevention(u128);
 
-impl Removal {
+impl RemovalPrevention {
     pub fn is_prevented(&self) -> bool {
         self.0 != 0
     }

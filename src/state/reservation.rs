@@ -12,20 +12,20 @@ pub const MAX_REGISTRATIONS: usize = 128;
 
 /// What a command counts as under a reservation that another nexus holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum ReservationAccess {
     /// Never conflicts, or its handler decides.
-    Free,
+    AlwaysAllowed,
     /// Conflicts only with RESERVE.
-    Open,
+    AllowedUnderPr,
     Read,
     Write,
 }
 
 /// A persistent reservation's type, by its code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Type(pub u8);
+pub struct ReservationType(pub u8);
 
-impl Type {
+impl ReservationType {
     fn shares_reads(self) -> bool {
         matches!(self.0, 1 | 5 | 7)
     }
@@ -50,14 +50,14 @@ impl Type {
 
 /// An I_T nexus by its names. SPEC_I_PT can register initiators that never connect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Path {
+pub struct NexusPath {
     pub initiator: u64,
     pub port: Port,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Registration {
-    pub path: Path,
+    pub path: NexusPath,
     pub key: u64,
 }
 
@@ -67,15 +67,15 @@ enum Reservation {
     /// By RESERVE (6) or (10).
     Unit(Nexus),
     /// The path means nothing for a type that all registrants hold.
-    Persistent(Type, Path),
+    Persistent(ReservationType, NexusPath),
 }
 
 /// What a change means for other nexuses.
 #[derive(Default)]
-pub struct Consequences {
-    pub attentions: Vec<(Path, Sense)>,
+pub struct ReservationEffects {
+    pub attentions: Vec<(NexusPath, Sense)>,
     /// The paths whose tasks PREEMPT AND ABORT aborts.
-    pub preempted: Vec<Path>,
+    pub preempted: Vec<NexusPath>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -106,7 +106,7 @@ pub struct Reservations {
     addresses: [u64; Nexus::ALL_HOSTS as usize],
 }
 
-type Change = Result<Consequences, Ending>;
+type ReservationResult = Result<ReservationEffects, Ending>;
 
 impl Reservations {
     /// `types` are those that the drive has.
@@ -123,12 +123,12 @@ impl Reservations {
             loaded.addresses[usize::from(nexus.host())] = nexus.initiator_address()
         });
         let saved = saved.unwrap_or_default();
-        let kind = saved.reservation.filter(|code| types.contains(code)).map(Type);
+        let kind = saved.reservation.filter(|code| types.contains(code)).map(ReservationType);
         let mut sound = saved.registrations.len() <= MAX_REGISTRATIONS;
         for SavedRegistration { initiator, port, key, holder } in
             saved.registrations.into_iter().take(MAX_REGISTRATIONS)
         {
-            let path = Path { initiator, port };
+            let path = NexusPath { initiator, port };
             sound &= key != 0 && loaded.key(path).is_none();
             loaded.registrations.push(Registration { path, key });
             if let Some(kind) = kind.filter(|_| holder) {
@@ -155,11 +155,11 @@ impl Reservations {
         })
     }
 
-    pub fn path(&self, nexus: Nexus) -> Path {
-        Path { initiator: self.addresses[usize::from(nexus.host())], port: nexus.port() }
+    pub fn path(&self, nexus: Nexus) -> NexusPath {
+        NexusPath { initiator: self.addresses[usize::from(nexus.host())], port: nexus.port() }
     }
 
-    pub fn nexus(&self, path: Path) -> Option<Nexus> {
+    pub fn nexus(&self, path: NexusPath) -> Option<Nexus> {
         Nexus::all().find(|&nexus| self.path(nexus) == path)
     }
 
@@ -195,15 +195,15 @@ impl Reservations {
         if let Reservation::Unit(holder) = self.reservation { Some(holder) } else { None }
     }
 
-    pub fn key(&self, path: Path) -> Option<u64> {
+    pub fn key(&self, path: NexusPath) -> Option<u64> {
         self.registrations.iter().find(|one| one.path == path).map(|one| one.key)
     }
 
-    pub fn kind(&self) -> Option<Type> {
+    pub fn kind(&self) -> Option<ReservationType> {
         if let Reservation::Persistent(kind, _) = self.reservation { Some(kind) } else { None }
     }
 
-    pub fn holds(&self, path: Path) -> bool {
+    pub fn holds(&self, path: NexusPath) -> bool {
         match self.reservation {
             Reservation::Persistent(kind, _) if kind.is_held_by_all() => self.key(path).is_some(),
             Reservation::Persistent(_, holder) => holder == path,
@@ -222,13 +222,15 @@ impl Reservations {
     }
 
     #[inline]
-    pub fn conflicts(&self, nexus: Nexus, access: Access) -> bool {
+    pub fn conflicts(&self, nexus: Nexus, access: ReservationAccess) -> bool {
         match (self.reservation, access) {
             (Reservation::None, _)
-            | (_, Access::Free)
-            | (Reservation::Persistent(..), Access::Open) => false,
+            | (_, ReservationAccess::AlwaysAllowed)
+            | (Reservation::Persistent(..), ReservationAccess::AllowedUnderPr) => false,
             (Reservation::Unit(holder), _) => holder != nexus,
-            (Reservation::Persistent(kind, _), Access::Read) if kind.shares_reads() => false,
+            (Reservation::Persistent(kind, _), ReservationAccess::Read) if kind.shares_reads() => {
+                false
+            }
             (Reservation::Persistent(kind, _), _) if kind.admits_registrants() => {
                 self.registered >> nexus.index() & 1 == 0
             }
@@ -275,9 +277,9 @@ impl Reservations {
         self.index();
     }
 
-    fn tell_registrants(&self, sense: Sense, cause: Path) -> Consequences {
+    fn tell_registrants(&self, sense: Sense, cause: NexusPath) -> ReservationEffects {
         let others = self.registrations.iter().filter(|one| one.path != cause);
-        Consequences {
+        ReservationEffects {
             attentions: others.map(|one| (one.path, sense)).collect(),
             preempted: Vec::new(),
         }
@@ -285,7 +287,12 @@ impl Reservations {
 
     /// Gives each of `paths` the key, or unregisters it if that is zero. The caller has checked
     /// that `asker` may.
-    pub fn register(&mut self, asker: Path, paths: &[Path], key: u64) -> Change {
+    pub fn register(
+        &mut self,
+        asker: NexusPath,
+        paths: &[NexusPath],
+        key: u64,
+    ) -> ReservationResult {
         let new = paths.iter().filter(|&&path| key != 0 && self.key(path).is_none()).count();
         if self.registrations.len() + new > MAX_REGISTRATIONS {
             return Err(sense::INSUFFICIENT_REGISTRATION_RESOURCES.into());
@@ -302,33 +309,37 @@ impl Reservations {
             Some(_) if !self.registrations.iter().any(|one| self.holds(one.path)) => {
                 Ok(self.end_reservation(asker))
             }
-            _ => Ok(Consequences::default()),
+            _ => Ok(ReservationEffects::default()),
         }
     }
 
-    fn end_reservation(&mut self, cause: Path) -> Consequences {
-        let shared = self.kind().is_some_and(Type::admits_registrants);
+    fn end_reservation(&mut self, cause: NexusPath) -> ReservationEffects {
+        let shared = self.kind().is_some_and(ReservationType::admits_registrants);
         self.reservation = Reservation::None;
         if shared {
             self.tell_registrants(sense::RESERVATIONS_RELEASED, cause)
         } else {
-            Consequences::default()
+            ReservationEffects::default()
         }
     }
 
-    pub fn reserve(&mut self, asker: Path, kind: Type) -> Change {
+    pub fn reserve(&mut self, asker: NexusPath, kind: ReservationType) -> ReservationResult {
         match self.kind() {
             None => self.reservation = Reservation::Persistent(kind, asker),
             Some(held) if held == kind && self.holds(asker) => {}
             Some(_) => return Err(Ending::CONFLICT),
         }
-        Ok(Consequences::default())
+        Ok(ReservationEffects::default())
     }
 
     /// `kind` is `None` if the CDB names no type and scope that could be held.
-    pub fn release(&mut self, asker: Path, kind: Option<Type>) -> Change {
+    pub fn release(
+        &mut self,
+        asker: NexusPath,
+        kind: Option<ReservationType>,
+    ) -> ReservationResult {
         if !self.holds(asker) {
-            Ok(Consequences::default())
+            Ok(ReservationEffects::default())
         } else if self.kind() == kind {
             Ok(self.end_reservation(asker))
         } else {
@@ -336,58 +347,64 @@ impl Reservations {
         }
     }
 
-    pub fn clear(&mut self, asker: Path) -> Change {
-        let consequences = self.tell_registrants(sense::RESERVATIONS_PREEMPTED, asker);
+    pub fn clear(&mut self, asker: NexusPath) -> ReservationResult {
+        let effects = self.tell_registrants(sense::RESERVATIONS_PREEMPTED, asker);
         (self.registrations, self.reservation) = (Vec::new(), Reservation::None);
         self.next_generation();
-        Ok(consequences)
+        Ok(effects)
     }
 
     /// `kind` is looked at only if the reservation changes hands.
-    pub fn preempt(&mut self, asker: Path, key: u64, kind: Result<Type, Sense>) -> Change {
+    pub fn preempt(
+        &mut self,
+        asker: NexusPath,
+        key: u64,
+        kind: Result<ReservationType, Sense>,
+    ) -> ReservationResult {
         let old = self.kind();
         let takes_over = old.is_some() && key == self.holder_key();
         if key == 0 && !takes_over {
             return Err(sense::invalid_parameter(8).into());
         }
         let matching = self.registrations.iter().filter(|one| key == 0 || one.key == key);
-        let preempted: Vec<Path> = matching.map(|one| one.path).collect();
+        let preempted: Vec<NexusPath> = matching.map(|one| one.path).collect();
         if preempted.is_empty() {
             return Err(Ending::CONFLICT);
         }
         if takes_over {
             self.reservation = Reservation::Persistent(kind?, asker);
         }
-        let removed = |path: &Path| preempted.contains(path) && !(takes_over && *path == asker);
+        let removed =
+            |path: &NexusPath| preempted.contains(path) && !(takes_over && *path == asker);
         self.registrations.retain(|one| !removed(&one.path));
         if self.registrations.is_empty() {
             self.reservation = Reservation::None;
         }
         self.next_generation();
 
-        let mut consequences = match self.kind() == old {
-            true => Consequences::default(),
+        let mut effects = match self.kind() == old {
+            true => ReservationEffects::default(),
             false => self.tell_registrants(sense::RESERVATIONS_RELEASED, asker),
         };
         let losers = preempted.iter().filter(|&&path| path != asker);
-        consequences.attentions.extend(losers.map(|&path| (path, sense::REGISTRATIONS_PREEMPTED)));
-        Ok(Consequences { preempted, ..consequences })
+        effects.attentions.extend(losers.map(|&path| (path, sense::REGISTRATIONS_PREEMPTED)));
+        Ok(ReservationEffects { preempted, ..effects })
     }
 
     /// REGISTER AND MOVE. The caller has checked that `asker` alone holds a reservation of `kind`.
     pub fn move_to(
         &mut self,
-        asker: Path,
-        heir: Path,
-        kind: Type,
+        asker: NexusPath,
+        heir: NexusPath,
+        kind: ReservationType,
         key: u64,
         unregister: bool,
-    ) -> Change {
+    ) -> ReservationResult {
         self.register(asker, &[heir], key)?;
         self.reservation = Reservation::Persistent(kind, heir);
         self.registrations.retain(|one| !(unregister && one.path == asker));
         self.index();
-        Ok(Consequences::default())
+        Ok(ReservationEffects::default())
     }
 }
 
@@ -395,8 +412,8 @@ impl Reservations {
 mod tests {
     use super::*;
 
-    fn path(nexus: Nexus) -> Path {
-        Path { initiator: nexus.initiator_address(), port: nexus.port() }
+    fn path(nexus: Nexus) -> NexusPath {
+        NexusPath { initiator: nexus.initiator_address(), port: nexus.port() }
     }
 
     const TYPES: [u8; 6] = [1, 3, 5, 6, 7, 8];
@@ -413,7 +430,7 @@ mod tests {
         for (key, path) in (1..).zip(HOSTS[..2].iter().copied().map(self::path)) {
             assert!(reservations.register(path, &[path], key).is_ok());
         }
-        assert!(reservations.reserve(path(HOSTS[0]), Type(kind)).is_ok());
+        assert!(reservations.reserve(path(HOSTS[0]), ReservationType(kind)).is_ok());
         reservations
     }
 
@@ -427,7 +444,7 @@ mod tests {
                 HOSTS.iter().take_while(|&&host| !held(kind).conflicts(host, access)).count()
             };
             assert_eq!(
-                [Access::Read, Access::Write].map(admitted),
+                [ReservationAccess::Read, ReservationAccess::Write].map(admitted),
                 [may_read, may_write],
                 "type {kind}"
             );
@@ -437,9 +454,11 @@ mod tests {
     #[test]
     fn preempting_the_holder_takes_its_reservation_and_tells_it() {
         let (mut reservations, [old, new, _]) = (held(5), HOSTS.map(path));
-        let Ok(consequences) = reservations.preempt(new, 1, Ok(Type(5))) else { panic!() };
-        assert_eq!(consequences.attentions, [(old, sense::REGISTRATIONS_PREEMPTED)]);
-        assert!(reservations.holds(new) && reservations.conflicts(HOSTS[0], Access::Write));
+        let Ok(effects) = reservations.preempt(new, 1, Ok(ReservationType(5))) else { panic!() };
+        assert_eq!(effects.attentions, [(old, sense::REGISTRATIONS_PREEMPTED)]);
+        assert!(
+            reservations.holds(new) && reservations.conflicts(HOSTS[0], ReservationAccess::Write)
+        );
     }
 
     #[test]

@@ -56,7 +56,7 @@ pub enum Reassignment {
 
 /// Why a scan cannot go on, as a BMS STATUS.
 #[derive(Clone, Copy)]
-pub enum Halt {
+pub enum HaltReason {
     WithoutPrimaryList = 0x05,
     Other = 0x06,
     Temperature = 0x07,
@@ -64,9 +64,9 @@ pub enum Halt {
 
 /// What a scan has to know of the drive.
 #[derive(Clone, Copy)]
-pub struct Circumstances {
+pub struct ScanContext {
     pub settings: ScanSettings,
-    pub halt: Option<Halt>,
+    pub halt: Option<HaltReason>,
     pub blocks: u64,
     pub full_read_time: Duration,
     pub idle_since: Duration,
@@ -77,14 +77,14 @@ pub struct Circumstances {
 
 /// Blocks to read now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
+pub struct ScanStep {
     pub extent: Extent,
     pub is_pre_scan: bool,
     pub is_last: bool,
 }
 
 #[derive(Clone, Copy)]
-struct Running {
+struct RunningScan {
     is_pre_scan: bool,
     started: Duration,
     steps_done: u32,
@@ -92,7 +92,7 @@ struct Running {
 }
 
 pub struct Scan {
-    running: Option<Running>,
+    running: Option<RunningScan>,
     /// A step fell due while commands were in the task set, so it waits for that to empty.
     is_suspended: bool,
     log: ScanLog,
@@ -158,8 +158,9 @@ impl Scan {
         }
     }
 
-    fn start(&mut self, is_pre_scan: bool, around: &Circumstances, now: Duration) {
-        self.running = Some(Running { is_pre_scan, started: now, steps_done: 0, last_step: now });
+    fn start(&mut self, is_pre_scan: bool, around: &ScanContext, now: Duration) {
+        self.running =
+            Some(RunningScan { is_pre_scan, started: now, steps_done: 0, last_step: now });
         self.log.last_start = Some(around.counted_seconds + (now - around.counted_at).as_secs());
     }
 
@@ -167,12 +168,14 @@ impl Scan {
         self.log.results.len() == MAX_SCAN_RESULTS
     }
 
-    fn halt(&self, around: &Circumstances) -> Option<Halt> {
-        around.halt.or((self.is_full() && around.settings.suspend_when_full).then_some(Halt::Other))
+    fn halt(&self, around: &ScanContext) -> Option<HaltReason> {
+        around
+            .halt
+            .or((self.is_full() && around.settings.suspend_when_full).then_some(HaltReason::Other))
     }
 
     /// BMS STATUS and MEDIUM SCAN PROGRESS.
-    pub fn status(&self, around: &Circumstances) -> (u8, u16) {
+    pub fn status(&self, around: &ScanContext) -> (u8, u16) {
         let unless_halted = match self.running {
             None => 0x08,
             Some(running) => 0x01 + u8::from(running.is_pre_scan),
@@ -187,19 +190,19 @@ impl Scan {
         (status, low16(u64::from(steps_done * (0x1_0000 / STEPS))))
     }
 
-    pub fn deadline(&self, around: &Circumstances) -> Option<Duration> {
+    pub fn deadline(&self, around: &ScanContext) -> Option<Duration> {
         self.next_step(around).into_iter().chain(self.pre_scan_end(around)).min()
     }
 
     /// When a pre-scan runs out of time, whether or not it has had any.
-    fn pre_scan_end(&self, around: &Circumstances) -> Option<Duration> {
+    fn pre_scan_end(&self, around: &ScanContext) -> Option<Duration> {
         Some(
             self.running.filter(|running| running.is_pre_scan)?.started
                 + around.settings.pre_scan_limit?,
         )
     }
 
-    fn next_step(&self, around: &Circumstances) -> Option<Duration> {
+    fn next_step(&self, around: &ScanContext) -> Option<Duration> {
         let is_enabled = around.settings.enabled || self.is_pre_scanning();
         if !is_enabled || self.is_suspended || self.halt(around).is_some() {
             return None;
@@ -217,8 +220,8 @@ impl Scan {
     }
 
     /// Does what is due at the deadline.
-    pub fn expire(&mut self, around: &Circumstances, now: Duration) -> Option<Step> {
-        let Some(running @ Running { is_pre_scan, steps_done, .. }) = self.running else {
+    pub fn expire(&mut self, around: &ScanContext, now: Duration) -> Option<ScanStep> {
+        let Some(running @ RunningScan { is_pre_scan, steps_done, .. }) = self.running else {
             self.start(false, around, now);
             return None;
         };
@@ -227,14 +230,17 @@ impl Scan {
             return None;
         }
         let is_last = steps_done + 1 == STEPS;
-        self.running =
-            (!is_last).then_some(Running { steps_done: steps_done + 1, last_step: now, ..running });
+        self.running = (!is_last).then_some(RunningScan {
+            steps_done: steps_done + 1,
+            last_step: now,
+            ..running
+        });
         if is_last {
             self.log.pre_scan_done |= is_pre_scan;
             count(&mut self.log.performed, 1);
         }
         let boundary = |step: u32| around.blocks * u64::from(step) / u64::from(STEPS);
-        Some(Step {
+        Some(ScanStep {
             extent: Extent::between(boundary(steps_done), boundary(steps_done + 1)),
             is_pre_scan,
             is_last,
@@ -254,7 +260,7 @@ impl Scan {
         true
     }
 
-    pub fn reset(&mut self, kind: Reset, around: &Circumstances, now: Duration) {
+    pub fn reset(&mut self, kind: Reset, around: &ScanContext, now: Duration) {
         match kind {
             Reset::PowerOn if around.settings.pre_scan && !self.log.pre_scan_done => {
                 self.start(true, around, now)
@@ -273,7 +279,7 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
     const HOUR: Duration = Duration::from_secs(3600);
 
-    fn around(enabled: bool, pre_scan: bool) -> Circumstances {
+    fn around(enabled: bool, pre_scan: bool) -> ScanContext {
         let settings = ScanSettings {
             enabled,
             pre_scan,
@@ -284,7 +290,7 @@ mod tests {
             idle_time: SECOND,
         };
         let (idle_since, counted_at) = Default::default();
-        Circumstances {
+        ScanContext {
             settings,
             halt: None,
             blocks: 1000,
@@ -296,7 +302,7 @@ mod tests {
     }
 
     /// The steps of all that is due within the first minute.
-    fn steps(scan: &mut Scan, around: &Circumstances) -> Vec<Step> {
+    fn steps(scan: &mut Scan, around: &ScanContext) -> Vec<ScanStep> {
         let next =
             || Some(scan.expire(around, scan.deadline(around).filter(|&time| time < 60 * SECOND)?));
         std::iter::from_fn(next).flatten().collect()
@@ -313,7 +319,10 @@ mod tests {
             (scan.deadline(&around), scan.status(&around)),
             (Some(HOUR + SECOND), (0x08, 0))
         );
-        assert_eq!(scan.deadline(&Circumstances { halt: Some(Halt::Temperature), ..around }), None);
+        assert_eq!(
+            scan.deadline(&ScanContext { halt: Some(HaltReason::Temperature), ..around }),
+            None
+        );
     }
 
     #[test]

@@ -25,39 +25,39 @@ pub struct SelfTestResult {
 
 /// Who ends a test early, by the result that the log then shows (table 67).
 #[derive(Clone, Copy)]
-pub enum Abort {
+pub enum SelfTestAbort {
     SendDiagnostic = 0x1,
     Reset = 0x2,
 }
 
 #[derive(Clone, Copy)]
-pub struct Segment {
+pub struct TestSegment {
     /// Counted from one.
     pub number: u8,
     pub is_extended: bool,
 }
 
 /// Why a segment fails, and at which block.
-pub type Finding = (Sense, Option<u64>);
+pub type SegmentFailure = (Sense, Option<u64>);
 
 /// A test has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ended {
+pub struct SelfTestEnd {
     /// As the log shows it; 0 is a pass.
     pub result: u8,
     /// The command that has waited for a test in the foreground.
     pub task: Option<TaskId>,
 }
 
-struct Running {
+struct RunningTest {
     task: Option<TaskId>,
     started: Duration,
     length: Duration,
-    segment: Segment,
+    segment: TestSegment,
 }
 
 pub struct SelfTests {
-    running: Option<Running>,
+    running: Option<RunningTest>,
     /// Newest first.
     results: Vec<SelfTestResult>,
 }
@@ -77,15 +77,15 @@ impl SelfTests {
     }
 
     pub fn start(&mut self, code: u8, task: Option<TaskId>, length: Duration, now: Duration) {
-        let segment = Segment { number: 1, is_extended: is_extended(code) };
-        self.running = Some(Running { task, started: now, length, segment });
+        let segment = TestSegment { number: 1, is_extended: is_extended(code) };
+        self.running = Some(RunningTest { task, started: now, length, segment });
         self.results.insert(0, SelfTestResult { code, result: IN_PROGRESS, ..Default::default() });
         self.results.truncate(MAX_SELF_TESTS);
     }
 
     /// The sense that shows a test's progress.
     pub fn progress(&self, now: Duration) -> Option<Sense> {
-        let Running { started, length, .. } = *self.running.as_ref()?;
+        let RunningTest { started, length, .. } = *self.running.as_ref()?;
         Some(sense::SELF_TEST_IN_PROGRESS.progress(progress(started, length, now)))
     }
 
@@ -95,18 +95,22 @@ impl SelfTests {
         self.running.as_ref()?.task
     }
 
-    pub fn segment(&self) -> Option<Segment> {
+    pub fn segment(&self) -> Option<TestSegment> {
         self.running.as_ref().map(|running| running.segment)
     }
 
     /// When that segment ends.
     pub fn deadline(&self) -> Option<Duration> {
-        let Running { started, length, segment, .. } = *self.running.as_ref()?;
+        let RunningTest { started, length, segment, .. } = *self.running.as_ref()?;
         Some(started + length * SEGMENT_ENDS[usize::from(segment.number) - 1] / 100)
     }
 
     /// Ends the segment, at this power-on hour. The last ends the test, and so does one that fails.
-    pub fn end_segment(&mut self, finding: Option<Finding>, hours: u64) -> Option<Ended> {
+    pub fn end_segment(
+        &mut self,
+        finding: Option<SegmentFailure>,
+        hours: u64,
+    ) -> Option<SelfTestEnd> {
         let segment = &mut self.running.as_mut()?.segment.number;
         let result = match finding {
             Some((sense, lba)) => {
@@ -122,27 +126,27 @@ impl SelfTests {
         self.end(result, hours)
     }
 
-    pub fn abort(&mut self, by: Abort, hours: u64) -> Option<Ended> {
+    pub fn abort(&mut self, by: SelfTestAbort, hours: u64) -> Option<SelfTestEnd> {
         self.end(SelfTestResult { result: by as u8, ..Default::default() }, hours)
     }
 
-    fn end(&mut self, result: SelfTestResult, hours: u64) -> Option<Ended> {
+    fn end(&mut self, result: SelfTestResult, hours: u64) -> Option<SelfTestEnd> {
         let task = self.running.take()?.task;
         if let Some(entry) = self.results.first_mut() {
             *entry = SelfTestResult { code: entry.code, hours, ..result };
         }
-        Some(Ended { result: result.result, task })
+        Some(SelfTestEnd { result: result.result, task })
     }
 
-    pub fn reset(&mut self, kind: Reset, hours: u64) -> Option<Ended> {
+    pub fn reset(&mut self, kind: Reset, hours: u64) -> Option<SelfTestEnd> {
         match kind {
             Reset::PowerOff | Reset::Hard(_) | Reset::LogicalUnit => {
-                return self.abort(Abort::Reset, hours);
+                return self.abort(SelfTestAbort::Reset, hours);
             }
             // After a crash the log still has a test in progress.
             Reset::PowerOn => {
                 for entry in self.results.iter_mut().filter(|one| one.result == IN_PROGRESS) {
-                    (entry.result, entry.hours) = (Abort::Reset as u8, hours);
+                    (entry.result, entry.hours) = (SelfTestAbort::Reset as u8, hours);
                 }
             }
             Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
@@ -169,7 +173,7 @@ mod tests {
         let mut tests = started();
         assert!((0..7).all(|_| tests.end_segment(None, 3).is_none()));
         assert_eq!(tests.deadline(), Some(2 * LENGTH));
-        assert_eq!(tests.end_segment(None, 3), Some(Ended { result: 0, task: Some(7) }));
+        assert_eq!(tests.end_segment(None, 3), Some(SelfTestEnd { result: 0, task: Some(7) }));
 
         let mut tests = started();
         tests.end_segment(None, 3);

@@ -6,7 +6,7 @@ use crate::scsi::Reset;
 use crate::scsi::field::count;
 
 #[derive(Clone, Copy, Default)]
-pub struct Totals {
+pub struct IoTotals {
     pub commands: u64,
     pub blocks: u64,
     pub time: Duration,
@@ -15,17 +15,17 @@ pub struct Totals {
 #[derive(Default)]
 pub struct Statistics {
     /// Of reads, and of writes.
-    totals: [Totals; 2],
+    totals: [IoTotals; 2],
     idle_time: Duration,
     idle_since: Option<Duration>,
 }
 
 impl Statistics {
-    pub fn totals(&self) -> [Totals; 2] {
+    pub fn totals(&self) -> [IoTotals; 2] {
         self.totals
     }
 
-    pub fn totals_mut(&mut self) -> &mut [Totals; 2] {
+    pub fn totals_mut(&mut self) -> &mut [IoTotals; 2] {
         &mut self.totals
     }
 

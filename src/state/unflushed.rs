@@ -7,26 +7,26 @@ use crate::image::Losses;
 use crate::scsi::Nexus;
 
 #[derive(Clone, Copy, Default)]
-struct Host {
+struct InitiatorWrites {
     /// The losses that were known before its oldest unflushed write.
     since: Option<Losses>,
     /// The same, for the writes that have ended since its latest flush began.
     uncovered: Option<Losses>,
 }
 
-pub struct Unflushed {
-    hosts: [Host; Nexus::ALL_HOSTS as usize],
+pub struct UnflushedWrites {
+    hosts: [InitiatorWrites; Nexus::ALL_HOSTS as usize],
     /// The losses that someone has been told of.
     told: Losses,
 }
 
-impl Default for Unflushed {
+impl Default for UnflushedWrites {
     fn default() -> Self {
-        Self { hosts: [Host::default(); _], told: Losses::default() }
+        Self { hosts: [InitiatorWrites::default(); _], told: Losses::default() }
     }
 }
 
-impl Unflushed {
+impl UnflushedWrites {
     /// Hears that a write which began after `since` has ended, and is not on disk yet.
     #[inline]
     pub fn on_write(&mut self, nexus: Nexus, since: Losses) {
@@ -65,7 +65,7 @@ mod tests {
 
     #[test]
     fn a_flush_that_fails_does_not_speak_for_a_write_that_ended_after_it_began() {
-        let (mut unflushed, nexus) = (Unflushed::default(), Nexus::default());
+        let (mut unflushed, nexus) = (UnflushedWrites::default(), Nexus::default());
         let [before, after] = [0, 1].map(Losses::counted);
         unflushed.start_flush(nexus);
         unflushed.on_write(nexus, before);

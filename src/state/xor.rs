@@ -6,7 +6,7 @@ use crate::scsi::{Extent, Nexus, Reset};
 /// In bytes.
 const CAPACITY: usize = 16 << 20;
 
-struct Retained {
+struct XorResult {
     nexus: Nexus,
     extent: Extent,
     records: Vec<u8>,
@@ -14,26 +14,26 @@ struct Retained {
 
 /// Oldest first.
 #[derive(Default)]
-pub struct XorResults(Vec<Retained>);
+pub struct XorResults(Vec<XorResult>);
 
 impl XorResults {
     /// Says whether there was room.
     pub fn retain(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
         let used: usize = self.0.iter().map(|retained| retained.records.len()).sum();
         let fits = used + records.len() <= CAPACITY;
-        self.0.extend((fits && extent.blocks > 0).then_some(Retained { nexus, extent, records }));
+        self.0.extend((fits && extent.blocks > 0).then_some(XorResult { nexus, extent, records }));
         fits
     }
 
     /// Takes these blocks of the oldest result that has them all. Its other blocks stay.
     pub fn take(&mut self, nexus: Nexus, wanted: Extent) -> Option<Vec<u8>> {
-        let has_them = |retained: &Retained| {
+        let has_them = |retained: &XorResult| {
             retained.nexus == nexus
                 && retained.extent.lba <= wanted.lba
                 && wanted.end() <= retained.extent.end()
         };
         let index = self.0.iter().position(has_them)?;
-        let Retained { extent, mut records, .. } = self.0.remove(index);
+        let XorResult { extent, mut records, .. } = self.0.remove(index);
         let len = records.len() / size(extent.blocks);
         let after = records.split_off(size(wanted.end() - extent.lba) * len);
         let taken = records.split_off(size(wanted.lba - extent.lba) * len);
@@ -45,7 +45,7 @@ impl XorResults {
         let rest = rest.into_iter().filter(|(extent, _)| extent.blocks > 0);
         self.0.splice(
             index..index,
-            rest.map(|(extent, records)| Retained { nexus, extent, records }),
+            rest.map(|(extent, records)| XorResult { nexus, extent, records }),
         );
         Some(taken)
     }

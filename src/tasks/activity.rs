@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::unit::tracers::Timed;
+use crate::unit::trace::TimedEvent;
 
 /// Timing a command costs a reading of the clock, so it goes on only this long after each look.
 const WATCH: Duration = Duration::from_secs(3);
@@ -22,7 +22,7 @@ pub struct Activity {
     watched_until: Duration,
     latencies: Latencies,
     /// Oldest first.
-    errors: VecDeque<Timed>,
+    errors: VecDeque<TimedEvent>,
 }
 
 impl Activity {
@@ -40,12 +40,12 @@ impl Activity {
         }
     }
 
-    pub fn on_error(&mut self, error: Timed) {
+    pub fn on_error(&mut self, error: TimedEvent) {
         self.errors.drain(..self.errors.len().saturating_sub(MAX_ERRORS - 1));
         self.errors.push_back(error);
     }
 
-    pub fn look(&mut self, now: Duration) -> (Latencies, Vec<Timed>) {
+    pub fn look(&mut self, now: Duration) -> (Latencies, Vec<TimedEvent>) {
         self.watched_until = now + WATCH;
         let latencies = self.latencies;
         self.latencies.longest = Duration::ZERO;

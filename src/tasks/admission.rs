@@ -7,8 +7,8 @@ use crate::commands::row::{Command, Traits};
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
-use crate::state::medium::Condition;
-use crate::state::readiness::State as Readiness;
+use crate::state::medium::MediumCondition;
+use crate::state::readiness::ReadinessState;
 
 impl TaskManager {
     /// Whether a command may join the task set.
@@ -61,7 +61,7 @@ impl TaskManager {
             if let Some(error) = self.unit.take_deferred_error(request.nexus) {
                 return Err(error.into());
             }
-            self.unit.alua().check(request.nexus.port(), command.reach())?;
+            self.unit.alua().check(request.nexus.port(), command.allowed_states())?;
             self.check_readiness(command, &request.cdb)?;
         }
         if conflicts {
@@ -117,11 +117,11 @@ impl TaskManager {
             // Tables 207 and 210 take a start, and no stop.
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.unit.readiness().state() {
-                Readiness::Erasing => {
+                ReadinessState::Erasing => {
                     !self.unit.medium().is_formatting() && command.passes_sanitize(cdb)
                 }
-                Readiness::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
-                Readiness::BecomingReady { .. } => starts || !needs_medium(),
+                ReadinessState::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
+                ReadinessState::BecomingReady { .. } => starts || !needs_medium(),
                 _ => is(Traits::STARTS) || !needs_medium(),
             };
             // An unfinished sanitize operation restricts the commands of a drive that is not ready too.
@@ -129,10 +129,10 @@ impl TaskManager {
                 (is(Traits::STARTS) && cdb.bit(4, 0)) || command.passes_sanitize(cdb);
             return match self.unit.medium().condition() {
                 _ if !passes => Err(sense),
-                Condition::Sanitizing { .. } if !passes_sanitize => {
+                MediumCondition::Sanitizing { .. } if !passes_sanitize => {
                     Err(sense::SANITIZE_IN_PROGRESS.progress(0))
                 }
-                Condition::SanitizeFailed { .. } if !passes_sanitize => {
+                MediumCondition::SanitizeFailed { .. } if !passes_sanitize => {
                     Err(sense::SANITIZE_COMMAND_FAILED)
                 }
                 _ => Ok(()),
@@ -144,16 +144,18 @@ impl TaskManager {
             return Err(sense);
         }
         match self.unit.medium().condition() {
-            Condition::Sound => Ok(()),
-            Condition::FormatIncomplete if !needs_medium() => Ok(()),
-            Condition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => Ok(()),
-            Condition::FormatIncomplete if is(Traits::TESTS) => {
+            MediumCondition::Valid => Ok(()),
+            MediumCondition::FormatIncomplete if !needs_medium() => Ok(()),
+            MediumCondition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => {
+                Ok(())
+            }
+            MediumCondition::FormatIncomplete if is(Traits::TESTS) => {
                 match self.unit.settings().format_degraded_disable {
                     true => Ok(()),
                     false => Err(sense::NOT_READY_FORMAT_CORRUPTED),
                 }
             }
-            Condition::FormatIncomplete => Err(sense::MEDIUM_FORMAT_CORRUPTED),
+            MediumCondition::FormatIncomplete => Err(sense::MEDIUM_FORMAT_CORRUPTED),
             _ if is(Traits::SANITIZES) || command.passes_sanitize(cdb) => Ok(()),
             _ => Err(sense::SANITIZE_COMMAND_FAILED),
         }
@@ -161,8 +163,8 @@ impl TaskManager {
 
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
-        let degraded =
-            self.unit.readiness().state() != Readiness::Ready || !self.unit.medium().is_sound();
+        let degraded = self.unit.readiness().state() != ReadinessState::Ready
+            || !self.unit.medium().is_sound();
         let closes = |entry: &Entry| match &entry.state {
             State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
             State::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),

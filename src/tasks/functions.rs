@@ -3,7 +3,7 @@
 use super::manager::{HeldFunction, TaskManager};
 use super::set::Hold;
 use crate::scsi::{Function, FunctionResponse, Nexus};
-use crate::unit::tracers::Event;
+use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
     /// Carries out a function, and answers once every command that it aborted has ended.
@@ -42,7 +42,7 @@ impl TaskManager {
         HeldFunction { nexus, function, answer, .. }: HeldFunction,
         response: FunctionResponse,
     ) {
-        self.unit.trace(|| Event::Function { nexus, function, response });
+        self.unit.trace(|| TraceEvent::Function { nexus, function, response });
         self.after_aborts(move || answer(response));
     }
 

@@ -12,9 +12,9 @@ use crate::commands::row::{Command, Traits};
 use crate::commands::table::for_missing_lun;
 use crate::profile::commands::Choice;
 use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
-use crate::state::power::Condition;
+use crate::state::power::PowerCondition;
 use crate::unit::settings::QueueError;
-use crate::unit::tracers::Event;
+use crate::unit::trace::TraceEvent;
 use std::time::Duration;
 
 impl TaskManager {
@@ -138,7 +138,7 @@ impl TaskManager {
             self.unit.count_injected_error(operation, sense);
         }
         let tamper = staged?;
-        if self.unit.power().condition() != Condition::Active && self.wakes(command) {
+        if self.unit.power().condition() != PowerCondition::Active && self.wakes(command) {
             self.unit.wake();
         }
         let mut context =
@@ -359,7 +359,7 @@ impl TaskManager {
 
     pub(super) fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
         let now = self.unit.now();
-        let event = || Event::Command {
+        let event = || TraceEvent::Command {
             nexus: entry.nexus,
             name: entry.command.name,
             cdb: task.cdb,

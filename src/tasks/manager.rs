@@ -18,8 +18,8 @@ use crate::image::Losses;
 use crate::scsi::{Function, FunctionResponse, Nexus, Task, TaskId};
 use crate::unit::Unit;
 use crate::unit::action::BackgroundJob;
-use crate::unit::stored::Stored;
-use crate::unit::watched::Watched;
+use crate::unit::loaded::LoadedState;
+use crate::unit::tracked::Tracked;
 
 /// How to run a drive.
 #[derive(Clone, Debug, Default)]
@@ -75,12 +75,12 @@ pub struct TaskManager {
     pub(super) internal_commands: CommandTable,
     pub(super) tasks: TaskSet,
     pub(super) faults: Faults,
-    pub(super) held_functions: Watched<Vec<HeldFunction>>,
+    pub(super) held_functions: Tracked<Vec<HeldFunction>>,
     pub(super) timing: Option<Timing>,
     pub(super) commands_by_nexus: [u64; Nexus::COUNT],
     /// No timer runs out before this, unless the unit's watcher has news.
     pub(super) due: Duration,
-    pub(super) background_jobs: Watched<VecDeque<BackgroundJob>>,
+    pub(super) background_jobs: Tracked<VecDeque<BackgroundJob>>,
     /// The jobs and background jobs that are running.
     pub(super) busy: usize,
     background_jobs_running: usize,
@@ -88,8 +88,8 @@ pub struct TaskManager {
 
 impl TaskManager {
     /// That of a drive without power.
-    pub fn new(stored: Stored, options: &OpenOptions) -> Self {
-        let unit = Unit::new(stored, options.drive_timing, options.seed);
+    pub fn new(loaded: LoadedState, options: &OpenOptions) -> Self {
+        let unit = Unit::new(loaded, options.drive_timing, options.seed);
         Self {
             observer: None,
             paused: false,

@@ -8,7 +8,7 @@ use crate::image::Losses;
 use crate::scsi::{
     Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
 };
-use crate::unit::stored::Stored;
+use crate::unit::loaded::LoadedState;
 
 impl TaskManager {
     pub(super) fn carry_out(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
@@ -144,7 +144,7 @@ impl TaskManager {
     }
 
     /// Becomes the drive of the snapshot `name`, through a power cycle.
-    pub fn revert(&mut self, name: &str, stored: Stored, losses: Losses) {
+    pub fn revert(&mut self, name: &str, loaded: LoadedState, losses: Losses) {
         let geometry =
             |manager: &Self| (manager.unit.medium().format(), manager.unit.medium().blocks());
         let (had_power, old) = (self.unit.has_power(), geometry(self));
@@ -152,7 +152,7 @@ impl TaskManager {
         self.power_off();
         self.run_actions();
         self.background_jobs.clear();
-        self.unit.restore(stored, losses);
+        self.unit.restore(loaded, losses);
         (self.commands, self.internal_commands) =
             (table_of(self.unit.profile()), internal_table(self.unit.profile()));
         self.unit.note(format_args!("reverted to snapshot {name:?}"));

@@ -12,7 +12,7 @@ use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, SenseData, Task, TaskId};
 use crate::unit::Unit;
-use crate::unit::settings::{Reordering, Settings};
+use crate::unit::settings::{ModeSettings, Reordering};
 
 /// Priority commands take no slot, yet a fault can hold them; this bounds them too.
 const MAX_ENTRIES: usize = 512;
@@ -162,7 +162,7 @@ impl Entry {
     }
 
     /// Whether this task has to wait for `older`.
-    fn follows(&self, older: &Self, settings: &Settings) -> bool {
+    fn follows(&self, older: &Self, settings: &ModeSettings) -> bool {
         let (same_nexus, reordering) = (self.nexus == older.nexus, settings.reordering);
         if older.is_unordered() || !(same_nexus || settings.shares_task_set) {
             false
@@ -320,7 +320,7 @@ impl TaskSet {
     }
 
     /// The oldest task that may start now. A pause spares the priority commands, which need no image.
-    pub fn next_enabled(&self, settings: &Settings, paused: bool) -> Option<usize> {
+    pub fn next_enabled(&self, settings: &ModeSettings, paused: bool) -> Option<usize> {
         self.entries.iter().enumerate().position(|(index, entry)| {
             if !matches!(entry.state, State::Dormant(_, None))
                 || self.is_blocked(entry)

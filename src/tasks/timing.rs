@@ -116,11 +116,11 @@ impl Timing {
         }
         let issued = self.controller.book(start, cost(READ_CONTROL, len));
         let sense = |part: Extent| {
-            let gang = size(part.lba / flash::PAGE) % GANGS;
+            let gang = size(part.lba / flash::PAGE_SIZE) % GANGS;
             let free = self.programming[gang].0.clamp(issued, issued + SUSPEND);
             self.reading[gang].book(free, cost(GANG_READ, part.blocks))
         };
-        let pages = Extent::between(bytes.start, bytes.end).split(flash::PAGE);
+        let pages = Extent::between(bytes.start, bytes.end).split(flash::PAGE_SIZE);
         let sensed = pages.map(sense).fold(issued, f64::max);
         // The link sends whichever command is ready, so a slow gang holds up no other.
         self.links[port][1].book(issued, link_time).max(sensed + link_time)
@@ -137,7 +137,7 @@ impl Timing {
             return taken;
         }
         // Only the ends of a long write scatter the flash.
-        let scattered = len.min(4 * flash::PAGE);
+        let scattered = len.min(4 * flash::PAGE_SIZE);
         self.buffered = (self.buffered.0 + 1, self.buffered.1 + cost(COLLECTION, scattered));
         if self.buffered.0 == BUFFER_ENTRIES {
             self.controller.book(taken, std::mem::take(&mut self.buffered).1);

@@ -5,31 +5,31 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::saved::SavedState;
-use super::settings::Settings;
+use super::settings::ModeSettings;
 use super::{Counters, Unit};
 use crate::flash::Flash;
 use crate::profile::definition::Profile;
 use crate::state::alua::Alua;
-use crate::state::attention::Attentions;
+use crate::state::attention::UnitAttentions;
 use crate::state::buffers::Buffers;
 use crate::state::cache::VolatileCache;
 use crate::state::copy::Copies;
 use crate::state::defects::MediaDefects;
 use crate::state::diagnostic::Diagnostics;
-use crate::state::health::Health;
+use crate::state::health::HealthMonitor;
 use crate::state::medium::Medium;
-use crate::state::microcode::Microcode;
+use crate::state::microcode::MicrocodeState;
 use crate::state::mode::ModePages;
 use crate::state::port::Ports;
 use crate::state::power::Power;
 use crate::state::readiness::Readiness;
-use crate::state::removal::Removal;
+use crate::state::removal::RemovalPrevention;
 use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 use crate::state::statistics::Statistics;
 use crate::state::timestamp::Timestamp;
-use crate::state::unflushed::Unflushed;
+use crate::state::unflushed::UnflushedWrites;
 
 impl Unit {
     /// The time on the drive's clock.
@@ -38,7 +38,7 @@ impl Unit {
     }
 
     /// The decoded current values of the mode pages.
-    pub fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &ModeSettings {
         self.mode.settings()
     }
 
@@ -68,7 +68,7 @@ impl Unit {
         &self.defects
     }
 
-    pub fn mode(&self) -> &ModePages<Settings> {
+    pub fn mode(&self) -> &ModePages<ModeSettings> {
         &self.mode
     }
 
@@ -76,7 +76,7 @@ impl Unit {
         &self.reservations
     }
 
-    pub fn attentions(&self) -> &Attentions {
+    pub fn attentions(&self) -> &UnitAttentions {
         &self.attentions
     }
 
@@ -104,11 +104,11 @@ impl Unit {
         &self.scan
     }
 
-    pub fn health(&self) -> &Health {
+    pub fn health(&self) -> &HealthMonitor {
         &self.health
     }
 
-    pub fn microcode(&self) -> &Microcode {
+    pub fn microcode(&self) -> &MicrocodeState {
         &self.microcode
     }
 
@@ -116,7 +116,7 @@ impl Unit {
         &self.cache
     }
 
-    pub fn unflushed(&self) -> &Unflushed {
+    pub fn unflushed(&self) -> &UnflushedWrites {
         &self.unflushed
     }
 
@@ -140,7 +140,7 @@ impl Unit {
         &self.statistics
     }
 
-    pub fn removal(&self) -> &Removal {
+    pub fn removal(&self) -> &RemovalPrevention {
         &self.removal
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Unit;
 use crate::scsi::{Nexus, Port, sense};
-use crate::state::alua::{AccessState, Cause};
+use crate::state::alua::{AccessState, ChangeCause};
 
 impl Unit {
     /// Hosts read the groups again after this unit attention, and so see the bit.
@@ -21,7 +21,7 @@ impl Unit {
         if self.alua.set(
             port,
             state,
-            if asker.is_some() { Cause::Explicit } else { Cause::Implicit },
+            if asker.is_some() { ChangeCause::Explicit } else { ChangeCause::Implicit },
         ) {
             self.note(format_args!("port {port} access state {state:?}"));
             if state != AccessState::Transitioning {

@@ -4,7 +4,7 @@ use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Cdb, Nexus, Sense, Status, sense};
-use crate::state::medium::Condition;
+use crate::state::medium::MediumCondition;
 
 impl Unit {
     /// Establishes a condition for each of the drive's initiators that `concerns` picks.
@@ -75,8 +75,8 @@ impl Unit {
         let pending = self.attentions.take_any(nexus);
         pending.inspect(|&sense| self.exceptions.on_heard(sense, self.now));
         let medium = match self.medium.condition() {
-            Condition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
-            Condition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
+            MediumCondition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
+            MediumCondition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
             _ => None,
         };
         let deferred_microcode =

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::state::readiness::StartTimes;
 
 /// The year and week of manufacture.
-pub const MANUFACTURED: &str = "201240";
+pub const MANUFACTURE_DATE: &str = "201240";
 
 /// A recoverable bad block has one more bit in error than ECC corrects (SSD400S.B §9.1).
 pub const RECOVERABLE_BITS: u8 = 23;
@@ -22,13 +22,13 @@ pub const START_TIMES: StartTimes =
 pub const FORMAT_TIME: Duration = Duration::from_secs(50 * 60);
 pub const SHORT_SELF_TEST_TIME: Duration = Duration::from_secs(30);
 /// Without it, each long operation takes this, so that its progress can be polled.
-pub const BRIEF: Duration = Duration::from_secs(2);
+pub const MIN_OPERATION_TIME: Duration = Duration::from_secs(2);
 
 /// 6 Gb/s is 600 bytes in a microsecond, less the frames around the data.
 pub const LINK_BYTES_PER_MICROSECOND: f64 = 560.0;
 
 /// Unmapping frees whole pages of the flash.
-pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE;
+pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE_SIZE;
 /// The geometry of diagnostic page 40h, which is no true place in the flash (§16.27.2).
 pub const HEADS: u64 = 16;
 pub const SECTORS_PER_TRACK: u64 = 2048;
@@ -51,5 +51,5 @@ pub const MAX_CSCD_DESCRIPTORS: usize = 16;
 pub const MAX_SEGMENT_DESCRIPTORS: usize = 64;
 pub const MAX_DESCRIPTOR_LIST_LEN: usize = 32 * MAX_CSCD_DESCRIPTORS + 28 * MAX_SEGMENT_DESCRIPTORS;
 /// Its types of descriptor: a copy from block to block, and a CSCD by its designator.
-pub const BLOCK_TO_BLOCK: u8 = 0x02;
-pub const IDENTIFICATION: u8 = 0xe4;
+pub const BLOCK_TO_BLOCK_SEGMENT: u8 = 0x02;
+pub const IDENTIFICATION_CSCD: u8 = 0xe4;

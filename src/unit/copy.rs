@@ -2,7 +2,7 @@
 
 use super::Unit;
 use crate::scsi::{Nexus, Sense, TaskId};
-use crate::state::copy::{ListId, Progress};
+use crate::state::copy::{CopyProgress, ListId};
 
 impl Unit {
     /// Fails if too many copies are running, or if a running copy of this nexus has the same list identifier.
@@ -15,7 +15,7 @@ impl Unit {
         self.copies.begin(task, nexus, list)
     }
 
-    pub fn update_copy(&mut self, task: TaskId, progress: Progress) {
+    pub fn update_copy(&mut self, task: TaskId, progress: CopyProgress) {
         self.copies.update(task, progress);
     }
 

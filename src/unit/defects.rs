@@ -2,7 +2,7 @@
 
 use super::Unit;
 use super::constants::{INJECTION_RATE, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
-use super::recovery::Recovery;
+use super::recovery::ErrorRecovery;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, sense};
@@ -58,7 +58,7 @@ impl Unit {
         &mut self,
         extent: Extent,
         operation: BlockOperation,
-        recovery: Recovery,
+        recovery: ErrorRecovery,
     ) -> ReadOutcome {
         let injects =
             self.medium.injects_errors() && operation == BlockOperation::Read && extent.blocks > 0;
@@ -81,7 +81,7 @@ impl Unit {
         extent: Extent,
         met: Vec<(Extent, DefectKind)>,
         operation: BlockOperation,
-        recovery: Recovery,
+        recovery: ErrorRecovery,
     ) -> ReadOutcome {
         let mut sense = None;
         for (defective, kind) in met {
@@ -111,7 +111,7 @@ impl Unit {
         defective: Extent,
         retries: u16,
         operation: BlockOperation,
-        recovery: Recovery,
+        recovery: ErrorRecovery,
     ) -> Option<Sense> {
         let counters = &mut self.kept_mut().logs.errors[operation as usize];
         count(&mut counters.recovered, defective.blocks);
@@ -130,7 +130,7 @@ impl Unit {
         lba: u64,
         kind: DefectKind,
         operation: BlockOperation,
-        recovery: Recovery,
+        recovery: ErrorRecovery,
     ) -> Sense {
         let sense = self.defect_sense(
             if kind == DefectKind::Recoverable { DefectKind::Unrecoverable } else { kind },

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use crate::scsi::mode_pages::duration_limits::{Descriptor, descriptor};
 use crate::scsi::{Ending, ModeField, PageCode, sense};
-use crate::state::mode::Values;
+use crate::state::mode::ModeValues;
 
 #[derive(Clone, Copy)]
-enum Policy {
+enum LimitPolicy {
     Unavailable,
     Abort,
 }
@@ -15,13 +15,13 @@ enum Policy {
 /// Each limit that has a time, and a policy that ends the command.
 #[derive(Clone, Copy)]
 pub struct DurationLimit {
-    inactive: Option<(Duration, Policy)>,
-    active: Option<(Duration, Policy)>,
-    guideline: Option<(Duration, Policy)>,
+    inactive: Option<(Duration, LimitPolicy)>,
+    active: Option<(Duration, LimitPolicy)>,
+    guideline: Option<(Duration, LimitPolicy)>,
 }
 
 impl DurationLimit {
-    pub fn new(values: &Values, page: PageCode, index: usize) -> Self {
+    pub fn new(values: &ModeValues, page: PageCode, index: usize) -> Self {
         let Descriptor { units, limits } = descriptor(page, index);
         let nanoseconds = match values.get(units) {
             0x6 => 500,
@@ -32,8 +32,8 @@ impl DurationLimit {
         };
         let [inactive, active, guideline] = limits.map(|(time, policy): (ModeField, ModeField)| {
             let policy = match values.get(policy) {
-                0xd => Policy::Unavailable,
-                0xf => Policy::Abort,
+                0xd => LimitPolicy::Unavailable,
+                0xf => LimitPolicy::Abort,
                 _ => return None,
             };
             let time = Duration::from_nanos(values.get(time) * nanoseconds);
@@ -70,8 +70,8 @@ impl DurationLimit {
             Some((
                 since? + time,
                 match policy {
-                    Policy::Unavailable => Ending::GoodWith(sense::DATA_CURRENTLY_UNAVAILABLE),
-                    Policy::Abort => timeout.into(),
+                    LimitPolicy::Unavailable => Ending::GoodWith(sense::DATA_CURRENTLY_UNAVAILABLE),
+                    LimitPolicy::Abort => timeout.into(),
                 },
             ))
         });

@@ -4,28 +4,30 @@ use std::time::Duration;
 
 use super::Unit;
 use super::action::{Action, BackgroundJob};
-use super::constants::{BRIEF, FORMAT_TIME};
+use super::constants::{FORMAT_TIME, MIN_OPERATION_TIME};
 use super::saved::{FormatStatus, SavedState};
 use crate::image::Format;
 use crate::profile::personality::Model;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::Hex;
 use crate::scsi::{Ending, Sense, sense};
-use crate::state::medium::{Condition, ErasureId, FormatPlan, Initialization, Operation, Starter};
-use crate::state::self_test::Abort;
+use crate::state::medium::{
+    EraseCommand, EraseOperation, ErasureId, FormatPlan, Initialization, MediumCondition,
+};
+use crate::state::self_test::SelfTestAbort;
 
 impl Unit {
-    pub fn begin_erasure(&mut self, operation: Operation, starter: Starter) -> ErasureId {
-        self.abort_self_test(Abort::Reset);
+    pub fn begin_erasure(&mut self, operation: EraseOperation, command: EraseCommand) -> ErasureId {
+        self.abort_self_test(SelfTestAbort::Reset);
         self.copies.on_data_loss();
-        if matches!(operation, Operation::Sanitize { .. }) {
+        if matches!(operation, EraseOperation::Sanitize { .. }) {
             // SBC-4 4.11.3. The buffers may hold user data.
             self.queue_action(Action::FailTasksForSanitize);
             self.microcode.forget_download();
             self.buffers = Default::default();
         }
         let length = self.erasure_time();
-        let id = self.medium.begin(operation, Some(starter), self.now, length);
+        let id = self.medium.begin(operation, Some(command), self.now, length);
         self.change_readiness(|readiness, _| readiness.set_erasing(true));
         id
     }
@@ -77,7 +79,7 @@ impl Unit {
         }
         let is_format = self.medium.adopt_plan().map(|plan| self.adopt(plan)).is_some();
         let mut state = self.saved_state();
-        state.medium.condition = Condition::Sound;
+        state.medium.condition = MediumCondition::Valid;
         Some((state, is_format))
     }
 
@@ -85,16 +87,16 @@ impl Unit {
         if !self.medium.is_under_way(id) {
             return;
         }
-        let starter = self.medium.complete();
+        let command = self.medium.complete();
         self.change_readiness(|readiness, _| readiness.set_erasing(false));
-        if let Some(Starter { nexus, .. }) = starter.filter(|_| is_format) {
+        if let Some(EraseCommand { nexus, .. }) = command.filter(|_| is_format) {
             self.tell_others(sense::NOT_READY_TO_READY_CHANGE, nexus);
             if !self.has(Quirks::MODE_SELECT_ATTENTIONS) {
                 self.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, nexus);
             }
             self.announce_capacity();
         }
-        self.complete_task(starter.map(|it| it.task), Ending::GOOD);
+        self.complete_task(command.map(|it| it.task), Ending::GOOD);
     }
 
     pub(super) fn resume_sanitize(&mut self) {
@@ -107,7 +109,11 @@ impl Unit {
 
     fn erasure_time(&self) -> Duration {
         let share = self.medium.capacity().bytes as f64 / Model::Gb400.capacity() as f64;
-        if self.drive_timing { FORMAT_TIME.mul_f64(share).max(BRIEF) } else { BRIEF }
+        if self.drive_timing {
+            FORMAT_TIME.mul_f64(share).max(MIN_OPERATION_TIME)
+        } else {
+            MIN_OPERATION_TIME
+        }
     }
 
     pub(super) fn complete_erasure(&mut self) {
@@ -124,13 +130,13 @@ impl Unit {
 
     pub fn fail_erasure(&mut self, id: ErasureId) {
         if self.medium.is_under_way(id) {
-            let (sense, starter) = self.medium.fail();
+            let (sense, command) = self.medium.fail();
             self.on_failed_erasure();
-            match starter {
-                Some(Starter { immediate: true, nexus, .. }) => {
+            match command {
+                Some(EraseCommand { immediate: true, nexus, .. }) => {
                     self.attentions.defer(nexus, sense.deferred())
                 }
-                starter => self.complete_task(starter.map(|it| it.task), sense.into()),
+                command => self.complete_task(command.map(|it| it.task), sense.into()),
             }
         }
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::Unit;
 use crate::scsi::{Sense, sense};
 use crate::state::exception::Reporting;
-use crate::state::health::FlashState;
+use crate::state::health::FlashHealth;
 
 impl Unit {
-    pub fn flash_state(&self) -> FlashState {
-        FlashState { reserve: self.flash.reserve(), wear: self.flash.wear() }
+    pub fn flash_state(&self) -> FlashHealth {
+        FlashHealth { reserve: self.flash.reserve(), wear: self.flash.wear() }
     }
 
     pub(super) fn is_too_warm(&self) -> bool {

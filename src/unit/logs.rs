@@ -1,17 +1,17 @@
 //! Changes that initiators make to the log pages, the device identifier and the timestamp.
 
 use super::Unit;
-use super::saved::Logs;
+use super::saved::SavedLogs;
 use crate::scsi::field::Hex;
 use crate::scsi::{Nexus, Port, sense};
 
 impl Unit {
     /// LOG SELECT with a parameter list.
-    pub fn set_logs(&mut self, logs: Logs) {
+    pub fn set_logs(&mut self, logs: SavedLogs) {
         self.kept_mut().logs = logs;
     }
 
-    /// Clears log page 02h, 03h or 05h. `index` is the page's place in [`Logs::errors`].
+    /// Clears log page 02h, 03h or 05h. `index` is the page's place in [`SavedLogs::errors`].
     pub fn clear_error_counters(&mut self, index: usize) {
         self.kept_mut().logs.errors[index] = Default::default();
     }

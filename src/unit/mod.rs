@@ -2,7 +2,6 @@
 //! must happen above it leaves as a [`Action`].
 
 mod accessors;
-mod accounts;
 pub mod action;
 mod alua;
 mod attention;
@@ -10,11 +9,13 @@ mod buffers;
 pub mod cache;
 pub mod constants;
 mod copy;
+mod counters;
 pub mod defects;
 mod duration_limit;
 mod erasure;
 mod health;
 mod initiators;
+pub mod loaded;
 mod logs;
 mod microcode;
 mod mode;
@@ -31,10 +32,9 @@ mod scan;
 mod self_test;
 pub mod settings;
 pub mod staging;
-pub mod stored;
 pub mod timers;
-pub mod tracers;
-pub mod watched;
+pub mod trace;
+pub mod tracked;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
@@ -49,37 +49,37 @@ use crate::profile::limits::Limits;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Ending, Extent, Sense, SenseData, TaskId, sense};
 use crate::state::alua::Alua;
-use crate::state::attention::Attentions;
+use crate::state::attention::UnitAttentions;
 use crate::state::buffers::Buffers;
 use crate::state::cache::VolatileCache;
 use crate::state::copy::Copies;
 use crate::state::defects::MediaDefects;
 use crate::state::diagnostic::Diagnostics;
 use crate::state::exception::Exceptions;
-use crate::state::health::Health;
+use crate::state::health::HealthMonitor;
 use crate::state::medium::Medium;
-use crate::state::microcode::Microcode;
+use crate::state::microcode::MicrocodeState;
 use crate::state::mode::ModePages;
 use crate::state::port::Ports;
 use crate::state::power::Power;
 use crate::state::read_cache::ReadCache;
 use crate::state::readiness::{Readiness, StartTimes};
-use crate::state::removal::Removal;
+use crate::state::removal::RemovalPrevention;
 use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 use crate::state::statistics::Statistics;
 use crate::state::threshold::Thresholds;
 use crate::state::timestamp::Timestamp;
-use crate::state::unflushed::Unflushed;
+use crate::state::unflushed::UnflushedWrites;
 use crate::state::xor::XorResults;
 use action::Action;
 use constants::START_TIMES;
+use loaded::LoadedState;
 use saved::SavedState;
-use settings::Settings;
-use stored::Stored;
-use tracers::{Event, Timed, Tracers};
-use watched::{Watched, Watcher};
+use settings::ModeSettings;
+use trace::{TimedEvent, TraceEvent, TraceReaders};
+use tracked::{ChangeTracker, Tracked};
 
 /// Counts since the drive was opened, for `status`.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
@@ -94,29 +94,29 @@ pub struct Counters {
     pub aborted: u64,
 }
 
-/// Whatever a deadline depends on is [`Watched`], so the timers notice each change to it. The resets,
+/// Whatever a deadline depends on is [`Tracked`], so the timers notice each change to it. The resets,
 /// the timers and saving each name every field, so the compiler asks what they do with a new one.
 pub struct Unit {
     profile: Arc<Profile>,
     kept: SavedState,
-    medium: Watched<Medium>,
+    medium: Tracked<Medium>,
     flash: Flash,
     defects: MediaDefects,
-    mode: Watched<ModePages<Settings>>,
+    mode: Tracked<ModePages<ModeSettings>>,
     reservations: Reservations,
 
-    attentions: Watched<Attentions>,
-    ports: Watched<Ports>,
+    attentions: Tracked<UnitAttentions>,
+    ports: Tracked<Ports>,
     diagnostics: Diagnostics,
-    readiness: Watched<Readiness>,
-    power: Watched<Power>,
-    self_tests: Watched<SelfTests>,
-    scan: Watched<Scan>,
-    health: Watched<Health>,
-    exceptions: Watched<Exceptions>,
-    microcode: Microcode,
+    readiness: Tracked<Readiness>,
+    power: Tracked<Power>,
+    self_tests: Tracked<SelfTests>,
+    scan: Tracked<Scan>,
+    health: Tracked<HealthMonitor>,
+    exceptions: Tracked<Exceptions>,
+    microcode: MicrocodeState,
     cache: VolatileCache,
-    unflushed: Unflushed,
+    unflushed: UnflushedWrites,
     buffers: Buffers,
     timestamp: Timestamp,
     alua: Alua,
@@ -125,24 +125,24 @@ pub struct Unit {
     thresholds: Thresholds,
     statistics: Statistics,
     xor: XorResults,
-    removal: Removal,
+    removal: RemovalPrevention,
     read_cache: ReadCache,
 
     /// Operations take as long as on the real drive.
     drive_timing: bool,
     random: fastrand::Rng,
     counters: Counters,
-    tracers: Tracers,
+    tracers: TraceReaders,
 
     now: Duration,
     /// When the last command that did more than poll came or went.
     idle_since: Duration,
     /// Hears of each change that may bring a deadline forward.
-    timed: Watcher,
+    timed: ChangeTracker,
     /// The moment up to which the power-on time has been counted.
     counted_until: Duration,
     /// Since when there has been something to save.
-    unsaved_since: Watched<Option<Duration>>,
+    unsaved_since: Tracked<Option<Duration>>,
     flash_unsaved: bool,
     /// The host's disk is failing, and the log has said so.
     host_failing: bool,
@@ -155,22 +155,22 @@ pub struct Unit {
 
 impl Unit {
     /// A drive without power.
-    pub fn new(stored: Stored, drive_timing: bool, seed: u64) -> Self {
-        let timed = Watcher::default();
+    pub fn new(loaded: LoadedState, drive_timing: bool, seed: u64) -> Self {
+        let timed = ChangeTracker::default();
         Self {
-            profile: stored.kept.identity.profile().clone(),
-            kept: stored.kept,
-            flash: stored.flash,
-            medium: timed.watch(stored.medium),
-            defects: stored.defects,
-            mode: timed.watch(stored.mode),
-            reservations: stored.reservations,
-            microcode: stored.microcode,
-            alua: stored.alua,
-            health: timed.watch(stored.health),
-            self_tests: timed.watch(stored.self_tests),
-            scan: timed.watch(stored.scan),
-            attentions: timed.watch(Attentions::default()),
+            profile: loaded.kept.identity.profile().clone(),
+            kept: loaded.kept,
+            flash: loaded.flash,
+            medium: timed.watch(loaded.medium),
+            defects: loaded.defects,
+            mode: timed.watch(loaded.mode),
+            reservations: loaded.reservations,
+            microcode: loaded.microcode,
+            alua: loaded.alua,
+            health: timed.watch(loaded.health),
+            self_tests: timed.watch(loaded.self_tests),
+            scan: timed.watch(loaded.scan),
+            attentions: timed.watch(UnitAttentions::default()),
             ports: timed.watch(Ports::default()),
             diagnostics: Diagnostics::default(),
             readiness: timed.watch(Readiness::new(if drive_timing {
@@ -181,7 +181,7 @@ impl Unit {
             power: timed.watch(Power::default()),
             exceptions: timed.watch(Exceptions::default()),
             cache: VolatileCache::default(),
-            unflushed: Unflushed::default(),
+            unflushed: UnflushedWrites::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
             host_names: BTreeMap::new(),
@@ -189,11 +189,11 @@ impl Unit {
             thresholds: Thresholds::default(),
             statistics: Statistics::default(),
             xor: XorResults::default(),
-            removal: Removal::default(),
+            removal: RemovalPrevention::default(),
             read_cache: ReadCache::default(),
             random: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
-            tracers: Tracers::default(),
+            tracers: TraceReaders::default(),
             now: Duration::ZERO,
             idle_since: Duration::ZERO,
             counted_until: Duration::ZERO,
@@ -264,12 +264,12 @@ impl Unit {
     /// Tells those who watch of a change of state.
     pub fn note(&mut self, what: fmt::Arguments) {
         log::debug!("drive {}: {what}", self.kept.identity.serial.escape_debug());
-        self.tracers.send(self.now, || Event::State(what.to_string()));
+        self.tracers.send(self.now, || TraceEvent::State(what.to_string()));
     }
 
     /// Sends an event to the trace readers. `event` is called only if there is a reader.
     #[inline]
-    pub fn trace(&mut self, event: impl FnOnce() -> Event) {
+    pub fn trace(&mut self, event: impl FnOnce() -> TraceEvent) {
         self.tracers.send(self.now, event);
     }
 
@@ -279,7 +279,7 @@ impl Unit {
     }
 
     /// Adds a trace reader, and returns its queue and its count of dropped events.
-    pub fn add_trace_reader(&mut self) -> (Receiver<Timed>, Arc<AtomicU64>) {
+    pub fn add_trace_reader(&mut self) -> (Receiver<TimedEvent>, Arc<AtomicU64>) {
         self.tracers.add()
     }
 

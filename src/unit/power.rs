@@ -6,12 +6,12 @@ use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Nexus;
 use crate::scsi::field::count;
-use crate::state::power::{Condition, PowerTimers, Transition};
-use crate::state::readiness::{Readiness, State};
+use crate::state::power::{PowerCondition, PowerTimers, PowerTransition};
+use crate::state::readiness::{Readiness, ReadinessState};
 
 impl Unit {
     /// Makes the drive ready, in this power condition.
-    pub fn start(&mut self, condition: Condition) {
+    pub fn start(&mut self, condition: PowerCondition) {
         let transition = self.power.request(condition);
         self.on_power_transition(transition);
         self.change_readiness(Readiness::start);
@@ -31,8 +31,8 @@ impl Unit {
         self.removal.set(nexus, prevents);
     }
 
-    fn on_power_transition(&mut self, transition: Option<Transition>) {
-        if let Some(Transition(condition)) = transition {
+    fn on_power_transition(&mut self, transition: Option<PowerTransition>) {
+        if let Some(PowerTransition(condition)) = transition {
             count(&mut self.kept_mut().logs.power_transitions[condition as usize], 1);
             self.note(format_args!("power condition {}", condition.name()));
         }
@@ -41,7 +41,7 @@ impl Unit {
     /// Makes the medium usable for a command.
     #[inline]
     pub fn wake(&mut self) {
-        if self.power.condition() != Condition::Active {
+        if self.power.condition() != PowerCondition::Active {
             let transition = self.power.on_media_access();
             self.on_power_transition(transition);
         }
@@ -75,7 +75,7 @@ impl Unit {
 
     pub(super) fn power_deadline(&self) -> Option<Duration> {
         let may_idle =
-            self.readiness.state() == State::Ready && self.self_tests.segment().is_none();
+            self.readiness.state() == ReadinessState::Ready && self.self_tests.segment().is_none();
         self.power.deadline(self.power_timers()).filter(|_| may_idle)
     }
 
@@ -85,7 +85,9 @@ impl Unit {
         } else {
             let (timers, now) = (self.power_timers(), self.now);
             let transition = self.power.expire(timers, now);
-            if transition.is_some_and(|Transition(condition)| condition >= Condition::StandbyY) {
+            if transition
+                .is_some_and(|PowerTransition(condition)| condition >= PowerCondition::StandbyY)
+            {
                 self.cache.destage(u64::MAX);
             }
             self.on_power_transition(transition);

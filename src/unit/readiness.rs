@@ -5,28 +5,28 @@ use std::time::Duration;
 use super::Unit;
 use super::action::Action;
 use crate::scsi::{Ending, Sense};
-use crate::state::medium::Condition;
-use crate::state::readiness::{Readiness, State, Transition};
+use crate::state::medium::MediumCondition;
+use crate::state::readiness::{Readiness, ReadinessState, ReadinessTransition};
 
 impl Unit {
     pub fn readiness_name(&self) -> &'static str {
         match (self.readiness.state(), self.medium.condition()) {
-            (State::Off, _) => "off",
-            (State::BecomingReady { .. }, _) => "becoming-ready",
-            (State::AwaitingNotify, _) => "awaiting-spinup-notify",
-            (State::Stopped, _) => "stopped",
-            (State::ContextLoadFailed, _) => "context-load-failed",
-            (State::SelfConfigurationFailed, _) => "self-configuration-failed",
-            (State::Erasing, _) if self.medium.is_formatting() => "formatting",
-            (State::Erasing, _) => "sanitizing",
-            (State::Ready, Condition::Sound) => "ready",
-            (State::Ready, Condition::FormatIncomplete) => "format-corrupted",
-            (State::Ready, _) => "sanitize-failed",
+            (ReadinessState::Off, _) => "off",
+            (ReadinessState::BecomingReady { .. }, _) => "becoming-ready",
+            (ReadinessState::AwaitingNotify, _) => "awaiting-spinup-notify",
+            (ReadinessState::Stopped, _) => "stopped",
+            (ReadinessState::ContextLoadFailed, _) => "context-load-failed",
+            (ReadinessState::SelfConfigurationFailed, _) => "self-configuration-failed",
+            (ReadinessState::Erasing, _) if self.medium.is_formatting() => "formatting",
+            (ReadinessState::Erasing, _) => "sanitizing",
+            (ReadinessState::Ready, MediumCondition::Valid) => "ready",
+            (ReadinessState::Ready, MediumCondition::FormatIncomplete) => "format-corrupted",
+            (ReadinessState::Ready, _) => "sanitize-failed",
         }
     }
 
     pub fn has_power(&self) -> bool {
-        self.readiness.state() != State::Off
+        self.readiness.state() != ReadinessState::Off
     }
 
     /// Why the drive is not ready, the condition of its medium aside.
@@ -40,7 +40,7 @@ impl Unit {
     }
 
     /// Lets `change` change the readiness, given the time.
-    pub(super) fn change_readiness<T: Into<Option<Transition>>>(
+    pub(super) fn change_readiness<T: Into<Option<ReadinessTransition>>>(
         &mut self,
         change: impl FnOnce(&mut Readiness, Duration) -> T,
     ) {
@@ -48,12 +48,15 @@ impl Unit {
         self.on_readiness(transition);
     }
 
-    pub(super) fn on_readiness(&mut self, transition: Option<Transition>) {
-        let Some(Transition { ends_start }) = transition else { return };
+    pub(super) fn on_readiness(&mut self, transition: Option<ReadinessTransition>) {
+        let Some(ReadinessTransition { ends_start }) = transition else { return };
         let name = self.readiness_name();
         self.note(format_args!("{name}"));
         self.idle_since = self.now;
-        let is_stopped = matches!(self.readiness.state(), State::Stopped | State::AwaitingNotify);
+        let is_stopped = matches!(
+            self.readiness.state(),
+            ReadinessState::Stopped | ReadinessState::AwaitingNotify
+        );
         if self.has_power() && self.kept.stopped != is_stopped {
             self.kept.stopped = is_stopped;
             self.save_soon();
@@ -66,9 +69,10 @@ impl Unit {
 
     /// A sanitize operation goes on after a power failure.
     pub(super) fn finish_start_up(&mut self) {
-        let transition =
-            self.readiness.expire(matches!(self.medium.condition(), Condition::Sanitizing { .. }));
-        if self.readiness.state() == State::Erasing {
+        let transition = self
+            .readiness
+            .expire(matches!(self.medium.condition(), MediumCondition::Sanitizing { .. }));
+        if self.readiness.state() == ReadinessState::Erasing {
             self.resume_sanitize();
         }
         self.on_readiness(Some(transition));

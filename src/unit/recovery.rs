@@ -5,10 +5,10 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::ModeField;
 use crate::scsi::field::low16;
 use crate::scsi::mode_pages::{error_recovery, vendor, verify_recovery};
-use crate::state::mode::Values;
+use crate::state::mode::ModeValues;
 
 #[derive(Clone, Copy)]
-pub struct Recovery {
+pub struct ErrorRecovery {
     /// The retries after which a block is given up. Each takes a millisecond.
     pub retries: u16,
     /// Those that a recoverable block takes, if it may have them and error correction.
@@ -22,7 +22,7 @@ pub struct Recovery {
     pub is_continuous: bool,
 }
 
-impl Recovery {
+impl ErrorRecovery {
     /// For a command that no page governs.
     pub const DEFAULT: Self = Self {
         retries: RETRIES_TO_FAIL,
@@ -35,7 +35,7 @@ impl Recovery {
     };
 
     /// From the fields that both pages have.
-    fn new(values: &Values, [eer, per, dte, dcr, count, limit]: [ModeField; 6]) -> Self {
+    fn new(values: &ModeValues, [eer, per, dte, dcr, count, limit]: [ModeField; 6]) -> Self {
         let limit = if values.is_set(limit) { values.get(limit) } else { u64::MAX };
         let retries = low16(limit.min(values.get(count) * u64::from(RETRIES_TO_FAIL)));
         let needed = if values.is_set(eer) { 1 } else { RETRIES_TO_RECOVER };
@@ -49,7 +49,7 @@ impl Recovery {
         }
     }
 
-    pub fn for_reads(values: &Values) -> Self {
+    pub fn for_reads(values: &ModeValues) -> Self {
         use error_recovery::*;
         Self {
             reallocates: values.is_set(ARRE),
@@ -59,7 +59,7 @@ impl Recovery {
         }
     }
 
-    pub fn for_verifies(values: &Values) -> Self {
+    pub fn for_verifies(values: &ModeValues) -> Self {
         use verify_recovery::*;
         if values.has(Quirks::ONE_RECOVERY_PAGE) {
             return Self::for_reads(values);
@@ -67,7 +67,7 @@ impl Recovery {
         Self::new(values, [EER, PER, DTE, DCR, VERIFY_RETRY_COUNT, RECOVERY_TIME_LIMIT])
     }
 
-    pub fn for_writes(values: &Values) -> Self {
+    pub fn for_writes(values: &ModeValues) -> Self {
         use error_recovery::*;
         Self {
             reallocates: values.is_set(AWRE),

@@ -6,7 +6,7 @@
 use super::Unit;
 use super::action::Action;
 use crate::scsi::{Ending, Nexus, Sense, TaskId};
-use crate::state::reservation::{Consequences, Path, Registration, Type};
+use crate::state::reservation::{NexusPath, Registration, ReservationEffects, ReservationType};
 
 impl Unit {
     /// RESERVE (6) or (10). The caller has checked that no other nexus holds a reservation.
@@ -24,13 +24,12 @@ impl Unit {
     pub fn register(
         &mut self,
         sender: Nexus,
-        paths: &[Path],
+        paths: &[NexusPath],
         key: u64,
         aptpl: bool,
     ) -> Result<bool, Ending> {
-        let consequences =
-            self.reservations.register(self.reservations.path(sender), paths, key)?;
-        Ok(self.on_registration_change(&consequences, aptpl))
+        let effects = self.reservations.register(self.reservations.path(sender), paths, key)?;
+        Ok(self.on_registration_change(&effects, aptpl))
     }
 
     /// REGISTER with a zero key from a nexus that is not registered. It changes only PRGENERATION, and not APTPL.
@@ -43,25 +42,29 @@ impl Unit {
         &mut self,
         sender: Nexus,
         new_holder: Registration,
-        kind: Type,
+        kind: ReservationType,
         unregister: bool,
         aptpl: bool,
     ) -> Result<bool, Ending> {
         let (sender, Registration { path, key }) = (self.reservations.path(sender), new_holder);
-        let consequences = self.reservations.move_to(sender, path, kind, key, unregister)?;
-        Ok(self.on_registration_change(&consequences, aptpl))
+        let effects = self.reservations.move_to(sender, path, kind, key, unregister)?;
+        Ok(self.on_registration_change(&effects, aptpl))
     }
 
     /// The RESERVE service action.
-    pub fn reserve(&mut self, sender: Nexus, kind: Type) -> Result<bool, Ending> {
-        let consequences = self.reservations.reserve(self.reservations.path(sender), kind)?;
-        Ok(self.on_reservation_change(&consequences))
+    pub fn reserve(&mut self, sender: Nexus, kind: ReservationType) -> Result<bool, Ending> {
+        let effects = self.reservations.reserve(self.reservations.path(sender), kind)?;
+        Ok(self.on_reservation_change(&effects))
     }
 
     /// The RELEASE service action. `kind` is `None` if the CDB's type or scope is invalid.
-    pub fn release(&mut self, sender: Nexus, kind: Option<Type>) -> Result<bool, Ending> {
-        let consequences = self.reservations.release(self.reservations.path(sender), kind)?;
-        Ok(self.on_reservation_change(&consequences))
+    pub fn release(
+        &mut self,
+        sender: Nexus,
+        kind: Option<ReservationType>,
+    ) -> Result<bool, Ending> {
+        let effects = self.reservations.release(self.reservations.path(sender), kind)?;
+        Ok(self.on_reservation_change(&effects))
     }
 
     /// CLEAR. It also ends each registrant's prevention of medium removal (SBC-4 5.15).
@@ -71,8 +74,8 @@ impl Unit {
                 self.removal.set(nexus, false);
             }
         }
-        let consequences = self.reservations.clear(self.reservations.path(sender))?;
-        Ok(self.on_reservation_change(&consequences))
+        let effects = self.reservations.clear(self.reservations.path(sender))?;
+        Ok(self.on_reservation_change(&effects))
     }
 
     /// PREEMPT, or PREEMPT AND ABORT if `aborting_task` is the command's own task. An invalid `kind` is an error only
@@ -81,33 +84,33 @@ impl Unit {
         &mut self,
         sender: Nexus,
         key: u64,
-        kind: Result<Type, Sense>,
+        kind: Result<ReservationType, Sense>,
         aborting_task: Option<TaskId>,
     ) -> Result<bool, Ending> {
-        let consequences = self.reservations.preempt(self.reservations.path(sender), key, kind)?;
+        let effects = self.reservations.preempt(self.reservations.path(sender), key, kind)?;
         if let Some(except) = aborting_task {
-            let preempted = consequences.preempted.iter();
+            let preempted = effects.preempted.iter();
             let victims = preempted.filter_map(|&path| self.reservations.nexus(path)).collect();
             self.queue_action(Action::Preempt { cause: sender, except, victims });
         }
-        Ok(self.on_reservation_change(&consequences))
+        Ok(self.on_reservation_change(&effects))
     }
 
     /// Like [`Self::on_reservation_change`], for the service actions that also set APTPL.
-    fn on_registration_change(&mut self, consequences: &Consequences, aptpl: bool) -> bool {
+    fn on_registration_change(&mut self, effects: &ReservationEffects, aptpl: bool) -> bool {
         let was_persistent = self.reservations.is_persistent();
         self.reservations.set_persistent(aptpl);
-        self.on_reservation_change(consequences) || was_persistent
+        self.on_reservation_change(effects) || was_persistent
     }
 
     /// Raises the unit attentions and traces the new state. Returns whether APTPL is set.
-    fn on_reservation_change(&mut self, consequences: &Consequences) -> bool {
-        for &(path, sense) in &consequences.attentions {
+    fn on_reservation_change(&mut self, effects: &ReservationEffects) -> bool {
+        for &(path, sense) in &effects.attentions {
             let affected = self.reservations.nexus(path);
             self.tell(sense, |nexus| affected == Some(nexus));
         }
         let registrations = self.reservations.registrations().len();
-        let reservation = self.reservations.kind().map_or("none".into(), Type::name);
+        let reservation = self.reservations.kind().map_or("none".into(), ReservationType::name);
         self.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
         self.reservations.is_persistent()
     }

@@ -46,7 +46,7 @@ pub struct SavedState {
     #[serde(default)]
     pub preferred_ports: [bool; 2],
     pub health: HealthRecord,
-    pub logs: Logs,
+    pub logs: SavedLogs,
     /// START STOP UNIT has made the drive safe for a loss of power.
     #[serde(default)]
     pub stopped: bool,
@@ -57,7 +57,7 @@ pub struct SavedState {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Logs {
+pub struct SavedLogs {
     pub power_on_seconds: u64,
     /// For writes, reads and verifies.
     pub errors: [ErrorCounters; 3],
@@ -139,7 +139,7 @@ impl SavedState {
             access_states: Default::default(),
             preferred_ports: Default::default(),
             health: HealthRecord::new(),
-            logs: Logs { accounting_date: [b' '; 6], ..Logs::default() },
+            logs: SavedLogs { accounting_date: [b' '; 6], ..SavedLogs::default() },
             stopped: false,
             isid_bindings: Vec::new(),
         }

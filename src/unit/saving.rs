@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use super::Unit;
-use super::saved::{Logs, SavedState};
-use super::stored::Stored;
+use super::loaded::LoadedState;
+use super::saved::{SavedLogs, SavedState};
 use crate::flash::Flash;
 use crate::image::{Contents, Losses};
 
 impl Unit {
     /// Becomes the drive of a snapshot. The power must be off.
-    pub fn restore(&mut self, stored: Stored, losses: Losses) {
+    pub fn restore(&mut self, loaded: LoadedState, losses: Losses) {
         let isid_bindings = std::mem::take(&mut self.kept.isid_bindings);
-        Stored {
+        LoadedState {
             kept: self.kept,
             flash: self.flash,
             medium: *self.medium,
@@ -24,7 +24,7 @@ impl Unit {
             health: *self.health,
             self_tests: *self.self_tests,
             scan: *self.scan,
-        } = stored;
+        } = loaded;
         self.recall_addresses();
         self.profile = self.kept.identity.profile().clone();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
@@ -61,7 +61,7 @@ impl Unit {
             microcode: microcode.save(),
             access_states: alua.save(),
             preferred_ports: alua.preferred(),
-            logs: Logs {
+            logs: SavedLogs {
                 self_tests: self_tests.results().into(),
                 scans: scan.log().clone(),
                 ..kept.logs.clone()

@@ -3,21 +3,23 @@
 use super::Unit;
 use crate::scsi::sense;
 use crate::state::defects::DefectKind;
-use crate::state::readiness::State;
-use crate::state::scan::{Circumstances, Halt, MAX_SCAN_RESULTS, Reassignment, ScanResult, Step};
+use crate::state::readiness::ReadinessState;
+use crate::state::scan::{
+    HaltReason, MAX_SCAN_RESULTS, Reassignment, ScanContext, ScanResult, ScanStep,
+};
 
 impl Unit {
-    pub fn around_scan(&self) -> Circumstances {
-        let is_usable = self.readiness.state() == State::Ready && self.medium.is_sound();
+    pub fn around_scan(&self) -> ScanContext {
+        let is_usable = self.readiness.state() == ReadinessState::Ready && self.medium.is_sound();
         let halt = if !is_usable || self.power.is_held_low() {
-            Some(Halt::Other)
+            Some(HaltReason::Other)
         } else if self.medium.injects_errors() {
             // That is a format with DPRY.
-            Some(Halt::WithoutPrimaryList)
+            Some(HaltReason::WithoutPrimaryList)
         } else {
-            self.is_too_warm().then_some(Halt::Temperature)
+            self.is_too_warm().then_some(HaltReason::Temperature)
         };
-        Circumstances {
+        ScanContext {
             settings: self.mode.settings().scan,
             halt,
             blocks: self.medium.blocks(),
@@ -50,7 +52,7 @@ impl Unit {
         }
     }
 
-    fn scan_blocks(&mut self, Step { extent, is_pre_scan, .. }: Step) {
+    fn scan_blocks(&mut self, ScanStep { extent, is_pre_scan, .. }: ScanStep) {
         let (settings, minutes) = (self.mode.settings().scan, self.power_on_seconds() / 60);
         let logged = |kind| match kind {
             DefectKind::Recoverable => !settings.only_unrecovered,

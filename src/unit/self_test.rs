@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use super::Unit;
-use super::constants::{BRIEF, LINK_BYTES_PER_MICROSECOND, SHORT_SELF_TEST_TIME};
+use super::constants::{LINK_BYTES_PER_MICROSECOND, MIN_OPERATION_TIME, SHORT_SELF_TEST_TIME};
 use crate::scsi::{Ending, Extent, Nexus, Sense, TaskId, sense};
 use crate::state::defects::DefectKind;
-use crate::state::self_test::{Abort, Ended, Finding, Segment, is_extended};
+use crate::state::self_test::{
+    SegmentFailure, SelfTestAbort, SelfTestEnd, TestSegment, is_extended,
+};
 
 const CAPACITOR_TEST_FAILED: Sense = sense::INTERNAL_TARGET_FAILURE.unit_error(0xf140);
 
@@ -14,15 +16,15 @@ impl Unit {
     /// How long it takes to read the whole medium.
     pub fn full_read_time(&self) -> Duration {
         if !self.drive_timing {
-            return BRIEF;
+            return MIN_OPERATION_TIME;
         }
         let microseconds = self.medium.capacity().bytes as f64 / LINK_BYTES_PER_MICROSECOND;
-        Duration::from_secs_f64(microseconds / 1e6).max(BRIEF)
+        Duration::from_secs_f64(microseconds / 1e6).max(MIN_OPERATION_TIME)
     }
 
     pub fn self_test_time(&self, extended: bool) -> Duration {
         match (self.drive_timing, extended) {
-            (false, _) => BRIEF,
+            (false, _) => MIN_OPERATION_TIME,
             (true, true) => SHORT_SELF_TEST_TIME + self.full_read_time(),
             (true, false) => SHORT_SELF_TEST_TIME,
         }
@@ -55,14 +57,14 @@ impl Unit {
         self.self_tests.progress(self.now)
     }
 
-    pub fn abort_self_test(&mut self, by: Abort) {
+    pub fn abort_self_test(&mut self, by: SelfTestAbort) {
         let hours = self.power_on_hours();
         let ended = self.self_tests.abort(by, hours);
         self.on_self_test_end(ended);
     }
 
-    pub(super) fn on_self_test_end(&mut self, ended: Option<Ended>) {
-        if let Some(Ended { result, .. }) = ended {
+    pub(super) fn on_self_test_end(&mut self, ended: Option<SelfTestEnd>) {
+        if let Some(SelfTestEnd { result, .. }) = ended {
             self.note(format_args!("self-test ended with result {result:x}h"));
             self.idle_since = self.now;
             self.save_soon();
@@ -78,11 +80,13 @@ impl Unit {
         }
         self.on_self_test_end(ended);
         match ended {
-            Some(Ended { result: 0, task }) => self.complete_task(task, Ending::GOOD),
-            Some(Ended { task: None, .. }) => {
+            Some(SelfTestEnd { result: 0, task }) => self.complete_task(task, Ending::GOOD),
+            Some(SelfTestEnd { task: None, .. }) => {
                 self.background_failure(sense::BACKGROUND_SELF_TEST_FAILED)
             }
-            Some(Ended { task, .. }) => self.complete_task(task, sense::FAILED_SELF_TEST.into()),
+            Some(SelfTestEnd { task, .. }) => {
+                self.complete_task(task, sense::FAILED_SELF_TEST.into())
+            }
             None => {}
         }
     }
@@ -90,8 +94,8 @@ impl Unit {
     /// Table 212.
     fn examine(
         &self,
-        Segment { number: segment, is_extended: extended }: Segment,
-    ) -> Option<Finding> {
+        TestSegment { number: segment, is_extended: extended }: TestSegment,
+    ) -> Option<SegmentFailure> {
         let sense = match segment {
             1 => self.not_ready(),
             2 | 6 => self.host_failing.then_some(sense::INTERNAL_TARGET_FAILURE),

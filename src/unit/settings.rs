@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::duration_limit::DurationLimit;
-use super::recovery::Recovery;
+use super::recovery::ErrorRecovery;
 use crate::profile::quirks::Quirks;
 use crate::scsi::ModeField;
 use crate::scsi::field::{low32, saturate8};
@@ -12,7 +12,7 @@ use crate::scsi::mode_pages::{
     power, provisioning, shared_port, vendor, verify_recovery, xor_control,
 };
 use crate::state::exception::{ExceptionSettings, Reporting};
-use crate::state::mode::Values;
+use crate::state::mode::ModeValues;
 use crate::state::port::PortSettings;
 use crate::state::scan::ScanSettings;
 use crate::state::threshold::ThresholdSettings;
@@ -34,13 +34,13 @@ pub enum QueueError {
 }
 
 #[derive(Clone, Copy)]
-pub struct Settings {
+pub struct ModeSettings {
     pub format_degraded_disable: bool,
     pub command_timer: Option<Duration>,
     pub temperature_threshold: u8,
-    pub read_recovery: Recovery,
-    pub write_recovery: Recovery,
-    pub verify_recovery: Recovery,
+    pub read_recovery: ErrorRecovery,
+    pub write_recovery: ErrorRecovery,
+    pub verify_recovery: ErrorRecovery,
     pub post_error: bool,
     pub write_cache_enabled: bool,
     /// MODE SENSE shows WCE as 0, or has no caching page. Initiators then send no flush, because
@@ -78,12 +78,12 @@ pub struct Settings {
 /// What a time of zero stands for (tables 100 and 104).
 const DEFAULT_PORT_TIME: Duration = Duration::from_secs(2);
 
-fn nonzero(values: &Values, field: ModeField) -> Option<u64> {
+fn nonzero(values: &ModeValues, field: ModeField) -> Option<u64> {
     Some(values.get(field)).filter(|&value| value != 0)
 }
 
-impl From<&Values> for Settings {
-    fn from(values: &Values) -> Self {
+impl From<&ModeValues> for ModeSettings {
+    fn from(values: &ModeValues) -> Self {
         let millis = Duration::from_millis;
         Self {
             format_degraded_disable: values.is_set(vendor::FDD),
@@ -91,9 +91,9 @@ impl From<&Values> for Settings {
                 .map(|units| millis(units * 50)),
             temperature_threshold: nonzero(values, vendor::TEMPERATURE_THRESHOLD)
                 .map_or(70, saturate8),
-            read_recovery: Recovery::for_reads(values),
-            write_recovery: Recovery::for_writes(values),
-            verify_recovery: Recovery::for_verifies(values),
+            read_recovery: ErrorRecovery::for_reads(values),
+            write_recovery: ErrorRecovery::for_writes(values),
+            verify_recovery: ErrorRecovery::for_verifies(values),
             post_error: values.is_set(error_recovery::PER) || values.is_set(verify_recovery::PER),
             write_cache_enabled: values.is_set(caching::WCE),
             write_through: !values.is_reported_set(caching::WCE),
@@ -132,7 +132,7 @@ impl From<&Values> for Settings {
     }
 }
 
-fn port_settings(values: &Values) -> PortSettings {
+fn port_settings(values: &ModeValues) -> PortSettings {
     PortSettings {
         nexus_loss_time: match values.get(port::NEXUS_LOSS_TIME) {
             0 => Some(DEFAULT_PORT_TIME),
@@ -144,7 +144,7 @@ fn port_settings(values: &Values) -> PortSettings {
 }
 
 /// Table 107, with each timer's minimum in seconds.
-fn power_timers(values: &Values) -> [Option<Duration>; 5] {
+fn power_timers(values: &ModeValues) -> [Option<Duration>; 5] {
     let timers = [
         (power::IDLE_A, power::IDLE_A_TIMER, 1),
         (power::IDLE_B, power::IDLE_B_TIMER, 120),
@@ -159,7 +159,7 @@ fn power_timers(values: &Values) -> [Option<Duration>; 5] {
     })
 }
 
-fn exception_settings(values: &Values) -> ExceptionSettings {
+fn exception_settings(values: &ModeValues) -> ExceptionSettings {
     let interval =
         nonzero(values, exceptions::INTERVAL_TIMER).filter(|&tenths| tenths != 0xffff_ffff);
     let (predictions, warnings) =
@@ -185,7 +185,7 @@ fn exception_settings(values: &Values) -> ExceptionSettings {
     }
 }
 
-fn scan_settings(values: &Values) -> ScanSettings {
+fn scan_settings(values: &ModeValues) -> ScanSettings {
     let hours = |count: u64| Duration::from_secs(count * 3600);
     let idle_millis = nonzero(values, background::MINIMUM_IDLE_TIME);
     ScanSettings {
@@ -199,7 +199,7 @@ fn scan_settings(values: &Values) -> ScanSettings {
     }
 }
 
-fn threshold_settings(values: &Values) -> ThresholdSettings {
+fn threshold_settings(values: &ModeValues) -> ThresholdSettings {
     use provisioning::{ENABLED, SITUA, THRESHOLD_COUNT, THRESHOLD_EXPONENT};
     let limit = |index: usize| {
         let is_enabled = values.is_set(error_recovery::LBPERE) && values.is_set(ENABLED[index]);

@@ -11,8 +11,8 @@ use crate::scsi::field::low32;
 use crate::scsi::{Extent, Port};
 use crate::state::defects::{DefectKind, MAX_DEFECT_RUNS};
 use crate::state::port::PhyCounter;
-use crate::state::power::Condition;
-use crate::state::readiness::{BringUp, State};
+use crate::state::power::PowerCondition;
+use crate::state::readiness::{BringUp, ReadinessState};
 
 /// A part of the drive's health, or a counter of a log page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -184,7 +184,8 @@ impl Unit {
         self.count_power_on_time();
         let logs = &mut self.kept.logs;
         let errors = &mut logs.errors[setting.operation() as usize];
-        let mut transitions = |to: Condition, value| logs.power_transitions[to as usize] = value;
+        let mut transitions =
+            |to: PowerCondition, value| logs.power_transitions[to as usize] = value;
         let mut phy = |counter, value| self.ports.set_counter(port, counter, low32(value));
         let [reads, writes] = self.statistics.totals_mut();
         match setting {
@@ -233,12 +234,12 @@ impl Unit {
             IdleMicroseconds(value) => {
                 self.statistics.set_idle_time(Duration::from_micros(value), self.now)
             }
-            ToActive(value) => transitions(Condition::Active, value),
-            ToIdleA(value) => transitions(Condition::IdleA, value),
-            ToIdleB(value) => transitions(Condition::IdleB, value),
-            ToIdleC(value) => transitions(Condition::IdleC, value),
-            ToStandbyY(value) => transitions(Condition::StandbyY, value),
-            ToStandbyZ(value) => transitions(Condition::StandbyZ, value),
+            ToActive(value) => transitions(PowerCondition::Active, value),
+            ToIdleA(value) => transitions(PowerCondition::IdleA, value),
+            ToIdleB(value) => transitions(PowerCondition::IdleB, value),
+            ToIdleC(value) => transitions(PowerCondition::IdleC, value),
+            ToStandbyY(value) => transitions(PowerCondition::StandbyY, value),
+            ToStandbyZ(value) => transitions(PowerCondition::StandbyZ, value),
             ReadCommands(value) => (logs.read_commands, reads.commands) = (value, value),
             WriteCommands(value) => (logs.write_commands, writes.commands) = (value, value),
             BytesRead(value) => logs.bytes_read = value,
@@ -250,7 +251,7 @@ impl Unit {
     /// Adds a tester's bad blocks. The caller saves the state.
     pub fn add_bad_blocks(&mut self, extent: Extent, recoverable: bool) -> Result<()> {
         extent.check_within(self.medium.blocks())?;
-        if self.readiness.state() == State::Erasing {
+        if self.readiness.state() == ReadinessState::Erasing {
             refuse!("a format or sanitize is in progress; add bad blocks after it finishes");
         } else if self.defects.is_full() {
             refuse!(

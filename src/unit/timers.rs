@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Unit;
 use super::action::{Action, BackgroundJob};
-use super::watched::Watched;
+use super::tracked::Tracked;
 
 /// Counters and the flash model reach the image within this time (SSD400S.B §18.13).
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
@@ -82,7 +82,7 @@ impl Unit {
 
     /// Wraps a value on which one of the caller's deadlines depends, so that [`Self::are_deadlines_stale`] also covers
     /// changes to that value.
-    pub fn track_changes<T>(&self, value: T) -> Watched<T> {
+    pub fn track_changes<T>(&self, value: T) -> Tracked<T> {
         self.timed.watch(value)
     }
 

@@ -4,7 +4,7 @@ use crate::commands::context::Context;
 use crate::commands::job::Answer;
 use crate::commands::row::{Addressing, Command, Traits};
 use crate::commands::{cache, long, provisioning, read_write, verify};
-use crate::state::reservation::Access::{Open, Read};
+use crate::state::reservation::ReservationAccess::{AllowedUnderPr, Read};
 
 pub type Handler = fn(&mut Context) -> Answer;
 
@@ -54,11 +54,13 @@ pub fn write_long(name: &'static str, usage: &str) -> Command {
 }
 
 pub fn reserve_in(name: &'static str, action: u8, handler: Handler) -> Command {
-    row(name, &format!("5e {action:02x} 0000000000 ffff"), handler).is(STANDBY).counts_as(Open)
+    row(name, &format!("5e {action:02x} 0000000000 ffff"), handler)
+        .is(STANDBY)
+        .counts_as(AllowedUnderPr)
 }
 
 /// `typed` says whether the service action evaluates SCOPE and TYPE.
 pub fn reserve_out(name: &'static str, action: u8, typed: bool, handler: Handler) -> Command {
     let usage = format!("5f {action:02x} {} 00000000 ffff", if typed { "ff" } else { "00" });
-    row(name, &usage, handler).ignoring("00 00 ff").is(STANDBY).counts_as(Open)
+    row(name, &usage, handler).ignoring("00 00 ff").is(STANDBY).counts_as(AllowedUnderPr)
 }

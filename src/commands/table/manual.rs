@@ -6,7 +6,7 @@ use crate::commands::{
     buffers, cache, defects, diagnostic, format, inquiry, logs, maintenance, modes, reserve,
     unit_state,
 };
-use crate::state::reservation::Access::{Free, Open, Read};
+use crate::state::reservation::ReservationAccess::{AllowedUnderPr, AlwaysAllowed, Read};
 
 const ALWAYS: Traits = Traits::PRIORITY.union(Traits::UNCONDITIONAL);
 
@@ -16,23 +16,23 @@ pub fn rows(report_commands: Handler) -> Vec<Command> {
     let long_cdb = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 {}", "ff".repeat(20));
     let long_flags = |flags: &str| format!("{} {flags}", "00".repeat(10));
     vec![
-        row("TEST UNIT READY", "00", unit_state::nothing).is(Traits::PRIORITY | Traits::TESTS).counts_as(Free),
+        row("TEST UNIT READY", "00", unit_state::nothing).is(Traits::PRIORITY | Traits::TESTS).counts_as(AlwaysAllowed),
         row("REZERO UNIT", "01", unit_state::nothing).is(MEDIA).counts_as(Read),
-        row("REQUEST SENSE", "03 00 0000 ff", unit_state::request_sense).is(ALWAYS | Traits::ANY_LUN | Traits::POLLS).counts_as(Free),
+        row("REQUEST SENSE", "03 00 0000 ff", unit_state::request_sense).is(ALWAYS | Traits::ANY_LUN | Traits::POLLS).counts_as(AlwaysAllowed),
         row("FORMAT UNIT", "04 d0", format::format_unit).ignoring("00 0f").is(MEDIA | Traits::ERASES).timeout(3600),
         row("REASSIGN BLOCKS", "07", defects::check_reassignments).is(MEDIA),
         read("READ (6)", "08 1f ffff ff"),
         write("WRITE (6)", "0a 1f ffff ff"),
         row("SEEK (6)", "0b", unit_state::nothing).ignoring("00 1f ffff").is(MEDIA).counts_as(Read),
-        row("INQUIRY", "12 01 ff ffff", inquiry::inquiry).is(ALWAYS | Traits::ANY_LUN).counts_as(Free),
+        row("INQUIRY", "12 01 ff ffff", inquiry::inquiry).is(ALWAYS | Traits::ANY_LUN).counts_as(AlwaysAllowed),
         row("MODE SELECT (6)", "15 01 0000 ff", modes::mode_select).ignoring("00 10").is(STANDBY | Traits::SELECTS_MODES),
-        row("RESERVE (6)", "16", reserve::reserve_unit).ignoring("00 0e ff ffff").counts_as(Open),
-        row("RELEASE (6)", "17", reserve::release_unit).ignoring("00 0e ff").counts_as(Free),
+        row("RESERVE (6)", "16", reserve::reserve_unit).ignoring("00 0e ff ffff").counts_as(AllowedUnderPr),
+        row("RELEASE (6)", "17", reserve::release_unit).ignoring("00 0e ff").counts_as(AlwaysAllowed),
         row("MODE SENSE (6)", "1a 08 ff ff ff", modes::mode_sense).is(STANDBY).counts_as(Read),
         row("START STOP UNIT", "1b 01 00 00 01", unit_state::start_stop_unit).ignoring("00 00 00 0f f0").is(Traits::STARTS).timeout(10),
         row("RECEIVE DIAGNOSTIC RESULTS", "1c 01 ff ffff", diagnostic::receive).is(STANDBY).counts_as(Read),
         row("SEND DIAGNOSTIC", "1d f4 00 ffff", diagnostic::send).ignoring("00 03").is(MEDIA | STANDBY),
-        row("READ CAPACITY (10)", "25 00 ffffffff 0000 01", inquiry::read_capacity).ignoring("00 01").is(STANDBY).counts_as(Open),
+        row("READ CAPACITY (10)", "25 00 ffffffff 0000 01", inquiry::read_capacity).ignoring("00 01").is(STANDBY).counts_as(AllowedUnderPr),
         read("READ (10)", "28 e0 ffffffff 00 ffff").ignoring("00 1b"),
         write("WRITE (10)", "2a e0 ffffffff 00 ffff").ignoring("00 1b"),
         row("SEEK (10)", "2b", unit_state::nothing).ignoring("00 00 ffffffff").is(MEDIA).counts_as(Read),
@@ -47,10 +47,10 @@ pub fn rows(report_commands: Handler) -> Vec<Command> {
         write_long("WRITE LONG (10)", "3f c0 ffffffff 00 ffff"),
         write_same("WRITE SAME (10)", "41 e0 ffffffff 00 ffff"),
         row("LOG SELECT", "4c 03 ff 00 000000 ffff", logs::log_select).is(STANDBY),
-        row("LOG SENSE", "4d 01 ff 00 00 ffff ffff", logs::log_sense).is(STANDBY).counts_as(Open),
+        row("LOG SENSE", "4d 01 ff 00 00 ffff ffff", logs::log_sense).is(STANDBY).counts_as(AllowedUnderPr),
         row("MODE SELECT (10)", "55 01 0000000000 ffff", modes::mode_select).ignoring("00 10").is(STANDBY | Traits::SELECTS_MODES),
-        row("RESERVE (10)", "56", reserve::reserve_unit).ignoring("00 00 ff ff 000000 ffff").counts_as(Open),
-        row("RELEASE (10)", "57", reserve::release_unit).ignoring("00 00 ff ff").counts_as(Free),
+        row("RESERVE (10)", "56", reserve::reserve_unit).ignoring("00 00 ff ff 000000 ffff").counts_as(AllowedUnderPr),
+        row("RELEASE (10)", "57", reserve::release_unit).ignoring("00 00 ff ff").counts_as(AlwaysAllowed),
         row("MODE SENSE (10)", "5a 08 ff ff 000000 ffff", modes::mode_sense).is(STANDBY).counts_as(Read),
         reserve_in("READ KEYS", 0, reserve::read_keys),
         reserve_in("READ RESERVATION", 1, reserve::read_reservation),
@@ -74,9 +74,9 @@ pub fn rows(report_commands: Handler) -> Vec<Command> {
         verify("VERIFY (16)", "8f e2 ffffffffffffffff ffffffff").ignoring("00 10"),
         synchronize("SYNCHRONIZE CACHE (16)", "91 00 ffffffffffffffff ffffffff"),
         write_same("WRITE SAME (16)", "93 e0 ffffffffffffffff ffffffff"),
-        row("READ CAPACITY (16)", "9e 10 ffffffffffffffff ffffffff 01", inquiry::read_capacity).is(STANDBY).counts_as(Open),
-        row("REPORT LUNS", "a0 00 00000000 ffffffff", inquiry::report_luns).is(ALWAYS).counts_as(Free),
-        row("REPORT DEVICE IDENTIFIER", "a3 05 0000 ffff ffffffff", maintenance::report_identifier).counts_as(Open),
+        row("READ CAPACITY (16)", "9e 10 ffffffffffffffff ffffffff 01", inquiry::read_capacity).is(STANDBY).counts_as(AllowedUnderPr),
+        row("REPORT LUNS", "a0 00 00000000 ffffffff", inquiry::report_luns).is(ALWAYS).counts_as(AlwaysAllowed),
+        row("REPORT DEVICE IDENTIFIER", "a3 05 0000 ffff ffffffff", maintenance::report_identifier).counts_as(AllowedUnderPr),
         row("REPORT SUPPORTED OPERATION CODES", "a3 0c 87 ff ffff ffffffff", report_commands).counts_as(Read),
         row("REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS", "a3 0d 00000000 ffffffff", maintenance::report_functions).counts_as(Read),
         row("SET DEVICE IDENTIFIER", "a4 06 00000000 ffffffff", maintenance::set_identifier),

@@ -6,7 +6,7 @@ use crate::commands::{
     cache, copy, copy_results, defects, inquiry, maintenance, provisioning, reserve, sanitize,
     unit_state, verify, write_atomic, xor,
 };
-use crate::state::reservation::Access::{Free, Open, Read, Write};
+use crate::state::reservation::ReservationAccess::{AllowedUnderPr, AlwaysAllowed, Read, Write};
 
 /// The bits that the standards define and the manual reserves or ignores, by operation code.
 const STANDARD_BITS: [(&[u8], &str); 14] = [
@@ -68,8 +68,8 @@ fn additions() -> Vec<Command> {
         row("GET LBA STATUS", "9e 12 ffffffffffffffff ffffffff", provisioning::get_lba_status).is(MEDIA).counts_as(Read),
         row("GET STREAM STATUS", "9e 16 0000 ffff 00000000 ffffffff", inquiry::get_stream_status).counts_as(Read),
         write_long("WRITE LONG (16)", "9f f1 ffffffffffffffff 0000 ffff"),
-        row("REPORT TARGET PORT GROUPS", "a3 ea 00000000 ffffffff", maintenance::report_port_groups).is(Traits::IN_ANY_STATE).counts_as(Free),
-        row("REPORT TIMESTAMP", "a3 0f 00000000 ffffffff", maintenance::report_timestamp).counts_as(Open),
+        row("REPORT TARGET PORT GROUPS", "a3 ea 00000000 ffffffff", maintenance::report_port_groups).is(Traits::IN_ANY_STATE).counts_as(AlwaysAllowed),
+        row("REPORT TIMESTAMP", "a3 0f 00000000 ffffffff", maintenance::report_timestamp).counts_as(AllowedUnderPr),
         row("SET TARGET PORT GROUPS", "a4 0a 00000000 ffffffff", maintenance::set_port_groups).is(Traits::IN_ANY_STATE),
         row("SET TIMESTAMP", "a4 0f 00000000 ffffffff", maintenance::set_timestamp),
     ]

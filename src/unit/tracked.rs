@@ -4,19 +4,19 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Hears from any number of [`Watched`] values, which are all behind the same lock as it is.
+/// Hears from any number of [`Tracked`] values, which are all behind the same lock as it is.
 #[derive(Default)]
-pub struct Watcher(Arc<AtomicBool>);
+pub struct ChangeTracker(Arc<AtomicBool>);
 
 /// To borrow this for writing counts as a change.
-pub struct Watched<T> {
+pub struct Tracked<T> {
     value: T,
     changed: Arc<AtomicBool>,
 }
 
-impl Watcher {
-    pub fn watch<T>(&self, value: T) -> Watched<T> {
-        Watched { value, changed: self.0.clone() }
+impl ChangeTracker {
+    pub fn watch<T>(&self, value: T) -> Tracked<T> {
+        Tracked { value, changed: self.0.clone() }
     }
 
     #[inline]
@@ -29,7 +29,7 @@ impl Watcher {
     }
 }
 
-impl<T> Deref for Watched<T> {
+impl<T> Deref for Tracked<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -37,7 +37,7 @@ impl<T> Deref for Watched<T> {
     }
 }
 
-impl<T> DerefMut for Watched<T> {
+impl<T> DerefMut for Tracked<T> {
     fn deref_mut(&mut self) -> &mut T {
         self.changed.store(true, Ordering::Relaxed);
         &mut self.value
@@ -50,7 +50,7 @@ mod tests {
 
     #[test]
     fn a_write_to_any_value_is_news_and_a_read_is_not() {
-        let mut watcher = Watcher::default();
+        let mut watcher = ChangeTracker::default();
         let (read, mut written) = (watcher.watch(vec![1]), watcher.watch(vec![2]));
         assert_eq!((read[0], written[0], watcher.has_news()), (1, 2, false));
         written.push(3);

@@ -8,10 +8,10 @@ use std::time::Duration;
 use crate::scsi::{Cdb, Ending, Extent, Function, FunctionResponse, Nexus};
 
 /// A reader that is this many events behind loses the newer ones.
-pub const BACKLOG: usize = 8192;
+pub const TRACE_QUEUE_LEN: usize = 8192;
 
 #[derive(Clone)]
-pub enum Event {
+pub enum TraceEvent {
     Command {
         nexus: Nexus,
         name: &'static str,
@@ -28,19 +28,19 @@ pub enum Event {
     State(String),
 }
 
-pub type Timed = (Duration, Event);
+pub type TimedEvent = (Duration, TraceEvent);
 
 /// Each reader's queue, and the count of the events that it has lost.
 #[derive(Default)]
-pub struct Tracers(Vec<(SyncSender<Timed>, Arc<AtomicU64>)>);
+pub struct TraceReaders(Vec<(SyncSender<TimedEvent>, Arc<AtomicU64>)>);
 
-impl Tracers {
+impl TraceReaders {
     pub fn is_watched(&self) -> bool {
         !self.0.is_empty()
     }
 
     #[inline]
-    pub fn send(&mut self, now: Duration, event: impl FnOnce() -> Event) {
+    pub fn send(&mut self, now: Duration, event: impl FnOnce() -> TraceEvent) {
         if self.is_watched() {
             let event = event();
             self.0.retain(|(sender, lost)| match sender.try_send((now, event.clone())) {
@@ -51,8 +51,8 @@ impl Tracers {
     }
 
     /// Adds a reader, and returns its queue and its count of lost events.
-    pub fn add(&mut self) -> (Receiver<Timed>, Arc<AtomicU64>) {
-        let ((sender, events), lost) = (sync_channel(BACKLOG), Arc::<AtomicU64>::default());
+    pub fn add(&mut self) -> (Receiver<TimedEvent>, Arc<AtomicU64>) {
+        let ((sender, events), lost) = (sync_channel(TRACE_QUEUE_LEN), Arc::<AtomicU64>::default());
         // On an idle drive nothing else notices that a reader has gone.
         self.0.retain(|(_, lost)| Arc::strong_count(lost) > 1);
         self.0.push((sender, lost.clone()));

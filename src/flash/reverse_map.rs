@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::table::{LEAF, Table};
+use super::table::{LEAF_ENTRIES, SparseTable};
 
-struct Work {
+struct BuildState {
     /// The map as it was loaded, until it has been gone through.
-    map: Option<Table>,
+    map: Option<SparseTable>,
     owners: Vec<u32>,
 }
 
 /// The working out, which any thread may do.
 #[derive(Clone)]
-pub struct Survey(Arc<Mutex<Work>>);
+pub struct ReverseMapBuilder(Arc<Mutex<BuildState>>);
 
 /// Filling a large table in no order is mostly the cost of finding its pages.
 fn prefer_huge_pages(table: &mut [u32]) {
@@ -28,11 +28,11 @@ fn prefer_huge_pages(table: &mut [u32]) {
     }
 }
 
-impl Survey {
+impl ReverseMapBuilder {
     pub fn run(&self) {
-        let Work { map, owners } = &mut *self.0.lock();
+        let BuildState { map, owners } = &mut *self.0.lock();
         let Some(map) = map.take() else { return };
-        if map.leaves().count() * LEAF > owners.len() / 4 {
+        if map.leaves().count() * LEAF_ENTRIES > owners.len() / 4 {
             prefer_huge_pages(owners);
         }
         // No step waits for the one before, so the misses in the cache overlap.
@@ -40,24 +40,24 @@ impl Survey {
     }
 }
 
-pub struct Owners {
+pub struct ReverseMap {
     /// The host commits its memory only as it is written.
     owners: Vec<u32>,
-    survey: Option<Survey>,
+    survey: Option<ReverseMapBuilder>,
 }
 
-impl Owners {
+impl ReverseMap {
     pub fn none(pages: usize) -> Self {
         Self { owners: vec![0; pages], survey: None }
     }
 
     /// Those in a map that names no page from `pages` on.
-    pub fn in_map(map: &Table, pages: usize) -> Self {
-        let work = Work { map: Some(map.share()), owners: vec![0; pages] };
-        Self { owners: Vec::new(), survey: Some(Survey(Arc::new(work.into()))) }
+    pub fn in_map(map: &SparseTable, pages: usize) -> Self {
+        let work = BuildState { map: Some(map.share()), owners: vec![0; pages] };
+        Self { owners: Vec::new(), survey: Some(ReverseMapBuilder(Arc::new(work.into()))) }
     }
 
-    pub fn survey(&self) -> Option<Survey> {
+    pub fn survey(&self) -> Option<ReverseMapBuilder> {
         self.survey.clone()
     }
 

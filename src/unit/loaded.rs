@@ -3,37 +3,37 @@
 use std::io;
 
 use super::saved::SavedState;
-use super::settings::Settings;
+use super::settings::ModeSettings;
 use crate::flash::Flash;
 use crate::image::{Format, Saved, damage};
 use crate::profile::capacity::Capacity;
 use crate::profile::document::Node;
 use crate::state::alua::Alua;
 use crate::state::defects::MediaDefects;
-use crate::state::health::Health;
+use crate::state::health::HealthMonitor;
 use crate::state::medium::Medium;
-use crate::state::microcode::Microcode;
+use crate::state::microcode::MicrocodeState;
 use crate::state::mode::ModePages;
 use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 
 /// The parts of the drive that come from its image, checked and ready for use.
-pub struct Stored {
+pub struct LoadedState {
     pub(super) kept: SavedState,
     pub(super) flash: Flash,
     pub(super) medium: Medium,
     pub(super) defects: MediaDefects,
-    pub(super) mode: ModePages<Settings>,
+    pub(super) mode: ModePages<ModeSettings>,
     pub(super) reservations: Reservations,
-    pub(super) microcode: Microcode,
+    pub(super) microcode: MicrocodeState,
     pub(super) alua: Alua,
-    pub(super) health: Health,
+    pub(super) health: HealthMonitor,
     pub(super) self_tests: SelfTests,
     pub(super) scan: Scan,
 }
 
-impl Stored {
+impl LoadedState {
     pub fn load(saved: &Saved) -> io::Result<Self> {
         Self::new(
             SavedState::parse(&saved.state()?)?,
@@ -71,9 +71,9 @@ impl Stored {
                 format,
                 kept.medium.clone(),
             ),
-            microcode: Microcode::load(kept.microcode.clone()),
+            microcode: MicrocodeState::load(kept.microcode.clone()),
             alua: Alua::load(kept.access_states, kept.preferred_ports),
-            health: Health::load(kept.health.clone()),
+            health: HealthMonitor::load(kept.health.clone()),
             self_tests: SelfTests::load(std::mem::take(&mut kept.logs.self_tests)),
             scan: Scan::load(std::mem::take(&mut kept.logs.scans)),
             kept,

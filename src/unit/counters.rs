@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::Unit;
 use super::defects::BlockOperation;
-use crate::flash::PAGE;
+use crate::flash::PAGE_SIZE;
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, TaskId, sense};
-use crate::state::self_test::Abort;
+use crate::state::self_test::SelfTestAbort;
 
 impl Unit {
     pub fn power_on_seconds(&self) -> u64 {
@@ -118,15 +118,15 @@ impl Unit {
     pub fn on_task_aborted(&mut self, id: TaskId) {
         self.counters.aborted += 1;
         if self.self_tests.foreground_task() == Some(id) {
-            self.abort_self_test(Abort::Reset);
+            self.abort_self_test(SelfTestAbort::Reset);
         }
     }
 
     /// Writes every page of the flash model in order, and then as many pages at random. This is for benchmarks.
     pub fn fill_flash_model(&mut self) {
-        let (pages, mut random) = (self.medium.capacity().bytes / PAGE, self.random.fork());
+        let (pages, mut random) = (self.medium.capacity().bytes / PAGE_SIZE, self.random.fork());
         for page in (0..pages).chain((0..pages).map(|_| random.u64(..pages))) {
-            self.flash_mut().write(page * PAGE..(page + 1) * PAGE);
+            self.flash_mut().write(page * PAGE_SIZE..(page + 1) * PAGE_SIZE);
         }
     }
 }
