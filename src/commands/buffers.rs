@@ -58,7 +58,7 @@ pub fn read_buffer(context: &mut Context) -> Answer {
         0x0a | 0x1a => {
             data = context.unit.buffers().echo().ok_or(sense::COMMAND_SEQUENCE_ERROR)?.into();
             // Only the lowest byte of the allocation length counts (§16.20.4).
-            len &= if context.unit.has(Quirks::SHORT_ECHO) { 0xff } else { usize::MAX };
+            len &= if context.unit.has_quirk(Quirks::SHORT_ECHO) { 0xff } else { usize::MAX };
         }
         0x0b => {
             require(offset == 0, OFFSET)?;
@@ -72,7 +72,7 @@ pub fn read_buffer(context: &mut Context) -> Answer {
 
 /// With a one-byte allocation length, no more could be read back.
 fn echo_capacity(context: &Context) -> usize {
-    if context.unit.has(Quirks::SHORT_ECHO) { 0xfc } else { ECHO_LEN }
+    if context.unit.has_quirk(Quirks::SHORT_ECHO) { 0xfc } else { ECHO_LEN }
 }
 
 pub fn write_buffer(context: &mut Context) -> Answer {
@@ -81,8 +81,8 @@ pub fn write_buffer(context: &mut Context) -> Answer {
         return Err(invalid_cdb(1).bit(4).into());
     } else if let Some(sense) = context
         .unit
-        .not_ready()
-        .filter(|_| !context.unit.readiness().has_context() && !matches!(mode, 0x05 | 0x07))
+        .not_ready_sense()
+        .filter(|_| !context.unit.readiness().is_context_loaded() && !matches!(mode, 0x05 | 0x07))
     {
         return Err(sense.into());
     }
@@ -124,7 +124,7 @@ pub fn write_buffer(context: &mut Context) -> Answer {
 fn download(context: &mut Context) -> Answer {
     let (cdb, nexus, (mode, offset, len)) = (context.cdb, context.nexus, fields(&context.cdb));
     let (whole, received) = (mode <= 0x05, context.unit.microcode().received(mode));
-    let sequential = context.unit.has(Quirks::SEQUENTIAL_MICROCODE);
+    let sequential = context.unit.has_quirk(Quirks::SEQUENTIAL_MICROCODE);
     // A segment's BUFFER ID counts only after a refusal, when zero starts over (§16.59.5).
     let segment = sequential && !whole;
     require(cdb[ID] == 0 || (segment && !context.unit.microcode().has_failed()), ID)?;
@@ -142,8 +142,8 @@ fn download(context: &mut Context) -> Answer {
         return Ok(Next::Done);
     }
     // §16.59.3 and §16.59.5 blame the CDB for a length that is not the file's.
-    let misfit = if sequential && mode != 0x05 { invalid_cdb(LENGTH) } else { BAD_HEADER };
-    let revision = unit.receive_microcode(nexus, mode, &bytes, misfit)?;
+    let length_error = if sequential && mode != 0x05 { invalid_cdb(LENGTH) } else { BAD_HEADER };
+    let revision = unit.receive_microcode(nexus, mode, &bytes, length_error)?;
     let Some(revision) = revision else { return Ok(Next::Done) };
     let saves = !matches!(mode, 0x04 | 0x06);
     if mode >= 0x0d {
@@ -153,7 +153,7 @@ fn download(context: &mut Context) -> Answer {
     } else {
         unit.activate_microcode(revision, saves, nexus);
     }
-    if !saves || !unit.has(Quirks::DOWNLOAD_RESETS) {
+    if !saves || !unit.has_quirk(Quirks::DOWNLOAD_RESETS) {
         return Next::save_if(saves);
     }
     let task = context.id;

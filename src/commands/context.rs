@@ -108,7 +108,7 @@ impl<'a> Context<'a> {
         operation: BlockOperation,
         recovery: ErrorRecovery,
     ) -> Result<(), Sense> {
-        let outcome = self.unit.check_read(self.extent, operation, recovery.internal());
+        let outcome = self.unit.check_read(self.extent, operation, recovery.for_internal_read());
         self.report = Sense::unless_fatal(outcome.sense)?.or(self.report);
         Ok(())
     }

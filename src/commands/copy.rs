@@ -36,7 +36,7 @@ pub fn extended_copy(context: &mut Context) -> Answer {
                 (CopyOutcome::Failed(Status::TaskAborted, None), Next::End(Ending::ABORTED))
             }
             Err(failure) => {
-                let data = failure.with_forwarded(unit.encode(failure.sense));
+                let data = failure.with_forwarded(unit.encode_sense(failure.sense));
                 let outcome = CopyOutcome::Failed(Status::CheckCondition, Some(data));
                 (outcome, Next::EndWithSenseData(Box::new((failure.sense, data))))
             }

@@ -17,8 +17,11 @@ impl Transfer {
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
         let (protect, long) = (cdb.flags() >> 5, cdb.has_tags());
         // SBC-3 adds 101b, under which the drive checks what it does under 001b.
-        let protect =
-            if protect == 5 && !context.unit.has(Quirks::FOUR_PROTECT_CODES) { 1 } else { protect };
+        let protect = if protect == 5 && !context.unit.has_quirk(Quirks::FOUR_PROTECT_CODES) {
+            1
+        } else {
+            protect
+        };
         let type_2 = format.protection == Protection::Type2;
         if long && !type_2 {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
@@ -34,7 +37,7 @@ impl Transfer {
         // The medium is checked even when no protection information is transferred (SBC-4 tables
         // 67, 79 and 125). A copy must always check, as it gives its destination new guards.
         let checks_medium = operation != BlockOperation::Read
-            || !context.unit.has(Quirks::SPARING_CHECKS)
+            || !context.unit.has_quirk(Quirks::SPARING_CHECKS)
             || context.task.is_internal;
         let level = if protect == 0 && checks_medium { 1 } else { protect };
         let tags = matches!(level, 1 | 2) && format.is_protected();
@@ -50,7 +53,7 @@ impl Transfer {
                 Protection::Type2 if tags && long => Some(low32(cdb.field(20..=23))),
                 _ => None,
             },
-            ignores_escape: context.unit.has(Quirks::IGNORES_UNOWNED_TAG)
+            ignores_escape: context.unit.has_quirk(Quirks::IGNORES_UNOWNED_TAG)
                 && !settings.application_tag_owner,
         };
         let carriage = if protect == 0 { Carriage::Absent } else { Carriage::Interleaved };

@@ -23,7 +23,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
     let (cdb, short) = (context.cdb, context.cdb.length() == 10);
     let at = if short { 2 } else { 1 };
     let (lists, format) = (cdb[at] & (PRIMARY | GROWN), cdb[at] & 0b111);
-    let quirky = context.unit.has(Quirks::ONE_DEFECT_FORMAT);
+    let quirky = context.unit.has_quirk(Quirks::ONE_DEFECT_FORMAT);
     if format == 0b111 && !quirky {
         return Err(invalid_cdb(at).bit(2).into());
     }
@@ -45,7 +45,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
         report = Some(sense);
     }
     if short && defects.len() > SHORT_LIST_LIMIT {
-        if !context.unit.has(Quirks::CUTS_LONG_ANSWERS) {
+        if !context.unit.has_quirk(Quirks::CUTS_LONG_ANSWERS) {
             return Err(invalid_cdb(7).into());
         }
         defects.truncate(SHORT_LIST_LIMIT);
@@ -105,7 +105,7 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
     Next::finish_with(move |worker| {
         let name = |failure, lba| match failure {
             Failure::Host(error) => {
-                worker.drive.unit().host_failed(&error).command_specific(lba).into()
+                worker.drive.unit().on_image_error(&error).command_specific(lba).into()
             }
             Failure::Guest(Ending::Check(sense), _) => sense.command_specific(lba).into(),
             failure => failure,

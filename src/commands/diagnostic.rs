@@ -49,7 +49,7 @@ pub fn send(context: &mut Context) -> Answer {
 fn default_self_test() -> Answer {
     Next::finish_with(|worker| {
         worker.drive.save_and_verify().map_err(|error| {
-            worker.drive.unit().host_failed(&error);
+            worker.drive.unit().on_image_error(&error);
             sense::FAILED_SELF_TEST.into()
         })
     })
@@ -91,7 +91,7 @@ fn test_phy(context: &mut Context, page: &[u8]) -> Result<Option<Translation>, S
         (LinkState::Up, 0x01..) => LinkState::Testing,
         (unchanged, _) => unchanged,
     };
-    context.unit.set_port(port, next, Some(context.id));
+    context.unit.set_link_state(port, next, Some(context.id));
     Ok(None)
 }
 

@@ -27,7 +27,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let [type_1, type_2, type_3] = [Protection::Type1, Protection::Type2, Protection::Type3]
         .map(|it| context.unit.profile().supports(it));
     // SBC-4 5.4.1, and tables 39 and 44.
-    let needs_list = !has_list && !context.unit.has(Quirks::BARE_FORMAT);
+    let needs_list = !has_list && !context.unit.has_quirk(Quirks::BARE_FORMAT);
     let is_supported = match protection_information {
         0b00 => true,
         0b01 => false,
@@ -41,7 +41,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     }
     context.unit.check_writable()?;
     let (block_length, clip) =
-        context.unit.mode().pending_format().unwrap_or(context.unit.medium().last_geometry());
+        context.unit.mode_pages().pending_format().unwrap_or(context.unit.medium().last_geometry());
     let (mut parameters, initialization) =
         if has_list { parameter_list(context, block_length)? } else { Default::default() };
     let [usage, options] = [0, 1].map(|at| parameters.get(at).copied().unwrap_or(0));
@@ -59,7 +59,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let plan = FormatPlan {
         format: Format { block_length, protection },
         clip,
-        error_injection: options & DISABLE_PRIMARY != 0 && unit.has(Quirks::ERROR_INJECTION),
+        error_injection: options & DISABLE_PRIMARY != 0 && unit.has_quirk(Quirks::ERROR_INJECTION),
         // DSP is 0 by default without a list, and 1 with a list but no FOV.
         save_pages: !has_list || options & (OPTIONS_VALID | DISABLE_SAVING) == OPTIONS_VALID,
         parameters,
@@ -88,7 +88,7 @@ fn parameter_list(
 ) -> Result<(Vec<u8>, Initialization), Ending> {
     let header_len = if context.cdb.bit(1, 5) { 8 } else { 4 };
     let header = context.parameters(header_len)?;
-    let (length_at, is_bare) = (header_len / 2, context.unit.has(Quirks::BARE_FORMAT));
+    let (length_at, is_bare) = (header_len / 2, context.unit.has_quirk(Quirks::BARE_FORMAT));
     let defects_len = size(get(&header, length_at..=header_len - 1));
     if header[0] & 0xf8 != 0 {
         return Err(invalid_parameter(0).highest_of(header[0]).into());
@@ -136,7 +136,7 @@ fn parse_pattern(
 ) -> Result<usize, Ending> {
     let descriptor = context.parameters(at + 4)?.split_off(at);
     let (len, block_len) = (size(get(&descriptor, 2..=3)), usize::from(block_length));
-    let exponent = context.unit.kept().identity.physical_exponent(block_length);
+    let exponent = context.unit.persistent().identity.physical_exponent(block_length);
     initialization.stamp_every = match descriptor[0] >> 6 {
         0b00 => 0,
         0b01 => 1,

@@ -24,7 +24,9 @@ pub fn inquiry(context: &mut Context) -> Answer {
         false if code != 0 => return Err(invalid_cdb(2).into()),
         false => standard_data(unit, port),
         // Tables 207, 208 and 210.
-        true if !unit.readiness().has_context() && unit.has(Quirks::ALL_NEED_MEDIUM) => {
+        true if !unit.readiness().is_context_loaded()
+            && unit.has_quirk(Quirks::ALL_NEED_MEDIUM) =>
+        {
             return Err(invalid_cdb(1).bit(0).into());
         }
         true => vpd::render(unit, port, code).ok_or(invalid_cdb(2))?,
@@ -39,7 +41,7 @@ pub fn inquiry(context: &mut Context) -> Answer {
 
 /// Table 39.
 fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (unit.profile(), &unit.kept().identity);
+    let (profile, identity) = (unit.profile(), &unit.persistent().identity);
     let texts = [&identity.vendor, &identity.product, unit.microcode().revision()];
     let mut data = profile.inquiry.clone().unwrap_or_else(|| made_data(unit, port));
     let len = data.len();
@@ -55,7 +57,7 @@ fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
 }
 
 fn made_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (unit.profile(), &unit.kept().identity);
+    let (profile, identity) = (unit.profile(), &unit.persistent().identity);
     let mut data = vec![0; 164];
     let (version, descriptors) =
         if identity.claims_spc5 { SPC_5 } else { (0x06, &profile.version_descriptors[..]) };
@@ -106,7 +108,7 @@ pub fn read_capacity(context: &mut Context) -> Answer {
 
 pub fn report_luns(context: &mut Context) -> Answer {
     let allocation_length = context.cdb.size(6..=9);
-    if allocation_length < 16 && context.unit.has(Quirks::WHOLE_LUN_LIST) {
+    if allocation_length < 16 && context.unit.has_quirk(Quirks::WHOLE_LUN_LIST) {
         return Err(invalid_cdb(6).into());
     }
     let units = match context.cdb[2] {

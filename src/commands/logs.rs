@@ -34,7 +34,8 @@ fn render(context: &Context, code: PageCode) -> Option<Vec<u8>> {
     if log::is_list(code) {
         data.extend(log::list(code, pages.keys().copied()));
     } else {
-        let (plain, cumulative) = (unit.has(Quirks::PLAIN_LOGS), context.cdb[2] >> 6 == CUMULATIVE);
+        let (plain, cumulative) =
+            (unit.has_quirk(Quirks::PLAIN_LOGS), context.cdb[2] >> 6 == CUMULATIVE);
         let parameters = (log::made(code)?.parameters)(unit, context.nexus);
         data.extend(parameters.into_iter().flat_map(|one| one.into_bytes(plain, cumulative)));
     }
@@ -42,7 +43,7 @@ fn render(context: &Context, code: PageCode) -> Option<Vec<u8>> {
 }
 
 pub fn log_sense(context: &mut Context) -> Answer {
-    let (cdb, plain) = (context.cdb, context.unit.has(Quirks::PLAIN_LOGS));
+    let (cdb, plain) = (context.cdb, context.unit.has_quirk(Quirks::PLAIN_LOGS));
     let (code, pointer) = (PageCode::new(cdb[2] & 0x3f, cdb[3]), cdb.field(5..=6));
     if plain && cdb[2] >> 6 != CUMULATIVE {
         return Err(invalid_cdb(2).bit(7).into());
@@ -51,7 +52,7 @@ pub fn log_sense(context: &mut Context) -> Answer {
     } else if pointer != 0 && (plain || code.page == 0) {
         return Err(invalid_cdb(5).into());
     }
-    context.unit.review_health();
+    context.unit.update_health();
     let mut data = render(context, code).ok_or(invalid_cdb(3))?;
     if pointer != 0 && !log::is_list(code) {
         let later = descriptors(&data[4..]).filter(|parameter| get(parameter, 0..=1) >= pointer);
@@ -68,7 +69,7 @@ pub fn log_sense(context: &mut Context) -> Answer {
 pub fn log_select(context: &mut Context) -> Answer {
     let (cdb, nexus, len) = (context.cdb, context.nexus, context.cdb.size(7..=8));
     let (resets, saves, control, code) = (cdb.bit(1, 1), cdb.bit(1, 0), cdb[2] >> 6, cdb[2] & 0x3f);
-    let plain = context.unit.has(Quirks::PLAIN_LOGS);
+    let plain = context.unit.has_quirk(Quirks::PLAIN_LOGS);
     if code != 0 && (len > 0 || !has_page(context.unit, code)) {
         return Err(invalid_cdb(2).bit(5).into());
     } else if len > 0 && (resets || control == DEFAULT_CUMULATIVE || len > MAX_LIST_LEN) {
@@ -93,13 +94,13 @@ pub fn log_select(context: &mut Context) -> Answer {
     } else {
         return Next::save_if(saves);
     }
-    context.unit.tell_others(sense::LOG_PARAMETERS_CHANGED, nexus);
+    context.unit.raise_attention_for_others(sense::LOG_PARAMETERS_CHANGED, nexus);
     Next::save_if(saves)
 }
 
 /// The logs as a parameter list leaves them, if all of it is sound.
 fn updated(unit: &Unit, list: &[u8]) -> Result<SavedLogs, Sense> {
-    let (mut logs, mut at, mut last_page) = (unit.kept().logs.clone(), 0, None);
+    let (mut logs, mut at, mut last_page) = (unit.persistent().logs.clone(), 0, None);
     while at < list.len() {
         let (code, end) = (list[at] & 0x3f, at + 4 + size(get(list, at + 2..=at + 3)));
         if end > list.len() {

@@ -25,7 +25,7 @@ fn block_crc(lba: u64, data: &[u8]) -> u32 {
 fn length(context: &Context) -> Result<usize, Ending> {
     let at = if context.cdb.length() == 10 { 7 } else { 12 };
     let format = context.unit.medium().format();
-    let covered = if context.unit.has(Quirks::LONG_USER_DATA) {
+    let covered = if context.unit.has_quirk(Quirks::LONG_USER_DATA) {
         format.block_len()
     } else {
         format.record_len()
@@ -51,7 +51,7 @@ pub fn read_long(context: &mut Context) -> Answer {
         Some(DefectKind::WrongCrc(crc)) => Some(crc),
         _ => {
             // In SBC-2 5.17 the error recovery page does not apply.
-            let is_governed = context.unit.has(Quirks::ONE_RECOVERY_PAGE);
+            let is_governed = context.unit.has_quirk(Quirks::ONE_RECOVERY_PAGE);
             let recovery = if is_governed {
                 context.unit.settings().read_recovery
             } else {
@@ -67,7 +67,7 @@ pub fn read_long(context: &mut Context) -> Answer {
         long.truncate(len - CRC_LEN);
         long.extend(written_crc.unwrap_or_else(|| block_crc(extent.lba, &long)).to_be_bytes());
         worker.task.data_in.write(0, &long);
-        worker.drive.unit().book(BlockOperation::Read, extent);
+        worker.drive.unit().count_blocks(BlockOperation::Read, extent);
         Ok(())
     })
 }
@@ -89,7 +89,7 @@ pub fn write_long(context: &mut Context) -> Answer {
         extent = context.unit.physical_block(extent.lba);
     }
     // SBC-3 sends no data with WR_UNCOR, whatever the length says.
-    let sends = !uncorrectable || context.unit.has(Quirks::LONG_LENGTH_COUNTS);
+    let sends = !uncorrectable || context.unit.has_quirk(Quirks::LONG_LENGTH_COUNTS);
     let len = if sends { length(context)? } else { 0 };
     context.unit.check_writable()?;
     let mut long = context.parameters(len)?;

@@ -21,7 +21,7 @@ pub fn report_identifier(context: &mut Context) -> Answer {
     if context.cdb.field(4..=5) != 0 {
         return Err(invalid_cdb(4).into());
     }
-    let data = [&[0; 4], &context.unit.kept().device_identifier.0[..]].concat();
+    let data = [&[0; 4], &context.unit.persistent().device_identifier.0[..]].concat();
     context.reply(&with_length(data, 0..=3), length(context))
 }
 
@@ -44,7 +44,7 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
             |page: &u8| profile.has_mode_page(duration_limits::PAGES[usize::from(*page)]);
         command.limit_page().filter(is_shown)
     };
-    let lists_long = (context.unit.has(Quirks::FIXED_COMMAND_LIST)
+    let lists_long = (context.unit.has_quirk(Quirks::FIXED_COMMAND_LIST)
         && profile.supports(Protection::Type2))
         || context.unit.medium().format().protection == Protection::Type2;
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
@@ -72,7 +72,7 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
         }
         (1, Some(true)) | (2, Some(false)) => return Err(invalid_cdb(3).into()),
         (1 | 2, _) => {}
-        (3, _) if !context.unit.has(Quirks::THREE_REPORTING_OPTIONS) => {}
+        (3, _) if !context.unit.has_quirk(Quirks::THREE_REPORTING_OPTIONS) => {}
         _ => return Err(invalid_cdb(2).bit(2).into()),
     }
     let action = if cdb[2] & 0b111 == 1 { 0 } else { cdb.field(4..=5) };

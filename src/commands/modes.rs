@@ -61,7 +61,7 @@ pub fn mode_sense(context: &mut Context) -> Answer {
         data.extend(mode::render(unit, context.nexus, page, control));
     }
     // SPC-6 4.2.5.6.
-    if header_len == 4 && data.len() > 0x100 && !unit.has(Quirks::CUTS_LONG_ANSWERS) {
+    if header_len == 4 && data.len() > 0x100 && !unit.has_quirk(Quirks::CUTS_LONG_ANSWERS) {
         return Err(invalid_cdb(4).into());
     }
     context.reply(&with_length(data, 0..=medium_at - 1), allocation_length)
@@ -88,13 +88,17 @@ fn parse_descriptor(
     let most = unit.medium().capacity().blocks(block_length);
     let clip = match get(descriptor, 0..=count_end) {
         // In SBC-2 6.3.2.2 a new length brings back the whole medium.
-        0 if block_length != current && !unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
+        0 if block_length != current && !unit.has_quirk(Quirks::LENIENT_BLOCK_COUNT) => None,
         0 => unit.medium().clip().filter(|&clip| clip < most),
         blocks if blocks == most || descriptor[..=count_end].iter().all(|&byte| byte == 0xff) => {
             None
         }
         blocks if blocks < most => Some(blocks),
-        blocks if blocks == unit.medium().blocks() && unit.has(Quirks::LENIENT_BLOCK_COUNT) => None,
+        blocks
+            if blocks == unit.medium().blocks() && unit.has_quirk(Quirks::LENIENT_BLOCK_COUNT) =>
+        {
+            None
+        }
         _ => return Err(invalid_parameter(at)),
     };
     Ok((block_length, clip))
@@ -110,7 +114,8 @@ pub fn mode_select(context: &mut Context) -> Answer {
     if len > 0 {
         let header = list.get(..header_len).ok_or(truncated)?;
         let length_at = if header_len == 4 { 3 } else { 6 };
-        let long = header_len == 8 && header[4] & 0x01 != 0 && !unit.has(Quirks::SHORT_DESCRIPTOR);
+        let long =
+            header_len == 8 && header[4] & 0x01 != 0 && !unit.has_quirk(Quirks::SHORT_DESCRIPTOR);
         let descriptor_len = size(get(header, length_at..=header_len - 1));
         if header[medium_at] != 0 {
             return Err(invalid_parameter(medium_at).into());
@@ -133,7 +138,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
     }
 
     // The whole list is sound, so now it takes effect.
-    let regained = medium.and_then(|(block_length, clip)| unit.regained(block_length, clip));
+    let regained = medium.and_then(|(block_length, clip)| unit.regained_blocks(block_length, clip));
     let apply = move |unit: &mut Unit| unit.mode_select(nexus, medium, pages, saves);
     let allowed_unflushed_writes = unit.allows_unflushed_writes();
     let Some(regained) = regained else {

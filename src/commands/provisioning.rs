@@ -41,7 +41,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     let (Transfer { extent, format, .. }, sends) = (transfer, flags & NO_DATA_OUT == 0);
     context.unit.check_writable()?;
     let fitted = if sends { transfer.fit(context, 1) } else { Ok(()) };
-    if !context.unit.has(Quirks::LOOSE_DATA_OUT)
+    if !context.unit.has_quirk(Quirks::LOOSE_DATA_OUT)
         && (fitted.is_err() || context.transferred != context.task.data_out.len())
     {
         return Err(sense::INVALID_FIELD_IN_CDB.into());

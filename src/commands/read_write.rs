@@ -18,17 +18,17 @@ pub fn read(context: &mut Context) -> Answer {
     transfer.check_length(context)?;
     transfer.fit(context, transfer.extent.blocks)?;
     let recovery = context.unit.settings().read_recovery;
-    let recovery = if context.task.is_internal { recovery.internal() } else { recovery };
+    let recovery = if context.task.is_internal { recovery.for_internal_read() } else { recovery };
     let outcome = context.unit.check_read(transfer.extent, BlockOperation::Read, recovery);
     if outcome.sense.is_some() {
         transfer.extent.blocks = outcome.blocks;
         (context.transferred, context.report) = (transfer.bytes(outcome.blocks), outcome.sense);
     }
-    if durability(&context.cdb) == Durability::Forced && !context.unit.cache().is_empty() {
+    if durability(&context.cdb) == Durability::Forced && !context.unit.write_cache().is_empty() {
         return Next::finish_with(move |worker| {
             worker.flush()?;
             transfer.read(&worker.blocks()?, worker.task)?;
-            worker.drive.unit().book(BlockOperation::Read, transfer.extent);
+            worker.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
             Ok(())
         });
     }

@@ -32,7 +32,7 @@ impl Context<'_> {
 fn beside_registrations(context: &Context) -> Option<Answer> {
     let reservations = context.unit.reservations();
     // SPC-3 lets one who has access anyway send them, to no effect.
-    let harmless = !context.unit.has(Quirks::SPC2_RESERVE)
+    let harmless = !context.unit.has_quirk(Quirks::SPC2_RESERVE)
         && reservations.kind().is_some()
         && !reservations.conflicts(context.nexus, ReservationAccess::Write);
     (!reservations.registrations().is_empty())
@@ -62,7 +62,7 @@ fn check_unreserved(context: &Context) -> Result<(), Ending> {
 
 /// The persistent reservations, for PERSISTENT RESERVE IN.
 fn persistent<'a>(context: &'a Context) -> Result<&'a Reservations, Ending> {
-    if !context.unit.has(Quirks::SPC2_RESERVE) {
+    if !context.unit.has_quirk(Quirks::SPC2_RESERVE) {
         check_unreserved(context)?;
     }
     Ok(context.unit.reservations())
@@ -113,7 +113,7 @@ pub fn report_capabilities(context: &mut Context) -> Answer {
     let aptpl = persistent(context)?.is_persistent();
     let types =
         context.unit.profile().reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind);
-    let compatible = !context.unit.has(Quirks::SPC2_RESERVE);
+    let compatible = !context.unit.has_quirk(Quirks::SPC2_RESERVE);
     // CRH, SIP_C, ATP_C and PTPL_C; TMV, ALLOW COMMANDS and PTPL_A.
     let flags =
         [u8::from(compatible) << 4 | 0x0d, if compatible { 0xb0 } else { 0x90 } | u8::from(aptpl)];
@@ -131,7 +131,7 @@ struct Parameters {
 
 /// The manual has only the last two bytes of the PARAMETER LIST LENGTH.
 fn length_error(context: &Context) -> Ending {
-    let at = if context.unit.has(Quirks::SPC2_RESERVE) { 7 } else { 5 };
+    let at = if context.unit.has_quirk(Quirks::SPC2_RESERVE) { 7 } else { 5 };
     sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(at).into()
 }
 

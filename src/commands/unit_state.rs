@@ -42,7 +42,7 @@ pub fn start_stop_unit(context: &mut Context) -> Answer {
 fn start(context: &mut Context, condition: PowerCondition) -> Answer {
     let unit = &mut *context.unit;
     unit.start(condition);
-    match unit.not_ready() {
+    match unit.not_ready_sense() {
         _ if condition >= PowerCondition::StandbyY => make_safe(context),
         _ if context.cdb.bit(1, 0) => Ok(Next::Done),
         _ if unit.readiness().deadline().is_some() => Ok(Next::Await),

@@ -41,7 +41,7 @@ struct Verification {
 /// SSD400S.B §16.46, and SBC-4 table 128.
 fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
     let (protect, as_in_manual) =
-        (context.cdb.flags() >> 5, context.unit.has(Quirks::SPARING_CHECKS));
+        (context.cdb.flags() >> 5, context.unit.has_quirk(Quirks::SPARING_CHECKS));
     let is_owned = context.unit.settings().application_tag_owner;
     let (guard, application, reference) = match as_in_manual {
         true => (transfer.checks.guard, transfer.checks.application_mask, matches!(protect, 1 | 2)),
@@ -63,9 +63,9 @@ impl Verification {
         Self {
             transfer,
             compare,
-            reports_address: context.unit.has(Quirks::MISCOMPARE_ADDRESS),
+            reports_address: context.unit.has_quirk(Quirks::MISCOMPARE_ADDRESS),
             compared: compared_bits(context, transfer),
-            heeds_escape: !context.unit.has(Quirks::SPARING_CHECKS),
+            heeds_escape: !context.unit.has_quirk(Quirks::SPARING_CHECKS),
         }
     }
 
@@ -157,7 +157,7 @@ pub fn verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
     let mut transfer = Transfer::decode(context, BlockOperation::Verify)?;
     // Without the quirk, the limit holds even if no data is transferred (SBC-4 table 33).
-    if compare == Compare::EachBlock || !context.unit.has(Quirks::UNLIMITED_VERIFY) {
+    if compare == Compare::EachBlock || !context.unit.has_quirk(Quirks::UNLIMITED_VERIFY) {
         transfer.check_length(context)?;
     }
     match compare {
@@ -174,10 +174,10 @@ pub fn verify(context: &mut Context) -> Answer {
     }
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
-    let flushes = !context.unit.cache().is_empty();
+    let flushes = !context.unit.write_cache().is_empty();
     // SBC-2 table 60.
     let checked = match compare {
-        _ if context.unit.has(Quirks::SPARING_CHECKS) => 0,
+        _ if context.unit.has_quirk(Quirks::SPARING_CHECKS) => 0,
         Compare::Nothing => 0,
         Compare::OneBlock => transfer.extent.blocks.min(1),
         Compare::EachBlock => transfer.extent.blocks,
@@ -194,7 +194,7 @@ pub fn verify(context: &mut Context) -> Answer {
             transfer.gather(worker.task, index, lba, record);
             Ok(())
         })?;
-        worker.drive.unit().book(BlockOperation::Verify, transfer.extent);
+        worker.drive.unit().count_blocks(BlockOperation::Verify, transfer.extent);
         Ok(())
     })
 }
@@ -222,7 +222,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
             })
         })?;
         verified?;
-        worker.drive.unit().book(BlockOperation::Verify, transfer.extent);
+        worker.drive.unit().count_blocks(BlockOperation::Verify, transfer.extent);
         Ok(())
     })
 }

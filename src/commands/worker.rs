@@ -138,7 +138,8 @@ impl Worker<'_> {
         durability: Durability,
         write: impl FnOnce() -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let volatile = durability == Durability::Cached && self.drive.unit().may_lose(extent);
+        let volatile =
+            durability == Durability::Cached && self.drive.unit().would_cache_write(extent);
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
         let since = self.drive.image().losses();
         self.has_unsynced_writes.update(|earlier| earlier || durability == Durability::Cached);
@@ -165,7 +166,7 @@ impl Worker<'_> {
             )
         })?;
         if blank == Blank::Zeroed {
-            self.drive.unit().book(BlockOperation::Write, extent);
+            self.drive.unit().count_blocks(BlockOperation::Write, extent);
         }
         Ok(())
     }

@@ -59,7 +59,7 @@ fn combine(worker: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Fa
     let sent = transfer.receive(worker.task, 0, transfer.extent)?;
     let mut records = worker.blocks()?.read_records(transfer.extent)?;
     records.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
-    worker.drive.unit().book(BlockOperation::Read, transfer.extent);
+    worker.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
     Ok((sent, records))
 }
 

@@ -19,7 +19,7 @@ impl Core {
         match job {
             BackgroundJob::Save => {
                 if let Err(error) = self.save(true) {
-                    self.unit().fail_internally(&error);
+                    self.unit().raise_internal_error(&error);
                 }
             }
             BackgroundJob::Flush(nexus) => {
@@ -47,14 +47,14 @@ impl Core {
         let _turn = self.saving.lock();
         if let Err(error) = take(self, id) {
             let mut unit = self.unit();
-            unit.host_failed(&error);
+            unit.on_image_error(&error);
             unit.fail_erasure(id);
         }
     }
 
     /// Erases the image, and only then the drive in memory.
     fn wipe(&self, id: ErasureId) -> io::Result<()> {
-        let Some((format, state)) = self.unit().as_erased(id) else { return Ok(()) };
+        let Some((format, state)) = self.unit().prepare_erase(id) else { return Ok(()) };
         let SavedMedium { pattern, stamp_every, .. } = &state.medium;
         self.image.erase(format, pattern, *stamp_every, state.to_bytes())?;
         self.unit().on_erased(id, format, state);
@@ -63,12 +63,12 @@ impl Core {
 
     /// The disk hears of the success before any initiator does.
     fn mark_valid(&self, id: ErasureId) -> io::Result<()> {
-        let Some((state, is_format)) = self.unit().as_sound(id) else { return Ok(()) };
+        let Some((state, is_format)) = self.unit().prepare_completion(id) else { return Ok(()) };
         self.image.save(Contents { state: Some(state.to_bytes()), flash: None })?;
         // The image has kept room for the state alone. The flash model can wait if there is no more.
         let _ = self.commit(true, |contents| self.image.save(Contents { state: None, ..contents }));
         self.image.shrink();
-        self.unit().on_sound(id, is_format);
+        self.unit().on_completion_saved(id, is_format);
         Ok(())
     }
 }

@@ -123,9 +123,9 @@ impl Core {
     }
 
     /// Gets a flash model that has just been loaded ready for writes.
-    pub(super) fn survey_flash(&self) {
-        let survey = self.manager.lock().unit.flash().survey();
-        survey.into_iter().for_each(|survey| self.pool.spawn(Box::new(move || survey.run())));
+    pub(super) fn build_reverse_map(&self) {
+        let builder = self.manager.lock().unit.flash().reverse_map_builder();
+        builder.into_iter().for_each(|builder| self.pool.spawn(Box::new(move || builder.run())));
     }
 
     pub(super) fn rearm(self: &Arc<Self>) {
@@ -167,11 +167,11 @@ impl Core {
         with_flash: bool,
         commit: impl FnOnce(crate::image::Contents) -> Result<(), E>,
     ) -> Result<(), E> {
-        let contents = self.unit().contents(with_flash);
+        let contents = self.unit().begin_save(with_flash);
         let committed = commit(contents);
         let mut unit = self.unit();
         match committed {
-            Ok(()) => unit.saved(with_flash),
+            Ok(()) => unit.on_saved(with_flash),
             Err(_) => unit.on_save_failed(),
         }
         committed
@@ -179,8 +179,8 @@ impl Core {
 
     /// Fails if the host has lost writes that nobody has been told of.
     pub(super) fn check_losses(&self) -> Result<()> {
-        let told = self.unit().unflushed().told();
-        self.telling(self.image.check_losses(told)).at(self.image.path())
+        let reported = self.unit().unflushed_writes().reported_errors();
+        self.telling(self.image.check_losses(reported)).at(self.image.path())
     }
 
     /// Passes on a result whose failure tells someone of the host's losses.

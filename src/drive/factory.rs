@@ -46,7 +46,9 @@ impl Drive {
             let Some(source) = source else { return Ok(()) };
             let mut flash = Flash::new(state.identity.model.flash(capacity), state.identity.seed());
             copy(source, &image, &mut flash, progress)?;
-            image.save(Contents { state: None, flash: Some(Box::new(flash.changes())) }).at(path)
+            image
+                .save(Contents { state: None, flash: Some(Box::new(flash.changed_leaves())) })
+                .at(path)
         })
     }
 }

@@ -32,7 +32,7 @@ impl Drive {
         };
         let drive = Self::open_unpowered(path.as_ref(), access, options)?;
         drive.core.with(TaskManager::power_on);
-        drive.core.survey_flash();
+        drive.core.build_reverse_map();
         Ok(drive)
     }
 

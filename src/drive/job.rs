@@ -60,12 +60,12 @@ impl Run {
             }
             Job::Read(transfer) => {
                 let mut manager = lock();
-                manager.unit.book(BlockOperation::Read, transfer.extent);
+                manager.unit.count_blocks(BlockOperation::Read, transfer.extent);
                 (manager, Ok(Next::Done), None)
             }
             Job::Write(transfer, durability) => {
                 let mut manager = lock();
-                manager.unit.book_write(transfer.extent, task.cdb.group_number());
+                manager.unit.count_write(transfer.extent, task.cdb.group_number());
                 (manager, Ok(Next::Done), Some(durability))
             }
         };

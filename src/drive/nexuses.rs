@@ -34,11 +34,11 @@ impl Drive {
     }
 
     pub(crate) fn introduce(&self, host: u8, name: &str) {
-        self.core.with_unit(|unit| unit.introduce(host, name));
+        self.core.with_unit(|unit| unit.set_initiator_name(host, name));
     }
 
     pub(crate) fn isid_bindings(&self) -> Vec<IsidBinding> {
-        self.core.lock().unit.kept().isid_bindings.clone()
+        self.core.lock().unit.persistent().isid_bindings.clone()
     }
 
     pub(crate) fn bind_isids(&self, bindings: Vec<IsidBinding>) {
@@ -56,7 +56,7 @@ impl Drive {
     }
 
     pub(crate) fn name(&self) -> u64 {
-        self.core.lock().unit.kept().identity.name()
+        self.core.lock().unit.persistent().identity.name()
     }
 
     /// What multipath knows the drive by: the logical unit's NAA names, or else its other designators.
@@ -76,9 +76,9 @@ impl Drive {
             let host = unit
                 .is_reachable(asker.via(port))
                 .then(|| unit.reservations().path(asker).initiator);
-            (unit.kept().identity.port_address(port), host)
+            (unit.persistent().identity.port_address(port), host)
         };
-        let predicts_failure = unit.exception().is_some_and(|sense| sense.is_prediction());
+        let predicts_failure = unit.current_exception().is_some_and(|sense| sense.is_prediction());
         Outside { has_power: unit.has_power(), predicts_failure, phys: Port::BOTH.map(phy) }
     }
 
@@ -101,7 +101,7 @@ impl Drive {
 
     pub(crate) fn reset_initiator(&self, nexus: Nexus) {
         self.core.with(|manager| {
-            manager.unit.note(format_args!("{nexus} reset by its guest"));
+            manager.unit.log_event(format_args!("{nexus} reset by its guest"));
             manager.lose_nexus(nexus, Ending::RESET);
         });
     }

@@ -114,8 +114,8 @@ impl Drive {
                     manager.hard_reset(port);
                 }
                 (_, Some(nexus)) => unit.set_cable(nexus, change == Link::Down),
-                (Link::Down, None) => unit.set_port(port, LinkState::Down, None),
-                (Link::Up, None) => unit.set_port(port, LinkState::Up, None),
+                (Link::Down, None) => unit.set_link_state(port, LinkState::Down, None),
+                (Link::Up, None) => unit.set_link_state(port, LinkState::Up, None),
             }
             Ok(())
         })
@@ -161,7 +161,7 @@ impl Drive {
                 cache.lose(&mut random, |lba, record| blocks.write_records(lba, record))
             });
             let lost = lost.at(core.image.path())?;
-            core.unit().note(format_args!("{lost} cached writes lost"));
+            core.unit().log_event(format_args!("{lost} cached writes lost"));
         }
         if core.image.is_ephemeral() { Ok(()) } else { core.save(true).at(core.image.path()) }
     }
@@ -202,7 +202,7 @@ impl Drive {
     pub fn set_on(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
         settings.iter().try_for_each(|setting| setting.check(port))?;
         self.saved(|unit| {
-            unit.stage(settings, port);
+            unit.apply_settings(settings, port);
             Ok(())
         })
     }
@@ -230,7 +230,7 @@ impl Drive {
                     unit.establish_attention(nexus, sense);
                 }
             }
-            unit.note(format_args!("staged {sense}"));
+            unit.log_event(format_args!("staged {sense}"));
             Ok(())
         })
     }

@@ -40,7 +40,7 @@ impl CopyTarget {
             core: core.clone(),
             blocks: unit.medium().blocks(),
             block_length: unit.medium().format().block_length.into(),
-            data_losses: unit.copies().data_losses(),
+            data_losses: unit.copies().data_loss_count(),
         })
     }
 
@@ -48,7 +48,7 @@ impl CopyTarget {
         let (core, (task, exchange)) = (&self.core, command.into_task(nexus, true));
         let mut manager = core.lock();
         // Once the command is in the task set, a loss of power aborts it.
-        if manager.unit.copies().data_losses() != self.data_losses {
+        if manager.unit.copies().data_loss_count() != self.data_losses {
             drop(manager);
             task.complete(&Outcome::Aborted.into());
             return Err(None);
@@ -84,7 +84,7 @@ impl Peer for CopyTarget {
     }
 
     fn has_kept_data(&self) -> bool {
-        self.core.unit().copies().data_losses() == self.data_losses
+        self.core.unit().copies().data_loss_count() == self.data_losses
     }
 
     fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>> {

@@ -136,7 +136,7 @@ impl Drive {
         let (disk_usage_bytes, snapshots) =
             (image.disk_usage().at(image.path())?, self.snapshots());
         let unit = self.core.unit();
-        let identity = unit.kept().identity.clone();
+        let identity = unit.persistent().identity.clone();
         Ok(Info {
             image: image.path().to_string_lossy().into(),
             format_version: image.version(),
@@ -173,10 +173,10 @@ impl Drive {
             power_condition: unit.power().condition().name().into(),
             read_only: unit.check_writable().is_err(),
             self_test_running: unit.self_test_progress().is_some(),
-            exception: unit.exception().map(|sense| sense.to_string()),
+            exception: unit.current_exception().map(|sense| sense.to_string()),
             ports: Port::BOTH.map(|port| port_report(unit, port)).into(),
             nexuses: Nexus::all()
-                .filter(|nexus| nexus.host() < hosts || unit.name_of(nexus.host()).is_some())
+                .filter(|nexus| nexus.host() < hosts || unit.initiator_name(nexus.host()).is_some())
                 .map(|nexus| nexus_report(&manager, nexus))
                 .collect(),
             reservations: reservation_report(unit),
@@ -191,8 +191,8 @@ fn health(unit: &Unit) -> Health {
     let (host, flash) = (unit.flash().host_bytes(), unit.flash().programmed_bytes());
     Health {
         temperature: unit.health().record().temperature,
-        wear_percent: unit.flash().wear(),
-        reserve_percent: unit.flash().reserve(),
+        wear_percent: unit.flash().wear_percent(),
+        reserve_percent: unit.flash().reserve_percent(),
         capacitor_failed: unit.health().record().capacitor_failed,
         power_on_hours: unit.power_on_hours(),
         host_bytes_written: host,
@@ -212,7 +212,7 @@ fn port_report(unit: &Unit, port: Port) -> PortReport {
     PortReport {
         port,
         link: link.into(),
-        address: format!("{:016x}", unit.kept().identity.port_address(port)),
+        address: format!("{:016x}", unit.persistent().identity.port_address(port)),
         alua: unit.profile().alua.then_some(unit.alua().state(port)),
         preferred: unit.alua().preferred()[port as usize],
     }
@@ -224,7 +224,7 @@ fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
     NexusReport {
         name: nexus.to_string(),
         host: nexus.host(),
-        initiator: unit.name_of(nexus.host()).map(Into::into),
+        initiator: unit.initiator_name(nexus.host()).map(Into::into),
         address: format!("{:016x}", unit.reservations().path(nexus).initiator),
         port: nexus.port(),
         attached: unit.attentions().is_attached(nexus),

@@ -63,11 +63,11 @@ impl Drive {
         core.image.await_host();
         self.paused(|| {
             let _turn = core.saving.lock();
-            let since = core.unit().unflushed().told();
+            let since = core.unit().unflushed_writes().reported_errors();
             let create =
                 |contents: Contents| core.image.create_snapshot(name, created, contents, since);
             core.telling(core.commit(true, create))?;
-            core.unit().note(format_args!("snapshot {name:?} created"));
+            core.unit().log_event(format_args!("snapshot {name:?} created"));
             Ok(())
         })
     }
@@ -83,7 +83,7 @@ impl Drive {
             let _turn = core.saving.lock();
             image.revert(name)?;
             core.lock().revert(name, loaded, image.losses());
-            core.survey_flash();
+            core.build_reverse_map();
             Ok(())
         })
         .map(|()| give_space_back(image))

@@ -112,8 +112,8 @@ impl Flash {
     }
 
     /// What the first write will have to wait for, unless another thread has done it by then.
-    pub fn survey(&self) -> Option<ReverseMapBuilder> {
-        self.owners.survey().filter(|_| self.mapped_pages > 0)
+    pub fn reverse_map_builder(&self) -> Option<ReverseMapBuilder> {
+        self.owners.builder().filter(|_| self.mapped_pages > 0)
     }
 
     /// Books a host write to these bytes of the medium.
@@ -208,7 +208,7 @@ impl Flash {
         self.block_erases += 1;
         // Past the rated endurance, one block in a hundred fails for each further 100%.
         let life = 100 + mix(!self.seed, number.into()) % 10_000;
-        let worn_out = self.wear() > life && !self.is_out_of_spares();
+        let worn_out = self.wear_percent() > life && !self.is_out_of_spares();
         let block = &mut self.blocks[number as usize];
         (block.erases, block.valid) = (block.erases.saturating_add(1), 0);
         *self.erases.entry(number) = block.erases;
@@ -343,12 +343,12 @@ impl Flash {
     }
 
     /// The endurance used, in percent.
-    pub fn wear(&self) -> u64 {
+    pub fn wear_percent(&self) -> u64 {
         self.totals.erases.saturating_mul(100) / self.geometry.rated_erases
     }
 
     /// The spare blocks left, in percent. Only none at all makes zero.
-    pub fn reserve(&self) -> u64 {
+    pub fn reserve_percent(&self) -> u64 {
         let (spares, left) = (u64::from(self.geometry.spares), self.spares_left());
         (left * 100 / spares).max(left.min(1))
     }

@@ -43,30 +43,30 @@ impl ReverseMapBuilder {
 pub struct ReverseMap {
     /// The host commits its memory only as it is written.
     owners: Vec<u32>,
-    survey: Option<ReverseMapBuilder>,
+    builder: Option<ReverseMapBuilder>,
 }
 
 impl ReverseMap {
     pub fn none(pages: usize) -> Self {
-        Self { owners: vec![0; pages], survey: None }
+        Self { owners: vec![0; pages], builder: None }
     }
 
     /// Those in a map that names no page from `pages` on.
     pub fn in_map(map: &SparseTable, pages: usize) -> Self {
         let work = BuildState { map: Some(map.share()), owners: vec![0; pages] };
-        Self { owners: Vec::new(), survey: Some(ReverseMapBuilder(Arc::new(work.into()))) }
+        Self { owners: Vec::new(), builder: Some(ReverseMapBuilder(Arc::new(work.into()))) }
     }
 
-    pub fn survey(&self) -> Option<ReverseMapBuilder> {
-        self.survey.clone()
+    pub fn builder(&self) -> Option<ReverseMapBuilder> {
+        self.builder.clone()
     }
 
     /// Waits for the survey, or does it.
     #[inline]
     pub fn table(&mut self) -> &mut [u32] {
-        if let Some(survey) = self.survey.take() {
-            survey.run();
-            self.owners = std::mem::take(&mut survey.0.lock().owners);
+        if let Some(builder) = self.builder.take() {
+            builder.run();
+            self.owners = std::mem::take(&mut builder.0.lock().owners);
         }
         &mut self.owners
     }

@@ -59,20 +59,20 @@ impl ValidPageCounts {
 }
 
 impl Flash {
-    /// The leaves that have changed since [`Flash::saved`], in order. An empty one has gone.
-    pub fn changes(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
+    /// The leaves that have changed since [`Flash::on_saved`], in order. An empty one has gone.
+    pub fn changed_leaves(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
         let summary = FlashSummary { totals: self.totals, retired: self.retired.clone() };
         let from =
             |first: usize| move |(at, bytes): (usize, _)| (low32((first + at) as u64), bytes);
         std::iter::once((0, serde_json::to_vec(&summary).unwrap_or_default()))
-            .chain(self.erases.changes().map(from(1)))
-            .chain(self.map.changes().map(from(1 + keys(self.geometry.blocks))))
+            .chain(self.erases.changed_leaves().map(from(1)))
+            .chain(self.map.changed_leaves().map(from(1 + keys(self.geometry.blocks))))
     }
 
     /// Hears that the latest changes are saved.
-    pub fn saved(&mut self) {
-        self.erases.saved();
-        self.map.saved();
+    pub fn on_saved(&mut self) {
+        self.erases.on_saved();
+        self.map.on_saved();
     }
 
     /// The model that was saved in `leaves`. With none it is new.

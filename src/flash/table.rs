@@ -20,7 +20,7 @@ struct LeafSlot {
 #[derive(Default)]
 pub struct SparseTable {
     slots: Vec<LeafSlot>,
-    /// The slots that have changed since the last call of [`SparseTable::changes`].
+    /// The slots that have changed since the last call of [`SparseTable::changed_leaves`].
     changed: Vec<usize>,
     /// Those that it has given out, and that are not known to be saved.
     saving: Vec<usize>,
@@ -73,9 +73,9 @@ impl SparseTable {
         index
     }
 
-    /// The leaves that have changed since [`SparseTable::saved`], in order, with their entries big-endian.
+    /// The leaves that have changed since [`SparseTable::on_saved`], in order, with their entries big-endian.
     /// The bytes are made as they are asked for, while the table goes on.
-    pub fn changes(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
+    pub fn changed_leaves(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
         self.changed.iter().for_each(|&at| self.slots[at].is_changed = false);
         self.saving.append(&mut self.changed);
         self.saving.sort_unstable();
@@ -87,7 +87,7 @@ impl SparseTable {
     }
 
     /// Hears that the latest changes are saved.
-    pub fn saved(&mut self) {
+    pub fn on_saved(&mut self) {
         self.saving.clear();
     }
 

@@ -67,7 +67,7 @@ fn rated_writes_use_up_the_endurance() {
     flash.set_wear(0);
     fill_at_random(&mut flash, 4 * CAPACITY, &mut random);
     flash.totals.erases *= RATED_FILLS;
-    assert!((97..=103).contains(&flash.wear()), "{}", flash.wear());
+    assert!((97..=103).contains(&flash.wear_percent()), "{}", flash.wear_percent());
 }
 
 #[test]
@@ -119,8 +119,8 @@ fn the_books_balance_through_any_use_and_through_saving() {
                 6 if random.bool() => flash.erase_all(),
                 7 => fill_at_random(&mut flash, capacity, &mut random),
                 8 => {
-                    disk.extend(flash.changes());
-                    flash.saved();
+                    disk.extend(flash.changed_leaves());
+                    flash.on_saved();
                     let loaded =
                         Flash::load(flash.geometry, 1, disk.clone().into_iter().map(Ok)).unwrap();
                     assert!(
@@ -139,7 +139,7 @@ fn the_books_balance_through_any_use_and_through_saving() {
                     }
                 }
                 // A save that fails.
-                9 => drop(flash.changes()),
+                9 => drop(flash.changed_leaves()),
                 _ => {
                     let end = random.u64(start..capacity) + 1;
                     flash.write(start..end);
@@ -158,7 +158,7 @@ fn a_block_with_too_many_pages_is_refused_even_if_their_count_wraps() {
         let mut flash = new_flash(64 << 20);
         flash.write(0..PAGE_SIZE);
         (1..pages).for_each(|logical| *flash.map.entry(logical) = flash.map.get(0));
-        assert!(Flash::load(flash.geometry, 1, flash.changes().map(Ok)).is_err(), "{pages}");
+        assert!(Flash::load(flash.geometry, 1, flash.changed_leaves().map(Ok)).is_err(), "{pages}");
     }
 }
 
@@ -169,7 +169,7 @@ fn a_map_that_contradicts_itself_is_refused() {
     for entry in [flash.map.get(0), u32::MAX] {
         *flash.map.entry(1) = entry;
         assert!(
-            Flash::load(flash.geometry, 1, flash.changes().map(Ok))
+            Flash::load(flash.geometry, 1, flash.changed_leaves().map(Ok))
                 .and_then(Flash::verify)
                 .is_err()
         );
@@ -180,11 +180,11 @@ fn a_map_that_contradicts_itself_is_refused() {
 fn a_save_has_only_the_leaves_that_have_changed() {
     let mut flash = new_flash(CAPACITY);
     fill_in_order(&mut flash, CAPACITY);
-    assert!(flash.changes().count() > 100);
-    flash.saved();
+    assert!(flash.changed_leaves().count() > 100);
+    flash.on_saved();
     flash.write(CAPACITY / 2..CAPACITY / 2 + PAGE_SIZE);
     // The summary, and one leaf of the map.
-    assert_eq!(flash.changes().count(), 2);
+    assert_eq!(flash.changed_leaves().count(), 2);
 }
 
 #[test]
@@ -214,6 +214,6 @@ fn the_largest_drive_has_no_more_pages_than_one_of_512_gib_and_books_its_last_by
     let mut flash = Flash::new(geometry, 1);
     flash.write(capacity - 1..capacity);
     flash.set_wear(255);
-    let loaded = Flash::load(geometry, 1, flash.changes().map(Ok)).unwrap();
-    assert_eq!((loaded.mapped_bytes(), loaded.wear()), (1 << 20, 255));
+    let loaded = Flash::load(geometry, 1, flash.changed_leaves().map(Ok)).unwrap();
+    assert_eq!((loaded.mapped_bytes(), loaded.wear_percent()), (1 << 20, 255));
 }

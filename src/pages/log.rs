@@ -31,7 +31,7 @@ const fn page(code: u8, parameters: fn(&Unit, Nexus) -> Vec<Parameter>) -> Page 
 
 const fn errors<const OPERATION: usize>(code: u8) -> Page {
     let parameters = |unit: &Unit, _| {
-        let counters = &unit.kept().logs.errors[OPERATION];
+        let counters = &unit.persistent().logs.errors[OPERATION];
         let values = [
             counters.undelayed,
             counters.delayed(),
@@ -55,7 +55,7 @@ static PAGES: [Page; 20] = [
         code: 0x06,
         subpage: 0,
         parameters: |unit, _| {
-            vec![Parameter::number(0, COUNTER, 8, unit.kept().logs.non_medium_errors)]
+            vec![Parameter::number(0, COUNTER, 8, unit.persistent().logs.non_medium_errors)]
         },
         reset: |unit, _| unit.clear_non_medium_errors(),
     },
@@ -67,7 +67,7 @@ static PAGES: [Page; 20] = [
     page(0x0f, application_client),
     page(0x10, self_tests),
     page(0x11, |unit, _| {
-        vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear())])]
+        vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear_percent())])]
     }),
     Page { code: 0x15, subpage: 0, parameters: background_scan, reset: reset_background_scan },
     Page { subpage: 1, ..page(0x15, standard_logs::pending_defects) },
@@ -119,10 +119,10 @@ fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let mut parameters = vec![
         Parameter::new(1, TEXT, MANUFACTURE_DATE).in_manual(UNSAVED),
-        Parameter::new(2, TEXT, unit.kept().logs.accounting_date).in_manual(COUNTER),
+        Parameter::new(2, TEXT, unit.persistent().logs.accounting_date).in_manual(COUNTER),
     ];
-    let [starts, loads] = unit.kept().logs.cycles;
-    if unit.has(Quirks::PLAIN_LOGS) || [starts, loads] != [0; 2] {
+    let [starts, loads] = unit.persistent().logs.cycles;
+    if unit.has_quirk(Quirks::PLAIN_LOGS) || [starts, loads] != [0; 2] {
         let cycles = |(code, value)| Parameter::number(code, BINARY, 4, value).in_manual(UNSAVED);
         parameters.extend((3..).zip([0, starts, 0, loads]).map(cycles));
     }
@@ -131,7 +131,7 @@ fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 fn application_client(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let parameter = |code: u8| {
-        let stored = unit.kept().logs.application_client.get(&code);
+        let stored = unit.persistent().logs.application_client.get(&code);
         let value = stored.map_or(vec![0; APPLICATION_PARAMETER_LEN], |value| value.0.clone());
         Parameter::new(code.into(), 0x80 | BINARY, value).in_manual(0x80)
     };
@@ -145,7 +145,7 @@ fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         let mut value = [0; 16];
         if let Some(result) = result {
             (value[0], value[1]) = (result.code << 5 | result.result & 0xf, result.segment);
-            let wraps = unit.has(Quirks::WRAPPING_HOURS);
+            let wraps = unit.has_quirk(Quirks::WRAPPING_HOURS);
             put(&mut value, 2..=3, if wraps { result.hours & 0xffff } else { result.hours });
             put(&mut value, 4..=11, result.lba.unwrap_or(u64::MAX));
             value[12..15].copy_from_slice(&result.sense);
@@ -156,7 +156,7 @@ fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 }
 
 fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (scans, (status, progress)) = (unit.scan().log(), unit.scan().status(&unit.around_scan()));
+    let (scans, (status, progress)) = (unit.scan().log(), unit.scan().status(&unit.scan_context()));
     let mut value = [0; 12];
     put(&mut value, 0..=3, unit.power_on_seconds() / 60);
     value[5] = status;
@@ -167,7 +167,7 @@ fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         let mut value = [0; 20];
         put(&mut value, 0..=3, result.minutes);
         value[4..7].copy_from_slice(&result.sense);
-        if !unit.has(Quirks::PLAIN_LOGS) {
+        if !unit.has_quirk(Quirks::PLAIN_LOGS) {
             value[4] |= (result.reassignment as u8) << 4;
         }
         put(&mut value, 12..=19, result.lba);
@@ -194,7 +194,7 @@ fn reset_port(unit: &mut Unit, asker: Nexus) {
 
 /// Table 75, which has standby Z before standby Y.
 fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let counts = unit.kept().logs.power_transitions;
+    let counts = unit.persistent().logs.power_transitions;
     let order = [(1, 0), (2, 1), (3, 2), (4, 3), (8, 5), (9, 4)];
     order.map(|(code, condition)| Parameter::number(code, BINARY, 4, counts[condition])).into()
 }
@@ -202,10 +202,10 @@ fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 /// Tables 76 and 77.
 fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
     let (health, threshold) = (unit.health().record(), unit.settings().temperature_threshold);
-    let [_, asc, ascq] = unit.exception().map_or([0; 3], |sense| sense.codes());
+    let [_, asc, ascq] = unit.current_exception().map_or([0; 3], |sense| sense.codes());
     let summary = [asc, ascq, health.temperature, threshold, health.highest_temperature, 0, 0, 0];
     let attributes = (1..)
-        .zip(unit.health().attributes(unit.flash_state()))
+        .zip(unit.health().attributes(unit.flash_health()))
         .zip(health.tripped)
         .map(|((code, (sense, percent)), tripped)| {
             Parameter::new(
@@ -219,7 +219,7 @@ fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
 
 /// Table 79, whose byte numbers are eight more than these.
 fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (logs, health) = (&unit.kept().logs, unit.health().record());
+    let (logs, health) = (&unit.persistent().logs, unit.health().record());
     let mut value = [0; 0x2c];
     put(&mut value, 0..=3, unit.power_on_hours());
     put(&mut value, 4..=11, logs.bytes_read);

@@ -11,7 +11,7 @@ use crate::state::mode::PageControl;
 use crate::unit::Unit;
 
 pub fn render(unit: &Unit, asker: Nexus, page: &ModePage, control: PageControl) -> Vec<u8> {
-    let mut bytes = unit.mode().values(page, control);
+    let mut bytes = unit.mode_pages().values(page, control);
     if control != PageControl::Changeable && !page.is_verbatim {
         show_state(unit, asker, page.code, &mut bytes);
     }

@@ -13,7 +13,7 @@ pub fn describe(unit: &Unit, asker: Nexus, port: Port, descriptor: &mut [u8]) {
     let phy = unit.ports().phy(port);
     descriptor[1] = port as u8;
     descriptor[5] = (phy.reason as u8) << 4;
-    put(descriptor, 8..=15, unit.kept().identity.port_address(port));
+    put(descriptor, 8..=15, unit.persistent().identity.port_address(port));
     if unit.ports().has_link(asker.via(port)) {
         // An end device, which is an SSP initiator.
         (descriptor[4], descriptor[6]) = (0x10 | phy.reason as u8, 0x08);

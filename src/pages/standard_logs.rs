@@ -9,7 +9,7 @@ use std::time::Duration;
 
 /// Every byte is FFh unless the last format succeeded.
 pub fn format_status(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let last = unit.kept().logs.last_format.as_ref().filter(|_| unit.medium().is_sound());
+    let last = unit.persistent().logs.last_format.as_ref().filter(|_| unit.medium().is_valid());
     let grown = unit.flash().grown_defects().len() as u64;
     let number = |code, len, value: Option<u64>| {
         Parameter::number(code, BINARY, len, value.unwrap_or(u64::MAX))
@@ -81,5 +81,5 @@ pub fn provisioning(unit: &Unit, _: Nexus) -> Vec<Parameter> {
         put(&mut value, 0..=3, blocks >> THRESHOLD_EXPONENT);
         Parameter::new(code, BINARY, value)
     };
-    (1..).zip(unit.provisioned()).map(parameter).collect()
+    (1..).zip(unit.available_and_used_blocks()).map(parameter).collect()
 }

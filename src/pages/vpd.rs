@@ -78,8 +78,8 @@ pub fn has_designator(unit: &Unit, wanted: &[u8]) -> bool {
 }
 
 fn serial_number(unit: &Unit, _: Port, page: &mut Vec<u8>) {
-    let serial = &unit.kept().identity.serial;
-    let padded = if unit.has(Quirks::LEFT_ALIGNED_SERIAL) {
+    let serial = &unit.persistent().identity.serial;
+    let padded = if unit.has_quirk(Quirks::LEFT_ALIGNED_SERIAL) {
         format!("{serial:<16}")
     } else {
         format!("{serial:>16}")
@@ -103,7 +103,7 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
         put_text(page, first..=last, text);
     }
     page[171] = match unit.readiness().state() {
-        ReadinessState::Ready if unit.medium().is_sound() => 5,
+        ReadinessState::Ready if unit.medium().is_valid() => 5,
         ReadinessState::Ready => 1,
         ReadinessState::Stopped => 7,
         ReadinessState::AwaitingNotify => 8,
@@ -114,11 +114,11 @@ fn firmware(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     if page[171] == 1 {
         put(page, 176..=179, 0xf701u16);
     }
-    if let Some(breakage) = unit.breakage() {
+    if let Some(failure) = unit.hardware_failure() {
         page[171] = 0;
-        put(page, 180..=183, breakage.unit_error_code());
+        put(page, 180..=183, failure.unit_error_code());
     }
-    page[187] = if unit.microcode().runs_saved() { 2 } else { 3 };
+    page[187] = if unit.microcode().is_saved_revision_active() { 2 } else { 3 };
     put_text(page, 188..=195, revision);
 }
 
@@ -128,12 +128,12 @@ fn designator(start: [u8; 2], value: &[u8]) -> Vec<u8> {
 }
 
 fn port_designator(unit: &Unit, port: Port) -> Vec<u8> {
-    designator([0x61, 0x93], &unit.kept().identity.port_address(port).to_be_bytes())
+    designator([0x61, 0x93], &unit.persistent().identity.port_address(port).to_be_bytes())
 }
 
 /// Table 44.
 fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
-    let (name, id) = (unit.kept().identity.name(), [0, 0, 0, port.relative_id()]);
+    let (name, id) = (unit.persistent().identity.name(), [0, 0, 0, port.relative_id()]);
     page.extend(designator([0x01, 0x03], &name.to_be_bytes()));
     page.extend(port_designator(unit, port));
     page.extend(designator([0x61, 0x94], &id));
@@ -141,8 +141,8 @@ fn device_identification(unit: &Unit, port: Port, page: &mut Vec<u8>) {
         page.extend(designator([0x61, 0x95], &id));
     }
     // The manual sets PIV here, and names no protocol.
-    let protocol = if unit.has(Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
-    let name = unit.kept().identity.device_name();
+    let protocol = if unit.has_quirk(Quirks::NO_DEVICE_PROTOCOL) { 0x01 } else { 0x61 };
+    let name = unit.persistent().identity.device_name();
     page.extend(designator([protocol, 0xa3], &name.to_be_bytes()));
     page.extend(designator([0x03, 0x28], format!("naa.{name:016X}\0\0\0\0").as_bytes()));
     page.extend(&unit.profile().extra_designators);
@@ -167,7 +167,7 @@ fn power_conditions(_: &Unit, _: Port, page: &mut Vec<u8>) {
 /// Table 50.
 fn components(unit: &Unit, _: Port, page: &mut Vec<u8>) {
     for (index, text) in COMPONENT_TEXT.into_iter().enumerate() {
-        let serial = format!("C{}{}", index / 3 + 1, unit.kept().identity.serial);
+        let serial = format!("C{}{}", index / 3 + 1, unit.persistent().identity.serial);
         let text = match text {
             _ if unit.readiness().state() != ReadinessState::Ready => "",
             "" => &serial,

@@ -140,7 +140,7 @@ impl UnitAttentions {
     }
 
     /// Whether the next condition is reported before a reservation conflict (SAM-5 5.3.3).
-    pub fn outrank_conflict(&self, nexus: Nexus) -> bool {
+    pub fn precedes_conflict(&self, nexus: Nexus) -> bool {
         self.pending(nexus).first().is_some_and(|next| precedence(next) < LOWEST)
     }
 
@@ -219,7 +219,7 @@ mod tests {
         for (asc, ascq) in [(0x2a, 0x01), (0x29, 0x07), (0x2a, 0x01), (0x29, 0x02)] {
             attentions.establish(FIRST, Sense::new(0x6, asc, ascq));
         }
-        assert!(attentions.outrank_conflict(FIRST));
+        assert!(attentions.precedes_conflict(FIRST));
         assert_eq!(heard(&mut attentions, FIRST), [(0x29, 0x02), (0x2a, 0x01)]);
     }
 

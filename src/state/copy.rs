@@ -121,7 +121,7 @@ impl Copies {
     }
 
     /// Counts the events that may take away what a copy has written to this drive.
-    pub fn data_losses(&self) -> u64 {
+    pub fn data_loss_count(&self) -> u64 {
         self.data_losses
     }
 

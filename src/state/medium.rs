@@ -148,7 +148,7 @@ impl Medium {
         self.saved.condition
     }
 
-    pub fn is_sound(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         self.condition() == MediumCondition::Valid
     }
 
@@ -397,7 +397,7 @@ mod tests {
     fn a_format_changes_nothing_until_the_image_is_erased() {
         let (mut medium, id) = begun(to_4096());
         assert!(medium.deadline().is_none() && medium.abandon(id));
-        assert_eq!((medium.is_sound(), medium.blocks()), (true, 2048));
+        assert_eq!((medium.is_valid(), medium.blocks()), (true, 2048));
 
         let mut medium = erased(to_4096());
         assert_eq!((medium.deadline(), medium.blocks()), (Some(5 * SECOND), 256));
@@ -407,7 +407,7 @@ mod tests {
         );
         medium.adopt_plan();
         medium.complete();
-        assert_eq!((medium.is_sound(), medium.last_geometry()), (true, (4096, None)));
+        assert_eq!((medium.is_valid(), medium.last_geometry()), (true, (4096, None)));
     }
 
     #[test]

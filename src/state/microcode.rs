@@ -40,13 +40,13 @@ fn is_valid_len(len: usize) -> bool {
 
 /// The revision in a container, or `None` if the rest is yet to come. More bytes than the header
 /// announces are a `misfit`.
-fn parse(bytes: &[u8], misfit: Sense) -> Result<Option<String>, Sense> {
+fn parse(bytes: &[u8], length_error: Sense) -> Result<Option<String>, Sense> {
     let Some(header) = bytes.first_chunk::<16>() else { return Ok(None) };
     let (revision, len) = (String::from_utf8_lossy(&header[8..12]), size(get(header, 12..=15)));
     if !header.starts_with(MAGIC) || !fits(revision.trim_end(), 4) || !is_valid_len(len) {
         Err(BAD_HEADER)
     } else if bytes.len() > len {
-        Err(misfit)
+        Err(length_error)
     } else if bytes.len() < len {
         Ok(None)
     } else if is_sealed(bytes) {
@@ -106,7 +106,7 @@ impl MicrocodeState {
         self.transient.as_ref().unwrap_or(&self.saved.revision)
     }
 
-    pub fn runs_saved(&self) -> bool {
+    pub fn is_saved_revision_active(&self) -> bool {
         self.transient.is_none()
     }
 
@@ -179,9 +179,9 @@ impl MicrocodeState {
     }
 
     /// Takes a whole container, and returns its revision.
-    pub fn take_whole(&mut self, container: &[u8], misfit: Sense) -> Result<String, Sense> {
+    pub fn take_whole(&mut self, container: &[u8], length_error: Sense) -> Result<String, Sense> {
         self.forget_download();
-        parse(container, misfit)?.ok_or(misfit)
+        parse(container, length_error)?.ok_or(length_error)
     }
 
     /// Takes the next segment, and returns the revision after the last. An error ends the download.
@@ -190,14 +190,14 @@ impl MicrocodeState {
         nexus: Nexus,
         mode: u8,
         segment: &[u8],
-        misfit: Sense,
+        length_error: Sense,
     ) -> Result<Option<String>, Sense> {
         let mut bytes = match std::mem::replace(&mut self.download, Download::Idle) {
             Download::Receiving { mode: old, bytes, .. } if old == mode => bytes,
             _ => Vec::new(),
         };
         bytes.extend_from_slice(segment);
-        let revision = parse(&bytes, misfit)?;
+        let revision = parse(&bytes, length_error)?;
         if revision.is_none() {
             self.download = Download::Receiving { nexus, mode, bytes };
         }

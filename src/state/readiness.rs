@@ -92,7 +92,7 @@ impl Readiness {
     }
 
     /// Whether the drive has loaded what it knows of itself from the flash.
-    pub fn has_context(&self) -> bool {
+    pub fn is_context_loaded(&self) -> bool {
         matches!(
             self.state,
             ReadinessState::Ready
@@ -233,7 +233,7 @@ mod tests {
         let mut readiness = powered(BringUp::SelfConfigurationFailure);
         assert!(readiness.stop().is_none() && readiness.start(SECOND).is_some());
         readiness.expire(false);
-        assert!(!readiness.has_context() && readiness.on_download(SECOND).is_some());
+        assert!(!readiness.is_context_loaded() && readiness.on_download(SECOND).is_some());
         readiness.expire(false);
         assert_eq!(readiness.state(), ReadinessState::Ready);
     }

@@ -50,11 +50,11 @@ impl UnflushedWrites {
     }
 
     /// What a write that begins now may overlook, and whoever has no writes of their own.
-    pub fn told(&self) -> Losses {
+    pub fn reported_errors(&self) -> Losses {
         self.told
     }
 
-    pub fn tell(&mut self, losses: Losses) {
+    pub fn on_errors_reported(&mut self, losses: Losses) {
         self.told = self.told.max(losses);
     }
 }
@@ -69,7 +69,7 @@ mod tests {
         let [before, after] = [0, 1].map(Losses::counted);
         unflushed.start_flush(nexus);
         unflushed.on_write(nexus, before);
-        unflushed.tell(after);
+        unflushed.on_errors_reported(after);
         unflushed.end_flush(nexus);
         assert_eq!(unflushed.start_flush(nexus), before);
         unflushed.on_write(nexus, after);

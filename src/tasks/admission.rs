@@ -35,7 +35,7 @@ impl TaskManager {
         {
             self.check_attention(request, command)?;
             let is_full =
-                self.unit.has(Quirks::ALWAYS_FULL) || self.tasks.of(nexus).next().is_some();
+                self.unit.has_quirk(Quirks::ALWAYS_FULL) || self.tasks.of(nexus).next().is_some();
             return Err(Ending::status(if is_full { Status::TaskSetFull } else { Status::Busy }));
         }
         Ok(())
@@ -51,8 +51,8 @@ impl TaskManager {
         }
         // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
         if conflicts
-            && !self.unit.has(Quirks::LATE_CONFLICT)
-            && !self.unit.attentions().outrank_conflict(request.nexus)
+            && !self.unit.has_quirk(Quirks::LATE_CONFLICT)
+            && !self.unit.attentions().precedes_conflict(request.nexus)
         {
             return Err(Ending::CONFLICT);
         }
@@ -92,7 +92,7 @@ impl TaskManager {
     /// SBC-4 4.20.2.
     fn is_changing_to_other_than(&self, wanted: (u8, u8)) -> bool {
         let started = self.tasks.entries.iter().filter(|it| !it.is_dormant() && !it.aborted);
-        !self.unit.has(Quirks::LOOSE_ORDER)
+        !self.unit.has_quirk(Quirks::LOOSE_ORDER)
             && started.filter_map(|it| it.awaited_power_condition).any(|other| other != wanted)
     }
 
@@ -112,8 +112,8 @@ impl TaskManager {
     fn check_readiness(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
         let is = |traits| command.traits.intersects(traits);
         let needs_medium =
-            || self.unit.has(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
-        if let Some(sense) = self.unit.not_ready() {
+            || self.unit.has_quirk(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
+        if let Some(sense) = self.unit.not_ready_sense() {
             // Tables 207 and 210 take a start, and no stop.
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.unit.readiness().state() {
@@ -164,7 +164,7 @@ impl TaskManager {
     /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
         let degraded = self.unit.readiness().state() != ReadinessState::Ready
-            || !self.unit.medium().is_sound();
+            || !self.unit.medium().is_valid();
         let closes = |entry: &Entry| match &entry.state {
             State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
             State::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),
@@ -180,7 +180,7 @@ impl TaskManager {
         let is_aca = request.attribute == Attribute::Aca;
         let passes = if faulted == request.nexus {
             let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
-            is_aca && !second && !self.unit.settings().functions_only
+            is_aca && !second && !self.unit.settings().tmf_only
         } else {
             !is_aca && entry.passes_aca()
         };

@@ -20,7 +20,8 @@ impl TaskManager {
         let request = HeldFunction { nexus, function, answer, hold: staged.ok().flatten() };
         match staged {
             Ok(Some(_)) => {
-                self.unit.note(format_args!("a fault holds a task management function of {nexus}"));
+                self.unit
+                    .log_event(format_args!("a fault holds a task management function of {nexus}"));
                 self.held_functions.push(request);
             }
             Ok(None) => self.perform(request),

@@ -41,7 +41,7 @@ impl TaskManager {
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
         self.unit.count_command(task.cdb.opcode());
         if !entry.is(Traits::UNCONDITIONAL) {
-            self.unit.offer_threshold(task.nexus);
+            self.unit.raise_pending_threshold_attention(task.nexus);
         }
         match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &mut entry)) {
             Ok(hold) => self.enqueue(entry, task, hold),
@@ -167,7 +167,7 @@ impl TaskManager {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
         self.busy += 1;
-        Run { id, task, job, cancel, since: self.unit.unflushed().told() }
+        Run { id, task, job, cancel, since: self.unit.unflushed_writes().reported_errors() }
     }
 
     /// Takes a task back from its job.
@@ -188,7 +188,7 @@ impl TaskManager {
             }
             Err(Failure::Host(error)) => {
                 self.tasks.entries[index].transferred = 0;
-                self.unit.host_failed(&error).into()
+                self.unit.on_image_error(&error).into()
             }
         };
         let entry = &self.tasks.entries[index];
@@ -266,8 +266,9 @@ impl TaskManager {
         let victims = self.tasks.abortable().filter(|entry| doomed(entry));
         let victims: Vec<Nexus> = victims.map(|entry| entry.nexus).collect();
         self.abort(Ending::ABORTED, doomed);
-        self.unit
-            .tell(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| victims.contains(&nexus));
+        self.unit.raise_attention(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| {
+            victims.contains(&nexus)
+        });
     }
 
     /// Calls `then` once every aborted task has ended. It runs under the drive's lock.
@@ -309,7 +310,7 @@ impl TaskManager {
             && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES)
             && !entry.is_internal
         {
-            ending = self.unit.exception_for_command().map_or(ending, Ending::Check);
+            ending = self.unit.take_exception_for_command().map_or(ending, Ending::Check);
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
         let naca = self.unit.profile().has_aca && cdb.naca();
@@ -375,13 +376,13 @@ impl TaskManager {
         let (outcome, sense) = match ending {
             Ending::Plain(outcome) => (outcome, None),
             Ending::GoodWith(sense) => {
-                (Outcome::Status(Status::Good), Some(self.unit.encode(sense)))
+                (Outcome::Status(Status::Good), Some(self.unit.encode_sense(sense)))
             }
             Ending::Check(sense) => {
                 let sense = sense.in_cdb_from(u8::from(entry.is_extended) * Cdb::EXTENDED_AT);
                 let data = match entry.sense_data.as_deref() {
                     Some(&(prepared, data)) if prepared == sense => data,
-                    _ => self.unit.encode(sense),
+                    _ => self.unit.encode_sense(sense),
                 };
                 (Outcome::Status(Status::CheckCondition), Some(data))
             }

@@ -172,7 +172,7 @@ impl TaskManager {
     pub fn add_fault(&mut self, fault: Fault) -> Result<u64> {
         self.unit.check_host(fault.host)?;
         let id = self.faults.add(fault, self.unit.medium().blocks(), &self.commands)?;
-        self.unit.note(format_args!("fault {id} added"));
+        self.unit.log_event(format_args!("fault {id} added"));
         Ok(id)
     }
 
@@ -182,7 +182,7 @@ impl TaskManager {
         };
         self.faults.rules.remove(index);
         self.release(|hold| hold == Hold::Hung(id));
-        self.unit.note(format_args!("fault {id} removed"));
+        self.unit.log_event(format_args!("fault {id} removed"));
         Ok(())
     }
 }

@@ -78,7 +78,7 @@ impl TaskManager {
 
     /// SAM-5 6.3.4.
     pub fn lose_nexus(&mut self, nexus: Nexus, ending: Ending) {
-        self.unit.note(format_args!("{nexus} lost"));
+        self.unit.log_event(format_args!("{nexus} lost"));
         self.drop_functions(FunctionResponse::Unreachable, |held| held == nexus);
         self.abort(ending, |entry| entry.nexus == nexus);
         self.clear_aca(|faulted| faulted == nexus);
@@ -87,7 +87,7 @@ impl TaskManager {
 
     /// SAM-5 6.3.3, and SSD400S.B §15.6.2.
     fn reset_logical_unit(&mut self, kind: Reset) {
-        self.unit.note(format_args!("logical unit reset"));
+        self.unit.log_event(format_args!("logical unit reset"));
         self.abort(Ending::RESET, |_| true);
         self.tasks.aca = Default::default();
         self.unit.reset(kind);
@@ -95,13 +95,13 @@ impl TaskManager {
 
     /// SSD400S.B §15.4.2.
     pub fn hard_reset(&mut self, port: Port) {
-        self.unit.note(format_args!("hard reset on port {port}"));
+        self.unit.log_event(format_args!("hard reset on port {port}"));
         self.reset_logical_unit(Reset::Hard(port));
     }
 
     /// SAM-5 6.3.5, and SSD400S.B §16.10.12.4.
     pub fn expect_power_loss(&mut self) {
-        self.unit.note(format_args!("power loss expected"));
+        self.unit.log_event(format_args!("power loss expected"));
         self.abort(Ending::ABORTED, |_| true);
         self.unit.reset(Reset::PowerLossExpected);
         self.tasks.closed_until = self.unit.now() + self.unit.settings().power_loss_timeout;
@@ -136,7 +136,7 @@ impl TaskManager {
         let others =
             Nexus::all().filter(|&nexus| nexus != cause && self.unit.attentions().is_known(nexus));
         let others: Vec<Nexus> = others.collect();
-        self.unit.note(format_args!("self-initiated reset"));
+        self.unit.log_event(format_args!("self-initiated reset"));
         self.reset_power(Some(except));
         for nexus in others {
             self.unit.establish_attention(nexus, sense::MICROCODE_HAS_BEEN_CHANGED);
@@ -155,7 +155,7 @@ impl TaskManager {
         self.unit.restore(loaded, losses);
         (self.commands, self.internal_commands) =
             (table_of(self.unit.profile()), internal_table(self.unit.profile()));
-        self.unit.note(format_args!("reverted to snapshot {name:?}"));
+        self.unit.log_event(format_args!("reverted to snapshot {name:?}"));
         if had_power {
             self.power_on();
         }

@@ -267,7 +267,7 @@ impl TaskSet {
             aborted: false,
             cancel: None,
             fences: false,
-            is_loose: unit.has(Quirks::LOOSE_ORDER),
+            is_loose: unit.has_quirk(Quirks::LOOSE_ORDER),
         };
         let Some(mut spare) = self.spares.pop() else { return Box::new(entry()) };
         *spare = entry();

@@ -48,7 +48,7 @@ impl TaskManager {
                 Some((time, timer)) if time <= now => {
                     self.unit.advance_to(time);
                     match timer {
-                        Some(timer) => self.unit.expire(timer, self.has_tasks()),
+                        Some(timer) => self.unit.expire_timer(timer, self.has_tasks()),
                         None => self.expire_tasks(),
                     }
                     self.run_actions();

@@ -179,7 +179,7 @@ impl Timing {
     /// When the real drive would answer a command that reaches it at `start`.
     pub fn modelled_end(&mut self, unit: &Unit, entry: &Entry, start: Duration) -> Duration {
         let start = if start == unit.now() { self.backdate(entry.nexus, start) } else { start };
-        let usable = unit.not_ready().is_none();
+        let usable = unit.not_ready_sense().is_none();
         let extent = entry.extent.filter(|extent| usable && extent.end() <= unit.medium().blocks());
         let bytes = extent.map(|extent| unit.medium().bytes_of(extent));
         let recovery = f64::from(unit.power().condition().recovery_millis()) * 1e3;

@@ -44,8 +44,8 @@ impl Unit {
 
     /// The persistent state that no state machine owns, such as the identity and the log counters. The fields that a
     /// state machine owns are empty or out of date here.
-    pub fn kept(&self) -> &SavedState {
-        &self.kept
+    pub fn persistent(&self) -> &SavedState {
+        &self.persistent
     }
 
     pub fn counters(&self) -> Counters {
@@ -68,7 +68,7 @@ impl Unit {
         &self.defects
     }
 
-    pub fn mode(&self) -> &ModePages<ModeSettings> {
+    pub fn mode_pages(&self) -> &ModePages<ModeSettings> {
         &self.mode
     }
 
@@ -112,11 +112,11 @@ impl Unit {
         &self.microcode
     }
 
-    pub fn cache(&self) -> &VolatileCache {
+    pub fn write_cache(&self) -> &VolatileCache {
         &self.cache
     }
 
-    pub fn unflushed(&self) -> &UnflushedWrites {
+    pub fn unflushed_writes(&self) -> &UnflushedWrites {
         &self.unflushed
     }
 

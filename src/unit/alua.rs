@@ -8,11 +8,11 @@ impl Unit {
     /// Hosts read the groups again after this unit attention, and so see the bit.
     pub fn set_preferred(&mut self, port: Port, is_preferred: bool) {
         if self.alua.set_preferred(port, is_preferred) {
-            self.note(format_args!(
+            self.log_event(format_args!(
                 "port {port} {}preferred",
                 if is_preferred { "" } else { "not " }
             ));
-            self.tell(sense::ASYMMETRIC_ACCESS_STATE_CHANGED, |_| true);
+            self.raise_attention(sense::ASYMMETRIC_ACCESS_STATE_CHANGED, |_| true);
         }
     }
 
@@ -23,9 +23,11 @@ impl Unit {
             state,
             if asker.is_some() { ChangeCause::Explicit } else { ChangeCause::Implicit },
         ) {
-            self.note(format_args!("port {port} access state {state:?}"));
+            self.log_event(format_args!("port {port} access state {state:?}"));
             if state != AccessState::Transitioning {
-                self.tell(sense::ASYMMETRIC_ACCESS_STATE_CHANGED, |nexus| Some(nexus) != asker);
+                self.raise_attention(sense::ASYMMETRIC_ACCESS_STATE_CHANGED, |nexus| {
+                    Some(nexus) != asker
+                });
             }
         }
     }

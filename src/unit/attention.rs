@@ -8,20 +8,22 @@ use crate::state::medium::MediumCondition;
 
 impl Unit {
     /// Establishes a condition for each of the drive's initiators that `concerns` picks.
-    pub fn tell(&mut self, sense: Sense, concerns: impl Fn(Nexus) -> bool) {
+    pub fn raise_attention(&mut self, sense: Sense, concerns: impl Fn(Nexus) -> bool) {
         self.attentions.tell(sense, concerns);
     }
 
-    pub fn tell_others(&mut self, sense: Sense, cause: Nexus) {
-        self.tell(sense, |nexus| nexus != cause);
+    pub fn raise_attention_for_others(&mut self, sense: Sense, cause: Nexus) {
+        self.raise_attention(sense, |nexus| nexus != cause);
     }
 
     pub fn set_attached(&mut self, nexus: Nexus, is_attached: bool) {
         self.attentions.set_attached(nexus, is_attached);
         if is_attached {
-            let name =
-                self.name_of(nexus.host()).map(|name| format!(" as {name}")).unwrap_or_default();
-            self.note(format_args!("{nexus} attached{name}"));
+            let name = self
+                .initiator_name(nexus.host())
+                .map(|name| format!(" as {name}"))
+                .unwrap_or_default();
+            self.log_event(format_args!("{nexus} attached{name}"));
         }
     }
 
@@ -42,13 +44,15 @@ impl Unit {
         self.counters.check_conditions += 1;
         self.exceptions.on_heard(sense, self.now);
         if sense.key == sense::HARDWARE_ERROR {
-            count(&mut self.kept_mut().logs.non_medium_errors, 1);
+            count(&mut self.persistent_mut().logs.non_medium_errors, 1);
         }
         // Whatever fails a segment of microcode ends its download (SSD400S.B §16.59.5).
-        if (cdb.opcode(), cdb[1] & 0x1f) == (0x3b, 0x07) && self.has(Quirks::SEQUENTIAL_MICROCODE) {
+        if (cdb.opcode(), cdb[1] & 0x1f) == (0x3b, 0x07)
+            && self.has_quirk(Quirks::SEQUENTIAL_MICROCODE)
+        {
             self.microcode.fail_download(0x07);
         }
-        if self.has(Quirks::KEEPS_SENSE) {
+        if self.has_quirk(Quirks::KEEPS_SENSE) {
             self.attentions.keep_sense(nexus, sense);
         }
     }
@@ -80,9 +84,9 @@ impl Unit {
             _ => None,
         };
         let deferred_microcode =
-            self.microcode.has_deferred() && !self.has(Quirks::SEQUENTIAL_MICROCODE);
+            self.microcode.has_deferred() && !self.has_quirk(Quirks::SEQUENTIAL_MICROCODE);
         pending
-            .or(self.not_ready())
+            .or(self.not_ready_sense())
             .or(self.self_test_progress())
             .or(medium)
             .or_else(|| self.exception_on_request())

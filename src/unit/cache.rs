@@ -48,7 +48,7 @@ impl Unit {
     }
 
     /// Whether a write of `extent` would stay in the volatile cache.
-    pub fn may_lose(&self, extent: Extent) -> bool {
+    pub fn would_cache_write(&self, extent: Extent) -> bool {
         self.is_caching()
             && extent.blocks <= (CAPACITY / 2 / self.medium.format().record_len()) as u64
     }
@@ -74,13 +74,13 @@ impl Unit {
         };
         let old_records = match change {
             BlockChange::Written { group, old_records } => {
-                self.book_write(extent, group);
+                self.count_write(extent, group);
                 old_records
             }
             BlockChange::Zeroed | BlockChange::Deallocated => {
                 let bytes = self.medium.bytes_of(extent);
                 self.flash_mut().trim(bytes);
-                self.review_thresholds();
+                self.update_thresholds();
                 None
             }
         };
@@ -118,7 +118,7 @@ impl Unit {
 
     /// Records that the writeback errors up to `errors` have been reported to an initiator or to the user.
     pub fn on_errors_reported(&mut self, errors: Losses) {
-        self.unflushed.tell(errors);
+        self.unflushed.on_errors_reported(errors);
     }
 
     pub fn begin_flush(&mut self, nexus: Nexus) -> FlushStart {
@@ -150,7 +150,7 @@ impl Unit {
 
     /// The command has already completed, so the nexus gets a deferred error.
     pub fn on_background_flush_failed(&mut self, nexus: Nexus, error: &io::Error) {
-        let sense = self.host_failed(error).deferred();
+        let sense = self.on_image_error(error).deferred();
         self.attentions.defer(nexus, sense);
     }
 
@@ -158,7 +158,7 @@ impl Unit {
     /// unreadable. Also returns whether the cache has room for all of `wanted`.
     pub fn pre_fetch(&mut self, wanted: Extent) -> (ReadOutcome, bool) {
         let fitting = self.read_cache.fitting(wanted);
-        let recovery = self.mode.settings().read_recovery.internal();
+        let recovery = self.mode.settings().read_recovery.for_internal_read();
         let outcome = self.check_read(fitting, BlockOperation::Read, recovery);
         self.read_cache.fill(Extent::new(wanted.lba, outcome.blocks));
         (outcome, fitting == wanted)

@@ -14,7 +14,7 @@ impl Unit {
     pub fn power_on_seconds(&self) -> u64 {
         let powered = self.has_power();
         let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
-        self.kept.logs.power_on_seconds + uncounted
+        self.persistent.logs.power_on_seconds + uncounted
     }
 
     pub fn power_on_hours(&self) -> u64 {
@@ -22,50 +22,50 @@ impl Unit {
     }
 
     pub(super) fn count_power_on_time(&mut self) {
-        let uncounted = self.power_on_seconds() - self.kept.logs.power_on_seconds;
+        let uncounted = self.power_on_seconds() - self.persistent.logs.power_on_seconds;
         self.counted_until += Duration::from_secs(uncounted);
-        count(&mut self.kept.logs.power_on_seconds, uncounted);
+        count(&mut self.persistent.logs.power_on_seconds, uncounted);
     }
 
     /// Log page 37h counts only some of the commands that are received (SSD400S.B §16.7.17).
     #[inline]
     pub fn count_command(&mut self, opcode: u8) {
         match opcode {
-            0x08 | 0x28 => count(&mut self.kept_mut().logs.read_commands, 1),
-            0x0a | 0x2a | 0x2e | 0x8e => count(&mut self.kept_mut().logs.write_commands, 1),
+            0x08 | 0x28 => count(&mut self.persistent_mut().logs.read_commands, 1),
+            0x0a | 0x2a | 0x2e | 0x8e => count(&mut self.persistent_mut().logs.write_commands, 1),
             _ => {}
         }
     }
 
     /// Enters blocks that were read or verified in the counters.
-    pub fn book(&mut self, operation: BlockOperation, extent: Extent) {
+    pub fn count_blocks(&mut self, operation: BlockOperation, extent: Extent) {
         let bytes = self.medium.bytes_of(extent);
         self.count_bytes(operation, bytes.end - bytes.start);
     }
 
     /// Enters blocks that were written under this group number in the counters and the flash model.
-    pub fn book_write(&mut self, extent: Extent, group: u8) {
-        self.book(BlockOperation::Write, extent);
+    pub fn count_write(&mut self, extent: Extent, group: u8) {
+        self.count_blocks(BlockOperation::Write, extent);
         let bytes = self.medium.bytes_of(extent);
         self.flash_mut().write_in(group, bytes);
         if self.mode.settings().thresholds.limits != [None; 2] {
-            self.review_thresholds();
+            self.update_thresholds();
         }
         if self.host_failing {
             self.host_failing = false;
             log::info!(
                 "drive {}: writes to the image work again",
-                self.kept.identity.serial.escape_debug()
+                self.persistent.identity.serial.escape_debug()
             );
         }
         if self.counters.writes.is_multiple_of(256) {
-            self.review_health();
+            self.update_health();
         }
     }
 
     fn count_bytes(&mut self, operation: BlockOperation, bytes: u64) {
-        self.touch();
-        let (logs, counters) = (&mut self.kept.logs, &mut self.counters);
+        self.mark_unsaved();
+        let (logs, counters) = (&mut self.persistent.logs, &mut self.counters);
         count(&mut logs.errors[operation as usize].bytes, bytes);
         let (lifetime, total, commands) = match operation {
             BlockOperation::Read => {
@@ -82,9 +82,9 @@ impl Unit {
     }
 
     /// The sense for a failure of the host's disk, which is logged once until a write works again.
-    pub fn host_failed(&mut self, error: &io::Error) -> Sense {
+    pub fn on_image_error(&mut self, error: &io::Error) -> Sense {
         if !std::mem::replace(&mut self.host_failing, true) {
-            let serial = self.kept.identity.serial.escape_debug();
+            let serial = self.persistent.identity.serial.escape_debug();
             log::error!("drive {serial}: the host machine cannot read or write the image: {error}");
         }
         match error.kind() {
@@ -96,8 +96,8 @@ impl Unit {
     }
 
     /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
-    pub fn fail_internally(&mut self, error: &io::Error) {
-        let (is_new, sense) = (!self.host_failing, self.host_failed(error));
+    pub fn raise_internal_error(&mut self, error: &io::Error) {
+        let (is_new, sense) = (!self.host_failing, self.on_image_error(error));
         if is_new {
             self.attentions.defer_for_all(sense);
         }

@@ -38,7 +38,7 @@ impl Unit {
             }
             DefectKind::CorrectionDisabled => sense::LBA_MARKED_BAD_BY_CLIENT.retries(0),
             // "DRD CRC error" in the list of §19.2.8.
-            DefectKind::WrongCrc(_) if self.has(Quirks::WRONG_CRC_ABORTS) => {
+            DefectKind::WrongCrc(_) if self.has_quirk(Quirks::WRONG_CRC_ABORTS) => {
                 sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(0xf421)
             }
             DefectKind::WrongCrc(_) => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
@@ -113,7 +113,7 @@ impl Unit {
         operation: BlockOperation,
         recovery: ErrorRecovery,
     ) -> Option<Sense> {
-        let counters = &mut self.kept_mut().logs.errors[operation as usize];
+        let counters = &mut self.persistent_mut().logs.errors[operation as usize];
         count(&mut counters.recovered, defective.blocks);
         count(&mut counters.retries, defective.blocks * u64::from(retries));
         // SBC-2 4.11 asks for the last block that was recovered.
@@ -139,7 +139,7 @@ impl Unit {
         if kind == DefectKind::CorrectionDisabled {
             return sense;
         }
-        let counters = &mut self.kept_mut().logs.errors[operation as usize];
+        let counters = &mut self.persistent_mut().logs.errors[operation as usize];
         count(&mut counters.unrecovered, 1);
         count(&mut counters.retries, recovery.retries.into());
         self.defects.on_unrecovered(lba, self.power_on_hours());
@@ -161,7 +161,7 @@ impl Unit {
         for MediaDefect { extent: defective, kind, .. } in
             self.defects.in_extent(extent).collect::<Vec<_>>()
         {
-            let counters = &mut self.kept_mut().logs.errors[BlockOperation::Write as usize];
+            let counters = &mut self.persistent_mut().logs.errors[BlockOperation::Write as usize];
             match kind {
                 DefectKind::Unrecoverable if !recovery.reallocates => {
                     count(&mut counters.unrecovered, 1);
@@ -196,7 +196,7 @@ impl Unit {
 
     /// Counts an error of one block that a fault rule has staged.
     pub fn count_injected_error(&mut self, operation: BlockOperation, sense: Sense) {
-        let counters = &mut self.kept_mut().logs.errors[operation as usize];
+        let counters = &mut self.persistent_mut().logs.errors[operation as usize];
         match sense.codes() {
             // Informational exceptions.
             [_, 0x0b | 0x5d, _] => {}
@@ -223,7 +223,7 @@ impl Unit {
         for defect in cleared.iter().filter(|defect| defect.retires) {
             let offset = self.medium.bytes_of(defect.extent).start;
             self.flash_mut().retire_block_at(offset);
-            self.review_health();
+            self.update_health();
         }
         if !cleared.is_empty() {
             self.scan.on_reassigned(extent, Reassignment::WithData);
@@ -247,7 +247,7 @@ impl Unit {
         self.defects.remove(block, true);
         let offset = self.medium.bytes_of(block).start;
         self.flash_mut().retire_block_at(offset);
-        self.review_health();
+        self.update_health();
         Ok(keeps_data)
     }
 

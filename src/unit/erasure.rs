@@ -40,9 +40,9 @@ impl Unit {
     }
 
     /// What the image is to hold once it is erased, if the operation is still under way.
-    pub fn as_erased(&mut self, id: ErasureId) -> Option<(Format, SavedState)> {
+    pub fn prepare_erase(&mut self, id: ErasureId) -> Option<(Format, SavedState)> {
         let (format, medium) = self.medium.as_erased(id)?;
-        Some((format, SavedState { medium, defects: Vec::new(), ..self.saved_state() }))
+        Some((format, SavedState { medium, defects: Vec::new(), ..self.build_saved_state() }))
     }
 
     pub fn on_erased(&mut self, id: ErasureId, format: Format, state: SavedState) {
@@ -50,11 +50,11 @@ impl Unit {
         self.flash_mut().erase_all();
         self.cache.destage(u64::MAX);
         (self.read_cache, self.xor) = Default::default();
-        if !self.has(Quirks::PLAIN_LOGS) {
+        if !self.has_quirk(Quirks::PLAIN_LOGS) {
             self.scan.clear_results();
         }
         self.medium.on_erased(format, state.medium);
-        self.review_thresholds();
+        self.update_thresholds();
         // On a full drive this takes seconds, for which no command need wait.
         self.queue_action(Action::StartJob(BackgroundJob::ReclaimSpace(id)));
     }
@@ -70,7 +70,7 @@ impl Unit {
     }
 
     /// What the image is to hold once the operation has succeeded, if it can, and whether it is a format.
-    pub fn as_sound(&mut self, id: ErasureId) -> Option<(SavedState, bool)> {
+    pub fn prepare_completion(&mut self, id: ErasureId) -> Option<(SavedState, bool)> {
         if !self.medium.is_under_way(id) {
             return None;
         } else if self.flash.is_out_of_spares() {
@@ -78,21 +78,21 @@ impl Unit {
             return None;
         }
         let is_format = self.medium.adopt_plan().map(|plan| self.adopt(plan)).is_some();
-        let mut state = self.saved_state();
+        let mut state = self.build_saved_state();
         state.medium.condition = MediumCondition::Valid;
         Some((state, is_format))
     }
 
-    pub fn on_sound(&mut self, id: ErasureId, is_format: bool) {
+    pub fn on_completion_saved(&mut self, id: ErasureId, is_format: bool) {
         if !self.medium.is_under_way(id) {
             return;
         }
         let command = self.medium.complete();
         self.change_readiness(|readiness, _| readiness.set_erasing(false));
         if let Some(EraseCommand { nexus, .. }) = command.filter(|_| is_format) {
-            self.tell_others(sense::NOT_READY_TO_READY_CHANGE, nexus);
-            if !self.has(Quirks::MODE_SELECT_ATTENTIONS) {
-                self.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, nexus);
+            self.raise_attention_for_others(sense::NOT_READY_TO_READY_CHANGE, nexus);
+            if !self.has_quirk(Quirks::MODE_SELECT_ATTENTIONS) {
+                self.raise_attention_for_others(sense::CAPACITY_DATA_HAS_CHANGED, nexus);
             }
             self.announce_capacity();
         }
@@ -155,12 +155,12 @@ impl Unit {
         }
         let spares = self.flash.spares_left();
         plan.initialization.defects.iter().for_each(|&block| self.flash_mut().retire_block(block));
-        self.review_health();
+        self.update_health();
         self.mode.set_pending_format(None);
         if plan.save_pages {
             self.mode.save_all();
         }
-        self.kept.logs.last_format = Some(FormatStatus {
+        self.persistent.logs.last_format = Some(FormatStatus {
             parameters: Hex(plan.parameters),
             minutes: self.power_on_seconds() / 60,
             grown_defects: self.flash.grown_defects().len() as u64,

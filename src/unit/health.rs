@@ -8,8 +8,8 @@ use crate::state::exception::Reporting;
 use crate::state::health::FlashHealth;
 
 impl Unit {
-    pub fn flash_state(&self) -> FlashHealth {
-        FlashHealth { reserve: self.flash.reserve(), wear: self.flash.wear() }
+    pub fn flash_health(&self) -> FlashHealth {
+        FlashHealth { reserve: self.flash.reserve_percent(), wear: self.flash.wear_percent() }
     }
 
     pub(super) fn is_too_warm(&self) -> bool {
@@ -17,29 +17,29 @@ impl Unit {
     }
 
     /// Looks at the attributes, the temperature and the mode pages, any of which may have changed.
-    pub fn review_health(&mut self) {
-        let flash = self.flash_state();
+    pub fn update_health(&mut self) {
+        let flash = self.flash_health();
         let mut wrong = self.health.review(flash);
         wrong.extend(self.is_too_warm().then_some(sense::TEMPERATURE_WARNING));
         for sense in self.exceptions.review(wrong, &self.mode.settings().exceptions, self.now) {
-            self.note(format_args!("informational exception {sense}"));
+            self.log_event(format_args!("informational exception {sense}"));
         }
     }
 
     /// Records that a background self-test or scan has failed, anew.
     pub(super) fn background_failure(&mut self, sense: Sense) {
         self.exceptions.add_background(sense);
-        self.review_health();
+        self.update_health();
     }
 
     /// The most serious exception that holds.
-    pub fn exception(&self) -> Option<Sense> {
+    pub fn current_exception(&self) -> Option<Sense> {
         self.exceptions.most_serious(&self.mode.settings().exceptions, self.now)
     }
 
     /// The sense with which a command that has succeeded reports an exception.
     #[inline]
-    pub fn exception_for_command(&mut self) -> Option<Sense> {
+    pub fn take_exception_for_command(&mut self) -> Option<Sense> {
         if self.exceptions.is_empty() {
             return None;
         }
@@ -84,7 +84,7 @@ impl Unit {
         while let Some(sense) =
             self.exceptions.take_report(&self.mode.settings().exceptions, self.now)
         {
-            self.tell(sense.reported_as(sense::UNIT_ATTENTION), |_| true);
+            self.raise_attention(sense.reported_as(sense::UNIT_ATTENTION), |_| true);
         }
     }
 }

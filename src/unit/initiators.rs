@@ -7,13 +7,13 @@ use crate::scsi::{IsidBinding, Nexus, named_address};
 const MAX_ISID_BINDINGS: usize = 1024;
 
 impl Unit {
-    pub fn name_of(&self, host: u8) -> Option<&str> {
+    pub fn initiator_name(&self, host: u8) -> Option<&str> {
         self.host_names.get(&host).map(String::as_str)
     }
 
     pub fn check_host(&self, host: Option<u8>) -> Result<()> {
         match host {
-            Some(host @ Nexus::HOSTS..) if self.name_of(host).is_none() => {
+            Some(host @ Nexus::HOSTS..) if self.initiator_name(host).is_none() => {
                 refuse!(
                     "there is no initiator {host} (--host); the highest number is {}",
                     Nexus::HOSTS - 1
@@ -24,7 +24,7 @@ impl Unit {
     }
 
     /// Gives a host's number to the initiator of this name, which inherits nothing from the last.
-    pub fn introduce(&mut self, host: u8, name: &str) {
+    pub fn set_initiator_name(&mut self, host: u8, name: &str) {
         if self.host_names.insert(host, name.into()).is_some() {
             for nexus in Nexus::all().filter(|nexus| nexus.host() == host) {
                 self.attentions.forget(nexus);
@@ -36,7 +36,7 @@ impl Unit {
 
     /// Each replaces any older binding of the same session.
     pub fn bind_isids(&mut self, new: Vec<IsidBinding>) {
-        let bindings = &mut self.kept_mut().isid_bindings;
+        let bindings = &mut self.persistent_mut().isid_bindings;
         for new in new {
             bindings.retain(|old| {
                 (old.initiator(), old.port, old.isid) != (new.initiator(), new.port, new.isid)
@@ -49,7 +49,7 @@ impl Unit {
     /// The SAS address for the name in an iSCSI TransportID, which may end in an ISID (SPC-4 7.6.4.6).
     pub fn iscsi_address(&self, name: &str, sender: Nexus) -> u64 {
         // The sender's own name shows whether the portal tells hosts apart by their ISIDs.
-        if self.name_of(sender.host()).is_some_and(|own| own.contains(',')) {
+        if self.initiator_name(sender.host()).is_some_and(|own| own.contains(',')) {
             return named_address(name);
         }
         let initiator = name.split(',').next().unwrap_or_default();
@@ -59,7 +59,7 @@ impl Unit {
             Some(it.isid) == isid && it.initiator().eq_ignore_ascii_case(initiator)
         };
         named_address(
-            self.kept.isid_bindings.iter().rfind(is_named).map_or(initiator, |it| &it.host),
+            self.persistent.isid_bindings.iter().rfind(is_named).map_or(initiator, |it| &it.host),
         )
     }
 

@@ -20,7 +20,7 @@ use crate::state::self_test::SelfTests;
 
 /// The parts of the drive that come from its image, checked and ready for use.
 pub struct LoadedState {
-    pub(super) kept: SavedState,
+    pub(super) persistent: SavedState,
     pub(super) flash: Flash,
     pub(super) medium: Medium,
     pub(super) defects: MediaDefects,
@@ -44,39 +44,42 @@ impl LoadedState {
     }
 
     pub fn new(
-        mut kept: SavedState,
+        mut persistent: SavedState,
         format: Format,
         capacity: u64,
         flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
-        let (identity, profile) = (&kept.identity, kept.identity.profile().clone());
+        let (identity, profile) = (&persistent.identity, persistent.identity.profile().clone());
         let sound = capacity <= identity.largest_capacity()
             && profile.block_lengths.contains(&format.block_length)
             && format.protection as u8 <= profile.highest_protection as u8
-            && kept.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
+            && persistent.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
         if !sound {
             return Err(damage("the saved state does not match the drive's size or format"));
         }
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,
             defects: MediaDefects::load(
-                std::mem::take(&mut kept.defects),
-                std::mem::take(&mut kept.pending_defects),
+                std::mem::take(&mut persistent.defects),
+                std::mem::take(&mut persistent.pending_defects),
                 format.blocks_in(capacity),
             )?,
-            mode: ModePages::load(profile.clone(), &std::mem::take(&mut kept.mode_pages))?,
-            reservations: Reservations::load(&profile.reservation_types, kept.reservations.take())?,
+            mode: ModePages::load(profile.clone(), &std::mem::take(&mut persistent.mode_pages))?,
+            reservations: Reservations::load(
+                &profile.reservation_types,
+                persistent.reservations.take(),
+            )?,
             medium: Medium::load(
                 Capacity::within(capacity, profile.quirks),
                 format,
-                kept.medium.clone(),
+                persistent.medium.clone(),
             ),
-            microcode: MicrocodeState::load(kept.microcode.clone()),
-            alua: Alua::load(kept.access_states, kept.preferred_ports),
-            health: HealthMonitor::load(kept.health.clone()),
-            self_tests: SelfTests::load(std::mem::take(&mut kept.logs.self_tests)),
-            scan: Scan::load(std::mem::take(&mut kept.logs.scans)),
-            kept,
+            microcode: MicrocodeState::load(persistent.microcode.clone()),
+            alua: Alua::load(persistent.access_states, persistent.preferred_ports),
+            health: HealthMonitor::load(persistent.health.clone()),
+            self_tests: SelfTests::load(std::mem::take(&mut persistent.logs.self_tests)),
+            scan: Scan::load(std::mem::take(&mut persistent.logs.scans)),
+            persistent,
         })
     }
 
@@ -87,8 +90,8 @@ impl LoadedState {
 
     /// The profile of a new drive that is like this one in its identity and its format.
     pub fn to_profile(&self) -> Node {
-        let (identity, format) = (&self.kept.identity, self.medium.format());
-        let kept = identity.profile.as_ref().map(|kept| Node::clone(&kept.document));
+        let (identity, format) = (&self.persistent.identity, self.medium.format());
+        let original = identity.profile.as_ref().map(|original| Node::clone(&original.document));
         let mut document = Node::empty();
         document.set("base", identity.personality.name());
         let texts = [
@@ -113,7 +116,7 @@ impl LoadedState {
         if identity.physical_exponent(format.block_length) == 0 {
             document.remove(|entry| entry.key == "physical-block-size");
         }
-        for entry in kept.iter().flat_map(|kept| kept.entries().unwrap_or_default()) {
+        for entry in original.iter().flat_map(|original| original.entries().unwrap_or_default()) {
             let is_said = document.get(&entry.key).is_some() || entry.key == "capacity";
             if !is_said || entry.key == "base" {
                 document.set(&entry.key, entry.value.clone());

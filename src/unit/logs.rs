@@ -8,17 +8,17 @@ use crate::scsi::{Nexus, Port, sense};
 impl Unit {
     /// LOG SELECT with a parameter list.
     pub fn set_logs(&mut self, logs: SavedLogs) {
-        self.kept_mut().logs = logs;
+        self.persistent_mut().logs = logs;
     }
 
     /// Clears log page 02h, 03h or 05h. `index` is the page's place in [`SavedLogs::errors`].
     pub fn clear_error_counters(&mut self, index: usize) {
-        self.kept_mut().logs.errors[index] = Default::default();
+        self.persistent_mut().logs.errors[index] = Default::default();
     }
 
     /// Clears log page 06h.
     pub fn clear_non_medium_errors(&mut self) {
-        self.kept_mut().logs.non_medium_errors = 0;
+        self.persistent_mut().logs.non_medium_errors = 0;
     }
 
     /// Clears one port's counters in log page 18h.
@@ -33,20 +33,20 @@ impl Unit {
 
     /// Clears the command counters and the exception flags of log page 37h.
     pub fn clear_miscellaneous_log(&mut self) {
-        let logs = &mut self.kept_mut().logs;
+        let logs = &mut self.persistent_mut().logs;
         (logs.read_commands, logs.write_commands) = (0, 0);
         self.health.clear_exception_flags();
     }
 
     /// SET DEVICE IDENTIFIER.
     pub fn set_device_identifier(&mut self, identifier: Vec<u8>, sender: Nexus) {
-        self.kept_mut().device_identifier = Hex(identifier);
-        self.tell_others(sense::DEVICE_IDENTIFIER_CHANGED, sender);
+        self.persistent_mut().device_identifier = Hex(identifier);
+        self.raise_attention_for_others(sense::DEVICE_IDENTIFIER_CHANGED, sender);
     }
 
     /// SET TIMESTAMP.
     pub fn set_timestamp(&mut self, millis: u64, sender: Nexus) {
         self.timestamp.set(millis, self.now);
-        self.tell_others(sense::TIMESTAMP_CHANGED, sender);
+        self.raise_attention_for_others(sense::TIMESTAMP_CHANGED, sender);
     }
 }

@@ -64,12 +64,12 @@ impl Unit {
     /// SPC-6 5.5.2 has a code of its own for an activation that a command `demands`.
     pub(super) fn announce_microcode(&mut self, asker: Option<Nexus>, demands: bool) {
         let revision = self.microcode.revision().to_owned();
-        self.note(format_args!("microcode {revision:?} activated"));
-        self.touch();
-        if demands && !self.has(Quirks::SEQUENTIAL_MICROCODE) {
-            self.tell(sense::MICROCODE_CHANGED_WITHOUT_RESET, |_| true);
+        self.log_event(format_args!("microcode {revision:?} activated"));
+        self.mark_unsaved();
+        if demands && !self.has_quirk(Quirks::SEQUENTIAL_MICROCODE) {
+            self.raise_attention(sense::MICROCODE_CHANGED_WITHOUT_RESET, |_| true);
         } else {
-            self.tell(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != asker);
+            self.raise_attention(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != asker);
         }
     }
 }

@@ -98,7 +98,7 @@ pub struct Counters {
 /// the timers and saving each name every field, so the compiler asks what they do with a new one.
 pub struct Unit {
     profile: Arc<Profile>,
-    kept: SavedState,
+    persistent: SavedState,
     medium: Tracked<Medium>,
     flash: Flash,
     defects: MediaDefects,
@@ -158,8 +158,8 @@ impl Unit {
     pub fn new(loaded: LoadedState, drive_timing: bool, seed: u64) -> Self {
         let timed = ChangeTracker::default();
         Self {
-            profile: loaded.kept.identity.profile().clone(),
-            kept: loaded.kept,
+            profile: loaded.persistent.identity.profile().clone(),
+            persistent: loaded.persistent,
             flash: loaded.flash,
             medium: timed.watch(loaded.medium),
             defects: loaded.defects,
@@ -208,7 +208,7 @@ impl Unit {
         }
     }
 
-    pub fn has(&self, quirk: Quirks) -> bool {
+    pub fn has_quirk(&self, quirk: Quirks) -> bool {
         self.profile.quirks.contains(quirk)
     }
 
@@ -224,7 +224,7 @@ impl Unit {
     }
 
     pub fn physical_exponent(&self) -> u8 {
-        self.kept.identity.physical_exponent(self.medium.format().block_length)
+        self.persistent.identity.physical_exponent(self.medium.format().block_length)
     }
 
     /// The physical block that holds a block.
@@ -251,7 +251,7 @@ impl Unit {
     }
 
     /// Sense data in the format that D_SENSE selects.
-    pub fn encode(&self, sense: Sense) -> SenseData {
+    pub fn encode_sense(&self, sense: Sense) -> SenseData {
         // These may tell of a change of D_SENSE itself, so their format is fixed (SPC-6 4.4.1).
         let fixed = matches!(sense.codes(), [0x6, 0x29, _] | [0x6, 0x2a, 0x01]);
         if self.mode.settings().descriptor_sense && !fixed {
@@ -262,8 +262,8 @@ impl Unit {
     }
 
     /// Tells those who watch of a change of state.
-    pub fn note(&mut self, what: fmt::Arguments) {
-        log::debug!("drive {}: {what}", self.kept.identity.serial.escape_debug());
+    pub fn log_event(&mut self, what: fmt::Arguments) {
+        log::debug!("drive {}: {what}", self.persistent.identity.serial.escape_debug());
         self.tracers.send(self.now, || TraceEvent::State(what.to_string()));
     }
 

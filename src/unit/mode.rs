@@ -17,9 +17,9 @@ impl Unit {
     ) -> bool {
         let resized =
             geometry.is_some_and(|(block_length, clip)| self.resize(sender, block_length, clip));
-        let always_notifies = !pages.is_empty() && self.has(Quirks::MODE_SELECT_ATTENTIONS);
+        let always_notifies = !pages.is_empty() && self.has_quirk(Quirks::MODE_SELECT_ATTENTIONS);
         if self.select_mode_pages(pages) || always_notifies {
-            self.tell_others(sense::MODE_PARAMETERS_CHANGED, sender);
+            self.raise_attention_for_others(sense::MODE_PARAMETERS_CHANGED, sender);
         }
         if save_pages {
             self.mode.save_all();
@@ -34,26 +34,26 @@ impl Unit {
             self.ports.next_generation();
         }
         self.review_cache();
-        self.review_thresholds();
+        self.update_thresholds();
         self.scan.review(self.mode.settings().scan);
-        self.review_health();
+        self.update_health();
         !changed.is_empty()
     }
 
     /// The number of blocks and their length, as the block descriptor has them.
     pub fn block_descriptor(&self) -> (u64, u16) {
-        match self.mode.pending_format().filter(|_| !self.has(Quirks::DESCRIBES_MEDIUM)) {
+        match self.mode.pending_format().filter(|_| !self.has_quirk(Quirks::DESCRIBES_MEDIUM)) {
             Some((length, clip)) => (clip.unwrap_or(self.medium.capacity().blocks(length)), length),
             None => (self.medium.blocks(), self.medium.format().block_length),
         }
     }
 
     fn needs_format(&self, block_length: u16) -> bool {
-        block_length != self.medium.format().block_length || !self.medium.is_sound()
+        block_length != self.medium.format().block_length || !self.medium.is_valid()
     }
 
     /// The blocks that must be deallocated before [`Self::resize`] brings them back.
-    pub fn regained(&self, block_length: u16, clip: Option<u64>) -> Option<Extent> {
+    pub fn regained_blocks(&self, block_length: u16, clip: Option<u64>) -> Option<Extent> {
         let most = self.medium.capacity().blocks(self.medium.format().block_length);
         let regained = Extent::between(self.medium.blocks(), clip.unwrap_or(most));
         (self.profile.thin && regained.blocks > 0 && !self.needs_format(block_length))
@@ -65,15 +65,15 @@ impl Unit {
         let (needs_format, before) = (self.needs_format(block_length), self.block_descriptor());
         self.mode.set_pending_format(needs_format.then_some((block_length, clip)));
         let is_clipped = !needs_format && self.medium.set_clip(clip);
-        let tells = !self.has(Quirks::MODE_SELECT_ATTENTIONS);
+        let tells = !self.has_quirk(Quirks::MODE_SELECT_ATTENTIONS);
         if tells && self.block_descriptor() != before {
-            self.tell_others(sense::MODE_PARAMETERS_CHANGED, asker);
+            self.raise_attention_for_others(sense::MODE_PARAMETERS_CHANGED, asker);
         }
         if is_clipped {
             let blocks = self.medium.blocks();
-            self.note(format_args!("capacity is {blocks} blocks"));
+            self.log_event(format_args!("capacity is {blocks} blocks"));
             if tells {
-                self.tell_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);
+                self.raise_attention_for_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);
             }
             self.announce_capacity();
         }

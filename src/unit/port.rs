@@ -11,16 +11,16 @@ impl Unit {
     }
 
     /// Moves a port to `state`. The command that asks for that, if any, still gets its answer.
-    pub fn set_port(&mut self, port: Port, state: LinkState, asker: Option<TaskId>) {
+    pub fn set_link_state(&mut self, port: Port, state: LinkState, asker: Option<TaskId>) {
         if let Some(fallen) = self.ports.set_state(port, state, self.mode.settings().ports) {
-            self.note(format_args!("port {port} {}", format!("{state:?}").to_lowercase()));
+            self.log_event(format_args!("port {port} {}", format!("{state:?}").to_lowercase()));
             self.lose_links(&fallen, asker);
         }
     }
 
     pub fn set_cable(&mut self, nexus: Nexus, pulled: bool) {
         if let Some(fallen) = self.ports.set_cable(nexus, pulled, self.mode.settings().ports) {
-            self.note(format_args!("cable of {nexus} {}", if pulled { "down" } else { "up" }));
+            self.log_event(format_args!("cable of {nexus} {}", if pulled { "down" } else { "up" }));
             self.lose_links(&fallen, None);
         }
     }

@@ -33,8 +33,8 @@ impl Unit {
 
     fn on_power_transition(&mut self, transition: Option<PowerTransition>) {
         if let Some(PowerTransition(condition)) = transition {
-            count(&mut self.kept_mut().logs.power_transitions[condition as usize], 1);
-            self.note(format_args!("power condition {}", condition.name()));
+            count(&mut self.persistent_mut().logs.power_transitions[condition as usize], 1);
+            self.log_event(format_args!("power condition {}", condition.name()));
         }
     }
 
@@ -69,7 +69,7 @@ impl Unit {
         PowerTimers {
             after: self.mode.settings().power_timers,
             idle_since: self.idle_since,
-            limits_unloads: self.has(Quirks::RESTRAINED_POWER_TIMERS),
+            limits_unloads: self.has_quirk(Quirks::RESTRAINED_POWER_TIMERS),
         }
     }
 

@@ -6,23 +6,24 @@ use crate::scsi::Nexus;
 
 impl Unit {
     /// The available and the used blocks. A block is used if the flash has a page for it.
-    pub fn provisioned(&self) -> [u64; 2] {
+    pub fn available_and_used_blocks(&self) -> [u64; 2] {
         let blocks = self.medium.blocks();
         let used = self.medium.format().blocks_in(self.flash.mapped_bytes()).min(blocks);
         [blocks - used, used]
     }
 
-    pub fn review_thresholds(&mut self) {
-        if let Some(sense) =
-            self.thresholds.review(self.mode.settings().thresholds, self.provisioned())
+    pub fn update_thresholds(&mut self) {
+        if let Some(sense) = self
+            .thresholds
+            .review(self.mode.settings().thresholds, self.available_and_used_blocks())
         {
-            self.tell(sense, |_| true);
+            self.raise_attention(sense, |_| true);
         }
     }
 
     /// A command has come that can report a unit attention.
     #[inline]
-    pub fn offer_threshold(&mut self, nexus: Nexus) {
+    pub fn raise_pending_threshold_attention(&mut self, nexus: Nexus) {
         if let Some(sense) = self.thresholds.take_untold() {
             self.attentions.establish(nexus, sense);
         }

@@ -31,7 +31,7 @@ impl Unit {
 
     /// Why the drive is not ready, the condition of its medium aside.
     #[inline]
-    pub fn not_ready(&self) -> Option<Sense> {
+    pub fn not_ready_sense(&self) -> Option<Sense> {
         self.readiness.sense().or_else(|| self.medium.in_progress(self.now))
     }
 
@@ -51,18 +51,18 @@ impl Unit {
     pub(super) fn on_readiness(&mut self, transition: Option<ReadinessTransition>) {
         let Some(ReadinessTransition { ends_start }) = transition else { return };
         let name = self.readiness_name();
-        self.note(format_args!("{name}"));
+        self.log_event(format_args!("{name}"));
         self.idle_since = self.now;
         let is_stopped = matches!(
             self.readiness.state(),
             ReadinessState::Stopped | ReadinessState::AwaitingNotify
         );
-        if self.has_power() && self.kept.stopped != is_stopped {
-            self.kept.stopped = is_stopped;
+        if self.has_power() && self.persistent.stopped != is_stopped {
+            self.persistent.stopped = is_stopped;
             self.save_soon();
         }
         if ends_start {
-            let ending = self.not_ready().map_or(Ending::GOOD, Ending::Check);
+            let ending = self.not_ready_sense().map_or(Ending::GOOD, Ending::Check);
             self.queue_action(Action::CompleteStartCommands(ending));
         }
     }

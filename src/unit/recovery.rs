@@ -77,7 +77,7 @@ impl ErrorRecovery {
     }
 
     /// For blocks that the drive reads for its own use, which needs all of them, and sound.
-    pub fn internal(self) -> Self {
+    pub fn for_internal_read(self) -> Self {
         Self { terminates: false, transfers_block: false, is_continuous: false, ..self }
     }
 }

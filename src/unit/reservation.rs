@@ -12,7 +12,7 @@ impl Unit {
     /// RESERVE (6) or (10). The caller has checked that no other nexus holds a reservation.
     pub fn reserve_unit(&mut self, sender: Nexus) {
         self.reservations.reserve_unit(sender);
-        self.note(format_args!("reserved by {sender}"));
+        self.log_event(format_args!("reserved by {sender}"));
     }
 
     /// RELEASE (6) or (10).
@@ -107,11 +107,11 @@ impl Unit {
     fn on_reservation_change(&mut self, effects: &ReservationEffects) -> bool {
         for &(path, sense) in &effects.attentions {
             let affected = self.reservations.nexus(path);
-            self.tell(sense, |nexus| affected == Some(nexus));
+            self.raise_attention(sense, |nexus| affected == Some(nexus));
         }
         let registrations = self.reservations.registrations().len();
         let reservation = self.reservations.kind().map_or("none".into(), ReservationType::name);
-        self.note(format_args!("registrations: {registrations}; reservation: {reservation}"));
+        self.log_event(format_args!("registrations: {registrations}; reservation: {reservation}"));
         self.reservations.is_persistent()
     }
 }

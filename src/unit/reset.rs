@@ -21,20 +21,26 @@ impl Unit {
         if matches!(kind, Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit) {
             // The mode pages have their saved values again.
             self.review_cache();
-            self.review_health();
+            self.update_health();
         }
         match kind {
             // The attentions raise that of a power on themselves.
             Reset::PowerOn => self.run_power_on_diagnostics(),
             Reset::PowerOff => {}
             Reset::Hard(port) => {
-                self.tell(sense::SCSI_BUS_RESET_OCCURRED, |nexus| nexus.port() == port);
-                self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |nexus| nexus.port() != port);
+                self.raise_attention(sense::SCSI_BUS_RESET_OCCURRED, |nexus| nexus.port() == port);
+                self.raise_attention(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |nexus| {
+                    nexus.port() != port
+                });
             }
-            Reset::LogicalUnit => self.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true),
-            Reset::NexusLoss(lost) => self.tell(sense::NEXUS_LOSS_OCCURRED, |nexus| nexus == lost),
+            Reset::LogicalUnit => {
+                self.raise_attention(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true)
+            }
+            Reset::NexusLoss(lost) => {
+                self.raise_attention(sense::NEXUS_LOSS_OCCURRED, |nexus| nexus == lost)
+            }
             Reset::PowerLossExpected => {
-                self.tell(sense::COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION, |_| true);
+                self.raise_attention(sense::COMMANDS_CLEARED_BY_POWER_LOSS_NOTIFICATION, |_| true);
             }
         }
     }
@@ -43,7 +49,7 @@ impl Unit {
         if self.mode.reset(kind).contains(&phy_control::PAGE) {
             self.ports.next_generation();
         }
-        let (around, hours) = (self.around_scan(), self.power_on_hours());
+        let (around, hours) = (self.scan_context(), self.power_on_hours());
         let quirks = self.profile.quirks;
         #[rustfmt::skip]
         let Self {
@@ -55,7 +61,7 @@ impl Unit {
             // No reset changes these. A power failure empties the cache into the image, or loses it.
             defects: _, unflushed: _, cache: _,
             // These are no machines.
-            profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
+            profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
             cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _, unsaved_since: _,
         } = self;
@@ -87,7 +93,7 @@ impl Unit {
         if ends_erasure {
             self.on_failed_erasure();
         }
-        let was_stopped = self.kept.stopped;
+        let was_stopped = self.persistent.stopped;
         self.change_readiness(|readiness, now| readiness.reset(kind, was_stopped, now));
     }
 }

@@ -11,9 +11,9 @@ use crate::image::{Contents, Losses};
 impl Unit {
     /// Becomes the drive of a snapshot. The power must be off.
     pub fn restore(&mut self, loaded: LoadedState, losses: Losses) {
-        let isid_bindings = std::mem::take(&mut self.kept.isid_bindings);
+        let isid_bindings = std::mem::take(&mut self.persistent.isid_bindings);
         LoadedState {
-            kept: self.kept,
+            persistent: self.persistent,
             flash: self.flash,
             medium: *self.medium,
             defects: self.defects,
@@ -26,23 +26,23 @@ impl Unit {
             scan: *self.scan,
         } = loaded;
         self.recall_addresses();
-        self.profile = self.kept.identity.profile().clone();
+        self.profile = self.persistent.identity.profile().clone();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
         // An initiator keeps its identity across a revert, unless the snapshot knows it by another.
         if !isid_bindings.is_empty() {
-            let restored = std::mem::replace(&mut self.kept.isid_bindings, isid_bindings);
+            let restored = std::mem::replace(&mut self.persistent.isid_bindings, isid_bindings);
             self.bind_isids(restored);
         }
         // The writes that were lost have gone with all the others.
         (self.cache, self.unflushed) = Default::default();
-        self.unflushed.tell(losses);
+        self.unflushed.on_errors_reported(losses);
     }
 
-    pub(super) fn saved_state(&mut self) -> SavedState {
+    pub(super) fn build_saved_state(&mut self) -> SavedState {
         self.count_power_on_time();
         #[rustfmt::skip]
         let Self {
-            kept, medium, defects, mode, reservations, microcode, alua, health, self_tests, scan,
+            persistent, medium, defects, mode, reservations, microcode, alua, health, self_tests, scan,
             // These are lost with the power.
             attentions: _, ports: _, diagnostics: _, readiness: _, power: _, exceptions: _,
             cache: _, unflushed: _, buffers: _, timestamp: _, read_cache: _, removal: _, xor: _,
@@ -64,35 +64,36 @@ impl Unit {
             logs: SavedLogs {
                 self_tests: self_tests.results().into(),
                 scans: scan.log().clone(),
-                ..kept.logs.clone()
+                ..persistent.logs.clone()
             },
             health: health.record().clone(),
-            ..kept.clone()
+            ..persistent.clone()
         }
     }
 
     /// What the image should hold now. The flash model is large, so it goes only on request.
-    pub fn contents(&mut self, with_flash: bool) -> Contents<'static> {
-        let mut contents = Contents { state: Some(self.saved_state().to_bytes()), flash: None };
+    pub fn begin_save(&mut self, with_flash: bool) -> Contents<'static> {
+        let mut contents =
+            Contents { state: Some(self.build_saved_state().to_bytes()), flash: None };
         if with_flash {
             *self.unsaved_since = None;
             if std::mem::take(&mut self.flash_unsaved) {
-                contents.flash = Some(Box::new(self.flash.changes()));
+                contents.flash = Some(Box::new(self.flash.changed_leaves()));
             }
         }
         contents
     }
 
     /// Hears that the image has those contents.
-    pub fn saved(&mut self, with_flash: bool) {
+    pub fn on_saved(&mut self, with_flash: bool) {
         (self.cleared_defect_unsaved, self.change_unsaved) = (false, false);
         if with_flash {
-            self.flash.saved();
+            self.flash.on_saved();
         }
     }
 
     /// Notes a change that can wait for the next periodic save.
-    pub(super) fn touch(&mut self) {
+    pub(super) fn mark_unsaved(&mut self) {
         if self.unsaved_since.is_none() {
             *self.unsaved_since = Some(self.now);
         }
@@ -100,7 +101,7 @@ impl Unit {
 
     /// Records that a save has failed. The next save then includes the flash model, and the save timer runs again.
     pub fn on_save_failed(&mut self) {
-        self.touch();
+        self.mark_unsaved();
         self.flash_unsaved = true;
     }
 
@@ -124,7 +125,7 @@ impl Unit {
     /// Called when a tester has advanced the clock. A second or more changes the power-on time, which is saved.
     pub fn on_clock_advanced(&mut self, by: Duration) {
         if by >= Duration::from_secs(1) {
-            self.touch();
+            self.mark_unsaved();
         }
     }
 
@@ -133,13 +134,13 @@ impl Unit {
     }
 
     /// A change through this, or through [`Self::flash_mut`], reaches the image by itself.
-    pub(super) fn kept_mut(&mut self) -> &mut SavedState {
-        self.touch();
-        &mut self.kept
+    pub(super) fn persistent_mut(&mut self) -> &mut SavedState {
+        self.mark_unsaved();
+        &mut self.persistent
     }
 
     pub(super) fn flash_mut(&mut self) -> &mut Flash {
-        self.touch();
+        self.mark_unsaved();
         self.flash_unsaved = true;
         &mut self.flash
     }

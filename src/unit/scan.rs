@@ -9,8 +9,8 @@ use crate::state::scan::{
 };
 
 impl Unit {
-    pub fn around_scan(&self) -> ScanContext {
-        let is_usable = self.readiness.state() == ReadinessState::Ready && self.medium.is_sound();
+    pub fn scan_context(&self) -> ScanContext {
+        let is_usable = self.readiness.state() == ReadinessState::Ready && self.medium.is_valid();
         let halt = if !is_usable || self.power.is_held_low() {
             Some(HaltReason::Other)
         } else if self.medium.injects_errors() {
@@ -25,17 +25,17 @@ impl Unit {
             blocks: self.medium.blocks(),
             full_read_time: self.full_read_time(),
             idle_since: self.idle_since,
-            counted_seconds: self.kept.logs.power_on_seconds,
+            counted_seconds: self.persistent.logs.power_on_seconds,
             counted_at: self.counted_until,
         }
     }
 
     pub fn clear_scan_log(&mut self) {
         self.scan.clear_log();
-        self.touch();
+        self.mark_unsaved();
         self.exceptions.clear_background(sense::BACKGROUND_PRE_SCAN_FOUND_ERROR);
         self.exceptions.clear_background(sense::BACKGROUND_MEDIUM_SCAN_FOUND_ERROR);
-        self.review_health();
+        self.update_health();
     }
 
     pub(super) fn advance_scan(&mut self, has_tasks: bool) {
@@ -43,12 +43,12 @@ impl Unit {
         if has_tasks && !self.scan.is_suspended() {
             return self.scan.set_suspended(true);
         }
-        let (around, now) = (self.around_scan(), self.now);
+        let (around, now) = (self.scan_context(), self.now);
         let Some(step) = self.scan.expire(&around, now) else { return };
         self.scan_blocks(step);
         if step.is_last {
-            self.note(format_args!("background scan finished"));
-            self.touch();
+            self.log_event(format_args!("background scan finished"));
+            self.mark_unsaved();
         }
     }
 

@@ -31,7 +31,7 @@ impl Unit {
     }
 
     /// Why the hardware is broken, if it is.
-    pub fn breakage(&self) -> Option<Sense> {
+    pub fn hardware_failure(&self) -> Option<Sense> {
         let capacitor = self.health.record().capacitor_failed.then_some(CAPACITOR_TEST_FAILED);
         self.flash.is_out_of_spares().then_some(self.profile.out_of_spares).or(capacitor)
     }
@@ -39,7 +39,7 @@ impl Unit {
     /// Each initiator hears of a fault once, after its unit attentions (SSD400S.B §18.12.1).
     pub(super) fn run_power_on_diagnostics(&mut self) {
         if self.health.record().capacitor_failed {
-            self.note(format_args!("power on diagnostics failed"));
+            self.log_event(format_args!("power on diagnostics failed"));
             Nexus::all().for_each(|nexus| self.attentions.defer(nexus, CAPACITOR_TEST_FAILED));
         }
     }
@@ -48,7 +48,7 @@ impl Unit {
     pub fn start_self_test(&mut self, code: u8, task: Option<TaskId>) {
         let (length, now) = (self.self_test_time(is_extended(code)), self.now);
         self.self_tests.start(code, task, length, now);
-        self.note(format_args!("self-test started"));
+        self.log_event(format_args!("self-test started"));
         self.save_soon();
     }
 
@@ -65,7 +65,7 @@ impl Unit {
 
     pub(super) fn on_self_test_end(&mut self, ended: Option<SelfTestEnd>) {
         if let Some(SelfTestEnd { result, .. }) = ended {
-            self.note(format_args!("self-test ended with result {result:x}h"));
+            self.log_event(format_args!("self-test ended with result {result:x}h"));
             self.idle_since = self.now;
             self.save_soon();
         }
@@ -97,14 +97,14 @@ impl Unit {
         TestSegment { number: segment, is_extended: extended }: TestSegment,
     ) -> Option<SegmentFailure> {
         let sense = match segment {
-            1 => self.not_ready(),
+            1 => self.not_ready_sense(),
             2 | 6 => self.host_failing.then_some(sense::INTERNAL_TARGET_FAILURE),
             3 => self.health.record().capacitor_failed.then_some(sense::INTERNAL_TARGET_FAILURE),
             4 | 8 => self
                 .health
-                .exceeded_threshold(self.flash_state())
+                .exceeded_threshold(self.flash_health())
                 .map(|sense| sense.reported_as(sense::RECOVERED_ERROR)),
-            5 => (!self.medium.is_sound()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
+            5 => (!self.medium.is_valid()).then_some(sense::MEDIUM_FORMAT_CORRUPTED),
             _ => return self.first_unreadable(extended).map(|(sense, lba)| (sense, Some(lba))),
         };
         sense.map(|sense| (sense, None))

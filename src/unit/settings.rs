@@ -51,7 +51,7 @@ pub struct ModeSettings {
 
     /// All nexuses have one task set.
     pub shares_task_set: bool,
-    pub functions_only: bool,
+    pub tmf_only: bool,
     pub descriptor_sense: bool,
     pub reordering: Reordering,
     pub queue_error: QueueError,
@@ -101,7 +101,7 @@ impl From<&ModeValues> for ModeSettings {
                 .then(|| values.get(xor_control::MAXIMUM_XOR_WRITE_SIZE)),
 
             shares_task_set: !values.is_set(control::TST),
-            functions_only: values.is_set(control::TMF_ONLY),
+            tmf_only: values.is_set(control::TMF_ONLY),
             descriptor_sense: values.is_set(control::D_SENSE),
             reordering: match values.get(control::QUEUE_ALGORITHM_MODIFIER) {
                 0x0 => Reordering::Restricted,

@@ -170,19 +170,19 @@ impl Setting {
 
 impl Unit {
     /// A phy's counter is set on `port`, or on both.
-    pub fn stage(&mut self, settings: &[Setting], port: Option<Port>) {
+    pub fn apply_settings(&mut self, settings: &[Setting], port: Option<Port>) {
         for &setting in settings {
-            self.note(format_args!("set {setting:?}"));
-            self.stage_one(setting, port);
+            self.log_event(format_args!("set {setting:?}"));
+            self.apply_setting(setting, port);
         }
-        self.touch();
-        self.review_health();
+        self.mark_unsaved();
+        self.update_health();
     }
 
-    fn stage_one(&mut self, setting: Setting, port: Option<Port>) {
+    fn apply_setting(&mut self, setting: Setting, port: Option<Port>) {
         use Setting::*;
         self.count_power_on_time();
-        let logs = &mut self.kept.logs;
+        let logs = &mut self.persistent.logs;
         let errors = &mut logs.errors[setting.operation() as usize];
         let mut transitions =
             |to: PowerCondition, value| logs.power_transitions[to as usize] = value;
@@ -262,7 +262,7 @@ impl Unit {
             extent,
             if recoverable { DefectKind::Recoverable } else { DefectKind::Unrecoverable },
         );
-        self.note(format_args!("bad blocks {}+{} added", extent.lba, extent.blocks));
+        self.log_event(format_args!("bad blocks {}+{} added", extent.lba, extent.blocks));
         Ok(())
     }
 
@@ -270,7 +270,7 @@ impl Unit {
     pub fn remove_bad_blocks(&mut self, extent: Extent) -> Result<()> {
         extent.check_within(self.medium.blocks())?;
         self.defects.remove(extent, false);
-        self.note(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
+        self.log_event(format_args!("bad blocks {}+{} removed", extent.lba, extent.blocks));
         Ok(())
     }
 }

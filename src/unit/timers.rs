@@ -35,7 +35,7 @@ impl Unit {
             timestamp: _, buffers: _, microcode: _, unflushed: _, cache: _, read_cache: _,
             removal: _, xor: _, statistics: _, thresholds: _, copies: _,
             // These are no machines.
-            profile: _, kept: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
+            profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
             idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
             cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _, now: _,
         } = self;
@@ -47,7 +47,7 @@ impl Unit {
             (ports.deadline(), Timer::NexusLoss),
             (self.power_deadline(), Timer::PowerCondition),
             (self_tests.deadline(), Timer::SelfTest),
-            (scan.deadline(&self.around_scan()), Timer::Scan),
+            (scan.deadline(&self.scan_context()), Timer::Scan),
             (self.exception_deadline(), Timer::Exception),
             (save, Timer::Save),
         ];
@@ -56,7 +56,7 @@ impl Unit {
     }
 
     /// What happens when a timer runs out. That, or an action that it leaves, must move the timer on.
-    pub fn expire(&mut self, timer: Timer, has_tasks: bool) {
+    pub fn expire_timer(&mut self, timer: Timer, has_tasks: bool) {
         match timer {
             Timer::StartUp => self.finish_start_up(),
             Timer::Erasure => self.complete_erasure(),
