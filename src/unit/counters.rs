@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Unit;
 use super::defects::BlockOperation;
-use crate::flash::PAGE_SIZE;
+
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, TaskId, sense};
 use crate::state::self_test::SelfTestAbort;
@@ -123,7 +123,9 @@ impl Unit {
     }
 
     /// Writes every page of the flash model in order, and then as many pages at random. This is for benchmarks.
+    #[cfg(feature = "benchmark")]
     pub fn fill_flash_model(&mut self) {
+        use crate::flash::PAGE_SIZE;
         let (pages, mut random) = (self.medium.capacity().bytes / PAGE_SIZE, self.random.fork());
         for page in (0..pages).chain((0..pages).map(|_| random.u64(..pages))) {
             self.flash_mut().write(page * PAGE_SIZE..(page + 1) * PAGE_SIZE);
