@@ -1,4 +1,4 @@
-//! Bad blocks, the long commands and the defect lists (§16.23 to §16.26, §16.60, §18.15.3).
+//! Bad blocks, READ LONG, WRITE LONG and the defect lists (§16.23 to §16.26, §16.60, §18.15.3).
 
 use sassd::Setting;
 
@@ -7,7 +7,7 @@ use super::*;
 const COR_DIS: u8 = 0x80;
 const WR_UNCOR: u8 = 0x40;
 
-/// The data, and its CRC seeded with the address.
+/// Builds the data of READ LONG and WRITE LONG: the block, followed by its CRC-32C XORed with the LBA.
 fn long_block(lba: u32, data: &[u8]) -> Vec<u8> {
     [data, &(crc32c(data) ^ lba).to_be_bytes()].concat()
 }
@@ -64,7 +64,7 @@ fn a_recovered_error_is_always_counted_and_reported_only_with_per() {
     fixture.add_recoverable_blocks(0x102, 2);
     assert_eq!(initiator.read(0x100, 8).expect_good(), data);
     assert_eq!(initiator.log_counters(0x03), [0, 2, 0, 2, 6, 4096, 0]);
-    // VERIFY heeds the PER of page 01h, not that of page 07h.
+    // VERIFY uses the PER bit of mode page 01h, not the PER bit of page 07h.
     initiator.edit_mode_page(0x07, 0, false, |page| page[2] = 0x04).expect_good();
     fixture.add_recoverable_blocks(0x102, 2);
     initiator.command(&block10(0x2f, 0, 0x100, 8)).expect_good();
@@ -89,7 +89,7 @@ fn a_recovered_error_is_always_counted_and_reported_only_with_per() {
 }
 
 #[test]
-fn whatever_reads_a_recoverable_block_first_reallocates_it() {
+fn any_command_that_reads_a_recoverable_block_reallocates_it() {
     let readers: [fn(Initiator) -> Response; 3] = [
         |initiator| initiator.read(50, 1),
         |initiator| initiator.command(&block10(0x2f, 0, 50, 1)),
@@ -98,7 +98,7 @@ fn whatever_reads_a_recoverable_block_first_reallocates_it() {
     let fixture = DriveFixture::new();
     let (initiator, data) = (fixture.initiator_a(), random_bytes(1, 512));
     initiator.write(50, &data).expect_good();
-    // PER alone: AWRE and ARRE are ignored (§18.7).
+    // Set only PER. The drive ignores AWRE and ARRE (§18.7).
     initiator.edit_mode_page(0x01, 0, true, |page| page[2] = 0x04).expect_good();
     for (grown, read) in (1..).zip(readers) {
         fixture.add_recoverable_blocks(50, 1);
@@ -110,7 +110,7 @@ fn whatever_reads_a_recoverable_block_first_reallocates_it() {
 }
 
 #[test]
-fn an_unrecovered_error_outranks_a_recovered_one() {
+fn an_unrecovered_error_is_reported_instead_of_a_recovered_error() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.enable_per();
@@ -121,8 +121,8 @@ fn an_unrecovered_error_outranks_a_recovered_one() {
     assert_eq!(initiator.log_counters(0x03), [0, 1, 0, 1, 19, 1536, 1]);
 }
 
-/// Each way to write block 50.
-const CURES: [fn(Initiator) -> Response; 6] = [
+/// Each command that overwrites block 50, and so repairs it.
+const REPAIRING_WRITES: [fn(Initiator) -> Response; 6] = [
     |initiator| initiator.write(50, &[1; 512]),
     |initiator| initiator.send(&block10(0x2e, 0x02, 50, 1), &[1; 512]),
     |initiator| initiator.send(&block10(0x41, 0, 49, 3), &[1; 512]),
@@ -132,17 +132,17 @@ const CURES: [fn(Initiator) -> Response; 6] = [
 ];
 
 #[test]
-fn any_write_cures_a_bad_block_and_grows_the_defect_list() {
+fn any_write_repairs_a_bad_block_and_grows_the_defect_list() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.enable_per();
     let mut grown = 0;
-    for cure in CURES {
+    for repair in REPAIRING_WRITES {
         for recoverable in [false, true] {
             fixture.drive.add_bad_blocks(Extent::new(50, 1), recoverable).unwrap();
             assert!(recoverable || !initiator.read(50, 1).is_good());
             assert_eq!(initiator.grown_defect_count(), grown);
-            cure(initiator).expect_good();
+            repair(initiator).expect_good();
             initiator.read(50, 1).expect_good();
             grown += 1;
         }
@@ -152,15 +152,15 @@ fn any_write_cures_a_bad_block_and_grows_the_defect_list() {
 
 #[test]
 fn a_write_counts_the_bad_blocks_that_it_reallocates() {
-    // All but the format.
-    for cure in &CURES[..5] {
+    // Every command except FORMAT UNIT.
+    for repair in &REPAIRING_WRITES[..5] {
         let fixture = DriveFixture::new();
         let initiator = fixture.initiator_a();
         fixture.add_unrecoverable_blocks(50, 1);
-        cure(initiator).expect_good();
+        repair(initiator).expect_good();
         assert_eq!(initiator.log_counters(0x02)[..5], [0, 1, 0, 1, 1]);
         write_long(initiator, WR_UNCOR, 50, &[]).expect_good();
-        cure(initiator).expect_good();
+        repair(initiator).expect_good();
         assert_eq!(initiator.log_counters(0x02)[..5], [0, 1, 0, 1, 1]);
     }
 }
@@ -191,20 +191,20 @@ fn an_error_from_a_fault_rule_counts_like_any_other() {
 }
 
 #[test]
-fn a_write_cures_only_its_own_blocks_and_the_rest_outlast_a_restart() {
+fn a_write_repairs_only_its_own_blocks_and_other_bad_blocks_survive_a_restart() {
     let fixture = DriveFixture::new();
     fixture.add_unrecoverable_blocks(10, 3);
     fixture.initiator_a().write(11, &[1; 512]).expect_good();
     let fixture = fixture.restart();
     let initiator = fixture.initiator_a();
     assert_eq!([10, 11, 12].map(|lba| initiator.read(lba, 1).is_good()), [false, true, false]);
-    // The three lay in one erase block.
+    // The three bad blocks were in the same erase block, so they count as one defect.
     initiator.write(10, &[1; 1536]).expect_good();
     assert_eq!(initiator.grown_defect_count(), 1);
 }
 
 #[test]
-fn reassign_blocks_checks_its_list_and_cures_nothing() {
+fn reassign_blocks_validates_its_list_but_repairs_no_block() {
     const REASSIGN: &str = "07 00 000000 00";
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
@@ -240,7 +240,7 @@ fn a_long_block_is_the_data_and_four_bytes_of_crc() {
 
     write_long(initiator, 0, 78, &long_block(78, &data)).expect_good();
     assert_eq!(initiator.read(78, 1).expect_good(), data);
-    // A length of zero moves nothing.
+    // A length of zero transfers nothing.
     write_long(initiator, 0, 78, &[]).expect_good();
     assert_eq!(initiator.receive(&block10(0x3e, 0, 78, 0), 516).expect_good(), [0; 0]);
     assert_eq!(initiator.read(78, 1).expect_good(), data);
@@ -271,7 +271,7 @@ fn a_wrong_long_length_sets_ili_with_the_difference() {
 }
 
 #[test]
-fn write_long_on_a_protected_medium_leaves_a_sound_guard() {
+fn write_long_on_a_protected_medium_stores_a_valid_guard() {
     let fixture =
         DriveFixture::with_options(|create, _| create.protection = sassd::Protection::Type1);
     let (initiator, data) = (fixture.initiator_a(), random_bytes(1, 512));
@@ -282,7 +282,7 @@ fn write_long_on_a_protected_medium_leaves_a_sound_guard() {
 }
 
 #[test]
-fn a_wrong_crc_is_kept_and_aborts_reads() {
+fn write_long_stores_a_wrong_crc_and_later_reads_are_aborted() {
     let fixture = DriveFixture::new();
     // This CRC belongs to another address.
     let long = long_block(8, &random_bytes(1, 512));
@@ -321,23 +321,24 @@ fn a_pseudo_error_is_logged_only_with_correction_enabled() {
 }
 
 #[test]
-fn any_write_cures_a_pseudo_error_and_retires_nothing() {
+fn any_write_clears_a_pseudo_error_without_growing_the_defect_list() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    for cure in CURES {
+    for repair in REPAIRING_WRITES {
         for flags in [COR_DIS, WR_UNCOR] {
             write_long(initiator, flags, 50, &[]).expect_good();
             initiator.send_hex("07 00 000000 00", "0000 0004 00000032").expect_good();
             initiator.read(50, 1).expect_sense(3, 0x11, 0x14);
-            cure(initiator).expect_good();
+            repair(initiator).expect_good();
             initiator.read(50, 1).expect_good();
         }
     }
     assert_eq!(initiator.grown_defect_count(), 0);
 }
 
-/// The descriptors that both commands give for byte `lists` of the CDB, as die and erase block.
-fn defects(initiator: Initiator, lists: u8) -> Vec<(u64, u64)> {
+/// Asserts that READ DEFECT DATA (10) and (12) agree, and returns the defects as (die, erase block). `lists`
+/// is the CDB byte that selects the lists and their format.
+fn read_defect_list(initiator: Initiator, lists: u8) -> Vec<(u64, u64)> {
     let short = initiator.receive_hex(&format!("37 00 {lists:02x} 00000000 ffff 00")).expect_good();
     let long =
         initiator.receive_hex(&format!("b7 {lists:02x} 00000000 00010000 00 00")).expect_good();
@@ -347,45 +348,54 @@ fn defects(initiator: Initiator, lists: u8) -> Vec<(u64, u64)> {
         &long,
         &[&hex(&format!("00 {lists:02x} 0000 {len:08x}")), &short[4..]].concat(),
     );
-    short[4..].chunks(8).map(|one| (be_uint(&one[..4]), be_uint(&one[4..]))).collect()
+    short[4..]
+        .chunks(8)
+        .map(|descriptor| (be_uint(&descriptor[..4]), be_uint(&descriptor[4..])))
+        .collect()
 }
 
 #[test]
-fn the_defect_lists_come_alone_or_together() {
+fn the_primary_and_grown_defect_lists_can_be_read_separately_or_merged() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    let primary = defects(initiator, 0x15);
+    let primary = read_defect_list(initiator, 0x15);
     assert!(!primary.is_empty() && primary.is_sorted());
-    assert_eq!((defects(initiator, 0x05), defects(initiator, 0x0d)), (vec![], vec![]));
+    assert_eq!(
+        (read_defect_list(initiator, 0x05), read_defect_list(initiator, 0x0d)),
+        (vec![], vec![])
+    );
 
     fixture.add_unrecoverable_blocks(0x8000, 1);
     let die = be_uint(&initiator.read(0x8000, 1).sense[24..26]);
     initiator.write(0x8000, &[0; 512]).expect_good();
-    let grown = defects(initiator, 0x0d);
+    let grown = read_defect_list(initiator, 0x0d);
     assert_eq!((grown.len(), grown[0].0), (1, die));
     let mut both = [primary.clone(), grown].concat();
     both.sort_unstable();
-    assert_eq!(defects(initiator, 0x1d), both);
+    assert_eq!(read_defect_list(initiator, 0x1d), both);
 
     initiator.receive_hex("04 00 00 0000 00").expect_good();
     let fixture = fixture.restart();
     assert_eq!(
-        (defects(fixture.initiator_a(), 0x15), defects(fixture.initiator_a(), 0x1d)),
+        (
+            read_defect_list(fixture.initiator_a(), 0x15),
+            read_defect_list(fixture.initiator_a(), 0x1d)
+        ),
         (primary, both)
     );
 }
 
 #[test]
-fn another_defect_format_gets_the_physical_one_and_a_recovered_error() {
+fn an_unsupported_defect_format_returns_physical_format_and_a_recovered_error() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     let short = |byte: u8| initiator.receive_hex(&format!("37 00 {byte:02x} 00000000 ffff 00"));
     let long = |byte: u8| initiator.receive_hex(&format!("b7 {byte:02x} 00000000 00010000 00 00"));
     for (lists, qualifier) in [(0x00, 0), (0x10, 1), (0x08, 2), (0x18, 1)] {
         for format in (0..8).filter(|&format| format != 0b101) {
-            for ask in [&short as &dyn Fn(u8) -> Response, &long] {
-                let response = ask(lists | format);
-                assert_eq!(response.data, ask(lists | 0b101).expect_good());
+            for read_defects in [&short as &dyn Fn(u8) -> Response, &long] {
+                let response = read_defects(lists | format);
+                assert_eq!(response.data, read_defects(lists | 0b101).expect_good());
                 response.expect_sense(1, 0x1c, qualifier);
             }
         }
@@ -393,7 +403,7 @@ fn another_defect_format_gets_the_physical_one_and_a_recovered_error() {
 }
 
 #[test]
-fn the_ten_byte_command_carries_8191_defects_at_most() {
+fn read_defect_data_10_returns_at_most_8191_defects() {
     let fixture = DriveFixture::full_size();
     let initiator = fixture.initiator_a();
     fixture.drive.set(&[Setting::Reserve(12)]).unwrap();

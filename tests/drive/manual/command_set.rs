@@ -1,5 +1,5 @@
-//! Which commands there are, which bits they take, and the small commands (§16.1, §16.14, §16.30,
-//! §16.32, §16.33, §16.37 to §16.39, §16.41).
+//! The set of supported commands, their reserved bits, and the commands that need no file of their own (§16.1,
+//! §16.14, §16.30, §16.32, §16.33, §16.37 to §16.39, §16.41).
 
 use std::collections::BTreeSet;
 
@@ -31,16 +31,22 @@ fn manual_commands() -> BTreeSet<(u8, Option<u64>, u64)> {
     all
 }
 
+/// The commands that REPORT SUPPORTED OPERATION CODES lists, in the same form as `manual_commands`.
 fn reported_commands(initiator: Initiator) -> Vec<(u8, Option<u64>, u64)> {
     let data = initiator.receive_hex("a3 0c 00 00 0000 00010000 00 00").expect_good();
     assert_eq!(be_uint(&data[..4]), data.len() as u64 - 4);
     let is_standard =
         initiator.receive_hex("12 00 00 0024 00").expect_good()[8..].starts_with(b"SASSD");
-    let parse = |one: &[u8]| {
-        // Only these can have duration limits.
-        let limits = if matches!(one[0], 0x7f | 0x88 | 0x8a) && is_standard { 0x4c } else { 0 };
-        assert_eq!((one[1], one[4], one[5] & 0xfe & !limits), (0, 0, 0));
-        (one[0], (one[5] & 1 == 1).then(|| be_uint(&one[2..4])), be_uint(&one[6..]))
+    let parse = |descriptor: &[u8]| {
+        // Only these commands can report duration limits.
+        let limits =
+            if matches!(descriptor[0], 0x7f | 0x88 | 0x8a) && is_standard { 0x4c } else { 0 };
+        assert_eq!((descriptor[1], descriptor[4], descriptor[5] & 0xfe & !limits), (0, 0, 0));
+        (
+            descriptor[0],
+            (descriptor[5] & 1 == 1).then(|| be_uint(&descriptor[2..4])),
+            be_uint(&descriptor[6..]),
+        )
     };
     data[4..].chunks(8).map(parse).collect()
 }
@@ -54,7 +60,7 @@ fn the_drive_reports_the_commands_of_the_manual() {
 }
 
 #[test]
-fn the_reference_lists_the_commands_that_each_personality_reports() {
+fn the_docs_list_the_commands_that_each_personality_reports() {
     let reference = include_str!("../../../docs/commands.md");
     let section = reference.split("\n## ").find(|part| part.starts_with("Commands\n")).unwrap();
     let rows: Vec<Vec<&str>> = (section.lines())
@@ -82,10 +88,10 @@ fn the_reference_lists_the_commands_that_each_personality_reports() {
 }
 
 #[test]
-fn every_other_operation_code_is_refused() {
+fn unsupported_operation_codes_are_refused() {
     let fixture = DriveFixture::new();
     let (initiator, known) = (fixture.initiator_a(), manual_commands());
-    for opcode in (0..=0xff).filter(|opcode| known.iter().all(|one| one.0 != *opcode)) {
+    for opcode in (0..=0xff).filter(|opcode| known.iter().all(|command| command.0 != *opcode)) {
         initiator
             .command(&[opcode])
             .expect_sense_bytes("70 00 05 00000000 18 00000000 20 00 00 c00000 0000 f821");
@@ -93,12 +99,12 @@ fn every_other_operation_code_is_refused() {
 }
 
 #[test]
-fn every_other_service_action_is_refused() {
+fn unsupported_service_actions_are_refused() {
     let fixture = DriveFixture::new();
     let (initiator, known) = (fixture.initiator_a(), manual_commands());
     for opcode in [0x5e, 0x5f, 0x7f, 0x9e, 0xa3, 0xa4] {
         for action in 0..32 {
-            if known.iter().any(|one| (one.0, one.1) == (opcode, Some(action.into()))) {
+            if known.iter().any(|command| (command.0, command.1) == (opcode, Some(action.into()))) {
                 continue;
             }
             match opcode {
@@ -111,7 +117,7 @@ fn every_other_service_action_is_refused() {
     }
 }
 
-/// The start of a CDB, and the bits that its table reserves or holds at zero.
+/// For each command, the start of its CDB, and a mask of the bits that the manual reserves or requires to be zero.
 const RESERVED: &[(&str, &str)] = &[
     ("00", "00 ff ffffff fc"),
     ("01", "00 ff ffffff fc"),
@@ -193,7 +199,7 @@ fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
                     0xa0..=0xbf => 11,
                     _ => 15,
                 };
-                // Named fields of several bits are pointed at from their start.
+                // For a named field of several bits, the field pointer gives the start of the field.
                 let field = match (cdb[0], byte, bit) {
                     (_, _, 6) if byte == control => CdbBit(byte, 7),
                     (0x04, 3 | 4, _) | (0x4c | 0x4d, 3, _) => Cdb(3),
@@ -208,7 +214,7 @@ fn every_reserved_bit_is_refused_with_a_pointer_to_it() {
 }
 
 #[test]
-fn flag_and_link_are_ignored() {
+fn the_flag_and_link_bits_of_the_control_byte_are_ignored() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.receive_hex("00 00 00 00 00 03").expect_good();
@@ -231,7 +237,7 @@ fn seeks_and_prefetch_do_nothing_and_check_no_address() {
 }
 
 #[test]
-fn one_command_shows_the_bits_that_are_evaluated() {
+fn the_one_command_report_has_the_cdb_usage_map() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     for (request, answer) in [
@@ -260,7 +266,7 @@ fn one_command_shows_the_bits_that_are_evaluated() {
 }
 
 #[test]
-fn the_timeouts_are_those_of_18_14() {
+fn the_reported_command_timeouts_match_section_18_14() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     let all = initiator.receive_hex("a3 0c 80 00 0000 00010000 00 00").expect_good();
@@ -276,10 +282,10 @@ fn the_timeouts_are_those_of_18_14() {
         (0x41, 0, 30),
     ] {
         let descriptor = hex(&format!("000a 00 {specific:02x} 00000000 {seconds:08x}"));
-        let one = initiator
+        let single = initiator
             .receive_hex(&format!("a3 0c 81 {opcode:02x} 0000 00000100 00 00"))
             .expect_good();
-        assert_eq!((one[1], &one[4 + usize::from(one[3])..]), (0x83, &descriptor[..]));
+        assert_eq!((single[1], &single[4 + usize::from(single[3])..]), (0x83, &descriptor[..]));
         let listed = all[4..].chunks(20).find(|command| command[0] == opcode).unwrap();
         assert_eq!((listed[5], &listed[8..]), (0x02, &descriptor[..]));
     }
@@ -297,7 +303,7 @@ fn the_task_management_functions_are_reported() {
 }
 
 #[test]
-fn the_device_identifier_is_shared_and_outlasts_formats_and_power() {
+fn the_device_identifier_is_shared_and_survives_a_format_and_a_restart() {
     const REPORT: &str = "a3 05 0000 0000 00001000 00 00";
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
@@ -328,7 +334,7 @@ fn the_device_identifier_is_shared_and_outlasts_formats_and_power() {
 fn every_answer_stops_at_the_allocation_length_and_leaves_an_exact_residual() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    // The CDB before and after its allocation length, and the digits of that.
+    // Each case has the CDB before the allocation length, the hex digits in that length, and the rest of the CDB.
     for (before, digits, after) in [
         ("03 00 0000", 2, "00"),
         ("12 00 00", 4, "00"),

@@ -3,20 +3,20 @@
 use super::*;
 
 const RECEIVE_LAST: &str = "1c 00 00 00ff 00";
-const SUPPORTED: &str = "00 00 0003 00 3f 40";
+const SUPPORTED_PAGES: &str = "00 00 0003 00 3f 40";
 
-fn send(initiator: Initiator, page: &[u8]) -> Response {
+fn send_diagnostic(initiator: Initiator, page: &[u8]) -> Response {
     initiator.send(&hex(&format!("1d 10 00 {:04x} 00", page.len())), page)
 }
 
-/// Sends page 40h from its byte 4 on, and receives it.
+/// Sends the Translate Address page (40h) with `request` from byte 4 on, and returns the drive's answer.
 fn translate(initiator: Initiator, request: &str) -> Vec<u8> {
-    send(initiator, &hex_padded(&format!("40 00 000a {request}"), 14)).expect_good();
+    send_diagnostic(initiator, &hex_padded(&format!("40 00 000a {request}"), 14)).expect_good();
     initiator.receive_hex(RECEIVE_LAST).expect_good()
 }
 
-/// Page 3Fh from its byte 4 on.
-fn phy_test(fields: &str) -> Vec<u8> {
+/// Builds the Protocol Specific diagnostic page (3Fh), with `fields` from byte 4 on.
+fn phy_test_page(fields: &str) -> Vec<u8> {
     hex_padded(&format!("3f 06 001c {fields}"), 32)
 }
 
@@ -25,31 +25,34 @@ fn page_00_lists_the_three_pages() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     translate(initiator, "00 05");
-    assert_bytes_eq(&initiator.receive_hex("1c 01 00 00ff 00").expect_good(), &hex(SUPPORTED));
-    send(initiator, &hex("00 00 0000")).expect_good();
-    assert_bytes_eq(&initiator.receive_hex(RECEIVE_LAST).expect_good(), &hex(SUPPORTED));
+    assert_bytes_eq(
+        &initiator.receive_hex("1c 01 00 00ff 00").expect_good(),
+        &hex(SUPPORTED_PAGES),
+    );
+    send_diagnostic(initiator, &hex("00 00 0000")).expect_good();
+    assert_bytes_eq(&initiator.receive_hex(RECEIVE_LAST).expect_good(), &hex(SUPPORTED_PAGES));
     assert_bytes_eq(&initiator.receive_hex("1c 01 3f 00ff 00").expect_good(), &hex("3f 06 0000"));
     initiator.receive_hex("1c 01 41 00ff 00").expect_invalid_field(Cdb(2));
 }
 
 #[test]
-fn an_address_translates_there_and_back() {
+fn an_lba_translates_to_a_physical_address_and_back() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     // Cylinder 2, head 3, sector 5.
     for (format, physical) in [("05", "000002 03 00000005"), ("04", "000002 03 00000a00")] {
-        let there = translate(initiator, &format!("00 {format} 00011805"));
-        assert_bytes_eq(&there, &hex(&format!("40 00 000a 00 {format} {physical}")));
-        let back = translate(initiator, &format!("{format} 00 {physical}"));
-        assert_bytes_eq(&back, &hex(&format!("40 00 0006 {format} 00 00011805")));
-        assert_eq!(initiator.receive_hex("1c 01 40 00ff 00").expect_good(), back);
+        let to_physical = translate(initiator, &format!("00 {format} 00011805"));
+        assert_bytes_eq(&to_physical, &hex(&format!("40 00 000a 00 {format} {physical}")));
+        let to_logical = translate(initiator, &format!("{format} 00 {physical}"));
+        assert_bytes_eq(&to_logical, &hex(&format!("40 00 0006 {format} 00 00011805")));
+        assert_eq!(initiator.receive_hex("1c 01 40 00ff 00").expect_good(), to_logical);
     }
-    // Each nexus has its own.
+    // Each nexus has its own translation result.
     fixture.initiator_b().receive_hex("1c 01 40 00ff 00").expect_sense(5, 0x2c, 0);
 }
 
 #[test]
-fn an_address_off_the_medium_is_in_the_reserved_area() {
+fn an_address_beyond_the_medium_translates_as_reserved_area() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     assert_bytes_eq(&translate(initiator, "00 05 00020000"), &hex("40 00 0002 00 85"));
@@ -77,27 +80,27 @@ fn a_malformed_page_is_refused() {
         (hex_padded("40 00 000a 01 00", 14), ListBit(4, 2)),
         (hex("40 00 000a 00 05 00000000 00000001"), List(6)),
         (hex_padded("3f 00 001c", 32), List(1)),
-        (phy_test("02 00"), List(4)),
-        (phy_test("01 02"), List(5)),
-        (phy_test("01 01 00 0a"), List(6)),
-        (phy_test("01 01 10 0a"), List(6)),
-        (phy_test("01 01 11 0a"), List(6)),
-        (phy_test("01 01 01 4a"), ListBit(7, 6)),
-        (phy_test("01 01 01 1a"), ListBit(7, 5)),
-        (phy_test("01 01 01 3a"), ListBit(7, 5)),
-        (phy_test("01 01 01 07"), ListBit(7, 3)),
-        (phy_test("01 01 01 0b"), ListBit(7, 3)),
-        (phy_test("01 01 01 0a 01"), List(8)),
-        (phy_test("01 01 40 0a 000000 08"), List(11)),
-        (phy_test("01 01 40 0a 000000 80"), List(11)),
-        (phy_test("01 01 40 0a 000000 88 bc000000 bc000001"), List(12)),
+        (phy_test_page("02 00"), List(4)),
+        (phy_test_page("01 02"), List(5)),
+        (phy_test_page("01 01 00 0a"), List(6)),
+        (phy_test_page("01 01 10 0a"), List(6)),
+        (phy_test_page("01 01 11 0a"), List(6)),
+        (phy_test_page("01 01 01 4a"), ListBit(7, 6)),
+        (phy_test_page("01 01 01 1a"), ListBit(7, 5)),
+        (phy_test_page("01 01 01 3a"), ListBit(7, 5)),
+        (phy_test_page("01 01 01 07"), ListBit(7, 3)),
+        (phy_test_page("01 01 01 0b"), ListBit(7, 3)),
+        (phy_test_page("01 01 01 0a 01"), List(8)),
+        (phy_test_page("01 01 40 0a 000000 08"), List(11)),
+        (phy_test_page("01 01 40 0a 000000 80"), List(11)),
+        (phy_test_page("01 01 40 0a 000000 88 bc000000 bc000001"), List(12)),
     ] {
-        send(initiator, &page).expect_invalid_field(at);
+        send_diagnostic(initiator, &page).expect_invalid_field(at);
     }
     initiator.send_hex("1d 00 00 0004 00", "00 00 0000").expect_invalid_field(CdbBit(1, 4));
     initiator.send_hex("1d 10 00 0020 00", "3f 06 001c").expect_overrun(4);
     fixture.initiator_b().test_unit_ready().expect_good();
-    assert_bytes_eq(&initiator.receive_hex(RECEIVE_LAST).expect_good(), &hex(SUPPORTED));
+    assert_bytes_eq(&initiator.receive_hex(RECEIVE_LAST).expect_good(), &hex(SUPPORTED_PAGES));
 }
 
 #[test]
@@ -105,7 +108,7 @@ fn a_phy_under_test_carries_no_commands_until_it_is_stopped() {
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     // Stopping a phy that runs no test does nothing.
-    send(initiator, &phy_test("01 00")).expect_good();
+    send_diagnostic(initiator, &phy_test_page("01 00")).expect_good();
     other.test_unit_ready().expect_good();
     for test in [
         "01 01 08",
@@ -118,12 +121,12 @@ fn a_phy_under_test_carries_no_commands_until_it_is_stopped() {
         "fe",
         "ff",
     ] {
-        let start = phy_test(&format!("01 {test}"));
-        send(initiator, &start).expect_good();
+        let start = phy_test_page(&format!("01 {test}"));
+        send_diagnostic(initiator, &start).expect_good();
         assert_eq!(other.test_unit_ready().outcome, Outcome::Unreachable);
-        send(initiator, &start)
+        send_diagnostic(initiator, &start)
             .expect_sense_bytes("70 00 05 00000000 18 00000000 15 00 00 000000 0000 f50d");
-        send(initiator, &phy_test("01 00")).expect_good();
+        send_diagnostic(initiator, &phy_test_page("01 00")).expect_good();
         other.test_unit_ready().expect_good();
     }
 }

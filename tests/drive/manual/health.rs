@@ -12,8 +12,8 @@ fn set(fixture: &DriveFixture, setting: Setting) {
     fixture.drive.set(&[setting]).unwrap();
 }
 
-/// Polls every half second, and returns the polls, counted from zero, that got a report.
-fn reports(fixture: &DriveFixture, initiator: Initiator, polls: u32) -> Vec<u32> {
+/// Sends TEST UNIT READY every half second, and returns the indexes of the polls that reported an exception.
+fn polls_with_a_report(fixture: &DriveFixture, initiator: Initiator, polls: u32) -> Vec<u32> {
     let poll = |_: &u32| {
         let reported = !initiator.test_unit_ready().is_good();
         initiator.test_unit_ready().expect_good();
@@ -23,13 +23,13 @@ fn reports(fixture: &DriveFixture, initiator: Initiator, polls: u32) -> Vec<u32>
     (0..polls).filter(poll).collect()
 }
 
-/// The code and qualifier in log page 2Fh.
-fn logged(initiator: Initiator) -> u64 {
+/// Returns the ASC and ASCQ in log page 2Fh.
+fn logged_exception(initiator: Initiator) -> u64 {
     be_uint(&initiator.log_values(0x2f)[0][..2])
 }
 
 #[test]
-fn each_cause_has_its_codes_under_each_sense_key() {
+fn each_exception_has_its_sense_data_under_each_reporting_method() {
     for (setting, codes, unit_error) in [
         (Temperature(71), "0b 01", "a02"),
         (Wear(100), "0b 06", "a06"),
@@ -49,18 +49,18 @@ fn each_cause_has_its_codes_under_each_sense_key() {
                 "70 00 0{key} 00000000 18 00000000 {codes} 00 000000 0000 {digit}{unit_error}
                  0000 {record}"
             ));
-            assert_eq!(logged(initiator), be_uint(&hex(codes)));
+            assert_eq!(logged_exception(initiator), be_uint(&hex(codes)));
         }
     }
 }
 
 #[test]
-fn just_short_of_each_threshold_all_is_well() {
+fn no_exception_is_logged_just_below_each_threshold() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.set_exception_control(EWASC, 4, 0, 0);
     fixture.drive.set(&[Temperature(70), Wear(99), Reserve(11)]).unwrap();
-    assert_eq!(logged(initiator), 0);
+    assert_eq!(logged_exception(initiator), 0);
     assert_eq!(
         initiator.log_values(0x2f)[1..],
         ["5d536200", "5d545a00", "5d280000", "0b066300"].map(hex)
@@ -69,7 +69,7 @@ fn just_short_of_each_threshold_all_is_well() {
 }
 
 #[test]
-fn methods_3_4_and_5_report_on_a_command_that_has_done_its_work() {
+fn methods_3_4_and_5_report_after_the_command_has_been_executed() {
     for (method, per, key) in [
         (0, true, None),
         (3, false, None),
@@ -94,7 +94,7 @@ fn methods_3_4_and_5_report_on_a_command_that_has_done_its_work() {
 }
 
 #[test]
-fn method_2_stops_one_command_of_every_initiator() {
+fn method_2_gives_every_initiator_one_unit_attention() {
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     initiator.set_exception_control(EWASC, 2, 0, 0);
@@ -122,7 +122,7 @@ fn method_6_reports_only_to_request_sense_and_while_the_cause_holds() {
 }
 
 #[test]
-fn the_interval_and_the_count_pace_what_request_sense_reports() {
+fn the_interval_and_the_report_count_limit_reports_through_request_sense() {
     for method in [2, 6] {
         for (tenths, count, wanted) in
             [(0, 5, &[0][..]), (10, 3, &[0, 2, 4]), (15, 0, &[0, 3, 6, 9])]
@@ -143,7 +143,7 @@ fn the_interval_and_the_count_pace_what_request_sense_reports() {
 }
 
 #[test]
-fn the_interval_and_the_count_pace_the_reports() {
+fn the_interval_and_the_report_count_limit_reports() {
     for method in [2, 4, 5] {
         for (tenths, count, wanted) in
             [(0, 5, &[0][..]), (u32::MAX, 0, &[0]), (10, 3, &[0, 2, 4]), (15, 0, &[0, 3, 6, 9])]
@@ -152,20 +152,20 @@ fn the_interval_and_the_count_pace_the_reports() {
             let initiator = fixture.initiator_a();
             initiator.set_exception_control(EWASC, method, tenths, count);
             set(&fixture, Temperature(80));
-            assert_eq!(reports(&fixture, initiator, 10), wanted, "method {method}");
+            assert_eq!(polls_with_a_report(&fixture, initiator, 10), wanted, "method {method}");
         }
     }
 }
 
 #[test]
-fn the_interval_runs_from_a_report_however_late_that_was() {
+fn the_interval_starts_when_a_report_is_delivered() {
     for method in [2, 4] {
         let fixture = DriveFixture::new();
         let initiator = fixture.initiator_a();
         initiator.set_exception_control(EWASC, method, 10, 0);
         set(&fixture, Temperature(80));
         fixture.advance(HOUR);
-        assert_eq!(reports(&fixture, initiator, 5), [0, 2, 4], "method {method}");
+        assert_eq!(polls_with_a_report(&fixture, initiator, 5), [0, 2, 4], "method {method}");
     }
 }
 
@@ -188,25 +188,25 @@ fn a_new_interval_applies_to_an_exception_that_already_holds() {
     let initiator = fixture.initiator_a();
     initiator.set_exception_control(EWASC, 4, 0, 0);
     set(&fixture, Temperature(80));
-    assert_eq!(reports(&fixture, initiator, 4), [0]);
+    assert_eq!(polls_with_a_report(&fixture, initiator, 4), [0]);
     initiator.set_exception_control(EWASC, 4, 10, 0);
-    assert_eq!(reports(&fixture, initiator, 4), [0, 2]);
+    assert_eq!(polls_with_a_report(&fixture, initiator, 4), [0, 2]);
 }
 
 #[test]
-fn the_test_bit_fakes_a_failure_from_the_next_command_or_interval_on() {
+fn the_test_bit_reports_a_false_failure_at_the_next_command_or_after_the_interval() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.set_exception_control(TEST, 4, 0, 0);
     initiator.test_unit_ready().expect_sense_bytes(
         "70 00 01 00000000 18 00000000 5d ff 00 000000 0000 2aff 0000 ffffffffffff",
     );
-    assert_eq!(logged(initiator), 0x5dff);
+    assert_eq!(logged_exception(initiator), 0x5dff);
     initiator.set_exception_control(0, 4, 0, 0);
-    assert_eq!(logged(initiator), 0);
+    assert_eq!(logged_exception(initiator), 0);
 
     initiator.set_exception_control(TEST, 4, 10, 2);
-    assert_eq!(reports(&fixture, initiator, 8), [2, 4]);
+    assert_eq!(polls_with_a_report(&fixture, initiator, 8), [2, 4]);
     assert_eq!(initiator.log_page(0x37)[31..33], [0, 0]);
 }
 
@@ -257,13 +257,13 @@ fn the_temperature_threshold_is_that_of_mode_page_00() {
     assert_bytes_eq(&initiator.log_values(0x2f)[0], &hex("00 00 29 2d 32 000000"));
     assert_eq!((initiator.log_counters(0x0d), initiator.log_page(0x37)[28]), (vec![41, 70], 50));
 
-    // A warning comes anew each time.
+    // The warning is reported again each time the temperature crosses the threshold.
     set(&fixture, Temperature(46));
     initiator.test_unit_ready().expect_sense(1, 0x0b, 0x01);
 }
 
 #[test]
-fn a_trip_is_remembered_for_the_life_of_the_drive() {
+fn a_smart_trip_stays_logged_after_a_restart_and_a_log_select() {
     let fixture = DriveFixture::new();
     fixture.drive.set(&[Reserve(1), CapacitorFailed(true), Wear(255), Temperature(80)]).unwrap();
     let fixture = fixture.restart();
@@ -272,8 +272,8 @@ fn a_trip_is_remembered_for_the_life_of_the_drive() {
         initiator.log_values(0x2f)[1..],
         ["5d536e01", "5d546501", "5d286401", "0b06ff01"].map(hex)
     );
-    assert_eq!((logged(initiator), initiator.log_counters(0x0d)[0]), (0x5d54, 80));
-    // Three predictions, of the medium and of the hardware. Warnings do not count.
+    assert_eq!((logged_exception(initiator), initiator.log_counters(0x0d)[0]), (0x5d54, 80));
+    // Three failure predictions, for the medium and for the hardware. Warnings do not count.
     assert_eq!(initiator.log_page(0x37)[31..33], [3, 0xc0]);
 
     fixture.drive.set(&[Reserve(100), CapacitorFailed(false), Wear(0), Temperature(30)]).unwrap();
@@ -282,7 +282,7 @@ fn a_trip_is_remembered_for_the_life_of_the_drive() {
         initiator.log_values(0x2f)[1..],
         ["5d530001", "5d540001", "5d280001", "0b060001"].map(hex)
     );
-    assert_eq!((logged(initiator), &initiator.log_page(0x37)[31..33]), (0, &[3, 0][..]));
+    assert_eq!((logged_exception(initiator), &initiator.log_page(0x37)[31..33]), (0, &[3, 0][..]));
 }
 
 #[test]
@@ -305,7 +305,7 @@ fn a_drive_without_spares_can_only_be_read() {
 }
 
 #[test]
-fn retiring_blocks_uses_up_the_reserve() {
+fn reallocating_a_block_lowers_the_reserve_and_can_predict_a_failure() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.set_exception_control(0, 4, 0, 0);
@@ -326,7 +326,7 @@ fn broken_hardware_shows_in_the_firmware_page() {
 }
 
 #[test]
-fn an_exception_that_comes_again_counts_again() {
+fn a_recurring_exception_is_counted_each_time() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     for count in 1..=2 {
@@ -340,7 +340,7 @@ fn an_exception_that_comes_again_counts_again() {
 #[test]
 fn a_self_test_and_a_scan_each_have_their_warning() {
     const EBACKERR: u8 = 0x02;
-    // SBC-4 6.5.8 has the interval not apply to them.
+    // In `standard`, the interval timer does not apply to these warnings (SBC-4 6.5.8).
     for (fixture, pause) in
         [(DriveFixture::new(), HOUR), (DriveFixture::standard(), Duration::ZERO)]
     {

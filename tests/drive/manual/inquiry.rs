@@ -4,7 +4,7 @@ use sassd::{Command, Model};
 
 use super::*;
 
-/// The name of the logical unit, after a check of its form (table 17, §4.4).
+/// Returns the logical unit's NAA name, and asserts that it has the form of table 17 and §4.4.
 fn unit_name(initiator: Initiator) -> u64 {
     let name = be_uint(&initiator.vpd_page(0x83)[8..16]);
     assert_eq!((name >> 24, name & 0b11), (0x50_00cc_a001, 0));
@@ -12,7 +12,7 @@ fn unit_name(initiator: Initiator) -> u64 {
 }
 
 #[test]
-fn standard_data_is_table_39_on_both_ports() {
+fn standard_inquiry_data_matches_table_39_on_both_ports() {
     let fixture = DriveFixture::new();
     for (initiator, byte_6) in [(fixture.initiator_a(), "10"), (fixture.initiator_b(), "30")] {
         let wanted = [
@@ -43,7 +43,7 @@ fn each_model_has_its_product_and_capacity() {
 }
 
 #[test]
-fn inquiry_refuses_what_table_38_does() {
+fn inquiry_refuses_the_invalid_cdbs_of_table_38() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.receive_hex("12 00 80 00ff 00").expect_invalid_field(Cdb(2));
@@ -55,7 +55,7 @@ fn inquiry_refuses_what_table_38_does() {
 }
 
 #[test]
-fn the_fixed_pages_are_as_their_tables() {
+fn the_constant_vpd_pages_match_their_tables() {
     let fixture = DriveFixture::new();
     for (page, len, text) in [
         (0x00, 16, "00 00 000c 00 03 80 83 86 87 88 8a 90 b0 b1 d2"),
@@ -99,7 +99,7 @@ fn page_88_names_both_ports() {
 }
 
 #[test]
-fn the_name_follows_the_serial_number() {
+fn the_logical_unit_name_is_derived_from_the_serial_number() {
     let other = DriveFixture::with_options(|create, _| create.serial = Some("TEST0002".into()));
     let fixture = DriveFixture::new();
     let name = unit_name(fixture.initiator_a());
@@ -116,7 +116,8 @@ fn page_03_describes_the_firmware_and_its_state() {
     assert_eq!(&page[24..40], b"SSD400SBA110\0\0\0\0");
     let mut text = page[52..80].iter().chain(&page[84..168]);
     assert!(text.all(|&byte| byte == b' ' || byte.is_ascii_graphic()));
-    // Normal, with idle functions, neither degraded nor broken, and running code from the NAND.
+    // The state is normal, with idle functions enabled, neither degraded nor broken, and the code runs from
+    // the NAND.
     assert_bytes_eq(
         &page[168..],
         &hex_padded("00000005 00010000 00000000 00000000 00000002 4131313020202020", 40),
@@ -127,7 +128,7 @@ fn page_03_describes_the_firmware_and_its_state() {
 }
 
 #[test]
-fn page_d2_has_six_texts_that_are_blank_without_the_medium() {
+fn page_d2_has_six_text_fields_that_are_blank_while_the_drive_is_stopped() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     let page = initiator.vpd_page(0xd2);
@@ -163,7 +164,7 @@ fn read_capacity_gives_the_last_block() {
 }
 
 #[test]
-fn report_luns_lists_lun_0_and_wants_16_bytes() {
+fn report_luns_lists_lun_0_and_needs_an_allocation_length_of_16() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     assert_bytes_eq(
@@ -175,7 +176,7 @@ fn report_luns_lists_lun_0_and_wants_16_bytes() {
 }
 
 #[test]
-fn another_lun_answers_as_in_18_1_2() {
+fn a_missing_lun_responds_as_section_18_1_2_says() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     let lun_1 = |cdb| initiator.execute(Command::new(&hex(cdb)).lun(1).data_in(255));

@@ -4,13 +4,14 @@ use sassd::{Link, Setting};
 
 use super::*;
 
-const PAGES: &str = "00 02 03 05 06 0d 0e 0f 10 11 15 18 1a 2f 30 37";
+const SUPPORTED_PAGES: &str = "00 02 03 05 06 0d 0e 0f 10 11 15 18 1a 2f 30 37";
 
 fn log_select(initiator: Initiator, list: &[u8]) -> Response {
     initiator.send(&hex(&format!("4c 01 40 00 000000 {:04x} 00", list.len())), list)
 }
 
-/// Page 0Fh with these parameters, each filled with its code plus one.
+/// Builds the Application Client page (0Fh) with these parameter codes. Each parameter is filled with its code
+/// plus one.
 fn application_page(codes: &[u8]) -> Vec<u8> {
     let mut page = hex(&format!("0f 00 {:04x}", codes.len() * 0x100));
     for &code in codes {
@@ -20,7 +21,7 @@ fn application_page(codes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn the_pages_of_a_new_drive_are_as_their_tables() {
+fn the_log_pages_of_a_new_drive_match_their_tables() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     let zeros = |codes: &mut dyn Iterator<Item = u16>, control: &str, len: usize| -> String {
@@ -29,7 +30,7 @@ fn the_pages_of_a_new_drive_are_as_their_tables() {
     let counters = zeros(&mut (0..7), "00", 8);
     let dates = "0001 40 06 323031323430 0002 00 06 202020202020";
     for text in [
-        format!("00 00 0010 {PAGES}"),
+        format!("00 00 0010 {SUPPORTED_PAGES}"),
         format!("02 00 0054 {counters}"),
         format!("03 00 0054 {counters}"),
         format!("05 00 0054 {counters}"),
@@ -53,15 +54,15 @@ fn the_pages_of_a_new_drive_are_as_their_tables() {
 }
 
 #[test]
-fn page_18_is_tables_73_and_74() {
+fn page_18_matches_tables_73_and_74() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    let (name, own) =
+    let (name, initiator_address) =
         (be_uint(&initiator.vpd_page(0x83)[8..16]), initiator.nexus.initiator_address());
     let events: String = (1..=4).map(|source| format!("{source:08x} 00000000 00000000")).collect();
     let port = |id: u64| {
         format!(
-            "{:04x} 03 68 06 00 00 01  00 {id:02x} 00 60 10 0a 08 00 {:x} {own:x} {id:02x}
+            "{:04x} 03 68 06 00 00 01  00 {id:02x} 00 60 10 0a 08 00 {:x} {initiator_address:x} {id:02x}
              00000000000000 {} 0000 0c 04 {events}",
             id + 1,
             name + id + 1,
@@ -90,7 +91,7 @@ fn phy_errors_are_cleared_only_for_the_port_that_asks() {
 }
 
 #[test]
-fn log_sense_has_cumulative_values_of_whole_pages_only() {
+fn log_sense_supports_only_cumulative_values_and_whole_pages() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     for control in ["02", "82", "c2"] {
@@ -98,7 +99,7 @@ fn log_sense_has_cumulative_values_of_whole_pages_only() {
             .receive_hex(&format!("4d 00 {control} 00 00 0000 00ff 00"))
             .expect_invalid_field(CdbBit(2, 7));
     }
-    for page in (0..0x40).filter(|page| !hex(PAGES).contains(page)) {
+    for page in (0..0x40).filter(|page| !hex(SUPPORTED_PAGES).contains(page)) {
         initiator
             .receive_hex(&format!("4d 00 {:02x} 00 00 0000 00ff 00", 0x40 | page))
             .expect_invalid_field(CdbBit(2, 5));
@@ -110,8 +111,8 @@ fn log_sense_has_cumulative_values_of_whole_pages_only() {
     );
 }
 
-/// Writes 7 blocks, reads 3 and verifies 13, in commands of which page 37h counts 3 and 2.
-fn work(initiator: Initiator) {
+/// Writes 7 blocks, reads 3 and verifies 13. Page 37h counts 3 of the write commands and 2 of the read commands.
+fn run_some_io(initiator: Initiator) {
     initiator.send(&hex("0a 00 0000 01 00"), &[1; 512]).expect_good();
     initiator.write(1, &[1; 1024]).expect_good();
     initiator.send(&block16(0x8a, 0, 3, 1), &[1; 512]).expect_good();
@@ -122,20 +123,22 @@ fn work(initiator: Initiator) {
     initiator.command(&block10(0x2f, 0, 0, 10)).expect_good();
 }
 
+/// Returns the bytes processed in the write, read and verify error counter pages.
 fn bytes_counted(initiator: Initiator) -> [u64; 3] {
     [0x02, 0x03, 0x05].map(|page| initiator.log_counters(page)[5])
 }
 
-/// Page 37h: the hours, the bytes read and written, and the commands that read and wrote.
+/// Returns these fields of page 37h: the hours, the bytes read, the bytes written, the read commands and the
+/// write commands.
 fn totals(initiator: Initiator) -> [u64; 5] {
     let page = initiator.log_page(0x37);
     [8..12, 12..20, 20..28, 33..41, 41..49].map(|field| be_uint(&page[field]))
 }
 
 #[test]
-fn the_counters_follow_the_work_and_outlast_a_restart() {
+fn the_counters_count_io_and_survive_a_restart() {
     let fixture = DriveFixture::new();
-    work(fixture.initiator_a());
+    run_some_io(fixture.initiator_a());
     fixture.advance(5 * HOUR + 90 * SECOND);
     let fixture = fixture.restart();
     let initiator = fixture.initiator_a();
@@ -145,10 +148,10 @@ fn the_counters_follow_the_work_and_outlast_a_restart() {
 }
 
 #[test]
-fn log_select_clears_one_page_or_all_and_tells_the_others() {
+fn log_select_clears_one_page_or_all_and_notifies_other_initiators() {
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
-    work(initiator);
+    run_some_io(initiator);
     initiator.receive_hex("4c 00 40 00 000000 0000 00").expect_good();
     assert_eq!((bytes_counted(initiator), other.take_attentions()), ([3584, 1536, 6656], vec![]));
 
@@ -258,7 +261,7 @@ fn page_1a_counts_the_transitions_that_the_timers_make() {
 }
 
 #[test]
-fn page_37_counts_a_command_that_is_received_and_not_carried_out() {
+fn page_37_counts_commands_that_fail() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_with_attentions(0, Port::A);
     initiator.read(0, 1).expect_sense(6, 0x29, 0x01);

@@ -4,7 +4,7 @@ use sassd::Function;
 
 use super::*;
 
-/// Each page but the two about phys: its length, its defaults, and its changeable bits.
+/// The length, the default values and the changeable bits of each mode page, except the two subpages about phys.
 #[rustfmt::skip]
 const PAGES: [(usize, &str, &str); 16] = [
     (12, "81 0a c0 01", "81 0a f7 ff 00000000 ff 00 ffff"),
@@ -31,14 +31,15 @@ const DEFAULT: u8 = 0x80;
 const SAVED: u8 = 0xc0;
 
 /// The page code and subpage code in a page's header.
-fn codes(page: &[u8]) -> (u8, u8) {
+fn page_code(page: &[u8]) -> (u8, u8) {
     (page[0] & 0x3f, if page[0] & 0x40 != 0 { page[1] } else { 0 })
 }
 
-fn listed(mut pages: &[u8]) -> Vec<(u8, u8)> {
+/// Returns the page code and subpage code of each page in `pages`.
+fn page_codes_in(mut pages: &[u8]) -> Vec<(u8, u8)> {
     let mut all = Vec::new();
     while !pages.is_empty() {
-        all.push(codes(pages));
+        all.push(page_code(pages));
         let len = if pages[0] & 0x40 != 0 { 4 + pages[3] } else { 2 + pages[1] };
         pages = &pages[len.into()..];
     }
@@ -50,7 +51,7 @@ fn a_new_drive_has_the_defaults_of_the_tables() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     for (len, default, changeable) in PAGES {
-        let (page, subpage) = codes(&hex(default));
+        let (page, subpage) = page_code(&hex(default));
         for control in [CURRENT, DEFAULT, SAVED] {
             assert_bytes_eq(
                 &initiator.mode_page(control | page, subpage),
@@ -68,11 +69,14 @@ fn a_new_drive_has_the_defaults_of_the_tables() {
 fn the_phy_subpages_describe_both_links() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    let (name, own) =
+    let (name, initiator_address) =
         (be_uint(&initiator.vpd_page(0x83)[8..16]), initiator.nexus.initiator_address());
     // Tables 102 and 103: an end device with an SSP initiator, at 6 Gbps since power on.
     let phy = |id: u64| {
-        let start = format!("00 {id:02x} 0000 10 0a 08 00 {:x} {own:x} {id:02x}", name + id + 1);
+        let start = format!(
+            "00 {id:02x} 0000 10 0a 08 00 {:x} {initiator_address:x} {id:02x}",
+            name + id + 1
+        );
         [hex_padded(&start, 32), hex_padded("88 aa", 16)].concat()
     };
     assert_bytes_eq(
@@ -92,7 +96,7 @@ fn the_phy_subpages_describe_both_links() {
 }
 
 #[test]
-fn a_programmed_link_rate_counts_a_generation_and_holds_from_the_next_link_reset() {
+fn a_programmed_link_rate_increments_the_generation_code_and_applies_at_the_next_link_reset() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.edit_mode_page(0x19, 1, true, |page| page[41] = 0x9a).expect_good();
@@ -104,7 +108,7 @@ fn a_programmed_link_rate_counts_a_generation_and_holds_from_the_next_link_reset
 }
 
 #[test]
-fn headers_and_block_descriptors_are_tables_84_to_86() {
+fn headers_and_block_descriptors_match_tables_84_to_86() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     for (cdb, start) in [
@@ -126,21 +130,24 @@ fn all_pages_come_in_order_with_page_00_last() {
     let initiator = fixture.initiator_a();
     let plain = hex("01 02 03 04 07 08 0a 0c 18 19 1a 1c 00").into_iter().map(|page| (page, 0));
     let mut wanted = Vec::from_iter(plain);
-    assert_eq!(listed(&initiator.mode_page(0x3f, 0)), wanted);
+    assert_eq!(page_codes_in(&initiator.mode_page(0x3f, 0)), wanted);
     let short = initiator.receive_hex("1a 00 3f 00 ff 00").expect_good();
-    assert_eq!((usize::from(short[0]), listed(&short[12..])), (short.len() - 1, wanted.clone()));
+    assert_eq!(
+        (usize::from(short[0]), page_codes_in(&short[12..])),
+        (short.len() - 1, wanted.clone())
+    );
 
     wanted.extend([(0x0a, 1), (0x19, 1), (0x19, 2), (0x19, 3), (0x1c, 1)]);
     wanted.sort_by_key(|&codes| (codes.0 == 0, codes));
-    assert_eq!(listed(&initiator.mode_page(0x3f, 0xff)), wanted);
+    assert_eq!(page_codes_in(&initiator.mode_page(0x3f, 0xff)), wanted);
     assert_eq!(
-        listed(&initiator.mode_page(0x19, 0xff)),
+        page_codes_in(&initiator.mode_page(0x19, 0xff)),
         [(0x19, 0), (0x19, 1), (0x19, 2), (0x19, 3)]
     );
 }
 
 #[test]
-fn other_pages_cannot_be_sensed() {
+fn mode_sense_refuses_unsupported_pages() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     let known = hex("00 01 02 03 04 07 08 0a 0c 18 19 1a 1c");
@@ -155,14 +162,14 @@ fn other_pages_cannot_be_sensed() {
 }
 
 #[test]
-fn all_that_mode_sense_gives_can_be_sent_back() {
+fn mode_select_accepts_all_the_data_from_mode_sense() {
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     let all = initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good();
     let response = initiator.send(&hex(&format!("55 00 0000000000 {:04x} 00", all.len())), &all);
     assert_eq!((response.residual, response.expect_good()), (0, vec![]));
     assert_eq!(initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good(), all);
-    // The drive does not look whether anything changed (§18.1.4).
+    // The drive raises a unit attention even if nothing has changed (§18.1.4).
     assert_eq!(
         (initiator.take_attentions(), other.take_attentions()),
         (vec![], vec![(0x2a, 0x01)])
@@ -179,7 +186,8 @@ fn a_list_without_pages_raises_no_attention() {
     assert_eq!(other.take_attentions(), []);
 }
 
-/// The fixed fields of more than one bit: page, subpage, first and last byte, highest and lowest bit.
+/// The unchangeable fields that have more than one bit. Each is five bytes: the page, the subpage, the first
+/// byte, the last byte, and the highest and lowest bit in one nibble each.
 #[rustfmt::skip]
 const WIDE_FIELDS: [&str; 9] = [
     "02 00 06 07 70  02 00 0e 0f 70",
@@ -193,22 +201,22 @@ const WIDE_FIELDS: [&str; 9] = [
     "19 02 05 05 30",
 ];
 
-/// Where the pointer goes for a bit of a page that follows a four-byte header (§19.2.10.1).
+/// Returns the field pointer for an error in this bit, if the page follows a four-byte header (§19.2.10.1).
 fn start_of_field(page: u8, subpage: u8, byte: u16, bit: u8) -> FieldPointer {
     let fields = hex(&WIDE_FIELDS.concat());
-    let has_it = |field: &&[u8]| {
+    let contains_bit = |field: &&[u8]| {
         field[..2] == [page, subpage]
             && (field[2].into()..=field[3].into()).contains(&byte)
             && (field[4] & 0xf..=field[4] >> 4).contains(&bit)
     };
-    match fields.chunks(5).find(has_it) {
+    match fields.chunks(5).find(contains_bit) {
         Some(field) => ListBit(4 + u16::from(field[2]), field[4] >> 4),
         None => ListBit(4 + byte, bit),
     }
 }
 
 #[test]
-fn a_changed_address_in_a_phy_descriptor_is_pointed_at_from_its_start() {
+fn the_field_pointer_gives_the_start_of_a_changed_field_in_a_phy_descriptor() {
     let fixture = DriveFixture::new();
     for (subpage, byte, first) in [(1, 23, 16), (1, 77, 72), (3, 38, 36)] {
         fixture
@@ -219,13 +227,13 @@ fn a_changed_address_in_a_phy_descriptor_is_pointed_at_from_its_start() {
 }
 
 #[test]
-fn each_fixed_bit_is_refused_and_each_changeable_byte_is_kept() {
+fn changing_a_fixed_bit_is_refused_and_changing_a_changeable_byte_works() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    // These have values that are not allowed, and tests of their own.
+    // These bytes do not allow every value. `reserved_values_are_refused` covers them.
     let constrained = [(0x00, 0, 12), (0x0a, 0, 3), (0x1c, 0, 2), (0x1c, 0, 3)];
     for (len, default, changeable) in PAGES {
-        let (mask, (page, subpage)) = (hex_padded(changeable, len), codes(&hex(default)));
+        let (mask, (page, subpage)) = (hex_padded(changeable, len), page_code(&hex(default)));
         for (byte, pointer) in (0..len).zip(4..).skip(if subpage == 0 { 2 } else { 4 }) {
             for bit in (0..8).filter(|bit| mask[byte] >> bit & 1 == 0) {
                 let response =
@@ -284,8 +292,8 @@ fn a_malformed_list_changes_nothing() {
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     let before = initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good();
-    // A clip and a change to page 01h, both sound.
-    let sound = "00 00 00 08 00001000 00000200  01 0a c4 01 0000000000000000";
+    // A valid list, which reduces the capacity and changes page 01h.
+    let valid = "00 00 00 08 00001000 00000200  01 0a c4 01 0000000000000000";
     for (list, at) in [
         ("00 01 00 00".into(), List(1)),
         ("00 00 00 04 00000000".into(), List(3)),
@@ -295,15 +303,15 @@ fn a_malformed_list_changes_nothing() {
         ("00 00 00 08 00000000 00000204".into(), List(9)),
         ("00 00 00 08 00000000 00000218".into(), List(9)),
         ("00 00 00 08 00000000 00001000".into(), List(9)),
-        (format!("{sound} 05 02 0000"), ListBit(24, 5)),
-        (format!("{sound} 18 04 06 000000"), List(25)),
-        (format!("{sound} 59 04 0002 0006"), List(25)),
-        (format!("{sound} 59 02 0002 0006"), List(26)),
-        (format!("{sound} 18 06 16 00 00000000"), ListBit(26, 4)),
+        (format!("{valid} 05 02 0000"), ListBit(24, 5)),
+        (format!("{valid} 18 04 06 000000"), List(25)),
+        (format!("{valid} 59 04 0002 0006"), List(25)),
+        (format!("{valid} 59 02 0002 0006"), List(26)),
+        (format!("{valid} 18 06 16 00 00000000"), ListBit(26, 4)),
     ] {
         initiator.mode_select_hex(&list).expect_invalid_field(at);
     }
-    for list in ["00 00", "00 00 00 08 0000", &format!("{sound} 18"), &format!("{sound} 18 06 06")]
+    for list in ["00 00", "00 00 00 08 0000", &format!("{valid} 18"), &format!("{valid} 18 06 06")]
     {
         initiator
             .mode_select_hex(list)
@@ -321,14 +329,14 @@ fn a_malformed_list_changes_nothing() {
     initiator
         .send_hex("55 10 0000000000 0008 00", "0000 00 00 0000 0100")
         .expect_invalid_field(List(6));
-    initiator.send_hex("15 10 0000 19 00", sound).expect_overrun(24);
+    initiator.send_hex("15 10 0000 19 00", valid).expect_overrun(24);
 
     assert_eq!(initiator.receive_hex("5a 00 3f ff 000000 1000 00").expect_good(), before);
     assert_eq!(other.take_attentions(), []);
 }
 
 #[test]
-fn only_saved_values_outlast_a_reset_or_a_restart() {
+fn only_saved_values_survive_a_reset_or_a_restart() {
     let threshold =
         |initiator: Initiator| [CURRENT, SAVED, DEFAULT].map(|pc| initiator.mode_page(pc, 0)[9]);
     let fixture = DriveFixture::new();
@@ -344,7 +352,7 @@ fn only_saved_values_outlast_a_reset_or_a_restart() {
 }
 
 #[test]
-fn a_clip_holds_at_once_and_for_good_and_hides_no_data_for_ever() {
+fn a_reduced_capacity_applies_at_once_survives_a_restart_and_keeps_the_hidden_data() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.write(1000, &[7; 512]).expect_good();
@@ -367,7 +375,7 @@ fn a_clip_holds_at_once_and_for_good_and_hides_no_data_for_ever() {
 }
 
 #[test]
-fn the_overall_command_timer_counts_in_50_milliseconds() {
+fn the_overall_command_timer_counts_in_units_of_50_milliseconds() {
     let fixture = DriveFixture::with_options(|_, options| options.drive_timing = true);
     fixture.advance(10 * SECOND);
     let initiator = fixture.initiator_a();
@@ -391,7 +399,7 @@ fn the_overall_command_timer_covers_every_kind_of_command() {
         initiator.command(&block16(0x8f, 0, 0, blocks)).expect_sense(0xb, 0x44, 0);
     }
     fixture.advance(10 * SECOND);
-    // A foreground self-test ends with its command, and a start and a format go on.
+    // The timer aborts a foreground self-test with its command. A start and a format continue.
     initiator.receive_hex("1d a0 00 0000 00").expect_sense(0xb, 0x44, 0);
     assert_eq!(initiator.log_values(0x10)[0][0], 0xa2);
     initiator.receive_hex("1b 00 0000 00 00").expect_good();
@@ -412,7 +420,7 @@ fn the_overall_command_timer_ends_a_verify_that_is_running() {
     initiator
         .edit_mode_page(0x00, 0, false, |page| page[6..8].copy_from_slice(&[0x0f, 0xff]))
         .expect_good();
-    // Zeros that were written have a guard to check, so this has 400 GB to go through.
+    // Written zeros have a guard to check, so the VERIFY has to process 400 GB.
     initiator.send(&block16(0x93, 0, 0, 0), &[0; 512]).expect_good();
     let verify = fixture
         .drive
@@ -422,7 +430,7 @@ fn the_overall_command_timer_ends_a_verify_that_is_running() {
 }
 
 #[test]
-fn a_reset_that_restores_a_link_rate_counts_a_generation_too() {
+fn a_reset_that_restores_a_link_rate_increments_the_generation_code() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.edit_mode_page(0x19, 1, false, |page| page[41] = 0x9a).expect_good();

@@ -1,11 +1,11 @@
-//! What is in the image by the time a command has answered, and what a power cycle forgets.
+//! What has reached the image when a command completes, and what a power cycle discards.
 
 use sassd::{Drive, OpenOptions, Supply};
 
 use super::*;
 
-/// Looks at the drive that its image would give if the process died now.
-fn after_a_crash<T>(fixture: &DriveFixture, look: impl FnOnce(Initiator) -> T) -> T {
+/// Opens a copy of the image, which is what a crash at this moment would leave, and runs `inspect` on that drive.
+fn after_a_crash<T>(fixture: &DriveFixture, inspect: impl FnOnce(Initiator) -> T) -> T {
     let copy = fixture.image.with_extension("copy");
     std::fs::copy(&fixture.image, &copy).unwrap();
     let mut options = OpenOptions::default();
@@ -14,17 +14,17 @@ fn after_a_crash<T>(fixture: &DriveFixture, look: impl FnOnce(Initiator) -> T) -
     let initiator =
         Initiator { drive: &drive, nexus: fixture.initiator_with_attentions(0, Port::A).nexus };
     initiator.take_attentions();
-    look(initiator)
+    inspect(initiator)
 }
 
 #[test]
-fn what_a_command_saves_is_in_the_image_when_it_answers() {
+fn saved_changes_are_in_the_image_when_the_command_completes() {
     const READ: &str = "28 00 00000005 00 0001 00";
     let block = "5a".repeat(512);
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
-    // A command with its list, and a command whose answer that changes.
-    for (cdb, list, witness) in [
+    // Each case has a command, its parameter list, and a second command whose response shows the change.
+    for (cdb, list, query) in [
         ("15 11 0000 10 00", "00000000 01 0a c4 01 0000000000000000", "1a 00 01 00 ff 00"),
         ("15 10 0000 0c 00", "00000008 00001000 00000200", "25"),
         ("a4 06 0000 0000 00000002 00 00", "abcd", "a3 05 0000 0000 00000100"),
@@ -36,14 +36,14 @@ fn what_a_command_saves_is_in_the_image_when_it_answers() {
         ("04 80", "", "9e 10 0000000000000000 00000020"),
         ("04 10", "00 02 0000", "00"),
     ] {
-        let look = |initiator: Initiator| {
-            let response = initiator.receive_hex(witness);
+        let inspect = |initiator: Initiator| {
+            let response = initiator.receive_hex(query);
             (response.is_good(), response.data)
         };
-        let before = look(initiator);
+        let before = inspect(initiator);
         initiator.send_hex(cdb, list).expect_good();
-        assert_ne!(look(initiator), before, "{cdb}");
-        assert_eq!(after_a_crash(&fixture, look), look(initiator), "{cdb}");
+        assert_ne!(inspect(initiator), before, "{cdb}");
+        assert_eq!(after_a_crash(&fixture, inspect), inspect(initiator), "{cdb}");
     }
 }
 
@@ -68,7 +68,7 @@ fn a_self_test_that_a_crash_ends_is_logged_as_aborted() {
 }
 
 #[test]
-fn a_power_cycle_forgets_the_buffers_and_a_pending_block_length() {
+fn a_power_cycle_discards_the_buffers_and_a_pending_block_length() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     initiator.send_hex("3b 00 00 000000 000008 00", "00000000 01020304").expect_good();
@@ -84,8 +84,8 @@ fn a_power_cycle_forgets_the_buffers_and_a_pending_block_length() {
 }
 
 #[test]
-fn a_stop_before_the_power_goes_shortens_the_next_start() {
-    // To the second, and within §4.5.1.
+fn stopping_the_drive_before_a_power_cycle_shortens_the_next_start() {
+    // The seconds until the drive is ready, which must be within the limit of §4.5.1.
     let time_to_ready = |fixture: &DriveFixture| {
         let wait = |_: &u32| {
             fixture.advance(SECOND);
@@ -97,14 +97,14 @@ fn a_stop_before_the_power_goes_shortens_the_next_start() {
         fixture.initiator_a().receive_hex("1b 00 0000 00 00").expect_good()
     };
     let fixture = DriveFixture::with_options(|_, options| options.drive_timing = true);
-    let after_a_cut = time_to_ready(&fixture);
+    let after_power_loss = time_to_ready(&fixture);
     stop(&fixture);
     fixture.drive.power(sassd::Supply::Cycle).unwrap();
     let after_a_stop = time_to_ready(&fixture);
-    assert!(after_a_stop < after_a_cut);
+    assert!(after_a_stop < after_power_loss);
 
     stop(&fixture);
     let fixture = fixture.restart();
     assert_eq!(time_to_ready(&fixture), after_a_stop);
-    assert_eq!(time_to_ready(&fixture.restart()), after_a_cut);
+    assert_eq!(time_to_ready(&fixture.restart()), after_power_loss);
 }

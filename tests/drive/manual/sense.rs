@@ -5,7 +5,7 @@ use super::*;
 const NO_SENSE: &str = "70 00 00 00000000 18";
 
 #[test]
-fn with_nothing_to_say_request_sense_gives_32_bytes_of_no_sense() {
+fn request_sense_returns_32_bytes_of_no_sense_when_nothing_is_pending() {
     assert_bytes_eq(&DriveFixture::new().initiator_a().request_sense(), &hex_padded(NO_SENSE, 32));
 }
 
@@ -36,14 +36,14 @@ fn each_nexus_keeps_its_last_sense_until_its_next_command() {
 }
 
 #[test]
-fn an_address_out_of_range_is_named_and_pointed_at() {
+fn an_lba_out_of_range_sets_the_information_field_and_the_field_pointer() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     for (cdb, start, pointer) in [
         ("08 02 0005 01 00", "f0 00 05 00020005", "cc0001"),
         ("28 00 0001ffff 00 0002 00", "f0 00 05 00020000", "c00002"),
         ("a8 00 ffffffff 00000001 00 00", "f0 00 05 ffffffff", "c00002"),
-        // Four bytes cannot hold this address.
+        // This LBA does not fit in the four bytes of the INFORMATION field.
         ("88 00 ffffffffffffffff 00000002 00 00", "70 00 05 00000000", "c00002"),
     ] {
         initiator
@@ -68,7 +68,7 @@ fn a_medium_error_has_its_address_retries_and_physical_record() {
 }
 
 #[test]
-fn an_error_with_no_place_has_a_physical_record_of_ones() {
+fn an_error_without_an_lba_has_a_physical_record_of_all_ones() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_a();
     fixture.drive.set(&[sassd::Setting::Reserve(0)]).unwrap();
@@ -78,7 +78,7 @@ fn an_error_with_no_place_has_a_physical_record_of_ones() {
 }
 
 #[test]
-fn conditions_are_reported_in_the_order_of_18_1_1() {
+fn conditions_are_reported_in_the_order_of_section_18_1_1() {
     let fixture = DriveFixture::new();
     let (initiator, other) = (fixture.initiator_a(), fixture.initiator_b());
     let (unknown, malformed) = ("42 00 00000000 00 0000 00", "28 04 ffffffff 00 0001 00");
