@@ -10,41 +10,44 @@ use crate::states::helpers::*;
 
 const TEST_WITH_NACA: [u8; 6] = [0, 0, 0, 0, 0, 0x04];
 
-fn failing(naca: bool) -> Command {
+/// A TEST UNIT READY with a reserved bit set, which ends with CHECK CONDITION.
+fn invalid_command(naca: bool) -> Command {
     Command::new(&[0, 0, 0x01, 0, 0, u8::from(naca) << 2])
 }
 
 #[track_caller]
-fn establish(initiator: Initiator) {
-    initiator.execute_immediate(failing(true)).expect_sense(0x5, 0x24, 0x00);
+fn establish_aca(initiator: Initiator) {
+    initiator.execute_immediate(invalid_command(true)).expect_sense(0x5, 0x24, 0x00);
 }
 
-fn is_in_effect(bystander: Initiator) -> bool {
+/// Whether another nexus has an ACA condition, which makes the commands of `bystander` get BUSY.
+fn is_aca_active(bystander: Initiator) -> bool {
     bystander.receive(&INQUIRY, 36).outcome == Outcome::Status(Busy)
 }
 
 #[test]
-fn it_takes_both_naca_and_a_check_condition() {
+fn aca_needs_both_naca_and_a_check_condition() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
-    // CACAS.
+    // CACAS says that the drive supports CLEAR ACA.
     assert_eq!(a.receive(&hex("a3 0d 00000000 00000004"), 4).expect_good()[0] & 0x20, 0x20);
     a.command(&TEST_WITH_NACA).expect_good();
-    a.execute(failing(false)).expect_sense(0x5, 0x24, 0x00);
+    a.execute(invalid_command(false)).expect_sense(0x5, 0x24, 0x00);
     a.execute(read(0).attribute(Aca)).expect_sense(0x5, 0x49, 0x00);
     a.expect_tmf_complete(Function::ClearAca);
-    assert!(!is_in_effect(b));
-    establish(a);
-    assert!(is_in_effect(b));
+    assert!(!is_aca_active(b));
+    establish_aca(a);
+    assert!(is_aca_active(b));
 }
 
 #[test]
-fn new_commands_meet_the_statuses_of_tables_51_and_52() {
+fn new_commands_get_the_statuses_of_sam5_tables_51_and_52() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     let _queued = a.submit_held(read(0).tag(1));
-    establish(a);
-    for command in [read(0), read(0).tag(1), read(0).attribute(HeadOfQueue), failing(false)] {
+    establish_aca(a);
+    for command in [read(0), read(0).tag(1), read(0).attribute(HeadOfQueue), invalid_command(false)]
+    {
         a.execute_immediate(command).expect_status(AcaActive);
     }
     b.execute_immediate(read(0)).expect_status(Busy);
@@ -55,26 +58,26 @@ fn new_commands_meet_the_statuses_of_tables_51_and_52() {
     a.execute_immediate(read(9).attribute(Aca)).expect_status(AcaActive);
     recovery.release().expect_good();
     assert_eq!(a.execute_immediate(read(9).attribute(Aca)).expect_good(), [1; 512]);
-    assert!(is_in_effect(b));
+    assert!(is_aca_active(b));
 }
 
 #[test]
-fn tmf_only_bars_even_the_aca_attribute() {
+fn tmf_only_refuses_even_commands_with_the_aca_attribute() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.set_control_bits(2, 0x10);
-    establish(initiator);
+    establish_aca(initiator);
     initiator.execute_immediate(read(0).attribute(Aca)).expect_status(AcaActive);
     initiator.expect_tmf_complete(Function::ClearAca);
     initiator.execute_immediate(read(0)).expect_good();
 }
 
 #[test]
-fn queued_commands_wait_until_the_faulted_nexus_clears_it() {
+fn queued_commands_wait_until_the_faulted_nexus_clears_aca() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     let blocked = [a.submit_delayed(write(0, 1), SECOND), b.submit_delayed(write(1, 1), SECOND)];
-    establish(a);
+    establish_aca(a);
     fixture.advance(MINUTE);
     let recovery = a.submit_held(read(5).attribute(Aca));
     assert_eq!(b.send_tmf(Function::ClearAca), FunctionResponse::Rejected);
@@ -86,47 +89,47 @@ fn queued_commands_wait_until_the_faulted_nexus_clears_it() {
 }
 
 #[test]
-fn a_command_that_has_started_does_not_end_meanwhile() {
-    let endings: [fn(Initiator); 3] = [
+fn a_running_command_does_not_complete_during_aca() {
+    let ways_to_clear: [fn(Initiator); 3] = [
         |initiator| initiator.expect_tmf_complete(Function::ClearAca),
         |initiator| initiator.expect_tmf_complete(Function::NexusReset),
-        |initiator| drop(initiator.execute_immediate(failing(false).attribute(Aca))),
+        |initiator| drop(initiator.execute_immediate(invalid_command(false).attribute(Aca))),
     ];
-    for end in endings {
+    for clear_aca in ways_to_clear {
         let fixture = DriveFixture::standard();
         let [a, b, _] = three_initiators(&fixture);
         let format = b.submit(Command::new(&FORMAT_UNIT));
         a.command(&TEST_WITH_NACA).expect_sense(0x2, 0x04, 0x04);
         fixture.advance(MINUTE);
         assert!(!format.is_done());
-        end(a);
+        clear_aca(a);
         format.expect_done().expect_good();
     }
 }
 
 #[test]
-fn qerr_aborts_what_it_would_block() {
+fn qerr_aborts_the_commands_that_aca_would_block() {
     let fixture = DriveFixture::standard();
     fixture.initiator(0, Port::A).set_control_bits(3, 0b01 << 1);
     let [a, b, _] = three_initiators(&fixture);
     let queued = b.submit_held(write(0, 1));
-    establish(a);
+    establish_aca(a);
     assert_eq!(queued.outcome(), Outcome::Aborted);
-    assert!(is_in_effect(b));
+    assert!(is_aca_active(b));
 }
 
 #[test]
-fn only_the_events_of_the_standard_clear_it() {
+fn only_the_events_in_the_standard_clear_aca() {
     type Event = fn(Initiator, Initiator);
     let cases: [(Event, bool); 11] = [
         (|faulted, _| faulted.expect_tmf_complete(Function::NexusReset), true),
         (|_, other| other.expect_tmf_complete(Function::LogicalUnitReset), true),
         (|initiator, _| initiator.drive.link(Port::B, None, Link::Reset).unwrap(), true),
         (|initiator, _| initiator.drive.power(Supply::Cycle).unwrap(), true),
-        (|faulted, _| drop(faulted.execute_immediate(failing(false).attribute(Aca))), true),
+        (|faulted, _| drop(faulted.execute_immediate(invalid_command(false).attribute(Aca))), true),
         (|_, other| drop(other.prout(PREEMPT_AND_ABORT, 1, 0xb, 0xa, 0).expect_good()), true),
         (|_, other| drop(other.prout(PREEMPT_AND_ABORT, 1, 0xb, 0xb, 0).expect_good()), false),
-        (|faulted, _| drop(faulted.execute_immediate(failing(true).attribute(Aca))), false),
+        (|faulted, _| drop(faulted.execute_immediate(invalid_command(true).attribute(Aca))), false),
         (|_, other| other.expect_tmf_complete(Function::NexusReset), false),
         (|faulted, _| faulted.expect_tmf_complete(Function::ClearTaskSet), false),
         (|initiator, _| initiator.drive.power(Supply::LossExpected).unwrap(), false),
@@ -136,9 +139,9 @@ fn only_the_events_of_the_standard_clear_it() {
         let [a, b, c] = three_initiators(&fixture);
         a.register(0xa);
         b.register(0xb);
-        establish(a);
+        establish_aca(a);
         event(a, b);
-        assert_eq!(is_in_effect(c), !clears, "case {index}");
+        assert_eq!(is_aca_active(c), !clears, "case {index}");
     }
 }
 
@@ -158,7 +161,7 @@ fn with_tas_another_nexus_gets_a_status_in_place_of_a_unit_attention() {
             Some((0x2a, 0x05)),
         ),
     ];
-    for (cause, own_outcome, heard) in causes {
+    for (cause, own_outcome, attention) in causes {
         let fixture = DriveFixture::standard();
         // TAS, and QErr 01b for the read that fails.
         let change = |page: &mut [u8]| (page[3], page[5]) = (0x02, 0x40);
@@ -169,7 +172,7 @@ fn with_tas_another_nexus_gets_a_status_in_place_of_a_unit_attention() {
         let (own, other) = (a.submit_held(write(0, 1)), b.submit_held(write(1, 1)));
         cause(a);
         assert_eq!([own.outcome(), other.outcome()], [own_outcome, Outcome::Status(TaskAborted)]);
-        assert_eq!(b.take_attentions(), Vec::from_iter(heard));
+        assert_eq!(b.take_attentions(), Vec::from_iter(attention));
     }
 }
 

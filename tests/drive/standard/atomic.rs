@@ -1,4 +1,4 @@
-//! COMPARE AND WRITE and ORWRITE.
+//! COMPARE AND WRITE, ORWRITE and WRITE ATOMIC.
 
 use std::thread;
 
@@ -9,7 +9,7 @@ use crate::cdb::{block10, block16, guard_crc, random_bytes};
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
-const RACERS: u8 = 4;
+const THREADS: u8 = 4;
 
 fn compare_and_write(initiator: Initiator, lba: u64, old: &[u8], new: &[u8]) -> Response {
     let blocks = (old.len() / 512).try_into().unwrap();
@@ -21,20 +21,20 @@ fn or_write(initiator: Initiator, lba: u64, data: &[u8]) -> Response {
 }
 
 /// Runs `racer` on a thread for each of several nexuses.
-fn race(fixture: &DriveFixture, racer: impl Fn(Initiator) + Sync) {
-    let initiators = (0..RACERS).map(|host_number| {
+fn run_in_parallel(fixture: &DriveFixture, task: impl Fn(Initiator) + Sync) {
+    let initiators = (0..THREADS).map(|host_number| {
         fixture.initiator(host_number, [Port::A, Port::B][usize::from(host_number % 2)])
     });
     thread::scope(|scope| {
         for initiator in initiators {
-            let racer = &racer;
-            scope.spawn(move || racer(initiator));
+            let task = &task;
+            scope.spawn(move || task(initiator));
         }
     });
 }
 
 #[test]
-fn compare_and_write_writes_only_over_what_it_expects() {
+fn compare_and_write_writes_only_if_the_comparison_matches() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let len = usize::from(vpd_page(initiator, 0xb0)[5]) * 512;
@@ -65,7 +65,7 @@ fn a_bad_compare_and_write_writes_nothing() {
 }
 
 #[test]
-fn orwrite_adds_its_bits_and_renews_the_guard() {
+fn orwrite_ors_the_data_and_updates_the_guard() {
     let fixture = standard_with_options(|create, _| create.protection = Protection::Type1);
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(8, &[0x0c; 512]).expect_good();
@@ -76,12 +76,12 @@ fn orwrite_adds_its_bits_and_renews_the_guard() {
 }
 
 #[test]
-fn racing_hosts_lose_no_increment_of_a_counter() {
+fn concurrent_compare_and_writes_lose_no_increment_of_a_counter() {
     const INCREMENTS: u64 = 100;
     let fixture = standard_with_options(|_, open| open.simulated_clock = false);
     // The counter fills 16 blocks, so that a read could see half of a write.
     let blocks = |count: u64| count.to_be_bytes().repeat(16 * 64);
-    race(&fixture, |initiator| {
+    run_in_parallel(&fixture, |initiator| {
         let mut left = INCREMENTS;
         while left > 0 {
             let seen = initiator.read(0, 16).expect_good();
@@ -95,14 +95,14 @@ fn racing_hosts_lose_no_increment_of_a_counter() {
     });
     assert!(
         fixture.initiator(0, Port::A).read(0, 16).expect_good()
-            == blocks(INCREMENTS * u64::from(RACERS))
+            == blocks(INCREMENTS * u64::from(THREADS))
     );
 }
 
 #[test]
-fn racing_hosts_lose_no_bit_of_a_bitmap() {
+fn concurrent_orwrites_lose_no_bit_of_a_bitmap() {
     let fixture = standard_with_options(|_, open| open.simulated_clock = false);
-    race(&fixture, |initiator| {
+    run_in_parallel(&fixture, |initiator| {
         for byte in 0..256 {
             let mut bitmap = [0; 4096];
             bitmap[byte * 16] = 1 << initiator.nexus.host();
@@ -110,7 +110,7 @@ fn racing_hosts_lose_no_bit_of_a_bitmap() {
         }
     });
     let bitmap = fixture.initiator(0, Port::A).read(0, 8).expect_good();
-    assert!(bitmap.iter().step_by(16).all(|&byte| byte == (1 << RACERS) - 1));
+    assert!(bitmap.iter().step_by(16).all(|&byte| byte == (1 << THREADS) - 1));
 }
 
 #[test]
@@ -139,16 +139,16 @@ fn a_plain_write_never_falls_between_the_compare_and_the_write() {
 
 #[test]
 fn an_atomic_write_has_the_limits_of_the_block_limits_page() {
-    for (block_size, most) in [(512, 256), (520, 256), (4096, 32)] {
+    for (block_size, max_blocks) in [(512, 256), (520, 256), (4096, 32)] {
         let fixture = super::standard_with_options(|create, _| {
             (create.block_size, create.protection) = (Some(block_size), sassd::Protection::Type1)
         });
         let initiator = fixture.initiator(0, Port::A);
         let limits = super::vpd_page(initiator, 0xb0);
-        assert_eq!((be_uint(&limits[44..48]), &limits[48..]), (most.into(), &[0; 16][..]));
-        let data = crate::cdb::random_bytes(1, (most as usize + 1) * usize::from(block_size));
+        assert_eq!((be_uint(&limits[44..48]), &limits[48..]), (max_blocks.into(), &[0; 16][..]));
+        let data = crate::cdb::random_bytes(1, (max_blocks as usize + 1) * usize::from(block_size));
         // One block too many, and an atomic boundary.
-        for (length, pointer) in [(most + 1, 12), (0x1_0001, 10)] {
+        for (length, pointer) in [(max_blocks + 1, 12), (0x1_0001, 10)] {
             assert_eq!(
                 initiator.send(&block16(0x9c, 0, 400, length), &data).expect_sense(0x5, 0x24, 0x00)
                     [17],
@@ -156,12 +156,12 @@ fn an_atomic_write_has_the_limits_of_the_block_limits_page() {
             );
         }
         let fitting = &data[usize::from(block_size)..];
-        initiator.send(&block16(0x9c, 0, 440, most), fitting).expect_good();
+        initiator.send(&block16(0x9c, 0, 440, max_blocks), fitting).expect_good();
         let fixture = fixture.restart();
         assert!(
             fixture
                 .initiator(0, Port::A)
-                .receive(&block16(0x88, 0, 440, most), fitting.len())
+                .receive(&block16(0x88, 0, 440, max_blocks), fitting.len())
                 .expect_good()
                 == fitting
         );
@@ -173,7 +173,7 @@ fn an_atomic_write_that_fails_has_changed_no_block() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     fixture.add_unrecoverable_blocks(3, 1);
-    // AWRE.
+    // Clear AWRE, so that the write fails at the bad block.
     initiator.edit_mode_page(0x01, 0, false, |page| page[2] = 0).expect_good();
     initiator.send(&block16(0x9c, 0, 0, 8), &[1; 4096]).expect_sense(0x3, 0x0c, 0x00);
     assert_eq!([0, 7].map(|lba| initiator.byte_at(lba)), [0, 0]);

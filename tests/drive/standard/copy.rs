@@ -1,4 +1,4 @@
-//! EXTENDED COPY within a drive, and RECEIVE COPY RESULTS. The socket tests copy across a shelf.
+//! EXTENDED COPY within one drive, and RECEIVE COPY RESULTS. tests/socket/copy.rs copies between drives.
 
 use sassd::{Attribute, Command, Function, Outcome, Port, Response};
 
@@ -7,36 +7,36 @@ use crate::cdb::{block10, extended_copy, hex, random_bytes};
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
-/// A copy of these ranges, each with its source, its destination and its blocks.
-fn list(initiator: Initiator, ranges: &[[u64; 3]]) -> (Vec<u8>, Vec<u8>) {
+/// Builds the CDB and the parameter list of a copy. Each range is `[source LBA, destination LBA, blocks]`.
+fn copy_cdb_and_list(initiator: Initiator, ranges: &[[u64; 3]]) -> (Vec<u8>, Vec<u8>) {
     let segments =
         Vec::from_iter(ranges.iter().map(|&[from, to, blocks]| [0, from, 0xffff, to, blocks]));
     extended_copy(1, &[(be_uint(&vpd_page(initiator, 0x83)[8..16]), 512)], &segments)
 }
 
-fn copy(initiator: Initiator, ranges: &[[u64; 3]]) -> Command {
-    let (cdb, list) = list(initiator, ranges);
+fn copy_command(initiator: Initiator, ranges: &[[u64; 3]]) -> Command {
+    let (cdb, list) = copy_cdb_and_list(initiator, ranges);
     Command::new(&cdb).data_out(list)
 }
 
-fn results(initiator: Initiator, action: u8) -> Response {
+fn receive_copy_results(initiator: Initiator, action: u8) -> Response {
     initiator.receive(&hex(&format!("84 {action:02x} 01 00000000000000 00000100")), 256)
 }
 
 #[test]
-fn segments_are_copied_in_order_and_right_where_they_overlap() {
+fn segments_are_copied_in_order_and_may_overlap() {
     let fixture = DriveFixture::standard();
     let (initiator, data) = (fixture.initiator(0, Port::A), random_bytes(1, 5000 * 512));
     initiator.write(100, &data).expect_good();
     let ranges = [[100, 20_000, 5000], [20_000, 20_007, 5000], [20_007, 19_990, 5000], [0, 0, 0]];
-    initiator.execute(copy(initiator, &ranges).attribute(Attribute::Ordered)).expect_good();
+    initiator.execute(copy_command(initiator, &ranges).attribute(Attribute::Ordered)).expect_good();
     assert!(initiator.read(19_990, 5000).expect_good() == data);
-    results(fixture.initiator(1, Port::A), 0).expect_sense(0x5, 0x24, 0x00);
+    receive_copy_results(fixture.initiator(1, Port::A), 0).expect_sense(0x5, 0x24, 0x00);
     assert_eq!(
-        results(initiator, 0).expect_good(),
+        receive_copy_results(initiator, 0).expect_good(),
         hex(&format!("00000008 01 0004 00 {:08x}", 15_000 * 512))
     );
-    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    receive_copy_results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_copy_of_nothing_but_zeros_takes_no_space() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(70_000, &[1; 512]).expect_good();
-    initiator.execute(copy(initiator, &[[0, 65_536, 30_000]])).expect_good();
+    initiator.execute(copy_command(initiator, &[[0, 65_536, 30_000]])).expect_good();
     assert!(initiator.byte_at(70_000) == 0 && fixture.bytes_on_disk() < 1 << 20);
 }
 
@@ -58,7 +58,7 @@ fn a_bad_block_aborts_the_copy_and_names_its_segment() {
     initiator.edit_mode_page(0x01, 0, false, |page| page[2] = 0x10).expect_good();
     initiator.set_control_bits(3, 0x02);
     let sense = initiator
-        .execute(copy(initiator, &[[0, 9000, 1], [0, 10_000, 4096]]))
+        .execute(copy_command(initiator, &[[0, 9000, 1], [0, 10_000, 4096]]))
         .expect_sense(0xa, 0x0d, 0x01);
     // SPC-4 5.17.7.4: the residual, the segment, and a pointer to the source's CSCD descriptor.
     assert_eq!((sense[0], be_uint(&sense[3..7]), be_uint(&sense[9..12])), (0xf0, 2048, 1));
@@ -68,8 +68,8 @@ fn a_bad_block_aborts_the_copy_and_names_its_segment() {
         (status, forwarded[2], forwarded[12], be_uint(&forwarded[3..7])),
         (&2, 3, 0x11, 3000)
     );
-    assert_eq!(results(initiator, 0).expect_good()[4..7], [0x02, 0, 2]);
-    let details = results(initiator, 4).expect_good();
+    assert_eq!(receive_copy_results(initiator, 0).expect_good()[4..7], [0x02, 0, 2]);
+    let details = receive_copy_results(initiator, 4).expect_good();
     assert_eq!((details[56], be_uint(&details[58..60])), (0x02, sense.len() as u64));
     assert_eq!(details[60..], sense);
 }
@@ -79,15 +79,17 @@ fn a_bad_block_aborts_the_copy_and_names_its_segment() {
 fn a_copy_that_wrote_nothing_has_no_residual_and_forwards_the_destinations_sense() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    // SWP.
+    // Set SWP, so that the destination is write-protected.
     initiator.set_control_bits(4, 0x08);
-    let sense = initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_sense(0xa, 0x0d, 0x01);
+    let sense =
+        initiator.execute(copy_command(initiator, &[[0, 8, 1]])).expect_sense(0xa, 0x0d, 0x01);
     // The destination has no CSCD descriptor, so the pointer names its ID in the segment.
     assert_eq!((sense[0], sense[8], &sense[15..18]), (0x70, 0, &[0x80, 0, 48 + 6][..]));
     assert_eq!(sense[sense[9].into()..][..4], [0x02, 0x70, 0, 0x7]);
-    // D_SENSE.
+    // Set D_SENSE, for sense data in descriptor format.
     initiator.set_control_bits(2, 0x04);
-    let sense = initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_sense(0xa, 0x0d, 0x01);
+    let sense =
+        initiator.execute(copy_command(initiator, &[[0, 8, 1]])).expect_sense(0xa, 0x0d, 0x01);
     let descriptors =
         "01 0a 0000 0000000000000000  02 06 0000 800036 00  0c 0a 02 02 72072702 00000000";
     assert_eq!(sense[8..], hex(descriptors));
@@ -100,26 +102,27 @@ fn a_backward_copy_that_fails_counts_none_of_its_blocks_as_done() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     fixture.add_unrecoverable_blocks(10, 1);
-    let sense = initiator.execute(copy(initiator, &[[0, 100, 6000]])).expect_sense(0xa, 0x0d, 0x01);
+    let sense =
+        initiator.execute(copy_command(initiator, &[[0, 100, 6000]])).expect_sense(0xa, 0x0d, 0x01);
     assert_eq!((sense[0], be_uint(&sense[3..7])), (0xf0, 6000));
-    assert_eq!(results(initiator, 0).expect_good()[4..], hex("02 0001 00 00000000"));
+    assert_eq!(receive_copy_results(initiator, 0).expect_good()[4..], hex("02 0001 00 00000000"));
 }
 
 /// SPC-4 6.23 and 6.25.
 #[test]
-fn the_status_and_the_details_are_each_discarded_by_their_own_rules() {
+fn the_copy_status_and_the_failed_segment_details_are_discarded_separately() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let details =
         |len: usize| initiator.receive(&hex(&format!("84 04 01 00000000000000 {len:08x}")), len);
     let fail = |usage: u8| {
-        let (cdb, mut list) = list(initiator, &[[0, 8, 1], [0, BLOCKS.into(), 1]]);
+        let (cdb, mut list) = copy_cdb_and_list(initiator, &[[0, 8, 1], [0, BLOCKS.into(), 1]]);
         list[1] = usage << 3;
         initiator.send(&cdb, &list).expect_sense(0xa, 0x00, 0x00)
     };
     let sense = fail(0b00);
-    results(initiator, 0).expect_good();
-    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    receive_copy_results(initiator, 0).expect_good();
+    receive_copy_results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
     details(8).expect_good();
     assert_eq!(details(256).expect_good()[60..], sense);
     details(256).expect_sense(0x5, 0x24, 0x00);
@@ -127,7 +130,7 @@ fn the_status_and_the_details_are_each_discarded_by_their_own_rules() {
     fail(0b00);
     details(0).expect_good();
     assert_eq!(details(256).expect_good(), [0; 4]);
-    assert_eq!(results(initiator, 0).expect_good()[4], 0x02);
+    assert_eq!(receive_copy_results(initiator, 0).expect_good()[4], 0x02);
 
     let sense = fail(0b10);
     assert_eq!(details(256).expect_good()[60..], sense);
@@ -140,7 +143,7 @@ fn a_copy_does_not_give_a_bad_block_a_good_guard() {
         let initiator = fixture.initiator(0, Port::A);
         let record = [vec![1; 512], hex("0000 1234 00000005")].concat();
         initiator.send(&block10(0x2a, 0x60, 5, 1), &record).expect_good();
-        initiator.execute(copy(initiator, &[[5, 9, 1]])).expect_sense(0xa, 0x0d, 0x01);
+        initiator.execute(copy_command(initiator, &[[5, 9, 1]])).expect_sense(0xa, 0x0d, 0x01);
     }
 }
 
@@ -167,16 +170,17 @@ fn any_designator_of_page_83h_names_the_drive() {
 fn a_copy_that_is_refused_does_not_inherit_the_result_of_an_earlier_one() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    let (cdb, mut malformed) = list(initiator, &[[0, 8, 1]]);
+    let (cdb, mut malformed) = copy_cdb_and_list(initiator, &[[0, 8, 1]]);
     malformed[16] = 0xe0;
-    initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_good();
+    initiator.execute(copy_command(initiator, &[[0, 8, 1]])).expect_good();
     initiator.send(&cdb, &malformed).expect_sense(0x5, 0x26, 0x07);
-    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
-    initiator.execute(copy(initiator, &[[0, 8, 1]])).expect_good();
-    let sense =
-        initiator.execute(copy(initiator, &[[0, BLOCKS.into(), 1]])).expect_sense(0xa, 0x00, 0x00);
-    results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
-    assert_eq!(results(initiator, 4).expect_good()[60..], sense);
+    receive_copy_results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    initiator.execute(copy_command(initiator, &[[0, 8, 1]])).expect_good();
+    let sense = initiator
+        .execute(copy_command(initiator, &[[0, BLOCKS.into(), 1]]))
+        .expect_sense(0xa, 0x00, 0x00);
+    receive_copy_results(initiator, 0).expect_sense(0x5, 0x24, 0x00);
+    assert_eq!(receive_copy_results(initiator, 4).expect_good()[60..], sense);
 }
 
 /// SPC-4 5.17.7.3.
@@ -185,7 +189,7 @@ fn a_malformed_list_copies_nothing() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(0, &[1; 512]).expect_good();
-    let (cdb, valid) = list(initiator, &[[0, 8, 1], [0, 9, 1]]);
+    let (cdb, valid) = copy_cdb_and_list(initiator, &[[0, 8, 1], [0, 9, 1]]);
     // The header is at 0, the CSCD descriptor at 16, and the second segment at 76.
     for (at, byte, wanted) in [
         (1, 0x08, (0x5, 0x26, 0x00)),
@@ -208,7 +212,7 @@ fn a_malformed_list_copies_nothing() {
 
 /// SPC-4 5.17.7.4. An initiator may resume at the segment that the sense data names.
 #[test]
-fn a_bad_segment_is_pointed_at_once_the_segments_before_it_are_copied() {
+fn an_invalid_segment_is_reported_after_the_earlier_segments_are_copied() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let name = be_uint(&vpd_page(initiator, 0x83)[8..16]);
@@ -228,15 +232,15 @@ fn a_bad_segment_is_pointed_at_once_the_segments_before_it_are_copied() {
         let sense = initiator.send(&cdb, &list).expect_sense(0xa, asc, ascq);
         assert_eq!((sense[0], be_uint(&sense[8..12]), initiator.byte_at(8)), (0x70, 1, data));
         assert_eq!(sense[15..18], [0x80, 0, pointer]);
-        assert_eq!(results(initiator, 4).expect_good()[60..], sense);
+        assert_eq!(receive_copy_results(initiator, 4).expect_good()[60..], sense);
     }
 }
 
 #[test]
-fn the_limits_are_those_that_it_reports() {
+fn the_reported_descriptor_limits_are_enforced() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    let parameters = results(initiator, 3).expect_good();
+    let parameters = receive_copy_results(initiator, 3).expect_good();
     assert_eq!(
         (&parameters[43..], &parameters[8..16]),
         (&[2, 0x02, 0xe4][..], &vpd_page(initiator, 0x8f)[28..36])
@@ -256,7 +260,7 @@ fn the_limits_are_those_that_it_reports() {
 }
 
 #[test]
-fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
+fn a_snapshot_does_not_wait_for_a_copy_and_an_aborted_copy_writes_nothing_more() {
     let fixture = standard_with_options(|_, options| {
         (options.simulated_clock, options.drive_timing) = (false, true)
     });
@@ -266,11 +270,11 @@ fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
     // With the drive's timing these 2 GiB take many seconds.
     let written = || initiator.log_counters(0x02)[5];
     let (before, copying) =
-        (written(), initiator.submit(copy(initiator, &[[0, 1, 65_535]; 64]).tag(1)));
+        (written(), initiator.submit(copy_command(initiator, &[[0, 1, 65_535]; 64]).tag(1)));
     while written() == before {}
-    assert_eq!(results(initiator, 0).expect_good()[4], 0x00);
-    results(initiator, 4).expect_sense(0x5, 0x24, 0x00);
-    initiator.execute(copy(initiator, &[])).expect_sense(0x5, 0x00, 0x16);
+    assert_eq!(receive_copy_results(initiator, 0).expect_good()[4], 0x00);
+    receive_copy_results(initiator, 4).expect_sense(0x5, 0x24, 0x00);
+    initiator.execute(copy_command(initiator, &[])).expect_sense(0x5, 0x00, 0x16);
     fixture.drive.create_snapshot("meanwhile").unwrap();
     initiator.expect_tmf_complete(Function::AbortTask(1));
     let after = written();
@@ -280,10 +284,10 @@ fn a_snapshot_need_not_wait_for_a_copy_and_an_abort_fences_it() {
 
 /// The default QUEUE ALGORITHM MODIFIER promises restricted reordering (SPC-4 7.5.8).
 #[test]
-fn a_copy_keeps_its_place_among_the_commands_of_its_nexus_that_touch_its_blocks() {
+fn a_copy_is_ordered_with_overlapping_commands_from_the_same_nexus() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    let block_8_to_16 = || copy(initiator, &[[8, 16, 1]]);
+    let block_8_to_16 = || copy_command(initiator, &[[8, 16, 1]]);
     let other_copy = |from, to| {
         let (cdb, list) = extended_copy(2, &[], &[[0xffff, from, 0xffff, to, 1]]);
         Command::new(&cdb).data_out(list)
@@ -316,7 +320,7 @@ fn a_write_does_not_pass_a_copy_that_is_running() {
     });
     fixture.advance(MINUTE);
     let initiator = fixture.initiator(0, Port::A);
-    let copying = initiator.submit(copy(initiator, &[[0, 65_536, 20_000]]));
+    let copying = initiator.submit(copy_command(initiator, &[[0, 65_536, 20_000]]));
     let writing = initiator.submit(write(65_536 + 19_999, 7));
     writing.wait().expect_good();
     copying.wait().expect_good();

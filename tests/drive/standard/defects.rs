@@ -10,12 +10,12 @@ fn reassign(initiator: Initiator, addresses: &[u32]) -> Response {
     let len = u32::try_from(4 * addresses.len()).unwrap();
     initiator.send(
         &hex("07"),
-        &Vec::from_iter([len].iter().chain(addresses).flat_map(|it| it.to_be_bytes())),
+        &Vec::from_iter([len].iter().chain(addresses).flat_map(|value| value.to_be_bytes())),
     )
 }
 
 #[test]
-fn a_reassigned_block_joins_the_grown_list_and_keeps_what_data_can_be_read() {
+fn a_reassigned_block_joins_the_grown_list_and_keeps_its_data_if_recoverable() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(0, &[7; 6 * 512]).expect_good();
@@ -35,7 +35,7 @@ fn a_reassigned_block_joins_the_grown_list_and_keeps_what_data_can_be_read() {
 }
 
 #[test]
-fn when_the_spares_run_out_the_first_block_that_is_left_is_named() {
+fn when_the_spares_run_out_the_sense_names_the_first_block_not_reassigned() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     // Two of the drive's 100 spare erase blocks.
@@ -44,7 +44,7 @@ fn when_the_spares_run_out_the_first_block_that_is_left_is_named() {
     let sense = reassign(initiator, &[10, 20, 30, 40]).expect_sense(0x4, 0x32, 0x00);
     assert_eq!((be_uint(&sense[8..12]), initiator.grown_defect_count()), (30, before + 2));
 
-    // D_SENSE.
+    // Set D_SENSE, for sense data in descriptor format.
     initiator.set_control_bits(2, 0x04);
     assert_eq!(
         reassign(initiator, &[30]).expect_sense(0x4, 0x32, 0x00)[8..],
@@ -65,7 +65,7 @@ fn a_list_that_is_refused_names_no_block_and_reassigns_none() {
 }
 
 #[test]
-fn the_scan_log_says_what_has_become_of_each_block() {
+fn the_scan_log_has_the_reassign_status_of_each_block() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     fixture.add_recoverable_blocks(1, 1);
@@ -79,7 +79,7 @@ fn the_scan_log_says_what_has_become_of_each_block() {
 }
 
 #[test]
-fn the_ten_byte_command_refuses_a_list_that_its_header_cannot_count() {
+fn read_defect_data_10_refuses_a_list_too_long_for_its_header() {
     let fixture = super::standard_with_options(|create, _| create.capacity = None);
     fixture.drive.set(&[Setting::Reserve(12)]).unwrap();
     let initiator = fixture.initiator(0, Port::A);
@@ -98,8 +98,9 @@ fn a_list_in_another_format_than_requested_comes_with_a_recovered_error() {
     assert_eq!(grown(0b000, 0).expect_good(), hex("00 08 0000 00000000"));
     reassign(initiator, &[1, 2]).expect_good();
     for format in [0b100, 0b101] {
-        let lengths =
-            [0, 1, 2].map(|index| grown(format, index).expect_good()).map(|it| (it[1], it[7]));
+        let lengths = [0, 1, 2]
+            .map(|index| grown(format, index).expect_good())
+            .map(|data| (data[1], data[7]));
         assert_eq!(lengths, [16, 8, 0].map(|len| (0x08 | format, len)));
     }
     let response = grown(0b000, 0);

@@ -18,9 +18,9 @@ fn grown_list(initiator: Initiator) -> Vec<u8> {
 }
 
 #[test]
-fn every_block_has_the_pattern_and_where_the_modifier_says_its_address() {
+fn every_block_has_the_pattern_and_the_ip_modifier_adds_the_lba() {
     let repeated = &[1, 2, 3].repeat(171)[..512];
-    for (descriptor, pattern, every) in [
+    for (descriptor, pattern, lba_interval) in [
         ("00 01 0003 010203", repeated, None),
         ("60 01 0003 010203", repeated, Some(1)),
         ("80 01 0003 010203", repeated, Some(8)),
@@ -29,12 +29,12 @@ fn every_block_has_the_pattern_and_where_the_modifier_says_its_address() {
         let fixture = standard_with_options(|create, _| create.large_physical_blocks = true);
         format(fixture.initiator(0, Port::A), 0, &format!("00 88 0000 {descriptor}")).expect_good();
         fixture.drive.create_snapshot("formatted").unwrap();
-        // The other blocks of its page must not change.
+        // This write must not change the other blocks of the same 4 KiB page.
         fixture.initiator(0, Port::A).write(BLOCKS - 10, &[9; 512]).expect_good();
         let fixture = fixture.restart();
         let read = fixture.initiator(0, Port::A).read(BLOCKS - 9, 9).expect_good();
         for (lba, block) in (BLOCKS - 9..).zip(read.chunks(512)) {
-            let start = if every.is_some_and(|it| lba % it == 0) {
+            let start = if lba_interval.is_some_and(|interval| lba % interval == 0) {
                 &lba.to_be_bytes()
             } else {
                 &pattern[..4]
@@ -64,17 +64,17 @@ fn a_defect_list_joins_the_grown_list_or_with_cmplst_replaces_it() {
     format(initiator, 0b011, "00 00 0008 0000000000003000").expect_good();
     assert_eq!((initiator.grown_defect_count(), initiator.log_counters(0x08)[2]), (3, 1));
 
-    // What READ DEFECT DATA gives can be sent back, after a long header and a pattern too.
-    let two = grown_list(initiator).split_off(8);
+    // FORMAT UNIT accepts the list from READ DEFECT DATA, also after a long header and a pattern.
+    let two_defects = grown_list(initiator).split_off(8);
     format(
         initiator,
         0x20 | CMPLST | 0b101,
-        &format!("00 88 0000 00000010 00 01 0001 aa {}", ::hex::encode(&two)),
+        &format!("00 88 0000 00000010 00 01 0001 aa {}", ::hex::encode(&two_defects)),
     )
     .expect_good();
     let fixture = fixture.restart();
     let initiator = fixture.initiator(0, Port::A);
-    assert_eq!((grown_list(initiator), initiator.byte_at(0)), (two, 0xaa));
+    assert_eq!((grown_list(initiator), initiator.byte_at(0)), (two_defects, 0xaa));
     format(initiator, CMPLST, "00 00 0000").expect_good();
     assert_eq!(initiator.grown_defect_count(), 0);
 }

@@ -1,4 +1,4 @@
-//! What the personality claims, and that `ssd400s` has none of it.
+//! What the `standard` personality claims to support, and that `ssd400s` supports none of these additions.
 
 use sassd::{Drive, Port, Protection};
 
@@ -8,7 +8,7 @@ use crate::fixture::{DriveFixture, Expect};
 use crate::states::helpers::*;
 
 #[test]
-fn inquiry_claims_the_standards_under_a_name_of_its_own() {
+fn inquiry_has_its_own_product_name_and_claims_the_standards() {
     let data = DriveFixture::standard()
         .initiator_with_attentions(0, Port::B)
         .receive(&[0x12, 0, 0, 0, 96, 0], 96)
@@ -21,7 +21,7 @@ fn inquiry_claims_the_standards_under_a_name_of_its_own() {
 }
 
 #[test]
-fn the_vital_data_has_no_vendor_pages_and_every_attribute() {
+fn the_vpd_has_no_vendor_pages_and_claims_every_task_attribute() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     assert_eq!(vpd_page(initiator, 0x00)[4..], hex("00 80 83 86 87 88 8a 8f 90 b0 b1 b2 b7"));
@@ -30,7 +30,7 @@ fn the_vital_data_has_no_vendor_pages_and_every_attribute() {
 }
 
 #[test]
-fn report_luns_answers_for_a_missing_unit_and_in_little_room() {
+fn report_luns_works_on_a_missing_lun_and_with_a_short_allocation_length() {
     let fixture = DriveFixture::standard();
     let command = sassd::Command::new(&hex("a0 00 00 000000 00000004 00 00")).data_in(4).lun(5);
     assert_eq!(
@@ -40,7 +40,7 @@ fn report_luns_answers_for_a_missing_unit_and_in_little_room() {
 }
 
 #[test]
-fn mode_select_tells_others_only_of_a_change() {
+fn mode_select_notifies_other_initiators_only_if_a_value_changes() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     a.edit_mode_page(0x08, 0, false, |_| ()).expect_good();
@@ -86,7 +86,7 @@ fn the_ssd400s_has_none_of_the_new_formats() {
 }
 
 #[test]
-fn mode_sense_6_refuses_more_than_its_header_can_count() {
+fn mode_sense_6_refuses_data_too_long_for_its_header() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.receive(&hex("1a 00 3f ff ff 00"), 255).expect_sense(0x5, 0x24, 0x00);
@@ -96,7 +96,7 @@ fn mode_sense_6_refuses_more_than_its_header_can_count() {
 
 /// SPC-6 4.2.4.
 #[test]
-fn an_xcdb_stands_for_its_cdb_if_its_descriptor_is_not_reserved() {
+fn an_xcdb_executes_its_cdb_unless_its_descriptor_is_reserved() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator
@@ -126,7 +126,7 @@ fn an_xcdb_stands_for_its_cdb_if_its_descriptor_is_not_reserved() {
 
 /// SBC-4 6.5.7.
 #[test]
-fn the_groups_keep_their_hints_and_the_first_six_are_permanent_streams() {
+fn io_advice_hints_are_saved_and_the_first_six_groups_are_permanent_streams() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let page = initiator.mode_page(0x0a, 5);
@@ -166,7 +166,7 @@ fn the_groups_keep_their_hints_and_the_first_six_are_permanent_streams() {
 }
 
 #[test]
-fn it_claims_spc_5_if_it_was_made_to() {
+fn inquiry_claims_spc_5_if_the_drive_was_created_with_that_option() {
     let fixture = super::standard_with_options(|create, _| create.claims_spc5 = true).restart();
     let data = fixture.initiator(0, Port::A).receive(&hex("12 00 00 0060 00"), 96).expect_good();
     assert_eq!((data[2], &data[58..66]), (0x07, &hex("00a0 05c0 0600 0000")[..]));

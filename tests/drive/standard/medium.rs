@@ -8,13 +8,13 @@ use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
 /// MODE SELECT (10) with a long-LBA block descriptor.
-fn select_medium(initiator: Initiator, blocks: u64, block_length: u32) -> Response {
+fn select_block_descriptor(initiator: Initiator, blocks: u64, block_length: u32) -> Response {
     let header = [0, 0, 0, 0, 0x01, 0, 0, 16];
     let list = [header, blocks.to_be_bytes(), u64::from(block_length).to_be_bytes()].concat();
     initiator.send(&block10(0x55, 0x10, 0, 24), &list)
 }
 
-/// The last address, the block length, the protection byte and the exponent.
+/// Returns the last LBA, the block length, the protection byte and the physical block exponent.
 fn geometry(initiator: Initiator) -> (u64, u64, u8, u8) {
     let data = read_capacity_16(initiator);
     (be_uint(&data[..8]), be_uint(&data[8..12]), data[12], data[13])
@@ -25,6 +25,7 @@ fn record(data: &[u8], tags: &str) -> Vec<u8> {
     [data, &guard_crc(data).to_be_bytes(), &hex(tags)].concat()
 }
 
+/// Returns the values of the parameters in the Format Status log page.
 fn format_status(initiator: Initiator) -> Vec<Vec<u8>> {
     let page = initiator.log_page(0x08);
     let (mut rest, mut values) = (&page[4..], Vec::new());
@@ -56,7 +57,7 @@ fn a_drive_with_4096_byte_blocks_keeps_its_data() {
 }
 
 #[test]
-fn small_blocks_lie_eight_to_a_physical_block() {
+fn a_large_physical_block_holds_eight_logical_blocks() {
     let fixture = standard_with_options(|create, _| create.large_physical_blocks = true);
     let initiator = fixture.initiator(0, Port::A);
     assert_eq!(geometry(initiator), (u64::from(BLOCKS) - 1, 512, 0, 3));
@@ -77,8 +78,8 @@ fn small_blocks_lie_eight_to_a_physical_block() {
 fn a_format_changes_the_block_length() {
     let fixture = standard_with_options(|create, _| create.large_physical_blocks = true);
     let [a, b, _] = three_initiators(&fixture);
-    select_medium(a, 0, 1024).expect_sense(0x5, 0x26, 0x00);
-    select_medium(a, 0, 4096).expect_good();
+    select_block_descriptor(a, 0, 1024).expect_sense(0x5, 0x26, 0x00);
+    select_block_descriptor(a, 0, 4096).expect_good();
     assert_eq!(geometry(a).1, 512);
     a.command(&FORMAT_UNIT).expect_good();
     assert_eq!(b.take_attentions(), [(0x2a, 0x01), (0x28, 0x00), (0x2a, 0x09)]);
@@ -93,20 +94,20 @@ fn the_long_descriptor_shows_and_sets_the_capacity() {
     assert_eq!(sensed(0x10)[4..], hex("01 00 0010 0000000000020000 00000000 00000200"));
     assert_eq!(sensed(0x00)[4..16], hex("00 00 0008 00020000 00000200"));
 
-    select_medium(a, 1000, 512).expect_good();
+    select_block_descriptor(a, 1000, 512).expect_good();
     assert_eq!((b.take_attentions(), geometry(b).0), (vec![(0x2a, 0x01), (0x2a, 0x09)], 999));
-    select_medium(a, 1 << 32, 512).expect_sense(0x5, 0x26, 0x00);
-    select_medium(a, u64::MAX, 512).expect_good();
+    select_block_descriptor(a, 1 << 32, 512).expect_sense(0x5, 0x26, 0x00);
+    select_block_descriptor(a, u64::MAX, 512).expect_good();
     assert_eq!(geometry(a).0, u64::from(BLOCKS) - 1);
 }
 
 #[test]
-fn a_selected_length_shows_so_that_sending_a_page_back_does_not_undo_it() {
+fn mode_sense_shows_a_pending_block_length_so_that_sending_it_back_keeps_it() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
-    select_medium(a, 0, 4096).expect_good();
+    select_block_descriptor(a, 0, 4096).expect_good();
     assert_eq!(b.take_attentions(), [(0x2a, 0x01)]);
-    // As sdparm does it.
+    // Send the page back with its block descriptor, as sdparm does.
     let mut sensed = a.receive(&block10(0x5a, 0, 0x0800_0000, 0xff), 0xff).expect_good();
     assert_eq!(sensed[8..16], hex("00004000 00001000"));
     sensed[..2].fill(0);
@@ -117,16 +118,16 @@ fn a_selected_length_shows_so_that_sending_a_page_back_does_not_undo_it() {
 }
 
 #[test]
-fn capacity_that_grows_back_is_deallocated() {
+fn blocks_regained_by_raising_the_capacity_are_deallocated() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     for lba in [999, 1000, 1999, 2000, BLOCKS - 1] {
         initiator.write(lba, &[7; 512]).expect_good();
     }
-    select_medium(initiator, 1000, 512).expect_good();
-    select_medium(initiator, 2000, 512).expect_good();
+    select_block_descriptor(initiator, 1000, 512).expect_good();
+    select_block_descriptor(initiator, 2000, 512).expect_good();
     assert_eq!([999, 1000, 1999].map(|lba| initiator.byte_at(lba)), [7, 0, 0]);
-    select_medium(initiator, u64::MAX, 512).expect_good();
+    select_block_descriptor(initiator, u64::MAX, 512).expect_good();
     let fixture = fixture.restart();
     let status =
         fixture.initiator(0, Port::A).receive(&block16(0x9e, 0x12, 1000, 24), 24).expect_good();
@@ -134,7 +135,7 @@ fn capacity_that_grows_back_is_deallocated() {
 }
 
 #[test]
-fn type_3_checks_the_guard_and_leaves_both_tags_to_the_host() {
+fn type_3_checks_the_guard_and_leaves_both_tags_to_the_initiator() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.send(&[0x04, 0xd0, 0, 0, 0, 0], &[0x01, 0, 0, 0]).expect_good();
@@ -191,11 +192,11 @@ fn pre_fetch_checks_its_range() {
 }
 
 #[test]
-fn read_long_and_write_long_damage_a_block_and_mend_it() {
+fn read_long_and_write_long_damage_and_repair_a_block() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(5, &[7; 512]).expect_good();
-    // ILI, and by how much the length is off (SBC-2 4.11).
+    // A wrong length sets ILI, and INFORMATION has the difference (SBC-2 4.11).
     let sense =
         initiator.receive(&block16(0x9e, 0x11, 5, 1000), 1000).expect_sense(0x5, 0x24, 0x00);
     assert_eq!(sense[2] & 0x20, 0x20);

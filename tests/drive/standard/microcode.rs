@@ -39,7 +39,7 @@ fn unsaved_microcode_runs_until_a_hard_reset() {
 }
 
 #[test]
-fn saved_microcode_runs_at_once_and_for_good() {
+fn saved_microcode_runs_at_once_and_survives_a_restart() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     download_in_parts(a, 0x07, NEW);
@@ -69,7 +69,7 @@ fn deferred_microcode_waits_for_a_command_that_activates_it() {
 
 #[test]
 fn the_mode_says_which_resets_activate_deferred_microcode() {
-    // A power on, a hard reset and a logical unit reset.
+    // Each case has the mode, and the revision after a power on, after a hard reset and after a logical unit reset.
     let cases = [
         (0x0e, [NEW, NEW, OLD]),
         (0x0d, [OLD, OLD, OLD]),
@@ -90,7 +90,7 @@ fn the_mode_says_which_resets_activate_deferred_microcode() {
 }
 
 #[test]
-fn newer_saved_microcode_takes_the_place_of_deferred() {
+fn newer_saved_microcode_replaces_deferred_microcode() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     download_in_parts(initiator, 0x0e, NEW);
@@ -100,10 +100,10 @@ fn newer_saved_microcode_takes_the_place_of_deferred() {
 }
 
 #[test]
-fn a_sequence_that_is_broken_starts_again_from_zero() {
+fn an_interrupted_download_must_restart_at_offset_zero() {
     let container = microcode(NEW, 8192);
     let (first, second) = container.split_at(4096);
-    let breaks: [Event; 4] = [
+    let interruptions: [Event; 4] = [
         UNIT_RESET,
         |initiator| initiator.expect_tmf_complete(Function::NexusReset),
         |initiator| drop(initiator.write_buffer(0x07, 8, &[0; 8]).expect_sense(0x5, 0x2c, 0x00)),
@@ -111,7 +111,7 @@ fn a_sequence_that_is_broken_starts_again_from_zero() {
     ];
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    for interrupt in breaks {
+    for interrupt in interruptions {
         initiator.write_buffer(0x07, 0, first).expect_good();
         interrupt(initiator);
         initiator.take_attentions();

@@ -49,7 +49,7 @@ fn read_capacity_16(initiator: Initiator) -> Vec<u8> {
     initiator.receive(&crate::cdb::block16(0x9e, 0x10, 0, 32), 32).expect_good()
 }
 
-/// UNMAP, for these addresses and counts.
+/// Sends UNMAP for these extents, each an LBA and a block count.
 pub fn unmap(initiator: Initiator, extents: &[(u64, u32)]) -> Response {
     let len = u16::try_from(16 * extents.len()).unwrap();
     let mut list = [(len + 6).to_be_bytes(), len.to_be_bytes(), [0; 2], [0; 2]].concat();

@@ -1,4 +1,4 @@
-//! Where the standards check more protection information than the manual, or less.
+//! Where the `standard` personality checks protection information differently from `ssd400s`.
 
 use sassd::{Port, Protection};
 
@@ -7,35 +7,37 @@ use crate::cdb::{block10, block16, guard_crc, hex};
 use crate::fixture::{DriveFixture, Expect, Initiator};
 
 const LBA: u32 = 5;
-/// The protect field's value that checks nothing.
+/// The value of RDPROTECT, WRPROTECT or VRPROTECT that checks no field.
 const UNCHECKED: u8 = 3 << 5;
 
-fn type_1() -> DriveFixture {
+fn type_1_drive() -> DriveFixture {
     standard_with_options(|create, _| create.protection = Protection::Type1)
 }
 
-/// A block full of `byte`, with this much added to its guard, and with these tags.
-fn record(byte: u8, skew: u16, tags: &str) -> Vec<u8> {
-    [&[byte; 512][..], &guard_crc(&[byte; 512]).wrapping_add(skew).to_be_bytes(), &hex(tags)]
+/// Builds a block filled with `byte`, followed by its protection information. `guard_error` is added to the
+/// correct guard, and `tags` has the application tag and the reference tag in hexadecimal.
+fn record(byte: u8, guard_error: u16, tags: &str) -> Vec<u8> {
+    [&[byte; 512][..], &guard_crc(&[byte; 512]).wrapping_add(guard_error).to_be_bytes(), &hex(tags)]
         .concat()
 }
 
+/// Writes `record` at `LBA` without any check.
 fn store(initiator: Initiator, record: &[u8]) {
     initiator.send(&block10(0x2a, UNCHECKED, LBA, 1), record).expect_good();
 }
 
 /// SBC-2 tables 31 and 33.
 #[test]
-fn a_read_that_asks_for_no_protection_information_checks_it_all_the_same() {
-    let fixture = type_1();
+fn a_read_with_rdprotect_zero_still_checks_the_protection_information() {
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
-    for (skew, tags, qualifier) in [
+    for (guard_error, tags, qualifier) in [
         (0, "1234 00000005", None),
         (1, "1234 00000005", Some(0x01)),
         (0, "1234 00000006", Some(0x03)),
         (1, "ffff 00000006", None),
     ] {
-        store(initiator, &record(1, skew, tags));
+        store(initiator, &record(1, guard_error, tags));
         for response in [initiator.read(LBA, 1), initiator.receive(&hex("08 000005 01 00"), 512)] {
             assert_eq!(response.sense_code(), qualifier.map(|ascq| (0xb, 0x10, ascq)));
         }
@@ -43,42 +45,42 @@ fn a_read_that_asks_for_no_protection_information_checks_it_all_the_same() {
 }
 
 #[test]
-fn compare_and_write_compares_user_data_and_then_checks_what_it_is_to_write() {
-    let fixture = type_1();
+fn compare_and_write_compares_the_user_data_before_it_checks_the_new_data() {
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
-    let (sound, unsound) = (record(2, 0, "0002 00000005"), record(2, 1, "0002 00000005"));
-    let swap = |old: u8, new: &[u8]| {
+    let (valid, invalid) = (record(2, 0, "0002 00000005"), record(2, 1, "0002 00000005"));
+    let compare_and_write = |old: u8, new: &[u8]| {
         initiator.send(
             &block16(0x89, 0x20, LBA.into(), 1),
             &[&record(old, 9, "9999 99999999"), new].concat(),
         )
     };
     store(initiator, &record(1, 0, "0001 00000005"));
-    swap(7, &unsound).expect_sense(0xe, 0x1d, 0x00);
-    swap(1, &unsound).expect_sense(0xb, 0x10, 0x01);
-    swap(1, &sound).expect_good();
-    assert_eq!(initiator.receive(&block10(0x28, 0x20, LBA, 1), 520).expect_good(), sound);
+    compare_and_write(7, &invalid).expect_sense(0xe, 0x1d, 0x00);
+    compare_and_write(1, &invalid).expect_sense(0xb, 0x10, 0x01);
+    compare_and_write(1, &valid).expect_good();
+    assert_eq!(initiator.receive(&block10(0x28, 0x20, LBA, 1), 520).expect_good(), valid);
 }
 
 /// SBC-2 tables 60 and 61.
 #[test]
-fn verify_checks_what_it_is_sent_and_then_compares_it() {
-    let fixture = type_1();
+fn verify_checks_the_received_protection_information_before_it_compares() {
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
-    let (aborted, differs) = (|ascq| Some((0xb, 0x10, ascq)), |ascq| Some((0xe, 0x10, ascq)));
+    let (aborted, miscompare) = (|ascq| Some((0xb, 0x10, ascq)), |ascq| Some((0xe, 0x10, ascq)));
     store(initiator, &record(1, 0, "0001 00000005"));
-    for (skew, tags, by_protect_field) in [
+    for (guard_error, tags, by_protect_field) in [
         (0, "0002 00000005", [None; 5]),
-        (1, "0001 00000005", [aborted(1), None, differs(1), aborted(1), aborted(1)]),
-        (0, "0001 00000006", [aborted(3), aborted(3), differs(3), differs(3), aborted(3)]),
+        (1, "0001 00000005", [aborted(1), None, miscompare(1), aborted(1), aborted(1)]),
+        (0, "0001 00000006", [aborted(3), aborted(3), miscompare(3), miscompare(3), aborted(3)]),
     ] {
         for (protect, wanted) in (1..).zip(by_protect_field) {
-            let response =
-                initiator.send(&block10(0x2f, protect << 5 | 0x02, LBA, 1), &record(1, skew, tags));
+            let response = initiator
+                .send(&block10(0x2f, protect << 5 | 0x02, LBA, 1), &record(1, guard_error, tags));
             assert_eq!(response.sense_code(), wanted, "{protect} {tags}");
         }
     }
-    // ATO.
+    // Set ATO, so that the application tag is compared too.
     initiator.set_control_bits(5, 0x80);
     initiator
         .send(&block10(0x2f, UNCHECKED | 0x02, LBA, 1), &record(1, 0, "0002 00000005"))
@@ -88,7 +90,7 @@ fn verify_checks_what_it_is_sent_and_then_compares_it() {
 /// SBC-2 5.17.
 #[test]
 fn a_long_block_carries_the_protection_information() {
-    let fixture = type_1();
+    let fixture = type_1_drive();
     let (initiator, stored) = (fixture.initiator(0, Port::A), record(1, 0, "1234 00000005"));
     store(initiator, &stored);
     let long = initiator.receive(&block10(0x3e, 0, LBA, 524), 524).expect_good();
@@ -100,9 +102,9 @@ fn a_long_block_carries_the_protection_information() {
 
 /// SBC-2 table 79.
 #[test]
-fn lbdata_starts_each_block_with_its_address_under_a_guard_that_fits() {
+fn lbdata_starts_each_block_with_its_lba_and_generates_a_matching_guard() {
     const LBDATA: u8 = 0x02;
-    let fixture = type_1();
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
     for (flags, sent, byte, tag) in [
         (0x20, record(7, 0, "1234 00000005"), 7, "1234"),
@@ -130,16 +132,16 @@ fn lbdata_starts_each_block_with_its_address_under_a_guard_that_fits() {
 /// SBC-4 table 67.
 #[test]
 fn orwrite_checks_the_old_block_before_it_gives_it_a_new_guard() {
-    let fixture = type_1();
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
     let (bad_guard, bad_tag) = (Some((0xb, 0x10, 0x01)), Some((0xb, 0x10, 0x03)));
-    for (skew, tags, by_protect_field) in [
+    for (guard_error, tags, by_protect_field) in [
         (1, "1234 00000005", [bad_guard, bad_guard, None, None, bad_guard, bad_guard]),
         (0, "1234 00000006", [bad_tag, bad_tag, bad_tag, None, None, bad_tag]),
         (1, "ffff 00000006", [None; 6]),
     ] {
         for (protect, wanted) in (0..).zip(by_protect_field) {
-            let (old, new) = (record(1, skew, tags), record(2, 0, "1234 00000005"));
+            let (old, new) = (record(1, guard_error, tags), record(2, 0, "1234 00000005"));
             store(initiator, &old);
             let sent = &new[..if protect == 0 { 512 } else { 520 }];
             let response = initiator.send(&block16(0x8b, protect << 5, LBA.into(), 1), sent);
@@ -153,7 +155,7 @@ fn orwrite_checks_the_old_block_before_it_gives_it_a_new_guard() {
 /// The guard is linear, so the XOR of two good blocks is good, and that of a bad one stays bad.
 #[test]
 fn xpwrite_does_not_repair_a_bad_guard() {
-    let fixture = type_1();
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
     store(initiator, &record(1, 1, "1234 00000005"));
     initiator.send(&block10(0x51, 0x01, LBA, 1), &record(2, 0, "0000 00000000")).expect_good();
@@ -162,8 +164,8 @@ fn xpwrite_does_not_repair_a_bad_guard() {
 
 /// SBC-4 table 128, with its notes g and j.
 #[test]
-fn verify_compares_the_tags_that_the_table_names() {
-    let fixture = type_1();
+fn verify_compares_the_tags_as_sbc4_table_128_says() {
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
     let sent = record(1, 0, "0001 00000005");
     let verify = |flags, blocks| initiator.send(&block10(0x2f, flags, LBA, blocks), &sent);
@@ -182,7 +184,7 @@ fn verify_compares_the_tags_that_the_table_names() {
 /// SBC-4 5.52 and 5.53.
 #[test]
 fn write_same_gives_protection_information_of_all_ones_to_every_block() {
-    let fixture = type_1();
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
     let with_ones = |byte| [vec![byte; 512], vec![0xff; 8]].concat();
     for (flags, sent, byte) in [(UNCHECKED, with_ones(7), 7), (UNCHECKED | 0x01, vec![], 0)] {
@@ -195,10 +197,10 @@ fn write_same_gives_protection_information_of_all_ones_to_every_block() {
 /// SBC-4 tables 68, 125, 126 and 133.
 #[test]
 fn every_command_checks_the_blocks_that_it_is_sent_or_verifies() {
-    let fixture = type_1();
+    let fixture = type_1_drive();
     let initiator = fixture.initiator(0, Port::A);
-    for (skew, tags, ascq) in [(1, "0001 00000005", 0x01), (0, "0001 00000006", 0x03)] {
-        let bad = record(1, skew, tags);
+    for (guard_error, tags, ascq) in [(1, "0001 00000005", 0x01), (0, "0001 00000006", 0x03)] {
+        let bad = record(1, guard_error, tags);
         let short = [0x2a, 0x2e, 0x41].map(|opcode| block10(opcode, 0x20, LBA, 1));
         let long = [0x8b, 0x93, 0x9c].map(|opcode| block16(opcode, 0x20, LBA.into(), 1));
         for cdb in short.iter().chain(&long) {

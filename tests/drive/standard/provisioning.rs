@@ -11,8 +11,8 @@ const END: u64 = BLOCKS as u64;
 const UNMAP: u8 = 0x08;
 const NDOB: u8 = 0x01;
 
-/// The runs from `lba` on: the first block, the count, and whether they are deallocated.
-fn status(initiator: Initiator, lba: u64) -> Vec<(u64, u64, bool)> {
+/// Sends GET LBA STATUS, and returns each extent from `lba` on: its LBA, its length, and whether it is deallocated.
+fn lba_status(initiator: Initiator, lba: u64) -> Vec<(u64, u64, bool)> {
     let data = initiator.receive(&block16(0x9e, 0x12, lba, 1024), 1024).expect_good();
     assert_eq!(be_uint(&data[..4]), data.len() as u64 - 4);
     data[8..]
@@ -29,7 +29,7 @@ fn the_drive_reports_thin_provisioning() {
     assert_eq!(read_capacity_16(initiator)[14], 0xc0);
     // The threshold exponent; LBPU, LBPWS, LBPWS10 and LBPRZ; thin.
     assert_eq!(vpd_page(initiator, 0xb2), hex("00 b2 0004 0b e4 02 00"));
-    assert_eq!(status(initiator, 0), [(0, END, true)]);
+    assert_eq!(lba_status(initiator, 0), [(0, END, true)]);
 }
 
 #[test]
@@ -48,8 +48,8 @@ fn unmapped_blocks_read_as_zeros_and_their_neighbours_stay() {
         assert!(initiator.read(0, 2048).expect_good() == data);
         let runs = [(0, 3, false), (3, 1, true), (4, 296, false), (300, 1201, true)];
         let rest = [(1501, 547, false), (2048, END - 2048, true)];
-        assert_eq!(status(initiator, 0), [&runs[..], &rest].concat());
-        assert_eq!(status(initiator, 1000)[0], (1000, 501, true));
+        assert_eq!(lba_status(initiator, 0), [&runs[..], &rest].concat());
+        assert_eq!(lba_status(initiator, 1000)[0], (1000, 501, true));
     }
 }
 
@@ -81,19 +81,19 @@ fn each_way_to_unmap_gives_the_space_back() {
         let full = fixture.bytes_on_disk();
         way(initiator).expect_good();
         assert!(fixture.bytes_on_disk() + data.len() as u64 * 9 / 10 <= full);
-        assert_eq!((status(initiator, 0), initiator.byte_at(77)), (vec![(0, END, true)], 0));
+        assert_eq!((lba_status(initiator, 0), initiator.byte_at(77)), (vec![(0, END, true)], 0));
     }
 }
 
 #[test]
-fn write_same_keeps_to_the_block_limits_page() {
+fn write_same_enforces_the_limits_of_the_block_limits_page() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let limits = vpd_page(initiator, 0xb0);
-    let most = u32::try_from(be_uint(&limits[36..44])).unwrap();
+    let limit = u32::try_from(be_uint(&limits[36..44])).unwrap();
     assert_eq!(limits[4] & 1, 1, "WSNZ");
-    initiator.send(&block16(0x93, UNMAP, 0, most), &[0; 512]).expect_good();
-    for count in [0, most + 1] {
+    initiator.send(&block16(0x93, UNMAP, 0, limit), &[0; 512]).expect_good();
+    for count in [0, limit + 1] {
         initiator.send(&block16(0x93, UNMAP, 0, count), &[0; 512]).expect_sense(0x5, 0x24, 0x00);
     }
 }
@@ -103,7 +103,7 @@ fn write_same_with_unmap_writes_a_block_that_is_not_zeros() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.send(&block16(0x93, UNMAP, 8, 8), &[7; 512]).expect_good();
-    assert_eq!((status(initiator, 8)[0], initiator.byte_at(15)), ((8, 8, false), 7));
+    assert_eq!((lba_status(initiator, 8)[0], initiator.byte_at(15)), ((8, 8, false), 7));
 }
 
 #[test]
@@ -114,8 +114,8 @@ fn a_bad_unmap_unmaps_nothing() {
     for bad in [(END - 1, 2), (END + 1, 0), (u64::MAX, 2)] {
         unmap(initiator, &[(0, 1), bad]).expect_sense(0x5, 0x21, 0x00);
     }
-    let most = usize::try_from(be_uint(&vpd_page(initiator, 0xb0)[24..28])).unwrap();
-    unmap(initiator, &vec![(0, 1); most + 1]).expect_sense(0x5, 0x26, 0x00);
+    let limit = usize::try_from(be_uint(&vpd_page(initiator, 0xb0)[24..28])).unwrap();
+    unmap(initiator, &vec![(0, 1); limit + 1]).expect_sense(0x5, 0x26, 0x00);
     initiator.send(&block10(0x42, 0, 0, 7), &[0; 7]).expect_sense(0x5, 0x1a, 0x00);
     // ANCHOR, in both commands.
     initiator.command(&block10(0x42, 0x01, 0, 0)).expect_sense(0x5, 0x24, 0x00);
@@ -124,23 +124,23 @@ fn a_bad_unmap_unmaps_nothing() {
     unmap(initiator, &[]).expect_good();
     assert_eq!(initiator.byte_at(0), 1);
 
-    unmap(initiator, &vec![(0, 1); most]).expect_good();
+    unmap(initiator, &vec![(0, 1); limit]).expect_good();
     assert_eq!(initiator.byte_at(0), 0);
 }
 
 #[test]
-fn get_lba_status_keeps_to_the_medium_and_to_its_allocation() {
+fn get_lba_status_respects_the_capacity_and_the_allocation_length() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(1, &[1; 512]).expect_good();
     let data = initiator.receive(&block16(0x9e, 0x12, 0, 24), 64).expect_good();
     assert_eq!(data, hex("00000014 00000000 0000000000000000 00000001 01 000000"));
-    assert_eq!(status(initiator, END - 1), [(END - 1, 1, true)]);
+    assert_eq!(lba_status(initiator, END - 1), [(END - 1, 1, true)]);
     initiator.receive(&block16(0x9e, 0x12, END, 24), 24).expect_sense(0x5, 0x21, 0x00);
 }
 
 #[test]
-fn unmapping_cures_a_bad_block() {
+fn unmapping_repairs_a_bad_block() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     fixture.drive.add_bad_blocks(Extent::new(5, 1), false).unwrap();
@@ -150,7 +150,7 @@ fn unmapping_cures_a_bad_block() {
 }
 
 #[test]
-fn unmap_keeps_its_place_behind_a_write() {
+fn unmap_waits_for_an_earlier_write_to_the_same_block() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let _write = initiator.submit_delayed(write(5, 1), SECOND);

@@ -15,7 +15,7 @@ fn pre_fetch(initiator: Initiator, flags: u8, lba: u64, blocks: u32) -> Response
 }
 
 #[test]
-fn the_condition_is_met_if_every_block_fits() {
+fn pre_fetch_returns_condition_met_if_every_block_fits() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     for flags in [0, IMMED] {
@@ -27,7 +27,7 @@ fn the_condition_is_met_if_every_block_fits() {
 }
 
 #[test]
-fn a_bad_block_fails_it_at_once_or_with_immed_as_a_deferred_error() {
+fn a_bad_block_fails_pre_fetch_at_once_or_with_immed_as_a_deferred_error() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     fixture.add_unrecoverable_blocks(5, 1);
@@ -41,20 +41,20 @@ fn a_bad_block_fails_it_at_once_or_with_immed_as_a_deferred_error() {
 }
 
 #[test]
-fn blocks_that_are_present_stay_until_each_initiator_has_unlocked_them() {
+fn locked_blocks_stay_cached_until_every_initiator_has_unlocked_them() {
     let fixture = DriveFixture::standard();
     let [a, b, c] = three_initiators(&fixture);
-    let room_is = |blocks| {
+    let assert_free_blocks = |blocks| {
         pre_fetch(c, 0, 1000, blocks).expect_status(ConditionMet);
         pre_fetch(c, 0, 1000, blocks + 1).expect_status(Good);
     };
     pre_fetch(a, 0, 0, 100).expect_status(ConditionMet);
     a.command(&block10(0x36, LOCK, 0, 0)).expect_good();
     b.command(&block16(0x92, LOCK, 90, 500)).expect_good();
-    room_is(65_436);
+    assert_free_blocks(65_436);
     a.command(&block10(0x36, 0, 0, 100)).expect_good();
-    room_is(65_526);
+    assert_free_blocks(65_526);
     b.expect_tmf_complete(Function::NexusReset);
-    room_is(65_536);
+    assert_free_blocks(65_536);
     a.command(&block10(0x36, LOCK, BLOCKS - 1, 2)).expect_sense(0x5, 0x21, 0x00);
 }

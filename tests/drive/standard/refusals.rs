@@ -1,4 +1,5 @@
-//! The "shall be terminated" sentences of SBC-4 clause 5 that need no more than one command.
+//! The errors that SBC-4 clause 5 requires with the words "shall be terminated", where one command is enough
+//! to cause them. A bare section or table number refers to SBC-4.
 
 use sassd::{Port, Protection};
 
@@ -14,7 +15,7 @@ const INVALID_PARAMETER: (u8, u8, u8) = (0x5, 0x26, 0x00);
 
 /// A block command of the length that its operation code implies. Codes below 10h stand for the
 /// service actions of the 32-byte commands.
-fn block(code: u8, flags: u8, lba: u32, blocks: u32) -> Vec<u8> {
+fn block_cdb(code: u8, flags: u8, lba: u32, blocks: u32) -> Vec<u8> {
     match code >> 5 {
         0 => hex(&format!(
             "7f 00 00000000 00 18 00{code:02x} {flags:02x} 00 {lba:016x} {:016x} {blocks:08x}",
@@ -26,19 +27,19 @@ fn block(code: u8, flags: u8, lba: u32, blocks: u32) -> Vec<u8> {
     }
 }
 
-/// Each row has operation codes, their flags, address and count, and the sense that they get.
+/// Operation codes in hexadecimal, the flags in byte 1, the LBA, the block count, and the expected sense code.
 type Row<'a> = (&'a str, u8, u32, u32, (u8, u8, u8));
 
 #[track_caller]
 fn assert_refused(initiator: Initiator, rows: &[Row]) {
     for &(codes, flags, lba, blocks, wanted) in rows {
-        for cdb in hex(codes).into_iter().map(|code| block(code, flags, lba, blocks)) {
+        for cdb in hex(codes).into_iter().map(|code| block_cdb(code, flags, lba, blocks)) {
             assert_eq!(initiator.command(&cdb).sense_code(), Some(wanted), "{cdb:02x?}");
         }
     }
 }
 
-fn formatted(protection: Protection) -> DriveFixture {
+fn formatted_with(protection: Protection) -> DriveFixture {
     standard_with_options(|create, _| create.protection = protection)
 }
 
@@ -77,10 +78,10 @@ fn each_protection_type_refuses_the_commands_of_the_others() {
             ("28 2a 2e 2f 41 8b 9c", 0xc0, 0, 1, INVALID_CDB),
             ("28 2a 2e 2f 41 8b 9c", 0xe0, 0, 1, INVALID_CDB),
         ];
-        assert_refused(formatted(protection).initiator(0, Port::A), &rows);
+        assert_refused(formatted_with(protection).initiator(0, Port::A), &rows);
     }
     assert_refused(
-        formatted(Protection::Type2).initiator(0, Port::A),
+        formatted_with(Protection::Type2).initiator(0, Port::A),
         &[
             ("28 2a 2e 2f 41 88 89 8a 8b 8e 8f 93 9c a8 aa ae af", 0x20, 0, 1, INVALID_OPCODE),
             ("09 0a 0b 0c 0d", 0, BLOCKS - 1, 2, OUT_OF_RANGE),
@@ -157,7 +158,7 @@ fn commands_are_refused_in_the_states_that_forbid_them() {
 
 /// Table 13.
 #[test]
-fn only_a_plain_start_passes_a_reservation() {
+fn only_a_plain_start_is_allowed_under_another_initiators_reservation() {
     let fixture = DriveFixture::standard();
     let [initiator, holder, _] = three_initiators(&fixture);
     holder.register_and_reserve(0xa, 3);
@@ -169,7 +170,7 @@ fn only_a_plain_start_passes_a_reservation() {
 
 /// 5.36.
 #[test]
-fn verify_reports_a_miscompare_but_compares_unmapped_blocks_as_vbuls_says() {
+fn verify_compares_unmapped_blocks_as_zeros_and_reports_a_miscompare() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     assert_eq!(vpd_page(initiator, 0xb1)[8] & 0x01, 0x01);

@@ -1,4 +1,4 @@
-//! Types 7 and 8, REGISTER AND MOVE, and how RESERVE and statuses differ from the manual.
+//! Reservation types 7 and 8, REGISTER AND MOVE, and where RESERVE and conflicts differ from `ssd400s`.
 
 use sassd::{Function, Port};
 
@@ -10,7 +10,7 @@ const UNREG: u8 = 0x02;
 
 #[test]
 fn the_capabilities_have_all_six_types() {
-    // CRH too, and ALLOW COMMANDS 011b.
+    // CRH is set too, and ALLOW COMMANDS is 011b.
     assert_eq!(
         DriveFixture::standard().initiator(0, Port::A).prin(2).expect_good(),
         hex("0008 1d b0 ea01 0000")
@@ -21,24 +21,28 @@ fn the_capabilities_have_all_six_types() {
 fn every_registrant_holds_a_reservation_of_type_7_or_8() {
     for kind in [7, 8] {
         let fixture = DriveFixture::standard();
-        let [a, b, stranger] = three_initiators(&fixture);
+        let [a, b, unregistered] = three_initiators(&fixture);
         a.register_and_reserve(0xa, kind);
         b.register(0xb);
         b.prout(RESERVE, kind, 0xb, 0, 0).expect_good();
-        assert!(b.prin(3).expect_good()[8..].chunks(48).all(|one| one[12..14] == [0x01, kind]));
+        assert!(
+            b.prin(3).expect_good()[8..]
+                .chunks(48)
+                .all(|descriptor| descriptor[12..14] == [0x01, kind])
+        );
 
         a.prout(REGISTER, 0, 0xa, 0, 0).expect_good();
         assert_eq!(b.reservation(), Some((0, kind)));
         b.execute(write(0, 1)).expect_good();
-        stranger.execute(write(0, 2)).expect_status(CONFLICT);
-        assert_eq!(stranger.read(0, 1).is_good(), kind == 7);
+        unregistered.execute(write(0, 2)).expect_status(CONFLICT);
+        assert_eq!(unregistered.read(0, 1).is_good(), kind == 7);
         b.prout(REGISTER, 0, 0xb, 0, 0).expect_good();
         assert_eq!(b.reservation(), None);
     }
 }
 
 #[test]
-fn any_registrant_releases_it() {
+fn any_registrant_can_release_an_all_registrants_reservation() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 7);
@@ -48,7 +52,7 @@ fn any_registrant_releases_it() {
 }
 
 #[test]
-fn preempting_one_key_keeps_it_and_preempting_zero_takes_it_from_all() {
+fn an_all_registrants_reservation_is_taken_over_only_by_preempting_key_zero() {
     let fixture = DriveFixture::standard();
     let [a, b, c] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 8);
@@ -62,7 +66,7 @@ fn preempting_one_key_keeps_it_and_preempting_zero_takes_it_from_all() {
 }
 
 #[test]
-fn a_reservation_moves_to_another_host_and_back() {
+fn a_reservation_moves_to_another_initiator_and_back() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 3);
@@ -102,7 +106,7 @@ fn only_a_sole_holder_moves_a_reservation_and_only_to_another_initiator() {
 }
 
 #[test]
-fn reserve_ends_with_its_nexus_and_bars_persistent_reserve_in() {
+fn reserve_ends_with_its_nexus_and_conflicts_with_persistent_reserve_in() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     a.command(&RESERVE_6).expect_good();
@@ -115,21 +119,21 @@ fn reserve_ends_with_its_nexus_and_bars_persistent_reserve_in() {
 }
 
 #[test]
-fn reserve_and_release_do_nothing_for_one_who_has_access() {
+fn reserve_and_release_do_nothing_for_an_initiator_with_access_under_a_persistent_reservation() {
     let fixture = DriveFixture::standard();
-    let [a, b, stranger] = three_initiators(&fixture);
+    let [a, b, unregistered] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 5);
     b.register(0xb);
     for cdb in [RESERVE_6, RELEASE_6] {
         a.command(&cdb).expect_good();
         b.command(&cdb).expect_good();
-        stranger.command(&cdb).expect_status(CONFLICT);
-        assert_eq!(stranger.reservation(), Some((0xa, 5)));
+        unregistered.command(&cdb).expect_status(CONFLICT);
+        assert_eq!(unregistered.reservation(), Some((0xa, 5)));
     }
 }
 
 #[test]
-fn a_conflict_comes_after_a_reset_and_before_any_other_condition() {
+fn a_conflict_is_reported_after_a_reset_attention_and_before_other_conditions() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 1);

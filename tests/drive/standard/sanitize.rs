@@ -18,8 +18,8 @@ fn sanitize(initiator: Initiator, action: u8, list: &[u8]) -> Response {
     initiator.send(&block10(0x48, action, 0, list.len().try_into().unwrap()), list)
 }
 
-/// The spares run out during a sanitize operation, and come back after it.
-fn fail(fixture: &DriveFixture, initiator: Initiator, flags: u8) {
+/// Makes a sanitize operation fail: the spare blocks run out while it runs, and are restored afterwards.
+fn fail_sanitize(fixture: &DriveFixture, initiator: Initiator, flags: u8) {
     let sanitizing = initiator.submit(Command::new(&block10(0x48, BLOCK_ERASE | flags, 0, 0)));
     fixture.drive.set(&[Setting::Reserve(0)]).unwrap();
     sanitizing.wait().expect_sense(0x3, 0x31, 0x03);
@@ -36,22 +36,22 @@ fn each_kind_leaves_no_data_on_the_drive_or_in_its_image() {
         (CRYPTOGRAPHIC_ERASE, &[], 0),
     ];
     let secret = random_bytes(1, 512);
-    for (action, list, left) in kinds {
+    for (action, list, expected_byte) in kinds {
         let fixture = DriveFixture::standard();
         let initiator = fixture.initiator(0, Port::A);
         let in_image =
-            || std::fs::read(&fixture.image).unwrap().chunks(512).any(|one| one == secret);
+            || std::fs::read(&fixture.image).unwrap().chunks(512).any(|block| block == secret);
         initiator.write(0, &secret).expect_good();
         initiator.write(BLOCKS - 1, &secret).expect_good();
         assert!(in_image());
         sanitize(initiator, action, list).expect_good();
-        assert_eq!([initiator.byte_at(0), initiator.byte_at(BLOCKS - 1)], [left; 2]);
+        assert_eq!([initiator.byte_at(0), initiator.byte_at(BLOCKS - 1)], [expected_byte; 2]);
         assert!(!in_image());
     }
 }
 
 #[test]
-fn the_pattern_of_an_overwrite_stays_beside_later_writes_and_over_a_restart() {
+fn an_overwrite_pattern_survives_nearby_writes_and_a_restart() {
     let fixture = DriveFixture::standard();
     sanitize(fixture.initiator(0, Port::A), OVERWRITE | IMMED, &[1, 0, 0, 3, 1, 2, 3])
         .expect_good();
@@ -104,7 +104,7 @@ fn the_drive_shows_progress_and_refuses_commands_meanwhile() {
 }
 
 #[test]
-fn nothing_stops_it() {
+fn a_sanitize_survives_aborts_resets_and_power_cycles() {
     let attempts: [fn(Initiator); 4] = [
         |initiator| initiator.expect_tmf_complete(Function::AbortTaskSet),
         |initiator| initiator.expect_tmf_complete(Function::LogicalUnitReset),
@@ -130,7 +130,7 @@ fn nothing_stops_it() {
 #[test]
 fn after_a_restricted_failure_only_a_restricted_sanitize_helps() {
     let fixture = DriveFixture::standard();
-    fail(&fixture, fixture.initiator(0, Port::A), 0);
+    fail_sanitize(&fixture, fixture.initiator(0, Port::A), 0);
     let fixture = fixture.restart();
     let initiator = fixture.initiator(0, Port::A);
     initiator.read(0, 1).expect_sense(0x3, 0x31, 0x03);
@@ -145,14 +145,14 @@ fn after_a_restricted_failure_only_a_restricted_sanitize_helps() {
 fn exit_failure_mode_ends_an_unrestricted_failure() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    fail(&fixture, initiator, AUSE);
+    fail_sanitize(&fixture, initiator, AUSE);
     initiator.read(0, 1).expect_sense(0x3, 0x31, 0x03);
     sanitize(initiator, EXIT_FAILURE_MODE, &[]).expect_good();
     initiator.read(0, 1).expect_good();
 }
 
 #[test]
-fn it_does_not_stand_in_for_an_unfinished_format() {
+fn a_sanitize_does_not_clear_an_unfinished_format() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     initiator.begin_format();
@@ -162,8 +162,8 @@ fn it_does_not_stand_in_for_an_unfinished_format() {
 }
 
 #[track_caller]
-fn expect_only_the_commands_of_4_11_2(initiator: Initiator, refusal: (u8, u8, u8)) {
-    let ask = |cdb: &str| initiator.receive(&hex(cdb), 4096).sense_code();
+fn assert_only_sbc4_4_11_2_commands_work(initiator: Initiator, refusal: (u8, u8, u8)) {
+    let sense_of = |cdb: &str| initiator.receive(&hex(cdb), 4096).sense_code();
     let pages = ["08", "0a", "18", "19", "1c"];
     let allowed = [
         "12 00 00 0024",
@@ -178,7 +178,7 @@ fn expect_only_the_commands_of_4_11_2(initiator: Initiator, refusal: (u8, u8, u8
     let sensed =
         pages.into_iter().flat_map(|page| [format!("1a 00 {page}"), format!("5a 00 {page}")]);
     for cdb in sensed.chain(allowed.map(String::from)) {
-        assert_eq!(ask(&cdb), None, "{cdb}");
+        assert_eq!(sense_of(&cdb), None, "{cdb}");
     }
     for cdb in [
         "00",
@@ -193,23 +193,23 @@ fn expect_only_the_commands_of_4_11_2(initiator: Initiator, refusal: (u8, u8, u8
         "a3 0a",
         "a3 0f",
     ] {
-        assert_eq!(ask(cdb), Some(refusal), "{cdb}");
+        assert_eq!(sense_of(cdb), Some(refusal), "{cdb}");
     }
 }
 
 #[test]
-fn the_same_few_commands_run_during_it_and_after_it_has_failed() {
+fn the_same_commands_are_allowed_during_a_sanitize_and_after_it_has_failed() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     sanitize(initiator, BLOCK_ERASE | IMMED, &[]).expect_good();
-    expect_only_the_commands_of_4_11_2(initiator, (0x2, 0x04, 0x1b));
+    assert_only_sbc4_4_11_2_commands_work(initiator, (0x2, 0x04, 0x1b));
     fixture.advance(MINUTE);
-    fail(&fixture, initiator, 0);
-    expect_only_the_commands_of_4_11_2(initiator, (0x3, 0x31, 0x03));
+    fail_sanitize(&fixture, initiator, 0);
+    assert_only_sbc4_4_11_2_commands_work(initiator, (0x3, 0x31, 0x03));
 }
 
 #[test]
-fn it_heads_the_queue_and_ends_the_commands_that_it_does_not_allow() {
+fn a_sanitize_passes_queued_commands_and_fails_those_that_it_does_not_allow() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     let held = b.submit_delayed(write(0, 1).attribute(sassd::Attribute::Ordered), MINUTE);
@@ -232,7 +232,7 @@ fn deferred_microcode_must_be_activated_first() {
 }
 
 #[test]
-fn it_clears_a_partial_download_the_data_buffer_and_the_findings_of_scans() {
+fn a_sanitize_clears_a_partial_download_the_data_buffer_and_the_scan_results() {
     let fixture = DriveFixture::standard();
     let (initiator, file) = (fixture.initiator(0, Port::A), microcode("0200", 8192));
     fixture.add_unrecoverable_blocks(1, 1);

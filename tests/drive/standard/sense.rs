@@ -6,7 +6,7 @@ use crate::cdb::{block10, block16, hex};
 use crate::fixture::{DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
-fn use_descriptors(initiator: Initiator) {
+fn enable_d_sense(initiator: Initiator) {
     initiator.edit_mode_page(0x0a, 0, true, |page| page[2] |= 0x04).expect_good();
 }
 
@@ -14,7 +14,7 @@ fn use_descriptors(initiator: Initiator) {
 fn d_sense_turns_each_field_into_a_descriptor() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    use_descriptors(initiator);
+    enable_d_sense(initiator);
     let sense = initiator.command(&[0, 0, 0x10, 0, 0, 0]).sense;
     assert_eq!(sense, hex("72 05 24 00 000000 08  02 06 0000 cc 0002 00"));
 
@@ -29,13 +29,13 @@ fn d_sense_turns_each_field_into_a_descriptor() {
 }
 
 #[test]
-fn only_a_descriptor_has_room_for_a_long_address() {
+fn only_descriptor_sense_can_report_a_64_bit_lba() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
     let beyond =
         || initiator.receive(&block16(0x88, 0, 1 << 40, 1), 512).expect_sense(0x5, 0x21, 0x00);
     assert_eq!(beyond()[0], 0x70);
-    use_descriptors(initiator);
+    enable_d_sense(initiator);
     assert_eq!(beyond()[8..20], hex("00 0a 80 00 0000010000000000"));
 }
 
@@ -43,7 +43,7 @@ fn only_a_descriptor_has_room_for_a_long_address() {
 fn resets_and_changed_mode_parameters_keep_the_fixed_format() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
-    use_descriptors(a);
+    enable_d_sense(a);
     assert_eq!(b.test_unit_ready().expect_sense(0x6, 0x2a, 0x01)[0], 0x70);
     a.expect_tmf_complete(Function::LogicalUnitReset);
     assert_eq!(b.test_unit_ready().expect_sense(0x6, 0x29, 0x03)[0], 0x70);
@@ -52,14 +52,14 @@ fn resets_and_changed_mode_parameters_keep_the_fixed_format() {
 }
 
 #[test]
-fn request_sense_follows_its_own_desc_bit_and_repeats_no_sense() {
+fn request_sense_follows_its_desc_bit_and_does_not_repeat_earlier_sense() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator_with_attentions(0, Port::A);
-    let described = || initiator.receive(&[0x03, 1, 0, 0, 252, 0], 252).expect_good();
-    assert_eq!(described(), hex("72 06 29 01 000000 00"));
-    use_descriptors(initiator);
+    let descriptor_sense = || initiator.receive(&[0x03, 1, 0, 0, 252, 0], 252).expect_good();
+    assert_eq!(descriptor_sense(), hex("72 06 29 01 000000 00"));
+    enable_d_sense(initiator);
     initiator.command(&[0x02; 6]).expect_sense(0x5, 0x20, 0x00);
-    assert_eq!(described(), hex("72 00 00 00 000000 00"));
+    assert_eq!(descriptor_sense(), hex("72 00 00 00 000000 00"));
     assert_eq!(initiator.request_sense()[0], 0x70);
 }
 
@@ -67,7 +67,7 @@ fn request_sense_follows_its_own_desc_bit_and_repeats_no_sense() {
 fn progress_and_deferred_errors_have_their_descriptor_forms() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    use_descriptors(initiator);
+    enable_d_sense(initiator);
     initiator.begin_format();
     assert_eq!(
         initiator.test_unit_ready().sense,
@@ -94,7 +94,7 @@ fn under_the_interlock_only_request_sense_clears_a_unit_attention() {
 }
 
 #[test]
-fn interlock_11b_follows_three_statuses_with_a_unit_attention() {
+fn interlock_11b_raises_a_unit_attention_after_busy_task_set_full_and_conflict() {
     let cases = [
         (Some(Effect::Busy), Status::Busy, 0x07),
         (Some(Effect::TaskSetFull), Status::TaskSetFull, 0x08),
@@ -105,15 +105,15 @@ fn interlock_11b_follows_three_statuses_with_a_unit_attention() {
         fixture.initiator(0, Port::A).set_control_bits(4, interlock << 4);
         let [a, b, _] = three_initiators(&fixture);
         a.register_and_reserve(0xa, 1);
-        // The power on, which TEST UNIT READY may not have cleared.
+        // Clear the power-on unit attention. Under the interlock, TEST UNIT READY has not cleared it.
         b.request_sense();
         for (effect, status, ascq) in cases {
             if let Some(effect) = effect {
                 b.inject_fault_once(effect);
             }
             b.execute(write(0, 1)).expect_status(status);
-            let left = if interlock == 0b11 { (0x6, 0x2c, ascq) } else { (0, 0, 0) };
-            assert_eq!([b.request_sense_code(), a.request_sense_code()], [left, (0, 0, 0)]);
+            let attention = if interlock == 0b11 { (0x6, 0x2c, ascq) } else { (0, 0, 0) };
+            assert_eq!([b.request_sense_code(), a.request_sense_code()], [attention, (0, 0, 0)]);
         }
     }
 }

@@ -18,7 +18,7 @@ fn priority_commands() -> [Command; 4] {
 }
 
 #[test]
-fn the_commands_that_the_manual_never_queues_heed_the_attributes() {
+fn priority_commands_obey_task_attributes() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     for command in priority_commands() {
@@ -40,7 +40,7 @@ fn the_commands_that_the_manual_never_queues_heed_the_attributes() {
 }
 
 #[test]
-fn a_format_can_head_the_queue() {
+fn a_format_with_head_of_queue_passes_older_commands() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     let older = a.submit_held(read(0));
@@ -61,7 +61,7 @@ fn an_ordered_start_holds_newer_commands_until_the_drive_is_ready() {
 }
 
 #[test]
-fn a_closed_queue_is_busy_for_a_nexus_that_has_no_command_in_it() {
+fn behind_a_queued_format_a_nexus_without_commands_gets_busy() {
     let fixture = DriveFixture::standard();
     let [a, b, _] = three_initiators(&fixture);
     let _older = a.submit_held(read(0));
@@ -70,16 +70,16 @@ fn a_closed_queue_is_busy_for_a_nexus_that_has_no_command_in_it() {
     b.execute_immediate(read(0)).expect_status(Status::Busy);
 }
 
-/// TST 001b.
-fn separate(fixture: &DriveFixture) -> [crate::fixture::Initiator<'_>; 3] {
+/// Sets TST to 001b, which gives each nexus its own task set, and returns three initiators.
+fn with_separate_task_sets(fixture: &DriveFixture) -> [crate::fixture::Initiator<'_>; 3] {
     fixture.initiator(0, sassd::Port::A).set_control_bits(2, 0x20);
     three_initiators(fixture)
 }
 
 #[test]
-fn in_task_sets_of_their_own_nexuses_order_and_clear_only_their_own_commands() {
+fn with_separate_task_sets_ordering_and_clearing_affect_only_one_nexus() {
     let fixture = DriveFixture::standard();
-    let [a, b, _] = separate(&fixture);
+    let [a, b, _] = with_separate_task_sets(&fixture);
     let held = a.submit_held(write(0, 1).attribute(Ordered));
     let behind = a.submit(read(9));
     b.execute_immediate(read(9).attribute(Ordered)).expect_good();
@@ -96,7 +96,7 @@ fn in_task_sets_of_their_own_nexuses_order_and_clear_only_their_own_commands() {
 #[test]
 fn each_task_set_has_an_auto_contingent_allegiance_of_its_own() {
     let fixture = DriveFixture::standard();
-    let [a, b, c] = separate(&fixture);
+    let [a, b, c] = with_separate_task_sets(&fixture);
     for initiator in [a, b] {
         initiator.command(&[0, 0, 0x01, 0, 0, 0x04]).expect_sense(0x5, 0x24, 0x00);
         initiator.execute_immediate(read(0)).expect_status(Status::AcaActive);
@@ -109,7 +109,7 @@ fn each_task_set_has_an_auto_contingent_allegiance_of_its_own() {
 }
 
 #[test]
-fn a_fault_sends_its_status_qualifier_with_its_status_and_with_no_other() {
+fn a_fault_rule_adds_its_status_qualifier_only_to_the_command_that_it_fails() {
     use sassd::{Effect, Fault};
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, sassd::Port::A);
