@@ -5,14 +5,14 @@ use sassd::{Function, Nexus, Port, Setting, Supply};
 use super::helpers::*;
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 
-fn stage(fixture: &DriveFixture, codes: &[(u8, u8)]) {
+fn inject_attentions(fixture: &DriveFixture, codes: &[(u8, u8)]) {
     for &(asc, ascq) in codes {
         fixture.drive.attention(asc, ascq, Some(0), Some(Port::A)).unwrap();
     }
 }
 
 #[test]
-fn each_of_the_64_nexuses_hears_of_the_power_on_once() {
+fn each_of_the_64_nexuses_gets_one_power_on_attention() {
     let fixture = DriveFixture::new();
     for host_number in 0..Nexus::HOSTS {
         for port in [Port::A, Port::B] {
@@ -25,7 +25,7 @@ fn each_of_the_64_nexuses_hears_of_the_power_on_once() {
 }
 
 #[test]
-fn a_command_that_reports_a_condition_is_not_carried_out() {
+fn a_command_that_reports_a_unit_attention_is_not_executed() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_with_attentions(0, Port::A);
     initiator.write(0, &[1; 512]).expect_sense(0x6, 0x29, 0x01);
@@ -33,7 +33,7 @@ fn a_command_that_reports_a_condition_is_not_carried_out() {
 }
 
 #[test]
-fn inquiry_and_report_luns_leave_a_condition_and_request_sense_takes_it() {
+fn inquiry_and_report_luns_keep_a_unit_attention_and_request_sense_clears_it() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator_with_attentions(0, Port::A);
     initiator.receive(&INQUIRY, 36).expect_good();
@@ -44,7 +44,7 @@ fn inquiry_and_report_luns_leave_a_condition_and_request_sense_takes_it() {
 }
 
 #[test]
-fn request_sense_returns_pending_sense_before_a_condition() {
+fn request_sense_returns_pending_sense_before_a_unit_attention() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.read(BLOCKS, 1).expect_sense(0x5, 0x21, 0x00);
@@ -66,29 +66,32 @@ fn any_later_command_clears_pending_sense() {
 }
 
 #[test]
-fn conditions_are_reported_by_precedence() {
+fn unit_attentions_are_reported_in_order_of_precedence() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
-    stage(&fixture, &[(0x2a, 0x02), (0x2f, 0x01), (0x2a, 0x01), (0x29, 0x03), (0x3f, 0x01)]);
-    stage(&fixture, &[(0x2a, 0x00), (0x29, 0x07), (0x2a, 0x02)]);
+    inject_attentions(
+        &fixture,
+        &[(0x2a, 0x02), (0x2f, 0x01), (0x2a, 0x01), (0x29, 0x03), (0x3f, 0x01)],
+    );
+    inject_attentions(&fixture, &[(0x2a, 0x00), (0x29, 0x07), (0x2a, 0x02)]);
     let first = [(0x3f, 0x01), (0x29, 0x03), (0x29, 0x07), (0x2f, 0x01)];
     let lowest = [(0x2a, 0x00), (0x2a, 0x02), (0x2a, 0x01)];
     assert_eq!(initiator.take_attentions(), [&first[..], &lowest].concat());
 }
 
 #[test]
-fn a_reset_replaces_lesser_resets_and_nothing_else() {
+fn a_reset_attention_replaces_only_reset_attentions_of_lower_precedence() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
-    stage(&fixture, &[(0x2a, 0x05), (0x29, 0x07), (0x29, 0x03), (0x29, 0x02)]);
+    inject_attentions(&fixture, &[(0x2a, 0x05), (0x29, 0x07), (0x29, 0x03), (0x29, 0x02)]);
     assert_eq!(initiator.take_attentions(), [(0x29, 0x02), (0x2a, 0x05)]);
 }
 
 #[test]
-fn a_queue_that_overflows_says_so_and_still_takes_a_reset() {
+fn a_full_attention_queue_sets_overflow_and_still_accepts_a_reset() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
-    stage(&fixture, &(1..=100).map(|ascq| (0x80, ascq)).collect::<Vec<_>>());
+    inject_attentions(&fixture, &(1..=100).map(|ascq| (0x80, ascq)).collect::<Vec<_>>());
     initiator.expect_tmf_complete(Function::LogicalUnitReset);
     // SKSV and OVERFLOW (SPC-6 table 39).
     assert_eq!(initiator.test_unit_ready().expect_sense(0x6, 0x29, 0x03)[15..18], [0x81, 0, 0]);
@@ -96,7 +99,7 @@ fn a_queue_that_overflows_says_so_and_still_takes_a_reset() {
 }
 
 #[test]
-fn a_command_that_changes_the_drive_tells_every_other_nexus() {
+fn a_command_that_changes_the_drive_notifies_every_other_nexus() {
     type Cause = fn(Initiator) -> sassd::Response;
     let causes: [(Cause, (u8, u8)); 6] = [
         (|initiator| initiator.edit_mode_page(0x01, 0, false, |page| page[3] = 9), (0x2a, 0x01)),
@@ -114,13 +117,13 @@ fn a_command_that_changes_the_drive_tells_every_other_nexus() {
     let other_port = fixture.initiator(0, Port::B);
     for (cause, code) in causes {
         cause(sender).expect_good();
-        let heard = [sender, other, other_port].map(|initiator| initiator.take_attentions());
-        assert_eq!(heard, [vec![], vec![code], vec![code]]);
+        let attentions = [sender, other, other_port].map(|initiator| initiator.take_attentions());
+        assert_eq!(attentions, [vec![], vec![code], vec![code]]);
     }
 }
 
 #[test]
-fn a_mode_select_that_sets_no_page_tells_no_one() {
+fn a_mode_select_that_sets_no_page_raises_no_unit_attention() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.send(&[0x15, 0x10, 0, 0, 4, 0], &[0; 4]).expect_good();
@@ -130,7 +133,7 @@ fn a_mode_select_that_sets_no_page_tells_no_one() {
 }
 
 #[test]
-fn a_predicted_failure_tells_every_nexus_under_reporting_method_2() {
+fn a_predicted_failure_notifies_every_nexus_under_reporting_method_2() {
     let fixture = DriveFixture::new();
     let initiators @ [a, ..] = three_initiators(&fixture);
     a.edit_mode_page(0x1c, 0, false, |page| page[3] = 2).expect_good();
@@ -140,7 +143,7 @@ fn a_predicted_failure_tells_every_nexus_under_reporting_method_2() {
 }
 
 #[test]
-fn a_predicted_failure_follows_the_power_on_with_no_command_between() {
+fn a_predicted_failure_is_reported_directly_after_the_power_on_attention() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
     initiator.edit_mode_page(0x1c, 0, true, |page| page[3] = 2).expect_good();
@@ -148,13 +151,13 @@ fn a_predicted_failure_follows_the_power_on_with_no_command_between() {
     fixture.drive.power(Supply::Cycle).unwrap();
     initiator.test_unit_ready().expect_sense(0x6, 0x29, 0x01);
     initiator.test_unit_ready().expect_sense(0x6, 0x5d, 0x28);
-    // The power on diagnostics.
+    // The power-on self-test fails, because the capacitor has failed.
     initiator.test_unit_ready().expect_sense(0x4, 0x44, 0x00);
     initiator.test_unit_ready().expect_good();
 }
 
 #[test]
-fn a_nexus_that_comes_later_hears_only_of_the_power_on() {
+fn a_new_nexus_gets_only_the_power_on_attention() {
     let fixture = DriveFixture::new();
     let early = fixture.initiator(0, Port::A);
     early.edit_mode_page(0x01, 0, false, |_| ()).expect_good();
@@ -163,7 +166,7 @@ fn a_nexus_that_comes_later_hears_only_of_the_power_on() {
 }
 
 #[test]
-fn a_queued_command_meets_a_condition_that_arose_while_it_waited() {
+fn a_queued_command_reports_a_unit_attention_that_arose_while_it_waited() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     let held = a.submit_held(write(0, 1));

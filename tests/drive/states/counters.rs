@@ -8,7 +8,7 @@ use crate::cdb::be_uint;
 use crate::fixture::{DriveFixture, Expect};
 
 #[test]
-fn each_error_counter_is_set_by_itself_is_kept_and_counts_on() {
+fn each_error_counter_can_be_set_survives_a_restart_and_keeps_counting() {
     let fixture = DriveFixture::new();
     let reads = [
         ReadErrorsCorrectedFast(1),
@@ -33,7 +33,7 @@ fn each_error_counter_is_set_by_itself_is_kept_and_counts_on() {
 }
 
 #[test]
-fn the_hours_show_in_every_page_that_has_an_age_and_run_on() {
+fn the_power_on_hours_can_be_set_and_show_in_pages_37_and_15() {
     let fixture = DriveFixture::new();
     fixture.advance(Duration::from_secs(5000));
     fixture.drive.set(&[Hours(40_000)]).unwrap();
@@ -45,7 +45,7 @@ fn the_hours_show_in_every_page_that_has_an_age_and_run_on() {
 }
 
 #[test]
-fn the_other_pages_show_their_counters() {
+fn cycle_scan_transition_and_io_counters_can_be_set() {
     let fixture = DriveFixture::standard();
     let cycles =
         [StartStopCycles(11), LoadUnloadCycles(12), Scans(13), ToIdleB(14), ToStandbyZ(15)];
@@ -72,7 +72,7 @@ fn the_other_pages_show_their_counters() {
 }
 
 #[test]
-fn a_phys_counters_are_its_own_and_climb_as_commands_fail_on_its_link() {
+fn phy_counters_are_per_phy_and_count_transport_errors() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
     fixture.drive.set(&[InvalidDwords(100)]).unwrap();

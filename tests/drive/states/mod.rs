@@ -1,18 +1,18 @@
 //! The drive's state machines, on the `ssd400s` personality unless a test says otherwise.
 
+mod abort_races;
 mod attentions;
 mod conflicts;
 mod counters;
-mod faults;
-mod functions;
 pub mod helpers;
-mod misbehaviour;
 mod model;
 mod ports;
 mod power;
-mod races;
 mod random_reservations;
 mod readiness;
 mod reservations;
 mod resets;
+mod response_faults;
+mod task_management;
+mod task_management_faults;
 mod task_set;

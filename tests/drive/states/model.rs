@@ -1,6 +1,6 @@
-//! The rules of reservations and resets, as a model that shares no code with the drive.
+//! A reference model of reservations and resets, which shares no code with the drive.
 //!
-//! It has three hosts with two paths each. Path `n` is host `n / 2` on port `n % 2`.
+//! The model has three initiators with two paths (I_T nexuses) each. Path `n` is initiator `n / 2` on port `n % 2`.
 
 use std::collections::BTreeSet;
 
@@ -11,13 +11,13 @@ use super::helpers::{
 pub const PATHS: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Answer {
+pub enum Expected {
     Good,
     Conflict,
     /// ILLEGAL REQUEST, with this code and qualifier.
     Illegal(u8, u8),
 }
-use Answer::{Conflict, Good, Illegal};
+use Expected::{Conflict, Good, Illegal};
 
 /// The fields of PERSISTENT RESERVE OUT.
 #[derive(Clone, Copy, Debug)]
@@ -28,22 +28,24 @@ pub struct Request {
     pub action_key: u64,
     pub all_ports: bool,
     pub aptpl: bool,
-    /// The path that REGISTER AND MOVE names, or whose host SPEC_I_PT does.
+    /// The path that REGISTER AND MOVE names. With SPEC_I_PT, the path whose initiator is registered too.
     pub other: usize,
-    pub specifies: bool,
+    pub spec_i_pt: bool,
     pub unregisters: bool,
 }
 
 #[derive(Default)]
 pub struct Model {
     pub standard: bool,
-    /// Zero for a path that is not registered.
+    /// The registered key of each path, or zero if the path is not registered.
     pub keys: [u64; PATHS],
-    /// The type, and the path that took it.
+    /// The type of the persistent reservation, and the path that took it.
     reservation: Option<(u8, usize)>,
+    /// The path that holds a reservation from RESERVE (6).
     pub reserved_by: Option<usize>,
     pub generation: u64,
     pub aptpl: bool,
+    /// The pending unit attentions of each path.
     pub attentions: [BTreeSet<(u8, u8)>; PATHS],
 }
 
@@ -81,25 +83,25 @@ impl Model {
         self.may_write(path) || matches!(self.kind(), Some(1 | 5 | 7))
     }
 
-    fn tell(&mut self, code: (u8, u8), picked: impl Fn(usize) -> bool) {
-        for path in (0..PATHS).filter(|&path| picked(path)) {
+    fn raise_attention(&mut self, code: (u8, u8), is_affected: impl Fn(usize) -> bool) {
+        for path in (0..PATHS).filter(|&path| is_affected(path)) {
             self.attentions[path].insert(code);
         }
     }
 
-    fn tell_registrants(&mut self, code: (u8, u8), except: usize) {
+    fn notify_registrants(&mut self, code: (u8, u8), except: usize) {
         let keys = self.keys;
-        self.tell(code, |path| path != except && keys[path] != 0);
+        self.raise_attention(code, |path| path != except && keys[path] != 0);
     }
 
     fn end_reservation(&mut self, from: usize) {
         if self.reservation.take().is_some_and(|(kind, _)| kind >= 5) {
-            self.tell_registrants((0x2a, 0x04), from);
+            self.notify_registrants((0x2a, 0x04), from);
         }
     }
 
     /// RESERVE (6), or with `reserves` false RELEASE (6).
-    pub fn reserve_or_release(&mut self, from: usize, reserves: bool) -> Answer {
+    pub fn reserve_or_release(&mut self, from: usize, reserves: bool) -> Expected {
         if self.keys != [0; PATHS] {
             let excepted = self.standard && self.reservation.is_some() && self.may_write(from);
             return if excepted { Good } else { Conflict };
@@ -112,30 +114,30 @@ impl Model {
         Good
     }
 
-    pub fn reserve_out(&mut self, from: usize, request: Request) -> Answer {
-        let known = self.keys[from] != 0 && self.keys[from] == request.key;
-        let answer = match request.action {
+    pub fn reserve_out(&mut self, from: usize, request: Request) -> Expected {
+        let has_right_key = self.keys[from] != 0 && self.keys[from] == request.key;
+        let result = match request.action {
             7 if !self.standard && self.reserved_by.is_none_or(|holder| holder == from) => {
                 Illegal(0x24, 0x00)
             }
             _ if self.reserved_by.is_some() => Conflict,
             REGISTER | REGISTER_AND_IGNORE => self.register(from, request),
-            _ if !known => Conflict,
+            _ if !has_right_key => Conflict,
             RESERVE => return self.reserve(from, request.kind),
             RELEASE => return self.release(from, request.kind),
             CLEAR => {
-                self.tell_registrants((0x2a, 0x03), from);
+                self.notify_registrants((0x2a, 0x03), from);
                 (self.keys, self.reservation) = ([0; PATHS], None);
                 Good
             }
             PREEMPT | PREEMPT_AND_ABORT => self.preempt(from, request),
-            _ => self.hand_over(from, request),
+            _ => self.register_and_move(from, request),
         };
-        self.generation += u64::from(answer == Good);
-        answer
+        self.generation += u64::from(result == Good);
+        result
     }
 
-    fn register(&mut self, from: usize, request: Request) -> Answer {
+    fn register(&mut self, from: usize, request: Request) -> Expected {
         let paths_of = |host_number: usize| {
             let ports = if request.all_ports { 0..=1 } else { from % 2..=from % 2 };
             ports.map(move |port| 2 * host_number + port)
@@ -147,7 +149,7 @@ impl Model {
         } else if !registered && request.action_key == 0 {
             return Good;
         }
-        if request.specifies {
+        if request.spec_i_pt {
             paths.extend(paths_of(request.other / 2));
             if paths.iter().any(|&path| self.keys[path] != 0) {
                 return Illegal(0x26, 0x00);
@@ -161,12 +163,12 @@ impl Model {
         Good
     }
 
-    fn reserve(&mut self, from: usize, kind: u8) -> Answer {
+    fn reserve(&mut self, from: usize, kind: u8) -> Expected {
         let (held, _) = *self.reservation.get_or_insert((kind, from));
         if held == kind && self.holds(from) { Good } else { Conflict }
     }
 
-    fn release(&mut self, from: usize, kind: u8) -> Answer {
+    fn release(&mut self, from: usize, kind: u8) -> Expected {
         if self.holds(from) {
             if self.kind() != Some(kind) {
                 return Illegal(0x26, 0x04);
@@ -176,7 +178,7 @@ impl Model {
         Good
     }
 
-    fn preempt(&mut self, from: usize, Request { kind, action_key, .. }: Request) -> Answer {
+    fn preempt(&mut self, from: usize, Request { kind, action_key, .. }: Request) -> Expected {
         let takes_over = self.reported().is_some_and(|(key, _)| key == action_key);
         if action_key == 0 && !takes_over {
             return Illegal(0x26, 0x00);
@@ -187,12 +189,14 @@ impl Model {
             let named = self.keys[path] != 0 && (action_key == 0 || self.keys[path] == action_key);
             if named && !(takes_over && path == from) {
                 self.keys[path] = 0;
-                self.tell((0x2a, 0x05), |loser| loser == path && loser != from);
+                self.raise_attention((0x2a, 0x05), |candidate| {
+                    candidate == path && candidate != from
+                });
             }
         }
         if takes_over {
             if self.kind() != Some(kind) {
-                self.tell_registrants((0x2a, 0x04), from);
+                self.notify_registrants((0x2a, 0x04), from);
             }
             self.reservation = Some((kind, from));
         } else if self.keys == [0; PATHS] {
@@ -201,7 +205,7 @@ impl Model {
         Good
     }
 
-    fn hand_over(&mut self, from: usize, request: Request) -> Answer {
+    fn register_and_move(&mut self, from: usize, request: Request) -> Expected {
         let Some((kind, holder)) = self.reservation else { return Illegal(0x24, 0x00) };
         if kind >= 7 || holder != from {
             return Conflict;
@@ -218,7 +222,7 @@ impl Model {
 
     pub fn lose_nexus(&mut self, lost: usize) {
         self.reserved_by.take_if(|holder| self.standard && *holder == lost);
-        self.tell((0x29, 0x07), |path| path == lost);
+        self.raise_attention((0x29, 0x07), |path| path == lost);
     }
 
     /// A logical unit reset, or with `port` a hard reset.
@@ -227,12 +231,12 @@ impl Model {
             self.generation = 0;
         }
         self.reserved_by = None;
-        self.tell((0x29, 0x02), |path| Some(path % 2) == port);
-        self.tell((0x29, 0x03), |path| Some(path % 2) != port);
+        self.raise_attention((0x29, 0x02), |path| Some(path % 2) == port);
+        self.raise_attention((0x29, 0x03), |path| Some(path % 2) != port);
     }
 
     pub fn expect_power_loss(&mut self) {
-        self.tell((0x2f, 0x01), |_| true);
+        self.raise_attention((0x2f, 0x01), |_| true);
     }
 
     pub fn cycle_power(&mut self) {
@@ -240,6 +244,6 @@ impl Model {
         if !self.aptpl {
             (self.keys, self.reservation) = ([0; PATHS], None);
         }
-        self.tell((0x29, 0x01), |_| true);
+        self.raise_attention((0x29, 0x01), |_| true);
     }
 }

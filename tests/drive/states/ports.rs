@@ -6,28 +6,28 @@ use sassd::{Link, Port, Supply};
 use super::helpers::*;
 use crate::fixture::{DriveFixture, Expect, Initiator};
 
-fn link(fixture: &DriveFixture, port: Port, change: Link) {
+fn set_link(fixture: &DriveFixture, port: Port, change: Link) {
     fixture.drive.link(port, None, change).unwrap();
 }
 
-fn bounce(fixture: &DriveFixture, port: Port) {
-    link(fixture, port, Link::Down);
-    link(fixture, port, Link::Up);
+fn flap_link(fixture: &DriveFixture, port: Port) {
+    set_link(fixture, port, Link::Down);
+    set_link(fixture, port, Link::Up);
 }
 
 /// A port's descriptor in mode page 19h, subpage 1 (table 103).
-fn discovered(initiator: Initiator, port: Port) -> Vec<u8> {
+fn phy_mode_descriptor(initiator: Initiator, port: Port) -> Vec<u8> {
     initiator.mode_page(0x19, 1)[8 + 48 * port as usize..][..48].to_vec()
 }
 
 /// A port's parameter in log page 18h (table 74).
-fn logged(initiator: Initiator, port: Port) -> Vec<u8> {
+fn phy_log_parameter(initiator: Initiator, port: Port) -> Vec<u8> {
     initiator.log_page(0x18)[4 + 108 * port as usize..][..108].to_vec()
 }
 
 /// Invalid dwords, disparity errors, losses of synchronization and phy reset problems.
-fn counters(initiator: Initiator, port: Port) -> [u64; 4] {
-    let parameter = logged(initiator, port);
+fn phy_error_counters(initiator: Initiator, port: Port) -> [u64; 4] {
+    let parameter = phy_log_parameter(initiator, port);
     let counters = [40, 44, 48, 52].map(|at| be_uint(&parameter[at..at + 4]));
     assert_eq!([64, 76, 88, 100].map(|at| be_uint(&parameter[at..at + 4])), counters);
     counters
@@ -35,34 +35,37 @@ fn counters(initiator: Initiator, port: Port) -> [u64; 4] {
 
 fn generation_code(initiator: Initiator) -> u8 {
     let code = initiator.mode_page(0x19, 1)[6];
-    assert_eq!([initiator.mode_page(0x19, 3)[6], logged(initiator, Port::A)[6]], [code; 2]);
+    assert_eq!(
+        [initiator.mode_page(0x19, 3)[6], phy_log_parameter(initiator, Port::A)[6]],
+        [code; 2]
+    );
     code
 }
 
 #[test]
-fn a_dead_port_answers_at_once_and_the_other_goes_on() {
+fn a_port_that_is_down_fails_commands_at_once_and_the_other_port_works() {
     let fixture = DriveFixture::new();
     let [a, b] = [Port::A, Port::B].map(|port| fixture.initiator(0, port));
     for (dead, alive) in [(a, b), (b, a)] {
-        let (lost, kept) = (dead.submit_held(write(0, 1)), alive.submit_held(write(1, 1)));
-        link(&fixture, dead.nexus.port(), Link::Down);
+        let (lost, unaffected) = (dead.submit_held(write(0, 1)), alive.submit_held(write(1, 1)));
+        set_link(&fixture, dead.nexus.port(), Link::Down);
         assert_eq!(lost.outcome(), Unreachable);
         assert_eq!(dead.execute_immediate(write(0, 1)).outcome, Unreachable);
         assert_eq!(dead.receive(&INQUIRY, 36).outcome, Unreachable);
-        kept.release().expect_good();
-        link(&fixture, dead.nexus.port(), Link::Up);
+        unaffected.release().expect_good();
+        set_link(&fixture, dead.nexus.port(), Link::Up);
         assert_eq!([dead.byte_at(0), dead.byte_at(1)], [0, 1]);
     }
 }
 
 #[test]
-fn a_cable_belongs_to_one_host_and_is_apart_from_its_port() {
+fn one_initiators_link_goes_down_independently_of_the_port() {
     let fixture = DriveFixture::new();
     let [a, _, neighbour] = three_initiators(&fixture);
     fixture.drive.link(Port::A, Some(0), Link::Down).unwrap();
     neighbour.test_unit_ready().expect_good();
     fixture.initiator(0, Port::B).test_unit_ready().expect_good();
-    bounce(&fixture, Port::A);
+    flap_link(&fixture, Port::A);
     assert_eq!(a.test_unit_ready().outcome, Unreachable);
     assert!(fixture.drive.link(Port::A, Some(0), Link::Reset).is_err());
 
@@ -82,13 +85,13 @@ fn a_link_that_stays_down_for_the_nexus_loss_time_loses_its_nexuses() {
         let initiators = three_initiators(&fixture);
         let lost = vec![(0x29, 0x07)];
         let short = (time - MILLISECOND, vec![]);
-        for (outage, heard) in [short.clone(), short, (time, lost)] {
-            link(&fixture, Port::A, Link::Down);
+        for (outage, attentions) in [short.clone(), short, (time, lost)] {
+            set_link(&fixture, Port::A, Link::Down);
             fixture.advance(outage);
-            link(&fixture, Port::A, Link::Up);
+            set_link(&fixture, Port::A, Link::Up);
             assert_eq!(
                 initiators.map(|initiator| initiator.take_attentions()),
-                [heard.clone(), vec![], heard]
+                [attentions.clone(), vec![], attentions]
             );
         }
     }
@@ -99,21 +102,21 @@ fn a_nexus_loss_time_of_ffffh_never_runs_out() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
     initiator.edit_mode_page(0x19, 0, false, |page| page[4..6].fill(0xff)).expect_good();
-    link(&fixture, Port::A, Link::Down);
+    set_link(&fixture, Port::A, Link::Down);
     fixture.advance(60 * MINUTE);
-    link(&fixture, Port::A, Link::Up);
+    set_link(&fixture, Port::A, Link::Up);
     assert_eq!(initiator.take_attentions(), []);
 }
 
 #[test]
-fn a_reservation_holds_while_its_holder_is_cut_off() {
+fn a_reservation_persists_while_its_holders_link_is_down() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 1);
-    link(&fixture, Port::A, Link::Down);
+    set_link(&fixture, Port::A, Link::Down);
     fixture.advance(MINUTE);
     b.write(0, &[1; 512]).expect_status(CONFLICT);
-    link(&fixture, Port::A, Link::Up);
+    set_link(&fixture, Port::A, Link::Up);
     a.take_attentions();
     a.write(0, &[1; 512]).expect_good();
 }
@@ -122,12 +125,12 @@ fn a_reservation_holds_while_its_holder_is_cut_off() {
 fn a_port_stays_down_across_resets() {
     let fixture = DriveFixture::new();
     let [a, ..] = three_initiators(&fixture);
-    link(&fixture, Port::A, Link::Down);
-    link(&fixture, Port::B, Link::Reset);
+    set_link(&fixture, Port::A, Link::Down);
+    set_link(&fixture, Port::B, Link::Reset);
     fixture.drive.power(Supply::Cycle).unwrap();
     assert_eq!(a.test_unit_ready().outcome, Unreachable);
     assert!(fixture.drive.link(Port::A, None, Link::Reset).is_err());
-    link(&fixture, Port::A, Link::Up);
+    set_link(&fixture, Port::A, Link::Up);
     assert_eq!(a.take_attentions(), [(0x29, 0x01)]);
 }
 
@@ -135,23 +138,24 @@ fn a_port_stays_down_across_resets() {
 fn the_phy_pages_follow_the_link() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(3, Port::B);
-    // The attached device type, the reason of table 22 with the rate, and the attached address.
-    let seen = || {
-        let descriptor = discovered(initiator, Port::A);
-        assert_eq!(logged(initiator, Port::A)[12..33], descriptor[4..25]);
+    // Returns the attached device type, the byte with the reason (table 22) and the link rate, and the
+    // attached address.
+    let phy_state = || {
+        let descriptor = phy_mode_descriptor(initiator, Port::A);
+        assert_eq!(phy_log_parameter(initiator, Port::A)[12..33], descriptor[4..25]);
         assert_eq!(initiator.mode_page(0x19, 3)[8 + 18] & 0x0f, descriptor[5] & 0x0f);
         (descriptor[4] >> 4, descriptor[5], be_uint(&descriptor[16..24]))
     };
     let address = initiator.nexus.initiator_address();
-    assert_eq!(seen(), (1, 0x0a, address));
-    link(&fixture, Port::A, Link::Down);
-    assert_eq!(seen(), (0, 0x00, 0));
-    link(&fixture, Port::A, Link::Up);
-    assert_eq!(seen(), (1, 0x4a, address));
-    link(&fixture, Port::A, Link::Reset);
+    assert_eq!(phy_state(), (1, 0x0a, address));
+    set_link(&fixture, Port::A, Link::Down);
+    assert_eq!(phy_state(), (0, 0x00, 0));
+    set_link(&fixture, Port::A, Link::Up);
+    assert_eq!(phy_state(), (1, 0x4a, address));
+    set_link(&fixture, Port::A, Link::Reset);
     initiator.take_attentions();
-    assert_eq!(seen(), (1, 0x2a, address));
-    assert_eq!(discovered(initiator, Port::B)[5], 0x0a);
+    assert_eq!(phy_state(), (1, 0x2a, address));
+    assert_eq!(phy_mode_descriptor(initiator, Port::B)[5], 0x0a);
 }
 
 #[test]
@@ -159,9 +163,12 @@ fn a_programmed_rate_takes_effect_at_the_next_link_reset() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::B);
     initiator.edit_mode_page(0x19, 1, false, |page| page[8 + 33] = 0x9a).expect_good();
-    assert_eq!(discovered(initiator, Port::A)[5] & 0x0f, 0xa);
-    bounce(&fixture, Port::A);
-    assert_eq!([Port::A, Port::B].map(|port| discovered(initiator, port)[5] & 0x0f), [0x9, 0xa]);
+    assert_eq!(phy_mode_descriptor(initiator, Port::A)[5] & 0x0f, 0xa);
+    flap_link(&fixture, Port::A);
+    assert_eq!(
+        [Port::A, Port::B].map(|port| phy_mode_descriptor(initiator, port)[5] & 0x0f),
+        [0x9, 0xa]
+    );
 }
 
 #[test]
@@ -169,19 +176,19 @@ fn each_outage_counts_on_its_own_phy_until_power_on() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::B);
     for _ in 0..3 {
-        link(&fixture, Port::A, Link::Down);
-        bounce(&fixture, Port::A);
+        set_link(&fixture, Port::A, Link::Down);
+        flap_link(&fixture, Port::A);
     }
-    link(&fixture, Port::A, Link::Reset);
+    set_link(&fixture, Port::A, Link::Reset);
     initiator.take_attentions();
-    let [invalid, disparity, losses, problems] = counters(initiator, Port::A);
+    let [invalid, disparity, losses, problems] = phy_error_counters(initiator, Port::A);
     assert!(invalid >= losses);
     assert_eq!([disparity, losses, problems], [0, 3, 0]);
-    assert_eq!(counters(initiator, Port::B), [0; 4]);
+    assert_eq!(phy_error_counters(initiator, Port::B), [0; 4]);
 
     fixture.drive.power(Supply::Cycle).unwrap();
     initiator.take_attentions();
-    assert_eq!(counters(initiator, Port::A), [0; 4]);
+    assert_eq!(phy_error_counters(initiator, Port::A), [0; 4]);
 }
 
 #[test]
@@ -190,7 +197,7 @@ fn the_generation_code_counts_changes_and_wraps_to_one() {
     let initiator = fixture.initiator(0, Port::B);
     assert_eq!(generation_code(initiator), 0);
     for (expected, change) in (1..=255).chain([1]).zip([Link::Down, Link::Up].iter().cycle()) {
-        link(&fixture, Port::A, *change);
+        set_link(&fixture, Port::A, *change);
         assert_eq!(generation_code(initiator), expected);
     }
 }
@@ -207,5 +214,8 @@ fn a_phy_under_test_carries_no_commands() {
     assert_eq!(a.test_unit_ready().outcome, Unreachable);
     test_phy_0(0x00);
     a.test_unit_ready().expect_good();
-    assert_eq!((discovered(a, Port::A)[5], counters(a, Port::A)), (0x8a, [0; 4]));
+    assert_eq!(
+        (phy_mode_descriptor(a, Port::A)[5], phy_error_counters(a, Port::A)),
+        (0x8a, [0; 4])
+    );
 }

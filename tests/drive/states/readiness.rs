@@ -7,15 +7,15 @@ use crate::fixture::{DriveFixture, Expect, Initiator};
 
 const START_IMMEDIATELY: [u8; 6] = [0x1b, 1, 0, 0, 1, 0];
 
-fn timed() -> DriveFixture {
+fn drive_with_timing() -> DriveFixture {
     DriveFixture::with_options(|_, open| open.drive_timing = true)
 }
 
-fn vital_data(initiator: Initiator) -> Response {
+fn serial_number_page(initiator: Initiator) -> Response {
     initiator.receive(&[0x12, 1, 0x80, 0, 20, 0], 20)
 }
 
-/// What tables 207 to 210 have in common.
+/// Asserts the responses that all the degraded modes of tables 207 to 210 have in common.
 #[track_caller]
 fn assert_degraded(initiator: Initiator, code @ (key, asc, ascq): (u8, u8, u8)) {
     initiator.receive(&INQUIRY, 36).expect_good();
@@ -40,22 +40,22 @@ fn fail_to_start(fixture: &DriveFixture, failure: BringUp) -> Initiator<'_> {
 
 #[test]
 fn the_drive_becomes_ready_by_itself_after_power_on() {
-    let fixture = timed();
+    let fixture = drive_with_timing();
     fixture.drive.spinup_notify(false);
     let initiator = fixture.initiator_with_attentions(0, Port::A);
     initiator.test_unit_ready().expect_sense(0x6, 0x29, 0x01);
     assert_degraded(initiator, (0x2, 0x04, 0x01));
-    vital_data(initiator).expect_sense(0x5, 0x24, 0x00);
+    serial_number_page(initiator).expect_sense(0x5, 0x24, 0x00);
     initiator.command(&STOP).expect_sense(0x2, 0x04, 0x01);
 
     fixture.advance(MINUTE);
     initiator.read(0, 1).expect_good();
-    vital_data(initiator).expect_good();
+    serial_number_page(initiator).expect_good();
 }
 
 #[test]
 fn every_start_waits_until_the_drive_is_ready() {
-    let fixture = timed();
+    let fixture = drive_with_timing();
     let initiators @ [a, ..] = three_initiators(&fixture);
     let starts = initiators.map(|initiator| {
         let start = initiator.submit(Command::new(&START));
@@ -72,7 +72,7 @@ fn every_start_waits_until_the_drive_is_ready() {
 
 #[test]
 fn a_start_with_immed_answers_before_the_drive_is_ready() {
-    let fixture = timed();
+    let fixture = drive_with_timing();
     fixture.advance(MINUTE);
     let initiator = fixture.initiator(0, Port::A);
     initiator.command(&STOP).expect_good();
@@ -83,7 +83,7 @@ fn a_start_with_immed_answers_before_the_drive_is_ready() {
 }
 
 #[test]
-fn a_stop_holds_for_every_nexus_until_a_start() {
+fn a_stop_applies_to_every_nexus_until_a_start() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.write(0, &[7; 512]).expect_good();
@@ -91,7 +91,7 @@ fn a_stop_holds_for_every_nexus_until_a_start() {
     a.command(&STOP).expect_good();
     a.command(&STOP).expect_good();
     assert_degraded(b, (0x2, 0x04, 0x02));
-    vital_data(b).expect_good();
+    serial_number_page(b).expect_good();
 
     b.command(&START).expect_good();
     assert_eq!(a.byte_at(0), 7);
@@ -142,7 +142,7 @@ fn a_context_load_failure_lasts_until_a_start_succeeds() {
     let initiator = fail_to_start(&fixture, BringUp::ContextLoadFailure);
     initiator.command(&STOP).expect_good();
     assert_degraded(initiator, (0x4, 0x44, 0x00));
-    vital_data(initiator).expect_sense(0x5, 0x24, 0x00);
+    serial_number_page(initiator).expect_sense(0x5, 0x24, 0x00);
     initiator.write_buffer(0x05, 0, &microcode("B220", 4096)).expect_sense(0x4, 0x44, 0x00);
     initiator.command(&START).expect_sense(0x4, 0x44, 0x00);
 
@@ -157,7 +157,7 @@ fn a_self_configuration_failure_lasts_until_microcode_is_saved() {
     let fixture = DriveFixture::new();
     let initiator = fail_to_start(&fixture, BringUp::SelfConfigurationFailure);
     assert_degraded(initiator, (0x4, 0x40, 0x80));
-    vital_data(initiator).expect_sense(0x5, 0x24, 0x00);
+    serial_number_page(initiator).expect_sense(0x5, 0x24, 0x00);
     initiator.command(&STOP).expect_sense(0x4, 0x40, 0x80);
     initiator.command(&START).expect_sense(0x4, 0x40, 0x80);
     initiator.write_buffer(0x04, 0, &microcode("B220", 4096)).expect_sense(0x4, 0x40, 0x80);
@@ -168,7 +168,7 @@ fn a_self_configuration_failure_lasts_until_microcode_is_saved() {
 }
 
 #[test]
-fn the_start_of_a_stopped_drive_can_fail_either_way() {
+fn starting_a_stopped_drive_can_fail_with_either_bring_up_failure() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
     initiator.command(&STOP).expect_good();
@@ -196,12 +196,12 @@ fn a_format_refuses_commands_and_shows_its_progress() {
 }
 
 #[test]
-fn an_unfinished_format_degrades_the_drive_until_the_next() {
+fn an_unfinished_format_degrades_the_drive_until_the_next_format() {
     let fixture = DriveFixture::new();
     fixture.initiator(0, Port::A).begin_format();
     let fixture = fixture.restart();
     let initiator = fixture.initiator(0, Port::A);
-    vital_data(initiator).expect_good();
+    serial_number_page(initiator).expect_good();
     assert_eq!(initiator.request_sense_code(), (0x2, 0x31, 0x00));
     initiator.test_unit_ready().expect_sense(0x2, 0x31, 0x00);
     initiator.read(0, 1).expect_sense(0x3, 0x31, 0x00);

@@ -18,7 +18,7 @@ fn may_write(initiator: Initiator) -> bool {
 }
 
 #[test]
-fn the_four_reports_have_their_layouts() {
+fn the_four_persistent_reserve_in_reports_have_the_specified_layouts() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     assert_eq!([0, 1, 3].map(|action| a.prin(action).expect_good()), [[0; 8]; 3]);
@@ -43,7 +43,7 @@ fn the_four_reports_have_their_layouts() {
 }
 
 #[test]
-fn a_short_allocation_cuts_the_data_and_not_its_length() {
+fn a_short_allocation_length_truncates_the_data_but_not_its_length_field() {
     let fixture = DriveFixture::new();
     let [a, ..] = three_initiators(&fixture);
     a.register(0xaa);
@@ -72,7 +72,7 @@ fn bad_requests_change_nothing() {
 }
 
 #[test]
-fn a_key_is_registered_changed_and_removed_by_whoever_knows_it() {
+fn changing_or_removing_a_registration_needs_the_current_key_unless_ignored() {
     let fixture = DriveFixture::new();
     let [a, ..] = three_initiators(&fixture);
     a.prout(REGISTER, 0, 1, 1, 0).expect_status(CONFLICT);
@@ -89,11 +89,11 @@ fn a_key_is_registered_changed_and_removed_by_whoever_knows_it() {
 #[test]
 fn the_other_service_actions_need_the_senders_own_key() {
     let fixture = DriveFixture::new();
-    let [a, b, stranger] = three_initiators(&fixture);
+    let [a, b, unregistered] = three_initiators(&fixture);
     a.register(0xa);
     b.register(0xb);
     for action in RESERVE..=PREEMPT_AND_ABORT {
-        for (initiator, key) in [(b, 0xa), (stranger, 0xa), (stranger, 0)] {
+        for (initiator, key) in [(b, 0xa), (unregistered, 0xa), (unregistered, 0)] {
             initiator.prout(action, 1, key, 0xa, 0).expect_status(CONFLICT);
         }
     }
@@ -117,16 +117,18 @@ fn only_the_holder_repeats_or_releases_a_reservation_and_with_its_type() {
 }
 
 #[test]
-fn registrants_hear_when_a_reservation_that_let_them_in_ends() {
+fn registrants_are_notified_when_a_registrants_only_reservation_ends() {
     let fixture = DriveFixture::new();
     let initiators @ [a, b, _] = three_initiators(&fixture);
     b.register(0xb);
-    for (kind, heard) in [(1, None), (3, None), (5, Some((0x2a, 0x04))), (6, Some((0x2a, 0x04)))] {
-        for ending in [RELEASE, REGISTER] {
+    for (kind, attention) in
+        [(1, None), (3, None), (5, Some((0x2a, 0x04))), (6, Some((0x2a, 0x04)))]
+    {
+        for action in [RELEASE, REGISTER] {
             a.prout(REGISTER_AND_IGNORE, 0, 0, 0xa, 0).expect_good();
             a.prout(RESERVE, kind, 0xa, 0, 0).expect_good();
-            a.prout(ending, kind, 0xa, 0, 0).expect_good();
-            let expected = [None, heard, None].map(Vec::from_iter);
+            a.prout(action, kind, 0xa, 0, 0).expect_good();
+            let expected = [None, attention, None].map(Vec::from_iter);
             assert_eq!(
                 initiators.map(|initiator| initiator.take_attentions()),
                 expected,
@@ -137,7 +139,7 @@ fn registrants_hear_when_a_reservation_that_let_them_in_ends() {
 }
 
 #[test]
-fn clear_removes_everything_and_tells_the_other_registrants() {
+fn clear_removes_everything_and_notifies_the_other_registrants() {
     let fixture = DriveFixture::new();
     let initiators @ [a, b, _] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 3);
@@ -151,19 +153,19 @@ fn clear_removes_everything_and_tells_the_other_registrants() {
 }
 
 #[test]
-fn one_host_fences_another_on_both_of_its_paths() {
+fn preempt_fences_an_initiator_on_both_of_its_paths() {
     let fixture = DriveFixture::new();
     let [a, b, c] = three_initiators(&fixture);
-    let a_too = fixture.initiator(0, Port::B);
+    let a_on_port_b = fixture.initiator(0, Port::B);
     a.prout(REGISTER, 0, 0, 0xa, ALL_TG_PT).expect_good();
     a.prout(RESERVE, 5, 0xa, 0, 0).expect_good();
     b.register(0xb);
     c.register(0xc);
-    assert!([a, a_too, b, c].into_iter().all(may_write));
+    assert!([a, a_on_port_b, b, c].into_iter().all(may_write));
 
     b.prout(PREEMPT, 5, 0xb, 0xa, 0).expect_good();
-    assert_eq!([a, a_too].map(|initiator| initiator.take_attentions()), [[(0x2a, 0x05)]; 2]);
-    assert_eq!([a, a_too, b, c].map(may_write), [false, false, true, true]);
+    assert_eq!([a, a_on_port_b].map(|initiator| initiator.take_attentions()), [[(0x2a, 0x05)]; 2]);
+    assert_eq!([a, a_on_port_b, b, c].map(may_write), [false, false, true, true]);
     assert_eq!((a.keys(), a.reservation()), (vec![0xb, 0xc], Some((0xb, 5))));
 }
 
@@ -180,7 +182,7 @@ fn a_holder_changes_the_type_by_preempting_itself() {
 }
 
 #[test]
-fn preempting_a_mere_registrant_leaves_the_reservation() {
+fn preempting_a_registrant_that_is_not_the_holder_keeps_the_reservation() {
     let fixture = DriveFixture::new();
     let [a, b, c] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 5);
@@ -194,7 +196,7 @@ fn preempting_a_mere_registrant_leaves_the_reservation() {
 }
 
 #[test]
-fn preempt_and_abort_ends_the_commands_of_the_preempted_alone() {
+fn preempt_and_abort_aborts_only_the_commands_of_the_preempted_nexus() {
     let fixture = DriveFixture::new();
     let [a, b, c] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 5);
@@ -209,7 +211,7 @@ fn preempt_and_abort_ends_the_commands_of_the_preempted_alone() {
 }
 
 #[test]
-fn a_write_that_was_queued_before_a_preempt_meets_the_new_reservation() {
+fn a_write_that_was_queued_before_a_preempt_gets_a_conflict() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 1);
@@ -222,7 +224,7 @@ fn a_write_that_was_queued_before_a_preempt_meets_the_new_reservation() {
 }
 
 #[test]
-fn a_command_that_preempts_its_own_key_outlives_the_abort() {
+fn preempt_and_abort_of_its_own_key_does_not_abort_itself() {
     let fixture = DriveFixture::new();
     let [a, ..] = three_initiators(&fixture);
     a.register_and_reserve(0xa, 1);
@@ -265,7 +267,7 @@ fn spec_i_pt_registers_all_or_none() {
 }
 
 #[test]
-fn aptpl_is_in_the_image_when_good_is_returned() {
+fn with_aptpl_each_change_is_in_the_image_when_the_command_completes() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     // A copy of the open image is what a crash would leave.
@@ -295,11 +297,11 @@ fn aptpl_is_in_the_image_when_good_is_returned() {
 }
 
 #[test]
-fn a_stranger_that_unregisters_does_not_switch_aptpl_off() {
+fn unregistering_without_a_registration_does_not_clear_aptpl() {
     let fixture = DriveFixture::new();
-    let [a, stranger, _] = three_initiators(&fixture);
+    let [a, unregistered, _] = three_initiators(&fixture);
     a.prout(REGISTER, 0, 0, 0xa, APTPL).expect_good();
-    stranger.prout(REGISTER_AND_IGNORE, 0, 0, 0, 0).expect_good();
+    unregistered.prout(REGISTER_AND_IGNORE, 0, 0, 0, 0).expect_good();
     fixture.drive.power(Supply::Cycle).unwrap();
     assert_eq!(fixture.initiator(0, Port::A).keys(), [0xa]);
 }
@@ -308,7 +310,7 @@ fn a_stranger_that_unregisters_does_not_switch_aptpl_off() {
 fn reserve_keeps_out_every_other_nexus_until_its_holder_releases_it() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
-    let a_too = fixture.initiator(0, Port::B);
+    let a_on_port_b = fixture.initiator(0, Port::B);
     let pairs: [(&[u8], &[u8]); 2] = [(&RESERVE_6, &RELEASE_10), (&RESERVE_10, &RELEASE_6)];
     for (reserve, release) in pairs {
         a.command(release).expect_good();
@@ -316,7 +318,7 @@ fn reserve_keeps_out_every_other_nexus_until_its_holder_releases_it() {
         a.command(reserve).expect_good();
         b.command(reserve).expect_status(CONFLICT);
         b.command(release).expect_good();
-        assert_eq!([a, a_too, b].map(may_write), [true, false, false]);
+        assert_eq!([a, a_on_port_b, b].map(may_write), [true, false, false]);
         a.command(release).expect_good();
         assert!(may_write(b));
     }
@@ -335,7 +337,7 @@ fn there_are_no_third_party_or_extent_reservations() {
 }
 
 #[test]
-fn the_two_kinds_of_reservation_exclude_each_other() {
+fn reserve_and_persistent_reservations_exclude_each_other() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.command(&RESERVE_6).expect_good();
@@ -343,7 +345,7 @@ fn the_two_kinds_of_reservation_exclude_each_other() {
         a.prout(action, 1, 0, 0xa, 0).expect_status(CONFLICT);
     }
     for action in 0..=3 {
-        // §18.1.9 permits the holder all that §16.13 does not forbid.
+        // §18.1.9 allows the holder every command that §16.13 does not forbid.
         a.prin(action).expect_good();
         b.prin(action).expect_status(CONFLICT);
     }

@@ -16,11 +16,11 @@ enum Reset {
 use Reset::{Hard, LogicalUnit, NexusLoss, PowerLossExpected, PowerOn};
 
 const ALL: [Reset; 5] = [PowerOn, Hard, LogicalUnit, NexusLoss, PowerLossExpected];
-const OF_THE_UNIT: &[Reset] = &[PowerOn, Hard, LogicalUnit];
+const UNIT_RESETS: &[Reset] = &[PowerOn, Hard, LogicalUnit];
 
 impl Reset {
-    /// Happens to host 0's path to port A.
-    fn happen(self, fixture: &DriveFixture) {
+    /// Causes this reset, through initiator 0 on port A.
+    fn trigger(self, fixture: &DriveFixture) {
         let initiator = fixture.initiator_with_attentions(0, Port::A);
         match self {
             PowerOn => fixture.drive.power(Supply::Cycle).unwrap(),
@@ -32,21 +32,26 @@ impl Reset {
     }
 }
 
-/// `stage` leaves something that `remains` can see. Just the `clearers` must clear it.
+/// For each kind of reset: runs `set_up`, causes the reset, and asks `remains` whether the state from `set_up`
+/// is still there. Asserts that exactly the resets in `clearing_resets` clear the state.
 #[track_caller]
-fn cleared_by(clearers: &[Reset], stage: fn(Initiator), remains: fn(Initiator, Initiator) -> bool) {
+fn assert_cleared_by(
+    clearing_resets: &[Reset],
+    set_up: fn(Initiator),
+    remains: fn(Initiator, Initiator) -> bool,
+) {
     for reset in ALL {
         let fixture = DriveFixture::new();
-        stage(fixture.initiator(0, Port::A));
-        reset.happen(&fixture);
+        set_up(fixture.initiator(0, Port::A));
+        reset.trigger(&fixture);
         let remains = remains(fixture.initiator(0, Port::A), fixture.initiator(1, Port::B));
-        assert_eq!(remains, !clearers.contains(&reset), "after {reset:?}");
+        assert_eq!(remains, !clearing_resets.contains(&reset), "after {reset:?}");
     }
 }
 
 #[test]
 fn each_reset_has_its_unit_attention() {
-    // The nexus itself, another on its port, and one on the other port.
+    // The unit attentions of the nexus itself, of another nexus on the same port, and of a nexus on the other port.
     let cases = [
         (PowerOn, [Some((0x29, 0x01)); 3]),
         (Hard, [Some((0x29, 0x02)), Some((0x29, 0x02)), Some((0x29, 0x03))]),
@@ -57,7 +62,7 @@ fn each_reset_has_its_unit_attention() {
     let fixture = DriveFixture::new();
     let [a, b, c] = three_initiators(&fixture);
     for (reset, codes) in cases {
-        reset.happen(&fixture);
+        reset.trigger(&fixture);
         assert_eq!(
             [a, c, b].map(|initiator| initiator.take_attentions()),
             codes.map(Vec::from_iter),
@@ -74,7 +79,7 @@ fn each_reset_but_a_nexus_loss_aborts_the_commands_of_both_ports() {
         let fixture = DriveFixture::new();
         let [a, b, _] = three_initiators(&fixture);
         let (own, other) = (a.submit_held(write(0, 1)), b.submit_held(write(1, 1)));
-        reset.happen(&fixture);
+        reset.trigger(&fixture);
         assert_eq!(own.outcome(), outcome);
         if reset == NexusLoss {
             other.release().expect_good();
@@ -92,7 +97,7 @@ fn only_power_on_clears_other_unit_attentions() {
         let fixture = DriveFixture::new();
         let [a, b, _] = three_initiators(&fixture);
         b.edit_mode_page(0x01, 0, false, |_| ()).expect_good();
-        reset.happen(&fixture);
+        reset.trigger(&fixture);
         assert_eq!(a.take_attentions().contains(&(0x2a, 0x01)), reset != PowerOn, "{reset:?}");
     }
 }
@@ -103,91 +108,92 @@ fn every_reset_clears_pending_sense() {
         let fixture = DriveFixture::new();
         let initiator = fixture.initiator(0, Port::A);
         initiator.read(BLOCKS, 1).expect_sense(0x5, 0x21, 0x00);
-        reset.happen(&fixture);
+        reset.trigger(&fixture);
         assert_eq!(initiator.request_sense_code().0, 0x6, "{reset:?}");
     }
 }
 
 #[test]
-fn data_and_saved_mode_pages_always_stay() {
-    let stage = |initiator: Initiator| {
+fn data_and_saved_mode_pages_survive_every_reset() {
+    let set_up = |initiator: Initiator| {
         initiator.write(0, &[7; 512]).expect_good();
         initiator.edit_mode_page(0x01, 0, true, |page| page[3] = 9).expect_good();
     };
-    cleared_by(&[], stage, |initiator, _| {
+    assert_cleared_by(&[], set_up, |initiator, _| {
         initiator.byte_at(0) == 7 && initiator.mode_page(0x01, 0)[3] == 9
     });
 }
 
 #[test]
 fn current_mode_pages_go_back_to_the_saved_ones() {
-    let stage = |initiator: Initiator| {
+    let set_up = |initiator: Initiator| {
         initiator.edit_mode_page(0x01, 0, true, |page| page[3] = 9).expect_good();
         initiator.edit_mode_page(0x01, 0, false, |page| page[3] = 5).expect_good();
     };
-    cleared_by(OF_THE_UNIT, stage, |initiator, _| initiator.mode_page(0x01, 0)[3] != 9);
+    assert_cleared_by(UNIT_RESETS, set_up, |initiator, _| initiator.mode_page(0x01, 0)[3] != 9);
 }
 
 #[test]
 fn a_reserve_lasts_until_the_unit_is_reset() {
-    let stage = |initiator: Initiator| drop(initiator.command(&RESERVE_6).expect_good());
-    cleared_by(OF_THE_UNIT, stage, |_, other| !other.read(0, 1).is_good());
+    let set_up = |initiator: Initiator| drop(initiator.command(&RESERVE_6).expect_good());
+    assert_cleared_by(UNIT_RESETS, set_up, |_, other| !other.read(0, 1).is_good());
 }
 
 #[test]
-fn a_persistent_reservation_lasts_until_the_power_goes() {
-    let stage = |initiator: Initiator| initiator.register_and_reserve(0xa, 1);
-    cleared_by(&[PowerOn], stage, |_, other| other.reservation() == Some((0xa, 1)));
-    cleared_by(&[PowerOn], stage, |_, other| other.keys() == [0xa]);
+fn a_persistent_reservation_without_aptpl_lasts_until_a_power_cycle() {
+    let set_up = |initiator: Initiator| initiator.register_and_reserve(0xa, 1);
+    assert_cleared_by(&[PowerOn], set_up, |_, other| other.reservation() == Some((0xa, 1)));
+    assert_cleared_by(&[PowerOn], set_up, |_, other| other.keys() == [0xa]);
 }
 
 #[test]
-fn aptpl_keeps_all_but_the_generation() {
-    let stage = |initiator: Initiator| {
+fn aptpl_keeps_the_reservation_but_not_the_generation() {
+    let set_up = |initiator: Initiator| {
         initiator.prout(REGISTER, 0, 0, 0xa, APTPL).expect_good();
         initiator.prout(RESERVE, 1, 0xa, 0, 0).expect_good();
     };
-    cleared_by(&[], stage, |_, other| other.reservation() == Some((0xa, 1)));
-    cleared_by(&[PowerOn, Hard], stage, |_, other| other.generation() != 0);
+    assert_cleared_by(&[], set_up, |_, other| other.reservation() == Some((0xa, 1)));
+    assert_cleared_by(&[PowerOn, Hard], set_up, |_, other| other.generation() != 0);
 }
 
 #[test]
 fn a_stopped_drive_starts_only_at_power_on() {
-    let stage = |initiator: Initiator| drop(initiator.command(&STOP).expect_good());
-    cleared_by(&[PowerOn], stage, |initiator, _| !initiator.test_unit_ready().is_good());
+    let set_up = |initiator: Initiator| drop(initiator.command(&STOP).expect_good());
+    assert_cleared_by(&[PowerOn], set_up, |initiator, _| !initiator.test_unit_ready().is_good());
 }
 
 #[test]
-fn unsaved_microcode_runs_until_the_power_goes() {
-    let stage = |initiator: Initiator| {
+fn unsaved_microcode_runs_until_a_power_cycle() {
+    let set_up = |initiator: Initiator| {
         drop(initiator.write_buffer(0x04, 0, &microcode("B220", 4096)).expect_good())
     };
-    cleared_by(&[PowerOn], stage, |initiator, _| initiator.running_revision() == "B220");
+    assert_cleared_by(&[PowerOn], set_up, |initiator, _| initiator.running_revision() == "B220");
 }
 
 #[test]
-fn half_a_download_is_dropped_with_its_nexus() {
-    let stage = |initiator: Initiator| {
+fn a_partial_download_is_discarded_by_a_reset_or_a_nexus_loss() {
+    let set_up = |initiator: Initiator| {
         drop(initiator.write_buffer(0x07, 0, &microcode("B220", 8192)[..4096]).expect_good())
     };
-    cleared_by(&[PowerOn, Hard, LogicalUnit, NexusLoss], stage, |initiator, _| {
+    assert_cleared_by(&[PowerOn, Hard, LogicalUnit, NexusLoss], set_up, |initiator, _| {
         initiator.write_buffer(0x07, 0, &microcode("B220", 8192)[4096..]).is_good()
     });
 }
 
 #[test]
 fn the_echo_buffer_lasts_until_the_unit_is_reset() {
-    let stage = |initiator: Initiator| drop(initiator.write_buffer(0x0a, 0, b"echo").expect_good());
-    cleared_by(OF_THE_UNIT, stage, |initiator, _| {
+    let set_up =
+        |initiator: Initiator| drop(initiator.write_buffer(0x0a, 0, b"echo").expect_good());
+    assert_cleared_by(UNIT_RESETS, set_up, |initiator, _| {
         initiator.receive(&[0x3c, 0x0a, 0, 0, 0, 0, 0, 0, 4, 0], 4).data == b"echo"
     });
 }
 
 #[test]
 fn a_reset_of_the_unit_ends_a_self_test() {
-    let stage =
+    let set_up =
         |initiator: Initiator| drop(initiator.command(&[0x1d, 0x20, 0, 0, 0, 0]).expect_good());
-    cleared_by(OF_THE_UNIT, stage, |initiator, _| {
+    assert_cleared_by(UNIT_RESETS, set_up, |initiator, _| {
         initiator.drive.advance_clock(MINUTE).unwrap();
         initiator.log_page(0x10)[8] == 0x20
     });
@@ -195,8 +201,8 @@ fn a_reset_of_the_unit_ends_a_self_test() {
 
 #[test]
 fn a_reset_of_the_unit_leaves_a_format_unfinished() {
-    cleared_by(
-        OF_THE_UNIT,
+    assert_cleared_by(
+        UNIT_RESETS,
         |initiator| initiator.begin_format(),
         |initiator, _| {
             initiator.drive.advance_clock(MINUTE).unwrap();
@@ -213,10 +219,10 @@ fn commands_wait_out_the_power_loss_timeout() {
         initiator
             .edit_mode_page(0x19, 2, false, |page| page[6..8].copy_from_slice(&field.to_be_bytes()))
             .expect_good();
-        PowerLossExpected.happen(&fixture);
+        PowerLossExpected.trigger(&fixture);
         fixture.advance(timeout / 2);
-        // Each notification starts the time anew (§16.10.12.4).
-        PowerLossExpected.happen(&fixture);
+        // Each notification restarts the timeout (§16.10.12.4).
+        PowerLossExpected.trigger(&fixture);
         let waiting = initiator.submit(Command::new(&INQUIRY).data_in(36));
         fixture.advance(timeout - MILLISECOND);
         assert!(!waiting.is_done());
@@ -227,7 +233,7 @@ fn commands_wait_out_the_power_loss_timeout() {
 }
 
 #[test]
-fn a_drive_without_power_is_not_there() {
+fn a_drive_without_power_is_unreachable() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     fixture.drive.power(Supply::On).unwrap();

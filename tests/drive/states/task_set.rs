@@ -1,4 +1,4 @@
-//! The task set: who waits for whom, and who gets in (SSD400S.B §18.1.3, §18.2, §18.3).
+//! The task set: the order in which commands start, and when a command is refused (SSD400S.B §18.1.3, §18.2, §18.3).
 
 use sassd::Attribute::{Aca, HeadOfQueue, Ordered};
 use sassd::{Class, Command, Effect, Fault, Nexus, Outcome, Pending, Port, Status};
@@ -22,8 +22,9 @@ fn hang_reads(fixture: &DriveFixture) {
     fixture.drive.add_fault(fault).unwrap();
 }
 
+/// Submits `count` reads, and asserts that none of them completes.
 #[track_caller]
-fn queue<'a>(initiator: Initiator<'a>, count: u32) -> Vec<Pending<'a>> {
+fn queue_reads<'a>(initiator: Initiator<'a>, count: u32) -> Vec<Pending<'a>> {
     let reads: Vec<_> = (0..count).map(|lba| initiator.submit(read(lba))).collect();
     assert!(!reads.iter().any(Pending::is_done));
     reads
@@ -66,7 +67,7 @@ fn head_of_queue_passes_a_barrier() {
 }
 
 #[test]
-fn nothing_that_has_yet_to_start_goes_before_head_of_queue() {
+fn no_waiting_command_starts_before_a_head_of_queue_command_completes() {
     let fixture = DriveFixture::new();
     let [a, b, c] = three_initiators(&fixture);
     let barrier = a.submit_held(read(5).attribute(Ordered));
@@ -106,17 +107,17 @@ fn the_aca_attribute_and_naca_are_refused() {
 }
 
 #[test]
-fn one_nexus_queues_128_commands_and_any_other_one_more() {
+fn one_nexus_can_queue_128_commands_and_every_other_nexus_still_gets_one_slot() {
     let fixture = DriveFixture::new();
     let all = (0..Nexus::HOSTS)
         .flat_map(|host_number| [Port::A, Port::B].map(|port| (host_number, port)));
     let initiators: Vec<Initiator> =
         all.map(|(host_number, port)| fixture.initiator(host_number, port)).collect();
     hang_reads(&fixture);
-    let mut queued = queue(initiators[0], 128);
+    let mut queued = queue_reads(initiators[0], 128);
     initiators[0].execute_immediate(read(0)).expect_status(Status::TaskSetFull);
     for &initiator in &initiators[1..] {
-        queued.extend(queue(initiator, 1));
+        queued.extend(queue_reads(initiator, 1));
         initiator.execute_immediate(write(999, 1)).expect_status(Status::TaskSetFull);
     }
     assert!(
@@ -135,12 +136,12 @@ fn nexuses_share_the_slots_and_get_them_back() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     hang_reads(&fixture);
-    let _queued = (queue(a, 100), queue(b, 29));
+    let _queued = (queue_reads(a, 100), queue_reads(b, 29));
     a.execute_immediate(read(0)).expect_status(Status::TaskSetFull);
     b.execute_immediate(read(0)).expect_status(Status::TaskSetFull);
 
     b.expect_tmf_complete(sassd::Function::AbortTaskSet);
-    let _more = queue(a, 28);
+    let _more = queue_reads(a, 28);
     a.execute_immediate(read(0)).expect_status(Status::TaskSetFull);
 }
 
@@ -149,14 +150,14 @@ fn a_unit_attention_comes_before_task_set_full() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     hang_reads(&fixture);
-    let _queued = queue(a, 128);
+    let _queued = queue_reads(a, 128);
     b.edit_mode_page(0x01, 0, false, |_| ()).expect_good();
     a.execute_immediate(read(0)).expect_sense(0x6, 0x2a, 0x01);
     a.execute_immediate(read(0)).expect_status(Status::TaskSetFull);
 }
 
 #[test]
-fn a_queued_format_waits_for_older_commands_and_closes_the_queue() {
+fn a_queued_format_waits_for_older_commands_and_new_commands_get_task_set_full() {
     for attribute in [sassd::Attribute::Simple, HeadOfQueue] {
         let fixture = DriveFixture::new();
         let [a, b, c] = three_initiators(&fixture);
@@ -173,7 +174,7 @@ fn a_queued_format_waits_for_older_commands_and_closes_the_queue() {
 }
 
 #[test]
-fn a_queued_start_closes_the_queue_of_a_degraded_drive() {
+fn a_queued_start_on_a_stopped_drive_makes_new_commands_get_task_set_full() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     let start = a.submit_held(Command::new(&START));
@@ -191,8 +192,9 @@ fn a_queued_start_closes_the_queue_of_a_degraded_drive() {
 }
 
 #[test]
-fn the_queue_algorithm_modifier_says_who_may_pass_a_write() {
-    // The same block and another from the same nexus, then the same two from another nexus.
+fn the_queue_algorithm_modifier_decides_which_reads_may_pass_a_write() {
+    // Whether a read passes the held write: a read of the same block and of another block from the same nexus,
+    // then the same two reads from another nexus.
     let cases = [(0x0, [false, true, true, true]), (0x1, [true; 4]), (0x8, [false; 4])];
     for (modifier, passes) in cases {
         let fixture = DriveFixture::new();
@@ -279,7 +281,7 @@ fn without_the_timer_a_command_waits_for_ever() {
 }
 
 #[test]
-fn the_gate_reports_conditions_in_the_order_of_the_manual() {
+fn admission_reports_conditions_in_the_order_of_the_manual() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     a.command(&RESERVE_6).expect_good();

@@ -1,7 +1,6 @@
-//! Aborts fence: once one has answered, no write that it aborted reaches the image.
+//! Once an abort has completed, no write that it aborted reaches the image. These tests race aborts against writes.
 //!
-//! The drive would hold a read back until a running write has ended, so these tests look at the
-//! image file itself.
+//! The drive would delay a read until a running write has finished, so the tests inspect the image file itself.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
@@ -17,23 +16,23 @@ const BLOCKS_PER_WRITE: u16 = 1024;
 const MARK: &[u8; 4] = b"late";
 const QUEUED: u32 = 4;
 
-/// Stops the writes of the first host; the second is a bystander with a key of its own.
+/// Aborts the writes of the first initiator, the victim. The second initiator is a bystander with its own key.
 type Fence = fn(Initiator, Initiator);
 
-fn threaded() -> DriveFixture {
+fn real_clock_drive() -> DriveFixture {
     let fixture = DriveFixture::with_options(|create, open| {
         (create.capacity, open.simulated_clock) = (Some(4 << 20), false);
     });
-    // The shortest power loss timeout, as this clock is real.
+    // Set the shortest power loss timeout, because this drive uses the real clock.
     fixture.initiator(0, Port::A).edit_mode_page(0x19, 2, true, |page| page[7] = 1).expect_good();
     fixture
 }
 
-/// A write to a place of its own, with a new stamp in every block.
-fn stamped(place: u32, flags: u8) -> Command {
+/// Builds a write to extent number `extent`. Every block holds `MARK` and a stamp that is unique to this write.
+fn stamped_write(extent: u32, flags: u8) -> Command {
     static STAMP: AtomicU32 = AtomicU32::new(0);
     let stamp = [*MARK, STAMP.fetch_add(1, Ordering::Relaxed).to_be_bytes()].concat();
-    let cdb = cdb::block10(0x2a, flags, place * u32::from(BLOCKS_PER_WRITE), BLOCKS_PER_WRITE);
+    let cdb = cdb::block10(0x2a, flags, extent * u32::from(BLOCKS_PER_WRITE), BLOCKS_PER_WRITE);
     Command::new(&cdb).data_out(stamp.repeat(64 * usize::from(BLOCKS_PER_WRITE)))
 }
 
@@ -42,12 +41,12 @@ fn stamps_in_image(fixture: &DriveFixture) -> Vec<u64> {
     image
         .chunks(512)
         .filter(|block| block.starts_with(MARK))
-        .map(|one| be_uint(&one[4..8]))
+        .map(|block| be_uint(&block[4..8]))
         .collect()
 }
 
-/// The victim on both its paths, with key Ah and a reservation, and the bystander with key Bh.
-fn cast(fixture: &DriveFixture) -> [Initiator<'_>; 3] {
+/// Returns the victim on both its ports, with key Ah and a reservation, and the bystander with key Bh.
+fn victim_and_bystander(fixture: &DriveFixture) -> [Initiator<'_>; 3] {
     let initiators @ [victim, _, bystander] = [(0, Port::A), (0, Port::B), (1, Port::B)]
         .map(|(host_number, port)| fixture.initiator(host_number, port));
     bystander.prout(REGISTER_AND_IGNORE, 0, 0, 0xb, 0).expect_good();
@@ -58,14 +57,15 @@ fn cast(fixture: &DriveFixture) -> [Initiator<'_>; 3] {
     initiators
 }
 
-/// The fence meets writes that the drive's own threads are carrying out.
-fn stops_writes_in_flight(fence: Fence) {
-    let fixture = threaded();
+/// Runs `fence` while the drive's pool threads execute the victim's writes, and asserts that all the writes
+/// have ended.
+fn assert_stops_writes_in_flight(fence: Fence) {
+    let fixture = real_clock_drive();
     for _ in 0..ROUNDS {
-        let [victim, _, bystander] = cast(&fixture);
-        // FUA sends each of them to a thread.
+        let [victim, _, bystander] = victim_and_bystander(&fixture);
+        // FUA makes each write run on a pool thread.
         let writes: Vec<_> =
-            (0..QUEUED).map(|place| stamped(place, 0x08).tag(place.into())).collect();
+            (0..QUEUED).map(|extent| stamped_write(extent, 0x08).tag(extent.into())).collect();
         let writes: Vec<_> = writes.into_iter().map(|write| victim.submit(write)).collect();
         fence(victim, bystander);
         assert!(writes.iter().all(Pending::is_done), "a write has outlasted the answer");
@@ -73,18 +73,19 @@ fn stops_writes_in_flight(fence: Fence) {
     }
 }
 
-/// The fence meets a thread on each of the victim's first `paths` that writes until it is refused.
-fn stops_writers(paths: usize, fence: Fence) {
-    let fixture = threaded();
+/// Runs `fence` while one thread on each of the victim's first `paths` paths writes until a write fails.
+/// Asserts that the image does not change after `fence` has returned.
+fn assert_stops_writer_threads(paths: usize, fence: Fence) {
+    let fixture = real_clock_drive();
     for _ in 0..ROUNDS {
-        let initiators @ [victim, _, bystander] = cast(&fixture);
+        let initiators @ [victim, _, bystander] = victim_and_bystander(&fixture);
         let (started, writing) = std::sync::mpsc::channel();
-        let at_answer = thread::scope(|scope| {
-            for (place, initiator) in (0..).zip(&initiators[..paths]) {
+        let after_fence = thread::scope(|scope| {
+            for (extent, initiator) in (0..).zip(&initiators[..paths]) {
                 let started = started.clone();
                 scope.spawn(move || {
-                    started.send(initiator.execute(stamped(place, 0)).is_good()).unwrap();
-                    while initiator.execute(stamped(place, 0)).is_good() {}
+                    started.send(initiator.execute(stamped_write(extent, 0)).is_good()).unwrap();
+                    while initiator.execute(stamped_write(extent, 0)).is_good() {}
                 });
             }
             let all_wrote = writing.iter().take(paths).filter(|&good| good).count() == paths;
@@ -92,8 +93,8 @@ fn stops_writers(paths: usize, fence: Fence) {
             assert!(all_wrote);
             stamps_in_image(&fixture)
         });
-        assert_eq!(at_answer.len(), paths * usize::from(BLOCKS_PER_WRITE));
-        assert!(stamps_in_image(&fixture) == at_answer, "a write has landed after the answer");
+        assert_eq!(after_fence.len(), paths * usize::from(BLOCKS_PER_WRITE));
+        assert!(stamps_in_image(&fixture) == after_fence, "a write has landed after the answer");
         fixture.drive.link(Port::A, None, Link::Up).unwrap();
     }
 }
@@ -102,17 +103,19 @@ fn stops_writers(paths: usize, fence: Fence) {
 fn no_write_lands_after_preempt_and_abort() {
     let fence: Fence =
         |_, fencer| drop(fencer.prout(PREEMPT_AND_ABORT, 5, 0xb, 0xa, 0).expect_good());
-    stops_writes_in_flight(fence);
-    stops_writers(2, fence);
+    assert_stops_writes_in_flight(fence);
+    assert_stops_writer_threads(2, fence);
 }
 
 #[test]
 fn no_write_lands_after_an_abort() {
-    stops_writes_in_flight(|victim, _| {
+    assert_stops_writes_in_flight(|victim, _| {
         (0..QUEUED).for_each(|tag| victim.expect_tmf_complete(Function::AbortTask(tag.into())));
     });
-    stops_writes_in_flight(|victim, _| victim.expect_tmf_complete(Function::AbortTaskSet));
-    stops_writes_in_flight(|_, bystander| bystander.expect_tmf_complete(Function::ClearTaskSet));
+    assert_stops_writes_in_flight(|victim, _| victim.expect_tmf_complete(Function::AbortTaskSet));
+    assert_stops_writes_in_flight(|_, bystander| {
+        bystander.expect_tmf_complete(Function::ClearTaskSet)
+    });
 }
 
 #[test]
@@ -124,8 +127,8 @@ fn no_write_lands_after_a_reset_of_the_unit() {
         |initiator, _| initiator.drive.power(Supply::LossExpected).unwrap(),
     ];
     for fence in fences {
-        stops_writes_in_flight(fence);
-        stops_writers(2, fence);
+        assert_stops_writes_in_flight(fence);
+        assert_stops_writer_threads(2, fence);
     }
 }
 
@@ -136,7 +139,7 @@ fn no_write_lands_after_its_nexus_has_gone() {
         |victim, _| victim.drive.link(Port::A, None, Link::Down).unwrap(),
     ];
     for fence in fences {
-        stops_writes_in_flight(fence);
-        stops_writers(1, fence);
+        assert_stops_writes_in_flight(fence);
+        assert_stops_writer_threads(1, fence);
     }
 }

@@ -1,11 +1,12 @@
-//! Fault rules that make a drive answer wrongly.
+//! Fault rules that match a CDB pattern and make the drive return wrong responses.
 
 use sassd::{Effect, Fault, Patch, Port};
 
 use crate::cdb::hex;
 use crate::fixture::{DriveFixture, Expect};
 
-fn stage(fixture: &DriveFixture, cdb: &str, mut fault: Fault) {
+/// Adds `fault` for the commands that match the CDB pattern `cdb`.
+fn inject(fixture: &DriveFixture, cdb: &str, mut fault: Fault) {
     fault.cdb = Some(cdb.parse().unwrap());
     fixture.drive.add_fault(fault).unwrap();
 }
@@ -14,7 +15,7 @@ fn stage(fixture: &DriveFixture, cdb: &str, mut fault: Fault) {
 fn a_rule_matches_the_bits_of_its_mask_and_no_others() {
     let fixture = DriveFixture::standard();
     let initiator = fixture.initiator(0, Port::A);
-    stage(&fixture, "4d000d/ff003f", Fault::new(Effect::Sense { key: 5, asc: 0x24, ascq: 0 }));
+    inject(&fixture, "4d000d/ff003f", Fault::new(Effect::Sense { key: 5, asc: 0x24, ascq: 0 }));
     for flags in ["00 4d", "01 0d", "00 cd"] {
         initiator
             .receive(&hex(&format!("4d {flags} 00 000000 0100 00")), 256)
@@ -28,10 +29,10 @@ fn a_rule_matches_the_bits_of_its_mask_and_no_others() {
 }
 
 #[test]
-fn good_takes_the_data_and_changes_nothing_but_yields_to_a_unit_attention() {
+fn the_good_effect_skips_the_command_but_reports_a_unit_attention_first() {
     let fixture = DriveFixture::standard();
     for cdb in ["15", "c1", "12"] {
-        stage(&fixture, cdb, Fault::new(Effect::Good));
+        inject(&fixture, cdb, Fault::new(Effect::Good));
     }
     let initiator = fixture.initiator_with_attentions(0, Port::A);
     initiator.command(&hex("c1")).expect_sense(6, 0x29, 0x01);
@@ -47,7 +48,7 @@ fn good_takes_the_data_and_changes_nothing_but_yields_to_a_unit_attention() {
 }
 
 #[test]
-fn a_patch_changes_what_the_host_gets_and_never_lengthens_it() {
+fn a_patch_changes_the_returned_data_and_never_lengthens_it() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(0, &[7; 1024]).expect_good();
@@ -56,7 +57,7 @@ fn a_patch_changes_what_the_host_gets_and_never_lengthens_it() {
     let patches = [(8, "41"), (35, "424344"), (1023, "00"), (u64::MAX, "01")];
     fault.patches = patches.map(|(offset, bytes)| Patch { offset, bytes: hex(bytes) }).into();
     fault.count = Some(2);
-    stage(&fixture, "00/00", fault);
+    inject(&fixture, "00/00", fault);
     initiator.write(2, &[1; 512]).expect_good();
     assert_eq!(
         initiator.receive(&hex("12 00 00 0024 00"), 99).expect_good()[8..],
@@ -71,7 +72,7 @@ fn a_patch_changes_what_the_host_gets_and_never_lengthens_it() {
 fn truncated_data_has_the_right_residual_and_its_old_header() {
     let fixture = DriveFixture::new();
     let initiator = fixture.initiator(0, Port::A);
-    stage(&fixture, "00/00", Fault::new(Effect::Truncate { bytes: 6 }));
+    inject(&fixture, "00/00", Fault::new(Effect::Truncate { bytes: 6 }));
     let page = initiator.receive(&hex("12 01 b1 00fc 00"), 252);
     assert_eq!((page.residual, page.expect_good()), (246, hex("00 b1 003c 0001")));
     assert_eq!(initiator.read(0, 8).residual, 4090);

@@ -12,9 +12,9 @@ use super::helpers::*;
 use crate::fixture::{DriveFixture, Expect};
 
 #[test]
-fn each_function_aborts_its_share_and_tells_whom_it_should() {
-    // The sender's tags 1 and 2 and another host's tag 1; then what the sender, that host and an
-    // idle one hear.
+fn each_function_aborts_the_right_commands_and_notifies_the_right_nexuses() {
+    // Each case has the function, the outcomes of three held commands (the sender's tags 1 and 2, and another
+    // initiator's tag 1), and the unit attentions of the sender, that initiator and an idle initiator.
     let (cleared, lost, reset) = (Some((0x2f, 0x00)), Some((0x29, 0x07)), Some((0x29, 0x03)));
     let cases = [
         (AbortTask(9), [None; 3], [None; 3]),
@@ -48,7 +48,7 @@ fn each_function_aborts_its_share_and_tells_whom_it_should() {
 }
 
 #[test]
-fn aborting_a_barrier_lets_the_queue_move() {
+fn aborting_an_ordered_command_lets_later_commands_start() {
     let fixture = DriveFixture::new();
     let [a, b, _] = three_initiators(&fixture);
     let barrier = a.submit_held(write(0, 1).tag(1).attribute(Attribute::Ordered));
@@ -139,7 +139,7 @@ fn aborting_a_foreground_self_test_ends_the_test() {
 }
 
 #[test]
-fn a_format_outlasts_the_abort_of_its_command() {
+fn a_format_continues_after_its_command_is_aborted() {
     let fixture = DriveFixture::new();
     let [a, ..] = three_initiators(&fixture);
     let format = a.submit(Command::new(&FORMAT_UNIT));
