@@ -11,12 +11,13 @@ use tempfile::TempDir;
 use crate::cdb::{be_uint, hex};
 use crate::fixture::Expect;
 
-/// Where the first element of each type is in the status page.
+/// The offset of the first element of each type in the Enclosure Status page.
 const SLOTS: usize = 12;
 const SUPPLIES: usize = SLOTS + 4 * 13;
 const FANS: usize = SUPPLIES + 4 * 3;
 const SENSORS: usize = FANS + 4 * 5;
 
+/// An enclosure with two drives.
 struct Shelf {
     enclosure: Enclosure,
     drives: Vec<Arc<Drive>>,
@@ -52,7 +53,7 @@ impl Shelf {
         self.page(2)[at..at + 4].into()
     }
 
-    /// Sends a page that is all zeros, but for these bytes.
+    /// Sends diagnostic page `code`. After its header, the page is all zeros except for `bytes` at offset `at`.
     fn send(&self, code: u8, at: usize, bytes: &str) -> Response {
         let (mut page, bytes) = (self.page(2), hex(bytes));
         (page[0], page[1]) = (code, 0);
@@ -66,7 +67,7 @@ impl Shelf {
 }
 
 #[test]
-fn it_is_an_enclosure_whose_pages_agree_on_its_elements() {
+fn inquiry_reports_an_enclosure_and_its_pages_agree_on_the_elements() {
     let shelf = Shelf::new();
     let inquiry = shelf.receive("12 00 00 00ff").expect_good();
     assert_eq!((inquiry[0], inquiry[6] & 0x40), (0x0d, 0x40));
@@ -91,7 +92,7 @@ fn a_slot_has_the_addresses_that_its_drive_reports() {
 }
 
 #[test]
-fn only_selected_elements_change_and_the_overall_one_stands_for_the_rest() {
+fn only_selected_elements_change_and_the_overall_element_applies_to_the_others() {
     let shelf = Shelf::new();
     shelf.send(2, SLOTS, "00000200 80000220").expect_good();
     assert_eq!(shelf.page(2)[SLOTS..SLOTS + 8], hex("01000000 01000220"));
@@ -106,39 +107,40 @@ fn only_selected_elements_change_and_the_overall_one_stands_for_the_rest() {
 #[test]
 fn a_slot_that_is_switched_off_cuts_its_drives_power() {
     let shelf = Shelf::new();
-    let test = |drive: usize| shelf.drives[drive].execute(Nexus::default(), Command::new(&[0]));
-    test(1);
+    let test_unit_ready =
+        |drive: usize| shelf.drives[drive].execute(Nexus::default(), Command::new(&[0]));
+    test_unit_ready(1);
     shelf.send(2, SLOTS + 4, "80000010").expect_good();
     assert_eq!(
-        (test(1).outcome, shelf.element(SLOTS + 4)),
+        (test_unit_ready(1).outcome, shelf.element(SLOTS + 4)),
         (Outcome::Unreachable, hex("07000010"))
     );
-    assert_ne!(test(0).outcome, Outcome::Unreachable);
+    assert_ne!(test_unit_ready(0).outcome, Outcome::Unreachable);
     shelf.enclosure.stage(Part::Slot, 1, PartChange::On).unwrap();
-    test(1).expect_sense(6, 0x29, 0x01);
+    test_unit_ready(1).expect_sense(6, 0x29, 0x01);
 }
 
 #[test]
-fn parts_fail_and_sensors_pass_their_thresholds() {
+fn the_status_page_shows_failed_parts_and_crossed_temperature_thresholds() {
     let shelf = Shelf::new();
-    let stage = |part, index, change| shelf.enclosure.stage(part, index, change);
-    stage(Part::Sensor, 0, PartChange::Degrees(55)).unwrap();
+    let inject = |part, index, change| shelf.enclosure.stage(part, index, change);
+    inject(Part::Sensor, 0, PartChange::Degrees(55)).unwrap();
     assert_eq!((shelf.page(2)[1], shelf.element(SENSORS)), (0x04, hex("03004b04")));
     shelf.send(5, SENSORS, "4a461914").expect_good();
     assert_eq!((shelf.page(2)[1], shelf.element(SENSORS)), (0x02, hex("02004b0c")));
-    stage(Part::Fan, 1, PartChange::Failed).unwrap();
-    stage(Part::Supply, 0, PartChange::Failed).unwrap();
+    inject(Part::Fan, 1, PartChange::Failed).unwrap();
+    inject(Part::Supply, 0, PartChange::Failed).unwrap();
     assert_eq!(shelf.page(2)[FANS..FANS + 8], hex("010258a4 020000f0"));
     assert_eq!(shelf.element(SUPPLIES), hex("020000f1"));
-    stage(Part::Supply, 0, PartChange::Missing).unwrap();
+    inject(Part::Supply, 0, PartChange::Missing).unwrap();
     assert_eq!(shelf.element(SUPPLIES)[0], 0x05);
-    stage(Part::Supply, 0, PartChange::Ok).unwrap();
+    inject(Part::Supply, 0, PartChange::Ok).unwrap();
     assert_eq!(shelf.element(SUPPLIES), hex("110000a0"));
     for (part, index, change) in [
         (Part::Fan, 4, PartChange::Ok),
         (Part::Fan, 0, PartChange::Off),
         (Part::Sensor, 0, PartChange::Degrees(i16::MAX)),
     ] {
-        assert!(stage(part, index, change).is_err());
+        assert!(inject(part, index, change).is_err());
     }
 }

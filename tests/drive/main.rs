@@ -1,4 +1,4 @@
-//! The drive through the library, with no socket and on a simulated clock.
+//! Tests the drive through the library, without a socket and on a simulated clock.
 
 #[allow(dead_code, reason = "other test programs use the rest")]
 #[path = "../support/cdb.rs"]

@@ -1,4 +1,4 @@
-//! What a profile says, the drive does.
+//! The drive behaves as its profile says.
 
 use std::time::Duration;
 
@@ -7,8 +7,9 @@ use sassd::{Command, CreateOptions, Drive, Port, Setting, Status};
 use crate::cdb::{be_uint, block10, block16, hex, random_bytes};
 use crate::fixture::{DriveFixture, Expect, Initiator};
 
-/// The file is gone before the drive opens.
-pub fn drive(base: &str, lines: &str) -> DriveFixture {
+/// Creates a drive from the built-in profile `base` with these further TOML lines. The drive is restarted
+/// after the profile file is deleted, so it must have kept the profile in its image.
+pub fn drive_with_profile(base: &str, lines: &str) -> DriveFixture {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("base = '{base}'\n{lines}")).unwrap();
     let fixture = DriveFixture::with_options(|create, _| {
@@ -32,12 +33,12 @@ fn capacity(initiator: Initiator) -> Vec<u8> {
 fn is_listed(initiator: Initiator, opcode: u8) -> bool {
     initiator.receive(&hex("a3 0c 00 00 0000 00001000 0000"), 4096).expect_good()[4..]
         .chunks(8)
-        .any(|one| one[0] == opcode)
+        .any(|descriptor| descriptor[0] == opcode)
 }
 
 #[test]
 fn the_identity_and_the_pages_are_as_written() {
-    let fixture = drive(
+    let fixture = drive_with_profile(
         "standard",
         r#"vendor = "ACME"
 product = "SSD-30T"
@@ -76,9 +77,9 @@ wce = true"#,
         initiator.receive(&hex("4d 00 71 00 00 0002 00ff 00"), 255).expect_good(),
         hex("31000004 0002 03 00")
     );
-    for lacking in ["6f 00", "4d 01"] {
+    for missing in ["6f 00", "4d 01"] {
         initiator
-            .receive(&hex(&format!("4d 00 {lacking} 00 0000 00ff 00")), 255)
+            .receive(&hex(&format!("4d 00 {missing} 00 0000 00ff 00")), 255)
             .expect_sense(5, 0x24, 0);
     }
     assert_eq!(initiator.mode_page(0x08, 0)[2], 0x04);
@@ -86,8 +87,8 @@ wce = true"#,
 }
 
 #[test]
-fn a_drive_of_64_tib_works_to_its_last_block_and_says_where_32_bits_end() {
-    let fixture = drive("standard", "blocks = 0x20_0000_0000");
+fn a_64_tib_drive_works_to_its_last_block_and_handles_32_bit_fields_that_overflow() {
+    let fixture = drive_with_profile("standard", "blocks = 0x20_0000_0000");
     let (initiator, last, data) =
         (fixture.initiator(0, Port::A), (1 << 37) - 1, random_bytes(1, 512));
     initiator.send(&block16(0x8a, 0, last, 1), &data).expect_good();
@@ -115,7 +116,7 @@ fn a_drive_of_64_tib_works_to_its_last_block_and_says_where_32_bits_end() {
 fn every_block_size_holds_its_data_with_and_without_protection() {
     for size in [524, 1024, 2048, 4104, 4112, 4160, 4192, 4224] {
         for protection in 0..2 {
-            let fixture = drive(
+            let fixture = drive_with_profile(
                 "standard",
                 &format!("blocks = 3001\nblock-size = {size}\nprotection = {protection}"),
             );
@@ -123,10 +124,12 @@ fn every_block_size_holds_its_data_with_and_without_protection() {
                 (fixture.initiator(0, Port::A), random_bytes(7, 601 * size));
             initiator.send(&block10(0x2a, 0, 2400, 601), &data).expect_good();
             fixture.drive.create_snapshot("one").unwrap();
-            let most = be_uint(&vpd(initiator, 0xb0)[44..48]);
-            let atomic = &mut data[size..][..usize::try_from(most).unwrap() * size];
+            let max_blocks = be_uint(&vpd(initiator, 0xb0)[44..48]);
+            let atomic = &mut data[size..][..usize::try_from(max_blocks).unwrap() * size];
             atomic.fill(9);
-            initiator.send(&block16(0x9c, 0, 2401, most.try_into().unwrap()), atomic).expect_good();
+            initiator
+                .send(&block16(0x9c, 0, 2401, max_blocks.try_into().unwrap()), atomic)
+                .expect_good();
             let fixture = fixture.restart();
             let initiator = fixture.initiator(0, Port::A);
             assert!(
@@ -140,7 +143,8 @@ fn every_block_size_holds_its_data_with_and_without_protection() {
 
 #[test]
 fn physical_blocks_may_start_at_an_offset() {
-    let fixture = drive("standard", "physical-block-size = 4096\nlowest-aligned-lba = 7");
+    let fixture =
+        drive_with_profile("standard", "physical-block-size = 4096\nlowest-aligned-lba = 7");
     let initiator = fixture.initiator(0, Port::A);
     assert_eq!(capacity(initiator)[13..16], hex("03 c007"));
     assert_eq!(vpd(initiator, 0xb0)[32..36], hex("80000007"));
@@ -156,7 +160,7 @@ fn limits_are_enforced_whether_they_are_keys_or_bytes() {
     let keys = "[limits]\ntransfer-blocks = 8\nunmap-blocks = 16\nunmap-descriptors = 1\nwrite-same-blocks = 32\ncompare-and-write-blocks = 1\natomic-blocks = 2";
     let bytes = "00b0003c 01 01 0001 00000008 00000000 00000000 00000010 00000001 00000010 80000000 0000000000000020 00000002";
     for lines in [keys, &format!("vpd.b0 = '{bytes}'")] {
-        let fixture = drive("standard", lines);
+        let fixture = drive_with_profile("standard", lines);
         let initiator = fixture.initiator(0, Port::A);
         assert_eq!(vpd(initiator, 0xb0)[..48], hex(bytes));
         let unmap = |counts: &[u32]| {
@@ -188,8 +192,8 @@ fn limits_are_enforced_whether_they_are_keys_or_bytes() {
 }
 
 #[test]
-fn a_shallow_queue_fills_sooner() {
-    let fixture = drive("standard", "limits.queue-depth = 2");
+fn a_small_queue_depth_gives_task_set_full() {
+    let fixture = drive_with_profile("standard", "limits.queue-depth = 2");
     let initiator = fixture.initiator(0, Port::A);
     fixture.drive.add_fault(sassd::Fault::new(sassd::Effect::Hang)).unwrap();
     let read = || fixture.drive.submit(initiator.nexus, Command::new(&block10(0x28, 0, 0, 0)));
@@ -198,8 +202,8 @@ fn a_shallow_queue_fills_sooner() {
 }
 
 #[test]
-fn a_missing_command_is_missing_everywhere() {
-    let fixture = drive(
+fn a_removed_command_is_refused_and_no_page_reports_it() {
+    let fixture = drive_with_profile(
         "standard",
         "[commands]\nunmap = false\nwrite-same-10 = false\ncompare-and-write = false\nextended-copy = false\nreport-target-port-groups = false\nwrite-atomic = false",
     );
@@ -228,8 +232,8 @@ fn a_missing_command_is_missing_everywhere() {
 }
 
 #[test]
-fn the_manuals_drive_can_gain_a_command_and_a_subpage_and_lose_its_protection() {
-    let fixture = drive(
+fn ssd400s_can_gain_a_command_and_a_subpage_and_lose_protection_information() {
+    let fixture = drive_with_profile(
         "ssd400s",
         "highest-protection = 0\ncommands.compare-and-write = true\nlog.'0d,01' = true\nquirks.keeps-sense = false",
     );
@@ -247,7 +251,7 @@ fn the_manuals_drive_can_gain_a_command_and_a_subpage_and_lose_its_protection() 
 
 #[test]
 fn mode_pages_have_their_defaults_masks_and_lengths() {
-    let fixture = drive(
+    let fixture = drive_with_profile(
         "standard",
         r#"[mode]
 power = false
@@ -275,23 +279,23 @@ rcd = { changeable = true }"#,
 
 #[test]
 fn a_command_can_wake_the_drive_and_the_hours_of_a_self_test_can_wrap() {
-    for (lines, asleep, hours) in [
+    for (lines, power_asc, hours) in [
         ("", 0x5e, 0xffff),
         ("commands.log-sense = 'wakes'\nquirks.wrapping-hours = true", 0, 4464),
     ] {
-        let fixture = drive("standard", lines);
+        let fixture = drive_with_profile("standard", lines);
         let initiator = fixture.initiator(0, Port::A);
         fixture.drive.set(&[Setting::Hours(70_000)]).unwrap();
         initiator.command(&hex("1d 20 00 0000 00")).expect_good();
         fixture.advance(Duration::from_secs(60));
         initiator.command(&hex("1b 00 00 00 30 00")).expect_good();
         assert_eq!(be_uint(&initiator.log_values(0x10)[0][2..4]), hours);
-        assert_eq!(initiator.request_sense()[12], asleep);
+        assert_eq!(initiator.request_sense()[12], power_asc);
     }
 }
 
 #[test]
-fn the_drive_in_the_field_differs_from_the_manuals_in_five_points() {
+fn the_ssd400s_field_profile_has_its_own_identity_and_keeps_its_block_count_in_a_format() {
     let fixture =
         DriveFixture::with_options(|create, _| create.profile = Some("ssd400s-field".into()));
     let initiator = fixture.initiator(0, Port::A);
@@ -309,7 +313,7 @@ fn the_drive_in_the_field_differs_from_the_manuals_in_five_points() {
 }
 
 #[test]
-fn a_bad_profile_gets_its_line_and_its_cause_and_makes_no_image() {
+fn an_invalid_profile_is_refused_with_its_line_and_cause_and_creates_no_image() {
     let directory = tempfile::TempDir::new().unwrap();
     let [file, image] = ["bad.toml", "image"].map(|name| directory.path().join(name));
     let mut options = CreateOptions::default();
@@ -349,7 +353,7 @@ fn a_bad_profile_gets_its_line_and_its_cause_and_makes_no_image() {
 fn atomic_writes_keep_the_alignment_granularity_and_boundary_of_a_given_page() {
     let page =
         format!("vpd.b0 = '00b0003c {:080} 00000010 00000008 00000004 00000400 00000020'", 0);
-    let fixture = drive("standard", &page);
+    let fixture = drive_with_profile("standard", &page);
     let initiator = fixture.initiator(0, Port::A);
     for (seed, (lba, boundary, blocks, refused_at)) in (1..).zip([
         (8, 0, 16, None),
@@ -376,7 +380,7 @@ fn atomic_writes_keep_the_alignment_granularity_and_boundary_of_a_given_page() {
 /// SPC-6 5.2.
 #[test]
 fn a_drive_without_the_duration_limit_pages_reports_no_cdlp() {
-    let fixture = drive(
+    let fixture = drive_with_profile(
         "standard",
         "spc = 5\nmode = { duration-limits-a = false, duration-limits-b = false }",
     );
@@ -387,8 +391,8 @@ fn a_drive_without_the_duration_limit_pages_reports_no_cdlp() {
 
 /// SBC-4 6.6.4.
 #[test]
-fn the_other_lengths_drop_with_the_maximum_transfer_length() {
-    let fixture = drive("standard", "limits.transfer-blocks = 128");
+fn the_maximum_transfer_length_caps_the_other_length_limits() {
+    let fixture = drive_with_profile("standard", "limits.transfer-blocks = 128");
     let page = vpd(fixture.initiator(0, Port::A), 0xb0);
     assert_eq!((page[5], be_uint(&page[44..48])), (128, 128));
 }
@@ -396,15 +400,15 @@ fn the_other_lengths_drop_with_the_maximum_transfer_length() {
 /// SBC-4 6.6.4 and 6.6.7.
 #[test]
 fn an_unmap_count_of_zero_removes_the_command() {
-    let fixture = drive("standard", "vpd.b0 = '00b0003c'");
+    let fixture = drive_with_profile("standard", "vpd.b0 = '00b0003c'");
     let initiator = fixture.initiator(0, Port::A);
     assert!(vpd(initiator, 0xb2)[5] & 0x80 == 0 && !is_listed(initiator, 0x42));
     initiator.command(&hex("42")).expect_sense(5, 0x20, 0);
 }
 
 #[test]
-fn the_manuals_drive_can_gain_the_xor_commands() {
-    let fixture = drive("ssd400s", "commands = { xdwrite = true, xdread = true }");
+fn ssd400s_can_gain_the_xor_commands() {
+    let fixture = drive_with_profile("ssd400s", "commands = { xdwrite = true, xdread = true }");
     let initiator = fixture.initiator(0, Port::A);
     initiator.write(0, &[0b011; 512]).expect_good();
     initiator.send(&block10(0x50, 0, 0, 1), &[0b110; 512]).expect_good();

@@ -1,5 +1,5 @@
-//! A property test: whatever its profile, a drive does what it says of itself. The expected values
-//! come only from the drive's own answers, read as SPC-4 and SBC-4 define them.
+//! A property test: with any profile, the drive supports exactly what it reports. The expected values come
+//! only from the drive's own responses, interpreted as SPC-4 and SBC-4 define them.
 
 mod generator;
 mod probe;
@@ -11,7 +11,7 @@ use crate::states::helpers::MINUTE;
 use probe::Probe;
 
 #[test]
-fn every_reported_ability_and_limit_holds_before_and_after_a_format() {
+fn reported_features_and_limits_are_true_before_and_after_a_format() {
     for seed in 0..200 {
         let mut random = fastrand::Rng::with_seed(seed);
         let profile = generator::profile(&mut random);
@@ -22,16 +22,16 @@ fn every_reported_ability_and_limit_holds_before_and_after_a_format() {
             (create.profile, create.no_sync, open.no_sync) = (Some(file.path().into()), true, true);
         });
         let initiator = fixture.initiator(0, Port::A);
-        Probe::new(initiator).try_everything();
+        Probe::new(initiator).check_all_claims();
 
         let [high, low] = random.choice([512u16, 520, 4096]).unwrap().to_be_bytes();
         initiator
             .send(&[0x15, 0x10, 0, 0, 12, 0], &[0, 0, 0, 8, 0, 0, 0, 0, 0, 0, high, low])
             .expect_good();
-        Probe::new(initiator).format_to_one_of_the_types(&mut random);
+        Probe::new(initiator).format_with_random_protection(&mut random);
         fixture.advance(MINUTE);
         let probe = Probe::new(fixture.initiator(0, Port::A));
         assert_eq!(probe.block_length, usize::from(u16::from_be_bytes([high, low])));
-        probe.try_everything();
+        probe.check_all_claims();
     }
 }

@@ -1,4 +1,5 @@
-//! Reads what a drive says of itself, and tries each claim at and just past its limit.
+//! Reads the features and limits that a drive reports, and checks each of them with commands at and just past
+//! the limit.
 
 use std::ops::Range;
 
@@ -8,9 +9,10 @@ use crate::cdb::{be_uint, block10, block16, extended_copy, guard_crc, hex};
 use crate::fixture::{Expect, Initiator};
 use crate::standard::unmap;
 
-/// Larger limits are those of the built-in profiles, which have tests of their own.
+/// Larger limits come from the built-in profiles, which have their own tests.
 const LARGEST_TRIED: u64 = 1024;
 
+/// An initiator, with the drive's INQUIRY data, READ CAPACITY (16) data and list of commands.
 pub struct Probe<'a> {
     initiator: Initiator<'a>,
     inquiry: Vec<u8>,
@@ -20,10 +22,12 @@ pub struct Probe<'a> {
     commands: Vec<u8>,
 }
 
-fn works(response: &Response) -> bool {
+/// Whether the drive accepted the command, that is, did not answer ILLEGAL REQUEST.
+fn is_accepted(response: &Response) -> bool {
     response.sense_code().is_none_or(|(key, ..)| key != 0x5)
 }
 
+/// Asserts that `send` succeeds with a count of `limit`, and fails with an invalid field at `limit + 1`.
 #[track_caller]
 fn assert_limit(what: &str, limit: u64, send: impl Fn(u32) -> Response) {
     if (1..=LARGEST_TRIED).contains(&limit) {
@@ -51,22 +55,25 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// A page that the drive lacks reads as zeros.
+    /// Returns a VPD page, padded to at least 64 bytes. An unsupported page is all zeros.
     fn vpd(&self, code: u8) -> Vec<u8> {
         let mut page = self.initiator.receive(&[0x12, 1, code, 0x10, 0, 0], 4096).data;
         page.resize(page.len().max(64), 0);
         page
     }
 
+    /// Returns a field of the Block Limits VPD page.
     fn limit(&self, bytes: Range<usize>) -> u64 {
         be_uint(&self.vpd(0xb0)[bytes])
     }
 
     fn descriptor(&self, opcode: u8, action: u8) -> Option<&[u8]> {
-        self.commands.chunks(8).find(|one| (one[0], one[3]) == (opcode, action))
+        self.commands
+            .chunks(8)
+            .find(|descriptor| (descriptor[0], descriptor[3]) == (opcode, action))
     }
 
-    fn lists(&self, opcode: u8, action: u8) -> bool {
+    fn is_listed(&self, opcode: u8, action: u8) -> bool {
         self.descriptor(opcode, action).is_some()
     }
 
@@ -74,17 +81,17 @@ impl<'a> Probe<'a> {
         vec![0; usize::try_from(blocks).unwrap() * self.block_length]
     }
 
-    pub fn try_everything(&self) {
-        self.try_commands();
-        self.try_inquiry();
-        self.try_extended_inquiry();
-        self.try_lengths();
-        self.try_atomic_writes();
-        self.try_provisioning();
-        self.try_copies();
+    pub fn check_all_claims(&self) {
+        self.check_commands();
+        self.check_inquiry();
+        self.check_extended_inquiry();
+        self.check_length_limits();
+        self.check_atomic_writes();
+        self.check_provisioning();
+        self.check_copies();
     }
 
-    fn try_commands(&self) {
+    fn check_commands(&self) {
         let plain = hex("34 3f 41 42 50 52 89 8b 90 93 9c").into_iter().map(|opcode| [opcode, 0]);
         let actions = hex("8300 8400 8403 8404 9e12 9e16 9f11 a30a a40a");
         for [opcode, action] in plain.chain(actions.as_chunks().0.iter().copied()) {
@@ -92,25 +99,25 @@ impl<'a> Probe<'a> {
             let is_unknown = response.sense_code() == Some((0x5, 0x20, 0))
                 || (response.sense_code() == Some((0x5, 0x24, 0))
                     && response.sense[15..18] == [0xcc, 0, 1]);
-            assert_eq!(self.lists(opcode, action), !is_unknown, "{opcode:02x} {action:02x}");
+            assert_eq!(self.is_listed(opcode, action), !is_unknown, "{opcode:02x} {action:02x}");
         }
         // SPC-6 5.2.
         for (opcode, subpage) in [(0x88, 7), (0x8a, 8)] {
             let has_page =
                 self.initiator.receive(&[0x5a, 8, 0x0a, subpage, 0, 0, 0, 1, 0, 0], 256).is_good();
-            let one = self
+            let single = self
                 .initiator
                 .receive(&[0xa3, 0x0c, 1, opcode, 0, 0, 0, 0, 1, 0], 256)
                 .expect_good();
-            let cdlp = [self.descriptor(opcode, 0).unwrap()[5] >> 2 & 3, one[1] >> 3 & 3];
+            let cdlp = [self.descriptor(opcode, 0).unwrap()[5] >> 2 & 3, single[1] >> 3 & 3];
             assert_eq!(cdlp, [if has_page { subpage - 6 } else { 0 }; 2]);
         }
-        if self.lists(0x50, 0) {
+        if self.is_listed(0x50, 0) {
             self.initiator.send(&block10(0x50, 0, 0, 1), &self.zeros(1)).expect_good();
         }
     }
 
-    fn try_inquiry(&self) {
+    fn check_inquiry(&self) {
         let listed = self.initiator.receive(&hex("12 01 00 0100"), 256).expect_good().split_off(4);
         for code in 0x80..=0xb7 {
             assert_eq!(self.vpd(code)[1] == code, listed.contains(&code), "page {code:02x}");
@@ -118,15 +125,16 @@ impl<'a> Probe<'a> {
         let flags = self.inquiry[5];
         let claims = [self.inquiry[3] & 0x20, flags & 0x30, flags & 0x20, flags & 0x08];
         let naca = self.initiator.command(&[0, 0, 0, 0, 0, 0x04]).is_good();
-        let abilities = [naca, self.lists(0xa3, 0x0a), self.lists(0xa4, 0x0a), self.lists(0x83, 0)];
+        let abilities =
+            [naca, self.is_listed(0xa3, 0x0a), self.is_listed(0xa4, 0x0a), self.is_listed(0x83, 0)];
         assert_eq!(claims.map(|bits| bits != 0), abilities);
         assert!(be_uint(&self.capacity[14..16]) & 0x3fff < 1 << (self.capacity[13] & 0x0f));
-        assert!(self.vpd(0xb7)[5] & 0x01 == 0 || self.lists(0x9e, 0x16));
+        assert!(self.vpd(0xb7)[5] & 0x01 == 0 || self.is_listed(0x9e, 0x16));
     }
 
-    fn try_extended_inquiry(&self) {
+    fn check_extended_inquiry(&self) {
         let page = self.vpd(0x86);
-        // The manual's own page claims less than its drive does.
+        // The page of `ssd400s` claims fewer features than that drive has, as in its manual.
         let is_exact = page[13] != 0 || page[5..7] != [0x01, 0x01] || self.vpd(0xd2)[1] == 0;
         let assert_claim =
             |bit: u8, works: bool| assert!(works == (bit != 0) || (works && !is_exact));
@@ -142,8 +150,8 @@ impl<'a> Probe<'a> {
         }
         if self.capacity[12] == 0x01 {
             let data = vec![1; self.block_length];
-            for (mask, skew, tag) in [(0x04, 1, 2001u32), (0x01, 0, 7)] {
-                let tuple = hex(&format!("{:04x} 0000 {tag:08x}", guard_crc(&data) ^ skew));
+            for (mask, guard_error, tag) in [(0x04, 1, 2001u32), (0x01, 0, 7)] {
+                let tuple = hex(&format!("{:04x} 0000 {tag:08x}", guard_crc(&data) ^ guard_error));
                 let record = [&data[..], &tuple].concat();
                 self.initiator.send(&block10(0x2a, 0x60, 2001, 1), &record).expect_good();
                 let read = self.initiator.receive(&block10(0x28, 0x20, 2001, 1), record.len());
@@ -152,8 +160,9 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// SBC-4 table 44.
-    pub fn format_to_one_of_the_types(&self, random: &mut fastrand::Rng) {
+    /// Asserts that FORMAT UNIT refuses each protection type that the drive does not claim, and then formats
+    /// with a random type that it does claim (SBC-4 table 44).
+    pub fn format_with_random_protection(&self, random: &mut fastrand::Rng) {
         let by_spt = ["01", "012", "02", "013", "03", "023", "0", "0123"];
         let claimed = if self.inquiry[5] & 1 == 0 {
             "0"
@@ -166,27 +175,27 @@ impl<'a> Probe<'a> {
             self.initiator.send(&[0x04, flags], &[usage, 0, 0, 0])
         };
         for kind in "0123".bytes().filter(|kind| !claimed.as_bytes().contains(kind)) {
-            assert!(!works(&format(kind)), "type {}", char::from(kind));
+            assert!(!is_accepted(&format(kind)), "type {}", char::from(kind));
         }
         format(random.choice(claimed.as_bytes()).copied().unwrap()).expect_good();
     }
 
     /// SBC-4 table 33, and 6.6.4.
-    fn try_lengths(&self) {
+    fn check_length_limits(&self) {
         let (initiator, transfer, compare) = (self.initiator, self.limit(8..12), self.limit(5..6));
         assert!(compare <= transfer && self.limit(44..48) <= transfer);
         assert_limit("READ", transfer, |n| {
             initiator.receive(&block16(0x88, 0, 0, n), self.zeros(n).len())
         });
         assert_limit("VERIFY", transfer, |n| initiator.command(&block16(0x8f, 0, 0, n)));
-        for opcode in [0x8a, 0x8b, 0x8e].into_iter().filter(|&it| self.lists(it, 0)) {
+        for opcode in [0x8a, 0x8b, 0x8e].into_iter().filter(|&opcode| self.is_listed(opcode, 0)) {
             assert_limit("a write", transfer, |n| {
                 initiator.send(&block16(opcode, 0, 0, n), &self.zeros(n))
             });
         }
-        assert_eq!(compare != 0, self.lists(0x89, 0));
-        let swap = |n| initiator.send(&block16(0x89, 0, 0, n), &self.zeros(2 * n));
-        assert_limit("COMPARE AND WRITE", compare, swap);
+        assert_eq!(compare != 0, self.is_listed(0x89, 0));
+        let compare_and_write = |n| initiator.send(&block16(0x89, 0, 0, n), &self.zeros(2 * n));
+        assert_limit("COMPARE AND WRITE", compare, compare_and_write);
         let pre_fetch = |n: u32| initiator.command(&block10(0x34, 0, 0, n.try_into().unwrap()));
         assert_limit("PRE-FETCH", self.limit(16..20), pre_fetch);
         let write_same = |lba, n| initiator.send(&block16(0x93, 0, lba, n), &self.zeros(1));
@@ -196,40 +205,41 @@ impl<'a> Probe<'a> {
     }
 
     /// SBC-4 4.29.1.
-    fn try_atomic_writes(&self) {
-        let [most, alignment, granularity, with_boundary, largest_boundary] =
+    fn check_atomic_writes(&self) {
+        let [max_blocks, alignment, granularity, with_boundary, largest_boundary] =
             [44, 48, 52, 56, 60].map(|at| u32::try_from(self.limit(at..at + 4)).unwrap());
-        assert_eq!(most != 0, self.lists(0x9c, 0));
-        if most == 0 {
+        assert_eq!(max_blocks != 0, self.is_listed(0x9c, 0));
+        if max_blocks == 0 {
             return;
         }
-        let takes = |lba: u32, boundary: u32, n: u32| {
+        let accepts = |lba: u32, boundary: u32, n: u32| {
             let response = self
                 .initiator
                 .send(&block16(0x9c, 0, lba.into(), boundary << 16 | n), &self.zeros(n));
-            assert!(response.is_good() || !works(&response));
+            assert!(response.is_good() || !is_accepted(&response));
             response.is_good()
         };
         let step = granularity.max(1);
-        assert!(takes(alignment, 0, most) && !takes(0, 0, most + step));
+        assert!(accepts(alignment, 0, max_blocks) && !accepts(0, 0, max_blocks + step));
         assert_eq!(
-            (takes(1, 0, step), takes(0, 0, step + 1)),
-            (alignment < 2, granularity < 2 && most > 1)
+            (accepts(1, 0, step), accepts(0, 0, step + 1)),
+            (alignment < 2, granularity < 2 && max_blocks > 1)
         );
-        assert!(!takes(0, largest_boundary + step, step));
+        assert!(!accepts(0, largest_boundary + step, step));
         if largest_boundary > 0 {
             assert!(
-                takes(0, largest_boundary, with_boundary) && !takes(0, step, with_boundary + step)
+                accepts(0, largest_boundary, with_boundary)
+                    && !accepts(0, step, with_boundary + step)
             );
-            assert_eq!(takes(0, 1, step), granularity < 2);
+            assert_eq!(accepts(0, 1, step), granularity < 2);
         }
     }
 
     /// SBC-4 5.21.2, 6.6.4 and 6.6.7.
-    fn try_provisioning(&self) {
-        let (flags, has_unmap) = (self.vpd(0xb2)[5], self.lists(0x42, 0));
+    fn check_provisioning(&self) {
+        let (flags, has_unmap) = (self.vpd(0xb2)[5], self.is_listed(0x42, 0));
         let claims = [self.limit(20..24), self.limit(24..28), u64::from(flags & 0x80)];
-        assert_eq!(claims.map(|it| it != 0), [has_unmap; 3]);
+        assert_eq!(claims.map(|claim| claim != 0), [has_unmap; 3]);
         let (lbpme, lbprz) = (self.capacity[14] & 0x80 != 0, self.capacity[14] & 0x40 != 0);
         assert_eq!((lbpme, lbprz), (flags & 0xe0 != 0, flags & 0x04 != 0));
         assert_limit("UNMAP", self.limit(20..24), |n| unmap(self.initiator, &[(0, n)]));
@@ -253,23 +263,23 @@ impl<'a> Probe<'a> {
     }
 
     /// SPC-4 6.4.5.6 and 7.8.17.
-    fn try_copies(&self) {
-        if !self.lists(0x83, 0) {
+    fn check_copies(&self) {
+        if !self.is_listed(0x83, 0) {
             return assert_eq!(self.vpd(0x8f)[1], 0);
         }
         let page = self.vpd(0x8f);
         if page[1] != 0 {
-            let actions = Vec::from_iter((0..0x20).filter(|&action| self.lists(0x84, action)));
+            let actions = Vec::from_iter((0..0x20).filter(|&action| self.is_listed(0x84, action)));
             assert_eq!(page[14..][..page[13].into()], actions);
         }
         let page = self.initiator.receive(&hex("12 01 83 1000"), 4096).expect_good();
         let mut rest = &page[4..];
-        while let Some(one) =
+        while let Some(designator) =
             rest.get(3).copied().and_then(|len| rest.split_off(..4 + usize::from(len)))
         {
-            if one[1] & 0x30 == 0 {
+            if designator[1] & 0x30 == 0 {
                 let (cdb, mut list) = extended_copy(1, &[(0, 0)], &[[0, 0, 0, 1000, 400]]);
-                list[20..20 + one.len()].copy_from_slice(one);
+                list[20..20 + designator.len()].copy_from_slice(designator);
                 self.initiator.send(&cdb, &list).expect_good();
             }
         }

@@ -1,7 +1,7 @@
-//! Every bit that MODE SELECT can change is obeyed, or the docs say why it is not.
+//! Every mode page bit that MODE SELECT can change has an effect on the drive, or the docs say why it has none.
 
-mod obeyed;
-mod place;
+mod cases;
+mod location;
 mod probes;
 
 use std::collections::BTreeSet;
@@ -10,8 +10,8 @@ use sassd::{Personality, Port};
 
 use crate::cdb::{be_uint, hex};
 use crate::fixture::{DriveFixture, Expect};
-use obeyed::Case;
-use place::{Bit, Place};
+use cases::Case;
+use location::{Bit, Location};
 
 fn new_fixture(personality: Personality) -> DriveFixture {
     DriveFixture::in_memory(|create, _| create.personality = personality)
@@ -39,56 +39,59 @@ fn ignored_bits(personality: &str) -> BTreeSet<Bit> {
     let mut bits = BTreeSet::new();
     for line in section.lines().filter(|line| line.starts_with('|')).skip(2) {
         let cells = Vec::from_iter(line.split('|').map(str::trim));
-        let [_, page, _, places, whose, why, _] = cells[..] else { panic!("{line}") };
+        let [_, page, _, locations, personalities, why, _] = cells[..] else { panic!("{line}") };
         assert!(why.contains("§1") || why.contains("SBC-4 "), "{line}");
-        if whose == "both" || whose.trim_matches('`') == personality {
+        if personalities == "both" || personalities.trim_matches('`') == personality {
             bits.extend(
-                places.split(", ").flat_map(|at| Place::new(&format!("{page} {at}")).bits()),
+                locations.split(", ").flat_map(|at| Location::new(&format!("{page} {at}")).bits()),
             );
         }
     }
     bits
 }
 
-/// What the probe of a case sees, with or without its own field.
-fn transcript(personality: Personality, case: &Case, with_field: bool) -> String {
+/// Runs the probe of `case` on a new drive, with or without the case's field set, and returns what the probe
+/// observed.
+fn run_probe(personality: Personality, case: &Case, with_field: bool) -> String {
     let fixture = new_fixture(personality);
-    for (place, value) in case.given.iter().chain(with_field.then_some(&case.field)) {
-        let (page, subpage) = place.page;
+    for (location, value) in case.given.iter().chain(with_field.then_some(&case.field)) {
+        let (page, subpage) = location.page;
         fixture
             .initiator(0, Port::A)
-            .edit_mode_page(page, subpage, true, |page| place.set(page, *value))
+            .edit_mode_page(page, subpage, true, |page| location.set(page, *value))
             .expect_good();
     }
     (case.probe)(&fixture)
 }
 
-fn walk(personality: Personality, name: &str) {
-    let mut left = &changeable_bits(personality) - &ignored_bits(name);
-    assert!(left.len() > 300, "{} bits", left.len());
-    let mut idle = Vec::new();
-    for case in obeyed::cases() {
-        let place = &case.field.0;
-        if place.bits().filter(|bit| left.remove(bit)).count() > 0 {
+/// Asserts that each changeable bit is either listed in the docs as ignored, or has a case whose probe shows
+/// an effect.
+fn check_changeable_bits(personality: Personality, name: &str) {
+    let mut unchecked = &changeable_bits(personality) - &ignored_bits(name);
+    assert!(unchecked.len() > 300, "{} bits", unchecked.len());
+    let mut without_effect = Vec::new();
+    for case in cases::cases() {
+        let location = &case.field.0;
+        if location.bits().filter(|bit| unchecked.remove(bit)).count() > 0 {
             let [first, again, changed] =
-                [false, false, true].map(|with_field| transcript(personality, &case, with_field));
+                [false, false, true].map(|with_field| run_probe(personality, &case, with_field));
             assert_eq!(first, again, "the probe of {} does not repeat", case.name);
-            idle.extend((first == changed).then_some(case.name));
+            without_effect.extend((first == changed).then_some(case.name));
         }
     }
-    assert!(idle.is_empty(), "{name} does not obey {idle:?}");
+    assert!(without_effect.is_empty(), "{name} does not obey {without_effect:?}");
     assert!(
-        left.is_empty(),
-        "{name} can change {left:?}, which has no case and is not in the docs"
+        unchecked.is_empty(),
+        "{name} can change {unchecked:?}, which has no case and is not in the docs"
     );
 }
 
 #[test]
-fn each_changeable_field_of_ssd400s_is_obeyed_or_excused() {
-    walk(Personality::Ssd400s, "ssd400s");
+fn each_changeable_field_of_ssd400s_has_an_effect_or_is_documented_as_ignored() {
+    check_changeable_bits(Personality::Ssd400s, "ssd400s");
 }
 
 #[test]
-fn each_changeable_field_of_standard_is_obeyed_or_excused() {
-    walk(Personality::Standard, "standard");
+fn each_changeable_field_of_standard_has_an_effect_or_is_documented_as_ignored() {
+    check_changeable_bits(Personality::Standard, "standard");
 }

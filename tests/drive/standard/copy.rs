@@ -139,7 +139,10 @@ fn the_copy_status_and_the_failed_segment_details_are_discarded_separately() {
 #[test]
 fn a_copy_does_not_give_a_bad_block_a_good_guard() {
     for base in ["standard", "ssd400s"] {
-        let fixture = crate::profiles::drive(base, "protection = 1\ncommands.extended-copy = true");
+        let fixture = crate::profiles::drive_with_profile(
+            base,
+            "protection = 1\ncommands.extended-copy = true",
+        );
         let initiator = fixture.initiator(0, Port::A);
         let record = [vec![1; 512], hex("0000 1234 00000005")].concat();
         initiator.send(&block10(0x2a, 0x60, 5, 1), &record).expect_good();
@@ -153,7 +156,7 @@ fn any_designator_of_page_83h_names_the_drive() {
     let designators =
         ["01 03 00 10 60014050000000010000000000000002", "02 01 00 0a 41434d4520202020 3432"];
     let page = format!("vpd.83 = '00830022 {}'", designators.join(" "));
-    let fixture = crate::profiles::drive("standard", &page);
+    let fixture = crate::profiles::drive_with_profile("standard", &page);
     let initiator = fixture.initiator(0, Port::A);
     for (byte, designator) in (1..).zip(designators.map(hex)) {
         initiator.write(0, &[byte; 512]).expect_good();

@@ -1,9 +1,11 @@
-//! Where a field lies, in the notation of the docs: `0Ah/05h 16.7-16.6`.
+//! The location of a mode page field, in the notation of the docs. `0Ah/05h 16.7-16.6` means page 0Ah, subpage
+//! 05h, from bit 7 to bit 6 of byte 16.
 
 use std::fmt;
 use std::ops::RangeInclusive;
 
-/// A bit of a page, counted from the highest of its first byte.
+/// One bit of a mode page. `page` is the page code and the subpage code, and `at` counts bits from the most
+/// significant bit of the page's first byte.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bit {
     pub page: (u8, u8),
@@ -16,12 +18,12 @@ impl fmt::Debug for Bit {
     }
 }
 
-pub struct Place {
+pub struct Location {
     pub page: (u8, u8),
     span: RangeInclusive<usize>,
 }
 
-impl Place {
+impl Location {
     pub fn new(text: &str) -> Self {
         let (page, span) = text.split_once(' ').unwrap();
         let (page, subpage) = page.split_once('/').unwrap_or((page, "00h"));
