@@ -10,7 +10,7 @@ mod conformance;
 mod disk_tools;
 mod durability;
 mod load;
-mod moving;
+mod migration;
 mod profiles;
 mod recipes;
 mod script;
