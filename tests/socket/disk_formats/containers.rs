@@ -1,4 +1,4 @@
-//! Importing qcow2, VMDK, VDI, VHD and VHDX files that stand alone.
+//! Importing qcow2, VMDK, VDI, VHD and VHDX files that refer to no other file.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
 use super::{
-    CREATE, TestDir, imports, imports_both_ways, lab_with_disk, listing, not_imported, refused, sh,
-    shell,
+    CREATE, TestDir, assert_import_fails, assert_imports, assert_imports_from_file_and_pipe,
+    assert_script_fails, dir_with_raw_disk, list_files, sh, try_sh,
 };
 use crate::support::mount::skip;
 use crate::support::server::{Process, SASSD, wait_until};
@@ -19,18 +19,18 @@ fn patch(dir: &TestDir, name: &str, offset: u64, bytes: &[u8]) {
 }
 
 #[test]
-fn each_container_is_read_from_a_file_from_a_pipe_and_from_under_a_compression() {
-    let dir = lab_with_disk();
+fn each_container_is_imported_from_a_file_from_a_pipe_and_when_compressed() {
+    let dir = dir_with_raw_disk();
     for format in FORMATS {
         sh(&dir, &format!("qemu-img convert -O {format} in.raw it.raw; xz -0 <it.raw >packed"));
-        imports_both_ways(&dir, "it.raw", "in.raw");
-        imports_both_ways(&dir, "packed", "in.raw");
+        assert_imports_from_file_and_pipe(&dir, "it.raw", "in.raw");
+        assert_imports_from_file_and_pipe(&dir, "packed", "in.raw");
     }
 }
 
 #[test]
 fn the_variants_of_each_container_are_read() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     for variant in [
         "qcow2 -c",
         "qcow2 -c -o compression_type=zstd",
@@ -43,15 +43,21 @@ fn the_variants_of_each_container_are_read() {
         "vhdx -o subformat=fixed",
     ] {
         sh(&dir, &format!("qemu-img convert -O {variant} in.raw it"));
-        imports(&dir, &format!("{CREATE} --from it"), "in.raw");
+        assert_imports(&dir, &format!("{CREATE} --from it"), "in.raw");
     }
-    imports(&dir, &format!("{CREATE} --from - --block-size 520 --protection 2 <it"), "in.raw");
+    assert_imports(
+        &dir,
+        &format!("{CREATE} --from - --block-size 520 --protection 2 <it"),
+        "in.raw",
+    );
 }
 
 #[test]
 fn a_block_device_is_read_like_a_file() {
-    let dir = lab_with_disk();
-    if !shell(&dir, "losetup --detach $(losetup --find --show --read-only in.raw)").status.success()
+    let dir = dir_with_raw_disk();
+    if !try_sh(&dir, "losetup --detach $(losetup --find --show --read-only in.raw)")
+        .status
+        .success()
     {
         return skip("it needs root, to set up a loop device");
     }
@@ -60,7 +66,7 @@ fn a_block_device_is_read_like_a_file() {
         let attach = format!("device=$(losetup --find --show --read-only {file})");
         let script =
             format!("{attach}; trap 'losetup --detach $device' EXIT; {CREATE} --from $device");
-        imports(&dir, &script, "in.raw");
+        assert_imports(&dir, &script, "in.raw");
     }
 }
 
@@ -68,36 +74,36 @@ fn a_block_device_is_read_like_a_file() {
 fn a_disk_that_looks_like_a_container_is_unpacked_only_once() {
     let dir = TestDir::new();
     sh(&dir, "qemu-img create -f qcow2 inner 1M; qemu-img convert -f raw -O qcow2 inner outer");
-    imports_both_ways(&dir, "outer", "inner");
-    imports(&dir, &format!("{CREATE} --from outer --from-format raw"), "outer");
+    assert_imports_from_file_and_pipe(&dir, "outer", "inner");
+    assert_imports(&dir, &format!("{CREATE} --from outer --from-format raw"), "outer");
 }
 
 #[test]
-fn no_file_name_means_anything_to_qemu_img() {
-    let dir = lab_with_disk();
+fn qemu_img_interprets_no_special_characters_in_file_names() {
+    let dir = dir_with_raw_disk();
     sh(&dir, "qemu-img convert -O qcow2 in.raw it");
     for name in ["a:b", "file:it", "a,b=c", "-O", "json:{}", "two\nlines", "\"é\""] {
         fs::copy(dir.path("it"), dir.path(name)).unwrap();
-        imports(&dir, &format!("{CREATE} --from='{name}'"), "in.raw");
+        assert_imports(&dir, &format!("{CREATE} --from='{name}'"), "in.raw");
     }
 }
 
 #[test]
 fn a_container_that_is_cut_short_is_refused() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     for variant in FORMATS.iter().chain(&["qcow2 -c", "vmdk -o subformat=streamOptimized"]) {
         sh(&dir, &format!("qemu-img convert -O {variant} in.raw whole"));
         let whole = fs::read(dir.path("whole")).unwrap();
         for len in [100, 1024, whole.len() / 2, whole.len() * 3 / 4] {
             fs::write(dir.path("cut"), &whole[..len]).unwrap();
-            not_imported(&dir, "cut", &["cut\""]);
+            assert_import_fails(&dir, "cut", &["cut\""]);
         }
     }
 }
 
 #[test]
-fn a_file_that_has_lost_only_a_little_is_refused_too() {
-    let dir = lab_with_disk();
+fn a_slightly_truncated_container_is_refused() {
+    let dir = dir_with_raw_disk();
     // The last cluster of this disk is compressible, and has few zeros.
     sh(&dir, "seq 20000 >text; dd if=text of=in.raw bs=64K count=1 seek=95 conv=notrunc");
     for (variant, file) in [
@@ -124,25 +130,25 @@ fn a_file_that_has_lost_only_a_little_is_refused_too() {
         };
         for len in [end - 2, end - 512, end - 4096, end - 40_000, end / 2] {
             fs::write(dir.path(file), &whole[..len]).unwrap();
-            not_imported(&dir, "it --allow .", &[]);
+            assert_import_fails(&dir, "it --allow .", &[]);
         }
         fs::write(dir.path(file), &whole).unwrap();
-        imports(&dir, &format!("{CREATE} --from it --allow ."), "in.raw");
+        assert_imports(&dir, &format!("{CREATE} --from it --allow ."), "in.raw");
     }
 }
 
 #[test]
 fn a_backing_file_or_a_list_of_extents_that_is_cut_short_is_refused() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     sh(
         &dir,
         "qemu-img convert -O qcow2 in.raw base; qemu-img create -f qcow2 -b base -F qcow2 top",
     );
     sh(&dir, "truncate -s -100 base");
-    not_imported(&dir, "top --allow .", &["base", "cut short"]);
+    assert_import_fails(&dir, "top --allow .", &["base", "cut short"]);
     sh(&dir, "qemu-img create -f vmdk -o subformat=twoGbMaxExtentSparse split 3G");
     sh(&dir, "sed -i '/s002/,$d' split");
-    not_imported(&dir, "split --allow .", &["split", "cut short"]);
+    assert_import_fails(&dir, "split --allow .", &["split", "cut short"]);
 }
 
 #[test]
@@ -150,17 +156,21 @@ fn a_disk_larger_than_the_drive_is_refused_before_it_is_converted() {
     let dir = TestDir::new();
     for format in FORMATS {
         sh(&dir, &format!("qemu-img create -f {format} large 1T"));
-        // Converting would fail in other words, at this limit on the size of files.
+        // With this limit on file sizes, a conversion would fail with a different error.
         let script = format!("ulimit -f 100000; {CREATE} --from large");
-        refused(&dir, &script, &["1099", "larger capacity"]);
+        assert_script_fails(&dir, &script, &["1099", "larger capacity"]);
     }
     sh(&dir, "qemu-img create -f qcow2 small 1M");
-    not_imported(&dir, "<(cat small /dev/zero 2>/dev/null)", &["far longer", "larger capacity"]);
+    assert_import_fails(
+        &dir,
+        "<(cat small /dev/zero 2>/dev/null)",
+        &["far longer", "larger capacity"],
+    );
 }
 
 #[test]
-fn an_encrypted_or_differencing_container_is_refused_with_its_cure() {
-    let dir = lab_with_disk();
+fn an_encrypted_or_differencing_container_is_refused_with_advice() {
+    let dir = dir_with_raw_disk();
     let secret = "--object secret,id=key,data=word";
     sh(
         &dir,
@@ -168,53 +178,61 @@ fn an_encrypted_or_differencing_container_is_refused_with_its_cure() {
             "qemu-img create -f qcow2 {secret} -o encrypt.format=aes,encrypt.key-secret=key it 1M"
         ),
     );
-    not_imported(&dir, "it", &["encrypted", "decrypt"]);
-    // qemu-img makes none of these, so each gets the type or the flag that its format defines.
+    assert_import_fails(&dir, "it", &["encrypted", "decrypt"]);
+    // qemu-img cannot create differencing images, so set the type or the flag that each format defines for them.
     for (format, offset, byte) in [("vpc", 63, 4), ("vdi", 76, 4), ("vhdx", 0x31_0004, 2)] {
         sh(&dir, &format!("qemu-img convert -O {format} in.raw it"));
         patch(&dir, "it", offset, &[byte]);
-        not_imported(&dir, "it", &["differencing", "merge"]);
-        not_imported(&dir, "<(gzip <it)", &["differencing", "merge"]);
+        assert_import_fails(&dir, "it", &["differencing", "merge"]);
+        assert_import_fails(&dir, "<(gzip <it)", &["differencing", "merge"]);
     }
 }
 
 #[test]
 fn only_a_container_needs_qemu_img() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     sh(&dir, "qemu-img convert -O qcow2 in.raw it; gzip -k it; xz -0 -k in.raw");
     let create = format!("PATH=/absent '{SASSD}' create new.sassd --capacity 8M --from");
     for from in ["it", "it.gz"] {
-        refused(&dir, &format!("{create} {from}"), &["qcow2", "needs qemu-img", "install"]);
+        assert_script_fails(
+            &dir,
+            &format!("{create} {from}"),
+            &["qcow2", "needs qemu-img", "install"],
+        );
     }
-    imports(&dir, &format!("{create} in.raw.xz"), "in.raw");
+    assert_imports(&dir, &format!("{create} in.raw.xz"), "in.raw");
 }
 
 #[test]
 fn a_temporary_file_that_cannot_grow_leaves_no_image() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     sh(&dir, "qemu-img convert -O qcow2 in.raw it");
     let create = format!("ulimit -c 0 -f 4000; TMPDIR=/absent {CREATE} --from");
-    refused(&dir, &format!("{create} it"), &["qemu-img cannot convert \"it\""]);
-    refused(&dir, &format!("{create} <(cat it /dev/urandom 2>/dev/null)"), &["File too large"]);
-    imports(&dir, &format!("TMPDIR=/absent {CREATE} --from <(cat it)"), "in.raw");
+    assert_script_fails(&dir, &format!("{create} it"), &["qemu-img cannot convert \"it\""]);
+    assert_script_fails(
+        &dir,
+        &format!("{create} <(cat it /dev/urandom 2>/dev/null)"),
+        &["File too large"],
+    );
+    assert_imports(&dir, &format!("TMPDIR=/absent {CREATE} --from <(cat it)"), "in.raw");
 }
 
 #[test]
-fn a_kill_while_a_container_arrives_leaves_no_file() {
-    let dir = lab_with_disk();
+fn a_kill_while_reading_a_container_from_a_pipe_leaves_no_file() {
+    let dir = dir_with_raw_disk();
     sh(&dir, "qemu-img convert -O vhdx in.raw it");
-    let before = listing(&dir);
+    let before = list_files(&dir);
     let mut create = dir.command("create new.sassd --from -");
     let mut create = Process(create.stdin(Stdio::piped()).spawn().unwrap());
     // This is more than a pipe holds, so most of it has been stored.
     create.0.stdin.as_mut().unwrap().write_all(&fs::read(dir.path("it")).unwrap()).unwrap();
     drop(create);
-    assert_eq!(listing(&dir), before);
+    assert_eq!(list_files(&dir), before);
 }
 
 #[test]
 fn a_kill_while_converting_ends_qemu_img_and_leaves_no_file() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     sh(
         &dir,
         r#"qemu-img convert -O qcow2 in.raw it; mkdir bin; touch pid
@@ -222,21 +240,21 @@ fn a_kill_while_converting_ends_qemu_img_and_leaves_no_file() {
                "$(command -v qemu-img)" >bin/qemu-img
            chmod +x bin/qemu-img"#,
     );
-    let before = listing(&dir);
+    let before = list_files(&dir);
     let path = format!("{}:{}", dir.path("bin").display(), std::env::var("PATH").unwrap());
     let create =
         Process(dir.command("create new.sassd --from it").env("PATH", path).spawn().unwrap());
     let pid = || fs::read_to_string(dir.path("pid")).unwrap();
     wait_until("the conversion", || pid().ends_with('\n'));
     drop(create);
-    // A process that has ended has no program, even before it is reaped.
+    // The `exe` link of a process disappears when it exits, even before it is reaped.
     wait_until("its end", || fs::read_link(format!("/proc/{}/exe", pid().trim())).is_err());
-    assert_eq!(listing(&dir), before);
+    assert_eq!(list_files(&dir), before);
 }
 
 #[test]
 fn the_library_imports_as_the_program_does() {
-    let dir = lab_with_disk();
+    let dir = dir_with_raw_disk();
     sh(&dir, "qemu-img create -f qcow2 -b in.raw -F raw top");
     let mut options = sassd::CreateOptions::default();
     options.capacity = Some(6 << 20);

@@ -1,18 +1,18 @@
 //! `export` to standard output, and as qcow2.
 
-use super::{TestDir, lab_with_disk, refused, sh};
+use super::{TestDir, assert_script_fails, dir_with_raw_disk, sh};
 use crate::support::cdb::random_bytes;
 
-/// A lab with `in.raw`, and a drive of its size that holds it.
-fn lab_with_drive() -> TestDir {
-    let dir = lab_with_disk();
+/// Makes a directory with `in.raw`, and with `disk.sassd`, a drive of the same size and contents.
+fn dir_with_drive() -> TestDir {
+    let dir = dir_with_raw_disk();
     dir.run_ok("create disk.sassd --capacity 6M --from in.raw");
     dir
 }
 
 #[test]
-fn a_dash_is_standard_output_whatever_that_leads_to() {
-    let dir = lab_with_drive();
+fn a_dash_exports_to_stdout_whether_that_is_a_pipe_or_a_file() {
+    let dir = dir_with_drive();
     sh(&dir, "sassd export disk.sassd - | cmp - in.raw");
     sh(&dir, "sassd export disk.sassd - >new; cmp new in.raw");
     sh(&dir, "echo a >added; sassd export disk.sassd - >>added; cmp added <(echo a; cat in.raw)");
@@ -27,29 +27,41 @@ fn a_dash_is_standard_output_whatever_that_leads_to() {
 }
 
 #[test]
-fn an_export_that_does_not_arrive_whole_fails() {
-    let dir = lab_with_drive();
-    refused(&dir, "sassd export disk.sassd - | head -c 1", &["incomplete"]);
-    refused(&dir, "sassd export disk.sassd - >/dev/full", &["standard output", "No space"]);
+fn an_incomplete_export_fails() {
+    let dir = dir_with_drive();
+    assert_script_fails(&dir, "sassd export disk.sassd - | head -c 1", &["incomplete"]);
+    assert_script_fails(
+        &dir,
+        "sassd export disk.sassd - >/dev/full",
+        &["standard output", "No space"],
+    );
 }
 
 #[test]
-fn a_terminal_gets_no_disk() {
-    refused(&lab_with_drive(), "sassd export disk.sassd - >/dev/ptmx", &["terminal", "redirect"]);
+fn export_to_a_terminal_is_refused() {
+    assert_script_fails(
+        &dir_with_drive(),
+        "sassd export disk.sassd - >/dev/ptmx",
+        &["terminal", "redirect"],
+    );
 }
 
 #[test]
-fn qemu_img_finds_a_qcow2_sound_and_equal_to_the_disk() {
+fn qemu_img_finds_an_exported_qcow2_valid_and_equal_to_the_disk() {
     for options in
         ["", "--block-size 520", "--protection 1", "--personality standard --block-size 4096"]
     {
-        let dir = lab_with_disk();
+        let dir = dir_with_raw_disk();
         dir.run_ok(&format!("create disk.sassd --capacity 64M --from in.raw {options}"));
         dir.run_ok("export disk.sassd out.qcow2 --format qcow2");
         sh(&dir, "qemu-img check -f qcow2 out.qcow2; qemu-img compare -f qcow2 out.qcow2 in.raw");
         sh(&dir, "sassd export disk.sassd - --format qcow2 | cmp - out.qcow2");
         assert!(dir.path("out.qcow2").metadata().unwrap().len() < 1 << 20, "{options}");
-        refused(&dir, "sassd export disk.sassd out.qcow2 --format qcow2", &["never overwrites"]);
+        assert_script_fails(
+            &dir,
+            "sassd export disk.sassd out.qcow2 --format qcow2",
+            &["never overwrites"],
+        );
     }
 }
 
@@ -86,5 +98,5 @@ fn a_qcow2_of_400_gb_is_as_small_as_its_data() {
 
 #[test]
 fn the_name_of_the_file_does_not_choose_its_format() {
-    sh(&lab_with_drive(), "sassd export disk.sassd out.qcow2; cmp out.qcow2 in.raw");
+    sh(&dir_with_drive(), "sassd export disk.sassd out.qcow2; cmp out.qcow2 in.raw");
 }

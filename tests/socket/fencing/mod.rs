@@ -1,7 +1,7 @@
-//! Aborts, resets and preemption are final: once one is answered, no write that it has aborted reaches
-//! the medium (SAM-5 5.6). Each scenario runs on every transport, with the writes at each stage.
+//! Aborts, resets and preemption are final: once one has completed, no write that it aborted reaches the
+//! medium (SAM-5 5.6). Each scenario runs on every transport, with the writes in each `Stage`.
 //!
-//! To add a transport, implement [`Transport`] and name it at the end of this file.
+//! To add a transport, implement [`Transport`] and add it to `scenarios!` at the end of this file.
 
 mod transports;
 
@@ -16,12 +16,13 @@ use transports::{Function, Transport};
 
 const GOOD: u8 = 0x00;
 const CONFLICT: u8 = 0x18;
-/// How long to look for a response that should never come.
-const GLANCE: Duration = Duration::from_millis(10);
+/// How long to wait for a response that must never come.
+const SHORT_WAIT: Duration = Duration::from_millis(10);
 
 /// Where the victim's two writes are when they are aborted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Stage {
+    /// The target has asked for the data of both writes, and the initiator has not sent it.
     AwaitingData,
     /// A fault rule holds both.
     Held,
@@ -31,16 +32,18 @@ enum Stage {
     Running,
 }
 
+/// A way to abort the victim's writes.
 #[derive(Clone, Copy, Debug)]
 enum Fence {
     /// The victim aborts each of its writes.
     AbortTask,
     /// The victim sends this function.
     Own(Function),
-    /// The other initiator sends it.
+    /// The other initiator sends this function.
     Other(Function),
     PreemptAndAbort,
-    Operator(&'static str),
+    /// This `sassd ctl` command is run.
+    Ctl(&'static str),
 }
 
 const FENCES: [Fence; 9] = [
@@ -50,9 +53,9 @@ const FENCES: [Fence; 9] = [
     Fence::Other(Function::ClearTaskSet),
     Fence::Other(Function::LogicalUnitReset),
     Fence::PreemptAndAbort,
-    Fence::Operator("port a reset"),
-    Fence::Operator("port a down"),
-    Fence::Operator("power loss-expected"),
+    Fence::Ctl("port a reset"),
+    Fence::Ctl("port a down"),
+    Fence::Ctl("power loss-expected"),
 ];
 
 fn serve(dir: &TestDir, personality: &str) -> Server {
@@ -63,13 +66,19 @@ fn serve(dir: &TestDir, personality: &str) -> Server {
     dir.serve("mnt/disk.sassd --no-sync --hosts 2 --iscsi 127.0.0.1:0")
 }
 
-fn lab_without_mount() -> TestDir {
+fn dir_without_mount() -> TestDir {
     let dir = TestDir::new();
     std::fs::create_dir(dir.path("mnt")).unwrap();
     dir
 }
 
-fn reserve(initiator: &mut impl Transport, action: u8, kind: u8, key: u64, action_key: u64) {
+fn send_reserve_out(
+    initiator: &mut impl Transport,
+    action: u8,
+    kind: u8,
+    key: u64,
+    action_key: u64,
+) {
     let (cdb, list) = reserve_out(action, kind, key, action_key, 0);
     assert_eq!(initiator.execute(&cdb, &list, 0).0, GOOD);
 }
@@ -78,7 +87,8 @@ fn clear_attentions(initiator: &mut impl Transport) {
     assert!((0..10).any(|_| initiator.execute(&TEST_UNIT_READY, &[], 0).0 == GOOD));
 }
 
-/// Brings two writes to `stage`. The second matters because a unit attention stops only one command.
+/// Starts two writes, brings them to `stage`, and returns their tags. One write would not be enough, because
+/// the unit attention from the abort would stop it anyway.
 fn start_writes(server: &Server, victim: &mut impl Transport, stage: Stage) -> [u32; 2] {
     match stage {
         Stage::Held => drop(server.ctl("fault add --class write --count 2 --hang")),
@@ -93,7 +103,9 @@ fn start_writes(server: &Server, victim: &mut impl Transport, stage: Stage) -> [
     tags
 }
 
-fn run<V: Transport, O: Transport>(
+/// Aborts the victim's writes at `stage` with `fence`. Asserts that they do not succeed, and that they do not
+/// overwrite a later write from the other initiator. `disk`, if given, is frozen meanwhile.
+fn assert_fences<V: Transport, O: Transport>(
     server: &Server,
     disk: Option<&Mount>,
     stage: Stage,
@@ -101,8 +113,8 @@ fn run<V: Transport, O: Transport>(
 ) {
     let (mut victim, mut other) = (V::connect(server, 0), O::connect(server, 1));
     // Without a reservation, only the abort can keep the victim's writes out.
-    reserve(&mut victim, 0, 0, 0, 0xa);
-    reserve(&mut other, 0, 0, 0, 0xb);
+    send_reserve_out(&mut victim, 0, 0, 0, 0xa);
+    send_reserve_out(&mut other, 0, 0, 0, 0xb);
     let frozen = disk.map(Mount::freeze);
     let tags = start_writes(server, &mut victim, stage);
     let is_answered = AtomicBool::new(false);
@@ -116,8 +128,8 @@ fn run<V: Transport, O: Transport>(
                 }
                 Fence::Own(function) => assert!(victim.send_tmf(function)),
                 Fence::Other(function) => assert!(other.send_tmf(function)),
-                Fence::PreemptAndAbort => reserve(&mut other, 5, 5, 0xb, 0xa),
-                Fence::Operator(command) => drop(server.ctl(command)),
+                Fence::PreemptAndAbort => send_reserve_out(&mut other, 5, 5, 0xb, 0xa),
+                Fence::Ctl(command) => drop(server.ctl(command)),
             }
             is_answered.store(true, Ordering::SeqCst);
         });
@@ -126,7 +138,7 @@ fn run<V: Transport, O: Transport>(
             crate::support::server::wait_until("the abort", || {
                 server.status()["counters"]["aborted"] == 2
             });
-            std::thread::sleep(GLANCE);
+            std::thread::sleep(SHORT_WAIT);
             assert!(!is_answered.load(Ordering::SeqCst), "{fence:?} did not wait for the write");
             drop(frozen);
         }
@@ -135,7 +147,7 @@ fn run<V: Transport, O: Transport>(
     clear_attentions(&mut other);
     assert_eq!(other.execute(&block10(0x2a, 0, 0, 2), &[2; 1024], 0).0, GOOD);
     server.ctl("fault clear");
-    let succeeded = tags.map(|tag| victim.finish_write(tag, GLANCE));
+    let succeeded = tags.map(|tag| victim.finish_write(tag, SHORT_WAIT));
     let (_, found) = other.execute(&block10(0x28, 0, 0, 2), &[], 1024);
     assert!(succeeded == [false; 2] && found == [2; 1024], "{fence:?} at {stage:?}: {succeeded:?}");
 }
@@ -147,12 +159,12 @@ fn stages<V: Transport>() -> impl Iterator<Item = Stage> {
 }
 
 fn waiting_writes_are_aborted<V: Transport, O: Transport>() {
-    let dir = lab_without_mount();
+    let dir = dir_without_mount();
     for personality in ["ssd400s", "standard"] {
         for stage in stages::<V>() {
-            FENCES
-                .into_iter()
-                .for_each(|fence| run::<V, O>(&serve(&dir, personality), None, stage, fence));
+            FENCES.into_iter().for_each(|fence| {
+                assert_fences::<V, O>(&serve(&dir, personality), None, stage, fence)
+            });
         }
     }
 }
@@ -163,14 +175,19 @@ fn an_abort_waits_for_a_running_write<V: Transport, O: Transport>() {
         let disk = Mount::ext4(&dir, "mnt", "device", "32M");
         for personality in ["ssd400s", "standard"] {
             for fence in FENCES {
-                run::<V, O>(&serve(&dir, personality), Some(&disk), Stage::Running, fence);
+                assert_fences::<V, O>(
+                    &serve(&dir, personality),
+                    Some(&disk),
+                    Stage::Running,
+                    fence,
+                );
             }
         }
     }
 }
 
 fn a_rejected_function_aborts_nothing<V: Transport>() {
-    let dir = lab_without_mount();
+    let dir = dir_without_mount();
     for stage in stages::<V>() {
         let server = serve(&dir, "standard");
         let mut victim = V::connect(&server, 0);
@@ -186,15 +203,15 @@ fn a_rejected_function_aborts_nothing<V: Transport>() {
     }
 }
 
-/// SPC-4 5.13.1: a command meets the reservation when its turn comes, not when it arrives.
+/// SPC-4 5.13.1: the reservation is checked when a command starts, not when it arrives.
 fn a_new_reservation_keeps_waiting_writes_out<V: Transport, O: Transport>() {
-    let dir = lab_without_mount();
+    let dir = dir_without_mount();
     for stage in stages::<V>() {
         let server = serve(&dir, "standard");
         let (mut victim, mut other) = (V::connect(&server, 0), O::connect(&server, 1));
         let tags = start_writes(&server, &mut victim, stage);
-        reserve(&mut other, 0, 0, 0, 0xb);
-        reserve(&mut other, 1, 1, 0xb, 0);
+        send_reserve_out(&mut other, 0, 0, 0, 0xb);
+        send_reserve_out(&mut other, 1, 1, 0xb, 0);
         server.ctl("fault clear");
         assert_eq!(tags.map(|tag| victim.finish_write(tag, TIMEOUT)), [false; 2], "{stage:?}");
         assert_eq!(victim.execute(&block10(0x2a, 0, 0, 1), &[1; 512], 0).0, CONFLICT);

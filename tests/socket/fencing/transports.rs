@@ -1,4 +1,4 @@
-//! What the fencing scenarios need of a transport, and how each transport provides it.
+//! The operations that the fencing scenarios need from a transport, implemented for virtio-scsi and iSCSI.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -22,7 +22,7 @@ pub trait Transport: Send {
     /// Whether the initiator can send a command and hold back its data.
     const CAN_WITHHOLD_DATA: bool;
 
-    /// Connects host 0 to port A or host 1 to port B, and clears its unit attentions.
+    /// Connects initiator 0 to port A or initiator 1 to port B, and clears its unit attentions.
     fn connect(server: &Server, host_number: u8) -> Self;
     /// Returns the SCSI status and the data.
     fn execute(&mut self, cdb: &[u8], data_out: &[u8], data_in: usize) -> (u8, Vec<u8>);
@@ -118,7 +118,7 @@ impl Transport for Iscsi {
             self.session.send_data(tag, transfer_tag, 0, &[1; 512]);
         }
         self.session.ping()
-            && self.session.finish_within(tag, timeout).is_some_and(|it| it.status() == 0)
+            && self.session.finish_within(tag, timeout).is_some_and(|result| result.status() == 0)
     }
 
     fn send_tmf(&mut self, function: Function) -> bool {

@@ -1,16 +1,16 @@
-//! Peers that send nonsense, or withhold what they owe.
+//! Initiators that send invalid PDUs, never read, or never send their data.
 
 use std::io::Write;
 use std::time::Duration;
 
-use super::portal;
+use super::serve_iscsi;
 use crate::support::cdb::{block10, random_bytes};
 use crate::support::iscsi::{NO_TAG, Pdu, Session, USUAL_KEYS};
 use crate::support::server::wait_until;
 
 #[test]
-fn a_bad_request_is_rejected_and_a_bad_stream_ends() {
-    let server = portal("");
+fn an_invalid_pdu_is_rejected_and_a_corrupt_stream_closes_the_connection() {
+    let server = serve_iscsi("");
     let mut session = server.session("one", 0, "");
     let mut long = session.command_pdu(&[0; 6], 0, 0);
     long.ahs = vec![0xff, 0xff, 1, 0];
@@ -49,25 +49,26 @@ fn a_bad_request_is_rejected_and_a_bad_stream_ends() {
 }
 
 #[test]
-fn a_peer_that_reads_nothing_or_sends_no_data_takes_bounded_memory_and_stalls_nobody() {
-    let server = portal("");
+fn an_initiator_that_never_reads_or_sends_data_uses_bounded_memory_and_stalls_no_other() {
+    let server = serve_iscsi("");
     let mut other = server.session("other", 0, USUAL_KEYS);
     other.write(0, &random_bytes(1, 16 << 20)).expect_good();
     let before = server.process.proc_status("RssAnon");
-    let (mut deaf, mut mute, mut chatty) = (
+    let (mut never_reads, mut never_sends_data, mut floods_pings) = (
         server.session("deaf", 0, USUAL_KEYS),
         server.session("mute", 0, USUAL_KEYS),
         server.session("chatty", 0, USUAL_KEYS),
     );
     for _ in 0..128 {
-        deaf.start(&block10(0x28, 0, 0, 32_768), &[], 16 << 20);
-        let write = mute.command_pdu(&block10(0x2a, 0, 0, 32_768), 16 << 20, 0);
-        mute.queue(write);
+        never_reads.start(&block10(0x28, 0, 0, 32_768), &[], 16 << 20);
+        let write = never_sends_data.command_pdu(&block10(0x2a, 0, 0, 32_768), 16 << 20, 0);
+        never_sends_data.queue(write);
     }
-    [&mut deaf, &mut mute].into_iter().for_each(Session::flush);
-    let ping = chatty.encode(Pdu::new(0x40, 0x80, 1).with_u32(20, NO_TAG).with_data(&[0; 65_536]));
-    chatty.stream.get_ref().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
-    assert!((0..10_000).any(|_| chatty.stream.get_mut().write_all(&ping).is_err()));
+    [&mut never_reads, &mut never_sends_data].into_iter().for_each(Session::flush);
+    let ping =
+        floods_pings.encode(Pdu::new(0x40, 0x80, 1).with_u32(20, NO_TAG).with_data(&[0; 65_536]));
+    floods_pings.stream.get_ref().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+    assert!((0..10_000).any(|_| floods_pings.stream.get_mut().write_all(&ping).is_err()));
     other.write(0, &[1; 512]).expect_good();
     server.initiator("host0-a").read(0, 1).expect_good();
     assert!(server.process.proc_status("RssAnon") < before + (64 << 10));
@@ -75,14 +76,14 @@ fn a_peer_that_reads_nothing_or_sends_no_data_takes_bounded_memory_and_stalls_no
 }
 
 #[test]
-fn connections_that_never_log_in_keep_nobody_out_and_leave_nothing_behind() {
-    let server = portal("");
+fn connections_that_never_log_in_block_no_login_and_leak_nothing() {
+    let server = serve_iscsi("");
     let (mut early, address) = (server.session("early", 0, ""), server.portal(0));
     let before = server.process.threads_and_descriptors();
     let mut silent = Vec::from_iter((0..300).map(|_| Session::connect(&address)));
     assert!(server.session("late", 0, "").ping() && early.ping());
     wait_until("the oldest to go", || server.process.proc_status("Threads") <= before.0 + 66);
-    // The rest go when their time for a login is up.
+    // The server closes the remaining connections when their login times out.
     assert!(silent.iter_mut().all(|session| session.receive().is_none()));
     wait_until("the rest to go", || server.process.threads_and_descriptors() <= before);
     assert!(early.ping());

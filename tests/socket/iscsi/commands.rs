@@ -1,13 +1,13 @@
-//! Commands, their data, their numbering, and task management.
+//! SCSI commands over iSCSI: data transfer, command numbering and task management.
 
-use super::portal;
+use super::serve_iscsi;
 use crate::support::cdb::{TEST_UNIT_READY, block10, hex, random_bytes};
 use crate::support::initiator::Initiator;
 use crate::support::iscsi::{NO_TAG, Pdu, Session, USUAL_KEYS};
 
 #[test]
-fn data_goes_both_ways_under_any_terms_and_a_vm_sees_it() {
-    let server = portal("");
+fn reads_and_writes_work_with_any_session_parameters_and_share_data_with_a_vm() {
+    let server = serve_iscsi("");
     let mut vm = server.initiator("host0-a");
     let small = "MaxRecvDataSegmentLength=512 FirstBurstLength=1024 MaxBurstLength=5120";
     for (seed, keys) in (0..).zip([
@@ -32,8 +32,8 @@ fn data_goes_both_ways_under_any_terms_and_a_vm_sees_it() {
 }
 
 #[test]
-fn residuals_count_what_was_left_or_lacking() {
-    let server = portal("");
+fn residuals_report_underflow_and_overflow() {
+    let server = serve_iscsi("");
     let mut session = server.session("one", 0, "");
     let read = block10(0x28, 0, 0, 2);
     for (expected, len, residual) in [
@@ -46,7 +46,7 @@ fn residuals_count_what_was_left_or_lacking() {
         let outcome = session.execute(&read, &[], expected);
         assert_eq!((outcome.residual(), outcome.expect_good().len()), (residual, len));
     }
-    // A write gets as far as its whole blocks, and any other command nowhere.
+    // With too little data, a write stores the whole blocks that it received, and any other command fails.
     let outcome = session.execute(&block10(0x2a, 0, 0, 2), &[1; 700], 0);
     assert_eq!((outcome.status(), outcome.residual()), (0, -324));
     assert_eq!(session.read(0, 2).expect_good(), [[1; 512], [0; 512]].concat());
@@ -61,8 +61,8 @@ fn residuals_count_what_was_left_or_lacking() {
 }
 
 #[test]
-fn a_long_cdb_moves_data_both_ways() {
-    let server = portal("--personality standard");
+fn a_bidirectional_command_with_a_32_byte_cdb_works() {
+    let server = serve_iscsi("--personality standard");
     let mut session = server.session("one", 0, "ImmediateData=No");
     session.write(0, &[0x0f; 512]).expect_good();
     let outcome = session.execute(
@@ -81,8 +81,8 @@ fn a_long_cdb_moves_data_both_ways() {
 }
 
 #[test]
-fn commands_run_in_the_order_of_their_numbers_and_within_the_window() {
-    let server = portal("");
+fn commands_run_in_cmdsn_order_and_only_within_the_window() {
+    let server = serve_iscsi("");
     let mut session = server.session("one", 0, "");
     let [first, second] = [1, 2]
         .map(|byte| session.command_pdu(&block10(0x2a, 0, 0, 1), 512, 0).with_data(&[byte; 512]));
@@ -99,15 +99,16 @@ fn commands_run_in_the_order_of_their_numbers_and_within_the_window() {
     server.ctl("fault add --hang");
     (0..128).for_each(|lba| _ = session.start(&block10(0x28, 0, lba, 1), &[], 512));
     assert!(session.ping() && session.max_cmd_sn == session.cmd_sn.wrapping_sub(1));
-    // Another host's reset ends them with no response, so the window needs a PDU of its own.
+    // A reset from another initiator aborts the commands without a response, so the target must send a NOP-In
+    // to reopen the command window.
     assert_eq!(Initiator::connect(&server.socket("host0-a")).send_tmf(0, 5, 0), 0);
     assert_eq!(session.receive().unwrap().header[0], 0x20);
     assert_ne!(session.max_cmd_sn, session.cmd_sn.wrapping_sub(1));
 }
 
 #[test]
-fn a_write_that_waits_for_its_data_holds_up_only_what_overlaps_it() {
-    let server = portal("");
+fn a_write_that_waits_for_its_data_blocks_only_overlapping_commands() {
+    let server = serve_iscsi("");
     let mut session = server.session("one", 0, "");
     let write = session.command_pdu(&block10(0x2a, 0, 8, 1), 512, 0);
     let r2t = session.round_trip(write).unwrap();
@@ -122,7 +123,7 @@ fn a_write_that_waits_for_its_data_holds_up_only_what_overlaps_it() {
 
 #[test]
 fn damaged_or_misplaced_data_fails_its_command_and_writes_nothing() {
-    let server = portal("");
+    let server = serve_iscsi("");
     let mut session = server.session("one", 0, "HeaderDigest=CRC32C DataDigest=CRC32C");
     for (number, offset, len, damage, code) in [
         (0, 0, 512, 1, [0x47, 5]),
@@ -154,9 +155,10 @@ fn damaged_or_misplaced_data_fails_its_command_and_writes_nothing() {
 
 #[test]
 fn each_task_management_function_has_its_effect_and_its_answer() {
-    let server = portal("--personality standard");
-    // The function, its answer, whether the held command is left, and what each session then hears.
-    for (function, answer, is_left, own, others) in [
+    let server = serve_iscsi("--personality standard");
+    // Each case has the function, its response, whether the held command survives, and the ASCQ of the unit
+    // attention for this session and for the other.
+    for (function, answer, survives, own, others) in [
         (1, 0, false, None, None),
         (2, 0, false, None, None),
         (3, 0, true, None, None),
@@ -180,27 +182,27 @@ fn each_task_management_function_has_its_effect_and_its_answer() {
         );
         assert_eq!(
             (session.read(0, 1).expect_good()[0] == function, session.has_completed(held)),
-            (is_left, is_left),
+            (survives, survives),
             "{function}"
         );
         assert_eq!(session.send_tmf(1, held), Some(1));
     }
-    for (function, other_is_left, heard) in [(11, true, 0x07), (7, false, 0x01)] {
+    for (function, other_survives, ascq) in [(11, true, 0x07), (7, false, 0x01)] {
         let (mut session, mut other) = (server.session("one", 0, ""), server.session("two", 1, ""));
         assert_eq!(
             (session.send_tmf(function, NO_TAG), session.ping(), other.ping()),
-            (Some(0), false, other_is_left)
+            (Some(0), false, other_survives)
         );
         let mut next = Session::connect(&server.portal(0));
         next.isid = session.isid;
         next.log_in("one", &server.target_name(), "");
-        assert_eq!(next.take_attentions()[0], (0x29, heard));
+        assert_eq!(next.take_attentions()[0], (0x29, ascq));
     }
 }
 
 #[test]
 fn an_abort_ends_a_write_whose_data_is_still_to_come() {
-    let server = portal("");
+    let server = serve_iscsi("");
     let mut session = server.session("one", 0, "");
     let write = session.command_pdu(&block10(0x2a, 0, 0, 1), 512, 0);
     let r2t = session.round_trip(write).unwrap();

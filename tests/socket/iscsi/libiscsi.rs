@@ -1,9 +1,10 @@
-//! libiscsi's conformance suite, through the portal.
+//! Runs libiscsi's conformance suite and tools against the iSCSI target.
 
 use crate::support::libiscsi_results::SuiteResults;
 use crate::support::server::TestDir;
 
-fn run(arguments: &str, ports: usize) -> SuiteResults {
+/// Runs `iscsi-test-cu` on a new `standard` drive, through the first `ports` of its ports.
+fn run_suite(arguments: &str, ports: usize) -> SuiteResults {
     let dir = TestDir::new();
     dir.run_ok("create disk.sassd --personality standard");
     let server = dir.serve("disk.sassd --iscsi 127.0.0.1:0");
@@ -24,21 +25,21 @@ fn run(arguments: &str, ports: usize) -> SuiteResults {
 
 #[test]
 fn the_scsi_and_iscsi_families_pass() {
-    let results = run("-t SCSI,iSCSI", 1);
+    let results = run_suite("-t SCSI,iSCSI", 1);
     results.assert_results("", |_| false);
     assert!(results.passed.len() >= 198);
 }
 
 #[test]
 fn the_multipath_tests_pass_over_both_portals() {
-    let results = run("-t SCSI.MultipathIO", 2);
+    let results = run_suite("-t SCSI.MultipathIO", 2);
     results.assert_results("", |_| false);
     assert_eq!(results.passed.len(), 4);
 }
 
 #[test]
 fn the_sanitize_tests_pass() {
-    let results = run("-S -t SCSI.Sanitize", 1);
+    let results = run_suite("-S -t SCSI.Sanitize", 1);
     let documented = include_str!("../../../docs/conformance.md");
     results.assert_results("", |name| documented.contains(&format!("`{name}`")));
     assert!(results.passed.len() >= 7);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use super::portal;
+use super::serve_iscsi;
 use crate::support::iscsi::{NO_TAG, Session};
 use crate::support::server::{Server, TestDir};
 
@@ -62,7 +62,7 @@ fn discovery_lists_every_drive_with_both_portals_in_as_many_pdus_as_it_takes() {
 
 #[test]
 fn a_login_goes_through_its_stages_and_its_text_may_be_continued() {
-    let server = portal("");
+    let server = serve_iscsi("");
     let mut session = Session::connect(&server.portal(1));
     let start =
         session.new_request(0x43, 0x40).with_data(b"AuthMethod=CHAP,None\0InitiatorName=iqn.2026-");
@@ -94,9 +94,9 @@ fn a_login_goes_through_its_stages_and_its_text_may_be_continued() {
 }
 
 #[test]
-fn a_bad_login_gets_its_status_and_the_end_of_the_connection() {
-    let server = portal("");
-    let sound = format!("InitiatorName=iqn.a TargetName={}", server.target_name());
+fn an_invalid_login_gets_its_status_code_and_the_connection_closes() {
+    let server = serve_iscsi("");
+    let valid_keys = format!("InitiatorName=iqn.a TargetName={}", server.target_name());
     for (flags, (at, byte), keys, status) in [
         (0x87, (2, 0), "InitiatorName=iqn.a TargetName=iqn.none", 0x0203),
         (0x87, (2, 0), "InitiatorName=iqn.a", 0x0207),
@@ -105,10 +105,10 @@ fn a_bad_login_gets_its_status_and_the_end_of_the_connection() {
         (0x87, (2, 0), "InitiatorName=iqn.\x1b[2J SessionType=Discovery", 0x0200),
         (0x87, (2, 0), "InitiatorName", 0x0200),
         (0x81, (2, 0), "InitiatorName=iqn.a SessionType=Discovery AuthMethod=CHAP", 0x0201),
-        (0x87, (3, 1), &sound, 0x0205),
-        (0x87, (15, 1), &sound, 0x020a),
-        (0x84, (2, 0), &sound, 0x0200),
-        (0x8f, (2, 0), &sound, 0x0200),
+        (0x87, (3, 1), &valid_keys, 0x0205),
+        (0x87, (15, 1), &valid_keys, 0x020a),
+        (0x84, (2, 0), &valid_keys, 0x0200),
+        (0x8f, (2, 0), &valid_keys, 0x0200),
     ] {
         let mut session = Session::connect(&server.portal(0));
         let mut request = session.new_request(0x43, flags).with_text(keys);
@@ -119,7 +119,7 @@ fn a_bad_login_gets_its_status_and_the_end_of_the_connection() {
 }
 
 #[test]
-fn only_the_loopback_needs_no_chap_and_no_error_shows_a_secret() {
+fn a_non_loopback_address_needs_chap_and_no_error_shows_a_secret() {
     let dir = TestDir::with_drive("");
     assert!(dir.serve("disk.sassd").status()["iscsi"].is_null());
     // Each of these is refused before anything listens.
@@ -150,14 +150,14 @@ fn only_the_loopback_needs_no_chap_and_no_error_shows_a_secret() {
 }
 
 #[test]
-fn chap_works_both_ways_for_libiscsi_and_cannot_be_skipped() {
+fn one_way_and_mutual_chap_work_with_libiscsi_and_cannot_be_skipped() {
     let dir = TestDir::with_drive("");
     write_secrets(&dir, SECRETS, 0o600);
     let mut command =
         dir.command("serve disk.sassd --dir shelf --iscsi 127.0.0.1:0 --iscsi-secrets secrets");
     command.env("RUST_LOG", "trace");
     let server = dir.start_server(command);
-    for (own, of_target, gets_in) in [
+    for (initiator_secret, target_secret, logs_in) in [
         (Some(("alice", "first-long-secret")), None, true),
         (Some(("alice", "first-long-secret")), Some(("drive", "second-long-secret")), true),
         (Some(("alice", "first-long-secret")), Some(("drive", "another-long-secret")), false),
@@ -168,7 +168,7 @@ fn chap_works_both_ways_for_libiscsi_and_cannot_be_skipped() {
         let mut inquiry = dir.program("iscsi-inq");
         for (prefix, (name, secret)) in ["LIBISCSI_CHAP", "LIBISCSI_CHAP_TARGET"]
             .into_iter()
-            .zip([own, of_target].into_iter().flatten())
+            .zip([initiator_secret, target_secret].into_iter().flatten())
         {
             inquiry
                 .env(format!("{prefix}_USERNAME"), name)
@@ -180,13 +180,13 @@ fn chap_works_both_ways_for_libiscsi_and_cannot_be_skipped() {
             .unwrap();
         assert_eq!(
             String::from_utf8_lossy(&output.stdout).contains("HUSSL"),
-            gets_in,
-            "{own:?} {of_target:?}"
+            logs_in,
+            "{initiator_secret:?} {target_secret:?}"
         );
     }
     assert_eq!(Session::connect(&server.portal(0)).log_in("one", "", ""), Some(0x0201));
     let mut session = Session::connect(&server.portal(0));
-    // It asks to go on before each step, and then does so without leave.
+    // The initiator asks to leave the security stage at each step, and then leaves it without the target's consent.
     assert_eq!(
         session
             .login_step(0x83, "InitiatorName=iqn.a SessionType=Discovery AuthMethod=CHAP")

@@ -9,6 +9,6 @@ mod login;
 use crate::support::server::{Server, TestDir};
 
 /// Serves a new 64 MiB drive over iSCSI.
-fn portal(create_options: &str) -> Server {
+fn serve_iscsi(create_options: &str) -> Server {
     TestDir::with_drive(create_options).serve("disk.sassd --iscsi 127.0.0.1:0")
 }
