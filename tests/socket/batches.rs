@@ -1,4 +1,4 @@
-//! Requests that the device finds in its ring together.
+//! Batches: requests that the device finds in its ring at the same time.
 
 use vhost::VhostBackend;
 use vmm_sys_util::eventfd::{EFD_NONBLOCK, EventFd};
@@ -9,7 +9,7 @@ use crate::support::request::Request;
 use crate::support::server::{Server, wait_until};
 
 #[test]
-fn each_read_of_a_batch_gets_its_own_blocks_wherever_they_are() {
+fn each_read_in_a_batch_returns_its_own_blocks() {
     for options in ["", "--protection 1", "--block-size 528"] {
         let (server, len) =
             (Server::new(options), if options.ends_with("528") { 528 } else { 512 });

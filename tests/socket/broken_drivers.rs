@@ -1,4 +1,4 @@
-//! Broken drivers and front ends. Each fails its own request or connection, and nothing else.
+//! Broken guest drivers and vhost-user front ends. An error fails only the request or the connection that caused it.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -12,26 +12,28 @@ use crate::support::request::*;
 use crate::support::server::{Server, wait_until};
 use crate::support::virtqueue::{Descriptor, INDIRECT, QUEUE_SIZE, WRITE};
 
+// The guest addresses of the buffers in the hand-built chains.
 const HEADER: usize = SCRATCH_START;
 const RESPONSE: usize = SCRATCH_START + 0x1000;
 const DATA: usize = SCRATCH_START + 0x2000;
 const TABLE: usize = SCRATCH_START + 0x4000;
-/// The first of the descriptors that the initiator does not use for a few requests.
+/// The first descriptor of the hand-built chains. The initiator's own few requests never use this index.
 const HEAD: u16 = 900;
 
-/// Runs `abuse` on one nexus while another is attached, and then checks that all else is well.
-fn survive(abuse: impl FnOnce(&Server)) {
+/// Runs `misbehave` while a bystander is connected. Then asserts that the bystander, a new connection and the
+/// image are unharmed.
+fn assert_isolated(misbehave: impl FnOnce(&Server)) {
     let server = Server::new("");
     let mut bystander = server.initiator("host1-a");
     bystander.write(0, &[0x5a; 512]).expect_good();
-    abuse(&server);
+    misbehave(&server);
     assert_eq!(bystander.read(0, 1).expect_good(), [0x5a; 512]);
     assert_eq!(server.initiator("host0-a").read(0, 1).expect_good(), [0x5a; 512]);
     server.stop().run_ok("check disk.sassd");
 }
 
-/// Sends a WRITE to block 0 in this chain. Returns the response code, unless the connection ends.
-fn send(initiator: &mut Initiator, chain: &[Descriptor]) -> Option<u8> {
+/// Sends a WRITE to block 0 in `chain`. Returns the response code, or `None` if the connection closes.
+fn send_chain(initiator: &mut Initiator, chain: &[Descriptor]) -> Option<u8> {
     initiator.memory.write(HEADER, &Request::write(0, &[0; 512]).header(false, 1));
     initiator.memory.write(RESPONSE, &[0; RESPONSE_LEN]);
     for (index, descriptor) in (HEAD..).zip(chain) {
@@ -54,8 +56,8 @@ fn response() -> Descriptor {
 }
 
 #[test]
-fn a_bad_chain_with_room_for_a_response_fails_alone() {
-    survive(|server| {
+fn an_invalid_chain_with_a_response_buffer_fails_only_its_request() {
+    assert_isolated(|server| {
         let mut initiator = server.initiator("host0-a");
         let (outside, last) = (MEMORY_LEN - 100, HEAD + 3);
         for chain in [
@@ -74,7 +76,7 @@ fn a_bad_chain_with_room_for_a_response_fails_alone() {
                 Descriptor::new(outside, 512, WRITE),
             ],
         ] {
-            assert_eq!(send(&mut initiator, &chain), Some(FAILURE), "{chain:?}");
+            assert_eq!(send_chain(&mut initiator, &chain), Some(FAILURE), "{chain:?}");
             initiator.test_unit_ready().expect_good();
         }
         let unknown_attribute = Request { attribute: 9, ..Request::write(0, &[0; 512]) };
@@ -85,7 +87,7 @@ fn a_bad_chain_with_room_for_a_response_fails_alone() {
 /// A driver would read a response that was never written as GOOD.
 #[test]
 fn a_chain_that_cannot_be_answered_ends_the_connection() {
-    survive(|server| {
+    assert_isolated(|server| {
         for chain in [
             vec![Descriptor::new(HEADER, 51, 0)],
             vec![header(), data().with_next(HEAD)],
@@ -95,14 +97,14 @@ fn a_chain_that_cannot_be_answered_ends_the_connection() {
             vec![Descriptor::new(TABLE, 17, INDIRECT)],
             vec![Descriptor::new(MEMORY_LEN, 48, INDIRECT)],
         ] {
-            assert_eq!(send(&mut server.initiator("host0-a"), &chain), None, "{chain:?}");
+            assert_eq!(send_chain(&mut server.initiator("host0-a"), &chain), None, "{chain:?}");
         }
     });
 }
 
 #[test]
 fn a_ring_index_that_jumps_ends_the_connection() {
-    survive(|server| {
+    assert_isolated(|server| {
         for queue in [CONTROL_QUEUE, REQUEST_QUEUE] {
             let mut initiator = server.initiator("host0-a");
             initiator.queues[queue].next_available += 2 * QUEUE_SIZE;
@@ -118,10 +120,10 @@ fn a_ring_index_that_jumps_ends_the_connection() {
 
 #[test]
 fn an_available_ring_that_ends_outside_the_memory_ends_the_connection() {
-    survive(|server| {
+    assert_isolated(|server| {
         for queue in [CONTROL_QUEUE, REQUEST_QUEUE] {
             let initiator = server.initiator("host0-a");
-            // Its index is the last thing in the memory, and says that there is an entry.
+            // The ring's index is the last word of the memory, and says that the ring has an entry.
             initiator.memory.write(MEMORY_LEN - 4, &[0, 0, 1, 0]);
             let addresses = VringConfigData {
                 desc_table_addr: initiator.memory.user_address(TABLE),
@@ -140,7 +142,7 @@ fn an_available_ring_that_ends_outside_the_memory_ends_the_connection() {
 
 #[test]
 fn memory_that_shrinks_under_a_request_ends_the_connection() {
-    survive(|server| {
+    assert_isolated(|server| {
         for (len, request) in [
             (0, Request::read(0, 8)),
             (FIRST_SLOT, Request::read(0, 8)),
@@ -161,8 +163,8 @@ fn memory_that_shrinks_under_a_request_ends_the_connection() {
 }
 
 #[test]
-fn a_request_keeps_the_memory_that_it_was_sent_in() {
-    survive(|server| {
+fn a_request_in_flight_keeps_its_memory_after_a_new_memory_table() {
+    assert_isolated(|server| {
         let mut initiator = server.initiator("host0-a");
         server.ctl("fault add --host 0 --hang");
         let held = initiator.start(Request::read(0, 1));
@@ -170,13 +172,13 @@ fn a_request_keeps_the_memory_that_it_was_sent_in() {
         initiator.resend_memory_table(SCRATCH_START);
         server.ctl("fault clear");
         assert_eq!(initiator.finish(held).expect_good(), [0x5a; 512]);
-        assert_eq!(send(&mut initiator, &[header(), data(), response()]), None);
+        assert_eq!(send_chain(&mut initiator, &[header(), data(), response()]), None);
     });
 }
 
 #[test]
-fn a_call_descriptor_that_blocks_works_and_stalls_nothing_when_it_is_full() {
-    survive(|server| {
+fn a_blocking_call_eventfd_works_and_stalls_nothing_when_it_is_full() {
+    assert_isolated(|server| {
         let (mut initiator, call) = (server.initiator("host0-a"), EventFd::new(0).unwrap());
         initiator.frontend.set_vring_call(REQUEST_QUEUE, &call).unwrap();
         assert_eq!(call.read().unwrap(), 1);
@@ -189,7 +191,7 @@ fn a_call_descriptor_that_blocks_works_and_stalls_nothing_when_it_is_full() {
 
 #[test]
 fn malformed_messages_end_the_connection() {
-    survive(|server| {
+    assert_isolated(|server| {
         for message in [
             hex("ff000000 01000000 00000000"),
             hex("01000000 03000000 00000000"),
@@ -223,8 +225,8 @@ fn a_front_end_that_stops_in_mid_message_blocks_no_shutdown() {
 }
 
 #[test]
-fn random_chains_harm_nobody_else() {
-    survive(|server| {
+fn random_chains_do_not_affect_other_initiators() {
+    assert_isolated(|server| {
         let mut random = fastrand::Rng::with_seed(1);
         // The chains point at a WRITE, which must not reach the bystander's block.
         server.ctl("fault add --host 0 --class write --lose-write");
@@ -236,7 +238,7 @@ fn random_chains_harm_nobody_else() {
                 flags: random.choice([0, 1, 1, 2, 3, 3, 4]).unwrap(),
                 next: HEAD + random.u16(..4),
             };
-            if send(&mut initiator, &(0..4).map(descriptor).collect::<Vec<_>>()).is_none() {
+            if send_chain(&mut initiator, &(0..4).map(descriptor).collect::<Vec<_>>()).is_none() {
                 initiator = server.initiator("host0-a");
             }
         }
@@ -245,11 +247,11 @@ fn random_chains_harm_nobody_else() {
 
 #[test]
 fn the_log_is_rate_limited() {
-    survive(|server| {
+    assert_isolated(|server| {
         let mut initiator = server.initiator("host0-a");
         for _ in 0..5000 {
             assert_eq!(
-                send(&mut initiator, &[Descriptor { len: 1, ..header() }, response()]),
+                send_chain(&mut initiator, &[Descriptor { len: 1, ..header() }, response()]),
                 Some(FAILURE)
             );
         }

@@ -11,7 +11,7 @@ const WRPROTECT_1: u8 = 0x20;
 const BYTCHK_1: u8 = 0x02;
 
 /// Blocks that are filled with `byte`, each followed by its type 1 protection information.
-fn protected(byte: u8, blocks: u32) -> Vec<u8> {
+fn protected_blocks(byte: u8, blocks: u32) -> Vec<u8> {
     let (data, guard) = ([byte; 512], guard_crc(&[byte; 512]).to_be_bytes());
     (0..blocks).flat_map(|lba| [&data[..], &guard, &[0, 0], &lba.to_be_bytes()].concat()).collect()
 }
@@ -39,7 +39,7 @@ fn a_protected_write_that_succeeds_has_stored_the_bytes_that_it_checked() {
     let dir = TestDir::with_drive("--personality standard --protection 1");
     let server = dir.serve("disk.sassd --no-sync");
     let mut initiator = server.initiator("host0-a");
-    let data = protected(1, 64);
+    let data = protected_blocks(1, 64);
     for (cdb, sent, offset) in [
         (block10(0x2a, WRPROTECT_1, 0, 64), &data[..], 0),
         (block10(0x2e, WRPROTECT_1, 0, 64), &data, 0),

@@ -33,7 +33,7 @@ fn status_shows_ports_nexuses_reservations_and_counters() {
 }
 
 #[test]
-fn a_port_or_one_cable_goes_down_and_answers_at_once() {
+fn commands_fail_at_once_while_a_port_a_link_or_the_power_is_down() {
     let server = Server::new("");
     let mut initiators = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.initiator(nexus));
     let mut dead =
@@ -52,7 +52,7 @@ fn a_port_or_one_cable_goes_down_and_answers_at_once() {
 }
 
 #[test]
-fn resets_and_staged_attentions_reach_the_right_nexuses() {
+fn resets_and_injected_attentions_reach_the_right_nexuses() {
     let server = Server::new("");
     let mut initiators = ["host0-a", "host0-b", "host1-a"].map(|nexus| server.initiator(nexus));
     for (command, expected) in [
@@ -80,7 +80,7 @@ fn a_drive_waits_for_spinup_notify() {
 }
 
 #[test]
-fn with_the_drives_timing_the_clock_can_skip_ahead() {
+fn clock_advance_skips_waits_with_timing_drive() {
     let server = TestDir::with_drive("").serve("disk.sassd --timing drive");
     let mut initiator = server.initiator("host0-a");
     server.ctl("clock advance 1m");
@@ -140,9 +140,10 @@ fn every_request_in_the_docs_is_understood() {
 }
 
 #[test]
-fn one_control_client_too_many_is_turned_away() {
+fn the_65th_control_client_is_refused() {
     let server = Server::new("");
-    // A client that has just gone may still hold a place, so only an answer shows that one has its own.
+    // A client that has just disconnected may still count against the limit, so count only clients that get an
+    // answer.
     let mut clients = Vec::new();
     wait_until("64 clients", || {
         let (mut stream, mut answer) =
@@ -158,7 +159,7 @@ fn one_control_client_too_many_is_turned_away() {
 }
 
 /// Starts a trace on the socket, and returns its lines.
-fn trace(server: &Server) -> impl Iterator<Item = Value> + use<> {
+fn start_trace(server: &Server) -> impl Iterator<Item = Value> + use<> {
     let mut stream = UnixStream::connect(server.socket("control")).unwrap();
     stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     writeln!(stream, r#"{{"command":"trace"}}"#).unwrap();
@@ -173,7 +174,7 @@ fn trace(server: &Server) -> impl Iterator<Item = Value> + use<> {
 fn the_trace_has_commands_functions_and_changes_of_state() {
     let server = Server::new("");
     let mut initiator = server.initiator("host1-b");
-    let mut lines = trace(&server);
+    let mut lines = start_trace(&server);
     initiator.read(131_070, 8).expect_sense(0x5, 0x21, 0x00);
     initiator.send_tmf(0, 1, 0);
     server.ctl("port b down");
@@ -212,10 +213,10 @@ fn ctl_trace_prints_each_line_as_it_happens_and_ends_with_the_server() {
 }
 
 #[test]
-fn a_slow_reader_loses_lines_and_is_told_how_many() {
+fn a_slow_trace_reader_loses_lines_and_gets_their_count() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    let lines = trace(&server);
+    let lines = start_trace(&server);
     for _ in 0..400 {
         let in_flight: Vec<_> = (0..100).map(|_| initiator.start(Request::read(0, 0))).collect();
         in_flight.into_iter().for_each(|pending| drop(initiator.finish(pending).expect_good()));
@@ -234,17 +235,17 @@ fn a_slow_reader_loses_lines_and_is_told_how_many() {
 }
 
 #[test]
-fn traces_of_an_idle_drive_leave_no_memory_behind() {
+fn finished_traces_of_an_idle_drive_leak_no_memory() {
     let server = Server::new("");
     for _ in 0..200 {
-        drop(trace(&server));
+        drop(start_trace(&server));
         wait_until("the trace to end", || server.process.proc_status("Threads") <= 2);
     }
     assert!(server.process.proc_status("RssAnon") < 64 << 10);
 }
 
 #[test]
-fn text_from_users_stays_text() {
+fn control_characters_in_names_are_escaped_or_refused() {
     let (dir, name) = (TestDir::new(), "a\u{1b}[2J\n\"b.sassd");
     let quoted = shlex::try_quote(name).unwrap();
     dir.run_ok(&format!("create {quoted} --capacity 1M"));
@@ -302,7 +303,7 @@ fn two_drives_with_one_wwn_are_served_with_a_warning() {
 }
 
 #[test]
-fn the_warning_also_covers_a_16_byte_name() {
+fn the_duplicate_wwn_warning_covers_16_byte_names() {
     let (dir, name) = (TestDir::new(), "60014050000000010000000000000002");
     std::fs::write(dir.path("p.toml"), format!("vpd.83 = '00830014 01030010 {name}'")).unwrap();
     for image in ["a", "b"] {

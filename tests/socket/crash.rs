@@ -1,4 +1,4 @@
-//! Killing the server at random instants, and checking every block afterwards.
+//! Kills the server at random moments, and checks every block afterwards.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,26 +13,28 @@ use crate::support::request::Request;
 use crate::support::server::{Server, TestDir, wait_until};
 
 const KILLS_PER_FORMAT: u64 = 40;
-/// Writes of up to this many bytes span many pages, between which a kill can cut them.
+/// The longest write, in bytes. It spans many pages, so a kill can interrupt it between two pages.
 const MAX_WRITE: usize = 400 << 10;
 const CAPACITY: usize = 2 << 20;
 
-/// For each block, the write that it holds. Zero is a block as formatting leaves it.
+/// For each block, the number of the write whose data it holds. Zero means that the block is freshly formatted.
 type Stamps = Vec<u32>;
 
+/// What the drive must contain, given the commands that have completed.
 struct Model {
     block_len: usize,
     protected: bool,
     current: Stamps,
     snapshots: HashMap<String, Stamps>,
     last_stamp: u32,
-    /// Blocks that may also hold a write that had not been answered.
-    unanswered: Vec<(usize, u32)>,
-    /// What an unanswered format or revert would have made of all blocks.
+    /// The LBA and stamp of each block of the writes in flight. Each such block may be old or new after a kill.
+    unacknowledged: Vec<(usize, u32)>,
+    /// The contents of the drive if the format or the revert in flight takes effect.
     replacement: Option<Stamps>,
 }
 
 impl Model {
+    /// Returns the contents of block `lba` after the write with `stamp`, including any protection information.
     fn record(&self, lba: usize, stamp: u32) -> Vec<u8> {
         let lba = u32::try_from(lba).unwrap();
         let word = if stamp == 0 { [0; 4] } else { (stamp << 16 | lba).to_be_bytes() };
@@ -52,7 +54,7 @@ impl Model {
         block10(opcode, protect, lba.try_into().unwrap(), blocks.try_into().unwrap())
     }
 
-    /// Reads every block, which must be wholly what some write or format made it.
+    /// Reads every block, asserts that none is torn, and returns their stamps.
     fn read_all(&self, initiator: &mut Initiator) -> Stamps {
         let (count, len) = (self.current.len(), self.record(0, 0).len());
         let mut stamps = Vec::new();
@@ -68,7 +70,7 @@ impl Model {
         stamps
     }
 
-    /// Each of these returns `None` once the server has gone.
+    /// Runs four writes at once. Like the next three methods, it returns `None` if the server has died.
     fn write_some(&mut self, initiator: &mut Initiator, random: &mut Rng) -> Option<()> {
         let (quarter, mut in_flight) = (self.current.len() / 4, Vec::new());
         for part in 0..4 {
@@ -77,18 +79,20 @@ impl Model {
             self.last_stamp += 1;
             let data: Vec<u8> =
                 (lba..lba + blocks).flat_map(|at| self.record(at, self.last_stamp)).collect();
-            self.unanswered.extend((lba..lba + blocks).map(|at| (at, self.last_stamp)));
+            self.unacknowledged.extend((lba..lba + blocks).map(|at| (at, self.last_stamp)));
             let scatter_seed = random.bool().then(|| random.u64(..));
             in_flight.push((
                 blocks,
                 Request { scatter_seed, ..Request::send(&self.cdb(0x2a, lba, blocks), &data) },
             ));
         }
-        let in_flight: Vec<_> =
-            in_flight.into_iter().map(|(blocks, it)| (blocks, initiator.start(it))).collect();
+        let in_flight: Vec<_> = in_flight
+            .into_iter()
+            .map(|(blocks, request)| (blocks, initiator.start(request)))
+            .collect();
         for (blocks, pending) in in_flight {
             initiator.try_finish(pending)?.expect_good();
-            self.unanswered.drain(..blocks).for_each(|(lba, stamp)| self.current[lba] = stamp);
+            self.unacknowledged.drain(..blocks).for_each(|(lba, stamp)| self.current[lba] = stamp);
         }
         Some(())
     }
@@ -131,7 +135,12 @@ impl Model {
         }
     }
 
-    fn work(&mut self, server: &Server, initiator: &mut Initiator, random: &mut Rng) -> Option<()> {
+    fn run_random_operation(
+        &mut self,
+        server: &Server,
+        initiator: &mut Initiator,
+        random: &mut Rng,
+    ) -> Option<()> {
         match random.u8(..10) {
             0 => self.format(server, initiator),
             1 | 2 => self.change_snapshots(server, initiator, random),
@@ -140,26 +149,32 @@ impl Model {
     }
 
     fn check_after_restart(&mut self, server: &Server, initiator: &mut Initiator) {
-        // SSD400S.B §18.1.8.5: only a format cures an interrupted format.
+        // SSD400S.B §18.1.8.5: after an interrupted format, only another format makes the medium usable.
         if server.status()["medium_usable"] == false {
             assert!(self.replacement.is_some());
             self.format(server, initiator).unwrap();
         }
         let found = self.read_all(initiator);
-        for (lba, stamp) in self.unanswered.drain(..).filter(|&(lba, stamp)| found[lba] == stamp) {
+        for (lba, stamp) in
+            self.unacknowledged.drain(..).filter(|&(lba, stamp)| found[lba] == stamp)
+        {
             self.current[lba] = stamp;
         }
         assert!(Some(&found) == self.replacement.take().as_ref() || found == self.current);
         self.current = found;
     }
 
-    /// Looks at the snapshots without changing the image.
+    /// Checks the contents of each snapshot, without changing the image.
     fn check_snapshots(&mut self, dir: &TestDir) {
         let server = dir.serve("disk.sassd --ephemeral");
         let listed = server.status()["snapshots"].take();
-        let listed: Vec<_> =
-            listed.as_array().unwrap().iter().map(|it| it["name"].as_str().unwrap()).collect();
-        // Only the one that was being made or deleted may be missing.
+        let listed: Vec<_> = listed
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|snapshot| snapshot["name"].as_str().unwrap())
+            .collect();
+        // Only a snapshot that was being created or deleted may be missing.
         assert!(listed.len() + 1 >= self.snapshots.len());
         self.snapshots.retain(|name, _| listed.contains(&name.as_str()));
         let mut initiator = server.initiator("host0-a");
@@ -186,7 +201,7 @@ fn kill_repeatedly(block_len: usize, protection: u8) {
         current: vec![0; CAPACITY / block_len],
         snapshots: HashMap::new(),
         last_stamp: 0,
-        unanswered: Vec::new(),
+        unacknowledged: Vec::new(),
         replacement: None,
     };
     for seed in 0..=KILLS_PER_FORMAT {
@@ -194,13 +209,13 @@ fn kill_repeatedly(block_len: usize, protection: u8) {
         let mut initiator = server.initiator("host0-a");
         model.check_after_restart(&server, &mut initiator);
         let mut random = Rng::with_seed(seed * 10_000 + block_len as u64 + u64::from(protection));
-        let life = Duration::from_micros(random.u64(..60_000));
+        let lifetime = Duration::from_micros(random.u64(..60_000));
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                std::thread::sleep(life);
+                std::thread::sleep(lifetime);
                 server.process.signal(Signal::KILL);
             });
-            while model.work(&server, &mut initiator, &mut random).is_some() {}
+            while model.run_random_operation(&server, &mut initiator, &mut random).is_some() {}
         });
         wait_until("the server to die", || initiator.is_closed());
         drop(server);
@@ -210,31 +225,31 @@ fn kill_repeatedly(block_len: usize, protection: u8) {
 }
 
 #[test]
-fn plain_512() {
+fn kills_tear_no_block_of_512_bytes() {
     kill_repeatedly(512, 0);
 }
 
 #[test]
-fn plain_520() {
+fn kills_tear_no_block_of_520_bytes() {
     kill_repeatedly(520, 0);
 }
 
 #[test]
-fn protected_512() {
+fn kills_tear_no_protected_block_of_512_bytes() {
     kill_repeatedly(512, 1);
 }
 
 #[test]
-fn protected_528() {
+fn kills_tear_no_protected_block_of_528_bytes() {
     kill_repeatedly(528, 1);
 }
 
 #[test]
-fn protected_4096() {
+fn kills_tear_no_protected_block_of_4096_bytes() {
     kill_repeatedly(4096, 1);
 }
 
-/// Each write straddles two clusters, and with its protection information has many pieces.
+/// Each write crosses a cluster boundary. With protection information, it also takes many separate file writes.
 #[test]
 fn a_kill_leaves_all_of_an_atomic_write_or_none() {
     const LBA: u16 = 400;
@@ -246,11 +261,11 @@ fn a_kill_leaves_all_of_an_atomic_write_or_none() {
             let mut initiator = server.initiator("host0-a");
             let found = initiator.read(LBA.into(), 256).expect_good();
             assert!(allowed.contains(&found[0]) && found.iter().all(|&byte| byte == found[0]));
-            let life = Duration::from_micros(random.u64(..20_000));
+            let lifetime = Duration::from_micros(random.u64(..20_000));
             allowed = vec![found[0]];
             std::thread::scope(|scope| {
                 scope.spawn(|| {
-                    std::thread::sleep(life);
+                    std::thread::sleep(lifetime);
                     server.process.signal(Signal::KILL);
                 });
                 loop {

@@ -1,4 +1,4 @@
-//! The log of the guest's pages that the device writes.
+//! The dirty page log, in which the device marks the guest pages that it writes during a migration.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,7 +16,7 @@ use crate::support::virtqueue::{Descriptor, GuestMemory, WRITE};
 
 const PAGE: usize = 4096;
 
-/// The pages that a log has, which is then cleared.
+/// Returns the page numbers that are marked in `log`, and clears the log.
 fn take_logged(log: &GuestMemory) -> BTreeSet<usize> {
     let bytes = log.read(0, MEMORY_LEN / PAGE / 8);
     log.write(0, &vec![0; bytes.len()]);
@@ -24,7 +24,7 @@ fn take_logged(log: &GuestMemory) -> BTreeSet<usize> {
 }
 
 #[test]
-fn every_page_that_changes_is_logged_even_by_commands_from_before_the_log() {
+fn every_changed_page_is_logged_even_for_commands_sent_before_logging_began() {
     let server = Server::new("--protection 1");
     let mut initiator =
         Initiator::connect_with(&server.socket("host0-a"), DEFAULT_FEATURES | T10_PI, 1);
@@ -45,7 +45,7 @@ fn every_page_that_changes_is_logged_even_by_commands_from_before_the_log() {
     server.wait_until_queued(3);
     let log = initiator.share_log(MEMORY_LEN);
     initiator.set_logging(true);
-    // The crate forgets the log with each new table.
+    // The vhost-user-backend crate drops the log at each new memory table, so sassd has to restore it.
     initiator.resend_memory_table(MEMORY_LEN);
     let before = initiator.memory.read(0, ACTIVE_MEMORY_LEN);
     server.ctl("fault clear");
@@ -73,7 +73,7 @@ fn the_control_queue_is_logged_and_nothing_is_once_logging_is_off() {
     let pending = initiator.submit_chain(CONTROL_QUEUE, &[0; 24], 1, |left| left);
     initiator.collect_chain(pending).unwrap();
     initiator.set_logging(false);
-    // The control queue's used ring, and the first slot's room.
+    // These pages hold the control queue's used ring and the first slot's device-writable area.
     let logged = take_logged(&log);
     assert!(logged.contains(&5) && logged.contains(&((4 << 20) / PAGE + 32)), "{logged:?}");
     initiator.read(0, 64).expect_good();
@@ -102,9 +102,10 @@ fn no_page_is_missed_while_one_log_replaces_another() {
     const PAGES: usize = 2000;
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    // With many regions the crate takes a while to hand the log to each.
+    // With many regions, vhost-user-backend takes longer to give the new log to each, which widens the race.
     let bounds = Vec::from_iter((0..32).map(|n| n << 24).chain([MEMORY_LEN]));
-    let regions = Vec::from_iter(bounds.windows(2).map(|it| initiator.memory.region(it[0], it[1])));
+    let regions =
+        Vec::from_iter(bounds.windows(2).map(|pair| initiator.memory.region(pair[0], pair[1])));
     initiator.frontend.set_mem_table(&regions).unwrap();
     let mut logs = vec![initiator.share_log(MEMORY_LEN)];
     initiator.set_logging(true);

@@ -1,4 +1,4 @@
-//! The documentation's links lead somewhere, and its lists are complete.
+//! The links in the documentation are valid, and its lists are complete.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ fn pages() -> Vec<PathBuf> {
         .into_iter()
         .flat_map(|directory| fs::read_dir(Path::new(ROOT).join(directory)).unwrap());
     let paths = entries.map(|entry| entry.unwrap().path());
-    paths.filter(|path| path.extension().is_some_and(|it| it == "md")).collect()
+    paths.filter(|path| path.extension().is_some_and(|extension| extension == "md")).collect()
 }
 
 /// A page without its code blocks.
@@ -23,7 +23,10 @@ fn prose(page: &Path) -> String {
 /// The anchor that GitHub gives a heading.
 fn anchor(heading: &str) -> String {
     let title = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
-    title.chars().filter(|&it| it.is_alphanumeric() || it == '-' || it == '_').collect()
+    title
+        .chars()
+        .filter(|&character| character.is_alphanumeric() || character == '-' || character == '_')
+        .collect()
 }
 
 #[test]
@@ -58,7 +61,8 @@ fn the_readme_lists_every_page() {
 
 #[test]
 fn the_page_on_quirks_lists_the_quirks_that_profiles_have() {
-    let rows = include_str!("../../docs/quirks.md").lines().filter_map(|it| it.strip_prefix("| `"));
+    let rows =
+        include_str!("../../docs/quirks.md").lines().filter_map(|line| line.strip_prefix("| `"));
     let rows = rows.filter(|row| row.matches(" | ").count() >= 2);
     let documented: Vec<_> = rows.map(|row| row.split('`').next().unwrap()).collect();
     let settings: String = documented.iter().map(|name| format!("{name} = true\n")).collect();

@@ -1,4 +1,4 @@
-//! When a write is on the host machine's disk, and how many syncs that takes.
+//! When a write reaches the host machine's disk, and how many syncs that takes.
 
 use std::fs;
 
@@ -13,9 +13,9 @@ use crate::support::server::{SASSD, Server, TestDir};
 const TRACE_SYNCS: &str = "--follow-forks --seccomp-bpf --output=syncs --trace=fsync,fdatasync,sync_file_range,syncfs,sync";
 
 /// A server that runs under strace, which lists its syncs in the file `syncs`.
-struct Traced(Server);
+struct TracedServer(Server);
 
-impl Traced {
+impl TracedServer {
     fn serve(dir: &TestDir, strace_options: &str, options: &str) -> Self {
         let mut strace = dir.program("strace");
         strace.args(format!("{TRACE_SYNCS} {strace_options}").split_whitespace()).arg(SASSD);
@@ -24,7 +24,7 @@ impl Traced {
     }
 }
 
-impl Drop for Traced {
+impl Drop for TracedServer {
     /// Killing strace would leave the server running.
     fn drop(&mut self) {
         let strace = self.0.process.0.id();
@@ -43,7 +43,7 @@ fn count_syncs(dir: &TestDir) -> usize {
 fn no_sync_and_ephemeral_never_sync() {
     for (option, syncs) in [("--no-sync", false), ("--ephemeral", false), ("", true)] {
         let dir = TestDir::with_drive("--personality standard");
-        let Traced(server) = &mut Traced::serve(&dir, "", option);
+        let TracedServer(server) = &mut TracedServer::serve(&dir, "", option);
         let mut initiator = server.initiator("host0-a");
         initiator.write(0, &[1; 512]).expect_good();
         server.ctl("snapshot create old");
@@ -79,7 +79,8 @@ fn with_no_sync_a_killed_server_still_loses_no_completed_write() {
 fn writes_that_are_in_flight_together_share_a_sync() {
     let dir = TestDir::with_drive("--personality standard");
     // All the writes arrive during the first sync.
-    let Traced(server) = &Traced::serve(&dir, "--inject=fdatasync:delay_enter=200ms", "");
+    let TracedServer(server) =
+        &TracedServer::serve(&dir, "--inject=fdatasync:delay_enter=200ms", "");
     let (mut initiator, before) = (server.initiator("host0-a"), count_syncs(&dir));
     let writes =
         Vec::from_iter((0..64).map(|n| initiator.start(Request::write(n * 8, &[1; 4096]))));
@@ -90,8 +91,8 @@ fn writes_that_are_in_flight_together_share_a_sync() {
 
 const IMAGE: &str = "mnt/disk.sassd";
 
-/// Serves a drive from ext4, runs `commands`, cuts the host machine's power, and returns the first
-/// byte of block 0. It was 1 at first, and block 8 is filled with 3.
+/// Serves a drive from ext4, runs `commands`, simulates a power failure of the host machine, and returns the
+/// first byte of block 0. At the start, block 0 is filled with 1 and block 8 with 3.
 fn block_0_after_a_power_cut(create: &str, commands: impl FnOnce(&Server)) -> u8 {
     let dir = TestDir::new();
     let disk = Mount::ext4(&dir, "mnt", "device", "32M");

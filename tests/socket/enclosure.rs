@@ -1,4 +1,4 @@
-//! The enclosure among a server's drives.
+//! The SES enclosure of a server, as drives are added and removed.
 
 use serde_json::{Value, json};
 
@@ -12,13 +12,13 @@ fn part(server: &Server, kind: &str, index: u8) -> Value {
         .as_array()
         .unwrap()
         .iter()
-        .find(|it| it["part"] == kind && it["index"] == index)
+        .find(|part| part["part"] == kind && part["index"] == index)
         .unwrap()
         .clone()
 }
 
 #[test]
-fn the_slots_follow_the_drives_and_a_host_hears_of_a_new_row() {
+fn the_slots_follow_the_drives_and_added_slots_raise_a_unit_attention() {
     let server = TestDir::with_drive("").serve("disk.sassd --enclosure --iscsi 127.0.0.1:0");
     let wwn = server.dir.run_json("ctl --dir shelf status")["enclosure"]["wwn"].take();
     let mut session = Session::connect(&server.portal(1));
@@ -55,7 +55,7 @@ fn the_slots_follow_the_drives_and_a_host_hears_of_a_new_row() {
 }
 
 #[test]
-fn status_shows_what_ctl_has_done_to_it() {
+fn status_shows_the_changes_from_ctl_enclosure() {
     let server = TestDir::with_drive("").serve("disk.sassd --enclosure");
     for change in ["fan 1 failed", "sensor 1 -5", "slot 0 locate-on"] {
         server.ctl(&format!("enclosure {change}"));

@@ -1,5 +1,6 @@
-//! The real kernel, on a disk that takes writes and then cannot keep them: ext4 on a loop device
-//! whose file lies sparse in a tmpfs that is full, as on a thin pool that has run dry.
+//! Write-back errors from the real kernel, on a disk that accepts writes and then cannot store them. The disk
+//! is ext4 on a loop device, whose sparse backing file is in a full tmpfs. That behaves like a thin pool that
+//! has run out of space.
 
 use std::fs;
 
@@ -12,16 +13,17 @@ use crate::support::server::{Server, TestDir};
 const IMAGE: &str = "mnt/disk.sassd";
 const LEN: usize = 32 << 20;
 
-struct Pool {
-    // The upper file system goes first.
+/// An image on ext4 (`disk`), which is on a loop device in a tmpfs (`pool`). Filling `pool` makes write-back fail.
+struct ThinPool {
+    // Fields are dropped in order, and `disk` must be unmounted before `pool`.
     disk: Mount,
     pool: Mount,
     dir: TestDir,
-    /// What the drive and its snapshot `old` start with.
+    /// The initial data of the drive and of its snapshot `old`.
     old: Vec<u8>,
 }
 
-impl Pool {
+impl ThinPool {
     fn new() -> Option<Self> {
         try_enable_mounts().then(|| {
             let (dir, old) = (TestDir::new(), random_bytes(1, LEN));
@@ -38,7 +40,7 @@ impl Pool {
         self.dir.serve(&format!("{IMAGE} --hosts 3"))
     }
 
-    /// What the disk itself has of a root.
+    /// Drops the page cache, checks the image, and exports it. `snapshot` is empty or a `--snapshot` option.
     fn export(&self, snapshot: &str) -> Vec<u8> {
         self.disk.remount();
         self.dir.run_ok(&format!("check {IMAGE}"));
@@ -52,12 +54,12 @@ fn flush(initiator: &mut Initiator) -> bool {
     initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).is_good()
 }
 
-/// Writes one block with FUA in each of 256 slices, 32 at a time. Says which were answered GOOD.
+/// Writes 256 scattered blocks with FUA, 32 at a time. Returns each LBA, and whether its write completed with GOOD.
 fn write_at_depth(initiator: &mut Initiator, round: u32) -> Vec<(usize, bool)> {
-    let places: Vec<u32> = (0..256).map(|n| n * 256 + round * 9).collect();
+    let lbas: Vec<u32> = (0..256).map(|n| n * 256 + round * 9).collect();
     let write = |lba| Request::send(&block10(0x2a, 0x08, lba, 1), &[0xaa; 512]);
     let mut answers = Vec::new();
-    for batch in places.chunks(32) {
+    for batch in lbas.chunks(32) {
         let in_flight: Vec<_> =
             batch.iter().map(|&lba| (lba as usize, initiator.start(write(lba)))).collect();
         answers.extend(
@@ -69,11 +71,11 @@ fn write_at_depth(initiator: &mut Initiator, round: u32) -> Vec<(usize, bool)> {
 
 #[test]
 fn nothing_is_lost_but_the_writes_that_failed() {
-    for (room, is_killed) in [(0, false), (300 << 10, true), (2 << 20, false)] {
-        let Some(pool) = Pool::new() else { return };
+    for (free_bytes, is_killed) in [(0, false), (300 << 10, true), (2 << 20, false)] {
+        let Some(pool) = ThinPool::new() else { return };
         let server = pool.serve();
         let mut initiator = server.initiator("host0-a");
-        let filler = pool.pool.fill(room);
+        let filler = pool.pool.fill(free_bytes);
         let mut answers: Vec<_> =
             (0..4).flat_map(|round| write_at_depth(&mut initiator, round)).collect();
         assert!(answers.iter().any(|(_, is_good)| !is_good));
@@ -81,7 +83,12 @@ fn nothing_is_lost_but_the_writes_that_failed() {
         if !is_killed {
             let again = write_at_depth(&mut initiator, 4);
             let failed = again.iter().filter(|(_, is_good)| !is_good).count();
-            assert_eq!((failed, flush(&mut initiator)), (0, true), "room {room}: {}", server.log());
+            assert_eq!(
+                (failed, flush(&mut initiator)),
+                (0, true),
+                "room {free_bytes}: {}",
+                server.log()
+            );
             answers.extend(again);
             server.stop();
         } else {
@@ -90,19 +97,23 @@ fn nothing_is_lost_but_the_writes_that_failed() {
 
         for (lba, (found, old)) in pool.export("").chunks(512).zip(pool.old.chunks(512)).enumerate()
         {
-            let fits = match answers.iter().find(|(written, _)| *written == lba) {
+            let is_allowed = match answers.iter().find(|(written, _)| *written == lba) {
                 Some((_, is_good)) => found == [0xaa; 512] || (found == old && !is_good),
                 None => found == old,
             };
-            assert!(fits, "with room for {room} bytes, block {lba} starts with {:?}", &found[..4]);
+            assert!(
+                is_allowed,
+                "with room for {free_bytes} bytes, block {lba} starts with {:?}",
+                &found[..4]
+            );
         }
         assert!(pool.export("--snapshot old") == pool.old);
     }
 }
 
 #[test]
-fn each_host_with_unflushed_writes_hears_of_their_loss_whoever_learns_of_it() {
-    let Some(pool) = Pool::new() else { return };
+fn a_lost_write_fails_one_flush_of_each_initiator_with_unflushed_writes() {
+    let Some(pool) = ThinPool::new() else { return };
     let server = pool.serve();
     let [mut first, mut second, mut other_port, mut idle] =
         ["host0-a", "host1-a", "host1-b", "host2-a"].map(|nexus| server.initiator(nexus));
@@ -116,14 +127,14 @@ fn each_host_with_unflushed_writes_hears_of_their_loss_whoever_learns_of_it() {
         [true, false, true, true]
     );
     drop(server);
-    // The page cache had them still, so the flushes that answered GOOD have written them.
+    // The data was still in the page cache, so the flushes that succeeded have written it.
     let found = pool.export("");
     assert!(found[..65_536] == [1; 65_536] && found[8000 * 512..][..65_536] == [2; 65_536]);
 }
 
 #[test]
-fn a_snapshot_that_is_tried_again_is_on_the_disk() {
-    let Some(pool) = Pool::new() else { return };
+fn a_snapshot_that_is_retried_after_a_failure_is_durable() {
+    let Some(pool) = ThinPool::new() else { return };
     let (server, new) = (pool.serve(), random_bytes(2, 1 << 20));
     let filler = pool.pool.fill(0);
     server.initiator("host0-a").write(0, &new).expect_good();
@@ -135,12 +146,12 @@ fn a_snapshot_that_is_tried_again_is_on_the_disk() {
 }
 
 #[test]
-fn a_stop_fails_if_nobody_has_been_told_of_a_loss() {
-    let Some(pool) = Pool::new() else { return };
+fn stop_fails_if_a_lost_write_was_never_reported() {
+    let Some(pool) = ThinPool::new() else { return };
     let server = pool.serve();
     let filler = pool.pool.fill(0);
     server.initiator("host0-a").write(0, &[1; 65_536]).expect_good();
-    // The periodic save.
+    // Trigger the periodic save, whose sync finds the error.
     server.ctl("clock advance 1m");
     drop(filler);
     server.assert_ctl_fails(1, "stop", "has lost writes");
@@ -148,7 +159,7 @@ fn a_stop_fails_if_nobody_has_been_told_of_a_loss() {
 
 #[test]
 fn a_revert_and_a_delete_work_while_the_disk_fails() {
-    let Some(pool) = Pool::new() else { return };
+    let Some(pool) = ThinPool::new() else { return };
     let server = pool.serve();
     let mut initiator = server.initiator("host0-a");
     let filler = pool.pool.fill(0);

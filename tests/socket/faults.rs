@@ -5,8 +5,8 @@ use crate::support::initiator::Initiator;
 use crate::support::request::*;
 use crate::support::server::{Server, TestDir};
 
-/// Which of `count` reads of block 0 fail.
-fn failures(initiator: &mut Initiator, count: usize) -> Vec<usize> {
+/// Reads block 0 `count` times, and returns the numbers of the reads that fail, counted from 1.
+fn failed_reads(initiator: &mut Initiator, count: usize) -> Vec<usize> {
     (1..=count).filter(|_| !initiator.read(0, 1).is_good()).collect()
 }
 
@@ -44,14 +44,14 @@ fn a_rule_matches_on_port_host_opcode_class_and_blocks() {
 }
 
 #[test]
-fn a_rule_fires_as_often_as_it_says() {
+fn count_and_every_limit_how_often_a_rule_fires() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     for (when, expected) in
         [("--count 2", &[1, 2][..]), ("--every 3", &[3, 6, 9]), ("--every 4 --count 1", &[4])]
     {
         server.ctl(&format!("fault add {when} --transport-error"));
-        assert_eq!(failures(&mut initiator, 10), expected, "{when}");
+        assert_eq!(failed_reads(&mut initiator, 10), expected, "{when}");
         server.ctl("fault clear");
     }
 }
@@ -63,14 +63,14 @@ fn the_same_seed_gives_the_same_faults() {
         let server = dir.serve(&format!("disk.sassd --seed {seed}"));
         let mut initiator = server.initiator("host0-a");
         server.ctl("fault add --probability 0.25 --status busy");
-        failures(&mut initiator, 1000)
+        failed_reads(&mut initiator, 1000)
     });
     assert!(first == again && first != other);
     assert!((190..310).contains(&first.len()), "{}", first.len());
 }
 
 #[test]
-fn each_effect_does_what_it_says() {
+fn each_effect_gives_its_status_and_stores_the_expected_data() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     let mut write_under = |effect: &str, byte: u8| {
@@ -97,7 +97,7 @@ fn each_effect_does_what_it_says() {
 }
 
 #[test]
-fn a_delay_ends_with_the_clock_and_a_hang_with_its_rule() {
+fn a_delay_ends_when_the_clock_advances_and_a_hang_when_its_rule_is_removed() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     server.ctl("fault add --lba 1 --delay 2h");
@@ -114,7 +114,7 @@ fn a_delay_ends_with_the_clock_and_a_hang_with_its_rule() {
 }
 
 #[test]
-fn a_rule_that_makes_no_sense_is_refused_with_the_reason() {
+fn an_invalid_rule_is_refused_with_the_reason() {
     let server = Server::new("");
     for (code, rule, words) in [
         (2, "--port a", "required"),
@@ -141,7 +141,7 @@ fn a_rule_that_makes_no_sense_is_refused_with_the_reason() {
 }
 
 #[test]
-fn a_bad_block_survives_a_kill_and_so_does_its_cure() {
+fn a_bad_block_and_its_repair_both_survive_a_kill() {
     let server = Server::new("");
     server.ctl("bad-block add 10+2");
     server.assert_ctl_fails(1, "bad-block add 131072", "past the end");

@@ -1,4 +1,4 @@
-//! A file system with no free block.
+//! The image is on a file system with no free space.
 
 use std::fs;
 
@@ -20,15 +20,15 @@ fn on_small_disks(test: impl Fn(&TestDir, &Mount)) {
     }
 }
 
-/// Writes until the disk is full, and counts the writes of 128 KiB that have fitted.
-fn fill(initiator: &mut Initiator, seed: u64) -> usize {
+/// Writes 128 KiB at a time until the disk is full, and returns the number of writes that succeeded.
+fn write_until_full(initiator: &mut Initiator, seed: u64) -> usize {
     (0..512)
         .take_while(|n| initiator.write(n * 256, &random_bytes(seed, 128 << 10)).is_good())
         .count()
 }
 
 #[test]
-fn a_revert_and_a_delete_are_ways_out_whether_the_drive_runs_or_not() {
+fn snapshot_revert_and_delete_free_space_on_a_full_disk_whether_served_or_not() {
     for (verb, is_served) in
         [("revert", true), ("revert", false), ("delete", true), ("delete", false)]
     {
@@ -40,7 +40,7 @@ fn a_revert_and_a_delete_are_ways_out_whether_the_drive_runs_or_not() {
                 drop(initiator.write(n * 256, &random_bytes(1, 128 << 10)).expect_good())
             });
             server.ctl("snapshot create old");
-            assert!((32..512).contains(&fill(&mut initiator, 2)));
+            assert!((32..512).contains(&write_until_full(&mut initiator, 2)));
             let _filler = mount.fill(0);
             if is_served {
                 server.ctl(&format!("snapshot {verb} old"));
@@ -62,7 +62,7 @@ fn a_revert_and_a_delete_are_ways_out_whether_the_drive_runs_or_not() {
 }
 
 #[test]
-fn they_are_for_an_image_of_version_1_too() {
+fn snapshot_revert_and_delete_work_on_a_full_disk_with_a_version_1_image() {
     for (command, root) in [("revert", Root::First), ("delete", Root::Current)] {
         on_small_disks(|dir, mount| {
             let old = TestDir::with_fixture("format-1-killed");
@@ -90,7 +90,7 @@ fn a_format_or_a_sanitize_that_is_refused_leaves_the_drive_as_it_was() {
             dir.run_ok(&format!(
                 "create {IMAGE} --capacity 64M --personality standard --from in.raw"
             ));
-            // With all of it in a snapshot, erasing gives no space back.
+            // A snapshot holds all the data, so erasing the drive frees no space.
             dir.run_ok(&format!("snapshot create {IMAGE} old"));
             let erased = (0..40).position(|pages| {
                 let server = dir.serve(IMAGE);
@@ -107,9 +107,9 @@ fn a_format_or_a_sanitize_that_is_refused_leaves_the_drive_as_it_was() {
     }
 }
 
-/// Sends `write` with ever more free pages until it succeeds. After each failure, `check` gets the
-/// initiator. The first 512 KiB of the drive are ones, and the rest is deallocated.
-fn retry_with_more_room(
+/// Tries `write` on a new drive, with one more free page each time, until it succeeds. Runs `check` after each
+/// failure. The first 512 KiB of the drive are ones, and the rest is deallocated.
+fn retry_with_more_space(
     create: &str,
     prepare: impl Fn(&Server, &mut Initiator),
     write: &Request,
@@ -150,7 +150,7 @@ fn an_atomic_write_that_finds_no_room_changes_no_block() {
         };
         let is_old =
             |initiator: &mut Initiator| assert!(initiator.read(504, 16).expect_good() == [1; 8192]);
-        retry_with_more_room("--profile write-back.toml", prepare, &write, is_old);
+        retry_with_more_space("--profile write-back.toml", prepare, &write, is_old);
     }
 }
 
@@ -162,10 +162,10 @@ fn a_write_that_finds_no_room_leaves_each_long_block_old_or_new() {
             initiator.execute(Request::receive(&block10(0x28, 0, 1000, 4), 4 * 4096)).expect_good();
         assert!(found.chunks(4096).all(|block| block == [0; 4096] || block == [2; 4096]));
     };
-    // This gives the journal its pages, so that it is the blocks that find no room.
+    // This write allocates the journal's pages, so that the later write runs out of space in its data blocks.
     let prepare = |_: &Server, initiator: &mut Initiator| {
         initiator.execute(Request::send(&block10(0x2a, 0, 0, 4), &[1; 4 * 4096])).expect_good();
     };
     let create = "--personality standard --block-size 4096 --protection 1";
-    retry_with_more_room(create, prepare, &write, is_whole);
+    retry_with_more_space(create, prepare, &write, is_whole);
 }

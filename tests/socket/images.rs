@@ -1,4 +1,4 @@
-//! `create`, `info`, `check` and `export`, and files that are not what they should be.
+//! `create`, `info`, `check` and `export`, and damaged or invalid image files.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -32,7 +32,7 @@ fn each_model_has_its_capacity_and_starts_small() {
 }
 
 #[test]
-fn create_refuses_what_makes_no_sense_and_leaves_no_file() {
+fn create_refuses_invalid_options_and_leaves_no_file() {
     let dir = TestDir::new();
     fs::write(dir.path("mine"), "text").unwrap();
     fs::write(dir.path("vm.qcow2"), hex("514649fb 00000003")).unwrap();
@@ -114,7 +114,8 @@ fn the_usual_mistakes_get_advice() {
     dir.run_ok("create new --block-size 4096 --protection 3 --personality standard");
 }
 
-/// A drive with data, a snapshot, and changes since that which are only in the log.
+/// Makes an image with data, a snapshot, and later changes that are only in the image's log. Returns its
+/// directory and its bytes.
 fn used_image() -> (TestDir, Vec<u8>) {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
@@ -129,7 +130,7 @@ fn used_image() -> (TestDir, Vec<u8>) {
 }
 
 #[test]
-fn a_file_that_is_no_sound_image_is_named_as_such_and_left_as_it_is() {
+fn an_invalid_image_is_reported_and_left_unchanged() {
     let (dir, image) = used_image();
     let changed = |at: usize, byte: u8| [&image[..at], &[byte], &image[at + 1..]].concat();
     for (bytes, words) in [
@@ -158,9 +159,9 @@ fn check_finds_damage_in_any_cluster_of_metadata() {
     assert_eq!(dir.run_json("check disk.sassd")["sound"], true);
     let halves = image.chunks(128 << 10).enumerate().skip(12);
     let is_data = |half: &[u8]| half.windows(9).any(|run| run == [1; 9] || run == [2; 9]);
-    let metadata = halves.filter(|(_, it)| !is_data(it) && it.iter().any(|&byte| byte != 0));
+    let metadata = halves.filter(|(_, half)| !is_data(half) && half.iter().any(|&byte| byte != 0));
     let metadata: Vec<usize> = metadata.map(|(number, _)| number).collect();
-    // Two copies of what the snapshot has stored, at the least.
+    // There are at least the two copies of the snapshot's metadata.
     assert!(metadata.len() >= 2);
     for half in metadata {
         let mut bytes = image.clone();
@@ -170,10 +171,10 @@ fn check_finds_damage_in_any_cluster_of_metadata() {
         let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
         assert_eq!((output.status.code(), &report["sound"]), (Some(1), &false.into()));
         assert!(report["problems"][0].as_str().unwrap().contains(&format!("cluster {}", half / 2)));
-        // The other copy serves.
+        // The export uses the undamaged copy.
         dir.run_ok(&format!("export bad.sassd {half}.raw"));
         assert_eq!(fs::read(dir.path(&format!("{half}.raw"))).unwrap()[5000 * 512], 2);
-        // A reader that has gone makes the image no sounder.
+        // `check` still exits with 1 if its stdout is closed.
         let closed = std::io::pipe().unwrap().1;
         assert_eq!(
             dir.command("check bad.sassd").stdout(closed).output().unwrap().status.code(),
@@ -205,11 +206,11 @@ fn ephemeral_servers_share_an_image_and_never_change_it() {
 }
 
 #[test]
-fn only_an_ephemeral_server_needs_a_temporary_folder_and_it_says_so_at_the_start() {
+fn only_an_ephemeral_server_needs_a_temporary_directory_and_checks_it_at_startup() {
     let (dir, _) = used_image();
     let run =
         |arguments: &str| dir.command(arguments).env("TMPDIR", "/nonexistent").output().unwrap();
-    // Where the sockets cannot be made, a server that got that far would end as well.
+    // The socket directory is invalid, so that the server exits even if it gets past the temporary directory.
     let refused = run("serve disk.sassd --ephemeral --dir disk.sassd/shelf");
     let error = String::from_utf8(refused.stderr).unwrap();
     assert!(
@@ -224,17 +225,17 @@ fn only_an_ephemeral_server_needs_a_temporary_folder_and_it_says_so_at_the_start
     }
 }
 
-/// To the server, a limit on the size of its files is a full disk.
-fn limit_files(server: &Server, current: Option<u64>) {
+/// Limits the size of the server's files, which has the same effect on the server as a full disk.
+fn limit_file_size(server: &Server, current: Option<u64>) {
     let pid = Some(Pid::from_child(&server.process.0));
     prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
 }
 
 #[test]
-fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
+fn a_full_disk_is_logged_once_and_writes_work_again_when_there_is_space() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    limit_files(&server, Some(8 << 20));
+    limit_file_size(&server, Some(8 << 20));
     let fitted = (0..100).take_while(|n| initiator.write(n * 512, &[1; 512]).is_good()).count();
     assert!((1..32).contains(&fitted));
     for n in 50..60 {
@@ -247,7 +248,7 @@ fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
     let (time, rest) = log.strip_prefix('[').and_then(|line| line.split_once(' ')).unwrap();
     assert!(humantime::parse_rfc3339(time).is_ok() && rest.starts_with("ERROR sassd::"), "{log}");
     assert!(rest.contains("] drive "), "{log}");
-    limit_files(&server, None);
+    limit_file_size(&server, None);
     initiator.write(50 * 512, &[3; 512]).expect_good();
     let dir = server.stop();
     dir.run_ok("check disk.sassd");
@@ -258,19 +259,19 @@ fn a_full_disk_is_one_log_line_and_writes_work_again_once_there_is_room() {
 }
 
 #[test]
-fn no_write_answers_good_while_the_image_still_calls_its_block_bad() {
+fn a_write_to_a_bad_block_fails_until_the_repair_can_be_saved() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     initiator.write(0, &[1; 512]).expect_good();
     server.ctl("bad-block add 0");
-    // These take the free clusters, so that there is room for the block and for no new metadata.
+    // These writes use up the free clusters. The block can then be overwritten, but no new metadata can be written.
     (1..20).for_each(|n| drop(initiator.write(n * 512, &[9; 512]).expect_good()));
     let image = fs::read(server.dir.path("disk.sassd")).unwrap();
     let block_at = image.chunks(512).rposition(|block| block == [1; 512]).unwrap() as u64 * 512;
-    limit_files(&server, Some(block_at + 512));
+    limit_file_size(&server, Some(block_at + 512));
     let answers = [(); 3].map(|()| initiator.write(0, &[2; 512]).is_good());
     assert_eq!(answers, [false; 3]);
-    limit_files(&server, None);
+    limit_file_size(&server, None);
     initiator.write(0, &[3; 512]).expect_good();
     let dir = server.dir.clone();
     drop(server);
@@ -278,7 +279,7 @@ fn no_write_answers_good_while_the_image_still_calls_its_block_bad() {
 }
 
 #[test]
-fn a_command_that_is_sent_again_answers_good_only_once_its_change_is_saved() {
+fn a_retried_command_succeeds_only_once_its_change_is_saved() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     let mut register = |key, aptpl| {
@@ -286,10 +287,10 @@ fn a_command_that_is_sent_again_answers_good_only_once_its_change_is_saved() {
         initiator.execute(Request::send(&cdb, &list)).is_good()
     };
     assert!(register(1, 1));
-    limit_files(&server, Some(4096));
-    // The first clears APTPL in memory, but the image would bring the old key back.
+    limit_file_size(&server, Some(4096));
+    // The first command clears APTPL in memory, but the image still has the old key. So the second must fail too.
     assert_eq!([register(2, 0), register(2, 0)], [false; 2]);
-    limit_files(&server, None);
+    limit_file_size(&server, None);
     assert!(register(2, 0));
     let dir = server.dir.clone();
     drop(server);
@@ -305,7 +306,7 @@ fn a_periodic_save_that_fails_is_an_internal_error_for_each_initiator() {
     let server = Server::new("");
     let mut initiators = ["host0-a", "host1-b"].map(|nexus| server.initiator(nexus));
     initiators[0].write(0, &[1; 512]).expect_good();
-    limit_files(&server, Some(4096));
+    limit_file_size(&server, Some(4096));
     server.ctl("clock advance 10m");
     for initiator in &mut initiators {
         initiator.execute(Request::receive(&hex("12 00 00 00 24"), 36)).expect_good();
@@ -315,7 +316,7 @@ fn a_periodic_save_that_fails_is_an_internal_error_for_each_initiator() {
 }
 
 #[test]
-fn an_image_cut_short_under_the_server_fails_commands_and_not_the_process() {
+fn truncating_the_image_under_the_server_fails_commands_and_not_the_process() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     initiator.write(0, &[1; 65_536]).expect_good();

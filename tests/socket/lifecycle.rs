@@ -1,4 +1,4 @@
-//! Starting and stopping the server, and front ends that come and go.
+//! Starting and stopping the server, and front ends that connect and disconnect.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -10,16 +10,16 @@ use crate::support::initiator::{Initiator, TIMEOUT};
 use crate::support::request::Request;
 use crate::support::server::{Process, SASSD, Server, TestDir, wait_until};
 
-pub fn names(dir: &TestDir, directory: &str) -> Vec<String> {
+pub fn file_names(dir: &TestDir, directory: &str) -> Vec<String> {
     let entries = fs::read_dir(dir.path(directory)).unwrap();
     let mut names: Vec<_> =
-        entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+        entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
     names.sort();
     names
 }
 
 #[test]
-fn the_sockets_are_for_their_owner_and_go_with_the_server() {
+fn the_sockets_are_private_and_are_removed_when_a_signal_stops_the_server() {
     for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         // The tests themselves may be running under nohup.
         let dir = TestDir::with_drive("");
@@ -34,7 +34,7 @@ fn the_sockets_are_for_their_owner_and_go_with_the_server() {
         ]);
         let mut server = dir.start_server(command);
         let all = ["control", "host0-a", "host0-b", "host1-a", "host1-b"];
-        assert_eq!(names(&server.dir, "shelf"), all.map(|name| format!("{name}.sock")));
+        assert_eq!(file_names(&server.dir, "shelf"), all.map(|name| format!("{name}.sock")));
         for name in all {
             assert_eq!(server.socket(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
         }
@@ -42,7 +42,7 @@ fn the_sockets_are_for_their_owner_and_go_with_the_server() {
         initiator.write(5, &[5; 512]).expect_good();
         server.process.signal(signal);
         assert_eq!(server.process.wait().code(), Some(0));
-        assert_eq!(names(&server.dir, "shelf"), [""; 0]);
+        assert_eq!(file_names(&server.dir, "shelf"), [""; 0]);
         assert_eq!(
             server.dir.serve("disk.sassd").initiator("host0-b").read(5, 1).expect_good(),
             [5; 512]
@@ -87,17 +87,17 @@ fn a_stale_socket_is_replaced_and_anything_else_is_left_alone() {
 }
 
 #[test]
-fn front_ends_come_and_go_and_leave_nothing_behind() {
+fn disconnected_front_ends_leak_no_threads_descriptors_or_commands() {
     let server = Server::new("");
     let detached = || server.status()["nexuses"][0]["attached"] == false;
-    // The baseline is the least that the server ever has, once the first control client has gone.
-    let least = || (0..50).map(|_| server.process.threads_and_descriptors()).min().unwrap();
+    // The baseline is the lowest count, after the first control client has disconnected.
+    let lowest_usage = || (0..50).map(|_| server.process.threads_and_descriptors()).min().unwrap();
     std::thread::sleep(std::time::Duration::from_millis(200));
-    let before = least();
+    let before = lowest_usage();
     server.ctl("fault add --lba 9 --hang");
     for round in 0..40 {
         let mut initiator = Initiator::connect(&server.socket("host0-a"));
-        // SAM-5 6.3.4: the last front end's going was a loss of the nexus.
+        // SAM-5 6.3.4: the disconnection of the previous front end was an I_T nexus loss.
         assert_eq!(
             initiator.take_attentions(),
             [if round == 0 { (0x29, 0x01) } else { (0x29, 0x07) }]
@@ -107,7 +107,7 @@ fn front_ends_come_and_go_and_leave_nothing_behind() {
     }
     wait_until("the last front end to go", detached);
     server.ctl("fault clear");
-    wait_until("threads and descriptors to be freed", || least() <= before);
+    wait_until("threads and descriptors to be freed", || lowest_usage() <= before);
     assert_eq!(server.initiator("host0-a").read(9, 1).expect_good(), [0; 512]);
 }
 
@@ -148,20 +148,20 @@ fn one_socket_is_served_by_path_or_by_descriptor() {
 }
 
 #[test]
-fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
+fn a_drive_can_be_removed_during_uncached_reads() {
     let server = Server::new("");
     let (mut initiator, image) =
         (server.initiator("host0-a"), fs::File::open(server.dir.path("disk.sassd")).unwrap());
     (0..32).for_each(|n| drop(initiator.write(n * 2048, &vec![1; 1 << 20]).expect_good()));
     std::thread::scope(|scope| {
-        let puller = scope.spawn(|| {
+        let remover = scope.spawn(|| {
             for _ in 0..60 {
                 server.ctl("drive remove");
                 rustix::fs::fadvise(&image, 0, None, rustix::fs::Advice::DontNeed).unwrap();
                 server.ctl("drive add disk.sassd");
             }
         });
-        while !puller.is_finished() {
+        while !remover.is_finished() {
             let in_flight: Vec<_> = (0..64)
                 .map(|_| initiator.start(Request::read(fastrand::u32(..8192) * 8, 8)))
                 .collect();
@@ -173,7 +173,7 @@ fn a_drive_can_be_pulled_out_under_reads_from_the_disk() {
 }
 
 #[test]
-fn the_program_describes_itself() {
+fn the_program_prints_its_capabilities_completions_and_man_pages() {
     let dir = TestDir::new();
     let parse = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
     for others in ["", "--socket-path=x --no-such-option", "serve none.sassd --fd 3 --hosts 99"] {
@@ -186,7 +186,7 @@ fn the_program_describes_itself() {
     }
     assert!(dir.run_ok("man").contains(".TH sassd 1"));
     dir.run_ok("man --dir man1");
-    assert!(names(&dir, "man1").contains(&"sassd-ctl-fault-add.1".to_owned()));
+    assert!(file_names(&dir, "man1").contains(&"sassd-ctl-fault-add.1".to_owned()));
 }
 
 #[test]

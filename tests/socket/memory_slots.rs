@@ -1,4 +1,4 @@
-//! Memory that comes and goes a region at a time.
+//! Guest memory regions that are added and removed one at a time.
 
 use vhost::VhostBackend;
 use vhost::vhost_user::VhostUserFrontend;
@@ -28,7 +28,7 @@ fn requests_wait_while_regions_are_replaced_by_hundreds_of_smaller_ones() {
 }
 
 #[test]
-fn a_request_into_memory_that_stays_away_fails_alone() {
+fn a_request_in_memory_that_is_never_added_back_fails_alone() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     initiator

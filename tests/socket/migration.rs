@@ -1,4 +1,4 @@
-//! Several front ends on one socket: the two ends of a migration, and VMs that only wait.
+//! Several front ends on one socket: the source and the destination of a migration, and other VMs, which must wait.
 
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -10,10 +10,12 @@ use crate::support::request::Request;
 use crate::support::server::{Server, wait_until};
 
 const RESERVE_6: [u8; 6] = [0x16, 0, 0, 0, 0, 0];
-/// On `standard` a RESERVE ends with its nexus, so the conflict shows that this is still there.
+/// RESERVATION CONFLICT. In `standard`, RESERVE ends with its nexus, so a conflict shows that the nexus still
+/// exists.
 const CONFLICT: u8 = 0x18;
 
-fn reserved() -> (Server, Initiator, Initiator) {
+/// Starts a server, and returns it with an initiator that holds a RESERVE and with a second initiator.
+fn server_with_reservation() -> (Server, Initiator, Initiator) {
     let server = Server::new("--personality standard");
     let (mut initiator, other) = (server.initiator("host0-a"), server.initiator("host1-a"));
     initiator.execute(Request::new(&RESERVE_6)).expect_good();
@@ -25,23 +27,23 @@ fn start_logging(initiator: &Initiator) {
     initiator.set_logging(true);
 }
 
-/// Another VM on the same socket, which has sent a write.
-fn intruder(server: &Server) -> (Initiator, PendingChain) {
-    let mut intruder = Initiator::connect(&server.socket("host0-a"));
-    let write = intruder.start(Request::write(0, &[0x66; 512]));
-    (intruder, write)
+/// Connects another VM to the same socket, and starts a write from that VM.
+fn connect_second_vm(server: &Server) -> (Initiator, PendingChain) {
+    let mut second_vm = Initiator::connect(&server.socket("host0-a"));
+    let write = second_vm.start(Request::write(0, &[0x66; 512]));
+    (second_vm, write)
 }
 
 #[track_caller]
-fn assert_waits((intruder, write): &mut (Initiator, PendingChain)) {
+fn assert_waits((second_vm, write): &mut (Initiator, PendingChain)) {
     std::thread::sleep(Duration::from_millis(200));
-    assert!(!intruder.is_done(write));
+    assert!(!second_vm.is_done(write));
 }
 
 #[test]
-fn a_vm_keeps_its_nexus_through_migrations_that_others_cannot_use() {
-    let (server, mut initiator, mut other) = reserved();
-    let mut waiting = intruder(&server);
+fn a_vm_keeps_its_nexus_through_migrations_while_another_vm_waits() {
+    let (server, mut initiator, mut other) = server_with_reservation();
+    let mut waiting = connect_second_vm(&server);
     for round in 0..4 {
         // A VM that is paused first migrates without a log.
         if round % 2 == 0 {
@@ -69,9 +71,9 @@ fn a_vm_keeps_its_nexus_through_migrations_that_others_cannot_use() {
 fn the_nexus_waits_for_a_destination_that_starts_after_the_source_has_gone() {
     // A VM that is stopped first migrates without a log.
     for (destination_starts, logs) in [(true, true), (false, true), (true, false), (false, false)] {
-        let (server, mut initiator, mut other) = reserved();
+        let (server, mut initiator, mut other) = server_with_reservation();
         let mut destination = Initiator::negotiate(&server.socket("host0-a"), DEFAULT_FEATURES, 1);
-        let mut waiting = intruder(&server);
+        let mut waiting = connect_second_vm(&server);
         if logs {
             start_logging(&initiator);
         }
@@ -92,8 +94,8 @@ fn the_nexus_waits_for_a_destination_that_starts_after_the_source_has_gone() {
 }
 
 #[test]
-fn a_source_that_goes_on_after_its_destination_has_started_is_not_served() {
-    let (server, mut source, _) = reserved();
+fn a_source_that_resumes_after_its_destination_has_started_is_not_served() {
+    let (server, mut source, _) = server_with_reservation();
     let mut destination = Initiator::negotiate(&server.socket("host0-a"), DEFAULT_FEATURES, 1);
     let bases = source.pause();
     destination.memory.write(0, &source.memory.read(0, ACTIVE_MEMORY_LEN));
@@ -107,9 +109,9 @@ fn a_source_that_goes_on_after_its_destination_has_started_is_not_served() {
 }
 
 #[test]
-fn a_vm_that_was_waiting_cannot_use_a_restart_of_the_server() {
-    let (server, mut initiator, _) = reserved();
-    let mut waiting = intruder(&server);
+fn a_waiting_vm_does_not_get_the_nexus_when_the_server_restarts() {
+    let (server, mut initiator, _) = server_with_reservation();
+    let mut waiting = connect_second_vm(&server);
     assert_waits(&mut waiting);
     let server = server.stop().serve("disk.sassd");
     waiting.0.reconnect(&server.socket("host0-a"));
@@ -121,7 +123,7 @@ fn a_vm_that_was_waiting_cannot_use_a_restart_of_the_server() {
 
 #[test]
 fn after_a_restart_the_paused_source_of_a_migration_is_served_only_once_it_runs_again() {
-    let (server, mut source, _) = reserved();
+    let (server, mut source, _) = server_with_reservation();
     let mut destination = Initiator::negotiate(&server.socket("host0-a"), DEFAULT_FEATURES, 1);
     let bases = source.pause();
     // The destination executes this write, and it stays in the source's ring too.
@@ -149,7 +151,7 @@ fn after_a_restart_the_paused_source_of_a_migration_is_served_only_once_it_runs_
 
 #[test]
 fn idle_connections_take_a_bounded_number_of_threads() {
-    let (server, mut initiator, _other) = reserved();
+    let (server, mut initiator, _other) = server_with_reservation();
     wait_until("the last threads of both", || server.process.threads_named("sassd-standby") == 2);
     let threads = server.process.proc_status("Threads");
     let idle =
@@ -161,10 +163,10 @@ fn idle_connections_take_a_bounded_number_of_threads() {
     initiator.test_unit_ready().expect_good();
 }
 
-/// QEMU 8.2 and 9.0 only stop the rings, and start them afresh.
+/// On a reboot, QEMU 8.2 and 9.0 send no RESET_DEVICE. They only stop the rings and start them again from zero.
 #[test]
 fn a_reboot_without_reset_device_loses_the_nexus_and_a_pause_does_not() {
-    let (_server, mut initiator, mut other) = reserved();
+    let (_server, mut initiator, mut other) = server_with_reservation();
     let bases = initiator.pause();
     initiator.resume(&bases);
     assert_eq!((initiator.take_attentions(), other.read(0, 1).status), (vec![], CONFLICT));

@@ -8,8 +8,8 @@ use crate::support::server::TestDir;
 
 const DUMP: &str = include_str!("../fixtures/scsi-debug.txt");
 
-/// All that a drive says of itself.
-fn answers(dir: &TestDir, image: &str) -> Vec<Vec<u8>> {
+/// Returns the drive's responses to the commands that describe it: its pages, its capacity and its list of commands.
+fn describe_drive(dir: &TestDir, image: &str) -> Vec<Vec<u8>> {
     let server = dir.serve(image);
     let mut initiator = server.initiator("host0-a");
     let vpd = (0..=0xff).map(|code| format!("12 01 {code:02x} 1000"));
@@ -24,7 +24,7 @@ fn answers(dir: &TestDir, image: &str) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn what_show_prints_makes_the_same_drive_again() {
+fn the_output_of_profile_show_creates_an_identical_drive() {
     let dir = TestDir::new();
     let listed = dir.run_ok("profile list");
     let names: Vec<_> = listed.lines().map(|line| line.split(' ').next().unwrap()).collect();
@@ -41,7 +41,8 @@ fn what_show_prints_makes_the_same_drive_again() {
             let output = dir.run(&format!("create {arguments}"));
             assert_eq!(String::from_utf8_lossy(&output.stderr), "");
         }
-        let [first, second, third] = [0, 1, 2].map(|copy| answers(&dir, &format!("{name}.{copy}")));
+        let [first, second, third] =
+            [0, 1, 2].map(|copy| describe_drive(&dir, &format!("{name}.{copy}")));
         assert!(first == second && first == third && first.concat().len() > 3000, "{name}");
     }
 }
@@ -61,7 +62,7 @@ fn an_option_overrides_the_profile_even_at_its_default() {
     };
     assert_eq!(facts("as-written"), r#""ACME" "AB" 4096 520 1 4160"#);
     assert_eq!(facts("changed"), r#""X" "LONGERTHAN8" 2147483648 512 0 512"#);
-    assert!(answers(&dir, "changed")[0x80].ends_with(b"LONGERTHAN8"));
+    assert!(describe_drive(&dir, "changed")[0x80].ends_with(b"LONGERTHAN8"));
     dir.assert_fails(1, "create x --profile standrd", "ssd400s, standard, ssd400s-field");
     dir.assert_fails(1, "create x --profile /dev/null", "is empty");
     dir.assert_fails(1, "create x --profile /dev/zero", "longer than 1 MiB");
@@ -70,7 +71,7 @@ fn an_option_overrides_the_profile_even_at_its_default() {
 }
 
 #[test]
-fn text_from_a_profile_stays_text() {
+fn control_characters_in_a_profile_are_escaped_in_all_output() {
     let dir = TestDir::new();
     fs::write(
         dir.path("p.toml"),

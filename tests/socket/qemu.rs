@@ -1,27 +1,28 @@
-//! What `run` and `qemu-args` tell QEMU.
+//! The arguments that `run` and `qemu-args` give to QEMU.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use vhost::VhostBackend;
 
-use crate::lifecycle::names;
+use crate::lifecycle::file_names;
 use crate::support::initiator::Initiator;
 use crate::support::server::{TestDir, wait_until};
 
-/// Makes `name` a program that prints its arguments, and claims to be this version of QEMU.
-fn pretend(dir: &TestDir, name: &str, version: &str) {
+/// Creates a script `name` that prints its arguments, and that answers `--version` like this version of QEMU.
+fn install_fake_qemu(dir: &TestDir, name: &str, version: &str) {
     let text = format!(
         "#!/bin/sh\n[ $1 = --version ] && echo 'QEMU emulator version {version} (x)' || echo \"$@\"\n"
     );
     fs::write(dir.path("draft"), text).unwrap();
     fs::set_permissions(dir.path("draft"), PermissionsExt::from_mode(0o755)).unwrap();
-    // A file that this process has had open for writing may be busy in another test's child.
+    // Copy the script. Another test's child may have inherited the descriptor that wrote it, and running it
+    // would then fail with ETXTBSY.
     assert!(dir.program("cp").args(["draft", name]).status().unwrap().success());
 }
 
 #[test]
-fn reconnecting_is_turned_on_in_the_words_of_each_version() {
+fn reconnecting_is_enabled_with_the_option_of_each_qemu_version() {
     let dir = TestDir::with_drive("");
     for (version, option) in [
         ("7.2.22", ""),
@@ -30,7 +31,7 @@ fn reconnecting_is_turned_on_in_the_words_of_each_version() {
         ("9.2.0", ",reconnect-ms=250"),
         ("10.0.13", ",reconnect-ms=250"),
     ] {
-        pretend(&dir, "qemu-system-x86_64", version);
+        install_fake_qemu(&dir, "qemu-system-x86_64", version);
         let mut on_path = dir.command("qemu-args --dir shelf");
         let on_path =
             String::from_utf8(on_path.env("PATH", dir.path("")).output().unwrap().stdout).unwrap();
@@ -62,25 +63,25 @@ fn run_adds_its_arguments_and_ends_with_the_status_of_qemu() {
         -chardev socket,id=sassd-a,path=a,,b/host0-a.sock -device vhost-user-scsi-pci,chardev=sassd-a \
         -chardev socket,id=sassd-b,path=a,,b/host0-b.sock -device vhost-user-scsi-pci,chardev=sassd-b\n";
     assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
-    assert_eq!(names(&dir, "a,b"), [""; 0]);
+    assert_eq!(file_names(&dir, "a,b"), [""; 0]);
     dir.assert_fails(1, "run disk.sassd -- no-such-qemu", "no-such-qemu");
 }
 
 #[test]
-fn run_ends_a_qemu_that_will_not_go() {
+fn run_kills_a_qemu_that_ignores_sigterm() {
     let dir = TestDir::with_drive("");
-    let stubborn =
+    let ignores_sigterm =
         r#"run disk.sassd --dir shelf -- sh -c 'trap "" TERM; touch deaf; exec sleep 600'"#;
-    let mut server = dir.start_server(dir.command(stubborn));
+    let mut server = dir.start_server(dir.command(ignores_sigterm));
     wait_until("the child", || dir.path("deaf").exists());
     server.ctl("stop");
     assert_eq!(server.process.wait().code(), Some(128 + 9));
 }
 
 #[test]
-fn an_odd_directory_name_stays_text_for_the_shell_and_for_libvirt() {
+fn special_characters_in_a_directory_name_are_quoted_for_the_shell_and_for_libvirt() {
     let (dir, name) = (TestDir::new(), "it's <a>, \"b\" & $(c)");
-    pretend(&dir, "qemu", "7.2.0");
+    install_fake_qemu(&dir, "qemu", "7.2.0");
     let arguments =
         format!("qemu-args --qemu ./qemu --host 3 --dir {}", shlex::try_quote(name).unwrap());
     let path = dir.path(name).join("host3-b.sock").display().to_string();
@@ -117,9 +118,9 @@ fn qemu_is_never_given_a_path_too_long_for_a_socket() {
     dir.assert_fails(1, &format!("qemu-args --dir {relative} --libvirt"), "107 bytes");
 }
 
-/// The arguments that `run` makes of these.
-fn completed(dir: &TestDir, own: &str) -> String {
-    dir.run_ok(&format!("run disk.sassd -- echo {own}"))
+/// Returns the command line that `sassd run` gives to QEMU when the user passes `user_args`.
+fn qemu_command_line(dir: &TestDir, user_args: &str) -> String {
+    dir.run_ok(&format!("run disk.sassd -- echo {user_args}"))
 }
 
 #[test]
@@ -131,7 +132,7 @@ fn the_shared_memory_has_the_size_that_qemu_would_have_used() {
         "[machine]\r\n  type = \"q35\"\r\n  memory.size = \"2G\"\r\n",
     )
     .unwrap();
-    for (own, mebibytes) in [
+    for (user_args, mebibytes) in [
         ("-M q35,memory.size=3G", 3072),
         ("--machine memory.size=268435456", 256),
         ("-M memory.size=0x20000000", 512),
@@ -143,31 +144,32 @@ fn the_shared_memory_has_the_size_that_qemu_would_have_used() {
         ("-append memory-backend=x -name -m -m 128", 128),
         ("-numa node -numa node -m 2G", 2048),
     ] {
-        let words = completed(&dir, own);
+        let words = qemu_command_line(&dir, user_args);
         assert!(
             words.starts_with(&format!(
-                "{own} -object memory-backend-memfd,id=sassd-memory,size={}K,",
+                "{user_args} -object memory-backend-memfd,id=sassd-memory,size={}K,",
                 mebibytes << 10
             )),
             "{words}"
         );
     }
-    assert!(completed(&dir, "-S").starts_with("-S -m 1024M -object"));
+    assert!(qemu_command_line(&dir, "-S").starts_with("-S -m 1024M -object"));
     fs::create_dir(dir.path("a,b")).unwrap();
-    let words = completed(&dir, "-mem-path x -m 64 -mem-path a,b -mem-prealloc");
+    let words = qemu_command_line(&dir, "-mem-path x -m 64 -mem-path a,b -mem-prealloc");
     assert!(
         words.starts_with("-m 64 -mem-prealloc -object memory-backend-file,")
             && words.contains("share=on,mem-path=a,,b "),
         "{words}"
     );
-    let own = "-object memory-backend-file,id=m,size=1G,mem-path=x,share=on -M memory-backend=m";
-    assert!(completed(&dir, own).starts_with(&format!("{own} -chardev")));
+    let user_args =
+        "-object memory-backend-file,id=m,size=1G,mem-path=x,share=on -M memory-backend=m";
+    assert!(qemu_command_line(&dir, user_args).starts_with(&format!("{user_args} -chardev")));
 }
 
 #[test]
-fn more_processors_than_queues_share_them() {
+fn the_queue_count_is_limited_to_62_for_vms_with_more_cpus() {
     let dir = TestDir::with_drive("");
-    for (own, is_limited) in [
+    for (user_args, is_limited) in [
         ("-smp 62", false),
         ("-smp 63", true),
         ("-smp 4,maxcpus=128", false),
@@ -175,9 +177,9 @@ fn more_processors_than_queues_share_them() {
         ("-M q35,smp.cpus=100", true),
     ] {
         assert_eq!(
-            completed(&dir, own).matches(",num_queues=62").count(),
+            qemu_command_line(&dir, user_args).matches(",num_queues=62").count(),
             2 * usize::from(is_limited),
-            "{own}"
+            "{user_args}"
         );
     }
     assert!(
@@ -186,14 +188,14 @@ fn more_processors_than_queues_share_them() {
 }
 
 #[test]
-fn what_cannot_work_is_refused_with_its_cure_before_qemu_starts() {
+fn unsupported_qemu_options_are_refused_with_advice_before_qemu_starts() {
     let dir = TestDir::with_drive("");
     fs::write(
         dir.path("ram.cfg"),
         "[object \"m\"]\nqom-type = \"memory-backend-ram\"\n[machine]\nmemory-backend = \"m\"\n",
     )
     .unwrap();
-    for (own, cure) in [
+    for (user_args, advice) in [
         ("-object memory-backend-ram,id=m,size=1G -M memory-backend=m", "share=on"),
         ("-object memory-backend-memfd,id=m,size=1G,share=off -numa node,memdev=m", "share=on"),
         (
@@ -209,26 +211,26 @@ fn what_cannot_work_is_refused_with_its_cure_before_qemu_starts() {
         ("-global driver=vhost-user-scsi-pci,property=iommu_platform,value=true", "other devices"),
         ("-global vhost-user-scsi-pci.num_queues=63", "at most 62"),
     ] {
-        dir.assert_fails(1, &format!("run disk.sassd -- touch started {own}"), cure);
+        dir.assert_fails(1, &format!("run disk.sassd -- touch started {user_args}"), advice);
     }
     assert!(!dir.path("started").exists());
-    completed(&dir, "-global virtio-net-pci.packed=on -global virtio-pci.packed=off");
+    qemu_command_line(&dir, "-global virtio-net-pci.packed=on -global virtio-pci.packed=off");
 }
 
 #[test]
-fn run_ends_when_its_vm_asks_for_packed_rings_and_not_when_a_second_one_does() {
+fn run_exits_when_its_own_vm_asks_for_packed_rings_but_not_when_another_vm_does() {
     let dir = TestDir::with_drive("");
     let mut server =
         dir.start_server(dir.command("run disk.sassd --dir shelf -- sh -c 'exec sleep 600'"));
-    let ask = |initiator: &Initiator| {
+    let request_packed_rings = |initiator: &Initiator| {
         initiator.frontend.set_features(1 << 34).unwrap();
         assert!(initiator.is_closed());
     };
     let mut initiator = server.initiator("host0-a");
-    ask(&Initiator::connect(&server.socket("host0-a")));
+    request_packed_rings(&Initiator::connect(&server.socket("host0-a")));
     initiator.test_unit_ready().expect_good();
     assert!(server.status().is_object());
-    ask(&initiator);
+    request_packed_rings(&initiator);
     assert_eq!(server.process.wait().code(), Some(1));
     assert!(
         server.log().contains("sassd: QEMU cannot use the drive")

@@ -1,4 +1,4 @@
-//! Damaged images: the roots that still work, and `check --repair`.
+//! Damaged images: which snapshots and data can still be read, and what `check --repair` recovers.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -12,25 +12,28 @@ use crate::support::request::{Reply, Request};
 use crate::support::server::{SASSD, Server, TestDir};
 
 const CLUSTER: usize = 256 << 10;
+/// The roots of each test image: its two snapshots, and its current data (`None`).
 const ROOTS: [Option<&str>; 3] = [Some("first"), Some("second"), None];
 
-/// An image with the snapshots `first` and `second`, and a copy of it to damage.
-struct Patient {
+/// The bytes of a valid image with the snapshots `first` and `second`, and a copy, `bad.sassd`, for a test to
+/// damage.
+struct DamagedImage {
     dir: TestDir,
     image: Vec<u8>,
+    /// The export of each of `ROOTS` from the valid image.
     exports: [Vec<u8>; 3],
 }
 
-impl Patient {
+impl DamagedImage {
     fn new(dir: TestDir, name: &str) -> Self {
-        let mut patient =
+        let mut damaged =
             Self { image: fs::read(dir.path(name)).unwrap(), dir, exports: Default::default() };
-        patient.harm(|_| ());
-        patient.exports = ROOTS.map(|root| patient.export(root).unwrap());
-        patient
+        damaged.damage(|_| ());
+        damaged.exports = ROOTS.map(|root| damaged.export(root).unwrap());
+        damaged
     }
 
-    /// 40 MiB, whose map has two leaves.
+    /// A 40 MiB drive, which is large enough for its block map to have two leaves.
     fn of_version_2() -> Self {
         let dir = TestDir::new();
         dir.run_ok("create disk.sassd --capacity 40M");
@@ -48,11 +51,11 @@ impl Patient {
         Self::new(TestDir::with_fixture("format-1-killed"), KILLED_IMAGES[1].name)
     }
 
-    /// Writes `bad.sassd`.
-    fn harm(&self, harm: impl FnOnce(&mut Vec<u8>)) {
+    /// Writes `bad.sassd` from the valid image, with the changes that `damage` makes.
+    fn damage(&self, damage: impl FnOnce(&mut Vec<u8>)) {
         let (mut bytes, file) =
             (self.image.clone(), File::create(self.dir.path("bad.sassd")).unwrap());
-        harm(&mut bytes);
+        damage(&mut bytes);
         file.set_len(bytes.len() as u64).unwrap();
         for (at, page) in
             (0..).step_by(4096).zip(bytes.chunks(4096)).filter(|(_, page)| **page != [0; 4096])
@@ -61,8 +64,9 @@ impl Patient {
         }
     }
 
-    /// Where the sectors of metadata start. The tests' data is long runs of one letter.
-    fn metadata(&self) -> Vec<usize> {
+    /// Returns the offsets of the sectors that hold metadata. The tests' data is recognised as long runs of
+    /// one letter.
+    fn metadata_sectors(&self) -> Vec<usize> {
         let is_data =
             |sector: &[u8]| sector[0].is_ascii_uppercase() && sector[1..] == sector[..511];
         let clusters = (0..).step_by(CLUSTER).zip(self.image.chunks(CLUSTER));
@@ -72,8 +76,8 @@ impl Patient {
         sectors.filter(|(_, sector)| **sector != [0; 512]).map(|(at, _)| at).collect()
     }
 
-    /// Where a piece lies that JSON names.
-    fn place(piece: &Value) -> usize {
+    /// Returns the file offset of the piece of metadata that a JSON reference points to.
+    fn offset_of(piece: &Value) -> usize {
         let field = |name| usize::try_from(piece[name].as_u64().unwrap_or(0)).unwrap();
         field("cluster") * CLUSTER + field("offset")
     }
@@ -82,31 +86,32 @@ impl Patient {
         serde_json::Deserializer::from_slice(&self.image[at..]).into_iter().next().unwrap().unwrap()
     }
 
-    /// Where the piece lies that is named in binary at `at`.
-    fn place_at(&self, at: usize) -> usize {
+    /// Returns the file offset of the piece of metadata that the binary reference at `at` points to.
+    fn offset_from_binary(&self, at: usize) -> usize {
         let be_uint =
             |field: std::ops::Range<usize>| crate::support::cdb::be_uint(&self.image[at..][field]);
-        Self::place(&json!({ "cluster": be_uint(0..4), "offset": be_uint(13..16) }))
+        Self::offset_of(&json!({ "cluster": be_uint(0..4), "offset": be_uint(13..16) }))
     }
 
     fn catalog(&self) -> Value {
-        self.json_at(self.place_at(4096 + 20))
+        self.json_at(self.offset_from_binary(4096 + 20))
     }
 
-    /// As qcow2, which is small and the same for the same data.
+    /// Exports a root of `bad.sassd` as qcow2, which is small and is identical for identical data.
     fn export(&self, root: Option<&str>) -> Option<Vec<u8>> {
         let snapshot = root.map(|name| format!("--snapshot {name}")).unwrap_or_default();
         let output = self.dir.run(&format!("export bad.sassd - --format qcow2 {snapshot}"));
         output.status.success().then_some(output.stdout)
     }
 
-    fn has(&self, root: usize) -> bool {
+    /// Whether root number `root` of `bad.sassd` still has its original data.
+    fn is_intact(&self, root: usize) -> bool {
         self.export(ROOTS[root]).is_some_and(|found| found == self.exports[root])
     }
 
     /// Overwrites both copies of the piece at `offset`.
     fn destroy_piece(&self, offset: usize) {
-        self.harm(|image| {
+        self.damage(|image| {
             [offset, offset + CLUSTER / 2].into_iter().for_each(|at| image[at..at + 20].fill(0))
         });
     }
@@ -125,11 +130,14 @@ impl Patient {
     /// The letters of the clusters in the snapshot `lost+found`.
     fn lost_and_found(&self) -> String {
         let raw = self.dir.run("export bad.sassd - --snapshot lost+found").stdout;
-        let letters = raw.chunks(CLUSTER).filter(|it| it[0].is_ascii_uppercase());
-        letters.filter(|it| it[1..] == it[..CLUSTER - 1]).map(|it| char::from(it[0])).collect()
+        let letters = raw.chunks(CLUSTER).filter(|cluster| cluster[0].is_ascii_uppercase());
+        letters
+            .filter(|cluster| cluster[1..] == cluster[..CLUSTER - 1])
+            .map(|cluster| char::from(cluster[0]))
+            .collect()
     }
 
-    /// What was lost.
+    /// Repairs `bad.sassd`, asserts that it is then valid, and returns the losses that the repair reported.
     #[track_caller]
     fn repair(&self) -> Vec<Value> {
         let mut report = self.dir.run_json("check bad.sassd --repair");
@@ -140,57 +148,59 @@ impl Patient {
 }
 
 #[test]
-fn no_bad_sector_of_metadata_costs_anything() {
-    let patient = Patient::of_version_2();
-    let sectors = patient.metadata();
+fn any_one_bad_sector_of_metadata_is_repaired_without_loss() {
+    let damaged = DamagedImage::of_version_2();
+    let sectors = damaged.metadata_sectors();
     assert!(sectors.len() > 20);
     for at in sectors {
-        // Disks with sectors of 4 KiB lose that much.
-        patient.harm(|image| {
+        // A disk with 4 KiB sectors loses 4 KiB at a time.
+        damaged.damage(|image| {
             image[at / 4096 * 4096..][..4096].copy_from_slice(&random_bytes(1, 4096))
         });
-        patient.dir.assert_fails(1, "check bad.sassd", "check --repair");
-        assert!(patient.has(at / 512 % 3), "sector at {at}");
-        assert_eq!(patient.repair(), [0; 0], "sector at {at}");
-        assert!((0..3).all(|root| patient.has(root)), "sector at {at}");
+        damaged.dir.assert_fails(1, "check bad.sassd", "check --repair");
+        assert!(damaged.is_intact(at / 512 % 3), "sector at {at}");
+        assert_eq!(damaged.repair(), [0; 0], "sector at {at}");
+        assert!((0..3).all(|root| damaged.is_intact(root)), "sector at {at}");
     }
 }
 
 #[test]
-fn in_version_1_a_flipped_bit_costs_nothing() {
-    let patient = Patient::of_version_1();
-    for at in patient.metadata() {
-        patient.harm(|image| image[at + 11] ^= 4);
-        patient.dir.assert_fails(1, "check bad.sassd", "bad.sassd");
-        assert_eq!(patient.repair(), [0; 0], "sector at {at}");
-        assert!((0..3).all(|root| patient.has(root)), "sector at {at}");
+fn in_version_1_a_flipped_bit_is_repaired_without_loss() {
+    let damaged = DamagedImage::of_version_1();
+    for at in damaged.metadata_sectors() {
+        damaged.damage(|image| image[at + 11] ^= 4);
+        damaged.dir.assert_fails(1, "check bad.sassd", "bad.sassd");
+        assert_eq!(damaged.repair(), [0; 0], "sector at {at}");
+        assert!((0..3).all(|root| damaged.is_intact(root)), "sector at {at}");
     }
 }
 
 #[test]
-fn in_version_1_no_bad_sector_costs_every_snapshot_and_each_loss_is_named() {
-    let patient = Patient::of_version_1();
+fn in_version_1_a_snapshot_survives_any_bad_sector_and_each_loss_is_reported() {
+    let damaged = DamagedImage::of_version_1();
     // Without the header the capacity is not known, so the exports are longer.
-    for (at, byte) in patient.metadata().into_iter().skip(1).flat_map(|at| [(at, 0), (at, 0xa5)]) {
-        patient.harm(|image| image[at..at + 512].fill(byte));
-        let lost = patient.repair();
-        let listed = patient.dir.run_json("snapshot list bad.sassd");
+    for (at, byte) in
+        damaged.metadata_sectors().into_iter().skip(1).flat_map(|at| [(at, 0), (at, 0xa5)])
+    {
+        damaged.damage(|image| image[at..at + 512].fill(byte));
+        let lost = damaged.repair();
+        let listed = damaged.dir.run_json("snapshot list bad.sassd");
         let names = listed.as_array().unwrap().iter().map(|snapshot| snapshot["name"].as_str());
-        let mut found = names.map(|name| patient.export(name).unwrap());
-        assert!(found.any(|it| patient.exports[..2].contains(&it)), "sector at {at}");
-        for root in (0..3).filter(|&root| !patient.has(root)) {
+        let mut found = names.map(|name| damaged.export(name).unwrap());
+        assert!(found.any(|export| damaged.exports[..2].contains(&export)), "sector at {at}");
+        for root in (0..3).filter(|&root| !damaged.is_intact(root)) {
             let concerns = |loss: &Value| {
                 loss["snapshot"] == json!(ROOTS[root])
                     || loss["what"].as_str().unwrap().contains("names")
             };
             assert!(lost.iter().any(concerns), "sector at {at}, root {root}: {lost:?}");
         }
-        patient.dir.serve("bad.sassd").stop();
+        damaged.dir.serve("bad.sassd").stop();
     }
 }
 
 #[test]
-fn an_image_of_version_1_outlives_both_pages_of_its_head() {
+fn a_version_1_image_is_repaired_after_losing_its_first_two_pages() {
     let dir = TestDir::with_fixture("format-1-killed");
     let name = KILLED_IMAGES[0].name;
     File::options().write(true).open(dir.path(name)).unwrap().write_all_at(&[0; 8192], 0).unwrap();
@@ -203,17 +213,18 @@ fn an_image_of_version_1_outlives_both_pages_of_its_head() {
 }
 
 #[test]
-fn damage_to_one_root_locks_up_no_other() {
-    let patient = Patient::of_version_1();
-    let (dir, catalog) = (&patient.dir, patient.catalog());
+fn damage_to_one_root_leaves_the_other_roots_usable() {
+    let damaged = DamagedImage::of_version_1();
+    let (dir, catalog) = (&damaged.dir, damaged.catalog());
     let flip_map_of = |root: &Value| {
-        let map = Patient::place(&patient.json_at(Patient::place(root))["map"][0]);
-        patient.harm(|image| image[map + 3] ^= 1);
+        let map =
+            DamagedImage::offset_of(&damaged.json_at(DamagedImage::offset_of(root))["map"][0]);
+        damaged.damage(|image| image[map + 3] ^= 1);
     };
 
     flip_map_of(&catalog["current"]);
     dir.assert_fails(1, "serve bad.sassd --dir shelf", "a block map fails its checksum");
-    assert!(patient.export(None).is_none() && patient.has(0) && patient.has(1));
+    assert!(damaged.export(None).is_none() && damaged.is_intact(0) && damaged.is_intact(1));
     assert_eq!(dir.run_json("snapshot list bad.sassd")[1]["name"], "second");
     dir.run_ok("snapshot delete bad.sassd first");
     dir.run_ok("snapshot revert bad.sassd second");
@@ -227,30 +238,31 @@ fn damage_to_one_root_locks_up_no_other() {
     server.ctl("snapshot revert second");
     server.ctl("snapshot create third");
     server.stop();
-    // Nothing that the damaged one holds has been given back.
+    // None of the damaged snapshot's clusters has been freed.
     fs::copy(dir.path("bad.sassd"), dir.path("copy.sassd")).unwrap();
-    assert!(patient.repair().is_empty() && patient.has(0));
+    assert!(damaged.repair().is_empty() && damaged.is_intact(0));
     dir.run_ok("snapshot delete copy.sassd first");
     dir.run_ok("check copy.sassd");
 }
 
 #[test]
-fn blocks_whose_map_is_gone_are_named_and_fail_to_read_until_they_are_written() {
-    let patient = Patient::of_version_2();
-    let branch = Patient::place(&patient.json_at(patient.place_at(4096 + 36))["map"]);
+fn blocks_whose_map_is_lost_are_reported_and_unreadable_until_written() {
+    let damaged = DamagedImage::of_version_2();
+    let branch =
+        DamagedImage::offset_of(&damaged.json_at(damaged.offset_from_binary(4096 + 36))["map"]);
     // All three roots share the second leaf.
-    let leaf = patient.place_at(branch + 17 + 1);
-    patient.harm(|image| {
+    let leaf = damaged.offset_from_binary(branch + 17 + 1);
+    damaged.damage(|image| {
         [leaf, leaf + CLUSTER / 2].into_iter().for_each(|at| image[at..at + 5].fill(0x55))
     });
-    let lost: Vec<_> = patient
+    let lost: Vec<_> = damaged
         .repair()
         .into_iter()
-        .map(|it| (it["snapshot"].clone(), it["blocks"].clone()))
+        .map(|loss| (loss["snapshot"].clone(), loss["blocks"].clone()))
         .collect();
     assert_eq!(lost, ROOTS.map(|root| (json!(root), json!({ "lba": 65_536, "blocks": 16_384 }))));
 
-    let server = patient.dir.serve("bad.sassd");
+    let server = damaged.dir.serve("bad.sassd");
     let mut initiator = server.initiator("host0-a");
     assert_eq!(initiator.read(b'C'.into(), 1).expect_good(), [b'C'; 512]);
     assert_eq!(initiator.read(70_000, 1).sense_code().unwrap().0, 0x3);
@@ -258,8 +270,9 @@ fn blocks_whose_map_is_gone_are_named_and_fail_to_read_until_they_are_written() 
     assert_eq!(initiator.read(70_000, 1).expect_good(), [1; 512]);
 }
 
-/// Sixteen clusters, each of one letter, of which the last eight are only in the log.
-fn killed() -> Patient {
+/// The image of a killed server. It has sixteen clusters, each filled with one letter. Only the log records
+/// the last eight.
+fn killed_image() -> DamagedImage {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     for number in 0..16 {
@@ -271,78 +284,79 @@ fn killed() -> Patient {
     initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).expect_good();
     let dir = server.dir.clone();
     drop(server);
-    Patient::new(dir, "disk.sassd")
+    DamagedImage::new(dir, "disk.sassd")
 }
 
 #[test]
-fn a_file_that_was_cut_short_keeps_what_is_left_however_often_the_repair_fails() {
-    let patient = killed();
+fn a_truncated_image_keeps_its_remaining_data_even_if_a_repair_is_interrupted() {
+    let damaged = killed_image();
     let last =
-        patient.image.chunks(CLUSTER).rposition(|cluster| cluster == [b'P'; CLUSTER]).unwrap();
+        damaged.image.chunks(CLUSTER).rposition(|cluster| cluster == [b'P'; CLUSTER]).unwrap();
     for failing in 2..5 {
-        patient.harm(|image| image.truncate(last * CLUSTER + 8192));
+        damaged.damage(|image| image.truncate(last * CLUSTER + 8192));
         let inject = format!("--inject=fdatasync:error=EIO:when={failing}");
-        let mut strace = patient.dir.program("strace");
+        let mut strace = damaged.dir.program("strace");
         strace.args(["--output=/dev/null", "--trace=fdatasync", &inject, SASSD]);
         let first = strace.args(["check", "bad.sassd", "--repair"]).output().unwrap();
-        let second = patient.dir.run_ok("check bad.sassd --repair");
-        let told = String::from_utf8([first.stdout, first.stderr, second.into()].concat()).unwrap();
-        assert!(told.contains("lost: blocks 7696 to 8191 are gone"), "{told}");
-        assert!(patient.has(0) && patient.has(1));
+        let second = damaged.dir.run_ok("check bad.sassd --repair");
+        let messages =
+            String::from_utf8([first.stdout, first.stderr, second.into()].concat()).unwrap();
+        assert!(messages.contains("lost: blocks 7696 to 8191 are gone"), "{messages}");
+        assert!(damaged.is_intact(0) && damaged.is_intact(1));
     }
 }
 
 #[test]
-fn a_bad_sector_of_the_log_costs_nothing_that_was_flushed() {
-    let patient = killed();
-    patient.harm(|image| image[CLUSTER..][..4096].fill(0));
-    patient.dir.assert_fails(1, "check bad.sassd", "log record 0");
-    assert!(patient.repair().is_empty() && patient.has(2));
+fn a_bad_sector_of_the_log_loses_nothing_that_was_flushed() {
+    let damaged = killed_image();
+    damaged.damage(|image| image[CLUSTER..][..4096].fill(0));
+    damaged.dir.assert_fails(1, "check bad.sassd", "log record 0");
+    assert!(damaged.repair().is_empty() && damaged.is_intact(2));
 }
 
 #[test]
 fn snapshots_are_found_when_both_copies_of_their_list_are_gone() {
-    let patient = killed();
-    patient.destroy_piece(patient.place_at(4096 + 20));
-    assert_eq!(patient.repair().len(), 1);
+    let damaged = killed_image();
+    damaged.destroy_piece(damaged.offset_from_binary(4096 + 20));
+    assert_eq!(damaged.repair().len(), 1);
     for (root, name) in ["recovered-1", "recovered-2"].into_iter().enumerate() {
-        assert!(patient.export(Some(name)).unwrap() == patient.exports[root], "{name}");
+        assert!(damaged.export(Some(name)).unwrap() == damaged.exports[root], "{name}");
     }
-    assert!(patient.has(2));
+    assert!(damaged.is_intact(2));
 }
 
 #[test]
-fn a_repair_leaves_alone_what_is_sound_and_what_is_not_an_image_of_ours() {
-    let patient = Patient::of_version_1();
-    assert!(patient.dir.run_ok("check bad.sassd --repair").ends_with("is valid\n"));
-    assert!(fs::read(patient.dir.path("bad.sassd")).unwrap() == patient.image);
-    for bytes in [Vec::new(), random_bytes(1, 4 << 20), patient.image[..5000].into()] {
-        fs::write(patient.dir.path("bad.sassd"), &bytes).unwrap();
-        patient.dir.assert_fails(1, "check bad.sassd --repair", "cannot be repaired");
-        assert!(fs::read(patient.dir.path("bad.sassd")).unwrap() == bytes);
+fn a_repair_does_not_change_a_valid_image_or_a_file_that_is_no_image() {
+    let damaged = DamagedImage::of_version_1();
+    assert!(damaged.dir.run_ok("check bad.sassd --repair").ends_with("is valid\n"));
+    assert!(fs::read(damaged.dir.path("bad.sassd")).unwrap() == damaged.image);
+    for bytes in [Vec::new(), random_bytes(1, 4 << 20), damaged.image[..5000].into()] {
+        fs::write(damaged.dir.path("bad.sassd"), &bytes).unwrap();
+        damaged.dir.assert_fails(1, "check bad.sassd --repair", "cannot be repaired");
+        assert!(fs::read(damaged.dir.path("bad.sassd")).unwrap() == bytes);
     }
 }
 
 #[test]
-fn however_much_is_cut_off_a_repair_either_refuses_or_hides_no_loss_and_frees_no_data() {
+fn after_any_truncation_a_repair_refuses_or_keeps_all_data_and_hides_no_loss() {
     let (dir, data) = (TestDir::new(), random_bytes(1, 16 << 20));
     fs::write(dir.path("in.raw"), &data).unwrap();
     dir.run_ok("create disk.sassd --capacity 32M --from in.raw");
     dir.run_ok("snapshot create disk.sassd first");
     dir.run_ok("snapshot create disk.sassd second");
-    let patient = Patient::new(dir, "disk.sassd");
+    let damaged = DamagedImage::new(dir, "disk.sassd");
     let pages = |bytes: &[u8]| -> HashSet<Vec<u8>> { bytes.chunks(4096).map(Vec::from).collect() };
     let (data_pages, mut refusals) = (pages(&data), 0);
     for clusters in 1..=16 {
-        patient.harm(|image| image.truncate(image.len() - clusters * CLUSTER));
-        let read = || fs::read(patient.dir.path("bad.sassd")).unwrap();
+        damaged.damage(|image| image.truncate(image.len() - clusters * CLUSTER));
+        let read = || fs::read(damaged.dir.path("bad.sassd")).unwrap();
         let before = read();
-        if !patient.dir.run("check bad.sassd --repair").status.success() {
+        if !damaged.dir.run("check bad.sassd --repair").status.success() {
             assert!(read() == before, "without {clusters} clusters");
             refusals += 1;
             continue;
         }
-        let server = patient.dir.serve("bad.sassd");
+        let server = damaged.dir.serve("bad.sassd");
         let mut initiator = server.initiator("host0-a");
         for (lba, wanted) in (0..).step_by(512).zip(data.chunks(CLUSTER)) {
             let reply = initiator.read(lba, 512);
@@ -359,54 +373,57 @@ fn however_much_is_cut_off_a_repair_either_refuses_or_hides_no_loss_and_frees_no
 }
 
 #[test]
-fn after_lost_log_records_only_blocks_that_no_record_could_change_still_read() {
-    let patient = killed();
+fn after_lost_log_records_blocks_that_may_be_stale_are_unreadable() {
+    let damaged = killed_image();
     // The records for the clusters I and J, in both halves of the log.
-    patient
-        .harm(|image| [CLUSTER, 3 * CLUSTER].into_iter().for_each(|at| image[at..at + 32].fill(0)));
-    patient.repair();
-    assert_eq!(patient.letters(), "??????????KLMNOP?");
-    assert_eq!(patient.lost_and_found(), "IJ");
-    let server = patient.dir.serve("bad.sassd");
+    damaged.damage(|image| {
+        [CLUSTER, 3 * CLUSTER].into_iter().for_each(|at| image[at..at + 32].fill(0))
+    });
+    damaged.repair();
+    assert_eq!(damaged.letters(), "??????????KLMNOP?");
+    assert_eq!(damaged.lost_and_found(), "IJ");
+    let server = damaged.dir.serve("bad.sassd");
     server.ctl("bad-block remove 0+4096");
     server.stop();
-    assert_eq!(patient.letters(), "ABCDEFGH??KLMNOP?");
+    assert_eq!(damaged.letters(), "ABCDEFGH??KLMNOP?");
 }
 
 #[test]
-fn a_drive_whose_current_root_is_lost_does_not_pass_a_snapshot_off_as_its_data() {
-    let server = killed().dir.serve("disk.sassd");
-    let patient = Patient::new(server.stop(), "disk.sassd");
-    patient.destroy_piece(patient.place_at(4096 + 36));
-    assert_eq!(patient.dir.run_json("check bad.sassd --repair")["kept"], json!(["lost+found"]));
-    assert_eq!((patient.letters(), patient.lost_and_found()), ("?".repeat(17), "IJKLMNOP".into()));
-    let export = patient.dir.run("export bad.sassd out.raw");
+fn a_lost_current_root_is_not_silently_replaced_by_a_snapshot() {
+    let server = killed_image().dir.serve("disk.sassd");
+    let damaged = DamagedImage::new(server.stop(), "disk.sassd");
+    damaged.destroy_piece(damaged.offset_from_binary(4096 + 36));
+    assert_eq!(damaged.dir.run_json("check bad.sassd --repair")["kept"], json!(["lost+found"]));
+    assert_eq!((damaged.letters(), damaged.lost_and_found()), ("?".repeat(17), "IJKLMNOP".into()));
+    let export = damaged.dir.run("export bad.sassd out.raw");
     assert!(String::from_utf8(export.stderr).unwrap().contains("131072 blocks"));
-    patient.dir.run_ok("snapshot revert bad.sassd second");
-    assert_eq!(patient.letters(), "ABCDEFGH000000000");
+    damaged.dir.run_ok("snapshot revert bad.sassd second");
+    assert_eq!(damaged.letters(), "ABCDEFGH000000000");
 }
 
 #[test]
 fn the_data_of_a_lost_snapshot_is_kept() {
-    let server = killed().dir.serve("disk.sassd");
+    let server = killed_image().dir.serve("disk.sassd");
     server.ctl("snapshot revert first");
-    let patient = Patient::new(server.stop(), "disk.sassd");
-    patient.destroy_piece(Patient::place(&patient.catalog()["snapshots"][1]["root"]));
-    patient.repair();
-    assert_eq!((&*patient.letters(), &*patient.lost_and_found()), ("ABCD0000000000000", "EFGH"));
+    let damaged = DamagedImage::new(server.stop(), "disk.sassd");
+    damaged.destroy_piece(DamagedImage::offset_of(&damaged.catalog()["snapshots"][1]["root"]));
+    damaged.repair();
+    assert_eq!((&*damaged.letters(), &*damaged.lost_and_found()), ("ABCD0000000000000", "EFGH"));
 }
 
 #[test]
-fn a_repair_that_refuses_does_not_even_correct_a_bad_copy() {
-    let patient = killed();
-    patient.harm(|image| {
+fn a_refused_repair_changes_no_byte() {
+    let damaged = killed_image();
+    damaged.damage(|image| {
         // Without its header a version 2 image has no capacity. One copy of each root is bad too.
         image[..8192].fill(0);
-        for at in patient.metadata().into_iter().filter(|at| at % CLUSTER == CLUSTER / 2 + 512) {
+        for at in
+            damaged.metadata_sectors().into_iter().filter(|at| at % CLUSTER == CLUSTER / 2 + 512)
+        {
             image[at] ^= 1;
         }
     });
-    let before = fs::read(patient.dir.path("bad.sassd")).unwrap();
-    patient.dir.assert_fails(1, "check bad.sassd --repair", "cannot be repaired");
-    assert!(fs::read(patient.dir.path("bad.sassd")).unwrap() == before);
+    let before = fs::read(damaged.dir.path("bad.sassd")).unwrap();
+    damaged.dir.assert_fails(1, "check bad.sassd --repair", "cannot be repaired");
+    assert!(fs::read(damaged.dir.path("bad.sassd")).unwrap() == before);
 }

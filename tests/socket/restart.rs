@@ -1,4 +1,4 @@
-//! A guest that outlives its server.
+//! A guest keeps running while its server stops or is killed, and reconnects to a new server.
 
 use crate::support::cdb::{random_bytes, reserve_out};
 use crate::support::initiator::{
@@ -11,8 +11,8 @@ use crate::support::virtqueue::Virtqueue;
 
 const POWER_ON: (u8, u8) = (0x29, 0x01);
 
-/// Leaves two writes held, with later commands completed around them.
-fn hold_two(server: &Server, initiator: &mut Initiator) -> [PendingChain; 2] {
+/// Starts two writes that a fault rule holds, and completes other commands after each.
+fn hold_two_writes(server: &Server, initiator: &mut Initiator) -> [PendingChain; 2] {
     server.ctl("fault add --lba 100+2 --hang");
     [100, 101].map(|lba| {
         let held = initiator.start(Request::write(lba, &[1; 512]));
@@ -22,10 +22,10 @@ fn hold_two(server: &Server, initiator: &mut Initiator) -> [PendingChain; 2] {
 }
 
 #[test]
-fn a_stop_gives_every_command_back_to_be_sent_again() {
+fn a_stop_returns_every_command_in_flight_for_a_retry() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    let held = hold_two(&server, &mut initiator);
+    let held = hold_two_writes(&server, &mut initiator);
     let dir = server.stop();
     assert_eq!(held.map(|pending| initiator.finish(pending).code), [RESET; 2]);
     let server = dir.serve("disk.sassd");
@@ -46,8 +46,8 @@ fn after_a_kill_each_command_is_answered_once_and_aptpl_registrations_are_there(
     let mut initiator = server.initiator("host0-a");
     let (cdb, list) = reserve_out(0, 0, 0, 0xa, 0x01);
     initiator.execute(Request::send(&cdb, &list)).expect_good();
-    let held = hold_two(&server, &mut initiator);
-    // Two more servers come and go before the guest is back, and it sends a command meanwhile.
+    let held = hold_two_writes(&server, &mut initiator);
+    // Two more servers start and exit before the guest reconnects, and the guest sends a command meanwhile.
     let server = kill_and_restart(kill_and_restart(server)).stop().serve("disk.sassd");
     let later = initiator.start(Request::read(0, 1));
     initiator.reconnect(&server.socket("host0-a"));
@@ -61,10 +61,10 @@ fn after_a_kill_each_command_is_answered_once_and_aptpl_registrations_are_there(
 }
 
 #[test]
-fn a_pause_at_once_leaves_nothing_for_the_record_to_remember() {
+fn a_pause_right_after_reconnecting_returns_every_command_in_flight() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    let held = hold_two(&server, &mut initiator);
+    let held = hold_two_writes(&server, &mut initiator);
     let server = kill_and_restart(server);
     initiator.reconnect(&server.socket("host0-a"));
     assert_eq!(initiator.pause()[REQUEST_QUEUE], initiator.queues[REQUEST_QUEUE].next_available);
@@ -72,7 +72,7 @@ fn a_pause_at_once_leaves_nothing_for_the_record_to_remember() {
 }
 
 #[test]
-fn the_record_of_another_vm_or_of_an_earlier_boot_is_not_believed() {
+fn the_inflight_log_of_another_vm_or_of_an_earlier_boot_is_ignored() {
     let changes: [fn(&mut Initiator); 2] = [
         |initiator| initiator.memory = initiator.memory.copy(ACTIVE_MEMORY_LEN),
         // The same memory and the same rings, with another request where the first held one was.
@@ -81,7 +81,7 @@ fn the_record_of_another_vm_or_of_an_earlier_boot_is_not_believed() {
     for change in changes {
         let server = Server::new("");
         let mut initiator = server.initiator("host0-a");
-        let held = hold_two(&server, &mut initiator);
+        let held = hold_two_writes(&server, &mut initiator);
         let server = kill_and_restart(server);
         change(&mut initiator);
         // This guest has nothing outstanding but two new commands.
@@ -101,7 +101,7 @@ fn the_record_of_another_vm_or_of_an_earlier_boot_is_not_believed() {
 fn a_guest_that_has_rebooted_meanwhile_starts_afresh() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    let _held = hold_two(&server, &mut initiator);
+    let _held = hold_two_writes(&server, &mut initiator);
     let server = kill_and_restart(server);
     initiator.memory.write(0, &vec![0; FIRST_SLOT]);
     initiator.queues =
@@ -179,9 +179,9 @@ fn no_completed_write_is_executed_again_whatever_files_have_been_lost() {
 }
 
 #[test]
-fn the_server_keeps_no_file_where_another_user_could_have_made_it_first() {
+fn the_server_maps_no_file_in_dev_shm() {
     let server = Server::new("");
-    let _held = hold_two(&server, &mut server.initiator("host0-a"));
+    let _held = hold_two_writes(&server, &mut server.initiator("host0-a"));
     let mappings = std::fs::read_to_string(format!("/proc/{}/maps", server.process.0.id()));
     assert!(!mappings.unwrap().contains("/dev/shm"));
 }

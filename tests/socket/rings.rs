@@ -70,7 +70,7 @@ fn firmware_needs_only_the_first_request_queue() {
 }
 
 #[test]
-fn blocks_read_alike_from_the_disk_the_page_cache_and_the_mapping() {
+fn reads_return_the_same_data_from_the_disk_the_page_cache_and_the_mapping() {
     let server = Server::new("--personality standard");
     let (mut initiator, image) =
         (server.initiator("host0-a"), File::open(server.dir.path("disk.sassd")).unwrap());
@@ -111,7 +111,7 @@ fn the_ring_indexes_wrap() {
 }
 
 #[test]
-fn a_missing_target_is_bad_and_a_missing_lun_answers_for_itself() {
+fn a_missing_target_gets_bad_target_and_a_missing_lun_gets_sense_data() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     let inquiry = Request::receive(&hex("12 00 00 00 24 00"), 36);
@@ -163,14 +163,14 @@ fn a_pause_under_load_loses_and_repeats_nothing() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     for round in 0..50 {
-        let forced = |lba| Request::send(&block10(0x2a, 0x08, lba, 1), &[round; 512]);
-        let in_flight: Vec<_> = (0..16).map(|lba| initiator.start(forced(lba))).collect();
+        let fua_write = |lba| Request::send(&block10(0x2a, 0x08, lba, 1), &[round; 512]);
+        let in_flight: Vec<_> = (0..16).map(|lba| initiator.start(fua_write(lba))).collect();
         let bases = initiator.pause();
-        // All that the device took has come back, or the migration of these numbers would lose it.
-        let back = in_flight.iter().filter(|pending| initiator.is_done(pending)).count();
-        let left =
+        // The device has completed every request that it took. A migration would lose any that it had not.
+        let completed = in_flight.iter().filter(|pending| initiator.is_done(pending)).count();
+        let not_taken =
             initiator.queues[REQUEST_QUEUE].next_available.wrapping_sub(bases[REQUEST_QUEUE]);
-        assert_eq!(back + usize::from(left), 16);
+        assert_eq!(completed + usize::from(not_taken), 16);
         initiator.resume(&bases);
         in_flight.into_iter().for_each(|pending| drop(initiator.finish(pending).expect_good()));
         assert!(initiator.read(0, 16).expect_good() == [round; 16 * 512]);
@@ -179,7 +179,7 @@ fn a_pause_under_load_loses_and_repeats_nothing() {
 }
 
 #[test]
-fn a_pause_gives_a_hung_command_back_to_be_sent_again() {
+fn a_pause_returns_a_hung_command_for_a_retry() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     server.ctl("fault add --class write --count 1 --hang");
@@ -193,7 +193,7 @@ fn a_pause_gives_a_hung_command_back_to_be_sent_again() {
 }
 
 #[test]
-fn an_aborted_command_comes_back_before_the_function() {
+fn an_aborted_command_completes_before_its_task_management_function() {
     let server = Server::new("");
     let (mut initiator, mut other) = (server.initiator("host0-a"), server.initiator("host1-b"));
     server.ctl("fault add --class write --hang");
@@ -214,7 +214,7 @@ fn an_aborted_command_comes_back_before_the_function() {
 }
 
 #[test]
-fn the_control_queue_answers_everything() {
+fn the_control_queue_answers_valid_and_invalid_requests() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     assert_eq!(initiator.send_tmf(9, LOGICAL_UNIT_RESET, 0), BAD_TARGET);
@@ -232,13 +232,13 @@ fn the_control_queue_answers_everything() {
 }
 
 #[test]
-fn the_event_queue_tells_of_drives_and_capacities() {
+fn the_event_queue_reports_hot_plug_and_capacity_changes() {
     let dir = TestDir::with_drive("");
     dir.run_ok("create spare.sassd --capacity 1M");
     let server = dir.serve("disk.sassd");
     let mut initiator = server.initiator("host0-a");
     let next_event = |initiator: &mut Initiator| {
-        let buffer = initiator.submit_chain(EVENT_QUEUE, &[], 16, |left| left);
+        let buffer = initiator.submit_chain(EVENT_QUEUE, &[], 16, |not_taken| not_taken);
         initiator.collect_chain(buffer).unwrap().0
     };
     let capacity = Request { target: 1, ..Request::receive(&hex("25"), 8) };
@@ -279,12 +279,12 @@ fn a_reset_by_the_guest_ends_its_commands_unanswered_and_loses_the_nexus() {
     let mut trace = Process(trace.stdout(Stdio::piped()).spawn().unwrap());
     let mut lines = BufReader::new(trace.0.stdout.take().unwrap()).lines().map(Result::unwrap);
     server.ctl("fault add --lba 9 --hang");
-    let (held, kept) =
+    let (held, unaffected) =
         (initiator.start(Request::write(9, &[1; 512])), other.start(Request::read(9, 1)));
     server.wait_until_queued(2);
     std::thread::sleep(std::time::Duration::from_millis(300));
 
-    // The reset that a second QEMU starts with is none of this guest's business.
+    // The reset with which a second QEMU starts must not affect this guest.
     let mut second = Initiator::negotiate(&server.socket("host0-a"), DEFAULT_FEATURES, 1);
     second.reset();
     server.wait_until_queued(2);
@@ -292,14 +292,14 @@ fn a_reset_by_the_guest_ends_its_commands_unanswered_and_loses_the_nexus() {
     server.wait_until_queued(1);
     assert!(lines.any(|line| line.contains("host0-a reset by its guest")));
     server.ctl("fault clear");
-    assert_eq!(other.finish(kept).expect_good(), [0; 512]);
+    assert_eq!(other.finish(unaffected).expect_good(), [0; 512]);
     assert!(!initiator.is_done(&held));
     initiator.reboot();
     assert_eq!(initiator.take_attentions(), [(0x29, 0x07)]);
 }
 
 #[test]
-fn a_running_ring_may_get_a_new_descriptor_for_its_kicks() {
+fn the_kick_eventfd_of_a_running_ring_can_be_replaced() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     let _old =
@@ -332,15 +332,15 @@ fn the_used_length_counts_only_bytes_that_were_written() {
     let server = Server::new("");
     let mut initiator =
         Initiator::connect_with(&server.socket("host0-a"), DEFAULT_FEATURES | T10_PI, 1);
-    // It fails with a unit attention.
+    // The read fails with the power-on unit attention.
     let pending = initiator.start(Request { protection_in: 8, ..Request::read(0, 1) });
-    let (room, written) = initiator.collect_chain(pending).unwrap();
-    assert!(written >= 108 && !room[..written].contains(&0xee));
+    let (writable, written) = initiator.collect_chain(pending).unwrap();
+    assert!(written >= 108 && !writable[..written].contains(&0xee));
 }
 
 /// virtio 1.2, 2.7.7.2
 #[test]
-fn neither_a_stopped_ring_nor_one_that_asks_for_none_gets_an_interrupt() {
+fn a_ring_that_is_stopped_or_suppresses_interrupts_gets_no_interrupt() {
     let server = Server::new("");
     let mut initiator = Initiator::negotiate(&server.socket("host0-a"), INDIRECT_DESC, 1);
     initiator
@@ -352,7 +352,7 @@ fn neither_a_stopped_ring_nor_one_that_asks_for_none_gets_an_interrupt() {
     initiator.queues[REQUEST_QUEUE].suppress_interrupts(&initiator.memory);
     initiator.resume(&[0; 3]);
     initiator.wait_for_messages();
-    let _owed_at_the_start = initiator.queues[REQUEST_QUEUE].call.read();
+    let _initial_interrupt = initiator.queues[REQUEST_QUEUE].call.read();
     for _ in 0..2 {
         let pending = initiator.start(Request::new(&[0; 6]));
         wait_until("the command", || initiator.is_done(&pending));
@@ -368,7 +368,7 @@ fn only_the_peripheral_and_the_flat_address_method_name_lun_0() {
     for (method, status) in [(0x00, 0), (0x40, 0), (0x80, 2), (0xc0, 2)] {
         let mut header = Request::new(&[0; 6]).header(false, 1);
         header[2] = method;
-        let pending = initiator.submit_chain(REQUEST_QUEUE, &header, 108, |left| left);
+        let pending = initiator.submit_chain(REQUEST_QUEUE, &header, 108, |not_taken| not_taken);
         assert_eq!(initiator.finish(pending).status, status, "{method:#x}");
     }
 }
@@ -385,7 +385,7 @@ fn missed_events_are_reported_after_those_that_were_kept() {
         }
     }
     let mut next_kind = || {
-        let pending = initiator.submit_chain(EVENT_QUEUE, &[], 16, |left| left);
+        let pending = initiator.submit_chain(EVENT_QUEUE, &[], 16, |not_taken| not_taken);
         u32::from_le_bytes(initiator.collect_chain(pending).unwrap().0[..4].try_into().unwrap())
     };
     assert!((0..256).all(|_| next_kind() == 1));

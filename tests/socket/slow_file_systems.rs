@@ -1,4 +1,4 @@
-//! Hosts that are slow, or whose file systems answer oddly.
+//! The image is on a file system that is slow, frozen, or unable to do non-blocking reads.
 
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
@@ -10,11 +10,11 @@ use crate::support::mount::{Mount, try_enable_mounts};
 use crate::support::request::Request;
 use crate::support::server::{Process, Server, TestDir, wait_until};
 
-/// Serves `disk.sassd` under a kernel that answers each `preadv2` with RWF_NOWAIT with this error
-/// number. For 0 the call returns 0.
-fn serve_with_nowait_answering(dir: &TestDir, errno: i32) -> Server {
+/// Serves `disk.sassd` under a seccomp filter that makes each `preadv2` with RWF_NOWAIT fail with `errno`. If
+/// `errno` is 0, the call returns 0.
+fn serve_with_nowait_failing(dir: &TestDir, errno: i32) -> Server {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, k: i64, jf| libc::sock_filter {
+    let instruction = |code: u32, k: i64, jf| libc::sock_filter {
         code: code.try_into().unwrap(),
         jt: 0,
         jf,
@@ -22,12 +22,12 @@ fn serve_with_nowait_answering(dir: &TestDir, errno: i32) -> Server {
     };
     // In `seccomp_data` the call's number is at 0, and its sixth argument at 56.
     let mut filter = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, libc::SYS_preadv2, 3),
-        step(BPF_LD | BPF_W | BPF_ABS, 56, 0),
-        step(BPF_JMP | BPF_JEQ, libc::RWF_NOWAIT.into(), 1),
-        step(BPF_RET, i64::from(libc::SECCOMP_RET_ERRNO) | i64::from(errno), 0),
-        step(BPF_RET, libc::SECCOMP_RET_ALLOW.into(), 0),
+        instruction(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+        instruction(BPF_JMP | BPF_JEQ, libc::SYS_preadv2, 3),
+        instruction(BPF_LD | BPF_W | BPF_ABS, 56, 0),
+        instruction(BPF_JMP | BPF_JEQ, libc::RWF_NOWAIT.into(), 1),
+        instruction(BPF_RET, i64::from(libc::SECCOMP_RET_ERRNO) | i64::from(errno), 0),
+        instruction(BPF_RET, libc::SECCOMP_RET_ALLOW.into(), 0),
     ];
     let install = move || {
         rustix::thread::set_no_new_privs(true)?;
@@ -45,10 +45,10 @@ fn serve_with_nowait_answering(dir: &TestDir, errno: i32) -> Server {
 }
 
 #[test]
-fn reads_are_right_however_the_kernel_declines_not_to_wait() {
+fn reads_are_correct_however_rwf_nowait_fails() {
     for errno in [0, libc::EAGAIN, libc::EOPNOTSUPP] {
         for options in ["", "--protection 1"] {
-            let server = serve_with_nowait_answering(&TestDir::with_drive(options), errno);
+            let server = serve_with_nowait_failing(&TestDir::with_drive(options), errno);
             let mut initiator = server.initiator("host0-a");
             initiator.write(0, &random_bytes(1, 8192)).expect_good();
             assert!(initiator.read(0, 16).expect_good() == random_bytes(1, 8192));
@@ -59,7 +59,7 @@ fn reads_are_right_however_the_kernel_declines_not_to_wait() {
 }
 
 #[test]
-fn on_overlayfs_a_cold_read_holds_up_no_other() {
+fn on_overlayfs_an_uncached_read_blocks_no_other_read() {
     if !try_enable_mounts() {
         return;
     }
@@ -73,11 +73,12 @@ fn on_overlayfs_a_cold_read_holds_up_no_other() {
     let mut initiator = server.initiator("host0-a");
     let image = File::open(dir.path("mnt/disk.sassd")).unwrap();
 
-    // The disk may be quick enough now and then, but a read that waits for it is never overtaken.
+    // The disk is sometimes fast enough to finish first, so try several times. If the cold read blocked the
+    // worker, no other read could ever overtake it.
     let overtaken = (0..20).any(|_| {
         fadvise(&image, 0, None, Advice::DontNeed).unwrap();
         let bases = initiator.pause();
-        // The first was written, and the rest never were.
+        // Only the first of these blocks was written, so the other reads need no disk access.
         let in_flight =
             [40_000, 100_000, 100_008, 100_016].map(|lba| initiator.start(Request::read(lba, 8)));
         initiator.resume(&bases);
@@ -89,7 +90,8 @@ fn on_overlayfs_a_cold_read_holds_up_no_other() {
     assert!(overtaken);
 }
 
-/// A new drive with these options, on a file system that a test can freeze.
+/// Serves a new drive from an ext4 file system that the test can freeze. Returns `None` without the permission
+/// to mount.
 fn serve_from_ext4(options: &str) -> Option<(Server, Mount)> {
     try_enable_mounts().then(|| {
         let dir = TestDir::new();
@@ -100,14 +102,14 @@ fn serve_from_ext4(options: &str) -> Option<(Server, Mount)> {
 }
 
 #[test]
-fn a_stalled_write_holds_up_no_other_command() {
+fn a_stalled_write_blocks_no_other_command() {
     let Some((server, mount)) = serve_from_ext4("--capacity 64M") else { return };
     let [mut initiator, mut other] = ["host0-a", "host0-b"].map(|nexus| server.initiator(nexus));
     initiator.write(0, &[1; 8192]).expect_good();
     let inquiry = || Request::receive(&hex("12 00 00 00 24"), 36);
 
     let frozen = mount.freeze();
-    // These arrive in one batch: an answer before the write, and commands behind it.
+    // These arrive in one batch: a command before the stalled writes, and four commands behind them.
     let bases = initiator.pause();
     let before = initiator.start(inquiry());
     let stalled = [0, 50_000].map(|lba| initiator.start(Request::write(lba, &[2; 512])));
@@ -132,7 +134,7 @@ fn a_stalled_write_holds_up_no_other_command() {
 }
 
 #[test]
-fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
+fn a_stalled_save_or_snapshot_blocks_neither_reads_nor_status() {
     let Some((server, mount)) = serve_from_ext4("--capacity 64M") else { return };
     let mut initiator = server.initiator("host0-a");
     initiator.write(0, &[1; 8192]).expect_good();
@@ -157,13 +159,13 @@ fn a_save_or_a_snapshot_that_is_stalled_holds_up_no_read_and_no_report() {
 }
 
 #[test]
-fn clearing_a_whole_drive_can_be_aborted() {
+fn write_same_of_a_whole_drive_can_be_aborted() {
     let Some((server, mount)) = serve_from_ext4("--model 100") else { return };
     let [mut initiator, mut other] = ["host0-a", "host0-b"].map(|nexus| server.initiator(nexus));
     let ends = [0, 195_371_567];
     ends.into_iter().for_each(|lba| drop(initiator.write(lba, &[1; 512]).expect_good()));
 
-    // The frost holds WRITE SAME at its first block until the LOGICAL UNIT RESET has come.
+    // The frozen file system holds WRITE SAME at its first block until the LOGICAL UNIT RESET has arrived.
     let frozen = mount.freeze();
     let pending = initiator.start(Request::send(&hex("41 00 00000000 00 0000 00"), &[0; 512]));
     server.wait_until_queued(1);

@@ -8,8 +8,8 @@ use crate::support::initiator::Initiator;
 use crate::support::request::Request;
 use crate::support::server::{Server, TestDir, wait_until};
 
-/// All that a host can learn of what the drive keeps, but for counters that run on.
-fn observe(initiator: &mut Initiator) -> Vec<Vec<u8>> {
+/// Returns the drive's persistent state as an initiator can see it, except for counters that keep running.
+fn visible_state(initiator: &mut Initiator) -> Vec<Vec<u8>> {
     initiator.take_attentions();
     let reports = [
         ("12 00 00 00 24", 36),
@@ -23,7 +23,8 @@ fn observe(initiator: &mut Initiator) -> Vec<Vec<u8>> {
     let mut all = Vec::from(
         reports.map(|(cdb, len)| initiator.execute(Request::receive(&hex(cdb), len)).expect_good()),
     );
-    // The generation starts again at power on, and the read log counts the reads below.
+    // Leave out the reservation generation, which restarts at power on. The reads come after the read error
+    // log page, because that page counts them.
     all[3].drain(..4);
     all.push(
         initiator.execute(Request::receive(&hex("28 20 00000000 00 0004"), 4 * 520)).expect_good(),
@@ -43,7 +44,7 @@ fn a_snapshot_holds_the_whole_drive_and_a_revert_is_a_power_cycle() {
     server.ctl("bad-block add 100");
     server.ctl("set wear=12");
     server.ctl("snapshot create whole");
-    let before = observe(&mut initiator);
+    let before = visible_state(&mut initiator);
 
     let (cdb, list) = reserve_out(3, 0, 0xabc, 0, 0);
     initiator.execute(Request::send(&cdb, &list)).expect_good();
@@ -59,19 +60,20 @@ fn a_snapshot_holds_the_whole_drive_and_a_revert_is_a_power_cycle() {
 
     server.ctl("snapshot revert whole");
     assert_eq!(initiator.take_attentions(), [(0x29, 0x01)]);
-    assert_eq!(observe(&mut initiator), before);
+    assert_eq!(visible_state(&mut initiator), before);
 }
 
 #[test]
 fn a_live_snapshot_is_one_point_in_time() {
     let server = Server::new("");
     let (mut initiator, done) = (server.initiator("host0-a"), AtomicBool::new(false));
-    // Each round goes through these in order, so at any instant they step down at most once.
-    let places = || (0..16).map(|n| n * 5000);
+    // Each round writes its number to these blocks in order. So at any instant the numbers along the blocks
+    // drop at most once, and by one.
+    let lbas = || (0..16).map(|n| n * 5000);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for round in (1u32..).take_while(|_| !done.load(Ordering::Relaxed)) {
-                places().for_each(|lba| {
+                lbas().for_each(|lba| {
                     drop(initiator.write(lba, &round.to_be_bytes().repeat(128)).expect_good())
                 });
             }
@@ -88,7 +90,7 @@ fn a_live_snapshot_is_one_point_in_time() {
         initiator.take_attentions();
         let round =
             |lba| u32::from_be_bytes(initiator.read(lba, 1).expect_good()[..4].try_into().unwrap());
-        let rounds: Vec<u32> = places().map(round).collect();
+        let rounds: Vec<u32> = lbas().map(round).collect();
         assert!(rounds.iter().rev().is_sorted() && rounds[0] - rounds[15] <= 1, "{rounds:?}");
     }
 }

@@ -1,4 +1,4 @@
-//! What an image takes of the host's disk, and how long its file is.
+//! How much of the host machine's disk an image uses, and how long its file is.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -14,9 +14,8 @@ fn scattered_writes_take_little_more_than_their_size_and_export_reads_no_more() 
     dir.run_ok("create disk.sassd");
     let server = dir.serve("disk.sassd");
     let mut initiator = server.initiator("host0-a");
-    let places: Vec<u32> = (0..500).map(|_| random.u32(..781_422_768 / 8) * 8).collect();
-    places
-        .iter()
+    let lbas: Vec<u32> = (0..500).map(|_| random.u32(..781_422_768 / 8) * 8).collect();
+    lbas.iter()
         .for_each(|&lba| drop(initiator.write(lba, &random_bytes(lba.into(), 4096)).expect_good()));
     server.stop();
     assert!(dir.disk_usage("disk.sassd") < 3 << 20, "{}", dir.disk_usage("disk.sassd"));
@@ -32,7 +31,7 @@ fn scattered_writes_take_little_more_than_their_size_and_export_reads_no_more() 
     let read: u64 = output.trim().strip_prefix("rchar: ").unwrap().parse().unwrap();
     assert!(read < 4 << 20, "{read}");
     let (raw, mut block) = (fs::File::open(dir.path("out.raw")).unwrap(), [0; 4096]);
-    for lba in places.into_iter().map(u64::from) {
+    for lba in lbas.into_iter().map(u64::from) {
         raw.read_exact_at(&mut block, lba * 512).unwrap();
         assert!(block[..] == random_bytes(lba, 4096));
     }
@@ -45,7 +44,7 @@ fn fill(initiator: &mut Initiator, seed: u64) {
 }
 
 #[test]
-fn the_file_gets_shorter_when_a_root_has_gone() {
+fn the_file_shrinks_after_a_revert_a_snapshot_delete_or_a_format() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
     let mebibytes = || server.dir.path("disk.sassd").metadata().unwrap().len() >> 20;
@@ -56,7 +55,7 @@ fn the_file_gets_shorter_when_a_root_has_gone() {
     server.ctl("snapshot revert old");
     assert!(mebibytes() <= 18, "{}", mebibytes());
 
-    // Now it is the start of the file that goes.
+    // This time, the clusters that are freed are at the start of the file.
     initiator.take_attentions();
     fill(&mut initiator, 300);
     server.ctl("snapshot delete old");

@@ -1,4 +1,4 @@
-//! `sassd top`, on a terminal that `script` makes.
+//! `sassd top`, on a pseudo-terminal from script(1).
 
 use std::io::Write;
 use std::process::Stdio;
@@ -6,7 +6,7 @@ use std::process::Stdio;
 use crate::support::server::{Process, SASSD, Server, wait_until};
 
 #[test]
-fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
+fn top_shows_activity_reports_a_stopped_server_and_restores_the_terminal() {
     let server = Server::new("");
     let (dir, mut initiator) = (server.dir.clone(), server.initiator("host1-b"));
     let shell = format!(
@@ -24,17 +24,17 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
     let read = |name| {
         String::from_utf8_lossy(&std::fs::read(dir.path(name)).unwrap_or_default()).into_owned()
     };
-    let shows = |word: &str| wait_until(word, || read("screen").contains(word));
-    ["HUSSL4040BSS600,", "host1", "reservation", "worn,"].into_iter().for_each(shows);
+    let wait_for_text = |word: &str| wait_until(word, || read("screen").contains(word));
+    ["HUSSL4040BSS600,", "host1", "reservation", "worn,"].into_iter().for_each(wait_for_text);
 
     server.ctl("fault add --class read --sense 3/11/00");
     initiator.read(77, 1).expect_sense(3, 0x11, 0);
-    ["--sense", "77:", "unrecovered"].into_iter().for_each(shows);
+    ["--sense", "77:", "unrecovered"].into_iter().for_each(wait_for_text);
     // Column 80 falls inside the probability.
     server.ctl(
         "fault add --host 1 --port b --class write --lba 10+8 --probability 0.25 --transport-error",
     );
-    ["0.25", "--transport-error"].into_iter().for_each(shows);
+    ["0.25", "--transport-error"].into_iter().for_each(wait_for_text);
     for size in ["rows 2 cols 5", "rows 50 cols 200"] {
         let before = read("screen").len();
         assert!(
@@ -47,7 +47,7 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
         wait_until(size, || read("screen")[before..].contains("\x1b[2J"));
     }
     server.stop();
-    shows("gone.");
+    wait_for_text("gone.");
     top.0.stdin.as_mut().unwrap().write_all(b"q").unwrap();
     top.wait();
     assert!(read("screen").contains("\x1b[?1049l") && read("status") == "0\n");
@@ -56,20 +56,20 @@ fn it_shows_what_happens_says_when_the_server_goes_and_restores_the_terminal() {
 }
 
 #[test]
-fn commands_are_timed_only_while_someone_looks() {
+fn commands_are_timed_only_while_a_client_polls_the_activity() {
     let server = Server::new("");
     let mut initiator = server.initiator("host0-a");
-    let look = || {
+    let activity = || {
         server.control_request(r#"{"command":"activity"}"#).unwrap()["result"]["drives"][0].take()
     };
     server.ctl("fault add --class read --delay 20ms");
     initiator.read(0, 1).expect_good();
     assert_eq!(
-        (look()["timed_commands"].take(), look()["errors"][0]["command"].take()),
+        (activity()["timed_commands"].take(), activity()["errors"][0]["command"].take()),
         (0.into(), "TEST UNIT READY".into())
     );
     initiator.read(0, 1).expect_good();
-    let seen = look();
+    let seen = activity();
     assert!(
         seen["timed_commands"] == 1 && seen["longest_latency_us"].as_f64() >= Some(20_000.0),
         "{seen}"

@@ -9,7 +9,7 @@ use crate::support::request::Request;
 use crate::support::server::{SASSD, TestDir};
 
 #[test]
-fn an_image_of_format_1_opens_whole() {
+fn an_image_of_format_1_opens_with_all_its_data_and_state() {
     let dir = TestDir::with_fixture("format-1");
     dir.run_ok("check format-1.sassd");
     let server = dir.serve("format-1.sassd");
@@ -35,7 +35,7 @@ fn an_image_of_format_1_opens_whole() {
 }
 
 #[test]
-fn images_that_a_kill_left_open_whole_and_are_upgraded() {
+fn format_1_images_of_a_killed_server_open_intact_and_are_upgraded() {
     for image in KILLED_IMAGES {
         let (dir, name) = (TestDir::with_fixture("format-1-killed"), image.name);
         let server = dir.serve(name);
@@ -47,7 +47,7 @@ fn images_that_a_kill_left_open_whole_and_are_upgraded() {
 }
 
 #[test]
-fn images_of_format_2_open_whole_with_their_profiles() {
+fn images_of_format_2_open_intact_with_their_profiles() {
     let dir = TestDir::with_fixture("format-2-killed");
     for image in KILLED_IMAGES {
         image.assert_all_roots_intact(&dir);
