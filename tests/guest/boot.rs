@@ -8,7 +8,7 @@ fn assert_root_is_on_both_ports(vm: &mut Vm) {
     vm.wait_until("[ $(multipathd show topology | grep -c 'active ready running') = 2 ]");
     let maps = vm.run("multipath -ll");
     assert_eq!((maps.matches("HGST,").count(), maps.matches(" running").count()), (1, 2), "{maps}");
-    vm.expect(
+    vm.assert_output(
         "lsblk --inverse --raw -o type /dev/block/$(mountpoint -d /)",
         "part mpath disk disk",
     );
@@ -31,7 +31,7 @@ fn seabios_and_ovmf_boot_an_imported_qcow2_and_the_files_stay() {
     vm.run("test ! -e /sys/firmware/efi; echo first >note");
     assert_root_is_on_both_ports(&mut vm);
     vm.shut_down("reboot");
-    vm.await_boot();
+    vm.wait_for_boot();
     vm.run("echo second >>note; sync; (cat /dev/mapper/mpatha >/dev/null &)");
     drop(vm);
     wait_until("the killed VM to leave nothing", || {
@@ -43,7 +43,7 @@ fn seabios_and_ovmf_boot_an_imported_qcow2_and_the_files_stay() {
     let qemu =
         format!("run disk.sassd --enclosure -- '{LAUNCH}' -m 768 -bios /usr/share/ovmf/OVMF.fd");
     let mut vm = Vm::start(&dir, dir.command(&qemu));
-    vm.expect("test -e /sys/firmware/efi; cat note", "first second");
+    vm.assert_output("test -e /sys/firmware/efi; cat note", "first second");
     assert_root_is_on_both_ports(&mut vm);
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());
@@ -51,7 +51,7 @@ fn seabios_and_ovmf_boot_an_imported_qcow2_and_the_files_stay() {
 }
 
 #[test]
-fn qemus_own_iscsi_driver_boots_from_it() {
+fn qemus_own_iscsi_driver_boots_from_the_drive() {
     let dir = TestDir::new();
     dir.run_ok(&format!(
         "create disk.sassd --personality standard --from '{}'",
@@ -67,7 +67,7 @@ fn qemus_own_iscsi_driver_boots_from_it() {
     qemu.env("QEMU", QEMU_10).args(["-m", "768", "-drive", &drive]);
     qemu.args(["-device", "virtio-scsi-pci", "-device", "scsi-block,drive=root,scsi-id=0"]);
     let mut vm = Vm::start(&dir, qemu);
-    vm.expect("echo kept >note; sync; lsscsi", "SASSD STANDARD-400");
+    vm.assert_output("echo kept >note; sync; lsscsi", "SASSD STANDARD-400");
     vm.shut_down("poweroff");
     assert!(vm.process.wait().success());
     assert_eq!(server.log(), "");

@@ -1,4 +1,4 @@
-//! `sassd run` with the command lines that people type, under the system's QEMU and under QEMU 10.
+//! `sassd run` with typical QEMU command lines, under the system's QEMU and under QEMU 10.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -13,7 +13,7 @@ fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
     let dir = TestDir::with_drive("");
     fs::write(dir.path("vm.cfg"), "[memory]\n  size = \"1536\"\n").unwrap();
     for qemu in QEMUS {
-        for (own, mebibytes) in [
+        for (user_args, mebibytes) in [
             ("-M memory.size=3G", 3072u64),
             ("-readconfig vm.cfg", 1536),
             ("-m 256 -mem-path . -mem-prealloc", 256),
@@ -21,19 +21,19 @@ fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
             ("-m 256 -global vhost-user-scsi-pci.disable-modern=on", 256),
         ] {
             // The SeaBIOS of QEMU 10 finds no legacy virtio-scsi device, not even QEMU's own.
-            if qemu == QEMU_10 && own.contains("disable-modern") {
+            if qemu == QEMU_10 && user_args.contains("disable-modern") {
                 continue;
             }
             let mut command =
-                dir.command(&format!("run disk.sassd --dir shelf -- '{LAUNCH}' {own}"));
+                dir.command(&format!("run disk.sassd --dir shelf -- '{LAUNCH}' {user_args}"));
             command.env("QEMU", qemu);
             let mut vm = Vm::launch(&dir, command);
             let summary = vm.monitor("info memory_size_summary");
             assert!(
                 summary.contains(&format!("base memory: {}", mebibytes << 20)),
-                "{own}: {summary}"
+                "{user_args}: {summary}"
             );
-            wait_until(own, || {
+            wait_until(user_args, || {
                 dir.run_json("ctl --dir shelf status")["drives"][0]["nexuses"][1]["commands"]
                     .as_u64()
                     > Some(3)
@@ -45,7 +45,7 @@ fn the_vm_has_the_memory_that_was_asked_for_and_its_firmware_reads_the_drive() {
 }
 
 #[test]
-fn what_a_script_hides_still_ends_in_an_error_and_not_in_a_hang() {
+fn bad_options_added_by_a_wrapper_script_cause_an_error_and_not_a_hang() {
     let dir = TestDir::with_drive("");
     for qemu in QEMUS {
         for (hidden, words) in [("-smp 64", "at most 62"), ("-m 2G", "memory size")] {

@@ -26,7 +26,7 @@ fn an_fsynced_file_is_on_the_host_machines_disk_with_wce_on_and_off() {
     for (name, _, cache) in drives {
         vm.wait_until(&format!("test -e /dev/{name}"));
         vm.run(&format!("echo {cache} >/sys/block/{name}/device/scsi_disk/*/cache_type"));
-        vm.expect(&format!("cat /sys/block/{name}/queue/write_cache"), cache);
+        vm.assert_output(&format!("cat /sys/block/{name}/queue/write_cache"), cache);
         vm.run(&format!("mkfs.ext4 -q /dev/{name}; mkdir /{name}; mount /dev/{name} /{name}"));
     }
     vm.run("for name in sd{a..d}; do echo kept >/$name/note; sync /$name/note /$name; done");

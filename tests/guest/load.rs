@@ -1,4 +1,4 @@
-//! File systems and verified I/O, while ports, VMs and the server come and go.
+//! File systems and verified I/O, while ports go down, VMs pause and the server restarts.
 
 use std::time::{Duration, Instant};
 
@@ -9,19 +9,19 @@ use crate::vm::{Paths, Vm};
 pub const FIO: &str = "fio --name=load --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite \
     --bsrange=4k-128k --size=16M --verify=crc32c --verify_fatal=1";
 
-/// Runs `events` while fio writes to `file` and verifies it, which must meet no error.
+/// Runs `events` while fio writes to `file` and verifies it. Asserts that fio sees no error.
 pub fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
     let options = "--verify_backlog=64 --time_based --runtime=1h --thread";
-    vm.enter(&format!("{FIO} {options} --filename={file} >fio.log 2>&1 &"));
+    vm.try_run(&format!("{FIO} {options} --filename={file} >fio.log 2>&1 &"));
     events(vm);
-    let (_, log) = vm.enter("kill -TERM $! && wait $!; cat fio.log");
+    let (_, log) = vm.try_run("kill -TERM $! && wait $!; cat fio.log");
     assert!(log.contains("terminating on signal") && log.contains("err= 0"), "{log}");
     assert!(log.contains("READ: bw=") && !log.contains("verify"), "{log}");
 }
 
 /// Waits until a port of a drive has carried some more I/O.
 #[track_caller]
-pub fn until_busy(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
+pub fn wait_for_io(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
     let commands = || {
         let status = server.control_request(r#"{"command":"status"}"#).unwrap();
         status["result"]["drives"][drive]["nexuses"][port]["commands"].as_u64().unwrap()
@@ -30,7 +30,12 @@ pub fn until_busy(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
     while commands() < before + 200 {
         let guest =
             "cat fio.log; multipathd show topology; cat /sys/block/*/inflight; dmesg | tail";
-        assert!(start.elapsed() < TIMEOUT, "no I/O\n{}{}", server.ctl("status"), vm.enter(guest).1);
+        assert!(
+            start.elapsed() < TIMEOUT,
+            "no I/O\n{}{}",
+            server.ctl("status"),
+            vm.try_run(guest).1
+        );
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -39,21 +44,21 @@ fn flap_and_pause(server: &Server, vm: &mut Vm) {
     for round in 0..20 {
         let (port, disk) = [("a", "sda"), ("b", "sdb")][round % 2];
         let state = format!("multipathd show paths raw format '%d %t' | grep -q '{disk}");
-        // multipathd's word for a path can be out of date, so only I/O shows that it is back.
-        until_busy(server, vm, 0, 1 - round % 2);
-        until_busy(server, vm, 0, round % 2);
+        // The state that multipathd shows can be out of date, so only I/O proves that a path is back.
+        wait_for_io(server, vm, 0, 1 - round % 2);
+        wait_for_io(server, vm, 0, round % 2);
         server.ctl(&format!("port {port} down"));
         vm.wait_until(&format!("{state} failed'"));
-        until_busy(server, vm, 0, 1 - round % 2);
+        wait_for_io(server, vm, 0, 1 - round % 2);
         server.ctl(&format!("port {port} up"));
         vm.wait_until(&format!("{state} active'"));
     }
     for _ in 0..10 {
-        until_busy(server, vm, 0, 0);
+        wait_for_io(server, vm, 0, 0);
         vm.monitor("stop");
         vm.monitor("cont");
     }
-    until_busy(server, vm, 0, 1);
+    wait_for_io(server, vm, 0, 1);
 }
 
 fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
@@ -74,17 +79,17 @@ fn follow_alua_and_trim(server: &Server, vm: &mut Vm) {
             set("non-optimized");
             vm.wait_until(&shows("10 active"));
             vm.wait_until("multipathd show map mpathb topology | grep -q 'prio=10 status=enabled'");
-            until_busy(server, vm, 1, 1 - port);
+            wait_for_io(server, vm, 1, 1 - port);
             set(last_state);
             match last_state {
                 "standby" => vm.wait_until(&shows(".* ghost")),
                 "unavailable" => vm.wait_until(&shows(".* failed")),
                 _ => {}
             }
-            until_busy(server, vm, 1, 1 - port);
+            wait_for_io(server, vm, 1, 1 - port);
             set("optimized");
             vm.wait_until(&shows("50 active ready"));
-            until_busy(server, vm, 1, port);
+            wait_for_io(server, vm, 1, port);
         }
     });
     vm.run("head -c 64M /dev/zero | tr '\\0' x >/thin/large; sync");
@@ -113,13 +118,13 @@ fn files_and_reservations_survive_flaps_pauses_and_a_restart_of_the_server() {
     let mut vm = Vm::attach(&server, 0, Paths::Plain);
     vm.run("rmmod virtio_scsi; modprobe virtio_scsi");
     vm.wait_until("test -e /dev/sda -a -e /dev/sdb");
-    vm.expect(
+    vm.assert_output(
         "sg_persist -r /dev/sdb",
         "Key=0xa scope: LU_SCOPE, type: Write Exclusive, registrants only",
     );
     vm.run(
         "e2fsck -fn /dev/sda; mount /dev/sdb /mnt; diff -r --no-dereference /usr/sbin /mnt/sbin",
     );
-    vm.expect(&format!("{FIO} --filename=/mnt/kept --verify_only"), "READ: bw=");
+    vm.assert_output(&format!("{FIO} --filename=/mnt/kept --verify_only"), "READ: bw=");
     vm.run("touch /mnt/new; umount /mnt");
 }

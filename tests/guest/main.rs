@@ -1,5 +1,5 @@
-//! The drive under QEMU and Linux, judged by the tools that its users have. `make guest` builds the
-//! guest. Each test does much in one boot, because a boot without KVM is slow.
+//! Tests the drive under QEMU and Linux, with the usual storage tools. `make guest` builds the guest. Each
+//! test checks many things in one boot, because booting without KVM is slow.
 
 #[path = "../support/mod.rs"]
 mod support;

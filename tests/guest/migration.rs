@@ -1,4 +1,4 @@
-//! A VM under QEMU 10 that outlives its server, is saved, and migrates.
+//! A VM under QEMU 10 survives restarts of its server, memory hot-plug, migration, and being saved and restored.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
@@ -6,28 +6,28 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::load::{under_load, until_busy};
-use crate::recipes::{page, play};
+use crate::load::{under_load, wait_for_io};
+use crate::recipes::{read_doc_page, run_transcripts};
 use crate::support::server::{Process, Server, TestDir, wait_until};
-use crate::vm::{Paths, QEMU_10, Vm, attachment, guest_file};
+use crate::vm::{Paths, QEMU_10, Vm, attach_command, guest_file};
 
 const DISK: &str = "/dev/mapper/mpatha";
 const PERSIST: &str = "mpathpersist --out /dev/mapper/mpatha";
 
-/// A VM that can be handed over, and has room for more memory.
-fn movable(dir: &TestDir) -> Command {
+/// Returns the command for a VM that can migrate, and that has slots for more memory.
+fn migratable_vm(dir: &TestDir) -> Command {
     if !dir.path("root.qcow2").exists() {
         let mut create = dir.program("qemu-img");
         create.args(["create", "-qf", "qcow2", "-F", "raw", "-b"]).arg(guest_file("root.ext4"));
         assert!(create.arg("root.qcow2").status().unwrap().success());
     }
-    let mut command = attachment(dir, 0, Paths::Multipath);
+    let mut command = attach_command(dir, 0, Paths::Multipath);
     command.env("QEMU", QEMU_10).env("ROOT", "root.qcow2").args(["-m", "slots=32,maxmem=8G"]);
     command
 }
 
-fn until_both_are_busy(server: &Server, vm: &mut Vm) {
-    (0..2).for_each(|port| until_busy(server, vm, 0, port));
+fn wait_for_io_on_both_ports(server: &Server, vm: &mut Vm) {
+    (0..2).for_each(|port| wait_for_io(server, vm, 0, port));
 }
 
 #[track_caller]
@@ -52,7 +52,7 @@ fn plug_memory(server: &Server, vm: &mut Vm) {
         vm.monitor(&format!("device_add pc-dimm,memdev=ram{module}"));
     }
     vm.wait_until("awk '/MemTotal/ { exit $2 < 2400000 }' /proc/meminfo");
-    until_both_are_busy(server, vm);
+    wait_for_io_on_both_ports(server, vm);
     // The page cache takes the new memory first.
     vm.run("dd if=/dev/urandom of=data bs=1M count=4; dd if=data of=/dev/sda bs=1M seek=32 oflag=direct");
     vm.run("dd if=/dev/sdb bs=1M skip=32 count=4 | cmp - data");
@@ -76,7 +76,7 @@ fn reload_the_driver(server: &Server, vm: &mut Vm) {
 fn an_adapter_can_be_deleted_and_added_again_on_the_same_chardev() {
     for qemu in ["qemu-system-x86_64", QEMU_10] {
         let server = TestDir::with_drive("").serve("disk.sassd --hosts 2");
-        let mut command = attachment(&server.dir, 0, Paths::Plain);
+        let mut command = attach_command(&server.dir, 0, Paths::Plain);
         command.env("QEMU", qemu).args(["-device", "pcie-root-port,id=bay,chassis=9"]);
         // With two emulated processors, QEMU 10 can fail an assertion while the guest sets up a bridge.
         command.args(["-smp", "1"]);
@@ -96,16 +96,16 @@ fn an_adapter_can_be_deleted_and_added_again_on_the_same_chardev() {
 #[test]
 fn verified_io_on_both_ports_survives_kills_stops_and_new_memory() {
     let mut server = TestDir::with_drive("").serve("disk.sassd");
-    let mut vm = Vm::start(&server.dir, movable(&server.dir));
+    let mut vm = Vm::start(&server.dir, migratable_vm(&server.dir));
     vm.run(&format!("{PERSIST} --register --param-sark=0xa --param-aptpl; {PERSIST} --reserve --param-rk=0xa --prout-type=5"));
     under_load(&mut vm, DISK, |vm| {
         for round in 0..24 {
-            // Every third goes while QEMU may be in the middle of reconnecting.
+            // Every third restart does not wait for I/O, so QEMU may still be reconnecting.
             let waits = round % 3 != 2;
             let count = |rule: usize, what: &str| {
                 server.dir.run_json("ctl --dir shelf fault list")[rule][what].as_u64()
             };
-            // Commands end out of order, and two are held for good. fio may then send no more.
+            // Make commands complete out of order, and hold two writes until the restart. fio may then stop sending.
             server.ctl("fault add --every 5 --delay 3ms");
             wait_until("the load", || !waits || count(0, "matches") > Some(20));
             server.ctl("fault add --class write --count 2 --hang");
@@ -113,11 +113,11 @@ fn verified_io_on_both_ports_survives_kills_stops_and_new_memory() {
             std::thread::sleep(Duration::from_millis(fastrand::u64(..300)));
             restart(&mut server, round % 6 != 0);
         }
-        until_both_are_busy(&server, vm);
+        wait_for_io_on_both_ports(&server, vm);
         plug_memory(&server, vm);
     });
     assert_linux_saw_no_error(&mut vm);
-    vm.expect("sg_persist -r /dev/sdb", "Key=0xa");
+    vm.assert_output("sg_persist -r /dev/sdb", "Key=0xa");
     reload_the_driver(&server, &mut vm);
 }
 
@@ -131,12 +131,12 @@ fn migrate(source: &mut Vm, address: &str) {
 fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
     let server = TestDir::with_drive("").serve("disk.sassd");
     let dir = &server.dir;
-    let mut vm = Vm::start(dir, movable(dir));
+    let mut vm = Vm::start(dir, migratable_vm(dir));
     vm.run(&format!(
         "{PERSIST} --register --param-sark=0xa; {PERSIST} --reserve --param-rk=0xa --prout-type=5"
     ));
     let destination = |address: &str| {
-        let mut command = movable(dir);
+        let mut command = migratable_vm(dir);
         command.args(["-incoming", address]);
         Vm::launch(dir, command)
     };
@@ -145,10 +145,10 @@ fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
         for round in 0..5 {
             let address = format!("unix:migration{round}");
             let next = destination(&address);
-            until_both_are_busy(&server, vm);
+            wait_for_io_on_both_ports(&server, vm);
             migrate(vm, &address);
             let source = std::mem::replace(vm, next);
-            until_both_are_busy(&server, vm);
+            wait_for_io_on_both_ports(&server, vm);
             drop(source);
         }
         assert!(!vm.run("dmesg | sed -n '/multipath service-time/,$p'").contains("reset occurred"));
@@ -156,12 +156,12 @@ fn a_vm_under_load_migrates_and_is_saved_with_its_registrations() {
         vm.process.signal(Signal::TERM);
         vm.process.wait();
         *vm = destination("file:saved");
-        until_both_are_busy(&server, vm);
+        wait_for_io_on_both_ports(&server, vm);
     });
     assert_linux_saw_no_error(&mut vm);
-    vm.expect("sg_persist -r /dev/sdb", "Key=0xa");
+    vm.assert_output("sg_persist -r /dev/sdb", "Key=0xa");
 
     server.ctl("fault clear");
-    play(&page("vms"), dir, std::slice::from_mut(&mut vm));
+    run_transcripts(&read_doc_page("vms"), dir, std::slice::from_mut(&mut vm));
     assert_linux_saw_no_error(&mut vm);
 }

@@ -4,15 +4,16 @@ use std::fs;
 use std::process::Output;
 
 use crate::support::server::TestDir;
-use crate::vm::{BUILD, guest_file};
+use crate::vm::{GUEST_CACHE, guest_file};
 
-fn run(dir: &TestDir, arguments: &str) -> (Option<i32>, String, String) {
-    let Output { status, stdout, stderr } = dir.run(&format!("vm --cache '{BUILD}' {arguments}"));
+fn run_vm(dir: &TestDir, arguments: &str) -> (Option<i32>, String, String) {
+    let Output { status, stdout, stderr } =
+        dir.run(&format!("vm --cache '{GUEST_CACHE}' {arguments}"));
     (status.code(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
 }
 
 #[test]
-fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
+fn a_script_takes_a_port_down_writes_a_shared_file_and_sets_the_exit_status() {
     let dir = TestDir::with_drive("");
     let script = format!(
         r#"ctl port a down
@@ -30,7 +31,7 @@ fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
     );
     fs::create_dir(dir.path("my, files")).unwrap();
     fs::write(dir.path("my, files/t.sh"), script).unwrap();
-    let (status, output, errors) = run(
+    let (status, output, errors) = run_vm(
         &dir,
         "--share 'my, files' --script ./t.sh --create '--capacity 64M' --serve '--seed 3'",
     );
@@ -49,7 +50,7 @@ fn a_script_pulls_a_cable_leaves_a_file_and_ends_with_its_status() {
 }
 
 #[test]
-fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
+fn a_guest_that_panics_or_times_out_fails_and_its_console_is_saved() {
     let dir = TestDir::new();
     for (arguments, expected, words, in_console) in [
         (
@@ -60,7 +61,7 @@ fn a_guest_that_panics_or_outruns_its_time_fails_and_leaves_its_console() {
         ),
         ("--script 'sleep 1000' --timeout 4s", 124, "run out of time", "SeaBIOS"),
     ] {
-        let (status, _, errors) = run(&dir, arguments);
+        let (status, _, errors) = run_vm(&dir, arguments);
         assert!(status == Some(expected) && errors.contains(words), "{status:?} {errors}");
         let console = errors.trim_end().rsplit('"').nth(1).unwrap();
         assert!(String::from_utf8_lossy(&fs::read(console).unwrap()).contains(in_console));
@@ -81,19 +82,19 @@ fn a_script_file_of_the_host_machine_runs_with_or_without_a_shared_directory() {
     ] {
         let script = format!("{} one two", dir.path(name).display());
         let (status, output, errors) =
-            run(&dir, &format!("--append nompath {share} --script '{script}'"));
+            run_vm(&dir, &format!("--append nompath {share} --script '{script}'"));
         assert_eq!((status, output), (Some(7), format!("{in_guest} one two\n")), "{errors}");
     }
 }
 
 #[test]
-fn a_qemu_that_cannot_start_does_not_blame_the_kernel() {
-    let (status, _, errors) = run(&TestDir::new(), "--script true -- -no-such-option");
+fn a_qemu_that_cannot_start_gives_exit_status_125() {
+    let (status, _, errors) = run_vm(&TestDir::new(), "--script true -- -no-such-option");
     assert!(status == Some(125) && errors.contains("-no-such-option"), "{status:?} {errors}");
 }
 
 #[test]
-fn without_apt_it_says_what_is_needed() {
+fn without_apt_the_error_says_what_is_needed() {
     let dir = TestDir::new();
     fs::create_dir(dir.path("bin")).unwrap();
     for program in fs::read_dir("/usr/bin").unwrap().flatten() {
@@ -102,7 +103,7 @@ fn without_apt_it_says_what_is_needed() {
                 .unwrap();
         }
     }
-    let path = format!("{}:{BUILD}/tools/bin", dir.path("bin").display());
+    let path = format!("{}:{GUEST_CACHE}/tools/bin", dir.path("bin").display());
     let output = dir.command("vm --cache cache").env("PATH", path).output().unwrap();
     let errors = String::from_utf8(output.stderr).unwrap();
     assert!(errors.contains("Debian or Ubuntu") && !errors.contains("not found"), "{errors}");
@@ -110,7 +111,7 @@ fn without_apt_it_says_what_is_needed() {
 }
 
 #[test]
-fn what_cannot_work_is_named_before_any_boot() {
+fn invalid_options_are_reported_before_the_guest_boots() {
     let dir = TestDir::new();
     let config = fs::read_to_string(guest_file("linux/.config")).unwrap();
     fs::create_dir(dir.path("linux")).unwrap();
@@ -127,7 +128,7 @@ fn what_cannot_work_is_named_before_any_boot() {
         ("--share none", "no folder to share"),
         ("--script ./t.sh", "only in a shared folder"),
     ] {
-        let (status, _, errors) = run(&dir, arguments);
+        let (status, _, errors) = run_vm(&dir, arguments);
         assert!(status == Some(1) && errors.contains(words), "{arguments}: {errors}");
     }
 }

@@ -1,4 +1,4 @@
-//! `sassd vm` on a terminal, which `script` makes.
+//! `sassd vm` on a pseudo-terminal from script(1).
 
 use std::io::Write;
 use std::process::Stdio;

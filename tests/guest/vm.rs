@@ -1,4 +1,4 @@
-//! A running guest, and a shell in it.
+//! Starts a guest under QEMU, and runs commands in its shell and in QEMU's monitor.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
@@ -12,14 +12,14 @@ use serde_json::{Value, json};
 
 use crate::support::server::{Process, SASSD, Server, TestDir, wait_until};
 
-/// Anything in a guest that takes longer than this is stuck.
+/// A test fails if it has to wait longer than this for a guest.
 const TIMEOUT: Duration = Duration::from_secs(300);
 pub const LAUNCH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch.sh");
 /// The cache of `sassd vm`.
-pub const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/images/build");
+pub const GUEST_CACHE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/images/build");
 const ATTACH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/attach.sh");
 
-/// A file of the guest that `make guest` has built.
+/// Returns the path of a file that `make guest` has built.
 pub fn guest_file(name: &str) -> PathBuf {
     let default = concat!(env!("CARGO_MANIFEST_DIR"), "/images/build/default");
     let file = PathBuf::from(std::env::var_os("SASSD_GUEST").unwrap_or(default.into())).join(name);
@@ -31,9 +31,9 @@ pub fn guest_file(name: &str) -> PathBuf {
 pub fn make_private_cache(dir: &TestDir) {
     std::fs::create_dir_all(dir.path("cache/default")).unwrap();
     let link = |from: PathBuf, to: &str| std::os::unix::fs::symlink(from, dir.path(to)).unwrap();
-    link(format!("{BUILD}/tools").into(), "cache/tools");
+    link(format!("{GUEST_CACHE}/tools").into(), "cache/tools");
     for name in ["stamp", "disk.raw", "vmlinuz", "initrd"] {
-        link(format!("{BUILD}/default/{name}").into(), &format!("cache/default/{name}"));
+        link(format!("{GUEST_CACHE}/default/{name}").into(), &format!("cache/default/{name}"));
     }
 }
 
@@ -41,8 +41,8 @@ pub fn make_private_cache(dir: &TestDir) {
 pub const QEMU_10: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/images/build/qemu10/bin/qemu-system-x86_64");
 
-/// The command that boots a guest from a disk of its own, with both ports of `host_number` attached.
-pub fn attachment(dir: &TestDir, host_number: u8, paths: Paths) -> Command {
+/// Returns the command that boots a guest from its own root disk, attached to both ports as initiator `host_number`.
+pub fn attach_command(dir: &TestDir, host_number: u8, paths: Paths) -> Command {
     let mut command = dir.program(ATTACH);
     command.args(["shelf", &host_number.to_string()]).env("SASSD", SASSD);
     command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
@@ -65,25 +65,26 @@ pub struct Vm {
 }
 
 impl Vm {
+    /// Boots a guest that is attached to both ports of `server`.
     pub fn attach(server: &Server, host_number: u8, paths: Paths) -> Self {
-        Self::start(&server.dir, attachment(&server.dir, host_number, paths))
+        Self::start(&server.dir, attach_command(&server.dir, host_number, paths))
     }
 
-    /// Boots from a disk of its own, with a network and no drive.
-    pub fn alone(dir: &TestDir) -> Self {
+    /// Boots a guest with a network and without a sassd drive.
+    pub fn without_drive(dir: &TestDir) -> Self {
         let mut command = dir.program(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/boot.sh"));
         command.env("SASSD_GUEST", guest_file("root.ext4").parent().unwrap());
         Self::start(dir, command)
     }
 
-    /// Runs a command that ends in QEMU's arguments, and waits for the guest's shell.
+    /// Runs `command`, which must pass any further arguments to QEMU, and waits for the guest's shell.
     pub fn start(dir: &TestDir, command: Command) -> Self {
         let mut vm = Self::launch(dir, command);
-        vm.await_boot();
+        vm.wait_for_boot();
         vm
     }
 
-    /// The same, but waits only for QEMU's monitor.
+    /// Like `start`, but waits only for QEMU's monitor.
     pub fn launch(dir: &TestDir, mut command: Command) -> Self {
         let name = format!("vm{}", fastrand::u32(..));
         let listeners = ["shell", "monitor"].map(|role| {
@@ -123,7 +124,7 @@ impl Vm {
         line
     }
 
-    pub fn await_boot(&mut self) {
+    pub fn wait_for_boot(&mut self) {
         while self.next_line("the boot") != "ready\n" {}
     }
 
@@ -140,7 +141,7 @@ impl Vm {
         result.unwrap_or_else(|| panic!("{request}: {answer:?}\n{}", self.console()))
     }
 
-    /// Types into QEMU's monitor, and returns what that prints.
+    /// Runs a command in QEMU's human monitor, and returns its output.
     #[track_caller]
     pub fn monitor(&mut self, line: &str) -> String {
         let output = self
@@ -154,9 +155,10 @@ impl Vm {
         String::from_utf8_lossy(&std::fs::read(&self.console).unwrap()).into()
     }
 
-    /// Types into the guest's one shell, and returns the exit status and the output.
+    /// Runs `script` in the guest's shell, which keeps its state between calls. Returns the exit status and
+    /// the output.
     #[track_caller]
-    pub fn enter(&mut self, script: &str) -> (u8, String) {
+    pub fn try_run(&mut self, script: &str) -> (u8, String) {
         writeln!(self.shell.get_ref(), "{}", BASE64_STANDARD.encode(script)).unwrap();
         let line = self.next_line(script);
         let (status, output) = line.split_once(' ').unwrap();
@@ -164,26 +166,30 @@ impl Vm {
         (status.parse().unwrap(), String::from_utf8_lossy(&output).into())
     }
 
-    /// The output of a script in which every command must succeed.
+    /// Runs `script` in a subshell, asserts that every command succeeds, and returns the output.
     #[track_caller]
     pub fn run(&mut self, script: &str) -> String {
-        let (status, output) = self.enter(&format!("(set -e\n{script}\n)"));
+        let (status, output) = self.try_run(&format!("(set -e\n{script}\n)"));
         if status != 0 {
             panic!(
                 "{script}\nended with {status}:\n{output}\n{}",
-                self.enter("dmesg | tail -30").1
+                self.try_run("dmesg | tail -30").1
             );
         }
         output
     }
 
-    /// Runs a script, whose output must have these words.
+    /// Runs `script`, and asserts that its output contains `words` once runs of white space are collapsed.
     #[track_caller]
-    pub fn expect(&mut self, script: &str, words: &str) {
+    pub fn assert_output(&mut self, script: &str, words: &str) {
         let output = self.run(script);
-        assert!(squeeze(&output).contains(words), "{script}\nlacks {words:?}:\n{output}");
+        assert!(
+            collapse_whitespace(&output).contains(words),
+            "{script}\nlacks {words:?}:\n{output}"
+        );
     }
 
+    /// Repeats the shell command `condition` until it succeeds, for up to two minutes.
     #[track_caller]
     pub fn wait_until(&mut self, condition: &str) {
         self.run(&format!(
@@ -197,7 +203,7 @@ impl Vm {
     }
 }
 
-/// Text with each run of white space made one blank.
-pub fn squeeze(text: &str) -> String {
+/// Replaces each run of white space with one space.
+pub fn collapse_whitespace(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
