@@ -297,7 +297,8 @@ fn a_drive_without_spares_can_only_be_read() {
         assert_eq!(initiator.send(&cdb, &[0; 512]).expect_sense(4, 0x44, 0)[20..22], [0xf6, 0x27]);
     }
     initiator.send_hex("07 00 000000 00", "0000 0004 00000000").expect_good();
-    assert_eq!(initiator.read(0, 1).expect_good(), [1; 512]); // WP is set in the mode parameter header.
+    assert_eq!(initiator.read(0, 1).expect_good(), [1; 512]);
+    // WP is set in the mode parameter header.
     assert_eq!(initiator.receive_hex("1a 08 18 00 04 00").expect_good()[2], 0x90);
 
     set(&fixture, Reserve(50));

@@ -20,7 +20,7 @@ fn or_write(initiator: Initiator, lba: u64, data: &[u8]) -> Response {
     initiator.send(&block16(0x8b, 0, lba, (data.len() / 512).try_into().unwrap()), data)
 }
 
-/// Runs `racer` on a thread for each of several nexuses.
+/// Runs `task` on a thread for each of several nexuses.
 fn run_in_parallel(fixture: &DriveFixture, task: impl Fn(Initiator) + Sync) {
     let initiators = (0..THREADS).map(|host_number| {
         fixture.initiator(host_number, [Port::A, Port::B][usize::from(host_number % 2)])
