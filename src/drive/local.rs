@@ -81,18 +81,14 @@ impl Command {
             is_internal,
             ..Request::default()
         });
-        let exchange =
-            Exchange { buffers: buffers.into(), completion: None.into(), ended: Condvar::new() };
-        let exchange = Arc::new(exchange);
         let Request { data_out, data_in, protection_out, protection_in, .. } = &mut *request;
-        for (buffer, bytes) in [data_out, data_in, protection_out, protection_in]
-            .into_iter()
-            .zip(&mut *exchange.buffers.lock())
+        for (buffer, bytes) in
+            [data_out, data_in, protection_out, protection_in].into_iter().zip(buffers)
         {
-            // SAFETY: the task keeps `exchange` alive, and nothing touches its buffers until the
-            // task has ended.
-            unsafe { buffer.push(bytes.as_mut_ptr(), bytes.len()) };
+            let len = bytes.len();
+            buffer.set_vec(bytes, len);
         }
+        let exchange = Arc::new(Exchange::default());
         (Task::new(request, exchange.clone()), exchange)
     }
 
@@ -136,51 +132,45 @@ impl Response {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct Exchange {
-    /// The drive has pointers into these until the completion is there.
-    buffers: Mutex<[Vec<u8>; 4]>,
-    completion: Mutex<Option<Completion>>,
+    response: Mutex<Option<Response>>,
     ended: Condvar,
 }
 
 impl Exchange {
     /// Waits for the answer. `tick` runs the drive's timers, and says how long it is until the next.
     pub(super) fn wait(&self, core: &Core, tick: impl Fn() -> Duration) -> Response {
-        let completion = loop {
-            if let Some(completion) = *self.completion.lock() {
-                break completion;
+        loop {
+            if let Some(response) = self.ended() {
+                return response;
             }
             let next = tick();
-            let mut completion = self.completion.lock();
-            if completion.is_none() && core.clock.is_simulated() && core.has_timer() {
+            let mut response = self.response.lock();
+            if response.is_none() && core.clock.is_simulated() && core.has_timer() {
                 core.clock.advance(next);
-            } else if completion.is_none() {
-                self.ended.wait_for(&mut completion, next.min(Duration::from_millis(10)));
+            } else if response.is_none() {
+                self.ended.wait_for(&mut response, next.min(Duration::from_millis(10)));
             }
-        };
-        self.response(completion)
+        }
     }
 
-    /// The answer to a task that has ended.
+    /// Takes the answer to a task that has ended.
     pub fn ended(&self) -> Option<Response> {
-        let completion = *self.completion.lock();
-        completion.map(|completion| self.response(completion))
-    }
-
-    fn response(&self, completion: Completion) -> Response {
-        let [out, mut data, _, protection] = std::mem::take(&mut *self.buffers.lock());
-        let residual = (out.len() + data.len())
-            .saturating_sub(completion.transferred + completion.also_received);
-        data.truncate(completion.transferred);
-        let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
-        let Completion { outcome, status_qualifier, .. } = completion;
-        Response { outcome, sense, status_qualifier, data, protection, residual }
+        self.response.lock().take()
     }
 }
 
 impl Origin for Exchange {
-    fn complete(&self, _: Box<Request>, completion: &Completion) {
-        *self.completion.lock() = Some(*completion);
+    fn complete(&self, mut request: Box<Request>, completion: &Completion) {
+        let Completion { outcome, status_qualifier, transferred, also_received, .. } = *completion;
+        let residual = (request.data_out.len() + request.data_in.len())
+            .saturating_sub(transferred + also_received);
+        let (mut data, protection) = (request.data_in.take_vec(), request.protection_in.take_vec());
+        data.truncate(transferred);
+        let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
+        *self.response.lock() =
+            Some(Response { outcome, sense, status_qualifier, data, protection, residual });
         self.ended.notify_all();
     }
 }
@@ -195,7 +185,7 @@ impl Pending<'_> {
     /// Whether the command has ended.
     pub fn is_done(&self) -> bool {
         self.drive.tick();
-        self.exchange.completion.lock().is_some()
+        self.exchange.response.lock().is_some()
     }
 
     /// Waits for the command to end. A simulated clock moves on by itself meanwhile.

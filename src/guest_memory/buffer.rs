@@ -1,94 +1,186 @@
-//! Scatter-gather buffers in memory that someone else may change at any time.
+//! The data buffers of a command, which are either scattered over guest memory or held in a `Vec`.
 
+use std::cell::UnsafeCell;
 use std::ops::Range;
+use std::sync::Arc;
 
 use vm_memory::VolatileSlice;
 use zerocopy::{FromBytes, IntoBytes};
 
-/// A Data-In or Data-Out Buffer. No Rust reference to its bytes is ever made.
-#[derive(Debug, Default)]
+use super::table::{MemoryTable, Segment};
+
+/// A Data-In or Data-Out Buffer. It keeps its memory alive, and makes no Rust reference to its bytes.
+///
+/// Transports reuse buffers, so the methods that fill one keep its allocations.
+#[derive(Default)]
 pub struct Buffer {
-    segments: Vec<libc::iovec>,
-    len: usize,
+    storage: Storage,
+    segments: Vec<Segment>,
+    /// The total length of `segments`.
+    stored_len: usize,
+    /// This many bytes follow the stored ones. Writes to them are dropped.
+    discarded_len: usize,
 }
 
-// SAFETY: `push` demands memory that is valid from any thread while the buffer lists it.
-unsafe impl Send for Buffer {}
+enum Storage {
+    Guest(Arc<MemoryTable>),
+    Heap(UnsafeCell<Vec<u8>>),
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self::Heap(Vec::new().into())
+    }
+}
+
+impl Storage {
+    #[inline]
+    fn slice(&self, segment: Segment) -> Option<VolatileSlice<'_>> {
+        match self {
+            Self::Guest(memory) => memory.slice(segment),
+            Self::Heap(cell) => {
+                // SAFETY: the cell makes a buffer `!Sync`, so nothing else uses the vector during this block. The
+                // vector moves or is dropped only through `&mut Buffer`, and the slice borrows the buffer.
+                let all = unsafe {
+                    let bytes = &mut *cell.get();
+                    VolatileSlice::new(bytes.as_mut_ptr(), bytes.len())
+                };
+                all.subslice(segment.offset, segment.len).ok()
+            }
+        }
+    }
+}
 
 impl Buffer {
-    /// Adds a segment at the end.
-    ///
-    /// # Safety
-    /// The bytes must stay mapped, writable and free of Rust references until the buffer is
-    /// cleared or no longer used.
-    pub unsafe fn push(&mut self, start: *mut u8, len: usize) {
-        if len == 0 {
-            return;
+    /// Makes this an empty buffer in `memory`, to which [`Self::push_guest_range`] can add.
+    #[inline]
+    pub fn reset(&mut self, memory: &Arc<MemoryTable>) {
+        // A reused buffer usually has this table already, which saves two atomic operations.
+        if !matches!(&self.storage, Storage::Guest(old) if Arc::ptr_eq(old, memory)) {
+            self.storage = Storage::Guest(memory.clone());
         }
-        self.len += len;
+        self.clear();
+    }
+
+    fn clear(&mut self) {
+        self.segments.clear();
+        (self.stored_len, self.discarded_len) = (0, 0);
+    }
+
+    /// Appends a range of guest addresses. If the range is not all memory, appends the valid start and returns false.
+    #[inline]
+    pub fn push_guest_range(&mut self, mut address: u64, mut len: usize) -> bool {
+        while len > 0 {
+            let Storage::Guest(memory) = &self.storage else { return false };
+            let Some(segment) = memory.segment_at(address, len) else { return false };
+            self.push(segment);
+            (address, len) = (address.wrapping_add(segment.len as u64), len - segment.len);
+        }
+        true
+    }
+
+    #[inline]
+    fn push(&mut self, segment: Segment) {
+        self.stored_len += segment.len;
         match self.segments.last_mut() {
-            Some(last) if last.iov_base.addr() + last.iov_len == start.addr() => {
-                last.iov_len += len
+            Some(last)
+                if (last.region, last.offset + last.len) == (segment.region, segment.offset) =>
+            {
+                last.len += segment.len;
             }
-            _ => self.segments.push(libc::iovec { iov_base: start.cast(), iov_len: len }),
+            _ => self.segments.push(segment),
         }
     }
 
-    pub fn clear(&mut self) {
-        self.segments.clear();
-        self.len = 0;
+    /// Makes this buffer refer to `range` of `other`, which must be in guest memory.
+    #[inline]
+    pub fn set_to_part_of(&mut self, other: &Self, range: Range<usize>) {
+        let Storage::Guest(memory) = &other.storage else { return self.clear() };
+        self.reset(memory);
+        other.segments(range).for_each(|segment| self.push(segment));
+    }
+
+    /// Makes this buffer the first `len` bytes of a vector.
+    pub fn set_vec(&mut self, bytes: Vec<u8>, len: usize) {
+        self.clear();
+        self.push(Segment { region: 0, offset: 0, len: len.min(bytes.len()) });
+        self.storage = Storage::Heap(bytes.into());
+    }
+
+    /// Takes back the whole vector that [`Self::set_vec`] was given, and leaves the buffer empty.
+    pub fn take_vec(&mut self) -> Vec<u8> {
+        self.clear();
+        match std::mem::take(&mut self.storage) {
+            Storage::Heap(cell) => cell.into_inner(),
+            Storage::Guest(_) => Vec::new(),
+        }
+    }
+
+    /// Makes the buffer `len` bytes longer without any memory. What is written there is dropped.
+    pub fn extend_with_discarded(&mut self, len: usize) {
+        self.discarded_len += len;
     }
 
     pub fn len(&self) -> usize {
-        self.len
+        self.stored_len + self.discarded_len
     }
 
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.len() == 0
     }
 
-    /// Whether every segment starts and ends on a multiple of `unit`, a power of two.
-    pub fn is_aligned(&self, unit: usize) -> bool {
-        self.segments.iter().all(|part| (part.iov_base.addr() | part.iov_len) & (unit - 1) == 0)
+    /// The part of `range` that has memory.
+    pub fn stored_part(&self, range: Range<usize>) -> Range<usize> {
+        range.start.min(self.stored_len)..range.end.min(self.stored_len)
     }
 
-    /// The segments that hold `range`, as far as the buffer has it.
-    pub fn segments(&self, range: Range<usize>) -> impl Iterator<Item = libc::iovec> {
+    /// Whether every access so far has reached the initiator's memory. See [`super::sigbus`].
+    pub fn is_intact(&self) -> bool {
+        match &self.storage {
+            Storage::Guest(memory) => memory.is_intact(),
+            Storage::Heap(_) => true,
+        }
+    }
+
+    /// Whether every slice starts and ends at a multiple of `alignment`, which must be a power of two.
+    pub fn is_aligned(&self, alignment: usize) -> bool {
+        self.slices(0..self.stored_len)
+            .all(|slice| (slice.ptr_guard().as_ptr().addr() | slice.len()) & (alignment - 1) == 0)
+    }
+
+    /// Marks the whole buffer in the dirty page log, if a migration is in progress.
+    #[inline]
+    pub fn mark_dirty(&self) {
+        if let Storage::Guest(memory) = &self.storage
+            && memory.dirty_log.is_on()
+        {
+            self.segments.iter().for_each(|&segment| memory.mark_dirty(segment));
+        }
+    }
+
+    /// The segments that hold `range`, cut to fit it.
+    #[inline]
+    fn segments(&self, range: Range<usize>) -> impl Iterator<Item = Segment> {
         let (mut skip, mut left) = (range.start, range.len());
         let mut segments = self.segments.iter();
         std::iter::from_fn(move || {
             while left > 0 {
                 let segment = segments.next()?;
-                if skip < segment.iov_len {
-                    let iov_base = segment.iov_base.wrapping_byte_add(skip);
-                    let iov_len = left.min(segment.iov_len - skip);
-                    (skip, left) = (0, left - iov_len);
-                    return Some(libc::iovec { iov_base, iov_len });
+                if skip < segment.len {
+                    let (offset, len) = (segment.offset + skip, left.min(segment.len - skip));
+                    (skip, left) = (0, left - len);
+                    return Some(Segment { offset, len, ..*segment });
                 }
-                skip -= segment.iov_len;
+                skip -= segment.len;
             }
             None
         })
     }
 
-    /// The memory that holds `range`, as far as the buffer has it.
-    pub fn slices(&self, range: Range<usize>) -> impl Iterator<Item = VolatileSlice<'_>> {
-        // SAFETY: the segment is valid by `push`.
-        self.segments(range)
-            .map(|part| unsafe { VolatileSlice::new(part.iov_base.cast(), part.iov_len) })
-    }
-
-    /// Makes this buffer the part `range` of `other`.
-    ///
-    /// # Safety
-    /// The promise made to `other`'s [`Buffer::push`] must hold for this buffer too.
+    /// The memory that holds `range`, or as much of `range` as the buffer stores.
     #[inline]
-    pub unsafe fn share(&mut self, other: &Self, range: Range<usize>) {
-        self.clear();
-        for segment in other.segments(range) {
-            // SAFETY: the caller extends the promise.
-            unsafe { self.push(segment.iov_base.cast(), segment.iov_len) };
-        }
+    pub fn slices(&self, range: Range<usize>) -> impl Iterator<Item = VolatileSlice<'_>> {
+        self.segments(range).map_while(|segment| self.storage.slice(segment))
     }
 
     /// Copies bytes out of the buffer, from `offset` on. What lies beyond the buffer's end stays unchanged in `bytes`.
@@ -134,5 +226,49 @@ impl Buffer {
             // SAFETY: a slice is valid for writing. vm-memory has no way to fill one.
             unsafe { slice.ptr_guard_mut().as_ptr().write_bytes(0, slice.len()) };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vm_memory::{Bytes, GuestAddress};
+
+    use super::*;
+    use crate::guest_memory::RegionMap;
+
+    /// Two adjacent regions of one page each.
+    fn memory() -> Arc<MemoryTable> {
+        let ranges = [(GuestAddress(0x1000), 0x1000), (GuestAddress(0x2000), 0x1000)];
+        let map = RegionMap::from_ranges(&ranges).unwrap();
+        MemoryTable::default().next_version(map.into()).unwrap().into()
+    }
+
+    #[test]
+    fn a_buffer_keeps_its_guest_memory_mapped() {
+        let (memory, mut buffer) = (memory(), Buffer::default());
+        memory.map().write_slice(b"abcd", GuestAddress(0x1ffe)).unwrap();
+        buffer.reset(&memory);
+        assert!(buffer.push_guest_range(0x1ffe, 4));
+        drop(memory);
+        assert_eq!(&buffer.read_struct::<[u8; 6]>(0), b"abcd\0\0");
+    }
+
+    #[test]
+    fn a_range_that_leaves_the_memory_adds_only_its_valid_start() {
+        let mut buffer = Buffer::default();
+        buffer.reset(&memory());
+        assert!(!buffer.push_guest_range(0x2ff0, 0x20));
+        assert!(!buffer.push_guest_range(0xfff, 2));
+        assert_eq!(buffer.len(), 0x10);
+    }
+
+    #[test]
+    fn writes_beyond_the_stored_bytes_of_a_vector_are_dropped() {
+        let mut buffer = Buffer::default();
+        buffer.set_vec(vec![9; 5], 3);
+        buffer.extend_with_discarded(100);
+        buffer.write(1, &[1; 50]);
+        buffer.zero(2..103);
+        assert_eq!((buffer.len(), buffer.take_vec()), (103, vec![9, 1, 0, 9, 9]));
     }
 }

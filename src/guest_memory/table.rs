@@ -1,4 +1,4 @@
-//! Guest memory, which the front end can shrink at any time.
+//! The table that maps guest addresses to the memory regions that a VM has shared.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -7,140 +7,127 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use vm_memory::{
-    Address, ByteValued, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,
-    GuestMemoryRegion,
+    AtomicAccess, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
+    VolatileMemory, VolatileSlice,
 };
 
-use super::buffer::Buffer;
 use super::dirty_log::{DirtyLog, DirtyLogHook};
 use super::sigbus::{self, GuardedMapping};
 
-const REARRANGEMENT: Duration = Duration::from_secs(2);
+/// To change a region, QEMU removes it and then adds its new parts. It has this long to do so.
+const REMAP_TIME: Duration = Duration::from_secs(2);
 
+/// vm-memory's form of the table, which the vhost and virtio crates use.
 pub type RegionMap = GuestMemoryMmap<DirtyLogHook>;
 
 #[derive(Clone)]
 struct Region {
-    guest: u64,
-    len: u64,
-    host: usize,
-    guard: Arc<GuardedMapping<DirtyLogHook>>,
+    guest_address: u64,
+    mapping: Arc<GuardedMapping<DirtyLogHook>>,
 }
 
-impl Region {
-    /// Where one of its guest addresses is in this process, and how many bytes it has from there on.
-    #[inline]
-    fn rest_from(&self, address: u64) -> (*mut u8, u64) {
-        let offset = address - self.guest;
-        (
-            std::ptr::with_exposed_provenance_mut(
-                self.host + usize::try_from(offset).unwrap_or(usize::MAX),
-            ),
-            self.len - offset,
-        )
-    }
+/// A range of bytes in one region of a [`MemoryTable`].
+#[derive(Clone, Copy)]
+pub(super) struct Segment {
+    /// The region's index in the table.
+    pub region: usize,
+    pub offset: usize,
+    pub len: usize,
 }
 
-/// One version of the memory table, which stays mapped as long as this lives.
+/// One version of a VM's memory table. Its regions stay mapped as long as it exists, even if the VM removes them.
 #[derive(Default)]
 pub struct MemoryTable {
-    /// In the order of their guest addresses.
+    /// Sorted by guest address.
     regions: Vec<Region>,
-    /// The index of the largest, which has most of what is looked for.
-    largest: usize,
-    /// Until then, a region that has been removed may be about to come back in other pieces.
-    provisional_until: Option<Instant>,
-    /// There is a newer version, which requests from now on may rely on.
+    map: Arc<RegionMap>,
+    /// The end of [`REMAP_TIME`] after the last removal of a region.
+    remap_deadline: Option<Instant>,
     is_superseded: AtomicBool,
-    pub map: Arc<RegionMap>,
-    pub log: Arc<DirtyLog>,
+    pub dirty_log: Arc<DirtyLog>,
 }
 
 impl MemoryTable {
-    /// The version that follows this one.
-    pub fn with_map(&self, map: Arc<RegionMap>) -> io::Result<Self> {
-        let (mut regions, mut kept) = (Vec::new(), 0);
+    /// Makes the version that replaces this one.
+    pub fn next_version(&self, map: Arc<RegionMap>) -> io::Result<Self> {
+        let (mut regions, mut unchanged) = (Vec::new(), 0);
         for region in map.iter() {
-            let (guest, len, host) =
-                (region.start_addr().raw_value(), region.len(), region.as_ptr());
-            if let Some(old) = self.region_at(guest).filter(|old| old.host == host.addr()) {
+            let guest_address = region.start_addr().0;
+            let old = self.segment_at(guest_address, 1).map(|start| &self.regions[start.region]);
+            if let Some(old) = old.filter(|old| old.mapping.as_ptr() == region.as_ptr()) {
                 regions.push(old.clone());
-                kept += 1;
-                continue;
+                unchanged += 1;
+            } else {
+                self.dirty_log.add_region(region, (**region).bitmap());
+                let mapping = Arc::new(GuardedMapping::new(region.get_mmap())?);
+                regions.push(Region { guest_address, mapping });
             }
-            self.log.add_region(region, (**region).bitmap());
-            let guard = Arc::new(GuardedMapping::new(region.get_mmap())?);
-            regions.push(Region { guest, len, host: host.expose_provenance(), guard });
         }
-        self.log.set_memory_end(map.last_addr().0);
-        let is_removal = kept == regions.len() && kept < self.regions.len();
-        let provisional_until =
-            is_removal.then(|| Instant::now() + REARRANGEMENT).or(self.provisional_until);
+        self.dirty_log.set_memory_end(map.last_addr().0);
+        let is_removal = unchanged == regions.len() && unchanged < self.regions.len();
+        let remap_deadline =
+            is_removal.then(|| Instant::now() + REMAP_TIME).or(self.remap_deadline);
         self.is_superseded.store(true, Ordering::Release);
-        Ok(Self {
-            largest: (0..regions.len()).max_by_key(|&index| regions[index].len).unwrap_or(0),
-            regions,
-            provisional_until,
-            is_superseded: false.into(),
-            map,
-            log: self.log.clone(),
-        })
+        let dirty_log = self.dirty_log.clone();
+        Ok(Self { regions, map, remap_deadline, is_superseded: false.into(), dirty_log })
     }
 
+    pub fn map(&self) -> &RegionMap {
+        &self.map
+    }
+
+    /// Whether there is a newer version. New requests may point into regions that only the newer version has.
     #[inline]
     pub fn is_superseded(&self) -> bool {
         self.is_superseded.load(Ordering::Acquire)
     }
 
-    pub fn is_provisional(&self) -> bool {
-        self.provisional_until.is_some_and(|end| Instant::now() < end)
+    /// Whether a region was removed so recently that an invalid address may be about to become valid again.
+    pub fn may_be_remapping(&self) -> bool {
+        self.remap_deadline.is_some_and(|deadline| Instant::now() < deadline)
     }
 
+    /// Whether every access so far has reached the VM's memory. See [`sigbus`].
+    pub fn is_intact(&self) -> bool {
+        sigbus::all_are_intact() || self.regions.iter().all(|region| region.mapping.is_intact())
+    }
+
+    /// As many of `len` bytes at a guest address as lie in one region.
     #[inline]
-    fn region_at(&self, address: u64) -> Option<&Region> {
-        let has_it = |region: &&Region| address.wrapping_sub(region.guest) < region.len;
-        self.regions.get(self.largest).filter(has_it).or_else(|| {
-            self.regions[..self.regions.partition_point(|region| region.guest <= address)]
-                .last()
-                .filter(has_it)
+    pub(super) fn segment_at(&self, address: u64, len: usize) -> Option<Segment> {
+        let after = self.regions.partition_point(|region| region.guest_address <= address);
+        let region = after.checked_sub(1)?;
+        let Region { guest_address, mapping } = &self.regions[region];
+        let offset = usize::try_from(address - guest_address).ok()?;
+        (offset < mapping.size()).then(|| Segment {
+            region,
+            offset,
+            len: len.min(mapping.size() - offset),
         })
     }
 
-    /// Where `len` bytes are in this process, if they lie in one region.
     #[inline]
-    fn pointer_to(&self, address: u64, len: usize) -> Option<*const u8> {
-        let (pointer, room) = self.region_at(address)?.rest_from(address);
-        (room >= len as u64).then_some(pointer.cast_const())
+    pub(super) fn slice(&self, segment: Segment) -> Option<VolatileSlice<'_>> {
+        self.regions.get(segment.region)?.mapping.get_slice(segment.offset, segment.len).ok()
     }
 
+    pub(super) fn mark_dirty(&self, segment: Segment) {
+        let start = self.regions[segment.region].guest_address + segment.offset as u64;
+        self.dirty_log.mark(start..start + segment.len as u64);
+    }
+
+    /// Reads an aligned integer atomically. Returns `None` if the address is invalid.
     #[inline]
-    pub fn load<T: ByteValued>(&self, address: u64) -> Option<T> {
-        #[repr(C, packed)]
-        struct Unaligned<T>(T);
-        match self.pointer_to(address, size_of::<T>()) {
-            // SAFETY: the bytes lie in a mapping that `self.map` keeps, and any bytes are a `T`.
-            Some(pointer) => Some(unsafe { pointer.cast::<Unaligned<T>>().read_volatile() }.0),
-            None => self.map.read_obj(GuestAddress(address)).ok(),
-        }
+    pub fn load<T: AtomicAccess>(&self, address: u64) -> Option<T> {
+        self.slice(self.segment_at(address, size_of::<T>())?)?.load(0, Ordering::Acquire).ok()
     }
 
-    pub fn is_intact(&self) -> bool {
-        sigbus::all_are_intact() || self.regions.iter().all(|region| region.guard.is_intact())
-    }
-
-    /// Logs all of a buffer as written.
-    pub fn mark(&self, buffer: &Buffer) {
-        for segment in buffer.segments(0..buffer.len()) {
-            // A segment may run on from one mapping into the next.
-            let (start, end) = (segment.iov_base.addr(), segment.iov_base.addr() + segment.iov_len);
-            for Region { guest, len, host, .. } in &self.regions {
-                let [start, end] =
-                    [start, end].map(|at| guest + (at.saturating_sub(*host) as u64).min(*len));
-                if start < end {
-                    self.log.mark(start..end);
-                }
-            }
-        }
+    /// Writes an aligned integer atomically, after all earlier writes. Returns `None` if the address is invalid.
+    #[inline]
+    pub fn store<T: AtomicAccess>(&self, address: u64, value: T) -> Option<()> {
+        self.slice(self.segment_at(address, size_of::<T>())?)?
+            .store(value, 0, Ordering::Release)
+            .ok()
     }
 
     /// The device and inode numbers of the file that holds a guest address. They distinguish one VM from another.
@@ -148,23 +135,5 @@ impl MemoryTable {
         let region = self.map.find_region(GuestAddress(address))?;
         let metadata = region.file_offset()?.file().metadata().ok()?;
         Some((metadata.dev(), metadata.ino()))
-    }
-
-    /// Adds a range of guest addresses to `buffer`, and says whether all of it is memory.
-    ///
-    /// # Safety
-    /// `self` must live as long as `buffer` is used.
-    pub unsafe fn resolve(&self, mut address: u64, mut len: u64, buffer: &mut Buffer) -> bool {
-        while len > 0 {
-            let Some(region) = self.region_at(address) else {
-                return false;
-            };
-            let (pointer, room) = region.rest_from(address);
-            let part = len.min(room);
-            // SAFETY: the range lies in a mapping that `self.map` keeps, for as long as the caller says.
-            unsafe { buffer.push(pointer, usize::try_from(part).unwrap_or(0)) };
-            (address, len) = (address.wrapping_add(part), len - part);
-        }
-        true
     }
 }

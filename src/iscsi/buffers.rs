@@ -1,11 +1,5 @@
 //! The data buffers of a session's commands.
 
-use std::sync::LazyLock;
-
-use vm_memory::MmapRegion;
-
-use crate::scsi::Buffer;
-
 /// The largest transfer of any command: 65,536 blocks of 4096 bytes, with their protection information.
 pub const MAX_TRANSFER_LEN: usize = 65_536 * 4104;
 /// The most memory that a session keeps in unused buffers.
@@ -46,31 +40,5 @@ impl BufferPool {
             self.len += buffer.len();
             self.buffers.push(buffer);
         }
-    }
-}
-
-/// Receives the data that a command returns beyond the length that the initiator expects. It is never read.
-static SINK: LazyLock<Option<MmapRegion>> =
-    LazyLock::new(|| MmapRegion::new(MAX_TRANSFER_LEN).ok());
-
-/// Makes a Data-In Buffer long enough for any command, so that an overflow is only a residual (11.4.5).
-pub fn extend_with_sink(buffer: &mut Buffer) {
-    if let Some(sink) = &*SINK {
-        // SAFETY: the mapping lasts for ever, and no reference points into it.
-        unsafe { buffer.push(sink.as_ptr(), sink.size()) };
-    }
-}
-
-/// Frees the pages of the sink that an overflow of `len` bytes has touched.
-pub fn drain_sink(len: usize) {
-    if let Some(sink) = &*SINK {
-        // SAFETY: the range is in the mapping, whose contents mean nothing.
-        let _ = unsafe {
-            rustix::mm::madvise(
-                sink.as_ptr().cast(),
-                len.min(sink.size()),
-                rustix::mm::Advice::LinuxDontNeed,
-            )
-        };
     }
 }

@@ -3,7 +3,7 @@
 use zerocopy::FromBytes;
 use zerocopy::big_endian::U32;
 
-use super::buffers::{BufferPool, MAX_TRANSFER_LEN, extend_with_sink};
+use super::buffers::{BufferPool, MAX_TRANSFER_LEN};
 use super::headers::{
     AhsHeader, DataOutHeader, FINAL, NO_TAG, R2tHeader, ScsiCommandHeader, decode_lun, opcode,
 };
@@ -252,20 +252,14 @@ impl IscsiCommand {
         request.has_placeholder = self.has_placeholder;
     }
 
-    /// Fills in `request`, and points it to this command's buffers.
-    ///
-    /// # Safety
-    ///
-    /// `data_out` and `data_in` must not be accessed or freed until the target has completed the request.
-    pub unsafe fn fill_request(&mut self, request: &mut Request) {
+    /// Fills in `request`, and moves the data buffers into it.
+    pub fn fill_request(&mut self, request: &mut Request) {
         self.fill_request_fields(request);
-        request.data_out.clear();
-        request.data_in.clear();
-        // SAFETY: the vectors have at least these lengths, and the caller keeps them alive and untouched.
-        unsafe {
-            request.data_out.push(self.data_out.as_mut_ptr(), self.received);
-            request.data_in.push(self.data_in.as_mut_ptr(), self.in_len.min(MAX_TRANSFER_LEN));
-        }
-        extend_with_sink(&mut request.data_in);
+        request.data_out.set_vec(std::mem::take(&mut self.data_out), self.received);
+        request
+            .data_in
+            .set_vec(std::mem::take(&mut self.data_in), self.in_len.min(MAX_TRANSFER_LEN));
+        // A command may return more than the initiator expects. That is only an overflow residual (11.4.5).
+        request.data_in.extend_with_discarded(MAX_TRANSFER_LEN);
     }
 }

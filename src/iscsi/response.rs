@@ -3,7 +3,6 @@
 use zerocopy::IntoBytes;
 use zerocopy::big_endian::U16;
 
-use super::buffers::drain_sink;
 use super::command::IscsiCommand;
 use super::headers::{DataInHeader, FINAL, NO_TAG, ScsiResponseHeader, TargetHeader, opcode};
 use super::params::SessionParams;
@@ -45,11 +44,6 @@ impl CompletedCommand {
             true => (completion.transferred, 0),
             false => (0, completion.transferred),
         };
-        if completion.transferred > command.in_len
-            && (bytes_returned > 0 || bytes_received > command.out_len)
-        {
-            drain_sink(completion.transferred);
-        }
         let status = match completion.outcome {
             Outcome::Status(status) => Some(status),
             Outcome::Overrun => {

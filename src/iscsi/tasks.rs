@@ -194,8 +194,7 @@ impl SessionTasks {
         }
         let mut request = self.spare_requests.pop().unwrap_or_default();
         (request.nexus, request.may_overflow) = (self.nexus, command.header.is_write());
-        // SAFETY: `running` holds the buffers untouched until the request completes, and `drop` waits for that.
-        unsafe { command.fill_request(&mut request) };
+        command.fill_request(&mut request);
         self.running.push_back(command);
         self.target.accept(Task::new(request, self.connection.clone()), None);
     }
@@ -211,8 +210,13 @@ impl SessionTasks {
         self.connection.take_events(&mut events);
         for event in events.drain(..) {
             match event {
-                TargetEvent::Completed(request, completion) => {
-                    self.on_completed(low32(request.tag), completion, send_queue);
+                TargetEvent::Completed(mut request, completion) => {
+                    let task_tag = low32(request.tag);
+                    if let Some(index) = position_of_tag(&self.running, task_tag) {
+                        self.running[index].data_out = request.data_out.take_vec();
+                        self.running[index].data_in = request.data_in.take_vec();
+                    }
+                    self.on_completed(task_tag, completion, send_queue);
                     self.spare_requests.push(request);
                 }
                 TargetEvent::Aborted(task_tag, completion) => {
@@ -226,8 +230,8 @@ impl SessionTasks {
         self.events = events;
     }
 
-    /// A command that was submitted just after its placeholder was aborted completes twice. The target no longer
-    /// uses the command's buffers by then, and the second completion finds no command.
+    /// A command that was submitted just after its placeholder was aborted completes twice. The second completion
+    /// finds no command.
     fn on_completed(&mut self, task_tag: u32, completion: Completion, send_queue: &mut SendQueue) {
         let take =
             |queue: &mut VecDeque<IscsiCommand>| queue.remove(position_of_tag(queue, task_tag)?);
@@ -355,7 +359,7 @@ impl SessionTasks {
 }
 
 /// At error recovery level 0, closing the connection is an I_T nexus loss. Dropping waits until the target has
-/// returned every running command, because the target uses their buffers until then.
+/// returned every running command, so that none of them can overlap the nexus's next session.
 impl Drop for SessionTasks {
     fn drop(&mut self) {
         self.target.detach(self.nexus);

@@ -13,7 +13,7 @@ use crate::guest_memory::Buffer;
 pub type TaskId = u64;
 
 /// What an initiator asks for. Transports reuse these, so a command allocates nothing.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Request {
     pub nexus: Nexus,
     pub lun: u64,
@@ -119,15 +119,10 @@ impl From<Outcome> for Completion {
     }
 }
 
-/// Where a task came from. It keeps the memory of the task's buffers mapped.
+/// The transport's side of a task, which receives the task's completion.
 pub trait Origin: Send + Sync {
     /// Takes the request back. This runs under the drive's lock, and must not call the drive.
     fn complete(&self, request: Box<Request>, completion: &Completion);
-
-    /// Whether the buffers still hold what the initiator put there.
-    fn is_intact(&self) -> bool {
-        true
-    }
 }
 
 /// A request that ends exactly once: completing consumes it, and dropping it fails it.
@@ -149,8 +144,9 @@ impl Task {
             .is_some()
     }
 
+    /// Whether the data that has been read from the Data-Out Buffer is really the initiator's.
     pub fn is_intact(&self) -> bool {
-        self.origin.is_intact()
+        self.data_out.is_intact()
     }
 
     pub fn complete(mut self, completion: &Completion) {

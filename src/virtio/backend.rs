@@ -126,7 +126,7 @@ impl VhostUserBackend for Backend {
 
     /// The nexus is claimed here and not on connection, because a client may only be probing the socket.
     fn acked_features(&self, features: u64) {
-        self.device.memory.lock().log.set_on(features & LOG_ALL != 0);
+        self.device.memory.lock().dirty_log.set_on(features & LOG_ALL != 0);
         // Wait for the completions in progress. Each later completion then sees the new logging state.
         self.device.rings().iter().for_each(|ring| drop(ring.get_ref()));
         let features = features & !LOG_ALL;
@@ -154,7 +154,7 @@ impl VhostUserBackend for Backend {
 
     fn update_memory(&self, space: GuestMemoryAtomic<RegionMap>) -> io::Result<()> {
         let mut memory = self.device.memory.lock();
-        *memory = Arc::new(memory.with_map(space.memory().into_inner())?);
+        *memory = Arc::new(memory.next_version(space.memory().into_inner())?);
         self.device.connection.wake();
         Ok(())
     }

@@ -42,7 +42,7 @@ impl Batch {
         }
         self.include(queue);
         // Take the spare requests first. Parsing may log, and must not hold a lock that every completion needs.
-        let mut spares = queue.ring.spare_requests.lock();
+        let mut spares = queue.spare_requests.lock();
         let kept = spares.len().saturating_sub(taken);
         self.requests.extend(spares.drain(kept..));
         drop(spares);
@@ -65,6 +65,11 @@ impl Batch {
                 &mut self.tasks.iter().filter(|(_, target)| *target == first).map(|(task, _)| task),
             );
         }
+    }
+
+    /// Drops the unused buffers, which keep an old memory table mapped.
+    pub fn release_memory(&mut self) {
+        (self.chains, self.requests) = Default::default();
     }
 
     /// Delays the interrupts of `queue` until the batch ends.
@@ -90,8 +95,7 @@ fn parse(
     last_target: &mut Option<u8>,
 ) -> Result<Option<(Task, Option<u8>)>, VirtioError> {
     request.nexus = device.nexus;
-    // SAFETY: the task holds the lane, and so the memory, until the request comes back.
-    let parsed = unsafe { framing::parse(chain, device.has_protection(), &mut request) };
+    let parsed = framing::parse(chain, device.has_protection(), &mut request);
     if !queue.memory.is_intact() {
         queue.abandon();
         return Err(VirtioError::MemoryLost);
@@ -104,7 +108,7 @@ fn parse(
         Err(defect) => {
             log::warn!("{}: a request {defect}", device.nexus);
             let written = chain
-                .refuse(VIRTIO_SCSI_S_FAILURE)
+                .write_error_response(VIRTIO_SCSI_S_FAILURE)
                 .ok_or(VirtioError::Unanswerable)
                 .inspect_err(|_| queue.abandon())?;
             queue.complete_chain(chain, written);

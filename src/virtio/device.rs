@@ -51,7 +51,7 @@ impl VirtioDevice {
             }
             if index >= FIRST_REQUEST_QUEUE {
                 let offered =
-                    queue.avail_idx(&*memory.map, Ordering::Relaxed).unwrap_or_default().0;
+                    queue.avail_idx(memory.map(), Ordering::Relaxed).unwrap_or_default().0;
                 states.has_new_requests |=
                     offered != ring.avail_index_at_start.load(Ordering::Relaxed);
                 has_any_request |= offered != 0;
@@ -90,7 +90,13 @@ impl VirtioDevice {
     /// A handle for the ring with this index, in this version of the memory table.
     pub fn queue(&self, index: usize, memory: Arc<MemoryTable>) -> Option<Arc<QueueHandle>> {
         let (ring, connection) = (self.rings().get(index)?.clone(), self.connection.clone());
-        Some(Arc::new(QueueHandle { ring, index, memory, connection }))
+        Some(Arc::new(QueueHandle {
+            ring,
+            index,
+            memory,
+            connection,
+            spare_requests: Mutex::default(),
+        }))
     }
 
     /// Completes the requests that a killed server left in a ring. Call this when the ring has started.

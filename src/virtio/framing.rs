@@ -1,4 +1,6 @@
-//! Finding a SCSI command in a descriptor chain, however it is split, and writing the response.
+//! Finds a SCSI command in a descriptor chain, however the driver has split it, and writes the response.
+
+use std::sync::Arc;
 
 use virtio_bindings::virtio_scsi as virtio;
 use virtio_queue::DescriptorChain;
@@ -12,49 +14,47 @@ use crate::scsi::field::{low32, size};
 use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
 const RESPONSE_LEN: usize = size_of::<CommandResponse>();
-/// QEMU offers guests 126 segments.
+/// The longest chain that is accepted. QEMU offers guests only 126 segments.
 const MAX_DESCRIPTORS: usize = 4096;
 
-/// A descriptor chain: what the device may read, and what it may write.
+/// A descriptor chain that has been read from a ring.
 #[derive(Default)]
 pub struct Chain {
+    /// The index of the first descriptor, which identifies the chain in the used ring.
     pub head: u16,
+    /// The buffers that the device may read, and those that it may write.
     pub readable: Buffer,
     pub writable: Buffer,
+    /// Why the chain is invalid, as the end of a sentence that starts with "a request".
     pub defect: Option<&'static str>,
 }
 
 impl Chain {
-    /// Walks the chain from its head. Even with a defect it keeps what it can, to find room for the response.
-    ///
-    /// # Safety
-    /// `memory` must live as long as the buffers, or parts of them, are used.
-    pub(super) unsafe fn gather(
+    /// Fills this chain from its descriptors. An invalid chain keeps its valid buffers, so that it can get a response.
+    pub fn read_from(
         &mut self,
         descriptors: DescriptorChain<&RegionMap>,
-        memory: &MemoryTable,
+        memory: &Arc<MemoryTable>,
     ) {
-        self.head = descriptors.head_index();
-        self.readable.clear();
-        self.writable.clear();
-        self.defect = None;
+        (self.head, self.defect) = (descriptors.head_index(), None);
+        self.readable.reset(memory);
+        self.writable.reset(memory);
         // The crate ends a broken chain early, on a descriptor that has a next one.
-        let (mut ended, mut writing) = (false, false);
+        let (mut is_complete, mut is_writable) = (false, false);
         for descriptor in descriptors.take(MAX_DESCRIPTORS) {
-            if writing && !descriptor.is_write_only() {
+            if is_writable && !descriptor.is_write_only() {
                 self.defect = Some("has a readable descriptor after a writable one");
             }
-            (ended, writing) = (!descriptor.has_next(), descriptor.is_write_only());
-            let buffer = if writing { &mut self.writable } else { &mut self.readable };
-            // SAFETY: the caller keeps `memory` alive.
-            if !unsafe { memory.resolve(descriptor.addr().0, descriptor.len().into(), buffer) } {
+            (is_complete, is_writable) = (!descriptor.has_next(), descriptor.is_write_only());
+            let buffer = if is_writable { &mut self.writable } else { &mut self.readable };
+            if !buffer.push_guest_range(descriptor.addr().0, size(descriptor.len().into())) {
                 self.defect = Some("points outside the guest's memory");
-                if writing {
+                if is_writable {
                     return;
                 }
             }
         }
-        if !ended {
+        if !is_complete {
             self.defect = Some("has a descriptor chain that loops, is incomplete or is too long");
         }
     }
@@ -65,27 +65,25 @@ impl Chain {
         is_valid.then(|| self.readable.read_struct(0))
     }
 
-    /// Writes a response with only a code, if there is room, and returns the bytes written. A driver would
-    /// take a response that was never written for GOOD.
-    pub fn refuse(&self, code: u32) -> Option<usize> {
+    /// Writes a response that has only a response code. Returns its length, or `None` if the chain has no room for
+    /// it. Such a chain must not be completed, because the driver would read the unwritten response as GOOD.
+    pub fn write_error_response(&self, code: u32) -> Option<usize> {
         let header = ResponseHeader { response: response_code(code), ..ResponseHeader::default() };
         self.writable.write(0, header.as_bytes());
         Some(size_of::<ResponseHeader>()).filter(|&len| len <= self.writable.len())
     }
 }
 
-/// Fills in `request`, and returns its target if it names one.
-///
-/// # Safety
-/// The chain's memory must live as long as `request` is used.
-pub unsafe fn parse(
+/// Fills in `request` from a chain, and returns the target's number if the address is valid. `has_protection` says
+/// whether VIRTIO_SCSI_F_T10_PI has been negotiated. The error is the chain's defect.
+pub fn parse(
     chain: &Chain,
-    protected: bool,
+    has_protection: bool,
     request: &mut Request,
 ) -> Result<Option<u8>, &'static str> {
     let Chain { head, readable, writable, defect } = chain;
     let header: CommandHeader = readable.read_struct(0);
-    let (protection, cdb_offset) = match protected {
+    let (protection, cdb_offset) = match has_protection {
         true => (
             readable.read_struct(size_of_val(&header)),
             size_of_val(&header) + size_of::<ProtectionLengths>(),
@@ -109,23 +107,20 @@ pub unsafe fn parse(
         virtio::VIRTIO_SCSI_S_ACA => Attribute::Aca,
         _ => return Err("has an unknown task attribute"),
     };
-    // SAFETY: the caller keeps the chain's memory alive.
-    unsafe {
-        request.protection_out.share(readable, protection_out..data_out);
-        request.data_out.share(readable, data_out..readable.len());
-        request.response.share(writable, 0..RESPONSE_LEN);
-        request.protection_in.share(writable, RESPONSE_LEN..data_in);
-        request.data_in.share(writable, data_in..writable.len());
-    }
+    request.protection_out.set_to_part_of(readable, protection_out..data_out);
+    request.data_out.set_to_part_of(readable, data_out..readable.len());
+    request.response.set_to_part_of(writable, 0..RESPONSE_LEN);
+    request.protection_in.set_to_part_of(writable, RESPONSE_LEN..data_in);
+    request.data_in.set_to_part_of(writable, data_in..writable.len());
     // The used length includes this buffer, so all of it must be written (virtio 1.2, 2.7.8.2).
     request.protection_in.zero(0..request.protection_in.len());
-    (request.token, request.adapter_protects) = (*head, protected);
+    (request.token, request.adapter_protects) = (*head, has_protection);
     (request.tag, request.lun) = (header.tag.get(), header.lun.lun());
     request.cdb = Cdb::new(&readable.read_struct::<CdbField>(cdb_offset));
     Ok(header.lun.target())
 }
 
-/// Writes the response header, and returns how much of the chain has been written.
+/// Writes the response, and returns the length for the used ring.
 pub fn respond(request: &Request, completion: &Completion) -> usize {
     let (code, status) = match completion.outcome {
         Outcome::Status(status) => (virtio::VIRTIO_SCSI_S_OK, status as u8),

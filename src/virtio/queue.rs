@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use parking_lot::Mutex;
 use vhost_user_backend::VringT;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
@@ -23,6 +24,9 @@ pub struct QueueHandle {
     pub index: usize,
     pub memory: Arc<MemoryTable>,
     pub connection: Arc<ConnectionState>,
+    /// Completed requests, for reuse. They are kept here and not in the ring, because they keep `memory` mapped.
+    #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
+    pub spare_requests: Mutex<Vec<Box<Request>>>,
 }
 
 impl QueueHandle {
@@ -52,7 +56,7 @@ impl QueueHandle {
             return Vec::new();
         }
         // The ring yields no request until its in-flight log has been read.
-        let used = queue.used_idx(&*self.memory.map, Ordering::Acquire);
+        let used = queue.used_idx(self.memory.map(), Ordering::Acquire);
         let Some(used) =
             used.ok().filter(|_| queue.avail_ring() != 0 && !self.memory.is_superseded())
         else {
@@ -82,16 +86,15 @@ impl QueueHandle {
         let mut ring = vec![0, low16(chains.len() as u64)];
         ring.extend(chains.iter().map(|chain| chain.head));
         let ring = Vec::from_iter(ring.into_iter().flat_map(u16::to_le_bytes));
-        let address = self.memory.map.last_addr().checked_add(1)?.checked_align_up(2)?;
+        let address = self.memory.map().last_addr().checked_add(1)?.checked_align_up(2)?;
         let region = GuestRegionMmap::from_range(address, ring.len(), None).ok()?;
-        let map = self.memory.map.insert_region(Arc::new(region)).ok()?;
+        let map = self.memory.map().insert_region(Arc::new(region)).ok()?;
         map.write_slice(&ring, address).ok()?;
         let state =
             QueueState { avail_ring: address.0, next_avail: 0, ready: true, ..queue.state() };
         let mut private_queue = Queue::try_from(state).ok()?;
         for (chain, descriptors) in chains.iter_mut().zip(private_queue.iter(&map).ok()?) {
-            // SAFETY: whoever uses the chain's buffers holds this queue, and so its memory.
-            unsafe { chain.gather(descriptors, &self.memory) };
+            chain.read_from(descriptors, &self.memory);
         }
         Some(())
     }
@@ -99,10 +102,9 @@ impl QueueHandle {
     /// Completes a command with VIRTIO_SCSI_S_RESET, so that the guest sends it again.
     pub fn complete_with_reset(&self, chain: &Chain, has_protection: bool) {
         let mut request = Request::default();
-        // SAFETY: the request does not outlive this lane, and so its memory.
-        let written = match unsafe { framing::parse(chain, has_protection, &mut request) } {
+        let written = match framing::parse(chain, has_protection, &mut request) {
             Ok(_) => Some(framing::respond(&request, &Outcome::Reset.into())),
-            Err(_) => chain.refuse(VIRTIO_SCSI_S_RESET),
+            Err(_) => chain.write_error_response(VIRTIO_SCSI_S_RESET),
         };
         match written {
             Some(written) => self.complete_chain(chain, written),
@@ -126,7 +128,7 @@ impl QueueHandle {
         if !self.is_open(&state) || self.needs_recovery() {
             return Ok(0);
         }
-        let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
+        let (queue, map) = (state.get_queue_mut(), self.memory.map());
         let available = queue.avail_idx(map, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
         let (size, all) = (queue.size(), served + usize::from(available));
         let wanted = (all - all / 4).saturating_sub(served).min(chains.len());
@@ -152,15 +154,14 @@ impl QueueHandle {
     /// Fills all of `chains` from the available ring.
     fn read_chains(&self, queue: &mut Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
         let size = queue.size();
-        let mut available = queue.iter(&*self.memory.map)?;
+        let mut available = queue.iter(self.memory.map())?;
         for chain in chains {
             let descriptors = available.next().ok_or(QueueError::InvalidAvailRingIndex)?;
             if descriptors.head_index() >= size {
                 return Err(QueueError::InvalidDescriptorIndex);
             }
-            // SAFETY: whoever uses the chain's buffers holds this queue, and so its memory.
-            unsafe { chain.gather(descriptors, &self.memory) };
-            if chain.defect.is_some() && self.memory.is_provisional() {
+            chain.read_from(descriptors, &self.memory);
+            if chain.defect.is_some() && self.memory.may_be_remapping() {
                 return Err(QueueError::InvalidChain);
             }
         }
@@ -179,9 +180,7 @@ impl QueueHandle {
     #[inline]
     fn publish(&self, head: u16, written: usize, buffers: &[&Buffer]) {
         let mut state = self.ring.get_mut();
-        if self.memory.log.is_on() {
-            buffers.iter().for_each(|buffer| self.memory.mark(buffer));
-        }
+        buffers.iter().for_each(|buffer| buffer.mark_dirty());
         let (queue, written) = (state.get_queue_mut(), written.try_into().unwrap_or(u32::MAX));
         InflightLog::new(&self.memory, queue).complete(queue, head, written);
         self.log_used_ring_dirty(queue);
@@ -195,9 +194,9 @@ impl QueueHandle {
 
     #[inline]
     fn log_used_ring_dirty(&self, queue: &Queue) {
-        if self.memory.log.is_on() {
+        if self.memory.dirty_log.is_on() {
             let len = 6 + 8 * u64::from(queue.size());
-            self.memory.log.mark(queue.used_ring()..queue.used_ring().saturating_add(len));
+            self.memory.dirty_log.mark(queue.used_ring()..queue.used_ring().saturating_add(len));
         }
     }
 
@@ -225,7 +224,7 @@ impl QueueHandle {
             let flags = || self.memory.load(queue.avail_ring()).map_or(0, u16::from_le);
             !queue.event_idx_enabled() && u32::from(flags()) & VRING_AVAIL_F_NO_INTERRUPT != 0
         };
-        if queue.needs_notification(&*self.memory.map).unwrap_or(true) && !is_suppressed(queue) {
+        if queue.needs_notification(self.memory.map()).unwrap_or(true) && !is_suppressed(queue) {
             self.ring.interrupt(state);
         }
     }
@@ -237,7 +236,7 @@ impl QueueHandle {
         if !self.is_open(&state) || (wanted && self.needs_recovery()) {
             return false;
         }
-        let (queue, map) = (state.get_queue_mut(), &*self.memory.map);
+        let (queue, map) = (state.get_queue_mut(), self.memory.map());
         let result = if wanted {
             queue.enable_notification(map).unwrap_or(false)
         } else {
@@ -261,10 +260,6 @@ impl Origin for QueueHandle {
             self.connection.fail(VirtioError::MemoryLost);
             self.abandon();
         }
-        self.ring.spare_requests.lock().push(request);
-    }
-
-    fn is_intact(&self) -> bool {
-        self.memory.is_intact()
+        self.spare_requests.lock().push(request);
     }
 }

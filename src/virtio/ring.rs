@@ -15,7 +15,6 @@ use virtio_queue::{Error as QueueError, QueueT};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic};
 
 use crate::guest_memory::RegionMap;
-use crate::scsi::Request;
 
 /// vhost-user-backend keeps the rings in a 64-bit mask, and two of them are the control and event queues.
 pub const REQUEST_QUEUES: u16 = 62;
@@ -54,8 +53,6 @@ pub struct RingState {
     pub(super) has_pending_interrupt: AtomicBool,
     /// A write to the call eventfd can block. Setting O_NONBLOCK would change the front end's descriptor too.
     call_blocks: AtomicBool,
-    #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
-    pub(super) spare_requests: Mutex<Vec<Box<Request>>>,
 }
 
 impl std::ops::Deref for Ring {
@@ -137,20 +134,18 @@ macro_rules! delegate {
 
 impl VringT<AddressSpace> for Ring {
     fn new(memory: AddressSpace, max_queue_size: u16) -> Result<Self, QueueError> {
-        let (in_flight, is_in_batch, call_blocks, spare_requests) = Default::default();
         Ok(Self(Arc::new(RingState {
             vring: VringMutex::new(memory.clone(), max_queue_size)?,
             space: memory,
-            in_flight,
+            in_flight: 0.into(),
             needs_recovery: true.into(),
             is_started: false.into(),
             stopped_at: None.into(),
             avail_index_at_start: 0.into(),
             is_resetting: false.into(),
-            is_in_batch,
+            is_in_batch: false.into(),
             has_pending_interrupt: false.into(),
-            call_blocks,
-            spare_requests,
+            call_blocks: false.into(),
         })))
     }
 

@@ -155,6 +155,7 @@ impl<'a> WorkerGuard<'a> {
         let (memory, queues) = (self.device.memory.lock().clone(), &mut self.worker.queues);
         if queues.first().is_none_or(|queue| !Arc::ptr_eq(&queue.memory, &memory)) {
             *queues = (0..).map_while(|index| self.device.queue(index, memory.clone())).collect();
+            self.worker.batch.release_memory();
             // A ring outside the old memory table could not enable its kicks.
             self.worker.has_missed_kicks = true;
         }
@@ -162,7 +163,8 @@ impl<'a> WorkerGuard<'a> {
         match if memory.is_intact() { served } else { Err(VirtioError::MemoryLost) } {
             Ok(()) => {}
             Err(VirtioError::Ring(_))
-                if memory.is_provisional() || !Arc::ptr_eq(&memory, &self.device.memory.lock()) =>
+                if memory.may_be_remapping()
+                    || !Arc::ptr_eq(&memory, &self.device.memory.lock()) =>
             {
                 self.worker.has_missed_kicks = true;
                 self.stop_polling_targets();

@@ -206,6 +206,7 @@ impl Backing {
         range: Range<usize>,
         wait: Wait,
     ) -> io::Result<()> {
+        let range = buffer.stored_part(range);
         let (mapping, len) = (self.mapping_for(offset, wait), range.len());
         let copy = |source: VolatileSlice| buffer.write_volatile(range.start, source);
         if mapping.is_some_and(|mapping| mapping.read(offset, len, copy)) {
