@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::core::Core;
-use super::cover::uncovered;
 use crate::commands::job::Job;
 use crate::image::Wait;
+use crate::scsi::target::run_directly;
 use crate::tasks::manager::Run;
 
 /// A read that takes longer than this gets a thread after all.
@@ -24,7 +24,7 @@ impl Core {
     }
 
     fn run_in_background(self: &Arc<Self>, run: Run) {
-        self.in_background(|core| drop(run.execute(core, Wait::Allowed, &mut uncovered)));
+        self.in_background(|core| drop(run.execute(core, Wait::Allowed, &mut run_directly)));
     }
 
     /// Tries each cold read again, and says whether there were any.
@@ -32,7 +32,7 @@ impl Core {
         let reads = std::mem::take(&mut *self.cold.lock());
         let any = !reads.is_empty();
         for (since, run) in reads {
-            match run.execute(self, Wait::Never, &mut uncovered) {
+            match run.execute(self, Wait::Never, &mut run_directly) {
                 Ok(manager) => self.proceed(manager, None),
                 Err(run) if now > since + PATIENCE => self.run_in_background(run),
                 Err(run) => self.cold.lock().push((since, run)),

@@ -7,13 +7,13 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::clock::{Clock, nanos};
-use super::cover::{Cover, uncovered};
 use super::pool::Pool;
 use super::sync_queue::SyncQueue;
 use crate::commands::job::Job;
 use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result};
 use crate::image::{Image, Wait};
+use crate::scsi::target::{BlockingHook, run_directly};
 use crate::tasks::manager::{Run, TaskManager};
 use crate::unit::Unit;
 
@@ -77,15 +77,15 @@ impl Core {
     pub(super) fn proceed<'a>(
         self: &'a Arc<Self>,
         mut manager: Locked<'a>,
-        mut cover: Option<Cover>,
+        mut hook: Option<BlockingHook>,
     ) {
         loop {
             if let Some(run) = manager.dispatch() {
                 drop(manager);
-                let ended = match (&run.job, &mut cover) {
+                let ended = match (&run.job, &mut hook) {
                     (Job::Write(..), None) => Err(run),
-                    (_, None) => run.execute(self, Wait::Never, &mut uncovered),
-                    (_, Some(cover)) => run.execute(self, Wait::Never, cover),
+                    (_, None) => run.execute(self, Wait::Never, &mut run_directly),
+                    (_, Some(hook)) => run.execute(self, Wait::Never, hook),
                 };
                 manager = ended.unwrap_or_else(|run| {
                     self.defer(run);

@@ -2,18 +2,15 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::clock::{Clock, nanos};
+use super::clock::Clock;
 use super::core::Core;
-use super::cover::Cover;
 use super::pool::Pool;
 use crate::error::Result;
-use crate::image::{Access, Image, Wait, explain};
-use crate::scsi::Task;
+use crate::image::{Access, Image, explain};
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
 use crate::unit::loaded::LoadedState;
 
@@ -72,50 +69,6 @@ impl Drive {
     pub(crate) fn meet(&self, neighbours: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static) {
         let cores = move || neighbours().iter().map(|drive| drive.core.clone()).collect();
         self.core.neighbours.get_or_init(|| Box::new(cores));
-    }
-
-    /// Hears of the tasks that this thread is about to hand in.
-    pub(crate) fn foresee<'a>(&self, tasks: impl Iterator<Item = &'a Task>) {
-        let mut lbas = tasks.filter_map(|task| task.cdb.first_block_read()).peekable();
-        if lbas.peek().is_some()
-            && let Ok(blocks) = self.core.image.blocks(Wait::Never)
-        {
-            blocks.foresee(lbas);
-        }
-    }
-
-    /// Takes a task. The caller then calls [`Drive::attend`] until it has ended, or [`Drive::rearm`].
-    pub(crate) fn accept(&self, task: Task, cover: Option<Cover>) {
-        let mut manager =
-            if task.is_in_burst { self.core.lock_untimed() } else { self.core.lock() };
-        manager.receive(task);
-        self.core.proceed(manager, cover);
-    }
-
-    /// Runs the timers that are due, and says how long it is until the next.
-    pub(crate) fn tick(&self) -> Duration {
-        self.core.promised.store(u64::MAX, Ordering::SeqCst);
-        self.core.proceed(self.core.lock(), None);
-        self.core.hand_over_cold_reads();
-        let due = self.core.due.load(Ordering::SeqCst);
-        self.core.promised.store(due, Ordering::SeqCst);
-        Duration::from_nanos(due).saturating_sub(self.core.clock.now())
-    }
-
-    /// For a thread that polls anyway: runs the timers that are due, more punctually than a sleeping
-    /// thread can, and retries cold reads. Says whether there is more to do within `horizon`.
-    pub(crate) fn attend(&self, horizon: Duration, cover: Option<Cover>) -> bool {
-        let now = self.core.clock.now();
-        if self.core.due.load(Ordering::Relaxed) <= nanos(now) {
-            self.core.proceed(self.core.lock(), cover);
-        }
-        self.core.retry_cold_reads(now)
-            || self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
-    }
-
-    /// Leaves the timers to the observer, and cold reads to other threads.
-    pub(crate) fn rearm(&self) {
-        self.core.rearm();
     }
 }
 

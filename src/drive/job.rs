@@ -4,12 +4,12 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use super::core::{Core, Locked};
-use super::cover::Cover;
 use super::sync_queue::UnsyncedWrite;
 use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
 use crate::commands::worker::{Backing, Durability, Worker};
 use crate::image::Wait;
+use crate::scsi::target::BlockingHook;
 use crate::tasks::manager::Run;
 use crate::unit::defects::BlockOperation;
 
@@ -20,7 +20,7 @@ impl Run {
         self,
         core: &'a Arc<Core>,
         wait: Wait,
-        cover: Cover,
+        hook: BlockingHook,
     ) -> Result<Locked<'a>, Self> {
         let blocks = || core.image.blocks(wait).map_err(Failure::from);
         let writer = || core.image.writer(wait).map_err(Failure::from);
@@ -29,7 +29,7 @@ impl Run {
             Job::Read(transfer) => blocks().and_then(|blocks| transfer.read(&blocks, &self.task)),
             Job::Write(transfer, _) => {
                 let mut written = Ok(());
-                cover(&mut || written = writer().and_then(|it| transfer.write(&it, &self.task)));
+                hook(&mut || written = writer().and_then(|it| transfer.write(&it, &self.task)));
                 written
             }
             Job::Work(_) if wait == Wait::Never => return Err(self),

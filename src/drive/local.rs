@@ -8,8 +8,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::core::Core;
-use super::cover::{Cover, uncovered};
 use super::handle::Drive;
+use crate::scsi::target::{BlockingHook, PolledTarget, Target, run_directly};
 use crate::scsi::{
     Attribute, Cdb, Completion, Function, FunctionResponse, Nexus, Origin, Outcome, Request,
     Status, Task,
@@ -184,13 +184,13 @@ pub struct Pending<'a> {
 impl Pending<'_> {
     /// Whether the command has ended.
     pub fn is_done(&self) -> bool {
-        self.drive.tick();
+        self.drive.run_timers();
         self.exchange.response.lock().is_some()
     }
 
     /// Waits for the command to end. A simulated clock moves on by itself meanwhile.
     pub fn wait(self) -> Response {
-        self.exchange.wait(&self.drive.core, || self.drive.tick())
+        self.exchange.wait(&self.drive.core, || self.drive.run_timers())
     }
 }
 
@@ -199,7 +199,7 @@ impl Drive {
     pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
         // The caller of a write waits for it anyway, and so may as well carry it out.
         let writes = !command.buffers[0].is_empty();
-        self.send(nexus, command, writes.then_some(&mut uncovered)).wait()
+        self.send(nexus, command, writes.then_some(&mut run_directly)).wait()
     }
 
     /// Sends a command without waiting.
@@ -207,24 +207,28 @@ impl Drive {
         self.send(nexus, command, None)
     }
 
-    fn send(&self, nexus: Nexus, command: Command, cover: Option<Cover>) -> Pending<'_> {
+    fn send(&self, nexus: Nexus, command: Command, hook: Option<BlockingHook>) -> Pending<'_> {
         let (task, exchange) = command.into_task(nexus, false);
-        self.accept(task, cover);
-        self.rearm();
+        self.submit_polled(task, hook);
+        self.stop_polling();
         Pending { drive: self, exchange }
     }
 
     /// Sends a task management function, and waits until every command that it aborts has ended.
     pub fn manage(&self, nexus: Nexus, function: Function) -> FunctionResponse {
         let (answer, answered) = std::sync::mpsc::channel();
-        self.manage_then(nexus, function, move |response| answer.send(response).unwrap_or(()));
+        self.submit_function(
+            nexus,
+            function,
+            Box::new(move |response| answer.send(response).unwrap_or(())),
+        );
         loop {
             match answered.try_recv() {
                 Ok(response) => return response,
                 Err(TryRecvError::Disconnected) => return FunctionResponse::Unreachable,
                 Err(TryRecvError::Empty) => {}
             }
-            let next = self.tick();
+            let next = self.run_timers();
             if let Ok(response) = answered.recv_timeout(next.min(Duration::from_millis(1))) {
                 return response;
             } else if self.core.clock.is_simulated() && self.core.lock().delays_a_function() {

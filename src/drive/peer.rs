@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::core::Core;
-use super::cover::uncovered;
 use super::local::Command;
 use crate::commands::worker::{Backing, Peer, PeerResponse};
 use crate::pages::vpd;
 use crate::scsi::field::{is_zero, put, size};
+use crate::scsi::target::run_directly;
 use crate::scsi::{Extent, Nexus, Outcome, sense};
 
 const READ_16: u8 = 0x88;
@@ -54,7 +54,7 @@ impl CopyTarget {
             return Err(None);
         }
         manager.receive(task);
-        core.proceed(manager, Some(&mut uncovered));
+        core.proceed(manager, Some(&mut run_directly));
         core.rearm();
         let next_timer = || core.with(|manager| manager.due().saturating_sub(manager.unit.now()));
         let response = exchange.wait(core, next_timer);

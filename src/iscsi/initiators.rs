@@ -147,7 +147,7 @@ impl InitiatorTable {
         // Saving the bindings waits for the disk, which must not block other logins.
         drop(initiators);
         if let Some(target) = shelf.target(slot.target).filter(|_| !bindings.is_empty()) {
-            target.bind_isids(bindings);
+            target.save_isid_bindings(bindings);
         }
         Ok(slot)
     }

@@ -44,7 +44,7 @@ pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
     let mut names: Vec<(u8, String)> = Vec::new();
     for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
         let Some(name) =
-            target.as_ref().map(|target| format!("{IQN_PREFIX}:{:016x}", target.name()))
+            target.as_ref().map(|target| format!("{IQN_PREFIX}:{:016x}", target.wwn()))
         else {
             continue;
         };

@@ -152,7 +152,6 @@ impl Session<'_> {
             }
             self.send_queue.send(self.connection, tasks.len())?;
             if !tasks.dispatch(&mut self.send_queue) {
-                tasks.before_sleep();
                 return Ok(());
             }
         }

@@ -196,12 +196,7 @@ impl SessionTasks {
         (request.nexus, request.may_overflow) = (self.nexus, command.header.is_write());
         command.fill_request(&mut request);
         self.running.push_back(command);
-        self.target.accept(Task::new(request, self.connection.clone()), None);
-    }
-
-    /// This thread does not poll the target, so the target must handle its own timers and slow reads.
-    pub fn before_sleep(&self) {
-        self.target.rearm();
+        self.target.submit_task(Task::new(request, self.connection.clone()));
     }
 
     /// Handles the completions that the target has posted, and queues their responses.
@@ -300,7 +295,7 @@ impl SessionTasks {
         let is_found = self.has_command(referenced_tag);
         self.pending_tmfs.push(PendingTmf { header, function, is_found });
         let connection = self.connection.clone();
-        self.target.manage_then(
+        self.target.submit_function(
             self.nexus,
             function,
             Box::new(move |response| {

@@ -15,6 +15,7 @@ pub mod protection;
 mod reset;
 pub mod sense;
 mod status;
+pub mod target;
 mod task;
 pub mod wire;
 

@@ -1,7 +1,6 @@
 //! The SCSI targets that one server offers. A transport knows these, and nothing of what they are.
 
 mod enclosure;
-mod target;
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -11,10 +10,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use crate::drive::Cover;
+pub use crate::scsi::target::Target;
 use enclosure::{Bays, EnclosureTarget};
 pub use enclosure::{Enclosure, EnclosureReport, Part, PartChange};
-pub use target::Target;
 
 use crate::drive::{Drive, Supply};
 use crate::error::{Result, refuse};
@@ -168,7 +166,10 @@ impl Shelf {
         }
         let attached: Vec<Nexus> =
             self.listeners.lock().iter().filter_map(|(nexus, _)| *nexus).collect();
-        self.host_names.lock().iter().for_each(|(&host, name)| drive.introduce(host, name));
+        self.host_names
+            .lock()
+            .iter()
+            .for_each(|(&host, name)| drive.set_initiator_name(host, name));
         attached.into_iter().for_each(|nexus| drive.attach(nexus));
         self.put(target, Some(Arc::new(drive)));
         self.duplicate_wwn_warning(target).inspect(|warning| log::warn!("{warning}"));
@@ -182,7 +183,7 @@ impl Shelf {
     /// This is no error, because some tests give two drives one WWN on purpose.
     pub fn duplicate_wwn_warning(&self, target: u8) -> Option<String> {
         let names =
-            |drive: &Drive| [drive.designators(), vec![drive.name().to_be_bytes().into()]].concat();
+            |drive: &Drive| [drive.designators(), vec![drive.wwn().to_be_bytes().into()]].concat();
         let drives = self.drives();
         let own = names(&drives.iter().find(|(number, _)| *number == target)?.1);
         let mut others = drives.iter().filter(|(other, _)| *other != target);
@@ -224,7 +225,7 @@ impl Shelf {
     pub fn introduce(&self, host: u8, name: &str) {
         let _turn = self.changing.lock();
         self.host_names.lock().insert(host, name.into());
-        self.targets().iter().for_each(|target| target.introduce(host, name));
+        self.targets().iter().for_each(|target| target.set_initiator_name(host, name));
     }
 
     pub fn has_named(&self, host: u8) -> bool {
@@ -245,6 +246,6 @@ impl Shelf {
 
     /// Runs the targets' timers, and says how long it is until the next.
     pub fn tick(&self) -> Duration {
-        self.targets().iter().map(|target| target.tick()).min().unwrap_or(Duration::MAX)
+        self.targets().iter().map(|target| target.run_timers()).min().unwrap_or(Duration::MAX)
     }
 }

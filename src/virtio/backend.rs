@@ -172,7 +172,7 @@ impl VhostUserBackend for Backend {
         device.recover_requests(&queue);
         queue.ring.drain(|waited| {
             if waited > STOP_TIMEOUTS[0] || device.connection.is_closed() {
-                device.recall(waited > STOP_TIMEOUTS[1] || device.connection.is_closed());
+                device.return_commands(waited > STOP_TIMEOUTS[1] || device.connection.is_closed());
             }
         });
         if queue.ring.is_started.swap(false, Ordering::Relaxed) {

@@ -56,14 +56,14 @@ impl Batch {
         parsed.map(|()| taken)
     }
 
-    /// Shows the first task's target all the tasks that it will get.
-    pub fn announce(&self, slots: &Slots) {
-        if let Some(&(_, first @ Some(target))) = self.tasks.front()
-            && let Some(Some(drive)) = slots.get(usize::from(target))
+    /// Lets the target of the first task prefetch the data for all of its tasks.
+    pub fn prefetch(&self, slots: &Slots) {
+        if let Some(&(_, Some(number))) = self.tasks.front()
+            && let Some(Some(target)) = slots.get(usize::from(number))
+            && let Some(target) = target.as_polled()
         {
-            drive.foresee(
-                &mut self.tasks.iter().filter(|(_, target)| *target == first).map(|(task, _)| task),
-            );
+            let tasks = self.tasks.iter().filter(|(_, other)| *other == Some(number));
+            target.prefetch(&mut tasks.map(|(task, _)| task));
         }
     }
 

@@ -65,7 +65,7 @@ fn serve_function(chain: Chain, queue: Arc<QueueHandle>, nexus: Nexus, shelf: &S
             FunctionResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
         });
     };
-    target.manage_then(nexus, function, Box::new(on_response));
+    target.submit_function(nexus, function, Box::new(on_response));
 }
 
 fn parse_function(request: &TmfRequest) -> Option<Function> {

@@ -131,15 +131,18 @@ impl VirtioDevice {
         self.nexus_owner.events.clear();
     }
 
-    /// Makes the targets complete this nexus's queued commands with RESET. With `all`, also the commands that have
+    /// Makes the targets complete this nexus's queued commands with RESET. With `include_started`, also the commands that have
     /// started.
-    pub fn recall(&self, all: bool) {
-        self.shelf.targets().iter().for_each(|target| target.recall(self.nexus, all));
+    pub fn return_commands(&self, include_started: bool) {
+        self.shelf
+            .targets()
+            .iter()
+            .for_each(|target| target.return_commands(self.nexus, include_started));
     }
 
     /// Stops taking requests, and completes those in flight with RESET, so that the guest sends them again.
     pub fn stop_serving(&self) {
         self.connection.set_admitted(false);
-        self.rings().iter().for_each(|ring| ring.drain(|_| self.recall(true)));
+        self.rings().iter().for_each(|ring| ring.drain(|_| self.return_commands(true)));
     }
 }

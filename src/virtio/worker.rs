@@ -12,8 +12,9 @@ use super::device::VirtioDevice;
 use super::framing::Chain;
 use super::queue::QueueHandle;
 use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, MAX_QUEUE_SIZE, RINGS};
+use crate::scsi::target::{BlockingHook, PolledTarget, Target};
 use crate::scsi::{Outcome, Task};
-use crate::shelf::{Cover, Slots};
+use crate::shelf::Slots;
 
 /// The longest time that the worker polls idle rings. Waking a sleeping thread takes about half of this.
 const MAX_POLL: Duration = Duration::from_micros(60);
@@ -177,12 +178,17 @@ impl<'a> WorkerGuard<'a> {
 
     /// Tells the targets that this thread no longer runs their timers or retries their reads.
     fn stop_polling_targets(&self) {
-        self.device.shelf.slots().iter().flatten().for_each(|device| device.rearm());
+        let slots = self.device.shelf.slots();
+        slots
+            .iter()
+            .flatten()
+            .filter_map(|target| target.as_polled())
+            .for_each(PolledTarget::stop_polling);
     }
 
     /// Calls `call` with the targets, and with a blocking hook if this thread may perform writes.
     #[inline]
-    fn with_blocking_hook<T>(&mut self, call: impl FnOnce(&Slots, Option<Cover>) -> T) -> T {
+    fn with_blocking_hook<T>(&mut self, call: impl FnOnce(&Slots, Option<BlockingHook>) -> T) -> T {
         let Self { worker, slots, wake_standby, .. } = self;
         match wake_standby {
             Some(wake_standby) => {
@@ -233,7 +239,8 @@ impl<'a> WorkerGuard<'a> {
         for target in 0..self.slots.len() {
             if self.slots[target].is_some() {
                 soon |= self.with_blocking_hook(|slots, hook| {
-                    slots[target].as_ref().is_some_and(|device| device.attend(TIMER_HORIZON, hook))
+                    let polled = slots[target].as_deref().and_then(Target::as_polled);
+                    polled.is_some_and(|polled| polled.poll(TIMER_HORIZON, hook))
                 });
             }
         }
@@ -251,7 +258,7 @@ impl<'a> WorkerGuard<'a> {
         loop {
             let Worker { queues, batch, .. } = &mut *self.worker;
             let taken = batch.take(self.device, &queues[index], served);
-            batch.announce(&self.slots);
+            batch.prefetch(&self.slots);
             self.submit_tasks();
             match taken {
                 Ok(more @ 1..) => served += more,
@@ -273,11 +280,12 @@ impl<'a> WorkerGuard<'a> {
     fn submit(&mut self, task: Task, target: Option<u8>) {
         let shelf = &self.device.shelf;
         self.with_blocking_hook(|slots, hook| {
-            match target.and_then(|target| slots.get(usize::from(target))?.as_ref()) {
-                Some(device) => device.accept(task, hook),
-                // The target may have been added after `slots` was read.
+            match target.and_then(|target| slots.get(usize::from(target))?.as_deref()?.as_polled())
+            {
+                Some(polled) => polled.submit_polled(task, hook),
+                // The shelf also has the targets that were added after `slots` was read.
                 None => match target.and_then(|target| shelf.target(target)) {
-                    Some(device) => device.accept(task, hook),
+                    Some(target) => target.submit_task(task),
                     None => task.complete(&Outcome::Unreachable.into()),
                 },
             }

@@ -11,6 +11,7 @@ use super::pages::Occupants;
 use crate::drive::{Command, Drive, Response, Supply};
 use crate::error::Result;
 use crate::flash::mix;
+use crate::scsi::target::Target;
 use crate::scsi::{Completion, Ending, Nexus, Outcome, Status, Task, sense};
 
 /// The company is the one that QEMU uses for addresses of its own making.
@@ -47,7 +48,7 @@ impl Enclosure {
     /// Its name follows from that of its first drive.
     pub(crate) fn around(bays: Box<dyn Bays>) -> Self {
         let drives = bays.drives();
-        let seed = drives.first().map_or(0, |(_, drive)| mix(drive.name(), 0));
+        let seed = drives.first().map_or(0, |(_, drive)| mix(drive.wwn(), 0));
         let mut services = Services::new(NAME_PREFIX << 24 | seed & 0xff_fffc);
         drives.iter().for_each(|&(slot, _)| _ = services.chassis.make_room(slot));
         Self { bays, switching: Mutex::new(()), services: services.into() }

@@ -9,9 +9,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::device::Enclosure;
-use crate::drive::Cover;
+use crate::scsi::target::{FunctionCallback, Target};
 use crate::scsi::{Function, FunctionResponse, Nexus, Outcome, Status, Task, sense};
-use crate::shelf::target::{Answer, Target};
 
 type Work = Box<dyn FnOnce(&Enclosure) + Send>;
 
@@ -82,7 +81,7 @@ fn manage(enclosure: &Enclosure, nexus: Nexus, function: Function) -> FunctionRe
 }
 
 impl Target for EnclosureTarget {
-    fn name(&self) -> u64 {
+    fn wwn(&self) -> u64 {
         self.enclosure.services.lock().name
     }
 
@@ -99,10 +98,10 @@ impl Target for EnclosureTarget {
     }
 
     fn reset_initiator(&self, nexus: Nexus) {
-        self.manage_then(nexus, Function::NexusReset, Box::new(drop));
+        self.submit_function(nexus, Function::NexusReset, Box::new(drop));
     }
 
-    fn accept(&self, task: Task, _: Option<Cover>) {
+    fn submit_task(&self, task: Task) {
         let mut placeholders = self.placeholders.lock();
         if task.has_placeholder && !remove(&mut placeholders, task.nexus, task.tag) {
             return task.complete(&Outcome::Aborted.into());
@@ -118,7 +117,7 @@ impl Target for EnclosureTarget {
         remove(&mut self.placeholders.lock(), nexus, tag);
     }
 
-    fn manage_then(&self, nexus: Nexus, function: Function, answer: Answer) {
+    fn submit_function(&self, nexus: Nexus, function: Function, answer: FunctionCallback) {
         let mut placeholders = self.placeholders.lock();
         let is_concerned = |task: &Task| concerns(function, nexus, task);
         if !matches!(function, Function::QueryTask(_) | Function::QueryTaskSet) {
@@ -129,17 +128,9 @@ impl Target for EnclosureTarget {
         self.in_turn(move |enclosure| answer(manage(enclosure, nexus, function)));
     }
 
-    // It keeps nothing of a host, holds no command back and has no timer.
-    fn introduce(&self, _: u8, _: &str) {}
-    fn attach(&self, _: Nexus) {}
-    fn recall(&self, _: Nexus, _: bool) {}
-    fn rearm(&self) {}
+    fn return_commands(&self, _: Nexus, _: bool) {}
 
-    fn attend(&self, _: Duration, _: Option<Cover>) -> bool {
-        false
-    }
-
-    fn tick(&self) -> Duration {
+    fn run_timers(&self) -> Duration {
         Duration::MAX
     }
 }
