@@ -5,7 +5,7 @@ use super::job::{Answer, Next};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{get, put, size, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
-use crate::scsi::{Ending, Nexus, Port, Sense};
+use crate::scsi::{Ending, Port, Sense, TransportProtocol};
 use crate::state::reservation::{
     MAX_REGISTRATIONS, NexusPath, Registration, ReservationAccess, ReservationType, Reservations,
 };
@@ -177,7 +177,7 @@ fn transport_ids(list: &[u8], at: usize, context: &Context) -> Result<Vec<(u64, 
         let (address, used) = match id[0] {
             SAS => (get(id, 4..=11), TRANSPORT_ID_LEN),
             // SPC-4 7.6.4.6: the name ends in a zero, or is followed by its session's ISID.
-            ISCSI_DEVICE | ISCSI_PORT if sender.host() >= Nexus::HOSTS => {
+            ISCSI_DEVICE | ISCSI_PORT if sender.protocol() == TransportProtocol::Iscsi => {
                 let text = rest
                     .get(4..4 + size(get(id, 2..=3)))
                     .filter(|text| text.len() >= 20 && text.len() % 4 == 0)

@@ -96,7 +96,7 @@ impl Drive {
     /// Changes the link of a port, or with `host` of that host's cable alone.
     pub fn link(&self, port: Port, host: Option<u8>, change: Link) -> Result<()> {
         self.core.unit().check_host(host)?;
-        let cable = host.and_then(|host| Nexus::of(host, port));
+        let cable = host.and_then(|host| Nexus::find(host, port));
         self.fenced(|manager| {
             let unit = &mut manager.unit;
             match (change, cable) {

@@ -139,7 +139,7 @@ impl InitiatorTable {
             }
         };
         let last_isid = initiator.last_isids.insert((id.target, id.port.relative_id()), id.isid);
-        let nexus = Nexus::of(initiator.number, id.port).unwrap_or_default();
+        let nexus = Nexus::iscsi(initiator.number, id.port).unwrap_or_default();
         let has_new_isid = last_isid != Some(id.isid);
         let slot = SessionSlot { table: self.clone(), target: id.target, nexus, has_new_isid };
         initiators.push(initiator);
@@ -173,7 +173,8 @@ impl InitiatorTable {
 /// Returns an unused initiator number. If there is none, evicts the initiator that logged in longest ago and has no
 /// session, and returns its number.
 fn allocate_number(initiators: &mut Vec<InitiatorEntry>, in_use: &[(u8, Nexus)]) -> Option<u8> {
-    let unused = (Nexus::HOSTS..Nexus::ALL_HOSTS)
+    let unused = Nexus::ISCSI_HOSTS
+        .into_iter()
         .find(|&number| initiators.iter().all(|initiator| initiator.number != number));
     unused.or_else(|| {
         let idle = initiators.iter().position(|initiator| {

@@ -24,7 +24,7 @@ pub use cdb::Cdb;
 pub use extent::Extent;
 pub use function::{Function, FunctionKind, FunctionResponse};
 pub use mode_field::{ModeField, PageCode};
-pub use nexus::{IsidBinding, Nexus, Port, named_address};
+pub use nexus::{IsidBinding, Nexus, Port, TransportProtocol, named_address};
 pub use reset::Reset;
 pub use sense::{Sense, SenseData};
 pub use status::{Attribute, Status};

@@ -1,6 +1,7 @@
-//! I_T nexuses: which initiator, by which port, whatever transport carries it.
+//! The drive's ports, and the I_T nexuses between initiators and those ports.
 
 use std::fmt;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -34,31 +35,60 @@ impl fmt::Display for Port {
     }
 }
 
-/// A host's path to one port of the drive.
+/// The SCSI transport protocol of an initiator, which decides how the initiator is identified.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TransportProtocol {
+    /// The initiator has a SAS address. A virtio-scsi adapter counts as a SAS initiator, and so does the library.
+    #[default]
+    Sas,
+    /// The initiator has an iSCSI name.
+    Iscsi,
+}
+
+/// An I_T nexus: the path from one initiator to one port of the drive. The API calls an initiator a host.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Nexus {
+    protocol: TransportProtocol,
     host: u8,
     port: Port,
 }
 
 impl Nexus {
-    /// Hosts are numbered from zero to one less than this.
+    /// The number of SAS initiators. They are numbered from zero.
     pub const HOSTS: u8 = 32;
-    /// With those after them, which a transport knows by name.
+    /// The number of all initiators. The iSCSI initiators are numbered after the SAS initiators.
     pub(crate) const ALL_HOSTS: u8 = 2 * Self::HOSTS;
+    pub(crate) const ISCSI_HOSTS: Range<u8> = Self::HOSTS..Self::ALL_HOSTS;
     pub(crate) const COUNT: usize = 2 * Self::ALL_HOSTS as usize;
 
-    /// The path from `host` to `port`, if there can be such a host.
+    /// The nexus between initiator number `host` and `port`. Returns `None` unless `host` is below [`Self::HOSTS`].
     pub const fn new(host: u8, port: Port) -> Option<Self> {
-        if host < Self::HOSTS { Some(Self { host, port }) } else { None }
+        if host < Self::HOSTS {
+            Some(Self { protocol: TransportProtocol::Sas, host, port })
+        } else {
+            None
+        }
     }
 
-    /// The path from any host, with or without a name.
-    pub(crate) fn of(host: u8, port: Port) -> Option<Self> {
-        (host < Self::ALL_HOSTS).then_some(Self { host, port })
+    /// The nexus of an iSCSI initiator, if `host` is one of [`Self::ISCSI_HOSTS`].
+    pub(crate) fn iscsi(host: u8, port: Port) -> Option<Self> {
+        Self::ISCSI_HOSTS.contains(&host).then_some(Self {
+            protocol: TransportProtocol::Iscsi,
+            host,
+            port,
+        })
     }
 
-    /// The host's number.
+    /// Finds the nexus that a user has named by its initiator's number.
+    pub(crate) fn find(host: u8, port: Port) -> Option<Self> {
+        Self::new(host, port).or(Self::iscsi(host, port))
+    }
+
+    pub(crate) fn protocol(self) -> TransportProtocol {
+        self.protocol
+    }
+
+    /// The initiator's number.
     pub fn host(self) -> u8 {
         self.host
     }
@@ -68,20 +98,23 @@ impl Nexus {
         self.port
     }
 
-    /// The host's SAS address, which is the same on both ports and in every run.
+    /// The initiator's SAS address, which is the same for both ports and in every run.
     pub fn initiator_address(self) -> u64 {
         0x5525_4000_0000_0100 + u64::from(self.host)
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
-        (0..Self::ALL_HOSTS).flat_map(|host| Port::BOTH.map(|port| Self { host, port }))
+        (0..Self::ALL_HOSTS)
+            .flat_map(|host| Port::BOTH.map(|port| Self::find(host, port)))
+            .flatten()
     }
 
+    /// A different number below [`Self::COUNT`] for each nexus.
     pub(crate) fn index(self) -> usize {
         usize::from(self.host) * 2 + self.port as usize
     }
 
-    /// The same host's path to `port`.
+    /// The nexus between the same initiator and `port`.
     pub(crate) fn via(self, port: Port) -> Self {
         Self { port, ..self }
     }
@@ -93,8 +126,8 @@ impl fmt::Display for Nexus {
     }
 }
 
-/// Which host an iSCSI session with this ISID is. Only initiators that have several sessions with one
-/// port need these.
+/// Says which initiator an iSCSI session with this ISID counts as. Only an iSCSI node that has several sessions with
+/// one port needs bindings.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct IsidBinding {
@@ -105,12 +138,14 @@ pub struct IsidBinding {
 }
 
 impl IsidBinding {
+    /// The iSCSI name, without the number.
     pub fn initiator(&self) -> &str {
         self.host.split('#').next().unwrap_or_default()
     }
 }
 
-/// The SAS address that stands for an initiator's name: NAA 3h, and a hash (FNV-1a) that must never change.
+/// The SAS address that represents an iSCSI name: NAA 3h, followed by an FNV-1a hash. Images store these addresses,
+/// so the hash must never change.
 pub fn named_address(name: &str) -> u64 {
     let step = |hash: u64, byte: u8| {
         (hash ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x100_0000_01b3)

@@ -9,7 +9,7 @@ use super::notifier::LoopNotifier;
 use super::socket::ListeningSocket;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
-use crate::virtio::{Connection, HistoryFile, Tenancy};
+use crate::virtio::{Connection, HistoryFile, NexusOwner};
 
 /// Enough for a VM, its migration destination and two more front ends that wait for the nexus. Further connections
 /// stay in the listen backlog until one of these closes.
@@ -23,14 +23,18 @@ struct FrontEndThread {
 
 pub struct NexusSocket {
     pub socket: ListeningSocket,
-    pub owner: Arc<Tenancy>,
+    pub owner: Arc<NexusOwner>,
     connections: Vec<FrontEndThread>,
 }
 
 impl NexusSocket {
     pub fn new(nexus: Nexus, socket: ListeningSocket, shelf: &Arc<Shelf>) -> Self {
         let history = socket.path.as_deref().map(HistoryFile::beside).unwrap_or_default();
-        Self { socket, owner: Tenancy::new(nexus, shelf.clone(), history), connections: Vec::new() }
+        Self {
+            socket,
+            owner: NexusOwner::new(nexus, shelf.clone(), history),
+            connections: Vec::new(),
+        }
     }
 
     pub fn can_accept(&self) -> bool {

@@ -29,7 +29,7 @@ use vmm_sys_util::epoll::EventSet;
 pub use backend::Backend;
 use device::VirtioDevice;
 pub use history::HistoryFile;
-pub use nexus_owner::{NexusOwner, NexusOwner as Tenancy};
+pub use nexus_owner::NexusOwner;
 use relay::Relay;
 pub use ring::REQUEST_QUEUES;
 #[cfg(any(test, fuzzing))]
