@@ -11,9 +11,16 @@ pub mod log;
 pub mod mode;
 pub mod opcodes;
 pub mod sense;
+pub mod third_party_copy;
+pub mod vendor_vpd;
 pub mod vpd;
 
+use std::ops::RangeInclusive;
+
 use zerocopy::{FromBytes, IntoBytes};
+
+/// The PROTOCOL IDENTIFIER of SAS.
+pub const SAS_PROTOCOL: u8 = 0x06;
 
 /// Copies a struct from the start of `bytes`. If `bytes` is shorter than the struct, the rest of the struct is zero.
 pub fn read_padded<T: FromBytes + IntoBytes>(bytes: &[u8]) -> T {
@@ -38,6 +45,11 @@ pub fn ascii_text(field: &[u8]) -> String {
     let text: String =
         field.iter().map(|&byte| if byte.is_ascii() { byte.into() } else { '?' }).collect();
     text.trim_end_matches([' ', '\0']).into()
+}
+
+/// The value for a length field of `T` that counts the bytes after itself. `byte_range!` gives `length_field`.
+pub fn length_after<T>(length_field: RangeInclusive<usize>) -> u8 {
+    u8::try_from(size_of::<T>() - length_field.end() - 1).unwrap_or(u8::MAX)
 }
 
 /// The size of the field that the accessor returns. `byte_range!` needs it.

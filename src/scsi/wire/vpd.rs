@@ -198,6 +198,57 @@ impl ModePagePolicy {
     pub const SHARED: u8 = 0x00;
 }
 
+/// A descriptor in the SCSI Ports page, 88h, for a port that has no initiator port TransportID (SSD400S.B §16.5.1.8).
+/// The designation descriptors of the target port follow.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ScsiPortDescriptor {
+    pub reserved_0: [u8; 2],
+    pub relative_port: U16,
+    pub reserved_4: [u8; 2],
+    pub transport_id_length: U16,
+    pub reserved_8: [u8; 2],
+    pub target_descriptors_length: U16,
+}
+
+/// The Power Condition page, 8Ah (SSD400S.B §16.5.1.9, table 46). The recovery times are in milliseconds.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct PowerConditionPage {
+    pub header: VpdHeader,
+    pub standby_flags: u8,
+    pub idle_flags: u8,
+    pub stopped_recovery_time: U16,
+    pub standby_z_recovery_time: U16,
+    pub standby_y_recovery_time: U16,
+    pub idle_a_recovery_time: U16,
+    pub idle_b_recovery_time: U16,
+    pub idle_c_recovery_time: U16,
+}
+
+impl PowerConditionPage {
+    // In `standby_flags`.
+    pub const STANDBY_Y: u8 = 0x02;
+    pub const STANDBY_Z: u8 = 0x01;
+    // In `idle_flags`.
+    pub const IDLE_C: u8 = 0x04;
+    pub const IDLE_B: u8 = 0x02;
+    pub const IDLE_A: u8 = 0x01;
+}
+
+/// A descriptor for a SAS port in the Protocol-Specific Logical Unit Information page, 90h (SSD400S.B table 48).
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SasLogicalUnitInformation {
+    pub relative_port: U16,
+    pub protocol_identifier: u8,
+    pub reserved_3: [u8; 3],
+    /// The number of bytes that follow this field.
+    pub descriptor_length: U16,
+    pub tlr_control_supported: u8,
+    pub reserved_9: [u8; 3],
+}
+
 /// The Block Limits page, B0h (SBC-4 6.6.4). Lengths and counts are in logical blocks, unless the name says otherwise.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
