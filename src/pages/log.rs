@@ -1,5 +1,7 @@
 //! The log pages (SSD400S.B §16.7.2 to §16.7.17).
 
+use zerocopy::IntoBytes;
+
 use super::log_parameter::{BINARY, COUNTER, Parameter, TEXT, UNSAVED};
 use super::{phy, standard_logs};
 
@@ -183,7 +185,11 @@ fn reset_background_scan(unit: &mut Unit, _: Nexus) {
 fn ports(unit: &Unit, asker: Nexus) -> Vec<Parameter> {
     Port::BOTH
         .map(|port| {
-            Parameter::new(port.relative_id().into(), BINARY, phy::log_parameter(unit, asker, port))
+            Parameter::new(
+                port.relative_id().into(),
+                BINARY,
+                phy::log_parameter(unit, asker, port).as_bytes(),
+            )
         })
         .into()
 }

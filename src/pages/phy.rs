@@ -1,59 +1,85 @@
-//! What the mode and log pages say of a phy (SSD400S.B tables 74, 103 and 106). Each host sees the
-//! drive as if it were attached directly.
+//! Fills in the state of the SAS phys in the mode pages and in the log page.
+//!
+//! Each initiator sees itself as directly attached to the drive. So the attached SAS address is that of `nexus`, the
+//! nexus that reads the page.
 
-use crate::scsi::field::put;
+use zerocopy::FromBytes;
+
+use crate::scsi::field::saturate8;
+use crate::scsi::wire::sas_phy::{
+    EnhancedPhyControlPage, EnhancedPhyDescriptor, PhyControlPage, PhyEventDescriptor,
+    PhyIdentification, PhyLogDescriptor, PortLogParameter,
+};
+use crate::scsi::wire::{SAS_PROTOCOL, byte_range, length_after};
 use crate::scsi::{Nexus, Port};
 use crate::unit::Unit;
 
-/// Start, every rate with and without spreading, and even parity (§15.4.4).
-const CAPABILITIES: [u8; 4] = [0x80, 0xfc, 0x00, 0x01];
+/// The phy capabilities: the start bit, every link rate with and without spread spectrum clocking, and the bit that
+/// makes the parity even (SSD400S.B §15.4.4).
+const CAPABILITIES: u32 = 0x80fc_0001;
 
-/// Fills in the first 32 bytes of a descriptor, which the mode page and the log page share.
-pub fn describe(unit: &Unit, asker: Nexus, port: Port, descriptor: &mut [u8]) {
+fn fill_identification(unit: &Unit, nexus: Nexus, port: Port, fields: &mut PhyIdentification) {
     let phy = unit.ports().phy(port);
-    descriptor[1] = port as u8;
-    descriptor[5] = (phy.reason as u8) << 4;
-    put(descriptor, 8..=15, unit.persistent().identity.port_address(port));
-    if unit.ports().has_link(asker.via(port)) {
-        // An end device, which is an SSP initiator.
-        (descriptor[4], descriptor[6]) = (0x10 | phy.reason as u8, 0x08);
-        descriptor[5] |= phy.rate;
-        put(descriptor, 16..=23, unit.reservations().path(asker).initiator);
-        descriptor[24] = port as u8;
+    fields.phy_identifier = port as u8;
+    fields.reason_and_rate = (phy.reason as u8) << 4;
+    fields.sas_address.set(unit.persistent().identity.port_address(port));
+    if unit.ports().has_link(nexus.via(port)) {
+        fields.attached_type_and_reason = PhyIdentification::END_DEVICE | phy.reason as u8;
+        fields.reason_and_rate |= phy.rate;
+        fields.attached_initiator_ports = PhyIdentification::SSP;
+        fields.attached_sas_address.set(unit.reservations().path(nexus).initiator);
+        fields.attached_phy_identifier = port as u8;
     }
 }
 
-pub fn control_and_discover(unit: &Unit, asker: Nexus, page: &mut [u8]) {
-    page[6] = unit.ports().generation();
-    for (port, descriptor) in Port::BOTH.into_iter().zip(page[8..].chunks_mut(48)) {
-        describe(unit, asker, port, descriptor);
+/// Fills in the state in the Phy Control and Discover mode page.
+pub fn fill_control_page(unit: &Unit, nexus: Nexus, page: &mut [u8]) {
+    let Ok((page, _)) = PhyControlPage::mut_from_prefix(page) else { return };
+    page.header.generation_code = unit.ports().generation();
+    for (port, descriptor) in Port::BOTH.into_iter().zip(&mut page.phys) {
+        fill_identification(unit, nexus, port, &mut descriptor.identification);
     }
 }
 
-pub fn enhanced_control(unit: &Unit, asker: Nexus, page: &mut [u8]) {
-    page[6] = unit.ports().generation();
-    for (port, descriptor) in Port::BOTH.into_iter().zip(page[8..].chunks_mut(20)) {
-        (descriptor[1], descriptor[3]) = (port as u8, 0x10);
-        descriptor[4..12].copy_from_slice([CAPABILITIES; 2].as_flattened());
-        if unit.ports().has_link(asker.via(port)) {
-            descriptor[12..16].copy_from_slice(&CAPABILITIES);
-            descriptor[18] = 0x10 | unit.ports().phy(port).rate;
+/// Fills in the state in the Enhanced Phy Control mode page.
+pub fn fill_enhanced_control_page(unit: &Unit, nexus: Nexus, page: &mut [u8]) {
+    use EnhancedPhyDescriptor as Descriptor;
+    let Ok((page, _)) = EnhancedPhyControlPage::mut_from_prefix(page) else { return };
+    let length = length_after::<Descriptor>(byte_range!(Descriptor, descriptor_length));
+    page.header.generation_code = unit.ports().generation();
+    for (port, descriptor) in Port::BOTH.into_iter().zip(&mut page.phys) {
+        descriptor.phy_identifier = port as u8;
+        descriptor.descriptor_length.set(length.into());
+        descriptor.programmed_capabilities.set(CAPABILITIES);
+        descriptor.current_capabilities.set(CAPABILITIES);
+        if unit.ports().has_link(nexus.via(port)) {
+            descriptor.attached_capabilities.set(CAPABILITIES);
+            descriptor.ssc_and_rate = Descriptor::NEGOTIATED_SSC | unit.ports().phy(port).rate;
         }
     }
 }
 
 /// The value of a port's parameter in log page 18h.
-pub fn log_parameter(unit: &Unit, asker: Nexus, port: Port) -> Vec<u8> {
-    let phy = unit.ports().phy(port);
-    let mut descriptor = [0; 100];
-    describe(unit, asker, port, &mut descriptor);
-    descriptor[3] = 0x60;
-    descriptor[50..=51].copy_from_slice(&[0x0c, 4]);
-    for (index, counter) in phy.counters.into_iter().enumerate() {
-        let (at, event) = (32 + 4 * index, 52 + 12 * index);
-        put(&mut descriptor, at..=at + 3, counter);
-        put(&mut descriptor, event + 3..=event + 3, index + 1);
-        put(&mut descriptor, event + 4..=event + 7, counter);
+pub fn log_parameter(unit: &Unit, nexus: Nexus, port: Port) -> PortLogParameter {
+    let counters = unit.ports().phy(port).counters;
+    let mut phy = PhyLogDescriptor {
+        error_counts: counters.map(Into::into),
+        event_descriptor_length: saturate8(size_of::<PhyEventDescriptor>() as u64),
+        number_of_events: saturate8(counters.len() as u64),
+        ..Default::default()
+    };
+    fill_identification(unit, nexus, port, &mut phy.identification);
+    // The identification is at the start of the descriptor, so its offsets are also offsets in the descriptor.
+    phy.identification.descriptor_length =
+        length_after::<PhyLogDescriptor>(byte_range!(PhyIdentification, descriptor_length));
+    for ((source, count), event) in (1..).zip(counters).zip(&mut phy.events) {
+        *event = PhyEventDescriptor { source, count: count.into(), ..Default::default() };
     }
-    [&[0x06, 0, unit.ports().generation(), 1], &descriptor[..]].concat()
+    PortLogParameter {
+        protocol_identifier: SAS_PROTOCOL,
+        reserved: 0,
+        generation_code: unit.ports().generation(),
+        number_of_phys: 1,
+        phy,
+    }
 }

@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 
 use crate::scsi::mode_names::layouts;
 use crate::scsi::wire::bits_if;
-pub use crate::scsi::wire::mode::SPF;
 use crate::scsi::wire::mode::{PS, zeroed_page};
 use crate::scsi::{ModeField, PageCode, fixed_fields};
 

@@ -10,6 +10,7 @@ pub mod inquiry;
 pub mod log;
 pub mod mode;
 pub mod opcodes;
+pub mod sas_phy;
 pub mod sense;
 pub mod third_party_copy;
 pub mod vendor_vpd;
