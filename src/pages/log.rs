@@ -1,37 +1,50 @@
-//! The log pages (SSD400S.B §16.7.2 to §16.7.17).
+//! The table of log pages, and the pages that the SSD400S.B manual defines (§16.7.2 to §16.7.17). Table numbers refer
+//! to that manual.
 
 use zerocopy::IntoBytes;
 
-use super::log_parameter::{BINARY, COUNTER, Parameter, TEXT, UNSAVED};
+use super::log_parameter::{BINARY, COUNTER, DISABLE_SAVE, DISABLE_UPDATE, LogParameter, TEXT};
 use super::{phy, standard_logs};
-
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{put, saturate8};
+use crate::scsi::field::{low16, saturate8, saturate16, saturate32};
+use crate::scsi::wire::bits_if;
+use crate::scsi::wire::log_values::{
+    BackgroundScanEntry, BackgroundScanStatus, ExceptionSummary, MiscellaneousCounters,
+    SelfTestLogEntry, SmartAttributeEntry,
+};
 use crate::scsi::{Nexus, PageCode, Port};
+use crate::state::power::PowerCondition;
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 use crate::unit::Unit;
 use crate::unit::constants::MANUFACTURE_DATE;
 use crate::unit::defects::BlockOperation;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 
-pub const ALL_SUBPAGES: u8 = 0xff;
+pub const ALL_SUBPAGES: u8 = PageCode::ALL_SUBPAGES;
 /// The default threshold of the temperature warning (§16.10.2).
 const REFERENCE_TEMPERATURE: u8 = 70;
 
-#[derive(Clone, Copy)]
-pub struct Page {
-    pub code: u8,
-    pub subpage: u8,
-    pub parameters: fn(&Unit, Nexus) -> Vec<Parameter>,
-    /// What LOG SELECT clears (§16.6).
+/// A log page that the drive can generate.
+pub struct LogPage {
+    code: PageCode,
+    /// Builds the page's parameters for the nexus that sent LOG SENSE.
+    pub parameters: fn(&Unit, Nexus) -> Vec<LogParameter>,
+    /// Resets the parameters that LOG SELECT can reset (§16.6).
     pub reset: fn(&mut Unit, Nexus),
 }
 
-const fn page(code: u8, parameters: fn(&Unit, Nexus) -> Vec<Parameter>) -> Page {
-    Page { code, subpage: 0, parameters, reset: |_, _| () }
+impl LogPage {
+    const fn new(page: u8, subpage: u8, parameters: fn(&Unit, Nexus) -> Vec<LogParameter>) -> Self {
+        Self { code: PageCode::new(page, subpage), parameters, reset: |_, _| () }
+    }
+
+    const fn with_reset(self, reset: fn(&mut Unit, Nexus)) -> Self {
+        Self { reset, ..self }
+    }
 }
 
-const fn errors<const OPERATION: usize>(code: u8) -> Page {
+/// The error counter page for writes, reads or verifies. `OPERATION` is a [`BlockOperation`].
+const fn error_counter_page<const OPERATION: usize>(page: u8) -> LogPage {
     let parameters = |unit: &Unit, _| {
         let counters = &unit.persistent().logs.errors[OPERATION];
         let values = [
@@ -43,201 +56,222 @@ const fn errors<const OPERATION: usize>(code: u8) -> Page {
             counters.bytes,
             counters.unrecovered,
         ];
-        (0..).zip(values).map(|(code, value)| Parameter::number(code, COUNTER, 8, value)).collect()
+        (0..)
+            .zip(values)
+            .map(|(code, value)| LogParameter::number(code, COUNTER, 8, value))
+            .collect()
     };
-    Page { code, subpage: 0, parameters, reset: |unit, _| unit.clear_error_counters(OPERATION) }
+    LogPage::new(page, 0, parameters).with_reset(|unit, _| unit.clear_error_counters(OPERATION))
 }
 
-/// The pages that the drive can make.
-static PAGES: [Page; 20] = [
-    errors::<{ BlockOperation::Write as usize }>(0x02),
-    errors::<{ BlockOperation::Read as usize }>(0x03),
-    errors::<{ BlockOperation::Verify as usize }>(0x05),
-    Page {
-        code: 0x06,
-        subpage: 0,
-        parameters: |unit, _| {
-            vec![Parameter::number(0, COUNTER, 8, unit.persistent().logs.non_medium_errors)]
-        },
-        reset: |unit, _| unit.clear_non_medium_errors(),
-    },
-    page(0x08, standard_logs::format_status),
-    page(0x0c, standard_logs::provisioning),
-    page(0x0d, temperature),
-    Page { subpage: 1, ..page(0x0d, standard_logs::environment) },
-    page(0x0e, start_stop_cycles),
-    page(0x0f, application_client),
-    page(0x10, self_tests),
-    page(0x11, |unit, _| {
-        vec![Parameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear_percent())])]
-    }),
-    Page { code: 0x15, subpage: 0, parameters: background_scan, reset: reset_background_scan },
-    Page { subpage: 1, ..page(0x15, standard_logs::pending_defects) },
-    Page { code: 0x18, subpage: 0, parameters: ports, reset: reset_port },
-    Page { reset: |unit, _| unit.clear_statistics(), ..page(0x19, standard_logs::statistics) },
-    page(0x1a, power_transitions),
-    page(0x2f, informational_exceptions),
+static PAGES: [LogPage; 20] = [
+    error_counter_page::<{ BlockOperation::Write as usize }>(0x02),
+    error_counter_page::<{ BlockOperation::Read as usize }>(0x03),
+    error_counter_page::<{ BlockOperation::Verify as usize }>(0x05),
+    LogPage::new(0x06, 0, non_medium_errors).with_reset(|unit, _| unit.clear_non_medium_errors()),
+    LogPage::new(0x08, 0, standard_logs::format_status),
+    LogPage::new(0x0c, 0, standard_logs::provisioning),
+    LogPage::new(0x0d, 0, temperature),
+    LogPage::new(0x0d, 1, standard_logs::environmental_reporting),
+    LogPage::new(0x0e, 0, start_stop_cycles),
+    LogPage::new(0x0f, 0, application_client),
+    LogPage::new(0x10, 0, self_test_results),
+    LogPage::new(0x11, 0, solid_state_media),
+    LogPage::new(0x15, 0, background_scan).with_reset(|unit, _| unit.clear_scan_log()),
+    LogPage::new(0x15, 1, standard_logs::pending_defects),
+    LogPage::new(0x18, 0, sas_ports)
+        .with_reset(|unit, nexus| unit.clear_phy_counters(nexus.port())),
+    LogPage::new(0x19, 0, standard_logs::statistics).with_reset(|unit, _| unit.clear_statistics()),
+    LogPage::new(0x1a, 0, power_transitions),
+    LogPage::new(0x2f, 0, informational_exceptions),
     // Table 78 has nothing but reserved bytes.
-    page(0x30, |_, _| vec![Parameter::new(0, COUNTER, [0; 0x2c])]),
-    Page { code: 0x37, subpage: 0, parameters: miscellaneous, reset: reset_miscellaneous },
+    LogPage::new(0x30, 0, |_, _| vec![LogParameter::new(0, COUNTER, [0; 0x2c])]),
+    LogPage::new(0x37, 0, miscellaneous).with_reset(|unit, _| unit.clear_miscellaneous_log()),
 ];
 
-/// The page that the drive would make for this code.
-pub fn made(code: PageCode) -> Option<&'static Page> {
-    PAGES.iter().find(|page| PageCode::new(page.code, page.subpage) == code)
+/// Looks up a page that the drive can generate. The lists of supported pages are not in the table.
+pub fn made(code: PageCode) -> Option<&'static LogPage> {
+    PAGES.iter().find(|page| page.code == code)
 }
 
+/// Whether the drive can generate this page, so that a profile does not have to give its bytes.
 pub fn can_make(code: PageCode) -> bool {
     is_list(code) || made(code).is_some()
 }
 
-/// Whether a page is one that lists others.
+/// Whether a page is a list of supported pages or subpages.
 pub fn is_list(code: PageCode) -> bool {
     code == PageCode::new(0, 0) || code.subpage == ALL_SUBPAGES
 }
 
-/// The body of such a page, on a drive with these pages in order.
-pub fn list(asked: PageCode, codes: impl Iterator<Item = PageCode>) -> Vec<u8> {
-    if asked.subpage == 0 {
+/// The body of the list of supported pages with the code `requested`. `codes` are the drive's log pages, in order.
+pub fn list(requested: PageCode, codes: impl Iterator<Item = PageCode>) -> Vec<u8> {
+    if requested.subpage == 0 {
         return codes.filter(|code| code.subpage == 0).map(|code| code.page).collect();
     }
     let codes: Vec<_> = codes
-        .filter(|code| code.subpage != ALL_SUBPAGES && (asked.page == 0 || asked.page == code.page))
+        .filter(|code| {
+            code.subpage != ALL_SUBPAGES && (requested.page == 0 || requested.page == code.page)
+        })
         .collect();
-    let family = |family: &[PageCode]| {
-        let subpages = family.iter().map(|code| code.subpage).chain([ALL_SUBPAGES]);
-        subpages.flat_map(|subpage| [family[0].page, subpage]).collect::<Vec<_>>()
+    // Every page also has the subpage FFh, which lists its subpages.
+    let entries = |same_page: &[PageCode]| {
+        let subpages = same_page.iter().map(|code| code.subpage).chain([ALL_SUBPAGES]);
+        subpages.flat_map(|subpage| [same_page[0].page, subpage]).collect::<Vec<_>>()
     };
-    codes.chunk_by(|one, next| one.page == next.page).flat_map(family).collect()
+    codes.chunk_by(|code, next| code.page == next.page).flat_map(entries).collect()
 }
 
-fn temperature(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+fn non_medium_errors(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
+    vec![LogParameter::number(0, COUNTER, 8, unit.persistent().logs.non_medium_errors)]
+}
+
+fn temperature(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
     let values = (0..).zip([unit.health().record().temperature, REFERENCE_TEMPERATURE]);
     values
-        .map(|(code, degrees)| Parameter::new(code, BINARY, [0, degrees]).in_manual(UNSAVED))
+        .map(|(code, degrees)| {
+            LogParameter::new(code, BINARY, [0, degrees]).with_manual_control(DISABLE_SAVE)
+        })
         .collect()
 }
 
-fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
     let mut parameters = vec![
-        Parameter::new(1, TEXT, MANUFACTURE_DATE).in_manual(UNSAVED),
-        Parameter::new(2, TEXT, unit.persistent().logs.accounting_date).in_manual(COUNTER),
+        LogParameter::new(1, TEXT, MANUFACTURE_DATE).with_manual_control(DISABLE_SAVE),
+        LogParameter::new(2, TEXT, unit.persistent().logs.accounting_date)
+            .with_manual_control(COUNTER),
     ];
     let [starts, loads] = unit.persistent().logs.cycles;
     if unit.has_quirk(Quirks::PLAIN_LOGS) || [starts, loads] != [0; 2] {
-        let cycles = |(code, value)| Parameter::number(code, BINARY, 4, value).in_manual(UNSAVED);
+        let cycles = |(code, value)| {
+            LogParameter::number(code, BINARY, 4, value).with_manual_control(DISABLE_SAVE)
+        };
+        // Parameters 3 and 5 are the numbers of cycles that the drive is specified for.
         parameters.extend((3..).zip([0, starts, 0, loads]).map(cycles));
     }
     parameters
 }
 
-fn application_client(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+fn application_client(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
     let parameter = |code: u8| {
         let stored = unit.persistent().logs.application_client.get(&code);
         let value = stored.map_or(vec![0; APPLICATION_PARAMETER_LEN], |value| value.0.clone());
-        Parameter::new(code.into(), 0x80 | BINARY, value).in_manual(0x80)
+        LogParameter::new(code.into(), DISABLE_UPDATE | BINARY, value)
+            .with_manual_control(DISABLE_UPDATE)
     };
     (0..APPLICATION_PARAMETERS).map(parameter).collect()
 }
 
-/// Table 66.
-fn self_tests(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let results = (0..MAX_SELF_TESTS).map(|index| unit.self_tests().results().get(index));
-    let parameter = |(code, result): (u16, Option<&SelfTestResult>)| {
-        let mut value = [0; 16];
-        if let Some(result) = result {
-            (value[0], value[1]) = (result.code << 5 | result.result & 0xf, result.segment);
-            let wraps = unit.has_quirk(Quirks::WRAPPING_HOURS);
-            put(&mut value, 2..=3, if wraps { result.hours & 0xffff } else { result.hours });
-            put(&mut value, 4..=11, result.lba.unwrap_or(u64::MAX));
-            value[12..15].copy_from_slice(&result.sense);
-        }
-        Parameter::new(code, BINARY, value)
+/// The page always has all its parameters. Unused parameters are zero.
+fn self_test_results(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
+    let hours = if unit.has_quirk(Quirks::WRAPPING_HOURS) { low16 } else { saturate16 };
+    let encode = |result: &SelfTestResult| SelfTestLogEntry {
+        code_and_result: result.code << 5 | result.result & 0xf,
+        segment_number: result.segment,
+        power_on_hours: hours(result.hours).into(),
+        first_failure_lba: result.lba.unwrap_or(u64::MAX).into(),
+        sense: result.sense,
+        vendor_specific: 0,
     };
-    (1..).zip(results).map(parameter).collect()
+    let results = unit.self_tests().results();
+    let entries =
+        (0..MAX_SELF_TESTS).map(|index| results.get(index).map(encode).unwrap_or_default());
+    (1..)
+        .zip(entries)
+        .map(|(code, entry)| LogParameter::new(code, BINARY, entry.as_bytes()))
+        .collect()
 }
 
-fn background_scan(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (scans, (status, progress)) = (unit.scan().log(), unit.scan().status(&unit.scan_context()));
-    let mut value = [0; 12];
-    put(&mut value, 0..=3, unit.power_on_seconds() / 60);
-    value[5] = status;
-    put(&mut value, 6..=7, scans.performed);
-    put(&mut value, 8..=9, progress);
-    let mut parameters = vec![Parameter::new(0, BINARY, value)];
-    for (code, result) in (1..).zip(&scans.results) {
-        let mut value = [0; 20];
-        put(&mut value, 0..=3, result.minutes);
-        value[4..7].copy_from_slice(&result.sense);
-        if !unit.has_quirk(Quirks::PLAIN_LOGS) {
-            value[4] |= (result.reassignment as u8) << 4;
-        }
-        put(&mut value, 12..=19, result.lba);
-        parameters.push(Parameter::new(code, BINARY, value));
+/// The only parameter is the percentage used endurance indicator (table 71).
+fn solid_state_media(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
+    vec![LogParameter::new(1, BINARY, [0, 0, 0, saturate8(unit.flash().wear_percent())])]
+}
+
+fn background_scan(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
+    let log = unit.scan().log();
+    let (status, progress) = unit.scan().status(&unit.scan_context());
+    let status = BackgroundScanStatus {
+        power_on_minutes: saturate32(unit.power_on_seconds() / 60).into(),
+        status,
+        scans_performed: saturate16(log.performed).into(),
+        progress: progress.into(),
+        ..Default::default()
+    };
+    let mut parameters = vec![LogParameter::new(0, BINARY, status.as_bytes())];
+    for (code, result) in (1..).zip(&log.results) {
+        let [key, asc, ascq] = result.sense;
+        // In the manual, REASSIGN STATUS is always zero.
+        let reassign_status =
+            bits_if(!unit.has_quirk(Quirks::PLAIN_LOGS), result.reassignment as u8);
+        let entry = BackgroundScanEntry {
+            power_on_minutes: saturate32(result.minutes).into(),
+            reassign_status_and_key: reassign_status << 4 | key,
+            asc,
+            ascq,
+            reserved: [0; 5],
+            lba: result.lba.into(),
+        };
+        parameters.push(LogParameter::new(code, BINARY, entry.as_bytes()));
     }
     parameters
 }
 
-fn reset_background_scan(unit: &mut Unit, _: Nexus) {
-    unit.clear_scan_log();
+fn sas_ports(unit: &Unit, nexus: Nexus) -> Vec<LogParameter> {
+    let parameter = |port: Port| {
+        let value = phy::log_parameter(unit, nexus, port);
+        LogParameter::new(port.relative_id().into(), BINARY, value.as_bytes())
+    };
+    Port::BOTH.map(parameter).into()
 }
 
-fn ports(unit: &Unit, asker: Nexus) -> Vec<Parameter> {
-    Port::BOTH
-        .map(|port| {
-            Parameter::new(
-                port.relative_id().into(),
-                BINARY,
-                phy::log_parameter(unit, asker, port).as_bytes(),
-            )
-        })
+/// The number of transitions to each power condition (table 75).
+fn power_transitions(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
+    use PowerCondition::*;
+    let counts = unit.persistent().logs.power_transitions;
+    [(1, Active), (2, IdleA), (3, IdleB), (4, IdleC), (8, StandbyZ), (9, StandbyY)]
+        .map(|(code, condition)| LogParameter::number(code, BINARY, 4, counts[condition as usize]))
         .into()
 }
 
-fn reset_port(unit: &mut Unit, asker: Nexus) {
-    unit.clear_phy_counters(asker.port());
+/// The SMART status, followed by one parameter for each SMART attribute.
+fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
+    let health = unit.health().record();
+    let exception = unit.current_exception().unwrap_or_default();
+    let summary = ExceptionSummary {
+        asc: exception.asc,
+        ascq: exception.ascq,
+        temperature: health.temperature,
+        temperature_threshold: unit.settings().temperature_threshold,
+        highest_temperature: health.highest_temperature,
+        reserved: [0; 3],
+    };
+    let mut parameters = vec![LogParameter::new(0, BINARY, summary.as_bytes())];
+    let attributes = unit.health().attributes(unit.flash_health());
+    for ((code, (sense, percent)), tripped) in (1..).zip(attributes).zip(health.tripped) {
+        let entry = SmartAttributeEntry {
+            asc: sense.asc,
+            ascq: sense.ascq,
+            percent_of_threshold: saturate8(percent),
+            tripped: tripped.into(),
+        };
+        parameters.push(LogParameter::new(code, BINARY, entry.as_bytes()));
+    }
+    parameters
 }
 
-/// Table 75, which has standby Z before standby Y.
-fn power_transitions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let counts = unit.persistent().logs.power_transitions;
-    let order = [(1, 0), (2, 1), (3, 2), (4, 3), (8, 5), (9, 4)];
-    order.map(|(code, condition)| Parameter::number(code, BINARY, 4, counts[condition])).into()
-}
-
-/// Tables 76 and 77.
-fn informational_exceptions(unit: &Unit, _: Nexus) -> Vec<Parameter> {
-    let (health, threshold) = (unit.health().record(), unit.settings().temperature_threshold);
-    let [_, asc, ascq] = unit.current_exception().map_or([0; 3], |sense| sense.codes());
-    let summary = [asc, ascq, health.temperature, threshold, health.highest_temperature, 0, 0, 0];
-    let attributes = (1..)
-        .zip(unit.health().attributes(unit.flash_health()))
-        .zip(health.tripped)
-        .map(|((code, (sense, percent)), tripped)| {
-            Parameter::new(
-                code,
-                BINARY,
-                [sense.asc, sense.ascq, saturate8(percent), tripped.into()],
-            )
-        });
-    std::iter::once(Parameter::new(0, BINARY, summary)).chain(attributes).collect()
-}
-
-/// Table 79, whose byte numbers are eight more than these.
-fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<Parameter> {
+fn miscellaneous(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
     let (logs, health) = (&unit.persistent().logs, unit.health().record());
-    let mut value = [0; 0x2c];
-    put(&mut value, 0..=3, unit.power_on_hours());
-    put(&mut value, 4..=11, logs.bytes_read);
-    put(&mut value, 12..=19, logs.bytes_written);
-    value[20] = health.highest_temperature;
-    value[23] = saturate8(health.exceptions);
-    value[24] = u8::from(health.media_exception) << 7 | u8::from(health.hardware_exception) << 6;
-    put(&mut value, 25..=32, logs.read_commands);
-    put(&mut value, 33..=40, logs.write_commands);
-    vec![Parameter::new(0, COUNTER, value)]
-}
-
-fn reset_miscellaneous(unit: &mut Unit, _: Nexus) {
-    unit.clear_miscellaneous_log();
+    let counters = MiscellaneousCounters {
+        power_on_hours: saturate32(unit.power_on_hours()).into(),
+        bytes_read: logs.bytes_read.into(),
+        bytes_written: logs.bytes_written.into(),
+        highest_temperature: health.highest_temperature,
+        informational_exceptions: saturate8(health.exceptions),
+        exception_flags: bits_if(health.media_exception, MiscellaneousCounters::MEDIA_EXCEPTION)
+            | bits_if(health.hardware_exception, MiscellaneousCounters::HARDWARE_EXCEPTION),
+        read_commands: logs.read_commands.into(),
+        write_commands: logs.write_commands.into(),
+        ..Default::default()
+    };
+    vec![LogParameter::new(0, COUNTER, counters.as_bytes())]
 }

@@ -8,6 +8,7 @@
 pub mod capacity;
 pub mod inquiry;
 pub mod log;
+pub mod log_values;
 pub mod mode;
 pub mod opcodes;
 pub mod sas_phy;
