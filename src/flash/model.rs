@@ -37,7 +37,7 @@ pub struct EraseBlock {
 /// Each of the host's streams fills blocks of its own, so that data which dies together lies together.
 pub const STREAMS: u8 = 6;
 /// So do the pages that are moved, which are cold.
-const MOVED: usize = STREAMS as usize;
+const GC_STREAM: usize = STREAMS as usize;
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -55,21 +55,21 @@ pub struct Flash {
     pub(super) map: SparseTable,
     /// How many of its entries are not zero.
     pub(super) mapped_pages: u64,
-    pub(super) owners: ReverseMap,
+    pub(super) reverse_map: ReverseMap,
     pub(super) blocks: Vec<EraseBlock>,
     /// The blocks' erase counts once more, in the form that is saved.
     pub(super) erases: SparseTable,
     /// Erased blocks, least worn first.
     free: BinaryHeap<Reverse<(u32, u32)>>,
     /// The unwritten pages of each stream's block.
-    open: [Range<u32>; MOVED + 1],
+    open: [Range<u32>; GC_STREAM + 1],
     /// The grown defect list, oldest first.
     pub(super) retired: Vec<u32>,
     pub(super) totals: FlashTotals,
     /// The sum of all blocks' erase counts.
     pub(super) block_erases: u64,
     /// Where the last write ended. A write that goes on from there finds its page still buffered.
-    buffered: u64,
+    last_write_end: u64,
     victim_cursor: u32,
     levelling_cursor: u32,
 }
@@ -77,12 +77,12 @@ pub struct Flash {
 impl Flash {
     /// Flash as it leaves the factory. The defects follow from `seed`.
     pub fn new(geometry: Geometry, seed: u64) -> Self {
-        let mut flash = Self::unlisted(geometry, seed);
+        let mut flash = Self::without_free_list(geometry, seed);
         flash.list_free_blocks();
         flash
     }
 
-    pub(super) fn unlisted(geometry: Geometry, seed: u64) -> Self {
+    pub(super) fn without_free_list(geometry: Geometry, seed: u64) -> Self {
         let mut blocks = vec![EraseBlock::default(); geometry.blocks as usize];
         for block in geometry.factory_defects(seed) {
             blocks[block as usize].state = BlockState::FactoryDefect;
@@ -92,7 +92,7 @@ impl Flash {
             seed,
             map: SparseTable::default(),
             mapped_pages: 0,
-            owners: ReverseMap::none(geometry.pages()),
+            reverse_map: ReverseMap::empty(geometry.pages()),
             blocks,
             erases: SparseTable::default(),
             free: BinaryHeap::new(),
@@ -100,7 +100,7 @@ impl Flash {
             retired: Vec::new(),
             totals: FlashTotals::default(),
             block_erases: 0,
-            buffered: 0,
+            last_write_end: 0,
             victim_cursor: 0,
             levelling_cursor: 0,
         }
@@ -113,7 +113,7 @@ impl Flash {
 
     /// What the first write will have to wait for, unless another thread has done it by then.
     pub fn reverse_map_builder(&self) -> Option<ReverseMapBuilder> {
-        self.owners.builder().filter(|_| self.mapped_pages > 0)
+        self.reverse_map.builder().filter(|_| self.mapped_pages > 0)
     }
 
     /// Books a host write to these bytes of the medium.
@@ -128,11 +128,11 @@ impl Flash {
             return;
         }
         self.totals.host_bytes = self.totals.host_bytes.saturating_add(bytes.end - bytes.start);
-        let first = match bytes.start == self.buffered {
+        let first = match bytes.start == self.last_write_end {
             true => bytes.start.div_ceil(self.geometry.page()),
             false => bytes.start / self.geometry.page(),
         };
-        self.buffered = bytes.end;
+        self.last_write_end = bytes.end;
         for logical in low32(first)..low32(bytes.end.div_ceil(self.geometry.page())) {
             if self.open[stream].is_empty() {
                 self.collect_garbage();
@@ -153,14 +153,14 @@ impl Flash {
             }
             logical = self.map.skip_zeros(logical + 1, end);
         }
-        self.buffered = 0;
+        self.last_write_end = 0;
     }
 
     /// Erases every block that holds data.
     pub fn erase_all(&mut self) {
         self.map.clear();
-        (self.open, self.buffered, self.mapped_pages) = Default::default();
-        self.owners = ReverseMap::none(self.geometry.pages());
+        (self.open, self.last_write_end, self.mapped_pages) = Default::default();
+        self.reverse_map = ReverseMap::empty(self.geometry.pages());
         for number in 0..self.geometry.blocks {
             if matches!(self.blocks[number as usize].state, BlockState::Open | BlockState::Full) {
                 self.erase(number);
@@ -180,7 +180,7 @@ impl Flash {
         let old = std::mem::replace(self.map.entry(logical), page.map_or(0, |page| page + 1));
         if let Some(page) = page {
             self.mapped_pages += 1;
-            self.owners.table()[page as usize] = logical;
+            self.reverse_map.entries_mut()[page as usize] = logical;
             self.totals.programmed_pages = self.totals.programmed_pages.saturating_add(1);
             let block = &mut self.blocks[(page / per_block) as usize];
             block.valid += 1;
@@ -226,10 +226,10 @@ impl Flash {
         let per_block = self.geometry.pages_per_block;
         let mut left = self.blocks[number as usize].valid;
         for page in number * per_block..(number + 1) * per_block {
-            let logical = self.owners.table()[page as usize];
+            let logical = self.reverse_map.entries_mut()[page as usize];
             if left > 0 && self.map.get(logical) == page + 1 {
                 left -= 1;
-                self.program(logical, MOVED);
+                self.program(logical, GC_STREAM);
             }
         }
     }
@@ -245,10 +245,10 @@ impl Flash {
                 window.filter(|&number| self.blocks[number as usize].state == BlockState::Full);
             let victim = full.min_by_key(|&number| self.blocks[number as usize].valid);
             self.victim_cursor = (self.victim_cursor + CANDIDATES) % count;
-            let gains = |&number: &u32| {
+            let frees_space = |&number: &u32| {
                 u32::from(self.blocks[number as usize].valid) < self.geometry.pages_per_block
             };
-            if let Some(victim) = victim.filter(gains) {
+            if let Some(victim) = victim.filter(frees_space) {
                 self.evacuate(victim);
             }
         }

@@ -10,7 +10,7 @@ use super::table::{LEAF_ENTRIES, SparseTable};
 struct BuildState {
     /// The map as it was loaded, until it has been gone through.
     map: Option<SparseTable>,
-    owners: Vec<u32>,
+    entries: Vec<u32>,
 }
 
 /// The working out, which any thread may do.
@@ -30,31 +30,31 @@ fn prefer_huge_pages(table: &mut [u32]) {
 
 impl ReverseMapBuilder {
     pub fn run(&self) {
-        let BuildState { map, owners } = &mut *self.0.lock();
+        let BuildState { map, entries } = &mut *self.0.lock();
         let Some(map) = map.take() else { return };
-        if map.leaves().count() * LEAF_ENTRIES > owners.len() / 4 {
-            prefer_huge_pages(owners);
+        if map.leaves().count() * LEAF_ENTRIES > entries.len() / 4 {
+            prefer_huge_pages(entries);
         }
         // No step waits for the one before, so the misses in the cache overlap.
-        map.iter().for_each(|(logical, entry)| owners[entry as usize - 1] = logical);
+        map.iter().for_each(|(logical, entry)| entries[entry as usize - 1] = logical);
     }
 }
 
 pub struct ReverseMap {
     /// The host commits its memory only as it is written.
-    owners: Vec<u32>,
+    entries: Vec<u32>,
     builder: Option<ReverseMapBuilder>,
 }
 
 impl ReverseMap {
-    pub fn none(pages: usize) -> Self {
-        Self { owners: vec![0; pages], builder: None }
+    pub fn empty(pages: usize) -> Self {
+        Self { entries: vec![0; pages], builder: None }
     }
 
     /// Those in a map that names no page from `pages` on.
-    pub fn in_map(map: &SparseTable, pages: usize) -> Self {
-        let work = BuildState { map: Some(map.share()), owners: vec![0; pages] };
-        Self { owners: Vec::new(), builder: Some(ReverseMapBuilder(Arc::new(work.into()))) }
+    pub fn from_map(map: &SparseTable, pages: usize) -> Self {
+        let state = BuildState { map: Some(map.copy_on_write()), entries: vec![0; pages] };
+        Self { entries: Vec::new(), builder: Some(ReverseMapBuilder(Arc::new(state.into()))) }
     }
 
     pub fn builder(&self) -> Option<ReverseMapBuilder> {
@@ -63,11 +63,11 @@ impl ReverseMap {
 
     /// Waits for the survey, or does it.
     #[inline]
-    pub fn table(&mut self) -> &mut [u32] {
+    pub fn entries_mut(&mut self) -> &mut [u32] {
         if let Some(builder) = self.builder.take() {
             builder.run();
-            self.owners = std::mem::take(&mut builder.0.lock().owners);
+            self.entries = std::mem::take(&mut builder.0.lock().entries);
         }
-        &mut self.owners
+        &mut self.entries
     }
 }

@@ -19,11 +19,11 @@ struct FlashSummary {
 }
 
 /// The keys that a table of so many entries takes, which are a multiple of 64.
-fn keys(entries: u32) -> usize {
+fn key_count(entries: u32) -> usize {
     (entries as usize).div_ceil(LEAF_ENTRIES).next_multiple_of(64)
 }
 
-fn damage() -> io::Error {
+fn inconsistent() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the flash model is inconsistent")
 }
 
@@ -42,10 +42,11 @@ impl ValidPageCounts {
     }
 
     /// Takes in leaf number `at`, while the processor still has that too.
-    fn count(&mut self, at: usize, leaf: &[u32; LEAF_ENTRIES]) -> io::Result<()> {
-        let within = (self.geometry.logical_pages as usize).saturating_sub(at * LEAF_ENTRIES);
+    fn count(&mut self, leaf_index: usize, leaf: &[u32; LEAF_ENTRIES]) -> io::Result<()> {
+        let within =
+            (self.geometry.logical_pages as usize).saturating_sub(leaf_index * LEAF_ENTRIES);
         if leaf.iter().skip(within).any(|&entry| entry != 0) {
-            return Err(damage());
+            return Err(inconsistent());
         }
         self.pages += leaf.iter().filter(|&&entry| entry != 0).count() as u64;
         let (shift, counts) = (self.geometry.pages_per_block.ilog2(), &mut self.counts[..]);
@@ -62,11 +63,12 @@ impl Flash {
     /// The leaves that have changed since [`Flash::on_saved`], in order. An empty one has gone.
     pub fn changed_leaves(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
         let summary = FlashSummary { totals: self.totals, retired: self.retired.clone() };
-        let from =
-            |first: usize| move |(at, bytes): (usize, _)| (low32((first + at) as u64), bytes);
+        let from = |first: usize| {
+            move |(leaf_index, bytes): (usize, _)| (low32((first + leaf_index) as u64), bytes)
+        };
         std::iter::once((0, serde_json::to_vec(&summary).unwrap_or_default()))
             .chain(self.erases.changed_leaves().map(from(1)))
-            .chain(self.map.changed_leaves().map(from(1 + keys(self.geometry.blocks))))
+            .chain(self.map.changed_leaves().map(from(1 + key_count(self.geometry.blocks))))
     }
 
     /// Hears that the latest changes are saved.
@@ -83,68 +85,68 @@ impl Flash {
     ) -> io::Result<Self> {
         let summary: FlashSummary = match leaves.next().transpose()? {
             None => return Ok(Self::new(geometry, seed)),
-            Some((0, summary)) => serde_json::from_slice(&summary).map_err(|_| damage())?,
-            Some(_) => return Err(damage()),
+            Some((0, summary)) => serde_json::from_slice(&summary).map_err(|_| inconsistent())?,
+            Some(_) => return Err(inconsistent()),
         };
         let (mut erases, mut map) = (SparseTable::default(), SparseTable::default());
-        let mut census = ValidPageCounts::new(geometry);
+        let mut valid_counts = ValidPageCounts::new(geometry);
         for leaf in leaves {
             let (key, bytes) = leaf?;
-            let at = (key as usize).checked_sub(1).ok_or_else(damage)?;
-            match at.checked_sub(keys(geometry.blocks)) {
-                None => _ = erases.load(at, &bytes),
-                Some(at) if at < keys(geometry.logical_pages) => {
-                    map.load(at, &bytes).map_or(Ok(()), |leaf| census.count(at, leaf))?
-                }
-                Some(_) => return Err(damage()),
+            let leaf_index = (key as usize).checked_sub(1).ok_or_else(inconsistent)?;
+            match leaf_index.checked_sub(key_count(geometry.blocks)) {
+                None => _ = erases.load(leaf_index, &bytes),
+                Some(leaf_index) if leaf_index < key_count(geometry.logical_pages) => map
+                    .load(leaf_index, &bytes)
+                    .map_or(Ok(()), |leaf| valid_counts.count(leaf_index, leaf))?,
+                Some(_) => return Err(inconsistent()),
             }
         }
 
-        let mut flash = Self::unlisted(geometry, seed);
+        let mut flash = Self::without_free_list(geometry, seed);
         for (number, erases) in erases.iter() {
-            flash.blocks.get_mut(number as usize).ok_or_else(damage)?.erases = erases;
+            flash.blocks.get_mut(number as usize).ok_or_else(inconsistent)?.erases = erases;
             flash.block_erases += u64::from(erases);
         }
         for &number in &summary.retired {
             let block = flash.blocks.get_mut(number as usize);
-            block.filter(|block| block.state == BlockState::Free).ok_or_else(damage)?.state =
+            block.filter(|block| block.state == BlockState::Free).ok_or_else(inconsistent)?.state =
                 BlockState::Retired;
         }
         if summary.retired.len() > geometry.spares as usize {
-            return Err(damage());
+            return Err(inconsistent());
         }
-        flash.adopt(map, census)?;
+        flash.install_map(map, valid_counts)?;
         (flash.erases, flash.totals, flash.retired) = (erases, summary.totals, summary.retired);
         flash.list_free_blocks();
         Ok(flash)
     }
 
     /// Gives the blocks the states that follow from the map.
-    fn adopt(&mut self, map: SparseTable, census: ValidPageCounts) -> io::Result<()> {
+    fn install_map(&mut self, map: SparseTable, valid_counts: ValidPageCounts) -> io::Result<()> {
         let pages_per_block = self.geometry.pages_per_block;
         for (block, valid) in
-            self.blocks.iter_mut().zip(census.counts).filter(|(_, valid)| *valid > 0)
+            self.blocks.iter_mut().zip(valid_counts.counts).filter(|(_, valid)| *valid > 0)
         {
             if block.state != BlockState::Free || u32::from(valid) > pages_per_block {
-                return Err(damage());
+                return Err(inconsistent());
             }
             (block.valid, block.state) = (valid.into(), BlockState::Full);
             self.mapped_pages += u64::from(valid);
         }
         // A page beyond the flash shows here, and so does a count that has wrapped.
-        if self.mapped_pages != census.pages {
-            return Err(damage());
+        if self.mapped_pages != valid_counts.pages {
+            return Err(inconsistent());
         }
-        (self.owners, self.map) = (ReverseMap::in_map(&map, self.geometry.pages()), map);
+        (self.reverse_map, self.map) = (ReverseMap::from_map(&map, self.geometry.pages()), map);
         Ok(())
     }
 
     /// Finds what loading has no time for: two logical pages on one flash page. That would only keep a block
     /// from being collected.
     pub fn verify(mut self) -> io::Result<()> {
-        let owners = self.owners.table();
-        let is_sound =
-            self.map.iter().all(|(logical, entry)| owners[entry as usize - 1] == logical);
-        if is_sound { Ok(()) } else { Err(damage()) }
+        let reverse_map = self.reverse_map.entries_mut();
+        let is_consistent =
+            self.map.iter().all(|(logical, entry)| reverse_map[entry as usize - 1] == logical);
+        if is_consistent { Ok(()) } else { Err(inconsistent()) }
     }
 }

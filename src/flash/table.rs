@@ -35,38 +35,39 @@ impl SparseTable {
 
     pub fn entry(&mut self, index: u32) -> &mut u32 {
         let leaf = self
-            .change(index as usize / LEAF_ENTRIES)
+            .leaf_mut(index as usize / LEAF_ENTRIES)
             .get_or_insert_with(|| Arc::new([0; LEAF_ENTRIES]));
         &mut Arc::make_mut(leaf)[index as usize % LEAF_ENTRIES]
     }
 
-    fn change(&mut self, at: usize) -> &mut Option<TableLeaf> {
-        if at >= self.slots.len() {
-            self.slots.resize(at + 1, LeafSlot::default());
+    fn leaf_mut(&mut self, leaf_index: usize) -> &mut Option<TableLeaf> {
+        if leaf_index >= self.slots.len() {
+            self.slots.resize(leaf_index + 1, LeafSlot::default());
         }
-        if !std::mem::replace(&mut self.slots[at].is_changed, true) {
-            self.changed.push(at);
+        if !std::mem::replace(&mut self.slots[leaf_index].is_changed, true) {
+            self.changed.push(leaf_index);
         }
-        &mut self.slots[at].leaf
+        &mut self.slots[leaf_index].leaf
     }
 
     /// A table with the same entries, which shares their memory until either changes.
-    pub fn share(&self) -> Self {
+    pub fn copy_on_write(&self) -> Self {
         Self { slots: self.slots.clone(), ..Self::default() }
     }
 
     pub fn clear(&mut self) {
-        for at in 0..self.slots.len() {
-            if self.slots[at].leaf.is_some() {
-                *self.change(at) = None;
+        for leaf_index in 0..self.slots.len() {
+            if self.slots[leaf_index].leaf.is_some() {
+                *self.leaf_mut(leaf_index) = None;
             }
         }
     }
 
     /// The first index from `index` on that may hold something, or one from `end` on.
     pub fn skip_zeros(&self, mut index: u32, end: u32) -> u32 {
-        let is_absent =
-            |at: u32| self.slots.get(at as usize / LEAF_ENTRIES).is_none_or(|it| it.leaf.is_none());
+        let is_absent = |index: u32| {
+            self.slots.get(index as usize / LEAF_ENTRIES).is_none_or(|slot| slot.leaf.is_none())
+        };
         while index < end && is_absent(index) {
             index = (index | low32(LEAF_ENTRIES as u64 - 1)).saturating_add(1);
         }
@@ -76,14 +77,19 @@ impl SparseTable {
     /// The leaves that have changed since [`SparseTable::on_saved`], in order, with their entries big-endian.
     /// The bytes are made as they are asked for, while the table goes on.
     pub fn changed_leaves(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
-        self.changed.iter().for_each(|&at| self.slots[at].is_changed = false);
+        self.changed.iter().for_each(|&leaf_index| self.slots[leaf_index].is_changed = false);
         self.saving.append(&mut self.changed);
         self.saving.sort_unstable();
         self.saving.dedup();
-        let leaves: Vec<_> =
-            self.saving.iter().map(|&at| (at, self.slots[at].leaf.clone())).collect();
+        let leaves: Vec<_> = self
+            .saving
+            .iter()
+            .map(|&leaf_index| (leaf_index, self.slots[leaf_index].leaf.clone()))
+            .collect();
         let bytes = |leaf: TableLeaf| leaf.map(u32::to_be_bytes).as_flattened().to_vec();
-        leaves.into_iter().map(move |(at, leaf)| (at, leaf.map(bytes).unwrap_or_default()))
+        leaves
+            .into_iter()
+            .map(move |(leaf_index, leaf)| (leaf_index, leaf.map(bytes).unwrap_or_default()))
     }
 
     /// Hears that the latest changes are saved.
@@ -92,7 +98,7 @@ impl SparseTable {
     }
 
     /// Takes a leaf in its saved form, which may lack the zeros at its end, and returns it if it has anything.
-    pub fn load(&mut self, at: usize, bytes: &[u8]) -> Option<&[u32; LEAF_ENTRIES]> {
+    pub fn load(&mut self, leaf_index: usize, bytes: &[u8]) -> Option<&[u32; LEAF_ENTRIES]> {
         let mut leaf = [0; LEAF_ENTRIES];
         leaf.iter_mut()
             .zip(bytes.as_chunks().0)
@@ -100,8 +106,8 @@ impl SparseTable {
         if leaf == [0; LEAF_ENTRIES] {
             return None;
         }
-        self.slots.resize(self.slots.len().max(at + 1), LeafSlot::default());
-        Some(self.slots[at].leaf.insert(Arc::new(leaf)))
+        self.slots.resize(self.slots.len().max(leaf_index + 1), LeafSlot::default());
+        Some(self.slots[leaf_index].leaf.insert(Arc::new(leaf)))
     }
 
     /// The leaves that are there, each with its first index.

@@ -33,11 +33,11 @@ fn amplification_of(flash: &mut Flash, work: impl FnOnce(&mut Flash)) -> f64 {
 
 /// Every mapped page is counted once, in a block that may hold data.
 fn assert_consistent(flash: &mut Flash) {
-    let owners = flash.owners.table().to_vec();
+    let reverse_map = flash.reverse_map.entries_mut().to_vec();
     let mut valid = vec![0; flash.blocks.len()];
     assert_eq!(flash.map.iter().count() as u64, flash.mapped_pages);
     for (logical, entry) in flash.map.iter() {
-        assert_eq!(owners[entry as usize - 1], logical);
+        assert_eq!(reverse_map[entry as usize - 1], logical);
         valid[((entry - 1) / flash.geometry.pages_per_block) as usize] += 1;
     }
     for (block, valid) in flash.blocks.iter().zip(valid) {
@@ -71,7 +71,7 @@ fn rated_writes_use_up_the_endurance() {
 }
 
 #[test]
-fn cold_data_moves_so_that_blocks_wear_alike() {
+fn wear_levelling_moves_cold_data() {
     let capacity = 8 << 20;
     let mut flash = new_flash(capacity);
     fill_in_order(&mut flash, capacity);
@@ -104,7 +104,7 @@ fn factory_defects_follow_from_the_seed() {
 }
 
 #[test]
-fn the_books_balance_through_any_use_and_through_saving() {
+fn the_model_stays_consistent_through_random_operations_and_saves() {
     for (seed, capacity) in (0..).zip([1 << 20, 3 << 20, 40 << 20]) {
         let (mut flash, mut random) = (new_flash(capacity), Rng::with_seed(seed));
         let mut disk = BTreeMap::new();
@@ -130,8 +130,8 @@ fn the_books_balance_through_any_use_and_through_saving() {
                         loaded
                             .blocks
                             .iter()
-                            .map(|it| it.erases)
-                            .eq(flash.blocks.iter().map(|it| it.erases))
+                            .map(|block| block.erases)
+                            .eq(flash.blocks.iter().map(|block| block.erases))
                     );
                     assert_eq!(loaded.programmed_bytes(), flash.programmed_bytes());
                     if random.bool() {
@@ -207,7 +207,7 @@ fn streams_keep_data_that_is_soon_rewritten_from_moving_the_rest() {
 }
 
 #[test]
-fn the_largest_drive_has_no_more_pages_than_one_of_512_gib_and_books_its_last_byte() {
+fn the_largest_drive_has_as_many_pages_as_one_of_512_gib_and_maps_its_last_byte() {
     let (capacity, small) = (1 << 46, Geometry::new(1 << 39, 1));
     let geometry = Geometry::new(capacity, u64::MAX);
     assert_eq!((small.page(), geometry.page(), geometry.blocks), (8192, 1 << 20, small.blocks));

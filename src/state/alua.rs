@@ -110,7 +110,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_state_outlasts_the_power_and_its_cause_does_not() {
+    fn a_state_survives_a_power_cycle_and_its_cause_does_not() {
         let mut alua = Alua::load(Default::default(), [false; 2]);
         assert!(alua.set(Port::B, AccessState::Standby, ChangeCause::Explicit));
         assert!(!alua.set(Port::B, AccessState::Standby, ChangeCause::Implicit));

@@ -5,7 +5,7 @@ use crate::scsi::{Nexus, Reset, Sense, sense};
 
 /// More than the drive can raise by itself, so only staged conditions can overflow it.
 const CAPACITY: usize = 64;
-const LOWEST: u8 = 6;
+const LOWEST_PRECEDENCE: u8 = 6;
 
 /// SAM-5 table 53; a smaller number comes first.
 fn precedence(sense: &Sense) -> u8 {
@@ -16,12 +16,12 @@ fn precedence(sense: &Sense) -> u8 {
         (0x29, 0x03) => 3,
         (0x29, 0x07) => 4,
         (0x2f, 0x01) => 5,
-        _ => LOWEST,
+        _ => LOWEST_PRECEDENCE,
     }
 }
 
 fn is_reset(sense: &Sense) -> bool {
-    sense.asc == 0x29 && precedence(sense) < LOWEST
+    sense.asc == 0x29 && precedence(sense) < LOWEST_PRECEDENCE
 }
 
 /// Conditions in the order of reporting.
@@ -34,11 +34,12 @@ impl AttentionQueue {
         self.0
             .retain(|old| !(is_reset(&new) && is_reset(old) && precedence(old) > precedence(&new)));
         if self.0.iter().all(|old| old.codes() != new.codes()) {
-            let outranked = |old: &Sense| {
+            let has_lower_precedence = |old: &Sense| {
                 precedence(old) > precedence(&new)
-                    || (precedence(old) == LOWEST && old.asc == new.asc && new.ascq == 0)
+                    || (precedence(old) == LOWEST_PRECEDENCE && old.asc == new.asc && new.ascq == 0)
             };
-            self.0.insert(self.0.iter().position(outranked).unwrap_or(self.0.len()), new);
+            self.0
+                .insert(self.0.iter().position(has_lower_precedence).unwrap_or(self.0.len()), new);
             if self.0.len() > CAPACITY {
                 self.0.pop();
                 self.0[0] = self.0[0].overflowed();
@@ -72,7 +73,7 @@ impl Default for UnitAttentions {
 }
 
 impl UnitAttentions {
-    fn of(&mut self, nexus: Nexus) -> &mut NexusState {
+    fn state_mut(&mut self, nexus: Nexus) -> &mut NexusState {
         &mut self.0[nexus.index()]
     }
 
@@ -85,43 +86,43 @@ impl UnitAttentions {
     }
 
     pub fn set_attached(&mut self, nexus: Nexus, is_attached: bool) {
-        let initiator = self.of(nexus);
+        let initiator = self.state_mut(nexus);
         initiator.is_attached = is_attached;
         initiator.is_known |= is_attached;
     }
 
     /// The nexus is now another initiator's, which the drive has never met.
-    pub fn forget(&mut self, nexus: Nexus) {
-        *self.of(nexus) = NexusState::default();
+    pub fn reset_nexus(&mut self, nexus: Nexus) {
+        *self.state_mut(nexus) = NexusState::default();
         self.establish(nexus, sense::POWER_ON_OCCURRED);
     }
 
     /// Replaces all of a nexus's conditions with the one that outranks them (SAM-5 table 53).
     pub fn summarize(&mut self, nexus: Nexus) {
-        self.of(nexus).queue = AttentionQueue(vec![sense::POWER_ON_OR_RESET_OCCURRED]);
+        self.state_mut(nexus).queue = AttentionQueue(vec![sense::POWER_ON_OR_RESET_OCCURRED]);
     }
 
     /// Whether [`UnitAttentions::on_command`] has anything to do.
     #[inline]
-    pub fn heeds_command(&self, nexus: Nexus) -> bool {
+    pub fn is_changed_by_command(&self, nexus: Nexus) -> bool {
         !self.is_known(nexus) || self.0[nexus.index()].last_sense.is_some()
     }
 
     /// A command has come. One that only `polls` leaves the last sense.
-    pub fn on_command(&mut self, nexus: Nexus, polls: bool) {
-        let initiator = self.of(nexus);
+    pub fn on_command(&mut self, nexus: Nexus, is_poll: bool) {
+        let initiator = self.state_mut(nexus);
         initiator.is_known = true;
-        initiator.last_sense.take_if(|_| !polls);
+        initiator.last_sense.take_if(|_| !is_poll);
     }
 
     /// Establishes a condition for one nexus, known or not.
     pub fn establish(&mut self, nexus: Nexus, sense: Sense) {
-        self.of(nexus).queue.establish(sense);
+        self.state_mut(nexus).queue.establish(sense);
     }
 
     /// Establishes a condition for each known nexus that `concerns` picks.
-    pub fn tell(&mut self, sense: Sense, concerns: impl Fn(Nexus) -> bool) {
-        for nexus in Nexus::all().filter(|&nexus| concerns(nexus)) {
+    pub fn establish_for_known(&mut self, sense: Sense, matches: impl Fn(Nexus) -> bool) {
+        for nexus in Nexus::all().filter(|&nexus| matches(nexus)) {
             if self.is_known(nexus) {
                 self.establish(nexus, sense);
             }
@@ -136,21 +137,23 @@ impl UnitAttentions {
     /// Whether every known nexus has yet to hear of this condition.
     pub fn is_pending_for_all(&self, sense: Sense) -> bool {
         let mut known = self.0.iter().filter(|initiator| initiator.is_known);
-        known.all(|initiator| initiator.queue.0.iter().any(|one| one.codes() == sense.codes()))
+        known.all(|initiator| {
+            initiator.queue.0.iter().any(|pending| pending.codes() == sense.codes())
+        })
     }
 
     /// Whether the next condition is reported before a reservation conflict (SAM-5 5.3.3).
     pub fn precedes_conflict(&self, nexus: Nexus) -> bool {
-        self.pending(nexus).first().is_some_and(|next| precedence(next) < LOWEST)
+        self.pending(nexus).first().is_some_and(|next| precedence(next) < LOWEST_PRECEDENCE)
     }
 
     /// Clears the next condition.
     pub fn take(&mut self, nexus: Nexus) -> Option<Sense> {
-        self.of(nexus).queue.take()
+        self.state_mut(nexus).queue.take()
     }
 
     pub fn defer(&mut self, nexus: Nexus, error: Sense) {
-        self.of(nexus).deferred_error = Some(error);
+        self.state_mut(nexus).deferred_error = Some(error);
     }
 
     /// Leaves an error for each known nexus that has none yet.
@@ -166,16 +169,16 @@ impl UnitAttentions {
     }
 
     pub fn take_deferred_error(&mut self, nexus: Nexus) -> Option<Sense> {
-        self.of(nexus).deferred_error.take()
+        self.state_mut(nexus).deferred_error.take()
     }
 
-    pub fn keep_sense(&mut self, nexus: Nexus, sense: Sense) {
-        self.of(nexus).last_sense = Some(sense);
+    pub fn set_last_sense(&mut self, nexus: Nexus, sense: Sense) {
+        self.state_mut(nexus).last_sense = Some(sense);
     }
 
     /// Clears the first thing that REQUEST SENSE has to report.
-    pub fn take_any(&mut self, nexus: Nexus) -> Option<Sense> {
-        let initiator = self.of(nexus);
+    pub fn take_for_request_sense(&mut self, nexus: Nexus) -> Option<Sense> {
+        let initiator = self.state_mut(nexus);
         // Sense that showed progress is out of date, and the state's own sense follows anyway.
         let last =
             initiator.last_sense.take().filter(|sense| (sense.key, sense.asc) != (0x2, 0x04));
@@ -194,7 +197,7 @@ impl UnitAttentions {
             Reset::Hard(_) | Reset::LogicalUnit | Reset::PowerLossExpected => {
                 self.0.iter_mut().for_each(|initiator| initiator.last_sense = None);
             }
-            Reset::NexusLoss(nexus) => self.of(nexus).last_sense = None,
+            Reset::NexusLoss(nexus) => self.state_mut(nexus).last_sense = None,
             Reset::PowerOff => {}
         }
     }
@@ -206,42 +209,44 @@ mod tests {
     use crate::scsi::Port;
 
     const FIRST: Nexus = Nexus::new(0, Port::A).unwrap();
-    const STRANGER: Nexus = Nexus::new(9, Port::B).unwrap();
+    const UNKNOWN: Nexus = Nexus::new(9, Port::B).unwrap();
 
-    fn heard(attentions: &mut UnitAttentions, nexus: Nexus) -> Vec<(u8, u8)> {
-        std::iter::from_fn(|| attentions.take_any(nexus)).map(|it| (it.asc, it.ascq)).collect()
+    fn reported(attentions: &mut UnitAttentions, nexus: Nexus) -> Vec<(u8, u8)> {
+        std::iter::from_fn(|| attentions.take_for_request_sense(nexus))
+            .map(|sense| (sense.asc, sense.ascq))
+            .collect()
     }
 
     /// SAM-5 table 53
     #[test]
-    fn a_reset_comes_first_and_stands_for_the_lesser_ones() {
+    fn a_reset_comes_first_and_replaces_resets_of_lower_precedence() {
         let mut attentions = UnitAttentions::default();
         for (asc, ascq) in [(0x2a, 0x01), (0x29, 0x07), (0x2a, 0x01), (0x29, 0x02)] {
             attentions.establish(FIRST, Sense::new(0x6, asc, ascq));
         }
         assert!(attentions.precedes_conflict(FIRST));
-        assert_eq!(heard(&mut attentions, FIRST), [(0x29, 0x02), (0x2a, 0x01)]);
+        assert_eq!(reported(&mut attentions, FIRST), [(0x29, 0x02), (0x2a, 0x01)]);
     }
 
     #[test]
-    fn a_nexus_that_the_drive_has_not_met_hears_only_of_the_power_on() {
+    fn an_unknown_nexus_gets_only_the_power_on_attention() {
         let mut attentions = UnitAttentions::default();
         attentions.set_attached(FIRST, true);
         attentions.reset(Reset::PowerOn);
-        attentions.tell(sense::MODE_PARAMETERS_CHANGED, |_| true);
+        attentions.establish_for_known(sense::MODE_PARAMETERS_CHANGED, |_| true);
         attentions.defer_for_all(sense::INTERNAL_TARGET_FAILURE);
-        assert_eq!(heard(&mut attentions, STRANGER), [(0x29, 0x01)]);
-        assert_eq!(heard(&mut attentions, FIRST), [(0x29, 0x01), (0x2a, 0x01), (0x44, 0x00)]);
+        assert_eq!(reported(&mut attentions, UNKNOWN), [(0x29, 0x01)]);
+        assert_eq!(reported(&mut attentions, FIRST), [(0x29, 0x01), (0x2a, 0x01), (0x44, 0x00)]);
     }
 
     /// SSD400S.B §18.1.1
     #[test]
-    fn the_last_sense_outlasts_only_commands_that_poll() {
-        for polls in [true, false] {
+    fn only_polling_commands_preserve_the_last_sense() {
+        for is_poll in [true, false] {
             let mut attentions = UnitAttentions::default();
-            attentions.keep_sense(FIRST, sense::LBA_OUT_OF_RANGE);
-            attentions.on_command(FIRST, polls);
-            assert_eq!(attentions.take_any(FIRST).is_some(), polls);
+            attentions.set_last_sense(FIRST, sense::LBA_OUT_OF_RANGE);
+            attentions.on_command(FIRST, is_poll);
+            assert_eq!(attentions.take_for_request_sense(FIRST).is_some(), is_poll);
         }
     }
 }

@@ -51,7 +51,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_reset_empties_the_echo_buffer_and_only_the_power_the_data_buffer() {
+    fn a_reset_clears_the_echo_buffer_and_only_power_on_clears_the_data_buffer() {
         let mut buffers = Buffers::default();
         buffers.write(2, &[7]);
         buffers.write_echo(vec![1; 4]);

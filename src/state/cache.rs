@@ -13,7 +13,7 @@ const MAX_WRITES: usize = 8192;
 struct CachedWrite {
     extent: Extent,
     /// The records that it replaced, unless it went straight to the medium.
-    before: Option<Vec<u8>>,
+    old_records: Option<Vec<u8>>,
 }
 
 #[derive(Default)]
@@ -29,10 +29,10 @@ impl VolatileCache {
         self.writes.is_empty()
     }
 
-    pub fn record(&mut self, extent: Extent, before: Option<Vec<u8>>) {
-        if before.is_some() || !self.is_empty() {
-            self.bytes += before.as_ref().map_or(0, Vec::len);
-            self.writes.push_back(CachedWrite { extent, before });
+    pub fn record(&mut self, extent: Extent, old_records: Option<Vec<u8>>) {
+        if old_records.is_some() || !self.is_empty() {
+            self.bytes += old_records.as_ref().map_or(0, Vec::len);
+            self.writes.push_back(CachedWrite { extent, old_records });
         }
         while self.bytes > CAPACITY || self.writes.len() > MAX_WRITES {
             self.destage(self.destaged + 1);
@@ -48,7 +48,7 @@ impl VolatileCache {
         while self.destaged < position
             && let Some(write) = self.writes.pop_front()
         {
-            self.bytes -= write.before.map_or(0, |before| before.len());
+            self.bytes -= write.old_records.map_or(0, |old_records| old_records.len());
             self.destaged += 1;
         }
     }
@@ -60,17 +60,18 @@ impl VolatileCache {
         random: &mut fastrand::Rng,
         mut restore: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<usize, E> {
-        let (mut kept, mut lost) = (Vec::<Extent>::new(), 0);
-        for CachedWrite { extent, before } in self.writes.into_iter().rev() {
-            let Some(before) = before.filter(|_| random.bool()) else {
-                kept.push(extent);
+        let (mut surviving, mut lost) = (Vec::<Extent>::new(), 0);
+        for CachedWrite { extent, old_records } in self.writes.into_iter().rev() {
+            let Some(old_records) = old_records.filter(|_| random.bool()) else {
+                surviving.push(extent);
                 continue;
             };
             lost += 1;
-            let covers: Vec<_> = kept.iter().filter(|later| later.overlaps(extent)).collect();
-            let len = before.len().checked_div(size(extent.blocks)).unwrap_or(1);
-            for (lba, record) in (extent.lba..).zip(before.chunks(len)) {
-                if !covers.iter().any(|later| later.overlaps(Extent::new(lba, 1))) {
+            let overwrites: Vec<_> =
+                surviving.iter().filter(|later| later.overlaps(extent)).collect();
+            let len = old_records.len().checked_div(size(extent.blocks)).unwrap_or(1);
+            for (lba, record) in (extent.lba..).zip(old_records.chunks(len)) {
+                if !overwrites.iter().any(|later| later.overlaps(Extent::new(lba, 1))) {
                     restore(lba, record)?;
                 }
             }
@@ -84,8 +85,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_power_failure_takes_back_only_what_is_neither_destaged_nor_covered() {
-        let mut taken_back = Vec::new();
+    fn a_power_failure_undoes_only_writes_that_are_neither_destaged_nor_overwritten() {
+        let mut undone = Vec::new();
         for seed in 0..20 {
             let mut cache = VolatileCache::default();
             cache.record(Extent::new(0, 1), Some(vec![0]));
@@ -94,7 +95,7 @@ mod tests {
             cache.record(Extent::new(2, 1), None);
             cache.destage(flushed);
             let restore = |lba, record: &[u8]| {
-                taken_back.push((lba, record.to_vec()));
+                undone.push((lba, record.to_vec()));
                 Ok::<_, ()>(())
             };
             assert!(
@@ -104,7 +105,8 @@ mod tests {
             );
         }
         assert!(
-            (1..20).contains(&taken_back.len()) && taken_back.iter().all(|it| *it == (1, vec![1]))
+            (1..20).contains(&undone.len())
+                && undone.iter().all(|restored| *restored == (1, vec![1]))
         );
     }
 }

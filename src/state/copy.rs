@@ -40,7 +40,7 @@ struct CopyOperation {
 }
 
 impl CopyOperation {
-    fn is(&self, nexus: Nexus, number: u8) -> bool {
+    fn has_list_id(&self, nexus: Nexus, number: u8) -> bool {
         (self.nexus, self.number) == (nexus, Some(number))
     }
 
@@ -57,7 +57,8 @@ pub struct Copies {
 
 impl Copies {
     pub fn begin(&mut self, task: TaskId, nexus: Nexus, list: Option<ListId>) -> Result<(), Sense> {
-        let is_same = |copy: &CopyOperation| list.is_some_and(|list| copy.is(nexus, list.number));
+        let is_same =
+            |copy: &CopyOperation| list.is_some_and(|list| copy.has_list_id(nexus, list.number));
         let mut running = self.operations.iter().filter(|copy| copy.is_running());
         if running.clone().count() == usize::from(MAX_CONCURRENT_COPIES) {
             return Err(sense::INSUFFICIENT_RESOURCES);
@@ -77,7 +78,7 @@ impl Copies {
     }
 
     /// Changes the operations, and drops those that have nothing left to report.
-    fn change(&mut self, change: impl Fn(&mut CopyOperation)) {
+    fn update_all(&mut self, change: impl Fn(&mut CopyOperation)) {
         self.operations.retain_mut(|copy| {
             change(copy);
             copy.is_running() || copy.has_status || copy.has_details
@@ -86,7 +87,7 @@ impl Copies {
 
     pub fn update(&mut self, task: TaskId, progress: CopyProgress) {
         let has_failed = matches!(progress.outcome, CopyOutcome::Failed(..));
-        self.change(|copy| {
+        self.update_all(|copy| {
             if copy.task == task {
                 (copy.progress, copy.has_details) = (progress, has_failed && copy.number.is_some());
             }
@@ -94,7 +95,7 @@ impl Copies {
     }
 
     fn find(&self, nexus: Nexus, number: u8) -> Option<&CopyOperation> {
-        self.operations.iter().find(|copy| copy.is(nexus, number))
+        self.operations.iter().find(|copy| copy.has_list_id(nexus, number))
     }
 
     pub fn status(&self, nexus: Nexus, number: u8) -> Option<CopyProgress> {
@@ -113,11 +114,13 @@ impl Copies {
     }
 
     pub fn discard_status(&mut self, nexus: Nexus, number: u8) {
-        self.change(|copy| copy.has_status &= copy.is_running() || !copy.is(nexus, number));
+        self.update_all(|copy| {
+            copy.has_status &= copy.is_running() || !copy.has_list_id(nexus, number)
+        });
     }
 
     pub fn discard_details(&mut self, nexus: Nexus, number: u8) {
-        self.change(|copy| copy.has_details &= !copy.is(nexus, number));
+        self.update_all(|copy| copy.has_details &= !copy.has_list_id(nexus, number));
     }
 
     /// Counts the events that may take away what a copy has written to this drive.

@@ -62,7 +62,7 @@ impl MediaDefects {
         pending: BTreeMap<u64, u64>,
         blocks: u64,
     ) -> io::Result<Self> {
-        let ordered = saved.is_sorted_by(|one, next| one.extent.end() <= next.extent.lba);
+        let ordered = saved.is_sorted_by(|first, next| first.extent.end() <= next.extent.lba);
         if !ordered
             || saved.iter().any(|defect| defect.extent.blocks == 0 || defect.extent.end() > blocks)
         {
@@ -150,7 +150,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_write_in_the_middle_leaves_both_ends_and_they_retire_nothing_more() {
+    fn a_write_in_the_middle_splits_a_run_into_two_that_retire_no_block() {
         let mut defects = MediaDefects::default();
         defects.add(Extent::new(10, 10), DefectKind::Unrecoverable);
         defects.remove(Extent::new(14, 2), true);

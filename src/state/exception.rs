@@ -23,7 +23,7 @@ pub struct ExceptionSettings {
     pub test: bool,
     pub background_errors: bool,
     /// The interval and the count apply to those too, which in SBC-4 6.5.8 they do not.
-    pub paces_background: bool,
+    pub limits_background_reports: bool,
     pub reporting: Reporting,
     pub interval: Option<Duration>,
     pub report_count: Option<u32>,
@@ -39,7 +39,7 @@ struct Exception {
 
 impl Exception {
     /// When it begins to hold. The TEST bit's waits for one interval.
-    fn onset(&self, settings: &ExceptionSettings) -> Duration {
+    fn start_time(&self, settings: &ExceptionSettings) -> Duration {
         let waits = self.reports == 0 && self.sense == sense::FALSE_FAILURE_PREDICTION;
         self.since + settings.interval.filter(|_| waits).unwrap_or_default()
     }
@@ -62,23 +62,27 @@ impl Exceptions {
     }
 
     /// Takes what is `wrong` with the drive, and returns the exceptions that are new.
-    pub fn review(
+    pub fn update(
         &mut self,
-        mut wrong: Vec<Sense>,
+        mut conditions: Vec<Sense>,
         settings: &ExceptionSettings,
         now: Duration,
     ) -> Vec<Sense> {
-        wrong.extend(settings.test.then_some(sense::FALSE_FAILURE_PREDICTION));
-        wrong.retain(|&sense| match sense {
+        conditions.extend(settings.test.then_some(sense::FALSE_FAILURE_PREDICTION));
+        conditions.retain(|&sense| match sense {
             sense::TEMPERATURE_WARNING => settings.temperature_warning,
             sense::WEAR_WARNING => settings.wear_warning,
             _ => settings.predictions,
         });
-        wrong.extend(self.background.iter().filter(|_| settings.background_errors));
-        wrong.sort_by_key(|sense| (!sense.is_prediction(), *sense != sense::REMAINING_RESERVE_2));
+        conditions.extend(self.background.iter().filter(|_| settings.background_errors));
+        conditions
+            .sort_by_key(|sense| (!sense.is_prediction(), *sense != sense::REMAINING_RESERVE_2));
         let (mut old, mut new) = (std::mem::take(&mut self.active), Vec::new());
-        for sense in wrong {
-            let known = old.iter().position(|one| one.sense == sense).map(|at| old.swap_remove(at));
+        for sense in conditions {
+            let known = old
+                .iter()
+                .position(|exception| exception.sense == sense)
+                .map(|at| old.swap_remove(at));
             new.extend(known.is_none().then_some(sense));
             self.active.push(known.unwrap_or(Exception { sense, reports: 0, since: now }));
         }
@@ -98,39 +102,44 @@ impl Exceptions {
 
     /// The most serious exception that holds.
     pub fn most_serious(&self, settings: &ExceptionSettings, now: Duration) -> Option<Sense> {
-        self.active.iter().find(|one| one.onset(settings) <= now).map(|exception| exception.sense)
+        self.active
+            .iter()
+            .find(|exception| exception.start_time(settings) <= now)
+            .map(|exception| exception.sense)
     }
 
     /// When an exception may next be reported, if ever.
     fn next_report(&self, exception: &Exception, settings: &ExceptionSettings) -> Option<Duration> {
-        if !settings.paces_background && self.background.contains(&exception.sense) {
+        if !settings.limits_background_reports && self.background.contains(&exception.sense) {
             return (exception.reports == 0).then_some(exception.since);
         }
         let limit = if settings.interval.is_some() { settings.report_count } else { Some(1) };
         let quiet = self.last_report.zip(settings.interval);
         let quiet_until = quiet.map_or(Duration::ZERO, |(last, interval)| last + interval);
         let again = limit.is_none_or(|limit| exception.reports < limit);
-        again.then(|| exception.onset(settings).max(quiet_until))
+        again.then(|| exception.start_time(settings).max(quiet_until))
     }
 
     /// When the next report is due, of those that `is_news` picks.
     pub fn deadline(
         &self,
         settings: &ExceptionSettings,
-        is_news: impl Fn(Sense) -> bool,
+        include: impl Fn(Sense) -> bool,
     ) -> Option<Duration> {
         self.active
             .iter()
-            .filter(|one| is_news(one.sense))
-            .filter_map(|one| self.next_report(one, settings))
+            .filter(|exception| include(exception.sense))
+            .filter_map(|exception| self.next_report(exception, settings))
             .min()
     }
 
     /// Takes an exception whose time to be reported has come. Several take turns, news first.
     pub fn take_report(&mut self, settings: &ExceptionSettings, now: Duration) -> Option<Sense> {
         let (index, _) = (self.active.iter().enumerate())
-            .filter(|(_, one)| self.next_report(one, settings).is_some_and(|time| time <= now))
-            .min_by_key(|(_, one)| (one.reports > 0).then_some(one.since))?;
+            .filter(|(_, exception)| {
+                self.next_report(exception, settings).is_some_and(|time| time <= now)
+            })
+            .min_by_key(|(_, exception)| (exception.reports > 0).then_some(exception.since))?;
         self.last_report = Some(now);
         let exception = &mut self.active[index];
         (exception.reports, exception.since) = (exception.reports.saturating_add(1), now);
@@ -138,8 +147,12 @@ impl Exceptions {
     }
 
     /// A unit attention can wait long for a command, so the interval starts again when it is told.
-    pub fn on_heard(&mut self, sense: Sense, now: Duration) {
-        if self.active.iter().any(|one| one.sense.reported_as(sense::UNIT_ATTENTION) == sense) {
+    pub fn on_reported(&mut self, sense: Sense, now: Duration) {
+        if self
+            .active
+            .iter()
+            .any(|exception| exception.sense.reported_as(sense::UNIT_ATTENTION) == sense)
+        {
             self.last_report = Some(now);
         }
     }
@@ -167,7 +180,7 @@ mod tests {
         wear_warning: true,
         test: false,
         background_errors: false,
-        paces_background: true,
+        limits_background_reports: true,
         reporting: Reporting::RecoveredError,
         interval: Some(SECOND),
         report_count: Some(2),
@@ -178,10 +191,10 @@ mod tests {
         let (mut exceptions, [warning, prediction]) =
             (Exceptions::default(), [sense::TEMPERATURE_WARNING, sense::CAPACITOR_FAILED]);
         assert_eq!(
-            exceptions.review(vec![warning, prediction], &TWICE, SECOND),
+            exceptions.update(vec![warning, prediction], &TWICE, SECOND),
             [prediction, warning]
         );
-        assert_eq!(exceptions.review(vec![warning, prediction], &TWICE, SECOND), []);
+        assert_eq!(exceptions.update(vec![warning, prediction], &TWICE, SECOND), []);
         let next = || {
             let now = exceptions.deadline(&TWICE, |_| true)?;
             Some((now.as_secs(), exceptions.take_report(&TWICE, now)?))
@@ -193,11 +206,11 @@ mod tests {
     }
 
     #[test]
-    fn the_test_bit_holds_after_one_interval() {
+    fn the_test_exception_starts_after_one_interval() {
         let (mut exceptions, settings) =
             (Exceptions::default(), ExceptionSettings { test: true, ..TWICE });
-        exceptions.review(Vec::new(), &settings, SECOND);
-        let holding = [1, 2].map(|seconds| exceptions.most_serious(&settings, seconds * SECOND));
-        assert_eq!(holding, [None, Some(sense::FALSE_FAILURE_PREDICTION)]);
+        exceptions.update(Vec::new(), &settings, SECOND);
+        let active = [1, 2].map(|seconds| exceptions.most_serious(&settings, seconds * SECOND));
+        assert_eq!(active, [None, Some(sense::FALSE_FAILURE_PREDICTION)]);
     }
 }

@@ -52,7 +52,7 @@ pub struct HealthMonitor {
     record: HealthRecord,
     is_overheated: bool,
     /// Which attributes were past their thresholds at the last review.
-    is_past: [bool; 4],
+    is_tripped: [bool; 4],
     /// The highest and the lowest temperature since power on.
     extremes: [u8; 2],
 }
@@ -60,7 +60,7 @@ pub struct HealthMonitor {
 impl HealthMonitor {
     pub fn load(record: HealthRecord) -> Self {
         Self {
-            is_past: record.tripped,
+            is_tripped: record.tripped,
             extremes: [record.temperature; 2],
             record,
             is_overheated: false,
@@ -112,8 +112,8 @@ impl HealthMonitor {
     }
 
     /// Counts what has newly gone wrong, and returns all that is wrong.
-    pub fn review(&mut self, flash: FlashHealth) -> Vec<Sense> {
-        let (attributes, record, mut holding) =
+    pub fn update(&mut self, flash: FlashHealth) -> Vec<Sense> {
+        let (attributes, record, mut active) =
             (self.attributes(flash), &mut self.record, Vec::new());
         record.highest_temperature = record.highest_temperature.max(record.temperature);
         record.lowest_temperature = record.lowest_temperature.min(record.temperature);
@@ -125,17 +125,17 @@ impl HealthMonitor {
             record.hardware_exception = true;
         }
         for (index, (sense, percent)) in attributes.into_iter().enumerate() {
-            let was_past = std::mem::replace(&mut self.is_past[index], percent >= 100);
+            let was_tripped = std::mem::replace(&mut self.is_tripped[index], percent >= 100);
             record.tripped[index] |= percent >= 100;
-            holding.extend((percent >= 100).then_some(sense));
-            if percent >= 100 && !was_past && sense.is_prediction() {
+            active.extend((percent >= 100).then_some(sense));
+            if percent >= 100 && !was_tripped && sense.is_prediction() {
                 count(&mut record.exceptions, 1);
                 record.hardware_exception |= sense == sense::CAPACITOR_FAILED;
                 record.media_exception |= sense != sense::CAPACITOR_FAILED;
             }
         }
-        holding.extend(is_overheated.then_some(sense::EXTREME_TEMPERATURE));
-        holding
+        active.extend(is_overheated.then_some(sense::EXTREME_TEMPERATURE));
+        active
     }
 
     pub fn reset(&mut self, kind: Reset) {
@@ -155,11 +155,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_attribute_holds_while_it_is_past_its_threshold_and_counts_each_crossing() {
+    fn an_attribute_is_active_past_its_threshold_and_each_crossing_is_counted() {
         let mut health = HealthMonitor::load(HealthRecord::new());
-        for (reserve, holds) in [(11, false), (10, true), (9, true), (50, false), (10, true)] {
-            let holding = health.review(FlashHealth { reserve, wear: 0 });
-            assert_eq!(holding.contains(&sense::REMAINING_RESERVE_1), holds, "{reserve}%");
+        for (reserve, is_active) in [(11, false), (10, true), (9, true), (50, false), (10, true)] {
+            let active = health.update(FlashHealth { reserve, wear: 0 });
+            assert_eq!(active.contains(&sense::REMAINING_RESERVE_1), is_active, "{reserve}%");
         }
         assert_eq!((health.record().exceptions, health.record().media_exception), (2, true));
     }

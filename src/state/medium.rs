@@ -114,7 +114,7 @@ pub struct Medium {
     capacity: Capacity,
     format: Format,
     /// How many blocks of that format it holds.
-    most_blocks: u64,
+    max_blocks: u64,
     saved: SavedMedium,
     erasure: Option<Erasure>,
 }
@@ -124,7 +124,7 @@ impl Medium {
         Self {
             capacity,
             format,
-            most_blocks: capacity.blocks(format.block_length),
+            max_blocks: capacity.blocks(format.block_length),
             saved,
             erasure: None,
         }
@@ -161,7 +161,7 @@ impl Medium {
     /// The capacity that initiators see.
     #[inline]
     pub fn blocks(&self) -> u64 {
-        self.saved.clip.unwrap_or(self.most_blocks)
+        self.saved.clip.unwrap_or(self.max_blocks)
     }
 
     /// The bytes that `extent` covers.
@@ -216,7 +216,7 @@ impl Medium {
     }
 
     /// The operation that a power failure has interrupted, if it is one that goes on.
-    pub fn interrupted(&self) -> Option<EraseOperation> {
+    pub fn interrupted_sanitize(&self) -> Option<EraseOperation> {
         let MediumCondition::Sanitizing { unrestricted } = self.saved.condition else {
             return None;
         };
@@ -227,7 +227,7 @@ impl Medium {
         self.erasure.as_ref().filter(|erasure| erasure.id() == id)
     }
 
-    pub fn is_under_way(&self, id: ErasureId) -> bool {
+    pub fn is_running(&self, id: ErasureId) -> bool {
         self.erasure(id).is_some()
     }
 
@@ -247,7 +247,7 @@ impl Medium {
     }
 
     /// What the operation's first step makes of the medium, unless it has been interrupted.
-    pub fn as_erased(&self, id: ErasureId) -> Option<(Format, SavedMedium)> {
+    pub fn state_after_erase(&self, id: ErasureId) -> Option<(Format, SavedMedium)> {
         Some(match self.erasure(id)?.operation.clone() {
             EraseOperation::Format(FormatPlan { format, clip, initialization, .. }) => (
                 format,
@@ -275,7 +275,7 @@ impl Medium {
     /// Hears that the image is so, whether or not the operation is still under way.
     pub fn on_erased(&mut self, format: Format, saved: SavedMedium) {
         (self.format, self.saved) = (format, saved);
-        self.most_blocks = self.capacity.blocks(format.block_length);
+        self.max_blocks = self.capacity.blocks(format.block_length);
     }
 
     /// Ends an operation whose first step the host has refused, and says whether it was under way.
@@ -284,11 +284,11 @@ impl Medium {
     }
 
     /// Hears that the operation has only its time to wait for.
-    pub fn wait(&mut self, id: ErasureId) {
+    pub fn begin_waiting(&mut self, id: ErasureId) {
         self.erasure
             .iter_mut()
             .filter(|erasure| erasure.id() == id)
-            .for_each(|it| it.phase = ErasePhase::Waiting);
+            .for_each(|erasure| erasure.phase = ErasePhase::Waiting);
     }
 
     pub fn deadline(&self) -> Option<Duration> {
@@ -304,7 +304,7 @@ impl Medium {
     }
 
     /// Takes on what a format brings besides its blocks, and returns its plan.
-    pub fn adopt_plan(&mut self) -> Option<FormatPlan> {
+    pub fn apply_plan(&mut self) -> Option<FormatPlan> {
         let Some(Erasure { operation: EraseOperation::Format(plan), .. }) = &self.erasure else {
             return None;
         };
@@ -364,7 +364,7 @@ mod tests {
         Format { block_length, protection: Protection::Type0 }
     }
 
-    fn begun(operation: EraseOperation) -> (Medium, ErasureId) {
+    fn begin_operation(operation: EraseOperation) -> (Medium, ErasureId) {
         let mut medium = Medium::load(
             Capacity::new(1 << 20, Default::default()),
             format(512),
@@ -375,10 +375,10 @@ mod tests {
     }
 
     fn erased(operation: EraseOperation) -> Medium {
-        let (mut medium, id) = begun(operation);
-        let (format, saved) = medium.as_erased(id).unwrap();
+        let (mut medium, id) = begin_operation(operation);
+        let (format, saved) = medium.state_after_erase(id).unwrap();
         medium.on_erased(format, saved);
-        medium.wait(id);
+        medium.begin_waiting(id);
         medium
     }
 
@@ -395,7 +395,7 @@ mod tests {
 
     #[test]
     fn a_format_changes_nothing_until_the_image_is_erased() {
-        let (mut medium, id) = begun(to_4096());
+        let (mut medium, id) = begin_operation(to_4096());
         assert!(medium.deadline().is_none() && medium.abandon(id));
         assert_eq!((medium.is_valid(), medium.blocks()), (true, 2048));
 
@@ -405,15 +405,15 @@ mod tests {
             medium.in_progress(2 * SECOND),
             Some(sense::FORMAT_IN_PROGRESS.progress(0x4000))
         );
-        medium.adopt_plan();
+        medium.apply_plan();
         medium.complete();
         assert_eq!((medium.is_valid(), medium.last_geometry()), (true, (4096, None)));
     }
 
     #[test]
-    fn a_reset_leaves_a_format_unfinished_and_a_sanitize_operation_to_go_on() {
+    fn a_reset_interrupts_a_format_but_not_a_sanitize_operation() {
         let mut medium = erased(to_4096());
-        assert!(medium.reset(Reset::LogicalUnit) && medium.interrupted().is_none());
+        assert!(medium.reset(Reset::LogicalUnit) && medium.interrupted_sanitize().is_none());
         assert_eq!(
             (medium.condition(), medium.last_geometry()),
             (MediumCondition::FormatIncomplete, (512, None))
@@ -422,6 +422,6 @@ mod tests {
         let mut medium =
             erased(EraseOperation::Sanitize { unrestricted: false, pattern: Vec::new() });
         assert!(!medium.reset(Reset::LogicalUnit) && medium.deadline().is_some());
-        assert!(!medium.reset(Reset::PowerOff) && medium.interrupted().is_some());
+        assert!(!medium.reset(Reset::PowerOff) && medium.interrupted_sanitize().is_some());
     }
 }

@@ -149,7 +149,7 @@ impl MicrocodeState {
             Reset::PowerOff | Reset::PowerLossExpected => (false, false, false),
         };
         if ends_download {
-            self.forget_download();
+            self.discard_download();
         }
         if drops_unsaved {
             self.transient = None;
@@ -157,7 +157,7 @@ impl MicrocodeState {
         activates && self.activate_deferred()
     }
 
-    pub fn forget_download(&mut self) {
+    pub fn discard_download(&mut self) {
         self.download = Download::Idle;
     }
 
@@ -179,13 +179,17 @@ impl MicrocodeState {
     }
 
     /// Takes a whole container, and returns its revision.
-    pub fn take_whole(&mut self, container: &[u8], length_error: Sense) -> Result<String, Sense> {
-        self.forget_download();
+    pub fn receive_whole(
+        &mut self,
+        container: &[u8],
+        length_error: Sense,
+    ) -> Result<String, Sense> {
+        self.discard_download();
         parse(container, length_error)?.ok_or(length_error)
     }
 
     /// Takes the next segment, and returns the revision after the last. An error ends the download.
-    pub fn take_segment(
+    pub fn receive_segment(
         &mut self,
         nexus: Nexus,
         mode: u8,
@@ -221,9 +225,15 @@ mod tests {
             [(nexus.via(Port::B), Ok(Some("NEW".into()))), (nexus, Err(BAD_HEADER))]
         {
             let mut microcode = factory();
-            assert_eq!(microcode.take_segment(nexus, 7, &container[..4096], BAD_HEADER), Ok(None));
+            assert_eq!(
+                microcode.receive_segment(nexus, 7, &container[..4096], BAD_HEADER),
+                Ok(None)
+            );
             microcode.reset(Reset::NexusLoss(lost), false);
-            assert_eq!(microcode.take_segment(nexus, 7, &container[4096..], BAD_HEADER), revision);
+            assert_eq!(
+                microcode.receive_segment(nexus, 7, &container[4096..], BAD_HEADER),
+                revision
+            );
         }
     }
 

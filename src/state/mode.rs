@@ -166,9 +166,9 @@ mod tests {
     use crate::profile::personality::Personality;
     use crate::scsi::mode_pages::caching;
 
-    struct Caches(bool);
+    struct WriteCacheEnabled(bool);
 
-    impl From<&ModeValues> for Caches {
+    impl From<&ModeValues> for WriteCacheEnabled {
         fn from(values: &ModeValues) -> Self {
             Self(values.is_set(caching::WCE))
         }
@@ -178,16 +178,19 @@ mod tests {
     fn a_page_that_was_saved_with_dte_and_without_per_loads_without_dte() {
         let page = |flags| Hex([&[0x81, 0x0a, flags, 7][..], &[0; 8]].concat());
         let stored = BTreeMap::from([(0x0100, page(0xc2))]);
-        let mode =
-            ModePages::<Caches>::load(of_personality(Personality::Standard).clone(), &stored)
-                .unwrap();
+        let mode = ModePages::<WriteCacheEnabled>::load(
+            of_personality(Personality::Standard).clone(),
+            &stored,
+        )
+        .unwrap();
         assert_eq!(mode.save()[&0x0100], page(0xc0));
     }
 
     #[test]
-    fn only_what_was_saved_outlives_a_reset_and_reaches_the_image() {
+    fn only_saved_values_survive_a_reset_and_reach_the_image() {
         let profile = of_personality(Personality::Standard).clone();
-        let mut mode = ModePages::<Caches>::load(profile.clone(), &BTreeMap::new()).unwrap();
+        let mut mode =
+            ModePages::<WriteCacheEnabled>::load(profile.clone(), &BTreeMap::new()).unwrap();
         let enable = || vec![(caching::PAGE, [&[0x88, 0x12, 0x04][..], &[0; 17]].concat())];
         assert_eq!(mode.select(enable()), [caching::PAGE]);
         assert!(mode.select(enable()).is_empty());
@@ -200,6 +203,6 @@ mod tests {
         mode.save_all();
         mode.reset(Reset::PowerOn);
         assert!(mode.settings().0);
-        assert!(ModePages::<Caches>::load(profile, &mode.save()).unwrap().settings().0);
+        assert!(ModePages::<WriteCacheEnabled>::load(profile, &mode.save()).unwrap().settings().0);
     }
 }

@@ -107,7 +107,9 @@ impl Ports {
         let old = self.phy(port).state;
         let is_test = [old, state].contains(&LinkState::Testing);
         (old != state).then(|| {
-            self.change_links(port, is_test, settings, |it| it.phys[port as usize].state = state)
+            self.change_links(port, is_test, settings, |ports| {
+                ports.phys[port as usize].state = state
+            })
         })
     }
 
@@ -120,8 +122,8 @@ impl Ports {
     ) -> Option<Vec<Nexus>> {
         let changes = self.cables[nexus.index()].is_pulled != is_pulled;
         changes.then(|| {
-            self.change_links(nexus.port(), false, settings, |it| {
-                it.cables[nexus.index()].is_pulled = is_pulled
+            self.change_links(nexus.port(), false, settings, |ports| {
+                ports.cables[nexus.index()].is_pulled = is_pulled
             })
         })
     }
@@ -134,28 +136,28 @@ impl Ports {
         change: impl FnOnce(&mut Self),
     ) -> Vec<Nexus> {
         let on_port = Nexus::all().filter(|nexus| nexus.port() == port);
-        let (mut fallen, mut risen): (Vec<Nexus>, Vec<Nexus>) =
+        let (mut lost, mut restored): (Vec<Nexus>, Vec<Nexus>) =
             on_port.partition(|&nexus| self.has_link(nexus));
         change(self);
-        fallen.retain(|&nexus| !self.has_link(nexus));
-        risen.retain(|&nexus| self.has_link(nexus));
-        risen.iter().for_each(|nexus| self.cables[nexus.index()].lost_at = None);
+        lost.retain(|&nexus| !self.has_link(nexus));
+        restored.retain(|&nexus| self.has_link(nexus));
+        restored.iter().for_each(|nexus| self.cables[nexus.index()].lost_at = None);
         let phy = &mut self.phys[port as usize];
-        if !fallen.is_empty() && !is_test {
+        if !lost.is_empty() && !is_test {
             phy.count(PhyCounter::InvalidDwords, DWORDS_TO_LOSE_SYNCHRONIZATION);
             phy.count(PhyCounter::SynchronizationLosses, 1);
         }
-        if !risen.is_empty() {
+        if !restored.is_empty() {
             let reason = if is_test {
                 LinkResetReason::TestStopped
             } else {
                 LinkResetReason::LossOfSynchronization
             };
             self.reset_link(port, reason, settings);
-        } else if !fallen.is_empty() {
+        } else if !lost.is_empty() {
             self.next_generation();
         }
-        fallen
+        lost
     }
 
     fn reset_link(&mut self, port: Port, reason: LinkResetReason, settings: PortSettings) {
@@ -186,7 +188,7 @@ impl Ports {
     }
 
     /// Starts the timer of a nexus whose link has just gone.
-    pub fn await_loss(&mut self, nexus: Nexus, settings: PortSettings, now: Duration) {
+    pub fn start_loss_timer(&mut self, nexus: Nexus, settings: PortSettings, now: Duration) {
         self.cables[nexus.index()].lost_at = settings.nexus_loss_time.map(|time| now + time);
     }
 
@@ -232,10 +234,10 @@ mod tests {
     fn a_port_takes_down_the_links_that_are_left_on_it() {
         let mut ports = Ports::default();
         assert_eq!(ports.set_cable(NEXUS, true, SETTINGS), Some(vec![NEXUS]));
-        let fallen = ports.set_state(Port::B, LinkState::Down, SETTINGS).unwrap();
+        let lost = ports.set_state(Port::B, LinkState::Down, SETTINGS).unwrap();
         assert!(
-            fallen.len() == Nexus::COUNT / 2 - 1
-                && !fallen.contains(&NEXUS)
+            lost.len() == Nexus::COUNT / 2 - 1
+                && !lost.contains(&NEXUS)
                 && ports.has_link(NEXUS.via(Port::A))
         );
         assert_eq!(ports.set_state(Port::B, LinkState::Down, SETTINGS), None);
@@ -250,7 +252,7 @@ mod tests {
         for comes_back in [true, false] {
             let mut ports = Ports::default();
             ports.set_cable(NEXUS, true, SETTINGS);
-            ports.await_loss(NEXUS, SETTINGS, 5 * SECOND);
+            ports.start_loss_timer(NEXUS, SETTINGS, 5 * SECOND);
             assert_eq!((ports.deadline(), ports.lost_nexus(5 * SECOND)), (Some(6 * SECOND), None));
             ports.set_cable(NEXUS, !comes_back, SETTINGS);
             assert_eq!(ports.lost_nexus(6 * SECOND), (!comes_back).then_some(NEXUS));

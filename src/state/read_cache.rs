@@ -26,14 +26,14 @@ impl ReadCache {
 
     /// Takes blocks that fit, in place of others that are not locked.
     pub fn fill(&mut self, extent: Extent) {
-        let own = extent.lba..extent.end();
-        own.clone().for_each(|lba| _ = self.0.entry(lba).or_default());
+        let new_blocks = extent.lba..extent.end();
+        new_blocks.clone().for_each(|lba| _ = self.0.entry(lba).or_default());
         let mut excess = (self.0.len() as u64).saturating_sub(CAPACITY);
         if excess > 0 {
             self.0.retain(|lba, locks| {
-                let leaves = excess > 0 && *locks == 0 && !own.contains(lba);
-                excess -= u64::from(leaves);
-                !leaves
+                let evicts = excess > 0 && *locks == 0 && !new_blocks.contains(lba);
+                excess -= u64::from(evicts);
+                !evicts
             });
         }
     }

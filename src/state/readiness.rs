@@ -229,7 +229,7 @@ mod tests {
 
     /// SSD400S.B §18.1.8.4
     #[test]
-    fn only_microcode_cures_a_failed_self_configuration() {
+    fn only_a_microcode_download_repairs_a_failed_self_configuration() {
         let mut readiness = powered(BringUp::SelfConfigurationFailure);
         assert!(readiness.stop().is_none() && readiness.start(SECOND).is_some());
         readiness.expire(false);

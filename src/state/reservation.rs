@@ -26,11 +26,11 @@ pub enum ReservationAccess {
 pub struct ReservationType(pub u8);
 
 impl ReservationType {
-    fn shares_reads(self) -> bool {
+    fn allows_all_reads(self) -> bool {
         matches!(self.0, 1 | 5 | 7)
     }
 
-    fn admits_registrants(self) -> bool {
+    fn allows_registrants(self) -> bool {
         self.0 >= 5
     }
 
@@ -39,7 +39,7 @@ impl ReservationType {
     }
 
     pub fn name(self) -> String {
-        let access = if self.shares_reads() { "write exclusive" } else { "exclusive access" };
+        let access = if self.allows_all_reads() { "write exclusive" } else { "exclusive access" };
         match self.0 {
             5 | 6 => format!("{access}, registrants only"),
             7 | 8 => format!("{access}, all registrants"),
@@ -124,19 +124,19 @@ impl Reservations {
         });
         let saved = saved.unwrap_or_default();
         let kind = saved.reservation.filter(|code| types.contains(code)).map(ReservationType);
-        let mut sound = saved.registrations.len() <= MAX_REGISTRATIONS;
+        let mut is_valid = saved.registrations.len() <= MAX_REGISTRATIONS;
         for SavedRegistration { initiator, port, key, holder } in
             saved.registrations.into_iter().take(MAX_REGISTRATIONS)
         {
             let path = NexusPath { initiator, port };
-            sound &= key != 0 && loaded.key(path).is_none();
+            is_valid &= key != 0 && loaded.key(path).is_none();
             loaded.registrations.push(Registration { path, key });
             if let Some(kind) = kind.filter(|_| holder) {
                 loaded.reservation = Reservation::Persistent(kind, path);
             }
         }
-        loaded.index();
-        if !sound || saved.reservation.is_some() != loaded.kind().is_some() {
+        loaded.rebuild_registered_bitmap();
+        if !is_valid || saved.reservation.is_some() != loaded.kind().is_some() {
             return Err(damage("the saved reservations are inconsistent"));
         }
         Ok(loaded)
@@ -170,7 +170,7 @@ impl Reservations {
             .filter(|holder| holder.host() == host)
             .into_iter()
             .for_each(|holder| self.release_unit(holder));
-        self.index();
+        self.rebuild_registered_bitmap();
     }
 
     pub fn registrations(&self) -> &[Registration] {
@@ -196,7 +196,10 @@ impl Reservations {
     }
 
     pub fn key(&self, path: NexusPath) -> Option<u64> {
-        self.registrations.iter().find(|one| one.path == path).map(|one| one.key)
+        self.registrations
+            .iter()
+            .find(|registration| registration.path == path)
+            .map(|registration| registration.key)
     }
 
     pub fn kind(&self) -> Option<ReservationType> {
@@ -228,10 +231,12 @@ impl Reservations {
             | (_, ReservationAccess::AlwaysAllowed)
             | (Reservation::Persistent(..), ReservationAccess::AllowedUnderPr) => false,
             (Reservation::Unit(holder), _) => holder != nexus,
-            (Reservation::Persistent(kind, _), ReservationAccess::Read) if kind.shares_reads() => {
+            (Reservation::Persistent(kind, _), ReservationAccess::Read)
+                if kind.allows_all_reads() =>
+            {
                 false
             }
-            (Reservation::Persistent(kind, _), _) if kind.admits_registrants() => {
+            (Reservation::Persistent(kind, _), _) if kind.allows_registrants() => {
                 self.registered >> nexus.index() & 1 == 0
             }
             (Reservation::Persistent(_, holder), _) => holder != self.path(nexus),
@@ -267,20 +272,20 @@ impl Reservations {
         }
     }
 
-    fn index(&mut self) {
+    fn rebuild_registered_bitmap(&mut self) {
         let registered = Nexus::all().filter(|&nexus| self.key(self.path(nexus)).is_some());
         self.registered = registered.fold(0, |all, nexus| all | 1 << nexus.index());
     }
 
     pub fn next_generation(&mut self) {
         self.generation = self.generation.wrapping_add(1);
-        self.index();
+        self.rebuild_registered_bitmap();
     }
 
-    fn tell_registrants(&self, sense: Sense, cause: NexusPath) -> ReservationEffects {
-        let others = self.registrations.iter().filter(|one| one.path != cause);
+    fn notify_registrants(&self, sense: Sense, cause: NexusPath) -> ReservationEffects {
+        let others = self.registrations.iter().filter(|registration| registration.path != cause);
         ReservationEffects {
-            attentions: others.map(|one| (one.path, sense)).collect(),
+            attentions: others.map(|registration| (registration.path, sense)).collect(),
             preempted: Vec::new(),
         }
     }
@@ -289,7 +294,7 @@ impl Reservations {
     /// that `asker` may.
     pub fn register(
         &mut self,
-        asker: NexusPath,
+        sender: NexusPath,
         paths: &[NexusPath],
         key: u64,
     ) -> ReservationResult {
@@ -298,35 +303,37 @@ impl Reservations {
             return Err(sense::INSUFFICIENT_REGISTRATION_RESOURCES.into());
         }
         for &path in paths {
-            match self.registrations.iter_mut().find(|one| one.path == path) {
+            match self.registrations.iter_mut().find(|registration| registration.path == path) {
                 Some(registration) => registration.key = key,
                 None => self.registrations.push(Registration { path, key }),
             }
         }
-        self.registrations.retain(|one| one.key != 0);
+        self.registrations.retain(|registration| registration.key != 0);
         self.next_generation();
         match self.kind() {
-            Some(_) if !self.registrations.iter().any(|one| self.holds(one.path)) => {
-                Ok(self.end_reservation(asker))
+            Some(_)
+                if !self.registrations.iter().any(|registration| self.holds(registration.path)) =>
+            {
+                Ok(self.end_reservation(sender))
             }
             _ => Ok(ReservationEffects::default()),
         }
     }
 
     fn end_reservation(&mut self, cause: NexusPath) -> ReservationEffects {
-        let shared = self.kind().is_some_and(ReservationType::admits_registrants);
+        let shared = self.kind().is_some_and(ReservationType::allows_registrants);
         self.reservation = Reservation::None;
         if shared {
-            self.tell_registrants(sense::RESERVATIONS_RELEASED, cause)
+            self.notify_registrants(sense::RESERVATIONS_RELEASED, cause)
         } else {
             ReservationEffects::default()
         }
     }
 
-    pub fn reserve(&mut self, asker: NexusPath, kind: ReservationType) -> ReservationResult {
+    pub fn reserve(&mut self, sender: NexusPath, kind: ReservationType) -> ReservationResult {
         match self.kind() {
-            None => self.reservation = Reservation::Persistent(kind, asker),
-            Some(held) if held == kind && self.holds(asker) => {}
+            None => self.reservation = Reservation::Persistent(kind, sender),
+            Some(held) if held == kind && self.holds(sender) => {}
             Some(_) => return Err(Ending::CONFLICT),
         }
         Ok(ReservationEffects::default())
@@ -335,20 +342,20 @@ impl Reservations {
     /// `kind` is `None` if the CDB names no type and scope that could be held.
     pub fn release(
         &mut self,
-        asker: NexusPath,
+        sender: NexusPath,
         kind: Option<ReservationType>,
     ) -> ReservationResult {
-        if !self.holds(asker) {
+        if !self.holds(sender) {
             Ok(ReservationEffects::default())
         } else if self.kind() == kind {
-            Ok(self.end_reservation(asker))
+            Ok(self.end_reservation(sender))
         } else {
             Err(sense::INVALID_RELEASE_OF_PERSISTENT_RESERVATION.into())
         }
     }
 
-    pub fn clear(&mut self, asker: NexusPath) -> ReservationResult {
-        let effects = self.tell_registrants(sense::RESERVATIONS_PREEMPTED, asker);
+    pub fn clear(&mut self, sender: NexusPath) -> ReservationResult {
+        let effects = self.notify_registrants(sense::RESERVATIONS_PREEMPTED, sender);
         (self.registrations, self.reservation) = (Vec::new(), Reservation::None);
         self.next_generation();
         Ok(effects)
@@ -357,7 +364,7 @@ impl Reservations {
     /// `kind` is looked at only if the reservation changes hands.
     pub fn preempt(
         &mut self,
-        asker: NexusPath,
+        sender: NexusPath,
         key: u64,
         kind: Result<ReservationType, Sense>,
     ) -> ReservationResult {
@@ -366,17 +373,18 @@ impl Reservations {
         if key == 0 && !takes_over {
             return Err(sense::invalid_parameter(8).into());
         }
-        let matching = self.registrations.iter().filter(|one| key == 0 || one.key == key);
-        let preempted: Vec<NexusPath> = matching.map(|one| one.path).collect();
+        let matching =
+            self.registrations.iter().filter(|registration| key == 0 || registration.key == key);
+        let preempted: Vec<NexusPath> = matching.map(|registration| registration.path).collect();
         if preempted.is_empty() {
             return Err(Ending::CONFLICT);
         }
         if takes_over {
-            self.reservation = Reservation::Persistent(kind?, asker);
+            self.reservation = Reservation::Persistent(kind?, sender);
         }
         let removed =
-            |path: &NexusPath| preempted.contains(path) && !(takes_over && *path == asker);
-        self.registrations.retain(|one| !removed(&one.path));
+            |path: &NexusPath| preempted.contains(path) && !(takes_over && *path == sender);
+        self.registrations.retain(|registration| !removed(&registration.path));
         if self.registrations.is_empty() {
             self.reservation = Reservation::None;
         }
@@ -384,26 +392,26 @@ impl Reservations {
 
         let mut effects = match self.kind() == old {
             true => ReservationEffects::default(),
-            false => self.tell_registrants(sense::RESERVATIONS_RELEASED, asker),
+            false => self.notify_registrants(sense::RESERVATIONS_RELEASED, sender),
         };
-        let losers = preempted.iter().filter(|&&path| path != asker);
-        effects.attentions.extend(losers.map(|&path| (path, sense::REGISTRATIONS_PREEMPTED)));
+        let others = preempted.iter().filter(|&&path| path != sender);
+        effects.attentions.extend(others.map(|&path| (path, sense::REGISTRATIONS_PREEMPTED)));
         Ok(ReservationEffects { preempted, ..effects })
     }
 
     /// REGISTER AND MOVE. The caller has checked that `asker` alone holds a reservation of `kind`.
     pub fn move_to(
         &mut self,
-        asker: NexusPath,
-        heir: NexusPath,
+        sender: NexusPath,
+        new_holder: NexusPath,
         kind: ReservationType,
         key: u64,
         unregister: bool,
     ) -> ReservationResult {
-        self.register(asker, &[heir], key)?;
-        self.reservation = Reservation::Persistent(kind, heir);
-        self.registrations.retain(|one| !(unregister && one.path == asker));
-        self.index();
+        self.register(sender, &[new_holder], key)?;
+        self.reservation = Reservation::Persistent(kind, new_holder);
+        self.registrations.retain(|registration| !(unregister && registration.path == sender));
+        self.rebuild_registered_bitmap();
         Ok(ReservationEffects::default())
     }
 }
@@ -436,7 +444,7 @@ mod tests {
 
     /// SBC-2 table 3
     #[test]
-    fn each_type_admits_the_holder_a_registrant_and_a_stranger_as_its_name_says() {
+    fn each_type_gives_the_right_access_to_holders_registrants_and_others() {
         for (kind, may_read, may_write) in
             [(1, 3, 1), (3, 1, 1), (5, 3, 2), (6, 2, 2), (7, 3, 2), (8, 2, 2)]
         {
@@ -452,7 +460,7 @@ mod tests {
     }
 
     #[test]
-    fn preempting_the_holder_takes_its_reservation_and_tells_it() {
+    fn preempting_the_holder_takes_its_reservation_and_raises_a_unit_attention() {
         let (mut reservations, [old, new, _]) = (held(5), HOSTS.map(path));
         let Ok(effects) = reservations.preempt(new, 1, Ok(ReservationType(5))) else { panic!() };
         assert_eq!(effects.attentions, [(old, sense::REGISTRATIONS_PREEMPTED)]);
@@ -462,14 +470,17 @@ mod tests {
     }
 
     #[test]
-    fn only_aptpl_outlasts_the_power() {
+    fn reservations_survive_a_power_cycle_only_with_aptpl() {
         for aptpl in [true, false] {
             let mut reservations = held(5);
             reservations.set_persistent(aptpl);
             let loaded = Reservations::load(&TYPES, reservations.save()).unwrap();
             reservations.reset(Reset::PowerOn, Quirks::empty());
-            for it in [reservations, loaded] {
-                assert_eq!((it.holds(path(HOSTS[0])), it.generation()), (aptpl, 0));
+            for reservations in [reservations, loaded] {
+                assert_eq!(
+                    (reservations.holds(path(HOSTS[0])), reservations.generation()),
+                    (aptpl, 0)
+                );
             }
         }
     }

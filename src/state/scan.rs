@@ -116,7 +116,7 @@ impl Scan {
     }
 
     /// The power-on seconds have been set. The next scan stays as far off as it was.
-    pub fn on_age_change(&mut self, before: u64, after: u64) {
+    pub fn on_power_on_time_set(&mut self, before: u64, after: u64) {
         self.log.last_start =
             self.log.last_start.map(|start| after.saturating_sub(before.saturating_sub(start)));
     }
@@ -151,38 +151,38 @@ impl Scan {
     }
 
     /// Clearing EN_PS halts a pre-scan, and allows another.
-    pub fn review(&mut self, settings: ScanSettings) {
+    pub fn apply_settings(&mut self, settings: ScanSettings) {
         if !settings.pre_scan {
             self.log.pre_scan_done = false;
             self.running.take_if(|running| running.is_pre_scan);
         }
     }
 
-    fn start(&mut self, is_pre_scan: bool, around: &ScanContext, now: Duration) {
+    fn start(&mut self, is_pre_scan: bool, context: &ScanContext, now: Duration) {
         self.running =
             Some(RunningScan { is_pre_scan, started: now, steps_done: 0, last_step: now });
-        self.log.last_start = Some(around.counted_seconds + (now - around.counted_at).as_secs());
+        self.log.last_start = Some(context.counted_seconds + (now - context.counted_at).as_secs());
     }
 
     fn is_full(&self) -> bool {
         self.log.results.len() == MAX_SCAN_RESULTS
     }
 
-    fn halt(&self, around: &ScanContext) -> Option<HaltReason> {
-        around
+    fn halt_reason(&self, context: &ScanContext) -> Option<HaltReason> {
+        context
             .halt
-            .or((self.is_full() && around.settings.suspend_when_full).then_some(HaltReason::Other))
+            .or((self.is_full() && context.settings.suspend_when_full).then_some(HaltReason::Other))
     }
 
     /// BMS STATUS and MEDIUM SCAN PROGRESS.
-    pub fn status(&self, around: &ScanContext) -> (u8, u16) {
+    pub fn status(&self, context: &ScanContext) -> (u8, u16) {
         let unless_halted = match self.running {
             None => 0x08,
             Some(running) => 0x01 + u8::from(running.is_pre_scan),
         };
-        let is_enabled = around.settings.enabled || self.is_pre_scanning();
+        let is_enabled = context.settings.enabled || self.is_pre_scanning();
         let status = if is_enabled {
-            self.halt(around).map_or(unless_halted, |halt| halt as u8)
+            self.halt_reason(context).map_or(unless_halted, |halt| halt as u8)
         } else {
             0x00
         };
@@ -190,42 +190,42 @@ impl Scan {
         (status, low16(u64::from(steps_done * (0x1_0000 / STEPS))))
     }
 
-    pub fn deadline(&self, around: &ScanContext) -> Option<Duration> {
-        self.next_step(around).into_iter().chain(self.pre_scan_end(around)).min()
+    pub fn deadline(&self, context: &ScanContext) -> Option<Duration> {
+        self.next_step(context).into_iter().chain(self.pre_scan_end(context)).min()
     }
 
     /// When a pre-scan runs out of time, whether or not it has had any.
-    fn pre_scan_end(&self, around: &ScanContext) -> Option<Duration> {
+    fn pre_scan_end(&self, context: &ScanContext) -> Option<Duration> {
         Some(
             self.running.filter(|running| running.is_pre_scan)?.started
-                + around.settings.pre_scan_limit?,
+                + context.settings.pre_scan_limit?,
         )
     }
 
-    fn next_step(&self, around: &ScanContext) -> Option<Duration> {
-        let is_enabled = around.settings.enabled || self.is_pre_scanning();
-        if !is_enabled || self.is_suspended || self.halt(around).is_some() {
+    fn next_step(&self, context: &ScanContext) -> Option<Duration> {
+        let is_enabled = context.settings.enabled || self.is_pre_scanning();
+        if !is_enabled || self.is_suspended || self.halt_reason(context).is_some() {
             return None;
         }
-        let idle = around.idle_since + around.settings.idle_time;
+        let idle = context.idle_since + context.settings.idle_time;
         Some(match (self.running, self.log.last_start) {
-            (Some(running), _) => running.last_step.max(idle) + around.full_read_time / STEPS,
+            (Some(running), _) => running.last_step.max(idle) + context.full_read_time / STEPS,
             (None, None) => idle,
             (None, Some(last)) => {
-                let wait = (last + around.settings.interval.as_secs())
-                    .saturating_sub(around.counted_seconds);
-                idle.max(around.counted_at + Duration::from_secs(wait))
+                let wait = (last + context.settings.interval.as_secs())
+                    .saturating_sub(context.counted_seconds);
+                idle.max(context.counted_at + Duration::from_secs(wait))
             }
         })
     }
 
     /// Does what is due at the deadline.
-    pub fn expire(&mut self, around: &ScanContext, now: Duration) -> Option<ScanStep> {
+    pub fn expire(&mut self, context: &ScanContext, now: Duration) -> Option<ScanStep> {
         let Some(running @ RunningScan { is_pre_scan, steps_done, .. }) = self.running else {
-            self.start(false, around, now);
+            self.start(false, context, now);
             return None;
         };
-        if self.pre_scan_end(around).is_some_and(|end| now >= end) {
+        if self.pre_scan_end(context).is_some_and(|end| now >= end) {
             self.running = None;
             return None;
         }
@@ -239,7 +239,7 @@ impl Scan {
             self.log.pre_scan_done |= is_pre_scan;
             count(&mut self.log.performed, 1);
         }
-        let boundary = |step: u32| around.blocks * u64::from(step) / u64::from(STEPS);
+        let boundary = |step: u32| context.blocks * u64::from(step) / u64::from(STEPS);
         Some(ScanStep {
             extent: Extent::between(boundary(steps_done), boundary(steps_done + 1)),
             is_pre_scan,
@@ -260,13 +260,13 @@ impl Scan {
         true
     }
 
-    pub fn reset(&mut self, kind: Reset, around: &ScanContext, now: Duration) {
+    pub fn reset(&mut self, kind: Reset, context: &ScanContext, now: Duration) {
         match kind {
-            Reset::PowerOn if around.settings.pre_scan && !self.log.pre_scan_done => {
-                self.start(true, around, now)
+            Reset::PowerOn if context.settings.pre_scan && !self.log.pre_scan_done => {
+                self.start(true, context, now)
             }
             Reset::PowerOn => self.running = None,
-            Reset::Hard(_) | Reset::LogicalUnit => self.review(around.settings),
+            Reset::Hard(_) | Reset::LogicalUnit => self.apply_settings(context.settings),
             Reset::PowerOff | Reset::NexusLoss(_) | Reset::PowerLossExpected => {}
         }
     }
@@ -279,7 +279,7 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
     const HOUR: Duration = Duration::from_secs(3600);
 
-    fn around(enabled: bool, pre_scan: bool) -> ScanContext {
+    fn context(enabled: bool, pre_scan: bool) -> ScanContext {
         let settings = ScanSettings {
             enabled,
             pre_scan,
@@ -302,36 +302,37 @@ mod tests {
     }
 
     /// The steps of all that is due within the first minute.
-    fn steps(scan: &mut Scan, around: &ScanContext) -> Vec<ScanStep> {
-        let next =
-            || Some(scan.expire(around, scan.deadline(around).filter(|&time| time < 60 * SECOND)?));
+    fn steps(scan: &mut Scan, context: &ScanContext) -> Vec<ScanStep> {
+        let next = || {
+            Some(scan.expire(context, scan.deadline(context).filter(|&time| time < 60 * SECOND)?))
+        };
         std::iter::from_fn(next).flatten().collect()
     }
 
     #[test]
     fn a_scan_reads_every_block_once_and_then_waits_for_its_interval() {
-        let (mut scan, around) = (Scan::load(ScanLog::default()), around(true, false));
-        let blocks = steps(&mut scan, &around)
+        let (mut scan, context) = (Scan::load(ScanLog::default()), context(true, false));
+        let blocks = steps(&mut scan, &context)
             .into_iter()
             .flat_map(|step| step.extent.lba..step.extent.end());
         assert!(blocks.eq(0..1000));
         assert_eq!(
-            (scan.deadline(&around), scan.status(&around)),
+            (scan.deadline(&context), scan.status(&context)),
             (Some(HOUR + SECOND), (0x08, 0))
         );
         assert_eq!(
-            scan.deadline(&ScanContext { halt: Some(HaltReason::Temperature), ..around }),
+            scan.deadline(&ScanContext { halt: Some(HaltReason::Temperature), ..context }),
             None
         );
     }
 
     #[test]
     fn a_pre_scan_follows_only_the_first_power_on() {
-        let (mut scan, around) = (Scan::load(ScanLog::default()), around(false, true));
+        let (mut scan, context) = (Scan::load(ScanLog::default()), context(false, true));
         for count in [16, 0] {
-            scan.reset(Reset::PowerOn, &around, Duration::ZERO);
+            scan.reset(Reset::PowerOn, &context, Duration::ZERO);
             assert_eq!(
-                steps(&mut scan, &around).iter().filter(|step| step.is_pre_scan).count(),
+                steps(&mut scan, &context).iter().filter(|step| step.is_pre_scan).count(),
                 count
             );
         }

@@ -108,11 +108,11 @@ impl SelfTests {
     /// Ends the segment, at this power-on hour. The last ends the test, and so does one that fails.
     pub fn end_segment(
         &mut self,
-        finding: Option<SegmentFailure>,
+        failure: Option<SegmentFailure>,
         hours: u64,
     ) -> Option<SelfTestEnd> {
         let segment = &mut self.running.as_mut()?.segment.number;
-        let result = match finding {
+        let result = match failure {
             Some((sense, lba)) => {
                 let (result, segment) = (4 + 3.min(*segment), *segment);
                 SelfTestResult { result, segment, lba, sense: sense.codes(), ..Default::default() }
@@ -126,8 +126,8 @@ impl SelfTests {
         self.end(result, hours)
     }
 
-    pub fn abort(&mut self, by: SelfTestAbort, hours: u64) -> Option<SelfTestEnd> {
-        self.end(SelfTestResult { result: by as u8, ..Default::default() }, hours)
+    pub fn abort(&mut self, reason: SelfTestAbort, hours: u64) -> Option<SelfTestEnd> {
+        self.end(SelfTestResult { result: reason as u8, ..Default::default() }, hours)
     }
 
     fn end(&mut self, result: SelfTestResult, hours: u64) -> Option<SelfTestEnd> {
@@ -145,7 +145,7 @@ impl SelfTests {
             }
             // After a crash the log still has a test in progress.
             Reset::PowerOn => {
-                for entry in self.results.iter_mut().filter(|one| one.result == IN_PROGRESS) {
+                for entry in self.results.iter_mut().filter(|entry| entry.result == IN_PROGRESS) {
                     (entry.result, entry.hours) = (SelfTestAbort::Reset as u8, hours);
                 }
             }
@@ -185,7 +185,7 @@ mod tests {
     }
 
     #[test]
-    fn a_crash_counts_as_the_reset_that_it_was() {
+    fn a_crash_is_logged_as_an_abort_by_reset() {
         let mut after_crash = SelfTests::load(started().results().into());
         assert_eq!(after_crash.reset(Reset::PowerOn, 9), None);
         assert_eq!((after_crash.results()[0].result, after_crash.results()[0].hours), (0x2, 9));

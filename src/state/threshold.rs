@@ -11,48 +11,51 @@ pub struct ThresholdSettings {
     /// In blocks: the fewest that may be available, and the most that may be used.
     pub limits: [Option<u64>; 2],
     /// Only the nexus of the next command hears.
-    pub tells_one: bool,
+    pub single_initiator: bool,
 }
 
 #[derive(Default)]
 pub struct Thresholds {
     is_crossed: [bool; 2],
     /// What waits for the next command.
-    untold: Option<Sense>,
+    pending: Option<Sense>,
 }
 
 impl Thresholds {
     /// Takes the available and the used blocks, and returns what every nexus is to hear.
-    pub fn review(
+    pub fn update(
         &mut self,
         settings: ThresholdSettings,
         [available, used]: [u64; 2],
     ) -> Option<Sense> {
-        let [fewest, most] = settings.limits;
+        let [min_available, max_used] = settings.limits;
         // How far each is from its threshold.
-        let room = [
-            fewest.map(|fewest| available.saturating_sub(fewest)),
-            most.map(|most| most.saturating_sub(used)),
+        let distance = [
+            min_available.map(|min_available| available.saturating_sub(min_available)),
+            max_used.map(|max_used| max_used.saturating_sub(used)),
         ];
-        let mut news = None;
-        for ((is_crossed, room), descriptor) in self.is_crossed.iter_mut().zip(room).zip(ENABLED) {
-            if room == Some(0) && !*is_crossed {
-                news = Some(
+        let mut attention = None;
+        for ((is_crossed, distance), descriptor) in
+            self.is_crossed.iter_mut().zip(distance).zip(ENABLED)
+        {
+            if distance == Some(0) && !*is_crossed {
+                attention = Some(
                     sense::THIN_PROVISIONING_SOFT_THRESHOLD_REACHED
                         .information(descriptor.byte as u64),
                 );
             }
-            *is_crossed = room.is_some_and(|room| room == 0 || (*is_crossed && room <= MARGIN));
+            *is_crossed = distance
+                .is_some_and(|distance| distance == 0 || (*is_crossed && distance <= MARGIN));
         }
-        if settings.tells_one {
-            self.untold = news.take().or(self.untold);
+        if settings.single_initiator {
+            self.pending = attention.take().or(self.pending);
         }
-        news
+        attention
     }
 
     #[inline]
-    pub fn take_untold(&mut self) -> Option<Sense> {
-        self.untold.take()
+    pub fn take_pending(&mut self) -> Option<Sense> {
+        self.pending.take()
     }
 
     pub fn reset(&mut self, kind: Reset) {

@@ -43,7 +43,7 @@ mod tests {
     use crate::scsi::Port;
 
     #[test]
-    fn it_runs_on_from_where_it_was_set_until_a_hard_reset() {
+    fn the_clock_counts_from_the_set_value_until_a_hard_reset() {
         let (mut timestamp, at) = (Timestamp::default(), Duration::from_millis);
         timestamp.set(5000, at(10));
         timestamp.reset(Reset::LogicalUnit, at(20));

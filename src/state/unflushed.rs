@@ -11,18 +11,18 @@ struct InitiatorWrites {
     /// The losses that were known before its oldest unflushed write.
     since: Option<Losses>,
     /// The same, for the writes that have ended since its latest flush began.
-    uncovered: Option<Losses>,
+    since_flush_began: Option<Losses>,
 }
 
 pub struct UnflushedWrites {
     hosts: [InitiatorWrites; Nexus::ALL_HOSTS as usize],
     /// The losses that someone has been told of.
-    told: Losses,
+    reported: Losses,
 }
 
 impl Default for UnflushedWrites {
     fn default() -> Self {
-        Self { hosts: [InitiatorWrites::default(); _], told: Losses::default() }
+        Self { hosts: [InitiatorWrites::default(); _], reported: Losses::default() }
     }
 }
 
@@ -31,7 +31,7 @@ impl UnflushedWrites {
     #[inline]
     pub fn on_write(&mut self, nexus: Nexus, since: Losses) {
         let host = &mut self.hosts[usize::from(nexus.host())];
-        for oldest in [&mut host.since, &mut host.uncovered] {
+        for oldest in [&mut host.since, &mut host.since_flush_began] {
             *oldest = Some(oldest.map_or(since, |oldest| oldest.min(since)));
         }
     }
@@ -39,23 +39,23 @@ impl UnflushedWrites {
     /// The losses that a flush may overlook.
     pub fn start_flush(&mut self, nexus: Nexus) -> Losses {
         let host = &mut self.hosts[usize::from(nexus.host())];
-        host.uncovered = None;
-        host.since.unwrap_or(self.told)
+        host.since_flush_began = None;
+        host.since.unwrap_or(self.reported)
     }
 
     /// Hears that the flush has answered. That says nothing of the writes that ended meanwhile.
     pub fn end_flush(&mut self, nexus: Nexus) {
         let host = &mut self.hosts[usize::from(nexus.host())];
-        host.since = host.uncovered;
+        host.since = host.since_flush_began;
     }
 
     /// What a write that begins now may overlook, and whoever has no writes of their own.
     pub fn reported_errors(&self) -> Losses {
-        self.told
+        self.reported
     }
 
-    pub fn on_errors_reported(&mut self, losses: Losses) {
-        self.told = self.told.max(losses);
+    pub fn on_errors_reported(&mut self, errors: Losses) {
+        self.reported = self.reported.max(errors);
     }
 }
 
@@ -64,7 +64,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_flush_that_fails_does_not_speak_for_a_write_that_ended_after_it_began() {
+    fn a_failed_flush_does_not_cover_a_write_that_ended_after_the_flush_began() {
         let (mut unflushed, nexus) = (UnflushedWrites::default(), Nexus::default());
         let [before, after] = [0, 1].map(Losses::counted);
         unflushed.start_flush(nexus);

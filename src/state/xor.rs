@@ -18,8 +18,8 @@ pub struct XorResults(Vec<XorResult>);
 
 impl XorResults {
     /// Says whether there was room.
-    pub fn retain(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
-        let used: usize = self.0.iter().map(|retained| retained.records.len()).sum();
+    pub fn store(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
+        let used: usize = self.0.iter().map(|result| result.records.len()).sum();
         let fits = used + records.len() <= CAPACITY;
         self.0.extend((fits && extent.blocks > 0).then_some(XorResult { nexus, extent, records }));
         fits
@@ -27,12 +27,12 @@ impl XorResults {
 
     /// Takes these blocks of the oldest result that has them all. Its other blocks stay.
     pub fn take(&mut self, nexus: Nexus, wanted: Extent) -> Option<Vec<u8>> {
-        let has_them = |retained: &XorResult| {
-            retained.nexus == nexus
-                && retained.extent.lba <= wanted.lba
-                && wanted.end() <= retained.extent.end()
+        let contains_wanted = |result: &XorResult| {
+            result.nexus == nexus
+                && result.extent.lba <= wanted.lba
+                && wanted.end() <= result.extent.end()
         };
-        let index = self.0.iter().position(has_them)?;
+        let index = self.0.iter().position(contains_wanted)?;
         let XorResult { extent, mut records, .. } = self.0.remove(index);
         let len = records.len() / size(extent.blocks);
         let after = records.split_off(size(wanted.end() - extent.lba) * len);
@@ -51,15 +51,16 @@ impl XorResults {
     }
 
     /// Drops the newest result for just these blocks, whose write has failed.
-    pub fn withdraw(&mut self, nexus: Nexus, extent: Extent) {
-        if let Some(index) = self.0.iter().rposition(|it| (it.nexus, it.extent) == (nexus, extent))
+    pub fn cancel(&mut self, nexus: Nexus, extent: Extent) {
+        if let Some(index) =
+            self.0.iter().rposition(|result| (result.nexus, result.extent) == (nexus, extent))
         {
             self.0.remove(index);
         }
     }
 
-    pub fn discard(&mut self, picked: impl Fn(Nexus) -> bool) {
-        self.0.retain(|retained| !picked(retained.nexus));
+    pub fn discard(&mut self, matches: impl Fn(Nexus) -> bool) {
+        self.0.retain(|result| !matches(result.nexus));
     }
 
     pub fn reset(&mut self, kind: Reset) {

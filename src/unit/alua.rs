@@ -17,16 +17,16 @@ impl Unit {
     }
 
     /// Changes a port's state, explicitly if `asker` sent SET TARGET PORT GROUPS.
-    pub fn set_access_state(&mut self, port: Port, state: AccessState, asker: Option<Nexus>) {
+    pub fn set_access_state(&mut self, port: Port, state: AccessState, sender: Option<Nexus>) {
         if self.alua.set(
             port,
             state,
-            if asker.is_some() { ChangeCause::Explicit } else { ChangeCause::Implicit },
+            if sender.is_some() { ChangeCause::Explicit } else { ChangeCause::Implicit },
         ) {
             self.log_event(format_args!("port {port} access state {state:?}"));
             if state != AccessState::Transitioning {
                 self.raise_attention(sense::ASYMMETRIC_ACCESS_STATE_CHANGED, |nexus| {
-                    Some(nexus) != asker
+                    Some(nexus) != sender
                 });
             }
         }

@@ -8,8 +8,8 @@ use crate::state::medium::MediumCondition;
 
 impl Unit {
     /// Establishes a condition for each of the drive's initiators that `concerns` picks.
-    pub fn raise_attention(&mut self, sense: Sense, concerns: impl Fn(Nexus) -> bool) {
-        self.attentions.tell(sense, concerns);
+    pub fn raise_attention(&mut self, sense: Sense, matches: impl Fn(Nexus) -> bool) {
+        self.attentions.establish_for_known(sense, matches);
     }
 
     pub fn raise_attention_for_others(&mut self, sense: Sense, cause: Nexus) {
@@ -29,20 +29,20 @@ impl Unit {
 
     /// A command has arrived. One that only `polls` leaves the last sense and the idle time alone.
     #[inline]
-    pub fn on_command(&mut self, nexus: Nexus, polls: bool) {
+    pub fn on_command(&mut self, nexus: Nexus, is_poll: bool) {
         self.counters.commands += 1;
         self.statistics.on_arrival(self.now);
-        if self.attentions.heeds_command(nexus) {
-            self.attentions.on_command(nexus, polls);
+        if self.attentions.is_changed_by_command(nexus) {
+            self.attentions.on_command(nexus, is_poll);
         }
-        if !polls {
+        if !is_poll {
             self.idle_since = self.now;
         }
     }
 
     pub fn on_check_condition(&mut self, nexus: Nexus, cdb: &Cdb, sense: Sense) {
         self.counters.check_conditions += 1;
-        self.exceptions.on_heard(sense, self.now);
+        self.exceptions.on_reported(sense, self.now);
         if sense.key == sense::HARDWARE_ERROR {
             count(&mut self.persistent_mut().logs.non_medium_errors, 1);
         }
@@ -53,7 +53,7 @@ impl Unit {
             self.microcode.fail_download(0x07);
         }
         if self.has_quirk(Quirks::KEEPS_SENSE) {
-            self.attentions.keep_sense(nexus, sense);
+            self.attentions.set_last_sense(nexus, sense);
         }
     }
 
@@ -76,8 +76,8 @@ impl Unit {
 
     /// What REQUEST SENSE reports.
     pub fn take_sense(&mut self, nexus: Nexus) -> Sense {
-        let pending = self.attentions.take_any(nexus);
-        pending.inspect(|&sense| self.exceptions.on_heard(sense, self.now));
+        let pending = self.attentions.take_for_request_sense(nexus);
+        pending.inspect(|&sense| self.exceptions.on_reported(sense, self.now));
         let medium = match self.medium.condition() {
             MediumCondition::FormatIncomplete => Some(sense::NOT_READY_FORMAT_CORRUPTED),
             MediumCondition::SanitizeFailed { .. } => Some(sense::SANITIZE_COMMAND_FAILED),
@@ -89,7 +89,7 @@ impl Unit {
             .or(self.not_ready_sense())
             .or(self.self_test_progress())
             .or(medium)
-            .or_else(|| self.exception_on_request())
+            .or_else(|| self.take_exception_for_request_sense())
             .or(self.power.sense())
             .or(deferred_microcode.then_some(sense::DEFERRED_MICROCODE_IS_PENDING))
             .unwrap_or(sense::NO_ADDITIONAL_SENSE)

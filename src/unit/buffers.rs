@@ -21,7 +21,7 @@ impl Unit {
 
     /// Stores the result of an XDWRITE. Returns false if there is no room.
     pub fn store_xor_result(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
-        self.xor.retain(nexus, extent, records)
+        self.xor.store(nexus, extent, records)
     }
 
     /// Removes and returns the stored result for these blocks, for XDREAD.
@@ -31,7 +31,7 @@ impl Unit {
 
     /// Drops the result of an XDWRITE whose write has failed.
     pub fn cancel_xor_result(&mut self, nexus: Nexus, extent: Extent) {
-        self.xor.withdraw(nexus, extent);
+        self.xor.cancel(nexus, extent);
     }
 
     /// Drops all the results of the nexuses for which `matches` returns true.

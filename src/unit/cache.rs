@@ -54,7 +54,7 @@ impl Unit {
     }
 
     /// Empties the cache if the mode pages no longer allow one.
-    pub(super) fn review_cache(&mut self) {
+    pub(super) fn update_cache(&mut self) {
         if !self.is_caching() {
             self.cache.destage(u64::MAX);
         }
@@ -86,8 +86,8 @@ impl Unit {
         };
         self.cache.record(extent, old_records);
         // The cache may have been switched off while the write ran.
-        self.review_cache();
-        (cleared || self.cleared_defect_unsaved, sense)
+        self.update_cache();
+        (cleared || self.defect_save_failed, sense)
     }
 
     /// Whether a write of `extent` has nothing to do with the volatile cache, and cures no flaw.
@@ -95,7 +95,7 @@ impl Unit {
     pub fn is_plain_write(&self, extent: Extent) -> bool {
         !self.has_volatile_cache_enabled()
             && self.cache.is_empty()
-            && !self.cleared_defect_unsaved
+            && !self.defect_save_failed
             && !self.defects.overlaps(extent)
     }
 

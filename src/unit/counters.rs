@@ -13,8 +13,8 @@ use crate::state::self_test::SelfTestAbort;
 impl Unit {
     pub fn power_on_seconds(&self) -> u64 {
         let powered = self.has_power();
-        let uncounted = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
-        self.persistent.logs.power_on_seconds + uncounted
+        let uncounted_seconds = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
+        self.persistent.logs.power_on_seconds + uncounted_seconds
     }
 
     pub fn power_on_hours(&self) -> u64 {
@@ -22,9 +22,9 @@ impl Unit {
     }
 
     pub(super) fn count_power_on_time(&mut self) {
-        let uncounted = self.power_on_seconds() - self.persistent.logs.power_on_seconds;
-        self.counted_until += Duration::from_secs(uncounted);
-        count(&mut self.persistent.logs.power_on_seconds, uncounted);
+        let uncounted_seconds = self.power_on_seconds() - self.persistent.logs.power_on_seconds;
+        self.counted_until += Duration::from_secs(uncounted_seconds);
+        count(&mut self.persistent.logs.power_on_seconds, uncounted_seconds);
     }
 
     /// Log page 37h counts only some of the commands that are received (SSD400S.B §16.7.17).
@@ -51,8 +51,8 @@ impl Unit {
         if self.mode.settings().thresholds.limits != [None; 2] {
             self.update_thresholds();
         }
-        if self.host_failing {
-            self.host_failing = false;
+        if self.image_failing {
+            self.image_failing = false;
             log::info!(
                 "drive {}: writes to the image work again",
                 self.persistent.identity.serial.escape_debug()
@@ -67,7 +67,7 @@ impl Unit {
         self.mark_unsaved();
         let (logs, counters) = (&mut self.persistent.logs, &mut self.counters);
         count(&mut logs.errors[operation as usize].bytes, bytes);
-        let (lifetime, total, commands) = match operation {
+        let (lifetime_bytes, total, commands) = match operation {
             BlockOperation::Read => {
                 (&mut logs.bytes_read, &mut counters.bytes_read, &mut counters.reads)
             }
@@ -76,14 +76,14 @@ impl Unit {
             }
             BlockOperation::Verify => return,
         };
-        count(lifetime, bytes);
+        count(lifetime_bytes, bytes);
         count(total, bytes);
         *commands += 1;
     }
 
     /// The sense for a failure of the host's disk, which is logged once until a write works again.
     pub fn on_image_error(&mut self, error: &io::Error) -> Sense {
-        if !std::mem::replace(&mut self.host_failing, true) {
+        if !std::mem::replace(&mut self.image_failing, true) {
             let serial = self.persistent.identity.serial.escape_debug();
             log::error!("drive {serial}: the host machine cannot read or write the image: {error}");
         }
@@ -97,7 +97,7 @@ impl Unit {
 
     /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
     pub fn raise_internal_error(&mut self, error: &io::Error) {
-        let (is_new, sense) = (!self.host_failing, self.on_image_error(error));
+        let (is_new, sense) = (!self.image_failing, self.on_image_error(error));
         if is_new {
             self.attentions.defer_for_all(sense);
         }

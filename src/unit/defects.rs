@@ -43,11 +43,11 @@ impl Unit {
             }
             DefectKind::WrongCrc(_) => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
         };
-        self.at_block(sense, lba)
+        self.with_block_address(sense, lba)
     }
 
     /// Adds a block's address, and its place in the flash.
-    fn at_block(&self, sense: Sense, lba: u64) -> Sense {
+    fn with_block_address(&self, sense: Sense, lba: u64) -> Sense {
         let offset = self.medium.bytes_of(Extent::new(lba, 1)).start;
         sense.information(lba).location(self.flash.error_record(offset))
     }
@@ -65,40 +65,45 @@ impl Unit {
         if !injects && !self.defects.overlaps(extent) {
             return ReadOutcome { blocks: extent.blocks, sense: None };
         }
-        let mut met: Vec<(Extent, DefectKind)> =
+        let mut found: Vec<(Extent, DefectKind)> =
             self.defects.in_extent(extent).map(|defect| (defect.extent, defect.kind)).collect();
-        if injects && met.is_empty() && self.random.u32(..INJECTION_RATE) == 0 {
-            met.push((
+        if injects && found.is_empty() && self.random.u32(..INJECTION_RATE) == 0 {
+            found.push((
                 Extent::new(self.random.u64(extent.lba..extent.end()), 1),
                 DefectKind::Unrecoverable,
             ));
         }
-        self.apply_defects(extent, met, operation, recovery)
+        self.apply_defects(extent, found, operation, recovery)
     }
 
     fn apply_defects(
         &mut self,
         extent: Extent,
-        met: Vec<(Extent, DefectKind)>,
+        found: Vec<(Extent, DefectKind)>,
         operation: BlockOperation,
         recovery: ErrorRecovery,
     ) -> ReadOutcome {
         let mut sense = None;
-        for (defective, kind) in met {
+        for (defective, kind) in found {
             let before = defective.lba - extent.lba;
-            match (kind, recovery.needed) {
+            match (kind, recovery.retries_needed) {
                 _ if recovery.is_continuous && !kind.is_marked() => {}
-                (DefectKind::Recoverable, Some(retries)) if recovery.terminates => {
-                    let sense =
-                        self.recover(Extent::new(defective.lba, 1), retries, operation, recovery);
+                (DefectKind::Recoverable, Some(retries)) if recovery.stops_after_recovery => {
+                    let sense = self.recover_blocks(
+                        Extent::new(defective.lba, 1),
+                        retries,
+                        operation,
+                        recovery,
+                    );
                     return ReadOutcome { blocks: before + 1, sense };
                 }
                 (DefectKind::Recoverable, Some(retries)) => {
-                    sense = self.recover(defective, retries, operation, recovery)
+                    sense = self.recover_blocks(defective, retries, operation, recovery)
                 }
                 _ => {
                     let sense = Some(self.fail_read(defective.lba, kind, operation, recovery));
-                    let blocks = before + u64::from(recovery.transfers_block && !kind.is_marked());
+                    let blocks =
+                        before + u64::from(recovery.transfers_bad_block && !kind.is_marked());
                     return ReadOutcome { blocks, sense };
                 }
             }
@@ -106,7 +111,7 @@ impl Unit {
         ReadOutcome { blocks: extent.blocks, sense }
     }
 
-    fn recover(
+    fn recover_blocks(
         &mut self,
         defective: Extent,
         retries: u16,
@@ -122,7 +127,7 @@ impl Unit {
         if recovery.reallocates {
             self.reallocate(defective);
         }
-        recovery.posts.then_some(sense)
+        recovery.reports_recovered.then_some(sense)
     }
 
     fn fail_read(
@@ -167,7 +172,7 @@ impl Unit {
                     count(&mut counters.unrecovered, 1);
                     count(&mut counters.retries, recovery.retries.into());
                     let failure = sense::WRITE_ERROR.retries(recovery.retries);
-                    return (cleared, Some(self.at_block(failure, defective.lba)));
+                    return (cleared, Some(self.with_block_address(failure, defective.lba)));
                 }
                 DefectKind::Recoverable if !recovery.reallocates => continue,
                 DefectKind::Unrecoverable | DefectKind::Recoverable => {
@@ -175,7 +180,9 @@ impl Unit {
                     count(&mut counters.recovered, defective.blocks);
                     count(&mut counters.retries, defective.blocks);
                     let recovered = sense::WRITE_ERROR_RECOVERED_WITH_AUTO_REALLOCATION.retries(1);
-                    sense = recovery.posts.then(|| self.at_block(recovered, defective.end() - 1));
+                    sense = recovery
+                        .reports_recovered
+                        .then(|| self.with_block_address(recovered, defective.end() - 1));
                 }
                 _ => {}
             }
@@ -187,11 +194,11 @@ impl Unit {
     /// Fails a write that must change nothing unless it succeeds, if it would meet a lasting flaw.
     pub fn precheck_write(&mut self, extent: Extent) -> Result<(), Sense> {
         let reallocates = self.mode.settings().write_recovery.reallocates;
-        let lasting = self
+        let permanent = self
             .defects
             .in_extent(extent)
             .find(|defect| defect.kind == DefectKind::Unrecoverable && !reallocates);
-        lasting.and_then(|defect| self.check_write(defect.extent).1).map_or(Ok(()), Err)
+        permanent.and_then(|defect| self.check_write(defect.extent).1).map_or(Ok(()), Err)
     }
 
     /// Counts an error of one block that a fault rule has staged.

@@ -23,7 +23,7 @@ impl Unit {
         if matches!(operation, EraseOperation::Sanitize { .. }) {
             // SBC-4 4.11.3. The buffers may hold user data.
             self.queue_action(Action::FailTasksForSanitize);
-            self.microcode.forget_download();
+            self.microcode.discard_download();
             self.buffers = Default::default();
         }
         let length = self.erasure_time();
@@ -41,7 +41,7 @@ impl Unit {
 
     /// What the image is to hold once it is erased, if the operation is still under way.
     pub fn prepare_erase(&mut self, id: ErasureId) -> Option<(Format, SavedState)> {
-        let (format, medium) = self.medium.as_erased(id)?;
+        let (format, medium) = self.medium.state_after_erase(id)?;
         Some((format, SavedState { medium, defects: Vec::new(), ..self.build_saved_state() }))
     }
 
@@ -61,7 +61,7 @@ impl Unit {
 
     /// Called when the erased blocks' space has been freed. The operation then only waits for its time to pass.
     pub fn on_space_reclaimed(&mut self, id: ErasureId) {
-        self.medium.wait(id);
+        self.medium.begin_waiting(id);
     }
 
     /// SANITIZE with EXIT FAILURE MODE. Returns whether the medium has changed, or `None` if that is not allowed.
@@ -71,20 +71,20 @@ impl Unit {
 
     /// What the image is to hold once the operation has succeeded, if it can, and whether it is a format.
     pub fn prepare_completion(&mut self, id: ErasureId) -> Option<(SavedState, bool)> {
-        if !self.medium.is_under_way(id) {
+        if !self.medium.is_running(id) {
             return None;
         } else if self.flash.is_out_of_spares() {
             self.fail_erasure(id);
             return None;
         }
-        let is_format = self.medium.adopt_plan().map(|plan| self.adopt(plan)).is_some();
+        let is_format = self.medium.apply_plan().map(|plan| self.apply_format_plan(plan)).is_some();
         let mut state = self.build_saved_state();
         state.medium.condition = MediumCondition::Valid;
         Some((state, is_format))
     }
 
     pub fn on_completion_saved(&mut self, id: ErasureId, is_format: bool) {
-        if !self.medium.is_under_way(id) {
+        if !self.medium.is_running(id) {
             return;
         }
         let command = self.medium.complete();
@@ -96,11 +96,11 @@ impl Unit {
             }
             self.announce_capacity();
         }
-        self.complete_task(command.map(|it| it.task), Ending::GOOD);
+        self.complete_task(command.map(|command| command.task), Ending::GOOD);
     }
 
     pub(super) fn resume_sanitize(&mut self) {
-        if let Some(operation) = self.medium.interrupted() {
+        if let Some(operation) = self.medium.interrupted_sanitize() {
             let length = self.erasure_time();
             let id = self.medium.begin(operation, None, self.now, length);
             self.queue_action(Action::StartJob(BackgroundJob::Erase(id)));
@@ -108,15 +108,15 @@ impl Unit {
     }
 
     fn erasure_time(&self) -> Duration {
-        let share = self.medium.capacity().bytes as f64 / Model::Gb400.capacity() as f64;
+        let fraction = self.medium.capacity().bytes as f64 / Model::Gb400.capacity() as f64;
         if self.drive_timing {
-            FORMAT_TIME.mul_f64(share).max(MIN_OPERATION_TIME)
+            FORMAT_TIME.mul_f64(fraction).max(MIN_OPERATION_TIME)
         } else {
             MIN_OPERATION_TIME
         }
     }
 
-    pub(super) fn complete_erasure(&mut self) {
+    pub(super) fn expire_erasure(&mut self) {
         if let Some(id) = self.medium.expire() {
             self.queue_action(Action::StartJob(BackgroundJob::MarkValid(id)));
         }
@@ -125,18 +125,18 @@ impl Unit {
     /// The operation has ended, and left the medium unusable.
     pub(super) fn on_failed_erasure(&mut self) {
         self.change_readiness(|readiness, _| readiness.set_erasing(false));
-        self.save_soon();
+        self.queue_save();
     }
 
     pub fn fail_erasure(&mut self, id: ErasureId) {
-        if self.medium.is_under_way(id) {
+        if self.medium.is_running(id) {
             let (sense, command) = self.medium.fail();
             self.on_failed_erasure();
             match command {
                 Some(EraseCommand { immediate: true, nexus, .. }) => {
                     self.attentions.defer(nexus, sense.deferred())
                 }
-                command => self.complete_task(command.map(|it| it.task), sense.into()),
+                command => self.complete_task(command.map(|command| command.task), sense.into()),
             }
         }
     }
@@ -149,7 +149,7 @@ impl Unit {
         if fits { Ok(()) } else { Err(sense::NO_DEFECT_SPARE_LOCATION_AVAILABLE) }
     }
 
-    fn adopt(&mut self, plan: FormatPlan) {
+    fn apply_format_plan(&mut self, plan: FormatPlan) {
         if plan.initialization.replaces_grown_list {
             self.flash_mut().set_reserve(100);
         }

@@ -19,15 +19,16 @@ impl Unit {
     /// Looks at the attributes, the temperature and the mode pages, any of which may have changed.
     pub fn update_health(&mut self) {
         let flash = self.flash_health();
-        let mut wrong = self.health.review(flash);
-        wrong.extend(self.is_too_warm().then_some(sense::TEMPERATURE_WARNING));
-        for sense in self.exceptions.review(wrong, &self.mode.settings().exceptions, self.now) {
+        let mut conditions = self.health.update(flash);
+        conditions.extend(self.is_too_warm().then_some(sense::TEMPERATURE_WARNING));
+        for sense in self.exceptions.update(conditions, &self.mode.settings().exceptions, self.now)
+        {
             self.log_event(format_args!("informational exception {sense}"));
         }
     }
 
     /// Records that a background self-test or scan has failed, anew.
-    pub(super) fn background_failure(&mut self, sense: Sense) {
+    pub(super) fn on_background_failure(&mut self, sense: Sense) {
         self.exceptions.add_background(sense);
         self.update_health();
     }
@@ -60,7 +61,7 @@ impl Unit {
     }
 
     /// The exception that REQUEST SENSE reports.
-    pub(super) fn exception_on_request(&mut self) -> Option<Sense> {
+    pub(super) fn take_exception_for_request_sense(&mut self) -> Option<Sense> {
         let settings = &self.mode.settings().exceptions;
         if settings.reporting != Reporting::OnRequest {
             return None;
@@ -74,10 +75,10 @@ impl Unit {
             return None;
         }
         // While every initiator has yet to hear of it, another report would say nothing new.
-        let is_news = |sense: Sense| {
+        let is_unreported = |sense: Sense| {
             !self.attentions.is_pending_for_all(sense.reported_as(sense::UNIT_ATTENTION))
         };
-        self.exceptions.deadline(settings, is_news)
+        self.exceptions.deadline(settings, is_unreported)
     }
 
     pub(super) fn raise_exceptions(&mut self) {

@@ -8,7 +8,7 @@ const MAX_ISID_BINDINGS: usize = 1024;
 
 impl Unit {
     pub fn initiator_name(&self, host: u8) -> Option<&str> {
-        self.host_names.get(&host).map(String::as_str)
+        self.initiator_names.get(&host).map(String::as_str)
     }
 
     pub fn check_host(&self, host: Option<u8>) -> Result<()> {
@@ -25,9 +25,9 @@ impl Unit {
 
     /// Gives a host's number to the initiator of this name, which inherits nothing from the last.
     pub fn set_initiator_name(&mut self, host: u8, name: &str) {
-        if self.host_names.insert(host, name.into()).is_some() {
+        if self.initiator_names.insert(host, name.into()).is_some() {
             for nexus in Nexus::all().filter(|nexus| nexus.host() == host) {
-                self.attentions.forget(nexus);
+                self.attentions.reset_nexus(nexus);
                 self.set_cable(nexus, false);
             }
         }
@@ -55,17 +55,21 @@ impl Unit {
         let initiator = name.split(',').next().unwrap_or_default();
         let isid =
             name.split_once(",i,0x").and_then(|(_, isid)| u64::from_str_radix(isid, 16).ok());
-        let is_named = |it: &&IsidBinding| {
-            Some(it.isid) == isid && it.initiator().eq_ignore_ascii_case(initiator)
+        let is_named = |binding: &&IsidBinding| {
+            Some(binding.isid) == isid && binding.initiator().eq_ignore_ascii_case(initiator)
         };
         named_address(
-            self.persistent.isid_bindings.iter().rfind(is_named).map_or(initiator, |it| &it.host),
+            self.persistent
+                .isid_bindings
+                .iter()
+                .rfind(is_named)
+                .map_or(initiator, |binding| &binding.host),
         )
     }
 
     /// The reservations have come from the image, which knows hosts only by their addresses.
-    pub(super) fn recall_addresses(&mut self) {
-        for (&host, name) in &self.host_names {
+    pub(super) fn restore_initiator_addresses(&mut self) {
+        for (&host, name) in &self.initiator_names {
             self.reservations.set_address(host, named_address(name));
         }
     }

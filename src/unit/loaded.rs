@@ -50,11 +50,11 @@ impl LoadedState {
         flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
         let (identity, profile) = (&persistent.identity, persistent.identity.profile().clone());
-        let sound = capacity <= identity.largest_capacity()
+        let is_valid = capacity <= identity.largest_capacity()
             && profile.block_lengths.contains(&format.block_length)
             && format.protection as u8 <= profile.highest_protection as u8
             && persistent.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
-        if !sound {
+        if !is_valid {
             return Err(damage("the saved state does not match the drive's size or format"));
         }
         Ok(Self {
@@ -117,8 +117,8 @@ impl LoadedState {
             document.remove(|entry| entry.key == "physical-block-size");
         }
         for entry in original.iter().flat_map(|original| original.entries().unwrap_or_default()) {
-            let is_said = document.get(&entry.key).is_some() || entry.key == "capacity";
-            if !is_said || entry.key == "base" {
+            let is_set = document.get(&entry.key).is_some() || entry.key == "capacity";
+            if !is_set || entry.key == "base" {
                 document.set(&entry.key, entry.value.clone());
             }
         }

@@ -18,15 +18,15 @@ impl Unit {
     ) -> Result<Option<String>, Sense> {
         // Modes 04h and 05h send the whole container at once.
         if mode <= 0x05 {
-            self.microcode.take_whole(bytes, length_error).map(Some)
+            self.microcode.receive_whole(bytes, length_error).map(Some)
         } else {
-            self.microcode.take_segment(sender, mode, bytes, length_error)
+            self.microcode.receive_segment(sender, mode, bytes, length_error)
         }
     }
 
     /// Discards the segments received so far, because the initiator starts again.
     pub fn restart_download(&mut self) {
-        self.microcode.forget_download();
+        self.microcode.discard_download();
     }
 
     /// Ends the download because a command in this `mode` has been rejected.
@@ -35,9 +35,9 @@ impl Unit {
     }
 
     /// Activates downloaded microcode. With `save`, it also stays active after a power cycle.
-    pub fn activate_microcode(&mut self, revision: String, save: bool, asker: Nexus) {
+    pub fn activate_microcode(&mut self, revision: String, save: bool, sender: Nexus) {
         self.microcode.activate(revision, save);
-        self.announce_microcode(Some(asker), !save);
+        self.on_microcode_activated(Some(sender), !save);
         self.change_readiness(Readiness::on_download);
     }
 
@@ -53,23 +53,23 @@ impl Unit {
     }
 
     /// Activates deferred microcode, and says whether there was any.
-    pub fn activate_deferred_microcode(&mut self, asker: Nexus) -> bool {
+    pub fn activate_deferred_microcode(&mut self, sender: Nexus) -> bool {
         let activates = self.microcode.has_deferred() && self.microcode.activate_deferred();
         if activates {
-            self.announce_microcode(Some(asker), true);
+            self.on_microcode_activated(Some(sender), true);
         }
         activates
     }
 
     /// SPC-6 5.5.2 has a code of its own for an activation that a command `demands`.
-    pub(super) fn announce_microcode(&mut self, asker: Option<Nexus>, demands: bool) {
+    pub(super) fn on_microcode_activated(&mut self, sender: Option<Nexus>, is_explicit: bool) {
         let revision = self.microcode.revision().to_owned();
         self.log_event(format_args!("microcode {revision:?} activated"));
         self.mark_unsaved();
-        if demands && !self.has_quirk(Quirks::SEQUENTIAL_MICROCODE) {
+        if is_explicit && !self.has_quirk(Quirks::SEQUENTIAL_MICROCODE) {
             self.raise_attention(sense::MICROCODE_CHANGED_WITHOUT_RESET, |_| true);
         } else {
-            self.raise_attention(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != asker);
+            self.raise_attention(sense::MICROCODE_HAS_BEEN_CHANGED, |nexus| Some(nexus) != sender);
         }
     }
 }

@@ -120,7 +120,7 @@ pub struct Unit {
     buffers: Buffers,
     timestamp: Timestamp,
     alua: Alua,
-    host_names: BTreeMap<u8, String>,
+    initiator_names: BTreeMap<u8, String>,
     copies: Copies,
     thresholds: Thresholds,
     statistics: Statistics,
@@ -132,59 +132,59 @@ pub struct Unit {
     drive_timing: bool,
     random: fastrand::Rng,
     counters: Counters,
-    tracers: TraceReaders,
+    trace_readers: TraceReaders,
 
     now: Duration,
     /// When the last command that did more than poll came or went.
     idle_since: Duration,
     /// Hears of each change that may bring a deadline forward.
-    timed: ChangeTracker,
+    change_tracker: ChangeTracker,
     /// The moment up to which the power-on time has been counted.
     counted_until: Duration,
     /// Since when there has been something to save.
     unsaved_since: Tracked<Option<Duration>>,
     flash_unsaved: bool,
     /// The host's disk is failing, and the log has said so.
-    host_failing: bool,
+    image_failing: bool,
     /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
-    cleared_defect_unsaved: bool,
+    defect_save_failed: bool,
     /// A command has failed to save its change.
-    change_unsaved: bool,
+    change_save_failed: bool,
     actions: VecDeque<Action>,
 }
 
 impl Unit {
     /// A drive without power.
     pub fn new(loaded: LoadedState, drive_timing: bool, seed: u64) -> Self {
-        let timed = ChangeTracker::default();
+        let change_tracker = ChangeTracker::default();
         Self {
             profile: loaded.persistent.identity.profile().clone(),
             persistent: loaded.persistent,
             flash: loaded.flash,
-            medium: timed.watch(loaded.medium),
+            medium: change_tracker.track(loaded.medium),
             defects: loaded.defects,
-            mode: timed.watch(loaded.mode),
+            mode: change_tracker.track(loaded.mode),
             reservations: loaded.reservations,
             microcode: loaded.microcode,
             alua: loaded.alua,
-            health: timed.watch(loaded.health),
-            self_tests: timed.watch(loaded.self_tests),
-            scan: timed.watch(loaded.scan),
-            attentions: timed.watch(UnitAttentions::default()),
-            ports: timed.watch(Ports::default()),
+            health: change_tracker.track(loaded.health),
+            self_tests: change_tracker.track(loaded.self_tests),
+            scan: change_tracker.track(loaded.scan),
+            attentions: change_tracker.track(UnitAttentions::default()),
+            ports: change_tracker.track(Ports::default()),
             diagnostics: Diagnostics::default(),
-            readiness: timed.watch(Readiness::new(if drive_timing {
+            readiness: change_tracker.track(Readiness::new(if drive_timing {
                 START_TIMES
             } else {
                 StartTimes::default()
             })),
-            power: timed.watch(Power::default()),
-            exceptions: timed.watch(Exceptions::default()),
+            power: change_tracker.track(Power::default()),
+            exceptions: change_tracker.track(Exceptions::default()),
             cache: VolatileCache::default(),
             unflushed: UnflushedWrites::default(),
             buffers: Buffers::default(),
             timestamp: Timestamp::default(),
-            host_names: BTreeMap::new(),
+            initiator_names: BTreeMap::new(),
             copies: Copies::default(),
             thresholds: Thresholds::default(),
             statistics: Statistics::default(),
@@ -193,16 +193,16 @@ impl Unit {
             read_cache: ReadCache::default(),
             random: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
-            tracers: TraceReaders::default(),
+            trace_readers: TraceReaders::default(),
             now: Duration::ZERO,
             idle_since: Duration::ZERO,
             counted_until: Duration::ZERO,
-            unsaved_since: timed.watch(None),
+            unsaved_since: change_tracker.track(None),
             flash_unsaved: false,
-            host_failing: false,
-            cleared_defect_unsaved: false,
-            change_unsaved: false,
-            timed,
+            image_failing: false,
+            defect_save_failed: false,
+            change_save_failed: false,
+            change_tracker,
             drive_timing,
             actions: VecDeque::new(),
         }
@@ -264,28 +264,28 @@ impl Unit {
     /// Tells those who watch of a change of state.
     pub fn log_event(&mut self, what: fmt::Arguments) {
         log::debug!("drive {}: {what}", self.persistent.identity.serial.escape_debug());
-        self.tracers.send(self.now, || TraceEvent::State(what.to_string()));
+        self.trace_readers.send(self.now, || TraceEvent::State(what.to_string()));
     }
 
     /// Sends an event to the trace readers. `event` is called only if there is a reader.
     #[inline]
     pub fn trace(&mut self, event: impl FnOnce() -> TraceEvent) {
-        self.tracers.send(self.now, event);
+        self.trace_readers.send(self.now, event);
     }
 
     #[inline]
     pub fn is_traced(&self) -> bool {
-        self.tracers.is_watched()
+        self.trace_readers.has_readers()
     }
 
     /// Adds a trace reader, and returns its queue and its count of dropped events.
     pub fn add_trace_reader(&mut self) -> (Receiver<TimedEvent>, Arc<AtomicU64>) {
-        self.tracers.add()
+        self.trace_readers.add()
     }
 
     /// Disconnects all trace readers.
     pub fn close_trace(&mut self) {
-        self.tracers.close();
+        self.trace_readers.close();
     }
 
     /// Leaves an action to the task manager, which does it before anything else happens.

@@ -33,9 +33,9 @@ impl Unit {
         for _ in changed.iter().filter(|&&code| code == phy_control::PAGE) {
             self.ports.next_generation();
         }
-        self.review_cache();
+        self.update_cache();
         self.update_thresholds();
-        self.scan.review(self.mode.settings().scan);
+        self.scan.apply_settings(self.mode.settings().scan);
         self.update_health();
         !changed.is_empty()
     }
@@ -61,19 +61,19 @@ impl Unit {
     }
 
     /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
-    fn resize(&mut self, asker: Nexus, block_length: u16, clip: Option<u64>) -> bool {
+    fn resize(&mut self, sender: Nexus, block_length: u16, clip: Option<u64>) -> bool {
         let (needs_format, before) = (self.needs_format(block_length), self.block_descriptor());
         self.mode.set_pending_format(needs_format.then_some((block_length, clip)));
         let is_clipped = !needs_format && self.medium.set_clip(clip);
-        let tells = !self.has_quirk(Quirks::MODE_SELECT_ATTENTIONS);
-        if tells && self.block_descriptor() != before {
-            self.raise_attention_for_others(sense::MODE_PARAMETERS_CHANGED, asker);
+        let notifies = !self.has_quirk(Quirks::MODE_SELECT_ATTENTIONS);
+        if notifies && self.block_descriptor() != before {
+            self.raise_attention_for_others(sense::MODE_PARAMETERS_CHANGED, sender);
         }
         if is_clipped {
             let blocks = self.medium.blocks();
             self.log_event(format_args!("capacity is {blocks} blocks"));
-            if tells {
-                self.raise_attention_for_others(sense::CAPACITY_DATA_HAS_CHANGED, asker);
+            if notifies {
+                self.raise_attention_for_others(sense::CAPACITY_DATA_HAS_CHANGED, sender);
             }
             self.announce_capacity();
         }

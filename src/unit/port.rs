@@ -11,25 +11,25 @@ impl Unit {
     }
 
     /// Moves a port to `state`. The command that asks for that, if any, still gets its answer.
-    pub fn set_link_state(&mut self, port: Port, state: LinkState, asker: Option<TaskId>) {
-        if let Some(fallen) = self.ports.set_state(port, state, self.mode.settings().ports) {
+    pub fn set_link_state(&mut self, port: Port, state: LinkState, sender: Option<TaskId>) {
+        if let Some(lost) = self.ports.set_state(port, state, self.mode.settings().ports) {
             self.log_event(format_args!("port {port} {}", format!("{state:?}").to_lowercase()));
-            self.lose_links(&fallen, asker);
+            self.on_links_lost(&lost, sender);
         }
     }
 
     pub fn set_cable(&mut self, nexus: Nexus, pulled: bool) {
-        if let Some(fallen) = self.ports.set_cable(nexus, pulled, self.mode.settings().ports) {
+        if let Some(lost) = self.ports.set_cable(nexus, pulled, self.mode.settings().ports) {
             self.log_event(format_args!("cable of {nexus} {}", if pulled { "down" } else { "up" }));
-            self.lose_links(&fallen, None);
+            self.on_links_lost(&lost, None);
         }
     }
 
-    fn lose_links(&mut self, fallen: &[Nexus], asker: Option<TaskId>) {
-        for &nexus in fallen {
-            self.queue_action(Action::Disconnect { nexus, except: asker });
+    fn on_links_lost(&mut self, lost: &[Nexus], sender: Option<TaskId>) {
+        for &nexus in lost {
+            self.queue_action(Action::Disconnect { nexus, except: sender });
             if self.attentions.is_known(nexus) {
-                self.ports.await_loss(nexus, self.mode.settings().ports, self.now);
+                self.ports.start_loss_timer(nexus, self.mode.settings().ports, self.now);
             }
         }
     }

@@ -49,8 +49,8 @@ impl Unit {
 
     /// The timers count from the end of the last command, unless that only `polls`.
     #[inline]
-    pub fn restart_idle_timers(&mut self, polls: bool, has_tasks: bool) {
-        if !polls {
+    pub fn restart_idle_timers(&mut self, is_poll: bool, has_tasks: bool) {
+        if !is_poll {
             self.idle_since = self.now;
         }
         if has_tasks {

@@ -15,7 +15,7 @@ impl Unit {
     pub fn update_thresholds(&mut self) {
         if let Some(sense) = self
             .thresholds
-            .review(self.mode.settings().thresholds, self.available_and_used_blocks())
+            .update(self.mode.settings().thresholds, self.available_and_used_blocks())
         {
             self.raise_attention(sense, |_| true);
         }
@@ -24,7 +24,7 @@ impl Unit {
     /// A command has come that can report a unit attention.
     #[inline]
     pub fn raise_pending_threshold_attention(&mut self, nexus: Nexus) {
-        if let Some(sense) = self.thresholds.take_untold() {
+        if let Some(sense) = self.thresholds.take_pending() {
             self.attentions.establish(nexus, sense);
         }
     }

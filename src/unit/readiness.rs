@@ -45,10 +45,10 @@ impl Unit {
         change: impl FnOnce(&mut Readiness, Duration) -> T,
     ) {
         let transition = change(&mut self.readiness, self.now).into();
-        self.on_readiness(transition);
+        self.on_readiness_transition(transition);
     }
 
-    pub(super) fn on_readiness(&mut self, transition: Option<ReadinessTransition>) {
+    pub(super) fn on_readiness_transition(&mut self, transition: Option<ReadinessTransition>) {
         let Some(ReadinessTransition { ends_start }) = transition else { return };
         let name = self.readiness_name();
         self.log_event(format_args!("{name}"));
@@ -59,7 +59,7 @@ impl Unit {
         );
         if self.has_power() && self.persistent.stopped != is_stopped {
             self.persistent.stopped = is_stopped;
-            self.save_soon();
+            self.queue_save();
         }
         if ends_start {
             let ending = self.not_ready_sense().map_or(Ending::GOOD, Ending::Check);
@@ -75,6 +75,6 @@ impl Unit {
         if self.readiness.state() == ReadinessState::Erasing {
             self.resume_sanitize();
         }
-        self.on_readiness(Some(transition));
+        self.on_readiness_transition(Some(transition));
     }
 }

@@ -12,13 +12,13 @@ pub struct ErrorRecovery {
     /// The retries after which a block is given up. Each takes a millisecond.
     pub retries: u16,
     /// Those that a recoverable block takes, if it may have them and error correction.
-    pub needed: Option<u16>,
+    pub retries_needed: Option<u16>,
     pub reallocates: bool,
-    pub posts: bool,
+    pub reports_recovered: bool,
     /// A recovered block is the last of its command.
-    pub terminates: bool,
+    pub stops_after_recovery: bool,
     /// So is an unrecovered one, which is otherwise left out.
-    pub transfers_block: bool,
+    pub transfers_bad_block: bool,
     pub is_continuous: bool,
 }
 
@@ -26,11 +26,11 @@ impl ErrorRecovery {
     /// For a command that no page governs.
     pub const DEFAULT: Self = Self {
         retries: RETRIES_TO_FAIL,
-        needed: Some(RETRIES_TO_RECOVER),
+        retries_needed: Some(RETRIES_TO_RECOVER),
         reallocates: false,
-        posts: false,
-        terminates: false,
-        transfers_block: false,
+        reports_recovered: false,
+        stops_after_recovery: false,
+        transfers_bad_block: false,
         is_continuous: false,
     };
 
@@ -38,13 +38,14 @@ impl ErrorRecovery {
     fn new(values: &ModeValues, [eer, per, dte, dcr, count, limit]: [ModeField; 6]) -> Self {
         let limit = if values.is_set(limit) { values.get(limit) } else { u64::MAX };
         let retries = low16(limit.min(values.get(count) * u64::from(RETRIES_TO_FAIL)));
-        let needed = if values.is_set(eer) { 1 } else { RETRIES_TO_RECOVER };
+        let retries_needed = if values.is_set(eer) { 1 } else { RETRIES_TO_RECOVER };
         let threshold = values.get(vendor::READ_REPORTING_THRESHOLD);
         Self {
             retries,
-            needed: (needed <= retries && !values.is_set(dcr)).then_some(needed),
-            posts: values.is_set(per) && u64::from(RECOVERABLE_BITS) > threshold,
-            terminates: values.is_set(dte),
+            retries_needed: (retries_needed <= retries && !values.is_set(dcr))
+                .then_some(retries_needed),
+            reports_recovered: values.is_set(per) && u64::from(RECOVERABLE_BITS) > threshold,
+            stops_after_recovery: values.is_set(dte),
             ..Self::DEFAULT
         }
     }
@@ -53,7 +54,7 @@ impl ErrorRecovery {
         use error_recovery::*;
         Self {
             reallocates: values.is_set(ARRE),
-            transfers_block: values.is_set(TB),
+            transfers_bad_block: values.is_set(TB),
             is_continuous: values.is_set(RC),
             ..Self::new(values, [EER, PER, DTE, DCR, READ_RETRY_COUNT, RECOVERY_TIME_LIMIT])
         }
@@ -71,13 +72,18 @@ impl ErrorRecovery {
         use error_recovery::*;
         Self {
             reallocates: values.is_set(AWRE),
-            posts: values.is_set(PER) && !values.has(Quirks::ONE_RECOVERY_PAGE),
+            reports_recovered: values.is_set(PER) && !values.has(Quirks::ONE_RECOVERY_PAGE),
             ..Self::new(values, [EER, PER, DTE, DCR, WRITE_RETRY_COUNT, RECOVERY_TIME_LIMIT])
         }
     }
 
     /// For blocks that the drive reads for its own use, which needs all of them, and sound.
     pub fn for_internal_read(self) -> Self {
-        Self { terminates: false, transfers_block: false, is_continuous: false, ..self }
+        Self {
+            stops_after_recovery: false,
+            transfers_bad_block: false,
+            is_continuous: false,
+            ..self
+        }
     }
 }

@@ -14,13 +14,13 @@ impl Unit {
             self.counted_until = self.now;
         }
         let allowed_unflushed_writes = self.allows_unflushed_writes();
-        self.reset_machines(kind);
+        self.reset_state_machines(kind);
         if allowed_unflushed_writes && !self.allows_unflushed_writes() {
             self.queue_action(Action::StartJob(BackgroundJob::Save));
         }
         if matches!(kind, Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit) {
             // The mode pages have their saved values again.
-            self.review_cache();
+            self.update_cache();
             self.update_health();
         }
         match kind {
@@ -45,11 +45,11 @@ impl Unit {
         }
     }
 
-    fn reset_machines(&mut self, kind: Reset) {
+    fn reset_state_machines(&mut self, kind: Reset) {
         if self.mode.reset(kind).contains(&phy_control::PAGE) {
             self.ports.next_generation();
         }
-        let (around, hours) = (self.scan_context(), self.power_on_hours());
+        let (context, hours) = (self.scan_context(), self.power_on_hours());
         let quirks = self.profile.quirks;
         #[rustfmt::skip]
         let Self {
@@ -61,9 +61,9 @@ impl Unit {
             // No reset changes these. A power failure empties the cache into the image, or loses it.
             defects: _, unflushed: _, cache: _,
             // These are no machines.
-            profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
-            idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _, unsaved_since: _,
+            profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, trace_readers: _,
+            idle_since: _, change_tracker: _, counted_until: _, flash_unsaved: _, image_failing: _,
+            defect_save_failed: _, change_save_failed: _, actions: _, initiator_names: _, unsaved_since: _,
         } = self;
         attentions.reset(kind);
         ports.reset(kind, mode.settings().ports);
@@ -72,7 +72,7 @@ impl Unit {
         alua.reset(kind);
         health.reset(kind);
         exceptions.reset(kind);
-        scan.reset(kind, &around, *now);
+        scan.reset(kind, &context, *now);
         power.reset(kind);
         timestamp.reset(kind, *now);
         buffers.reset(kind);
@@ -88,7 +88,7 @@ impl Unit {
 
         self.on_self_test_end(self_test_end);
         if has_activated {
-            self.announce_microcode(None, false);
+            self.on_microcode_activated(None, false);
         }
         if ends_erasure {
             self.on_failed_erasure();

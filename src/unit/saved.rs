@@ -155,7 +155,7 @@ impl SavedState {
         })?;
         let Self { identity, microcode, logs, .. } = &saved;
         let texts = [&identity.vendor, &identity.product, &identity.serial];
-        let sound = saved.version == VERSION
+        let is_valid = saved.version == VERSION
             && identity.vendor.len() <= 8
             && identity.product.len() <= 16
             && identity.serial.len() <= MAX_SERIAL_LEN
@@ -173,6 +173,6 @@ impl SavedState {
             && logs.application_client.iter().all(|(&code, value)| {
                 code < APPLICATION_PARAMETERS && value.0.len() == APPLICATION_PARAMETER_LEN
             });
-        if sound { Ok(saved) } else { Err(damage("the saved state is out of range")) }
+        if is_valid { Ok(saved) } else { Err(damage("the saved state is out of range")) }
     }
 }

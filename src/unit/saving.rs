@@ -25,7 +25,7 @@ impl Unit {
             self_tests: *self.self_tests,
             scan: *self.scan,
         } = loaded;
-        self.recall_addresses();
+        self.restore_initiator_addresses();
         self.profile = self.persistent.identity.profile().clone();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
         // An initiator keeps its identity across a revert, unless the snapshot knows it by another.
@@ -48,9 +48,9 @@ impl Unit {
             cache: _, unflushed: _, buffers: _, timestamp: _, read_cache: _, removal: _, xor: _,
             statistics: _, thresholds: _, copies: _,
             // These are no machines.
-            profile: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _, now: _,
-            idle_since: _, timed: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
-            host_failing: _, cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _,
+            profile: _, flash: _, drive_timing: _, random: _, counters: _, trace_readers: _, now: _,
+            idle_since: _, change_tracker: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
+            image_failing: _, defect_save_failed: _, change_save_failed: _, actions: _, initiator_names: _,
         } = &*self;
         SavedState {
             medium: medium.save(),
@@ -86,7 +86,7 @@ impl Unit {
 
     /// Hears that the image has those contents.
     pub fn on_saved(&mut self, with_flash: bool) {
-        (self.cleared_defect_unsaved, self.change_unsaved) = (false, false);
+        (self.defect_save_failed, self.change_save_failed) = (false, false);
         if with_flash {
             self.flash.on_saved();
         }
@@ -107,19 +107,19 @@ impl Unit {
 
     /// Records that a command could not save the change that it made. See [`Self::must_retry_save`].
     pub fn on_change_save_failed(&mut self) {
-        self.change_unsaved = true;
+        self.change_save_failed = true;
     }
 
     /// Whether an earlier command failed to save its change. A retry of that command changes nothing in memory, but
     /// must still save before it returns GOOD.
     pub fn must_retry_save(&self) -> bool {
-        self.change_unsaved
+        self.change_save_failed
     }
 
     /// Records that a write has cleared a media defect, but could not save that. Until a save succeeds, every write
     /// must save before it returns GOOD.
     pub fn on_defect_save_failed(&mut self) {
-        self.cleared_defect_unsaved = true;
+        self.defect_save_failed = true;
     }
 
     /// Called when a tester has advanced the clock. A second or more changes the power-on time, which is saved.

@@ -43,8 +43,8 @@ impl Unit {
         if has_tasks && !self.scan.is_suspended() {
             return self.scan.set_suspended(true);
         }
-        let (around, now) = (self.scan_context(), self.now);
-        let Some(step) = self.scan.expire(&around, now) else { return };
+        let (context, now) = (self.scan_context(), self.now);
+        let Some(step) = self.scan.expire(&context, now) else { return };
         self.scan_blocks(step);
         if step.is_last {
             self.log_event(format_args!("background scan finished"));
@@ -80,7 +80,7 @@ impl Unit {
             self.reallocate(defect.extent);
         }
         if unrecovered {
-            self.background_failure(match is_pre_scan {
+            self.on_background_failure(match is_pre_scan {
                 true => sense::BACKGROUND_PRE_SCAN_FOUND_ERROR,
                 false => sense::BACKGROUND_MEDIUM_SCAN_FOUND_ERROR,
             });

@@ -49,7 +49,7 @@ impl Unit {
         let (length, now) = (self.self_test_time(is_extended(code)), self.now);
         self.self_tests.start(code, task, length, now);
         self.log_event(format_args!("self-test started"));
-        self.save_soon();
+        self.queue_save();
     }
 
     /// The sense that shows a test's progress.
@@ -57,9 +57,9 @@ impl Unit {
         self.self_tests.progress(self.now)
     }
 
-    pub fn abort_self_test(&mut self, by: SelfTestAbort) {
+    pub fn abort_self_test(&mut self, reason: SelfTestAbort) {
         let hours = self.power_on_hours();
-        let ended = self.self_tests.abort(by, hours);
+        let ended = self.self_tests.abort(reason, hours);
         self.on_self_test_end(ended);
     }
 
@@ -67,22 +67,22 @@ impl Unit {
         if let Some(SelfTestEnd { result, .. }) = ended {
             self.log_event(format_args!("self-test ended with result {result:x}h"));
             self.idle_since = self.now;
-            self.save_soon();
+            self.queue_save();
         }
     }
 
     pub(super) fn advance_self_test(&mut self) {
-        let finding = self.self_tests.segment().and_then(|segment| self.examine(segment));
+        let failure = self.self_tests.segment().and_then(|segment| self.run_segment(segment));
         let hours = self.power_on_hours();
-        let ended = self.self_tests.end_segment(finding, hours);
-        if let Some((_, Some(lba))) = finding {
+        let ended = self.self_tests.end_segment(failure, hours);
+        if let Some((_, Some(lba))) = failure {
             self.defects.on_unrecovered(lba, hours);
         }
         self.on_self_test_end(ended);
         match ended {
             Some(SelfTestEnd { result: 0, task }) => self.complete_task(task, Ending::GOOD),
             Some(SelfTestEnd { task: None, .. }) => {
-                self.background_failure(sense::BACKGROUND_SELF_TEST_FAILED)
+                self.on_background_failure(sense::BACKGROUND_SELF_TEST_FAILED)
             }
             Some(SelfTestEnd { task, .. }) => {
                 self.complete_task(task, sense::FAILED_SELF_TEST.into())
@@ -92,13 +92,13 @@ impl Unit {
     }
 
     /// Table 212.
-    fn examine(
+    fn run_segment(
         &self,
         TestSegment { number: segment, is_extended: extended }: TestSegment,
     ) -> Option<SegmentFailure> {
         let sense = match segment {
             1 => self.not_ready_sense(),
-            2 | 6 => self.host_failing.then_some(sense::INTERNAL_TARGET_FAILURE),
+            2 | 6 => self.image_failing.then_some(sense::INTERNAL_TARGET_FAILURE),
             3 => self.health.record().capacitor_failed.then_some(sense::INTERNAL_TARGET_FAILURE),
             4 | 8 => self
                 .health

@@ -152,10 +152,10 @@ fn power_timers(values: &ModeValues) -> [Option<Duration>; 5] {
         (power::STANDBY_Y, power::STANDBY_Y_TIMER, 120),
         (power::STANDBY_Z, power::STANDBY_Z_TIMER, 120),
     ];
-    timers.map(|(enable, timer, least)| {
+    timers.map(|(enable, timer, minimum)| {
         let time = Duration::from_millis(values.get(timer) * 100);
-        let least = if values.has(Quirks::RESTRAINED_POWER_TIMERS) { least } else { 0 };
-        values.is_set(enable).then(|| time.max(Duration::from_secs(least)))
+        let minimum = if values.has(Quirks::RESTRAINED_POWER_TIMERS) { minimum } else { 0 };
+        values.is_set(enable).then(|| time.max(Duration::from_secs(minimum)))
     })
 }
 
@@ -164,14 +164,14 @@ fn exception_settings(values: &ModeValues) -> ExceptionSettings {
         nonzero(values, exceptions::INTERVAL_TIMER).filter(|&tenths| tenths != 0xffff_ffff);
     let (predictions, warnings) =
         (!values.is_set(exceptions::DEXCPT), values.is_set(exceptions::EWASC));
-    let as_in_manual = values.has(Quirks::TEMPERATURE_EWASC);
+    let follows_manual = values.has(Quirks::TEMPERATURE_EWASC);
     ExceptionSettings {
         predictions,
         temperature_warning: warnings,
-        wear_warning: if as_in_manual { predictions } else { warnings },
+        wear_warning: if follows_manual { predictions } else { warnings },
         test: values.is_set(exceptions::TEST),
-        background_errors: values.is_set(exceptions::EBACKERR) && (predictions || !as_in_manual),
-        paces_background: as_in_manual,
+        background_errors: values.is_set(exceptions::EBACKERR) && (predictions || !follows_manual),
+        limits_background_reports: follows_manual,
         reporting: match values.get(exceptions::MRIE) {
             2 => Reporting::UnitAttention,
             3 => Reporting::ConditionalRecoveredError,
@@ -205,5 +205,5 @@ fn threshold_settings(values: &ModeValues) -> ThresholdSettings {
         let is_enabled = values.is_set(error_recovery::LBPERE) && values.is_set(ENABLED[index]);
         is_enabled.then(|| values.get(THRESHOLD_COUNT[index]) << THRESHOLD_EXPONENT)
     };
-    ThresholdSettings { limits: [0, 1].map(limit), tells_one: values.is_set(SITUA) }
+    ThresholdSettings { limits: [0, 1].map(limit), single_initiator: values.is_set(SITUA) }
 }

@@ -196,7 +196,7 @@ impl Unit {
             BringUp(bring_up) => self.readiness.set_bring_up(bring_up),
             Hours(value) => {
                 let before = std::mem::replace(&mut logs.power_on_seconds, value * 3600);
-                self.scan.on_age_change(before, value * 3600);
+                self.scan.on_power_on_time_set(before, value * 3600);
             }
             WriteErrorsCorrectedFast(value)
             | ReadErrorsCorrectedFast(value)

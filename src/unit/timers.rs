@@ -35,9 +35,9 @@ impl Unit {
             timestamp: _, buffers: _, microcode: _, unflushed: _, cache: _, read_cache: _,
             removal: _, xor: _, statistics: _, thresholds: _, copies: _,
             // These are no machines.
-            profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, tracers: _,
-            idle_since: _, timed: _, counted_until: _, flash_unsaved: _, host_failing: _,
-            cleared_defect_unsaved: _, change_unsaved: _, actions: _, host_names: _, now: _,
+            profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, trace_readers: _,
+            idle_since: _, change_tracker: _, counted_until: _, flash_unsaved: _, image_failing: _,
+            defect_save_failed: _, change_save_failed: _, actions: _, initiator_names: _, now: _,
         } = self;
         let save =
             unsaved_since.filter(|_| !has_background_jobs).map(|since| since + SAVE_INTERVAL);
@@ -59,17 +59,17 @@ impl Unit {
     pub fn expire_timer(&mut self, timer: Timer, has_tasks: bool) {
         match timer {
             Timer::StartUp => self.finish_start_up(),
-            Timer::Erasure => self.complete_erasure(),
+            Timer::Erasure => self.expire_erasure(),
             Timer::NexusLoss => self.expire_nexus(),
             Timer::PowerCondition => self.lower_power(has_tasks),
             Timer::SelfTest => self.advance_self_test(),
             Timer::Scan => self.advance_scan(has_tasks),
             Timer::Exception => self.raise_exceptions(),
-            Timer::Save => self.save_soon(),
+            Timer::Save => self.queue_save(),
         }
     }
 
-    pub(super) fn save_soon(&mut self) {
+    pub(super) fn queue_save(&mut self) {
         *self.unsaved_since = None;
         self.queue_action(Action::StartJob(BackgroundJob::Save));
     }
@@ -83,16 +83,16 @@ impl Unit {
     /// Wraps a value on which one of the caller's deadlines depends, so that [`Self::are_deadlines_stale`] also covers
     /// changes to that value.
     pub fn track_changes<T>(&self, value: T) -> Tracked<T> {
-        self.timed.watch(value)
+        self.change_tracker.track(value)
     }
 
     /// Whether a deadline may have changed since [`Self::on_deadlines_computed`].
     #[inline]
     pub fn are_deadlines_stale(&self) -> bool {
-        self.timed.has_news()
+        self.change_tracker.has_changed()
     }
 
     pub fn on_deadlines_computed(&mut self) {
-        self.timed.clear();
+        self.change_tracker.clear();
     }
 }

@@ -35,13 +35,13 @@ pub type TimedEvent = (Duration, TraceEvent);
 pub struct TraceReaders(Vec<(SyncSender<TimedEvent>, Arc<AtomicU64>)>);
 
 impl TraceReaders {
-    pub fn is_watched(&self) -> bool {
+    pub fn has_readers(&self) -> bool {
         !self.0.is_empty()
     }
 
     #[inline]
     pub fn send(&mut self, now: Duration, event: impl FnOnce() -> TraceEvent) {
-        if self.is_watched() {
+        if self.has_readers() {
             let event = event();
             self.0.retain(|(sender, lost)| match sender.try_send((now, event.clone())) {
                 Err(TrySendError::Full(_)) => lost.fetch_add(1, Ordering::Relaxed) < u64::MAX,

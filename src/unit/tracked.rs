@@ -15,12 +15,12 @@ pub struct Tracked<T> {
 }
 
 impl ChangeTracker {
-    pub fn watch<T>(&self, value: T) -> Tracked<T> {
+    pub fn track<T>(&self, value: T) -> Tracked<T> {
         Tracked { value, changed: self.0.clone() }
     }
 
     #[inline]
-    pub fn has_news(&self) -> bool {
+    pub fn has_changed(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 
@@ -49,13 +49,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_write_to_any_value_is_news_and_a_read_is_not() {
-        let mut watcher = ChangeTracker::default();
-        let (read, mut written) = (watcher.watch(vec![1]), watcher.watch(vec![2]));
-        assert_eq!((read[0], written[0], watcher.has_news()), (1, 2, false));
+    fn a_write_to_any_value_counts_as_a_change_and_a_read_does_not() {
+        let mut tracker = ChangeTracker::default();
+        let (read, mut written) = (tracker.track(vec![1]), tracker.track(vec![2]));
+        assert_eq!((read[0], written[0], tracker.has_changed()), (1, 2, false));
         written.push(3);
-        assert!(watcher.has_news());
-        watcher.clear();
-        assert!(!watcher.has_news());
+        assert!(tracker.has_changed());
+        tracker.clear();
+        assert!(!tracker.has_changed());
     }
 }
