@@ -1,45 +1,51 @@
-//! What the unit cannot do itself, and leaves to those above it.
+//! Work that the unit needs done, but cannot do itself because it has no access to tasks, threads or the image.
 
 use crate::scsi::{Ending, Extent, Nexus, TaskId};
 use crate::state::medium::ErasureId;
 
+/// A request from the unit to the task manager.
 pub enum Action {
-    /// End the task that waits for an operation, if it is still there.
+    /// Complete the task that waits for an operation, unless the task is gone.
     CompleteTask(TaskId, Ending),
-    /// End the commands that wait for the drive to start.
+    /// Complete the START STOP UNIT commands that wait for the drive to become ready.
     CompleteStartCommands(Ending),
-    /// Abort the tasks of a nexus whose link has gone.
+    /// Abort the tasks of a nexus whose link has gone down.
     Disconnect {
         nexus: Nexus,
         except: Option<TaskId>,
     },
+    /// Perform an I_T nexus loss, because the nexus loss timer has expired.
     LoseNexus(Nexus),
-    /// End the waiting commands that a sanitize operation does not allow.
+    /// Fail the queued commands that are not allowed during a sanitize operation.
     FailTasksForSanitize,
-    /// A power on reset of the drive's own, which only the command that saved microcode outlasts.
+    /// Perform a self-initiated power on reset. Only `except`, the command that saved the microcode, is not aborted.
     Restart {
         cause: Nexus,
         except: TaskId,
     },
-    /// PREEMPT AND ABORT.
+    /// Abort the tasks of the nexuses that PREEMPT AND ABORT has preempted.
     Preempt {
         cause: Nexus,
         except: TaskId,
         victims: Vec<Nexus>,
     },
+    /// Notify the transports that the capacity has changed.
     AnnounceCapacity,
     StartJob(BackgroundJob),
 }
 
-/// Work of the drive's own on the image, which waits for a thread.
+/// Work on the image that belongs to no task, and runs on a pool thread.
 pub enum BackgroundJob {
+    /// Save the drive's state and the flash model.
     Save,
     /// SYNCHRONIZE CACHE with IMMED.
     Flush(Nexus),
     /// PRE-FETCH with IMMED.
     PreFetch(Extent),
-    /// The steps of a format or a sanitize operation, in their order.
+    /// Step 1 of a format or sanitize operation: erase the image, and mark the medium as unusable.
     Erase(ErasureId),
+    /// Step 2: free the space that the erased blocks used.
     ReclaimSpace(ErasureId),
+    /// Step 3, once the operation's time has passed: mark the medium as valid.
     MarkValid(ErasureId),
 }

@@ -1,11 +1,12 @@
-//! What follows from a change of a port's access state.
+//! Changes a port's ALUA state, and raises the unit attention for the change.
 
 use super::Unit;
 use crate::scsi::{Nexus, Port, sense};
 use crate::state::alua::{AccessState, ChangeCause};
 
 impl Unit {
-    /// Hosts read the groups again after this unit attention, and so see the bit.
+    /// Sets a port's PREF bit. The unit attention makes initiators read the target port groups again, and so see the
+    /// bit.
     pub fn set_preferred(&mut self, port: Port, is_preferred: bool) {
         if self.alua.set_preferred(port, is_preferred) {
             self.log_event(format_args!(
@@ -16,7 +17,8 @@ impl Unit {
         }
     }
 
-    /// Changes a port's state, explicitly if `asker` sent SET TARGET PORT GROUPS.
+    /// Changes a port's access state. The change is explicit if `sender` sent SET TARGET PORT GROUPS, and implicit
+    /// otherwise.
     pub fn set_access_state(&mut self, port: Port, state: AccessState, sender: Option<Nexus>) {
         if self.alua.set(
             port,

@@ -1,4 +1,4 @@
-//! What the unit has to tell each nexus, and what follows from a command's coming and going.
+//! Raises and reports unit attentions and sense data, and updates the unit when a command arrives or completes.
 
 use super::Unit;
 use crate::profile::quirks::Quirks;
@@ -7,7 +7,7 @@ use crate::scsi::{Cdb, Nexus, Sense, Status, sense};
 use crate::state::medium::MediumCondition;
 
 impl Unit {
-    /// Establishes a condition for each of the drive's initiators that `concerns` picks.
+    /// Establishes a unit attention for each known nexus for which `matches` returns true.
     pub fn raise_attention(&mut self, sense: Sense, matches: impl Fn(Nexus) -> bool) {
         self.attentions.establish_for_known(sense, matches);
     }
@@ -16,6 +16,7 @@ impl Unit {
         self.raise_attention(sense, |nexus| nexus != cause);
     }
 
+    /// Records that a transport has connected or disconnected the nexus.
     pub fn set_attached(&mut self, nexus: Nexus, is_attached: bool) {
         self.attentions.set_attached(nexus, is_attached);
         if is_attached {
@@ -27,7 +28,8 @@ impl Unit {
         }
     }
 
-    /// A command has arrived. One that only `polls` leaves the last sense and the idle time alone.
+    /// Called when a command arrives. A polling command, such as REQUEST SENSE, does not clear the last sense or
+    /// restart the idle timers.
     #[inline]
     pub fn on_command(&mut self, nexus: Nexus, is_poll: bool) {
         self.counters.commands += 1;
@@ -40,13 +42,14 @@ impl Unit {
         }
     }
 
+    /// Called when a command has completed with CHECK CONDITION.
     pub fn on_check_condition(&mut self, nexus: Nexus, cdb: &Cdb, sense: Sense) {
         self.counters.check_conditions += 1;
         self.exceptions.on_reported(sense, self.now);
         if sense.key == sense::HARDWARE_ERROR {
             count(&mut self.persistent_mut().logs.non_medium_errors, 1);
         }
-        // Whatever fails a segment of microcode ends its download (SSD400S.B §16.59.5).
+        // Any error in a WRITE BUFFER command of mode 07h ends the microcode download (SSD400S.B §16.59.5).
         if (cdb.opcode(), cdb[1] & 0x1f) == (0x3b, 0x07)
             && self.has_quirk(Quirks::SEQUENTIAL_MICROCODE)
         {
@@ -57,7 +60,7 @@ impl Unit {
         }
     }
 
-    /// A command has ended with any other status.
+    /// Called when a command has completed with a status other than CHECK CONDITION.
     #[inline]
     pub fn on_status(&mut self, nexus: Nexus, status: Status) {
         let attention = match status {
@@ -74,7 +77,7 @@ impl Unit {
         }
     }
 
-    /// What REQUEST SENSE reports.
+    /// Returns the sense that REQUEST SENSE reports, and clears it if it was pending.
     pub fn take_sense(&mut self, nexus: Nexus) -> Sense {
         let pending = self.attentions.take_for_request_sense(nexus);
         pending.inspect(|&sense| self.exceptions.on_reported(sense, self.now));

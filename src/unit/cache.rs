@@ -1,4 +1,4 @@
-//! When the volatile write cache is in use.
+//! Decides when the volatile write cache is in use, and handles flushes and the PRE-FETCH read cache.
 
 use std::io;
 
@@ -53,7 +53,7 @@ impl Unit {
             && extent.blocks <= (CAPACITY / 2 / self.medium.format().record_len()) as u64
     }
 
-    /// Empties the cache if the mode pages no longer allow one.
+    /// Destages all cached writes if the mode pages no longer allow caching.
     pub(super) fn update_cache(&mut self) {
         if !self.is_caching() {
             self.cache.destage(u64::MAX);
@@ -90,7 +90,8 @@ impl Unit {
         (cleared || self.defect_save_failed, sense)
     }
 
-    /// Whether a write of `extent` has nothing to do with the volatile cache, and cures no flaw.
+    /// Whether a write of `extent` can take the fast path: the volatile cache is off and empty, and the write
+    /// neither clears a media defect nor has to save the state.
     #[inline]
     pub fn is_plain_write(&self, extent: Extent) -> bool {
         !self.has_volatile_cache_enabled()

@@ -1,4 +1,4 @@
-//! Counting the power-on time, what is read and written, and the failures of the host's disk.
+//! Counts the power-on time, commands and transferred bytes, and handles I/O errors of the image.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -11,6 +11,7 @@ use crate::scsi::{Extent, Sense, TaskId, sense};
 use crate::state::self_test::SelfTestAbort;
 
 impl Unit {
+    /// The total time that the drive has been powered on, including the time that is not in the saved logs yet.
     pub fn power_on_seconds(&self) -> u64 {
         let powered = self.has_power();
         let uncounted_seconds = if powered { (self.now - self.counted_until).as_secs() } else { 0 };
@@ -21,6 +22,7 @@ impl Unit {
         self.power_on_seconds() / 3600
     }
 
+    /// Adds the whole seconds that have passed since the last call to the saved logs.
     pub(super) fn count_power_on_time(&mut self) {
         let uncounted_seconds = self.power_on_seconds() - self.persistent.logs.power_on_seconds;
         self.counted_until += Duration::from_secs(uncounted_seconds);
@@ -37,13 +39,13 @@ impl Unit {
         }
     }
 
-    /// Enters blocks that were read or verified in the counters.
+    /// Adds blocks to the byte and command counters. [`Self::count_write`] also updates the flash model.
     pub fn count_blocks(&mut self, operation: BlockOperation, extent: Extent) {
         let bytes = self.medium.bytes_of(extent);
         self.count_bytes(operation, bytes.end - bytes.start);
     }
 
-    /// Enters blocks that were written under this group number in the counters and the flash model.
+    /// Adds written blocks to the counters and the flash model. `group` is the command's GROUP NUMBER.
     pub fn count_write(&mut self, extent: Extent, group: u8) {
         self.count_blocks(BlockOperation::Write, extent);
         let bytes = self.medium.bytes_of(extent);
@@ -81,7 +83,8 @@ impl Unit {
         *commands += 1;
     }
 
-    /// The sense for a failure of the host's disk, which is logged once until a write works again.
+    /// Returns the sense for an I/O error of the image. Only the first error is logged, until a write succeeds
+    /// again.
     pub fn on_image_error(&mut self, error: &io::Error) -> Sense {
         if !std::mem::replace(&mut self.image_failing, true) {
             let serial = self.persistent.identity.serial.escape_debug();
@@ -95,7 +98,8 @@ impl Unit {
         }
     }
 
-    /// The internal error condition (SSD400S.B §18.1.6), once for each time that the host fails.
+    /// Handles an I/O error that no command can report. Every known nexus gets a deferred error (the internal error
+    /// condition of SSD400S.B §18.1.6), but only for the first error until a write succeeds again.
     pub fn raise_internal_error(&mut self, error: &io::Error) {
         let (is_new, sense) = (!self.image_failing, self.on_image_error(error));
         if is_new {

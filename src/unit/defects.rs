@@ -1,4 +1,4 @@
-//! Meeting flawed blocks in a read, and curing them with a write.
+//! Applies media defects to reads and writes. A read recovers or fails, and a write clears the defects.
 
 use super::Unit;
 use super::constants::{INJECTION_RATE, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
@@ -9,7 +9,7 @@ use crate::scsi::{Extent, Sense, sense};
 use crate::state::defects::{DefectKind, MediaDefect};
 use crate::state::scan::Reassignment;
 
-/// What is done to blocks, in the order of the error counter log pages.
+/// The kind of access to blocks, in the order of the error counter log pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockOperation {
     Write,
@@ -17,16 +17,16 @@ pub enum BlockOperation {
     Verify,
 }
 
-/// What reading an extent comes to.
+/// The effect of media defects on the read of an extent.
 #[derive(Clone, Copy)]
 pub struct ReadOutcome {
-    /// The blocks that are transferred before the command stops.
+    /// The number of blocks that are transferred before the command stops.
     pub blocks: u64,
     pub sense: Option<Sense>,
 }
 
 impl Unit {
-    /// The sense for reading the flawed block `lba`.
+    /// The sense for reading the defective block `lba`.
     pub(super) fn defect_sense(&self, kind: DefectKind, lba: u64) -> Sense {
         let sense = match kind {
             DefectKind::Unrecoverable => sense::UNRECOVERED_READ_ERROR.retries(RETRIES_TO_FAIL),
@@ -46,13 +46,14 @@ impl Unit {
         self.with_block_address(sense, lba)
     }
 
-    /// Adds a block's address, and its place in the flash.
+    /// Adds a block's LBA, and its location in the flash, to the sense.
     fn with_block_address(&self, sense: Sense, lba: u64) -> Sense {
         let offset = self.medium.bytes_of(Extent::new(lba, 1)).start;
         sense.information(lba).location(self.flash.error_record(offset))
     }
 
-    /// Meets the flaws of `extent` as a read or a verify would, and counts them in the log.
+    /// Works out how a read or verify of `extent` ends, given its media defects. Counts the errors in the log pages,
+    /// and reallocates recovered blocks if `recovery` says so.
     #[inline]
     pub fn check_read(
         &mut self,
@@ -76,6 +77,7 @@ impl Unit {
         self.apply_defects(extent, found, operation, recovery)
     }
 
+    /// Goes through the defects that a read has `found`, in order, until one of them stops the read.
     fn apply_defects(
         &mut self,
         extent: Extent,
@@ -111,6 +113,7 @@ impl Unit {
         ReadOutcome { blocks: extent.blocks, sense }
     }
 
+    /// Counts blocks that were read after retries. Returns the sense, if recovered errors are reported.
     fn recover_blocks(
         &mut self,
         defective: Extent,
@@ -130,6 +133,7 @@ impl Unit {
         recovery.reports_recovered.then_some(sense)
     }
 
+    /// Counts an unrecovered read error, and returns its sense.
     fn fail_read(
         &mut self,
         lba: u64,
@@ -151,7 +155,7 @@ impl Unit {
         if sense.key == sense::MEDIUM_ERROR { sense.retries(recovery.retries) } else { sense }
     }
 
-    /// Moves blocks that have been recovered, if there is anywhere to move them.
+    /// Reallocates recovered blocks, unless the flash has no spare blocks.
     pub(super) fn reallocate(&mut self, recovered: Extent) {
         if !self.flash.is_out_of_spares() {
             self.scan.on_reassigned(recovered, Reassignment::ByDrive);
@@ -159,8 +163,8 @@ impl Unit {
         }
     }
 
-    /// Meets the flaws of blocks that have been written. Says whether it has cured any, and with what
-    /// sense the write ends.
+    /// Applies a completed write to the media defects in `extent`. Returns whether the write has cleared any defect,
+    /// and the sense that the write must report.
     pub(super) fn check_write(&mut self, extent: Extent) -> (bool, Option<Sense>) {
         let (recovery, mut cleared, mut sense) = (self.mode.settings().write_recovery, false, None);
         for MediaDefect { extent: defective, kind, .. } in
@@ -176,7 +180,7 @@ impl Unit {
                 }
                 DefectKind::Recoverable if !recovery.reallocates => continue,
                 DefectKind::Unrecoverable | DefectKind::Recoverable => {
-                    // Reallocating is the one step that it takes.
+                    // The reallocation counts as one retry.
                     count(&mut counters.recovered, defective.blocks);
                     count(&mut counters.retries, defective.blocks);
                     let recovered = sense::WRITE_ERROR_RECOVERED_WITH_AUTO_REALLOCATION.retries(1);
@@ -191,7 +195,8 @@ impl Unit {
         (cleared, sense)
     }
 
-    /// Fails a write that must change nothing unless it succeeds, if it would meet a lasting flaw.
+    /// Fails an atomic write before it changes anything, if the write would fail on a defect that is not
+    /// reallocated.
     pub fn precheck_write(&mut self, extent: Extent) -> Result<(), Sense> {
         let reallocates = self.mode.settings().write_recovery.reallocates;
         let permanent = self
@@ -201,7 +206,7 @@ impl Unit {
         permanent.and_then(|defect| self.check_write(defect.extent).1).map_or(Ok(()), Err)
     }
 
-    /// Counts an error of one block that a fault rule has staged.
+    /// Counts an error that a fault rule has injected, as an error in one block.
     pub fn count_injected_error(&mut self, operation: BlockOperation, sense: Sense) {
         let counters = &mut self.persistent_mut().logs.errors[operation as usize];
         match sense.codes() {
@@ -224,7 +229,8 @@ impl Unit {
         }
     }
 
-    /// Removes the flaws that a write of `extent` cures, and says whether there were any.
+    /// Removes the media defects in `extent`, and retires their erase blocks. Returns whether there were any
+    /// defects.
     pub(super) fn clear_defects(&mut self, extent: Extent) -> bool {
         let cleared: Vec<MediaDefect> = self.defects.in_extent(extent).collect();
         for defect in cleared.iter().filter(|defect| defect.retires) {
@@ -239,7 +245,8 @@ impl Unit {
         !cleared.is_empty()
     }
 
-    /// Moves a block to a spare, and says whether its data has come along.
+    /// REASSIGN BLOCKS: moves a block to a spare. Returns whether the block's data was readable, and so is
+    /// preserved.
     pub fn reassign_block(&mut self, lba: u64) -> Result<bool, Sense> {
         if self.flash.is_out_of_spares() {
             return Err(sense::NO_DEFECT_SPARE_LOCATION_AVAILABLE);

@@ -1,4 +1,4 @@
-//! What a command duration limit descriptor means (SPC-6 5.2, 7.5.11).
+//! Decodes a command duration limit descriptor, and computes when a command exceeds its limits (SPC-6 5.2, 7.5.11).
 
 use std::time::Duration;
 
@@ -6,13 +6,17 @@ use crate::scsi::mode_pages::duration_limits::{Descriptor, descriptor};
 use crate::scsi::{Ending, ModeField, PageCode, sense};
 use crate::state::mode::ModeValues;
 
+/// How a command completes when it exceeds a limit.
 #[derive(Clone, Copy)]
 enum LimitPolicy {
+    /// Policy Dh: GOOD, with the sense DATA CURRENTLY UNAVAILABLE.
     Unavailable,
+    /// Policy Fh: CHECK CONDITION, with a command timeout sense.
     Abort,
 }
 
-/// Each limit that has a time, and a policy that ends the command.
+/// The three limits of one descriptor. A limit is `None` if its time is zero or if its policy lets the command
+/// continue.
 #[derive(Clone, Copy)]
 pub struct DurationLimit {
     inactive: Option<(Duration, LimitPolicy)>,
@@ -21,6 +25,7 @@ pub struct DurationLimit {
 }
 
 impl DurationLimit {
+    /// Decodes descriptor number `index` of a duration limits mode page.
     pub fn new(values: &ModeValues, page: PageCode, index: usize) -> Self {
         let Descriptor { units, limits } = descriptor(page, index);
         let nanoseconds = match values.get(units) {
@@ -42,7 +47,7 @@ impl DurationLimit {
         Self { inactive, active, guideline }
     }
 
-    /// When a command that has not ended by then does, and how.
+    /// Returns the time at which the command first exceeds a limit, and the result that the command then gets.
     pub fn expiry(
         &self,
         arrived: Duration,

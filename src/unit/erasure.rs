@@ -1,4 +1,7 @@
-//! The steps of a format or a sanitize operation, and what follows from each.
+//! Runs a format or sanitize operation (an "erasure") from its start to its completion or failure.
+//!
+//! The methods come in pairs around each write to the image: `prepare_*` returns the state to write, and `on_*`
+//! applies that state in memory after the write has succeeded.
 
 use std::time::Duration;
 
@@ -32,19 +35,21 @@ impl Unit {
         id
     }
 
-    /// Calls off an operation that has changed nothing yet.
+    /// Cancels an operation that has not changed anything yet.
     pub fn abandon_erasure(&mut self, id: ErasureId) {
         if self.medium.abandon(id) {
             self.change_readiness(|readiness, _| readiness.set_erasing(false));
         }
     }
 
-    /// What the image is to hold once it is erased, if the operation is still under way.
+    /// Returns the format and the state to write when the image is erased, or `None` if the operation has been
+    /// interrupted.
     pub fn prepare_erase(&mut self, id: ErasureId) -> Option<(Format, SavedState)> {
         let (format, medium) = self.medium.state_after_erase(id)?;
         Some((format, SavedState { medium, defects: Vec::new(), ..self.build_saved_state() }))
     }
 
+    /// Called when the image has been erased, with the values from [`Self::prepare_erase`].
     pub fn on_erased(&mut self, id: ErasureId, format: Format, state: SavedState) {
         self.clear_all_defects();
         self.flash_mut().erase_all();
@@ -55,7 +60,7 @@ impl Unit {
         }
         self.medium.on_erased(format, state.medium);
         self.update_thresholds();
-        // On a full drive this takes seconds, for which no command need wait.
+        // On a full drive this takes seconds, so it runs in the background.
         self.queue_action(Action::StartJob(BackgroundJob::ReclaimSpace(id)));
     }
 
@@ -69,7 +74,8 @@ impl Unit {
         self.medium.exit_failure_mode()
     }
 
-    /// What the image is to hold once the operation has succeeded, if it can, and whether it is a format.
+    /// Returns the state to write when the operation completes, and whether the operation is a format. Returns
+    /// `None` if the operation has been interrupted, or if it fails here because the flash has no spare blocks.
     pub fn prepare_completion(&mut self, id: ErasureId) -> Option<(SavedState, bool)> {
         if !self.medium.is_running(id) {
             return None;
@@ -83,6 +89,7 @@ impl Unit {
         Some((state, is_format))
     }
 
+    /// Completes the operation, after the state from [`Self::prepare_completion`] has been saved.
     pub fn on_completion_saved(&mut self, id: ErasureId, is_format: bool) {
         if !self.medium.is_running(id) {
             return;
@@ -99,6 +106,7 @@ impl Unit {
         self.complete_task(command.map(|command| command.task), Ending::GOOD);
     }
 
+    /// Restarts a sanitize operation that a power failure has interrupted.
     pub(super) fn resume_sanitize(&mut self) {
         if let Some(operation) = self.medium.interrupted_sanitize() {
             let length = self.erasure_time();
@@ -116,18 +124,20 @@ impl Unit {
         }
     }
 
+    /// Called when the operation's time has passed. Queues the last step.
     pub(super) fn expire_erasure(&mut self) {
         if let Some(id) = self.medium.expire() {
             self.queue_action(Action::StartJob(BackgroundJob::MarkValid(id)));
         }
     }
 
-    /// The operation has ended, and left the medium unusable.
+    /// Called when an operation has ended and left the medium unusable.
     pub(super) fn on_failed_erasure(&mut self) {
         self.change_readiness(|readiness, _| readiness.set_erasing(false));
         self.queue_save();
     }
 
+    /// Ends the operation with an error. A command that had IMMED set gets a deferred error.
     pub fn fail_erasure(&mut self, id: ErasureId) {
         if self.medium.is_running(id) {
             let (sense, command) = self.medium.fail();
@@ -141,7 +151,7 @@ impl Unit {
         }
     }
 
-    /// Refuses a defect list that would leave the drive without a spare.
+    /// Rejects a FORMAT UNIT defect list that would leave the drive without a spare block.
     pub fn check_spares_for(&self, initialization: &Initialization) -> Result<(), Sense> {
         let freed =
             if initialization.replaces_grown_list { self.flash.grown_defects().len() } else { 0 };
@@ -149,6 +159,7 @@ impl Unit {
         if fits { Ok(()) } else { Err(sense::NO_DEFECT_SPARE_LOCATION_AVAILABLE) }
     }
 
+    /// Applies a format's defect list and mode page options, and records the format in the format status log page.
     fn apply_format_plan(&mut self, plan: FormatPlan) {
         if plan.initialization.replaces_grown_list {
             self.flash_mut().set_reserve(100);

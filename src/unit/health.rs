@@ -1,4 +1,4 @@
-//! From the drive's health to informational exceptions, and from those to the initiators.
+//! Turns the drive's health into informational exceptions (SMART warnings), and reports them to the initiators.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ impl Unit {
         self.health.record().temperature > self.mode.settings().temperature_threshold
     }
 
-    /// Looks at the attributes, the temperature and the mode pages, any of which may have changed.
+    /// Recomputes the informational exceptions. Call it after a change to the flash, the temperature or the mode
+    /// pages.
     pub fn update_health(&mut self) {
         let flash = self.flash_health();
         let mut conditions = self.health.update(flash);
@@ -27,18 +28,18 @@ impl Unit {
         }
     }
 
-    /// Records that a background self-test or scan has failed, anew.
+    /// Records that a background self-test or scan has failed. The failure is reported even if an earlier one was.
     pub(super) fn on_background_failure(&mut self, sense: Sense) {
         self.exceptions.add_background(sense);
         self.update_health();
     }
 
-    /// The most serious exception that holds.
+    /// The most serious informational exception that is active.
     pub fn current_exception(&self) -> Option<Sense> {
         self.exceptions.most_serious(&self.mode.settings().exceptions, self.now)
     }
 
-    /// The sense with which a command that has succeeded reports an exception.
+    /// Returns the sense with which a successful command must report an exception, if a report is due.
     #[inline]
     pub fn take_exception_for_command(&mut self) -> Option<Sense> {
         if self.exceptions.is_empty() {
@@ -51,7 +52,7 @@ impl Unit {
             Reporting::NoSense => sense::NO_SENSE_KEY,
             _ => return None,
         };
-        // Looking first spares the timers a review for each command.
+        // Check first, because a mutable borrow makes the timers recompute their deadlines.
         self.exceptions
             .deadline(&settings.exceptions, |_| true)
             .filter(|&time| time <= self.now)?;
@@ -60,7 +61,7 @@ impl Unit {
             .map(|sense| sense.reported_as(key))
     }
 
-    /// The exception that REQUEST SENSE reports.
+    /// Returns the exception that REQUEST SENSE must report, if a report is due.
     pub(super) fn take_exception_for_request_sense(&mut self) -> Option<Sense> {
         let settings = &self.mode.settings().exceptions;
         if settings.reporting != Reporting::OnRequest {
@@ -69,18 +70,20 @@ impl Unit {
         self.exceptions.take_report(settings, self.now)
     }
 
+    /// When the next exception must be reported as a unit attention.
     pub(super) fn exception_deadline(&self) -> Option<Duration> {
         let settings = &self.mode.settings().exceptions;
         if settings.reporting != Reporting::UnitAttention || !self.has_power() {
             return None;
         }
-        // While every initiator has yet to hear of it, another report would say nothing new.
+        // While the unit attention is still pending for every nexus, another report would add nothing.
         let is_unreported = |sense: Sense| {
             !self.attentions.is_pending_for_all(sense.reported_as(sense::UNIT_ATTENTION))
         };
         self.exceptions.deadline(settings, is_unreported)
     }
 
+    /// Raises a unit attention for each exception whose report is due.
     pub(super) fn raise_exceptions(&mut self) {
         while let Some(sense) =
             self.exceptions.take_report(&self.mode.settings().exceptions, self.now)

@@ -1,4 +1,4 @@
-//! The hosts that a transport knows by name.
+//! Tracks the initiators that a transport identifies by name, as iSCSI does. Each one is assigned a host number.
 
 use super::Unit;
 use crate::error::{Result, refuse};
@@ -11,6 +11,7 @@ impl Unit {
         self.initiator_names.get(&host).map(String::as_str)
     }
 
+    /// Fails if `host` is neither a fixed host number nor assigned to a named initiator.
     pub fn check_host(&self, host: Option<u8>) -> Result<()> {
         match host {
             Some(host @ Nexus::HOSTS..) if self.initiator_name(host).is_none() => {
@@ -23,7 +24,8 @@ impl Unit {
         }
     }
 
-    /// Gives a host's number to the initiator of this name, which inherits nothing from the last.
+    /// Assigns a host number to the initiator with this name. The initiator inherits nothing from the number's
+    /// previous owner.
     pub fn set_initiator_name(&mut self, host: u8, name: &str) {
         if self.initiator_names.insert(host, name.into()).is_some() {
             for nexus in Nexus::all().filter(|nexus| nexus.host() == host) {
@@ -34,7 +36,8 @@ impl Unit {
         self.reservations.set_address(host, named_address(name));
     }
 
-    /// Each replaces any older binding of the same session.
+    /// Records which initiator each iSCSI session (ISID) belongs to. A binding replaces any older binding of the
+    /// same session.
     pub fn bind_isids(&mut self, new: Vec<IsidBinding>) {
         let bindings = &mut self.persistent_mut().isid_bindings;
         for new in new {
@@ -48,7 +51,7 @@ impl Unit {
 
     /// The SAS address for the name in an iSCSI TransportID, which may end in an ISID (SPC-4 7.6.4.6).
     pub fn iscsi_address(&self, name: &str, sender: Nexus) -> u64 {
-        // The sender's own name shows whether the portal tells hosts apart by their ISIDs.
+        // If the sender's own name contains an ISID, the portal treats each ISID as a separate initiator.
         if self.initiator_name(sender.host()).is_some_and(|own| own.contains(',')) {
             return named_address(name);
         }
@@ -67,7 +70,8 @@ impl Unit {
         )
     }
 
-    /// The reservations have come from the image, which knows hosts only by their addresses.
+    /// Gives newly loaded reservations the SAS address of each named initiator. The image stores only addresses, and
+    /// no host numbers.
     pub(super) fn restore_initiator_addresses(&mut self) {
         for (&host, name) in &self.initiator_names {
             self.reservations.set_address(host, named_address(name));

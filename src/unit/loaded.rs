@@ -1,4 +1,4 @@
-//! The drive as its image has it.
+//! Loads and validates the drive's persistent state from an image.
 
 use std::io;
 
@@ -18,7 +18,7 @@ use crate::state::reservation::Reservations;
 use crate::state::scan::Scan;
 use crate::state::self_test::SelfTests;
 
-/// The parts of the drive that come from its image, checked and ready for use.
+/// The state machines that have persistent state, validated and ready to be put in a unit.
 pub struct LoadedState {
     pub(super) persistent: SavedState,
     pub(super) flash: Flash,
@@ -83,12 +83,12 @@ impl LoadedState {
         })
     }
 
-    /// Checks what loading leaves out.
+    /// Runs the checks that are too slow for every load.
     pub fn verify(self) -> io::Result<()> {
         self.flash.verify()
     }
 
-    /// The profile of a new drive that is like this one in its identity and its format.
+    /// Builds a profile that creates a new drive with the same identity and format as this drive.
     pub fn to_profile(&self) -> Node {
         let (identity, format) = (&self.persistent.identity, self.medium.format());
         let original = identity.profile.as_ref().map(|original| Node::clone(&original.document));

@@ -1,4 +1,4 @@
-//! What follows from the activation of microcode.
+//! Downloads and activates microcode, and raises the unit attentions for an activation.
 
 use super::Unit;
 use super::action::Action;
@@ -52,7 +52,7 @@ impl Unit {
         self.queue_action(Action::Restart { cause: sender, except: task });
     }
 
-    /// Activates deferred microcode, and says whether there was any.
+    /// Activates deferred microcode. Returns whether there was any.
     pub fn activate_deferred_microcode(&mut self, sender: Nexus) -> bool {
         let activates = self.microcode.has_deferred() && self.microcode.activate_deferred();
         if activates {
@@ -61,7 +61,8 @@ impl Unit {
         activates
     }
 
-    /// SPC-6 5.5.2 has a code of its own for an activation that a command `demands`.
+    /// Raises the unit attention. `is_explicit` is true if a command has activated deferred or unsaved microcode,
+    /// for which SPC-6 5.5.2 has a separate sense code.
     pub(super) fn on_microcode_activated(&mut self, sender: Option<Nexus>, is_explicit: bool) {
         let revision = self.microcode.revision().to_owned();
         self.log_event(format_args!("microcode {revision:?} activated"));

@@ -1,5 +1,7 @@
-//! The logical unit. It owns the state machines and joins them. It knows no task and no thread: what
-//! must happen above it leaves as a [`Action`].
+//! The logical unit, which owns the state machines and connects them.
+//!
+//! Code outside this module can read a state machine, but changes state only through the methods of [`Unit`]. The
+//! unit has no access to tasks, threads or the image, so it queues an [`Action`] for any work that needs them.
 
 mod accessors;
 pub mod action;
@@ -94,10 +96,13 @@ pub struct Counters {
     pub aborted: u64,
 }
 
-/// Whatever a deadline depends on is [`Tracked`], so the timers notice each change to it. The resets,
-/// the timers and saving each name every field, so the compiler asks what they do with a new one.
+/// All the SCSI state of one drive.
+///
+/// A field that a deadline depends on is [`Tracked`], so that the timers notice each change to it. The code for
+/// resets, timers and saving names every field, so the compiler shows each place that must handle a new field.
 pub struct Unit {
     profile: Arc<Profile>,
+    /// The persistent state that no state machine owns.
     persistent: SavedState,
     medium: Tracked<Medium>,
     flash: Flash,
@@ -120,6 +125,7 @@ pub struct Unit {
     buffers: Buffers,
     timestamp: Timestamp,
     alua: Alua,
+    /// The name of each named initiator, by host number.
     initiator_names: BTreeMap<u8, String>,
     copies: Copies,
     thresholds: Thresholds,
@@ -135,18 +141,19 @@ pub struct Unit {
     trace_readers: TraceReaders,
 
     now: Duration,
-    /// When the last command that did more than poll came or went.
+    /// When the drive was last busy. The idle timers count from here. Polling commands do not count.
     idle_since: Duration,
-    /// Hears of each change that may bring a deadline forward.
+    /// Records any change to a [`Tracked`] field.
     change_tracker: ChangeTracker,
     /// The moment up to which the power-on time has been counted.
     counted_until: Duration,
-    /// Since when there has been something to save.
+    /// The time of the oldest change that waits for the periodic save.
     unsaved_since: Tracked<Option<Duration>>,
+    /// The next full save must include the flash model.
     flash_unsaved: bool,
-    /// The host's disk is failing, and the log has said so.
+    /// I/O on the image has failed, and no write has succeeded since. The error has been logged.
     image_failing: bool,
-    /// A write has cured a flaw that the image still has, so no write may answer GOOD without a save.
+    /// A write has cleared a media defect that the image still lists, so no write may return GOOD without a save.
     defect_save_failed: bool,
     /// A command has failed to save its change.
     change_save_failed: bool,
@@ -154,7 +161,7 @@ pub struct Unit {
 }
 
 impl Unit {
-    /// A drive without power.
+    /// Creates a unit whose power is off.
     pub fn new(loaded: LoadedState, drive_timing: bool, seed: u64) -> Self {
         let change_tracker = ChangeTracker::default();
         Self {
@@ -212,6 +219,7 @@ impl Unit {
         self.profile.quirks.contains(quirk)
     }
 
+    /// Fails if the drive is write-protected, or is read-only because it has no spare blocks.
     #[inline]
     pub fn check_writable(&self) -> Result<(), Sense> {
         if self.mode.settings().write_protect {
@@ -223,11 +231,12 @@ impl Unit {
         }
     }
 
+    /// The base-2 logarithm of the number of logical blocks in a physical block.
     pub fn physical_exponent(&self) -> u8 {
         self.persistent.identity.physical_exponent(self.medium.format().block_length)
     }
 
-    /// The physical block that holds a block.
+    /// The logical blocks of the physical block that contains `lba`.
     pub fn physical_block(&self, lba: u64) -> Extent {
         let blocks = 1 << self.physical_exponent();
         let before = (lba + blocks - u64::from(self.profile.lowest_aligned_lba) % blocks) % blocks;
@@ -237,7 +246,8 @@ impl Unit {
         )
     }
 
-    /// The profile's value is for the profile's own block length, and may not fit another.
+    /// LOWEST ALIGNED LOGICAL BLOCK ADDRESS. The profile gives the value for its own block length, so for another
+    /// block length the value is reduced to fit in a physical block.
     pub fn lowest_aligned_lba(&self) -> u16 {
         match self.medium.format().block_length == self.profile.block_length {
             true => self.profile.lowest_aligned_lba,
@@ -245,14 +255,15 @@ impl Unit {
         }
     }
 
-    /// The profile's limits in the present format.
+    /// The profile's limits, for the current block length.
     pub fn limits(&self) -> Limits {
         self.profile.limits.for_block_length(self.medium.format().block_length)
     }
 
     /// Sense data in the format that D_SENSE selects.
     pub fn encode_sense(&self, sense: Sense) -> SenseData {
-        // These may tell of a change of D_SENSE itself, so their format is fixed (SPC-6 4.4.1).
+        // These unit attentions may announce a change of D_SENSE itself, so they always use the fixed format (SPC-6
+        // 4.4.1).
         let fixed = matches!(sense.codes(), [0x6, 0x29, _] | [0x6, 0x2a, 0x01]);
         if self.mode.settings().descriptor_sense && !fixed {
             sense.descriptor()
@@ -261,7 +272,7 @@ impl Unit {
         }
     }
 
-    /// Tells those who watch of a change of state.
+    /// Writes a change of state to the debug log and to the trace.
     pub fn log_event(&mut self, what: fmt::Arguments) {
         log::debug!("drive {}: {what}", self.persistent.identity.serial.escape_debug());
         self.trace_readers.send(self.now, || TraceEvent::State(what.to_string()));
@@ -288,7 +299,7 @@ impl Unit {
         self.trace_readers.close();
     }
 
-    /// Leaves an action to the task manager, which does it before anything else happens.
+    /// Queues an action. The task manager performs it before doing anything else.
     fn queue_action(&mut self, action: Action) {
         self.actions.push_back(action);
     }
@@ -302,11 +313,12 @@ impl Unit {
         self.actions.pop_front()
     }
 
+    /// Queues a notification to the transports that the capacity has changed.
     pub fn announce_capacity(&mut self) {
         self.queue_action(Action::AnnounceCapacity);
     }
 
-    /// Ends the command that waits for an operation, if there is one.
+    /// Queues the completion of the task that waits for an operation, if there is such a task.
     fn complete_task(&mut self, task: Option<TaskId>, ending: Ending) {
         self.actions.extend(task.map(|task| Action::CompleteTask(task, ending)));
     }

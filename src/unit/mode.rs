@@ -1,4 +1,4 @@
-//! What follows from MODE SELECT.
+//! Applies MODE SELECT: new mode page values, a lower capacity (a "clip"), or a block length for the next format.
 
 use super::Unit;
 use crate::profile::quirks::Quirks;
@@ -27,7 +27,7 @@ impl Unit {
         save_pages || resized
     }
 
-    /// Makes checked pages current, and says whether that changed anything.
+    /// Makes validated pages current. Returns whether any page has changed.
     fn select_mode_pages(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> bool {
         let changed = self.mode.select(pages);
         for _ in changed.iter().filter(|&&code| code == phy_control::PAGE) {
@@ -40,7 +40,7 @@ impl Unit {
         !changed.is_empty()
     }
 
-    /// The number of blocks and their length, as the block descriptor has them.
+    /// The number of blocks and the block length that the mode parameter block descriptor reports.
     pub fn block_descriptor(&self) -> (u64, u16) {
         match self.mode.pending_format().filter(|_| !self.has_quirk(Quirks::DESCRIBES_MEDIUM)) {
             Some((length, clip)) => (clip.unwrap_or(self.medium.capacity().blocks(length)), length),
@@ -52,7 +52,8 @@ impl Unit {
         block_length != self.medium.format().block_length || !self.medium.is_valid()
     }
 
-    /// The blocks that must be deallocated before [`Self::resize`] brings them back.
+    /// The blocks that become accessible again if the capacity grows to `clip`. On a thin drive, the caller must
+    /// deallocate them before it calls [`Self::mode_select`].
     pub fn regained_blocks(&self, block_length: u16, clip: Option<u64>) -> Option<Extent> {
         let most = self.medium.capacity().blocks(self.medium.format().block_length);
         let regained = Extent::between(self.medium.blocks(), clip.unwrap_or(most));
@@ -60,7 +61,8 @@ impl Unit {
             .then_some(regained)
     }
 
-    /// Clips the capacity now, or leaves another block length for FORMAT UNIT. Says which.
+    /// Changes the capacity at once or, if a format is needed, stores the geometry for FORMAT UNIT. Returns whether
+    /// the capacity has changed.
     fn resize(&mut self, sender: Nexus, block_length: u16, clip: Option<u64>) -> bool {
         let (needs_format, before) = (self.needs_format(block_length), self.block_descriptor());
         self.mode.set_pending_format(needs_format.then_some((block_length, clip)));

@@ -1,4 +1,4 @@
-//! What follows from a link that goes.
+//! Takes links down and up, and aborts the tasks of each nexus that loses its link.
 
 use super::Unit;
 use super::action::Action;
@@ -10,7 +10,8 @@ impl Unit {
         self.ports.has_link(nexus) && self.has_power()
     }
 
-    /// Moves a port to `state`. The command that asks for that, if any, still gets its answer.
+    /// Sets the link state of a port. `sender` is the task that asked for the change, if any. That task is not
+    /// aborted.
     pub fn set_link_state(&mut self, port: Port, state: LinkState, sender: Option<TaskId>) {
         if let Some(lost) = self.ports.set_state(port, state, self.mode.settings().ports) {
             self.log_event(format_args!("port {port} {}", format!("{state:?}").to_lowercase()));
@@ -18,6 +19,7 @@ impl Unit {
         }
     }
 
+    /// Pulls or reconnects the cable between one initiator and one port.
     pub fn set_cable(&mut self, nexus: Nexus, pulled: bool) {
         if let Some(lost) = self.ports.set_cable(nexus, pulled, self.mode.settings().ports) {
             self.log_event(format_args!("cable of {nexus} {}", if pulled { "down" } else { "up" }));
@@ -34,6 +36,7 @@ impl Unit {
         }
     }
 
+    /// Called when an I_T nexus loss timer has expired.
     pub(super) fn expire_nexus(&mut self) {
         if let Some(nexus) = self.ports.lost_nexus(self.now) {
             self.queue_action(Action::LoseNexus(nexus));

@@ -1,4 +1,4 @@
-//! What follows from a change of the power condition, and what keeps its timers from running.
+//! Starts and stops the drive, changes its power condition, and runs the idle and standby timers.
 
 use std::time::Duration;
 
@@ -38,7 +38,7 @@ impl Unit {
         }
     }
 
-    /// Makes the medium usable for a command.
+    /// Returns to the active power condition, for a command that accesses the medium.
     #[inline]
     pub fn wake(&mut self) {
         if self.power.condition() != PowerCondition::Active {
@@ -47,7 +47,8 @@ impl Unit {
         }
     }
 
-    /// The timers count from the end of the last command, unless that only `polls`.
+    /// Called when a command ends. The idle timers restart unless the command only polls. If the task set is empty,
+    /// suspended timers resume.
     #[inline]
     pub fn restart_idle_timers(&mut self, is_poll: bool, has_tasks: bool) {
         if !is_poll {
@@ -79,6 +80,7 @@ impl Unit {
         self.power.deadline(self.power_timers()).filter(|_| may_idle)
     }
 
+    /// Called when an idle or standby timer has expired. While there are tasks, the timers are suspended instead.
     pub(super) fn lower_power(&mut self, has_tasks: bool) {
         if has_tasks {
             self.power.set_suspended(true);

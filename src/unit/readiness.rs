@@ -1,4 +1,4 @@
-//! What follows from the drive's becoming ready, or ceasing to be.
+//! Reports whether the drive is ready, and handles each change of its readiness.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use crate::state::medium::MediumCondition;
 use crate::state::readiness::{Readiness, ReadinessState, ReadinessTransition};
 
 impl Unit {
+    /// The drive's state, as `status` and the trace show it.
     pub fn readiness_name(&self) -> &'static str {
         match (self.readiness.state(), self.medium.condition()) {
             (ReadinessState::Off, _) => "off",
@@ -29,17 +30,18 @@ impl Unit {
         self.readiness.state() != ReadinessState::Off
     }
 
-    /// Why the drive is not ready, the condition of its medium aside.
+    /// The sense that says why the drive is not ready. This does not cover a medium that is unusable.
     #[inline]
     pub fn not_ready_sense(&self) -> Option<Sense> {
         self.readiness.sense().or_else(|| self.medium.in_progress(self.now))
     }
 
+    /// Sets whether the drive receives NOTIFY (ENABLE SPINUP).
     pub fn set_spinup_notify(&mut self, sent: bool) {
         self.change_readiness(|readiness, now| readiness.set_notified(sent, now));
     }
 
-    /// Lets `change` change the readiness, given the time.
+    /// Calls `change` with the readiness state machine and the current time, and handles the resulting transition.
     pub(super) fn change_readiness<T: Into<Option<ReadinessTransition>>>(
         &mut self,
         change: impl FnOnce(&mut Readiness, Duration) -> T,
@@ -67,7 +69,7 @@ impl Unit {
         }
     }
 
-    /// A sanitize operation goes on after a power failure.
+    /// Called when the start-up time has passed. A sanitize operation that a power failure has interrupted resumes.
     pub(super) fn finish_start_up(&mut self) {
         let transition = self
             .readiness

@@ -1,4 +1,4 @@
-//! What the error recovery pages say to do about a flawed block (SBC-2 6.3.4, 6.3.5).
+//! Decodes the error recovery mode pages, which say how to handle a defective block (SBC-2 6.3.4, 6.3.5).
 
 use super::constants::{RECOVERABLE_BITS, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
 use crate::profile::quirks::Quirks;
@@ -7,23 +7,29 @@ use crate::scsi::field::low16;
 use crate::scsi::mode_pages::{error_recovery, vendor, verify_recovery};
 use crate::state::mode::ModeValues;
 
+/// The error recovery settings for one kind of access: read, write or verify.
 #[derive(Clone, Copy)]
 pub struct ErrorRecovery {
-    /// The retries after which a block is given up. Each takes a millisecond.
+    /// The number of retries after which the access to a block fails. For the recovery time limit, each retry takes
+    /// a millisecond.
     pub retries: u16,
-    /// Those that a recoverable block takes, if it may have them and error correction.
+    /// The number of retries that a recoverable block needs. `None` if the settings allow too few retries, or
+    /// disable error correction.
     pub retries_needed: Option<u16>,
+    /// ARRE or AWRE: reallocate a defective block automatically.
     pub reallocates: bool,
+    /// PER: report recovered errors.
     pub reports_recovered: bool,
-    /// A recovered block is the last of its command.
+    /// DTE: stop the transfer after a recovered block.
     pub stops_after_recovery: bool,
-    /// So is an unrecovered one, which is otherwise left out.
+    /// TB: transfer an unrecovered block before the command fails.
     pub transfers_bad_block: bool,
+    /// RC: read without error recovery, and report no error unless the block is marked as bad.
     pub is_continuous: bool,
 }
 
 impl ErrorRecovery {
-    /// For a command that no page governs.
+    /// The settings for a command to which no error recovery page applies.
     pub const DEFAULT: Self = Self {
         retries: RETRIES_TO_FAIL,
         retries_needed: Some(RETRIES_TO_RECOVER),
@@ -34,7 +40,7 @@ impl ErrorRecovery {
         is_continuous: false,
     };
 
-    /// From the fields that both pages have.
+    /// Decodes the fields that the read-write page and the verify page have in common.
     fn new(values: &ModeValues, [eer, per, dte, dcr, count, limit]: [ModeField; 6]) -> Self {
         let limit = if values.is_set(limit) { values.get(limit) } else { u64::MAX };
         let retries = low16(limit.min(values.get(count) * u64::from(RETRIES_TO_FAIL)));
@@ -77,7 +83,8 @@ impl ErrorRecovery {
         }
     }
 
-    /// For blocks that the drive reads for its own use, which needs all of them, and sound.
+    /// The settings for blocks that the drive reads for its own use. The drive needs all of those blocks, without
+    /// errors.
     pub fn for_internal_read(self) -> Self {
         Self {
             stops_after_recovery: false,

@@ -1,4 +1,4 @@
-//! What each kind of reset does to the unit (SAM-5 6.3; SSD400S.B §15.4.2, §15.6.2, §18.11.2.1).
+//! Applies each kind of reset to the unit (SAM-5 6.3; SSD400S.B §15.4.2, §15.6.2, §18.11.2.1).
 
 use super::Unit;
 use super::action::{Action, BackgroundJob};
@@ -7,7 +7,7 @@ use crate::scsi::mode_pages::phy_control;
 use crate::scsi::{Reset, sense};
 
 impl Unit {
-    /// The tasks that the reset aborts have gone already.
+    /// The caller has already aborted the tasks that the reset affects.
     pub fn reset(&mut self, kind: Reset) {
         self.count_power_on_time();
         if kind == Reset::PowerOn {
@@ -24,7 +24,7 @@ impl Unit {
             self.update_health();
         }
         match kind {
-            // The attentions raise that of a power on themselves.
+            // `UnitAttentions::reset` has already established POWER ON OCCURRED.
             Reset::PowerOn => self.run_power_on_diagnostics(),
             Reset::PowerOff => {}
             Reset::Hard(port) => {
@@ -56,11 +56,11 @@ impl Unit {
             mode, attentions, ports, diagnostics, reservations, alua, health, exceptions, scan,
             self_tests, power, timestamp, buffers, microcode, medium, now, read_cache, removal, xor,
             statistics, thresholds, copies,
-            // This comes last, after what follows from the others.
+            // This is reset last, after the results of the other resets have been handled.
             readiness: _,
-            // No reset changes these. A power failure empties the cache into the image, or loses it.
+            // No reset changes these. When the power goes off, the drive takes the cached writes separately.
             defects: _, unflushed: _, cache: _,
-            // These are no machines.
+            // These are not state machines.
             profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, trace_readers: _,
             idle_since: _, change_tracker: _, counted_until: _, flash_unsaved: _, image_failing: _,
             defect_save_failed: _, change_save_failed: _, actions: _, initiator_names: _, unsaved_since: _,

@@ -1,5 +1,7 @@
-//! What the drive keeps across power cycles. This is the image's saved state, as JSON: a field may be
-//! added with a default, and none may change its meaning. docs/image-format.md lists them.
+//! The state that the drive keeps across power cycles, which the image stores as JSON.
+//!
+//! A field may be added if it has a default. No field may change its serialised name or its meaning.
+//! docs/image-format.md lists the fields.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -22,6 +24,7 @@ use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 
 const VERSION: u32 = 1;
 pub const MAX_DEVICE_IDENTIFIER: usize = 512;
+/// The number of parameters in the application client log page (0Fh).
 pub const APPLICATION_PARAMETERS: u8 = 64;
 pub const APPLICATION_PARAMETER_LEN: usize = 0xfc;
 
@@ -32,14 +35,14 @@ pub struct SavedState {
     pub identity: Identity,
     pub microcode: SavedMicrocode,
     pub medium: SavedMedium,
-    /// By page code times 256 plus subpage code. A page that is missing has its defaults.
+    /// The key is the page code times 256, plus the subpage code. A missing page has its default values.
     pub mode_pages: BTreeMap<u16, Hex>,
     pub device_identifier: Hex,
     /// Present while APTPL is set.
     pub reservations: Option<SavedReservations>,
     #[serde(rename = "flaws")]
     pub defects: Vec<MediaDefect>,
-    /// The power-on hour at which each was found, by its address.
+    /// The defective blocks that a read has failed on. Maps each LBA to the power-on hour of the first failure.
     #[serde(default)]
     pub pending_defects: BTreeMap<u64, u64>,
     pub access_states: [AccessState; 2],
@@ -47,7 +50,7 @@ pub struct SavedState {
     pub preferred_ports: [bool; 2],
     pub health: HealthRecord,
     pub logs: SavedLogs,
-    /// START STOP UNIT has made the drive safe for a loss of power.
+    /// START STOP UNIT has stopped the drive, so the next power on is quicker.
     #[serde(default)]
     pub stopped: bool,
     /// Oldest first.
@@ -55,6 +58,7 @@ pub struct SavedState {
     pub isid_bindings: Vec<IsidBinding>,
 }
 
+/// The persistent contents of the log pages.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SavedLogs {
@@ -66,12 +70,13 @@ pub struct SavedLogs {
     pub bytes_written: u64,
     pub read_commands: u64,
     pub write_commands: u64,
-    /// To active, idle A, B and C, and standby Y and Z.
+    /// The number of transitions to active, to idle A, B and C, and to standby Y and Z.
     pub power_transitions: [u64; 6],
     /// Start-stop and load-unload cycles, which only a tester sets.
     #[serde(default)]
     pub cycles: [u64; 2],
     pub accounting_date: [u8; 6],
+    /// The parameters of log page 0Fh, by parameter code.
     pub application_client: BTreeMap<u8, Hex>,
     /// Newest first.
     pub self_tests: Vec<SelfTestResult>,
@@ -79,10 +84,11 @@ pub struct SavedLogs {
     pub last_format: Option<FormatStatus>,
 }
 
+/// The counters of one error counter log page (02h, 03h or 05h).
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ErrorCounters {
-    /// Of those that are recovered, the ones that took no retry.
+    /// The recovered errors that needed no retry. They are included in `recovered`.
     #[serde(default)]
     pub undelayed: u64,
     pub recovered: u64,
@@ -112,19 +118,22 @@ impl ErrorCounters {
     }
 }
 
+/// What the format status log page (08h) reports about the last format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FormatStatus {
+    /// The parameter list of the FORMAT UNIT command.
     pub parameters: Hex,
+    /// The power-on minutes when the format completed.
     pub minutes: u64,
     pub grown_defects: u64,
-    /// Those of them that the format's own defect list added.
+    /// The number of grown defects that came from the format's own defect list.
     #[serde(default)]
     pub reassigned: u64,
 }
 
 impl SavedState {
-    /// The state of a drive that leaves the factory.
+    /// The state of a new drive.
     pub fn new(identity: Identity, revision: String, block_length: u16) -> Self {
         Self {
             version: VERSION,
@@ -149,6 +158,7 @@ impl SavedState {
         serde_json::to_vec(self).expect("the saved state has only types that JSON has")
     }
 
+    /// Parses and validates saved state. The bytes come from an image, so they are untrusted.
     pub fn parse(bytes: &[u8]) -> io::Result<Self> {
         let saved: Self = serde_json::from_slice(bytes).map_err(|error| {
             damage(format!("the saved state is malformed: {}", error.to_string().escape_debug()))

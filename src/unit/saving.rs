@@ -1,4 +1,4 @@
-//! From the unit to its saved state, and back.
+//! Builds the saved state from the unit, restores the unit from a snapshot, and tracks what is unsaved.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use crate::flash::Flash;
 use crate::image::{Contents, Losses};
 
 impl Unit {
-    /// Becomes the drive of a snapshot. The power must be off.
+    /// Replaces the persistent state with that of a snapshot. The power must be off.
     pub fn restore(&mut self, loaded: LoadedState, losses: Losses) {
         let isid_bindings = std::mem::take(&mut self.persistent.isid_bindings);
         LoadedState {
@@ -28,26 +28,27 @@ impl Unit {
         self.restore_initiator_addresses();
         self.profile = self.persistent.identity.profile().clone();
         (*self.unsaved_since, self.flash_unsaved) = (None, false);
-        // An initiator keeps its identity across a revert, unless the snapshot knows it by another.
+        // The current ISID bindings survive a revert, unless the snapshot binds the same session differently.
         if !isid_bindings.is_empty() {
             let restored = std::mem::replace(&mut self.persistent.isid_bindings, isid_bindings);
             self.bind_isids(restored);
         }
-        // The writes that were lost have gone with all the others.
+        // The revert has discarded all recent writes, so earlier writeback errors no longer matter.
         (self.cache, self.unflushed) = Default::default();
         self.unflushed.on_errors_reported(losses);
     }
 
+    /// Brings the power-on time up to date, and collects the persistent state from the state machines.
     pub(super) fn build_saved_state(&mut self) -> SavedState {
         self.count_power_on_time();
         #[rustfmt::skip]
         let Self {
             persistent, medium, defects, mode, reservations, microcode, alua, health, self_tests, scan,
-            // These are lost with the power.
+            // These are volatile.
             attentions: _, ports: _, diagnostics: _, readiness: _, power: _, exceptions: _,
             cache: _, unflushed: _, buffers: _, timestamp: _, read_cache: _, removal: _, xor: _,
             statistics: _, thresholds: _, copies: _,
-            // These are no machines.
+            // These are not state machines.
             profile: _, flash: _, drive_timing: _, random: _, counters: _, trace_readers: _, now: _,
             idle_since: _, change_tracker: _, counted_until: _, unsaved_since: _, flash_unsaved: _,
             image_failing: _, defect_save_failed: _, change_save_failed: _, actions: _, initiator_names: _,
@@ -71,7 +72,8 @@ impl Unit {
         }
     }
 
-    /// What the image should hold now. The flash model is large, so it goes only on request.
+    /// Returns what to write to the image. The flash model is large, so it is included only `with_flash`. The caller
+    /// then calls [`Self::on_saved`] or [`Self::on_save_failed`].
     pub fn begin_save(&mut self, with_flash: bool) -> Contents<'static> {
         let mut contents =
             Contents { state: Some(self.build_saved_state().to_bytes()), flash: None };
@@ -84,7 +86,7 @@ impl Unit {
         contents
     }
 
-    /// Hears that the image has those contents.
+    /// Records that the contents from [`Self::begin_save`] are in the image.
     pub fn on_saved(&mut self, with_flash: bool) {
         (self.defect_save_failed, self.change_save_failed) = (false, false);
         if with_flash {
@@ -92,7 +94,7 @@ impl Unit {
         }
     }
 
-    /// Notes a change that can wait for the next periodic save.
+    /// Records a change that can wait for the next periodic save, and starts the save timer.
     pub(super) fn mark_unsaved(&mut self) {
         if self.unsaved_since.is_none() {
             *self.unsaved_since = Some(self.now);
@@ -133,12 +135,13 @@ impl Unit {
         self.unsaved_since.is_some()
     }
 
-    /// A change through this, or through [`Self::flash_mut`], reaches the image by itself.
+    /// Returns the persistent state for a change, and marks it as unsaved.
     pub(super) fn persistent_mut(&mut self) -> &mut SavedState {
         self.mark_unsaved();
         &mut self.persistent
     }
 
+    /// Returns the flash model for a change, and marks it as unsaved.
     pub(super) fn flash_mut(&mut self) -> &mut Flash {
         self.mark_unsaved();
         self.flash_unsaved = true;

@@ -1,4 +1,4 @@
-//! What a background scan depends on, and what it finds.
+//! Runs the background medium scan against the media defects, and logs the defects that it finds.
 
 use super::Unit;
 use crate::scsi::sense;
@@ -9,12 +9,13 @@ use crate::state::scan::{
 };
 
 impl Unit {
+    /// Collects the state of the drive that the scan depends on.
     pub fn scan_context(&self) -> ScanContext {
         let is_usable = self.readiness.state() == ReadinessState::Ready && self.medium.is_valid();
         let halt = if !is_usable || self.power.is_held_low() {
             Some(HaltReason::Other)
         } else if self.medium.injects_errors() {
-            // That is a format with DPRY.
+            // The medium was formatted with DPRY (disable primary defect list).
             Some(HaltReason::WithoutPrimaryList)
         } else {
             self.is_too_warm().then_some(HaltReason::Temperature)
@@ -30,6 +31,7 @@ impl Unit {
         }
     }
 
+    /// Clears log page 15h, and the informational exceptions that scans have raised.
     pub fn clear_scan_log(&mut self) {
         self.scan.clear_log();
         self.mark_unsaved();
@@ -38,8 +40,9 @@ impl Unit {
         self.update_health();
     }
 
+    /// Called when the scan's timer has expired. While there are tasks, the scan is suspended instead.
     pub(super) fn advance_scan(&mut self, has_tasks: bool) {
-        // Once it is suspended, only a pre-scan's time limit is left to run out.
+        // If the scan is already suspended, the timer that has expired is the pre-scan time limit.
         if has_tasks && !self.scan.is_suspended() {
             return self.scan.set_suspended(true);
         }

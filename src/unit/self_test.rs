@@ -1,4 +1,4 @@
-//! What a self-test looks at, and what follows from its end.
+//! Runs the segments of a self-test against the drive's state, and reports the result.
 
 use std::time::Duration;
 
@@ -30,13 +30,13 @@ impl Unit {
         }
     }
 
-    /// Why the hardware is broken, if it is.
+    /// The sense for a hardware failure: no spare blocks left, or a failed capacitor.
     pub fn hardware_failure(&self) -> Option<Sense> {
         let capacitor = self.health.record().capacitor_failed.then_some(CAPACITOR_TEST_FAILED);
         self.flash.is_out_of_spares().then_some(self.profile.out_of_spares).or(capacitor)
     }
 
-    /// Each initiator hears of a fault once, after its unit attentions (SSD400S.B §18.12.1).
+    /// Reports a failed capacitor to each nexus once, after its unit attentions (SSD400S.B §18.12.1).
     pub(super) fn run_power_on_diagnostics(&mut self) {
         if self.health.record().capacitor_failed {
             self.log_event(format_args!("power on diagnostics failed"));
@@ -44,7 +44,7 @@ impl Unit {
         }
     }
 
-    /// Starts the test with this SELF-TEST CODE.
+    /// Starts the test that this SELF-TEST CODE selects. `task` is the command that waits for a foreground test.
     pub fn start_self_test(&mut self, code: u8, task: Option<TaskId>) {
         let (length, now) = (self.self_test_time(is_extended(code)), self.now);
         self.self_tests.start(code, task, length, now);
@@ -52,7 +52,7 @@ impl Unit {
         self.queue_save();
     }
 
-    /// The sense that shows a test's progress.
+    /// The sense with the progress of the running test, if there is one.
     pub fn self_test_progress(&self) -> Option<Sense> {
         self.self_tests.progress(self.now)
     }
@@ -71,6 +71,7 @@ impl Unit {
         }
     }
 
+    /// Called when the time of the current segment has passed.
     pub(super) fn advance_self_test(&mut self) {
         let failure = self.self_tests.segment().and_then(|segment| self.run_segment(segment));
         let hours = self.power_on_hours();
@@ -91,7 +92,7 @@ impl Unit {
         }
     }
 
-    /// Table 212.
+    /// Performs one segment of SSD400S.B table 212. Returns `None` if the segment passes.
     fn run_segment(
         &self,
         TestSegment { number: segment, is_extended: extended }: TestSegment,
@@ -110,7 +111,8 @@ impl Unit {
         sense.map(|sense| (sense, None))
     }
 
-    /// The short test reads the first 300 MB and the last 100 MB.
+    /// Finds the first block that the test cannot read. The short test reads only the first 300 MB and the last 100
+    /// MB.
     fn first_unreadable(&self, extended: bool) -> Option<(Sense, u64)> {
         let (blocks, megabytes) =
             (self.medium.blocks(), |count: u64| self.medium.format().blocks_in(count * 1_000_000));
@@ -118,7 +120,7 @@ impl Unit {
         let parts =
             [Extent::new(0, head), Extent::between(blocks.saturating_sub(megabytes(100)), blocks)];
         let mut defects = parts.into_iter().flat_map(|part| self.defects.in_extent(part));
-        // A block marked with COR_DIS says nothing of the drive's health (§16.60).
+        // A block marked with COR_DIS does not fail a self-test (§16.60).
         let defect = defects.find(|defect| {
             !matches!(defect.kind, DefectKind::Recoverable | DefectKind::CorrectionDisabled)
         })?;

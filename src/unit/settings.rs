@@ -1,4 +1,4 @@
-//! What the current mode pages mean, worked out once for each change to them.
+//! Decodes the current mode pages into plain settings. This happens once after each change to the pages.
 
 use std::time::Duration;
 
@@ -33,41 +33,47 @@ pub enum QueueError {
     AbortOwn,
 }
 
+/// The mode page values that the drive obeys.
 #[derive(Clone, Copy)]
 pub struct ModeSettings {
+    /// FDD: TEST UNIT READY succeeds although the last format is incomplete.
     pub format_degraded_disable: bool,
+    /// OVERALL COMMAND TIMER: the drive aborts a command that takes longer.
     pub command_timer: Option<Duration>,
+    /// In degrees Celsius.
     pub temperature_threshold: u8,
     pub read_recovery: ErrorRecovery,
     pub write_recovery: ErrorRecovery,
     pub verify_recovery: ErrorRecovery,
+    /// PER is set in either error recovery page.
     pub post_error: bool,
     pub write_cache_enabled: bool,
     /// MODE SENSE shows WCE as 0, or has no caching page. Initiators then send no flush, because
     /// GOOD means that the data is on the medium (SBC-2 6.3.3).
     pub write_through: bool,
-    /// The most blocks of an XOR write, unless the XOR commands are disabled.
+    /// The maximum number of blocks in an XOR write, or `None` if the XOR commands are disabled.
     pub xor_limit: Option<u64>,
 
-    /// All nexuses have one task set.
+    /// TST is 0: all nexuses share one task set.
     pub shares_task_set: bool,
+    /// TMF_ONLY: during an ACA, the drive accepts only task management functions.
     pub tmf_only: bool,
     pub descriptor_sense: bool,
     pub reordering: Reordering,
     pub queue_error: QueueError,
-    /// Reporting a unit attention does not clear it.
+    /// UA_INTLCK_CTRL: reporting a unit attention does not clear it.
     pub attention_interlock: bool,
-    /// BUSY, TASK SET FULL and RESERVATION CONFLICT leave a unit attention.
+    /// BUSY, TASK SET FULL and RESERVATION CONFLICT establish a unit attention.
     pub status_attentions: bool,
     pub write_protect: bool,
     pub application_tag_owner: bool,
     pub task_aborted_status: bool,
-    /// For reads, and for writes.
+    /// The descriptors for reads, and those for writes.
     pub duration_limits: [[DurationLimit; duration_limits::DESCRIPTORS]; 2],
 
     pub ports: PortSettings,
     pub power_loss_timeout: Duration,
-    /// For idle A, B and C, and standby Y and Z.
+    /// The idle time before idle A, B and C, and standby Y and Z. `None` if the timer is disabled.
     pub power_timers: [Option<Duration>; 5],
 
     pub exceptions: ExceptionSettings,
@@ -75,7 +81,7 @@ pub struct ModeSettings {
     pub thresholds: ThresholdSettings,
 }
 
-/// What a time of zero stands for (tables 100 and 104).
+/// The time that a port's timer uses if its field is zero (tables 100 and 104).
 const DEFAULT_PORT_TIME: Duration = Duration::from_secs(2);
 
 fn nonzero(values: &ModeValues, field: ModeField) -> Option<u64> {
@@ -143,7 +149,7 @@ fn port_settings(values: &ModeValues) -> PortSettings {
     }
 }
 
-/// Table 107, with each timer's minimum in seconds.
+/// Decodes the power condition page (table 107). Each row has the enable bit, the timer and its minimum in seconds.
 fn power_timers(values: &ModeValues) -> [Option<Duration>; 5] {
     let timers = [
         (power::IDLE_A, power::IDLE_A_TIMER, 1),

@@ -1,4 +1,4 @@
-//! What a tester can set: the health, and the counters of the log pages.
+//! Lets a tester set the drive's health, the counters of its log pages, and its bad blocks.
 
 use std::time::Duration;
 
@@ -27,7 +27,7 @@ pub enum Setting {
     Reserve(u8),
     /// Whether the capacitor has failed.
     CapacitorFailed(bool),
-    /// How the next start-up goes.
+    /// Whether the next start-up succeeds, or how it fails.
     BringUp(BringUp),
     /// The power-on hours.
     Hours(u64),
@@ -124,6 +124,7 @@ pub enum Setting {
 }
 
 impl Setting {
+    /// Fails if the value is out of range, or if `port` is given for a setting that is not a phy counter.
     pub(crate) fn check(self, port: Option<Port>) -> Result<()> {
         use Setting::*;
         const TOO_MANY: u64 = 1 << 32;
@@ -145,7 +146,7 @@ impl Setting {
         }
     }
 
-    /// Whose error counters it is among, if it is.
+    /// The error counter log page that this setting belongs to. The result is meaningless for other settings.
     fn operation(self) -> BlockOperation {
         use Setting::*;
         match self {
@@ -169,7 +170,8 @@ impl Setting {
 }
 
 impl Unit {
-    /// A phy's counter is set on `port`, or on both.
+    /// Applies settings that [`Setting::check`] has accepted. A phy counter is set on `port`, or on both ports if
+    /// `port` is `None`.
     pub fn apply_settings(&mut self, settings: &[Setting], port: Option<Port>) {
         for &setting in settings {
             self.log_event(format_args!("set {setting:?}"));

@@ -1,4 +1,4 @@
-//! Everything that happens by itself as time passes.
+//! The unit's timers: finds the next deadline, and runs a timer when it expires.
 
 use std::time::Duration;
 
@@ -22,19 +22,19 @@ pub enum Timer {
 }
 
 impl Unit {
-    /// The timer that runs out first. One save that waits its turn is enough, however far the clock
-    /// jumps, so there is none while the drive `has_chores`.
+    /// Returns the timer that expires first, with its deadline. The save timer is left out while background jobs are
+    /// queued, so that a large jump of the clock queues only one save.
     pub fn next_timer(&self, has_background_jobs: bool) -> Option<(Duration, Timer)> {
         #[rustfmt::skip]
         let Self {
             readiness, medium, ports, self_tests, scan, unsaved_since,
-            // The deadlines of these depend on other machines too.
+            // The deadlines of these also depend on other state machines.
             power: _, exceptions: _,
             // These have no timer.
             mode: _, attentions: _, diagnostics: _, reservations: _, alua: _, health: _, defects: _,
             timestamp: _, buffers: _, microcode: _, unflushed: _, cache: _, read_cache: _,
             removal: _, xor: _, statistics: _, thresholds: _, copies: _,
-            // These are no machines.
+            // These are not state machines.
             profile: _, persistent: _, flash: _, drive_timing: _, random: _, counters: _, trace_readers: _,
             idle_since: _, change_tracker: _, counted_until: _, flash_unsaved: _, image_failing: _,
             defect_save_failed: _, change_save_failed: _, actions: _, initiator_names: _, now: _,
@@ -55,7 +55,8 @@ impl Unit {
         running.min_by_key(|&(time, _)| time)
     }
 
-    /// What happens when a timer runs out. That, or an action that it leaves, must move the timer on.
+    /// Runs an expired timer. The handler, or an action that it queues, must move the deadline. Otherwise the caller
+    /// loops forever.
     pub fn expire_timer(&mut self, timer: Timer, has_tasks: bool) {
         match timer {
             Timer::StartUp => self.finish_start_up(),

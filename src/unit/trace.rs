@@ -1,4 +1,5 @@
-//! The queues of those who watch the drive. They hold facts, which the reader puts in words.
+//! Sends trace events to the readers of the trace. The readers format the events, so that the drive does not have
+//! to.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,7 +8,7 @@ use std::time::Duration;
 
 use crate::scsi::{Cdb, Ending, Extent, Function, FunctionResponse, Nexus};
 
-/// A reader that is this many events behind loses the newer ones.
+/// The capacity of a reader's queue. While the queue is full, new events are dropped and counted.
 pub const TRACE_QUEUE_LEN: usize = 8192;
 
 #[derive(Clone)]
@@ -25,12 +26,14 @@ pub enum TraceEvent {
         function: Function,
         response: FunctionResponse,
     },
+    /// A change of the drive's state, as text.
     State(String),
 }
 
+/// An event, with its time on the drive's clock.
 pub type TimedEvent = (Duration, TraceEvent);
 
-/// Each reader's queue, and the count of the events that it has lost.
+/// Each reader's queue, and the number of events that were dropped because the queue was full.
 #[derive(Default)]
 pub struct TraceReaders(Vec<(SyncSender<TimedEvent>, Arc<AtomicU64>)>);
 
@@ -39,6 +42,7 @@ impl TraceReaders {
         !self.0.is_empty()
     }
 
+    /// Sends an event to every reader, and removes the readers that have disconnected.
     #[inline]
     pub fn send(&mut self, now: Duration, event: impl FnOnce() -> TraceEvent) {
         if self.has_readers() {
@@ -53,7 +57,7 @@ impl TraceReaders {
     /// Adds a reader, and returns its queue and its count of lost events.
     pub fn add(&mut self) -> (Receiver<TimedEvent>, Arc<AtomicU64>) {
         let ((sender, events), lost) = (sync_channel(TRACE_QUEUE_LEN), Arc::<AtomicU64>::default());
-        // On an idle drive nothing else notices that a reader has gone.
+        // An idle drive sends no events, so `send` would never remove the readers that have disconnected.
         self.0.retain(|(_, lost)| Arc::strong_count(lost) > 1);
         self.0.push((sender, lost.clone()));
         (events, lost)

@@ -1,14 +1,15 @@
-//! State that tells when it may have changed, so that no caller has to.
+//! Change tracking: a wrapper that sets a shared flag whenever its value is borrowed mutably.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Hears from any number of [`Tracked`] values, which are all behind the same lock as it is.
+/// The flag that a group of [`Tracked`] values share. One lock protects the tracker and all its values, so relaxed
+/// ordering is enough.
 #[derive(Default)]
 pub struct ChangeTracker(Arc<AtomicBool>);
 
-/// To borrow this for writing counts as a change.
+/// A value whose every mutable borrow counts as a change.
 pub struct Tracked<T> {
     value: T,
     changed: Arc<AtomicBool>,
