@@ -1,4 +1,4 @@
-//! Asymmetric logical unit access (SPC-4). Each port is a target port group of its own.
+//! Asymmetric logical unit access (ALUA, SPC-4). Each port is a separate target port group.
 
 use serde::{Deserialize, Serialize};
 
@@ -22,7 +22,7 @@ pub enum AccessState {
     Transitioning = 0xf,
 }
 
-/// The states in which a command may come, besides the active ones.
+/// The access states in which a command is allowed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AllowedStates {
     ActiveOnly,
@@ -63,7 +63,7 @@ impl Alua {
         self.preferred
     }
 
-    /// Says whether that is a change.
+    /// Returns whether the bit has changed.
     pub fn set_preferred(&mut self, port: Port, is_preferred: bool) -> bool {
         std::mem::replace(&mut self.preferred[port as usize], is_preferred) != is_preferred
     }
@@ -72,6 +72,7 @@ impl Alua {
         self.causes[port as usize]
     }
 
+    /// Fails if the port's state does not allow the command.
     #[inline]
     pub fn check(&self, port: Port, allowed_states: AllowedStates) -> Result<(), Sense> {
         match (self.state(port), allowed_states) {
@@ -84,7 +85,7 @@ impl Alua {
         }
     }
 
-    /// Says whether the state is a new one.
+    /// Returns whether the state has changed.
     pub fn set(&mut self, port: Port, state: AccessState, cause: ChangeCause) -> bool {
         let is_new = std::mem::replace(&mut self.states[port as usize], state) != state;
         if is_new {

@@ -1,13 +1,14 @@
-//! What each nexus has yet to hear: unit attention conditions (SAM-5 5.14), a deferred error, and
-//! the sense of its last command.
+//! The sense that is pending for each nexus: unit attention conditions (SAM-5 5.14), a deferred error, and the sense
+//! of the last command.
 
 use crate::scsi::{Nexus, Reset, Sense, sense};
 
-/// More than the drive can raise by itself, so only staged conditions can overflow it.
+/// The length of a nexus's queue. The drive cannot raise this many conditions by itself, so only injected ones can
+/// overflow the queue.
 const CAPACITY: usize = 64;
 const LOWEST_PRECEDENCE: u8 = 6;
 
-/// SAM-5 table 53; a smaller number comes first.
+/// The precedence of a unit attention (SAM-5 table 53). A smaller number is reported first.
 fn precedence(sense: &Sense) -> u8 {
     match (sense.asc, sense.ascq) {
         (0x29, 0x00) => 0,
@@ -24,13 +25,13 @@ fn is_reset(sense: &Sense) -> bool {
     sense.asc == 0x29 && precedence(sense) < LOWEST_PRECEDENCE
 }
 
-/// Conditions in the order of reporting.
+/// Unit attention conditions, in the order in which they are reported.
 #[derive(Default)]
 struct AttentionQueue(Vec<Sense>);
 
 impl AttentionQueue {
     fn establish(&mut self, new: Sense) {
-        // A reset says all that a lesser reset would.
+        // A reset replaces the pending resets of lower precedence.
         self.0
             .retain(|old| !(is_reset(&new) && is_reset(old) && precedence(old) > precedence(&new)));
         if self.0.iter().all(|old| old.codes() != new.codes()) {
@@ -56,11 +57,12 @@ impl AttentionQueue {
 struct NexusState {
     /// A transport is connected.
     is_attached: bool,
-    /// The drive has met it. One that it has not met only learns of the last power on.
+    /// The nexus has been attached or has sent a command since power on. Other nexuses get only the power on
+    /// attention.
     is_known: bool,
     queue: AttentionQueue,
     deferred_error: Option<Sense>,
-    /// Kept until the next command (SSD400S.B §18.1.1).
+    /// The sense of the last command, which stays until the next command (SSD400S.B §18.1.1).
     last_sense: Option<Sense>,
 }
 
@@ -91,24 +93,24 @@ impl UnitAttentions {
         initiator.is_known |= is_attached;
     }
 
-    /// The nexus is now another initiator's, which the drive has never met.
+    /// Clears the state of a nexus that has been assigned to a different initiator.
     pub fn reset_nexus(&mut self, nexus: Nexus) {
         *self.state_mut(nexus) = NexusState::default();
         self.establish(nexus, sense::POWER_ON_OCCURRED);
     }
 
-    /// Replaces all of a nexus's conditions with the one that outranks them (SAM-5 table 53).
+    /// Replaces all the conditions of a nexus with the condition of the highest precedence (SAM-5 table 53).
     pub fn summarize(&mut self, nexus: Nexus) {
         self.state_mut(nexus).queue = AttentionQueue(vec![sense::POWER_ON_OR_RESET_OCCURRED]);
     }
 
-    /// Whether [`UnitAttentions::on_command`] has anything to do.
+    /// Whether [`UnitAttentions::on_command`] may change anything. This lets the caller avoid a mutable borrow.
     #[inline]
     pub fn is_changed_by_command(&self, nexus: Nexus) -> bool {
         !self.is_known(nexus) || self.0[nexus.index()].last_sense.is_some()
     }
 
-    /// A command has come. One that only `polls` leaves the last sense.
+    /// Called when a command arrives. A polling command does not clear the last sense.
     pub fn on_command(&mut self, nexus: Nexus, is_poll: bool) {
         let initiator = self.state_mut(nexus);
         initiator.is_known = true;
@@ -120,7 +122,7 @@ impl UnitAttentions {
         self.state_mut(nexus).queue.establish(sense);
     }
 
-    /// Establishes a condition for each known nexus that `concerns` picks.
+    /// Establishes a condition for each known nexus for which `matches` returns true.
     pub fn establish_for_known(&mut self, sense: Sense, matches: impl Fn(Nexus) -> bool) {
         for nexus in Nexus::all().filter(|&nexus| matches(nexus)) {
             if self.is_known(nexus) {
@@ -134,7 +136,7 @@ impl UnitAttentions {
         &self.0[nexus.index()].queue.0
     }
 
-    /// Whether every known nexus has yet to hear of this condition.
+    /// Whether this condition is pending for every known nexus.
     pub fn is_pending_for_all(&self, sense: Sense) -> bool {
         let mut known = self.0.iter().filter(|initiator| initiator.is_known);
         known.all(|initiator| {
@@ -147,16 +149,17 @@ impl UnitAttentions {
         self.pending(nexus).first().is_some_and(|next| precedence(next) < LOWEST_PRECEDENCE)
     }
 
-    /// Clears the next condition.
+    /// Removes and returns the next condition.
     pub fn take(&mut self, nexus: Nexus) -> Option<Sense> {
         self.state_mut(nexus).queue.take()
     }
 
+    /// Sets the deferred error of a nexus, replacing any earlier one.
     pub fn defer(&mut self, nexus: Nexus, error: Sense) {
         self.state_mut(nexus).deferred_error = Some(error);
     }
 
-    /// Leaves an error for each known nexus that has none yet.
+    /// Sets the deferred error of each known nexus that has none.
     pub fn defer_for_all(&mut self, error: Sense) {
         for initiator in self.0.iter_mut().filter(|initiator| initiator.is_known) {
             initiator.deferred_error.get_or_insert(error);
@@ -176,10 +179,10 @@ impl UnitAttentions {
         self.state_mut(nexus).last_sense = Some(sense);
     }
 
-    /// Clears the first thing that REQUEST SENSE has to report.
+    /// Removes and returns the sense that REQUEST SENSE must report first.
     pub fn take_for_request_sense(&mut self, nexus: Nexus) -> Option<Sense> {
         let initiator = self.state_mut(nexus);
-        // Sense that showed progress is out of date, and the state's own sense follows anyway.
+        // A stored NOT READY sense may show an old progress value. REQUEST SENSE reports the current state instead.
         let last =
             initiator.last_sense.take().filter(|sense| (sense.key, sense.asc) != (0x2, 0x04));
         last.or_else(|| initiator.queue.take()).or_else(|| initiator.deferred_error.take())

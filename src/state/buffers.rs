@@ -1,22 +1,22 @@
-//! The data buffer and the echo buffer (SSD400S.B §16.20, §16.59).
+//! The data buffer and the echo buffer of READ BUFFER and WRITE BUFFER (SSD400S.B §16.20, §16.59).
 
 use std::ops::Range;
 
 use crate::scsi::Reset;
 
-/// The manual leaves these open.
+/// The sizes of the two buffers, which the manual does not specify.
 pub const DATA_LEN: usize = 1 << 20;
 pub const ECHO_LEN: usize = 4096;
 
 #[derive(Default)]
 pub struct Buffers {
-    /// As far as it has been written. The rest is zeros.
+    /// The data buffer, up to the last byte that has been written. The rest reads as zeros.
     data: Vec<u8>,
     echo: Option<Vec<u8>>,
 }
 
 impl Buffers {
-    /// As much of `range` as the data buffer has.
+    /// Reads the part of `range` that lies within the data buffer.
     pub fn read(&self, range: Range<usize>) -> Vec<u8> {
         (range.start..range.end.min(DATA_LEN))
             .map(|at| self.data.get(at).copied().unwrap_or(0))

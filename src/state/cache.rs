@@ -1,18 +1,18 @@
-//! The volatile write cache. Writes go to the image at once, as ever; the cache remembers what they
-//! replaced, so that a power failure can take some of them back.
+//! Simulates a volatile write cache. Writes still go to the image at once. The cache stores the data that they
+//! replaced, so that a simulated power failure can undo some of them.
 
 use std::collections::VecDeque;
 
 use crate::scsi::Extent;
 use crate::scsi::field::size;
 
-/// The cache writes its oldest blocks to the medium when it holds more bytes or writes than this.
+/// The cache destages its oldest writes when it holds more than this many bytes, or more than `MAX_WRITES` writes.
 pub const CAPACITY: usize = 64 << 20;
 const MAX_WRITES: usize = 8192;
 
 struct CachedWrite {
     extent: Extent,
-    /// The records that it replaced, unless it went straight to the medium.
+    /// The records that the write replaced, or `None` if the write bypassed the cache.
     old_records: Option<Vec<u8>>,
 }
 
@@ -29,6 +29,8 @@ impl VolatileCache {
         self.writes.is_empty()
     }
 
+    /// Adds a completed write. A write that bypassed the cache is recorded too if older writes are cached, so that
+    /// undoing them cannot overwrite it.
     pub fn record(&mut self, extent: Extent, old_records: Option<Vec<u8>>) {
         if old_records.is_some() || !self.is_empty() {
             self.bytes += old_records.as_ref().map_or(0, Vec::len);
@@ -39,11 +41,12 @@ impl VolatileCache {
         }
     }
 
-    /// Names the writes so far, for [`VolatileCache::destage`].
+    /// The position after the newest write, for [`VolatileCache::destage`].
     pub fn position(&self) -> u64 {
         self.destaged + self.writes.len() as u64
     }
 
+    /// Makes the writes before `position` permanent.
     pub fn destage(&mut self, position: u64) {
         while self.destaged < position
             && let Some(write) = self.writes.pop_front()
@@ -53,8 +56,8 @@ impl VolatileCache {
         }
     }
 
-    /// Takes back each write with even odds, except where a later one that stays covers it. `restore`
-    /// puts back one block's record. Returns how many writes were lost.
+    /// Undoes each write with a probability of one half, except for the blocks that a later, surviving write has
+    /// overwritten. `restore` writes one block's old record. Returns the number of writes that were undone.
     pub fn lose<E>(
         self,
         random: &mut fastrand::Rng,

@@ -1,4 +1,4 @@
-//! The EXTENDED COPY commands that run, and the results that wait for RECEIVE COPY RESULTS (SPC-4 5.17).
+//! The running EXTENDED COPY commands, and the results that wait for RECEIVE COPY RESULTS (SPC-4 5.17).
 
 use crate::scsi::{Nexus, Reset, Sense, SenseData, Status, TaskId, sense};
 
@@ -12,16 +12,15 @@ pub enum CopyOutcome {
     Failed(Status, Option<SenseData>),
 }
 
-/// How far a copy has come.
 #[derive(Clone, Copy, Default)]
 pub struct CopyProgress {
-    /// This includes the segment that is being processed.
+    /// The number of segments processed, including the current one.
     pub segments: u16,
     pub bytes: u64,
     pub outcome: CopyOutcome,
 }
 
-/// What LIST ID USAGE makes of the LIST IDENTIFIER.
+/// The LIST IDENTIFIER of a copy, and how LIST ID USAGE says to treat it.
 #[derive(Clone, Copy)]
 pub struct ListId {
     pub number: u8,
@@ -32,10 +31,12 @@ pub struct ListId {
 struct CopyOperation {
     task: TaskId,
     nexus: Nexus,
+    /// The list identifier, if the copy has one.
     number: Option<u8>,
     progress: CopyProgress,
-    /// What the initiator can fetch once the copy has ended.
+    /// COPY STATUS can still report the copy after it has ended.
     has_status: bool,
+    /// FAILED SEGMENT DETAILS can still report the copy's failure.
     has_details: bool,
 }
 
@@ -77,7 +78,7 @@ impl Copies {
         Ok(())
     }
 
-    /// Changes the operations, and drops those that have nothing left to report.
+    /// Applies `change` to each copy, and drops the copies that have nothing left to report.
     fn update_all(&mut self, change: impl Fn(&mut CopyOperation)) {
         self.operations.retain_mut(|copy| {
             change(copy);
@@ -103,7 +104,7 @@ impl Copies {
         (copy.is_running() || copy.has_status).then_some(copy.progress)
     }
 
-    /// A copy whose details have been discarded has no more to report than one that completed.
+    /// The outcome for FAILED SEGMENT DETAILS. A failed copy whose details have been discarded counts as completed.
     pub fn details(&self, nexus: Nexus, number: u8) -> Option<CopyOutcome> {
         let copy = self.find(nexus, number)?;
         Some(if copy.is_running() || copy.has_details {
@@ -123,7 +124,8 @@ impl Copies {
         self.update_all(|copy| copy.has_details &= !copy.has_list_id(nexus, number));
     }
 
-    /// Counts the events that may take away what a copy has written to this drive.
+    /// The number of events, such as power failures and formats, that may have destroyed data that a copy wrote to
+    /// this drive. A running copy compares this number to detect such an event.
     pub fn data_loss_count(&self) -> u64 {
         self.data_losses
     }
@@ -136,7 +138,7 @@ impl Copies {
         match kind {
             Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => self.operations.clear(),
             Reset::NexusLoss(lost) => self.operations.retain(|copy| copy.nexus != lost),
-            // A revert is a power cycle too.
+            // This also covers a revert to a snapshot, which is a power cycle.
             Reset::PowerOff => self.on_data_loss(),
             Reset::PowerLossExpected => {}
         }

@@ -1,5 +1,5 @@
-//! Blocks that do not read cleanly, until they are written (SSD400S.B §16.60, §18.15.3). No reset
-//! changes them.
+//! Media defects: blocks that fail to read, or read only after retries, until they are written (SSD400S.B §16.60,
+//! §18.15.3). No reset changes them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use crate::image::damage;
 use crate::scsi::Extent;
 
-/// How many separate runs of flawed blocks can be added.
+/// The limit on the number of separate runs of defective blocks that can be added.
 pub const MAX_DEFECT_RUNS: usize = 8192;
-/// As many as a log page has room for.
+/// The number of entries that fit in the pending defects log page.
 const MAX_PENDING: usize = 4095;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,40 +19,42 @@ const MAX_PENDING: usize = 4095;
 pub enum DefectKind {
     Unrecoverable,
     Recoverable,
-    /// By WRITE LONG with WR_UNCOR.
+    /// Marked by WRITE LONG with WR_UNCOR.
     MarkedUncorrectable,
-    /// By WRITE LONG with COR_DIS.
+    /// Marked by WRITE LONG with COR_DIS.
     CorrectionDisabled,
-    /// By WRITE LONG with this CRC, which is not the data's.
+    /// Written by WRITE LONG with this CRC, which does not match the data.
     WrongCrc(u32),
 }
 
 impl DefectKind {
-    /// Whether an initiator made it, and the flash is sound.
+    /// Whether this is a pseudo error: an initiator created it, and the flash itself is good.
     pub fn is_pseudo(self) -> bool {
         !matches!(self, Self::Unrecoverable | Self::Recoverable)
     }
 
-    /// Whether the drive refuses the block for its mark, whatever its data.
+    /// Whether the block is marked as bad, so that a read fails whatever the data is.
     pub fn is_marked(self) -> bool {
         matches!(self, Self::MarkedUncorrectable | Self::CorrectionDisabled)
     }
 }
 
+/// A run of consecutive blocks that have the same kind of defect.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct MediaDefect {
     pub extent: Extent,
     pub kind: DefectKind,
-    /// The first write to it will put an erase block on the grown defect list.
+    /// The first write to the run puts an erase block on the grown defect list.
     pub retires: bool,
 }
 
 #[derive(Default)]
 pub struct MediaDefects {
-    /// Runs that do not overlap, by their first block.
+    /// The runs, by their first LBA. They do not overlap.
     runs: BTreeMap<u64, MediaDefect>,
-    /// Those of their blocks that the drive has given up on, with the power-on hour (SBC-4 6.4.8).
+    /// The defective blocks that a read has failed on. Maps each LBA to the power-on hour of the first failure
+    /// (SBC-4 6.4.8).
     pending: BTreeMap<u64, u64>,
 }
 
@@ -82,7 +84,7 @@ impl MediaDefects {
         &self.pending
     }
 
-    /// Hears that a read has failed. A pseudo error is no defect.
+    /// Adds a block that failed to read to the pending defects, unless its error is a pseudo error.
     pub fn on_unrecovered(&mut self, lba: u64, hours: u64) {
         if self.pending.len() < MAX_PENDING
             && self.in_extent(Extent::new(lba, 1)).any(|defect| !defect.kind.is_pseudo())
@@ -99,12 +101,13 @@ impl MediaDefects {
         self.runs.values().map(|defect| defect.extent.blocks).sum()
     }
 
+    /// Whether any block of `extent` has a defect.
     #[inline]
     pub fn overlaps(&self, extent: Extent) -> bool {
         !self.runs.is_empty() && self.in_extent(extent).next().is_some()
     }
 
-    /// The flaws in `extent`, cut to it, in order.
+    /// The defects that overlap `extent`, in order, each trimmed to `extent`.
     pub fn in_extent(&self, extent: Extent) -> impl Iterator<Item = MediaDefect> {
         self.overlapping(extent).map(move |defect| MediaDefect {
             extent: Extent::between(
@@ -126,7 +129,8 @@ impl MediaDefects {
         self.runs.insert(extent.lba, MediaDefect { extent, kind, retires: !kind.is_pseudo() });
     }
 
-    /// Removes the flaws in `extent`. With `retired`, what is left of each retires nothing more.
+    /// Removes the defects in `extent`. If `retired` is true, an erase block has been retired for them, so a write
+    /// to the rest of each run retires no other.
     pub fn remove(&mut self, extent: Extent, retired: bool) {
         self.pending.extract_if(extent.lba..extent.end(), |_, _| true).for_each(drop);
         for defect in self.overlapping(extent).collect::<Vec<_>>() {

@@ -1,8 +1,8 @@
-//! What each nexus's SEND DIAGNOSTIC commands leave for it to receive (SSD400S.B §16.27).
+//! Stores what each nexus has sent with SEND DIAGNOSTIC, for RECEIVE DIAGNOSTIC RESULTS (SSD400S.B §16.27).
 
 use crate::scsi::{Nexus, Reset};
 
-/// A request of the translate address page.
+/// The request in a translate address page (40h).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Translation {
     pub supplied_format: u8,
@@ -25,7 +25,7 @@ impl Default for Diagnostics {
 }
 
 impl Diagnostics {
-    /// Hears of a page that was sent, and of the translation that it asks for.
+    /// Records the page that a nexus has sent. An earlier translation request stays until a new one replaces it.
     pub fn on_page(&mut self, nexus: Nexus, page: u8, translation: Option<Translation>) {
         let sent = &mut self.0[nexus.index()];
         *sent = SentPages { last_page: page, translation: translation.or(sent.translation) };

@@ -1,10 +1,10 @@
-//! Informational exceptions: which hold, and when each is reported (SSD400S.B §16.10.14).
+//! Informational exceptions (SMART warnings): which are active, and when each is reported (SSD400S.B §16.10.14).
 
 use std::time::Duration;
 
 use crate::scsi::{Reset, Sense, sense};
 
-/// The method of reporting informational exceptions.
+/// MRIE, the method of reporting informational exceptions.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reporting {
     None,
@@ -15,30 +15,35 @@ pub enum Reporting {
     OnRequest,
 }
 
+/// The decoded informational exceptions control mode page.
 #[derive(Clone, Copy)]
 pub struct ExceptionSettings {
+    /// Failure predictions are enabled: DEXCPT is clear.
     pub predictions: bool,
     pub temperature_warning: bool,
     pub wear_warning: bool,
+    /// TEST: raise a false failure prediction.
     pub test: bool,
+    /// EBACKERR: report the failures of background self-tests and scans.
     pub background_errors: bool,
-    /// The interval and the count apply to those too, which in SBC-4 6.5.8 they do not.
+    /// `interval` and `report_count` also apply to background errors. In SBC-4 6.5.8 they do not.
     pub limits_background_reports: bool,
     pub reporting: Reporting,
     pub interval: Option<Duration>,
     pub report_count: Option<u32>,
 }
 
-/// An exception that holds now, and how its reporting stands.
+/// An active exception.
 struct Exception {
     sense: Sense,
+    /// How often the exception has been reported.
     reports: u32,
-    /// When it arose, or was last reported.
+    /// When the exception was raised or last reported.
     since: Duration,
 }
 
 impl Exception {
-    /// When it begins to hold. The TEST bit's waits for one interval.
+    /// When the exception takes effect. The exception of the TEST bit waits for one interval first.
     fn start_time(&self, settings: &ExceptionSettings) -> Duration {
         let waits = self.reports == 0 && self.sense == sense::FALSE_FAILURE_PREDICTION;
         self.since + settings.interval.filter(|_| waits).unwrap_or_default()
@@ -51,7 +56,7 @@ pub struct Exceptions {
     active: Vec<Exception>,
     /// The failures of background self-tests and scans.
     background: Vec<Sense>,
-    /// The interval timer, which all exceptions share, runs from here.
+    /// The start of the interval timer, which all exceptions share.
     last_report: Option<Duration>,
 }
 
@@ -61,7 +66,8 @@ impl Exceptions {
         self.active.is_empty()
     }
 
-    /// Takes what is `wrong` with the drive, and returns the exceptions that are new.
+    /// Sets the active exceptions to those `conditions` that the settings enable. Returns the exceptions that are
+    /// new.
     pub fn update(
         &mut self,
         mut conditions: Vec<Sense>,
@@ -89,7 +95,7 @@ impl Exceptions {
         new
     }
 
-    /// Hears of the failure of a background operation, which is news at the next review.
+    /// Records the failure of a background operation. The next [`Exceptions::update`] treats it as new.
     pub fn add_background(&mut self, failure: Sense) {
         self.clear_background(failure);
         self.background.push(failure);
@@ -100,7 +106,7 @@ impl Exceptions {
         self.background.retain(|&other| other != failure);
     }
 
-    /// The most serious exception that holds.
+    /// The most serious exception that has taken effect.
     pub fn most_serious(&self, settings: &ExceptionSettings, now: Duration) -> Option<Sense> {
         self.active
             .iter()
@@ -120,7 +126,7 @@ impl Exceptions {
         again.then(|| exception.start_time(settings).max(quiet_until))
     }
 
-    /// When the next report is due, of those that `is_news` picks.
+    /// When the next report is due, among the exceptions for which `include` returns true.
     pub fn deadline(
         &self,
         settings: &ExceptionSettings,
@@ -133,7 +139,8 @@ impl Exceptions {
             .min()
     }
 
-    /// Takes an exception whose time to be reported has come. Several take turns, news first.
+    /// Returns an exception whose report is due, and counts the report. Unreported exceptions go first, and then the
+    /// others take turns.
     pub fn take_report(&mut self, settings: &ExceptionSettings, now: Duration) -> Option<Sense> {
         let (index, _) = (self.active.iter().enumerate())
             .filter(|(_, exception)| {
@@ -146,7 +153,8 @@ impl Exceptions {
         Some(exception.sense)
     }
 
-    /// A unit attention can wait long for a command, so the interval starts again when it is told.
+    /// Called when a nexus receives `sense`. A unit attention can be pending for a long time, so the interval
+    /// restarts when it is delivered.
     pub fn on_reported(&mut self, sense: Sense, now: Duration) {
         if self
             .active

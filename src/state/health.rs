@@ -1,16 +1,17 @@
-//! Failure prediction: the temperature, the capacitor and the attributes (SSD400S.B §9.2, §9.5).
+//! Failure prediction (SMART): the temperature, the capacitor and the attributes (SSD400S.B §9.2, §9.5).
 
 use serde::{Deserialize, Serialize};
 
 use crate::scsi::field::count;
 use crate::scsi::{Reset, Sense, sense};
 
-/// Degrees Celsius. The manual leaves these open, and the thresholds too.
+/// In degrees Celsius. The manual does not specify these temperatures or the thresholds below.
 const FACTORY_TEMPERATURE: u8 = 32;
 const EXTREME_TEMPERATURE: u8 = 100;
 /// The percent of spares left at which the two reserve attributes trip.
 const RESERVE_THRESHOLDS: [u64; 2] = [10, 2];
 
+/// The persistent part of the drive's health. Temperatures are in degrees Celsius.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct HealthRecord {
@@ -21,6 +22,7 @@ pub struct HealthRecord {
     pub capacitor_failed: bool,
     /// Whether each attribute of log page 2Fh has ever passed its threshold.
     pub tripped: [bool; 4],
+    /// The number of informational exceptions, for log page 37h.
     pub exceptions: u64,
     pub media_exception: bool,
     pub hardware_exception: bool,
@@ -41,7 +43,7 @@ impl HealthRecord {
     }
 }
 
-/// How the flash stands, in percent.
+/// The spare blocks that are left and the endurance that is used, both in percent.
 #[derive(Clone, Copy)]
 pub struct FlashHealth {
     pub reserve: u64,
@@ -51,7 +53,7 @@ pub struct FlashHealth {
 pub struct HealthMonitor {
     record: HealthRecord,
     is_overheated: bool,
-    /// Which attributes were past their thresholds at the last review.
+    /// Which attributes were past their thresholds at the last update.
     is_tripped: [bool; 4],
     /// The highest and the lowest temperature since power on.
     extremes: [u8; 2],
@@ -87,12 +89,13 @@ impl HealthMonitor {
         self.record.exceptions = count;
     }
 
-    /// What LOG SELECT clears of page 37h.
+    /// Clears the two exception flags of log page 37h.
     pub fn clear_exception_flags(&mut self) {
         (self.record.media_exception, self.record.hardware_exception) = (false, false);
     }
 
-    /// The attributes of log page 2Fh, each with its percentage of the threshold.
+    /// The attributes of log page 2Fh. Each has the sense that it raises, and its value as a percentage of its
+    /// threshold.
     pub fn attributes(&self, flash: FlashHealth) -> [(Sense, u64); 4] {
         let [first, second] =
             RESERVE_THRESHOLDS.map(|left| (100 - flash.reserve) * 100 / (100 - left));
@@ -104,14 +107,15 @@ impl HealthMonitor {
         ]
     }
 
-    /// The first attribute that is past its threshold, or else an extreme temperature.
+    /// The sense of the first attribute that is past its threshold, or else the sense for an extreme temperature.
     pub fn exceeded_threshold(&self, flash: FlashHealth) -> Option<Sense> {
         let tripped = self.attributes(flash).into_iter().find(|(_, percent)| *percent >= 100);
         let is_overheated = self.record.temperature >= EXTREME_TEMPERATURE;
         tripped.map(|(sense, _)| sense).or(is_overheated.then_some(sense::EXTREME_TEMPERATURE))
     }
 
-    /// Counts what has newly gone wrong, and returns all that is wrong.
+    /// Updates the temperature extremes, and counts each threshold that has just been crossed. Returns the sense of
+    /// every condition that is active.
     pub fn update(&mut self, flash: FlashHealth) -> Vec<Sense> {
         let (attributes, record, mut active) =
             (self.attributes(flash), &mut self.record, Vec::new());

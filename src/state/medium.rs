@@ -1,9 +1,11 @@
-//! The medium: its format, its size, and the format or sanitize operation that is under way
-//! (SSD400S.B §16.4, SBC-3).
+//! The medium: its format, its capacity, and the running format or sanitize operation (SSD400S.B §16.4, SBC-3).
 //!
-//! An operation erases the image and marks the medium unusable in one step on disk, waits until its
-//! time is up, and marks the medium sound. If the host refuses the first step, the medium stays as it
-//! was. Whatever stops the operation later leaves the mark.
+//! An operation has three phases. First it erases the image and marks the medium as unusable, in one atomic step on
+//! disk. Then it waits until its time has passed. Finally it marks the medium as valid. If the first step fails on
+//! the host machine, the medium is unchanged. If the operation is interrupted later, the medium stays marked as
+//! unusable.
+//!
+//! A "clip" is a capacity in blocks that MODE SELECT has set below the maximum.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -21,20 +23,21 @@ pub struct SavedMedium {
     pub condition: MediumCondition,
     /// The block length of the last format that finished.
     pub block_length: u16,
-    /// While a format is unfinished, the clip that went with that length.
+    /// While a format is unfinished, the clip that was in use with `block_length`.
     #[serde(default)]
     pub last_clip: Option<u64>,
     /// The number of blocks, if MODE SELECT has lowered it.
     pub clip: Option<u64>,
     pub error_injection: bool,
-    /// The block that the latest operation overwrites the medium with, if any.
+    /// The block with which the latest operation fills the medium. Empty if there is no pattern.
     #[serde(with = "hex")]
     pub pattern: Vec<u8>,
-    /// Unless zero, every so many blocks start with their address.
+    /// If not zero, each block whose LBA is a multiple of this number starts with its LBA.
     #[serde(default)]
     pub stamp_every: u8,
 }
 
+/// Whether the medium is usable. `unrestricted` is the AUSE bit of SANITIZE, which allows EXIT FAILURE MODE.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum MediumCondition {
@@ -50,7 +53,7 @@ pub enum MediumCondition {
     },
 }
 
-/// What FORMAT UNIT asks for.
+/// A decoded FORMAT UNIT command.
 #[derive(Clone)]
 pub struct FormatPlan {
     pub format: Format,
@@ -61,10 +64,10 @@ pub struct FormatPlan {
     pub initialization: Initialization,
 }
 
-/// What FORMAT UNIT's parameter list adds to that.
+/// The initialization pattern and the defect list from the parameter list of FORMAT UNIT.
 #[derive(Clone, Default)]
 pub struct Initialization {
-    /// As [`SavedMedium`] has them.
+    /// See [`SavedMedium`] for `pattern` and `stamp_every`.
     pub pattern: Vec<u8>,
     pub stamp_every: u8,
     /// Erase blocks for the grown defect list.
@@ -83,7 +86,7 @@ pub struct EraseCommand {
 #[derive(Clone)]
 pub enum EraseOperation {
     Format(FormatPlan),
-    /// With the block that it overwrites the medium with, if any.
+    /// `pattern` is the block with which to overwrite the medium, or empty.
     Sanitize {
         unrestricted: bool,
         pattern: Vec<u8>,
@@ -97,23 +100,24 @@ enum ErasePhase {
     Finishing,
 }
 
+/// A running format or sanitize operation.
 struct Erasure {
     operation: EraseOperation,
-    /// One that resumes after a power failure has none.
+    /// `None` if the operation has resumed after a power failure.
     command: Option<EraseCommand>,
     started: Duration,
     length: Duration,
     phase: ErasePhase,
 }
 
-/// Tells one operation from the next: the task that started it, if one did.
+/// Identifies an operation by the task that started it. A resumed operation has no task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ErasureId(Option<TaskId>);
 
 pub struct Medium {
     capacity: Capacity,
     format: Format,
-    /// How many blocks of that format it holds.
+    /// The capacity in blocks of that format, without a clip.
     max_blocks: u64,
     saved: SavedMedium,
     erasure: Option<Erasure>,
@@ -152,7 +156,7 @@ impl Medium {
         self.condition() == MediumCondition::Valid
     }
 
-    /// Whether it was formatted so that reads fail at random (§16.4.1).
+    /// Whether the medium was formatted in error injection mode, in which reads fail at random (§16.4.1).
     #[inline]
     pub fn injects_errors(&self) -> bool {
         self.saved.error_injection
@@ -176,12 +180,12 @@ impl Medium {
         self.saved.clip
     }
 
-    /// Says whether that is a change.
+    /// Returns whether the clip has changed.
     pub fn set_clip(&mut self, clip: Option<u64>) -> bool {
         std::mem::replace(&mut self.saved.clip, clip) != clip
     }
 
-    /// The block length and the clip of a format for which no others have been selected.
+    /// The block length and the clip that FORMAT UNIT uses if MODE SELECT has not selected others.
     pub fn last_geometry(&self) -> (u16, Option<u64>) {
         let SavedMedium { block_length, clip, last_clip, .. } = self.saved;
         let fits = |&clip: &u64| clip > 0 && clip <= self.capacity.blocks(block_length);
@@ -191,7 +195,8 @@ impl Medium {
         )
     }
 
-    /// SANITIZE's EXIT FAILURE MODE. Says whether that is a change, unless it is not allowed.
+    /// SANITIZE with EXIT FAILURE MODE. Returns whether the condition has changed, or `None` if the exit is not
+    /// allowed.
     pub fn exit_failure_mode(&mut self) -> Option<bool> {
         match self.saved.condition {
             MediumCondition::SanitizeFailed { unrestricted: false } => None,
@@ -215,7 +220,7 @@ impl Medium {
         self.erasure.insert(erasure).id()
     }
 
-    /// The operation that a power failure has interrupted, if it is one that goes on.
+    /// The sanitize operation that a power failure has interrupted, if any. A format does not resume.
     pub fn interrupted_sanitize(&self) -> Option<EraseOperation> {
         let MediumCondition::Sanitizing { unrestricted } = self.saved.condition else {
             return None;
@@ -235,6 +240,7 @@ impl Medium {
         matches!(self.erasure, Some(Erasure { operation: EraseOperation::Format(_), .. }))
     }
 
+    /// The NOT READY sense with the progress of the running operation, if there is one.
     #[inline]
     pub fn in_progress(&self, now: Duration) -> Option<Sense> {
         let Erasure { started, length, .. } = *self.erasure.as_ref()?;
@@ -246,7 +252,8 @@ impl Medium {
         Some(sense.progress(progress(started, length, now)))
     }
 
-    /// What the operation's first step makes of the medium, unless it has been interrupted.
+    /// The format and the saved state after the operation's first step, or `None` if the operation has been
+    /// interrupted.
     pub fn state_after_erase(&self, id: ErasureId) -> Option<(Format, SavedMedium)> {
         Some(match self.erasure(id)?.operation.clone() {
             EraseOperation::Format(FormatPlan { format, clip, initialization, .. }) => (
@@ -272,18 +279,18 @@ impl Medium {
         })
     }
 
-    /// Hears that the image is so, whether or not the operation is still under way.
+    /// Records that the image has been erased. This applies even if the operation has been interrupted meanwhile.
     pub fn on_erased(&mut self, format: Format, saved: SavedMedium) {
         (self.format, self.saved) = (format, saved);
         self.max_blocks = self.capacity.blocks(format.block_length);
     }
 
-    /// Ends an operation whose first step the host has refused, and says whether it was under way.
+    /// Ends an operation whose first step has failed on the host machine. Returns whether it was still running.
     pub fn abandon(&mut self, id: ErasureId) -> bool {
         self.erasure.take_if(|erasure| erasure.id() == id).is_some()
     }
 
-    /// Hears that the operation has only its time to wait for.
+    /// Starts the phase in which the operation only waits for its time to pass.
     pub fn begin_waiting(&mut self, id: ErasureId) {
         self.erasure
             .iter_mut()
@@ -296,14 +303,14 @@ impl Medium {
         waiting.map(|erasure| erasure.started + erasure.length)
     }
 
-    /// The operation whose time is up, and whose last step is now due.
+    /// Called at the deadline. Starts the last phase, and returns the operation's ID.
     pub fn expire(&mut self) -> Option<ErasureId> {
         let erasure = self.erasure.as_mut()?;
         erasure.phase = ErasePhase::Finishing;
         Some(erasure.id())
     }
 
-    /// Takes on what a format brings besides its blocks, and returns its plan.
+    /// If the operation is a format, records its block length and error injection mode, and returns its plan.
     pub fn apply_plan(&mut self) -> Option<FormatPlan> {
         let Some(Erasure { operation: EraseOperation::Format(plan), .. }) = &self.erasure else {
             return None;
@@ -313,13 +320,14 @@ impl Medium {
         Some(plan.clone())
     }
 
-    /// Ends the operation with a sound medium, and returns who started it.
+    /// Ends the operation and marks the medium as valid. Returns the command that started the operation.
     pub fn complete(&mut self) -> Option<EraseCommand> {
         self.saved.condition = MediumCondition::Valid;
         self.erasure.take()?.command
     }
 
-    /// Ends the operation with an unusable medium. Returns the sense for that, and who started it.
+    /// Ends the operation and leaves the medium unusable. Returns the sense to report, and the command that started
+    /// the operation.
     pub fn fail(&mut self) -> (Sense, Option<EraseCommand>) {
         let sense;
         (self.saved.condition, sense) = match self.saved.condition {
@@ -331,8 +339,8 @@ impl Medium {
         (sense, self.erasure.take().and_then(|erasure| erasure.command))
     }
 
-    /// Says whether the reset has left a format unfinished (SSD400S.B §18.1.8.5). A sanitize
-    /// operation goes on, or waits for the power.
+    /// Returns whether the reset has interrupted a format (SSD400S.B §18.1.8.5). A sanitize operation continues, or
+    /// resumes at the next power on.
     pub fn reset(&mut self, kind: Reset) -> bool {
         let interrupts = match kind {
             Reset::PowerOff | Reset::Hard(_) | Reset::LogicalUnit => self.is_formatting(),

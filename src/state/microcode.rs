@@ -1,4 +1,4 @@
-//! Microcode: our container for it, and its download and activation (SSD400S.B §16.59, SPC-6 5.5).
+//! Microcode (firmware): sassd's own container format, and download and activation (SSD400S.B §16.59, SPC-6 5.5).
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ pub const MAX_LEN: usize = 8 << 20;
 pub const BAD_HEADER: Sense = sense::PARAMETER_VALUE_INVALID;
 const BAD_CHECKSUM: Sense = sense::PARAMETER_VALUE_INVALID.unit_error(0xf126);
 
-/// A container of `len` bytes that gives a drive this revision.
+/// Builds a container of `len` bytes that gives a drive this revision.
 pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
     if !fits(revision, 4) {
         refuse!("the revision must be 1 to 4 printable ASCII characters, not {revision:?}");
@@ -38,8 +38,8 @@ fn is_valid_len(len: usize) -> bool {
     len.is_multiple_of(SEGMENT_LEN) && (SEGMENT_LEN..=MAX_LEN).contains(&len)
 }
 
-/// The revision in a container, or `None` if the rest is yet to come. More bytes than the header
-/// announces are a `misfit`.
+/// Returns the revision in a container, or `None` if the container is incomplete. Fails with `length_error` if there
+/// are more bytes than the header announces.
 fn parse(bytes: &[u8], length_error: Sense) -> Result<Option<String>, Sense> {
     let Some(header) = bytes.first_chunk::<16>() else { return Ok(None) };
     let (revision, len) = (String::from_utf8_lossy(&header[8..12]), size(get(header, 12..=15)));
@@ -63,7 +63,7 @@ enum Download {
         mode: u8,
         bytes: Vec<u8>,
     },
-    /// A segment was refused, and the initiator has yet to start over.
+    /// A segment was rejected, and the initiator has not restarted the download yet.
     Failed,
 }
 
@@ -71,8 +71,9 @@ enum Download {
 #[serde(deny_unknown_fields)]
 pub struct SavedMicrocode {
     revision: String,
+    /// The revision that has been downloaded, and waits for its activation.
     deferred: Option<String>,
-    /// The deferred microcode is activated by power on, and by a hard reset.
+    /// Whether a power on, and whether a hard reset, activates the deferred microcode.
     activation_events: [bool; 2],
 }
 
@@ -88,7 +89,7 @@ impl SavedMicrocode {
 
 pub struct MicrocodeState {
     saved: SavedMicrocode,
-    /// The revision that runs after a download without saving.
+    /// The active revision, if it was downloaded without being saved.
     transient: Option<String>,
     download: Download,
 }
@@ -114,7 +115,7 @@ impl MicrocodeState {
         self.saved.deferred.is_some()
     }
 
-    /// Runs this revision from now on, and with `save` after a power cycle too.
+    /// Activates this revision. With `save`, it also stays active after a power cycle.
     pub fn activate(&mut self, revision: String, save: bool) {
         if save {
             (self.saved.revision, self.saved.deferred) = (revision.clone(), None);
@@ -122,19 +123,19 @@ impl MicrocodeState {
         self.transient = (!save).then_some(revision);
     }
 
-    /// Saves a revision for a command to activate, or one of the two events.
+    /// Saves a revision for later activation by a command, or by the selected events.
     pub fn defer(&mut self, revision: String, at_power_on: bool, at_hard_reset: bool) {
         (self.saved.deferred, self.saved.activation_events) =
             (Some(revision), [at_power_on, at_hard_reset]);
     }
 
-    /// Says whether there was any.
+    /// Returns whether there was any deferred microcode.
     pub fn activate_deferred(&mut self) -> bool {
         self.saved.deferred.take().map(|revision| self.activate(revision, true)).is_some()
     }
 
-    /// Says whether the reset has activated deferred microcode. The manual `keeps_unsaved` microcode
-    /// until the power goes; SPC-6 drops it at a hard reset.
+    /// Returns whether the reset has activated deferred microcode. In SPC-6, a hard reset drops unsaved microcode.
+    /// With `keeps_unsaved`, that microcode stays until a power cycle, as in the SSD400S.B manual.
     pub fn reset(&mut self, kind: Reset, keeps_unsaved: bool) -> bool {
         let [at_power_on, at_hard_reset] = self.saved.activation_events;
         let (ends_download, drops_unsaved, activates) = match kind {
@@ -161,7 +162,7 @@ impl MicrocodeState {
         self.download = Download::Idle;
     }
 
-    /// Ends a download whose command in this mode was refused.
+    /// Ends the download because a command in this WRITE BUFFER mode has been rejected.
     pub fn fail_download(&mut self, mode: u8) {
         self.download = if mode <= 0x05 { Download::Idle } else { Download::Failed };
     }
@@ -170,7 +171,7 @@ impl MicrocodeState {
         matches!(self.download, Download::Failed)
     }
 
-    /// How much has come of a download in this mode.
+    /// The number of bytes received so far, if the current download uses this WRITE BUFFER mode.
     pub fn received(&self, in_mode: u8) -> usize {
         match &self.download {
             Download::Receiving { mode, bytes, .. } if *mode == in_mode => bytes.len(),
@@ -178,7 +179,7 @@ impl MicrocodeState {
         }
     }
 
-    /// Takes a whole container, and returns its revision.
+    /// Validates a whole container, and returns its revision.
     pub fn receive_whole(
         &mut self,
         container: &[u8],
@@ -188,7 +189,7 @@ impl MicrocodeState {
         parse(container, length_error)?.ok_or(length_error)
     }
 
-    /// Takes the next segment, and returns the revision after the last. An error ends the download.
+    /// Appends a segment. Returns the revision once the container is complete. An error ends the download.
     pub fn receive_segment(
         &mut self,
         nexus: Nexus,

@@ -1,7 +1,7 @@
-//! The drive's state machines, one to a file.
+//! The drive's state machines, one in each file.
 //!
-//! Each owns its state and knows neither the unit nor another machine. It is given the time and the
-//! settings that it needs, and returns what has happened. So it can be read, and tested, alone.
+//! A state machine has private fields, and imports neither the unit nor another state machine. It receives the time
+//! and its settings as arguments, and returns what happened. So each one can be read and tested alone.
 
 pub mod alua;
 pub mod attention;

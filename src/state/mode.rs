@@ -20,11 +20,12 @@ pub enum PageControl {
     Saved,
 }
 
-/// The bytes of each page, by its key.
+/// The bytes of each page, by `PageCode::key`.
 type PageBytes = BTreeMap<u16, Vec<u8>>;
 
-/// The values that a drive goes by.
+/// The current mode page values, for decoding into settings.
 pub struct ModeValues {
+    /// The values that the drive obeys.
     pages: PageBytes,
     /// What MODE SENSE reports, including the fields that the drive stores and ignores.
     reported: PageBytes,
@@ -42,7 +43,7 @@ impl ModeValues {
         self.quirks.contains(quirk)
     }
 
-    /// A field of a page that the drive lacks is zero.
+    /// Returns zero if the drive does not have the field's page.
     pub fn get(&self, field: ModeField) -> u64 {
         self.pages.get(&field.code.key()).map_or(0, |page| field.get(page))
     }
@@ -57,7 +58,8 @@ impl ModeValues {
     }
 }
 
-/// `S` is what the current values mean. It is worked out again at each change, and only then.
+/// The mode pages of a drive. `S` is the decoded form of the current values, which is rebuilt only when pages are
+/// selected or reset.
 pub struct ModePages<S> {
     profile: Arc<Profile>,
     current: PageBytes,
@@ -102,7 +104,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
         &self.settings
     }
 
-    /// The bytes of one of the pages that this was loaded with.
+    /// The bytes of a page. `page` must be one of the profile's pages.
     pub fn values(&self, page: &ModePage, control: PageControl) -> Vec<u8> {
         match control {
             PageControl::Current => self.current[&page.code.key()].clone(),
@@ -112,7 +114,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
         }
     }
 
-    /// Makes checked pages current, and returns those that this changes.
+    /// Makes validated pages current. Returns the pages that have changed.
     pub fn select(&mut self, pages: Vec<(PageCode, Vec<u8>)>) -> Vec<PageCode> {
         let mut changed = Vec::new();
         for (code, page) in pages {
@@ -124,7 +126,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
         changed
     }
 
-    /// Makes the current values the saved ones, in each page that can be saved.
+    /// Copies the current values to the saved values, for each page that is savable.
     pub fn save_all(&mut self) {
         for key in self
             .profile
@@ -137,7 +139,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
         }
     }
 
-    /// The block length and the clip that wait for FORMAT UNIT.
+    /// The block length and the capacity in blocks that MODE SELECT has chosen for the next FORMAT UNIT.
     pub fn pending_format(&self) -> Option<(u16, Option<u64>)> {
         self.pending_format
     }
@@ -146,7 +148,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
         self.pending_format = geometry;
     }
 
-    /// Returns the pages that this changes.
+    /// Returns the pages that the reset has changed.
     pub fn reset(&mut self, kind: Reset) -> Vec<PageCode> {
         match kind {
             Reset::PowerOn | Reset::Hard(_) | Reset::LogicalUnit => {

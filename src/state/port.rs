@@ -1,7 +1,7 @@
 //! The two ports: link state, phy counters and the I_T nexus loss timer (SSD400S.B §15.4, §15.6.7).
 //!
-//! A nexus has a link while its port is up and its own cable is in. One that stays without a link
-//! for the nexus loss time is lost.
+//! A nexus has a link while its port is up and its own cable is connected. A nexus that has no link for the whole
+//! nexus loss time is lost.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub enum LinkState {
     Testing,
 }
 
-/// Why a link was last reset, as SAS codes it.
+/// Why a link was last reset. The values are those of the SAS REASON field.
 #[derive(Clone, Copy, Debug, Default)]
 pub enum LinkResetReason {
     #[default]
@@ -32,12 +32,12 @@ pub struct Phy {
     pub reason: LinkResetReason,
     /// The rate code that the last link reset negotiated.
     pub rate: u8,
-    /// By [`PhyCounter`].
+    /// Indexed by [`PhyCounter`].
     pub counters: [u32; 4],
 }
 
-/// In the order of log page 18h. By itself the drive counts no disparity errors (§15.4.5), and no
-/// phy reset ever fails.
+/// The phy error counters, in the order of log page 18h. The drive itself never counts a disparity error (§15.4.5)
+/// or a phy reset problem.
 #[derive(Clone, Copy)]
 pub enum PhyCounter {
     InvalidDwords,
@@ -62,10 +62,11 @@ pub struct PortSettings {
     pub highest_rates: [u8; 2],
 }
 
+/// The connection of one nexus.
 #[derive(Clone, Copy, Default)]
 struct Cable {
     is_pulled: bool,
-    /// When the I_T nexus loss timer runs out.
+    /// When the I_T nexus loss timer expires.
     lost_at: Option<Duration>,
 }
 
@@ -97,7 +98,7 @@ impl Ports {
             && !self.cables[nexus.index()].is_pulled
     }
 
-    /// Returns the nexuses whose links have gone, or `None` if the port was in that state.
+    /// Returns the nexuses that have lost their links, or `None` if the port was already in that state.
     pub fn set_state(
         &mut self,
         port: Port,
@@ -113,7 +114,7 @@ impl Ports {
         })
     }
 
-    /// Likewise, for one host's cable.
+    /// Pulls or reconnects the cable of one nexus. Returns the same as [`Ports::set_state`].
     pub fn set_cable(
         &mut self,
         nexus: Nexus,
@@ -128,6 +129,8 @@ impl Ports {
         })
     }
 
+    /// Applies `change`, and updates the phy for the links that went down or came up. Returns the nexuses that have
+    /// lost their links. A phy test (`is_test`) counts no errors.
     fn change_links(
         &mut self,
         port: Port,
@@ -166,7 +169,7 @@ impl Ports {
         self.next_generation();
     }
 
-    /// Hears that something in the phy pages has changed.
+    /// Advances the generation code, after a change to the phy pages. The code wraps from 255 to 1.
     pub fn next_generation(&mut self) {
         self.generation = self.generation.checked_add(1).unwrap_or(1);
     }
@@ -175,19 +178,19 @@ impl Ports {
         self.phys[port as usize].counters = [0; 4];
     }
 
-    /// That of one port's phy, or of both.
+    /// Sets a counter of one port's phy, or of both phys if `port` is `None`.
     pub fn set_counter(&mut self, port: Option<Port>, counter: PhyCounter, value: u32) {
         for port in Port::BOTH.into_iter().filter(|&own| port.is_none_or(|port| port == own)) {
             self.phys[port as usize].counters[counter as usize] = value;
         }
     }
 
-    /// A command has failed on the link.
+    /// Counts a command that has failed on the link.
     pub fn on_bad_frame(&mut self, port: Port) {
         self.phys[port as usize].count(PhyCounter::InvalidDwords, 1);
     }
 
-    /// Starts the timer of a nexus whose link has just gone.
+    /// Starts the I_T nexus loss timer of a nexus that has just lost its link.
     pub fn start_loss_timer(&mut self, nexus: Nexus, settings: PortSettings, now: Duration) {
         self.cables[nexus.index()].lost_at = settings.nexus_loss_time.map(|time| now + time);
     }
@@ -196,7 +199,7 @@ impl Ports {
         self.cables.iter().filter_map(|cable| cable.lost_at).min()
     }
 
-    /// A nexus whose timer has run out. It stays so until its loss is carried out.
+    /// Returns a nexus whose loss timer has expired. The timer stays expired until [`Reset::NexusLoss`] clears it.
     pub fn lost_nexus(&self, now: Duration) -> Option<Nexus> {
         Nexus::all()
             .find(|nexus| self.cables[nexus.index()].lost_at.is_some_and(|time| time <= now))

@@ -1,21 +1,22 @@
 //! Power conditions and their timers (SSD400S.B §16.10.13, SBC-2 4.14).
 //!
-//! Timers lower the condition while the drive is idle, and media access raises it again. START STOP
-//! UNIT can take control, and then the timers stand still.
+//! The timers lower the power condition while the drive is idle, and an access to the medium raises it again. START
+//! STOP UNIT can take control of the power condition, which stops the timers.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::scsi::{Reset, Sense, sense};
 
-/// Timers may take the drive from active or idle A to a lower condition this often in a day.
+/// How often in a day the timers may "unload" the drive, which means to move it from active or idle A to a lower
+/// condition.
 const UNLOADS_PER_DAY: usize = 60;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
-/// Milliseconds to return to active from each low condition. The manual leaves them open.
+/// The milliseconds to return to active from each low power condition. The manual does not specify them.
 const RECOVERY_MILLIS: [u16; 5] = [1, 10, 50, 500, 1000];
 
-/// From the most power to the least.
+/// Ordered from the highest power to the lowest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PowerCondition {
     #[default]
@@ -28,7 +29,7 @@ pub enum PowerCondition {
 }
 
 impl PowerCondition {
-    /// Those that have a timer.
+    /// The conditions that have a timer.
     pub const LOW_POWER: [Self; 5] =
         [Self::IdleA, Self::IdleB, Self::IdleC, Self::StandbyY, Self::StandbyZ];
 
@@ -36,7 +37,7 @@ impl PowerCondition {
         ["active", "idle-a", "idle-b", "idle-c", "standby-y", "standby-z"][self as usize]
     }
 
-    /// How long it takes to become active.
+    /// How long the drive takes to return from this condition to active.
     pub fn recovery_millis(self) -> u16 {
         (self as usize).checked_sub(1).map_or(0, |index| RECOVERY_MILLIS[index])
     }
@@ -44,9 +45,10 @@ impl PowerCondition {
 
 #[derive(Clone, Copy)]
 pub struct PowerTimers {
-    /// How long the drive idles before it enters each low condition, if it does.
+    /// The idle time before the drive enters each low power condition. `None` if that timer is disabled.
     pub after: [Option<Duration>; 5],
     pub idle_since: Duration,
+    /// Whether `UNLOADS_PER_DAY` applies.
     pub limits_unloads: bool,
 }
 
@@ -61,9 +63,9 @@ pub struct Power {
     by_command: bool,
     /// START STOP UNIT has taken control.
     is_controlled: bool,
-    /// A timer ran out while commands were in the task set, so all wait for it to empty.
+    /// A timer expired while there were tasks, so all timers wait until the task set is empty.
     is_suspended: bool,
-    /// When timers have taken the drive below idle A, for the last day's worth.
+    /// The times of the latest unloads, at most `UNLOADS_PER_DAY` of them, oldest first.
     unloads: VecDeque<Duration>,
 }
 
@@ -72,7 +74,7 @@ impl Power {
         self.condition
     }
 
-    /// What REQUEST SENSE says of a low power condition.
+    /// The sense with which REQUEST SENSE reports a low power condition.
     pub fn sense(&self) -> Option<Sense> {
         let [by_timer, by_command] = match self.condition {
             PowerCondition::Active => return None,
@@ -93,13 +95,14 @@ impl Power {
         self.is_controlled = is_controlled;
     }
 
+    /// Enters `condition`. Returns `None` if the drive was already in it.
     pub fn request(&mut self, condition: PowerCondition) -> Option<PowerTransition> {
         self.by_command = self.is_controlled;
         (std::mem::replace(&mut self.condition, condition) != condition)
             .then_some(PowerTransition(condition))
     }
 
-    /// Makes the medium usable for a command. The timers stay as they are (SBC-4 4.20.5).
+    /// Returns to active for a command. This does not change who controls the power condition (SBC-4 4.20.5).
     pub fn on_media_access(&mut self) -> Option<PowerTransition> {
         self.request(PowerCondition::Active)
     }
@@ -117,7 +120,7 @@ impl Power {
         self.is_suspended = is_suspended;
     }
 
-    /// When each timer that can still lower the power runs out.
+    /// The deadline of each timer that can still lower the power condition.
     fn running(&self, timers: PowerTimers) -> impl Iterator<Item = (Duration, PowerCondition)> {
         let is_limited = timers.limits_unloads
             && self.unloads.len() == UNLOADS_PER_DAY
@@ -138,7 +141,7 @@ impl Power {
         self.running(timers).map(|(time, _)| time).min()
     }
 
-    /// Enters the lowest condition whose timer has run out.
+    /// Enters the lowest power condition whose timer has expired.
     pub fn expire(&mut self, timers: PowerTimers, now: Duration) -> Option<PowerTransition> {
         let lowest = self
             .running(timers)

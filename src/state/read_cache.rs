@@ -1,5 +1,5 @@
-//! Which blocks PRE-FETCH has brought to the cache, and who has locked them there (SBC-2 5.4, 5.6).
-//! Their data is in the host's page cache.
+//! Records which blocks PRE-FETCH has loaded into the cache, and which nexuses have locked them there (SBC-2 5.4,
+//! 5.6). The data itself is in the host machine's page cache.
 
 use std::collections::BTreeMap;
 
@@ -8,23 +8,23 @@ use crate::scsi::{Extent, Nexus, Reset};
 /// In blocks.
 const CAPACITY: u64 = 1 << 16;
 
-/// Each block, with a bit for each nexus that has locked it.
+/// Maps the LBA of each cached block to a bitmap of the nexuses that have locked it.
 #[derive(Default)]
 pub struct ReadCache(BTreeMap<u64, u128>);
 
 impl ReadCache {
-    /// The first blocks of `extent`, as many as fit beside the locked ones.
+    /// The longest prefix of `extent` that fits in the cache beside the locked blocks.
     pub fn fitting(&self, extent: Extent) -> Extent {
         let locked = self.0.iter().filter(|(_, locks)| **locks != 0).map(|(&lba, _)| lba);
         let mut room = CAPACITY - locked.clone().count() as u64;
-        // A locked block of the extent's own needs no more room.
+        // A locked block inside the extent is already cached, so it needs no more room.
         for lba in locked.filter(|&lba| lba >= extent.lba) {
             room += u64::from(lba - extent.lba <= room);
         }
         Extent::new(extent.lba, extent.blocks.min(room))
     }
 
-    /// Takes blocks that fit, in place of others that are not locked.
+    /// Adds blocks, and evicts unlocked blocks to make room. `extent` must fit; see [`ReadCache::fitting`].
     pub fn fill(&mut self, extent: Extent) {
         let new_blocks = extent.lba..extent.end();
         new_blocks.clone().for_each(|lba| _ = self.0.entry(lba).or_default());

@@ -43,10 +43,10 @@ pub enum ReadinessState {
     Erasing,
 }
 
-/// The drive has entered a state.
+/// Returned when the drive has entered a state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReadinessTransition {
-    /// It was becoming ready, so whoever has waited for that can have an answer.
+    /// The previous state was `BecomingReady`, so the commands that wait for the start can complete.
     pub ends_start: bool,
 }
 
@@ -66,7 +66,7 @@ pub struct Readiness {
 }
 
 impl Readiness {
-    /// A drive without power.
+    /// The initial state is `Off`.
     pub fn new(times: StartTimes) -> Self {
         Self { state: ReadinessState::Off, times, bring_up: BringUp::Ok, is_notified: true }
     }
@@ -76,7 +76,7 @@ impl Readiness {
         self.state
     }
 
-    /// Why the drive is not ready. An erasure has a sense of its own.
+    /// The sense that says why the drive is not ready. For `Erasing`, the medium provides the sense.
     #[inline]
     pub fn sense(&self) -> Option<Sense> {
         match self.state {
@@ -91,7 +91,7 @@ impl Readiness {
         }
     }
 
-    /// Whether the drive has loaded what it knows of itself from the flash.
+    /// Whether the drive has loaded its context, which is its own configuration data, from the flash.
     pub fn is_context_loaded(&self) -> bool {
         matches!(
             self.state,
@@ -150,7 +150,7 @@ impl Readiness {
         self.bring_up = bring_up;
     }
 
-    /// New microcode cures a failed self-configuration (§18.1.8.4).
+    /// Called after a microcode download, which repairs a failed self-configuration (§18.1.8.4).
     pub fn on_download(&mut self, now: Duration) -> Option<ReadinessTransition> {
         (self.state == ReadinessState::SelfConfigurationFailed).then(|| {
             self.bring_up = BringUp::Ok;
@@ -166,7 +166,8 @@ impl Readiness {
         if let ReadinessState::BecomingReady { until } = self.state { Some(until) } else { None }
     }
 
-    /// Ends the start-up. If it succeeds and `resumes_erasure`, the drive goes on with that.
+    /// Ends the start-up. If it succeeds and `resumes_erasure` is true, the drive enters `Erasing` instead of
+    /// `Ready`.
     pub fn expire(&mut self, resumes_erasure: bool) -> ReadinessTransition {
         match self.bring_up {
             BringUp::ContextLoadFailure => self.enter(ReadinessState::ContextLoadFailed),
@@ -177,7 +178,7 @@ impl Readiness {
         }
     }
 
-    /// A drive that `was_stopped` has less to recover at power on (§16.42).
+    /// A drive that was stopped before it lost power has less to recover, so it starts faster (§16.42).
     pub fn reset(
         &mut self,
         kind: Reset,

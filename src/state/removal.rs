@@ -1,4 +1,4 @@
-//! Which nexuses prevent the removal of the medium (SBC-4 5.15).
+//! Records which nexuses have prevented medium removal with PREVENT ALLOW MEDIUM REMOVAL (SBC-4 5.15).
 
 use crate::scsi::{Nexus, Reset};
 

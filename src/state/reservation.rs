@@ -1,4 +1,5 @@
-//! Persistent reservations, and those of RESERVE (SSD400S.B §16.13, §16.35, §18.1.9; SBC-2 4.10).
+//! SCSI-3 persistent reservations, and the older reservations of RESERVE (SSD400S.B §16.13, §16.35, §18.1.9; SBC-2
+//! 4.10).
 
 use std::io;
 
@@ -10,12 +11,12 @@ use crate::scsi::{Ending, Nexus, Port, Reset, Sense, sense};
 
 pub const MAX_REGISTRATIONS: usize = 128;
 
-/// What a command counts as under a reservation that another nexus holds.
+/// Decides whether a command conflicts with a reservation that another nexus holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReservationAccess {
     /// Never conflicts, or its handler decides.
     AlwaysAllowed,
-    /// Conflicts only with RESERVE.
+    /// Allowed under a persistent reservation, but conflicts with RESERVE.
     AllowedUnderPr,
     Read,
     Write,
@@ -48,7 +49,8 @@ impl ReservationType {
     }
 }
 
-/// An I_T nexus by its names. SPEC_I_PT can register initiators that never connect.
+/// An I_T nexus, identified by the initiator's SAS address and the port. A `Nexus` is not enough, because SPEC_I_PT
+/// can register initiators that never connect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NexusPath {
     pub initiator: u64,
@@ -66,11 +68,11 @@ enum Reservation {
     None,
     /// By RESERVE (6) or (10).
     Unit(Nexus),
-    /// The path means nothing for a type that all registrants hold.
+    /// The path is the holder. It is ignored for the all registrants types.
     Persistent(ReservationType, NexusPath),
 }
 
-/// What a change means for other nexuses.
+/// The effects of a reservation change on other nexuses.
 #[derive(Default)]
 pub struct ReservationEffects {
     pub attentions: Vec<(NexusPath, Sense)>,
@@ -100,16 +102,16 @@ pub struct Reservations {
     reservation: Reservation,
     generation: u32,
     aptpl: bool,
-    /// A bit for each registered nexus, so that the check of a command costs the same with any number.
+    /// A bit for each registered nexus, so that the check of a command takes constant time.
     registered: u128,
-    /// The SAS address of each host.
+    /// The SAS address of each initiator, by host number.
     addresses: [u64; Nexus::ALL_HOSTS as usize],
 }
 
 type ReservationResult = Result<ReservationEffects, Ending>;
 
 impl Reservations {
-    /// `types` are those that the drive has.
+    /// `types` are the codes of the reservation types that the drive supports.
     pub fn load(types: &[u8], saved: Option<SavedReservations>) -> io::Result<Self> {
         let mut loaded = Self {
             registrations: Vec::new(),
@@ -163,7 +165,7 @@ impl Reservations {
         Nexus::all().find(|&nexus| self.path(nexus) == path)
     }
 
-    /// The host's number is now another initiator's.
+    /// Assigns a host number to a different initiator. A RESERVE reservation of the previous initiator is released.
     pub fn set_address(&mut self, host: u8, address: u64) {
         self.addresses[usize::from(host)] = address;
         self.unit_holder()
@@ -181,7 +183,7 @@ impl Reservations {
         self.generation
     }
 
-    /// Whether the registrations and the reservation outlast the power.
+    /// APTPL: whether the registrations and the reservation survive a power cycle.
     pub fn is_persistent(&self) -> bool {
         self.aptpl
     }
@@ -277,11 +279,13 @@ impl Reservations {
         self.registered = registered.fold(0, |all, nexus| all | 1 << nexus.index());
     }
 
+    /// Increments PRGENERATION, after a change to the registrations.
     pub fn next_generation(&mut self) {
         self.generation = self.generation.wrapping_add(1);
         self.rebuild_registered_bitmap();
     }
 
+    /// Builds a unit attention for each registrant except `cause`.
     fn notify_registrants(&self, sense: Sense, cause: NexusPath) -> ReservationEffects {
         let others = self.registrations.iter().filter(|registration| registration.path != cause);
         ReservationEffects {
@@ -290,8 +294,8 @@ impl Reservations {
         }
     }
 
-    /// Gives each of `paths` the key, or unregisters it if that is zero. The caller has checked
-    /// that `asker` may.
+    /// Registers each of `paths` with `key`, or unregisters them if `key` is zero. The caller has checked the
+    /// sender's own key.
     pub fn register(
         &mut self,
         sender: NexusPath,
@@ -339,7 +343,7 @@ impl Reservations {
         Ok(ReservationEffects::default())
     }
 
-    /// `kind` is `None` if the CDB names no type and scope that could be held.
+    /// `kind` is `None` if the CDB's type or scope is invalid.
     pub fn release(
         &mut self,
         sender: NexusPath,
@@ -361,7 +365,8 @@ impl Reservations {
         Ok(effects)
     }
 
-    /// `kind` is looked at only if the reservation changes hands.
+    /// Removes the registrations that have `key`. An invalid `kind` is an error only if the sender takes over the
+    /// reservation.
     pub fn preempt(
         &mut self,
         sender: NexusPath,
@@ -399,7 +404,7 @@ impl Reservations {
         Ok(ReservationEffects { preempted, ..effects })
     }
 
-    /// REGISTER AND MOVE. The caller has checked that `asker` alone holds a reservation of `kind`.
+    /// REGISTER AND MOVE. The caller has checked that `sender` alone holds a reservation of type `kind`.
     pub fn move_to(
         &mut self,
         sender: NexusPath,
@@ -432,7 +437,7 @@ mod tests {
         Nexus::new(2, Port::A).unwrap(),
     ];
 
-    /// The first two hosts have keys 1 and 2, and the first holds a reservation.
+    /// The first two initiators have keys 1 and 2, and the first holds a reservation.
     fn held(kind: u8) -> Reservations {
         let mut reservations = Reservations::load(&TYPES, None).unwrap();
         for (key, path) in (1..).zip(HOSTS[..2].iter().copied().map(self::path)) {

@@ -11,6 +11,7 @@ pub const MAX_SCAN_RESULTS: usize = 0x800;
 /// A scan reads the medium in this many steps, each after the drive has been idle.
 const STEPS: u32 = 16;
 
+/// The decoded background control mode page.
 #[derive(Clone, Copy)]
 pub struct ScanSettings {
     pub enabled: bool,
@@ -22,9 +23,11 @@ pub struct ScanSettings {
     pub idle_time: Duration,
 }
 
+/// The persistent contents of the background scan results log page (15h).
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ScanLog {
+    /// The number of completed scans.
     pub performed: u64,
     /// The power-on second at which the last scan started.
     pub last_start: Option<u64>,
@@ -33,9 +36,11 @@ pub struct ScanLog {
     pub results: Vec<ScanResult>,
 }
 
+/// A defective block that a scan has found.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ScanResult {
+    /// The power-on minutes when the block was found.
     pub minutes: u64,
     pub lba: u64,
     pub sense: [u8; 3],
@@ -43,7 +48,7 @@ pub struct ScanResult {
     pub reassignment: Reassignment,
 }
 
-/// What has become of a block that a scan found, as a REASSIGN STATUS (SBC-4 6.4.2.3).
+/// The REASSIGN STATUS of a block that a scan has found (SBC-4 6.4.2.3).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Reassignment {
@@ -54,7 +59,7 @@ pub enum Reassignment {
     WithoutData = 0x7,
 }
 
-/// Why a scan cannot go on, as a BMS STATUS.
+/// Why a scan is halted. The values are those of the BMS STATUS field.
 #[derive(Clone, Copy)]
 pub enum HaltReason {
     WithoutPrimaryList = 0x05,
@@ -62,7 +67,7 @@ pub enum HaltReason {
     Temperature = 0x07,
 }
 
-/// What a scan has to know of the drive.
+/// The state of the drive that a scan depends on.
 #[derive(Clone, Copy)]
 pub struct ScanContext {
     pub settings: ScanSettings,
@@ -70,12 +75,12 @@ pub struct ScanContext {
     pub blocks: u64,
     pub full_read_time: Duration,
     pub idle_since: Duration,
-    /// The drive had been on for `counted_seconds` in all at `counted_at`.
+    /// The drive's total power-on time was `counted_seconds` when its clock read `counted_at`.
     pub counted_seconds: u64,
     pub counted_at: Duration,
 }
 
-/// Blocks to read now.
+/// The blocks that one step of a scan reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ScanStep {
     pub extent: Extent,
@@ -93,7 +98,7 @@ struct RunningScan {
 
 pub struct Scan {
     running: Option<RunningScan>,
-    /// A step fell due while commands were in the task set, so it waits for that to empty.
+    /// A step became due while there were tasks, so the scan waits until the task set is empty.
     is_suspended: bool,
     log: ScanLog,
 }
@@ -115,7 +120,7 @@ impl Scan {
         self.log.performed = count;
     }
 
-    /// The power-on seconds have been set. The next scan stays as far off as it was.
+    /// Called when a tester has changed the power-on seconds. The time until the next scan stays the same.
     pub fn on_power_on_time_set(&mut self, before: u64, after: u64) {
         self.log.last_start =
             self.log.last_start.map(|start| after.saturating_sub(before.saturating_sub(start)));
@@ -133,6 +138,7 @@ impl Scan {
         self.log.results.clear();
     }
 
+    /// Sets the reassign status of the pending results in `extent`.
     pub fn on_reassigned(&mut self, extent: Extent, how: Reassignment) {
         for result in self
             .log
@@ -194,7 +200,7 @@ impl Scan {
         self.next_step(context).into_iter().chain(self.pre_scan_end(context)).min()
     }
 
-    /// When a pre-scan runs out of time, whether or not it has had any.
+    /// When the pre-scan's time limit expires. The limit also counts the time in which the scan cannot run.
     fn pre_scan_end(&self, context: &ScanContext) -> Option<Duration> {
         Some(
             self.running.filter(|running| running.is_pre_scan)?.started
@@ -219,7 +225,7 @@ impl Scan {
         })
     }
 
-    /// Does what is due at the deadline.
+    /// Called at the deadline. Starts a scan, ends a pre-scan at its time limit, or returns the next step to read.
     pub fn expire(&mut self, context: &ScanContext, now: Duration) -> Option<ScanStep> {
         let Some(running @ RunningScan { is_pre_scan, steps_done, .. }) = self.running else {
             self.start(false, context, now);
@@ -247,7 +253,8 @@ impl Scan {
         })
     }
 
-    /// Logs a flawed block, and says so, unless the log has it or has no room.
+    /// Logs a defective block. Returns false if the block is already logged, or if the log is full and must not
+    /// wrap.
     pub fn record(&mut self, result: ScanResult, settings: ScanSettings) -> bool {
         let is_known =
             self.log.results.iter().any(|old| (old.lba, old.sense) == (result.lba, result.sense));
@@ -301,7 +308,7 @@ mod tests {
         }
     }
 
-    /// The steps of all that is due within the first minute.
+    /// Runs the scan for its first minute, and returns the steps.
     fn steps(scan: &mut Scan, context: &ScanContext) -> Vec<ScanStep> {
         let next = || {
             Some(scan.expire(context, scan.deadline(context).filter(|&time| time < 60 * SECOND)?))

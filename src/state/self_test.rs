@@ -8,10 +8,11 @@ use crate::scsi::field::progress;
 use crate::scsi::{Reset, Sense, TaskId, sense};
 
 pub const MAX_SELF_TESTS: usize = 20;
-/// When each segment of table 212 ends, in hundredths of the test. The seventh reads the medium.
+/// When each segment of table 212 ends, in percent of the test's time. The seventh segment reads the medium.
 const SEGMENT_ENDS: [u32; 8] = [1, 2, 4, 5, 6, 7, 98, 100];
 const IN_PROGRESS: u8 = 0xf;
 
+/// One entry of the self-test results log page (10h).
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SelfTestResult {
@@ -23,7 +24,7 @@ pub struct SelfTestResult {
     pub sense: [u8; 3],
 }
 
-/// Who ends a test early, by the result that the log then shows (table 67).
+/// Why a test was aborted. The values are the result codes in the log (table 67).
 #[derive(Clone, Copy)]
 pub enum SelfTestAbort {
     SendDiagnostic = 0x1,
@@ -37,15 +38,15 @@ pub struct TestSegment {
     pub is_extended: bool,
 }
 
-/// Why a segment fails, and at which block.
+/// The sense of a failed segment, and the LBA if a block caused the failure.
 pub type SegmentFailure = (Sense, Option<u64>);
 
-/// A test has ended.
+/// Returned when a test has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SelfTestEnd {
-    /// As the log shows it; 0 is a pass.
+    /// The result code in the log. Zero means that the test passed.
     pub result: u8,
-    /// The command that has waited for a test in the foreground.
+    /// The command that waits for the result, if the test ran in the foreground.
     pub task: Option<TaskId>,
 }
 
@@ -83,7 +84,7 @@ impl SelfTests {
         self.results.truncate(MAX_SELF_TESTS);
     }
 
-    /// The sense that shows a test's progress.
+    /// The sense with the progress of the running test, if there is one.
     pub fn progress(&self, now: Duration) -> Option<Sense> {
         let RunningTest { started, length, .. } = *self.running.as_ref()?;
         Some(sense::SELF_TEST_IN_PROGRESS.progress(progress(started, length, now)))
@@ -99,13 +100,14 @@ impl SelfTests {
         self.running.as_ref().map(|running| running.segment)
     }
 
-    /// When that segment ends.
+    /// When the current segment ends.
     pub fn deadline(&self) -> Option<Duration> {
         let RunningTest { started, length, segment, .. } = *self.running.as_ref()?;
         Some(started + length * SEGMENT_ENDS[usize::from(segment.number) - 1] / 100)
     }
 
-    /// Ends the segment, at this power-on hour. The last ends the test, and so does one that fails.
+    /// Ends the current segment. The test ends too if the segment has failed or is the last. `hours` is the power-on
+    /// time for the log.
     pub fn end_segment(
         &mut self,
         failure: Option<SegmentFailure>,

@@ -1,4 +1,4 @@
-//! What the General Statistics and Performance log page counts, from power on.
+//! The counters of the general statistics and performance log page (19h). They start at zero at power on.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ pub struct IoTotals {
 
 #[derive(Default)]
 pub struct Statistics {
-    /// Of reads, and of writes.
+    /// The totals for reads, and those for writes.
     totals: [IoTotals; 2],
     idle_time: Duration,
     idle_since: Option<Duration>,
@@ -33,7 +33,7 @@ impl Statistics {
         (self.idle_time, self.idle_since) = (time, self.idle_since.map(|_| now));
     }
 
-    /// Up to the arrival of the latest command.
+    /// The total idle time, up to the arrival of the latest command.
     pub fn idle_time(&self) -> Duration {
         self.idle_time
     }
@@ -45,7 +45,7 @@ impl Statistics {
         }
     }
 
-    /// The task set has emptied.
+    /// Called when the task set has become empty.
     #[inline]
     pub fn on_idle(&mut self, now: Duration) {
         self.idle_since.get_or_insert(now);

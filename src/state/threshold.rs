@@ -1,35 +1,38 @@
-//! Which thin provisioning thresholds have been crossed (SBC-4 4.7.3.7).
+//! Detects when a thin provisioning threshold is crossed (SBC-4 4.7.3.7).
 
 use crate::scsi::mode_pages::provisioning::{ENABLED, THRESHOLD_EXPONENT};
 use crate::scsi::{Reset, Sense, sense};
 
-/// A threshold that has been crossed is armed again this many blocks short of it.
+/// Hysteresis: a crossed threshold can trigger again only after the usage has moved back by more than this many
+/// blocks.
 const MARGIN: u64 = 1 << (THRESHOLD_EXPONENT - 1);
 
 #[derive(Clone, Copy)]
 pub struct ThresholdSettings {
-    /// In blocks: the fewest that may be available, and the most that may be used.
+    /// The minimum number of available blocks, and the maximum number of used blocks. `None` if that threshold is
+    /// disabled.
     pub limits: [Option<u64>; 2],
-    /// Only the nexus of the next command hears.
+    /// SITUA: only the nexus of the next command gets the unit attention.
     pub single_initiator: bool,
 }
 
 #[derive(Default)]
 pub struct Thresholds {
     is_crossed: [bool; 2],
-    /// What waits for the next command.
+    /// With SITUA, the unit attention that waits for the next command.
     pending: Option<Sense>,
 }
 
 impl Thresholds {
-    /// Takes the available and the used blocks, and returns what every nexus is to hear.
+    /// Compares the numbers of available and used blocks with the thresholds. Returns the unit attention to raise
+    /// for every nexus, if any.
     pub fn update(
         &mut self,
         settings: ThresholdSettings,
         [available, used]: [u64; 2],
     ) -> Option<Sense> {
         let [min_available, max_used] = settings.limits;
-        // How far each is from its threshold.
+        // The number of blocks until each threshold is reached.
         let distance = [
             min_available.map(|min_available| available.saturating_sub(min_available)),
             max_used.map(|max_used| max_used.saturating_sub(used)),

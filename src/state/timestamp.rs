@@ -1,4 +1,4 @@
-//! The device clock (SPC-6 5.3).
+//! The device clock of REPORT TIMESTAMP and SET TIMESTAMP (SPC-6 5.3).
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use crate::scsi::Reset;
 
 #[derive(Default)]
 pub struct Timestamp {
-    /// The clock read `millis` at this moment.
+    /// The time on the drive's clock at which the timestamp was `millis`.
     since: Duration,
     millis: u64,
     was_set: bool,

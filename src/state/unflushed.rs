@@ -1,22 +1,22 @@
-//! Who has yet to hear of the writes that the host's disk has lost.
+//! Tracks which initiators must still be told that the host machine's disk has lost writes.
 //!
-//! Any sync may be the one that learns of a loss: another host's flush, or a periodic save. Each host
-//! that had unflushed writes at the time must still see a flush of its own fail.
+//! Linux reports a writeback error to only one sync, which may be another initiator's flush or a periodic save. Each
+//! initiator that had unflushed writes at that time must still see its own next flush fail.
 
 use crate::image::Losses;
 use crate::scsi::Nexus;
 
 #[derive(Clone, Copy, Default)]
 struct InitiatorWrites {
-    /// The losses that were known before its oldest unflushed write.
+    /// The error sequence before the initiator's oldest unflushed write.
     since: Option<Losses>,
-    /// The same, for the writes that have ended since its latest flush began.
+    /// The same, but only for the writes that have completed since the initiator's latest flush began.
     since_flush_began: Option<Losses>,
 }
 
 pub struct UnflushedWrites {
     hosts: [InitiatorWrites; Nexus::ALL_HOSTS as usize],
-    /// The losses that someone has been told of.
+    /// The writeback errors up to this point have been reported to an initiator or to the user.
     reported: Losses,
 }
 
@@ -27,7 +27,7 @@ impl Default for UnflushedWrites {
 }
 
 impl UnflushedWrites {
-    /// Hears that a write which began after `since` has ended, and is not on disk yet.
+    /// Records a completed write that is not on disk yet. `since` is the error sequence from before the write began.
     #[inline]
     pub fn on_write(&mut self, nexus: Nexus, since: Losses) {
         let host = &mut self.hosts[usize::from(nexus.host())];
@@ -36,20 +36,22 @@ impl UnflushedWrites {
         }
     }
 
-    /// The losses that a flush may overlook.
+    /// Returns the point in the error sequence after which any error must make this flush fail.
     pub fn start_flush(&mut self, nexus: Nexus) -> Losses {
         let host = &mut self.hosts[usize::from(nexus.host())];
         host.since_flush_began = None;
         host.since.unwrap_or(self.reported)
     }
 
-    /// Hears that the flush has answered. That says nothing of the writes that ended meanwhile.
+    /// Records that the initiator has received the flush's result. That result does not cover the writes that
+    /// completed during the flush.
     pub fn end_flush(&mut self, nexus: Nexus) {
         let host = &mut self.hosts[usize::from(nexus.host())];
         host.since = host.since_flush_began;
     }
 
-    /// What a write that begins now may overlook, and whoever has no writes of their own.
+    /// The errors that have already been reported. A new write ignores them, and so does a flush by an initiator
+    /// that has no unflushed writes.
     pub fn reported_errors(&self) -> Losses {
         self.reported
     }

@@ -17,7 +17,7 @@ struct XorResult {
 pub struct XorResults(Vec<XorResult>);
 
 impl XorResults {
-    /// Says whether there was room.
+    /// Returns false if there is no room.
     pub fn store(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
         let used: usize = self.0.iter().map(|result| result.records.len()).sum();
         let fits = used + records.len() <= CAPACITY;
@@ -25,7 +25,8 @@ impl XorResults {
         fits
     }
 
-    /// Takes these blocks of the oldest result that has them all. Its other blocks stay.
+    /// Removes and returns the `wanted` blocks from the oldest result that contains them all. The result's other
+    /// blocks stay.
     pub fn take(&mut self, nexus: Nexus, wanted: Extent) -> Option<Vec<u8>> {
         let contains_wanted = |result: &XorResult| {
             result.nexus == nexus
@@ -50,7 +51,7 @@ impl XorResults {
         Some(taken)
     }
 
-    /// Drops the newest result for just these blocks, whose write has failed.
+    /// Drops the newest result for exactly these blocks, because its write has failed.
     pub fn cancel(&mut self, nexus: Nexus, extent: Extent) {
         if let Some(index) =
             self.0.iter().rposition(|result| (result.nexus, result.extent) == (nexus, extent))
