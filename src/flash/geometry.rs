@@ -1,38 +1,42 @@
-//! The shape of the flash. The manual gives only its kind (SSD400S.B §4.2), so these figures are ours.
+//! The sizes of the modelled flash. The manual gives only the type of flash (SSD400S.B §4.2), so these figures are
+//! invented.
 
 use crate::scsi::field::{low16, low32, saturate8};
 
-/// A flash page, which is also the unit of the map.
+/// The bytes in a flash page, which is also the unit of the map. Very large drives have larger pages.
 pub const PAGE_SIZE: u64 = 8192;
-/// A drive that would have more has larger pages, so that its model takes no more memory.
+/// A drive that would have more pages than this gets larger pages instead, which limits the model's memory.
 const MAX_LOGICAL_PAGES: u64 = 1 << 26;
 const MAX_PAGES_PER_BLOCK: u64 = 128;
 const CHANNELS: u32 = 10;
-/// The 400 GB model has 512 GiB of flash; every size keeps that proportion.
+/// Bytes of raw flash per 1000 bytes of capacity. The 400 GB model has 512 GiB of flash, and every size keeps that
+/// ratio.
 const RAW_PER_THOUSAND: u64 = 1374;
 /// One erase block in this many is bad from the factory.
 const FACTORY_DEFECT_RATE: u64 = 500;
-/// The erases that a steady stream of 4 KiB random writes costs, in hundredths of the erases that
-/// its bytes would fill. `tests::rated_writes_use_up_the_endurance` holds it to the model.
+/// The write amplification of sustained 4 KiB random writes, in percent. `tests::rated_writes_use_up_the_endurance`
+/// checks that this value matches the model.
 const RANDOM_WRITE_AMPLIFICATION: u64 = 405;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
-    /// A page has two to this power bytes.
+    /// The base-2 logarithm of the page size in bytes.
     pub page_shift: u32,
     /// The pages that hold user data.
     pub logical_pages: u32,
     pub pages_per_block: u32,
+    /// The number of erase blocks.
     pub blocks: u32,
     pub dies: u32,
     /// How many blocks may be retired before the drive turns read-only.
     pub spares: u32,
-    /// The erases, over all blocks, that make 100% of the endurance.
+    /// The total number of erases, over all blocks, that uses 100% of the endurance.
     pub rated_erases: u64,
 }
 
 impl Geometry {
-    /// The flash for `capacity` bytes that is rated for `rated_writes` bytes of random writes.
+    /// Chooses the geometry for a drive of `capacity` bytes whose endurance is `rated_writes` bytes of random
+    /// writes.
     pub fn new(capacity: u64, rated_writes: u64) -> Self {
         let page = capacity.div_ceil(MAX_LOGICAL_PAGES).next_power_of_two().max(PAGE_SIZE);
         let logical_pages = capacity.div_ceil(page);
@@ -56,21 +60,24 @@ impl Geometry {
         }
     }
 
+    /// The page size in bytes.
     #[inline]
     pub fn page(&self) -> u64 {
         1 << self.page_shift
     }
 
+    /// The number of physical pages.
     pub fn pages(&self) -> usize {
         self.blocks as usize * self.pages_per_block as usize
     }
 
-    /// The die of an erase block, and the block's number on it. Neighbours lie on different dies.
+    /// Returns the die of an erase block, and the block's number on that die. Consecutive blocks are on different
+    /// dies.
     pub fn locate(&self, block: u32) -> (u32, u32) {
         (block % self.dies, block / self.dies)
     }
 
-    /// Die, channel, chip enable and sector of a place in a page (SSD400S.B §19.2.13).
+    /// The physical error record for the byte at `offset` in a flash page.
     pub fn error_record(&self, page: u32, offset: u64) -> [u8; 6] {
         let (die, _) = self.locate(page / self.pages_per_block);
         let sector = (u64::from(page % self.pages_per_block) * self.page() + offset) / 512;
@@ -88,7 +95,7 @@ impl Geometry {
     }
 }
 
-/// A fixed hash of two numbers. Images depend on it, so it never changes.
+/// Hashes two numbers. Images depend on the result, so the function must never change.
 pub fn mix(seed: u64, value: u64) -> u64 {
     let mut hash = seed ^ value.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     for _ in 0..2 {

@@ -1,5 +1,6 @@
-//! The NAND model: where pages lie, garbage collection, wear and defects. It keeps the books beside
-//! the user data and never owns any, so losing its latest updates loses nothing else.
+//! A model of the NAND flash: page mapping, garbage collection, wear and defects.
+//!
+//! The model only does accounting, and stores no user data. So losing its latest updates loses no user data.
 
 mod geometry;
 mod model;

@@ -1,4 +1,4 @@
-//! Where pages lie, garbage collection, wear and defects.
+//! The flash translation layer: maps logical pages to flash pages, collects garbage, levels wear and retires blocks.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,71 +11,76 @@ use crate::scsi::field::{low32, size};
 
 /// Garbage collection keeps this many blocks free.
 const FREE_TARGET: usize = 4;
-/// How many blocks it compares to find a victim.
+/// The number of blocks that garbage collection compares to choose a victim.
 const CANDIDATES: u32 = 32;
-/// A block that lags the average by this many erases has its cold data moved.
+/// Wear levelling moves the data out of a block that has this many fewer erases than the average.
 const LEVELLING_LAG: u64 = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum BlockState {
     #[default]
     Free,
+    /// A stream is filling the block.
     Open,
     Full,
     FactoryDefect,
+    /// The block is on the grown defect list.
     Retired,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct EraseBlock {
     pub erases: u32,
-    /// How many of its pages hold current data.
+    /// The number of pages in the block that hold current data.
     pub valid: u16,
     pub state: BlockState,
 }
 
-/// Each of the host's streams fills blocks of its own, so that data which dies together lies together.
+/// The number of write streams that initiators can use. Each stream fills its own erase blocks, so that data with
+/// the same lifetime stays together.
 pub const STREAMS: u8 = 6;
-/// So do the pages that are moved, which are cold.
+/// The stream for the pages that the drive itself moves, which hold cold data.
 const GC_STREAM: usize = STREAMS as usize;
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FlashTotals {
+    /// The bytes that initiators have written.
     pub host_bytes: u64,
     pub programmed_pages: u64,
-    /// The erases that count as wear. [`Flash::set_wear`] moves this.
+    /// The erases that count as wear. [`Flash::set_wear`] changes this number.
     pub erases: u64,
 }
 
 pub struct Flash {
     pub(super) geometry: Geometry,
     seed: u64,
-    /// From logical page to flash page plus one; zero is unmapped.
+    /// Maps each logical page to its flash page plus one. Zero means unmapped.
     pub(super) map: SparseTable,
-    /// How many of its entries are not zero.
+    /// The number of entries in `map` that are not zero.
     pub(super) mapped_pages: u64,
     pub(super) reverse_map: ReverseMap,
     pub(super) blocks: Vec<EraseBlock>,
-    /// The blocks' erase counts once more, in the form that is saved.
+    /// A copy of the blocks' erase counts, in the form that is saved.
     pub(super) erases: SparseTable,
-    /// Erased blocks, least worn first.
+    /// The erase count and the number of each free block, least worn first.
     free: BinaryHeap<Reverse<(u32, u32)>>,
-    /// The unwritten pages of each stream's block.
+    /// The unwritten pages of each stream's open block.
     open: [Range<u32>; GC_STREAM + 1],
     /// The grown defect list, oldest first.
     pub(super) retired: Vec<u32>,
     pub(super) totals: FlashTotals,
     /// The sum of all blocks' erase counts.
     pub(super) block_erases: u64,
-    /// Where the last write ended. A write that goes on from there finds its page still buffered.
+    /// The byte offset at which the last write ended. A write that continues from there does not program the partial
+    /// page again, because that page is still in the write buffer.
     last_write_end: u64,
     victim_cursor: u32,
     levelling_cursor: u32,
 }
 
 impl Flash {
-    /// Flash as it leaves the factory. The defects follow from `seed`.
+    /// Creates unused flash. `seed` determines the factory defects.
     pub fn new(geometry: Geometry, seed: u64) -> Self {
         let mut flash = Self::without_free_list(geometry, seed);
         flash.list_free_blocks();
@@ -111,17 +116,19 @@ impl Flash {
         self.free = free.map(|(number, block)| Reverse((block.erases, number))).collect();
     }
 
-    /// What the first write will have to wait for, unless another thread has done it by then.
+    /// Returns the unfinished work of building the reverse map, for a background thread. The first write must
+    /// otherwise do that work itself.
     pub fn reverse_map_builder(&self) -> Option<ReverseMapBuilder> {
         self.reverse_map.builder().filter(|_| self.mapped_pages > 0)
     }
 
-    /// Books a host write to these bytes of the medium.
+    /// Records a write to these bytes of the medium, in stream 0.
     pub fn write(&mut self, bytes: Range<u64>) {
         self.write_in(0, bytes);
     }
 
-    /// The same with a group number. A group that is no stream shares the first.
+    /// Records a write in the stream that this GROUP NUMBER selects. A group number that is too large selects stream
+    /// 0.
     pub fn write_in(&mut self, group: u8, bytes: Range<u64>) {
         let stream = usize::from(if group < STREAMS { group } else { 0 });
         if bytes.is_empty() {
@@ -168,6 +175,7 @@ impl Flash {
         }
     }
 
+    /// Writes a logical page to the next free page of a stream, and invalidates its old flash page.
     fn program(&mut self, logical: u32, stream: usize) {
         let per_block = self.geometry.pages_per_block;
         let page = self.open[stream].next().or_else(|| {
@@ -176,7 +184,7 @@ impl Flash {
             self.open[stream] = number * per_block + 1..(number + 1) * per_block;
             Some(number * per_block)
         });
-        // Only a damaged model can run out of blocks. The page then goes unbooked.
+        // Only a damaged model can run out of blocks. The logical page then stays unmapped.
         let old = std::mem::replace(self.map.entry(logical), page.map_or(0, |page| page + 1));
         if let Some(page) = page {
             self.mapped_pages += 1;
@@ -191,7 +199,7 @@ impl Flash {
         self.invalidate(old);
     }
 
-    /// Takes the page of a former map entry out of use.
+    /// Marks the flash page of an old map entry as stale. A full block is erased once all its pages are stale.
     fn invalidate(&mut self, entry: u32) {
         let Some(page) = entry.checked_sub(1) else { return };
         self.mapped_pages -= 1;
@@ -221,7 +229,7 @@ impl Flash {
         }
     }
 
-    /// Moves a block's current pages elsewhere. A full block is erased as the last one leaves.
+    /// Moves a block's valid pages to other blocks. A full block is erased when its last page has moved.
     fn evacuate(&mut self, number: u32) {
         let per_block = self.geometry.pages_per_block;
         let mut left = self.blocks[number as usize].valid;
@@ -279,7 +287,8 @@ impl Flash {
         self.evacuate(number);
     }
 
-    /// The flash page that holds a byte of the medium. One never written has a nominal place.
+    /// The flash page that holds a byte of the medium. For an unmapped byte, this is the page with the logical
+    /// page's number.
     fn page_of(&self, offset: u64) -> u32 {
         let logical = low32(offset / self.geometry.page());
         self.map.get(logical).checked_sub(1).unwrap_or(logical)
@@ -290,7 +299,8 @@ impl Flash {
         self.geometry.error_record(self.page_of(offset), offset % self.geometry.page())
     }
 
-    /// Puts the erase block that holds a byte of the medium, or the next good one, on the grown list.
+    /// Puts the erase block that holds a byte of the medium on the grown defect list. If that block is already
+    /// defective, the next good block is retired instead.
     pub fn retire_block_at(&mut self, offset: u64) {
         self.collect_garbage();
         let (start, count) = (self.block_at(offset), self.geometry.blocks);
@@ -305,7 +315,7 @@ impl Flash {
         }
     }
 
-    /// Puts an erase block on the grown list, unless it is on a list already.
+    /// Puts an erase block on the grown defect list, unless it is already on a defect list.
     pub fn retire_block(&mut self, number: u32) {
         self.retire(number);
         self.free
@@ -347,7 +357,7 @@ impl Flash {
         self.totals.erases.saturating_mul(100) / self.geometry.rated_erases
     }
 
-    /// The spare blocks left, in percent. Only none at all makes zero.
+    /// The spare blocks left, in percent. The result is zero only if no spare is left.
     pub fn reserve_percent(&self) -> u64 {
         let (spares, left) = (u64::from(self.geometry.spares), self.spares_left());
         (left * 100 / spares).max(left.min(1))

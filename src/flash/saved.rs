@@ -1,5 +1,7 @@
-//! The flash model's saved form: leaves with keys. Leaf 0 is a summary, and those of the erase counts and
-//! of the map follow.
+//! Saves and loads the flash model.
+//!
+//! The saved form is a list of leaves, each with a key. Leaf 0 is a summary in JSON. The leaves of the erase counts
+//! follow, and then the leaves of the map.
 
 use std::io;
 
@@ -18,7 +20,7 @@ struct FlashSummary {
     retired: Vec<u32>,
 }
 
-/// The keys that a table of so many entries takes, which are a multiple of 64.
+/// The number of keys that are reserved for a table with this many entries. It is a multiple of 64.
 fn key_count(entries: u32) -> usize {
     (entries as usize).div_ceil(LEAF_ENTRIES).next_multiple_of(64)
 }
@@ -27,12 +29,13 @@ fn inconsistent() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the flash model is inconsistent")
 }
 
-/// How many of the map's pages lie in each block. A byte for each stays in the processor's cache.
+/// Counts the mapped pages in each erase block during loading. Each count is one byte, so that all fit in the CPU
+/// cache.
 struct ValidPageCounts {
     geometry: Geometry,
-    /// One more than there are blocks, for the entries that name none.
+    /// One count for each block, and a last one for the entries that are unmapped or out of range.
     counts: Vec<u8>,
-    /// The entries that are not zero.
+    /// The number of map entries that are not zero.
     pages: u64,
 }
 
@@ -41,7 +44,8 @@ impl ValidPageCounts {
         Self { geometry, counts: vec![0; geometry.blocks as usize + 1], pages: 0 }
     }
 
-    /// Takes in leaf number `at`, while the processor still has that too.
+    /// Counts the entries of one leaf. Call it right after loading the leaf, while the leaf is still in the CPU
+    /// cache.
     fn count(&mut self, leaf_index: usize, leaf: &[u32; LEAF_ENTRIES]) -> io::Result<()> {
         let within =
             (self.geometry.logical_pages as usize).saturating_sub(leaf_index * LEAF_ENTRIES);
@@ -60,7 +64,8 @@ impl ValidPageCounts {
 }
 
 impl Flash {
-    /// The leaves that have changed since [`Flash::on_saved`], in order. An empty one has gone.
+    /// The key and the bytes of each leaf that has changed since [`Flash::on_saved`], in order. Empty bytes mean
+    /// that the leaf has been deleted.
     pub fn changed_leaves(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
         let summary = FlashSummary { totals: self.totals, retired: self.retired.clone() };
         let from = |first: usize| {
@@ -71,13 +76,13 @@ impl Flash {
             .chain(self.map.changed_leaves().map(from(1 + key_count(self.geometry.blocks))))
     }
 
-    /// Hears that the latest changes are saved.
+    /// Records that the leaves from the last [`Flash::changed_leaves`] are saved.
     pub fn on_saved(&mut self) {
         self.erases.on_saved();
         self.map.on_saved();
     }
 
-    /// The model that was saved in `leaves`. With none it is new.
+    /// Loads and validates a saved model. If there are no leaves, the flash is unused.
     pub fn load(
         geometry: Geometry,
         seed: u64,
@@ -121,7 +126,7 @@ impl Flash {
         Ok(flash)
     }
 
-    /// Gives the blocks the states that follow from the map.
+    /// Installs a loaded map, and sets each block's state and count of valid pages from it.
     fn install_map(&mut self, map: SparseTable, valid_counts: ValidPageCounts) -> io::Result<()> {
         let pages_per_block = self.geometry.pages_per_block;
         for (block, valid) in
@@ -133,7 +138,7 @@ impl Flash {
             (block.valid, block.state) = (valid.into(), BlockState::Full);
             self.mapped_pages += u64::from(valid);
         }
-        // A page beyond the flash shows here, and so does a count that has wrapped.
+        // This detects an entry that points beyond the flash, and a count that has wrapped.
         if self.mapped_pages != valid_counts.pages {
             return Err(inconsistent());
         }
@@ -141,8 +146,8 @@ impl Flash {
         Ok(())
     }
 
-    /// Finds what loading has no time for: two logical pages on one flash page. That would only keep a block
-    /// from being collected.
+    /// Checks that no two logical pages map to the same flash page. Loading skips this check because it is slow, and
+    /// because such an error only keeps one block from being collected.
     pub fn verify(mut self) -> io::Result<()> {
         let reverse_map = self.reverse_map.entries_mut();
         let is_consistent =

@@ -1,17 +1,18 @@
-//! A large table that takes memory only where it is written, and knows what has changed in it.
+//! A large table of `u32` that uses memory only for the parts that are written, and tracks which parts have changed.
 
 use std::sync::Arc;
 
 use crate::scsi::field::low32;
 
-/// The entries in a leaf. Scattered writes cost little memory, and little to save.
+/// The number of entries in a leaf. Leaves are small, so that scattered writes need little memory and little to be
+/// saved.
 pub const LEAF_ENTRIES: usize = 1 << 10;
 
 type TableLeaf = Arc<[u32; LEAF_ENTRIES]>;
 
 #[derive(Clone, Default)]
 struct LeafSlot {
-    /// A save shares it until the table next writes.
+    /// `None` means all zeros. A save in progress shares the leaf, so a write copies it first.
     leaf: Option<TableLeaf>,
     is_changed: bool,
 }
@@ -22,7 +23,7 @@ pub struct SparseTable {
     slots: Vec<LeafSlot>,
     /// The slots that have changed since the last call of [`SparseTable::changed_leaves`].
     changed: Vec<usize>,
-    /// Those that it has given out, and that are not known to be saved.
+    /// The slots that [`SparseTable::changed_leaves`] has returned, and that are not known to be saved yet.
     saving: Vec<usize>,
 }
 
@@ -40,6 +41,7 @@ impl SparseTable {
         &mut Arc::make_mut(leaf)[index as usize % LEAF_ENTRIES]
     }
 
+    /// Returns a leaf for writing, and marks it as changed.
     fn leaf_mut(&mut self, leaf_index: usize) -> &mut Option<TableLeaf> {
         if leaf_index >= self.slots.len() {
             self.slots.resize(leaf_index + 1, LeafSlot::default());
@@ -50,7 +52,7 @@ impl SparseTable {
         &mut self.slots[leaf_index].leaf
     }
 
-    /// A table with the same entries, which shares their memory until either changes.
+    /// Returns a table with the same entries. The two tables share each leaf until one of them changes it.
     pub fn copy_on_write(&self) -> Self {
         Self { slots: self.slots.clone(), ..Self::default() }
     }
@@ -63,7 +65,8 @@ impl SparseTable {
         }
     }
 
-    /// The first index from `index` on that may hold something, or one from `end` on.
+    /// Skips the missing leaves from `index` on. Returns the first index that may be nonzero, or a value of at least
+    /// `end`.
     pub fn skip_zeros(&self, mut index: u32, end: u32) -> u32 {
         let is_absent = |index: u32| {
             self.slots.get(index as usize / LEAF_ENTRIES).is_none_or(|slot| slot.leaf.is_none())
@@ -74,8 +77,8 @@ impl SparseTable {
         index
     }
 
-    /// The leaves that have changed since [`SparseTable::on_saved`], in order, with their entries big-endian.
-    /// The bytes are made as they are asked for, while the table goes on.
+    /// The index and the saved form of each leaf that has changed since [`SparseTable::on_saved`], in order. The
+    /// iterator encodes the leaves lazily, and the table may change meanwhile.
     pub fn changed_leaves(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
         self.changed.iter().for_each(|&leaf_index| self.slots[leaf_index].is_changed = false);
         self.saving.append(&mut self.changed);
@@ -92,12 +95,12 @@ impl SparseTable {
             .map(move |(leaf_index, leaf)| (leaf_index, leaf.map(bytes).unwrap_or_default()))
     }
 
-    /// Hears that the latest changes are saved.
+    /// Records that the leaves from the last [`SparseTable::changed_leaves`] are saved.
     pub fn on_saved(&mut self) {
         self.saving.clear();
     }
 
-    /// Takes a leaf in its saved form, which may lack the zeros at its end, and returns it if it has anything.
+    /// Loads a leaf from its saved form, which may omit trailing zeros. Returns the leaf, unless it is all zeros.
     pub fn load(&mut self, leaf_index: usize, bytes: &[u8]) -> Option<&[u32; LEAF_ENTRIES]> {
         let mut leaf = [0; LEAF_ENTRIES];
         leaf.iter_mut()
@@ -110,7 +113,7 @@ impl SparseTable {
         Some(self.slots[leaf_index].leaf.insert(Arc::new(leaf)))
     }
 
-    /// The leaves that are there, each with its first index.
+    /// The leaves that exist, each with the index of its first entry.
     pub fn leaves(&self) -> impl Iterator<Item = (u32, &[u32; LEAF_ENTRIES])> {
         (0..)
             .step_by(LEAF_ENTRIES)

@@ -1,3 +1,5 @@
+//! Tests of the flash model: write amplification, wear, and saving and loading.
+
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
@@ -31,7 +33,7 @@ fn amplification_of(flash: &mut Flash, work: impl FnOnce(&mut Flash)) -> f64 {
     (flash.programmed_bytes() - before.0) as f64 / (flash.host_bytes() - before.1) as f64
 }
 
-/// Every mapped page is counted once, in a block that may hold data.
+/// Checks that every mapped page is counted once, in a block that may hold data.
 fn assert_consistent(flash: &mut Flash) {
     let reverse_map = flash.reverse_map.entries_mut().to_vec();
     let mut valid = vec![0; flash.blocks.len()];
