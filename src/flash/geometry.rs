@@ -1,6 +1,9 @@
 //! The sizes of the modelled flash. The manual gives only the type of flash (SSD400S.B §4.2), so these figures are
 //! invented.
 
+use zerocopy::big_endian::U16;
+use zerocopy::{IntoBytes, transmute};
+
 use crate::scsi::field::{low16, low32, saturate8};
 
 /// The bytes in a flash page, which is also the unit of the map. Very large drives have larger pages.
@@ -17,6 +20,17 @@ const FACTORY_DEFECT_RATE: u64 = 500;
 /// The write amplification of sustained 4 KiB random writes, in percent. `tests::rated_writes_use_up_the_endurance`
 /// checks that this value matches the model.
 const RANDOM_WRITE_AMPLIFICATION: u64 = 405;
+
+/// SSD400S.B §19.2.13: where in the flash an error occurred, as the sense data reports it.
+#[derive(IntoBytes)]
+#[repr(C)]
+struct PhysicalErrorRecord {
+    die: U16,
+    channel: u8,
+    chip_enable: u8,
+    /// The 512-byte sector within the erase block.
+    sector: U16,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
@@ -81,10 +95,12 @@ impl Geometry {
     pub fn error_record(&self, page: u32, offset: u64) -> [u8; 6] {
         let (die, _) = self.locate(page / self.pages_per_block);
         let sector = (u64::from(page % self.pages_per_block) * self.page() + offset) / 512;
-        let ([die_high, die_low], [sector_high, sector_low]) =
-            (low16(die.into()).to_be_bytes(), low16(sector).to_be_bytes());
-        let [channel, chip] = [die % CHANNELS, die / CHANNELS].map(|part| saturate8(part.into()));
-        [die_high, die_low, channel, chip, sector_high, sector_low]
+        transmute!(PhysicalErrorRecord {
+            die: low16(die.into()).into(),
+            channel: saturate8((die % CHANNELS).into()),
+            chip_enable: saturate8((die / CHANNELS).into()),
+            sector: low16(sector).into(),
+        })
     }
 
     /// The primary defect list of the drive whose serial number hashes to `seed`.

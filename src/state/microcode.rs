@@ -1,13 +1,15 @@
 //! Microcode (firmware): sassd's own container format, and download and activation (SSD400S.B §16.59, SPC-6 5.5).
 
 use serde::{Deserialize, Serialize};
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::error::{Result, refuse};
 use crate::image::layout::{is_sealed, seal};
-use crate::scsi::field::{fits, get, put, put_text, size};
+use crate::scsi::field::{fits, low32, size};
 use crate::scsi::{Nexus, Reset, Sense, sense};
 
-const MAGIC: &[u8; 8] = b"SASSDMCU";
+const MAGIC: [u8; 8] = *b"SASSDMCU";
 /// A container's length is a multiple of this.
 pub const SEGMENT_LEN: usize = 4096;
 pub const MAX_LEN: usize = 8 << 20;
@@ -15,6 +17,19 @@ pub const MAX_LEN: usize = 8 << 20;
 // "Invalid header" and "code checksum error" in the list of §19.2.8.
 pub const BAD_HEADER: Sense = sense::PARAMETER_VALUE_INVALID;
 const BAD_CHECKSUM: Sense = sense::PARAMETER_VALUE_INVALID.unit_error(0xf126);
+
+/// The start of a microcode container. Padding follows, and the last four bytes of the container are a checksum.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct ContainerHeader {
+    magic: [u8; 8],
+    /// ASCII, padded with spaces.
+    revision: [u8; 4],
+    /// The length of the whole container in bytes.
+    length: U32,
+}
+
+const _: () = assert!(size_of::<ContainerHeader>() == 16);
 
 /// Builds a container of `len` bytes that gives a drive this revision.
 pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
@@ -26,10 +41,11 @@ pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
             "the microcode size must be a multiple of 4 KiB and at most 8 MiB, not {len} bytes"
         );
     }
-    let mut container = vec![0; size(len)];
-    container[..8].copy_from_slice(MAGIC);
-    put_text(&mut container, 8..=11, revision);
-    put(&mut container, 12..=15, len);
+    let mut header =
+        ContainerHeader { magic: MAGIC, revision: [b' '; 4], length: low32(len).into() };
+    header.revision[..revision.len()].copy_from_slice(revision.as_bytes());
+    let mut container = header.as_bytes().to_vec();
+    container.resize(size(len), 0);
     seal(&mut container);
     Ok(container)
 }
@@ -41,9 +57,10 @@ fn is_valid_len(len: usize) -> bool {
 /// Returns the revision in a container, or `None` if the container is incomplete. Fails with `length_error` if there
 /// are more bytes than the header announces.
 fn parse(bytes: &[u8], length_error: Sense) -> Result<Option<String>, Sense> {
-    let Some(header) = bytes.first_chunk::<16>() else { return Ok(None) };
-    let (revision, len) = (String::from_utf8_lossy(&header[8..12]), size(get(header, 12..=15)));
-    if !header.starts_with(MAGIC) || !fits(revision.trim_end(), 4) || !is_valid_len(len) {
+    let Ok((header, _)) = ContainerHeader::ref_from_prefix(bytes) else { return Ok(None) };
+    let (revision, len) =
+        (String::from_utf8_lossy(&header.revision), size(header.length.get().into()));
+    if header.magic != MAGIC || !fits(revision.trim_end(), 4) || !is_valid_len(len) {
         Err(BAD_HEADER)
     } else if bytes.len() > len {
         Err(length_error)
