@@ -181,6 +181,7 @@ impl MicrocodeState {
 
     /// Ends the download because a command in this WRITE BUFFER mode has been rejected.
     pub fn fail_download(&mut self, mode: u8) {
+        // Modes 04h and 05h send the whole container at once, so they leave nothing to restart.
         self.download = if mode <= 0x05 { Download::Idle } else { Download::Failed };
     }
 

@@ -69,6 +69,7 @@ pub struct ModePages<S> {
 }
 
 impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
+    /// Validates the saved pages against the profile, and makes them current too.
     pub fn load(profile: Arc<Profile>, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
         let load = |page: &ModePage| match stored
             .get(&page.code.key())

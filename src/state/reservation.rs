@@ -27,14 +27,17 @@ pub enum ReservationAccess {
 pub struct ReservationType(pub u8);
 
 impl ReservationType {
+    /// Whether this is one of the write exclusive types.
     fn allows_all_reads(self) -> bool {
         matches!(self.0, 1 | 5 | 7)
     }
 
+    /// Whether this is a registrants only type or an all registrants type.
     fn allows_registrants(self) -> bool {
         self.0 >= 5
     }
 
+    /// Whether this is an all registrants type.
     pub fn is_held_by_all(self) -> bool {
         self.0 >= 7
     }

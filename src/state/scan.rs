@@ -182,6 +182,7 @@ impl Scan {
 
     /// BMS STATUS and MEDIUM SCAN PROGRESS.
     pub fn status(&self, context: &ScanContext) -> (u8, u16) {
+        // 08h: waiting for the interval. 01h: a scan is active. 02h: a pre-scan is active.
         let unless_halted = match self.running {
             None => 0x08,
             Some(running) => 0x01 + u8::from(running.is_pre_scan),

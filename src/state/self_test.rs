@@ -116,6 +116,7 @@ impl SelfTests {
         let segment = &mut self.running.as_mut()?.segment.number;
         let result = match failure {
             Some((sense, lba)) => {
+                // Result 5h is for the first segment, 6h for the second, and 7h for any other.
                 let (result, segment) = (4 + 3.min(*segment), *segment);
                 SelfTestResult { result, segment, lba, sense: sense.codes(), ..Default::default() }
             }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::Unit;
 use super::defects::BlockOperation;
-
 use crate::scsi::field::count;
 use crate::scsi::{Extent, Sense, TaskId, sense};
 use crate::state::self_test::SelfTestAbort;
@@ -33,7 +32,9 @@ impl Unit {
     #[inline]
     pub fn count_command(&mut self, opcode: u8) {
         match opcode {
+            // READ (6) and (10).
             0x08 | 0x28 => count(&mut self.persistent_mut().logs.read_commands, 1),
+            // WRITE (6) and (10), and WRITE AND VERIFY (10) and (16).
             0x0a | 0x2a | 0x2e | 0x8e => count(&mut self.persistent_mut().logs.write_commands, 1),
             _ => {}
         }

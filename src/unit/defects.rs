@@ -22,6 +22,7 @@ pub enum BlockOperation {
 pub struct ReadOutcome {
     /// The number of blocks that are transferred before the command stops.
     pub blocks: u64,
+    /// The recovered or unrecovered error to report.
     pub sense: Option<Sense>,
 }
 
