@@ -72,11 +72,11 @@ impl Flash {
             move |(leaf_index, bytes): (usize, _)| (low32((first + leaf_index) as u64), bytes)
         };
         std::iter::once((0, serde_json::to_vec(&summary).unwrap_or_default()))
-            .chain(self.erases.changed_leaves().map(from(1)))
-            .chain(self.map.changed_leaves().map(from(1 + key_count(self.geometry.blocks))))
+            .chain(self.erases.begin_save().map(from(1)))
+            .chain(self.map.begin_save().map(from(1 + key_count(self.geometry.blocks))))
     }
 
-    /// Records that the leaves from the last [`Flash::changed_leaves`] are saved.
+    /// Records that the leaves from the last [`Flash::begin_save`] are saved.
     pub fn on_saved(&mut self) {
         self.erases.on_saved();
         self.map.on_saved();

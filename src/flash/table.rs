@@ -21,9 +21,9 @@ struct LeafSlot {
 #[derive(Default)]
 pub struct SparseTable {
     slots: Vec<LeafSlot>,
-    /// The slots that have changed since the last call of [`SparseTable::changed_leaves`].
+    /// The slots that have changed since the last call of [`SparseTable::begin_save`].
     changed: Vec<usize>,
-    /// The slots that [`SparseTable::changed_leaves`] has returned, and that are not known to be saved yet.
+    /// The slots that [`SparseTable::begin_save`] has returned, and that are not known to be saved yet.
     saving: Vec<usize>,
 }
 
@@ -79,7 +79,7 @@ impl SparseTable {
 
     /// The index and the saved form of each leaf that has changed since [`SparseTable::on_saved`], in order. The
     /// iterator encodes the leaves lazily, and the table may change meanwhile.
-    pub fn changed_leaves(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
+    pub fn begin_save(&mut self) -> impl Iterator<Item = (usize, Vec<u8>)> + use<> {
         self.changed.iter().for_each(|&leaf_index| self.slots[leaf_index].is_changed = false);
         self.saving.append(&mut self.changed);
         self.saving.sort_unstable();
@@ -95,7 +95,7 @@ impl SparseTable {
             .map(move |(leaf_index, leaf)| (leaf_index, leaf.map(bytes).unwrap_or_default()))
     }
 
-    /// Records that the leaves from the last [`SparseTable::changed_leaves`] are saved.
+    /// Records that the leaves from the last [`SparseTable::begin_save`] are saved.
     pub fn on_saved(&mut self) {
         self.saving.clear();
     }

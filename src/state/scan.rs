@@ -156,7 +156,7 @@ impl Scan {
         self.running.is_some_and(|running| running.is_pre_scan)
     }
 
-    /// Clearing EN_PS halts a pre-scan, and allows another.
+    /// Clearing EN_PS halts a running pre-scan, and allows a new pre-scan once EN_PS is set again.
     pub fn apply_settings(&mut self, settings: ScanSettings) {
         if !settings.pre_scan {
             self.log.pre_scan_done = false;

@@ -36,7 +36,7 @@ impl Unit {
         self.profile.volatile_cache && self.mode.settings().write_cache_enabled
     }
 
-    /// Clearing WCE and setting SWP each promise that the medium has every write.
+    /// With WCE clear, or with SWP set, every completed write must be on the medium.
     fn is_caching(&self) -> bool {
         self.has_volatile_cache_enabled() && !self.mode.settings().write_protect
     }

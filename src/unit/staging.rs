@@ -37,7 +37,7 @@ pub enum Setting {
     WriteErrorsCorrectedDelayed(u64),
     /// Log page 02h: the rewrites or rereads.
     WriteRepeats(u64),
-    /// Log page 02h: the errors that were corrected in all.
+    /// Log page 02h: the errors that were corrected in total.
     WriteErrorsCorrected(u64),
     /// Log page 02h: the times that the correction algorithm ran.
     WriteRetries(u64),
@@ -51,7 +51,7 @@ pub enum Setting {
     ReadErrorsCorrectedDelayed(u64),
     /// Log page 03h: the rewrites or rereads.
     ReadRepeats(u64),
-    /// Log page 03h: the errors that were corrected in all.
+    /// Log page 03h: the errors that were corrected in total.
     ReadErrorsCorrected(u64),
     /// Log page 03h: the times that the correction algorithm ran.
     ReadRetries(u64),
@@ -65,7 +65,7 @@ pub enum Setting {
     VerifyErrorsCorrectedDelayed(u64),
     /// Log page 05h: the rewrites or rereads.
     VerifyRepeats(u64),
-    /// Log page 05h: the errors that were corrected in all.
+    /// Log page 05h: the errors that were corrected in total.
     VerifyErrorsCorrected(u64),
     /// Log page 05h: the times that the correction algorithm ran.
     VerifyRetries(u64),
@@ -81,23 +81,23 @@ pub enum Setting {
     LoadUnloadCycles(u64),
     /// Log page 15h: the background scans that were performed.
     Scans(u64),
-    /// Log page 18h, until the power goes.
+    /// Log page 18h. The value is cleared at power on.
     InvalidDwords(u64),
-    /// Log page 18h, until the power goes.
+    /// Log page 18h. The value is cleared at power on.
     DisparityErrors(u64),
-    /// Log page 18h, until the power goes.
+    /// Log page 18h. The value is cleared at power on.
     SyncLosses(u64),
-    /// Log page 18h, until the power goes.
+    /// Log page 18h. The value is cleared at power on.
     PhyResetProblems(u64),
-    /// Log page 19h, until the power goes.
+    /// Log page 19h. The value is cleared at power on.
     BlocksRead(u64),
-    /// Log page 19h, until the power goes.
+    /// Log page 19h. The value is cleared at power on.
     BlocksWritten(u64),
-    /// Log page 19h, until the power goes.
+    /// Log page 19h. The value is cleared at power on.
     ReadMicroseconds(u64),
-    /// Log page 19h, until the power goes.
+    /// Log page 19h. The value is cleared at power on.
     WriteMicroseconds(u64),
-    /// Log page 19h, until the power goes.
+    /// Log page 19h. The value is cleared at power on.
     IdleMicroseconds(u64),
     /// Log page 1Ah: the transitions to this power condition.
     ToActive(u64),

@@ -54,7 +54,7 @@ impl TraceReaders {
         }
     }
 
-    /// Adds a reader, and returns its queue and its count of lost events.
+    /// Adds a reader, and returns its queue and its count of dropped events.
     pub fn add(&mut self) -> (Receiver<TimedEvent>, Arc<AtomicU64>) {
         let ((sender, events), lost) = (sync_channel(TRACE_QUEUE_LEN), Arc::<AtomicU64>::default());
         // An idle drive sends no events, so `send` would never remove the readers that have disconnected.
