@@ -36,6 +36,10 @@ mod units;
 mod virtio;
 
 pub use drive::{Command, CreateOptions, Drive, Link, Pending, Response, SnapshotInfo, Supply};
+pub use drive::{
+    CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
+    NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
+};
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use profile::personality::{Model, Personality};

@@ -21,6 +21,7 @@ mod profiles;
 mod repair;
 mod report;
 mod snapshot;
+mod status;
 mod sync_queue;
 mod target;
 mod trace;
@@ -35,5 +36,9 @@ pub use profiles::profile_of;
 pub use repair::repair;
 pub use report::{Info, IscsiReport, Report, ReservationReport};
 pub use snapshot::SnapshotInfo;
+pub use status::{
+    CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
+    NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
+};
 pub use target::Outside;
 pub use trace::{ActivityReport, Line, Tracer};

@@ -1,27 +1,27 @@
-//! What `info` and `status` say of a drive. These types are their JSON.
+//! The JSON of `sassd info` and `sassd ctl status`, which is made from a [`DriveStatus`]. The field names are part of
+//! the control protocol, so they must not change.
 
 use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
 use super::snapshot::SnapshotInfo;
-use crate::commands::worker::Backing;
-use crate::error::{AtPath, Result};
+use super::status::{
+    CommandCounters, DriveStatus, HealthStatus, NexusStatus, PortStatus, ReservationStatus,
+};
+use crate::error::Result;
 use crate::profile::personality::{Model, Personality};
-use crate::scsi::{Nexus, Port};
+use crate::scsi::{Port, Sense};
 use crate::state::alua::AccessState;
-use crate::state::medium::MediumCondition;
-use crate::state::port::LinkState;
-use crate::state::reservation::NexusPath;
-use crate::tasks::manager::TaskManager;
-use crate::unit::{Counters, Unit};
+use crate::state::reservation::ReservationType;
+use crate::unit::Counters;
 
-/// What an image holds.
+/// The result of `sassd info`: the facts about a drive that its image stores.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Info {
     pub image: String,
     pub format_version: u64,
     pub personality: Personality,
-    /// The image keeps a profile of its own.
+    /// Whether the image contains a profile.
     #[serde(default)]
     pub has_profile: bool,
     pub model: Model,
@@ -37,12 +37,12 @@ pub struct Info {
     pub protection: u8,
     pub medium_usable: bool,
     pub disk_usage_bytes: u64,
-    pub health: Health,
+    pub health: HealthReport,
     pub snapshots: Vec<SnapshotInfo>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Health {
+pub struct HealthReport {
     pub temperature: u8,
     pub wear_percent: u64,
     pub reserve_percent: u64,
@@ -55,7 +55,7 @@ pub struct Health {
     pub bad_blocks: u64,
 }
 
-/// How a running drive stands.
+/// One drive's entry in the result of `sassd ctl status`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
     /// The SCSI target's number.
@@ -76,10 +76,12 @@ pub struct Report {
     pub iscsi: Option<IscsiReport>,
 }
 
+/// Where an iSCSI initiator finds a drive.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct IscsiReport {
+    /// The iSCSI name of the drive.
     pub target: String,
-    /// Where ports A and B listen.
+    /// The addresses on which ports A and B listen.
     pub portals: Vec<String>,
 }
 
@@ -97,10 +99,10 @@ pub struct PortReport {
 pub struct NexusReport {
     pub name: String,
     pub host: u8,
-    /// The iSCSI name of the host, if it has one.
+    /// The initiator's iSCSI name, if it has one.
     #[serde(default)]
     pub initiator: Option<String>,
-    /// The host's SAS address, as READ FULL STATUS reports it.
+    /// The initiator's SAS address, as READ FULL STATUS reports it.
     #[serde(default)]
     pub address: String,
     pub port: Port,
@@ -113,10 +115,11 @@ pub struct NexusReport {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ReservationReport {
-    /// The nexus that holds a reservation by RESERVE.
+    /// The nexus that has reserved the drive with RESERVE.
     pub reserved_by: Option<String>,
-    /// The persistent reservation's type, as a code and in words.
+    /// The TYPE code of the persistent reservation.
     pub r#type: Option<u8>,
+    /// The same type in words.
     pub type_name: Option<String>,
     pub generation: u32,
     pub aptpl: bool,
@@ -132,128 +135,136 @@ pub struct RegistrationReport {
 
 impl Drive {
     pub(crate) fn info(&self) -> Result<Info> {
-        let image = &self.core.image;
-        let (disk_usage_bytes, snapshots) =
-            (image.disk_usage().at(image.path())?, self.snapshots());
-        let unit = self.core.unit();
-        let identity = unit.persistent().identity.clone();
-        Ok(Info {
-            image: image.path().to_string_lossy().into(),
-            format_version: image.version(),
-            wwn: format!("{:016x}", identity.name()),
-            personality: identity.personality,
-            has_profile: identity.profile.is_some(),
-            model: identity.model,
-            vendor: identity.vendor,
-            product: identity.product,
-            revision: unit.microcode().revision().into(),
-            serial: identity.serial,
-            capacity_bytes: unit.medium().blocks() * u64::from(unit.medium().format().block_length),
-            blocks: unit.medium().blocks(),
-            block_size: unit.medium().format().block_length,
-            physical_block_size: u32::from(unit.medium().format().block_length)
-                << unit.physical_exponent(),
-            protection: unit.medium().format().protection.into(),
-            medium_usable: unit.medium().condition() == MediumCondition::Valid,
-            disk_usage_bytes,
-            health: health(&unit),
-            snapshots,
-        })
+        self.status().map(|status| image_report(&status))
     }
 
-    /// The report of target `drive`, on a shelf that serves `hosts` hosts.
-    pub(crate) fn report(&self, drive: u8, hosts: u8) -> Result<Report> {
-        let info = self.info()?;
-        let manager = self.core.lock();
-        let unit = &manager.unit;
+    /// The report of this drive as SCSI target number `target`. It lists the nexuses of the first `hosts` SAS
+    /// initiators, and those of the iSCSI initiators.
+    pub(crate) fn report(&self, target: u8, hosts: u8) -> Result<Report> {
+        let status = self.status()?;
+        let nexuses = status
+            .nexuses
+            .iter()
+            .filter(|entry| entry.nexus.host() < hosts || entry.iscsi_name.is_some());
         Ok(Report {
-            drive,
-            info,
-            state: unit.readiness_name().into(),
-            power_condition: unit.power().condition().name().into(),
-            read_only: unit.check_writable().is_err(),
-            self_test_running: unit.self_test_progress().is_some(),
-            exception: unit.current_exception().map(|sense| sense.to_string()),
-            ports: Port::BOTH.map(|port| port_report(unit, port)).into(),
-            nexuses: Nexus::all()
-                .filter(|nexus| nexus.host() < hosts || unit.initiator_name(nexus.host()).is_some())
-                .map(|nexus| nexus_report(&manager, nexus))
-                .collect(),
-            reservations: reservation_report(unit),
-            fault_rules: manager.fault_rules().len(),
-            counters: unit.counters(),
+            drive: target,
+            info: image_report(&status),
+            state: status.state.to_string(),
+            power_condition: status.power_condition.to_string(),
+            read_only: status.read_only,
+            self_test_running: status.self_test_running,
+            exception: status
+                .informational_exception
+                .map(|(key, asc, ascq)| Sense::lookup(key, asc, ascq).to_string()),
+            ports: status.ports.iter().map(port_report).collect(),
+            nexuses: nexuses.map(nexus_report).collect(),
+            reservations: reservation_report(&status.reservations),
+            fault_rules: status.fault_rule_count,
+            counters: counters_report(&status.counters),
             iscsi: None,
         })
     }
 }
 
-fn health(unit: &Unit) -> Health {
-    let (host, flash) = (unit.flash().host_bytes(), unit.flash().programmed_bytes());
-    Health {
-        temperature: unit.health().record().temperature,
-        wear_percent: unit.flash().wear_percent(),
-        reserve_percent: unit.flash().reserve_percent(),
-        capacitor_failed: unit.health().record().capacitor_failed,
-        power_on_hours: unit.power_on_hours(),
-        host_bytes_written: host,
-        flash_bytes_written: flash,
-        write_amplification: (host > 0).then(|| flash as f64 / host as f64),
-        grown_defects: unit.flash().grown_defects().len(),
-        bad_blocks: unit.defects().block_count(),
+fn image_report(status: &DriveStatus) -> Info {
+    Info {
+        image: status.image.path.to_string_lossy().into(),
+        format_version: status.image.format_version,
+        personality: status.personality,
+        has_profile: status.image.has_profile,
+        model: status.model,
+        vendor: status.vendor.clone(),
+        product: status.product.clone(),
+        revision: status.revision.clone(),
+        serial: status.serial.clone(),
+        wwn: format!("{:016x}", status.wwn),
+        capacity_bytes: status.capacity_bytes(),
+        blocks: status.blocks,
+        block_size: status.block_size,
+        physical_block_size: status.physical_block_size,
+        protection: status.protection.into(),
+        medium_usable: status.medium_usable,
+        disk_usage_bytes: status.image.disk_usage_bytes,
+        health: health_report(&status.health),
+        snapshots: status.image.snapshots.clone(),
     }
 }
 
-fn port_report(unit: &Unit, port: Port) -> PortReport {
-    let link = match unit.ports().phy(port).state {
-        LinkState::Up => "up",
-        LinkState::Down => "down",
-        LinkState::Testing => "testing",
+fn health_report(health: &HealthStatus) -> HealthReport {
+    HealthReport {
+        temperature: health.temperature_celsius,
+        wear_percent: health.wear_percent,
+        reserve_percent: health.reserve_percent,
+        capacitor_failed: health.capacitor_failed,
+        power_on_hours: health.power_on_hours,
+        host_bytes_written: health.host_bytes_written,
+        flash_bytes_written: health.flash_bytes_written,
+        write_amplification: health.write_amplification(),
+        grown_defects: health.grown_defects,
+        bad_blocks: health.bad_blocks,
+    }
+}
+
+fn port_report(status: &PortStatus) -> PortReport {
+    let link = match status {
+        PortStatus { link_up: true, .. } => "up",
+        PortStatus { phy_test_running: true, .. } => "testing",
+        _ => "down",
     };
     PortReport {
-        port,
+        port: status.port,
         link: link.into(),
-        address: format!("{:016x}", unit.persistent().identity.port_address(port)),
-        alua: unit.profile().alua.then_some(unit.alua().state(port)),
-        preferred: unit.alua().preferred()[port as usize],
+        address: format!("{:016x}", status.sas_address),
+        alua: status.alua_state,
+        preferred: status.alua_preferred,
     }
 }
 
-fn nexus_report(manager: &TaskManager, nexus: Nexus) -> NexusReport {
-    let (unit, (commands, queued)) = (&manager.unit, manager.commands_of(nexus));
-    let attentions = unit.attentions().pending(nexus).iter();
+fn nexus_report(status: &NexusStatus) -> NexusReport {
+    let attentions =
+        status.unit_attentions.iter().map(|(asc, ascq)| format!("{asc:02x}/{ascq:02x}"));
     NexusReport {
-        name: nexus.to_string(),
-        host: nexus.host(),
-        initiator: unit.initiator_name(nexus.host()).map(Into::into),
-        address: format!("{:016x}", unit.reservations().path(nexus).initiator),
-        port: nexus.port(),
-        attached: unit.attentions().is_attached(nexus),
-        link_up: unit.ports().has_link(nexus),
-        commands,
-        queued,
-        attentions: attentions
-            .map(|sense| format!("{:02x}/{:02x}", sense.asc, sense.ascq))
-            .collect(),
+        name: status.nexus.to_string(),
+        host: status.nexus.host(),
+        initiator: status.iscsi_name.clone(),
+        address: format!("{:016x}", status.initiator_address),
+        port: status.nexus.port(),
+        attached: status.attached,
+        link_up: status.link_up,
+        commands: status.commands,
+        queued: status.queued_commands,
+        attentions: attentions.collect(),
     }
 }
 
-fn reservation_report(unit: &Unit) -> ReservationReport {
-    let reservations = unit.reservations();
-    let name = |path: NexusPath| match reservations.nexus(path) {
-        Some(nexus) => nexus.to_string(),
-        None => format!("{:016x}-{}", path.initiator, path.port),
-    };
-    let registrations = reservations.registrations().iter().map(|one| RegistrationReport {
-        nexus: name(one.path),
-        key: format!("{:#x}", one.key),
-        holder: reservations.holds(one.path),
+fn reservation_report(status: &ReservationStatus) -> ReservationReport {
+    let registrations = status.registrations.iter().map(|registration| RegistrationReport {
+        nexus: match registration.nexus {
+            Some(nexus) => nexus.to_string(),
+            None => format!("{:016x}-{}", registration.initiator_address, registration.port),
+        },
+        key: format!("{:#x}", registration.key),
+        holder: registration.holds_reservation,
     });
     ReservationReport {
-        reserved_by: reservations.unit_holder().map(|holder| holder.to_string()),
-        r#type: reservations.kind().map(|kind| kind.0),
-        type_name: reservations.kind().map(|kind| kind.name()),
-        generation: reservations.generation(),
-        aptpl: reservations.is_persistent(),
+        reserved_by: status.reserved_by.map(|holder| holder.to_string()),
+        r#type: status.persistent_type,
+        type_name: status.persistent_type.map(|code| ReservationType(code).name()),
+        generation: status.generation,
+        aptpl: status.aptpl,
         registrations: registrations.collect(),
+    }
+}
+
+fn counters_report(counters: &CommandCounters) -> Counters {
+    Counters {
+        commands: counters.commands,
+        reads: counters.reads,
+        writes: counters.writes,
+        bytes_read: counters.bytes_read,
+        bytes_written: counters.bytes_written,
+        check_conditions: counters.check_conditions,
+        reservation_conflicts: counters.reservation_conflicts,
+        aborted: counters.aborted,
     }
 }

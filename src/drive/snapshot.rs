@@ -11,7 +11,7 @@ use crate::image::{Contents, Image};
 use crate::unit::loaded::LoadedState;
 
 /// A snapshot in an image.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SnapshotInfo {
     /// Its name.
