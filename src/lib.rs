@@ -40,6 +40,7 @@ pub use drive::{
     CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
     NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
 };
+pub use drive::{TraceEntry, Tracer as TraceReceiver};
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use profile::personality::{Model, Personality};

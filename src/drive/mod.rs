@@ -41,4 +41,4 @@ pub use status::{
     NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
 };
 pub use target::Outside;
-pub use trace::{ActivityReport, Line, Tracer};
+pub use trace::{ActivityReport, Line, TraceEntry, Tracer};

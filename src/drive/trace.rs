@@ -1,4 +1,7 @@
-//! A live record of what the drive does. Its reader puts the facts in words.
+//! The trace: a live record of a drive's commands, task management functions and state changes.
+//!
+//! The drive only queues raw events. The reader's thread converts them to [`TraceEntry`] for the library, and from
+//! there to [`Line`] for the control protocol, so that no formatting of commands happens under the drive's lock.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,31 +13,87 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
 use crate::commands::worker::Backing;
-use crate::scsi::{Ending, Function, Outcome};
+use crate::scsi::{Ending, Extent, Function, FunctionResponse, Nexus, Outcome, Sense, Status};
 use crate::tasks::faults::Rule;
 use crate::unit::trace::{TRACE_QUEUE_LEN, TimedEvent, TraceEvent};
 
-/// One reader's end of the trace.
+/// Receives the trace of a drive. [`Drive::trace`] makes a receiver, and dropping the receiver stops its trace.
+#[derive(Debug)]
 pub struct Tracer {
     events: Receiver<TimedEvent>,
+    /// The number of events that did not fit in the queue since the last read.
     lost: Arc<AtomicU64>,
 }
 
+/// One entry of the trace. Each `time` is on [the drive's clock](Drive::clock). An entry is displayed as the line that
+/// `sassd ctl trace` prints.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TraceEntry {
+    /// A command has completed or was aborted.
+    #[non_exhaustive]
+    Command {
+        /// When the command ended.
+        time: Duration,
+        /// The nexus that sent the command.
+        nexus: Nexus,
+        /// The name of the command, such as `READ (10)`.
+        name: String,
+        /// The CDB.
+        cdb: Vec<u8>,
+        /// The blocks that the CDB addresses, if it addresses any.
+        extent: Option<Extent>,
+        /// How the command ended.
+        outcome: Outcome,
+        /// The sense key, ASC and ASCQ, if the command returned sense data.
+        sense_code: Option<(u8, u8, u8)>,
+        /// The time from the command's arrival to its end.
+        latency: Duration,
+    },
+    /// The drive has processed a task management function.
+    #[non_exhaustive]
+    TaskManagement {
+        /// When the drive processed the function.
+        time: Duration,
+        /// The nexus that sent the function.
+        nexus: Nexus,
+        /// The function.
+        function: Function,
+        /// The drive's response.
+        response: FunctionResponse,
+    },
+    /// The drive's state has changed.
+    #[non_exhaustive]
+    StateChange {
+        /// When the state changed.
+        time: Duration,
+        /// The change in words, for people to read. The wording may differ between releases.
+        description: String,
+    },
+    /// The receiver's queue was full, so the drive dropped entries.
+    #[non_exhaustive]
+    Lost {
+        /// The number of entries that were dropped.
+        count: u64,
+    },
+}
+
 impl Drive {
-    pub(crate) fn trace(&self) -> Tracer {
-        let (events, lost) = self.core.unit().add_trace_reader();
-        Tracer { events, lost }
+    /// Starts a trace, like `sassd ctl trace`. The receiver gets everything that happens after this call. A drive can
+    /// have several receivers, and each gets every entry.
+    pub fn trace(&self) -> Tracer {
+        Tracer::new(self.core.unit().add_trace_reader())
     }
 
-    /// That of target `drive`.
-    pub(crate) fn activity(&self, drive: u8) -> ActivityReport {
+    /// Answers the `activity` request for this drive, which is SCSI target number `target`.
+    pub(crate) fn activity(&self, target: u8) -> ActivityReport {
         let mut manager = self.core.lock();
         let now = manager.unit.now();
         let ((latencies, errors), faults) =
             (manager.activity.look(now), manager.fault_rules().into());
         drop(manager);
         ActivityReport {
-            drive,
+            drive: target,
             time: now.as_secs_f64(),
             timed_commands: latencies.commands,
             total_latency_us: latencies.total.as_secs_f64() * 1e6,
@@ -45,7 +104,8 @@ impl Drive {
     }
 }
 
-/// What `top` shows of a drive beyond its status. This type is its JSON.
+/// The JSON result of the `activity` request, which `sassd top` shows beside the status. docs/control.md describes
+/// the fields.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ActivityReport {
     pub drive: u8,
@@ -58,24 +118,76 @@ pub struct ActivityReport {
 }
 
 impl Tracer {
-    /// The lines so far, or `None` once the drive has closed. It never waits, so that the drive
-    /// never has to wake it.
-    pub fn drain(&self) -> Option<Vec<Line>> {
-        let mut lines = Vec::new();
-        while lines.len() < TRACE_QUEUE_LEN {
+    /// Wraps the queue and the count of lost events that `TraceReaders::add` returns.
+    pub(crate) fn new((events, lost): (Receiver<TimedEvent>, Arc<AtomicU64>)) -> Self {
+        Self { events, lost }
+    }
+
+    /// Removes and returns the entries that have arrived, oldest first. This never waits.
+    ///
+    /// The receiver holds 8192 entries. When it is full, the drive drops newer entries, and this call then ends its
+    /// result with [`TraceEntry::Lost`].
+    pub fn take_entries(&self) -> Vec<TraceEntry> {
+        self.try_take_entries().unwrap_or_default()
+    }
+
+    /// Like [`Self::take_entries`], but returns lines of the control protocol, or `None` once the drive has closed.
+    pub(crate) fn drain(&self) -> Option<Vec<Line>> {
+        Some(self.try_take_entries()?.into_iter().map(Line::from).collect())
+    }
+
+    /// Returns `None` if the drive has closed and the queue is empty. A reader never blocks on the queue, so the drive
+    /// never pays for waking a thread.
+    fn try_take_entries(&self) -> Option<Vec<TraceEntry>> {
+        let mut entries = Vec::new();
+        while entries.len() < TRACE_QUEUE_LEN {
             match self.events.try_recv() {
-                Ok((time, event)) => lines.push(Line::new(time, event)),
-                Err(TryRecvError::Disconnected) if lines.is_empty() => return None,
+                Ok((time, event)) => entries.push(TraceEntry::new(time, event)),
+                Err(TryRecvError::Disconnected) if entries.is_empty() => return None,
                 Err(_) => break,
             }
         }
         let count = self.lost.swap(0, Ordering::Relaxed);
-        lines.extend((count > 0).then_some(Line::Lost { count }));
-        Some(lines)
+        entries.extend((count > 0).then_some(TraceEntry::Lost { count }));
+        Some(entries)
     }
 }
 
-/// A line of the trace. Times are seconds on the drive's clock.
+impl TraceEntry {
+    fn new(time: Duration, event: TraceEvent) -> Self {
+        match event {
+            TraceEvent::State(description) => Self::StateChange { time, description },
+            TraceEvent::Function { nexus, function, response } => {
+                Self::TaskManagement { time, nexus, function, response }
+            }
+            TraceEvent::Command { nexus, name, cdb, extent, ending, latency } => {
+                let (outcome, sense) = match ending {
+                    Ending::Check(sense) => (Outcome::Status(Status::CheckCondition), Some(sense)),
+                    Ending::GoodWith(sense) => (Outcome::Status(Status::Good), Some(sense)),
+                    Ending::Plain(outcome) => (outcome, None),
+                };
+                Self::Command {
+                    time,
+                    nexus,
+                    name: name.into(),
+                    cdb: cdb[..cdb.length()].into(),
+                    extent,
+                    outcome,
+                    sense_code: sense.map(|sense| sense.codes().into()),
+                    latency,
+                }
+            }
+        }
+    }
+}
+
+impl fmt::Display for TraceEntry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Line::from(self.clone()).fmt(f)
+    }
+}
+
+/// A trace entry as JSON in the control protocol. Times are seconds on the drive's clock.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
 pub enum Line {
@@ -106,9 +218,9 @@ pub enum Line {
     },
 }
 
-/// `TaskSetFull` as `TASK SET FULL`.
-fn in_words(name: impl fmt::Debug) -> String {
-    let name = format!("{name:?}");
+/// Spells the name of an enum variant as SCSI does. For example, `TaskSetFull` becomes `TASK SET FULL`.
+fn variant_in_capitals(variant: impl fmt::Debug) -> String {
+    let name = format!("{variant:?}");
     let letters = name.chars().take_while(char::is_ascii_alphabetic);
     let spaced =
         letters.flat_map(|letter| letter.is_uppercase().then_some(' ').into_iter().chain([letter]));
@@ -117,38 +229,52 @@ fn in_words(name: impl fmt::Debug) -> String {
 
 impl Line {
     fn new(time: Duration, event: TraceEvent) -> Self {
-        let time = time.as_secs_f64();
-        match event {
-            TraceEvent::State(change) => Self::State { time, change },
-            TraceEvent::Function { nexus, function, response } => Self::TaskManagement {
+        TraceEntry::new(time, event).into()
+    }
+}
+
+impl From<TraceEntry> for Line {
+    fn from(entry: TraceEntry) -> Self {
+        match entry {
+            TraceEntry::Command {
                 time,
+                nexus,
+                name,
+                cdb,
+                extent,
+                outcome,
+                sense_code,
+                latency,
+            } => Self::Command {
+                time: time.as_secs_f64(),
                 nexus: nexus.to_string(),
-                function: in_words(function),
-                tag: match function {
-                    Function::AbortTask(tag) | Function::QueryTask(tag) => Some(tag),
-                    _ => None,
+                command: name,
+                cdb: hex::encode(cdb),
+                lba: extent.map(|extent| extent.lba),
+                blocks: extent.map(|extent| extent.blocks),
+                status: match outcome {
+                    Outcome::Status(status) => variant_in_capitals(status),
+                    outcome => variant_in_capitals(outcome),
                 },
-                response: in_words(response),
+                sense: sense_code.map(|(key, asc, ascq)| Sense::lookup(key, asc, ascq).to_string()),
+                latency_us: latency.as_nanos() as f64 / 1e3,
             },
-            TraceEvent::Command { nexus, name, cdb, extent, ending, latency } => {
-                let (status, sense) = match ending {
-                    Ending::Check(sense) => ("CHECK CONDITION".into(), Some(sense.to_string())),
-                    Ending::GoodWith(sense) => ("GOOD".into(), Some(sense.to_string())),
-                    Ending::Plain(Outcome::Status(status)) => (in_words(status), None),
-                    Ending::Plain(outcome) => (in_words(outcome), None),
-                };
-                Self::Command {
-                    time,
+            TraceEntry::TaskManagement { time, nexus, function, response } => {
+                Self::TaskManagement {
+                    time: time.as_secs_f64(),
                     nexus: nexus.to_string(),
-                    command: name.into(),
-                    cdb: hex::encode(&cdb[..cdb.length()]),
-                    lba: extent.map(|extent| extent.lba),
-                    blocks: extent.map(|extent| extent.blocks),
-                    status,
-                    sense,
-                    latency_us: latency.as_nanos() as f64 / 1e3,
+                    function: variant_in_capitals(function),
+                    tag: match function {
+                        Function::AbortTask(tag) | Function::QueryTask(tag) => Some(tag),
+                        _ => None,
+                    },
+                    response: variant_in_capitals(response),
                 }
             }
+            TraceEntry::StateChange { time, description } => {
+                Self::State { time: time.as_secs_f64(), change: description }
+            }
+            TraceEntry::Lost { count } => Self::Lost { count },
         }
     }
 }
