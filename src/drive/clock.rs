@@ -3,6 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+pub const YEAR: Duration = Duration::from_secs(31_557_600);
+/// How far a caller may advance the clock. The clock counts nanoseconds in 64 bits, which last for 584 years.
+pub const MAX_TIME: Duration = YEAR.saturating_mul(400);
+
 /// Time since the drive was opened, plus whatever has been skipped.
 pub struct Clock {
     /// Without this, the clock moves only when it is advanced.
@@ -25,7 +29,9 @@ impl Clock {
     }
 
     pub fn advance(&self, by: Duration) {
-        self.skipped_nanos.fetch_add(nanos(by), Ordering::Relaxed);
+        // An endless wait on a simulated clock skips from timer to timer, and must not make the time wrap around.
+        let add = |skipped: u64| Some(skipped.saturating_add(nanos(by)));
+        let _ = self.skipped_nanos.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
     }
 }
 

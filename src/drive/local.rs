@@ -1,5 +1,6 @@
 //! Sending commands from within the process, with no socket.
 
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::TryRecvError;
@@ -7,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::clock::MAX_TIME;
 use super::core::Core;
 use super::handle::Drive;
 use crate::scsi::target::{BlockingHook, PolledTarget, Target, run_directly};
@@ -139,20 +141,39 @@ pub(crate) struct Exchange {
 }
 
 impl Exchange {
-    /// Waits for the answer. `tick` runs the drive's timers, and says how long it is until the next.
-    pub(super) fn wait(&self, core: &Core, tick: impl Fn() -> Duration) -> Response {
+    /// Waits for the response, until `deadline` on the drive's clock if there is a deadline. `run_timers` runs the
+    /// drive's timers, and returns the time until the next timer.
+    pub(super) fn wait_until(
+        &self,
+        core: &Core,
+        deadline: Option<Duration>,
+        run_timers: impl Fn() -> Duration,
+    ) -> Option<Response> {
         loop {
             if let Some(response) = self.ended() {
-                return response;
+                return Some(response);
             }
-            let next = tick();
+            let until_timer = run_timers();
             let mut response = self.response.lock();
-            if response.is_none() && core.clock.is_simulated() && core.has_timer() {
-                core.clock.advance(next);
-            } else if response.is_none() {
-                self.ended.wait_for(&mut response, next.min(Duration::from_millis(10)));
+            let remaining = deadline
+                .map_or(Duration::MAX, |deadline| deadline.saturating_sub(core.clock.now()));
+            if response.is_some() || remaining.is_zero() {
+                return response.take();
+            }
+            let step = until_timer.min(remaining);
+            if core.clock.is_simulated() && (core.has_timer() || deadline.is_some()) {
+                core.clock.advance(step);
+            } else {
+                // Another thread may start a timer or advance the clock, and neither signals the condition variable.
+                self.ended.wait_for(&mut response, step.min(Duration::from_millis(10)));
             }
         }
+    }
+
+    /// Like [`Self::wait_until`] without a deadline.
+    pub(super) fn wait(&self, core: &Core, run_timers: impl Fn() -> Duration) -> Response {
+        self.wait_until(core, None, run_timers)
+            .expect("only a deadline ends a wait without a response")
     }
 
     /// Takes the answer to a task that has ended.
@@ -191,6 +212,25 @@ impl Pending<'_> {
     /// Waits for the command to end. A simulated clock moves on by itself meanwhile.
     pub fn wait(self) -> Response {
         self.exchange.wait(&self.drive.core, || self.drive.run_timers())
+    }
+
+    /// Waits at most `timeout` for the command to end. After a time-out this returns `Err(self)`, and the command
+    /// stays in the drive, so you can abort the command or wait again.
+    ///
+    /// The time is measured on [the drive's clock](Drive::clock). A simulated clock jumps forward until the command
+    /// ends or `timeout` has passed, so the call does not sleep. A timeout that goes beyond the clock's range of 400
+    /// years, such as [`Duration::MAX`], never expires.
+    pub fn wait_timeout(self, timeout: Duration) -> Result<Response, Self> {
+        let core = &self.drive.core;
+        let deadline =
+            core.clock.now().checked_add(timeout).filter(|&deadline| deadline <= MAX_TIME);
+        self.exchange.wait_until(core, deadline, || self.drive.run_timers()).ok_or(self)
+    }
+}
+
+impl fmt::Debug for Pending<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PendingCommand").finish_non_exhaustive()
     }
 }
 

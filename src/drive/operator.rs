@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::clock::{MAX_TIME, YEAR};
 use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result, refuse};
@@ -16,8 +17,6 @@ use crate::tasks::faults::Rule;
 use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
 use crate::unit::staging::Setting;
-
-const YEAR: Duration = Duration::from_secs(31_557_600);
 
 /// Something that happens to a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -174,7 +173,7 @@ impl Drive {
     /// Moves the drive's clock on. Whatever falls due has happened when this returns.
     pub fn advance_clock(&self, by: Duration) -> Result<()> {
         let core = &self.core;
-        if by > 10 * YEAR || core.clock.now() > 400 * YEAR {
+        if by > 10 * YEAR || core.clock.now() > MAX_TIME {
             refuse!(
                 "the clock can advance by at most 10 years at a time, and by 400 years in total"
             );
