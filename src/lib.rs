@@ -35,28 +35,110 @@ mod unit;
 mod units;
 mod virtio;
 
-pub use drive::{Command, CreateOptions, Drive, Link, Pending, Response, SnapshotInfo, Supply};
 pub use drive::{
-    CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
-    NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
+    Command as ScsiCommand, CommandCounters, CreateOptions, Drive, DrivePowerCondition, DriveState,
+    DriveStatus, HealthStatus, ImageStatus, Link as LinkAction, NexusStatus,
+    Pending as PendingCommand, PortStatus, RegistrationStatus, ReservationStatus,
+    Response as ScsiResponse, SnapshotInfo, Supply as PowerAction, TraceEntry,
+    Tracer as TraceReceiver,
 };
-pub use drive::{TraceEntry, Tracer as TraceReceiver};
 pub use error::{Error, Result};
 pub use foreign::SourceFormat;
 pub use profile::personality::{Model, Personality};
-pub use scsi::protection::Protection;
+pub use scsi::protection::Protection as ProtectionType;
 pub use scsi::{
-    Attribute, Extent, Function, FunctionKind, FunctionResponse, Nexus, Outcome, Port, Status,
+    Attribute as TaskAttribute, Extent, Function as TaskManagementFunction,
+    FunctionKind as TaskManagementKind, FunctionResponse as TaskManagementResponse, Nexus, Outcome,
+    Port, Status as ScsiStatus,
 };
-pub use shelf::{Enclosure, Part, PartChange};
-pub use state::alua::AccessState;
-pub use state::readiness::BringUp;
-pub use tasks::alteration::Patch;
-pub use tasks::fault::{Class, Effect, Fault};
-pub use tasks::faults::Rule;
+pub use shelf::{Enclosure, Part as EnclosurePart, PartChange};
+pub use state::alua::AccessState as AluaState;
+pub use state::readiness::BringUp as StartupOutcome;
+pub use tasks::alteration::Patch as DataPatch;
+pub use tasks::fault::{Class as CommandClass, Effect as FaultEffect, Fault};
+pub use tasks::faults::Rule as FaultRule;
 pub use tasks::manager::OpenOptions;
 pub use tasks::pattern::CdbPattern;
-pub use unit::staging::Setting;
+pub use unit::staging::Setting as HealthSetting;
+
+// The older names of public types. Each is a re-export and not a type alias, so that `use sassd::Supply::*` compiles.
+
+/// Another name for [`AluaState`].
+///
+#[doc(inline)]
+pub use self::AluaState as AccessState;
+/// Another name for [`CommandClass`].
+///
+#[doc(inline)]
+pub use self::CommandClass as Class;
+/// Another name for [`DataPatch`].
+///
+#[doc(inline)]
+pub use self::DataPatch as Patch;
+/// Another name for [`EnclosurePart`].
+///
+#[doc(inline)]
+pub use self::EnclosurePart as Part;
+/// Another name for [`FaultEffect`].
+///
+#[doc(inline)]
+pub use self::FaultEffect as Effect;
+/// Another name for [`FaultRule`].
+///
+#[doc(inline)]
+pub use self::FaultRule as Rule;
+/// Another name for [`HealthSetting`].
+///
+#[doc(inline)]
+pub use self::HealthSetting as Setting;
+/// Another name for [`LinkAction`].
+///
+#[doc(inline)]
+pub use self::LinkAction as Link;
+/// Another name for [`PendingCommand`].
+///
+#[doc(inline)]
+pub use self::PendingCommand as Pending;
+/// Another name for [`PowerAction`].
+///
+#[doc(inline)]
+pub use self::PowerAction as Supply;
+/// Another name for [`ProtectionType`].
+///
+#[doc(inline)]
+pub use self::ProtectionType as Protection;
+/// Another name for [`ScsiCommand`].
+///
+#[doc(inline)]
+pub use self::ScsiCommand as Command;
+/// Another name for [`ScsiResponse`].
+///
+#[doc(inline)]
+pub use self::ScsiResponse as Response;
+/// Another name for [`ScsiStatus`].
+///
+#[doc(inline)]
+pub use self::ScsiStatus as Status;
+/// Another name for [`StartupOutcome`].
+///
+#[doc(inline)]
+pub use self::StartupOutcome as BringUp;
+/// Another name for [`TaskAttribute`].
+///
+#[doc(inline)]
+pub use self::TaskAttribute as Attribute;
+/// Another name for [`TaskManagementFunction`].
+///
+#[doc(inline)]
+pub use self::TaskManagementFunction as Function;
+/// Another name for [`TaskManagementKind`].
+///
+#[doc(inline)]
+pub use self::TaskManagementKind as FunctionKind;
+/// Another name for [`TaskManagementResponse`].
+///
+#[doc(inline)]
+pub use self::TaskManagementResponse as FunctionResponse;
 
 /// Property tests that try the same cases in every run.
 #[cfg(test)]

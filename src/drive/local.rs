@@ -255,7 +255,7 @@ impl Drive {
     }
 
     /// Sends a task management function, and waits until every command that it aborts has ended.
-    pub fn manage(&self, nexus: Nexus, function: Function) -> FunctionResponse {
+    pub fn task_management(&self, nexus: Nexus, function: Function) -> FunctionResponse {
         let (answer, answered) = std::sync::mpsc::channel();
         self.submit_function(
             nexus,

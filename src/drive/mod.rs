@@ -1,6 +1,7 @@
 //! The running drive: the lock, the threads, snapshots and the operator's actions. It knows no
 //! transport, and reads no clock or randomness but those it is given.
 
+mod aliases;
 mod background_jobs;
 mod clock;
 mod cold;

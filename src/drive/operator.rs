@@ -166,8 +166,8 @@ impl Drive {
     }
 
     /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
-    pub fn spinup_notify(&self, sent: bool) {
-        self.core.with_unit(|unit| unit.set_spinup_notify(sent));
+    pub fn set_spinup_notify(&self, enabled: bool) {
+        self.core.with_unit(|unit| unit.set_spinup_notify(enabled));
     }
 
     /// Moves the drive's clock on. Whatever falls due has happened when this returns.
@@ -194,11 +194,11 @@ impl Drive {
     /// Sets parts of the drive's health and counters of its log pages: all of them, or none if one is out
     /// of range. A phy's counter is set on both ports.
     pub fn set(&self, settings: &[Setting]) -> Result<()> {
-        self.set_on(None, settings)
+        self.set_for_port(None, settings)
     }
 
     /// The same, or with `port` for the counters of that port's phy alone.
-    pub fn set_on(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
+    pub fn set_for_port(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
         settings.iter().try_for_each(|setting| setting.check(port))?;
         self.saved(|unit| {
             unit.apply_settings(settings, port);
@@ -217,7 +217,13 @@ impl Drive {
     }
 
     /// Establishes a unit attention condition for every nexus of this host and port, or of any.
-    pub fn attention(&self, asc: u8, ascq: u8, host: Option<u8>, port: Option<Port>) -> Result<()> {
+    pub fn raise_unit_attention(
+        &self,
+        asc: u8,
+        ascq: u8,
+        host: Option<u8>,
+        port: Option<Port>,
+    ) -> Result<()> {
         self.core.unit().check_host(host)?;
         let sense = Sense::lookup(sense::UNIT_ATTENTION, asc, ascq);
         self.core.with_unit(|unit| {
@@ -235,12 +241,12 @@ impl Drive {
     }
 
     /// Changes a port's asymmetric access state, as the drive itself might.
-    pub fn alua(&self, port: Port, state: AccessState) -> Result<()> {
+    pub fn set_alua_state(&self, port: Port, state: AccessState) -> Result<()> {
         self.saved(|unit| check_alua(unit).map(|()| unit.set_access_state(port, state, None)))
     }
 
     /// Sets or clears the PREF bit of a port's group.
-    pub fn prefer(&self, port: Port, preferred: bool) -> Result<()> {
+    pub fn set_alua_preferred(&self, port: Port, preferred: bool) -> Result<()> {
         self.saved(|unit| check_alua(unit).map(|()| unit.set_preferred(port, preferred)))
     }
 
