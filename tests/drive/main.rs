@@ -10,6 +10,7 @@ mod rated_speeds;
 mod consistency;
 mod enclosure;
 mod fields;
+mod library;
 mod manual;
 mod profiles;
 mod standard;
