@@ -21,19 +21,19 @@ pub enum PageControl {
 }
 
 /// The bytes of each page, by `PageCode::key`.
-type PageBytes = BTreeMap<u16, Vec<u8>>;
+type ModePageBytes = BTreeMap<u16, Vec<u8>>;
 
 /// The current mode page values, for decoding into settings.
 pub struct ModeValues {
     /// The values that the drive obeys.
-    pages: PageBytes,
+    pages: ModePageBytes,
     /// What MODE SENSE reports, including the fields that the drive stores and ignores.
-    reported: PageBytes,
+    reported: ModePageBytes,
     quirks: Quirks,
 }
 
 impl ModeValues {
-    fn of(profile: &Profile, current: &PageBytes) -> Self {
+    fn of(profile: &Profile, current: &ModePageBytes) -> Self {
         let obeyed = |page: &ModePage| (page.code.key(), page.obeyed(&current[&page.code.key()]));
         let pages = profile.mode_pages.iter().map(obeyed).collect();
         Self { pages, reported: current.clone(), quirks: profile.quirks }
@@ -62,8 +62,8 @@ impl ModeValues {
 /// selected or reset.
 pub struct ModePages<S> {
     profile: Arc<Profile>,
-    current: PageBytes,
-    saved: PageBytes,
+    current: ModePageBytes,
+    saved: ModePageBytes,
     settings: S,
     pending_format: Option<(u16, Option<u64>)>,
 }
@@ -82,7 +82,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
             Some(_) => Err(damage(format!("saved mode page {:02X}h is malformed", page.code.page))),
         };
         let saved = profile.mode_pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
-        let saved: PageBytes = saved.collect::<io::Result<_>>()?;
+        let saved: ModePageBytes = saved.collect::<io::Result<_>>()?;
         Ok(Self {
             current: saved.clone(),
             settings: S::from(&ModeValues::of(&profile, &saved)),
