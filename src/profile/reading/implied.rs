@@ -15,10 +15,13 @@ pub fn apply(profile: &mut Profile, base: &Profile, document: &Node, findings: &
     fit_transfer_limit(profile, base, document, findings);
     resolve_provisioning(profile, document, findings);
 
+    // ALUA needs REPORT TARGET PORT GROUPS, and SET TARGET PORT GROUPS needs ALUA.
     profile.alua &= profile.commands.has("report-target-port-groups", "");
     if !profile.alua {
         profile.commands.set("set-target-port-groups", Choice::Missing);
     }
+
+    // The RECEIVE COPY commands and the generated VPD page 8Fh belong to EXTENDED COPY.
     let has_extended_copy = profile.commands.has("extended-copy", "lid1");
     for name in ["status", "operating-parameters", "failure-details"] {
         set_unless_explicit(profile, findings, &format!("receive-copy-{name}"), has_extended_copy);
@@ -28,6 +31,7 @@ pub fn apply(profile: &mut Profile, base: &Profile, document: &Node, findings: &
             code != vpd::THIRD_PARTY_COPY || !matches!(page, PageSource::Generated)
         });
     }
+
     let xor_page = profile.shown_mode_pages().find(|page| page.code == xor_control::PAGE);
     if xor_page.is_some_and(|page| xor_control::MAXIMUM_XOR_WRITE_SIZE.get(&page.defaults()) == 0) {
         let entry =
@@ -91,6 +95,7 @@ fn fit_transfer_limit(
     findings: &mut Findings,
 ) {
     let (limits, page) = (&mut profile.limits, findings.vpd_bytes_entry(vpd::BLOCK_LIMITS));
+    // A changed limit applies to VERIFY too, unless the document itself sets the quirk.
     if limits.transfer != base.limits.transfer
         && table_entry(document, "quirks", "unlimited-verify").is_none()
     {

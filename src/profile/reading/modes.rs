@@ -18,6 +18,7 @@ const RULE_KEYS: [&str; 5] = ["one-of", "range", "with", "unless", "tolerates"];
 /// The name and the instances of each field of a page.
 type NamedFields = [(String, Vec<ModeField>)];
 
+/// Each key is the name or the code of a page. The value `false` hides the page, and any other value defines it.
 pub fn mode_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     let (layouts, pages) = (layouts(), &mut profile.mode_pages);
     for entry in node.entries()? {

@@ -49,6 +49,8 @@ fn page_bytes(
     Ok(PageSource::Given([a.clone(), b.clone()]))
 }
 
+/// Each key is a page code. The value `false` removes the page, `true` adds a generated page, and any other value gives
+/// the bytes of the page.
 pub fn vpd_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     for entry in node.entries()? {
         let code = parse_page_code(&entry.key).filter(|code| code.subpage == 0);
@@ -89,6 +91,7 @@ fn adopt_values(profile: &mut Profile, code: u8, page: &[u8]) {
     }
 }
 
+/// The values have the same meaning as in [`vpd_pages`].
 pub fn log_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
     for entry in node.entries()? {
         let code = parse_page_code(&entry.key).filter(|code| code.page <= PageCode::PAGE_MASK);
