@@ -3,7 +3,7 @@
 //! A byte that holds several fields is one `u8` in the struct, and the struct has a constant for each field's mask.
 //! A struct with an array of more than 32 bytes cannot derive `Default`; use zerocopy's `new_zeroed` instead.
 
-#![allow(dead_code, unused_imports, unused_macros)]
+#![allow(dead_code)]
 
 pub mod capacity;
 pub mod inquiry;
