@@ -1,7 +1,7 @@
 //! Doing what the unit has left to the task manager.
 
 use super::manager::TaskManager;
-use super::set::{Entry, State};
+use super::set::{TaskEntry, TaskState};
 use crate::commands::row::Traits;
 use crate::scsi::{Ending, FunctionResponse, sense};
 use crate::unit::action::Action;
@@ -23,39 +23,42 @@ impl TaskManager {
 
     fn run_action(&mut self, action: Action) {
         match action {
-            Action::CompleteTask(id, ending) => self.complete_waiting_task(id, ending),
-            Action::CompleteStartCommands(ending) => {
+            Action::CompleteTask(id, result) => self.complete_waiting_task(id, result),
+            Action::CompleteStartCommands(result) => {
                 while let Some(start) = self.tasks.entries.iter().find(|entry| {
-                    entry.is(Traits::STARTS) && matches!(entry.state, State::Awaiting(_))
+                    entry.is(Traits::STARTS)
+                        && matches!(entry.state, TaskState::AwaitingOperation(_))
                 }) {
-                    self.complete_waiting_task(start.id, ending);
+                    self.complete_waiting_task(start.id, result);
                 }
             }
             Action::Disconnect { nexus, except } => {
                 self.announce_link_loss(Some(nexus));
-                self.drop_functions(FunctionResponse::Unreachable, |held| held == nexus);
+                self.cancel_held_functions(FunctionResponse::Unreachable, |held| held == nexus);
                 self.abort(Ending::UNREACHABLE, |entry| {
                     entry.nexus == nexus && Some(entry.id) != except
                 });
             }
             Action::LoseNexus(nexus) => self.lose_nexus(nexus, Ending::UNREACHABLE),
             Action::FailTasksForSanitize => {
-                let is_in_the_way = |entry: &&Entry| matches!(&entry.state, State::Dormant(task, _) if !entry.command.passes_sanitize(&task.cdb));
-                let doomed: Vec<_> = self
+                let is_refused = |entry: &&TaskEntry| matches!(&entry.state, TaskState::Dormant(task, _) if !entry.command.passes_sanitize(&task.cdb));
+                let refused: Vec<_> = self
                     .tasks
                     .entries
                     .iter()
                     .map(Box::as_ref)
-                    .filter(is_in_the_way)
+                    .filter(is_refused)
                     .map(|entry| entry.id)
                     .collect();
-                for id in doomed {
+                for id in refused {
                     self.complete_waiting_task(id, sense::SANITIZE_IN_PROGRESS.progress(0).into());
                 }
             }
             Action::Restart { cause, except } => self.restart(cause, except),
             Action::Preempt { cause, except, victims } => {
-                self.clear(cause, |entry| entry.id != except && victims.contains(&entry.nexus));
+                self.abort_and_notify(cause, |entry| {
+                    entry.id != except && victims.contains(&entry.nexus)
+                });
                 self.clear_aca(|faulted| victims.contains(&faulted));
                 victims.into_iter().for_each(|nexus| self.unit.set_removal_prevented(nexus, false));
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::unit::trace::TimedEvent;
 
 /// Timing a command costs a reading of the clock, so it goes on only this long after each look.
-const WATCH: Duration = Duration::from_secs(3);
+const WATCH_PERIOD: Duration = Duration::from_secs(3);
 const MAX_ERRORS: usize = 32;
 
 #[derive(Clone, Copy, Default)]
@@ -32,7 +32,7 @@ impl Activity {
     }
 
     #[inline]
-    pub fn on_end(&mut self, arrived: Duration, now: Duration) {
+    pub fn on_completion(&mut self, arrived: Duration, now: Duration) {
         if self.is_watched(now) {
             let Latencies { commands, total, longest } = &mut self.latencies;
             (*commands, *total, *longest) =
@@ -46,7 +46,7 @@ impl Activity {
     }
 
     pub fn look(&mut self, now: Duration) -> (Latencies, Vec<TimedEvent>) {
-        self.watched_until = now + WATCH;
+        self.watched_until = now + WATCH_PERIOD;
         let latencies = self.latencies;
         self.latencies.longest = Duration::ZERO;
         (latencies, self.errors.iter().cloned().collect())

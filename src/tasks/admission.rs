@@ -2,7 +2,7 @@
 //! arrives, and its second half when the command's turn comes.
 
 use super::manager::TaskManager;
-use super::set::{Entry, State};
+use super::set::{TaskEntry, TaskState};
 use crate::commands::row::{Command, Traits};
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
@@ -12,16 +12,16 @@ use crate::state::readiness::ReadinessState;
 
 impl TaskManager {
     /// Whether a command may join the task set.
-    pub fn admit(&mut self, request: &Request, entry: &Entry) -> Result<(), Ending> {
+    pub fn admit(&mut self, request: &Request, entry: &TaskEntry) -> Result<(), Ending> {
         let (nexus, command) = (request.nexus, entry.command);
-        self.check_allegiance(request, entry)?;
-        if self.tasks.of(nexus).any(|other| other.tag == request.tag) {
+        self.check_aca(request, entry)?;
+        if self.tasks.of_nexus(nexus).any(|other| other.tag == request.tag) {
             self.abort(Ending::ABORTED, |other| other.nexus == nexus);
             return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
         }
         let is_supported = match request.attribute {
             Attribute::Simple => true,
-            Attribute::Aca => self.tasks.aca.of(nexus).is_some(),
+            Attribute::Aca => self.tasks.aca.faulted_nexus(nexus).is_some(),
             Attribute::Ordered => !self.unit.profile().unsupported.contains(Unsupported::ORDERED),
             Attribute::HeadOfQueue => {
                 !self.unit.profile().unsupported.contains(Unsupported::HEAD_OF_QUEUE)
@@ -34,8 +34,8 @@ impl TaskManager {
             || self.is_queue_closed(command)
         {
             self.check_attention(request, command)?;
-            let is_full =
-                self.unit.has_quirk(Quirks::ALWAYS_FULL) || self.tasks.of(nexus).next().is_some();
+            let is_full = self.unit.has_quirk(Quirks::ALWAYS_FULL)
+                || self.tasks.of_nexus(nexus).next().is_some();
             return Err(Ending::status(if is_full { Status::TaskSetFull } else { Status::Busy }));
         }
         Ok(())
@@ -91,9 +91,12 @@ impl TaskManager {
 
     /// SBC-4 4.20.2.
     fn is_changing_to_other_than(&self, wanted: (u8, u8)) -> bool {
-        let started = self.tasks.entries.iter().filter(|it| !it.is_dormant() && !it.aborted);
+        let started =
+            self.tasks.entries.iter().filter(|entry| !entry.is_dormant() && !entry.aborted);
         !self.unit.has_quirk(Quirks::LOOSE_ORDER)
-            && started.filter_map(|it| it.awaited_power_condition).any(|other| other != wanted)
+            && started
+                .filter_map(|entry| entry.awaited_power_condition)
+                .any(|other| other != wanted)
     }
 
     #[inline]
@@ -165,9 +168,11 @@ impl TaskManager {
     fn is_queue_closed(&self, command: &Command) -> bool {
         let degraded = self.unit.readiness().state() != ReadinessState::Ready
             || !self.unit.medium().is_valid();
-        let closes = |entry: &Entry| match &entry.state {
-            State::Dormant(task, _) if entry.is(Traits::STARTS) => degraded && task.cdb.bit(4, 0),
-            State::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),
+        let closes = |entry: &TaskEntry| match &entry.state {
+            TaskState::Dormant(task, _) if entry.is(Traits::STARTS) => {
+                degraded && task.cdb.bit(4, 0)
+            }
+            TaskState::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),
             _ => false,
         };
         !command.traits.contains(Traits::PRIORITY)
@@ -175,11 +180,12 @@ impl TaskManager {
     }
 
     /// SAM-5 tables 51 and 52. ACA ACTIVE comes before every other status (5.3.3).
-    fn check_allegiance(&self, request: &Request, entry: &Entry) -> Result<(), Ending> {
-        let Some(faulted) = self.tasks.aca.of(request.nexus) else { return Ok(()) };
+    fn check_aca(&self, request: &Request, entry: &TaskEntry) -> Result<(), Ending> {
+        let Some(faulted) = self.tasks.aca.faulted_nexus(request.nexus) else { return Ok(()) };
         let is_aca = request.attribute == Attribute::Aca;
         let passes = if faulted == request.nexus {
-            let second = self.tasks.of(faulted).any(|other| other.attribute == Attribute::Aca);
+            let second =
+                self.tasks.of_nexus(faulted).any(|other| other.attribute == Attribute::Aca);
             is_aca && !second && !self.unit.settings().tmf_only
         } else {
             !is_aca && entry.passes_aca()

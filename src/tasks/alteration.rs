@@ -16,23 +16,25 @@ pub struct Patch {
     pub bytes: Vec<u8>,
 }
 
-pub enum Alteration {
+pub enum DataInChange {
     Truncate(usize),
     Patch(Vec<Patch>),
 }
 
-impl Alteration {
+impl DataInChange {
     /// Alters the first `len` bytes of a Data-In Buffer, and says how many are left.
     #[cold]
     pub fn apply(&self, data: &Buffer, len: usize) -> usize {
         match self {
-            &Self::Truncate(left) => {
+            &Self::Truncate(max_len) => {
                 // A host that overlooks the residual must not find the rest there.
-                data.zero(left.min(len)..len);
-                left.min(len)
+                data.zero(max_len.min(len)..len);
+                max_len.min(len)
             }
             Self::Patch(patches) => {
-                for Patch { offset, bytes } in patches.iter().filter(|it| size(it.offset) < len) {
+                for Patch { offset, bytes } in
+                    patches.iter().filter(|patch| size(patch.offset) < len)
+                {
                     data.write(size(*offset), &bytes[..bytes.len().min(len - size(*offset))]);
                 }
                 len

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::alteration::Patch;
 use super::pattern::CdbPattern;
-use super::set::Entry;
+use super::set::TaskEntry;
 use crate::commands::row::{CommandTable, Traits};
 use crate::error::{Result, refuse};
 use crate::scsi::{Extent, FunctionKind, Nexus, Port, Request};
@@ -137,7 +137,7 @@ impl Fault {
     }
 
     /// Whether a command with these traits can suffer the effect and is of the class.
-    fn suits(&self, traits: Traits) -> bool {
+    fn fits_traits(&self, traits: Traits) -> bool {
         self.class.is_none_or(|class| traits.intersects(class.traits()))
             && match self.effect {
                 Effect::Corrupt => traits.contains(Traits::MOVES_BLOCKS),
@@ -149,20 +149,20 @@ impl Fault {
             }
     }
 
-    pub(super) fn concerns(&self, nexus: Nexus) -> bool {
+    pub(super) fn matches_nexus(&self, nexus: Nexus) -> bool {
         self.port.is_none_or(|port| port == nexus.port())
             && self.host.is_none_or(|host| host == nexus.host())
     }
 
-    pub(super) fn matches(&self, request: &Request, entry: &Entry) -> bool {
+    pub(super) fn matches(&self, request: &Request, entry: &TaskEntry) -> bool {
         self.function.is_none()
-            && self.concerns(request.nexus)
+            && self.matches_nexus(request.nexus)
             && self.opcode.is_none_or(|opcode| opcode == request.cdb.opcode())
             && self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&request.cdb.0))
             && self
                 .blocks
                 .is_none_or(|blocks| entry.extent.is_some_and(|extent| extent.overlaps(blocks)))
-            && self.suits(entry.command.traits)
+            && self.fits_traits(entry.command.traits)
             && (!self.effect.alters_data()
                 || request.data_out.is_empty() && !request.data_in.is_empty())
     }
@@ -170,7 +170,10 @@ impl Fault {
     pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
         if self.count == Some(0) || self.every == Some(0) {
             refuse!("--count and --every must be at least 1, or the rule would never fire");
-        } else if self.probability.is_some_and(|odds| !(odds > 0.0 && odds <= 1.0)) {
+        } else if self
+            .probability
+            .is_some_and(|probability| !(probability > 0.0 && probability <= 1.0))
+        {
             refuse!("--probability must be above 0 and at most 1");
         }
         if let Some(blocks) = self.blocks {
@@ -210,7 +213,7 @@ impl Fault {
         let possible = commands.with_unknown().any(|command| {
             command.opcode().map_or(!opcodes.is_empty(), |own| opcodes.contains(&own))
                 && (self.blocks.is_none() || command.has_extent())
-                && self.suits(command.traits)
+                && self.fits_traits(command.traits)
         });
         if !possible {
             refuse!(

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::alteration::Alteration;
+use super::alteration::DataInChange;
 use super::fault::{Effect, Fault};
-use super::set::{Entry, Hold};
+use super::set::{HoldUntil, TaskEntry};
 use crate::commands::context::Tamper;
 use crate::commands::row::CommandTable;
 use crate::error::{Result, refuse};
@@ -40,17 +40,17 @@ impl Rule {
         let draw = mix(mix(seed, self.id), self.matches) as f64 / u64::MAX as f64;
         let fires = count.is_none_or(|count| self.hits < count)
             && every.is_none_or(|every| self.matches.is_multiple_of(every))
-            && probability.is_none_or(|odds| draw <= odds);
+            && probability.is_none_or(|probability| draw <= probability);
         self.hits += u64::from(fires);
         fires
     }
 
-    fn hold(&self, now: Duration) -> Option<Hold> {
+    fn hold(&self, now: Duration) -> Option<HoldUntil> {
         match self.fault.effect {
             Effect::Delay { microseconds } => {
-                Some(Hold::Until(now + Duration::from_micros(microseconds)))
+                Some(HoldUntil::Time(now + Duration::from_micros(microseconds)))
             }
-            Effect::Hang => Some(Hold::Hung(self.id)),
+            Effect::Hang => Some(HoldUntil::RuleRemoved(self.id)),
             _ => None,
         }
     }
@@ -58,14 +58,14 @@ impl Rule {
 
 /// Where an effect meets a command.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+enum FaultStage {
     Arrival,
     /// Its turn has come, whether or not the drive would carry it out.
-    Turn,
+    Enabled,
     Start,
 }
 
-impl From<Effect> for Stage {
+impl From<Effect> for FaultStage {
     fn from(effect: Effect) -> Self {
         match effect {
             Effect::Busy
@@ -74,7 +74,7 @@ impl From<Effect> for Stage {
             | Effect::Delay { .. }
             | Effect::Hang
             | Effect::Reject => Self::Arrival,
-            Effect::Good => Self::Turn,
+            Effect::Good => Self::Enabled,
             Effect::Sense { .. }
             | Effect::Corrupt
             | Effect::LoseWrite
@@ -84,13 +84,13 @@ impl From<Effect> for Stage {
     }
 }
 
-pub struct Faults {
+pub struct FaultRules {
     pub rules: Vec<Rule>,
     last_id: u64,
     seed: u64,
 }
 
-impl Faults {
+impl FaultRules {
     pub fn new(seed: u64) -> Self {
         Self { rules: Vec::new(), last_id: 0, seed }
     }
@@ -106,7 +106,12 @@ impl Faults {
     }
 
     /// The oldest rule that fires, among those whose effect belongs to this stage.
-    fn fire(&mut self, request: &Request, entry: &mut Entry, stage: Stage) -> Option<&Rule> {
+    fn fire(
+        &mut self,
+        request: &Request,
+        entry: &mut TaskEntry,
+        stage: FaultStage,
+    ) -> Option<&Rule> {
         let fires = |rule: &mut Rule| {
             stage == rule.fault.effect.into()
                 && rule.fault.matches(request, entry)
@@ -122,10 +127,10 @@ impl Faults {
     pub fn on_arrival(
         &mut self,
         request: &Request,
-        entry: &mut Entry,
+        entry: &mut TaskEntry,
         now: Duration,
-    ) -> Result<Option<Hold>, Ending> {
-        let Some(rule) = self.fire(request, entry, Stage::Arrival) else { return Ok(None) };
+    ) -> Result<Option<HoldUntil>, Ending> {
+        let Some(rule) = self.fire(request, entry, FaultStage::Arrival) else { return Ok(None) };
         match rule.fault.effect {
             Effect::Delay { .. } | Effect::Hang => Ok(rule.hold(now)),
             Effect::Busy => Err(Ending::status(Status::Busy)),
@@ -140,9 +145,9 @@ impl Faults {
         nexus: Nexus,
         function: Function,
         now: Duration,
-    ) -> Result<Option<Hold>, FunctionResponse> {
+    ) -> Result<Option<HoldUntil>, FunctionResponse> {
         let matching = |rule: &&mut Rule| {
-            rule.fault.function == Some(function.into()) && rule.fault.concerns(nexus)
+            rule.fault.function == Some(function.into()) && rule.fault.matches_nexus(nexus)
         };
         match self
             .rules
@@ -157,8 +162,8 @@ impl Faults {
 
     /// Whether a command gets GOOD in place of being carried out.
     #[inline]
-    pub fn feigns(&mut self, request: &Request, entry: &mut Entry) -> bool {
-        self.fire(request, entry, Stage::Turn).is_some()
+    pub fn skips_execution(&mut self, request: &Request, entry: &mut TaskEntry) -> bool {
+        self.fire(request, entry, FaultStage::Enabled).is_some()
     }
 
     /// The effects that meet a command that the drive would carry out.
@@ -166,9 +171,9 @@ impl Faults {
     pub fn on_start(
         &mut self,
         request: &Request,
-        entry: &mut Entry,
+        entry: &mut TaskEntry,
     ) -> Result<Option<Tamper>, Ending> {
-        let Some(Rule { fault, .. }) = self.fire(request, entry, Stage::Start) else {
+        let Some(Rule { fault, .. }) = self.fire(request, entry, FaultStage::Start) else {
             return Ok(None);
         };
         let lba =
@@ -177,19 +182,19 @@ impl Faults {
             Effect::Sense { key, asc, ascq } => (key, asc, ascq),
             Effect::Corrupt => return Ok(lba.map(Tamper::Corrupt)),
             Effect::Patch => {
-                entry.alteration = Some(Alteration::Patch(fault.patches.clone()).into());
+                entry.alteration = Some(DataInChange::Patch(fault.patches.clone()).into());
                 return Ok(None);
             }
             Effect::Truncate { bytes } => {
-                entry.alteration = Some(Alteration::Truncate(size(bytes)).into());
+                entry.alteration = Some(DataInChange::Truncate(size(bytes)).into());
                 return Ok(Some(Tamper::Truncate(size(bytes))));
             }
             _ => return Ok(Some(Tamper::LoseWrite)),
         };
         let sense = Sense::lookup(key, asc, ascq);
-        let located =
+        let has_lba =
             matches!(key, sense::RECOVERED_ERROR | sense::MEDIUM_ERROR | sense::HARDWARE_ERROR);
-        let sense = lba.filter(|_| located).map_or(sense, |lba| sense.information(lba));
+        let sense = lba.filter(|_| has_lba).map_or(sense, |lba| sense.information(lba));
         if key <= sense::RECOVERED_ERROR {
             Ok(Some(Tamper::Report(sense)))
         } else {

@@ -1,7 +1,7 @@
 //! A task management function's way to its answer, on which a fault may hold it.
 
 use super::manager::{HeldFunction, TaskManager};
-use super::set::Hold;
+use super::set::HoldUntil;
 use crate::scsi::{Function, FunctionResponse, Nexus};
 use crate::unit::trace::TraceEvent;
 
@@ -11,61 +11,61 @@ impl TaskManager {
         &mut self,
         nexus: Nexus,
         function: Function,
-        answer: Box<dyn FnOnce(FunctionResponse) + Send>,
+        respond: Box<dyn FnOnce(FunctionResponse) + Send>,
     ) {
-        let staged = match self.unit.is_reachable(nexus) {
+        let injected = match self.unit.is_reachable(nexus) {
             true => self.faults.on_function(nexus, function, self.unit.now()),
             false => Err(FunctionResponse::Unreachable),
         };
-        let request = HeldFunction { nexus, function, answer, hold: staged.ok().flatten() };
-        match staged {
+        let request = HeldFunction { nexus, function, respond, hold: injected.ok().flatten() };
+        match injected {
             Ok(Some(_)) => {
                 self.unit
                     .log_event(format_args!("a fault holds a task management function of {nexus}"));
                 self.held_functions.push(request);
             }
-            Ok(None) => self.perform(request),
-            Err(response) => self.answer(request, response),
+            Ok(None) => self.execute_and_respond(request),
+            Err(response) => self.respond(request, response),
         }
     }
 
     pub fn delays_a_function(&self) -> bool {
-        self.held_functions.iter().any(|held| matches!(held.hold, Some(Hold::Until(_))))
+        self.held_functions.iter().any(|held| matches!(held.hold, Some(HoldUntil::Time(_))))
     }
 
-    fn perform(&mut self, request: HeldFunction) {
-        let response = self.carry_out(request.nexus, request.function);
-        self.answer(request, response);
+    fn execute_and_respond(&mut self, request: HeldFunction) {
+        let response = self.execute_function(request.nexus, request.function);
+        self.respond(request, response);
     }
 
-    fn answer(
+    fn respond(
         &mut self,
-        HeldFunction { nexus, function, answer, .. }: HeldFunction,
+        HeldFunction { nexus, function, respond, .. }: HeldFunction,
         response: FunctionResponse,
     ) {
         self.unit.trace(|| TraceEvent::Function { nexus, function, response });
-        self.after_aborts(move || answer(response));
+        self.after_aborts(move || respond(response));
     }
 
     /// Carries out those whose holds `over` picks.
-    pub(super) fn release_functions(&mut self, over: impl Fn(Hold) -> bool) {
+    pub(super) fn release_functions(&mut self, is_over: impl Fn(HoldUntil) -> bool) {
         while let Some(index) =
-            self.held_functions.iter().position(|held| held.hold.is_some_and(&over))
+            self.held_functions.iter().position(|held| held.hold.is_some_and(&is_over))
         {
             let request = self.held_functions.remove(index);
-            self.perform(request);
+            self.execute_and_respond(request);
         }
     }
 
     /// Answers the held functions of the nexuses that `picked` picks, and does not carry them out.
-    pub(super) fn drop_functions(
+    pub(super) fn cancel_held_functions(
         &mut self,
         response: FunctionResponse,
-        picked: impl Fn(Nexus) -> bool,
+        matches: impl Fn(Nexus) -> bool,
     ) {
-        while let Some(index) = self.held_functions.iter().position(|held| picked(held.nexus)) {
+        while let Some(index) = self.held_functions.iter().position(|held| matches(held.nexus)) {
             let request = self.held_functions.remove(index);
-            self.answer(request, response);
+            self.respond(request, response);
         }
     }
 }

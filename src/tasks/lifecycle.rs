@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::manager::{Run, TaskManager};
-use super::set::{Entry, Hold, State};
+use super::set::{HoldUntil, TaskEntry, TaskState};
 use crate::commands::context::{Context, Tamper};
 use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
@@ -25,17 +25,17 @@ impl TaskManager {
         let is_extended = self.is_xcdb(&task.cdb) && task.unextend();
         let table = if task.is_internal { &self.internal_commands } else { &self.commands };
         let command = table.find(&task.cdb);
-        let mut entry = self.tasks.entry(&task, command, &self.unit);
+        let mut entry = self.tasks.new_entry(&task, command, &self.unit);
         entry.is_extended = is_extended;
         if task.is_internal {
             return self.receive_internal(entry, task);
         } else if !self.unit.is_reachable(task.nexus) {
-            return self.deliver(&entry, task, Ending::UNREACHABLE);
+            return self.send_completion(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
             let answer = for_missing_lun(&mut self.unit, &task, command, &self.commands);
             entry.transferred = answer.unwrap_or(0);
-            return self.deliver(&entry, task, answer.err().unwrap_or(Ending::GOOD));
+            return self.send_completion(&entry, task, answer.err().unwrap_or(Ending::GOOD));
         }
         self.commands_by_nexus[task.nexus.index()] += 1;
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
@@ -43,27 +43,27 @@ impl TaskManager {
         if !entry.is(Traits::UNCONDITIONAL) {
             self.unit.raise_pending_threshold_attention(task.nexus);
         }
-        match self.admit(&task, &entry).and_then(|()| self.hold_for(&task, &mut entry)) {
+        match self.admit(&task, &entry).and_then(|()| self.initial_hold(&task, &mut entry)) {
             Ok(hold) => self.enqueue(entry, task, hold),
-            Err(ending) => self.end(entry, task, ending),
+            Err(result) => self.complete(entry, task, result),
         }
     }
 
     /// A copy manager needs no link, and only the drive's timing holds its commands back.
-    fn receive_internal(&mut self, mut entry: Box<Entry>, task: Task) {
+    fn receive_internal(&mut self, mut entry: Box<TaskEntry>, task: Task) {
         if !self.unit.has_power() {
-            return self.deliver(&entry, task, Ending::UNREACHABLE);
+            return self.send_completion(&entry, task, Ending::UNREACHABLE);
         }
         self.unit.on_internal_command();
-        let hold = self.paced(&mut entry, self.unit.now());
+        let hold = self.start_delay(&mut entry, self.unit.now());
         self.enqueue(entry, task, hold);
     }
 
     #[inline]
-    fn enqueue(&mut self, mut entry: Box<Entry>, task: Task, hold: Option<Hold>) {
+    fn enqueue(&mut self, mut entry: Box<TaskEntry>, task: Task, hold: Option<HoldUntil>) {
         // A hold stands for a slow drive, whichever limit the host has set against that.
         entry.active_since = hold.map(|_| entry.arrived);
-        entry.state = State::Dormant(task, hold);
+        entry.state = TaskState::Dormant(task, hold);
         if let Some(deadline) = self.deadline_of(&entry) {
             self.due = self.due.min(deadline);
         }
@@ -71,26 +71,30 @@ impl TaskManager {
     }
 
     /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
-    fn hold_for(&mut self, task: &Task, entry: &mut Entry) -> Result<Option<Hold>, Ending> {
-        let staged = self.faults.on_arrival(task, entry, self.unit.now());
-        if staged == Err(Ending::Plain(Outcome::TransportFailure)) {
+    fn initial_hold(
+        &mut self,
+        task: &Task,
+        entry: &mut TaskEntry,
+    ) -> Result<Option<HoldUntil>, Ending> {
+        let injected = self.faults.on_arrival(task, entry, self.unit.now());
+        if injected == Err(Ending::Plain(Outcome::TransportFailure)) {
             self.unit.count_bad_frame(task.nexus.port());
         }
-        match staged? {
-            Some(Hold::Until(time)) => Ok(self.paced(entry, time)),
+        match injected? {
+            Some(HoldUntil::Time(time)) => Ok(self.start_delay(entry, time)),
             Some(hung) => Ok(Some(hung)),
-            None => Ok(self.paced(entry, self.unit.now())),
+            None => Ok(self.start_delay(entry, self.unit.now())),
         }
     }
 
     #[inline]
-    fn paced(&mut self, entry: &mut Entry, earliest: Duration) -> Option<Hold> {
+    fn start_delay(&mut self, entry: &mut TaskEntry, earliest: Duration) -> Option<HoldUntil> {
         let mut start = earliest.max(self.tasks.closed_until);
         if let Some(timing) = &mut self.timing {
-            start = timing.modelled_end(&self.unit, entry, start);
+            start = timing.completion_time(&self.unit, entry, start);
             entry.due = Some(start);
         }
-        (start > self.unit.now()).then_some(Hold::Until(start))
+        (start > self.unit.now()).then_some(HoldUntil::Time(start))
     }
 
     /// Starts tasks until one has a job to run, or none may start.
@@ -99,7 +103,8 @@ impl TaskManager {
             self.run_actions();
             let index = self.tasks.next_enabled(self.unit.settings(), self.paused)?;
             let entry = &mut self.tasks.entries[index];
-            let State::Dormant(task, _) = std::mem::replace(&mut entry.state, State::Running)
+            let TaskState::Dormant(task, _) =
+                std::mem::replace(&mut entry.state, TaskState::Running)
             else {
                 continue;
             };
@@ -111,34 +116,36 @@ impl TaskManager {
                     .min(self.deadline_of(&self.tasks.entries[index]).unwrap_or(Duration::MAX));
             }
             match self.start(index, &task) {
-                Ok(Next::Run(job)) => return Some(self.hand_over(id, task, job)),
+                Ok(Next::Run(job)) => return Some(self.start_job(id, task, job)),
                 Ok(next) => self.finish(id, task, Ok(next)),
-                Err(ending) => {
+                Err(result) => {
                     let taken =
                         self.tasks.position(id).map(|at| self.tasks.entries[at].transferred);
-                    self.finish(id, task, Err(Failure::Guest(ending, taken.unwrap_or(0))));
+                    self.finish(id, task, Err(Failure::Guest(result, taken.unwrap_or(0))));
                 }
             }
         }
     }
 
     fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
-        let Entry { id, command, extent, .. } = *self.tasks.entries[index];
+        let TaskEntry { id, command, extent, .. } = *self.tasks.entries[index];
         let enabled = self.enable(task, command);
         // These are told only once, so they must not be lost.
-        let is_news = matches!(enabled, Err(Ending::Check(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
-        if !is_news && self.faults.feigns(task, &mut self.tasks.entries[index]) {
+        let is_reported_once = matches!(enabled, Err(Ending::Check(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
+        if !is_reported_once && self.faults.skips_execution(task, &mut self.tasks.entries[index]) {
             return Ok(Next::Sent(task.data_out.len()));
         }
         enabled.and_then(|()| self.check_cdb(task, command))?;
-        let staged = self.faults.on_start(task, &mut self.tasks.entries[index]);
-        if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = staged
+        let injected = self.faults.on_start(task, &mut self.tasks.entries[index]);
+        if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = injected
             && let Some(operation) = command.operation()
         {
             self.unit.count_injected_error(operation, sense);
         }
-        let tamper = staged?;
-        if self.unit.power().condition() != PowerCondition::Active && self.wakes(command) {
+        let tamper = injected?;
+        if self.unit.power().condition() != PowerCondition::Active
+            && self.needs_active_power(command)
+        {
             self.unit.wake();
         }
         let mut context =
@@ -148,25 +155,25 @@ impl TaskManager {
         self.run_actions();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
-            (entry.transferred, entry.report, entry.fences) = (transferred, report, fences);
+            (entry.transferred, entry.report, entry.aborts_others) = (transferred, report, fences);
             entry.wanted = wanted;
         }
         if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
     }
 
     #[cold]
-    fn wakes(&self, command: &Command) -> bool {
+    fn needs_active_power(&self, command: &Command) -> bool {
         let (family, form) = command.profile_name();
         command.traits.contains(Traits::MEDIA)
             || self.unit.profile().commands.choice(&family, &form) == Choice::Wakes
     }
 
-    fn hand_over(&mut self, id: TaskId, task: Task, job: Job) -> Run {
+    fn start_job(&mut self, id: TaskId, task: Task, job: Job) -> Run {
         let cancel = matches!(job, Job::Work(_)).then(Arc::default);
         if let Some(index) = cancel.as_ref().and_then(|_| self.tasks.position(id)) {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
-        self.busy += 1;
+        self.running_jobs += 1;
         Run { id, task, job, cancel, since: self.unit.unflushed_writes().reported_errors() }
     }
 
@@ -174,17 +181,17 @@ impl TaskManager {
     pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
         self.run_actions();
         self.finish(id, task, result);
-        self.busy -= 1;
+        self.running_jobs -= 1;
     }
 
     fn finish(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
         let Some(index) = self.tasks.position(id) else { return };
         let waits = matches!(result, Ok(Next::Await));
-        let ending = match result {
-            Ok(next) => self.tasks.entries[index].ending_after(next),
-            Err(Failure::Guest(ending, transferred)) => {
+        let result = match result {
+            Ok(next) => self.tasks.entries[index].result_after(next),
+            Err(Failure::Guest(result, transferred)) => {
                 self.tasks.entries[index].transferred = transferred;
-                ending
+                result
             }
             Err(Failure::Host(error)) => {
                 self.tasks.entries[index].transferred = 0;
@@ -192,80 +199,84 @@ impl TaskManager {
             }
         };
         let entry = &self.tasks.entries[index];
-        let must_wait =
-            (entry.fences && self.tasks.has_aborted_running()) || self.tasks.is_blocked(entry);
+        let must_wait = (entry.aborts_others && self.tasks.has_aborted_running())
+            || self.tasks.is_blocked(entry);
         let entry = &mut self.tasks.entries[index];
-        match entry.verdict {
-            None if waits => entry.state = State::Awaiting(task),
-            None if must_wait => entry.state = State::Fenced(task, ending),
-            verdict => {
+        match entry.forced_result {
+            None if waits => entry.state = TaskState::AwaitingOperation(task),
+            None if must_wait => entry.state = TaskState::Completing(task, result),
+            forced_result => {
                 let entry = self.tasks.remove(index);
                 let was_aborted = entry.aborted;
-                self.end(entry, task, verdict.unwrap_or(ending));
+                self.complete(entry, task, forced_result.unwrap_or(result));
                 if was_aborted {
-                    self.lift_fences();
+                    self.complete_unblocked_tasks();
                 }
             }
         }
     }
 
     /// Ends the task that waits for an operation, if it is still there.
-    pub(super) fn complete_waiting_task(&mut self, id: TaskId, ending: Ending) {
+    pub(super) fn complete_waiting_task(&mut self, id: TaskId, result: Ending) {
         let Some(index) = self.tasks.position(id) else { return };
         if !self.tasks.is_blocked(&self.tasks.entries[index]) {
-            return self.end_or_sentence(index, ending);
+            return self.complete_or_defer(index, result);
         }
         let entry = &mut self.tasks.entries[index];
-        match std::mem::replace(&mut entry.state, State::Running) {
-            State::Running => entry.verdict = entry.verdict.or(Some(ending)),
-            State::Dormant(task, _) | State::Awaiting(task) | State::Fenced(task, _) => {
-                entry.state = State::Fenced(task, ending);
+        match std::mem::replace(&mut entry.state, TaskState::Running) {
+            TaskState::Running => entry.forced_result = entry.forced_result.or(Some(result)),
+            TaskState::Dormant(task, _)
+            | TaskState::AwaitingOperation(task)
+            | TaskState::Completing(task, _) => {
+                entry.state = TaskState::Completing(task, result);
             }
         }
     }
 
     /// Ends a task now or, if it is running, when its job returns.
-    fn end_or_sentence(&mut self, index: usize, ending: Ending) {
+    fn complete_or_defer(&mut self, index: usize, result: Ending) {
         let entry = &mut self.tasks.entries[index];
-        match std::mem::replace(&mut entry.state, State::Running) {
-            State::Running => {
-                entry.verdict.get_or_insert(ending);
+        match std::mem::replace(&mut entry.state, TaskState::Running) {
+            TaskState::Running => {
+                entry.forced_result.get_or_insert(result);
             }
-            State::Dormant(task, _) | State::Awaiting(task) | State::Fenced(task, _) => {
+            TaskState::Dormant(task, _)
+            | TaskState::AwaitingOperation(task)
+            | TaskState::Completing(task, _) => {
                 let entry = self.tasks.remove(index);
-                self.end(entry, task, ending);
+                self.complete(entry, task, result);
             }
         }
     }
 
     /// Aborts the tasks that `doomed` picks. A running one ends when its job returns, and whoever
     /// must not answer before that uses [`Self::after_aborts`].
-    pub(super) fn abort(&mut self, ending: Ending, doomed: impl Fn(&Entry) -> bool) {
-        self.abort_placeholders(ending, &doomed);
+    pub(super) fn abort(&mut self, result: Ending, matches: impl Fn(&TaskEntry) -> bool) {
+        self.abort_placeholders(result, &matches);
         while let Some(index) =
-            self.tasks.entries.iter().position(|one| !one.aborted && doomed(one))
+            self.tasks.entries.iter().position(|entry| !entry.aborted && matches(entry))
         {
             let entry = &mut self.tasks.entries[index];
             let id = entry.id;
-            (entry.aborted, entry.verdict) = (true, None);
+            (entry.aborted, entry.forced_result) = (true, None);
             (entry.transferred, entry.status_qualifier) = (0, 0);
             if let Some(cancel) = &entry.cancel {
                 cancel.store(true, Ordering::Relaxed);
             }
             self.unit.on_task_aborted(id);
-            self.end_or_sentence(index, ending);
+            self.complete_or_defer(index, result);
         }
     }
 
     /// Aborts tasks on behalf of `cause`, and lets the other nexuses know (SAM-5 5.6).
-    pub(super) fn clear(&mut self, cause: Nexus, doomed: impl Fn(&Entry) -> bool) {
-        self.abort(Ending::ABORTED, |entry| entry.nexus == cause && doomed(entry));
+    pub(super) fn abort_and_notify(&mut self, cause: Nexus, matches: impl Fn(&TaskEntry) -> bool) {
+        self.abort(Ending::ABORTED, |entry| entry.nexus == cause && matches(entry));
         if self.unit.settings().task_aborted_status {
-            return self.abort(Ending::status(Status::TaskAborted), doomed);
+            return self.abort(Ending::status(Status::TaskAborted), matches);
         }
-        let victims = self.tasks.abortable().filter(|entry| doomed(entry));
+        let victims = self.tasks.abortable().filter(|entry| matches(entry));
         let victims: Vec<Nexus> = victims.map(|entry| entry.nexus).collect();
-        self.abort(Ending::ABORTED, doomed);
+        self.abort(Ending::ABORTED, matches);
         self.unit.raise_attention(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| {
             victims.contains(&nexus)
         });
@@ -275,57 +286,59 @@ impl TaskManager {
     pub fn after_aborts(&mut self, then: impl FnOnce() + Send + 'static) {
         self.run_actions();
         self.tasks.after_aborts.push(Box::new(then));
-        self.lift_fences();
+        self.complete_unblocked_tasks();
     }
 
     /// Aborts the tasks in the task set that `cause` uses.
     pub(super) fn clear_task_set(&mut self, cause: Nexus) {
         let is_shared = self.unit.settings().shares_task_set;
-        self.clear(cause, |entry| is_shared || entry.nexus == cause);
+        self.abort_and_notify(cause, |entry| is_shared || entry.nexus == cause);
     }
 
     /// Clears the auto contingent allegiances whose nexuses `picked` picks.
-    pub(super) fn clear_aca(&mut self, picked: impl Fn(Nexus) -> bool) {
-        if self.tasks.aca.clear(picked) {
-            self.lift_fences();
+    pub(super) fn clear_aca(&mut self, matches: impl Fn(Nexus) -> bool) {
+        if self.tasks.aca.clear(matches) {
+            self.complete_unblocked_tasks();
         }
     }
 
-    fn lift_fences(&mut self) {
+    fn complete_unblocked_tasks(&mut self) {
         while !self.tasks.has_aborted_running() {
-            let fenced = |(index, entry): (usize, &Entry)| match entry.state {
-                State::Fenced(_, ending) if !self.tasks.is_blocked(entry) => Some((index, ending)),
+            let fenced = |(index, entry): (usize, &TaskEntry)| match entry.state {
+                TaskState::Completing(_, result) if !self.tasks.is_blocked(entry) => {
+                    Some((index, result))
+                }
                 _ => None,
             };
             match self.tasks.entries.iter().map(Box::as_ref).enumerate().find_map(fenced) {
-                Some((index, ending)) => self.end_or_sentence(index, ending),
+                Some((index, result)) => self.complete_or_defer(index, result),
                 None => return self.tasks.after_aborts.drain(..).for_each(|then| then()),
             }
         }
     }
 
     /// Ends a task that is not in the task set, with all that its status brings about.
-    fn end(&mut self, entry: Box<Entry>, task: Task, mut ending: Ending) {
-        if ending.is_good()
+    fn complete(&mut self, entry: Box<TaskEntry>, task: Task, mut result: Ending) {
+        if result.is_good()
             && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES)
             && !entry.is_internal
         {
-            ending = self.unit.take_exception_for_command().map_or(ending, Ending::Check);
+            result = self.unit.take_exception_for_command().map_or(result, Ending::Check);
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
         let naca = self.unit.profile().has_aca && cdb.naca();
         self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.count_transfer(&entry);
         if let Some((timing, due)) = self.timing.as_mut().zip(entry.due) {
-            timing.on_answer(nexus, due, self.unit.now());
+            timing.on_response(nexus, due, self.unit.now());
         }
-        self.deliver(&entry, task, ending);
-        match ending {
+        self.send_completion(&entry, task, result);
+        match result {
             _ if entry.is_internal => {}
             Ending::Check(sense) => {
                 self.unit.on_check_condition(nexus, &cdb, sense);
                 // SAM-5 5.9.5, e) and f).
-                let faulted = self.tasks.aca.of(nexus).filter(|_| entry.passes_aca());
+                let faulted = self.tasks.aca.faulted_nexus(nexus).filter(|_| entry.passes_aca());
                 let cleared = self.tasks.aca.clear(|other| Some(other) == faulted);
                 if naca {
                     self.tasks.aca.establish(nexus, self.unit.settings().shares_task_set);
@@ -333,10 +346,12 @@ impl TaskManager {
                 match self.unit.settings().queue_error {
                     QueueError::Continue => {}
                     QueueError::AbortAll => self.clear_task_set(nexus),
-                    QueueError::AbortOwn => self.clear(nexus, |other| other.nexus == nexus),
+                    QueueError::AbortOwn => {
+                        self.abort_and_notify(nexus, |other| other.nexus == nexus)
+                    }
                 }
                 if cleared {
-                    self.lift_fences();
+                    self.complete_unblocked_tasks();
                 }
             }
             Ending::Plain(Outcome::Status(status)) => self.unit.on_status(nexus, status),
@@ -346,7 +361,7 @@ impl TaskManager {
     }
 
     #[inline]
-    fn count_transfer(&mut self, entry: &Entry) {
+    fn count_transfer(&mut self, entry: &TaskEntry) {
         let Some(extent) = entry.extent.filter(|_| entry.is(Traits::READS | Traits::WRITES)) else {
             return;
         };
@@ -358,22 +373,22 @@ impl TaskManager {
         self.unit.count_transfer(entry.is(Traits::WRITES), blocks, entry.arrived);
     }
 
-    pub(super) fn deliver(&mut self, entry: &Entry, task: Task, ending: Ending) {
+    pub(super) fn send_completion(&mut self, entry: &TaskEntry, task: Task, result: Ending) {
         let now = self.unit.now();
         let event = || TraceEvent::Command {
             nexus: entry.nexus,
             name: entry.command.name,
             cdb: task.cdb,
             extent: entry.extent,
-            ending,
+            ending: result,
             latency: now - entry.arrived,
         };
         self.unit.trace(event);
-        self.activity.on_end(entry.arrived, now);
-        if !ending.is_good() && ending != Ending::status(Status::ConditionMet) && task.lun == 0 {
+        self.activity.on_completion(entry.arrived, now);
+        if !result.is_good() && result != Ending::status(Status::ConditionMet) && task.lun == 0 {
             self.activity.on_error((now, event()));
         }
-        let (outcome, sense) = match ending {
+        let (outcome, sense) = match result {
             Ending::Plain(outcome) => (outcome, None),
             Ending::GoodWith(sense) => {
                 (Outcome::Status(Status::Good), Some(self.unit.encode_sense(sense)))
@@ -387,11 +402,11 @@ impl TaskManager {
                 (Outcome::Status(Status::CheckCondition), Some(data))
             }
         };
-        let Entry { status_qualifier, transferred, also_received, wanted, .. } = *entry;
+        let TaskEntry { status_qualifier, transferred, also_received, wanted, .. } = *entry;
         let transferred = entry
             .alteration
             .as_ref()
-            .map_or(transferred, |it| it.apply(&task.data_in, transferred));
+            .map_or(transferred, |change| change.apply(&task.data_in, transferred));
         task.complete(&Completion {
             outcome,
             sense,

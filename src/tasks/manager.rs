@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::activity::Activity;
 use super::fault::Fault;
-use super::faults::{Faults, Rule};
-use super::set::{Hold, TaskSet};
-use super::timing::Timing;
+use super::faults::{FaultRules, Rule};
+use super::set::{HoldUntil, TaskSet};
+use super::timing::TimingModel;
 use crate::commands::job::Job;
 use crate::commands::row::CommandTable;
 use crate::commands::table::{internal_table, table_of};
@@ -61,8 +61,8 @@ pub struct Run {
 pub(super) struct HeldFunction {
     pub nexus: Nexus,
     pub function: Function,
-    pub answer: Box<dyn FnOnce(FunctionResponse) + Send>,
-    pub hold: Option<Hold>,
+    pub respond: Box<dyn FnOnce(FunctionResponse) + Send>,
+    pub hold: Option<HoldUntil>,
 }
 
 pub struct TaskManager {
@@ -74,15 +74,15 @@ pub struct TaskManager {
     pub(super) commands: CommandTable,
     pub(super) internal_commands: CommandTable,
     pub(super) tasks: TaskSet,
-    pub(super) faults: Faults,
+    pub(super) faults: FaultRules,
     pub(super) held_functions: Tracked<Vec<HeldFunction>>,
-    pub(super) timing: Option<Timing>,
+    pub(super) timing: Option<TimingModel>,
     pub(super) commands_by_nexus: [u64; Nexus::COUNT],
     /// No timer runs out before this, unless the unit's watcher has news.
     pub(super) due: Duration,
     pub(super) background_jobs: Tracked<VecDeque<BackgroundJob>>,
     /// The jobs and background jobs that are running.
-    pub(super) busy: usize,
+    pub(super) running_jobs: usize,
     background_jobs_running: usize,
 }
 
@@ -97,13 +97,13 @@ impl TaskManager {
             commands: table_of(unit.profile()),
             internal_commands: internal_table(unit.profile()),
             tasks: TaskSet::default(),
-            faults: Faults::new(options.seed),
+            faults: FaultRules::new(options.seed),
             held_functions: unit.track_changes(Vec::new()),
-            timing: options.drive_timing.then(|| Timing::new(options.simulated_clock)),
+            timing: options.drive_timing.then(|| TimingModel::new(options.simulated_clock)),
             commands_by_nexus: [0; _],
             due: Duration::ZERO,
             background_jobs: unit.track_changes(VecDeque::new()),
-            busy: 0,
+            running_jobs: 0,
             background_jobs_running: 0,
             unit,
         }
@@ -132,17 +132,18 @@ impl TaskManager {
 
     /// Whether a job or a background job is running.
     pub fn is_busy(&self) -> bool {
-        self.busy > 0
+        self.running_jobs > 0
     }
 
     /// Says that a running job does not count as one for a while, or does again.
     pub fn set_delegating(&mut self, is_delegating: bool) {
-        self.busy = if is_delegating { self.busy - 1 } else { self.busy + 1 };
+        self.running_jobs =
+            if is_delegating { self.running_jobs - 1 } else { self.running_jobs + 1 };
     }
 
     /// The commands that a nexus has sent, and those of them that are in the task set.
     pub fn commands_of(&self, nexus: Nexus) -> (u64, usize) {
-        (self.commands_by_nexus[nexus.index()], self.tasks.of(nexus).count())
+        (self.commands_by_nexus[nexus.index()], self.tasks.of_nexus(nexus).count())
     }
 
     #[inline]
@@ -150,14 +151,14 @@ impl TaskManager {
         if self.paused || self.background_jobs.is_empty() {
             return None;
         }
-        (self.busy, self.background_jobs_running) =
-            (self.busy + 1, self.background_jobs_running + 1);
+        (self.running_jobs, self.background_jobs_running) =
+            (self.running_jobs + 1, self.background_jobs_running + 1);
         self.background_jobs.pop_front()
     }
 
     pub fn end_background_job(&mut self) {
-        (self.busy, self.background_jobs_running) =
-            (self.busy - 1, self.background_jobs_running - 1);
+        (self.running_jobs, self.background_jobs_running) =
+            (self.running_jobs - 1, self.background_jobs_running - 1);
     }
 
     /// Whether a background job runs, or could.
@@ -181,7 +182,7 @@ impl TaskManager {
             refuse!("there is no fault rule {id}; `fault list` shows the rules");
         };
         self.faults.rules.remove(index);
-        self.release(|hold| hold == Hold::Hung(id));
+        self.release_holds(|hold| hold == HoldUntil::RuleRemoved(id));
         self.unit.log_event(format_args!("fault {id} removed"));
         Ok(())
     }

@@ -1,9 +1,9 @@
 //! The task manager: admission, the task set, task management, fault rules and the drive's timing.
 
+mod aca;
 mod actions;
 pub mod activity;
 mod admission;
-mod allegiance;
 pub mod alteration;
 pub mod fault;
 pub mod faults;

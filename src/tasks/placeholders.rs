@@ -2,22 +2,23 @@
 //! command in the task set before its data is transferred, so every abort must reach them.
 
 use super::manager::TaskManager;
-use super::set::Entry;
+use super::set::TaskEntry;
 use crate::scsi::{Ending, Nexus, Outcome, Status, Task};
 
 impl TaskManager {
     pub fn add_placeholder(&mut self, task: Task) {
-        let entry = self.tasks.entry(&task, self.commands.find(&task.cdb), &self.unit);
+        let entry = self.tasks.new_entry(&task, self.commands.find(&task.cdb), &self.unit);
         match self.unit.is_reachable(task.nexus) {
             true => self.tasks.placeholders.push((entry, task)),
-            false => self.deliver(&entry, task, Ending::UNREACHABLE),
+            false => self.send_completion(&entry, task, Ending::UNREACHABLE),
         }
     }
 
     /// Returns false if the placeholder has been aborted.
     pub fn remove_placeholder(&mut self, nexus: Nexus, tag: u64) -> bool {
         let placeholders = &mut self.tasks.placeholders;
-        let found = placeholders.iter().position(|(it, _)| (it.nexus, it.tag) == (nexus, tag));
+        let found =
+            placeholders.iter().position(|(entry, _)| (entry.nexus, entry.tag) == (nexus, tag));
         let Some((entry, task)) = found.map(|index| placeholders.remove(index)) else {
             return false;
         };
@@ -26,11 +27,16 @@ impl TaskManager {
         true
     }
 
-    pub(super) fn abort_placeholders(&mut self, ending: Ending, picked: impl Fn(&Entry) -> bool) {
-        let aborted = Vec::from_iter(self.tasks.placeholders.extract_if(.., |(it, _)| picked(it)));
+    pub(super) fn abort_placeholders(
+        &mut self,
+        result: Ending,
+        matches: impl Fn(&TaskEntry) -> bool,
+    ) {
+        let aborted =
+            Vec::from_iter(self.tasks.placeholders.extract_if(.., |(entry, _)| matches(entry)));
         for (entry, task) in aborted {
             self.unit.on_task_aborted(entry.id);
-            self.deliver(&entry, task, ending);
+            self.send_completion(&entry, task, result);
         }
     }
 }

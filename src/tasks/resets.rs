@@ -1,7 +1,7 @@
 //! Task management functions, and what each kind of reset does to the tasks (SAM-5 clauses 6 and 7).
 
 use super::manager::TaskManager;
-use super::set::Entry;
+use super::set::TaskEntry;
 use crate::commands::row::Traits;
 use crate::commands::table::{internal_table, table_of};
 use crate::image::Losses;
@@ -11,18 +11,22 @@ use crate::scsi::{
 use crate::unit::loaded::LoadedState;
 
 impl TaskManager {
-    pub(super) fn carry_out(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
+    pub(super) fn execute_function(
+        &mut self,
+        nexus: Nexus,
+        function: Function,
+    ) -> FunctionResponse {
         if !self.unit.is_reachable(nexus) {
             return FunctionResponse::Unreachable;
         }
         let mut found = false;
         match function {
             Function::AbortTask(tag) => {
-                let retrieves = |entry: &&Entry| {
+                let retrieves = |entry: &&TaskEntry| {
                     entry.tag == tag && entry.is_dormant() && entry.is(Traits::RETRIEVES_XOR)
                 };
                 if let Some(extent) =
-                    self.tasks.of(nexus).find(retrieves).and_then(|entry| entry.extent)
+                    self.tasks.of_nexus(nexus).find(retrieves).and_then(|entry| entry.extent)
                 {
                     self.unit.take_xor_result(nexus, extent);
                 }
@@ -39,7 +43,7 @@ impl TaskManager {
             }
             Function::ClearAca => {
                 if !self.unit.profile().has_aca
-                    || self.tasks.aca.of(nexus).is_some_and(|at| at != nexus)
+                    || self.tasks.aca.faulted_nexus(nexus).is_some_and(|at| at != nexus)
                 {
                     return FunctionResponse::Rejected;
                 }
@@ -59,9 +63,11 @@ impl TaskManager {
             Function::TargetWarmReset => self.hard_reset(nexus.port()),
             Function::TargetColdReset => self.reset_power(None),
             Function::QueryTask(tag) => {
-                found = self.tasks.abortable().any(|it| (it.nexus, it.tag) == (nexus, tag))
+                found = self.tasks.abortable().any(|entry| (entry.nexus, entry.tag) == (nexus, tag))
             }
-            Function::QueryTaskSet => found = self.tasks.abortable().any(|it| it.nexus == nexus),
+            Function::QueryTaskSet => {
+                found = self.tasks.abortable().any(|entry| entry.nexus == nexus)
+            }
             Function::QueryAsynchronousEvent => {
                 found = !self.unit.attentions().pending(nexus).is_empty()
                     || self.unit.attentions().has_deferred_error(nexus);
@@ -72,15 +78,15 @@ impl TaskManager {
 
     /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
     pub fn recall(&mut self, nexus: Nexus, all: bool) {
-        self.drop_functions(FunctionResponse::Rejected, |held| held == nexus);
+        self.cancel_held_functions(FunctionResponse::Rejected, |held| held == nexus);
         self.abort(Ending::RESET, |entry| entry.nexus == nexus && (all || entry.is_dormant()));
     }
 
     /// SAM-5 6.3.4.
-    pub fn lose_nexus(&mut self, nexus: Nexus, ending: Ending) {
+    pub fn lose_nexus(&mut self, nexus: Nexus, result: Ending) {
         self.unit.log_event(format_args!("{nexus} lost"));
-        self.drop_functions(FunctionResponse::Unreachable, |held| held == nexus);
-        self.abort(ending, |entry| entry.nexus == nexus);
+        self.cancel_held_functions(FunctionResponse::Unreachable, |held| held == nexus);
+        self.abort(result, |entry| entry.nexus == nexus);
         self.clear_aca(|faulted| faulted == nexus);
         self.unit.reset(Reset::NexusLoss(nexus));
     }
@@ -109,7 +115,7 @@ impl TaskManager {
 
     pub fn power_off(&mut self) {
         self.announce_link_loss(None);
-        self.drop_functions(FunctionResponse::Unreachable, |_| true);
+        self.cancel_held_functions(FunctionResponse::Unreachable, |_| true);
         self.abort(Ending::UNREACHABLE, |_| true);
         self.unit.reset(Reset::PowerOff);
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::allegiance::Allegiances;
-use super::alteration::Alteration;
+use super::aca::AcaConditions;
+use super::alteration::DataInChange;
 use crate::commands::copy;
 use crate::commands::job::Next;
 use crate::commands::row::{Command, Traits};
@@ -19,23 +19,23 @@ const MAX_ENTRIES: usize = 512;
 
 /// What keeps a task from starting, apart from the tasks before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hold {
-    Until(Duration),
+pub enum HoldUntil {
+    Time(Duration),
     /// Until this fault rule is removed.
-    Hung(u64),
+    RuleRemoved(u64),
 }
 
-pub enum State {
-    Dormant(Task, Option<Hold>),
+pub enum TaskState {
+    Dormant(Task, Option<HoldUntil>),
     /// Its handler or its job has the task.
     Running,
     /// It ends with an operation of the drive's, such as a format.
-    Awaiting(Task),
+    AwaitingOperation(Task),
     /// It has done its work, and ends once the tasks that it aborted have and no ACA blocks it.
-    Fenced(Task, Ending),
+    Completing(Task, Ending),
 }
 
-pub struct Entry {
+pub struct TaskEntry {
     pub id: TaskId,
     pub nexus: Nexus,
     pub tag: u64,
@@ -52,7 +52,7 @@ pub struct Entry {
     pub awaited_power_condition: Option<(u8, u8)>,
     /// Since when the drive has worked on it, or seemed to.
     pub active_since: Option<Duration>,
-    pub state: State,
+    pub state: TaskState,
     pub transferred: usize,
     pub also_received: usize,
     pub wanted: usize,
@@ -61,56 +61,56 @@ pub struct Entry {
     /// A copy manager has sent it, whose own command has had its turn.
     pub is_internal: bool,
     pub status_qualifier: u16,
-    pub alteration: Option<Box<Alteration>>,
+    pub alteration: Option<Box<DataInChange>>,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
     /// The sense data to send if the task ends with this sense.
     pub sense_data: Option<Box<(Sense, SenseData)>>,
     /// How a running task is to end, whatever its job says.
-    pub verdict: Option<Ending>,
+    pub forced_result: Option<Ending>,
     pub aborted: bool,
     /// Tells a long job that it has been aborted.
     pub cancel: Option<Arc<AtomicBool>>,
     /// It has aborted other tasks, and must outlast them.
-    pub fences: bool,
+    pub aborts_others: bool,
     /// The manual's exceptions to the order of attributes apply.
-    is_loose: bool,
+    has_loose_order: bool,
 }
 
-impl Entry {
+impl TaskEntry {
     pub fn is(&self, traits: Traits) -> bool {
         self.command.traits.intersects(traits)
     }
 
     /// Takes in what a handler or a job has returned, and says how the task ends.
     #[inline]
-    pub fn ending_after(&mut self, next: Next) -> Ending {
-        let ending = match next {
+    pub fn result_after(&mut self, next: Next) -> Ending {
+        let result = match next {
             Next::Sent(bytes) => {
                 self.transferred = bytes;
                 Ending::GOOD
             }
-            Next::Committed(ending, bytes) => {
-                (self.transferred, self.verdict) = (bytes, None);
-                ending
+            Next::Committed(result, bytes) => {
+                (self.transferred, self.forced_result) = (bytes, None);
+                result
             }
             Next::Exchanged { received, sent } => {
                 (self.transferred, self.also_received) = (sent, received);
                 Ending::GOOD
             }
-            Next::End(ending) => ending,
+            Next::End(result) => result,
             Next::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
             Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
         };
-        self.report.map_or(ending, Ending::Check)
+        self.report.map_or(result, Ending::Check)
     }
 
-    pub fn hold(&self) -> Option<Hold> {
-        if let State::Dormant(_, hold) = self.state { hold } else { None }
+    pub fn hold(&self) -> Option<HoldUntil> {
+        if let TaskState::Dormant(_, hold) = self.state { hold } else { None }
     }
 
     pub fn is_dormant(&self) -> bool {
-        matches!(self.state, State::Dormant(..))
+        matches!(self.state, TaskState::Dormant(..))
     }
 
     fn takes_slot(&self) -> bool {
@@ -118,30 +118,34 @@ impl Entry {
     }
 
     fn is_running(&self) -> bool {
-        matches!(self.state, State::Running)
+        matches!(self.state, TaskState::Running)
     }
 
     /// The blocks that the command itself reads or writes. A copy does that through other commands.
-    fn touched(&self) -> Option<Extent> {
+    fn accessed_extent(&self) -> Option<Extent> {
         // UNMAP has its addresses in its parameter list, so it counts as touching every block.
         self.extent.or(self.is(Traits::WRITES).then_some(Extent::new(0, u64::MAX)))
     }
 
     /// Whether it matters which of the two goes first.
-    fn collides(&self, other: &Self) -> bool {
+    fn conflicts_with(&self, other: &Self) -> bool {
         (self.is(Traits::WRITES) || other.is(Traits::WRITES))
-            && self.touched().zip(other.touched()).is_some_and(|(one, other)| one.overlaps(other))
+            && self
+                .accessed_extent()
+                .zip(other.accessed_extent())
+                .is_some_and(|(first, second)| first.overlaps(second))
     }
 
     /// The same, if one of the two is a copy.
-    fn collides_in_copy(&self, other: &Self) -> bool {
-        fn ranges(entry: &Entry) -> impl Iterator<Item = (Extent, bool)> {
-            let own = entry.touched().map(|extent| (extent, entry.is(Traits::WRITES)));
+    fn copy_conflicts_with(&self, other: &Self) -> bool {
+        fn ranges(entry: &TaskEntry) -> impl Iterator<Item = (Extent, bool)> {
+            let own = entry.accessed_extent().map(|extent| (extent, entry.is(Traits::WRITES)));
             entry.copy_ranges.iter().copied().chain(own)
         }
         (self.is(Traits::COPIES) || other.is(Traits::COPIES))
-            && ranges(self).any(|(one, writes)| {
-                ranges(other).any(|(two, also_writes)| (writes || also_writes) && one.overlaps(two))
+            && ranges(self).any(|(first, writes)| {
+                ranges(other)
+                    .any(|(second, also_writes)| (writes || also_writes) && first.overlaps(second))
             })
     }
 
@@ -149,20 +153,20 @@ impl Entry {
     fn is_unordered(&self) -> bool {
         match self.state {
             // A format or a foreground self-test refuses newer commands; it does not queue them.
-            State::Awaiting(_) => self.is_loose || !self.is(Traits::STARTS),
-            _ => self.is_internal || (self.is_loose && self.is(Traits::PRIORITY)),
+            TaskState::AwaitingOperation(_) => self.has_loose_order || !self.is(Traits::STARTS),
+            _ => self.is_internal || (self.has_loose_order && self.is(Traits::PRIORITY)),
         }
     }
 
     /// Whether it goes before older tasks.
-    fn heads_queue(&self) -> bool {
+    fn is_head_of_queue(&self) -> bool {
         self.attribute == Attribute::HeadOfQueue
             && !self.is_unordered()
-            && !(self.is_loose && self.is(Traits::ERASES))
+            && !(self.has_loose_order && self.is(Traits::ERASES))
     }
 
     /// Whether this task has to wait for `older`.
-    fn follows(&self, older: &Self, settings: &ModeSettings) -> bool {
+    fn must_wait_for(&self, older: &Self, settings: &ModeSettings) -> bool {
         let (same_nexus, reordering) = (self.nexus == older.nexus, settings.reordering);
         if older.is_unordered() || !(same_nexus || settings.shares_task_set) {
             false
@@ -171,12 +175,12 @@ impl Entry {
         } else {
             matches!(older.attribute, Attribute::Ordered | Attribute::HeadOfQueue)
                 || reordering == Reordering::Disabled
-                || (self.collides(older)
+                || (self.conflicts_with(older)
                     && (older.hold().is_none()
                         || same_nexus && reordering == Reordering::Restricted))
                 || (same_nexus
                     && reordering == Reordering::Restricted
-                    && self.collides_in_copy(older))
+                    && self.copy_conflicts_with(older))
         }
     }
 }
@@ -184,17 +188,17 @@ impl Entry {
 #[expect(clippy::vec_box)]
 pub struct TaskSet {
     /// Oldest first. They are too large to move about.
-    pub entries: Vec<Box<Entry>>,
+    pub entries: Vec<Box<TaskEntry>>,
     /// Commands that still wait for their data in a transport. They can be aborted and queried, but
     /// take no slot and hold up no task.
-    pub placeholders: Vec<(Box<Entry>, Task)>,
+    pub placeholders: Vec<(Box<TaskEntry>, Task)>,
     /// Those that have ended, so that a command allocates nothing.
-    spares: Vec<Box<Entry>>,
+    free_entries: Vec<Box<TaskEntry>>,
     next_id: TaskId,
     queued: [usize; Nexus::COUNT],
     /// The slots in use beyond each nexus's first.
     shared: usize,
-    pub aca: Allegiances,
+    pub aca: AcaConditions,
     /// Nothing starts before this, as a power loss is expected.
     pub closed_until: Duration,
     /// What to do once no aborted task is still running.
@@ -206,11 +210,11 @@ impl Default for TaskSet {
         Self {
             entries: Vec::new(),
             placeholders: Vec::new(),
-            spares: Vec::new(),
+            free_entries: Vec::new(),
             next_id: 0,
             queued: [0; Nexus::COUNT],
             shared: 0,
-            aca: Allegiances::default(),
+            aca: AcaConditions::default(),
             closed_until: Duration::ZERO,
             after_aborts: Vec::new(),
         }
@@ -225,9 +229,14 @@ impl TaskSet {
     }
 
     /// Makes the entry for a task that has just arrived.
-    pub fn entry(&mut self, task: &Task, command: &'static Command, unit: &Unit) -> Box<Entry> {
+    pub fn new_entry(
+        &mut self,
+        task: &Task,
+        command: &'static Command,
+        unit: &Unit,
+    ) -> Box<TaskEntry> {
         self.next_id += 1;
-        let entry = || Entry {
+        let entry = || TaskEntry {
             id: self.next_id,
             nexus: task.nexus,
             tag: task.tag,
@@ -253,7 +262,7 @@ impl TaskSet {
                 .and_then(|page| Some((page, task.cdb.duration_limit().checked_sub(1)?))),
             awaited_power_condition: command.awaited_power_condition(&task.cdb),
             active_since: None,
-            state: State::Running,
+            state: TaskState::Running,
             transferred: 0,
             also_received: 0,
             wanted: 0,
@@ -263,22 +272,22 @@ impl TaskSet {
             alteration: None,
             report: None,
             sense_data: None,
-            verdict: None,
+            forced_result: None,
             aborted: false,
             cancel: None,
-            fences: false,
-            is_loose: unit.has_quirk(Quirks::LOOSE_ORDER),
+            aborts_others: false,
+            has_loose_order: unit.has_quirk(Quirks::LOOSE_ORDER),
         };
-        let Some(mut spare) = self.spares.pop() else { return Box::new(entry()) };
+        let Some(mut spare) = self.free_entries.pop() else { return Box::new(entry()) };
         *spare = entry();
         spare
     }
 
-    pub fn recycle(&mut self, entry: Box<Entry>) {
-        self.spares.push(entry);
+    pub fn recycle(&mut self, entry: Box<TaskEntry>) {
+        self.free_entries.push(entry);
     }
 
-    pub fn insert(&mut self, entry: Box<Entry>) {
+    pub fn insert(&mut self, entry: Box<TaskEntry>) {
         if entry.takes_slot() {
             let queued = &mut self.queued[entry.nexus.index()];
             self.shared += usize::from(*queued > 0);
@@ -287,7 +296,7 @@ impl TaskSet {
         self.entries.push(entry);
     }
 
-    pub fn remove(&mut self, index: usize) -> Box<Entry> {
+    pub fn remove(&mut self, index: usize) -> Box<TaskEntry> {
         let entry = self.entries.remove(index);
         if entry.takes_slot() {
             let queued = &mut self.queued[entry.nexus.index()];
@@ -302,7 +311,7 @@ impl TaskSet {
     }
 
     /// The tasks of a nexus that have not been aborted.
-    pub fn of(&self, nexus: Nexus) -> impl Iterator<Item = &Entry> {
+    pub fn of_nexus(&self, nexus: Nexus) -> impl Iterator<Item = &TaskEntry> {
         self.entries
             .iter()
             .map(Box::as_ref)
@@ -310,7 +319,7 @@ impl TaskSet {
     }
 
     /// The tasks that have not been aborted, and the placeholders.
-    pub fn abortable(&self) -> impl Iterator<Item = &Entry> {
+    pub fn abortable(&self) -> impl Iterator<Item = &TaskEntry> {
         let placeholders = self.placeholders.iter().map(|(entry, _)| entry);
         self.entries.iter().chain(placeholders).map(Box::as_ref).filter(|entry| !entry.aborted)
     }
@@ -322,40 +331,41 @@ impl TaskSet {
     /// The oldest task that may start now. A pause spares the priority commands, which need no image.
     pub fn next_enabled(&self, settings: &ModeSettings, paused: bool) -> Option<usize> {
         self.entries.iter().enumerate().position(|(index, entry)| {
-            if !matches!(entry.state, State::Dormant(_, None))
+            if !matches!(entry.state, TaskState::Dormant(_, None))
                 || self.is_blocked(entry)
                 || (paused && !entry.is(Traits::PRIORITY))
             {
                 return false;
             }
-            let jumps =
-                self.aca.of(entry.nexus).is_some() || entry.is_unordered() || entry.heads_queue();
+            let skips_queue = self.aca.faulted_nexus(entry.nexus).is_some()
+                || entry.is_unordered()
+                || entry.is_head_of_queue();
             let (older, newer) = self.entries.split_at(index);
             let waits = || {
-                older.iter().any(|older| entry.follows(older, settings))
+                older.iter().any(|older| entry.must_wait_for(older, settings))
                     || newer.iter().any(|newer| {
-                        newer.heads_queue()
+                        newer.is_head_of_queue()
                             && (settings.shares_task_set || newer.nexus == entry.nexus)
                     })
             };
             // Running tasks never overlap, which is what makes COMPARE AND WRITE atomic.
-            let overlaps = |other: &Entry| {
+            let overlaps = |other: &TaskEntry| {
                 entry.is(Traits::ERASES)
-                    || entry.collides(other)
+                    || entry.conflicts_with(other)
                     || (entry.is(Traits::SELECTS_MODES) && other.is(Traits::SELECTS_MODES))
             };
-            (jumps || !waits())
+            (skips_queue || !waits())
                 && !self.entries.iter().any(|other| other.is_running() && overlaps(other))
         })
     }
 
     /// Whether an auto contingent allegiance keeps the task from starting and from ending.
-    pub fn is_blocked(&self, entry: &Entry) -> bool {
-        self.aca.of(entry.nexus).is_some() && !entry.passes_aca() && !entry.is_internal
+    pub fn is_blocked(&self, entry: &TaskEntry) -> bool {
+        self.aca.faulted_nexus(entry.nexus).is_some() && !entry.passes_aca() && !entry.is_internal
     }
 }
 
-impl Entry {
+impl TaskEntry {
     /// Whether the task may run during an auto contingent allegiance (SAM-5 5.9.3, 5.9.4.1).
     pub fn passes_aca(&self) -> bool {
         self.attribute == Attribute::Aca || self.is(Traits::PASSES_ACA)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::manager::TaskManager;
-use super::set::{Entry, Hold, State};
+use super::set::{HoldUntil, TaskEntry, TaskState};
 use crate::commands::row::Traits;
 use crate::scsi::{Ending, sense};
 use crate::unit::timers::Timer;
@@ -64,7 +64,7 @@ impl TaskManager {
     /// When the next hold or time limit runs out.
     fn task_deadline(&self) -> Option<Duration> {
         let of_functions = self.held_functions.iter().filter_map(|held| {
-            if let Some(Hold::Until(time)) = held.hold { Some(time) } else { None }
+            if let Some(HoldUntil::Time(time)) = held.hold { Some(time) } else { None }
         });
         self.tasks
             .entries
@@ -75,14 +75,14 @@ impl TaskManager {
     }
 
     #[inline]
-    pub(super) fn deadline_of(&self, entry: &Entry) -> Option<Duration> {
-        let held = if let Some(Hold::Until(time)) = entry.hold() { Some(time) } else { None };
+    pub(super) fn deadline_of(&self, entry: &TaskEntry) -> Option<Duration> {
+        let held = if let Some(HoldUntil::Time(time)) = entry.hold() { Some(time) } else { None };
         held.into_iter().chain(self.expiry_of(entry).map(|(time, _)| time)).min()
     }
 
     /// When a task runs out of time, and how it then ends.
     #[inline]
-    fn expiry_of(&self, entry: &Entry) -> Option<(Duration, Ending)> {
+    fn expiry_of(&self, entry: &TaskEntry) -> Option<(Duration, Ending)> {
         let settings = self.unit.settings();
         if entry.aborted {
             return None;
@@ -101,23 +101,23 @@ impl TaskManager {
 
     fn expire_tasks(&mut self) {
         let now = self.unit.now();
-        while let Some((id, ending)) = self.tasks.entries.iter().find_map(|entry| {
+        while let Some((id, result)) = self.tasks.entries.iter().find_map(|entry| {
             self.expiry_of(entry)
                 .filter(|&(time, _)| time <= now)
-                .map(|(_, ending)| (entry.id, ending))
+                .map(|(_, result)| (entry.id, result))
         }) {
-            self.abort(ending, |entry| entry.id == id);
+            self.abort(result, |entry| entry.id == id);
         }
-        self.release(|hold| matches!(hold, Hold::Until(time) if time <= now));
+        self.release_holds(|hold| matches!(hold, HoldUntil::Time(time) if time <= now));
     }
 
     /// Ends the holds that `over` picks.
-    pub(super) fn release(&mut self, over: impl Fn(Hold) -> bool) {
+    pub(super) fn release_holds(&mut self, is_over: impl Fn(HoldUntil) -> bool) {
         for entry in &mut self.tasks.entries {
-            if let State::Dormant(_, hold) = &mut entry.state {
-                hold.take_if(|hold| over(*hold));
+            if let TaskState::Dormant(_, hold) = &mut entry.state {
+                hold.take_if(|hold| is_over(*hold));
             }
         }
-        self.release_functions(over);
+        self.release_functions(is_over);
     }
 }

@@ -3,28 +3,28 @@
 use crate::scsi::Nexus;
 
 #[derive(Default)]
-pub struct Allegiances {
+pub struct AcaConditions {
     faulted: Vec<Nexus>,
     /// It arose in a task set that all nexuses share.
     is_shared: bool,
 }
 
-impl Allegiances {
+impl AcaConditions {
     /// The faulted nexus of the task set that `nexus` uses.
     #[inline]
-    pub fn of(&self, nexus: Nexus) -> Option<Nexus> {
+    pub fn faulted_nexus(&self, nexus: Nexus) -> Option<Nexus> {
         self.faulted.iter().copied().find(|&faulted| self.is_shared || faulted == nexus)
     }
 
     pub fn establish(&mut self, nexus: Nexus, is_shared: bool) {
-        if self.of(nexus).is_none() {
+        if self.faulted_nexus(nexus).is_none() {
             self.is_shared = is_shared && self.faulted.is_empty();
             self.faulted.push(nexus);
         }
     }
 
     /// Clears those that `picked` picks, and says whether there were any.
-    pub fn clear(&mut self, picked: impl Fn(Nexus) -> bool) -> bool {
-        self.faulted.extract_if(.., |faulted| picked(*faulted)).count() > 0
+    pub fn clear(&mut self, matches: impl Fn(Nexus) -> bool) -> bool {
+        self.faulted.extract_if(.., |faulted| matches(*faulted)).count() > 0
     }
 }
