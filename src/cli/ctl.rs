@@ -14,7 +14,7 @@ use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
 use crate::server::ControlClient;
 use crate::server::protocol::{ControlMessage, ControlRequest};
-use crate::shelf::{Part, PartChange};
+use crate::shelf::{EnclosurePart, PartChange};
 use crate::state::alua::AccessState;
 use crate::unit::staging::Setting;
 
@@ -132,7 +132,7 @@ enum CtlCommand {
     #[command(after_help = example!("enclosure fan 1 failed"), allow_negative_numbers = true)]
     Enclosure {
         /// The kind of part
-        part: Part,
+        part: EnclosurePart,
         /// The part's number, counted from 0; a slot has the same number as its drive
         index: u8,
         /// ok, failed, missing, locate-on, locate-off, fault-on or fault-off. A slot also takes on or off, and

@@ -9,8 +9,8 @@ use super::print::{json_name, line};
 use crate::error::Result;
 use crate::scsi::{Extent, FunctionKind, Port};
 use crate::tasks::alteration::Patch;
-use crate::tasks::fault::{Class, Effect, Fault};
-use crate::tasks::faults::Rule;
+use crate::tasks::fault::{CommandClass, Fault, FaultEffect};
+use crate::tasks::faults::FaultRule;
 use crate::tasks::pattern::CdbPattern;
 
 #[derive(Args)]
@@ -29,7 +29,7 @@ pub struct FaultAddArgs {
     cdb: Option<CdbPattern>,
     /// Only commands of this class
     #[arg(long, help_heading = "Match")]
-    class: Option<Class>,
+    class: Option<CommandClass>,
     /// Only commands that touch these blocks
     #[arg(long, value_name = "LBA[+COUNT]", value_parser = parse::extent, help_heading = "Match")]
     lba: Option<Extent>,
@@ -63,7 +63,7 @@ enum StatusArg {
 struct EffectFlags {
     /// Return CHECK CONDITION with this sense code in hex, such as 3/11/00 (unrecovered read error)
     #[arg(long, value_name = "KEY/ASC/ASCQ", value_parser = parse::sense)]
-    sense: Option<Effect>,
+    sense: Option<FaultEffect>,
     /// Return this SCSI status
     #[arg(long)]
     status: Option<StatusArg>,
@@ -112,17 +112,17 @@ impl From<FaultAddArgs> for Fault {
         } = options;
         let effect = match options.effect {
             EffectFlags { sense: Some(sense), .. } => sense,
-            EffectFlags { status: Some(StatusArg::Busy), .. } => Effect::Busy,
-            EffectFlags { status: Some(StatusArg::TaskSetFull), .. } => Effect::TaskSetFull,
-            EffectFlags { delay: Some(microseconds), .. } => Effect::Delay { microseconds },
-            EffectFlags { hang: true, .. } => Effect::Hang,
-            EffectFlags { corrupt: true, .. } => Effect::Corrupt,
-            EffectFlags { lose_write: true, .. } => Effect::LoseWrite,
-            EffectFlags { good: true, .. } => Effect::Good,
-            EffectFlags { ref patch, .. } if !patch.is_empty() => Effect::Patch,
-            EffectFlags { truncate: Some(bytes), .. } => Effect::Truncate { bytes },
-            EffectFlags { reject: true, .. } => Effect::Reject,
-            EffectFlags { .. } => Effect::TransportError,
+            EffectFlags { status: Some(StatusArg::Busy), .. } => FaultEffect::Busy,
+            EffectFlags { status: Some(StatusArg::TaskSetFull), .. } => FaultEffect::TaskSetFull,
+            EffectFlags { delay: Some(microseconds), .. } => FaultEffect::Delay { microseconds },
+            EffectFlags { hang: true, .. } => FaultEffect::Hang,
+            EffectFlags { corrupt: true, .. } => FaultEffect::Corrupt,
+            EffectFlags { lose_write: true, .. } => FaultEffect::LoseWrite,
+            EffectFlags { good: true, .. } => FaultEffect::Good,
+            EffectFlags { ref patch, .. } if !patch.is_empty() => FaultEffect::Patch,
+            EffectFlags { truncate: Some(bytes), .. } => FaultEffect::Truncate { bytes },
+            EffectFlags { reject: true, .. } => FaultEffect::Reject,
+            EffectFlags { .. } => FaultEffect::TransportError,
         };
         Self {
             port,
@@ -145,17 +145,17 @@ impl From<FaultAddArgs> for Fault {
 /// Formats a fault as the `ctl fault add` options that would create it.
 fn format_as_options(fault: &Fault) -> String {
     let effect = match fault.effect {
-        Effect::Sense { key, asc, ascq } => format!("sense {key:x}/{asc:02x}/{ascq:02x}"),
-        Effect::Busy => "status busy".into(),
-        Effect::TaskSetFull => "status task-set-full".into(),
-        Effect::Delay { microseconds } => format!(
+        FaultEffect::Sense { key, asc, ascq } => format!("sense {key:x}/{asc:02x}/{ascq:02x}"),
+        FaultEffect::Busy => "status busy".into(),
+        FaultEffect::TaskSetFull => "status task-set-full".into(),
+        FaultEffect::Delay { microseconds } => format!(
             "delay {}",
             humantime::format_duration(Duration::from_micros(microseconds))
                 .to_string()
                 .replace(' ', "")
         ),
-        Effect::Truncate { bytes } => format!("truncate {bytes}"),
-        Effect::Patch => {
+        FaultEffect::Truncate { bytes } => format!("truncate {bytes}"),
+        FaultEffect::Patch => {
             let format_patch =
                 |patch: &Patch| format!("patch {}={}", patch.offset, hex::encode(&patch.bytes));
             fault.patches.iter().map(format_patch).collect::<Vec<_>>().join(" --")
@@ -179,7 +179,7 @@ fn format_as_options(fault: &Fault) -> String {
     options.into_iter().flatten().map(|option| format!("--{option} ")).collect()
 }
 
-pub fn describe_rule(rule: &Rule) -> String {
+pub fn describe_rule(rule: &FaultRule) -> String {
     format!(
         "{:<4}{} hits of {} matches  {}",
         rule.id,
@@ -189,6 +189,6 @@ pub fn describe_rule(rule: &Rule) -> String {
     )
 }
 
-pub fn print_rules(rules: &[Rule]) -> Result<()> {
+pub fn print_rules(rules: &[FaultRule]) -> Result<()> {
     rules.iter().try_for_each(|rule| line(&describe_rule(rule)))
 }

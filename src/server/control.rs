@@ -203,7 +203,7 @@ pub fn execute(
             state.map_or(Ok(()), |state| drive.alua(port, state))?;
         }
         ControlRequest::Enclosure { part, index, change } => match shelf.enclosure() {
-            Some(enclosure) => enclosure.stage(part, index, change)?,
+            Some(enclosure) => enclosure.set_part(part, index, change)?,
             None => refuse!("the server has no enclosure; restart it with --enclosure"),
         },
         ControlRequest::Stop {} => refuse!(

@@ -11,8 +11,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use crate::scsi::target::Target;
+/// The older name of [`EnclosurePart`].
+pub use EnclosurePart as Part;
 use enclosure::{Bays, EnclosureTarget};
-pub use enclosure::{Enclosure, EnclosureReport, Part, PartChange};
+pub use enclosure::{Enclosure, EnclosurePart, EnclosureReport, PartChange};
 
 use crate::drive::{Drive, Supply};
 use crate::error::{Result, refuse};

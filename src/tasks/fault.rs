@@ -9,13 +9,18 @@ use crate::commands::row::{CommandTable, Traits};
 use crate::error::{Result, refuse};
 use crate::scsi::{Extent, FunctionKind, Nexus, Port, Request};
 
+/// The older name of [`CommandClass`].
+pub use CommandClass as Class;
+/// The older name of [`FaultEffect`].
+pub use FaultEffect as Effect;
+
 const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;
 
 /// A kind of command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
-pub enum Class {
+pub enum CommandClass {
     /// READ and READ LONG.
     Read,
     /// Commands that change blocks, except FORMAT UNIT and SANITIZE.
@@ -24,7 +29,7 @@ pub enum Class {
     Media,
 }
 
-impl Class {
+impl CommandClass {
     fn traits(self) -> Traits {
         [Traits::READS, Traits::WRITES, Traits::MEDIA][self as usize]
     }
@@ -33,8 +38,9 @@ impl Class {
 /// What a fault does to a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "kebab-case", deny_unknown_fields)]
+#[serde(expecting = "internally tagged enum Effect")]
 #[non_exhaustive]
-pub enum Effect {
+pub enum FaultEffect {
     /// Ends it with CHECK CONDITION. Under sense keys 0 and 1 it does its work first.
     Sense {
         /// SENSE KEY.
@@ -74,7 +80,7 @@ pub enum Effect {
     },
 }
 
-impl Effect {
+impl FaultEffect {
     pub(super) fn alters_data(self) -> bool {
         matches!(self, Self::Patch | Self::Truncate { .. })
     }
@@ -95,7 +101,7 @@ pub struct Fault {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cdb: Option<CdbPattern>,
     /// Only commands of this class.
-    pub class: Option<Class>,
+    pub class: Option<CommandClass>,
     /// Only commands that touch these blocks.
     pub blocks: Option<Extent>,
     /// This task management function, and no command.
@@ -108,7 +114,7 @@ pub struct Fault {
     /// Fire with this probability.
     pub probability: Option<f64>,
     /// What happens then.
-    pub effect: Effect,
+    pub effect: FaultEffect,
     /// What [`Effect::Patch`] changes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub patches: Vec<Patch>,
@@ -118,7 +124,7 @@ pub struct Fault {
 
 impl Fault {
     /// A fault that hits every command.
-    pub fn new(effect: Effect) -> Self {
+    pub fn new(effect: FaultEffect) -> Self {
         Self {
             port: None,
             host: None,
@@ -140,9 +146,9 @@ impl Fault {
     fn fits_traits(&self, traits: Traits) -> bool {
         self.class.is_none_or(|class| traits.intersects(class.traits()))
             && match self.effect {
-                Effect::Corrupt => traits.contains(Traits::MOVES_BLOCKS),
-                Effect::LoseWrite => traits.contains(Traits::WRITES),
-                Effect::Patch | Effect::Truncate { .. } => {
+                FaultEffect::Corrupt => traits.contains(Traits::MOVES_BLOCKS),
+                FaultEffect::LoseWrite => traits.contains(Traits::WRITES),
+                FaultEffect::Patch | FaultEffect::Truncate { .. } => {
                     !traits.contains(Traits::WRITES | Traits::MOVES_BLOCKS)
                 }
                 _ => true,
@@ -180,10 +186,10 @@ impl Fault {
             blocks.check_within(capacity)?;
         }
         match self.effect {
-            Effect::Sense { key: key @ 0x10.., .. } => {
+            FaultEffect::Sense { key: key @ 0x10.., .. } => {
                 refuse!("the sense key must be from 0 to f, not {key:x}")
             }
-            Effect::Delay { microseconds }
+            FaultEffect::Delay { microseconds }
                 if !(1..=MAX_DELAY_MICROSECONDS).contains(&microseconds) =>
             {
                 refuse!(
@@ -192,18 +198,20 @@ impl Fault {
             }
             _ => {}
         }
-        let has_status =
-            matches!(self.effect, Effect::Sense { .. } | Effect::Busy | Effect::TaskSetFull);
+        let has_status = matches!(
+            self.effect,
+            FaultEffect::Sense { .. } | FaultEffect::Busy | FaultEffect::TaskSetFull
+        );
         if self.status_qualifier.is_some() && !has_status {
             refuse!("--qualifier needs --status or --sense");
-        } else if (self.effect == Effect::Patch) == self.patches.is_empty()
+        } else if (self.effect == FaultEffect::Patch) == self.patches.is_empty()
             || self.patches.iter().any(|patch| patch.bytes.is_empty())
         {
             refuse!(
                 "the patch effect needs one or more patches of at least one byte each, and other effects take no patches"
             );
         }
-        if self.function.is_some() || self.effect == Effect::Reject {
+        if self.function.is_some() || self.effect == FaultEffect::Reject {
             return self.check_function();
         }
         let opcodes: Vec<u8> = (0..=u8::MAX)
@@ -232,7 +240,10 @@ impl Fault {
             || self.blocks.is_some()
         {
             refuse!("--function cannot be combined with --opcode, --cdb, --class or --lba");
-        } else if !matches!(self.effect, Effect::Hang | Effect::Delay { .. } | Effect::Reject) {
+        } else if !matches!(
+            self.effect,
+            FaultEffect::Hang | FaultEffect::Delay { .. } | FaultEffect::Reject
+        ) {
             refuse!("with --function, the effect must be --hang, --delay or --reject");
         }
         Ok(())

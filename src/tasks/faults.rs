@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::alteration::DataInChange;
-use super::fault::{Effect, Fault};
+use super::fault::{Fault, FaultEffect};
 use super::set::{HoldUntil, TaskEntry};
 use crate::commands::context::Tamper;
 use crate::commands::row::CommandTable;
@@ -16,12 +16,15 @@ use crate::scsi::{
     Ending, Function, FunctionResponse, Nexus, Outcome, Request, Sense, Status, sense,
 };
 
+/// The older name of [`FaultRule`].
+pub use FaultRule as Rule;
+
 const MAX_RULES: usize = 256;
 
 /// A fault that is in force.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Rule {
+pub struct FaultRule {
     /// Its number, for removing it.
     pub id: u64,
     /// What it does.
@@ -32,7 +35,7 @@ pub struct Rule {
     pub hits: u64,
 }
 
-impl Rule {
+impl FaultRule {
     /// Counts a match, and says whether it is a hit.
     fn fires(&mut self, seed: u64) -> bool {
         let Fault { count, every, probability, .. } = self.fault;
@@ -47,10 +50,10 @@ impl Rule {
 
     fn hold(&self, now: Duration) -> Option<HoldUntil> {
         match self.fault.effect {
-            Effect::Delay { microseconds } => {
+            FaultEffect::Delay { microseconds } => {
                 Some(HoldUntil::Time(now + Duration::from_micros(microseconds)))
             }
-            Effect::Hang => Some(HoldUntil::RuleRemoved(self.id)),
+            FaultEffect::Hang => Some(HoldUntil::RuleRemoved(self.id)),
             _ => None,
         }
     }
@@ -65,27 +68,27 @@ enum FaultStage {
     Start,
 }
 
-impl From<Effect> for FaultStage {
-    fn from(effect: Effect) -> Self {
+impl From<FaultEffect> for FaultStage {
+    fn from(effect: FaultEffect) -> Self {
         match effect {
-            Effect::Busy
-            | Effect::TaskSetFull
-            | Effect::TransportError
-            | Effect::Delay { .. }
-            | Effect::Hang
-            | Effect::Reject => Self::Arrival,
-            Effect::Good => Self::Enabled,
-            Effect::Sense { .. }
-            | Effect::Corrupt
-            | Effect::LoseWrite
-            | Effect::Patch
-            | Effect::Truncate { .. } => Self::Start,
+            FaultEffect::Busy
+            | FaultEffect::TaskSetFull
+            | FaultEffect::TransportError
+            | FaultEffect::Delay { .. }
+            | FaultEffect::Hang
+            | FaultEffect::Reject => Self::Arrival,
+            FaultEffect::Good => Self::Enabled,
+            FaultEffect::Sense { .. }
+            | FaultEffect::Corrupt
+            | FaultEffect::LoseWrite
+            | FaultEffect::Patch
+            | FaultEffect::Truncate { .. } => Self::Start,
         }
     }
 }
 
 pub struct FaultRules {
-    pub rules: Vec<Rule>,
+    pub rules: Vec<FaultRule>,
     last_id: u64,
     seed: u64,
 }
@@ -101,7 +104,7 @@ impl FaultRules {
             refuse!("the drive has reached the limit of {MAX_RULES} fault rules; remove one first");
         }
         self.last_id += 1;
-        self.rules.push(Rule { id: self.last_id, fault, matches: 0, hits: 0 });
+        self.rules.push(FaultRule { id: self.last_id, fault, matches: 0, hits: 0 });
         Ok(self.last_id)
     }
 
@@ -111,8 +114,8 @@ impl FaultRules {
         request: &Request,
         entry: &mut TaskEntry,
         stage: FaultStage,
-    ) -> Option<&Rule> {
-        let fires = |rule: &mut Rule| {
+    ) -> Option<&FaultRule> {
+        let fires = |rule: &mut FaultRule| {
             stage == rule.fault.effect.into()
                 && rule.fault.matches(request, entry)
                 && rule.fires(self.seed)
@@ -132,9 +135,9 @@ impl FaultRules {
     ) -> Result<Option<HoldUntil>, Ending> {
         let Some(rule) = self.fire(request, entry, FaultStage::Arrival) else { return Ok(None) };
         match rule.fault.effect {
-            Effect::Delay { .. } | Effect::Hang => Ok(rule.hold(now)),
-            Effect::Busy => Err(Ending::status(Status::Busy)),
-            Effect::TaskSetFull => Err(Ending::status(Status::TaskSetFull)),
+            FaultEffect::Delay { .. } | FaultEffect::Hang => Ok(rule.hold(now)),
+            FaultEffect::Busy => Err(Ending::status(Status::Busy)),
+            FaultEffect::TaskSetFull => Err(Ending::status(Status::TaskSetFull)),
             _ => Err(Ending::Plain(Outcome::TransportFailure)),
         }
     }
@@ -146,7 +149,7 @@ impl FaultRules {
         function: Function,
         now: Duration,
     ) -> Result<Option<HoldUntil>, FunctionResponse> {
-        let matching = |rule: &&mut Rule| {
+        let matching = |rule: &&mut FaultRule| {
             rule.fault.function == Some(function.into()) && rule.fault.matches_nexus(nexus)
         };
         match self
@@ -173,19 +176,19 @@ impl FaultRules {
         request: &Request,
         entry: &mut TaskEntry,
     ) -> Result<Option<Tamper>, Ending> {
-        let Some(Rule { fault, .. }) = self.fire(request, entry, FaultStage::Start) else {
+        let Some(FaultRule { fault, .. }) = self.fire(request, entry, FaultStage::Start) else {
             return Ok(None);
         };
         let lba =
             entry.extent.map(|extent| extent.lba.max(fault.blocks.map_or(0, |blocks| blocks.lba)));
         let (key, asc, ascq) = match fault.effect {
-            Effect::Sense { key, asc, ascq } => (key, asc, ascq),
-            Effect::Corrupt => return Ok(lba.map(Tamper::Corrupt)),
-            Effect::Patch => {
+            FaultEffect::Sense { key, asc, ascq } => (key, asc, ascq),
+            FaultEffect::Corrupt => return Ok(lba.map(Tamper::Corrupt)),
+            FaultEffect::Patch => {
                 entry.alteration = Some(DataInChange::Patch(fault.patches.clone()).into());
                 return Ok(None);
             }
-            Effect::Truncate { bytes } => {
+            FaultEffect::Truncate { bytes } => {
                 entry.alteration = Some(DataInChange::Truncate(size(bytes)).into());
                 return Ok(Some(Tamper::Truncate(size(bytes))));
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::activity::Activity;
 use super::fault::Fault;
-use super::faults::{FaultRules, Rule};
+use super::faults::{FaultRule, FaultRules};
 use super::set::{HoldUntil, TaskSet};
 use super::timing::TimingModel;
 use crate::commands::job::Job;
@@ -166,7 +166,7 @@ impl TaskManager {
         self.background_jobs_running > 0 || !(self.background_jobs.is_empty() || self.paused)
     }
 
-    pub fn fault_rules(&self) -> &[Rule] {
+    pub fn fault_rules(&self) -> &[FaultRule] {
         &self.faults.rules
     }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::element::{Condition, DEGREES_OFFSET, Element, Lamp, Part};
+use super::element::{Condition, DEGREES_OFFSET, Element, EnclosurePart, Lamp};
 use crate::error::{Result, refuse};
 
 /// Slots come in rows of this many.
@@ -49,20 +49,20 @@ pub struct Chassis {
 
 impl Chassis {
     pub fn new() -> Self {
-        let elements =
-            Part::ALL.map(|part| vec![Element::new(part); [ROW, 2, 4, 2, 1][part as usize]]);
+        let elements = EnclosurePart::ALL
+            .map(|part| vec![Element::new(part); [ROW, 2, 4, 2, 1][part as usize]]);
         Self { elements, generation: 0, requested_summary: 0 }
     }
 
     /// Adds rows until there is such a slot, and says whether it had to.
     pub fn make_room(&mut self, slot: u8) -> bool {
         let (slots, needed) = (
-            &mut self.elements[Part::Slot as usize],
+            &mut self.elements[EnclosurePart::Slot as usize],
             (usize::from(slot) + 1).next_multiple_of(ROW).min(MAX_SLOTS),
         );
         let grows = needed > slots.len();
         if grows {
-            slots.resize(needed, Element::new(Part::Slot));
+            slots.resize(needed, Element::new(EnclosurePart::Slot));
             self.generation += 1;
         }
         grows
@@ -70,10 +70,10 @@ impl Chassis {
 
     /// What its self-test finds.
     pub fn is_sound(&self) -> bool {
-        self.elements[Part::Enclosure as usize][0].condition == Condition::Working
+        self.elements[EnclosurePart::Enclosure as usize][0].condition == Condition::Working
     }
 
-    pub fn element(&mut self, part: Part, index: u8) -> Result<&mut Element> {
+    pub fn element(&mut self, part: EnclosurePart, index: u8) -> Result<&mut Element> {
         let (elements, name) = (&mut self.elements[part as usize], part.name().to_lowercase());
         let last = elements.len() - 1;
         match elements.get_mut(usize::from(index)) {
@@ -83,7 +83,7 @@ impl Chassis {
     }
 
     /// The drive in a slot that this switches is the caller's to switch.
-    pub fn stage(&mut self, part: Part, index: u8, change: PartChange) -> Result<()> {
+    pub fn stage(&mut self, part: EnclosurePart, index: u8, change: PartChange) -> Result<()> {
         use PartChange::*;
         let element = self.element(part, index)?;
         let was_missing = element.condition == Condition::Missing;
@@ -93,13 +93,13 @@ impl Chassis {
                 element.set_lamp(Lamp::Fault, false);
             }
             (Failed, _) => element.condition = Condition::Failed,
-            (Missing, Part::Slot | Part::Enclosure) => {
+            (Missing, EnclosurePart::Slot | EnclosurePart::Enclosure) => {
                 refuse!(
                     "a slot or the enclosure cannot be missing; to empty a slot, use `drive remove`"
                 )
             }
             (Missing, _) => element.condition = Condition::Missing,
-            (Degrees(degrees), Part::Sensor)
+            (Degrees(degrees), EnclosurePart::Sensor)
                 if (1..=255).contains(&degrees.saturating_add(DEGREES_OFFSET)) =>
             {
                 element.degrees = degrees
@@ -107,7 +107,7 @@ impl Chassis {
             (Degrees(_), _) => refuse!(
                 "only a sensor has a temperature, which must be from -19 to 235 degrees Celsius"
             ),
-            (On | Off, Part::Slot) => element.is_off = change == Off,
+            (On | Off, EnclosurePart::Slot) => element.is_off = change == Off,
             (On | Off, _) => {
                 refuse!("only a slot can be on or off; set other parts to ok, failed or missing")
             }

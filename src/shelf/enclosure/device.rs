@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::chassis::PartChange;
 use super::commands::{Done, Services};
-use super::element::Part;
+use super::element::EnclosurePart;
 use super::pages::Occupants;
 use crate::drive::{Command, Drive, Response, Supply};
 use crate::error::Result;
@@ -61,8 +61,13 @@ impl Enclosure {
         exchange.ended().expect("a task ends before it is dropped")
     }
 
-    /// Fails a part or mends it, heats a sensor, switches a slot or sets a lamp.
-    pub fn stage(&self, part: Part, index: u8, change: PartChange) -> Result<()> {
+    /// The older name of [`Self::set_part`].
+    pub fn stage(&self, part: EnclosurePart, index: u8, change: PartChange) -> Result<()> {
+        self.set_part(part, index, change)
+    }
+
+    /// Fails or repairs a part, sets a sensor's temperature, switches a slot's power, or switches an LED.
+    pub fn set_part(&self, part: EnclosurePart, index: u8, change: PartChange) -> Result<()> {
         let _turn = self.switching.lock();
         self.services.lock().chassis.stage(part, index, change)?;
         match change {
@@ -113,7 +118,7 @@ impl Enclosure {
         if services.chassis.make_room(slot) {
             services.tell(sense::TARGET_OPERATING_CONDITIONS_HAVE_CHANGED, |_| true);
         }
-        services.chassis.element(Part::Slot, slot).is_ok_and(|element| {
+        services.chassis.element(EnclosurePart::Slot, slot).is_ok_and(|element| {
             element.is_swapped = true;
             !element.is_off
         })

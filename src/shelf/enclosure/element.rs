@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
-pub enum Part {
+pub enum EnclosurePart {
     /// A drive slot. Its index is the drive's number.
     Slot,
     /// A power supply.
@@ -58,7 +58,7 @@ pub const DEGREES_OFFSET: i16 = 20;
 /// The values are ours.
 const RPM_PER_SPEED_CODE: u32 = 1500;
 
-impl Part {
+impl EnclosurePart {
     pub(super) const ALL: [Self; 5] =
         [Self::Slot, Self::Supply, Self::Fan, Self::Sensor, Self::Enclosure];
 
@@ -97,7 +97,7 @@ pub struct Occupant {
 
 #[derive(Clone)]
 pub struct Element {
-    pub part: Part,
+    pub part: EnclosurePart,
     pub condition: Condition,
     /// What hosts have asked for, and the status repeats.
     requests: u32,
@@ -111,8 +111,8 @@ pub struct Element {
 }
 
 impl Element {
-    pub fn new(part: Part) -> Self {
-        let thresholds = if part == Part::Sensor { [80, 70, 25, 20] } else { [0; 4] };
+    pub fn new(part: EnclosurePart) -> Self {
+        let thresholds = if part == EnclosurePart::Sensor { [80, 70, 25, 20] } else { [0; 4] };
         Self {
             part,
             condition: Condition::Working,
@@ -139,13 +139,13 @@ impl Element {
     /// bypasses no port, disables nothing, and switches nothing but slots.
     pub fn control(&mut self, control: u32) {
         let own = match self.part {
-            Part::Slot => SLOT_INDICATORS,
-            Part::Enclosure => WARNING_REQUESTED,
+            EnclosurePart::Slot => SLOT_INDICATORS,
+            EnclosurePart::Enclosure => WARNING_REQUESTED,
             _ => 0,
         };
         self.requests = control & (PRDFAIL | own | self.part.lamps()[0] | self.part.lamps()[1]);
         self.is_swapped &= control & SWAP == 0;
-        if self.part == Part::Fan && control & SPEED_CODE != 0 {
+        if self.part == EnclosurePart::Fan && control & SPEED_CODE != 0 {
             self.speed_code = control & SPEED_CODE;
         }
     }
@@ -171,10 +171,10 @@ impl Element {
         match (self.condition, self.part, occupant, self.alarms()) {
             (Condition::Missing, ..) => Status::NotInstalled,
             (Condition::Failed, ..) => Status::Critical,
-            (_, Part::Slot, None, _) => Status::NotInstalled,
+            (_, EnclosurePart::Slot, None, _) => Status::NotInstalled,
             (_, _, Some(Occupant { has_power: false, .. }), _) => Status::NotAvailable,
-            (_, Part::Sensor, _, [true, ..] | [.., true, _]) => Status::Critical,
-            (_, Part::Sensor, _, [_, true, ..] | [.., true]) => Status::Noncritical,
+            (_, EnclosurePart::Sensor, _, [true, ..] | [.., true, _]) => Status::Critical,
+            (_, EnclosurePart::Sensor, _, [_, true, ..] | [.., true]) => Status::Noncritical,
             _ => Status::Ok,
         }
     }
@@ -190,28 +190,28 @@ impl Element {
             (self.condition == Condition::Working, self.condition == Condition::Failed);
         let fail = bit(has_failed, self.part.lamps()[Lamp::Fault as usize]);
         let sensed = match self.part {
-            Part::Slot => {
+            EnclosurePart::Slot => {
                 bit(has_failed, FAULT_SENSED)
                     | bit(!self.has_power(occupant), DEVICE_OFF)
                     | bit(occupant.is_some_and(|drive| drive.predicts_failure), PRDFAIL)
             }
-            Part::Supply => {
+            EnclosurePart::Supply => {
                 HOT_SWAP | RQSTED_ON | fail | bit(!works, OFF) | bit(has_failed, DC_FAIL)
             }
-            Part::Fan => {
+            EnclosurePart::Fan => {
                 HOT_SWAP
                     | RQSTED_ON
                     | fail
                     | if works { (self.rpm() / 10) << 8 | self.speed_code } else { OFF }
             }
-            Part::Sensor if works => {
+            EnclosurePart::Sensor if works => {
                 let alarms =
                     self.alarms().into_iter().fold(0, |bits, alarm| bits << 1 | u32::from(alarm));
                 u32::from((self.degrees + DEGREES_OFFSET).unsigned_abs()) << 8 | alarms
             }
-            Part::Sensor => fail,
+            EnclosurePart::Sensor => fail,
             // FAILURE INDICATION and WARNING INDICATION.
-            Part::Enclosure => (self.requests & 0x03 | fail) << 8,
+            EnclosurePart::Enclosure => (self.requests & 0x03 | fail) << 8,
         };
         (self.status(occupant) as u32) << 24 | bit(self.is_swapped, SWAP) | self.requests | sensed
     }

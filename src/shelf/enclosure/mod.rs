@@ -10,6 +10,6 @@ mod report;
 
 pub use chassis::PartChange;
 pub use device::{Bays, Enclosure};
-pub use element::Part;
+pub use element::EnclosurePart;
 pub use port::EnclosureTarget;
 pub use report::EnclosureReport;

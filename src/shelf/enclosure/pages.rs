@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::chassis::Chassis;
-use super::element::{DEVICE_OFF, Element, Occupant, Part, SELECT, Status};
+use super::element::{DEVICE_OFF, Element, EnclosurePart, Occupant, SELECT, Status};
 use crate::drive::Outside;
 use crate::scsi::field::{get, low32, put, saturate8, size, with_length};
 use crate::scsi::sense::{self, invalid_parameter};
@@ -18,8 +18,8 @@ const CRIT: u8 = 0x02;
 /// The drives, by their slots.
 pub type Occupants = BTreeMap<u8, Outside>;
 
-pub fn occupant(occupants: &Occupants, part: Part, index: u8) -> Option<Occupant> {
-    let drive = occupants.get(&index).filter(|_| part == Part::Slot)?;
+pub fn occupant(occupants: &Occupants, part: EnclosurePart, index: u8) -> Option<Occupant> {
+    let drive = occupants.get(&index).filter(|_| part == EnclosurePart::Slot)?;
     Some(Occupant { has_power: drive.has_power, predicts_failure: drive.predicts_failure })
 }
 
@@ -32,8 +32,9 @@ pub fn render(
 ) -> Option<Vec<u8>> {
     let mut page = [&[code, 0, 0, 0], &chassis.generation.to_be_bytes()[..]].concat();
     // Each type has an overall entry, and then one for each element.
-    let mut each = |overall: &dyn Fn(Part) -> Vec<u8>, one: &dyn Fn(u8, &Element) -> Vec<u8>| {
-        for (part, elements) in Part::ALL.into_iter().zip(&chassis.elements) {
+    let mut each = |overall: &dyn Fn(EnclosurePart) -> Vec<u8>,
+                    one: &dyn Fn(u8, &Element) -> Vec<u8>| {
+        for (part, elements) in EnclosurePart::ALL.into_iter().zip(&chassis.elements) {
             page.extend(overall(part));
             page.extend(
                 (0..=u8::MAX).zip(elements).flat_map(|(index, element)| one(index, element)),
@@ -57,7 +58,7 @@ pub fn render(
             text(format!("{} {index:02}", element.part.name()))
         }),
         0x0a => each(&|_| Vec::new(), &|index, element| {
-            if element.part == Part::Slot {
+            if element.part == EnclosurePart::Slot {
                 slot_descriptor(index, occupants.get(&index), port)
             } else {
                 Vec::new()
@@ -70,12 +71,12 @@ pub fn render(
 
 /// One enclosure, with one process that serves it.
 fn configuration(chassis: &Chassis, name: u64, page: &mut Vec<u8>) {
-    let types = saturate8(Part::ALL.len() as u64);
+    let types = saturate8(EnclosurePart::ALL.len() as u64);
     page.extend(with_length(
         [&[0x11, 0, types, 0], &name.to_be_bytes()[..], IDENTIFICATION].concat(),
         3..=3,
     ));
-    for (part, elements) in Part::ALL.into_iter().zip(&chassis.elements) {
+    for (part, elements) in EnclosurePart::ALL.into_iter().zip(&chassis.elements) {
         page.extend([
             part.code(),
             saturate8(elements.len() as u64),
@@ -83,7 +84,7 @@ fn configuration(chassis: &Chassis, name: u64, page: &mut Vec<u8>) {
             saturate8(part.name().len() as u64),
         ]);
     }
-    page.extend(Part::ALL.into_iter().flat_map(|part| part.name().bytes()));
+    page.extend(EnclosurePart::ALL.into_iter().flat_map(|part| part.name().bytes()));
 }
 
 fn summary(chassis: &Chassis) -> u8 {
@@ -140,7 +141,7 @@ pub fn take(chassis: &mut Chassis, page: &[u8]) -> Result<Vec<(u8, bool)>, Sense
             let own = words.next();
             if page[0] == 0x05 {
                 let limits = own
-                    .filter(|_| element.part == Part::Sensor)
+                    .filter(|_| element.part == EnclosurePart::Sensor)
                     .map(|own| if own == 0 { overall } else { own });
                 element.thresholds = limits
                     .filter(|&limits| limits != 0)
@@ -149,7 +150,7 @@ pub fn take(chassis: &mut Chassis, page: &[u8]) -> Result<Vec<(u8, bool)>, Sense
                 own.into_iter().chain([overall]).find(|control| control & SELECT != 0)
             {
                 element.control(control);
-                if element.part == Part::Slot {
+                if element.part == EnclosurePart::Slot {
                     element.is_off = control & DEVICE_OFF != 0;
                     switches.push((index, !element.is_off));
                 }

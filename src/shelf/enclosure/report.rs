@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::device::Enclosure;
-use super::element::{Condition, Element, Lamp, Part, Status};
+use super::element::{Condition, Element, EnclosurePart, Lamp, Status};
 use super::pages::occupant;
 use crate::scsi::Nexus;
 
@@ -16,7 +16,7 @@ pub struct EnclosureReport {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PartReport {
-    pub part: Part,
+    pub part: EnclosurePart,
     pub index: u8,
     pub status: Status,
     pub locate: bool,
@@ -41,10 +41,10 @@ impl Enclosure {
                 status: element.status(drive),
                 locate: element.is_lit(Lamp::Locate),
                 fault: element.is_lit(Lamp::Fault),
-                power: (part == Part::Slot).then(|| element.has_power(drive)),
+                power: (part == EnclosurePart::Slot).then(|| element.has_power(drive)),
                 addresses: phys.map(|(address, _)| format!("{address:016x}")).collect(),
-                rpm: (part == Part::Fan).then(|| element.rpm()),
-                degrees: (part == Part::Sensor && element.condition == Condition::Working)
+                rpm: (part == EnclosurePart::Fan).then(|| element.rpm()),
+                degrees: (part == EnclosurePart::Sensor && element.condition == Condition::Working)
                     .then_some(element.degrees),
             }
         };
