@@ -12,6 +12,8 @@ use crate::state::alua::AllowedStates;
 use crate::state::reservation::ReservationAccess;
 use crate::unit::defects::BlockOperation;
 
+type DriveHandler = fn(&mut Context) -> Answer;
+
 bitflags::bitflags! {
     /// What the gate, the task set and the fault rules need to know of a command.
     #[derive(Clone, Copy)]
@@ -71,27 +73,31 @@ pub enum Addressing {
     AfterBoundary,
 }
 
+/// A row of a command table. `H` is the type of the handler, which by default is the drive's.
 #[derive(Clone, Copy)]
-pub struct Command {
+pub struct Command<H = DriveHandler> {
     pub name: &'static str,
     /// The CDB USAGE DATA: the operation code, the service action, and the bits that are evaluated.
     pub usage: Cdb,
     /// The bits that may be set and mean nothing. All others are reserved.
     pub ignored: Cdb,
     pub has_service_action: bool,
-    pub handler: fn(&mut Context) -> Answer,
+    pub handler: H,
     pub traits: Traits,
     pub access: ReservationAccess,
     pub addressing: Addressing,
     /// The recommended time-out in seconds (SSD400S.B §18.14).
     pub timeout: u32,
+    /// This is the row that [`Self::unknown`] makes.
+    is_unknown: bool,
 }
 
-/// Stands for every CDB that has no row, so that it meets the gate like any other.
-static UNKNOWN: Command =
-    Command::new("unknown command", "", |_| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
+impl<H: Copy> Command<H> {
+    /// Makes the row that stands for every unsupported CDB, so that such a CDB goes through admission like any other.
+    pub const fn unknown(handler: H) -> Self {
+        Self { is_unknown: true, ..Self::new("unknown command", "", handler) }
+    }
 
-impl Command {
     /// The access states of a port that let it through.
     pub fn allowed_states(&self) -> AllowedStates {
         match self.traits {
@@ -102,7 +108,7 @@ impl Command {
     }
 
     /// A command that conflicts with every reservation, and passes nothing.
-    pub const fn new(name: &'static str, usage: &str, handler: fn(&mut Context) -> Answer) -> Self {
+    pub const fn new(name: &'static str, usage: &str, handler: H) -> Self {
         let usage = Cdb(from_hex(usage).0);
         Self {
             name,
@@ -117,6 +123,7 @@ impl Command {
             access: ReservationAccess::Write,
             addressing: Addressing::None,
             timeout: 5,
+            is_unknown: false,
         }
     }
 
@@ -142,7 +149,7 @@ impl Command {
     }
 
     pub fn opcode(&self) -> Option<u8> {
-        (!std::ptr::eq(self, &UNKNOWN)).then(|| self.usage.opcode())
+        (!self.is_unknown).then(|| self.usage.opcode())
     }
 
     pub fn service_action(&self) -> Option<u16> {
@@ -243,38 +250,63 @@ impl Command {
     }
 }
 
-pub struct CommandTable {
-    /// By operation code and service action.
-    pub rows: Vec<&'static Command>,
+/// Makes the sense for a CDB that sets reserved bits. The arguments are the CDB, the offset of the first byte with
+/// such bits, and the bits.
+pub type ReservedBitsSense = fn(&Cdb, usize, u8) -> Sense;
+
+/// The commands that one SCSI device supports.
+pub struct CommandTable<H: 'static = DriveHandler> {
+    /// Sorted by operation code and service action.
+    pub rows: Vec<&'static Command<H>>,
+    /// For each operation code, its range in `rows`.
     by_opcode: [Range<usize>; 256],
+    unknown: &'static Command<H>,
+    reserved_bits_sense: ReservedBitsSense,
 }
 
 impl CommandTable {
-    pub fn new(rows: Vec<&'static Command>) -> Self {
-        let before =
+    /// Makes a drive's table from sorted rows.
+    pub fn for_drive(rows: Vec<&'static Command>) -> Self {
+        static UNKNOWN: Command =
+            Command::unknown(|_| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
+        Self::new(rows, &UNKNOWN, drive_reserved_bits_sense)
+    }
+}
+
+impl<H: Copy> CommandTable<H> {
+    /// `rows` must be sorted by [`Command::code`].
+    pub fn new(
+        rows: Vec<&'static Command<H>>,
+        unknown: &'static Command<H>,
+        reserved_bits_sense: ReservedBitsSense,
+    ) -> Self {
+        let first_row =
             |opcode: usize| rows.partition_point(|row| usize::from(row.usage.opcode()) < opcode);
-        Self { by_opcode: std::array::from_fn(|opcode| before(opcode)..before(opcode + 1)), rows }
+        let by_opcode = std::array::from_fn(|opcode| first_row(opcode)..first_row(opcode + 1));
+        Self { rows, by_opcode, unknown, reserved_bits_sense }
     }
 
-    pub fn with_opcode(&self, opcode: u8) -> &[&'static Command] {
+    pub fn with_opcode(&self, opcode: u8) -> &[&'static Command<H>] {
         &self.rows[self.by_opcode[usize::from(opcode)].clone()]
     }
 
-    pub fn with_unknown(&self) -> impl Iterator<Item = &Command> {
-        self.rows.iter().copied().chain([&UNKNOWN])
+    /// All rows, followed by the row for unsupported commands.
+    pub fn with_unknown(&self) -> impl Iterator<Item = &Command<H>> {
+        self.rows.iter().copied().chain([self.unknown])
     }
 
+    /// Returns the row for `cdb`, or else the row for unsupported commands.
     #[inline]
-    pub fn find(&self, cdb: &Cdb) -> &'static Command {
-        let fits = |row: &&Command| {
+    pub fn find(&self, cdb: &Cdb) -> &'static Command<H> {
+        let matches = |row: &&Command<H>| {
             row.service_action().is_none_or(|action| action == cdb.service_action())
         };
-        self.with_opcode(cdb.opcode()).iter().copied().find(fits).unwrap_or(&UNKNOWN)
+        self.with_opcode(cdb.opcode()).iter().copied().find(matches).unwrap_or(self.unknown)
     }
 
-    /// Refuses a CDB that has no row, or sets a reserved bit.
+    /// Rejects a CDB that is not supported, or that sets a reserved bit.
     #[inline]
-    pub fn check(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
+    pub fn check(&self, command: &Command<H>, cdb: &Cdb) -> Result<(), Sense> {
         if command.opcode().is_none() {
             return Err(match cdb.opcode() {
                 opcode if self.with_opcode(opcode).is_empty() => {
@@ -284,13 +316,14 @@ impl CommandTable {
                 _ => invalid_cdb(1).bit(4),
             });
         }
-        let reserved: [u8; 32] =
-            std::array::from_fn(|at| cdb[at] & !(command.usage[at] | command.ignored[at]));
+        let reserved: [u8; 32] = std::array::from_fn(|offset| {
+            cdb[offset] & !(command.usage[offset] | command.ignored[offset])
+        });
         if reserved == [0; 32] {
             return Ok(());
         }
         match reserved[..cdb.length()].iter().position(|&bits| bits != 0) {
-            Some(at) => Err(point_at(cdb, at, reserved[at])),
+            Some(offset) => Err((self.reserved_bits_sense)(cdb, offset, reserved[offset])),
             None => Ok(()),
         }
     }
@@ -298,14 +331,14 @@ impl CommandTable {
 
 /// Blames `bits` of a byte that must be zero, or the field of several bits that the highest is in.
 #[cold]
-fn point_at(cdb: &Cdb, at: usize, bits: u8) -> Sense {
-    match (cdb.opcode(), at) {
+fn drive_reserved_bits_sense(cdb: &Cdb, offset: usize, bits: u8) -> Sense {
+    match (cdb.opcode(), offset) {
         // The vendor's two bits.
-        _ if at == cdb.control_at() && bits >= 0x40 => invalid_cdb(at).bit(7),
+        _ if offset == cdb.control_at() && bits >= 0x40 => invalid_cdb(offset).bit(7),
         // FORMAT UNIT's obsolete INTERLEAVE, SUBPAGE CODE, GROUP NUMBER, and a restricted field.
         (0x04, 3 | 4) | (0x4c | 0x4d, 3) => invalid_cdb(3),
         (Cdb::VARIABLE_LENGTH, 6) if bits < 0x20 => invalid_cdb(6).bit(4),
         (0xa4, 4 | 5) if cdb.service_action() == 0x06 => invalid_cdb(4),
-        _ => invalid_cdb(at).highest_of(bits),
+        _ => invalid_cdb(offset).highest_of(bits),
     }
 }

@@ -46,7 +46,7 @@ pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
 
 /// The commands that a copy manager may send, whichever the hosts may.
 pub fn internal_table(profile: &Profile) -> CommandTable {
-    CommandTable::new(all_rows(profile.personality, profile.has_aca).iter().collect())
+    CommandTable::for_drive(all_rows(profile.personality, profile.has_aca).iter().collect())
 }
 
 pub fn table_of(profile: &Profile) -> CommandTable {
@@ -65,7 +65,7 @@ pub fn table_of(profile: &Profile) -> CommandTable {
         let (family, form) = row.profile_name();
         profile.commands.has(&family, &form)
     };
-    CommandTable::new(rows.filter(is_present).collect())
+    CommandTable::for_drive(rows.filter(is_present).collect())
 }
 
 /// Answers a command to a logical unit other than 0, and returns the bytes sent (SSD400S.B §18.1.2).
