@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::alteration::Patch;
 use super::pattern::CdbPattern;
-use super::set::TaskEntry;
-use crate::commands::row::{CommandTable, Traits};
+use crate::commands::row::{Command, CommandTable, Traits};
 use crate::error::{Result, refuse};
 use crate::scsi::{Extent, FunctionKind, Nexus, Port, Request};
 
@@ -80,10 +79,47 @@ pub enum FaultEffect {
     },
 }
 
+/// The point in a command's life at which an effect applies.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FaultStage {
+    /// The command has just arrived.
+    Arrival,
+    /// The command is next to run, but the device has not yet checked whether it supports the command.
+    Enabled,
+    /// The command has passed all checks, and its handler is about to run.
+    Start,
+}
+
 impl FaultEffect {
-    pub(super) fn alters_data(self) -> bool {
+    fn alters_data(self) -> bool {
         matches!(self, Self::Patch | Self::Truncate { .. })
     }
+
+    pub(crate) fn stage(self) -> FaultStage {
+        match self {
+            Self::Busy
+            | Self::TaskSetFull
+            | Self::TransportError
+            | Self::Delay { .. }
+            | Self::Hang
+            | Self::Reject => FaultStage::Arrival,
+            Self::Good => FaultStage::Enabled,
+            Self::Sense { .. }
+            | Self::Corrupt
+            | Self::LoseWrite
+            | Self::Patch
+            | Self::Truncate { .. } => FaultStage::Start,
+        }
+    }
+}
+
+/// What the fault rules need to know about a command.
+#[derive(Clone, Copy)]
+pub struct CommandInfo<'a> {
+    pub request: &'a Request,
+    pub traits: Traits,
+    /// The blocks that the CDB addresses.
+    pub extent: Option<Extent>,
 }
 
 /// Which commands fail, when and how. A field that is `None` leaves nothing out.
@@ -160,20 +196,19 @@ impl Fault {
             && self.host.is_none_or(|host| host == nexus.host())
     }
 
-    pub(super) fn matches(&self, request: &Request, entry: &TaskEntry) -> bool {
+    pub(super) fn matches(&self, CommandInfo { request, traits, extent }: CommandInfo) -> bool {
         self.function.is_none()
             && self.matches_nexus(request.nexus)
             && self.opcode.is_none_or(|opcode| opcode == request.cdb.opcode())
             && self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&request.cdb.0))
-            && self
-                .blocks
-                .is_none_or(|blocks| entry.extent.is_some_and(|extent| extent.overlaps(blocks)))
-            && self.fits_traits(entry.command.traits)
+            && self.blocks.is_none_or(|blocks| extent.is_some_and(|extent| extent.overlaps(blocks)))
+            && self.fits_traits(traits)
             && (!self.effect.alters_data()
                 || request.data_out.is_empty() && !request.data_in.is_empty())
     }
 
-    pub(super) fn check(&self, capacity: u64, commands: &CommandTable) -> Result<()> {
+    /// Refuses a fault that is invalid, or that cannot match on a device with `capacity` blocks and these commands.
+    pub(super) fn check<H: Copy>(&self, capacity: u64, commands: &CommandTable<H>) -> Result<()> {
         if self.count == Some(0) || self.every == Some(0) {
             refuse!("--count and --every must be at least 1, or the rule would never fire");
         } else if self
@@ -214,21 +249,23 @@ impl Fault {
         if self.function.is_some() || self.effect == FaultEffect::Reject {
             return self.check_function();
         }
-        let opcodes: Vec<u8> = (0..=u8::MAX)
-            .filter(|&code| self.opcode.is_none_or(|opcode| opcode == code))
-            .filter(|&code| self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&[code])))
-            .collect();
-        let possible = commands.with_unknown().any(|command| {
-            command.opcode().map_or(!opcodes.is_empty(), |own| opcodes.contains(&own))
-                && (self.blocks.is_none() || command.has_extent())
-                && self.fits_traits(command.traits)
-        });
-        if !possible {
+        if !commands.with_unknown().any(|command| self.can_match(command)) {
             refuse!(
                 "no command could match this rule; its match options contradict each other or do not fit its effect"
             );
         }
         Ok(())
+    }
+
+    /// Whether any CDB that belongs to this row of a command table could match.
+    pub(crate) fn can_match<H: Copy>(&self, command: &Command<H>) -> bool {
+        let matches_opcode = |code: u8| {
+            self.opcode.is_none_or(|opcode| opcode == code)
+                && self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&[code]))
+        };
+        command.opcode().map_or_else(|| (0..=u8::MAX).any(matches_opcode), matches_opcode)
+            && (self.blocks.is_none() || command.has_extent())
+            && self.fits_traits(command.traits)
     }
 
     fn check_function(&self) -> Result<()> {

@@ -5,15 +5,15 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::alteration::DataInChange;
-use super::fault::{Fault, FaultEffect};
-use super::set::{HoldUntil, TaskEntry};
+use super::fault::{CommandInfo, Fault, FaultEffect, FaultStage};
 use crate::commands::context::Tamper;
 use crate::commands::row::CommandTable;
 use crate::error::{Result, refuse};
 use crate::flash::mix;
 use crate::scsi::field::size;
+use crate::scsi::target::FunctionCallback;
 use crate::scsi::{
-    Ending, Function, FunctionResponse, Nexus, Outcome, Request, Sense, Status, sense,
+    Buffer, Ending, Function, FunctionResponse, Nexus, Outcome, Sense, Status, sense,
 };
 
 /// The older name of [`FaultRule`].
@@ -59,81 +59,113 @@ impl FaultRule {
     }
 }
 
-/// Where an effect meets a command.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum FaultStage {
-    Arrival,
-    /// Its turn has come, whether or not the drive would carry it out.
-    Enabled,
-    Start,
+/// What a held command or task management function waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HoldUntil {
+    /// This time on the device's clock.
+    Time(Duration),
+    /// The removal of the fault rule with this ID.
+    RuleRemoved(u64),
 }
 
-impl From<FaultEffect> for FaultStage {
-    fn from(effect: FaultEffect) -> Self {
-        match effect {
-            FaultEffect::Busy
-            | FaultEffect::TaskSetFull
-            | FaultEffect::TransportError
-            | FaultEffect::Delay { .. }
-            | FaultEffect::Hang
-            | FaultEffect::Reject => Self::Arrival,
-            FaultEffect::Good => Self::Enabled,
-            FaultEffect::Sense { .. }
-            | FaultEffect::Corrupt
-            | FaultEffect::LoseWrite
-            | FaultEffect::Patch
-            | FaultEffect::Truncate { .. } => Self::Start,
-        }
+impl HoldUntil {
+    pub fn deadline(self) -> Option<Duration> {
+        if let Self::Time(time) = self { Some(time) } else { None }
     }
 }
 
+/// A task management function that has no response yet.
+pub struct HeldFunction {
+    pub nexus: Nexus,
+    pub function: Function,
+    pub respond: FunctionCallback,
+    pub hold: Option<HoldUntil>,
+}
+
+/// The changes that fault rules make to a command's response. The device stores them until the command completes.
+#[derive(Default)]
+pub struct ResponseChanges {
+    pub status_qualifier: u16,
+    data_in: Option<Box<DataInChange>>,
+}
+
+impl ResponseChanges {
+    /// Applies any patch or truncation to the first `len` bytes of the Data-In Buffer, and returns the new length.
+    #[inline]
+    pub fn apply_to_data(&self, data_in: &Buffer, len: usize) -> usize {
+        self.data_in.as_ref().map_or(len, |change| change.apply(data_in, len))
+    }
+}
+
+/// The fault rules of one device: a drive or the enclosure.
 pub struct FaultRules {
+    /// Oldest first.
     pub rules: Vec<FaultRule>,
+    /// What error messages call the device.
+    device: &'static str,
     last_id: u64,
     seed: u64,
 }
 
 impl FaultRules {
-    pub fn new(seed: u64) -> Self {
-        Self { rules: Vec::new(), last_id: 0, seed }
+    pub fn new(device: &'static str, seed: u64) -> Self {
+        Self { rules: Vec::new(), device, last_id: 0, seed }
     }
 
-    pub fn add(&mut self, fault: Fault, capacity: u64, commands: &CommandTable) -> Result<u64> {
+    /// Adds a rule to a device with `capacity` blocks and these commands, and returns the rule's ID.
+    pub fn add<H: Copy>(
+        &mut self,
+        fault: Fault,
+        capacity: u64,
+        commands: &CommandTable<H>,
+    ) -> Result<u64> {
         fault.check(capacity, commands)?;
         if self.rules.len() == MAX_RULES {
-            refuse!("the drive has reached the limit of {MAX_RULES} fault rules; remove one first");
+            refuse!(
+                "the {} has reached the limit of {MAX_RULES} fault rules; remove one first",
+                self.device
+            );
         }
         self.last_id += 1;
         self.rules.push(FaultRule { id: self.last_id, fault, matches: 0, hits: 0 });
         Ok(self.last_id)
     }
 
-    /// The oldest rule that fires, among those whose effect belongs to this stage.
+    /// Removes a rule. The caller must then release whatever waits for [`HoldUntil::RuleRemoved`].
+    pub fn remove(&mut self, id: u64) -> Result<()> {
+        let Some(index) = self.rules.iter().position(|rule| rule.id == id) else {
+            refuse!("there is no fault rule {id}; `fault list` shows the rules");
+        };
+        self.rules.remove(index);
+        Ok(())
+    }
+
+    /// Returns the oldest rule that fires, among the rules whose effect belongs to `stage`.
     fn fire(
         &mut self,
-        request: &Request,
-        entry: &mut TaskEntry,
+        command: CommandInfo,
+        changes: &mut ResponseChanges,
         stage: FaultStage,
     ) -> Option<&FaultRule> {
         let fires = |rule: &mut FaultRule| {
-            stage == rule.fault.effect.into()
-                && rule.fault.matches(request, entry)
+            stage == rule.fault.effect.stage()
+                && rule.fault.matches(command)
                 && rule.fires(self.seed)
         };
         let index = self.rules.iter_mut().position(fires)?;
-        entry.status_qualifier = self.rules[index].fault.status_qualifier.unwrap_or(0);
+        changes.status_qualifier = self.rules[index].fault.status_qualifier.unwrap_or(0);
         Some(&self.rules[index])
     }
 
-    /// The effects that meet a command before the drive looks at it.
+    /// Applies the rules of [`FaultStage::Arrival`]. Returns the command's hold, if any, or the result that fails it.
     #[inline]
     pub fn on_arrival(
         &mut self,
-        request: &Request,
-        entry: &mut TaskEntry,
+        command: CommandInfo,
+        changes: &mut ResponseChanges,
         now: Duration,
     ) -> Result<Option<HoldUntil>, Ending> {
-        let Some(rule) = self.fire(request, entry, FaultStage::Arrival) else { return Ok(None) };
+        let Some(rule) = self.fire(command, changes, FaultStage::Arrival) else { return Ok(None) };
         match rule.fault.effect {
             FaultEffect::Delay { .. } | FaultEffect::Hang => Ok(rule.hold(now)),
             FaultEffect::Busy => Err(Ending::status(Status::Busy)),
@@ -163,33 +195,36 @@ impl FaultRules {
         }
     }
 
-    /// Whether a command gets GOOD in place of being carried out.
+    /// Applies the rules of [`FaultStage::Enabled`]. Returns true if the command must get GOOD without being executed.
     #[inline]
-    pub fn skips_execution(&mut self, request: &Request, entry: &mut TaskEntry) -> bool {
-        self.fire(request, entry, FaultStage::Enabled).is_some()
+    pub fn skips_execution(&mut self, command: CommandInfo, changes: &mut ResponseChanges) -> bool {
+        self.fire(command, changes, FaultStage::Enabled).is_some()
     }
 
-    /// The effects that meet a command that the drive would carry out.
+    /// Applies the rules of [`FaultStage::Start`]. Returns what the handler must do differently, if anything, or the
+    /// result that fails the command.
     #[inline]
     pub fn on_start(
         &mut self,
-        request: &Request,
-        entry: &mut TaskEntry,
+        command: CommandInfo,
+        changes: &mut ResponseChanges,
     ) -> Result<Option<Tamper>, Ending> {
-        let Some(FaultRule { fault, .. }) = self.fire(request, entry, FaultStage::Start) else {
+        let Some(FaultRule { fault, .. }) = self.fire(command, changes, FaultStage::Start) else {
             return Ok(None);
         };
-        let lba =
-            entry.extent.map(|extent| extent.lba.max(fault.blocks.map_or(0, |blocks| blocks.lba)));
+        // The first block that both the command and the rule cover.
+        let lba = command
+            .extent
+            .map(|extent| extent.lba.max(fault.blocks.map_or(0, |blocks| blocks.lba)));
         let (key, asc, ascq) = match fault.effect {
             FaultEffect::Sense { key, asc, ascq } => (key, asc, ascq),
             FaultEffect::Corrupt => return Ok(lba.map(Tamper::Corrupt)),
             FaultEffect::Patch => {
-                entry.alteration = Some(DataInChange::Patch(fault.patches.clone()).into());
+                changes.data_in = Some(DataInChange::Patch(fault.patches.clone()).into());
                 return Ok(None);
             }
             FaultEffect::Truncate { bytes } => {
-                entry.alteration = Some(DataInChange::Truncate(size(bytes)).into());
+                changes.data_in = Some(DataInChange::Truncate(size(bytes)).into());
                 return Ok(Some(Tamper::Truncate(size(bytes))));
             }
             _ => return Ok(Some(Tamper::LoseWrite)),

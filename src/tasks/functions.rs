@@ -1,18 +1,14 @@
 //! A task management function's way to its answer, on which a fault may hold it.
 
-use super::manager::{HeldFunction, TaskManager};
-use super::set::HoldUntil;
+use super::faults::{HeldFunction, HoldUntil};
+use super::manager::TaskManager;
+use crate::scsi::target::FunctionCallback;
 use crate::scsi::{Function, FunctionResponse, Nexus};
 use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
     /// Carries out a function, and answers once every command that it aborted has ended.
-    pub fn manage(
-        &mut self,
-        nexus: Nexus,
-        function: Function,
-        respond: Box<dyn FnOnce(FunctionResponse) + Send>,
-    ) {
+    pub fn manage(&mut self, nexus: Nexus, function: Function, respond: FunctionCallback) {
         let injected = match self.unit.is_reachable(nexus) {
             true => self.faults.on_function(nexus, function, self.unit.now()),
             false => Err(FunctionResponse::Unreachable),

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
+use super::faults::HoldUntil;
 use super::manager::{Run, TaskManager};
-use super::set::{HoldUntil, TaskEntry, TaskState};
+use super::set::{TaskEntry, TaskState};
 use crate::commands::context::{Context, Tamper};
 use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
@@ -15,7 +17,6 @@ use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId,
 use crate::state::power::PowerCondition;
 use crate::unit::settings::QueueError;
 use crate::unit::trace::TraceEvent;
-use std::time::Duration;
 
 impl TaskManager {
     pub fn receive(&mut self, mut task: Task) {
@@ -76,7 +77,8 @@ impl TaskManager {
         task: &Task,
         entry: &mut TaskEntry,
     ) -> Result<Option<HoldUntil>, Ending> {
-        let injected = self.faults.on_arrival(task, entry, self.unit.now());
+        let injected =
+            self.faults.on_arrival(entry.info(task), &mut entry.response_changes, self.unit.now());
         if injected == Err(Ending::Plain(Outcome::TransportFailure)) {
             self.unit.count_bad_frame(task.nexus.port());
         }
@@ -132,11 +134,13 @@ impl TaskManager {
         let enabled = self.enable(task, command);
         // These are told only once, so they must not be lost.
         let is_reported_once = matches!(enabled, Err(Ending::Check(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
-        if !is_reported_once && self.faults.skips_execution(task, &mut self.tasks.entries[index]) {
+        let entry = &mut self.tasks.entries[index];
+        let info = entry.info(task);
+        if !is_reported_once && self.faults.skips_execution(info, &mut entry.response_changes) {
             return Ok(Next::Sent(task.data_out.len()));
         }
         enabled.and_then(|()| self.check_cdb(task, command))?;
-        let injected = self.faults.on_start(task, &mut self.tasks.entries[index]);
+        let injected = self.faults.on_start(info, &mut self.tasks.entries[index].response_changes);
         if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = injected
             && let Some(operation) = command.operation()
         {
@@ -259,7 +263,7 @@ impl TaskManager {
             let entry = &mut self.tasks.entries[index];
             let id = entry.id;
             (entry.aborted, entry.forced_result) = (true, None);
-            (entry.transferred, entry.status_qualifier) = (0, 0);
+            (entry.transferred, entry.response_changes.status_qualifier) = (0, 0);
             if let Some(cancel) = &entry.cancel {
                 cancel.store(true, Ordering::Relaxed);
             }
@@ -402,11 +406,9 @@ impl TaskManager {
                 (Outcome::Status(Status::CheckCondition), Some(data))
             }
         };
-        let TaskEntry { status_qualifier, transferred, also_received, wanted, .. } = *entry;
-        let transferred = entry
-            .alteration
-            .as_ref()
-            .map_or(transferred, |change| change.apply(&task.data_in, transferred));
+        let TaskEntry { transferred, also_received, wanted, .. } = *entry;
+        let status_qualifier = entry.response_changes.status_qualifier;
+        let transferred = entry.response_changes.apply_to_data(&task.data_in, transferred);
         task.complete(&Completion {
             outcome,
             sense,

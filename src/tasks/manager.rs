@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use super::activity::Activity;
 use super::fault::Fault;
-use super::faults::{FaultRule, FaultRules};
-use super::set::{HoldUntil, TaskSet};
+use super::faults::{FaultRule, FaultRules, HeldFunction, HoldUntil};
+use super::set::TaskSet;
 use super::timing::TimingModel;
 use crate::commands::job::Job;
 use crate::commands::row::CommandTable;
 use crate::commands::table::{internal_table, table_of};
-use crate::error::{Result, refuse};
+use crate::error::Result;
 use crate::image::Losses;
-use crate::scsi::{Function, FunctionResponse, Nexus, Task, TaskId};
+use crate::scsi::{Nexus, Task, TaskId};
 use crate::unit::Unit;
 use crate::unit::action::BackgroundJob;
 use crate::unit::loaded::LoadedState;
@@ -57,14 +57,6 @@ pub struct Run {
     pub since: Losses,
 }
 
-/// A task management function that has not been answered.
-pub(super) struct HeldFunction {
-    pub nexus: Nexus,
-    pub function: Function,
-    pub respond: Box<dyn FnOnce(FunctionResponse) + Send>,
-    pub hold: Option<HoldUntil>,
-}
-
 pub struct TaskManager {
     pub unit: Unit,
     pub observer: Option<Arc<dyn Observer>>,
@@ -97,7 +89,7 @@ impl TaskManager {
             commands: table_of(unit.profile()),
             internal_commands: internal_table(unit.profile()),
             tasks: TaskSet::default(),
-            faults: FaultRules::new(options.seed),
+            faults: FaultRules::new("drive", options.seed),
             held_functions: unit.track_changes(Vec::new()),
             timing: options.drive_timing.then(|| TimingModel::new(options.simulated_clock)),
             commands_by_nexus: [0; _],
@@ -178,10 +170,7 @@ impl TaskManager {
     }
 
     pub fn remove_fault(&mut self, id: u64) -> Result<()> {
-        let Some(index) = self.faults.rules.iter().position(|rule| rule.id == id) else {
-            refuse!("there is no fault rule {id}; `fault list` shows the rules");
-        };
-        self.faults.rules.remove(index);
+        self.faults.remove(id)?;
         self.release_holds(|hold| hold == HoldUntil::RuleRemoved(id));
         self.unit.log_event(format_args!("fault {id} removed"));
         Ok(())

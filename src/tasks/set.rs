@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::aca::AcaConditions;
-use super::alteration::DataInChange;
+use super::fault::CommandInfo;
+use super::faults::{HoldUntil, ResponseChanges};
 use crate::commands::copy;
 use crate::commands::job::Next;
 use crate::commands::row::{Command, Traits};
@@ -16,14 +17,6 @@ use crate::unit::settings::{ModeSettings, Reordering};
 
 /// Priority commands take no slot, yet a fault can hold them; this bounds them too.
 const MAX_ENTRIES: usize = 512;
-
-/// What keeps a task from starting, apart from the tasks before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum HoldUntil {
-    Time(Duration),
-    /// Until this fault rule is removed.
-    RuleRemoved(u64),
-}
 
 pub enum TaskState {
     Dormant(Task, Option<HoldUntil>),
@@ -60,8 +53,7 @@ pub struct TaskEntry {
     pub is_extended: bool,
     /// A copy manager has sent it, whose own command has had its turn.
     pub is_internal: bool,
-    pub status_qualifier: u16,
-    pub alteration: Option<Box<DataInChange>>,
+    pub response_changes: ResponseChanges,
     /// Sense to report although the work succeeds.
     pub report: Option<Sense>,
     /// The sense data to send if the task ends with this sense.
@@ -103,6 +95,12 @@ impl TaskEntry {
             Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
         };
         self.report.map_or(result, Ending::Check)
+    }
+
+    /// Describes the command for the fault rules.
+    #[inline]
+    pub fn info<'a>(&self, task: &'a Task) -> CommandInfo<'a> {
+        CommandInfo { request: task, traits: self.command.traits, extent: self.extent }
     }
 
     pub fn hold(&self) -> Option<HoldUntil> {
@@ -268,8 +266,7 @@ impl TaskSet {
             wanted: 0,
             is_extended: false,
             is_internal: task.is_internal,
-            status_qualifier: 0,
-            alteration: None,
+            response_changes: ResponseChanges::default(),
             report: None,
             sense_data: None,
             forced_result: None,

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use super::faults::HoldUntil;
 use super::manager::TaskManager;
-use super::set::{HoldUntil, TaskEntry, TaskState};
+use super::set::{TaskEntry, TaskState};
 use crate::commands::row::Traits;
 use crate::scsi::{Ending, sense};
 use crate::unit::timers::Timer;
@@ -63,9 +64,7 @@ impl TaskManager {
 
     /// When the next hold or time limit runs out.
     fn task_deadline(&self) -> Option<Duration> {
-        let of_functions = self.held_functions.iter().filter_map(|held| {
-            if let Some(HoldUntil::Time(time)) = held.hold { Some(time) } else { None }
-        });
+        let of_functions = self.held_functions.iter().filter_map(|held| held.hold?.deadline());
         self.tasks
             .entries
             .iter()
@@ -76,7 +75,7 @@ impl TaskManager {
 
     #[inline]
     pub(super) fn deadline_of(&self, entry: &TaskEntry) -> Option<Duration> {
-        let held = if let Some(HoldUntil::Time(time)) = entry.hold() { Some(time) } else { None };
+        let held = entry.hold().and_then(HoldUntil::deadline);
         held.into_iter().chain(self.expiry_of(entry).map(|(time, _)| time)).min()
     }
 
