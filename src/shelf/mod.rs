@@ -1,4 +1,5 @@
-//! The SCSI targets that one server offers. A transport knows these, and nothing of what they are.
+//! The set of SCSI targets in one server: the drives and, optionally, the enclosure. Transports reach all of them
+//! through the [`Target`] trait.
 
 mod enclosure;
 
@@ -13,7 +14,7 @@ use parking_lot::Mutex;
 pub use crate::scsi::target::Target;
 /// The older name of [`EnclosurePart`].
 pub use EnclosurePart as Part;
-use enclosure::{Bays, EnclosureTarget};
+use enclosure::{DriveSlots, EnclosureTarget};
 pub use enclosure::{Enclosure, EnclosurePart, EnclosureReport, PartChange};
 
 use crate::drive::{Drive, Supply};
@@ -21,44 +22,48 @@ use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
 use crate::tasks::manager::{Observer, OpenOptions};
 
-/// The last, so that the drives have the same numbers with an enclosure as without.
+/// The enclosure has the last target number, so that the drives have the same numbers with or without an enclosure.
 pub const ENCLOSURE_TARGET: u8 = u8::MAX;
 
-/// The device of each target number.
+/// The targets, indexed by target number. A clone does not change when a drive is added or removed.
 pub type Slots = Arc<Vec<Option<Arc<dyn Target>>>>;
 
-/// What an initiator may want to hear of without asking.
+/// A change to a target that a transport may have to report to its initiators.
 #[derive(Clone, Copy, Debug)]
 pub enum Change {
     Added,
     Removed,
     Capacity,
-    /// The link of a nexus has gone or been reset, or with the power all have.
+    /// The link of this nexus has gone down or been reset. `None` means all links, because the drive has lost power.
     LinkLost(Option<Nexus>),
 }
 
-/// An initiator's ear. It may be called under a drive's lock, and must not call a drive.
+/// Receives changes to the targets on behalf of a transport. It may be called under a drive's lock, so it must not
+/// call a drive.
 pub trait Listener: Send + Sync {
     fn changed(&self, target: u8, change: Change);
 }
 
-/// A listener, with the nexus that it has with every target, if it has one.
-type Listening = (Option<Nexus>, Arc<dyn Listener>);
+/// A listener, and the nexus that it has with every target. An iSCSI listener has no such nexus.
+type ListenerEntry = (Option<Nexus>, Arc<dyn Listener>);
 
+/// The targets of one server, and the transports that listen for changes to them.
 pub struct Shelf {
     options: OpenOptions,
-    /// Tells the owner to call [`Shelf::tick`].
+    /// Asks the server's event loop to call [`Shelf::tick`].
     wake: Box<dyn Fn() + Send + Sync>,
-    /// Held while drives or initiators come and go.
-    changing: Mutex<()>,
+    /// Held while a drive or an initiator is added or removed.
+    hotplug_lock: Mutex<()>,
     slots: Mutex<Slots>,
-    listeners: Mutex<Vec<Listening>>,
-    host_names: Mutex<BTreeMap<u8, String>>,
+    listeners: Mutex<Vec<ListenerEntry>>,
+    /// The iSCSI names, by initiator number.
+    initiator_names: Mutex<BTreeMap<u8, String>>,
 }
 
-struct Slot(Weak<Shelf>, u8);
+/// Forwards the events of the drive with this target number to the shelf.
+struct DriveObserver(Weak<Shelf>, u8);
 
-impl Observer for Slot {
+impl Observer for DriveObserver {
     fn wake(&self) {
         self.0.upgrade().inspect(|shelf| (shelf.wake)());
     }
@@ -72,12 +77,12 @@ impl Observer for Slot {
     }
 }
 
-impl Bays for Weak<Shelf> {
+impl DriveSlots for Weak<Shelf> {
     fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
         self.upgrade().map(|shelf| shelf.drives()).unwrap_or_default()
     }
 
-    fn switched(&self, slot: u8, is_on: bool) {
+    fn on_power_switched(&self, slot: u8, is_on: bool) {
         self.upgrade().inspect(|shelf| {
             shelf.announce(slot, if is_on { Change::Added } else { Change::Removed })
         });
@@ -90,8 +95,15 @@ fn downcast<T: Target>(target: Arc<dyn Target>) -> Option<Arc<T>> {
 
 impl Shelf {
     pub fn new(options: OpenOptions, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
-        let (changing, slots, listeners, host_names) = Default::default();
-        Arc::new(Self { options, wake: Box::new(wake), changing, slots, listeners, host_names })
+        let (hotplug_lock, slots, listeners, initiator_names) = Default::default();
+        Arc::new(Self {
+            options,
+            wake: Box::new(wake),
+            hotplug_lock,
+            slots,
+            listeners,
+            initiator_names,
+        })
     }
 
     pub fn slots(&self) -> Slots {
@@ -123,30 +135,31 @@ impl Shelf {
         Some(self.target(ENCLOSURE_TARGET).and_then(downcast::<EnclosureTarget>)?.enclosure.clone())
     }
 
-    /// Puts an enclosure around the drives, before any initiator comes.
+    /// Adds the enclosure. Call this before any initiator connects.
     pub fn enclose(self: &Arc<Self>) -> Result<()> {
         if self.target(ENCLOSURE_TARGET).is_some() {
             refuse!("an enclosure has room for 255 drives");
         }
-        match EnclosureTarget::start(Enclosure::around(Box::new(Arc::downgrade(self)))) {
-            Ok(target) => self.put(ENCLOSURE_TARGET, Some(Arc::new(target))),
+        match EnclosureTarget::start(Enclosure::with_slots(Box::new(Arc::downgrade(self)))) {
+            Ok(target) => self.set_target(ENCLOSURE_TARGET, Some(Arc::new(target))),
             Err(error) => refuse!("the enclosure cannot start: {error}"),
         }
         Ok(())
     }
 
-    /// Opens an image as this target, or as the first that is free.
+    /// Opens an image as target `wanted`, or else as the first free target. Returns the target number.
     pub fn add(self: &Arc<Self>, path: &Path, wanted: Option<u8>) -> Result<u8> {
         self.add_with(path, wanted, &self.options)
     }
 
+    /// Like [`Self::add`], but with other options than the shelf's.
     pub fn add_with(
         self: &Arc<Self>,
         path: &Path,
         wanted: Option<u8>,
         options: &OpenOptions,
     ) -> Result<u8> {
-        let _turn = self.changing.lock();
+        let _guard = self.hotplug_lock.lock();
         let mut candidates = wanted.map_or(0..=u8::MAX, |target| target..=target);
         let Some(target) = candidates.find(|&target| self.target(target).is_none()) else {
             match wanted {
@@ -159,21 +172,22 @@ impl Shelf {
         };
         let seed = options.seed.wrapping_add(target.into());
         let drive = Drive::open(path, &OpenOptions { seed, ..options.clone() })?;
-        drive.observe(Arc::new(Slot(Arc::downgrade(self), target)));
+        drive.observe(Arc::new(DriveObserver(Arc::downgrade(self), target)));
         let shelf = Arc::downgrade(self);
         drive.meet(move || shelf.drives().into_iter().map(|(_, drive)| drive).collect());
-        let has_power = self.enclosure().is_none_or(|enclosure| enclosure.receive(target));
+        let has_power =
+            self.enclosure().is_none_or(|enclosure| enclosure.on_drive_inserted(target));
         if !has_power {
             drive.power(Supply::Off)?;
         }
         let attached: Vec<Nexus> =
             self.listeners.lock().iter().filter_map(|(nexus, _)| *nexus).collect();
-        self.host_names
+        self.initiator_names
             .lock()
             .iter()
             .for_each(|(&host, name)| drive.set_initiator_name(host, name));
         attached.into_iter().for_each(|nexus| drive.attach(nexus));
-        self.put(target, Some(Arc::new(drive)));
+        self.set_target(target, Some(Arc::new(drive)));
         self.duplicate_wwn_warning(target).inspect(|warning| log::warn!("{warning}"));
         (self.wake)();
         if has_power {
@@ -182,15 +196,16 @@ impl Shelf {
         Ok(target)
     }
 
-    /// This is no error, because some tests give two drives one WWN on purpose.
+    /// Returns a warning if another drive has the same WWN as drive `target`. That is not an error, because some
+    /// tests give two drives one WWN on purpose.
     pub fn duplicate_wwn_warning(&self, target: u8) -> Option<String> {
         let names =
             |drive: &Drive| [drive.designators(), vec![drive.wwn().to_be_bytes().into()]].concat();
         let drives = self.drives();
-        let own = names(&drives.iter().find(|(number, _)| *number == target)?.1);
+        let own_names = names(&drives.iter().find(|(number, _)| *number == target)?.1);
         let mut others = drives.iter().filter(|(other, _)| *other != target);
         let (other, wwn) = others.find_map(|(other, drive)| {
-            Some((other, hex::encode(names(drive).iter().find(|name| own.contains(name))?)))
+            Some((other, hex::encode(names(drive).iter().find(|name| own_names.contains(name))?)))
         })?;
         Some(format!(
             "drives {other} and {target} have the same WWN, {wwn}, so multipath will merge them \
@@ -198,17 +213,17 @@ impl Shelf {
         ))
     }
 
-    /// Pulls a drive out, which closes its image.
+    /// Removes a drive, and closes its image.
     pub fn remove(&self, target: u8) -> Result<()> {
-        let _turn = self.changing.lock();
+        let _guard = self.hotplug_lock.lock();
         let device = self.drive(target)?;
-        self.put(target, None);
+        self.set_target(target, None);
         let closed = device.shut_down();
         self.announce(target, Change::Removed);
         closed
     }
 
-    fn put(&self, target: u8, device: Option<Arc<dyn Target>>) {
+    fn set_target(&self, target: u8, device: Option<Arc<dyn Target>>) {
         let mut slots = self.slots.lock();
         let slots = Arc::make_mut(&mut slots);
         slots.resize(slots.len().max(usize::from(target) + 1), None);
@@ -219,34 +234,37 @@ impl Shelf {
         self.listeners.lock().iter().for_each(|(_, listener)| listener.changed(target, change));
     }
 
-    /// For a transport whose nexuses each reach one target.
+    /// Adds the listener of a transport, such as iSCSI, whose nexuses each reach only one target.
     pub fn listen(&self, listener: Arc<dyn Listener>) {
         self.listeners.lock().push((None, listener));
     }
 
+    /// Gives initiator number `host` an iSCSI name, on all present and future targets.
     pub fn introduce(&self, host: u8, name: &str) {
-        let _turn = self.changing.lock();
-        self.host_names.lock().insert(host, name.into());
+        let _guard = self.hotplug_lock.lock();
+        self.initiator_names.lock().insert(host, name.into());
         self.targets().iter().for_each(|target| target.set_initiator_name(host, name));
     }
 
+    /// Whether initiator number `host` has an iSCSI name.
     pub fn has_named(&self, host: u8) -> bool {
-        self.host_names.lock().contains_key(&host)
+        self.initiator_names.lock().contains_key(&host)
     }
 
+    /// Connects a nexus to all present and future targets.
     pub fn attach(&self, nexus: Nexus, listener: Arc<dyn Listener>) {
-        let _turn = self.changing.lock();
+        let _guard = self.hotplug_lock.lock();
         self.listeners.lock().push((Some(nexus), listener));
         self.targets().iter().for_each(|target| target.attach(nexus));
     }
 
     pub fn detach(&self, nexus: Nexus) {
-        let _turn = self.changing.lock();
+        let _guard = self.hotplug_lock.lock();
         self.listeners.lock().retain(|(attached, _)| *attached != Some(nexus));
         self.targets().iter().for_each(|target| target.detach(nexus));
     }
 
-    /// Runs the targets' timers, and says how long it is until the next.
+    /// Runs the targets' timers, and returns the time until the next timer is due.
     pub fn tick(&self) -> Duration {
         self.targets().iter().map(|target| target.run_timers()).min().unwrap_or(Duration::MAX)
     }

@@ -1,64 +1,64 @@
-//! All the parts of the enclosure, and what a tester can do to them.
+//! The list of the enclosure's parts, and the changes that a user can make to a part.
 
 use serde::{Deserialize, Serialize};
 
-use super::element::{Condition, DEGREES_OFFSET, Element, EnclosurePart, Lamp};
+use super::element::{DEGREES_OFFSET, Element, EnclosurePart, Led, PartCondition};
 use crate::error::{Result, refuse};
 
-/// Slots come in rows of this many.
-const ROW: usize = 12;
-/// The enclosure itself has the last target number.
+const SLOTS_PER_ROW: usize = 12;
+/// Slot N holds target N, and target 255 is the enclosure itself.
 const MAX_SLOTS: usize = 255;
 
-/// What becomes of a part of an enclosure.
+/// A change to a part of the enclosure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum PartChange {
-    /// It is there and works, and its fault lamp is out.
+    /// The part is installed and works, and its fault LED is off.
     Ok,
-    /// It has failed.
+    /// The part has failed.
     #[serde(alias = "fail")]
     Failed,
-    /// A fan, a supply or a sensor has been taken out.
+    /// A fan, a power supply or a sensor has been removed.
     Missing,
-    /// A sensor reads this, in degrees Celsius from -19 to 235.
+    /// A sensor reads this temperature, in degrees Celsius from -19 to 235.
     Degrees(i16),
-    /// A slot gives its drive power.
+    /// A slot supplies power to its drive.
     On,
     /// A slot cuts its drive's power.
     Off,
-    /// Its locate lamp is lit.
+    /// Switches the part's locate LED on.
     LocateOn,
-    /// Its locate lamp is put out.
+    /// Switches the part's locate LED off.
     LocateOff,
-    /// Its fault lamp is lit.
+    /// Switches the part's fault LED on.
     FaultOn,
-    /// Its fault lamp is put out.
+    /// Switches the part's fault LED off.
     FaultOff,
 }
 
+/// The state of all parts of the enclosure.
 pub struct Chassis {
-    /// By [`Part`].
+    /// The elements of each type, indexed by [`EnclosurePart`].
     pub elements: [Vec<Element>; 5],
-    /// Counts the changes to how many there are.
+    /// The GENERATION CODE, which increases whenever the number of elements changes.
     pub generation: u32,
-    /// The bits from INFO to UNRECOV that a host has set.
+    /// The NON-CRIT, CRIT and UNRECOV bits that an initiator has set in the Enclosure Control page.
     pub requested_summary: u8,
 }
 
 impl Chassis {
     pub fn new() -> Self {
         let elements = EnclosurePart::ALL
-            .map(|part| vec![Element::new(part); [ROW, 2, 4, 2, 1][part as usize]]);
+            .map(|part| vec![Element::new(part); [SLOTS_PER_ROW, 2, 4, 2, 1][part as usize]]);
         Self { elements, generation: 0, requested_summary: 0 }
     }
 
-    /// Adds rows until there is such a slot, and says whether it had to.
-    pub fn make_room(&mut self, slot: u8) -> bool {
+    /// Adds rows of slots until `slot` exists. Returns true if it added any.
+    pub fn ensure_slot(&mut self, slot: u8) -> bool {
         let (slots, needed) = (
             &mut self.elements[EnclosurePart::Slot as usize],
-            (usize::from(slot) + 1).next_multiple_of(ROW).min(MAX_SLOTS),
+            (usize::from(slot) + 1).next_multiple_of(SLOTS_PER_ROW).min(MAX_SLOTS),
         );
         let grows = needed > slots.len();
         if grows {
@@ -68,9 +68,8 @@ impl Chassis {
         grows
     }
 
-    /// What its self-test finds.
-    pub fn is_sound(&self) -> bool {
-        self.elements[EnclosurePart::Enclosure as usize][0].condition == Condition::Working
+    pub fn passes_self_test(&self) -> bool {
+        self.elements[EnclosurePart::Enclosure as usize][0].condition == PartCondition::Working
     }
 
     pub fn element(&mut self, part: EnclosurePart, index: u8) -> Result<&mut Element> {
@@ -82,23 +81,23 @@ impl Chassis {
         }
     }
 
-    /// The drive in a slot that this switches is the caller's to switch.
-    pub fn stage(&mut self, part: EnclosurePart, index: u8, change: PartChange) -> Result<()> {
+    /// Applies a change to a part. If the change switches a slot on or off, the caller must switch the slot's drive.
+    pub fn set_part(&mut self, part: EnclosurePart, index: u8, change: PartChange) -> Result<()> {
         use PartChange::*;
         let element = self.element(part, index)?;
-        let was_missing = element.condition == Condition::Missing;
+        let was_missing = element.condition == PartCondition::Missing;
         match (change, part) {
             (Ok, _) => {
-                element.condition = Condition::Working;
-                element.set_lamp(Lamp::Fault, false);
+                element.condition = PartCondition::Working;
+                element.set_led(Led::Fault, false);
             }
-            (Failed, _) => element.condition = Condition::Failed,
+            (Failed, _) => element.condition = PartCondition::Failed,
             (Missing, EnclosurePart::Slot | EnclosurePart::Enclosure) => {
                 refuse!(
                     "a slot or the enclosure cannot be missing; to empty a slot, use `drive remove`"
                 )
             }
-            (Missing, _) => element.condition = Condition::Missing,
+            (Missing, _) => element.condition = PartCondition::Missing,
             (Degrees(degrees), EnclosurePart::Sensor)
                 if (1..=255).contains(&degrees.saturating_add(DEGREES_OFFSET)) =>
             {
@@ -111,10 +110,10 @@ impl Chassis {
             (On | Off, _) => {
                 refuse!("only a slot can be on or off; set other parts to ok, failed or missing")
             }
-            (LocateOn | LocateOff, _) => element.set_lamp(Lamp::Locate, change == LocateOn),
-            (FaultOn | FaultOff, _) => element.set_lamp(Lamp::Fault, change == FaultOn),
+            (LocateOn | LocateOff, _) => element.set_led(Led::Locate, change == LocateOn),
+            (FaultOn | FaultOff, _) => element.set_led(Led::Fault, change == FaultOn),
         }
-        element.is_swapped |= was_missing && element.condition != Condition::Missing;
+        element.is_swapped |= was_missing && element.condition != PartCondition::Missing;
         Result::Ok(())
     }
 }

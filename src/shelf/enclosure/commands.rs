@@ -1,7 +1,7 @@
 //! The few commands of an enclosure services device (clause 5).
 
 use super::chassis::Chassis;
-use super::pages::{self, IDENTIFICATION, Occupants};
+use super::pages::{self, IDENTIFICATION, SlotDrives};
 use crate::scsi::field::{put, with_length};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Nexus, Outcome, Port, Sense, Task};
@@ -21,19 +21,19 @@ const COMMANDS: [&[u8]; 6] = [
 
 /// What a command that succeeds comes to.
 #[derive(Default)]
-pub struct Done {
+pub struct CommandOutput {
     pub transferred: usize,
     /// The slots whose drives are to have power, or not, before it ends.
     pub switches: Vec<(u8, bool)>,
 }
 
-pub struct Services {
+pub struct EnclosureUnit {
     pub name: u64,
     pub chassis: Chassis,
     attentions: Vec<(Nexus, Sense)>,
 }
 
-impl Services {
+impl EnclosureUnit {
     pub fn new(name: u64) -> Self {
         let attentions = Nexus::all().map(|nexus| (nexus, sense::POWER_ON_OCCURRED)).collect();
         Self { name, chassis: Chassis::new(), attentions }
@@ -66,7 +66,7 @@ impl Services {
         Some(self.attentions.remove(at).1)
     }
 
-    pub fn carry_out(&mut self, task: &Task, occupants: &Occupants) -> Result<Done, Ending> {
+    pub fn carry_out(&mut self, task: &Task, drives: &SlotDrives) -> Result<CommandOutput, Ending> {
         let cdb = task.cdb;
         if !matches!(cdb.opcode(), 0x03 | 0x12 | 0xa0) {
             let refusal = if task.lun == 0 {
@@ -82,13 +82,13 @@ impl Services {
             return Err(invalid_cdb(at).highest_of(cdb[at] & !usage[at]).into());
         }
         let (data, allocation_length) = match cdb.opcode() {
-            0x00 => return Ok(Done::default()),
+            0x00 => return Ok(CommandOutput::default()),
             0x03 => (self.request_sense(task), cdb.size(4..=4)),
             0x12 => (self.inquiry(task)?, cdb.size(3..=4)),
             0x1c => {
                 let code = if cdb.bit(1, 0) { cdb[2] } else { 0x00 };
                 (
-                    pages::render(&self.chassis, self.name, occupants, task.nexus.port(), code)
+                    pages::render(&self.chassis, self.name, drives, task.nexus.port(), code)
                         .ok_or(invalid_cdb(2))?,
                     cdb.size(3..=4),
                 )
@@ -101,7 +101,7 @@ impl Services {
             return Err(Ending::OVERRUN);
         }
         task.data_in.write(0, data);
-        Ok(Done { transferred: data.len(), ..Done::default() })
+        Ok(CommandOutput { transferred: data.len(), ..CommandOutput::default() })
     }
 
     fn request_sense(&mut self, task: &Task) -> Vec<u8> {
@@ -147,12 +147,12 @@ impl Services {
         .concat()
     }
 
-    fn send_diagnostic(&mut self, task: &Task) -> Result<Done, Ending> {
+    fn send_diagnostic(&mut self, task: &Task) -> Result<CommandOutput, Ending> {
         let (len, tests) = (task.cdb.size(3..=4), task.cdb.bit(1, 2));
         if len == 0 {
-            let is_sound = !tests || self.chassis.is_sound();
-            return if is_sound {
-                Ok(Done::default())
+            let passes_self_test = !tests || self.chassis.passes_self_test();
+            return if passes_self_test {
+                Ok(CommandOutput::default())
             } else {
                 Err(sense::FAILED_SELF_TEST.into())
             };
@@ -166,7 +166,7 @@ impl Services {
         if !task.is_intact() {
             return Err(Ending::Plain(Outcome::TransportFailure));
         }
-        Ok(Done { transferred: len, switches: pages::take(&mut self.chassis, &page)? })
+        Ok(CommandOutput { transferred: len, switches: pages::take(&mut self.chassis, &page)? })
     }
 }
 

@@ -22,7 +22,7 @@ pub enum EnclosurePart {
 /// ELEMENT STATUS CODE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Status {
+pub enum ElementStatusCode {
     Ok = 1,
     Critical = 2,
     Noncritical = 3,
@@ -31,7 +31,7 @@ pub enum Status {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Condition {
+pub enum PartCondition {
     #[default]
     Working,
     Failed,
@@ -63,7 +63,7 @@ impl EnclosurePart {
         [Self::Slot, Self::Supply, Self::Fan, Self::Sensor, Self::Enclosure];
 
     /// ELEMENT TYPE. A slot is an array device slot.
-    pub(super) fn code(self) -> u8 {
+    pub(super) fn element_type(self) -> u8 {
         [0x17, 0x02, 0x03, 0x04, 0x0e][self as usize]
     }
 
@@ -72,7 +72,7 @@ impl EnclosurePart {
     }
 
     /// The bits of the locate lamp and of the fault lamp.
-    fn lamps(self) -> [u32; 2] {
+    fn led_bits(self) -> [u32; 2] {
         match self {
             Self::Slot => [1 << 9, 0x20],
             Self::Supply | Self::Fan => [1 << 23, 0x40],
@@ -83,14 +83,14 @@ impl EnclosurePart {
 }
 
 #[derive(Clone, Copy)]
-pub enum Lamp {
+pub enum Led {
     Locate,
     Fault,
 }
 
 /// What a slot holds.
 #[derive(Clone, Copy)]
-pub struct Occupant {
+pub struct DriveCondition {
     pub has_power: bool,
     pub predicts_failure: bool,
 }
@@ -98,7 +98,7 @@ pub struct Occupant {
 #[derive(Clone)]
 pub struct Element {
     pub part: EnclosurePart,
-    pub condition: Condition,
+    pub condition: PartCondition,
     /// What hosts have asked for, and the status repeats.
     requests: u32,
     pub is_swapped: bool,
@@ -115,7 +115,7 @@ impl Element {
         let thresholds = if part == EnclosurePart::Sensor { [80, 70, 25, 20] } else { [0; 4] };
         Self {
             part,
-            condition: Condition::Working,
+            condition: PartCondition::Working,
             requests: 0,
             is_swapped: false,
             is_off: false,
@@ -125,25 +125,26 @@ impl Element {
         }
     }
 
-    pub fn set_lamp(&mut self, lamp: Lamp, is_lit: bool) {
-        let bit = self.part.lamps()[lamp as usize];
+    pub fn set_led(&mut self, led: Led, is_lit: bool) {
+        let bit = self.part.led_bits()[led as usize];
         self.requests = self.requests & !bit | if is_lit { bit } else { 0 };
     }
 
-    pub fn is_lit(&self, lamp: Lamp) -> bool {
-        self.requests & self.part.lamps()[lamp as usize] != 0
-            || matches!(lamp, Lamp::Fault) && self.condition == Condition::Failed
+    pub fn is_lit(&self, led: Led) -> bool {
+        self.requests & self.part.led_bits()[led as usize] != 0
+            || matches!(led, Led::Fault) && self.condition == PartCondition::Failed
     }
 
     /// Takes a control element that is selected. An enclosure may ignore a request (6.1.3), and this one
     /// bypasses no port, disables nothing, and switches nothing but slots.
     pub fn control(&mut self, control: u32) {
-        let own = match self.part {
+        let type_specific = match self.part {
             EnclosurePart::Slot => SLOT_INDICATORS,
             EnclosurePart::Enclosure => WARNING_REQUESTED,
             _ => 0,
         };
-        self.requests = control & (PRDFAIL | own | self.part.lamps()[0] | self.part.lamps()[1]);
+        self.requests =
+            control & (PRDFAIL | type_specific | self.part.led_bits()[0] | self.part.led_bits()[1]);
         self.is_swapped &= control & SWAP == 0;
         if self.part == EnclosurePart::Fan && control & SPEED_CODE != 0 {
             self.speed_code = control & SPEED_CODE;
@@ -151,7 +152,11 @@ impl Element {
     }
 
     pub fn rpm(&self) -> u32 {
-        if self.condition == Condition::Working { self.speed_code * RPM_PER_SPEED_CODE } else { 0 }
+        if self.condition == PartCondition::Working {
+            self.speed_code * RPM_PER_SPEED_CODE
+        } else {
+            0
+        }
     }
 
     /// OT FAILURE, OT WARNING, UT FAILURE and UT WARNING.
@@ -167,33 +172,39 @@ impl Element {
         ]
     }
 
-    pub fn status(&self, occupant: Option<Occupant>) -> Status {
-        match (self.condition, self.part, occupant, self.alarms()) {
-            (Condition::Missing, ..) => Status::NotInstalled,
-            (Condition::Failed, ..) => Status::Critical,
-            (_, EnclosurePart::Slot, None, _) => Status::NotInstalled,
-            (_, _, Some(Occupant { has_power: false, .. }), _) => Status::NotAvailable,
-            (_, EnclosurePart::Sensor, _, [true, ..] | [.., true, _]) => Status::Critical,
-            (_, EnclosurePart::Sensor, _, [_, true, ..] | [.., true]) => Status::Noncritical,
-            _ => Status::Ok,
+    pub fn status(&self, drive: Option<DriveCondition>) -> ElementStatusCode {
+        match (self.condition, self.part, drive, self.alarms()) {
+            (PartCondition::Missing, ..) => ElementStatusCode::NotInstalled,
+            (PartCondition::Failed, ..) => ElementStatusCode::Critical,
+            (_, EnclosurePart::Slot, None, _) => ElementStatusCode::NotInstalled,
+            (_, _, Some(DriveCondition { has_power: false, .. }), _) => {
+                ElementStatusCode::NotAvailable
+            }
+            (_, EnclosurePart::Sensor, _, [true, ..] | [.., true, _]) => {
+                ElementStatusCode::Critical
+            }
+            (_, EnclosurePart::Sensor, _, [_, true, ..] | [.., true]) => {
+                ElementStatusCode::Noncritical
+            }
+            _ => ElementStatusCode::Ok,
         }
     }
 
-    pub fn has_power(&self, occupant: Option<Occupant>) -> bool {
-        occupant.map_or(!self.is_off, |drive| drive.has_power)
+    pub fn has_power(&self, drive: Option<DriveCondition>) -> bool {
+        drive.map_or(!self.is_off, |drive| drive.has_power)
     }
 
     /// Its status element (7.3).
-    pub fn encode(&self, occupant: Option<Occupant>) -> u32 {
+    pub fn encode(&self, drive: Option<DriveCondition>) -> u32 {
         let bit = |is_set: bool, bits: u32| if is_set { bits } else { 0 };
         let (works, has_failed) =
-            (self.condition == Condition::Working, self.condition == Condition::Failed);
-        let fail = bit(has_failed, self.part.lamps()[Lamp::Fault as usize]);
-        let sensed = match self.part {
+            (self.condition == PartCondition::Working, self.condition == PartCondition::Failed);
+        let fail = bit(has_failed, self.part.led_bits()[Led::Fault as usize]);
+        let conditions = match self.part {
             EnclosurePart::Slot => {
                 bit(has_failed, FAULT_SENSED)
-                    | bit(!self.has_power(occupant), DEVICE_OFF)
-                    | bit(occupant.is_some_and(|drive| drive.predicts_failure), PRDFAIL)
+                    | bit(!self.has_power(drive), DEVICE_OFF)
+                    | bit(drive.is_some_and(|drive| drive.predicts_failure), PRDFAIL)
             }
             EnclosurePart::Supply => {
                 HOT_SWAP | RQSTED_ON | fail | bit(!works, OFF) | bit(has_failed, DC_FAIL)
@@ -213,6 +224,6 @@ impl Element {
             // FAILURE INDICATION and WARNING INDICATION.
             EnclosurePart::Enclosure => (self.requests & 0x03 | fail) << 8,
         };
-        (self.status(occupant) as u32) << 24 | bit(self.is_swapped, SWAP) | self.requests | sensed
+        (self.status(drive) as u32) << 24 | bit(self.is_swapped, SWAP) | self.requests | conditions
     }
 }

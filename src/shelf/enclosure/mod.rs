@@ -1,15 +1,16 @@
-//! An SES-3 enclosure around the shelf's drives. A section that is cited alone is in that standard.
+//! An SES-3 (SCSI Enclosure Services) enclosure that holds the shelf's drives. In this directory, a section number
+//! without the name of a standard refers to SES-3.
 
 mod chassis;
 mod commands;
 mod device;
 mod element;
 mod pages;
-mod port;
 mod report;
+mod target;
 
 pub use chassis::PartChange;
-pub use device::{Bays, Enclosure};
+pub use device::{DriveSlots, Enclosure};
 pub use element::EnclosurePart;
-pub use port::EnclosureTarget;
 pub use report::EnclosureReport;
+pub use target::EnclosureTarget;

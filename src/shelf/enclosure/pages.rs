@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::chassis::Chassis;
-use super::element::{DEVICE_OFF, Element, EnclosurePart, Occupant, SELECT, Status};
+use super::element::{
+    DEVICE_OFF, DriveCondition, Element, ElementStatusCode, EnclosurePart, SELECT,
+};
 use crate::drive::Outside;
 use crate::scsi::field::{get, low32, put, saturate8, size, with_length};
 use crate::scsi::sense::{self, invalid_parameter};
@@ -16,17 +18,21 @@ const NON_CRIT: u8 = 0x04;
 const CRIT: u8 = 0x02;
 
 /// The drives, by their slots.
-pub type Occupants = BTreeMap<u8, Outside>;
+pub type SlotDrives = BTreeMap<u8, Outside>;
 
-pub fn occupant(occupants: &Occupants, part: EnclosurePart, index: u8) -> Option<Occupant> {
-    let drive = occupants.get(&index).filter(|_| part == EnclosurePart::Slot)?;
-    Some(Occupant { has_power: drive.has_power, predicts_failure: drive.predicts_failure })
+pub fn drive_condition(
+    drives: &SlotDrives,
+    part: EnclosurePart,
+    index: u8,
+) -> Option<DriveCondition> {
+    let drive = drives.get(&index).filter(|_| part == EnclosurePart::Slot)?;
+    Some(DriveCondition { has_power: drive.has_power, predicts_failure: drive.predicts_failure })
 }
 
 pub fn render(
     chassis: &Chassis,
     name: u64,
-    occupants: &Occupants,
+    drives: &SlotDrives,
     port: Port,
     code: u8,
 ) -> Option<Vec<u8>> {
@@ -49,7 +55,7 @@ pub fn render(
         0x01 => configuration(chassis, name, &mut page),
         0x02 => {
             each(&|_| vec![0; 4], &|index, element| {
-                element.encode(occupant(occupants, element.part, index)).to_be_bytes().into()
+                element.encode(drive_condition(drives, element.part, index)).to_be_bytes().into()
             });
             page[1] = summary(chassis);
         }
@@ -59,7 +65,7 @@ pub fn render(
         }),
         0x0a => each(&|_| Vec::new(), &|index, element| {
             if element.part == EnclosurePart::Slot {
-                slot_descriptor(index, occupants.get(&index), port)
+                slot_descriptor(index, drives.get(&index), port)
             } else {
                 Vec::new()
             }
@@ -89,8 +95,8 @@ fn configuration(chassis: &Chassis, name: u64, page: &mut Vec<u8>) {
 
 fn summary(chassis: &Chassis) -> u8 {
     let bit = |element: &Element| match element.status(None) {
-        Status::Critical => CRIT,
-        Status::Noncritical => NON_CRIT,
+        ElementStatusCode::Critical => CRIT,
+        ElementStatusCode::Noncritical => NON_CRIT,
         _ => 0,
     };
     chassis.elements.iter().flatten().map(bit).fold(chassis.requested_summary, |all, bit| all | bit)

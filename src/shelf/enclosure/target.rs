@@ -62,18 +62,18 @@ fn concerns(function: Function, nexus: Nexus, task: &Task) -> bool {
 }
 
 fn manage(enclosure: &Enclosure, nexus: Nexus, function: Function) -> FunctionResponse {
-    let mut services = enclosure.services.lock();
+    let mut unit = enclosure.unit.lock();
     match function {
         Function::ClearAca => return FunctionResponse::Rejected,
-        Function::QueryAsynchronousEvent if services.has_attention(nexus) => {
+        Function::QueryAsynchronousEvent if unit.has_attention(nexus) => {
             return FunctionResponse::Succeeded;
         }
-        Function::NexusReset => services.tell(sense::NEXUS_LOSS_OCCURRED, |other| other == nexus),
+        Function::NexusReset => unit.tell(sense::NEXUS_LOSS_OCCURRED, |other| other == nexus),
         Function::LogicalUnitReset => {
-            services.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true)
+            unit.tell(sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED, |_| true)
         }
         Function::TargetWarmReset | Function::TargetColdReset => {
-            services.tell(sense::SCSI_BUS_RESET_OCCURRED, |_| true)
+            unit.tell(sense::SCSI_BUS_RESET_OCCURRED, |_| true)
         }
         _ => {}
     }
@@ -82,7 +82,7 @@ fn manage(enclosure: &Enclosure, nexus: Nexus, function: Function) -> FunctionRe
 
 impl Target for EnclosureTarget {
     fn wwn(&self) -> u64 {
-        self.enclosure.services.lock().name
+        self.enclosure.unit.lock().name
     }
 
     fn is_reachable(&self, _: Nexus) -> bool {
@@ -90,7 +90,7 @@ impl Target for EnclosureTarget {
     }
 
     fn summarize_attentions(&self, nexus: Nexus) {
-        self.in_turn(move |enclosure| enclosure.services.lock().summarize_attentions(nexus));
+        self.in_turn(move |enclosure| enclosure.unit.lock().summarize_attentions(nexus));
     }
 
     fn detach(&self, nexus: Nexus) {
