@@ -15,6 +15,7 @@ pub mod sas_phy;
 pub mod sense;
 pub mod third_party_copy;
 pub mod vendor_vpd;
+pub mod ses;
 pub mod vpd;
 
 use std::ops::RangeInclusive;

@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::element::{DEGREES_OFFSET, Element, EnclosurePart, Led, PartCondition};
+use super::element::{Element, EnclosurePart, Led, PartCondition};
 use crate::error::{Result, refuse};
+use crate::scsi::wire::ses::TEMPERATURE_OFFSET;
 
 const SLOTS_PER_ROW: usize = 12;
 /// Slot N holds target N, and target 255 is the enclosure itself.
@@ -49,8 +50,13 @@ pub struct Chassis {
 
 impl Chassis {
     pub fn new() -> Self {
-        let elements = EnclosurePart::ALL
-            .map(|part| vec![Element::new(part); [SLOTS_PER_ROW, 2, 4, 2, 1][part as usize]]);
+        let count = |part| match part {
+            EnclosurePart::Slot => SLOTS_PER_ROW,
+            EnclosurePart::Supply | EnclosurePart::Sensor => 2,
+            EnclosurePart::Fan => 4,
+            EnclosurePart::Enclosure => 1,
+        };
+        let elements = EnclosurePart::ALL.map(|part| vec![Element::new(part); count(part)]);
         Self { elements, generation: 0, requested_summary: 0 }
     }
 
@@ -99,7 +105,7 @@ impl Chassis {
             }
             (Missing, _) => element.condition = PartCondition::Missing,
             (Degrees(degrees), EnclosurePart::Sensor)
-                if (1..=255).contains(&degrees.saturating_add(DEGREES_OFFSET)) =>
+                if (1..=255).contains(&degrees.saturating_add(TEMPERATURE_OFFSET)) =>
             {
                 element.degrees = degrees
             }

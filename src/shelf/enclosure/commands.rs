@@ -1,7 +1,7 @@
 //! The few commands of an enclosure services device (clause 5).
 
 use super::chassis::Chassis;
-use super::pages::{self, IDENTIFICATION, SlotDrives};
+use super::pages::{self, SlotDrives};
 use crate::scsi::field::{put, with_length};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::{Ending, Nexus, Outcome, Port, Sense, Task};
@@ -119,9 +119,12 @@ impl EnclosureUnit {
         let body = match (task.cdb.bit(1, 0), task.cdb[2]) {
             (false, 0) => {
                 // SPC-4; HISUP; ENCSERV and MULTIP; CMDQUE.
-                let mut data =
-                    [&[kind, 0, 0x06, 0x12, 0, 0, 0x50, 0x02], &IDENTIFICATION[..], &[0; 38]]
-                        .concat();
+                let mut data = [
+                    &[kind, 0, 0x06, 0x12, 0, 0, 0x50, 0x02],
+                    &b"SASSD   ENCLOSURE       0100"[..],
+                    &[0; 38],
+                ]
+                .concat();
                 // SAM-5, SPC-4 and SES-3.
                 put(&mut data, 58..=63, 0x00a0_0460_0580u64);
                 return Ok(with_length(data, 4..=4));
@@ -166,7 +169,7 @@ impl EnclosureUnit {
         if !task.is_intact() {
             return Err(Ending::Plain(Outcome::TransportFailure));
         }
-        Ok(CommandOutput { transferred: len, switches: pages::take(&mut self.chassis, &page)? })
+        Ok(CommandOutput { transferred: len, switches: pages::apply(&mut self.chassis, &page)? })
     }
 }
 

@@ -1,6 +1,8 @@
-//! One part of the enclosure: what hosts have asked of it, what has happened to it, and its status.
+//! One part of the enclosure, which SES calls an element: its state, and its control and status bits.
 
 use serde::{Deserialize, Serialize};
+
+use crate::scsi::wire::ses::{self, ElementBits, TEMPERATURE_OFFSET, ThresholdElement};
 
 /// A kind of part of an enclosure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -30,6 +32,7 @@ pub enum ElementStatusCode {
     NotAvailable = 7,
 }
 
+/// The physical condition of a part, which a user sets.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum PartCondition {
     #[default]
@@ -38,46 +41,41 @@ pub enum PartCondition {
     Missing,
 }
 
-// The bits of an element's four bytes, in a control element and in a status element alike.
-pub const SELECT: u32 = 1 << 31;
-const PRDFAIL: u32 = 1 << 30;
-const SWAP: u32 = 1 << 28;
-/// The indicators of an array, DO NOT REMOVE, READY TO INSERT and RMV.
-const SLOT_INDICATORS: u32 = 0x00ff_4c00;
-const FAULT_SENSED: u32 = 0x40;
-pub const DEVICE_OFF: u32 = 0x10;
-const HOT_SWAP: u32 = 0x80;
-const RQSTED_ON: u32 = 0x20;
-const OFF: u32 = 0x10;
-const DC_FAIL: u32 = 0x01;
-const SPEED_CODE: u32 = 0x07;
-const WARNING_REQUESTED: u32 = 0x01;
-
-/// Temperatures go on the wire with this added.
-pub const DEGREES_OFFSET: i16 = 20;
-/// The values are ours.
+/// SES does not say how fast a fan turns at each speed code, so this value is sassd's own choice.
 const RPM_PER_SPEED_CODE: u32 = 1500;
 
+/// Critical above 60 and below 0 degrees Celsius, with a warning above 50 and below 5.
+const DEFAULT_SENSOR_THRESHOLDS: ThresholdElement =
+    ThresholdElement { high_critical: 80, high_warning: 70, low_warning: 25, low_critical: 20 };
+
 impl EnclosurePart {
+    /// In the order in which the pages list the types.
     pub(super) const ALL: [Self; 5] =
         [Self::Slot, Self::Supply, Self::Fan, Self::Sensor, Self::Enclosure];
 
-    /// ELEMENT TYPE. A slot is an array device slot.
     pub(super) fn element_type(self) -> u8 {
-        [0x17, 0x02, 0x03, 0x04, 0x0e][self as usize]
+        match self {
+            Self::Slot => ses::ARRAY_DEVICE_SLOT,
+            Self::Supply => ses::POWER_SUPPLY,
+            Self::Fan => ses::COOLING,
+            Self::Sensor => ses::TEMPERATURE_SENSOR,
+            Self::Enclosure => ses::ENCLOSURE,
+        }
     }
 
     pub(crate) fn name(self) -> &'static str {
         ["Slot", "Supply", "Fan", "Sensor", "Enclosure"][self as usize]
     }
 
-    /// The bits of the locate lamp and of the fault lamp.
-    fn led_bits(self) -> [u32; 2] {
-        match self {
-            Self::Slot => [1 << 9, 0x20],
-            Self::Supply | Self::Fan => [1 << 23, 0x40],
-            Self::Sensor => [1 << 23, 1 << 22],
-            Self::Enclosure => [1 << 23, 0x02],
+    /// The bit of this type's control element that switches an LED on.
+    fn led_bit(self, led: Led) -> u32 {
+        match (led, self) {
+            (Led::Locate, Self::Slot) => ElementBits::SLOT_IDENT,
+            (Led::Locate, _) => ElementBits::IDENT,
+            (Led::Fault, Self::Slot) => ElementBits::FAULT_REQSTD,
+            (Led::Fault, Self::Supply | Self::Fan) => ElementBits::FAIL,
+            (Led::Fault, Self::Sensor) => ElementBits::SENSOR_FAIL,
+            (Led::Fault, Self::Enclosure) => ElementBits::FAILURE_REQUESTED,
         }
     }
 }
@@ -88,31 +86,41 @@ pub enum Led {
     Fault,
 }
 
-/// What a slot holds.
+/// What a slot's status says about the drive in the slot.
 #[derive(Clone, Copy)]
 pub struct DriveCondition {
     pub has_power: bool,
     pub predicts_failure: bool,
 }
 
+/// The state of one part. In the methods, `drive` is `None` unless the part is a slot that holds a drive.
 #[derive(Clone)]
 pub struct Element {
     pub part: EnclosurePart,
     pub condition: PartCondition,
-    /// What hosts have asked for, and the status repeats.
+    /// The bits that initiators have set in the control element, and that the status element repeats.
     requests: u32,
+    /// The part has been inserted since an initiator last reset the SWAP bit.
     pub is_swapped: bool,
-    /// A slot has been switched off.
+    /// For a slot: its power is switched off.
     pub is_off: bool,
+    /// For a fan.
     speed_code: u32,
+    /// For a sensor: its temperature in degrees Celsius.
     pub degrees: i16,
-    /// High critical, high warning, low warning and low critical, as on the wire. Zero is none.
-    pub thresholds: [u8; 4],
+    pub thresholds: ThresholdElement,
+}
+
+fn flag(is_set: bool, bits: u32) -> u32 {
+    if is_set { bits } else { 0 }
 }
 
 impl Element {
     pub fn new(part: EnclosurePart) -> Self {
-        let thresholds = if part == EnclosurePart::Sensor { [80, 70, 25, 20] } else { [0; 4] };
+        let thresholds = match part {
+            EnclosurePart::Sensor => DEFAULT_SENSOR_THRESHOLDS,
+            _ => ThresholdElement::default(),
+        };
         Self {
             part,
             condition: PartCondition::Working,
@@ -126,28 +134,32 @@ impl Element {
     }
 
     pub fn set_led(&mut self, led: Led, is_lit: bool) {
-        let bit = self.part.led_bits()[led as usize];
-        self.requests = self.requests & !bit | if is_lit { bit } else { 0 };
+        let bit = self.part.led_bit(led);
+        self.requests = self.requests & !bit | flag(is_lit, bit);
     }
 
     pub fn is_lit(&self, led: Led) -> bool {
-        self.requests & self.part.led_bits()[led as usize] != 0
+        self.requests & self.part.led_bit(led) != 0
             || matches!(led, Led::Fault) && self.condition == PartCondition::Failed
     }
 
-    /// Takes a control element that is selected. An enclosure may ignore a request (6.1.3), and this one
-    /// bypasses no port, disables nothing, and switches nothing but slots.
-    pub fn control(&mut self, control: u32) {
+    /// Applies a control element whose SELECT bit is set. An enclosure may ignore a request (6.1.3). This enclosure
+    /// ignores requests to bypass a port, to disable a part, or to switch anything but a slot on or off.
+    pub fn apply_control(&mut self, control: ElementBits) {
+        let control = control.0.get();
         let type_specific = match self.part {
-            EnclosurePart::Slot => SLOT_INDICATORS,
-            EnclosurePart::Enclosure => WARNING_REQUESTED,
+            EnclosurePart::Slot => ElementBits::SLOT_INDICATORS,
+            EnclosurePart::Enclosure => ElementBits::WARNING_REQUESTED,
             _ => 0,
         };
-        self.requests =
-            control & (PRDFAIL | type_specific | self.part.led_bits()[0] | self.part.led_bits()[1]);
-        self.is_swapped &= control & SWAP == 0;
-        if self.part == EnclosurePart::Fan && control & SPEED_CODE != 0 {
-            self.speed_code = control & SPEED_CODE;
+        let leds = self.part.led_bit(Led::Locate) | self.part.led_bit(Led::Fault);
+        self.requests = control & (ElementBits::PRDFAIL | type_specific | leds);
+        self.is_swapped &= control & ElementBits::SWAP == 0;
+        let speed_code = control & ElementBits::SPEED_CODE;
+        match self.part {
+            EnclosurePart::Slot => self.is_off = control & ElementBits::DEVICE_OFF != 0,
+            EnclosurePart::Fan if speed_code != 0 => self.speed_code = speed_code,
+            _ => {}
         }
     }
 
@@ -159,71 +171,71 @@ impl Element {
         }
     }
 
-    /// OT FAILURE, OT WARNING, UT FAILURE and UT WARNING.
-    fn alarms(&self) -> [bool; 4] {
-        let [too_high, high, low, too_low] =
-            self.thresholds.map(|limit| (limit != 0).then(|| i16::from(limit) - DEGREES_OFFSET));
-        let (above, below) = (|limit| self.degrees > limit, |limit| self.degrees < limit);
-        [
-            too_high.is_some_and(above),
-            high.is_some_and(above),
-            too_low.is_some_and(below),
-            low.is_some_and(below),
-        ]
+    /// The status bits for the temperature thresholds that are crossed. Only a sensor has thresholds.
+    fn temperature_alarms(&self) -> u32 {
+        let reading = self.degrees + TEMPERATURE_OFFSET;
+        let is_above = |limit: u8| limit != 0 && reading > limit.into();
+        let is_below = |limit: u8| limit != 0 && reading < limit.into();
+        flag(is_above(self.thresholds.high_critical), ElementBits::OT_FAILURE)
+            | flag(is_above(self.thresholds.high_warning), ElementBits::OT_WARNING)
+            | flag(is_below(self.thresholds.low_critical), ElementBits::UT_FAILURE)
+            | flag(is_below(self.thresholds.low_warning), ElementBits::UT_WARNING)
     }
 
     pub fn status(&self, drive: Option<DriveCondition>) -> ElementStatusCode {
-        match (self.condition, self.part, drive, self.alarms()) {
+        let alarms = self.temperature_alarms();
+        match (self.condition, self.part, drive) {
             (PartCondition::Missing, ..) => ElementStatusCode::NotInstalled,
             (PartCondition::Failed, ..) => ElementStatusCode::Critical,
-            (_, EnclosurePart::Slot, None, _) => ElementStatusCode::NotInstalled,
-            (_, _, Some(DriveCondition { has_power: false, .. }), _) => {
+            (_, EnclosurePart::Slot, None) => ElementStatusCode::NotInstalled,
+            (_, _, Some(DriveCondition { has_power: false, .. })) => {
                 ElementStatusCode::NotAvailable
             }
-            (_, EnclosurePart::Sensor, _, [true, ..] | [.., true, _]) => {
+            _ if alarms & (ElementBits::OT_FAILURE | ElementBits::UT_FAILURE) != 0 => {
                 ElementStatusCode::Critical
             }
-            (_, EnclosurePart::Sensor, _, [_, true, ..] | [.., true]) => {
-                ElementStatusCode::Noncritical
-            }
+            _ if alarms != 0 => ElementStatusCode::Noncritical,
             _ => ElementStatusCode::Ok,
         }
     }
 
+    /// Whether a slot has power. For a slot with a drive, that is whether the drive has power.
     pub fn has_power(&self, drive: Option<DriveCondition>) -> bool {
         drive.map_or(!self.is_off, |drive| drive.has_power)
     }
 
-    /// Its status element (7.3).
-    pub fn encode(&self, drive: Option<DriveCondition>) -> u32 {
-        let bit = |is_set: bool, bits: u32| if is_set { bits } else { 0 };
-        let (works, has_failed) =
-            (self.condition == PartCondition::Working, self.condition == PartCondition::Failed);
-        let fail = bit(has_failed, self.part.led_bits()[Led::Fault as usize]);
-        let conditions = match self.part {
+    /// Builds the part's status element (7.3).
+    pub fn status_element(&self, drive: Option<DriveCondition>) -> ElementBits {
+        let works = self.condition == PartCondition::Working;
+        let has_failed = self.condition == PartCondition::Failed;
+        let supply_or_fan = ElementBits::HOT_SWAP
+            | ElementBits::RQSTED_ON
+            | flag(has_failed, ElementBits::FAIL)
+            | flag(!works, ElementBits::OFF);
+        let type_specific = match self.part {
             EnclosurePart::Slot => {
-                bit(has_failed, FAULT_SENSED)
-                    | bit(!self.has_power(drive), DEVICE_OFF)
-                    | bit(drive.is_some_and(|drive| drive.predicts_failure), PRDFAIL)
+                flag(has_failed, ElementBits::FAULT_SENSED)
+                    | flag(!self.has_power(drive), ElementBits::DEVICE_OFF)
+                    | flag(drive.is_some_and(|drive| drive.predicts_failure), ElementBits::PRDFAIL)
             }
-            EnclosurePart::Supply => {
-                HOT_SWAP | RQSTED_ON | fail | bit(!works, OFF) | bit(has_failed, DC_FAIL)
-            }
+            EnclosurePart::Supply => supply_or_fan | flag(has_failed, ElementBits::DC_FAIL),
             EnclosurePart::Fan => {
-                HOT_SWAP
-                    | RQSTED_ON
-                    | fail
-                    | if works { (self.rpm() / 10) << 8 | self.speed_code } else { OFF }
+                let speed = (self.rpm() / 10) << ElementBits::FAN_SPEED_SHIFT | self.speed_code;
+                supply_or_fan | flag(works, speed)
             }
             EnclosurePart::Sensor if works => {
-                let alarms =
-                    self.alarms().into_iter().fold(0, |bits, alarm| bits << 1 | u32::from(alarm));
-                u32::from((self.degrees + DEGREES_OFFSET).unsigned_abs()) << 8 | alarms
+                let reading = u32::from((self.degrees + TEMPERATURE_OFFSET).unsigned_abs());
+                reading << ElementBits::TEMPERATURE_SHIFT | self.temperature_alarms()
             }
-            EnclosurePart::Sensor => fail,
-            // FAILURE INDICATION and WARNING INDICATION.
-            EnclosurePart::Enclosure => (self.requests & 0x03 | fail) << 8,
+            EnclosurePart::Sensor => flag(has_failed, ElementBits::SENSOR_FAIL),
+            EnclosurePart::Enclosure => {
+                let warns = self.requests & ElementBits::WARNING_REQUESTED != 0;
+                flag(self.is_lit(Led::Fault), ElementBits::FAILURE_INDICATION)
+                    | flag(warns, ElementBits::WARNING_INDICATION)
+            }
         };
-        (self.status(drive) as u32) << 24 | bit(self.is_swapped, SWAP) | self.requests | conditions
+        let common = (self.status(drive) as u32) << ElementBits::STATUS_CODE_SHIFT
+            | flag(self.is_swapped, ElementBits::SWAP);
+        ElementBits((common | self.requests | type_specific).into())
     }
 }
