@@ -28,7 +28,8 @@ macro_rules! example {
 pub struct CtlArgs {
     #[command(flatten)]
     pub server: ServerDir,
-    /// The drive, by its SCSI target [default: 0; all for status, the first free for drive add]
+    /// The drive, by its SCSI target [default: 0; all for status, the first free for drive add]. For fault and
+    /// trace, 255 is the enclosure
     #[arg(long, value_name = "N", global = true)]
     drive: Option<u8>,
     #[command(subcommand)]

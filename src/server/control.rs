@@ -14,7 +14,7 @@ use crate::drive::{IscsiReport, Report, Tracer};
 use crate::error::{Result, refuse};
 use crate::iscsi::target_names;
 use crate::scsi::Extent;
-use crate::shelf::{ENCLOSURE_TARGET, Shelf};
+use crate::shelf::{ENCLOSURE_TARGET, Enclosure, Shelf};
 use crate::tasks::fault::Fault;
 
 const MAX_CLIENTS: usize = 64;
@@ -80,7 +80,11 @@ impl ControlServer {
                     return Ok(());
                 }
                 Ok(ControlMessage { request: ControlRequest::Trace {}, drive }) => {
-                    match self.shelf.drive(drive.unwrap_or(0)).map(|drive| drive.trace()) {
+                    let tracer = match selected_enclosure(&self.shelf, drive) {
+                        Some(enclosure) => Ok(enclosure.trace()),
+                        None => self.shelf.drive(drive.unwrap_or(0)).map(|drive| drive.trace()),
+                    };
+                    match tracer {
                         Ok(tracer) => return send_trace(&tracer, stream),
                         Err(error) => Err(error),
                     }
@@ -91,6 +95,12 @@ impl ControlServer {
             protocol::respond(stream, result)?;
         }
     }
+}
+
+/// Returns the enclosure if a message's `drive` field selects it. In a server without an enclosure, the same number can
+/// select a drive.
+fn selected_enclosure(shelf: &Shelf, target: Option<u8>) -> Option<Arc<Enclosure>> {
+    shelf.enclosure().filter(|_| target == Some(ENCLOSURE_TARGET))
 }
 
 /// Sends trace lines until the client disconnects or the drive is removed.
@@ -137,6 +147,7 @@ pub fn execute(
             Ok(shelf.drives())
         }
     };
+    let enclosure = selected_enclosure(shelf, selected_drive);
     match request {
         ControlRequest::Status {} => {
             let drives = drives()?;
@@ -160,9 +171,19 @@ pub fn execute(
             );
         }
         ControlRequest::FaultAdd { fault } => {
-            return Ok(json!({ "id": drive()?.add_fault(fault)? }));
+            let id = match enclosure {
+                Some(enclosure) => enclosure.add_fault(fault)?,
+                None => drive()?.add_fault(fault)?,
+            };
+            return Ok(json!({ "id": id }));
         }
-        ControlRequest::FaultList {} => return Ok(json!(drive()?.faults())),
+        ControlRequest::FaultList {} => {
+            let rules = match enclosure {
+                Some(enclosure) => enclosure.faults(),
+                None => drive()?.faults(),
+            };
+            return Ok(json!(rules));
+        }
         ControlRequest::SnapshotList {} => return Ok(json!(drive()?.snapshots())),
         ControlRequest::DriveAdd { image } => {
             let target = shelf.add(&image, selected_drive)?;
@@ -189,8 +210,14 @@ pub fn execute(
         ControlRequest::Attention { asc, ascq, host, port } => {
             drive()?.attention(asc, ascq, host, port)?
         }
-        ControlRequest::FaultRemove { id } => drive()?.remove_fault(id)?,
-        ControlRequest::FaultClear {} => drive()?.clear_faults(),
+        ControlRequest::FaultRemove { id } => match enclosure {
+            Some(enclosure) => enclosure.remove_fault(id)?,
+            None => drive()?.remove_fault(id)?,
+        },
+        ControlRequest::FaultClear {} => match enclosure {
+            Some(enclosure) => enclosure.clear_faults(),
+            None => drive()?.clear_faults(),
+        },
         ControlRequest::SnapshotCreate { name } => drive()?.create_snapshot(&name)?,
         ControlRequest::SnapshotRevert { name } => drive()?.revert_snapshot(&name)?,
         ControlRequest::SnapshotDelete { name } => drive()?.delete_snapshot(&name)?,

@@ -82,6 +82,10 @@ impl DriveSlots for Weak<Shelf> {
         self.upgrade().map(|shelf| shelf.drives()).unwrap_or_default()
     }
 
+    fn has_named_initiator(&self, initiator: u8) -> bool {
+        self.upgrade().is_some_and(|shelf| shelf.has_named(initiator))
+    }
+
     fn on_power_switched(&self, slot: u8, is_on: bool) {
         self.upgrade().inspect(|shelf| {
             shelf.announce(slot, if is_on { Change::Added } else { Change::Removed })
@@ -140,7 +144,8 @@ impl Shelf {
         if self.target(ENCLOSURE_TARGET).is_some() {
             refuse!("an enclosure has room for 255 drives");
         }
-        match EnclosureTarget::start(Enclosure::with_slots(Box::new(Arc::downgrade(self)))) {
+        let seed = self.options.seed.wrapping_add(ENCLOSURE_TARGET.into());
+        match EnclosureTarget::start(Enclosure::with_slots(Box::new(Arc::downgrade(self)), seed)) {
             Ok(target) => self.set_target(ENCLOSURE_TARGET, Some(Arc::new(target))),
             Err(error) => refuse!("the enclosure cannot start: {error}"),
         }

@@ -9,6 +9,7 @@ pub mod capacity;
 pub mod inquiry;
 pub mod log;
 pub mod log_values;
+pub mod luns;
 pub mod mode;
 pub mod opcodes;
 pub mod sas_phy;

@@ -1,182 +1,182 @@
-//! The few commands of an enclosure services device (clause 5).
+//! The enclosure's command table, and the handlers of its commands (clause 5).
 
-use super::chassis::Chassis;
-use super::pages::{self, SlotDrives};
-use crate::scsi::field::{put, with_length};
+use std::sync::LazyLock;
+
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::pages::{self, PRODUCT, PowerRequest, REVISION, SlotDrives, VENDOR};
+use super::unit::EnclosureUnit;
+use crate::commands::row::{Command, CommandTable, Traits};
 use crate::scsi::sense::{self, invalid_cdb};
-use crate::scsi::{Ending, Nexus, Outcome, Port, Sense, Task};
+use crate::scsi::wire::inquiry::StandardInquiry;
+use crate::scsi::wire::luns::lun_list;
+use crate::scsi::wire::vpd::{self, DesignatorHeader, PortDesignator, designation_descriptor};
+use crate::scsi::wire::{ascii_field, ses};
+use crate::scsi::{Ending, Outcome, Port, Task};
 
-const ENCLOSURE_SERVICES: u8 = 0x0d;
+// PERIPHERAL QUALIFIER and PERIPHERAL DEVICE TYPE.
+const ENCLOSURE_SERVICES_DEVICE: u8 = 0x0d;
 const NO_LOGICAL_UNIT: u8 = 0x7f;
 
-/// Each command, with the bits of its CDB that it may set.
-const COMMANDS: [&[u8]; 6] = [
-    &[0x00, 0, 0, 0, 0, 0],
-    &[0x03, 0x01, 0, 0, 0xff, 0],
-    &[0x12, 0x01, 0xff, 0xff, 0xff, 0],
-    &[0x1c, 0x01, 0xff, 0xff, 0xff, 0],
-    &[0x1d, 0x17, 0, 0xff, 0xff, 0],
-    &[0xa0, 0, 0xff, 0, 0, 0, 0xff, 0xff, 0xff, 0xff, 0, 0],
-];
+/// The VERSION in the standard INQUIRY data.
+const SPC_4: u8 = 0x06;
+/// SAM-5, SPC-4 and SES-3.
+const VERSION_DESCRIPTORS: [u16; 8] = [0x00a0, 0x0460, 0x0580, 0, 0, 0, 0, 0];
+/// The standard INQUIRY data ends after the version descriptors.
+const INQUIRY_LEN: u8 = 74;
 
-/// What a command that succeeds comes to.
+/// What a command that has succeeded leaves for its caller.
 #[derive(Default)]
 pub struct CommandOutput {
+    /// The number of bytes that the command has sent or received.
     pub transferred: usize,
-    /// The slots whose drives are to have power, or not, before it ends.
-    pub switches: Vec<(u8, bool)>,
+    /// The drives that the caller must switch on or off before it completes the command.
+    pub power_requests: Vec<PowerRequest>,
 }
 
-pub struct EnclosureUnit {
-    pub name: u64,
-    pub chassis: Chassis,
-    attentions: Vec<(Nexus, Sense)>,
-}
+pub type HandlerResult = Result<CommandOutput, Ending>;
+pub type EnclosureHandler = fn(&mut EnclosureUnit, &Task, &SlotDrives) -> HandlerResult;
 
-impl EnclosureUnit {
-    pub fn new(name: u64) -> Self {
-        let attentions = Nexus::all().map(|nexus| (nexus, sense::POWER_ON_OCCURRED)).collect();
-        Self { name, chassis: Chassis::new(), attentions }
-    }
-
-    /// A nexus hears of only one reset.
-    pub fn tell(&mut self, sense: Sense, picked: impl Fn(Nexus) -> bool) {
-        for nexus in Nexus::all().filter(|&nexus| picked(nexus)) {
-            if !self
-                .attentions
-                .iter()
-                .any(|(other, pending)| *other == nexus && pending.asc == sense.asc)
-            {
-                self.attentions.push((nexus, sense));
-            }
-        }
-    }
-
-    pub fn summarize_attentions(&mut self, nexus: Nexus) {
-        self.attentions.retain(|(other, _)| *other != nexus);
-        self.attentions.push((nexus, sense::POWER_ON_OR_RESET_OCCURRED));
-    }
-
-    pub fn has_attention(&self, nexus: Nexus) -> bool {
-        self.attentions.iter().any(|(other, _)| *other == nexus)
-    }
-
-    fn take_attention(&mut self, nexus: Nexus) -> Option<Sense> {
-        let at = self.attentions.iter().position(|(other, _)| *other == nexus)?;
-        Some(self.attentions.remove(at).1)
-    }
-
-    pub fn carry_out(&mut self, task: &Task, drives: &SlotDrives) -> Result<CommandOutput, Ending> {
-        let cdb = task.cdb;
-        if !matches!(cdb.opcode(), 0x03 | 0x12 | 0xa0) {
-            let refusal = if task.lun == 0 {
-                self.take_attention(task.nexus)
-            } else {
-                Some(sense::LOGICAL_UNIT_NOT_SUPPORTED)
-            };
-            refusal.map_or(Ok(()), Err)?;
-        }
-        let usage = COMMANDS.iter().find(|usage| usage[0] == cdb.opcode());
-        let usage = usage.ok_or(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0))?;
-        if let Some(at) = (1..usage.len()).find(|&at| cdb[at] & !usage[at] != 0) {
-            return Err(invalid_cdb(at).highest_of(cdb[at] & !usage[at]).into());
-        }
-        let (data, allocation_length) = match cdb.opcode() {
-            0x00 => return Ok(CommandOutput::default()),
-            0x03 => (self.request_sense(task), cdb.size(4..=4)),
-            0x12 => (self.inquiry(task)?, cdb.size(3..=4)),
-            0x1c => {
-                let code = if cdb.bit(1, 0) { cdb[2] } else { 0x00 };
-                (
-                    pages::render(&self.chassis, self.name, drives, task.nexus.port(), code)
-                        .ok_or(invalid_cdb(2))?,
-                    cdb.size(3..=4),
-                )
-            }
-            0x1d => return self.send_diagnostic(task),
-            _ => (report_luns(cdb[2])?, cdb.size(6..=9)),
-        };
-        let data = &data[..data.len().min(allocation_length)];
-        if task.data_in.len() < data.len() {
-            return Err(Ending::OVERRUN);
-        }
-        task.data_in.write(0, data);
-        Ok(CommandOutput { transferred: data.len(), ..CommandOutput::default() })
-    }
-
-    fn request_sense(&mut self, task: &Task) -> Vec<u8> {
-        let sense = if task.lun == 0 {
-            self.take_attention(task.nexus).unwrap_or_default()
-        } else {
-            sense::LOGICAL_UNIT_NOT_SUPPORTED
-        };
-        if task.cdb.bit(1, 0) { sense.descriptor() } else { sense.fixed() }.as_bytes().into()
-    }
-
-    fn inquiry(&self, task: &Task) -> Result<Vec<u8>, Sense> {
-        let (kind, port) =
-            (if task.lun == 0 { ENCLOSURE_SERVICES } else { NO_LOGICAL_UNIT }, task.nexus.port());
-        let body = match (task.cdb.bit(1, 0), task.cdb[2]) {
-            (false, 0) => {
-                // SPC-4; HISUP; ENCSERV and MULTIP; CMDQUE.
-                let mut data = [
-                    &[kind, 0, 0x06, 0x12, 0, 0, 0x50, 0x02],
-                    &b"SASSD   ENCLOSURE       0100"[..],
-                    &[0; 38],
-                ]
-                .concat();
-                // SAM-5, SPC-4 and SES-3.
-                put(&mut data, 58..=63, 0x00a0_0460_0580u64);
-                return Ok(with_length(data, 4..=4));
-            }
-            (true, 0x00) => vec![0x00, 0x80, 0x83],
-            (true, 0x80) => format!("{:016X}", self.name).into(),
-            (true, 0x83) => self.designators(port),
-            _ => return Err(invalid_cdb(2)),
-        };
-        Ok(with_length([&[kind, task.cdb[2], 0, 0], &body[..]].concat(), 2..=3))
-    }
-
-    /// The names of the logical unit and of the port, and the port's number.
-    fn designators(&self, port: Port) -> Vec<u8> {
-        let (id, address) = (port.relative_id(), self.name | u64::from(port.relative_id()));
+pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(|| {
+    static UNKNOWN: Command<EnclosureHandler> =
+        Command::unknown(|_, _, _| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
+    static ROWS: LazyLock<[Command<EnclosureHandler>; 6]> = LazyLock::new(|| {
+        let row = Command::<EnclosureHandler>::new;
+        let always_allowed = Traits::UNCONDITIONAL | Traits::ANY_LUN;
         [
-            &[0x01, 0x03, 0, 8],
-            &self.name.to_be_bytes()[..],
-            &[0x61, 0x93, 0, 8],
-            &address.to_be_bytes(),
-            &[0x61, 0x94, 0, 4, 0, 0, 0, id],
+            row("TEST UNIT READY", "00", |_, _, _| Ok(CommandOutput::default())),
+            row("REQUEST SENSE", "03 01 0000 ff", request_sense).is(always_allowed),
+            row("INQUIRY", "12 01 ff ffff", inquiry).is(always_allowed),
+            row("RECEIVE DIAGNOSTIC RESULTS", "1c 01 ff ffff", receive_diagnostic_results),
+            row("SEND DIAGNOSTIC", "1d 17 00 ffff", send_diagnostic),
+            row("REPORT LUNS", "a0 00 ff 000000 ffffffff", report_luns).is(always_allowed),
         ]
-        .concat()
-    }
+    });
+    CommandTable::new(ROWS.iter().collect(), &UNKNOWN, |_, offset, bits| {
+        invalid_cdb(offset).highest_of(bits)
+    })
+});
 
-    fn send_diagnostic(&mut self, task: &Task) -> Result<CommandOutput, Ending> {
-        let (len, tests) = (task.cdb.size(3..=4), task.cdb.bit(1, 2));
-        if len == 0 {
-            let passes_self_test = !tests || self.chassis.passes_self_test();
-            return if passes_self_test {
-                Ok(CommandOutput::default())
-            } else {
-                Err(sense::FAILED_SELF_TEST.into())
-            };
-        } else if tests || !task.cdb.bit(1, 4) {
-            return Err(invalid_cdb(3).into());
-        } else if task.data_out.len() < len {
-            return Err(Ending::OVERRUN);
+/// Sends as much of `data` as the allocation length allows.
+fn reply(task: &Task, data: &[u8], allocation_length: usize) -> HandlerResult {
+    let data = &data[..data.len().min(allocation_length)];
+    if task.data_in.len() < data.len() {
+        return Err(Ending::OVERRUN);
+    }
+    task.data_in.write(0, data);
+    Ok(CommandOutput { transferred: data.len(), ..CommandOutput::default() })
+}
+
+fn request_sense(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+    let (wants_descriptors, allocation_length) = (task.cdb.bit(1, 0), task.cdb.size(4..=4));
+    let sense = match task.lun {
+        0 => unit.take_attention(task.nexus).unwrap_or_default(),
+        _ => sense::LOGICAL_UNIT_NOT_SUPPORTED,
+    };
+    let data = if wants_descriptors { sense.descriptor() } else { sense.fixed() };
+    reply(task, data.as_bytes(), allocation_length)
+}
+
+fn inquiry(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+    let (evpd, page_code, allocation_length) =
+        (task.cdb.bit(1, 0), task.cdb[2], task.cdb.size(3..=4));
+    let mut data = match (evpd, page_code) {
+        (false, 0) => standard_inquiry().as_bytes()[..INQUIRY_LEN.into()].into(),
+        (true, vpd::SUPPORTED_PAGES) => vpd::page(
+            page_code,
+            &[vpd::SUPPORTED_PAGES, vpd::UNIT_SERIAL_NUMBER, vpd::DEVICE_IDENTIFICATION],
+        ),
+        (true, vpd::UNIT_SERIAL_NUMBER) => {
+            vpd::page(page_code, format!("{:016X}", unit.wwn).as_bytes())
         }
-        let mut page = vec![0; len];
-        task.data_out.read(0, &mut page);
-        if !task.is_intact() {
-            return Err(Ending::Plain(Outcome::TransportFailure));
+        (true, vpd::DEVICE_IDENTIFICATION) => {
+            vpd::page(page_code, &designators(unit.wwn, task.nexus.port()))
         }
-        Ok(CommandOutput { transferred: len, switches: pages::apply(&mut self.chassis, &page)? })
+        _ => return Err(invalid_cdb(2).into()),
+    };
+    // The standard data and the VPD pages all start with this field.
+    data[std::mem::offset_of!(StandardInquiry, peripheral)] =
+        if task.lun == 0 { ENCLOSURE_SERVICES_DEVICE } else { NO_LOGICAL_UNIT };
+    reply(task, &data, allocation_length)
+}
+
+fn standard_inquiry() -> StandardInquiry {
+    StandardInquiry {
+        version: SPC_4,
+        format_flags: StandardInquiry::HISUP | StandardInquiry::CURRENT_FORMAT,
+        // This field does not count the first five bytes.
+        additional_length: INQUIRY_LEN - 5,
+        port_flags: StandardInquiry::ENCSERV | StandardInquiry::MULTIP,
+        queue_flags: StandardInquiry::CMDQUE,
+        vendor: ascii_field(VENDOR),
+        product: ascii_field(PRODUCT),
+        revision: ascii_field(REVISION),
+        version_descriptors: VERSION_DESCRIPTORS.map(Into::into),
+        ..StandardInquiry::new_zeroed()
     }
 }
 
-fn report_luns(select_report: u8) -> Result<Vec<u8>, Sense> {
-    match select_report {
-        0x00 | 0x02 => Ok([&[0, 0, 0, 8], &[0; 12][..]].concat()),
-        0x01 => Ok(vec![0; 8]),
-        _ => Err(invalid_cdb(2)),
+/// The designation descriptors for the logical unit's WWN, the port's SAS address and the port's relative ID.
+fn designators(wwn: u64, port: Port) -> Vec<u8> {
+    let of_port = |designator_type, designator: &[u8]| {
+        designation_descriptor(
+            DesignatorHeader::PROTOCOL_SAS | DesignatorHeader::BINARY,
+            DesignatorHeader::PIV | DesignatorHeader::TARGET_PORT | designator_type,
+            designator,
+        )
+    };
+    let address = wwn | u64::from(port.relative_id());
+    let relative_id = PortDesignator { reserved: [0; 2], id: u16::from(port.relative_id()).into() };
+    [
+        designation_descriptor(
+            DesignatorHeader::BINARY,
+            DesignatorHeader::LOGICAL_UNIT | DesignatorHeader::NAA,
+            &wwn.to_be_bytes(),
+        ),
+        of_port(DesignatorHeader::NAA, &address.to_be_bytes()),
+        of_port(DesignatorHeader::RELATIVE_TARGET_PORT, relative_id.as_bytes()),
+    ]
+    .concat()
+}
+
+fn receive_diagnostic_results(
+    unit: &mut EnclosureUnit,
+    task: &Task,
+    drives: &SlotDrives,
+) -> HandlerResult {
+    let (is_page_code_valid, allocation_length) = (task.cdb.bit(1, 0), task.cdb.size(3..=4));
+    let page_code = if is_page_code_valid { task.cdb[2] } else { ses::SUPPORTED_PAGES };
+    let page = pages::render(&unit.chassis, unit.wwn, drives, task.nexus.port(), page_code);
+    reply(task, &page.ok_or(invalid_cdb(2))?, allocation_length)
+}
+
+fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+    let (is_page_format, is_self_test) = (task.cdb.bit(1, 4), task.cdb.bit(1, 2));
+    let len = task.cdb.size(3..=4);
+    if len == 0 && is_self_test && !unit.chassis.passes_self_test() {
+        return Err(sense::FAILED_SELF_TEST.into());
+    } else if len == 0 {
+        return Ok(CommandOutput::default());
+    } else if is_self_test || !is_page_format {
+        return Err(invalid_cdb(3).into());
+    } else if task.data_out.len() < len {
+        return Err(Ending::OVERRUN);
     }
+    let mut page = vec![0; len];
+    task.data_out.read(0, &mut page);
+    if !task.is_intact() {
+        return Err(Ending::Plain(Outcome::TransportFailure));
+    }
+    Ok(CommandOutput { transferred: len, power_requests: pages::apply(&mut unit.chassis, &page)? })
+}
+
+fn report_luns(_: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+    let (select_report, allocation_length) = (task.cdb[2], task.cdb.size(6..=9));
+    let has_lun_0 = match select_report {
+        0x00 | 0x02 => true,
+        // Only well known logical units, and the enclosure has none.
+        0x01 => false,
+        _ => return Err(invalid_cdb(2).into()),
+    };
+    reply(task, &lun_list(has_lun_0), allocation_length)
 }

@@ -5,12 +5,16 @@ mod chassis;
 mod commands;
 mod device;
 mod element;
+mod hardware;
 mod pages;
 mod report;
 mod target;
+mod task_manager;
+mod unit;
 
 pub use chassis::PartChange;
-pub use device::{DriveSlots, Enclosure};
+pub use device::Enclosure;
 pub use element::EnclosurePart;
+pub use hardware::DriveSlots;
 pub use report::EnclosureReport;
 pub use target::EnclosureTarget;

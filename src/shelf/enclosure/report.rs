@@ -32,8 +32,8 @@ pub struct PartReport {
 impl Enclosure {
     /// Describes the enclosure, whose SCSI target number is `target`.
     pub(crate) fn report(&self, target: u8) -> EnclosureReport {
-        let drives = self.slot_drives(Nexus::default());
-        let unit = self.unit.lock();
+        let drives = self.hardware.slot_drives(Nexus::default());
+        let unit = self.hardware.unit.lock();
         let report = |(index, element): (u8, &Element)| {
             let (part, drive) = (element.part, drive_condition(&drives, element.part, index));
             let phys = drive.and(drives.get(&index)).into_iter().flat_map(|drive| drive.phys);
@@ -58,6 +58,6 @@ impl Enclosure {
             .flat_map(|elements| (0..=u8::MAX).zip(elements))
             .map(report)
             .collect();
-        EnclosureReport { target, wwn: format!("{:016x}", unit.name), parts }
+        EnclosureReport { target, wwn: format!("{:016x}", unit.wwn), parts }
     }
 }
