@@ -1,16 +1,17 @@
-//! Which nexuses have an auto contingent allegiance (SAM-5 5.9). A task set has at most one.
+//! Tracks which nexuses have an auto contingent allegiance (ACA, SAM-5 5.9). A task set has at most one ACA.
 
 use crate::scsi::Nexus;
 
 #[derive(Default)]
 pub struct AcaConditions {
+    /// The nexuses whose failed commands have established an ACA.
     faulted: Vec<Nexus>,
-    /// It arose in a task set that all nexuses share.
+    /// The ACA was established in a task set that all nexuses share.
     is_shared: bool,
 }
 
 impl AcaConditions {
-    /// The faulted nexus of the task set that `nexus` uses.
+    /// Returns the faulted nexus, if the task set that `nexus` uses has an ACA.
     #[inline]
     pub fn faulted_nexus(&self, nexus: Nexus) -> Option<Nexus> {
         self.faulted.iter().copied().find(|&faulted| self.is_shared || faulted == nexus)
@@ -23,7 +24,7 @@ impl AcaConditions {
         }
     }
 
-    /// Clears those that `picked` picks, and says whether there were any.
+    /// Clears the ACAs of the matching nexuses. Returns true if there were any.
     pub fn clear(&mut self, matches: impl Fn(Nexus) -> bool) -> bool {
         self.faulted.extract_if(.., |faulted| matches(*faulted)).count() > 0
     }

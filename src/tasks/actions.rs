@@ -1,4 +1,4 @@
-//! Doing what the unit has left to the task manager.
+//! Performs the actions that the logical unit has queued for the task manager.
 
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};

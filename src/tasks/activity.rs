@@ -1,11 +1,11 @@
-//! What a live view needs beyond the status: how long commands take, and which have failed lately.
+//! The data that `sassd top` shows in addition to the status: command latencies and recent errors.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::unit::trace::TimedEvent;
 
-/// Timing a command costs a reading of the clock, so it goes on only this long after each look.
+/// Timing a command needs an extra read of the clock, so commands are timed only for this long after each sample.
 const WATCH_PERIOD: Duration = Duration::from_secs(3);
 const MAX_ERRORS: usize = 32;
 
@@ -13,7 +13,7 @@ const MAX_ERRORS: usize = 32;
 pub struct Latencies {
     pub commands: u64,
     pub total: Duration,
-    /// Since the last look.
+    /// The longest latency since the last sample.
     pub longest: Duration,
 }
 
@@ -45,6 +45,7 @@ impl Activity {
         self.errors.push_back(error);
     }
 
+    /// Returns the latencies and the recent errors, and keeps the timing of commands on for [`WATCH_PERIOD`].
     pub fn look(&mut self, now: Duration) -> (Latencies, Vec<TimedEvent>) {
         self.watched_until = now + WATCH_PERIOD;
         let latencies = self.latencies;

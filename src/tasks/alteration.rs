@@ -1,17 +1,17 @@
-//! What a fault does to the data that the host gets.
+//! The changes that the patch and truncate faults make to the data that an initiator receives.
 
 use serde::{Deserialize, Serialize};
 
 use crate::scsi::Buffer;
 use crate::scsi::field::size;
 
-/// Bytes that take the place of some that the host gets. Those beyond the end of its data are left out.
+/// Bytes that replace some of the data that the initiator receives. A patch never makes the data longer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Patch {
-    /// Where they go.
+    /// The offset in the data of the first byte to replace.
     pub offset: u64,
-    /// In JSON they are hexadecimal.
+    /// The new bytes. In JSON they are a hexadecimal string.
     #[serde(with = "hex")]
     pub bytes: Vec<u8>,
 }
@@ -22,12 +22,12 @@ pub enum DataInChange {
 }
 
 impl DataInChange {
-    /// Alters the first `len` bytes of a Data-In Buffer, and says how many are left.
+    /// Changes the first `len` bytes of a Data-In Buffer, and returns the new length of the data.
     #[cold]
     pub fn apply(&self, data: &Buffer, len: usize) -> usize {
         match self {
             &Self::Truncate(max_len) => {
-                // A host that overlooks the residual must not find the rest there.
+                // An initiator that ignores the residual must not find the rest of the data in its buffer.
                 data.zero(max_len.min(len)..len);
                 max_len.min(len)
             }

@@ -1,4 +1,4 @@
-//! A failure on demand: which commands it meets, when, and how they fail.
+//! The definition of a fault to inject: which commands match, how often the fault fires, and what its effect is.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,7 @@ pub use FaultEffect as Effect;
 
 const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;
 
-/// A kind of command.
+/// A class of commands that a fault can match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -40,7 +40,7 @@ impl CommandClass {
 #[serde(expecting = "internally tagged enum Effect")]
 #[non_exhaustive]
 pub enum FaultEffect {
-    /// Ends it with CHECK CONDITION. Under sense keys 0 and 1 it does its work first.
+    /// The command gets CHECK CONDITION. With sense key 0 or 1, the command is executed first.
     Sense {
         /// SENSE KEY.
         key: u8,
@@ -49,32 +49,32 @@ pub enum FaultEffect {
         /// ADDITIONAL SENSE CODE QUALIFIER.
         ascq: u8,
     },
-    /// Ends it with BUSY.
+    /// The command gets BUSY.
     Busy,
-    /// Ends it with TASK SET FULL.
+    /// The command gets TASK SET FULL.
     TaskSetFull,
-    /// Fails it on the link, with no status.
+    /// The command fails on the link, without a SCSI status.
     TransportError,
-    /// Holds it for a time.
+    /// The command waits before it starts.
     Delay {
-        /// For how long.
+        /// The length of the delay.
         microseconds: u64,
     },
-    /// Holds it until the rule is removed or the command is aborted.
+    /// The command waits until the rule is removed or the command is aborted.
     Hang,
-    /// Flips the lowest bit of the first byte of the first matching block, and answers GOOD.
+    /// The command gets GOOD, but the lowest bit of the first byte of the first matching block is flipped.
     Corrupt,
-    /// Answers GOOD to a write, and does not write.
+    /// A write gets GOOD, but nothing is written.
     LoseWrite,
-    /// Answers a task management function with FUNCTION REJECTED.
+    /// A task management function gets FUNCTION REJECTED.
     Reject,
-    /// Answers GOOD to any command, even an unknown one, and does nothing.
+    /// The command gets GOOD without being executed, even if it is not supported.
     Good,
-    /// Changes the data that the host gets, as the fault's `patches` say.
+    /// The fault's `patches` replace some of the data that the initiator receives.
     Patch,
-    /// Ends the data that the host gets early.
+    /// The initiator receives less data than the command returns.
     Truncate {
-        /// How many bytes it still gets.
+        /// The most bytes that the initiator receives.
         bytes: u64,
     },
 }
@@ -122,44 +122,45 @@ pub struct CommandInfo<'a> {
     pub extent: Option<Extent>,
 }
 
-/// Which commands fail, when and how. A field that is `None` leaves nothing out.
+/// A fault to inject: which commands match, how often the fault fires, and what its effect is. A field that is
+/// `None` does not restrict the fault.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Fault {
     /// Only commands to this port.
     pub port: Option<Port>,
-    /// Only commands from this host.
+    /// Only commands from the initiator with this number.
     pub host: Option<u8>,
     /// Only commands with this operation code.
     pub opcode: Option<u8>,
-    /// Only commands whose CDB starts so.
+    /// Only commands whose CDB matches this pattern.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cdb: Option<CdbPattern>,
     /// Only commands of this class.
     pub class: Option<CommandClass>,
     /// Only commands that touch these blocks.
     pub blocks: Option<Extent>,
-    /// This task management function, and no command.
+    /// Match this task management function instead of commands.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub function: Option<FunctionKind>,
-    /// Fire this many times, and then no more.
+    /// Fire at most this many times.
     pub count: Option<u64>,
-    /// Fire on every so many matching commands.
+    /// Fire on every Nth matching command.
     pub every: Option<u64>,
     /// Fire with this probability.
     pub probability: Option<f64>,
-    /// What happens then.
+    /// What happens to a command when the fault fires.
     pub effect: FaultEffect,
-    /// What [`Effect::Patch`] changes.
+    /// The changes that [`FaultEffect::Patch`] makes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub patches: Vec<Patch>,
-    /// The scope and the qualifier that go with the effect's status (SAM-5 5.3.2).
+    /// The status qualifier, with its scope, to send with the effect's status (SAM-5 5.3.2).
     pub status_qualifier: Option<u16>,
 }
 
 impl Fault {
-    /// A fault that hits every command.
+    /// Makes a fault that fires on every command.
     pub fn new(effect: FaultEffect) -> Self {
         Self {
             port: None,
@@ -178,7 +179,7 @@ impl Fault {
         }
     }
 
-    /// Whether a command with these traits can suffer the effect and is of the class.
+    /// Whether a command with these traits belongs to the fault's class, and the effect can apply to the command.
     fn fits_traits(&self, traits: Traits) -> bool {
         self.class.is_none_or(|class| traits.intersects(class.traits()))
             && match self.effect {

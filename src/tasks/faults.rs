@@ -1,4 +1,4 @@
-//! The fault rules that are in force.
+//! A device's list of fault rules, and how the rules apply to its commands and task management functions.
 
 use std::time::Duration;
 
@@ -21,22 +21,22 @@ pub use FaultRule as Rule;
 
 const MAX_RULES: usize = 256;
 
-/// A fault that is in force.
+/// A fault that has been added to a drive or to the enclosure, with its ID and its counters.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FaultRule {
-    /// Its number, for removing it.
+    /// The ID with which the rule can be removed.
     pub id: u64,
-    /// What it does.
+    /// The fault that the rule injects.
     pub fault: Fault,
     /// How many commands have matched.
     pub matches: u64,
-    /// How many of them it has hit.
+    /// How many times the rule has fired.
     pub hits: u64,
 }
 
 impl FaultRule {
-    /// Counts a match, and says whether it is a hit.
+    /// Counts a matching command, and returns whether the rule fires on it.
     fn fires(&mut self, seed: u64) -> bool {
         let Fault { count, every, probability, .. } = self.fault;
         self.matches += 1;
@@ -174,7 +174,8 @@ impl FaultRules {
         }
     }
 
-    /// What holds a task management function, or what it gets in place of being carried out.
+    /// Applies the rules to a task management function. Returns the function's hold, if any, or the response that
+    /// the function gets without being executed.
     pub fn on_function(
         &mut self,
         nexus: Nexus,

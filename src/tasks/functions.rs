@@ -1,4 +1,4 @@
-//! A task management function's way to its answer, on which a fault may hold it.
+//! Receives task management functions, applies the fault rules to them, and sends their responses.
 
 use super::faults::{HeldFunction, HoldUntil};
 use super::manager::TaskManager;
@@ -7,7 +7,7 @@ use crate::scsi::{Function, FunctionResponse, Nexus};
 use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
-    /// Carries out a function, and answers once every command that it aborted has ended.
+    /// Executes a task management function, and responds when every command that the function aborted has ended.
     pub fn manage(&mut self, nexus: Nexus, function: Function, respond: FunctionCallback) {
         let injected = match self.unit.is_reachable(nexus) {
             true => self.faults.on_function(nexus, function, self.unit.now()),
@@ -25,6 +25,7 @@ impl TaskManager {
         }
     }
 
+    /// Whether a fault rule holds a function until a certain time.
     pub fn delays_a_function(&self) -> bool {
         self.held_functions.iter().any(|held| matches!(held.hold, Some(HoldUntil::Time(_))))
     }
@@ -43,7 +44,7 @@ impl TaskManager {
         self.after_aborts(move || respond(response));
     }
 
-    /// Carries out those whose holds `over` picks.
+    /// Executes the held functions whose hold is over.
     pub(super) fn release_functions(&mut self, is_over: impl Fn(HoldUntil) -> bool) {
         while let Some(index) =
             self.held_functions.iter().position(|held| held.hold.is_some_and(&is_over))
@@ -53,7 +54,7 @@ impl TaskManager {
         }
     }
 
-    /// Answers the held functions of the nexuses that `picked` picks, and does not carry them out.
+    /// Responds to the held functions of the matching nexuses without executing the functions.
     pub(super) fn cancel_held_functions(
         &mut self,
         response: FunctionResponse,

@@ -1,4 +1,5 @@
-//! The task manager: admission, the task set, task management, fault rules and the drive's timing.
+//! The drive's task manager: admission, the task set, task management functions and the timing model. The fault
+//! rules are here too, and the enclosure shares them.
 
 mod aca;
 mod actions;

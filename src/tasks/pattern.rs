@@ -1,4 +1,4 @@
-//! The bits of a CDB that a fault rule matches.
+//! The pattern with which a fault rule matches the bytes of a CDB.
 
 use std::fmt;
 use std::str::FromStr;
@@ -18,6 +18,7 @@ pub struct CdbPattern {
 }
 
 impl CdbPattern {
+    /// Compares only the bytes that both the pattern and `cdb` have.
     pub(super) fn matches(&self, cdb: &[u8]) -> bool {
         let mut bytes = self.bytes.iter().zip(&self.mask).zip(cdb);
         bytes.all(|((wanted, mask), sent)| (wanted ^ sent) & mask == 0)

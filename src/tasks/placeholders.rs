@@ -1,5 +1,5 @@
-//! Commands that a transport has accepted, and that still wait for their data. SAM-5 5.4.3 puts a
-//! command in the task set before its data is transferred, so every abort must reach them.
+//! Placeholders represent commands that a transport has accepted, but whose data is still arriving. SAM-5 5.4.3 puts
+//! a command in the task set before its data is transferred, so every abort must reach these commands too.
 
 use super::manager::TaskManager;
 use super::set::TaskEntry;

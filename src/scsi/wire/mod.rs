@@ -14,9 +14,9 @@ pub mod mode;
 pub mod opcodes;
 pub mod sas_phy;
 pub mod sense;
+pub mod ses;
 pub mod third_party_copy;
 pub mod vendor_vpd;
-pub mod ses;
 pub mod vpd;
 
 use std::ops::RangeInclusive;
