@@ -1,5 +1,5 @@
-//! The admission gate, in the order of SSD400S.B §18.1.1. Its first half meets a command as it
-//! arrives, and its second half when the command's turn comes.
+//! Decides whether the drive accepts a command, with the checks in the order of SSD400S.B §18.1.1. `admit` runs when
+//! the command arrives. `enable` and `check_cdb` run when the command is about to start.
 
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
@@ -11,7 +11,7 @@ use crate::state::medium::MediumCondition;
 use crate::state::readiness::ReadinessState;
 
 impl TaskManager {
-    /// Whether a command may join the task set.
+    /// Checks whether a command may enter the task set.
     pub fn admit(&mut self, request: &Request, entry: &TaskEntry) -> Result<(), Ending> {
         let (nexus, command) = (request.nexus, entry.command);
         self.check_aca(request, entry)?;
@@ -41,7 +41,7 @@ impl TaskManager {
         Ok(())
     }
 
-    /// Whether a command whose turn has come may be carried out.
+    /// Checks whether the drive's state allows a command that is about to start.
     pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
         let conflicts =
             self.unit.reservations().conflicts(request.nexus, command.access(&request.cdb));
@@ -70,13 +70,13 @@ impl TaskManager {
         Ok(())
     }
 
-    /// The gate's last step.
+    /// Checks the CDB itself. This is the last check before the handler runs.
     #[inline]
     pub fn check_cdb(&self, request: &Request, command: &Command) -> Result<(), Ending> {
         if request.is_internal {
             return Ok(());
         }
-        // A sound one has given way to its CDB.
+        // A valid XCDB was replaced by its inner CDB on arrival, so this XCDB is invalid.
         if self.is_xcdb(&request.cdb) {
             return Err(sense::INVALID_XCDB.into());
         }
@@ -89,7 +89,7 @@ impl TaskManager {
         }
     }
 
-    /// SBC-4 4.20.2.
+    /// Whether a running START STOP UNIT waits for a power condition other than `wanted` (SBC-4 4.20.2).
     fn is_changing_to_other_than(&self, wanted: (u8, u8)) -> bool {
         let started =
             self.tasks.entries.iter().filter(|entry| !entry.is_dormant() && !entry.aborted);
@@ -111,13 +111,14 @@ impl TaskManager {
         self.unit.report_attention(request.nexus).map_or(Ok(()), |attention| Err(attention.into()))
     }
 
-    /// Tables 207 to 211, §18.1.5 and §18.12.2.3.
+    /// Checks whether the drive and its medium are ready enough for the command (tables 207 to 211, §18.1.5 and
+    /// §18.12.2.3).
     fn check_readiness(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
         let is = |traits| command.traits.intersects(traits);
         let needs_medium =
             || self.unit.has_quirk(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
         if let Some(sense) = self.unit.not_ready_sense() {
-            // Tables 207 and 210 take a start, and no stop.
+            // Tables 207 and 210 allow START STOP UNIT only with the START bit.
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.unit.readiness().state() {
                 ReadinessState::Erasing => {
@@ -127,7 +128,7 @@ impl TaskManager {
                 ReadinessState::BecomingReady { .. } => starts || !needs_medium(),
                 _ => is(Traits::STARTS) || !needs_medium(),
             };
-            // An unfinished sanitize operation restricts the commands of a drive that is not ready too.
+            // An unfinished sanitize operation restricts commands even while the drive is not ready.
             let passes_sanitize =
                 (is(Traits::STARTS) && cdb.bit(4, 0)) || command.passes_sanitize(cdb);
             return match self.unit.medium().condition() {
@@ -164,7 +165,8 @@ impl TaskManager {
         }
     }
 
-    /// A queued format closes the queue, as does a queued start of a degraded drive (§18.1.3).
+    /// Whether the task set refuses new commands. It does while a FORMAT UNIT is queued, and while a degraded drive
+    /// has a queued command to start (§18.1.3).
     fn is_queue_closed(&self, command: &Command) -> bool {
         let degraded = self.unit.readiness().state() != ReadinessState::Ready
             || !self.unit.medium().is_valid();
@@ -179,7 +181,8 @@ impl TaskManager {
             && self.tasks.entries.iter().any(|entry| closes(entry))
     }
 
-    /// SAM-5 tables 51 and 52. ACA ACTIVE comes before every other status (5.3.3).
+    /// Checks whether an ACA blocks the command (SAM-5 tables 51 and 52). ACA ACTIVE takes precedence over every
+    /// other status (5.3.3).
     fn check_aca(&self, request: &Request, entry: &TaskEntry) -> Result<(), Ending> {
         let Some(faulted) = self.tasks.aca.faulted_nexus(request.nexus) else { return Ok(()) };
         let is_aca = request.attribute == Attribute::Aca;

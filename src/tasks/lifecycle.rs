@@ -1,4 +1,4 @@
-//! A task's way through the task set: it arrives, starts and ends, or is aborted.
+//! The life of a task in the task set: how it arrives, starts, and then completes or is aborted.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -19,6 +19,7 @@ use crate::unit::settings::QueueError;
 use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
+    /// Accepts a new task into the task set, or else completes it at once.
     pub fn receive(&mut self, mut task: Task) {
         if task.has_placeholder && !self.remove_placeholder(task.nexus, task.tag) {
             return task.complete(&Outcome::Aborted.into());
@@ -34,9 +35,9 @@ impl TaskManager {
             return self.send_completion(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
-            let answer = for_missing_lun(&mut self.unit, &task, command, &self.commands);
-            entry.transferred = answer.unwrap_or(0);
-            return self.send_completion(&entry, task, answer.err().unwrap_or(Ending::GOOD));
+            let result = for_missing_lun(&mut self.unit, &task, command, &self.commands);
+            entry.transferred = result.unwrap_or(0);
+            return self.send_completion(&entry, task, result.err().unwrap_or(Ending::GOOD));
         }
         self.commands_by_nexus[task.nexus.index()] += 1;
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
@@ -50,7 +51,8 @@ impl TaskManager {
         }
     }
 
-    /// A copy manager needs no link, and only the drive's timing holds its commands back.
+    /// Accepts a task from a copy manager. Such a task needs no link and skips admission and the fault rules for
+    /// arrival.
     fn receive_internal(&mut self, mut entry: Box<TaskEntry>, task: Task) {
         if !self.unit.has_power() {
             return self.send_completion(&entry, task, Ending::UNREACHABLE);
@@ -62,7 +64,7 @@ impl TaskManager {
 
     #[inline]
     fn enqueue(&mut self, mut entry: Box<TaskEntry>, task: Task, hold: Option<HoldUntil>) {
-        // A hold stands for a slow drive, whichever limit the host has set against that.
+        // A hold simulates a slow drive, so it counts towards both the inactive and the active duration limit.
         entry.active_since = hold.map(|_| entry.arrived);
         entry.state = TaskState::Dormant(task, hold);
         if let Some(deadline) = self.deadline_of(&entry) {
@@ -71,7 +73,8 @@ impl TaskManager {
         self.tasks.insert(entry);
     }
 
-    /// What holds a new task back: a fault, the drive's timing, or an expected loss of power.
+    /// Returns what a new task must wait for: a fault rule, the timing model, or an expected power loss. Returns an
+    /// error if a fault rule fails the task.
     fn initial_hold(
         &mut self,
         task: &Task,
@@ -89,6 +92,8 @@ impl TaskManager {
         }
     }
 
+    /// Returns the hold for a task that may not start before `earliest`, extended by the timing model and by an
+    /// expected power loss.
     #[inline]
     fn start_delay(&mut self, entry: &mut TaskEntry, earliest: Duration) -> Option<HoldUntil> {
         let mut start = earliest.max(self.tasks.closed_until);
@@ -99,7 +104,7 @@ impl TaskManager {
         (start > self.unit.now()).then_some(HoldUntil::Time(start))
     }
 
-    /// Starts tasks until one has a job to run, or none may start.
+    /// Starts tasks until a handler returns a job, which the caller must run. Returns `None` when no task may start.
     pub fn dispatch(&mut self) -> Option<Run> {
         loop {
             self.run_actions();
@@ -121,18 +126,19 @@ impl TaskManager {
                 Ok(Next::Run(job)) => return Some(self.start_job(id, task, job)),
                 Ok(next) => self.finish(id, task, Ok(next)),
                 Err(result) => {
-                    let taken =
-                        self.tasks.position(id).map(|at| self.tasks.entries[at].transferred);
-                    self.finish(id, task, Err(Failure::Guest(result, taken.unwrap_or(0))));
+                    let transferred =
+                        self.tasks.position(id).map(|index| self.tasks.entries[index].transferred);
+                    self.finish(id, task, Err(Failure::Guest(result, transferred.unwrap_or(0))));
                 }
             }
         }
     }
 
+    /// Makes the remaining admission checks, applies the fault rules, and calls the command's handler.
     fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
         let TaskEntry { id, command, extent, .. } = *self.tasks.entries[index];
         let enabled = self.enable(task, command);
-        // These are told only once, so they must not be lost.
+        // A unit attention or a deferred error is reported only once, so a fault must not replace it with GOOD.
         let is_reported_once = matches!(enabled, Err(Ending::Check(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
         let entry = &mut self.tasks.entries[index];
         let info = entry.info(task);
@@ -165,6 +171,7 @@ impl TaskManager {
         if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
     }
 
+    /// Whether the command takes the drive out of a low power condition.
     #[cold]
     fn needs_active_power(&self, command: &Command) -> bool {
         let (family, form) = command.profile_name();
@@ -181,13 +188,14 @@ impl TaskManager {
         Run { id, task, job, cancel, since: self.unit.unflushed_writes().reported_errors() }
     }
 
-    /// Takes a task back from its job.
+    /// Takes a task back when its job has returned.
     pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
         self.run_actions();
         self.finish(id, task, result);
         self.running_jobs -= 1;
     }
 
+    /// Handles the result of a handler or a job: completes the task, or leaves it in the task set if it must wait.
     fn finish(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
         let Some(index) = self.tasks.position(id) else { return };
         let waits = matches!(result, Ok(Next::Await));
@@ -220,7 +228,8 @@ impl TaskManager {
         }
     }
 
-    /// Ends the task that waits for an operation, if it is still there.
+    /// Completes a task with `result`, if the task is still in the task set. If an ACA blocks the task, it completes
+    /// when the ACA is cleared.
     pub(super) fn complete_waiting_task(&mut self, id: TaskId, result: Ending) {
         let Some(index) = self.tasks.position(id) else { return };
         if !self.tasks.is_blocked(&self.tasks.entries[index]) {
@@ -237,7 +246,7 @@ impl TaskManager {
         }
     }
 
-    /// Ends a task now or, if it is running, when its job returns.
+    /// Completes a task now or, if it is running, when its job returns.
     fn complete_or_defer(&mut self, index: usize, result: Ending) {
         let entry = &mut self.tasks.entries[index];
         match std::mem::replace(&mut entry.state, TaskState::Running) {
@@ -253,8 +262,8 @@ impl TaskManager {
         }
     }
 
-    /// Aborts the tasks that `doomed` picks. A running one ends when its job returns, and whoever
-    /// must not answer before that uses [`Self::after_aborts`].
+    /// Aborts the matching tasks and placeholders. A running task ends only when its job returns, so a caller that
+    /// must not respond before then uses [`Self::after_aborts`].
     pub(super) fn abort(&mut self, result: Ending, matches: impl Fn(&TaskEntry) -> bool) {
         self.abort_placeholders(result, &matches);
         while let Some(index) =
@@ -272,7 +281,8 @@ impl TaskManager {
         }
     }
 
-    /// Aborts tasks on behalf of `cause`, and lets the other nexuses know (SAM-5 5.6).
+    /// Aborts the matching tasks on behalf of `cause`. The other nexuses get TASK ABORTED or a unit attention (SAM-5
+    /// 5.6).
     pub(super) fn abort_and_notify(&mut self, cause: Nexus, matches: impl Fn(&TaskEntry) -> bool) {
         self.abort(Ending::ABORTED, |entry| entry.nexus == cause && matches(entry));
         if self.unit.settings().task_aborted_status {
@@ -286,10 +296,10 @@ impl TaskManager {
         });
     }
 
-    /// Calls `then` once every aborted task has ended. It runs under the drive's lock.
-    pub fn after_aborts(&mut self, then: impl FnOnce() + Send + 'static) {
+    /// Calls `callback` when every aborted task has ended. The callback runs under the drive's lock.
+    pub fn after_aborts(&mut self, callback: impl FnOnce() + Send + 'static) {
         self.run_actions();
-        self.tasks.after_aborts.push(Box::new(then));
+        self.tasks.after_aborts.push(Box::new(callback));
         self.complete_unblocked_tasks();
     }
 
@@ -299,29 +309,32 @@ impl TaskManager {
         self.abort_and_notify(cause, |entry| is_shared || entry.nexus == cause);
     }
 
-    /// Clears the auto contingent allegiances whose nexuses `picked` picks.
+    /// Clears the ACAs of the matching nexuses.
     pub(super) fn clear_aca(&mut self, matches: impl Fn(Nexus) -> bool) {
         if self.tasks.aca.clear(matches) {
             self.complete_unblocked_tasks();
         }
     }
 
+    /// Unless an aborted task is still running, completes the tasks that have waited for that or for the end of an
+    /// ACA, and then calls the callbacks of [`Self::after_aborts`].
     fn complete_unblocked_tasks(&mut self) {
         while !self.tasks.has_aborted_running() {
-            let fenced = |(index, entry): (usize, &TaskEntry)| match entry.state {
+            let unblocked = |(index, entry): (usize, &TaskEntry)| match entry.state {
                 TaskState::Completing(_, result) if !self.tasks.is_blocked(entry) => {
                     Some((index, result))
                 }
                 _ => None,
             };
-            match self.tasks.entries.iter().map(Box::as_ref).enumerate().find_map(fenced) {
+            match self.tasks.entries.iter().map(Box::as_ref).enumerate().find_map(unblocked) {
                 Some((index, result)) => self.complete_or_defer(index, result),
-                None => return self.tasks.after_aborts.drain(..).for_each(|then| then()),
+                None => return self.tasks.after_aborts.drain(..).for_each(|callback| callback()),
             }
         }
     }
 
-    /// Ends a task that is not in the task set, with all that its status brings about.
+    /// Completes a task that is not in the task set, and applies the effects of its status, such as an ACA or the
+    /// aborts that QERR asks for.
     fn complete(&mut self, entry: Box<TaskEntry>, task: Task, mut result: Ending) {
         if result.is_good()
             && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES)
@@ -372,11 +385,12 @@ impl TaskManager {
         let len = self.unit.medium().format().block_len() as u64;
         let is_whole = extent.blocks.checked_mul(len) == Some(entry.transferred as u64);
         let moved = if is_whole { extent.blocks } else { entry.transferred as u64 / len };
-        // Protection information makes no blocks of its own.
+        // Interleaved protection information makes the transfer longer, but must not count as extra blocks.
         let blocks = if entry.is(Traits::MOVES_BLOCKS) { moved.min(extent.blocks) } else { moved };
         self.unit.count_transfer(entry.is(Traits::WRITES), blocks, entry.arrived);
     }
 
+    /// Traces the task's result, encodes its sense, and returns the task to the transport.
     pub(super) fn send_completion(&mut self, entry: &TaskEntry, task: Task, result: Ending) {
         let now = self.unit.now();
         let event = || TraceEvent::Command {

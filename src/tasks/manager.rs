@@ -1,4 +1,4 @@
-//! The task manager's state, which with the unit's is all that the drive's lock guards.
+//! The task manager's state. It includes the logical unit, and is everything that the drive's lock protects.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,65 +21,71 @@ use crate::unit::action::BackgroundJob;
 use crate::unit::loaded::LoadedState;
 use crate::unit::tracked::Tracked;
 
-/// How to run a drive.
+/// Options for opening a drive.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct OpenOptions {
-    /// Leave the image as it is: all that is written is gone when the drive closes.
+    /// Do not change the image. Everything that is written is discarded when the drive closes.
     pub ephemeral: bool,
     /// Never wait for the host machine's disk, like QEMU's `cache=unsafe`. The image still survives
     /// a killed process, but not a crash or a power failure of the host machine.
     pub no_sync: bool,
-    /// Take the real drive's time over every command and operation.
+    /// Make every command and operation take as long as on the real drive.
     pub drive_timing: bool,
-    /// Decides every random choice, so that a run can be repeated.
+    /// The seed for every random choice, so that a run can be repeated.
     pub seed: u64,
-    /// Time passes only through [`Drive::advance_clock`](crate::Drive::advance_clock), and in waiting for a command.
+    /// Time passes only through [`Drive::advance_clock`](crate::Drive::advance_clock), and while the caller waits
+    /// for a command.
     pub simulated_clock: bool,
 }
 
-/// Whoever serves a drive. It is called under the drive's lock, and must not call the drive.
+/// Receives a drive's events on behalf of the server. It is called under the drive's lock, so it must not call the
+/// drive.
 pub trait Observer: Send + Sync {
-    /// The drive's next timer is due sooner than it last said.
+    /// The drive's next timer is due sooner than the drive last reported.
     fn wake(&self);
     fn capacity_changed(&self);
-    /// The link of a nexus has gone or been reset, or with the power all have.
+    /// The link of this nexus has gone down or been reset. `None` means all links, because the drive has lost power.
     fn link_lost(&self, nexus: Option<Nexus>);
 }
 
-/// A task with its job.
+/// A task whose handler has returned a job, which must now run without the drive's lock.
 pub struct Run {
     pub id: TaskId,
     pub task: Task,
     pub job: Job,
+    /// Set when the task is aborted. Plain reads and writes have no such flag.
     pub cancel: Option<Arc<AtomicBool>>,
-    /// The losses of the host that had been told when it began.
+    /// The writeback errors of the host machine that had already been reported when the job started.
     pub since: Losses,
 }
 
+/// Takes a drive's commands from arrival to completion.
 pub struct TaskManager {
     pub unit: Unit,
     pub observer: Option<Arc<dyn Observer>>,
-    /// No job or background job may start.
+    /// While this is set, no job or background job starts.
     pub paused: bool,
     pub activity: Activity,
     pub(super) commands: CommandTable,
+    /// The commands that a copy manager may send.
     pub(super) internal_commands: CommandTable,
     pub(super) tasks: TaskSet,
     pub(super) faults: FaultRules,
     pub(super) held_functions: Tracked<Vec<HeldFunction>>,
     pub(super) timing: Option<TimingModel>,
+    /// How many commands each nexus has sent.
     pub(super) commands_by_nexus: [u64; Nexus::COUNT],
-    /// No timer runs out before this, unless the unit's watcher has news.
+    /// No timer expires before this time, unless the unit reports that its deadlines are stale.
     pub(super) due: Duration,
     pub(super) background_jobs: Tracked<VecDeque<BackgroundJob>>,
-    /// The jobs and background jobs that are running.
+    /// The number of running jobs, including background jobs.
     pub(super) running_jobs: usize,
     background_jobs_running: usize,
 }
 
 impl TaskManager {
-    /// That of a drive without power.
+    /// Makes the task manager of a drive that has no power yet.
     pub fn new(loaded: LoadedState, options: &OpenOptions) -> Self {
         let unit = Unit::new(loaded, options.drive_timing, options.seed);
         Self {
@@ -105,7 +111,8 @@ impl TaskManager {
         self.observer.iter().for_each(|observer| observer.link_lost(nexus));
     }
 
-    /// Whether some microseconds make a difference: to a trace, a live view, the drive's timing or a delay.
+    /// Whether the time must be exact to some microseconds. The trace, `sassd top`, the timing model and fault rules
+    /// need that.
     #[inline]
     pub fn minds_the_time(&self) -> bool {
         self.unit.is_traced()
@@ -114,6 +121,7 @@ impl TaskManager {
             || self.activity.is_watched(self.unit.now())
     }
 
+    /// The earliest time at which a timer may expire.
     pub fn due(&self) -> Duration {
         self.due
     }
@@ -127,17 +135,19 @@ impl TaskManager {
         self.running_jobs > 0
     }
 
-    /// Says that a running job does not count as one for a while, or does again.
+    /// Stops or resumes counting a job as running. A job does not count while it waits for commands that it has
+    /// sent.
     pub fn set_delegating(&mut self, is_delegating: bool) {
         self.running_jobs =
             if is_delegating { self.running_jobs - 1 } else { self.running_jobs + 1 };
     }
 
-    /// The commands that a nexus has sent, and those of them that are in the task set.
+    /// Returns how many commands a nexus has sent, and how many of its commands are in the task set.
     pub fn commands_of(&self, nexus: Nexus) -> (u64, usize) {
         (self.commands_by_nexus[nexus.index()], self.tasks.of_nexus(nexus).count())
     }
 
+    /// Takes the next background job, which counts as running until [`Self::end_background_job`].
     #[inline]
     pub fn start_background_job(&mut self) -> Option<BackgroundJob> {
         if self.paused || self.background_jobs.is_empty() {
@@ -153,7 +163,7 @@ impl TaskManager {
             (self.running_jobs - 1, self.background_jobs_running - 1);
     }
 
-    /// Whether a background job runs, or could.
+    /// Whether a background job is running or is ready to start.
     pub fn has_background_jobs(&self) -> bool {
         self.background_jobs_running > 0 || !(self.background_jobs.is_empty() || self.paused)
     }

@@ -1,4 +1,4 @@
-//! Task management functions, and what each kind of reset does to the tasks (SAM-5 clauses 6 and 7).
+//! What each task management function and each kind of reset does to the tasks (SAM-5 clauses 6 and 7).
 
 use super::manager::TaskManager;
 use super::set::TaskEntry;
@@ -22,11 +22,11 @@ impl TaskManager {
         let mut found = false;
         match function {
             Function::AbortTask(tag) => {
-                let retrieves = |entry: &&TaskEntry| {
+                let is_xor_read = |entry: &&TaskEntry| {
                     entry.tag == tag && entry.is_dormant() && entry.is(Traits::RETRIEVES_XOR)
                 };
                 if let Some(extent) =
-                    self.tasks.of_nexus(nexus).find(retrieves).and_then(|entry| entry.extent)
+                    self.tasks.of_nexus(nexus).find(is_xor_read).and_then(|entry| entry.extent)
                 {
                     self.unit.take_xor_result(nexus, extent);
                 }
@@ -76,13 +76,16 @@ impl TaskManager {
         if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
     }
 
-    /// Hands back, to be sent again, the commands that have not started, and with `all` the rest.
-    pub fn recall(&mut self, nexus: Nexus, all: bool) {
+    /// Completes a nexus's commands with RESET, so that the initiator sends them again. See
+    /// `Target::return_commands`.
+    pub fn recall(&mut self, nexus: Nexus, include_started: bool) {
         self.cancel_held_functions(FunctionResponse::Rejected, |held| held == nexus);
-        self.abort(Ending::RESET, |entry| entry.nexus == nexus && (all || entry.is_dormant()));
+        self.abort(Ending::RESET, |entry| {
+            entry.nexus == nexus && (include_started || entry.is_dormant())
+        });
     }
 
-    /// SAM-5 6.3.4.
+    /// Handles an I_T nexus loss (SAM-5 6.3.4). The nexus's commands complete with `result`.
     pub fn lose_nexus(&mut self, nexus: Nexus, result: Ending) {
         self.unit.log_event(format_args!("{nexus} lost"));
         self.cancel_held_functions(FunctionResponse::Unreachable, |held| held == nexus);
@@ -92,11 +95,11 @@ impl TaskManager {
     }
 
     /// SAM-5 6.3.3, and SSD400S.B §15.6.2.
-    fn reset_logical_unit(&mut self, kind: Reset) {
+    fn reset_logical_unit(&mut self, reset: Reset) {
         self.unit.log_event(format_args!("logical unit reset"));
         self.abort(Ending::RESET, |_| true);
         self.tasks.aca = Default::default();
-        self.unit.reset(kind);
+        self.unit.reset(reset);
     }
 
     /// SSD400S.B §15.4.2.
@@ -105,7 +108,7 @@ impl TaskManager {
         self.reset_logical_unit(Reset::Hard(port));
     }
 
-    /// SAM-5 6.3.5, and SSD400S.B §16.10.12.4.
+    /// Handles NOTIFY (POWER LOSS EXPECTED) (SAM-5 6.3.5 and SSD400S.B §16.10.12.4).
     pub fn expect_power_loss(&mut self) {
         self.unit.log_event(format_args!("power loss expected"));
         self.abort(Ending::ABORTED, |_| true);
@@ -126,16 +129,17 @@ impl TaskManager {
         self.unit.reset(Reset::PowerOn);
     }
 
-    /// A power on reset, with the power staying on.
+    /// Performs a power on reset without a loss of power. The task `except` is not aborted.
     fn reset_power(&mut self, except: Option<TaskId>) {
         self.abort(Ending::RESET, |entry| Some(entry.id) != except);
         self.unit.reset(Reset::PowerOff);
         self.power_on();
     }
 
-    /// SSD400S.B §16.59.4, §18.1.4.
+    /// Resets the drive to activate the microcode that task `except` of nexus `cause` has downloaded (SSD400S.B
+    /// §16.59.4 and §18.1.4).
     pub(super) fn restart(&mut self, cause: Nexus, except: TaskId) {
-        // The power may have gone while the microcode was saved.
+        // The drive may have lost power while the microcode was being saved.
         if !self.unit.has_power() {
             return;
         }
@@ -149,11 +153,11 @@ impl TaskManager {
         }
     }
 
-    /// Becomes the drive of the snapshot `name`, through a power cycle.
+    /// Replaces the drive's state with that of the snapshot `name`. Initiators see a power cycle.
     pub fn revert(&mut self, name: &str, loaded: LoadedState, losses: Losses) {
         let geometry =
             |manager: &Self| (manager.unit.medium().format(), manager.unit.medium().blocks());
-        let (had_power, old) = (self.unit.has_power(), geometry(self));
+        let (had_power, old_geometry) = (self.unit.has_power(), geometry(self));
         self.abort(Ending::RESET, |_| true);
         self.power_off();
         self.run_actions();
@@ -165,7 +169,7 @@ impl TaskManager {
         if had_power {
             self.power_on();
         }
-        if old != geometry(self) {
+        if old_geometry != geometry(self) {
             self.unit.announce_capacity();
         }
     }

@@ -1,4 +1,5 @@
-//! The task set, or one for each nexus: who is in it, and who may go next (SAM-5 clause 8).
+//! The task set: the commands that the drive has accepted, and the rules for which may start next (SAM-5 clause 8).
+//! One list holds all tasks, even if the Control mode page gives each nexus its own task set.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,66 +16,73 @@ use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, SenseData, Task, Task
 use crate::unit::Unit;
 use crate::unit::settings::{ModeSettings, Reordering};
 
-/// Priority commands take no slot, yet a fault can hold them; this bounds them too.
+/// Priority commands do not count towards the queue depth, but a fault rule can hold any number of them. This limit
+/// includes them.
 const MAX_ENTRIES: usize = 512;
 
 pub enum TaskState {
+    /// The task has not started. It waits for its hold, if any, and for the tasks that must go first.
     Dormant(Task, Option<HoldUntil>),
-    /// Its handler or its job has the task.
+    /// The command's handler or job owns the [`Task`].
     Running,
-    /// It ends with an operation of the drive's, such as a format.
+    /// The task completes when an operation of the drive, such as a format, ends.
     AwaitingOperation(Task),
-    /// It has done its work, and ends once the tasks that it aborted have and no ACA blocks it.
+    /// The task has its result. It completes when the tasks that it aborted have ended, and no ACA blocks it.
     Completing(Task, Ending),
 }
 
+/// What the task manager knows about one task.
 pub struct TaskEntry {
     pub id: TaskId,
     pub nexus: Nexus,
     pub tag: u64,
     pub attribute: Attribute,
     pub command: &'static Command,
+    /// The blocks that the CDB addresses.
     pub extent: Option<Extent>,
-    /// The blocks that a copy touches, each range with whether the copy writes it.
+    /// For EXTENDED COPY: the ranges of this drive that the copy accesses, each with whether the copy writes it.
     copy_ranges: Vec<(Extent, bool)>,
     pub arrived: Duration,
-    /// When the drive's timing has it end.
+    /// When the task completes according to the timing model.
     pub due: Option<Duration>,
-    /// The page and the descriptor of its duration limit.
+    /// The indices of the task's duration limit page, and of the descriptor in that page.
     pub limit: Option<(u8, u8)>,
     pub awaited_power_condition: Option<(u8, u8)>,
-    /// Since when the drive has worked on it, or seemed to.
+    /// When the task became active, for its duration limit. A held task counts as active from its arrival.
     pub active_since: Option<Duration>,
     pub state: TaskState,
+    /// This field and the next two become the fields of the same names in the task's `Completion`.
     pub transferred: usize,
     pub also_received: usize,
     pub wanted: usize,
-    /// Its CDB came inside an XCDB.
+    /// The CDB arrived inside an XCDB.
     pub is_extended: bool,
-    /// A copy manager has sent it, whose own command has had its turn.
+    /// A copy manager sent the task. The EXTENDED COPY command has already waited for older tasks, so this task does
+    /// not.
     pub is_internal: bool,
     pub response_changes: ResponseChanges,
-    /// Sense to report although the work succeeds.
+    /// Sense to report even though the command succeeds.
     pub report: Option<Sense>,
-    /// The sense data to send if the task ends with this sense.
+    /// Prepared sense data, which is sent if the task completes with this sense.
     pub sense_data: Option<Box<(Sense, SenseData)>>,
-    /// How a running task is to end, whatever its job says.
+    /// The result that a running task gets when its job returns, in place of the job's own result.
     pub forced_result: Option<Ending>,
     pub aborted: bool,
-    /// Tells a long job that it has been aborted.
+    /// Set to tell a long job that its task has been aborted.
     pub cancel: Option<Arc<AtomicBool>>,
-    /// It has aborted other tasks, and must outlast them.
+    /// The task has aborted other tasks, and must not complete before they have ended.
     pub aborts_others: bool,
-    /// The manual's exceptions to the order of attributes apply.
+    /// The task is ordered as the SSD400S.B manual says, which differs from SAM for some commands.
     has_loose_order: bool,
 }
 
 impl TaskEntry {
+    /// Whether the command has any of these traits.
     pub fn is(&self, traits: Traits) -> bool {
         self.command.traits.intersects(traits)
     }
 
-    /// Takes in what a handler or a job has returned, and says how the task ends.
+    /// Records what a handler or a job has returned, and returns the task's result.
     #[inline]
     pub fn result_after(&mut self, next: Next) -> Ending {
         let result = match next {
@@ -111,6 +119,7 @@ impl TaskEntry {
         matches!(self.state, TaskState::Dormant(..))
     }
 
+    /// Whether the task counts towards the queue depth.
     fn takes_slot(&self) -> bool {
         !self.is(Traits::PRIORITY) && !self.is_internal
     }
@@ -119,13 +128,14 @@ impl TaskEntry {
         matches!(self.state, TaskState::Running)
     }
 
-    /// The blocks that the command itself reads or writes. A copy does that through other commands.
+    /// The blocks that the command itself reads or writes. A copy has none, because it accesses blocks through
+    /// internal commands.
     fn accessed_extent(&self) -> Option<Extent> {
         // UNMAP has its addresses in its parameter list, so it counts as touching every block.
         self.extent.or(self.is(Traits::WRITES).then_some(Extent::new(0, u64::MAX)))
     }
 
-    /// Whether it matters which of the two goes first.
+    /// Whether the tasks access a common block and at least one of them writes, so that their order matters.
     fn conflicts_with(&self, other: &Self) -> bool {
         (self.is(Traits::WRITES) || other.is(Traits::WRITES))
             && self
@@ -134,7 +144,7 @@ impl TaskEntry {
                 .is_some_and(|(first, second)| first.overlaps(second))
     }
 
-    /// The same, if one of the two is a copy.
+    /// Like [`Self::conflicts_with`], for two tasks of which at least one is a copy.
     fn copy_conflicts_with(&self, other: &Self) -> bool {
         fn ranges(entry: &TaskEntry) -> impl Iterator<Item = (Extent, bool)> {
             let own = entry.accessed_extent().map(|extent| (extent, entry.is(Traits::WRITES)));
@@ -147,7 +157,7 @@ impl TaskEntry {
             })
     }
 
-    /// Whether it neither waits for other tasks nor holds them up.
+    /// Whether the task neither waits for other tasks nor makes them wait.
     fn is_unordered(&self) -> bool {
         match self.state {
             // A format or a foreground self-test refuses newer commands; it does not queue them.
@@ -156,7 +166,7 @@ impl TaskEntry {
         }
     }
 
-    /// Whether it goes before older tasks.
+    /// Whether the task starts before older tasks.
     fn is_head_of_queue(&self) -> bool {
         self.attribute == Attribute::HeadOfQueue
             && !self.is_unordered()
@@ -185,21 +195,22 @@ impl TaskEntry {
 
 #[expect(clippy::vec_box)]
 pub struct TaskSet {
-    /// Oldest first. They are too large to move about.
+    /// Oldest first. The entries are boxed because they are too large to move cheaply.
     pub entries: Vec<Box<TaskEntry>>,
-    /// Commands that still wait for their data in a transport. They can be aborted and queried, but
-    /// take no slot and hold up no task.
+    /// Commands whose data is still arriving in a transport. They can be aborted and queried, but they do not count
+    /// towards the queue depth, and no task waits for them.
     pub placeholders: Vec<(Box<TaskEntry>, Task)>,
-    /// Those that have ended, so that a command allocates nothing.
+    /// The entries of completed tasks. They are reused, so that a command allocates nothing.
     free_entries: Vec<Box<TaskEntry>>,
     next_id: TaskId,
+    /// For each nexus, the number of its tasks that count towards the queue depth.
     queued: [usize; Nexus::COUNT],
-    /// The slots in use beyond each nexus's first.
+    /// The number of shared slots in use. Each nexus has one slot of its own, and its other tasks use shared slots.
     shared: usize,
     pub aca: AcaConditions,
-    /// Nothing starts before this, as a power loss is expected.
+    /// No new task starts before this time, because the drive expects a power loss.
     pub closed_until: Duration,
-    /// What to do once no aborted task is still running.
+    /// The callbacks to call when no aborted task is running any more.
     pub after_aborts: Vec<Box<dyn FnOnce() + Send>>,
 }
 
@@ -220,7 +231,8 @@ impl Default for TaskSet {
 }
 
 impl TaskSet {
-    /// One nexus may queue `depth` commands, and each of the others one more (SSD400S.B §18.3.1).
+    /// Whether the task set has room for a command. One nexus may queue `depth` commands, and every other nexus can
+    /// then still queue one (SSD400S.B §18.3.1).
     pub fn has_room(&self, nexus: Nexus, command: &Command, depth: usize) -> bool {
         let has_slot = self.queued[nexus.index()] == 0 || self.shared < depth - 1;
         self.entries.len() < MAX_ENTRIES && (has_slot || command.traits.contains(Traits::PRIORITY))
@@ -239,7 +251,7 @@ impl TaskSet {
             nexus: task.nexus,
             tag: task.tag,
             attribute: match task.attribute {
-                // SBC-4 5.30.1.
+                // SANITIZE is implicitly HEAD OF QUEUE (SBC-4 5.30.1).
                 Attribute::Simple | Attribute::Ordered
                     if command.traits.contains(Traits::SANITIZES) =>
                 {
@@ -325,7 +337,8 @@ impl TaskSet {
         self.entries.iter().any(|entry| entry.aborted)
     }
 
-    /// The oldest task that may start now. A pause spares the priority commands, which need no image.
+    /// The index of the oldest task that may start now. Priority commands start even during a pause, because they do
+    /// not use the image.
     pub fn next_enabled(&self, settings: &ModeSettings, paused: bool) -> Option<usize> {
         self.entries.iter().enumerate().position(|(index, entry)| {
             if !matches!(entry.state, TaskState::Dormant(_, None))
@@ -356,7 +369,7 @@ impl TaskSet {
         })
     }
 
-    /// Whether an auto contingent allegiance keeps the task from starting and from ending.
+    /// Whether an ACA prevents the task from starting and from completing.
     pub fn is_blocked(&self, entry: &TaskEntry) -> bool {
         self.aca.faulted_nexus(entry.nexus).is_some() && !entry.passes_aca() && !entry.is_internal
     }

@@ -1,4 +1,4 @@
-//! Moving the time on: the timers of the tasks, and those of the unit.
+//! Advances the drive's time, and runs the timers of the tasks and of the logical unit.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::scsi::{Ending, sense};
 use crate::unit::timers::Timer;
 
 impl TaskManager {
-    /// Moves the time to `now`, stopping at each timer on the way.
+    /// Advances the time to `now`. Each timer that is due on the way runs at its own deadline.
     #[inline]
     pub fn catch_up(&mut self, now: Duration) {
         self.run_actions();
@@ -25,7 +25,7 @@ impl TaskManager {
         self.unit.advance_to(now);
     }
 
-    /// Runs the timers if a change may have made one due, and says whether it did.
+    /// Runs the timers if a change of state may have made a timer due. Returns true if it ran them.
     #[inline]
     pub fn review_timers(&mut self) -> bool {
         let is_stale = self.unit.are_deadlines_stale() || self.due <= self.unit.now();
@@ -35,7 +35,8 @@ impl TaskManager {
         is_stale
     }
 
-    /// The first deadline, and its timer unless it is a task's.
+    /// The earliest deadline, with the unit's timer that has this deadline. The timer is `None` for a task's
+    /// deadline.
     fn next_timer(&self) -> Option<(Duration, Option<Timer>)> {
         let of_task = self.task_deadline().map(|time| (time, None));
         let of_unit = self.unit.next_timer(!self.background_jobs.is_empty());
@@ -62,7 +63,7 @@ impl TaskManager {
         }
     }
 
-    /// When the next hold or time limit runs out.
+    /// The earliest time at which a hold or a task's time limit expires.
     fn task_deadline(&self) -> Option<Duration> {
         let of_functions = self.held_functions.iter().filter_map(|held| held.hold?.deadline());
         self.tasks
@@ -79,7 +80,7 @@ impl TaskManager {
         held.into_iter().chain(self.expiry_of(entry).map(|(time, _)| time)).min()
     }
 
-    /// When a task runs out of time, and how it then ends.
+    /// The time at which a task exceeds its time limit, and the result that the task then gets.
     #[inline]
     fn expiry_of(&self, entry: &TaskEntry) -> Option<(Duration, Ending)> {
         let settings = self.unit.settings();
@@ -89,11 +90,12 @@ impl TaskManager {
             let limit = &settings.duration_limits[usize::from(page)][usize::from(index)];
             return limit.expiry(entry.arrived, entry.is_dormant(), entry.active_since);
         }
-        // The overall command timer (SSD400S.B §16.10.2). A MODE SELECT that has begun may be setting it.
+        // The overall command timer (SSD400S.B §16.10.2). It does not apply to a running MODE SELECT, which may be
+        // the command that sets the timer.
         let timer = settings
             .command_timer
             .filter(|_| entry.is_dormant() || !entry.is(Traits::SELECTS_MODES))?;
-        // "Not dispatched" and "executing" in the list of §19.2.8.
+        // The unit error codes for "not dispatched" and "executing" (§19.2.8).
         let code = if entry.is_dormant() { 0xf741 } else { 0xf743 };
         Some((entry.arrived + timer, sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into()))
     }
@@ -110,7 +112,7 @@ impl TaskManager {
         self.release_holds(|hold| matches!(hold, HoldUntil::Time(time) if time <= now));
     }
 
-    /// Ends the holds that `over` picks.
+    /// Releases the tasks and the task management functions whose hold is over.
     pub(super) fn release_holds(&mut self, is_over: impl Fn(HoldUntil) -> bool) {
         for entry in &mut self.tasks.entries {
             if let TaskState::Dormant(_, hold) = &mut entry.state {

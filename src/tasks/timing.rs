@@ -1,8 +1,10 @@
-//! The real drive's timing, as a queueing model. A command books time on each resource that it
-//! needs, in the order of arrival, and ends when the last is done with it.
+//! A queueing model of the real drive's timing. In the order of arrival, each command reserves time on every
+//! resource that it needs. The command completes when its last reservation ends. All `f64` times are in
+//! microseconds.
 //!
-//! The overhead and the link rate are the manual's. The other constants are fitted, so that the
-//! figures of SSD400S.B §4.5.4 come out of the queueing.
+//! The command overhead and the link rate come from the manual. The other constants are fitted so that the model
+//! gives the figures of SSD400S.B §4.5.4. A pair of numbers is a cost: the time for each command, and the time for
+//! each 4 KiB.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -16,53 +18,58 @@ use crate::scsi::{Extent, Nexus};
 use crate::unit::Unit;
 use crate::unit::constants::LINK_BYTES_PER_MICROSECOND;
 
-/// Microseconds throughout.
+/// In microseconds.
 const COMMAND_OVERHEAD: u32 = 30;
-/// Towards the drive, the data also waits to be asked for.
+/// This is below the link rate, because the initiator must wait for the drive to ask for the data.
 const DATA_OUT_BYTES_PER_MICROSECOND: f64 = 530.0;
-/// The controller works on one command at a time: a part for each, and a part for each 4 KiB.
+/// The controller's cost for a read and for a write. The controller works on one command at a time.
 const READ_CONTROL: (f64, f64) = (7.9, 7.2);
 const WRITE_CONTROL: (f64, f64) = (0.0, 5.0);
-/// One random read in this many has the controller fetch a part of its map first, which takes this long.
+/// After this many random reads, the controller spends [`MAP_FETCH`] on loading a part of its block map.
 const READS_PER_FETCH: u32 = 21;
 const MAP_FETCH: f64 = 156.0;
-/// A random write takes this to find room in the write buffer, and leaves this much garbage to collect.
+/// The cost of finding room in the write buffer for a random write.
 const BUFFERING: (f64, f64) = (12.2, 6.0);
+/// The cost of the garbage collection that a random write causes.
 const GARBAGE_COLLECTION: (f64, f64) = (15.1, 18.5);
-/// The controller collects it all at once, whenever the buffer has taken this many such writes.
+/// After this many random writes, the controller does all the garbage collection for them at once.
 const BUFFER_ENTRIES: u32 = 59;
-/// The dies work in gangs, and a gang reads or programs one page at a time.
+/// The flash dies work in groups, and a group reads or programs one page at a time.
 const DIE_GROUPS: usize = 5;
 const GROUP_READ: (f64, f64) = (49.7, 10.1);
 const GROUP_PROGRAM: (f64, f64) = (0.0, 161.0);
-/// A read waits this long for a gang that is programming, and then suspends it.
+/// A read waits at most this long for a group that is programming, and then suspends the programming.
 const PROGRAM_SUSPEND: f64 = 160.5;
-/// No gang falls further behind than the longest response time (SSD400S.B §4.5.3).
+/// A group's queued programming never exceeds the drive's longest response time (SSD400S.B §4.5.3).
 const MAX_PROGRAM_BACKLOG: f64 = 20_000.0;
-/// The model follows this many bytes of a command through the gangs.
+/// Only this many bytes of a command go through the model of the die groups.
 const MAX_MODELLED_BYTES: u64 = 1 << 30;
 
-/// Lateness is made up for up to this much, and this long after the answer. More is a host that has stalled.
+/// A command is backdated by at most this much, and only within this time after a late response. A longer delay
+/// means that the host machine or the initiator has stalled.
 const MAX_BACKDATING: Duration = Duration::from_millis(1);
 
-/// The manual's rates include the time that the host takes to send its next command, so that counts
-/// towards the command overhead.
+/// The manual's rates include the time that the initiator takes to send its next command. So up to this much of that
+/// time counts as part of the command overhead.
 const TURNAROUND: Duration = Duration::from_micros(COMMAND_OVERHEAD as u64);
 
-/// An answer, which may have left later than the model says because the host had its own work to do first.
+/// A response that may have been sent later than the model says, because the host machine was busy.
 struct LateResponse {
     nexus: Nexus,
+    /// When the response was sent.
     since: Duration,
+    /// How long after its due time the response was sent.
     late: Duration,
-    /// What `behind` was at that time.
+    /// The value of [`TimingModel::total_backlog`] when the response was sent.
     total_backlog: Duration,
 }
 
-/// Something that serves one command at a time: when it is next free.
+/// A part of the drive that serves one command at a time. The number is the time at which it is next free.
 #[derive(Clone, Copy, Default)]
 struct Resource(f64);
 
 impl Resource {
+    /// Reserves the resource for `time`, starting no earlier than `ready`. Returns when the reservation ends.
     fn reserve(&mut self, ready: f64, time: f64) -> f64 {
         self.0 = self.0.max(ready) + time;
         self.0
@@ -72,27 +79,27 @@ impl Resource {
 #[derive(Default)]
 pub struct TimingModel {
     controller: Resource,
-    /// Each port's link, towards the drive and away from it.
+    /// Each port's link, in two directions: to the drive, and from the drive.
     links: [[Resource; 2]; 2],
     reading: [Resource; DIE_GROUPS],
-    /// The gangs take written pages in turn.
+    /// Writes go to the groups in round-robin order.
     programming: [Resource; DIE_GROUPS],
     next_group: usize,
-    /// The random writes in the buffer, and the collecting that they have made due.
+    /// The number of random writes in the buffer, and the time that their garbage collection will take.
     buffered: (u32, f64),
-    /// By a simulated clock the host takes no time.
+    /// With a simulated clock, the host machine takes no time, so no response is late.
     is_simulated: bool,
-    /// Where the last read ended, and the last write.
+    /// The byte offsets at which the last read and the last write ended. A command that starts there is sequential.
     last_read_end: u64,
     last_write_end: u64,
-    /// The random reads since the last fetch of the map.
+    /// The number of random reads since the last fetch of the block map.
     reads_since_fetch: u32,
     /// When the drive will have left its low power condition.
     awake_at: f64,
     /// Oldest first.
     late_responses: VecDeque<LateResponse>,
     last_response: Duration,
-    /// All the time that has gone on answers that were due already, during which no command was taken.
+    /// The total time spent on sending responses that were already due. No command was accepted during that time.
     total_backlog: Duration,
 }
 
@@ -122,7 +129,7 @@ impl TimingModel {
         };
         let pages = Extent::between(bytes.start, bytes.end).split(flash::PAGE_SIZE);
         let pages_read = pages.map(read_page).fold(issued, f64::max);
-        // The link sends whichever command is ready, so a slow gang holds up no other.
+        // The link sends the data of whichever command is ready, so a slow group does not delay other commands.
         self.links[port][1].reserve(issued, link_time).max(pages_read + link_time)
     }
 
@@ -137,7 +144,7 @@ impl TimingModel {
         if std::mem::replace(&mut self.last_write_end, bytes.end) == bytes.start {
             return taken;
         }
-        // Only the ends of a long write scatter the flash.
+        // Only the two ends of a long write fragment the flash.
         let scattered = len.min(4 * flash::PAGE_SIZE);
         self.buffered =
             (self.buffered.0 + 1, self.buffered.1 + cost(GARBAGE_COLLECTION, scattered));
@@ -149,7 +156,7 @@ impl TimingModel {
 }
 
 impl TimingModel {
-    /// Hears that a command which was due at `due` has been answered.
+    /// Records that the response to a command, which was due at `due`, has been sent at `now`.
     pub fn on_response(&mut self, nexus: Nexus, due: Duration, now: Duration) {
         self.discard_old_responses(now);
         let previous = std::mem::replace(&mut self.last_response, now);
@@ -170,8 +177,11 @@ impl TimingModel {
         );
     }
 
-    /// The command that follows an answer would have come sooner by as much as that was late, and has since
-    /// waited for the host and for other late answers. It counts as if none of this had happened.
+    /// Returns the time at which a command would have arrived if no response had been late. Without this correction,
+    /// the host machine's delays would lower the drive's rates.
+    ///
+    /// The command is late by as much as the previous response to its nexus was. It has then also waited for the
+    /// initiator, and for the other late responses to be sent.
     fn backdate(&mut self, nexus: Nexus, now: Duration) -> Duration {
         self.discard_old_responses(now);
         let response = self
@@ -187,7 +197,7 @@ impl TimingModel {
         now.saturating_sub(correction.min(MAX_BACKDATING))
     }
 
-    /// When the real drive would answer a command that reaches it at `start`.
+    /// Returns when the real drive would complete a command that reaches it at `start`.
     pub fn completion_time(&mut self, unit: &Unit, entry: &TaskEntry, start: Duration) -> Duration {
         let start = if start == unit.now() { self.backdate(entry.nexus, start) } else { start };
         let usable = unit.not_ready_sense().is_none();
@@ -226,9 +236,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_command_is_backdated_by_a_late_answer_and_by_at_most_the_overhead_for_its_host() {
+    fn a_command_is_backdated_by_a_late_response_and_by_at_most_the_overhead_for_its_initiator() {
         let micros = Duration::from_micros;
-        // An answer is due at 100. When it leaves, when the next command comes, and when that counts as come.
+        // A response is due at 100. Each case has the time when the response is sent, the time when the next command
+        // arrives, and the time to which that command is backdated.
         for (sent_at, arrived, backdated) in
             [(100, 112, 100), (140, 160, 100), (100, 200, 170), (140, 200, 130), (140, 2000, 2000)]
         {
