@@ -1,4 +1,5 @@
-//! A row of the command table, and finding the row for a CDB.
+//! The types of a command table, which the drive and the enclosure share. A row describes one command, and the table
+//! finds the row for a CDB.
 
 use std::ops::Range;
 
@@ -15,56 +16,58 @@ use crate::unit::defects::BlockOperation;
 type DriveHandler = fn(&mut Context) -> Answer;
 
 bitflags::bitflags! {
-    /// What the gate, the task set and the fault rules need to know of a command.
+    /// What admission, the task set and the fault rules need to know about a command.
     #[derive(Clone, Copy)]
     pub struct Traits: u32 {
-        /// Takes no slot in the task set, and in the manual is never queued (SSD400S.B §18.2).
+        /// Does not count towards the queue depth. The SSD400S.B never queues such a command (§18.2).
         const PRIORITY = 1 << 0;
-        /// Passes a unit attention, a deferred error and every state that is not ready.
+        /// Runs despite a unit attention, a deferred error or any not-ready state.
         const UNCONDITIONAL = 1 << 1;
-        /// Answers for a logical unit that is not there.
+        /// Runs even if it is addressed to a logical unit that does not exist.
         const ANY_LUN = 1 << 2;
-        /// Leaves the last sense and the power condition timers alone.
+        /// Does not clear the last sense data, and does not restart the power condition timers.
         const POLLS = 1 << 3;
-        /// Reports whether the medium could be used.
+        /// Reports whether the medium is usable, like TEST UNIT READY.
         const TESTS = 1 << 4;
         /// Uses the medium.
         const MEDIA = 1 << 5;
         const READS = 1 << 6;
         const WRITES = 1 << 7;
         const VERIFIES = 1 << 8;
-        /// Sends or receives each block that it names.
+        /// Transfers every block that its CDB addresses.
         const MOVES_BLOCKS = 1 << 9;
-        /// Wipes the medium: it waits for all older commands, and passes a corrupt format.
+        /// Erases the whole medium. It waits for all older commands, and runs even if the format is corrupted.
         const ERASES = 1 << 10;
-        /// Passes a failed sanitize operation.
+        /// Is SANITIZE, which runs even after a sanitize operation has failed.
         const SANITIZES = 1 << 11;
-        /// Passes a drive that is stopped, starting or has failed to start.
+        /// Is START STOP UNIT, which runs even if the drive is stopped, is starting or has failed to start.
         const STARTS = 1 << 12;
-        /// Passes a self-configuration failure.
+        /// Downloads microcode, and so runs even after a self-configuration failure.
         const DOWNLOADS = 1 << 13;
-        /// Passes another nexus's auto contingent allegiance.
+        /// Runs during another nexus's auto contingent allegiance (ACA).
         const PASSES_ACA = 1 << 14;
-        /// Passes a port in the standby state, or in any.
+        /// Runs on a port in the ALUA standby state.
         const IN_STANDBY = 1 << 15;
+        /// Runs on a port in any ALUA state.
         const IN_ANY_STATE = 1 << 16;
-        /// Can bring about an informational exception, which it leaves to the next command.
+        /// Is MODE SELECT. It can cause an informational exception, which the next command reports.
         const SELECTS_MODES = 1 << 17;
-        /// Aborting it discards the result that it asks for (SBC-2 4.13.1.4).
+        /// Reads an XOR result. Aborting the command discards that result (SBC-2 4.13.1.4).
         const RETRIEVES_XOR = 1 << 18;
-        /// Its DLD bits pick a command duration limit (SPC-6 5.2).
+        /// Has DLD bits, which select a command duration limit (SPC-6 5.2).
         const LIMITED = 1 << 19;
-        /// Its parameter list names the blocks that it copies.
+        /// Copies blocks, which its parameter list addresses.
         const COPIES = 1 << 20;
     }
 }
 
-/// How a CDB names its blocks.
+/// How a CDB addresses blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Addressing {
     None,
+    /// An LBA and a block count.
     Counted,
-    /// A count of zero means all the rest.
+    /// A count of zero means all blocks up to the end of the medium.
     ZeroIsRest,
     OneBlock,
     /// The count is byte 13 alone.
@@ -79,11 +82,12 @@ pub struct Command<H = DriveHandler> {
     pub name: &'static str,
     /// The CDB USAGE DATA: the operation code, the service action, and the bits that are evaluated.
     pub usage: Cdb,
-    /// The bits that may be set and mean nothing. All others are reserved.
+    /// The bits that may be set but have no effect. A bit that is neither here nor in `usage` is reserved.
     pub ignored: Cdb,
     pub has_service_action: bool,
     pub handler: H,
     pub traits: Traits,
+    /// Which reservations the command conflicts with.
     pub access: ReservationAccess,
     pub addressing: Addressing,
     /// The recommended time-out in seconds (SSD400S.B §18.14).
@@ -98,7 +102,7 @@ impl<H: Copy> Command<H> {
         Self { is_unknown: true, ..Self::new("unknown command", "", handler) }
     }
 
-    /// The access states of a port that let it through.
+    /// The ALUA states of a port in which the command may run.
     pub fn allowed_states(&self) -> AllowedStates {
         match self.traits {
             traits if traits.contains(Traits::IN_ANY_STATE) => AllowedStates::Any,
@@ -107,7 +111,7 @@ impl<H: Copy> Command<H> {
         }
     }
 
-    /// A command that conflicts with every reservation, and passes nothing.
+    /// Makes a row without traits, which conflicts with every reservation. `usage` is hexadecimal.
     pub const fn new(name: &'static str, usage: &str, handler: H) -> Self {
         let usage = Cdb(from_hex(usage).0);
         Self {
@@ -127,10 +131,12 @@ impl<H: Copy> Command<H> {
         }
     }
 
+    /// Sets the ignored bits of the CDB, in hexadecimal.
     pub fn ignoring(self, bits: &str) -> Self {
         Self { ignored: Cdb(from_hex(bits).0), ..self }
     }
 
+    /// Adds traits. A command that uses the medium also gets a longer time-out.
     pub fn is(self, traits: Traits) -> Self {
         let timeout = if traits.contains(Traits::MEDIA) { 30 } else { self.timeout };
         Self { traits: self.traits | traits, timeout, ..self }
@@ -148,6 +154,7 @@ impl<H: Copy> Command<H> {
         Self { timeout, ..self }
     }
 
+    /// Returns `None` for the row of unsupported commands.
     pub fn opcode(&self) -> Option<u8> {
         (!self.is_unknown).then(|| self.usage.opcode())
     }
@@ -156,7 +163,7 @@ impl<H: Copy> Command<H> {
         self.has_service_action.then(|| self.usage.service_action())
     }
 
-    /// What profiles call its family, and its form within that.
+    /// The names that profiles use for the command's family and for its form, such as `read` and `10`.
     pub fn profile_name(&self) -> (String, String) {
         let (family, form) = match self.usage.opcode() {
             0x5e => ("PERSISTENT RESERVE IN", self.name),
@@ -166,11 +173,13 @@ impl<H: Copy> Command<H> {
         (hyphenated(family), hyphenated(form))
     }
 
+    /// The operation code and the service action.
     pub fn code(&self) -> (u8, Option<u16>) {
         (self.usage.opcode(), self.service_action())
     }
 
-    /// What it does to blocks. One that writes counts as that alone.
+    /// What the command does to blocks. A command that writes counts only as a write, even if it also reads or
+    /// verifies.
     pub fn operation(&self) -> Option<BlockOperation> {
         let kinds = [
             (Traits::WRITES, BlockOperation::Write),
@@ -183,7 +192,7 @@ impl<H: Copy> Command<H> {
             .map(|(_, operation)| operation)
     }
 
-    /// Which of the two pages of duration limits applies to it, if any does.
+    /// The index of the duration limit page that applies to the command, if any: 0 for reads and 1 for writes.
     pub fn limit_page(&self) -> Option<u8> {
         self.traits.contains(Traits::LIMITED).then(|| self.traits.contains(Traits::WRITES).into())
     }
@@ -192,7 +201,7 @@ impl<H: Copy> Command<H> {
         self.addressing != Addressing::None
     }
 
-    /// The blocks that `cdb` names on a medium of `capacity` blocks.
+    /// The blocks that `cdb` addresses on a medium of `capacity` blocks.
     pub fn extent(&self, cdb: &Cdb, capacity: u64) -> Option<Extent> {
         if !self.has_extent() {
             return None;
@@ -211,19 +220,22 @@ impl<H: Copy> Command<H> {
         })
     }
 
-    /// Whether it runs during a sanitize operation, and after one has failed (SBC-4 4.11.2).
+    /// Whether the command runs during a sanitize operation, and after one has failed (SBC-4 4.11.2).
     pub fn passes_sanitize(&self, cdb: &Cdb) -> bool {
         let page = cdb[2] & 0x3f;
         match (cdb.opcode(), self.service_action()) {
+            // LOG SENSE for the Temperature page.
             (0x4d, _) => (page, cdb[3]) == (0x0d, 0),
+            // MODE SENSE.
             (0x1a | 0x5a, _) => matches!(page, 0x08 | 0x0a | 0x18 | 0x19 | 0x1c) && cdb[3] == 0,
+            // READ CAPACITY, and the reports of supported operation codes and task management functions.
             (0x25, _) | (0x9e, Some(0x10)) | (0xa3, Some(0x0c | 0x0d)) => true,
             _ => self.traits.contains(Traits::UNCONDITIONAL),
         }
     }
 
-    /// The POWER CONDITION and its modifier that a START STOP UNIT without IMMED asks for, in a
-    /// form that is equal for equal conditions.
+    /// For a START STOP UNIT without IMMED: the POWER CONDITION and the modifier that the command waits for. Two
+    /// commands that ask for the same condition give equal values.
     pub fn awaited_power_condition(&self, cdb: &Cdb) -> Option<(u8, u8)> {
         if !self.traits.contains(Traits::STARTS) || cdb.bit(1, 0) {
             return None;
@@ -236,14 +248,15 @@ impl<H: Copy> Command<H> {
         }
     }
 
+    /// Which reservations conflict with this CDB. For a few commands that depends on the CDB's fields.
     pub fn access(&self, cdb: &Cdb) -> ReservationAccess {
-        // SBC-2 table 3 lets anyone start the drive. A persistent reservation bars no one from
-        // PERSISTENT RESERVE IN and OUT, so even an unknown service action gets as far as its check.
+        // SBC-2 table 3 lets any initiator start the drive. A persistent reservation never conflicts with PERSISTENT
+        // RESERVE IN or OUT, so even an unknown service action reaches the check of the CDB.
         let starts = self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01;
         match cdb.opcode() {
             _ if starts => ReservationAccess::AllowedUnderPr,
             0x5e | 0x5f => ReservationAccess::AllowedUnderPr,
-            // Anyone may allow the removal of the medium.
+            // Any initiator may allow the removal of the medium.
             0x1e if cdb[4] == 0 && self.opcode().is_some() => ReservationAccess::AlwaysAllowed,
             _ => self.access,
         }
@@ -329,11 +342,12 @@ impl<H: Copy> CommandTable<H> {
     }
 }
 
-/// Blames `bits` of a byte that must be zero, or the field of several bits that the highest is in.
+/// Points to the highest of the reserved `bits`. If that bit is part of a larger field, points to the start of the
+/// field instead.
 #[cold]
 fn drive_reserved_bits_sense(cdb: &Cdb, offset: usize, bits: u8) -> Sense {
     match (cdb.opcode(), offset) {
-        // The vendor's two bits.
+        // The two vendor specific bits of the CONTROL byte.
         _ if offset == cdb.control_at() && bits >= 0x40 => invalid_cdb(offset).bit(7),
         // FORMAT UNIT's obsolete INTERLEAVE, SUBPAGE CODE, GROUP NUMBER, and a restricted field.
         (0x04, 3 | 4) | (0x4c | 0x4d, 3) => invalid_cdb(3),

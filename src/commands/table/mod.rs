@@ -1,5 +1,5 @@
-//! The command table. Dispatch, the check of reserved bits and REPORT SUPPORTED OPERATION CODES all
-//! read it.
+//! Builds a drive's command table from its profile. Dispatch, the check for reserved bits and REPORT SUPPORTED
+//! OPERATION CODES all read this table.
 
 mod kinds;
 mod manual;
@@ -20,7 +20,8 @@ fn report_commands(context: &mut Context) -> Answer {
     maintenance::report_commands(context, &table_of(context.unit.profile()))
 }
 
-/// Every command, by its code, as this personality has it or else as the other does.
+/// The rows of all commands, sorted by code. A command that the manual lacks gets its standard row in both
+/// personalities.
 pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
     static ROWS: [[OnceLock<Vec<Command>>; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
     ROWS[personality as usize][usize::from(has_aca)].get_or_init(|| {
@@ -36,7 +37,8 @@ pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
         rows.dedup_by_key(|row| row.code());
         for row in &mut rows {
             let control = row.usage.control_at();
-            // FLAG and LINK (SSD400S.B §16.1).
+            // The CONTROL byte's FLAG and LINK bits are ignored (SSD400S.B §16.1), and its NACA bit needs ACA
+            // support.
             row.ignored.0[control] |= 0x03;
             row.usage.0[control] |= u8::from(has_aca) << 2;
         }
@@ -44,11 +46,13 @@ pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
     })
 }
 
-/// The commands that a copy manager may send, whichever the hosts may.
+/// The table for a copy manager's internal commands. It has every command, even those that the profile does not
+/// offer to initiators.
 pub fn internal_table(profile: &Profile) -> CommandTable {
     CommandTable::for_drive(all_rows(profile.personality, profile.has_aca).iter().collect())
 }
 
+/// The table of the commands that a profile offers to initiators.
 pub fn table_of(profile: &Profile) -> CommandTable {
     let has_subpages = profile.log_pages.keys().any(|code| code.subpage != 0);
     let both = all_rows(profile.personality, profile.has_aca)
@@ -68,7 +72,7 @@ pub fn table_of(profile: &Profile) -> CommandTable {
     CommandTable::for_drive(rows.filter(is_present).collect())
 }
 
-/// Answers a command to a logical unit other than 0, and returns the bytes sent (SSD400S.B §18.1.2).
+/// Executes a command to a logical unit other than 0, and returns the number of bytes sent (SSD400S.B §18.1.2).
 pub fn for_missing_lun(
     unit: &mut Unit,
     task: &Task,
