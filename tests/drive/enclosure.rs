@@ -1,10 +1,11 @@
 //! The enclosure's commands and pages. The layouts are those of SES-3, as sg_ses decodes them.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use sassd::{
-    Command, CreateOptions, Drive, Enclosure, Nexus, OpenOptions, Outcome, Part, PartChange,
-    Response,
+    Command, CreateOptions, Drive, Enclosure, Fault, FaultEffect, Nexus, OpenOptions, Outcome,
+    Part, PartChange, Response, Status, TraceEntry,
 };
 use tempfile::TempDir;
 
@@ -143,4 +144,53 @@ fn the_status_page_shows_failed_parts_and_crossed_temperature_thresholds() {
     ] {
         assert!(inject(part, index, change).is_err());
     }
+}
+
+#[test]
+fn a_fault_rule_applies_to_the_enclosure_until_it_is_removed() {
+    let shelf = Shelf::new();
+    let trace = shelf.enclosure.trace();
+    let mut fault = Fault::new(FaultEffect::Busy);
+    (fault.opcode, fault.status_qualifier) = (Some(0x1c), Some(0x000a));
+    let id = shelf.enclosure.add_fault(fault.clone()).unwrap();
+    let response = shelf.receive("1c 01 02 ffff");
+    assert_eq!(
+        (response.outcome, response.status_qualifier),
+        (Outcome::Status(Status::Busy), 0x000a)
+    );
+    shelf.receive("00").expect_good();
+    let rules = shelf.enclosure.faults();
+    assert_eq!((rules.len(), rules[0].id, &rules[0].fault, rules[0].hits), (1, id, &fault, 1));
+    assert!(shelf.drives[0].faults().is_empty());
+    assert!(trace.take_entries().iter().any(
+        |entry| matches!(entry, TraceEntry::Command { outcome, .. } if *outcome == response.outcome)
+    ));
+
+    shelf.enclosure.remove_fault(id).unwrap();
+    assert!(shelf.enclosure.remove_fault(id).is_err());
+    shelf.page(2);
+    fault.host = Some(Nexus::HOSTS);
+    assert!(shelf.enclosure.add_fault(fault).unwrap_err().to_string().contains("no initiator"));
+}
+
+#[test]
+fn execute_waits_for_a_delay_and_for_the_removal_of_a_hang() {
+    let shelf = Shelf::new();
+    shelf.enclosure.add_fault(Fault::new(FaultEffect::Delay { microseconds: 20_000 })).unwrap();
+    let start = Instant::now();
+    shelf.receive("00").expect_good();
+    assert!(start.elapsed() >= Duration::from_millis(20));
+    shelf.enclosure.clear_faults();
+
+    let id = shelf.enclosure.add_fault(Fault::new(FaultEffect::Hang)).unwrap();
+    std::thread::scope(|scope| {
+        let caller = scope.spawn(|| shelf.receive("00"));
+        while shelf.enclosure.faults()[0].hits == 0 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        shelf.enclosure.set_part(Part::Fan, 0, PartChange::Failed).unwrap();
+        assert!(!caller.is_finished());
+        shelf.enclosure.remove_fault(id).unwrap();
+        caller.join().unwrap().expect_good();
+    });
 }
