@@ -112,7 +112,7 @@ impl Backing {
     }
 
     pub fn foresee(&self, offsets: impl Iterator<Item = u64>) {
-        self.mapping.get().inspect(|mapping| offsets.for_each(|offset| mapping.prefetch(offset)));
+        self.mapping.get().inspect(|mapping| mapping.prefetch(offsets));
     }
 
     /// The window, if it shows `offset` to a read that must not wait.

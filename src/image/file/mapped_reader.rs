@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use rustix::param::page_size;
 use vm_memory::{MmapRegion, VolatileMemory, VolatileSlice};
 
+use super::cpu_cache;
 use super::page_cache::{FileMapping, PAGES_PER_QUERY, major_faults, pages_of};
 use crate::guest_memory::sigbus::GuardedMapping;
 use crate::scsi::field::size;
@@ -83,18 +84,11 @@ impl MappedReader {
         self.data.is_intact()
     }
 
-    /// Makes the CPU start to load the first bytes at `offset`. Most of a small read's time is spent waiting for RAM,
-    /// and for the page table walk. If a batch of reads is prefetched first, those waits overlap.
-    #[inline]
-    pub fn prefetch(&self, offset: u64) {
-        #[cfg(target_arch = "x86_64")]
-        for cache_line in 0..4 {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            let address =
-                self.data.as_ptr().wrapping_add(size(offset)).wrapping_add(cache_line * 64);
-            // SAFETY: a prefetch is only a hint, and does not fault at any address.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) };
-        }
+    /// Makes the CPU start to load the first bytes at each offset.
+    pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
+        cpu_cache::prefetch(
+            offsets.map(|offset| self.data.as_ptr().wrapping_add(size(offset)).cast_const()),
+        );
     }
 
     /// Updates the bitmap for the pages around these bytes. Call this after a system call has read them.
