@@ -246,7 +246,7 @@ mod tests {
     #[test]
     fn a_buffer_keeps_its_guest_memory_mapped() {
         let (memory, mut buffer) = (memory(), Buffer::default());
-        memory.map().write_slice(b"abcd", GuestAddress(0x1ffe)).unwrap();
+        memory.write_slice(b"abcd", GuestAddress(0x1ffe)).unwrap();
         buffer.reset(&memory);
         assert!(buffer.push_guest_range(0x1ffe, 4));
         drop(memory);

@@ -1,13 +1,16 @@
 //! The table that maps guest addresses to the memory regions that a VM has shared.
 
 use std::io;
+use std::iter::FusedIterator;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use vm_memory::guest_memory::GuestMemorySliceIterator;
 use vm_memory::{
-    AtomicAccess, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
+    Address, Bytes, GuestAddress, GuestMemory, GuestMemoryBackend, GuestMemoryError,
+    GuestMemoryMmap, GuestMemoryRegion, GuestMemoryResult, GuestRegionMmap, Permissions,
     VolatileMemory, VolatileSlice,
 };
 
@@ -17,7 +20,7 @@ use super::sigbus::{self, GuardedMapping};
 /// To change a region, QEMU removes it and then adds its new parts. It has this long to do so.
 const REMAP_TIME: Duration = Duration::from_secs(2);
 
-/// vm-memory's form of the table, which the vhost and virtio crates use.
+/// The regions as vhost-user-backend supplies them.
 pub type RegionMap = GuestMemoryMmap<DirtyLogHook>;
 
 #[derive(Clone)]
@@ -72,8 +75,16 @@ impl MemoryTable {
         Ok(Self { regions, map, remap_deadline, is_superseded: false.into(), dirty_log })
     }
 
-    pub fn map(&self) -> &RegionMap {
-        &self.map
+    /// Makes a copy of this table with one more region, above all the others, which holds `bytes` and is private to
+    /// this process. Returns the copy and the region's guest address.
+    pub fn with_private_region(&self, bytes: &[u8]) -> Option<(Self, u64)> {
+        let address = self.map.last_addr().checked_add(1)?.checked_align_up(8)?;
+        let region = GuestRegionMmap::from_range(address, bytes.len(), None).ok()?;
+        let mapping = GuardedMapping::new(region.get_mmap()).ok()?.into();
+        let regions = [&self.regions[..], &[Region { guest_address: address.0, mapping }]].concat();
+        let table = Self { regions, ..Self::default() };
+        table.write_slice(bytes, address).ok()?;
+        Some((table, address.0))
     }
 
     /// Whether there is a newer version. New requests may point into regions that only the newer version has.
@@ -116,24 +127,67 @@ impl MemoryTable {
         self.dirty_log.mark(start..start + segment.len as u64);
     }
 
-    /// Reads an aligned integer atomically. Returns `None` if the address is invalid.
-    #[inline]
-    pub fn load<T: AtomicAccess>(&self, address: u64) -> Option<T> {
-        self.slice(self.segment_at(address, size_of::<T>())?)?.load(0, Ordering::Acquire).ok()
-    }
-
-    /// Writes an aligned integer atomically, after all earlier writes. Returns `None` if the address is invalid.
-    #[inline]
-    pub fn store<T: AtomicAccess>(&self, address: u64, value: T) -> Option<()> {
-        self.slice(self.segment_at(address, size_of::<T>())?)?
-            .store(value, 0, Ordering::Release)
-            .ok()
-    }
-
     /// The device and inode numbers of the file that holds a guest address. They distinguish one VM from another.
     pub fn file_at(&self, address: u64) -> Option<(u64, u64)> {
         let region = self.map.find_region(GuestAddress(address))?;
         let metadata = region.file_offset()?.file().metadata().ok()?;
         Some((metadata.dev(), metadata.ino()))
+    }
+}
+
+/// Lets virtio-queue, and vm-memory's `Bytes` methods, access guest addresses through the table.
+impl GuestMemory for MemoryTable {
+    type PhysicalMemory = RegionMap;
+    type Bitmap = ();
+
+    fn check_range(&self, address: GuestAddress, len: usize, _: Permissions) -> bool {
+        Slices { table: self, address, len }.all(|slice| slice.is_ok())
+    }
+
+    #[inline]
+    fn get_slices<'a>(
+        &'a self,
+        address: GuestAddress,
+        len: usize,
+        _: Permissions,
+    ) -> GuestMemoryResult<impl GuestMemorySliceIterator<'a, ()>> {
+        Ok(Slices { table: self, address, len })
+    }
+}
+
+/// The slices that hold a range of guest addresses, one for each region. It ends after the first error.
+struct Slices<'a> {
+    table: &'a MemoryTable,
+    address: GuestAddress,
+    len: usize,
+}
+
+impl<'a> Iterator for Slices<'a> {
+    type Item = GuestMemoryResult<VolatileSlice<'a>>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.len == 0 {
+            return None;
+        }
+        let segment = self.table.segment_at(self.address.0, self.len);
+        let Some(slice) = segment.and_then(|segment| self.table.slice(segment)) else {
+            self.len = 0;
+            return Some(Err(GuestMemoryError::InvalidGuestAddress(self.address)));
+        };
+        self.address.0 = self.address.0.wrapping_add(slice.len() as u64);
+        self.len -= slice.len();
+        Some(Ok(slice))
+    }
+}
+
+impl FusedIterator for Slices<'_> {}
+
+impl<'a> GuestMemorySliceIterator<'a, ()> for Slices<'a> {
+    /// Treats an invalid first address like any later one, so that the access is merely short. The trait's own
+    /// version looks ahead, which takes longer than reading a descriptor.
+    #[inline]
+    fn stop_on_error(self) -> GuestMemoryResult<impl Iterator<Item = VolatileSlice<'a>>> {
+        Ok(self.map_while(Result::ok))
     }
 }

@@ -50,8 +50,7 @@ impl VirtioDevice {
                 continue;
             }
             if index >= FIRST_REQUEST_QUEUE {
-                let offered =
-                    queue.avail_idx(memory.map(), Ordering::Relaxed).unwrap_or_default().0;
+                let offered = queue.avail_idx(&*memory, Ordering::Relaxed).unwrap_or_default().0;
                 states.has_new_requests |=
                     offered != ring.avail_index_at_start.load(Ordering::Relaxed);
                 has_any_request |= offered != 0;

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::wire::{
     CdbField, CommandHeader, CommandResponse, ProtectionLengths, ResponseHeader, response_code,
 };
-use crate::guest_memory::{MemoryTable, RegionMap};
+use crate::guest_memory::MemoryTable;
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
@@ -33,7 +33,7 @@ impl Chain {
     /// Fills this chain from its descriptors. An invalid chain keeps its valid buffers, so that it can get a response.
     pub fn read_from(
         &mut self,
-        descriptors: DescriptorChain<&RegionMap>,
+        descriptors: DescriptorChain<&MemoryTable>,
         memory: &Arc<MemoryTable>,
     ) {
         (self.head, self.defect) = (descriptors.head_index(), None);

@@ -9,9 +9,10 @@
 //!
 //! The process can be killed between any two stores, so their order matters.
 
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use virtio_queue::{Queue, QueueT};
+use vm_memory::{Bytes, GuestAddress};
 
 use super::ring::MAX_QUEUE_SIZE;
 use crate::guest_memory::MemoryTable;
@@ -61,20 +62,20 @@ impl<'a> InflightLog<'a> {
     }
 
     fn load_u16(&self, address: u64) -> u16 {
-        self.memory.load(address).map_or(0, u16::from_le)
+        self.memory.load(GuestAddress(address), Acquire).map_or(0, u16::from_le)
     }
 
     fn load_u32(&self, address: u64) -> u32 {
-        self.memory.load(address).map_or(0, u32::from_le)
+        self.memory.load(GuestAddress(address), Acquire).map_or(0, u32::from_le)
     }
 
     fn store_u32(&self, address: u64, value: u32) {
-        self.memory.store(address, value.to_le());
+        let _ = self.memory.store(value.to_le(), GuestAddress(address), Release);
     }
 
     fn set_completing(&self, bits: u16) {
         let flags = self.load_u16(self.used_ring) & !(COMPLETING[0] | COMPLETING[1]) | bits;
-        self.memory.store(self.used_ring, flags.to_le());
+        let _ = self.memory.store(flags.to_le(), GuestAddress(self.used_ring), Release);
     }
 
     fn offered_at(&self, position: u16) -> u16 {
@@ -115,7 +116,7 @@ impl<'a> InflightLog<'a> {
                 self.store_u32(self.len_address(position), tag(offered, displaced));
             }
         }
-        let _ = queue.add_used(self.memory.map(), head, written);
+        let _ = queue.add_used(self.memory, head, written);
         if first.is_some() {
             self.set_completing(0);
         }
@@ -124,7 +125,7 @@ impl<'a> InflightLog<'a> {
     /// The heads that an earlier server has left in flight on a ring that has just been started.
     pub fn recover(&self, queue: &Queue) -> Vec<u16> {
         let used = queue.next_used();
-        let offered = queue.avail_idx(self.memory.map(), Acquire).map_or(used, |index| index.0);
+        let offered = queue.avail_idx(self.memory, Acquire).map_or(used, |index| index.0);
         let positions =
             (0..offered.wrapping_sub(used).min(self.size)).map(|n| used.wrapping_add(n));
         let mut tags = Vec::from_iter(positions.clone().map(|position| self.tag_at(position)));
@@ -157,8 +158,6 @@ impl<'a> InflightLog<'a> {
 mod tests {
     use std::sync::Arc;
 
-    use vm_memory::{Bytes, GuestAddress};
-
     use super::*;
     use crate::guest_memory::RegionMap;
 
@@ -174,8 +173,8 @@ mod tests {
         queue.set_used_ring_address(USED_RING.try_into().ok(), Some(0));
         for (position, &head) in (0..).zip(heads) {
             let slot = GuestAddress(AVAILABLE_RING + 4 + 2 * u64::from(position));
-            memory.map().write_obj(head, slot).unwrap();
-            memory.map().write_obj(position + 1, GuestAddress(AVAILABLE_RING + 2)).unwrap();
+            memory.write_obj(head, slot).unwrap();
+            memory.write_obj(position + 1, GuestAddress(AVAILABLE_RING + 2)).unwrap();
             InflightLog::new(&memory, &queue).add(position, head);
             queue.set_next_avail(position + 1);
         }

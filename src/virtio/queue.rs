@@ -8,7 +8,7 @@ use vhost_user_backend::VringT;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_bindings::virtio_scsi::VIRTIO_SCSI_S_RESET;
 use virtio_queue::{Error as QueueError, Queue, QueueOwnedT, QueueState, QueueT};
-use vm_memory::{Address, Bytes, GuestMemoryBackend, GuestRegionMmap};
+use vm_memory::{Bytes, GuestAddress};
 
 use super::connection_state::{ConnectionState, VirtioError};
 use super::framing::{self, Chain};
@@ -56,7 +56,7 @@ impl QueueHandle {
             return Vec::new();
         }
         // The ring yields no request until its in-flight log has been read.
-        let used = queue.used_idx(self.memory.map(), Ordering::Acquire);
+        let used = queue.used_idx(&*self.memory, Ordering::Acquire);
         let Some(used) =
             used.ok().filter(|_| queue.avail_ring() != 0 && !self.memory.is_superseded())
         else {
@@ -83,17 +83,13 @@ impl QueueHandle {
     /// Reads the chains whose heads are already set. virtio-queue reads a chain only through an available ring, and
     /// the guest's ring may list other heads. So this builds a private ring, just above the guest's memory.
     fn read_recovered_chains(&self, queue: &Queue, chains: &mut [Chain]) -> Option<()> {
-        let mut ring = vec![0, low16(chains.len() as u64)];
-        ring.extend(chains.iter().map(|chain| chain.head));
-        let ring = Vec::from_iter(ring.into_iter().flat_map(u16::to_le_bytes));
-        let address = self.memory.map().last_addr().checked_add(1)?.checked_align_up(2)?;
-        let region = GuestRegionMmap::from_range(address, ring.len(), None).ok()?;
-        let map = self.memory.map().insert_region(Arc::new(region)).ok()?;
-        map.write_slice(&ring, address).ok()?;
-        let state =
-            QueueState { avail_ring: address.0, next_avail: 0, ready: true, ..queue.state() };
+        let (flags, index) = (0, low16(chains.len() as u64));
+        let words = [flags, index].into_iter().chain(chains.iter().map(|chain| chain.head));
+        let (memory, avail_ring) =
+            self.memory.with_private_region(&Vec::from_iter(words.flat_map(u16::to_le_bytes)))?;
+        let state = QueueState { avail_ring, next_avail: 0, ready: true, ..queue.state() };
         let mut private_queue = Queue::try_from(state).ok()?;
-        for (chain, descriptors) in chains.iter_mut().zip(private_queue.iter(&map).ok()?) {
+        for (chain, descriptors) in chains.iter_mut().zip(private_queue.iter(&memory).ok()?) {
             chain.read_from(descriptors, &self.memory);
         }
         Some(())
@@ -128,8 +124,9 @@ impl QueueHandle {
         if !self.is_open(&state) || self.needs_recovery() {
             return Ok(0);
         }
-        let (queue, map) = (state.get_queue_mut(), self.memory.map());
-        let available = queue.avail_idx(map, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
+        let (queue, memory) = (state.get_queue_mut(), &*self.memory);
+        let available =
+            queue.avail_idx(memory, Ordering::Acquire)?.0.wrapping_sub(queue.next_avail());
         let (size, all) = (queue.size(), served + usize::from(available));
         let wanted = (all - all / 4).saturating_sub(served).min(chains.len());
         if wanted == 0 {
@@ -154,7 +151,7 @@ impl QueueHandle {
     /// Fills all of `chains` from the available ring.
     fn read_chains(&self, queue: &mut Queue, chains: &mut [Chain]) -> Result<(), QueueError> {
         let size = queue.size();
-        let mut available = queue.iter(self.memory.map())?;
+        let mut available = queue.iter(&*self.memory)?;
         for chain in chains {
             let descriptors = available.next().ok_or(QueueError::InvalidAvailRingIndex)?;
             if descriptors.head_index() >= size {
@@ -221,10 +218,14 @@ impl QueueHandle {
         let queue = state.get_queue_mut();
         // Without EVENT_IDX the crate does not look at the driver's flag (virtio 1.2, 2.7.7.2).
         let is_suppressed = |queue: &Queue| {
-            let flags = || self.memory.load(queue.avail_ring()).map_or(0, u16::from_le);
+            let flags = || {
+                self.memory
+                    .load(GuestAddress(queue.avail_ring()), Ordering::Relaxed)
+                    .map_or(0, u16::from_le)
+            };
             !queue.event_idx_enabled() && u32::from(flags()) & VRING_AVAIL_F_NO_INTERRUPT != 0
         };
-        if queue.needs_notification(self.memory.map()).unwrap_or(true) && !is_suppressed(queue) {
+        if queue.needs_notification(&*self.memory).unwrap_or(true) && !is_suppressed(queue) {
             self.ring.interrupt(state);
         }
     }
@@ -236,11 +237,11 @@ impl QueueHandle {
         if !self.is_open(&state) || (wanted && self.needs_recovery()) {
             return false;
         }
-        let (queue, map) = (state.get_queue_mut(), self.memory.map());
+        let (queue, memory) = (state.get_queue_mut(), &*self.memory);
         let result = if wanted {
-            queue.enable_notification(map).unwrap_or(false)
+            queue.enable_notification(memory).unwrap_or(false)
         } else {
-            queue.disable_notification(map).is_ok()
+            queue.disable_notification(memory).is_ok()
         };
         self.log_used_ring_dirty(queue);
         result
