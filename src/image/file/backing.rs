@@ -1,4 +1,4 @@
-//! The system calls on an image's file.
+//! The open image file. All reads, writes, hole punches and syncs of an image go through here.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -23,40 +23,41 @@ use crate::image::format::layout::{CLUSTER, PAGE, offset_of};
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
-/// The write that first brings bytes into the page cache decides the size of their folio, and each later
-/// write walks all of its folio. At this size a small write costs hardly more than with the smallest, and
-/// a large one hardly more than with the largest.
-const FOLIO: u64 = 16 << 10;
+/// The largest write of data that is not in the page cache yet. That write decides the size of the folio, and the
+/// cost of each later write grows with its folio's size. At this size, both small and large writes are nearly at
+/// their fastest.
+const FOLIO_LEN: u64 = 16 << 10;
 
-/// Whether a call may wait for the disk. One that may not fails with `WouldBlock` instead.
+/// Whether a call may wait for the disk. A call that may not wait fails with `WouldBlock` instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
     Never,
     Allowed,
 }
 
-/// Whether an open image may be changed.
+/// How an image is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
+    /// For reading and writing, by this process alone.
     Exclusive,
-    /// Exclusive, and never synced: the host machine's power failure may damage the image.
+    /// Like `Exclusive`, but never synced. A power failure of the host machine may damage the image.
     Unsynced,
-    /// Shared with other such readers. Changes go to a temporary file.
+    /// Shared with other processes that do not change the image. Changes go to a temporary file.
     Ephemeral,
-    /// Likewise, but the only change is the end of a write that a kill cut short, so memory will do.
+    /// Like `Ephemeral`, but changes stay in memory. The only change is finishing a write that a kill interrupted.
     ReadOnly,
 }
 
 pub struct Backing {
     file: File,
     access: Access,
-    /// For shared access: the offset from which another file stands in for the image.
+    /// For shared access: the image's end, and the temporary file that holds everything from that offset on.
     overlay: Option<(u64, File)>,
     mapping: OnceLock<MappedReader>,
     nonblocking: NonblockingReader,
     pub ledger: Ledger,
     #[cfg(test)]
-    host: Option<std::sync::Arc<super::simulation::Host>>,
+    machine: Option<std::sync::Arc<super::simulation::Host>>,
 }
 
 impl Backing {
@@ -91,17 +92,17 @@ impl Backing {
             mapping: OnceLock::new(),
             ledger: Ledger::default(),
             #[cfg(test)]
-            host: super::simulation::Host::of(path),
+            machine: super::simulation::Host::of(path),
         })
     }
 
-    /// Lets another process open the image, without waiting for the last reference to this one.
+    /// Releases the file lock now, even though other threads may still hold references to this image.
     pub fn unlock(&self) {
         let _ = self.file.unlock();
     }
 
-    /// Without a window, reads are only slower. The kernel's read-ahead would make large folios, so
-    /// [`CachedReads`] takes that over.
+    /// Starts to read through a memory mapping. If that fails, reads are only slower. This also turns off the
+    /// kernel's read-ahead, which would make large folios. [`NonblockingReader`] reads ahead instead.
     pub fn open_window(&self) {
         let _ = fadvise(&self.file, 0, None, Advice::Random);
         let _ = MappedReader::new(&self.file).map(|mapping| self.mapping.get_or_init(|| mapping));
@@ -115,13 +116,13 @@ impl Backing {
         self.mapping.get().inspect(|mapping| mapping.prefetch(offsets));
     }
 
-    /// The window, if it shows `offset` to a read that must not wait.
+    /// The mapping, if this read should use it.
     fn mapping_for(&self, offset: u64, wait: Wait) -> Option<&MappedReader> {
         let overlaid = self.overlay.as_ref().is_some_and(|(start, _)| offset >= *start);
         self.mapping.get().filter(|_| wait == Wait::Never && !overlaid)
     }
 
-    /// Whether the image stays as it is, so that nothing has to outlast a crash.
+    /// Whether the image file is never changed, so that nothing has to survive a crash.
     pub fn is_ephemeral(&self) -> bool {
         self.overlay.is_some()
     }
@@ -144,7 +145,7 @@ impl Backing {
         Ok(self.file.metadata()?.blocks() * 512)
     }
 
-    /// The file that holds `offset`, and the place in it.
+    /// The file that holds `offset` of the image, and the offset in that file.
     fn locate(&self, offset: u64) -> (&File, u64) {
         match &self.overlay {
             Some((start, overlay)) if offset >= *start => (overlay, offset - start),
@@ -152,13 +153,14 @@ impl Backing {
         }
     }
 
-    /// Reads the image itself, however short that is. What it lacks stays as it is in `bytes`.
+    /// Reads from the image file and never from the overlay. Bytes beyond the file's end stay unchanged in `bytes`.
     pub fn read_some(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         let len = size(self.len()?.saturating_sub(offset)).min(bytes.len());
         self.file.read_exact_at(&mut bytes[..len], offset)
     }
 
-    /// The same, with zeros for each page that has a bad sector. Returns where those pages start.
+    /// Like [`Self::read_some`], but a page that has a bad sector reads as zeros. Returns the offsets of those
+    /// pages.
     pub fn read_around_bad_sectors(&self, offset: u64, bytes: &mut [u8]) -> io::Result<Vec<u64>> {
         let is_bad_sector = |error: &io::Error| error.raw_os_error() == Some(libc::EIO);
         match self.read_some(offset, bytes) {
@@ -227,7 +229,7 @@ impl Backing {
         Ok(())
     }
 
-    /// The first stretch of `range`, which lies in one cluster, that is no hole.
+    /// The first part of `range` that is not a hole. `range` must lie in one cluster.
     pub fn first_data(&self, range: Range<u64>) -> io::Result<Option<Range<u64>>> {
         let (file, file_offset) = self.locate(range.start);
         let seek = |to| rustix::fs::seek(file, to).map(|found| range.start + (found - file_offset));
@@ -242,7 +244,8 @@ impl Backing {
         }
     }
 
-    /// Lets `change` change `len` bytes, given their file and their place in it.
+    /// Calls `change` with the file and the file offset of `len` bytes, and records that their clusters have been
+    /// written.
     #[inline]
     fn change(
         &self,
@@ -252,9 +255,9 @@ impl Backing {
     ) -> io::Result<()> {
         let (file, file_offset) = self.locate(offset);
         #[cfg(test)]
-        let change = |file, file_offset| match &self.host {
-            Some(host) if !self.is_ephemeral() => {
-                host.change(file_offset, len, || change(file, file_offset))
+        let change = |file, file_offset| match &self.machine {
+            Some(machine) if !self.is_ephemeral() => {
+                machine.change(file_offset, len, || change(file, file_offset))
             }
             _ => change(file, file_offset),
         };
@@ -263,7 +266,8 @@ impl Backing {
         changed
     }
 
-    /// Lets `write` write each part of `len` bytes at its place in a file, so that no folio gets large.
+    /// Calls `write` for each part of `len` bytes. Data that is not cached yet is split, so that no folio gets
+    /// large.
     #[inline]
     fn write_parts(
         &self,
@@ -278,15 +282,17 @@ impl Backing {
                 .unwrap_or_else(|| page_cache::is_certainly_cached(file, file_offset, len)),
         };
         self.change(offset, len as u64, |file, file_offset| {
-            match len as u64 <= FOLIO || is_cached(file, file_offset) {
+            match len as u64 <= FOLIO_LEN || is_cached(file, file_offset) {
                 true => write(file, file_offset, 0..len),
-                false => Extent::new(file_offset, len as u64).split(FOLIO).try_for_each(|part| {
-                    write(
-                        file,
-                        part.lba,
-                        size(part.lba - file_offset)..size(part.end() - file_offset),
-                    )
-                }),
+                false => {
+                    Extent::new(file_offset, len as u64).split(FOLIO_LEN).try_for_each(|part| {
+                        write(
+                            file,
+                            part.lba,
+                            size(part.lba - file_offset)..size(part.end() - file_offset),
+                        )
+                    })
+                }
             }
         })
     }
@@ -297,7 +303,7 @@ impl Backing {
         })
     }
 
-    /// Writes straight from `range` of `buffer`.
+    /// Writes directly from `range` of `buffer`.
     pub fn write_from(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> io::Result<()> {
         self.write_parts(offset, range.len(), |file, file_offset, part| {
             file_io::write_all_at(
@@ -318,7 +324,7 @@ impl Backing {
         }
     }
 
-    /// Makes a range read as zeros, and gives its whole pages back to the host.
+    /// Makes a range read as zeros, and frees the disk space of its whole pages.
     pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
         self.change(offset, len, |file, file_offset| punch(file, file_offset, len))
     }
@@ -327,7 +333,7 @@ impl Backing {
         self.change(len, 0, File::set_len)
     }
 
-    /// Copies a cluster, with its holes, to one that is free.
+    /// Copies a cluster to a free cluster, and keeps its holes.
     pub fn copy(&self, from: u32, to: u32) -> io::Result<()> {
         let mut bytes = vec![0; size(CLUSTER)];
         self.read(offset_of(from), &mut bytes, Wait::Allowed)?;
@@ -335,12 +341,12 @@ impl Backing {
         runs.try_for_each(|run| self.write(offset_of(to) + run.start as u64, &bytes[run]))
     }
 
-    /// Drops clean pages from the page cache, and says whether all of `range` has gone.
+    /// Drops clean pages from the page cache. Returns true if no page of `range` is left there.
     pub fn uncache(&self, range: Range<u64>) -> io::Result<bool> {
         self.mapping.get().inspect(|mapping| mapping.release_pages());
         #[cfg(test)]
-        if let Some(host) = &self.host {
-            host.evict(range);
+        if let Some(machine) = &self.machine {
+            machine.evict(range);
             return Ok(true);
         }
         let len = range.end - range.start;
@@ -349,29 +355,30 @@ impl Backing {
             .is_none_or(|count| count == 0))
     }
 
-    /// Puts on disk all that has been written after `since`, or says that some of it may be lost.
+    /// Syncs the file. Fails if a write that began at or after `since` may have been lost.
     pub fn sync(&self, since: Losses) -> io::Result<()> {
         if self.syncs() { self.ledger.sync(since, || self.sync_file()) } else { Ok(()) }
     }
 
-    /// The clusters to mend, with their pages clean so that they can be dropped. What this sync loses is
-    /// no news: the count of losses has risen since each of those writes began.
+    /// Returns the clusters that may have lost a write. This syncs first, because only clean pages can be dropped
+    /// from the cache. A failure of that sync needs no report: the error sequence has already advanced since each of
+    /// those writes began.
     pub fn doubtful(&self) -> Vec<u32> {
         self.ledger.doubtful(|| drop(self.sync_file()))
     }
 
     fn sync_file(&self) -> io::Result<()> {
         #[cfg(test)]
-        if let Some(host) = &self.host {
-            return host.sync();
+        if let Some(machine) = &self.machine {
+            return machine.sync();
         }
         self.file.sync_data()
     }
 
-    /// The page cache may hold writes of an earlier process that the disk has lost. Where that is
-    /// `feared`, or a sync says so, this makes reads show the disk.
-    pub fn show_disk(&self, feared: bool) -> io::Result<()> {
-        if self.sync_file().is_ok() && !feared {
+    /// The page cache may still hold an earlier process's writes that never reached the disk. If the caller suspects
+    /// that, or a sync fails, this drops the cache, so that reads return what is really on the disk.
+    pub fn show_disk(&self, suspects_lost_writes: bool) -> io::Result<()> {
+        if self.sync_file().is_ok() && !suspects_lost_writes {
             return Ok(());
         }
         self.uncache_all()
@@ -379,13 +386,13 @@ impl Backing {
 
     pub fn uncache_all(&self) -> io::Result<()> {
         #[cfg(test)]
-        self.host.iter().for_each(|host| host.evict(0..u64::MAX));
+        self.machine.iter().for_each(|machine| machine.evict(0..u64::MAX));
         Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
     }
 }
 
 impl Drop for Backing {
-    /// A child that is between fork and exec shares the lock, so closing alone may not end it.
+    /// A child process between fork and exec shares the lock, so closing the file may not release the lock.
     fn drop(&mut self) {
         self.unlock();
     }
@@ -401,15 +408,15 @@ fn punch(file: &File, offset: u64, len: u64) -> io::Result<()> {
     })
 }
 
-/// A file for the writes to an ephemeral drive, tried out before any guest depends on it.
+/// Creates the file for the writes to an ephemeral drive, and tests it before any guest depends on it.
 fn temporary_file() -> Result<File> {
     // /tmp is often in memory, and a guest can write more than fits there.
-    let named = std::env::var_os("TMPDIR").filter(|name| !name.is_empty());
-    let directory = PathBuf::from(named.unwrap_or("/var/tmp".into()));
-    let tried = tempfile::tempfile_in(&directory).and_then(|file| {
+    let from_environment = std::env::var_os("TMPDIR").filter(|name| !name.is_empty());
+    let directory = PathBuf::from(from_environment.unwrap_or("/var/tmp".into()));
+    let tested = tempfile::tempfile_in(&directory).and_then(|file| {
         file.write_all_at(&[1], 0).and_then(|()| punch(&file, 0, PAGE)).map(|()| file)
     });
-    tried.or_else(|error| {
+    tested.or_else(|error| {
         refuse!(
             "an ephemeral drive cannot store its writes in {directory:?}: {error}; set TMPDIR \
              to another directory"
