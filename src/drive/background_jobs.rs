@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
-use super::core::Core;
-use super::peer::CopyTarget;
+use super::copy_target::CopyTarget;
+use super::inner::Core;
 use crate::commands::worker::{Backing, Peer};
 use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;

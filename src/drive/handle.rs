@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::{Condvar, Mutex};
 
 use super::clock::Clock;
-use super::core::Core;
-use super::pool::Pool;
+use super::inner::Core;
+use super::thread_pool::Pool;
 use crate::error::Result;
 use crate::image::{Access, Image, explain};
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::core::{Core, Locked};
+use super::inner::{Core, Locked};
 use super::sync_queue::UnsyncedWrite;
 use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};

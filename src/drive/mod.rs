@@ -3,37 +3,36 @@
 
 mod aliases;
 mod background_jobs;
-mod clock;
-mod cold;
-mod core;
-mod design;
-mod export;
-mod factory;
-mod handle;
-mod job;
-mod local;
-mod offline;
-mod operator;
-mod peer;
-mod pool;
 #[cfg(feature = "benchmark")]
-mod pretence;
-mod profiles;
+mod bench_fill;
+mod clock;
+mod controls;
+mod copy_target;
+mod create;
+mod create_options;
+mod export;
+mod handle;
+mod inner;
+mod job;
+mod offline;
+mod profile_file;
 mod repair;
 mod report;
 mod snapshot;
 mod status;
+mod submit;
 mod sync_queue;
 mod target;
+mod thread_pool;
 mod trace;
+mod uncached_reads;
 
-pub use design::CreateOptions;
+pub use controls::{Link, Supply};
+pub use create_options::CreateOptions;
 pub use export::{Progress, export};
 pub use handle::Drive;
-pub use local::{Command, Pending, Response};
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
-pub use operator::{Link, Supply};
-pub use profiles::profile_of;
+pub use profile_file::profile_of;
 pub use repair::repair;
 pub use report::{Info, IscsiReport, Report, ReservationReport};
 pub use snapshot::SnapshotInfo;
@@ -41,5 +40,6 @@ pub use status::{
     CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
     NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
 };
+pub use submit::{Command, Pending, Response};
 pub use target::Outside;
 pub use trace::{ActivityReport, Line, TraceEntry, Tracer};

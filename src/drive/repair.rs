@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::design::CreateOptions;
-use super::profiles::ProfileFile;
+use super::create_options::CreateOptions;
+use super::profile_file::ProfileFile;
 use crate::error::Result;
 use crate::flash::Flash;
 use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};

@@ -9,8 +9,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::clock::MAX_TIME;
-use super::core::Core;
 use super::handle::Drive;
+use super::inner::Core;
 use crate::scsi::target::{BlockingHook, PolledTarget, Target, run_directly};
 use crate::scsi::{
     Attribute, Cdb, Completion, Function, FunctionResponse, Nexus, Origin, Outcome, Request,

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::core::Core;
+use super::inner::Core;
 use crate::commands::job::Job;
 use crate::image::Wait;
 use crate::scsi::target::run_directly;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::profiles::ProfileFile;
+use super::profile_file::ProfileFile;
 use crate::error::{Result, refuse};
 use crate::foreign::SourceFormat;
 use crate::image::Format;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::design::{CreateOptions, Design};
+use super::create_options::{CreateOptions, Design};
 use super::export::Progress;
 use super::handle::Drive;
 use crate::error::{AtPath, Result};

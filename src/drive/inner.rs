@@ -7,8 +7,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::clock::{Clock, nanos};
-use super::pool::Pool;
 use super::sync_queue::SyncQueue;
+use super::thread_pool::Pool;
 use crate::commands::job::Job;
 use crate::commands::worker::Backing;
 use crate::error::{AtPath, Result};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::core::Core;
-use super::local::Command;
+use super::inner::Core;
+use super::submit::Command;
 use crate::commands::worker::{Backing, Peer, PeerResponse};
 use crate::pages::vpd;
 use crate::scsi::field::{is_zero, put, size};
