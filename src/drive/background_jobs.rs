@@ -6,7 +6,7 @@ use std::rc::Rc;
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::copy_target::CopyTarget;
-use super::inner::Core;
+use super::inner::DriveInner;
 use crate::commands::worker::{Backing, Peer};
 use crate::image::{Contents, Image, Losses, Wait};
 use crate::scsi::Nexus;
@@ -14,7 +14,7 @@ use crate::state::medium::{ErasureId, SavedMedium};
 use crate::unit::Unit;
 use crate::unit::action::BackgroundJob;
 
-impl Core {
+impl DriveInner {
     pub(super) fn run_background_job(&self, job: BackgroundJob) {
         match job {
             BackgroundJob::Save => {
@@ -33,19 +33,19 @@ impl Core {
                     .blocks(Wait::Allowed)
                     .and_then(|blocks| blocks.read(extent, |_, _| Ok(()))),
             ),
-            BackgroundJob::Erase(id) => self.step(id, Self::wipe),
+            BackgroundJob::Erase(id) => self.run_erasure_step(id, Self::erase_image),
             BackgroundJob::ReclaimSpace(id) => {
                 self.image.collect();
                 self.unit().on_space_reclaimed(id);
             }
-            BackgroundJob::MarkValid(id) => self.step(id, Self::mark_valid),
+            BackgroundJob::MarkValid(id) => self.run_erasure_step(id, Self::mark_valid),
         }
     }
 
     /// Takes one step of an operation, or fails it.
-    fn step(&self, id: ErasureId, take: fn(&Self, ErasureId) -> io::Result<()>) {
-        let _turn = self.saving.lock();
-        if let Err(error) = take(self, id) {
+    fn run_erasure_step(&self, id: ErasureId, step: fn(&Self, ErasureId) -> io::Result<()>) {
+        let _guard = self.save_lock.lock();
+        if let Err(error) = step(self, id) {
             let mut unit = self.unit();
             unit.on_image_error(&error);
             unit.fail_erasure(id);
@@ -53,7 +53,7 @@ impl Core {
     }
 
     /// Erases the image, and only then the drive in memory.
-    fn wipe(&self, id: ErasureId) -> io::Result<()> {
+    fn erase_image(&self, id: ErasureId) -> io::Result<()> {
         let Some((format, state)) = self.unit().prepare_erase(id) else { return Ok(()) };
         let SavedMedium { pattern, stamp_every, .. } = &state.medium;
         self.image.erase(format, pattern, *stamp_every, state.to_bytes())?;
@@ -66,14 +66,15 @@ impl Core {
         let Some((state, is_format)) = self.unit().prepare_completion(id) else { return Ok(()) };
         self.image.save(Contents { state: Some(state.to_bytes()), flash: None })?;
         // The image has kept room for the state alone. The flash model can wait if there is no more.
-        let _ = self.commit(true, |contents| self.image.save(Contents { state: None, ..contents }));
+        let _ = self
+            .commit_state(true, |contents| self.image.save(Contents { state: None, ..contents }));
         self.image.shrink();
         self.unit().on_completion_saved(id, is_format);
         Ok(())
     }
 }
 
-impl Backing for Core {
+impl Backing for DriveInner {
     fn unit(&self) -> MappedMutexGuard<'_, Unit> {
         MutexGuard::map(self.lock(), |manager| &mut manager.unit)
     }
@@ -83,40 +84,42 @@ impl Backing for Core {
     }
 
     fn save(&self, with_flash: bool) -> io::Result<()> {
-        let _turn = self.saving.lock();
-        self.commit(with_flash, |contents| self.image.save(contents))
+        let _guard = self.save_lock.lock();
+        self.commit_state(with_flash, |contents| self.image.save(contents))
     }
 
     fn save_and_verify(&self) -> io::Result<()> {
-        let _turn = self.saving.lock();
-        self.commit(false, |contents| self.image.save(contents))?;
+        let _guard = self.save_lock.lock();
+        self.commit_state(false, |contents| self.image.save(contents))?;
         self.image.saved().state().map(drop)
     }
 
-    fn flush(&self, nexus: Nexus, is_heard: &dyn Fn() -> bool) -> io::Result<()> {
+    fn flush(&self, nexus: Nexus, will_be_reported: &dyn Fn() -> bool) -> io::Result<()> {
         let start = self.unit().begin_flush(nexus);
-        let flushed = self.image.flush(start.since);
+        let result = self.image.flush(start.since);
         let mut unit = self.unit();
-        let is_reported = is_heard();
-        unit.end_flush(start, flushed.is_ok(), is_reported);
+        let is_reported = will_be_reported();
+        unit.end_flush(start, result.is_ok(), is_reported);
         drop(unit);
-        if is_reported { self.telling(flushed) } else { flushed }
+        if is_reported { self.mark_errors_reported(result) } else { result }
     }
 
     fn force(&self, since: Losses) -> io::Result<()> {
         // A write that has failed to mend a loss need not try once more.
-        self.telling(self.image.check_losses(since).and_then(|()| self.image.flush(since)))
+        self.mark_errors_reported(
+            self.image.check_losses(since).and_then(|()| self.image.flush(since)),
+        )
     }
 
     fn erase(&self, id: ErasureId) -> io::Result<()> {
-        let _turn = self.saving.lock();
-        self.wipe(id).inspect_err(|_| self.unit().abandon_erasure(id))
+        let _guard = self.save_lock.lock();
+        self.erase_image(id).inspect_err(|_| self.unit().abandon_erasure(id))
     }
 
     fn peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn Peer>> {
-        let neighbours = self.neighbours.get().into_iter().flat_map(|list| list());
-        let mut all = self.itself.upgrade().into_iter().chain(neighbours);
-        Some(Rc::new(all.find_map(|core| CopyTarget::matching(core, designator))?))
+        let shelf_drives = self.shelf_drives.get().into_iter().flat_map(|list| list());
+        let mut candidates = self.weak_self.upgrade().into_iter().chain(shelf_drives);
+        Some(Rc::new(candidates.find_map(|inner| CopyTarget::matching(inner, designator))?))
     }
 
     fn delegate(&self, work: &mut dyn FnMut()) {

@@ -9,9 +9,9 @@ impl Drive {
     /// Gives the drive the metadata that it has after a fill in order and one at random, without
     /// writing any data.
     pub fn pretend_full(&self) -> Result<()> {
-        let image = &self.core.image;
-        image.writer(Wait::Allowed).and_then(|blocks| blocks.allocate_all()).at(image.path())?;
-        self.core.unit().fill_flash_model();
+        let image = &self.inner.image;
+        image.writer(Wait::Allowed).and_then(|writer| writer.allocate_all()).at(image.path())?;
+        self.inner.unit().fill_flash_model();
         Ok(())
     }
 }

@@ -30,11 +30,11 @@ impl Clock {
 
     pub fn advance(&self, by: Duration) {
         // An endless wait on a simulated clock skips from timer to timer, and must not make the time wrap around.
-        let add = |skipped: u64| Some(skipped.saturating_add(nanos(by)));
+        let add = |skipped: u64| Some(skipped.saturating_add(to_nanos(by)));
         let _ = self.skipped_nanos.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
     }
 }
 
-pub fn nanos(time: Duration) -> u64 {
+pub fn to_nanos(time: Duration) -> u64 {
     u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
 }

@@ -65,8 +65,8 @@ fn check_alua(unit: &Unit) -> Result<()> {
 
 impl Drive {
     /// Takes the turn to change the drive, unless it has been closed.
-    pub(super) fn operate(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
-        let closed = self.core.closed.lock();
+    pub(super) fn lock_controls(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
+        let closed = self.inner.closed.lock();
         if *closed {
             refuse!("the drive has been removed");
         }
@@ -74,35 +74,42 @@ impl Drive {
     }
 
     /// Changes the unit, and returns once every command that this aborted has ended.
-    fn fenced(&self, change: impl FnOnce(&mut TaskManager) -> Result<()>) -> Result<()> {
-        let (done, wait) = std::sync::mpsc::channel::<()>();
-        self.core
-            .with(|manager| change(manager).map(|()| manager.after_aborts(move || drop(done))))?;
-        let _ = wait.recv();
+    fn change_and_wait_for_aborts(
+        &self,
+        change: impl FnOnce(&mut TaskManager) -> Result<()>,
+    ) -> Result<()> {
+        let (sender, receiver) = std::sync::mpsc::channel::<()>();
+        self.inner.with_manager(|manager| {
+            change(manager).map(|()| manager.after_aborts(move || drop(sender)))
+        })?;
+        let _ = receiver.recv();
         Ok(())
     }
 
     /// Changes the unit, and returns once the change is on disk.
-    pub(super) fn saved(&self, change: impl FnOnce(&mut Unit) -> Result<()>) -> Result<()> {
-        let _turn = self.operate()?;
-        self.core.with_unit(change)?;
-        if let Err(error) = self.core.save(true).at(self.core.image.path()) {
+    pub(super) fn change_and_save(
+        &self,
+        change: impl FnOnce(&mut Unit) -> Result<()>,
+    ) -> Result<()> {
+        let _guard = self.lock_controls()?;
+        self.inner.with_unit(change)?;
+        if let Err(error) = self.inner.save(true).at(self.inner.image.path()) {
             refuse!("the change took effect, but could not be saved to the image: {error}");
         }
         Ok(())
     }
 
     /// Changes the link of a port, or with `host` of that host's cable alone.
-    pub fn link(&self, port: Port, host: Option<u8>, change: Link) -> Result<()> {
-        self.core.unit().check_host(host)?;
+    pub fn link(&self, port: Port, host: Option<u8>, action: Link) -> Result<()> {
+        self.inner.unit().check_host(host)?;
         let cable = host.and_then(|host| Nexus::find(host, port));
-        self.fenced(|manager| {
+        self.change_and_wait_for_aborts(|manager| {
             let unit = &mut manager.unit;
-            match (change, cable) {
+            match (action, cable) {
                 (Link::Reset, _) => {
                     check_power(unit)?;
-                    let linked = unit.ports().phy(port).state == LinkState::Up;
-                    if !cable.map_or(linked, |nexus| unit.ports().has_link(nexus)) {
+                    let port_is_up = unit.ports().phy(port).state == LinkState::Up;
+                    if !cable.map_or(port_is_up, |nexus| unit.ports().has_link(nexus)) {
                         refuse!("cannot reset port {port} because its link is down; bring the port up first");
                     }
                     let is_reset =
@@ -112,7 +119,7 @@ impl Drive {
                         .for_each(|nexus| manager.announce_link_loss(Some(nexus)));
                     manager.hard_reset(port);
                 }
-                (_, Some(nexus)) => unit.set_cable(nexus, change == Link::Down),
+                (_, Some(nexus)) => unit.set_cable(nexus, action == Link::Down),
                 (Link::Down, None) => unit.set_link_state(port, LinkState::Down, None),
                 (Link::Up, None) => unit.set_link_state(port, LinkState::Up, None),
             }
@@ -121,22 +128,22 @@ impl Drive {
     }
 
     /// Changes the power supply.
-    pub fn power(&self, change: Supply) -> Result<()> {
-        let _turn = self.operate()?;
-        if change == Supply::LossExpected {
-            return self.fenced(|manager| {
+    pub fn power(&self, action: Supply) -> Result<()> {
+        let _guard = self.lock_controls()?;
+        if action == Supply::LossExpected {
+            return self.change_and_wait_for_aborts(|manager| {
                 check_power(&manager.unit).map(|()| manager.expect_power_loss())
             });
         }
-        let cut = if change == Supply::On { Ok(()) } else { self.cut_power(true) };
-        if change != Supply::Off {
+        let power_off_result = if action == Supply::On { Ok(()) } else { self.cut_power(true) };
+        if action != Supply::Off {
             self.restore_power();
         }
-        cut
+        power_off_result
     }
 
     fn restore_power(&self) {
-        self.core.with(|manager| {
+        self.inner.with_manager(|manager| {
             if !manager.unit.has_power() {
                 manager.power_on();
             }
@@ -144,51 +151,52 @@ impl Drive {
     }
 
     /// Turns the drive off and saves it. With `sudden`, the volatile cache loses writes.
-    fn cut_power(&self, sudden: bool) -> Result<()> {
-        let core = &self.core;
-        let had_power =
-            core.with(|manager| manager.unit.has_power().then(|| manager.power_off()).is_some());
-        let mut manager = core.settle();
+    fn cut_power(&self, loses_cache: bool) -> Result<()> {
+        let inner = &self.inner;
+        let had_power = inner.with_manager(|manager| {
+            manager.unit.has_power().then(|| manager.power_off()).is_some()
+        });
+        let mut manager = inner.wait_until_idle();
         let unit = &mut manager.unit;
         if !had_power && !unit.has_unsaved_changes() {
             return Ok(());
         }
         let (cache, mut random) = unit.take_cached_writes();
         drop(manager);
-        if sudden && !cache.is_empty() {
-            let lost = core.image.writer(Wait::Allowed).and_then(|blocks| {
-                cache.lose(&mut random, |lba, record| blocks.write_records(lba, record))
+        if loses_cache && !cache.is_empty() {
+            let lost = inner.image.writer(Wait::Allowed).and_then(|writer| {
+                cache.lose(&mut random, |lba, record| writer.write_records(lba, record))
             });
-            let lost = lost.at(core.image.path())?;
-            core.unit().log_event(format_args!("{lost} cached writes lost"));
+            let lost = lost.at(inner.image.path())?;
+            inner.unit().log_event(format_args!("{lost} cached writes lost"));
         }
-        if core.image.is_ephemeral() { Ok(()) } else { core.save(true).at(core.image.path()) }
+        if inner.image.is_ephemeral() { Ok(()) } else { inner.save(true).at(inner.image.path()) }
     }
 
     /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
     pub fn set_spinup_notify(&self, enabled: bool) {
-        self.core.with_unit(|unit| unit.set_spinup_notify(enabled));
+        self.inner.with_unit(|unit| unit.set_spinup_notify(enabled));
     }
 
     /// Moves the drive's clock on. Whatever falls due has happened when this returns.
     pub fn advance_clock(&self, by: Duration) -> Result<()> {
-        let core = &self.core;
-        if by > 10 * YEAR || core.clock.now() > MAX_TIME {
+        let inner = &self.inner;
+        if by > 10 * YEAR || inner.clock.now() > MAX_TIME {
             refuse!(
                 "the clock can advance by at most 10 years at a time, and by 400 years in total"
             );
         }
         // A format's steps on disk come between its timers, so they get their turn on both sides.
-        core.finish_background_jobs();
-        core.clock.advance(by);
-        core.with_unit(|unit| unit.on_clock_advanced(by));
-        core.finish_background_jobs();
+        inner.finish_background_jobs();
+        inner.clock.advance(by);
+        inner.with_unit(|unit| unit.on_clock_advanced(by));
+        inner.finish_background_jobs();
         Ok(())
     }
 
     /// The time on the drive's clock.
     pub fn clock(&self) -> Duration {
-        self.core.clock.now()
+        self.inner.clock.now()
     }
 
     /// Sets parts of the drive's health and counters of its log pages: all of them, or none if one is out
@@ -200,7 +208,7 @@ impl Drive {
     /// The same, or with `port` for the counters of that port's phy alone.
     pub fn set_for_port(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
         settings.iter().try_for_each(|setting| setting.check(port))?;
-        self.saved(|unit| {
+        self.change_and_save(|unit| {
             unit.apply_settings(settings, port);
             Ok(())
         })
@@ -208,12 +216,12 @@ impl Drive {
 
     /// Makes blocks fail to read, or read only after retries, until they are written.
     pub fn add_bad_blocks(&self, extent: Extent, recoverable: bool) -> Result<()> {
-        self.saved(|unit| unit.add_bad_blocks(extent, recoverable))
+        self.change_and_save(|unit| unit.add_bad_blocks(extent, recoverable))
     }
 
     /// Makes blocks read as they did before they went bad.
     pub fn remove_bad_blocks(&self, extent: Extent) -> Result<()> {
-        self.saved(|unit| unit.remove_bad_blocks(extent))
+        self.change_and_save(|unit| unit.remove_bad_blocks(extent))
     }
 
     /// Establishes a unit attention condition for every nexus of this host and port, or of any.
@@ -224,9 +232,9 @@ impl Drive {
         host: Option<u8>,
         port: Option<Port>,
     ) -> Result<()> {
-        self.core.unit().check_host(host)?;
+        self.inner.unit().check_host(host)?;
         let sense = Sense::lookup(sense::UNIT_ATTENTION, asc, ascq);
-        self.core.with_unit(|unit| {
+        self.inner.with_unit(|unit| {
             check_power(unit)?;
             for nexus in Nexus::all() {
                 if host.is_none_or(|host| host == nexus.host())
@@ -242,27 +250,29 @@ impl Drive {
 
     /// Changes a port's asymmetric access state, as the drive itself might.
     pub fn set_alua_state(&self, port: Port, state: AccessState) -> Result<()> {
-        self.saved(|unit| check_alua(unit).map(|()| unit.set_access_state(port, state, None)))
+        self.change_and_save(|unit| {
+            check_alua(unit).map(|()| unit.set_access_state(port, state, None))
+        })
     }
 
     /// Sets or clears the PREF bit of a port's group.
     pub fn set_alua_preferred(&self, port: Port, preferred: bool) -> Result<()> {
-        self.saved(|unit| check_alua(unit).map(|()| unit.set_preferred(port, preferred)))
+        self.change_and_save(|unit| check_alua(unit).map(|()| unit.set_preferred(port, preferred)))
     }
 
     /// Adds a fault rule, and returns its id.
     pub fn add_fault(&self, fault: Fault) -> Result<u64> {
-        self.core.with(|manager| manager.add_fault(fault))
+        self.inner.with_manager(|manager| manager.add_fault(fault))
     }
 
     /// The fault rules, oldest first.
     pub fn faults(&self) -> Vec<Rule> {
-        self.core.lock().fault_rules().into()
+        self.inner.lock().fault_rules().into()
     }
 
     /// Removes a fault rule. The commands that it hung go on.
     pub fn remove_fault(&self, id: u64) -> Result<()> {
-        self.core.with(|manager| manager.remove_fault(id))
+        self.inner.with_manager(|manager| manager.remove_fault(id))
     }
 
     /// Removes every fault rule.
@@ -276,14 +286,14 @@ impl Drive {
     }
 
     pub(crate) fn shut_down(&self) -> Result<()> {
-        let Ok(mut closed) = self.operate() else { return Ok(()) };
+        let Ok(mut closed) = self.lock_controls() else { return Ok(()) };
         *closed = true;
-        let saved = self.cut_power(false).and_then(|()| self.core.check_losses());
-        let mut manager = self.core.settle();
+        let saved = self.cut_power(false).and_then(|()| self.inner.check_unreported_errors());
+        let mut manager = self.inner.wait_until_idle();
         // Pausing for good keeps every thread away from the image.
         (manager.paused, manager.observer) = (true, None);
         manager.unit.close_trace();
-        self.core.image.release();
+        self.inner.image.release();
         saved
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::inner::Core;
+use super::inner::DriveInner;
 use super::submit::Command;
 use crate::commands::worker::{Backing, Peer, PeerResponse};
 use crate::pages::vpd;
@@ -24,7 +24,7 @@ fn block_command(opcode: u8, extent: Extent) -> Command {
 
 /// A drive, as it was when a copy found it.
 pub(super) struct CopyTarget {
-    core: Arc<Core>,
+    inner: Arc<DriveInner>,
     blocks: u64,
     block_length: u64,
     data_losses: u64,
@@ -32,12 +32,12 @@ pub(super) struct CopyTarget {
 
 impl CopyTarget {
     /// A drive without power cannot be found, because it does not answer INQUIRY.
-    pub(super) fn matching(core: Arc<Core>, designator: Option<&[u8]>) -> Option<Self> {
-        let unit = core.unit();
-        let matches =
-            designator.is_none_or(|it| unit.has_power() && vpd::has_designator(&unit, it));
+    pub(super) fn matching(inner: Arc<DriveInner>, designator: Option<&[u8]>) -> Option<Self> {
+        let unit = inner.unit();
+        let matches = designator
+            .is_none_or(|designator| unit.has_power() && vpd::has_designator(&unit, designator));
         matches.then(|| Self {
-            core: core.clone(),
+            inner: inner.clone(),
             blocks: unit.medium().blocks(),
             block_length: unit.medium().format().block_length.into(),
             data_losses: unit.copies().data_loss_count(),
@@ -45,8 +45,8 @@ impl CopyTarget {
     }
 
     fn execute(&self, nexus: Nexus, command: Command) -> Result<Vec<u8>, Option<PeerResponse>> {
-        let (core, (task, exchange)) = (&self.core, command.into_task(nexus, true));
-        let mut manager = core.lock();
+        let (inner, (task, slot)) = (&self.inner, command.into_task(nexus, true));
+        let mut manager = inner.lock();
         // Once the command is in the task set, a loss of power aborts it.
         if manager.unit.copies().data_loss_count() != self.data_losses {
             drop(manager);
@@ -54,10 +54,11 @@ impl CopyTarget {
             return Err(None);
         }
         manager.receive(task);
-        core.proceed(manager, Some(&mut run_directly));
-        core.rearm();
-        let next_timer = || core.with(|manager| manager.due().saturating_sub(manager.unit.now()));
-        let response = exchange.wait(core, next_timer);
+        inner.run_ready_work(manager, Some(&mut run_directly));
+        inner.stop_polling();
+        let run_timers =
+            || inner.with_manager(|manager| manager.due().saturating_sub(manager.unit.now()));
+        let response = slot.wait(inner, run_timers);
         let has_recovered =
             response.sense_code().is_some_and(|(key, ..)| key <= sense::RECOVERED_ERROR);
         match response.outcome {
@@ -72,7 +73,7 @@ impl CopyTarget {
 
 impl Peer for CopyTarget {
     fn id(&self) -> usize {
-        Arc::as_ptr(&self.core).addr()
+        Arc::as_ptr(&self.inner).addr()
     }
 
     fn blocks(&self) -> u64 {
@@ -84,7 +85,7 @@ impl Peer for CopyTarget {
     }
 
     fn has_kept_data(&self) -> bool {
-        self.core.unit().copies().data_loss_count() == self.data_losses
+        self.inner.unit().copies().data_loss_count() == self.data_losses
     }
 
     fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>> {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::create_options::{CreateOptions, Design};
+use super::create_options::{CreateOptions, DriveSpec};
 use super::export::Progress;
 use super::handle::Drive;
 use crate::error::{AtPath, Result};
@@ -26,7 +26,7 @@ impl Drive {
         progress: Progress,
         warn: &dyn Fn(&str),
     ) -> Result<()> {
-        let Design { capacity, format, state, warnings } = options.design()?;
+        let DriveSpec { capacity, format, state, warnings } = options.to_spec()?;
         warnings.iter().for_each(|warning| warn(warning));
         let room = capacity.blocks(format.block_length) * u64::from(format.block_length);
         let capacity = capacity.room();
@@ -45,7 +45,7 @@ impl Drive {
             let image = Image::create(file, path, access, capacity, format, contents)?;
             let Some(source) = source else { return Ok(()) };
             let mut flash = Flash::new(state.identity.model.flash(capacity), state.identity.seed());
-            copy(source, &image, &mut flash, progress)?;
+            import_data(source, &image, &mut flash, progress)?;
             image
                 .save(Contents { state: None, flash: Some(Box::new(flash.changed_leaves())) })
                 .at(path)
@@ -54,20 +54,20 @@ impl Drive {
 }
 
 /// Writes what is not zeros in `source` to the same place on the drive.
-fn copy(source: Source, image: &Image, flash: &mut Flash, progress: Progress) -> Result<()> {
-    let blocks = image.writer(Wait::Allowed).at(image.path())?;
-    let format = blocks.format();
+fn import_data(source: Source, image: &Image, flash: &mut Flash, progress: Progress) -> Result<()> {
+    let writer = image.writer(Wait::Allowed).at(image.path())?;
+    let format = writer.format();
     let block_len = format.block_len();
     let mut store = |offset: u64, data: &[u8]| {
         for run in nonzero_runs(data, 4096usize.next_multiple_of(block_len)) {
-            let first = (offset + run.start as u64) / block_len as u64;
-            let extent = Extent::new(first, run.len().div_ceil(block_len) as u64);
+            let first_lba = (offset + run.start as u64) / block_len as u64;
+            let extent = Extent::new(first_lba, run.len().div_ceil(block_len) as u64);
             let fill = |lba: u64, record: &mut [u8]| {
-                let rest = &data[run.start + size(lba - first) * block_len..run.end];
+                let rest = &data[run.start + size(lba - first_lba) * block_len..run.end];
                 fill_record(format, lba, rest, record);
                 std::io::Result::Ok(())
             };
-            blocks.write(extent, fill).at(image.path())?;
+            writer.write(extent, fill).at(image.path())?;
             flash.write(extent.lba * block_len as u64..extent.end() * block_len as u64);
         }
         Ok(())

@@ -61,7 +61,7 @@ pub struct CreateOptions {
     pub(crate) overridden: Vec<&'static str>,
 }
 
-pub(super) struct Design {
+pub(super) struct DriveSpec {
     pub capacity: Capacity,
     pub format: Format,
     pub state: SavedState,
@@ -70,32 +70,32 @@ pub(super) struct Design {
 
 impl CreateOptions {
     /// An option's value, unless it leaves the matter to the profile.
-    fn or<T: Default + PartialEq>(&self, key: &str, option: T, profile: T) -> T {
+    fn choose<T: Default + PartialEq>(&self, key: &str, option: T, profile: T) -> T {
         if option != T::default() || self.overridden.contains(&key) { option } else { profile }
     }
 
-    fn file(&self) -> Result<ProfileFile> {
+    fn profile_file(&self) -> Result<ProfileFile> {
         let Some(path) = &self.profile else {
             return Ok(ProfileFile::based_on(self.personality.name()));
         };
         let mut file = ProfileFile::open(path)?;
         let base = base_of(&file.document)
-            .map_err(|remark| remark.into_error(path))?
+            .map_err(|message| message.into_error(path))?
             .profile()
             .personality;
-        if self.or("base", self.personality, base) != base {
+        if self.choose("base", self.personality, base) != base {
             file.document.set("base", self.personality.name());
         }
         Ok(file)
     }
 
-    fn medium(&self, profile: &Profile, model: Model) -> Result<(u64, Format)> {
-        let most = if self.profile.is_some() {
+    fn capacity_and_format(&self, profile: &Profile, model: Model) -> Result<(u64, Format)> {
+        let max_capacity = if self.profile.is_some() {
             Capacity::within(MAX_CAPACITY, profile.quirks).bytes
         } else {
             model.capacity()
         };
-        let capacity = self.capacity.or(self.or(
+        let capacity = self.capacity.or(self.choose(
             "model",
             (self.model != Model::default()).then_some(model.capacity()),
             profile.capacity,
@@ -103,21 +103,21 @@ impl CreateOptions {
         let capacity = capacity.unwrap_or(model.capacity());
         let format = Format {
             block_length: self.block_size.unwrap_or(profile.block_length),
-            protection: self.or("protection", self.protection, profile.protection),
+            protection: self.choose("protection", self.protection, profile.protection),
         };
         let name = match &self.profile {
             Some(path) => format!("profile {path:?}"),
             None => format!("personality {}", self.personality.name()),
         };
-        if !(MIN_CAPACITY..=most).contains(&capacity) {
-            let (whose, more) = if self.profile.is_some() {
+        if !(MIN_CAPACITY..=max_capacity).contains(&capacity) {
+            let (subject, hint) = if self.profile.is_some() {
                 ("a drive", "")
             } else {
                 ("this model", "; for a larger drive, add a profile, as in --profile standard")
             };
             refuse!(
-                "the capacity of {whose} must be from 1 MiB to {most} bytes, not {capacity} bytes{}",
-                if capacity > most { more } else { "" }
+                "the capacity of {subject} must be from 1 MiB to {max_capacity} bytes, not {capacity} bytes{}",
+                if capacity > max_capacity { hint } else { "" }
             );
         } else if !profile.block_lengths.contains(&format.block_length) {
             refuse!(
@@ -145,15 +145,19 @@ impl CreateOptions {
     }
 
     /// The vendor, the product, the revision and the serial number.
-    fn texts(&self, profile: &Profile, model: Model) -> Result<[String; 4]> {
-        let text = |what: &str, given: &Option<String>, default: &str, len: usize| match given {
+    fn inquiry_strings(&self, profile: &Profile, model: Model) -> Result<[String; 4]> {
+        let text = |field_name: &str, given: &Option<String>, default: &str, len: usize| match given
+        {
             Some(text) if !fits(text, len) => {
-                refuse!("the {what} must be 1 to {len} printable ASCII characters, not {text:?}")
+                refuse!(
+                    "the {field_name} must be 1 to {len} printable ASCII characters, not {text:?}"
+                )
             }
             given => Ok(given.as_deref().unwrap_or(default).to_owned()),
         };
-        let random: String = (0..8).map(|_| fastrand::digit(36).to_ascii_uppercase()).collect();
-        let longest_serial = if self.profile.is_some() { MAX_SERIAL_LEN } else { 8 };
+        let random_serial: String =
+            (0..8).map(|_| fastrand::digit(36).to_ascii_uppercase()).collect();
+        let max_serial_len = if self.profile.is_some() { MAX_SERIAL_LEN } else { 8 };
         Ok([
             text("vendor", &self.vendor, &profile.vendor, 8)?,
             text("product", &self.product, &profile.products[model as usize], 16)?,
@@ -161,23 +165,23 @@ impl CreateOptions {
             text(
                 "serial number",
                 &self.serial,
-                profile.serial.as_ref().unwrap_or(&random),
-                longest_serial,
+                profile.serial.as_ref().unwrap_or(&random_serial),
+                max_serial_len,
             )?,
         ])
     }
 
     /// The copy for the image, less what the options have overridden and would show all the same.
-    fn keep(
+    fn profile_to_embed(
         &self,
         ProfileFile { mut document, .. }: ProfileFile,
         capacity: u64,
     ) -> Result<KeptProfile> {
-        let physical = "physical-block-size";
-        let sets_physical = self.large_physical_blocks || self.overridden.contains(&physical);
+        let physical_key = "physical-block-size";
+        let sets_physical = self.large_physical_blocks || self.overridden.contains(&physical_key);
         document.remove(|entry| {
             entry.key == "blocks"
-                || sets_physical && [physical, "lowest-aligned-lba"].contains(&&*entry.key)
+                || sets_physical && [physical_key, "lowest-aligned-lba"].contains(&&*entry.key)
         });
         document.set("capacity", capacity);
         if self.serial.is_some() && document.get("vpd").is_some() {
@@ -189,20 +193,20 @@ impl CreateOptions {
         document.to_string().try_into().map_err(crate::Error::Refused)
     }
 
-    pub(super) fn design(&self) -> Result<Design> {
-        self.design_from(self.file()?)
+    pub(super) fn to_spec(&self) -> Result<DriveSpec> {
+        self.to_spec_with_profile(self.profile_file()?)
     }
 
-    pub(super) fn design_from(&self, file: ProfileFile) -> Result<Design> {
+    pub(super) fn to_spec_with_profile(&self, file: ProfileFile) -> Result<DriveSpec> {
         let (profile, warnings) = file.build()?;
-        let model = self.or("model", self.model, profile.model);
-        let (capacity, format) = self.medium(&profile, model)?;
-        let [vendor, product, revision, serial] = self.texts(&profile, model)?;
+        let model = self.choose("model", self.model, profile.model);
+        let (capacity, format) = self.capacity_and_format(&profile, model)?;
+        let [vendor, product, revision, serial] = self.inquiry_strings(&profile, model)?;
         let is_personality = file
             .path
             .to_str()
             .and_then(find)
-            .is_some_and(|it| it.name == profile.personality.name());
+            .is_some_and(|built_in| built_in.name == profile.personality.name());
         let identity = Identity {
             personality: profile.personality,
             model,
@@ -210,12 +214,12 @@ impl CreateOptions {
             product,
             serial,
             large_physical_blocks: self.large_physical_blocks,
-            claims_spc5: self.or("spc", self.claims_spc5, profile.claims_spc5),
+            claims_spc5: self.choose("spc", self.claims_spc5, profile.claims_spc5),
             profile: (!is_personality || capacity > model.capacity())
-                .then(|| self.keep(file, capacity))
+                .then(|| self.profile_to_embed(file, capacity))
                 .transpose()?,
         };
-        Ok(Design {
+        Ok(DriveSpec {
             capacity: Capacity::new(capacity, profile.quirks),
             format,
             state: SavedState::new(identity, revision, format.block_length),

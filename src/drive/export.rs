@@ -40,7 +40,7 @@ pub fn export(
     let blocks = image.blocks(Wait::Allowed).at(path)?;
     let count = capacity.blocks(blocks.format().block_length).min(medium.clip.unwrap_or(u64::MAX));
     let len = count * blocks.format().block_len() as u64;
-    let scan = |take: Take| scan(&blocks, count, path, take, progress);
+    let scan = |on_data: Take| read_nonzero_data(&blocks, count, path, on_data, progress);
     Output::write(to, |output| match format {
         ExportFormat::Raw => {
             scan(&mut |offset, bytes| output.put(offset, bytes))?;
@@ -51,22 +51,28 @@ pub fn export(
 }
 
 /// Gives `take` what is not zeros in the first `count` blocks.
-fn scan(blocks: &Blocks, count: u64, path: &Path, take: Take, progress: Progress) -> Result<()> {
+fn read_nonzero_data(
+    blocks: &Blocks,
+    count: u64,
+    path: &Path,
+    on_data: Take,
+    progress: Progress,
+) -> Result<()> {
     let block_len = blocks.format().block_len();
-    let bytes = |lba: u64| lba * block_len as u64;
+    let offset_of = |lba: u64| lba * block_len as u64;
     let (mut lba, mut data) = (0, Vec::new());
     while let Some(extent) = blocks.first_written(Extent::between(lba, count)).at(path)? {
         data.clear();
-        let keep = |_, record: &mut [u8]| {
+        let append_block = |_, record: &mut [u8]| {
             data.extend_from_slice(&record[..block_len]);
             io::Result::Ok(())
         };
-        blocks.read(extent, keep).at(path)?;
+        blocks.read(extent, append_block).at(path)?;
         for run in nonzero_runs(&data, 4096) {
-            take(bytes(extent.lba) + run.start as u64, &data[run])?;
+            on_data(offset_of(extent.lba) + run.start as u64, &data[run])?;
         }
         lba = extent.end();
-        progress(bytes(lba), bytes(count));
+        progress(offset_of(lba), offset_of(count));
     }
     Ok(())
 }

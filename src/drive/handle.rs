@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::{Condvar, Mutex};
 
 use super::clock::Clock;
-use super::inner::Core;
-use super::thread_pool::Pool;
+use super::inner::DriveInner;
+use super::thread_pool::ThreadPool;
 use crate::error::Result;
 use crate::image::{Access, Image, explain};
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
@@ -16,7 +16,7 @@ use crate::unit::loaded::LoadedState;
 
 /// A running drive. Dropping it saves its state and closes its image.
 pub struct Drive {
-    pub(super) core: Arc<Core>,
+    pub(super) inner: Arc<DriveInner>,
 }
 
 impl Drive {
@@ -28,8 +28,8 @@ impl Drive {
             _ => Access::Exclusive,
         };
         let drive = Self::open_unpowered(path.as_ref(), access, options)?;
-        drive.core.with(TaskManager::power_on);
-        drive.core.build_reverse_map();
+        drive.inner.with_manager(TaskManager::power_on);
+        drive.inner.build_reverse_map();
         Ok(drive)
     }
 
@@ -42,33 +42,33 @@ impl Drive {
         let image = Image::open(path, access)?;
         let loaded = LoadedState::load(&image.saved()).map_err(explain(path))?;
         image.recover()?;
-        let core = Arc::new_cyclic(|itself| Core {
+        let inner = Arc::new_cyclic(|weak_self| DriveInner {
             closed: Mutex::new(false),
-            saving: Mutex::new(()),
+            save_lock: Mutex::new(()),
             manager: Mutex::new(TaskManager::new(loaded, options)),
-            settled: Condvar::new(),
+            idle: Condvar::new(),
             image,
             clock: Clock::new(options.simulated_clock),
-            pool: Pool::default(),
-            cold: Mutex::default(),
+            pool: ThreadPool::default(),
+            uncached_reads: Mutex::default(),
             sync_queue: Mutex::default(),
-            due: AtomicU64::new(0),
-            promised: AtomicU64::new(u64::MAX),
-            itself: itself.clone(),
-            neighbours: Default::default(),
+            next_timer_nanos: AtomicU64::new(0),
+            wakeup_nanos: AtomicU64::new(u64::MAX),
+            weak_self: weak_self.clone(),
+            shelf_drives: Default::default(),
         });
-        Ok(Self { core })
+        Ok(Self { inner })
     }
 
     pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
-        self.core.image.map_reads();
-        self.core.with(|manager| manager.observer = Some(observer));
+        self.inner.image.map_reads();
+        self.inner.with_manager(|manager| manager.observer = Some(observer));
     }
 
     /// Tells the drive where to find those that its copies can reach.
-    pub(crate) fn meet(&self, neighbours: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static) {
-        let cores = move || neighbours().iter().map(|drive| drive.core.clone()).collect();
-        self.core.neighbours.get_or_init(|| Box::new(cores));
+    pub(crate) fn meet(&self, shelf_drives: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static) {
+        let cores = move || shelf_drives().iter().map(|drive| drive.inner.clone()).collect();
+        self.inner.shelf_drives.get_or_init(|| Box::new(cores));
     }
 }
 

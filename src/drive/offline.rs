@@ -23,7 +23,7 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
     };
     let problems = image.check(|saved| LoadedState::load(saved)?.verify()).at(path)?;
     let mut problems: Vec<String> =
-        problems.iter().map(|what| format!("is damaged: {what}")).collect();
+        problems.iter().map(|problem| format!("is damaged: {problem}")).collect();
     match image.recover() {
         Err(Error::BadImage { problem, .. }) => problems.push(problem),
         recovered => recovered?,
@@ -32,7 +32,7 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
 }
 
 pub fn snapshots(path: &Path) -> Result<Vec<SnapshotInfo>> {
-    Ok(SnapshotInfo::all_in(&Image::open_damaged(path, Access::ReadOnly)?))
+    Ok(SnapshotInfo::list(&Image::open_damaged(path, Access::ReadOnly)?))
 }
 
 pub fn create_snapshot(path: &Path, name: &str) -> Result<()> {
@@ -44,23 +44,23 @@ pub fn create_snapshot(path: &Path, name: &str) -> Result<()> {
 pub fn revert_snapshot(path: &Path, name: &str) -> Result<()> {
     let image = Image::open_damaged(path, Access::Exclusive)?;
     snapshot::load(&image, name)?;
-    drop_root(&image, || image.revert(name))
+    discard_root(&image, || image.revert(name))
 }
 
 pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
     let image = Image::open_damaged(path, Access::Exclusive)?;
     image.find(name)?;
-    drop_root(&image, || image.delete_snapshot(name))
+    discard_root(&image, || image.delete_snapshot(name))
 }
 
-fn drop_root(image: &Image, drop: impl FnOnce() -> Result<()>) -> Result<()> {
+fn discard_root(image: &Image, discard: impl FnOnce() -> Result<()>) -> Result<()> {
     image.take_over()?;
-    let dropped = drop().map(|()| {
+    let result = discard().map(|()| {
         image.collect();
         // There may be room for it only now.
         image.finish_upgrade();
         image.shrink();
     });
     image.release();
-    dropped
+    result
 }

@@ -58,43 +58,46 @@ impl ProfileFile {
         };
         Ok(Self {
             path: path.into(),
-            document: document.map_err(|remark| remark.into_error(path))?,
+            document: document.map_err(|message| message.into_error(path))?,
         })
     }
 
     /// The profile, and the warnings about it.
     pub fn build(&self) -> Result<(Profile, Vec<String>)> {
-        let built = library::build(&self.document)
-            .and_then(|(profile, found)| check(&found).map(|()| (profile, found)));
-        let (profile, mut found) = built.map_err(|remark| remark.into_error(&self.path))?;
-        if let Some((entry, page)) = found.vpd_bytes_entry(0x8f).zip(profile.given_vpd_page(0x8f)) {
+        let built = library::build(&self.document).and_then(|(profile, findings)| {
+            check_commands_and_pages(&findings).map(|()| (profile, findings))
+        });
+        let (profile, mut findings) = built.map_err(|message| message.into_error(&self.path))?;
+        if let Some((entry, page)) =
+            findings.vpd_bytes_entry(0x8f).zip(profile.given_vpd_page(0x8f))
+        {
             let differs = page[4..] != vpd::third_party_copy(&profile);
-            found.warn_if(
+            findings.warn_if(
                 differs,
                 &entry,
                 "does not describe the copy commands and limits that the drive has",
             );
         }
-        found.warnings.sort_by_key(|warning| warning.line);
-        Ok((profile, found.warnings.iter().map(|warning| warning.about(&self.path)).collect()))
+        findings.warnings.sort_by_key(|warning| warning.line);
+        Ok((profile, findings.warnings.iter().map(|warning| warning.about(&self.path)).collect()))
     }
 }
 
 /// Holds what a profile asks for against the tables of commands and pages.
-fn check(found: &Findings) -> Parsed<()> {
+fn check_commands_and_pages(findings: &Findings) -> Parsed<()> {
     let names = all_rows(Personality::Standard, true).iter().map(|row| row.profile_name());
     let names: Vec<String> = names
         .flat_map(|(family, form)| {
             [format!("{family}-{form}").trim_end_matches('-').into(), family]
         })
         .collect();
-    if let Some(entry) = found.commands.iter().find(|entry| !names.contains(&entry.key)) {
+    if let Some(entry) = findings.commands.iter().find(|entry| !names.contains(&entry.key)) {
         return Err(unknown(entry.line, "command", &entry.key, names));
     }
     let vpd =
-        found.vpd_pages.iter().filter(|(code, _)| !vpd::can_make(*code)).map(|(_, node)| node);
+        findings.vpd_pages.iter().filter(|(code, _)| !vpd::can_make(*code)).map(|(_, node)| node);
     let logs =
-        found.log_pages.iter().filter(|(code, _)| !log::can_make(*code)).map(|(_, node)| node);
+        findings.log_pages.iter().filter(|(code, _)| !log::can_make(*code)).map(|(_, node)| node);
     vpd.chain(logs).next().map_or(Ok(()), |node| {
         Err(node.remark("is a page that sassd cannot generate; give its bytes in hex"))
     })

@@ -15,81 +15,89 @@ use crate::unit::loaded::LoadedState;
 use crate::unit::saved::SavedState;
 
 pub fn repair(path: &Path) -> Result<Option<Report>> {
-    Image::repair(path, &Restorer)
+    Image::repair(path, &DriveStateRestorer)
 }
 
-struct Restorer;
+struct DriveStateRestorer;
 
-impl Keeper for Restorer {
+impl Keeper for DriveStateRestorer {
     fn appraise(&self, state: &[u8]) -> Option<Appraisal> {
         let SavedState { identity, logs, .. } = SavedState::parse(state).ok()?;
         let age = logs.bytes_written.saturating_add(logs.power_on_seconds);
         Some(Appraisal { largest_capacity: identity.largest_capacity(), age })
     }
 
-    fn restore(&self, remains: &mut Remains, spare: Option<&[u8]>) -> Option<Vec<Loss>> {
+    fn restore(&self, salvaged: &mut Remains, other_state: Option<&[u8]>) -> Option<Vec<Loss>> {
         let mut lost = Vec::new();
-        let own = remains.state.as_deref().and_then(|state| SavedState::parse(state).ok());
-        let mut state = own.filter(|state| fits(state, remains)).or_else(|| {
-            let (state, origin) = stand_in(remains, spare)?;
+        let own_state = salvaged.state.as_deref().and_then(|state| SavedState::parse(state).ok());
+        let mut state = own_state.filter(|state| matches_medium(state, salvaged)).or_else(|| {
+            let (state, origin) = replacement_state(salvaged, other_state)?;
             lost.push(Loss::new(format!(
                 "the drive's identity, mode pages, reservations, bad blocks and logs; they are replaced by {origin}"
             )));
             Some(state)
         })?;
-        mark_unreadable(&mut state, remains);
-        lost.extend(restore_flash(&state, remains));
-        if !lost.is_empty() || !remains.unreadable.is_empty() {
-            remains.state = Some(state.to_bytes());
+        mark_unreadable(&mut state, salvaged);
+        lost.extend(restore_flash(&state, salvaged));
+        if !lost.is_empty() || !salvaged.unreadable.is_empty() {
+            salvaged.state = Some(state.to_bytes());
         }
         Some(lost)
     }
 }
 
-fn fits(state: &SavedState, remains: &Remains) -> bool {
-    LoadedState::new(state.clone(), remains.format, remains.capacity, std::iter::empty()).is_ok()
+fn matches_medium(state: &SavedState, salvaged: &Remains) -> bool {
+    LoadedState::new(state.clone(), salvaged.format, salvaged.capacity, std::iter::empty()).is_ok()
 }
 
 /// A state for a root that has lost its own, and where it comes from.
-fn stand_in(remains: &Remains, spare: Option<&[u8]>) -> Option<(SavedState, &'static str)> {
+fn replacement_state(
+    salvaged: &Remains,
+    other_state: Option<&[u8]>,
+) -> Option<(SavedState, &'static str)> {
     // What it says of its own medium is not true of this one.
     let medium =
-        SavedMedium { block_length: remains.format.block_length, ..SavedMedium::default() };
-    let spare = spare.and_then(|state| SavedState::parse(state).ok());
-    let spare = spare.map(|state| {
+        SavedMedium { block_length: salvaged.format.block_length, ..SavedMedium::default() };
+    let other_state = other_state.and_then(|state| SavedState::parse(state).ok());
+    let other_state = other_state.map(|state| {
         (
             SavedState { medium, defects: Vec::new(), ..state },
             "those of another saved state in the image, without its bad blocks",
         )
     });
-    let new = [Personality::Ssd400s, Personality::Standard].into_iter().filter_map(|personality| {
-        let Format { block_length, protection } = remains.format;
-        let options = CreateOptions {
-            personality,
-            protection,
-            block_size: Some(block_length),
-            ..CreateOptions::default()
-        };
-        Some((options.design().ok()?.state, "those of a new drive"))
-    });
+    let from_personality =
+        [Personality::Ssd400s, Personality::Standard].into_iter().filter_map(|personality| {
+            let Format { block_length, protection } = salvaged.format;
+            let options = CreateOptions {
+                personality,
+                protection,
+                block_size: Some(block_length),
+                ..CreateOptions::default()
+            };
+            Some((options.to_spec().ok()?.state, "those of a new drive"))
+        });
     // Only a profile gives some sizes.
     let mut file = ProfileFile::based_on(Personality::Standard.name());
-    file.document.set("capacity", remains.capacity);
-    file.document.set("block-size", u64::from(remains.format.block_length));
+    file.document.set("capacity", salvaged.capacity);
+    file.document.set("block-size", u64::from(salvaged.format.block_length));
     let options = CreateOptions { profile: Some(PathBuf::new()), ..CreateOptions::default() };
-    let odd = options
-        .design_from(ProfileFile { path: PathBuf::new(), ..file })
+    let from_profile = options
+        .to_spec_with_profile(ProfileFile { path: PathBuf::new(), ..file })
         .ok()
-        .map(|design| (design.state, "those of a new drive"));
-    spare.into_iter().chain(new).chain(odd).find(|(state, _)| fits(state, remains))
+        .map(|spec| (spec.state, "those of a new drive"));
+    other_state
+        .into_iter()
+        .chain(from_personality)
+        .chain(from_profile)
+        .find(|(state, _)| matches_medium(state, salvaged))
 }
 
 /// This ignores the limit on runs of bad blocks, since no lost block may read with GOOD.
-fn mark_unreadable(state: &mut SavedState, remains: &Remains) {
-    let blocks = remains.format.blocks_in(remains.capacity);
+fn mark_unreadable(state: &mut SavedState, salvaged: &Remains) {
+    let blocks = salvaged.format.blocks_in(salvaged.capacity);
     let mut defects =
         MediaDefects::load(state.defects.clone(), Default::default(), blocks).unwrap_or_default();
-    remains
+    salvaged
         .unreadable
         .iter()
         .for_each(|&extent| defects.add(extent, DefectKind::MarkedUncorrectable));
@@ -97,19 +105,19 @@ fn mark_unreadable(state: &mut SavedState, remains: &Remains) {
 }
 
 /// Keeps all the leaves of the flash model that are left, or else its summary, or else nothing.
-fn restore_flash(state: &SavedState, remains: &mut Remains) -> Option<Loss> {
-    let (geometry, seed) = (state.identity.model.flash(remains.capacity), state.identity.seed());
+fn restore_flash(state: &SavedState, salvaged: &mut Remains) -> Option<Loss> {
+    let (geometry, seed) = (state.identity.model.flash(salvaged.capacity), state.identity.seed());
     let loads = |&count: &usize| {
-        Flash::load(geometry, seed, remains.flash.iter().take(count).cloned().map(Ok))
+        Flash::load(geometry, seed, salvaged.flash.iter().take(count).cloned().map(Ok))
             .and_then(Flash::verify)
             .is_ok()
     };
-    let kept = [remains.flash.len(), 1].into_iter().find(loads).unwrap_or(0);
-    if kept == remains.flash.len() && remains.is_flash_whole {
+    let usable_leaves = [salvaged.flash.len(), 1].into_iter().find(loads).unwrap_or(0);
+    if usable_leaves == salvaged.flash.len() && salvaged.is_flash_whole {
         return None;
     }
-    remains.flash.truncate(kept);
-    Some(Loss::new(match kept {
+    salvaged.flash.truncate(usable_leaves);
+    Some(Loss::new(match usable_leaves {
         0 => "the flash wear model (no user data); wear and grown defects restart from zero",
         _ => "tables of the flash wear model (no user data); wear and grown defects are kept",
     }))

@@ -21,11 +21,11 @@ pub struct SnapshotInfo {
 }
 
 impl SnapshotInfo {
-    pub(super) fn all_in(image: &Image) -> Vec<Self> {
+    pub(super) fn list(image: &Image) -> Vec<Self> {
         image
             .snapshots()
             .into_iter()
-            .map(|one| Self { name: one.name, created: one.created })
+            .map(|snapshot| Self { name: snapshot.name, created: snapshot.created })
             .collect()
     }
 }
@@ -35,64 +35,64 @@ pub(super) fn load(image: &Image, name: &str) -> Result<LoadedState> {
     LoadedState::load(&image.saved_in(name)?).map_err(image.explain_in(name))
 }
 
-fn give_space_back(image: &Image) {
+fn release_unused_space(image: &Image) {
     image.collect();
     image.shrink();
 }
 
 impl Drive {
     /// Does `work` while no command or background job runs. Those that arrive meanwhile wait.
-    fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.core.lock().paused = true;
-        drop(self.core.settle());
+    fn while_paused<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.inner.lock().paused = true;
+        drop(self.inner.wait_until_idle());
         let result = work();
-        self.core.with(|manager| manager.paused = false);
+        self.inner.with_manager(|manager| manager.paused = false);
         result
     }
 
     /// The snapshots, oldest first.
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
-        SnapshotInfo::all_in(&self.core.image)
+        SnapshotInfo::list(&self.inner.image)
     }
 
     /// Keeps the whole drive, as it is at this moment, under `name`.
     pub fn create_snapshot(&self, name: &str) -> Result<()> {
-        let (core, _turn) = (&self.core, self.operate()?);
+        let (inner, _guard) = (&self.inner, self.lock_controls()?);
         // The date is a label for people; the drive never reads it.
         let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        core.image.await_host();
-        self.paused(|| {
-            let _turn = core.saving.lock();
-            let since = core.unit().unflushed_writes().reported_errors();
+        inner.image.await_host();
+        self.while_paused(|| {
+            let _guard = inner.save_lock.lock();
+            let since = inner.unit().unflushed_writes().reported_errors();
             let create =
-                |contents: Contents| core.image.create_snapshot(name, created, contents, since);
-            core.telling(core.commit(true, create))?;
-            core.unit().log_event(format_args!("snapshot {name:?} created"));
+                |contents: Contents| inner.image.create_snapshot(name, created, contents, since);
+            inner.mark_errors_reported(inner.commit_state(true, create))?;
+            inner.unit().log_event(format_args!("snapshot {name:?} created"));
             Ok(())
         })
     }
 
     /// Makes the drive what it was in a snapshot. To its initiators that is a power cycle.
     pub fn revert_snapshot(&self, name: &str) -> Result<()> {
-        let (core, _turn) = (&self.core, self.operate()?);
-        let image = &core.image;
+        let (inner, _guard) = (&self.inner, self.lock_controls()?);
+        let image = &inner.image;
         let loaded = load(image, name)?;
         image.await_host();
         // Commands that arrive meanwhile wait, and then meet the unit attention.
-        self.paused(|| {
-            let _turn = core.saving.lock();
+        self.while_paused(|| {
+            let _guard = inner.save_lock.lock();
             image.revert(name)?;
-            core.lock().revert(name, loaded, image.losses());
-            core.build_reverse_map();
+            inner.lock().revert(name, loaded, image.losses());
+            inner.build_reverse_map();
             Ok(())
         })
-        .map(|()| give_space_back(image))
+        .map(|()| release_unused_space(image))
     }
 
     /// Deletes a snapshot, and gives back the space that only it used.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
-        let (image, _turn) = (&self.core.image, self.operate()?);
+        let (image, _guard) = (&self.inner.image, self.lock_controls()?);
         image.await_host();
-        image.delete_snapshot(name).map(|()| give_space_back(image))
+        image.delete_snapshot(name).map(|()| release_unused_space(image))
     }
 }

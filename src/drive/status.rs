@@ -308,10 +308,10 @@ impl Drive {
     ///
     /// Fails only if the host machine cannot report the disk usage of the image file.
     pub fn status(&self) -> Result<DriveStatus> {
-        let image = &self.core.image;
+        let image = &self.inner.image;
         let disk_usage_bytes = image.disk_usage().at(image.path())?;
         let snapshots = self.snapshots();
-        let manager = self.core.lock();
+        let manager = self.inner.lock();
         let unit = &manager.unit;
         let (identity, medium) = (&unit.persistent().identity, unit.medium());
         let block_size = medium.format().block_length;

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::clock::MAX_TIME;
 use super::handle::Drive;
-use super::inner::Core;
+use super::inner::DriveInner;
 use crate::scsi::target::{BlockingHook, PolledTarget, Target, run_directly};
 use crate::scsi::{
     Attribute, Cdb, Completion, Function, FunctionResponse, Nexus, Origin, Outcome, Request,
@@ -24,8 +24,10 @@ pub struct Command {
     attribute: Attribute,
     tag: Option<u64>,
     lun: u64,
-    /// Data out, data in, and protection information out and in.
-    buffers: [Vec<u8>; 4],
+    data_out: Vec<u8>,
+    data_in: Vec<u8>,
+    protection_out: Vec<u8>,
+    protection_in: Vec<u8>,
 }
 
 impl Command {
@@ -36,22 +38,22 @@ impl Command {
 
     /// Gives it a Data-Out Buffer.
     pub fn data_out(self, data: impl Into<Vec<u8>>) -> Self {
-        self.with_buffer(0, data.into())
+        Self { data_out: data.into(), ..self }
     }
 
     /// Gives it a Data-In Buffer of `len` bytes.
     pub fn data_in(self, len: usize) -> Self {
-        self.with_buffer(1, vec![0; len])
+        Self { data_in: vec![0; len], ..self }
     }
 
     /// Sends protection information apart from the data, not interleaved with it.
     pub fn protection_out(self, protection: impl Into<Vec<u8>>) -> Self {
-        self.with_buffer(2, protection.into())
+        Self { protection_out: protection.into(), ..self }
     }
 
     /// Receives `len` bytes of protection information apart from the data.
     pub fn protection_in(self, len: usize) -> Self {
-        self.with_buffer(3, vec![0; len])
+        Self { protection_in: vec![0; len], ..self }
     }
 
     /// Sets its task attribute.
@@ -70,9 +72,9 @@ impl Command {
     }
 
     /// The task, and where its answer will be.
-    pub(crate) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<Exchange>) {
+    pub(crate) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<ResponseSlot>) {
         static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
-        let Self { cdb, attribute, tag, lun, buffers } = self;
+        let Self { cdb, attribute, tag, lun, .. } = self;
         let tag = tag.unwrap_or_else(|| NEXT_TAG.fetch_add(1, Ordering::Relaxed));
         let mut request = Box::new(Request {
             nexus,
@@ -83,20 +85,17 @@ impl Command {
             is_internal,
             ..Request::default()
         });
-        let Request { data_out, data_in, protection_out, protection_in, .. } = &mut *request;
-        for (buffer, bytes) in
-            [data_out, data_in, protection_out, protection_in].into_iter().zip(buffers)
-        {
+        for (buffer, bytes) in [
+            (&mut request.data_out, self.data_out),
+            (&mut request.data_in, self.data_in),
+            (&mut request.protection_out, self.protection_out),
+            (&mut request.protection_in, self.protection_in),
+        ] {
             let len = bytes.len();
             buffer.set_vec(bytes, len);
         }
-        let exchange = Arc::new(Exchange::default());
-        (Task::new(request, exchange.clone()), exchange)
-    }
-
-    fn with_buffer(mut self, index: usize, buffer: Vec<u8>) -> Self {
-        self.buffers[index] = buffer;
-        self
+        let slot = Arc::new(ResponseSlot::default());
+        (Task::new(request, slot.clone()), slot)
     }
 }
 
@@ -135,17 +134,17 @@ impl Response {
 }
 
 #[derive(Default)]
-pub(crate) struct Exchange {
+pub(crate) struct ResponseSlot {
     response: Mutex<Option<Response>>,
-    ended: Condvar,
+    completed: Condvar,
 }
 
-impl Exchange {
+impl ResponseSlot {
     /// Waits for the response, until `deadline` on the drive's clock if there is a deadline. `run_timers` runs the
     /// drive's timers, and returns the time until the next timer.
     pub(super) fn wait_until(
         &self,
-        core: &Core,
+        inner: &DriveInner,
         deadline: Option<Duration>,
         run_timers: impl Fn() -> Duration,
     ) -> Option<Response> {
@@ -156,23 +155,23 @@ impl Exchange {
             let until_timer = run_timers();
             let mut response = self.response.lock();
             let remaining = deadline
-                .map_or(Duration::MAX, |deadline| deadline.saturating_sub(core.clock.now()));
+                .map_or(Duration::MAX, |deadline| deadline.saturating_sub(inner.clock.now()));
             if response.is_some() || remaining.is_zero() {
                 return response.take();
             }
             let step = until_timer.min(remaining);
-            if core.clock.is_simulated() && (core.has_timer() || deadline.is_some()) {
-                core.clock.advance(step);
+            if inner.clock.is_simulated() && (inner.has_timer() || deadline.is_some()) {
+                inner.clock.advance(step);
             } else {
                 // Another thread may start a timer or advance the clock, and neither signals the condition variable.
-                self.ended.wait_for(&mut response, step.min(Duration::from_millis(10)));
+                self.completed.wait_for(&mut response, step.min(Duration::from_millis(10)));
             }
         }
     }
 
     /// Like [`Self::wait_until`] without a deadline.
-    pub(super) fn wait(&self, core: &Core, run_timers: impl Fn() -> Duration) -> Response {
-        self.wait_until(core, None, run_timers)
+    pub(super) fn wait(&self, inner: &DriveInner, run_timers: impl Fn() -> Duration) -> Response {
+        self.wait_until(inner, None, run_timers)
             .expect("only a deadline ends a wait without a response")
     }
 
@@ -182,7 +181,7 @@ impl Exchange {
     }
 }
 
-impl Origin for Exchange {
+impl Origin for ResponseSlot {
     fn complete(&self, mut request: Box<Request>, completion: &Completion) {
         let Completion { outcome, status_qualifier, transferred, also_received, .. } = *completion;
         let residual = (request.data_out.len() + request.data_in.len())
@@ -192,26 +191,26 @@ impl Origin for Exchange {
         let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
         *self.response.lock() =
             Some(Response { outcome, sense, status_qualifier, data, protection, residual });
-        self.ended.notify_all();
+        self.completed.notify_all();
     }
 }
 
 /// A command that has been sent. Dropping this does not abort it.
 pub struct Pending<'a> {
     drive: &'a Drive,
-    exchange: Arc<Exchange>,
+    slot: Arc<ResponseSlot>,
 }
 
 impl Pending<'_> {
     /// Whether the command has ended.
     pub fn is_done(&self) -> bool {
         self.drive.run_timers();
-        self.exchange.response.lock().is_some()
+        self.slot.response.lock().is_some()
     }
 
     /// Waits for the command to end. A simulated clock moves on by itself meanwhile.
     pub fn wait(self) -> Response {
-        self.exchange.wait(&self.drive.core, || self.drive.run_timers())
+        self.slot.wait(&self.drive.inner, || self.drive.run_timers())
     }
 
     /// Waits at most `timeout` for the command to end. After a time-out this returns `Err(self)`, and the command
@@ -221,10 +220,10 @@ impl Pending<'_> {
     /// ends or `timeout` has passed, so the call does not sleep. A timeout that goes beyond the clock's range of 400
     /// years, such as [`Duration::MAX`], never expires.
     pub fn wait_timeout(self, timeout: Duration) -> Result<Response, Self> {
-        let core = &self.drive.core;
+        let inner = &self.drive.inner;
         let deadline =
-            core.clock.now().checked_add(timeout).filter(|&deadline| deadline <= MAX_TIME);
-        self.exchange.wait_until(core, deadline, || self.drive.run_timers()).ok_or(self)
+            inner.clock.now().checked_add(timeout).filter(|&deadline| deadline <= MAX_TIME);
+        self.slot.wait_until(inner, deadline, || self.drive.run_timers()).ok_or(self)
     }
 }
 
@@ -238,8 +237,8 @@ impl Drive {
     /// Sends a command and waits for its end.
     pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
         // The caller of a write waits for it anyway, and so may as well carry it out.
-        let writes = !command.buffers[0].is_empty();
-        self.send(nexus, command, writes.then_some(&mut run_directly)).wait()
+        let is_write = !command.data_out.is_empty();
+        self.send(nexus, command, is_write.then_some(&mut run_directly)).wait()
     }
 
     /// Sends a command without waiting.
@@ -248,31 +247,31 @@ impl Drive {
     }
 
     fn send(&self, nexus: Nexus, command: Command, hook: Option<BlockingHook>) -> Pending<'_> {
-        let (task, exchange) = command.into_task(nexus, false);
+        let (task, slot) = command.into_task(nexus, false);
         self.submit_polled(task, hook);
         self.stop_polling();
-        Pending { drive: self, exchange }
+        Pending { drive: self, slot }
     }
 
     /// Sends a task management function, and waits until every command that it aborts has ended.
     pub fn task_management(&self, nexus: Nexus, function: Function) -> FunctionResponse {
-        let (answer, answered) = std::sync::mpsc::channel();
+        let (sender, receiver) = std::sync::mpsc::channel();
         self.submit_function(
             nexus,
             function,
-            Box::new(move |response| answer.send(response).unwrap_or(())),
+            Box::new(move |response| sender.send(response).unwrap_or(())),
         );
         loop {
-            match answered.try_recv() {
+            match receiver.try_recv() {
                 Ok(response) => return response,
                 Err(TryRecvError::Disconnected) => return FunctionResponse::Unreachable,
                 Err(TryRecvError::Empty) => {}
             }
-            let next = self.run_timers();
-            if let Ok(response) = answered.recv_timeout(next.min(Duration::from_millis(1))) {
+            let until_timer = self.run_timers();
+            if let Ok(response) = receiver.recv_timeout(until_timer.min(Duration::from_millis(1))) {
                 return response;
-            } else if self.core.clock.is_simulated() && self.core.lock().delays_a_function() {
-                self.core.clock.advance(next);
+            } else if self.inner.clock.is_simulated() && self.inner.lock().delays_a_function() {
+                self.inner.clock.advance(until_timer);
             }
         }
     }

@@ -12,7 +12,7 @@ pub(super) struct UnsyncedWrite {
     /// How it completes if the sync succeeds.
     pub next: Next,
     /// The count of writeback errors before it wrote anything.
-    pub losses: Losses,
+    pub errors_before: Losses,
 }
 
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::clock::nanos;
+use super::clock::to_nanos;
 use super::handle::Drive;
 use crate::image::Wait;
 use crate::pages::vpd;
@@ -22,7 +22,7 @@ pub struct Outside {
 impl Drive {
     /// What multipath knows the drive by: the logical unit's NAA names, or else its other designators.
     pub(crate) fn designators(&self) -> Vec<Vec<u8>> {
-        let page = vpd::render(&self.core.lock().unit, Port::A, 0x83).unwrap_or(vec![0; 4]);
+        let page = vpd::render(&self.inner.lock().unit, Port::A, 0x83).unwrap_or(vec![0; 4]);
         let of_unit = descriptors(&page[4..]).filter(|one| one.len() > 4 && one[1] & 0x30 == 0);
         let (naa, others): (Vec<_>, Vec<_>) = of_unit.partition(|one| one[1] & 0x0f == 0x03);
         (if naa.is_empty() { others } else { naa })
@@ -31,13 +31,13 @@ impl Drive {
             .collect()
     }
 
-    pub(crate) fn outside(&self, asker: Nexus) -> Outside {
-        let unit = &self.core.lock().unit;
+    pub(crate) fn outside(&self, nexus: Nexus) -> Outside {
+        let unit = &self.inner.lock().unit;
         let phy = |port| {
-            let host = unit
-                .is_reachable(asker.via(port))
-                .then(|| unit.reservations().path(asker).initiator);
-            (unit.persistent().identity.port_address(port), host)
+            let initiator_address = unit
+                .is_reachable(nexus.via(port))
+                .then(|| unit.reservations().path(nexus).initiator);
+            (unit.persistent().identity.port_address(port), initiator_address)
         };
         let predicts_failure = unit.current_exception().is_some_and(|sense| sense.is_prediction());
         Outside { has_power: unit.has_power(), predicts_failure, phys: Port::BOTH.map(phy) }
@@ -46,7 +46,7 @@ impl Drive {
 
 impl Target for Drive {
     fn wwn(&self) -> u64 {
-        self.core.lock().unit.persistent().identity.name()
+        self.inner.lock().unit.persistent().identity.name()
     }
 
     fn submit_task(&self, task: Task) {
@@ -55,57 +55,57 @@ impl Target for Drive {
     }
 
     fn add_placeholder(&self, placeholder: Task) {
-        self.core.lock().add_placeholder(placeholder);
+        self.inner.lock().add_placeholder(placeholder);
     }
 
     fn withdraw_placeholder(&self, nexus: Nexus, tag: u64) {
-        self.core.lock().remove_placeholder(nexus, tag);
+        self.inner.lock().remove_placeholder(nexus, tag);
     }
 
     fn submit_function(&self, nexus: Nexus, function: Function, respond: FunctionCallback) {
-        self.core.with(|manager| manager.manage(nexus, function, respond));
+        self.inner.with_manager(|manager| manager.manage(nexus, function, respond));
     }
 
     fn return_commands(&self, nexus: Nexus, include_started: bool) {
-        self.core.with(|manager| manager.recall(nexus, include_started));
+        self.inner.with_manager(|manager| manager.recall(nexus, include_started));
     }
 
     fn is_reachable(&self, nexus: Nexus) -> bool {
-        self.core.lock().unit.is_reachable(nexus)
+        self.inner.lock().unit.is_reachable(nexus)
     }
 
     fn attach(&self, nexus: Nexus) {
-        self.core.with_unit(|unit| unit.set_attached(nexus, true));
+        self.inner.with_unit(|unit| unit.set_attached(nexus, true));
     }
 
     fn detach(&self, nexus: Nexus) {
-        self.core.with(|manager| {
+        self.inner.with_manager(|manager| {
             manager.unit.set_attached(nexus, false);
             manager.lose_nexus(nexus, Ending::UNREACHABLE);
         });
     }
 
     fn reset_initiator(&self, nexus: Nexus) {
-        self.core.with(|manager| {
+        self.inner.with_manager(|manager| {
             manager.unit.log_event(format_args!("{nexus} reset by its guest"));
             manager.lose_nexus(nexus, Ending::RESET);
         });
     }
 
     fn summarize_attentions(&self, nexus: Nexus) {
-        self.core.with_unit(|unit| unit.summarize_attentions(nexus));
+        self.inner.with_unit(|unit| unit.summarize_attentions(nexus));
     }
 
     fn set_initiator_name(&self, initiator: u8, name: &str) {
-        self.core.with_unit(|unit| unit.set_initiator_name(initiator, name));
+        self.inner.with_unit(|unit| unit.set_initiator_name(initiator, name));
     }
 
     fn isid_bindings(&self) -> Vec<IsidBinding> {
-        self.core.lock().unit.persistent().isid_bindings.clone()
+        self.inner.lock().unit.persistent().isid_bindings.clone()
     }
 
     fn save_isid_bindings(&self, bindings: Vec<IsidBinding>) {
-        let saved = self.saved(|unit| {
+        let saved = self.change_and_save(|unit| {
             unit.bind_isids(bindings);
             Ok(())
         });
@@ -115,12 +115,12 @@ impl Target for Drive {
     }
 
     fn run_timers(&self) -> Duration {
-        self.core.promised.store(u64::MAX, Ordering::SeqCst);
-        self.core.proceed(self.core.lock(), None);
-        self.core.hand_over_cold_reads();
-        let due = self.core.due.load(Ordering::SeqCst);
-        self.core.promised.store(due, Ordering::SeqCst);
-        Duration::from_nanos(due).saturating_sub(self.core.clock.now())
+        self.inner.wakeup_nanos.store(u64::MAX, Ordering::SeqCst);
+        self.inner.run_ready_work(self.inner.lock(), None);
+        self.inner.move_uncached_reads_to_pool();
+        let due = self.inner.next_timer_nanos.load(Ordering::SeqCst);
+        self.inner.wakeup_nanos.store(due, Ordering::SeqCst);
+        Duration::from_nanos(due).saturating_sub(self.inner.clock.now())
     }
 
     fn as_polled(&self) -> Option<&dyn PolledTarget> {
@@ -132,29 +132,29 @@ impl PolledTarget for Drive {
     fn prefetch(&self, tasks: &mut dyn Iterator<Item = &Task>) {
         let mut lbas = tasks.filter_map(|task| task.cdb.first_block_read()).peekable();
         if lbas.peek().is_some()
-            && let Ok(blocks) = self.core.image.blocks(Wait::Never)
+            && let Ok(reader) = self.inner.image.blocks(Wait::Never)
         {
-            blocks.foresee(lbas);
+            reader.foresee(lbas);
         }
     }
 
     fn submit_polled(&self, task: Task, hook: Option<BlockingHook>) {
         let mut manager =
-            if task.is_in_burst { self.core.lock_untimed() } else { self.core.lock() };
+            if task.is_in_burst { self.inner.lock_without_clock() } else { self.inner.lock() };
         manager.receive(task);
-        self.core.proceed(manager, hook);
+        self.inner.run_ready_work(manager, hook);
     }
 
     fn poll(&self, horizon: Duration, hook: Option<BlockingHook>) -> bool {
-        let now = self.core.clock.now();
-        if self.core.due.load(Ordering::Relaxed) <= nanos(now) {
-            self.core.proceed(self.core.lock(), hook);
+        let now = self.inner.clock.now();
+        if self.inner.next_timer_nanos.load(Ordering::Relaxed) <= to_nanos(now) {
+            self.inner.run_ready_work(self.inner.lock(), hook);
         }
-        self.core.retry_cold_reads(now)
-            || self.core.due.load(Ordering::Relaxed) <= nanos(now + horizon)
+        self.inner.retry_uncached_reads(now)
+            || self.inner.next_timer_nanos.load(Ordering::Relaxed) <= to_nanos(now + horizon)
     }
 
     fn stop_polling(&self) {
-        self.core.rearm();
+        self.inner.stop_polling();
     }
 }

@@ -8,51 +8,51 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// As many as the task set has tasks, so that no command waits for another's thread.
 const MAX_THREADS: usize = 192;
-const LINGER: Duration = Duration::from_millis(500);
+const IDLE_TIMEOUT: Duration = Duration::from_millis(500);
 
-type Work = Box<dyn FnOnce() + Send>;
+type PoolJob = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
-struct Queue {
-    work: VecDeque<Work>,
+struct PoolQueue {
+    jobs: VecDeque<PoolJob>,
     threads: usize,
-    idle: usize,
+    idle_threads: usize,
 }
 
 #[derive(Clone, Default)]
-pub struct Pool(Arc<(Mutex<Queue>, Condvar)>);
+pub struct ThreadPool(Arc<(Mutex<PoolQueue>, Condvar)>);
 
-impl Pool {
-    pub fn spawn(&self, work: Work) {
-        let (queue, arrived) = &*self.0;
+impl ThreadPool {
+    pub fn spawn(&self, job: PoolJob) {
+        let (queue, job_added) = &*self.0;
         let mut queue = queue.lock();
-        queue.work.push_back(work);
-        if queue.work.len() <= queue.idle {
+        queue.jobs.push_back(job);
+        if queue.jobs.len() <= queue.idle_threads {
             drop(queue);
-            arrived.notify_one();
+            job_added.notify_one();
         } else if queue.threads < MAX_THREADS {
             queue.threads += 1;
             drop(queue);
             let pool = self.clone();
             let builder = std::thread::Builder::new().name("sassd-io".into());
-            if builder.spawn(move || pool.serve(LINGER)).is_err() {
+            if builder.spawn(move || pool.run_jobs(IDLE_TIMEOUT)).is_err() {
                 // The host has no thread to give, so the caller stands in.
-                self.serve(Duration::ZERO);
+                self.run_jobs(Duration::ZERO);
             }
         }
     }
 
-    fn serve(&self, linger: Duration) {
-        let (queue, arrived) = &*self.0;
+    fn run_jobs(&self, idle_timeout: Duration) {
+        let (queue, job_added) = &*self.0;
         let mut queue = queue.lock();
         loop {
-            while let Some(work) = queue.work.pop_front() {
-                MutexGuard::unlocked(&mut queue, work);
+            while let Some(job) = queue.jobs.pop_front() {
+                MutexGuard::unlocked(&mut queue, job);
             }
-            queue.idle += 1;
-            let timed_out = arrived.wait_for(&mut queue, linger).timed_out();
-            queue.idle -= 1;
-            if timed_out && queue.work.is_empty() {
+            queue.idle_threads += 1;
+            let timed_out = job_added.wait_for(&mut queue, idle_timeout).timed_out();
+            queue.idle_threads -= 1;
+            if timed_out && queue.jobs.is_empty() {
                 queue.threads -= 1;
                 return;
             }

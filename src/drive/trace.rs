@@ -82,12 +82,12 @@ impl Drive {
     /// Starts a trace, like `sassd ctl trace`. The receiver gets everything that happens after this call. A drive can
     /// have several receivers, and each gets every entry.
     pub fn trace(&self) -> Tracer {
-        Tracer::new(self.core.unit().add_trace_reader())
+        Tracer::new(self.inner.unit().add_trace_reader())
     }
 
     /// Answers the `activity` request for this drive, which is SCSI target number `target`.
     pub(crate) fn activity(&self, target: u8) -> ActivityReport {
-        let mut manager = self.core.lock();
+        let mut manager = self.inner.lock();
         let now = manager.unit.now();
         let ((latencies, errors), faults) =
             (manager.activity.look(now), manager.fault_rules().into());

@@ -150,10 +150,10 @@ impl Task {
     }
 
     pub fn complete(mut self, completion: &Completion) {
-        self.send(completion);
+        self.complete_once(completion);
     }
 
-    fn send(&mut self, completion: &Completion) {
+    fn complete_once(&mut self, completion: &Completion) {
         if let Some(request) = self.request.take() {
             self.origin.complete(request, completion);
         }
@@ -170,6 +170,6 @@ impl Deref for Task {
 
 impl Drop for Task {
     fn drop(&mut self) {
-        self.send(&Outcome::TransportFailure.into());
+        self.complete_once(&Outcome::TransportFailure.into());
     }
 }
