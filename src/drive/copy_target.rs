@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
+use zerocopy::big_endian::{U32, U64};
+use zerocopy::{Immutable, IntoBytes};
+
 use super::inner::DriveInner;
 use super::submit::Command;
 use crate::commands::worker::{Backing, Peer, PeerResponse};
 use crate::pages::vpd;
-use crate::scsi::field::{is_zero, put, size};
+use crate::scsi::field::{is_zero, saturate32, size};
 use crate::scsi::target::run_directly;
 use crate::scsi::{Extent, Nexus, Outcome, sense};
 
@@ -14,12 +17,26 @@ const READ_16: u8 = 0x88;
 const WRITE_16: u8 = 0x8a;
 const WRITE_SAME_16: u8 = 0x93;
 
+/// The CDB layout that READ (16), WRITE (16) and WRITE SAME (16) share.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct CopyCdb {
+    opcode: u8,
+    flags: u8,
+    lba: U64,
+    blocks: U32,
+    group_number: u8,
+    control: u8,
+}
+
 fn block_command(opcode: u8, extent: Extent) -> Command {
-    let mut cdb = [0; 16];
-    cdb[0] = opcode;
-    put(&mut cdb, 2..=9, extent.lba);
-    put(&mut cdb, 10..=13, extent.blocks);
-    Command::new(&cdb)
+    let cdb = CopyCdb {
+        opcode,
+        lba: extent.lba.into(),
+        blocks: saturate32(extent.blocks).into(),
+        ..CopyCdb::default()
+    };
+    Command::new(cdb.as_bytes())
 }
 
 /// A drive, as it was when a copy found it.

@@ -12,6 +12,7 @@ use crate::profile::library::{self, BUILT_IN};
 use crate::profile::personality::Personality;
 use crate::profile::reading::Findings;
 use crate::profile::text::{self, Parsed, Remark};
+use crate::scsi::wire::vpd::{THIRD_PARTY_COPY, body};
 use crate::unit::loaded::LoadedState;
 
 pub struct ProfileFile {
@@ -69,9 +70,9 @@ impl ProfileFile {
         });
         let (profile, mut findings) = built.map_err(|message| message.into_error(&self.path))?;
         if let Some((entry, page)) =
-            findings.vpd_bytes_entry(0x8f).zip(profile.given_vpd_page(0x8f))
+            findings.vpd_bytes_entry(THIRD_PARTY_COPY).zip(profile.given_vpd_page(THIRD_PARTY_COPY))
         {
-            let differs = page[4..] != vpd::third_party_copy(&profile);
+            let differs = body(&page) != vpd::third_party_copy(&profile);
             findings.warn_if(
                 differs,
                 &entry,

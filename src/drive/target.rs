@@ -9,6 +9,7 @@ use crate::image::Wait;
 use crate::pages::vpd;
 use crate::scsi::answers::descriptors;
 use crate::scsi::target::{BlockingHook, FunctionCallback, PolledTarget, Target};
+use crate::scsi::wire::vpd::{DEVICE_IDENTIFICATION, DesignatorHeader, body, split_designator};
 use crate::scsi::{Ending, Function, IsidBinding, Nexus, Port, Task};
 
 /// A drive, as a host sees it from outside.
@@ -22,13 +23,19 @@ pub struct Outside {
 impl Drive {
     /// What multipath knows the drive by: the logical unit's NAA names, or else its other designators.
     pub(crate) fn designators(&self) -> Vec<Vec<u8>> {
-        let page = vpd::render(&self.inner.lock().unit, Port::A, 0x83).unwrap_or(vec![0; 4]);
-        let of_unit = descriptors(&page[4..]).filter(|one| one.len() > 4 && one[1] & 0x30 == 0);
-        let (naa, others): (Vec<_>, Vec<_>) = of_unit.partition(|one| one[1] & 0x0f == 0x03);
-        (if naa.is_empty() { others } else { naa })
-            .into_iter()
-            .map(|one| one[4..].to_vec())
-            .collect()
+        let page = vpd::render(&self.inner.lock().unit, Port::A, DEVICE_IDENTIFICATION)
+            .unwrap_or_default();
+        let (naa, others): (Vec<_>, Vec<_>) = descriptors(body(&page))
+            .filter_map(split_designator)
+            .filter(|(header, designator)| {
+                header.kind() & DesignatorHeader::ASSOCIATION == DesignatorHeader::LOGICAL_UNIT
+                    && !designator.is_empty()
+            })
+            .partition(|(header, _)| {
+                header.kind() & DesignatorHeader::DESIGNATOR_TYPE == DesignatorHeader::NAA
+            });
+        let chosen = if naa.is_empty() { others } else { naa };
+        chosen.into_iter().map(|(_, designator)| designator.to_vec()).collect()
     }
 
     pub(crate) fn outside(&self, nexus: Nexus) -> Outside {
