@@ -1,8 +1,13 @@
-//! A dual-port SAS SSD, the HGST Ultrastar SSD400S.B, kept in one sparse image file.
+//! An emulated dual-port SAS SSD, the HGST Ultrastar SSD400S.B, that is stored in one sparse image file.
 //!
-//! The `sassd` program serves such drives to QEMU. This library runs one inside your own tests, with
-//! no socket: make an image with [`Drive::create`], open it with [`Drive::open`], and send it
-//! [`Command`]s from any [`Nexus`].
+//! The `sassd` program serves such drives to QEMU and over iSCSI. This library runs a drive inside your own process,
+//! for example in a test, with no socket and no VM.
+//!
+//! 1. Make an image with [`Drive::create`], and open it with [`Drive::open`].
+//! 2. Send a [`ScsiCommand`] from any [`Nexus`] with [`Drive::execute`]. If the command may hang, use
+//!    [`Drive::submit`] and [`PendingCommand::wait_timeout`].
+//! 3. Inject failures with methods such as [`Drive::add_fault`], [`Drive::link`] and [`Drive::power`].
+//! 4. Inspect the drive with [`Drive::status`] and [`Drive::trace`].
 //!
 //! ```
 #![doc = include_str!("../examples/two_hosts.rs")]
@@ -140,7 +145,7 @@ pub use self::TaskManagementKind as FunctionKind;
 #[doc(inline)]
 pub use self::TaskManagementResponse as FunctionResponse;
 
-/// Property tests that try the same cases in every run.
+/// The configuration for property tests. Its seed is fixed, so that every run tries the same cases.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);

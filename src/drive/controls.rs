@@ -1,4 +1,4 @@
-//! What a tester does to a drive from outside: cables, power, health and faults.
+//! The operations of `sassd ctl` that change a drive: links, power, the clock, health values and faults.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
 use crate::unit::staging::Setting;
 
-/// Something that happens to a link.
+/// What [`Drive::link`] does to a SAS link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -31,7 +31,7 @@ pub enum Link {
     Reset,
 }
 
-/// Something that happens to the power supply.
+/// What [`Drive::power`] does to the drive's power supply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -64,7 +64,8 @@ fn check_alua(unit: &Unit) -> Result<()> {
 }
 
 impl Drive {
-    /// Takes the turn to change the drive, unless it has been closed.
+    /// Takes the lock that serialises power changes, saved changes, snapshots and closing. Fails if the drive is
+    /// closed.
     pub(super) fn lock_controls(&self) -> Result<parking_lot::MutexGuard<'_, bool>> {
         let closed = self.inner.closed.lock();
         if *closed {
@@ -73,7 +74,7 @@ impl Drive {
         Ok(closed)
     }
 
-    /// Changes the unit, and returns once every command that this aborted has ended.
+    /// Applies `change`, and returns when every command that it aborted has ended.
     fn change_and_wait_for_aborts(
         &self,
         change: impl FnOnce(&mut TaskManager) -> Result<()>,
@@ -86,7 +87,7 @@ impl Drive {
         Ok(())
     }
 
-    /// Changes the unit, and returns once the change is on disk.
+    /// Applies `change` to the unit, and returns when the new state is on disk.
     pub(super) fn change_and_save(
         &self,
         change: impl FnOnce(&mut Unit) -> Result<()>,
@@ -99,7 +100,9 @@ impl Drive {
         Ok(())
     }
 
-    /// Changes the link of a port, or with `host` of that host's cable alone.
+    /// Takes the link of `port` down, brings it up, or sends a hard reset over it. With `host`, the action applies
+    /// to the cable between that initiator and the port. Returns when every command that the action aborts has
+    /// ended.
     pub fn link(&self, port: Port, host: Option<u8>, action: Link) -> Result<()> {
         self.inner.unit().check_host(host)?;
         let cable = host.and_then(|host| Nexus::find(host, port));
@@ -127,7 +130,8 @@ impl Drive {
         })
     }
 
-    /// Changes the power supply.
+    /// Turns the drive's power off or on, or warns the drive of a power loss. A power cut can lose writes that are
+    /// in the drive's volatile cache.
     pub fn power(&self, action: Supply) -> Result<()> {
         let _guard = self.lock_controls()?;
         if action == Supply::LossExpected {
@@ -150,7 +154,7 @@ impl Drive {
         });
     }
 
-    /// Turns the drive off and saves it. With `sudden`, the volatile cache loses writes.
+    /// Turns the drive off and saves its state. With `loses_cache`, writes in the volatile cache may be lost.
     fn cut_power(&self, loses_cache: bool) -> Result<()> {
         let inner = &self.inner;
         let had_power = inner.with_manager(|manager| {
@@ -173,12 +177,13 @@ impl Drive {
         if inner.image.is_ephemeral() { Ok(()) } else { inner.save(true).at(inner.image.path()) }
     }
 
-    /// Whether the drive receives NOTIFY (ENABLE SPINUP), without which it stays stopped.
+    /// Sets whether the drive receives NOTIFY (ENABLE SPINUP). A stopped drive cannot start without it.
     pub fn set_spinup_notify(&self, enabled: bool) {
         self.inner.with_unit(|unit| unit.set_spinup_notify(enabled));
     }
 
-    /// Moves the drive's clock on. Whatever falls due has happened when this returns.
+    /// Moves the drive's clock forward, whether the clock is real or simulated. When this returns, everything that
+    /// was due in that time has happened. Fails beyond 10 years in one call, or 400 years in total.
     pub fn advance_clock(&self, by: Duration) -> Result<()> {
         let inner = &self.inner;
         if by > 10 * YEAR || inner.clock.now() > MAX_TIME {
@@ -186,7 +191,7 @@ impl Drive {
                 "the clock can advance by at most 10 years at a time, and by 400 years in total"
             );
         }
-        // A format's steps on disk come between its timers, so they get their turn on both sides.
+        // A format alternates between background jobs and timers, so the jobs must finish before and after the jump.
         inner.finish_background_jobs();
         inner.clock.advance(by);
         inner.with_unit(|unit| unit.on_clock_advanced(by));
@@ -194,18 +199,18 @@ impl Drive {
         Ok(())
     }
 
-    /// The time on the drive's clock.
+    /// The time on the drive's clock, which starts at zero when the drive is opened.
     pub fn clock(&self) -> Duration {
         self.inner.clock.now()
     }
 
-    /// Sets parts of the drive's health and counters of its log pages: all of them, or none if one is out
-    /// of range. A phy's counter is set on both ports.
+    /// Sets health (SMART) values and log page counters. If any value is out of range, nothing changes. A phy's
+    /// counter is set on both ports.
     pub fn set(&self, settings: &[Setting]) -> Result<()> {
         self.set_for_port(None, settings)
     }
 
-    /// The same, or with `port` for the counters of that port's phy alone.
+    /// Like [`Self::set`], but with `Some(port)`, sets the counters of only that port's phy.
     pub fn set_for_port(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
         settings.iter().try_for_each(|setting| setting.check(port))?;
         self.change_and_save(|unit| {
@@ -214,17 +219,19 @@ impl Drive {
         })
     }
 
-    /// Makes blocks fail to read, or read only after retries, until they are written.
+    /// Turns blocks into bad blocks until they are next written. A read of a bad block fails, or with `recoverable`,
+    /// succeeds after retries.
     pub fn add_bad_blocks(&self, extent: Extent, recoverable: bool) -> Result<()> {
         self.change_and_save(|unit| unit.add_bad_blocks(extent, recoverable))
     }
 
-    /// Makes blocks read as they did before they went bad.
+    /// Makes bad blocks readable again, with the data that they had before.
     pub fn remove_bad_blocks(&self, extent: Extent) -> Result<()> {
         self.change_and_save(|unit| unit.remove_bad_blocks(extent))
     }
 
-    /// Establishes a unit attention condition for every nexus of this host and port, or of any.
+    /// Raises a unit attention with this ASC and ASCQ on every nexus. `host` limits it to one initiator, and `port`
+    /// to one port. Fails if the drive has no power.
     pub fn raise_unit_attention(
         &self,
         asc: u8,
@@ -248,19 +255,19 @@ impl Drive {
         })
     }
 
-    /// Changes a port's asymmetric access state, as the drive itself might.
+    /// Sets the ALUA state of `port`, as an implicit transition. Fails if the drive does not support ALUA.
     pub fn set_alua_state(&self, port: Port, state: AccessState) -> Result<()> {
         self.change_and_save(|unit| {
             check_alua(unit).map(|()| unit.set_access_state(port, state, None))
         })
     }
 
-    /// Sets or clears the PREF bit of a port's group.
+    /// Sets or clears the ALUA PREF (preferred) bit of `port`. Fails if the drive does not support ALUA.
     pub fn set_alua_preferred(&self, port: Port, preferred: bool) -> Result<()> {
         self.change_and_save(|unit| check_alua(unit).map(|()| unit.set_preferred(port, preferred)))
     }
 
-    /// Adds a fault rule, and returns its id.
+    /// Adds a rule that injects `fault` into matching commands. Returns the rule's ID for [`Self::remove_fault`].
     pub fn add_fault(&self, fault: Fault) -> Result<u64> {
         self.inner.with_manager(|manager| manager.add_fault(fault))
     }
@@ -270,7 +277,7 @@ impl Drive {
         self.inner.lock().fault_rules().into()
     }
 
-    /// Removes a fault rule. The commands that it hung go on.
+    /// Removes a fault rule. The commands that the rule has hung then continue.
     pub fn remove_fault(&self, id: u64) -> Result<()> {
         self.inner.with_manager(|manager| manager.remove_fault(id))
     }
@@ -280,17 +287,18 @@ impl Drive {
         self.faults().iter().for_each(|rule| drop(self.remove_fault(rule.id)));
     }
 
-    /// Saves the drive and closes its image. Dropping does the same, but can only log an error.
+    /// Saves the drive's state and closes its image. Dropping the drive does the same, but can only log an error.
     pub fn close(self) -> Result<()> {
         self.shut_down()
     }
 
+    /// Like [`Self::close`], for a drive that is shared. A second call does nothing.
     pub(crate) fn shut_down(&self) -> Result<()> {
         let Ok(mut closed) = self.lock_controls() else { return Ok(()) };
         *closed = true;
         let saved = self.cut_power(false).and_then(|()| self.inner.check_unreported_errors());
         let mut manager = self.inner.wait_until_idle();
-        // Pausing for good keeps every thread away from the image.
+        // The task manager stays paused forever, so no thread touches the image again.
         (manager.paused, manager.observer) = (true, None);
         manager.unit.close_trace();
         self.inner.image.release();

@@ -1,4 +1,4 @@
-//! Making a new drive.
+//! Creates the image of a new drive, and imports a disk image into it.
 
 use std::path::Path;
 
@@ -15,11 +15,12 @@ use crate::scsi::field::size;
 use crate::scsi::protection::{self, Tuple};
 
 impl Drive {
-    /// Makes an image. It never overwrites a file, and leaves none behind if it fails.
+    /// Creates the image file of a new drive. This never overwrites a file, and leaves no file behind if it fails.
     pub fn create(path: impl AsRef<Path>, options: &CreateOptions) -> Result<()> {
         Self::create_showing(path.as_ref(), options, &|_, _| (), &|warning| log::warn!("{warning}"))
     }
 
+    /// Like [`Self::create`], with callbacks for the progress of an import and for warnings about the profile.
     pub(crate) fn create_showing(
         path: &Path,
         options: &CreateOptions,
@@ -53,7 +54,7 @@ impl Drive {
     }
 }
 
-/// Writes what is not zeros in `source` to the same place on the drive.
+/// Copies the non-zero data of `source` to the same offsets on the drive, and records the writes in the flash model.
 fn import_data(source: Source, image: &Image, flash: &mut Flash, progress: Progress) -> Result<()> {
     let writer = image.writer(Wait::Allowed).at(image.path())?;
     let format = writer.format();
@@ -75,7 +76,7 @@ fn import_data(source: Source, image: &Image, flash: &mut Flash, progress: Progr
     source.copy(block_len, &mut store, progress)
 }
 
-/// Makes a record of the first block in `data`, which may end before the block does.
+/// Fills `record` with the first block of `data` and its protection information. Short data is padded with zeros.
 fn fill_record(format: Format, lba: u64, data: &[u8], record: &mut [u8]) {
     let (block, tuple) = record.split_at_mut(format.block_len());
     let len = data.len().min(block.len());

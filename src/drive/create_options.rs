@@ -1,4 +1,4 @@
-//! From the options of `create`, and the profile under them, to the drive that they describe.
+//! [`CreateOptions`], and how the options and a profile combine to describe a new drive.
 
 use std::path::PathBuf;
 
@@ -18,49 +18,52 @@ use crate::scsi::field::fits;
 use crate::scsi::protection::Protection;
 use crate::unit::saved::SavedState;
 
-/// What drive to make. The default is the 400 GB SSD400S.B as it is sold.
+/// The options of [`Drive::create`](crate::Drive::create). The default is the 400 GB SSD400S.B as it is sold.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CreateOptions {
-    /// The design.
+    /// The model, which decides the default capacity and product name.
     pub model: Model,
-    /// Makes it smaller than the model, to this many bytes. With a profile it may be larger.
+    /// The capacity in bytes, rounded down to a multiple of 512. It can exceed the model's capacity only if
+    /// `profile` is set.
     pub capacity: Option<u64>,
-    /// How it behaves.
+    /// The personality, which decides the drive's commands, pages and quirks.
     pub personality: Personality,
-    /// The bytes in a logical block, if not 512.
+    /// The size of a logical block in bytes. The default is 512.
     pub block_size: Option<u16>,
-    /// Puts 512-byte blocks on physical blocks of 4096 bytes.
+    /// Reports physical blocks of 4096 bytes under logical blocks of 512 bytes (512e).
     pub large_physical_blocks: bool,
-    /// Claims SPC-5 and not SPC-4, without which Linux uses no command duration limits.
+    /// Claims SPC-5 instead of SPC-4 in the INQUIRY data. Linux needs this to use command duration limits.
     pub claims_spc5: bool,
-    /// The protection type.
+    /// The type of protection information (DIF) to format the drive with.
     pub protection: Protection,
-    /// A disk image to copy onto it: raw, qcow2, VMDK, VDI, VHD or VHDX, perhaps under gzip, xz, zstd
-    /// or bzip2. It may be a pipe or a block device, and `-` is standard input. All but raw data and a
-    /// fixed VHD need `qemu-img` on the path.
+    /// A disk image to copy onto the drive. Its format may be raw, qcow2, VMDK, VDI, VHD or VHDX, and it may be
+    /// compressed with gzip, xz, zstd or bzip2. The path may name a pipe or a block device, and `-` means stdin. All
+    /// formats except raw and fixed VHD need `qemu-img` in `PATH`.
     pub from: Option<PathBuf>,
-    /// How to read `from`.
+    /// The format of `from`.
     pub from_format: SourceFormat,
-    /// The backing, data and extent files that `from` may name, or folders that hold them.
+    /// The backing, data and extent files that `from` may refer to, or directories that contain such files.
     pub allow: Vec<PathBuf>,
-    /// Its serial number, if not a random one.
+    /// The serial number. The default is random.
     pub serial: Option<String>,
-    /// The vendor in INQUIRY, if not the personality's.
+    /// The vendor in the INQUIRY data. The default comes from the personality.
     pub vendor: Option<String>,
-    /// The product in INQUIRY, if not the model's.
+    /// The product in the INQUIRY data. The default comes from the model.
     pub product: Option<String>,
-    /// The revision in INQUIRY, if not the personality's.
+    /// The revision in the INQUIRY data. The default comes from the personality.
     pub revision: Option<String>,
-    /// The name of a built-in profile, or a profile file. It decides what the other options leave at
-    /// their defaults. What is odd in it is logged as a warning.
+    /// The name of a built-in profile, or the path of a profile file. The profile supplies the value of each option
+    /// that is left at its default. Warnings about the profile go to the `log` crate.
     pub profile: Option<PathBuf>,
     /// Do not wait until the new image is on the host machine's disk.
     pub no_sync: bool,
-    /// The keys of the profile that give way even to an option at its default.
+    /// The profile keys whose options the user gave explicitly. Such an option wins even if it has its default
+    /// value.
     pub(crate) overridden: Vec<&'static str>,
 }
 
+/// Everything that is needed to write the image of a new drive.
 pub(super) struct DriveSpec {
     pub capacity: Capacity,
     pub format: Format,
@@ -69,7 +72,7 @@ pub(super) struct DriveSpec {
 }
 
 impl CreateOptions {
-    /// An option's value, unless it leaves the matter to the profile.
+    /// Chooses between an option and the profile's value for `key`. The option wins if the user has set it.
     fn choose<T: Default + PartialEq>(&self, key: &str, option: T, profile: T) -> T {
         if option != T::default() || self.overridden.contains(&key) { option } else { profile }
     }
@@ -171,7 +174,8 @@ impl CreateOptions {
         ])
     }
 
-    /// The copy for the image, less what the options have overridden and would show all the same.
+    /// Makes the copy of the profile that the image stores. It omits the entries that options have overridden,
+    /// because the drive would otherwise still report them.
     fn profile_to_embed(
         &self,
         ProfileFile { mut document, .. }: ProfileFile,

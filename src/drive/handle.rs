@@ -1,4 +1,4 @@
-//! Opening a drive, and what its transports and its clock call.
+//! The [`Drive`] type, and how a drive is opened.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -14,13 +14,13 @@ use crate::image::{Access, Image, explain};
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
 use crate::unit::loaded::LoadedState;
 
-/// A running drive. Dropping it saves its state and closes its image.
+/// A running drive. Several threads can share a drive. Dropping the drive saves its state and closes its image.
 pub struct Drive {
     pub(super) inner: Arc<DriveInner>,
 }
 
 impl Drive {
-    /// Opens an image and powers its drive on.
+    /// Opens an image that [`Self::create`] or `sassd create` has made, and turns the drive's power on.
     pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
         let access = match options {
             OpenOptions { ephemeral: true, .. } => Access::Ephemeral,
@@ -33,7 +33,8 @@ impl Drive {
         Ok(drive)
     }
 
-    /// Opens an image to describe it or to take a snapshot, which changes nothing else in it.
+    /// Opens an image and leaves the power off, so that the drive's state does not change. This is enough to
+    /// describe the drive or to take a snapshot.
     pub(crate) fn open_unpowered(
         path: &Path,
         access: Access,
@@ -60,15 +61,17 @@ impl Drive {
         Ok(Self { inner })
     }
 
+    /// Registers the server's callbacks, and enables reads through a memory mapping of the image.
     pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
         self.inner.image.map_reads();
         self.inner.with_manager(|manager| manager.observer = Some(observer));
     }
 
-    /// Tells the drive where to find those that its copies can reach.
+    /// Sets the function that lists the drives of the shelf, which EXTENDED COPY can use as sources and
+    /// destinations.
     pub(crate) fn meet(&self, shelf_drives: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static) {
-        let cores = move || shelf_drives().iter().map(|drive| drive.inner.clone()).collect();
-        self.inner.shelf_drives.get_or_init(|| Box::new(cores));
+        let list_inner = move || shelf_drives().iter().map(|drive| drive.inner.clone()).collect();
+        self.inner.shelf_drives.get_or_init(|| Box::new(list_inner));
     }
 }
 

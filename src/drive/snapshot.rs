@@ -1,4 +1,4 @@
-//! Snapshots of a whole drive, which may be under load.
+//! Snapshots of a running drive. They can be taken while commands are arriving.
 
 use std::time::SystemTime;
 
@@ -10,13 +10,13 @@ use crate::error::Result;
 use crate::image::{Contents, Image};
 use crate::unit::loaded::LoadedState;
 
-/// A snapshot in an image.
+/// Describes one snapshot in an image.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SnapshotInfo {
-    /// Its name.
+    /// The snapshot's name.
     pub name: String,
-    /// When it was made, in seconds since 1970.
+    /// When the snapshot was created, in seconds since the Unix epoch.
     pub created: u64,
 }
 
@@ -30,7 +30,7 @@ impl SnapshotInfo {
     }
 }
 
-/// The drive in a snapshot, checked and ready for use.
+/// Loads and checks the drive's state in the snapshot called `name`.
 pub(super) fn load(image: &Image, name: &str) -> Result<LoadedState> {
     LoadedState::load(&image.saved_in(name)?).map_err(image.explain_in(name))
 }
@@ -41,7 +41,7 @@ fn release_unused_space(image: &Image) {
 }
 
 impl Drive {
-    /// Does `work` while no command or background job runs. Those that arrive meanwhile wait.
+    /// Runs `work` while no command or background job is running. Commands that arrive meanwhile wait.
     fn while_paused<T>(&self, work: impl FnOnce() -> T) -> T {
         self.inner.lock().paused = true;
         drop(self.inner.wait_until_idle());
@@ -55,10 +55,10 @@ impl Drive {
         SnapshotInfo::list(&self.inner.image)
     }
 
-    /// Keeps the whole drive, as it is at this moment, under `name`.
+    /// Saves the drive's data and persistent state in the image, as a snapshot called `name`.
     pub fn create_snapshot(&self, name: &str) -> Result<()> {
         let (inner, _guard) = (&self.inner, self.lock_controls()?);
-        // The date is a label for people; the drive never reads it.
+        // The date is only shown to users. The drive's behaviour never depends on it.
         let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         inner.image.await_host();
         self.while_paused(|| {
@@ -72,13 +72,13 @@ impl Drive {
         })
     }
 
-    /// Makes the drive what it was in a snapshot. To its initiators that is a power cycle.
+    /// Restores the drive's data and state from a snapshot. Initiators see a power cycle.
     pub fn revert_snapshot(&self, name: &str) -> Result<()> {
         let (inner, _guard) = (&self.inner, self.lock_controls()?);
         let image = &inner.image;
         let loaded = load(image, name)?;
         image.await_host();
-        // Commands that arrive meanwhile wait, and then meet the unit attention.
+        // Commands that arrive meanwhile wait, and then get the power-on unit attention.
         self.while_paused(|| {
             let _guard = inner.save_lock.lock();
             image.revert(name)?;
@@ -89,7 +89,7 @@ impl Drive {
         .map(|()| release_unused_space(image))
     }
 
-    /// Deletes a snapshot, and gives back the space that only it used.
+    /// Deletes a snapshot, and frees the disk space that only this snapshot used.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         let (image, _guard) = (&self.inner.image, self.lock_controls()?);
         image.await_host();

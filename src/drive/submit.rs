@@ -1,4 +1,4 @@
-//! Sending commands from within the process, with no socket.
+//! Sends commands and task management functions to a drive from within the process, with no transport.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::scsi::{
     Status, Task,
 };
 
-/// A command to send.
+/// A SCSI command with its buffers, to pass to [`Drive::execute`] or [`Drive::submit`].
 #[derive(Clone, Debug, Default)]
 pub struct Command {
     cdb: Cdb,
@@ -31,47 +31,49 @@ pub struct Command {
 }
 
 impl Command {
-    /// A SIMPLE command to LUN 0 that moves no data. A CDB has up to 32 bytes; more are ignored.
+    /// Makes a command for LUN 0, with the SIMPLE task attribute and no buffers. A short `cdb` is padded with zeros,
+    /// and bytes after the first 32 are ignored.
     pub fn new(cdb: &[u8]) -> Self {
         Self { cdb: Cdb::new(cdb), ..Self::default() }
     }
 
-    /// Gives it a Data-Out Buffer.
+    /// Sets the data to send to the drive (the Data-Out Buffer).
     pub fn data_out(self, data: impl Into<Vec<u8>>) -> Self {
         Self { data_out: data.into(), ..self }
     }
 
-    /// Gives it a Data-In Buffer of `len` bytes.
+    /// Provides room for `len` bytes of data from the drive (the Data-In Buffer).
     pub fn data_in(self, len: usize) -> Self {
         Self { data_in: vec![0; len], ..self }
     }
 
-    /// Sends protection information apart from the data, not interleaved with it.
+    /// Sends protection information in a separate buffer, as with DIX, instead of interleaved with the data.
     pub fn protection_out(self, protection: impl Into<Vec<u8>>) -> Self {
         Self { protection_out: protection.into(), ..self }
     }
 
-    /// Receives `len` bytes of protection information apart from the data.
+    /// Provides a separate buffer for `len` bytes of protection information from the drive, as with DIX.
     pub fn protection_in(self, len: usize) -> Self {
         Self { protection_in: vec![0; len], ..self }
     }
 
-    /// Sets its task attribute.
+    /// Sets the task attribute.
     pub fn attribute(self, attribute: Attribute) -> Self {
         Self { attribute, ..self }
     }
 
-    /// Sets its tag. Without one it gets a tag of its own, at 2⁶³ or above.
+    /// Sets the tag, by which a task management function can refer to the command. By default, each command gets a
+    /// unique tag of 2⁶³ or above.
     pub fn tag(self, tag: u64) -> Self {
         Self { tag: Some(tag), ..self }
     }
 
-    /// Sends it to another logical unit than 0.
+    /// Sets the logical unit number. The default is 0.
     pub fn lun(self, lun: u64) -> Self {
         Self { lun, ..self }
     }
 
-    /// The task, and where its answer will be.
+    /// Converts the command to a task, and returns the task with the slot that will receive its response.
     pub(crate) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<ResponseSlot>) {
         static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
         let Self { cdb, attribute, tag, lun, .. } = self;
@@ -99,21 +101,22 @@ impl Command {
     }
 }
 
-/// What came of a command.
+/// The result of a command: its status, its sense data and the data that the drive returned.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Response {
-    /// How it ended.
+    /// The SCSI status, or the reason why the command has no status.
     pub outcome: Outcome,
-    /// The sense data, after CHECK CONDITION or a duration limit with policy Dh.
+    /// The sense data. It is empty except after CHECK CONDITION, or after GOOD for a command duration limit with
+    /// policy Dh.
     pub sense: Vec<u8>,
     /// The scope and the qualifier that came with the status (SAM-5 5.3.2), or zero.
     pub status_qualifier: u16,
-    /// As much of the Data-In Buffer as was filled.
+    /// The data that the drive returned. It may be shorter than the Data-In Buffer.
     pub data: Vec<u8>,
-    /// The buffer for protection information apart from the data.
+    /// The buffer that the command's `protection_in` provided, at its full length.
     pub protection: Vec<u8>,
-    /// The bytes of the Data-In and Data-Out Buffers that were not used.
+    /// The number of bytes in the Data-In and Data-Out Buffers that were not transferred.
     pub residual: usize,
 }
 
@@ -123,7 +126,7 @@ impl Response {
         self.outcome == Outcome::Status(Status::Good)
     }
 
-    /// The sense key, additional sense code and qualifier, in either format of sense data.
+    /// The sense key, ASC and ASCQ, from sense data in fixed or descriptor format. `None` if there is no sense data.
     pub fn sense_code(&self) -> Option<(u8, u8, u8)> {
         match self.sense[..] {
             [0x72 | 0x73, key, asc, ascq, ..] => Some((key, asc, ascq)),
@@ -133,6 +136,7 @@ impl Response {
     }
 }
 
+/// Holds the response to one command until the sender takes it.
 #[derive(Default)]
 pub(crate) struct ResponseSlot {
     response: Mutex<Option<Response>>,
@@ -175,7 +179,7 @@ impl ResponseSlot {
             .expect("only a deadline ends a wait without a response")
     }
 
-    /// Takes the answer to a task that has ended.
+    /// Takes the response, if the command has ended.
     pub fn ended(&self) -> Option<Response> {
         self.response.lock().take()
     }
@@ -195,7 +199,7 @@ impl Origin for ResponseSlot {
     }
 }
 
-/// A command that has been sent. Dropping this does not abort it.
+/// A command that [`Drive::submit`] has sent. Dropping this value does not abort the command.
 pub struct Pending<'a> {
     drive: &'a Drive,
     slot: Arc<ResponseSlot>,
@@ -208,7 +212,8 @@ impl Pending<'_> {
         self.slot.response.lock().is_some()
     }
 
-    /// Waits for the command to end. A simulated clock moves on by itself meanwhile.
+    /// Waits for the command to end. Meanwhile, a simulated clock jumps forward from timer to timer. If the command
+    /// may hang, use [`Self::wait_timeout`].
     pub fn wait(self) -> Response {
         self.slot.wait(&self.drive.inner, || self.drive.run_timers())
     }
@@ -234,14 +239,14 @@ impl fmt::Debug for Pending<'_> {
 }
 
 impl Drive {
-    /// Sends a command and waits for its end.
+    /// Sends a command through `nexus`, and waits for the command to end.
     pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
-        // The caller of a write waits for it anyway, and so may as well carry it out.
+        // The caller waits anyway, so a write runs on the caller's thread and not on a pool thread.
         let is_write = !command.data_out.is_empty();
         self.send(nexus, command, is_write.then_some(&mut run_directly)).wait()
     }
 
-    /// Sends a command without waiting.
+    /// Sends a command through `nexus`, and returns without waiting for the command to end.
     pub fn submit(&self, nexus: Nexus, command: Command) -> Pending<'_> {
         self.send(nexus, command, None)
     }
@@ -253,7 +258,8 @@ impl Drive {
         Pending { drive: self, slot }
     }
 
-    /// Sends a task management function, and waits until every command that it aborts has ended.
+    /// Sends a task management function, such as ABORT TASK or LOGICAL UNIT RESET, through `nexus`. Returns when
+    /// every command that the function aborts has ended.
     pub fn task_management(&self, nexus: Nexus, function: Function) -> FunctionResponse {
         let (sender, receiver) = std::sync::mpsc::channel();
         self.submit_function(
