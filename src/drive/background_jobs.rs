@@ -1,4 +1,4 @@
-//! The drive's own work on its image.
+//! Runs the drive's background jobs, and gives the jobs of commands access to the drive.
 
 use std::io;
 use std::rc::Rc;
@@ -27,7 +27,7 @@ impl DriveInner {
                     self.unit().on_background_flush_failed(nexus, &error);
                 }
             }
-            // Whoever reads the blocks later hears of a failure of the host's.
+            // An I/O error can be ignored here, because a later read of these blocks reports it.
             BackgroundJob::PreFetch(extent) => drop(
                 self.image
                     .blocks(Wait::Allowed)
@@ -42,7 +42,7 @@ impl DriveInner {
         }
     }
 
-    /// Takes one step of an operation, or fails it.
+    /// Runs one step of a format or sanitize operation. An error fails the operation.
     fn run_erasure_step(&self, id: ErasureId, step: fn(&Self, ErasureId) -> io::Result<()>) {
         let _guard = self.save_lock.lock();
         if let Err(error) = step(self, id) {
@@ -52,7 +52,7 @@ impl DriveInner {
         }
     }
 
-    /// Erases the image, and only then the drive in memory.
+    /// Erases the image. The unit's state changes only after that has succeeded.
     fn erase_image(&self, id: ErasureId) -> io::Result<()> {
         let Some((format, state)) = self.unit().prepare_erase(id) else { return Ok(()) };
         let SavedMedium { pattern, stamp_every, .. } = &state.medium;
@@ -61,11 +61,11 @@ impl DriveInner {
         Ok(())
     }
 
-    /// The disk hears of the success before any initiator does.
+    /// Completes a format or sanitize operation. The success is saved to disk before any initiator can see it.
     fn mark_valid(&self, id: ErasureId) -> io::Result<()> {
         let Some((state, is_format)) = self.unit().prepare_completion(id) else { return Ok(()) };
         self.image.save(Contents { state: Some(state.to_bytes()), flash: None })?;
-        // The image has kept room for the state alone. The flash model can wait if there is no more.
+        // The image has reserved space only for the state. If the disk is full, the flash model is saved later.
         let _ = self
             .commit_state(true, |contents| self.image.save(Contents { state: None, ..contents }));
         self.image.shrink();
@@ -105,7 +105,7 @@ impl Backing for DriveInner {
     }
 
     fn force(&self, since: Losses) -> io::Result<()> {
-        // A write that has failed to mend a loss need not try once more.
+        // If the write has already been hit by a writeback error, fail it without another sync.
         self.mark_errors_reported(
             self.image.check_losses(since).and_then(|()| self.image.flush(since)),
         )

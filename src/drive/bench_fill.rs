@@ -1,4 +1,4 @@
-//! A full drive for the benchmark, on a host that has no room for one.
+//! Makes a drive look full for the benchmark, on a host machine that has no room for the data.
 
 use super::handle::Drive;
 use crate::commands::worker::Backing;
@@ -6,8 +6,8 @@ use crate::error::{AtPath, Result};
 use crate::image::Wait;
 
 impl Drive {
-    /// Gives the drive the metadata that it has after a fill in order and one at random, without
-    /// writing any data.
+    /// Gives the drive the metadata that it would have after a sequential fill and a random fill. Writes no user
+    /// data.
     pub fn pretend_full(&self) -> Result<()> {
         let image = &self.inner.image;
         image.writer(Wait::Allowed).and_then(|writer| writer.allocate_all()).at(image.path())?;

@@ -1,4 +1,4 @@
-//! The time that the drive is given.
+//! The drive's clock, which is real or simulated.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -7,9 +7,9 @@ pub const YEAR: Duration = Duration::from_secs(31_557_600);
 /// How far a caller may advance the clock. The clock counts nanoseconds in 64 bits, which last for 584 years.
 pub const MAX_TIME: Duration = YEAR.saturating_mul(400);
 
-/// Time since the drive was opened, plus whatever has been skipped.
+/// Measures the time since the drive was opened, plus the time that [`Clock::advance`] has skipped.
 pub struct Clock {
-    /// Without this, the clock moves only when it is advanced.
+    /// `None` for a simulated clock, which moves only when it is advanced.
     start: Option<Instant>,
     skipped_nanos: AtomicU64,
 }

@@ -1,4 +1,4 @@
-//! A drive as the source or the destination of a copy.
+//! A drive as the source or the destination of a copy command, such as EXTENDED COPY.
 
 use std::sync::Arc;
 
@@ -39,16 +39,18 @@ fn block_command(opcode: u8, extent: Extent) -> Command {
     Command::new(cdb.as_bytes())
 }
 
-/// A drive, as it was when a copy found it.
+/// A drive that a copy command uses, with the properties that the drive had when the command looked it up.
 pub(super) struct CopyTarget {
     inner: Arc<DriveInner>,
     blocks: u64,
     block_length: u64,
+    /// The drive's count of events that lose data, such as a power loss. If the count changes, the copy must fail.
     data_losses: u64,
 }
 
 impl CopyTarget {
-    /// A drive without power cannot be found, because it does not answer INQUIRY.
+    /// Returns the drive if it has `designator`, or if no designator is given. A drive without power matches no
+    /// designator, because it would not answer INQUIRY.
     pub(super) fn matching(inner: Arc<DriveInner>, designator: Option<&[u8]>) -> Option<Self> {
         let unit = inner.unit();
         let matches = designator
@@ -64,7 +66,8 @@ impl CopyTarget {
     fn execute(&self, nexus: Nexus, command: Command) -> Result<Vec<u8>, Option<PeerResponse>> {
         let (inner, (task, slot)) = (&self.inner, command.into_task(nexus, true));
         let mut manager = inner.lock();
-        // Once the command is in the task set, a loss of power aborts it.
+        // This check covers a power loss before the command enters the task set. A later power loss aborts the
+        // command.
         if manager.unit.copies().data_loss_count() != self.data_losses {
             drop(manager);
             task.complete(&Outcome::Aborted.into());
@@ -116,7 +119,7 @@ impl Peer for CopyTarget {
         extent: Extent,
         mut data: Vec<u8>,
     ) -> Result<(), Option<PeerResponse>> {
-        // Zeros take no space that way.
+        // Zeros that WRITE SAME writes take no space in the image.
         let opcode = if is_zero(&data) { WRITE_SAME_16 } else { WRITE_16 };
         if opcode == WRITE_SAME_16 {
             data.truncate(size(self.block_length));

@@ -1,4 +1,4 @@
-//! Copying a drive's data out of its image.
+//! `sassd export`: copies a drive's user data out of its image.
 
 use std::io;
 use std::path::Path;
@@ -12,8 +12,8 @@ use crate::scsi::Extent;
 use crate::state::defects::DefectKind;
 use crate::unit::saved::SavedState;
 
-/// Writes the user data to a new file, or to standard output if `to` is `-`. It needs no other root
-/// and no flash model, and so saves the data of an image that is damaged there.
+/// Writes the user data to a new file, or to stdout if `to` is `-`. This reads neither the other snapshots nor the
+/// flash model, so it can rescue the data of an image in which those are damaged.
 pub fn export(
     path: &Path,
     to: &Path,
@@ -50,7 +50,7 @@ pub fn export(
     })
 }
 
-/// Gives `take` what is not zeros in the first `count` blocks.
+/// Passes each run of non-zero data in the first `count` blocks to `on_data`, with the run's byte offset.
 fn read_nonzero_data(
     blocks: &Blocks,
     count: u64,

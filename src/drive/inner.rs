@@ -1,4 +1,4 @@
-//! The drive's lock, and what happens under it and around it.
+//! The state that a drive's threads share, and the loop that starts tasks and background jobs.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
@@ -17,40 +17,43 @@ use crate::scsi::target::{BlockingHook, run_directly};
 use crate::tasks::manager::{Run, TaskManager};
 use crate::unit::Unit;
 
-/// What the threads that work for a drive share. Its locks are taken in the order of the fields.
+/// The state that all threads of a drive share. A thread takes the locks in the order of the fields.
 pub(super) struct DriveInner {
-    /// Holding this also lets one power change, snapshot or close happen at a time.
+    /// Whether the drive is closed. This lock also serialises power changes, snapshots and closing.
     pub(super) closed: Mutex<bool>,
     /// Keeps saves in order, so that an older state cannot overwrite a newer.
     pub(super) save_lock: Mutex<()>,
+    /// This is "the drive's lock". It protects the task set and the logical unit.
     pub(super) manager: Mutex<TaskManager>,
     /// Signalled when no job or background job is running.
     pub(super) idle: Condvar,
     pub(super) image: Image,
     pub(super) clock: Clock,
     pub(super) pool: ThreadPool,
-    /// The reads that have missed the page cache, each with the time of its first try.
+    /// The reads that have missed the page cache, each with the time of its first attempt.
     pub(super) uncached_reads: Mutex<Vec<(Duration, Run)>>,
     pub(super) sync_queue: Mutex<SyncQueue>,
-    /// When the next timer runs out, and when the observer expects that, in nanoseconds.
+    /// When the next timer expires, on the drive's clock. `u64::MAX` means that no timer is running.
     pub(super) next_timer_nanos: AtomicU64,
+    /// When the observer plans to run the timers next. If a timer expires earlier, the observer must be woken.
     pub(super) wakeup_nanos: AtomicU64,
     pub(super) weak_self: Weak<DriveInner>,
-    /// Lists the drives of its shelf.
+    /// Lists the drives of the same shelf, for EXTENDED COPY.
     pub(super) shelf_drives: OnceLock<Box<dyn Fn() -> Vec<Arc<DriveInner>> + Send + Sync>>,
 }
 
 pub(super) type ManagerGuard<'a> = MutexGuard<'a, TaskManager>;
 
 impl DriveInner {
-    /// Takes the lock, and brings the drive up to the present.
+    /// Takes the drive's lock, and runs the timers that have expired.
     pub(super) fn lock(&self) -> ManagerGuard<'_> {
         let mut manager = self.manager.lock();
         manager.catch_up(self.clock.now());
         manager
     }
 
-    /// Takes the lock without the cost of reading the clock, unless the time matters to someone.
+    /// Takes the drive's lock. To save time, this reads the clock only if a trace, a fault rule or the like needs
+    /// it.
     pub(super) fn lock_without_clock(&self) -> ManagerGuard<'_> {
         let mut manager = self.manager.lock();
         if manager.minds_the_time() {
@@ -59,7 +62,7 @@ impl DriveInner {
         manager
     }
 
-    /// Changes the drive, and sets going whatever follows from that.
+    /// Calls `change` under the drive's lock, and then starts the work that has become ready.
     pub(super) fn with_manager<T>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut TaskManager) -> T,
@@ -75,8 +78,8 @@ impl DriveInner {
         self.with_manager(|manager| change(&mut manager.unit))
     }
 
-    /// Starts every task and background job that can start. What needs no waiting happens on this thread,
-    /// and with `cover` plain writes do too.
+    /// Starts every task and background job that is ready. A job that does not have to wait runs on this thread. A
+    /// plain write runs on this thread only if there is a `hook`.
     pub(super) fn run_ready_work<'a>(
         self: &'a Arc<Self>,
         mut manager: ManagerGuard<'a>,
@@ -113,7 +116,8 @@ impl DriveInner {
         }
     }
 
-    /// Runs `work` on the pool or, so that a simulation repeats exactly, at once.
+    /// Runs `work` on the thread pool. With a simulated clock, `work` runs on this thread so that runs are
+    /// repeatable.
     pub(super) fn spawn(self: &Arc<Self>, work: impl FnOnce(&Arc<DriveInner>) + Send + 'static) {
         if self.clock.is_simulated() {
             return work(self);
@@ -125,12 +129,14 @@ impl DriveInner {
         }));
     }
 
-    /// Gets a flash model that has just been loaded ready for writes.
+    /// Builds the reverse map of a newly loaded flash model on the thread pool. Writes need that map.
     pub(super) fn build_reverse_map(&self) {
         let builder = self.manager.lock().unit.flash().reverse_map_builder();
         builder.into_iter().for_each(|builder| self.pool.spawn(Box::new(move || builder.run())));
     }
 
+    /// Passes on the work that this thread will not poll for. Uncached reads move to the thread pool, and the
+    /// observer is woken if the next timer expires earlier than the observer expects.
     pub(super) fn stop_polling(self: &Arc<Self>) {
         self.move_uncached_reads_to_pool();
         let due = self.next_timer_nanos.load(Ordering::SeqCst);
@@ -151,20 +157,21 @@ impl DriveInner {
         let mut manager = self.lock();
         while manager.is_busy() {
             self.idle.wait_for(&mut manager, Duration::from_millis(1));
-            // Nobody polls a drive that has been pulled out.
+            // No transport polls a drive that has been removed, so its uncached reads need threads.
             MutexGuard::unlocked(&mut manager, || self.move_uncached_reads_to_pool());
         }
         manager
     }
 
-    /// Waits until no background job is left, without waiting for a pause in the commands.
+    /// Waits until no background job is queued or running. Commands may still be running.
     pub(super) fn finish_background_jobs(self: &Arc<Self>) {
         while self.with_manager(|manager| manager.has_background_jobs()) {
             std::thread::sleep(Duration::from_millis(1));
         }
     }
 
-    /// Lets `commit` put the drive's state in the image. The caller holds `saving`.
+    /// Passes the drive's state to `write`, which stores it in the image, and tells the unit whether that worked.
+    /// The caller holds `save_lock`.
     pub(super) fn commit_state<E>(
         &self,
         with_flash: bool,
@@ -180,13 +187,14 @@ impl DriveInner {
         result
     }
 
-    /// Fails if the host has lost writes that nobody has been told of.
+    /// Fails if the host machine has had writeback errors that the drive has not reported yet.
     pub(super) fn check_unreported_errors(&self) -> Result<()> {
         let reported = self.unit().unflushed_writes().reported_errors();
         self.mark_errors_reported(self.image.check_losses(reported)).at(self.image.path())
     }
 
-    /// Passes on a result whose failure tells someone of the host's losses.
+    /// Returns `result`, which the caller must report. If it is an error, all writeback errors so far count as
+    /// reported.
     pub(super) fn mark_errors_reported<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
         result.inspect_err(|_| self.unit().on_errors_reported(self.image.losses()))
     }

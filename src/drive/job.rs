@@ -1,4 +1,4 @@
-//! Running a job, without the drive's lock.
+//! Runs the job of a command, without holding the drive's lock during I/O.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use crate::tasks::manager::Run;
 use crate::unit::defects::BlockOperation;
 
 impl Run {
-    /// Runs the job and finishes the task. If that would mean waiting against `wait`, the run comes
-    /// back untouched.
+    /// Runs the job, passes its result to the task manager, and returns with the drive's lock held. If the job would
+    /// block and `wait` forbids that, returns `Err(self)` so that the caller can run the job again later.
     pub(super) fn execute<'a>(
         self,
         inner: &'a Arc<DriveInner>,
@@ -43,7 +43,7 @@ impl Run {
             return Err(self);
         }
         let Self { id, task, job, cancel, since } = self;
-        // After a copy to or from the page cache, the time of the start is near enough.
+        // A job that did not wait was quick, so the time at which it started is accurate enough.
         let lock = || if wait == Wait::Never { inner.lock_without_clock() } else { inner.lock() };
         let (mut manager, result, written) = match job {
             Job::Work(work) => {

@@ -1,5 +1,5 @@
-//! The running drive: the lock, the threads, snapshots and the operator's actions. It knows no
-//! transport, and reads no clock or randomness but those it is given.
+//! The running drive: its lock, its threads, snapshots, and the operations of `sassd ctl`. The drive knows nothing
+//! about transports.
 
 mod aliases;
 mod background_jobs;

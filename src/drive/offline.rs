@@ -1,4 +1,5 @@
-//! Work on an image without running its drive. What concerns one root needs no other to be sound.
+//! Operations on an image whose drive is not running: `info`, `check` and `snapshot`. Reverting to a snapshot or
+//! deleting a snapshot works even if the image's other roots are damaged.
 
 use std::path::Path;
 
@@ -15,7 +16,7 @@ pub fn info(path: &Path) -> Result<Info> {
     Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()
 }
 
-/// Checks all metadata, that of every snapshot included, and returns what is wrong.
+/// Checks all metadata, including that of every snapshot. Returns a description of each problem.
 pub fn check(path: &Path) -> Result<Vec<String>> {
     let image = match Image::open_damaged(path, Access::ReadOnly) {
         Err(Error::BadImage { problem, .. }) => return Ok(vec![problem]),
@@ -53,11 +54,12 @@ pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
     discard_root(&image, || image.delete_snapshot(name))
 }
 
+/// Calls `discard`, which drops a snapshot or the current state, and then frees the space that has become unused.
 fn discard_root(image: &Image, discard: impl FnOnce() -> Result<()>) -> Result<()> {
     image.take_over()?;
     let result = discard().map(|()| {
         image.collect();
-        // There may be room for it only now.
+        // An upgrade of the image format may have been waiting for this space.
         image.finish_upgrade();
         image.shrink();
     });

@@ -1,4 +1,4 @@
-//! A profile that a user names or gives as a file, and the one that makes an image's drive again.
+//! Loads a profile that the user has given by name or as a file, and extracts the profile of an existing image.
 
 use std::path::{Path, PathBuf};
 
@@ -15,13 +15,14 @@ use crate::profile::text::{self, Parsed, Remark};
 use crate::scsi::wire::vpd::{THIRD_PARTY_COPY, body};
 use crate::unit::loaded::LoadedState;
 
+/// A profile's TOML document, with the path or name to show in messages.
 pub struct ProfileFile {
     pub path: PathBuf,
     pub document: Node,
 }
 
 impl ProfileFile {
-    /// A built-in name goes before a file of that name.
+    /// Opens a built-in profile or a file. If both have the name `path`, the built-in profile wins.
     pub fn open(path: &Path) -> Result<Self> {
         if let Some(built_in) = path.to_str().and_then(library::find) {
             return Ok(Self::based_on(built_in.name));
@@ -32,13 +33,14 @@ impl ProfileFile {
             );
         }
         let bytes = text::read(path, "profile", 1)?;
-        // A capture that has failed leaves such a file.
+        // A failed capture whose stdout was redirected leaves an empty file.
         if bytes.is_empty() {
             refuse!("the profile {path:?} is empty; check the command that wrote it");
         }
         Self::parse(path, &bytes)
     }
 
+    /// A profile that only names a built-in profile as its base.
     pub fn based_on(name: &str) -> Self {
         let mut document = Node::empty();
         document.set("base", name);
@@ -47,7 +49,7 @@ impl ProfileFile {
 
     pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
         let text = text::decode(bytes);
-        // A comment may be in any code page.
+        // Invalid characters are allowed in comments, which may be in any code page.
         let is_garbled =
             |line: &str| line.split('#').next().is_some_and(|code| code.contains('\u{fffd}'));
         let document = match text.lines().position(is_garbled) {
@@ -63,7 +65,7 @@ impl ProfileFile {
         })
     }
 
-    /// The profile, and the warnings about it.
+    /// Builds and checks the profile. Returns the profile and the warnings about it.
     pub fn build(&self) -> Result<(Profile, Vec<String>)> {
         let built = library::build(&self.document).and_then(|(profile, findings)| {
             check_commands_and_pages(&findings).map(|()| (profile, findings))
@@ -84,7 +86,7 @@ impl ProfileFile {
     }
 }
 
-/// Holds what a profile asks for against the tables of commands and pages.
+/// Checks that sassd implements every command and can generate every page that a profile lists.
 fn check_commands_and_pages(findings: &Findings) -> Parsed<()> {
     let names = all_rows(Personality::Standard, true).iter().map(|row| row.profile_name());
     let names: Vec<String> = names
@@ -104,7 +106,7 @@ fn check_commands_and_pages(findings: &Findings) -> Parsed<()> {
     })
 }
 
-/// The profile of a new drive like the one in an image.
+/// Returns a profile from which `sassd create` makes a drive like the drive in the image at `path`.
 pub fn profile_of(path: &Path) -> Result<Node> {
     let image = Image::open(path, Access::ReadOnly)?;
     Ok(LoadedState::load(&image.saved()).map_err(explain(path))?.to_profile())

@@ -1,4 +1,4 @@
-//! Making a drive that can be served of what a repair has found in a root.
+//! The drive's part of `sassd check --repair`: rebuilds a valid drive state from what the image repair has salvaged.
 
 use std::path::{Path, PathBuf};
 
@@ -14,6 +14,7 @@ use crate::state::medium::SavedMedium;
 use crate::unit::loaded::LoadedState;
 use crate::unit::saved::SavedState;
 
+/// Repairs the image at `path`, and returns a report of what was repaired and what was lost.
 pub fn repair(path: &Path) -> Result<Option<Report>> {
     Image::repair(path, &DriveStateRestorer)
 }
@@ -46,16 +47,18 @@ impl Keeper for DriveStateRestorer {
     }
 }
 
+/// Whether `state` is valid for the salvaged block format and capacity.
 fn matches_medium(state: &SavedState, salvaged: &Remains) -> bool {
     LoadedState::new(state.clone(), salvaged.format, salvaged.capacity, std::iter::empty()).is_ok()
 }
 
-/// A state for a root that has lost its own, and where it comes from.
+/// Makes a state for a root that has lost its own. Also returns the words that tell the user where the state came
+/// from.
 fn replacement_state(
     salvaged: &Remains,
     other_state: Option<&[u8]>,
 ) -> Option<(SavedState, &'static str)> {
-    // What it says of its own medium is not true of this one.
+    // The other state describes a different medium, so that part of it is replaced.
     let medium =
         SavedMedium { block_length: salvaged.format.block_length, ..SavedMedium::default() };
     let other_state = other_state.and_then(|state| SavedState::parse(state).ok());
@@ -76,7 +79,7 @@ fn replacement_state(
             };
             Some((options.to_spec().ok()?.state, "those of a new drive"))
         });
-    // Only a profile gives some sizes.
+    // Some capacities and block sizes are possible only with a profile.
     let mut file = ProfileFile::based_on(Personality::Standard.name());
     file.document.set("capacity", salvaged.capacity);
     file.document.set("block-size", u64::from(salvaged.format.block_length));
@@ -92,7 +95,8 @@ fn replacement_state(
         .find(|(state, _)| matches_medium(state, salvaged))
 }
 
-/// This ignores the limit on runs of bad blocks, since no lost block may read with GOOD.
+/// Marks the blocks whose data was lost as bad blocks. This ignores the limit on runs of bad blocks, because a read
+/// of a lost block must never return GOOD.
 fn mark_unreadable(state: &mut SavedState, salvaged: &Remains) {
     let blocks = salvaged.format.blocks_in(salvaged.capacity);
     let mut defects =
@@ -104,7 +108,8 @@ fn mark_unreadable(state: &mut SavedState, salvaged: &Remains) {
     state.defects = defects.save();
 }
 
-/// Keeps all the leaves of the flash model that are left, or else its summary, or else nothing.
+/// Keeps all salvaged leaves of the flash model if they are consistent. Otherwise keeps only the summary (leaf 0),
+/// or nothing. Returns a description of the loss, if there is one.
 fn restore_flash(state: &SavedState, salvaged: &mut Remains) -> Option<Loss> {
     let (geometry, seed) = (state.identity.model.flash(salvaged.capacity), state.identity.seed());
     let loads = |&count: &usize| {

@@ -9,9 +9,9 @@ use crate::scsi::{Task, TaskId};
 pub(super) struct UnsyncedWrite {
     pub id: TaskId,
     pub task: Task,
-    /// How it completes if the sync succeeds.
+    /// How the command completes if the sync succeeds.
     pub next: Next,
-    /// The count of writeback errors before it wrote anything.
+    /// The count of writeback errors before the command wrote anything.
     pub errors_before: Losses,
 }
 

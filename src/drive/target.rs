@@ -1,4 +1,4 @@
-//! What a transport tells the drive of its nexuses, and what an enclosure sees of it.
+//! Implements the [`Target`] traits, through which transports use a drive, and describes the drive to the shelf.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,16 +12,17 @@ use crate::scsi::target::{BlockingHook, FunctionCallback, PolledTarget, Target};
 use crate::scsi::wire::vpd::{DEVICE_IDENTIFICATION, DesignatorHeader, body, split_designator};
 use crate::scsi::{Ending, Function, IsidBinding, Nexus, Port, Task};
 
-/// A drive, as a host sees it from outside.
+/// What the enclosure reports about the drive in a slot.
 pub struct Outside {
     pub has_power: bool,
     pub predicts_failure: bool,
-    /// The SAS address of each port, and the host's if the two have a link.
+    /// For each port, its SAS address, and the initiator's SAS address if the two have a link.
     pub phys: [(u64, Option<u64>); 2],
 }
 
 impl Drive {
-    /// What multipath knows the drive by: the logical unit's NAA names, or else its other designators.
+    /// The identifiers by which multipath recognises the drive: the logical unit's NAA designators, or its other
+    /// designators if it has no NAA designator.
     pub(crate) fn designators(&self) -> Vec<Vec<u8>> {
         let page = vpd::render(&self.inner.lock().unit, Port::A, DEVICE_IDENTIFICATION)
             .unwrap_or_default();
@@ -38,6 +39,7 @@ impl Drive {
         chosen.into_iter().map(|(_, designator)| designator.to_vec()).collect()
     }
 
+    /// Describes the drive for an enclosure page that the initiator of `nexus` has requested.
     pub(crate) fn outside(&self, nexus: Nexus) -> Outside {
         let unit = &self.inner.lock().unit;
         let phy = |port| {

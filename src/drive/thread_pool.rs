@@ -1,4 +1,4 @@
-//! Threads for work that waits on the disk. They come as needed and leave when idle.
+//! A pool of threads for jobs that wait for the disk. Threads start on demand and exit when they are idle.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-/// As many as the task set has tasks, so that no command waits for another's thread.
+/// As many threads as the task set has tasks, so that no command waits for a thread.
 const MAX_THREADS: usize = 192;
 const IDLE_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -36,7 +36,7 @@ impl ThreadPool {
             let pool = self.clone();
             let builder = std::thread::Builder::new().name("sassd-io".into());
             if builder.spawn(move || pool.run_jobs(IDLE_TIMEOUT)).is_err() {
-                // The host has no thread to give, so the caller stands in.
+                // The host machine cannot start another thread, so the calling thread runs the queued jobs.
                 self.run_jobs(Duration::ZERO);
             }
         }

@@ -1,5 +1,5 @@
-//! Reads that have missed the page cache. The first try has set the disk going, so a thread that polls
-//! anyway tries them again, which is far cheaper than waking a thread to wait for each.
+//! Reads that have missed the page cache. The first attempt has started the disk I/O, so a thread that is polling
+//! anyway retries them. That is far cheaper than waking a pool thread to wait for each read.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,11 +10,11 @@ use crate::image::Wait;
 use crate::scsi::target::run_directly;
 use crate::tasks::manager::Run;
 
-/// A read that takes longer than this gets a thread after all.
+/// A read that has not succeeded after this time moves to a pool thread.
 const MAX_RETRY_TIME: Duration = Duration::from_millis(1);
 
 impl DriveInner {
-    /// Takes a job that would have had to wait.
+    /// Takes over a job that would block. A read is retried later, and any other job moves to a pool thread.
     pub(super) fn defer(self: &Arc<Self>, run: Run) {
         if matches!(run.job, Job::Read(_)) && !self.clock.is_simulated() {
             self.uncached_reads.lock().push((self.clock.now(), run));
@@ -27,7 +27,7 @@ impl DriveInner {
         self.spawn(|inner| drop(run.execute(inner, Wait::Allowed, &mut run_directly)));
     }
 
-    /// Tries each cold read again, and says whether there were any.
+    /// Retries each uncached read. Returns true if there were any.
     pub(super) fn retry_uncached_reads(self: &Arc<Self>, now: Duration) -> bool {
         let reads = std::mem::take(&mut *self.uncached_reads.lock());
         let had_reads = !reads.is_empty();
@@ -41,7 +41,7 @@ impl DriveInner {
         had_reads
     }
 
-    /// Gives each cold read a thread, because nobody may be polling.
+    /// Moves all uncached reads to pool threads. This is needed when no thread may be polling.
     pub(super) fn move_uncached_reads_to_pool(self: &Arc<Self>) {
         let reads = std::mem::take(&mut *self.uncached_reads.lock());
         reads.into_iter().for_each(|(_, run)| self.run_in_background(run));

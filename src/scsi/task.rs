@@ -1,4 +1,4 @@
-//! A command on its way through the drive, whatever carried it there.
+//! Tasks: the SCSI commands that a transport has passed to a target, and their results.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -9,10 +9,10 @@ use super::sense::{Sense, SenseData};
 use super::status::{Attribute, Status};
 use crate::guest_memory::Buffer;
 
-/// The drive's own name for a task, which it never uses twice.
+/// Identifies a task within a drive. Unlike a tag, an ID is never reused.
 pub type TaskId = u64;
 
-/// What an initiator asks for. Transports reuse these, so a command allocates nothing.
+/// A command from an initiator, with its buffers. Transports reuse requests, so that a command allocates no memory.
 #[derive(Default)]
 pub struct Request {
     pub nexus: Nexus,
@@ -22,48 +22,51 @@ pub struct Request {
     pub cdb: Cdb,
     pub data_out: Buffer,
     pub data_in: Buffer,
-    /// Protection information apart from the data. Without these it is interleaved.
+    /// Separate buffers for protection information (DIX). If they are empty, it is interleaved with the data.
     pub protection_out: Buffer,
     pub protection_in: Buffer,
-    /// The host adapter adds and strips protection information that the buffers have no room for.
+    /// The HBA inserts and strips protection information if the buffers have no room for it.
     pub adapter_protects: bool,
-    /// A copy manager sends it on behalf of the nexus, which sees nothing of it.
+    /// A copy command, such as EXTENDED COPY, sent this request on behalf of the nexus. The initiator never sees it.
     pub is_internal: bool,
-    /// The transport can report that a write has got only as far as its data (RFC 7143 11.4.5.2).
+    /// A write whose buffer is too short may write the whole blocks that it has, because the transport can report a
+    /// residual overflow (RFC 7143 11.4.5.2).
     pub may_overflow: bool,
-    /// It was waiting when the one before it was taken, so that one's time of arrival will do.
+    /// The request follows another request of the same batch, so the drive need not read the clock again.
     pub is_in_burst: bool,
-    /// It replaces a placeholder with the same tag, and is aborted if that has been.
+    /// The request replaces a placeholder with the same tag. If the placeholder was aborted, so is the request.
     pub has_placeholder: bool,
-    /// The transport's own: where its response goes, and its name for the request.
+    /// The guest's buffer for the virtio-scsi response header. Only the virtio transport uses it.
     pub response: Buffer,
+    /// The index of the head of the request's descriptor chain. Only the virtio transport uses it.
     pub token: u16,
 }
 
-/// How a command ended.
+/// How a command ended: with a SCSI status, or for one of several reasons without a status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// The drive answered.
+    /// The command completed with this status.
     Status(Status),
-    /// A task management function or another command aborted it.
+    /// A task management function or another command aborted the command.
     Aborted,
-    /// A reset aborted it.
+    /// A reset aborted the command.
     Reset,
     /// The port is down, or the drive has no power.
     Unreachable,
-    /// The link failed while carrying it.
+    /// The command failed on the link.
     TransportFailure,
-    /// The CDB needs more data than its buffers hold. Nothing was done.
+    /// The CDB transfers more data than the command's buffers hold. The command was not executed.
     Overrun,
 }
 
-/// An outcome, or the sense that goes with CHECK CONDITION.
+/// The result of a command inside the drive: its outcome, and its sense if it has any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
+    /// Any outcome that has no sense data.
     Plain(Outcome),
     Check(Sense),
-    /// GOOD, with sense data all the same.
+    /// GOOD status with sense data, as for a command duration limit with policy Dh.
     GoodWith(Sense),
 }
 
@@ -91,18 +94,18 @@ impl From<Sense> for Ending {
     }
 }
 
-/// What goes back to the initiator.
+/// Everything that the transport needs to send a command's response to the initiator.
 #[derive(Clone, Copy, Debug)]
 pub struct Completion {
     pub outcome: Outcome,
     pub sense: Option<SenseData>,
-    /// SAM-5 5.3.2. Zero says nothing.
+    /// The status qualifier (SAM-5 5.3.2), or zero if there is none.
     pub status_qualifier: u16,
-    /// The bytes of the Data-In or Data-Out Buffer that were used.
+    /// The number of bytes transferred in the Data-In or Data-Out Buffer.
     pub transferred: usize,
-    /// Those of the Data-Out Buffer, if the command has used both.
+    /// For a bidirectional command, the number of Data-Out bytes. `transferred` then counts the Data-In bytes.
     pub also_received: usize,
-    /// The bytes that the command wanted, if its buffer has fewer.
+    /// If the buffer was too short, the number of bytes that the command needed. Otherwise zero.
     pub wanted: usize,
 }
 
@@ -119,24 +122,24 @@ impl From<Outcome> for Completion {
     }
 }
 
-/// The transport's side of a task, which receives the task's completion.
+/// Receives the completion of a task. Each transport implements this trait.
 pub trait Origin: Send + Sync {
-    /// Takes the request back. This runs under the drive's lock, and must not call the drive.
+    /// Returns the request to the transport. This runs under the drive's lock, so it must not call the drive.
     fn complete(&self, request: Box<Request>, completion: &Completion);
 }
 
-/// A request that ends exactly once: completing consumes it, and dropping it fails it.
+/// A request that completes exactly once. Completing a task consumes it, and dropping a task fails the command.
 pub struct Task {
     request: Option<Box<Request>>,
-    origin: Arc<dyn Origin>,
+    handler: Arc<dyn Origin>,
 }
 
 impl Task {
-    pub fn new(request: Box<Request>, origin: Arc<dyn Origin>) -> Self {
-        Self { request: Some(request), origin }
+    pub fn new(request: Box<Request>, handler: Arc<dyn Origin>) -> Self {
+        Self { request: Some(request), handler }
     }
 
-    /// Puts the CDB of a sound XCDB in its place, and says whether it has.
+    /// If the CDB is a valid extended CDB (XCDB), replaces it with the CDB that it contains and returns true.
     pub fn unextend(&mut self) -> bool {
         self.request
             .as_mut()
@@ -144,7 +147,7 @@ impl Task {
             .is_some()
     }
 
-    /// Whether the data that has been read from the Data-Out Buffer is really the initiator's.
+    /// Whether the data read so far really came from the initiator. False if the guest's memory file has shrunk.
     pub fn is_intact(&self) -> bool {
         self.data_out.is_intact()
     }
@@ -155,7 +158,7 @@ impl Task {
 
     fn complete_once(&mut self, completion: &Completion) {
         if let Some(request) = self.request.take() {
-            self.origin.complete(request, completion);
+            self.handler.complete(request, completion);
         }
     }
 }
