@@ -99,7 +99,7 @@ impl TaskManager {
         let mut start = earliest.max(self.tasks.closed_until);
         if let Some(timing) = &mut self.timing {
             start = timing.completion_time(&self.unit, entry, start);
-            entry.due = Some(start);
+            entry.modelled_end = Some(start);
         }
         (start > self.unit.now()).then_some(HoldUntil::Time(start))
     }
@@ -116,7 +116,7 @@ impl TaskManager {
                 continue;
             };
             let id = entry.id;
-            if entry.limit.is_some() {
+            if entry.duration_limit.is_some() {
                 entry.active_since.get_or_insert(self.unit.now());
                 self.due = self
                     .due
@@ -165,7 +165,8 @@ impl TaskManager {
         self.run_actions();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
-            (entry.transferred, entry.report, entry.aborts_others) = (transferred, report, fences);
+            (entry.transferred, entry.sense_after_success, entry.aborts_others) =
+                (transferred, report, fences);
             entry.wanted = wanted;
         }
         if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
@@ -346,7 +347,7 @@ impl TaskManager {
         let naca = self.unit.profile().has_aca && cdb.naca();
         self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
         self.count_transfer(&entry);
-        if let Some((timing, due)) = self.timing.as_mut().zip(entry.due) {
+        if let Some((timing, due)) = self.timing.as_mut().zip(entry.modelled_end) {
             timing.on_response(nexus, due, self.unit.now());
         }
         self.send_completion(&entry, task, result);

@@ -44,9 +44,9 @@ pub struct TaskEntry {
     copy_ranges: Vec<(Extent, bool)>,
     pub arrived: Duration,
     /// When the task completes according to the timing model.
-    pub due: Option<Duration>,
+    pub modelled_end: Option<Duration>,
     /// The indices of the task's duration limit page, and of the descriptor in that page.
-    pub limit: Option<(u8, u8)>,
+    pub duration_limit: Option<(u8, u8)>,
     pub awaited_power_condition: Option<(u8, u8)>,
     /// When the task became active, for its duration limit. A held task counts as active from its arrival.
     pub active_since: Option<Duration>,
@@ -62,7 +62,7 @@ pub struct TaskEntry {
     pub is_internal: bool,
     pub response_changes: ResponseChanges,
     /// Sense to report even though the command succeeds.
-    pub report: Option<Sense>,
+    pub sense_after_success: Option<Sense>,
     /// Prepared sense data, which is sent if the task completes with this sense.
     pub sense_data: Option<Box<(Sense, SenseData)>>,
     /// The result that a running task gets when its job returns, in place of the job's own result.
@@ -102,7 +102,7 @@ impl TaskEntry {
             Next::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
             Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
         };
-        self.report.map_or(result, Ending::Check)
+        self.sense_after_success.map_or(result, Ending::Check)
     }
 
     /// Describes the command for the fault rules.
@@ -266,8 +266,8 @@ impl TaskSet {
                 false => Vec::new(),
             },
             arrived: unit.now(),
-            due: None,
-            limit: command
+            modelled_end: None,
+            duration_limit: command
                 .limit_page()
                 .and_then(|page| Some((page, task.cdb.duration_limit().checked_sub(1)?))),
             awaited_power_condition: command.awaited_power_condition(&task.cdb),
@@ -279,7 +279,7 @@ impl TaskSet {
             is_extended: false,
             is_internal: task.is_internal,
             response_changes: ResponseChanges::default(),
-            report: None,
+            sense_after_success: None,
             sense_data: None,
             forced_result: None,
             aborted: false,

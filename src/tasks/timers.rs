@@ -86,7 +86,7 @@ impl TaskManager {
         let settings = self.unit.settings();
         if entry.aborted {
             return None;
-        } else if let Some((page, index)) = entry.limit {
+        } else if let Some((page, index)) = entry.duration_limit {
             let limit = &settings.duration_limits[usize::from(page)][usize::from(index)];
             return limit.expiry(entry.arrived, entry.is_dormant(), entry.active_since);
         }

@@ -34,8 +34,8 @@ pub struct CommandOutput {
     pub power_requests: Vec<PowerRequest>,
 }
 
-pub type HandlerResult = Result<CommandOutput, Ending>;
-pub type EnclosureHandler = fn(&mut EnclosureUnit, &Task, &SlotDrives) -> HandlerResult;
+type EnclosureResult = Result<CommandOutput, Ending>;
+pub type EnclosureHandler = fn(&mut EnclosureUnit, &Task, &SlotDrives) -> EnclosureResult;
 
 pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(|| {
     static UNKNOWN: Command<EnclosureHandler> =
@@ -58,7 +58,7 @@ pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(||
 });
 
 /// Sends as much of `data` as the allocation length allows.
-fn reply(task: &Task, data: &[u8], allocation_length: usize) -> HandlerResult {
+fn reply(task: &Task, data: &[u8], allocation_length: usize) -> EnclosureResult {
     let data = &data[..data.len().min(allocation_length)];
     if task.data_in.len() < data.len() {
         return Err(Ending::OVERRUN);
@@ -67,7 +67,7 @@ fn reply(task: &Task, data: &[u8], allocation_length: usize) -> HandlerResult {
     Ok(CommandOutput { transferred: data.len(), ..CommandOutput::default() })
 }
 
-fn request_sense(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+fn request_sense(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
     let (wants_descriptors, allocation_length) = (task.cdb.bit(1, 0), task.cdb.size(4..=4));
     let sense = match task.lun {
         0 => unit.take_attention(task.nexus).unwrap_or_default(),
@@ -77,7 +77,7 @@ fn request_sense(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> Handl
     reply(task, data.as_bytes(), allocation_length)
 }
 
-fn inquiry(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+fn inquiry(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
     let (evpd, page_code, allocation_length) =
         (task.cdb.bit(1, 0), task.cdb[2], task.cdb.size(3..=4));
     let mut data = match (evpd, page_code) {
@@ -143,14 +143,14 @@ fn receive_diagnostic_results(
     unit: &mut EnclosureUnit,
     task: &Task,
     drives: &SlotDrives,
-) -> HandlerResult {
+) -> EnclosureResult {
     let (is_page_code_valid, allocation_length) = (task.cdb.bit(1, 0), task.cdb.size(3..=4));
     let page_code = if is_page_code_valid { task.cdb[2] } else { ses::SUPPORTED_PAGES };
     let page = pages::render(&unit.chassis, unit.wwn, drives, task.nexus.port(), page_code);
     reply(task, &page.ok_or(invalid_cdb(2))?, allocation_length)
 }
 
-fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
     let (is_page_format, is_self_test) = (task.cdb.bit(1, 4), task.cdb.bit(1, 2));
     let len = task.cdb.size(3..=4);
     if len == 0 && is_self_test && !unit.chassis.passes_self_test() {
@@ -170,7 +170,7 @@ fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> Han
     Ok(CommandOutput { transferred: len, power_requests: pages::apply(&mut unit.chassis, &page)? })
 }
 
-fn report_luns(_: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> HandlerResult {
+fn report_luns(_: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
     let (select_report, allocation_length) = (task.cdb[2], task.cdb.size(6..=9));
     let has_lun_0 = match select_report {
         0x00 | 0x02 => true,
