@@ -92,7 +92,7 @@ pub fn write_buffer(context: &mut Context) -> Answer {
             require(offset == 0, OFFSET)?;
             require(len <= HEADER_LEN + DATA_LEN, LENGTH)?;
             if len >= HEADER_LEN {
-                let list = context.parameters(len)?;
+                let list = context.read_data_out(len)?;
                 if let Some(at) = list[..HEADER_LEN].iter().position(|&byte| byte != 0) {
                     return Err(sense::invalid_parameter(at).into());
                 }
@@ -102,12 +102,12 @@ pub fn write_buffer(context: &mut Context) -> Answer {
         0x02 => {
             check_offset(&cdb, offset)?;
             require(offset + len <= DATA_LEN && len.is_multiple_of(1 << OFFSET_BOUNDARY), LENGTH)?;
-            let list = context.parameters(len)?;
+            let list = context.read_data_out(len)?;
             context.unit.write_data_buffer(offset, &list);
         }
         0x0a | 0x1a => {
             require(len <= echo_capacity(context) && len.is_multiple_of(4), LENGTH)?;
-            let list = context.parameters(len)?;
+            let list = context.read_data_out(len)?;
             context.unit.write_echo_buffer(list);
         }
         0x0f => {
@@ -135,7 +135,7 @@ fn download(context: &mut Context) -> Answer {
     } else if !sequential && offset != received {
         return Err(sense::COMMAND_SEQUENCE_ERROR.into());
     }
-    let bytes = context.parameters(len)?;
+    let bytes = context.read_data_out(len)?;
     let unit = &mut *context.unit;
     unit.abort_self_test(SelfTestAbort::Reset);
     if len == 0 {

@@ -12,7 +12,7 @@ pub fn synchronize(context: &mut Context) -> Answer {
         context.unit.flush_in_background(context.nexus);
         return Ok(Next::Done);
     }
-    Next::finish_with(|worker| worker.flush())
+    Next::finish_with(|job| job.flush())
 }
 
 /// The manual's PRE-FETCH does nothing (§16.14), but a profile may limit its length (SBC-4 table 33).
@@ -38,8 +38,8 @@ pub fn pre_fetch(context: &mut Context) -> Answer {
         return Ok(Next::End(ending));
     }
     context.report = Sense::unless_fatal(outcome.sense)?.or(context.report);
-    Ok(Next::work(move |worker| {
-        worker.in_steps(fetched, |part| worker.blocks()?.read(part, |_, _| Ok(())))?;
+    Ok(Next::run_job(move |job| {
+        job.for_each_chunk(fetched, |part| job.blocks()?.read(part, |_, _| Ok(())))?;
         Ok(Next::End(ending))
     }))
 }

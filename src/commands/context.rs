@@ -25,7 +25,7 @@ pub struct Context<'a> {
     pub nexus: Nexus,
     /// The blocks that the CDB names.
     pub extent: Extent,
-    pub tamper: Option<Tamper>,
+    pub fault: Option<Tamper>,
     pub transferred: usize,
     /// The bytes that it needed, if the Data-Out Buffer has fewer.
     pub wanted: usize,
@@ -43,9 +43,9 @@ impl<'a> Context<'a> {
         task: &'a Task,
         id: TaskId,
         extent: Extent,
-        tamper: Option<Tamper>,
+        fault: Option<Tamper>,
     ) -> Self {
-        let report = if let Some(Tamper::Report(sense)) = tamper { Some(sense) } else { None };
+        let report = if let Some(Tamper::Report(sense)) = fault { Some(sense) } else { None };
         Self {
             unit,
             task,
@@ -53,7 +53,7 @@ impl<'a> Context<'a> {
             cdb: task.cdb,
             nexus: task.nexus,
             extent,
-            tamper,
+            fault,
             transferred: 0,
             wanted: 0,
             report,
@@ -68,7 +68,7 @@ impl<'a> Context<'a> {
         if !has_changed && !self.unit.must_retry_save() {
             return Ok(Next::Done);
         }
-        Next::finish_with(|worker| worker.save_change())
+        Next::finish_with(|job| job.save_change())
     }
 
     /// Sends as much of `data` as the allocation length allows.
@@ -77,7 +77,7 @@ impl<'a> Context<'a> {
         if self.task.data_in.len() < data.len() {
             return Err(Ending::OVERRUN);
         }
-        let data = match self.tamper {
+        let data = match self.fault {
             Some(Tamper::Truncate(len)) => &data[..data.len().min(len)],
             _ => data,
         };
@@ -88,7 +88,7 @@ impl<'a> Context<'a> {
 
     /// The first `len` bytes of the Data-Out Buffer. The caller has put a limit on `len`. Each byte is
     /// fetched only once, so the guest cannot change a header that has already been checked.
-    pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
+    pub fn read_data_out(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
         if self.task.data_out.len() < len {
             // A header that was fetched first does not count as used.
             (self.transferred, self.wanted) = (0, len);

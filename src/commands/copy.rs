@@ -17,22 +17,22 @@ pub fn extended_copy(context: &mut Context) -> Answer {
     } else if len < HEADER_LEN {
         return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(10).into());
     }
-    let header = context.parameters(HEADER_LEN)?;
+    let header = context.read_data_out(HEADER_LEN)?;
     // An earlier copy's result must not pass for that of one which is refused.
     if let Ok(Some(id)) = copy_list::list_id(&header) {
         context.unit.discard_copy_status(context.nexus, id.number);
         context.unit.discard_copy_details(context.nexus, id.number);
     }
-    let list = copy_list::parse(&context.parameters(copy_list::announced_len(&header, len)?)?)?;
+    let list = copy_list::parse(&context.read_data_out(copy_list::announced_len(&header, len)?)?)?;
     let task = context.id;
-    Ok(Next::work(move |worker| {
-        worker.drive.unit().begin_copy(task, worker.task.nexus, list.id)?;
-        let (mut manager, mut result) = (CopyManager::new(worker, task), Ok(()));
-        worker.drive.delegate(&mut || result = manager.copy_all(&list.segments));
-        let mut unit = worker.drive.unit();
+    Ok(Next::run_job(move |job| {
+        job.drive.unit().begin_copy(task, job.task.nexus, list.id)?;
+        let (mut manager, mut result) = (CopyManager::new(job, task), Ok(()));
+        job.drive.delegate(&mut || result = manager.copy_all(&list.segments));
+        let mut unit = job.drive.unit();
         let (outcome, next) = match result {
             Ok(()) => (CopyOutcome::Completed, Next::Done),
-            Err(_) if worker.is_aborted() => {
+            Err(_) if job.is_aborted() => {
                 (CopyOutcome::Failed(Status::TaskAborted, None), Next::End(Ending::ABORTED))
             }
             Err(failure) => {
@@ -45,7 +45,7 @@ pub fn extended_copy(context: &mut Context) -> Answer {
         // libiscsi expects no status for a copy whose first segment was refused. SPC-4 6.25 leaves
         // it to the vendor how long a status is kept.
         if let Some(id) = list.id.filter(|_| !manager.has_started && !list.segments.is_empty()) {
-            unit.discard_copy_status(worker.task.nexus, id.number);
+            unit.discard_copy_status(job.task.nexus, id.number);
         }
         Ok(next)
     }))

@@ -72,7 +72,7 @@ struct Written {
 
 /// The bytes that a segment processes: what earlier segments left over, and then the source's blocks.
 struct Input<'a> {
-    worker: &'a Worker<'a>,
+    job: &'a Worker<'a>,
     left_over: Vec<u8>,
     source: &'a Side,
 }
@@ -87,7 +87,7 @@ impl Input<'_> {
         }
         let first = self.source.end.lba;
         let blocks = Extent::between(first + start / length, first + end.div_ceil(length));
-        let read = self.source.peer.read(self.worker.task.nexus, blocks);
+        let read = self.source.peer.read(self.job.task.nexus, blocks);
         let mut data = read.map_err(|response| self.source.failed(response))?;
         data.splice(..size(start % length), left_over.iter().copied());
         data.truncate(size(bytes.end - bytes.start));
@@ -96,7 +96,7 @@ impl Input<'_> {
 }
 
 pub struct CopyManager<'a> {
-    worker: &'a Worker<'a>,
+    job: &'a Worker<'a>,
     task: TaskId,
     pub progress: CopyProgress,
     /// The first segment has passed its checks.
@@ -110,9 +110,9 @@ pub struct CopyManager<'a> {
 }
 
 impl<'a> CopyManager<'a> {
-    pub fn new(worker: &'a Worker<'a>, task: TaskId) -> Self {
+    pub fn new(job: &'a Worker<'a>, task: TaskId) -> Self {
         Self {
-            worker,
+            job,
             task,
             progress: CopyProgress::default(),
             has_started: false,
@@ -143,8 +143,8 @@ impl<'a> CopyManager<'a> {
         let is_same = |it: &&Side| it.end.cscd == end.cscd;
         let peer = match (self.used.iter().find(is_same), &end.cscd) {
             (Some(known), _) => Some(known.peer.clone()),
-            (_, Cscd::Own) => self.worker.drive.peer(None),
-            (_, Cscd::Named(designator)) => self.worker.drive.peer(Some(designator)),
+            (_, Cscd::Own) => self.job.drive.peer(None),
+            (_, Cscd::Named(designator)) => self.job.drive.peer(Some(designator)),
             (_, Cscd::Missing) => return Err(sense::UNREACHABLE_COPY_TARGET.in_list(end.pointer)),
         };
         let peer = peer.ok_or(sense::COPY_TARGET_DEVICE_NOT_REACHABLE.in_list(end.pointer))?;
@@ -195,7 +195,7 @@ impl<'a> CopyManager<'a> {
         self.has_started = true;
 
         // The residual data is read first, since the segment may overwrite it.
-        let input = Input { worker: self.worker, left_over, source: &source };
+        let input = Input { job: self.job, left_over, source: &source };
         let keep = |is_kept, bytes| if is_kept { input.read(bytes) } else { Ok(Vec::new()) };
         self.residual_destination = keep(segment.concatenates, whole..processed)?;
         self.residual_source =
@@ -226,15 +226,15 @@ impl<'a> CopyManager<'a> {
             // Only what has been written in order counts as done (5.17.7.4 c, 6.24).
             let done = if is_backward { 0 } else { written };
             self.progress.bytes = bytes_before + done * length;
-            self.worker.drive.unit().update_copy(self.task, self.progress);
+            self.job.drive.unit().update_copy(self.task, self.progress);
             let read = input.read(step.lba * length..len.min(step.end() * length));
             let copied = read.and_then(|mut data| {
-                if self.worker.is_aborted() {
+                if self.job.is_aborted() {
                     return Err(sense::COPY_ABORTED.into());
                 }
                 data.resize(size(step.blocks * length), 0);
                 let extent = Extent::new(first + step.lba, step.blocks);
-                let result = destination.peer.write(self.worker.task.nexus, extent, data);
+                let result = destination.peer.write(self.job.task.nexus, extent, data);
                 result.map_err(|response| destination.failed(response))
             });
             if let Err(mut failure) = copied {

@@ -1,7 +1,7 @@
 //! From a block command's CDB and buffers to its transfer.
 
 use super::context::{Context, Tamper};
-use super::transfer::{Carriage, Transfer};
+use super::transfer::{ProtectionLayout, Transfer};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low16, low32, size};
 use crate::scsi::protection::{self, Checks, Protection};
@@ -11,7 +11,7 @@ use crate::scsi::{Cdb, Ending};
 use crate::unit::defects::BlockOperation;
 
 impl Transfer {
-    /// Decodes the protect field and the addresses. [`Transfer::fit`] then checks the buffers.
+    /// Decodes the protect field and the addresses. [`Transfer::check_buffers`] then checks the buffers.
     pub fn decode(context: &Context, operation: BlockOperation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
@@ -56,11 +56,12 @@ impl Transfer {
             ignores_escape: context.unit.has_quirk(Quirks::IGNORES_UNOWNED_TAG)
                 && !settings.application_tag_owner,
         };
-        let carriage = if protect == 0 { Carriage::Absent } else { Carriage::Interleaved };
-        let corrupt =
-            if let Some(Tamper::Corrupt(lba)) = context.tamper { Some(lba) } else { None };
+        let protection_layout =
+            if protect == 0 { ProtectionLayout::Absent } else { ProtectionLayout::Interleaved };
+        let corrupt_lba =
+            if let Some(Tamper::Corrupt(lba)) = context.fault { Some(lba) } else { None };
         let unsupported = context.unit.profile().unsupported;
-        Ok(Self { operation, extent, format, carriage, checks, unsupported, corrupt })
+        Ok(Self { operation, extent, format, protection_layout, checks, unsupported, corrupt_lba })
     }
 
     pub fn check_length(&self, context: &Context) -> Result<(), Ending> {
@@ -73,26 +74,27 @@ impl Transfer {
     }
 
     /// Checks that the buffers hold `blocks` blocks, and finds out how they carry them.
-    pub fn fit(&mut self, context: &mut Context, blocks: u64) -> Result<(), Ending> {
+    pub fn check_buffers(&mut self, context: &mut Context, blocks: u64) -> Result<(), Ending> {
         let request = context.task;
         let (data, apart) = match self.operation {
             BlockOperation::Read => (&request.data_in, &request.protection_in),
             _ => (&request.data_out, &request.protection_out),
         };
-        if self.carriage != Carriage::Absent && !apart.is_empty() {
-            self.carriage = Carriage::Separate;
-        } else if self.carriage != Carriage::Absent
+        if self.protection_layout != ProtectionLayout::Absent && !apart.is_empty() {
+            self.protection_layout = ProtectionLayout::Separate;
+        } else if self.protection_layout != ProtectionLayout::Absent
             && request.adapter_protects
             && data.len() == size(blocks) * self.format.block_len()
         {
-            self.carriage = Carriage::Adapter;
+            self.protection_layout = ProtectionLayout::Adapter;
         }
-        let apart_len = if self.carriage == Carriage::Separate { protection::LEN } else { 0 };
-        if data.len() < self.bytes(blocks) || apart.len() < size(blocks) * apart_len {
-            context.wanted = self.bytes(blocks);
+        let apart_len =
+            if self.protection_layout == ProtectionLayout::Separate { protection::LEN } else { 0 };
+        if data.len() < self.buffer_len(blocks) || apart.len() < size(blocks) * apart_len {
+            context.wanted = self.buffer_len(blocks);
             return Err(Ending::OVERRUN);
         }
-        context.transferred = self.bytes(blocks);
+        context.transferred = self.buffer_len(blocks);
         Ok(())
     }
 }

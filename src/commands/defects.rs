@@ -67,7 +67,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
 /// The addresses in the parameter list of REASSIGN BLOCKS, whose length may be one of `allowed`.
 fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Vec<u64>, Ending> {
     let (width, long_list) = (if context.cdb.bit(1, 1) { 8 } else { 4 }, context.cdb.bit(1, 0));
-    let header = context.parameters(4)?;
+    let header = context.read_data_out(4)?;
     if let Some(at) = header[..2].iter().position(|&reserved| reserved != 0 && !long_list) {
         return Err(invalid_parameter(at).into());
     }
@@ -75,7 +75,7 @@ fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Ve
     if !allowed.contains(&len) || !len.is_multiple_of(width) {
         return Err(invalid_parameter(if long_list { 0 } else { 2 }).into());
     }
-    let list = context.parameters(4 + len)?;
+    let list = context.read_data_out(4 + len)?;
     let all: Vec<u64> =
         list[4..].chunks(width).map(|address| get(address, 0..=width - 1)).collect();
     match all.iter().position(|&lba| lba >= context.unit.medium().blocks()) {
@@ -102,25 +102,24 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
         let first = addresses.first().copied().unwrap_or(u64::MAX);
         return Err(sense::SOFTWARE_WRITE_PROTECTED.command_specific(first).into());
     }
-    Next::finish_with(move |worker| {
+    Next::finish_with(move |job| {
         let name = |failure, lba| match failure {
             Failure::Host(error) => {
-                worker.drive.unit().on_image_error(&error).command_specific(lba).into()
+                job.drive.unit().on_image_error(&error).command_specific(lba).into()
             }
             Failure::Guest(Ending::Check(sense), _) => sense.command_specific(lba).into(),
             failure => failure,
         };
         let reassigned = addresses.into_iter().try_for_each(|lba| {
-            worker
-                .in_steps(Extent::new(lba, 1), |block| reassign(worker, block))
+            job.for_each_chunk(Extent::new(lba, 1), |block| reassign(job, block))
                 .map_err(|failure| name(failure, lba))
         });
-        worker.drive.save(true).map_err(|error| name(error.into(), u64::MAX))?;
+        job.drive.save(true).map_err(|error| name(error.into(), u64::MAX))?;
         reassigned
     })
 }
 
-fn reassign(worker: &Worker, block: Extent) -> Result<(), Failure> {
-    let keeps_data = worker.drive.unit().reassign_block(block.lba)?;
-    if keeps_data { Ok(()) } else { worker.clear(block, Blank::Deallocated) }
+fn reassign(job: &Worker, block: Extent) -> Result<(), Failure> {
+    let keeps_data = job.drive.unit().reassign_block(block.lba)?;
+    if keeps_data { Ok(()) } else { job.clear(block, Blank::Deallocated) }
 }

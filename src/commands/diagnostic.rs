@@ -20,7 +20,7 @@ type Page = (u8, usize, fn(&mut Context, &[u8]) -> Result<Option<Translation>, S
 const PAGES: [Page; 3] =
     [(0x00, 4, |_, _| Ok(None)), (0x3f, 32, test_phy), (0x40, 14, request_translation)];
 
-pub fn send(context: &mut Context) -> Answer {
+pub fn send_diagnostic(context: &mut Context) -> Answer {
     let (cdb, len) = (context.cdb, context.cdb.size(3..=4));
     let (code, default_test, running) =
         (cdb[1] >> 5, cdb.bit(1, 2), context.unit.self_test_progress());
@@ -47,9 +47,9 @@ pub fn send(context: &mut Context) -> Answer {
 
 /// Writes the drive's state, which is its reserved area, and reads it back (§18.12.2.1).
 fn default_self_test() -> Answer {
-    Next::finish_with(|worker| {
-        worker.drive.save_and_verify().map_err(|error| {
-            worker.drive.unit().on_image_error(&error);
+    Next::finish_with(|job| {
+        job.drive.save_and_verify().map_err(|error| {
+            job.drive.unit().on_image_error(&error);
             sense::FAILED_SELF_TEST.into()
         })
     })
@@ -59,7 +59,7 @@ fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
     if !context.cdb.bit(1, 4) {
         return Err(invalid_cdb(1).bit(4).into());
     }
-    let page = context.parameters(len)?;
+    let page = context.read_data_out(len)?;
     let &(code, expected, handler) =
         PAGES.iter().find(|(code, ..)| *code == page[0]).ok_or(invalid_parameter(0))?;
     if len != expected {
@@ -133,7 +133,7 @@ fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translatio
     Ok(Some(Translation { supplied_format: page[4], wanted_format: page[5], address }))
 }
 
-pub fn receive(context: &mut Context) -> Answer {
+pub fn receive_diagnostic_results(context: &mut Context) -> Answer {
     let (cdb, nexus, diagnostics) = (context.cdb, context.nexus, context.unit.diagnostics());
     let data = match if cdb.bit(1, 0) { cdb[2] } else { diagnostics.last_page(nexus) } {
         0x00 => [0, 0, 0, 0].into_iter().chain(PAGES.map(|(code, ..)| code)).collect(),

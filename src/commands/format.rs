@@ -75,8 +75,8 @@ pub fn format_unit(context: &mut Context) -> Answer {
 
 pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) -> Answer {
     let id = unit.begin_erasure(operation, command);
-    Ok(Next::work(move |worker| {
-        worker.drive.erase(id).map_err(Failure::Host)?;
+    Ok(Next::run_job(move |job| {
+        job.drive.erase(id).map_err(Failure::Host)?;
         Ok(if command.immediate { Next::Done } else { Next::Await })
     }))
 }
@@ -87,7 +87,7 @@ fn parameter_list(
     block_length: u16,
 ) -> Result<(Vec<u8>, Initialization), Ending> {
     let header_len = if context.cdb.bit(1, 5) { 8 } else { 4 };
-    let header = context.parameters(header_len)?;
+    let header = context.read_data_out(header_len)?;
     let (length_at, is_bare) = (header_len / 2, context.unit.has_quirk(Quirks::BARE_FORMAT));
     let defects_len = size(get(&header, length_at..=header_len - 1));
     if header[0] & 0xf8 != 0 {
@@ -101,12 +101,12 @@ fn parameter_list(
     }
     let (mut initialization, mut at) = (Initialization::default(), header_len);
     if header[1] & INITIALIZATION_PATTERN != 0 && is_bare {
-        check_security_initialize(&context.parameters(at + 4)?, at)?;
+        check_security_initialize(&context.read_data_out(at + 4)?, at)?;
         at += 4;
     } else if header[1] & INITIALIZATION_PATTERN != 0 {
         at = parse_pattern(context, at, block_length, &mut initialization)?;
     }
-    let list = context.parameters(at + defects_len)?;
+    let list = context.read_data_out(at + defects_len)?;
     if !is_bare {
         initialization.replaces_grown_list = context.cdb.bit(1, 3);
         initialization.defects = parse_defects(context, &list, at, length_at)?;
@@ -134,7 +134,7 @@ fn parse_pattern(
     block_length: u16,
     initialization: &mut Initialization,
 ) -> Result<usize, Ending> {
-    let descriptor = context.parameters(at + 4)?.split_off(at);
+    let descriptor = context.read_data_out(at + 4)?.split_off(at);
     let (len, block_len) = (size(get(&descriptor, 2..=3)), usize::from(block_length));
     let exponent = context.unit.persistent().identity.physical_exponent(block_length);
     initialization.stamp_every = match descriptor[0] >> 6 {
@@ -151,7 +151,7 @@ fn parse_pattern(
         (_, 0x00 | 0x01) => return Err(invalid_parameter(at + 2).into()),
         _ => return Err(invalid_parameter(at + 1).into()),
     }
-    let pattern = context.parameters(at + 4 + len)?.split_off(at + 4);
+    let pattern = context.read_data_out(at + 4 + len)?.split_off(at + 4);
     if initialization.stamp_every > 0 || !is_zero(&pattern) {
         initialization.pattern =
             pattern.into_iter().cycle().chain(std::iter::repeat(0)).take(block_len).collect();

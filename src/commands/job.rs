@@ -36,7 +36,7 @@ pub enum Next {
 }
 
 impl Next {
-    pub fn work(work: impl FnOnce(&Worker) -> Result<Self, Failure> + Send + 'static) -> Self {
+    pub fn run_job(work: impl FnOnce(&Worker) -> Result<Self, Failure> + Send + 'static) -> Self {
         Self::Run(Job::Work(Box::new(work)))
     }
 
@@ -44,16 +44,12 @@ impl Next {
     pub fn finish_with(
         work: impl FnOnce(&Worker) -> Result<(), Failure> + Send + 'static,
     ) -> Answer {
-        Ok(Self::work(|worker| work(worker).map(|()| Self::Done)))
+        Ok(Self::run_job(|job| work(job).map(|()| Self::Done)))
     }
 
     /// Answers once the drive's state is on disk, if it has to be.
     pub fn save_if(needed: bool) -> Answer {
-        if needed {
-            Self::finish_with(|worker| Ok(worker.drive.save(false)?))
-        } else {
-            Ok(Self::Done)
-        }
+        if needed { Self::finish_with(|job| Ok(job.drive.save(false)?)) } else { Ok(Self::Done) }
     }
 }
 

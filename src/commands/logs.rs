@@ -80,7 +80,7 @@ pub fn log_select(context: &mut Context) -> Answer {
         return Err(invalid_cdb(2).bit(7).into());
     }
     if len > 0 {
-        let list = context.parameters(len)?;
+        let list = context.read_data_out(len)?;
         if plain && len > 0xff && list[0] & 0x3f != APPLICATION_PAGE {
             return Err(invalid_cdb(7).into());
         }

@@ -29,7 +29,7 @@ pub fn set_identifier(context: &mut Context) -> Answer {
     if length(context) > MAX_DEVICE_IDENTIFIER {
         return Err(invalid_cdb(6).into());
     }
-    let identifier = context.parameters(length(context))?;
+    let identifier = context.read_data_out(length(context))?;
     context.unit.set_device_identifier(identifier, context.nexus);
     Next::save_if(true)
 }
@@ -152,7 +152,7 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
     } else if !len.is_multiple_of(4) || len > 4 + 4 * Port::BOTH.len() {
         return Err(invalid_cdb(6).into());
     }
-    let list = context.parameters(len)?;
+    let list = context.read_data_out(len)?;
     let mut changes: Vec<(Port, AccessState)> = Vec::new();
     for at in (4..len).step_by(4) {
         let state = [Optimized, NonOptimized, Standby, Unavailable].get(usize::from(list[at]));
@@ -179,7 +179,7 @@ pub fn report_timestamp(context: &mut Context) -> Answer {
 pub fn set_timestamp(context: &mut Context) -> Answer {
     let list = match length(context) {
         0 => return Ok(Next::Done),
-        12 => context.parameters(12)?,
+        12 => context.read_data_out(12)?,
         _ => return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(6).into()),
     };
     if list[4] > 0xf0 {

@@ -108,7 +108,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
     let ((header_len, medium_at, len), saves, nexus) =
         (shape(context), context.cdb.bit(1, 0), context.nexus);
     let truncated = sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(if header_len == 4 { 4 } else { 7 });
-    let list = context.parameters(len)?;
+    let list = context.read_data_out(len)?;
     let unit = &mut *context.unit;
     let (mut medium, mut pages) = (None, Vec::new());
     if len > 0 {
@@ -147,18 +147,18 @@ pub fn mode_select(context: &mut Context) -> Answer {
             return context.save_change_if(must_save);
         }
         let must_save = must_save || unit.must_retry_save();
-        return Next::finish_with(move |worker| {
-            if must_save { worker.save_change() } else { Ok(()) }.and(worker.flush())
+        return Next::finish_with(move |job| {
+            if must_save { job.save_change() } else { Ok(()) }.and(job.flush())
         });
     };
-    Next::finish_with(move |worker| {
-        worker.clear(regained, Blank::Deallocated)?;
-        let mut unit = worker.drive.unit();
-        if worker.is_aborted() {
+    Next::finish_with(move |job| {
+        job.clear(regained, Blank::Deallocated)?;
+        let mut unit = job.drive.unit();
+        if job.is_aborted() {
             return Err(Ending::ABORTED.into());
         }
         apply(&mut unit);
         drop(unit);
-        worker.save_change().and(worker.flush())
+        job.save_change().and(job.flush())
     })
 }

@@ -4,7 +4,7 @@ use std::io;
 
 use super::context::Context;
 use super::job::{Answer, Next};
-use super::transfer::{Carriage, Transfer};
+use super::transfer::{ProtectionLayout, Transfer};
 use super::worker::Durability;
 use crate::image::{Blank, Blocks};
 use crate::profile::quirks::Quirks;
@@ -40,7 +40,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let (Transfer { extent, format, .. }, sends) = (transfer, flags & NO_DATA_OUT == 0);
     context.unit.check_writable()?;
-    let fitted = if sends { transfer.fit(context, 1) } else { Ok(()) };
+    let fitted = if sends { transfer.check_buffers(context, 1) } else { Ok(()) };
     if !context.unit.has_quirk(Quirks::LOOSE_DATA_OUT)
         && (fitted.is_err() || context.transferred != context.task.data_out.len())
     {
@@ -52,20 +52,23 @@ pub fn write_same(context: &mut Context) -> Answer {
     let unmaps = flags & UNMAP != 0
         && profile.thin
         && profile.write_same_unmaps[usize::from(context.cdb.length() == 10)];
-    Next::finish_with(move |worker| {
+    Next::finish_with(move |job| {
         // NDOB stands for a block of zeros whose protection information is all ones.
         let mut record = vec![0; format.record_len()];
         record[format.block_len()..].fill(0xff);
         if sends {
-            transfer.receive_block(worker.task, 0, extent.lba, &mut record)?;
+            transfer.receive_block(job.task, 0, extent.lba, &mut record)?;
         }
         let (data, tuple) = record.split_at(format.block_len());
-        let generated = matches!(transfer.carriage, Carriage::Absent | Carriage::Adapter);
+        let generated = matches!(
+            transfer.protection_layout,
+            ProtectionLayout::Absent | ProtectionLayout::Adapter
+        );
         let is_all_ones = !generated && tuple.iter().all(|&byte| byte == 0xff);
         if is_zero(data) && unmaps && (generated || is_all_ones) {
-            return worker.clear(extent, Blank::Deallocated);
+            return job.clear(extent, Blank::Deallocated);
         } else if is_zero(data) && generated && !stamps {
-            return worker.clear(extent, Blank::Zeroed);
+            return job.clear(extent, Blank::Zeroed);
         }
         let first = match generated {
             true => Tuple::generate(format.protection, extent.lba, protection::guard(data)),
@@ -90,8 +93,8 @@ pub fn write_same(context: &mut Context) -> Answer {
             tuple.copy_from_slice(&own.to_bytes()[..tuple.len()]);
             Ok(())
         };
-        worker.in_steps(extent, |part| {
-            worker.write(part, Durability::Cached, || worker.writer()?.write(part, fill))
+        job.for_each_chunk(extent, |part| {
+            job.write(part, Durability::Cached, || job.writer()?.write(part, fill))
         })
     })
 }
@@ -104,7 +107,7 @@ pub fn unmap(context: &mut Context) -> Answer {
     } else if len < 8 {
         return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7).into());
     }
-    let list = context.parameters(len)?;
+    let list = context.read_data_out(len)?;
     let descriptors = list[8..len.min(8 + size(get(&list, 2..=3)))].chunks_exact(16);
     if descriptors.len() as u64 > context.unit.profile().limits.unmap_descriptors {
         return Err(invalid_parameter(2).into());
@@ -122,8 +125,8 @@ pub fn unmap(context: &mut Context) -> Answer {
             .in_list(8 + 16 * at)
             .into());
     }
-    Next::finish_with(move |worker| {
-        extents.into_iter().try_for_each(|extent| worker.clear(extent, Blank::Deallocated))
+    Next::finish_with(move |job| {
+        extents.into_iter().try_for_each(|extent| job.clear(extent, Blank::Deallocated))
     })
 }
 
@@ -136,10 +139,9 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
     }
     let rest = Extent::between(lba, context.unit.medium().blocks());
     let is_thin = context.unit.profile().thin;
-    Ok(Next::work(move |worker| {
+    Ok(Next::run_job(move |job| {
         let mut data = vec![0; 8];
-        let runs =
-            if is_thin { runs(&worker.blocks()?, rest, wanted)? } else { vec![(rest, false)] };
+        let runs = if is_thin { runs(&job.blocks()?, rest, wanted)? } else { vec![(rest, false)] };
         // A descriptor counts its blocks in 32 bits.
         let parts = |(run, deallocated): (Extent, bool)| {
             Extent::new(0, run.blocks)
@@ -155,7 +157,7 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
         }
         let data = with_length(data, 0..=3);
         let sent = &data[..data.len().min(allocation_length)];
-        worker.task.data_in.write(0, sent);
+        job.task.data_in.write(0, sent);
         Ok(Next::Sent(sent.len()))
     }))
 }

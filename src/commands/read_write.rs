@@ -16,19 +16,20 @@ pub fn durability(cdb: &Cdb) -> Durability {
 pub fn read(context: &mut Context) -> Answer {
     let mut transfer = Transfer::decode(context, BlockOperation::Read)?;
     transfer.check_length(context)?;
-    transfer.fit(context, transfer.extent.blocks)?;
+    transfer.check_buffers(context, transfer.extent.blocks)?;
     let recovery = context.unit.settings().read_recovery;
     let recovery = if context.task.is_internal { recovery.for_internal_read() } else { recovery };
     let outcome = context.unit.check_read(transfer.extent, BlockOperation::Read, recovery);
     if outcome.sense.is_some() {
         transfer.extent.blocks = outcome.blocks;
-        (context.transferred, context.report) = (transfer.bytes(outcome.blocks), outcome.sense);
+        (context.transferred, context.report) =
+            (transfer.buffer_len(outcome.blocks), outcome.sense);
     }
     if durability(&context.cdb) == Durability::Forced && !context.unit.write_cache().is_empty() {
-        return Next::finish_with(move |worker| {
-            worker.flush()?;
-            transfer.read(&worker.blocks()?, worker.task)?;
-            worker.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
+        return Next::finish_with(move |job| {
+            job.flush()?;
+            transfer.read(&job.blocks()?, job.task)?;
+            job.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
             Ok(())
         });
     }
@@ -49,7 +50,7 @@ pub fn prepare_write(
     sent: u64,
 ) -> Result<Transfer, Ending> {
     context.unit.check_writable()?;
-    transfer.fit(context, transfer.extent.blocks * sent)?;
+    transfer.check_buffers(context, transfer.extent.blocks * sent)?;
     Ok(transfer)
 }
 
@@ -71,7 +72,7 @@ pub fn write(context: &mut Context) -> Answer {
     if context.unit.is_plain_write(transfer.extent) {
         return Ok(Next::Run(Job::Write(transfer, durability)));
     }
-    Next::finish_with(move |worker| {
-        worker.write(transfer.extent, durability, || transfer.write(&worker.writer()?, worker.task))
+    Next::finish_with(move |job| {
+        job.write(transfer.extent, durability, || transfer.write(&job.writer()?, job.task))
     })
 }

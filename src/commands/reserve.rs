@@ -138,7 +138,7 @@ fn length_error(context: &Context) -> Ending {
 fn fetch(context: &mut Context) -> Result<Vec<u8>, Ending> {
     check_unreserved(context)?;
     match context.cdb.size(5..=8) {
-        len @ BASIC_LEN..=MAX_LIST_LEN => context.parameters(len),
+        len @ BASIC_LEN..=MAX_LIST_LEN => context.read_data_out(len),
         _ => Err(length_error(context)),
     }
 }

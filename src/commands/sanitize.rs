@@ -33,7 +33,7 @@ pub fn sanitize(context: &mut Context) -> Answer {
     check_microcode(context)?;
     context.unit.check_writable()?;
     let pattern =
-        if overwrites { last_pass(&context.parameters(len)?, block_len)? } else { Vec::new() };
+        if overwrites { last_pass(&context.read_data_out(len)?, block_len)? } else { Vec::new() };
     let command = EraseCommand { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
     erase(context.unit, EraseOperation::Sanitize { unrestricted, pattern }, command)
 }

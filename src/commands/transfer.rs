@@ -13,7 +13,7 @@ use crate::unit::defects::BlockOperation;
 
 /// Where the initiator has the protection information.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Carriage {
+pub enum ProtectionLayout {
     /// Nowhere; the drive makes its own.
     Absent,
     Interleaved,
@@ -28,39 +28,39 @@ pub struct Transfer {
     pub operation: BlockOperation,
     pub extent: Extent,
     pub format: Format,
-    pub carriage: Carriage,
+    pub protection_layout: ProtectionLayout,
     pub checks: Checks,
     /// The drive may lack some of those checks for blocks on the medium.
     pub unsupported: Unsupported,
     /// A fault damages this block on its way.
-    pub corrupt: Option<u64>,
+    pub corrupt_lba: Option<u64>,
 }
 
 impl Transfer {
     /// How much of the data buffer that many blocks take.
-    pub fn bytes(&self, blocks: u64) -> usize {
-        let interleaved = self.carriage == Carriage::Interleaved;
+    pub fn buffer_len(&self, blocks: u64) -> usize {
+        let interleaved = self.protection_layout == ProtectionLayout::Interleaved;
         size(blocks) * if interleaved { self.format.record_len() } else { self.format.block_len() }
     }
 
     pub fn read(&self, blocks: &Blocks, request: &Request) -> Result<(), Failure> {
-        if self.format.is_plain() && self.corrupt.is_none() {
+        if self.format.is_plain() && self.corrupt_lba.is_none() {
             return Ok(blocks.read_plain(self.extent, &request.data_in)?);
         }
         blocks.read(self.extent, |lba, record| {
             let index = lba - self.extent.lba;
             self.check_stored(lba, record)
-                .map_err(|sense| Failure::Guest(sense.into(), self.bytes(index)))?;
-            self.damage(lba, record);
-            self.scatter(request, index, record);
+                .map_err(|sense| Failure::Guest(sense.into(), self.buffer_len(index)))?;
+            self.inject_corruption(lba, record);
+            self.copy_to_data_in(request, index, record);
             Ok(())
         })
     }
 
     /// Makes a record block number `index` of the Data-In Buffer.
-    pub fn scatter(&self, request: &Request, index: u64, record: &[u8]) {
-        request.data_in.write(self.bytes(index), &record[..self.bytes(1)]);
-        if self.carriage == Carriage::Separate {
+    pub fn copy_to_data_in(&self, request: &Request, index: u64, record: &[u8]) {
+        request.data_in.write(self.buffer_len(index), &record[..self.buffer_len(1)]);
+        if self.protection_layout == ProtectionLayout::Separate {
             request
                 .protection_in
                 .write(size(index) * protection::LEN, &record[self.format.block_len()..]);
@@ -89,7 +89,7 @@ impl Transfer {
     pub fn write(&self, blocks: &Writer, task: &Task) -> Result<(), Failure> {
         // A fault on a page of the guest's can end a write there, so that must be between blocks.
         if self.format.is_plain()
-            && self.corrupt.is_none()
+            && self.corrupt_lba.is_none()
             && task.data_out.is_aligned(self.format.block_len())
         {
             check_intact(task)?;
@@ -97,31 +97,36 @@ impl Transfer {
         }
         // The image stores a cluster at a time, and one bad block should keep all from being written.
         if self.extent.split(self.format.records_per_cluster()).nth(1).is_some() {
-            self.check_sent(task, self.extent.blocks)?;
+            self.check_sent_protection(task, self.extent.blocks)?;
         }
         blocks.write(self.extent, |lba, record| {
             self.receive_block(task, lba - self.extent.lba, lba, record)?;
-            self.damage(lba, record);
+            self.inject_corruption(lba, record);
             Ok(())
         })
     }
 
     /// Writes records that [`Transfer::receive`] has returned.
-    pub fn store(&self, blocks: &Writer, part: Extent, records: &[u8]) -> Result<(), Failure> {
+    pub fn write_records(
+        &self,
+        blocks: &Writer,
+        part: Extent,
+        records: &[u8],
+    ) -> Result<(), Failure> {
         blocks.write(part, |lba, record| {
             record.copy_from_slice(&records[size(lba - part.lba) * record.len()..][..record.len()]);
-            self.damage(lba, record);
+            self.inject_corruption(lba, record);
             Ok(())
         })
     }
 
     pub fn has_sent_protection(&self) -> bool {
-        matches!(self.carriage, Carriage::Interleaved | Carriage::Separate)
+        matches!(self.protection_layout, ProtectionLayout::Interleaved | ProtectionLayout::Separate)
     }
 
     /// Checks the first `count` blocks that were sent, so that a command fails before it does
     /// anything. It keeps no copy, so each block must be checked again when it is used.
-    pub fn check_sent(&self, task: &Task, count: u64) -> Result<(), Failure> {
+    pub fn check_sent_protection(&self, task: &Task, count: u64) -> Result<(), Failure> {
         if !self.has_sent_protection() {
             return Ok(());
         }
@@ -148,7 +153,7 @@ impl Transfer {
         lba: u64,
         record: &mut [u8],
     ) -> Result<(), Failure> {
-        self.gather(task, index, lba, record);
+        self.copy_from_data_out(task, index, lba, record);
         check_intact(task)?;
         let (data, tuple) = record.split_at(self.format.block_len());
         let check = || self.checks.failure(lba - self.extent.lba, data, Tuple::from_bytes(tuple));
@@ -159,12 +164,14 @@ impl Transfer {
     }
 
     /// Like [`Transfer::receive_block`], but does not check the record.
-    pub fn gather(&self, request: &Request, index: u64, lba: u64, record: &mut [u8]) {
-        request.data_out.read(self.bytes(index), &mut record[..self.bytes(1)]);
+    pub fn copy_from_data_out(&self, request: &Request, index: u64, lba: u64, record: &mut [u8]) {
+        request.data_out.read(self.buffer_len(index), &mut record[..self.buffer_len(1)]);
         let (data, tuple) = record.split_at_mut(self.format.block_len());
-        match self.carriage {
-            Carriage::Separate => request.protection_out.read(size(index) * protection::LEN, tuple),
-            Carriage::Absent | Carriage::Adapter if self.format.is_protected() => {
+        match self.protection_layout {
+            ProtectionLayout::Separate => {
+                request.protection_out.read(size(index) * protection::LEN, tuple)
+            }
+            ProtectionLayout::Absent | ProtectionLayout::Adapter if self.format.is_protected() => {
                 let made = Tuple::generate(self.format.protection, lba, protection::guard(data));
                 tuple.copy_from_slice(&made.to_bytes());
             }
@@ -173,8 +180,8 @@ impl Transfer {
     }
 
     /// Flips a bit if a fault picks this block.
-    pub fn damage(&self, lba: u64, record: &mut [u8]) {
-        if self.corrupt == Some(lba) {
+    pub fn inject_corruption(&self, lba: u64, record: &mut [u8]) {
+        if self.corrupt_lba == Some(lba) {
             record[0] ^= 1;
         }
     }

@@ -9,7 +9,7 @@ use crate::state::self_test::SelfTestAbort;
 
 /// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
 /// nothing (§16.37 to §16.39).
-pub fn nothing(_: &mut Context) -> Answer {
+pub fn no_op(_: &mut Context) -> Answer {
     Ok(Next::Done)
 }
 
@@ -62,7 +62,7 @@ fn make_safe(context: &mut Context) -> Answer {
         return Ok(Next::Done);
     }
     context.unit.destage_cache();
-    Next::finish_with(|worker| worker.flush().and_then(|()| Ok(worker.drive.save(true)?)))
+    Next::finish_with(|job| job.flush().and_then(|()| Ok(job.drive.save(true)?)))
 }
 
 /// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).

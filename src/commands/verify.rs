@@ -73,7 +73,7 @@ impl Verification {
     /// number in the Data-Out Buffer and its address.
     fn run(
         &self,
-        worker: &Worker,
+        job: &Worker,
         blocks: Extent,
         fetch: impl Fn(u64, u64, &mut [u8]) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
@@ -83,8 +83,8 @@ impl Verification {
         if self.compare == Compare::OneBlock && blocks.blocks > 0 {
             fetch(0, extent.lba, sent)?;
         }
-        worker.in_steps(blocks, |part| {
-            let blocks = worker.blocks()?;
+        job.for_each_chunk(blocks, |part| {
+            let blocks = job.blocks()?;
             if self.compare == Compare::Nothing
                 && blocks.unmapped_prefix(part, true)? == part.blocks
             {
@@ -106,10 +106,10 @@ impl Verification {
                 if let Some(at) =
                     sent[..len].iter().zip(&*stored).position(|(one, other)| one != other)
                 {
-                    let offset = (self.transfer.bytes(index) + at) as u64;
+                    let offset = (self.transfer.buffer_len(index) + at) as u64;
                     let sense = sense::MISCOMPARE_DURING_VERIFY
                         .information(if self.reports_address { lba } else { offset });
-                    return Err(Failure::Guest(sense.into(), self.transfer.bytes(index + 1)));
+                    return Err(Failure::Guest(sense.into(), self.transfer.buffer_len(index + 1)));
                 }
                 let mut expected = Tuple::from_bytes(&sent[len..]);
                 if self.compare == Compare::OneBlock && format.protection != Protection::Type3 {
@@ -121,7 +121,7 @@ impl Verification {
                         if !self.reports_address {
                             sense.key = sense::MISCOMPARE_DURING_VERIFY.key;
                         }
-                        Err(Failure::Guest(sense.into(), self.transfer.bytes(index + 1)))
+                        Err(Failure::Guest(sense.into(), self.transfer.buffer_len(index + 1)))
                     }
                     _ => Ok(()),
                 }
@@ -162,15 +162,15 @@ pub fn verify(context: &mut Context) -> Answer {
     }
     match compare {
         Compare::Nothing => {}
-        Compare::OneBlock => transfer.fit(context, transfer.extent.blocks.min(1))?,
-        Compare::EachBlock => transfer.fit(context, transfer.extent.blocks)?,
+        Compare::OneBlock => transfer.check_buffers(context, transfer.extent.blocks.min(1))?,
+        Compare::EachBlock => transfer.check_buffers(context, transfer.extent.blocks)?,
     }
     let recovery = context.unit.settings().verify_recovery;
     let outcome = context.unit.check_read(transfer.extent, BlockOperation::Verify, recovery);
     transfer.extent.blocks = outcome.blocks;
     context.report = outcome.sense.or(context.report);
     if compare == Compare::EachBlock {
-        context.transferred = transfer.bytes(outcome.blocks);
+        context.transferred = transfer.buffer_len(outcome.blocks);
     }
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
@@ -182,19 +182,19 @@ pub fn verify(context: &mut Context) -> Answer {
         Compare::OneBlock => transfer.extent.blocks.min(1),
         Compare::EachBlock => transfer.extent.blocks,
     };
-    Next::finish_with(move |worker| {
-        transfer.check_sent(worker.task, checked)?;
+    Next::finish_with(move |job| {
+        transfer.check_sent_protection(job.task, checked)?;
         if flushes {
-            worker.flush()?;
+            job.flush()?;
         }
-        verification.run(worker, transfer.extent, |index, lba, record| {
+        verification.run(job, transfer.extent, |index, lba, record| {
             if index < checked {
-                return transfer.receive_block(worker.task, index, lba, record);
+                return transfer.receive_block(job.task, index, lba, record);
             }
-            transfer.gather(worker.task, index, lba, record);
+            transfer.copy_from_data_out(job.task, index, lba, record);
             Ok(())
         })?;
-        worker.drive.unit().count_blocks(BlockOperation::Verify, transfer.extent);
+        job.drive.unit().count_blocks(BlockOperation::Verify, transfer.extent);
         Ok(())
     })
 }
@@ -203,16 +203,16 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
     let transfer = decode_plain_write(context)?;
     let verification = Verification::new(context, transfer, compare);
-    Next::finish_with(move |worker| {
-        transfer.check_sent(worker.task, transfer.extent.blocks)?;
+    Next::finish_with(move |job| {
+        transfer.check_sent_protection(job.task, transfer.extent.blocks)?;
         // A miscompare is reported only once all the blocks have been written.
         let mut verified = Ok(());
-        worker.write(transfer.extent, Durability::Forced, || {
+        job.write(transfer.extent, Durability::Forced, || {
             transfer.extent.split(BLOCKS_PER_COPY).try_for_each(|part| {
-                let sent = transfer.receive(worker.task, 0, part)?;
-                transfer.store(&worker.writer()?, part, &sent)?;
+                let sent = transfer.receive(job.task, 0, part)?;
+                transfer.write_records(&job.writer()?, part, &sent)?;
                 if verified.is_ok() {
-                    verified = verification.run(worker, part, |_, lba, record| {
+                    verified = verification.run(job, part, |_, lba, record| {
                         let start = size(lba.saturating_sub(part.lba)) * record.len();
                         record.copy_from_slice(&sent[start..][..record.len()]);
                         Ok(())
@@ -222,7 +222,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
             })
         })?;
         verified?;
-        worker.drive.unit().count_blocks(BlockOperation::Verify, transfer.extent);
+        job.drive.unit().count_blocks(BlockOperation::Verify, transfer.extent);
         Ok(())
     })
 }
@@ -248,15 +248,13 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         ..Verification::new(context, unchecked, Compare::EachBlock)
     };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
-    Next::finish_with(move |worker| {
-        verification.run(worker, extent, |index, lba, record| {
-            transfer.gather(worker.task, index, lba, record);
+    Next::finish_with(move |job| {
+        verification.run(job, extent, |index, lba, record| {
+            transfer.copy_from_data_out(job.task, index, lba, record);
             Ok(())
         })?;
-        let records = transfer.receive(worker.task, extent.blocks, extent)?;
-        worker.write(extent, durability, || {
-            Ok(worker.writer()?.write_records(extent.lba, &records)?)
-        })
+        let records = transfer.receive(job.task, extent.blocks, extent)?;
+        job.write(extent, durability, || Ok(job.writer()?.write_records(extent.lba, &records)?))
     })
 }
 
@@ -264,20 +262,20 @@ pub fn or_write(context: &mut Context) -> Answer {
     let transfer = decode_write(context)?;
     context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
-    Next::finish_with(move |worker| {
-        transfer.check_sent(worker.task, extent.blocks)?;
+    Next::finish_with(move |job| {
+        transfer.check_sent_protection(job.task, extent.blocks)?;
         // The new guard would hide any damage to the old data (SBC-4 table 67).
         if format.is_protected() {
-            worker.in_steps(extent, |part| {
-                worker.blocks()?.read(part, |lba, stored| Ok(transfer.check_stored(lba, stored)?))
+            job.for_each_chunk(extent, |part| {
+                job.blocks()?.read(part, |lba, stored| Ok(transfer.check_stored(lba, stored)?))
             })?;
         }
-        worker.write(extent, durability, || {
-            worker.in_steps(extent, |part| {
-                let blocks = worker.writer()?;
+        job.write(extent, durability, || {
+            job.for_each_chunk(extent, |part| {
+                let blocks = job.writer()?;
                 let old = blocks.read_records(part)?;
                 blocks.write(part, |lba, record| {
-                    transfer.receive_block(worker.task, lba - extent.lba, lba, record)?;
+                    transfer.receive_block(job.task, lba - extent.lba, lba, record)?;
                     let (data, tuple) = record.split_at_mut(format.block_len());
                     let old = &old[size(lba - part.lba) * format.record_len()..];
                     data.iter_mut().zip(old).for_each(|(new, old)| *new |= old);

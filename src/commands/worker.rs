@@ -16,9 +16,9 @@ use crate::unit::cache::BlockChange;
 use crate::unit::defects::BlockOperation;
 
 /// A long job looks this often whether it has been aborted.
-const BLOCKS_PER_STEP: u64 = 1 << 13;
+const BLOCKS_PER_CHUNK: u64 = 1 << 13;
 /// The same for clearing, which moves no data.
-const CLEARED_PER_STEP: u64 = 1 << 18;
+const CLEARED_BLOCKS_PER_CHUNK: u64 = 1 << 18;
 
 /// What a job needs of the running drive.
 pub trait Backing {
@@ -100,15 +100,15 @@ impl Worker<'_> {
     }
 
     /// Does `step` to each part of `extent` in turn, until the task is aborted.
-    pub fn in_steps(
+    pub fn for_each_chunk(
         &self,
         extent: Extent,
         step: impl FnMut(Extent) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        self.in_steps_of(BLOCKS_PER_STEP, extent, step)
+        self.for_each_chunk_of(BLOCKS_PER_CHUNK, extent, step)
     }
 
-    fn in_steps_of(
+    fn for_each_chunk_of(
         &self,
         blocks: u64,
         extent: Extent,
@@ -155,8 +155,9 @@ impl Worker<'_> {
     /// Makes `extent` read as zeros without taking space.
     pub fn clear(&self, extent: Extent, blank: Blank) -> Result<(), Failure> {
         // A cluster that two steps shared would be written, and not given back.
-        let step = CLEARED_PER_STEP.next_multiple_of(self.blocks()?.format().records_per_cluster());
-        self.in_steps_of(step, extent, |part| {
+        let step = CLEARED_BLOCKS_PER_CHUNK
+            .next_multiple_of(self.blocks()?.format().records_per_cluster());
+        self.for_each_chunk_of(step, extent, |part| {
             self.has_unsynced_writes.set(true);
             self.writer()?.clear(part, blank)?;
             let is_zeroed = blank == Blank::Zeroed;

@@ -43,44 +43,44 @@ pub fn write_atomic(context: &mut Context) -> Answer {
     // Each operation is a multiple of the boundary, and as long as the journal allows.
     let room = limits.atomic.max(limits.atomic_boundary);
     let per_operation = room - room % boundary.max(1);
-    Ok(Next::work(move |worker| {
+    Ok(Next::run_job(move |job| {
         if extent.blocks > per_operation {
-            transfer.check_sent(worker.task, extent.blocks)?;
+            transfer.check_sent_protection(job.task, extent.blocks)?;
         }
         for part in Extent::new(0, extent.blocks).split(per_operation) {
             let blocks = Extent::new(extent.lba + part.lba, part.blocks);
-            write_operation(worker, transfer, blocks, durability).map_err(
+            write_operation(job, transfer, blocks, durability).map_err(
                 |failure| match failure {
                     failure if part.lba == 0 => failure,
                     _ => sense::INCOMPLETE_MULTIPLE_ATOMIC_WRITE_OPERATIONS.into(),
                 },
             )?;
         }
-        let ending = worker.report.get().map_or(Ending::GOOD, Ending::Check);
-        Ok(Next::Committed(ending, transfer.bytes(extent.blocks)))
+        let ending = job.report.get().map_or(Ending::GOOD, Ending::Check);
+        Ok(Next::Committed(ending, transfer.buffer_len(extent.blocks)))
     }))
 }
 
 fn write_operation(
-    worker: &Worker,
+    job: &Worker,
     transfer: Transfer,
     extent: Extent,
     durability: Durability,
 ) -> Result<(), Failure> {
-    let mut records = transfer.receive(worker.task, 0, extent)?;
+    let mut records = transfer.receive(job.task, 0, extent)?;
     for (lba, record) in (extent.lba..).zip(records.chunks_mut(transfer.format.record_len())) {
-        transfer.damage(lba, record);
+        transfer.inject_corruption(lba, record);
     }
-    if worker.is_aborted() {
+    if job.is_aborted() {
         return Err(Ending::ABORTED.into());
     }
-    worker.write(extent, durability, || {
-        let written = worker.writer()?.write_atomically(extent.lba, &records);
+    job.write(extent, durability, || {
+        let written = job.writer()?.write_atomically(extent.lba, &records);
         if let Err(error) = &written
             && error.get_ref().is_some_and(|cause| cause.is::<TornWrite>())
         {
-            worker.drive.unit().add_defect(extent, DefectKind::MarkedUncorrectable);
-            worker.save_change()?;
+            job.drive.unit().add_defect(extent, DefectKind::MarkedUncorrectable);
+            job.save_change()?;
         }
         Ok(written?)
     })

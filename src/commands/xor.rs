@@ -5,7 +5,7 @@ use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
 use super::read_write::durability;
-use super::transfer::{Carriage, Transfer};
+use super::transfer::{ProtectionLayout, Transfer};
 use super::worker::{Durability, Worker};
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
@@ -26,8 +26,9 @@ fn decode_combined(context: &mut Context, operation: BlockOperation) -> Result<T
         return Err(invalid_cdb(context.cdb.flags_at()).bit(0).into());
     }
     transfer.checks = Default::default();
-    transfer.carriage = if is_sent { Carriage::Interleaved } else { Carriage::Absent };
-    transfer.fit(context, transfer.extent.blocks)?;
+    transfer.protection_layout =
+        if is_sent { ProtectionLayout::Interleaved } else { ProtectionLayout::Absent };
+    transfer.check_buffers(context, transfer.extent.blocks)?;
     Ok(transfer)
 }
 
@@ -49,35 +50,35 @@ fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), E
     if writes {
         context.unit.check_writable()?;
     }
-    transfer.fit(context, transfer.extent.blocks)?;
+    transfer.check_buffers(context, transfer.extent.blocks)?;
     context.check_readable(BlockOperation::Read, context.unit.settings().read_recovery)?;
     Ok((transfer, writes.then(|| durability(&context.cdb))))
 }
 
 /// The records that were sent, and those on the medium XOR them.
-fn combine(worker: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failure> {
-    let sent = transfer.receive(worker.task, 0, transfer.extent)?;
-    let mut records = worker.blocks()?.read_records(transfer.extent)?;
+fn combine(job: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failure> {
+    let sent = transfer.receive(job.task, 0, transfer.extent)?;
+    let mut records = job.blocks()?.read_records(transfer.extent)?;
     records.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
-    worker.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
+    job.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
     Ok((sent, records))
 }
 
 fn store(
-    worker: &Worker,
+    job: &Worker,
     transfer: Transfer,
     records: &[u8],
     durability: Option<Durability>,
 ) -> Result<(), Failure> {
     durability.map_or(Ok(()), |durability| {
         let extent = transfer.extent;
-        worker.write(extent, durability, || transfer.store(&worker.writer()?, extent, records))
+        job.write(extent, durability, || transfer.write_records(&job.writer()?, extent, records))
     })
 }
 
 fn send(task: &Task, transfer: Transfer, records: &[u8]) {
     for (index, record) in (0..).zip(records.chunks(transfer.format.record_len())) {
-        transfer.scatter(task, index, record);
+        transfer.copy_to_data_in(task, index, record);
     }
 }
 
@@ -85,18 +86,18 @@ pub fn xd_write(context: &mut Context) -> Answer {
     check_enabled(context)?;
     let (transfer, durability) = decode_new(context)?;
     let (nexus, extent) = (context.nexus, transfer.extent);
-    Next::finish_with(move |worker| {
-        let (new, records) = combine(worker, transfer)?;
-        let mut unit = worker.drive.unit();
+    Next::finish_with(move |job| {
+        let (new, records) = combine(job, transfer)?;
+        let mut unit = job.drive.unit();
         // What has aborted the command may have discarded the results too.
-        if worker.is_aborted() {
+        if job.is_aborted() {
             return Err(Ending::ABORTED.into());
         } else if !unit.store_xor_result(nexus, extent, records) {
             return Err(sense::SYSTEM_BUFFER_FULL.into());
         }
         drop(unit);
-        store(worker, transfer, &new, durability)
-            .inspect_err(|_| worker.drive.unit().cancel_xor_result(nexus, extent))
+        store(job, transfer, &new, durability)
+            .inspect_err(|_| job.drive.unit().cancel_xor_result(nexus, extent))
     })
 }
 
@@ -108,8 +109,8 @@ pub fn xd_read(context: &mut Context) -> Answer {
     }
     let unmatched = invalid_cdb(*context.cdb.block_fields().0.start());
     let records = context.unit.take_xor_result(context.nexus, transfer.extent).ok_or(unmatched)?;
-    Next::finish_with(move |worker| {
-        send(worker.task, transfer, &records);
+    Next::finish_with(move |job| {
+        send(job.task, transfer, &records);
         Ok(())
     })
 }
@@ -120,10 +121,10 @@ pub fn xd_write_read(context: &mut Context) -> Answer {
     let sent = std::mem::take(&mut context.transferred);
     let (transfer, durability) = decode_new(context)?;
     let received = context.transferred;
-    Ok(Next::work(move |worker| {
-        let (new, records) = combine(worker, transfer)?;
-        store(worker, transfer, &new, durability)?;
-        send(worker.task, back, &records);
+    Ok(Next::run_job(move |job| {
+        let (new, records) = combine(job, transfer)?;
+        store(job, transfer, &new, durability)?;
+        send(job.task, back, &records);
         Ok(Next::Exchanged { received, sent })
     }))
 }
@@ -134,10 +135,10 @@ pub fn xp_write(context: &mut Context) -> Answer {
     let (transfer, durability) =
         (decode_combined(context, BlockOperation::Write)?, durability(&context.cdb));
     context.check_readable(BlockOperation::Read, context.unit.settings().read_recovery)?;
-    Next::finish_with(move |worker| {
-        let (_, records) = combine(worker, transfer)?;
-        worker.write(transfer.extent, durability, || {
-            Ok(worker.writer()?.write_records(transfer.extent.lba, &records)?)
+    Next::finish_with(move |job| {
+        let (_, records) = combine(job, transfer)?;
+        job.write(transfer.extent, durability, || {
+            Ok(job.writer()?.write_records(transfer.extent.lba, &records)?)
         })
     })
 }

@@ -3,7 +3,7 @@
 use crate::commands::context::Context;
 use crate::commands::job::Answer;
 use crate::commands::row::{Addressing, Command, Traits};
-use crate::commands::{cache, long, provisioning, read_write, verify};
+use crate::commands::{cache, provisioning, read_write, read_write_long, verify};
 use crate::state::reservation::ReservationAccess::{AllowedUnderPr, Read};
 
 pub type Handler = fn(&mut Context) -> Answer;
@@ -44,13 +44,13 @@ pub fn synchronize(name: &'static str, usage: &str) -> Command {
 }
 
 pub fn read_long(name: &'static str, usage: &str) -> Command {
-    media(name, usage, long::read_long, Traits::READS)
+    media(name, usage, read_write_long::read_long, Traits::READS)
         .addressing(Addressing::OneBlock)
         .counts_as(Read)
 }
 
 pub fn write_long(name: &'static str, usage: &str) -> Command {
-    media(name, usage, long::write_long, Traits::WRITES).addressing(Addressing::OneBlock)
+    media(name, usage, read_write_long::write_long, Traits::WRITES).addressing(Addressing::OneBlock)
 }
 
 pub fn reserve_in(name: &'static str, action: u8, handler: Handler) -> Command {

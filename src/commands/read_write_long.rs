@@ -62,12 +62,12 @@ pub fn read_long(context: &mut Context) -> Answer {
         }
     };
     context.transferred = len;
-    Next::finish_with(move |worker| {
-        let mut long = worker.blocks()?.read_records(extent)?;
+    Next::finish_with(move |job| {
+        let mut long = job.blocks()?.read_records(extent)?;
         long.truncate(len - CRC_LEN);
         long.extend(written_crc.unwrap_or_else(|| block_crc(extent.lba, &long)).to_be_bytes());
-        worker.task.data_in.write(0, &long);
-        worker.drive.unit().count_blocks(BlockOperation::Read, extent);
+        job.task.data_in.write(0, &long);
+        job.drive.unit().count_blocks(BlockOperation::Read, extent);
         Ok(())
     })
 }
@@ -92,7 +92,7 @@ pub fn write_long(context: &mut Context) -> Answer {
     let sends = !uncorrectable || context.unit.has_quirk(Quirks::LONG_LENGTH_COUNTS);
     let len = if sends { length(context)? } else { 0 };
     context.unit.check_writable()?;
-    let mut long = context.parameters(len)?;
+    let mut long = context.read_data_out(len)?;
     let sent_crc = long.split_off(len.saturating_sub(CRC_LEN));
     let sent_crc = low32(get(&sent_crc, 0..=3));
     let defect = match (correction_disabled, uncorrectable) {
@@ -106,7 +106,7 @@ pub fn write_long(context: &mut Context) -> Answer {
     if defect.is_some() && context.unit.defects().is_full() {
         return Err(sense::INSUFFICIENT_RESOURCES.into());
     }
-    Next::finish_with(move |worker| {
+    Next::finish_with(move |job| {
         if len > 0 {
             if long.len() < format.record_len() {
                 long.extend(
@@ -114,12 +114,12 @@ pub fn write_long(context: &mut Context) -> Answer {
                         .to_bytes(),
                 );
             }
-            worker.write(extent, Durability::Forced, || {
-                Ok(worker.writer()?.write_records(extent.lba, &long)?)
+            job.write(extent, Durability::Forced, || {
+                Ok(job.writer()?.write_records(extent.lba, &long)?)
             })?;
         }
         let Some(kind) = defect else { return Ok(()) };
-        worker.drive.unit().add_defect(extent, kind);
-        Ok(worker.drive.save(false)?)
+        job.drive.unit().add_defect(extent, kind);
+        Ok(job.drive.save(false)?)
     })
 }
