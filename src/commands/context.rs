@@ -1,22 +1,29 @@
-//! What a handler is given.
+//! The argument of every command handler.
+
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::job::{Answer, Next};
+use crate::scsi::wire::read_padded;
 use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
 use crate::unit::defects::BlockOperation;
 use crate::unit::recovery::ErrorRecovery;
 
-/// What a fault does to a command that still runs.
+/// The effect of a fault rule that lets the command run.
 #[derive(Clone, Copy, Debug)]
 pub enum Tamper {
+    /// Flips a bit in the data of the block with this LBA.
     Corrupt(u64),
+    /// Completes the write without writing anything.
     LoseWrite,
+    /// Runs the command, and then reports this sense.
     Report(Sense),
-    /// The host gets at most this many bytes.
+    /// Sends at most this many bytes to the initiator.
     Truncate(usize),
 }
 
-/// What a handler works with. It runs under the drive's lock, so anything slow goes in a job.
+/// A handler's view of the logical unit and of one command. A handler runs under the drive's lock, so it must return
+/// a job for anything slow.
 pub struct Context<'a> {
     pub unit: &'a mut Unit,
     pub task: &'a Task,
@@ -26,12 +33,13 @@ pub struct Context<'a> {
     /// The blocks that the CDB names.
     pub extent: Extent,
     pub fault: Option<Tamper>,
+    /// The number of bytes transferred, from which the residual is computed.
     pub transferred: usize,
-    /// The bytes that it needed, if the Data-Out Buffer has fewer.
+    /// If a buffer was too short, the number of bytes that the command needed.
     pub wanted: usize,
-    /// Sense to report although the work succeeds.
+    /// Sense to report when the command has finished its work, such as a recovered error.
     pub report: Option<Sense>,
-    /// The command has aborted others, and must not answer before they have ended.
+    /// The command has aborted other commands, and must not complete before they have stopped.
     pub fences: bool,
     /// The start of the parameter list, as far as it has been fetched.
     fetched: Vec<u8>,
@@ -62,8 +70,13 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Answers once a change to what the drive keeps is on disk. After such a save has failed, the
-    /// same command again changes nothing in memory, and must save all the same.
+    /// The CDB as its wire struct.
+    pub fn cdb_as<T: FromBytes + IntoBytes>(&self) -> T {
+        read_padded(&self.cdb.0)
+    }
+
+    /// Completes the command after saving the drive's state, if the command changed that state. If an earlier save
+    /// failed, this saves too, because a retried command finds its change already made in memory.
     pub fn save_change_if(&self, has_changed: bool) -> Answer {
         if !has_changed && !self.unit.must_retry_save() {
             return Ok(Next::Done);
@@ -86,11 +99,11 @@ impl<'a> Context<'a> {
         Ok(Next::Done)
     }
 
-    /// The first `len` bytes of the Data-Out Buffer. The caller has put a limit on `len`. Each byte is
-    /// fetched only once, so the guest cannot change a header that has already been checked.
+    /// Returns the first `len` bytes of the Data-Out Buffer. The caller must limit `len`. Each byte is read only
+    /// once, so the initiator cannot change a header that has already been checked.
     pub fn read_data_out(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
         if self.task.data_out.len() < len {
-            // A header that was fetched first does not count as used.
+            // The residual must not count a header that an earlier call has read.
             (self.transferred, self.wanted) = (0, len);
             return Err(Ending::OVERRUN);
         }
@@ -102,7 +115,7 @@ impl<'a> Context<'a> {
         if self.task.is_intact() { Ok(list) } else { Err(Ending::Plain(Outcome::TransportFailure)) }
     }
 
-    /// Meets the defects of the command's blocks, which it reads for its own use.
+    /// Checks the command's blocks for media defects, for a command that reads the blocks without returning them.
     pub fn check_readable(
         &mut self,
         operation: BlockOperation,
@@ -113,7 +126,7 @@ impl<'a> Context<'a> {
         Ok(())
     }
 
-    /// SBC-2 4.11 asks for the first address that is out of range.
+    /// Checks that `extent` is on the medium. The sense data has the first LBA that is out of range (SBC-2 4.11).
     pub fn check_range(&self, extent: Extent) -> Result<(), Sense> {
         let blocks = self.unit.medium().blocks();
         if extent.lba < blocks && extent.end() <= blocks {
@@ -121,6 +134,8 @@ impl<'a> Context<'a> {
         }
         let sense = sense::LBA_OUT_OF_RANGE.information(extent.lba.max(blocks));
         let sense = sense.in_cdb(*self.cdb.block_fields().0.start());
-        Err(if self.cdb.length() == 6 { sense.bit(4) } else { sense })
+        // In a six-byte CDB, the LBA starts at bit 4.
+        let is_six_bytes = self.cdb.length() == 6;
+        Err(if is_six_bytes { sense.bit(4) } else { sense })
     }
 }

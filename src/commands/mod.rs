@@ -1,4 +1,7 @@
-//! The commands: their table, what their handlers and jobs work with, and a file for each family.
+//! The SCSI commands: the command table, and one file of handlers for each family of commands.
+//!
+//! A handler runs under the drive's lock. It checks the command, and then either completes the command or returns a
+//! job. The job does the I/O on the image, without the lock.
 
 mod buffers;
 mod cache;
@@ -21,6 +24,7 @@ mod provisioning;
 mod read_write;
 mod read_write_long;
 mod reserve;
+mod reserved_bytes;
 pub mod row;
 mod sanitize;
 pub mod table;

@@ -5,13 +5,17 @@
 
 #![allow(dead_code)]
 
+pub mod block_cdbs;
 pub mod capacity;
+pub mod fields;
 pub mod inquiry;
 pub mod log;
 pub mod log_values;
 pub mod luns;
 pub mod mode;
 pub mod opcodes;
+pub mod operation_code;
+pub mod primary_cdbs;
 pub mod sas_phy;
 pub mod sense;
 pub mod ses;
