@@ -1,143 +1,204 @@
 //! INQUIRY, READ CAPACITY, REPORT LUNS (SSD400S.B §16.5, §16.21, §16.22, §16.31) and GET STREAM STATUS.
 
+use std::mem::offset_of;
+
+use zerocopy::{FromZeros, IntoBytes};
+
 use super::context::Context;
 use super::job::Answer;
 use crate::flash::STREAMS;
 use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
-use crate::scsi::answers::{INQUIRY_TEXTS, text_of};
-use crate::scsi::field::{get, put, put_text, saturate8, with_length};
+use crate::scsi::field::{saturate8, saturate32, size};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::invalid_cdb;
+use crate::scsi::wire::block_cdbs::{GetStreamStatusCdb, ReadCapacityCdb10, ReadCapacityCdb16};
+use crate::scsi::wire::capacity::{ReadCapacity10, ReadCapacity16};
+use crate::scsi::wire::fields::{is_set, to_bits};
+use crate::scsi::wire::inquiry::StandardInquiry;
+use crate::scsi::wire::luns::lun_list;
+use crate::scsi::wire::primary_cdbs::{InquiryCdb, ReportLunsCdb};
+use crate::scsi::wire::streams::{StreamStatus, StreamStatusHeader};
+use crate::scsi::wire::vpd::{BLOCK_LIMITS_EXTENSION, BlockLimitsExtension};
+use crate::scsi::wire::{ascii_field, ascii_text, bits_if, read_padded};
 use crate::state::alua::AccessState;
 use crate::unit::Unit;
 
 /// Peripheral qualifier 011b, with no device type.
 const NO_LOGICAL_UNIT: u8 = 0x7f;
-/// The VERSION, and the descriptors of SAM-5, SPC-5 and SBC-4.
-const SPC_5: (u8, &[u16]) = (0x07, &[0x00a0, 0x05c0, 0x0600]);
+/// Peripheral qualifier 001b: the block device is not accessible through this port.
+const NOT_CONNECTED: u8 = 0x20;
+/// Room for the header of the LUN list and one LUN.
+const MIN_LUN_ALLOCATION_LEN: usize = 16;
+// Values of VERSION.
+const SPC_4: u8 = 0x06;
+const SPC_5: u8 = 0x07;
+/// The version descriptors of SAM-5, SPC-5 and SBC-4.
+const SPC_5_DESCRIPTORS: &[u16] = &[0x00a0, 0x05c0, 0x0600];
 
 pub fn inquiry(context: &mut Context) -> Answer {
-    let (unit, port, code) = (&*context.unit, context.nexus.port(), context.cdb[2]);
-    let mut data = match context.cdb.bit(1, 0) {
-        false if code != 0 => return Err(invalid_cdb(2).into()),
+    let (unit, port, cdb) = (&*context.unit, context.nexus.port(), context.cdb_as::<InquiryCdb>());
+    let invalid_page = invalid_cdb(offset_of!(InquiryCdb, page_code));
+    let mut data = match is_set(cdb.flags, InquiryCdb::EVPD) {
+        false if cdb.page_code != 0 => return Err(invalid_page.into()),
         false => standard_data(unit, port),
         // Tables 207, 208 and 210.
         true if !unit.readiness().is_context_loaded()
             && unit.has_quirk(Quirks::ALL_NEED_MEDIUM) =>
         {
-            return Err(invalid_cdb(1).bit(0).into());
+            return Err(invalid_cdb(offset_of!(InquiryCdb, flags))
+                .highest_of(InquiryCdb::EVPD)
+                .into());
         }
-        true => vpd::render(unit, port, code).ok_or(invalid_cdb(2))?,
+        true => vpd::render(unit, port, cdb.page_code).ok_or(invalid_page)?,
     };
+    // A VPD page starts with the same byte as the standard data.
     if context.task.lun != 0 {
-        data[0] = NO_LOGICAL_UNIT;
+        data[offset_of!(StandardInquiry, peripheral)] = NO_LOGICAL_UNIT;
     } else if unit.alua().state(port) == AccessState::Unavailable {
-        data[0] = 0x20;
+        data[offset_of!(StandardInquiry, peripheral)] = NOT_CONNECTED;
     }
-    context.reply(&data, context.cdb.size(3..=4))
+    context.reply(&data, cdb.allocation_length.into())
 }
 
-/// Table 39.
+/// The standard INQUIRY data: the profile's bytes if it gives any, with the drive's vendor, product and revision.
 fn standard_data(unit: &Unit, port: Port) -> Vec<u8> {
-    let (profile, identity) = (unit.profile(), &unit.persistent().identity);
-    let texts = [&identity.vendor, &identity.product, unit.microcode().revision()];
-    let mut data = profile.inquiry.clone().unwrap_or_else(|| made_data(unit, port));
-    let len = data.len();
-    data.resize(len.max(36), 0);
-    // A given field keeps its own padding.
-    for (at, text) in INQUIRY_TEXTS.into_iter().zip(texts) {
-        if profile.inquiry.is_none() || text_of(&data, at.clone()) != text {
-            put_text(&mut data, at.start..=at.end - 1, text);
+    /// A field that already has the right text keeps its padding, which may be NULs.
+    fn update_text<const N: usize>(field: &mut [u8; N], text: &str) {
+        if ascii_text(field) != text {
+            *field = ascii_field(text);
         }
     }
-    data.truncate(len);
+    let Some(mut data) = unit.profile().inquiry.clone() else {
+        return generate_standard_data(unit, port).as_bytes().to_vec();
+    };
+    let mut inquiry: StandardInquiry = read_padded(&data);
+    update_text(&mut inquiry.vendor, &unit.persistent().identity.vendor);
+    update_text(&mut inquiry.product, &unit.persistent().identity.product);
+    update_text(&mut inquiry.revision, unit.microcode().revision());
+    let len = data.len().min(StandardInquiry::MIN_LEN);
+    data[..len].copy_from_slice(&inquiry.as_bytes()[..len]);
     data
 }
 
-fn made_data(unit: &Unit, port: Port) -> Vec<u8> {
+fn generate_standard_data(unit: &Unit, port: Port) -> StandardInquiry {
     let (profile, identity) = (unit.profile(), &unit.persistent().identity);
-    let mut data = vec![0; 164];
-    let (version, descriptors) =
-        if identity.claims_spc5 { SPC_5 } else { (0x06, &profile.version_descriptors[..]) };
-    data[2] = version;
-    // NORMACA, HISUP and the response data format; TPGS, 3PC and PROTECT; Port and MULTIP; CMDQUE.
-    data[3] = u8::from(profile.has_aca) << 5 | 0x12;
-    data[5] = u8::from(profile.commands.has("set-target-port-groups", "")) << 5
-        | u8::from(profile.alua) << 4
-        | u8::from(profile.commands.has("extended-copy", "lid1")) << 3
-        | u8::from(profile.highest_protection != Protection::Type0);
-    data[6] = (port as u8) << 5 | 0x10;
-    data[7] = 0x02;
-    put_text(&mut data, 36..=43, &identity.serial);
-    for (at, &descriptor) in (58..).step_by(2).zip(descriptors) {
-        put(&mut data, at..=at + 1, descriptor);
+    let (version, descriptors) = if identity.claims_spc5 {
+        (SPC_5, SPC_5_DESCRIPTORS)
+    } else {
+        (SPC_4, &profile.version_descriptors[..])
+    };
+    StandardInquiry {
+        version,
+        format_flags: bits_if(profile.has_aca, StandardInquiry::NORMACA)
+            | StandardInquiry::HISUP
+            | StandardInquiry::CURRENT_FORMAT,
+        additional_length: saturate8(
+            (size_of::<StandardInquiry>() - StandardInquiry::HEADER_LEN) as u64,
+        ),
+        feature_flags: bits_if(
+            profile.commands.has("set-target-port-groups", ""),
+            StandardInquiry::TPGS_EXPLICIT,
+        ) | bits_if(profile.alua, StandardInquiry::TPGS_IMPLICIT)
+            | bits_if(
+                profile.commands.has("extended-copy", "lid1"),
+                StandardInquiry::THIRD_PARTY_COPY,
+            )
+            | bits_if(profile.highest_protection != Protection::Type0, StandardInquiry::PROTECT),
+        port_flags: bits_if(port == Port::B, StandardInquiry::PORT_B) | StandardInquiry::MULTIP,
+        queue_flags: StandardInquiry::CMDQUE,
+        vendor: ascii_field(&identity.vendor),
+        product: ascii_field(&identity.product),
+        revision: ascii_field(unit.microcode().revision()),
+        serial: ascii_field(&identity.serial),
+        version_descriptors: std::array::from_fn(|index| {
+            descriptors.get(index).copied().unwrap_or(0).into()
+        }),
+        copyright: ascii_field(&profile.copyright),
+        ..StandardInquiry::new_zeroed()
     }
-    put_text(&mut data, 96..=145, &profile.copyright);
-    with_length(data, 4..=4)
 }
 
 pub fn read_capacity(context: &mut Context) -> Answer {
-    let (cdb, unit) = (context.cdb, &*context.unit);
-    let (short, last) = (cdb.length() == 10, unit.medium().blocks() - 1);
-    let (lba, partial) = (cdb.field(cdb.block_fields().0), cdb.bit(if short { 8 } else { 14 }, 0));
-    if lba > if partial { last } else { 0 } {
-        return Err(invalid_cdb(2).into());
-    }
-    let mut data = [0; 32];
-    if short {
-        put(&mut data, 0..=3, last);
-        put(&mut data, 4..=7, unit.medium().format().block_length);
-        return context.reply(&data, 8);
-    }
-    put(&mut data, 0..=7, last);
-    put(&mut data, 8..=11, unit.medium().format().block_length);
-    data[12] =
-        u8::from(unit.medium().format().protection).checked_sub(1).map_or(0, |kind| kind << 1 | 1);
-    data[13] = unit.physical_exponent().min(0x0f);
-    put(&mut data, 14..=15, unit.lowest_aligned_lba());
-    // LBPME and LBPRZ.
-    data[14] |= if unit.profile().thin {
-        0x80 | u8::from(unit.profile().unmapped_reads_zeros) << 6
+    let (cdb_10, cdb_16): (ReadCapacityCdb10, ReadCapacityCdb16) =
+        (context.cdb_as(), context.cdb_as());
+    let (unit, is_short) = (&*context.unit, context.cdb.length() == 10);
+    let (last_lba, format) = (unit.medium().blocks() - 1, unit.medium().format());
+    let (lba, flags) = if is_short {
+        (cdb_10.lba.get().into(), cdb_10.flags)
     } else {
-        0
+        (cdb_16.lba.get(), cdb_16.flags)
     };
-    context.reply(&data, cdb.size(10..=13))
+    if lba > if is_set(flags, ReadCapacityCdb10::PMI) { last_lba } else { 0 } {
+        return Err(invalid_cdb(offset_of!(ReadCapacityCdb10, lba)).into());
+    }
+    let block_length = u32::from(format.block_length).into();
+    if is_short {
+        let data = ReadCapacity10 { last_lba: saturate32(last_lba).into(), block_length };
+        return context.reply(data.as_bytes(), size_of_val(&data));
+    }
+    let provisioning = match (unit.profile().thin, unit.profile().unmapped_reads_zeros) {
+        (false, _) => 0,
+        (true, false) => ReadCapacity16::LBPME,
+        (true, true) => ReadCapacity16::LBPME | ReadCapacity16::LBPRZ,
+    };
+    let p_type = u8::from(format.protection).checked_sub(1);
+    let data = ReadCapacity16 {
+        last_lba: last_lba.into(),
+        block_length,
+        protection: p_type
+            .map_or(0, |p_type| to_bits(p_type, ReadCapacity16::P_TYPE) | ReadCapacity16::PROT_EN),
+        exponents: unit.physical_exponent().min(ReadCapacity16::PHYSICAL_EXPONENT),
+        provisioning_and_alignment: (provisioning | unit.lowest_aligned_lba()).into(),
+        ..Default::default()
+    };
+    context.reply(data.as_bytes(), size(cdb_16.allocation_length.get().into()))
 }
 
 pub fn report_luns(context: &mut Context) -> Answer {
-    let allocation_length = context.cdb.size(6..=9);
-    if allocation_length < 16 && context.unit.has_quirk(Quirks::WHOLE_LUN_LIST) {
-        return Err(invalid_cdb(6).into());
+    let cdb: ReportLunsCdb = context.cdb_as();
+    let allocation_length = size(cdb.allocation_length.get().into());
+    if allocation_length < MIN_LUN_ALLOCATION_LEN && context.unit.has_quirk(Quirks::WHOLE_LUN_LIST)
+    {
+        return Err(invalid_cdb(offset_of!(ReportLunsCdb, allocation_length)).into());
     }
-    let units = match context.cdb[2] {
-        0x00 | 0x02 => 1,
-        // Well known, administrative and subsidiary logical units.
-        0x01 | 0x10 | 0x12 => 0,
-        0x11 => 1,
-        _ => return Err(invalid_cdb(2).into()),
+    let has_lun_0 = match cdb.select_report {
+        ReportLunsCdb::ORDINARY | ReportLunsCdb::ALL | ReportLunsCdb::TOP_LEVEL => true,
+        ReportLunsCdb::WELL_KNOWN | ReportLunsCdb::ADMINISTRATIVE | ReportLunsCdb::SUBSIDIARY => {
+            false
+        }
+        _ => return Err(invalid_cdb(offset_of!(ReportLunsCdb, select_report)).into()),
     };
-    let mut data = vec![0; 8 + 8 * units];
-    put(&mut data, 0..=3, 8 * units);
-    context.reply(&data, allocation_length)
+    context.reply(&lun_list(has_lun_0), allocation_length)
 }
 
-/// The streams are all permanent, and in the order of their data's lifetime.
+/// All streams are permanent, and are numbered in the order of their data's lifetime.
 pub fn get_stream_status(context: &mut Context) -> Answer {
-    let first = context.cdb.field(4..=5);
-    let most =
-        context.unit.profile().given_vpd_page(0xb7).map_or(STREAMS.into(), |it| get(&it, 6..=7));
-    if first > most {
-        return Err(invalid_cdb(4).into());
+    let cdb: GetStreamStatusCdb = context.cdb_as();
+    let given_page = context.unit.profile().given_vpd_page(BLOCK_LIMITS_EXTENSION);
+    let max_streams = given_page.map_or(STREAMS.into(), |page| {
+        read_padded::<BlockLimitsExtension>(&page).max_streams.get()
+    });
+    if cdb.starting_stream.get() > max_streams {
+        return Err(invalid_cdb(offset_of!(GetStreamStatusCdb, starting_stream)).into());
     }
-    let streams = saturate8(most).min(STREAMS);
-    let mut data = vec![0, 0, 0, 0, 0, 0, 0, streams];
-    for stream in (0..streams).filter(|&stream| u64::from(stream) >= first) {
-        data.extend([0x80, 0, 0, stream, stream, 0, 0, 0]);
-    }
-    // This length leaves out the whole header (SBC-4 table 64).
-    let list_len = data.len() - 8;
-    put(&mut data, 0..=3, list_len);
-    context.reply(&data, context.cdb.size(10..=13))
+    let open_streams = max_streams.min(STREAMS.into());
+    let streams: Vec<_> = (cdb.starting_stream.get()..open_streams)
+        .map(|id| StreamStatus {
+            flags: StreamStatus::PERM,
+            stream_id: id.into(),
+            relative_lifetime: saturate8(id.into()),
+            ..Default::default()
+        })
+        .collect();
+    let header = StreamStatusHeader {
+        list_length: saturate32(streams.as_bytes().len()).into(),
+        open_streams: open_streams.into(),
+        ..Default::default()
+    };
+    context.reply(
+        &[header.as_bytes(), streams.as_bytes()].concat(),
+        size(cdb.allocation_length.get().into()),
+    )
 }

@@ -19,6 +19,7 @@ pub mod primary_cdbs;
 pub mod sas_phy;
 pub mod sense;
 pub mod ses;
+pub mod streams;
 pub mod third_party_copy;
 pub mod vendor_vpd;
 pub mod vpd;
