@@ -16,6 +16,7 @@ pub mod mode;
 pub mod opcodes;
 pub mod operation_code;
 pub mod primary_cdbs;
+pub mod reservations;
 pub mod sas_phy;
 pub mod sense;
 pub mod ses;
