@@ -1,78 +1,95 @@
 //! FORMAT UNIT (SSD400S.B §16.4, SBC-2 5.3).
 
+use std::mem::offset_of;
+
 use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
+use super::reserved_bytes::check_reserved;
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{get, is_zero, low32, size};
+use crate::scsi::field::{is_zero, size};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Sense, invalid_cdb, invalid_parameter};
+use crate::scsi::wire::block_cdbs::FormatUnitCdb;
+use crate::scsi::wire::defects::{
+    BYTES_FROM_INDEX_FORMAT, FlashDefectDescriptor, LONG_BLOCK_FORMAT, PHYSICAL_SECTOR_FORMAT,
+    SHORT_BLOCK_FORMAT, VENDOR_FORMAT,
+};
+use crate::scsi::wire::fields::{be_number, get_bits, is_set};
+use crate::scsi::wire::format::{
+    DPRY, DSP, FORMAT_OPTIONS, FOV, IMMED, IP, LongFormatHeader, PROTECTION_FIELD_USAGE,
+    PatternDescriptor, ShortFormatHeader,
+};
+use crate::scsi::wire::read_padded;
 use crate::scsi::{Ending, Extent};
 use crate::state::medium::{EraseCommand, EraseOperation, FormatPlan, Initialization};
 use crate::unit::Unit;
 
-// Byte 1 of the parameter list header.
-const OPTIONS_VALID: u8 = 0x80;
-const DISABLE_PRIMARY: u8 = 0x40;
-const INITIALIZATION_PATTERN: u8 = 0x08;
-const DISABLE_SAVING: u8 = 0x04;
-const IMMEDIATE: u8 = 0x02;
-/// DPRY, DCRT, STPF, IP and DSP.
-const OPTIONS: u8 = 0x7c;
+/// The Format Status log page has room for this many bytes of the parameter list.
+const MAX_LOGGED_LIST_LEN: usize = 0xfc;
 const MAX_DEFECT_LIST_LEN: usize = 1 << 20;
 
+/// INVALID FIELD IN CDB, for the field of the flags byte that has this mask.
+fn invalid_flag(mask: u8) -> Sense {
+    invalid_cdb(offset_of!(FormatUnitCdb, flags)).highest_of(mask)
+}
+
 pub fn format_unit(context: &mut Context) -> Answer {
-    let (protection_information, has_list) = (context.cdb[1] >> 6, context.cdb.bit(1, 4));
+    let flags = context.cdb_as::<FormatUnitCdb>().flags;
+    let (fmtpinfo, has_list) =
+        (get_bits(flags, FormatUnitCdb::FMTPINFO), is_set(flags, FormatUnitCdb::FMTDATA));
     let [type_1, type_2, type_3] = [Protection::Type1, Protection::Type2, Protection::Type3]
-        .map(|it| context.unit.profile().supports(it));
+        .map(|protection| context.unit.profile().supports(protection));
     // SBC-4 5.4.1, and tables 39 and 44.
-    let needs_list = !has_list && !context.unit.has_quirk(Quirks::BARE_FORMAT);
-    let is_supported = match protection_information {
+    let requires_defaults = !has_list && !context.unit.has_quirk(Quirks::BARE_FORMAT);
+    let is_supported = match fmtpinfo {
         0b00 => true,
         0b01 => false,
         0b10 => type_1,
         _ => type_2 || type_3,
     };
-    if !is_supported || (needs_list && protection_information != 0) {
-        return Err(invalid_cdb(1).bit(7).into());
-    } else if needs_list && context.cdb[1] & 0b111 != 0 {
-        return Err(invalid_cdb(1).bit(2).into());
+    if !is_supported || (requires_defaults && fmtpinfo != 0) {
+        return Err(invalid_flag(FormatUnitCdb::FMTPINFO).into());
+    } else if requires_defaults && is_set(flags, FormatUnitCdb::DEFECT_LIST_FORMAT) {
+        return Err(invalid_flag(FormatUnitCdb::DEFECT_LIST_FORMAT).into());
     }
     context.unit.check_writable()?;
     let (block_length, clip) =
         context.unit.mode_pages().pending_format().unwrap_or(context.unit.medium().last_geometry());
     let (mut parameters, initialization) =
         if has_list { parameter_list(context, block_length)? } else { Default::default() };
-    let [usage, options] = [0, 1].map(|at| parameters.get(at).copied().unwrap_or(0));
-    let protection = match (protection_information, usage) {
+    // The long header starts with the same two bytes.
+    let ShortFormatHeader { protection: usage, options, .. } = read_padded(&parameters);
+    let protection = match (fmtpinfo, usage) {
         (0b00, 0) => Protection::Type0,
         (0b10, 0) => Protection::Type1,
         (0b11, 0) if type_2 => Protection::Type2,
         (0b11, 1) if type_3 => Protection::Type3,
-        _ => return Err(invalid_parameter(0).bit(2).into()),
+        _ => {
+            return Err(invalid_parameter(offset_of!(ShortFormatHeader, protection))
+                .highest_of(PROTECTION_FIELD_USAGE)
+                .into());
+        }
     };
     let unit = &mut *context.unit;
     unit.activate_deferred_microcode(context.nexus);
-    // The Format Status log page has room for no more.
-    parameters.truncate(0xfc);
+    parameters.truncate(MAX_LOGGED_LIST_LEN);
     let plan = FormatPlan {
         format: Format { block_length, protection },
         clip,
-        error_injection: options & DISABLE_PRIMARY != 0 && unit.has_quirk(Quirks::ERROR_INJECTION),
+        error_injection: is_set(options, DPRY) && unit.has_quirk(Quirks::ERROR_INJECTION),
         // DSP is 0 by default without a list, and 1 with a list but no FOV.
-        save_pages: !has_list || options & (OPTIONS_VALID | DISABLE_SAVING) == OPTIONS_VALID,
+        save_pages: !has_list || options & (FOV | DSP) == FOV,
         parameters,
         initialization,
     };
-    let command = EraseCommand {
-        nexus: context.nexus,
-        task: context.id,
-        immediate: options & IMMEDIATE != 0,
-    };
+    let command =
+        EraseCommand { nexus: context.nexus, task: context.id, immediate: is_set(options, IMMED) };
     erase(unit, EraseOperation::Format(plan), command)
 }
 
+/// Starts a format or a sanitize operation. Without IMMED, the command completes when the operation does.
 pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) -> Answer {
     let id = unit.begin_erasure(operation, command);
     Ok(Next::run_job(move |job| {
@@ -86,44 +103,66 @@ fn parameter_list(
     context: &mut Context,
     block_length: u16,
 ) -> Result<(Vec<u8>, Initialization), Ending> {
-    let header_len = if context.cdb.bit(1, 5) { 8 } else { 4 };
-    let header = context.read_data_out(header_len)?;
-    let (length_at, is_bare) = (header_len / 2, context.unit.has_quirk(Quirks::BARE_FORMAT));
-    let defects_len = size(get(&header, length_at..=header_len - 1));
-    if header[0] & 0xf8 != 0 {
-        return Err(invalid_parameter(0).highest_of(header[0]).into());
-    } else if header[1] & OPTIONS_VALID == 0 && header[1] & OPTIONS != 0 {
-        return Err(invalid_parameter(1).highest_of(header[1] & OPTIONS).into());
-    } else if let Some(at) = (2..length_at).find(|&at| header[at] != 0) {
-        return Err(invalid_parameter(at).into());
-    } else if defects_len > if is_bare { 0 } else { MAX_DEFECT_LIST_LEN } {
+    let (flags, is_bare) =
+        (context.cdb_as::<FormatUnitCdb>().flags, context.unit.has_quirk(Quirks::BARE_FORMAT));
+    let (header, header_len, length_at) = if is_set(flags, FormatUnitCdb::LONGLIST) {
+        let header: LongFormatHeader =
+            read_padded(&context.read_data_out(size_of::<LongFormatHeader>())?);
+        (header, size_of::<LongFormatHeader>(), offset_of!(LongFormatHeader, defect_list_length))
+    } else {
+        let ShortFormatHeader { protection, options, defect_list_length } =
+            read_padded(&context.read_data_out(size_of::<ShortFormatHeader>())?);
+        let defect_list_length = u32::from(defect_list_length.get()).into();
+        let header =
+            LongFormatHeader { protection, options, defect_list_length, ..Default::default() };
+        (header, size_of::<ShortFormatHeader>(), offset_of!(ShortFormatHeader, defect_list_length))
+    };
+    if is_set(header.protection, !PROTECTION_FIELD_USAGE) {
+        return Err(invalid_parameter(offset_of!(LongFormatHeader, protection))
+            .highest_of(header.protection)
+            .into());
+    } else if !is_set(header.options, FOV) && is_set(header.options, FORMAT_OPTIONS) {
+        return Err(invalid_parameter(offset_of!(LongFormatHeader, options))
+            .highest_of(header.options & FORMAT_OPTIONS)
+            .into());
+    }
+    check_reserved(&header.reserved, offset_of!(LongFormatHeader, reserved))?;
+    let defects_len = size(header.defect_list_length.get().into());
+    if defects_len > if is_bare { 0 } else { MAX_DEFECT_LIST_LEN } {
         return Err(invalid_parameter(length_at).into());
     }
     let (mut initialization, mut at) = (Initialization::default(), header_len);
-    if header[1] & INITIALIZATION_PATTERN != 0 && is_bare {
-        check_security_initialize(&context.read_data_out(at + 4)?, at)?;
-        at += 4;
-    } else if header[1] & INITIALIZATION_PATTERN != 0 {
+    if is_set(header.options, IP) && is_bare {
+        check_security_initialize(read_pattern_descriptor(context, at)?, at)?;
+        at += size_of::<PatternDescriptor>();
+    } else if is_set(header.options, IP) {
         at = parse_pattern(context, at, block_length, &mut initialization)?;
     }
     let list = context.read_data_out(at + defects_len)?;
     if !is_bare {
-        initialization.replaces_grown_list = context.cdb.bit(1, 3);
+        initialization.replaces_grown_list = is_set(flags, FormatUnitCdb::CMPLST);
         initialization.defects = parse_defects(context, &list, at, length_at)?;
         context.unit.check_spares_for(&initialization)?;
     }
     Ok((list, initialization))
 }
 
-/// The manual's one descriptor asks for a security initialize, which every format is.
-fn check_security_initialize(list: &[u8], at: usize) -> Result<(), Sense> {
-    match list[at..] {
-        [0x20, 0, 0, 0] => Ok(()),
-        [0x20, 0, ..] => Err(invalid_parameter(at + 2)),
-        [0x20, ..] => Err(invalid_parameter(at + 1)),
-        // IP MODIFIER.
-        [0x40..=0xff, ..] => Err(invalid_parameter(at).bit(7)),
-        _ => Err(invalid_parameter(at).highest_of(list[at] ^ 0x20)),
+fn read_pattern_descriptor(context: &mut Context, at: usize) -> Result<PatternDescriptor, Ending> {
+    Ok(read_padded(&context.read_data_out(at + size_of::<PatternDescriptor>())?[at..]))
+}
+
+/// The manual allows only the descriptor that asks for a security initialize. Every format of this drive performs one.
+fn check_security_initialize(descriptor: PatternDescriptor, at: usize) -> Result<(), Sense> {
+    if is_set(descriptor.flags, PatternDescriptor::IP_MODIFIER) {
+        Err(invalid_parameter(at).highest_of(PatternDescriptor::IP_MODIFIER))
+    } else if descriptor.flags != PatternDescriptor::SI {
+        Err(invalid_parameter(at).highest_of(descriptor.flags ^ PatternDescriptor::SI))
+    } else if descriptor.pattern_type != PatternDescriptor::DEFAULT_PATTERN {
+        Err(invalid_parameter(at + offset_of!(PatternDescriptor, pattern_type)))
+    } else if descriptor.pattern_length != 0 {
+        Err(invalid_parameter(at + offset_of!(PatternDescriptor, pattern_length)))
+    } else {
+        Ok(())
     }
 }
 
@@ -134,55 +173,70 @@ fn parse_pattern(
     block_length: u16,
     initialization: &mut Initialization,
 ) -> Result<usize, Ending> {
-    let descriptor = context.read_data_out(at + 4)?.split_off(at);
-    let (len, block_len) = (size(get(&descriptor, 2..=3)), usize::from(block_length));
+    let descriptor = read_pattern_descriptor(context, at)?;
+    let (len, block_len) = (usize::from(descriptor.pattern_length), usize::from(block_length));
     let exponent = context.unit.persistent().identity.physical_exponent(block_length);
-    initialization.stamp_every = match descriptor[0] >> 6 {
-        0b00 => 0,
-        0b01 => 1,
+    initialization.stamp_every = match get_bits(descriptor.flags, PatternDescriptor::IP_MODIFIER) {
+        PatternDescriptor::NO_LBA => 0,
+        PatternDescriptor::LBA_IN_LOGICAL_BLOCKS => 1,
         // The image cannot stamp physical blocks that are very large, or start at an offset.
-        0b10 if exponent < 8 && context.unit.profile().lowest_aligned_lba == 0 => 1 << exponent,
-        _ => return Err(invalid_parameter(at).bit(7).into()),
+        PatternDescriptor::LBA_IN_PHYSICAL_BLOCKS
+            if exponent < 8 && context.unit.profile().lowest_aligned_lba == 0 =>
+        {
+            1 << exponent
+        }
+        _ => return Err(invalid_parameter(at).highest_of(PatternDescriptor::IP_MODIFIER).into()),
     };
-    match (descriptor[0] & 0x1f, descriptor[1]) {
+    match (descriptor.flags & PatternDescriptor::RESERVED, descriptor.pattern_type) {
         (reserved @ 1.., _) => return Err(invalid_parameter(at).highest_of(reserved).into()),
-        (_, 0x00) if len == 0 => {}
-        (_, 0x01) if (1..=block_len).contains(&len) => {}
-        (_, 0x00 | 0x01) => return Err(invalid_parameter(at + 2).into()),
-        _ => return Err(invalid_parameter(at + 1).into()),
+        (_, PatternDescriptor::DEFAULT_PATTERN) if len == 0 => {}
+        (_, PatternDescriptor::REPEATED_PATTERN) if (1..=block_len).contains(&len) => {}
+        (_, PatternDescriptor::DEFAULT_PATTERN | PatternDescriptor::REPEATED_PATTERN) => {
+            return Err(
+                invalid_parameter(at + offset_of!(PatternDescriptor, pattern_length)).into()
+            );
+        }
+        _ => return Err(invalid_parameter(at + offset_of!(PatternDescriptor, pattern_type)).into()),
     }
-    let pattern = context.read_data_out(at + 4 + len)?.split_off(at + 4);
+    let pattern_at = at + size_of::<PatternDescriptor>();
+    let pattern = context.read_data_out(pattern_at + len)?.split_off(pattern_at);
     if initialization.stamp_every > 0 || !is_zero(&pattern) {
         initialization.pattern =
             pattern.into_iter().cycle().chain(std::iter::repeat(0)).take(block_len).collect();
     }
-    Ok(at + 4 + len)
+    Ok(pattern_at + len)
 }
 
-/// The defect descriptors from `at` on (SBC-2 5.3.3), as the erase blocks that they name.
+/// Parses the defect descriptors that start at offset `at` (SBC-2 5.3.3), and returns the erase blocks that they
+/// name.
 fn parse_defects(
     context: &Context,
     list: &[u8],
     at: usize,
     length_at: usize,
 ) -> Result<Vec<u32>, Sense> {
-    let (format, flash) = (context.cdb[1] & 0b111, context.unit.flash());
+    let (format, flash) = (
+        context.cdb_as::<FormatUnitCdb>().flags & FormatUnitCdb::DEFECT_LIST_FORMAT,
+        context.unit.flash(),
+    );
     let width = match format {
-        0b000 => 4,
-        0b011 | 0b101 => 8,
-        0b100 | 0b110 if at == list.len() => 8,
-        _ => return Err(invalid_cdb(1).bit(2)),
+        SHORT_BLOCK_FORMAT => 4,
+        LONG_BLOCK_FORMAT | PHYSICAL_SECTOR_FORMAT => 8,
+        BYTES_FROM_INDEX_FORMAT | VENDOR_FORMAT if at == list.len() => 8,
+        _ => return Err(invalid_flag(FormatUnitCdb::DEFECT_LIST_FORMAT)),
     };
     if !(list.len() - at).is_multiple_of(width) {
         return Err(invalid_parameter(length_at));
     }
     let parse = |(at, descriptor): (usize, &[u8])| {
-        let (address, medium) = (get(descriptor, 0..=width - 1), context.unit.medium());
-        let block = match format {
-            // A die and a block on it, as READ DEFECT DATA gives them.
-            0b101 => flash.block_on(low32(address >> 32), low32(address)),
-            _ => (address < medium.blocks())
-                .then(|| flash.block_at(medium.bytes_of(Extent::new(address, 1)).start)),
+        let block = if format == PHYSICAL_SECTOR_FORMAT {
+            // The same descriptor that READ DEFECT DATA returns.
+            let defect: FlashDefectDescriptor = read_padded(descriptor);
+            flash.block_on(defect.die.get(), defect.erase_block.get())
+        } else {
+            let (lba, medium) = (be_number(descriptor), context.unit.medium());
+            (lba < medium.blocks())
+                .then(|| flash.block_at(medium.bytes_of(Extent::new(lba, 1)).start))
         };
         block.ok_or(invalid_parameter(at))
     };

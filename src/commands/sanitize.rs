@@ -1,14 +1,20 @@
 //! SANITIZE (SBC-4 4.11, 5.30).
 
-use crate::commands::context::Context;
-use crate::commands::job::Answer;
-use crate::scsi::field::{get, size};
-use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
-use crate::state::medium::{EraseCommand, EraseOperation, MediumCondition};
+use std::mem::offset_of;
 
 use super::format::erase;
+use crate::commands::context::Context;
+use crate::commands::job::Answer;
+use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
+use crate::scsi::wire::block_cdbs::SanitizeCdb;
+use crate::scsi::wire::fields::is_set;
+use crate::scsi::wire::format::OverwriteHeader;
+use crate::scsi::wire::{operation_code, primary_cdbs, read_padded};
+use crate::state::medium::{EraseCommand, EraseOperation, MediumCondition};
 
-/// SBC-4 5.30.2.1.
+const HEADER_LEN: usize = size_of::<OverwriteHeader>();
+
+/// A sanitize operation must not start while microcode awaits activation (SBC-4 5.30.2.1).
 fn check_microcode(context: &Context) -> Result<(), Sense> {
     if context.unit.microcode().has_deferred() {
         Err(sense::MICROCODE_ACTIVATION_REQUIRED)
@@ -18,51 +24,66 @@ fn check_microcode(context: &Context) -> Result<(), Sense> {
 }
 
 pub fn sanitize(context: &mut Context) -> Answer {
-    let (cdb, len) = (context.cdb, context.cdb.size(7..=8));
-    let (unrestricted, overwrites) = (cdb.bit(1, 5), cdb.service_action() == 0x01);
+    let cdb: SanitizeCdb = context.cdb_as();
+    let (len, unrestricted) =
+        (usize::from(cdb.parameter_list_length), is_set(cdb.flags, SanitizeCdb::AUSE));
+    let overwrites = context.cdb.service_action() == operation_code::SANITIZE_OVERWRITE;
     let block_len = context.unit.medium().format().block_len();
-    if !(if overwrites { 5..=4 + block_len } else { 0..=0 }).contains(&len) {
-        return Err(invalid_cdb(7).into());
+    if !(if overwrites { HEADER_LEN + 1..=HEADER_LEN + block_len } else { 0..=0 }).contains(&len) {
+        return Err(invalid_cdb(offset_of!(SanitizeCdb, parameter_list_length)).into());
     }
     if unrestricted
         && context.unit.medium().condition()
             == (MediumCondition::SanitizeFailed { unrestricted: false })
     {
-        return Err(invalid_cdb(1).bit(5).into());
+        return Err(invalid_cdb(offset_of!(SanitizeCdb, flags))
+            .highest_of(SanitizeCdb::AUSE)
+            .into());
     }
     check_microcode(context)?;
     context.unit.check_writable()?;
     let pattern =
         if overwrites { last_pass(&context.read_data_out(len)?, block_len)? } else { Vec::new() };
-    let command = EraseCommand { nexus: context.nexus, task: context.id, immediate: cdb.bit(1, 7) };
+    let command = EraseCommand {
+        nexus: context.nexus,
+        task: context.id,
+        immediate: is_set(cdb.flags, SanitizeCdb::IMMED),
+    };
     erase(context.unit, EraseOperation::Sanitize { unrestricted, pattern }, command)
 }
 
 /// The block that the last pass of an overwrite leaves. With INVERT too, that is the pattern.
 fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
-    let (passes, pattern_len) = (list[0] & 0x1f, size(get(list, 2..=3)));
-    if list[0] & 0x60 != 0 {
-        return Err(invalid_parameter(0).bit(6));
-    } else if passes == 0 {
-        return Err(invalid_parameter(0).bit(4));
-    } else if list[1] != 0 {
-        return Err(invalid_parameter(1));
+    let header: OverwriteHeader = read_padded(list);
+    let pattern_len = usize::from(header.pattern_length);
+    if is_set(header.flags, OverwriteHeader::TEST) {
+        return Err(
+            invalid_parameter(offset_of!(OverwriteHeader, flags)).highest_of(OverwriteHeader::TEST)
+        );
+    } else if header.flags & OverwriteHeader::OVERWRITE_COUNT == 0 {
+        return Err(invalid_parameter(offset_of!(OverwriteHeader, flags))
+            .highest_of(OverwriteHeader::OVERWRITE_COUNT));
+    } else if header.reserved != 0 {
+        return Err(invalid_parameter(offset_of!(OverwriteHeader, reserved)));
     } else if !(1..=block_len).contains(&pattern_len) {
-        return Err(invalid_parameter(2));
+        return Err(invalid_parameter(offset_of!(OverwriteHeader, pattern_length)));
     }
-    let pattern =
-        list.get(4..4 + pattern_len).ok_or(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(7))?;
+    let truncated =
+        sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(offset_of!(SanitizeCdb, parameter_list_length));
+    let pattern = list.get(HEADER_LEN..HEADER_LEN + pattern_len).ok_or(truncated)?;
     Ok(pattern.iter().copied().cycle().take(block_len).collect())
 }
 
 pub fn exit_failure_mode(context: &mut Context) -> Answer {
-    if context.cdb.field(7..=8) != 0 {
-        return Err(invalid_cdb(7).into());
+    if context.cdb_as::<SanitizeCdb>().parameter_list_length != 0 {
+        return Err(invalid_cdb(offset_of!(SanitizeCdb, parameter_list_length)).into());
     }
     check_microcode(context)?;
     if context.unit.settings().write_protect {
         return Err(sense::SOFTWARE_WRITE_PROTECTED.into());
     }
-    let has_changed = context.unit.exit_sanitize_failure_mode().ok_or(invalid_cdb(1).bit(4))?;
+    let has_changed = context.unit.exit_sanitize_failure_mode().ok_or(
+        invalid_cdb(offset_of!(SanitizeCdb, flags)).highest_of(primary_cdbs::SERVICE_ACTION),
+    )?;
     context.save_change_if(has_changed)
 }

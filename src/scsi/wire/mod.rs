@@ -7,7 +7,9 @@
 
 pub mod block_cdbs;
 pub mod capacity;
+pub mod defects;
 pub mod fields;
+pub mod format;
 pub mod inquiry;
 pub mod log;
 pub mod log_values;
