@@ -1,9 +1,24 @@
 //! SEND DIAGNOSTIC and RECEIVE DIAGNOSTIC RESULTS (SSD400S.B §16.27, §16.40).
 
+use std::mem::offset_of;
+
+use zerocopy::IntoBytes;
+
 use super::context::Context;
 use super::job::{Answer, Next};
-use crate::scsi::field::{get, put, size, with_length};
+use super::reserved_bytes::check_reserved;
+use crate::scsi::field::{saturate8, saturate32, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::wire::defects::{
+    ADDRESS_FORMAT, BYTES_FROM_INDEX_FORMAT, PHYSICAL_SECTOR_FORMAT, SHORT_BLOCK_FORMAT,
+};
+use crate::scsi::wire::diagnostic::{
+    DiagnosticHeader, PROTOCOL_SPECIFIC, PhyTestPage, PhysicalAddress, SUPPORTED_PAGES,
+    ShortBlockAddress, TRANSLATE_ADDRESS, TranslateAddressHeader,
+};
+use crate::scsi::wire::fields::{U24, get_bits, is_set};
+use crate::scsi::wire::primary_cdbs::{ReceiveDiagnosticCdb, SendDiagnosticCdb};
+use crate::scsi::wire::{bits_if, byte_range, read_padded};
 use crate::scsi::{Ending, Port, Sense};
 use crate::state::diagnostic::Translation;
 use crate::state::port::LinkState;
@@ -11,41 +26,58 @@ use crate::state::self_test::SelfTestAbort;
 use crate::unit::Unit;
 use crate::unit::constants::{HEADS, SECTORS_PER_TRACK};
 
-const BLOCK: u8 = 0b000;
-const BYTES_FROM_INDEX: u8 = 0b100;
-const PHYSICAL_SECTOR: u8 = 0b101;
+/// Checks a page that the initiator has sent, and acts on it. Returns the address to translate, if the page has one.
+type PageHandler = fn(&mut Context, &[u8]) -> Result<Option<Translation>, Sense>;
 
-/// The pages that can be sent: code, length and handler.
-type Page = (u8, usize, fn(&mut Context, &[u8]) -> Result<Option<Translation>, Sense>);
-const PAGES: [Page; 3] =
-    [(0x00, 4, |_, _| Ok(None)), (0x3f, 32, test_phy), (0x40, 14, request_translation)];
+/// The pages that an initiator can send: page code, size and handler.
+const PAGES: [(u8, usize, PageHandler); 3] = [
+    (SUPPORTED_PAGES, size_of::<DiagnosticHeader>(), |_, _| Ok(None)),
+    (PROTOCOL_SPECIFIC, size_of::<PhyTestPage>(), test_phy),
+    (
+        TRANSLATE_ADDRESS,
+        size_of::<TranslateAddressHeader>() + size_of::<PhysicalAddress>(),
+        request_translation,
+    ),
+];
 
 pub fn send_diagnostic(context: &mut Context) -> Answer {
-    let (cdb, len) = (context.cdb, context.cdb.size(3..=4));
-    let (code, default_test, running) =
-        (cdb[1] >> 5, cdb.bit(1, 2), context.unit.self_test_progress());
-    if len != 0 && (default_test || code != 0) {
-        return Err(invalid_cdb(3).into());
+    let cdb: SendDiagnosticCdb = context.cdb_as();
+    let (code, default_test) = (
+        get_bits(cdb.flags, SendDiagnosticCdb::SELF_TEST_CODE),
+        is_set(cdb.flags, SendDiagnosticCdb::SELFTEST),
+    );
+    let (len, running) =
+        (usize::from(cdb.parameter_list_length), context.unit.self_test_progress());
+    if len != 0 && (default_test || code != SendDiagnosticCdb::NO_SELF_TEST) {
+        return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, parameter_list_length)).into());
     }
     match (code, running) {
-        (0b100, Some(_)) if !default_test => {
+        (SendDiagnosticCdb::ABORT_BACKGROUND, Some(_)) if !default_test => {
             context.unit.abort_self_test(SelfTestAbort::SendDiagnostic)
         }
-        (_, Some(in_progress)) if default_test || code != 0 => return Err(in_progress.into()),
+        (_, Some(in_progress)) if default_test || code != SendDiagnosticCdb::NO_SELF_TEST => {
+            return Err(in_progress.into());
+        }
         _ if default_test => return default_self_test(),
-        (0b000, _) if len != 0 => send_page(context, len)?,
-        (0b000, _) => {}
-        (0b001 | 0b010, _) => context.unit.start_self_test(code, None),
-        (0b101 | 0b110, _) => {
+        (SendDiagnosticCdb::NO_SELF_TEST, _) if len != 0 => send_page(context, len)?,
+        (SendDiagnosticCdb::NO_SELF_TEST, _) => {}
+        (SendDiagnosticCdb::BACKGROUND_SHORT | SendDiagnosticCdb::BACKGROUND_EXTENDED, _) => {
+            context.unit.start_self_test(code, None)
+        }
+        (SendDiagnosticCdb::FOREGROUND_SHORT | SendDiagnosticCdb::FOREGROUND_EXTENDED, _) => {
             context.unit.start_self_test(code, Some(context.id));
             return Ok(Next::Await);
         }
-        _ => return Err(invalid_cdb(1).bit(7).into()),
+        _ => {
+            return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
+                .highest_of(SendDiagnosticCdb::SELF_TEST_CODE)
+                .into());
+        }
     }
     Ok(Next::Done)
 }
 
-/// Writes the drive's state, which is its reserved area, and reads it back (§18.12.2.1).
+/// The default self-test writes the reserved area and reads it back (§18.12.2.1). Here that area is the saved state.
 fn default_self_test() -> Answer {
     Next::finish_with(|job| {
         job.drive.save_and_verify().map_err(|error| {
@@ -56,124 +88,178 @@ fn default_self_test() -> Answer {
 }
 
 fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
-    if !context.cdb.bit(1, 4) {
-        return Err(invalid_cdb(1).bit(4).into());
+    if !is_set(context.cdb_as::<SendDiagnosticCdb>().flags, SendDiagnosticCdb::PF) {
+        return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
+            .highest_of(SendDiagnosticCdb::PF)
+            .into());
     }
     let page = context.read_data_out(len)?;
-    let &(code, expected, handler) =
-        PAGES.iter().find(|(code, ..)| *code == page[0]).ok_or(invalid_parameter(0))?;
+    let header: DiagnosticHeader = read_padded(&page);
+    let &(code, expected, handler) = PAGES
+        .iter()
+        .find(|(code, ..)| *code == header.page_code)
+        .ok_or(invalid_parameter(offset_of!(DiagnosticHeader, page_code)))?;
     if len != expected {
-        return Err(invalid_cdb(3).into());
-    } else if page[1] != if code == 0x3f { 0x06 } else { 0 } {
-        return Err(invalid_parameter(1).into());
-    } else if size(get(&page, 2..=3)) != expected - 4 {
-        return Err(invalid_parameter(2).into());
+        return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, parameter_list_length)).into());
+    } else if header.page_specific != page_header(code).page_specific {
+        return Err(invalid_parameter(offset_of!(DiagnosticHeader, page_specific)).into());
+    } else if usize::from(header.page_length) != expected - size_of::<DiagnosticHeader>() {
+        return Err(invalid_parameter(offset_of!(DiagnosticHeader, page_length)).into());
     }
     let translation = handler(context, &page)?;
     context.unit.on_diagnostic_page(context.nexus, code, translation);
     Ok(())
 }
 
-/// Table 178.
+/// The header of a page, with PAGE LENGTH still zero.
+fn page_header(page_code: u8) -> DiagnosticHeader {
+    let page_specific = bits_if(page_code == PROTOCOL_SPECIFIC, DiagnosticHeader::PROTOCOL_SAS);
+    DiagnosticHeader { page_code, page_specific, ..Default::default() }
+}
+
 fn test_phy(context: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
-    let port = *Port::BOTH.get(usize::from(page[4])).ok_or(invalid_parameter(4))?;
-    if let Some(at) = (8..=10).chain(20..=31).find(|&at| page[at] != 0) {
-        return Err(invalid_parameter(at));
+    let page: PhyTestPage = read_padded(page);
+    let port = *Port::BOTH
+        .get(usize::from(page.phy_id))
+        .ok_or(invalid_parameter(offset_of!(PhyTestPage, phy_id)))?;
+    check_reserved(&page.reserved_8, offset_of!(PhyTestPage, reserved_8))?;
+    check_reserved(&page.reserved_20, offset_of!(PhyTestPage, reserved_20))?;
+    match page.function {
+        PhyTestPage::TRANSMIT_PATTERN => check_pattern(&page)?,
+        PhyTestPage::STOP | PhyTestPage::ANALOG_LOOPBACK | PhyTestPage::RETIME_LOOPBACK => {}
+        _ => return Err(invalid_parameter(offset_of!(PhyTestPage, function))),
     }
-    match page[5] {
-        0x01 => check_pattern(page)?,
-        0x00 | 0xfe | 0xff => {}
-        _ => return Err(invalid_parameter(5)),
-    }
-    let next = match (context.unit.ports().phy(port).state, page[5]) {
-        (LinkState::Testing, 0x00) => LinkState::Up,
+    let next = match (context.unit.ports().phy(port).state, page.function) {
+        (LinkState::Testing, PhyTestPage::STOP) => LinkState::Up,
         (LinkState::Testing, _) => return Err(sense::PHY_TEST_FUNCTION_IN_PROGRESS),
-        (LinkState::Up, 0x01..) => LinkState::Testing,
+        (LinkState::Up, function) if function != PhyTestPage::STOP => LinkState::Testing,
         (unchanged, _) => unchanged,
     };
     context.unit.set_link_state(port, next, Some(context.id));
     Ok(None)
 }
 
-fn check_pattern(page: &[u8]) -> Result<(), Sense> {
-    const TWO_DWORDS: u8 = 0x40;
-    let (pattern, link, control) = (page[6], page[7], page[11]);
-    if !matches!(pattern, 0x01 | 0x02 | 0x12 | 0x13 | TWO_DWORDS | 0xf0) {
-        Err(invalid_parameter(6))
-    } else if link & 0xc0 != 0 {
-        Err(invalid_parameter(7).highest_of(link))
-    } else if link & 0x10 != 0 {
-        Err(invalid_parameter(7).bit(5))
-    } else if !(0x8..=0xa).contains(&(link & 0x0f)) {
-        Err(invalid_parameter(7).bit(3))
-    } else if pattern == TWO_DWORDS && !matches!(control, 0x00 | 0x88) {
-        Err(invalid_parameter(11))
-    } else if pattern == TWO_DWORDS && control == 0x88 && page[12..16] != page[16..20] {
-        Err(invalid_parameter(12))
-    } else {
-        Ok(())
+fn check_pattern(page: &PhyTestPage) -> Result<(), Sense> {
+    const PATTERNS: [u8; 6] = [
+        PhyTestPage::JTPAT,
+        PhyTestPage::CJTPAT,
+        PhyTestPage::IDLE,
+        PhyTestPage::SCRAMBLE_0,
+        PhyTestPage::TWO_DWORDS,
+        PhyTestPage::PRBS7,
+    ];
+    let invalid_link = invalid_parameter(offset_of!(PhyTestPage, link));
+    let (ssc, rate) = (get_bits(page.link, PhyTestPage::SSC), page.link & PhyTestPage::LINK_RATE);
+    if !PATTERNS.contains(&page.pattern) {
+        return Err(invalid_parameter(offset_of!(PhyTestPage, pattern)));
+    } else if is_set(page.link, PhyTestPage::RESERVED_AND_SATA) {
+        return Err(invalid_link.highest_of(page.link));
+    } else if !matches!(ssc, PhyTestPage::NO_SSC | PhyTestPage::DOWN_SPREADING) {
+        return Err(invalid_link.highest_of(PhyTestPage::SSC));
+    } else if !(PhyTestPage::RATE_1_5_GBPS..=PhyTestPage::RATE_6_GBPS).contains(&rate) {
+        return Err(invalid_link.highest_of(PhyTestPage::LINK_RATE));
+    }
+    match page.dwords_control {
+        _ if page.pattern != PhyTestPage::TWO_DWORDS => Ok(()),
+        PhyTestPage::ALL_DATA => Ok(()),
+        PhyTestPage::TWO_PRIMITIVES if page.first_dword == page.second_dword => Ok(()),
+        PhyTestPage::TWO_PRIMITIVES => Err(invalid_parameter(offset_of!(PhyTestPage, first_dword))),
+        _ => Err(invalid_parameter(offset_of!(PhyTestPage, dwords_control))),
     }
 }
 
-/// Table 179.
+/// The drive translates from an LBA to a physical address, and the other way.
 fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
-    if let Some(at) = (4..=5).find(|&at| page[at] > 0b111) {
-        return Err(invalid_parameter(at).highest_of(page[at]));
+    let TranslateAddressHeader { supplied_format, translate_format, .. } = read_padded(page);
+    let address: [u8; 8] = read_padded(&page[size_of::<TranslateAddressHeader>()..]);
+    let invalid_supplied = invalid_parameter(offset_of!(TranslateAddressHeader, supplied_format));
+    let invalid_translate = invalid_parameter(offset_of!(TranslateAddressHeader, translate_format));
+    let is_physical = |format| matches!(format, BYTES_FROM_INDEX_FORMAT | PHYSICAL_SECTOR_FORMAT);
+    let is_from_lba = supplied_format == SHORT_BLOCK_FORMAT;
+    let can_translate = if is_from_lba {
+        is_physical(translate_format)
+    } else {
+        translate_format == SHORT_BLOCK_FORMAT
+    };
+    if is_set(supplied_format, !ADDRESS_FORMAT) {
+        Err(invalid_supplied.highest_of(supplied_format))
+    } else if is_set(translate_format, !ADDRESS_FORMAT) {
+        Err(invalid_translate.highest_of(translate_format))
+    } else if !is_from_lba && !is_physical(supplied_format) {
+        Err(invalid_supplied.highest_of(ADDRESS_FORMAT))
+    } else if !can_translate {
+        Err(invalid_translate.highest_of(ADDRESS_FORMAT))
+    } else if is_from_lba && read_padded::<ShortBlockAddress>(&address).reserved != [0; 4] {
+        Err(invalid_parameter(size_of::<TranslateAddressHeader>()))
+    } else {
+        Ok(Some(Translation { supplied_format, wanted_format: translate_format, address }))
     }
-    match (page[4], page[5]) {
-        (BLOCK, BYTES_FROM_INDEX | PHYSICAL_SECTOR) if get(page, 10..=13) != 0 => {
-            return Err(invalid_parameter(6));
-        }
-        (BLOCK, BYTES_FROM_INDEX | PHYSICAL_SECTOR)
-        | (BYTES_FROM_INDEX | PHYSICAL_SECTOR, BLOCK) => {}
-        (BLOCK | BYTES_FROM_INDEX | PHYSICAL_SECTOR, _) => return Err(invalid_parameter(5).bit(2)),
-        _ => return Err(invalid_parameter(4).bit(2)),
-    }
-    let address = get(page, 6..=13).to_be_bytes();
-    Ok(Some(Translation { supplied_format: page[4], wanted_format: page[5], address }))
 }
 
 pub fn receive_diagnostic_results(context: &mut Context) -> Answer {
-    let (cdb, nexus, diagnostics) = (context.cdb, context.nexus, context.unit.diagnostics());
-    let data = match if cdb.bit(1, 0) { cdb[2] } else { diagnostics.last_page(nexus) } {
-        0x00 => [0, 0, 0, 0].into_iter().chain(PAGES.map(|(code, ..)| code)).collect(),
-        // SAS defines nothing to receive for this page, so it is empty.
-        0x3f => vec![0x3f, 0x06, 0, 0],
-        0x40 => translate(
+    let (cdb, nexus, diagnostics) =
+        (context.cdb_as::<ReceiveDiagnosticCdb>(), context.nexus, context.unit.diagnostics());
+    let code = if is_set(cdb.flags, ReceiveDiagnosticCdb::PCV) {
+        cdb.page_code
+    } else {
+        diagnostics.last_page(nexus)
+    };
+    let data = match code {
+        SUPPORTED_PAGES => [page_header(code).as_bytes(), &PAGES.map(|(code, ..)| code)].concat(),
+        // SAS defines nothing to receive for this page, so the page is empty.
+        PROTOCOL_SPECIFIC => page_header(code).as_bytes().to_vec(),
+        TRANSLATE_ADDRESS => translate(
             context.unit,
             diagnostics.translation(nexus).ok_or(sense::COMMAND_SEQUENCE_ERROR)?,
         ),
-        _ => return Err(invalid_cdb(2).into()),
+        _ => return Err(invalid_cdb(offset_of!(ReceiveDiagnosticCdb, page_code)).into()),
     };
-    context.reply(&with_length(data, 2..=3), cdb.size(3..=4))
+    context.reply(
+        &with_length(data, byte_range!(DiagnosticHeader, page_length)),
+        cdb.allocation_length.into(),
+    )
 }
 
-/// Table 152. A physical address is a cylinder, a head and a sector or its first byte.
-fn translate(unit: &Unit, asked: Translation) -> Vec<u8> {
-    let Translation { supplied_format: supplied, wanted_format: wanted, address } = asked;
-    let scale = |format| {
-        if format == BYTES_FROM_INDEX { unit.medium().format().block_length.into() } else { 1 }
+/// Builds the Translate Address page. The cylinders, heads and sectors are not real places in the flash.
+fn translate(unit: &Unit, request: Translation) -> Vec<u8> {
+    let Translation { supplied_format, wanted_format: translate_format, address } = request;
+    let units_per_sector = |format| {
+        if format == BYTES_FROM_INDEX_FORMAT {
+            unit.medium().format().block_length.into()
+        } else {
+            1
+        }
     };
-    let lba = if supplied == BLOCK {
-        Some(get(&address, 0..=3))
+    let lba = if supplied_format == SHORT_BLOCK_FORMAT {
+        Some(read_padded::<ShortBlockAddress>(&address).lba.get().into())
     } else {
-        let (head, sector) = (get(&address, 3..=3), get(&address, 4..=7) / scale(supplied));
-        let lba = (get(&address, 0..=2) * HEADS + head) * SECTORS_PER_TRACK + sector;
+        let address: PhysicalAddress = read_padded(&address);
+        let head = u64::from(address.head);
+        let sector = u64::from(address.position.get()) / units_per_sector(supplied_format);
+        let lba = (address.cylinder.get() * HEADS + head) * SECTORS_PER_TRACK + sector;
         (head < HEADS && sector < SECTORS_PER_TRACK).then_some(lba)
     };
-    let mut page = vec![0x40, 0, 0, 0, supplied, wanted];
+    let mut header = TranslateAddressHeader {
+        header: page_header(TRANSLATE_ADDRESS),
+        supplied_format,
+        translate_format,
+    };
     match lba.filter(|&lba| lba < unit.medium().blocks()) {
-        None => page[5] |= 0x80,
-        Some(lba) if wanted == BLOCK => {
-            page.resize(10, 0);
-            put(&mut page, 6..=9, lba);
+        None => {
+            header.translate_format |= TranslateAddressHeader::RA;
+            header.as_bytes().to_vec()
+        }
+        Some(lba) if translate_format == SHORT_BLOCK_FORMAT => {
+            [header.as_bytes(), &saturate32(lba).to_be_bytes()].concat()
         }
         Some(lba) => {
-            page.resize(14, 0);
-            put(&mut page, 6..=8, lba / SECTORS_PER_TRACK / HEADS);
-            put(&mut page, 9..=9, lba / SECTORS_PER_TRACK % HEADS);
-            put(&mut page, 10..=13, lba % SECTORS_PER_TRACK * scale(wanted));
+            let (track, sector) = (lba / SECTORS_PER_TRACK, lba % SECTORS_PER_TRACK);
+            let address = PhysicalAddress {
+                cylinder: U24::saturating(track / HEADS),
+                head: saturate8(track % HEADS),
+                position: saturate32(sector * units_per_sector(translate_format)).into(),
+            };
+            [header.as_bytes(), address.as_bytes()].concat()
         }
     }
-    page
 }

@@ -6,8 +6,10 @@
 #![allow(dead_code)]
 
 pub mod block_cdbs;
+pub mod buffers;
 pub mod capacity;
 pub mod defects;
+pub mod diagnostic;
 pub mod fields;
 pub mod format;
 pub mod inquiry;
