@@ -1,24 +1,27 @@
 //! EXTENDED COPY (LID1) (SPC-4 5.17, 6.5).
 
+use std::mem::offset_of;
+
 use super::context::Context;
-use super::copy_list::{self, CopyList, Cscd, End, HEADER_LEN};
+use super::copy_list::{self, CopyEndpoint, CopyList, Cscd, HEADER_LEN};
 use super::copy_manager::CopyManager;
 use super::job::{Answer, Next};
 use crate::image::Format;
 use crate::pages::vpd;
+use crate::scsi::wire::primary_cdbs::CopyCdb;
 use crate::scsi::{Ending, Extent, Status, Task, sense};
 use crate::state::copy::{CopyOutcome, CopyProgress};
 use crate::unit::Unit;
 
 pub fn extended_copy(context: &mut Context) -> Answer {
-    let len = context.cdb.size(10..=13);
+    let len = copy_list::cdb_length(&context.cdb);
     if len == 0 {
         return Ok(Next::Done);
     } else if len < HEADER_LEN {
-        return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(10).into());
+        return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(offset_of!(CopyCdb, length)).into());
     }
     let header = context.read_data_out(HEADER_LEN)?;
-    // An earlier copy's result must not pass for that of one which is refused.
+    // If this copy is rejected, the initiator must not mistake an earlier copy's result for its result.
     if let Ok(Some(id)) = copy_list::list_id(&header) {
         context.unit.discard_copy_status(context.nexus, id.number);
         context.unit.discard_copy_details(context.nexus, id.number);
@@ -51,9 +54,9 @@ pub fn extended_copy(context: &mut Context) -> Answer {
     }))
 }
 
-/// The list of a command that has just arrived, unless the command will be refused.
+/// Parses the list of a command that has not started yet. `None` if the list is invalid.
 fn peek(task: &Task) -> Option<CopyList> {
-    let sent = task.cdb.size(10..=13).min(task.data_out.len());
+    let sent = copy_list::cdb_length(&task.cdb).min(task.data_out.len());
     if sent < HEADER_LEN {
         return None;
     }
@@ -71,7 +74,7 @@ pub fn own_ranges(unit: &Unit, task: &Task) -> Vec<(Extent, bool)> {
     const LONGEST_BLOCK: u64 = Format::MAX_RECORD_LEN as u64;
     let segments = peek(task).map(|list| list.segments).unwrap_or_default();
     let own_length = u64::from(unit.medium().format().block_length);
-    let is_own = |end: &End| match &end.cscd {
+    let is_own = |end: &CopyEndpoint| match &end.cscd {
         Cscd::Named(designator) => vpd::has_designator(unit, designator),
         cscd => *cscd == Cscd::Own,
     };

@@ -1,18 +1,27 @@
 //! The parameter list of EXTENDED COPY (LID1) (SPC-4 6.4, 6.5).
 
-use crate::scsi::field::{get, size};
+use std::mem::offset_of;
+
+use zerocopy::IntoBytes;
+
+use crate::scsi::Cdb;
+use crate::scsi::field::size;
 use crate::scsi::sense::{self, Sense, invalid_parameter};
+use crate::scsi::wire::copy::{BlockSegmentDescriptor, CopyListHeader, IdentificationCscd};
+use crate::scsi::wire::fields::{get_bits, is_set};
+use crate::scsi::wire::primary_cdbs::CopyCdb;
+use crate::scsi::wire::read_padded;
 use crate::state::copy::ListId;
 use crate::unit::constants::{
     BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_CSCD, MAX_CSCD_DESCRIPTORS, MAX_DESCRIPTOR_LIST_LEN,
     MAX_SEGMENT_DESCRIPTORS,
 };
 
-pub const HEADER_LEN: usize = 16;
-const CSCD_LEN: usize = 32;
-const SEGMENT_LEN: usize = 28;
-/// The CSCD descriptor ID of the logical unit that has the command.
-const OWN: u64 = 0xffff;
+pub const HEADER_LEN: usize = size_of::<CopyListHeader>();
+const CSCD_LEN: usize = size_of::<IdentificationCscd>();
+const SEGMENT_LEN: usize = size_of::<BlockSegmentDescriptor>();
+/// The peripheral device types that a CSCD descriptor may name: the block, stream and processor devices.
+const COPY_DEVICE_TYPES: [u8; 7] = [0x00, 0x01, 0x03, 0x04, 0x05, 0x07, 0x0e];
 
 /// How a list names a copy source or a copy destination.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,9 +35,9 @@ pub enum Cscd {
 
 /// The source or the destination of a segment.
 #[derive(Clone, Copy)]
-pub struct End {
+pub struct CopyEndpoint {
     pub cscd: Cscd,
-    /// Where the list has the CSCD descriptor, or else the ID that stands for one.
+    /// The field pointer for errors: the offset of the CSCD descriptor, or of the descriptor ID if there is none.
     pub pointer: usize,
     pub is_disk: bool,
     /// The PAD bit.
@@ -38,11 +47,11 @@ pub struct End {
     pub lba: u64,
 }
 
-pub struct Segment {
-    /// Where the list has it.
+pub struct CopySegment {
+    /// The offset of the segment descriptor in the parameter list.
     pub at: usize,
-    pub source: End,
-    pub destination: End,
+    pub source: CopyEndpoint,
+    pub destination: CopyEndpoint,
     pub blocks: u64,
     /// The DC bit: `blocks` counts the destination's blocks.
     pub counts_destination: bool,
@@ -52,40 +61,58 @@ pub struct Segment {
 
 pub struct CopyList {
     pub id: Option<ListId>,
-    pub segments: Vec<Segment>,
+    pub segments: Vec<CopySegment>,
 }
 
-/// The bytes that the header announces, with its own, which must be among the `sent`.
+/// PARAMETER LIST LENGTH or ALLOCATION LENGTH.
+pub fn cdb_length(cdb: &Cdb) -> usize {
+    size(read_padded::<CopyCdb>(&cdb.0).length.get().into())
+}
+
+/// The length of the whole list according to its header. Fails if that is more than the `sent` bytes.
 pub fn announced_len(header: &[u8], sent: usize) -> Result<usize, Sense> {
-    let descriptors = size(get(header, 2..=3) + get(header, 8..=11));
+    let header: CopyListHeader = read_padded(header);
+    let descriptors = size(
+        u64::from(header.cscd_list_length.get()) + u64::from(header.segment_list_length.get()),
+    );
     if descriptors > MAX_DESCRIPTOR_LIST_LEN || HEADER_LEN + descriptors > sent {
-        return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(10));
+        return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(offset_of!(CopyCdb, length)));
     }
     Ok(HEADER_LEN + descriptors)
 }
 
 pub fn list_id(header: &[u8]) -> Result<Option<ListId>, Sense> {
-    match (header[0], header[1] >> 3 & 0b11) {
-        (number, usage @ (0b00 | 0b10)) => Ok(Some(ListId { number, is_held: usage == 0b00 })),
-        (0, 0b11) => Ok(None),
-        (_, 0b11) => Err(invalid_parameter(0)),
-        _ => Err(invalid_parameter(1).bit(4)),
+    let header: CopyListHeader = read_padded(header);
+    match (header.list_id, get_bits(header.flags, CopyListHeader::LIST_ID_USAGE)) {
+        (number, CopyListHeader::HOLD_RESULTS) => Ok(Some(ListId { number, is_held: true })),
+        (number, CopyListHeader::DISCARD_RESULTS) => Ok(Some(ListId { number, is_held: false })),
+        (0, CopyListHeader::NO_LIST_ID) => Ok(None),
+        (_, CopyListHeader::NO_LIST_ID) => {
+            Err(invalid_parameter(offset_of!(CopyListHeader, list_id)))
+        }
+        _ => Err(invalid_parameter(offset_of!(CopyListHeader, flags))
+            .highest_of(CopyListHeader::LIST_ID_USAGE)),
     }
 }
 
+/// Parses a list that has the length that [`announced_len`] returned.
 pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
-    let segments_at = HEADER_LEN + size(get(list, 2..=3));
+    let header: CopyListHeader = read_padded(list);
+    let segments_at = HEADER_LEN + usize::from(header.cscd_list_length);
     let (cscds, segments) = (&list[HEADER_LEN..segments_at], &list[segments_at..]);
     let id = list_id(list)?;
     if cscds.len() > MAX_CSCD_DESCRIPTORS * CSCD_LEN {
-        return Err(sense::TOO_MANY_TARGET_DESCRIPTORS.in_list(2));
+        return Err(sense::TOO_MANY_TARGET_DESCRIPTORS
+            .in_list(offset_of!(CopyListHeader, cscd_list_length)));
     } else if segments.len() > MAX_SEGMENT_DESCRIPTORS * SEGMENT_LEN {
-        return Err(sense::TOO_MANY_SEGMENT_DESCRIPTORS.in_list(8));
-    } else if get(list, 12..=15) != 0 {
-        return Err(sense::INLINE_DATA_LENGTH_EXCEEDED.in_list(12));
+        return Err(sense::TOO_MANY_SEGMENT_DESCRIPTORS
+            .in_list(offset_of!(CopyListHeader, segment_list_length)));
+    } else if header.inline_data_length != 0 {
+        return Err(sense::INLINE_DATA_LENGTH_EXCEEDED
+            .in_list(offset_of!(CopyListHeader, inline_data_length)));
     }
     let cscds = (HEADER_LEN..).step_by(CSCD_LEN).zip(cscds.chunks(CSCD_LEN));
-    let cscds: Vec<End> =
+    let cscds: Vec<CopyEndpoint> =
         cscds.map(|(at, bytes)| parse_cscd(bytes, at)).collect::<Result<_, _>>()?;
     let segments = (segments_at..).step_by(SEGMENT_LEN).zip(segments.chunks(SEGMENT_LEN));
     let segments =
@@ -93,57 +120,75 @@ pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
     Ok(CopyList { id, segments })
 }
 
-fn parse_cscd(bytes: &[u8], at: usize) -> Result<End, Sense> {
-    const NUL: u8 = 0x20;
-    if bytes[0] != IDENTIFICATION_CSCD {
+fn parse_cscd(bytes: &[u8], at: usize) -> Result<CopyEndpoint, Sense> {
+    let descriptor: IdentificationCscd = read_padded(bytes);
+    if descriptor.type_code != IDENTIFICATION_CSCD {
         return Err(sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE.in_list(at));
     } else if bytes.len() < CSCD_LEN {
-        return Err(invalid_parameter(2));
+        return Err(invalid_parameter(offset_of!(CopyListHeader, cscd_list_length)));
     }
     // LU ID TYPE, in the same byte, is ignored (6.4.5.6).
-    let (device_type, len) = (bytes[1] & 0x1f, usize::from(bytes[7]));
-    let cscd = if bytes[1] & NUL != 0 {
+    let (device_type, len) = (
+        descriptor.flags & IdentificationCscd::DEVICE_TYPE,
+        usize::from(descriptor.designator_header.designator_length),
+    );
+    let cscd = if is_set(descriptor.flags, IdentificationCscd::NUL) {
         Cscd::Missing
-    } else if !matches!(device_type, 0x00 | 0x01 | 0x03..=0x05 | 0x07 | 0x0e) {
-        return Err(invalid_parameter(at + 1).bit(4));
-    } else if len > 20 {
-        return Err(invalid_parameter(at + 7));
+    } else if !COPY_DEVICE_TYPES.contains(&device_type) {
+        return Err(invalid_parameter(at + offset_of!(IdentificationCscd, flags))
+            .highest_of(IdentificationCscd::DEVICE_TYPE));
+    } else if len > descriptor.designator.len() {
+        return Err(invalid_parameter(
+            at + offset_of!(IdentificationCscd, designator_header.designator_length),
+        ));
     } else {
-        let mut designator = [0; 24];
-        designator[..4 + len].copy_from_slice(&bytes[4..8 + len]);
-        Cscd::Named(designator)
+        Cscd::Named(read_padded(
+            &[descriptor.designator_header.as_bytes(), &descriptor.designator[..len]].concat(),
+        ))
     };
-    Ok(End {
+    Ok(CopyEndpoint {
         cscd,
         pointer: at,
-        is_disk: device_type == 0x00,
-        pads: bytes[28] & 0x04 != 0,
-        block_length: get(bytes, 29..=31),
+        is_disk: device_type == IdentificationCscd::DISK,
+        pads: is_set(descriptor.device_flags, IdentificationCscd::PAD),
+        block_length: descriptor.block_length.get(),
         lba: 0,
     })
 }
 
-fn parse_segment(bytes: &[u8], at: usize, cscds: &[End]) -> Result<Segment, Sense> {
-    if bytes[0] != BLOCK_TO_BLOCK_SEGMENT {
+fn parse_segment(bytes: &[u8], at: usize, cscds: &[CopyEndpoint]) -> Result<CopySegment, Sense> {
+    let descriptor: BlockSegmentDescriptor = read_padded(bytes);
+    if descriptor.type_code != BLOCK_TO_BLOCK_SEGMENT {
         return Err(sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE.in_list(at));
     } else if bytes.len() < SEGMENT_LEN {
-        return Err(invalid_parameter(8));
-    } else if size(get(bytes, 2..=3)) != SEGMENT_LEN - 4 {
-        return Err(invalid_parameter(at + 2));
+        return Err(invalid_parameter(offset_of!(CopyListHeader, segment_list_length)));
+    } else if descriptor.descriptor_length != BlockSegmentDescriptor::DESCRIPTOR_LENGTH {
+        return Err(invalid_parameter(at + offset_of!(BlockSegmentDescriptor, descriptor_length)));
     }
-    let end = |id_at: usize, lba_at: usize| {
-        let (id, lba) = (get(bytes, id_at..=id_at + 1), get(bytes, lba_at..=lba_at + 7));
-        let cscd = if id == OWN { Cscd::Own } else { Cscd::Missing };
+    let end = |id: u16, id_at: usize, lba: u64| {
+        let cscd =
+            if id == BlockSegmentDescriptor::THIS_LOGICAL_UNIT { Cscd::Own } else { Cscd::Missing };
         let pointer = at + id_at;
-        let undescribed = End { cscd, pointer, is_disk: true, pads: false, block_length: 0, lba };
-        cscds.get(size(id)).map_or(undescribed, |described| End { lba, ..*described })
+        let undescribed =
+            CopyEndpoint { cscd, pointer, is_disk: true, pads: false, block_length: 0, lba };
+        cscds
+            .get(usize::from(id))
+            .map_or(undescribed, |described| CopyEndpoint { lba, ..*described })
     };
-    Ok(Segment {
+    Ok(CopySegment {
         at,
-        source: end(4, 12),
-        destination: end(6, 20),
-        blocks: get(bytes, 10..=11),
-        counts_destination: bytes[1] & 0x02 != 0,
-        concatenates: bytes[1] & 0x01 != 0,
+        source: end(
+            descriptor.source_id.get(),
+            offset_of!(BlockSegmentDescriptor, source_id),
+            descriptor.source_lba.get(),
+        ),
+        destination: end(
+            descriptor.destination_id.get(),
+            offset_of!(BlockSegmentDescriptor, destination_id),
+            descriptor.destination_lba.get(),
+        ),
+        blocks: descriptor.blocks.get().into(),
+        counts_destination: is_set(descriptor.flags, BlockSegmentDescriptor::DC),
+        concatenates: is_set(descriptor.flags, BlockSegmentDescriptor::CAT),
     })
 }

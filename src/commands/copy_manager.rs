@@ -1,21 +1,23 @@
 //! Processing the segments of an EXTENDED COPY (SPC-4 5.17.7).
 
+use std::mem::offset_of;
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::copy_list::{Cscd, End, Segment};
+use super::copy_list::{CopyEndpoint, CopySegment, Cscd};
 use super::worker::{Peer, PeerResponse, Worker};
 use crate::scsi::field::size;
 use crate::scsi::sense::{self, Sense, SenseData};
+use crate::scsi::wire::copy::{BlockSegmentDescriptor, IdentificationCscd};
 use crate::scsi::{Extent, TaskId};
 use crate::state::copy::CopyProgress;
 
 /// About this many bytes are read and then written at a time.
-const STEP: u64 = 1 << 20;
+const CHUNK_LEN: u64 = 1 << 20;
 
 /// The codes of the SENSE DATA SOURCE field (SPC-6 table 43).
 #[derive(Clone, Copy)]
-enum Role {
+enum CopyRole {
     Source = 1,
     Destination = 2,
 }
@@ -23,8 +25,8 @@ enum Role {
 /// Why a copy ends with COPY ABORTED.
 pub struct CopyFailure {
     pub sense: Sense,
-    /// What the source or the destination answered to the command that failed.
-    forwarded: Option<(Role, PeerResponse)>,
+    /// The response of the source or the destination to the command that failed.
+    forwarded: Option<(CopyRole, PeerResponse)>,
 }
 
 impl From<Sense> for CopyFailure {
@@ -48,13 +50,13 @@ impl CopyFailure {
 
 /// The source or the destination of a segment, once its drive has been found.
 #[derive(Clone)]
-struct Side {
-    role: Role,
-    end: End,
+struct OpenEndpoint {
+    role: CopyRole,
+    end: CopyEndpoint,
     peer: Rc<dyn Peer>,
 }
 
-impl Side {
+impl OpenEndpoint {
     fn failed(&self, response: Option<PeerResponse>) -> CopyFailure {
         CopyFailure {
             sense: sense::THIRD_PARTY_DEVICE_FAILURE.in_list(self.end.pointer),
@@ -64,20 +66,20 @@ impl Side {
 }
 
 /// A segment that has written some or all of its `blocks`.
-struct Written {
+struct WrittenSegment {
     number: u16,
-    destination: Side,
+    destination: OpenEndpoint,
     blocks: u64,
 }
 
 /// The bytes that a segment processes: what earlier segments left over, and then the source's blocks.
-struct Input<'a> {
+struct SegmentInput<'a> {
     job: &'a Worker<'a>,
     left_over: Vec<u8>,
-    source: &'a Side,
+    source: &'a OpenEndpoint,
 }
 
-impl Input<'_> {
+impl SegmentInput<'_> {
     fn read(&self, bytes: Range<u64>) -> Result<Vec<u8>, CopyFailure> {
         let (before, length) = (self.left_over.len() as u64, self.source.peer.block_length());
         let left_over = &self.left_over[size(bytes.start.min(before))..size(bytes.end.min(before))];
@@ -95,15 +97,17 @@ impl Input<'_> {
     }
 }
 
+/// Copies the segments of one EXTENDED COPY, and tracks the progress.
 pub struct CopyManager<'a> {
     job: &'a Worker<'a>,
     task: TaskId,
     pub progress: CopyProgress,
     /// The first segment has passed its checks.
     pub has_started: bool,
-    /// Each drive is looked up once, so that it can tell if it has lost its data since.
-    used: Vec<Side>,
-    written: Vec<Written>,
+    /// The drives that the copy has used. Each is looked up only once, so that its handle can detect a later loss of
+    /// data.
+    opened: Vec<OpenEndpoint>,
+    written: Vec<WrittenSegment>,
     /// The partial blocks that earlier segments left, with CAT or PAD (5.17.7.2).
     residual_source: Vec<u8>,
     residual_destination: Vec<u8>,
@@ -116,22 +120,23 @@ impl<'a> CopyManager<'a> {
             task,
             progress: CopyProgress::default(),
             has_started: false,
-            used: Vec::new(),
+            opened: Vec::new(),
             written: Vec::new(),
             residual_source: Vec::new(),
             residual_destination: Vec::new(),
         }
     }
 
-    /// When the copy fails, all the segments before the one that it names have been copied.
-    pub fn copy_all(&mut self, segments: &[Segment]) -> Result<(), CopyFailure> {
+    /// Copies the segments in order. After a failure, all segments before the one in the sense data have been
+    /// copied.
+    pub fn copy_all(&mut self, segments: &[CopySegment]) -> Result<(), CopyFailure> {
         let copied = (0..).zip(segments).try_for_each(|(number, segment)| {
             self.progress.segments += 1;
             self.copy_segment(segment).map_err(|failure| failure.in_segment(number))
         });
         // If a destination has lost its data, the copy has failed from its first write there.
         match self.written.iter().find(|written| !written.destination.peer.has_kept_data()) {
-            Some(Written { destination, number, blocks }) => {
+            Some(WrittenSegment { destination, number, blocks }) => {
                 let sense = destination.failed(None).sense.information(*blocks);
                 Err(CopyFailure::from(sense).in_segment(*number))
             }
@@ -139,9 +144,9 @@ impl<'a> CopyManager<'a> {
         }
     }
 
-    fn find(&mut self, role: Role, end: End) -> Result<Side, Sense> {
-        let is_same = |it: &&Side| it.end.cscd == end.cscd;
-        let peer = match (self.used.iter().find(is_same), &end.cscd) {
+    fn find(&mut self, role: CopyRole, end: CopyEndpoint) -> Result<OpenEndpoint, Sense> {
+        let is_same = |side: &&OpenEndpoint| side.end.cscd == end.cscd;
+        let peer = match (self.opened.iter().find(is_same), &end.cscd) {
             (Some(known), _) => Some(known.peer.clone()),
             (_, Cscd::Own) => self.job.drive.peer(None),
             (_, Cscd::Named(designator)) => self.job.drive.peer(Some(designator)),
@@ -151,43 +156,49 @@ impl<'a> CopyManager<'a> {
         if !end.is_disk {
             return Err(sense::INCORRECT_COPY_TARGET_DEVICE_TYPE.in_list(end.pointer));
         } else if end.block_length != 0 && end.block_length != peer.block_length() {
-            return Err(sense::INVALID_FIELD_IN_COPY_LIST.in_list(end.pointer + 29));
+            return Err(sense::INVALID_FIELD_IN_COPY_LIST
+                .in_list(end.pointer + offset_of!(IdentificationCscd, block_length)));
         }
-        let side = Side { role, end, peer };
-        self.used.push(side.clone());
+        let side = OpenEndpoint { role, end, peer };
+        self.opened.push(side.clone());
         Ok(side)
     }
 
-    fn copy_segment(&mut self, segment: &Segment) -> Result<(), CopyFailure> {
-        let source = self.find(Role::Source, segment.source)?;
-        let destination = self.find(Role::Destination, segment.destination)?;
+    fn copy_segment(&mut self, segment: &CopySegment) -> Result<(), CopyFailure> {
+        let source = self.find(CopyRole::Source, segment.source)?;
+        let destination = self.find(CopyRole::Destination, segment.destination)?;
         let (source_length, length) = (source.peer.block_length(), destination.peer.block_length());
         let left_over = [&self.residual_destination[..], &self.residual_source].concat();
 
         // These are offsets in the input. The residual destination data lies between the first two,
         // and the residual source data between the last two.
-        let held = self.residual_destination.len() as u64;
-        let (whole, processed) = if segment.counts_destination {
-            (segment.blocks * length, held.max(segment.blocks * length))
+        let residual_len = self.residual_destination.len() as u64;
+        let (whole_blocks_end, processed_end) = if segment.counts_destination {
+            (segment.blocks * length, residual_len.max(segment.blocks * length))
         } else {
-            let processed = held + segment.blocks * source_length;
-            (processed - processed % length, processed)
+            let processed_end = residual_len + segment.blocks * source_length;
+            (processed_end - processed_end % length, processed_end)
         };
         let source_blocks =
-            processed.saturating_sub(left_over.len() as u64).div_ceil(source_length);
+            processed_end.saturating_sub(left_over.len() as u64).div_ceil(source_length);
         let total = left_over.len() as u64 + source_blocks * source_length;
 
-        // Table 116.
+        // The CAT and PAD bits decide what happens to partial blocks (table 116).
         let pads = !segment.concatenates && destination.end.pads;
         let is_inexact = match (segment.concatenates, source.end.pads, destination.end.pads) {
-            (false, false, false) => whole < total,
-            _ => pads && segment.counts_destination && whole < processed,
+            (false, false, false) => whole_blocks_end < total,
+            _ => pads && segment.counts_destination && whole_blocks_end < processed_end,
         };
-        let blocks = if pads { processed.div_ceil(length) } else { whole / length };
+        let blocks = if pads { processed_end.div_ceil(length) } else { whole_blocks_end / length };
         if is_inexact {
-            return Err(sense::UNEXPECTED_INEXACT_SEGMENT.in_list(segment.at + 10).into());
+            return Err(sense::UNEXPECTED_INEXACT_SEGMENT
+                .in_list(segment.at + offset_of!(BlockSegmentDescriptor, blocks))
+                .into());
         }
-        for (side, blocks, lba_at) in [(&source, source_blocks, 12), (&destination, blocks, 20)] {
+        for (side, blocks, lba_at) in [
+            (&source, source_blocks, offset_of!(BlockSegmentDescriptor, source_lba)),
+            (&destination, blocks, offset_of!(BlockSegmentDescriptor, destination_lba)),
+        ] {
             if side.end.lba.saturating_add(blocks) > side.peer.blocks() {
                 return Err(sense::COPY_ABORTED.in_list(segment.at + lba_at).into());
             }
@@ -195,20 +206,20 @@ impl<'a> CopyManager<'a> {
         self.has_started = true;
 
         // The residual data is read first, since the segment may overwrite it.
-        let input = Input { job: self.job, left_over, source: &source };
+        let input = SegmentInput { job: self.job, left_over, source: &source };
         let keep = |is_kept, bytes| if is_kept { input.read(bytes) } else { Ok(Vec::new()) };
-        self.residual_destination = keep(segment.concatenates, whole..processed)?;
+        self.residual_destination = keep(segment.concatenates, whole_blocks_end..processed_end)?;
         self.residual_source =
-            keep(segment.concatenates || (pads && !source.end.pads), processed..total)?;
-        self.write(&input, processed, &destination, blocks)
+            keep(segment.concatenates || (pads && !source.end.pads), processed_end..total)?;
+        self.write(&input, processed_end, &destination, blocks)
     }
 
     /// Writes `blocks` blocks with the first `len` bytes of the input, and zeros after those.
     fn write(
         &mut self,
-        input: &Input,
+        input: &SegmentInput,
         len: u64,
-        destination: &Side,
+        destination: &OpenEndpoint,
         blocks: u64,
     ) -> Result<(), CopyFailure> {
         let (source, first, length) =
@@ -217,7 +228,7 @@ impl<'a> CopyManager<'a> {
         let shift = (first * length + input.left_over.len() as u64)
             .saturating_sub(source.end.lba * source.peer.block_length());
         let is_backward = source.peer.id() == destination.peer.id() && (1..len).contains(&shift);
-        let mut steps: Vec<Extent> = Extent::new(0, blocks).split(STEP / length).collect();
+        let mut steps: Vec<Extent> = Extent::new(0, blocks).split(CHUNK_LEN / length).collect();
         if is_backward {
             steps.reverse();
         }
@@ -244,7 +255,11 @@ impl<'a> CopyManager<'a> {
                 return Err(failure);
             } else if written == 0 {
                 let number = self.progress.segments - 1;
-                self.written.push(Written { number, destination: destination.clone(), blocks });
+                self.written.push(WrittenSegment {
+                    number,
+                    destination: destination.clone(),
+                    blocks,
+                });
             }
             written += step.blocks;
         }

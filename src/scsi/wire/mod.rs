@@ -8,6 +8,7 @@
 pub mod block_cdbs;
 pub mod buffers;
 pub mod capacity;
+pub mod copy;
 pub mod defects;
 pub mod diagnostic;
 pub mod fields;
