@@ -1,33 +1,49 @@
 //! The service actions of MAINTENANCE IN and OUT (SSD400S.B §16.30, §16.32, §16.33, §16.41; SPC-6 5.3).
 
+use std::mem::offset_of;
+
+use zerocopy::IntoBytes;
+
 use super::context::Context;
 use super::job::{Answer, Next};
 use super::row::{Command, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{get, put, with_length};
+use crate::scsi::field::{saturate16, saturate32, size, with_length};
 use crate::scsi::mode_pages::duration_limits;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
+use crate::scsi::wire::fields::{U48, get_bits, is_set};
+use crate::scsi::wire::maintenance::{
+    DeviceIdentifierHeader, PortGroupDescriptor, PortGroupsHeader, PortGroupsHeaderExtension,
+    SetPortGroupDescriptor, SupportedTmfs, TargetPortDescriptor, TimestampData,
+};
+use crate::scsi::wire::opcodes::{
+    AllCommandsHeader, CommandDescriptor, CommandTimeouts, OneCommandHeader,
+};
+use crate::scsi::wire::primary_cdbs::{MaintenanceCdb, ReportOpcodesCdb};
+use crate::scsi::wire::{bits_if, byte_range, read_padded};
 use crate::scsi::{Cdb, Port};
 use crate::state::alua::AccessState;
 use crate::unit::saved::MAX_DEVICE_IDENTIFIER;
 
 /// The allocation length or the parameter list length.
 fn length(context: &Context) -> usize {
-    context.cdb.size(6..=9)
+    size(context.cdb_as::<MaintenanceCdb>().length.get().into())
 }
 
 pub fn report_identifier(context: &mut Context) -> Answer {
-    if context.cdb.field(4..=5) != 0 {
-        return Err(invalid_cdb(4).into());
+    if context.cdb_as::<MaintenanceCdb>().lun != 0 {
+        return Err(invalid_cdb(offset_of!(MaintenanceCdb, lun)).into());
     }
-    let data = [&[0; 4], &context.unit.persistent().device_identifier.0[..]].concat();
-    context.reply(&with_length(data, 0..=3), length(context))
+    let identifier = &context.unit.persistent().device_identifier.0;
+    let header = DeviceIdentifierHeader { identifier_length: saturate32(identifier.len()).into() };
+    let data = [header.as_bytes(), identifier].concat();
+    context.reply(&data, length(context))
 }
 
 pub fn set_identifier(context: &mut Context) -> Answer {
     if length(context) > MAX_DEVICE_IDENTIFIER {
-        return Err(invalid_cdb(6).into());
+        return Err(invalid_cdb(offset_of!(MaintenanceCdb, length)).into());
     }
     let identifier = context.read_data_out(length(context))?;
     context.unit.set_device_identifier(identifier, context.nexus);
@@ -35,8 +51,16 @@ pub fn set_identifier(context: &mut Context) -> Answer {
 }
 
 pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
-    let cdb = context.cdb;
-    let timeouts = |command: &Command| cdb.bit(2, 7).then(|| timeouts_descriptor(command));
+    let cdb: ReportOpcodesCdb = context.cdb_as();
+    let (option, has_timeouts) = (
+        cdb.flags & ReportOpcodesCdb::REPORTING_OPTIONS,
+        is_set(cdb.flags, ReportOpcodesCdb::RCTD),
+    );
+    let append_timeouts = |data: &mut Vec<u8>, command: &Command| {
+        if has_timeouts {
+            data.extend(timeouts_descriptor(command).as_bytes());
+        }
+    };
     let profile = context.unit.profile().clone();
     // A command has duration limits only if the drive has their mode page (SPC-6 5.2).
     let limit_page = |command: &Command| {
@@ -44,123 +68,184 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
             |page: &u8| profile.has_mode_page(duration_limits::PAGES[usize::from(*page)]);
         command.limit_page().filter(is_shown)
     };
-    let lists_long = (context.unit.has_quirk(Quirks::FIXED_COMMAND_LIST)
+    let lists_32_byte_commands = (context.unit.has_quirk(Quirks::FIXED_COMMAND_LIST)
         && profile.supports(Protection::Type2))
         || context.unit.medium().format().protection == Protection::Type2;
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
-    let listed = |opcode| lists_long || opcode != Cdb::VARIABLE_LENGTH;
+    let is_listed = |opcode| lists_32_byte_commands || opcode != Cdb::VARIABLE_LENGTH;
     let rows: Vec<_> = table
-        .with_opcode(cdb[3])
+        .with_opcode(cdb.requested_opcode)
         .iter()
-        .filter(|row| lists_long || !row.usage.has_tags())
+        .filter(|row| lists_32_byte_commands || !row.usage.has_tags())
         .collect();
     let has_actions = rows.first().map(|row| row.has_service_action);
-    match (cdb[2] & 0b111, has_actions) {
-        (0, _) => {
-            let mut data = vec![0; 4];
-            for command in table.rows.iter().filter(|row| listed(row.usage.opcode())) {
-                let mut descriptor = [0; 8];
-                descriptor[0] = command.usage.opcode();
-                put(&mut descriptor, 2..=3, command.service_action().unwrap_or(0));
-                descriptor[5] = u8::from(cdb.bit(2, 7)) << 1 | u8::from(command.has_service_action);
-                // RWCDLP and CDLP.
-                descriptor[5] |= limit_page(command).map_or(0, |page| 0x40 | (page + 1) << 2);
-                put(&mut descriptor, 6..=7, command.usage.length());
-                data.extend(descriptor.into_iter().chain(timeouts(command).into_iter().flatten()));
+    match (option, has_actions) {
+        (ReportOpcodesCdb::ALL_COMMANDS, _) => {
+            let mut data = vec![0; size_of::<AllCommandsHeader>()];
+            for command in table.rows.iter().filter(|row| is_listed(row.usage.opcode())) {
+                let limit_flags = limit_page(command).map_or(0, |page| {
+                    CommandDescriptor::RWCDLP | (page + 1) << CommandDescriptor::CDLP_SHIFT
+                });
+                let descriptor = CommandDescriptor {
+                    opcode: command.usage.opcode(),
+                    service_action: command.service_action().unwrap_or(0).into(),
+                    flags: limit_flags
+                        | bits_if(has_timeouts, CommandDescriptor::CTDP)
+                        | bits_if(command.has_service_action, CommandDescriptor::SERVACTV),
+                    cdb_length: saturate16(command.usage.length()).into(),
+                    ..Default::default()
+                };
+                data.extend(descriptor.as_bytes());
+                append_timeouts(&mut data, command);
             }
-            return context.reply(&with_length(data, 0..=3), length(context));
+            let data = with_length(data, byte_range!(AllCommandsHeader, data_length));
+            return context.reply(&data, length(context));
         }
-        (1, Some(true)) | (2, Some(false)) => return Err(invalid_cdb(3).into()),
-        (1 | 2, _) => {}
-        (3, _) if !context.unit.has_quirk(Quirks::THREE_REPORTING_OPTIONS) => {}
-        _ => return Err(invalid_cdb(2).bit(2).into()),
+        (ReportOpcodesCdb::BY_OPCODE, Some(true))
+        | (ReportOpcodesCdb::BY_SERVICE_ACTION, Some(false)) => {
+            return Err(invalid_cdb(offset_of!(ReportOpcodesCdb, requested_opcode)).into());
+        }
+        (ReportOpcodesCdb::BY_OPCODE | ReportOpcodesCdb::BY_SERVICE_ACTION, _) => {}
+        (ReportOpcodesCdb::BY_EITHER, _)
+            if !context.unit.has_quirk(Quirks::THREE_REPORTING_OPTIONS) => {}
+        _ => {
+            return Err(invalid_cdb(offset_of!(ReportOpcodesCdb, flags))
+                .highest_of(ReportOpcodesCdb::REPORTING_OPTIONS)
+                .into());
+        }
     }
-    let action = if cdb[2] & 0b111 == 1 { 0 } else { cdb.field(4..=5) };
-    let data = match rows.iter().find(|row| u64::from(row.service_action().unwrap_or(0)) == action)
-    {
-        None => vec![0, 0b001, 0, 0],
-        Some(command) => {
-            let (rwcdlp, cdlp) = limit_page(command).map_or((0, 0), |page| (1, page + 1));
-            let header = [rwcdlp, u8::from(cdb.bit(2, 7)) << 7 | cdlp << 3 | 0b011, 0, 0];
-            let mut data =
-                with_length([&header, &command.usage[..command.usage.length()]].concat(), 2..=3);
-            data.extend(timeouts(command).into_iter().flatten());
-            data
-        }
+    let action =
+        if option == ReportOpcodesCdb::BY_OPCODE { 0 } else { cdb.requested_service_action.get() };
+    let Some(command) = rows.iter().find(|row| row.service_action().unwrap_or(0) == action) else {
+        let header =
+            OneCommandHeader { support: OneCommandHeader::NOT_SUPPORTED, ..Default::default() };
+        return context.reply(header.as_bytes(), length(context));
     };
+    let (flags, cdlp) =
+        limit_page(command).map_or((0, 0), |page| (OneCommandHeader::RWCDLP, page + 1));
+    let usage = &command.usage[..command.usage.length()];
+    let header = OneCommandHeader {
+        flags,
+        support: bits_if(has_timeouts, OneCommandHeader::CTDP)
+            | cdlp << OneCommandHeader::CDLP_SHIFT
+            | OneCommandHeader::SUPPORTED,
+        cdb_size: saturate16(usage.len()).into(),
+    };
+    let mut data = [header.as_bytes(), usage].concat();
+    append_timeouts(&mut data, command);
     context.reply(&data, length(context))
 }
 
 /// Table 166. The manual gives no nominal times.
-fn timeouts_descriptor(command: &Command) -> [u8; 12] {
-    let mut descriptor = [0; 12];
-    descriptor[1] = 0x0a;
-    // How long a download can keep the drive from answering (§16.59.4).
-    descriptor[3] = if command.traits.contains(Traits::DOWNLOADS) { 30 } else { 0 };
-    put(&mut descriptor, 8..=11, command.timeout);
-    descriptor
+fn timeouts_descriptor(command: &Command) -> CommandTimeouts {
+    /// How long a microcode download can keep the drive from answering (§16.59.4).
+    const DOWNLOAD_SECONDS: u8 = 30;
+    CommandTimeouts {
+        descriptor_length: saturate16(
+            size_of::<CommandTimeouts>() - offset_of!(CommandTimeouts, reserved),
+        )
+        .into(),
+        command_specific: if command.traits.contains(Traits::DOWNLOADS) {
+            DOWNLOAD_SECONDS
+        } else {
+            0
+        },
+        recommended_timeout: command.timeout.into(),
+        ..Default::default()
+    }
 }
 
+/// REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS.
 pub fn report_functions(context: &mut Context) -> Answer {
-    if length(context) < 4 {
-        return Err(invalid_cdb(6).into());
+    if length(context) < size_of::<SupportedTmfs>() {
+        return Err(invalid_cdb(offset_of!(MaintenanceCdb, length)).into());
     }
-    // ATS, ATSS, CTSS, LURS and QTS, and CACAS; then QAES, QTSS and ITNRS.
-    let mut data = vec![0xdc | u8::from(context.unit.profile().has_aca) << 5, 0x07, 0, 0];
-    if context.cdb.bit(2, 7) {
-        data.resize(16, 0);
-    }
-    context.reply(&with_length(data, 3..=3), length(context))
+    let is_extended = is_set(context.cdb_as::<MaintenanceCdb>().flags, MaintenanceCdb::REPD);
+    let supported = SupportedTmfs {
+        functions: SupportedTmfs::ABORT_TASK
+            | SupportedTmfs::ABORT_TASK_SET
+            | bits_if(context.unit.profile().has_aca, SupportedTmfs::CLEAR_ACA)
+            | SupportedTmfs::CLEAR_TASK_SET
+            | SupportedTmfs::LOGICAL_UNIT_RESET
+            | SupportedTmfs::QUERY_TASK,
+        more_functions: SupportedTmfs::QUERY_ASYNCHRONOUS_EVENT
+            | SupportedTmfs::QUERY_TASK_SET
+            | SupportedTmfs::I_T_NEXUS_RESET,
+        reserved: 0,
+        additional_length: if is_extended { SupportedTmfs::EXTENDED_LEN } else { 0 },
+    };
+    let mut data = supported.as_bytes().to_vec();
+    data.resize(data.len() + usize::from(supported.additional_length), 0);
+    context.reply(&data, length(context))
 }
 
+/// Each port is a target port group of its own, with the same number as the port.
 pub fn report_port_groups(context: &mut Context) -> Answer {
-    let mut data = match context.cdb[1] >> 5 {
-        0 => vec![0; 4],
-        // The extended header. A transition lasts as long as a tester likes, so no time is given.
-        1 => vec![0, 0, 0, 0, 0x10, 0, 0, 0],
-        _ => return Err(invalid_cdb(1).bit(7).into()),
-    };
-    for port in Port::BOTH {
-        let (state, change) =
-            (context.unit.alua().state(port), context.unit.alua().cause(port) as u8);
-        let (id, is_preferred) =
-            (port.relative_id(), context.unit.alua().preferred()[port as usize]);
-        // T_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP.
-        data.extend([
-            u8::from(is_preferred) << 7 | state as u8,
-            0x8f,
-            0,
-            id,
-            0,
-            change,
-            0,
-            1,
-            0,
-            0,
-            0,
-            id,
-        ]);
+    let mut data = vec![0; size_of::<PortGroupsHeader>()];
+    match get_bits(
+        context.cdb_as::<MaintenanceCdb>().service_action,
+        MaintenanceCdb::PARAMETER_DATA_FORMAT,
+    ) {
+        MaintenanceCdb::LENGTH_ONLY_HEADER => {}
+        MaintenanceCdb::EXTENDED_HEADER => {
+            // The user decides how long a transition lasts, so the header gives no transition time.
+            let extension = PortGroupsHeaderExtension {
+                format_type: PortGroupsHeaderExtension::FORMAT_TYPE,
+                ..Default::default()
+            };
+            data.extend(extension.as_bytes());
+        }
+        _ => {
+            let sense = invalid_cdb(offset_of!(MaintenanceCdb, service_action));
+            return Err(sense.highest_of(MaintenanceCdb::PARAMETER_DATA_FORMAT).into());
+        }
     }
-    context.reply(&with_length(data, 0..=3), length(context))
+    for port in Port::BOTH {
+        let (alua, id) = (context.unit.alua(), u16::from(port.relative_id()).into());
+        let group = PortGroupDescriptor {
+            state: bits_if(alua.preferred()[port as usize], PortGroupDescriptor::PREF)
+                | alua.state(port) as u8,
+            supported_states: PortGroupDescriptor::T_SUP
+                | PortGroupDescriptor::U_SUP
+                | PortGroupDescriptor::S_SUP
+                | PortGroupDescriptor::AN_SUP
+                | PortGroupDescriptor::AO_SUP,
+            group: id,
+            status_code: alua.cause(port) as u8,
+            port_count: 1,
+            ..Default::default()
+        };
+        data.extend(group.as_bytes());
+        data.extend(
+            TargetPortDescriptor { relative_target_port: id, ..Default::default() }.as_bytes(),
+        );
+    }
+    context.reply(&with_length(data, byte_range!(PortGroupsHeader, data_length)), length(context))
 }
 
 pub fn set_port_groups(context: &mut Context) -> Answer {
     use AccessState::{NonOptimized, Optimized, Standby, Unavailable};
+    const HEADER_LEN: usize = size_of::<PortGroupsHeader>();
+    const DESCRIPTOR_LEN: usize = size_of::<SetPortGroupDescriptor>();
     let len = length(context);
     if len == 0 {
         return Ok(Next::Done);
-    } else if !len.is_multiple_of(4) || len > 4 + 4 * Port::BOTH.len() {
-        return Err(invalid_cdb(6).into());
+    } else if !len.is_multiple_of(DESCRIPTOR_LEN)
+        || len > HEADER_LEN + DESCRIPTOR_LEN * Port::BOTH.len()
+    {
+        return Err(invalid_cdb(offset_of!(MaintenanceCdb, length)).into());
     }
     let list = context.read_data_out(len)?;
     let mut changes: Vec<(Port, AccessState)> = Vec::new();
-    for at in (4..len).step_by(4) {
-        let state = [Optimized, NonOptimized, Standby, Unavailable].get(usize::from(list[at]));
-        let port = Port::from_relative_id(get(&list, at + 2..=at + 3))
+    for at in (HEADER_LEN..len).step_by(DESCRIPTOR_LEN) {
+        let descriptor: SetPortGroupDescriptor = read_padded(&list[at..]);
+        let state =
+            [Optimized, NonOptimized, Standby, Unavailable].get(usize::from(descriptor.state));
+        let port = Port::from_relative_id(descriptor.group.get().into())
             .filter(|port| changes.iter().all(|(seen, _)| seen != port));
         changes.push((
-            port.ok_or(invalid_parameter(at + 2))?,
-            *state.ok_or(invalid_parameter(at).bit(3))?,
+            port.ok_or(invalid_parameter(at + offset_of!(SetPortGroupDescriptor, group)))?,
+            *state.ok_or(invalid_parameter(at).highest_of(SetPortGroupDescriptor::ACCESS_STATE))?,
         ));
     }
     for (port, state) in changes {
@@ -170,21 +255,31 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
 }
 
 pub fn report_timestamp(context: &mut Context) -> Answer {
-    let mut data = vec![0; 12];
-    data[2] = context.unit.timestamp().origin();
-    put(&mut data, 4..=9, context.unit.timestamp().millis(context.unit.now()));
-    context.reply(&with_length(data, 0..=1), length(context))
+    let timestamp = context.unit.timestamp();
+    let data = TimestampData {
+        data_length: saturate16(size_of::<TimestampData>() - offset_of!(TimestampData, origin))
+            .into(),
+        origin: timestamp.origin(),
+        millis: U48::saturating(timestamp.millis(context.unit.now())),
+        ..Default::default()
+    };
+    context.reply(data.as_bytes(), length(context))
 }
 
 pub fn set_timestamp(context: &mut Context) -> Answer {
     let list = match length(context) {
         0 => return Ok(Next::Done),
-        12 => context.read_data_out(12)?,
-        _ => return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(6).into()),
+        len if len == size_of::<TimestampData>() => context.read_data_out(len)?,
+        _ => {
+            return Err(sense::PARAMETER_LIST_LENGTH_ERROR
+                .in_cdb(offset_of!(MaintenanceCdb, length))
+                .into());
+        }
     };
-    if list[4] > 0xf0 {
-        return Err(invalid_parameter(4).into());
+    let millis = read_padded::<TimestampData>(&list).millis.get();
+    if millis > TimestampData::MAX_MILLIS {
+        return Err(invalid_parameter(offset_of!(TimestampData, millis)).into());
     }
-    context.unit.set_timestamp(get(&list, 4..=9), context.nexus);
+    context.unit.set_timestamp(millis, context.nexus);
     Ok(Next::Done)
 }

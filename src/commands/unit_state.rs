@@ -1,21 +1,28 @@
-//! REQUEST SENSE, START STOP UNIT and the commands that only pass the gate (SSD400S.B §16.34, §16.42).
+//! REQUEST SENSE, START STOP UNIT (SSD400S.B §16.34, §16.42), PREVENT ALLOW MEDIUM REMOVAL and TEST UNIT READY.
+
+use std::mem::offset_of;
 
 use super::context::Context;
 use super::job::{Answer, Next};
 use crate::scsi::Ending;
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::wire::block_cdbs::{PreventAllowCdb, StartStopUnitCdb};
+use crate::scsi::wire::fields::{get_bits, is_set};
+use crate::scsi::wire::primary_cdbs::RequestSenseCdb;
 use crate::state::power::PowerCondition;
 use crate::state::self_test::SelfTestAbort;
 
-/// TEST UNIT READY, whose answer is the gate's, and the commands that the manual defines as doing
-/// nothing (§16.37 to §16.39).
+/// The handler of TEST UNIT READY, whose status comes from admission, and of the commands that do nothing according
+/// to the manual (§16.37 to §16.39).
 pub fn no_op(_: &mut Context) -> Answer {
     Ok(Next::Done)
 }
 
 pub fn request_sense(context: &mut Context) -> Answer {
-    let (allocation_length, descriptor) = (context.cdb.size(4..=4), context.cdb.bit(1, 0));
-    // Nothing may be cleared that cannot be delivered.
+    let cdb: RequestSenseCdb = context.cdb_as();
+    let (allocation_length, descriptor) =
+        (usize::from(cdb.allocation_length), is_set(cdb.flags, RequestSenseCdb::DESC));
+    // Taking the sense data clears it, so first make sure that the buffer can hold the data.
     if context.task.data_in.len() < allocation_length.min(32) {
         return Err(Ending::OVERRUN);
     }
@@ -27,24 +34,34 @@ pub fn request_sense(context: &mut Context) -> Answer {
     context.reply(data.as_bytes(), allocation_length)
 }
 
+/// Whether this bit of the `flags` byte of START STOP UNIT is set.
+fn has_flag(context: &Context, flag: u8) -> bool {
+    is_set(context.cdb_as::<StartStopUnitCdb>().flags, flag)
+}
+
+fn is_immediate(context: &Context) -> bool {
+    is_set(context.cdb_as::<StartStopUnitCdb>().immediate, StartStopUnitCdb::IMMED)
+}
+
+/// START STOP UNIT without a power condition, as the manual has it.
 pub fn start_stop_unit(context: &mut Context) -> Answer {
-    let unit = &mut *context.unit;
-    unit.abort_self_test(SelfTestAbort::Reset);
-    unit.set_power_controlled(false);
-    if context.cdb.bit(4, 0) {
+    context.unit.abort_self_test(SelfTestAbort::Reset);
+    context.unit.set_power_controlled(false);
+    if has_flag(context, StartStopUnitCdb::START) {
         return start(context, PowerCondition::Active);
     }
-    unit.stop();
-    make_safe(context)
+    context.unit.stop();
+    flush_and_save(context)
 }
 
 /// Makes the drive ready, in this power condition.
 fn start(context: &mut Context, condition: PowerCondition) -> Answer {
+    let immediate = is_immediate(context);
     let unit = &mut *context.unit;
     unit.start(condition);
     match unit.not_ready_sense() {
-        _ if condition >= PowerCondition::StandbyY => make_safe(context),
-        _ if context.cdb.bit(1, 0) => Ok(Next::Done),
+        _ if condition >= PowerCondition::StandbyY => flush_and_save(context),
+        _ if immediate => Ok(Next::Done),
         _ if unit.readiness().deadline().is_some() => Ok(Next::Await),
         // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
         Some(sense) => Err(sense.into()),
@@ -53,11 +70,11 @@ fn start(context: &mut Context, condition: PowerCondition) -> Answer {
 }
 
 /// Puts everything on disk, unless NO_FLUSH says not to. With IMMED the command does not wait.
-fn make_safe(context: &mut Context) -> Answer {
-    if context.cdb.bit(4, 2) {
+fn flush_and_save(context: &mut Context) -> Answer {
+    if has_flag(context, StartStopUnitCdb::NO_FLUSH) {
         return Ok(Next::Done);
     }
-    if context.cdb.bit(1, 0) {
+    if is_immediate(context) {
         context.unit.flush_and_save_in_background(context.nexus);
         return Ok(Next::Done);
     }
@@ -68,28 +85,45 @@ fn make_safe(context: &mut Context) -> Answer {
 /// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).
 pub fn set_power_condition(context: &mut Context) -> Answer {
     use PowerCondition::{Active, IdleA, IdleB, IdleC, StandbyY, StandbyZ};
-    let (code, modifier) = (context.cdb[4] >> 4, usize::from(context.cdb[3]));
+    let cdb: StartStopUnitCdb = context.cdb_as();
+    let code = get_bits(cdb.flags, StartStopUnitCdb::POWER_CONDITION);
+    let invalid_flag = |mask| invalid_cdb(offset_of!(StartStopUnitCdb, flags)).highest_of(mask);
     let choices: &[PowerCondition] = match code {
-        0x0 | 0x1 | 0x7 => &[Active],
-        0x2 | 0xa => &[IdleA, IdleB, IdleC],
-        0x3 | 0xb => &[StandbyZ, StandbyY],
-        _ => return Err(invalid_cdb(4).bit(7).into()),
+        StartStopUnitCdb::START_VALID | StartStopUnitCdb::ACTIVE | StartStopUnitCdb::LU_CONTROL => {
+            &[Active]
+        }
+        StartStopUnitCdb::IDLE | StartStopUnitCdb::FORCE_IDLE_0 => &[IdleA, IdleB, IdleC],
+        StartStopUnitCdb::STANDBY | StartStopUnitCdb::FORCE_STANDBY_0 => &[StandbyZ, StandbyY],
+        _ => return Err(invalid_flag(StartStopUnitCdb::POWER_CONDITION).into()),
     };
-    let condition = *choices.get(modifier).ok_or(invalid_cdb(3).bit(3))?;
+    let invalid_modifier = invalid_cdb(offset_of!(StartStopUnitCdb, power_condition_modifier))
+        .highest_of(StartStopUnitCdb::MODIFIER);
+    let condition =
+        *choices.get(usize::from(cdb.power_condition_modifier)).ok_or(invalid_modifier)?;
     let unit = &mut *context.unit;
+    let loads_or_ejects =
+        code == StartStopUnitCdb::START_VALID && is_set(cdb.flags, StartStopUnitCdb::LOEJ);
+    let forces_timer =
+        matches!(code, StartStopUnitCdb::FORCE_IDLE_0 | StartStopUnitCdb::FORCE_STANDBY_0);
     // The medium cannot be ejected.
-    if code == 0x0 && context.cdb[4] & 0b11 == 0b10 && unit.removal().is_prevented() {
+    if loads_or_ejects
+        && !is_set(cdb.flags, StartStopUnitCdb::START)
+        && unit.removal().is_prevented()
+    {
         return Err(sense::MEDIUM_REMOVAL_PREVENTED.into());
-    } else if code == 0x0 && context.cdb.bit(4, 1) {
-        return Err(invalid_cdb(4).bit(1).into());
-    } else if code >= 0xa && unit.settings().power_timers[condition as usize - 1].is_none() {
-        return Err(invalid_cdb(4).bit(7).into());
+    } else if loads_or_ejects {
+        return Err(invalid_flag(StartStopUnitCdb::LOEJ).into());
+    } else if forces_timer && unit.settings().power_timers[condition as usize - 1].is_none() {
+        return Err(invalid_flag(StartStopUnitCdb::POWER_CONDITION).into());
     }
     unit.activate_deferred_microcode(context.nexus);
-    unit.set_power_controlled(matches!(code, 0x1..=0x3));
+    unit.set_power_controlled(matches!(
+        code,
+        StartStopUnitCdb::ACTIVE | StartStopUnitCdb::IDLE | StartStopUnitCdb::STANDBY
+    ));
     match code {
-        0x0 => start_stop_unit(context),
-        0x7 => Ok(Next::Done),
+        StartStopUnitCdb::START_VALID => start_stop_unit(context),
+        StartStopUnitCdb::LU_CONTROL => Ok(Next::Done),
         _ => {
             unit.abort_self_test(SelfTestAbort::Reset);
             start(context, condition)
@@ -98,9 +132,14 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
 }
 
 pub fn prevent_allow(context: &mut Context) -> Answer {
-    if context.cdb.bit(4, 1) {
-        return Err(invalid_cdb(4).bit(1).into());
+    let cdb: PreventAllowCdb = context.cdb_as();
+    if is_set(cdb.prevent, PreventAllowCdb::OBSOLETE) {
+        return Err(invalid_cdb(offset_of!(PreventAllowCdb, prevent))
+            .highest_of(PreventAllowCdb::OBSOLETE)
+            .into());
     }
-    context.unit.set_removal_prevented(context.nexus, context.cdb.bit(4, 0));
+    context
+        .unit
+        .set_removal_prevented(context.nexus, is_set(cdb.prevent, PreventAllowCdb::PREVENT));
     Ok(Next::Done)
 }

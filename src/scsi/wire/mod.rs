@@ -17,6 +17,7 @@ pub mod inquiry;
 pub mod log;
 pub mod log_values;
 pub mod luns;
+pub mod maintenance;
 pub mod mode;
 pub mod opcodes;
 pub mod operation_code;
