@@ -3,12 +3,14 @@
 use super::context::Context;
 use super::job::{Answer, Next};
 use crate::scsi::sense::invalid_cdb;
+use crate::scsi::wire::block_cdbs;
+use crate::scsi::wire::fields::is_set;
 use crate::scsi::{Ending, Extent, Sense, Status};
 
 pub fn synchronize(context: &mut Context) -> Answer {
     let (lba, blocks) = context.cdb.block_fields();
     context.check_range(Extent::new(context.cdb.field(lba), context.cdb.field(blocks)))?;
-    if context.cdb.bit(1, 1) {
+    if is_set(context.cdb.flags(), block_cdbs::IMMED) {
         context.unit.flush_in_background(context.nexus);
         return Ok(Next::Done);
     }
@@ -17,35 +19,40 @@ pub fn synchronize(context: &mut Context) -> Answer {
 
 /// The manual's PRE-FETCH does nothing (§16.14), but a profile may limit its length (SBC-4 table 33).
 pub fn check_pre_fetch_length(context: &mut Context) -> Answer {
-    let (most, (_, count_at)) =
+    let (max_blocks, (_, count_at)) =
         (context.unit.profile().limits.prefetch, context.cdb.block_fields());
-    if most != 0 && context.cdb.field(count_at.clone()) > most {
+    if max_blocks != 0 && context.cdb.field(count_at.clone()) > max_blocks {
         return Err(invalid_cdb(*count_at.start()).into());
     }
     Ok(Next::Done)
 }
 
-/// Reads the blocks, so that the host has them cached. GOOD says that they have not all fitted.
+/// Reads the blocks into the host machine's page cache. The status is CONDITION MET if all the blocks fit in the
+/// drive's read cache, and GOOD if they do not.
 pub fn pre_fetch(context: &mut Context) -> Answer {
-    let (wanted, immediate) = (context.extent, context.cdb.bit(1, 1));
-    context.check_range(wanted)?;
+    let (requested, immediate) = (context.extent, is_set(context.cdb.flags(), block_cdbs::IMMED));
+    context.check_range(requested)?;
     check_pre_fetch_length(context)?;
-    let (outcome, fits) = context.unit.pre_fetch(wanted);
-    let fetched = Extent::new(wanted.lba, outcome.blocks);
-    let ending = if fits { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
+    let (outcome, fits) = context.unit.pre_fetch(requested);
+    let fetched = Extent::new(requested.lba, outcome.blocks);
+    let result = if fits { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
     if immediate {
         context.unit.pre_fetch_in_background(context.nexus, fetched, outcome.sense);
-        return Ok(Next::End(ending));
+        return Ok(Next::End(result));
     }
     context.report = Sense::unless_fatal(outcome.sense)?.or(context.report);
     Ok(Next::run_job(move |job| {
         job.for_each_chunk(fetched, |part| job.blocks()?.read(part, |_, _| Ok(())))?;
-        Ok(Next::End(ending))
+        Ok(Next::End(result))
     }))
 }
 
 pub fn lock_unlock(context: &mut Context) -> Answer {
     context.check_range(context.extent)?;
-    context.unit.set_cache_locked(context.nexus, context.extent, context.cdb.bit(1, 1));
+    context.unit.set_cache_locked(
+        context.nexus,
+        context.extent,
+        is_set(context.cdb.flags(), block_cdbs::LOCK),
+    );
     Ok(Next::Done)
 }

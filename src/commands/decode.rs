@@ -1,13 +1,16 @@
-//! From a block command's CDB and buffers to its transfer.
+//! Decodes a block command's CDB into a [`Transfer`], and checks the command's buffers.
+
+use std::mem::offset_of;
 
 use super::context::{Context, Tamper};
 use super::transfer::{ProtectionLayout, Transfer};
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{low16, low32, size};
+use crate::scsi::field::{low32, size};
 use crate::scsi::protection::{self, Checks, Protection};
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::wire::block_cdbs::{BlockCdb32, PROTECT};
+use crate::scsi::wire::fields::get_bits;
 use crate::scsi::{Cdb, Ending};
-
 use crate::unit::defects::BlockOperation;
 
 impl Transfer {
@@ -15,21 +18,25 @@ impl Transfer {
     pub fn decode(context: &Context, operation: BlockOperation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
-        let (protect, long) = (cdb.flags() >> 5, cdb.has_tags());
-        // SBC-3 adds 101b, under which the drive checks what it does under 001b.
+        let (protect, has_expected_tags) = (get_bits(cdb.flags(), PROTECT), cdb.has_tags());
+        // These fields are meaningful only in a 32-byte command.
+        let cdb_32: &BlockCdb32 = zerocopy::transmute_ref!(&cdb.0);
+        // SBC-3 adds the code 101b, for which the drive makes the same checks as for 001b.
         let protect = if protect == 5 && !context.unit.has_quirk(Quirks::FOUR_PROTECT_CODES) {
             1
         } else {
             protect
         };
         let type_2 = format.protection == Protection::Type2;
-        if long && !type_2 {
+        if has_expected_tags && !type_2 {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
-        } else if cdb.opcode() == Cdb::VARIABLE_LENGTH && cdb[7] != 0x18 {
-            return Err(invalid_cdb(7).into());
+        } else if cdb.opcode() == Cdb::VARIABLE_LENGTH
+            && cdb_32.additional_cdb_length != BlockCdb32::ADDITIONAL_CDB_LENGTH
+        {
+            return Err(invalid_cdb(offset_of!(BlockCdb32, additional_cdb_length)).into());
         } else if protect > 4 || (protect != 0 && !format.is_protected()) {
-            return Err(invalid_cdb(cdb.flags_at()).bit(7).into());
-        } else if protect != 0 && type_2 && !long {
+            return Err(invalid_cdb(cdb.flags_at()).highest_of(PROTECT).into());
+        } else if protect != 0 && type_2 && !has_expected_tags {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
         }
         context.check_range(extent)?;
@@ -40,17 +47,22 @@ impl Transfer {
             || !context.unit.has_quirk(Quirks::SPARING_CHECKS)
             || context.task.is_internal;
         let level = if protect == 0 && checks_medium { 1 } else { protect };
-        let tags = matches!(level, 1 | 2) && format.is_protected();
+        let checks_tags = matches!(level, 1 | 2) && format.is_protected();
         let checks = Checks {
             guard: matches!(level, 1 | 4) && format.is_protected(),
-            application: low16(cdb.field(24..=25)),
-            application_mask: match tags && long && settings.application_tag_owner {
-                true => low16(cdb.field(26..=27)),
+            application: cdb_32.expected_application_tag.get(),
+            application_mask: match checks_tags
+                && has_expected_tags
+                && settings.application_tag_owner
+            {
+                true => cdb_32.application_tag_mask.get(),
                 false => 0,
             },
             reference: match format.protection {
-                Protection::Type1 if tags => Some(low32(extent.lba)),
-                Protection::Type2 if tags && long => Some(low32(cdb.field(20..=23))),
+                Protection::Type1 if checks_tags => Some(low32(extent.lba)),
+                Protection::Type2 if checks_tags && has_expected_tags => {
+                    Some(cdb_32.expected_reference_tag.get())
+                }
                 _ => None,
             },
             ignores_escape: context.unit.has_quirk(Quirks::IGNORES_UNOWNED_TAG)
@@ -64,6 +76,7 @@ impl Transfer {
         Ok(Self { operation, extent, format, protection_layout, checks, unsupported, corrupt_lba })
     }
 
+    /// Checks MAXIMUM TRANSFER LENGTH, which does not apply to the commands of a copy manager.
     pub fn check_length(&self, context: &Context) -> Result<(), Ending> {
         if !context.unit.profile().limits.allows_transfer(self.extent.blocks)
             && !context.task.is_internal
@@ -73,14 +86,14 @@ impl Transfer {
         Ok(())
     }
 
-    /// Checks that the buffers hold `blocks` blocks, and finds out how they carry them.
+    /// Checks that the buffers hold `blocks` blocks, and determines their [`ProtectionLayout`].
     pub fn check_buffers(&mut self, context: &mut Context, blocks: u64) -> Result<(), Ending> {
         let request = context.task;
-        let (data, apart) = match self.operation {
+        let (data, protection_buffer) = match self.operation {
             BlockOperation::Read => (&request.data_in, &request.protection_in),
             _ => (&request.data_out, &request.protection_out),
         };
-        if self.protection_layout != ProtectionLayout::Absent && !apart.is_empty() {
+        if self.protection_layout != ProtectionLayout::Absent && !protection_buffer.is_empty() {
             self.protection_layout = ProtectionLayout::Separate;
         } else if self.protection_layout != ProtectionLayout::Absent
             && request.adapter_protects
@@ -88,9 +101,11 @@ impl Transfer {
         {
             self.protection_layout = ProtectionLayout::Adapter;
         }
-        let apart_len =
+        let protection_len =
             if self.protection_layout == ProtectionLayout::Separate { protection::LEN } else { 0 };
-        if data.len() < self.buffer_len(blocks) || apart.len() < size(blocks) * apart_len {
+        if data.len() < self.buffer_len(blocks)
+            || protection_buffer.len() < size(blocks) * protection_len
+        {
             context.wanted = self.buffer_len(blocks);
             return Err(Ending::OVERRUN);
         }

@@ -4,10 +4,9 @@ use super::context::Context;
 use super::job::{Answer, Job, Next};
 use super::transfer::Transfer;
 use super::worker::Durability;
+use crate::scsi::wire::block_cdbs::FUA;
 use crate::scsi::{Cdb, Ending};
 use crate::unit::defects::BlockOperation;
-
-const FUA: u8 = 0x08;
 
 pub fn durability(cdb: &Cdb) -> Durability {
     if cdb.flags() & FUA != 0 { Durability::Forced } else { Durability::Cached }
@@ -43,18 +42,20 @@ pub fn decode_write(context: &mut Context) -> Result<Transfer, Ending> {
     prepare_write(context, transfer, 1)
 }
 
-/// Checks that a command can write, and has been sent `sent` times the blocks that it names.
+/// Checks that the medium is writable, and that the Data-Out Buffer holds `copies` times the blocks of the command.
+/// COMPARE AND WRITE sends two copies.
 pub fn prepare_write(
     context: &mut Context,
     mut transfer: Transfer,
-    sent: u64,
+    copies: u64,
 ) -> Result<Transfer, Ending> {
     context.unit.check_writable()?;
-    transfer.check_buffers(context, transfer.extent.blocks * sent)?;
+    transfer.check_buffers(context, transfer.extent.blocks * copies)?;
     Ok(transfer)
 }
 
-/// Decodes a write that may stop after the last whole block that it has been sent.
+/// Like [`decode_write`]. But if the Data-Out Buffer is too short and the transport allows an overflow, the write is
+/// shortened to the whole blocks that were sent.
 pub fn decode_plain_write(context: &mut Context) -> Result<Transfer, Ending> {
     match decode_write(context) {
         Err(Ending::OVERRUN) if context.task.may_overflow => {

@@ -1,5 +1,7 @@
-//! The commands that compare or combine: VERIFY, WRITE AND VERIFY (SSD400S.B §16.46 to §16.49, §16.55 to
-//! §16.58), COMPARE AND WRITE and ORWRITE. The task set keeps other commands off their blocks.
+//! The commands that compare or combine blocks: VERIFY, WRITE AND VERIFY (SSD400S.B §16.46 to §16.49, §16.55 to
+//! §16.58), COMPARE AND WRITE and ORWRITE. The task set keeps other commands from using the same blocks meanwhile.
+
+use std::mem::offset_of;
 
 use super::context::Context;
 use super::failure::Failure;
@@ -12,6 +14,8 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low32, size};
 use crate::scsi::protection::{self, Checks, Field, Protection, Tuple};
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::wire::block_cdbs::{BYTCHK, CompareAndWriteCdb, PROTECT};
+use crate::scsi::wire::fields::get_bits;
 use crate::scsi::{Ending, Extent};
 use crate::unit::defects::BlockOperation;
 
@@ -20,35 +24,36 @@ const BLOCKS_PER_COPY: u64 = 256;
 
 /// What each block on the medium is compared with.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Compare {
+enum CompareMode {
     Nothing,
     EachBlock,
     OneBlock,
 }
 
+/// The settings for reading blocks from the medium and comparing them with the data that the initiator sent.
 #[derive(Clone, Copy)]
 struct Verification {
     transfer: Transfer,
-    compare: Compare,
+    compare: CompareMode,
     /// A miscompare reports the block's address, and not the byte's offset.
     reports_address: bool,
     /// The bits of the protection information that are compared, if it is sent.
     compared: Tuple,
     /// An application tag of FFFFh turns that comparison off.
-    heeds_escape: bool,
+    honours_escape: bool,
 }
 
-/// SSD400S.B §16.46, and SBC-4 table 128.
+/// A mask of the bits of protection information that are compared (SSD400S.B §16.46, SBC-4 table 128).
 fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
     let (protect, as_in_manual) =
-        (context.cdb.flags() >> 5, context.unit.has_quirk(Quirks::SPARING_CHECKS));
-    let is_owned = context.unit.settings().application_tag_owner;
+        (get_bits(context.cdb.flags(), PROTECT), context.unit.has_quirk(Quirks::SPARING_CHECKS));
+    let initiator_owns_tag = context.unit.settings().application_tag_owner;
     let (guard, application, reference) = match as_in_manual {
         true => (transfer.checks.guard, transfer.checks.application_mask, matches!(protect, 1 | 2)),
         false => (
             protect != 2,
-            u16::from(is_owned) * u16::MAX,
-            protect != 5 && (is_owned || transfer.format.protection != Protection::Type3),
+            u16::from(initiator_owns_tag) * u16::MAX,
+            protect != 5 && (initiator_owns_tag || transfer.format.protection != Protection::Type3),
         ),
     };
     Tuple {
@@ -59,13 +64,13 @@ fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
 }
 
 impl Verification {
-    fn new(context: &Context, transfer: Transfer, compare: Compare) -> Self {
+    fn new(context: &Context, transfer: Transfer, compare: CompareMode) -> Self {
         Self {
             transfer,
             compare,
             reports_address: context.unit.has_quirk(Quirks::MISCOMPARE_ADDRESS),
             compared: compared_bits(context, transfer),
-            heeds_escape: !context.unit.has_quirk(Quirks::SPARING_CHECKS),
+            honours_escape: !context.unit.has_quirk(Quirks::SPARING_CHECKS),
         }
     }
 
@@ -80,31 +85,33 @@ impl Verification {
         let Transfer { extent, format, .. } = self.transfer;
         let sends_tuples = self.transfer.has_sent_protection();
         let sent = &mut [0; Format::MAX_RECORD_LEN][..format.record_len()];
-        if self.compare == Compare::OneBlock && blocks.blocks > 0 {
+        if self.compare == CompareMode::OneBlock && blocks.blocks > 0 {
             fetch(0, extent.lba, sent)?;
         }
         job.for_each_chunk(blocks, |part| {
             let blocks = job.blocks()?;
-            if self.compare == Compare::Nothing
+            if self.compare == CompareMode::Nothing
                 && blocks.unmapped_prefix(part, true)? == part.blocks
             {
                 return Ok(());
             }
             blocks.read(part, |lba, stored| {
-                if self.compare == Compare::Nothing || !sends_tuples {
+                if self.compare == CompareMode::Nothing || !sends_tuples {
                     self.transfer.check_stored(lba, stored)?;
                 }
                 let index = match self.compare {
-                    Compare::Nothing => return Ok(()),
-                    Compare::EachBlock => lba - extent.lba,
-                    Compare::OneBlock => 0,
+                    CompareMode::Nothing => return Ok(()),
+                    CompareMode::EachBlock => lba - extent.lba,
+                    CompareMode::OneBlock => 0,
                 };
-                if self.compare == Compare::EachBlock {
+                if self.compare == CompareMode::EachBlock {
                     fetch(index, lba, sent)?;
                 }
                 let len = format.block_len();
-                if let Some(at) =
-                    sent[..len].iter().zip(&*stored).position(|(one, other)| one != other)
+                if let Some(at) = sent[..len]
+                    .iter()
+                    .zip(&*stored)
+                    .position(|(sent_byte, stored_byte)| sent_byte != stored_byte)
                 {
                     let offset = (self.transfer.buffer_len(index) + at) as u64;
                     let sense = sense::MISCOMPARE_DURING_VERIFY
@@ -112,7 +119,7 @@ impl Verification {
                     return Err(Failure::Guest(sense.into(), self.transfer.buffer_len(index + 1)));
                 }
                 let mut expected = Tuple::from_bytes(&sent[len..]);
-                if self.compare == Compare::OneBlock && format.protection != Protection::Type3 {
+                if self.compare == CompareMode::OneBlock && format.protection != Protection::Type3 {
                     expected.reference = expected.reference.wrapping_add(low32(lba - extent.lba));
                 }
                 match self.differing_field(expected, Tuple::from_bytes(&stored[len..])) {
@@ -131,7 +138,7 @@ impl Verification {
 
     fn differing_field(&self, sent: Tuple, stored: Tuple) -> Option<Field> {
         let protection = self.transfer.format.protection;
-        if self.heeds_escape && (sent.escapes(protection) || stored.escapes(protection)) {
+        if self.honours_escape && (sent.escapes(protection) || stored.escapes(protection)) {
             None
         } else if (sent.guard ^ stored.guard) & self.compared.guard != 0 {
             Some(Field::Guard)
@@ -144,12 +151,12 @@ impl Verification {
     }
 }
 
-fn byte_check(context: &Context) -> Result<Compare, Ending> {
-    match context.cdb.flags() >> 1 & 0b11 {
-        0b00 => Ok(Compare::Nothing),
-        0b01 => Ok(Compare::EachBlock),
-        0b11 => Ok(Compare::OneBlock),
-        _ => Err(invalid_cdb(context.cdb.flags_at()).bit(2).into()),
+fn byte_check(context: &Context) -> Result<CompareMode, Ending> {
+    match get_bits(context.cdb.flags(), BYTCHK) {
+        0b00 => Ok(CompareMode::Nothing),
+        0b01 => Ok(CompareMode::EachBlock),
+        0b11 => Ok(CompareMode::OneBlock),
+        _ => Err(invalid_cdb(context.cdb.flags_at()).highest_of(BYTCHK).into()),
     }
 }
 
@@ -157,38 +164,38 @@ pub fn verify(context: &mut Context) -> Answer {
     let compare = byte_check(context)?;
     let mut transfer = Transfer::decode(context, BlockOperation::Verify)?;
     // Without the quirk, the limit holds even if no data is transferred (SBC-4 table 33).
-    if compare == Compare::EachBlock || !context.unit.has_quirk(Quirks::UNLIMITED_VERIFY) {
+    if compare == CompareMode::EachBlock || !context.unit.has_quirk(Quirks::UNLIMITED_VERIFY) {
         transfer.check_length(context)?;
     }
     match compare {
-        Compare::Nothing => {}
-        Compare::OneBlock => transfer.check_buffers(context, transfer.extent.blocks.min(1))?,
-        Compare::EachBlock => transfer.check_buffers(context, transfer.extent.blocks)?,
+        CompareMode::Nothing => {}
+        CompareMode::OneBlock => transfer.check_buffers(context, transfer.extent.blocks.min(1))?,
+        CompareMode::EachBlock => transfer.check_buffers(context, transfer.extent.blocks)?,
     }
     let recovery = context.unit.settings().verify_recovery;
     let outcome = context.unit.check_read(transfer.extent, BlockOperation::Verify, recovery);
     transfer.extent.blocks = outcome.blocks;
     context.report = outcome.sense.or(context.report);
-    if compare == Compare::EachBlock {
+    if compare == CompareMode::EachBlock {
         context.transferred = transfer.buffer_len(outcome.blocks);
     }
     let verification = Verification::new(context, transfer, compare);
     // The command implies FUA.
     let flushes = !context.unit.write_cache().is_empty();
-    // SBC-2 table 60.
-    let checked = match compare {
+    // The number of sent blocks whose protection information is checked (SBC-2 table 60).
+    let checked_blocks = match compare {
         _ if context.unit.has_quirk(Quirks::SPARING_CHECKS) => 0,
-        Compare::Nothing => 0,
-        Compare::OneBlock => transfer.extent.blocks.min(1),
-        Compare::EachBlock => transfer.extent.blocks,
+        CompareMode::Nothing => 0,
+        CompareMode::OneBlock => transfer.extent.blocks.min(1),
+        CompareMode::EachBlock => transfer.extent.blocks,
     };
     Next::finish_with(move |job| {
-        transfer.check_sent_protection(job.task, checked)?;
+        transfer.check_sent_protection(job.task, checked_blocks)?;
         if flushes {
             job.flush()?;
         }
         verification.run(job, transfer.extent, |index, lba, record| {
-            if index < checked {
+            if index < checked_blocks {
                 return transfer.receive_block(job.task, index, lba, record);
             }
             transfer.copy_from_data_out(job.task, index, lba, record);
@@ -228,8 +235,9 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
 }
 
 pub fn compare_and_write(context: &mut Context) -> Answer {
+    let invalid_count = invalid_cdb(offset_of!(CompareAndWriteCdb, blocks));
     if context.extent.blocks > context.unit.profile().limits.compare_and_write {
-        return Err(invalid_cdb(13).into());
+        return Err(invalid_count.into());
     }
     // With a buffer of another size, the second half would not start where the initiator thinks.
     let transfer = Transfer::decode(context, BlockOperation::Write)?;
@@ -237,15 +245,14 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         Ok(_) if context.transferred != context.task.data_out.len() => Err(Ending::OVERRUN),
         decoded => decoded,
     };
-    let transfer = transfer.map_err(|ending| {
-        if ending == Ending::OVERRUN { invalid_cdb(13).into() } else { ending }
-    })?;
+    let transfer = transfer
+        .map_err(|ending| if ending == Ending::OVERRUN { invalid_count.into() } else { ending })?;
     context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
     let unchecked = Transfer { checks: Checks::default(), ..transfer };
     let verification = Verification {
         compared: Tuple::from_bytes(&[0; protection::LEN]),
-        ..Verification::new(context, unchecked, Compare::EachBlock)
+        ..Verification::new(context, unchecked, CompareMode::EachBlock)
     };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
     Next::finish_with(move |job| {

@@ -1,5 +1,7 @@
 //! WRITE ATOMIC (16) (SBC-4 4.29, 5.48).
 
+use std::mem::offset_of;
+
 use super::context::Context;
 use super::failure::Failure;
 use super::job::{Answer, Next};
@@ -9,6 +11,7 @@ use super::worker::{Durability, Worker};
 use crate::image::TornWrite;
 use crate::profile::limits::Limits;
 use crate::scsi::sense::{self, Sense, invalid_cdb};
+use crate::scsi::wire::block_cdbs::WriteAtomicCdb;
 use crate::scsi::{Ending, Extent};
 use crate::state::defects::DefectKind;
 use crate::unit::defects::BlockOperation;
@@ -19,30 +22,32 @@ fn check_limits(limits: Limits, extent: Extent, boundary: u64) -> Result<(), Sen
     let is_too_long = match (boundary, limits.atomic_with_boundary) {
         (0, _) => extent.blocks > limits.atomic,
         (_, 0) => !limits.allows_transfer(extent.blocks),
-        (_, most) => extent.blocks > most,
+        (_, max_blocks) => extent.blocks > max_blocks,
     };
     if boundary > limits.atomic_boundary || !is_multiple(boundary, limits.atomic_granularity) {
-        Err(invalid_cdb(10))
+        Err(invalid_cdb(offset_of!(WriteAtomicCdb, atomic_boundary)))
     } else if is_too_long || !is_multiple(extent.blocks, limits.atomic_granularity) {
-        Err(invalid_cdb(12))
+        Err(invalid_cdb(offset_of!(WriteAtomicCdb, blocks)))
     } else if !is_multiple(extent.lba, limits.atomic_alignment) {
-        Err(invalid_cdb(2))
+        Err(invalid_cdb(offset_of!(WriteAtomicCdb, lba)))
     } else {
         Ok(())
     }
 }
 
 pub fn write_atomic(context: &mut Context) -> Answer {
-    let (boundary, extent) = (context.cdb.field(10..=11), context.extent);
+    let (boundary, extent) =
+        (u64::from(context.cdb_as::<WriteAtomicCdb>().atomic_boundary.get()), context.extent);
     let limits = context.unit.limits();
     context.check_range(extent)?;
     check_limits(limits, extent, boundary)?;
     let transfer = Transfer::decode(context, BlockOperation::Write)?;
     let (transfer, durability) = (prepare_write(context, transfer, 1)?, durability(&context.cdb));
     context.unit.precheck_write(extent)?;
-    // Each operation is a multiple of the boundary, and as long as the journal allows.
-    let room = limits.atomic.max(limits.atomic_boundary);
-    let per_operation = room - room % boundary.max(1);
+    // The command is split into atomic operations. Each is a multiple of the boundary, and as long as the journal
+    // allows.
+    let max_blocks = limits.atomic.max(limits.atomic_boundary);
+    let per_operation = max_blocks - max_blocks % boundary.max(1);
     Ok(Next::run_job(move |job| {
         if extent.blocks > per_operation {
             transfer.check_sent_protection(job.task, extent.blocks)?;
@@ -56,11 +61,12 @@ pub fn write_atomic(context: &mut Context) -> Answer {
                 },
             )?;
         }
-        let ending = job.report.get().map_or(Ending::GOOD, Ending::Check);
-        Ok(Next::Committed(ending, transfer.buffer_len(extent.blocks)))
+        let result = job.report.get().map_or(Ending::GOOD, Ending::Check);
+        Ok(Next::Committed(result, transfer.buffer_len(extent.blocks)))
     }))
 }
 
+/// Performs one atomic write operation. If the image reports a torn write, the blocks are marked as unreadable.
 fn write_operation(
     job: &Worker,
     transfer: Transfer,

@@ -9,21 +9,20 @@ use super::transfer::{ProtectionLayout, Transfer};
 use super::worker::{Durability, Worker};
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::wire::block_cdbs::{DISABLE_WRITE, XORPINFO};
 use crate::scsi::{Ending, Task};
 use crate::unit::defects::BlockOperation;
 
-const DISABLE_WRITE: u8 = 0x04;
-const XORPINFO: u8 = 0x01;
 /// The most blocks in a command, on a drive that has no XOR Control mode page to say so.
 const DEFAULT_LIMIT: u64 = 2048;
 
-/// The transfer of what has been or is to be combined, whose protection information nobody checks.
-fn decode_combined(context: &mut Context, operation: BlockOperation) -> Result<Transfer, Ending> {
+/// Decodes the transfer of XOR data. Its protection information is an XOR result too, so it is not checked.
+fn decode_xor_data(context: &mut Context, operation: BlockOperation) -> Result<Transfer, Ending> {
     let mut transfer = Transfer::decode(context, operation)?;
     let (is_sent, is_protected) =
         (context.cdb.flags() & XORPINFO != 0, transfer.format.is_protected());
     if is_sent != is_protected && (is_sent || operation == BlockOperation::Write) {
-        return Err(invalid_cdb(context.cdb.flags_at()).bit(0).into());
+        return Err(invalid_cdb(context.cdb.flags_at()).highest_of(XORPINFO).into());
     }
     transfer.checks = Default::default();
     transfer.protection_layout =
@@ -32,6 +31,7 @@ fn decode_combined(context: &mut Context, operation: BlockOperation) -> Result<T
     Ok(transfer)
 }
 
+/// Checks that the XOR commands are enabled, and that the command is within their length limit.
 fn check_enabled(context: &Context) -> Result<(), Ending> {
     let limit = match context.unit.settings().xor_limit {
         Some(0) if !context.unit.profile().has_mode_page(xor_control::PAGE) => Some(DEFAULT_LIMIT),
@@ -43,8 +43,8 @@ fn check_enabled(context: &Context) -> Result<(), Ending> {
     Ok(())
 }
 
-/// The transfer of new data and, unless DISABLE WRITE is set, how it is to be written.
-fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), Ending> {
+/// Decodes the transfer of new data. The durability is `None` if DISABLE WRITE is set.
+fn decode_new_data(context: &mut Context) -> Result<(Transfer, Option<Durability>), Ending> {
     let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let writes = context.cdb.flags() & DISABLE_WRITE == 0;
     if writes {
@@ -55,8 +55,8 @@ fn decode_new(context: &mut Context) -> Result<(Transfer, Option<Durability>), E
     Ok((transfer, writes.then(|| durability(&context.cdb))))
 }
 
-/// The records that were sent, and those on the medium XOR them.
-fn combine(job: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failure> {
+/// Returns the records that the initiator sent, and their XOR with the records on the medium.
+fn xor_with_medium(job: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failure> {
     let sent = transfer.receive(job.task, 0, transfer.extent)?;
     let mut records = job.blocks()?.read_records(transfer.extent)?;
     records.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
@@ -64,7 +64,7 @@ fn combine(job: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failu
     Ok((sent, records))
 }
 
-fn store(
+fn write_unless_disabled(
     job: &Worker,
     transfer: Transfer,
     records: &[u8],
@@ -76,7 +76,7 @@ fn store(
     })
 }
 
-fn send(task: &Task, transfer: Transfer, records: &[u8]) {
+fn send_records(task: &Task, transfer: Transfer, records: &[u8]) {
     for (index, record) in (0..).zip(records.chunks(transfer.format.record_len())) {
         transfer.copy_to_data_in(task, index, record);
     }
@@ -84,47 +84,47 @@ fn send(task: &Task, transfer: Transfer, records: &[u8]) {
 
 pub fn xd_write(context: &mut Context) -> Answer {
     check_enabled(context)?;
-    let (transfer, durability) = decode_new(context)?;
+    let (transfer, durability) = decode_new_data(context)?;
     let (nexus, extent) = (context.nexus, transfer.extent);
     Next::finish_with(move |job| {
-        let (new, records) = combine(job, transfer)?;
+        let (new, records) = xor_with_medium(job, transfer)?;
         let mut unit = job.drive.unit();
-        // What has aborted the command may have discarded the results too.
+        // The event that aborted the command may also have discarded the XOR results, so do not store a new result.
         if job.is_aborted() {
             return Err(Ending::ABORTED.into());
         } else if !unit.store_xor_result(nexus, extent, records) {
             return Err(sense::SYSTEM_BUFFER_FULL.into());
         }
         drop(unit);
-        store(job, transfer, &new, durability)
+        write_unless_disabled(job, transfer, &new, durability)
             .inspect_err(|_| job.drive.unit().cancel_xor_result(nexus, extent))
     })
 }
 
 pub fn xd_read(context: &mut Context) -> Answer {
     check_enabled(context)?;
-    let transfer = decode_combined(context, BlockOperation::Read)?;
+    let transfer = decode_xor_data(context, BlockOperation::Read)?;
     if transfer.extent.blocks == 0 {
         return Ok(Next::Done);
     }
     let unmatched = invalid_cdb(*context.cdb.block_fields().0.start());
     let records = context.unit.take_xor_result(context.nexus, transfer.extent).ok_or(unmatched)?;
     Next::finish_with(move |job| {
-        send(job.task, transfer, &records);
+        send_records(job.task, transfer, &records);
         Ok(())
     })
 }
 
 pub fn xd_write_read(context: &mut Context) -> Answer {
     check_enabled(context)?;
-    let back = decode_combined(context, BlockOperation::Read)?;
+    let read_transfer = decode_xor_data(context, BlockOperation::Read)?;
     let sent = std::mem::take(&mut context.transferred);
-    let (transfer, durability) = decode_new(context)?;
+    let (transfer, durability) = decode_new_data(context)?;
     let received = context.transferred;
     Ok(Next::run_job(move |job| {
-        let (new, records) = combine(job, transfer)?;
-        store(job, transfer, &new, durability)?;
-        send(job.task, back, &records);
+        let (new, records) = xor_with_medium(job, transfer)?;
+        write_unless_disabled(job, transfer, &new, durability)?;
+        send_records(job.task, read_transfer, &records);
         Ok(Next::Exchanged { received, sent })
     }))
 }
@@ -133,10 +133,10 @@ pub fn xp_write(context: &mut Context) -> Answer {
     check_enabled(context)?;
     context.unit.check_writable()?;
     let (transfer, durability) =
-        (decode_combined(context, BlockOperation::Write)?, durability(&context.cdb));
+        (decode_xor_data(context, BlockOperation::Write)?, durability(&context.cdb));
     context.check_readable(BlockOperation::Read, context.unit.settings().read_recovery)?;
     Next::finish_with(move |job| {
-        let (_, records) = combine(job, transfer)?;
+        let (_, records) = xor_with_medium(job, transfer)?;
         job.write(transfer.extent, durability, || {
             Ok(job.writer()?.write_records(transfer.extent.lba, &records)?)
         })

@@ -22,6 +22,7 @@ pub mod mode;
 pub mod opcodes;
 pub mod operation_code;
 pub mod primary_cdbs;
+pub mod provisioning;
 pub mod reservations;
 pub mod sas_phy;
 pub mod sense;
