@@ -1,4 +1,7 @@
-//! The kinds of row that several commands share.
+//! Constructors for the rows of the command table, one for each family of similar commands.
+//!
+//! `usage` is the CDB USAGE DATA in hexadecimal: the operation code and any service action, then a mask of the bits
+//! that the drive evaluates.
 
 use crate::commands::context::Context;
 use crate::commands::job::Answer;
@@ -15,6 +18,7 @@ pub fn row(name: &'static str, usage: &str, handler: Handler) -> Command {
     Command::new(name, usage, handler)
 }
 
+/// A command that accesses the range of blocks in its CDB.
 pub fn media(name: &'static str, usage: &str, handler: Handler, traits: Traits) -> Command {
     row(name, usage, handler).is(MEDIA | traits).addressing(Addressing::Counted)
 }
@@ -60,7 +64,7 @@ pub fn reserve_in(name: &'static str, action: u8, handler: Handler) -> Command {
 }
 
 /// `typed` says whether the service action evaluates SCOPE and TYPE.
-pub fn reserve_out(name: &'static str, action: u8, typed: bool, handler: Handler) -> Command {
-    let usage = format!("5f {action:02x} {} 00000000 ffff", if typed { "ff" } else { "00" });
+pub fn reserve_out(name: &'static str, action: u8, uses_type: bool, handler: Handler) -> Command {
+    let usage = format!("5f {action:02x} {} 00000000 ffff", if uses_type { "ff" } else { "00" });
     row(name, &usage, handler).ignoring("00 00 ff").is(STANDBY).counts_as(AllowedUnderPr)
 }

@@ -1,4 +1,4 @@
-//! The commands of the manual (SSD400S.B §16.4 to §16.63).
+//! The rows of the command table for the SSD400S.B, as its manual defines them (§16.4 to §16.63).
 
 use super::kinds::*;
 use crate::commands::row::{Command, Traits};
@@ -10,11 +10,11 @@ use crate::state::reservation::ReservationAccess::{AllowedUnderPr, AlwaysAllowed
 
 const ALWAYS: Traits = Traits::PRIORITY.union(Traits::UNCONDITIONAL);
 
-/// `report_commands` needs the table that these rows go into.
+/// The caller passes the handler of REPORT SUPPORTED OPERATION CODES, because that handler needs the finished table.
 #[rustfmt::skip]
 pub fn rows(report_commands: Handler) -> Vec<Command> {
-    let long_cdb = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 {}", "ff".repeat(20));
-    let long_flags = |flags: &str| format!("{} {flags}", "00".repeat(10));
+    let usage_32 = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 {}", "ff".repeat(20));
+    let flags_32 = |flags: &str| format!("{} {flags}", "00".repeat(10));
     vec![
         row("TEST UNIT READY", "00", unit_state::no_op).is(Traits::PRIORITY | Traits::TESTS).counts_as(AlwaysAllowed),
         row("REZERO UNIT", "01", unit_state::no_op).is(MEDIA).counts_as(Read),
@@ -63,11 +63,11 @@ pub fn rows(report_commands: Handler) -> Vec<Command> {
         reserve_out("PREEMPT", 4, true, reserve::preempt),
         reserve_out("PREEMPT AND ABORT", 5, true, reserve::preempt_and_abort).is(Traits::PASSES_ACA),
         reserve_out("REGISTER AND IGNORE EXISTING KEY", 6, false, reserve::register_and_ignore),
-        read("READ (32)", &long_cdb("09", "e0")).ignoring(&long_flags("1a")),
-        verify("VERIFY (32)", &long_cdb("0a", "e2")).ignoring(&long_flags("10")),
-        write("WRITE (32)", &long_cdb("0b", "e0")).ignoring(&long_flags("1a")),
-        write_and_verify("WRITE AND VERIFY (32)", &long_cdb("0c", "e2")).ignoring(&long_flags("10")),
-        write_same("WRITE SAME (32)", &long_cdb("0d", "e0")),
+        read("READ (32)", &usage_32("09", "e0")).ignoring(&flags_32("1a")),
+        verify("VERIFY (32)", &usage_32("0a", "e2")).ignoring(&flags_32("10")),
+        write("WRITE (32)", &usage_32("0b", "e0")).ignoring(&flags_32("1a")),
+        write_and_verify("WRITE AND VERIFY (32)", &usage_32("0c", "e2")).ignoring(&flags_32("10")),
+        write_same("WRITE SAME (32)", &usage_32("0d", "e0")),
         read("READ (16)", "88 e0 ffffffffffffffff ffffffff").ignoring("00 1a 0000000000000000 00000000 9f"),
         write("WRITE (16)", "8a e0 ffffffffffffffff ffffffff").ignoring("00 1a"),
         write_and_verify("WRITE AND VERIFY (16)", "8e e2 ffffffffffffffff ffffffff").ignoring("00 11"),
