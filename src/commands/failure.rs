@@ -1,12 +1,13 @@
-//! Why a job has failed. The host's failures are a different kind from the guest's mistakes.
+//! The errors of a job. An I/O error on the host machine is kept apart from a SCSI error of the command.
 
 use std::io;
 
 use crate::scsi::{Ending, Outcome, Sense};
 
 pub enum Failure {
-    /// The command ends this way, after moving this many bytes.
+    /// The command completes with this result, after transferring this many bytes.
     Guest(Ending, usize),
+    /// Reading or writing the image file failed.
     Host(io::Error),
 }
 
@@ -25,7 +26,7 @@ impl From<Sense> for Failure {
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         match error.raw_os_error() {
-            // The guest's memory has gone, which is no fault of the host's disk.
+            // EFAULT means that guest memory has become inaccessible. The host machine's disk has not failed.
             Some(libc::EFAULT) => Ending::Plain(Outcome::TransportFailure).into(),
             _ => Self::Host(error),
         }

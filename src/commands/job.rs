@@ -1,4 +1,5 @@
-//! What a handler leaves to do. The part of a command that touches the image is its job.
+//! The results of handlers and jobs. A job is the part of a command that accesses the image, without the drive's
+//! lock.
 
 use super::failure::Failure;
 use super::transfer::Transfer;
@@ -9,45 +10,50 @@ pub enum Job {
     /// Plain reads and writes, which allocate nothing and are tried on the caller's thread first.
     Read(Transfer),
     Write(Transfer, Durability),
-    Work(Work),
+    /// Any other job. It always runs on a pool thread.
+    Work(JobFn),
 }
 
-type Work = Box<dyn FnOnce(&Worker) -> Result<Next, Failure> + Send>;
+type JobFn = Box<dyn FnOnce(&Worker) -> Result<Next, Failure> + Send>;
 
-/// What is left to do when a handler or a job returns.
+/// What happens to a command after its handler or its job returns.
 pub enum Next {
+    /// The command is complete.
     Done,
-    /// Done, with this many bytes sent, which only the job could tell.
+    /// Complete, and this many bytes were sent. For commands where only the job knows the number.
     Sent(usize),
-    /// Done, with data moved both ways.
+    /// Complete, with data transferred in both directions.
     Exchanged {
         received: usize,
         sent: usize,
     },
-    /// Done, and ending otherwise than with GOOD.
+    /// Complete, with this result, such as CONDITION MET.
     End(Ending),
-    /// Done, and ending with CHECK CONDITION and sense data that has more than its sense.
+    /// Complete with CHECK CONDITION, and with sense data that holds more than a [`Sense`] can, such as forwarded
+    /// sense data.
     EndWithSenseData(Box<(Sense, SenseData)>),
-    /// Done with this many bytes, and ending so even if it has been aborted meanwhile.
+    /// Complete with this result and this many bytes, even if the command has been aborted meanwhile. An atomic
+    /// write that has reached the medium must say so.
     Committed(Ending, usize),
     Run(Job),
-    /// The command ends with an operation that it has started.
+    /// The command completes when the operation that it started does, such as a format or a self-test.
     Await,
 }
 
 impl Next {
+    /// Runs `work` as a job, whose result says what happens next.
     pub fn run_job(work: impl FnOnce(&Worker) -> Result<Self, Failure> + Send + 'static) -> Self {
         Self::Run(Job::Work(Box::new(work)))
     }
 
-    /// Work that leaves nothing to wait for.
+    /// Runs `work` as a job, and then completes the command.
     pub fn finish_with(
         work: impl FnOnce(&Worker) -> Result<(), Failure> + Send + 'static,
     ) -> Answer {
         Ok(Self::run_job(|job| work(job).map(|()| Self::Done)))
     }
 
-    /// Answers once the drive's state is on disk, if it has to be.
+    /// Completes the command, after saving the drive's state if that is `needed`.
     pub fn save_if(needed: bool) -> Answer {
         if needed { Self::finish_with(|job| Ok(job.drive.save(false)?)) } else { Ok(Self::Done) }
     }

@@ -11,18 +11,20 @@ use crate::scsi::protection::{self, Checks, Tuple};
 use crate::scsi::{Ending, Extent, Outcome, Request, Task};
 use crate::unit::defects::BlockOperation;
 
-/// Where the initiator has the protection information.
+/// Where the protection information (DIF) is in the initiator's buffers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProtectionLayout {
-    /// Nowhere; the drive makes its own.
+    /// The initiator transfers none. For a write, the drive generates it.
     Absent,
+    /// It follows each block in the data buffer.
     Interleaved,
+    /// It is in a buffer of its own (DIX).
     Separate,
-    /// Its host adapter adds and strips it.
+    /// The initiator expects its HBA to insert and strip it, so the buffers have none.
     Adapter,
 }
 
-/// A block command's CDB, checked and decoded.
+/// A block command's CDB, checked and decoded. A "record" is a block followed by its protection information.
 #[derive(Clone, Copy, Debug)]
 pub struct Transfer {
     pub operation: BlockOperation,
@@ -30,14 +32,14 @@ pub struct Transfer {
     pub format: Format,
     pub protection_layout: ProtectionLayout,
     pub checks: Checks,
-    /// The drive may lack some of those checks for blocks on the medium.
+    /// The features that the profile turns off. These can include checks of the blocks on the medium.
     pub unsupported: Unsupported,
-    /// A fault damages this block on its way.
+    /// The block whose data a fault rule corrupts during the transfer.
     pub corrupt_lba: Option<u64>,
 }
 
 impl Transfer {
-    /// How much of the data buffer that many blocks take.
+    /// The number of bytes that `blocks` blocks take in the data buffer.
     pub fn buffer_len(&self, blocks: u64) -> usize {
         let interleaved = self.protection_layout == ProtectionLayout::Interleaved;
         size(blocks) * if interleaved { self.format.record_len() } else { self.format.block_len() }
@@ -57,7 +59,7 @@ impl Transfer {
         })
     }
 
-    /// Makes a record block number `index` of the Data-In Buffer.
+    /// Copies a record to block number `index` of the Data-In Buffer.
     pub fn copy_to_data_in(&self, request: &Request, index: u64, record: &[u8]) {
         request.data_in.write(self.buffer_len(index), &record[..self.buffer_len(1)]);
         if self.protection_layout == ProtectionLayout::Separate {
@@ -87,7 +89,8 @@ impl Transfer {
     }
 
     pub fn write(&self, blocks: &Writer, task: &Task) -> Result<(), Failure> {
-        // A fault on a page of the guest's can end a write there, so that must be between blocks.
+        // A page fault in guest memory can cut a direct write short at a page boundary. So write directly only if
+        // those boundaries fall between blocks.
         if self.format.is_plain()
             && self.corrupt_lba.is_none()
             && task.data_out.is_aligned(self.format.block_len())
@@ -95,7 +98,8 @@ impl Transfer {
             check_intact(task)?;
             return Ok(blocks.write_plain(self.extent, &task.data_out, || task.is_intact())?);
         }
-        // The image stores a cluster at a time, and one bad block should keep all from being written.
+        // The image writes one cluster at a time. Check all blocks first, so that one bad block prevents the whole
+        // write.
         if self.extent.split(self.format.records_per_cluster()).nth(1).is_some() {
             self.check_sent_protection(task, self.extent.blocks)?;
         }
@@ -124,8 +128,8 @@ impl Transfer {
         matches!(self.protection_layout, ProtectionLayout::Interleaved | ProtectionLayout::Separate)
     }
 
-    /// Checks the first `count` blocks that were sent, so that a command fails before it does
-    /// anything. It keeps no copy, so each block must be checked again when it is used.
+    /// Checks the protection information of the first `count` blocks that were sent, so that a command can fail
+    /// before it changes anything. No copy is kept, so each block must be checked again when it is used.
     pub fn check_sent_protection(&self, task: &Task, count: u64) -> Result<(), Failure> {
         if !self.has_sent_protection() {
             return Ok(());
@@ -135,8 +139,8 @@ impl Transfer {
             .try_for_each(|index| self.receive_block(task, index, self.extent.lba + index, record))
     }
 
-    /// A checked copy of the records for `part`. The data for the command's first block is block
-    /// number `skip` of the Data-Out Buffer.
+    /// Returns a checked copy of the records for `part`. The data for the command's first LBA is block number `skip`
+    /// of the Data-Out Buffer.
     pub fn receive(&self, task: &Task, skip: u64, part: Extent) -> Result<Vec<u8>, Failure> {
         let mut records = vec![0; size(part.blocks) * self.format.record_len()];
         for (lba, record) in (part.lba..).zip(records.chunks_mut(self.format.record_len())) {
@@ -187,7 +191,7 @@ impl Transfer {
     }
 }
 
-/// Fails if the guest's memory has gone, because its buffers then read as zeros.
+/// Fails if guest memory has become inaccessible, because the buffers then read as zeros.
 fn check_intact(task: &Task) -> Result<(), Failure> {
     if task.is_intact() { Ok(()) } else { Err(Ending::Plain(Outcome::TransportFailure).into()) }
 }

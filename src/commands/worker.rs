@@ -1,4 +1,5 @@
-//! What a job works with. It runs without the drive's lock, and takes that for moments.
+//! The argument of every job, and the traits through which a job reaches drives. A job runs without the drive's
+//! lock, and takes the lock only briefly.
 
 use std::cell::Cell;
 use std::io;
@@ -15,34 +16,36 @@ use crate::unit::Unit;
 use crate::unit::cache::BlockChange;
 use crate::unit::defects::BlockOperation;
 
-/// A long job looks this often whether it has been aborted.
+/// A long job checks whether it has been aborted after each chunk of this many blocks.
 const BLOCKS_PER_CHUNK: u64 = 1 << 13;
-/// The same for clearing, which moves no data.
+/// The chunk size for clearing blocks, which is larger because no data moves.
 const CLEARED_BLOCKS_PER_CHUNK: u64 = 1 << 18;
 
-/// What a job needs of the running drive.
+/// A job's access to the running drive.
 pub trait Backing {
+    /// Locks the drive.
     fn unit(&self) -> MappedMutexGuard<'_, Unit>;
     fn image(&self) -> &Image;
-    /// Puts the drive's state, and every completed write, on disk.
+    /// Makes the drive's state and every completed write durable. `with_flash` includes the state of the flash
+    /// model.
     fn save(&self, with_flash: bool) -> io::Result<()>;
     /// Saves the drive's state, and reads it back.
     fn save_and_verify(&self) -> io::Result<()>;
-    /// Puts every completed write on disk, or says that some of this host's may have been lost. Unless
-    /// the answer `is_heard`, the next flush says so too.
-    fn flush(&self, nexus: Nexus, is_heard: &dyn Fn() -> bool) -> io::Result<()>;
-    /// Puts on disk a write that began when the host had had these losses.
+    /// Makes every completed write durable. Fails if any write from this initiator may have been lost. If
+    /// `will_be_reported` returns false, the initiator will not see the error, so its next flush fails too.
+    fn flush(&self, nexus: Nexus, will_be_reported: &dyn Fn() -> bool) -> io::Result<()>;
+    /// Makes one write durable. `since` is the image's writeback error count from before the write began.
     fn force(&self, since: Losses) -> io::Result<()>;
     /// Erases the image for an operation that has just begun. A failure leaves the drive as it was.
     fn erase(&self, id: ErasureId) -> io::Result<()>;
-    /// The drive on its shelf that has this designation descriptor, or without one this drive.
+    /// Finds the drive on the same shelf that has this designation descriptor. `None` asks for this drive itself.
     fn peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn Peer>>;
-    /// Does work that reaches images only through peers. A snapshot does not wait for it, as it may be
-    /// waiting for the snapshot.
+    /// Runs work that accesses images only through peers. Taking a snapshot does not wait for this work, because the
+    /// work may itself be waiting for the snapshot.
     fn delegate(&self, work: &mut dyn FnMut());
 }
 
-/// A drive as a copy manager sees it, which sends it commands on behalf of a nexus.
+/// The source or destination drive of an EXTENDED COPY. The copy manager sends it commands on behalf of a nexus.
 pub trait Peer {
     /// Equal for two handles of the same drive.
     fn id(&self) -> usize;
@@ -61,22 +64,24 @@ pub trait Peer {
     ) -> Result<(), Option<PeerResponse>>;
 }
 
+/// The status and sense data of a command that failed on a peer.
 pub struct PeerResponse {
     pub status: Status,
     pub sense: Vec<u8>,
 }
 
-/// How soon a write must be safe from a power failure.
+/// Whether a write must be durable before it completes, as with FUA.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Durability {
     Cached,
     Forced,
 }
 
-/// What a [`Job::Work`] works with.
+/// A job's view of the drive and of its command.
 pub struct Worker<'a> {
     pub drive: &'a dyn Backing,
     pub task: &'a Task,
+    /// Becomes true when the command is aborted.
     pub cancel: Option<&'a AtomicBool>,
     /// The job has changed blocks without syncing them.
     pub has_unsynced_writes: Cell<bool>,
@@ -89,36 +94,36 @@ impl Worker<'_> {
         self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed))
     }
 
-    /// Puts every completed write on disk, or says that some of this host's may have been lost.
+    /// Makes every completed write durable. Fails if any write from this initiator may have been lost.
     pub fn flush(&self) -> Result<(), Failure> {
         Ok(self.drive.flush(self.task.nexus, &|| !self.is_aborted())?)
     }
 
-    /// Saves a change to what the drive keeps, or leaves that to the next command that makes one.
+    /// Saves the drive's state after a change. If saving fails, the next command that changes the state saves again.
     pub fn save_change(&self) -> Result<(), Failure> {
         Ok(self.drive.save(false).inspect_err(|_| self.drive.unit().on_change_save_failed())?)
     }
 
-    /// Does `step` to each part of `extent` in turn, until the task is aborted.
+    /// Calls `on_chunk` for each chunk of `extent`. Fails early if the command is aborted.
     pub fn for_each_chunk(
         &self,
         extent: Extent,
-        step: impl FnMut(Extent) -> Result<(), Failure>,
+        on_chunk: impl FnMut(Extent) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        self.for_each_chunk_of(BLOCKS_PER_CHUNK, extent, step)
+        self.for_each_chunk_of(BLOCKS_PER_CHUNK, extent, on_chunk)
     }
 
     fn for_each_chunk_of(
         &self,
         blocks: u64,
         extent: Extent,
-        mut step: impl FnMut(Extent) -> Result<(), Failure>,
+        mut on_chunk: impl FnMut(Extent) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         for part in extent.split(blocks) {
             if self.is_aborted() {
                 return Err(Ending::ABORTED.into());
             }
-            step(part)?;
+            on_chunk(part)?;
         }
         Ok(())
     }
@@ -131,7 +136,8 @@ impl Worker<'_> {
         self.drive.image().writer(Wait::Allowed)
     }
 
-    /// Lets `write` write `extent`, and does all else that a write brings about.
+    /// Calls `write` to write `extent`, then updates the cache, the defects and the counters, and syncs if
+    /// `durability` requires.
     pub fn write(
         &self,
         extent: Extent,
@@ -145,7 +151,7 @@ impl Worker<'_> {
         self.has_unsynced_writes.update(|earlier| earlier || durability == Durability::Cached);
         write()?;
         let group = self.task.cdb.group_number();
-        self.changed(extent, BlockChange::Written { group, old_records: before })?;
+        self.record_change(extent, BlockChange::Written { group, old_records: before })?;
         if durability == Durability::Forced {
             self.drive.force(since)?;
         }
@@ -154,14 +160,15 @@ impl Worker<'_> {
 
     /// Makes `extent` read as zeros without taking space.
     pub fn clear(&self, extent: Extent, blank: Blank) -> Result<(), Failure> {
-        // A cluster that two steps shared would be written, and not given back.
-        let step = CLEARED_BLOCKS_PER_CHUNK
+        // Chunks are whole clusters. A cluster that two chunks shared would be overwritten with zeros instead of
+        // freed.
+        let chunk_len = CLEARED_BLOCKS_PER_CHUNK
             .next_multiple_of(self.blocks()?.format().records_per_cluster());
-        self.for_each_chunk_of(step, extent, |part| {
+        self.for_each_chunk_of(chunk_len, extent, |part| {
             self.has_unsynced_writes.set(true);
             self.writer()?.clear(part, blank)?;
             let is_zeroed = blank == Blank::Zeroed;
-            self.changed(
+            self.record_change(
                 part,
                 if is_zeroed { BlockChange::Zeroed } else { BlockChange::Deallocated },
             )
@@ -172,10 +179,10 @@ impl Worker<'_> {
         Ok(())
     }
 
-    fn changed(&self, extent: Extent, change: BlockChange) -> Result<(), Failure> {
-        let (cleared, sense) = self.drive.unit().on_blocks_changed(extent, change);
-        // A defect that came back after a crash would hide a completed write.
-        if cleared {
+    fn record_change(&self, extent: Extent, change: BlockChange) -> Result<(), Failure> {
+        let (has_cleared_defect, sense) = self.drive.unit().on_blocks_changed(extent, change);
+        // Save at once. Otherwise the defect would come back after a crash, and make a completed write unreadable.
+        if has_cleared_defect {
             self.drive.save(false).inspect_err(|_| self.drive.unit().on_defect_save_failed())?;
         }
         self.report.set(Sense::unless_fatal(sense)?.or(self.report.get()));

@@ -1,9 +1,11 @@
-//! Commands with their parameter lists, among resets and the passing of time.
+//! Fuzzes a drive with SCSI commands and parameter lists, mixed with resets, link changes and jumps of the clock.
 
 use std::time::Duration;
 
 use super::{Input, assert_state_is_sound, ephemeral, template};
 use crate::scsi::Cdb;
+use crate::scsi::wire::block_cdbs::BlockCdb32;
+use crate::scsi::wire::primary_cdbs::SERVICE_ACTION;
 use crate::{
     Attribute, Command, Drive, Extent, Function, Link, Nexus, Outcome, Port, Status, Supply,
 };
@@ -14,46 +16,49 @@ pub fn commands(bytes: &[u8]) {
     let drive = Drive::open(template(choice), &ephemeral(choice)).unwrap();
     let rows = crate::commands::table::all_rows(drive.info().unwrap().personality, true);
     let nexuses: Vec<Nexus> = Nexus::all().take(3).collect();
-    let mut answer = Vec::new();
+    let mut last_data_in = Vec::new();
     while !input.0.is_empty() {
         let nexus = input.pick(&nexuses);
         let cdb = match rows.get(usize::from(input.byte() % 128)) {
-            // Only the bits that the command knows, or hardly any CDB would reach its handler.
+            // Clear the reserved bits. Otherwise almost no CDB would reach its handler.
             Some(row) => {
                 let mut cdb = Cdb::new(input.bytes(row.usage.length()));
                 (0..32).for_each(|at| cdb.0[at] &= row.usage[at] | row.ignored[at]);
                 cdb.0[0] = row.usage.opcode();
                 match row.service_action() {
-                    Some(_) if row.usage.length() == 32 => {
-                        cdb.0[7..10].copy_from_slice(&[0x18, 0, row.usage[9]])
-                    }
-                    Some(_) => cdb.0[1] = cdb[1] & 0xe0 | row.usage[1] & 0x1f,
+                    Some(_) if row.usage.length() == 32 => cdb.0[7..10].copy_from_slice(&[
+                        BlockCdb32::ADDITIONAL_CDB_LENGTH,
+                        0,
+                        row.usage[9],
+                    ]),
+                    Some(_) => cdb.0[1] = cdb[1] & !SERVICE_ACTION | row.usage[1] & SERVICE_ACTION,
                     None => {}
                 }
                 cdb
             }
             None if input.byte() < 2 => Cdb::new(input.bytes(32)),
             None => {
-                disturb(&drive, nexus, &mut input);
+                inject_event(&drive, nexus, &mut input);
                 continue;
             }
         };
-        let (command, room) = with_buffers(Command::new(&cdb.0), &answer, &mut input);
+        let (command, buffer_len) = with_buffers(Command::new(&cdb.0), &last_data_in, &mut input);
         let response = drive.execute(nexus, command);
-        assert!(response.residual <= room);
+        assert!(response.residual <= buffer_len);
         assert_eq!(
             response.sense.is_empty(),
             response.outcome != Outcome::Status(Status::CheckCondition)
         );
         if !response.data.is_empty() {
-            answer = response.data;
+            last_data_in = response.data;
         }
     }
     assert_state_is_sound(&drive);
 }
 
-/// A list may be the last answer with a few changes, as for MODE SELECT and WRITE LONG.
-fn with_buffers(command: Command, answer: &[u8], input: &mut Input) -> (Command, usize) {
+/// Gives the command its buffers, and returns their length. The parameter list may be the last data that the drive
+/// returned with a few bytes changed, which suits MODE SELECT and WRITE LONG.
+fn with_buffers(command: Command, last_data_in: &[u8], input: &mut Input) -> (Command, usize) {
     let (form, len) = (input.byte(), input.word());
     let command = match form >> 4 {
         0xc => command.protection_out(input.bytes(16)).protection_in(len % 64),
@@ -68,7 +73,7 @@ fn with_buffers(command: Command, answer: &[u8], input: &mut Input) -> (Command,
     let mut list = match form % 4 {
         0 => return (command.data_in(1 << 16), 1 << 16),
         1 => return (command.data_in(len), len),
-        2 => answer.to_vec(),
+        2 => last_data_in.to_vec(),
         _ => vec![0; len],
     };
     for _ in 0..input.byte() % 16 {
@@ -80,7 +85,7 @@ fn with_buffers(command: Command, answer: &[u8], input: &mut Input) -> (Command,
     (command.data_out(list), len)
 }
 
-fn disturb(drive: &Drive, nexus: Nexus, input: &mut Input) {
+fn inject_event(drive: &Drive, nexus: Nexus, input: &mut Input) {
     use Function::{ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset};
     let _ = match input.byte() % 6 {
         0 => drive.advance_clock(Duration::from_secs(input.word() as u64)),

@@ -1,4 +1,5 @@
-//! Images with any metadata, and checksums that vouch for it.
+//! Fuzzes the code that opens, checks and repairs images. The fuzzer changes an image's metadata and then corrects
+//! the checksums, so that the changed data reaches the parsers.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -6,6 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use tempfile::TempDir;
+use zerocopy::IntoBytes;
 
 use super::{Input, create, ephemeral};
 use crate::image::head::{HEADERS_AT, SUPERBLOCKS_AT, Superblock};
@@ -13,10 +15,12 @@ use crate::image::layout::{self, SECTOR};
 use crate::image::map_log::Record;
 use crate::image::piece::Piece;
 use crate::scsi::field::low32;
+use crate::scsi::wire::operation_code::{PERSISTENT_RESERVE_OUT, WRITE_6};
+use crate::scsi::wire::reservations::PrOutParameters;
 use crate::{Command, Drive, Extent, Nexus, OpenOptions, Setting};
 
-/// Commands that between them read, and then change, all that a drive saves.
-const TOUR: &str = "00 00 1a003fffff 5e03000000000010 5e01000000000010 37001d0000000010 a305000000000000ff \
+/// CDBs that together read, and then change, every part of a drive's saved state.
+const STATE_CDBS: &str = "00 00 1a003fffff 5e03000000000010 5e01000000000010 37001d0000000010 a305000000000000ff \
     4d00500000000010 4d00550000000010 4d005a0000000010 4d006f0000000010 4d00770000000010 4d00480000000010 \
     4d004e0000000010 4d004f0000000010 4d00430000000010 4d00510000000010 1201830100 1201030100 25 0800000008 \
     0a00000008 1d20 5f0600000000000018 4c02 1b00000000 1b00000001 04";
@@ -26,9 +30,14 @@ fn tour(drive: &Drive, len: usize) {
         let cdb = hex::decode(cdb).unwrap();
         let mut list = vec![0; 1 << 15];
         // For PERSISTENT RESERVE OUT, a key and APTPL.
-        (list[15], list[20]) = (1, 1);
+        let register = PrOutParameters {
+            service_action_key: 1.into(),
+            flags: PrOutParameters::APTPL,
+            ..Default::default()
+        };
+        register.write_to_prefix(&mut list).unwrap();
         let command = match cdb[0] {
-            0x0a | 0x5f => Command::new(&cdb).data_out(list),
+            WRITE_6 | PERSISTENT_RESERVE_OUT => Command::new(&cdb).data_out(list),
             _ => Command::new(&cdb).data_in(list.len()),
         };
         drive.execute(Nexus::default(), command);
@@ -39,7 +48,7 @@ fn tour(drive: &Drive, len: usize) {
 /// A file's length, and its runs of pages that are not zeros.
 type Sparse = (u64, Vec<(u64, Vec<u8>)>);
 
-/// An image with something in each part of it.
+/// Makes an image that has data in each of its structures.
 fn used_image(kind: usize) -> Sparse {
     let directory = TempDir::new().unwrap();
     let path = create(&directory, kind);
@@ -88,7 +97,7 @@ fn children(parent: Piece, bytes: &[u8]) -> Vec<Piece> {
     starts.filter_map(parse).filter(|piece: &Piece| piece.len > 0).collect()
 }
 
-/// Changes a piece or one below it, and returns the piece as it then is, at the end of the file.
+/// Changes `piece` or one of its descendants. Appends the changed piece to the file, and returns its new location.
 fn tamper(file: &File, piece: Piece, input: &mut Input) -> Piece {
     let mut bytes = read(file, piece.copies().next().unwrap(), piece.len as usize);
     let (children, how, at) = (children(piece, &bytes), input.byte(), input.word());
@@ -173,13 +182,13 @@ fn use_image(path: &Path) {
         }
     }
     if !is_sound && crate::drive::repair(path).unwrap().is_some() {
-        assert_eq!(crate::drive::check(path).unwrap(), [""; 0], "a repair leaves damage");
+        assert_eq!(crate::drive::check(path).unwrap(), [""; 0], "a repair leaves mutate_image");
     }
 }
 
 pub fn image(bytes: &[u8]) {
     thread_local! {
-        static IMAGES: [Sparse; 2] = [2, 4].map(used_image);
+        static IMAGES: [SparseFile; 2] = [2, 4].map(used_image);
     }
     let (mut input, file) = (Input(bytes), tempfile::NamedTempFile::new().unwrap());
     IMAGES.with(|images| {
@@ -189,8 +198,8 @@ pub fn image(bytes: &[u8]) {
     });
     for _ in 0..8 {
         if !input.0.is_empty() {
-            damage(file.as_file(), &mut input);
+            mutate_image(file.as_file(), &mut input);
         }
     }
-    use_image(file.path());
+    check_open_and_repair(file.path());
 }
