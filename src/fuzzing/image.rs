@@ -25,8 +25,9 @@ const STATE_CDBS: &str = "00 00 1a003fffff 5e03000000000010 5e01000000000010 370
     4d004e0000000010 4d004f0000000010 4d00430000000010 4d00510000000010 1201830100 1201030100 25 0800000008 \
     0a00000008 1d20 5f0600000000000018 4c02 1b00000000 1b00000001 04";
 
-fn tour(drive: &Drive, len: usize) {
-    for cdb in TOUR.split(' ').take(len) {
+/// Sends the first `len` commands of [`STATE_CDBS`].
+fn exercise_state(drive: &Drive, len: usize) {
+    for cdb in STATE_CDBS.split(' ').take(len) {
         let cdb = hex::decode(cdb).unwrap();
         let mut list = vec![0; 1 << 15];
         // For PERSISTENT RESERVE OUT, a key and APTPL.
@@ -46,18 +47,18 @@ fn tour(drive: &Drive, len: usize) {
 }
 
 /// A file's length, and its runs of pages that are not zeros.
-type Sparse = (u64, Vec<(u64, Vec<u8>)>);
+type SparseFile = (u64, Vec<(u64, Vec<u8>)>);
 
 /// Makes an image that has data in each of its structures.
-fn used_image(kind: usize) -> Sparse {
+fn used_image(kind: usize) -> SparseFile {
     let directory = TempDir::new().unwrap();
     let path = create(&directory, kind);
     let drive = Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral(0) }).unwrap();
     drive.add_bad_blocks(Extent::new(100, 2), false).unwrap();
     drive.set(&[Setting::Reserve(90)]).unwrap();
-    tour(&drive, 24);
+    exercise_state(&drive, 24);
     drive.create_snapshot("kept").unwrap();
-    tour(&drive, 22);
+    exercise_state(&drive, 22);
     drive.close().unwrap();
     let bytes = std::fs::read(path).unwrap();
     let runs = crate::image::nonzero_runs(&bytes, 4096).into_iter();
@@ -98,25 +99,25 @@ fn children(parent: Piece, bytes: &[u8]) -> Vec<Piece> {
 }
 
 /// Changes `piece` or one of its descendants. Appends the changed piece to the file, and returns its new location.
-fn tamper(file: &File, piece: Piece, input: &mut Input) -> Piece {
+fn mutate_piece(file: &File, piece: Piece, input: &mut Input) -> Piece {
     let mut bytes = read(file, piece.copies().next().unwrap(), piece.len as usize);
-    let (children, how, at) = (children(piece, &bytes), input.byte(), input.word());
-    if !children.is_empty() && how % 8 != 0 {
+    let (children, mutation, at) = (children(piece, &bytes), input.byte(), input.word());
+    if !children.is_empty() && mutation % 8 != 0 {
         let (at, old) = (at % children.len(), children[at % children.len()]);
-        let new = tamper(file, old, input);
+        let new = mutate_piece(file, old, input);
         if piece.height > 0 {
             bytes[at * (1 + Piece::LEN) + 1..][..Piece::LEN].copy_from_slice(&new.to_bytes());
         } else {
-            let [new, old] = [new, old].map(|it| serde_json::to_string(&it).unwrap());
+            let [new, old] = [new, old].map(|piece| serde_json::to_string(&piece).unwrap());
             bytes = String::from_utf8_lossy(&bytes).replacen(&old, &new, 1).into();
         }
-    } else if bytes.starts_with(b"{") && how < 0xc0 {
+    } else if bytes.starts_with(b"{") && mutation < 0xc0 {
         let base =
             input.pick(&[0, 0xff, 0xffff, u32::MAX.into(), u64::MAX, 1 << 26, 2048, 1 << 63]);
-        bytes = replace_number(&bytes, at, base ^ u64::from(input.byte() >> (how % 8)));
+        bytes = replace_number(&bytes, at, base ^ u64::from(input.byte() >> (mutation % 8)));
     } else if let Some(at) = at.checked_rem(bytes.len()) {
-        let removed = at..bytes.len().min(at + usize::from(how >> 4 & 3));
-        bytes.splice(removed, input.bytes(usize::from(how >> 2 & 3)).to_vec());
+        let removed = at..bytes.len().min(at + usize::from(mutation >> 4 & 3));
+        bytes.splice(removed, input.bytes(usize::from(mutation >> 2 & 3)).to_vec());
     }
     let cluster = low32(file.metadata().unwrap().len().div_ceil(layout::CLUSTER));
     let (len, crc) = (low32(bytes.len() as u64), layout::crc(&bytes));
@@ -126,7 +127,8 @@ fn tamper(file: &File, piece: Piece, input: &mut Input) -> Piece {
     piece
 }
 
-fn damage(file: &File, input: &mut Input) {
+/// Changes one of these: a header or superblock, the map log, the journal, the catalog or the current root.
+fn mutate_image(file: &File, input: &mut Input) {
     let write = |places: [usize; 2], sector: &[u8]| {
         places.into_iter().for_each(|at| file.write_all_at(sector, at as u64).unwrap());
     };
@@ -162,27 +164,27 @@ fn damage(file: &File, input: &mut Input) {
             layout::seal(&mut entry);
             file.write_all_at(&entry, layout::JOURNAL_AT).unwrap();
         }
-        36..128 => superblock.catalog = tamper(file, superblock.catalog, input),
-        _ => superblock.current = tamper(file, superblock.current, input),
+        36..128 => superblock.catalog = mutate_piece(file, superblock.catalog, input),
+        _ => superblock.current = mutate_piece(file, superblock.current, input),
     }
     superblock.file_len = file.metadata().unwrap().len();
     write(SUPERBLOCKS_AT, &superblock.to_bytes());
 }
 
-fn use_image(path: &Path) {
-    let is_sound = crate::drive::check(path).is_ok_and(|problems| problems.is_empty());
+fn check_open_and_repair(path: &Path) {
+    let is_valid = crate::drive::check(path).is_ok_and(|problems| problems.is_empty());
     let opened = Drive::open(path, &ephemeral(0));
-    assert!(opened.is_ok() || !is_sound, "check passes an image that does not open");
+    assert!(opened.is_ok() || !is_valid, "check passes an image that does not open");
     if let Ok(drive) = opened {
         drive.report(0, 1).unwrap();
-        tour(&drive, usize::MAX);
+        exercise_state(&drive, usize::MAX);
         for snapshot in drive.snapshots() {
-            assert!(drive.revert_snapshot(&snapshot.name).is_ok() || !is_sound);
-            tour(&drive, usize::MAX);
+            assert!(drive.revert_snapshot(&snapshot.name).is_ok() || !is_valid);
+            exercise_state(&drive, usize::MAX);
         }
     }
-    if !is_sound && crate::drive::repair(path).unwrap().is_some() {
-        assert_eq!(crate::drive::check(path).unwrap(), [""; 0], "a repair leaves mutate_image");
+    if !is_valid && crate::drive::repair(path).unwrap().is_some() {
+        assert_eq!(crate::drive::check(path).unwrap(), [""; 0], "a repair leaves damage");
     }
 }
 
