@@ -13,7 +13,7 @@ use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 use crate::state::alua::AccessState;
 use crate::state::port::LinkState;
 use crate::tasks::fault::Fault;
-use crate::tasks::faults::Rule;
+use crate::tasks::faults::FaultRule;
 use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
 use crate::unit::staging::Setting;
@@ -273,7 +273,7 @@ impl Drive {
     }
 
     /// The fault rules, oldest first.
-    pub fn faults(&self) -> Vec<Rule> {
+    pub fn faults(&self) -> Vec<FaultRule> {
         self.inner.lock().fault_rules().into()
     }
 

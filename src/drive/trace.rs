@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::scsi::{Ending, Extent, Function, FunctionResponse, Nexus, Outcome, Sense, Status};
-use crate::tasks::faults::Rule;
+use crate::tasks::faults::FaultRule;
 use crate::unit::trace::{TRACE_QUEUE_LEN, TimedEvent, TraceEvent};
 
 /// Receives the trace of a drive. [`Drive::trace`] makes a receiver, and dropping the receiver stops its trace.
@@ -113,7 +113,7 @@ pub struct ActivityReport {
     pub timed_commands: u64,
     pub total_latency_us: f64,
     pub longest_latency_us: f64,
-    pub faults: Vec<Rule>,
+    pub faults: Vec<FaultRule>,
     pub errors: Vec<Line>,
 }
 
