@@ -170,8 +170,9 @@ impl<'a> CopyManager<'a> {
         let (source_length, length) = (source.peer.block_length(), destination.peer.block_length());
         let left_over = [&self.residual_destination[..], &self.residual_source].concat();
 
-        // These are offsets in the input. The residual destination data lies between the first two,
-        // and the residual source data between the last two.
+        // The ends below are offsets in the segment's input. The new residual destination data lies between
+        // `whole_blocks_end` and `processed_end`, and the new residual source data between `processed_end` and
+        // `total`.
         let residual_len = self.residual_destination.len() as u64;
         let (whole_blocks_end, processed_end) = if segment.counts_destination {
             (segment.blocks * length, residual_len.max(segment.blocks * length))
@@ -205,7 +206,7 @@ impl<'a> CopyManager<'a> {
         }
         self.has_started = true;
 
-        // The residual data is read first, since the segment may overwrite it.
+        // Read the residual data first, because the segment may overwrite its source blocks.
         let input = SegmentInput { job: self.job, left_over, source: &source };
         let keep = |is_kept, bytes| if is_kept { input.read(bytes) } else { Ok(Vec::new()) };
         self.residual_destination = keep(segment.concatenates, whole_blocks_end..processed_end)?;
@@ -224,7 +225,7 @@ impl<'a> CopyManager<'a> {
     ) -> Result<(), CopyFailure> {
         let (source, first, length) =
             (input.source, destination.end.lba, destination.peer.block_length());
-        // Where the two overlap, each block must be read before it is overwritten.
+        // If the source and the destination overlap, each block must be read before it is overwritten.
         let shift = (first * length + input.left_over.len() as u64)
             .saturating_sub(source.end.lba * source.peer.block_length());
         let is_backward = source.peer.id() == destination.peer.id() && (1..len).contains(&shift);

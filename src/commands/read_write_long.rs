@@ -20,7 +20,7 @@ use crate::unit::recovery::ErrorRecovery;
 
 const CRC_LEN: usize = 4;
 
-/// The manual's CRC is seeded with the address (§9.1). Ours is CRC-32C of the data, XOR the address.
+/// The manual seeds the CRC with the LBA (§9.1). sassd uses the CRC-32C of the data, XORed with the LBA.
 fn block_crc(lba: u64, data: &[u8]) -> u32 {
     crc(data) ^ low32(lba)
 }

@@ -159,7 +159,7 @@ pub fn report_capabilities(context: &mut Context) -> Answer {
     context.reply(data.as_bytes(), allocation_length(context))
 }
 
-/// The parameter list of PERSISTENT RESERVE OUT.
+/// The checked parameter list of PERSISTENT RESERVE OUT.
 struct PrOutRequest {
     key: u64,
     service_action_key: u64,

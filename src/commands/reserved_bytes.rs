@@ -2,7 +2,8 @@
 
 use crate::scsi::sense::{Sense, invalid_parameter};
 
-/// Fails with a pointer to the first byte of `reserved` that is not zero. `offset` is where `reserved` starts in the list.
+/// Fails with a pointer to the first byte of `reserved` that is not zero. `offset` is where `reserved` starts in the
+/// parameter list.
 pub fn check_reserved(reserved: &[u8], offset: usize) -> Result<(), Sense> {
     match reserved.iter().position(|&byte| byte != 0) {
         Some(index) => Err(invalid_parameter(offset + index)),
