@@ -4,8 +4,9 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
+use std::process::Output;
 
-use super::server::TestDir;
+use super::server::{TestDir, wait_until};
 
 /// Reports that a test cannot run on this machine. In CI that fails the test.
 pub fn skip(reason: &str) {
@@ -30,11 +31,15 @@ pub fn try_enable_mounts() -> bool {
     can_mount
 }
 
-#[track_caller]
-fn run(dir: &TestDir, line: &str) {
+fn try_run(dir: &TestDir, line: &str) -> Output {
     let words: Vec<&str> = line.split(' ').collect();
     let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
-    let output = dir.program(words[0]).args(&words[1..]).env("PATH", path).output().unwrap();
+    dir.program(words[0]).args(&words[1..]).env("PATH", path).output().unwrap()
+}
+
+#[track_caller]
+fn run(dir: &TestDir, line: &str) {
+    let output = try_run(dir, line);
     assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
 }
 
@@ -82,7 +87,9 @@ impl Mount {
 
     /// Unmounts and mounts the file system, which discards its page cache.
     pub fn remount(&self) {
-        run(&self.dir, &format!("umount {}", self.name));
+        // Between its fork and its exec, a child of another test holds all the files that this test had open.
+        let unmount = || try_run(&self.dir, &format!("umount {}", self.name)).status.success();
+        wait_until("the file system to be unused", unmount);
         run(&self.dir, &format!("mount {} {}", self.source, self.name));
     }
 
