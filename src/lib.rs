@@ -47,7 +47,7 @@ pub use drive::{
     Response as ScsiResponse, SnapshotInfo, Supply as PowerAction, TraceEntry,
     Tracer as TraceReceiver,
 };
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
 pub use foreign::SourceFormat;
 pub use profile::personality::{Model, Personality};
 pub use scsi::protection::Protection as ProtectionType;

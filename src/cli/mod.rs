@@ -23,7 +23,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::error::{AtPath, Error, Result};
+use crate::error::{AtPath, Error, ErrorKind, Result};
 
 /// Emulate a dual-port SAS SSD for QEMU guests and iSCSI initiators, stored in one sparse file
 #[derive(Parser)]
@@ -151,12 +151,8 @@ pub fn main() -> ExitCode {
 
 /// Returns the advice to append to the error's message if `sassd check --repair` can help.
 fn repair_hint(error: &Error) -> &'static str {
-    match error {
-        Error::BadImage { problem, .. }
-            if ["is damaged", "is truncated"].iter().any(|prefix| problem.starts_with(prefix)) =>
-        {
-            "; run `sassd check --repair` on it to recover as much as possible"
-        }
+    match error.kind() {
+        ErrorKind::Damaged => "; run `sassd check --repair` on it to recover as much as possible",
         _ => "",
     }
 }

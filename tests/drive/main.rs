@@ -9,6 +9,7 @@ mod rated_speeds;
 
 mod consistency;
 mod enclosure;
+mod error_kinds;
 mod fields;
 mod library;
 mod manual;
