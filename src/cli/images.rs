@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{parse, print};
 use crate::drive;
 use crate::error::{AtPath, Error, Result, refuse};
-use crate::image::repair::{Loss, Report};
+use crate::image::repair::{DataLoss, RepairReport};
 
 /// If the image is in use, adds to the error the `sassd ctl` command that does the same on a running drive.
 fn suggest_ctl<T>(result: Result<T>, command: &str) -> Result<T> {
@@ -71,7 +71,8 @@ impl CheckArgs {
         let printed = if json {
             let mut output = json!({ "image": image.to_string_lossy(), "sound": problems_left.is_empty(), "problems": problems_left });
             if self.repair {
-                let Report { mended, lost, kept } = report.unwrap_or_default();
+                let RepairReport { repaired: mended, lost, lost_and_found: kept } =
+                    report.unwrap_or_default();
                 (output["found"], output["mended"]) = (json!(problems_found), json!(mended));
                 (output["lost"], output["kept"]) = (json!(lost), json!(kept));
             }
@@ -93,19 +94,19 @@ impl CheckArgs {
 fn describe_check(
     image: &Path,
     problems_found: &[String],
-    report: Option<Report>,
+    report: Option<RepairReport>,
     is_valid: bool,
 ) -> Vec<String> {
     let mut lines: Vec<String> =
         problems_found.iter().map(|problem| format!("{image:?} {problem}")).collect();
     let outcome = match &report {
-        Some(Report { lost, .. }) if lost.is_empty() => " again, and nothing was lost",
+        Some(RepairReport { lost, .. }) if lost.is_empty() => " again, and nothing was lost",
         Some(_) => " again",
         None => "",
     };
-    let Report { mended, lost, kept } = report.unwrap_or_default();
+    let RepairReport { repaired: mended, lost, lost_and_found: kept } = report.unwrap_or_default();
     lines.extend(mended.iter().map(|repair| format!("repaired: {repair}")));
-    lines.extend(lost.iter().map(Loss::to_string));
+    lines.extend(lost.iter().map(DataLoss::to_string));
     lines.extend(kept.iter().map(|name| {
         format!("kept: snapshot {name:?} holds recovered data whose LBAs are unknown")
     }));

@@ -10,7 +10,7 @@ use super::failure::Failure;
 use super::job::{Answer, Next};
 use super::reserved_bytes::check_reserved;
 use super::worker::Worker;
-use crate::image::Blank;
+use crate::image::ClearMode;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, size};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -167,5 +167,5 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
 
 fn reassign(job: &Worker, block: Extent) -> Result<(), Failure> {
     let keeps_data = job.drive.unit().reassign_block(block.lba)?;
-    if keeps_data { Ok(()) } else { job.clear(block, Blank::Deallocated) }
+    if keeps_data { Ok(()) } else { job.clear(block, ClearMode::Deallocated) }
 }

@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 use super::context::Context;
 use super::job::{Answer, Next};
 use super::reserved_bytes::check_reserved;
-use crate::image::Blank;
+use crate::image::ClearMode;
 use crate::pages::mode;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate8, saturate32, with_length};
@@ -236,7 +236,7 @@ pub fn mode_select(context: &mut Context) -> Answer {
         });
     };
     Next::finish_with(move |job| {
-        job.clear(regained, Blank::Deallocated)?;
+        job.clear(regained, ClearMode::Deallocated)?;
         let mut unit = job.drive.unit();
         if job.is_aborted() {
             return Err(Ending::ABORTED.into());

@@ -9,7 +9,7 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use super::transfer::{ProtectionLayout, Transfer};
 use super::worker::Durability;
-use crate::image::{Blank, Blocks};
+use crate::image::{BlockReader, ClearMode};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{is_zero, low32, saturate32, size, with_length};
 use crate::scsi::protection::{Protection, Tuple};
@@ -69,9 +69,9 @@ pub fn write_same(context: &mut Context) -> Answer {
         );
         let is_all_ones = !generated && tuple.iter().all(|&byte| byte == 0xff);
         if is_zero(data) && unmaps && (generated || is_all_ones) {
-            return job.clear(extent, Blank::Deallocated);
+            return job.clear(extent, ClearMode::Deallocated);
         } else if is_zero(data) && generated && !writes_lba {
-            return job.clear(extent, Blank::Zeroed);
+            return job.clear(extent, ClearMode::Zeroed);
         }
         let first = match generated {
             true => Tuple::generate(format.protection, extent.lba, protection::guard(data)),
@@ -139,7 +139,7 @@ pub fn unmap(context: &mut Context) -> Answer {
             .into());
     }
     Next::finish_with(move |job| {
-        extents.into_iter().try_for_each(|extent| job.clear(extent, Blank::Deallocated))
+        extents.into_iter().try_for_each(|extent| job.clear(extent, ClearMode::Deallocated))
     })
 }
 
@@ -185,7 +185,11 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
 
 /// Up to `max_runs` runs of blocks, each with whether it is deallocated. A block with the same contents as a
 /// deallocated block is reported as deallocated, which SBC-3 allows.
-fn runs(blocks: &Blocks, mut rest: Extent, max_runs: usize) -> io::Result<Vec<(Extent, bool)>> {
+fn runs(
+    blocks: &BlockReader,
+    mut rest: Extent,
+    max_runs: usize,
+) -> io::Result<Vec<(Extent, bool)>> {
     let (mut runs, mut budget) = (Vec::<(Extent, bool)>::new(), MAX_STATUS_READ_BLOCKS);
     let len = blocks.format().block_len();
     while rest.blocks > 0 && runs.len() <= max_runs && budget > 0 {

@@ -4,7 +4,7 @@
 //! checked, compared and stored.
 
 use super::failure::Failure;
-use crate::image::{Blocks, Format, Writer};
+use crate::image::{BlockReader, BlockWriter, Format};
 use crate::profile::definition::Unsupported;
 use crate::scsi::field::size;
 use crate::scsi::protection::{self, Checks, Tuple};
@@ -45,7 +45,7 @@ impl Transfer {
         size(blocks) * if interleaved { self.format.record_len() } else { self.format.block_len() }
     }
 
-    pub fn read(&self, blocks: &Blocks, request: &Request) -> Result<(), Failure> {
+    pub fn read(&self, blocks: &BlockReader, request: &Request) -> Result<(), Failure> {
         if self.format.is_plain() && self.corrupt_lba.is_none() {
             return Ok(blocks.read_plain(self.extent, &request.data_in)?);
         }
@@ -88,7 +88,7 @@ impl Transfer {
         }
     }
 
-    pub fn write(&self, blocks: &Writer, task: &Task) -> Result<(), Failure> {
+    pub fn write(&self, blocks: &BlockWriter, task: &Task) -> Result<(), Failure> {
         // A page fault in guest memory can cut a direct write short at a page boundary. So write directly only if
         // those boundaries fall between blocks.
         if self.format.is_plain()
@@ -113,7 +113,7 @@ impl Transfer {
     /// Writes records that [`Transfer::receive`] has returned.
     pub fn write_records(
         &self,
-        blocks: &Writer,
+        blocks: &BlockWriter,
         part: Extent,
         records: &[u8],
     ) -> Result<(), Failure> {

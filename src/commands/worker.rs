@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::MappedMutexGuard;
 
 use super::failure::Failure;
-use crate::image::{Blank, Blocks, Image, Losses, Wait, Writer};
+use crate::image::{BlockReader, BlockWriter, ClearMode, ErrorSequence, Image, Wait};
 use crate::scsi::{Ending, Extent, Nexus, Sense, Status, Task};
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
@@ -35,7 +35,7 @@ pub trait Backing {
     /// `will_be_reported` returns false, the initiator will not see the error, so its next flush fails too.
     fn flush(&self, nexus: Nexus, will_be_reported: &dyn Fn() -> bool) -> io::Result<()>;
     /// Makes one write durable. `since` is the image's writeback error count from before the write began.
-    fn force(&self, since: Losses) -> io::Result<()>;
+    fn force(&self, since: ErrorSequence) -> io::Result<()>;
     /// Erases the image for an operation that has just begun. A failure leaves the drive as it was.
     fn erase(&self, id: ErasureId) -> io::Result<()>;
     /// Finds the drive on the same shelf that has this designation descriptor. `None` asks for this drive itself.
@@ -128,11 +128,11 @@ impl Worker<'_> {
         Ok(())
     }
 
-    pub fn blocks(&self) -> io::Result<Blocks<'_>> {
-        self.drive.image().blocks(Wait::Allowed)
+    pub fn blocks(&self) -> io::Result<BlockReader<'_>> {
+        self.drive.image().reader(Wait::Allowed)
     }
 
-    pub fn writer(&self) -> io::Result<Writer<'_>> {
+    pub fn writer(&self) -> io::Result<BlockWriter<'_>> {
         self.drive.image().writer(Wait::Allowed)
     }
 
@@ -147,7 +147,7 @@ impl Worker<'_> {
         let volatile =
             durability == Durability::Cached && self.drive.unit().would_cache_write(extent);
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
-        let since = self.drive.image().losses();
+        let since = self.drive.image().error_sequence();
         self.has_unsynced_writes.update(|earlier| earlier || durability == Durability::Cached);
         write()?;
         let group = self.task.cdb.group_number();
@@ -159,7 +159,7 @@ impl Worker<'_> {
     }
 
     /// Makes `extent` read as zeros without taking space.
-    pub fn clear(&self, extent: Extent, blank: Blank) -> Result<(), Failure> {
+    pub fn clear(&self, extent: Extent, blank: ClearMode) -> Result<(), Failure> {
         // Chunks are whole clusters. A cluster that two chunks shared would be overwritten with zeros instead of
         // freed.
         let chunk_len = CLEARED_BLOCKS_PER_CHUNK
@@ -167,13 +167,13 @@ impl Worker<'_> {
         self.for_each_chunk_of(chunk_len, extent, |part| {
             self.has_unsynced_writes.set(true);
             self.writer()?.clear(part, blank)?;
-            let is_zeroed = blank == Blank::Zeroed;
+            let is_zeroed = blank == ClearMode::Zeroed;
             self.record_change(
                 part,
                 if is_zeroed { BlockChange::Zeroed } else { BlockChange::Deallocated },
             )
         })?;
-        if blank == Blank::Zeroed {
+        if blank == ClearMode::Zeroed {
             self.drive.unit().count_blocks(BlockOperation::Write, extent);
         }
         Ok(())

@@ -8,7 +8,7 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 use super::copy_target::CopyTarget;
 use super::inner::DriveInner;
 use crate::commands::worker::{Backing, Peer};
-use crate::image::{Contents, Image, Losses, Wait};
+use crate::image::{ErrorSequence, Image, StateUpdate, Wait};
 use crate::scsi::Nexus;
 use crate::state::medium::{ErasureId, SavedMedium};
 use crate::unit::Unit;
@@ -30,12 +30,12 @@ impl DriveInner {
             // An I/O error can be ignored here, because a later read of these blocks reports it.
             BackgroundJob::PreFetch(extent) => drop(
                 self.image
-                    .blocks(Wait::Allowed)
+                    .reader(Wait::Allowed)
                     .and_then(|blocks| blocks.read(extent, |_, _| Ok(()))),
             ),
             BackgroundJob::Erase(id) => self.run_erasure_step(id, Self::erase_image),
             BackgroundJob::ReclaimSpace(id) => {
-                self.image.collect();
+                self.image.reclaim_space();
                 self.unit().on_space_reclaimed(id);
             }
             BackgroundJob::MarkValid(id) => self.run_erasure_step(id, Self::mark_valid),
@@ -64,10 +64,11 @@ impl DriveInner {
     /// Completes a format or sanitize operation. The success is saved to disk before any initiator can see it.
     fn mark_valid(&self, id: ErasureId) -> io::Result<()> {
         let Some((state, is_format)) = self.unit().prepare_completion(id) else { return Ok(()) };
-        self.image.save(Contents { state: Some(state.to_bytes()), flash: None })?;
+        self.image.save(StateUpdate { state: Some(state.to_bytes()), flash: None })?;
         // The image has reserved space only for the state. If the disk is full, the flash model is saved later.
-        let _ = self
-            .commit_state(true, |contents| self.image.save(Contents { state: None, ..contents }));
+        let _ = self.commit_state(true, |contents| {
+            self.image.save(StateUpdate { state: None, ..contents })
+        });
         self.image.shrink();
         self.unit().on_completion_saved(id, is_format);
         Ok(())
@@ -91,7 +92,7 @@ impl Backing for DriveInner {
     fn save_and_verify(&self) -> io::Result<()> {
         let _guard = self.save_lock.lock();
         self.commit_state(false, |contents| self.image.save(contents))?;
-        self.image.saved().state().map(drop)
+        self.image.current_root().state().map(drop)
     }
 
     fn flush(&self, nexus: Nexus, will_be_reported: &dyn Fn() -> bool) -> io::Result<()> {
@@ -104,10 +105,10 @@ impl Backing for DriveInner {
         if is_reported { self.mark_errors_reported(result) } else { result }
     }
 
-    fn force(&self, since: Losses) -> io::Result<()> {
+    fn force(&self, since: ErrorSequence) -> io::Result<()> {
         // If the write has already been hit by a writeback error, fail it without another sync.
         self.mark_errors_reported(
-            self.image.check_losses(since).and_then(|()| self.image.flush(since)),
+            self.image.check_writeback_errors(since).and_then(|()| self.image.flush(since)),
         )
     }
 

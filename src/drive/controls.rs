@@ -301,7 +301,7 @@ impl Drive {
         // The task manager stays paused forever, so no thread touches the image again.
         (manager.paused, manager.observer) = (true, None);
         manager.unit.close_trace();
-        self.inner.image.release();
+        self.inner.image.close();
         saved
     }
 }

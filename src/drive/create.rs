@@ -8,7 +8,7 @@ use super::handle::Drive;
 use crate::error::{AtPath, Result};
 use crate::flash::Flash;
 use crate::foreign::{Import, Source};
-use crate::image::{Access, Contents, Format, Image, Wait, nonzero_runs};
+use crate::image::{Access, Format, Image, StateUpdate, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
@@ -42,13 +42,13 @@ impl Drive {
         let access = if options.no_sync { Access::Unsynced } else { Access::Exclusive };
         write_new(path, !options.no_sync, |file| {
             let source = import.map(|import| import.open()).transpose()?;
-            let contents = Contents { state: Some(state.to_bytes()), flash: None };
+            let contents = StateUpdate { state: Some(state.to_bytes()), flash: None };
             let image = Image::create(file, path, access, capacity, format, contents)?;
             let Some(source) = source else { return Ok(()) };
             let mut flash = Flash::new(state.identity.model.flash(capacity), state.identity.seed());
             import_data(source, &image, &mut flash, progress)?;
             image
-                .save(Contents { state: None, flash: Some(Box::new(flash.changed_leaves())) })
+                .save(StateUpdate { state: None, flash: Some(Box::new(flash.changed_leaves())) })
                 .at(path)
         })
     }

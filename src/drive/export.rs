@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::error::{AtPath, Result};
 pub use crate::foreign::Progress;
 use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
-use crate::image::{Access, Blocks, Image, Wait, explain, nonzero_runs};
+use crate::image::{Access, BlockReader, Image, Wait, nonzero_runs, to_image_error};
 use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;
 use crate::state::defects::DefectKind;
@@ -24,10 +24,10 @@ pub fn export(
     let image = Image::open_damaged(path, Access::ReadOnly)?;
     match snapshot {
         Some(name) => image.revert(name)?,
-        None => image.check_current().and_then(|()| image.recover())?,
+        None => image.check_current_root().and_then(|()| image.recover())?,
     }
-    let state = image.saved().state().and_then(|bytes| SavedState::parse(&bytes));
-    let SavedState { identity, medium, defects, .. } = state.map_err(explain(path))?;
+    let state = image.current_root().state().and_then(|bytes| SavedState::parse(&bytes));
+    let SavedState { identity, medium, defects, .. } = state.map_err(to_image_error(path))?;
     let unreadable = defects.iter().filter(|defect| defect.kind != DefectKind::Recoverable);
     if let count @ 1.. =
         unreadable.fold(0, |sum: u64, defect| sum.saturating_add(defect.extent.blocks))
@@ -37,7 +37,7 @@ pub fn export(
         );
     }
     let capacity = Capacity::within(image.capacity(), identity.profile().quirks);
-    let blocks = image.blocks(Wait::Allowed).at(path)?;
+    let blocks = image.reader(Wait::Allowed).at(path)?;
     let count = capacity.blocks(blocks.format().block_length).min(medium.clip.unwrap_or(u64::MAX));
     let len = count * blocks.format().block_len() as u64;
     let scan = |on_data: Take| read_nonzero_data(&blocks, count, path, on_data, progress);
@@ -52,7 +52,7 @@ pub fn export(
 
 /// Passes each run of non-zero data in the first `count` blocks to `on_data`, with the run's byte offset.
 fn read_nonzero_data(
-    blocks: &Blocks,
+    blocks: &BlockReader,
     count: u64,
     path: &Path,
     on_data: Take,

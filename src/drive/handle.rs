@@ -10,7 +10,7 @@ use super::clock::Clock;
 use super::inner::DriveInner;
 use super::thread_pool::ThreadPool;
 use crate::error::Result;
-use crate::image::{Access, Image, explain};
+use crate::image::{Access, Image, to_image_error};
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
 use crate::unit::loaded::LoadedState;
 
@@ -41,7 +41,7 @@ impl Drive {
         options: &OpenOptions,
     ) -> Result<Self> {
         let image = Image::open(path, access)?;
-        let loaded = LoadedState::load(&image.saved()).map_err(explain(path))?;
+        let loaded = LoadedState::load(&image.current_root()).map_err(to_image_error(path))?;
         image.recover()?;
         let inner = Arc::new_cyclic(|weak_self| DriveInner {
             closed: Mutex::new(false),
@@ -63,7 +63,7 @@ impl Drive {
 
     /// Registers the server's callbacks, and enables reads through a memory mapping of the image.
     pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
-        self.inner.image.map_reads();
+        self.inner.image.enable_mapped_reads();
         self.inner.with_manager(|manager| manager.observer = Some(observer));
     }
 

@@ -175,7 +175,7 @@ impl DriveInner {
     pub(super) fn commit_state<E>(
         &self,
         with_flash: bool,
-        write: impl FnOnce(crate::image::Contents) -> Result<(), E>,
+        write: impl FnOnce(crate::image::StateUpdate) -> Result<(), E>,
     ) -> Result<(), E> {
         let contents = self.unit().begin_save(with_flash);
         let result = write(contents);
@@ -190,12 +190,12 @@ impl DriveInner {
     /// Fails if the host machine has had writeback errors that the drive has not reported yet.
     pub(super) fn check_unreported_errors(&self) -> Result<()> {
         let reported = self.unit().unflushed_writes().reported_errors();
-        self.mark_errors_reported(self.image.check_losses(reported)).at(self.image.path())
+        self.mark_errors_reported(self.image.check_writeback_errors(reported)).at(self.image.path())
     }
 
     /// Returns `result`, which the caller must report. If it is an error, all writeback errors so far count as
     /// reported.
     pub(super) fn mark_errors_reported<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
-        result.inspect_err(|_| self.unit().on_errors_reported(self.image.losses()))
+        result.inspect_err(|_| self.unit().on_errors_reported(self.image.error_sequence()))
     }
 }

@@ -22,9 +22,10 @@ impl Run {
         wait: Wait,
         hook: BlockingHook,
     ) -> Result<ManagerGuard<'a>, Self> {
-        let reader = || inner.image.blocks(wait).map_err(Failure::from);
+        let reader = || inner.image.reader(wait).map_err(Failure::from);
         let writer = || inner.image.writer(wait).map_err(Failure::from);
-        let errors_before = (!matches!(self.job, Job::Read(_))).then(|| inner.image.losses());
+        let errors_before =
+            (!matches!(self.job, Job::Read(_))).then(|| inner.image.error_sequence());
         let transfer_result = match &self.job {
             Job::Read(transfer) => reader().and_then(|reader| transfer.read(&reader, &self.task)),
             Job::Write(transfer, _) => {
@@ -108,7 +109,9 @@ impl DriveInner {
         let synced = self.force(newest_errors);
         // An older write may have been lost before the newest began.
         let result_of = |write: &UnsyncedWrite| match &synced {
-            Ok(()) => self.mark_errors_reported(self.image.check_losses(write.errors_before)),
+            Ok(()) => {
+                self.mark_errors_reported(self.image.check_writeback_errors(write.errors_before))
+            }
             Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
         };
         let results: Vec<io::Result<()>> = writes.iter().map(result_of).collect();

@@ -50,19 +50,19 @@ pub fn revert_snapshot(path: &Path, name: &str) -> Result<()> {
 
 pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
     let image = Image::open_damaged(path, Access::Exclusive)?;
-    image.find(name)?;
+    image.find_snapshot(name)?;
     discard_root(&image, || image.delete_snapshot(name))
 }
 
 /// Calls `discard`, which drops a snapshot or the current state, and then frees the space that has become unused.
 fn discard_root(image: &Image, discard: impl FnOnce() -> Result<()>) -> Result<()> {
-    image.take_over()?;
+    image.prepare_for_changes()?;
     let result = discard().map(|()| {
-        image.collect();
+        image.reclaim_space();
         // An upgrade of the image format may have been waiting for this space.
         image.finish_upgrade();
         image.shrink();
     });
-    image.release();
+    image.close();
     result
 }

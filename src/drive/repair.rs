@@ -6,7 +6,7 @@ use super::create_options::CreateOptions;
 use super::profile_file::ProfileFile;
 use crate::error::Result;
 use crate::flash::Flash;
-use crate::image::repair::{Appraisal, Keeper, Loss, Remains, Report};
+use crate::image::repair::{DataLoss, RepairReport, SalvagedDrive, StateRestorer, StateSummary};
 use crate::image::{Format, Image};
 use crate::profile::personality::Personality;
 use crate::state::defects::{DefectKind, MediaDefects};
@@ -15,25 +15,29 @@ use crate::unit::loaded::LoadedState;
 use crate::unit::saved::SavedState;
 
 /// Repairs the image at `path`, and returns a report of what was repaired and what was lost.
-pub fn repair(path: &Path) -> Result<Option<Report>> {
+pub fn repair(path: &Path) -> Result<Option<RepairReport>> {
     Image::repair(path, &DriveStateRestorer)
 }
 
 struct DriveStateRestorer;
 
-impl Keeper for DriveStateRestorer {
-    fn appraise(&self, state: &[u8]) -> Option<Appraisal> {
+impl StateRestorer for DriveStateRestorer {
+    fn summarize(&self, state: &[u8]) -> Option<StateSummary> {
         let SavedState { identity, logs, .. } = SavedState::parse(state).ok()?;
         let age = logs.bytes_written.saturating_add(logs.power_on_seconds);
-        Some(Appraisal { largest_capacity: identity.largest_capacity(), age })
+        Some(StateSummary { largest_capacity: identity.largest_capacity(), age })
     }
 
-    fn restore(&self, salvaged: &mut Remains, other_state: Option<&[u8]>) -> Option<Vec<Loss>> {
+    fn restore(
+        &self,
+        salvaged: &mut SalvagedDrive,
+        other_state: Option<&[u8]>,
+    ) -> Option<Vec<DataLoss>> {
         let mut lost = Vec::new();
         let own_state = salvaged.state.as_deref().and_then(|state| SavedState::parse(state).ok());
         let mut state = own_state.filter(|state| matches_medium(state, salvaged)).or_else(|| {
             let (state, origin) = replacement_state(salvaged, other_state)?;
-            lost.push(Loss::new(format!(
+            lost.push(DataLoss::new(format!(
                 "the drive's identity, mode pages, reservations, bad blocks and logs; they are replaced by {origin}"
             )));
             Some(state)
@@ -48,14 +52,14 @@ impl Keeper for DriveStateRestorer {
 }
 
 /// Whether `state` is valid for the salvaged block format and capacity.
-fn matches_medium(state: &SavedState, salvaged: &Remains) -> bool {
+fn matches_medium(state: &SavedState, salvaged: &SalvagedDrive) -> bool {
     LoadedState::new(state.clone(), salvaged.format, salvaged.capacity, std::iter::empty()).is_ok()
 }
 
 /// Makes a state for a root that has lost its own. Also returns the words that tell the user where the state came
 /// from.
 fn replacement_state(
-    salvaged: &Remains,
+    salvaged: &SalvagedDrive,
     other_state: Option<&[u8]>,
 ) -> Option<(SavedState, &'static str)> {
     // The other state describes a different medium, so that part of it is replaced.
@@ -97,7 +101,7 @@ fn replacement_state(
 
 /// Marks the blocks whose data was lost as bad blocks. This ignores the limit on runs of bad blocks, because a read
 /// of a lost block must never return GOOD.
-fn mark_unreadable(state: &mut SavedState, salvaged: &Remains) {
+fn mark_unreadable(state: &mut SavedState, salvaged: &SalvagedDrive) {
     let blocks = salvaged.format.blocks_in(salvaged.capacity);
     let mut defects =
         MediaDefects::load(state.defects.clone(), Default::default(), blocks).unwrap_or_default();
@@ -110,7 +114,7 @@ fn mark_unreadable(state: &mut SavedState, salvaged: &Remains) {
 
 /// Keeps all salvaged leaves of the flash model if they are consistent. Otherwise keeps only the summary (leaf 0),
 /// or nothing. Returns a description of the loss, if there is one.
-fn restore_flash(state: &SavedState, salvaged: &mut Remains) -> Option<Loss> {
+fn restore_flash(state: &SavedState, salvaged: &mut SalvagedDrive) -> Option<DataLoss> {
     let (geometry, seed) = (state.identity.model.flash(salvaged.capacity), state.identity.seed());
     let loads = |&count: &usize| {
         Flash::load(geometry, seed, salvaged.flash.iter().take(count).cloned().map(Ok))
@@ -118,11 +122,11 @@ fn restore_flash(state: &SavedState, salvaged: &mut Remains) -> Option<Loss> {
             .is_ok()
     };
     let usable_leaves = [salvaged.flash.len(), 1].into_iter().find(loads).unwrap_or(0);
-    if usable_leaves == salvaged.flash.len() && salvaged.is_flash_whole {
+    if usable_leaves == salvaged.flash.len() && salvaged.is_flash_complete {
         return None;
     }
     salvaged.flash.truncate(usable_leaves);
-    Some(Loss::new(match usable_leaves {
+    Some(DataLoss::new(match usable_leaves {
         0 => "the flash wear model (no user data); wear and grown defects restart from zero",
         _ => "tables of the flash wear model (no user data); wear and grown defects are kept",
     }))

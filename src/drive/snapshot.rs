@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::Drive;
 use crate::commands::worker::Backing;
 use crate::error::Result;
-use crate::image::{Contents, Image};
+use crate::image::{Image, StateUpdate};
 use crate::unit::loaded::LoadedState;
 
 /// Describes one snapshot in an image.
@@ -32,11 +32,11 @@ impl SnapshotInfo {
 
 /// Loads and checks the drive's state in the snapshot called `name`.
 pub(super) fn load(image: &Image, name: &str) -> Result<LoadedState> {
-    LoadedState::load(&image.saved_in(name)?).map_err(image.explain_in(name))
+    LoadedState::load(&image.snapshot_root(name)?).map_err(image.to_snapshot_error(name))
 }
 
 fn release_unused_space(image: &Image) {
-    image.collect();
+    image.reclaim_space();
     image.shrink();
 }
 
@@ -60,12 +60,12 @@ impl Drive {
         let (inner, _guard) = (&self.inner, self.lock_controls()?);
         // The date is only shown to users. The drive's behaviour never depends on it.
         let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        inner.image.await_host();
+        inner.image.wait_for_disk();
         self.while_paused(|| {
             let _guard = inner.save_lock.lock();
             let since = inner.unit().unflushed_writes().reported_errors();
             let create =
-                |contents: Contents| inner.image.create_snapshot(name, created, contents, since);
+                |contents: StateUpdate| inner.image.create_snapshot(name, created, contents, since);
             inner.mark_errors_reported(inner.commit_state(true, create))?;
             inner.unit().log_event(format_args!("snapshot {name:?} created"));
             Ok(())
@@ -77,12 +77,12 @@ impl Drive {
         let (inner, _guard) = (&self.inner, self.lock_controls()?);
         let image = &inner.image;
         let loaded = load(image, name)?;
-        image.await_host();
+        image.wait_for_disk();
         // Commands that arrive meanwhile wait, and then get the power-on unit attention.
         self.while_paused(|| {
             let _guard = inner.save_lock.lock();
             image.revert(name)?;
-            inner.lock().revert(name, loaded, image.losses());
+            inner.lock().revert(name, loaded, image.error_sequence());
             inner.build_reverse_map();
             Ok(())
         })
@@ -92,7 +92,7 @@ impl Drive {
     /// Deletes a snapshot, and frees the disk space that only this snapshot used.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         let (image, _guard) = (&self.inner.image, self.lock_controls()?);
-        image.await_host();
+        image.wait_for_disk();
         image.delete_snapshot(name).map(|()| release_unused_space(image))
     }
 }

@@ -2,7 +2,7 @@
 //! them while WCE is 0. The writes that arrive during one sync share the next.
 
 use crate::commands::job::Next;
-use crate::image::Losses;
+use crate::image::ErrorSequence;
 use crate::scsi::{Task, TaskId};
 
 /// A command whose data is in the page cache.
@@ -12,7 +12,7 @@ pub(super) struct UnsyncedWrite {
     /// How the command completes if the sync succeeds.
     pub next: Next,
     /// The count of writeback errors before the command wrote anything.
-    pub errors_before: Losses,
+    pub errors_before: ErrorSequence,
 }
 
 #[derive(Default)]

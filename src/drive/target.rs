@@ -141,9 +141,9 @@ impl PolledTarget for Drive {
     fn prefetch(&self, tasks: &mut dyn Iterator<Item = &Task>) {
         let mut lbas = tasks.filter_map(|task| task.cdb.first_block_read()).peekable();
         if lbas.peek().is_some()
-            && let Ok(reader) = self.inner.image.blocks(Wait::Never)
+            && let Ok(reader) = self.inner.image.reader(Wait::Never)
         {
-            reader.foresee(lbas);
+            reader.prefetch(lbas);
         }
     }
 

@@ -10,9 +10,9 @@ use tempfile::TempDir;
 use zerocopy::IntoBytes;
 
 use super::{Input, create, ephemeral};
-use crate::image::head::{HEADERS_AT, SUPERBLOCKS_AT, Superblock};
+use crate::image::head::{HEADER_OFFSETS, SUPERBLOCK_OFFSETS, Superblock};
 use crate::image::layout::{self, SECTOR};
-use crate::image::map_log::Record;
+use crate::image::map_log::LogRecord;
 use crate::image::piece::Piece;
 use crate::scsi::field::low32;
 use crate::scsi::wire::operation_code::{PERSISTENT_RESERVE_OUT, WRITE_6};
@@ -100,7 +100,7 @@ fn children(parent: Piece, bytes: &[u8]) -> Vec<Piece> {
 
 /// Changes `piece` or one of its descendants. Appends the changed piece to the file, and returns its new location.
 fn mutate_piece(file: &File, piece: Piece, input: &mut Input) -> Piece {
-    let mut bytes = read(file, piece.copies().next().unwrap(), piece.len as usize);
+    let mut bytes = read(file, piece.copy_offsets().next().unwrap(), piece.len as usize);
     let (children, mutation, at) = (children(piece, &bytes), input.byte(), input.word());
     if !children.is_empty() && mutation % 8 != 0 {
         let (at, old) = (at % children.len(), children[at % children.len()]);
@@ -122,8 +122,8 @@ fn mutate_piece(file: &File, piece: Piece, input: &mut Input) -> Piece {
     let cluster = low32(file.metadata().unwrap().len().div_ceil(layout::CLUSTER));
     let (len, crc) = (low32(bytes.len() as u64), layout::crc(&bytes));
     let piece = Piece { cluster, offset: 0, len, crc, ..piece };
-    piece.copies().for_each(|at| file.write_all_at(&bytes, at).unwrap());
-    file.set_len(layout::offset_of(cluster + 1)).unwrap();
+    piece.copy_offsets().for_each(|at| file.write_all_at(&bytes, at).unwrap());
+    file.set_len(layout::cluster_offset(cluster + 1)).unwrap();
     piece
 }
 
@@ -132,13 +132,14 @@ fn mutate_image(file: &File, input: &mut Input) {
     let write = |places: [usize; 2], sector: &[u8]| {
         places.into_iter().for_each(|at| file.write_all_at(sector, at as u64).unwrap());
     };
-    let Some(mut superblock) = Superblock::parse(&read(file, SUPERBLOCKS_AT[0] as u64, SECTOR))
+    let Some(mut superblock) = Superblock::parse(&read(file, SUPERBLOCK_OFFSETS[0] as u64, SECTOR))
     else {
         return;
     };
     match input.byte() {
         0..12 => {
-            let (places, at) = (input.pick(&[HEADERS_AT, SUPERBLOCKS_AT]), input.byte() % 0x84);
+            let (places, at) =
+                (input.pick(&[HEADER_OFFSETS, SUPERBLOCK_OFFSETS]), input.byte() % 0x84);
             let mut sector = read(file, places[0] as u64, SECTOR);
             sector[usize::from(at)] = input.byte();
             layout::seal(&mut sector);
@@ -153,22 +154,22 @@ fn mutate_image(file: &File, input: &mut Input) {
                 if source < layout::FIRST_CLUSTER { 0 } else { slices.len() }
             ];
             let record = match input.byte() % 3 {
-                0 => Record::Fill { entries: index..index + usize::from(count), source },
-                1 => Record::Move { index, slices, source, checks },
-                _ => Record::Link(source),
+                0 => LogRecord::Fill { entries: index..index + usize::from(count), source },
+                1 => LogRecord::Move { index, slices, source, checksums: checks },
+                _ => LogRecord::Link(source),
             };
-            file.write_all_at(&record.to_bytes(superblock.generation), layout::LOG_AT).unwrap();
+            file.write_all_at(&record.to_bytes(superblock.generation), layout::LOG_OFFSET).unwrap();
         }
         32..36 => {
             let mut entry = [input.bytes(8), &[0, 0, 0x10, 0x08], &[1; 4108]].concat();
             layout::seal(&mut entry);
-            file.write_all_at(&entry, layout::JOURNAL_AT).unwrap();
+            file.write_all_at(&entry, layout::JOURNAL_OFFSET).unwrap();
         }
         36..128 => superblock.catalog = mutate_piece(file, superblock.catalog, input),
         _ => superblock.current = mutate_piece(file, superblock.current, input),
     }
     superblock.file_len = file.metadata().unwrap().len();
-    write(SUPERBLOCKS_AT, &superblock.to_bytes());
+    write(SUPERBLOCK_OFFSETS, &superblock.to_bytes());
 }
 
 fn check_open_and_repair(path: &Path) {

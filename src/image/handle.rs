@@ -11,7 +11,7 @@ use super::file::backing::Backing;
 use super::format::catalog::Snapshot;
 use super::format::layout;
 use super::map::block_map::BlockMap;
-use super::saved::Saved;
+use super::saved::SavedRoot;
 use crate::error::Error;
 
 /// An open image file. Its locks must be taken in the order of the fields.
@@ -63,21 +63,21 @@ impl Image {
     }
 
     /// The current root as of the last commit. The caller must prevent commits while it uses the result.
-    pub fn saved(&self) -> Saved<'_> {
+    pub fn current_root(&self) -> SavedRoot<'_> {
         let metadata = self.metadata.lock();
         let (reader, top) = (metadata.reader(&self.backing), metadata.head.superblock.current);
-        Saved { reader, capacity: self.capacity, top, root: metadata.root.clone() }
+        SavedRoot { reader, capacity: self.capacity, top, root: metadata.root.clone() }
     }
 
     /// Lets reads use a memory mapping where that is faster. This installs a SIGBUS handler for the whole process.
-    pub fn map_reads(&self) {
+    pub fn enable_mapped_reads(&self) {
         self.backing.open_window();
     }
 }
 
 /// Returns a function that converts an I/O error into the crate's error for the image at `path`. Damage to the image
 /// and a failure of the host machine become different variants.
-pub fn explain(path: &Path) -> impl Fn(io::Error) -> Error {
+pub fn to_image_error(path: &Path) -> impl Fn(io::Error) -> Error {
     move |source| match layout::is_damage(&source) {
         true => Error::BadImage { path: path.into(), problem: format!("is damaged: {source}") },
         false => Error::File { path: path.into(), source },

@@ -33,16 +33,16 @@ mod tests;
 mod upgrade;
 
 pub use bitsets::nonzero_runs;
-pub use blocks::clear::Blank;
-pub use blocks::read::Blocks;
-pub use blocks::write::{TornWrite, Writer};
-pub use durability::commit::Contents;
-pub use durability::writeback::Losses;
+pub use blocks::clear::ClearMode;
+pub use blocks::read::BlockReader;
+pub use blocks::write::{BlockWriter, TornWrite};
+pub use durability::commit::StateUpdate;
+pub use durability::writeback::ErrorSequence;
 pub use file::backing::{Access, Wait};
 pub use format::block_format::Format;
 pub use format::layout;
-pub use format::layout::damage;
+pub use format::layout::damage_error;
 #[cfg(any(test, fuzzing))]
 pub use format::{head, map_log, piece};
-pub use handle::{Image, explain};
-pub use saved::Saved;
+pub use handle::{Image, to_image_error};
+pub use saved::SavedRoot;

@@ -7,14 +7,14 @@ use std::path::Path;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::durability::commit::{Contents, Metadata};
+use super::durability::commit::{Metadata, StateUpdate};
 use super::durability::replay::LogReplay;
 use super::file::backing::{Access, Backing};
 use super::format::block_format::Format;
 use super::format::catalog::{Catalog, Snapshot};
 use super::format::head::{Head, HeadPages, Superblock};
 use super::format::layout::{
-    CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, VERSION, damage, is_damage, offset_of,
+    CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, VERSION, cluster_offset, damage_error, is_damage,
 };
 use super::format::piece::PieceReader;
 use super::format::root::Root;
@@ -22,7 +22,7 @@ use super::map::block_map::BlockMap;
 use super::map::changes::MapChanges;
 use super::space::allocator::ClusterAllocator;
 use super::space::usage::{check_no_overlap, pieces_of_root};
-use super::{Image, explain};
+use super::{Image, to_image_error};
 use crate::error::{AtPath, Error, Result};
 use crate::scsi::field::low32;
 use crate::scsi::protection::Protection;
@@ -38,7 +38,7 @@ impl Image {
         access: Access,
         capacity: u64,
         format: Format,
-        contents: Contents,
+        contents: StateUpdate,
     ) -> Result<Self> {
         let backing = Backing::new(file, path, access)?;
         let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
@@ -55,8 +55,8 @@ impl Image {
     /// of the blocks.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         let image = Self::open_damaged(path, access)?;
-        let head = image.head_damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem)));
-        head.map_err(explain(path)).and_then(|()| image.check_current()).map(|()| image)
+        let head = image.head_damage.as_ref().map_or(Ok(()), |problem| Err(damage_error(problem)));
+        head.map_err(to_image_error(path)).and_then(|()| image.check_current_root()).map(|()| image)
     }
 
     /// Opens an image even if its current root or one copy of its head is damaged, so that its snapshots can be
@@ -73,7 +73,7 @@ impl Image {
             (head, head_damage) = read_head(&backing, path)?;
         }
         let reader = PieceReader::new(&backing, head.superblock.cluster_count());
-        let catalog = Catalog::read(reader, &head.superblock).map_err(explain(path))?;
+        let catalog = Catalog::read(reader, &head.superblock).map_err(to_image_error(path))?;
         if head.superblock.current.is_empty() {
             head.superblock.current = catalog.current;
         }
@@ -113,21 +113,21 @@ impl Image {
     }
 
     /// Fails if the current root is damaged.
-    pub fn check_current(&self) -> Result<()> {
-        self.metadata.lock().check_current().map_err(explain(&self.path))
+    pub fn check_current_root(&self) -> Result<()> {
+        self.metadata.lock().check_current_root().map_err(to_image_error(&self.path))
     }
 
     /// Cleans up after a crash, if there was one, and upgrades an image of an older version.
     pub fn recover(&self) -> Result<()> {
-        self.take_over()?;
-        self.replay_journal().map_err(explain(&self.path))?;
+        self.prepare_for_changes()?;
+        self.replay_journal().map_err(to_image_error(&self.path))?;
         self.finish_upgrade();
         Ok(())
     }
 
     /// The part of [`Image::recover`] that deleting a snapshot and reverting need. It works on a full disk.
-    pub fn take_over(&self) -> Result<()> {
-        self.try_prepare_for_changes().map_err(explain(&self.path))
+    pub fn prepare_for_changes(&self) -> Result<()> {
+        self.try_prepare_for_changes().map_err(to_image_error(&self.path))
     }
 
     fn try_prepare_for_changes(&self) -> io::Result<()> {
@@ -154,7 +154,7 @@ impl Image {
     }
 
     /// Marks the image as closed, and lets other processes open it. Nothing may be written afterwards.
-    pub fn release(&self) {
+    pub fn close(&self) {
         let mut metadata = self.metadata.lock();
         if metadata.head.superblock.is_open
             && self.backing.ledger.check_repaired().is_ok()
@@ -182,15 +182,15 @@ fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
         return Err(bad_image("is truncated: its header is incomplete".into()));
     }
     let (version, capacity) = pages.header().map_err(bad_image)?;
-    check_len(len, offset_of(FIRST_CLUSTER))?;
+    check_len(len, cluster_offset(FIRST_CLUSTER))?;
     let superblock = pages.superblock(version);
-    let superblock =
-        superblock.ok_or_else(|| explain(path)(damage("its superblock fails its checksum")))?;
+    let superblock = superblock
+        .ok_or_else(|| to_image_error(path)(damage_error("its superblock fails its checksum")))?;
     check_len(
         if superblock.truncated_len == 0 { len } else { superblock.truncated_len },
         superblock.file_len,
     )?;
-    if len > offset_of(CLUSTER_LIMIT) {
+    if len > cluster_offset(CLUSTER_LIMIT) {
         return Err(io::Error::from(ErrorKind::FileTooLarge)).at(path);
     }
     Ok((Head { version, capacity, superblock }, pages.damage(version)))

@@ -10,7 +10,7 @@ use super::map::block_map::BlockMap;
 use super::space::usage::{check_no_overlap, pieces_of_root};
 
 /// One committed root, open for reading.
-pub struct Saved<'a> {
+pub struct SavedRoot<'a> {
     pub(super) reader: PieceReader<'a>,
     pub(super) capacity: u64,
     /// The top piece of the root's JSON.
@@ -18,7 +18,7 @@ pub struct Saved<'a> {
     pub(super) root: Root,
 }
 
-impl<'a> Saved<'a> {
+impl<'a> SavedRoot<'a> {
     pub(super) fn read(reader: PieceReader<'a>, top: Piece, capacity: u64) -> io::Result<Self> {
         Ok(Self { reader, capacity, top, root: Root::read(reader, top, capacity)? })
     }

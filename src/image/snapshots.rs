@@ -4,18 +4,18 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::durability::commit::{Contents, Metadata, store_contents};
-use super::durability::writeback::Losses;
+use super::durability::commit::{Metadata, StateUpdate, store_contents};
+use super::durability::writeback::ErrorSequence;
 use super::format::block_format::Format;
 use super::format::catalog::{Catalog, Snapshot, with_snapshot_name};
 use super::format::head::Superblock;
-use super::format::layout::{CLUSTER, MAX_SNAPSHOTS, PAGE, offset_of};
+use super::format::layout::{CLUSTER, MAX_SNAPSHOTS, PAGE, cluster_offset};
 use super::format::piece::{MetadataKind, PieceReader};
 use super::format::table::Table;
 use super::map::block_map::BlockMap;
-use super::saved::Saved;
+use super::saved::SavedRoot;
 use super::space::usage::UsageScan;
-use super::{Image, explain};
+use super::{Image, to_image_error};
 use crate::error::{Error, Result, refuse};
 use crate::scsi::field::size;
 
@@ -28,9 +28,9 @@ impl Image {
 
     /// Waits until a stalled disk responds, and writes back most dirty pages. Call this before holding up commands
     /// for a snapshot operation, so that the commands have to wait only briefly.
-    pub fn await_host(&self) {
+    pub fn wait_for_disk(&self) {
         let _ = self.metadata.lock().write_superblock_unsynced(&self.backing, |_| ());
-        let _ = self.flush(self.losses());
+        let _ = self.flush(self.error_sequence());
     }
 
     /// Creates the snapshot `name` from the current blocks and `contents`. Fails if there has been a write-back
@@ -39,18 +39,18 @@ impl Image {
         &self,
         name: &str,
         created: u64,
-        contents: Contents,
-        since: Losses,
+        contents: StateUpdate,
+        since: ErrorSequence,
     ) -> Result<()> {
-        self.repair_lost_writes().map_err(explain(&self.path))?;
+        self.repair_lost_writes().map_err(to_image_error(&self.path))?;
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        self.check_losses(since).map_err(explain(&self.path))?;
+        self.check_writeback_errors(since).map_err(to_image_error(&self.path))?;
         let mut snapshots = self.snapshots();
         if name.is_empty() || name.len() > MAX_NAME_LEN || name.chars().any(char::is_control) {
             refuse!(
                 "a snapshot name must be 1 to {MAX_NAME_LEN} bytes long, with no control characters"
             );
-        } else if self.find(name).is_ok() {
+        } else if self.find_snapshot(name).is_ok() {
             refuse!(
                 "{:?} already has a snapshot {name:?}; delete it first, or choose another name",
                 self.path
@@ -75,43 +75,46 @@ impl Image {
             metadata.space.pin(&scan.pages);
             map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         }
-        committed.map(|()| *self.snapshots.lock() = catalog.snapshots).map_err(explain(&self.path))
+        committed
+            .map(|()| *self.snapshots.lock() = catalog.snapshots)
+            .map_err(to_image_error(&self.path))
     }
 
     /// Deletes a snapshot. This needs no free space, and works even if the snapshot is damaged.
     /// [`Image::reclaim_space`] frees the snapshot's space.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         let (_map, mut metadata) = (self.map.write(), self.metadata.lock());
-        let row = self.find(name)?.row;
+        let row = self.find_snapshot(name)?.row;
         let mut next = Superblock { needs_full_sweep: true, ..metadata.head.superblock };
         next.deleted.insert(row);
         retry_once(|| metadata.switch_superblock(&self.backing, next))
-            .map_err(explain(&self.path))?;
+            .map_err(to_image_error(&self.path))?;
         self.snapshots.lock().retain(|snapshot| snapshot.row != row);
         Ok(())
     }
 
     /// Opens the root of the snapshot `name` for reading.
-    pub fn saved_in(&self, name: &str) -> Result<Saved<'_>> {
-        let (reader, top) = (self.metadata.lock().reader(&self.backing), self.find(name)?.root);
-        Saved::read(reader, top, self.capacity).map_err(self.explain_in(name))
+    pub fn snapshot_root(&self, name: &str) -> Result<SavedRoot<'_>> {
+        let (reader, top) =
+            (self.metadata.lock().reader(&self.backing), self.find_snapshot(name)?.root);
+        SavedRoot::read(reader, top, self.capacity).map_err(self.to_snapshot_error(name))
     }
 
     /// Like [`to_image_error`], for an error in the snapshot `name`.
-    pub fn explain_in(&self, name: &str) -> impl Fn(io::Error) -> Error {
-        move |error| explain(&self.path)(with_snapshot_name(name, &error))
+    pub fn to_snapshot_error(&self, name: &str) -> impl Fn(io::Error) -> Error {
+        move |error| to_image_error(&self.path)(with_snapshot_name(name, &error))
     }
 
     /// Makes a snapshot's root the current root. This needs no free space, and works even if the old current root is
     /// damaged. [`Image::reclaim_space`] frees the old root's space.
     pub fn revert(&self, name: &str) -> Result<()> {
-        let saved = self.saved_in(name)?;
-        let new = saved.map().map_err(self.explain_in(name))?;
+        let saved = self.snapshot_root(name)?;
+        let new = saved.map().map_err(self.to_snapshot_error(name))?;
         self.replace_map(new, |metadata, map, next| {
             let next = Superblock { current: saved.top, ..next };
             retry_once(|| metadata.switch_root(&self.backing, map, saved.root.clone(), next))
         })
-        .map_err(explain(&self.path))
+        .map_err(to_image_error(&self.path))
     }
 
     /// Discards every block and sets a new format, in the same commit that saves the drive's `state`.
@@ -133,7 +136,7 @@ impl Image {
             // Reserve room for two copies of a slightly larger state, and of a root.
             let filler = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
             let reserve = metadata.space.allocate(backing)?;
-            let erased = backing.write(offset_of(reserve), &filler).and_then(|()| {
+            let erased = backing.write(cluster_offset(reserve), &filler).and_then(|()| {
                 metadata.commit(backing, map, |transaction, root, next| {
                     (root.format, root.pattern, root.map) =
                         (format, pattern.into(), Table::default());
@@ -141,7 +144,7 @@ impl Image {
                     store_contents(
                         transaction,
                         root,
-                        Contents { state: Some(state), flash: None },
+                        StateUpdate { state: Some(state), flash: None },
                     )?;
                     let current = transaction.store_json(root, next.current, MetadataKind::Root)?;
                     *next = Superblock { current, ..base };
@@ -177,7 +180,7 @@ impl Image {
         Ok(())
     }
 
-    pub fn find(&self, name: &str) -> Result<Snapshot> {
+    pub fn find_snapshot(&self, name: &str) -> Result<Snapshot> {
         let found = self.snapshots.lock().iter().find(|snapshot| snapshot.name == name).cloned();
         found.ok_or_else(|| {
             Error::Refused(format!(

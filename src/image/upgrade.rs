@@ -12,7 +12,7 @@ use super::format::layout::{VERSION, is_damage};
 use super::format::piece::Piece;
 use super::format::root::Root;
 use super::map::block_map::BlockMap;
-use super::saved::Saved;
+use super::saved::SavedRoot;
 
 impl Image {
     /// Writes the new version number. Both copies of the superblock must be on disk already.
@@ -30,7 +30,7 @@ impl Image {
     /// disk.
     pub fn finish_upgrade(&self) {
         match if self.is_ephemeral() { Ok(false) } else { self.upgrade_roots() } {
-            Ok(true) => self.collect(),
+            Ok(true) => self.reclaim_space(),
             Ok(false) => {}
             Err(error) => {
                 log::warn!(
@@ -47,7 +47,7 @@ impl Image {
         let (map, mut metadata) = (self.map.write(), self.metadata.lock());
         let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
         let read_if_version_1 = |top| {
-            Saved::read(reader, top, self.capacity)
+            SavedRoot::read(reader, top, self.capacity)
                 .ok()
                 .filter(|saved| saved.root.has_version_1_tables())
         };
@@ -73,8 +73,12 @@ impl Image {
                     Err(error) => return Err(error),
                 }
             }
-            let saved =
-                Saved { reader, capacity: self.capacity, top: next.current, root: root.clone() };
+            let saved = SavedRoot {
+                reader,
+                capacity: self.capacity,
+                top: next.current,
+                root: root.clone(),
+            };
             let base = if root.has_version_1_tables() { last.as_ref() } else { Some(&saved.root) };
             (*root, next.current) = rebuild(transaction, base, &saved, &map)?;
             catalog = Catalog::new(snapshots);
@@ -91,7 +95,7 @@ impl Image {
 fn rebuild(
     transaction: &mut Transaction,
     base: Option<&Root>,
-    saved: &Saved,
+    saved: &SavedRoot,
     map: &BlockMap,
 ) -> io::Result<(Root, Piece)> {
     transaction.rebuild(base, map, &saved.state()?, saved.flash())

@@ -6,7 +6,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::image::damage;
+use crate::image::damage_error;
 use crate::scsi::Extent;
 
 /// The limit on the number of separate runs of defective blocks that can be added.
@@ -68,7 +68,7 @@ impl MediaDefects {
         if !ordered
             || saved.iter().any(|defect| defect.extent.blocks == 0 || defect.extent.end() > blocks)
         {
-            return Err(damage("the list of bad blocks is inconsistent"));
+            return Err(damage_error("the list of bad blocks is inconsistent"));
         }
         let runs = saved.into_iter().map(|defect| (defect.extent.lba, defect)).collect();
         let mut defects = Self { runs, pending: BTreeMap::new() };

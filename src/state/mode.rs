@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use crate::image::damage;
+use crate::image::damage_error;
 use crate::profile::definition::Profile;
 use crate::profile::mode_page::ModePage;
 use crate::profile::quirks::Quirks;
@@ -79,7 +79,9 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
             Some(bytes) if bytes.len() == page.size() && page.invalid_field(&bytes).is_none() => {
                 Ok(page.merge(&bytes))
             }
-            Some(_) => Err(damage(format!("saved mode page {:02X}h is malformed", page.code.page))),
+            Some(_) => {
+                Err(damage_error(format!("saved mode page {:02X}h is malformed", page.code.page)))
+            }
         };
         let saved = profile.mode_pages.iter().map(|page| Ok((page.code.key(), load(page)?)));
         let saved: ModePageBytes = saved.collect::<io::Result<_>>()?;

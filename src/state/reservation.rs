@@ -5,7 +5,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::image::damage;
+use crate::image::damage_error;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Ending, Nexus, Port, Reset, Sense, sense};
 
@@ -142,7 +142,7 @@ impl Reservations {
         }
         loaded.rebuild_registered_bitmap();
         if !is_valid || saved.reservation.is_some() != loaded.kind().is_some() {
-            return Err(damage("the saved reservations are inconsistent"));
+            return Err(damage_error("the saved reservations are inconsistent"));
         }
         Ok(loaded)
     }

@@ -3,33 +3,33 @@
 //! Linux reports a writeback error to only one sync, which may be another initiator's flush or a periodic save. Each
 //! initiator that had unflushed writes at that time must still see its own next flush fail.
 
-use crate::image::Losses;
+use crate::image::ErrorSequence;
 use crate::scsi::Nexus;
 
 #[derive(Clone, Copy, Default)]
 struct InitiatorWrites {
     /// The error sequence before the initiator's oldest unflushed write.
-    since: Option<Losses>,
+    since: Option<ErrorSequence>,
     /// The same, but only for the writes that have completed since the initiator's latest flush began.
-    since_flush_began: Option<Losses>,
+    since_flush_began: Option<ErrorSequence>,
 }
 
 pub struct UnflushedWrites {
     hosts: [InitiatorWrites; Nexus::ALL_HOSTS as usize],
     /// The writeback errors up to this point have been reported to an initiator or to the user.
-    reported: Losses,
+    reported: ErrorSequence,
 }
 
 impl Default for UnflushedWrites {
     fn default() -> Self {
-        Self { hosts: [InitiatorWrites::default(); _], reported: Losses::default() }
+        Self { hosts: [InitiatorWrites::default(); _], reported: ErrorSequence::default() }
     }
 }
 
 impl UnflushedWrites {
     /// Records a completed write that is not on disk yet. `since` is the error sequence from before the write began.
     #[inline]
-    pub fn on_write(&mut self, nexus: Nexus, since: Losses) {
+    pub fn on_write(&mut self, nexus: Nexus, since: ErrorSequence) {
         let host = &mut self.hosts[usize::from(nexus.host())];
         for oldest in [&mut host.since, &mut host.since_flush_began] {
             *oldest = Some(oldest.map_or(since, |oldest| oldest.min(since)));
@@ -37,7 +37,7 @@ impl UnflushedWrites {
     }
 
     /// Returns the point in the error sequence after which any error must make this flush fail.
-    pub fn start_flush(&mut self, nexus: Nexus) -> Losses {
+    pub fn start_flush(&mut self, nexus: Nexus) -> ErrorSequence {
         let host = &mut self.hosts[usize::from(nexus.host())];
         host.since_flush_began = None;
         host.since.unwrap_or(self.reported)
@@ -52,11 +52,11 @@ impl UnflushedWrites {
 
     /// The errors that have already been reported. A new write ignores them, and so does a flush by an initiator
     /// that has no unflushed writes.
-    pub fn reported_errors(&self) -> Losses {
+    pub fn reported_errors(&self) -> ErrorSequence {
         self.reported
     }
 
-    pub fn on_errors_reported(&mut self, errors: Losses) {
+    pub fn on_errors_reported(&mut self, errors: ErrorSequence) {
         self.reported = self.reported.max(errors);
     }
 }
@@ -68,7 +68,7 @@ mod tests {
     #[test]
     fn a_failed_flush_does_not_cover_a_write_that_ended_after_the_flush_began() {
         let (mut unflushed, nexus) = (UnflushedWrites::default(), Nexus::default());
-        let [before, after] = [0, 1].map(Losses::counted);
+        let [before, after] = [0, 1].map(ErrorSequence::from_count);
         unflushed.start_flush(nexus);
         unflushed.on_write(nexus, before);
         unflushed.on_errors_reported(after);

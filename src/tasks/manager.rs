@@ -14,7 +14,7 @@ use crate::commands::job::Job;
 use crate::commands::row::CommandTable;
 use crate::commands::table::{internal_table, table_of};
 use crate::error::Result;
-use crate::image::Losses;
+use crate::image::ErrorSequence;
 use crate::scsi::{Nexus, Task, TaskId};
 use crate::unit::Unit;
 use crate::unit::action::BackgroundJob;
@@ -57,7 +57,7 @@ pub struct Run {
     /// Set when the task is aborted. Plain reads and writes have no such flag.
     pub cancel: Option<Arc<AtomicBool>>,
     /// The writeback errors of the host machine that had already been reported when the job started.
-    pub since: Losses,
+    pub since: ErrorSequence,
 }
 
 /// Takes a drive's commands from arrival to completion.

@@ -4,7 +4,7 @@ use super::manager::TaskManager;
 use super::set::TaskEntry;
 use crate::commands::row::Traits;
 use crate::commands::table::{internal_table, table_of};
-use crate::image::Losses;
+use crate::image::ErrorSequence;
 use crate::scsi::{
     Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
 };
@@ -154,7 +154,7 @@ impl TaskManager {
     }
 
     /// Replaces the drive's state with that of the snapshot `name`. Initiators see a power cycle.
-    pub fn revert(&mut self, name: &str, loaded: LoadedState, losses: Losses) {
+    pub fn revert(&mut self, name: &str, loaded: LoadedState, losses: ErrorSequence) {
         let geometry =
             |manager: &Self| (manager.unit.medium().format(), manager.unit.medium().blocks());
         let (had_power, old_geometry) = (self.unit.has_power(), geometry(self));

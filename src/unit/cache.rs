@@ -5,7 +5,7 @@ use std::io;
 use super::Unit;
 use super::action::{Action, BackgroundJob};
 use super::defects::{BlockOperation, ReadOutcome};
-use crate::image::Losses;
+use crate::image::ErrorSequence;
 use crate::scsi::{Extent, Nexus, Sense};
 use crate::state::cache::{CAPACITY, VolatileCache};
 
@@ -28,7 +28,7 @@ pub struct FlushStart {
     nexus: Nexus,
     cache_position: u64,
     /// The flush must fail if the host machine has had a writeback error after this point.
-    pub since: Losses,
+    pub since: ErrorSequence,
 }
 
 impl Unit {
@@ -113,12 +113,12 @@ impl Unit {
 
     /// Records a completed write that is not on the host machine's disk yet. The write began at `since`.
     #[inline]
-    pub fn on_unflushed_write(&mut self, nexus: Nexus, since: Losses) {
+    pub fn on_unflushed_write(&mut self, nexus: Nexus, since: ErrorSequence) {
         self.unflushed.on_write(nexus, since);
     }
 
     /// Records that the writeback errors up to `errors` have been reported to an initiator or to the user.
-    pub fn on_errors_reported(&mut self, errors: Losses) {
+    pub fn on_errors_reported(&mut self, errors: ErrorSequence) {
         self.unflushed.on_errors_reported(errors);
     }
 

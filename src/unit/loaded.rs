@@ -5,7 +5,7 @@ use std::io;
 use super::saved::SavedState;
 use super::settings::ModeSettings;
 use crate::flash::Flash;
-use crate::image::{Format, Saved, damage};
+use crate::image::{Format, SavedRoot, damage_error};
 use crate::profile::capacity::Capacity;
 use crate::profile::document::Node;
 use crate::state::alua::Alua;
@@ -34,7 +34,7 @@ pub struct LoadedState {
 }
 
 impl LoadedState {
-    pub fn load(saved: &Saved) -> io::Result<Self> {
+    pub fn load(saved: &SavedRoot) -> io::Result<Self> {
         Self::new(
             SavedState::parse(&saved.state()?)?,
             saved.format(),
@@ -55,7 +55,7 @@ impl LoadedState {
             && format.protection as u8 <= profile.highest_protection as u8
             && persistent.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
         if !is_valid {
-            return Err(damage("the saved state does not match the drive's size or format"));
+            return Err(damage_error("the saved state does not match the drive's size or format"));
         }
         Ok(Self {
             flash: Flash::load(identity.model.flash(capacity), identity.seed(), flash)?,

@@ -8,7 +8,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::image::damage;
+use crate::image::damage_error;
 use crate::profile::identity::Identity;
 use crate::scsi::IsidBinding;
 use crate::scsi::answers::MAX_SERIAL_LEN;
@@ -161,7 +161,10 @@ impl SavedState {
     /// Parses and validates saved state. The bytes come from an image, so they are untrusted.
     pub fn parse(bytes: &[u8]) -> io::Result<Self> {
         let saved: Self = serde_json::from_slice(bytes).map_err(|error| {
-            damage(format!("the saved state is malformed: {}", error.to_string().escape_debug()))
+            damage_error(format!(
+                "the saved state is malformed: {}",
+                error.to_string().escape_debug()
+            ))
         })?;
         let Self { identity, microcode, logs, .. } = &saved;
         let texts = [&identity.vendor, &identity.product, &identity.serial];
@@ -183,6 +186,6 @@ impl SavedState {
             && logs.application_client.iter().all(|(&code, value)| {
                 code < APPLICATION_PARAMETERS && value.0.len() == APPLICATION_PARAMETER_LEN
             });
-        if is_valid { Ok(saved) } else { Err(damage("the saved state is out of range")) }
+        if is_valid { Ok(saved) } else { Err(damage_error("the saved state is out of range")) }
     }
 }

@@ -6,11 +6,11 @@ use super::Unit;
 use super::loaded::LoadedState;
 use super::saved::{SavedLogs, SavedState};
 use crate::flash::Flash;
-use crate::image::{Contents, Losses};
+use crate::image::{ErrorSequence, StateUpdate};
 
 impl Unit {
     /// Replaces the persistent state with that of a snapshot. The power must be off.
-    pub fn restore(&mut self, loaded: LoadedState, losses: Losses) {
+    pub fn restore(&mut self, loaded: LoadedState, losses: ErrorSequence) {
         let isid_bindings = std::mem::take(&mut self.persistent.isid_bindings);
         LoadedState {
             persistent: self.persistent,
@@ -74,9 +74,9 @@ impl Unit {
 
     /// Returns what to write to the image. The flash model is large, so it is included only `with_flash`. The caller
     /// then calls [`Self::on_saved`] or [`Self::on_save_failed`].
-    pub fn begin_save(&mut self, with_flash: bool) -> Contents<'static> {
+    pub fn begin_save(&mut self, with_flash: bool) -> StateUpdate<'static> {
         let mut contents =
-            Contents { state: Some(self.build_saved_state().to_bytes()), flash: None };
+            StateUpdate { state: Some(self.build_saved_state().to_bytes()), flash: None };
         if with_flash {
             *self.unsaved_since = None;
             if std::mem::take(&mut self.flash_unsaved) {

@@ -3,25 +3,28 @@
 use std::io;
 use std::ops::Range;
 
-use super::write::Writer;
-use crate::image::format::layout::{CLUSTER, FIRST_CLUSTER, UNMAPPED, ZEROED, offset_of};
-use crate::image::format::map_log::Record;
+use super::write::BlockWriter;
+use crate::image::format::layout::{CLUSTER, FIRST_CLUSTER, UNMAPPED, ZEROED, cluster_offset};
+use crate::image::format::map_log::LogRecord;
 use crate::image::map::block_map::{BlockRun, EntrySpan};
 use crate::scsi::Extent;
 
 /// What blocks become when they are cleared. Neither state takes file space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blank {
+pub enum ClearMode {
     /// The state that formatting leaves: zeros, with FFh bytes as protection information.
     Deallocated,
     /// The state that writing zeros leaves: zeros, with generated protection information.
     Zeroed,
 }
 
-impl Writer<'_> {
-    pub fn clear(&self, extent: Extent, mode: Blank) -> io::Result<()> {
-        let source =
-            if mode == Blank::Zeroed && self.format().is_protected() { ZEROED } else { UNMAPPED };
+impl BlockWriter<'_> {
+    pub fn clear(&self, extent: Extent, mode: ClearMode) -> io::Result<()> {
+        let source = if mode == ClearMode::Zeroed && self.format().is_protected() {
+            ZEROED
+        } else {
+            UNMAPPED
+        };
         // Consecutive whole entries are collected into one log record.
         let mut pending_entries: Option<Range<usize>> = None;
         for span @ EntrySpan { index, .. } in self.spans(extent)? {
@@ -46,12 +49,14 @@ impl Writer<'_> {
             .clone()
             .for_each(|index| self.map.for_each_layer(index, |layer| owned.push(layer.source)));
         owned.retain(|&cluster| cluster >= FIRST_CLUSTER && !metadata.space.is_shared(cluster));
-        metadata.log_and_apply(backing, &self.map, &Record::Fill { entries, source })?;
+        metadata.log_and_apply(backing, &self.map, &LogRecord::Fill { entries, source })?;
         drop(metadata);
         // The clusters stay allocated, as holes, until the next sweep. If the record cannot be confirmed now, that
         // sweep punches them too.
         if !owned.is_empty() && self.image.confirm().is_ok() {
-            owned.iter().try_for_each(|&cluster| backing.punch(offset_of(cluster), CLUSTER))?;
+            owned
+                .iter()
+                .try_for_each(|&cluster| backing.punch(cluster_offset(cluster), CLUSTER))?;
         }
         Ok(())
     }
@@ -74,9 +79,9 @@ impl Writer<'_> {
             Ok(())
         } else if run.is_owned && !run.is_tentative && source == UNMAPPED && may_punch {
             let [start, end] =
-                [cleared.start, cleared.end].map(|record| format.record_at(record) as u64);
+                [cleared.start, cleared.end].map(|record| format.record_offset(record) as u64);
             self.image.backing.punch(
-                offset_of(run.source) + start,
+                cluster_offset(run.source) + start,
                 if is_whole_entry { CLUSTER } else { end - start },
             )
         } else if run.is_owned || whole_slices.is_empty() {
@@ -84,7 +89,7 @@ impl Writer<'_> {
         } else {
             let (index, slices) =
                 (span.index, span.with_records(whole_slices.clone()).slices(format));
-            let record = Record::Move { index, slices, source, checks: Vec::new() };
+            let record = LogRecord::Move { index, slices, source, checksums: Vec::new() };
             self.lock_metadata()?.log_and_apply(&self.image.backing, &self.map, &record)?;
             write(cleared.start..whole_slices.start)
                 .and_then(|()| write(whole_slices.end..cleared.end))

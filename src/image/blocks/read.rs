@@ -9,7 +9,7 @@ use crate::image::durability::commit::Metadata;
 use crate::image::file::backing::Wait;
 use crate::image::format::block_format::Format;
 use crate::image::format::layout::{
-    self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, offset_of,
+    self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, cluster_offset,
 };
 use crate::image::handle::Image;
 use crate::image::map::block_map::{BlockMap, BlockRun, EntrySpan};
@@ -22,23 +22,23 @@ thread_local! {
 }
 
 /// Read access to the blocks. It holds the map's lock, so no snapshot, revert or erase happens while it exists.
-pub struct Blocks<'a> {
+pub struct BlockReader<'a> {
     pub(super) image: &'a Image,
     pub(super) map: RwLockReadGuard<'a, BlockMap>,
     pub(super) wait: Wait,
 }
 
 impl Image {
-    pub fn blocks(&self, wait: Wait) -> io::Result<Blocks<'_>> {
+    pub fn reader(&self, wait: Wait) -> io::Result<BlockReader<'_>> {
         let map = match wait {
             Wait::Allowed => self.map.read(),
             Wait::Never => self.map.try_read().ok_or(ErrorKind::WouldBlock)?,
         };
-        Ok(Blocks { image: self, map, wait })
+        Ok(BlockReader { image: self, map, wait })
     }
 }
 
-impl Blocks<'_> {
+impl BlockReader<'_> {
     pub fn format(&self) -> Format {
         self.map.format
     }
@@ -83,12 +83,12 @@ impl Blocks<'_> {
     }
 
     /// Prefetches the blocks at which this thread's next reads will start, so that their CPU cache misses overlap.
-    pub fn foresee(&self, lbas: impl Iterator<Item = u64>) {
+    pub fn prefetch(&self, lbas: impl Iterator<Item = u64>) {
         let offset = |lba| {
             let BlockRun { span, source, .. } =
                 self.map.first_run(self.spans(Extent::new(lba, 1)).ok()?.next()?);
             (source >= FIRST_CLUSTER)
-                .then(|| offset_of(source) + self.format().record_at(span.first) as u64)
+                .then(|| cluster_offset(source) + self.format().record_offset(span.first) as u64)
         };
         self.image.backing.foresee(lbas.filter_map(offset));
     }
@@ -114,7 +114,7 @@ impl Blocks<'_> {
                     io::Result::Ok(())
                 })?,
                 cluster => {
-                    let offset = offset_of(cluster) + run.span.first * block_len as u64;
+                    let offset = cluster_offset(cluster) + run.span.first * block_len as u64;
                     self.image.backing.read_into(offset, buffer, range, self.wait)?;
                 }
             }
@@ -150,7 +150,7 @@ impl Blocks<'_> {
     fn read_run(&self, run: BlockRun, scratch: &mut [u8]) -> io::Result<()> {
         if !run.is_tentative {
             let bytes = run.span.bytes(self.format());
-            let offset = offset_of(run.source) + bytes.start as u64;
+            let offset = cluster_offset(run.source) + bytes.start as u64;
             return self.image.backing.read(offset, &mut scratch[bytes], self.wait);
         }
         let bytes = self.format().bytes_of(run.span.slices(self.format()));
@@ -168,14 +168,16 @@ impl Blocks<'_> {
     /// has lost a tentative slice, even the blocks in it that no command wrote would otherwise read as zeros.
     pub(super) fn read_slices(&self, run: BlockRun, bytes: &mut [u8]) -> io::Result<()> {
         let (format, slices) = (self.format(), run.span.slices(self.format()));
-        let offset = offset_of(run.source) + format.bytes_of(slices.clone()).start as u64;
+        let offset = cluster_offset(run.source) + format.bytes_of(slices.clone()).start as u64;
         self.image.backing.read(offset, bytes, self.wait)?;
         let matches =
             |(slice, bytes)| self.map.accepts_checksum(run.span.index, slice, layout::crc(bytes));
         if !run.is_tentative || slices.zip(bytes.chunks(format.slice_len())).all(matches) {
             return Ok(());
         }
-        Err(layout::damage("the host machine's disk has lost a write that was not yet flushed"))
+        Err(layout::damage_error(
+            "the host machine's disk has lost a write that was not yet flushed",
+        ))
     }
 
     /// All the records of `extent`, one after another.
@@ -217,7 +219,7 @@ impl Blocks<'_> {
             if source == PATTERNED {
                 return Ok(Some(span.extent));
             }
-            let (start, bytes) = (offset_of(source), span.bytes(format));
+            let (start, bytes) = (cluster_offset(source), span.bytes(format));
             let data = self
                 .image
                 .backing

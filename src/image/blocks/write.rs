@@ -5,12 +5,12 @@
 use std::io::{self, ErrorKind};
 use std::ops::Deref;
 
-use super::read::{Blocks, SCRATCH, records, records_in};
+use super::read::{BlockReader, SCRATCH, records, records_in};
 use crate::image::durability::commit::Metadata;
 use crate::image::file::backing::Wait;
 use crate::image::format::block_format::Format;
-use crate::image::format::layout::{self, FIRST_CLUSTER, UNMAPPED, offset_of};
-use crate::image::format::map_log::Record;
+use crate::image::format::layout::{self, FIRST_CLUSTER, UNMAPPED, cluster_offset};
+use crate::image::format::map_log::LogRecord;
 use crate::image::handle::Image;
 use crate::image::map::block_map::{BlockRun, EntrySpan};
 use crate::image::map::changes::slice_checksum;
@@ -18,7 +18,7 @@ use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
 /// Read and write access to the blocks.
-pub struct Writer<'a>(Blocks<'a>);
+pub struct BlockWriter<'a>(BlockReader<'a>);
 
 /// The error of an atomic write that failed part of the way, and could not be undone.
 #[derive(Debug, thiserror::Error)]
@@ -31,25 +31,25 @@ impl Image {
     /// Repairs any write-back error first, because new data in a page that was lost could be lost again without an
     /// error. If the repair fails, the writes go ahead and their flush fails.
     #[inline]
-    pub fn writer(&self, wait: Wait) -> io::Result<Writer<'_>> {
+    pub fn writer(&self, wait: Wait) -> io::Result<BlockWriter<'_>> {
         match wait {
             Wait::Allowed => drop(self.repair_lost_writes()),
             Wait::Never if self.backing.ledger.check_repaired().is_ok() => {}
             Wait::Never => return Err(ErrorKind::WouldBlock.into()),
         }
-        self.blocks(wait).map(Writer)
+        self.reader(wait).map(BlockWriter)
     }
 }
 
-impl<'a> Deref for Writer<'a> {
-    type Target = Blocks<'a>;
+impl<'a> Deref for BlockWriter<'a> {
+    type Target = BlockReader<'a>;
 
-    fn deref(&self) -> &Blocks<'a> {
+    fn deref(&self) -> &BlockReader<'a> {
         &self.0
     }
 }
 
-impl Writer<'_> {
+impl BlockWriter<'_> {
     /// Writes blocks of a plain format from `buffer`, without a copy where the write goes in place. After a copy,
     /// `is_intact` must say whether the copy got the initiator's real bytes. If not, the write fails with EFAULT.
     pub fn write_plain(
@@ -63,7 +63,7 @@ impl Writer<'_> {
             let range = done..done + size(span.extent.blocks) * format.block_len();
             done = range.end;
             if let Some(cluster) = self.in_place_cluster(span)? {
-                let offset = offset_of(cluster) + span.first * format.block_len() as u64;
+                let offset = cluster_offset(cluster) + span.first * format.block_len() as u64;
                 self.image.backing.write_from(offset, buffer, range)?;
                 continue;
             }
@@ -181,7 +181,7 @@ impl Writer<'_> {
             let mapped = metadata.log_and_apply(
                 backing,
                 map,
-                &Record::Fill { entries: index..index + 1, source },
+                &LogRecord::Fill { entries: index..index + 1, source },
             );
             mapped.inspect_err(|_| drop(metadata.space.release_clusters(backing, vec![source])))?;
         }
@@ -192,7 +192,7 @@ impl Writer<'_> {
     fn write_span(&self, span: EntrySpan, scratch: &mut [u8]) -> io::Result<()> {
         let in_place = |cluster, span: EntrySpan, scratch: &[u8]| {
             let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
-            let offset = offset_of(cluster) + bytes.start as u64;
+            let offset = cluster_offset(cluster) + bytes.start as u64;
             // Reserve the space first. A full disk stops a write between two pages, which could be inside a record.
             if self.format().needs_journal() {
                 backing.reserve(offset, bytes.len() as u64)?;
@@ -255,15 +255,15 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn move_record(&self, run: BlockRun, source: u32, bytes: &[u8]) -> Record {
+    fn move_record(&self, run: BlockRun, source: u32, bytes: &[u8]) -> LogRecord {
         let (index, slices) = (run.span.index, run.span.slices(self.format()));
         let checksums = bytes.chunks(self.format().slice_len()).map(layout::crc).collect();
-        Record::Move { index, slices, source, checks: checksums }
+        LogRecord::Move { index, slices, source, checksums }
     }
 
     fn write_slices(&self, run: BlockRun, cluster: u32, bytes: &[u8]) -> io::Result<()> {
         let start = self.format().bytes_of(run.span.slices(self.format())).start;
-        self.image.backing.write(offset_of(cluster) + start as u64, bytes)
+        self.image.backing.write(cluster_offset(cluster) + start as u64, bytes)
     }
 
     /// Writes slices that are shared or have no cluster to a cluster that belongs to the entry alone, and logs the
@@ -291,7 +291,7 @@ impl Writer<'_> {
         let (backing, mut record) = (&self.image.backing, self.move_record(run, run.source, bytes));
         let position = metadata.append_to_log(backing, &self.map, &record)?;
         let written = self.write_slices(run, run.source, bytes);
-        if let (Err(_), Record::Move { slices, checks: checksums, .. }) = (&written, &mut record) {
+        if let (Err(_), LogRecord::Move { slices, checksums, .. }) = (&written, &mut record) {
             // After a failure, only the slices that the write has reached get their new checksums.
             let was_written = |(slice, new): &(u32, &u32)| {
                 slice_checksum(backing, &self.map, run.source, *slice)
@@ -300,7 +300,7 @@ impl Writer<'_> {
             checksums.truncate(slices.clone().zip(&*checksums).take_while(was_written).count());
             slices.end = slices.start + low32(checksums.len() as u64);
         }
-        if !matches!(&record, Record::Move { checks: checksums, .. } if checksums.is_empty()) {
+        if !matches!(&record, LogRecord::Move { checksums, .. } if checksums.is_empty()) {
             metadata.changes.apply(&self.map, &record, position, true);
         }
         written

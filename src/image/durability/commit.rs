@@ -6,8 +6,8 @@ use std::io;
 use super::transaction::Transaction;
 use crate::image::file::backing::Backing;
 use crate::image::format::head::{Head, Superblock};
-use crate::image::format::layout::{JOURNAL_AT, LOG_AT, damage};
-use crate::image::format::map_log::Record;
+use crate::image::format::layout::{JOURNAL_OFFSET, LOG_OFFSET, damage_error};
+use crate::image::format::map_log::LogRecord;
 use crate::image::format::piece::{MetadataKind, PieceReader};
 use crate::image::format::root::{Root, encode_flash_leaf, encode_map_leaf};
 use crate::image::format::table::{KeyedLeaf, Table};
@@ -17,7 +17,7 @@ use crate::image::space::allocator::ClusterAllocator;
 
 /// The drive's data that a commit stores beside the blocks. The image does not interpret this data.
 #[derive(Default)]
-pub struct Contents<'a> {
+pub struct StateUpdate<'a> {
     /// The drive's saved state, or `None` to keep the stored state.
     pub state: Option<Vec<u8>>,
     /// The leaves of the flash model that have changed, in the order of their keys.
@@ -58,8 +58,8 @@ impl Metadata {
     }
 
     /// Fails if the current root is damaged.
-    pub fn check_current(&self) -> io::Result<()> {
-        self.damage.as_ref().map_or(Ok(()), |problem| Err(damage(problem)))
+    pub fn check_current_root(&self) -> io::Result<()> {
+        self.damage.as_ref().map_or(Ok(()), |problem| Err(damage_error(problem)))
     }
 
     /// Appends `record` to the log, and then applies it to `map`.
@@ -67,7 +67,7 @@ impl Metadata {
         &mut self,
         backing: &Backing,
         map: &BlockMap,
-        record: &Record,
+        record: &LogRecord,
     ) -> io::Result<()> {
         let position = self.append_to_log(backing, map, record)?;
         self.changes.apply(map, record, position, !backing.is_ephemeral());
@@ -79,7 +79,7 @@ impl Metadata {
         &mut self,
         backing: &Backing,
         map: &BlockMap,
-        record: &Record,
+        record: &LogRecord,
     ) -> io::Result<u64> {
         if backing.is_ephemeral() {
             return Ok(0);
@@ -90,10 +90,10 @@ impl Metadata {
 
     fn make_room_in_log(&mut self, backing: &Backing, map: &BlockMap) -> io::Result<()> {
         if self.changes.log.is_full() {
-            self.checkpoint(backing, map, Contents::default())?;
+            self.checkpoint(backing, map, StateUpdate::default())?;
         } else if self.changes.log.needs_cluster() {
             let cluster = self.space.allocate(backing)?;
-            let (link, generation) = (Record::Link(cluster), self.head.superblock.generation);
+            let (link, generation) = (LogRecord::Link(cluster), self.head.superblock.generation);
             let linked = self.changes.log.append(backing, &link, generation);
             linked.inspect_err(|_| drop(self.space.release_clusters(backing, vec![cluster])))?;
         }
@@ -105,7 +105,7 @@ impl Metadata {
         &mut self,
         backing: &Backing,
         map: &BlockMap,
-        contents: Contents,
+        contents: StateUpdate,
     ) -> io::Result<()> {
         self.checkpoint_with(backing, map, contents, |_, _, _| Ok(()))
     }
@@ -115,10 +115,10 @@ impl Metadata {
         &mut self,
         backing: &Backing,
         map: &BlockMap,
-        contents: Contents,
+        contents: StateUpdate,
         extra_changes: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
-        self.check_current()?;
+        self.check_current_root()?;
         if let Some(cluster) = self.reserved_cluster.take() {
             self.space.release_clusters(backing, vec![cluster])?;
             self.space.sync(backing)?;
@@ -179,7 +179,7 @@ impl Metadata {
         let log = std::mem::take(&mut self.changes).log;
         if log.position() > 0 && !backing.is_ephemeral() {
             // Errors do not matter here, because the new generation has invalidated the old records.
-            let _ = backing.punch(LOG_AT, JOURNAL_AT - LOG_AT);
+            let _ = backing.punch(LOG_OFFSET, JOURNAL_OFFSET - LOG_OFFSET);
             let _ = self.space.release_clusters(backing, log.clusters().into());
         }
         Ok(())
@@ -219,7 +219,7 @@ impl Metadata {
 pub fn store_contents(
     transaction: &mut Transaction,
     root: &mut Root,
-    contents: Contents,
+    contents: StateUpdate,
 ) -> io::Result<()> {
     if let Some(state) = contents.state {
         root.state =

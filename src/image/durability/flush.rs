@@ -2,35 +2,35 @@
 
 use std::io;
 
-use super::commit::Contents;
-use super::writeback::Losses;
+use super::commit::StateUpdate;
+use super::writeback::ErrorSequence;
 use crate::image::handle::Image;
 
 impl Image {
     /// Sample this before the first of the writes that a later [`Image::flush`] must make durable.
-    pub fn losses(&self) -> Losses {
+    pub fn error_sequence(&self) -> ErrorSequence {
         self.backing.ledger.error_sequence()
     }
 
     /// Fails if there has been a write-back error after the sample `since`.
-    pub fn check_losses(&self, since: Losses) -> io::Result<()> {
+    pub fn check_writeback_errors(&self, since: ErrorSequence) -> io::Result<()> {
         self.backing.ledger.check(since)
     }
 
     /// Makes all completed writes durable. Fails if there has been a write-back error after the sample `since`,
     /// whichever thread's sync received the error.
-    pub fn flush(&self, since: Losses) -> io::Result<()> {
+    pub fn flush(&self, since: ErrorSequence) -> io::Result<()> {
         self.repair_lost_writes()?;
         self.confirm()?;
-        self.check_losses(since)
+        self.check_writeback_errors(since)
     }
 
     /// Commits `contents` and the block map, which also makes all completed writes durable.
-    pub fn save(&self, contents: Contents) -> io::Result<()> {
+    pub fn save(&self, contents: StateUpdate) -> io::Result<()> {
         self.backing.forget_what_is_cached();
         self.repair_lost_writes()?;
         // Most of the waiting happens in this sync, which holds no lock and so delays no allocation.
-        self.backing.sync(self.losses())?;
+        self.backing.sync(self.error_sequence())?;
         let map = self.map.read();
         self.metadata.lock().checkpoint(&self.backing, &map, contents)
     }
@@ -55,7 +55,7 @@ impl Image {
         let lock = || (self.map.read_recursive(), self.metadata.lock());
         let (map, mut metadata) = lock();
         if metadata.is_superblock_uncertain || metadata.changes.needs_commit {
-            return metadata.checkpoint(&self.backing, &map, Contents::default());
+            return metadata.checkpoint(&self.backing, &map, StateUpdate::default());
         } else if metadata.head.superblock.generation != generation {
             // A commit has happened meanwhile, and has made the changes durable.
             return Ok(());

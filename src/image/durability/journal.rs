@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::image::file::backing::Wait;
 use crate::image::format::journal_entry::{EMPTY_HEADER, JournalEntry};
-use crate::image::format::layout::{CLUSTER, JOURNAL_AT};
+use crate::image::format::layout::{CLUSTER, JOURNAL_OFFSET};
 use crate::image::handle::Image;
 use crate::scsi::field::size;
 
@@ -30,13 +30,13 @@ impl Image {
     ) -> io::Result<()> {
         let Some(entry) = entry else { return write() };
         let _guard = self.journal_lock.lock();
-        self.backing.write(JOURNAL_AT, &entry)?;
+        self.backing.write(JOURNAL_OFFSET, &entry)?;
         let written = write();
-        written.and(self.backing.write(JOURNAL_AT, &EMPTY_HEADER))
+        written.and(self.backing.write(JOURNAL_OFFSET, &EMPTY_HEADER))
     }
 
     pub(in crate::image) fn clear_journal(&self) -> io::Result<()> {
-        if self.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_AT, CLUSTER) }
+        if self.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_OFFSET, CLUSTER) }
     }
 
     /// Repeats the write that the journal holds, if its entry is valid and belongs to the current medium.
@@ -45,7 +45,7 @@ impl Image {
         let format = blocks.format();
 
         let mut journal = vec![0; size(CLUSTER)];
-        self.backing.read_around_bad_sectors(JOURNAL_AT, &mut journal)?;
+        self.backing.read_around_bad_sectors(JOURNAL_OFFSET, &mut journal)?;
         let medium_number = self.medium_number.load(Relaxed);
         let Some(entry) =
             JournalEntry::parse(&journal).filter(|entry| entry.medium_number == medium_number)

@@ -5,8 +5,8 @@ use std::io;
 
 use crate::image::file::backing::Backing;
 use crate::image::format::head::Superblock;
-use crate::image::format::layout::{damage, is_valid_source};
-use crate::image::format::map_log::{MAX_RECORD_SLOTS, Record, SLOT};
+use crate::image::format::layout::{damage_error, is_valid_source};
+use crate::image::format::map_log::{LogRecord, MAX_RECORD_SLOTS, SLOT};
 use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::image::map::changes::{MapChanges, slice_checksum};
 use crate::scsi::field::size;
@@ -46,20 +46,20 @@ impl<'a> LogReplay<'a> {
     /// Applies the log up to its first invalid record. Fails if that record comes before the confirmed position.
     pub fn run(&mut self) -> io::Result<()> {
         let generation = self.generation;
-        while let Some((record, len)) = Record::parse(self.unread()?, generation) {
+        while let Some((record, len)) = LogRecord::parse(self.unread()?, generation) {
             let position = self.changes.log.position();
             if !self.is_in_range(&record) {
-                return Err(damage(format!("log record {position} is out of range")));
+                return Err(damage_error(format!("log record {position} is out of range")));
             }
             self.apply(&record, position)?;
             self.changes.log.advance_past(&record, len);
             self.consumed =
-                if let Record::Link(_) = record { usize::MAX } else { self.consumed + len };
+                if let LogRecord::Link(_) = record { usize::MAX } else { self.consumed + len };
         }
         self.changes.needs_commit = !self.missing.is_empty();
         match self.changes.log.position() {
             end if end < self.confirmed => {
-                Err(damage(format!("log record {end} fails its checksum")))
+                Err(damage_error(format!("log record {end} fails its checksum")))
             }
             _ => Ok(()),
         }
@@ -72,11 +72,12 @@ impl<'a> LogReplay<'a> {
             remaining.start + self.changes.log.mirror_distance(),
             vec![0; size(MAX_RECORD_SLOTS) * SLOT],
         );
-        if mirror_offset >= remaining.end || Record::parse(self.unread()?, generation).is_some() {
+        if mirror_offset >= remaining.end || LogRecord::parse(self.unread()?, generation).is_some()
+        {
             return Ok(false);
         }
         self.backing.read_around_bad_sectors(mirror_offset, &mut copy)?;
-        let Some((_, len)) = Record::parse(&copy, generation) else { return Ok(false) };
+        let Some((_, len)) = LogRecord::parse(&copy, generation) else { return Ok(false) };
         self.unread()?[..len].copy_from_slice(&copy[..len]);
         Ok(true)
     }
@@ -102,31 +103,31 @@ impl<'a> LogReplay<'a> {
         Ok(&mut self.buffer[self.consumed..])
     }
 
-    fn is_in_range(&self, record: &Record) -> bool {
+    fn is_in_range(&self, record: &LogRecord) -> bool {
         let (entries, source) = match record {
-            Record::Fill { entries, source } => (entries.end, *source),
-            Record::Move { slices, .. } if slices.end > self.map.format.slices_per_cluster() => {
+            LogRecord::Fill { entries, source } => (entries.end, *source),
+            LogRecord::Move { slices, .. } if slices.end > self.map.format.slices_per_cluster() => {
                 return false;
             }
-            Record::Move { index, source, .. } => (index + 1, *source),
-            Record::Link(cluster) if self.changes.log.may_link(*cluster) => (0, *cluster),
-            Record::Link(_) => return false,
+            LogRecord::Move { index, source, .. } => (index + 1, *source),
+            LogRecord::Link(cluster) if self.changes.log.may_link(*cluster) => (0, *cluster),
+            LogRecord::Link(_) => return false,
         };
         entries <= self.map.len() && is_valid_source(source, self.cluster_limit)
     }
 
-    fn apply(&mut self, record: &Record, position: u64) -> io::Result<()> {
+    fn apply(&mut self, record: &LogRecord, position: u64) -> io::Result<()> {
         let Self { backing, map, changes, .. } = self;
         match *record {
-            Record::Move { index, ref slices, source, checks: ref checksums }
+            LogRecord::Move { index, ref slices, source, ref checksums }
                 if position >= self.confirmed && !checksums.is_empty() =>
             {
                 for (slice, &checksum) in slices.clone().zip(checksums) {
-                    let single_slice = Record::Move {
+                    let single_slice = LogRecord::Move {
                         index,
                         slices: slice..slice + 1,
                         source,
-                        checks: vec![checksum],
+                        checksums: vec![checksum],
                     };
                     if slice_checksum(backing, map, source, slice)? == checksum {
                         changes.apply(map, &single_slice, position, !backing.is_ephemeral());

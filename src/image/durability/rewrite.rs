@@ -4,7 +4,7 @@ use std::io;
 
 use super::commit::Metadata;
 use crate::image::file::backing::Backing;
-use crate::image::format::layout::{CLUSTER, PAGE, offset_of};
+use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset};
 use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;
 use crate::scsi::field::{is_zero, size};
@@ -45,7 +45,7 @@ impl Image {
         metadata.space.punch_pending_free(backing)?;
         let (mut suspects, since, len) =
             (backing.doubtful(), tracker.error_sequence(), backing.len()?);
-        suspects.retain(|&cluster| offset_of(cluster) < len);
+        suspects.retain(|&cluster| cluster_offset(cluster) < len);
         let mut written = Vec::new();
         for folio in suspects
             .chunk_by(|previous, next| previous / CLUSTERS_PER_FOLIO == next / CLUSTERS_PER_FOLIO)
@@ -69,12 +69,12 @@ impl Image {
 /// hole while the page stays in the cache, although later syncs succeed. So the pages are dropped first.
 fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     let mut contents = Vec::new();
-    for start in clusters.iter().copied().map(offset_of) {
+    for start in clusters.iter().copied().map(cluster_offset) {
         let mut bytes = vec![0; size(CLUSTER)];
         contents.push((start, backing.read_around_bad_sectors(start, &mut bytes)?, bytes));
     }
     let first = clusters[0] / CLUSTERS_PER_FOLIO * CLUSTERS_PER_FOLIO;
-    let folio = offset_of(first)..offset_of(first + CLUSTERS_PER_FOLIO);
+    let folio = cluster_offset(first)..cluster_offset(first + CLUSTERS_PER_FOLIO);
     // Read-ahead may hold a page for a moment, so try several times. The folio may also be larger than expected.
     if !(0..4).any(|_| backing.uncache(folio.clone()).unwrap_or(false)) {
         backing.uncache_all()?;

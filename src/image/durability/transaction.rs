@@ -80,7 +80,7 @@ impl<'a> Transaction<'a> {
             };
         let piece = Piece { cluster, len, crc, offset, height, is_mirrored: true };
         self.stored.push(piece);
-        piece.copies().try_for_each(|at| self.backing.write(at, bytes)).map(|()| piece)
+        piece.copy_offsets().try_for_each(|at| self.backing.write(at, bytes)).map(|()| piece)
     }
 
     /// Returns a tree that equals `old` except for `leaves`, which must be sorted by key.

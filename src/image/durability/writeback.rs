@@ -13,18 +13,18 @@ use crate::image::bitsets::ClusterSet;
 /// The number of write-back errors so far, like Linux's `errseq_t`. A caller that needs its writes on disk samples
 /// the value before the first write, and passes the sample to the sync as `since`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Losses(u64);
+pub struct ErrorSequence(u64);
 
 #[cfg(test)]
-impl Losses {
-    pub fn counted(count: u64) -> Self {
+impl ErrorSequence {
+    pub fn from_count(count: u64) -> Self {
         Self(count)
     }
 }
 
 /// Runs all syncs of one image file, so that no thread misses an error that another thread's sync received.
 #[derive(Default)]
-pub struct Ledger {
+pub struct WritebackTracker {
     /// Held during a sync, so that syncs run one at a time.
     sync_lock: Mutex<()>,
     state: Mutex<WritebackState>,
@@ -36,9 +36,9 @@ struct WritebackState {
     unsynced: ClusterSet,
     syncs_started: u64,
     syncs_finished: u64,
-    error_sequence: Losses,
+    error_sequence: ErrorSequence,
     /// The value of `error_sequence` at the last successful repair.
-    repaired: Losses,
+    repaired: ErrorSequence,
     /// The most recent error number.
     errno: Option<i32>,
 }
@@ -49,7 +49,7 @@ impl WritebackState {
         self.errno = error.raw_os_error().or(self.errno);
     }
 
-    fn check(&self, since: Losses) -> io::Result<()> {
+    fn check(&self, since: ErrorSequence) -> io::Result<()> {
         if self.error_sequence == since {
             return Ok(());
         }
@@ -61,15 +61,15 @@ impl WritebackState {
     }
 }
 
-impl Ledger {
+impl WritebackTracker {
     /// Records that `clusters` have changed. Call this after the change, so that the sync that removes the clusters
     /// from the set also starts after the change.
     #[inline]
-    pub fn enter(&self, clusters: Range<u32>) {
+    pub fn record_write(&self, clusters: Range<u32>) {
         self.state.lock().unsynced.extend(clusters);
     }
 
-    pub fn error_sequence(&self) -> Losses {
+    pub fn error_sequence(&self) -> ErrorSequence {
         self.state.lock().error_sequence
     }
 
@@ -78,19 +78,23 @@ impl Ledger {
     }
 
     /// Fails if there has been a write-back error after the sample `since`.
-    pub fn check(&self, since: Losses) -> io::Result<()> {
+    pub fn check(&self, since: ErrorSequence) -> io::Result<()> {
         self.state.lock().check(since)
     }
 
     /// Returns the current error sequence, or fails if an error has not been repaired yet.
-    pub fn check_repaired(&self) -> io::Result<Losses> {
+    pub fn check_repaired(&self) -> io::Result<ErrorSequence> {
         let state = self.state.lock();
         state.check(state.repaired).map(|()| state.repaired)
     }
 
     /// Calls `sync`, and fails if there has been any error after the sample `since`. Callers that wait for the lock
     /// at the same time share one call of `sync`.
-    pub fn sync(&self, since: Losses, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    pub fn sync(
+        &self,
+        since: ErrorSequence,
+        sync: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
         let started_before_call = self.state.lock().syncs_started;
         let _guard = self.sync_lock.lock();
         let mut state = self.state.lock();
@@ -112,7 +116,7 @@ impl Ledger {
 
     /// Calls `sync` under the lock, and returns the clusters that an error may have affected. The caller must keep
     /// all other writes away until it has rewritten these clusters.
-    pub fn doubtful(&self, sync: impl FnOnce()) -> Vec<u32> {
+    pub fn suspect_clusters(&self, sync: impl FnOnce()) -> Vec<u32> {
         let _guard = self.sync_lock.lock();
         sync();
         self.state.lock().unsynced.iter().collect()
@@ -124,7 +128,7 @@ impl Ledger {
         clusters.iter().for_each(|&cluster| state.unsynced.remove(cluster));
     }
 
-    pub fn set_repaired(&self, error_sequence: Losses) {
+    pub fn set_repaired(&self, error_sequence: ErrorSequence) {
         self.state.lock().repaired = error_sequence;
     }
 }

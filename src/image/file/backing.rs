@@ -18,8 +18,8 @@ use super::page_cache;
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::guest_memory::file_io;
 use crate::image::bitsets::nonzero_runs;
-use crate::image::durability::writeback::{Ledger, Losses};
-use crate::image::format::layout::{CLUSTER, PAGE, offset_of};
+use crate::image::durability::writeback::{ErrorSequence, WritebackTracker};
+use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset};
 use crate::scsi::field::{low32, size};
 use crate::scsi::{Buffer, Extent};
 
@@ -55,9 +55,9 @@ pub struct Backing {
     overlay: Option<(u64, File)>,
     mapping: OnceLock<MappedReader>,
     nonblocking: NonblockingReader,
-    pub ledger: Ledger,
+    pub ledger: WritebackTracker,
     #[cfg(test)]
-    machine: Option<std::sync::Arc<super::simulation::Host>>,
+    machine: Option<std::sync::Arc<super::simulation::SimulatedMachine>>,
 }
 
 impl Backing {
@@ -90,9 +90,9 @@ impl Backing {
             access,
             overlay: overlay.map(|overlay| (end, overlay)),
             mapping: OnceLock::new(),
-            ledger: Ledger::default(),
+            ledger: WritebackTracker::default(),
             #[cfg(test)]
-            machine: super::simulation::Host::of(path),
+            machine: super::simulation::SimulatedMachine::for_path(path),
         })
     }
 
@@ -262,7 +262,7 @@ impl Backing {
             _ => change(file, file_offset),
         };
         let changed = change(file, file_offset);
-        self.ledger.enter(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
+        self.ledger.record_write(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
         changed
     }
 
@@ -336,9 +336,9 @@ impl Backing {
     /// Copies a cluster to a free cluster, and keeps its holes.
     pub fn copy(&self, from: u32, to: u32) -> io::Result<()> {
         let mut bytes = vec![0; size(CLUSTER)];
-        self.read(offset_of(from), &mut bytes, Wait::Allowed)?;
+        self.read(cluster_offset(from), &mut bytes, Wait::Allowed)?;
         let mut runs = nonzero_runs(&bytes, size(PAGE)).into_iter();
-        runs.try_for_each(|run| self.write(offset_of(to) + run.start as u64, &bytes[run]))
+        runs.try_for_each(|run| self.write(cluster_offset(to) + run.start as u64, &bytes[run]))
     }
 
     /// Drops clean pages from the page cache. Returns true if no page of `range` is left there.
@@ -356,7 +356,7 @@ impl Backing {
     }
 
     /// Syncs the file. Fails if a write that began at or after `since` may have been lost.
-    pub fn sync(&self, since: Losses) -> io::Result<()> {
+    pub fn sync(&self, since: ErrorSequence) -> io::Result<()> {
         if self.syncs() { self.ledger.sync(since, || self.sync_file()) } else { Ok(()) }
     }
 
@@ -364,7 +364,7 @@ impl Backing {
     /// from the cache. A failure of that sync needs no report: the error sequence has already advanced since each of
     /// those writes began.
     pub fn doubtful(&self) -> Vec<u32> {
-        self.ledger.doubtful(|| drop(self.sync_file()))
+        self.ledger.suspect_clusters(|| drop(self.sync_file()))
     }
 
     fn sync_file(&self) -> io::Result<()> {

@@ -21,7 +21,7 @@ use rustix::fs::{SeekFrom, seek};
 use crate::image::format::layout::{PAGE, SECTOR};
 use crate::scsi::field::is_zero;
 
-static MACHINES: Mutex<BTreeMap<PathBuf, Weak<Host>>> = Mutex::new(BTreeMap::new());
+static MACHINES: Mutex<BTreeMap<PathBuf, Weak<SimulatedMachine>>> = Mutex::new(BTreeMap::new());
 
 type PageBytes = [u8; 4096];
 const ZEROS: PageBytes = [0; _];
@@ -92,7 +92,7 @@ pub struct FaultRates {
     pub eviction: f32,
 }
 
-pub struct Host(Mutex<MachineState>);
+pub struct SimulatedMachine(Mutex<MachineState>);
 
 struct MachineState {
     cache: File,
@@ -117,7 +117,7 @@ struct MachineState {
     failing_syncs: Vec<usize>,
 }
 
-impl Host {
+impl SimulatedMachine {
     /// Simulates the host machine for every image that is opened at `path`, as long as the result lives.
     pub fn install(path: &Path, seed: u64) -> Arc<Self> {
         let cache = File::options().read(true).write(true).open(path).unwrap();
@@ -141,7 +141,7 @@ impl Host {
         machine
     }
 
-    pub fn of(path: &Path) -> Option<Arc<Self>> {
+    pub fn for_path(path: &Path) -> Option<Arc<Self>> {
         MACHINES.lock().get(path)?.upgrade()
     }
 

@@ -86,7 +86,7 @@ impl Format {
     }
 
     /// The offset in a cluster of record number `index`.
-    pub fn record_at(self, index: u64) -> usize {
+    pub fn record_offset(self, index: u64) -> usize {
         if self.is_plain() {
             return size(index) * self.record_len();
         }

@@ -5,7 +5,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::head::Superblock;
-use super::layout::{MAX_SNAPSHOTS, damage};
+use super::layout::{MAX_SNAPSHOTS, damage_error};
 use super::piece::{MetadataKind, Piece, PieceReader};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -48,7 +48,7 @@ impl Catalog {
     pub fn without_deleted(self, superblock: &Superblock) -> io::Result<Self> {
         let Self { current, snapshots } = self;
         if snapshots.len() > MAX_SNAPSHOTS {
-            return Err(damage("the catalog lists too many snapshots"));
+            return Err(damage_error("the catalog lists too many snapshots"));
         }
         let mut catalog = Self { current, ..Self::new(snapshots) };
         catalog.snapshots.retain(|snapshot| !superblock.deleted.contains(snapshot.row));

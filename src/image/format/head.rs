@@ -12,8 +12,8 @@ use crate::image::file::backing::Backing;
 use crate::scsi::field::{low32, size};
 
 /// The file offsets of the two copies. Version 1 has only the first header and the first superblock.
-pub const HEADERS_AT: [usize; 2] = [0, 4096 + SECTOR];
-pub const SUPERBLOCKS_AT: [usize; 2] = [4096, SECTOR];
+pub const HEADER_OFFSETS: [usize; 2] = [0, 4096 + SECTOR];
+pub const SUPERBLOCK_OFFSETS: [usize; 2] = [4096, SECTOR];
 
 /// The header as it is stored (docs/image-format.md, "Header and superblock").
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -182,9 +182,10 @@ impl Head {
         }
         self.superblock.sequence = self.superblock.sequence.wrapping_add(1);
         let mut pages = HeadPages([0; _]);
-        for (offsets, sector) in
-            [(HEADERS_AT, self.header_bytes()), (SUPERBLOCKS_AT, self.superblock.to_bytes())]
-        {
+        for (offsets, sector) in [
+            (HEADER_OFFSETS, self.header_bytes()),
+            (SUPERBLOCK_OFFSETS, self.superblock.to_bytes()),
+        ] {
             offsets
                 .into_iter()
                 .for_each(|offset| pages.sector_mut(offset).copy_from_slice(&sector));
@@ -220,7 +221,7 @@ impl HeadPages {
 
     /// Returns the version and the capacity, or a description of the problem that can follow the file's name.
     pub fn header(&self) -> Result<(u64, u64), String> {
-        let [first, second] = HEADERS_AT.map(|offset| self.sector(offset));
+        let [first, second] = HEADER_OFFSETS.map(|offset| self.sector(offset));
         let sector = if is_sealed(second) && !is_sealed(first) { second } else { first };
         let header: &HeaderSector = zerocopy::transmute_ref!(sector);
         let (version, capacity) = (header.version.get().into(), header.capacity.get());
@@ -240,7 +241,7 @@ impl HeadPages {
     /// The valid copy with the highest sequence number. In a version 1 image the second copy is ignored: an
     /// unfinished upgrade may have written it, and version 1 programs do not update it.
     pub fn superblock(&self, version: u64) -> Option<Superblock> {
-        let copies = SUPERBLOCKS_AT[..size(version).clamp(1, 2)].iter();
+        let copies = SUPERBLOCK_OFFSETS[..size(version).clamp(1, 2)].iter();
         let valid = copies.filter_map(|&offset| Superblock::parse(self.sector(offset)));
         valid.max_by_key(|superblock| superblock.sequence)
     }
@@ -256,12 +257,12 @@ impl HeadPages {
             let sectors = offsets.into_iter().take(size(version)).map(|offset| self.sector(offset));
             sectors.into_iter().find(|&sector| !is_sealed(sector))
         };
-        let header = invalid_copy(HEADERS_AT).map(|sector| {
+        let header = invalid_copy(HEADER_OFFSETS).map(|sector| {
             let header: &HeaderSector = zerocopy::transmute_ref!(sector);
             let version = header.version.get();
             format!("a copy of its header, which says format version {version}, fails its checksum")
         });
-        header.or(invalid_copy(SUPERBLOCKS_AT)
+        header.or(invalid_copy(SUPERBLOCK_OFFSETS)
             .map(|_| "a copy of its superblock fails its checksum".into()))
     }
 }

@@ -13,8 +13,8 @@ pub const PAGE: u64 = 4096;
 /// The unit in which file space is allocated.
 pub const CLUSTER: u64 = 256 << 10;
 
-pub const LOG_AT: u64 = CLUSTER;
-pub const JOURNAL_AT: u64 = 5 * CLUSTER;
+pub const LOG_OFFSET: u64 = CLUSTER;
+pub const JOURNAL_OFFSET: u64 = 5 * CLUSTER;
 /// The first cluster that can be allocated. Earlier clusters hold the head, the start of the log and the journal.
 pub const FIRST_CLUSTER: u32 = 6;
 /// Cluster numbers stay below this, which makes the longest file 256 TiB.
@@ -37,7 +37,7 @@ pub fn is_valid_source(source: u32, end: u32) -> bool {
     source <= PATTERNED || (FIRST_CLUSTER..end.min(CLUSTER_LIMIT)).contains(&source)
 }
 
-pub fn offset_of(cluster: u32) -> u64 {
+pub fn cluster_offset(cluster: u32) -> u64 {
     u64::from(cluster) * CLUSTER
 }
 
@@ -59,7 +59,7 @@ pub fn is_sealed(record: &[u8]) -> bool {
 }
 
 /// The error for corrupt metadata, as opposed to an I/O error of the host machine.
-pub fn damage(what: impl Into<String>) -> io::Error {
+pub fn damage_error(what: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what.into())
 }
 

@@ -10,12 +10,12 @@ use std::ops::Range;
 use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_AT, LOG_AT, offset_of};
+use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_OFFSET, LOG_OFFSET, cluster_offset};
 use crate::image::file::backing::Backing;
 use crate::scsi::field::{low32, size};
 
 pub const SLOT: usize = 16;
-const FIXED_SLOTS: u64 = (JOURNAL_AT - LOG_AT) / SLOT as u64;
+const FIXED_SLOTS: u64 = (JOURNAL_OFFSET - LOG_OFFSET) / SLOT as u64;
 const CLUSTER_SLOTS: u64 = CLUSTER / SLOT as u64;
 /// The limit on linked clusters. They have room for two million small writes, all of which opening may have to read
 /// after a crash.
@@ -63,23 +63,23 @@ impl LogRecordHeader {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Record {
+pub enum LogRecord {
     /// Gives whole entries of the block map this source.
     Fill { entries: Range<usize>, source: u32 },
     /// Gives some slices of entry `index` this source. If the source is a cluster, the record has the checksum of
     /// each slice. Until the record is confirmed, replay moves a slice only if the slice matches its checksum.
-    Move { index: usize, slices: Range<u32>, source: u32, checks: Vec<u32> },
+    Move { index: usize, slices: Range<u32>, source: u32, checksums: Vec<u32> },
     /// The log continues in this cluster.
     Link(u32),
 }
 
-impl Record {
+impl LogRecord {
     pub fn to_bytes(&self, generation: u64) -> Vec<u8> {
         let (index, kind, operand, source, checksums) = match self {
             Self::Fill { entries, source } => {
                 (entries.start, KIND_FILL, low32(entries.len() as u64), *source, &[][..])
             }
-            Self::Move { index, slices, source, checks: checksums } => {
+            Self::Move { index, slices, source, checksums } => {
                 (*index, KIND_MOVE, slices.start << 8 | slices.end, *source, &checksums[..])
             }
             Self::Link(cluster) => (0, KIND_LINK, 0, *cluster, &[][..]),
@@ -111,7 +111,7 @@ impl Record {
             KIND_MOVE if !slices.is_empty() => {
                 let stored = <[U32]>::ref_from_bytes(rest).ok()?;
                 let checksums = stored.iter().take(slices.len()).map(|check| check.get()).collect();
-                Self::Move { index, slices, source, checks: checksums }
+                Self::Move { index, slices, source, checksums }
             }
             KIND_LINK => Self::Link(source),
             _ => return None,
@@ -157,8 +157,8 @@ impl MapLog {
     /// The range of the file from the next record to the end of the fixed area or the last linked cluster.
     pub fn remaining_range(&self) -> Range<u64> {
         let (end, slots) = match self.clusters.last() {
-            Some(&last) => (offset_of(last) + CLUSTER, self.end()),
-            None => (JOURNAL_AT, FIXED_SLOTS),
+            Some(&last) => (cluster_offset(last) + CLUSTER, self.end()),
+            None => (JOURNAL_OFFSET, FIXED_SLOTS),
         };
         end - (slots - self.position) * SLOT as u64..end
     }
@@ -170,7 +170,7 @@ impl MapLog {
 
     /// The distance in bytes from the next record to its second copy.
     pub fn mirror_distance(&self) -> u64 {
-        if self.clusters.is_empty() { (JOURNAL_AT - LOG_AT) / 2 } else { CLUSTER / 2 }
+        if self.clusters.is_empty() { (JOURNAL_OFFSET - LOG_OFFSET) / 2 } else { CLUSTER / 2 }
     }
 
     /// Whether the log must link a new cluster, because the next record might leave no slot for a link in the first
@@ -200,7 +200,7 @@ impl MapLog {
     pub fn append(
         &mut self,
         backing: &Backing,
-        record: &Record,
+        record: &LogRecord,
         generation: u64,
     ) -> io::Result<u64> {
         let (bytes, position) = (record.to_bytes(generation), self.position);
@@ -210,10 +210,10 @@ impl MapLog {
     }
 
     /// Advances the position past `record`, which is `len` bytes long.
-    pub fn advance_past(&mut self, record: &Record, len: usize) {
+    pub fn advance_past(&mut self, record: &LogRecord, len: usize) {
         let (remaining, distance_to_mirror) = (self.remaining_range(), self.mirror_distance());
         let bytes = remaining.start..remaining.start + len as u64;
-        let gap = u64::from(!matches!(record, Record::Link(_)));
+        let gap = u64::from(!matches!(record, LogRecord::Link(_)));
         match self.unmirrored.last_mut() {
             // A version 1 log may reach into the second half, and then cannot be mirrored. There must also be a gap
             // before the mirror, or replay would take the mirror for the next record.
@@ -225,7 +225,7 @@ impl MapLog {
             }
             _ => self.unmirrored.push((bytes, distance_to_mirror)),
         }
-        if let Record::Link(cluster) = record {
+        if let LogRecord::Link(cluster) = record {
             self.position = self.end();
             self.clusters.push(*cluster);
         } else {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, damage, offset_of};
+use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, cluster_offset, damage_error};
 use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::{Backing, Wait};
 use crate::scsi::field::{low32, size};
@@ -99,8 +99,8 @@ impl Piece {
     }
 
     /// The file offset of each copy.
-    pub fn copies(self) -> impl Iterator<Item = u64> + Clone {
-        let first = offset_of(self.cluster) + u64::from(self.offset);
+    pub fn copy_offsets(self) -> impl Iterator<Item = u64> + Clone {
+        let first = cluster_offset(self.cluster) + u64::from(self.offset);
         std::iter::once(first).chain(self.is_mirrored.then_some(first + HALF_CLUSTER))
     }
 
@@ -162,7 +162,7 @@ impl<'a> PieceReader<'a> {
         if fits && (FIRST_CLUSTER..self.end).contains(&piece.cluster) {
             return Ok(());
         }
-        Err(damage(format!("{kind} lies outside the file's clusters")))
+        Err(damage_error(format!("{kind} lies outside the file's clusters")))
     }
 
     /// Reads the first copy of `piece`, or the second copy if the first is bad.
@@ -171,7 +171,7 @@ impl<'a> PieceReader<'a> {
             return Ok(Vec::new());
         }
         self.check_location(piece, kind)?;
-        let mut copies = piece.copies().map(|offset| self.read_copy(piece, offset, kind));
+        let mut copies = piece.copy_offsets().map(|offset| self.read_copy(piece, offset, kind));
         match copies.next().unwrap_or(Ok(Vec::new())) {
             Ok(bytes) if !self.strict => Ok(bytes),
             Ok(bytes) => copies.next().unwrap_or(Ok(bytes)),
@@ -200,7 +200,7 @@ impl<'a> PieceReader<'a> {
             Err(error) if error.raw_os_error() == Some(libc::EIO) => "cannot be read",
             Err(error) => return Err(error),
         };
-        Err(damage(format!("{kind} {problem} in cluster {}", piece.cluster)))
+        Err(damage_error(format!("{kind} {problem} in cluster {}", piece.cluster)))
     }
 }
 
@@ -227,7 +227,7 @@ impl<'a> ReadAhead<'a> {
         {
             return self.reader.read(piece, kind);
         }
-        let offset = offset_of(piece.cluster) + u64::from(piece.offset);
+        let offset = cluster_offset(piece.cluster) + u64::from(piece.offset);
         let is_sequential =
             std::mem::replace(&mut self.end, offset + u64::from(piece.len)) == offset;
         if is_sequential && self.buffered(offset, piece).is_none() {

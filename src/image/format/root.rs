@@ -9,7 +9,7 @@ use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::block_format::Format;
-use super::layout::{CLUSTER, PAGE, UNMAPPED, damage, is_valid_source};
+use super::layout::{CLUSTER, PAGE, UNMAPPED, damage_error, is_valid_source};
 use super::piece::{MetadataKind, Piece, PieceReader, ReadAhead};
 use super::table::{KeyedLeaf, Table, TreeNode};
 use crate::image::bitsets::nonzero_runs;
@@ -94,7 +94,7 @@ impl Root {
         if root.is_valid_for(capacity) {
             Ok(root)
         } else {
-            Err(damage("a root does not match the drive's size or format"))
+            Err(damage_error("a root does not match the drive's size or format"))
         }
     }
 
@@ -161,7 +161,7 @@ impl Root {
         {
             let is_valid = index < len && layer.slices != 0 && layer.slices & !all_slices == 0;
             if !is_valid || !is_valid_source(layer.source, reader.end) {
-                return Err(damage("a block map points outside the file"));
+                return Err(damage_error("a block map points outside the file"));
             }
             visit(index, layer);
         }
@@ -190,7 +190,7 @@ impl Root {
                 entries.map(|entry| MapLayer { source: entry.source.get(), slices: all_slices });
             return Ok((first..).zip(layers).collect());
         }
-        let incomplete = || damage("a block map is incomplete");
+        let incomplete = || damage_error("a block map is incomplete");
         let mut layers = Vec::new();
         while !bytes.is_empty() {
             let header: LayerHeader = read_front(&mut bytes).ok_or_else(incomplete)?;
@@ -282,7 +282,7 @@ pub fn encode_flash_leaf((key, bytes): KeyedLeaf) -> KeyedLeaf {
 
 /// Reverses [`encode_flash_leaf`], except that trailing zeros stay off. Each range must start below `limit`.
 fn decode_flash_leaf(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
-    let malformed = || damage("the flash model has a malformed leaf");
+    let malformed = || damage_error("the flash model has a malformed leaf");
     let mut bytes = Vec::new();
     while !stored.is_empty() {
         let header: FlashRangeHeader = read_front(&mut stored).ok_or_else(malformed)?;

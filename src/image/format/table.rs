@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::layout::damage;
+use super::layout::damage_error;
 use super::piece::{MetadataKind, Piece, PieceReader, PieceRef};
 use crate::scsi::field::low32;
 
@@ -69,7 +69,7 @@ const _: () = assert!(size_of::<BranchEntry>() == 17);
 
 pub fn parse_branch(branch: Piece, bytes: &[u8], kind: MetadataKind) -> io::Result<BranchChildren> {
     let malformed =
-        || damage(format!("{kind} has a malformed branch in cluster {}", branch.cluster));
+        || damage_error(format!("{kind} has a malformed branch in cluster {}", branch.cluster));
     let entries = <[BranchEntry]>::ref_from_bytes(bytes).map_err(|_| malformed())?;
     let children: BranchChildren =
         entries.iter().map(|entry| (entry.slot, entry.child.piece())).collect();
@@ -113,7 +113,7 @@ impl Table {
             }
             // Without this check, a small malicious file could expand to millions of leaves.
             if !branches.insert(piece) {
-                return Err(damage(format!("{kind} uses a branch twice")));
+                return Err(damage_error(format!("{kind} uses a branch twice")));
             }
             let step = keys_below(piece.height - 1);
             let children = parse_branch(piece, &read_branch(node)?, kind)?.into_iter().rev();
@@ -134,7 +134,7 @@ impl Table {
         for leaf in self.leaves(kind, |branch| read(branch.piece))? {
             blob.extend(read(leaf.piece)?);
             if blob.len() > MAX_BLOB_LEN {
-                return Err(damage(format!("{kind} is too long")));
+                return Err(damage_error(format!("{kind} is too long")));
             }
         }
         Ok(blob)
@@ -161,6 +161,6 @@ impl PieceReader<'_> {
 
 pub fn parse_json<T: DeserializeOwned>(bytes: &[u8], kind: MetadataKind) -> io::Result<T> {
     serde_json::from_slice(bytes).map_err(|error| {
-        damage(format!("{kind} is malformed: {}", error.to_string().escape_debug()))
+        damage_error(format!("{kind} is malformed: {}", error.to_string().escape_debug()))
     })
 }

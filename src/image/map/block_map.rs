@@ -103,8 +103,8 @@ impl EntrySpan {
 
     /// The byte range in a cluster from the start of the span's first record to the end of its last record.
     pub fn bytes(self, format: Format) -> Range<usize> {
-        let last = format.record_at(self.first + self.extent.blocks - 1);
-        format.record_at(self.first)..last + format.record_len()
+        let last = format.record_offset(self.first + self.extent.blocks - 1);
+        format.record_offset(self.first)..last + format.record_len()
     }
 
     /// The span of `records` in the same entry.

@@ -7,8 +7,8 @@ use std::io;
 use super::block_map::{BlockMap, MapLayer};
 use crate::image::bitsets::{PageSet, mask};
 use crate::image::file::backing::Backing;
-use crate::image::format::layout::{self, FIRST_CLUSTER, offset_of};
-use crate::image::format::map_log::{MapLog, Record};
+use crate::image::format::layout::{self, FIRST_CLUSTER, cluster_offset};
+use crate::image::format::map_log::{LogRecord, MapLog};
 use crate::image::format::root::ENTRIES_PER_LEAF;
 use crate::scsi::field::low32;
 
@@ -33,12 +33,12 @@ impl MapChanges {
     }
 
     /// Applies the record at log `position` to `map`. With `is_tentative`, a move into a cluster is tentative.
-    pub fn apply(&mut self, map: &BlockMap, record: &Record, position: u64, is_tentative: bool) {
+    pub fn apply(&mut self, map: &BlockMap, record: &LogRecord, position: u64, is_tentative: bool) {
         match *record {
-            Record::Fill { ref entries, source } => {
+            LogRecord::Fill { ref entries, source } => {
                 entries.clone().for_each(|index| self.assign(map, index, map.whole_layer(source)));
             }
-            Record::Move { index, ref slices, source, checks: ref checksums }
+            LogRecord::Move { index, ref slices, source, ref checksums }
                 if is_tentative && !checksums.is_empty() =>
             {
                 let displaced = self.begin_entry_change(map, index);
@@ -51,10 +51,10 @@ impl MapChanges {
                 );
                 self.tentative.push_back((position, index));
             }
-            Record::Move { index, ref slices, source, .. } => {
+            LogRecord::Move { index, ref slices, source, .. } => {
                 self.assign(map, index, MapLayer { source, slices: mask(slices.clone()) });
             }
-            Record::Link(_) => {}
+            LogRecord::Link(_) => {}
         }
     }
 
@@ -121,6 +121,6 @@ pub fn slice_checksum(
 ) -> io::Result<u32> {
     let bytes = map.format.bytes_of(slice..slice + 1);
     let mut stored = vec![0; bytes.len()];
-    backing.read_around_bad_sectors(offset_of(cluster) + bytes.start as u64, &mut stored)?;
+    backing.read_around_bad_sectors(cluster_offset(cluster) + bytes.start as u64, &mut stored)?;
     Ok(layout::crc(&stored))
 }

@@ -7,13 +7,13 @@ use std::io;
 use serde::de::IgnoredAny;
 
 use super::crc_correction::correct_sealed;
-use super::drive_state::{Appraisal, Keeper};
+use super::drive_state::{StateRestorer, StateSummary};
 use super::piece_recovery::PieceRecovery;
-use super::report::Loss;
+use super::report::DataLoss;
 use crate::image::format::catalog::{Catalog, Snapshot};
-use crate::image::format::head::{HEADERS_AT, Head, HeadPages, SUPERBLOCKS_AT, Superblock};
+use crate::image::format::head::{HEADER_OFFSETS, Head, HeadPages, SUPERBLOCK_OFFSETS, Superblock};
 use crate::image::format::layout::{
-    self, CLUSTER, FIRST_CLUSTER, LOG_AT, MAX_SNAPSHOTS, SECTOR, offset_of,
+    self, CLUSTER, FIRST_CLUSTER, LOG_OFFSET, MAX_SNAPSHOTS, SECTOR, cluster_offset,
 };
 use crate::image::format::map_log::SLOT;
 use crate::image::format::piece::{HALF_CLUSTER, MetadataKind, Piece};
@@ -35,33 +35,33 @@ pub struct FoundRoots {
 /// Returns `None` if no drive can be found in the file.
 pub fn find_roots(
     recovery: &mut PieceRecovery,
-    restorer: &dyn Keeper,
+    restorer: &dyn StateRestorer,
 ) -> io::Result<Option<FoundRoots>> {
     let mut pages = HeadPages::read(recovery.reader.backing)?;
     let mut corrected = false;
-    for offset in HEADERS_AT.into_iter().chain(SUPERBLOCKS_AT) {
+    for offset in HEADER_OFFSETS.into_iter().chain(SUPERBLOCK_OFFSETS) {
         corrected |= !is_zero(pages.sector_mut(offset)) && correct_sealed(pages.sector_mut(offset));
     }
     let header = pages.header().ok();
     let version = header.map_or(1, |(version, _)| version);
     if header.is_none()
-        && HEADERS_AT.into_iter().any(|offset| layout::is_sealed(pages.sector_mut(offset)))
+        && HEADER_OFFSETS.into_iter().any(|offset| layout::is_sealed(pages.sector_mut(offset)))
     {
         // The header passes its checksum but is not accepted, so it is probably of a later format version.
         return Ok(None);
     } else if corrected || (version > 1 && pages.damage(version).is_some()) {
-        recovery.report.mended.push("a copy of the header or the superblock".into());
+        recovery.report.repaired.push("a copy of the header or the superblock".into());
     }
     let (mut superblock, is_log_lost) = match pages.superblock(version) {
         Some(superblock) => (superblock, false),
         None if version == 1 => (
             rebuild_version_1_superblock(recovery)?,
-            !is_zero(&recovery.read_raw(LOG_AT..LOG_AT + SLOT as u64)?),
+            !is_zero(&recovery.read_raw(LOG_OFFSET..LOG_OFFSET + SLOT as u64)?),
         ),
         None => return Ok(None),
     };
     if is_log_lost {
-        recovery.report.lost.push(Loss::new("the log, with the changes since the last save"));
+        recovery.report.lost.push(DataLoss::new("the log, with the changes since the last save"));
     }
     let listed = read_catalog(recovery, &mut superblock)?;
     let (is_catalog_lost, is_current_guessed) = (listed.is_none(), superblock.current.is_empty());
@@ -86,7 +86,7 @@ pub fn find_roots(
 fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Piece>> {
     let mut found = Vec::new();
     for cluster in FIRST_CLUSTER..recovery.reader.end {
-        let first = offset_of(cluster);
+        let first = cluster_offset(cluster);
         let Some(data) = recovery.reader.backing.first_data(first..first + HALF_CLUSTER)? else {
             continue;
         };
@@ -134,7 +134,7 @@ fn rebuild_version_1_superblock(recovery: &mut PieceRecovery) -> io::Result<Supe
             superblock.catalog = piece;
         }
     }
-    recovery.report.mended.push("the superblock, rebuilt by searching for the catalog".into());
+    recovery.report.repaired.push("the superblock, rebuilt by searching for the catalog".into());
     Ok(superblock)
 }
 
@@ -159,13 +159,13 @@ fn read_catalog(
 fn search_for_roots(
     recovery: &mut PieceRecovery,
     superblock: &mut Superblock,
-    restorer: &dyn Keeper,
+    restorer: &dyn StateRestorer,
 ) -> io::Result<Catalog> {
     (superblock.catalog, superblock.deleted) = Default::default();
-    let mut roots: Vec<(Appraisal, Piece)> = Vec::new();
+    let mut roots: Vec<(StateSummary, Piece)> = Vec::new();
     for top in search_for_json(recovery, br#"{"format":{"#)? {
         roots.extend(
-            recovery.state_of(top)?.and_then(|state| restorer.appraise(&state)).zip(Some(top)),
+            recovery.state_of(top)?.and_then(|state| restorer.summarize(&state)).zip(Some(top)),
         );
     }
     roots.sort_by_key(|(summary, _)| summary.age);
@@ -180,7 +180,7 @@ fn search_for_roots(
     if let Some(&(_, top)) = roots.last().filter(|_| superblock.current.is_empty()) {
         superblock.current = top;
     }
-    recovery.report.lost.push(Loss::new(what));
+    recovery.report.lost.push(DataLoss::new(what));
     let snapshot = |(number, (_, root))| Snapshot {
         name: format!("recovered-{number}"),
         created: 0,
@@ -194,15 +194,15 @@ fn search_for_roots(
 fn guess_capacity(
     recovery: &mut PieceRecovery,
     top: Piece,
-    restorer: &dyn Keeper,
+    restorer: &dyn StateRestorer,
 ) -> io::Result<Option<u64>> {
-    let summary = recovery.state_of(top)?.and_then(|state| restorer.appraise(&state));
+    let summary = recovery.state_of(top)?.and_then(|state| restorer.summarize(&state));
     let capacity_range = recovery.root(top)?.and_then(|root| root.version_1_capacity_range());
     let Some((summary, capacity_range)) = summary.zip(capacity_range) else { return Ok(None) };
     let capacity = summary.largest_capacity.min((capacity_range.end - 1) / 512 * 512);
     let what = format!(
         "the header, which records the capacity; the capacity is now {capacity} bytes, and the original was no larger"
     );
-    recovery.report.lost.push(Loss::new(what));
+    recovery.report.lost.push(DataLoss::new(what));
     Ok(Some(capacity))
 }

@@ -22,36 +22,36 @@ use super::durability::transaction::Transaction;
 use super::file::backing::{Access, Backing};
 use super::format::catalog::{Catalog, Snapshot};
 use super::format::head::{HeadPages, Superblock};
-use super::format::layout::{VERSION, damage};
+use super::format::layout::{VERSION, damage_error};
 use super::format::piece::Piece;
 use super::format::root::Root;
 use super::map::block_map::BlockMap;
 use super::open::clusters_in_use;
 use super::space::allocator::ClusterAllocator;
-use super::{Image, explain};
+use super::{Image, to_image_error};
 use crate::error::Result;
-pub use drive_state::{Appraisal, Keeper, Remains};
+pub use drive_state::{SalvagedDrive, StateRestorer, StateSummary};
 use piece_recovery::PieceRecovery;
 use plan::{RepairPlan, RepairPlanner};
-pub use report::{Loss, Report};
+pub use report::{DataLoss, RepairReport};
 
 impl Image {
     /// Repairs the image at `path`. Returns `None` if no drive can be recovered, and then leaves the file as it is.
-    pub fn repair(path: &Path, restorer: &dyn Keeper) -> Result<Option<Report>> {
+    pub fn repair(path: &Path, restorer: &dyn StateRestorer) -> Result<Option<RepairReport>> {
         let backing = Backing::open(path, Access::Exclusive)?;
-        let Some(report) = repair(&backing, restorer).map_err(explain(path))? else {
+        let Some(report) = repair(&backing, restorer).map_err(to_image_error(path))? else {
             return Ok(None);
         };
         drop(backing);
         // The repair has succeeded, so an error from here on must not hide its report.
         let reopened = Self::open(path, Access::Exclusive)
-            .and_then(|image| image.recover().map(|()| image.release()));
+            .and_then(|image| image.recover().map(|()| image.close()));
         reopened.unwrap_or_else(|error| log::warn!("{error}"));
         Ok(Some(report))
     }
 }
 
-fn repair(backing: &Backing, restorer: &dyn Keeper) -> io::Result<Option<Report>> {
+fn repair(backing: &Backing, restorer: &dyn StateRestorer) -> io::Result<Option<RepairReport>> {
     backing.show_disk(true)?;
     let head_on_disk = HeadPages::read(backing)?.head();
     if let Some(truncated_len) =
@@ -121,7 +121,7 @@ impl RootRebuilder<'_> {
                 let current = Some(&current.map).filter(|_| !is_current_replaced);
                 let salvaged = planner.salvage_snapshot(snapshot.root, current)?;
                 let salvaged =
-                    salvaged.ok_or_else(|| damage("the image changed during the repair"))?;
+                    salvaged.ok_or_else(|| damage_error("the image changed during the repair"))?;
                 snapshot.root = self.store(&salvaged.map, salvaged.drive)?;
             }
             catalog.push(snapshot);
@@ -137,13 +137,13 @@ impl RootRebuilder<'_> {
             for (index, &cluster) in clusters.iter().enumerate() {
                 map.assign(index, map.whole_layer(cluster), |_| ());
             }
-            let mut drive = Remains::without_state(format, capacity);
+            let mut drive = SalvagedDrive::without_state(format, capacity);
             let restored = planner.restorer.restore(&mut drive, planner.fallback_state.as_deref());
             restored.ok_or_else(|| {
-                damage("no drive state can be rebuilt for its capacity and block size")
+                damage_error("no drive state can be rebuilt for its capacity and block size")
             })?;
             let root = self.store(&map, drive)?;
-            planner.recovery.report.kept.push(name.clone());
+            planner.recovery.report.lost_and_found.push(name.clone());
             catalog.push(Snapshot { name, created: 0, root, row: 0 });
         }
         let roots =
@@ -157,7 +157,7 @@ impl RootRebuilder<'_> {
         Ok(next)
     }
 
-    fn store(&mut self, map: &BlockMap, drive: Remains) -> io::Result<Piece> {
+    fn store(&mut self, map: &BlockMap, drive: SalvagedDrive) -> io::Result<Piece> {
         let (state, flash) = (drive.state.unwrap_or_default(), drive.flash.into_iter().map(Ok));
         let (root, top) = self.transaction.rebuild(self.last.as_ref(), map, &state, flash)?;
         self.last = Some(root);

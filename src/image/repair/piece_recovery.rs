@@ -7,10 +7,10 @@ use std::ops::Range;
 use serde::de::DeserializeOwned;
 
 use super::crc_correction::correct_one_byte;
-use super::report::Report;
+use super::report::RepairReport;
 use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::Backing;
-use crate::image::format::layout::{CLUSTER, PAGE, damage, is_damage, offset_of};
+use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset, damage_error, is_damage};
 use crate::image::format::piece::{MetadataKind, Piece, PieceReader};
 use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode, parse_json};
@@ -21,7 +21,7 @@ pub struct PieceRecovery<'a> {
     pub reader: PieceReader<'a>,
     /// The length that the file had before the repair.
     pub len: u64,
-    pub report: Report,
+    pub report: RepairReport,
     /// The correct bytes for each bad copy, by the copy's file offset.
     corrections: BTreeMap<u64, Vec<u8>>,
 }
@@ -40,7 +40,7 @@ impl<'a> PieceRecovery<'a> {
         Ok(Self {
             reader: PieceReader::new(backing, low32(len.div_ceil(CLUSTER))),
             len,
-            report: Report::default(),
+            report: RepairReport::default(),
             corrections: BTreeMap::new(),
         })
     }
@@ -55,7 +55,7 @@ impl<'a> PieceRecovery<'a> {
     pub fn read(&mut self, piece: Piece, kind: MetadataKind) -> io::Result<Vec<u8>> {
         self.reader.check_location(piece, kind)?;
         let (mut good, mut bad) = (None, Vec::new());
-        for offset in piece.copies() {
+        for offset in piece.copy_offsets() {
             match none_if_damaged(self.reader.read_copy(piece, offset, kind))? {
                 Some(bytes) => good = Some((bytes, "restored from its other copy")),
                 None => bad.push(offset..offset + u64::from(piece.len)),
@@ -67,11 +67,11 @@ impl<'a> PieceRecovery<'a> {
                 .then_some((bytes, "corrected using its checksum")));
         }
         let Some((bytes, method)) = good else {
-            return Err(damage(format!("{kind} is lost")));
+            return Err(damage_error(format!("{kind} is lost")));
         };
         for copy in bad {
             if self.corrections.insert(copy.start, bytes.clone()).is_none() {
-                self.report.mended.push(format!("{kind} in cluster {}, {method}", piece.cluster));
+                self.report.repaired.push(format!("{kind} in cluster {}, {method}", piece.cluster));
             }
         }
         Ok(bytes)
@@ -134,7 +134,7 @@ impl<'a> PieceRecovery<'a> {
 
     /// The pages of a cluster that are not holes.
     pub fn data_pages(&self, cluster: u32) -> io::Result<ClusterMask> {
-        let (start, mut pages) = (offset_of(cluster), 0);
+        let (start, mut pages) = (cluster_offset(cluster), 0);
         let mut rest = start..start + CLUSTER;
         while let Some(data) = self.reader.backing.first_data(rest.clone())? {
             pages |=

@@ -2,14 +2,14 @@
 
 use std::io;
 
-use super::drive_state::Keeper;
+use super::drive_state::StateRestorer;
 use super::find_roots::FoundRoots;
 use super::piece_recovery::PieceRecovery;
-use super::report::Loss;
+use super::report::DataLoss;
 use super::salvage::SalvagedRoot;
 use crate::image::bitsets::{ClusterSet, PageSet};
 use crate::image::format::catalog::Snapshot;
-use crate::image::format::layout::{FIRST_CLUSTER, MAX_SNAPSHOTS, damage};
+use crate::image::format::layout::{FIRST_CLUSTER, MAX_SNAPSHOTS, damage_error};
 use crate::image::format::piece::Piece;
 use crate::image::format::table::MAX_BLOB_LEN;
 use crate::image::map::block_map::BlockMap;
@@ -29,7 +29,7 @@ pub struct RepairPlan {
 /// Salvages each root, and makes the [`RepairPlan`].
 pub struct RepairPlanner<'a> {
     pub recovery: PieceRecovery<'a>,
-    pub restorer: &'a dyn Keeper,
+    pub restorer: &'a dyn StateRestorer,
     pub roots: FoundRoots,
     /// The saved state of the newest root that still has a valid state. It replaces the state of roots that lost it.
     pub fallback_state: Option<Vec<u8>>,
@@ -54,7 +54,7 @@ impl ClusterUsage {
 impl<'a> RepairPlanner<'a> {
     pub fn new(
         mut recovery: PieceRecovery<'a>,
-        restorer: &'a dyn Keeper,
+        restorer: &'a dyn StateRestorer,
         roots: FoundRoots,
     ) -> Self {
         let snapshots = roots.catalog.snapshots.iter().map(|snapshot| snapshot.root);
@@ -64,7 +64,7 @@ impl<'a> RepairPlanner<'a> {
                     .state_of(top)
                     .ok()
                     .flatten()
-                    .filter(|state| restorer.appraise(state).is_some())
+                    .filter(|state| restorer.summarize(state).is_some())
             });
         Self { recovery, restorer, roots, fallback_state }
     }
@@ -81,7 +81,7 @@ impl<'a> RepairPlanner<'a> {
             let Some(salvaged) = salvaged else {
                 self.report_losses(
                     Some(&snapshot.name),
-                    [Loss::new("everything, so the snapshot was deleted")],
+                    [DataLoss::new("everything, so the snapshot was deleted")],
                 );
                 continue;
             };
@@ -141,7 +141,7 @@ impl<'a> RepairPlanner<'a> {
         let name = &newest.name;
         let what =
             format!("the drive's current data; the drive now holds the data of snapshot {name:?}");
-        self.report_losses(None, [Loss::new(what)]);
+        self.report_losses(None, [DataLoss::new(what)]);
         let mut salvaged =
             SalvagedRoot::read(&mut self.recovery, &self.roots.head, Some(newest.root))?;
         salvaged.iter_mut().for_each(SalvagedRoot::mark_all_stale);
@@ -156,14 +156,16 @@ impl<'a> RepairPlanner<'a> {
             return Ok(None);
         };
         if salvaged.drive.state.as_ref().is_some_and(|state| state.len() > MAX_BLOB_LEN) {
-            return Err(damage("it has lost too many separate ranges of blocks to be repaired"));
+            return Err(damage_error(
+                "it has lost too many separate ranges of blocks to be repaired",
+            ));
         }
         salvaged.lost.extend(lost);
         Ok(Some(salvaged))
     }
 
-    fn report_losses(&mut self, snapshot: Option<&str>, lost: impl IntoIterator<Item = Loss>) {
-        let in_root = |loss| Loss { snapshot: snapshot.map(Into::into), ..loss };
+    fn report_losses(&mut self, snapshot: Option<&str>, lost: impl IntoIterator<Item = DataLoss>) {
+        let in_root = |loss| DataLoss { snapshot: snapshot.map(Into::into), ..loss };
         self.recovery.report.lost.extend(lost.into_iter().map(in_root));
     }
 
@@ -193,7 +195,7 @@ impl<'a> RepairPlanner<'a> {
         let per_snapshot = current.len().saturating_sub(1).max(1);
         let planned = Vec::from_iter(names.zip(clusters.chunks(per_snapshot).map(Vec::from)));
         if snapshots.len() + planned.len() > MAX_SNAPSHOTS {
-            return Err(damage(
+            return Err(damage_error(
                 "the repair needs another snapshot for data whose LBAs are unknown, but the image is at the snapshot limit",
             ));
         }

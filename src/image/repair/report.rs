@@ -6,19 +6,19 @@ use crate::scsi::Extent;
 
 /// What a repair has done.
 #[derive(Debug, Default, Serialize)]
-pub struct Report {
+pub struct RepairReport {
     /// The damage that was repaired without any loss.
     #[serde(rename = "mended")]
-    pub mended: Vec<String>,
-    pub lost: Vec<Loss>,
+    pub repaired: Vec<String>,
+    pub lost: Vec<DataLoss>,
     /// The names of the new snapshots that hold data whose LBAs are unknown.
     #[serde(rename = "kept")]
-    pub kept: Vec<String>,
+    pub lost_and_found: Vec<String>,
 }
 
 /// Data or metadata that a repair could not recover.
 #[derive(Debug, Serialize)]
-pub struct Loss {
+pub struct DataLoss {
     /// The affected snapshot, or `None` for the current root or the image as a whole.
     pub snapshot: Option<String>,
     pub what: String,
@@ -26,7 +26,7 @@ pub struct Loss {
     pub blocks: Option<Extent>,
 }
 
-impl Loss {
+impl DataLoss {
     pub fn new(what: impl Into<String>) -> Self {
         Self { snapshot: None, what: what.into(), blocks: None }
     }
@@ -37,7 +37,7 @@ impl Loss {
     }
 }
 
-impl std::fmt::Display for Loss {
+impl std::fmt::Display for DataLoss {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         match &self.snapshot {
             Some(name) => write!(out, "lost in snapshot {name:?}: {}", self.what),

@@ -4,16 +4,16 @@ use std::io;
 use std::ops::Range;
 
 use super::crc_correction::correct_sealed;
-use super::drive_state::Remains;
+use super::drive_state::SalvagedDrive;
 use super::piece_recovery::{PieceRecovery, none_if_damaged};
-use super::report::Loss;
+use super::report::DataLoss;
 use crate::image::bitsets::{ClusterMask, ClusterSet, mask, runs};
 use crate::image::durability::replay::LogReplay;
 use crate::image::format::head::Head;
 use crate::image::format::layout::{
-    CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, is_valid_source, offset_of,
+    CLUSTER, FIRST_CLUSTER, SECTOR, UNMAPPED, cluster_offset, is_valid_source,
 };
-use crate::image::format::map_log::{CHECKSUM_AT, Record, SLOT, checksummed_bytes};
+use crate::image::format::map_log::{CHECKSUM_AT, LogRecord, SLOT, checksummed_bytes};
 use crate::image::format::piece::{MetadataKind, Piece};
 use crate::image::format::root::{Root, VERSION_1_MAP_ENTRY_LEN};
 use crate::image::format::table::{Table, TreeNode};
@@ -28,8 +28,8 @@ const LOST: u32 = FIRST_CLUSTER - 1;
 pub struct SalvagedRoot {
     pub map: BlockMap,
     changes: MapChanges,
-    pub drive: Remains,
-    pub lost: Vec<Loss>,
+    pub drive: SalvagedDrive,
+    pub lost: Vec<DataLoss>,
     /// The root differs from what the file has, so it must be rebuilt even if nothing is lost.
     pub is_modified: bool,
     /// Some records of the log are lost.
@@ -54,7 +54,7 @@ impl SalvagedRoot {
         let mut salvaged = Self {
             map: root.initial_map(capacity),
             changes: MapChanges::default(),
-            drive: Remains { state, ..Remains::without_state(root.format, capacity) },
+            drive: SalvagedDrive { state, ..SalvagedDrive::without_state(root.format, capacity) },
             lost: Vec::new(),
             is_modified: false,
             has_log_gap: false,
@@ -85,14 +85,14 @@ impl SalvagedRoot {
 
     fn read_flash(&mut self, recovery: &mut PieceRecovery, root: &Root) -> io::Result<()> {
         let (leaves, lost) = recovery.leaves(&root.flash, MetadataKind::Flash)?;
-        self.drive.is_flash_whole = lost.is_empty();
+        self.drive.is_flash_complete = lost.is_empty();
         for leaf in leaves {
             let read = recovery
                 .read(leaf.piece, MetadataKind::Flash)
                 .and_then(|bytes| root.parse_flash(leaf, bytes));
             match none_if_damaged(read)? {
                 Some(found) => self.drive.flash.extend(found),
-                None => self.drive.is_flash_whole = false,
+                None => self.drive.is_flash_complete = false,
             }
         }
         Ok(())
@@ -143,7 +143,7 @@ impl SalvagedRoot {
         root: &Root,
         leaf: TreeNode,
     ) -> io::Result<()> {
-        let (start, first) = (offset_of(leaf.piece.cluster), root.entries_of(leaf).start);
+        let (start, first) = (cluster_offset(leaf.piece.cluster), root.entries_of(leaf).start);
         let bytes = recovery.read_raw(start..start + u64::from(leaf.piece.len))?;
         self.apply_layers(root.parse_layers(leaf, &bytes)?, recovery.reader.end);
         // A version 1 leaf never ends in zeros, so the entries in trailing zero sectors are lost.
@@ -179,7 +179,7 @@ impl SalvagedRoot {
             } else if correct_log_record(replay.unread()?, head.superblock.generation) {
                 recovery
                     .report
-                    .mended
+                    .repaired
                     .push(format!("log record {position}, corrected using its checksum"));
             } else if replay.skip()? {
                 skipped += 1;
@@ -188,12 +188,12 @@ impl SalvagedRoot {
                 break;
             }
         }
-        recovery.report.mended.extend(
+        recovery.report.repaired.extend(
             (copied > 0).then(|| format!("{copied} log records, restored from their other copies")),
         );
         if skipped > 0 {
             self.has_log_gap = true;
-            self.lost.push(Loss::new(format!("up to {skipped} records of the log")));
+            self.lost.push(DataLoss::new(format!("up to {skipped} records of the log")));
         }
         self.metadata.extend(replay.changes.log.clusters().iter().copied());
         self.changes = replay.changes;
@@ -208,7 +208,7 @@ impl SalvagedRoot {
             duplicates.extend((!seen.insert(layer.source)).then_some(layer.source))
         });
         map.for_each_stored_layer(|index, layer| {
-            let start = offset_of(layer.source);
+            let start = cluster_offset(layer.source);
             let valid_len = match start {
                 _ if duplicates.contains(layer.source) => 0,
                 // Beyond the superblock's minimum length, the log may validly refer to missing clusters, which are
@@ -261,7 +261,7 @@ impl SalvagedRoot {
     pub fn mark_unreadable(&mut self, extents: impl IntoIterator<Item = Extent>, reason: &str) {
         for extent in extents.into_iter().filter(|extent| extent.blocks > 0) {
             let what = format!("{reason}; reading them fails until they are rewritten");
-            self.lost.push(Loss::of_blocks(extent, &what));
+            self.lost.push(DataLoss::of_blocks(extent, &what));
             self.drive.unreadable.push(extent);
         }
     }
@@ -299,7 +299,7 @@ fn metadata_clusters(
 
 /// Corrects the log record at the start of `bytes` if it has only one wrong byte, and returns whether it did so.
 fn correct_log_record(bytes: &mut [u8], generation: u64) -> bool {
-    let len = Record::len_of(bytes);
+    let len = LogRecord::len_of(bytes);
     let Some(record) = bytes.get_mut(..len) else { return false };
     // `correct_sealed` expects the checksum at the end.
     let checksum = &record[CHECKSUM_AT..SLOT];
@@ -309,5 +309,7 @@ fn correct_log_record(bytes: &mut [u8], generation: u64) -> bool {
     }
     let (body, checksum) = sealed[size_of_val(&generation)..].split_at(len - checksum.len());
     let corrected = [&body[..CHECKSUM_AT], checksum, &body[CHECKSUM_AT..]].concat();
-    Record::parse(&corrected, generation).inspect(|_| record.copy_from_slice(&corrected)).is_some()
+    LogRecord::parse(&corrected, generation)
+        .inspect(|_| record.copy_from_slice(&corrected))
+        .is_some()
 }

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::io;
 
 use crate::image::bitsets::{ClusterMask, ClusterSet, PageSet, runs};
-use crate::image::durability::writeback::Losses;
+use crate::image::durability::writeback::ErrorSequence;
 use crate::image::file::backing::Backing;
-use crate::image::format::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, PAGE, offset_of};
+use crate::image::format::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, PAGE, cluster_offset};
 use crate::image::format::piece::{Piece, with_mirrors};
 use crate::scsi::field::low32;
 
@@ -95,7 +95,7 @@ impl ClusterAllocator {
     }
 
     pub fn file_len(&self) -> u64 {
-        offset_of(self.end)
+        cluster_offset(self.end)
     }
 
     pub fn truncations(&self) -> u64 {
@@ -126,7 +126,7 @@ impl ClusterAllocator {
     pub fn next_free_cluster(&mut self, backing: &Backing) -> io::Result<u32> {
         let cluster = self.free().next().ok_or(io::ErrorKind::FileTooLarge)?;
         if cluster >= self.end {
-            backing.set_len(offset_of(cluster + GROWTH))?;
+            backing.set_len(cluster_offset(cluster + GROWTH))?;
             self.end = cluster + GROWTH;
         }
         self.search_from = cluster;
@@ -222,7 +222,7 @@ impl ClusterAllocator {
 
     /// Syncs the file, which frees the clusters that have been released so far. Fails if a write-back error is
     /// unrepaired.
-    pub fn sync(&mut self, backing: &Backing) -> io::Result<Losses> {
+    pub fn sync(&mut self, backing: &Backing) -> io::Result<ErrorSequence> {
         let since = backing.ledger.check_repaired()?;
         backing.sync(since)?;
         for cluster in self.pending_free.drain(..) {
@@ -234,7 +234,7 @@ impl ClusterAllocator {
 
     /// The length of the file without the free clusters at its end.
     pub fn needed_len(&self) -> u64 {
-        offset_of(self.used().next().map_or(self.first_writable, |last| last + 1))
+        cluster_offset(self.used().next().map_or(self.first_writable, |last| last + 1))
     }
 
     pub fn truncate(&mut self, backing: &Backing) -> io::Result<()> {
@@ -249,11 +249,13 @@ impl ClusterAllocator {
 
 fn punch_clusters(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     let mut ranges = clusters.chunk_by(|left, right| left + 1 == *right);
-    ranges.try_for_each(|range| backing.punch(offset_of(range[0]), range.len() as u64 * CLUSTER))
+    ranges
+        .try_for_each(|range| backing.punch(cluster_offset(range[0]), range.len() as u64 * CLUSTER))
 }
 
 fn punch_pages(backing: &Backing, cluster: u32, pages: ClusterMask) -> io::Result<()> {
     runs(pages).try_for_each(|run| {
-        backing.punch(offset_of(cluster) + u64::from(run.start) * PAGE, run.len() as u64 * PAGE)
+        backing
+            .punch(cluster_offset(cluster) + u64::from(run.start) * PAGE, run.len() as u64 * PAGE)
     })
 }

@@ -7,7 +7,7 @@ use parking_lot::RwLockWriteGuard;
 use super::allocator::PageRefCounts;
 use super::usage::{UsageScan, pieces_of, pieces_of_root};
 use crate::image::bitsets::{ClusterMask, PageSet};
-use crate::image::durability::commit::{Contents, Metadata};
+use crate::image::durability::commit::{Metadata, StateUpdate};
 use crate::image::format::catalog::{Catalog, with_snapshot_name};
 use crate::image::format::head::RowSet;
 use crate::image::format::layout::is_damage;
@@ -18,9 +18,9 @@ use crate::image::handle::Image;
 impl Image {
     /// Frees the space of the roots that a delete, a revert or an erase has removed. A failure is only logged,
     /// because the roots are gone in any case.
-    pub fn collect(&self) {
+    pub fn reclaim_space(&self) {
         // The old location of a moved slice cannot be freed until the move is confirmed, so flush first.
-        let _ = self.flush(self.losses());
+        let _ = self.flush(self.error_sequence());
         if let Err(error) = self.sweep(false) {
             log::warn!(
                 "{:?}: cannot free unused space until the image is next opened: {error}",
@@ -41,7 +41,7 @@ impl Image {
         metadata.checkpoint_with(
             &self.backing,
             &map,
-            Contents::default(),
+            StateUpdate::default(),
             |transaction, _, next| transaction.store_catalog(&catalog, next),
         )?;
         *self.snapshots.lock() = catalog.snapshots;
@@ -82,7 +82,7 @@ impl Image {
 
     /// Pins the clusters of the snapshots. Returns the pages of the snapshots and of all other metadata.
     fn scan_usage(&self, metadata: &mut Metadata) -> io::Result<PageSet> {
-        metadata.check_current()?;
+        metadata.check_current_root()?;
         if metadata.is_superblock_uncertain {
             return Err(io::Error::other(
                 "the host machine failed to write the image's superblock",

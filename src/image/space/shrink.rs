@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use crate::image::durability::commit::{Contents, Metadata};
+use crate::image::durability::commit::{Metadata, StateUpdate};
 use crate::image::format::head::Superblock;
 use crate::image::format::piece::MetadataKind;
 use crate::image::format::table::Table;
@@ -82,7 +82,7 @@ impl Image {
         metadata.checkpoint_with(
             &self.backing,
             map,
-            Contents::default(),
+            StateUpdate::default(),
             |transaction, root, next| {
                 transaction.set_cluster_limit(limit);
                 let tables = [

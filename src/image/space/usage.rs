@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::io;
 
 use crate::image::bitsets::{ClusterSet, PageSet};
-use crate::image::format::layout::{FIRST_CLUSTER, damage};
+use crate::image::format::layout::{FIRST_CLUSTER, damage_error};
 use crate::image::format::piece::{MetadataKind, Piece, PieceReader};
 use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode};
@@ -87,5 +87,6 @@ pub fn check_no_overlap(pieces: &[Piece], map: &BlockMap, log: &[u32]) -> io::Re
     pieces.iter().filter(|piece| !piece.is_mirrored).for_each(|piece| record_use(piece.cluster));
     log.iter().for_each(|&cluster| record_use(cluster));
     map.for_each_stored_layer(|_, layer| record_use(layer.source));
-    duplicate.map_or(Ok(()), |cluster| Err(damage(format!("cluster {cluster} is used twice"))))
+    duplicate
+        .map_or(Ok(()), |cluster| Err(damage_error(format!("cluster {cluster} is used twice"))))
 }

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::fixture::{DriveRange, FORMATS, ImageFixture, ImageStep, fill_bytes, steps, write};
 use super::model::ReferenceModel;
-use crate::image::Contents;
+use crate::image::StateUpdate;
 use crate::image::file::simulation::FaultRates;
 use crate::scsi::Extent;
 
@@ -69,7 +69,7 @@ fn no_concurrent_writer_gets_a_successful_flush_for_a_lost_write() {
         // Each block is written once, so the block may have its old data unless its flush succeeded.
         let writer = |first: usize| {
             let attempt = |lba: usize| {
-                let since = image.losses();
+                let since = image.error_sequence();
                 write(image, Extent::new(lba as u64, 1), 2)
                     .and_then(|()| image.flush(since))
                     .is_ok()
@@ -79,10 +79,15 @@ fn no_concurrent_writer_gets_a_successful_flush_for_a_lost_write() {
         let attempts: Vec<(usize, bool)> = std::thread::scope(|scope| {
             scope.spawn(|| {
                 while !done.load(Ordering::Relaxed) {
-                    let _ = image.save(Contents::default());
-                    let _ = image.create_snapshot("1", 0, Contents::default(), image.losses());
+                    let _ = image.save(StateUpdate::default());
+                    let _ = image.create_snapshot(
+                        "1",
+                        0,
+                        StateUpdate::default(),
+                        image.error_sequence(),
+                    );
                     if image.delete_snapshot("1").is_ok() {
-                        image.collect();
+                        image.reclaim_space();
                         image.shrink();
                     }
                     std::thread::sleep(std::time::Duration::from_millis(1));
@@ -133,7 +138,7 @@ fn a_write_after_a_writeback_error_is_durable_if_its_flush_succeeds() {
                 fixture.run(&ImageStep::Write(DriveRange(0, 1), 2))
                     && !fixture.run(&ImageStep::Flush)
             );
-            let since = fixture.image.losses();
+            let since = fixture.image.error_sequence();
             fixture.machine.set_fault_rates(rates);
             let is_written = fixture.run(&ImageStep::Write(DriveRange(1, 2), 3));
             fixture.run(&ImageStep::Flush);
@@ -155,12 +160,12 @@ fn the_error_of_an_earlier_write_does_not_fail_the_flush_of_a_later_write() {
     let mut fixture = ImageFixture::new(FORMATS[0], 0);
     fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..FaultRates::default() });
     assert!(fixture.run(&ImageStep::Write(DriveRange(0, 8), 1)) && !fixture.run(&ImageStep::Flush));
-    let early = fixture.image.losses();
+    let early = fixture.image.error_sequence();
     fixture.run_all(&[ImageStep::Write(DriveRange(8, 200), 2)]);
     fixture.machine.set_fault_rates(FaultRates::default());
     // The host machine has not yet reported that it lost the previous write.
     fixture.machine.fail_syncs(&[0]);
-    let late = fixture.image.losses();
+    let late = fixture.image.error_sequence();
     fixture.run_all(&[ImageStep::Write(DriveRange(200, 201), 3)]);
     assert!(fixture.image.flush(late).is_ok() && fixture.image.flush(early).is_err());
     let found = fill_bytes(
@@ -173,7 +178,7 @@ fn the_error_of_an_earlier_write_does_not_fail_the_flush_of_a_later_write() {
 #[test]
 fn a_sync_that_failed_for_another_caller_fails_the_flush_of_an_earlier_write() {
     let mut fixture = ImageFixture::new(FORMATS[0], 0);
-    let since = fixture.image.losses();
+    let since = fixture.image.error_sequence();
     fixture.run_all(&[ImageStep::Write(DriveRange(0, 72), 1)]);
     fixture.machine.fail_syncs(&[0]);
     assert!(!fixture.run(&ImageStep::Save(1)));
@@ -280,7 +285,7 @@ fn the_next_process_does_not_trust_data_that_is_only_in_the_page_cache() {
     fixture.machine.set_fault_rates(FaultRates { writeback_error: 1.0, ..FaultRates::default() });
     fixture.run_all(&[ImageStep::Write(ALL, 2)]);
     assert!(!fixture.run(&ImageStep::Flush));
-    fixture.image.release();
+    fixture.image.close();
     fixture.machine.set_fault_rates(FaultRates::default());
     fixture.run_all(&[ImageStep::Restart, ImageStep::Create(0)]);
     let recovered = ImageFixture::from_content(&fixture.machine.crash_now().after_power_loss);

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
-use crate::image::file::simulation::{FileContent, Host};
-use crate::image::{Access, Blank, Contents, Format, Image, Wait};
+use crate::image::file::simulation::{FileContent, SimulatedMachine};
+use crate::image::{Access, ClearMode, Format, Image, StateUpdate, Wait};
 use crate::scsi::Extent;
 use crate::scsi::field::size;
 use crate::scsi::protection::Protection;
@@ -26,7 +26,7 @@ pub const FORMATS: [Format; 4] = [
 pub enum ImageStep {
     /// Fills the blocks with the byte.
     Write(DriveRange, u8),
-    Clear(DriveRange, Blank),
+    Clear(DriveRange, ClearMode),
     Flush,
     /// Saves the byte as the drive's state.
     Save(u8),
@@ -58,7 +58,7 @@ pub fn steps() -> impl Strategy<Value = Vec<ImageStep>> {
         let short = (490..540u16, 1..20u16).prop_map(|(start, len)| DriveRange(start, start + len));
         prop_oneof![(end(), end()).prop_map(|(one, other)| DriveRange(one, other)), short]
     };
-    let blank = prop::sample::select(vec![Blank::Deallocated, Blank::Zeroed]);
+    let blank = prop::sample::select(vec![ClearMode::Deallocated, ClearMode::Zeroed]);
     let step = prop_oneof![
         12 => (range(), 1..127u8).prop_map(|(range, byte)| ImageStep::Write(range, byte)),
         3 => (range(), blank).prop_map(|(range, blank)| ImageStep::Clear(range, blank)),
@@ -73,13 +73,13 @@ pub fn steps() -> impl Strategy<Value = Vec<ImageStep>> {
     prop::collection::vec(step, 1..40)
 }
 
-pub fn state(byte: u8) -> Contents<'static> {
-    Contents { state: Some(vec![byte]), flash: None }
+pub fn state(byte: u8) -> StateUpdate<'static> {
+    StateUpdate { state: Some(vec![byte]), flash: None }
 }
 
 /// The byte that fills each block, or `None` for a block that is not all one byte.
 pub fn fill_bytes(image: &Image) -> io::Result<Vec<Option<u8>>> {
-    let (blocks, mut found) = (image.blocks(Wait::Allowed)?, Vec::new());
+    let (blocks, mut found) = (image.reader(Wait::Allowed)?, Vec::new());
     let format = blocks.format();
     let inspect = |_, record: &mut [u8]| {
         let data = if record[0] == 0 { &record[..format.block_len()] } else { record };
@@ -97,7 +97,7 @@ pub fn write(image: &Image, extent: Extent, byte: u8) -> io::Result<()> {
 
 pub struct ImageFixture {
     pub image: Image,
-    pub machine: Arc<Host>,
+    pub machine: Arc<SimulatedMachine>,
     pub format: Format,
     directory: TempDir,
 }
@@ -127,15 +127,15 @@ impl ImageFixture {
         let directory = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
         let path = directory.path().join("image");
         make(&path);
-        let machine = Host::install(&path, seed);
+        let machine = SimulatedMachine::install(&path, seed);
         let image = Image::open(&path, Access::Exclusive).unwrap();
         image.recover().unwrap();
-        let format = image.saved().format();
+        let format = image.current_root().format();
         Self { image, machine, format, directory }
     }
 
     pub fn state(&self) -> u8 {
-        self.image.saved().state().unwrap()[0]
+        self.image.current_root().state().unwrap()[0]
     }
 
     pub fn snapshot_names(&self) -> Vec<u8> {
@@ -153,7 +153,7 @@ impl ImageFixture {
                 image.writer(Wait::Allowed).unwrap().clear(range.extent(format), blank).is_ok(),
                 false,
             ),
-            ImageStep::Flush => (image.flush(image.losses()).is_ok(), false),
+            ImageStep::Flush => (image.flush(image.error_sequence()).is_ok(), false),
             ImageStep::Save(byte) => (image.save(state(byte)).is_ok(), false),
             ImageStep::Erase(byte) => {
                 let pattern = vec![byte; if byte == 0 { 0 } else { format.block_len() }];
@@ -161,7 +161,12 @@ impl ImageFixture {
             }
             ImageStep::Create(name) => (
                 image
-                    .create_snapshot(&name.to_string(), 0, Contents::default(), image.losses())
+                    .create_snapshot(
+                        &name.to_string(),
+                        0,
+                        StateUpdate::default(),
+                        image.error_sequence(),
+                    )
                     .is_ok(),
                 false,
             ),
@@ -175,7 +180,7 @@ impl ImageFixture {
             }
         };
         if succeeded && drops_root {
-            image.collect();
+            image.reclaim_space();
             image.shrink();
         }
         succeeded

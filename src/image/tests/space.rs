@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::fixture::{CAPACITY, DriveRange, FORMATS, ImageFixture, ImageStep, fill_bytes, write};
-use crate::image::{Contents, Wait};
+use crate::image::{StateUpdate, Wait};
 use crate::scsi::Extent;
 
 #[test]
@@ -16,14 +16,19 @@ fn three_hundred_snapshots_can_be_reverted_to_and_deleted_in_any_order() {
         blocks[start.into()..][..8].fill(Some(byte));
         fixture
             .image
-            .create_snapshot(&number.to_string(), 0, Contents::default(), fixture.image.losses())
+            .create_snapshot(
+                &number.to_string(),
+                0,
+                StateUpdate::default(),
+                fixture.image.error_sequence(),
+            )
             .unwrap();
         snapshots.push((number.to_string(), blocks.clone()));
     }
     random.shuffle(&mut snapshots);
     while let Some((name, _)) = snapshots.pop() {
         fixture.image.delete_snapshot(&name).unwrap();
-        fixture.image.collect();
+        fixture.image.reclaim_space();
         if let Some((name, blocks)) = random.choice(&snapshots) {
             fixture.image.revert(name).unwrap();
             assert!(fill_bytes(&fixture.image).unwrap() == *blocks, "snapshot {name}");
@@ -66,7 +71,10 @@ fn saves_free_the_metadata_that_they_replace() {
     let mut save = |fixture: &mut ImageFixture| {
         let state = Some(vec![random.u8(..); random.usize(..20_000)]);
         let flash = vec![(random.u32(..4) << 9, vec![random.u8(1..); 4096])];
-        fixture.image.save(Contents { state, flash: Some(Box::new(flash.into_iter())) }).unwrap();
+        fixture
+            .image
+            .save(StateUpdate { state, flash: Some(Box::new(flash.into_iter())) })
+            .unwrap();
     };
     (0..200).for_each(|_| save(&mut fixture));
     // The head, and two copies of the state and of four leaves that each straddle pages.
