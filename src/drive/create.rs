@@ -8,7 +8,7 @@ use super::handle::Drive;
 use crate::error::{AtPath, Result};
 use crate::flash::Flash;
 use crate::foreign::{Import, Source};
-use crate::image::{Access, Format, Image, StateUpdate, Wait, nonzero_runs};
+use crate::image::{Format, Image, OpenMode, StateUpdate, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
 use crate::scsi::field::size;
@@ -39,7 +39,7 @@ impl Drive {
             room,
             progress,
         });
-        let access = if options.no_sync { Access::Unsynced } else { Access::Exclusive };
+        let access = if options.no_sync { OpenMode::Unsynced } else { OpenMode::Exclusive };
         write_new(path, !options.no_sync, |file| {
             let source = import.map(|import| import.open()).transpose()?;
             let contents = StateUpdate { state: Some(state.to_bytes()), flash: None };

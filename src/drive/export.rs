@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::error::{AtPath, Result};
 pub use crate::foreign::Progress;
 use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
-use crate::image::{Access, BlockReader, Image, Wait, nonzero_runs, to_image_error};
+use crate::image::{BlockReader, Image, OpenMode, Wait, nonzero_runs, to_image_error};
 use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;
 use crate::state::defects::DefectKind;
@@ -21,7 +21,7 @@ pub fn export(
     snapshot: Option<&str>,
     progress: Progress,
 ) -> Result<()> {
-    let image = Image::open_damaged(path, Access::ReadOnly)?;
+    let image = Image::open_damaged(path, OpenMode::ReadOnly)?;
     match snapshot {
         Some(name) => image.revert(name)?,
         None => image.check_current_root().and_then(|()| image.recover())?,

@@ -10,7 +10,7 @@ use super::clock::Clock;
 use super::inner::DriveInner;
 use super::thread_pool::ThreadPool;
 use crate::error::Result;
-use crate::image::{Access, Image, to_image_error};
+use crate::image::{Image, OpenMode, to_image_error};
 use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
 use crate::unit::loaded::LoadedState;
 
@@ -23,9 +23,9 @@ impl Drive {
     /// Opens an image that [`Self::create`] or `sassd create` has made, and turns the drive's power on.
     pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
         let access = match options {
-            OpenOptions { ephemeral: true, .. } => Access::Ephemeral,
-            OpenOptions { no_sync: true, .. } => Access::Unsynced,
-            _ => Access::Exclusive,
+            OpenOptions { ephemeral: true, .. } => OpenMode::Ephemeral,
+            OpenOptions { no_sync: true, .. } => OpenMode::Unsynced,
+            _ => OpenMode::Exclusive,
         };
         let drive = Self::open_unpowered(path.as_ref(), access, options)?;
         drive.inner.with_manager(TaskManager::power_on);
@@ -37,7 +37,7 @@ impl Drive {
     /// describe the drive or to take a snapshot.
     pub(crate) fn open_unpowered(
         path: &Path,
-        access: Access,
+        access: OpenMode,
         options: &OpenOptions,
     ) -> Result<Self> {
         let image = Image::open(path, access)?;

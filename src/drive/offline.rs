@@ -8,17 +8,17 @@ use super::report::Info;
 use super::snapshot;
 use super::snapshot::SnapshotInfo;
 use crate::error::{AtPath, Error, Result};
-use crate::image::{Access, Image};
+use crate::image::{Image, OpenMode};
 use crate::tasks::manager::OpenOptions;
 use crate::unit::loaded::LoadedState;
 
 pub fn info(path: &Path) -> Result<Info> {
-    Drive::open_unpowered(path, Access::ReadOnly, &OpenOptions::default())?.info()
+    Drive::open_unpowered(path, OpenMode::ReadOnly, &OpenOptions::default())?.info()
 }
 
 /// Checks all metadata, including that of every snapshot. Returns a description of each problem.
 pub fn check(path: &Path) -> Result<Vec<String>> {
-    let image = match Image::open_damaged(path, Access::ReadOnly) {
+    let image = match Image::open_damaged(path, OpenMode::ReadOnly) {
         Err(Error::BadImage { problem, .. }) => return Ok(vec![problem]),
         opened => opened?,
     };
@@ -33,23 +33,23 @@ pub fn check(path: &Path) -> Result<Vec<String>> {
 }
 
 pub fn snapshots(path: &Path) -> Result<Vec<SnapshotInfo>> {
-    Ok(SnapshotInfo::list(&Image::open_damaged(path, Access::ReadOnly)?))
+    Ok(SnapshotInfo::list(&Image::open_damaged(path, OpenMode::ReadOnly)?))
 }
 
 pub fn create_snapshot(path: &Path, name: &str) -> Result<()> {
-    let drive = Drive::open_unpowered(path, Access::Exclusive, &OpenOptions::default())?;
+    let drive = Drive::open_unpowered(path, OpenMode::Exclusive, &OpenOptions::default())?;
     drive.create_snapshot(name)?;
     drive.close()
 }
 
 pub fn revert_snapshot(path: &Path, name: &str) -> Result<()> {
-    let image = Image::open_damaged(path, Access::Exclusive)?;
+    let image = Image::open_damaged(path, OpenMode::Exclusive)?;
     snapshot::load(&image, name)?;
     discard_root(&image, || image.revert(name))
 }
 
 pub fn delete_snapshot(path: &Path, name: &str) -> Result<()> {
-    let image = Image::open_damaged(path, Access::Exclusive)?;
+    let image = Image::open_damaged(path, OpenMode::Exclusive)?;
     image.find_snapshot(name)?;
     discard_root(&image, || image.delete_snapshot(name))
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::commands::table::all_rows;
 use crate::error::{Result, refuse};
-use crate::image::{Access, Image, to_image_error};
+use crate::image::{Image, OpenMode, to_image_error};
 use crate::pages::{log, vpd};
 use crate::profile::definition::Profile;
 use crate::profile::document::{Node, unknown};
@@ -108,6 +108,6 @@ fn check_commands_and_pages(findings: &Findings) -> Parsed<()> {
 
 /// Returns a profile from which `sassd create` makes a drive like the drive in the image at `path`.
 pub fn profile_of(path: &Path) -> Result<Node> {
-    let image = Image::open(path, Access::ReadOnly)?;
+    let image = Image::open(path, OpenMode::ReadOnly)?;
     Ok(LoadedState::load(&image.current_root()).map_err(to_image_error(path))?.to_profile())
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU16;
 use parking_lot::{Mutex, RwLock};
 
 use super::durability::commit::Metadata;
-use super::file::backing::Backing;
+use super::file::backing::ImageFile;
 use super::format::catalog::Snapshot;
 use super::format::layout;
 use super::map::block_map::BlockMap;
@@ -17,7 +17,7 @@ use crate::error::Error;
 /// An open image file. Its locks must be taken in the order of the fields.
 pub struct Image {
     pub(super) path: PathBuf,
-    pub(super) backing: Backing,
+    pub(super) backing: ImageFile,
     pub(super) capacity: u64,
     /// The format version that the file had when it was opened.
     pub(super) opened_version: u64,
@@ -59,7 +59,7 @@ impl Image {
 
     /// Whether a flush waits for the host machine's disk.
     pub fn syncs(&self) -> bool {
-        self.backing.syncs()
+        self.backing.is_synced()
     }
 
     /// The current root as of the last commit. The caller must prevent commits while it uses the result.
@@ -71,7 +71,7 @@ impl Image {
 
     /// Lets reads use a memory mapping where that is faster. This installs a SIGBUS handler for the whole process.
     pub fn enable_mapped_reads(&self) {
-        self.backing.open_window();
+        self.backing.enable_mapping();
     }
 }
 

@@ -9,7 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::durability::commit::{Metadata, StateUpdate};
 use super::durability::replay::LogReplay;
-use super::file::backing::{Access, Backing};
+use super::file::backing::{ImageFile, OpenMode};
 use super::format::block_format::Format;
 use super::format::catalog::{Catalog, Snapshot};
 use super::format::head::{Head, HeadPages, Superblock};
@@ -35,12 +35,12 @@ impl Image {
     pub fn create(
         file: std::fs::File,
         path: &Path,
-        access: Access,
+        access: OpenMode,
         capacity: u64,
         format: Format,
         contents: StateUpdate,
     ) -> Result<Self> {
-        let backing = Backing::new(file, path, access)?;
+        let backing = ImageFile::new(file, path, access)?;
         let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
         let (map, space) = (
             BlockMap::erased(format, &[], capacity),
@@ -53,7 +53,7 @@ impl Image {
 
     /// Opens an image, and fails if its head or its current root is damaged. Call [`Image::recover`] before any use
     /// of the blocks.
-    pub fn open(path: &Path, access: Access) -> Result<Self> {
+    pub fn open(path: &Path, access: OpenMode) -> Result<Self> {
         let image = Self::open_damaged(path, access)?;
         let head = image.head_damage.as_ref().map_or(Ok(()), |problem| Err(damage_error(problem)));
         head.map_err(to_image_error(path)).and_then(|()| image.check_current_root()).map(|()| image)
@@ -61,15 +61,15 @@ impl Image {
 
     /// Opens an image even if its current root or one copy of its head is damaged, so that its snapshots can be
     /// used.
-    pub fn open_damaged(path: &Path, access: Access) -> Result<Self> {
-        let backing = Backing::open(path, access)?;
+    pub fn open_damaged(path: &Path, access: OpenMode) -> Result<Self> {
+        let backing = ImageFile::open(path, access)?;
         let (mut head, mut head_damage) = read_head(&backing, path)?;
         // Read-only access drops the page cache too, because `sassd check` must examine what is on the disk. Version
         // 1 does not record whether it was closed cleanly.
         let may_have_lost_writes =
-            head.superblock.is_open || (access == Access::Exclusive && head.version < VERSION);
-        if access == Access::Exclusive || (access == Access::ReadOnly && may_have_lost_writes) {
-            backing.show_disk(may_have_lost_writes).at(path)?;
+            head.superblock.is_open || (access == OpenMode::Exclusive && head.version < VERSION);
+        if access == OpenMode::Exclusive || (access == OpenMode::ReadOnly && may_have_lost_writes) {
+            backing.drop_cache_if_stale(may_have_lost_writes).at(path)?;
             (head, head_damage) = read_head(&backing, path)?;
         }
         let reader = PieceReader::new(&backing, head.superblock.cluster_count());
@@ -92,7 +92,7 @@ impl Image {
 
     fn from_parts(
         path: &Path,
-        backing: Backing,
+        backing: ImageFile,
         mut map: BlockMap,
         metadata: Metadata,
         snapshots: Vec<Snapshot>,
@@ -141,7 +141,7 @@ impl Image {
         // An old record behind a gap in the log would become valid again once new records filled the gap.
         let remaining = metadata.changes.log.remaining_range();
         if !remaining.is_empty() && metadata.damage.is_none() {
-            backing.punch(remaining.start, remaining.end - remaining.start)?;
+            backing.punch_hole(remaining.start, remaining.end - remaining.start)?;
         }
         let superblock = metadata.head.superblock;
         metadata.switch_superblock(backing, Superblock { is_open: true, ..superblock })?;
@@ -157,7 +157,7 @@ impl Image {
     pub fn close(&self) {
         let mut metadata = self.metadata.lock();
         if metadata.head.superblock.is_open
-            && self.backing.ledger.check_repaired().is_ok()
+            && self.backing.writeback.check_repaired().is_ok()
             && !metadata.is_superblock_uncertain
         {
             // If this fails, the only effect is that the next open is slower.
@@ -169,7 +169,7 @@ impl Image {
 }
 
 /// Reads and validates the head. Also describes a bad copy of the header or the superblock, if there is one.
-fn read_head(backing: &Backing, path: &Path) -> Result<(Head, Option<String>)> {
+fn read_head(backing: &ImageFile, path: &Path) -> Result<(Head, Option<String>)> {
     let bad_image = |problem| Error::BadImage { path: path.into(), problem };
     let (pages, len) = (HeadPages::read(backing).at(path)?, backing.len().at(path)?);
     let check_len = |len: u64, needed: u64| match len < needed {
@@ -210,7 +210,7 @@ fn load_current(reader: PieceReader, head: &Head) -> io::Result<(BlockMap, Metad
 }
 
 /// An empty block map and metadata, for an image whose current root is damaged.
-fn without_current(backing: &Backing, head: Head) -> io::Result<(BlockMap, Metadata)> {
+fn without_current(backing: &ImageFile, head: Head) -> io::Result<(BlockMap, Metadata)> {
     let space = ClusterAllocator::new(backing, clusters_in_use(backing, None)?);
     let metadata =
         Metadata::new(head, Root::empty(PLACEHOLDER_FORMAT), space, MapChanges::default());
@@ -220,7 +220,7 @@ fn without_current(backing: &Backing, head: Head) -> io::Result<(BlockMap, Metad
 /// The number of clusters that the file must have. The `current` root may refer to clusters past the end of the
 /// file, because a power loss can keep a log record and lose the growth of the file that came before the record.
 pub fn clusters_in_use(
-    backing: &Backing,
+    backing: &ImageFile,
     current: Option<(&BlockMap, &MapChanges)>,
 ) -> io::Result<u32> {
     let mut end = low32(backing.len()?.div_ceil(CLUSTER)).max(FIRST_CLUSTER);

@@ -9,7 +9,7 @@ use super::notifier::LoopNotifier;
 use super::socket::ListeningSocket;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
-use crate::virtio::{Connection, HistoryFile, NexusOwner};
+use crate::virtio::{HistoryFile, NexusOwner, VhostConnection};
 
 /// Enough for a VM, its migration destination and two more front ends that wait for the nexus. Further connections
 /// stay in the listen backlog until one of these closes.
@@ -29,7 +29,7 @@ pub struct NexusSocket {
 
 impl NexusSocket {
     pub fn new(nexus: Nexus, socket: ListeningSocket, shelf: &Arc<Shelf>) -> Self {
-        let history = socket.path.as_deref().map(HistoryFile::beside).unwrap_or_default();
+        let history = socket.path.as_deref().map(HistoryFile::for_socket).unwrap_or_default();
         Self {
             socket,
             owner: NexusOwner::new(nexus, shelf.clone(), history),
@@ -43,8 +43,8 @@ impl NexusSocket {
 
     /// Accepts a connection and serves it on a new thread. The thread reports to `notifier` when it finishes.
     pub fn accept(&mut self, notifier: Arc<LoopNotifier>) -> io::Result<()> {
-        let connection = Connection::accept(&self.socket.listener, self.owner.clone())?;
-        let (disconnect, nexus) = (Box::new(connection.hang_up()), self.owner.nexus);
+        let connection = VhostConnection::accept(&self.socket.listener, self.owner.clone())?;
+        let (disconnect, nexus) = (Box::new(connection.closer()), self.owner.nexus);
         let thread = std::thread::Builder::new().name(nexus.to_string()).spawn(move || {
             if connection.serve() && nexus.host() == 0 {
                 notifier.initiator_0_failed.store(true, Ordering::Relaxed);

@@ -41,7 +41,7 @@ fn write(path: &Path, history: &SocketHistory) -> io::Result<()> {
 }
 
 impl HistoryFile {
-    pub fn beside(socket: &Path) -> Self {
+    pub fn for_socket(socket: &Path) -> Self {
         let path = socket.with_added_extension("vms");
         Self { saved: read(&path).unwrap_or_default(), path: Some(path) }
     }

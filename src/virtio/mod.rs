@@ -39,7 +39,7 @@ pub use ring::Ring;
 pub const REQUIREMENTS: &str = "all of the VM's memory must be shared, and the adapters need packed=off, iommu_platform=off, num_queues of at most 62 and a virtqueue_size that is a power of two";
 
 /// The connection to one front end, from when it is accepted until it closes.
-pub struct Connection {
+pub struct VhostConnection {
     daemon: VhostUserDaemon<Arc<Backend>>,
     relay: Relay,
     backend: LeaveOnDrop,
@@ -54,7 +54,7 @@ impl Drop for LeaveOnDrop {
     }
 }
 
-impl Connection {
+impl VhostConnection {
     /// Accepts the front end that waits at `listener`. A `VhostUserDaemon` cannot be reused, so each front end gets
     /// a new one.
     pub fn accept(listener: &Listener, nexus_owner: Arc<NexusOwner>) -> io::Result<Self> {
@@ -86,7 +86,7 @@ impl Connection {
 
     /// Returns a function that closes the connection from another thread. The function first completes all requests
     /// in flight, so that a front end that reconnects can continue with the same rings.
-    pub fn hang_up(&self) -> impl Fn() + use<> {
+    pub fn closer(&self) -> impl Fn() + use<> {
         let backend = self.backend.0.clone();
         move || {
             backend.device.stop_serving();

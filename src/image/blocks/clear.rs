@@ -56,7 +56,7 @@ impl BlockWriter<'_> {
         if !owned.is_empty() && self.image.confirm().is_ok() {
             owned
                 .iter()
-                .try_for_each(|&cluster| backing.punch(cluster_offset(cluster), CLUSTER))?;
+                .try_for_each(|&cluster| backing.punch_hole(cluster_offset(cluster), CLUSTER))?;
         }
         Ok(())
     }
@@ -80,7 +80,7 @@ impl BlockWriter<'_> {
         } else if run.is_owned && !run.is_tentative && source == UNMAPPED && may_punch {
             let [start, end] =
                 [cleared.start, cleared.end].map(|record| format.record_offset(record) as u64);
-            self.image.backing.punch(
+            self.image.backing.punch_hole(
                 cluster_offset(run.source) + start,
                 if is_whole_entry { CLUSTER } else { end - start },
             )

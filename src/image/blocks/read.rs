@@ -90,7 +90,7 @@ impl BlockReader<'_> {
             (source >= FIRST_CLUSTER)
                 .then(|| cluster_offset(source) + self.format().record_offset(span.first) as u64)
         };
-        self.image.backing.foresee(lbas.filter_map(offset));
+        self.image.backing.prefetch(lbas.filter_map(offset));
     }
 
     /// Reads blocks of a plain format straight into `buffer`.
@@ -223,7 +223,7 @@ impl BlockReader<'_> {
             let data = self
                 .image
                 .backing
-                .first_data(start + bytes.start as u64..start + bytes.end as u64)?;
+                .first_data_range(start + bytes.start as u64..start + bytes.end as u64)?;
             if let Some(data) = data {
                 let (slice_len, per_slice) =
                     (format.slice_len() as u64, format.records_per_slice());

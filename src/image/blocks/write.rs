@@ -34,7 +34,7 @@ impl Image {
     pub fn writer(&self, wait: Wait) -> io::Result<BlockWriter<'_>> {
         match wait {
             Wait::Allowed => drop(self.repair_lost_writes()),
-            Wait::Never if self.backing.ledger.check_repaired().is_ok() => {}
+            Wait::Never if self.backing.writeback.check_repaired().is_ok() => {}
             Wait::Never => return Err(ErrorKind::WouldBlock.into()),
         }
         self.reader(wait).map(BlockWriter)

@@ -4,7 +4,7 @@
 use std::io;
 
 use super::transaction::Transaction;
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::head::{Head, Superblock};
 use crate::image::format::layout::{JOURNAL_OFFSET, LOG_OFFSET, damage_error};
 use crate::image::format::map_log::LogRecord;
@@ -53,7 +53,7 @@ impl Metadata {
         }
     }
 
-    pub fn reader<'a>(&self, backing: &'a Backing) -> PieceReader<'a> {
+    pub fn reader<'a>(&self, backing: &'a ImageFile) -> PieceReader<'a> {
         PieceReader::new(backing, self.space.end())
     }
 
@@ -65,7 +65,7 @@ impl Metadata {
     /// Appends `record` to the log, and then applies it to `map`.
     pub fn log_and_apply(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         map: &BlockMap,
         record: &LogRecord,
     ) -> io::Result<()> {
@@ -77,7 +77,7 @@ impl Metadata {
     /// Appends `record` to the log without applying it, and returns its position.
     pub fn append_to_log(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         map: &BlockMap,
         record: &LogRecord,
     ) -> io::Result<u64> {
@@ -88,7 +88,7 @@ impl Metadata {
         self.changes.log.append(backing, record, self.head.superblock.generation)
     }
 
-    fn make_room_in_log(&mut self, backing: &Backing, map: &BlockMap) -> io::Result<()> {
+    fn make_room_in_log(&mut self, backing: &ImageFile, map: &BlockMap) -> io::Result<()> {
         if self.changes.log.is_full() {
             self.checkpoint(backing, map, StateUpdate::default())?;
         } else if self.changes.log.needs_cluster() {
@@ -103,7 +103,7 @@ impl Metadata {
     /// Commits the changes to `map`, and `contents`. This empties the log.
     pub fn checkpoint(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         map: &BlockMap,
         contents: StateUpdate,
     ) -> io::Result<()> {
@@ -113,7 +113,7 @@ impl Metadata {
     /// Like [`Self::checkpoint`]. `extra_changes` may edit the new root and superblock in the same commit.
     pub fn checkpoint_with(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         map: &BlockMap,
         contents: StateUpdate,
         extra_changes: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
@@ -143,11 +143,11 @@ impl Metadata {
     /// log is discarded, so any change to `map` that the new root does not include is lost.
     pub fn commit(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         map: &BlockMap,
         change: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
-        backing.ledger.check_repaired()?;
+        backing.writeback.check_repaired()?;
         let (mut root, mut next) = (self.root.clone(), self.head.superblock);
         let mut transaction = Transaction::new(backing, &mut self.space);
         if let Err(error) =
@@ -167,7 +167,7 @@ impl Metadata {
     /// Switches to the superblock `next`, whose current root is `root`, and starts an empty log.
     pub fn switch_root(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         map: &BlockMap,
         root: Root,
         next: Superblock,
@@ -179,7 +179,7 @@ impl Metadata {
         let log = std::mem::take(&mut self.changes).log;
         if log.position() > 0 && !backing.is_ephemeral() {
             // Errors do not matter here, because the new generation has invalidated the old records.
-            let _ = backing.punch(LOG_OFFSET, JOURNAL_OFFSET - LOG_OFFSET);
+            let _ = backing.punch_hole(LOG_OFFSET, JOURNAL_OFFSET - LOG_OFFSET);
             let _ = self.space.release_clusters(backing, log.clusters().into());
         }
         Ok(())
@@ -187,11 +187,11 @@ impl Metadata {
 
     /// Writes and syncs the superblock `next`. On failure, restores the old superblock, so that this process
     /// continues with the same state that the next process would find.
-    pub fn switch_superblock(&mut self, backing: &Backing, next: Superblock) -> io::Result<()> {
+    pub fn switch_superblock(&mut self, backing: &ImageFile, next: Superblock) -> io::Result<()> {
         let old = self.head.superblock;
         let mut write_and_sync = |superblock| {
             let (since, sequence) =
-                (backing.ledger.error_sequence(), self.head.superblock.sequence);
+                (backing.writeback.error_sequence(), self.head.superblock.sequence);
             self.head.superblock = Superblock { sequence, ..superblock };
             self.head.write(backing).and_then(|()| backing.sync(since))
         };
@@ -204,7 +204,7 @@ impl Metadata {
     /// harmless if it never does.
     pub fn write_superblock_unsynced(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         change: impl FnOnce(&mut Superblock),
     ) -> io::Result<()> {
         let mut head = self.head;

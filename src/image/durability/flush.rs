@@ -9,12 +9,12 @@ use crate::image::handle::Image;
 impl Image {
     /// Sample this before the first of the writes that a later [`Image::flush`] must make durable.
     pub fn error_sequence(&self) -> ErrorSequence {
-        self.backing.ledger.error_sequence()
+        self.backing.writeback.error_sequence()
     }
 
     /// Fails if there has been a write-back error after the sample `since`.
     pub fn check_writeback_errors(&self, since: ErrorSequence) -> io::Result<()> {
-        self.backing.ledger.check(since)
+        self.backing.writeback.check(since)
     }
 
     /// Makes all completed writes durable. Fails if there has been a write-back error after the sample `since`,
@@ -27,7 +27,7 @@ impl Image {
 
     /// Commits `contents` and the block map, which also makes all completed writes durable.
     pub fn save(&self, contents: StateUpdate) -> io::Result<()> {
-        self.backing.forget_what_is_cached();
+        self.backing.clear_cached_page_bitmap();
         self.repair_lost_writes()?;
         // Most of the waiting happens in this sync, which holds no lock and so delays no allocation.
         self.backing.sync(self.error_sequence())?;
@@ -41,7 +41,7 @@ impl Image {
             return Ok(());
         }
         let mut metadata = self.metadata.lock();
-        let since = self.backing.ledger.check_repaired()?;
+        let since = self.backing.writeback.check_repaired()?;
         // The second copy is optional, so that a flush works on a full disk.
         let _ = metadata.changes.log.write_mirror(&self.backing);
         let (generation, position) =

@@ -36,7 +36,7 @@ impl Image {
     }
 
     pub(in crate::image) fn clear_journal(&self) -> io::Result<()> {
-        if self.is_ephemeral() { Ok(()) } else { self.backing.punch(JOURNAL_OFFSET, CLUSTER) }
+        if self.is_ephemeral() { Ok(()) } else { self.backing.punch_hole(JOURNAL_OFFSET, CLUSTER) }
     }
 
     /// Repeats the write that the journal holds, if its entry is valid and belongs to the current medium.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::head::Superblock;
 use crate::image::format::layout::{damage_error, is_valid_source};
 use crate::image::format::map_log::{LogRecord, MAX_RECORD_SLOTS, SLOT};
@@ -12,7 +12,7 @@ use crate::image::map::changes::{MapChanges, slice_checksum};
 use crate::scsi::field::size;
 
 pub struct LogReplay<'a> {
-    backing: &'a Backing,
+    backing: &'a ImageFile,
     map: &'a BlockMap,
     generation: u64,
     confirmed: u64,
@@ -29,7 +29,7 @@ pub struct LogReplay<'a> {
 }
 
 impl<'a> LogReplay<'a> {
-    pub fn new(backing: &'a Backing, map: &'a BlockMap, superblock: &Superblock) -> Self {
+    pub fn new(backing: &'a ImageFile, map: &'a BlockMap, superblock: &Superblock) -> Self {
         Self {
             backing,
             map,

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::commit::Metadata;
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset};
 use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;
@@ -18,7 +18,7 @@ impl Image {
     /// Makes the disk hold what the image reads as, if there is an unrepaired write-back error. A failure of the
     /// repair counts as one more error.
     pub(in crate::image) fn repair_lost_writes(&self) -> io::Result<()> {
-        let tracker = &self.backing.ledger;
+        let tracker = &self.backing.writeback;
         if tracker.check_repaired().is_ok() {
             return Ok(());
         }
@@ -39,12 +39,12 @@ impl Image {
         map: &mut BlockMap,
         metadata: &mut Metadata,
     ) -> io::Result<()> {
-        let (backing, tracker) = (&self.backing, &self.backing.ledger);
+        let (backing, tracker) = (&self.backing, &self.backing.writeback);
         // The journal and the released clusters must be holes, and the error may have undone their punches.
         self.clear_journal()?;
         metadata.space.punch_pending_free(backing)?;
         let (mut suspects, since, len) =
-            (backing.doubtful(), tracker.error_sequence(), backing.len()?);
+            (backing.suspect_clusters(), tracker.error_sequence(), backing.len()?);
         suspects.retain(|&cluster| cluster_offset(cluster) < len);
         let mut written = Vec::new();
         for folio in suspects
@@ -67,7 +67,7 @@ impl Image {
 
 /// Writes `clusters`, which lie in one folio, again. On ext4, a page that failed to fill a hole never fills that
 /// hole while the page stays in the cache, although later syncs succeed. So the pages are dropped first.
-fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
+fn rewrite_folio(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
     let mut contents = Vec::new();
     for start in clusters.iter().copied().map(cluster_offset) {
         let mut bytes = vec![0; size(CLUSTER)];
@@ -76,8 +76,8 @@ fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
     let first = clusters[0] / CLUSTERS_PER_FOLIO * CLUSTERS_PER_FOLIO;
     let folio = cluster_offset(first)..cluster_offset(first + CLUSTERS_PER_FOLIO);
     // Read-ahead may hold a page for a moment, so try several times. The folio may also be larger than expected.
-    if !(0..4).any(|_| backing.uncache(folio.clone()).unwrap_or(false)) {
-        backing.uncache_all()?;
+    if !(0..4).any(|_| backing.drop_from_cache(folio.clone()).unwrap_or(false)) {
+        backing.drop_all_from_cache()?;
     }
     for (start, bad_pages, bytes) in contents {
         // A page with a bad sector is left alone, so that reading the page still fails.
@@ -89,7 +89,7 @@ fn rewrite_folio(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
         for run in pages.chunk_by(|previous, next| previous.1 == next.1) {
             let ((offset, is_hole), len) = (run[0], run.len() as u64 * PAGE);
             match is_hole {
-                Some(true) => backing.punch(offset, len)?,
+                Some(true) => backing.punch_hole(offset, len)?,
                 Some(false) => {
                     backing.write(offset, &bytes[size(offset - start)..][..size(len)])?
                 }

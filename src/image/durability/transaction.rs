@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::iter::Peekable;
 
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::catalog::Catalog;
 use crate::image::format::head::{RowSet, Superblock};
 use crate::image::format::layout::{self, PAGE};
@@ -20,7 +20,7 @@ use crate::image::space::allocator::ClusterAllocator;
 use crate::scsi::field::{low32, size};
 
 pub struct Transaction<'a> {
-    backing: &'a Backing,
+    backing: &'a ImageFile,
     space: &'a mut ClusterAllocator,
     /// The clusters that this transaction has allocated. The next piece goes into the last cluster, if it fits.
     clusters: Vec<u32>,
@@ -33,7 +33,7 @@ pub struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(backing: &'a Backing, space: &'a mut ClusterAllocator) -> Self {
+    pub fn new(backing: &'a ImageFile, space: &'a mut ClusterAllocator) -> Self {
         let (clusters, stored, replaced) = Default::default();
         Self { backing, space, clusters, cluster_limit: u32::MAX, stored, replaced }
     }

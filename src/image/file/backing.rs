@@ -37,7 +37,7 @@ pub enum Wait {
 
 /// How an image is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum OpenMode {
     /// For reading and writing, by this process alone.
     Exclusive,
     /// Like `Exclusive`, but never synced. A power failure of the host machine may damage the image.
@@ -48,36 +48,36 @@ pub enum Access {
     ReadOnly,
 }
 
-pub struct Backing {
+pub struct ImageFile {
     file: File,
-    access: Access,
+    access: OpenMode,
     /// For shared access: the image's end, and the temporary file that holds everything from that offset on.
     overlay: Option<(u64, File)>,
     mapping: OnceLock<MappedReader>,
     nonblocking: NonblockingReader,
-    pub ledger: WritebackTracker,
+    pub writeback: WritebackTracker,
     #[cfg(test)]
     machine: Option<std::sync::Arc<super::simulation::SimulatedMachine>>,
 }
 
-impl Backing {
-    pub fn open(path: &Path, access: Access) -> Result<Self> {
+impl ImageFile {
+    pub fn open(path: &Path, access: OpenMode) -> Result<Self> {
         // Without O_NONBLOCK, opening a FIFO would hang before it could be refused.
         let mut options = File::options();
-        let is_writable = matches!(access, Access::Exclusive | Access::Unsynced);
+        let is_writable = matches!(access, OpenMode::Exclusive | OpenMode::Unsynced);
         options.read(true).write(is_writable).custom_flags(libc::O_NONBLOCK);
         Self::new(options.open(path).at(path)?, path, access)
     }
 
-    pub fn new(file: File, path: &Path, access: Access) -> Result<Self> {
+    pub fn new(file: File, path: &Path, access: OpenMode) -> Result<Self> {
         if !file.metadata().at(path)?.is_file() {
             let problem = "is not a sassd image: it is not a regular file".into();
             return Err(Error::BadImage { path: path.into(), problem });
         }
         let overlay = match access {
-            Access::Exclusive | Access::Unsynced => None,
-            Access::Ephemeral => Some(temporary_file()?),
-            Access::ReadOnly => Some(memfd_create("sassd", MemfdFlags::CLOEXEC).at(path)?.into()),
+            OpenMode::Exclusive | OpenMode::Unsynced => None,
+            OpenMode::Ephemeral => Some(temporary_file()?),
+            OpenMode::ReadOnly => Some(memfd_create("sassd", MemfdFlags::CLOEXEC).at(path)?.into()),
         };
         match if overlay.is_none() { file.try_lock() } else { file.try_lock_shared() } {
             Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
@@ -90,7 +90,7 @@ impl Backing {
             access,
             overlay: overlay.map(|overlay| (end, overlay)),
             mapping: OnceLock::new(),
-            ledger: WritebackTracker::default(),
+            writeback: WritebackTracker::default(),
             #[cfg(test)]
             machine: super::simulation::SimulatedMachine::for_path(path),
         })
@@ -103,16 +103,16 @@ impl Backing {
 
     /// Starts to read through a memory mapping. If that fails, reads are only slower. This also turns off the
     /// kernel's read-ahead, which would make large folios. [`NonblockingReader`] reads ahead instead.
-    pub fn open_window(&self) {
+    pub fn enable_mapping(&self) {
         let _ = fadvise(&self.file, 0, None, Advice::Random);
         let _ = MappedReader::new(&self.file).map(|mapping| self.mapping.get_or_init(|| mapping));
     }
 
-    pub fn forget_what_is_cached(&self) {
+    pub fn clear_cached_page_bitmap(&self) {
         self.mapping.get().inspect(|mapping| mapping.clear_bitmap());
     }
 
-    pub fn foresee(&self, offsets: impl Iterator<Item = u64>) {
+    pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
         self.mapping.get().inspect(|mapping| mapping.prefetch(offsets));
     }
 
@@ -128,12 +128,12 @@ impl Backing {
     }
 
     /// Whether [`Backing::sync`] does anything.
-    pub fn syncs(&self) -> bool {
-        self.access == Access::Exclusive
+    pub fn is_synced(&self) -> bool {
+        self.access == OpenMode::Exclusive
     }
 
     /// The bytes below this offset are never changed.
-    pub fn frozen_len(&self) -> u64 {
+    pub fn read_only_len(&self) -> u64 {
         self.overlay.as_ref().map_or(0, |(end, _)| *end)
     }
 
@@ -154,7 +154,7 @@ impl Backing {
     }
 
     /// Reads from the image file and never from the overlay. Bytes beyond the file's end stay unchanged in `bytes`.
-    pub fn read_some(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+    pub fn read_up_to_end(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         let len = size(self.len()?.saturating_sub(offset)).min(bytes.len());
         self.file.read_exact_at(&mut bytes[..len], offset)
     }
@@ -163,14 +163,14 @@ impl Backing {
     /// pages.
     pub fn read_around_bad_sectors(&self, offset: u64, bytes: &mut [u8]) -> io::Result<Vec<u64>> {
         let is_bad_sector = |error: &io::Error| error.raw_os_error() == Some(libc::EIO);
-        match self.read_some(offset, bytes) {
+        match self.read_up_to_end(offset, bytes) {
             Err(error) if is_bad_sector(&error) => {}
             read => return read.map(|()| Vec::new()),
         }
         let mut bad = Vec::new();
         for page in Extent::new(offset, bytes.len() as u64).split(PAGE) {
             let bytes = &mut bytes[size(page.lba - offset)..][..size(page.blocks)];
-            match self.read_some(page.lba, bytes) {
+            match self.read_up_to_end(page.lba, bytes) {
                 Err(error) if is_bad_sector(&error) => {
                     bytes.fill(0);
                     bad.push(page.lba);
@@ -230,7 +230,7 @@ impl Backing {
     }
 
     /// The first part of `range` that is not a hole. `range` must lie in one cluster.
-    pub fn first_data(&self, range: Range<u64>) -> io::Result<Option<Range<u64>>> {
+    pub fn first_data_range(&self, range: Range<u64>) -> io::Result<Option<Range<u64>>> {
         let (file, file_offset) = self.locate(range.start);
         let seek = |to| rustix::fs::seek(file, to).map(|found| range.start + (found - file_offset));
         match seek(SeekFrom::Data(file_offset)) {
@@ -262,7 +262,8 @@ impl Backing {
             _ => change(file, file_offset),
         };
         let changed = change(file, file_offset);
-        self.ledger.record_write(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
+        self.writeback
+            .record_write(low32(offset / CLUSTER)..low32((offset + len).div_ceil(CLUSTER)));
         changed
     }
 
@@ -325,7 +326,7 @@ impl Backing {
     }
 
     /// Makes a range read as zeros, and frees the disk space of its whole pages.
-    pub fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+    pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
         self.change(offset, len, |file, file_offset| punch(file, file_offset, len))
     }
 
@@ -334,7 +335,7 @@ impl Backing {
     }
 
     /// Copies a cluster to a free cluster, and keeps its holes.
-    pub fn copy(&self, from: u32, to: u32) -> io::Result<()> {
+    pub fn copy_cluster(&self, from: u32, to: u32) -> io::Result<()> {
         let mut bytes = vec![0; size(CLUSTER)];
         self.read(cluster_offset(from), &mut bytes, Wait::Allowed)?;
         let mut runs = nonzero_runs(&bytes, size(PAGE)).into_iter();
@@ -342,7 +343,7 @@ impl Backing {
     }
 
     /// Drops clean pages from the page cache. Returns true if no page of `range` is left there.
-    pub fn uncache(&self, range: Range<u64>) -> io::Result<bool> {
+    pub fn drop_from_cache(&self, range: Range<u64>) -> io::Result<bool> {
         self.mapping.get().inspect(|mapping| mapping.release_pages());
         #[cfg(test)]
         if let Some(machine) = &self.machine {
@@ -357,14 +358,14 @@ impl Backing {
 
     /// Syncs the file. Fails if a write that began at or after `since` may have been lost.
     pub fn sync(&self, since: ErrorSequence) -> io::Result<()> {
-        if self.syncs() { self.ledger.sync(since, || self.sync_file()) } else { Ok(()) }
+        if self.is_synced() { self.writeback.sync(since, || self.sync_file()) } else { Ok(()) }
     }
 
     /// Returns the clusters that may have lost a write. This syncs first, because only clean pages can be dropped
     /// from the cache. A failure of that sync needs no report: the error sequence has already advanced since each of
     /// those writes began.
-    pub fn doubtful(&self) -> Vec<u32> {
-        self.ledger.suspect_clusters(|| drop(self.sync_file()))
+    pub fn suspect_clusters(&self) -> Vec<u32> {
+        self.writeback.suspect_clusters(|| drop(self.sync_file()))
     }
 
     fn sync_file(&self) -> io::Result<()> {
@@ -377,21 +378,21 @@ impl Backing {
 
     /// The page cache may still hold an earlier process's writes that never reached the disk. If the caller suspects
     /// that, or a sync fails, this drops the cache, so that reads return what is really on the disk.
-    pub fn show_disk(&self, suspects_lost_writes: bool) -> io::Result<()> {
+    pub fn drop_cache_if_stale(&self, suspects_lost_writes: bool) -> io::Result<()> {
         if self.sync_file().is_ok() && !suspects_lost_writes {
             return Ok(());
         }
-        self.uncache_all()
+        self.drop_all_from_cache()
     }
 
-    pub fn uncache_all(&self) -> io::Result<()> {
+    pub fn drop_all_from_cache(&self) -> io::Result<()> {
         #[cfg(test)]
         self.machine.iter().for_each(|machine| machine.evict(0..u64::MAX));
         Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
     }
 }
 
-impl Drop for Backing {
+impl Drop for ImageFile {
     /// A child process between fork and exec shares the lock, so closing the file may not release the lock.
     fn drop(&mut self) {
         self.unlock();

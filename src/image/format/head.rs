@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use super::layout::{CLUSTER, MAGIC, MAX_CAPACITY, MAX_SNAPSHOTS, PAGE, SECTOR, VERSION};
 use super::layout::{is_sealed, seal};
 use super::piece::{Piece, PieceRef};
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::scsi::field::{low32, size};
 
 /// The file offsets of the two copies. Version 1 has only the first header and the first superblock.
@@ -176,7 +176,7 @@ impl Head {
     ///
     /// Writing whole pages also replaces a bad sector. The second page is written even if the first page fails, so
     /// that a caller can use this function to undo a write that partly failed.
-    pub fn write(&mut self, backing: &Backing) -> io::Result<()> {
+    pub fn write(&mut self, backing: &ImageFile) -> io::Result<()> {
         if backing.is_ephemeral() {
             return Ok(());
         }
@@ -200,10 +200,10 @@ pub struct HeadPages([u8; 2 * 4096]);
 
 impl HeadPages {
     /// A page that cannot be read is left as zeros. Fails only if neither page can be read.
-    pub fn read(backing: &Backing) -> io::Result<Self> {
+    pub fn read(backing: &ImageFile) -> io::Result<Self> {
         let mut pages = Self([0; _]);
         let (first, second) = pages.0.split_at_mut(size(PAGE));
-        backing.read_some(0, first).or(backing.read_some(PAGE, second))?;
+        backing.read_up_to_end(0, first).or(backing.read_up_to_end(PAGE, second))?;
         Ok(pages)
     }
 

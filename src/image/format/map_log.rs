@@ -11,7 +11,7 @@ use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_OFFSET, LOG_OFFSET, cluster_offset};
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::scsi::field::{low32, size};
 
 pub const SLOT: usize = 16;
@@ -180,10 +180,10 @@ impl MapLog {
     }
 
     /// Writes the second copy of each record that has none yet.
-    pub fn write_mirror(&mut self, backing: &Backing) -> io::Result<()> {
+    pub fn write_mirror(&mut self, backing: &ImageFile) -> io::Result<()> {
         while let Some((range, distance)) = self.unmirrored.last() {
             let mut bytes = vec![0; size(range.end - range.start)];
-            backing.read_some(range.start, &mut bytes)?;
+            backing.read_up_to_end(range.start, &mut bytes)?;
             backing.write(range.start + distance, &bytes)?;
             self.unmirrored.pop();
         }
@@ -199,7 +199,7 @@ impl MapLog {
     /// Writes a record, and returns its position.
     pub fn append(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         record: &LogRecord,
         generation: u64,
     ) -> io::Result<u64> {

@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, cluster_offset, damage_error};
 use crate::image::bitsets::{ClusterMask, mask};
-use crate::image::file::backing::{Backing, Wait};
+use crate::image::file::backing::{ImageFile, Wait};
 use crate::scsi::field::{low32, size};
 
 /// The second half of a metadata cluster is a mirror of the first half.
@@ -143,7 +143,7 @@ pub enum MetadataKind {
 /// Reads pieces, and verifies their locations and checksums.
 #[derive(Clone, Copy)]
 pub struct PieceReader<'a> {
-    pub backing: &'a Backing,
+    pub backing: &'a ImageFile,
     /// Metadata may refer only to clusters below this number.
     pub end: u32,
     /// If set, a bad copy is an error even if the other copy is good.
@@ -151,7 +151,7 @@ pub struct PieceReader<'a> {
 }
 
 impl<'a> PieceReader<'a> {
-    pub fn new(backing: &'a Backing, end: u32) -> Self {
+    pub fn new(backing: &'a ImageFile, end: u32) -> Self {
         Self { backing, end, strict: false }
     }
 

@@ -6,7 +6,7 @@ use std::io;
 
 use super::block_map::{BlockMap, MapLayer};
 use crate::image::bitsets::{PageSet, mask};
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::layout::{self, FIRST_CLUSTER, cluster_offset};
 use crate::image::format::map_log::{LogRecord, MapLog};
 use crate::image::format::root::ENTRIES_PER_LEAF;
@@ -94,7 +94,7 @@ impl MapChanges {
     }
 
     /// Moves each tentative slice that fails its checksum back to its old source.
-    pub fn undo_lost_moves(&mut self, backing: &Backing, map: &BlockMap) -> io::Result<()> {
+    pub fn undo_lost_moves(&mut self, backing: &ImageFile, map: &BlockMap) -> io::Result<()> {
         let indexes: BTreeSet<usize> = self.tentative.iter().map(|&(_, index)| index).collect();
         for index in indexes {
             for moved in map.tentative_moves(index) {
@@ -114,7 +114,7 @@ impl MapChanges {
 
 /// The checksum of a slice as the file has it. Bad sectors and bytes past the end of the file count as zeros.
 pub fn slice_checksum(
-    backing: &Backing,
+    backing: &ImageFile,
     map: &BlockMap,
     cluster: u32,
     slice: u32,

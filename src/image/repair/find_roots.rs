@@ -87,7 +87,8 @@ fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Pi
     let mut found = Vec::new();
     for cluster in FIRST_CLUSTER..recovery.reader.end {
         let first = cluster_offset(cluster);
-        let Some(data) = recovery.reader.backing.first_data(first..first + HALF_CLUSTER)? else {
+        let Some(data) = recovery.reader.backing.first_data_range(first..first + HALF_CLUSTER)?
+        else {
             continue;
         };
         let sample = |offset: u64| recovery.read_raw(offset..offset + SECTOR as u64);

@@ -19,7 +19,7 @@ use std::io;
 use std::path::Path;
 
 use super::durability::transaction::Transaction;
-use super::file::backing::{Access, Backing};
+use super::file::backing::{ImageFile, OpenMode};
 use super::format::catalog::{Catalog, Snapshot};
 use super::format::head::{HeadPages, Superblock};
 use super::format::layout::{VERSION, damage_error};
@@ -38,21 +38,21 @@ pub use report::{DataLoss, RepairReport};
 impl Image {
     /// Repairs the image at `path`. Returns `None` if no drive can be recovered, and then leaves the file as it is.
     pub fn repair(path: &Path, restorer: &dyn StateRestorer) -> Result<Option<RepairReport>> {
-        let backing = Backing::open(path, Access::Exclusive)?;
+        let backing = ImageFile::open(path, OpenMode::Exclusive)?;
         let Some(report) = repair(&backing, restorer).map_err(to_image_error(path))? else {
             return Ok(None);
         };
         drop(backing);
         // The repair has succeeded, so an error from here on must not hide its report.
-        let reopened = Self::open(path, Access::Exclusive)
+        let reopened = Self::open(path, OpenMode::Exclusive)
             .and_then(|image| image.recover().map(|()| image.close()));
         reopened.unwrap_or_else(|error| log::warn!("{error}"));
         Ok(Some(report))
     }
 }
 
-fn repair(backing: &Backing, restorer: &dyn StateRestorer) -> io::Result<Option<RepairReport>> {
-    backing.show_disk(true)?;
+fn repair(backing: &ImageFile, restorer: &dyn StateRestorer) -> io::Result<Option<RepairReport>> {
+    backing.drop_cache_if_stale(true)?;
     let head_on_disk = HeadPages::read(backing)?.head();
     if let Some(truncated_len) =
         head_on_disk.map(|head| head.superblock.truncated_len).filter(|&len| len != 0)
@@ -70,7 +70,7 @@ fn repair(backing: &Backing, restorer: &dyn StateRestorer) -> io::Result<Option<
     // repair if this repair failed.
     if let Some(mut truncated) = head_on_disk.filter(|head| len < head.superblock.file_len) {
         truncated.superblock.truncated_len = len;
-        truncated.write(backing).and_then(|()| backing.sync(backing.ledger.error_sequence()))?;
+        truncated.write(backing).and_then(|()| backing.sync(backing.writeback.error_sequence()))?;
         head.superblock.sequence = truncated.superblock.sequence;
     }
     let mut space =

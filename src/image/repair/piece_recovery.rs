@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::crc_correction::correct_one_byte;
 use super::report::RepairReport;
 use crate::image::bitsets::{ClusterMask, mask};
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset, damage_error, is_damage};
 use crate::image::format::piece::{MetadataKind, Piece, PieceReader};
 use crate::image::format::root::Root;
@@ -35,7 +35,7 @@ pub fn none_if_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 impl<'a> PieceRecovery<'a> {
-    pub fn new(backing: &'a Backing) -> io::Result<Self> {
+    pub fn new(backing: &'a ImageFile) -> io::Result<Self> {
         let len = backing.len()?;
         Ok(Self {
             reader: PieceReader::new(backing, low32(len.div_ceil(CLUSTER))),
@@ -136,7 +136,7 @@ impl<'a> PieceRecovery<'a> {
     pub fn data_pages(&self, cluster: u32) -> io::Result<ClusterMask> {
         let (start, mut pages) = (cluster_offset(cluster), 0);
         let mut rest = start..start + CLUSTER;
-        while let Some(data) = self.reader.backing.first_data(rest.clone())? {
+        while let Some(data) = self.reader.backing.first_data_range(rest.clone())? {
             pages |=
                 mask(low32((data.start - start) / PAGE)..low32((data.end - start).div_ceil(PAGE)));
             rest.start = data.end;

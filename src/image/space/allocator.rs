@@ -5,7 +5,7 @@ use std::io;
 
 use crate::image::bitsets::{ClusterMask, ClusterSet, PageSet, runs};
 use crate::image::durability::writeback::ErrorSequence;
-use crate::image::file::backing::Backing;
+use crate::image::file::backing::ImageFile;
 use crate::image::format::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, PAGE, cluster_offset};
 use crate::image::format::piece::{Piece, with_mirrors};
 use crate::scsi::field::low32;
@@ -71,8 +71,8 @@ pub struct ClusterAllocator {
 
 impl ClusterAllocator {
     /// Every cluster below `end` counts as used and shared, until a sweep finds otherwise.
-    pub fn new(backing: &Backing, end: u32) -> Self {
-        let first_writable = low32(backing.frozen_len() / CLUSTER).max(FIRST_CLUSTER);
+    pub fn new(backing: &ImageFile, end: u32) -> Self {
+        let first_writable = low32(backing.read_only_len() / CLUSTER).max(FIRST_CLUSTER);
         let mut used = ClusterSet::default();
         used.extend(0..end);
         let (previously_live, pieces, pending_free) = Default::default();
@@ -123,7 +123,7 @@ impl ClusterAllocator {
     }
 
     /// The next cluster to allocate. Extends the file if that cluster is past its end.
-    pub fn next_free_cluster(&mut self, backing: &Backing) -> io::Result<u32> {
+    pub fn next_free_cluster(&mut self, backing: &ImageFile) -> io::Result<u32> {
         let cluster = self.free().next().ok_or(io::ErrorKind::FileTooLarge)?;
         if cluster >= self.end {
             backing.set_len(cluster_offset(cluster + GROWTH))?;
@@ -133,7 +133,7 @@ impl ClusterAllocator {
         Ok(cluster)
     }
 
-    pub fn allocate(&mut self, backing: &Backing) -> io::Result<u32> {
+    pub fn allocate(&mut self, backing: &ImageFile) -> io::Result<u32> {
         let cluster = self.next_free_cluster(backing)?;
         self.used.insert(cluster);
         self.pinned.remove(cluster);
@@ -144,7 +144,7 @@ impl ClusterAllocator {
     /// on disk may refer to the others.
     pub fn release_clusters(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         mut clusters: Vec<u32>,
     ) -> io::Result<()> {
         clusters.retain(|&cluster| !self.is_shared(cluster));
@@ -154,14 +154,14 @@ impl ClusterAllocator {
     }
 
     /// Punches the released clusters that are not free yet again, after a write-back error.
-    pub fn punch_pending_free(&self, backing: &Backing) -> io::Result<()> {
+    pub fn punch_pending_free(&self, backing: &ImageFile) -> io::Result<()> {
         punch_clusters(backing, &self.pending_free)
     }
 
     /// Updates the counts after a commit has replaced the pieces `old` with `new`, and frees the unused pages.
     pub fn replace_pieces(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         new: &[Piece],
         old: &[Piece],
     ) -> io::Result<()> {
@@ -200,7 +200,7 @@ impl ClusterAllocator {
     /// before and are not any more. With `is_full_sweep`, punches every page that is not live.
     pub fn sweep(
         &mut self,
-        backing: &Backing,
+        backing: &ImageFile,
         live: PageSet,
         is_full_sweep: bool,
     ) -> io::Result<()> {
@@ -222,8 +222,8 @@ impl ClusterAllocator {
 
     /// Syncs the file, which frees the clusters that have been released so far. Fails if a write-back error is
     /// unrepaired.
-    pub fn sync(&mut self, backing: &Backing) -> io::Result<ErrorSequence> {
-        let since = backing.ledger.check_repaired()?;
+    pub fn sync(&mut self, backing: &ImageFile) -> io::Result<ErrorSequence> {
+        let since = backing.writeback.check_repaired()?;
         backing.sync(since)?;
         for cluster in self.pending_free.drain(..) {
             self.used.remove(cluster);
@@ -237,7 +237,7 @@ impl ClusterAllocator {
         cluster_offset(self.used().next().map_or(self.first_writable, |last| last + 1))
     }
 
-    pub fn truncate(&mut self, backing: &Backing) -> io::Result<()> {
+    pub fn truncate(&mut self, backing: &ImageFile) -> io::Result<()> {
         let len = self.needed_len();
         self.truncations += 1;
         backing.set_len(len)?;
@@ -247,15 +247,18 @@ impl ClusterAllocator {
     }
 }
 
-fn punch_clusters(backing: &Backing, clusters: &[u32]) -> io::Result<()> {
+fn punch_clusters(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
     let mut ranges = clusters.chunk_by(|left, right| left + 1 == *right);
-    ranges
-        .try_for_each(|range| backing.punch(cluster_offset(range[0]), range.len() as u64 * CLUSTER))
+    ranges.try_for_each(|range| {
+        backing.punch_hole(cluster_offset(range[0]), range.len() as u64 * CLUSTER)
+    })
 }
 
-fn punch_pages(backing: &Backing, cluster: u32, pages: ClusterMask) -> io::Result<()> {
+fn punch_pages(backing: &ImageFile, cluster: u32, pages: ClusterMask) -> io::Result<()> {
     runs(pages).try_for_each(|run| {
-        backing
-            .punch(cluster_offset(cluster) + u64::from(run.start) * PAGE, run.len() as u64 * PAGE)
+        backing.punch_hole(
+            cluster_offset(cluster) + u64::from(run.start) * PAGE,
+            run.len() as u64 * PAGE,
+        )
     })
 }

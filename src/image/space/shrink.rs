@@ -62,7 +62,7 @@ impl Image {
                 moves.push((index, from, to));
                 map.relocate(index, from, to);
                 metadata.changes.mark_dirty(index);
-                self.backing.copy(from, to)?;
+                self.backing.copy_cluster(from, to)?;
             }
             self.commit_below(limit, &map, &mut metadata)
         };

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 use crate::image::file::simulation::{FileContent, SimulatedMachine};
-use crate::image::{Access, ClearMode, Format, Image, StateUpdate, Wait};
+use crate::image::{ClearMode, Format, Image, OpenMode, StateUpdate, Wait};
 use crate::scsi::Extent;
 use crate::scsi::field::size;
 use crate::scsi::protection::Protection;
@@ -110,7 +110,7 @@ impl ImageFixture {
     pub fn with_capacity(format: Format, seed: u64, capacity: u64) -> Self {
         Self::create_with(seed, |path| {
             let file = File::create_new(path).unwrap();
-            Image::create(file, path, Access::Exclusive, capacity, format, state(0)).unwrap();
+            Image::create(file, path, OpenMode::Exclusive, capacity, format, state(0)).unwrap();
         })
     }
 
@@ -128,7 +128,7 @@ impl ImageFixture {
         let path = directory.path().join("image");
         make(&path);
         let machine = SimulatedMachine::install(&path, seed);
-        let image = Image::open(&path, Access::Exclusive).unwrap();
+        let image = Image::open(&path, OpenMode::Exclusive).unwrap();
         image.recover().unwrap();
         let format = image.current_root().format();
         Self { image, machine, format, directory }
@@ -175,7 +175,7 @@ impl ImageFixture {
             ImageStep::Restart => {
                 image.backing.unlock();
                 self.image =
-                    Image::open(&self.directory.path().join("image"), Access::Exclusive).unwrap();
+                    Image::open(&self.directory.path().join("image"), OpenMode::Exclusive).unwrap();
                 return self.image.recover().is_ok();
             }
         };
