@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::responses::{Answers, CommandCode, listed_log_pages, mode_page_header};
+use super::responses::{CommandCode, DriveResponses, listed_log_pages, mode_page_header};
 use crate::commands::table::all_rows;
 use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
 use crate::pages;
 use crate::profile::definition::Profile;
-use crate::profile::document::Node;
+use crate::profile::document::TomlNode;
 use crate::profile::library::BuiltIn;
 use crate::profile::personality::{MIN_CAPACITY, Personality};
 use crate::scsi::answers::{logical_unit_wwn, serial_number};
@@ -24,18 +24,18 @@ use crate::scsi::{Cdb, PageCode};
 const MAX_MODE_PAGES_LEN: usize = 0xe000;
 
 struct ProfileBuilder<'a> {
-    responses: &'a Answers,
+    responses: &'a DriveResponses,
     base: &'a Profile,
-    document: Node,
+    document: TomlNode,
     notes: Vec<String>,
 }
 
 /// Returns the profile's document, and warnings about the ways in which the profile differs from the drive.
-pub fn to_profile(responses: &Answers, base: &BuiltIn) -> (Node, Vec<String>) {
+pub fn to_profile(responses: &DriveResponses, base: &BuiltIn) -> (TomlNode, Vec<String>) {
     let mut builder = ProfileBuilder {
         responses,
         base: base.profile(),
-        document: Node::empty(),
+        document: TomlNode::empty(),
         notes: responses.notes.clone(),
     };
     builder.document.set("base", base.name);
@@ -202,7 +202,7 @@ impl ProfileBuilder<'_> {
 
     /// Without a list of commands, disables the commands that the drive rejected or that its pages do not advertise.
     fn add_inferred_commands(&mut self) {
-        let Answers { inquiry, vpd: pages, rejected_commands, .. } = self.responses;
+        let DriveResponses { inquiry, vpd: pages, rejected_commands, .. } = self.responses;
         let inquiry = inquiry.as_deref().map(read_padded::<StandardInquiry>);
         let page = |code| pages.get(&code).map(Vec::as_slice);
         let limits = page(vpd::BLOCK_LIMITS).map(read_padded::<BlockLimits>);
@@ -238,7 +238,7 @@ impl ProfileBuilder<'_> {
         };
         let unread = (0..=0xff).filter(|code| is_listed(code) && !captured.contains_key(code));
         let (generated, unavailable): (Vec<u8>, Vec<u8>) = unread.partition(|code| {
-            !is_from_drive && (in_base.contains(code) || pages::vpd::can_make(*code))
+            !is_from_drive && (in_base.contains(code) || pages::vpd::can_generate(*code))
         });
         let empty: BTreeMap<u8, Vec<u8>> = unavailable
             .iter()
@@ -297,7 +297,7 @@ impl ProfileBuilder<'_> {
         let unread =
             self.listed_log_pages().into_iter().filter(|code| !captured.contains_key(code));
         let (generated, unavailable): (Vec<PageCode>, Vec<PageCode>) =
-            unread.partition(|&code| !is_from_drive && pages::log::can_make(code));
+            unread.partition(|&code| !is_from_drive && pages::log::can_generate(code));
         let empty: BTreeMap<PageCode, Vec<u8>> = unavailable
             .iter()
             .filter(|_| !is_from_drive)
@@ -307,8 +307,9 @@ impl ProfileBuilder<'_> {
             captured.keys().chain(&generated).chain(empty.keys()).copied().collect();
         for code in present.union(&in_base) {
             let equals_generated_list = |page: &[u8]| {
-                pages::log::is_list(*code)
-                    && pages::log::list(*code, present.iter().copied()) == log::body(page)
+                pages::log::is_supported_pages_list(*code)
+                    && pages::log::supported_pages(*code, present.iter().copied())
+                        == log::body(page)
             };
             match captured.get(code).filter(|page| !equals_generated_list(page)).or(empty.get(code))
             {
@@ -319,17 +320,17 @@ impl ProfileBuilder<'_> {
         }
         self.note_list(
             "these log pages keep the captured values, and their counters never change",
-            captured.keys().filter(|&&code| !pages::log::is_list(code)),
+            captured.keys().filter(|&&code| !pages::log::is_supported_pages_list(code)),
         );
         self.note_list(
             "these log pages were not read, so sassd generates them",
-            generated.iter().filter(|&&code| !pages::log::is_list(code)),
+            generated.iter().filter(|&&code| !pages::log::is_supported_pages_list(code)),
         );
         self.note_list(&format!("these log pages {}", self.unavailable_pages_note()), unavailable);
     }
 
     fn add_mode_pages(&mut self) {
-        let Answers {
+        let DriveResponses {
             modes: [current, changeable, default, saved],
             has_all_mode_pages,
             has_all_mode_subpages,

@@ -9,9 +9,9 @@ use std::path::Path;
 use super::hex_rows::{self, HexRow};
 use super::response_kind::MIN_RESPONSE_LEN;
 use super::response_kind::ResponseKind::{self, *};
-use super::responses::{Answers, mode_page_header, split_mode_pages};
+use super::responses::{DriveResponses, mode_page_header, split_mode_pages};
 use crate::error::{Result, refuse};
-use crate::profile::text::{self, Remark};
+use crate::profile::text::{self, LineMessage};
 use crate::scsi::PageCode;
 use crate::scsi::field::is_zero;
 use crate::scsi::wire::inquiry::StandardInquiry;
@@ -55,7 +55,7 @@ struct HexBlock {
 /// The state of reading one file. A "command" here is a command line that runs one of the [`TOOLS`].
 struct DumpParser<'a> {
     path: &'a Path,
-    responses: &'a mut Answers,
+    responses: &'a mut DriveResponses,
     /// The rows that have been read but not yet recognised.
     block: HexBlock,
     /// The responses that the current command prints.
@@ -76,7 +76,7 @@ struct DumpParser<'a> {
 }
 
 /// Adds the responses in a file to `responses`. `bytes` are the contents of the file.
-pub fn read_dump(path: &Path, bytes: &[u8], responses: &mut Answers) -> Result<()> {
+pub fn read_dump(path: &Path, bytes: &[u8], responses: &mut DriveResponses) -> Result<()> {
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     let tool = TOOLS.iter().find(|(_, word, _)| name.contains(word));
     let text = text::decode(bytes).to_lowercase();
@@ -94,7 +94,7 @@ pub fn read_dump(path: &Path, bytes: &[u8], responses: &mut Answers) -> Result<(
         responses_found: 0,
     };
     for (line, text) in (1..).zip(text.lines().map(hex_rows::strip_quoting)) {
-        parser.read_line(line, text).map_err(|text| Remark { line, text }.into_error(path))?;
+        parser.read_line(line, text).map_err(|text| LineMessage { line, text }.into_error(path))?;
     }
     parser.end_command();
     match (parser.responses_found, parser.responses.notes.last()) {
@@ -137,7 +137,7 @@ fn store_longest(
 impl DumpParser<'_> {
     fn note(&mut self, line: usize, text: String) {
         if self.responses.notes.len() < MAX_NOTES {
-            self.responses.notes.push(Remark { line, text }.about(self.path));
+            self.responses.notes.push(LineMessage { line, text }.with_file(self.path));
         }
     }
 
@@ -280,7 +280,7 @@ impl DumpParser<'_> {
         const NAMES: Range<usize> = offset_of!(StandardInquiry, vendor)..StandardInquiry::MIN_LEN;
         self.responses_found += 1;
         self.line_awaiting_output = None;
-        let Answers { inquiry, capacity, vpd, logs, .. } = &mut *self.responses;
+        let DriveResponses { inquiry, capacity, vpd, logs, .. } = &mut *self.responses;
         let conflicts = match kind {
             Inquiry => {
                 store_longest(inquiry, response, |stored| stored.get(NAMES) != response.get(NAMES))

@@ -17,6 +17,6 @@ pub use conversion::to_profile;
 pub use dump::read_dump;
 #[cfg(any(test, fuzzing))]
 pub use query::QueryReply;
-pub use query::question;
-pub use responses::Answers;
-pub use sg::Device;
+pub use query::query_drive;
+pub use responses::DriveResponses;
+pub use sg::SgDevice;

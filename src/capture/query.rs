@@ -5,10 +5,10 @@ use std::ops::RangeInclusive;
 use zerocopy::FromBytes;
 
 use super::response_kind::MIN_RESPONSE_LEN;
-use super::responses::{Answers, listed_log_pages, split_mode_pages};
+use super::responses::{DriveResponses, listed_log_pages, split_mode_pages};
 use crate::error::{Result, refuse};
 use crate::scsi::PageCode;
-use crate::scsi::field::{get, put, size};
+use crate::scsi::field::{get, put, to_usize};
 use crate::scsi::wire::capacity::{ReadCapacity10, ReadCapacity16};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::log::LogPageHeader;
@@ -47,13 +47,15 @@ struct VariableLengthQuery<'a> {
 
 struct Collector<'a> {
     send: SendCommand<'a>,
-    responses: Answers,
+    responses: DriveResponses,
 }
 
 /// Reads a drive's INQUIRY data, VPD pages, capacity, mode pages, log pages and list of commands.
-pub fn question(send: SendCommand) -> Result<Answers> {
-    let mut collector =
-        Collector { send, responses: Answers { is_from_drive: true, ..Answers::default() } };
+pub fn query_drive(send: SendCommand) -> Result<DriveResponses> {
+    let mut collector = Collector {
+        send,
+        responses: DriveResponses { is_from_drive: true, ..DriveResponses::default() },
+    };
     collector.read_inquiry()?;
     collector.read_vpd_pages()?;
     collector.read_capacity()?;
@@ -92,7 +94,7 @@ impl Collector<'_> {
     ) -> Result<Option<Vec<u8>>> {
         let VariableLengthQuery { name, cdb, allocation_field, first_len, length_field } = query;
         let header_len = length_field.end() + 1;
-        let stated_len = |data: &[u8]| header_len + size(get(data, length_field.clone()));
+        let stated_len = |data: &[u8]| header_len + to_usize(get(data, length_field.clone()));
         let mut cdb = cdb.to_vec();
         put(&mut cdb, allocation_field.clone(), first_len);
         let mut data = self.read(name, &cdb, first_len, missing_if_rejected)?;

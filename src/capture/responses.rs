@@ -11,7 +11,7 @@ pub type CommandCode = (u8, Option<u16>);
 
 /// Everything that is known about a drive, mostly as the raw bytes of its responses.
 #[derive(Default)]
-pub struct Answers {
+pub struct DriveResponses {
     pub inquiry: Option<Vec<u8>>,
     pub vpd: BTreeMap<u8, Vec<u8>>,
     pub logs: BTreeMap<PageCode, Vec<u8>>,

@@ -53,12 +53,12 @@ struct SgIoHeader {
 }
 
 /// An open SCSI device of the host machine, such as /dev/sg1 or /dev/sdb.
-pub struct Device {
+pub struct SgDevice {
     file: File,
     path: PathBuf,
 }
 
-impl Device {
+impl SgDevice {
     /// Opens the device read-only, and checks that it supports SG_IO.
     pub fn open(path: &Path) -> Result<Self> {
         let kind = path.metadata().at(path)?.file_type();
@@ -80,7 +80,7 @@ impl Device {
     }
 
     /// Sends a command that reads up to `len` bytes. The command is retried after a unit attention.
-    pub fn ask(&self, cdb: &[u8], len: usize) -> Result<QueryReply> {
+    pub fn send(&self, cdb: &[u8], len: usize) -> Result<QueryReply> {
         for _ in 0..MAX_ATTEMPTS {
             let (mut data, mut sense) = (vec![0; len], [0; SENSE_BUFFER_LEN as usize]);
             let header = self.sg_io(cdb, &mut data, &mut sense).at(&self.path)?;

@@ -16,7 +16,7 @@ fn create_drive(directory: &TempDir, name: &str, options: &CreateOptions) -> Dri
     drive
 }
 
-fn responses_of(drive: &Drive) -> Answers {
+fn responses_of(drive: &Drive) -> DriveResponses {
     let mut send = |cdb: &[u8], len| {
         // Only commands that change nothing are allowed: INQUIRY, MODE SENSE, READ CAPACITY, LOG SENSE without SP,
         // and REPORT SUPPORTED OPERATION CODES.
@@ -27,7 +27,7 @@ fn responses_of(drive: &Drive) -> Answers {
         let response = drive.execute(Nexus::default(), Command::new(cdb).data_in(len));
         Ok(if response.is_good() { QueryReply::Data(response.data) } else { QueryReply::Rejected })
     };
-    question(&mut send).unwrap()
+    query_drive(&mut send).unwrap()
 }
 
 #[test]

@@ -6,7 +6,7 @@ use clap::builder::PossibleValuesParser;
 use clap::{Args, Subcommand};
 
 use super::print;
-use crate::capture::{self, Answers, Device};
+use crate::capture::{self, DriveResponses, SgDevice};
 use crate::drive;
 use crate::error::{Error, Result, refuse};
 use crate::profile::library::{self, BUILT_IN};
@@ -53,7 +53,7 @@ pub struct BaseProfileArg {
 impl BaseProfileArg {
     /// Converts a real drive's responses to a profile, and prints the profile. Whatever the profile cannot reproduce
     /// is reported twice: as a warning on stderr, and as a comment in the profile.
-    fn print_profile(&self, answers: &Answers) -> Result<()> {
+    fn print_profile(&self, answers: &DriveResponses) -> Result<()> {
         let (document, notes) =
             capture::to_profile(answers, library::find(&self.base).unwrap_or(&BUILT_IN[0]));
         for note in &notes {
@@ -83,15 +83,15 @@ impl ProfileCommand {
                 None => print::bytes(drive::profile_of(&which)?.to_string().as_bytes()),
             },
             Self::Import { files, base } => {
-                let mut answers = Answers::default();
+                let mut answers = DriveResponses::default();
                 for path in &files {
                     capture::read_dump(path, &text::read(path, "dump", 4)?, &mut answers)?;
                 }
                 base.print_profile(&answers)
             }
             Self::Capture { device: path, base } => {
-                let device = Device::open(&path)?;
-                match capture::question(&mut |cdb, len| device.ask(cdb, len)) {
+                let device = SgDevice::open(&path)?;
+                match capture::query_drive(&mut |cdb, len| device.send(cdb, len)) {
                     Err(Error::Refused(cause)) => refuse!("{path:?}: {cause}"),
                     answers => base.print_profile(&answers?),
                 }

@@ -10,7 +10,7 @@ use super::reserved_bytes::check_reserved;
 use super::worker::Worker;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Sense;
-use crate::scsi::field::{saturate16, size};
+use crate::scsi::field::{saturate16, to_usize};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::buffers::{
     self as modes, BufferHeader, DataBufferDescriptor, EchoBufferDescriptor,
@@ -32,11 +32,11 @@ const LENGTH: usize = offset_of!(BufferCdb, length);
 
 /// MODE, BUFFER OFFSET and the length.
 fn fields(cdb: &BufferCdb) -> (u8, usize, usize) {
-    (cdb.mode & BufferCdb::MODE, size(cdb.offset.get()), size(cdb.length.get()))
+    (cdb.mode & BufferCdb::MODE, to_usize(cdb.offset.get()), to_usize(cdb.length.get()))
 }
 
 fn invalid_mode() -> Sense {
-    invalid_cdb(offset_of!(BufferCdb, mode)).highest_of(BufferCdb::MODE)
+    invalid_cdb(offset_of!(BufferCdb, mode)).highest_bit_of(BufferCdb::MODE)
 }
 
 /// Fails with a pointer to `field` in the CDB, unless the condition holds.

@@ -40,7 +40,7 @@ pub fn pre_fetch(context: &mut Context) -> Answer {
         context.unit.pre_fetch_in_background(context.nexus, fetched, outcome.sense);
         return Ok(Next::End(result));
     }
-    context.report = Sense::unless_fatal(outcome.sense)?.or(context.report);
+    context.report = Sense::fail_unless_recovered(outcome.sense)?.or(context.report);
     Ok(Next::run_job(move |job| {
         job.for_each_chunk(fetched, |part| job.blocks()?.read(part, |_, _| Ok(())))?;
         Ok(Next::End(result))

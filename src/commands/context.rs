@@ -122,7 +122,7 @@ impl<'a> Context<'a> {
         recovery: ErrorRecovery,
     ) -> Result<(), Sense> {
         let outcome = self.unit.check_read(self.extent, operation, recovery.for_internal_read());
-        self.report = Sense::unless_fatal(outcome.sense)?.or(self.report);
+        self.report = Sense::fail_unless_recovered(outcome.sense)?.or(self.report);
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use zerocopy::IntoBytes;
 
 use crate::scsi::Cdb;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::sense::{self, Sense, invalid_parameter};
 use crate::scsi::wire::copy::{BlockSegmentDescriptor, CopyListHeader, IdentificationCscd};
 use crate::scsi::wire::fields::{get_bits, is_set};
@@ -66,13 +66,13 @@ pub struct CopyList {
 
 /// PARAMETER LIST LENGTH or ALLOCATION LENGTH.
 pub fn cdb_length(cdb: &Cdb) -> usize {
-    size(read_padded::<CopyCdb>(&cdb.0).length.get().into())
+    to_usize(read_padded::<CopyCdb>(&cdb.0).length.get().into())
 }
 
 /// The length of the whole list according to its header. Fails if that is more than the `sent` bytes.
 pub fn announced_len(header: &[u8], sent: usize) -> Result<usize, Sense> {
     let header: CopyListHeader = read_padded(header);
-    let descriptors = size(
+    let descriptors = to_usize(
         u64::from(header.cscd_list_length.get()) + u64::from(header.segment_list_length.get()),
     );
     if descriptors > MAX_DESCRIPTOR_LIST_LEN || HEADER_LEN + descriptors > sent {
@@ -91,7 +91,7 @@ pub fn list_id(header: &[u8]) -> Result<Option<ListId>, Sense> {
             Err(invalid_parameter(offset_of!(CopyListHeader, list_id)))
         }
         _ => Err(invalid_parameter(offset_of!(CopyListHeader, flags))
-            .highest_of(CopyListHeader::LIST_ID_USAGE)),
+            .highest_bit_of(CopyListHeader::LIST_ID_USAGE)),
     }
 }
 
@@ -103,13 +103,13 @@ pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
     let id = list_id(list)?;
     if cscds.len() > MAX_CSCD_DESCRIPTORS * CSCD_LEN {
         return Err(sense::TOO_MANY_TARGET_DESCRIPTORS
-            .in_list(offset_of!(CopyListHeader, cscd_list_length)));
+            .in_parameter_list(offset_of!(CopyListHeader, cscd_list_length)));
     } else if segments.len() > MAX_SEGMENT_DESCRIPTORS * SEGMENT_LEN {
         return Err(sense::TOO_MANY_SEGMENT_DESCRIPTORS
-            .in_list(offset_of!(CopyListHeader, segment_list_length)));
+            .in_parameter_list(offset_of!(CopyListHeader, segment_list_length)));
     } else if header.inline_data_length != 0 {
         return Err(sense::INLINE_DATA_LENGTH_EXCEEDED
-            .in_list(offset_of!(CopyListHeader, inline_data_length)));
+            .in_parameter_list(offset_of!(CopyListHeader, inline_data_length)));
     }
     let cscds = (HEADER_LEN..).step_by(CSCD_LEN).zip(cscds.chunks(CSCD_LEN));
     let cscds: Vec<CopyEndpoint> =
@@ -123,7 +123,7 @@ pub fn parse(list: &[u8]) -> Result<CopyList, Sense> {
 fn parse_cscd(bytes: &[u8], at: usize) -> Result<CopyEndpoint, Sense> {
     let descriptor: IdentificationCscd = read_padded(bytes);
     if descriptor.type_code != IDENTIFICATION_CSCD {
-        return Err(sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE.in_list(at));
+        return Err(sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE.in_parameter_list(at));
     } else if bytes.len() < CSCD_LEN {
         return Err(invalid_parameter(offset_of!(CopyListHeader, cscd_list_length)));
     }
@@ -136,7 +136,7 @@ fn parse_cscd(bytes: &[u8], at: usize) -> Result<CopyEndpoint, Sense> {
         Cscd::Missing
     } else if !COPY_DEVICE_TYPES.contains(&device_type) {
         return Err(invalid_parameter(at + offset_of!(IdentificationCscd, flags))
-            .highest_of(IdentificationCscd::DEVICE_TYPE));
+            .highest_bit_of(IdentificationCscd::DEVICE_TYPE));
     } else if len > descriptor.designator.len() {
         return Err(invalid_parameter(
             at + offset_of!(IdentificationCscd, designator_header.designator_length),
@@ -159,7 +159,7 @@ fn parse_cscd(bytes: &[u8], at: usize) -> Result<CopyEndpoint, Sense> {
 fn parse_segment(bytes: &[u8], at: usize, cscds: &[CopyEndpoint]) -> Result<CopySegment, Sense> {
     let descriptor: BlockSegmentDescriptor = read_padded(bytes);
     if descriptor.type_code != BLOCK_TO_BLOCK_SEGMENT {
-        return Err(sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE.in_list(at));
+        return Err(sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE.in_parameter_list(at));
     } else if bytes.len() < SEGMENT_LEN {
         return Err(invalid_parameter(offset_of!(CopyListHeader, segment_list_length)));
     } else if descriptor.descriptor_length != BlockSegmentDescriptor::DESCRIPTOR_LENGTH {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::copy_list::{CopyEndpoint, CopySegment, Cscd};
 use super::worker::{Peer, PeerResponse, Worker};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::sense::{self, Sense, SenseData};
 use crate::scsi::wire::copy::{BlockSegmentDescriptor, IdentificationCscd};
 use crate::scsi::{Extent, TaskId};
@@ -59,7 +59,7 @@ struct OpenEndpoint {
 impl OpenEndpoint {
     fn failed(&self, response: Option<PeerResponse>) -> CopyFailure {
         CopyFailure {
-            sense: sense::THIRD_PARTY_DEVICE_FAILURE.in_list(self.end.pointer),
+            sense: sense::THIRD_PARTY_DEVICE_FAILURE.in_parameter_list(self.end.pointer),
             forwarded: response.map(|response| (self.role, response)),
         }
     }
@@ -82,7 +82,8 @@ struct SegmentInput<'a> {
 impl SegmentInput<'_> {
     fn read(&self, bytes: Range<u64>) -> Result<Vec<u8>, CopyFailure> {
         let (before, length) = (self.left_over.len() as u64, self.source.peer.block_length());
-        let left_over = &self.left_over[size(bytes.start.min(before))..size(bytes.end.min(before))];
+        let left_over =
+            &self.left_over[to_usize(bytes.start.min(before))..to_usize(bytes.end.min(before))];
         let (start, end) = (bytes.start.saturating_sub(before), bytes.end.saturating_sub(before));
         if start == end {
             return Ok(left_over.into());
@@ -91,8 +92,8 @@ impl SegmentInput<'_> {
         let blocks = Extent::between(first + start / length, first + end.div_ceil(length));
         let read = self.source.peer.read(self.job.task.nexus, blocks);
         let mut data = read.map_err(|response| self.source.failed(response))?;
-        data.splice(..size(start % length), left_over.iter().copied());
-        data.truncate(size(bytes.end - bytes.start));
+        data.splice(..to_usize(start % length), left_over.iter().copied());
+        data.truncate(to_usize(bytes.end - bytes.start));
         Ok(data)
     }
 }
@@ -150,14 +151,17 @@ impl<'a> CopyManager<'a> {
             (Some(known), _) => Some(known.peer.clone()),
             (_, Cscd::Own) => self.job.drive.peer(None),
             (_, Cscd::Named(designator)) => self.job.drive.peer(Some(designator)),
-            (_, Cscd::Missing) => return Err(sense::UNREACHABLE_COPY_TARGET.in_list(end.pointer)),
+            (_, Cscd::Missing) => {
+                return Err(sense::UNREACHABLE_COPY_TARGET.in_parameter_list(end.pointer));
+            }
         };
-        let peer = peer.ok_or(sense::COPY_TARGET_DEVICE_NOT_REACHABLE.in_list(end.pointer))?;
+        let peer =
+            peer.ok_or(sense::COPY_TARGET_DEVICE_NOT_REACHABLE.in_parameter_list(end.pointer))?;
         if !end.is_disk {
-            return Err(sense::INCORRECT_COPY_TARGET_DEVICE_TYPE.in_list(end.pointer));
+            return Err(sense::INCORRECT_COPY_TARGET_DEVICE_TYPE.in_parameter_list(end.pointer));
         } else if end.block_length != 0 && end.block_length != peer.block_length() {
             return Err(sense::INVALID_FIELD_IN_COPY_LIST
-                .in_list(end.pointer + offset_of!(IdentificationCscd, block_length)));
+                .in_parameter_list(end.pointer + offset_of!(IdentificationCscd, block_length)));
         }
         let side = OpenEndpoint { role, end, peer };
         self.opened.push(side.clone());
@@ -193,7 +197,7 @@ impl<'a> CopyManager<'a> {
         let blocks = if pads { processed_end.div_ceil(length) } else { whole_blocks_end / length };
         if is_inexact {
             return Err(sense::UNEXPECTED_INEXACT_SEGMENT
-                .in_list(segment.at + offset_of!(BlockSegmentDescriptor, blocks))
+                .in_parameter_list(segment.at + offset_of!(BlockSegmentDescriptor, blocks))
                 .into());
         }
         for (side, blocks, lba_at) in [
@@ -201,7 +205,7 @@ impl<'a> CopyManager<'a> {
             (&destination, blocks, offset_of!(BlockSegmentDescriptor, destination_lba)),
         ] {
             if side.end.lba.saturating_add(blocks) > side.peer.blocks() {
-                return Err(sense::COPY_ABORTED.in_list(segment.at + lba_at).into());
+                return Err(sense::COPY_ABORTED.in_parameter_list(segment.at + lba_at).into());
             }
         }
         self.has_started = true;
@@ -244,7 +248,7 @@ impl<'a> CopyManager<'a> {
                 if self.job.is_aborted() {
                     return Err(sense::COPY_ABORTED.into());
                 }
-                data.resize(size(step.blocks * length), 0);
+                data.resize(to_usize(step.blocks * length), 0);
                 let extent = Extent::new(first + step.lba, step.blocks);
                 let result = destination.peer.write(self.job.task.nexus, extent, data);
                 result.map_err(|response| destination.failed(response))

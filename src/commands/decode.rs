@@ -5,8 +5,8 @@ use std::mem::offset_of;
 use super::context::{Context, Tamper};
 use super::transfer::{ProtectionLayout, Transfer};
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{low32, size};
-use crate::scsi::protection::{self, Checks, Protection};
+use crate::scsi::field::{low32, to_usize};
+use crate::scsi::protection::{self, PiChecks, Protection};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{BlockCdb32, PROTECT};
 use crate::scsi::wire::fields::get_bits;
@@ -18,7 +18,8 @@ impl Transfer {
     pub fn decode(context: &Context, operation: BlockOperation) -> Result<Self, Ending> {
         let Context { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
-        let (protect, has_expected_tags) = (get_bits(cdb.flags(), PROTECT), cdb.has_tags());
+        let (protect, has_expected_tags) =
+            (get_bits(cdb.flags(), PROTECT), cdb.has_expected_tags());
         // These fields are meaningful only in a 32-byte command.
         let cdb_32: &BlockCdb32 = zerocopy::transmute_ref!(&cdb.0);
         // SBC-3 adds the code 101b, for which the drive makes the same checks as for 001b.
@@ -35,7 +36,7 @@ impl Transfer {
         {
             return Err(invalid_cdb(offset_of!(BlockCdb32, additional_cdb_length)).into());
         } else if protect > 4 || (protect != 0 && !format.is_protected()) {
-            return Err(invalid_cdb(cdb.flags_at()).highest_of(PROTECT).into());
+            return Err(invalid_cdb(cdb.flags_offset()).highest_bit_of(PROTECT).into());
         } else if protect != 0 && type_2 && !has_expected_tags {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
         }
@@ -48,7 +49,7 @@ impl Transfer {
             || context.task.is_internal;
         let level = if protect == 0 && checks_medium { 1 } else { protect };
         let checks_tags = matches!(level, 1 | 2) && format.is_protected();
-        let checks = Checks {
+        let checks = PiChecks {
             guard: matches!(level, 1 | 4) && format.is_protected(),
             application: cdb_32.expected_application_tag.get(),
             application_mask: match checks_tags
@@ -97,14 +98,14 @@ impl Transfer {
             self.protection_layout = ProtectionLayout::Separate;
         } else if self.protection_layout != ProtectionLayout::Absent
             && request.adapter_protects
-            && data.len() == size(blocks) * self.format.block_len()
+            && data.len() == to_usize(blocks) * self.format.block_len()
         {
             self.protection_layout = ProtectionLayout::Adapter;
         }
         let protection_len =
             if self.protection_layout == ProtectionLayout::Separate { protection::LEN } else { 0 };
         if data.len() < self.buffer_len(blocks)
-            || protection_buffer.len() < size(blocks) * protection_len
+            || protection_buffer.len() < to_usize(blocks) * protection_len
         {
             context.wanted = self.buffer_len(blocks);
             return Err(Ending::OVERRUN);

@@ -12,7 +12,7 @@ use super::reserved_bytes::check_reserved;
 use super::worker::Worker;
 use crate::image::ClearMode;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{saturate16, saturate32, size};
+use crate::scsi::field::{saturate16, saturate32, to_usize};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::block_cdbs::{ReadDefectDataCdb10, ReadDefectDataCdb12};
 use crate::scsi::wire::defects::{
@@ -41,7 +41,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
     let (lists, format) = (request & (PLIST | GLIST), request & ADDRESS_FORMAT);
     let has_one_format = context.unit.has_quirk(Quirks::ONE_DEFECT_FORMAT);
     if format == RESERVED_FORMAT && !has_one_format {
-        return Err(invalid_cdb(request_offset).highest_of(ADDRESS_FORMAT).into());
+        return Err(invalid_cdb(request_offset).highest_bit_of(ADDRESS_FORMAT).into());
     }
     let flash = &context.unit.flash();
     let mut defects = if lists & PLIST != 0 { flash.primary_defects() } else { Vec::new() };
@@ -53,7 +53,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
     let allocation_length = if is_short {
         cdb_10.allocation_length.into()
     } else {
-        size(cdb_12.allocation_length.get().into())
+        to_usize(cdb_12.allocation_length.get().into())
     };
     let mut report = None;
     // A defect has no LBA, but an empty list is right in any format.
@@ -75,7 +75,7 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
         defects.truncate(SHORT_LIST_LIMIT);
         report = Some(sense::PARTIAL_DEFECT_LIST_TRANSFER);
     } else if !is_short {
-        defects.drain(..size(cdb_12.descriptor_index.get().into()).min(defects.len()));
+        defects.drain(..to_usize(cdb_12.descriptor_index.get().into()).min(defects.len()));
     }
     let (lists_and_format, len) =
         (lists | returned_format, defects.len() * size_of::<FlashDefectDescriptor>());
@@ -113,7 +113,7 @@ fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Ve
     let long_list = is_set(context.cdb[1], block_cdbs::LONGLIST);
     let header: ReassignHeader = read_padded(&context.read_data_out(HEADER_LEN)?);
     let (len, length_offset) = if long_list {
-        (size(be_number(header.as_bytes())), 0)
+        (to_usize(be_number(header.as_bytes())), 0)
     } else {
         check_reserved(&header.reserved, offset_of!(ReassignHeader, reserved))?;
         (header.list_length.into(), offset_of!(ReassignHeader, list_length))
@@ -126,7 +126,7 @@ fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Ve
     match lbas.iter().position(|&lba| lba >= context.unit.medium().blocks()) {
         Some(index) => Err(sense::LBA_OUT_OF_RANGE
             .information(lbas[index])
-            .in_list(HEADER_LEN + index * width)
+            .in_parameter_list(HEADER_LEN + index * width)
             .into()),
         None => Ok(lbas),
     }

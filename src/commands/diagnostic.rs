@@ -70,7 +70,7 @@ pub fn send_diagnostic(context: &mut Context) -> Answer {
         }
         _ => {
             return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
-                .highest_of(SendDiagnosticCdb::SELF_TEST_CODE)
+                .highest_bit_of(SendDiagnosticCdb::SELF_TEST_CODE)
                 .into());
         }
     }
@@ -90,7 +90,7 @@ fn default_self_test() -> Answer {
 fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
     if !is_set(context.cdb_as::<SendDiagnosticCdb>().flags, SendDiagnosticCdb::PF) {
         return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
-            .highest_of(SendDiagnosticCdb::PF)
+            .highest_bit_of(SendDiagnosticCdb::PF)
             .into());
     }
     let page = context.read_data_out(len)?;
@@ -153,11 +153,11 @@ fn check_pattern(page: &PhyTestPage) -> Result<(), Sense> {
     if !PATTERNS.contains(&page.pattern) {
         return Err(invalid_parameter(offset_of!(PhyTestPage, pattern)));
     } else if is_set(page.link, PhyTestPage::RESERVED_AND_SATA) {
-        return Err(invalid_link.highest_of(page.link));
+        return Err(invalid_link.highest_bit_of(page.link));
     } else if !matches!(ssc, PhyTestPage::NO_SSC | PhyTestPage::DOWN_SPREADING) {
-        return Err(invalid_link.highest_of(PhyTestPage::SSC));
+        return Err(invalid_link.highest_bit_of(PhyTestPage::SSC));
     } else if !(PhyTestPage::RATE_1_5_GBPS..=PhyTestPage::RATE_6_GBPS).contains(&rate) {
-        return Err(invalid_link.highest_of(PhyTestPage::LINK_RATE));
+        return Err(invalid_link.highest_bit_of(PhyTestPage::LINK_RATE));
     }
     match page.dwords_control {
         _ if page.pattern != PhyTestPage::TWO_DWORDS => Ok(()),
@@ -182,13 +182,13 @@ fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translatio
         translate_format == SHORT_BLOCK_FORMAT
     };
     if is_set(supplied_format, !ADDRESS_FORMAT) {
-        Err(invalid_supplied.highest_of(supplied_format))
+        Err(invalid_supplied.highest_bit_of(supplied_format))
     } else if is_set(translate_format, !ADDRESS_FORMAT) {
-        Err(invalid_translate.highest_of(translate_format))
+        Err(invalid_translate.highest_bit_of(translate_format))
     } else if !is_from_lba && !is_physical(supplied_format) {
-        Err(invalid_supplied.highest_of(ADDRESS_FORMAT))
+        Err(invalid_supplied.highest_bit_of(ADDRESS_FORMAT))
     } else if !can_translate {
-        Err(invalid_translate.highest_of(ADDRESS_FORMAT))
+        Err(invalid_translate.highest_bit_of(ADDRESS_FORMAT))
     } else if is_from_lba && read_padded::<ShortBlockAddress>(&address).reserved != [0; 4] {
         Err(invalid_parameter(size_of::<TranslateAddressHeader>()))
     } else {

@@ -8,7 +8,7 @@ use super::job::{Answer, Next};
 use super::reserved_bytes::check_reserved;
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{is_zero, size};
+use crate::scsi::field::{is_zero, to_usize};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Sense, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::block_cdbs::FormatUnitCdb;
@@ -32,7 +32,7 @@ const MAX_DEFECT_LIST_LEN: usize = 1 << 20;
 
 /// INVALID FIELD IN CDB, for the field of the flags byte that has this mask.
 fn invalid_flag(mask: u8) -> Sense {
-    invalid_cdb(offset_of!(FormatUnitCdb, flags)).highest_of(mask)
+    invalid_cdb(offset_of!(FormatUnitCdb, flags)).highest_bit_of(mask)
 }
 
 pub fn format_unit(context: &mut Context) -> Answer {
@@ -40,7 +40,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
     let (fmtpinfo, has_list) =
         (get_bits(flags, FormatUnitCdb::FMTPINFO), is_set(flags, FormatUnitCdb::FMTDATA));
     let [type_1, type_2, type_3] = [Protection::Type1, Protection::Type2, Protection::Type3]
-        .map(|protection| context.unit.profile().supports(protection));
+        .map(|protection| context.unit.profile().supports_protection_type(protection));
     // SBC-4 5.4.1, and tables 39 and 44.
     let requires_defaults = !has_list && !context.unit.has_quirk(Quirks::BARE_FORMAT);
     let is_supported = match fmtpinfo {
@@ -68,7 +68,7 @@ pub fn format_unit(context: &mut Context) -> Answer {
         (0b11, 1) if type_3 => Protection::Type3,
         _ => {
             return Err(invalid_parameter(offset_of!(ShortFormatHeader, protection))
-                .highest_of(PROTECTION_FIELD_USAGE)
+                .highest_bit_of(PROTECTION_FIELD_USAGE)
                 .into());
         }
     };
@@ -119,15 +119,15 @@ fn parameter_list(
     };
     if is_set(header.protection, !PROTECTION_FIELD_USAGE) {
         return Err(invalid_parameter(offset_of!(LongFormatHeader, protection))
-            .highest_of(header.protection)
+            .highest_bit_of(header.protection)
             .into());
     } else if !is_set(header.options, FOV) && is_set(header.options, FORMAT_OPTIONS) {
         return Err(invalid_parameter(offset_of!(LongFormatHeader, options))
-            .highest_of(header.options & FORMAT_OPTIONS)
+            .highest_bit_of(header.options & FORMAT_OPTIONS)
             .into());
     }
     check_reserved(&header.reserved, offset_of!(LongFormatHeader, reserved))?;
-    let defects_len = size(header.defect_list_length.get().into());
+    let defects_len = to_usize(header.defect_list_length.get().into());
     if defects_len > if is_bare { 0 } else { MAX_DEFECT_LIST_LEN } {
         return Err(invalid_parameter(length_at).into());
     }
@@ -154,9 +154,9 @@ fn read_pattern_descriptor(context: &mut Context, at: usize) -> Result<PatternDe
 /// The manual allows only the descriptor that asks for a security initialize. Every format of this drive performs one.
 fn check_security_initialize(descriptor: PatternDescriptor, at: usize) -> Result<(), Sense> {
     if is_set(descriptor.flags, PatternDescriptor::IP_MODIFIER) {
-        Err(invalid_parameter(at).highest_of(PatternDescriptor::IP_MODIFIER))
+        Err(invalid_parameter(at).highest_bit_of(PatternDescriptor::IP_MODIFIER))
     } else if descriptor.flags != PatternDescriptor::SI {
-        Err(invalid_parameter(at).highest_of(descriptor.flags ^ PatternDescriptor::SI))
+        Err(invalid_parameter(at).highest_bit_of(descriptor.flags ^ PatternDescriptor::SI))
     } else if descriptor.pattern_type != PatternDescriptor::DEFAULT_PATTERN {
         Err(invalid_parameter(at + offset_of!(PatternDescriptor, pattern_type)))
     } else if descriptor.pattern_length != 0 {
@@ -185,10 +185,12 @@ fn parse_pattern(
         {
             1 << exponent
         }
-        _ => return Err(invalid_parameter(at).highest_of(PatternDescriptor::IP_MODIFIER).into()),
+        _ => {
+            return Err(invalid_parameter(at).highest_bit_of(PatternDescriptor::IP_MODIFIER).into());
+        }
     };
     match (descriptor.flags & PatternDescriptor::RESERVED, descriptor.pattern_type) {
-        (reserved @ 1.., _) => return Err(invalid_parameter(at).highest_of(reserved).into()),
+        (reserved @ 1.., _) => return Err(invalid_parameter(at).highest_bit_of(reserved).into()),
         (_, PatternDescriptor::DEFAULT_PATTERN) if len == 0 => {}
         (_, PatternDescriptor::REPEATED_PATTERN) if (1..=block_len).contains(&len) => {}
         (_, PatternDescriptor::DEFAULT_PATTERN | PatternDescriptor::REPEATED_PATTERN) => {

@@ -10,7 +10,7 @@ use crate::flash::STREAMS;
 use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
-use crate::scsi::field::{saturate8, saturate32, size};
+use crate::scsi::field::{saturate8, saturate32, to_usize};
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::wire::block_cdbs::{GetStreamStatusCdb, ReadCapacityCdb10, ReadCapacityCdb16};
@@ -48,7 +48,7 @@ pub fn inquiry(context: &mut Context) -> Answer {
             && unit.has_quirk(Quirks::ALL_NEED_MEDIUM) =>
         {
             return Err(invalid_cdb(offset_of!(InquiryCdb, flags))
-                .highest_of(InquiryCdb::EVPD)
+                .highest_bit_of(InquiryCdb::EVPD)
                 .into());
         }
         true => vpd::render(unit, port, cdb.page_code).ok_or(invalid_page)?,
@@ -153,12 +153,12 @@ pub fn read_capacity(context: &mut Context) -> Answer {
         provisioning_and_alignment: (provisioning | unit.lowest_aligned_lba()).into(),
         ..Default::default()
     };
-    context.reply(data.as_bytes(), size(cdb_16.allocation_length.get().into()))
+    context.reply(data.as_bytes(), to_usize(cdb_16.allocation_length.get().into()))
 }
 
 pub fn report_luns(context: &mut Context) -> Answer {
     let cdb: ReportLunsCdb = context.cdb_as();
-    let allocation_length = size(cdb.allocation_length.get().into());
+    let allocation_length = to_usize(cdb.allocation_length.get().into());
     if allocation_length < MIN_LUN_ALLOCATION_LEN && context.unit.has_quirk(Quirks::WHOLE_LUN_LIST)
     {
         return Err(invalid_cdb(offset_of!(ReportLunsCdb, allocation_length)).into());
@@ -199,6 +199,6 @@ pub fn get_stream_status(context: &mut Context) -> Answer {
     };
     context.reply(
         &[header.as_bytes(), streams.as_bytes()].concat(),
-        size(cdb.allocation_length.get().into()),
+        to_usize(cdb.allocation_length.get().into()),
     )
 }

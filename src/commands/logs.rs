@@ -8,8 +8,8 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use crate::pages::log;
 use crate::profile::quirks::Quirks;
-use crate::scsi::answers::descriptors;
-use crate::scsi::field::{Hex, saturate8, saturate16};
+use crate::scsi::answers::split_descriptors;
+use crate::scsi::field::{HexBytes, saturate8, saturate16};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::fields::{get_bits, is_set};
 use crate::scsi::wire::log::{self as wire_log, LogPageHeader, LogParameterHeader};
@@ -30,7 +30,7 @@ const CYCLE_COUNTS: std::ops::RangeInclusive<u16> = 3..=6;
 const UNSUPPORTED_LOG_PAGE: u16 = 0xf826;
 
 fn invalid_page_field(mask: u8) -> Sense {
-    invalid_cdb(offset_of!(LogCdb, page)).highest_of(mask)
+    invalid_cdb(offset_of!(LogCdb, page)).highest_bit_of(mask)
 }
 
 fn invalid_length() -> Sense {
@@ -50,12 +50,12 @@ fn render(context: &Context, code: PageCode, control: u8) -> Option<Vec<u8>> {
     pages.get(&code).or(pages
         .get(&PageCode::new(0, code.subpage))
         .filter(|_| code.subpage == log::ALL_SUBPAGES))?;
-    let body = if log::is_list(code) {
-        log::list(code, pages.keys().copied())
+    let body = if log::is_supported_pages_list(code) {
+        log::supported_pages(code, pages.keys().copied())
     } else {
         let (plain, cumulative) =
             (unit.has_quirk(Quirks::PLAIN_LOGS), control == LogCdb::CUMULATIVE);
-        let parameters = (log::made(code)?.parameters)(unit, context.nexus);
+        let parameters = (log::find_generated(code)?.parameters)(unit, context.nexus);
         parameters
             .into_iter()
             .flat_map(|parameter| parameter.into_bytes(plain, cumulative))
@@ -78,12 +78,15 @@ pub fn log_sense(context: &mut Context) -> Answer {
     context.unit.update_health();
     let mut data =
         render(context, code, control).ok_or(invalid_cdb(offset_of!(LogCdb, subpage_code)))?;
-    if pointer != 0 && !log::is_list(code) {
+    if pointer != 0 && !log::is_supported_pages_list(code) {
         let is_requested = |parameter: &&[u8]| {
             read_padded::<LogParameterHeader>(parameter).parameter_code.get() >= pointer
         };
-        let body: Vec<u8> =
-            descriptors(wire_log::body(&data)).filter(is_requested).flatten().copied().collect();
+        let body: Vec<u8> = split_descriptors(wire_log::body(&data))
+            .filter(is_requested)
+            .flatten()
+            .copied()
+            .collect();
         if body.is_empty() {
             return Err(invalid_cdb(offset_of!(LogCdb, parameter_pointer)).into());
         }
@@ -106,7 +109,7 @@ pub fn log_select(context: &mut Context) -> Answer {
     } else if len > 0 && (resets || control == LogCdb::DEFAULT_CUMULATIVE || len > MAX_LIST_LEN) {
         return Err(invalid_length().into());
     } else if len > 0 && plain && !saves {
-        return Err(invalid_cdb(offset_of!(LogCdb, flags)).highest_of(LogCdb::SP).into());
+        return Err(invalid_cdb(offset_of!(LogCdb, flags)).highest_bit_of(LogCdb::SP).into());
     } else if len > 0 && plain && control != LogCdb::CUMULATIVE {
         return Err(invalid_page_field(PAGE_CONTROL).into());
     }
@@ -121,7 +124,7 @@ pub fn log_select(context: &mut Context) -> Answer {
         let selected =
             profile.log_pages.keys().filter(|page_code| code == 0 || page_code.page == code);
         selected
-            .filter_map(|&page_code| log::made(page_code))
+            .filter_map(|&page_code| log::find_generated(page_code))
             .for_each(|page| (page.reset)(context.unit, nexus));
     } else {
         return Next::save_if(saves);
@@ -140,10 +143,10 @@ fn apply_parameter_list(unit: &Unit, list: &[u8]) -> Result<SavedLogs, Sense> {
             return Err(invalid_length());
         } else if !has_page(unit, code) {
             return Err(invalid_parameter(at)
-                .highest_of(PAGE_CODE)
+                .highest_bit_of(PAGE_CODE)
                 .unit_error(UNSUPPORTED_LOG_PAGE));
         } else if last_page.replace(code) >= Some(code) {
-            return Err(invalid_parameter(at).highest_of(PAGE_CODE));
+            return Err(invalid_parameter(at).highest_bit_of(PAGE_CODE));
         } else if header.subpage_code != 0 {
             return Err(invalid_parameter(at + offset_of!(LogPageHeader, subpage_code)));
         }
@@ -175,7 +178,7 @@ fn update_page(logs: &mut SavedLogs, page: u8, list: &[u8], mut at: usize) -> Re
         if len != expected_len.ok_or(invalid_parameter(at))? {
             return Err(invalid_parameter(at + offset_of!(LogParameterHeader, parameter_length)));
         } else if page == APPLICATION_PAGE {
-            logs.application_client.insert(saturate8(code.into()), Hex(value.into()));
+            logs.application_client.insert(saturate8(code.into()), HexBytes(value.into()));
         } else if code == ACCOUNTING_DATE {
             logs.accounting_date.copy_from_slice(value);
         }

@@ -8,7 +8,7 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use super::row::{Command, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{saturate16, saturate32, size, with_length};
+use crate::scsi::field::{saturate16, saturate32, to_usize, with_length};
 use crate::scsi::mode_pages::duration_limits;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -28,7 +28,7 @@ use crate::unit::saved::MAX_DEVICE_IDENTIFIER;
 
 /// The allocation length or the parameter list length.
 fn length(context: &Context) -> usize {
-    size(context.cdb_as::<MaintenanceCdb>().length.get().into())
+    to_usize(context.cdb_as::<MaintenanceCdb>().length.get().into())
 }
 
 pub fn report_identifier(context: &mut Context) -> Answer {
@@ -69,14 +69,14 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
         command.limit_page().filter(is_shown)
     };
     let lists_32_byte_commands = (context.unit.has_quirk(Quirks::FIXED_COMMAND_LIST)
-        && profile.supports(Protection::Type2))
+        && profile.supports_protection_type(Protection::Type2))
         || context.unit.medium().format().protection == Protection::Type2;
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
     let is_listed = |opcode| lists_32_byte_commands || opcode != Cdb::VARIABLE_LENGTH;
     let rows: Vec<_> = table
         .with_opcode(cdb.requested_opcode)
         .iter()
-        .filter(|row| lists_32_byte_commands || !row.usage.has_tags())
+        .filter(|row| lists_32_byte_commands || !row.usage.has_expected_tags())
         .collect();
     let has_actions = rows.first().map(|row| row.has_service_action);
     match (option, has_actions) {
@@ -110,7 +110,7 @@ pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
             if !context.unit.has_quirk(Quirks::THREE_REPORTING_OPTIONS) => {}
         _ => {
             return Err(invalid_cdb(offset_of!(ReportOpcodesCdb, flags))
-                .highest_of(ReportOpcodesCdb::REPORTING_OPTIONS)
+                .highest_bit_of(ReportOpcodesCdb::REPORTING_OPTIONS)
                 .into());
         }
     }
@@ -197,7 +197,7 @@ pub fn report_port_groups(context: &mut Context) -> Answer {
         }
         _ => {
             let sense = invalid_cdb(offset_of!(MaintenanceCdb, service_action));
-            return Err(sense.highest_of(MaintenanceCdb::PARAMETER_DATA_FORMAT).into());
+            return Err(sense.highest_bit_of(MaintenanceCdb::PARAMETER_DATA_FORMAT).into());
         }
     }
     for port in Port::BOTH {
@@ -245,7 +245,9 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
             .filter(|port| changes.iter().all(|(seen, _)| seen != port));
         changes.push((
             port.ok_or(invalid_parameter(at + offset_of!(SetPortGroupDescriptor, group)))?,
-            *state.ok_or(invalid_parameter(at).highest_of(SetPortGroupDescriptor::ACCESS_STATE))?,
+            *state.ok_or(
+                invalid_parameter(at).highest_bit_of(SetPortGroupDescriptor::ACCESS_STATE),
+            )?,
         ));
     }
     for (port, state) in changes {

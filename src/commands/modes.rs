@@ -71,7 +71,7 @@ pub fn mode_sense(context: &mut Context) -> Answer {
         .filter(|page| subpage == ALL_SUBPAGES || page.code.subpage == subpage)
         .collect();
     if with_code.is_empty() {
-        return Err(invalid_cdb(offset_of!(ModeCdb10, page)).highest_of(PAGE_CODE).into());
+        return Err(invalid_cdb(offset_of!(ModeCdb10, page)).highest_bit_of(PAGE_CODE).into());
     } else if pages.is_empty() || (code == ALL_PAGES && !matches!(subpage, 0 | ALL_SUBPAGES)) {
         return Err(invalid_cdb(offset_of!(ModeCdb10, subpage_code)).into());
     }

@@ -11,8 +11,8 @@ use super::transfer::{ProtectionLayout, Transfer};
 use super::worker::Durability;
 use crate::image::{BlockReader, ClearMode};
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{is_zero, low32, saturate32, size, with_length};
-use crate::scsi::protection::{Protection, Tuple};
+use crate::scsi::field::{is_zero, low32, saturate32, to_usize, with_length};
+use crate::scsi::protection::{PiTuple, Protection};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::block_cdbs::{GetLbaStatusCdb, LBDATA, NDOB, UNMAP, UnmapCdb};
 use crate::scsi::wire::provisioning::{
@@ -38,7 +38,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     }
     let writes_lba = flags & LBDATA != 0;
     if writes_lba && flags & UNMAP != 0 {
-        return Err(invalid_cdb(context.cdb.flags_at()).highest_of(LBDATA).into());
+        return Err(invalid_cdb(context.cdb.flags_offset()).highest_bit_of(LBDATA).into());
     }
     let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let (Transfer { extent, format, .. }, has_data_out) = (transfer, flags & NDOB == 0);
@@ -74,8 +74,8 @@ pub fn write_same(context: &mut Context) -> Answer {
             return job.clear(extent, ClearMode::Zeroed);
         }
         let first = match generated {
-            true => Tuple::generate(format.protection, extent.lba, protection::guard(data)),
-            false => Tuple::from_bytes(tuple),
+            true => PiTuple::generate(format.protection, extent.lba, protection::guard(data)),
+            false => PiTuple::from_bytes(tuple),
         };
         // SBC-4 5.52.
         let increments_reference = match format.protection {
@@ -135,7 +135,7 @@ pub fn unmap(context: &mut Context) -> Answer {
     if let Some(at) = extents.iter().position(|extent| extent.end() > blocks) {
         return Err(sense::LBA_OUT_OF_RANGE
             .information(extents[at].lba.max(blocks))
-            .in_list(descriptor_offset(at))
+            .in_parameter_list(descriptor_offset(at))
             .into());
     }
     Next::finish_with(move |job| {
@@ -148,7 +148,7 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
     const DESCRIPTOR_LEN: usize = size_of::<LbaStatusDescriptor>();
     let cdb: GetLbaStatusCdb = context.cdb_as();
     let (lba, allocation_length) =
-        (cdb.starting_lba.get(), size(cdb.allocation_length.get().into()));
+        (cdb.starting_lba.get(), to_usize(cdb.allocation_length.get().into()));
     context.check_range(Extent::new(lba, 0))?;
     let max_runs = (allocation_length.saturating_sub(HEADER_LEN) / DESCRIPTOR_LEN)
         .clamp(1, MAX_STATUS_DESCRIPTORS);

@@ -10,7 +10,7 @@ use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Ending;
 use crate::scsi::field::low32;
-use crate::scsi::protection::{self, Tuple};
+use crate::scsi::protection::{self, PiTuple};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{LongCdb10, LongCdb16};
 use crate::scsi::wire::fields::{be_number, is_set};
@@ -90,7 +90,7 @@ pub fn read_long(context: &mut Context) -> Answer {
 pub fn write_long(context: &mut Context) -> Answer {
     let (flags, mut extent, format) =
         (context.cdb.flags(), context.extent, context.unit.medium().format());
-    let invalid_flag = |mask| invalid_cdb(offset_of!(LongCdb10, flags)).highest_of(mask);
+    let invalid_flag = |mask| invalid_cdb(offset_of!(LongCdb10, flags)).highest_bit_of(mask);
     let (correction_disabled, uncorrectable, physical) = (
         is_set(flags, LongCdb10::COR_DIS),
         is_set(flags, LongCdb10::WR_UNCOR),
@@ -129,8 +129,12 @@ pub fn write_long(context: &mut Context) -> Answer {
         if len > 0 {
             if long_block.len() < format.record_len() {
                 long_block.extend(
-                    Tuple::generate(format.protection, extent.lba, protection::guard(&long_block))
-                        .to_bytes(),
+                    PiTuple::generate(
+                        format.protection,
+                        extent.lba,
+                        protection::guard(&long_block),
+                    )
+                    .to_bytes(),
                 );
             }
             job.write(extent, Durability::Forced, || {

@@ -8,7 +8,7 @@ use super::context::Context;
 use super::job::{Answer, Next};
 use super::reserved_bytes::check_reserved;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{saturate16, saturate32, size};
+use crate::scsi::field::{saturate16, saturate32, to_usize};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::fields::{be_number, is_set};
 use crate::scsi::wire::primary_cdbs::PrOutCdb;
@@ -178,7 +178,7 @@ fn length_error(context: &Context) -> Ending {
 
 fn read_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
     check_unreserved(context)?;
-    match size(context.cdb_as::<PrOutCdb>().parameter_list_length.get().into()) {
+    match to_usize(context.cdb_as::<PrOutCdb>().parameter_list_length.get().into()) {
         len @ BASIC_LEN..=MAX_LIST_LEN => context.read_data_out(len),
         _ => Err(length_error(context)),
     }
@@ -194,7 +194,7 @@ fn parse_parameters(context: &mut Context, allows_spec_i_pt: bool) -> Result<PrO
             | bits_if(allows_spec_i_pt, PrOutParameters::SPEC_I_PT));
     if reserved != 0 {
         return Err(invalid_parameter(offset_of!(PrOutParameters, flags))
-            .highest_of(reserved)
+            .highest_bit_of(reserved)
             .into());
     }
     check_reserved(&[basic.reserved], offset_of!(PrOutParameters, reserved))?;
@@ -218,7 +218,7 @@ fn parse_parameters(context: &mut Context, allows_spec_i_pt: bool) -> Result<PrO
 fn transport_ids(list: &[u8], at: usize, context: &Context) -> Result<Vec<(u64, usize)>, Sense> {
     let sender = context.nexus;
     let start = at + LENGTH_FIELD_LEN;
-    let (len, mut found) = (size(be_number(&list[at..start])), Vec::new());
+    let (len, mut found) = (to_usize(be_number(&list[at..start])), Vec::new());
     let mut rest = list[start..].get(..len).ok_or(invalid_parameter(at))?;
     while rest.len() >= MIN_TRANSPORT_ID_LEN {
         let offset = start + len - rest.len();
@@ -259,7 +259,7 @@ fn requested_type(context: &Context) -> Result<ReservationType, Sense> {
         return Ok(kind);
     }
     let field = if is_set(kind.0, PrOutCdb::SCOPE) { PrOutCdb::SCOPE } else { PrOutCdb::TYPE };
-    Err(invalid_cdb(offset_of!(PrOutCdb, scope_and_type)).highest_of(field))
+    Err(invalid_cdb(offset_of!(PrOutCdb, scope_and_type)).highest_bit_of(field))
 }
 
 pub fn register(context: &mut Context) -> Answer {
@@ -292,7 +292,7 @@ fn register_paths(
         return Err(Ending::CONFLICT);
     } else if is_set(parameters.flags, PrOutParameters::SPEC_I_PT) && expected != Some(0) {
         return Err(invalid_parameter(offset_of!(PrOutParameters, flags))
-            .highest_of(PrOutParameters::SPEC_I_PT)
+            .highest_bit_of(PrOutParameters::SPEC_I_PT)
             .into());
     }
     let registered = paths.iter().any(|&path| reservations.key(path).is_some());
@@ -363,7 +363,7 @@ pub fn register_and_move(context: &mut Context) -> Answer {
         }
         None => {
             return Err(invalid_cdb(offset_of!(PrOutCdb, service_action))
-                .highest_of(primary_cdbs::SERVICE_ACTION)
+                .highest_bit_of(primary_cdbs::SERVICE_ACTION)
                 .into());
         }
         Some(kind) if reservations.holds(sender) && !kind.is_held_by_all() => kind,

@@ -348,11 +348,11 @@ impl<H: Copy> CommandTable<H> {
 fn drive_reserved_bits_sense(cdb: &Cdb, offset: usize, bits: u8) -> Sense {
     match (cdb.opcode(), offset) {
         // The two vendor specific bits of the CONTROL byte.
-        _ if offset == cdb.control_at() && bits >= 0x40 => invalid_cdb(offset).bit(7),
+        _ if offset == cdb.control_offset() && bits >= 0x40 => invalid_cdb(offset).bit(7),
         // FORMAT UNIT's obsolete INTERLEAVE, SUBPAGE CODE, GROUP NUMBER, and a restricted field.
         (0x04, 3 | 4) | (0x4c | 0x4d, 3) => invalid_cdb(3),
         (Cdb::VARIABLE_LENGTH, 6) if bits < 0x20 => invalid_cdb(6).bit(4),
         (0xa4, 4 | 5) if cdb.service_action() == 0x06 => invalid_cdb(4),
-        _ => invalid_cdb(offset).highest_of(bits),
+        _ => invalid_cdb(offset).highest_bit_of(bits),
     }
 }

@@ -37,7 +37,7 @@ pub fn sanitize(context: &mut Context) -> Answer {
             == (MediumCondition::SanitizeFailed { unrestricted: false })
     {
         return Err(invalid_cdb(offset_of!(SanitizeCdb, flags))
-            .highest_of(SanitizeCdb::AUSE)
+            .highest_bit_of(SanitizeCdb::AUSE)
             .into());
     }
     check_microcode(context)?;
@@ -57,12 +57,11 @@ fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
     let header: OverwriteHeader = read_padded(list);
     let pattern_len = usize::from(header.pattern_length);
     if is_set(header.flags, OverwriteHeader::TEST) {
-        return Err(
-            invalid_parameter(offset_of!(OverwriteHeader, flags)).highest_of(OverwriteHeader::TEST)
-        );
+        return Err(invalid_parameter(offset_of!(OverwriteHeader, flags))
+            .highest_bit_of(OverwriteHeader::TEST));
     } else if header.flags & OverwriteHeader::OVERWRITE_COUNT == 0 {
         return Err(invalid_parameter(offset_of!(OverwriteHeader, flags))
-            .highest_of(OverwriteHeader::OVERWRITE_COUNT));
+            .highest_bit_of(OverwriteHeader::OVERWRITE_COUNT));
     } else if header.reserved != 0 {
         return Err(invalid_parameter(offset_of!(OverwriteHeader, reserved)));
     } else if !(1..=block_len).contains(&pattern_len) {
@@ -83,7 +82,7 @@ pub fn exit_failure_mode(context: &mut Context) -> Answer {
         return Err(sense::SOFTWARE_WRITE_PROTECTED.into());
     }
     let has_changed = context.unit.exit_sanitize_failure_mode().ok_or(
-        invalid_cdb(offset_of!(SanitizeCdb, flags)).highest_of(primary_cdbs::SERVICE_ACTION),
+        invalid_cdb(offset_of!(SanitizeCdb, flags)).highest_bit_of(primary_cdbs::SERVICE_ACTION),
     )?;
     context.save_change_if(has_changed)
 }

@@ -6,8 +6,8 @@
 use super::failure::Failure;
 use crate::image::{BlockReader, BlockWriter, Format};
 use crate::profile::definition::Unsupported;
-use crate::scsi::field::size;
-use crate::scsi::protection::{self, Checks, Tuple};
+use crate::scsi::field::to_usize;
+use crate::scsi::protection::{self, PiChecks, PiTuple};
 use crate::scsi::{Ending, Extent, Outcome, Request, Task};
 use crate::unit::defects::BlockOperation;
 
@@ -31,7 +31,7 @@ pub struct Transfer {
     pub extent: Extent,
     pub format: Format,
     pub protection_layout: ProtectionLayout,
-    pub checks: Checks,
+    pub checks: PiChecks,
     /// The features that the profile turns off. These can include checks of the blocks on the medium.
     pub unsupported: Unsupported,
     /// The block whose data a fault rule corrupts during the transfer.
@@ -42,7 +42,8 @@ impl Transfer {
     /// The number of bytes that `blocks` blocks take in the data buffer.
     pub fn buffer_len(&self, blocks: u64) -> usize {
         let interleaved = self.protection_layout == ProtectionLayout::Interleaved;
-        size(blocks) * if interleaved { self.format.record_len() } else { self.format.block_len() }
+        to_usize(blocks)
+            * if interleaved { self.format.record_len() } else { self.format.block_len() }
     }
 
     pub fn read(&self, blocks: &BlockReader, request: &Request) -> Result<(), Failure> {
@@ -65,25 +66,25 @@ impl Transfer {
         if self.protection_layout == ProtectionLayout::Separate {
             request
                 .protection_in
-                .write(size(index) * protection::LEN, &record[self.format.block_len()..]);
+                .write(to_usize(index) * protection::LEN, &record[self.format.block_len()..]);
         }
     }
 
     /// Checks a record from the medium, unless its tags say not to.
     pub fn check_stored(&self, lba: u64, record: &[u8]) -> Result<(), crate::scsi::Sense> {
         let (data, tuple) = record.split_at(self.format.block_len());
-        let tuple = Tuple::from_bytes(tuple);
+        let tuple = PiTuple::from_bytes(tuple);
         let has = |check| !self.unsupported.contains(check);
-        let checks = Checks {
+        let checks = PiChecks {
             guard: self.checks.guard && has(Unsupported::GUARD_CHECK),
             application_mask: self.checks.application_mask
                 * u16::from(has(Unsupported::APPLICATION_TAG_CHECK)),
             reference: self.checks.reference.filter(|_| has(Unsupported::REFERENCE_TAG_CHECK)),
             ..self.checks
         };
-        let checks = checks.for_stored(tuple, self.format.protection);
-        match checks.and_then(|checks| checks.failure(lba - self.extent.lba, data, tuple)) {
-            Some(field) => Err(field.failed_on_medium().information(lba)),
+        let checks = checks.for_stored_block(tuple, self.format.protection);
+        match checks.and_then(|checks| checks.first_failure(lba - self.extent.lba, data, tuple)) {
+            Some(field) => Err(field.medium_error().information(lba)),
             None => Ok(()),
         }
     }
@@ -118,7 +119,9 @@ impl Transfer {
         records: &[u8],
     ) -> Result<(), Failure> {
         blocks.write(part, |lba, record| {
-            record.copy_from_slice(&records[size(lba - part.lba) * record.len()..][..record.len()]);
+            record.copy_from_slice(
+                &records[to_usize(lba - part.lba) * record.len()..][..record.len()],
+            );
             self.inject_corruption(lba, record);
             Ok(())
         })
@@ -142,7 +145,7 @@ impl Transfer {
     /// Returns a checked copy of the records for `part`. The data for the command's first LBA is block number `skip`
     /// of the Data-Out Buffer.
     pub fn receive(&self, task: &Task, skip: u64, part: Extent) -> Result<Vec<u8>, Failure> {
-        let mut records = vec![0; size(part.blocks) * self.format.record_len()];
+        let mut records = vec![0; to_usize(part.blocks) * self.format.record_len()];
         for (lba, record) in (part.lba..).zip(records.chunks_mut(self.format.record_len())) {
             self.receive_block(task, skip + lba - self.extent.lba, lba, record)?;
         }
@@ -160,9 +163,10 @@ impl Transfer {
         self.copy_from_data_out(task, index, lba, record);
         check_intact(task)?;
         let (data, tuple) = record.split_at(self.format.block_len());
-        let check = || self.checks.failure(lba - self.extent.lba, data, Tuple::from_bytes(tuple));
+        let check =
+            || self.checks.first_failure(lba - self.extent.lba, data, PiTuple::from_bytes(tuple));
         match self.has_sent_protection().then(check).flatten() {
-            Some(field) => Err(field.failed_in_transit().information(lba).into()),
+            Some(field) => Err(field.transfer_error().information(lba).into()),
             None => Ok(()),
         }
     }
@@ -173,10 +177,10 @@ impl Transfer {
         let (data, tuple) = record.split_at_mut(self.format.block_len());
         match self.protection_layout {
             ProtectionLayout::Separate => {
-                request.protection_out.read(size(index) * protection::LEN, tuple)
+                request.protection_out.read(to_usize(index) * protection::LEN, tuple)
             }
             ProtectionLayout::Absent | ProtectionLayout::Adapter if self.format.is_protected() => {
-                let made = Tuple::generate(self.format.protection, lba, protection::guard(data));
+                let made = PiTuple::generate(self.format.protection, lba, protection::guard(data));
                 tuple.copy_from_slice(&made.to_bytes());
             }
             _ => {}

@@ -30,7 +30,7 @@ pub fn request_sense(context: &mut Context) -> Answer {
         0 => context.unit.take_sense(context.nexus),
         _ => sense::LOGICAL_UNIT_NOT_SUPPORTED,
     };
-    let data = if descriptor { sense.descriptor() } else { sense.fixed() };
+    let data = if descriptor { sense.to_descriptor_format() } else { sense.to_fixed_format() };
     context.reply(data.as_bytes(), allocation_length)
 }
 
@@ -87,7 +87,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     use PowerCondition::{Active, IdleA, IdleB, IdleC, StandbyY, StandbyZ};
     let cdb: StartStopUnitCdb = context.cdb_as();
     let code = get_bits(cdb.flags, StartStopUnitCdb::POWER_CONDITION);
-    let invalid_flag = |mask| invalid_cdb(offset_of!(StartStopUnitCdb, flags)).highest_of(mask);
+    let invalid_flag = |mask| invalid_cdb(offset_of!(StartStopUnitCdb, flags)).highest_bit_of(mask);
     let choices: &[PowerCondition] = match code {
         StartStopUnitCdb::START_VALID | StartStopUnitCdb::ACTIVE | StartStopUnitCdb::LU_CONTROL => {
             &[Active]
@@ -97,7 +97,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
         _ => return Err(invalid_flag(StartStopUnitCdb::POWER_CONDITION).into()),
     };
     let invalid_modifier = invalid_cdb(offset_of!(StartStopUnitCdb, power_condition_modifier))
-        .highest_of(StartStopUnitCdb::MODIFIER);
+        .highest_bit_of(StartStopUnitCdb::MODIFIER);
     let condition =
         *choices.get(usize::from(cdb.power_condition_modifier)).ok_or(invalid_modifier)?;
     let unit = &mut *context.unit;
@@ -135,7 +135,7 @@ pub fn prevent_allow(context: &mut Context) -> Answer {
     let cdb: PreventAllowCdb = context.cdb_as();
     if is_set(cdb.prevent, PreventAllowCdb::OBSOLETE) {
         return Err(invalid_cdb(offset_of!(PreventAllowCdb, prevent))
-            .highest_of(PreventAllowCdb::OBSOLETE)
+            .highest_bit_of(PreventAllowCdb::OBSOLETE)
             .into());
     }
     context

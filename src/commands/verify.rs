@@ -11,8 +11,8 @@ use super::transfer::Transfer;
 use super::worker::{Durability, Worker};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{low32, size};
-use crate::scsi::protection::{self, Checks, Field, Protection, Tuple};
+use crate::scsi::field::{low32, to_usize};
+use crate::scsi::protection::{self, PiChecks, PiField, PiTuple, Protection};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{BYTCHK, CompareAndWriteCdb, PROTECT};
 use crate::scsi::wire::fields::get_bits;
@@ -38,13 +38,13 @@ struct Verification {
     /// A miscompare reports the block's address, and not the byte's offset.
     reports_address: bool,
     /// The bits of the protection information that are compared, if it is sent.
-    compared: Tuple,
+    compared: PiTuple,
     /// An application tag of FFFFh turns that comparison off.
     honours_escape: bool,
 }
 
 /// A mask of the bits of protection information that are compared (SSD400S.B §16.46, SBC-4 table 128).
-fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
+fn compared_bits(context: &Context, transfer: Transfer) -> PiTuple {
     let (protect, as_in_manual) =
         (get_bits(context.cdb.flags(), PROTECT), context.unit.has_quirk(Quirks::SPARING_CHECKS));
     let initiator_owns_tag = context.unit.settings().application_tag_owner;
@@ -56,7 +56,7 @@ fn compared_bits(context: &Context, transfer: Transfer) -> Tuple {
             protect != 5 && (initiator_owns_tag || transfer.format.protection != Protection::Type3),
         ),
     };
-    Tuple {
+    PiTuple {
         guard: u16::from(guard) * u16::MAX,
         application,
         reference: u32::from(reference) * u32::MAX,
@@ -118,13 +118,13 @@ impl Verification {
                         .information(if self.reports_address { lba } else { offset });
                     return Err(Failure::Guest(sense.into(), self.transfer.buffer_len(index + 1)));
                 }
-                let mut expected = Tuple::from_bytes(&sent[len..]);
+                let mut expected = PiTuple::from_bytes(&sent[len..]);
                 if self.compare == CompareMode::OneBlock && format.protection != Protection::Type3 {
                     expected.reference = expected.reference.wrapping_add(low32(lba - extent.lba));
                 }
-                match self.differing_field(expected, Tuple::from_bytes(&stored[len..])) {
+                match self.differing_field(expected, PiTuple::from_bytes(&stored[len..])) {
                     Some(field) if sends_tuples => {
-                        let mut sense = field.failed_in_transit().information(lba);
+                        let mut sense = field.transfer_error().information(lba);
                         if !self.reports_address {
                             sense.key = sense::MISCOMPARE_DURING_VERIFY.key;
                         }
@@ -136,17 +136,19 @@ impl Verification {
         })
     }
 
-    fn differing_field(&self, sent: Tuple, stored: Tuple) -> Option<Field> {
+    fn differing_field(&self, sent: PiTuple, stored: PiTuple) -> Option<PiField> {
         let protection = self.transfer.format.protection;
-        if self.honours_escape && (sent.escapes(protection) || stored.escapes(protection)) {
+        if self.honours_escape
+            && (sent.has_escape_value(protection) || stored.has_escape_value(protection))
+        {
             None
         } else if (sent.guard ^ stored.guard) & self.compared.guard != 0 {
-            Some(Field::Guard)
+            Some(PiField::Guard)
         } else if (sent.application ^ stored.application) & self.compared.application != 0 {
-            Some(Field::Application)
+            Some(PiField::Application)
         } else {
             ((sent.reference ^ stored.reference) & self.compared.reference != 0)
-                .then_some(Field::Reference)
+                .then_some(PiField::Reference)
         }
     }
 }
@@ -156,7 +158,7 @@ fn byte_check(context: &Context) -> Result<CompareMode, Ending> {
         0b00 => Ok(CompareMode::Nothing),
         0b01 => Ok(CompareMode::EachBlock),
         0b11 => Ok(CompareMode::OneBlock),
-        _ => Err(invalid_cdb(context.cdb.flags_at()).highest_of(BYTCHK).into()),
+        _ => Err(invalid_cdb(context.cdb.flags_offset()).highest_bit_of(BYTCHK).into()),
     }
 }
 
@@ -220,7 +222,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
                 transfer.write_records(&job.writer()?, part, &sent)?;
                 if verified.is_ok() {
                     verified = verification.run(job, part, |_, lba, record| {
-                        let start = size(lba.saturating_sub(part.lba)) * record.len();
+                        let start = to_usize(lba.saturating_sub(part.lba)) * record.len();
                         record.copy_from_slice(&sent[start..][..record.len()]);
                         Ok(())
                     });
@@ -249,9 +251,9 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         .map_err(|ending| if ending == Ending::OVERRUN { invalid_count.into() } else { ending })?;
     context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
-    let unchecked = Transfer { checks: Checks::default(), ..transfer };
+    let unchecked = Transfer { checks: PiChecks::default(), ..transfer };
     let verification = Verification {
-        compared: Tuple::from_bytes(&[0; protection::LEN]),
+        compared: PiTuple::from_bytes(&[0; protection::LEN]),
         ..Verification::new(context, unchecked, CompareMode::EachBlock)
     };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
@@ -284,7 +286,7 @@ pub fn or_write(context: &mut Context) -> Answer {
                 blocks.write(part, |lba, record| {
                     transfer.receive_block(job.task, lba - extent.lba, lba, record)?;
                     let (data, tuple) = record.split_at_mut(format.block_len());
-                    let old = &old[size(lba - part.lba) * format.record_len()..];
+                    let old = &old[to_usize(lba - part.lba) * format.record_len()..];
                     data.iter_mut().zip(old).for_each(|(new, old)| *new |= old);
                     if let Some(guard) = tuple.first_chunk_mut() {
                         *guard = protection::guard(data).to_be_bytes();

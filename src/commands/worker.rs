@@ -185,7 +185,7 @@ impl Worker<'_> {
         if has_cleared_defect {
             self.drive.save(false).inspect_err(|_| self.drive.unit().on_defect_save_failed())?;
         }
-        self.report.set(Sense::unless_fatal(sense)?.or(self.report.get()));
+        self.report.set(Sense::fail_unless_recovered(sense)?.or(self.report.get()));
         Ok(())
     }
 }

@@ -22,7 +22,7 @@ fn decode_xor_data(context: &mut Context, operation: BlockOperation) -> Result<T
     let (is_sent, is_protected) =
         (context.cdb.flags() & XORPINFO != 0, transfer.format.is_protected());
     if is_sent != is_protected && (is_sent || operation == BlockOperation::Write) {
-        return Err(invalid_cdb(context.cdb.flags_at()).highest_of(XORPINFO).into());
+        return Err(invalid_cdb(context.cdb.flags_offset()).highest_bit_of(XORPINFO).into());
     }
     transfer.checks = Default::default();
     transfer.protection_layout =

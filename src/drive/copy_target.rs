@@ -9,7 +9,7 @@ use super::inner::DriveInner;
 use super::submit::Command;
 use crate::commands::worker::{Backing, Peer, PeerResponse};
 use crate::pages::vpd;
-use crate::scsi::field::{is_zero, saturate32, size};
+use crate::scsi::field::{is_zero, saturate32, to_usize};
 use crate::scsi::target::run_directly;
 use crate::scsi::{Extent, Nexus, Outcome, sense};
 
@@ -109,7 +109,7 @@ impl Peer for CopyTarget {
     }
 
     fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>> {
-        let len = size(extent.blocks * self.block_length);
+        let len = to_usize(extent.blocks * self.block_length);
         self.execute(nexus, block_command(READ_16, extent).data_in(len))
     }
 
@@ -122,7 +122,7 @@ impl Peer for CopyTarget {
         // Zeros that WRITE SAME writes take no space in the image.
         let opcode = if is_zero(&data) { WRITE_SAME_16 } else { WRITE_16 };
         if opcode == WRITE_SAME_16 {
-            data.truncate(size(self.block_length));
+            data.truncate(to_usize(self.block_length));
         }
         self.execute(nexus, block_command(opcode, extent).data_out(data)).map(drop)
     }

@@ -11,8 +11,8 @@ use crate::foreign::{Import, Source};
 use crate::image::{Format, Image, OpenMode, StateUpdate, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
-use crate::scsi::field::size;
-use crate::scsi::protection::{self, Tuple};
+use crate::scsi::field::to_usize;
+use crate::scsi::protection::{self, PiTuple};
 
 impl Drive {
     /// Creates the image file of a new drive. This never overwrites a file, and leaves no file behind if it fails.
@@ -30,7 +30,7 @@ impl Drive {
         let DriveSpec { capacity, format, state, warnings } = options.to_spec()?;
         warnings.iter().for_each(|warning| warn(warning));
         let room = capacity.blocks(format.block_length) * u64::from(format.block_length);
-        let capacity = capacity.room();
+        let capacity = capacity.image_bytes();
         let import = options.from.as_deref().map(|from| Import {
             from,
             format: options.from_format,
@@ -64,7 +64,7 @@ fn import_data(source: Source, image: &Image, flash: &mut Flash, progress: Progr
             let first_lba = (offset + run.start as u64) / block_len as u64;
             let extent = Extent::new(first_lba, run.len().div_ceil(block_len) as u64);
             let fill = |lba: u64, record: &mut [u8]| {
-                let rest = &data[run.start + size(lba - first_lba) * block_len..run.end];
+                let rest = &data[run.start + to_usize(lba - first_lba) * block_len..run.end];
                 fill_record(format, lba, rest, record);
                 std::io::Result::Ok(())
             };
@@ -84,6 +84,6 @@ fn fill_record(format: Format, lba: u64, data: &[u8], record: &mut [u8]) {
     block[len..].fill(0);
     if format.is_protected() {
         let guard = protection::guard(block);
-        tuple.copy_from_slice(&Tuple::generate(format.protection, lba, guard).to_bytes());
+        tuple.copy_from_slice(&PiTuple::generate(format.protection, lba, guard).to_bytes());
     }
 }

@@ -10,11 +10,11 @@ use crate::image::layout::MAX_CAPACITY;
 use crate::profile::capacity::Capacity;
 use crate::profile::definition::Profile;
 use crate::profile::identity::Identity;
-use crate::profile::kept::KeptProfile;
+use crate::profile::kept::EmbeddedProfile;
 use crate::profile::library::{base_of, find};
 use crate::profile::personality::{MIN_CAPACITY, Model, Personality};
 use crate::scsi::answers::MAX_SERIAL_LEN;
-use crate::scsi::field::fits;
+use crate::scsi::field::fits_ascii_field;
 use crate::scsi::protection::Protection;
 use crate::unit::saved::SavedState;
 
@@ -94,7 +94,7 @@ impl CreateOptions {
 
     fn capacity_and_format(&self, profile: &Profile, model: Model) -> Result<(u64, Format)> {
         let max_capacity = if self.profile.is_some() {
-            Capacity::within(MAX_CAPACITY, profile.quirks).bytes
+            Capacity::from_image_bytes(MAX_CAPACITY, profile.quirks).bytes
         } else {
             model.capacity()
         };
@@ -128,7 +128,7 @@ impl CreateOptions {
                 profile.block_lengths,
                 format.block_length
             );
-        } else if !profile.supports(format.protection) {
+        } else if !profile.supports_protection_type(format.protection) {
             refuse!(
                 "{name} does not support protection type {}; --personality standard supports types 1 to 3",
                 format.protection as u8
@@ -151,7 +151,7 @@ impl CreateOptions {
     fn inquiry_strings(&self, profile: &Profile, model: Model) -> Result<[String; 4]> {
         let text = |field_name: &str, given: &Option<String>, default: &str, len: usize| match given
         {
-            Some(text) if !fits(text, len) => {
+            Some(text) if !fits_ascii_field(text, len) => {
                 refuse!(
                     "the {field_name} must be 1 to {len} printable ASCII characters, not {text:?}"
                 )
@@ -180,7 +180,7 @@ impl CreateOptions {
         &self,
         ProfileFile { mut document, .. }: ProfileFile,
         capacity: u64,
-    ) -> Result<KeptProfile> {
+    ) -> Result<EmbeddedProfile> {
         let physical_key = "physical-block-size";
         let sets_physical = self.large_physical_blocks || self.overridden.contains(&physical_key);
         document.remove(|entry| {

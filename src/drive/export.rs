@@ -36,7 +36,7 @@ pub fn export(
             "{count} blocks of {path:?} are unreadable bad blocks; the data exported for them may be wrong"
         );
     }
-    let capacity = Capacity::within(image.capacity(), identity.profile().quirks);
+    let capacity = Capacity::from_image_bytes(image.capacity(), identity.profile().quirks);
     let blocks = image.reader(Wait::Allowed).at(path)?;
     let count = capacity.blocks(blocks.format().block_length).min(medium.clip.unwrap_or(u64::MAX));
     let len = count * blocks.format().block_len() as u64;

@@ -7,18 +7,18 @@ use crate::error::{Result, refuse};
 use crate::image::{Image, OpenMode, to_image_error};
 use crate::pages::{log, vpd};
 use crate::profile::definition::Profile;
-use crate::profile::document::{Node, unknown};
+use crate::profile::document::{TomlNode, unknown_name};
 use crate::profile::library::{self, BUILT_IN};
 use crate::profile::personality::Personality;
 use crate::profile::reading::Findings;
-use crate::profile::text::{self, Parsed, Remark};
+use crate::profile::text::{self, LineMessage, LineResult};
 use crate::scsi::wire::vpd::{THIRD_PARTY_COPY, body};
 use crate::unit::loaded::LoadedState;
 
 /// A profile's TOML document, with the path or name to show in messages.
 pub struct ProfileFile {
     pub path: PathBuf,
-    pub document: Node,
+    pub document: TomlNode,
 }
 
 impl ProfileFile {
@@ -42,7 +42,7 @@ impl ProfileFile {
 
     /// A profile that only names a built-in profile as its base.
     pub fn based_on(name: &str) -> Self {
-        let mut document = Node::empty();
+        let mut document = TomlNode::empty();
         document.set("base", name);
         Self { path: name.into(), document }
     }
@@ -53,11 +53,11 @@ impl ProfileFile {
         let is_garbled =
             |line: &str| line.split('#').next().is_some_and(|code| code.contains('\u{fffd}'));
         let document = match text.lines().position(is_garbled) {
-            Some(index) => Err(Remark {
+            Some(index) => Err(LineMessage {
                 line: index + 1,
                 text: "the file is neither UTF-8 nor UTF-16; save it as UTF-8".into(),
             }),
-            None => Node::parse(&text),
+            None => TomlNode::parse(&text),
         };
         Ok(Self {
             path: path.into(),
@@ -82,12 +82,15 @@ impl ProfileFile {
             );
         }
         findings.warnings.sort_by_key(|warning| warning.line);
-        Ok((profile, findings.warnings.iter().map(|warning| warning.about(&self.path)).collect()))
+        Ok((
+            profile,
+            findings.warnings.iter().map(|warning| warning.with_file(&self.path)).collect(),
+        ))
     }
 }
 
 /// Checks that sassd implements every command and can generate every page that a profile lists.
-fn check_commands_and_pages(findings: &Findings) -> Parsed<()> {
+fn check_commands_and_pages(findings: &Findings) -> LineResult<()> {
     let names = all_rows(Personality::Standard, true).iter().map(|row| row.profile_name());
     let names: Vec<String> = names
         .flat_map(|(family, form)| {
@@ -95,19 +98,25 @@ fn check_commands_and_pages(findings: &Findings) -> Parsed<()> {
         })
         .collect();
     if let Some(entry) = findings.commands.iter().find(|entry| !names.contains(&entry.key)) {
-        return Err(unknown(entry.line, "command", &entry.key, names));
+        return Err(unknown_name(entry.line, "command", &entry.key, names));
     }
-    let vpd =
-        findings.vpd_pages.iter().filter(|(code, _)| !vpd::can_make(*code)).map(|(_, node)| node);
-    let logs =
-        findings.log_pages.iter().filter(|(code, _)| !log::can_make(*code)).map(|(_, node)| node);
+    let vpd = findings
+        .vpd_pages
+        .iter()
+        .filter(|(code, _)| !vpd::can_generate(*code))
+        .map(|(_, node)| node);
+    let logs = findings
+        .log_pages
+        .iter()
+        .filter(|(code, _)| !log::can_generate(*code))
+        .map(|(_, node)| node);
     vpd.chain(logs).next().map_or(Ok(()), |node| {
-        Err(node.remark("is a page that sassd cannot generate; give its bytes in hex"))
+        Err(node.message("is a page that sassd cannot generate; give its bytes in hex"))
     })
 }
 
 /// Returns a profile from which `sassd create` makes a drive like the drive in the image at `path`.
-pub fn profile_of(path: &Path) -> Result<Node> {
+pub fn profile_of(path: &Path) -> Result<TomlNode> {
     let image = Image::open(path, OpenMode::ReadOnly)?;
     Ok(LoadedState::load(&image.current_root()).map_err(to_image_error(path))?.to_profile())
 }

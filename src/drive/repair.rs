@@ -25,7 +25,7 @@ impl StateRestorer for DriveStateRestorer {
     fn summarize(&self, state: &[u8]) -> Option<StateSummary> {
         let SavedState { identity, logs, .. } = SavedState::parse(state).ok()?;
         let age = logs.bytes_written.saturating_add(logs.power_on_seconds);
-        Some(StateSummary { largest_capacity: identity.largest_capacity(), age })
+        Some(StateSummary { largest_capacity: identity.max_image_bytes(), age })
     }
 
     fn restore(

@@ -329,7 +329,7 @@ impl Drive {
             product: identity.product.clone(),
             revision: unit.microcode().revision().into(),
             serial: identity.serial.clone(),
-            wwn: identity.name(),
+            wwn: identity.wwn(),
             blocks: medium.blocks(),
             block_size,
             physical_block_size: u32::from(block_size) << unit.physical_exponent(),

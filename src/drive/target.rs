@@ -7,7 +7,7 @@ use super::clock::to_nanos;
 use super::handle::Drive;
 use crate::image::Wait;
 use crate::pages::vpd;
-use crate::scsi::answers::descriptors;
+use crate::scsi::answers::split_descriptors;
 use crate::scsi::target::{BlockingHook, FunctionCallback, PolledTarget, Target};
 use crate::scsi::wire::vpd::{DEVICE_IDENTIFICATION, DesignatorHeader, body, split_designator};
 use crate::scsi::{Ending, Function, IsidBinding, Nexus, Port, Task};
@@ -26,7 +26,7 @@ impl Drive {
     pub(crate) fn designators(&self) -> Vec<Vec<u8>> {
         let page = vpd::render(&self.inner.lock().unit, Port::A, DEVICE_IDENTIFICATION)
             .unwrap_or_default();
-        let (naa, others): (Vec<_>, Vec<_>) = descriptors(body(&page))
+        let (naa, others): (Vec<_>, Vec<_>) = split_descriptors(body(&page))
             .filter_map(split_designator)
             .filter(|(header, designator)| {
                 header.kind() & DesignatorHeader::ASSOCIATION == DesignatorHeader::LOGICAL_UNIT
@@ -48,14 +48,15 @@ impl Drive {
                 .then(|| unit.reservations().path(nexus).initiator);
             (unit.persistent().identity.port_address(port), initiator_address)
         };
-        let predicts_failure = unit.current_exception().is_some_and(|sense| sense.is_prediction());
+        let predicts_failure =
+            unit.current_exception().is_some_and(|sense| sense.is_failure_prediction());
         Outside { has_power: unit.has_power(), predicts_failure, phys: Port::BOTH.map(phy) }
     }
 }
 
 impl Target for Drive {
     fn wwn(&self) -> u64 {
-        self.inner.lock().unit.persistent().identity.name()
+        self.inner.lock().unit.persistent().identity.wwn()
     }
 
     fn submit_task(&self, task: Task) {
@@ -139,7 +140,7 @@ impl Target for Drive {
 
 impl PolledTarget for Drive {
     fn prefetch(&self, tasks: &mut dyn Iterator<Item = &Task>) {
-        let mut lbas = tasks.filter_map(|task| task.cdb.first_block_read()).peekable();
+        let mut lbas = tasks.filter_map(|task| task.cdb.read_lba()).peekable();
         if lbas.peek().is_some()
             && let Ok(reader) = self.inner.image.reader(Wait::Never)
         {

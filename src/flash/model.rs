@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::geometry::{Geometry, mix};
 use super::reverse_map::{ReverseMap, ReverseMapBuilder};
 use super::table::SparseTable;
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 /// Garbage collection keeps this many blocks free.
 const FREE_TARGET: usize = 4;
@@ -336,7 +336,7 @@ impl Flash {
     /// Retires or restores blocks until `percent` of the spares are left.
     pub fn set_reserve(&mut self, percent: u8) {
         let spares = u64::from(self.geometry.spares);
-        let target = size(spares - (spares * u64::from(percent.min(100))).div_ceil(100));
+        let target = to_usize(spares - (spares * u64::from(percent.min(100))).div_ceil(100));
         for number in self.retired.split_off(target.min(self.retired.len())) {
             self.blocks[number as usize].state = BlockState::Free;
             self.free.push(Reverse((self.blocks[number as usize].erases, number)));

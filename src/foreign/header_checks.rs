@@ -11,7 +11,7 @@ use super::headers::{
 };
 use super::input::{InputFile, path_of};
 use crate::error::{Result, refuse};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// The files that a qcow2 image names.
 pub struct Qcow2References {
@@ -45,7 +45,7 @@ impl Qcow2References {
             ),
         };
         let backing =
-            match (header.backing_file_offset.get(), size(header.backing_file_size.into())) {
+            match (header.backing_file_offset.get(), to_usize(header.backing_file_size.into())) {
                 (0, _) | (_, 0) => None,
                 (offset, len) => {
                     Some(path_of(&input.read(offset, len.min(Self::MAX_BACKING_NAME_LEN))?))
@@ -61,7 +61,7 @@ impl Qcow2References {
 fn find_extension(mut list: &[u8], extension_type: u32) -> Option<&[u8]> {
     loop {
         let (header, rest) = Qcow2ExtensionHeader::read_from_prefix(list).ok()?;
-        let len = size(header.len.into());
+        let len = to_usize(header.len.into());
         match header.extension_type.get() {
             Qcow2ExtensionHeader::END => return None,
             found if found == extension_type => return rest.get(..len),

@@ -19,7 +19,7 @@ use super::footer::{FOOTER_LEN, FooterKind};
 use super::headers::parse_padded;
 use crate::error::{AtPath, Result, refuse};
 use crate::new_file::folder_of;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// An open regular file or block device.
 pub struct InputFile {
@@ -78,7 +78,7 @@ impl InputFile {
 
     /// Reads `len` bytes at `offset`, or fewer if the file ends first.
     pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; len.min(size(self.len.saturating_sub(offset)))];
+        let mut bytes = vec![0; len.min(to_usize(self.len.saturating_sub(offset)))];
         let mut done = 0;
         while done < bytes.len() {
             match self.file.read_at(&mut bytes[done..], offset + done as u64) {
@@ -118,7 +118,7 @@ impl InputFile {
         let mut offset = self.next_data(0)?;
         while offset < self.len {
             let start = offset - offset % block_len as u64;
-            let data = &mut buffer[..size(self.len - start).min(BLOCKS_PER_READ * block_len)];
+            let data = &mut buffer[..to_usize(self.len - start).min(BLOCKS_PER_READ * block_len)];
             self.file.read_exact_at(data, start).at(&self.name)?;
             let end = start + data.len() as u64;
             self.punch_hole_up_to(end);

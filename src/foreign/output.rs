@@ -11,7 +11,7 @@ use rustix::fs::OFlags;
 use super::copying::is_stdio;
 use crate::error::{AtPath, Result, refuse};
 use crate::new_file::write_new;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 static ZEROS: [u8; 1 << 16] = [0; _];
 
@@ -70,7 +70,7 @@ impl Output<'_> {
             self.written = offset;
         }
         while self.written < offset {
-            let zeros = &ZEROS[..ZEROS.len().min(size(offset - self.written))];
+            let zeros = &ZEROS[..ZEROS.len().min(to_usize(offset - self.written))];
             self.file.write_all(zeros)?;
             self.written += zeros.len() as u64;
         }

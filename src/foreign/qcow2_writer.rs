@@ -12,7 +12,7 @@ use super::headers::{Qcow2Header, SECTOR_LEN};
 use super::output::Output;
 use crate::error::{Result, refuse};
 use crate::image::nonzero_runs;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 const CLUSTER_BITS: u32 = 16;
 const CLUSTER_LEN: u64 = 1 << CLUSTER_BITS;
@@ -164,7 +164,7 @@ impl Qcow2Layout {
         (0..).zip(blocks).try_for_each(|(index, block)| {
             let counts =
                 REFCOUNTS_PER_CLUSTER.min(self.end.saturating_sub(index * REFCOUNTS_PER_CLUSTER));
-            output.put(block * CLUSTER_LEN, &1u16.to_be_bytes().repeat(size(counts)))
+            output.put(block * CLUSTER_LEN, &1u16.to_be_bytes().repeat(to_usize(counts)))
         })
     }
 
@@ -190,9 +190,9 @@ fn write_table(
     flags: u64,
     entries: impl Iterator<Item = (u64, u64)>,
 ) -> Result<()> {
-    let mut table = vec![[0; 8]; size(len)];
+    let mut table = vec![[0; 8]; to_usize(len)];
     for (index, cluster) in entries {
-        table[size(index)] = (flags | (cluster * CLUSTER_LEN)).to_be_bytes();
+        table[to_usize(index)] = (flags | (cluster * CLUSTER_LEN)).to_be_bytes();
     }
     let bytes = table.as_flattened();
     let mut runs = nonzero_runs(bytes, 4096).into_iter();

@@ -15,7 +15,7 @@ use super::headers::{
 use super::input::InputFile;
 use super::qemu_img;
 use crate::error::{Result, refuse};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// Fails if a file of the chain is truncated. qemu-img must already have accepted the chain, because that limits the
 /// table sizes in the headers.
@@ -63,7 +63,7 @@ fn read_table<T: FromBytes + IntoBytes>(
     len: u64,
 ) -> Result<Vec<T>> {
     input.require_len(offset.saturating_add(len))?;
-    Ok(input.read(offset, size(len))?.chunks(size_of::<T>()).map(parse_padded).collect())
+    Ok(input.read(offset, to_usize(len))?.chunks(size_of::<T>()).map(parse_padded).collect())
 }
 
 /// Checks the L1, L2 and refcount tables, the refcount blocks and the compressed clusters.
@@ -100,8 +100,8 @@ fn check_qcow2_tables(input: &InputFile) -> Result<()> {
                 * SECTOR_LEN;
             // The last sector need not be padded, so a file that ends inside that sector may still be complete.
             if end > input.len {
-                let compressed = input.read(start, size(end - start))?;
-                if !is_complete_qcow2_cluster(&compressed, is_zstd, size(cluster_len)) {
+                let compressed = input.read(start, to_usize(end - start))?;
+                if !is_complete_qcow2_cluster(&compressed, is_zstd, to_usize(cluster_len)) {
                     input.require_len(end)?;
                 }
             }

@@ -6,7 +6,7 @@ use super::detect::{ADVICE_USE_DESCRIPTOR, VMDK_EXTENT};
 use super::headers::{SECTOR_LEN, VmdkSparseHeader};
 use super::input::{InputFile, path_of};
 use crate::error::{Result, refuse};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// QEMU reads at most this much of a descriptor.
 const MAX_DESCRIPTOR_LEN: usize = 1 << 20;
@@ -104,7 +104,7 @@ impl DescriptorLocation {
         }
         Ok(Self {
             text_offset: header.descriptor_offset.get().saturating_mul(SECTOR_LEN),
-            text_len: size(header.descriptor_size.get().saturating_mul(SECTOR_LEN))
+            text_len: to_usize(header.descriptor_size.get().saturating_mul(SECTOR_LEN))
                 .min(MAX_DESCRIPTOR_LEN),
             holds_disk: header.capacity != 0,
         })

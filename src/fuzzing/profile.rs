@@ -5,7 +5,7 @@ use std::path::Path;
 use tempfile::TempDir;
 
 use super::assert_state_is_sound;
-use crate::capture::{Answers, QueryReply, question, read_dump, to_profile};
+use crate::capture::{DriveResponses, QueryReply, query_drive, read_dump, to_profile};
 use crate::profile::library::BUILT_IN;
 use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};
 
@@ -35,7 +35,7 @@ fn exercise_profile(text: &[u8]) -> crate::Result<()> {
     };
     // REQUEST SENSE clears the power on unit attention.
     send(&[0x03, 0, 0, 0, 18], 18)?;
-    let responses = question(&mut send).unwrap_or_default();
+    let responses = query_drive(&mut send).unwrap_or_default();
     // Send each mode page back with MODE SELECT (10).
     for page in responses.modes[0].values() {
         let [high, low] = u16::try_from(8 + page.len()).unwrap().to_be_bytes();
@@ -59,7 +59,7 @@ pub fn profile(bytes: &[u8]) {
 
 /// Treats the input as a dump. If the dump is accepted, the profile made from it must be valid.
 pub fn dump(bytes: &[u8]) {
-    let mut responses = Answers::default();
+    let mut responses = DriveResponses::default();
     if read_dump(Path::new("dump"), bytes, &mut responses).is_ok() {
         exercise_profile(
             to_profile(&responses, &BUILT_IN[bytes.len() % 3]).0.to_string().as_bytes(),

@@ -17,7 +17,7 @@ use super::saved::SavedRoot;
 use super::space::usage::UsageScan;
 use super::{Image, to_image_error};
 use crate::error::{Error, Result, refuse};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 const MAX_NAME_LEN: usize = 64;
 
@@ -134,7 +134,8 @@ impl Image {
         let new = BlockMap::erased(format, pattern, self.capacity).with_stamp_every(stamp_every);
         self.replace_map(new, |metadata, map, base| {
             // Reserve room for two copies of a slightly larger state, and of a root.
-            let filler = vec![0xff; (2 * (state.len() + size(2 * PAGE))).min(size(CLUSTER))];
+            let filler =
+                vec![0xff; (2 * (state.len() + to_usize(2 * PAGE))).min(to_usize(CLUSTER))];
             let reserve = metadata.space.allocate(backing)?;
             let erased = backing.write(cluster_offset(reserve), &filler).and_then(|()| {
                 metadata.commit(backing, map, |transaction, root, next| {

@@ -9,7 +9,7 @@ use super::headers::{
 };
 use super::params::SessionParams;
 use super::pdu::{ConnectionError, Pdu};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
 
 /// A sequence of Data-Out PDUs that the target is waiting for: unsolicited data, or the reply to one R2T.
@@ -56,7 +56,7 @@ fn parse_ahs(mut rest: &[u8]) -> Option<(&[u8], Option<usize>)> {
         match ahs.ahs_type {
             AhsHeader::EXTENDED_CDB => cdb = body,
             AhsHeader::BIDIRECTIONAL_READ_LEN => {
-                read_len = Some(size(U32::read_from_bytes(body).ok()?.into()))
+                read_len = Some(to_usize(U32::read_from_bytes(body).ok()?.into()))
             }
             _ => return None,
         }
@@ -87,7 +87,7 @@ impl IscsiCommand {
             Attribute::HeadOfQueue,
             Attribute::Aca,
         ];
-        let expected = size(header.expected_transfer_len.into());
+        let expected = to_usize(header.expected_transfer_len.into());
         let (out_len, in_len) = match (header.is_write(), header.is_read()) {
             (true, true) => (expected, read_len?),
             (true, false) => (expected, 0),
@@ -149,7 +149,7 @@ impl IscsiCommand {
             ))?;
         if *has_digest_error
             || header.data_sn.get() != sequence.next_data_sn
-            || size(header.buffer_offset.into()) != self.received
+            || to_usize(header.buffer_offset.into()) != self.received
         {
             self.failure.get_or_insert(sense::PROTOCOL_SERVICE_CRC_ERROR);
         }

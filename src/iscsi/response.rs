@@ -47,7 +47,8 @@ impl CompletedCommand {
         let status = match completion.outcome {
             Outcome::Status(status) => Some(status),
             Outcome::Overrun => {
-                completion.sense = Some(sense::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT.fixed());
+                completion.sense =
+                    Some(sense::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT.to_fixed_format());
 
                 Some(Status::CheckCondition)
             }

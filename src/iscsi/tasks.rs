@@ -186,7 +186,7 @@ impl SessionTasks {
                 self.target.withdraw_placeholder(self.nexus, command.header.task_tag.into());
             }
             let completion = Completion {
-                sense: Some(failure.fixed()),
+                sense: Some(failure.to_fixed_format()),
                 ..Outcome::Status(Status::CheckCondition).into()
             };
             self.memory_len -= command.memory_len();

@@ -90,22 +90,22 @@ static PAGES: [LogPage; 20] = [
 ];
 
 /// Looks up a page that the drive can generate. The lists of supported pages are not in the table.
-pub fn made(code: PageCode) -> Option<&'static LogPage> {
+pub fn find_generated(code: PageCode) -> Option<&'static LogPage> {
     PAGES.iter().find(|page| page.code == code)
 }
 
 /// Whether the drive can generate this page, so that a profile does not have to give its bytes.
-pub fn can_make(code: PageCode) -> bool {
-    is_list(code) || made(code).is_some()
+pub fn can_generate(code: PageCode) -> bool {
+    is_supported_pages_list(code) || find_generated(code).is_some()
 }
 
 /// Whether a page is a list of supported pages or subpages.
-pub fn is_list(code: PageCode) -> bool {
+pub fn is_supported_pages_list(code: PageCode) -> bool {
     code == PageCode::new(0, 0) || code.subpage == ALL_SUBPAGES
 }
 
 /// The body of the list of supported pages with the code `requested`. `codes` are the drive's log pages, in order.
-pub fn list(requested: PageCode, codes: impl Iterator<Item = PageCode>) -> Vec<u8> {
+pub fn supported_pages(requested: PageCode, codes: impl Iterator<Item = PageCode>) -> Vec<u8> {
     if requested.subpage == 0 {
         return codes.filter(|code| code.subpage == 0).map(|code| code.page).collect();
     }

@@ -55,7 +55,9 @@ pub fn parse(
     let page = find_page(unit.profile(), header, offset)?;
     let sent = sent.get(..page.size()).ok_or(None)?;
     let current = render(unit, nexus, page, PageControl::Current);
-    if let Some(field) = page.altered_field(sent, &current).or_else(|| page.invalid_field(sent)) {
+    if let Some(field) =
+        page.changed_fixed_field(sent, &current).or_else(|| page.invalid_field(sent))
+    {
         return Err(Some(invalid_parameter(offset + field.byte).bit(field.bit)));
     }
     Ok((page.code, page.merge(sent)))

@@ -6,7 +6,7 @@ use super::vendor_vpd;
 use crate::profile::definition::Profile;
 use crate::profile::limits::Limits;
 use crate::profile::quirks::Quirks;
-use crate::scsi::answers::descriptors;
+use crate::scsi::answers::split_descriptors;
 use crate::scsi::field::{get, put, saturate8, saturate16, saturate32};
 use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::protection::Protection;
@@ -49,7 +49,7 @@ const PAGES: [(u8, BuildVpdBody); 13] = [
 ];
 
 /// Whether the drive can generate this page, so that a profile does not have to give its bytes.
-pub fn can_make(code: u8) -> bool {
+pub fn can_generate(code: u8) -> bool {
     PAGES.iter().any(|&(known, _)| known == code)
 }
 
@@ -95,7 +95,7 @@ pub fn has_designator(unit: &Unit, wanted: &[u8]) -> bool {
     let mut pages =
         Port::BOTH.into_iter().filter_map(|port| render(unit, port, vpd::DEVICE_IDENTIFICATION));
     pages.any(|page| {
-        descriptors(vpd::body(&page)).filter_map(designator_key).any(|key| key == wanted)
+        split_descriptors(vpd::body(&page)).filter_map(designator_key).any(|key| key == wanted)
     })
 }
 
@@ -128,7 +128,7 @@ fn sas_address_descriptor(unit: &Unit, port: Port) -> Vec<u8> {
 fn device_identification(unit: &Unit, port: Port) -> Vec<u8> {
     use DesignatorHeader as Header;
     let identity = &unit.persistent().identity;
-    let wwn = identity.name().to_be_bytes();
+    let wwn = identity.wwn().to_be_bytes();
     let mut body = designation_descriptor(Header::BINARY, Header::LOGICAL_UNIT | Header::NAA, &wwn);
 
     let port_id = PortDesignator { reserved: [0; 2], id: u16::from(port.relative_id()).into() };
@@ -141,7 +141,7 @@ fn device_identification(unit: &Unit, port: Port) -> Vec<u8> {
 
     // The manual sets PIV in this descriptor even though its protocol identifier is zero.
     let protocol = bits_if(!unit.has_quirk(Quirks::NO_DEVICE_PROTOCOL), Header::PROTOCOL_SAS);
-    let device_wwn = identity.device_name();
+    let device_wwn = identity.device_wwn();
     body.extend(designation_descriptor(
         protocol | Header::BINARY,
         Header::PIV | Header::TARGET_DEVICE | Header::NAA,
@@ -320,7 +320,7 @@ fn block_limits(unit: &Unit, _: Port) -> Vec<u8> {
 fn provisioning(unit: &Unit, _: Port) -> Vec<u8> {
     use LogicalBlockProvisioning as Page;
     let profile = unit.profile();
-    let [unmap, write_same_16, write_same_10] = profile.ways_to_unmap();
+    let [unmap, write_same_16, write_same_10] = profile.deallocating_commands();
     let mut page = Page { flags: bits_if(unmap, Page::LBPU), ..Default::default() };
     if profile.thin {
         page.threshold_exponent = THRESHOLD_EXPONENT;

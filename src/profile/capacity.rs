@@ -16,7 +16,7 @@ impl Capacity {
     }
 
     /// The capacity of a drive whose image holds `image_bytes` of user data. The inverse of [`Self::image_bytes`].
-    pub fn within(image_bytes: u64, quirks: Quirks) -> Self {
+    pub fn from_image_bytes(image_bytes: u64, quirks: Quirks) -> Self {
         let capacity = Self::new(image_bytes, quirks);
         Self {
             bytes: if capacity.same_count_at_520 { image_bytes / 520 * 512 } else { image_bytes },
@@ -25,18 +25,18 @@ impl Capacity {
     }
 
     /// The bytes of user data that the image must be able to hold.
-    pub fn room(self) -> u64 {
+    pub fn image_bytes(self) -> u64 {
         if self.same_count_at_520 { self.bytes / 512 * 520 } else { self.bytes }
     }
 
     /// How many bytes of the nominal capacity one block of this length uses.
     #[inline]
-    pub fn cost_of(self, block_length: u16) -> u64 {
+    pub fn bytes_per_block(self, block_length: u16) -> u64 {
         if self.same_count_at_520 && block_length == 520 { 512 } else { block_length.into() }
     }
 
     #[inline]
     pub fn blocks(self, block_length: u16) -> u64 {
-        self.bytes / self.cost_of(block_length)
+        self.bytes / self.bytes_per_block(block_length)
     }
 }

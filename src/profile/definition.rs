@@ -147,7 +147,7 @@ impl Profile {
     }
 
     /// Whether FORMAT UNIT can select this protection type.
-    pub fn supports(&self, protection: Protection) -> bool {
+    pub fn supports_protection_type(&self, protection: Protection) -> bool {
         protection as u8 <= self.highest_protection as u8
             && !self.unsupported.intersects(Unsupported::of_type(protection))
     }
@@ -158,7 +158,7 @@ impl Profile {
     }
 
     /// Whether UNMAP, WRITE SAME (16) and WRITE SAME (10), in that order, can deallocate blocks if the drive is thin.
-    pub fn ways_to_unmap(&self) -> [bool; 3] {
+    pub fn deallocating_commands(&self) -> [bool; 3] {
         let has = |family, form| self.commands.has(family, form);
         let [unmaps_16, unmaps_10] = self.write_same_unmaps;
         [

@@ -10,7 +10,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use toml_parser::lexer::TokenKind;
 
-use super::text::{Parsed, Remark, quote};
+use super::text::{LineMessage, LineResult, quote};
 use crate::scsi::field::parse_hex;
 
 /// The TOML values that a profile can contain.
@@ -20,13 +20,13 @@ pub enum TomlValue {
     Number(u64),
     Text(String),
     /// Each item has the list's key, so that an error about the item can name that key.
-    List(Vec<Node>),
-    Table(Vec<Node>),
+    List(Vec<TomlNode>),
+    Table(Vec<TomlNode>),
 }
 
 /// A key with its value and its line number. The root of a document is a table with an empty key.
 #[derive(Clone, Debug)]
-pub struct Node {
+pub struct TomlNode {
     pub key: String,
     pub line: usize,
     pub value: TomlValue,
@@ -42,7 +42,7 @@ impl TreeBuilder {
         1 + self.newline_offsets.partition_point(|&end| end < offset)
     }
 
-    fn table(&self, table: &DeTable) -> Parsed<TomlValue> {
+    fn table(&self, table: &DeTable) -> LineResult<TomlValue> {
         let entry = |(key, value): (&Spanned<toml::de::DeString>, &Spanned<DeValue>)| {
             self.node(
                 &key.get_ref().to_lowercase().replace('_', "-"),
@@ -50,20 +50,23 @@ impl TreeBuilder {
                 value.get_ref(),
             )
         };
-        let mut entries = table.iter().map(entry).collect::<Parsed<Vec<_>>>()?;
+        let mut entries = table.iter().map(entry).collect::<LineResult<Vec<_>>>()?;
         // Keys that TOML tells apart, such as `a_b` and `A-B`, are the same key here.
         entries.sort_by(|a, b| (&a.key, a.line).cmp(&(&b.key, b.line)));
         if let Some([_, duplicate]) = entries.windows(2).find(|pair| pair[0].key == pair[1].key) {
-            return Err(duplicate.remark("appears twice"));
+            return Err(duplicate.message("appears twice"));
         }
         entries.sort_by_key(|entry| entry.line);
         Ok(TomlValue::Table(entries))
     }
 
-    fn node(&self, key: &str, offset: usize, value: &DeValue) -> Parsed<Node> {
-        let node =
-            |value| Node { key: key.chars().take(64).collect(), line: self.line_at(offset), value };
-        let error = |cause| node(TomlValue::Flag(false)).remark(cause);
+    fn node(&self, key: &str, offset: usize, value: &DeValue) -> LineResult<TomlNode> {
+        let node = |value| TomlNode {
+            key: key.chars().take(64).collect(),
+            line: self.line_at(offset),
+            value,
+        };
+        let error = |cause| node(TomlValue::Flag(false)).message(cause);
         Ok(node(match value {
             DeValue::Boolean(flag) => TomlValue::Flag(*flag),
             DeValue::String(text) => TomlValue::Text(text.to_string()),
@@ -77,7 +80,7 @@ impl TreeBuilder {
                 items
                     .iter()
                     .map(|item| self.node(key, item.span().start, item.get_ref()))
-                    .collect::<Parsed<_>>()?,
+                    .collect::<LineResult<_>>()?,
             ),
             DeValue::Table(table) => self.table(table)?,
             DeValue::Float(_) | DeValue::Datetime(_) => {
@@ -100,12 +103,12 @@ fn lowercase_bare_words(text: &str) -> String {
 }
 
 /// The error for a name that is not in `known`. The message suggests the most similar known name.
-pub fn unknown<T: AsRef<str>>(
+pub fn unknown_name<T: AsRef<str>>(
     line: usize,
     what: &str,
     name: &str,
     known: impl IntoIterator<Item = T>,
-) -> Remark {
+) -> LineMessage {
     let prefix: String = name.chars().take(64).collect();
     let similarity = |other: &T| {
         strsim::normalized_damerau_levenshtein(&prefix, other.as_ref())
@@ -114,15 +117,15 @@ pub fn unknown<T: AsRef<str>>(
     let nearest = known.into_iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
     let nearest =
         nearest.map(|known| format!("; the nearest is {:?}", known.as_ref())).unwrap_or_default();
-    Remark { line, text: format!("{} is not a known {what}{nearest}", quote(name)) }
+    LineMessage { line, text: format!("{} is not a known {what}{nearest}", quote(name)) }
 }
 
-impl Node {
-    pub fn parse(text: &str) -> Parsed<Self> {
+impl TomlNode {
+    pub fn parse(text: &str) -> LineResult<Self> {
         let newline_offsets = text.match_indices('\n').map(|(offset, _)| offset).collect();
         let builder = TreeBuilder { newline_offsets };
         let text = lowercase_bare_words(text);
-        let table = DeTable::parse(&text).map_err(|error| Remark {
+        let table = DeTable::parse(&text).map_err(|error| LineMessage {
             line: builder.line_at(error.span().map_or(0, |span| span.start)),
             text: format!("this is not TOML: {}", error.message()),
         })?;
@@ -135,21 +138,21 @@ impl Node {
     }
 
     /// An error or a warning about this node. The message is the quoted key, followed by `predicate`.
-    pub fn remark(&self, predicate: impl fmt::Display) -> Remark {
-        Remark { line: self.line, text: format!("{} {predicate}", quote(&self.key)) }
+    pub fn message(&self, predicate: impl fmt::Display) -> LineMessage {
+        LineMessage { line: self.line, text: format!("{} {predicate}", quote(&self.key)) }
     }
 
     /// The value as a boolean. The numbers 0 and 1 are accepted too.
-    pub fn flag(&self) -> Parsed<bool> {
+    pub fn flag(&self) -> LineResult<bool> {
         match self.value {
             TomlValue::Flag(flag) => Ok(flag),
             TomlValue::Number(bit @ 0..=1) => Ok(bit == 1),
-            _ => Err(self.remark("must be true or false")),
+            _ => Err(self.message("must be true or false")),
         }
     }
 
     /// The value as a number within `range`. If the range ends at 1, `true` and `false` are accepted too.
-    pub fn number<T: TryFrom<u64>>(&self, range: RangeInclusive<u64>) -> Parsed<T> {
+    pub fn number<T: TryFrom<u64>>(&self, range: RangeInclusive<u64>) -> LineResult<T> {
         let number = match self.value {
             TomlValue::Number(number) => Some(number),
             TomlValue::Flag(flag) if *range.end() == 1 => Some(flag.into()),
@@ -159,36 +162,36 @@ impl Node {
             .filter(|number| range.contains(number))
             .and_then(|number| number.try_into().ok());
         number.ok_or_else(|| {
-            self.remark(format_args!("must be a number from {} to {}", range.start(), range.end()))
+            self.message(format_args!("must be a number from {} to {}", range.start(), range.end()))
         })
     }
 
     /// The value as a number that is one of `choices`.
-    pub fn one_of<T: Copy + Into<u64> + fmt::Debug>(&self, choices: &[T]) -> Parsed<T> {
+    pub fn one_of<T: Copy + Into<u64> + fmt::Debug>(&self, choices: &[T]) -> LineResult<T> {
         let is_equal = |choice: &T| matches!(self.value, TomlValue::Number(number) if number == (*choice).into());
         choices
             .iter()
             .copied()
             .find(is_equal)
-            .ok_or_else(|| self.remark(format_args!("must be one of {choices:?}")))
+            .ok_or_else(|| self.message(format_args!("must be one of {choices:?}")))
     }
 
-    pub fn text(&self) -> Parsed<&str> {
+    pub fn text(&self) -> LineResult<&str> {
         match &self.value {
             TomlValue::Text(text) => Ok(text),
-            _ => Err(self.remark("must be text in quotes")),
+            _ => Err(self.message("must be text in quotes")),
         }
     }
 
     /// The value as a hexadecimal string of at most `max_len` bytes.
-    pub fn bytes(&self, max_len: usize) -> Parsed<Vec<u8>> {
+    pub fn bytes(&self, max_len: usize) -> LineResult<Vec<u8>> {
         match parse_hex(self.text()?) {
             Ok(bytes) if bytes.len() <= max_len => Ok(bytes),
             Ok(bytes) => {
                 Err(self
-                    .remark(format_args!("has {} bytes, but the limit is {max_len}", bytes.len())))
+                    .message(format_args!("has {} bytes, but the limit is {max_len}", bytes.len())))
             }
-            Err(error) => Err(self.remark(format_args!("is not hexadecimal: {error}"))),
+            Err(error) => Err(self.message(format_args!("is not hexadecimal: {error}"))),
         }
     }
 
@@ -201,18 +204,18 @@ impl Node {
     }
 
     /// The entries of a table.
-    pub fn entries(&self) -> Parsed<&[Self]> {
+    pub fn entries(&self) -> LineResult<&[Self]> {
         match &self.value {
             TomlValue::Table(entries) => Ok(entries),
-            _ => Err(self.remark("must be a table, which starts with its name in brackets")),
+            _ => Err(self.message("must be a table, which starts with its name in brackets")),
         }
     }
 
     /// The entries of a table, after checking that every key is in `known`. An error calls the key a `what`.
-    pub fn known_entries<T: AsRef<str>>(&self, what: &str, known: &[T]) -> Parsed<&[Self]> {
+    pub fn known_entries<T: AsRef<str>>(&self, what: &str, known: &[T]) -> LineResult<&[Self]> {
         match self.entries()?.iter().find(|entry| known.iter().all(|key| key.as_ref() != entry.key))
         {
-            Some(entry) => Err(unknown(entry.line, what, &entry.key, known)),
+            Some(entry) => Err(unknown_name(entry.line, what, &entry.key, known)),
             None => self.entries(),
         }
     }

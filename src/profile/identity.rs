@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::capacity::Capacity;
 use super::definition::Profile;
-use super::kept::KeptProfile;
-use super::library::of_personality;
+use super::kept::EmbeddedProfile;
+use super::library::for_personality;
 use super::personality::{Model, Personality};
 use super::quirks::Quirks;
 use crate::flash::mix;
@@ -30,23 +30,23 @@ pub struct Identity {
     pub claims_spc5: bool,
     /// `None` if the drive uses the built-in profile of its personality.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub profile: Option<KeptProfile>,
+    pub profile: Option<EmbeddedProfile>,
 }
 
 impl Identity {
     pub fn profile(&self) -> &Arc<Profile> {
         self.profile
             .as_ref()
-            .map_or_else(|| of_personality(self.personality), |embedded| &embedded.profile)
+            .map_or_else(|| for_personality(self.personality), |embedded| &embedded.profile)
     }
 
     /// The most bytes of user data that the drive's image may need to hold.
-    pub fn largest_capacity(&self) -> u64 {
+    pub fn max_image_bytes(&self) -> u64 {
         Capacity::new(
             self.profile().capacity.unwrap_or(self.model.capacity()),
             self.profile().quirks,
         )
-        .room()
+        .image_bytes()
     }
 
     /// A hash of the serial number, from which the WWN and the factory defects are derived.
@@ -55,13 +55,13 @@ impl Identity {
     }
 
     /// The WWN of the SCSI target device.
-    pub fn device_name(&self) -> u64 {
-        self.name()
+    pub fn device_wwn(&self) -> u64 {
+        self.wwn()
             | if self.profile().quirks.contains(Quirks::DEVICE_NAME_ENDS_IN_3) { 3 } else { 0 }
     }
 
     /// The WWN of the logical unit (SSD400S.B table 17).
-    pub fn name(&self) -> u64 {
+    pub fn wwn(&self) -> u64 {
         let profile = self.profile();
         profile.wwn.unwrap_or_else(|| profile.name_prefix << 24 | (self.seed() & 0x3f_ffff) << 2)
     }
@@ -77,6 +77,6 @@ impl Identity {
 
     /// The SAS address of a port.
     pub fn port_address(&self, port: Port) -> u64 {
-        self.name().wrapping_add(port.relative_id().into())
+        self.wwn().wrapping_add(port.relative_id().into())
     }
 }

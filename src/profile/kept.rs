@@ -6,35 +6,35 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::definition::Profile;
-use super::document::Node;
+use super::document::TomlNode;
 use super::library::build;
 
 /// A profile together with the document that it was built from. It is serialised as the text of the document.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct KeptProfile {
-    pub document: Arc<Node>,
+pub struct EmbeddedProfile {
+    pub document: Arc<TomlNode>,
     pub profile: Arc<Profile>,
 }
 
-impl TryFrom<String> for KeptProfile {
+impl TryFrom<String> for EmbeddedProfile {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let embedded = Node::parse(&text).and_then(|document| {
+        let embedded = TomlNode::parse(&text).and_then(|document| {
             Ok(Self { profile: build(&document)?.0.into(), document: document.into() })
         });
         embedded.map_err(|error| format!("in the profile, {}", error.text))
     }
 }
 
-impl From<KeptProfile> for String {
-    fn from(embedded: KeptProfile) -> Self {
+impl From<EmbeddedProfile> for String {
+    fn from(embedded: EmbeddedProfile) -> Self {
         embedded.document.to_string()
     }
 }
 
-impl fmt::Debug for KeptProfile {
+impl fmt::Debug for EmbeddedProfile {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         self.document.to_string().fmt(out)
     }

@@ -3,10 +3,10 @@
 use std::sync::{Arc, OnceLock};
 
 use super::definition::Profile;
-use super::document::{Node, unknown};
+use super::document::{TomlNode, unknown_name};
 use super::personality::Personality;
 use super::reading::{Findings, apply};
-use super::text::Parsed;
+use super::text::LineResult;
 
 /// A built-in profile. Its text is parsed on first use.
 pub struct BuiltIn {
@@ -36,14 +36,14 @@ impl BuiltIn {
     pub fn profile(&self) -> &Arc<Profile> {
         self.profile.get_or_init(|| {
             // A personality's own profile has no base. Any other built-in profile is based on its personality's.
-            let base =
-                (self.name != self.personality.name()).then(|| &**of_personality(self.personality));
+            let base = (self.name != self.personality.name())
+                .then(|| &**for_personality(self.personality));
             let mut profile = base.cloned().unwrap_or_else(|| Profile {
                 personality: self.personality,
                 write_same_unmaps: [self.personality == Personality::Standard; 2],
                 ..Profile::default()
             });
-            let applied = Node::parse(self.text).and_then(|document| {
+            let applied = TomlNode::parse(self.text).and_then(|document| {
                 apply(&mut profile, base, &document, &mut Findings::default())
             });
             applied.expect("the tests read each built-in profile");
@@ -52,7 +52,7 @@ impl BuiltIn {
     }
 }
 
-pub fn of_personality(personality: Personality) -> &'static Arc<Profile> {
+pub fn for_personality(personality: Personality) -> &'static Arc<Profile> {
     BUILT_IN[personality as usize].profile()
 }
 
@@ -61,18 +61,18 @@ pub fn find(name: &str) -> Option<&'static BuiltIn> {
 }
 
 /// The built-in profile that a document's `base` key names. Without that key, the default personality's profile.
-pub fn base_of(document: &Node) -> Parsed<&'static BuiltIn> {
+pub fn base_of(document: &TomlNode) -> LineResult<&'static BuiltIn> {
     let Some(base) = document.get("base") else {
         return Ok(&BUILT_IN[Personality::default() as usize]);
     };
     let name = base.text()?;
     find(name).ok_or_else(|| {
-        unknown(base.line, "base", name, BUILT_IN.iter().map(|built_in| built_in.name))
+        unknown_name(base.line, "base", name, BUILT_IN.iter().map(|built_in| built_in.name))
     })
 }
 
 /// Builds a profile by applying a document to a copy of its base.
-pub fn build(document: &Node) -> Parsed<(Profile, Findings)> {
+pub fn build(document: &TomlNode) -> LineResult<(Profile, Findings)> {
     let base = &**base_of(document)?.profile();
     let (mut profile, mut findings) = (base.clone(), Findings::default());
     apply(&mut profile, Some(base), document, &mut findings).map(|()| (profile, findings))

@@ -154,7 +154,7 @@ impl ModePage {
 
     /// Returns a saved page with each field cleared that breaks its [`ValueRule::With`] rule. Images of format 1 can
     /// contain such pages.
-    pub fn reconciled(&self, page: &[u8]) -> Vec<u8> {
+    pub fn without_invalid_dependents(&self, page: &[u8]) -> Vec<u8> {
         let mut page = page.to_vec();
         for (field, rule) in
             self.rules.iter().filter(|(_, rule)| matches!(rule, ValueRule::With(_)))
@@ -167,12 +167,12 @@ impl ModePage {
     }
 
     /// The values that control the drive's behaviour: `page`, with the ignored fields reset to their defaults.
-    pub fn obeyed(&self, page: &[u8]) -> Vec<u8> {
+    pub fn effective_values(&self, page: &[u8]) -> Vec<u8> {
         blend(page, &self.defaults, &self.ignored)
     }
 
     /// The first fixed field that differs between `sent` and `current`. Each reserved bit counts as a separate field.
-    pub fn altered_field(&self, sent: &[u8], current: &[u8]) -> Option<ModeField> {
+    pub fn changed_fixed_field(&self, sent: &[u8], current: &[u8]) -> Option<ModeField> {
         let mut sent = sent.to_vec();
         for (field, rule) in &self.rules {
             if matches!(rule, ValueRule::Tolerates(other) if field.get(&sent) == *other) {

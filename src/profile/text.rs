@@ -10,21 +10,21 @@ use crate::error::{AtPath, Error, Result, refuse};
 
 /// An error or a warning about one line of a file.
 #[derive(Clone, Debug)]
-pub struct Remark {
+pub struct LineMessage {
     pub line: usize,
     pub text: String,
 }
 
-pub type Parsed<T> = Result<T, Remark>;
+pub type LineResult<T> = Result<T, LineMessage>;
 
-impl Remark {
+impl LineMessage {
     /// Formats the message with the name of the file and the line number.
-    pub fn about(&self, file: &Path) -> String {
+    pub fn with_file(&self, file: &Path) -> String {
         format!("{file:?}, line {}: {}", self.line, self.text)
     }
 
     pub fn into_error(self, file: &Path) -> Error {
-        Error::Refused(self.about(file))
+        Error::Refused(self.with_file(file))
     }
 }
 

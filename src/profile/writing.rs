@@ -5,7 +5,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::document::{Node, TomlValue};
+use super::document::{TomlNode, TomlValue};
 use crate::terminal;
 
 impl From<bool> for TomlValue {
@@ -49,7 +49,7 @@ fn format_key(key: &str) -> String {
 impl Display for TomlValue {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let is_hex = |character: char| character.is_ascii_hexdigit() || " \n".contains(character);
-        let joined = |nodes: &[Node], format: fn(&Node) -> String| {
+        let joined = |nodes: &[TomlNode], format: fn(&TomlNode) -> String| {
             nodes.iter().map(format).collect::<Vec<_>>().join(", ")
         };
         match self {
@@ -71,7 +71,7 @@ impl Display for TomlValue {
 
 /// Writes a table's plain values, and then each nested table as a `[section]`. Sections nest two levels deep, as in
 /// `[mode.caching]`. Deeper tables are written inline.
-fn write_section(out: &mut Formatter, path: &[String], table: &Node) -> fmt::Result {
+fn write_section(out: &mut Formatter, path: &[String], table: &TomlNode) -> fmt::Result {
     let entries = table.entries().unwrap_or_default().iter();
     let (sections, plain): (Vec<_>, Vec<_>) =
         entries.partition(|entry| entry.entries().is_ok() && path.len() < 2);
@@ -86,7 +86,7 @@ fn write_section(out: &mut Formatter, path: &[String], table: &Node) -> fmt::Res
     })
 }
 
-impl Display for Node {
+impl Display for TomlNode {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         write_section(out, &[], self)
     }
@@ -99,18 +99,18 @@ mod tests {
     #[test]
     fn keys_are_normalised_and_strings_survive_a_round_trip() {
         let text = "MODE.Caching.WCE = {Default = TRUE}\nBlock_Size = 0X200\nv = '\"A\u{202e}\\'\n[log]\n'0D,01' = [1, \"\\u001b\\u007f\"]";
-        let written = Node::parse(text).unwrap().to_string();
+        let written = TomlNode::parse(text).unwrap().to_string();
         assert_eq!(
             written,
             "block-size = 512\nv = \"\\\"A\\u202e\\\\\"\n\n[mode.caching]\nwce = { default = true }\n\n[log]\n\"0d,01\" = [1, \"\\u001b\\u007f\"]\n"
         );
-        assert_eq!(Node::parse(&written).unwrap().to_string(), written);
+        assert_eq!(TomlNode::parse(&written).unwrap().to_string(), written);
     }
 
     #[test]
     fn an_invalid_document_is_refused_with_the_line_number() {
         for text in ["\n\na = ", "a = 1\n\n'A' = 2", "a = [\n1,\n-1]", "\n\na = 1.5"] {
-            assert_eq!(Node::parse(text).unwrap_err().line, 3, "{text}");
+            assert_eq!(TomlNode::parse(text).unwrap_err().line, 3, "{text}");
         }
     }
 }

@@ -36,7 +36,7 @@ fn stated_len(list: &[u8]) -> Option<usize> {
 }
 
 /// Splits a list of log parameters or of designation descriptors into its items. The last item may be truncated.
-pub fn descriptors(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn split_descriptors(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let len = stated_len(list).map_or(list.len(), |len| len.min(list.len()));
         list.split_off(..len).filter(|item| !item.is_empty())
@@ -45,12 +45,12 @@ pub fn descriptors(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Whether a list of log parameters or of designation descriptors ends exactly at the end of an item.
 pub fn is_complete_list(list: &[u8]) -> bool {
-    descriptors(list).all(|item| stated_len(item) == Some(item.len()))
+    split_descriptors(list).all(|item| stated_len(item) == Some(item.len()))
 }
 
 /// The logical unit's WWN: its first 8-byte NAA designator in a Device Identification VPD page.
 pub fn logical_unit_wwn(page: &[u8]) -> Option<u64> {
-    descriptors(vpd::body(page))
+    split_descriptors(vpd::body(page))
         .filter_map(vpd::split_designator)
         .filter(|(header, _)| {
             header.kind() == DesignatorHeader::LOGICAL_UNIT | DesignatorHeader::NAA

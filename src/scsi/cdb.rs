@@ -14,7 +14,7 @@ impl Cdb {
     /// The operation code of an extended CDB, or XCDB (SPC-6 4.2.4).
     pub const EXTENDED: u8 = 0x7e;
     /// The offset of the CDB that an XCDB contains.
-    pub const EXTENDED_AT: u8 = 4;
+    pub const INNER_CDB_OFFSET: u8 = 4;
 
     /// Copies up to 32 bytes.
     #[inline]
@@ -52,8 +52,8 @@ impl Cdb {
 
     /// The CDB that this XCDB contains. Returns `None` unless the first XCDB descriptor starts within the 32 bytes
     /// and has type 40h, the only type that is not reserved.
-    pub fn unextended(&self) -> Option<Self> {
-        let start = usize::from(Self::EXTENDED_AT);
+    pub fn inner_cdb(&self) -> Option<Self> {
+        let start = usize::from(Self::INNER_CDB_OFFSET);
         let inner = Self::new(&self[start..]);
         let len = inner.length();
         let additional_length = self.size(2..=3);
@@ -63,18 +63,18 @@ impl Cdb {
     }
 
     /// Whether this is one of the 32-byte commands that carry the expected tags for protection type 2.
-    pub fn has_tags(&self) -> bool {
+    pub fn has_expected_tags(&self) -> bool {
         self.opcode() == Self::VARIABLE_LENGTH && self.service_action() >= 0x09
     }
 
     /// The offset of the CONTROL byte.
-    pub fn control_at(&self) -> usize {
+    pub fn control_offset(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 1 } else { self.length() - 1 }
     }
 
     /// The NACA bit of the CONTROL byte.
     pub fn naca(&self) -> bool {
-        self.bit(self.control_at(), 2)
+        self.bit(self.control_offset(), 2)
     }
 
     /// Reads the big-endian field in these bytes.
@@ -84,7 +84,7 @@ impl Cdb {
 
     /// Reads a field that counts bytes, such as ALLOCATION LENGTH.
     pub fn size(&self, range: RangeInclusive<usize>) -> usize {
-        field::size(self.field(range))
+        field::to_usize(self.field(range))
     }
 
     pub fn bit(&self, byte: usize, bit: u8) -> bool {
@@ -104,12 +104,12 @@ impl Cdb {
 
     /// The LOGICAL BLOCK ADDRESS, if the command is READ (10), (12) or (16).
     #[inline]
-    pub(crate) fn first_block_read(&self) -> Option<u64> {
+    pub(crate) fn read_lba(&self) -> Option<u64> {
         matches!(self.opcode(), 0x28 | 0xa8 | 0x88).then(|| self.field(self.block_fields().0))
     }
 
     /// The offset of GROUP NUMBER in a block command of more than six bytes.
-    pub fn group_at(&self) -> usize {
+    pub fn group_offset(&self) -> usize {
         match self.length() {
             12 => 10,
             16 => 14,
@@ -118,7 +118,7 @@ impl Cdb {
     }
 
     pub fn group_number(&self) -> u8 {
-        if self.length() == 6 { 0 } else { self[self.group_at()] & 0x3f }
+        if self.length() == 6 { 0 } else { self[self.group_offset()] & 0x3f }
     }
 
     /// The index of the duration limit descriptor, from the DLD bits of a read or a write.
@@ -131,13 +131,13 @@ impl Cdb {
     }
 
     /// The offset of a block command's flags byte, which holds RDPROTECT or WRPROTECT, DPO and FUA.
-    pub fn flags_at(&self) -> usize {
+    pub fn flags_offset(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 10 } else { 1 }
     }
 
     /// The flags byte of a block command. The six-byte commands have no such byte, and return zero.
     pub fn flags(&self) -> u8 {
-        if self.length() == 6 { 0 } else { self[self.flags_at()] }
+        if self.length() == 6 { 0 } else { self[self.flags_offset()] }
     }
 }
 

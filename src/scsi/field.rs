@@ -11,7 +11,7 @@ use crate::error::{Result, refuse};
 
 /// Bytes that are serialised as a hexadecimal string.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
+pub struct HexBytes(#[serde(with = "hex")] pub Vec<u8>);
 
 /// Reads the big-endian field at `range`. Bytes past the end of `bytes` read as zero.
 pub fn get(bytes: &[u8], range: RangeInclusive<usize>) -> u64 {
@@ -45,7 +45,7 @@ pub fn with_length(mut bytes: Vec<u8>, range: RangeInclusive<usize>) -> Vec<u8> 
 }
 
 /// Converts to `usize`. A larger value becomes `usize::MAX`.
-pub fn size(count: u64) -> usize {
+pub fn to_usize(count: u64) -> usize {
     usize::try_from(count).unwrap_or(usize::MAX)
 }
 
@@ -115,7 +115,7 @@ pub fn is_zero(bytes: &[u8]) -> bool {
 }
 
 /// Whether `text` is printable ASCII, is not empty and fits in a field of `len` bytes.
-pub fn fits(text: &str, len: usize) -> bool {
+pub fn fits_ascii_field(text: &str, len: usize) -> bool {
     (1..=len).contains(&text.len()) && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
 }
 
@@ -126,6 +126,6 @@ pub fn progress(start: Duration, length: Duration, now: Duration) -> u16 {
 }
 
 /// Adds to a counter, which saturates at `u64::MAX`.
-pub fn count(counter: &mut u64, amount: u64) {
+pub fn add_saturating(counter: &mut u64, amount: u64) {
     *counter = counter.saturating_add(amount);
 }

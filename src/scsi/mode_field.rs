@@ -55,7 +55,7 @@ impl PageCode {
     }
 
     /// A key that sorts mode pages as MODE SENSE returns them: in ascending order, but with page 00h last.
-    pub fn order(self) -> (bool, u16) {
+    pub fn sort_key(self) -> (bool, u16) {
         (self.page == 0, self.key())
     }
 
@@ -94,20 +94,20 @@ impl ModeField {
     }
 
     /// The largest value that the field can hold.
-    pub fn highest(self) -> u64 {
+    pub fn max_value(self) -> u64 {
         (1 << self.width) - 1
     }
 
     pub fn get(self, page: &[u8]) -> u64 {
         let (last, shift) = self.end();
-        get(page, self.byte..=last) >> shift & self.highest()
+        get(page, self.byte..=last) >> shift & self.max_value()
     }
 
     /// Writes the field. A value that is too large saturates.
     pub fn set(self, page: &mut [u8], value: u64) {
         let (last, shift) = self.end();
-        let other_bits = get(page, self.byte..=last) & !(self.highest() << shift);
-        put(page, self.byte..=last, other_bits | value.min(self.highest()) << shift);
+        let other_bits = get(page, self.byte..=last) & !(self.max_value() << shift);
+        put(page, self.byte..=last, other_bits | value.min(self.max_value()) << shift);
     }
 }
 

@@ -114,7 +114,7 @@ mod tests {
             for field in fields.into_iter().flat_map(|(_, instances)| instances) {
                 assert!(field.code == code && field.byte >= code.header_len(), "{field:?}");
                 assert_eq!(field.get(&page), 0, "{field:?}");
-                field.set(&mut page, field.highest());
+                field.set(&mut page, field.max_value());
             }
         }
     }

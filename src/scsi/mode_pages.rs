@@ -182,15 +182,15 @@ pub mod duration_limits {
     pub const PAGES: [PageCode; 2] = [PageCode::new(0x0a, 7), PageCode::new(0x0a, 8)];
     pub const DESCRIPTORS: usize = 7;
 
-    pub struct Descriptor {
+    pub struct DurationLimitFields {
         pub units: ModeField,
         /// The time field and the policy field of the inactive limit, the active limit and the guideline.
         pub limits: [(ModeField, ModeField); 3],
     }
 
-    pub const fn descriptor(page: PageCode, index: usize) -> Descriptor {
+    pub const fn descriptor(page: PageCode, index: usize) -> DurationLimitFields {
         let start = 8 + 32 * index;
-        Descriptor {
+        DurationLimitFields {
             units: page.bits(start, 3, 4),
             limits: [
                 (page.bytes(start + 2, 2), page.bits(start + 6, 7, 4)),

@@ -52,13 +52,13 @@ struct PiBytes {
 
 /// The protection information of one block: the CRC of its data, the application tag and the reference tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tuple {
+pub struct PiTuple {
     pub guard: u16,
     pub application: u16,
     pub reference: u32,
 }
 
-impl Tuple {
+impl PiTuple {
     /// The protection information that the drive generates if the initiator sends none (SSD400S.B §16.51).
     pub fn generate(protection: Protection, lba: u64, guard: u16) -> Self {
         let reference = if protection == Protection::Type1 { low32(lba) } else { u32::MAX };
@@ -85,7 +85,7 @@ impl Tuple {
     }
 
     /// Whether the tags have the escape value, all ones, which disables the checks of a block on the medium.
-    pub fn escapes(self, protection: Protection) -> bool {
+    pub fn has_escape_value(self, protection: Protection) -> bool {
         self.application == u16::MAX
             && (protection != Protection::Type3 || self.reference == u32::MAX)
     }
@@ -93,15 +93,15 @@ impl Tuple {
 
 /// A field of the protection information.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Field {
+pub enum PiField {
     Guard,
     Application,
     Reference,
 }
 
-impl Field {
+impl PiField {
     /// The sense for a failed check of a block that the initiator sent.
-    pub fn failed_in_transit(self) -> Sense {
+    pub fn transfer_error(self) -> Sense {
         match self {
             Self::Guard => sense::GUARD_CHECK_FAILED,
             Self::Application => sense::APPLICATION_TAG_CHECK_FAILED,
@@ -110,14 +110,14 @@ impl Field {
     }
 
     /// The sense for a failed check of a block on the medium, which has different unit error codes (SSD400S.B §19.2.8).
-    pub fn failed_on_medium(self) -> Sense {
-        self.failed_in_transit().unit_error(0xf529 + self as u16)
+    pub fn medium_error(self) -> Sense {
+        self.transfer_error().unit_error(0xf529 + self as u16)
     }
 }
 
 /// The checks of protection information that a command requests for each of its blocks.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Checks {
+pub struct PiChecks {
     pub guard: bool,
     /// The expected application tag. Only the bits in `application_mask` are compared.
     pub application: u16,
@@ -128,10 +128,10 @@ pub struct Checks {
     pub ignores_escape: bool,
 }
 
-impl Checks {
+impl PiChecks {
     /// The checks that apply to a block on the medium that has this tuple. `None` means that the block is not checked.
-    pub fn for_stored(self, tuple: Tuple, protection: Protection) -> Option<Self> {
-        if !tuple.escapes(protection) {
+    pub fn for_stored_block(self, tuple: PiTuple, protection: Protection) -> Option<Self> {
+        if !tuple.has_escape_value(protection) {
             Some(self)
         } else if !self.ignores_escape || tuple.to_bytes() == [0xff; LEN] {
             None
@@ -143,14 +143,14 @@ impl Checks {
     }
 
     /// Checks one block, and returns the first field that fails. `index` counts from the command's first block.
-    pub fn failure(&self, index: u64, data: &[u8], tuple: Tuple) -> Option<Field> {
+    pub fn first_failure(&self, index: u64, data: &[u8], tuple: PiTuple) -> Option<PiField> {
         if self.guard && guard(data) != tuple.guard {
-            Some(Field::Guard)
+            Some(PiField::Guard)
         } else if (tuple.application ^ self.application) & self.application_mask != 0 {
-            Some(Field::Application)
+            Some(PiField::Application)
         } else {
             let expected = self.reference?.wrapping_add(low32(index));
-            (expected != tuple.reference).then_some(Field::Reference)
+            (expected != tuple.reference).then_some(PiField::Reference)
         }
     }
 }

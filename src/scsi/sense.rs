@@ -174,7 +174,7 @@ impl Default for Sense {
 
 impl Sense {
     /// Whether this informational exception is a failure prediction (ASC 5Dh), as opposed to a warning.
-    pub fn is_prediction(&self) -> bool {
+    pub fn is_failure_prediction(&self) -> bool {
         self.asc == 0x5d
     }
 
@@ -201,7 +201,7 @@ impl Sense {
 
     /// Returns `Err` for an error that fails the command. A recovered error is returned in `Ok`, so that the caller
     /// can finish the command and report the error afterwards.
-    pub fn unless_fatal(sense: Option<Self>) -> Result<Option<Self>, Self> {
+    pub fn fail_unless_recovered(sense: Option<Self>) -> Result<Option<Self>, Self> {
         sense.filter(|sense| sense.key != RECOVERED_ERROR).map_or(Ok(sense), Err)
     }
 
@@ -267,12 +267,12 @@ impl Sense {
     }
 
     /// Sets the field pointer to a byte of the parameter list.
-    pub fn in_list(self, byte: usize) -> Self {
+    pub fn in_parameter_list(self, byte: usize) -> Self {
         self.with_key_specific(0, low16(byte as u64))
     }
 
     /// Adds `offset` to a field pointer into the CDB. The CDB inside an XCDB needs this correction.
-    pub fn in_cdb_from(mut self, offset: u8) -> Self {
+    pub fn shift_cdb_pointer(mut self, offset: u8) -> Self {
         if self.key == ILLEGAL_REQUEST && self.key_specific.flags & SenseKeySpecific::IN_CDB != 0 {
             self.key_specific.value += u16::from(offset);
         }
@@ -286,7 +286,7 @@ impl Sense {
     }
 
     /// Adds a bit pointer that names the highest bit that is set in `bits`.
-    pub fn highest_of(self, bits: u8) -> Self {
+    pub fn highest_bit_of(self, bits: u8) -> Self {
         self.bit((0..8).rfind(|bit| bits >> bit & 1 != 0).unwrap_or(0))
     }
 
@@ -306,7 +306,7 @@ impl Sense {
     }
 
     /// Encodes the sense in the fixed format, with the vendor-specific bytes of SSD400S.B §19.1.
-    pub fn fixed(&self) -> SenseData {
+    pub fn to_fixed_format(self) -> SenseData {
         let information = self.information.and_then(|value| u32::try_from(value).ok());
         let physical_error_record = match self.key {
             RECOVERED_ERROR | MEDIUM_ERROR | HARDWARE_ERROR => self.location.unwrap_or([0xff; 6]),
@@ -330,7 +330,7 @@ impl Sense {
     }
 
     /// Encodes the sense in the descriptor format (SPC-6 4.4.2).
-    pub fn descriptor(&self) -> SenseData {
+    pub fn to_descriptor_format(self) -> SenseData {
         let header = DescriptorSenseHeader {
             response_code: DESCRIPTOR_FORMAT | bits_if(self.deferred, DEFERRED),
             key: self.key,
@@ -457,5 +457,5 @@ pub fn invalid_cdb(byte: usize) -> Sense {
 
 /// INVALID FIELD IN PARAMETER LIST, for the field that starts at `byte`.
 pub fn invalid_parameter(byte: usize) -> Sense {
-    INVALID_FIELD_IN_PARAMETER_LIST.in_list(byte)
+    INVALID_FIELD_IN_PARAMETER_LIST.in_parameter_list(byte)
 }

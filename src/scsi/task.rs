@@ -143,7 +143,7 @@ impl Task {
     pub fn unextend(&mut self) -> bool {
         self.request
             .as_mut()
-            .and_then(|request| request.cdb.unextended().map(|cdb| request.cdb = cdb))
+            .and_then(|request| request.cdb.inner_cdb().map(|cdb| request.cdb = cdb))
             .is_some()
     }
 

@@ -194,7 +194,7 @@ impl Server {
                     PORTAL_A_TOKEN => self.accept_iscsi(Port::A),
                     PORTAL_B_TOKEN => self.accept_iscsi(Port::B),
                     index => self
-                        .accept_front_end(crate::scsi::field::size(index))
+                        .accept_front_end(crate::scsi::field::to_usize(index))
                         .map_err(fatal_error)?,
                 }
             }

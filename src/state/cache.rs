@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use crate::scsi::Extent;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// The cache destages its oldest writes when it holds more than this many bytes, or more than `MAX_WRITES` writes.
 pub const CAPACITY: usize = 64 << 20;
@@ -72,7 +72,7 @@ impl VolatileCache {
             lost += 1;
             let overwrites: Vec<_> =
                 surviving.iter().filter(|later| later.overlaps(extent)).collect();
-            let len = old_records.len().checked_div(size(extent.blocks)).unwrap_or(1);
+            let len = old_records.len().checked_div(to_usize(extent.blocks)).unwrap_or(1);
             for (lba, record) in (extent.lba..).zip(old_records.chunks(len)) {
                 if !overwrites.iter().any(|later| later.overlaps(Extent::new(lba, 1))) {
                     restore(lba, record)?;

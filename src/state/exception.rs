@@ -81,8 +81,9 @@ impl Exceptions {
             _ => settings.predictions,
         });
         conditions.extend(self.background.iter().filter(|_| settings.background_errors));
-        conditions
-            .sort_by_key(|sense| (!sense.is_prediction(), *sense != sense::REMAINING_RESERVE_2));
+        conditions.sort_by_key(|sense| {
+            (!sense.is_failure_prediction(), *sense != sense::REMAINING_RESERVE_2)
+        });
         let (mut old, mut new) = (std::mem::take(&mut self.active), Vec::new());
         for sense in conditions {
             let known = old

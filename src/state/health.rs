@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::scsi::field::count;
+use crate::scsi::field::add_saturating;
 use crate::scsi::{Reset, Sense, sense};
 
 /// In degrees Celsius. The manual does not specify these temperatures or the thresholds below.
@@ -125,15 +125,15 @@ impl HealthMonitor {
             [self.extremes[0].max(record.temperature), self.extremes[1].min(record.temperature)];
         let is_overheated = record.temperature >= EXTREME_TEMPERATURE;
         if !std::mem::replace(&mut self.is_overheated, is_overheated) && is_overheated {
-            count(&mut record.exceptions, 1);
+            add_saturating(&mut record.exceptions, 1);
             record.hardware_exception = true;
         }
         for (index, (sense, percent)) in attributes.into_iter().enumerate() {
             let was_tripped = std::mem::replace(&mut self.is_tripped[index], percent >= 100);
             record.tripped[index] |= percent >= 100;
             active.extend((percent >= 100).then_some(sense));
-            if percent >= 100 && !was_tripped && sense.is_prediction() {
-                count(&mut record.exceptions, 1);
+            if percent >= 100 && !was_tripped && sense.is_failure_prediction() {
+                add_saturating(&mut record.exceptions, 1);
                 record.hardware_exception |= sense == sense::CAPACITOR_FAILED;
                 record.media_exception |= sense != sense::CAPACITOR_FAILED;
             }

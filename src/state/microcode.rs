@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::error::{Result, refuse};
 use crate::image::layout::{is_sealed, seal};
-use crate::scsi::field::{fits, low32, size};
+use crate::scsi::field::{fits_ascii_field, low32, to_usize};
 use crate::scsi::{Nexus, Reset, Sense, sense};
 
 const MAGIC: [u8; 8] = *b"SASSDMCU";
@@ -33,10 +33,10 @@ const _: () = assert!(size_of::<ContainerHeader>() == 16);
 
 /// Builds a container of `len` bytes that gives a drive this revision.
 pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
-    if !fits(revision, 4) {
+    if !fits_ascii_field(revision, 4) {
         refuse!("the revision must be 1 to 4 printable ASCII characters, not {revision:?}");
     }
-    if !is_valid_len(size(len)) {
+    if !is_valid_len(to_usize(len)) {
         refuse!(
             "the microcode size must be a multiple of 4 KiB and at most 8 MiB, not {len} bytes"
         );
@@ -45,7 +45,7 @@ pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
         ContainerHeader { magic: MAGIC, revision: [b' '; 4], length: low32(len).into() };
     header.revision[..revision.len()].copy_from_slice(revision.as_bytes());
     let mut container = header.as_bytes().to_vec();
-    container.resize(size(len), 0);
+    container.resize(to_usize(len), 0);
     seal(&mut container);
     Ok(container)
 }
@@ -59,8 +59,8 @@ fn is_valid_len(len: usize) -> bool {
 fn parse(bytes: &[u8], length_error: Sense) -> Result<Option<String>, Sense> {
     let Ok((header, _)) = ContainerHeader::ref_from_prefix(bytes) else { return Ok(None) };
     let (revision, len) =
-        (String::from_utf8_lossy(&header.revision), size(header.length.get().into()));
-    if header.magic != MAGIC || !fits(revision.trim_end(), 4) || !is_valid_len(len) {
+        (String::from_utf8_lossy(&header.revision), to_usize(header.length.get().into()));
+    if header.magic != MAGIC || !fits_ascii_field(revision.trim_end(), 4) || !is_valid_len(len) {
         Err(BAD_HEADER)
     } else if bytes.len() > len {
         Err(length_error)

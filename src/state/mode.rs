@@ -8,7 +8,7 @@ use crate::image::damage_error;
 use crate::profile::definition::Profile;
 use crate::profile::mode_page::ModePage;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::Hex;
+use crate::scsi::field::HexBytes;
 use crate::scsi::{ModeField, PageCode, Reset};
 
 /// The PAGE CONTROL field.
@@ -34,7 +34,8 @@ pub struct ModeValues {
 
 impl ModeValues {
     fn of(profile: &Profile, current: &ModePageBytes) -> Self {
-        let obeyed = |page: &ModePage| (page.code.key(), page.obeyed(&current[&page.code.key()]));
+        let obeyed =
+            |page: &ModePage| (page.code.key(), page.effective_values(&current[&page.code.key()]));
         let pages = profile.mode_pages.iter().map(obeyed).collect();
         Self { pages, reported: current.clone(), quirks: profile.quirks }
     }
@@ -70,10 +71,10 @@ pub struct ModePages<S> {
 
 impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
     /// Validates the saved pages against the profile, and makes them current too.
-    pub fn load(profile: Arc<Profile>, stored: &BTreeMap<u16, Hex>) -> io::Result<Self> {
+    pub fn load(profile: Arc<Profile>, stored: &BTreeMap<u16, HexBytes>) -> io::Result<Self> {
         let load = |page: &ModePage| match stored
             .get(&page.code.key())
-            .map(|Hex(bytes)| page.reconciled(bytes))
+            .map(|HexBytes(bytes)| page.without_invalid_dependents(bytes))
         {
             None => Ok(page.defaults()),
             Some(bytes) if bytes.len() == page.size() && page.invalid_field(&bytes).is_none() => {
@@ -95,10 +96,10 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
     }
 
     /// The saved pages that differ from their defaults.
-    pub fn save(&self) -> BTreeMap<u16, Hex> {
+    pub fn save(&self) -> BTreeMap<u16, HexBytes> {
         let changed = self.profile.mode_pages.iter().filter_map(|page| {
             let saved = self.values(page, PageControl::Saved);
-            (saved != page.defaults()).then(|| (page.code.key(), Hex(saved)))
+            (saved != page.defaults()).then(|| (page.code.key(), HexBytes(saved)))
         });
         changed.collect()
     }
@@ -167,7 +168,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::profile::library::of_personality;
+    use crate::profile::library::for_personality;
     use crate::profile::personality::Personality;
     use crate::scsi::mode_pages::caching;
 
@@ -181,10 +182,10 @@ mod tests {
 
     #[test]
     fn a_page_that_was_saved_with_dte_and_without_per_loads_without_dte() {
-        let page = |flags| Hex([&[0x81, 0x0a, flags, 7][..], &[0; 8]].concat());
+        let page = |flags| HexBytes([&[0x81, 0x0a, flags, 7][..], &[0; 8]].concat());
         let stored = BTreeMap::from([(0x0100, page(0xc2))]);
         let mode = ModePages::<WriteCacheEnabled>::load(
-            of_personality(Personality::Standard).clone(),
+            for_personality(Personality::Standard).clone(),
             &stored,
         )
         .unwrap();
@@ -193,7 +194,7 @@ mod tests {
 
     #[test]
     fn only_saved_values_survive_a_reset_and_reach_the_image() {
-        let profile = of_personality(Personality::Standard).clone();
+        let profile = for_personality(Personality::Standard).clone();
         let mut mode =
             ModePages::<WriteCacheEnabled>::load(profile.clone(), &BTreeMap::new()).unwrap();
         let enable = || vec![(caching::PAGE, [&[0x88, 0x12, 0x04][..], &[0; 17]].concat())];

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::scsi::field::{count, low16};
+use crate::scsi::field::{add_saturating, low16};
 use crate::scsi::{Extent, Reset};
 
 pub const MAX_SCAN_RESULTS: usize = 0x800;
@@ -244,7 +244,7 @@ impl Scan {
         });
         if is_last {
             self.log.pre_scan_done |= is_pre_scan;
-            count(&mut self.log.performed, 1);
+            add_saturating(&mut self.log.performed, 1);
         }
         let boundary = |step: u32| context.blocks * u64::from(step) / u64::from(STEPS);
         Some(ScanStep {

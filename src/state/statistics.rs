@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::scsi::Reset;
-use crate::scsi::field::count;
+use crate::scsi::field::add_saturating;
 
 #[derive(Clone, Copy, Default)]
 pub struct IoTotals {
@@ -54,8 +54,8 @@ impl Statistics {
     #[inline]
     pub fn on_transfer(&mut self, is_write: bool, blocks: u64, time: Duration) {
         let totals = &mut self.totals[usize::from(is_write)];
-        count(&mut totals.commands, 1);
-        count(&mut totals.blocks, blocks);
+        add_saturating(&mut totals.commands, 1);
+        add_saturating(&mut totals.blocks, blocks);
         totals.time += time;
     }
 

@@ -1,6 +1,6 @@
 //! The results of XDWRITE commands, which wait for an XDREAD (SBC-2 4.13.1.4).
 
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::{Extent, Nexus, Reset};
 
 /// In bytes.
@@ -35,9 +35,9 @@ impl XorResults {
         };
         let index = self.0.iter().position(contains_wanted)?;
         let XorResult { extent, mut records, .. } = self.0.remove(index);
-        let len = records.len() / size(extent.blocks);
-        let after = records.split_off(size(wanted.end() - extent.lba) * len);
-        let taken = records.split_off(size(wanted.lba - extent.lba) * len);
+        let len = records.len() / to_usize(extent.blocks);
+        let after = records.split_off(to_usize(wanted.end() - extent.lba) * len);
+        let taken = records.split_off(to_usize(wanted.lba - extent.lba) * len);
         records.shrink_to_fit();
         let rest = [
             (Extent::between(extent.lba, wanted.lba), records),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::scsi::Buffer;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// Bytes that replace some of the data that the initiator receives. A patch never makes the data longer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,9 +33,12 @@ impl DataInChange {
             }
             Self::Patch(patches) => {
                 for Patch { offset, bytes } in
-                    patches.iter().filter(|patch| size(patch.offset) < len)
+                    patches.iter().filter(|patch| to_usize(patch.offset) < len)
                 {
-                    data.write(size(*offset), &bytes[..bytes.len().min(len - size(*offset))]);
+                    data.write(
+                        to_usize(*offset),
+                        &bytes[..bytes.len().min(len - to_usize(*offset))],
+                    );
                 }
                 len
             }

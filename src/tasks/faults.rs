@@ -10,7 +10,7 @@ use crate::commands::context::Tamper;
 use crate::commands::row::CommandTable;
 use crate::error::{Result, refuse};
 use crate::flash::mix;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::target::FunctionCallback;
 use crate::scsi::{
     Buffer, Ending, Function, FunctionResponse, Nexus, Outcome, Sense, Status, sense,
@@ -225,8 +225,8 @@ impl FaultRules {
                 return Ok(None);
             }
             FaultEffect::Truncate { bytes } => {
-                changes.data_in = Some(DataInChange::Truncate(size(bytes)).into());
-                return Ok(Some(Tamper::Truncate(size(bytes))));
+                changes.data_in = Some(DataInChange::Truncate(to_usize(bytes)).into());
+                return Ok(Some(Tamper::Truncate(to_usize(bytes))));
             }
             _ => return Ok(Some(Tamper::LoseWrite)),
         };

@@ -12,7 +12,7 @@ use crate::commands::failure::Failure;
 use crate::commands::job::{Job, Next};
 use crate::commands::row::{Command, Traits};
 use crate::commands::table::for_missing_lun;
-use crate::profile::commands::Choice;
+use crate::profile::commands::CommandSupport;
 use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 use crate::state::power::PowerCondition;
 use crate::unit::settings::QueueError;
@@ -177,7 +177,7 @@ impl TaskManager {
     fn needs_active_power(&self, command: &Command) -> bool {
         let (family, form) = command.profile_name();
         command.traits.contains(Traits::MEDIA)
-            || self.unit.profile().commands.choice(&family, &form) == Choice::Wakes
+            || self.unit.profile().commands.support(&family, &form) == CommandSupport::Wakes
     }
 
     fn start_job(&mut self, id: TaskId, task: Task, job: Job) -> Run {
@@ -413,7 +413,8 @@ impl TaskManager {
                 (Outcome::Status(Status::Good), Some(self.unit.encode_sense(sense)))
             }
             Ending::Check(sense) => {
-                let sense = sense.in_cdb_from(u8::from(entry.is_extended) * Cdb::EXTENDED_AT);
+                let sense =
+                    sense.shift_cdb_pointer(u8::from(entry.is_extended) * Cdb::INNER_CDB_OFFSET);
                 let data = match entry.sense_data.as_deref() {
                     Some(&(prepared, data)) if prepared == sense => data,
                     _ => self.unit.encode_sense(sense),

@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::set::TaskEntry;
 use crate::commands::row::Traits;
 use crate::flash;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::{Extent, Nexus};
 use crate::unit::Unit;
 use crate::unit::constants::LINK_BYTES_PER_MICROSECOND;
@@ -123,7 +123,7 @@ impl TimingModel {
         }
         let issued = self.controller.reserve(start, cost(READ_CONTROL, len));
         let read_page = |part: Extent| {
-            let group = size(part.lba / flash::PAGE_SIZE) % DIE_GROUPS;
+            let group = to_usize(part.lba / flash::PAGE_SIZE) % DIE_GROUPS;
             let free = self.programming[group].0.clamp(issued, issued + PROGRAM_SUSPEND);
             self.reading[group].reserve(free, cost(GROUP_READ, part.blocks))
         };

@@ -2,7 +2,7 @@
 
 use super::Unit;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::count;
+use crate::scsi::field::add_saturating;
 use crate::scsi::{Cdb, Nexus, Sense, Status, sense};
 use crate::state::medium::MediumCondition;
 
@@ -47,7 +47,7 @@ impl Unit {
         self.counters.check_conditions += 1;
         self.exceptions.on_reported(sense, self.now);
         if sense.key == sense::HARDWARE_ERROR {
-            count(&mut self.persistent_mut().logs.non_medium_errors, 1);
+            add_saturating(&mut self.persistent_mut().logs.non_medium_errors, 1);
         }
         // Any error in a WRITE BUFFER command of mode 07h ends the microcode download (SSD400S.B §16.59.5).
         if (cdb.opcode(), cdb[1] & 0x1f) == (0x3b, 0x07)

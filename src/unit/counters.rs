@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Unit;
 use super::defects::BlockOperation;
-use crate::scsi::field::count;
+use crate::scsi::field::add_saturating;
 use crate::scsi::{Extent, Sense, TaskId, sense};
 use crate::state::self_test::SelfTestAbort;
 
@@ -25,7 +25,7 @@ impl Unit {
     pub(super) fn count_power_on_time(&mut self) {
         let uncounted_seconds = self.power_on_seconds() - self.persistent.logs.power_on_seconds;
         self.counted_until += Duration::from_secs(uncounted_seconds);
-        count(&mut self.persistent.logs.power_on_seconds, uncounted_seconds);
+        add_saturating(&mut self.persistent.logs.power_on_seconds, uncounted_seconds);
     }
 
     /// Log page 37h counts only some of the commands that are received (SSD400S.B §16.7.17).
@@ -33,9 +33,11 @@ impl Unit {
     pub fn count_command(&mut self, opcode: u8) {
         match opcode {
             // READ (6) and (10).
-            0x08 | 0x28 => count(&mut self.persistent_mut().logs.read_commands, 1),
+            0x08 | 0x28 => add_saturating(&mut self.persistent_mut().logs.read_commands, 1),
             // WRITE (6) and (10), and WRITE AND VERIFY (10) and (16).
-            0x0a | 0x2a | 0x2e | 0x8e => count(&mut self.persistent_mut().logs.write_commands, 1),
+            0x0a | 0x2a | 0x2e | 0x8e => {
+                add_saturating(&mut self.persistent_mut().logs.write_commands, 1)
+            }
             _ => {}
         }
     }
@@ -69,7 +71,7 @@ impl Unit {
     fn count_bytes(&mut self, operation: BlockOperation, bytes: u64) {
         self.mark_unsaved();
         let (logs, counters) = (&mut self.persistent.logs, &mut self.counters);
-        count(&mut logs.errors[operation as usize].bytes, bytes);
+        add_saturating(&mut logs.errors[operation as usize].bytes, bytes);
         let (lifetime_bytes, total, commands) = match operation {
             BlockOperation::Read => {
                 (&mut logs.bytes_read, &mut counters.bytes_read, &mut counters.reads)
@@ -79,8 +81,8 @@ impl Unit {
             }
             BlockOperation::Verify => return,
         };
-        count(lifetime_bytes, bytes);
-        count(total, bytes);
+        add_saturating(lifetime_bytes, bytes);
+        add_saturating(total, bytes);
         *commands += 1;
     }
 

@@ -4,7 +4,7 @@ use super::Unit;
 use super::constants::{INJECTION_RATE, RETRIES_TO_FAIL, RETRIES_TO_RECOVER};
 use super::recovery::ErrorRecovery;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::count;
+use crate::scsi::field::add_saturating;
 use crate::scsi::{Extent, Sense, sense};
 use crate::state::defects::{DefectKind, MediaDefect};
 use crate::state::scan::Reassignment;
@@ -123,8 +123,8 @@ impl Unit {
         recovery: ErrorRecovery,
     ) -> Option<Sense> {
         let counters = &mut self.persistent_mut().logs.errors[operation as usize];
-        count(&mut counters.recovered, defective.blocks);
-        count(&mut counters.retries, defective.blocks * u64::from(retries));
+        add_saturating(&mut counters.recovered, defective.blocks);
+        add_saturating(&mut counters.retries, defective.blocks * u64::from(retries));
         // SBC-2 4.11 asks for the last block that was recovered.
         let sense =
             self.defect_sense(DefectKind::Recoverable, defective.end() - 1).retries(retries);
@@ -150,8 +150,8 @@ impl Unit {
             return sense;
         }
         let counters = &mut self.persistent_mut().logs.errors[operation as usize];
-        count(&mut counters.unrecovered, 1);
-        count(&mut counters.retries, recovery.retries.into());
+        add_saturating(&mut counters.unrecovered, 1);
+        add_saturating(&mut counters.retries, recovery.retries.into());
         self.defects.on_unrecovered(lba, self.power_on_hours());
         if sense.key == sense::MEDIUM_ERROR { sense.retries(recovery.retries) } else { sense }
     }
@@ -174,16 +174,16 @@ impl Unit {
             let counters = &mut self.persistent_mut().logs.errors[BlockOperation::Write as usize];
             match kind {
                 DefectKind::Unrecoverable if !recovery.reallocates => {
-                    count(&mut counters.unrecovered, 1);
-                    count(&mut counters.retries, recovery.retries.into());
+                    add_saturating(&mut counters.unrecovered, 1);
+                    add_saturating(&mut counters.retries, recovery.retries.into());
                     let failure = sense::WRITE_ERROR.retries(recovery.retries);
                     return (cleared, Some(self.with_block_address(failure, defective.lba)));
                 }
                 DefectKind::Recoverable if !recovery.reallocates => continue,
                 DefectKind::Unrecoverable | DefectKind::Recoverable => {
                     // The reallocation counts as one retry.
-                    count(&mut counters.recovered, defective.blocks);
-                    count(&mut counters.retries, defective.blocks);
+                    add_saturating(&mut counters.recovered, defective.blocks);
+                    add_saturating(&mut counters.retries, defective.blocks);
                     let recovered = sense::WRITE_ERROR_RECOVERED_WITH_AUTO_REALLOCATION.retries(1);
                     sense = recovery
                         .reports_recovered
@@ -215,16 +215,16 @@ impl Unit {
             [_, 0x0b | 0x5d, _] => {}
             // Recovered with no retries.
             [sense::RECOVERED_ERROR, 0x17 | 0x18, 0x00] => {
-                count(&mut counters.recovered, 1);
-                count(&mut counters.undelayed, 1);
+                add_saturating(&mut counters.recovered, 1);
+                add_saturating(&mut counters.undelayed, 1);
             }
             [sense::RECOVERED_ERROR, ..] => {
-                count(&mut counters.recovered, 1);
-                count(&mut counters.retries, RETRIES_TO_RECOVER.into());
+                add_saturating(&mut counters.recovered, 1);
+                add_saturating(&mut counters.retries, RETRIES_TO_RECOVER.into());
             }
             [sense::MEDIUM_ERROR, ..] => {
-                count(&mut counters.unrecovered, 1);
-                count(&mut counters.retries, RETRIES_TO_FAIL.into());
+                add_saturating(&mut counters.unrecovered, 1);
+                add_saturating(&mut counters.retries, RETRIES_TO_FAIL.into());
             }
             _ => {}
         }

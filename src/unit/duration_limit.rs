@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::scsi::mode_pages::duration_limits::{Descriptor, descriptor};
+use crate::scsi::mode_pages::duration_limits::{DurationLimitFields, descriptor};
 use crate::scsi::{Ending, ModeField, PageCode, sense};
 use crate::state::mode::ModeValues;
 
@@ -27,7 +27,7 @@ pub struct DurationLimit {
 impl DurationLimit {
     /// Decodes descriptor number `index` of a duration limits mode page.
     pub fn new(values: &ModeValues, page: PageCode, index: usize) -> Self {
-        let Descriptor { units, limits } = descriptor(page, index);
+        let DurationLimitFields { units, limits } = descriptor(page, index);
         let nanoseconds = match values.get(units) {
             0x6 => 500,
             0x8 => 1000,

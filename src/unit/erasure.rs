@@ -12,7 +12,7 @@ use super::saved::{FormatStatus, SavedState};
 use crate::image::Format;
 use crate::profile::personality::Model;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::Hex;
+use crate::scsi::field::HexBytes;
 use crate::scsi::{Ending, Sense, sense};
 use crate::state::medium::{
     EraseCommand, EraseOperation, ErasureId, FormatPlan, Initialization, MediumCondition,
@@ -172,7 +172,7 @@ impl Unit {
             self.mode.save_all();
         }
         self.persistent.logs.last_format = Some(FormatStatus {
-            parameters: Hex(plan.parameters),
+            parameters: HexBytes(plan.parameters),
             minutes: self.power_on_seconds() / 60,
             grown_defects: self.flash.grown_defects().len() as u64,
             reassigned: spares - self.flash.spares_left(),

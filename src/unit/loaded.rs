@@ -7,7 +7,7 @@ use super::settings::ModeSettings;
 use crate::flash::Flash;
 use crate::image::{Format, SavedRoot, damage_error};
 use crate::profile::capacity::Capacity;
-use crate::profile::document::Node;
+use crate::profile::document::TomlNode;
 use crate::state::alua::Alua;
 use crate::state::defects::MediaDefects;
 use crate::state::health::HealthMonitor;
@@ -50,7 +50,7 @@ impl LoadedState {
         flash: impl Iterator<Item = io::Result<(u32, Vec<u8>)>>,
     ) -> io::Result<Self> {
         let (identity, profile) = (&persistent.identity, persistent.identity.profile().clone());
-        let is_valid = capacity <= identity.largest_capacity()
+        let is_valid = capacity <= identity.max_image_bytes()
             && profile.block_lengths.contains(&format.block_length)
             && format.protection as u8 <= profile.highest_protection as u8
             && persistent.medium.clip.is_none_or(|clip| clip <= format.blocks_in(capacity));
@@ -70,7 +70,7 @@ impl LoadedState {
                 persistent.reservations.take(),
             )?,
             medium: Medium::load(
-                Capacity::within(capacity, profile.quirks),
+                Capacity::from_image_bytes(capacity, profile.quirks),
                 format,
                 persistent.medium.clone(),
             ),
@@ -89,10 +89,11 @@ impl LoadedState {
     }
 
     /// Builds a profile that creates a new drive with the same identity and format as this drive.
-    pub fn to_profile(&self) -> Node {
+    pub fn to_profile(&self) -> TomlNode {
         let (identity, format) = (&self.persistent.identity, self.medium.format());
-        let original = identity.profile.as_ref().map(|original| Node::clone(&original.document));
-        let mut document = Node::empty();
+        let original =
+            identity.profile.as_ref().map(|original| TomlNode::clone(&original.document));
+        let mut document = TomlNode::empty();
         document.set("base", identity.personality.name());
         let texts = [
             ("vendor", &*identity.vendor),
@@ -101,10 +102,10 @@ impl LoadedState {
             ("serial", &identity.serial),
         ];
         texts.into_iter().for_each(|(key, text)| document.set(key, text));
-        document.set("wwn", &*format!("{:016x}", identity.name()));
+        document.set("wwn", &*format!("{:016x}", identity.wwn()));
         document.set("model", [100, 200, 400][identity.model as usize]);
         let (capacity, length) = (self.medium.capacity(), u64::from(format.block_length));
-        match capacity.bytes.is_multiple_of(capacity.cost_of(format.block_length)) {
+        match capacity.bytes.is_multiple_of(capacity.bytes_per_block(format.block_length)) {
             true => document.set("blocks", capacity.blocks(format.block_length)),
             false => document.set("capacity", capacity.bytes),
         }

@@ -2,7 +2,7 @@
 
 use super::Unit;
 use super::saved::SavedLogs;
-use crate::scsi::field::Hex;
+use crate::scsi::field::HexBytes;
 use crate::scsi::{Nexus, Port, sense};
 
 impl Unit {
@@ -40,7 +40,7 @@ impl Unit {
 
     /// SET DEVICE IDENTIFIER.
     pub fn set_device_identifier(&mut self, identifier: Vec<u8>, sender: Nexus) {
-        self.persistent_mut().device_identifier = Hex(identifier);
+        self.persistent_mut().device_identifier = HexBytes(identifier);
         self.raise_attention_for_others(sense::DEVICE_IDENTIFIER_CHANGED, sender);
     }
 

@@ -266,9 +266,9 @@ impl Unit {
         // 4.4.1).
         let fixed = matches!(sense.codes(), [0x6, 0x29, _] | [0x6, 0x2a, 0x01]);
         if self.mode.settings().descriptor_sense && !fixed {
-            sense.descriptor()
+            sense.to_descriptor_format()
         } else {
-            sense.fixed()
+            sense.to_fixed_format()
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Nexus;
-use crate::scsi::field::count;
+use crate::scsi::field::add_saturating;
 use crate::state::power::{PowerCondition, PowerTimers, PowerTransition};
 use crate::state::readiness::{Readiness, ReadinessState};
 
@@ -33,7 +33,10 @@ impl Unit {
 
     fn on_power_transition(&mut self, transition: Option<PowerTransition>) {
         if let Some(PowerTransition(condition)) = transition {
-            count(&mut self.persistent_mut().logs.power_transitions[condition as usize], 1);
+            add_saturating(
+                &mut self.persistent_mut().logs.power_transitions[condition as usize],
+                1,
+            );
             self.log_event(format_args!("power condition {}", condition.name()));
         }
     }

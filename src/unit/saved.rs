@@ -12,7 +12,7 @@ use crate::image::damage_error;
 use crate::profile::identity::Identity;
 use crate::scsi::IsidBinding;
 use crate::scsi::answers::MAX_SERIAL_LEN;
-use crate::scsi::field::{Hex, fits};
+use crate::scsi::field::{HexBytes, fits_ascii_field};
 use crate::state::alua::AccessState;
 use crate::state::defects::MediaDefect;
 use crate::state::health::HealthRecord;
@@ -36,8 +36,8 @@ pub struct SavedState {
     pub microcode: SavedMicrocode,
     pub medium: SavedMedium,
     /// The key is the page code times 256, plus the subpage code. A missing page has its default values.
-    pub mode_pages: BTreeMap<u16, Hex>,
-    pub device_identifier: Hex,
+    pub mode_pages: BTreeMap<u16, HexBytes>,
+    pub device_identifier: HexBytes,
     /// Present while APTPL is set.
     pub reservations: Option<SavedReservations>,
     #[serde(rename = "flaws")]
@@ -77,7 +77,7 @@ pub struct SavedLogs {
     pub cycles: [u64; 2],
     pub accounting_date: [u8; 6],
     /// The parameters of log page 0Fh, by parameter code.
-    pub application_client: BTreeMap<u8, Hex>,
+    pub application_client: BTreeMap<u8, HexBytes>,
     /// Newest first.
     pub self_tests: Vec<SelfTestResult>,
     pub scans: ScanLog,
@@ -123,7 +123,7 @@ impl ErrorCounters {
 #[serde(deny_unknown_fields)]
 pub struct FormatStatus {
     /// The parameter list of the FORMAT UNIT command.
-    pub parameters: Hex,
+    pub parameters: HexBytes,
     /// The power-on minutes when the format completed.
     pub minutes: u64,
     pub grown_defects: u64,
@@ -141,7 +141,7 @@ impl SavedState {
             microcode: SavedMicrocode::new(revision),
             medium: SavedMedium { block_length, ..SavedMedium::default() },
             mode_pages: BTreeMap::new(),
-            device_identifier: Hex::default(),
+            device_identifier: HexBytes::default(),
             reservations: None,
             defects: Vec::new(),
             pending_defects: BTreeMap::new(),
@@ -172,7 +172,7 @@ impl SavedState {
             && identity.vendor.len() <= 8
             && identity.product.len() <= 16
             && identity.serial.len() <= MAX_SERIAL_LEN
-            && (identity.profile.is_some() || texts.iter().all(|text| fits(text, 16)))
+            && (identity.profile.is_some() || texts.iter().all(|text| fits_ascii_field(text, 16)))
             && identity.profile().personality == identity.personality
             && microcode.is_valid()
             && identity.profile().block_lengths.contains(&saved.medium.block_length)

@@ -10,7 +10,7 @@ use super::wire::{
     CdbField, CommandHeader, CommandResponse, ProtectionLengths, ResponseHeader, response_code,
 };
 use crate::guest_memory::MemoryTable;
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
 
 const RESPONSE_LEN: usize = size_of::<CommandResponse>();
@@ -47,7 +47,7 @@ impl Chain {
             }
             (is_complete, is_writable) = (!descriptor.has_next(), descriptor.is_write_only());
             let buffer = if is_writable { &mut self.writable } else { &mut self.readable };
-            if !buffer.push_guest_range(descriptor.addr().0, size(descriptor.len().into())) {
+            if !buffer.push_guest_range(descriptor.addr().0, to_usize(descriptor.len().into())) {
                 self.defect = Some("points outside the guest's memory");
                 if is_writable {
                     return;
@@ -91,8 +91,8 @@ pub fn parse(
         false => (ProtectionLengths::default(), size_of_val(&header)),
     };
     let protection_out = cdb_offset + size_of::<CdbField>();
-    let data_out = protection_out + size(protection.bytes_out.get().into());
-    let data_in = RESPONSE_LEN + size(protection.bytes_in.get().into());
+    let data_out = protection_out + to_usize(protection.bytes_out.get().into());
+    let data_in = RESPONSE_LEN + to_usize(protection.bytes_in.get().into());
     if let Some(defect) = defect {
         return Err(defect);
     } else if readable.len() < data_out || writable.len() < data_in {

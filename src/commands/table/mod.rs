@@ -36,7 +36,7 @@ pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
         rows.sort_by_key(Command::code);
         rows.dedup_by_key(|row| row.code());
         for row in &mut rows {
-            let control = row.usage.control_at();
+            let control = row.usage.control_offset();
             // The CONTROL byte's FLAG and LINK bits are ignored (SSD400S.B §16.1), and its NACA bit needs ACA
             // support.
             row.ignored.0[control] |= 0x03;

@@ -117,11 +117,11 @@ pub fn rows(mut rows: Vec<Command>) -> Vec<Command> {
             && row.usage.length() > 6
         {
             // DPO and FUA are reported as evaluated. SYNC_NV is ignored. GROUP NUMBER is evaluated only in a write.
-            let flags = row.usage.flags_at();
+            let flags = row.usage.flags_offset();
             row.usage.0[flags] |=
                 row.ignored[flags] & if opcode == VERIFY_12 { DPO } else { DPO | FUA };
             row.ignored.0[flags] |= if counted { 0 } else { SYNC_NV };
-            let (group, writes) = (row.usage.group_at(), row.traits.contains(Traits::WRITES));
+            let (group, writes) = (row.usage.group_offset(), row.traits.contains(Traits::WRITES));
             (if writes { &mut row.usage } else { &mut row.ignored }).0[group] |= GROUP_NUMBER;
         }
     }

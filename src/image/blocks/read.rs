@@ -13,12 +13,12 @@ use crate::image::format::layout::{
 };
 use crate::image::handle::Image;
 use crate::image::map::block_map::{BlockMap, BlockRun, EntrySpan};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::{Buffer, Extent};
 
 thread_local! {
     /// A buffer for one cluster on its way to or from the file. A record has the same offset here as in its cluster.
-    pub(super) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; size(CLUSTER)]);
+    pub(super) static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; to_usize(CLUSTER)]);
 }
 
 /// Read access to the blocks. It holds the map's lock, so no snapshot, revert or erase happens while it exists.
@@ -97,7 +97,7 @@ impl BlockReader<'_> {
     pub fn read_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
         let (block_len, mut done) = (self.format().block_len(), 0);
         self.try_for_each_run(extent, |run| {
-            let range = done..done + size(run.span.extent.blocks) * block_len;
+            let range = done..done + to_usize(run.span.extent.blocks) * block_len;
             done = range.end;
             match run.source {
                 UNMAPPED | ZEROED => buffer.zero(range),
@@ -198,7 +198,7 @@ impl BlockReader<'_> {
         let mut lba = extent.lba;
         loop {
             lba = lba
-                .max(self.map.skip_unmapped(size(lba / per_entry)) as u64 * per_entry)
+                .max(self.map.skip_unmapped(to_usize(lba / per_entry)) as u64 * per_entry)
                 .min(extent.end());
             match self.runs(Extent::between(lba, extent.end()))?.next() {
                 Some(run) if run.source <= highest_source => lba = run.span.extent.end(),
@@ -257,5 +257,5 @@ pub fn records_in(
         .chunks_mut(format.slice_len())
         .flat_map(move |slice| slice.chunks_exact_mut(format.record_len()));
     (span.extent.lba..span.extent.end())
-        .zip(all.skip(size(span.first % format.records_per_slice())))
+        .zip(all.skip(to_usize(span.first % format.records_per_slice())))
 }

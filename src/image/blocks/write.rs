@@ -14,7 +14,7 @@ use crate::image::format::map_log::LogRecord;
 use crate::image::handle::Image;
 use crate::image::map::block_map::{BlockRun, EntrySpan};
 use crate::image::map::changes::slice_checksum;
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 use crate::scsi::{Buffer, Extent};
 
 /// Read and write access to the blocks.
@@ -60,7 +60,7 @@ impl BlockWriter<'_> {
     ) -> io::Result<()> {
         let (format, mut done) = (self.format(), 0);
         for span in self.spans(extent)? {
-            let range = done..done + size(span.extent.blocks) * format.block_len();
+            let range = done..done + to_usize(span.extent.blocks) * format.block_len();
             done = range.end;
             if let Some(cluster) = self.in_place_cluster(span)? {
                 let offset = cluster_offset(cluster) + span.first * format.block_len() as u64;
@@ -124,7 +124,7 @@ impl BlockWriter<'_> {
             Extent::new(lba, (data.len() / len) as u64),
             use_journal,
             |record_lba, record| {
-                record.copy_from_slice(&data[size(record_lba - lba) * len..][..len]);
+                record.copy_from_slice(&data[to_usize(record_lba - lba) * len..][..len]);
                 Ok(())
             },
         )

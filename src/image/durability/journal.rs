@@ -8,7 +8,7 @@ use crate::image::file::backing::Wait;
 use crate::image::format::journal_entry::{EMPTY_HEADER, JournalEntry};
 use crate::image::format::layout::{CLUSTER, JOURNAL_OFFSET};
 use crate::image::handle::Image;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 impl Image {
     /// Encodes the journal entry for a write of the records `stored` at `lba`. An ephemeral image needs no entry.
@@ -44,7 +44,7 @@ impl Image {
         let blocks = self.writer(Wait::Allowed)?;
         let format = blocks.format();
 
-        let mut journal = vec![0; size(CLUSTER)];
+        let mut journal = vec![0; to_usize(CLUSTER)];
         self.backing.read_around_bad_sectors(JOURNAL_OFFSET, &mut journal)?;
         let medium_number = self.medium_number.load(Relaxed);
         let Some(entry) =

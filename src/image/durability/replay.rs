@@ -9,7 +9,7 @@ use crate::image::format::layout::{damage_error, is_valid_source};
 use crate::image::format::map_log::{LogRecord, MAX_RECORD_SLOTS, SLOT};
 use crate::image::map::block_map::{BlockMap, MapLayer};
 use crate::image::map::changes::{MapChanges, slice_checksum};
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 pub struct LogReplay<'a> {
     backing: &'a ImageFile,
@@ -70,7 +70,7 @@ impl<'a> LogReplay<'a> {
         let (remaining, generation) = (self.changes.log.remaining_range(), self.generation);
         let (mirror_offset, mut copy) = (
             remaining.start + self.changes.log.mirror_distance(),
-            vec![0; size(MAX_RECORD_SLOTS) * SLOT],
+            vec![0; to_usize(MAX_RECORD_SLOTS) * SLOT],
         );
         if mirror_offset >= remaining.end || LogRecord::parse(self.unread()?, generation).is_some()
         {
@@ -96,7 +96,7 @@ impl<'a> LogReplay<'a> {
     pub fn unread(&mut self) -> io::Result<&mut [u8]> {
         if self.consumed >= self.buffer.len() {
             let range = self.changes.log.remaining_range();
-            (self.buffer, self.consumed) = (vec![0; size(range.end - range.start)], 0);
+            (self.buffer, self.consumed) = (vec![0; to_usize(range.end - range.start)], 0);
             // A bad sector reads as zeros, and so shows up as an invalid record.
             self.backing.read_around_bad_sectors(range.start, &mut self.buffer)?;
         }

@@ -7,7 +7,7 @@ use crate::image::file::backing::ImageFile;
 use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset};
 use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;
-use crate::scsi::field::{is_zero, size};
+use crate::scsi::field::{is_zero, to_usize};
 
 /// The repair syncs after this many clusters, so that it gives up early on a disk that still fails.
 const CLUSTERS_PER_SYNC: usize = 64;
@@ -70,7 +70,7 @@ impl Image {
 fn rewrite_folio(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
     let mut contents = Vec::new();
     for start in clusters.iter().copied().map(cluster_offset) {
-        let mut bytes = vec![0; size(CLUSTER)];
+        let mut bytes = vec![0; to_usize(CLUSTER)];
         contents.push((start, backing.read_around_bad_sectors(start, &mut bytes)?, bytes));
     }
     let first = clusters[0] / CLUSTERS_PER_FOLIO * CLUSTERS_PER_FOLIO;
@@ -84,14 +84,17 @@ fn rewrite_folio(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
         let classify = |(offset, page): (u64, &[u8])| {
             (offset, (!bad_pages.contains(&offset)).then(|| is_zero(page)))
         };
-        let pages: Vec<_> =
-            (start..).step_by(size(PAGE)).zip(bytes.chunks(size(PAGE))).map(classify).collect();
+        let pages: Vec<_> = (start..)
+            .step_by(to_usize(PAGE))
+            .zip(bytes.chunks(to_usize(PAGE)))
+            .map(classify)
+            .collect();
         for run in pages.chunk_by(|previous, next| previous.1 == next.1) {
             let ((offset, is_hole), len) = (run[0], run.len() as u64 * PAGE);
             match is_hole {
                 Some(true) => backing.punch_hole(offset, len)?,
                 Some(false) => {
-                    backing.write(offset, &bytes[size(offset - start)..][..size(len)])?
+                    backing.write(offset, &bytes[to_usize(offset - start)..][..to_usize(len)])?
                 }
                 None => {}
             }

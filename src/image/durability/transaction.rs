@@ -17,7 +17,7 @@ use crate::image::format::table::{
 };
 use crate::image::map::block_map::BlockMap;
 use crate::image::space::allocator::ClusterAllocator;
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 pub struct Transaction<'a> {
     backing: &'a ImageFile,
@@ -168,7 +168,7 @@ impl<'a> Transaction<'a> {
         if bytes.len() > MAX_BLOB_LEN {
             return Err(io::Error::other(format!("{kind} is too large to save")));
         }
-        self.replace(old, kind, (0..).zip(bytes.chunks(size(PAGE)).map(Vec::from)).map(Ok))
+        self.replace(old, kind, (0..).zip(bytes.chunks(to_usize(PAGE)).map(Vec::from)).map(Ok))
     }
 
     pub fn store_json(

@@ -20,7 +20,7 @@ use crate::guest_memory::file_io;
 use crate::image::bitsets::nonzero_runs;
 use crate::image::durability::writeback::{ErrorSequence, WritebackTracker};
 use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 use crate::scsi::{Buffer, Extent};
 
 /// The largest write of data that is not in the page cache yet. That write decides the size of the folio, and the
@@ -155,7 +155,7 @@ impl ImageFile {
 
     /// Reads from the image file and never from the overlay. Bytes beyond the file's end stay unchanged in `bytes`.
     pub fn read_up_to_end(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        let len = size(self.len()?.saturating_sub(offset)).min(bytes.len());
+        let len = to_usize(self.len()?.saturating_sub(offset)).min(bytes.len());
         self.file.read_exact_at(&mut bytes[..len], offset)
     }
 
@@ -169,7 +169,7 @@ impl ImageFile {
         }
         let mut bad = Vec::new();
         for page in Extent::new(offset, bytes.len() as u64).split(PAGE) {
-            let bytes = &mut bytes[size(page.lba - offset)..][..size(page.blocks)];
+            let bytes = &mut bytes[to_usize(page.lba - offset)..][..to_usize(page.blocks)];
             match self.read_up_to_end(page.lba, bytes) {
                 Err(error) if is_bad_sector(&error) => {
                     bytes.fill(0);
@@ -290,7 +290,7 @@ impl ImageFile {
                         write(
                             file,
                             part.lba,
-                            size(part.lba - file_offset)..size(part.end() - file_offset),
+                            to_usize(part.lba - file_offset)..to_usize(part.end() - file_offset),
                         )
                     })
                 }
@@ -336,9 +336,9 @@ impl ImageFile {
 
     /// Copies a cluster to a free cluster, and keeps its holes.
     pub fn copy_cluster(&self, from: u32, to: u32) -> io::Result<()> {
-        let mut bytes = vec![0; size(CLUSTER)];
+        let mut bytes = vec![0; to_usize(CLUSTER)];
         self.read(cluster_offset(from), &mut bytes, Wait::Allowed)?;
-        let mut runs = nonzero_runs(&bytes, size(PAGE)).into_iter();
+        let mut runs = nonzero_runs(&bytes, to_usize(PAGE)).into_iter();
         runs.try_for_each(|run| self.write(cluster_offset(to) + run.start as u64, &bytes[run]))
     }
 
@@ -352,7 +352,7 @@ impl ImageFile {
         }
         let len = range.end - range.start;
         fadvise(&self.file, range.start, NonZeroU64::new(len), Advice::DontNeed)?;
-        Ok(page_cache::count_cached(&self.file, range.start, size(len))
+        Ok(page_cache::count_cached(&self.file, range.start, to_usize(len))
             .is_none_or(|count| count == 0))
     }
 

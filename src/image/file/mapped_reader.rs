@@ -16,7 +16,7 @@ use vm_memory::{MmapRegion, VolatileMemory, VolatileSlice};
 use super::cpu_cache;
 use super::page_cache::{FileMapping, PAGES_PER_QUERY, major_faults, pages_of};
 use crate::guest_memory::sigbus::GuardedMapping;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// The mapping covers this much of the file, which limits its page tables to 128 MiB.
 const MAPPED_LEN: usize = 64 << 30;
@@ -68,14 +68,14 @@ impl MappedReader {
     /// Asks Linux whether these bytes are in the cache. Returns `None` if they lie beyond the mapping.
     pub fn is_cached(&self, offset: u64, len: usize) -> Option<bool> {
         let pages = pages_of(offset, len);
-        let is_mapped = size(offset).saturating_add(len) <= MAPPED_LEN;
+        let is_mapped = to_usize(offset).saturating_add(len) <= MAPPED_LEN;
         is_mapped.then(|| self.mapping.count_cached(pages.clone()) == Some(pages.len()))
     }
 
     /// Passes `len` bytes to `copy`, if they have been seen in the cache. Returns true if `copy` got the file's data.
     #[inline]
     pub fn read(&self, offset: u64, len: usize, copy: impl FnOnce(VolatileSlice)) -> bool {
-        let slice = self.data.get_slice(size(offset), len).ok();
+        let slice = self.data.get_slice(to_usize(offset), len).ok();
         let Some(slice) = slice.filter(|_| self.was_seen_cached(offset, len)) else { return false };
         copy(slice);
         if has_waited_for_disk() {
@@ -87,7 +87,7 @@ impl MappedReader {
     /// Makes the CPU start to load the first bytes at each offset.
     pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
         cpu_cache::prefetch(
-            offsets.map(|offset| self.data.as_ptr().wrapping_add(size(offset)).cast_const()),
+            offsets.map(|offset| self.data.as_ptr().wrapping_add(to_usize(offset)).cast_const()),
         );
     }
 

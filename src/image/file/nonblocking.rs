@@ -10,7 +10,7 @@ use rustix::fs::{Advice, fadvise, fstatfs};
 use super::mapped_reader::MappedReader;
 use super::page_cache::{self, pages_of};
 use crate::image::format::layout::CLUSTER;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// How far to read ahead of sequential reads that miss the cache.
 const READ_AHEAD: u64 = 2 << 20;
@@ -96,7 +96,7 @@ impl NonblockingReader {
         }
         self.read_ahead_end.store(start + READ_AHEAD, Relaxed);
         // Linux limits each call to what the disk accepts in one request.
-        for offset in (start..start + READ_AHEAD).step_by(size(CLUSTER / 2)) {
+        for offset in (start..start + READ_AHEAD).step_by(to_usize(CLUSTER / 2)) {
             let _ = fadvise(file, offset, NonZeroU64::new(CLUSTER / 2), Advice::WillNeed);
         }
     }

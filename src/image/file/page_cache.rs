@@ -10,7 +10,7 @@ use rustix::param::page_size;
 use vm_memory::{FileOffset, MmapRegion, mmap::MmapRegionBuilder};
 
 use crate::guest_memory::sigbus::GuardedMapping;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// The most pages that [`FileMapping::cached_pages`] reports on: one for each bit of its result.
 pub const PAGES_PER_QUERY: usize = 64;
@@ -76,8 +76,9 @@ impl FileMapping {
 /// The numbers of the pages that hold `len` bytes at `offset`, or at least one byte.
 #[inline]
 pub fn pages_of(offset: u64, len: usize) -> Range<usize> {
-    let (last, shift) = (size(offset).saturating_add(len.max(1) - 1), page_size().trailing_zeros());
-    size(offset) >> shift..(last >> shift) + 1
+    let (last, shift) =
+        (to_usize(offset).saturating_add(len.max(1) - 1), page_size().trailing_zeros());
+    to_usize(offset) >> shift..(last >> shift) + 1
 }
 
 /// Counts the cached pages among those that hold these bytes, through a temporary mapping.
@@ -99,7 +100,7 @@ pub fn is_certainly_cached(file: &File, offset: u64, len: usize) -> bool {
         libc::syscall(CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
     };
     let [cached_pages, ..] = counts;
-    result == 0 && size(cached_pages) == pages_of(offset, len).len()
+    result == 0 && to_usize(cached_pages) == pages_of(offset, len).len()
 }
 
 /// The number of this thread's page faults that have waited for the disk.

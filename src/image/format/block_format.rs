@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::layout::{CLUSTER, PAGE};
 use crate::image::bitsets::{ClusterMask, mask, runs};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 use crate::scsi::protection::{self, Protection};
 
 /// The logical block length and the protection type that the medium is formatted with.
@@ -51,7 +51,7 @@ impl Format {
 
     /// How many clusters the blocks of `capacity` bytes would fill. This is the number of entries in the block map.
     pub fn clusters_in(self, capacity: u64) -> usize {
-        size(self.blocks_in(capacity).div_ceil(self.records_per_cluster()))
+        to_usize(self.blocks_in(capacity).div_ceil(self.records_per_cluster()))
     }
 
     /// Whether a cluster holds exactly the bytes that the initiator sends, with no protection information or
@@ -66,7 +66,7 @@ impl Format {
     }
 
     pub fn slice_len(self) -> usize {
-        self.record_len().max(size(PAGE))
+        self.record_len().max(to_usize(PAGE))
     }
 
     pub fn records_per_slice(self) -> u64 {
@@ -88,10 +88,11 @@ impl Format {
     /// The offset in a cluster of record number `index`.
     pub fn record_offset(self, index: u64) -> usize {
         if self.is_plain() {
-            return size(index) * self.record_len();
+            return to_usize(index) * self.record_len();
         }
         let per_slice = self.records_per_slice();
-        size(index / per_slice) * self.slice_len() + size(index % per_slice) * self.record_len()
+        to_usize(index / per_slice) * self.slice_len()
+            + to_usize(index % per_slice) * self.record_len()
     }
 
     /// The byte range that `slices` occupy in a cluster.

@@ -9,7 +9,7 @@ use super::layout::{CLUSTER, MAGIC, MAX_CAPACITY, MAX_SNAPSHOTS, PAGE, SECTOR, V
 use super::layout::{is_sealed, seal};
 use super::piece::{Piece, PieceRef};
 use crate::image::file::backing::ImageFile;
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 /// The file offsets of the two copies. Version 1 has only the first header and the first superblock.
 pub const HEADER_OFFSETS: [usize; 2] = [0, 4096 + SECTOR];
@@ -190,7 +190,7 @@ impl Head {
                 .into_iter()
                 .for_each(|offset| pages.sector_mut(offset).copy_from_slice(&sector));
         }
-        let (first, second) = pages.0.split_at(size(PAGE));
+        let (first, second) = pages.0.split_at(to_usize(PAGE));
         backing.write(0, first).and(backing.write(PAGE, second))
     }
 }
@@ -202,7 +202,7 @@ impl HeadPages {
     /// A page that cannot be read is left as zeros. Fails only if neither page can be read.
     pub fn read(backing: &ImageFile) -> io::Result<Self> {
         let mut pages = Self([0; _]);
-        let (first, second) = pages.0.split_at_mut(size(PAGE));
+        let (first, second) = pages.0.split_at_mut(to_usize(PAGE));
         backing.read_up_to_end(0, first).or(backing.read_up_to_end(PAGE, second))?;
         Ok(pages)
     }
@@ -241,7 +241,7 @@ impl HeadPages {
     /// The valid copy with the highest sequence number. In a version 1 image the second copy is ignored: an
     /// unfinished upgrade may have written it, and version 1 programs do not update it.
     pub fn superblock(&self, version: u64) -> Option<Superblock> {
-        let copies = SUPERBLOCK_OFFSETS[..size(version).clamp(1, 2)].iter();
+        let copies = SUPERBLOCK_OFFSETS[..to_usize(version).clamp(1, 2)].iter();
         let valid = copies.filter_map(|&offset| Superblock::parse(self.sector(offset)));
         valid.max_by_key(|superblock| superblock.sequence)
     }
@@ -254,7 +254,8 @@ impl HeadPages {
     /// Describes the first copy of the header or the superblock that fails its checksum, if any does.
     pub fn damage(&self, version: u64) -> Option<String> {
         let invalid_copy = |offsets: [usize; 2]| {
-            let sectors = offsets.into_iter().take(size(version)).map(|offset| self.sector(offset));
+            let sectors =
+                offsets.into_iter().take(to_usize(version)).map(|offset| self.sector(offset));
             sectors.into_iter().find(|&sector| !is_sealed(sector))
         };
         let header = invalid_copy(HEADER_OFFSETS).map(|sector| {

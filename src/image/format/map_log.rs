@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_OFFSET, LOG_OFFSET, cluster_offset};
 use crate::image::file::backing::ImageFile;
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 pub const SLOT: usize = 16;
 const FIXED_SLOTS: u64 = (JOURNAL_OFFSET - LOG_OFFSET) / SLOT as u64;
@@ -182,7 +182,7 @@ impl MapLog {
     /// Writes the second copy of each record that has none yet.
     pub fn write_mirror(&mut self, backing: &ImageFile) -> io::Result<()> {
         while let Some((range, distance)) = self.unmirrored.last() {
-            let mut bytes = vec![0; size(range.end - range.start)];
+            let mut bytes = vec![0; to_usize(range.end - range.start)];
             backing.read_up_to_end(range.start, &mut bytes)?;
             backing.write(range.start + distance, &bytes)?;
             self.unmirrored.pop();

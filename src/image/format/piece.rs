@@ -11,7 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, cluster_offset, damage_error};
 use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::file::backing::{ImageFile, Wait};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 /// The second half of a metadata cluster is a mirror of the first half.
 pub const HALF_CLUSTER: u64 = CLUSTER / 2;
@@ -232,7 +232,7 @@ impl<'a> ReadAhead<'a> {
             std::mem::replace(&mut self.end, offset + u64::from(piece.len)) == offset;
         if is_sequential && self.buffered(offset, piece).is_none() {
             self.start = offset;
-            self.bytes.resize(size(HALF_CLUSTER - u64::from(piece.offset)), 0);
+            self.bytes.resize(to_usize(HALF_CLUSTER - u64::from(piece.offset)), 0);
             // If this read fails, the checksum below fails too.
             let _ = self.reader.backing.read(offset, &mut self.bytes, Wait::Allowed);
         }
@@ -243,6 +243,6 @@ impl<'a> ReadAhead<'a> {
     }
 
     fn buffered(&self, offset: u64, piece: Piece) -> Option<&[u8]> {
-        self.bytes.get(size(offset.checked_sub(self.start)?)..)?.get(..piece.len as usize)
+        self.bytes.get(to_usize(offset.checked_sub(self.start)?)..)?.get(..piece.len as usize)
     }
 }

@@ -14,7 +14,7 @@ use super::piece::{MetadataKind, Piece, PieceReader, ReadAhead};
 use super::table::{KeyedLeaf, Table, TreeNode};
 use crate::image::bitsets::nonzero_runs;
 use crate::image::map::block_map::{BlockMap, MapLayer};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 /// The number of block map entries in a leaf of a tree, and in a leaf of a version 1 list.
 pub const ENTRIES_PER_LEAF: usize = 128;
@@ -288,7 +288,7 @@ fn decode_flash_leaf(mut stored: &[u8], limit: u64) -> io::Result<Vec<u8>> {
         let header: FlashRangeHeader = read_front(&mut stored).ok_or_else(malformed)?;
         let (offset, len) = (header.offset.get() as usize, header.len.get() as usize);
         let range = stored.split_off(..len).ok_or_else(malformed)?;
-        if !(bytes.len()..size(limit)).contains(&offset) {
+        if !(bytes.len()..to_usize(limit)).contains(&offset) {
             return Err(malformed());
         }
         bytes.resize(offset, 0);

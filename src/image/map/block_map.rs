@@ -16,8 +16,8 @@ use crate::image::bitsets::{ClusterMask, mask};
 use crate::image::format::block_format::Format;
 use crate::image::format::layout::{FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED};
 use crate::scsi::Extent;
-use crate::scsi::field::{low32, size};
-use crate::scsi::protection::Tuple;
+use crate::scsi::field::{low32, to_usize};
+use crate::scsi::protection::PiTuple;
 
 /// A tag bit on a source: another root uses the cluster too, so the cluster must not be written. A value that may
 /// have this bit is called a *tagged source*.
@@ -186,7 +186,7 @@ impl BlockMap {
                 data[..stamp.len()].copy_from_slice(&stamp);
             }
         } else if source == ZEROED && self.format.is_protected() {
-            tuple.copy_from_slice(&Tuple::generate(self.format.protection, lba, 0).to_bytes());
+            tuple.copy_from_slice(&PiTuple::generate(self.format.protection, lba, 0).to_bytes());
         }
     }
 
@@ -196,8 +196,8 @@ impl BlockMap {
         let per_entry = self.records_per_cluster;
         // A division would be a noticeable part of the cost of a small read.
         let (mut index, mut first) = match per_entry.is_power_of_two() {
-            true => (size(rest.lba >> per_entry.trailing_zeros()), rest.lba & (per_entry - 1)),
-            false => (size(rest.lba / per_entry), rest.lba % per_entry),
+            true => (to_usize(rest.lba >> per_entry.trailing_zeros()), rest.lba & (per_entry - 1)),
+            false => (to_usize(rest.lba / per_entry), rest.lba % per_entry),
         };
         std::iter::from_fn(move || {
             let extent = Extent::new(rest.lba, rest.blocks.min(per_entry - first));

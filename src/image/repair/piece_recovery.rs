@@ -14,7 +14,7 @@ use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset, damage_error, 
 use crate::image::format::piece::{MetadataKind, Piece, PieceReader};
 use crate::image::format::root::Root;
 use crate::image::format::table::{Table, TreeNode, parse_json};
-use crate::scsi::field::{low32, size};
+use crate::scsi::field::{low32, to_usize};
 
 /// A reader of pieces that corrects what it can, and reports each correction.
 pub struct PieceRecovery<'a> {
@@ -47,7 +47,7 @@ impl<'a> PieceRecovery<'a> {
 
     /// Reads a range of the file without verifying it. Bytes that cannot be read are zeros.
     pub fn read_raw(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; size(range.end - range.start)];
+        let mut bytes = vec![0; to_usize(range.end - range.start)];
         self.reader.backing.read_around_bad_sectors(range.start, &mut bytes).map(|_| bytes)
     }
 
@@ -84,7 +84,7 @@ impl<'a> PieceRecovery<'a> {
             let start = offset / PAGE * PAGE;
             let mut pages =
                 self.read_raw(start..(offset + bytes.len() as u64).next_multiple_of(PAGE))?;
-            pages[size(offset - start)..][..bytes.len()].copy_from_slice(bytes);
+            pages[to_usize(offset - start)..][..bytes.len()].copy_from_slice(bytes);
             self.reader.backing.write(start, &pages)
         })
     }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use crate::image::file::simulation::{FileContent, SimulatedMachine};
 use crate::image::{ClearMode, Format, Image, OpenMode, StateUpdate, Wait};
 use crate::scsi::Extent;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 use crate::scsi::protection::Protection;
 
 pub const CAPACITY: u64 = 1 << 20;
@@ -91,8 +91,10 @@ pub fn fill_bytes(image: &Image) -> io::Result<Vec<Option<u8>>> {
 
 pub fn write(image: &Image, extent: Extent, byte: u8) -> io::Result<()> {
     let blocks = image.writer(Wait::Allowed)?;
-    blocks
-        .write_records(extent.lba, &vec![byte; size(extent.blocks) * blocks.format().record_len()])
+    blocks.write_records(
+        extent.lba,
+        &vec![byte; to_usize(extent.blocks) * blocks.format().record_len()],
+    )
 }
 
 pub struct ImageFixture {

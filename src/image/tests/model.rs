@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::fixture::{CAPACITY, ImageFixture, ImageStep, fill_bytes};
 use crate::image::Format;
-use crate::scsi::field::size;
+use crate::scsi::field::to_usize;
 
 /// A set of the byte values that steps use, with one bit for each. Bit 127 stands for FFh.
 type ByteSet = u128;
@@ -22,7 +22,7 @@ struct ExpectedDrive {
 
 impl ExpectedDrive {
     fn filled(format: Format, byte: u8) -> Self {
-        Self { blocks: vec![set_of(byte); size(format.blocks_in(CAPACITY))], state: set_of(0) }
+        Self { blocks: vec![set_of(byte); to_usize(format.blocks_in(CAPACITY))], state: set_of(0) }
     }
 
     /// What the image reads as now.
@@ -94,7 +94,7 @@ impl ReferenceModel {
         let Self { format, current, snapshots } = self;
         let mut fill = |range: super::fixture::DriveRange, byte| {
             let extent = range.extent(*format);
-            current.blocks[size(extent.lba)..size(extent.end())].fill(set_of(byte));
+            current.blocks[to_usize(extent.lba)..to_usize(extent.end())].fill(set_of(byte));
         };
         match *step {
             ImageStep::Write(range, byte) => fill(range, byte),

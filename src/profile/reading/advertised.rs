@@ -8,11 +8,11 @@ use std::ops::RangeInclusive;
 
 use super::features::set_alua;
 use super::findings::Findings;
-use crate::profile::commands::Choice;
+use crate::profile::commands::CommandSupport;
 use crate::profile::definition::{PageSource, Profile, Unsupported};
-use crate::profile::document::Node;
+use crate::profile::document::TomlNode;
 use crate::scsi::Port;
-use crate::scsi::answers::descriptors;
+use crate::scsi::answers::split_descriptors;
 use crate::scsi::field::{get, put};
 use crate::scsi::mode_pages::{io_hints, provisioning};
 use crate::scsi::protection::Protection::{self, Type0, Type1, Type2, Type3};
@@ -82,7 +82,7 @@ macro_rules! command {
     ($field:expr, $family:literal, $form:literal) => {
         $field.controls(
             |profile| profile.commands.has($family, $form),
-            |profile, on| profile.commands.set($family, Choice::present_if(on)),
+            |profile, on| profile.commands.set($family, CommandSupport::present_if(on)),
         )
     };
 }
@@ -160,11 +160,11 @@ const FEATURE_FIELDS: [(Option<u8>, &[FeatureField]); 6] = [
     (Some(vpd::LOGICAL_BLOCK_PROVISIONING), &[
         command!(field!("LBPU", LogicalBlockProvisioning.flags, LBPU), "unmap", ""),
         field!("LBPWS", LogicalBlockProvisioning.flags, LBPWS).controls(
-            |profile| profile.thin && profile.ways_to_unmap()[1],
+            |profile| profile.thin && profile.deallocating_commands()[1],
             |profile, on| profile.write_same_unmaps[0] = on,
         ),
         field!("LBPWS10", LogicalBlockProvisioning.flags, LBPWS10).controls(
-            |profile| profile.thin && profile.ways_to_unmap()[2],
+            |profile| profile.thin && profile.deallocating_commands()[2],
             |profile, on| profile.write_same_unmaps[1] = on,
         ),
         field!("LBPRZ", LogicalBlockProvisioning.flags, LBPRZ_ZEROS).controls(
@@ -238,7 +238,12 @@ fn patch_page(profile: &mut Profile, code: u8, bytes: RangeInclusive<usize>, mas
 
 /// Compares the given bytes with the drive's features, after all keys have been read. A mismatch gets a warning if the
 /// document gives the bytes, and is patched if the bytes are a VPD page of the base profile.
-pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, findings: &mut Findings) {
+pub fn reconcile(
+    profile: &mut Profile,
+    base: &Profile,
+    document: &TomlNode,
+    findings: &mut Findings,
+) {
     for (page, field) in feature_fields() {
         let Some(is_set) = field.is_set(page, profile) else { continue };
         let has_feature = (field.has_feature)(profile);
@@ -269,7 +274,7 @@ pub fn reconcile(profile: &mut Profile, base: &Profile, document: &Node, finding
 fn reconcile_protection_types(profile: &mut Profile, findings: &mut Findings) {
     let supported: Vec<_> = [Type1, Type2, Type3]
         .into_iter()
-        .filter(|&protection| profile.supports(protection))
+        .filter(|&protection| profile.supports_protection_type(protection))
         .collect();
     if advertised_protection_types(profile).is_none_or(|advertised| advertised == supported) {
         return;
@@ -290,10 +295,12 @@ fn reconcile_protection_types(profile: &mut Profile, findings: &mut Findings) {
 /// Whether the bytes given for VPD page 83h put a port in the target port group that ALUA uses for that port.
 fn has_port_group_designator(source: &PageSource, port: Port) -> bool {
     let page = source.given(port).unwrap_or_default();
-    descriptors(vpd::body(&page)).filter_map(vpd::split_designator).any(|(header, designator)| {
-        header.kind() == DesignatorHeader::TARGET_PORT | DesignatorHeader::TARGET_PORT_GROUP
-            && read_padded::<PortDesignator>(designator).id == u16::from(port.relative_id())
-    })
+    split_descriptors(vpd::body(&page)).filter_map(vpd::split_designator).any(
+        |(header, designator)| {
+            header.kind() == DesignatorHeader::TARGET_PORT | DesignatorHeader::TARGET_PORT_GROUP
+                && read_padded::<PortDesignator>(designator).id == u16::from(port.relative_id())
+        },
+    )
 }
 
 /// The warning for a given VPD page that contradicts the drive in a way that [`FEATURE_FIELDS`] does not cover.

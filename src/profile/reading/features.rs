@@ -1,11 +1,11 @@
 //! Reads the keys that set a drive's features, quirks, limits and commands. Most functions are named after their key.
 
 use super::findings::Findings;
-use crate::profile::commands::Choice;
+use crate::profile::commands::CommandSupport;
 use crate::profile::definition::Profile;
-use crate::profile::document::{Node, TomlValue, unknown};
+use crate::profile::document::{TomlNode, TomlValue, unknown_name};
 use crate::profile::quirks::Quirks;
-use crate::profile::text::Parsed;
+use crate::profile::text::LineResult;
 use crate::scsi::Sense;
 use crate::scsi::mode_names::hyphenated;
 use crate::scsi::wire::vpd;
@@ -14,11 +14,11 @@ use crate::scsi::wire::vpd;
 pub fn set_alua(profile: &mut Profile, is_enabled: bool) {
     profile.alua = is_enabled;
     for name in ["report-target-port-groups", "set-target-port-groups"] {
-        profile.commands.set(name, Choice::present_if(is_enabled));
+        profile.commands.set(name, CommandSupport::present_if(is_enabled));
     }
 }
 
-pub fn features(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+pub fn features(profile: &mut Profile, node: &TomlNode, _: &mut Findings) -> LineResult<()> {
     type SetFeature = fn(&mut Profile, bool);
     const FEATURES: [(&str, SetFeature); 6] = [
         ("aca", |profile, on| profile.has_aca = on),
@@ -35,18 +35,23 @@ pub fn features(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<
     Ok(())
 }
 
-pub fn quirks(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+pub fn quirks(profile: &mut Profile, node: &TomlNode, _: &mut Findings) -> LineResult<()> {
     let known = || Quirks::all().iter_names().map(|(name, quirk)| (hyphenated(name), quirk));
     for entry in node.entries()? {
         let Some((_, quirk)) = known().find(|(name, _)| *name == entry.key) else {
-            return Err(unknown(entry.line, "quirk", &entry.key, known().map(|(name, _)| name)));
+            return Err(unknown_name(
+                entry.line,
+                "quirk",
+                &entry.key,
+                known().map(|(name, _)| name),
+            ));
         };
         profile.quirks.set(quirk, entry.flag()?);
     }
     Ok(())
 }
 
-pub fn limits(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn limits(profile: &mut Profile, node: &TomlNode, findings: &mut Findings) -> LineResult<()> {
     const DIFFERS: &str =
         "is enforced, but the bytes given for VPD page B0h report a different limit";
     const MAX_U32: u64 = u32::MAX as u64;
@@ -79,10 +84,10 @@ pub fn limits(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Pa
     Ok(())
 }
 
-pub fn commands(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn commands(profile: &mut Profile, node: &TomlNode, findings: &mut Findings) -> LineResult<()> {
     let mut entries = node.entries()?.to_vec();
     if let Some(entry) = entries.get(1000) {
-        return Err(entry.remark("is past the limit of 1000 entries in the commands table"));
+        return Err(entry.message("is past the limit of 1000 entries in the commands table"));
     }
     // A form's name is longer than its family's name, so the form is applied later and overrides the family.
     entries.sort_by_key(|entry| entry.key.len());
@@ -95,9 +100,9 @@ pub fn commands(profile: &mut Profile, node: &Node, findings: &mut Findings) -> 
             .collect::<Vec<_>>()
             .join("-");
         let support = match &entry.value {
-            TomlValue::Text(word) if word.eq_ignore_ascii_case("wakes") => Choice::Wakes,
-            _ => Choice::present_if(
-                entry.flag().map_err(|_| entry.remark("must be true, false or \"wakes\""))?,
+            TomlValue::Text(word) if word.eq_ignore_ascii_case("wakes") => CommandSupport::Wakes,
+            _ => CommandSupport::present_if(
+                entry.flag().map_err(|_| entry.message("must be true, false or \"wakes\""))?,
             ),
         };
         let is_mandatory = matches!(
@@ -110,7 +115,7 @@ pub fn commands(profile: &mut Profile, node: &Node, findings: &mut Findings) -> 
                 | "read"
         );
         findings.warn_if(
-            is_mandatory && support == Choice::Missing,
+            is_mandatory && support == CommandSupport::Missing,
             entry,
             "is a mandatory command for disks",
         );
@@ -121,23 +126,31 @@ pub fn commands(profile: &mut Profile, node: &Node, findings: &mut Findings) -> 
 }
 
 /// Reads a list of numbers that must be among `choices`. The result has the order of `choices`, and no duplicates.
-fn subset_of(node: &Node, choices: &[u8]) -> Parsed<Vec<u8>> {
+fn subset_of(node: &TomlNode, choices: &[u8]) -> LineResult<Vec<u8>> {
     let chosen =
-        node.items().iter().map(|item| item.one_of(choices)).collect::<Parsed<Vec<_>>>()?;
+        node.items().iter().map(|item| item.one_of(choices)).collect::<LineResult<Vec<_>>>()?;
     Ok(choices.iter().copied().filter(|choice| chosen.contains(choice)).collect())
 }
 
-pub fn reservation_types(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+pub fn reservation_types(
+    profile: &mut Profile,
+    node: &TomlNode,
+    _: &mut Findings,
+) -> LineResult<()> {
     subset_of(node, &[1, 3, 5, 6, 7, 8]).map(|types| profile.reservation_types = types)
 }
 
-pub fn write_buffer_modes(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+pub fn write_buffer_modes(
+    profile: &mut Profile,
+    node: &TomlNode,
+    _: &mut Findings,
+) -> LineResult<()> {
     let modes = [0x00, 0x02, 0x04, 0x05, 0x06, 0x07, 0x0a, 0x0d, 0x0e, 0x0f, 0x1a];
     subset_of(node, &modes).map(|modes| profile.write_buffer_modes = modes)
 }
 
 /// Reads a sense code such as `4/44/00`, which may be followed by a unit error code.
-pub fn sense(node: &Node) -> Parsed<Sense> {
+pub fn sense(node: &TomlNode) -> LineResult<Sense> {
     let codes: Option<Vec<u16>> =
         node.text()?.split('/').map(|code| u16::from_str_radix(code.trim(), 16).ok()).collect();
     let low_byte = |code: u16| code.to_be_bytes()[1];
@@ -147,6 +160,6 @@ pub fn sense(node: &Node) -> Parsed<Sense> {
             let sense = Sense::lookup(low_byte(key), low_byte(asc), low_byte(ascq));
             Ok(rest.first().map_or(sense, |&code| sense.unit_error(code)))
         }
-        _ => Err(node.remark("must be KEY/ASC/ASCQ with a key from 2 to f, optionally followed by a unit error code, as in 4/44/00/f627")),
+        _ => Err(node.message("must be KEY/ASC/ASCQ with a key from 2 to f, optionally followed by a unit error code, as in 4/44/00/f627")),
     }
 }

@@ -3,10 +3,10 @@
 
 use super::findings::Findings;
 use crate::profile::definition::Profile;
-use crate::profile::document::{Node, TomlValue};
-use crate::profile::text::Parsed;
+use crate::profile::document::{TomlNode, TomlValue};
+use crate::profile::text::LineResult;
 use crate::scsi::answers::{MAX_SERIAL_LEN, is_complete_list, logical_unit_wwn, serial_number};
-use crate::scsi::field::{fits, get, parse_hex};
+use crate::scsi::field::{fits_ascii_field, get, parse_hex};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::{ascii_text, read_padded, vpd};
 
@@ -14,23 +14,23 @@ use crate::scsi::wire::{ascii_text, read_padded, vpd};
 const MAX_EXTRA_DESIGNATORS_LEN: usize = 0xff00;
 
 /// Reads the text for an ASCII field of `len` bytes.
-pub fn text(node: &Node, len: usize, findings: &mut Findings) -> Parsed<String> {
+pub fn text(node: &TomlNode, len: usize, findings: &mut Findings) -> LineResult<String> {
     let text = node.text()?;
     if text.len() > len {
         return Err(
-            node.remark(format_args!("has {} bytes, but its field holds only {len}", text.len()))
+            node.message(format_args!("has {} bytes, but its field holds only {len}", text.len()))
         );
     }
     findings.warn_if(text.trim().is_empty(), node, "is blank");
     findings.warn_if(
-        !text.is_empty() && !fits(text, len),
+        !text.is_empty() && !fits_ascii_field(text, len),
         node,
         "has characters that are not printable ASCII",
     );
     Ok(text.into())
 }
 
-pub fn inquiry(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn inquiry(profile: &mut Profile, node: &TomlNode, findings: &mut Findings) -> LineResult<()> {
     let mut data = node.bytes(StandardInquiry::MAX_LEN)?;
     let inquiry: StandardInquiry = read_padded(&data);
     let stated_len = inquiry.stated_len();
@@ -49,22 +49,22 @@ pub fn inquiry(profile: &mut Profile, node: &Node, findings: &mut Findings) -> P
     Ok(())
 }
 
-pub fn products(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn products(profile: &mut Profile, node: &TomlNode, findings: &mut Findings) -> LineResult<()> {
     let products =
-        node.items().iter().map(|item| text(item, 16, findings)).collect::<Parsed<Vec<_>>>()?;
+        node.items().iter().map(|item| text(item, 16, findings)).collect::<LineResult<Vec<_>>>()?;
     match &products[..] {
         [product] => profile.products.fill(product.clone()),
         [_, _, _] => profile.products.clone_from_slice(&products),
         _ => {
             return Err(
-                node.remark("must be one string, or a list of three strings (one for each model)")
+                node.message("must be one string, or a list of three strings (one for each model)")
             );
         }
     }
     Ok(())
 }
 
-pub fn serial(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn serial(profile: &mut Profile, node: &TomlNode, findings: &mut Findings) -> LineResult<()> {
     let serial = text(node, MAX_SERIAL_LEN, findings)?;
     let differs = profile
         .given_vpd_page(vpd::UNIT_SERIAL_NUMBER)
@@ -75,7 +75,7 @@ pub fn serial(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Pa
 }
 
 /// Reads a WWN or a WWN prefix of `len` bytes. The value is a number, or hexadecimal text that may start with `naa.`.
-pub fn hex_number(node: &Node, len: usize) -> Parsed<u64> {
+pub fn hex_number(node: &TomlNode, len: usize) -> LineResult<u64> {
     let value = match &node.value {
         TomlValue::Number(number) => {
             Some(*number).filter(|&number| u128::from(number) >> (8 * len) == 0)
@@ -87,14 +87,14 @@ pub fn hex_number(node: &Node, len: usize) -> Parsed<u64> {
         }
     };
     value.ok_or_else(|| {
-        node.remark(format_args!(
+        node.message(format_args!(
             "must have {} hexadecimal digits; put a longer name in the bytes of VPD page 83h",
             2 * len
         ))
     })
 }
 
-pub fn wwn(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn wwn(profile: &mut Profile, node: &TomlNode, findings: &mut Findings) -> LineResult<()> {
     let wwn = hex_number(node, 8)?;
     findings.warn_if(
         !matches!(wwn >> 60, 2 | 3 | 5),
@@ -115,17 +115,17 @@ pub fn wwn(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parse
 
 pub fn extra_designators(
     profile: &mut Profile,
-    node: &Node,
+    node: &TomlNode,
     findings: &mut Findings,
-) -> Parsed<()> {
+) -> LineResult<()> {
     let lists = node
         .items()
         .iter()
         .map(|item| item.bytes(MAX_EXTRA_DESIGNATORS_LEN))
-        .collect::<Parsed<Vec<_>>>()?;
+        .collect::<LineResult<Vec<_>>>()?;
     profile.extra_designators = lists.concat();
     if profile.extra_designators.len() > MAX_EXTRA_DESIGNATORS_LEN {
-        return Err(node.remark("is too long for VPD page 83h"));
+        return Err(node.message("is too long for VPD page 83h"));
     }
     findings.warn_if(
         !lists.iter().all(|list| is_complete_list(list)),
@@ -140,11 +140,15 @@ pub fn extra_designators(
     Ok(())
 }
 
-pub fn version_descriptors(profile: &mut Profile, node: &Node, _: &mut Findings) -> Parsed<()> {
+pub fn version_descriptors(
+    profile: &mut Profile,
+    node: &TomlNode,
+    _: &mut Findings,
+) -> LineResult<()> {
     if node.items().len() > 8 {
-        return Err(node.remark("can have at most eight entries"));
+        return Err(node.message("can have at most eight entries"));
     }
     profile.version_descriptors =
-        node.items().iter().map(|item| item.number(0..=0xffff)).collect::<Parsed<_>>()?;
+        node.items().iter().map(|item| item.number(0..=0xffff)).collect::<LineResult<_>>()?;
     Ok(())
 }

@@ -2,15 +2,15 @@
 
 use super::findings::Findings;
 use super::pages::parse_page_code;
-use crate::profile::commands::Choice;
+use crate::profile::commands::CommandSupport;
 use crate::profile::definition::{PageSource, Profile};
-use crate::profile::document::Node;
+use crate::profile::document::TomlNode;
 use crate::profile::quirks::Quirks;
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::wire::vpd;
 
 /// Runs after all the keys of the document have been read.
-pub fn apply(profile: &mut Profile, base: &Profile, document: &Node, findings: &mut Findings) {
+pub fn apply(profile: &mut Profile, base: &Profile, document: &TomlNode, findings: &mut Findings) {
     drop_commands_with_a_zero_limit(profile, document, findings);
     fit_transfer_limit(profile, base, document, findings);
     resolve_provisioning(profile, document, findings);
@@ -18,7 +18,7 @@ pub fn apply(profile: &mut Profile, base: &Profile, document: &Node, findings: &
     // ALUA needs REPORT TARGET PORT GROUPS, and SET TARGET PORT GROUPS needs ALUA.
     profile.alua &= profile.commands.has("report-target-port-groups", "");
     if !profile.alua {
-        profile.commands.set("set-target-port-groups", Choice::Missing);
+        profile.commands.set("set-target-port-groups", CommandSupport::Missing);
     }
 
     // The RECEIVE COPY commands and the generated VPD page 8Fh belong to EXTENDED COPY.
@@ -43,8 +43,8 @@ pub fn apply(profile: &mut Profile, base: &Profile, document: &Node, findings: &
 }
 
 /// The document's entry for a family of commands, or for one of its forms.
-fn command_entry(findings: &Findings, family: &str) -> Option<Node> {
-    let matches = |entry: &&Node| {
+fn command_entry(findings: &Findings, family: &str) -> Option<TomlNode> {
+    let matches = |entry: &&TomlNode| {
         entry.key.strip_prefix(family).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
     };
     findings.commands.iter().find(matches).cloned()
@@ -53,18 +53,18 @@ fn command_entry(findings: &Findings, family: &str) -> Option<Node> {
 /// Adds or removes a family of commands, unless the document has an entry for the family.
 fn set_unless_explicit(profile: &mut Profile, findings: &Findings, family: &str, is_present: bool) {
     if command_entry(findings, family).is_none() {
-        profile.commands.set(family, Choice::present_if(is_present));
+        profile.commands.set(family, CommandSupport::present_if(is_present));
     }
 }
 
-fn table_entry<'a>(document: &'a Node, table: &str, key: &str) -> Option<&'a Node> {
+fn table_entry<'a>(document: &'a TomlNode, table: &str, key: &str) -> Option<&'a TomlNode> {
     document.get(table)?.get(key)
 }
 
 /// A limit of zero means that the drive does not support the command (SBC-4 6.6.4).
 fn drop_commands_with_a_zero_limit(
     profile: &mut Profile,
-    document: &Node,
+    document: &TomlNode,
     findings: &mut Findings,
 ) {
     let limits = profile.limits;
@@ -91,7 +91,7 @@ fn drop_commands_with_a_zero_limit(
 fn fit_transfer_limit(
     profile: &mut Profile,
     base: &Profile,
-    document: &Node,
+    document: &TomlNode,
     findings: &mut Findings,
 ) {
     let (limits, page) = (&mut profile.limits, findings.vpd_bytes_entry(vpd::BLOCK_LIMITS));
@@ -119,7 +119,7 @@ fn fit_transfer_limit(
 }
 
 /// Makes `thin`, the UNMAP command and VPD page B2h consistent. A drive is thin only if a command can deallocate.
-fn resolve_provisioning(profile: &mut Profile, document: &Node, findings: &mut Findings) {
+fn resolve_provisioning(profile: &mut Profile, document: &TomlNode, findings: &mut Findings) {
     let entry = table_entry(document, "features", "thin");
     let limits_allow_unmap = profile.limits.unmap != 0 && profile.limits.unmap_descriptors != 0;
     // If a thin drive has bytes for VPD page B2h, their LBPU bit has already decided whether the drive has UNMAP.
@@ -129,7 +129,8 @@ fn resolve_provisioning(profile: &mut Profile, document: &Node, findings: &mut F
         set_unless_explicit(profile, findings, "unmap", profile.thin && limits_allow_unmap);
     }
     let wants_thin = profile.thin;
-    profile.thin = (wants_thin || entry.is_none()) && profile.ways_to_unmap().contains(&true);
+    profile.thin =
+        (wants_thin || entry.is_none()) && profile.deallocating_commands().contains(&true);
     if let Some(entry) = entry {
         findings.warn_if(
             wants_thin && !profile.thin,
@@ -142,7 +143,7 @@ fn resolve_provisioning(profile: &mut Profile, document: &Node, findings: &mut F
     // A thin drive needs VPD page B2h to report how it deallocates, so add the page unless the document mentions it.
     let vpd_entries =
         document.get("vpd").and_then(|table| table.entries().ok()).unwrap_or_default();
-    let is_b2 = |entry: &Node| {
+    let is_b2 = |entry: &TomlNode| {
         parse_page_code(&entry.key).is_some_and(|code| code.page == vpd::LOGICAL_BLOCK_PROVISIONING)
     };
     if profile.thin && !vpd_entries.iter().any(is_b2) {

@@ -12,11 +12,11 @@ mod pages;
 pub use findings::Findings;
 
 use super::definition::{Profile, Unsupported};
-use super::document::Node;
-use super::text::Parsed;
+use super::document::TomlNode;
+use super::text::LineResult;
 
 /// Applies one top-level key to the profile.
-type KeyReader = fn(&mut Profile, &Node, &mut Findings) -> Parsed<()>;
+type KeyReader = fn(&mut Profile, &TomlNode, &mut Findings) -> LineResult<()>;
 
 /// The top-level keys, in the order in which they are applied. The keys that give raw bytes come first, so that an
 /// explicit key overrides what those bytes imply.
@@ -76,12 +76,14 @@ const KEYS: [(&str, KeyReader); 32] = [
 pub fn apply(
     profile: &mut Profile,
     base: Option<&Profile>,
-    document: &Node,
+    document: &TomlNode,
     findings: &mut Findings,
-) -> Parsed<()> {
+) -> LineResult<()> {
     document.known_entries("key", &KEYS.map(|(key, _)| key))?;
     if let Some((blocks, _)) = document.get("blocks").zip(document.get("capacity")) {
-        return Err(blocks.remark("and \"capacity\" both set the drive's size; remove one of them"));
+        return Err(
+            blocks.message("and \"capacity\" both set the drive's size; remove one of them")
+        );
     }
     for (key, read) in KEYS {
         document.get(key).map_or(Ok(()), |node| read(profile, node, findings))?;

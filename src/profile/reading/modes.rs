@@ -3,9 +3,9 @@
 use super::findings::Findings;
 use super::pages::parse_page_code;
 use crate::profile::definition::Profile;
-use crate::profile::document::{Node, TomlValue, unknown};
+use crate::profile::document::{TomlNode, TomlValue, unknown_name};
 use crate::profile::mode_page::{Changeability, ModePage, ValueRule};
-use crate::profile::text::Parsed;
+use crate::profile::text::LineResult;
 use crate::scsi::mode_names::{ModePageLayout, layouts};
 use crate::scsi::wire::mode::{LongBlockDescriptor, ModeHeader10, ModePageHeader};
 use crate::scsi::{ModeField, PageCode};
@@ -19,7 +19,11 @@ const RULE_KEYS: [&str; 5] = ["one-of", "range", "with", "unless", "tolerates"];
 type NamedFields = [(String, Vec<ModeField>)];
 
 /// Each key is the name or the code of a page. The value `false` hides the page, and any other value defines it.
-pub fn mode_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn mode_pages(
+    profile: &mut Profile,
+    node: &TomlNode,
+    findings: &mut Findings,
+) -> LineResult<()> {
     let (layouts, pages) = (layouts(), &mut profile.mode_pages);
     for entry in node.entries()? {
         let code = layouts.iter().find(|layout| layout.name == entry.key).map(|layout| layout.code);
@@ -27,10 +31,15 @@ pub fn mode_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -
             code.page < PageCode::ALL_PAGES && code.subpage < PageCode::ALL_SUBPAGES
         }));
         let code = code.ok_or_else(|| {
-            unknown(entry.line, "mode page", &entry.key, layouts.iter().map(|layout| &layout.name))
+            unknown_name(
+                entry.line,
+                "mode page",
+                &entry.key,
+                layouts.iter().map(|layout| &layout.name),
+            )
         })?;
         let layout = layouts.iter().find(|layout| layout.code == code);
-        let position = pages.binary_search_by_key(&code.order(), |page| page.code.order());
+        let position = pages.binary_search_by_key(&code.sort_key(), |page| page.code.sort_key());
         if let TomlValue::Flag(false) = entry.value {
             position.into_iter().for_each(|index| pages[index].is_shown = false);
             continue;
@@ -42,7 +51,7 @@ pub fn mode_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -
         pages[index].is_shown = true;
         read_page(&mut pages[index], layout, entry, findings)?;
         if pages.iter().map(ModePage::size).sum::<usize>() > MAX_LEN {
-            return Err(entry.remark("makes the mode pages longer than MODE SENSE can return"));
+            return Err(entry.message("makes the mode pages longer than MODE SENSE can return"));
         }
     }
     Ok(())
@@ -52,14 +61,14 @@ pub fn mode_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -
 fn read_page(
     page: &mut ModePage,
     layout: Option<&ModePageLayout>,
-    node: &Node,
+    node: &TomlNode,
     findings: &mut Findings,
-) -> Parsed<()> {
+) -> LineResult<()> {
     let fields = layout.map_or(&[][..], |layout| &layout.fields);
     match node.get("bytes").or(node.text().ok().and(Some(node))) {
         Some(node) => read_page_bytes(page, node, findings)?,
         None if layout.is_none() => {
-            return Err(node.remark(
+            return Err(node.message(
                 "is a page whose fields sassd does not know, so it needs its bytes in hex",
             ));
         }
@@ -88,12 +97,16 @@ fn read_page(
     Ok(())
 }
 
-fn read_page_bytes(page: &mut ModePage, node: &Node, findings: &mut Findings) -> Parsed<()> {
+fn read_page_bytes(
+    page: &mut ModePage,
+    node: &TomlNode,
+    findings: &mut Findings,
+) -> LineResult<()> {
     let (mut bytes, is_subpage) = (node.bytes(MAX_LEN)?, page.code.subpage != 0);
     let Some(header) = ModePageHeader::parse_as(&bytes, is_subpage) else {
         let header_len = page.code.header_len();
         return Err(
-            node.remark(format_args!("needs at least the {header_len} bytes of its header"))
+            node.message(format_args!("needs at least the {header_len} bytes of its header"))
         );
     };
     findings.warn_if(
@@ -112,30 +125,32 @@ fn read_field(
     page: &mut ModePage,
     instances: &[ModeField],
     fields: &NamedFields,
-    node: &Node,
-) -> Parsed<()> {
+    node: &TomlNode,
+) -> LineResult<()> {
     if !instances.iter().all(|field| field.fits(page.size())) {
-        return Err(node.remark("is beyond the end of this page"));
+        return Err(node.message("is beyond the end of this page"));
     } else if node.entries().is_err() {
         return read_defaults(page, instances, node);
     }
     let entries = node
         .known_entries("key of a field", &[&["default", "changeable"], &RULE_KEYS[..]].concat())?;
     node.get("default").map_or(Ok(()), |default| read_defaults(page, instances, default))?;
-    let is_rule = |entry: &&Node| RULE_KEYS.contains(&&*entry.key);
+    let is_rule = |entry: &&TomlNode| RULE_KEYS.contains(&&*entry.key);
     let mut rules = entries.iter().filter(is_rule);
     let (changeable, rule) = (node.get("changeable"), rules.next());
     if let Some(second) = rules.next() {
-        return Err(second.remark("is a second check on this field, but a field can have only one"));
+        return Err(
+            second.message("is a second check on this field, but a field can have only one")
+        );
     }
     let changeability = match (changeable, rule) {
-        (Some(Node { value: TomlValue::Text(word), .. }), _)
+        (Some(TomlNode { value: TomlValue::Text(word), .. }), _)
             if word.eq_ignore_ascii_case("ignored") =>
         {
             Changeability::Ignored
         }
         (Some(flag), _) => {
-            match flag.flag().map_err(|_| flag.remark("must be true, false or \"ignored\""))? {
+            match flag.flag().map_err(|_| flag.message("must be true, false or \"ignored\""))? {
                 true => Changeability::Changeable,
                 false => Changeability::Fixed,
             }
@@ -156,9 +171,9 @@ fn read_field(
 
 /// Reads a field's default: one value for all instances, or a list with a value for each instance. If the list is too
 /// short, the remaining instances are zero.
-fn read_defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> Parsed<()> {
+fn read_defaults(page: &mut ModePage, instances: &[ModeField], node: &TomlNode) -> LineResult<()> {
     if node.items().len() > instances.len() {
-        return Err(node.remark(format_args!(
+        return Err(node.message(format_args!(
             "has more values than the {} that the page has room for",
             instances.len()
         )));
@@ -166,7 +181,7 @@ fn read_defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> P
     for (index, &field) in instances.iter().enumerate() {
         let item =
             if let TomlValue::List(items) = &node.value { items.get(index) } else { Some(node) };
-        page.set_default(field, item.map_or(Ok(0), |item| item.number(0..=field.highest()))?);
+        page.set_default(field, item.map_or(Ok(0), |item| item.number(0..=field.max_value()))?);
     }
     Ok(())
 }
@@ -174,17 +189,17 @@ fn read_defaults(page: &mut ModePage, instances: &[ModeField], node: &Node) -> P
 /// Reads the rule for instance `index` of a field. If the rule names another field, it refers to the corresponding
 /// instance of that field.
 fn read_rule(
-    rule: &Node,
+    rule: &TomlNode,
     field: ModeField,
     index: usize,
     fields: &NamedFields,
-) -> Parsed<ValueRule> {
-    let value = |node: &Node| node.number(0..=field.highest());
-    let other_field = |node: &Node| {
+) -> LineResult<ValueRule> {
+    let value = |node: &TomlNode| node.number(0..=field.max_value());
+    let other_field = |node: &TomlNode| {
         let name = node.text()?.to_lowercase().replace('_', "-");
         match fields.iter().find(|(known, _)| *known == name) {
             Some((_, instances)) => Ok(instances[index % instances.len()]),
-            None => Err(unknown(
+            None => Err(unknown_name(
                 node.line,
                 "field of this page",
                 &name,
@@ -194,7 +209,7 @@ fn read_rule(
     };
     Ok(match (&*rule.key, rule.items()) {
         ("one-of", items) if items.len() <= 256 => {
-            ValueRule::OneOf(items.iter().map(value).collect::<Parsed<_>>()?)
+            ValueRule::OneOf(items.iter().map(value).collect::<LineResult<_>>()?)
         }
         ("range", [low, high]) if low.text().is_ok() => {
             ValueRule::AtLeastField(other_field(low)?, value(high)?)
@@ -203,6 +218,6 @@ fn read_rule(
         ("with", [name]) => ValueRule::With(other_field(name)?),
         ("unless", [name]) => ValueRule::Unless(other_field(name)?),
         ("tolerates", [item]) => ValueRule::Tolerates(value(item)?),
-        _ => return Err(rule.remark("has the wrong number of values")),
+        _ => return Err(rule.message("has the wrong number of values")),
     })
 }

@@ -2,8 +2,8 @@
 
 use super::findings::Findings;
 use crate::profile::definition::{PageSource, Profile};
-use crate::profile::document::{Node, TomlValue};
-use crate::profile::text::Parsed;
+use crate::profile::document::{TomlNode, TomlValue};
+use crate::profile::text::LineResult;
 use crate::scsi::answers::{is_complete_list, logical_unit_wwn, serial_number};
 use crate::scsi::wire::vpd::VpdHeader;
 use crate::scsi::wire::{log, read_padded, vpd};
@@ -24,17 +24,20 @@ pub fn parse_page_code(key: &str) -> Option<PageCode> {
 /// Reads the bytes of a VPD page or a log page: one string for both ports, or a list with a string for each port.
 /// `has_code` checks the page code in the header. The rest of the header is the same in both kinds of page.
 fn page_bytes(
-    entry: &Node,
+    entry: &TomlNode,
     has_code: impl Fn(&[u8]) -> bool,
     findings: &mut Findings,
-) -> Parsed<PageSource> {
-    let pages =
-        entry.items().iter().map(|item| item.bytes(MAX_PAGE_LEN)).collect::<Parsed<Vec<_>>>()?;
+) -> LineResult<PageSource> {
+    let pages = entry
+        .items()
+        .iter()
+        .map(|item| item.bytes(MAX_PAGE_LEN))
+        .collect::<LineResult<Vec<_>>>()?;
     let ([a] | [a, _], [b] | [_, b]) = (&pages[..], &pages[..]) else {
-        return Err(entry.remark("must be one page, or a list of two pages (one for each port)"));
+        return Err(entry.message("must be one page, or a list of two pages (one for each port)"));
     };
     if pages.iter().any(|page| page.len() < size_of::<VpdHeader>()) {
-        return Err(entry.remark("needs at least the four bytes of its header"));
+        return Err(entry.message("needs at least the four bytes of its header"));
     }
     findings.warn_if(
         !pages.iter().all(|page| has_code(page)),
@@ -51,10 +54,14 @@ fn page_bytes(
 
 /// Each key is a page code. The value `false` removes the page, `true` adds a generated page, and any other value gives
 /// the bytes of the page.
-pub fn vpd_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn vpd_pages(
+    profile: &mut Profile,
+    node: &TomlNode,
+    findings: &mut Findings,
+) -> LineResult<()> {
     for entry in node.entries()? {
         let code = parse_page_code(&entry.key).filter(|code| code.subpage == 0);
-        let code = code.ok_or_else(|| entry.remark("is not a VPD page code, such as b1"))?.page;
+        let code = code.ok_or_else(|| entry.message("is not a VPD page code, such as b1"))?.page;
         match entry.value {
             TomlValue::Flag(false) => {
                 findings.warn_if(
@@ -92,11 +99,15 @@ fn adopt_values(profile: &mut Profile, code: u8, page: &[u8]) {
 }
 
 /// The values have the same meaning as in [`vpd_pages`].
-pub fn log_pages(profile: &mut Profile, node: &Node, findings: &mut Findings) -> Parsed<()> {
+pub fn log_pages(
+    profile: &mut Profile,
+    node: &TomlNode,
+    findings: &mut Findings,
+) -> LineResult<()> {
     for entry in node.entries()? {
         let code = parse_page_code(&entry.key).filter(|code| code.page <= PageCode::PAGE_MASK);
         let code =
-            code.ok_or_else(|| entry.remark("is not a log page code, such as 2f or \"0d,01\""))?;
+            code.ok_or_else(|| entry.message("is not a log page code, such as 2f or \"0d,01\""))?;
         match entry.value {
             TomlValue::Flag(false) => _ = profile.log_pages.remove(&code),
             TomlValue::Flag(true) if profile.log_pages.contains_key(&code) => {}

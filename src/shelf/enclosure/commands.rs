@@ -53,7 +53,7 @@ pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(||
         ]
     });
     CommandTable::new(ROWS.iter().collect(), &UNKNOWN, |_, offset, bits| {
-        invalid_cdb(offset).highest_of(bits)
+        invalid_cdb(offset).highest_bit_of(bits)
     })
 });
 
@@ -73,7 +73,8 @@ fn request_sense(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> Enclo
         0 => unit.take_attention(task.nexus).unwrap_or_default(),
         _ => sense::LOGICAL_UNIT_NOT_SUPPORTED,
     };
-    let data = if wants_descriptors { sense.descriptor() } else { sense.fixed() };
+    let data =
+        if wants_descriptors { sense.to_descriptor_format() } else { sense.to_fixed_format() };
     reply(task, data.as_bytes(), allocation_length)
 }
 

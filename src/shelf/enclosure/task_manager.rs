@@ -230,8 +230,12 @@ impl EnclosureTaskManager {
         });
         let (outcome, sense) = match result {
             Ending::Plain(outcome) => (outcome, None),
-            Ending::Check(sense) => (Outcome::Status(Status::CheckCondition), Some(sense.fixed())),
-            Ending::GoodWith(sense) => (Outcome::Status(Status::Good), Some(sense.fixed())),
+            Ending::Check(sense) => {
+                (Outcome::Status(Status::CheckCondition), Some(sense.to_fixed_format()))
+            }
+            Ending::GoodWith(sense) => {
+                (Outcome::Status(Status::Good), Some(sense.to_fixed_format()))
+            }
         };
         let transferred = response_changes.apply_to_data(&task.data_in, transferred);
         let status_qualifier = response_changes.status_qualifier;
