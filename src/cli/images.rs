@@ -170,7 +170,7 @@ pub struct MicrocodeArgs {
 
 impl MicrocodeArgs {
     pub fn run(self) -> Result<()> {
-        let container = crate::state::microcode::build(&self.revision, self.size)?;
+        let container = crate::state::microcode::build_container(&self.revision, self.size)?;
         crate::new_file::write_new(&self.file, true, |mut file| {
             file.write_all(&container).at(&self.file)
         })

@@ -169,7 +169,9 @@ impl Drive {
         drop(manager);
         if loses_cache && !cache.is_empty() {
             let lost = inner.image.writer(Wait::Allowed).and_then(|writer| {
-                cache.lose(&mut random, |lba, record| writer.write_records(lba, record))
+                cache.undo_random_writes(&mut random, |lba, record| {
+                    writer.write_records(lba, record)
+                })
             });
             let lost = lost.at(inner.image.path())?;
             inner.unit().log_event(format_args!("{lost} cached writes lost"));

@@ -48,7 +48,7 @@ impl Drive {
             let mut flash = Flash::new(state.identity.model.flash(capacity), state.identity.seed());
             import_data(source, &image, &mut flash, progress)?;
             image
-                .save(StateUpdate { state: None, flash: Some(Box::new(flash.changed_leaves())) })
+                .save(StateUpdate { state: None, flash: Some(Box::new(flash.begin_save())) })
                 .at(path)
         })
     }

@@ -106,13 +106,15 @@ impl Geometry {
     /// The primary defect list of the drive whose serial number hashes to `seed`.
     pub fn factory_defects(&self, seed: u64) -> Vec<u32> {
         let stride = low32(FACTORY_DEFECT_RATE).min(self.blocks);
-        let pick = |group: u32| group * stride + low32(mix(seed, group.into()) % u64::from(stride));
+        let pick = |group: u32| {
+            group * stride + low32(stable_hash(seed, group.into()) % u64::from(stride))
+        };
         (0..self.blocks / stride).map(pick).collect()
     }
 }
 
 /// Hashes two numbers. Images depend on the result, so the function must never change.
-pub fn mix(seed: u64, value: u64) -> u64 {
+pub fn stable_hash(seed: u64, value: u64) -> u64 {
     let mut hash = seed ^ value.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     for _ in 0..2 {
         hash = (hash ^ hash >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);

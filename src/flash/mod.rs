@@ -10,5 +10,5 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use geometry::{Geometry, PAGE_SIZE, mix};
+pub use geometry::{Geometry, PAGE_SIZE, stable_hash};
 pub use model::{Flash, STREAMS};

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use super::geometry::{Geometry, mix};
+use super::geometry::{Geometry, stable_hash};
 use super::reverse_map::{ReverseMap, ReverseMapBuilder};
 use super::table::SparseTable;
 use crate::scsi::field::{low32, to_usize};
@@ -215,7 +215,7 @@ impl Flash {
         self.totals.erases = self.totals.erases.saturating_add(1);
         self.block_erases += 1;
         // Past the rated endurance, one block in a hundred fails for each further 100%.
-        let life = 100 + mix(!self.seed, number.into()) % 10_000;
+        let life = 100 + stable_hash(!self.seed, number.into()) % 10_000;
         let worn_out = self.wear_percent() > life && !self.is_out_of_spares();
         let block = &mut self.blocks[number as usize];
         (block.erases, block.valid) = (block.erases.saturating_add(1), 0);

@@ -66,7 +66,7 @@ impl ValidPageCounts {
 impl Flash {
     /// The key and the bytes of each leaf that has changed since [`Flash::on_saved`], in order. Empty bytes mean
     /// that the leaf has been deleted.
-    pub fn changed_leaves(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
+    pub fn begin_save(&mut self) -> impl Iterator<Item = (u32, Vec<u8>)> + use<> {
         let summary = FlashSummary { totals: self.totals, retired: self.retired.clone() };
         let from = |first: usize| {
             move |(leaf_index, bytes): (usize, _)| (low32((first + leaf_index) as u64), bytes)

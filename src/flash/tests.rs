@@ -121,7 +121,7 @@ fn the_model_stays_consistent_through_random_operations_and_saves() {
                 6 if random.bool() => flash.erase_all(),
                 7 => fill_at_random(&mut flash, capacity, &mut random),
                 8 => {
-                    disk.extend(flash.changed_leaves());
+                    disk.extend(flash.begin_save());
                     flash.on_saved();
                     let loaded =
                         Flash::load(flash.geometry, 1, disk.clone().into_iter().map(Ok)).unwrap();
@@ -141,7 +141,7 @@ fn the_model_stays_consistent_through_random_operations_and_saves() {
                     }
                 }
                 // A save that fails.
-                9 => drop(flash.changed_leaves()),
+                9 => drop(flash.begin_save()),
                 _ => {
                     let end = random.u64(start..capacity) + 1;
                     flash.write(start..end);
@@ -160,7 +160,7 @@ fn a_block_with_too_many_pages_is_refused_even_if_their_count_wraps() {
         let mut flash = new_flash(64 << 20);
         flash.write(0..PAGE_SIZE);
         (1..pages).for_each(|logical| *flash.map.entry(logical) = flash.map.get(0));
-        assert!(Flash::load(flash.geometry, 1, flash.changed_leaves().map(Ok)).is_err(), "{pages}");
+        assert!(Flash::load(flash.geometry, 1, flash.begin_save().map(Ok)).is_err(), "{pages}");
     }
 }
 
@@ -171,7 +171,7 @@ fn a_map_that_contradicts_itself_is_refused() {
     for entry in [flash.map.get(0), u32::MAX] {
         *flash.map.entry(1) = entry;
         assert!(
-            Flash::load(flash.geometry, 1, flash.changed_leaves().map(Ok))
+            Flash::load(flash.geometry, 1, flash.begin_save().map(Ok))
                 .and_then(Flash::verify)
                 .is_err()
         );
@@ -182,11 +182,11 @@ fn a_map_that_contradicts_itself_is_refused() {
 fn a_save_has_only_the_leaves_that_have_changed() {
     let mut flash = new_flash(CAPACITY);
     fill_in_order(&mut flash, CAPACITY);
-    assert!(flash.changed_leaves().count() > 100);
+    assert!(flash.begin_save().count() > 100);
     flash.on_saved();
     flash.write(CAPACITY / 2..CAPACITY / 2 + PAGE_SIZE);
     // The summary, and one leaf of the map.
-    assert_eq!(flash.changed_leaves().count(), 2);
+    assert_eq!(flash.begin_save().count(), 2);
 }
 
 #[test]
@@ -216,6 +216,6 @@ fn the_largest_drive_has_as_many_pages_as_one_of_512_gib_and_maps_its_last_byte(
     let mut flash = Flash::new(geometry, 1);
     flash.write(capacity - 1..capacity);
     flash.set_wear(255);
-    let loaded = Flash::load(geometry, 1, flash.changed_leaves().map(Ok)).unwrap();
+    let loaded = Flash::load(geometry, 1, flash.begin_save().map(Ok)).unwrap();
     assert_eq!((loaded.mapped_bytes(), loaded.wear_percent()), (1 << 20, 255));
 }

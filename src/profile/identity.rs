@@ -10,7 +10,7 @@ use super::kept::EmbeddedProfile;
 use super::library::for_personality;
 use super::personality::{Model, Personality};
 use super::quirks::Quirks;
-use crate::flash::mix;
+use crate::flash::stable_hash;
 use crate::scsi::Port;
 use crate::scsi::field::saturate8;
 
@@ -51,7 +51,7 @@ impl Identity {
 
     /// A hash of the serial number, from which the WWN and the factory defects are derived.
     pub fn seed(&self) -> u64 {
-        self.serial.bytes().fold(0, |seed, byte| mix(seed, byte.into()))
+        self.serial.bytes().fold(0, |seed, byte| stable_hash(seed, byte.into()))
     }
 
     /// The WWN of the SCSI target device.

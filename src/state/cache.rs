@@ -58,7 +58,7 @@ impl VolatileCache {
 
     /// Undoes each write with a probability of one half, except for the blocks that a later, surviving write has
     /// overwritten. `restore` writes one block's old record. Returns the number of writes that were undone.
-    pub fn lose<E>(
+    pub fn undo_random_writes<E>(
         self,
         random: &mut fastrand::Rng,
         mut restore: impl FnMut(u64, &[u8]) -> Result<(), E>,
@@ -103,7 +103,7 @@ mod tests {
             };
             assert!(
                 cache
-                    .lose(&mut fastrand::Rng::with_seed(seed), restore)
+                    .undo_random_writes(&mut fastrand::Rng::with_seed(seed), restore)
                     .is_ok_and(|lost| lost <= 1)
             );
         }

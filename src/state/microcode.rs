@@ -32,7 +32,7 @@ struct ContainerHeader {
 const _: () = assert!(size_of::<ContainerHeader>() == 16);
 
 /// Builds a container of `len` bytes that gives a drive this revision.
-pub fn build(revision: &str, len: u64) -> Result<Vec<u8>> {
+pub fn build_container(revision: &str, len: u64) -> Result<Vec<u8>> {
     if !fits_ascii_field(revision, 4) {
         refuse!("the revision must be 1 to 4 printable ASCII characters, not {revision:?}");
     }
@@ -239,7 +239,7 @@ mod tests {
 
     #[test]
     fn segments_add_up_unless_their_nexus_is_lost_in_between() {
-        let (container, nexus) = (build("NEW", 8192).unwrap(), Nexus::default());
+        let (container, nexus) = (build_container("NEW", 8192).unwrap(), Nexus::default());
         for (lost, revision) in
             [(nexus.via(Port::B), Ok(Some("NEW".into()))), (nexus, Err(BAD_HEADER))]
         {

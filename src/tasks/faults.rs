@@ -9,7 +9,7 @@ use super::fault::{CommandInfo, Fault, FaultEffect, FaultStage};
 use crate::commands::context::Tamper;
 use crate::commands::row::CommandTable;
 use crate::error::{Result, refuse};
-use crate::flash::mix;
+use crate::flash::stable_hash;
 use crate::scsi::field::to_usize;
 use crate::scsi::target::FunctionCallback;
 use crate::scsi::{
@@ -40,7 +40,7 @@ impl FaultRule {
     fn fires(&mut self, seed: u64) -> bool {
         let Fault { count, every, probability, .. } = self.fault;
         self.matches += 1;
-        let draw = mix(mix(seed, self.id), self.matches) as f64 / u64::MAX as f64;
+        let draw = stable_hash(stable_hash(seed, self.id), self.matches) as f64 / u64::MAX as f64;
         let fires = count.is_none_or(|count| self.hits < count)
             && every.is_none_or(|every| self.matches.is_multiple_of(every))
             && probability.is_none_or(|probability| draw <= probability);

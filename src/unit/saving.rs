@@ -80,7 +80,7 @@ impl Unit {
         if with_flash {
             *self.unsaved_since = None;
             if std::mem::take(&mut self.flash_unsaved) {
-                contents.flash = Some(Box::new(self.flash.changed_leaves()));
+                contents.flash = Some(Box::new(self.flash.begin_save()));
             }
         }
         contents

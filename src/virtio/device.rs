@@ -14,7 +14,7 @@ use super::inflight::InflightLog;
 use super::nexus_owner::{ClaimResult, NexusOwner, RingPosition, RingStates};
 use super::queue::QueueHandle;
 use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, Ring};
-use crate::flash::mix;
+use crate::flash::stable_hash;
 use crate::guest_memory::MemoryTable;
 use crate::scsi::Nexus;
 use crate::shelf::Shelf;
@@ -56,7 +56,7 @@ impl VirtioDevice {
                 has_any_request |= offered != 0;
             }
             states.memory_id = states.memory_id.or_else(|| {
-                memory.file_at(queue.used_ring()).map(|(device, inode)| mix(device, inode))
+                memory.file_at(queue.used_ring()).map(|(device, inode)| stable_hash(device, inode))
             });
             states.positions.push(RingPosition {
                 index,

@@ -8,7 +8,7 @@ use super::pages::SlotDrives;
 use super::unit::EnclosureUnit;
 use crate::drive::{Drive, Supply};
 use crate::error::Result;
-use crate::flash::mix;
+use crate::flash::stable_hash;
 use crate::scsi::Nexus;
 use crate::scsi::target::Target;
 
@@ -46,7 +46,7 @@ impl EnclosureHardware {
     /// Derives the enclosure's WWN from the WWN of the first drive.
     pub fn new(slots: Box<dyn DriveSlots>) -> Self {
         let drives = slots.drives();
-        let hash = drives.first().map_or(0, |(_, drive)| mix(drive.wwn(), 0));
+        let hash = drives.first().map_or(0, |(_, drive)| stable_hash(drive.wwn(), 0));
         // The two lowest bits stay free for the addresses of the ports.
         let mut unit = EnclosureUnit::new(WWN_PREFIX << 24 | hash & 0xff_fffc);
         drives.iter().for_each(|&(slot, _)| _ = unit.chassis.ensure_slot(slot));
