@@ -4,10 +4,10 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::reserved_bytes::check_reserved;
-use super::worker::Worker;
+use super::worker::JobContext;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Sense;
 use crate::scsi::field::{saturate16, to_usize};
@@ -49,7 +49,7 @@ fn check_offset(cdb: &BufferCdb, offset: usize) -> Result<(), Sense> {
     require(offset < DATA_LEN && offset.is_multiple_of(1 << OFFSET_BOUNDARY), OFFSET)
 }
 
-pub fn read_buffer(context: &mut Context) -> Answer {
+pub fn read_buffer(context: &mut HandlerContext) -> HandlerResult {
     let cdb: BufferCdb = context.cdb_as();
     let (mode, offset, mut len) = fields(&cdb);
     let capacity = U24::saturating(DATA_LEN);
@@ -92,11 +92,11 @@ pub fn read_buffer(context: &mut Context) -> Answer {
 }
 
 /// SHORT_ECHO limits the allocation length to one byte, so a larger buffer could not be read back.
-fn echo_capacity(context: &Context) -> usize {
+fn echo_capacity(context: &HandlerContext) -> usize {
     if context.unit.has_quirk(Quirks::SHORT_ECHO) { 0xfc } else { ECHO_LEN }
 }
 
-pub fn write_buffer(context: &mut Context) -> Answer {
+pub fn write_buffer(context: &mut HandlerContext) -> HandlerResult {
     let cdb: BufferCdb = context.cdb_as();
     let (mode, offset, len) = fields(&cdb);
     if !context.unit.profile().write_buffer_modes.contains(&mode) {
@@ -133,14 +133,14 @@ pub fn write_buffer(context: &mut Context) -> Answer {
             if !context.unit.activate_deferred_microcode(context.nexus) {
                 return Err(sense::COMMAND_SEQUENCE_ERROR.into());
             }
-            return Next::save_if(true);
+            return NextStep::save_if(true);
         }
         _ => return download_microcode(context).inspect_err(|_| context.unit.fail_download(mode)),
     }
-    Ok(Next::Done)
+    Ok(NextStep::Done)
 }
 
-fn download_microcode(context: &mut Context) -> Answer {
+fn download_microcode(context: &mut HandlerContext) -> HandlerResult {
     let (cdb, nexus) = (context.cdb_as::<BufferCdb>(), context.nexus);
     let (mode, offset, len) = fields(&cdb);
     let (is_whole_file, received) = (
@@ -165,7 +165,7 @@ fn download_microcode(context: &mut Context) -> Answer {
     let unit = &mut *context.unit;
     unit.abort_self_test(SelfTestAbort::Reset);
     if len == 0 {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     }
     // §16.59.3 and §16.59.5 blame the CDB for a length that is not the file's.
     let length_error = if sequential && mode != modes::DOWNLOAD_AND_SAVE {
@@ -174,7 +174,7 @@ fn download_microcode(context: &mut Context) -> Answer {
         BAD_HEADER
     };
     let revision = unit.receive_microcode(nexus, mode, &bytes, length_error)?;
-    let Some(revision) = revision else { return Ok(Next::Done) };
+    let Some(revision) = revision else { return Ok(NextStep::Done) };
     let saves = !matches!(mode, modes::DOWNLOAD | modes::DOWNLOAD_SEGMENT);
     if matches!(
         mode,
@@ -188,11 +188,11 @@ fn download_microcode(context: &mut Context) -> Answer {
         unit.activate_microcode(revision, saves, nexus);
     }
     if !saves || !unit.has_quirk(Quirks::DOWNLOAD_RESETS) {
-        return Next::save_if(saves);
+        return NextStep::save_if(saves);
     }
     let task = context.id;
-    context.fences = true;
-    Next::finish_with(move |Worker { drive, .. }| {
+    context.waits_for_aborts = true;
+    NextStep::finish_with(move |JobContext { drive, .. }| {
         drive.save(false)?;
         drive.unit().restart_after_download(nexus, task);
         Ok(())

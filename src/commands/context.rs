@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::job::{Answer, Next};
+use super::job::{HandlerResult, NextStep};
 use crate::scsi::wire::read_padded;
 use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
@@ -11,20 +11,20 @@ use crate::unit::recovery::ErrorRecovery;
 
 /// The effect of a fault rule that lets the command run.
 #[derive(Clone, Copy, Debug)]
-pub enum Tamper {
+pub enum InjectedFault {
     /// Flips a bit in the data of the block with this LBA.
-    Corrupt(u64),
+    CorruptBlock(u64),
     /// Completes the write without writing anything.
     LoseWrite,
     /// Runs the command, and then reports this sense.
-    Report(Sense),
+    ReportSense(Sense),
     /// Sends at most this many bytes to the initiator.
-    Truncate(usize),
+    TruncateDataIn(usize),
 }
 
 /// A handler's view of the logical unit and of one command. A handler runs under the drive's lock, so it must return
 /// a job for anything slow.
-pub struct Context<'a> {
+pub struct HandlerContext<'a> {
     pub unit: &'a mut Unit,
     pub task: &'a Task,
     pub id: TaskId,
@@ -32,28 +32,29 @@ pub struct Context<'a> {
     pub nexus: Nexus,
     /// The blocks that the CDB names.
     pub extent: Extent,
-    pub fault: Option<Tamper>,
+    pub fault: Option<InjectedFault>,
     /// The number of bytes transferred, from which the residual is computed.
     pub transferred: usize,
     /// If a buffer was too short, the number of bytes that the command needed.
-    pub wanted: usize,
+    pub required_len: usize,
     /// Sense to report when the command has finished its work, such as a recovered error.
-    pub report: Option<Sense>,
+    pub final_sense: Option<Sense>,
     /// The command has aborted other commands, and must not complete before they have stopped.
-    pub fences: bool,
+    pub waits_for_aborts: bool,
     /// The start of the parameter list, as far as it has been fetched.
     fetched: Vec<u8>,
 }
 
-impl<'a> Context<'a> {
+impl<'a> HandlerContext<'a> {
     pub fn new(
         unit: &'a mut Unit,
         task: &'a Task,
         id: TaskId,
         extent: Extent,
-        fault: Option<Tamper>,
+        fault: Option<InjectedFault>,
     ) -> Self {
-        let report = if let Some(Tamper::Report(sense)) = fault { Some(sense) } else { None };
+        let report =
+            if let Some(InjectedFault::ReportSense(sense)) = fault { Some(sense) } else { None };
         Self {
             unit,
             task,
@@ -63,9 +64,9 @@ impl<'a> Context<'a> {
             extent,
             fault,
             transferred: 0,
-            wanted: 0,
-            report,
-            fences: false,
+            required_len: 0,
+            final_sense: report,
+            waits_for_aborts: false,
             fetched: Vec::new(),
         }
     }
@@ -77,26 +78,26 @@ impl<'a> Context<'a> {
 
     /// Completes the command after saving the drive's state, if the command changed that state. If an earlier save
     /// failed, this saves too, because a retried command finds its change already made in memory.
-    pub fn save_change_if(&self, has_changed: bool) -> Answer {
+    pub fn save_change_if(&self, has_changed: bool) -> HandlerResult {
         if !has_changed && !self.unit.must_retry_save() {
-            return Ok(Next::Done);
+            return Ok(NextStep::Done);
         }
-        Next::finish_with(|job| job.save_change())
+        NextStep::finish_with(|job| job.save_change())
     }
 
     /// Sends as much of `data` as the allocation length allows.
-    pub fn reply(&mut self, data: &[u8], allocation_length: usize) -> Answer {
+    pub fn reply(&mut self, data: &[u8], allocation_length: usize) -> HandlerResult {
         let data = &data[..data.len().min(allocation_length)];
         if self.task.data_in.len() < data.len() {
             return Err(Ending::OVERRUN);
         }
         let data = match self.fault {
-            Some(Tamper::Truncate(len)) => &data[..data.len().min(len)],
+            Some(InjectedFault::TruncateDataIn(len)) => &data[..data.len().min(len)],
             _ => data,
         };
         self.task.data_in.write(0, data);
         self.transferred = data.len();
-        Ok(Next::Done)
+        Ok(NextStep::Done)
     }
 
     /// Returns the first `len` bytes of the Data-Out Buffer. The caller must limit `len`. Each byte is read only
@@ -104,7 +105,7 @@ impl<'a> Context<'a> {
     pub fn read_data_out(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
         if self.task.data_out.len() < len {
             // The residual must not count a header that an earlier call has read.
-            (self.transferred, self.wanted) = (0, len);
+            (self.transferred, self.required_len) = (0, len);
             return Err(Ending::OVERRUN);
         }
         let known = self.fetched.len();
@@ -122,7 +123,7 @@ impl<'a> Context<'a> {
         recovery: ErrorRecovery,
     ) -> Result<(), Sense> {
         let outcome = self.unit.check_read(self.extent, operation, recovery.for_internal_read());
-        self.report = Sense::fail_unless_recovered(outcome.sense)?.or(self.report);
+        self.final_sense = Sense::fail_unless_recovered(outcome.sense)?.or(self.final_sense);
         Ok(())
     }
 

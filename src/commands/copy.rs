@@ -2,10 +2,10 @@
 
 use std::mem::offset_of;
 
-use super::context::Context;
+use super::context::HandlerContext;
 use super::copy_list::{self, CopyEndpoint, CopyList, Cscd, HEADER_LEN};
 use super::copy_manager::CopyManager;
-use super::job::{Answer, Next};
+use super::job::{HandlerResult, NextStep};
 use crate::image::Format;
 use crate::pages::vpd;
 use crate::scsi::wire::primary_cdbs::CopyCdb;
@@ -13,10 +13,10 @@ use crate::scsi::{Ending, Extent, Status, Task, sense};
 use crate::state::copy::{CopyOutcome, CopyProgress};
 use crate::unit::Unit;
 
-pub fn extended_copy(context: &mut Context) -> Answer {
+pub fn extended_copy(context: &mut HandlerContext) -> HandlerResult {
     let len = copy_list::cdb_length(&context.cdb);
     if len == 0 {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     } else if len < HEADER_LEN {
         return Err(sense::PARAMETER_LIST_LENGTH_ERROR.in_cdb(offset_of!(CopyCdb, length)).into());
     }
@@ -28,20 +28,20 @@ pub fn extended_copy(context: &mut Context) -> Answer {
     }
     let list = copy_list::parse(&context.read_data_out(copy_list::announced_len(&header, len)?)?)?;
     let task = context.id;
-    Ok(Next::run_job(move |job| {
+    Ok(NextStep::run_job(move |job| {
         job.drive.unit().begin_copy(task, job.task.nexus, list.id)?;
         let (mut manager, mut result) = (CopyManager::new(job, task), Ok(()));
-        job.drive.delegate(&mut || result = manager.copy_all(&list.segments));
+        job.drive.run_on_peers(&mut || result = manager.copy_all(&list.segments));
         let mut unit = job.drive.unit();
         let (outcome, next) = match result {
-            Ok(()) => (CopyOutcome::Completed, Next::Done),
+            Ok(()) => (CopyOutcome::Completed, NextStep::Done),
             Err(_) if job.is_aborted() => {
-                (CopyOutcome::Failed(Status::TaskAborted, None), Next::End(Ending::ABORTED))
+                (CopyOutcome::Failed(Status::TaskAborted, None), NextStep::EndWith(Ending::ABORTED))
             }
             Err(failure) => {
                 let data = failure.with_forwarded(unit.encode_sense(failure.sense));
                 let outcome = CopyOutcome::Failed(Status::CheckCondition, Some(data));
-                (outcome, Next::EndWithSenseData(Box::new((failure.sense, data))))
+                (outcome, NextStep::EndWithSenseData(Box::new((failure.sense, data))))
             }
         };
         unit.update_copy(task, CopyProgress { outcome, ..manager.progress });
@@ -70,7 +70,7 @@ fn peek(task: &Task) -> Option<CopyList> {
 /// The blocks of `unit` that a copy may touch, each range with whether the copy writes it. The task
 /// set needs them to keep commands in order.
 #[cold]
-pub fn own_ranges(unit: &Unit, task: &Task) -> Vec<(Extent, bool)> {
+pub fn local_extents(unit: &Unit, task: &Task) -> Vec<(Extent, bool)> {
     const LONGEST_BLOCK: u64 = Format::MAX_RECORD_LEN as u64;
     let segments = peek(task).map(|list| list.segments).unwrap_or_default();
     let own_length = u64::from(unit.medium().format().block_length);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::copy_list::{CopyEndpoint, CopySegment, Cscd};
-use super::worker::{Peer, PeerResponse, Worker};
+use super::worker::{CopyPeer, JobContext, PeerResponse};
 use crate::scsi::field::to_usize;
 use crate::scsi::sense::{self, Sense, SenseData};
 use crate::scsi::wire::copy::{BlockSegmentDescriptor, IdentificationCscd};
@@ -53,7 +53,7 @@ impl CopyFailure {
 struct OpenEndpoint {
     role: CopyRole,
     end: CopyEndpoint,
-    peer: Rc<dyn Peer>,
+    peer: Rc<dyn CopyPeer>,
 }
 
 impl OpenEndpoint {
@@ -74,7 +74,7 @@ struct WrittenSegment {
 
 /// The bytes that a segment processes: what earlier segments left over, and then the source's blocks.
 struct SegmentInput<'a> {
-    job: &'a Worker<'a>,
+    job: &'a JobContext<'a>,
     left_over: Vec<u8>,
     source: &'a OpenEndpoint,
 }
@@ -100,7 +100,7 @@ impl SegmentInput<'_> {
 
 /// Copies the segments of one EXTENDED COPY, and tracks the progress.
 pub struct CopyManager<'a> {
-    job: &'a Worker<'a>,
+    job: &'a JobContext<'a>,
     task: TaskId,
     pub progress: CopyProgress,
     /// The first segment has passed its checks.
@@ -115,7 +115,7 @@ pub struct CopyManager<'a> {
 }
 
 impl<'a> CopyManager<'a> {
-    pub fn new(job: &'a Worker<'a>, task: TaskId) -> Self {
+    pub fn new(job: &'a JobContext<'a>, task: TaskId) -> Self {
         Self {
             job,
             task,
@@ -136,7 +136,7 @@ impl<'a> CopyManager<'a> {
             self.copy_segment(segment).map_err(|failure| failure.in_segment(number))
         });
         // If a destination has lost its data, the copy has failed from its first write there.
-        match self.written.iter().find(|written| !written.destination.peer.has_kept_data()) {
+        match self.written.iter().find(|written| !written.destination.peer.is_data_intact()) {
             Some(WrittenSegment { destination, number, blocks }) => {
                 let sense = destination.failed(None).sense.information(*blocks);
                 Err(CopyFailure::from(sense).in_segment(*number))
@@ -149,8 +149,8 @@ impl<'a> CopyManager<'a> {
         let is_same = |side: &&OpenEndpoint| side.end.cscd == end.cscd;
         let peer = match (self.opened.iter().find(is_same), &end.cscd) {
             (Some(known), _) => Some(known.peer.clone()),
-            (_, Cscd::Own) => self.job.drive.peer(None),
-            (_, Cscd::Named(designator)) => self.job.drive.peer(Some(designator)),
+            (_, Cscd::Own) => self.job.drive.find_peer(None),
+            (_, Cscd::Named(designator)) => self.job.drive.find_peer(Some(designator)),
             (_, Cscd::Missing) => {
                 return Err(sense::UNREACHABLE_COPY_TARGET.in_parameter_list(end.pointer));
             }

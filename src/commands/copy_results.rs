@@ -4,9 +4,9 @@ use std::mem::offset_of;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::context::Context;
+use super::context::HandlerContext;
 use super::copy_list::cdb_length;
-use super::job::Answer;
+use super::job::HandlerResult;
 use crate::scsi::field::{saturate8, saturate16, saturate32, with_length};
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::wire::byte_range;
@@ -18,7 +18,7 @@ use crate::unit::constants::{
     MAX_SEGMENT_DESCRIPTORS,
 };
 
-pub fn copy_status(context: &mut Context) -> Answer {
+pub fn copy_status(context: &mut HandlerContext) -> HandlerResult {
     let (nexus, number) = (context.nexus, context.cdb_as::<CopyCdb>().list_id);
     let progress = context
         .unit
@@ -47,7 +47,7 @@ pub fn copy_status(context: &mut Context) -> Answer {
     Ok(next)
 }
 
-pub fn failed_segment_details(context: &mut Context) -> Answer {
+pub fn failed_segment_details(context: &mut HandlerContext) -> HandlerResult {
     let (nexus, number) = (context.nexus, context.cdb_as::<CopyCdb>().list_id);
     let allocation_length = cdb_length(&context.cdb);
     let data = match context.unit.copies().details(nexus, number) {
@@ -75,7 +75,7 @@ pub fn failed_segment_details(context: &mut Context) -> Answer {
     Ok(next)
 }
 
-pub fn operating_parameters(context: &mut Context) -> Answer {
+pub fn operating_parameters(context: &mut HandlerContext) -> HandlerResult {
     let type_codes = [BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_CSCD];
     let parameters = CopyOperatingParameters {
         flags: CopyOperatingParameters::SNLID,

@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use super::context::{Context, Tamper};
+use super::context::{HandlerContext, InjectedFault};
 use super::transfer::{ProtectionLayout, Transfer};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low32, to_usize};
@@ -15,8 +15,8 @@ use crate::unit::defects::BlockOperation;
 
 impl Transfer {
     /// Decodes the protect field and the addresses. [`Transfer::check_buffers`] then checks the buffers.
-    pub fn decode(context: &Context, operation: BlockOperation) -> Result<Self, Ending> {
-        let Context { cdb, extent, .. } = *context;
+    pub fn decode(context: &HandlerContext, operation: BlockOperation) -> Result<Self, Ending> {
+        let HandlerContext { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
         let (protect, has_expected_tags) =
             (get_bits(cdb.flags(), PROTECT), cdb.has_expected_tags());
@@ -71,14 +71,17 @@ impl Transfer {
         };
         let protection_layout =
             if protect == 0 { ProtectionLayout::Absent } else { ProtectionLayout::Interleaved };
-        let corrupt_lba =
-            if let Some(Tamper::Corrupt(lba)) = context.fault { Some(lba) } else { None };
+        let corrupt_lba = if let Some(InjectedFault::CorruptBlock(lba)) = context.fault {
+            Some(lba)
+        } else {
+            None
+        };
         let unsupported = context.unit.profile().unsupported;
         Ok(Self { operation, extent, format, protection_layout, checks, unsupported, corrupt_lba })
     }
 
     /// Checks MAXIMUM TRANSFER LENGTH, which does not apply to the commands of a copy manager.
-    pub fn check_length(&self, context: &Context) -> Result<(), Ending> {
+    pub fn check_length(&self, context: &HandlerContext) -> Result<(), Ending> {
         if !context.unit.profile().limits.allows_transfer(self.extent.blocks)
             && !context.task.is_internal
         {
@@ -88,7 +91,11 @@ impl Transfer {
     }
 
     /// Checks that the buffers hold `blocks` blocks, and determines their [`ProtectionLayout`].
-    pub fn check_buffers(&mut self, context: &mut Context, blocks: u64) -> Result<(), Ending> {
+    pub fn check_buffers(
+        &mut self,
+        context: &mut HandlerContext,
+        blocks: u64,
+    ) -> Result<(), Ending> {
         let request = context.task;
         let (data, protection_buffer) = match self.operation {
             BlockOperation::Read => (&request.data_in, &request.protection_in),
@@ -107,7 +114,7 @@ impl Transfer {
         if data.len() < self.buffer_len(blocks)
             || protection_buffer.len() < to_usize(blocks) * protection_len
         {
-            context.wanted = self.buffer_len(blocks);
+            context.required_len = self.buffer_len(blocks);
             return Err(Ending::OVERRUN);
         }
         context.transferred = self.buffer_len(blocks);

@@ -5,11 +5,11 @@ use std::ops::RangeInclusive;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::failure::Failure;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::failure::JobError;
+use super::job::{HandlerResult, NextStep};
 use super::reserved_bytes::check_reserved;
-use super::worker::Worker;
+use super::worker::JobContext;
 use crate::image::ClearMode;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize};
@@ -30,7 +30,7 @@ const GROWN_LIST_NOT_FOUND: u8 = 0x02;
 const SHORT_LIST_LIMIT: usize = 8191;
 const MAX_REASSIGN_LEN: usize = 0xffff;
 
-pub fn read_defect_data(context: &mut Context) -> Answer {
+pub fn read_defect_data(context: &mut HandlerContext) -> HandlerResult {
     let (cdb_10, cdb_12): (ReadDefectDataCdb10, ReadDefectDataCdb12) =
         (context.cdb_as(), context.cdb_as());
     let is_short = context.cdb.length() == 10;
@@ -102,12 +102,15 @@ pub fn read_defect_data(context: &mut Context) -> Answer {
         };
         data.extend(descriptor.as_bytes());
     }
-    context.report = report.or(context.report);
+    context.final_sense = report.or(context.final_sense);
     context.reply(&data, allocation_length)
 }
 
 /// The addresses in the parameter list of REASSIGN BLOCKS, whose length may be one of `allowed`.
-fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Vec<u64>, Ending> {
+fn addresses(
+    context: &mut HandlerContext,
+    allowed: RangeInclusive<usize>,
+) -> Result<Vec<u64>, Ending> {
     const HEADER_LEN: usize = size_of::<ReassignHeader>();
     let width = if is_set(context.cdb[1], block_cdbs::LONGLBA) { 8 } else { 4 };
     let long_list = is_set(context.cdb[1], block_cdbs::LONGLIST);
@@ -133,12 +136,12 @@ fn addresses(context: &mut Context, allowed: RangeInclusive<usize>) -> Result<Ve
 }
 
 /// The manual's REASSIGN BLOCKS checks the parameter list, and reassigns nothing.
-pub fn check_reassignments(context: &mut Context) -> Answer {
-    addresses(context, 4..=16).map(|_| Next::Done)
+pub fn check_reassignments(context: &mut HandlerContext) -> HandlerResult {
+    addresses(context, 4..=16).map(|_| NextStep::Done)
 }
 
 /// SBC-2 5.19. In every error, COMMAND-SPECIFIC INFORMATION is the first LBA that was not reassigned, or all ones.
-pub fn reassign_blocks(context: &mut Context) -> Answer {
+pub fn reassign_blocks(context: &mut HandlerContext) -> HandlerResult {
     let without_lba = |ending| match ending {
         Ending::Check(sense) => sense.command_specific(u64::MAX).into(),
         ending => ending,
@@ -148,12 +151,12 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
         let first = addresses.first().copied().unwrap_or(u64::MAX);
         return Err(sense::SOFTWARE_WRITE_PROTECTED.command_specific(first).into());
     }
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         let with_lba = |failure, lba| match failure {
-            Failure::Host(error) => {
+            JobError::Io(error) => {
                 job.drive.unit().on_image_error(&error).command_specific(lba).into()
             }
-            Failure::Guest(Ending::Check(sense), _) => sense.command_specific(lba).into(),
+            JobError::Command(Ending::Check(sense), _) => sense.command_specific(lba).into(),
             failure => failure,
         };
         let reassigned = addresses.into_iter().try_for_each(|lba| {
@@ -165,7 +168,7 @@ pub fn reassign_blocks(context: &mut Context) -> Answer {
     })
 }
 
-fn reassign(job: &Worker, block: Extent) -> Result<(), Failure> {
+fn reassign(job: &JobContext, block: Extent) -> Result<(), JobError> {
     let keeps_data = job.drive.unit().reassign_block(block.lba)?;
     if keeps_data { Ok(()) } else { job.clear(block, ClearMode::Deallocated) }
 }

@@ -4,8 +4,8 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::reserved_bytes::check_reserved;
 use crate::scsi::field::{saturate8, saturate32, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
@@ -27,7 +27,7 @@ use crate::unit::Unit;
 use crate::unit::constants::{HEADS, SECTORS_PER_TRACK};
 
 /// Checks a page that the initiator has sent, and acts on it. Returns the address to translate, if the page has one.
-type PageHandler = fn(&mut Context, &[u8]) -> Result<Option<Translation>, Sense>;
+type PageHandler = fn(&mut HandlerContext, &[u8]) -> Result<Option<Translation>, Sense>;
 
 /// The pages that an initiator can send: page code, size and handler.
 const PAGES: [(u8, usize, PageHandler); 3] = [
@@ -40,7 +40,7 @@ const PAGES: [(u8, usize, PageHandler); 3] = [
     ),
 ];
 
-pub fn send_diagnostic(context: &mut Context) -> Answer {
+pub fn send_diagnostic(context: &mut HandlerContext) -> HandlerResult {
     let cdb: SendDiagnosticCdb = context.cdb_as();
     let (code, default_test) = (
         get_bits(cdb.flags, SendDiagnosticCdb::SELF_TEST_CODE),
@@ -66,7 +66,7 @@ pub fn send_diagnostic(context: &mut Context) -> Answer {
         }
         (SendDiagnosticCdb::FOREGROUND_SHORT | SendDiagnosticCdb::FOREGROUND_EXTENDED, _) => {
             context.unit.start_self_test(code, Some(context.id));
-            return Ok(Next::Await);
+            return Ok(NextStep::AwaitOperation);
         }
         _ => {
             return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
@@ -74,12 +74,12 @@ pub fn send_diagnostic(context: &mut Context) -> Answer {
                 .into());
         }
     }
-    Ok(Next::Done)
+    Ok(NextStep::Done)
 }
 
 /// The default self-test writes the reserved area and reads it back (§18.12.2.1). Here that area is the saved state.
-fn default_self_test() -> Answer {
-    Next::finish_with(|job| {
+fn default_self_test() -> HandlerResult {
+    NextStep::finish_with(|job| {
         job.drive.save_and_verify().map_err(|error| {
             job.drive.unit().on_image_error(&error);
             sense::FAILED_SELF_TEST.into()
@@ -87,7 +87,7 @@ fn default_self_test() -> Answer {
     })
 }
 
-fn send_page(context: &mut Context, len: usize) -> Result<(), Ending> {
+fn send_page(context: &mut HandlerContext, len: usize) -> Result<(), Ending> {
     if !is_set(context.cdb_as::<SendDiagnosticCdb>().flags, SendDiagnosticCdb::PF) {
         return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
             .highest_bit_of(SendDiagnosticCdb::PF)
@@ -117,7 +117,7 @@ fn page_header(page_code: u8) -> DiagnosticHeader {
     DiagnosticHeader { page_code, page_specific, ..Default::default() }
 }
 
-fn test_phy(context: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
+fn test_phy(context: &mut HandlerContext, page: &[u8]) -> Result<Option<Translation>, Sense> {
     let page: PhyTestPage = read_padded(page);
     let port = *Port::BOTH
         .get(usize::from(page.phy_id))
@@ -169,7 +169,7 @@ fn check_pattern(page: &PhyTestPage) -> Result<(), Sense> {
 }
 
 /// The drive translates from an LBA to a physical address, and the other way.
-fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translation>, Sense> {
+fn request_translation(_: &mut HandlerContext, page: &[u8]) -> Result<Option<Translation>, Sense> {
     let TranslateAddressHeader { supplied_format, translate_format, .. } = read_padded(page);
     let address: [u8; 8] = read_padded(&page[size_of::<TranslateAddressHeader>()..]);
     let invalid_supplied = invalid_parameter(offset_of!(TranslateAddressHeader, supplied_format));
@@ -196,7 +196,7 @@ fn request_translation(_: &mut Context, page: &[u8]) -> Result<Option<Translatio
     }
 }
 
-pub fn receive_diagnostic_results(context: &mut Context) -> Answer {
+pub fn receive_diagnostic_results(context: &mut HandlerContext) -> HandlerResult {
     let (cdb, nexus, diagnostics) =
         (context.cdb_as::<ReceiveDiagnosticCdb>(), context.nexus, context.unit.diagnostics());
     let code = if is_set(cdb.flags, ReceiveDiagnosticCdb::PCV) {

@@ -4,31 +4,31 @@ use std::io;
 
 use crate::scsi::{Ending, Outcome, Sense};
 
-pub enum Failure {
+pub enum JobError {
     /// The command completes with this result, after transferring this many bytes.
-    Guest(Ending, usize),
+    Command(Ending, usize),
     /// Reading or writing the image file failed.
-    Host(io::Error),
+    Io(io::Error),
 }
 
-impl From<Ending> for Failure {
+impl From<Ending> for JobError {
     fn from(ending: Ending) -> Self {
-        Self::Guest(ending, 0)
+        Self::Command(ending, 0)
     }
 }
 
-impl From<Sense> for Failure {
+impl From<Sense> for JobError {
     fn from(sense: Sense) -> Self {
-        Self::Guest(sense.into(), 0)
+        Self::Command(sense.into(), 0)
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for JobError {
     fn from(error: io::Error) -> Self {
         match error.raw_os_error() {
             // EFAULT means that guest memory has become inaccessible. The host machine's disk has not failed.
             Some(libc::EFAULT) => Ending::Plain(Outcome::TransportFailure).into(),
-            _ => Self::Host(error),
+            _ => Self::Io(error),
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use std::mem::offset_of;
 
-use super::context::Context;
-use super::failure::Failure;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::failure::JobError;
+use super::job::{HandlerResult, NextStep};
 use super::reserved_bytes::check_reserved;
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
@@ -35,7 +35,7 @@ fn invalid_flag(mask: u8) -> Sense {
     invalid_cdb(offset_of!(FormatUnitCdb, flags)).highest_bit_of(mask)
 }
 
-pub fn format_unit(context: &mut Context) -> Answer {
+pub fn format_unit(context: &mut HandlerContext) -> HandlerResult {
     let flags = context.cdb_as::<FormatUnitCdb>().flags;
     let (fmtpinfo, has_list) =
         (get_bits(flags, FormatUnitCdb::FMTPINFO), is_set(flags, FormatUnitCdb::FMTDATA));
@@ -90,17 +90,17 @@ pub fn format_unit(context: &mut Context) -> Answer {
 }
 
 /// Starts a format or a sanitize operation. Without IMMED, the command completes when the operation does.
-pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) -> Answer {
+pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) -> HandlerResult {
     let id = unit.begin_erasure(operation, command);
-    Ok(Next::run_job(move |job| {
-        job.drive.erase(id).map_err(Failure::Host)?;
-        Ok(if command.immediate { Next::Done } else { Next::Await })
+    Ok(NextStep::run_job(move |job| {
+        job.drive.erase(id).map_err(JobError::Io)?;
+        Ok(if command.immediate { NextStep::Done } else { NextStep::AwaitOperation })
     }))
 }
 
 /// Fetches the list and checks it against tables 35 and 36.
 fn parameter_list(
-    context: &mut Context,
+    context: &mut HandlerContext,
     block_length: u16,
 ) -> Result<(Vec<u8>, Initialization), Ending> {
     let (flags, is_bare) =
@@ -147,7 +147,10 @@ fn parameter_list(
     Ok((list, initialization))
 }
 
-fn read_pattern_descriptor(context: &mut Context, at: usize) -> Result<PatternDescriptor, Ending> {
+fn read_pattern_descriptor(
+    context: &mut HandlerContext,
+    at: usize,
+) -> Result<PatternDescriptor, Ending> {
     Ok(read_padded(&context.read_data_out(at + size_of::<PatternDescriptor>())?[at..]))
 }
 
@@ -168,7 +171,7 @@ fn check_security_initialize(descriptor: PatternDescriptor, at: usize) -> Result
 
 /// Reads the initialization pattern descriptor at `at` (SBC-2 5.3.4), and returns where it ends.
 fn parse_pattern(
-    context: &mut Context,
+    context: &mut HandlerContext,
     at: usize,
     block_length: u16,
     initialization: &mut Initialization,
@@ -212,7 +215,7 @@ fn parse_pattern(
 /// Parses the defect descriptors that start at offset `at` (SBC-2 5.3.3), and returns the erase blocks that they
 /// name.
 fn parse_defects(
-    context: &Context,
+    context: &HandlerContext,
     list: &[u8],
     at: usize,
     length_at: usize,

@@ -4,8 +4,8 @@ use std::mem::offset_of;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::context::Context;
-use super::job::Answer;
+use super::context::HandlerContext;
+use super::job::HandlerResult;
 use crate::flash::STREAMS;
 use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
@@ -37,7 +37,7 @@ const SPC_5: u8 = 0x07;
 /// The version descriptors of SAM-5, SPC-5 and SBC-4.
 const SPC_5_DESCRIPTORS: &[u16] = &[0x00a0, 0x05c0, 0x0600];
 
-pub fn inquiry(context: &mut Context) -> Answer {
+pub fn inquiry(context: &mut HandlerContext) -> HandlerResult {
     let (unit, port, cdb) = (&*context.unit, context.nexus.port(), context.cdb_as::<InquiryCdb>());
     let invalid_page = invalid_cdb(offset_of!(InquiryCdb, page_code));
     let mut data = match is_set(cdb.flags, InquiryCdb::EVPD) {
@@ -120,7 +120,7 @@ fn generate_standard_data(unit: &Unit, port: Port) -> StandardInquiry {
     }
 }
 
-pub fn read_capacity(context: &mut Context) -> Answer {
+pub fn read_capacity(context: &mut HandlerContext) -> HandlerResult {
     let (cdb_10, cdb_16): (ReadCapacityCdb10, ReadCapacityCdb16) =
         (context.cdb_as(), context.cdb_as());
     let (unit, is_short) = (&*context.unit, context.cdb.length() == 10);
@@ -156,7 +156,7 @@ pub fn read_capacity(context: &mut Context) -> Answer {
     context.reply(data.as_bytes(), to_usize(cdb_16.allocation_length.get().into()))
 }
 
-pub fn report_luns(context: &mut Context) -> Answer {
+pub fn report_luns(context: &mut HandlerContext) -> HandlerResult {
     let cdb: ReportLunsCdb = context.cdb_as();
     let allocation_length = to_usize(cdb.allocation_length.get().into());
     if allocation_length < MIN_LUN_ALLOCATION_LEN && context.unit.has_quirk(Quirks::WHOLE_LUN_LIST)
@@ -174,7 +174,7 @@ pub fn report_luns(context: &mut Context) -> Answer {
 }
 
 /// All streams are permanent, and are numbered in the order of their data's lifetime.
-pub fn get_stream_status(context: &mut Context) -> Answer {
+pub fn get_stream_status(context: &mut HandlerContext) -> HandlerResult {
     let cdb: GetStreamStatusCdb = context.cdb_as();
     let given_page = context.unit.profile().given_vpd_page(BLOCK_LIMITS_EXTENSION);
     let max_streams = given_page.map_or(STREAMS.into(), |page| {

@@ -1,9 +1,9 @@
 //! The results of handlers and jobs. A job is the part of a command that accesses the image, without the drive's
 //! lock.
 
-use super::failure::Failure;
+use super::failure::JobError;
 use super::transfer::Transfer;
-use super::worker::{Durability, Worker};
+use super::worker::{Durability, JobContext};
 use crate::scsi::{Ending, Sense, SenseData};
 
 pub enum Job {
@@ -11,13 +11,13 @@ pub enum Job {
     Read(Transfer),
     Write(Transfer, Durability),
     /// Any other job. It always runs on a pool thread.
-    Work(JobFn),
+    Closure(JobFn),
 }
 
-type JobFn = Box<dyn FnOnce(&Worker) -> Result<Next, Failure> + Send>;
+type JobFn = Box<dyn FnOnce(&JobContext) -> Result<NextStep, JobError> + Send>;
 
 /// What happens to a command after its handler or its job returns.
-pub enum Next {
+pub enum NextStep {
     /// The command is complete.
     Done,
     /// Complete, and this many bytes were sent. For commands where only the job knows the number.
@@ -28,35 +28,37 @@ pub enum Next {
         sent: usize,
     },
     /// Complete, with this result, such as CONDITION MET.
-    End(Ending),
+    EndWith(Ending),
     /// Complete with CHECK CONDITION, and with sense data that holds more than a [`Sense`] can, such as forwarded
     /// sense data.
     EndWithSenseData(Box<(Sense, SenseData)>),
     /// Complete with this result and this many bytes, even if the command has been aborted meanwhile. An atomic
     /// write that has reached the medium must say so.
     Committed(Ending, usize),
-    Run(Job),
+    RunJob(Job),
     /// The command completes when the operation that it started does, such as a format or a self-test.
-    Await,
+    AwaitOperation,
 }
 
-impl Next {
+impl NextStep {
     /// Runs `work` as a job, whose result says what happens next.
-    pub fn run_job(work: impl FnOnce(&Worker) -> Result<Self, Failure> + Send + 'static) -> Self {
-        Self::Run(Job::Work(Box::new(work)))
+    pub fn run_job(
+        work: impl FnOnce(&JobContext) -> Result<Self, JobError> + Send + 'static,
+    ) -> Self {
+        Self::RunJob(Job::Closure(Box::new(work)))
     }
 
     /// Runs `work` as a job, and then completes the command.
     pub fn finish_with(
-        work: impl FnOnce(&Worker) -> Result<(), Failure> + Send + 'static,
-    ) -> Answer {
+        work: impl FnOnce(&JobContext) -> Result<(), JobError> + Send + 'static,
+    ) -> HandlerResult {
         Ok(Self::run_job(|job| work(job).map(|()| Self::Done)))
     }
 
     /// Completes the command, after saving the drive's state if that is `needed`.
-    pub fn save_if(needed: bool) -> Answer {
+    pub fn save_if(needed: bool) -> HandlerResult {
         if needed { Self::finish_with(|job| Ok(job.drive.save(false)?)) } else { Ok(Self::Done) }
     }
 }
 
-pub type Answer = Result<Next, Ending>;
+pub type HandlerResult = Result<NextStep, Ending>;

@@ -4,8 +4,8 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use crate::pages::log;
 use crate::profile::quirks::Quirks;
 use crate::scsi::answers::split_descriptors;
@@ -41,7 +41,7 @@ fn has_page(unit: &Unit, page: u8) -> bool {
     unit.profile().log_pages.keys().any(|code| code.page == page)
 }
 
-fn render(context: &Context, code: PageCode, control: u8) -> Option<Vec<u8>> {
+fn render(context: &HandlerContext, code: PageCode, control: u8) -> Option<Vec<u8>> {
     let (unit, pages) = (&*context.unit, &context.unit.profile().log_pages);
     if let Some(given) = pages.get(&code).and_then(|page| page.given(context.nexus.port())) {
         return Some(given);
@@ -64,7 +64,7 @@ fn render(context: &Context, code: PageCode, control: u8) -> Option<Vec<u8>> {
     Some(wire_log::page(code, &body))
 }
 
-pub fn log_sense(context: &mut Context) -> Answer {
+pub fn log_sense(context: &mut HandlerContext) -> HandlerResult {
     let (cdb, plain) = (context.cdb_as::<LogCdb>(), context.unit.has_quirk(Quirks::PLAIN_LOGS));
     let code = PageCode::new(cdb.page & PAGE_CODE, cdb.subpage_code);
     let (control, pointer) = (get_bits(cdb.page, PAGE_CONTROL), cdb.parameter_pointer.get());
@@ -95,10 +95,10 @@ pub fn log_sense(context: &mut Context) -> Answer {
         data = [header.as_bytes(), &body].concat();
     }
     context.reply(&data, cdb.length.into())?;
-    Next::save_if(is_set(cdb.flags, LogCdb::SP))
+    NextStep::save_if(is_set(cdb.flags, LogCdb::SP))
 }
 
-pub fn log_select(context: &mut Context) -> Answer {
+pub fn log_select(context: &mut HandlerContext) -> HandlerResult {
     let (cdb, nexus) = (context.cdb_as::<LogCdb>(), context.nexus);
     let (resets, saves) = (is_set(cdb.flags, LogCdb::PCR), is_set(cdb.flags, LogCdb::SP));
     let (control, code, len) =
@@ -127,10 +127,10 @@ pub fn log_select(context: &mut Context) -> Answer {
             .filter_map(|&page_code| log::find_generated(page_code))
             .for_each(|page| (page.reset)(context.unit, nexus));
     } else {
-        return Next::save_if(saves);
+        return NextStep::save_if(saves);
     }
     context.unit.raise_attention_for_others(sense::LOG_PARAMETERS_CHANGED, nexus);
-    Next::save_if(saves)
+    NextStep::save_if(saves)
 }
 
 /// Returns the saved logs with the parameter list applied. Nothing changes unless the whole list is valid.

@@ -4,8 +4,8 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::row::{Command, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize, with_length};
@@ -27,11 +27,11 @@ use crate::state::alua::AccessState;
 use crate::unit::saved::MAX_DEVICE_IDENTIFIER;
 
 /// The allocation length or the parameter list length.
-fn length(context: &Context) -> usize {
+fn length(context: &HandlerContext) -> usize {
     to_usize(context.cdb_as::<MaintenanceCdb>().length.get().into())
 }
 
-pub fn report_identifier(context: &mut Context) -> Answer {
+pub fn report_identifier(context: &mut HandlerContext) -> HandlerResult {
     if context.cdb_as::<MaintenanceCdb>().lun != 0 {
         return Err(invalid_cdb(offset_of!(MaintenanceCdb, lun)).into());
     }
@@ -41,16 +41,16 @@ pub fn report_identifier(context: &mut Context) -> Answer {
     context.reply(&data, length(context))
 }
 
-pub fn set_identifier(context: &mut Context) -> Answer {
+pub fn set_identifier(context: &mut HandlerContext) -> HandlerResult {
     if length(context) > MAX_DEVICE_IDENTIFIER {
         return Err(invalid_cdb(offset_of!(MaintenanceCdb, length)).into());
     }
     let identifier = context.read_data_out(length(context))?;
     context.unit.set_device_identifier(identifier, context.nexus);
-    Next::save_if(true)
+    NextStep::save_if(true)
 }
 
-pub fn report_commands(context: &mut Context, table: &CommandTable) -> Answer {
+pub fn report_commands(context: &mut HandlerContext, table: &CommandTable) -> HandlerResult {
     let cdb: ReportOpcodesCdb = context.cdb_as();
     let (option, has_timeouts) = (
         cdb.flags & ReportOpcodesCdb::REPORTING_OPTIONS,
@@ -156,7 +156,7 @@ fn timeouts_descriptor(command: &Command) -> CommandTimeouts {
 }
 
 /// REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS.
-pub fn report_functions(context: &mut Context) -> Answer {
+pub fn report_functions(context: &mut HandlerContext) -> HandlerResult {
     if length(context) < size_of::<SupportedTmfs>() {
         return Err(invalid_cdb(offset_of!(MaintenanceCdb, length)).into());
     }
@@ -180,7 +180,7 @@ pub fn report_functions(context: &mut Context) -> Answer {
 }
 
 /// Each port is a target port group of its own, with the same number as the port.
-pub fn report_port_groups(context: &mut Context) -> Answer {
+pub fn report_port_groups(context: &mut HandlerContext) -> HandlerResult {
     let mut data = vec![0; size_of::<PortGroupsHeader>()];
     match get_bits(
         context.cdb_as::<MaintenanceCdb>().service_action,
@@ -223,13 +223,13 @@ pub fn report_port_groups(context: &mut Context) -> Answer {
     context.reply(&with_length(data, byte_range!(PortGroupsHeader, data_length)), length(context))
 }
 
-pub fn set_port_groups(context: &mut Context) -> Answer {
+pub fn set_port_groups(context: &mut HandlerContext) -> HandlerResult {
     use AccessState::{NonOptimized, Optimized, Standby, Unavailable};
     const HEADER_LEN: usize = size_of::<PortGroupsHeader>();
     const DESCRIPTOR_LEN: usize = size_of::<SetPortGroupDescriptor>();
     let len = length(context);
     if len == 0 {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     } else if !len.is_multiple_of(DESCRIPTOR_LEN)
         || len > HEADER_LEN + DESCRIPTOR_LEN * Port::BOTH.len()
     {
@@ -253,10 +253,10 @@ pub fn set_port_groups(context: &mut Context) -> Answer {
     for (port, state) in changes {
         context.unit.set_access_state(port, state, Some(context.nexus));
     }
-    Next::save_if(true)
+    NextStep::save_if(true)
 }
 
-pub fn report_timestamp(context: &mut Context) -> Answer {
+pub fn report_timestamp(context: &mut HandlerContext) -> HandlerResult {
     let timestamp = context.unit.timestamp();
     let data = TimestampData {
         data_length: saturate16(size_of::<TimestampData>() - offset_of!(TimestampData, origin))
@@ -268,9 +268,9 @@ pub fn report_timestamp(context: &mut Context) -> Answer {
     context.reply(data.as_bytes(), length(context))
 }
 
-pub fn set_timestamp(context: &mut Context) -> Answer {
+pub fn set_timestamp(context: &mut HandlerContext) -> HandlerResult {
     let list = match length(context) {
-        0 => return Ok(Next::Done),
+        0 => return Ok(NextStep::Done),
         len if len == size_of::<TimestampData>() => context.read_data_out(len)?,
         _ => {
             return Err(sense::PARAMETER_LIST_LENGTH_ERROR
@@ -283,5 +283,5 @@ pub fn set_timestamp(context: &mut Context) -> Answer {
         return Err(invalid_parameter(offset_of!(TimestampData, millis)).into());
     }
     context.unit.set_timestamp(millis, context.nexus);
-    Ok(Next::Done)
+    Ok(NextStep::Done)
 }

@@ -4,8 +4,8 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::reserved_bytes::check_reserved;
 use crate::image::ClearMode;
 use crate::pages::mode;
@@ -26,7 +26,7 @@ const ALL_PAGES: u8 = 0x3f;
 const ALL_SUBPAGES: u8 = 0xff;
 
 /// The CDB in its ten-byte form, and the offset of the length field in the CDB that the initiator sent.
-fn decode_cdb(context: &Context) -> (ModeCdb10, usize) {
+fn decode_cdb(context: &HandlerContext) -> (ModeCdb10, usize) {
     if context.cdb.length() != 6 {
         return (context.cdb_as(), offset_of!(ModeCdb10, length));
     }
@@ -57,7 +57,7 @@ fn block_descriptor(unit: &Unit, is_long: bool) -> Vec<u8> {
     }
 }
 
-pub fn mode_sense(context: &mut Context) -> Answer {
+pub fn mode_sense(context: &mut HandlerContext) -> HandlerResult {
     let (unit, (cdb, length_offset)) = (&*context.unit, decode_cdb(context));
     let control =
         [PageControl::Current, PageControl::Changeable, PageControl::Default, PageControl::Saved]
@@ -192,7 +192,7 @@ fn parse_descriptor(
     Ok((block_length, clip))
 }
 
-pub fn mode_select(context: &mut Context) -> Answer {
+pub fn mode_select(context: &mut HandlerContext) -> HandlerResult {
     let (cdb, length_offset) = decode_cdb(context);
     let (len, saves, nexus) =
         (usize::from(cdb.length), is_set(cdb.flags, ModeCdb6::SP), context.nexus);
@@ -231,11 +231,11 @@ pub fn mode_select(context: &mut Context) -> Answer {
         }
         // The new settings no longer allow unflushed writes, so flush the earlier ones.
         let must_save = must_save || unit.must_retry_save();
-        return Next::finish_with(move |job| {
+        return NextStep::finish_with(move |job| {
             if must_save { job.save_change() } else { Ok(()) }.and(job.flush())
         });
     };
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         job.clear(regained, ClearMode::Deallocated)?;
         let mut unit = job.drive.unit();
         if job.is_aborted() {

@@ -5,8 +5,8 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::transfer::{ProtectionLayout, Transfer};
 use super::worker::Durability;
 use crate::image::{BlockReader, ClearMode};
@@ -26,7 +26,7 @@ use crate::unit::defects::BlockOperation;
 const MAX_STATUS_READ_BLOCKS: u64 = 1 << 16;
 const MAX_STATUS_DESCRIPTORS: usize = 256;
 
-pub fn write_same(context: &mut Context) -> Answer {
+pub fn write_same(context: &mut HandlerContext) -> HandlerResult {
     let flags = context.cdb.flags();
     let (_, count_at) = context.cdb.block_fields();
     let (limits, has_count) =
@@ -55,7 +55,7 @@ pub fn write_same(context: &mut Context) -> Answer {
     let unmaps = flags & UNMAP != 0
         && profile.thin
         && profile.write_same_unmaps[usize::from(context.cdb.length() == 10)];
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         // NDOB stands for a block of zeros whose protection information is all ones.
         let mut record = vec![0; format.record_len()];
         record[format.block_len()..].fill(0xff);
@@ -102,11 +102,11 @@ pub fn write_same(context: &mut Context) -> Answer {
     })
 }
 
-pub fn unmap(context: &mut Context) -> Answer {
+pub fn unmap(context: &mut HandlerContext) -> HandlerResult {
     let len = usize::from(context.cdb_as::<UnmapCdb>().parameter_list_length);
     context.unit.check_writable()?;
     if len == 0 {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     } else if len < size_of::<UnmapHeader>() {
         return Err(sense::PARAMETER_LIST_LENGTH_ERROR
             .in_cdb(offset_of!(UnmapCdb, parameter_list_length))
@@ -138,12 +138,12 @@ pub fn unmap(context: &mut Context) -> Answer {
             .in_parameter_list(descriptor_offset(at))
             .into());
     }
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         extents.into_iter().try_for_each(|extent| job.clear(extent, ClearMode::Deallocated))
     })
 }
 
-pub fn get_lba_status(context: &mut Context) -> Answer {
+pub fn get_lba_status(context: &mut HandlerContext) -> HandlerResult {
     const HEADER_LEN: usize = size_of::<LbaStatusHeader>();
     const DESCRIPTOR_LEN: usize = size_of::<LbaStatusDescriptor>();
     let cdb: GetLbaStatusCdb = context.cdb_as();
@@ -157,7 +157,7 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
     }
     let rest = Extent::between(lba, context.unit.medium().blocks());
     let is_thin = context.unit.profile().thin;
-    Ok(Next::run_job(move |job| {
+    Ok(NextStep::run_job(move |job| {
         let mut data = vec![0; HEADER_LEN];
         let runs =
             if is_thin { runs(&job.blocks()?, rest, max_runs)? } else { vec![(rest, false)] };
@@ -179,7 +179,7 @@ pub fn get_lba_status(context: &mut Context) -> Answer {
         let data = with_length(data, byte_range!(LbaStatusHeader, data_length));
         let sent = &data[..data.len().min(allocation_length)];
         job.task.data_in.write(0, sent);
-        Ok(Next::Sent(sent.len()))
+        Ok(NextStep::Sent(sent.len()))
     }))
 }
 

@@ -1,7 +1,7 @@
 //! READ and WRITE (SSD400S.B §16.15 to §16.19, §16.50 to §16.54).
 
-use super::context::Context;
-use super::job::{Answer, Job, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, Job, NextStep};
 use super::transfer::Transfer;
 use super::worker::Durability;
 use crate::scsi::wire::block_cdbs::FUA;
@@ -12,7 +12,7 @@ pub fn durability(cdb: &Cdb) -> Durability {
     if cdb.flags() & FUA != 0 { Durability::Forced } else { Durability::Cached }
 }
 
-pub fn read(context: &mut Context) -> Answer {
+pub fn read(context: &mut HandlerContext) -> HandlerResult {
     let mut transfer = Transfer::decode(context, BlockOperation::Read)?;
     transfer.check_length(context)?;
     transfer.check_buffers(context, transfer.extent.blocks)?;
@@ -21,22 +21,22 @@ pub fn read(context: &mut Context) -> Answer {
     let outcome = context.unit.check_read(transfer.extent, BlockOperation::Read, recovery);
     if outcome.sense.is_some() {
         transfer.extent.blocks = outcome.blocks;
-        (context.transferred, context.report) =
+        (context.transferred, context.final_sense) =
             (transfer.buffer_len(outcome.blocks), outcome.sense);
     }
     if durability(&context.cdb) == Durability::Forced && !context.unit.write_cache().is_empty() {
-        return Next::finish_with(move |job| {
+        return NextStep::finish_with(move |job| {
             job.flush()?;
             transfer.read(&job.blocks()?, job.task)?;
             job.drive.unit().count_blocks(BlockOperation::Read, transfer.extent);
             Ok(())
         });
     }
-    Ok(Next::Run(Job::Read(transfer)))
+    Ok(NextStep::RunJob(Job::Read(transfer)))
 }
 
 /// Decodes a command that writes the blocks that it is sent.
-pub fn decode_write(context: &mut Context) -> Result<Transfer, Ending> {
+pub fn decode_write(context: &mut HandlerContext) -> Result<Transfer, Ending> {
     let transfer = Transfer::decode(context, BlockOperation::Write)?;
     transfer.check_length(context)?;
     prepare_write(context, transfer, 1)
@@ -45,7 +45,7 @@ pub fn decode_write(context: &mut Context) -> Result<Transfer, Ending> {
 /// Checks that the medium is writable, and that the Data-Out Buffer holds `copies` times the blocks of the command.
 /// COMPARE AND WRITE sends two copies.
 pub fn prepare_write(
-    context: &mut Context,
+    context: &mut HandlerContext,
     mut transfer: Transfer,
     copies: u64,
 ) -> Result<Transfer, Ending> {
@@ -56,24 +56,24 @@ pub fn prepare_write(
 
 /// Like [`decode_write`]. But if the Data-Out Buffer is too short and the transport allows an overflow, the write is
 /// shortened to the whole blocks that were sent.
-pub fn decode_plain_write(context: &mut Context) -> Result<Transfer, Ending> {
+pub fn decode_plain_write(context: &mut HandlerContext) -> Result<Transfer, Ending> {
     match decode_write(context) {
         Err(Ending::OVERRUN) if context.task.may_overflow => {
-            context.extent.blocks =
-                context.extent.blocks * context.task.data_out.len() as u64 / context.wanted as u64;
+            context.extent.blocks = context.extent.blocks * context.task.data_out.len() as u64
+                / context.required_len as u64;
             decode_write(context)
         }
         decoded => decoded,
     }
 }
 
-pub fn write(context: &mut Context) -> Answer {
+pub fn write(context: &mut HandlerContext) -> HandlerResult {
     let transfer = decode_plain_write(context)?;
     let durability = durability(&context.cdb);
     if context.unit.is_plain_write(transfer.extent) {
-        return Ok(Next::Run(Job::Write(transfer, durability)));
+        return Ok(NextStep::RunJob(Job::Write(transfer, durability)));
     }
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         job.write(transfer.extent, durability, || transfer.write(&job.writer()?, job.task))
     })
 }

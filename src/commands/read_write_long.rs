@@ -2,8 +2,8 @@
 
 use std::mem::offset_of;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::worker::Durability;
 use crate::image::layout::crc;
 use crate::profile::definition::Unsupported;
@@ -26,7 +26,7 @@ fn block_crc(lba: u64, data: &[u8]) -> u32 {
 }
 
 /// The BYTE TRANSFER LENGTH, which is that of a long block or zero.
-fn length(context: &Context) -> Result<usize, Ending> {
+fn length(context: &HandlerContext) -> Result<usize, Ending> {
     let (requested, at) = match context.cdb.length() {
         10 => (
             context.cdb_as::<LongCdb10>().byte_transfer_length,
@@ -50,12 +50,12 @@ fn length(context: &Context) -> Result<usize, Ending> {
     Ok(requested)
 }
 
-pub fn read_long(context: &mut Context) -> Answer {
+pub fn read_long(context: &mut HandlerContext) -> HandlerResult {
     let extent = context.extent;
     context.check_range(extent)?;
     let len = length(context)?;
     if len == 0 {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     } else if context.task.data_in.len() < len {
         return Err(Ending::OVERRUN);
     }
@@ -75,7 +75,7 @@ pub fn read_long(context: &mut Context) -> Answer {
         }
     };
     context.transferred = len;
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         let mut long_block = job.blocks()?.read_records(extent)?;
         long_block.truncate(len - CRC_LEN);
         long_block.extend(
@@ -87,7 +87,7 @@ pub fn read_long(context: &mut Context) -> Answer {
     })
 }
 
-pub fn write_long(context: &mut Context) -> Answer {
+pub fn write_long(context: &mut HandlerContext) -> HandlerResult {
     let (flags, mut extent, format) =
         (context.cdb.flags(), context.extent, context.unit.medium().format());
     let invalid_flag = |mask| invalid_cdb(offset_of!(LongCdb10, flags)).highest_bit_of(mask);
@@ -116,7 +116,7 @@ pub fn write_long(context: &mut Context) -> Answer {
     let sent_crc = long_block.split_off(len.saturating_sub(CRC_LEN));
     let sent_crc = low32(be_number(&sent_crc));
     let defect = match (correction_disabled, uncorrectable) {
-        (false, false) if len == 0 => return Ok(Next::Done),
+        (false, false) if len == 0 => return Ok(NextStep::Done),
         (true, _) => Some(DefectKind::CorrectionDisabled),
         (false, true) => Some(DefectKind::MarkedUncorrectable),
         (false, false) => (sent_crc != block_crc(extent.lba, &long_block))
@@ -125,7 +125,7 @@ pub fn write_long(context: &mut Context) -> Answer {
     if defect.is_some() && context.unit.defects().is_full() {
         return Err(sense::INSUFFICIENT_RESOURCES.into());
     }
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         if len > 0 {
             if long_block.len() < format.record_len() {
                 long_block.extend(

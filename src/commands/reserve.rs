@@ -4,8 +4,8 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use super::reserved_bytes::check_reserved;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize};
@@ -29,46 +29,46 @@ const LENGTH_FIELD_LEN: usize = size_of::<u32>();
 const MAX_LIST_LEN: usize =
     BASIC_LEN + LENGTH_FIELD_LEN + MAX_REGISTRATIONS * size_of::<SasTransportId>();
 
-impl Context<'_> {
+impl HandlerContext<'_> {
     fn path(&self) -> NexusPath {
         self.unit.reservations().path(self.nexus)
     }
 }
 
 /// The result of RESERVE or RELEASE while any nexus is registered. `None` if there are no registrations.
-fn result_if_registered(context: &Context) -> Option<Answer> {
+fn result_if_registered(context: &HandlerContext) -> Option<HandlerResult> {
     let reservations = context.unit.reservations();
     // SPC-3 accepts both commands from a nexus that already has access. They then have no effect.
     let is_no_op = !context.unit.has_quirk(Quirks::SPC2_RESERVE)
         && reservations.kind().is_some()
         && !reservations.conflicts(context.nexus, ReservationAccess::Write);
     (!reservations.registrations().is_empty())
-        .then(|| if is_no_op { Ok(Next::Done) } else { Err(Ending::CONFLICT) })
+        .then(|| if is_no_op { Ok(NextStep::Done) } else { Err(Ending::CONFLICT) })
 }
 
-pub fn reserve_unit(context: &mut Context) -> Answer {
+pub fn reserve_unit(context: &mut HandlerContext) -> HandlerResult {
     if let Some(answer) = result_if_registered(context) {
         return answer;
     }
     // If another nexus held an earlier RESERVE, admission has already rejected this command.
     context.unit.reserve_unit(context.nexus);
-    Ok(Next::Done)
+    Ok(NextStep::Done)
 }
 
-pub fn release_unit(context: &mut Context) -> Answer {
+pub fn release_unit(context: &mut HandlerContext) -> HandlerResult {
     result_if_registered(context).unwrap_or_else(|| {
         context.unit.release_unit(context.nexus);
-        Ok(Next::Done)
+        Ok(NextStep::Done)
     })
 }
 
 /// Even the holder of a RESERVE cannot use persistent reservations.
-fn check_unreserved(context: &Context) -> Result<(), Ending> {
+fn check_unreserved(context: &HandlerContext) -> Result<(), Ending> {
     context.unit.reservations().unit_holder().map_or(Ok(()), |_| Err(Ending::CONFLICT))
 }
 
 /// The persistent reservations, for PERSISTENT RESERVE IN.
-fn reservations_for_pr_in<'a>(context: &'a Context) -> Result<&'a Reservations, Ending> {
+fn reservations_for_pr_in<'a>(context: &'a HandlerContext) -> Result<&'a Reservations, Ending> {
     if !context.unit.has_quirk(Quirks::SPC2_RESERVE) {
         check_unreserved(context)?;
     }
@@ -76,7 +76,10 @@ fn reservations_for_pr_in<'a>(context: &'a Context) -> Result<&'a Reservations, 
 }
 
 /// Replies with a [`PrInHeader`] and the list that `describe` returns.
-fn report(context: &mut Context, describe: impl FnOnce(&Reservations) -> Vec<u8>) -> Answer {
+fn report(
+    context: &mut HandlerContext,
+    describe: impl FnOnce(&Reservations) -> Vec<u8>,
+) -> HandlerResult {
     let reservations = reservations_for_pr_in(context)?;
     let list = describe(reservations);
     let header = PrInHeader {
@@ -87,11 +90,11 @@ fn report(context: &mut Context, describe: impl FnOnce(&Reservations) -> Vec<u8>
 }
 
 /// The ALLOCATION LENGTH of PERSISTENT RESERVE IN.
-fn allocation_length(context: &Context) -> usize {
+fn allocation_length(context: &HandlerContext) -> usize {
     context.cdb.size(7..=8)
 }
 
-pub fn read_keys(context: &mut Context) -> Answer {
+pub fn read_keys(context: &mut HandlerContext) -> HandlerResult {
     report(context, |reservations| {
         reservations
             .registrations()
@@ -101,7 +104,7 @@ pub fn read_keys(context: &mut Context) -> Answer {
     })
 }
 
-pub fn read_reservation(context: &mut Context) -> Answer {
+pub fn read_reservation(context: &mut HandlerContext) -> HandlerResult {
     report(context, |reservations| {
         let Some(kind) = reservations.kind() else { return Vec::new() };
         let descriptor = ReservationDescriptor {
@@ -113,7 +116,7 @@ pub fn read_reservation(context: &mut Context) -> Answer {
     })
 }
 
-pub fn read_full_status(context: &mut Context) -> Answer {
+pub fn read_full_status(context: &mut HandlerContext) -> HandlerResult {
     report(context, |reservations| {
         let descriptors = reservations.registrations().iter().flat_map(|registration| {
             let held = reservations.kind().filter(|_| reservations.holds(registration.path));
@@ -136,7 +139,7 @@ pub fn read_full_status(context: &mut Context) -> Answer {
     })
 }
 
-pub fn report_capabilities(context: &mut Context) -> Answer {
+pub fn report_capabilities(context: &mut HandlerContext) -> HandlerResult {
     let aptpl = reservations_for_pr_in(context)?.is_persistent();
     let types =
         context.unit.profile().reservation_types.iter().fold(0u16, |mask, kind| mask | 1 << kind);
@@ -169,14 +172,14 @@ struct PrOutRequest {
 }
 
 /// The manual has only the last two bytes of the PARAMETER LIST LENGTH.
-fn length_error(context: &Context) -> Ending {
+fn length_error(context: &HandlerContext) -> Ending {
     let unused_bytes = if context.unit.has_quirk(Quirks::SPC2_RESERVE) { 2 } else { 0 };
     sense::PARAMETER_LIST_LENGTH_ERROR
         .in_cdb(offset_of!(PrOutCdb, parameter_list_length) + unused_bytes)
         .into()
 }
 
-fn read_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
+fn read_list(context: &mut HandlerContext) -> Result<Vec<u8>, Ending> {
     check_unreserved(context)?;
     match to_usize(context.cdb_as::<PrOutCdb>().parameter_list_length.get().into()) {
         len @ BASIC_LEN..=MAX_LIST_LEN => context.read_data_out(len),
@@ -184,7 +187,10 @@ fn read_list(context: &mut Context) -> Result<Vec<u8>, Ending> {
     }
 }
 
-fn parse_parameters(context: &mut Context, allows_spec_i_pt: bool) -> Result<PrOutRequest, Ending> {
+fn parse_parameters(
+    context: &mut HandlerContext,
+    allows_spec_i_pt: bool,
+) -> Result<PrOutRequest, Ending> {
     let list = read_list(context)?;
     let basic: PrOutParameters = read_padded(&list);
     let flags = basic.flags;
@@ -215,7 +221,11 @@ fn parse_parameters(context: &mut Context, allows_spec_i_pt: bool) -> Result<PrO
 
 /// Parses the TransportIDs that follow the length field at offset `at`, and returns the SAS address and the offset
 /// of each. Only an iSCSI initiator may name other initiators by their iSCSI names.
-fn transport_ids(list: &[u8], at: usize, context: &Context) -> Result<Vec<(u64, usize)>, Sense> {
+fn transport_ids(
+    list: &[u8],
+    at: usize,
+    context: &HandlerContext,
+) -> Result<Vec<(u64, usize)>, Sense> {
     let sender = context.nexus;
     let start = at + LENGTH_FIELD_LEN;
     let (len, mut found) = (to_usize(be_number(&list[at..start])), Vec::new());
@@ -247,13 +257,13 @@ fn transport_ids(list: &[u8], at: usize, context: &Context) -> Result<Vec<(u64, 
 }
 
 /// The parameters of a service action that only a registered nexus with the right key may send.
-fn parse_registrant_parameters(context: &mut Context) -> Result<PrOutRequest, Ending> {
+fn parse_registrant_parameters(context: &mut HandlerContext) -> Result<PrOutRequest, Ending> {
     let parameters = parse_parameters(context, false)?;
     let registered = context.unit.reservations().key(context.path()) == Some(parameters.key);
     if registered { Ok(parameters) } else { Err(Ending::CONFLICT) }
 }
 
-fn requested_type(context: &Context) -> Result<ReservationType, Sense> {
+fn requested_type(context: &HandlerContext) -> Result<ReservationType, Sense> {
     let kind = ReservationType(context.cdb_as::<PrOutCdb>().scope_and_type);
     if context.unit.profile().reservation_types.contains(&kind.0) {
         return Ok(kind);
@@ -262,22 +272,22 @@ fn requested_type(context: &Context) -> Result<ReservationType, Sense> {
     Err(invalid_cdb(offset_of!(PrOutCdb, scope_and_type)).highest_bit_of(field))
 }
 
-pub fn register(context: &mut Context) -> Answer {
+pub fn register(context: &mut HandlerContext) -> HandlerResult {
     let parameters = parse_parameters(context, true)?;
     register_paths(context, &parameters, Some(parameters.key))
 }
 
-pub fn register_and_ignore(context: &mut Context) -> Answer {
+pub fn register_and_ignore(context: &mut HandlerContext) -> HandlerResult {
     let parameters = parse_parameters(context, false)?;
     register_paths(context, &parameters, None)
 }
 
 /// `expected` is the key that the nexus must currently have, where zero means unregistered. `None` skips that check.
 fn register_paths(
-    context: &mut Context,
+    context: &mut HandlerContext,
     parameters: &PrOutRequest,
     expected: Option<u64>,
-) -> Answer {
+) -> HandlerResult {
     let (nexus, reservations) = (context.nexus, context.unit.reservations());
     let ports = if is_set(parameters.flags, PrOutParameters::ALL_TG_PT) {
         Port::BOTH.to_vec()
@@ -299,7 +309,7 @@ fn register_paths(
     if !registered && parameters.service_action_key == 0 {
         // The sender has nothing to unregister, so its APTPL bit is ignored.
         context.unit.register_nothing();
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     }
     for &(initiator, offset) in &parameters.initiators {
         for path in ports.iter().map(|&port| NexusPath { initiator, port }) {
@@ -316,7 +326,7 @@ fn register_paths(
     context.save_change_if(must_save)
 }
 
-pub fn reserve(context: &mut Context) -> Answer {
+pub fn reserve(context: &mut HandlerContext) -> HandlerResult {
     check_unreserved(context)?;
     let kind = requested_type(context)?;
     parse_registrant_parameters(context)?;
@@ -324,36 +334,36 @@ pub fn reserve(context: &mut Context) -> Answer {
     context.save_change_if(must_save)
 }
 
-pub fn release(context: &mut Context) -> Answer {
+pub fn release(context: &mut HandlerContext) -> HandlerResult {
     parse_registrant_parameters(context)?;
     let kind = requested_type(context).ok();
     let must_save = context.unit.release(context.nexus, kind)?;
     context.save_change_if(must_save)
 }
 
-pub fn clear(context: &mut Context) -> Answer {
+pub fn clear(context: &mut HandlerContext) -> HandlerResult {
     parse_registrant_parameters(context)?;
     let must_save = context.unit.clear_reservations(context.nexus)?;
     context.save_change_if(must_save)
 }
 
-pub fn preempt(context: &mut Context) -> Answer {
+pub fn preempt(context: &mut HandlerContext) -> HandlerResult {
     preempt_registrations(context, false)
 }
 
-pub fn preempt_and_abort(context: &mut Context) -> Answer {
+pub fn preempt_and_abort(context: &mut HandlerContext) -> HandlerResult {
     preempt_registrations(context, true)
 }
 
-fn preempt_registrations(context: &mut Context, aborts: bool) -> Answer {
+fn preempt_registrations(context: &mut HandlerContext, aborts: bool) -> HandlerResult {
     let (key, kind) =
         (parse_registrant_parameters(context)?.service_action_key, requested_type(context));
     let must_save = context.unit.preempt(context.nexus, key, kind, aborts.then_some(context.id))?;
-    context.fences |= aborts;
+    context.waits_for_aborts |= aborts;
     context.save_change_if(must_save)
 }
 
-pub fn register_and_move(context: &mut Context) -> Answer {
+pub fn register_and_move(context: &mut HandlerContext) -> HandlerResult {
     let list = read_list(context)?;
     let parameters: RegisterAndMoveParameters = read_padded(&list);
     let (sender, reservations) = (context.path(), context.unit.reservations());

@@ -3,8 +3,8 @@
 
 use std::ops::Range;
 
-use super::context::Context;
-use super::job::Answer;
+use super::context::HandlerContext;
+use super::job::HandlerResult;
 use crate::scsi::field::from_hex;
 use crate::scsi::mode_names::hyphenated;
 use crate::scsi::sense::{self, invalid_cdb};
@@ -13,7 +13,7 @@ use crate::state::alua::AllowedStates;
 use crate::state::reservation::ReservationAccess;
 use crate::unit::defects::BlockOperation;
 
-type DriveHandler = fn(&mut Context) -> Answer;
+type DriveHandler = fn(&mut HandlerContext) -> HandlerResult;
 
 bitflags::bitflags! {
     /// What admission, the task set and the fault rules need to know about a command.

@@ -3,8 +3,8 @@
 use std::mem::offset_of;
 
 use super::format::erase;
-use crate::commands::context::Context;
-use crate::commands::job::Answer;
+use crate::commands::context::HandlerContext;
+use crate::commands::job::HandlerResult;
 use crate::scsi::sense::{self, Sense, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::block_cdbs::SanitizeCdb;
 use crate::scsi::wire::fields::is_set;
@@ -15,7 +15,7 @@ use crate::state::medium::{EraseCommand, EraseOperation, MediumCondition};
 const HEADER_LEN: usize = size_of::<OverwriteHeader>();
 
 /// A sanitize operation must not start while microcode awaits activation (SBC-4 5.30.2.1).
-fn check_microcode(context: &Context) -> Result<(), Sense> {
+fn check_microcode(context: &HandlerContext) -> Result<(), Sense> {
     if context.unit.microcode().has_deferred() {
         Err(sense::MICROCODE_ACTIVATION_REQUIRED)
     } else {
@@ -23,7 +23,7 @@ fn check_microcode(context: &Context) -> Result<(), Sense> {
     }
 }
 
-pub fn sanitize(context: &mut Context) -> Answer {
+pub fn sanitize(context: &mut HandlerContext) -> HandlerResult {
     let cdb: SanitizeCdb = context.cdb_as();
     let (len, unrestricted) =
         (usize::from(cdb.parameter_list_length), is_set(cdb.flags, SanitizeCdb::AUSE));
@@ -73,7 +73,7 @@ fn last_pass(list: &[u8], block_len: usize) -> Result<Vec<u8>, Sense> {
     Ok(pattern.iter().copied().cycle().take(block_len).collect())
 }
 
-pub fn exit_failure_mode(context: &mut Context) -> Answer {
+pub fn exit_failure_mode(context: &mut HandlerContext) -> HandlerResult {
     if context.cdb_as::<SanitizeCdb>().parameter_list_length != 0 {
         return Err(invalid_cdb(offset_of!(SanitizeCdb, parameter_list_length)).into());
     }

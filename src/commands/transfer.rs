@@ -3,7 +3,7 @@
 //! A guest can change its buffers at any moment. So each block is copied first, and that one copy is
 //! checked, compared and stored.
 
-use super::failure::Failure;
+use super::failure::JobError;
 use crate::image::{BlockReader, BlockWriter, Format};
 use crate::profile::definition::Unsupported;
 use crate::scsi::field::to_usize;
@@ -46,14 +46,14 @@ impl Transfer {
             * if interleaved { self.format.record_len() } else { self.format.block_len() }
     }
 
-    pub fn read(&self, blocks: &BlockReader, request: &Request) -> Result<(), Failure> {
+    pub fn read(&self, blocks: &BlockReader, request: &Request) -> Result<(), JobError> {
         if self.format.is_plain() && self.corrupt_lba.is_none() {
             return Ok(blocks.read_plain(self.extent, &request.data_in)?);
         }
         blocks.read(self.extent, |lba, record| {
             let index = lba - self.extent.lba;
             self.check_stored(lba, record)
-                .map_err(|sense| Failure::Guest(sense.into(), self.buffer_len(index)))?;
+                .map_err(|sense| JobError::Command(sense.into(), self.buffer_len(index)))?;
             self.inject_corruption(lba, record);
             self.copy_to_data_in(request, index, record);
             Ok(())
@@ -89,7 +89,7 @@ impl Transfer {
         }
     }
 
-    pub fn write(&self, blocks: &BlockWriter, task: &Task) -> Result<(), Failure> {
+    pub fn write(&self, blocks: &BlockWriter, task: &Task) -> Result<(), JobError> {
         // A page fault in guest memory can cut a direct write short at a page boundary. So write directly only if
         // those boundaries fall between blocks.
         if self.format.is_plain()
@@ -117,7 +117,7 @@ impl Transfer {
         blocks: &BlockWriter,
         part: Extent,
         records: &[u8],
-    ) -> Result<(), Failure> {
+    ) -> Result<(), JobError> {
         blocks.write(part, |lba, record| {
             record.copy_from_slice(
                 &records[to_usize(lba - part.lba) * record.len()..][..record.len()],
@@ -133,7 +133,7 @@ impl Transfer {
 
     /// Checks the protection information of the first `count` blocks that were sent, so that a command can fail
     /// before it changes anything. No copy is kept, so each block must be checked again when it is used.
-    pub fn check_sent_protection(&self, task: &Task, count: u64) -> Result<(), Failure> {
+    pub fn check_sent_protection(&self, task: &Task, count: u64) -> Result<(), JobError> {
         if !self.has_sent_protection() {
             return Ok(());
         }
@@ -144,7 +144,7 @@ impl Transfer {
 
     /// Returns a checked copy of the records for `part`. The data for the command's first LBA is block number `skip`
     /// of the Data-Out Buffer.
-    pub fn receive(&self, task: &Task, skip: u64, part: Extent) -> Result<Vec<u8>, Failure> {
+    pub fn receive(&self, task: &Task, skip: u64, part: Extent) -> Result<Vec<u8>, JobError> {
         let mut records = vec![0; to_usize(part.blocks) * self.format.record_len()];
         for (lba, record) in (part.lba..).zip(records.chunks_mut(self.format.record_len())) {
             self.receive_block(task, skip + lba - self.extent.lba, lba, record)?;
@@ -159,7 +159,7 @@ impl Transfer {
         index: u64,
         lba: u64,
         record: &mut [u8],
-    ) -> Result<(), Failure> {
+    ) -> Result<(), JobError> {
         self.copy_from_data_out(task, index, lba, record);
         check_intact(task)?;
         let (data, tuple) = record.split_at(self.format.block_len());
@@ -196,6 +196,6 @@ impl Transfer {
 }
 
 /// Fails if guest memory has become inaccessible, because the buffers then read as zeros.
-fn check_intact(task: &Task) -> Result<(), Failure> {
+fn check_intact(task: &Task) -> Result<(), JobError> {
     if task.is_intact() { Ok(()) } else { Err(Ending::Plain(Outcome::TransportFailure).into()) }
 }

@@ -2,8 +2,8 @@
 
 use std::mem::offset_of;
 
-use super::context::Context;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::job::{HandlerResult, NextStep};
 use crate::scsi::Ending;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{PreventAllowCdb, StartStopUnitCdb};
@@ -14,11 +14,11 @@ use crate::state::self_test::SelfTestAbort;
 
 /// The handler of TEST UNIT READY, whose status comes from admission, and of the commands that do nothing according
 /// to the manual (§16.37 to §16.39).
-pub fn no_op(_: &mut Context) -> Answer {
-    Ok(Next::Done)
+pub fn no_op(_: &mut HandlerContext) -> HandlerResult {
+    Ok(NextStep::Done)
 }
 
-pub fn request_sense(context: &mut Context) -> Answer {
+pub fn request_sense(context: &mut HandlerContext) -> HandlerResult {
     let cdb: RequestSenseCdb = context.cdb_as();
     let (allocation_length, descriptor) =
         (usize::from(cdb.allocation_length), is_set(cdb.flags, RequestSenseCdb::DESC));
@@ -35,16 +35,16 @@ pub fn request_sense(context: &mut Context) -> Answer {
 }
 
 /// Whether this bit of the `flags` byte of START STOP UNIT is set.
-fn has_flag(context: &Context, flag: u8) -> bool {
+fn has_flag(context: &HandlerContext, flag: u8) -> bool {
     is_set(context.cdb_as::<StartStopUnitCdb>().flags, flag)
 }
 
-fn is_immediate(context: &Context) -> bool {
+fn is_immediate(context: &HandlerContext) -> bool {
     is_set(context.cdb_as::<StartStopUnitCdb>().immediate, StartStopUnitCdb::IMMED)
 }
 
 /// START STOP UNIT without a power condition, as the manual has it.
-pub fn start_stop_unit(context: &mut Context) -> Answer {
+pub fn start_stop_unit(context: &mut HandlerContext) -> HandlerResult {
     context.unit.abort_self_test(SelfTestAbort::Reset);
     context.unit.set_power_controlled(false);
     if has_flag(context, StartStopUnitCdb::START) {
@@ -55,35 +55,35 @@ pub fn start_stop_unit(context: &mut Context) -> Answer {
 }
 
 /// Makes the drive ready, in this power condition.
-fn start(context: &mut Context, condition: PowerCondition) -> Answer {
+fn start(context: &mut HandlerContext, condition: PowerCondition) -> HandlerResult {
     let immediate = is_immediate(context);
     let unit = &mut *context.unit;
     unit.start(condition);
     match unit.not_ready_sense() {
         _ if condition >= PowerCondition::StandbyY => flush_and_save(context),
-        _ if immediate => Ok(Next::Done),
-        _ if unit.readiness().deadline().is_some() => Ok(Next::Await),
+        _ if immediate => Ok(NextStep::Done),
+        _ if unit.readiness().deadline().is_some() => Ok(NextStep::AwaitOperation),
         // The command does not wait for a NOTIFY (ENABLE SPINUP) that may never come.
         Some(sense) => Err(sense.into()),
-        None => Ok(Next::Done),
+        None => Ok(NextStep::Done),
     }
 }
 
 /// Puts everything on disk, unless NO_FLUSH says not to. With IMMED the command does not wait.
-fn flush_and_save(context: &mut Context) -> Answer {
+fn flush_and_save(context: &mut HandlerContext) -> HandlerResult {
     if has_flag(context, StartStopUnitCdb::NO_FLUSH) {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     }
     if is_immediate(context) {
         context.unit.flush_and_save_in_background(context.nexus);
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     }
     context.unit.destage_cache();
-    Next::finish_with(|job| job.flush().and_then(|()| Ok(job.drive.save(true)?)))
+    NextStep::finish_with(|job| job.flush().and_then(|()| Ok(job.drive.save(true)?)))
 }
 
 /// START STOP UNIT with its POWER CONDITION field (SBC-2 5.20).
-pub fn set_power_condition(context: &mut Context) -> Answer {
+pub fn set_power_condition(context: &mut HandlerContext) -> HandlerResult {
     use PowerCondition::{Active, IdleA, IdleB, IdleC, StandbyY, StandbyZ};
     let cdb: StartStopUnitCdb = context.cdb_as();
     let code = get_bits(cdb.flags, StartStopUnitCdb::POWER_CONDITION);
@@ -123,7 +123,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     ));
     match code {
         StartStopUnitCdb::START_VALID => start_stop_unit(context),
-        StartStopUnitCdb::LU_CONTROL => Ok(Next::Done),
+        StartStopUnitCdb::LU_CONTROL => Ok(NextStep::Done),
         _ => {
             unit.abort_self_test(SelfTestAbort::Reset);
             start(context, condition)
@@ -131,7 +131,7 @@ pub fn set_power_condition(context: &mut Context) -> Answer {
     }
 }
 
-pub fn prevent_allow(context: &mut Context) -> Answer {
+pub fn prevent_allow(context: &mut HandlerContext) -> HandlerResult {
     let cdb: PreventAllowCdb = context.cdb_as();
     if is_set(cdb.prevent, PreventAllowCdb::OBSOLETE) {
         return Err(invalid_cdb(offset_of!(PreventAllowCdb, prevent))
@@ -141,5 +141,5 @@ pub fn prevent_allow(context: &mut Context) -> Answer {
     context
         .unit
         .set_removal_prevented(context.nexus, is_set(cdb.prevent, PreventAllowCdb::PREVENT));
-    Ok(Next::Done)
+    Ok(NextStep::Done)
 }

@@ -3,12 +3,12 @@
 
 use std::mem::offset_of;
 
-use super::context::Context;
-use super::failure::Failure;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::failure::JobError;
+use super::job::{HandlerResult, NextStep};
 use super::read_write::{decode_plain_write, decode_write, durability, prepare_write};
 use super::transfer::Transfer;
-use super::worker::{Durability, Worker};
+use super::worker::{Durability, JobContext};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low32, to_usize};
@@ -44,7 +44,7 @@ struct Verification {
 }
 
 /// A mask of the bits of protection information that are compared (SSD400S.B §16.46, SBC-4 table 128).
-fn compared_bits(context: &Context, transfer: Transfer) -> PiTuple {
+fn compared_bits(context: &HandlerContext, transfer: Transfer) -> PiTuple {
     let (protect, as_in_manual) =
         (get_bits(context.cdb.flags(), PROTECT), context.unit.has_quirk(Quirks::SPARING_CHECKS));
     let initiator_owns_tag = context.unit.settings().application_tag_owner;
@@ -64,7 +64,7 @@ fn compared_bits(context: &Context, transfer: Transfer) -> PiTuple {
 }
 
 impl Verification {
-    fn new(context: &Context, transfer: Transfer, compare: CompareMode) -> Self {
+    fn new(context: &HandlerContext, transfer: Transfer, compare: CompareMode) -> Self {
         Self {
             transfer,
             compare,
@@ -78,10 +78,10 @@ impl Verification {
     /// number in the Data-Out Buffer and its address.
     fn run(
         &self,
-        job: &Worker,
+        job: &JobContext,
         blocks: Extent,
-        fetch: impl Fn(u64, u64, &mut [u8]) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        fetch: impl Fn(u64, u64, &mut [u8]) -> Result<(), JobError>,
+    ) -> Result<(), JobError> {
         let Transfer { extent, format, .. } = self.transfer;
         let sends_tuples = self.transfer.has_sent_protection();
         let sent = &mut [0; Format::MAX_RECORD_LEN][..format.record_len()];
@@ -116,7 +116,10 @@ impl Verification {
                     let offset = (self.transfer.buffer_len(index) + at) as u64;
                     let sense = sense::MISCOMPARE_DURING_VERIFY
                         .information(if self.reports_address { lba } else { offset });
-                    return Err(Failure::Guest(sense.into(), self.transfer.buffer_len(index + 1)));
+                    return Err(JobError::Command(
+                        sense.into(),
+                        self.transfer.buffer_len(index + 1),
+                    ));
                 }
                 let mut expected = PiTuple::from_bytes(&sent[len..]);
                 if self.compare == CompareMode::OneBlock && format.protection != Protection::Type3 {
@@ -128,7 +131,7 @@ impl Verification {
                         if !self.reports_address {
                             sense.key = sense::MISCOMPARE_DURING_VERIFY.key;
                         }
-                        Err(Failure::Guest(sense.into(), self.transfer.buffer_len(index + 1)))
+                        Err(JobError::Command(sense.into(), self.transfer.buffer_len(index + 1)))
                     }
                     _ => Ok(()),
                 }
@@ -153,7 +156,7 @@ impl Verification {
     }
 }
 
-fn byte_check(context: &Context) -> Result<CompareMode, Ending> {
+fn byte_check(context: &HandlerContext) -> Result<CompareMode, Ending> {
     match get_bits(context.cdb.flags(), BYTCHK) {
         0b00 => Ok(CompareMode::Nothing),
         0b01 => Ok(CompareMode::EachBlock),
@@ -162,7 +165,7 @@ fn byte_check(context: &Context) -> Result<CompareMode, Ending> {
     }
 }
 
-pub fn verify(context: &mut Context) -> Answer {
+pub fn verify(context: &mut HandlerContext) -> HandlerResult {
     let compare = byte_check(context)?;
     let mut transfer = Transfer::decode(context, BlockOperation::Verify)?;
     // Without the quirk, the limit holds even if no data is transferred (SBC-4 table 33).
@@ -177,7 +180,7 @@ pub fn verify(context: &mut Context) -> Answer {
     let recovery = context.unit.settings().verify_recovery;
     let outcome = context.unit.check_read(transfer.extent, BlockOperation::Verify, recovery);
     transfer.extent.blocks = outcome.blocks;
-    context.report = outcome.sense.or(context.report);
+    context.final_sense = outcome.sense.or(context.final_sense);
     if compare == CompareMode::EachBlock {
         context.transferred = transfer.buffer_len(outcome.blocks);
     }
@@ -191,7 +194,7 @@ pub fn verify(context: &mut Context) -> Answer {
         CompareMode::OneBlock => transfer.extent.blocks.min(1),
         CompareMode::EachBlock => transfer.extent.blocks,
     };
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         transfer.check_sent_protection(job.task, checked_blocks)?;
         if flushes {
             job.flush()?;
@@ -208,11 +211,11 @@ pub fn verify(context: &mut Context) -> Answer {
     })
 }
 
-pub fn write_and_verify(context: &mut Context) -> Answer {
+pub fn write_and_verify(context: &mut HandlerContext) -> HandlerResult {
     let compare = byte_check(context)?;
     let transfer = decode_plain_write(context)?;
     let verification = Verification::new(context, transfer, compare);
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         transfer.check_sent_protection(job.task, transfer.extent.blocks)?;
         // A miscompare is reported only once all the blocks have been written.
         let mut verified = Ok(());
@@ -236,7 +239,7 @@ pub fn write_and_verify(context: &mut Context) -> Answer {
     })
 }
 
-pub fn compare_and_write(context: &mut Context) -> Answer {
+pub fn compare_and_write(context: &mut HandlerContext) -> HandlerResult {
     let invalid_count = invalid_cdb(offset_of!(CompareAndWriteCdb, blocks));
     if context.extent.blocks > context.unit.profile().limits.compare_and_write {
         return Err(invalid_count.into());
@@ -257,7 +260,7 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
         ..Verification::new(context, unchecked, CompareMode::EachBlock)
     };
     let (extent, durability) = (transfer.extent, durability(&context.cdb));
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         verification.run(job, extent, |index, lba, record| {
             transfer.copy_from_data_out(job.task, index, lba, record);
             Ok(())
@@ -267,11 +270,11 @@ pub fn compare_and_write(context: &mut Context) -> Answer {
     })
 }
 
-pub fn or_write(context: &mut Context) -> Answer {
+pub fn or_write(context: &mut HandlerContext) -> HandlerResult {
     let transfer = decode_write(context)?;
     context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     let (Transfer { extent, format, .. }, durability) = (transfer, durability(&context.cdb));
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         transfer.check_sent_protection(job.task, extent.blocks)?;
         // The new guard would hide any damage to the old data (SBC-4 table 67).
         if format.is_protected() {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::MappedMutexGuard;
 
-use super::failure::Failure;
+use super::failure::JobError;
 use crate::image::{BlockReader, BlockWriter, ClearMode, ErrorSequence, Image, Wait};
 use crate::scsi::{Ending, Extent, Nexus, Sense, Status, Task};
 use crate::state::medium::ErasureId;
@@ -22,7 +22,7 @@ const BLOCKS_PER_CHUNK: u64 = 1 << 13;
 const CLEARED_BLOCKS_PER_CHUNK: u64 = 1 << 18;
 
 /// A job's access to the running drive.
-pub trait Backing {
+pub trait DriveAccess {
     /// Locks the drive.
     fn unit(&self) -> MappedMutexGuard<'_, Unit>;
     fn image(&self) -> &Image;
@@ -35,25 +35,25 @@ pub trait Backing {
     /// `will_be_reported` returns false, the initiator will not see the error, so its next flush fails too.
     fn flush(&self, nexus: Nexus, will_be_reported: &dyn Fn() -> bool) -> io::Result<()>;
     /// Makes one write durable. `since` is the image's writeback error count from before the write began.
-    fn force(&self, since: ErrorSequence) -> io::Result<()>;
+    fn sync_write(&self, since: ErrorSequence) -> io::Result<()>;
     /// Erases the image for an operation that has just begun. A failure leaves the drive as it was.
     fn erase(&self, id: ErasureId) -> io::Result<()>;
     /// Finds the drive on the same shelf that has this designation descriptor. `None` asks for this drive itself.
-    fn peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn Peer>>;
+    fn find_peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn CopyPeer>>;
     /// Runs work that accesses images only through peers. Taking a snapshot does not wait for this work, because the
     /// work may itself be waiting for the snapshot.
-    fn delegate(&self, work: &mut dyn FnMut());
+    fn run_on_peers(&self, work: &mut dyn FnMut());
 }
 
 /// The source or destination drive of an EXTENDED COPY. The copy manager sends it commands on behalf of a nexus.
-pub trait Peer {
+pub trait CopyPeer {
     /// Equal for two handles of the same drive.
     fn id(&self) -> usize;
     fn blocks(&self) -> u64;
     fn block_length(&self) -> u64;
     /// False if the drive has lost power, been reverted or been erased since it was looked up. Reads
     /// and writes then fail.
-    fn has_kept_data(&self) -> bool;
+    fn is_data_intact(&self) -> bool;
     /// An error has the drive's response, unless the command got no status.
     fn read(&self, nexus: Nexus, extent: Extent) -> Result<Vec<u8>, Option<PeerResponse>>;
     fn write(
@@ -78,29 +78,29 @@ pub enum Durability {
 }
 
 /// A job's view of the drive and of its command.
-pub struct Worker<'a> {
-    pub drive: &'a dyn Backing,
+pub struct JobContext<'a> {
+    pub drive: &'a dyn DriveAccess,
     pub task: &'a Task,
     /// Becomes true when the command is aborted.
     pub cancel: Option<&'a AtomicBool>,
     /// The job has changed blocks without syncing them.
     pub has_unsynced_writes: Cell<bool>,
     /// A recovered error that the job has met.
-    pub report: Cell<Option<Sense>>,
+    pub recovered_error: Cell<Option<Sense>>,
 }
 
-impl Worker<'_> {
+impl JobContext<'_> {
     pub fn is_aborted(&self) -> bool {
         self.cancel.is_some_and(|cancel| cancel.load(Ordering::Relaxed))
     }
 
     /// Makes every completed write durable. Fails if any write from this initiator may have been lost.
-    pub fn flush(&self) -> Result<(), Failure> {
+    pub fn flush(&self) -> Result<(), JobError> {
         Ok(self.drive.flush(self.task.nexus, &|| !self.is_aborted())?)
     }
 
     /// Saves the drive's state after a change. If saving fails, the next command that changes the state saves again.
-    pub fn save_change(&self) -> Result<(), Failure> {
+    pub fn save_change(&self) -> Result<(), JobError> {
         Ok(self.drive.save(false).inspect_err(|_| self.drive.unit().on_change_save_failed())?)
     }
 
@@ -108,8 +108,8 @@ impl Worker<'_> {
     pub fn for_each_chunk(
         &self,
         extent: Extent,
-        on_chunk: impl FnMut(Extent) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        on_chunk: impl FnMut(Extent) -> Result<(), JobError>,
+    ) -> Result<(), JobError> {
         self.for_each_chunk_of(BLOCKS_PER_CHUNK, extent, on_chunk)
     }
 
@@ -117,8 +117,8 @@ impl Worker<'_> {
         &self,
         blocks: u64,
         extent: Extent,
-        mut on_chunk: impl FnMut(Extent) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        mut on_chunk: impl FnMut(Extent) -> Result<(), JobError>,
+    ) -> Result<(), JobError> {
         for part in extent.split(blocks) {
             if self.is_aborted() {
                 return Err(Ending::ABORTED.into());
@@ -142,8 +142,8 @@ impl Worker<'_> {
         &self,
         extent: Extent,
         durability: Durability,
-        write: impl FnOnce() -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        write: impl FnOnce() -> Result<(), JobError>,
+    ) -> Result<(), JobError> {
         let volatile =
             durability == Durability::Cached && self.drive.unit().would_cache_write(extent);
         let before = if volatile { Some(self.blocks()?.read_records(extent)?) } else { None };
@@ -153,13 +153,13 @@ impl Worker<'_> {
         let group = self.task.cdb.group_number();
         self.record_change(extent, BlockChange::Written { group, old_records: before })?;
         if durability == Durability::Forced {
-            self.drive.force(since)?;
+            self.drive.sync_write(since)?;
         }
         Ok(())
     }
 
     /// Makes `extent` read as zeros without taking space.
-    pub fn clear(&self, extent: Extent, blank: ClearMode) -> Result<(), Failure> {
+    pub fn clear(&self, extent: Extent, blank: ClearMode) -> Result<(), JobError> {
         // Chunks are whole clusters. A cluster that two chunks shared would be overwritten with zeros instead of
         // freed.
         let chunk_len = CLEARED_BLOCKS_PER_CHUNK
@@ -179,13 +179,14 @@ impl Worker<'_> {
         Ok(())
     }
 
-    fn record_change(&self, extent: Extent, change: BlockChange) -> Result<(), Failure> {
+    fn record_change(&self, extent: Extent, change: BlockChange) -> Result<(), JobError> {
         let (has_cleared_defect, sense) = self.drive.unit().on_blocks_changed(extent, change);
         // Save at once. Otherwise the defect would come back after a crash, and make a completed write unreadable.
         if has_cleared_defect {
             self.drive.save(false).inspect_err(|_| self.drive.unit().on_defect_save_failed())?;
         }
-        self.report.set(Sense::fail_unless_recovered(sense)?.or(self.report.get()));
+        self.recovered_error
+            .set(Sense::fail_unless_recovered(sense)?.or(self.recovered_error.get()));
         Ok(())
     }
 }

@@ -2,12 +2,12 @@
 
 use std::mem::offset_of;
 
-use super::context::Context;
-use super::failure::Failure;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::failure::JobError;
+use super::job::{HandlerResult, NextStep};
 use super::read_write::{durability, prepare_write};
 use super::transfer::Transfer;
-use super::worker::{Durability, Worker};
+use super::worker::{Durability, JobContext};
 use crate::image::TornWrite;
 use crate::profile::limits::Limits;
 use crate::scsi::sense::{self, Sense, invalid_cdb};
@@ -35,7 +35,7 @@ fn check_limits(limits: Limits, extent: Extent, boundary: u64) -> Result<(), Sen
     }
 }
 
-pub fn write_atomic(context: &mut Context) -> Answer {
+pub fn write_atomic(context: &mut HandlerContext) -> HandlerResult {
     let (boundary, extent) =
         (u64::from(context.cdb_as::<WriteAtomicCdb>().atomic_boundary.get()), context.extent);
     let limits = context.unit.limits();
@@ -48,7 +48,7 @@ pub fn write_atomic(context: &mut Context) -> Answer {
     // allows.
     let max_blocks = limits.atomic.max(limits.atomic_boundary);
     let per_operation = max_blocks - max_blocks % boundary.max(1);
-    Ok(Next::run_job(move |job| {
+    Ok(NextStep::run_job(move |job| {
         if extent.blocks > per_operation {
             transfer.check_sent_protection(job.task, extent.blocks)?;
         }
@@ -61,18 +61,18 @@ pub fn write_atomic(context: &mut Context) -> Answer {
                 },
             )?;
         }
-        let result = job.report.get().map_or(Ending::GOOD, Ending::Check);
-        Ok(Next::Committed(result, transfer.buffer_len(extent.blocks)))
+        let result = job.recovered_error.get().map_or(Ending::GOOD, Ending::Check);
+        Ok(NextStep::Committed(result, transfer.buffer_len(extent.blocks)))
     }))
 }
 
 /// Performs one atomic write operation. If the image reports a torn write, the blocks are marked as unreadable.
 fn write_operation(
-    job: &Worker,
+    job: &JobContext,
     transfer: Transfer,
     extent: Extent,
     durability: Durability,
-) -> Result<(), Failure> {
+) -> Result<(), JobError> {
     let mut records = transfer.receive(job.task, 0, extent)?;
     for (lba, record) in (extent.lba..).zip(records.chunks_mut(transfer.format.record_len())) {
         transfer.inject_corruption(lba, record);

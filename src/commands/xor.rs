@@ -1,12 +1,12 @@
 //! XDWRITE, XDREAD, XDWRITEREAD and XPWRITE (SBC-2 4.13, 5.41 to 5.48). Protection information is
 //! combined just as user data is.
 
-use super::context::Context;
-use super::failure::Failure;
-use super::job::{Answer, Next};
+use super::context::HandlerContext;
+use super::failure::JobError;
+use super::job::{HandlerResult, NextStep};
 use super::read_write::durability;
 use super::transfer::{ProtectionLayout, Transfer};
-use super::worker::{Durability, Worker};
+use super::worker::{Durability, JobContext};
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{DISABLE_WRITE, XORPINFO};
@@ -17,7 +17,10 @@ use crate::unit::defects::BlockOperation;
 const DEFAULT_LIMIT: u64 = 2048;
 
 /// Decodes the transfer of XOR data. Its protection information is an XOR result too, so it is not checked.
-fn decode_xor_data(context: &mut Context, operation: BlockOperation) -> Result<Transfer, Ending> {
+fn decode_xor_data(
+    context: &mut HandlerContext,
+    operation: BlockOperation,
+) -> Result<Transfer, Ending> {
     let mut transfer = Transfer::decode(context, operation)?;
     let (is_sent, is_protected) =
         (context.cdb.flags() & XORPINFO != 0, transfer.format.is_protected());
@@ -32,7 +35,7 @@ fn decode_xor_data(context: &mut Context, operation: BlockOperation) -> Result<T
 }
 
 /// Checks that the XOR commands are enabled, and that the command is within their length limit.
-fn check_enabled(context: &Context) -> Result<(), Ending> {
+fn check_enabled(context: &HandlerContext) -> Result<(), Ending> {
     let limit = match context.unit.settings().xor_limit {
         Some(0) if !context.unit.profile().has_mode_page(xor_control::PAGE) => Some(DEFAULT_LIMIT),
         limit => limit,
@@ -44,7 +47,7 @@ fn check_enabled(context: &Context) -> Result<(), Ending> {
 }
 
 /// Decodes the transfer of new data. The durability is `None` if DISABLE WRITE is set.
-fn decode_new_data(context: &mut Context) -> Result<(Transfer, Option<Durability>), Ending> {
+fn decode_new_data(context: &mut HandlerContext) -> Result<(Transfer, Option<Durability>), Ending> {
     let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let writes = context.cdb.flags() & DISABLE_WRITE == 0;
     if writes {
@@ -56,7 +59,7 @@ fn decode_new_data(context: &mut Context) -> Result<(Transfer, Option<Durability
 }
 
 /// Returns the records that the initiator sent, and their XOR with the records on the medium.
-fn xor_with_medium(job: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), Failure> {
+fn xor_with_medium(job: &JobContext, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>), JobError> {
     let sent = transfer.receive(job.task, 0, transfer.extent)?;
     let mut records = job.blocks()?.read_records(transfer.extent)?;
     records.iter_mut().zip(&sent).for_each(|(stored, sent)| *stored ^= sent);
@@ -65,11 +68,11 @@ fn xor_with_medium(job: &Worker, transfer: Transfer) -> Result<(Vec<u8>, Vec<u8>
 }
 
 fn write_unless_disabled(
-    job: &Worker,
+    job: &JobContext,
     transfer: Transfer,
     records: &[u8],
     durability: Option<Durability>,
-) -> Result<(), Failure> {
+) -> Result<(), JobError> {
     durability.map_or(Ok(()), |durability| {
         let extent = transfer.extent;
         job.write(extent, durability, || transfer.write_records(&job.writer()?, extent, records))
@@ -82,11 +85,11 @@ fn send_records(task: &Task, transfer: Transfer, records: &[u8]) {
     }
 }
 
-pub fn xd_write(context: &mut Context) -> Answer {
+pub fn xd_write(context: &mut HandlerContext) -> HandlerResult {
     check_enabled(context)?;
     let (transfer, durability) = decode_new_data(context)?;
     let (nexus, extent) = (context.nexus, transfer.extent);
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         let (new, records) = xor_with_medium(job, transfer)?;
         let mut unit = job.drive.unit();
         // The event that aborted the command may also have discarded the XOR results, so do not store a new result.
@@ -101,41 +104,41 @@ pub fn xd_write(context: &mut Context) -> Answer {
     })
 }
 
-pub fn xd_read(context: &mut Context) -> Answer {
+pub fn xd_read(context: &mut HandlerContext) -> HandlerResult {
     check_enabled(context)?;
     let transfer = decode_xor_data(context, BlockOperation::Read)?;
     if transfer.extent.blocks == 0 {
-        return Ok(Next::Done);
+        return Ok(NextStep::Done);
     }
     let unmatched = invalid_cdb(*context.cdb.block_fields().0.start());
     let records = context.unit.take_xor_result(context.nexus, transfer.extent).ok_or(unmatched)?;
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         send_records(job.task, transfer, &records);
         Ok(())
     })
 }
 
-pub fn xd_write_read(context: &mut Context) -> Answer {
+pub fn xd_write_read(context: &mut HandlerContext) -> HandlerResult {
     check_enabled(context)?;
     let read_transfer = decode_xor_data(context, BlockOperation::Read)?;
     let sent = std::mem::take(&mut context.transferred);
     let (transfer, durability) = decode_new_data(context)?;
     let received = context.transferred;
-    Ok(Next::run_job(move |job| {
+    Ok(NextStep::run_job(move |job| {
         let (new, records) = xor_with_medium(job, transfer)?;
         write_unless_disabled(job, transfer, &new, durability)?;
         send_records(job.task, read_transfer, &records);
-        Ok(Next::Exchanged { received, sent })
+        Ok(NextStep::Exchanged { received, sent })
     }))
 }
 
-pub fn xp_write(context: &mut Context) -> Answer {
+pub fn xp_write(context: &mut HandlerContext) -> HandlerResult {
     check_enabled(context)?;
     context.unit.check_writable()?;
     let (transfer, durability) =
         (decode_xor_data(context, BlockOperation::Write)?, durability(&context.cdb));
     context.check_readable(BlockOperation::Read, context.unit.settings().read_recovery)?;
-    Next::finish_with(move |job| {
+    NextStep::finish_with(move |job| {
         let (_, records) = xor_with_medium(job, transfer)?;
         job.write(transfer.extent, durability, || {
             Ok(job.writer()?.write_records(transfer.extent.lba, &records)?)

@@ -7,7 +7,7 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::copy_target::CopyTarget;
 use super::inner::DriveInner;
-use crate::commands::worker::{Backing, Peer};
+use crate::commands::worker::{CopyPeer, DriveAccess};
 use crate::image::{ErrorSequence, Image, StateUpdate, Wait};
 use crate::scsi::Nexus;
 use crate::state::medium::{ErasureId, SavedMedium};
@@ -75,7 +75,7 @@ impl DriveInner {
     }
 }
 
-impl Backing for DriveInner {
+impl DriveAccess for DriveInner {
     fn unit(&self) -> MappedMutexGuard<'_, Unit> {
         MutexGuard::map(self.lock(), |manager| &mut manager.unit)
     }
@@ -105,7 +105,7 @@ impl Backing for DriveInner {
         if is_reported { self.mark_errors_reported(result) } else { result }
     }
 
-    fn force(&self, since: ErrorSequence) -> io::Result<()> {
+    fn sync_write(&self, since: ErrorSequence) -> io::Result<()> {
         // If the write has already been hit by a writeback error, fail it without another sync.
         self.mark_errors_reported(
             self.image.check_writeback_errors(since).and_then(|()| self.image.flush(since)),
@@ -117,13 +117,13 @@ impl Backing for DriveInner {
         self.erase_image(id).inspect_err(|_| self.unit().abandon_erasure(id))
     }
 
-    fn peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn Peer>> {
+    fn find_peer(&self, designator: Option<&[u8]>) -> Option<Rc<dyn CopyPeer>> {
         let shelf_drives = self.shelf_drives.get().into_iter().flat_map(|list| list());
         let mut candidates = self.weak_self.upgrade().into_iter().chain(shelf_drives);
         Some(Rc::new(candidates.find_map(|inner| CopyTarget::matching(inner, designator))?))
     }
 
-    fn delegate(&self, work: &mut dyn FnMut()) {
+    fn run_on_peers(&self, work: &mut dyn FnMut()) {
         self.lock().set_delegating(true);
         work();
         self.lock().set_delegating(false);

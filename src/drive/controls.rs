@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::clock::{MAX_TIME, YEAR};
 use super::handle::Drive;
-use crate::commands::worker::Backing;
+use crate::commands::worker::DriveAccess;
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};

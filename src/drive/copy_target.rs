@@ -7,7 +7,7 @@ use zerocopy::{Immutable, IntoBytes};
 
 use super::inner::DriveInner;
 use super::submit::Command;
-use crate::commands::worker::{Backing, Peer, PeerResponse};
+use crate::commands::worker::{CopyPeer, DriveAccess, PeerResponse};
 use crate::pages::vpd;
 use crate::scsi::field::{is_zero, saturate32, to_usize};
 use crate::scsi::target::run_directly;
@@ -83,7 +83,7 @@ impl CopyTarget {
             response.sense_code().is_some_and(|(key, ..)| key <= sense::RECOVERED_ERROR);
         match response.outcome {
             _ if response.residual == 0 && (response.is_good() || has_recovered) => {
-                if self.has_kept_data() { Ok(response.data) } else { Err(None) }
+                if self.is_data_intact() { Ok(response.data) } else { Err(None) }
             }
             Outcome::Status(status) => Err(Some(PeerResponse { status, sense: response.sense })),
             _ => Err(None),
@@ -91,7 +91,7 @@ impl CopyTarget {
     }
 }
 
-impl Peer for CopyTarget {
+impl CopyPeer for CopyTarget {
     fn id(&self) -> usize {
         Arc::as_ptr(&self.inner).addr()
     }
@@ -104,7 +104,7 @@ impl Peer for CopyTarget {
         self.block_length
     }
 
-    fn has_kept_data(&self) -> bool {
+    fn is_data_intact(&self) -> bool {
         self.inner.unit().copies().data_loss_count() == self.data_losses
     }
 

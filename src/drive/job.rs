@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::inner::{DriveInner, ManagerGuard};
 use super::sync_queue::UnsyncedWrite;
-use crate::commands::failure::Failure;
-use crate::commands::job::{Job, Next};
-use crate::commands::worker::{Backing, Durability, Worker};
+use crate::commands::failure::JobError;
+use crate::commands::job::{Job, NextStep};
+use crate::commands::worker::{DriveAccess, Durability, JobContext};
 use crate::image::Wait;
 use crate::scsi::target::BlockingHook;
 use crate::tasks::manager::Run;
@@ -22,8 +22,8 @@ impl Run {
         wait: Wait,
         hook: BlockingHook,
     ) -> Result<ManagerGuard<'a>, Self> {
-        let reader = || inner.image.reader(wait).map_err(Failure::from);
-        let writer = || inner.image.writer(wait).map_err(Failure::from);
+        let reader = || inner.image.reader(wait).map_err(JobError::from);
+        let writer = || inner.image.writer(wait).map_err(JobError::from);
         let errors_before =
             (!matches!(self.job, Job::Read(_))).then(|| inner.image.error_sequence());
         let transfer_result = match &self.job {
@@ -35,11 +35,11 @@ impl Run {
                 });
                 written
             }
-            Job::Work(_) if wait == Wait::Never => return Err(self),
-            Job::Work(_) => Ok(()),
+            Job::Closure(_) if wait == Wait::Never => return Err(self),
+            Job::Closure(_) => Ok(()),
         };
         if wait == Wait::Never
-            && matches!(&transfer_result, Err(Failure::Host(error)) if error.kind() == ErrorKind::WouldBlock)
+            && matches!(&transfer_result, Err(JobError::Io(error)) if error.kind() == ErrorKind::WouldBlock)
         {
             return Err(self);
         }
@@ -47,29 +47,34 @@ impl Run {
         // A job that did not wait was quick, so the time at which it started is accurate enough.
         let lock = || if wait == Wait::Never { inner.lock_without_clock() } else { inner.lock() };
         let (mut manager, result, written) = match job {
-            Job::Work(work) => {
+            Job::Closure(work) => {
                 let (cancel, (report, has_unsynced_writes)) =
                     (cancel.as_deref(), Default::default());
-                let worker =
-                    Worker { drive: &**inner, task: &task, cancel, has_unsynced_writes, report };
-                let result = work(&worker).map(|next| match (next, worker.report.get()) {
-                    (Next::Done, Some(sense)) => Next::End(sense.into()),
+                let worker = JobContext {
+                    drive: &**inner,
+                    task: &task,
+                    cancel,
+                    has_unsynced_writes,
+                    recovered_error: report,
+                };
+                let result = work(&worker).map(|next| match (next, worker.recovered_error.get()) {
+                    (NextStep::Done, Some(sense)) => NextStep::EndWith(sense.into()),
                     (next, _) => next,
                 });
                 (lock(), result, worker.has_unsynced_writes.get().then_some(Durability::Cached))
             }
             Job::Read(_) | Job::Write(..) if transfer_result.is_err() => {
-                (lock(), transfer_result.map(|()| Next::Done), None)
+                (lock(), transfer_result.map(|()| NextStep::Done), None)
             }
             Job::Read(transfer) => {
                 let mut manager = lock();
                 manager.unit.count_blocks(BlockOperation::Read, transfer.extent);
-                (manager, Ok(Next::Done), None)
+                (manager, Ok(NextStep::Done), None)
             }
             Job::Write(transfer, durability) => {
                 let mut manager = lock();
                 manager.unit.count_write(transfer.extent, task.cdb.group_number());
-                (manager, Ok(Next::Done), Some(durability))
+                (manager, Ok(NextStep::Done), Some(durability))
             }
         };
         let Some((durability, errors_before)) = written.zip(errors_before) else {
@@ -106,7 +111,7 @@ impl DriveInner {
         let Some(newest_errors) = writes.iter().map(|write| write.errors_before).max() else {
             return false;
         };
-        let synced = self.force(newest_errors);
+        let synced = self.sync_write(newest_errors);
         // An older write may have been lost before the newest began.
         let result_of = |write: &UnsyncedWrite| match &synced {
             Ok(()) => {

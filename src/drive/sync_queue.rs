@@ -1,7 +1,7 @@
 //! Writes that must be on the host machine's disk before they complete: those with FUA, and all of
 //! them while WCE is 0. The writes that arrive during one sync share the next.
 
-use crate::commands::job::Next;
+use crate::commands::job::NextStep;
 use crate::image::ErrorSequence;
 use crate::scsi::{Task, TaskId};
 
@@ -10,7 +10,7 @@ pub(super) struct UnsyncedWrite {
     pub id: TaskId,
     pub task: Task,
     /// How the command completes if the sync succeeds.
-    pub next: Next,
+    pub next: NextStep,
     /// The count of writeback errors before the command wrote anything.
     pub errors_before: ErrorSequence,
 }

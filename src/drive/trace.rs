@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
-use crate::commands::worker::Backing;
+use crate::commands::worker::DriveAccess;
 use crate::scsi::{Ending, Extent, Function, FunctionResponse, Nexus, Outcome, Sense, Status};
 use crate::tasks::faults::FaultRule;
 use crate::unit::trace::{TRACE_QUEUE_LEN, TimedEvent, TraceEvent};

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::alteration::DataInChange;
 use super::fault::{CommandInfo, Fault, FaultEffect, FaultStage};
-use crate::commands::context::Tamper;
+use crate::commands::context::InjectedFault;
 use crate::commands::row::CommandTable;
 use crate::error::{Result, refuse};
 use crate::flash::stable_hash;
@@ -209,7 +209,7 @@ impl FaultRules {
         &mut self,
         command: CommandInfo,
         changes: &mut ResponseChanges,
-    ) -> Result<Option<Tamper>, Ending> {
+    ) -> Result<Option<InjectedFault>, Ending> {
         let Some(FaultRule { fault, .. }) = self.fire(command, changes, FaultStage::Start) else {
             return Ok(None);
         };
@@ -219,23 +219,23 @@ impl FaultRules {
             .map(|extent| extent.lba.max(fault.blocks.map_or(0, |blocks| blocks.lba)));
         let (key, asc, ascq) = match fault.effect {
             FaultEffect::Sense { key, asc, ascq } => (key, asc, ascq),
-            FaultEffect::Corrupt => return Ok(lba.map(Tamper::Corrupt)),
+            FaultEffect::Corrupt => return Ok(lba.map(InjectedFault::CorruptBlock)),
             FaultEffect::Patch => {
                 changes.data_in = Some(DataInChange::Patch(fault.patches.clone()).into());
                 return Ok(None);
             }
             FaultEffect::Truncate { bytes } => {
                 changes.data_in = Some(DataInChange::Truncate(to_usize(bytes)).into());
-                return Ok(Some(Tamper::Truncate(to_usize(bytes))));
+                return Ok(Some(InjectedFault::TruncateDataIn(to_usize(bytes))));
             }
-            _ => return Ok(Some(Tamper::LoseWrite)),
+            _ => return Ok(Some(InjectedFault::LoseWrite)),
         };
         let sense = Sense::lookup(key, asc, ascq);
         let has_lba =
             matches!(key, sense::RECOVERED_ERROR | sense::MEDIUM_ERROR | sense::HARDWARE_ERROR);
         let sense = lba.filter(|_| has_lba).map_or(sense, |lba| sense.information(lba));
         if key <= sense::RECOVERED_ERROR {
-            Ok(Some(Tamper::Report(sense)))
+            Ok(Some(InjectedFault::ReportSense(sense)))
         } else {
             Err(sense.into())
         }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::faults::HoldUntil;
 use super::manager::{Run, TaskManager};
 use super::set::{TaskEntry, TaskState};
-use crate::commands::context::{Context, Tamper};
-use crate::commands::failure::Failure;
-use crate::commands::job::{Job, Next};
+use crate::commands::context::{HandlerContext, InjectedFault};
+use crate::commands::failure::JobError;
+use crate::commands::job::{Job, NextStep};
 use crate::commands::row::{Command, Traits};
 use crate::commands::table::for_missing_lun;
 use crate::profile::commands::CommandSupport;
@@ -123,19 +123,19 @@ impl TaskManager {
                     .min(self.deadline_of(&self.tasks.entries[index]).unwrap_or(Duration::MAX));
             }
             match self.start(index, &task) {
-                Ok(Next::Run(job)) => return Some(self.start_job(id, task, job)),
+                Ok(NextStep::RunJob(job)) => return Some(self.start_job(id, task, job)),
                 Ok(next) => self.finish(id, task, Ok(next)),
                 Err(result) => {
                     let transferred =
                         self.tasks.position(id).map(|index| self.tasks.entries[index].transferred);
-                    self.finish(id, task, Err(Failure::Guest(result, transferred.unwrap_or(0))));
+                    self.finish(id, task, Err(JobError::Command(result, transferred.unwrap_or(0))));
                 }
             }
         }
     }
 
     /// Makes the remaining admission checks, applies the fault rules, and calls the command's handler.
-    fn start(&mut self, index: usize, task: &Task) -> Result<Next, Ending> {
+    fn start(&mut self, index: usize, task: &Task) -> Result<NextStep, Ending> {
         let TaskEntry { id, command, extent, .. } = *self.tasks.entries[index];
         let enabled = self.enable(task, command);
         // A unit attention or a deferred error is reported only once, so a fault must not replace it with GOOD.
@@ -143,11 +143,11 @@ impl TaskManager {
         let entry = &mut self.tasks.entries[index];
         let info = entry.info(task);
         if !is_reported_once && self.faults.skips_execution(info, &mut entry.response_changes) {
-            return Ok(Next::Sent(task.data_out.len()));
+            return Ok(NextStep::Sent(task.data_out.len()));
         }
         enabled.and_then(|()| self.check_cdb(task, command))?;
         let injected = self.faults.on_start(info, &mut self.tasks.entries[index].response_changes);
-        if let Ok(Some(Tamper::Report(sense))) | Err(Ending::Check(sense)) = injected
+        if let Ok(Some(InjectedFault::ReportSense(sense))) | Err(Ending::Check(sense)) = injected
             && let Some(operation) = command.operation()
         {
             self.unit.count_injected_error(operation, sense);
@@ -159,9 +159,15 @@ impl TaskManager {
             self.unit.wake();
         }
         let mut context =
-            Context::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);
+            HandlerContext::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);
         let next = (command.handler)(&mut context);
-        let Context { transferred, wanted, report, fences, .. } = context;
+        let HandlerContext {
+            transferred,
+            required_len: wanted,
+            final_sense: report,
+            waits_for_aborts: fences,
+            ..
+        } = context;
         self.run_actions();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
@@ -169,7 +175,11 @@ impl TaskManager {
                 (transferred, report, fences);
             entry.wanted = wanted;
         }
-        if matches!(tamper, Some(Tamper::LoseWrite)) { next.map(|_| Next::Done) } else { next }
+        if matches!(tamper, Some(InjectedFault::LoseWrite)) {
+            next.map(|_| NextStep::Done)
+        } else {
+            next
+        }
     }
 
     /// Whether the command takes the drive out of a low power condition.
@@ -181,7 +191,7 @@ impl TaskManager {
     }
 
     fn start_job(&mut self, id: TaskId, task: Task, job: Job) -> Run {
-        let cancel = matches!(job, Job::Work(_)).then(Arc::default);
+        let cancel = matches!(job, Job::Closure(_)).then(Arc::default);
         if let Some(index) = cancel.as_ref().and_then(|_| self.tasks.position(id)) {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
@@ -190,23 +200,23 @@ impl TaskManager {
     }
 
     /// Takes a task back when its job has returned.
-    pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
+    pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<NextStep, JobError>) {
         self.run_actions();
         self.finish(id, task, result);
         self.running_jobs -= 1;
     }
 
     /// Handles the result of a handler or a job: completes the task, or leaves it in the task set if it must wait.
-    fn finish(&mut self, id: TaskId, task: Task, result: Result<Next, Failure>) {
+    fn finish(&mut self, id: TaskId, task: Task, result: Result<NextStep, JobError>) {
         let Some(index) = self.tasks.position(id) else { return };
-        let waits = matches!(result, Ok(Next::Await));
+        let waits = matches!(result, Ok(NextStep::AwaitOperation));
         let result = match result {
             Ok(next) => self.tasks.entries[index].result_after(next),
-            Err(Failure::Guest(result, transferred)) => {
+            Err(JobError::Command(result, transferred)) => {
                 self.tasks.entries[index].transferred = transferred;
                 result
             }
-            Err(Failure::Host(error)) => {
+            Err(JobError::Io(error)) => {
                 self.tasks.entries[index].transferred = 0;
                 self.unit.on_image_error(&error).into()
             }

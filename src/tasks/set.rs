@@ -9,7 +9,7 @@ use super::aca::AcaConditions;
 use super::fault::CommandInfo;
 use super::faults::{HoldUntil, ResponseChanges};
 use crate::commands::copy;
-use crate::commands::job::Next;
+use crate::commands::job::NextStep;
 use crate::commands::row::{Command, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, SenseData, Task, TaskId};
@@ -84,23 +84,23 @@ impl TaskEntry {
 
     /// Records what a handler or a job has returned, and returns the task's result.
     #[inline]
-    pub fn result_after(&mut self, next: Next) -> Ending {
+    pub fn result_after(&mut self, next: NextStep) -> Ending {
         let result = match next {
-            Next::Sent(bytes) => {
+            NextStep::Sent(bytes) => {
                 self.transferred = bytes;
                 Ending::GOOD
             }
-            Next::Committed(result, bytes) => {
+            NextStep::Committed(result, bytes) => {
                 (self.transferred, self.forced_result) = (bytes, None);
                 result
             }
-            Next::Exchanged { received, sent } => {
+            NextStep::Exchanged { received, sent } => {
                 (self.transferred, self.also_received) = (sent, received);
                 Ending::GOOD
             }
-            Next::End(result) => result,
-            Next::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
-            Next::Done | Next::Run(_) | Next::Await => Ending::GOOD,
+            NextStep::EndWith(result) => result,
+            NextStep::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
+            NextStep::Done | NextStep::RunJob(_) | NextStep::AwaitOperation => Ending::GOOD,
         };
         self.sense_after_success.map_or(result, Ending::Check)
     }
@@ -262,7 +262,7 @@ impl TaskSet {
             command,
             extent: command.extent(&task.cdb, unit.medium().blocks()),
             copy_ranges: match command.traits.contains(Traits::COPIES) {
-                true => copy::own_ranges(unit, task),
+                true => copy::local_extents(unit, task),
                 false => Vec::new(),
             },
             arrived: unit.now(),

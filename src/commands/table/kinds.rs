@@ -3,13 +3,13 @@
 //! `usage` is the CDB USAGE DATA in hexadecimal: the operation code and any service action, then a mask of the bits
 //! that the drive evaluates.
 
-use crate::commands::context::Context;
-use crate::commands::job::Answer;
+use crate::commands::context::HandlerContext;
+use crate::commands::job::HandlerResult;
 use crate::commands::row::{Addressing, Command, Traits};
 use crate::commands::{cache, provisioning, read_write, read_write_long, verify};
 use crate::state::reservation::ReservationAccess::{AllowedUnderPr, Read};
 
-pub type Handler = fn(&mut Context) -> Answer;
+pub type Handler = fn(&mut HandlerContext) -> HandlerResult;
 
 pub const MEDIA: Traits = Traits::MEDIA;
 pub const STANDBY: Traits = Traits::IN_STANDBY;

@@ -7,8 +7,8 @@ mod standard;
 
 use std::sync::OnceLock;
 
-use super::context::Context;
-use super::job::Answer;
+use super::context::HandlerContext;
+use super::job::HandlerResult;
 use super::maintenance;
 use super::row::{Command, CommandTable, Traits};
 use crate::profile::definition::Profile;
@@ -16,7 +16,7 @@ use crate::profile::personality::Personality;
 use crate::scsi::{Ending, Extent, Task, sense};
 use crate::unit::Unit;
 
-fn report_commands(context: &mut Context) -> Answer {
+fn report_commands(context: &mut HandlerContext) -> HandlerResult {
     maintenance::report_commands(context, &table_of(context.unit.profile()))
 }
 
@@ -83,6 +83,6 @@ pub fn for_missing_lun(
         return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
     }
     table.check(command, &task.cdb)?;
-    let mut context = Context::new(unit, task, 0, Extent::default(), None);
+    let mut context = HandlerContext::new(unit, task, 0, Extent::default(), None);
     (command.handler)(&mut context).map(|_| context.transferred)
 }

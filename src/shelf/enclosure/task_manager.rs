@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::commands::{COMMANDS, EnclosureHandler};
 use super::hardware::EnclosureHardware;
-use crate::commands::context::Tamper;
+use crate::commands::context::InjectedFault;
 use crate::commands::row::{Command, Traits};
 use crate::drive::Tracer;
 use crate::error::{Result, refuse};
@@ -212,8 +212,11 @@ impl EnclosureTaskManager {
                 log::error!("{error}");
             }
         }
-        let result =
-            if let Some(Tamper::Report(sense)) = tamper { sense.into() } else { Ending::GOOD };
+        let result = if let Some(InjectedFault::ReportSense(sense)) = tamper {
+            sense.into()
+        } else {
+            Ending::GOOD
+        };
         Ok((result, output.transferred))
     }
 
