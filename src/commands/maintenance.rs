@@ -6,7 +6,7 @@ use zerocopy::IntoBytes;
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, NextStep};
-use super::row::{Command, CommandTable, Traits};
+use super::row::{CommandRow, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize, with_length};
 use crate::scsi::mode_pages::duration_limits;
@@ -56,17 +56,17 @@ pub fn report_commands(context: &mut HandlerContext, table: &CommandTable) -> Ha
         cdb.flags & ReportOpcodesCdb::REPORTING_OPTIONS,
         is_set(cdb.flags, ReportOpcodesCdb::RCTD),
     );
-    let append_timeouts = |data: &mut Vec<u8>, command: &Command| {
+    let append_timeouts = |data: &mut Vec<u8>, command: &CommandRow| {
         if has_timeouts {
             data.extend(timeouts_descriptor(command).as_bytes());
         }
     };
     let profile = context.unit.profile().clone();
     // A command has duration limits only if the drive has their mode page (SPC-6 5.2).
-    let limit_page = |command: &Command| {
+    let limit_page = |command: &CommandRow| {
         let is_shown =
             |page: &u8| profile.has_mode_page(duration_limits::PAGES[usize::from(*page)]);
-        command.limit_page().filter(is_shown)
+        command.duration_limit_page().filter(is_shown)
     };
     let lists_32_byte_commands = (context.unit.has_quirk(Quirks::FIXED_COMMAND_LIST)
         && profile.supports_protection_type(Protection::Type2))
@@ -137,7 +137,7 @@ pub fn report_commands(context: &mut HandlerContext, table: &CommandTable) -> Ha
 }
 
 /// Table 166. The manual gives no nominal times.
-fn timeouts_descriptor(command: &Command) -> CommandTimeouts {
+fn timeouts_descriptor(command: &CommandRow) -> CommandTimeouts {
     /// How long a microcode download can keep the drive from answering (§16.59.4).
     const DOWNLOAD_SECONDS: u8 = 30;
     CommandTimeouts {

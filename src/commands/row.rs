@@ -78,7 +78,7 @@ pub enum Addressing {
 
 /// A row of a command table. `H` is the type of the handler, which by default is the drive's.
 #[derive(Clone, Copy)]
-pub struct Command<H = DriveHandler> {
+pub struct CommandRow<H = DriveHandler> {
     pub name: &'static str,
     /// The CDB USAGE DATA: the operation code, the service action, and the bits that are evaluated.
     pub usage: Cdb,
@@ -96,7 +96,7 @@ pub struct Command<H = DriveHandler> {
     is_unknown: bool,
 }
 
-impl<H: Copy> Command<H> {
+impl<H: Copy> CommandRow<H> {
     /// Makes the row that stands for every unsupported CDB, so that such a CDB goes through admission like any other.
     pub const fn unknown(handler: H) -> Self {
         Self { is_unknown: true, ..Self::new("unknown command", "", handler) }
@@ -137,12 +137,12 @@ impl<H: Copy> Command<H> {
     }
 
     /// Adds traits. A command that uses the medium also gets a longer time-out.
-    pub fn is(self, traits: Traits) -> Self {
+    pub fn with_traits(self, traits: Traits) -> Self {
         let timeout = if traits.contains(Traits::MEDIA) { 30 } else { self.timeout };
         Self { traits: self.traits | traits, timeout, ..self }
     }
 
-    pub fn counts_as(self, access: ReservationAccess) -> Self {
+    pub fn with_access(self, access: ReservationAccess) -> Self {
         Self { access, ..self }
     }
 
@@ -193,7 +193,7 @@ impl<H: Copy> Command<H> {
     }
 
     /// The index of the duration limit page that applies to the command, if any: 0 for reads and 1 for writes.
-    pub fn limit_page(&self) -> Option<u8> {
+    pub fn duration_limit_page(&self) -> Option<u8> {
         self.traits.contains(Traits::LIMITED).then(|| self.traits.contains(Traits::WRITES).into())
     }
 
@@ -221,7 +221,7 @@ impl<H: Copy> Command<H> {
     }
 
     /// Whether the command runs during a sanitize operation, and after one has failed (SBC-4 4.11.2).
-    pub fn passes_sanitize(&self, cdb: &Cdb) -> bool {
+    pub fn is_allowed_during_sanitize(&self, cdb: &Cdb) -> bool {
         let page = cdb[2] & 0x3f;
         match (cdb.opcode(), self.service_action()) {
             // LOG SENSE for the Temperature page.
@@ -270,18 +270,18 @@ pub type ReservedBitsSense = fn(&Cdb, usize, u8) -> Sense;
 /// The commands that one SCSI device supports.
 pub struct CommandTable<H: 'static = DriveHandler> {
     /// Sorted by operation code and service action.
-    pub rows: Vec<&'static Command<H>>,
+    pub rows: Vec<&'static CommandRow<H>>,
     /// For each operation code, its range in `rows`.
     by_opcode: [Range<usize>; 256],
-    unknown: &'static Command<H>,
+    unknown: &'static CommandRow<H>,
     reserved_bits_sense: ReservedBitsSense,
 }
 
 impl CommandTable {
     /// Makes a drive's table from sorted rows.
-    pub fn for_drive(rows: Vec<&'static Command>) -> Self {
-        static UNKNOWN: Command =
-            Command::unknown(|_| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
+    pub fn for_drive(rows: Vec<&'static CommandRow>) -> Self {
+        static UNKNOWN: CommandRow =
+            CommandRow::unknown(|_| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
         Self::new(rows, &UNKNOWN, drive_reserved_bits_sense)
     }
 }
@@ -289,8 +289,8 @@ impl CommandTable {
 impl<H: Copy> CommandTable<H> {
     /// `rows` must be sorted by [`Command::code`].
     pub fn new(
-        rows: Vec<&'static Command<H>>,
-        unknown: &'static Command<H>,
+        rows: Vec<&'static CommandRow<H>>,
+        unknown: &'static CommandRow<H>,
         reserved_bits_sense: ReservedBitsSense,
     ) -> Self {
         let first_row =
@@ -299,19 +299,19 @@ impl<H: Copy> CommandTable<H> {
         Self { rows, by_opcode, unknown, reserved_bits_sense }
     }
 
-    pub fn with_opcode(&self, opcode: u8) -> &[&'static Command<H>] {
+    pub fn with_opcode(&self, opcode: u8) -> &[&'static CommandRow<H>] {
         &self.rows[self.by_opcode[usize::from(opcode)].clone()]
     }
 
     /// All rows, followed by the row for unsupported commands.
-    pub fn with_unknown(&self) -> impl Iterator<Item = &Command<H>> {
+    pub fn with_unknown(&self) -> impl Iterator<Item = &CommandRow<H>> {
         self.rows.iter().copied().chain([self.unknown])
     }
 
     /// Returns the row for `cdb`, or else the row for unsupported commands.
     #[inline]
-    pub fn find(&self, cdb: &Cdb) -> &'static Command<H> {
-        let matches = |row: &&Command<H>| {
+    pub fn find(&self, cdb: &Cdb) -> &'static CommandRow<H> {
+        let matches = |row: &&CommandRow<H>| {
             row.service_action().is_none_or(|action| action == cdb.service_action())
         };
         self.with_opcode(cdb.opcode()).iter().copied().find(matches).unwrap_or(self.unknown)
@@ -319,7 +319,7 @@ impl<H: Copy> CommandTable<H> {
 
     /// Rejects a CDB that is not supported, or that sets a reserved bit.
     #[inline]
-    pub fn check(&self, command: &Command<H>, cdb: &Cdb) -> Result<(), Sense> {
+    pub fn check(&self, command: &CommandRow<H>, cdb: &Cdb) -> Result<(), Sense> {
         if command.opcode().is_none() {
             return Err(match cdb.opcode() {
                 opcode if self.with_opcode(opcode).is_empty() => {

@@ -124,8 +124,8 @@ impl DriveAccess for DriveInner {
     }
 
     fn run_on_peers(&self, work: &mut dyn FnMut()) {
-        self.lock().set_delegating(true);
+        self.lock().set_job_waiting(true);
         work();
-        self.lock().set_delegating(false);
+        self.lock().set_job_waiting(false);
     }
 }

@@ -73,7 +73,7 @@ impl CopyTarget {
             task.complete(&Outcome::Aborted.into());
             return Err(None);
         }
-        manager.receive(task);
+        manager.submit_task(task);
         inner.run_ready_work(manager, Some(&mut run_directly));
         inner.stop_polling();
         let run_timers =

@@ -11,7 +11,7 @@ use super::inner::DriveInner;
 use super::thread_pool::ThreadPool;
 use crate::error::Result;
 use crate::image::{Image, OpenMode, to_image_error};
-use crate::tasks::manager::{Observer, OpenOptions, TaskManager};
+use crate::tasks::manager::{DriveEvents, OpenOptions, TaskManager};
 use crate::unit::loaded::LoadedState;
 
 /// A running drive. Several threads can share a drive. Dropping the drive saves its state and closes its image.
@@ -62,7 +62,7 @@ impl Drive {
     }
 
     /// Registers the server's callbacks, and enables reads through a memory mapping of the image.
-    pub(crate) fn observe(&self, observer: Arc<dyn Observer>) {
+    pub(crate) fn observe(&self, observer: Arc<dyn DriveEvents>) {
         self.inner.image.enable_mapped_reads();
         self.inner.with_manager(|manager| manager.observer = Some(observer));
     }

@@ -14,7 +14,7 @@ use crate::commands::worker::DriveAccess;
 use crate::error::{AtPath, Result};
 use crate::image::{Image, Wait};
 use crate::scsi::target::{BlockingHook, run_directly};
-use crate::tasks::manager::{Run, TaskManager};
+use crate::tasks::manager::{StartedJob, TaskManager};
 use crate::unit::Unit;
 
 /// The state that all threads of a drive share. A thread takes the locks in the order of the fields.
@@ -31,7 +31,7 @@ pub(super) struct DriveInner {
     pub(super) clock: Clock,
     pub(super) pool: ThreadPool,
     /// The reads that have missed the page cache, each with the time of its first attempt.
-    pub(super) uncached_reads: Mutex<Vec<(Duration, Run)>>,
+    pub(super) uncached_reads: Mutex<Vec<(Duration, StartedJob)>>,
     pub(super) sync_queue: Mutex<SyncQueue>,
     /// When the next timer expires, on the drive's clock. `u64::MAX` means that no timer is running.
     pub(super) next_timer_nanos: AtomicU64,
@@ -48,7 +48,7 @@ impl DriveInner {
     /// Takes the drive's lock, and runs the timers that have expired.
     pub(super) fn lock(&self) -> ManagerGuard<'_> {
         let mut manager = self.manager.lock();
-        manager.catch_up(self.clock.now());
+        manager.advance_to(self.clock.now());
         manager
     }
 
@@ -56,8 +56,8 @@ impl DriveInner {
     /// it.
     pub(super) fn lock_without_clock(&self) -> ManagerGuard<'_> {
         let mut manager = self.manager.lock();
-        if manager.minds_the_time() {
-            manager.catch_up(self.clock.now());
+        if manager.needs_exact_time() {
+            manager.advance_to(self.clock.now());
         }
         manager
     }
@@ -104,7 +104,7 @@ impl DriveInner {
                     inner.lock().end_background_job();
                 });
                 manager = self.lock_without_clock();
-            } else if !manager.review_timers() {
+            } else if !manager.run_timers_if_stale() {
                 break;
             }
         }

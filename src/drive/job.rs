@@ -10,10 +10,10 @@ use crate::commands::job::{Job, NextStep};
 use crate::commands::worker::{DriveAccess, Durability, JobContext};
 use crate::image::Wait;
 use crate::scsi::target::BlockingHook;
-use crate::tasks::manager::Run;
+use crate::tasks::manager::StartedJob;
 use crate::unit::defects::BlockOperation;
 
-impl Run {
+impl StartedJob {
     /// Runs the job, passes its result to the task manager, and returns with the drive's lock held. If the job would
     /// block and `wait` forbids that, returns `Err(self)` so that the caller can run the job again later.
     pub(super) fn execute<'a>(
@@ -43,7 +43,7 @@ impl Run {
         {
             return Err(self);
         }
-        let Self { id, task, job, cancel, since } = self;
+        let Self { id, task, job, cancel, reported_errors: since } = self;
         // A job that did not wait was quick, so the time at which it started is accurate enough.
         let lock = || if wait == Wait::Never { inner.lock_without_clock() } else { inner.lock() };
         let (mut manager, result, written) = match job {

@@ -412,7 +412,7 @@ fn port_status(unit: &Unit, port: Port) -> PortStatus {
 }
 
 fn nexus_status(manager: &TaskManager, nexus: Nexus) -> NexusStatus {
-    let (unit, (commands, queued_commands)) = (&manager.unit, manager.commands_of(nexus));
+    let (unit, (commands, queued_commands)) = (&manager.unit, manager.command_counts(nexus));
     let attentions = unit.attentions().pending(nexus).iter();
     NexusStatus {
         nexus,

@@ -276,7 +276,7 @@ impl Drive {
             let until_timer = self.run_timers();
             if let Ok(response) = receiver.recv_timeout(until_timer.min(Duration::from_millis(1))) {
                 return response;
-            } else if self.inner.clock.is_simulated() && self.inner.lock().delays_a_function() {
+            } else if self.inner.clock.is_simulated() && self.inner.lock().has_delayed_function() {
                 self.inner.clock.advance(until_timer);
             }
         }

@@ -73,11 +73,11 @@ impl Target for Drive {
     }
 
     fn submit_function(&self, nexus: Nexus, function: Function, respond: FunctionCallback) {
-        self.inner.with_manager(|manager| manager.manage(nexus, function, respond));
+        self.inner.with_manager(|manager| manager.submit_function(nexus, function, respond));
     }
 
     fn return_commands(&self, nexus: Nexus, include_started: bool) {
-        self.inner.with_manager(|manager| manager.recall(nexus, include_started));
+        self.inner.with_manager(|manager| manager.return_commands(nexus, include_started));
     }
 
     fn is_reachable(&self, nexus: Nexus) -> bool {
@@ -151,7 +151,7 @@ impl PolledTarget for Drive {
     fn submit_polled(&self, task: Task, hook: Option<BlockingHook>) {
         let mut manager =
             if task.is_in_burst { self.inner.lock_without_clock() } else { self.inner.lock() };
-        manager.receive(task);
+        manager.submit_task(task);
         self.inner.run_ready_work(manager, hook);
     }
 

@@ -90,7 +90,7 @@ impl Drive {
         let mut manager = self.inner.lock();
         let now = manager.unit.now();
         let ((latencies, errors), faults) =
-            (manager.activity.look(now), manager.fault_rules().into());
+            (manager.activity.sample(now), manager.fault_rules().into());
         drop(manager);
         ActivityReport {
             drive: target,

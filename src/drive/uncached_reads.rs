@@ -8,14 +8,14 @@ use super::inner::DriveInner;
 use crate::commands::job::Job;
 use crate::image::Wait;
 use crate::scsi::target::run_directly;
-use crate::tasks::manager::Run;
+use crate::tasks::manager::StartedJob;
 
 /// A read that has not succeeded after this time moves to a pool thread.
 const MAX_RETRY_TIME: Duration = Duration::from_millis(1);
 
 impl DriveInner {
     /// Takes over a job that would block. A read is retried later, and any other job moves to a pool thread.
-    pub(super) fn defer(self: &Arc<Self>, run: Run) {
+    pub(super) fn defer(self: &Arc<Self>, run: StartedJob) {
         if matches!(run.job, Job::Read(_)) && !self.clock.is_simulated() {
             self.uncached_reads.lock().push((self.clock.now(), run));
         } else {
@@ -23,7 +23,7 @@ impl DriveInner {
         }
     }
 
-    fn run_in_background(self: &Arc<Self>, run: Run) {
+    fn run_in_background(self: &Arc<Self>, run: StartedJob) {
         self.spawn(|inner| drop(run.execute(inner, Wait::Allowed, &mut run_directly)));
     }
 

@@ -6,7 +6,7 @@ use crate::{Command, Effect, Nexus};
 
 pub fn control(bytes: &[u8]) {
     let shelf = shelf(1);
-    shelf.enclose().unwrap();
+    shelf.add_enclosure().unwrap();
     for message in bytes
         .split(|&byte| byte == b'\n')
         .take(100)

@@ -6,7 +6,7 @@ use vmm_sys_util::epoll::EventSet;
 
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Nexus;
-use crate::shelf::{Change, Listener};
+use crate::shelf::{TargetChange, TargetListener};
 use crate::virtio::{Backend, HistoryFile, NexusOwner, Ring};
 
 const QUEUE_SIZE: u16 = 8;
@@ -54,7 +54,7 @@ pub fn framing(bytes: &[u8]) {
     nexus_owner.join(&backend.device.connection);
     backend.acked_features(features.into());
     backend.update_memory(space).unwrap();
-    nexus_owner.events.changed(0, Change::Capacity);
+    nexus_owner.events.on_change(0, TargetChange::Capacity);
     for event in [2, 0, 1, 2] {
         backend.handle_event(event, EventSet::IN, &rings, 0).unwrap();
     }

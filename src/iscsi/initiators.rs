@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use super::connection::IscsiConnection;
 use super::identity::{KnownIsids, SessionId};
 use crate::scsi::Nexus;
-use crate::shelf::{Change, Listener, Shelf};
+use crate::shelf::{Shelf, TargetChange, TargetListener};
 
 const MAX_SESSIONS: usize = 512;
 
@@ -58,14 +58,14 @@ impl Drop for SessionSlot {
     }
 }
 
-impl Listener for InitiatorTable {
-    fn changed(&self, target: u8, change: Change) {
+impl TargetListener for InitiatorTable {
+    fn on_change(&self, target: u8, change: TargetChange) {
         match change {
-            Change::LinkLost(lost) => {
+            TargetChange::LinkLost(lost) => {
                 self.close_sessions(target, |nexus| lost.is_none_or(|lost| lost == nexus))
             }
-            Change::Removed => self.close_sessions(target, |_| true),
-            Change::Added | Change::Capacity => {}
+            TargetChange::Removed => self.close_sessions(target, |_| true),
+            TargetChange::Added | TargetChange::Capacity => {}
         }
     }
 }
@@ -134,7 +134,7 @@ impl InitiatorTable {
                 let number = allocate_number(&mut initiators, &in_use).ok_or(
                     "the server has reached the limit of 32 iSCSI initiators with sessions",
                 )?;
-                shelf.introduce(number, &name);
+                shelf.set_initiator_name(number, &name);
                 InitiatorEntry { number, name: name.clone(), last_isids: HashMap::new() }
             }
         };
@@ -154,7 +154,7 @@ impl InitiatorTable {
 
     fn known_isids(&self, id: &SessionId, shelf: &Shelf) -> KnownIsids {
         let mut known = KnownIsids::default();
-        for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
+        for (number, target) in (0..=u8::MAX).zip(shelf.target_table().iter()) {
             let saved = target.iter().flat_map(|target| target.isid_bindings());
             for binding in saved.filter(|binding| binding.initiator() == id.initiator) {
                 match (number, binding.port) == (id.target, id.port) {

@@ -42,7 +42,7 @@ pub struct NetworkEntity {
 /// name ends in its number.
 pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
     let mut names: Vec<(u8, String)> = Vec::new();
-    for (number, target) in (0..=u8::MAX).zip(shelf.slots().iter()) {
+    for (number, target) in (0..=u8::MAX).zip(shelf.target_table().iter()) {
         let Some(name) =
             target.as_ref().map(|target| format!("{IQN_PREFIX}:{:016x}", target.wwn()))
         else {
@@ -62,7 +62,7 @@ impl NetworkEntity {
         sessions: SessionOptions,
     ) -> Arc<Self> {
         let initiators = Arc::new(InitiatorTable::new(sessions.strict_isid));
-        shelf.listen(initiators.clone());
+        shelf.add_listener(initiators.clone());
         Arc::new(Self { shelf, initiators, secrets, advertised, session_timeout: sessions.timeout })
     }
 

@@ -131,7 +131,7 @@ pub fn execute(
     | ControlRequest::Attention { host: Some(host), .. }
     | ControlRequest::FaultAdd { fault: Fault { host: Some(host), .. } } = request
         && host >= hosts
-        && !shelf.has_named(host)
+        && !shelf.has_initiator_name(host)
     {
         refuse!(
             "there is no initiator {host} (--host); this server's initiators are 0 to {}",

@@ -86,7 +86,7 @@ impl Server {
             shelf.add_with(image, None, options)?;
         }
         if has_enclosure {
-            shelf.enclose()?;
+            shelf.add_enclosure()?;
         }
         let epoll = rustix::event::epoll::create(rustix::event::epoll::CreateFlags::CLOEXEC);
         let epoll = epoll.map_err(|errno| fatal_error(errno.into()))?;
@@ -181,7 +181,8 @@ impl Server {
             if needs_initiator_0 && self.notifier.initiator_0_failed.load(Ordering::Relaxed) {
                 refuse!("QEMU cannot use the drive: {}", virtio::REQUIREMENTS);
             }
-            let timeout = self.shelf.tick().as_micros().div_ceil(1000).try_into().unwrap_or(-1);
+            let timeout =
+                self.shelf.run_timers().as_micros().div_ceil(1000).try_into().unwrap_or(-1);
             let count = match epoll::wait(self.epoll.as_raw_fd(), timeout, &mut events) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
                 count => count.map_err(fatal_error)?,

@@ -20,17 +20,17 @@ pub use enclosure::{Enclosure, EnclosurePart, EnclosureReport, PartChange};
 use crate::drive::{Drive, Supply};
 use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
-use crate::tasks::manager::{Observer, OpenOptions};
+use crate::tasks::manager::{DriveEvents, OpenOptions};
 
 /// The enclosure has the last target number, so that the drives have the same numbers with or without an enclosure.
 pub const ENCLOSURE_TARGET: u8 = u8::MAX;
 
 /// The targets, indexed by target number. A clone does not change when a drive is added or removed.
-pub type Slots = Arc<Vec<Option<Arc<dyn Target>>>>;
+pub type TargetTable = Arc<Vec<Option<Arc<dyn Target>>>>;
 
 /// A change to a target that a transport may have to report to its initiators.
 #[derive(Clone, Copy, Debug)]
-pub enum Change {
+pub enum TargetChange {
     Added,
     Removed,
     Capacity,
@@ -40,12 +40,12 @@ pub enum Change {
 
 /// Receives changes to the targets on behalf of a transport. It may be called under a drive's lock, so it must not
 /// call a drive.
-pub trait Listener: Send + Sync {
-    fn changed(&self, target: u8, change: Change);
+pub trait TargetListener: Send + Sync {
+    fn on_change(&self, target: u8, change: TargetChange);
 }
 
 /// A listener, and the nexus that it has with every target. An iSCSI listener has no such nexus.
-type ListenerEntry = (Option<Nexus>, Arc<dyn Listener>);
+type ListenerEntry = (Option<Nexus>, Arc<dyn TargetListener>);
 
 /// The targets of one server, and the transports that listen for changes to them.
 pub struct Shelf {
@@ -54,7 +54,7 @@ pub struct Shelf {
     wake: Box<dyn Fn() + Send + Sync>,
     /// Held while a drive or an initiator is added or removed.
     hotplug_lock: Mutex<()>,
-    slots: Mutex<Slots>,
+    target_table: Mutex<TargetTable>,
     listeners: Mutex<Vec<ListenerEntry>>,
     /// The iSCSI names, by initiator number.
     initiator_names: Mutex<BTreeMap<u8, String>>,
@@ -63,17 +63,17 @@ pub struct Shelf {
 /// Forwards the events of the drive with this target number to the shelf.
 struct DriveObserver(Weak<Shelf>, u8);
 
-impl Observer for DriveObserver {
+impl DriveEvents for DriveObserver {
     fn wake(&self) {
         self.0.upgrade().inspect(|shelf| (shelf.wake)());
     }
 
     fn link_lost(&self, nexus: Option<Nexus>) {
-        self.0.upgrade().inspect(|shelf| shelf.announce(self.1, Change::LinkLost(nexus)));
+        self.0.upgrade().inspect(|shelf| shelf.announce(self.1, TargetChange::LinkLost(nexus)));
     }
 
     fn capacity_changed(&self) {
-        self.0.upgrade().inspect(|shelf| shelf.announce(self.1, Change::Capacity));
+        self.0.upgrade().inspect(|shelf| shelf.announce(self.1, TargetChange::Capacity));
     }
 }
 
@@ -83,12 +83,12 @@ impl DriveSlots for Weak<Shelf> {
     }
 
     fn has_named_initiator(&self, initiator: u8) -> bool {
-        self.upgrade().is_some_and(|shelf| shelf.has_named(initiator))
+        self.upgrade().is_some_and(|shelf| shelf.has_initiator_name(initiator))
     }
 
     fn on_power_switched(&self, slot: u8, is_on: bool) {
         self.upgrade().inspect(|shelf| {
-            shelf.announce(slot, if is_on { Change::Added } else { Change::Removed })
+            shelf.announce(slot, if is_on { TargetChange::Added } else { TargetChange::Removed })
         });
     }
 }
@@ -104,26 +104,26 @@ impl Shelf {
             options,
             wake: Box::new(wake),
             hotplug_lock,
-            slots,
+            target_table: slots,
             listeners,
             initiator_names,
         })
     }
 
-    pub fn slots(&self) -> Slots {
-        self.slots.lock().clone()
+    pub fn target_table(&self) -> TargetTable {
+        self.target_table.lock().clone()
     }
 
     pub fn targets(&self) -> Vec<Arc<dyn Target>> {
-        self.slots().iter().flatten().cloned().collect()
+        self.target_table().iter().flatten().cloned().collect()
     }
 
     pub fn target(&self, number: u8) -> Option<Arc<dyn Target>> {
-        self.slots.lock().get(usize::from(number))?.clone()
+        self.target_table.lock().get(usize::from(number))?.clone()
     }
 
     pub fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
-        let slots = self.slots();
+        let slots = self.target_table();
         let numbered = (0..=u8::MAX).zip(slots.iter());
         numbered.filter_map(|(number, slot)| Some((number, downcast(slot.clone()?)?))).collect()
     }
@@ -140,7 +140,7 @@ impl Shelf {
     }
 
     /// Adds the enclosure. Call this before any initiator connects.
-    pub fn enclose(self: &Arc<Self>) -> Result<()> {
+    pub fn add_enclosure(self: &Arc<Self>) -> Result<()> {
         if self.target(ENCLOSURE_TARGET).is_some() {
             refuse!("an enclosure has room for 255 drives");
         }
@@ -196,7 +196,7 @@ impl Shelf {
         self.duplicate_wwn_warning(target).inspect(|warning| log::warn!("{warning}"));
         (self.wake)();
         if has_power {
-            self.announce(target, Change::Added);
+            self.announce(target, TargetChange::Added);
         }
         Ok(target)
     }
@@ -224,40 +224,40 @@ impl Shelf {
         let device = self.drive(target)?;
         self.set_target(target, None);
         let closed = device.shut_down();
-        self.announce(target, Change::Removed);
+        self.announce(target, TargetChange::Removed);
         closed
     }
 
     fn set_target(&self, target: u8, device: Option<Arc<dyn Target>>) {
-        let mut slots = self.slots.lock();
+        let mut slots = self.target_table.lock();
         let slots = Arc::make_mut(&mut slots);
         slots.resize(slots.len().max(usize::from(target) + 1), None);
         slots[usize::from(target)] = device;
     }
 
-    fn announce(&self, target: u8, change: Change) {
-        self.listeners.lock().iter().for_each(|(_, listener)| listener.changed(target, change));
+    fn announce(&self, target: u8, change: TargetChange) {
+        self.listeners.lock().iter().for_each(|(_, listener)| listener.on_change(target, change));
     }
 
     /// Adds the listener of a transport, such as iSCSI, whose nexuses each reach only one target.
-    pub fn listen(&self, listener: Arc<dyn Listener>) {
+    pub fn add_listener(&self, listener: Arc<dyn TargetListener>) {
         self.listeners.lock().push((None, listener));
     }
 
     /// Gives initiator number `host` an iSCSI name, on all present and future targets.
-    pub fn introduce(&self, host: u8, name: &str) {
+    pub fn set_initiator_name(&self, host: u8, name: &str) {
         let _guard = self.hotplug_lock.lock();
         self.initiator_names.lock().insert(host, name.into());
         self.targets().iter().for_each(|target| target.set_initiator_name(host, name));
     }
 
     /// Whether initiator number `host` has an iSCSI name.
-    pub fn has_named(&self, host: u8) -> bool {
+    pub fn has_initiator_name(&self, host: u8) -> bool {
         self.initiator_names.lock().contains_key(&host)
     }
 
     /// Connects a nexus to all present and future targets.
-    pub fn attach(&self, nexus: Nexus, listener: Arc<dyn Listener>) {
+    pub fn attach(&self, nexus: Nexus, listener: Arc<dyn TargetListener>) {
         let _guard = self.hotplug_lock.lock();
         self.listeners.lock().push((Some(nexus), listener));
         self.targets().iter().for_each(|target| target.attach(nexus));
@@ -270,7 +270,7 @@ impl Shelf {
     }
 
     /// Runs the targets' timers, and returns the time until the next timer is due.
-    pub fn tick(&self) -> Duration {
+    pub fn run_timers(&self) -> Duration {
         self.targets().iter().map(|target| target.run_timers()).min().unwrap_or(Duration::MAX)
     }
 }

@@ -41,7 +41,7 @@ impl TaskManager {
             }
             Action::LoseNexus(nexus) => self.lose_nexus(nexus, Ending::UNREACHABLE),
             Action::FailTasksForSanitize => {
-                let is_refused = |entry: &&TaskEntry| matches!(&entry.state, TaskState::Dormant(task, _) if !entry.command.passes_sanitize(&task.cdb));
+                let is_refused = |entry: &&TaskEntry| matches!(&entry.state, TaskState::Dormant(task, _) if !entry.command.is_allowed_during_sanitize(&task.cdb));
                 let refused: Vec<_> = self
                     .tasks
                     .entries

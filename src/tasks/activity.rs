@@ -46,7 +46,7 @@ impl Activity {
     }
 
     /// Returns the latencies and the recent errors, and keeps the timing of commands on for [`WATCH_PERIOD`].
-    pub fn look(&mut self, now: Duration) -> (Latencies, Vec<TimedEvent>) {
+    pub fn sample(&mut self, now: Duration) -> (Latencies, Vec<TimedEvent>) {
         self.watched_until = now + WATCH_PERIOD;
         let latencies = self.latencies;
         self.latencies.longest = Duration::ZERO;

@@ -3,7 +3,7 @@
 
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
-use crate::commands::row::{Command, Traits};
+use crate::commands::row::{CommandRow, Traits};
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
@@ -42,7 +42,7 @@ impl TaskManager {
     }
 
     /// Checks whether the drive's state allows a command that is about to start.
-    pub fn enable(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
+    pub fn enable(&mut self, request: &Request, command: &CommandRow) -> Result<(), Ending> {
         let conflicts =
             self.unit.reservations().conflicts(request.nexus, command.access(&request.cdb));
         if request.is_internal {
@@ -72,7 +72,7 @@ impl TaskManager {
 
     /// Checks the CDB itself. This is the last check before the handler runs.
     #[inline]
-    pub fn check_cdb(&self, request: &Request, command: &Command) -> Result<(), Ending> {
+    pub fn check_cdb(&self, request: &Request, command: &CommandRow) -> Result<(), Ending> {
         if request.is_internal {
             return Ok(());
         }
@@ -104,7 +104,7 @@ impl TaskManager {
         cdb.opcode() == Cdb::EXTENDED && self.unit.profile().has_xcdbs
     }
 
-    fn check_attention(&mut self, request: &Request, command: &Command) -> Result<(), Ending> {
+    fn check_attention(&mut self, request: &Request, command: &CommandRow) -> Result<(), Ending> {
         if command.traits.contains(Traits::UNCONDITIONAL) {
             return Ok(());
         }
@@ -113,7 +113,7 @@ impl TaskManager {
 
     /// Checks whether the drive and its medium are ready enough for the command (tables 207 to 211, §18.1.5 and
     /// §18.12.2.3).
-    fn check_readiness(&self, command: &Command, cdb: &Cdb) -> Result<(), Sense> {
+    fn check_readiness(&self, command: &CommandRow, cdb: &Cdb) -> Result<(), Sense> {
         let is = |traits| command.traits.intersects(traits);
         let needs_medium =
             || self.unit.has_quirk(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
@@ -122,7 +122,7 @@ impl TaskManager {
             let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.unit.readiness().state() {
                 ReadinessState::Erasing => {
-                    !self.unit.medium().is_formatting() && command.passes_sanitize(cdb)
+                    !self.unit.medium().is_formatting() && command.is_allowed_during_sanitize(cdb)
                 }
                 ReadinessState::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
                 ReadinessState::BecomingReady { .. } => starts || !needs_medium(),
@@ -130,7 +130,7 @@ impl TaskManager {
             };
             // An unfinished sanitize operation restricts commands even while the drive is not ready.
             let passes_sanitize =
-                (is(Traits::STARTS) && cdb.bit(4, 0)) || command.passes_sanitize(cdb);
+                (is(Traits::STARTS) && cdb.bit(4, 0)) || command.is_allowed_during_sanitize(cdb);
             return match self.unit.medium().condition() {
                 _ if !passes => Err(sense),
                 MediumCondition::Sanitizing { .. } if !passes_sanitize => {
@@ -160,14 +160,14 @@ impl TaskManager {
                 }
             }
             MediumCondition::FormatIncomplete => Err(sense::MEDIUM_FORMAT_CORRUPTED),
-            _ if is(Traits::SANITIZES) || command.passes_sanitize(cdb) => Ok(()),
+            _ if is(Traits::SANITIZES) || command.is_allowed_during_sanitize(cdb) => Ok(()),
             _ => Err(sense::SANITIZE_COMMAND_FAILED),
         }
     }
 
     /// Whether the task set refuses new commands. It does while a FORMAT UNIT is queued, and while a degraded drive
     /// has a queued command to start (§18.1.3).
-    fn is_queue_closed(&self, command: &Command) -> bool {
+    fn is_queue_closed(&self, command: &CommandRow) -> bool {
         let degraded = self.unit.readiness().state() != ReadinessState::Ready
             || !self.unit.medium().is_valid();
         let closes = |entry: &TaskEntry| match &entry.state {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::alteration::Patch;
 use super::pattern::CdbPattern;
-use crate::commands::row::{Command, CommandTable, Traits};
+use crate::commands::row::{CommandRow, CommandTable, Traits};
 use crate::error::{Result, refuse};
 use crate::scsi::{Extent, FunctionKind, Nexus, Port, Request};
 
@@ -259,7 +259,7 @@ impl Fault {
     }
 
     /// Whether any CDB that belongs to this row of a command table could match.
-    pub(crate) fn can_match<H: Copy>(&self, command: &Command<H>) -> bool {
+    pub(crate) fn can_match<H: Copy>(&self, command: &CommandRow<H>) -> bool {
         let matches_opcode = |code: u8| {
             self.opcode.is_none_or(|opcode| opcode == code)
                 && self.cdb.as_ref().is_none_or(|pattern| pattern.matches(&[code]))

@@ -8,7 +8,7 @@ use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
     /// Executes a task management function, and responds when every command that the function aborted has ended.
-    pub fn manage(&mut self, nexus: Nexus, function: Function, respond: FunctionCallback) {
+    pub fn submit_function(&mut self, nexus: Nexus, function: Function, respond: FunctionCallback) {
         let injected = match self.unit.is_reachable(nexus) {
             true => self.faults.on_function(nexus, function, self.unit.now()),
             false => Err(FunctionResponse::Unreachable),
@@ -26,7 +26,7 @@ impl TaskManager {
     }
 
     /// Whether a fault rule holds a function until a certain time.
-    pub fn delays_a_function(&self) -> bool {
+    pub fn has_delayed_function(&self) -> bool {
         self.held_functions.iter().any(|held| matches!(held.hold, Some(HoldUntil::Time(_))))
     }
 

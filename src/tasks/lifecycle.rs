@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::faults::HoldUntil;
-use super::manager::{Run, TaskManager};
+use super::manager::{StartedJob, TaskManager};
 use super::set::{TaskEntry, TaskState};
 use crate::commands::context::{HandlerContext, InjectedFault};
 use crate::commands::failure::JobError;
 use crate::commands::job::{Job, NextStep};
-use crate::commands::row::{Command, Traits};
-use crate::commands::table::for_missing_lun;
+use crate::commands::row::{CommandRow, Traits};
+use crate::commands::table::execute_for_missing_lun;
 use crate::profile::commands::CommandSupport;
 use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
 use crate::state::power::PowerCondition;
@@ -20,7 +20,7 @@ use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
     /// Accepts a new task into the task set, or else completes it at once.
-    pub fn receive(&mut self, mut task: Task) {
+    pub fn submit_task(&mut self, mut task: Task) {
         if task.has_placeholder && !self.remove_placeholder(task.nexus, task.tag) {
             return task.complete(&Outcome::Aborted.into());
         }
@@ -35,7 +35,7 @@ impl TaskManager {
             return self.send_completion(&entry, task, Ending::UNREACHABLE);
         }
         if task.lun != 0 {
-            let result = for_missing_lun(&mut self.unit, &task, command, &self.commands);
+            let result = execute_for_missing_lun(&mut self.unit, &task, command, &self.commands);
             entry.transferred = result.unwrap_or(0);
             return self.send_completion(&entry, task, result.err().unwrap_or(Ending::GOOD));
         }
@@ -105,7 +105,7 @@ impl TaskManager {
     }
 
     /// Starts tasks until a handler returns a job, which the caller must run. Returns `None` when no task may start.
-    pub fn dispatch(&mut self) -> Option<Run> {
+    pub fn dispatch(&mut self) -> Option<StartedJob> {
         loop {
             self.run_actions();
             let index = self.tasks.next_enabled(self.unit.settings(), self.paused)?;
@@ -184,19 +184,25 @@ impl TaskManager {
 
     /// Whether the command takes the drive out of a low power condition.
     #[cold]
-    fn needs_active_power(&self, command: &Command) -> bool {
+    fn needs_active_power(&self, command: &CommandRow) -> bool {
         let (family, form) = command.profile_name();
         command.traits.contains(Traits::MEDIA)
             || self.unit.profile().commands.support(&family, &form) == CommandSupport::Wakes
     }
 
-    fn start_job(&mut self, id: TaskId, task: Task, job: Job) -> Run {
+    fn start_job(&mut self, id: TaskId, task: Task, job: Job) -> StartedJob {
         let cancel = matches!(job, Job::Closure(_)).then(Arc::default);
         if let Some(index) = cancel.as_ref().and_then(|_| self.tasks.position(id)) {
             self.tasks.entries[index].cancel.clone_from(&cancel);
         }
         self.running_jobs += 1;
-        Run { id, task, job, cancel, since: self.unit.unflushed_writes().reported_errors() }
+        StartedJob {
+            id,
+            task,
+            job,
+            cancel,
+            reported_errors: self.unit.unflushed_writes().reported_errors(),
+        }
     }
 
     /// Takes a task back when its job has returned.

@@ -12,7 +12,7 @@ use super::set::TaskSet;
 use super::timing::TimingModel;
 use crate::commands::job::Job;
 use crate::commands::row::CommandTable;
-use crate::commands::table::{internal_table, table_of};
+use crate::commands::table::{internal_table, table_for_profile};
 use crate::error::Result;
 use crate::image::ErrorSequence;
 use crate::scsi::{Nexus, Task, TaskId};
@@ -41,7 +41,7 @@ pub struct OpenOptions {
 
 /// Receives a drive's events on behalf of the server. It is called under the drive's lock, so it must not call the
 /// drive.
-pub trait Observer: Send + Sync {
+pub trait DriveEvents: Send + Sync {
     /// The drive's next timer is due sooner than the drive last reported.
     fn wake(&self);
     fn capacity_changed(&self);
@@ -50,20 +50,20 @@ pub trait Observer: Send + Sync {
 }
 
 /// A task whose handler has returned a job, which must now run without the drive's lock.
-pub struct Run {
+pub struct StartedJob {
     pub id: TaskId,
     pub task: Task,
     pub job: Job,
     /// Set when the task is aborted. Plain reads and writes have no such flag.
     pub cancel: Option<Arc<AtomicBool>>,
     /// The writeback errors of the host machine that had already been reported when the job started.
-    pub since: ErrorSequence,
+    pub reported_errors: ErrorSequence,
 }
 
 /// Takes a drive's commands from arrival to completion.
 pub struct TaskManager {
     pub unit: Unit,
-    pub observer: Option<Arc<dyn Observer>>,
+    pub observer: Option<Arc<dyn DriveEvents>>,
     /// While this is set, no job or background job starts.
     pub paused: bool,
     pub activity: Activity,
@@ -92,7 +92,7 @@ impl TaskManager {
             observer: None,
             paused: false,
             activity: Activity::default(),
-            commands: table_of(unit.profile()),
+            commands: table_for_profile(unit.profile()),
             internal_commands: internal_table(unit.profile()),
             tasks: TaskSet::default(),
             faults: FaultRules::new("drive", options.seed),
@@ -114,7 +114,7 @@ impl TaskManager {
     /// Whether the time must be exact to some microseconds. The trace, `sassd top`, the timing model and fault rules
     /// need that.
     #[inline]
-    pub fn minds_the_time(&self) -> bool {
+    pub fn needs_exact_time(&self) -> bool {
         self.unit.is_traced()
             || self.timing.is_some()
             || !self.faults.rules.is_empty()
@@ -137,13 +137,13 @@ impl TaskManager {
 
     /// Stops or resumes counting a job as running. A job does not count while it waits for commands that it has
     /// sent.
-    pub fn set_delegating(&mut self, is_delegating: bool) {
+    pub fn set_job_waiting(&mut self, is_delegating: bool) {
         self.running_jobs =
             if is_delegating { self.running_jobs - 1 } else { self.running_jobs + 1 };
     }
 
     /// Returns how many commands a nexus has sent, and how many of its commands are in the task set.
-    pub fn commands_of(&self, nexus: Nexus) -> (u64, usize) {
+    pub fn command_counts(&self, nexus: Nexus) -> (u64, usize) {
         (self.commands_by_nexus[nexus.index()], self.tasks.of_nexus(nexus).count())
     }
 

@@ -3,7 +3,7 @@
 use super::manager::TaskManager;
 use super::set::TaskEntry;
 use crate::commands::row::Traits;
-use crate::commands::table::{internal_table, table_of};
+use crate::commands::table::{internal_table, table_for_profile};
 use crate::image::ErrorSequence;
 use crate::scsi::{
     Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
@@ -78,7 +78,7 @@ impl TaskManager {
 
     /// Completes a nexus's commands with RESET, so that the initiator sends them again. See
     /// `Target::return_commands`.
-    pub fn recall(&mut self, nexus: Nexus, include_started: bool) {
+    pub fn return_commands(&mut self, nexus: Nexus, include_started: bool) {
         self.cancel_held_functions(FunctionResponse::Rejected, |held| held == nexus);
         self.abort(Ending::RESET, |entry| {
             entry.nexus == nexus && (include_started || entry.is_dormant())
@@ -164,7 +164,7 @@ impl TaskManager {
         self.background_jobs.clear();
         self.unit.restore(loaded, losses);
         (self.commands, self.internal_commands) =
-            (table_of(self.unit.profile()), internal_table(self.unit.profile()));
+            (table_for_profile(self.unit.profile()), internal_table(self.unit.profile()));
         self.unit.log_event(format_args!("reverted to snapshot {name:?}"));
         if had_power {
             self.power_on();

@@ -10,7 +10,7 @@ use super::fault::CommandInfo;
 use super::faults::{HoldUntil, ResponseChanges};
 use crate::commands::copy;
 use crate::commands::job::NextStep;
-use crate::commands::row::{Command, Traits};
+use crate::commands::row::{CommandRow, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, SenseData, Task, TaskId};
 use crate::unit::Unit;
@@ -37,7 +37,7 @@ pub struct TaskEntry {
     pub nexus: Nexus,
     pub tag: u64,
     pub attribute: Attribute,
-    pub command: &'static Command,
+    pub command: &'static CommandRow,
     /// The blocks that the CDB addresses.
     pub extent: Option<Extent>,
     /// For EXTENDED COPY: the ranges of this drive that the copy accesses, each with whether the copy writes it.
@@ -233,7 +233,7 @@ impl Default for TaskSet {
 impl TaskSet {
     /// Whether the task set has room for a command. One nexus may queue `depth` commands, and every other nexus can
     /// then still queue one (SSD400S.B §18.3.1).
-    pub fn has_room(&self, nexus: Nexus, command: &Command, depth: usize) -> bool {
+    pub fn has_room(&self, nexus: Nexus, command: &CommandRow, depth: usize) -> bool {
         let has_slot = self.queued[nexus.index()] == 0 || self.shared < depth - 1;
         self.entries.len() < MAX_ENTRIES && (has_slot || command.traits.contains(Traits::PRIORITY))
     }
@@ -242,7 +242,7 @@ impl TaskSet {
     pub fn new_entry(
         &mut self,
         task: &Task,
-        command: &'static Command,
+        command: &'static CommandRow,
         unit: &Unit,
     ) -> Box<TaskEntry> {
         self.next_id += 1;
@@ -268,7 +268,7 @@ impl TaskSet {
             arrived: unit.now(),
             modelled_end: None,
             duration_limit: command
-                .limit_page()
+                .duration_limit_page()
                 .and_then(|page| Some((page, task.cdb.duration_limit().checked_sub(1)?))),
             awaited_power_condition: command.awaited_power_condition(&task.cdb),
             active_since: None,

@@ -12,7 +12,7 @@ use crate::unit::timers::Timer;
 impl TaskManager {
     /// Advances the time to `now`. Each timer that is due on the way runs at its own deadline.
     #[inline]
-    pub fn catch_up(&mut self, now: Duration) {
+    pub fn advance_to(&mut self, now: Duration) {
         self.run_actions();
         let now = now.max(self.unit.now());
         if self.unit.are_deadlines_stale() || now >= self.due {
@@ -27,7 +27,7 @@ impl TaskManager {
 
     /// Runs the timers if a change of state may have made a timer due. Returns true if it ran them.
     #[inline]
-    pub fn review_timers(&mut self) -> bool {
+    pub fn run_timers_if_stale(&mut self) -> bool {
         let is_stale = self.unit.are_deadlines_stale() || self.due <= self.unit.now();
         if is_stale {
             self.run_timers(self.unit.now());

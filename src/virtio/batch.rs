@@ -10,7 +10,7 @@ use super::device::VirtioDevice;
 use super::framing::{self, Chain};
 use super::queue::QueueHandle;
 use crate::scsi::{Request, Task};
-use crate::shelf::Slots;
+use crate::shelf::TargetTable;
 
 /// The guest is interrupted after at most this many commands.
 pub const MAX_BATCH: usize = 32;
@@ -57,7 +57,7 @@ impl Batch {
     }
 
     /// Lets the target of the first task prefetch the data for all of its tasks.
-    pub fn prefetch(&self, slots: &Slots) {
+    pub fn prefetch(&self, slots: &TargetTable) {
         if let Some(&(_, Some(number))) = self.tasks.front()
             && let Some(Some(target)) = slots.get(usize::from(number))
             && let Some(target) = target.as_polled()

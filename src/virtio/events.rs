@@ -12,7 +12,7 @@ use super::connection_state::ConnectionState;
 use super::framing::Chain;
 use super::queue::QueueHandle;
 use super::wire::{EventRecord, LunField};
-use crate::shelf::{Change, Listener};
+use crate::shelf::{TargetChange, TargetListener};
 
 const EVENT_LEN: usize = size_of::<EventRecord>();
 /// The most events that can wait for the guest to provide buffers.
@@ -20,7 +20,7 @@ const MAX_PENDING: usize = 256;
 
 #[derive(Default)]
 struct PendingEvents {
-    events: VecDeque<(u8, Change)>,
+    events: VecDeque<(u8, TargetChange)>,
     /// An event has been dropped because too many were waiting.
     missed: bool,
 }
@@ -35,12 +35,12 @@ impl PendingEvents {
 
 /// Returns the feature bit that an event requires, the event's type and its reason. `None` means that events were
 /// missed.
-fn describe(change: Option<Change>) -> (u32, u32, u32) {
+fn describe(change: Option<TargetChange>) -> (u32, u32, u32) {
     use virtio::{VIRTIO_SCSI_F_HOTPLUG as HOTPLUG, VIRTIO_SCSI_T_TRANSPORT_RESET as RESET};
     match change {
         None => (HOTPLUG, virtio::VIRTIO_SCSI_T_EVENTS_MISSED, 0),
-        Some(Change::Added) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_RESCAN),
-        Some(Change::Removed) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_REMOVED),
+        Some(TargetChange::Added) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_RESCAN),
+        Some(TargetChange::Removed) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_REMOVED),
         // CAPACITY DATA HAS CHANGED, with the qualifier in the high byte.
         Some(_) => (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a),
     }
@@ -54,9 +54,9 @@ pub struct EventQueue {
     connection: Mutex<Option<Arc<ConnectionState>>>,
 }
 
-impl Listener for EventQueue {
-    fn changed(&self, target: u8, change: Change) {
-        if matches!(change, Change::LinkLost(_)) {
+impl TargetListener for EventQueue {
+    fn on_change(&self, target: u8, change: TargetChange) {
+        if matches!(change, TargetChange::LinkLost(_)) {
             return;
         }
         let mut pending = self.pending.lock();

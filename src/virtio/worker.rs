@@ -14,7 +14,7 @@ use super::queue::QueueHandle;
 use super::ring::{CONTROL, EVENTS, FIRST_REQUEST_QUEUE, MAX_QUEUE_SIZE, RINGS};
 use crate::scsi::target::{BlockingHook, PolledTarget, Target};
 use crate::scsi::{Outcome, Task};
-use crate::shelf::Slots;
+use crate::shelf::TargetTable;
 
 /// The longest time that the worker polls idle rings. Waking a sleeping thread takes about half of this.
 const MAX_POLL: Duration = Duration::from_micros(60);
@@ -104,7 +104,7 @@ impl Worker {
 pub struct WorkerGuard<'a> {
     device: &'a VirtioDevice,
     worker: MutexGuard<'a, Worker>,
-    slots: Slots,
+    slots: TargetTable,
     /// Set if this thread may perform writes itself.
     wake_standby: Option<&'a Condvar>,
 }
@@ -146,7 +146,7 @@ impl<'a> WorkerGuard<'a> {
     }
 
     fn start(device: &'a VirtioDevice, worker: MutexGuard<'a, Worker>) -> Self {
-        Self { device, worker, slots: device.shelf.slots(), wake_standby: None }
+        Self { device, worker, slots: device.shelf.target_table(), wake_standby: None }
     }
 
     /// Updates the queue handles to the current memory table, and calls `serve`. An error closes the connection,
@@ -178,7 +178,7 @@ impl<'a> WorkerGuard<'a> {
 
     /// Tells the targets that this thread no longer runs their timers or retries their reads.
     fn stop_polling_targets(&self) {
-        let slots = self.device.shelf.slots();
+        let slots = self.device.shelf.target_table();
         slots
             .iter()
             .flatten()
@@ -188,7 +188,10 @@ impl<'a> WorkerGuard<'a> {
 
     /// Calls `call` with the targets, and with a blocking hook if this thread may perform writes.
     #[inline]
-    fn with_blocking_hook<T>(&mut self, call: impl FnOnce(&Slots, Option<BlockingHook>) -> T) -> T {
+    fn with_blocking_hook<T>(
+        &mut self,
+        call: impl FnOnce(&TargetTable, Option<BlockingHook>) -> T,
+    ) -> T {
         let Self { worker, slots, wake_standby, .. } = self;
         match wake_standby {
             Some(wake_standby) => {

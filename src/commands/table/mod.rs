@@ -10,20 +10,21 @@ use std::sync::OnceLock;
 use super::context::HandlerContext;
 use super::job::HandlerResult;
 use super::maintenance;
-use super::row::{Command, CommandTable, Traits};
+use super::row::{CommandRow, CommandTable, Traits};
 use crate::profile::definition::Profile;
 use crate::profile::personality::Personality;
 use crate::scsi::{Ending, Extent, Task, sense};
 use crate::unit::Unit;
 
 fn report_commands(context: &mut HandlerContext) -> HandlerResult {
-    maintenance::report_commands(context, &table_of(context.unit.profile()))
+    maintenance::report_commands(context, &table_for_profile(context.unit.profile()))
 }
 
 /// The rows of all commands, sorted by code. A command that the manual lacks gets its standard row in both
 /// personalities.
-pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
-    static ROWS: [[OnceLock<Vec<Command>>; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
+pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [CommandRow] {
+    static ROWS: [[OnceLock<Vec<CommandRow>>; 2]; 2] =
+        [const { [const { OnceLock::new() }; 2] }; 2];
     ROWS[personality as usize][usize::from(has_aca)].get_or_init(|| {
         let manual = manual::rows(report_commands);
         let standard = standard::rows(manual.clone());
@@ -33,7 +34,7 @@ pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [Command] {
         };
         // A later row replaces an earlier one for the same command.
         rows.reverse();
-        rows.sort_by_key(Command::code);
+        rows.sort_by_key(CommandRow::code);
         rows.dedup_by_key(|row| row.code());
         for row in &mut rows {
             let control = row.usage.control_offset();
@@ -53,7 +54,7 @@ pub fn internal_table(profile: &Profile) -> CommandTable {
 }
 
 /// The table of the commands that a profile offers to initiators.
-pub fn table_of(profile: &Profile) -> CommandTable {
+pub fn table_for_profile(profile: &Profile) -> CommandTable {
     let has_subpages = profile.log_pages.keys().any(|code| code.subpage != 0);
     let both = all_rows(profile.personality, profile.has_aca)
         .iter()
@@ -65,7 +66,7 @@ pub fn table_of(profile: &Profile) -> CommandTable {
         (0x41, _) if profile.write_same_unmaps[1] => standard,
         _ => own,
     });
-    let is_present = |row: &&Command| {
+    let is_present = |row: &&CommandRow| {
         let (family, form) = row.profile_name();
         profile.commands.has(&family, &form)
     };
@@ -73,10 +74,10 @@ pub fn table_of(profile: &Profile) -> CommandTable {
 }
 
 /// Executes a command to a logical unit other than 0, and returns the number of bytes sent (SSD400S.B §18.1.2).
-pub fn for_missing_lun(
+pub fn execute_for_missing_lun(
     unit: &mut Unit,
     task: &Task,
-    command: &Command,
+    command: &CommandRow,
     table: &CommandTable,
 ) -> Result<usize, Ending> {
     if !command.traits.contains(Traits::ANY_LUN) {

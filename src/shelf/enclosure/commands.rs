@@ -6,7 +6,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::pages::{self, PRODUCT, PowerRequest, REVISION, SlotDrives, VENDOR};
 use super::unit::EnclosureUnit;
-use crate::commands::row::{Command, CommandTable, Traits};
+use crate::commands::row::{CommandRow, CommandTable, Traits};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::luns::lun_list;
@@ -38,18 +38,18 @@ type EnclosureResult = Result<CommandOutput, Ending>;
 pub type EnclosureHandler = fn(&mut EnclosureUnit, &Task, &SlotDrives) -> EnclosureResult;
 
 pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(|| {
-    static UNKNOWN: Command<EnclosureHandler> =
-        Command::unknown(|_, _, _| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
-    static ROWS: LazyLock<[Command<EnclosureHandler>; 6]> = LazyLock::new(|| {
-        let row = Command::<EnclosureHandler>::new;
+    static UNKNOWN: CommandRow<EnclosureHandler> =
+        CommandRow::unknown(|_, _, _| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
+    static ROWS: LazyLock<[CommandRow<EnclosureHandler>; 6]> = LazyLock::new(|| {
+        let row = CommandRow::<EnclosureHandler>::new;
         let always_allowed = Traits::UNCONDITIONAL | Traits::ANY_LUN;
         [
             row("TEST UNIT READY", "00", |_, _, _| Ok(CommandOutput::default())),
-            row("REQUEST SENSE", "03 01 0000 ff", request_sense).is(always_allowed),
-            row("INQUIRY", "12 01 ff ffff", inquiry).is(always_allowed),
+            row("REQUEST SENSE", "03 01 0000 ff", request_sense).with_traits(always_allowed),
+            row("INQUIRY", "12 01 ff ffff", inquiry).with_traits(always_allowed),
             row("RECEIVE DIAGNOSTIC RESULTS", "1c 01 ff ffff", receive_diagnostic_results),
             row("SEND DIAGNOSTIC", "1d 17 00 ffff", send_diagnostic),
-            row("REPORT LUNS", "a0 00 ff 000000 ffffffff", report_luns).is(always_allowed),
+            row("REPORT LUNS", "a0 00 ff 000000 ffffffff", report_luns).with_traits(always_allowed),
         ]
     });
     CommandTable::new(ROWS.iter().collect(), &UNKNOWN, |_, offset, bits| {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::commands::{COMMANDS, EnclosureHandler};
 use super::hardware::EnclosureHardware;
 use crate::commands::context::InjectedFault;
-use crate::commands::row::{Command, Traits};
+use crate::commands::row::{CommandRow, Traits};
 use crate::drive::Tracer;
 use crate::error::{Result, refuse};
 use crate::scsi::target::FunctionCallback;
@@ -24,7 +24,7 @@ use crate::unit::trace::{TraceEvent, TraceReaders};
 /// A command that has arrived and has not completed.
 struct EnclosureTask {
     task: Task,
-    command: &'static Command<EnclosureHandler>,
+    command: &'static CommandRow<EnclosureHandler>,
     arrived: Duration,
     response_changes: ResponseChanges,
 }
