@@ -41,30 +41,28 @@ mod units;
 mod virtio;
 
 pub use drive::{
-    Command as ScsiCommand, CommandCounters, CreateOptions, Drive, DrivePowerCondition, DriveState,
-    DriveStatus, HealthStatus, ImageStatus, Link as LinkAction, NexusStatus,
-    Pending as PendingCommand, PortStatus, RegistrationStatus, ReservationStatus,
-    Response as ScsiResponse, SnapshotInfo, Supply as PowerAction, TraceEntry,
-    Tracer as TraceReceiver,
+    CommandCounters, CreateOptions, Drive, DrivePowerCondition, DriveState, DriveStatus,
+    HealthStatus, ImageStatus, LinkAction, NexusStatus, PendingCommand, PortStatus, PowerAction,
+    RegistrationStatus, ReservationStatus, ScsiCommand, ScsiResponse, SnapshotInfo, TraceEntry,
+    TraceReceiver,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use foreign::SourceFormat;
 pub use profile::personality::{Model, Personality};
-pub use scsi::protection::Protection as ProtectionType;
+pub use scsi::protection::ProtectionType;
 pub use scsi::{
-    Attribute as TaskAttribute, Extent, Function as TaskManagementFunction,
-    FunctionKind as TaskManagementKind, FunctionResponse as TaskManagementResponse, Nexus, Outcome,
-    Port, Status as ScsiStatus,
+    Extent, Nexus, Outcome, Port, ScsiStatus, TaskAttribute, TaskManagementFunction,
+    TaskManagementKind, TaskManagementResponse,
 };
 pub use shelf::{Enclosure, Part as EnclosurePart, PartChange};
-pub use state::alua::AccessState as AluaState;
-pub use state::readiness::BringUp as StartupOutcome;
-pub use tasks::alteration::Patch as DataPatch;
+pub use state::alua::AluaState;
+pub use state::readiness::StartupOutcome;
+pub use tasks::alteration::DataPatch;
 pub use tasks::fault::{Class as CommandClass, Effect as FaultEffect, Fault};
 pub use tasks::faults::Rule as FaultRule;
 pub use tasks::manager::OpenOptions;
 pub use tasks::pattern::CdbPattern;
-pub use unit::staging::Setting as HealthSetting;
+pub use unit::staging::HealthSetting;
 
 // The older names of public types. Each is a re-export and not a type alias, so that `use sassd::Supply::*` compiles.
 

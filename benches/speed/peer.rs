@@ -75,7 +75,7 @@ impl BackEnds {
         ));
         if origin == Origin::WrittenUnmapped {
             let drive = Drive::open(dir.path("disk.sassd"), &OpenOptions::default()).unwrap();
-            drive.pretend_full().unwrap();
+            drive.fill_for_benchmark().unwrap();
         }
         let server = crate::serve(&dir, "");
         let mut filler = server.initiator("host0-a");

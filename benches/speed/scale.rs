@@ -198,7 +198,7 @@ pub fn measure_image_costs() {
     server.stop();
 
     let drive = Drive::open(dir.path("disk.sassd"), &OpenOptions::default()).unwrap();
-    drive.pretend_full().unwrap();
+    drive.fill_for_benchmark().unwrap();
     drive.close().unwrap();
     let start = Instant::now();
     let server = serve(&dir, "");

@@ -10,7 +10,7 @@ use libc::{c_int, c_uint, c_void};
 
 use super::query::QueryReply;
 use crate::error::{AtPath, Result, refuse};
-use crate::scsi::Status;
+use crate::scsi::ScsiStatus;
 use crate::scsi::sense::{ILLEGAL_REQUEST, RECOVERED_ERROR, UNIT_ATTENTION};
 use crate::scsi::wire::sense::sense_codes;
 
@@ -21,8 +21,8 @@ const TIMEOUT_MILLISECONDS: c_uint = 30_000;
 /// A drive that has just been reset reports several unit attentions before it accepts a command.
 const MAX_ATTEMPTS: usize = 10;
 const SENSE_BUFFER_LEN: u8 = 32;
-const GOOD: u8 = Status::Good as u8;
-const CHECK_CONDITION: u8 = Status::CheckCondition as u8;
+const GOOD: u8 = ScsiStatus::Good as u8;
+const CHECK_CONDITION: u8 = ScsiStatus::CheckCondition as u8;
 
 /// `sg_io_hdr` of `<scsi/sg.h>`.
 #[derive(Default)]

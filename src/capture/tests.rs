@@ -4,7 +4,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::profile::library::find;
-use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};
+use crate::{CreateOptions, Drive, Nexus, OpenOptions, ScsiCommand};
 
 fn create_drive(directory: &TempDir, name: &str, options: &CreateOptions) -> Drive {
     let path = directory.path().join(name);
@@ -12,7 +12,7 @@ fn create_drive(directory: &TempDir, name: &str, options: &CreateOptions) -> Dri
     let drive = Drive::open(path, &OpenOptions { simulated_clock: true, ..OpenOptions::default() })
         .unwrap();
     // TEST UNIT READY clears the power on unit attention.
-    drive.execute(Nexus::default(), Command::new(&[0]));
+    drive.execute(Nexus::default(), ScsiCommand::new(&[0]));
     drive
 }
 
@@ -24,7 +24,7 @@ fn responses_of(drive: &Drive) -> DriveResponses {
             cdb,
             [0x12 | 0x1a | 0x5a | 0x25, ..] | [0x9e, 0x10, ..] | [0x4d, 0, ..] | [0xa3, 0x0c, ..]
         ));
-        let response = drive.execute(Nexus::default(), Command::new(cdb).data_in(len));
+        let response = drive.execute(Nexus::default(), ScsiCommand::new(cdb).data_in(len));
         Ok(if response.is_good() { QueryReply::Data(response.data) } else { QueryReply::Rejected })
     };
     query_drive(&mut send).unwrap()
@@ -39,7 +39,7 @@ fn a_captured_drive_answers_as_its_original_does_on_any_base() {
         let options = CreateOptions {
             profile: Some(original.into()),
             block_size: Some(520),
-            protection: crate::Protection::Type2,
+            protection: crate::ProtectionType::Type2,
             ..Default::default()
         };
         let before = responses_of(&create_drive(&directory, "original", &options));

@@ -11,7 +11,7 @@ use crate::drive::{self, CreateOptions, Drive, Progress};
 use crate::error::Result;
 use crate::foreign::{ExportFormat, SourceFormat};
 use crate::profile::personality::{Model, Personality};
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 
 /// Runs `work` with a progress bar. The bar is shown only if stderr is a terminal.
 pub fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
@@ -67,8 +67,8 @@ pub struct CreateArgs {
     #[arg(long, value_name = "BYTES", value_parser = number_parser::<u16>(&["512", "4096"]))]
     physical_block_size: Option<u16>,
     /// The T10 protection information (DIF) type; 0 is none, and 3 needs --personality standard [default: 0]
-    #[arg(long, value_name = "TYPE", value_parser = number_parser::<u8>(&["0", "1", "2", "3"]).try_map(Protection::try_from))]
-    protection: Option<Protection>,
+    #[arg(long, value_name = "TYPE", value_parser = number_parser::<u8>(&["0", "1", "2", "3"]).try_map(ProtectionType::try_from))]
+    protection: Option<ProtectionType>,
     /// The SPC version that INQUIRY reports; 5 lets Linux use command duration limits, and needs --personality standard [default: 4]
     #[arg(long, value_name = "VERSION", value_parser = number_parser::<u8>(&["4", "5"]))]
     spc: Option<u8>,
@@ -111,7 +111,7 @@ impl CreateArgs {
         ];
         let options = CreateOptions {
             profile: self.profile,
-            overridden: override_keys
+            explicit_keys: override_keys
                 .into_iter()
                 .filter_map(|(key, is_given)| is_given.then_some(key))
                 .collect(),
@@ -132,7 +132,7 @@ impl CreateArgs {
             no_sync: self.no_sync,
         };
         with_progress(|progress| {
-            Drive::create_showing(&self.image, &options, progress, &print::warning)
+            Drive::create_with_callbacks(&self.image, &options, progress, &print::warning)
         })
     }
 }

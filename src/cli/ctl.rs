@@ -9,14 +9,14 @@ use serde_json::Value;
 use super::fault::{FaultAddArgs, print_rules};
 use super::server_dir::ServerDir;
 use super::{parse, print};
-use crate::drive::{Line, Link, Supply};
+use crate::drive::{LinkAction, PowerAction, TraceLine};
 use crate::error::{AtPath, Result, refuse};
 use crate::scsi::{Extent, Port};
 use crate::server::ControlClient;
 use crate::server::protocol::{ControlMessage, ControlRequest};
 use crate::shelf::{EnclosurePart, PartChange};
-use crate::state::alua::AccessState;
-use crate::unit::staging::Setting;
+use crate::state::alua::AluaState;
+use crate::unit::staging::HealthSetting;
 
 macro_rules! example {
     ($words:literal) => {
@@ -60,7 +60,7 @@ enum CtlCommand {
         /// The drive's port
         port: Port,
         /// What to do to the port's link
-        action: Link,
+        action: LinkAction,
         /// Affect only the cable of initiator N [default: all initiators]
         #[arg(long, value_name = "N")]
         host: Option<u8>,
@@ -69,7 +69,7 @@ enum CtlCommand {
     #[command(after_help = example!("power cycle"))]
     Power {
         /// What to do to the power
-        action: Supply,
+        action: PowerAction,
     },
     /// Choose whether the drive receives NOTIFY (ENABLE SPINUP), which a stopped drive needs to start
     #[command(after_help = example!("spinup-notify off"))]
@@ -87,7 +87,7 @@ enum CtlCommand {
         /// bring-up=ok|context-load-failure|self-configuration-failure, or a counter such as hours=N or
         /// invalid-dwords=N; an unknown name prints the list of counters
         #[arg(value_name = "NAME=VALUE", required = true, value_parser = parse::setting)]
-        settings: Vec<Setting>,
+        settings: Vec<HealthSetting>,
         /// Set the phy error counters of this port only [default: both ports]
         #[arg(long)]
         port: Option<Port>,
@@ -124,7 +124,7 @@ enum CtlCommand {
         port: Port,
         /// The new asymmetric access state
         #[arg(required_unless_present = "preferred")]
-        state: Option<AccessState>,
+        state: Option<AluaState>,
         /// Set or clear the port's PREF bit
         #[arg(long)]
         preferred: Option<OnOff>,
@@ -344,7 +344,7 @@ impl CtlArgs {
         result["warning"].as_str().inspect(|warning| print::warning(warning));
         match message.request {
             ControlRequest::Trace {} => {
-                while let Some(line) = client.read_line::<Line>()? {
+                while let Some(line) = client.read_line::<TraceLine>()? {
                     if json { print::json_line(&line)? } else { print::line(&line.to_string())? }
                 }
                 Ok(())

@@ -7,8 +7,8 @@ use clap::{Args, ValueEnum};
 use super::parse;
 use super::print::{json_name, line};
 use crate::error::Result;
-use crate::scsi::{Extent, FunctionKind, Port};
-use crate::tasks::alteration::Patch;
+use crate::scsi::{Extent, Port, TaskManagementKind};
+use crate::tasks::alteration::DataPatch;
 use crate::tasks::fault::{CommandClass, Fault, FaultEffect};
 use crate::tasks::faults::FaultRule;
 use crate::tasks::pattern::CdbPattern;
@@ -35,7 +35,7 @@ pub struct FaultAddArgs {
     lba: Option<Extent>,
     /// Match this task management function instead of commands
     #[arg(long, value_name = "NAME", help_heading = "Match")]
-    function: Option<FunctionKind>,
+    function: Option<TaskManagementKind>,
     /// Fire at most N times
     #[arg(long, value_name = "N", help_heading = "When")]
     count: Option<u64>,
@@ -87,7 +87,7 @@ struct EffectFlags {
     good: bool,
     /// Overwrite bytes of the data returned to the initiator, such as 8=00ff; may be repeated
     #[arg(long, value_name = "OFFSET=HEX", value_parser = parse::patch)]
-    patch: Vec<Patch>,
+    patch: Vec<DataPatch>,
     /// Truncate the data returned to the initiator to this many bytes
     #[arg(long, value_name = "BYTES", value_parser = parse::count)]
     truncate: Option<u64>,
@@ -157,7 +157,7 @@ fn format_as_options(fault: &Fault) -> String {
         FaultEffect::Truncate { bytes } => format!("truncate {bytes}"),
         FaultEffect::Patch => {
             let format_patch =
-                |patch: &Patch| format!("patch {}={}", patch.offset, hex::encode(&patch.bytes));
+                |patch: &DataPatch| format!("patch {}={}", patch.offset, hex::encode(&patch.bytes));
             fault.patches.iter().map(format_patch).collect::<Vec<_>>().join(" --")
         }
         other => json_name(&serde_json::json!(other)["kind"]),

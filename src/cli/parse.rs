@@ -5,10 +5,10 @@ use std::time::Duration;
 use crate::scsi::Extent;
 use crate::scsi::field::parse_hex;
 use crate::shelf::PartChange;
-use crate::state::readiness::BringUp;
-use crate::tasks::alteration::Patch;
+use crate::state::readiness::StartupOutcome;
+use crate::tasks::alteration::DataPatch;
 use crate::tasks::fault::Effect;
-use crate::unit::staging::Setting;
+use crate::unit::staging::HealthSetting;
 
 pub use crate::units::size;
 
@@ -85,10 +85,10 @@ pub fn count(text: &str) -> ParseResult<u64> {
         .ok_or_else(|| "expected a number such as 36, 0x24 or 4K".into())
 }
 
-pub fn patch(text: &str) -> ParseResult<Patch> {
+pub fn patch(text: &str) -> ParseResult<DataPatch> {
     let parts = text.split_once('=').and_then(|(offset, bytes)| Some((number(offset)?, bytes)));
     let (offset, bytes) = parts.ok_or("expected OFFSET=HEX, such as 8=00ff")?;
-    Ok(Patch { offset, bytes: parse_hex(bytes).map_err(|error| error.to_string())? })
+    Ok(DataPatch { offset, bytes: parse_hex(bytes).map_err(|error| error.to_string())? })
 }
 
 pub fn extent(text: &str) -> ParseResult<Extent> {
@@ -103,7 +103,7 @@ pub fn part_change(text: &str) -> ParseResult<PartChange> {
     change.ok_or_else(|| "expected ok, failed, missing, on, off, locate-on, locate-off, fault-on, fault-off or a temperature in degrees Celsius".into())
 }
 
-pub fn setting(text: &str) -> ParseResult<Setting> {
+pub fn setting(text: &str) -> ParseResult<HealthSetting> {
     let (name, value) = text.split_once('=').unwrap_or((text, ""));
     let number = || {
         value
@@ -112,13 +112,13 @@ pub fn setting(text: &str) -> ParseResult<Setting> {
             .map_err(|_| format!("{name} must be a whole number from 0 to 255"))
     };
     match (name, value) {
-        ("temperature", _) => number().map(Setting::Temperature),
-        ("wear", _) => number().map(Setting::Wear),
-        ("reserve", _) => number().map(Setting::Reserve),
-        ("capacitor", "ok" | "failed") => Ok(Setting::CapacitorFailed(value == "failed")),
+        ("temperature", _) => number().map(HealthSetting::Temperature),
+        ("wear", _) => number().map(HealthSetting::Wear),
+        ("reserve", _) => number().map(HealthSetting::Reserve),
+        ("capacitor", "ok" | "failed") => Ok(HealthSetting::CapacitorFailed(value == "failed")),
         ("capacitor", _) => Err("capacitor must be ok or failed".into()),
-        ("bring-up", _) => <BringUp as clap::ValueEnum>::from_str(value, false)
-            .map(Setting::BringUp)
+        ("bring-up", _) => <StartupOutcome as clap::ValueEnum>::from_str(value, false)
+            .map(HealthSetting::BringUp)
             .map_err(|_| {
                 "bring-up must be ok, context-load-failure or self-configuration-failure".into()
             }),
@@ -127,7 +127,7 @@ pub fn setting(text: &str) -> ParseResult<Setting> {
 }
 
 /// Parses the setting of a log counter. The counter's name is its JSON name, with hyphens in place of underscores.
-fn counter(name: &str, value: &str) -> ParseResult<Setting> {
+fn counter(name: &str, value: &str) -> ParseResult<HealthSetting> {
     let parse =
         |value: u64| serde_json::from_value(serde_json::json!({ name.replace('-', "_"): value }));
     if let Err(error) = parse(0) {

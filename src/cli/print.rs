@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use indicatif::{BinaryBytes, DecimalBytes};
 use serde::Serialize;
 
-use crate::drive::{Info, Report, ReservationReport, SnapshotInfo};
+use crate::drive::{DriveReport, ImageReport, ReservationReport, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::shelf::EnclosureReport;
 use crate::terminal::{escape_controls, quoted};
@@ -49,7 +49,7 @@ fn table(indent: &str, rows: &[(&str, String)]) -> Result<()> {
     rows.iter().try_for_each(|(name, value)| line(&format!("{indent}{name:<13}{value}")))
 }
 
-fn info_fields(info: &Info) -> Vec<(&'static str, String)> {
+fn info_fields(info: &ImageReport) -> Vec<(&'static str, String)> {
     let health = &info.health;
     let amplification =
         health.write_amplification.map_or("-".into(), |ratio| format!("{ratio:.2}"));
@@ -100,7 +100,7 @@ fn info_fields(info: &Info) -> Vec<(&'static str, String)> {
     ]
 }
 
-pub fn info(info: &Info) -> Result<()> {
+pub fn info(info: &ImageReport) -> Result<()> {
     table("", &info_fields(info))
 }
 
@@ -109,7 +109,7 @@ pub fn describe_reservation(report: &ReservationReport) -> String {
     by_reserve.or(report.type_name.clone()).unwrap_or("none".into())
 }
 
-pub fn status(reports: &[Report]) -> Result<()> {
+pub fn status(reports: &[DriveReport]) -> Result<()> {
     for report in reports {
         let flags =
             [(report.read_only, ", read-only"), (report.self_test_running, ", self-test running")];

@@ -5,7 +5,7 @@ use super::job::{HandlerResult, NextStep};
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::wire::block_cdbs;
 use crate::scsi::wire::fields::is_set;
-use crate::scsi::{Ending, Extent, Sense, Status};
+use crate::scsi::{CommandResult, Extent, ScsiStatus, Sense};
 
 pub fn synchronize(context: &mut HandlerContext) -> HandlerResult {
     let (lba, blocks) = context.cdb.block_fields();
@@ -35,7 +35,8 @@ pub fn pre_fetch(context: &mut HandlerContext) -> HandlerResult {
     check_pre_fetch_length(context)?;
     let (outcome, fits) = context.unit.pre_fetch(requested);
     let fetched = Extent::new(requested.lba, outcome.blocks);
-    let result = if fits { Ending::status(Status::ConditionMet) } else { Ending::GOOD };
+    let result =
+        if fits { CommandResult::status(ScsiStatus::ConditionMet) } else { CommandResult::GOOD };
     if immediate {
         context.unit.pre_fetch_in_background(context.nexus, fetched, outcome.sense);
         return Ok(NextStep::EndWith(result));

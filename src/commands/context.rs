@@ -4,7 +4,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::job::{HandlerResult, NextStep};
 use crate::scsi::wire::read_padded;
-use crate::scsi::{Cdb, Ending, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
+use crate::scsi::{Cdb, CommandResult, Extent, Nexus, Outcome, Sense, Task, TaskId, sense};
 use crate::unit::Unit;
 use crate::unit::defects::BlockOperation;
 use crate::unit::recovery::ErrorRecovery;
@@ -89,7 +89,7 @@ impl<'a> HandlerContext<'a> {
     pub fn reply(&mut self, data: &[u8], allocation_length: usize) -> HandlerResult {
         let data = &data[..data.len().min(allocation_length)];
         if self.task.data_in.len() < data.len() {
-            return Err(Ending::OVERRUN);
+            return Err(CommandResult::OVERRUN);
         }
         let data = match self.fault {
             Some(InjectedFault::TruncateDataIn(len)) => &data[..data.len().min(len)],
@@ -102,18 +102,22 @@ impl<'a> HandlerContext<'a> {
 
     /// Returns the first `len` bytes of the Data-Out Buffer. The caller must limit `len`. Each byte is read only
     /// once, so the initiator cannot change a header that has already been checked.
-    pub fn read_data_out(&mut self, len: usize) -> Result<Vec<u8>, Ending> {
+    pub fn read_data_out(&mut self, len: usize) -> Result<Vec<u8>, CommandResult> {
         if self.task.data_out.len() < len {
             // The residual must not count a header that an earlier call has read.
             (self.transferred, self.required_len) = (0, len);
-            return Err(Ending::OVERRUN);
+            return Err(CommandResult::OVERRUN);
         }
         let known = self.fetched.len();
         self.fetched.resize(len.max(known), 0);
         self.task.data_out.read(known, &mut self.fetched[known..]);
         let list = self.fetched[..len].to_vec();
         self.transferred = len;
-        if self.task.is_intact() { Ok(list) } else { Err(Ending::Plain(Outcome::TransportFailure)) }
+        if self.task.is_data_out_intact() {
+            Ok(list)
+        } else {
+            Err(CommandResult::WithoutSense(Outcome::TransportFailure))
+        }
     }
 
     /// Checks the command's blocks for media defects, for a command that reads the blocks without returning them.

@@ -9,7 +9,7 @@ use super::job::{HandlerResult, NextStep};
 use crate::image::Format;
 use crate::pages::vpd;
 use crate::scsi::wire::primary_cdbs::CopyCdb;
-use crate::scsi::{Ending, Extent, Status, Task, sense};
+use crate::scsi::{CommandResult, Extent, ScsiStatus, Task, sense};
 use crate::state::copy::{CopyOutcome, CopyProgress};
 use crate::unit::Unit;
 
@@ -35,12 +35,13 @@ pub fn extended_copy(context: &mut HandlerContext) -> HandlerResult {
         let mut unit = job.drive.unit();
         let (outcome, next) = match result {
             Ok(()) => (CopyOutcome::Completed, NextStep::Done),
-            Err(_) if job.is_aborted() => {
-                (CopyOutcome::Failed(Status::TaskAborted, None), NextStep::EndWith(Ending::ABORTED))
-            }
+            Err(_) if job.is_aborted() => (
+                CopyOutcome::Failed(ScsiStatus::TaskAborted, None),
+                NextStep::EndWith(CommandResult::ABORTED),
+            ),
             Err(failure) => {
                 let data = failure.with_forwarded(unit.encode_sense(failure.sense));
-                let outcome = CopyOutcome::Failed(Status::CheckCondition, Some(data));
+                let outcome = CopyOutcome::Failed(ScsiStatus::CheckCondition, Some(data));
                 (outcome, NextStep::EndWithSenseData(Box::new((failure.sense, data))))
             }
         };

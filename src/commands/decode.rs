@@ -6,16 +6,19 @@ use super::context::{HandlerContext, InjectedFault};
 use super::transfer::{ProtectionLayout, Transfer};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low32, to_usize};
-use crate::scsi::protection::{self, PiChecks, Protection};
+use crate::scsi::protection::{self, PiChecks, ProtectionType};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{BlockCdb32, PROTECT};
 use crate::scsi::wire::fields::get_bits;
-use crate::scsi::{Cdb, Ending};
+use crate::scsi::{Cdb, CommandResult};
 use crate::unit::defects::BlockOperation;
 
 impl Transfer {
     /// Decodes the protect field and the addresses. [`Transfer::check_buffers`] then checks the buffers.
-    pub fn decode(context: &HandlerContext, operation: BlockOperation) -> Result<Self, Ending> {
+    pub fn decode(
+        context: &HandlerContext,
+        operation: BlockOperation,
+    ) -> Result<Self, CommandResult> {
         let HandlerContext { cdb, extent, .. } = *context;
         let (format, settings) = (context.unit.medium().format(), context.unit.settings());
         let (protect, has_expected_tags) =
@@ -28,7 +31,7 @@ impl Transfer {
         } else {
             protect
         };
-        let type_2 = format.protection == Protection::Type2;
+        let type_2 = format.protection == ProtectionType::Type2;
         if has_expected_tags && !type_2 {
             return Err(sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0).into());
         } else if cdb.opcode() == Cdb::VARIABLE_LENGTH
@@ -60,8 +63,8 @@ impl Transfer {
                 false => 0,
             },
             reference: match format.protection {
-                Protection::Type1 if checks_tags => Some(low32(extent.lba)),
-                Protection::Type2 if checks_tags && has_expected_tags => {
+                ProtectionType::Type1 if checks_tags => Some(low32(extent.lba)),
+                ProtectionType::Type2 if checks_tags && has_expected_tags => {
                     Some(cdb_32.expected_reference_tag.get())
                 }
                 _ => None,
@@ -81,7 +84,7 @@ impl Transfer {
     }
 
     /// Checks MAXIMUM TRANSFER LENGTH, which does not apply to the commands of a copy manager.
-    pub fn check_length(&self, context: &HandlerContext) -> Result<(), Ending> {
+    pub fn check_length(&self, context: &HandlerContext) -> Result<(), CommandResult> {
         if !context.unit.profile().limits.allows_transfer(self.extent.blocks)
             && !context.task.is_internal
         {
@@ -95,7 +98,7 @@ impl Transfer {
         &mut self,
         context: &mut HandlerContext,
         blocks: u64,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), CommandResult> {
         let request = context.task;
         let (data, protection_buffer) = match self.operation {
             BlockOperation::Read => (&request.data_in, &request.protection_in),
@@ -104,7 +107,7 @@ impl Transfer {
         if self.protection_layout != ProtectionLayout::Absent && !protection_buffer.is_empty() {
             self.protection_layout = ProtectionLayout::Separate;
         } else if self.protection_layout != ProtectionLayout::Absent
-            && request.adapter_protects
+            && request.hba_handles_protection
             && data.len() == to_usize(blocks) * self.format.block_len()
         {
             self.protection_layout = ProtectionLayout::Adapter;
@@ -115,7 +118,7 @@ impl Transfer {
             || protection_buffer.len() < to_usize(blocks) * protection_len
         {
             context.required_len = self.buffer_len(blocks);
-            return Err(Ending::OVERRUN);
+            return Err(CommandResult::OVERRUN);
         }
         context.transferred = self.buffer_len(blocks);
         Ok(())

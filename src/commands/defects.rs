@@ -21,7 +21,7 @@ use crate::scsi::wire::defects::{
 };
 use crate::scsi::wire::fields::{be_number, is_set};
 use crate::scsi::wire::{block_cdbs, read_padded};
-use crate::scsi::{Ending, Extent};
+use crate::scsi::{CommandResult, Extent};
 
 // The ASCQs of DEFECT LIST NOT FOUND that name one list.
 const PRIMARY_LIST_NOT_FOUND: u8 = 0x01;
@@ -110,7 +110,7 @@ pub fn read_defect_data(context: &mut HandlerContext) -> HandlerResult {
 fn addresses(
     context: &mut HandlerContext,
     allowed: RangeInclusive<usize>,
-) -> Result<Vec<u64>, Ending> {
+) -> Result<Vec<u64>, CommandResult> {
     const HEADER_LEN: usize = size_of::<ReassignHeader>();
     let width = if is_set(context.cdb[1], block_cdbs::LONGLBA) { 8 } else { 4 };
     let long_list = is_set(context.cdb[1], block_cdbs::LONGLIST);
@@ -143,7 +143,7 @@ pub fn check_reassignments(context: &mut HandlerContext) -> HandlerResult {
 /// SBC-2 5.19. In every error, COMMAND-SPECIFIC INFORMATION is the first LBA that was not reassigned, or all ones.
 pub fn reassign_blocks(context: &mut HandlerContext) -> HandlerResult {
     let without_lba = |ending| match ending {
-        Ending::Check(sense) => sense.command_specific(u64::MAX).into(),
+        CommandResult::CheckCondition(sense) => sense.command_specific(u64::MAX).into(),
         ending => ending,
     };
     let addresses = addresses(context, 0..=MAX_REASSIGN_LEN).map_err(without_lba)?;
@@ -156,7 +156,9 @@ pub fn reassign_blocks(context: &mut HandlerContext) -> HandlerResult {
             JobError::Io(error) => {
                 job.drive.unit().on_image_error(&error).command_specific(lba).into()
             }
-            JobError::Command(Ending::Check(sense), _) => sense.command_specific(lba).into(),
+            JobError::Command(CommandResult::CheckCondition(sense), _) => {
+                sense.command_specific(lba).into()
+            }
             failure => failure,
         };
         let reassigned = addresses.into_iter().try_for_each(|lba| {

@@ -19,7 +19,7 @@ use crate::scsi::wire::diagnostic::{
 use crate::scsi::wire::fields::{U24, get_bits, is_set};
 use crate::scsi::wire::primary_cdbs::{ReceiveDiagnosticCdb, SendDiagnosticCdb};
 use crate::scsi::wire::{bits_if, byte_range, read_padded};
-use crate::scsi::{Ending, Port, Sense};
+use crate::scsi::{CommandResult, Port, Sense};
 use crate::state::diagnostic::Translation;
 use crate::state::port::LinkState;
 use crate::state::self_test::SelfTestAbort;
@@ -87,7 +87,7 @@ fn default_self_test() -> HandlerResult {
     })
 }
 
-fn send_page(context: &mut HandlerContext, len: usize) -> Result<(), Ending> {
+fn send_page(context: &mut HandlerContext, len: usize) -> Result<(), CommandResult> {
     if !is_set(context.cdb_as::<SendDiagnosticCdb>().flags, SendDiagnosticCdb::PF) {
         return Err(invalid_cdb(offset_of!(SendDiagnosticCdb, flags))
             .highest_bit_of(SendDiagnosticCdb::PF)

@@ -2,17 +2,17 @@
 
 use std::io;
 
-use crate::scsi::{Ending, Outcome, Sense};
+use crate::scsi::{CommandResult, Outcome, Sense};
 
 pub enum JobError {
     /// The command completes with this result, after transferring this many bytes.
-    Command(Ending, usize),
+    Command(CommandResult, usize),
     /// Reading or writing the image file failed.
     Io(io::Error),
 }
 
-impl From<Ending> for JobError {
-    fn from(ending: Ending) -> Self {
+impl From<CommandResult> for JobError {
+    fn from(ending: CommandResult) -> Self {
         Self::Command(ending, 0)
     }
 }
@@ -27,7 +27,7 @@ impl From<io::Error> for JobError {
     fn from(error: io::Error) -> Self {
         match error.raw_os_error() {
             // EFAULT means that guest memory has become inaccessible. The host machine's disk has not failed.
-            Some(libc::EFAULT) => Ending::Plain(Outcome::TransportFailure).into(),
+            Some(libc::EFAULT) => CommandResult::WithoutSense(Outcome::TransportFailure).into(),
             _ => Self::Io(error),
         }
     }

@@ -9,7 +9,7 @@ use super::reserved_bytes::check_reserved;
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{is_zero, to_usize};
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::sense::{Sense, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::block_cdbs::FormatUnitCdb;
 use crate::scsi::wire::defects::{
@@ -22,7 +22,7 @@ use crate::scsi::wire::format::{
     PatternDescriptor, ShortFormatHeader,
 };
 use crate::scsi::wire::read_padded;
-use crate::scsi::{Ending, Extent};
+use crate::scsi::{CommandResult, Extent};
 use crate::state::medium::{EraseCommand, EraseOperation, FormatPlan, Initialization};
 use crate::unit::Unit;
 
@@ -39,8 +39,9 @@ pub fn format_unit(context: &mut HandlerContext) -> HandlerResult {
     let flags = context.cdb_as::<FormatUnitCdb>().flags;
     let (fmtpinfo, has_list) =
         (get_bits(flags, FormatUnitCdb::FMTPINFO), is_set(flags, FormatUnitCdb::FMTDATA));
-    let [type_1, type_2, type_3] = [Protection::Type1, Protection::Type2, Protection::Type3]
-        .map(|protection| context.unit.profile().supports_protection_type(protection));
+    let [type_1, type_2, type_3] =
+        [ProtectionType::Type1, ProtectionType::Type2, ProtectionType::Type3]
+            .map(|protection| context.unit.profile().supports_protection_type(protection));
     // SBC-4 5.4.1, and tables 39 and 44.
     let requires_defaults = !has_list && !context.unit.has_quirk(Quirks::BARE_FORMAT);
     let is_supported = match fmtpinfo {
@@ -62,10 +63,10 @@ pub fn format_unit(context: &mut HandlerContext) -> HandlerResult {
     // The long header starts with the same two bytes.
     let ShortFormatHeader { protection: usage, options, .. } = read_padded(&parameters);
     let protection = match (fmtpinfo, usage) {
-        (0b00, 0) => Protection::Type0,
-        (0b10, 0) => Protection::Type1,
-        (0b11, 0) if type_2 => Protection::Type2,
-        (0b11, 1) if type_3 => Protection::Type3,
+        (0b00, 0) => ProtectionType::Type0,
+        (0b10, 0) => ProtectionType::Type1,
+        (0b11, 0) if type_2 => ProtectionType::Type2,
+        (0b11, 1) if type_3 => ProtectionType::Type3,
         _ => {
             return Err(invalid_parameter(offset_of!(ShortFormatHeader, protection))
                 .highest_bit_of(PROTECTION_FIELD_USAGE)
@@ -102,7 +103,7 @@ pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) 
 fn parameter_list(
     context: &mut HandlerContext,
     block_length: u16,
-) -> Result<(Vec<u8>, Initialization), Ending> {
+) -> Result<(Vec<u8>, Initialization), CommandResult> {
     let (flags, is_bare) =
         (context.cdb_as::<FormatUnitCdb>().flags, context.unit.has_quirk(Quirks::BARE_FORMAT));
     let (header, header_len, length_at) = if is_set(flags, FormatUnitCdb::LONGLIST) {
@@ -150,7 +151,7 @@ fn parameter_list(
 fn read_pattern_descriptor(
     context: &mut HandlerContext,
     at: usize,
-) -> Result<PatternDescriptor, Ending> {
+) -> Result<PatternDescriptor, CommandResult> {
     Ok(read_padded(&context.read_data_out(at + size_of::<PatternDescriptor>())?[at..]))
 }
 
@@ -175,7 +176,7 @@ fn parse_pattern(
     at: usize,
     block_length: u16,
     initialization: &mut Initialization,
-) -> Result<usize, Ending> {
+) -> Result<usize, CommandResult> {
     let descriptor = read_pattern_descriptor(context, at)?;
     let (len, block_len) = (usize::from(descriptor.pattern_length), usize::from(block_length));
     let exponent = context.unit.persistent().identity.physical_exponent(block_length);

@@ -11,7 +11,7 @@ use crate::pages::vpd;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Port;
 use crate::scsi::field::{saturate8, saturate32, to_usize};
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::sense::invalid_cdb;
 use crate::scsi::wire::block_cdbs::{GetStreamStatusCdb, ReadCapacityCdb10, ReadCapacityCdb16};
 use crate::scsi::wire::capacity::{ReadCapacity10, ReadCapacity16};
@@ -22,7 +22,7 @@ use crate::scsi::wire::primary_cdbs::{InquiryCdb, ReportLunsCdb};
 use crate::scsi::wire::streams::{StreamStatus, StreamStatusHeader};
 use crate::scsi::wire::vpd::{BLOCK_LIMITS_EXTENSION, BlockLimitsExtension};
 use crate::scsi::wire::{ascii_field, ascii_text, bits_if, read_padded};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::unit::Unit;
 
 /// Peripheral qualifier 011b, with no device type.
@@ -56,7 +56,7 @@ pub fn inquiry(context: &mut HandlerContext) -> HandlerResult {
     // A VPD page starts with the same byte as the standard data.
     if context.task.lun != 0 {
         data[offset_of!(StandardInquiry, peripheral)] = NO_LOGICAL_UNIT;
-    } else if unit.alua().state(port) == AccessState::Unavailable {
+    } else if unit.alua().state(port) == AluaState::Unavailable {
         data[offset_of!(StandardInquiry, peripheral)] = NOT_CONNECTED;
     }
     context.reply(&data, cdb.allocation_length.into())
@@ -105,7 +105,10 @@ fn generate_standard_data(unit: &Unit, port: Port) -> StandardInquiry {
                 profile.commands.has("extended-copy", "lid1"),
                 StandardInquiry::THIRD_PARTY_COPY,
             )
-            | bits_if(profile.highest_protection != Protection::Type0, StandardInquiry::PROTECT),
+            | bits_if(
+                profile.highest_protection != ProtectionType::Type0,
+                StandardInquiry::PROTECT,
+            ),
         port_flags: bits_if(port == Port::B, StandardInquiry::PORT_B) | StandardInquiry::MULTIP,
         queue_flags: StandardInquiry::CMDQUE,
         vendor: ascii_field(&identity.vendor),

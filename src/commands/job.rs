@@ -4,7 +4,7 @@
 use super::failure::JobError;
 use super::transfer::Transfer;
 use super::worker::{Durability, JobContext};
-use crate::scsi::{Ending, Sense, SenseData};
+use crate::scsi::{CommandResult, Sense, SenseData};
 
 pub enum Job {
     /// Plain reads and writes, which allocate nothing and are tried on the caller's thread first.
@@ -28,13 +28,13 @@ pub enum NextStep {
         sent: usize,
     },
     /// Complete, with this result, such as CONDITION MET.
-    EndWith(Ending),
+    EndWith(CommandResult),
     /// Complete with CHECK CONDITION, and with sense data that holds more than a [`Sense`] can, such as forwarded
     /// sense data.
     EndWithSenseData(Box<(Sense, SenseData)>),
     /// Complete with this result and this many bytes, even if the command has been aborted meanwhile. An atomic
     /// write that has reached the medium must say so.
-    Committed(Ending, usize),
+    Committed(CommandResult, usize),
     RunJob(Job),
     /// The command completes when the operation that it started does, such as a format or a self-test.
     AwaitOperation,
@@ -61,4 +61,4 @@ impl NextStep {
     }
 }
 
-pub type HandlerResult = Result<NextStep, Ending>;
+pub type HandlerResult = Result<NextStep, CommandResult>;

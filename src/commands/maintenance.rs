@@ -10,7 +10,7 @@ use super::row::{CommandRow, CommandTable, Traits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize, with_length};
 use crate::scsi::mode_pages::duration_limits;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::fields::{U48, get_bits, is_set};
 use crate::scsi::wire::maintenance::{
@@ -23,7 +23,7 @@ use crate::scsi::wire::opcodes::{
 use crate::scsi::wire::primary_cdbs::{MaintenanceCdb, ReportOpcodesCdb};
 use crate::scsi::wire::{bits_if, byte_range, read_padded};
 use crate::scsi::{Cdb, Port};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::unit::saved::MAX_DEVICE_IDENTIFIER;
 
 /// The allocation length or the parameter list length.
@@ -69,8 +69,8 @@ pub fn report_commands(context: &mut HandlerContext, table: &CommandTable) -> Ha
         command.duration_limit_page().filter(is_shown)
     };
     let lists_32_byte_commands = (context.unit.has_quirk(Quirks::FIXED_COMMAND_LIST)
-        && profile.supports_protection_type(Protection::Type2))
-        || context.unit.medium().format().protection == Protection::Type2;
+        && profile.supports_protection_type(ProtectionType::Type2))
+        || context.unit.medium().format().protection == ProtectionType::Type2;
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
     let is_listed = |opcode| lists_32_byte_commands || opcode != Cdb::VARIABLE_LENGTH;
     let rows: Vec<_> = table
@@ -224,7 +224,7 @@ pub fn report_port_groups(context: &mut HandlerContext) -> HandlerResult {
 }
 
 pub fn set_port_groups(context: &mut HandlerContext) -> HandlerResult {
-    use AccessState::{NonOptimized, Optimized, Standby, Unavailable};
+    use AluaState::{NonOptimized, Optimized, Standby, Unavailable};
     const HEADER_LEN: usize = size_of::<PortGroupsHeader>();
     const DESCRIPTOR_LEN: usize = size_of::<SetPortGroupDescriptor>();
     let len = length(context);
@@ -236,7 +236,7 @@ pub fn set_port_groups(context: &mut HandlerContext) -> HandlerResult {
         return Err(invalid_cdb(offset_of!(MaintenanceCdb, length)).into());
     }
     let list = context.read_data_out(len)?;
-    let mut changes: Vec<(Port, AccessState)> = Vec::new();
+    let mut changes: Vec<(Port, AluaState)> = Vec::new();
     for at in (HEADER_LEN..len).step_by(DESCRIPTOR_LEN) {
         let descriptor: SetPortGroupDescriptor = read_padded(&list[at..]);
         let state =

@@ -18,7 +18,7 @@ use crate::scsi::wire::mode::{
 };
 use crate::scsi::wire::primary_cdbs::{ModeCdb6, ModeCdb10, PAGE_CODE, PAGE_CONTROL};
 use crate::scsi::wire::{bits_if, byte_range, read_padded};
-use crate::scsi::{Ending, Sense};
+use crate::scsi::{CommandResult, Sense};
 use crate::state::mode::PageControl;
 use crate::unit::Unit;
 
@@ -239,7 +239,7 @@ pub fn mode_select(context: &mut HandlerContext) -> HandlerResult {
         job.clear(regained, ClearMode::Deallocated)?;
         let mut unit = job.drive.unit();
         if job.is_aborted() {
-            return Err(Ending::ABORTED.into());
+            return Err(CommandResult::ABORTED.into());
         }
         apply(&mut unit);
         drop(unit);

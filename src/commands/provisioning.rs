@@ -12,14 +12,14 @@ use super::worker::Durability;
 use crate::image::{BlockReader, ClearMode};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{is_zero, low32, saturate32, to_usize, with_length};
-use crate::scsi::protection::{PiTuple, Protection};
+use crate::scsi::protection::{PiTuple, ProtectionType};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::block_cdbs::{GetLbaStatusCdb, LBDATA, NDOB, UNMAP, UnmapCdb};
 use crate::scsi::wire::provisioning::{
     LbaStatusDescriptor, LbaStatusHeader, UnmapDescriptor, UnmapHeader,
 };
 use crate::scsi::wire::{bits_if, byte_range, read_padded};
-use crate::scsi::{Ending, Extent, protection};
+use crate::scsi::{CommandResult, Extent, protection};
 use crate::unit::defects::BlockOperation;
 
 /// GET LBA STATUS answers with what it has found after reading this many blocks.
@@ -79,8 +79,8 @@ pub fn write_same(context: &mut HandlerContext) -> HandlerResult {
         };
         // SBC-4 5.52.
         let increments_reference = match format.protection {
-            Protection::Type1 => !is_all_ones,
-            Protection::Type2 => !is_all_ones && !generated,
+            ProtectionType::Type1 => !is_all_ones,
+            ProtectionType::Type2 => !is_all_ones && !generated,
             _ => false,
         };
         let fill = |lba: u64, to: &mut [u8]| {
@@ -153,7 +153,7 @@ pub fn get_lba_status(context: &mut HandlerContext) -> HandlerResult {
     let max_runs = (allocation_length.saturating_sub(HEADER_LEN) / DESCRIPTOR_LEN)
         .clamp(1, MAX_STATUS_DESCRIPTORS);
     if context.task.data_in.len() < allocation_length.min(HEADER_LEN + DESCRIPTOR_LEN * max_runs) {
-        return Err(Ending::OVERRUN);
+        return Err(CommandResult::OVERRUN);
     }
     let rest = Extent::between(lba, context.unit.medium().blocks());
     let is_thin = context.unit.profile().thin;

@@ -5,7 +5,7 @@ use super::job::{HandlerResult, Job, NextStep};
 use super::transfer::Transfer;
 use super::worker::Durability;
 use crate::scsi::wire::block_cdbs::FUA;
-use crate::scsi::{Cdb, Ending};
+use crate::scsi::{Cdb, CommandResult};
 use crate::unit::defects::BlockOperation;
 
 pub fn durability(cdb: &Cdb) -> Durability {
@@ -36,7 +36,7 @@ pub fn read(context: &mut HandlerContext) -> HandlerResult {
 }
 
 /// Decodes a command that writes the blocks that it is sent.
-pub fn decode_write(context: &mut HandlerContext) -> Result<Transfer, Ending> {
+pub fn decode_write(context: &mut HandlerContext) -> Result<Transfer, CommandResult> {
     let transfer = Transfer::decode(context, BlockOperation::Write)?;
     transfer.check_length(context)?;
     prepare_write(context, transfer, 1)
@@ -48,7 +48,7 @@ pub fn prepare_write(
     context: &mut HandlerContext,
     mut transfer: Transfer,
     copies: u64,
-) -> Result<Transfer, Ending> {
+) -> Result<Transfer, CommandResult> {
     context.unit.check_writable()?;
     transfer.check_buffers(context, transfer.extent.blocks * copies)?;
     Ok(transfer)
@@ -56,9 +56,9 @@ pub fn prepare_write(
 
 /// Like [`decode_write`]. But if the Data-Out Buffer is too short and the transport allows an overflow, the write is
 /// shortened to the whole blocks that were sent.
-pub fn decode_plain_write(context: &mut HandlerContext) -> Result<Transfer, Ending> {
+pub fn decode_plain_write(context: &mut HandlerContext) -> Result<Transfer, CommandResult> {
     match decode_write(context) {
-        Err(Ending::OVERRUN) if context.task.may_overflow => {
+        Err(CommandResult::OVERRUN) if context.task.allows_partial_write => {
             context.extent.blocks = context.extent.blocks * context.task.data_out.len() as u64
                 / context.required_len as u64;
             decode_write(context)

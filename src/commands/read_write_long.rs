@@ -8,7 +8,7 @@ use super::worker::Durability;
 use crate::image::layout::crc;
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
-use crate::scsi::Ending;
+use crate::scsi::CommandResult;
 use crate::scsi::field::low32;
 use crate::scsi::protection::{self, PiTuple};
 use crate::scsi::sense::{self, invalid_cdb};
@@ -26,7 +26,7 @@ fn block_crc(lba: u64, data: &[u8]) -> u32 {
 }
 
 /// The BYTE TRANSFER LENGTH, which is that of a long block or zero.
-fn length(context: &HandlerContext) -> Result<usize, Ending> {
+fn length(context: &HandlerContext) -> Result<usize, CommandResult> {
     let (requested, at) = match context.cdb.length() {
         10 => (
             context.cdb_as::<LongCdb10>().byte_transfer_length,
@@ -57,7 +57,7 @@ pub fn read_long(context: &mut HandlerContext) -> HandlerResult {
     if len == 0 {
         return Ok(NextStep::Done);
     } else if context.task.data_in.len() < len {
-        return Err(Ending::OVERRUN);
+        return Err(CommandResult::OVERRUN);
     }
     let defect = context.unit.defects().in_extent(extent).next();
     let written_crc = match defect.map(|defect| defect.kind) {

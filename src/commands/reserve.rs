@@ -18,7 +18,7 @@ use crate::scsi::wire::reservations::{
     ReservationDescriptor, SAS_ID, SasTransportId,
 };
 use crate::scsi::wire::{bits_if, primary_cdbs, read_padded};
-use crate::scsi::{Ending, Port, Sense, TransportProtocol};
+use crate::scsi::{CommandResult, Port, Sense, TransportProtocol};
 use crate::state::reservation::{
     MAX_REGISTRATIONS, NexusPath, Registration, ReservationAccess, ReservationType, Reservations,
 };
@@ -42,8 +42,9 @@ fn result_if_registered(context: &HandlerContext) -> Option<HandlerResult> {
     let is_no_op = !context.unit.has_quirk(Quirks::SPC2_RESERVE)
         && reservations.kind().is_some()
         && !reservations.conflicts(context.nexus, ReservationAccess::Write);
-    (!reservations.registrations().is_empty())
-        .then(|| if is_no_op { Ok(NextStep::Done) } else { Err(Ending::CONFLICT) })
+    (!reservations.registrations().is_empty()).then(|| {
+        if is_no_op { Ok(NextStep::Done) } else { Err(CommandResult::RESERVATION_CONFLICT) }
+    })
 }
 
 pub fn reserve_unit(context: &mut HandlerContext) -> HandlerResult {
@@ -63,12 +64,18 @@ pub fn release_unit(context: &mut HandlerContext) -> HandlerResult {
 }
 
 /// Even the holder of a RESERVE cannot use persistent reservations.
-fn check_unreserved(context: &HandlerContext) -> Result<(), Ending> {
-    context.unit.reservations().unit_holder().map_or(Ok(()), |_| Err(Ending::CONFLICT))
+fn check_unreserved(context: &HandlerContext) -> Result<(), CommandResult> {
+    context
+        .unit
+        .reservations()
+        .unit_holder()
+        .map_or(Ok(()), |_| Err(CommandResult::RESERVATION_CONFLICT))
 }
 
 /// The persistent reservations, for PERSISTENT RESERVE IN.
-fn reservations_for_pr_in<'a>(context: &'a HandlerContext) -> Result<&'a Reservations, Ending> {
+fn reservations_for_pr_in<'a>(
+    context: &'a HandlerContext,
+) -> Result<&'a Reservations, CommandResult> {
     if !context.unit.has_quirk(Quirks::SPC2_RESERVE) {
         check_unreserved(context)?;
     }
@@ -172,14 +179,14 @@ struct PrOutRequest {
 }
 
 /// The manual has only the last two bytes of the PARAMETER LIST LENGTH.
-fn length_error(context: &HandlerContext) -> Ending {
+fn length_error(context: &HandlerContext) -> CommandResult {
     let unused_bytes = if context.unit.has_quirk(Quirks::SPC2_RESERVE) { 2 } else { 0 };
     sense::PARAMETER_LIST_LENGTH_ERROR
         .in_cdb(offset_of!(PrOutCdb, parameter_list_length) + unused_bytes)
         .into()
 }
 
-fn read_list(context: &mut HandlerContext) -> Result<Vec<u8>, Ending> {
+fn read_list(context: &mut HandlerContext) -> Result<Vec<u8>, CommandResult> {
     check_unreserved(context)?;
     match to_usize(context.cdb_as::<PrOutCdb>().parameter_list_length.get().into()) {
         len @ BASIC_LEN..=MAX_LIST_LEN => context.read_data_out(len),
@@ -190,7 +197,7 @@ fn read_list(context: &mut HandlerContext) -> Result<Vec<u8>, Ending> {
 fn parse_parameters(
     context: &mut HandlerContext,
     allows_spec_i_pt: bool,
-) -> Result<PrOutRequest, Ending> {
+) -> Result<PrOutRequest, CommandResult> {
     let list = read_list(context)?;
     let basic: PrOutParameters = read_padded(&list);
     let flags = basic.flags;
@@ -257,10 +264,12 @@ fn transport_ids(
 }
 
 /// The parameters of a service action that only a registered nexus with the right key may send.
-fn parse_registrant_parameters(context: &mut HandlerContext) -> Result<PrOutRequest, Ending> {
+fn parse_registrant_parameters(
+    context: &mut HandlerContext,
+) -> Result<PrOutRequest, CommandResult> {
     let parameters = parse_parameters(context, false)?;
     let registered = context.unit.reservations().key(context.path()) == Some(parameters.key);
-    if registered { Ok(parameters) } else { Err(Ending::CONFLICT) }
+    if registered { Ok(parameters) } else { Err(CommandResult::RESERVATION_CONFLICT) }
 }
 
 fn requested_type(context: &HandlerContext) -> Result<ReservationType, Sense> {
@@ -299,7 +308,7 @@ fn register_paths(
     if expected
         .is_some_and(|key| paths.iter().any(|&path| reservations.key(path).unwrap_or(0) != key))
     {
-        return Err(Ending::CONFLICT);
+        return Err(CommandResult::RESERVATION_CONFLICT);
     } else if is_set(parameters.flags, PrOutParameters::SPEC_I_PT) && expected != Some(0) {
         return Err(invalid_parameter(offset_of!(PrOutParameters, flags))
             .highest_bit_of(PrOutParameters::SPEC_I_PT)
@@ -369,7 +378,7 @@ pub fn register_and_move(context: &mut HandlerContext) -> HandlerResult {
     let (sender, reservations) = (context.path(), context.unit.reservations());
     let kind = match reservations.kind() {
         _ if reservations.key(sender) != Some(parameters.key.get()) => {
-            return Err(Ending::CONFLICT);
+            return Err(CommandResult::RESERVATION_CONFLICT);
         }
         None => {
             return Err(invalid_cdb(offset_of!(PrOutCdb, service_action))
@@ -377,7 +386,7 @@ pub fn register_and_move(context: &mut HandlerContext) -> HandlerResult {
                 .into());
         }
         Some(kind) if reservations.holds(sender) && !kind.is_held_by_all() => kind,
-        Some(_) => return Err(Ending::CONFLICT),
+        Some(_) => return Err(CommandResult::RESERVATION_CONFLICT),
     };
     let key = Some(parameters.service_action_key.get())
         .filter(|&key| key != 0)

@@ -8,7 +8,7 @@ use crate::image::{BlockReader, BlockWriter, Format};
 use crate::profile::definition::Unsupported;
 use crate::scsi::field::to_usize;
 use crate::scsi::protection::{self, PiChecks, PiTuple};
-use crate::scsi::{Ending, Extent, Outcome, Request, Task};
+use crate::scsi::{CommandResult, Extent, Outcome, Request, Task};
 use crate::unit::defects::BlockOperation;
 
 /// Where the protection information (DIF) is in the initiator's buffers.
@@ -97,7 +97,9 @@ impl Transfer {
             && task.data_out.is_aligned(self.format.block_len())
         {
             check_intact(task)?;
-            return Ok(blocks.write_plain(self.extent, &task.data_out, || task.is_intact())?);
+            return Ok(
+                blocks.write_plain(self.extent, &task.data_out, || task.is_data_out_intact())?
+            );
         }
         // The image writes one cluster at a time. Check all blocks first, so that one bad block prevents the whole
         // write.
@@ -197,5 +199,9 @@ impl Transfer {
 
 /// Fails if guest memory has become inaccessible, because the buffers then read as zeros.
 fn check_intact(task: &Task) -> Result<(), JobError> {
-    if task.is_intact() { Ok(()) } else { Err(Ending::Plain(Outcome::TransportFailure).into()) }
+    if task.is_data_out_intact() {
+        Ok(())
+    } else {
+        Err(CommandResult::WithoutSense(Outcome::TransportFailure).into())
+    }
 }

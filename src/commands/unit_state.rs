@@ -4,7 +4,7 @@ use std::mem::offset_of;
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, NextStep};
-use crate::scsi::Ending;
+use crate::scsi::CommandResult;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{PreventAllowCdb, StartStopUnitCdb};
 use crate::scsi::wire::fields::{get_bits, is_set};
@@ -24,7 +24,7 @@ pub fn request_sense(context: &mut HandlerContext) -> HandlerResult {
         (usize::from(cdb.allocation_length), is_set(cdb.flags, RequestSenseCdb::DESC));
     // Taking the sense data clears it, so first make sure that the buffer can hold the data.
     if context.task.data_in.len() < allocation_length.min(32) {
-        return Err(Ending::OVERRUN);
+        return Err(CommandResult::OVERRUN);
     }
     let sense = match context.task.lun {
         0 => context.unit.take_sense(context.nexus),

@@ -12,11 +12,11 @@ use super::worker::{Durability, JobContext};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low32, to_usize};
-use crate::scsi::protection::{self, PiChecks, PiField, PiTuple, Protection};
+use crate::scsi::protection::{self, PiChecks, PiField, PiTuple, ProtectionType};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{BYTCHK, CompareAndWriteCdb, PROTECT};
 use crate::scsi::wire::fields::get_bits;
-use crate::scsi::{Ending, Extent};
+use crate::scsi::{CommandResult, Extent};
 use crate::unit::defects::BlockOperation;
 
 /// WRITE AND VERIFY keeps a copy of this many blocks at a time.
@@ -53,7 +53,8 @@ fn compared_bits(context: &HandlerContext, transfer: Transfer) -> PiTuple {
         false => (
             protect != 2,
             u16::from(initiator_owns_tag) * u16::MAX,
-            protect != 5 && (initiator_owns_tag || transfer.format.protection != Protection::Type3),
+            protect != 5
+                && (initiator_owns_tag || transfer.format.protection != ProtectionType::Type3),
         ),
     };
     PiTuple {
@@ -122,7 +123,9 @@ impl Verification {
                     ));
                 }
                 let mut expected = PiTuple::from_bytes(&sent[len..]);
-                if self.compare == CompareMode::OneBlock && format.protection != Protection::Type3 {
+                if self.compare == CompareMode::OneBlock
+                    && format.protection != ProtectionType::Type3
+                {
                     expected.reference = expected.reference.wrapping_add(low32(lba - extent.lba));
                 }
                 match self.differing_field(expected, PiTuple::from_bytes(&stored[len..])) {
@@ -156,7 +159,7 @@ impl Verification {
     }
 }
 
-fn byte_check(context: &HandlerContext) -> Result<CompareMode, Ending> {
+fn byte_check(context: &HandlerContext) -> Result<CompareMode, CommandResult> {
     match get_bits(context.cdb.flags(), BYTCHK) {
         0b00 => Ok(CompareMode::Nothing),
         0b01 => Ok(CompareMode::EachBlock),
@@ -247,11 +250,12 @@ pub fn compare_and_write(context: &mut HandlerContext) -> HandlerResult {
     // With a buffer of another size, the second half would not start where the initiator thinks.
     let transfer = Transfer::decode(context, BlockOperation::Write)?;
     let transfer = match prepare_write(context, transfer, 2) {
-        Ok(_) if context.transferred != context.task.data_out.len() => Err(Ending::OVERRUN),
+        Ok(_) if context.transferred != context.task.data_out.len() => Err(CommandResult::OVERRUN),
         decoded => decoded,
     };
-    let transfer = transfer
-        .map_err(|ending| if ending == Ending::OVERRUN { invalid_count.into() } else { ending })?;
+    let transfer = transfer.map_err(|ending| {
+        if ending == CommandResult::OVERRUN { invalid_count.into() } else { ending }
+    })?;
     context.check_readable(BlockOperation::Verify, context.unit.settings().read_recovery)?;
     // Only user data is compared (SBC-4 5.3).
     let unchecked = Transfer { checks: PiChecks::default(), ..transfer };

@@ -10,7 +10,7 @@ use parking_lot::MappedMutexGuard;
 
 use super::failure::JobError;
 use crate::image::{BlockReader, BlockWriter, ClearMode, ErrorSequence, Image, Wait};
-use crate::scsi::{Ending, Extent, Nexus, Sense, Status, Task};
+use crate::scsi::{CommandResult, Extent, Nexus, ScsiStatus, Sense, Task};
 use crate::state::medium::ErasureId;
 use crate::unit::Unit;
 use crate::unit::cache::BlockChange;
@@ -66,7 +66,7 @@ pub trait CopyPeer {
 
 /// The status and sense data of a command that failed on a peer.
 pub struct PeerResponse {
-    pub status: Status,
+    pub status: ScsiStatus,
     pub sense: Vec<u8>,
 }
 
@@ -121,7 +121,7 @@ impl JobContext<'_> {
     ) -> Result<(), JobError> {
         for part in extent.split(blocks) {
             if self.is_aborted() {
-                return Err(Ending::ABORTED.into());
+                return Err(CommandResult::ABORTED.into());
             }
             on_chunk(part)?;
         }

@@ -12,7 +12,7 @@ use crate::image::TornWrite;
 use crate::profile::limits::Limits;
 use crate::scsi::sense::{self, Sense, invalid_cdb};
 use crate::scsi::wire::block_cdbs::WriteAtomicCdb;
-use crate::scsi::{Ending, Extent};
+use crate::scsi::{CommandResult, Extent};
 use crate::state::defects::DefectKind;
 use crate::unit::defects::BlockOperation;
 
@@ -61,7 +61,8 @@ pub fn write_atomic(context: &mut HandlerContext) -> HandlerResult {
                 },
             )?;
         }
-        let result = job.recovered_error.get().map_or(Ending::GOOD, Ending::Check);
+        let result =
+            job.recovered_error.get().map_or(CommandResult::GOOD, CommandResult::CheckCondition);
         Ok(NextStep::Committed(result, transfer.buffer_len(extent.blocks)))
     }))
 }
@@ -78,7 +79,7 @@ fn write_operation(
         transfer.inject_corruption(lba, record);
     }
     if job.is_aborted() {
-        return Err(Ending::ABORTED.into());
+        return Err(CommandResult::ABORTED.into());
     }
     job.write(extent, durability, || {
         let written = job.writer()?.write_atomically(extent.lba, &records);

@@ -10,7 +10,7 @@ use super::worker::{Durability, JobContext};
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{DISABLE_WRITE, XORPINFO};
-use crate::scsi::{Ending, Task};
+use crate::scsi::{CommandResult, Task};
 use crate::unit::defects::BlockOperation;
 
 /// The most blocks in a command, on a drive that has no XOR Control mode page to say so.
@@ -20,7 +20,7 @@ const DEFAULT_LIMIT: u64 = 2048;
 fn decode_xor_data(
     context: &mut HandlerContext,
     operation: BlockOperation,
-) -> Result<Transfer, Ending> {
+) -> Result<Transfer, CommandResult> {
     let mut transfer = Transfer::decode(context, operation)?;
     let (is_sent, is_protected) =
         (context.cdb.flags() & XORPINFO != 0, transfer.format.is_protected());
@@ -35,7 +35,7 @@ fn decode_xor_data(
 }
 
 /// Checks that the XOR commands are enabled, and that the command is within their length limit.
-fn check_enabled(context: &HandlerContext) -> Result<(), Ending> {
+fn check_enabled(context: &HandlerContext) -> Result<(), CommandResult> {
     let limit = match context.unit.settings().xor_limit {
         Some(0) if !context.unit.profile().has_mode_page(xor_control::PAGE) => Some(DEFAULT_LIMIT),
         limit => limit,
@@ -47,7 +47,9 @@ fn check_enabled(context: &HandlerContext) -> Result<(), Ending> {
 }
 
 /// Decodes the transfer of new data. The durability is `None` if DISABLE WRITE is set.
-fn decode_new_data(context: &mut HandlerContext) -> Result<(Transfer, Option<Durability>), Ending> {
+fn decode_new_data(
+    context: &mut HandlerContext,
+) -> Result<(Transfer, Option<Durability>), CommandResult> {
     let mut transfer = Transfer::decode(context, BlockOperation::Write)?;
     let writes = context.cdb.flags() & DISABLE_WRITE == 0;
     if writes {
@@ -94,7 +96,7 @@ pub fn xd_write(context: &mut HandlerContext) -> HandlerResult {
         let mut unit = job.drive.unit();
         // The event that aborted the command may also have discarded the XOR results, so do not store a new result.
         if job.is_aborted() {
-            return Err(Ending::ABORTED.into());
+            return Err(CommandResult::ABORTED.into());
         } else if !unit.store_xor_result(nexus, extent, records) {
             return Err(sense::SYSTEM_BUFFER_FULL.into());
         }

@@ -2,13 +2,13 @@
 
 use super::handle::Drive;
 use crate::error::Result;
-use crate::scsi::{Function, FunctionResponse, Nexus, Port};
-use crate::state::alua::AccessState;
-use crate::unit::staging::Setting;
+use crate::scsi::{Nexus, Port, TaskManagementFunction, TaskManagementResponse};
+use crate::state::alua::AluaState;
+use crate::unit::staging::HealthSetting;
 
 impl Drive {
     /// Another name for [`Self::task_management`].
-    pub fn manage(&self, nexus: Nexus, function: Function) -> FunctionResponse {
+    pub fn manage(&self, nexus: Nexus, function: TaskManagementFunction) -> TaskManagementResponse {
         self.task_management(nexus, function)
     }
 
@@ -18,7 +18,7 @@ impl Drive {
     }
 
     /// Another name for [`Self::set_for_port`].
-    pub fn set_on(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
+    pub fn set_on(&self, port: Option<Port>, settings: &[HealthSetting]) -> Result<()> {
         self.set_for_port(port, settings)
     }
 
@@ -28,7 +28,7 @@ impl Drive {
     }
 
     /// Another name for [`Self::set_alua_state`].
-    pub fn alua(&self, port: Port, state: AccessState) -> Result<()> {
+    pub fn alua(&self, port: Port, state: AluaState) -> Result<()> {
         self.set_alua_state(port, state)
     }
 

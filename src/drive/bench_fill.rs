@@ -8,7 +8,7 @@ use crate::image::Wait;
 impl Drive {
     /// Gives the drive the metadata that it would have after a sequential fill and a random fill. Writes no user
     /// data.
-    pub fn pretend_full(&self) -> Result<()> {
+    pub fn fill_for_benchmark(&self) -> Result<()> {
         let image = &self.inner.image;
         image.writer(Wait::Allowed).and_then(|writer| writer.allocate_all()).at(image.path())?;
         self.inner.unit().fill_flash_model();

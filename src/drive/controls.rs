@@ -10,19 +10,19 @@ use crate::commands::worker::DriveAccess;
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::state::port::LinkState;
 use crate::tasks::fault::Fault;
 use crate::tasks::faults::FaultRule;
 use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
-use crate::unit::staging::Setting;
+use crate::unit::staging::HealthSetting;
 
 /// What [`Drive::link`] does to a SAS link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Link {
+pub enum LinkAction {
     /// Take the link down, as if the cable were pulled.
     Down,
     /// Bring the link back up.
@@ -35,7 +35,7 @@ pub enum Link {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Supply {
+pub enum PowerAction {
     /// Cut the power.
     Off,
     /// Restore the power.
@@ -103,13 +103,13 @@ impl Drive {
     /// Takes the link of `port` down, brings it up, or sends a hard reset over it. With `host`, the action applies
     /// to the cable between that initiator and the port. Returns when every command that the action aborts has
     /// ended.
-    pub fn link(&self, port: Port, host: Option<u8>, action: Link) -> Result<()> {
+    pub fn link(&self, port: Port, host: Option<u8>, action: LinkAction) -> Result<()> {
         self.inner.unit().check_host(host)?;
         let cable = host.and_then(|host| Nexus::find(host, port));
         self.change_and_wait_for_aborts(|manager| {
             let unit = &mut manager.unit;
             match (action, cable) {
-                (Link::Reset, _) => {
+                (LinkAction::Reset, _) => {
                     check_power(unit)?;
                     let port_is_up = unit.ports().phy(port).state == LinkState::Up;
                     if !cable.map_or(port_is_up, |nexus| unit.ports().has_link(nexus)) {
@@ -122,9 +122,9 @@ impl Drive {
                         .for_each(|nexus| manager.announce_link_loss(Some(nexus)));
                     manager.hard_reset(port);
                 }
-                (_, Some(nexus)) => unit.set_cable(nexus, action == Link::Down),
-                (Link::Down, None) => unit.set_link_state(port, LinkState::Down, None),
-                (Link::Up, None) => unit.set_link_state(port, LinkState::Up, None),
+                (_, Some(nexus)) => unit.set_cable(nexus, action == LinkAction::Down),
+                (LinkAction::Down, None) => unit.set_link_state(port, LinkState::Down, None),
+                (LinkAction::Up, None) => unit.set_link_state(port, LinkState::Up, None),
             }
             Ok(())
         })
@@ -132,15 +132,16 @@ impl Drive {
 
     /// Turns the drive's power off or on, or warns the drive of a power loss. A power cut can lose writes that are
     /// in the drive's volatile cache.
-    pub fn power(&self, action: Supply) -> Result<()> {
+    pub fn power(&self, action: PowerAction) -> Result<()> {
         let _guard = self.lock_controls()?;
-        if action == Supply::LossExpected {
+        if action == PowerAction::LossExpected {
             return self.change_and_wait_for_aborts(|manager| {
                 check_power(&manager.unit).map(|()| manager.expect_power_loss())
             });
         }
-        let power_off_result = if action == Supply::On { Ok(()) } else { self.cut_power(true) };
-        if action != Supply::Off {
+        let power_off_result =
+            if action == PowerAction::On { Ok(()) } else { self.cut_power(true) };
+        if action != PowerAction::Off {
             self.restore_power();
         }
         power_off_result
@@ -208,12 +209,12 @@ impl Drive {
 
     /// Sets health (SMART) values and log page counters. If any value is out of range, nothing changes. A phy's
     /// counter is set on both ports.
-    pub fn set(&self, settings: &[Setting]) -> Result<()> {
+    pub fn set(&self, settings: &[HealthSetting]) -> Result<()> {
         self.set_for_port(None, settings)
     }
 
     /// Like [`Self::set`], but with `Some(port)`, sets the counters of only that port's phy.
-    pub fn set_for_port(&self, port: Option<Port>, settings: &[Setting]) -> Result<()> {
+    pub fn set_for_port(&self, port: Option<Port>, settings: &[HealthSetting]) -> Result<()> {
         settings.iter().try_for_each(|setting| setting.check(port))?;
         self.change_and_save(|unit| {
             unit.apply_settings(settings, port);
@@ -258,7 +259,7 @@ impl Drive {
     }
 
     /// Sets the ALUA state of `port`, as an implicit transition. Fails if the drive does not support ALUA.
-    pub fn set_alua_state(&self, port: Port, state: AccessState) -> Result<()> {
+    pub fn set_alua_state(&self, port: Port, state: AluaState) -> Result<()> {
         self.change_and_save(|unit| {
             check_alua(unit).map(|()| unit.set_access_state(port, state, None))
         })

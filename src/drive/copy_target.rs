@@ -6,7 +6,7 @@ use zerocopy::big_endian::{U32, U64};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::inner::DriveInner;
-use super::submit::Command;
+use super::submit::ScsiCommand;
 use crate::commands::worker::{CopyPeer, DriveAccess, PeerResponse};
 use crate::pages::vpd;
 use crate::scsi::field::{is_zero, saturate32, to_usize};
@@ -29,14 +29,14 @@ struct CopyCdb {
     control: u8,
 }
 
-fn block_command(opcode: u8, extent: Extent) -> Command {
+fn block_command(opcode: u8, extent: Extent) -> ScsiCommand {
     let cdb = CopyCdb {
         opcode,
         lba: extent.lba.into(),
         blocks: saturate32(extent.blocks).into(),
         ..CopyCdb::default()
     };
-    Command::new(cdb.as_bytes())
+    ScsiCommand::new(cdb.as_bytes())
 }
 
 /// A drive that a copy command uses, with the properties that the drive had when the command looked it up.
@@ -63,7 +63,7 @@ impl CopyTarget {
         })
     }
 
-    fn execute(&self, nexus: Nexus, command: Command) -> Result<Vec<u8>, Option<PeerResponse>> {
+    fn execute(&self, nexus: Nexus, command: ScsiCommand) -> Result<Vec<u8>, Option<PeerResponse>> {
         let (inner, (task, slot)) = (&self.inner, command.into_task(nexus, true));
         let mut manager = inner.lock();
         // This check covers a power loss before the command enters the task set. A later power loss aborts the

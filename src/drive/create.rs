@@ -17,11 +17,13 @@ use crate::scsi::protection::{self, PiTuple};
 impl Drive {
     /// Creates the image file of a new drive. This never overwrites a file, and leaves no file behind if it fails.
     pub fn create(path: impl AsRef<Path>, options: &CreateOptions) -> Result<()> {
-        Self::create_showing(path.as_ref(), options, &|_, _| (), &|warning| log::warn!("{warning}"))
+        Self::create_with_callbacks(path.as_ref(), options, &|_, _| (), &|warning| {
+            log::warn!("{warning}")
+        })
     }
 
     /// Like [`Self::create`], with callbacks for the progress of an import and for warnings about the profile.
-    pub(crate) fn create_showing(
+    pub(crate) fn create_with_callbacks(
         path: &Path,
         options: &CreateOptions,
         progress: Progress,

@@ -15,7 +15,7 @@ use crate::profile::library::{base_of, find};
 use crate::profile::personality::{MIN_CAPACITY, Model, Personality};
 use crate::scsi::answers::MAX_SERIAL_LEN;
 use crate::scsi::field::fits_ascii_field;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::unit::saved::SavedState;
 
 /// The options of [`Drive::create`](crate::Drive::create). The default is the 400 GB SSD400S.B as it is sold.
@@ -36,7 +36,7 @@ pub struct CreateOptions {
     /// Claims SPC-5 instead of SPC-4 in the INQUIRY data. Linux needs this to use command duration limits.
     pub claims_spc5: bool,
     /// The type of protection information (DIF) to format the drive with.
-    pub protection: Protection,
+    pub protection: ProtectionType,
     /// A disk image to copy onto the drive. Its format may be raw, qcow2, VMDK, VDI, VHD or VHDX, and it may be
     /// compressed with gzip, xz, zstd or bzip2. The path may name a pipe or a block device, and `-` means stdin. All
     /// formats except raw and fixed VHD need `qemu-img` in `PATH`.
@@ -60,7 +60,7 @@ pub struct CreateOptions {
     pub no_sync: bool,
     /// The profile keys whose options the user gave explicitly. Such an option wins even if it has its default
     /// value.
-    pub(crate) overridden: Vec<&'static str>,
+    pub(crate) explicit_keys: Vec<&'static str>,
 }
 
 /// Everything that is needed to write the image of a new drive.
@@ -74,7 +74,7 @@ pub(super) struct DriveSpec {
 impl CreateOptions {
     /// Chooses between an option and the profile's value for `key`. The option wins if the user has set it.
     fn choose<T: Default + PartialEq>(&self, key: &str, option: T, profile: T) -> T {
-        if option != T::default() || self.overridden.contains(&key) { option } else { profile }
+        if option != T::default() || self.explicit_keys.contains(&key) { option } else { profile }
     }
 
     fn profile_file(&self) -> Result<ProfileFile> {
@@ -182,7 +182,8 @@ impl CreateOptions {
         capacity: u64,
     ) -> Result<EmbeddedProfile> {
         let physical_key = "physical-block-size";
-        let sets_physical = self.large_physical_blocks || self.overridden.contains(&physical_key);
+        let sets_physical =
+            self.large_physical_blocks || self.explicit_keys.contains(&physical_key);
         document.remove(|entry| {
             entry.key == "blocks"
                 || sets_physical && [physical_key, "lowest-aligned-lba"].contains(&&*entry.key)

@@ -62,14 +62,17 @@ impl Drive {
     }
 
     /// Registers the server's callbacks, and enables reads through a memory mapping of the image.
-    pub(crate) fn observe(&self, observer: Arc<dyn DriveEvents>) {
+    pub(crate) fn set_observer(&self, observer: Arc<dyn DriveEvents>) {
         self.inner.image.enable_mapped_reads();
         self.inner.with_manager(|manager| manager.observer = Some(observer));
     }
 
     /// Sets the function that lists the drives of the shelf, which EXTENDED COPY can use as sources and
     /// destinations.
-    pub(crate) fn meet(&self, shelf_drives: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static) {
+    pub(crate) fn set_shelf_drives(
+        &self,
+        shelf_drives: impl Fn() -> Vec<Arc<Self>> + Send + Sync + 'static,
+    ) {
         let list_inner = move || shelf_drives().iter().map(|drive| drive.inner.clone()).collect();
         self.inner.shelf_drives.get_or_init(|| Box::new(list_inner));
     }

@@ -27,19 +27,19 @@ mod thread_pool;
 mod trace;
 mod uncached_reads;
 
-pub use controls::{Link, Supply};
+pub use controls::{LinkAction, PowerAction};
 pub use create_options::CreateOptions;
 pub use export::{Progress, export};
 pub use handle::Drive;
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use profile_file::profile_of;
 pub use repair::repair;
-pub use report::{Info, IscsiReport, Report, ReservationReport};
+pub use report::{DriveReport, ImageReport, IscsiReport, ReservationReport};
 pub use snapshot::SnapshotInfo;
 pub use status::{
     CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
     NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
 };
-pub use submit::{Command, Pending, Response};
-pub use target::Outside;
-pub use trace::{ActivityReport, Line, TraceEntry, Tracer};
+pub use submit::{PendingCommand, ScsiCommand, ScsiResponse};
+pub use target::DriveSlotInfo;
+pub use trace::{ActivityReport, TraceEntry, TraceLine, TraceReceiver};

@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use super::handle::Drive;
-use super::report::Info;
+use super::report::ImageReport;
 use super::snapshot;
 use super::snapshot::SnapshotInfo;
 use crate::error::{AtPath, Error, Result};
@@ -12,7 +12,7 @@ use crate::image::{Image, OpenMode};
 use crate::tasks::manager::OpenOptions;
 use crate::unit::loaded::LoadedState;
 
-pub fn info(path: &Path) -> Result<Info> {
+pub fn info(path: &Path) -> Result<ImageReport> {
     Drive::open_unpowered(path, OpenMode::ReadOnly, &OpenOptions::default())?.info()
 }
 

@@ -11,13 +11,13 @@ use super::status::{
 use crate::error::Result;
 use crate::profile::personality::{Model, Personality};
 use crate::scsi::{Port, Sense};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::state::reservation::ReservationType;
 use crate::unit::Counters;
 
 /// The result of `sassd info`: the facts about a drive that its image stores.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Info {
+pub struct ImageReport {
     pub image: String,
     pub format_version: u64,
     pub personality: Personality,
@@ -57,11 +57,11 @@ pub struct HealthReport {
 
 /// One drive's entry in the result of `sassd ctl status`.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Report {
+pub struct DriveReport {
     /// The SCSI target's number.
     pub drive: u8,
     #[serde(flatten)]
-    pub info: Info,
+    pub info: ImageReport,
     pub state: String,
     pub power_condition: String,
     pub read_only: bool,
@@ -90,7 +90,7 @@ pub struct PortReport {
     pub port: Port,
     pub link: String,
     pub address: String,
-    pub alua: Option<AccessState>,
+    pub alua: Option<AluaState>,
     #[serde(default)]
     pub preferred: bool,
 }
@@ -134,19 +134,19 @@ pub struct RegistrationReport {
 }
 
 impl Drive {
-    pub(crate) fn info(&self) -> Result<Info> {
+    pub(crate) fn info(&self) -> Result<ImageReport> {
         self.status().map(|status| image_report(&status))
     }
 
     /// The report of this drive as SCSI target number `target`. It lists the nexuses of the first `hosts` SAS
     /// initiators, and those of the iSCSI initiators.
-    pub(crate) fn report(&self, target: u8, hosts: u8) -> Result<Report> {
+    pub(crate) fn report(&self, target: u8, hosts: u8) -> Result<DriveReport> {
         let status = self.status()?;
         let nexuses = status
             .nexuses
             .iter()
             .filter(|entry| entry.nexus.host() < hosts || entry.iscsi_name.is_some());
-        Ok(Report {
+        Ok(DriveReport {
             drive: target,
             info: image_report(&status),
             state: status.state.to_string(),
@@ -166,8 +166,8 @@ impl Drive {
     }
 }
 
-fn image_report(status: &DriveStatus) -> Info {
-    Info {
+fn image_report(status: &DriveStatus) -> ImageReport {
+    ImageReport {
         image: status.image.path.to_string_lossy().into(),
         format_version: status.image.format_version,
         personality: status.personality,

@@ -7,9 +7,9 @@ use super::handle::Drive;
 use super::snapshot::SnapshotInfo;
 use crate::error::{AtPath, Result};
 use crate::profile::personality::{Model, Personality};
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::{Nexus, Port};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::state::medium::MediumCondition;
 use crate::state::port::LinkState;
 use crate::state::power::PowerCondition;
@@ -44,7 +44,7 @@ pub struct DriveStatus {
     /// The size of a physical block in bytes.
     pub physical_block_size: u32,
     /// The type of protection information (DIF) that the medium is formatted with.
-    pub protection: Protection,
+    pub protection: ProtectionType,
     /// False while a format or sanitize operation has left the medium without valid contents.
     pub medium_usable: bool,
     /// Whether the drive is ready, and if not, why.
@@ -220,7 +220,7 @@ pub struct PortStatus {
     /// Whether the port's phy is sending a test pattern. The link is not up during the test.
     pub phy_test_running: bool,
     /// The port's ALUA state, or `None` if the drive does not support ALUA.
-    pub alua_state: Option<AccessState>,
+    pub alua_state: Option<AluaState>,
     /// The ALUA PREF (preferred) bit of the port's group.
     pub alua_preferred: bool,
 }

@@ -13,15 +13,15 @@ use super::handle::Drive;
 use super::inner::DriveInner;
 use crate::scsi::target::{BlockingHook, PolledTarget, Target, run_directly};
 use crate::scsi::{
-    Attribute, Cdb, Completion, Function, FunctionResponse, Nexus, Origin, Outcome, Request,
-    Status, Task,
+    Cdb, Completion, CompletionHandler, Nexus, Outcome, Request, ScsiStatus, Task, TaskAttribute,
+    TaskManagementFunction, TaskManagementResponse,
 };
 
 /// A SCSI command with its buffers, to pass to [`Drive::execute`] or [`Drive::submit`].
 #[derive(Clone, Debug, Default)]
-pub struct Command {
+pub struct ScsiCommand {
     cdb: Cdb,
-    attribute: Attribute,
+    attribute: TaskAttribute,
     tag: Option<u64>,
     lun: u64,
     data_out: Vec<u8>,
@@ -30,7 +30,7 @@ pub struct Command {
     protection_in: Vec<u8>,
 }
 
-impl Command {
+impl ScsiCommand {
     /// Makes a command for LUN 0, with the SIMPLE task attribute and no buffers. A short `cdb` is padded with zeros,
     /// and bytes after the first 32 are ignored.
     pub fn new(cdb: &[u8]) -> Self {
@@ -58,7 +58,7 @@ impl Command {
     }
 
     /// Sets the task attribute.
-    pub fn attribute(self, attribute: Attribute) -> Self {
+    pub fn attribute(self, attribute: TaskAttribute) -> Self {
         Self { attribute, ..self }
     }
 
@@ -104,7 +104,7 @@ impl Command {
 /// The result of a command: its status, its sense data and the data that the drive returned.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Response {
+pub struct ScsiResponse {
     /// The SCSI status, or the reason why the command has no status.
     pub outcome: Outcome,
     /// The sense data. It is empty except after CHECK CONDITION, or after GOOD for a command duration limit with
@@ -120,10 +120,10 @@ pub struct Response {
     pub residual: usize,
 }
 
-impl Response {
+impl ScsiResponse {
     /// Whether the status is GOOD.
     pub fn is_good(&self) -> bool {
-        self.outcome == Outcome::Status(Status::Good)
+        self.outcome == Outcome::Status(ScsiStatus::Good)
     }
 
     /// The sense key, ASC and ASCQ, from sense data in fixed or descriptor format. `None` if there is no sense data.
@@ -139,7 +139,7 @@ impl Response {
 /// Holds the response to one command until the sender takes it.
 #[derive(Default)]
 pub(crate) struct ResponseSlot {
-    response: Mutex<Option<Response>>,
+    response: Mutex<Option<ScsiResponse>>,
     completed: Condvar,
 }
 
@@ -151,9 +151,9 @@ impl ResponseSlot {
         inner: &DriveInner,
         deadline: Option<Duration>,
         run_timers: impl Fn() -> Duration,
-    ) -> Option<Response> {
+    ) -> Option<ScsiResponse> {
         loop {
-            if let Some(response) = self.ended() {
+            if let Some(response) = self.take_response() {
                 return Some(response);
             }
             let until_timer = run_timers();
@@ -174,38 +174,48 @@ impl ResponseSlot {
     }
 
     /// Like [`Self::wait_until`] without a deadline.
-    pub(super) fn wait(&self, inner: &DriveInner, run_timers: impl Fn() -> Duration) -> Response {
+    pub(super) fn wait(
+        &self,
+        inner: &DriveInner,
+        run_timers: impl Fn() -> Duration,
+    ) -> ScsiResponse {
         self.wait_until(inner, None, run_timers)
             .expect("only a deadline ends a wait without a response")
     }
 
     /// Takes the response, if the command has ended.
-    pub fn ended(&self) -> Option<Response> {
+    pub fn take_response(&self) -> Option<ScsiResponse> {
         self.response.lock().take()
     }
 }
 
-impl Origin for ResponseSlot {
+impl CompletionHandler for ResponseSlot {
     fn complete(&self, mut request: Box<Request>, completion: &Completion) {
-        let Completion { outcome, status_qualifier, transferred, also_received, .. } = *completion;
+        let Completion {
+            outcome,
+            status_qualifier,
+            transferred,
+            bidirectional_out_len: also_received,
+            ..
+        } = *completion;
         let residual = (request.data_out.len() + request.data_in.len())
             .saturating_sub(transferred + also_received);
         let (mut data, protection) = (request.data_in.take_vec(), request.protection_in.take_vec());
         data.truncate(transferred);
         let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();
         *self.response.lock() =
-            Some(Response { outcome, sense, status_qualifier, data, protection, residual });
+            Some(ScsiResponse { outcome, sense, status_qualifier, data, protection, residual });
         self.completed.notify_all();
     }
 }
 
 /// A command that [`Drive::submit`] has sent. Dropping this value does not abort the command.
-pub struct Pending<'a> {
+pub struct PendingCommand<'a> {
     drive: &'a Drive,
     slot: Arc<ResponseSlot>,
 }
 
-impl Pending<'_> {
+impl PendingCommand<'_> {
     /// Whether the command has ended.
     pub fn is_done(&self) -> bool {
         self.drive.run_timers();
@@ -214,7 +224,7 @@ impl Pending<'_> {
 
     /// Waits for the command to end. Meanwhile, a simulated clock jumps forward from timer to timer. If the command
     /// may hang, use [`Self::wait_timeout`].
-    pub fn wait(self) -> Response {
+    pub fn wait(self) -> ScsiResponse {
         self.slot.wait(&self.drive.inner, || self.drive.run_timers())
     }
 
@@ -224,7 +234,7 @@ impl Pending<'_> {
     /// The time is measured on [the drive's clock](Drive::clock). A simulated clock jumps forward until the command
     /// ends or `timeout` has passed, so the call does not sleep. A timeout that goes beyond the clock's range of 400
     /// years, such as [`Duration::MAX`], never expires.
-    pub fn wait_timeout(self, timeout: Duration) -> Result<Response, Self> {
+    pub fn wait_timeout(self, timeout: Duration) -> Result<ScsiResponse, Self> {
         let inner = &self.drive.inner;
         let deadline =
             inner.clock.now().checked_add(timeout).filter(|&deadline| deadline <= MAX_TIME);
@@ -232,7 +242,7 @@ impl Pending<'_> {
     }
 }
 
-impl fmt::Debug for Pending<'_> {
+impl fmt::Debug for PendingCommand<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("PendingCommand").finish_non_exhaustive()
     }
@@ -240,27 +250,36 @@ impl fmt::Debug for Pending<'_> {
 
 impl Drive {
     /// Sends a command through `nexus`, and waits for the command to end.
-    pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
+    pub fn execute(&self, nexus: Nexus, command: ScsiCommand) -> ScsiResponse {
         // The caller waits anyway, so a write runs on the caller's thread and not on a pool thread.
         let is_write = !command.data_out.is_empty();
         self.send(nexus, command, is_write.then_some(&mut run_directly)).wait()
     }
 
     /// Sends a command through `nexus`, and returns without waiting for the command to end.
-    pub fn submit(&self, nexus: Nexus, command: Command) -> Pending<'_> {
+    pub fn submit(&self, nexus: Nexus, command: ScsiCommand) -> PendingCommand<'_> {
         self.send(nexus, command, None)
     }
 
-    fn send(&self, nexus: Nexus, command: Command, hook: Option<BlockingHook>) -> Pending<'_> {
+    fn send(
+        &self,
+        nexus: Nexus,
+        command: ScsiCommand,
+        hook: Option<BlockingHook>,
+    ) -> PendingCommand<'_> {
         let (task, slot) = command.into_task(nexus, false);
         self.submit_polled(task, hook);
         self.stop_polling();
-        Pending { drive: self, slot }
+        PendingCommand { drive: self, slot }
     }
 
     /// Sends a task management function, such as ABORT TASK or LOGICAL UNIT RESET, through `nexus`. Returns when
     /// every command that the function aborts has ended.
-    pub fn task_management(&self, nexus: Nexus, function: Function) -> FunctionResponse {
+    pub fn task_management(
+        &self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+    ) -> TaskManagementResponse {
         let (sender, receiver) = std::sync::mpsc::channel();
         self.submit_function(
             nexus,
@@ -270,7 +289,7 @@ impl Drive {
         loop {
             match receiver.try_recv() {
                 Ok(response) => return response,
-                Err(TryRecvError::Disconnected) => return FunctionResponse::Unreachable,
+                Err(TryRecvError::Disconnected) => return TaskManagementResponse::Unreachable,
                 Err(TryRecvError::Empty) => {}
             }
             let until_timer = self.run_timers();

@@ -10,10 +10,10 @@ use crate::pages::vpd;
 use crate::scsi::answers::split_descriptors;
 use crate::scsi::target::{BlockingHook, FunctionCallback, PolledTarget, Target};
 use crate::scsi::wire::vpd::{DEVICE_IDENTIFICATION, DesignatorHeader, body, split_designator};
-use crate::scsi::{Ending, Function, IsidBinding, Nexus, Port, Task};
+use crate::scsi::{CommandResult, IsidBinding, Nexus, Port, Task, TaskManagementFunction};
 
 /// What the enclosure reports about the drive in a slot.
-pub struct Outside {
+pub struct DriveSlotInfo {
     pub has_power: bool,
     pub predicts_failure: bool,
     /// For each port, its SAS address, and the initiator's SAS address if the two have a link.
@@ -40,7 +40,7 @@ impl Drive {
     }
 
     /// Describes the drive for an enclosure page that the initiator of `nexus` has requested.
-    pub(crate) fn outside(&self, nexus: Nexus) -> Outside {
+    pub(crate) fn slot_info(&self, nexus: Nexus) -> DriveSlotInfo {
         let unit = &self.inner.lock().unit;
         let phy = |port| {
             let initiator_address = unit
@@ -50,7 +50,7 @@ impl Drive {
         };
         let predicts_failure =
             unit.current_exception().is_some_and(|sense| sense.is_failure_prediction());
-        Outside { has_power: unit.has_power(), predicts_failure, phys: Port::BOTH.map(phy) }
+        DriveSlotInfo { has_power: unit.has_power(), predicts_failure, phys: Port::BOTH.map(phy) }
     }
 }
 
@@ -72,7 +72,12 @@ impl Target for Drive {
         self.inner.lock().remove_placeholder(nexus, tag);
     }
 
-    fn submit_function(&self, nexus: Nexus, function: Function, respond: FunctionCallback) {
+    fn submit_function(
+        &self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+        respond: FunctionCallback,
+    ) {
         self.inner.with_manager(|manager| manager.submit_function(nexus, function, respond));
     }
 
@@ -91,14 +96,14 @@ impl Target for Drive {
     fn detach(&self, nexus: Nexus) {
         self.inner.with_manager(|manager| {
             manager.unit.set_attached(nexus, false);
-            manager.lose_nexus(nexus, Ending::UNREACHABLE);
+            manager.lose_nexus(nexus, CommandResult::UNREACHABLE);
         });
     }
 
     fn reset_initiator(&self, nexus: Nexus) {
         self.inner.with_manager(|manager| {
             manager.unit.log_event(format_args!("{nexus} reset by its guest"));
-            manager.lose_nexus(nexus, Ending::RESET);
+            manager.lose_nexus(nexus, CommandResult::RESET);
         });
     }
 
@@ -150,7 +155,7 @@ impl PolledTarget for Drive {
 
     fn submit_polled(&self, task: Task, hook: Option<BlockingHook>) {
         let mut manager =
-            if task.is_in_burst { self.inner.lock_without_clock() } else { self.inner.lock() };
+            if task.continues_batch { self.inner.lock_without_clock() } else { self.inner.lock() };
         manager.submit_task(task);
         self.inner.run_ready_work(manager, hook);
     }

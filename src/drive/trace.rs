@@ -13,13 +13,16 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
 use crate::commands::worker::DriveAccess;
-use crate::scsi::{Ending, Extent, Function, FunctionResponse, Nexus, Outcome, Sense, Status};
+use crate::scsi::{
+    CommandResult, Extent, Nexus, Outcome, ScsiStatus, Sense, TaskManagementFunction,
+    TaskManagementResponse,
+};
 use crate::tasks::faults::FaultRule;
 use crate::unit::trace::{TRACE_QUEUE_LEN, TimedEvent, TraceEvent};
 
 /// Receives the trace of a drive. [`Drive::trace`] makes a receiver, and dropping the receiver stops its trace.
 #[derive(Debug)]
-pub struct Tracer {
+pub struct TraceReceiver {
     events: Receiver<TimedEvent>,
     /// The number of events that did not fit in the queue since the last read.
     lost: Arc<AtomicU64>,
@@ -58,9 +61,9 @@ pub enum TraceEntry {
         /// The nexus that sent the function.
         nexus: Nexus,
         /// The function.
-        function: Function,
+        function: TaskManagementFunction,
         /// The drive's response.
-        response: FunctionResponse,
+        response: TaskManagementResponse,
     },
     /// The drive's state has changed.
     #[non_exhaustive]
@@ -81,8 +84,8 @@ pub enum TraceEntry {
 impl Drive {
     /// Starts a trace, like `sassd ctl trace`. The receiver gets everything that happens after this call. A drive can
     /// have several receivers, and each gets every entry.
-    pub fn trace(&self) -> Tracer {
-        Tracer::new(self.inner.unit().add_trace_reader())
+    pub fn trace(&self) -> TraceReceiver {
+        TraceReceiver::new(self.inner.unit().add_trace_reader())
     }
 
     /// Answers the `activity` request for this drive, which is SCSI target number `target`.
@@ -99,7 +102,7 @@ impl Drive {
             total_latency_us: latencies.total.as_secs_f64() * 1e6,
             longest_latency_us: latencies.longest.as_secs_f64() * 1e6,
             faults,
-            errors: errors.into_iter().map(|(time, event)| Line::new(time, event)).collect(),
+            errors: errors.into_iter().map(|(time, event)| TraceLine::new(time, event)).collect(),
         }
     }
 }
@@ -114,10 +117,10 @@ pub struct ActivityReport {
     pub total_latency_us: f64,
     pub longest_latency_us: f64,
     pub faults: Vec<FaultRule>,
-    pub errors: Vec<Line>,
+    pub errors: Vec<TraceLine>,
 }
 
-impl Tracer {
+impl TraceReceiver {
     /// Wraps the queue and the count of lost events that `TraceReaders::add` returns.
     pub(crate) fn new((events, lost): (Receiver<TimedEvent>, Arc<AtomicU64>)) -> Self {
         Self { events, lost }
@@ -132,8 +135,8 @@ impl Tracer {
     }
 
     /// Like [`Self::take_entries`], but returns lines of the control protocol, or `None` once the drive has closed.
-    pub(crate) fn drain(&self) -> Option<Vec<Line>> {
-        Some(self.try_take_entries()?.into_iter().map(Line::from).collect())
+    pub(crate) fn take_lines(&self) -> Option<Vec<TraceLine>> {
+        Some(self.try_take_entries()?.into_iter().map(TraceLine::from).collect())
     }
 
     /// Returns `None` if the drive has closed and the queue is empty. A reader never blocks on the queue, so the drive
@@ -162,9 +165,13 @@ impl TraceEntry {
             }
             TraceEvent::Command { nexus, name, cdb, extent, ending, latency } => {
                 let (outcome, sense) = match ending {
-                    Ending::Check(sense) => (Outcome::Status(Status::CheckCondition), Some(sense)),
-                    Ending::GoodWith(sense) => (Outcome::Status(Status::Good), Some(sense)),
-                    Ending::Plain(outcome) => (outcome, None),
+                    CommandResult::CheckCondition(sense) => {
+                        (Outcome::Status(ScsiStatus::CheckCondition), Some(sense))
+                    }
+                    CommandResult::GoodWithSense(sense) => {
+                        (Outcome::Status(ScsiStatus::Good), Some(sense))
+                    }
+                    CommandResult::WithoutSense(outcome) => (outcome, None),
                 };
                 Self::Command {
                     time,
@@ -183,14 +190,14 @@ impl TraceEntry {
 
 impl fmt::Display for TraceEntry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Line::from(self.clone()).fmt(f)
+        TraceLine::from(self.clone()).fmt(f)
     }
 }
 
 /// A trace entry as JSON in the control protocol. Times are seconds on the drive's clock.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
-pub enum Line {
+pub enum TraceLine {
     Command {
         time: f64,
         nexus: String,
@@ -227,13 +234,13 @@ fn variant_in_capitals(variant: impl fmt::Debug) -> String {
     spaced.skip(1).collect::<String>().to_uppercase()
 }
 
-impl Line {
+impl TraceLine {
     fn new(time: Duration, event: TraceEvent) -> Self {
         TraceEntry::new(time, event).into()
     }
 }
 
-impl From<TraceEntry> for Line {
+impl From<TraceEntry> for TraceLine {
     fn from(entry: TraceEntry) -> Self {
         match entry {
             TraceEntry::Command {
@@ -265,7 +272,8 @@ impl From<TraceEntry> for Line {
                     nexus: nexus.to_string(),
                     function: variant_in_capitals(function),
                     tag: match function {
-                        Function::AbortTask(tag) | Function::QueryTask(tag) => Some(tag),
+                        TaskManagementFunction::AbortTask(tag)
+                        | TaskManagementFunction::QueryTask(tag) => Some(tag),
                         _ => None,
                     },
                     response: variant_in_capitals(response),
@@ -279,7 +287,7 @@ impl From<TraceEntry> for Line {
     }
 }
 
-impl fmt::Display for Line {
+impl fmt::Display for TraceLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Command { time, nexus, command, cdb, lba, blocks, status, sense, latency_us } => {

@@ -7,7 +7,8 @@ use crate::scsi::Cdb;
 use crate::scsi::wire::block_cdbs::BlockCdb32;
 use crate::scsi::wire::primary_cdbs::SERVICE_ACTION;
 use crate::{
-    Attribute, Command, Drive, Extent, Function, Link, Nexus, Outcome, Port, Status, Supply,
+    Drive, Extent, LinkAction, Nexus, Outcome, Port, PowerAction, ScsiCommand, ScsiStatus,
+    TaskAttribute, TaskManagementFunction,
 };
 
 pub fn commands(bytes: &[u8]) {
@@ -42,12 +43,13 @@ pub fn commands(bytes: &[u8]) {
                 continue;
             }
         };
-        let (command, buffer_len) = with_buffers(Command::new(&cdb.0), &last_data_in, &mut input);
+        let (command, buffer_len) =
+            with_buffers(ScsiCommand::new(&cdb.0), &last_data_in, &mut input);
         let response = drive.execute(nexus, command);
         assert!(response.residual <= buffer_len);
         assert_eq!(
             response.sense.is_empty(),
-            response.outcome != Outcome::Status(Status::CheckCondition)
+            response.outcome != Outcome::Status(ScsiStatus::CheckCondition)
         );
         if !response.data.is_empty() {
             last_data_in = response.data;
@@ -58,14 +60,18 @@ pub fn commands(bytes: &[u8]) {
 
 /// Gives the command its buffers, and returns their length. The parameter list may be the last data that the drive
 /// returned with a few bytes changed, which suits MODE SELECT and WRITE LONG.
-fn with_buffers(command: Command, last_data_in: &[u8], input: &mut Input) -> (Command, usize) {
+fn with_buffers(
+    command: ScsiCommand,
+    last_data_in: &[u8],
+    input: &mut Input,
+) -> (ScsiCommand, usize) {
     let (form, len) = (input.byte(), input.word());
     let command = match form >> 4 {
         0xc => command.protection_out(input.bytes(16)).protection_in(len % 64),
         0xd => command.attribute(input.pick(&[
-            Attribute::Ordered,
-            Attribute::HeadOfQueue,
-            Attribute::Aca,
+            TaskAttribute::Ordered,
+            TaskAttribute::HeadOfQueue,
+            TaskAttribute::Aca,
         ])),
         0xe => command.lun(1),
         _ => command,
@@ -86,16 +92,16 @@ fn with_buffers(command: Command, last_data_in: &[u8], input: &mut Input) -> (Co
 }
 
 fn inject_event(drive: &Drive, nexus: Nexus, input: &mut Input) {
-    use Function::{ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset};
+    use TaskManagementFunction::{ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset};
     let _ = match input.byte() % 6 {
         0 => drive.advance_clock(Duration::from_secs(input.word() as u64)),
         1 => drive.add_bad_blocks(Extent::new(input.byte().into(), 3), input.byte() > 0x7f),
         2 => drive.link(
             input.pick(&Port::BOTH),
             None,
-            input.pick(&[Link::Up, Link::Reset, Link::Down]),
+            input.pick(&[LinkAction::Up, LinkAction::Reset, LinkAction::Down]),
         ),
-        3 => drive.power(input.pick(&[Supply::Cycle, Supply::LossExpected])),
+        3 => drive.power(input.pick(&[PowerAction::Cycle, PowerAction::LossExpected])),
         4 => drive.advance_clock(Duration::from_millis(input.word() as u64)),
         _ => {
             drive

@@ -2,7 +2,7 @@
 
 use super::{assert_state_is_sound, shelf};
 use crate::server::protocol::{ControlMessage, ControlRequest};
-use crate::{Command, Effect, Nexus};
+use crate::{Effect, Nexus, ScsiCommand};
 
 pub fn control(bytes: &[u8]) {
     let shelf = shelf(1);
@@ -18,10 +18,11 @@ pub fn control(bytes: &[u8]) {
         }
         for (_, drive) in shelf.drives() {
             if drive.faults().iter().all(|rule| rule.fault.effect != Effect::Hang) {
-                drive.execute(Nexus::default(), Command::new(&[0x08, 0, 0, 0, 2]).data_in(1024));
+                drive
+                    .execute(Nexus::default(), ScsiCommand::new(&[0x08, 0, 0, 0, 2]).data_in(1024));
                 drive.execute(
                     Nexus::default(),
-                    Command::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 512]),
+                    ScsiCommand::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 512]),
                 );
             }
         }

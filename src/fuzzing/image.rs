@@ -17,7 +17,7 @@ use crate::image::piece::Piece;
 use crate::scsi::field::low32;
 use crate::scsi::wire::operation_code::{PERSISTENT_RESERVE_OUT, WRITE_6};
 use crate::scsi::wire::reservations::PrOutParameters;
-use crate::{Command, Drive, Extent, Nexus, OpenOptions, Setting};
+use crate::{Drive, Extent, HealthSetting, Nexus, OpenOptions, ScsiCommand};
 
 /// CDBs that together read, and then change, every part of a drive's saved state.
 const STATE_CDBS: &str = "00 00 1a003fffff 5e03000000000010 5e01000000000010 37001d0000000010 a305000000000000ff \
@@ -38,8 +38,8 @@ fn exercise_state(drive: &Drive, len: usize) {
         };
         register.write_to_prefix(&mut list).unwrap();
         let command = match cdb[0] {
-            WRITE_6 | PERSISTENT_RESERVE_OUT => Command::new(&cdb).data_out(list),
-            _ => Command::new(&cdb).data_in(list.len()),
+            WRITE_6 | PERSISTENT_RESERVE_OUT => ScsiCommand::new(&cdb).data_out(list),
+            _ => ScsiCommand::new(&cdb).data_in(list.len()),
         };
         drive.execute(Nexus::default(), command);
     }
@@ -55,7 +55,7 @@ fn used_image(kind: usize) -> SparseFile {
     let path = create(&directory, kind);
     let drive = Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral(0) }).unwrap();
     drive.add_bad_blocks(Extent::new(100, 2), false).unwrap();
-    drive.set(&[Setting::Reserve(90)]).unwrap();
+    drive.set(&[HealthSetting::Reserve(90)]).unwrap();
     exercise_state(&drive, 24);
     drive.create_snapshot("kept").unwrap();
     exercise_state(&drive, 22);

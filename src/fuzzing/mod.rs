@@ -22,7 +22,7 @@ pub use iscsi::iscsi;
 pub use profile::{dump, profile};
 
 use crate::shelf::Shelf;
-use crate::{CreateOptions, Drive, OpenOptions, Personality, Protection};
+use crate::{CreateOptions, Drive, OpenOptions, Personality, ProtectionType};
 
 /// Reads values from the fuzzer's bytes. After the last byte, `byte` returns zeros and `bytes` returns an empty
 /// slice.
@@ -47,13 +47,13 @@ impl Input<'_> {
 }
 
 /// The personality, block size and protection type of each drive that is fuzzed.
-const DRIVE_KINDS: [(Personality, u16, Protection); 6] = [
-    (Personality::Ssd400s, 512, Protection::Type0),
-    (Personality::Standard, 512, Protection::Type0),
-    (Personality::Ssd400s, 528, Protection::Type1),
-    (Personality::Ssd400s, 512, Protection::Type2),
-    (Personality::Standard, 4096, Protection::Type3),
-    (Personality::Standard, 520, Protection::Type2),
+const DRIVE_KINDS: [(Personality, u16, ProtectionType); 6] = [
+    (Personality::Ssd400s, 512, ProtectionType::Type0),
+    (Personality::Standard, 512, ProtectionType::Type0),
+    (Personality::Ssd400s, 528, ProtectionType::Type1),
+    (Personality::Ssd400s, 512, ProtectionType::Type2),
+    (Personality::Standard, 4096, ProtectionType::Type3),
+    (Personality::Standard, 520, ProtectionType::Type2),
 ];
 
 /// Creates a 1 MiB image of the drive `DRIVE_KINDS[kind]`.

@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use super::assert_state_is_sound;
 use crate::capture::{DriveResponses, QueryReply, query_drive, read_dump, to_profile};
 use crate::profile::library::BUILT_IN;
-use crate::{Command, CreateOptions, Drive, Nexus, OpenOptions};
+use crate::{CreateOptions, Drive, Nexus, OpenOptions, ScsiCommand};
 
 /// Creates a drive from a profile, checks that the output of `profile show` is a valid profile too, and sends the drive
 /// some commands. Returns an error if the profile is rejected, and panics on any other failure.
@@ -30,7 +30,7 @@ fn exercise_profile(text: &[u8]) -> crate::Result<()> {
     )
     .unwrap();
     let mut send = |cdb: &[u8], len| {
-        let response = drive.execute(Nexus::default(), Command::new(cdb).data_in(len));
+        let response = drive.execute(Nexus::default(), ScsiCommand::new(cdb).data_in(len));
         Ok(if response.is_good() { QueryReply::Data(response.data) } else { QueryReply::Rejected })
     };
     // REQUEST SENSE clears the power on unit attention.
@@ -41,12 +41,12 @@ fn exercise_profile(text: &[u8]) -> crate::Result<()> {
         let [high, low] = u16::try_from(8 + page.len()).unwrap().to_be_bytes();
         drive.execute(
             Nexus::default(),
-            Command::new(&[0x55, 0x11, 0, 0, 0, 0, 0, high, low])
+            ScsiCommand::new(&[0x55, 0x11, 0, 0, 0, 0, 0, high, low])
                 .data_out([&[0; 8], &page[..]].concat()),
         );
     }
     // WRITE (6) of one block. The data is long enough for the largest block length.
-    drive.execute(Nexus::default(), Command::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 4224]));
+    drive.execute(Nexus::default(), ScsiCommand::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 4224]));
     drive.advance_clock(std::time::Duration::from_secs(100)).unwrap();
     assert_state_is_sound(&drive);
     Ok(())

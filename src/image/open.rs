@@ -25,10 +25,10 @@ use super::space::usage::{check_no_overlap, pieces_of_root};
 use super::{Image, to_image_error};
 use crate::error::{AtPath, Error, Result};
 use crate::scsi::field::low32;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 
 /// Stands in for the format of a current root that is damaged.
-const PLACEHOLDER_FORMAT: Format = Format { block_length: 512, protection: Protection::Type0 };
+const PLACEHOLDER_FORMAT: Format = Format { block_length: 512, protection: ProtectionType::Type0 };
 
 impl Image {
     /// Creates an image in `file`, which must be empty.

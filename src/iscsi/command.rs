@@ -10,7 +10,7 @@ use super::headers::{
 use super::params::SessionParams;
 use super::pdu::{ConnectionError, Pdu};
 use crate::scsi::field::{low32, to_usize};
-use crate::scsi::{Attribute, Cdb, Extent, Request, Sense, sense};
+use crate::scsi::{Cdb, Extent, Request, Sense, TaskAttribute, sense};
 
 /// A sequence of Data-Out PDUs that the target is waiting for: unsolicited data, or the reply to one R2T.
 #[derive(Clone, Copy)]
@@ -26,7 +26,7 @@ struct DataOutSequence {
 pub struct IscsiCommand {
     pub header: ScsiCommandHeader,
     cdb: Cdb,
-    attribute: Attribute,
+    attribute: TaskAttribute,
     /// The number of bytes that the initiator expects to send.
     pub out_len: usize,
     /// The number of bytes that the initiator expects to receive.
@@ -81,11 +81,11 @@ impl IscsiCommand {
             .for_each(|(slot, byte)| *slot = *byte);
         // Indexed by the ATTR field (11.3.1). An untagged command counts as SIMPLE.
         let attributes = [
-            Attribute::Simple,
-            Attribute::Simple,
-            Attribute::Ordered,
-            Attribute::HeadOfQueue,
-            Attribute::Aca,
+            TaskAttribute::Simple,
+            TaskAttribute::Simple,
+            TaskAttribute::Ordered,
+            TaskAttribute::HeadOfQueue,
+            TaskAttribute::Aca,
         ];
         let expected = to_usize(header.expected_transfer_len.into());
         let (out_len, in_len) = match (header.is_write(), header.is_read()) {
@@ -236,9 +236,9 @@ impl IscsiCommand {
                 .is_some_and(|(range, other)| !range.overlaps(other))
         };
         match (self.attribute, older.attribute) {
-            (Attribute::HeadOfQueue, _) => true,
+            (TaskAttribute::HeadOfQueue, _) => true,
             // TEST UNIT READY, REQUEST SENSE, INQUIRY and REPORT LUNS.
-            (Attribute::Simple, Attribute::Simple) => {
+            (TaskAttribute::Simple, TaskAttribute::Simple) => {
                 matches!(self.cdb.opcode(), 0x00 | 0x03 | 0x12 | 0xa0) || are_disjoint()
             }
             _ => false,

@@ -13,7 +13,9 @@ use rustix::net::{RecvFlags, SendFlags, Shutdown};
 
 use super::pdu::ConnectionError;
 use crate::scsi::field::low32;
-use crate::scsi::{Completion, FunctionResponse, Origin, Outcome, Request, Status};
+use crate::scsi::{
+    Completion, CompletionHandler, Outcome, Request, ScsiStatus, TaskManagementResponse,
+};
 
 /// A completion that the SCSI target reports to the connection's thread.
 pub enum TargetEvent {
@@ -21,7 +23,7 @@ pub enum TargetEvent {
     /// The command with this task tag was aborted while it waited for its data.
     Aborted(u32, Completion),
     /// The task management function with this task tag has completed.
-    TmfCompleted(u32, FunctionResponse),
+    TmfCompleted(u32, TaskManagementResponse),
 }
 
 /// What a socket is ready for.
@@ -141,7 +143,7 @@ impl IscsiConnection {
     }
 }
 
-impl Origin for IscsiConnection {
+impl CompletionHandler for IscsiConnection {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
         self.post(TargetEvent::Completed(request, *completion));
     }
@@ -151,9 +153,9 @@ impl Origin for IscsiConnection {
 /// GOOD was replaced or withdrawn. Any other outcome means that its command was aborted.
 pub struct PlaceholderOrigin(pub Arc<IscsiConnection>);
 
-impl Origin for PlaceholderOrigin {
+impl CompletionHandler for PlaceholderOrigin {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
-        if completion.outcome != Outcome::Status(Status::Good) {
+        if completion.outcome != Outcome::Status(ScsiStatus::Good) {
             self.0.post(TargetEvent::Aborted(low32(request.tag), *completion));
         }
     }

@@ -7,7 +7,7 @@ use super::command::IscsiCommand;
 use super::headers::{DataInHeader, FINAL, NO_TAG, ScsiResponseHeader, TargetHeader, opcode};
 use super::params::SessionParams;
 use crate::scsi::field::{low16, low32};
-use crate::scsi::{Completion, Outcome, Status, sense};
+use crate::scsi::{Completion, Outcome, ScsiStatus, sense};
 
 /// Returns the underflow or overflow flag, and the residual count (11.4.5).
 fn residual(expected: usize, transferred: usize) -> (u8, u32) {
@@ -38,8 +38,8 @@ impl CompletedCommand {
     pub fn new(command: IscsiCommand, mut completion: Completion) -> Self {
         let is_bidirectional = command.header.is_read() && command.header.is_write();
         let (bytes_received, bytes_returned) = match command.header.is_write() {
-            true if completion.also_received > 0 => {
-                (completion.also_received, completion.transferred)
+            true if completion.bidirectional_out_len > 0 => {
+                (completion.bidirectional_out_len, completion.transferred)
             }
             true => (completion.transferred, 0),
             false => (0, completion.transferred),
@@ -50,15 +50,15 @@ impl CompletedCommand {
                 completion.sense =
                     Some(sense::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT.to_fixed_format());
 
-                Some(Status::CheckCondition)
+                Some(ScsiStatus::CheckCondition)
             }
             _ => None,
         };
         let (write_residual, read_residual) = (
-            residual(command.out_len, bytes_received.max(completion.wanted)),
+            residual(command.out_len, bytes_received.max(completion.required_len)),
             residual(command.in_len, bytes_returned),
         );
-        let (flag, count) = if command.header.is_write() || completion.wanted > 0 {
+        let (flag, count) = if command.header.is_write() || completion.required_len > 0 {
             write_residual
         } else {
             read_residual
@@ -86,7 +86,7 @@ impl CompletedCommand {
             [sense_len.as_bytes(), sense.as_bytes()].concat()
         });
         Self {
-            can_send_status_with_data: status == Some(Status::Good)
+            can_send_status_with_data: status == Some(ScsiStatus::Good)
                 && sense.is_none()
                 && !is_bidirectional,
             len: if matches!(completion.outcome, Outcome::Status(_)) {

@@ -13,7 +13,7 @@ use super::login::{LoginOutcome, TargetAttachment, flush, log_in};
 use super::network::NetworkEntity;
 use super::pdu::{ConnectionError, Pdu, ReceiveBuffer};
 use super::send_queue::{RejectReason, SendQueue};
-use crate::scsi::{Function, Port};
+use crate::scsi::{Port, TaskManagementFunction};
 
 /// How long a closing session waits for its last replies to be sent.
 const FINAL_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -143,7 +143,7 @@ impl Session<'_> {
         tasks.dispatch(&mut self.send_queue);
         loop {
             tasks.process_events(&mut self.send_queue);
-            if tasks.closing_tmf == Some(Function::TargetColdReset) {
+            if tasks.closing_tmf == Some(TaskManagementFunction::TargetColdReset) {
                 self.network.initiators.close_sessions(slot.target, |nexus| nexus != slot.nexus);
             }
             if tasks.closing_tmf.is_some() {

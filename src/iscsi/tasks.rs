@@ -11,7 +11,10 @@ use super::response::CompletedCommand;
 use super::send_queue::{RejectReason, SendQueue};
 use super::window::MAX_OUTSTANDING_COMMANDS;
 use crate::scsi::field::low32;
-use crate::scsi::{Completion, Function, FunctionResponse, Nexus, Outcome, Request, Status, Task};
+use crate::scsi::{
+    Completion, Nexus, Outcome, Request, ScsiStatus, Task, TaskManagementFunction,
+    TaskManagementResponse,
+};
 use crate::shelf::Target;
 
 /// The limit on the buffer memory of a session's commands. A single command may exceed the limit.
@@ -35,7 +38,7 @@ enum TmfResponseCode {
 /// A task management function that the target has not completed yet.
 struct PendingTmf {
     header: TmfRequestHeader,
-    function: Function,
+    function: TaskManagementFunction,
     /// For ABORT TASK: the command existed when the TMF arrived, and has not completed normally since.
     is_found: bool,
 }
@@ -58,7 +61,7 @@ pub struct SessionTasks {
     /// Empty between calls. It is a field so that its allocation is reused.
     events: Vec<TargetEvent>,
     /// A completed TMF that closes the session: TARGET COLD RESET or I_T NEXUS RESET.
-    pub closing_tmf: Option<Function>,
+    pub closing_tmf: Option<TaskManagementFunction>,
 }
 
 fn position_of_tag(commands: &VecDeque<IscsiCommand>, task_tag: u32) -> Option<usize> {
@@ -187,13 +190,13 @@ impl SessionTasks {
             }
             let completion = Completion {
                 sense: Some(failure.to_fixed_format()),
-                ..Outcome::Status(Status::CheckCondition).into()
+                ..Outcome::Status(ScsiStatus::CheckCondition).into()
             };
             self.memory_len -= command.memory_len();
             return send_queue.push_response(CompletedCommand::new(command, completion));
         }
         let mut request = self.spare_requests.pop().unwrap_or_default();
-        (request.nexus, request.may_overflow) = (self.nexus, command.header.is_write());
+        (request.nexus, request.allows_partial_write) = (self.nexus, command.header.is_write());
         command.fill_request(&mut request);
         self.running.push_back(command);
         self.target.submit_task(Task::new(request, self.connection.clone()));
@@ -239,10 +242,9 @@ impl SessionTasks {
             Outcome::Aborted | Outcome::Reset => send_queue.reopen_window(),
             Outcome::Unreachable => self.connection.shut_down(),
             _ => {
-                let aborts = self
-                    .pending_tmfs
-                    .iter_mut()
-                    .filter(|tmf| tmf.function == Function::AbortTask(task_tag.into()));
+                let aborts = self.pending_tmfs.iter_mut().filter(|tmf| {
+                    tmf.function == TaskManagementFunction::AbortTask(task_tag.into())
+                });
                 aborts.for_each(|abort| abort.is_found = false);
                 send_queue.push_response(CompletedCommand::new(command, completion));
             }
@@ -259,13 +261,13 @@ impl SessionTasks {
     pub fn on_tmf(&mut self, header: TmfRequestHeader, send_queue: &mut SendQueue) {
         let (task_tag, referenced_tag) = (header.task_tag.get(), header.referenced_task_tag.get());
         let function = match header.function_code() {
-            1 => Function::AbortTask(referenced_tag.into()),
-            2 => Function::AbortTaskSet,
-            3 => Function::ClearAca,
-            4 => Function::ClearTaskSet,
-            5 => Function::LogicalUnitReset,
-            6 => Function::TargetWarmReset,
-            7 => Function::TargetColdReset,
+            1 => TaskManagementFunction::AbortTask(referenced_tag.into()),
+            2 => TaskManagementFunction::AbortTaskSet,
+            3 => TaskManagementFunction::ClearAca,
+            4 => TaskManagementFunction::ClearTaskSet,
+            5 => TaskManagementFunction::LogicalUnitReset,
+            6 => TaskManagementFunction::TargetWarmReset,
+            7 => TaskManagementFunction::TargetColdReset,
             8 => {
                 return send_tmf_response(
                     send_queue,
@@ -273,15 +275,17 @@ impl SessionTasks {
                     TmfResponseCode::ReassignmentNotSupported,
                 );
             }
-            9 => Function::QueryTask(referenced_tag.into()),
-            10 => Function::QueryTaskSet,
-            11 => Function::NexusReset,
-            12 => Function::QueryAsynchronousEvent,
+            9 => TaskManagementFunction::QueryTask(referenced_tag.into()),
+            10 => TaskManagementFunction::QueryTaskSet,
+            11 => TaskManagementFunction::NexusReset,
+            12 => TaskManagementFunction::QueryAsynchronousEvent,
             _ => return send_tmf_response(send_queue, task_tag, TmfResponseCode::NotSupported),
         };
         let is_for_target = matches!(
             function,
-            Function::TargetWarmReset | Function::TargetColdReset | Function::NexusReset
+            TaskManagementFunction::TargetWarmReset
+                | TaskManagementFunction::TargetColdReset
+                | TaskManagementFunction::NexusReset
         );
         if decode_lun(header.lun) != 0 && !is_for_target {
             return send_tmf_response(send_queue, task_tag, TmfResponseCode::NoSuchLun);
@@ -308,7 +312,7 @@ impl SessionTasks {
     fn on_tmf_completed(
         &mut self,
         task_tag: u32,
-        response: FunctionResponse,
+        response: TaskManagementResponse,
         send_queue: &mut SendQueue,
     ) {
         let Some(index) =
@@ -319,15 +323,15 @@ impl SessionTasks {
         let PendingTmf { header, function, is_found } = self.pending_tmfs.remove(index);
         let (referenced_tag, cmd_sn) = (header.referenced_task_tag.get(), header.cmd_sn.get());
         let code = match (response, function) {
-            (FunctionResponse::Unreachable, _) => return self.connection.shut_down(),
-            (FunctionResponse::Rejected, _) => TmfResponseCode::Rejected,
-            (FunctionResponse::Succeeded, _) => TmfResponseCode::Succeeded,
-            (_, Function::AbortTask(_)) if is_found => TmfResponseCode::Complete,
+            (TaskManagementResponse::Unreachable, _) => return self.connection.shut_down(),
+            (TaskManagementResponse::Rejected, _) => TmfResponseCode::Rejected,
+            (TaskManagementResponse::Succeeded, _) => TmfResponseCode::Succeeded,
+            (_, TaskManagementFunction::AbortTask(_)) if is_found => TmfResponseCode::Complete,
             // The command was still waiting for a lower CmdSN when the target looked for it.
-            (_, Function::AbortTask(_)) if self.has_command(referenced_tag) => {
+            (_, TaskManagementFunction::AbortTask(_)) if self.has_command(referenced_tag) => {
                 TmfResponseCode::Rejected
             }
-            (_, Function::AbortTask(_)) => {
+            (_, TaskManagementFunction::AbortTask(_)) => {
                 match send_queue.window.abort(referenced_tag, header.ref_cmd_sn.get(), cmd_sn) {
                     true => TmfResponseCode::Complete,
                     false => TmfResponseCode::NoSuchTask,
@@ -335,15 +339,15 @@ impl SessionTasks {
             }
             (
                 _,
-                Function::AbortTaskSet
-                | Function::ClearTaskSet
-                | Function::LogicalUnitReset
-                | Function::TargetWarmReset,
+                TaskManagementFunction::AbortTaskSet
+                | TaskManagementFunction::ClearTaskSet
+                | TaskManagementFunction::LogicalUnitReset
+                | TaskManagementFunction::TargetWarmReset,
             ) => {
                 send_queue.window.abort_all(cmd_sn);
                 TmfResponseCode::Complete
             }
-            (_, Function::TargetColdReset | Function::NexusReset) => {
+            (_, TaskManagementFunction::TargetColdReset | TaskManagementFunction::NexusReset) => {
                 self.closing_tmf = Some(function);
                 TmfResponseCode::Complete
             }

@@ -9,7 +9,7 @@ use crate::profile::quirks::Quirks;
 use crate::scsi::answers::split_descriptors;
 use crate::scsi::field::{get, put, saturate8, saturate16, saturate32};
 use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::wire::third_party_copy::{
     self as copy, CopyParameterLimits, GeneralCopyOperations,
 };
@@ -160,11 +160,11 @@ fn extended_inquiry(unit: &Unit, _: Port) -> Vec<u8> {
     use ExtendedInquiry as Page;
     let profile = unit.profile();
     let supported_types = match profile.highest_protection {
-        Protection::Type0 | Protection::Type1 => 0b000,
-        Protection::Type2 => 0b001,
-        Protection::Type3 => 0b111,
+        ProtectionType::Type0 | ProtectionType::Type1 => 0b000,
+        ProtectionType::Type2 => 0b001,
+        ProtectionType::Type3 => 0b111,
     };
-    let has_protection = profile.highest_protection != Protection::Type0;
+    let has_protection = profile.highest_protection != ProtectionType::Type0;
     let self_test_minutes = unit.self_test_time(true).as_secs().div_ceil(60);
     let page = Page {
         protection_flags: Page::ACTIVATES_BEFORE_COMPLETION

@@ -7,7 +7,7 @@ use super::limits::Limits;
 use super::mode_page::ModePage;
 use super::personality::{Model, Personality};
 use super::quirks::Quirks;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::wire::vpd;
 use crate::scsi::{PageCode, Port, Sense};
 
@@ -54,7 +54,7 @@ bitflags::bitflags! {
 
 impl Unsupported {
     /// The flag for a protection type. Type 0 is always supported, and has no flag.
-    pub fn of_type(protection: Protection) -> Self {
+    pub fn of_type(protection: ProtectionType) -> Self {
         Self::from_bits_truncate(1 << protection as u8)
     }
 }
@@ -86,13 +86,13 @@ pub struct Profile {
     /// The block length of a new drive.
     pub block_length: u16,
     /// The protection type of a new drive.
-    pub protection: Protection,
+    pub protection: ProtectionType,
     /// Zero means the length of a logical block.
     pub physical_block_length: u32,
     pub lowest_aligned_lba: u16,
     /// The block lengths that the drive can be formatted with.
     pub block_lengths: Vec<u16>,
-    pub highest_protection: Protection,
+    pub highest_protection: ProtectionType,
 
     pub commands: CommandSet,
     pub limits: Limits,
@@ -147,7 +147,7 @@ impl Profile {
     }
 
     /// Whether FORMAT UNIT can select this protection type.
-    pub fn supports_protection_type(&self, protection: Protection) -> bool {
+    pub fn supports_protection_type(&self, protection: ProtectionType) -> bool {
         protection as u8 <= self.highest_protection as u8
             && !self.unsupported.intersects(Unsupported::of_type(protection))
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// A task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Function {
+pub enum TaskManagementFunction {
     /// ABORT TASK, for the command with this tag.
     AbortTask(u64),
     /// ABORT TASK SET.
@@ -35,7 +35,7 @@ pub enum Function {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the variants of Function are documented")]
-pub enum FunctionKind {
+pub enum TaskManagementKind {
     AbortTask,
     AbortTaskSet,
     ClearAca,
@@ -52,20 +52,20 @@ pub enum FunctionKind {
     TargetColdReset,
 }
 
-impl From<Function> for FunctionKind {
-    fn from(function: Function) -> Self {
+impl From<TaskManagementFunction> for TaskManagementKind {
+    fn from(function: TaskManagementFunction) -> Self {
         match function {
-            Function::AbortTask(_) => Self::AbortTask,
-            Function::AbortTaskSet => Self::AbortTaskSet,
-            Function::ClearAca => Self::ClearAca,
-            Function::ClearTaskSet => Self::ClearTaskSet,
-            Function::NexusReset => Self::NexusReset,
-            Function::LogicalUnitReset => Self::LunReset,
-            Function::QueryTask(_) => Self::QueryTask,
-            Function::QueryTaskSet => Self::QueryTaskSet,
-            Function::QueryAsynchronousEvent => Self::QueryAsynchronousEvent,
-            Function::TargetWarmReset => Self::TargetWarmReset,
-            Function::TargetColdReset => Self::TargetColdReset,
+            TaskManagementFunction::AbortTask(_) => Self::AbortTask,
+            TaskManagementFunction::AbortTaskSet => Self::AbortTaskSet,
+            TaskManagementFunction::ClearAca => Self::ClearAca,
+            TaskManagementFunction::ClearTaskSet => Self::ClearTaskSet,
+            TaskManagementFunction::NexusReset => Self::NexusReset,
+            TaskManagementFunction::LogicalUnitReset => Self::LunReset,
+            TaskManagementFunction::QueryTask(_) => Self::QueryTask,
+            TaskManagementFunction::QueryTaskSet => Self::QueryTaskSet,
+            TaskManagementFunction::QueryAsynchronousEvent => Self::QueryAsynchronousEvent,
+            TaskManagementFunction::TargetWarmReset => Self::TargetWarmReset,
+            TaskManagementFunction::TargetColdReset => Self::TargetColdReset,
         }
     }
 }
@@ -73,7 +73,7 @@ impl From<Function> for FunctionKind {
 /// The service response to a task management function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum FunctionResponse {
+pub enum TaskManagementResponse {
     /// FUNCTION COMPLETE.
     Complete,
     /// FUNCTION SUCCEEDED: the task or the event that the query asked about exists.

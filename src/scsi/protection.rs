@@ -14,7 +14,7 @@ pub const LEN: usize = 8;
 /// The protection type that a medium is formatted with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(into = "u8", try_from = "u8")]
-pub enum Protection {
+pub enum ProtectionType {
     /// No protection information.
     #[default]
     Type0,
@@ -26,13 +26,13 @@ pub enum Protection {
     Type3,
 }
 
-impl From<Protection> for u8 {
-    fn from(protection: Protection) -> u8 {
+impl From<ProtectionType> for u8 {
+    fn from(protection: ProtectionType) -> u8 {
         protection as u8
     }
 }
 
-impl TryFrom<u8> for Protection {
+impl TryFrom<u8> for ProtectionType {
     type Error = &'static str;
 
     fn try_from(number: u8) -> Result<Self, Self::Error> {
@@ -60,8 +60,8 @@ pub struct PiTuple {
 
 impl PiTuple {
     /// The protection information that the drive generates if the initiator sends none (SSD400S.B §16.51).
-    pub fn generate(protection: Protection, lba: u64, guard: u16) -> Self {
-        let reference = if protection == Protection::Type1 { low32(lba) } else { u32::MAX };
+    pub fn generate(protection: ProtectionType, lba: u64, guard: u16) -> Self {
+        let reference = if protection == ProtectionType::Type1 { low32(lba) } else { u32::MAX };
         Self { guard, application: u16::MAX, reference }
     }
 
@@ -85,9 +85,9 @@ impl PiTuple {
     }
 
     /// Whether the tags have the escape value, all ones, which disables the checks of a block on the medium.
-    pub fn has_escape_value(self, protection: Protection) -> bool {
+    pub fn has_escape_value(self, protection: ProtectionType) -> bool {
         self.application == u16::MAX
-            && (protection != Protection::Type3 || self.reference == u32::MAX)
+            && (protection != ProtectionType::Type3 || self.reference == u32::MAX)
     }
 }
 
@@ -130,14 +130,14 @@ pub struct PiChecks {
 
 impl PiChecks {
     /// The checks that apply to a block on the medium that has this tuple. `None` means that the block is not checked.
-    pub fn for_stored_block(self, tuple: PiTuple, protection: Protection) -> Option<Self> {
+    pub fn for_stored_block(self, tuple: PiTuple, protection: ProtectionType) -> Option<Self> {
         if !tuple.has_escape_value(protection) {
             Some(self)
         } else if !self.ignores_escape || tuple.to_bytes() == [0xff; LEN] {
             None
         } else {
             // Under type 2, a block that was sent without a reference tag has FFFF_FFFFh in that field.
-            let has_no_tag = protection == Protection::Type2 && tuple.reference == u32::MAX;
+            let has_no_tag = protection == ProtectionType::Type2 && tuple.reference == u32::MAX;
             Some(Self { reference: self.reference.filter(|_| !has_no_tag), ..self })
         }
     }

@@ -4,7 +4,7 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[repr(u8)]
-pub enum Status {
+pub enum ScsiStatus {
     /// The command succeeded.
     Good = 0x00,
     /// The sense data says what happened.
@@ -25,7 +25,7 @@ pub enum Status {
 
 /// The task attribute of a command (SAM-5 8.4).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Attribute {
+pub enum TaskAttribute {
     /// May be reordered.
     #[default]
     Simple,

@@ -3,13 +3,13 @@
 use std::any::Any;
 use std::time::Duration;
 
-use super::function::{Function, FunctionResponse};
+use super::function::{TaskManagementFunction, TaskManagementResponse};
 use super::nexus::{IsidBinding, Nexus};
 use super::task::Task;
 
 /// Receives the response to a task management function. It may run under the target's lock, so it must not call the
 /// target.
-pub type FunctionCallback = Box<dyn FnOnce(FunctionResponse) + Send>;
+pub type FunctionCallback = Box<dyn FnOnce(TaskManagementResponse) + Send>;
 
 /// A SCSI target device. No method waits for a command to complete.
 pub trait Target: Any + Send + Sync {
@@ -28,7 +28,12 @@ pub trait Target: Any + Send + Sync {
     fn withdraw_placeholder(&self, nexus: Nexus, tag: u64);
 
     /// Submits a task management function. `respond` is called when every command that the function aborts has ended.
-    fn submit_function(&self, nexus: Nexus, function: Function, respond: FunctionCallback);
+    fn submit_function(
+        &self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+        respond: FunctionCallback,
+    );
 
     /// Completes the queued commands of a nexus with `Outcome::Reset`, so that the initiator sends them again. With
     /// `include_started`, also those that have started. This is for a transport that must pause, and it sets no unit

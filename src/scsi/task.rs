@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::cdb::Cdb;
 use super::nexus::Nexus;
 use super::sense::{Sense, SenseData};
-use super::status::{Attribute, Status};
+use super::status::{ScsiStatus, TaskAttribute};
 use crate::guest_memory::Buffer;
 
 /// Identifies a task within a drive. Unlike a tag, an ID is never reused.
@@ -18,7 +18,7 @@ pub struct Request {
     pub nexus: Nexus,
     pub lun: u64,
     pub tag: u64,
-    pub attribute: Attribute,
+    pub attribute: TaskAttribute,
     pub cdb: Cdb,
     pub data_out: Buffer,
     pub data_in: Buffer,
@@ -26,20 +26,20 @@ pub struct Request {
     pub protection_out: Buffer,
     pub protection_in: Buffer,
     /// The HBA inserts and strips protection information if the buffers have no room for it.
-    pub adapter_protects: bool,
+    pub hba_handles_protection: bool,
     /// A copy command, such as EXTENDED COPY, sent this request on behalf of the nexus. The initiator never sees it.
     pub is_internal: bool,
     /// A write whose buffer is too short may write the whole blocks that it has, because the transport can report a
     /// residual overflow (RFC 7143 11.4.5.2).
-    pub may_overflow: bool,
+    pub allows_partial_write: bool,
     /// The request follows another request of the same batch, so the drive need not read the clock again.
-    pub is_in_burst: bool,
+    pub continues_batch: bool,
     /// The request replaces a placeholder with the same tag. If the placeholder was aborted, so is the request.
     pub has_placeholder: bool,
     /// The guest's buffer for the virtio-scsi response header. Only the virtio transport uses it.
-    pub response: Buffer,
+    pub response_buffer: Buffer,
     /// The index of the head of the request's descriptor chain. Only the virtio transport uses it.
-    pub token: u16,
+    pub head_index: u16,
 }
 
 /// How a command ended: with a SCSI status, or for one of several reasons without a status.
@@ -47,7 +47,7 @@ pub struct Request {
 #[non_exhaustive]
 pub enum Outcome {
     /// The command completed with this status.
-    Status(Status),
+    Status(ScsiStatus),
     /// A task management function or another command aborted the command.
     Aborted,
     /// A reset aborted the command.
@@ -62,35 +62,35 @@ pub enum Outcome {
 
 /// The result of a command inside the drive: its outcome, and its sense if it has any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum CommandResult {
     /// Any outcome that has no sense data.
-    Plain(Outcome),
-    Check(Sense),
+    WithoutSense(Outcome),
+    CheckCondition(Sense),
     /// GOOD status with sense data, as for a command duration limit with policy Dh.
-    GoodWith(Sense),
+    GoodWithSense(Sense),
 }
 
-impl Ending {
-    pub const GOOD: Self = Self::status(Status::Good);
-    pub const CONFLICT: Self = Self::status(Status::ReservationConflict);
-    pub const OVERRUN: Self = Self::Plain(Outcome::Overrun);
-    pub const ABORTED: Self = Self::Plain(Outcome::Aborted);
-    pub const RESET: Self = Self::Plain(Outcome::Reset);
-    pub const UNREACHABLE: Self = Self::Plain(Outcome::Unreachable);
+impl CommandResult {
+    pub const GOOD: Self = Self::status(ScsiStatus::Good);
+    pub const RESERVATION_CONFLICT: Self = Self::status(ScsiStatus::ReservationConflict);
+    pub const OVERRUN: Self = Self::WithoutSense(Outcome::Overrun);
+    pub const ABORTED: Self = Self::WithoutSense(Outcome::Aborted);
+    pub const RESET: Self = Self::WithoutSense(Outcome::Reset);
+    pub const UNREACHABLE: Self = Self::WithoutSense(Outcome::Unreachable);
 
     #[inline]
     pub fn is_good(&self) -> bool {
         matches!(*self, Self::GOOD)
     }
 
-    pub const fn status(status: Status) -> Self {
-        Self::Plain(Outcome::Status(status))
+    pub const fn status(status: ScsiStatus) -> Self {
+        Self::WithoutSense(Outcome::Status(status))
     }
 }
 
-impl From<Sense> for Ending {
+impl From<Sense> for CommandResult {
     fn from(sense: Sense) -> Self {
-        Self::Check(sense)
+        Self::CheckCondition(sense)
     }
 }
 
@@ -104,9 +104,9 @@ pub struct Completion {
     /// The number of bytes transferred in the Data-In or Data-Out Buffer.
     pub transferred: usize,
     /// For a bidirectional command, the number of Data-Out bytes. `transferred` then counts the Data-In bytes.
-    pub also_received: usize,
+    pub bidirectional_out_len: usize,
     /// If the buffer was too short, the number of bytes that the command needed. Otherwise zero.
-    pub wanted: usize,
+    pub required_len: usize,
 }
 
 impl From<Outcome> for Completion {
@@ -116,14 +116,14 @@ impl From<Outcome> for Completion {
             sense: None,
             status_qualifier: 0,
             transferred: 0,
-            also_received: 0,
-            wanted: 0,
+            bidirectional_out_len: 0,
+            required_len: 0,
         }
     }
 }
 
 /// Receives the completion of a task. Each transport implements this trait.
-pub trait Origin: Send + Sync {
+pub trait CompletionHandler: Send + Sync {
     /// Returns the request to the transport. This runs under the drive's lock, so it must not call the drive.
     fn complete(&self, request: Box<Request>, completion: &Completion);
 }
@@ -131,16 +131,16 @@ pub trait Origin: Send + Sync {
 /// A request that completes exactly once. Completing a task consumes it, and dropping a task fails the command.
 pub struct Task {
     request: Option<Box<Request>>,
-    handler: Arc<dyn Origin>,
+    handler: Arc<dyn CompletionHandler>,
 }
 
 impl Task {
-    pub fn new(request: Box<Request>, handler: Arc<dyn Origin>) -> Self {
+    pub fn new(request: Box<Request>, handler: Arc<dyn CompletionHandler>) -> Self {
         Self { request: Some(request), handler }
     }
 
     /// If the CDB is a valid extended CDB (XCDB), replaces it with the CDB that it contains and returns true.
-    pub fn unextend(&mut self) -> bool {
+    pub fn unwrap_extended_cdb(&mut self) -> bool {
         self.request
             .as_mut()
             .and_then(|request| request.cdb.inner_cdb().map(|cdb| request.cdb = cdb))
@@ -148,7 +148,7 @@ impl Task {
     }
 
     /// Whether the data read so far really came from the initiator. False if the guest's memory file has shrunk.
-    pub fn is_intact(&self) -> bool {
+    pub fn is_data_out_intact(&self) -> bool {
         self.data_out.is_intact()
     }
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::notifier::LoopNotifier;
 use super::protocol::{self, ControlMessage, ControlRequest, MAX_LINE_LEN};
-use crate::drive::{IscsiReport, Report, Tracer};
+use crate::drive::{DriveReport, IscsiReport, TraceReceiver};
 use crate::error::{Result, refuse};
 use crate::iscsi::target_names;
 use crate::scsi::Extent;
@@ -104,10 +104,10 @@ fn selected_enclosure(shelf: &Shelf, target: Option<u8>) -> Option<Arc<Enclosure
 }
 
 /// Sends trace lines until the client disconnects or the drive is removed.
-fn send_trace(tracer: &Tracer, stream: &UnixStream) -> io::Result<()> {
+fn send_trace(tracer: &TraceReceiver, stream: &UnixStream) -> io::Result<()> {
     protocol::respond(stream, Result::<Value>::Ok(Value::Null))?;
     let mut writer = BufWriter::new(stream);
-    while let Some(lines) = tracer.drain() {
+    while let Some(lines) = tracer.take_lines() {
         lines.iter().try_for_each(|line| protocol::send(&mut writer, line))?;
         writer.flush()?;
         let ready_count =
@@ -156,7 +156,7 @@ pub fn execute(
                 let name = names.iter().find(|(number, _)| number == target);
                 let iscsi = name
                     .map(|(_, name)| IscsiReport { target: name.clone(), portals: portals.into() });
-                Ok(Report { iscsi, ..drive.report(*target, hosts)? })
+                Ok(DriveReport { iscsi, ..drive.report(*target, hosts)? })
             });
             let mut status = json!({ "drives": reports.collect::<Result<Vec<_>>>()? });
             if let Some(enclosure) = shelf.enclosure().filter(|_| selected_drive.is_none()) {

@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::drive::{Link, Supply};
+use crate::drive::{LinkAction, PowerAction};
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
 use crate::shelf::{Part, PartChange};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::tasks::fault::Fault;
-use crate::unit::staging::Setting;
+use crate::unit::staging::HealthSetting;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 
@@ -26,11 +26,11 @@ pub enum ControlRequest {
     Activity {},
     Port {
         port: Port,
-        action: Link,
+        action: LinkAction,
         host: Option<u8>,
     },
     Power {
-        action: Supply,
+        action: PowerAction,
     },
     SpinupNotify {
         enabled: bool,
@@ -39,7 +39,7 @@ pub enum ControlRequest {
         microseconds: u64,
     },
     Set {
-        settings: Vec<Setting>,
+        settings: Vec<HealthSetting>,
         #[serde(skip_serializing_if = "Option::is_none")]
         port: Option<Port>,
     },
@@ -85,7 +85,7 @@ pub enum ControlRequest {
     DriveRemove {},
     Alua {
         port: Port,
-        state: Option<AccessState>,
+        state: Option<AluaState>,
         preferred: Option<bool>,
     },
     Enclosure {

@@ -17,7 +17,7 @@ pub use EnclosurePart as Part;
 use enclosure::{DriveSlots, EnclosureTarget};
 pub use enclosure::{Enclosure, EnclosurePart, EnclosureReport, PartChange};
 
-use crate::drive::{Drive, Supply};
+use crate::drive::{Drive, PowerAction};
 use crate::error::{Result, refuse};
 use crate::scsi::Nexus;
 use crate::tasks::manager::{DriveEvents, OpenOptions};
@@ -177,13 +177,14 @@ impl Shelf {
         };
         let seed = options.seed.wrapping_add(target.into());
         let drive = Drive::open(path, &OpenOptions { seed, ..options.clone() })?;
-        drive.observe(Arc::new(DriveObserver(Arc::downgrade(self), target)));
+        drive.set_observer(Arc::new(DriveObserver(Arc::downgrade(self), target)));
         let shelf = Arc::downgrade(self);
-        drive.meet(move || shelf.drives().into_iter().map(|(_, drive)| drive).collect());
+        drive
+            .set_shelf_drives(move || shelf.drives().into_iter().map(|(_, drive)| drive).collect());
         let has_power =
             self.enclosure().is_none_or(|enclosure| enclosure.on_drive_inserted(target));
         if !has_power {
-            drive.power(Supply::Off)?;
+            drive.power(PowerAction::Off)?;
         }
         let attached: Vec<Nexus> =
             self.listeners.lock().iter().filter_map(|(nexus, _)| *nexus).collect();

@@ -8,7 +8,7 @@ use crate::scsi::{Port, Reset, Sense, sense};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum AccessState {
+pub enum AluaState {
     /// Active/optimized.
     #[default]
     Optimized = 0x0,
@@ -40,21 +40,21 @@ pub enum ChangeCause {
 }
 
 pub struct Alua {
-    states: [AccessState; 2],
+    states: [AluaState; 2],
     causes: [ChangeCause; 2],
     preferred: [bool; 2],
 }
 
 impl Alua {
-    pub fn load(states: [AccessState; 2], preferred: [bool; 2]) -> Self {
+    pub fn load(states: [AluaState; 2], preferred: [bool; 2]) -> Self {
         Self { states, preferred, causes: Default::default() }
     }
 
-    pub fn save(&self) -> [AccessState; 2] {
+    pub fn save(&self) -> [AluaState; 2] {
         self.states
     }
 
-    pub fn state(&self, port: Port) -> AccessState {
+    pub fn state(&self, port: Port) -> AluaState {
         self.states[port as usize]
     }
 
@@ -76,17 +76,17 @@ impl Alua {
     #[inline]
     pub fn check(&self, port: Port, allowed_states: AllowedStates) -> Result<(), Sense> {
         match (self.state(port), allowed_states) {
-            (AccessState::Optimized | AccessState::NonOptimized, _)
-            | (AccessState::Standby, AllowedStates::ActiveOrStandby)
+            (AluaState::Optimized | AluaState::NonOptimized, _)
+            | (AluaState::Standby, AllowedStates::ActiveOrStandby)
             | (_, AllowedStates::Any) => Ok(()),
-            (AccessState::Standby, _) => Err(sense::TARGET_PORT_IN_STANDBY_STATE),
-            (AccessState::Unavailable, _) => Err(sense::TARGET_PORT_IN_UNAVAILABLE_STATE),
-            (AccessState::Transitioning, _) => Err(sense::ASYMMETRIC_ACCESS_STATE_TRANSITION),
+            (AluaState::Standby, _) => Err(sense::TARGET_PORT_IN_STANDBY_STATE),
+            (AluaState::Unavailable, _) => Err(sense::TARGET_PORT_IN_UNAVAILABLE_STATE),
+            (AluaState::Transitioning, _) => Err(sense::ASYMMETRIC_ACCESS_STATE_TRANSITION),
         }
     }
 
     /// Returns whether the state has changed.
-    pub fn set(&mut self, port: Port, state: AccessState, cause: ChangeCause) -> bool {
+    pub fn set(&mut self, port: Port, state: AluaState, cause: ChangeCause) -> bool {
         let is_new = std::mem::replace(&mut self.states[port as usize], state) != state;
         if is_new {
             self.causes[port as usize] = cause;
@@ -113,8 +113,8 @@ mod tests {
     #[test]
     fn a_state_survives_a_power_cycle_and_its_cause_does_not() {
         let mut alua = Alua::load(Default::default(), [false; 2]);
-        assert!(alua.set(Port::B, AccessState::Standby, ChangeCause::Explicit));
-        assert!(!alua.set(Port::B, AccessState::Standby, ChangeCause::Implicit));
+        assert!(alua.set(Port::B, AluaState::Standby, ChangeCause::Explicit));
+        assert!(!alua.set(Port::B, AluaState::Standby, ChangeCause::Implicit));
         assert_eq!(alua.cause(Port::B), ChangeCause::Explicit);
         alua.reset(Reset::PowerOn);
         assert_eq!(alua.cause(Port::B), ChangeCause::None);

@@ -1,6 +1,6 @@
 //! The running EXTENDED COPY commands, and the results that wait for RECEIVE COPY RESULTS (SPC-4 5.17).
 
-use crate::scsi::{Nexus, Reset, Sense, SenseData, Status, TaskId, sense};
+use crate::scsi::{Nexus, Reset, ScsiStatus, Sense, SenseData, TaskId, sense};
 
 pub const MAX_CONCURRENT_COPIES: u8 = 64;
 
@@ -9,7 +9,7 @@ pub enum CopyOutcome {
     #[default]
     Running,
     Completed,
-    Failed(Status, Option<SenseData>),
+    Failed(ScsiStatus, Option<SenseData>),
 }
 
 #[derive(Clone, Copy, Default)]

@@ -364,12 +364,12 @@ impl Erasure {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scsi::protection::Protection;
+    use crate::scsi::protection::ProtectionType;
 
     const SECOND: Duration = Duration::from_secs(1);
 
     fn format(block_length: u16) -> Format {
-        Format { block_length, protection: Protection::Type0 }
+        Format { block_length, protection: ProtectionType::Type0 }
     }
 
     fn begin_operation(operation: EraseOperation) -> (Medium, ErasureId) {

@@ -19,7 +19,7 @@ const SELF_CONFIGURATION_FAILED: Sense = Sense::new(0x4, 0x40, 0x80).unit_error(
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum BringUp {
+pub enum StartupOutcome {
     /// It becomes ready.
     Ok,
     /// It fails as in SSD400S.B §18.1.8.2.
@@ -60,7 +60,7 @@ pub struct StartTimes {
 pub struct Readiness {
     state: ReadinessState,
     times: StartTimes,
-    bring_up: BringUp,
+    bring_up: StartupOutcome,
     /// The drive receives NOTIFY (ENABLE SPINUP).
     is_notified: bool,
 }
@@ -68,7 +68,7 @@ pub struct Readiness {
 impl Readiness {
     /// The initial state is `Off`.
     pub fn new(times: StartTimes) -> Self {
-        Self { state: ReadinessState::Off, times, bring_up: BringUp::Ok, is_notified: true }
+        Self { state: ReadinessState::Off, times, bring_up: StartupOutcome::Ok, is_notified: true }
     }
 
     #[inline]
@@ -146,14 +146,14 @@ impl Readiness {
         (is_notified && self.state == ReadinessState::AwaitingNotify).then(|| self.start_up(now))
     }
 
-    pub fn set_bring_up(&mut self, bring_up: BringUp) {
+    pub fn set_bring_up(&mut self, bring_up: StartupOutcome) {
         self.bring_up = bring_up;
     }
 
     /// Called after a microcode download, which repairs a failed self-configuration (§18.1.8.4).
     pub fn on_download(&mut self, now: Duration) -> Option<ReadinessTransition> {
         (self.state == ReadinessState::SelfConfigurationFailed).then(|| {
-            self.bring_up = BringUp::Ok;
+            self.bring_up = StartupOutcome::Ok;
             self.start_up(now)
         })
     }
@@ -170,11 +170,11 @@ impl Readiness {
     /// `Ready`.
     pub fn expire(&mut self, resumes_erasure: bool) -> ReadinessTransition {
         match self.bring_up {
-            BringUp::ContextLoadFailure => self.enter(ReadinessState::ContextLoadFailed),
-            BringUp::SelfConfigurationFailure => {
+            StartupOutcome::ContextLoadFailure => self.enter(ReadinessState::ContextLoadFailed),
+            StartupOutcome::SelfConfigurationFailure => {
                 self.enter(ReadinessState::SelfConfigurationFailed)
             }
-            BringUp::Ok => self.set_erasing(resumes_erasure),
+            StartupOutcome::Ok => self.set_erasing(resumes_erasure),
         }
     }
 
@@ -205,7 +205,7 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    fn powered(bring_up: BringUp) -> Readiness {
+    fn powered(bring_up: StartupOutcome) -> Readiness {
         let mut readiness =
             Readiness::new(StartTimes { from_power_on: 8 * SECOND, from_stopped: SECOND });
         readiness.set_bring_up(bring_up);
@@ -217,7 +217,7 @@ mod tests {
 
     #[test]
     fn a_stopped_drive_needs_a_start_and_a_notify() {
-        let (mut readiness, now) = (powered(BringUp::Ok), 20 * SECOND);
+        let (mut readiness, now) = (powered(StartupOutcome::Ok), 20 * SECOND);
         assert_eq!((readiness.sense(), readiness.start(now)), (None, None));
         readiness.stop();
         readiness.set_notified(false, now);
@@ -231,7 +231,7 @@ mod tests {
     /// SSD400S.B §18.1.8.4
     #[test]
     fn only_a_microcode_download_repairs_a_failed_self_configuration() {
-        let mut readiness = powered(BringUp::SelfConfigurationFailure);
+        let mut readiness = powered(StartupOutcome::SelfConfigurationFailure);
         assert!(readiness.stop().is_none() && readiness.start(SECOND).is_some());
         readiness.expire(false);
         assert!(!readiness.is_context_loaded() && readiness.on_download(SECOND).is_some());

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::image::damage_error;
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Ending, Nexus, Port, Reset, Sense, sense};
+use crate::scsi::{CommandResult, Nexus, Port, Reset, Sense, sense};
 
 pub const MAX_REGISTRATIONS: usize = 128;
 
@@ -111,7 +111,7 @@ pub struct Reservations {
     addresses: [u64; Nexus::ALL_HOSTS as usize],
 }
 
-type ReservationResult = Result<ReservationEffects, Ending>;
+type ReservationResult = Result<ReservationEffects, CommandResult>;
 
 impl Reservations {
     /// `types` are the codes of the reservation types that the drive supports.
@@ -341,7 +341,7 @@ impl Reservations {
         match self.kind() {
             None => self.reservation = Reservation::Persistent(kind, sender),
             Some(held) if held == kind && self.holds(sender) => {}
-            Some(_) => return Err(Ending::CONFLICT),
+            Some(_) => return Err(CommandResult::RESERVATION_CONFLICT),
         }
         Ok(ReservationEffects::default())
     }
@@ -385,7 +385,7 @@ impl Reservations {
             self.registrations.iter().filter(|registration| key == 0 || registration.key == key);
         let preempted: Vec<NexusPath> = matching.map(|registration| registration.path).collect();
         if preempted.is_empty() {
-            return Err(Ending::CONFLICT);
+            return Err(CommandResult::RESERVATION_CONFLICT);
         }
         if takes_over {
             self.reservation = Reservation::Persistent(kind?, sender);

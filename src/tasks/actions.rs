@@ -3,7 +3,7 @@
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
 use crate::commands::row::Traits;
-use crate::scsi::{Ending, FunctionResponse, sense};
+use crate::scsi::{CommandResult, TaskManagementResponse, sense};
 use crate::unit::action::Action;
 
 impl TaskManager {
@@ -34,12 +34,14 @@ impl TaskManager {
             }
             Action::Disconnect { nexus, except } => {
                 self.announce_link_loss(Some(nexus));
-                self.cancel_held_functions(FunctionResponse::Unreachable, |held| held == nexus);
-                self.abort(Ending::UNREACHABLE, |entry| {
+                self.cancel_held_functions(TaskManagementResponse::Unreachable, |held| {
+                    held == nexus
+                });
+                self.abort(CommandResult::UNREACHABLE, |entry| {
                     entry.nexus == nexus && Some(entry.id) != except
                 });
             }
-            Action::LoseNexus(nexus) => self.lose_nexus(nexus, Ending::UNREACHABLE),
+            Action::LoseNexus(nexus) => self.lose_nexus(nexus, CommandResult::UNREACHABLE),
             Action::FailTasksForSanitize => {
                 let is_refused = |entry: &&TaskEntry| matches!(&entry.state, TaskState::Dormant(task, _) if !entry.command.is_allowed_during_sanitize(&task.cdb));
                 let refused: Vec<_> = self

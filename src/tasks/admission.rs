@@ -6,24 +6,26 @@ use super::set::{TaskEntry, TaskState};
 use crate::commands::row::{CommandRow, Traits};
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Attribute, Cdb, Ending, Request, Sense, Status, sense};
+use crate::scsi::{Cdb, CommandResult, Request, ScsiStatus, Sense, TaskAttribute, sense};
 use crate::state::medium::MediumCondition;
 use crate::state::readiness::ReadinessState;
 
 impl TaskManager {
     /// Checks whether a command may enter the task set.
-    pub fn admit(&mut self, request: &Request, entry: &TaskEntry) -> Result<(), Ending> {
+    pub fn admit(&mut self, request: &Request, entry: &TaskEntry) -> Result<(), CommandResult> {
         let (nexus, command) = (request.nexus, entry.command);
         self.check_aca(request, entry)?;
         if self.tasks.of_nexus(nexus).any(|other| other.tag == request.tag) {
-            self.abort(Ending::ABORTED, |other| other.nexus == nexus);
+            self.abort(CommandResult::ABORTED, |other| other.nexus == nexus);
             return Err(sense::OVERLAPPED_COMMANDS_ATTEMPTED.into());
         }
         let is_supported = match request.attribute {
-            Attribute::Simple => true,
-            Attribute::Aca => self.tasks.aca.faulted_nexus(nexus).is_some(),
-            Attribute::Ordered => !self.unit.profile().unsupported.contains(Unsupported::ORDERED),
-            Attribute::HeadOfQueue => {
+            TaskAttribute::Simple => true,
+            TaskAttribute::Aca => self.tasks.aca.faulted_nexus(nexus).is_some(),
+            TaskAttribute::Ordered => {
+                !self.unit.profile().unsupported.contains(Unsupported::ORDERED)
+            }
+            TaskAttribute::HeadOfQueue => {
                 !self.unit.profile().unsupported.contains(Unsupported::HEAD_OF_QUEUE)
             }
         };
@@ -36,25 +38,29 @@ impl TaskManager {
             self.check_attention(request, command)?;
             let is_full = self.unit.has_quirk(Quirks::ALWAYS_FULL)
                 || self.tasks.of_nexus(nexus).next().is_some();
-            return Err(Ending::status(if is_full { Status::TaskSetFull } else { Status::Busy }));
+            return Err(CommandResult::status(if is_full {
+                ScsiStatus::TaskSetFull
+            } else {
+                ScsiStatus::Busy
+            }));
         }
         Ok(())
     }
 
     /// Checks whether the drive's state allows a command that is about to start.
-    pub fn enable(&mut self, request: &Request, command: &CommandRow) -> Result<(), Ending> {
+    pub fn enable(&mut self, request: &Request, command: &CommandRow) -> Result<(), CommandResult> {
         let conflicts =
             self.unit.reservations().conflicts(request.nexus, command.access(&request.cdb));
         if request.is_internal {
             self.check_readiness(command, &request.cdb)?;
-            return if conflicts { Err(Ending::CONFLICT) } else { Ok(()) };
+            return if conflicts { Err(CommandResult::RESERVATION_CONFLICT) } else { Ok(()) };
         }
         // In SAM-5 5.3.3 only the unit attentions of resets come before a conflict.
         if conflicts
             && !self.unit.has_quirk(Quirks::LATE_CONFLICT)
             && !self.unit.attentions().precedes_conflict(request.nexus)
         {
-            return Err(Ending::CONFLICT);
+            return Err(CommandResult::RESERVATION_CONFLICT);
         }
         self.check_attention(request, command)?;
         if !command.traits.contains(Traits::UNCONDITIONAL) {
@@ -65,14 +71,14 @@ impl TaskManager {
             self.check_readiness(command, &request.cdb)?;
         }
         if conflicts {
-            return Err(Ending::CONFLICT);
+            return Err(CommandResult::RESERVATION_CONFLICT);
         }
         Ok(())
     }
 
     /// Checks the CDB itself. This is the last check before the handler runs.
     #[inline]
-    pub fn check_cdb(&self, request: &Request, command: &CommandRow) -> Result<(), Ending> {
+    pub fn check_cdb(&self, request: &Request, command: &CommandRow) -> Result<(), CommandResult> {
         if request.is_internal {
             return Ok(());
         }
@@ -104,7 +110,11 @@ impl TaskManager {
         cdb.opcode() == Cdb::EXTENDED && self.unit.profile().has_xcdbs
     }
 
-    fn check_attention(&mut self, request: &Request, command: &CommandRow) -> Result<(), Ending> {
+    fn check_attention(
+        &mut self,
+        request: &Request,
+        command: &CommandRow,
+    ) -> Result<(), CommandResult> {
         if command.traits.contains(Traits::UNCONDITIONAL) {
             return Ok(());
         }
@@ -183,12 +193,12 @@ impl TaskManager {
 
     /// Checks whether an ACA blocks the command (SAM-5 tables 51 and 52). ACA ACTIVE takes precedence over every
     /// other status (5.3.3).
-    fn check_aca(&self, request: &Request, entry: &TaskEntry) -> Result<(), Ending> {
+    fn check_aca(&self, request: &Request, entry: &TaskEntry) -> Result<(), CommandResult> {
         let Some(faulted) = self.tasks.aca.faulted_nexus(request.nexus) else { return Ok(()) };
-        let is_aca = request.attribute == Attribute::Aca;
+        let is_aca = request.attribute == TaskAttribute::Aca;
         let passes = if faulted == request.nexus {
             let second =
-                self.tasks.of_nexus(faulted).any(|other| other.attribute == Attribute::Aca);
+                self.tasks.of_nexus(faulted).any(|other| other.attribute == TaskAttribute::Aca);
             is_aca && !second && !self.unit.settings().tmf_only
         } else {
             !is_aca && entry.passes_aca()
@@ -196,9 +206,9 @@ impl TaskManager {
         match passes {
             true => Ok(()),
             false if faulted == request.nexus || is_aca || request.cdb.naca() => {
-                Err(Ending::status(Status::AcaActive))
+                Err(CommandResult::status(ScsiStatus::AcaActive))
             }
-            false => Err(Ending::status(Status::Busy)),
+            false => Err(CommandResult::status(ScsiStatus::Busy)),
         }
     }
 }

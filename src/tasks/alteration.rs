@@ -8,7 +8,7 @@ use crate::scsi::field::to_usize;
 /// Bytes that replace some of the data that the initiator receives. A patch never makes the data longer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Patch {
+pub struct DataPatch {
     /// The offset in the data of the first byte to replace.
     pub offset: u64,
     /// The new bytes. In JSON they are a hexadecimal string.
@@ -18,7 +18,7 @@ pub struct Patch {
 
 pub enum DataInChange {
     Truncate(usize),
-    Patch(Vec<Patch>),
+    Patch(Vec<DataPatch>),
 }
 
 impl DataInChange {
@@ -32,7 +32,7 @@ impl DataInChange {
                 max_len.min(len)
             }
             Self::Patch(patches) => {
-                for Patch { offset, bytes } in
+                for DataPatch { offset, bytes } in
                     patches.iter().filter(|patch| to_usize(patch.offset) < len)
                 {
                     data.write(

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::alteration::Patch;
+use super::alteration::DataPatch;
 use super::pattern::CdbPattern;
 use crate::commands::row::{CommandRow, CommandTable, Traits};
 use crate::error::{Result, refuse};
-use crate::scsi::{Extent, FunctionKind, Nexus, Port, Request};
+use crate::scsi::{Extent, Nexus, Port, Request, TaskManagementKind};
 
 /// The older name of [`CommandClass`].
 pub use CommandClass as Class;
@@ -143,7 +143,7 @@ pub struct Fault {
     pub blocks: Option<Extent>,
     /// Match this task management function instead of commands.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub function: Option<FunctionKind>,
+    pub function: Option<TaskManagementKind>,
     /// Fire at most this many times.
     pub count: Option<u64>,
     /// Fire on every Nth matching command.
@@ -154,7 +154,7 @@ pub struct Fault {
     pub effect: FaultEffect,
     /// The changes that [`FaultEffect::Patch`] makes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub patches: Vec<Patch>,
+    pub patches: Vec<DataPatch>,
     /// The status qualifier, with its scope, to send with the effect's status (SAM-5 5.3.2).
     pub status_qualifier: Option<u16>,
 }

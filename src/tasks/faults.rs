@@ -13,7 +13,8 @@ use crate::flash::stable_hash;
 use crate::scsi::field::to_usize;
 use crate::scsi::target::FunctionCallback;
 use crate::scsi::{
-    Buffer, Ending, Function, FunctionResponse, Nexus, Outcome, Sense, Status, sense,
+    Buffer, CommandResult, Nexus, Outcome, ScsiStatus, Sense, TaskManagementFunction,
+    TaskManagementResponse, sense,
 };
 
 /// The older name of [`FaultRule`].
@@ -77,7 +78,7 @@ impl HoldUntil {
 /// A task management function that has no response yet.
 pub struct HeldFunction {
     pub nexus: Nexus,
-    pub function: Function,
+    pub function: TaskManagementFunction,
     pub respond: FunctionCallback,
     pub hold: Option<HoldUntil>,
 }
@@ -164,13 +165,13 @@ impl FaultRules {
         command: CommandInfo,
         changes: &mut ResponseChanges,
         now: Duration,
-    ) -> Result<Option<HoldUntil>, Ending> {
+    ) -> Result<Option<HoldUntil>, CommandResult> {
         let Some(rule) = self.fire(command, changes, FaultStage::Arrival) else { return Ok(None) };
         match rule.fault.effect {
             FaultEffect::Delay { .. } | FaultEffect::Hang => Ok(rule.hold(now)),
-            FaultEffect::Busy => Err(Ending::status(Status::Busy)),
-            FaultEffect::TaskSetFull => Err(Ending::status(Status::TaskSetFull)),
-            _ => Err(Ending::Plain(Outcome::TransportFailure)),
+            FaultEffect::Busy => Err(CommandResult::status(ScsiStatus::Busy)),
+            FaultEffect::TaskSetFull => Err(CommandResult::status(ScsiStatus::TaskSetFull)),
+            _ => Err(CommandResult::WithoutSense(Outcome::TransportFailure)),
         }
     }
 
@@ -179,9 +180,9 @@ impl FaultRules {
     pub fn on_function(
         &mut self,
         nexus: Nexus,
-        function: Function,
+        function: TaskManagementFunction,
         now: Duration,
-    ) -> Result<Option<HoldUntil>, FunctionResponse> {
+    ) -> Result<Option<HoldUntil>, TaskManagementResponse> {
         let matching = |rule: &&mut FaultRule| {
             rule.fault.function == Some(function.into()) && rule.fault.matches_nexus(nexus)
         };
@@ -192,7 +193,7 @@ impl FaultRules {
             .find_map(|rule| rule.fires(self.seed).then_some(rule))
         {
             None => Ok(None),
-            Some(rule) => rule.hold(now).map(Some).ok_or(FunctionResponse::Rejected),
+            Some(rule) => rule.hold(now).map(Some).ok_or(TaskManagementResponse::Rejected),
         }
     }
 
@@ -209,7 +210,7 @@ impl FaultRules {
         &mut self,
         command: CommandInfo,
         changes: &mut ResponseChanges,
-    ) -> Result<Option<InjectedFault>, Ending> {
+    ) -> Result<Option<InjectedFault>, CommandResult> {
         let Some(FaultRule { fault, .. }) = self.fire(command, changes, FaultStage::Start) else {
             return Ok(None);
         };

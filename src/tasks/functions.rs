@@ -3,15 +3,20 @@
 use super::faults::{HeldFunction, HoldUntil};
 use super::manager::TaskManager;
 use crate::scsi::target::FunctionCallback;
-use crate::scsi::{Function, FunctionResponse, Nexus};
+use crate::scsi::{Nexus, TaskManagementFunction, TaskManagementResponse};
 use crate::unit::trace::TraceEvent;
 
 impl TaskManager {
     /// Executes a task management function, and responds when every command that the function aborted has ended.
-    pub fn submit_function(&mut self, nexus: Nexus, function: Function, respond: FunctionCallback) {
+    pub fn submit_function(
+        &mut self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+        respond: FunctionCallback,
+    ) {
         let injected = match self.unit.is_reachable(nexus) {
             true => self.faults.on_function(nexus, function, self.unit.now()),
-            false => Err(FunctionResponse::Unreachable),
+            false => Err(TaskManagementResponse::Unreachable),
         };
         let request = HeldFunction { nexus, function, respond, hold: injected.ok().flatten() };
         match injected {
@@ -38,7 +43,7 @@ impl TaskManager {
     fn respond(
         &mut self,
         HeldFunction { nexus, function, respond, .. }: HeldFunction,
-        response: FunctionResponse,
+        response: TaskManagementResponse,
     ) {
         self.unit.trace(|| TraceEvent::Function { nexus, function, response });
         self.after_aborts(move || respond(response));
@@ -57,7 +62,7 @@ impl TaskManager {
     /// Responds to the held functions of the matching nexuses without executing the functions.
     pub(super) fn cancel_held_functions(
         &mut self,
-        response: FunctionResponse,
+        response: TaskManagementResponse,
         matches: impl Fn(Nexus) -> bool,
     ) {
         while let Some(index) = self.held_functions.iter().position(|held| matches(held.nexus)) {

@@ -13,7 +13,9 @@ use crate::commands::job::{Job, NextStep};
 use crate::commands::row::{CommandRow, Traits};
 use crate::commands::table::execute_for_missing_lun;
 use crate::profile::commands::CommandSupport;
-use crate::scsi::{Cdb, Completion, Ending, Nexus, Outcome, Status, Task, TaskId, sense};
+use crate::scsi::{
+    Cdb, CommandResult, Completion, Nexus, Outcome, ScsiStatus, Task, TaskId, sense,
+};
 use crate::state::power::PowerCondition;
 use crate::unit::settings::QueueError;
 use crate::unit::trace::TraceEvent;
@@ -24,7 +26,7 @@ impl TaskManager {
         if task.has_placeholder && !self.remove_placeholder(task.nexus, task.tag) {
             return task.complete(&Outcome::Aborted.into());
         }
-        let is_extended = self.is_xcdb(&task.cdb) && task.unextend();
+        let is_extended = self.is_xcdb(&task.cdb) && task.unwrap_extended_cdb();
         let table = if task.is_internal { &self.internal_commands } else { &self.commands };
         let command = table.find(&task.cdb);
         let mut entry = self.tasks.new_entry(&task, command, &self.unit);
@@ -32,12 +34,12 @@ impl TaskManager {
         if task.is_internal {
             return self.receive_internal(entry, task);
         } else if !self.unit.is_reachable(task.nexus) {
-            return self.send_completion(&entry, task, Ending::UNREACHABLE);
+            return self.send_completion(&entry, task, CommandResult::UNREACHABLE);
         }
         if task.lun != 0 {
             let result = execute_for_missing_lun(&mut self.unit, &task, command, &self.commands);
             entry.transferred = result.unwrap_or(0);
-            return self.send_completion(&entry, task, result.err().unwrap_or(Ending::GOOD));
+            return self.send_completion(&entry, task, result.err().unwrap_or(CommandResult::GOOD));
         }
         self.commands_by_nexus[task.nexus.index()] += 1;
         self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
@@ -55,7 +57,7 @@ impl TaskManager {
     /// arrival.
     fn receive_internal(&mut self, mut entry: Box<TaskEntry>, task: Task) {
         if !self.unit.has_power() {
-            return self.send_completion(&entry, task, Ending::UNREACHABLE);
+            return self.send_completion(&entry, task, CommandResult::UNREACHABLE);
         }
         self.unit.on_internal_command();
         let hold = self.start_delay(&mut entry, self.unit.now());
@@ -79,10 +81,10 @@ impl TaskManager {
         &mut self,
         task: &Task,
         entry: &mut TaskEntry,
-    ) -> Result<Option<HoldUntil>, Ending> {
+    ) -> Result<Option<HoldUntil>, CommandResult> {
         let injected =
             self.faults.on_arrival(entry.info(task), &mut entry.response_changes, self.unit.now());
-        if injected == Err(Ending::Plain(Outcome::TransportFailure)) {
+        if injected == Err(CommandResult::WithoutSense(Outcome::TransportFailure)) {
             self.unit.count_bad_frame(task.nexus.port());
         }
         match injected? {
@@ -135,11 +137,11 @@ impl TaskManager {
     }
 
     /// Makes the remaining admission checks, applies the fault rules, and calls the command's handler.
-    fn start(&mut self, index: usize, task: &Task) -> Result<NextStep, Ending> {
+    fn start(&mut self, index: usize, task: &Task) -> Result<NextStep, CommandResult> {
         let TaskEntry { id, command, extent, .. } = *self.tasks.entries[index];
         let enabled = self.enable(task, command);
         // A unit attention or a deferred error is reported only once, so a fault must not replace it with GOOD.
-        let is_reported_once = matches!(enabled, Err(Ending::Check(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
+        let is_reported_once = matches!(enabled, Err(CommandResult::CheckCondition(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
         let entry = &mut self.tasks.entries[index];
         let info = entry.info(task);
         if !is_reported_once && self.faults.skips_execution(info, &mut entry.response_changes) {
@@ -147,7 +149,8 @@ impl TaskManager {
         }
         enabled.and_then(|()| self.check_cdb(task, command))?;
         let injected = self.faults.on_start(info, &mut self.tasks.entries[index].response_changes);
-        if let Ok(Some(InjectedFault::ReportSense(sense))) | Err(Ending::Check(sense)) = injected
+        if let Ok(Some(InjectedFault::ReportSense(sense)))
+        | Err(CommandResult::CheckCondition(sense)) = injected
             && let Some(operation) = command.operation()
         {
             self.unit.count_injected_error(operation, sense);
@@ -247,7 +250,7 @@ impl TaskManager {
 
     /// Completes a task with `result`, if the task is still in the task set. If an ACA blocks the task, it completes
     /// when the ACA is cleared.
-    pub(super) fn complete_waiting_task(&mut self, id: TaskId, result: Ending) {
+    pub(super) fn complete_waiting_task(&mut self, id: TaskId, result: CommandResult) {
         let Some(index) = self.tasks.position(id) else { return };
         if !self.tasks.is_blocked(&self.tasks.entries[index]) {
             return self.complete_or_defer(index, result);
@@ -264,7 +267,7 @@ impl TaskManager {
     }
 
     /// Completes a task now or, if it is running, when its job returns.
-    fn complete_or_defer(&mut self, index: usize, result: Ending) {
+    fn complete_or_defer(&mut self, index: usize, result: CommandResult) {
         let entry = &mut self.tasks.entries[index];
         match std::mem::replace(&mut entry.state, TaskState::Running) {
             TaskState::Running => {
@@ -281,7 +284,7 @@ impl TaskManager {
 
     /// Aborts the matching tasks and placeholders. A running task ends only when its job returns, so a caller that
     /// must not respond before then uses [`Self::after_aborts`].
-    pub(super) fn abort(&mut self, result: Ending, matches: impl Fn(&TaskEntry) -> bool) {
+    pub(super) fn abort(&mut self, result: CommandResult, matches: impl Fn(&TaskEntry) -> bool) {
         self.abort_placeholders(result, &matches);
         while let Some(index) =
             self.tasks.entries.iter().position(|entry| !entry.aborted && matches(entry))
@@ -301,13 +304,13 @@ impl TaskManager {
     /// Aborts the matching tasks on behalf of `cause`. The other nexuses get TASK ABORTED or a unit attention (SAM-5
     /// 5.6).
     pub(super) fn abort_and_notify(&mut self, cause: Nexus, matches: impl Fn(&TaskEntry) -> bool) {
-        self.abort(Ending::ABORTED, |entry| entry.nexus == cause && matches(entry));
+        self.abort(CommandResult::ABORTED, |entry| entry.nexus == cause && matches(entry));
         if self.unit.settings().task_aborted_status {
-            return self.abort(Ending::status(Status::TaskAborted), matches);
+            return self.abort(CommandResult::status(ScsiStatus::TaskAborted), matches);
         }
         let victims = self.tasks.abortable().filter(|entry| matches(entry));
         let victims: Vec<Nexus> = victims.map(|entry| entry.nexus).collect();
-        self.abort(Ending::ABORTED, matches);
+        self.abort(CommandResult::ABORTED, matches);
         self.unit.raise_attention(sense::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, |nexus| {
             victims.contains(&nexus)
         });
@@ -352,12 +355,15 @@ impl TaskManager {
 
     /// Completes a task that is not in the task set, and applies the effects of its status, such as an ACA or the
     /// aborts that QERR asks for.
-    fn complete(&mut self, entry: Box<TaskEntry>, task: Task, mut result: Ending) {
+    fn complete(&mut self, entry: Box<TaskEntry>, task: Task, mut result: CommandResult) {
         if result.is_good()
             && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES)
             && !entry.is_internal
         {
-            result = self.unit.take_exception_for_command().map_or(result, Ending::Check);
+            result = self
+                .unit
+                .take_exception_for_command()
+                .map_or(result, CommandResult::CheckCondition);
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
         let naca = self.unit.profile().has_aca && cdb.naca();
@@ -369,7 +375,7 @@ impl TaskManager {
         self.send_completion(&entry, task, result);
         match result {
             _ if entry.is_internal => {}
-            Ending::Check(sense) => {
+            CommandResult::CheckCondition(sense) => {
                 self.unit.on_check_condition(nexus, &cdb, sense);
                 // SAM-5 5.9.5, e) and f).
                 let faulted = self.tasks.aca.faulted_nexus(nexus).filter(|_| entry.passes_aca());
@@ -388,8 +394,10 @@ impl TaskManager {
                     self.complete_unblocked_tasks();
                 }
             }
-            Ending::Plain(Outcome::Status(status)) => self.unit.on_status(nexus, status),
-            Ending::Plain(_) | Ending::GoodWith(_) => {}
+            CommandResult::WithoutSense(Outcome::Status(status)) => {
+                self.unit.on_status(nexus, status)
+            }
+            CommandResult::WithoutSense(_) | CommandResult::GoodWithSense(_) => {}
         }
         self.tasks.recycle(entry);
     }
@@ -408,7 +416,7 @@ impl TaskManager {
     }
 
     /// Traces the task's result, encodes its sense, and returns the task to the transport.
-    pub(super) fn send_completion(&mut self, entry: &TaskEntry, task: Task, result: Ending) {
+    pub(super) fn send_completion(&mut self, entry: &TaskEntry, task: Task, result: CommandResult) {
         let now = self.unit.now();
         let event = || TraceEvent::Command {
             nexus: entry.nexus,
@@ -420,22 +428,25 @@ impl TaskManager {
         };
         self.unit.trace(event);
         self.activity.on_completion(entry.arrived, now);
-        if !result.is_good() && result != Ending::status(Status::ConditionMet) && task.lun == 0 {
+        if !result.is_good()
+            && result != CommandResult::status(ScsiStatus::ConditionMet)
+            && task.lun == 0
+        {
             self.activity.on_error((now, event()));
         }
         let (outcome, sense) = match result {
-            Ending::Plain(outcome) => (outcome, None),
-            Ending::GoodWith(sense) => {
-                (Outcome::Status(Status::Good), Some(self.unit.encode_sense(sense)))
+            CommandResult::WithoutSense(outcome) => (outcome, None),
+            CommandResult::GoodWithSense(sense) => {
+                (Outcome::Status(ScsiStatus::Good), Some(self.unit.encode_sense(sense)))
             }
-            Ending::Check(sense) => {
+            CommandResult::CheckCondition(sense) => {
                 let sense =
                     sense.shift_cdb_pointer(u8::from(entry.is_extended) * Cdb::INNER_CDB_OFFSET);
                 let data = match entry.sense_data.as_deref() {
                     Some(&(prepared, data)) if prepared == sense => data,
                     _ => self.unit.encode_sense(sense),
                 };
-                (Outcome::Status(Status::CheckCondition), Some(data))
+                (Outcome::Status(ScsiStatus::CheckCondition), Some(data))
             }
         };
         let TaskEntry { transferred, also_received, wanted, .. } = *entry;
@@ -446,8 +457,8 @@ impl TaskManager {
             sense,
             status_qualifier,
             transferred,
-            also_received,
-            wanted,
+            bidirectional_out_len: also_received,
+            required_len: wanted,
         });
     }
 }

@@ -3,14 +3,14 @@
 
 use super::manager::TaskManager;
 use super::set::TaskEntry;
-use crate::scsi::{Ending, Nexus, Outcome, Status, Task};
+use crate::scsi::{CommandResult, Nexus, Outcome, ScsiStatus, Task};
 
 impl TaskManager {
     pub fn add_placeholder(&mut self, task: Task) {
         let entry = self.tasks.new_entry(&task, self.commands.find(&task.cdb), &self.unit);
         match self.unit.is_reachable(task.nexus) {
             true => self.tasks.placeholders.push((entry, task)),
-            false => self.send_completion(&entry, task, Ending::UNREACHABLE),
+            false => self.send_completion(&entry, task, CommandResult::UNREACHABLE),
         }
     }
 
@@ -23,13 +23,13 @@ impl TaskManager {
             return false;
         };
         self.tasks.recycle(entry);
-        task.complete(&Outcome::Status(Status::Good).into());
+        task.complete(&Outcome::Status(ScsiStatus::Good).into());
         true
     }
 
     pub(super) fn abort_placeholders(
         &mut self,
-        result: Ending,
+        result: CommandResult,
         matches: impl Fn(&TaskEntry) -> bool,
     ) {
         let aborted =

@@ -6,7 +6,8 @@ use crate::commands::row::Traits;
 use crate::commands::table::{internal_table, table_for_profile};
 use crate::image::ErrorSequence;
 use crate::scsi::{
-    Attribute, Ending, Function, FunctionResponse, Nexus, Port, Reset, Status, TaskId, sense,
+    CommandResult, Nexus, Port, Reset, ScsiStatus, TaskAttribute, TaskId, TaskManagementFunction,
+    TaskManagementResponse, sense,
 };
 use crate::unit::loaded::LoadedState;
 
@@ -14,14 +15,14 @@ impl TaskManager {
     pub(super) fn execute_function(
         &mut self,
         nexus: Nexus,
-        function: Function,
-    ) -> FunctionResponse {
+        function: TaskManagementFunction,
+    ) -> TaskManagementResponse {
         if !self.unit.is_reachable(nexus) {
-            return FunctionResponse::Unreachable;
+            return TaskManagementResponse::Unreachable;
         }
         let mut found = false;
         match function {
-            Function::AbortTask(tag) => {
+            TaskManagementFunction::AbortTask(tag) => {
                 let is_xor_read = |entry: &&TaskEntry| {
                     entry.tag == tag && entry.is_dormant() && entry.is(Traits::RETRIEVES_XOR)
                 };
@@ -30,65 +31,69 @@ impl TaskManager {
                 {
                     self.unit.take_xor_result(nexus, extent);
                 }
-                self.abort(Ending::ABORTED, |entry| entry.nexus == nexus && entry.tag == tag);
+                self.abort(CommandResult::ABORTED, |entry| {
+                    entry.nexus == nexus && entry.tag == tag
+                });
             }
-            Function::AbortTaskSet => {
-                self.abort(Ending::ABORTED, |entry| entry.nexus == nexus);
+            TaskManagementFunction::AbortTaskSet => {
+                self.abort(CommandResult::ABORTED, |entry| entry.nexus == nexus);
                 self.unit.discard_xor_results(|owner| owner == nexus);
             }
-            Function::ClearTaskSet => {
+            TaskManagementFunction::ClearTaskSet => {
                 let is_shared = self.unit.settings().shares_task_set;
                 self.clear_task_set(nexus);
                 self.unit.discard_xor_results(|owner| is_shared || owner == nexus);
             }
-            Function::ClearAca => {
+            TaskManagementFunction::ClearAca => {
                 if !self.unit.profile().has_aca
                     || self.tasks.aca.faulted_nexus(nexus).is_some_and(|at| at != nexus)
                 {
-                    return FunctionResponse::Rejected;
+                    return TaskManagementResponse::Rejected;
                 }
-                self.abort(Ending::ABORTED, |entry| {
-                    entry.nexus == nexus && entry.attribute == Attribute::Aca
+                self.abort(CommandResult::ABORTED, |entry| {
+                    entry.nexus == nexus && entry.attribute == TaskAttribute::Aca
                 });
                 self.clear_aca(|faulted| faulted == nexus);
             }
-            Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
-            Function::LogicalUnitReset => {
+            TaskManagementFunction::NexusReset => self.lose_nexus(nexus, CommandResult::RESET),
+            TaskManagementFunction::LogicalUnitReset => {
                 // SAM-5 table 47.
                 if self.unit.settings().task_aborted_status {
-                    self.abort(Ending::status(Status::TaskAborted), |entry| entry.nexus != nexus);
+                    self.abort(CommandResult::status(ScsiStatus::TaskAborted), |entry| {
+                        entry.nexus != nexus
+                    });
                 }
                 self.reset_logical_unit(Reset::LogicalUnit);
             }
-            Function::TargetWarmReset => self.hard_reset(nexus.port()),
-            Function::TargetColdReset => self.reset_power(None),
-            Function::QueryTask(tag) => {
+            TaskManagementFunction::TargetWarmReset => self.hard_reset(nexus.port()),
+            TaskManagementFunction::TargetColdReset => self.reset_power(None),
+            TaskManagementFunction::QueryTask(tag) => {
                 found = self.tasks.abortable().any(|entry| (entry.nexus, entry.tag) == (nexus, tag))
             }
-            Function::QueryTaskSet => {
+            TaskManagementFunction::QueryTaskSet => {
                 found = self.tasks.abortable().any(|entry| entry.nexus == nexus)
             }
-            Function::QueryAsynchronousEvent => {
+            TaskManagementFunction::QueryAsynchronousEvent => {
                 found = !self.unit.attentions().pending(nexus).is_empty()
                     || self.unit.attentions().has_deferred_error(nexus);
             }
         }
-        if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
+        if found { TaskManagementResponse::Succeeded } else { TaskManagementResponse::Complete }
     }
 
     /// Completes a nexus's commands with RESET, so that the initiator sends them again. See
     /// `Target::return_commands`.
     pub fn return_commands(&mut self, nexus: Nexus, include_started: bool) {
-        self.cancel_held_functions(FunctionResponse::Rejected, |held| held == nexus);
-        self.abort(Ending::RESET, |entry| {
+        self.cancel_held_functions(TaskManagementResponse::Rejected, |held| held == nexus);
+        self.abort(CommandResult::RESET, |entry| {
             entry.nexus == nexus && (include_started || entry.is_dormant())
         });
     }
 
     /// Handles an I_T nexus loss (SAM-5 6.3.4). The nexus's commands complete with `result`.
-    pub fn lose_nexus(&mut self, nexus: Nexus, result: Ending) {
+    pub fn lose_nexus(&mut self, nexus: Nexus, result: CommandResult) {
         self.unit.log_event(format_args!("{nexus} lost"));
-        self.cancel_held_functions(FunctionResponse::Unreachable, |held| held == nexus);
+        self.cancel_held_functions(TaskManagementResponse::Unreachable, |held| held == nexus);
         self.abort(result, |entry| entry.nexus == nexus);
         self.clear_aca(|faulted| faulted == nexus);
         self.unit.reset(Reset::NexusLoss(nexus));
@@ -97,7 +102,7 @@ impl TaskManager {
     /// SAM-5 6.3.3, and SSD400S.B §15.6.2.
     fn reset_logical_unit(&mut self, reset: Reset) {
         self.unit.log_event(format_args!("logical unit reset"));
-        self.abort(Ending::RESET, |_| true);
+        self.abort(CommandResult::RESET, |_| true);
         self.tasks.aca = Default::default();
         self.unit.reset(reset);
     }
@@ -111,15 +116,15 @@ impl TaskManager {
     /// Handles NOTIFY (POWER LOSS EXPECTED) (SAM-5 6.3.5 and SSD400S.B §16.10.12.4).
     pub fn expect_power_loss(&mut self) {
         self.unit.log_event(format_args!("power loss expected"));
-        self.abort(Ending::ABORTED, |_| true);
+        self.abort(CommandResult::ABORTED, |_| true);
         self.unit.reset(Reset::PowerLossExpected);
         self.tasks.closed_until = self.unit.now() + self.unit.settings().power_loss_timeout;
     }
 
     pub fn power_off(&mut self) {
         self.announce_link_loss(None);
-        self.cancel_held_functions(FunctionResponse::Unreachable, |_| true);
-        self.abort(Ending::UNREACHABLE, |_| true);
+        self.cancel_held_functions(TaskManagementResponse::Unreachable, |_| true);
+        self.abort(CommandResult::UNREACHABLE, |_| true);
         self.unit.reset(Reset::PowerOff);
     }
 
@@ -131,7 +136,7 @@ impl TaskManager {
 
     /// Performs a power on reset without a loss of power. The task `except` is not aborted.
     fn reset_power(&mut self, except: Option<TaskId>) {
-        self.abort(Ending::RESET, |entry| Some(entry.id) != except);
+        self.abort(CommandResult::RESET, |entry| Some(entry.id) != except);
         self.unit.reset(Reset::PowerOff);
         self.power_on();
     }
@@ -158,7 +163,7 @@ impl TaskManager {
         let geometry =
             |manager: &Self| (manager.unit.medium().format(), manager.unit.medium().blocks());
         let (had_power, old_geometry) = (self.unit.has_power(), geometry(self));
-        self.abort(Ending::RESET, |_| true);
+        self.abort(CommandResult::RESET, |_| true);
         self.power_off();
         self.run_actions();
         self.background_jobs.clear();

@@ -12,7 +12,7 @@ use crate::commands::copy;
 use crate::commands::job::NextStep;
 use crate::commands::row::{CommandRow, Traits};
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Attribute, Ending, Extent, Nexus, Sense, SenseData, Task, TaskId};
+use crate::scsi::{CommandResult, Extent, Nexus, Sense, SenseData, Task, TaskAttribute, TaskId};
 use crate::unit::Unit;
 use crate::unit::settings::{ModeSettings, Reordering};
 
@@ -28,7 +28,7 @@ pub enum TaskState {
     /// The task completes when an operation of the drive, such as a format, ends.
     AwaitingOperation(Task),
     /// The task has its result. It completes when the tasks that it aborted have ended, and no ACA blocks it.
-    Completing(Task, Ending),
+    Completing(Task, CommandResult),
 }
 
 /// What the task manager knows about one task.
@@ -36,7 +36,7 @@ pub struct TaskEntry {
     pub id: TaskId,
     pub nexus: Nexus,
     pub tag: u64,
-    pub attribute: Attribute,
+    pub attribute: TaskAttribute,
     pub command: &'static CommandRow,
     /// The blocks that the CDB addresses.
     pub extent: Option<Extent>,
@@ -66,7 +66,7 @@ pub struct TaskEntry {
     /// Prepared sense data, which is sent if the task completes with this sense.
     pub sense_data: Option<Box<(Sense, SenseData)>>,
     /// The result that a running task gets when its job returns, in place of the job's own result.
-    pub forced_result: Option<Ending>,
+    pub forced_result: Option<CommandResult>,
     pub aborted: bool,
     /// Set to tell a long job that its task has been aborted.
     pub cancel: Option<Arc<AtomicBool>>,
@@ -84,11 +84,11 @@ impl TaskEntry {
 
     /// Records what a handler or a job has returned, and returns the task's result.
     #[inline]
-    pub fn result_after(&mut self, next: NextStep) -> Ending {
+    pub fn result_after(&mut self, next: NextStep) -> CommandResult {
         let result = match next {
             NextStep::Sent(bytes) => {
                 self.transferred = bytes;
-                Ending::GOOD
+                CommandResult::GOOD
             }
             NextStep::Committed(result, bytes) => {
                 (self.transferred, self.forced_result) = (bytes, None);
@@ -96,13 +96,13 @@ impl TaskEntry {
             }
             NextStep::Exchanged { received, sent } => {
                 (self.transferred, self.also_received) = (sent, received);
-                Ending::GOOD
+                CommandResult::GOOD
             }
             NextStep::EndWith(result) => result,
             NextStep::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
-            NextStep::Done | NextStep::RunJob(_) | NextStep::AwaitOperation => Ending::GOOD,
+            NextStep::Done | NextStep::RunJob(_) | NextStep::AwaitOperation => CommandResult::GOOD,
         };
-        self.sense_after_success.map_or(result, Ending::Check)
+        self.sense_after_success.map_or(result, CommandResult::CheckCondition)
     }
 
     /// Describes the command for the fault rules.
@@ -168,7 +168,7 @@ impl TaskEntry {
 
     /// Whether the task starts before older tasks.
     fn is_head_of_queue(&self) -> bool {
-        self.attribute == Attribute::HeadOfQueue
+        self.attribute == TaskAttribute::HeadOfQueue
             && !self.is_unordered()
             && !(self.has_loose_order && self.is(Traits::ERASES))
     }
@@ -178,10 +178,10 @@ impl TaskEntry {
         let (same_nexus, reordering) = (self.nexus == older.nexus, settings.reordering);
         if older.is_unordered() || !(same_nexus || settings.shares_task_set) {
             false
-        } else if self.attribute == Attribute::Ordered || self.is(Traits::ERASES) {
+        } else if self.attribute == TaskAttribute::Ordered || self.is(Traits::ERASES) {
             true
         } else {
-            matches!(older.attribute, Attribute::Ordered | Attribute::HeadOfQueue)
+            matches!(older.attribute, TaskAttribute::Ordered | TaskAttribute::HeadOfQueue)
                 || reordering == Reordering::Disabled
                 || (self.conflicts_with(older)
                     && (older.hold().is_none()
@@ -252,10 +252,10 @@ impl TaskSet {
             tag: task.tag,
             attribute: match task.attribute {
                 // SANITIZE is implicitly HEAD OF QUEUE (SBC-4 5.30.1).
-                Attribute::Simple | Attribute::Ordered
+                TaskAttribute::Simple | TaskAttribute::Ordered
                     if command.traits.contains(Traits::SANITIZES) =>
                 {
-                    Attribute::HeadOfQueue
+                    TaskAttribute::HeadOfQueue
                 }
                 attribute => attribute,
             },
@@ -378,6 +378,6 @@ impl TaskSet {
 impl TaskEntry {
     /// Whether the task may run during an auto contingent allegiance (SAM-5 5.9.3, 5.9.4.1).
     pub fn passes_aca(&self) -> bool {
-        self.attribute == Attribute::Aca || self.is(Traits::PASSES_ACA)
+        self.attribute == TaskAttribute::Aca || self.is(Traits::PASSES_ACA)
     }
 }

@@ -6,7 +6,7 @@ use super::faults::HoldUntil;
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
 use crate::commands::row::Traits;
-use crate::scsi::{Ending, sense};
+use crate::scsi::{CommandResult, sense};
 use crate::unit::timers::Timer;
 
 impl TaskManager {
@@ -82,7 +82,7 @@ impl TaskManager {
 
     /// The time at which a task exceeds its time limit, and the result that the task then gets.
     #[inline]
-    fn expiry_of(&self, entry: &TaskEntry) -> Option<(Duration, Ending)> {
+    fn expiry_of(&self, entry: &TaskEntry) -> Option<(Duration, CommandResult)> {
         let settings = self.unit.settings();
         if entry.aborted {
             return None;

@@ -1,14 +1,14 @@
 //! Work that the unit needs done, but cannot do itself because it has no access to tasks, threads or the image.
 
-use crate::scsi::{Ending, Extent, Nexus, TaskId};
+use crate::scsi::{CommandResult, Extent, Nexus, TaskId};
 use crate::state::medium::ErasureId;
 
 /// A request from the unit to the task manager.
 pub enum Action {
     /// Complete the task that waits for an operation, unless the task is gone.
-    CompleteTask(TaskId, Ending),
+    CompleteTask(TaskId, CommandResult),
     /// Complete the START STOP UNIT commands that wait for the drive to become ready.
-    CompleteStartCommands(Ending),
+    CompleteStartCommands(CommandResult),
     /// Abort the tasks of a nexus whose link has gone down.
     Disconnect {
         nexus: Nexus,

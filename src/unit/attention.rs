@@ -3,7 +3,7 @@
 use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::add_saturating;
-use crate::scsi::{Cdb, Nexus, Sense, Status, sense};
+use crate::scsi::{Cdb, Nexus, ScsiStatus, Sense, sense};
 use crate::state::medium::MediumCondition;
 
 impl Unit {
@@ -62,11 +62,11 @@ impl Unit {
 
     /// Called when a command has completed with a status other than CHECK CONDITION.
     #[inline]
-    pub fn on_status(&mut self, nexus: Nexus, status: Status) {
+    pub fn on_status(&mut self, nexus: Nexus, status: ScsiStatus) {
         let attention = match status {
-            Status::Busy => sense::PREVIOUS_BUSY_STATUS,
-            Status::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
-            Status::ReservationConflict => {
+            ScsiStatus::Busy => sense::PREVIOUS_BUSY_STATUS,
+            ScsiStatus::TaskSetFull => sense::PREVIOUS_TASK_SET_FULL_STATUS,
+            ScsiStatus::ReservationConflict => {
                 self.counters.reservation_conflicts += 1;
                 sense::PREVIOUS_RESERVATION_CONFLICT_STATUS
             }

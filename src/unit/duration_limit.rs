@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::scsi::mode_pages::duration_limits::{DurationLimitFields, descriptor};
-use crate::scsi::{Ending, ModeField, PageCode, sense};
+use crate::scsi::{CommandResult, ModeField, PageCode, sense};
 use crate::state::mode::ModeValues;
 
 /// How a command completes when it exceeds a limit.
@@ -53,7 +53,7 @@ impl DurationLimit {
         arrived: Duration,
         is_waiting: bool,
         active_since: Option<Duration>,
-    ) -> Option<(Duration, Ending)> {
+    ) -> Option<(Duration, CommandResult)> {
         let limits = [
             (
                 self.inactive,
@@ -75,7 +75,9 @@ impl DurationLimit {
             Some((
                 since? + time,
                 match policy {
-                    LimitPolicy::Unavailable => Ending::GoodWith(sense::DATA_CURRENTLY_UNAVAILABLE),
+                    LimitPolicy::Unavailable => {
+                        CommandResult::GoodWithSense(sense::DATA_CURRENTLY_UNAVAILABLE)
+                    }
                     LimitPolicy::Abort => timeout.into(),
                 },
             ))

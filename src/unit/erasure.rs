@@ -13,7 +13,7 @@ use crate::image::Format;
 use crate::profile::personality::Model;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::HexBytes;
-use crate::scsi::{Ending, Sense, sense};
+use crate::scsi::{CommandResult, Sense, sense};
 use crate::state::medium::{
     EraseCommand, EraseOperation, ErasureId, FormatPlan, Initialization, MediumCondition,
 };
@@ -103,7 +103,7 @@ impl Unit {
             }
             self.announce_capacity();
         }
-        self.complete_task(command.map(|command| command.task), Ending::GOOD);
+        self.complete_task(command.map(|command| command.task), CommandResult::GOOD);
     }
 
     /// Restarts a sanitize operation that a power failure has interrupted.

@@ -49,7 +49,7 @@ use crate::flash::Flash;
 use crate::profile::definition::Profile;
 use crate::profile::limits::Limits;
 use crate::profile::quirks::Quirks;
-use crate::scsi::{Ending, Extent, Sense, SenseData, TaskId, sense};
+use crate::scsi::{CommandResult, Extent, Sense, SenseData, TaskId, sense};
 use crate::state::alua::Alua;
 use crate::state::attention::UnitAttentions;
 use crate::state::buffers::Buffers;
@@ -319,7 +319,7 @@ impl Unit {
     }
 
     /// Queues the completion of the task that waits for an operation, if there is such a task.
-    fn complete_task(&mut self, task: Option<TaskId>, ending: Ending) {
+    fn complete_task(&mut self, task: Option<TaskId>, ending: CommandResult) {
         self.actions.extend(task.map(|task| Action::CompleteTask(task, ending)));
     }
 }

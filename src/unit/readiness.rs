@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Unit;
 use super::action::Action;
-use crate::scsi::{Ending, Sense};
+use crate::scsi::{CommandResult, Sense};
 use crate::state::medium::MediumCondition;
 use crate::state::readiness::{Readiness, ReadinessState, ReadinessTransition};
 
@@ -64,7 +64,8 @@ impl Unit {
             self.queue_save();
         }
         if ends_start {
-            let ending = self.not_ready_sense().map_or(Ending::GOOD, Ending::Check);
+            let ending =
+                self.not_ready_sense().map_or(CommandResult::GOOD, CommandResult::CheckCondition);
             self.queue_action(Action::CompleteStartCommands(ending));
         }
     }

@@ -5,7 +5,7 @@
 
 use super::Unit;
 use super::action::Action;
-use crate::scsi::{Ending, Nexus, Sense, TaskId};
+use crate::scsi::{CommandResult, Nexus, Sense, TaskId};
 use crate::state::reservation::{NexusPath, Registration, ReservationEffects, ReservationType};
 
 impl Unit {
@@ -27,7 +27,7 @@ impl Unit {
         paths: &[NexusPath],
         key: u64,
         aptpl: bool,
-    ) -> Result<bool, Ending> {
+    ) -> Result<bool, CommandResult> {
         let effects = self.reservations.register(self.reservations.path(sender), paths, key)?;
         Ok(self.on_registration_change(&effects, aptpl))
     }
@@ -45,14 +45,14 @@ impl Unit {
         kind: ReservationType,
         unregister: bool,
         aptpl: bool,
-    ) -> Result<bool, Ending> {
+    ) -> Result<bool, CommandResult> {
         let (sender, Registration { path, key }) = (self.reservations.path(sender), new_holder);
         let effects = self.reservations.move_to(sender, path, kind, key, unregister)?;
         Ok(self.on_registration_change(&effects, aptpl))
     }
 
     /// The RESERVE service action.
-    pub fn reserve(&mut self, sender: Nexus, kind: ReservationType) -> Result<bool, Ending> {
+    pub fn reserve(&mut self, sender: Nexus, kind: ReservationType) -> Result<bool, CommandResult> {
         let effects = self.reservations.reserve(self.reservations.path(sender), kind)?;
         Ok(self.on_reservation_change(&effects))
     }
@@ -62,13 +62,13 @@ impl Unit {
         &mut self,
         sender: Nexus,
         kind: Option<ReservationType>,
-    ) -> Result<bool, Ending> {
+    ) -> Result<bool, CommandResult> {
         let effects = self.reservations.release(self.reservations.path(sender), kind)?;
         Ok(self.on_reservation_change(&effects))
     }
 
     /// CLEAR. It also ends each registrant's prevention of medium removal (SBC-4 5.15).
-    pub fn clear_reservations(&mut self, sender: Nexus) -> Result<bool, Ending> {
+    pub fn clear_reservations(&mut self, sender: Nexus) -> Result<bool, CommandResult> {
         for registration in self.reservations.registrations() {
             if let Some(nexus) = self.reservations.nexus(registration.path) {
                 self.removal.set(nexus, false);
@@ -86,7 +86,7 @@ impl Unit {
         key: u64,
         kind: Result<ReservationType, Sense>,
         aborting_task: Option<TaskId>,
-    ) -> Result<bool, Ending> {
+    ) -> Result<bool, CommandResult> {
         let effects = self.reservations.preempt(self.reservations.path(sender), key, kind)?;
         if let Some(except) = aborting_task {
             let preempted = effects.preempted.iter();

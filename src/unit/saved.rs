@@ -13,7 +13,7 @@ use crate::profile::identity::Identity;
 use crate::scsi::IsidBinding;
 use crate::scsi::answers::MAX_SERIAL_LEN;
 use crate::scsi::field::{HexBytes, fits_ascii_field};
-use crate::state::alua::AccessState;
+use crate::state::alua::AluaState;
 use crate::state::defects::MediaDefect;
 use crate::state::health::HealthRecord;
 use crate::state::medium::SavedMedium;
@@ -45,7 +45,7 @@ pub struct SavedState {
     /// The defective blocks that a read has failed on. Maps each LBA to the power-on hour of the first failure.
     #[serde(default)]
     pub pending_defects: BTreeMap<u64, u64>,
-    pub access_states: [AccessState; 2],
+    pub access_states: [AluaState; 2],
     #[serde(default)]
     pub preferred_ports: [bool; 2],
     pub health: HealthRecord,

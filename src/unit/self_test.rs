@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Unit;
 use super::constants::{LINK_BYTES_PER_MICROSECOND, MIN_OPERATION_TIME, SHORT_SELF_TEST_TIME};
-use crate::scsi::{Ending, Extent, Nexus, Sense, TaskId, sense};
+use crate::scsi::{CommandResult, Extent, Nexus, Sense, TaskId, sense};
 use crate::state::defects::DefectKind;
 use crate::state::self_test::{
     SegmentFailure, SelfTestAbort, SelfTestEnd, TestSegment, is_extended,
@@ -81,7 +81,7 @@ impl Unit {
         }
         self.on_self_test_end(ended);
         match ended {
-            Some(SelfTestEnd { result: 0, task }) => self.complete_task(task, Ending::GOOD),
+            Some(SelfTestEnd { result: 0, task }) => self.complete_task(task, CommandResult::GOOD),
             Some(SelfTestEnd { task: None, .. }) => {
                 self.on_background_failure(sense::BACKGROUND_SELF_TEST_FAILED)
             }

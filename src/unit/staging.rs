@@ -12,13 +12,13 @@ use crate::scsi::{Extent, Port};
 use crate::state::defects::{DefectKind, MAX_DEFECT_RUNS};
 use crate::state::port::PhyCounter;
 use crate::state::power::PowerCondition;
-use crate::state::readiness::{BringUp, ReadinessState};
+use crate::state::readiness::{ReadinessState, StartupOutcome};
 
 /// A part of the drive's health, or a counter of a log page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-pub enum Setting {
+pub enum HealthSetting {
     /// Degrees Celsius, up to 254.
     Temperature(u8),
     /// The percent of the endurance that is used.
@@ -28,7 +28,7 @@ pub enum Setting {
     /// Whether the capacitor has failed.
     CapacitorFailed(bool),
     /// Whether the next start-up succeeds, or how it fails.
-    BringUp(BringUp),
+    BringUp(StartupOutcome),
     /// The power-on hours.
     Hours(u64),
     /// Log page 02h: the errors that were corrected without delay.
@@ -123,10 +123,10 @@ pub enum Setting {
     Exceptions(u64),
 }
 
-impl Setting {
+impl HealthSetting {
     /// Fails if the value is out of range, or if `port` is given for a setting that is not a phy counter.
     pub(crate) fn check(self, port: Option<Port>) -> Result<()> {
-        use Setting::*;
+        use HealthSetting::*;
         const TOO_MANY: u64 = 1 << 32;
         match self {
             Temperature(255) => refuse!("the temperature must be from 0 to 254 degrees Celsius"),
@@ -148,7 +148,7 @@ impl Setting {
 
     /// The error counter log page that this setting belongs to. The result is meaningless for other settings.
     fn operation(self) -> BlockOperation {
-        use Setting::*;
+        use HealthSetting::*;
         match self {
             WriteErrorsCorrectedFast(_)
             | WriteErrorsCorrectedDelayed(_)
@@ -172,7 +172,7 @@ impl Setting {
 impl Unit {
     /// Applies settings that [`Setting::check`] has accepted. A phy counter is set on `port`, or on both ports if
     /// `port` is `None`.
-    pub fn apply_settings(&mut self, settings: &[Setting], port: Option<Port>) {
+    pub fn apply_settings(&mut self, settings: &[HealthSetting], port: Option<Port>) {
         for &setting in settings {
             self.log_event(format_args!("set {setting:?}"));
             self.apply_setting(setting, port);
@@ -181,8 +181,8 @@ impl Unit {
         self.update_health();
     }
 
-    fn apply_setting(&mut self, setting: Setting, port: Option<Port>) {
-        use Setting::*;
+    fn apply_setting(&mut self, setting: HealthSetting, port: Option<Port>) {
+        use HealthSetting::*;
         self.count_power_on_time();
         let logs = &mut self.persistent.logs;
         let errors = &mut logs.errors[setting.operation() as usize];

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::time::Duration;
 
-use crate::scsi::{Cdb, Ending, Extent, Function, FunctionResponse, Nexus};
+use crate::scsi::{
+    Cdb, CommandResult, Extent, Nexus, TaskManagementFunction, TaskManagementResponse,
+};
 
 /// The capacity of a reader's queue. While the queue is full, new events are dropped and counted.
 pub const TRACE_QUEUE_LEN: usize = 8192;
@@ -18,13 +20,13 @@ pub enum TraceEvent {
         name: &'static str,
         cdb: Cdb,
         extent: Option<Extent>,
-        ending: Ending,
+        ending: CommandResult,
         latency: Duration,
     },
     Function {
         nexus: Nexus,
-        function: Function,
-        response: FunctionResponse,
+        function: TaskManagementFunction,
+        response: TaskManagementResponse,
     },
     /// A change of the drive's state, as text.
     State(String),

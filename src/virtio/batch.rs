@@ -102,7 +102,7 @@ fn parse(
     }
     match parsed {
         Ok(target) => {
-            request.is_in_burst = std::mem::replace(last_target, target) == target;
+            request.continues_batch = std::mem::replace(last_target, target) == target;
             Ok(Some((Task::new(request, queue.clone()), target)))
         }
         Err(defect) => {

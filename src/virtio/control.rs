@@ -9,7 +9,7 @@ use zerocopy::little_endian::U32;
 use super::framing::Chain;
 use super::queue::QueueHandle;
 use super::wire::{NotificationRequest, NotificationResponse, TmfRequest, response_code};
-use crate::scsi::{Function, FunctionResponse, Nexus};
+use crate::scsi::{Nexus, TaskManagementFunction, TaskManagementResponse};
 use crate::shelf::Shelf;
 
 /// Responds to a request, now or when its function has completed. The chain must have a writable byte.
@@ -53,32 +53,32 @@ fn serve_function(chain: Chain, queue: Arc<QueueHandle>, nexus: Nexus, shelf: &S
     };
     let function = parse_function(&request);
     // I_T NEXUS RESET is addressed to the target, so its LUN does not matter.
-    if request.lun.lun() != 0 && function != Some(Function::NexusReset) {
+    if request.lun.lun() != 0 && function != Some(TaskManagementFunction::NexusReset) {
         return respond(virtio::VIRTIO_SCSI_S_INCORRECT_LUN);
     }
     let Some(function) = function else { return respond(virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED) };
     let on_response = move |response| {
         respond(match response {
-            FunctionResponse::Complete => virtio::VIRTIO_SCSI_S_OK,
-            FunctionResponse::Succeeded => virtio::VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
-            FunctionResponse::Rejected => virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED,
-            FunctionResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
+            TaskManagementResponse::Complete => virtio::VIRTIO_SCSI_S_OK,
+            TaskManagementResponse::Succeeded => virtio::VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
+            TaskManagementResponse::Rejected => virtio::VIRTIO_SCSI_S_FUNCTION_REJECTED,
+            TaskManagementResponse::Unreachable => virtio::VIRTIO_SCSI_S_BAD_TARGET,
         });
     };
     target.submit_function(nexus, function, Box::new(on_response));
 }
 
-fn parse_function(request: &TmfRequest) -> Option<Function> {
+fn parse_function(request: &TmfRequest) -> Option<TaskManagementFunction> {
     let tag = request.tag.get();
     Some(match request.subtype.get() {
-        virtio::VIRTIO_SCSI_T_TMF_ABORT_TASK => Function::AbortTask(tag),
-        virtio::VIRTIO_SCSI_T_TMF_ABORT_TASK_SET => Function::AbortTaskSet,
-        virtio::VIRTIO_SCSI_T_TMF_CLEAR_ACA => Function::ClearAca,
-        virtio::VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET => Function::ClearTaskSet,
-        virtio::VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET => Function::NexusReset,
-        virtio::VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET => Function::LogicalUnitReset,
-        virtio::VIRTIO_SCSI_T_TMF_QUERY_TASK => Function::QueryTask(tag),
-        virtio::VIRTIO_SCSI_T_TMF_QUERY_TASK_SET => Function::QueryTaskSet,
+        virtio::VIRTIO_SCSI_T_TMF_ABORT_TASK => TaskManagementFunction::AbortTask(tag),
+        virtio::VIRTIO_SCSI_T_TMF_ABORT_TASK_SET => TaskManagementFunction::AbortTaskSet,
+        virtio::VIRTIO_SCSI_T_TMF_CLEAR_ACA => TaskManagementFunction::ClearAca,
+        virtio::VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET => TaskManagementFunction::ClearTaskSet,
+        virtio::VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET => TaskManagementFunction::NexusReset,
+        virtio::VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET => TaskManagementFunction::LogicalUnitReset,
+        virtio::VIRTIO_SCSI_T_TMF_QUERY_TASK => TaskManagementFunction::QueryTask(tag),
+        virtio::VIRTIO_SCSI_T_TMF_QUERY_TASK_SET => TaskManagementFunction::QueryTaskSet,
         _ => return None,
     })
 }

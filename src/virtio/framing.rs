@@ -11,7 +11,7 @@ use super::wire::{
 };
 use crate::guest_memory::MemoryTable;
 use crate::scsi::field::{low32, to_usize};
-use crate::scsi::{Attribute, Buffer, Cdb, Completion, Outcome, Request};
+use crate::scsi::{Buffer, Cdb, Completion, Outcome, Request, TaskAttribute};
 
 const RESPONSE_LEN: usize = size_of::<CommandResponse>();
 /// The longest chain that is accepted. QEMU offers guests only 126 segments.
@@ -101,20 +101,20 @@ pub fn parse(
         return Err("has data in both directions");
     }
     request.attribute = match u32::from(header.task_attribute) {
-        virtio::VIRTIO_SCSI_S_SIMPLE => Attribute::Simple,
-        virtio::VIRTIO_SCSI_S_ORDERED => Attribute::Ordered,
-        virtio::VIRTIO_SCSI_S_HEAD => Attribute::HeadOfQueue,
-        virtio::VIRTIO_SCSI_S_ACA => Attribute::Aca,
+        virtio::VIRTIO_SCSI_S_SIMPLE => TaskAttribute::Simple,
+        virtio::VIRTIO_SCSI_S_ORDERED => TaskAttribute::Ordered,
+        virtio::VIRTIO_SCSI_S_HEAD => TaskAttribute::HeadOfQueue,
+        virtio::VIRTIO_SCSI_S_ACA => TaskAttribute::Aca,
         _ => return Err("has an unknown task attribute"),
     };
     request.protection_out.set_to_part_of(readable, protection_out..data_out);
     request.data_out.set_to_part_of(readable, data_out..readable.len());
-    request.response.set_to_part_of(writable, 0..RESPONSE_LEN);
+    request.response_buffer.set_to_part_of(writable, 0..RESPONSE_LEN);
     request.protection_in.set_to_part_of(writable, RESPONSE_LEN..data_in);
     request.data_in.set_to_part_of(writable, data_in..writable.len());
     // The used length includes this buffer, so all of it must be written (virtio 1.2, 2.7.8.2).
     request.protection_in.zero(0..request.protection_in.len());
-    (request.token, request.adapter_protects) = (*head, has_protection);
+    (request.head_index, request.hba_handles_protection) = (*head, has_protection);
     (request.tag, request.lun) = (header.tag.get(), header.lun.lun());
     request.cdb = Cdb::new(&readable.read_struct::<CdbField>(cdb_offset));
     Ok(header.lun.target())
@@ -143,6 +143,6 @@ pub fn respond(request: &Request, completion: &Completion) -> usize {
     };
     let mut response = CommandResponse { header, sense: [0; _] };
     response.sense.iter_mut().zip(sense).for_each(|(to, from)| *to = *from);
-    request.response.write(0, response.as_bytes());
+    request.response_buffer.write(0, response.as_bytes());
     RESPONSE_LEN + request.protection_in.len() + completion.transferred.min(request.data_in.len())
 }

@@ -16,7 +16,7 @@ use super::inflight::InflightLog;
 use super::ring::{Ring, VringGuard};
 use crate::guest_memory::MemoryTable;
 use crate::scsi::field::low16;
-use crate::scsi::{Buffer, Completion, Origin, Outcome, Request};
+use crate::scsi::{Buffer, Completion, CompletionHandler, Outcome, Request};
 
 /// A ring, together with the version of the guest's memory table through which it is accessed.
 pub struct QueueHandle {
@@ -248,14 +248,20 @@ impl QueueHandle {
     }
 }
 
-impl Origin for QueueHandle {
+impl CompletionHandler for QueueHandle {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
         if self.ring.is_resetting.load(Ordering::Relaxed) {
             return self.abandon();
         }
         let written = framing::respond(&request, completion);
         if self.memory.is_intact() {
-            let Request { token, response, protection_in, data_in, .. } = &*request;
+            let Request {
+                head_index: token,
+                response_buffer: response,
+                protection_in,
+                data_in,
+                ..
+            } = &*request;
             self.publish(*token, written, &[response, protection_in, data_in]);
         } else {
             self.connection.fail(VirtioError::MemoryLost);

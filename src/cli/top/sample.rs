@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::{Duration, Instant};
 
 use crate::cli::ctl::parse_response;
-use crate::drive::{ActivityReport, Report};
+use crate::drive::{ActivityReport, DriveReport};
 use crate::error::Result;
 use crate::server::ControlClient;
 use crate::server::protocol::{ControlMessage, ControlRequest};
@@ -26,7 +26,7 @@ pub struct Rates {
 }
 
 pub struct DriveSample {
-    pub report: Report,
+    pub report: DriveReport,
     pub activity: ActivityReport,
     pub rates: Rates,
     /// The number of commands in each sample interval, newest first.
@@ -48,8 +48,8 @@ impl Sample {
         };
         let mut activities: Vec<ActivityReport> =
             parse_response(request_drives(ControlRequest::Activity {})?)?;
-        let reports: Vec<Report> = parse_response(request_drives(ControlRequest::Status {})?)?;
-        let drive = |report: Report| {
+        let reports: Vec<DriveReport> = parse_response(request_drives(ControlRequest::Status {})?)?;
+        let drive = |report: DriveReport| {
             let index = activities.iter().position(|activity| activity.drive == report.drive)?;
             Some(DriveSample {
                 report,

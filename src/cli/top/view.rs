@@ -16,7 +16,7 @@ use super::sample::{DriveSample, Sample};
 use super::wrap::{ELLIPSIS, truncate_words, wrap};
 use crate::cli::fault::describe_rule;
 use crate::cli::print::{self, json_name};
-use crate::drive::{self, Report};
+use crate::drive::{self, DriveReport};
 use crate::terminal::escape_controls;
 
 /// The heading and width of each column in the table of drives.
@@ -147,7 +147,7 @@ fn status_lines(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<
     let labelled_line = |name: &str, spans: Vec<Span<'static>>| {
         Line::from_iter([format!("{name:<12}").dark_gray()].into_iter().chain(spans))
     };
-    let Report { info, counters, reservations, exception, .. } = report;
+    let DriveReport { info, counters, reservations, exception, .. } = report;
     let mut lines = Vec::new();
     for port in &report.ports {
         let state = port.alua.map(|state| format!(", {}", json_name(state))).unwrap_or_default();
@@ -227,8 +227,8 @@ fn status_lines(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<
 }
 
 /// Formats the trace line of a failed command for the "latest errors" pane.
-fn error_line(line: &drive::Line, now: f64) -> Option<Line<'static>> {
-    let drive::Line::Command { time, nexus, command, lba, status, sense, .. } = line else {
+fn error_line(line: &drive::TraceLine, now: f64) -> Option<Line<'static>> {
+    let drive::TraceLine::Command { time, nexus, command, lba, status, sense, .. } = line else {
         return None;
     };
     let lba_text = lba.map(|lba| format!(" lba {lba}")).unwrap_or_default();

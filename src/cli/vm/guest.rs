@@ -98,7 +98,7 @@ impl Guest {
             ..CreateOptions::default()
         };
         with_progress(|progress| {
-            Drive::create_showing(&temporary_drive, &options, progress, &print::warning)
+            Drive::create_with_callbacks(&temporary_drive, &options, progress, &print::warning)
         })?;
         std::fs::rename(&temporary_drive, drive).at(drive)?;
         std::fs::copy(self.directory.join("stamp"), drive.with_extension("stamp"))

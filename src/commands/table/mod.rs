@@ -13,7 +13,7 @@ use super::maintenance;
 use super::row::{CommandRow, CommandTable, Traits};
 use crate::profile::definition::Profile;
 use crate::profile::personality::Personality;
-use crate::scsi::{Ending, Extent, Task, sense};
+use crate::scsi::{CommandResult, Extent, Task, sense};
 use crate::unit::Unit;
 
 fn report_commands(context: &mut HandlerContext) -> HandlerResult {
@@ -79,7 +79,7 @@ pub fn execute_for_missing_lun(
     task: &Task,
     command: &CommandRow,
     table: &CommandTable,
-) -> Result<usize, Ending> {
+) -> Result<usize, CommandResult> {
     if !command.traits.contains(Traits::ANY_LUN) {
         return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
     }

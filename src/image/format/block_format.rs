@@ -11,14 +11,14 @@ use serde::{Deserialize, Serialize};
 use super::layout::{CLUSTER, PAGE};
 use crate::image::bitsets::{ClusterMask, mask, runs};
 use crate::scsi::field::{low32, to_usize};
-use crate::scsi::protection::{self, Protection};
+use crate::scsi::protection::{self, ProtectionType};
 
 /// The logical block length and the protection type that the medium is formatted with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Format {
     pub block_length: u16,
-    pub protection: Protection,
+    pub protection: ProtectionType,
 }
 
 impl Format {
@@ -33,7 +33,7 @@ impl Format {
     }
 
     pub fn is_protected(self) -> bool {
-        self.protection != Protection::Type0
+        self.protection != ProtectionType::Type0
     }
 
     pub fn block_len(self) -> usize {

@@ -12,14 +12,14 @@ use crate::image::file::simulation::{FileContent, SimulatedMachine};
 use crate::image::{ClearMode, Format, Image, OpenMode, StateUpdate, Wait};
 use crate::scsi::Extent;
 use crate::scsi::field::to_usize;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 
 pub const CAPACITY: u64 = 1 << 20;
 pub const FORMATS: [Format; 4] = [
-    Format { block_length: 512, protection: Protection::Type0 },
-    Format { block_length: 528, protection: Protection::Type0 },
-    Format { block_length: 512, protection: Protection::Type3 },
-    Format { block_length: 4096, protection: Protection::Type3 },
+    Format { block_length: 512, protection: ProtectionType::Type0 },
+    Format { block_length: 528, protection: ProtectionType::Type0 },
+    Format { block_length: 512, protection: ProtectionType::Type3 },
+    Format { block_length: 4096, protection: ProtectionType::Type3 },
 ];
 
 #[derive(Clone, Debug)]

@@ -15,7 +15,7 @@ use crate::scsi::Port;
 use crate::scsi::answers::split_descriptors;
 use crate::scsi::field::{get, put};
 use crate::scsi::mode_pages::{io_hints, provisioning};
-use crate::scsi::protection::Protection::{self, Type0, Type1, Type2, Type3};
+use crate::scsi::protection::ProtectionType::{self, Type0, Type1, Type2, Type3};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::sense::FixedSense;
 use crate::scsi::wire::vpd::{
@@ -189,7 +189,7 @@ fn feature_fields() -> impl Iterator<Item = (Option<u8>, &'static FeatureField)>
 }
 
 /// The protection types for each value of the SPT field of VPD page 86h. The value 110b names no types.
-const SPT_TYPES: [&[Protection]; 8] = [
+const SPT_TYPES: [&[ProtectionType]; 8] = [
     &[Type1],
     &[Type1, Type2],
     &[Type2],
@@ -201,7 +201,7 @@ const SPT_TYPES: [&[Protection]; 8] = [
 ];
 
 /// The protection types in the bytes given for VPD page 86h, if the drive supports protection information at all.
-fn advertised_protection_types(profile: &Profile) -> Option<&'static [Protection]> {
+fn advertised_protection_types(profile: &Profile) -> Option<&'static [ProtectionType]> {
     let page = profile.given_vpd_page(vpd::EXTENDED_INQUIRY)?;
     let flags = page.get(std::mem::offset_of!(ExtendedInquiry, protection_flags))?;
     let types =

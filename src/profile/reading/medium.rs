@@ -8,7 +8,7 @@ use crate::profile::definition::{Profile, Unsupported};
 use crate::profile::document::{TomlNode, TomlValue};
 use crate::profile::personality::{MIN_CAPACITY, Model};
 use crate::profile::text::LineResult;
-use crate::scsi::protection::Protection;
+use crate::scsi::protection::ProtectionType;
 use crate::scsi::wire::capacity::ReadCapacity16;
 use crate::units;
 
@@ -110,8 +110,8 @@ pub fn capacity(profile: &mut Profile, node: &TomlNode, _: &mut Findings) -> Lin
     set_capacity(profile, node, bytes)
 }
 
-pub fn protection_type(node: &TomlNode) -> LineResult<Protection> {
-    use Protection::*;
+pub fn protection_type(node: &TomlNode) -> LineResult<ProtectionType> {
+    use ProtectionType::*;
     Ok([Type0, Type1, Type2, Type3][node.number::<usize>(0..=3)?])
 }
 

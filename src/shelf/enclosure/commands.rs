@@ -12,7 +12,7 @@ use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::luns::lun_list;
 use crate::scsi::wire::vpd::{self, DesignatorHeader, PortDesignator, designation_descriptor};
 use crate::scsi::wire::{ascii_field, ses};
-use crate::scsi::{Ending, Outcome, Port, Task};
+use crate::scsi::{CommandResult, Outcome, Port, Task};
 
 // PERIPHERAL QUALIFIER and PERIPHERAL DEVICE TYPE.
 const ENCLOSURE_SERVICES_DEVICE: u8 = 0x0d;
@@ -34,7 +34,7 @@ pub struct CommandOutput {
     pub power_requests: Vec<PowerRequest>,
 }
 
-type EnclosureResult = Result<CommandOutput, Ending>;
+type EnclosureResult = Result<CommandOutput, CommandResult>;
 pub type EnclosureHandler = fn(&mut EnclosureUnit, &Task, &SlotDrives) -> EnclosureResult;
 
 pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(|| {
@@ -61,7 +61,7 @@ pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(||
 fn reply(task: &Task, data: &[u8], allocation_length: usize) -> EnclosureResult {
     let data = &data[..data.len().min(allocation_length)];
     if task.data_in.len() < data.len() {
-        return Err(Ending::OVERRUN);
+        return Err(CommandResult::OVERRUN);
     }
     task.data_in.write(0, data);
     Ok(CommandOutput { transferred: data.len(), ..CommandOutput::default() })
@@ -161,12 +161,12 @@ fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> Enc
     } else if is_self_test || !is_page_format {
         return Err(invalid_cdb(3).into());
     } else if task.data_out.len() < len {
-        return Err(Ending::OVERRUN);
+        return Err(CommandResult::OVERRUN);
     }
     let mut page = vec![0; len];
     task.data_out.read(0, &mut page);
-    if !task.is_intact() {
-        return Err(Ending::Plain(Outcome::TransportFailure));
+    if !task.is_data_out_intact() {
+        return Err(CommandResult::WithoutSense(Outcome::TransportFailure));
     }
     Ok(CommandOutput { transferred: len, power_requests: pages::apply(&mut unit.chassis, &page)? })
 }

@@ -8,7 +8,7 @@ use super::chassis::PartChange;
 use super::element::EnclosurePart;
 use super::hardware::{DriveSlots, EnclosureHardware};
 use super::task_manager::EnclosureTaskManager;
-use crate::drive::{Command, Drive, Response, Tracer};
+use crate::drive::{Drive, ScsiCommand, ScsiResponse, TraceReceiver};
 use crate::error::Result;
 use crate::scsi::{Nexus, sense};
 use crate::tasks::fault::Fault;
@@ -39,13 +39,13 @@ impl Enclosure {
 
     /// Sends a command, and waits for it to complete. If a fault rule hangs the command, this waits until another
     /// thread removes the rule.
-    pub fn execute(&self, nexus: Nexus, command: Command) -> Response {
+    pub fn execute(&self, nexus: Nexus, command: ScsiCommand) -> ScsiResponse {
         let (task, exchange) = command.into_task(nexus, false);
         let mut manager = self.manager.lock();
         manager.submit_task(task);
         loop {
             manager.run_timers();
-            if let Some(response) = exchange.ended() {
+            if let Some(response) = exchange.take_response() {
                 return response;
             }
             let timeout = manager.time_to_next_timer();
@@ -95,7 +95,7 @@ impl Enclosure {
     }
 
     /// Starts a trace of the enclosure, like [`Drive::trace`]. Its times count from when the enclosure was made.
-    pub fn trace(&self) -> Tracer {
+    pub fn trace(&self) -> TraceReceiver {
         self.manager.lock().add_trace_reader()
     }
 

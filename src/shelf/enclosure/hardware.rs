@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::pages::SlotDrives;
 use super::unit::EnclosureUnit;
-use crate::drive::{Drive, Supply};
+use crate::drive::{Drive, PowerAction};
 use crate::error::Result;
 use crate::flash::stable_hash;
 use crate::scsi::Nexus;
@@ -55,17 +55,21 @@ impl EnclosureHardware {
 
     /// Describes the drives as the initiator of `nexus` sees them.
     pub fn slot_drives(&self, nexus: Nexus) -> SlotDrives {
-        self.slots.drives().into_iter().map(|(slot, drive)| (slot, drive.outside(nexus))).collect()
+        self.slots
+            .drives()
+            .into_iter()
+            .map(|(slot, drive)| (slot, drive.slot_info(nexus)))
+            .collect()
     }
 
     /// Switches the drive in a slot, if there is one, on or off. Switching it off waits until its state is saved.
     pub fn switch_drive(&self, slot: u8, is_on: bool) -> Result<()> {
         let drives = self.slots.drives();
         let needs_switch = |(number, drive): &&(u8, Arc<Drive>)| {
-            *number == slot && drive.outside(Nexus::default()).has_power != is_on
+            *number == slot && drive.slot_info(Nexus::default()).has_power != is_on
         };
         let Some((_, drive)) = drives.iter().find(needs_switch) else { return Ok(()) };
-        let result = drive.power(if is_on { Supply::On } else { Supply::Off });
+        let result = drive.power(if is_on { PowerAction::On } else { PowerAction::Off });
         self.slots.on_power_switched(slot, is_on);
         result
     }

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::chassis::Chassis;
 use super::element::{DriveCondition, Element, ElementStatusCode, EnclosurePart};
-use crate::drive::Outside;
+use crate::drive::DriveSlotInfo;
 use crate::scsi::field::{saturate8, saturate16};
 use crate::scsi::sense::{self, invalid_parameter};
 use crate::scsi::wire::ses::{
@@ -35,7 +35,7 @@ const SES_PAGES: [u8; 6] = [
 const ELEMENT_LEN: usize = size_of::<ElementBits>();
 
 /// The drives in the enclosure, by slot number.
-pub type SlotDrives = BTreeMap<u8, Outside>;
+pub type SlotDrives = BTreeMap<u8, DriveSlotInfo>;
 
 /// A slot's number, and whether its drive must have power.
 pub type PowerRequest = (u8, bool);
@@ -153,7 +153,7 @@ fn summary_flags(chassis: &Chassis) -> u8 {
         .fold(chassis.requested_summary, |flags, flag| flags | flag)
 }
 
-fn slot_descriptor(slot: u8, drive: Option<&Outside>, port: Port) -> SasSlotDescriptor {
+fn slot_descriptor(slot: u8, drive: Option<&DriveSlotInfo>, port: Port) -> SasSlotDescriptor {
     let phy = |phy_id: u8| {
         let Some(drive) = drive.filter(|drive| drive.has_power) else {
             return SlotPhyDescriptor::default();

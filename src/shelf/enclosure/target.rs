@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::device::Enclosure;
 use super::task_manager::EnclosureTaskManager;
 use crate::scsi::target::{FunctionCallback, Target};
-use crate::scsi::{Ending, Function, Nexus, Task};
+use crate::scsi::{CommandResult, Nexus, Task, TaskManagementFunction};
 
 type QueuedCall = Box<dyn FnOnce(&mut EnclosureTaskManager) + Send>;
 
@@ -67,11 +67,11 @@ impl Target for EnclosureTarget {
     }
 
     fn detach(&self, nexus: Nexus) {
-        self.queue(move |manager| manager.lose_nexus(nexus, Ending::UNREACHABLE));
+        self.queue(move |manager| manager.lose_nexus(nexus, CommandResult::UNREACHABLE));
     }
 
     fn reset_initiator(&self, nexus: Nexus) {
-        self.queue(move |manager| manager.lose_nexus(nexus, Ending::RESET));
+        self.queue(move |manager| manager.lose_nexus(nexus, CommandResult::RESET));
     }
 
     fn submit_task(&self, task: Task) {
@@ -86,7 +86,12 @@ impl Target for EnclosureTarget {
         self.queue(move |manager| _ = manager.remove_placeholder(nexus, tag));
     }
 
-    fn submit_function(&self, nexus: Nexus, function: Function, respond: FunctionCallback) {
+    fn submit_function(
+        &self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+        respond: FunctionCallback,
+    ) {
         self.queue(move |manager| manager.submit_function(nexus, function, respond));
     }
 

@@ -11,11 +11,12 @@ use super::commands::{COMMANDS, EnclosureHandler};
 use super::hardware::EnclosureHardware;
 use crate::commands::context::InjectedFault;
 use crate::commands::row::{CommandRow, Traits};
-use crate::drive::Tracer;
+use crate::drive::TraceReceiver;
 use crate::error::{Result, refuse};
 use crate::scsi::target::FunctionCallback;
 use crate::scsi::{
-    Completion, Ending, Function, FunctionResponse, Nexus, Outcome, Status, Task, sense,
+    CommandResult, Completion, Nexus, Outcome, ScsiStatus, Task, TaskManagementFunction,
+    TaskManagementResponse, sense,
 };
 use crate::tasks::fault::{CommandInfo, Fault, FaultEffect, FaultStage};
 use crate::tasks::faults::{FaultRule, FaultRules, HeldFunction, HoldUntil, ResponseChanges};
@@ -73,8 +74,8 @@ impl EnclosureTaskManager {
         self.started.elapsed()
     }
 
-    pub fn add_trace_reader(&mut self) -> Tracer {
-        Tracer::new(self.trace.add())
+    pub fn add_trace_reader(&mut self) -> TraceReceiver {
+        TraceReceiver::new(self.trace.add())
     }
 
     /// Adds a change of state to the trace.
@@ -160,7 +161,7 @@ impl EnclosureTaskManager {
     pub fn remove_placeholder(&mut self, nexus: Nexus, tag: u64) -> bool {
         let matches = |entry: &EnclosureTask| (entry.task.nexus, entry.task.tag) == (nexus, tag);
         let Some(index) = self.placeholders.iter().position(matches) else { return false };
-        self.placeholders.remove(index).task.complete(&Outcome::Status(Status::Good).into());
+        self.placeholders.remove(index).task.complete(&Outcome::Status(ScsiStatus::Good).into());
         true
     }
 
@@ -189,7 +190,10 @@ impl EnclosureTaskManager {
     }
 
     /// Checks a command and calls its handler. Returns the result, and the number of bytes transferred.
-    fn execute_command(&mut self, entry: &mut EnclosureTask) -> Result<(Ending, usize), Ending> {
+    fn execute_command(
+        &mut self,
+        entry: &mut EnclosureTask,
+    ) -> Result<(CommandResult, usize), CommandResult> {
         let (command, nexus, is_lun_0) = (entry.command, entry.task.nexus, entry.task.lun == 0);
         if !is_lun_0 && !command.traits.contains(Traits::ANY_LUN) {
             return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
@@ -200,7 +204,7 @@ impl EnclosureTaskManager {
         }
         let (info, changes) = entry.for_faults();
         if is_lun_0 && self.faults.skips_execution(info, changes) {
-            return Ok((Ending::GOOD, info.request.data_out.len()));
+            return Ok((CommandResult::GOOD, info.request.data_out.len()));
         }
         COMMANDS.check(command, &info.request.cdb)?;
         let tamper = if is_lun_0 { self.faults.on_start(info, changes)? } else { None };
@@ -215,12 +219,12 @@ impl EnclosureTaskManager {
         let result = if let Some(InjectedFault::ReportSense(sense)) = tamper {
             sense.into()
         } else {
-            Ending::GOOD
+            CommandResult::GOOD
         };
         Ok((result, output.transferred))
     }
 
-    fn complete(&mut self, entry: EnclosureTask, result: Ending, transferred: usize) {
+    fn complete(&mut self, entry: EnclosureTask, result: CommandResult, transferred: usize) {
         let EnclosureTask { task, command, arrived, response_changes } = entry;
         let now = self.now();
         self.trace.send(now, || TraceEvent::Command {
@@ -232,12 +236,12 @@ impl EnclosureTaskManager {
             latency: now - arrived,
         });
         let (outcome, sense) = match result {
-            Ending::Plain(outcome) => (outcome, None),
-            Ending::Check(sense) => {
-                (Outcome::Status(Status::CheckCondition), Some(sense.to_fixed_format()))
+            CommandResult::WithoutSense(outcome) => (outcome, None),
+            CommandResult::CheckCondition(sense) => {
+                (Outcome::Status(ScsiStatus::CheckCondition), Some(sense.to_fixed_format()))
             }
-            Ending::GoodWith(sense) => {
-                (Outcome::Status(Status::Good), Some(sense.to_fixed_format()))
+            CommandResult::GoodWithSense(sense) => {
+                (Outcome::Status(ScsiStatus::Good), Some(sense.to_fixed_format()))
             }
         };
         let transferred = response_changes.apply_to_data(&task.data_in, transferred);
@@ -245,7 +249,12 @@ impl EnclosureTaskManager {
         task.complete(&Completion { sense, status_qualifier, transferred, ..outcome.into() });
     }
 
-    pub fn submit_function(&mut self, nexus: Nexus, function: Function, respond: FunctionCallback) {
+    pub fn submit_function(
+        &mut self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+        respond: FunctionCallback,
+    ) {
         let injected = self.faults.on_function(nexus, function, self.now());
         let request = HeldFunction { nexus, function, respond, hold: injected.ok().flatten() };
         match injected {
@@ -261,24 +270,30 @@ impl EnclosureTaskManager {
         }
     }
 
-    fn respond(&mut self, request: HeldFunction, response: FunctionResponse) {
+    fn respond(&mut self, request: HeldFunction, response: TaskManagementResponse) {
         let HeldFunction { nexus, function, respond, .. } = request;
         self.trace.send(self.now(), || TraceEvent::Function { nexus, function, response });
         respond(response);
     }
 
-    fn execute_function(&mut self, nexus: Nexus, function: Function) -> FunctionResponse {
+    fn execute_function(
+        &mut self,
+        nexus: Nexus,
+        function: TaskManagementFunction,
+    ) -> TaskManagementResponse {
         let mut found = false;
         match function {
-            Function::AbortTask(tag) => {
-                self.abort(Ending::ABORTED, |task| (task.nexus, task.tag) == (nexus, tag))
+            TaskManagementFunction::AbortTask(tag) => {
+                self.abort(CommandResult::ABORTED, |task| (task.nexus, task.tag) == (nexus, tag))
             }
-            Function::AbortTaskSet => self.abort(Ending::ABORTED, |task| task.nexus == nexus),
-            Function::ClearTaskSet => {
+            TaskManagementFunction::AbortTaskSet => {
+                self.abort(CommandResult::ABORTED, |task| task.nexus == nexus)
+            }
+            TaskManagementFunction::ClearTaskSet => {
                 // SAM-5 5.6: the other initiators learn from a unit attention that their commands are gone.
                 let victims: Vec<Nexus> =
                     self.held_commands.iter().map(|(entry, _)| entry.task.nexus).collect();
-                self.abort(Ending::ABORTED, |_| true);
+                self.abort(CommandResult::ABORTED, |_| true);
                 self.hardware
                     .unit
                     .lock()
@@ -286,31 +301,37 @@ impl EnclosureTaskManager {
                         other != nexus && victims.contains(&other)
                     });
             }
-            Function::ClearAca => return FunctionResponse::Rejected,
-            Function::NexusReset => self.lose_nexus(nexus, Ending::RESET),
-            Function::LogicalUnitReset | Function::TargetWarmReset | Function::TargetColdReset => {
+            TaskManagementFunction::ClearAca => return TaskManagementResponse::Rejected,
+            TaskManagementFunction::NexusReset => self.lose_nexus(nexus, CommandResult::RESET),
+            TaskManagementFunction::LogicalUnitReset
+            | TaskManagementFunction::TargetWarmReset
+            | TaskManagementFunction::TargetColdReset => {
                 let attention = match function {
-                    Function::LogicalUnitReset => sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED,
+                    TaskManagementFunction::LogicalUnitReset => {
+                        sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED
+                    }
                     _ => sense::SCSI_BUS_RESET_OCCURRED,
                 };
-                self.abort(Ending::RESET, |_| true);
+                self.abort(CommandResult::RESET, |_| true);
                 self.hardware.unit.lock().raise_attention(attention, |_| true);
             }
-            Function::QueryTask(tag) => {
+            TaskManagementFunction::QueryTask(tag) => {
                 found = self.abortable().any(|task| (task.nexus, task.tag) == (nexus, tag))
             }
-            Function::QueryTaskSet => found = self.abortable().any(|task| task.nexus == nexus),
-            Function::QueryAsynchronousEvent => {
+            TaskManagementFunction::QueryTaskSet => {
+                found = self.abortable().any(|task| task.nexus == nexus)
+            }
+            TaskManagementFunction::QueryAsynchronousEvent => {
                 found = self.hardware.unit.lock().has_attention(nexus)
             }
         }
-        if found { FunctionResponse::Succeeded } else { FunctionResponse::Complete }
+        if found { TaskManagementResponse::Succeeded } else { TaskManagementResponse::Complete }
     }
 
     /// Handles an I_T nexus loss (SAM-5 6.3.4). The nexus's held commands complete with `result`.
-    pub fn lose_nexus(&mut self, nexus: Nexus, result: Ending) {
+    pub fn lose_nexus(&mut self, nexus: Nexus, result: CommandResult) {
         self.log_event(format_args!("{nexus} lost"));
-        self.cancel_held_functions(nexus, FunctionResponse::Unreachable);
+        self.cancel_held_functions(nexus, TaskManagementResponse::Unreachable);
         self.abort(result, |task| task.nexus == nexus);
         self.hardware
             .unit
@@ -320,12 +341,12 @@ impl EnclosureTaskManager {
 
     /// See `Target::return_commands`.
     pub fn return_commands(&mut self, nexus: Nexus) {
-        self.cancel_held_functions(nexus, FunctionResponse::Rejected);
-        self.abort(Ending::RESET, |task| task.nexus == nexus);
+        self.cancel_held_functions(nexus, TaskManagementResponse::Rejected);
+        self.abort(CommandResult::RESET, |task| task.nexus == nexus);
     }
 
     /// Responds to the held functions of a nexus without executing them.
-    fn cancel_held_functions(&mut self, nexus: Nexus, response: FunctionResponse) {
+    fn cancel_held_functions(&mut self, nexus: Nexus, response: TaskManagementResponse) {
         for held in Vec::from_iter(self.held_functions.extract_if(.., |held| held.nexus == nexus)) {
             self.respond(held, response);
         }
@@ -337,10 +358,10 @@ impl EnclosureTaskManager {
     }
 
     /// Completes the matching held commands with `result`, and the matching placeholders as aborted.
-    fn abort(&mut self, result: Ending, matches: impl Fn(&Task) -> bool) {
+    fn abort(&mut self, result: CommandResult, matches: impl Fn(&Task) -> bool) {
         for entry in Vec::from_iter(self.placeholders.extract_if(.., |entry| matches(&entry.task)))
         {
-            self.complete(entry, Ending::ABORTED, 0);
+            self.complete(entry, CommandResult::ABORTED, 0);
         }
         for (entry, _) in
             Vec::from_iter(self.held_commands.extract_if(.., |(entry, _)| matches(&entry.task)))
