@@ -7,14 +7,14 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{parse, print};
-use crate::drive::{self, CreateOptions, Drive, Progress};
+use crate::drive::{self, CreateOptions, Drive, ProgressCallback};
 use crate::error::Result;
 use crate::foreign::{ExportFormat, SourceFormat};
 use crate::profile::personality::{Model, Personality};
 use crate::scsi::protection::ProtectionType;
 
 /// Runs `work` with a progress bar. The bar is shown only if stderr is a terminal.
-pub fn with_progress(work: impl FnOnce(Progress) -> Result<()>) -> Result<()> {
+pub fn with_progress(work: impl FnOnce(ProgressCallback) -> Result<()>) -> Result<()> {
     let style = |text| ProgressStyle::with_template(text).unwrap_or(ProgressStyle::default_bar());
     let bar = ProgressBar::no_length();
     let result = work(&|done, total| {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::Args;
 
 use crate::error::{Result, refuse};
-use crate::iscsi::{Advertised, PortalOptions, Secrets, SessionOptions};
+use crate::iscsi::{AdvertisedAddress, ChapSecrets, PortalOptions, SessionOptions};
 
 const DEFAULT_PORT: u16 = 3260;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -20,7 +20,7 @@ pub struct IscsiOptions {
     iscsi: Option<SocketAddr>,
     /// The address that discovery reports for port A, for initiators that connect through NAT
     #[arg(long, value_name = "HOST[:PORT]", requires = "iscsi", value_parser = parse_advertised)]
-    iscsi_advertise: Option<Advertised>,
+    iscsi_advertise: Option<AdvertisedAddress>,
     /// Require CHAP. The file has lines `initiator NAME SECRET` and, for mutual CHAP, a line `target NAME SECRET`
     #[arg(long, value_name = "FILE", requires = "iscsi")]
     iscsi_secrets: Option<PathBuf>,
@@ -53,10 +53,10 @@ fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
     duration.ok_or("expected a duration from 100ms to 24h, such as 30s")
 }
 
-fn parse_advertised(text: &str) -> Result<Advertised, &'static str> {
+fn parse_advertised(text: &str) -> Result<AdvertisedAddress, &'static str> {
     const EXPECTED: &str = "expected a host name or an IP address such as 10.0.2.2, optionally with a port below 65535";
     if let Ok(ip) = text.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
-        return Ok(Advertised { host: format!("[{ip}]"), port: None });
+        return Ok(AdvertisedAddress { host: format!("[{ip}]"), port: None });
     }
     let (host, port) = match text.rsplit_once(':') {
         Some((host, port)) => (
@@ -68,7 +68,7 @@ fn parse_advertised(text: &str) -> Result<Advertised, &'static str> {
     let is_host_name = (1..=253).contains(&host.len())
         && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte));
     if is_host_name || text.parse::<SocketAddr>().is_ok() {
-        Ok(Advertised { host: host.into(), port })
+        Ok(AdvertisedAddress { host: host.into(), port })
     } else {
         Err(EXPECTED)
     }
@@ -79,7 +79,7 @@ impl IscsiOptions {
     /// allowed that.
     pub fn portal_options(&self) -> Result<Option<PortalOptions>> {
         let Some(address) = self.iscsi else { return Ok(None) };
-        let secrets = self.iscsi_secrets.as_deref().map(Secrets::read).transpose()?;
+        let secrets = self.iscsi_secrets.as_deref().map(ChapSecrets::read).transpose()?;
         if secrets.is_none()
             && !self.iscsi_allow_unauthenticated
             && !address.ip().to_canonical().is_loopback()

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use super::create_options::{CreateOptions, DriveSpec};
-use super::export::Progress;
+use super::export::ProgressCallback;
 use super::handle::Drive;
 use crate::error::{AtPath, Result};
 use crate::flash::Flash;
-use crate::foreign::{Import, Source};
+use crate::foreign::{ImportOptions, ImportSource};
 use crate::image::{Format, Image, OpenMode, StateUpdate, Wait, nonzero_runs};
 use crate::new_file::write_new;
 use crate::scsi::Extent;
@@ -26,19 +26,19 @@ impl Drive {
     pub(crate) fn create_with_callbacks(
         path: &Path,
         options: &CreateOptions,
-        progress: Progress,
+        progress: ProgressCallback,
         warn: &dyn Fn(&str),
     ) -> Result<()> {
         let DriveSpec { capacity, format, state, warnings } = options.to_spec()?;
         warnings.iter().for_each(|warning| warn(warning));
         let room = capacity.blocks(format.block_length) * u64::from(format.block_length);
         let capacity = capacity.image_bytes();
-        let import = options.from.as_deref().map(|from| Import {
+        let import = options.from.as_deref().map(|from| ImportOptions {
             from,
             format: options.from_format,
             allow: &options.allow,
             image: path,
-            room,
+            capacity: room,
             progress,
         });
         let access = if options.no_sync { OpenMode::Unsynced } else { OpenMode::Exclusive };
@@ -57,7 +57,12 @@ impl Drive {
 }
 
 /// Copies the non-zero data of `source` to the same offsets on the drive, and records the writes in the flash model.
-fn import_data(source: Source, image: &Image, flash: &mut Flash, progress: Progress) -> Result<()> {
+fn import_data(
+    source: ImportSource,
+    image: &Image,
+    flash: &mut Flash,
+    progress: ProgressCallback,
+) -> Result<()> {
     let writer = image.writer(Wait::Allowed).at(image.path())?;
     let format = writer.format();
     let block_len = format.block_len();

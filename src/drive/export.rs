@@ -4,8 +4,8 @@ use std::io;
 use std::path::Path;
 
 use crate::error::{AtPath, Result};
-pub use crate::foreign::Progress;
-use crate::foreign::{ExportFormat, Output, Take, write_qcow2};
+pub use crate::foreign::ProgressCallback;
+use crate::foreign::{DataCallback, ExportFormat, ExportOutput, write_qcow2};
 use crate::image::{BlockReader, Image, OpenMode, Wait, nonzero_runs, to_image_error};
 use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;
@@ -19,7 +19,7 @@ pub fn export(
     to: &Path,
     format: ExportFormat,
     snapshot: Option<&str>,
-    progress: Progress,
+    progress: ProgressCallback,
 ) -> Result<()> {
     let image = Image::open_damaged(path, OpenMode::ReadOnly)?;
     match snapshot {
@@ -40,11 +40,11 @@ pub fn export(
     let blocks = image.reader(Wait::Allowed).at(path)?;
     let count = capacity.blocks(blocks.format().block_length).min(medium.clip.unwrap_or(u64::MAX));
     let len = count * blocks.format().block_len() as u64;
-    let scan = |on_data: Take| read_nonzero_data(&blocks, count, path, on_data, progress);
-    Output::write(to, |output| match format {
+    let scan = |on_data: DataCallback| read_nonzero_data(&blocks, count, path, on_data, progress);
+    ExportOutput::create(to, |output| match format {
         ExportFormat::Raw => {
-            scan(&mut |offset, bytes| output.put(offset, bytes))?;
-            output.pad(len)
+            scan(&mut |offset, bytes| output.write_at(offset, bytes))?;
+            output.extend_to(len)
         }
         ExportFormat::Qcow2 => write_qcow2(output, len, scan),
     })
@@ -55,8 +55,8 @@ fn read_nonzero_data(
     blocks: &BlockReader,
     count: u64,
     path: &Path,
-    on_data: Take,
-    progress: Progress,
+    on_data: DataCallback,
+    progress: ProgressCallback,
 ) -> Result<()> {
     let block_len = blocks.format().block_len();
     let offset_of = |lba: u64| lba * block_len as u64;

@@ -29,7 +29,7 @@ mod uncached_reads;
 
 pub use controls::{LinkAction, PowerAction};
 pub use create_options::CreateOptions;
-pub use export::{Progress, export};
+pub use export::{ProgressCallback, export};
 pub use handle::Drive;
 pub use offline::{check, create_snapshot, delete_snapshot, info, revert_snapshot, snapshots};
 pub use profile_file::profile_of;

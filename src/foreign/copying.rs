@@ -15,10 +15,10 @@ pub enum ExportFormat {
 }
 
 /// A callback that receives the bytes done and the total bytes. The total is 0 if it is unknown.
-pub type Progress<'a> = &'a dyn Fn(u64, u64);
+pub type ProgressCallback<'a> = &'a dyn Fn(u64, u64);
 
 /// A callback that receives a disk offset and the data at that offset. The offsets are in ascending order.
-pub type Take<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
+pub type DataCallback<'a> = &'a mut dyn FnMut(u64, &[u8]) -> crate::Result<()>;
 
 /// Whether `path` is `-`, which stands for stdin or stdout.
 pub fn is_stdio(path: &Path) -> bool {

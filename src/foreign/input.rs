@@ -13,7 +13,7 @@ use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::copying::{BLOCKS_PER_READ, Progress, Take};
+use super::copying::{BLOCKS_PER_READ, DataCallback, ProgressCallback};
 use super::detect::{FileKind, HEAD_LEN, detect_format};
 use super::footer::{FOOTER_LEN, FooterKind};
 use super::headers::parse_padded;
@@ -113,7 +113,12 @@ impl InputFile {
     }
 
     /// Passes the file's data to `on_data`, skipping holes. Each piece starts at a multiple of `block_len`.
-    pub fn copy(&self, block_len: usize, on_data: Take, progress: Progress) -> Result<()> {
+    pub fn copy(
+        &self,
+        block_len: usize,
+        on_data: DataCallback,
+        progress: ProgressCallback,
+    ) -> Result<()> {
         let mut buffer = vec![0; BLOCKS_PER_READ * block_len];
         let mut offset = self.next_data(0)?;
         while offset < self.len {

@@ -21,7 +21,7 @@ mod stream;
 mod truncation;
 mod vmdk;
 
-pub use copying::{ExportFormat, Progress, Take};
-pub use output::Output;
+pub use copying::{DataCallback, ExportFormat, ProgressCallback};
+pub use output::ExportOutput;
 pub use qcow2_writer::write_qcow2;
-pub use source::{Import, Source, SourceFormat};
+pub use source::{ImportOptions, ImportSource, SourceFormat};

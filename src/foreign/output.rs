@@ -16,7 +16,7 @@ use crate::scsi::field::to_usize;
 static ZEROS: [u8; 1 << 16] = [0; _];
 
 /// An output that is written sequentially. Gaps become holes if the file can have them, and zeros otherwise.
-pub struct Output<'a> {
+pub struct ExportOutput<'a> {
     name: &'a Path,
     file: File,
     /// The file offset at which the output starts, if writes extend a regular file. Only then can gaps be holes.
@@ -24,12 +24,12 @@ pub struct Output<'a> {
     written: u64,
 }
 
-impl Output<'_> {
+impl ExportOutput<'_> {
     /// Opens a new file, or stdout if `path` is `-`. Calls `fill` to write the content, and then syncs it.
-    pub fn write(path: &Path, fill: impl FnOnce(&mut Output) -> Result<()>) -> Result<()> {
+    pub fn create(path: &Path, fill: impl FnOnce(&mut ExportOutput) -> Result<()>) -> Result<()> {
         let write = |name, file| {
             let start = append_offset(&file).at(name)?;
-            let mut output = Output { name, file, start, written: 0 };
+            let mut output = ExportOutput { name, file, start, written: 0 };
             fill(&mut output)?;
             output.sync().at(name)
         };
@@ -43,7 +43,7 @@ impl Output<'_> {
     }
 
     /// Writes `bytes` at `offset`, which must not be before the end of the previous write.
-    pub fn put(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+    pub fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         match self.skip_to(offset).and_then(|()| self.file.write_all(bytes)) {
             // Other subcommands ignore a closed pipe, but a partial disk image is useless, so report it.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {
@@ -58,8 +58,8 @@ impl Output<'_> {
     }
 
     /// Extends the output with zeros to `len` bytes.
-    pub fn pad(&mut self, len: u64) -> Result<()> {
-        self.put(len, &[])
+    pub fn extend_to(&mut self, len: u64) -> Result<()> {
+        self.write_at(len, &[])
     }
 
     fn skip_to(&mut self, offset: u64) -> io::Result<()> {

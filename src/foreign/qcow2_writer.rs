@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::copying::Take;
+use super::copying::DataCallback;
 use super::headers::{Qcow2Header, SECTOR_LEN};
-use super::output::Output;
+use super::output::ExportOutput;
 use crate::error::{Result, refuse};
 use crate::image::nonzero_runs;
 use crate::scsi::field::to_usize;
@@ -25,7 +25,11 @@ const FLAG_COPIED: u64 = 1 << 63;
 
 /// Writes a disk of `len` bytes. `scan` passes the disk's data to its callback, and must pass the same data each
 /// time. The rest of the disk is zeros.
-pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<()>) -> Result<()> {
+pub fn write_qcow2(
+    output: &mut ExportOutput,
+    len: u64,
+    scan: impl Fn(DataCallback) -> Result<()>,
+) -> Result<()> {
     let mut allocated = AllocatedClusters::default();
     scan(&mut |offset, bytes| {
         allocated.add(offset / CLUSTER_LEN..(offset + bytes.len() as u64).div_ceil(CLUSTER_LEN));
@@ -33,15 +37,15 @@ pub fn write_qcow2(output: &mut Output, len: u64, scan: impl Fn(Take) -> Result<
     })?;
     // QEMU rounds the size down to whole sectors, which would lose data of a drive with 520-byte blocks.
     let layout = Qcow2Layout::new(len.next_multiple_of(SECTOR_LEN), &allocated);
-    output.put(0, layout.header().as_bytes())?;
+    output.write_at(0, layout.header().as_bytes())?;
     layout.write_l1(output, &allocated)?;
     layout.write_refcounts(output)?;
     layout.write_l2(output, &allocated)?;
     scan(&mut |offset, bytes| match allocated.data_offset(offset, bytes.len() as u64) {
-        Some(data_offset) => output.put(layout.data * CLUSTER_LEN + data_offset, bytes),
+        Some(data_offset) => output.write_at(layout.data * CLUSTER_LEN + data_offset, bytes),
         None => refuse!("the image has changed during the export"),
     })?;
-    output.pad(layout.end * CLUSTER_LEN)
+    output.extend_to(layout.end * CLUSTER_LEN)
 }
 
 /// The disk's clusters that have data. The qcow2 file stores them in ascending order, with no gaps.
@@ -151,24 +155,24 @@ impl Qcow2Layout {
         }
     }
 
-    fn write_l1(&self, output: &mut Output, allocated: &AllocatedClusters) -> Result<()> {
+    fn write_l1(&self, output: &mut ExportOutput, allocated: &AllocatedClusters) -> Result<()> {
         let entries = allocated.l1_indexes().zip(self.l2_tables..);
         write_table(output, Self::L1_TABLE, self.l1_entries, FLAG_COPIED, entries)
     }
 
     /// Every cluster of the file has one reference.
-    fn write_refcounts(&self, output: &mut Output) -> Result<()> {
+    fn write_refcounts(&self, output: &mut ExportOutput) -> Result<()> {
         let blocks = self.refcount_blocks..self.l2_tables;
         let len = blocks.end - blocks.start;
         write_table(output, self.refcount_table, len, 0, (0..).zip(blocks.clone()))?;
         (0..).zip(blocks).try_for_each(|(index, block)| {
             let counts =
                 REFCOUNTS_PER_CLUSTER.min(self.end.saturating_sub(index * REFCOUNTS_PER_CLUSTER));
-            output.put(block * CLUSTER_LEN, &1u16.to_be_bytes().repeat(to_usize(counts)))
+            output.write_at(block * CLUSTER_LEN, &1u16.to_be_bytes().repeat(to_usize(counts)))
         })
     }
 
-    fn write_l2(&self, output: &mut Output, allocated: &AllocatedClusters) -> Result<()> {
+    fn write_l2(&self, output: &mut ExportOutput, allocated: &AllocatedClusters) -> Result<()> {
         let mut mappings = allocated.clusters().zip(self.data..).peekable();
         allocated.l1_indexes().zip(self.l2_tables..).try_for_each(|(table, table_cluster)| {
             let in_table = std::iter::from_fn(|| {
@@ -184,7 +188,7 @@ impl Qcow2Layout {
 /// Writes a table of `len` entries at `table_cluster`. Each item of `entries` is an index in the table and the
 /// cluster to which that entry points.
 fn write_table(
-    output: &mut Output,
+    output: &mut ExportOutput,
     table_cluster: u64,
     len: u64,
     flags: u64,
@@ -196,7 +200,9 @@ fn write_table(
     }
     let bytes = table.as_flattened();
     let mut runs = nonzero_runs(bytes, 4096).into_iter();
-    runs.try_for_each(|run| output.put(table_cluster * CLUSTER_LEN + run.start as u64, &bytes[run]))
+    runs.try_for_each(|run| {
+        output.write_at(table_cluster * CLUSTER_LEN + run.start as u64, &bytes[run])
+    })
 }
 
 #[cfg(test)]
@@ -212,11 +218,11 @@ mod tests {
         let path = folder.path().join("disk.qcow2");
         let len = 64_000_000_000_000;
         // Empty pieces that lie inside a cluster claim it, and cost the test no disk.
-        let scan = |on_data: Take| {
+        let scan = |on_data: DataCallback| {
             (0..70_000).try_for_each(|cluster| on_data(cluster * CLUSTER_LEN + 1, &[]))?;
             on_data(len - 512, &[7; 512])
         };
-        Output::write(&path, |output| write_qcow2(output, len, scan)).unwrap();
+        ExportOutput::create(&path, |output| write_qcow2(output, len, scan)).unwrap();
         let run = |program: &str, arguments: &[&str]| {
             let output = Command::new(program).args(arguments).arg(&path).output().unwrap();
             assert!(output.status.success(), "{output:?}");

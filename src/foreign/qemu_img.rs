@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::chain::{BackingChain, ChainLayer};
-use super::copying::Progress;
+use super::copying::ProgressCallback;
 use super::detect::ContainerFormat;
 use super::input::InputFile;
 use crate::error::{AtPath, Result, refuse};
@@ -102,7 +102,7 @@ pub fn convert(
     name: &Path,
     len: u64,
     raw: &InputFile,
-    progress: Progress,
+    progress: ProgressCallback,
 ) -> Result<()> {
     let files = chain.files.iter().chain([raw]).collect();
     let qemu_img = QemuImgRun { name, options: &chain.options(), files };

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::allow_list::AllowList;
 use super::chain::BackingChain;
-use super::copying::{Progress, Take, is_stdio};
+use super::copying::{DataCallback, ProgressCallback, is_stdio};
 use super::detect::{ContainerFormat, FileKind};
 use super::input::{InputFile, can_seek};
 use super::stream::{InputStream, SizeLimit};
@@ -32,7 +32,7 @@ pub enum SourceFormat {
 }
 
 /// The options of an import.
-pub struct Import<'a> {
+pub struct ImportOptions<'a> {
     pub from: &'a Path,
     pub format: SourceFormat,
     /// The files and directories that a container may refer to.
@@ -40,15 +40,15 @@ pub struct Import<'a> {
     /// The sassd image that is being created. Temporary files go in its directory.
     pub image: &'a Path,
     /// The capacity of the drive in bytes.
-    pub room: u64,
-    pub progress: Progress<'a>,
+    pub capacity: u64,
+    pub progress: ProgressCallback<'a>,
 }
 
 /// The raw data of the disk to import, ready to be copied.
-pub struct Source {
+pub struct ImportSource {
     data: SourceData,
     format: SourceFormat,
-    room: u64,
+    capacity: u64,
 }
 
 enum SourceData {
@@ -56,9 +56,9 @@ enum SourceData {
     Stream(InputStream),
 }
 
-impl Import<'_> {
+impl ImportOptions<'_> {
     /// Opens the input and detects its format. A container is converted to a temporary raw file here.
-    pub fn open(&self) -> Result<Source> {
+    pub fn open(&self) -> Result<ImportSource> {
         let allowed = AllowList::new(self.allow)?;
         let data = match (self.open_undecoded()?, self.format) {
             (data, SourceFormat::Raw) => data,
@@ -70,7 +70,7 @@ impl Import<'_> {
         if let SourceData::File(input) = &data {
             self.check_fits(input.len)?;
         }
-        Ok(Source { data, format: self.format, room: self.room })
+        Ok(ImportSource { data, format: self.format, capacity: self.capacity })
     }
 
     fn name(&self) -> &Path {
@@ -132,10 +132,10 @@ impl Import<'_> {
     fn spool(&self, mut stream: InputStream) -> Result<InputFile> {
         let spool = InputFile::temporary_beside(self.image)?;
         // Snapshots can make a container larger than its disk, but an endless stream must not fill the file system.
-        let max_len = self.room.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
+        let max_len = self.capacity.saturating_mul(2).saturating_add(CONTAINER_OVERHEAD);
         let message = format!(
             "is far longer than the drive's {} bytes; choose a larger capacity, or decompress it to a file first",
-            self.room
+            self.capacity
         );
         let mut write = |offset: u64, data: &[u8]| {
             let mut runs = nonzero_runs(data, 4096).into_iter();
@@ -171,7 +171,7 @@ impl Import<'_> {
     }
 
     fn check_fits(&self, len: u64) -> Result<()> {
-        let (name, room) = (self.name(), self.room);
+        let (name, room) = (self.name(), self.capacity);
         if len > room {
             refuse!(
                 "{name:?} holds a disk of {len} bytes, but the drive has only {room} bytes; choose a larger capacity"
@@ -187,13 +187,18 @@ fn unreadable_error(subject: &str, what: &str, advice: &str) -> Error {
     ))
 }
 
-impl Source {
+impl ImportSource {
     /// Passes the disk's data to `on_data`, and may skip zeros. Each piece starts at a multiple of `block_len`.
-    pub fn copy(self, block_len: usize, on_data: Take, progress: Progress) -> Result<()> {
+    pub fn copy(
+        self,
+        block_len: usize,
+        on_data: DataCallback,
+        progress: ProgressCallback,
+    ) -> Result<()> {
         match self.data {
             SourceData::File(input) => input.copy(block_len, on_data, progress),
             SourceData::Stream(mut stream) => {
-                let max_len = self.room;
+                let max_len = self.capacity;
                 let message =
                     format!("is longer than the drive's {max_len} bytes; choose a larger capacity");
                 let has_footer = self.format == SourceFormat::Auto;

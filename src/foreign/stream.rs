@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::compression::Compression;
-use super::copying::{BLOCKS_PER_READ, Progress, Take};
+use super::copying::{BLOCKS_PER_READ, DataCallback, ProgressCallback};
 use super::detect::{FileKind, HEAD_LEN, detect_format};
 use super::footer::{FOOTER_LEN, FooterKind};
 use super::input::InputFile;
@@ -90,8 +90,8 @@ impl InputStream {
         block_len: usize,
         limit: &SizeLimit,
         has_footer: bool,
-        on_data: Take,
-        progress: Progress,
+        on_data: DataCallback,
+        progress: ProgressCallback,
     ) -> Result<u64> {
         let chunk_len = BLOCKS_PER_READ * block_len;
         let (mut offset, mut data) = (0, Vec::with_capacity(chunk_len + FOOTER_LEN));
@@ -127,7 +127,7 @@ impl InputStream {
         }
     }
 
-    fn report_progress(&mut self, done: u64, progress: Progress) {
+    fn report_progress(&mut self, done: u64, progress: ProgressCallback) {
         match &mut self.compressed_file {
             Some((file, len)) => progress(file.stream_position().unwrap_or(0), *len),
             None => progress(done, 0),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::{Input, assert_state_is_sound, shelf};
 use crate::Port;
-use crate::iscsi::{IscsiConnection, NetworkEntity, Secrets, serve, target_names};
+use crate::iscsi::{ChapSecrets, IscsiConnection, NetworkEntity, serve, target_names};
 
 const KEYS: [&str; 16] = [
     "",
@@ -80,7 +80,7 @@ fn append_requests(input: &mut Input, stream: &mut Vec<u8>) {
 pub fn iscsi(bytes: &[u8]) {
     let mut input = Input(bytes);
     let (shelf, style) = (shelf(input.byte()), input.byte());
-    let mut secrets = Secrets::default();
+    let mut secrets = ChapSecrets::default();
     secrets.add("initiator a twelve-letters").unwrap();
     let sessions = crate::iscsi::SessionOptions {
         strict_isid: false,

@@ -34,12 +34,12 @@ impl ChapAccount {
 
 /// The accounts of the initiators that may log in, and the target's own account for mutual CHAP.
 #[derive(Default)]
-pub struct Secrets {
+pub struct ChapSecrets {
     initiators: Vec<ChapAccount>,
     target: Option<ChapAccount>,
 }
 
-impl Secrets {
+impl ChapSecrets {
     /// Reads a secrets file. Error messages never quote the file, because any word in it may be a secret.
     pub fn read(path: &Path) -> Result<Self> {
         let (file, mut bytes) = (std::fs::File::open(path).at(path)?, Vec::new());
@@ -118,7 +118,7 @@ impl AuthState {
     /// Handles the keys of one login request, appends the target's keys to `reply`, and returns the next state.
     pub fn advance(
         self,
-        secrets: Option<&Secrets>,
+        secrets: Option<&ChapSecrets>,
         pairs: &TextPairs,
         reply: &mut Vec<u8>,
     ) -> Result<Self, &'static str> {
@@ -167,7 +167,7 @@ impl AuthState {
 }
 
 fn verify_initiator(
-    secrets: &Secrets,
+    secrets: &ChapSecrets,
     id: u8,
     challenge: &[u8],
     pairs: &TextPairs,
@@ -188,7 +188,7 @@ fn verify_initiator(
 
 /// Authenticates the target to the initiator, for mutual CHAP.
 fn answer_challenge(
-    secrets: &Secrets,
+    secrets: &ChapSecrets,
     own_challenge: &[u8],
     pairs: &TextPairs,
     reply: &mut Vec<u8>,

@@ -25,8 +25,8 @@ mod tasks;
 mod text;
 mod window;
 
-pub use chap::Secrets;
-pub use network::{Advertised, SessionOptions, target_names};
+pub use chap::ChapSecrets;
+pub use network::{AdvertisedAddress, SessionOptions, target_names};
 pub use portal::{Portal, PortalOptions};
 #[cfg(any(test, fuzzing))]
 pub use {connection::IscsiConnection, network::NetworkEntity, session::serve};

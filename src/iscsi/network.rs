@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::chap::Secrets;
+use super::chap::ChapSecrets;
 use super::initiators::InitiatorTable;
 use crate::scsi::Port;
 use crate::shelf::Shelf;
@@ -14,7 +14,7 @@ const IQN_PREFIX: &str = "iqn.2026-12.test.sassd";
 
 /// The address that discovery reports for port A, instead of the address that the initiator connected to.
 #[derive(Clone)]
-pub struct Advertised {
+pub struct AdvertisedAddress {
     pub host: String,
     pub port: Option<u16>,
 }
@@ -33,8 +33,8 @@ pub struct SessionOptions {
 pub struct NetworkEntity {
     pub shelf: Arc<Shelf>,
     pub initiators: Arc<InitiatorTable>,
-    pub secrets: Option<Secrets>,
-    pub advertised: Option<Advertised>,
+    pub secrets: Option<ChapSecrets>,
+    pub advertised: Option<AdvertisedAddress>,
     pub session_timeout: Duration,
 }
 
@@ -57,8 +57,8 @@ pub fn target_names(shelf: &Shelf) -> Vec<(u8, String)> {
 impl NetworkEntity {
     pub fn new(
         shelf: Arc<Shelf>,
-        secrets: Option<Secrets>,
-        advertised: Option<Advertised>,
+        secrets: Option<ChapSecrets>,
+        advertised: Option<AdvertisedAddress>,
         sessions: SessionOptions,
     ) -> Arc<Self> {
         let initiators = Arc::new(InitiatorTable::new(sessions.strict_isid));
@@ -74,7 +74,7 @@ impl NetworkEntity {
             .and_then(|advertised| advertised.port)
             .unwrap_or(local.port() - port as u16);
         [tcp_port_a, tcp_port_a + 1].map(|number| match &self.advertised {
-            Some(Advertised { host, .. }) => format!("{host}:{number}"),
+            Some(AdvertisedAddress { host, .. }) => format!("{host}:{number}"),
             None => SocketAddr::new(local.ip().to_canonical(), number).to_string(),
         })
     }

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use rustix::net::sockopt;
 
-use super::chap::Secrets;
+use super::chap::ChapSecrets;
 use super::connection::IscsiConnection;
-use super::network::{Advertised, NetworkEntity, SessionOptions};
+use super::network::{AdvertisedAddress, NetworkEntity, SessionOptions};
 use super::pdu::ConnectionError;
 use super::session;
 use crate::error::{Result, refuse};
@@ -28,8 +28,8 @@ const TCP_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct PortalOptions {
     /// The address of port A. Port B uses the next TCP port. With TCP port 0, the system picks both.
     pub address: SocketAddr,
-    pub advertised: Option<Advertised>,
-    pub secrets: Option<Secrets>,
+    pub advertised: Option<AdvertisedAddress>,
+    pub secrets: Option<ChapSecrets>,
     pub sessions: SessionOptions,
 }
 
