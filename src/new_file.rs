@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, CWD, OFlags};
 use crate::error::{AtPath, Error, Result};
 
 /// Returns the directory that contains `path`, which is `.` for a bare file name.
-pub fn folder_of(path: &Path) -> &Path {
+pub fn parent_dir(path: &Path) -> &Path {
     path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
 }
 
@@ -31,7 +31,7 @@ pub fn write_new(
     if path.symlink_metadata().is_ok() {
         return Err(already_exists());
     }
-    let directory = folder_of(path);
+    let directory = parent_dir(path);
     let directory_file = File::open(directory).at(directory)?;
     // Prefer O_TMPFILE, which leaves nothing behind if the process is killed. Fall back to a named temporary file if
     // the file system lacks O_TMPFILE, as NFS does, or if /proc is not mounted.

@@ -25,6 +25,6 @@ pub fn escape_controls(text: &str) -> String {
 
 /// Escapes control characters as `\uXXXX` in a JSON or TOML document, and keeps its newlines. Any other control
 /// character must be inside a double-quoted string.
-pub fn quoted(text: &str) -> String {
+pub fn escape_controls_in_strings(text: &str) -> String {
     escape_except(text, '\n', |character| format!("\\u{:04x}", u32::from(character)))
 }

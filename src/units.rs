@@ -1,7 +1,7 @@
 //! Parses sizes with units, such as `512M` or `400GB`.
 
 /// Parses a size and returns it in bytes. `1G` and `1GiB` are powers of 1024, and `1GB` is a power of 1000.
-pub fn size(text: &str) -> Result<u64, String> {
+pub fn parse_size(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_ascii_lowercase();
     let (number, unit) = lower
         .split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
@@ -34,10 +34,10 @@ mod tests {
             ("1.5k", 1536),
             ("512", 512),
         ] {
-            assert_eq!(size(text), Ok(bytes), "{text}");
+            assert_eq!(parse_size(text), Ok(bytes), "{text}");
         }
         for text in ["", "G", "-1G", "1X", "1GG", "1.2.3", "99999999999T", "1é"] {
-            assert!(size(text).is_err(), "{text}");
+            assert!(parse_size(text).is_err(), "{text}");
         }
     }
 }

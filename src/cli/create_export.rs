@@ -55,7 +55,7 @@ pub struct CreateArgs {
     #[arg(long, value_enum)]
     model: Option<Model>,
     /// The capacity, such as 64M or 10GB: at most the model's capacity, or up to 64 TiB with --profile
-    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::parse_size)]
     capacity: Option<u64>,
     /// Which commands and behavior the drive has [default: ssd400s]
     #[arg(long, value_enum)]

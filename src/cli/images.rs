@@ -164,7 +164,7 @@ pub struct MicrocodeArgs {
     #[arg(long, value_name = "S")]
     revision: String,
     /// The file's size: a multiple of 4 KiB, up to 8 MiB
-    #[arg(long, default_value = "64K", value_parser = parse::size)]
+    #[arg(long, default_value = "64K", value_parser = parse::parse_size)]
     size: u64,
 }
 

@@ -10,7 +10,7 @@ use crate::tasks::alteration::DataPatch;
 use crate::tasks::fault::Effect;
 use crate::unit::staging::HealthSetting;
 
-pub use crate::units::size;
+pub use crate::units::parse_size;
 
 type ParseResult<T> = Result<T, String>;
 
@@ -81,7 +81,7 @@ fn number(text: &str) -> Option<u64> {
 
 pub fn count(text: &str) -> ParseResult<u64> {
     number(text)
-        .or(size(text).ok())
+        .or(parse_size(text).ok())
         .ok_or_else(|| "expected a number such as 36, 0x24 or 4K".into())
 }
 

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::drive::{DriveReport, ImageReport, ReservationReport, SnapshotInfo};
 use crate::error::{AtPath, Result};
 use crate::shelf::EnclosureReport;
-use crate::terminal::{escape_controls, quoted};
+use crate::terminal::{escape_controls, escape_controls_in_strings};
 
 /// The name that stands for stdout in an [`Error::File`](crate::Error::File).
 pub fn stdout_path() -> &'static Path {
@@ -27,7 +27,7 @@ pub fn line(text: &str) -> Result<()> {
 }
 
 fn json_text(text: serde_json::Result<String>) -> Result<()> {
-    let text = quoted(&text.at(stdout_path())?);
+    let text = escape_controls_in_strings(&text.at(stdout_path())?);
     bytes(format!("{text}\n").as_bytes())
 }
 

@@ -18,7 +18,7 @@ use super::detect::{FileKind, HEAD_LEN, detect_format};
 use super::footer::{FOOTER_LEN, FooterKind};
 use super::headers::parse_padded;
 use crate::error::{AtPath, Result, refuse};
-use crate::new_file::folder_of;
+use crate::new_file::parent_dir;
 use crate::scsi::field::to_usize;
 
 /// An open regular file or block device.
@@ -52,7 +52,7 @@ impl InputFile {
     /// Creates an empty temporary file in the directory of `image`. The file has no name, so it disappears when the
     /// process exits.
     pub fn temporary_beside(image: &Path) -> Result<Self> {
-        let folder = folder_of(image);
+        let folder = parent_dir(image);
         let file = tempfile::tempfile_in(folder).at(folder)?.into();
         Ok(Self { name: folder.to_owned(), file, len: 0, is_temporary: true })
     }

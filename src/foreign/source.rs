@@ -15,7 +15,7 @@ use super::stream::{InputStream, SizeLimit};
 use super::{qemu_img, truncation};
 use crate::error::{AtPath, Error, Result, refuse};
 use crate::image::nonzero_runs;
-use crate::new_file::folder_of;
+use crate::new_file::parent_dir;
 
 /// An allowance for the tables and the padding of a container, which matters for a small disk.
 const CONTAINER_OVERHEAD: u64 = 64 << 20;
@@ -160,14 +160,14 @@ impl ImportOptions<'_> {
         let (name, raw) = (self.name(), InputFile::temporary_beside(self.image)?);
         // A pipe has no meaningful directory, so relative names are resolved against the current directory.
         let is_named = !is_stdio(self.from) && self.from.is_file();
-        let folder = if is_named { folder_of(self.from) } else { Path::new(".") };
+        let folder = if is_named { parent_dir(self.from) } else { Path::new(".") };
         let chain = BackingChain::open(input, container, folder, allowed)?;
         let len = qemu_img::disk_len(&chain, name)?;
         self.check_fits(len)?;
         qemu_img::check(&chain)?;
         truncation::check(&chain)?;
         qemu_img::convert(&chain, name, len, &raw, self.progress)?;
-        raw.remeasure(folder_of(self.image))
+        raw.remeasure(parent_dir(self.image))
     }
 
     fn check_fits(&self, len: u64) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Input, assert_state_is_sound, ephemeral, template};
+use super::{FuzzInput, assert_state_round_trips, ephemeral_options, template_image};
 use crate::scsi::Cdb;
 use crate::scsi::wire::block_cdbs::BlockCdb32;
 use crate::scsi::wire::primary_cdbs::SERVICE_ACTION;
@@ -12,9 +12,9 @@ use crate::{
 };
 
 pub fn commands(bytes: &[u8]) {
-    let mut input = Input(bytes);
+    let mut input = FuzzInput(bytes);
     let choice = input.byte();
-    let drive = Drive::open(template(choice), &ephemeral(choice)).unwrap();
+    let drive = Drive::open(template_image(choice), &ephemeral_options(choice)).unwrap();
     let rows = crate::commands::table::all_rows(drive.info().unwrap().personality, true);
     let nexuses: Vec<Nexus> = Nexus::all().take(3).collect();
     let mut last_data_in = Vec::new();
@@ -55,7 +55,7 @@ pub fn commands(bytes: &[u8]) {
             last_data_in = response.data;
         }
     }
-    assert_state_is_sound(&drive);
+    assert_state_round_trips(&drive);
 }
 
 /// Gives the command its buffers, and returns their length. The parameter list may be the last data that the drive
@@ -63,9 +63,9 @@ pub fn commands(bytes: &[u8]) {
 fn with_buffers(
     command: ScsiCommand,
     last_data_in: &[u8],
-    input: &mut Input,
+    input: &mut FuzzInput,
 ) -> (ScsiCommand, usize) {
-    let (form, len) = (input.byte(), input.word());
+    let (form, len) = (input.byte(), input.u16_le());
     let command = match form >> 4 {
         0xc => command.protection_out(input.bytes(16)).protection_in(len % 64),
         0xd => command.attribute(input.pick(&[
@@ -83,7 +83,7 @@ fn with_buffers(
         _ => vec![0; len],
     };
     for _ in 0..input.byte() % 16 {
-        if let Some(at) = input.word().checked_rem(list.len()) {
+        if let Some(at) = input.u16_le().checked_rem(list.len()) {
             list[at] ^= input.byte();
         }
     }
@@ -91,10 +91,10 @@ fn with_buffers(
     (command.data_out(list), len)
 }
 
-fn inject_event(drive: &Drive, nexus: Nexus, input: &mut Input) {
+fn inject_event(drive: &Drive, nexus: Nexus, input: &mut FuzzInput) {
     use TaskManagementFunction::{ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset};
     let _ = match input.byte() % 6 {
-        0 => drive.advance_clock(Duration::from_secs(input.word() as u64)),
+        0 => drive.advance_clock(Duration::from_secs(input.u16_le() as u64)),
         1 => drive.add_bad_blocks(Extent::new(input.byte().into(), 3), input.byte() > 0x7f),
         2 => drive.link(
             input.pick(&Port::BOTH),
@@ -102,7 +102,7 @@ fn inject_event(drive: &Drive, nexus: Nexus, input: &mut Input) {
             input.pick(&[LinkAction::Up, LinkAction::Reset, LinkAction::Down]),
         ),
         3 => drive.power(input.pick(&[PowerAction::Cycle, PowerAction::LossExpected])),
-        4 => drive.advance_clock(Duration::from_millis(input.word() as u64)),
+        4 => drive.advance_clock(Duration::from_millis(input.u16_le() as u64)),
         _ => {
             drive
                 .manage(nexus, input.pick(&[ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset]));

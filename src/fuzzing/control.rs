@@ -1,11 +1,11 @@
 //! Fuzzes the control protocol: executes each line of the input as a request, with a read and a write after each.
 
-use super::{assert_state_is_sound, shelf};
+use super::{assert_state_round_trips, new_shelf};
 use crate::server::protocol::{ControlMessage, ControlRequest};
 use crate::{Effect, Nexus, ScsiCommand};
 
 pub fn control(bytes: &[u8]) {
-    let shelf = shelf(1);
+    let shelf = new_shelf(1);
     shelf.add_enclosure().unwrap();
     for message in bytes
         .split(|&byte| byte == b'\n')
@@ -27,5 +27,5 @@ pub fn control(bytes: &[u8]) {
             }
         }
     }
-    shelf.drives().iter().for_each(|(_, drive)| assert_state_is_sound(drive));
+    shelf.drives().iter().for_each(|(_, drive)| assert_state_round_trips(drive));
 }

@@ -4,7 +4,7 @@ use vhost_user_backend::{VhostUserBackend, VringT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
-use super::{Input, assert_state_is_sound, shelf};
+use super::{FuzzInput, assert_state_round_trips, new_shelf};
 use crate::Nexus;
 use crate::shelf::{TargetChange, TargetListener};
 use crate::virtio::{Backend, HistoryFile, NexusOwner, Ring};
@@ -15,8 +15,8 @@ const RING_PARTS: [u64; 3] = [0, 0x400, 0x800];
 const BUFFERS: u64 = 0x3000;
 
 pub fn framing(bytes: &[u8]) {
-    let mut input = Input(bytes);
-    let (shelf, features) = (shelf(input.byte()), input.byte());
+    let mut input = FuzzInput(bytes);
+    let (shelf, features) = (new_shelf(input.byte()), input.byte());
     let regions = [(GuestAddress(0), 0x4000), (GuestAddress(0x4000), 0xc000)];
     let memory = GuestMemoryMmap::from_ranges(&regions).unwrap();
     let put =
@@ -60,5 +60,5 @@ pub fn framing(bytes: &[u8]) {
     }
     backend.leave();
     assert!(rings.iter().all(|ring| ring.in_flight() == 0));
-    assert_state_is_sound(&shelf.drive(0).unwrap());
+    assert_state_round_trips(&shelf.drive(0).unwrap());
 }

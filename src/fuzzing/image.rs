@@ -9,7 +9,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 use zerocopy::IntoBytes;
 
-use super::{Input, create, ephemeral};
+use super::{FuzzInput, create_image, ephemeral_options};
 use crate::image::head::{HEADER_OFFSETS, SUPERBLOCK_OFFSETS, Superblock};
 use crate::image::layout::{self, SECTOR};
 use crate::image::map_log::LogRecord;
@@ -52,8 +52,9 @@ type SparseFile = (u64, Vec<(u64, Vec<u8>)>);
 /// Makes an image that has data in each of its structures.
 fn used_image(kind: usize) -> SparseFile {
     let directory = TempDir::new().unwrap();
-    let path = create(&directory, kind);
-    let drive = Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral(0) }).unwrap();
+    let path = create_image(&directory, kind);
+    let drive =
+        Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral_options(0) }).unwrap();
     drive.add_bad_blocks(Extent::new(100, 2), false).unwrap();
     drive.set(&[HealthSetting::Reserve(90)]).unwrap();
     exercise_state(&drive, 24);
@@ -99,9 +100,9 @@ fn children(parent: Piece, bytes: &[u8]) -> Vec<Piece> {
 }
 
 /// Changes `piece` or one of its descendants. Appends the changed piece to the file, and returns its new location.
-fn mutate_piece(file: &File, piece: Piece, input: &mut Input) -> Piece {
+fn mutate_piece(file: &File, piece: Piece, input: &mut FuzzInput) -> Piece {
     let mut bytes = read(file, piece.copy_offsets().next().unwrap(), piece.len as usize);
-    let (children, mutation, at) = (children(piece, &bytes), input.byte(), input.word());
+    let (children, mutation, at) = (children(piece, &bytes), input.byte(), input.u16_le());
     if !children.is_empty() && mutation % 8 != 0 {
         let (at, old) = (at % children.len(), children[at % children.len()]);
         let new = mutate_piece(file, old, input);
@@ -128,7 +129,7 @@ fn mutate_piece(file: &File, piece: Piece, input: &mut Input) -> Piece {
 }
 
 /// Changes one of these: a header or superblock, the map log, the journal, the catalog or the current root.
-fn mutate_image(file: &File, input: &mut Input) {
+fn mutate_image(file: &File, input: &mut FuzzInput) {
     let write = |places: [usize; 2], sector: &[u8]| {
         places.into_iter().for_each(|at| file.write_all_at(sector, at as u64).unwrap());
     };
@@ -174,7 +175,7 @@ fn mutate_image(file: &File, input: &mut Input) {
 
 fn check_open_and_repair(path: &Path) {
     let is_valid = crate::drive::check(path).is_ok_and(|problems| problems.is_empty());
-    let opened = Drive::open(path, &ephemeral(0));
+    let opened = Drive::open(path, &ephemeral_options(0));
     assert!(opened.is_ok() || !is_valid, "check passes an image that does not open");
     if let Ok(drive) = opened {
         drive.report(0, 1).unwrap();
@@ -193,7 +194,7 @@ pub fn image(bytes: &[u8]) {
     thread_local! {
         static IMAGES: [SparseFile; 2] = [2, 4].map(used_image);
     }
-    let (mut input, file) = (Input(bytes), tempfile::NamedTempFile::new().unwrap());
+    let (mut input, file) = (FuzzInput(bytes), tempfile::NamedTempFile::new().unwrap());
     IMAGES.with(|images| {
         let (len, runs) = &images[usize::from(input.byte() % 2)];
         file.as_file().set_len(*len).unwrap();

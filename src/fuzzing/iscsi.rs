@@ -7,7 +7,7 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use super::{Input, assert_state_is_sound, shelf};
+use super::{FuzzInput, assert_state_round_trips, new_shelf};
 use crate::Port;
 use crate::iscsi::{ChapSecrets, IscsiConnection, NetworkEntity, serve, target_names};
 
@@ -39,12 +39,12 @@ fn append_pdu(stream: &mut Vec<u8>, mut header: [u8; 48], ahs: &[u8], data: &[u8
     stream.resize(stream.len().next_multiple_of(4), 0);
 }
 
-fn random_keys(input: &mut Input) -> String {
+fn random_keys(input: &mut FuzzInput) -> String {
     (0..input.byte() % 4).map(|_| format!("{}\0", input.pick(&KEYS))).collect()
 }
 
 /// Appends requests whose fields are small or plausible, because most other values close the connection at once.
-fn append_requests(input: &mut Input, stream: &mut Vec<u8>) {
+fn append_requests(input: &mut FuzzInput, stream: &mut Vec<u8>) {
     let mut cmd_sn = 0u8;
     while !input.0.is_empty() && stream.len() < 100_000 {
         let mut header = [0; 48];
@@ -78,8 +78,8 @@ fn append_requests(input: &mut Input, stream: &mut Vec<u8>) {
 }
 
 pub fn iscsi(bytes: &[u8]) {
-    let mut input = Input(bytes);
-    let (shelf, style) = (shelf(input.byte()), input.byte());
+    let mut input = FuzzInput(bytes);
+    let (shelf, style) = (new_shelf(input.byte()), input.byte());
     let mut secrets = ChapSecrets::default();
     secrets.add("initiator a twelve-letters").unwrap();
     let sessions = crate::iscsi::SessionOptions {
@@ -116,5 +116,5 @@ pub fn iscsi(bytes: &[u8]) {
         serve(&network, Port::A, ([127, 0, 0, 1], 3260).into(), &connection, || ());
         connection.shut_down();
     });
-    assert_state_is_sound(&shelf.drive(0).unwrap());
+    assert_state_round_trips(&shelf.drive(0).unwrap());
 }

@@ -26,9 +26,9 @@ use crate::{CreateOptions, Drive, OpenOptions, Personality, ProtectionType};
 
 /// Reads values from the fuzzer's bytes. After the last byte, `byte` returns zeros and `bytes` returns an empty
 /// slice.
-struct Input<'a>(&'a [u8]);
+struct FuzzInput<'a>(&'a [u8]);
 
-impl Input<'_> {
+impl FuzzInput<'_> {
     fn bytes(&mut self, len: usize) -> &[u8] {
         self.0.split_off(..len.min(self.0.len())).unwrap_or_default()
     }
@@ -37,7 +37,7 @@ impl Input<'_> {
         self.bytes(1).first().copied().unwrap_or(0)
     }
 
-    fn word(&mut self) -> usize {
+    fn u16_le(&mut self) -> usize {
         u16::from_le_bytes([self.byte(), self.byte()]).into()
     }
 
@@ -57,7 +57,7 @@ const DRIVE_KINDS: [(Personality, u16, ProtectionType); 6] = [
 ];
 
 /// Creates a 1 MiB image of the drive `DRIVE_KINDS[kind]`.
-fn create(directory: &TempDir, kind: usize) -> PathBuf {
+fn create_image(directory: &TempDir, kind: usize) -> PathBuf {
     let (personality, block_size, protection) = DRIVE_KINDS[kind];
     let (capacity, block_size, serial) = (Some(1 << 20), Some(block_size), Some("FUZZ".into()));
     let options = CreateOptions {
@@ -75,18 +75,18 @@ fn create(directory: &TempDir, kind: usize) -> PathBuf {
 
 /// Returns the image of a new drive, whose kind `choice` selects. The image is reused by later runs on this thread,
 /// so open it only with [`ephemeral_options`].
-fn template(choice: u8) -> PathBuf {
+fn template_image(choice: u8) -> PathBuf {
     thread_local! {
         static DIRECTORY: TempDir = TempDir::new().unwrap();
     }
     let kind = usize::from(choice) % DRIVE_KINDS.len();
     DIRECTORY.with(|directory| {
         let path = directory.path().join(kind.to_string());
-        if path.exists() { path } else { create(directory, kind) }
+        if path.exists() { path } else { create_image(directory, kind) }
     })
 }
 
-fn ephemeral(choice: u8) -> OpenOptions {
+fn ephemeral_options(choice: u8) -> OpenOptions {
     OpenOptions {
         ephemeral: true,
         simulated_clock: true,
@@ -96,14 +96,14 @@ fn ephemeral(choice: u8) -> OpenOptions {
 }
 
 /// Returns a shelf with one ephemeral drive.
-fn shelf(choice: u8) -> Arc<Shelf> {
-    let shelf = Shelf::new(ephemeral(choice), || ());
-    shelf.add(&template(choice), None).unwrap();
+fn new_shelf(choice: u8) -> Arc<Shelf> {
+    let shelf = Shelf::new(ephemeral_options(choice), || ());
+    shelf.add(&template_image(choice), None).unwrap();
     shelf
 }
 
 /// Asserts that the drive can save its current state and load that state again.
-fn assert_state_is_sound(drive: &Drive) {
+fn assert_state_round_trips(drive: &Drive) {
     let name = "the state at the end";
     let _ = drive.delete_snapshot(name);
     drive.create_snapshot(name).unwrap();

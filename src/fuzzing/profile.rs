@@ -4,7 +4,7 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::assert_state_is_sound;
+use super::assert_state_round_trips;
 use crate::capture::{DriveResponses, QueryReply, query_drive, read_dump, to_profile};
 use crate::profile::library::BUILT_IN;
 use crate::{CreateOptions, Drive, Nexus, OpenOptions, ScsiCommand};
@@ -48,7 +48,7 @@ fn exercise_profile(text: &[u8]) -> crate::Result<()> {
     // WRITE (6) of one block. The data is long enough for the largest block length.
     drive.execute(Nexus::default(), ScsiCommand::new(&[0x0a, 0, 0, 0, 1]).data_out([1; 4224]));
     drive.advance_clock(std::time::Duration::from_secs(100)).unwrap();
-    assert_state_is_sound(&drive);
+    assert_state_round_trips(&drive);
     Ok(())
 }
 

@@ -36,7 +36,7 @@ impl From<&[u8]> for TomlValue {
 
 /// Quotes a string. Every JSON string is also a valid TOML basic string.
 fn quote_string(text: &str) -> String {
-    terminal::quoted(&serde_json::Value::from(text).to_string())
+    terminal::escape_controls_in_strings(&serde_json::Value::from(text).to_string())
 }
 
 /// Quotes a key unless it can be written bare.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::new_file::folder_of;
+use crate::new_file::parent_dir;
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SocketHistory {
@@ -35,7 +35,7 @@ fn write(path: &Path, history: &SocketHistory) -> io::Result<()> {
     if *history == SocketHistory::default() {
         return std::fs::remove_file(path);
     }
-    let temporary = tempfile::NamedTempFile::new_in(folder_of(path))?;
+    let temporary = tempfile::NamedTempFile::new_in(parent_dir(path))?;
     serde_json::to_writer(&temporary, history)?;
     Ok(temporary.persist(path).map(drop)?)
 }

@@ -43,7 +43,7 @@ pub fn shared_backend_arguments(bytes: u64, directory: Option<&Path>) -> Vec<OsS
 /// Returns the memory size in bytes that the user's options ask for, if any. A number without a unit is in MiB after
 /// `-m`, and in bytes after `-machine`.
 fn requested_size(options: &QemuOptions) -> Result<Option<u64>> {
-    let is_nonzero = |text: &&str| parse::size(text) != Ok(0);
+    let is_nonzero = |text: &&str| parse::parse_size(text) != Ok(0);
     let (text, default_unit) = match (
         options.last("memory", "size").filter(is_nonzero),
         options.last("machine", "memory.size"),
@@ -55,9 +55,9 @@ fn requested_size(options: &QemuOptions) -> Result<Option<u64>> {
     let bytes = match text.strip_prefix("0x").map(|digits| u64::from_str_radix(digits, 16)) {
         Some(bytes) => bytes.ok().filter(|_| default_unit.is_empty()),
         None if text.ends_with(|last: char| last.is_ascii_digit()) => {
-            parse::size(&format!("{text}{default_unit}")).ok()
+            parse::parse_size(&format!("{text}{default_unit}")).ok()
         }
-        None => parse::size(text).ok(),
+        None => parse::parse_size(text).ok(),
     };
     match bytes {
         Some(bytes @ 1..0x100_0000_0000_0000) => Ok(Some(bytes)),

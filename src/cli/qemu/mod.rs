@@ -30,7 +30,7 @@ pub struct QemuArgs {
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(..i64::from(Nexus::HOSTS)))]
     host: u8,
     /// The VM's memory size; the printed arguments share this memory with the server
-    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse::size)]
+    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse::parse_size)]
     memory: u64,
     /// Let the guest send protection information separately from the data (DIX)
     #[arg(long)]

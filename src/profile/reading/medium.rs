@@ -102,9 +102,8 @@ pub fn blocks(profile: &mut Profile, node: &TomlNode, _: &mut Findings) -> LineR
 
 pub fn capacity(profile: &mut Profile, node: &TomlNode, _: &mut Findings) -> LineResult<()> {
     let bytes = match &node.value {
-        TomlValue::Text(text) => {
-            units::size(text).map_err(|cause| node.message(format_args!("is invalid: {cause}")))?
-        }
+        TomlValue::Text(text) => units::parse_size(text)
+            .map_err(|cause| node.message(format_args!("is invalid: {cause}")))?,
         _ => node.number(0..=u64::MAX)?,
     };
     set_capacity(profile, node, bytes)
