@@ -17,10 +17,10 @@ mod capture;
 #[doc(hidden)]
 pub mod cli;
 mod commands;
+mod disk_formats;
 mod drive;
 mod error;
 mod flash;
-mod foreign;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -40,6 +40,7 @@ mod unit;
 mod units;
 mod virtio;
 
+pub use disk_formats::SourceFormat;
 pub use drive::{
     CommandCounters, CreateOptions, Drive, DrivePowerCondition, DriveState, DriveStatus,
     HealthStatus, ImageStatus, LinkAction, NexusStatus, PendingCommand, PortStatus, PowerAction,
@@ -47,7 +48,6 @@ pub use drive::{
     TraceReceiver,
 };
 pub use error::{Error, ErrorKind, Result};
-pub use foreign::SourceFormat;
 pub use profile::personality::{Model, Personality};
 pub use scsi::protection::ProtectionType;
 pub use scsi::{
@@ -57,12 +57,12 @@ pub use scsi::{
 pub use shelf::{Enclosure, Part as EnclosurePart, PartChange};
 pub use state::alua::AluaState;
 pub use state::readiness::StartupOutcome;
-pub use tasks::alteration::DataPatch;
+pub use tasks::data_in_change::DataPatch;
 pub use tasks::fault::{Class as CommandClass, Effect as FaultEffect, Fault};
-pub use tasks::faults::Rule as FaultRule;
+pub use tasks::fault_rules::Rule as FaultRule;
 pub use tasks::manager::OpenOptions;
 pub use tasks::pattern::CdbPattern;
-pub use unit::staging::HealthSetting;
+pub use unit::inject::HealthSetting;
 
 // The older names of public types. Each is a re-export and not a type alias, so that `use sassd::Supply::*` compiles.
 

@@ -19,7 +19,7 @@ const LAYERS: [&str; 18] = [
     "unit",
     "state",
     "profile",
-    "foreign",
+    "disk_formats",
     "flash",
     "image",
     "scsi",

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 
 use super::responses::{log_list_entry_len, mode_page_header, split_mode_pages};
 use crate::scsi::PageCode;
-use crate::scsi::answers::is_complete_list;
+use crate::scsi::responses::is_complete_list;
 use crate::scsi::wire::capacity::{ReadCapacity10, ReadCapacity16};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::log::LogPageHeader;

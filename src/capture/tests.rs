@@ -3,7 +3,7 @@
 use tempfile::TempDir;
 
 use super::*;
-use crate::profile::library::find;
+use crate::profile::built_in::find;
 use crate::{CreateOptions, Drive, Nexus, OpenOptions, ScsiCommand};
 
 fn create_drive(directory: &TempDir, name: &str, options: &CreateOptions) -> Drive {

@@ -7,9 +7,9 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{parse, print};
+use crate::disk_formats::{ExportFormat, SourceFormat};
 use crate::drive::{self, CreateOptions, Drive, ProgressCallback};
 use crate::error::Result;
-use crate::foreign::{ExportFormat, SourceFormat};
 use crate::profile::personality::{Model, Personality};
 use crate::scsi::protection::ProtectionType;
 

@@ -16,7 +16,7 @@ use crate::server::ControlClient;
 use crate::server::protocol::{ControlMessage, ControlRequest};
 use crate::shelf::{EnclosurePart, PartChange};
 use crate::state::alua::AluaState;
-use crate::unit::staging::HealthSetting;
+use crate::unit::inject::HealthSetting;
 
 macro_rules! example {
     ($words:literal) => {

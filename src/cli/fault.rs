@@ -8,9 +8,9 @@ use super::parse;
 use super::print::{json_name, line};
 use crate::error::Result;
 use crate::scsi::{Extent, Port, TaskManagementKind};
-use crate::tasks::alteration::DataPatch;
+use crate::tasks::data_in_change::DataPatch;
 use crate::tasks::fault::{CommandClass, Fault, FaultEffect};
-use crate::tasks::faults::FaultRule;
+use crate::tasks::fault_rules::FaultRule;
 use crate::tasks::pattern::CdbPattern;
 
 #[derive(Args)]

@@ -6,9 +6,9 @@ use crate::scsi::Extent;
 use crate::scsi::field::parse_hex;
 use crate::shelf::PartChange;
 use crate::state::readiness::StartupOutcome;
-use crate::tasks::alteration::DataPatch;
+use crate::tasks::data_in_change::DataPatch;
 use crate::tasks::fault::Effect;
-use crate::unit::staging::HealthSetting;
+use crate::unit::inject::HealthSetting;
 
 pub use crate::units::parse_size;
 

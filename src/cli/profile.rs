@@ -9,7 +9,7 @@ use super::print;
 use crate::capture::{self, DriveResponses, SgDevice};
 use crate::drive;
 use crate::error::{Error, Result, refuse};
-use crate::profile::library::{self, BUILT_IN};
+use crate::profile::built_in::{self, BUILT_IN};
 use crate::profile::text;
 
 #[derive(Subcommand)]
@@ -55,7 +55,7 @@ impl BaseProfileArg {
     /// is reported twice: as a warning on stderr, and as a comment in the profile.
     fn print_profile(&self, answers: &DriveResponses) -> Result<()> {
         let (document, notes) =
-            capture::to_profile(answers, library::find(&self.base).unwrap_or(&BUILT_IN[0]));
+            capture::to_profile(answers, built_in::find(&self.base).unwrap_or(&BUILT_IN[0]));
         for note in &notes {
             print::warning(note);
             print::line(&format!("# {note}"))?;
@@ -72,7 +72,7 @@ impl ProfileCommand {
                     built_in.text.lines().next().unwrap_or_default().trim_start_matches("# ");
                 print::line(&format!("{:<15}{summary}", built_in.name))
             }),
-            Self::Show { which } => match which.to_str().and_then(library::find) {
+            Self::Show { which } => match which.to_str().and_then(built_in::find) {
                 Some(built_in) => print::bytes(built_in.text.as_bytes()),
                 None if !which.exists() => refuse!(
                     "{which:?} is neither an image file nor a built-in profile; see `sassd profile list`"

@@ -6,8 +6,8 @@ use zerocopy::IntoBytes;
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, NextStep};
+use super::job_context::JobContext;
 use super::reserved_bytes::check_reserved;
-use super::worker::JobContext;
 use crate::profile::quirks::Quirks;
 use crate::scsi::Sense;
 use crate::scsi::field::{saturate16, to_usize};

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::copy_list::{CopyEndpoint, CopySegment, Cscd};
-use super::worker::{CopyPeer, JobContext, PeerResponse};
+use super::job_context::{CopyPeer, JobContext, PeerResponse};
 use crate::scsi::field::to_usize;
 use crate::scsi::sense::{self, Sense, SenseData};
 use crate::scsi::wire::copy::{BlockSegmentDescriptor, IdentificationCscd};

@@ -6,10 +6,10 @@ use std::ops::RangeInclusive;
 use zerocopy::IntoBytes;
 
 use super::context::HandlerContext;
-use super::failure::JobError;
 use super::job::{HandlerResult, NextStep};
+use super::job_context::JobContext;
+use super::job_error::JobError;
 use super::reserved_bytes::check_reserved;
-use super::worker::JobContext;
 use crate::image::ClearMode;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize};

@@ -3,8 +3,8 @@
 use std::mem::offset_of;
 
 use super::context::HandlerContext;
-use super::failure::JobError;
 use super::job::{HandlerResult, NextStep};
+use super::job_error::JobError;
 use super::reserved_bytes::check_reserved;
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
@@ -190,7 +190,9 @@ fn parse_pattern(
             1 << exponent
         }
         _ => {
-            return Err(invalid_parameter(at).highest_bit_of(PatternDescriptor::IP_MODIFIER).into());
+            return Err(invalid_parameter(at)
+                .highest_bit_of(PatternDescriptor::IP_MODIFIER)
+                .into());
         }
     };
     match (descriptor.flags & PatternDescriptor::RESERVED, descriptor.pattern_type) {

@@ -1,9 +1,9 @@
 //! The results of handlers and jobs. A job is the part of a command that accesses the image, without the drive's
 //! lock.
 
-use super::failure::JobError;
+use super::job_context::{Durability, JobContext};
+use super::job_error::JobError;
 use super::transfer::Transfer;
-use super::worker::{Durability, JobContext};
 use crate::scsi::{CommandResult, Sense, SenseData};
 
 pub enum Job {

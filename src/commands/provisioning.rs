@@ -7,8 +7,8 @@ use zerocopy::IntoBytes;
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, NextStep};
+use super::job_context::Durability;
 use super::transfer::{ProtectionLayout, Transfer};
-use super::worker::Durability;
 use crate::image::{BlockReader, ClearMode};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{is_zero, low32, saturate32, to_usize, with_length};

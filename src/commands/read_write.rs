@@ -2,8 +2,8 @@
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, Job, NextStep};
+use super::job_context::Durability;
 use super::transfer::Transfer;
-use super::worker::Durability;
 use crate::scsi::wire::block_cdbs::FUA;
 use crate::scsi::{Cdb, CommandResult};
 use crate::unit::defects::BlockOperation;

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, NextStep};
-use super::worker::Durability;
+use super::job_context::Durability;
 use crate::image::layout::crc;
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;

@@ -3,7 +3,7 @@
 //! A guest can change its buffers at any moment. So each block is copied first, and that one copy is
 //! checked, compared and stored.
 
-use super::failure::JobError;
+use super::job_error::JobError;
 use crate::image::{BlockReader, BlockWriter, Format};
 use crate::profile::definition::Unsupported;
 use crate::scsi::field::to_usize;

@@ -4,11 +4,11 @@
 use std::mem::offset_of;
 
 use super::context::HandlerContext;
-use super::failure::JobError;
 use super::job::{HandlerResult, NextStep};
+use super::job_context::{Durability, JobContext};
+use super::job_error::JobError;
 use super::read_write::{decode_plain_write, decode_write, durability, prepare_write};
 use super::transfer::Transfer;
-use super::worker::{Durability, JobContext};
 use crate::image::Format;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{low32, to_usize};

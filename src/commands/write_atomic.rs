@@ -3,11 +3,11 @@
 use std::mem::offset_of;
 
 use super::context::HandlerContext;
-use super::failure::JobError;
 use super::job::{HandlerResult, NextStep};
+use super::job_context::{Durability, JobContext};
+use super::job_error::JobError;
 use super::read_write::{durability, prepare_write};
 use super::transfer::Transfer;
-use super::worker::{Durability, JobContext};
 use crate::image::TornWrite;
 use crate::profile::limits::Limits;
 use crate::scsi::sense::{self, Sense, invalid_cdb};

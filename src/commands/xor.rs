@@ -2,11 +2,11 @@
 //! combined just as user data is.
 
 use super::context::HandlerContext;
-use super::failure::JobError;
 use super::job::{HandlerResult, NextStep};
+use super::job_context::{Durability, JobContext};
+use super::job_error::JobError;
 use super::read_write::durability;
 use super::transfer::{ProtectionLayout, Transfer};
-use super::worker::{Durability, JobContext};
 use crate::scsi::mode_pages::xor_control;
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::block_cdbs::{DISABLE_WRITE, XORPINFO};

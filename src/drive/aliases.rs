@@ -4,7 +4,7 @@ use super::handle::Drive;
 use crate::error::Result;
 use crate::scsi::{Nexus, Port, TaskManagementFunction, TaskManagementResponse};
 use crate::state::alua::AluaState;
-use crate::unit::staging::HealthSetting;
+use crate::unit::inject::HealthSetting;
 
 impl Drive {
     /// Another name for [`Self::task_management`].

@@ -7,7 +7,7 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::copy_target::CopyTarget;
 use super::inner::DriveInner;
-use crate::commands::worker::{CopyPeer, DriveAccess};
+use crate::commands::job_context::{CopyPeer, DriveAccess};
 use crate::image::{ErrorSequence, Image, StateUpdate, Wait};
 use crate::scsi::Nexus;
 use crate::state::medium::{ErasureId, SavedMedium};

@@ -1,7 +1,7 @@
 //! Makes a drive look full for the benchmark, on a host machine that has no room for the data.
 
 use super::handle::Drive;
-use crate::commands::worker::DriveAccess;
+use crate::commands::job_context::DriveAccess;
 use crate::error::{AtPath, Result};
 use crate::image::Wait;
 

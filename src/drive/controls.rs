@@ -6,17 +6,17 @@ use serde::{Deserialize, Serialize};
 
 use super::clock::{MAX_TIME, YEAR};
 use super::handle::Drive;
-use crate::commands::worker::DriveAccess;
+use crate::commands::job_context::DriveAccess;
 use crate::error::{AtPath, Result, refuse};
 use crate::image::Wait;
 use crate::scsi::{Extent, Nexus, Port, Sense, sense};
 use crate::state::alua::AluaState;
 use crate::state::port::LinkState;
 use crate::tasks::fault::Fault;
-use crate::tasks::faults::FaultRule;
+use crate::tasks::fault_rules::FaultRule;
 use crate::tasks::manager::TaskManager;
 use crate::unit::Unit;
-use crate::unit::staging::HealthSetting;
+use crate::unit::inject::HealthSetting;
 
 /// What [`Drive::link`] does to a SAS link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

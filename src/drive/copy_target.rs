@@ -7,7 +7,7 @@ use zerocopy::{Immutable, IntoBytes};
 
 use super::inner::DriveInner;
 use super::submit::ScsiCommand;
-use crate::commands::worker::{CopyPeer, DriveAccess, PeerResponse};
+use crate::commands::job_context::{CopyPeer, DriveAccess, PeerResponse};
 use crate::pages::vpd;
 use crate::scsi::field::{is_zero, saturate32, to_usize};
 use crate::scsi::target::run_directly;

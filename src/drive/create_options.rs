@@ -3,19 +3,19 @@
 use std::path::PathBuf;
 
 use super::profile_file::ProfileFile;
+use crate::disk_formats::SourceFormat;
 use crate::error::{Result, refuse};
-use crate::foreign::SourceFormat;
 use crate::image::Format;
 use crate::image::layout::MAX_CAPACITY;
+use crate::profile::built_in::{base_of, find};
 use crate::profile::capacity::Capacity;
 use crate::profile::definition::Profile;
+use crate::profile::embedded::EmbeddedProfile;
 use crate::profile::identity::Identity;
-use crate::profile::kept::EmbeddedProfile;
-use crate::profile::library::{base_of, find};
 use crate::profile::personality::{MIN_CAPACITY, Model, Personality};
-use crate::scsi::answers::MAX_SERIAL_LEN;
 use crate::scsi::field::fits_ascii_field;
 use crate::scsi::protection::ProtectionType;
+use crate::scsi::responses::MAX_SERIAL_LEN;
 use crate::unit::saved::SavedState;
 
 /// The options of [`Drive::create`](crate::Drive::create). The default is the 400 GB SSD400S.B as it is sold.

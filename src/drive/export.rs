@@ -3,9 +3,9 @@
 use std::io;
 use std::path::Path;
 
+pub use crate::disk_formats::ProgressCallback;
+use crate::disk_formats::{DataCallback, ExportFormat, ExportOutput, write_qcow2};
 use crate::error::{AtPath, Result};
-pub use crate::foreign::ProgressCallback;
-use crate::foreign::{DataCallback, ExportFormat, ExportOutput, write_qcow2};
 use crate::image::{BlockReader, Image, OpenMode, Wait, nonzero_runs, to_image_error};
 use crate::profile::capacity::Capacity;
 use crate::scsi::Extent;

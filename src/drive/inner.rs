@@ -10,7 +10,7 @@ use super::clock::{Clock, to_nanos};
 use super::sync_queue::SyncQueue;
 use super::thread_pool::ThreadPool;
 use crate::commands::job::Job;
-use crate::commands::worker::DriveAccess;
+use crate::commands::job_context::DriveAccess;
 use crate::error::{AtPath, Result};
 use crate::image::{Image, Wait};
 use crate::scsi::target::{BlockingHook, run_directly};

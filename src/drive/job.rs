@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::inner::{DriveInner, ManagerGuard};
 use super::sync_queue::UnsyncedWrite;
-use crate::commands::failure::JobError;
 use crate::commands::job::{Job, NextStep};
-use crate::commands::worker::{DriveAccess, Durability, JobContext};
+use crate::commands::job_context::{DriveAccess, Durability, JobContext};
+use crate::commands::job_error::JobError;
 use crate::image::Wait;
 use crate::scsi::target::BlockingHook;
 use crate::tasks::manager::StartedJob;

@@ -6,9 +6,9 @@ use crate::commands::table::all_rows;
 use crate::error::{Result, refuse};
 use crate::image::{Image, OpenMode, to_image_error};
 use crate::pages::{log, vpd};
+use crate::profile::built_in::{self, BUILT_IN};
 use crate::profile::definition::Profile;
 use crate::profile::document::{TomlNode, unknown_name};
-use crate::profile::library::{self, BUILT_IN};
 use crate::profile::personality::Personality;
 use crate::profile::reading::Findings;
 use crate::profile::text::{self, LineMessage, LineResult};
@@ -24,7 +24,7 @@ pub struct ProfileFile {
 impl ProfileFile {
     /// Opens a built-in profile or a file. If both have the name `path`, the built-in profile wins.
     pub fn open(path: &Path) -> Result<Self> {
-        if let Some(built_in) = path.to_str().and_then(library::find) {
+        if let Some(built_in) = path.to_str().and_then(built_in::find) {
             return Ok(Self::based_on(built_in.name));
         } else if path != "-" && !path.exists() {
             let names = BUILT_IN.each_ref().map(|built_in| built_in.name).join(", ");
@@ -67,7 +67,7 @@ impl ProfileFile {
 
     /// Builds and checks the profile. Returns the profile and the warnings about it.
     pub fn build(&self) -> Result<(Profile, Vec<String>)> {
-        let built = library::build(&self.document).and_then(|(profile, findings)| {
+        let built = built_in::build(&self.document).and_then(|(profile, findings)| {
             check_commands_and_pages(&findings).map(|()| (profile, findings))
         });
         let (profile, mut findings) = built.map_err(|message| message.into_error(&self.path))?;

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
-use crate::commands::worker::DriveAccess;
+use crate::commands::job_context::DriveAccess;
 use crate::error::Result;
 use crate::image::{Image, StateUpdate};
 use crate::unit::loaded::LoadedState;

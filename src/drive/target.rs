@@ -7,7 +7,7 @@ use super::clock::to_nanos;
 use super::handle::Drive;
 use crate::image::Wait;
 use crate::pages::vpd;
-use crate::scsi::answers::split_descriptors;
+use crate::scsi::responses::split_descriptors;
 use crate::scsi::target::{BlockingHook, FunctionCallback, PolledTarget, Target};
 use crate::scsi::wire::vpd::{DEVICE_IDENTIFICATION, DesignatorHeader, body, split_designator};
 use crate::scsi::{CommandResult, IsidBinding, Nexus, Port, Task, TaskManagementFunction};

@@ -12,12 +12,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
-use crate::commands::worker::DriveAccess;
+use crate::commands::job_context::DriveAccess;
 use crate::scsi::{
     CommandResult, Extent, Nexus, Outcome, ScsiStatus, Sense, TaskManagementFunction,
     TaskManagementResponse,
 };
-use crate::tasks::faults::FaultRule;
+use crate::tasks::fault_rules::FaultRule;
 use crate::unit::trace::{TRACE_QUEUE_LEN, TimedEvent, TraceEvent};
 
 /// Receives the trace of a drive. [`Drive::trace`] makes a receiver, and dropping the receiver stops its trace.

@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::assert_state_round_trips;
 use crate::capture::{DriveResponses, QueryReply, query_drive, read_dump, to_profile};
-use crate::profile::library::BUILT_IN;
+use crate::profile::built_in::BUILT_IN;
 use crate::{CreateOptions, Drive, Nexus, OpenOptions, ScsiCommand};
 
 /// Creates a drive from a profile, checks that the output of `profile show` is a valid profile too, and sends the drive

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU16;
 use parking_lot::{Mutex, RwLock};
 
 use super::durability::commit::Metadata;
-use super::file::backing::ImageFile;
+use super::file::image_file::ImageFile;
 use super::format::catalog::Snapshot;
 use super::format::layout;
 use super::map::block_map::BlockMap;

@@ -38,7 +38,7 @@ pub use blocks::read::BlockReader;
 pub use blocks::write::{BlockWriter, TornWrite};
 pub use durability::commit::StateUpdate;
 pub use durability::writeback::ErrorSequence;
-pub use file::backing::{OpenMode, Wait};
+pub use file::image_file::{OpenMode, Wait};
 pub use format::block_format::Format;
 pub use format::layout;
 pub use format::layout::damage_error;

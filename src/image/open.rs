@@ -9,7 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::durability::commit::{Metadata, StateUpdate};
 use super::durability::replay::LogReplay;
-use super::file::backing::{ImageFile, OpenMode};
+use super::file::image_file::{ImageFile, OpenMode};
 use super::format::block_format::Format;
 use super::format::catalog::{Catalog, Snapshot};
 use super::format::head::{Head, HeadPages, Superblock};

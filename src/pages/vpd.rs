@@ -6,10 +6,10 @@ use super::vendor_vpd;
 use crate::profile::definition::Profile;
 use crate::profile::limits::Limits;
 use crate::profile::quirks::Quirks;
-use crate::scsi::answers::split_descriptors;
 use crate::scsi::field::{get, put, saturate8, saturate16, saturate32};
 use crate::scsi::mode_pages::provisioning::THRESHOLD_EXPONENT;
 use crate::scsi::protection::ProtectionType;
+use crate::scsi::responses::split_descriptors;
 use crate::scsi::wire::third_party_copy::{
     self as copy, CopyParameterLimits, GeneralCopyOperations,
 };

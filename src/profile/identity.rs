@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::built_in::for_personality;
 use super::capacity::Capacity;
 use super::definition::Profile;
-use super::kept::EmbeddedProfile;
-use super::library::for_personality;
+use super::embedded::EmbeddedProfile;
 use super::personality::{Model, Personality};
 use super::quirks::Quirks;
 use crate::flash::stable_hash;

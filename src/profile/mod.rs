@@ -3,13 +3,13 @@
 //! `text` decodes a file, `document` parses the text into a tree, and `reading` applies the tree to a built-in
 //! profile. The result is a [`definition::Profile`]. `writing` turns a tree back into TOML.
 
+pub mod built_in;
 pub mod capacity;
 pub mod commands;
 pub mod definition;
 pub mod document;
+pub mod embedded;
 pub mod identity;
-pub mod kept;
-pub mod library;
 pub mod limits;
 pub mod mode_page;
 pub mod personality;

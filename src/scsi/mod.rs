@@ -1,6 +1,5 @@
 //! SCSI definitions that have no state: CDBs, wire formats, mode page fields, sense codes, statuses and tasks.
 
-pub mod answers;
 mod block_guard;
 mod cdb;
 mod extent;
@@ -13,6 +12,7 @@ pub mod mode_pages;
 mod nexus;
 pub mod protection;
 mod reset;
+pub mod responses;
 pub mod sense;
 mod status;
 pub mod target;

@@ -13,7 +13,7 @@ use crate::scsi::Port;
 use crate::shelf::{Part, PartChange};
 use crate::state::alua::AluaState;
 use crate::tasks::fault::Fault;
-use crate::unit::staging::HealthSetting;
+use crate::unit::inject::HealthSetting;
 
 pub const MAX_LINE_LEN: usize = 64 << 10;
 

@@ -168,7 +168,7 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::profile::library::for_personality;
+    use crate::profile::built_in::for_personality;
     use crate::profile::personality::Personality;
     use crate::scsi::mode_pages::caching;
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::alteration::DataPatch;
+use super::data_in_change::DataPatch;
 use super::pattern::CdbPattern;
 use crate::commands::row::{CommandRow, CommandTable, Traits};
 use crate::error::{Result, refuse};

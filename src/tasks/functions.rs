@@ -1,6 +1,6 @@
 //! Receives task management functions, applies the fault rules to them, and sends their responses.
 
-use super::faults::{HeldFunction, HoldUntil};
+use super::fault_rules::{HeldFunction, HoldUntil};
 use super::manager::TaskManager;
 use crate::scsi::target::FunctionCallback;
 use crate::scsi::{Nexus, TaskManagementFunction, TaskManagementResponse};

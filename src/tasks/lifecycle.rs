@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::faults::HoldUntil;
+use super::fault_rules::HoldUntil;
 use super::manager::{StartedJob, TaskManager};
 use super::set::{TaskEntry, TaskState};
 use crate::commands::context::{HandlerContext, InjectedFault};
-use crate::commands::failure::JobError;
 use crate::commands::job::{Job, NextStep};
+use crate::commands::job_error::JobError;
 use crate::commands::row::{CommandRow, Traits};
 use crate::commands::table::execute_for_missing_lun;
 use crate::profile::commands::CommandSupport;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::activity::Activity;
 use super::fault::Fault;
-use super::faults::{FaultRule, FaultRules, HeldFunction, HoldUntil};
+use super::fault_rules::{FaultRule, FaultRules, HeldFunction, HoldUntil};
 use super::set::TaskSet;
 use super::timing::TimingModel;
 use crate::commands::job::Job;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::aca::AcaConditions;
 use super::fault::CommandInfo;
-use super::faults::{HoldUntil, ResponseChanges};
+use super::fault_rules::{HoldUntil, ResponseChanges};
 use crate::commands::copy;
 use crate::commands::job::NextStep;
 use crate::commands::row::{CommandRow, Traits};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::faults::HoldUntil;
+use super::fault_rules::HoldUntil;
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
 use crate::commands::row::Traits;

@@ -1,8 +1,8 @@
 //! Builds a drive's command table from its profile. Dispatch, the check for reserved bits and REPORT SUPPORTED
 //! OPERATION CODES all read this table.
 
-mod kinds;
-mod manual;
+mod row_builders;
+mod ssd400s;
 mod standard;
 
 use std::sync::OnceLock;
@@ -26,7 +26,7 @@ pub fn all_rows(personality: Personality, has_aca: bool) -> &'static [CommandRow
     static ROWS: [[OnceLock<Vec<CommandRow>>; 2]; 2] =
         [const { [const { OnceLock::new() }; 2] }; 2];
     ROWS[personality as usize][usize::from(has_aca)].get_or_init(|| {
-        let manual = manual::rows(report_commands);
+        let manual = ssd400s::rows(report_commands);
         let standard = standard::rows(manual.clone());
         let mut rows = match personality {
             Personality::Ssd400s => [standard, manual].concat(),

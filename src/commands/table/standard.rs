@@ -1,7 +1,7 @@
 //! The rows of the command table for the standard personality: the commands that SPC and SBC add to the manual's,
 //! and the CDB bits that they add to the manual's commands.
 
-use super::kinds::*;
+use super::row_builders::*;
 use crate::commands::row::{Addressing, CommandRow, Traits};
 use crate::commands::{
     cache, copy, copy_results, defects, inquiry, maintenance, provisioning, reserve, sanitize,

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use parking_lot::{MutexGuard, RwLockReadGuard};
 
 use crate::image::durability::commit::Metadata;
-use crate::image::file::backing::Wait;
+use crate::image::file::image_file::Wait;
 use crate::image::format::block_format::Format;
 use crate::image::format::layout::{
     self, CLUSTER, FIRST_CLUSTER, PATTERNED, UNMAPPED, ZEROED, cluster_offset,

@@ -7,7 +7,7 @@ use std::ops::Deref;
 
 use super::read::{BlockReader, SCRATCH, records, records_in};
 use crate::image::durability::commit::Metadata;
-use crate::image::file::backing::Wait;
+use crate::image::file::image_file::Wait;
 use crate::image::format::block_format::Format;
 use crate::image::format::layout::{self, FIRST_CLUSTER, UNMAPPED, cluster_offset};
 use crate::image::format::map_log::LogRecord;

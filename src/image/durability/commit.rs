@@ -4,7 +4,7 @@
 use std::io;
 
 use super::transaction::Transaction;
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::head::{Head, Superblock};
 use crate::image::format::layout::{JOURNAL_OFFSET, LOG_OFFSET, damage_error};
 use crate::image::format::map_log::LogRecord;

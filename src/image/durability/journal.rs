@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::image::file::backing::Wait;
+use crate::image::file::image_file::Wait;
 use crate::image::format::journal_entry::{EMPTY_HEADER, JournalEntry};
 use crate::image::format::layout::{CLUSTER, JOURNAL_OFFSET};
 use crate::image::handle::Image;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::head::Superblock;
 use crate::image::format::layout::{damage_error, is_valid_source};
 use crate::image::format::map_log::{LogRecord, MAX_RECORD_SLOTS, SLOT};

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::commit::Metadata;
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset};
 use crate::image::handle::Image;
 use crate::image::map::block_map::BlockMap;

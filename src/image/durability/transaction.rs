@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::iter::Peekable;
 
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::catalog::Catalog;
 use crate::image::format::head::{RowSet, Superblock};
 use crate::image::format::layout::{self, PAGE};

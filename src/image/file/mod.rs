@@ -1,7 +1,7 @@
 //! Access to the image file: system calls, the memory mapping and the page cache.
 
-pub mod backing;
 mod cpu_cache;
+pub mod image_file;
 mod mapped_reader;
 mod nonblocking;
 mod page_cache;

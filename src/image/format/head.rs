@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use super::layout::{CLUSTER, MAGIC, MAX_CAPACITY, MAX_SNAPSHOTS, PAGE, SECTOR, VERSION};
 use super::layout::{is_sealed, seal};
 use super::piece::{Piece, PieceRef};
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::scsi::field::{low32, to_usize};
 
 /// The file offsets of the two copies. Version 1 has only the first header and the first superblock.

@@ -11,7 +11,7 @@ use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_OFFSET, LOG_OFFSET, cluster_offset};
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::scsi::field::{low32, to_usize};
 
 pub const SLOT: usize = 16;

@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::layout::{self, CLUSTER, FIRST_CLUSTER, PAGE, cluster_offset, damage_error};
 use crate::image::bitsets::{ClusterMask, mask};
-use crate::image::file::backing::{ImageFile, Wait};
+use crate::image::file::image_file::{ImageFile, Wait};
 use crate::scsi::field::{low32, to_usize};
 
 /// The second half of a metadata cluster is a mirror of the first half.

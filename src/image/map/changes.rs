@@ -6,7 +6,7 @@ use std::io;
 
 use super::block_map::{BlockMap, MapLayer};
 use crate::image::bitsets::{PageSet, mask};
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::layout::{self, FIRST_CLUSTER, cluster_offset};
 use crate::image::format::map_log::{LogRecord, MapLog};
 use crate::image::format::root::ENTRIES_PER_LEAF;

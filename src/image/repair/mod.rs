@@ -19,7 +19,7 @@ use std::io;
 use std::path::Path;
 
 use super::durability::transaction::Transaction;
-use super::file::backing::{ImageFile, OpenMode};
+use super::file::image_file::{ImageFile, OpenMode};
 use super::format::catalog::{Catalog, Snapshot};
 use super::format::head::{HeadPages, Superblock};
 use super::format::layout::{VERSION, damage_error};

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::crc_correction::correct_one_byte;
 use super::report::RepairReport;
 use crate::image::bitsets::{ClusterMask, mask};
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::layout::{CLUSTER, PAGE, cluster_offset, damage_error, is_damage};
 use crate::image::format::piece::{MetadataKind, Piece, PieceReader};
 use crate::image::format::root::Root;

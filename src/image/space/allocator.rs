@@ -5,7 +5,7 @@ use std::io;
 
 use crate::image::bitsets::{ClusterMask, ClusterSet, PageSet, runs};
 use crate::image::durability::writeback::ErrorSequence;
-use crate::image::file::backing::ImageFile;
+use crate::image::file::image_file::ImageFile;
 use crate::image::format::layout::{CLUSTER, CLUSTER_LIMIT, FIRST_CLUSTER, PAGE, cluster_offset};
 use crate::image::format::piece::{Piece, with_mirrors};
 use crate::scsi::field::low32;

@@ -12,10 +12,10 @@ use crate::profile::commands::CommandSupport;
 use crate::profile::definition::{PageSource, Profile, Unsupported};
 use crate::profile::document::TomlNode;
 use crate::scsi::Port;
-use crate::scsi::answers::split_descriptors;
 use crate::scsi::field::{get, put};
 use crate::scsi::mode_pages::{io_hints, provisioning};
 use crate::scsi::protection::ProtectionType::{self, Type0, Type1, Type2, Type3};
+use crate::scsi::responses::split_descriptors;
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::sense::FixedSense;
 use crate::scsi::wire::vpd::{

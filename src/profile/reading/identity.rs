@@ -5,8 +5,8 @@ use super::findings::Findings;
 use crate::profile::definition::Profile;
 use crate::profile::document::{TomlNode, TomlValue};
 use crate::profile::text::LineResult;
-use crate::scsi::answers::{MAX_SERIAL_LEN, is_complete_list, logical_unit_wwn, serial_number};
 use crate::scsi::field::{fits_ascii_field, get, parse_hex};
+use crate::scsi::responses::{MAX_SERIAL_LEN, is_complete_list, logical_unit_wwn, serial_number};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::{ascii_text, read_padded, vpd};
 

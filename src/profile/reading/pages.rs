@@ -4,7 +4,7 @@ use super::findings::Findings;
 use crate::profile::definition::{PageSource, Profile};
 use crate::profile::document::{TomlNode, TomlValue};
 use crate::profile::text::LineResult;
-use crate::scsi::answers::{is_complete_list, logical_unit_wwn, serial_number};
+use crate::scsi::responses::{is_complete_list, logical_unit_wwn, serial_number};
 use crate::scsi::wire::vpd::VpdHeader;
 use crate::scsi::wire::{log, read_padded, vpd};
 use crate::scsi::{PageCode, Port};

@@ -12,7 +12,7 @@ use crate::drive::{Drive, ScsiCommand, ScsiResponse, TraceReceiver};
 use crate::error::Result;
 use crate::scsi::{Nexus, sense};
 use crate::tasks::fault::Fault;
-use crate::tasks::faults::FaultRule;
+use crate::tasks::fault_rules::FaultRule;
 
 /// An SES-3 enclosure, with a slot for each drive, two power supplies, four fans and two temperature sensors.
 pub struct Enclosure {

@@ -19,7 +19,7 @@ use crate::scsi::{
     TaskManagementResponse, sense,
 };
 use crate::tasks::fault::{CommandInfo, Fault, FaultEffect, FaultStage};
-use crate::tasks::faults::{FaultRule, FaultRules, HeldFunction, HoldUntil, ResponseChanges};
+use crate::tasks::fault_rules::{FaultRule, FaultRules, HeldFunction, HoldUntil, ResponseChanges};
 use crate::unit::trace::{TraceEvent, TraceReaders};
 
 /// A command that has arrived and has not completed.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::alteration::DataInChange;
+use super::data_in_change::DataInChange;
 use super::fault::{CommandInfo, Fault, FaultEffect, FaultStage};
 use crate::commands::context::InjectedFault;
 use crate::commands::row::CommandTable;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::built_in::build;
 use super::definition::Profile;
 use super::document::TomlNode;
-use super::library::build;
 
 /// A profile together with the document that it was built from. It is serialised as the text of the document.
 #[derive(Clone, Serialize, Deserialize)]

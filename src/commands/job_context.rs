@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::MappedMutexGuard;
 
-use super::failure::JobError;
+use super::job_error::JobError;
 use crate::image::{BlockReader, BlockWriter, ClearMode, ErrorSequence, Image, Wait};
 use crate::scsi::{CommandResult, Extent, Nexus, ScsiStatus, Sense, Task};
 use crate::state::medium::ErasureId;

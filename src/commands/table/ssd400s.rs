@@ -1,6 +1,6 @@
 //! The rows of the command table for the SSD400S.B, as its manual defines them (§16.4 to §16.63).
 
-use super::kinds::*;
+use super::row_builders::*;
 use crate::commands::row::{CommandRow, Traits};
 use crate::commands::{
     buffers, cache, defects, diagnostic, format, inquiry, logs, maintenance, modes, reserve,
