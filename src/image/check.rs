@@ -20,7 +20,7 @@ impl Image {
         drop(metadata);
         let reader = PieceReader {
             strict: true,
-            ..PieceReader::new(&self.backing, superblock.cluster_count())
+            ..PieceReader::new(&self.file, superblock.cluster_count())
         };
         let check_root = |top| {
             let saved = SavedRoot::read(reader, top, self.capacity)?;

@@ -17,7 +17,7 @@ use crate::error::Error;
 /// An open image file. Its locks must be taken in the order of the fields.
 pub struct Image {
     pub(super) path: PathBuf,
-    pub(super) backing: ImageFile,
+    pub(super) file: ImageFile,
     pub(super) capacity: u64,
     /// The format version that the file had when it was opened.
     pub(super) opened_version: u64,
@@ -50,28 +50,28 @@ impl Image {
     }
 
     pub fn disk_usage(&self) -> io::Result<u64> {
-        self.backing.disk_usage()
+        self.file.disk_usage()
     }
 
     pub fn is_ephemeral(&self) -> bool {
-        self.backing.is_ephemeral()
+        self.file.is_ephemeral()
     }
 
     /// Whether a flush waits for the host machine's disk.
     pub fn syncs(&self) -> bool {
-        self.backing.is_synced()
+        self.file.is_synced()
     }
 
     /// The current root as of the last commit. The caller must prevent commits while it uses the result.
     pub fn current_root(&self) -> SavedRoot<'_> {
         let metadata = self.metadata.lock();
-        let (reader, top) = (metadata.reader(&self.backing), metadata.head.superblock.current);
+        let (reader, top) = (metadata.reader(&self.file), metadata.head.superblock.current);
         SavedRoot { reader, capacity: self.capacity, top, root: metadata.root.clone() }
     }
 
     /// Lets reads use a memory mapping where that is faster. This installs a SIGBUS handler for the whole process.
     pub fn enable_mapped_reads(&self) {
-        self.backing.enable_mapping();
+        self.file.enable_mapping();
     }
 }
 

@@ -40,15 +40,13 @@ impl Image {
         format: Format,
         contents: StateUpdate,
     ) -> Result<Self> {
-        let backing = ImageFile::new(file, path, access)?;
+        let file = ImageFile::new(file, path, access)?;
         let head = Head { version: VERSION, capacity, superblock: Superblock::default() };
-        let (map, space) = (
-            BlockMap::erased(format, &[], capacity),
-            ClusterAllocator::new(&backing, FIRST_CLUSTER),
-        );
+        let (map, space) =
+            (BlockMap::erased(format, &[], capacity), ClusterAllocator::new(&file, FIRST_CLUSTER));
         let mut metadata = Metadata::new(head, Root::empty(format), space, MapChanges::default());
-        metadata.checkpoint(&backing, &map, contents).at(path)?;
-        Ok(Self::from_parts(path, backing, map, metadata, Vec::new()))
+        metadata.checkpoint(&file, &map, contents).at(path)?;
+        Ok(Self::from_parts(path, file, map, metadata, Vec::new()))
     }
 
     /// Opens an image, and fails if its head or its current root is damaged. Call [`Image::recover`] before any use
@@ -62,37 +60,34 @@ impl Image {
     /// Opens an image even if its current root or one copy of its head is damaged, so that its snapshots can be
     /// used.
     pub fn open_damaged(path: &Path, access: OpenMode) -> Result<Self> {
-        let backing = ImageFile::open(path, access)?;
-        let (mut head, mut head_damage) = read_head(&backing, path)?;
+        let file = ImageFile::open(path, access)?;
+        let (mut head, mut head_damage) = read_head(&file, path)?;
         // Read-only access drops the page cache too, because `sassd check` must examine what is on the disk. Version
         // 1 does not record whether it was closed cleanly.
         let may_have_lost_writes =
             head.superblock.is_open || (access == OpenMode::Exclusive && head.version < VERSION);
         if access == OpenMode::Exclusive || (access == OpenMode::ReadOnly && may_have_lost_writes) {
-            backing.drop_cache_if_stale(may_have_lost_writes).at(path)?;
-            (head, head_damage) = read_head(&backing, path)?;
+            file.drop_cache_if_stale(may_have_lost_writes).at(path)?;
+            (head, head_damage) = read_head(&file, path)?;
         }
-        let reader = PieceReader::new(&backing, head.superblock.cluster_count());
+        let reader = PieceReader::new(&file, head.superblock.cluster_count());
         let catalog = Catalog::read(reader, &head.superblock).map_err(to_image_error(path))?;
         if head.superblock.current.is_empty() {
             head.superblock.current = catalog.current;
         }
         let (map, metadata) = match load_current(reader, &head) {
             Err(error) if is_damage(&error) => {
-                let (map, metadata) = without_current(&backing, head).at(path)?;
+                let (map, metadata) = without_current(&file, head).at(path)?;
                 (map, Metadata { damage: Some(error.to_string()), ..metadata })
             }
             loaded => loaded.at(path)?,
         };
-        Ok(Self {
-            head_damage,
-            ..Self::from_parts(path, backing, map, metadata, catalog.snapshots)
-        })
+        Ok(Self { head_damage, ..Self::from_parts(path, file, map, metadata, catalog.snapshots) })
     }
 
     fn from_parts(
         path: &Path,
-        backing: ImageFile,
+        file: ImageFile,
         mut map: BlockMap,
         metadata: Metadata,
         snapshots: Vec<Snapshot>,
@@ -100,7 +95,7 @@ impl Image {
         map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         Self {
             path: path.into(),
-            backing,
+            file,
             capacity: metadata.head.capacity,
             opened_version: metadata.head.version,
             head_damage: None,
@@ -131,20 +126,20 @@ impl Image {
     }
 
     fn try_prepare_for_changes(&self) -> io::Result<()> {
-        let (backing, mut metadata) = (&self.backing, self.metadata.lock());
-        if metadata.space.file_len() > backing.len()? {
-            backing.set_len(metadata.space.file_len())?;
+        let (file, mut metadata) = (&self.file, self.metadata.lock());
+        if metadata.space.file_len() > file.len()? {
+            file.set_len(metadata.space.file_len())?;
         }
-        if backing.is_ephemeral() {
+        if file.is_ephemeral() {
             return Ok(());
         }
         // An old record behind a gap in the log would become valid again once new records filled the gap.
         let remaining = metadata.changes.log.remaining_range();
         if !remaining.is_empty() && metadata.damage.is_none() {
-            backing.punch_hole(remaining.start, remaining.end - remaining.start)?;
+            file.punch_hole(remaining.start, remaining.end - remaining.start)?;
         }
         let superblock = metadata.head.superblock;
-        metadata.switch_superblock(backing, Superblock { is_open: true, ..superblock })?;
+        metadata.switch_superblock(file, Superblock { is_open: true, ..superblock })?;
         drop(metadata);
         self.upgrade_head()?;
         // On a full disk the log may have to stay unconfirmed. The sweep then keeps the pages that a crash would
@@ -157,21 +152,21 @@ impl Image {
     pub fn close(&self) {
         let mut metadata = self.metadata.lock();
         if metadata.head.superblock.is_open
-            && self.backing.writeback.check_repaired().is_ok()
+            && self.file.writeback.check_repaired().is_ok()
             && !metadata.is_superblock_uncertain
         {
             // If this fails, the only effect is that the next open is slower.
             let _ = metadata
-                .write_superblock_unsynced(&self.backing, |superblock| superblock.is_open = false);
+                .write_superblock_unsynced(&self.file, |superblock| superblock.is_open = false);
         }
-        self.backing.unlock();
+        self.file.unlock();
     }
 }
 
 /// Reads and validates the head. Also describes a bad copy of the header or the superblock, if there is one.
-fn read_head(backing: &ImageFile, path: &Path) -> Result<(Head, Option<String>)> {
+fn read_head(file: &ImageFile, path: &Path) -> Result<(Head, Option<String>)> {
     let bad_image = |problem| Error::BadImage { path: path.into(), problem };
-    let (pages, len) = (HeadPages::read(backing).at(path)?, backing.len().at(path)?);
+    let (pages, len) = (HeadPages::read(file).at(path)?, file.len().at(path)?);
     let check_len = |len: u64, needed: u64| match len < needed {
         true => {
             Err(bad_image(format!("is truncated: it has {len} bytes, but needs at least {needed}")))
@@ -198,20 +193,20 @@ fn read_head(backing: &ImageFile, path: &Path) -> Result<(Head, Option<String>)>
 
 /// Loads the current root, and replays the log onto its block map.
 fn load_current(reader: PieceReader, head: &Head) -> io::Result<(BlockMap, Metadata)> {
-    let (backing, top) = (reader.backing, head.superblock.current);
+    let (file, top) = (reader.file, head.superblock.current);
     let root = Root::read(reader, top, head.capacity)?;
     let map = root.read_map(reader, head.capacity)?;
-    let mut replay = LogReplay::new(backing, &map, &head.superblock);
+    let mut replay = LogReplay::new(file, &map, &head.superblock);
     replay.run()?;
     let changes = replay.changes;
     check_no_overlap(&pieces_of_root(reader, &root, top)?, &map, changes.log.clusters())?;
-    let end = clusters_in_use(backing, Some((&map, &changes)))?;
-    Ok((map, Metadata::new(*head, root, ClusterAllocator::new(backing, end), changes)))
+    let end = clusters_in_use(file, Some((&map, &changes)))?;
+    Ok((map, Metadata::new(*head, root, ClusterAllocator::new(file, end), changes)))
 }
 
 /// An empty block map and metadata, for an image whose current root is damaged.
-fn without_current(backing: &ImageFile, head: Head) -> io::Result<(BlockMap, Metadata)> {
-    let space = ClusterAllocator::new(backing, clusters_in_use(backing, None)?);
+fn without_current(file: &ImageFile, head: Head) -> io::Result<(BlockMap, Metadata)> {
+    let space = ClusterAllocator::new(file, clusters_in_use(file, None)?);
     let metadata =
         Metadata::new(head, Root::empty(PLACEHOLDER_FORMAT), space, MapChanges::default());
     Ok((BlockMap::erased(PLACEHOLDER_FORMAT, &[], head.capacity), metadata))
@@ -220,10 +215,10 @@ fn without_current(backing: &ImageFile, head: Head) -> io::Result<(BlockMap, Met
 /// The number of clusters that the file must have. The `current` root may refer to clusters past the end of the
 /// file, because a power loss can keep a log record and lose the growth of the file that came before the record.
 pub fn clusters_in_use(
-    backing: &ImageFile,
+    file: &ImageFile,
     current: Option<(&BlockMap, &MapChanges)>,
 ) -> io::Result<u32> {
-    let mut end = low32(backing.len()?.div_ceil(CLUSTER)).max(FIRST_CLUSTER);
+    let mut end = low32(file.len()?.div_ceil(CLUSTER)).max(FIRST_CLUSTER);
     if let Some((map, changes)) = current {
         map.for_each_stored_layer(|_, layer| end = end.max(layer.source + 1));
         let referenced =

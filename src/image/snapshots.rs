@@ -29,7 +29,7 @@ impl Image {
     /// Waits until a stalled disk responds, and writes back most dirty pages. Call this before holding up commands
     /// for a snapshot operation, so that the commands have to wait only briefly.
     pub fn wait_for_disk(&self) {
-        let _ = self.metadata.lock().write_superblock_unsynced(&self.backing, |_| ());
+        let _ = self.metadata.lock().write_superblock_unsynced(&self.file, |_| ());
         let _ = self.flush(self.error_sequence());
     }
 
@@ -63,11 +63,11 @@ impl Image {
         }
         let (mut catalog, mut scan) = (Catalog::default(), None);
         let committed =
-            metadata.checkpoint_with(&self.backing, &map, contents, |transaction, _, next| {
+            metadata.checkpoint_with(&self.file, &map, contents, |transaction, _, next| {
                 snapshots.push(Snapshot { name: name.into(), created, root: next.current, row: 0 });
                 catalog = Catalog::new(snapshots);
                 transaction.store_catalog(&catalog, next)?;
-                let reader = PieceReader::new(&self.backing, transaction.reader().end);
+                let reader = PieceReader::new(&self.file, transaction.reader().end);
                 scan.insert(UsageScan::new(reader, self.capacity)).add_root(next.current)
             });
         // If the superblock is uncertain, the disk may have the snapshot although the commit failed.
@@ -87,7 +87,7 @@ impl Image {
         let row = self.find_snapshot(name)?.row;
         let mut next = Superblock { needs_full_sweep: true, ..metadata.head.superblock };
         next.deleted.insert(row);
-        retry_once(|| metadata.switch_superblock(&self.backing, next))
+        retry_once(|| metadata.switch_superblock(&self.file, next))
             .map_err(to_image_error(&self.path))?;
         self.snapshots.lock().retain(|snapshot| snapshot.row != row);
         Ok(())
@@ -96,7 +96,7 @@ impl Image {
     /// Opens the root of the snapshot `name` for reading.
     pub fn snapshot_root(&self, name: &str) -> Result<SavedRoot<'_>> {
         let (reader, top) =
-            (self.metadata.lock().reader(&self.backing), self.find_snapshot(name)?.root);
+            (self.metadata.lock().reader(&self.file), self.find_snapshot(name)?.root);
         SavedRoot::read(reader, top, self.capacity).map_err(self.to_snapshot_error(name))
     }
 
@@ -112,7 +112,7 @@ impl Image {
         let new = saved.map().map_err(self.to_snapshot_error(name))?;
         self.replace_map(new, |metadata, map, next| {
             let next = Superblock { current: saved.top, ..next };
-            retry_once(|| metadata.switch_root(&self.backing, map, saved.root.clone(), next))
+            retry_once(|| metadata.switch_root(&self.file, map, saved.root.clone(), next))
         })
         .map_err(to_image_error(&self.path))
     }
@@ -130,15 +130,15 @@ impl Image {
         state: Vec<u8>,
     ) -> io::Result<()> {
         self.repair_lost_writes()?;
-        let backing = &self.backing;
+        let file = &self.file;
         let new = BlockMap::erased(format, pattern, self.capacity).with_stamp_every(stamp_every);
         self.replace_map(new, |metadata, map, base| {
             // Reserve room for two copies of a slightly larger state, and of a root.
             let filler =
                 vec![0xff; (2 * (state.len() + to_usize(2 * PAGE))).min(to_usize(CLUSTER))];
-            let reserve = metadata.space.allocate(backing)?;
-            let erased = backing.write(cluster_offset(reserve), &filler).and_then(|()| {
-                metadata.commit(backing, map, |transaction, root, next| {
+            let reserve = metadata.space.allocate(file)?;
+            let erased = file.write(cluster_offset(reserve), &filler).and_then(|()| {
+                metadata.commit(file, map, |transaction, root, next| {
                     (root.format, root.pattern, root.map) =
                         (format, pattern.into(), Table::default());
                     root.stamp_every = stamp_every;
@@ -157,7 +157,7 @@ impl Image {
             } else {
                 Some(reserve)
             };
-            let _ = metadata.space.release_clusters(backing, unused.into_iter().collect());
+            let _ = metadata.space.release_clusters(file, unused.into_iter().collect());
             erased
         })
     }

@@ -23,7 +23,7 @@ impl Image {
         }
         metadata.head.version = VERSION;
         let superblock = metadata.head.superblock;
-        metadata.switch_superblock(&self.backing, superblock)
+        metadata.switch_superblock(&self.file, superblock)
     }
 
     /// Converts the roots. A failure is only logged: the image is valid without this step, and must work on a full
@@ -45,7 +45,7 @@ impl Image {
     /// convert.
     fn upgrade_roots(&self) -> io::Result<bool> {
         let (map, mut metadata) = (self.map.write(), self.metadata.lock());
-        let (reader, mut snapshots) = (metadata.reader(&self.backing), self.snapshots());
+        let (reader, mut snapshots) = (metadata.reader(&self.file), self.snapshots());
         let read_if_version_1 = |top| {
             SavedRoot::read(reader, top, self.capacity)
                 .ok()
@@ -61,7 +61,7 @@ impl Image {
             return Ok(false);
         }
         let mut catalog = Catalog::default();
-        let committed = metadata.commit(&self.backing, &map, |transaction, root, next| {
+        let committed = metadata.commit(&self.file, &map, |transaction, root, next| {
             // A root usually has most in common with the previous root, so the two share their pieces.
             let mut last: Option<Root> = None;
             for snapshot in &mut snapshots {

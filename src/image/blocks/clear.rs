@@ -43,20 +43,19 @@ impl BlockWriter<'_> {
     /// Gives whole entries a source that is not a cluster, and punches the clusters that only those entries used.
     fn fill_entries(&self, entries: Option<Range<usize>>, source: u32) -> io::Result<()> {
         let Some(entries) = entries else { return Ok(()) };
-        let (backing, mut metadata, mut owned) =
-            (&self.image.backing, self.lock_metadata()?, Vec::new());
+        let (file, mut metadata, mut owned) = (&self.image.file, self.lock_metadata()?, Vec::new());
         entries
             .clone()
             .for_each(|index| self.map.for_each_layer(index, |layer| owned.push(layer.source)));
         owned.retain(|&cluster| cluster >= FIRST_CLUSTER && !metadata.space.is_shared(cluster));
-        metadata.log_and_apply(backing, &self.map, &LogRecord::Fill { entries, source })?;
+        metadata.log_and_apply(file, &self.map, &LogRecord::Fill { entries, source })?;
         drop(metadata);
         // The clusters stay allocated, as holes, until the next sweep. If the record cannot be confirmed now, that
         // sweep punches them too.
         if !owned.is_empty() && self.image.confirm().is_ok() {
             owned
                 .iter()
-                .try_for_each(|&cluster| backing.punch_hole(cluster_offset(cluster), CLUSTER))?;
+                .try_for_each(|&cluster| file.punch_hole(cluster_offset(cluster), CLUSTER))?;
         }
         Ok(())
     }
@@ -80,7 +79,7 @@ impl BlockWriter<'_> {
         } else if run.is_owned && !run.is_tentative && source == UNMAPPED && may_punch {
             let [start, end] =
                 [cleared.start, cleared.end].map(|record| format.record_offset(record) as u64);
-            self.image.backing.punch_hole(
+            self.image.file.punch_hole(
                 cluster_offset(run.source) + start,
                 if is_whole_entry { CLUSTER } else { end - start },
             )
@@ -90,7 +89,7 @@ impl BlockWriter<'_> {
             let (index, slices) =
                 (span.index, span.with_records(whole_slices.clone()).slices(format));
             let record = LogRecord::Move { index, slices, source, checksums: Vec::new() };
-            self.lock_metadata()?.log_and_apply(&self.image.backing, &self.map, &record)?;
+            self.lock_metadata()?.log_and_apply(&self.image.file, &self.map, &record)?;
             write(cleared.start..whole_slices.start)
                 .and_then(|()| write(whole_slices.end..cleared.end))
         }

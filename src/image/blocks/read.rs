@@ -90,7 +90,7 @@ impl BlockReader<'_> {
             (source >= FIRST_CLUSTER)
                 .then(|| cluster_offset(source) + self.format().record_offset(span.first) as u64)
         };
-        self.image.backing.prefetch(lbas.filter_map(offset));
+        self.image.file.prefetch(lbas.filter_map(offset));
     }
 
     /// Reads blocks of a plain format straight into `buffer`.
@@ -115,7 +115,7 @@ impl BlockReader<'_> {
                 })?,
                 cluster => {
                     let offset = cluster_offset(cluster) + run.span.first * block_len as u64;
-                    self.image.backing.read_into(offset, buffer, range, self.wait)?;
+                    self.image.file.read_into(offset, buffer, range, self.wait)?;
                 }
             }
             Ok(())
@@ -151,7 +151,7 @@ impl BlockReader<'_> {
         if !run.is_tentative {
             let bytes = run.span.bytes(self.format());
             let offset = cluster_offset(run.source) + bytes.start as u64;
-            return self.image.backing.read(offset, &mut scratch[bytes], self.wait);
+            return self.image.file.read(offset, &mut scratch[bytes], self.wait);
         }
         let bytes = self.format().bytes_of(run.span.slices(self.format()));
         match self.read_slices(run, &mut scratch[bytes.clone()]) {
@@ -169,7 +169,7 @@ impl BlockReader<'_> {
     pub(super) fn read_slices(&self, run: BlockRun, bytes: &mut [u8]) -> io::Result<()> {
         let (format, slices) = (self.format(), run.span.slices(self.format()));
         let offset = cluster_offset(run.source) + format.bytes_of(slices.clone()).start as u64;
-        self.image.backing.read(offset, bytes, self.wait)?;
+        self.image.file.read(offset, bytes, self.wait)?;
         let matches =
             |(slice, bytes)| self.map.accepts_checksum(run.span.index, slice, layout::crc(bytes));
         if !run.is_tentative || slices.zip(bytes.chunks(format.slice_len())).all(matches) {
@@ -222,7 +222,7 @@ impl BlockReader<'_> {
             let (start, bytes) = (cluster_offset(source), span.bytes(format));
             let data = self
                 .image
-                .backing
+                .file
                 .first_data_range(start + bytes.start as u64..start + bytes.end as u64)?;
             if let Some(data) = data {
                 let (slice_len, per_slice) =

@@ -34,7 +34,7 @@ impl Image {
     pub fn writer(&self, wait: Wait) -> io::Result<BlockWriter<'_>> {
         match wait {
             Wait::Allowed => drop(self.repair_lost_writes()),
-            Wait::Never if self.backing.writeback.check_repaired().is_ok() => {}
+            Wait::Never if self.file.writeback.check_repaired().is_ok() => {}
             Wait::Never => return Err(ErrorKind::WouldBlock.into()),
         }
         self.reader(wait).map(BlockWriter)
@@ -64,7 +64,7 @@ impl BlockWriter<'_> {
             done = range.end;
             if let Some(cluster) = self.in_place_cluster(span)? {
                 let offset = cluster_offset(cluster) + span.first * format.block_len() as u64;
-                self.image.backing.write_from(offset, buffer, range)?;
+                self.image.file.write_from(offset, buffer, range)?;
                 continue;
             }
             SCRATCH.with_borrow_mut(|scratch| {
@@ -166,7 +166,7 @@ impl BlockWriter<'_> {
     /// new cluster. That is safe even if the write fails, because a free cluster reads the same as unmapped blocks.
     #[inline]
     fn in_place_cluster(&self, span: EntrySpan) -> io::Result<Option<u32>> {
-        let (map, backing, index) = (&self.map, &self.image.backing, span.index);
+        let (map, file, index) = (&self.map, &self.image.file, span.index);
         if let Some(cluster) = map.owned_cluster(index) {
             return Ok(Some(cluster));
         } else if !map.has_only_source(index, UNMAPPED) {
@@ -177,13 +177,13 @@ impl BlockWriter<'_> {
         }
         let mut metadata = self.lock_metadata()?;
         if map.has_only_source(index, UNMAPPED) {
-            let source = metadata.space.allocate(backing)?;
+            let source = metadata.space.allocate(file)?;
             let mapped = metadata.log_and_apply(
-                backing,
+                file,
                 map,
                 &LogRecord::Fill { entries: index..index + 1, source },
             );
-            mapped.inspect_err(|_| drop(metadata.space.release_clusters(backing, vec![source])))?;
+            mapped.inspect_err(|_| drop(metadata.space.release_clusters(file, vec![source])))?;
         }
         Ok(map.owned_cluster(index))
     }
@@ -191,13 +191,13 @@ impl BlockWriter<'_> {
     /// Writes `span`, whose records are at their cluster offsets in `scratch`.
     fn write_span(&self, span: EntrySpan, scratch: &mut [u8]) -> io::Result<()> {
         let in_place = |cluster, span: EntrySpan, scratch: &[u8]| {
-            let (backing, bytes) = (&self.image.backing, span.bytes(self.format()));
+            let (file, bytes) = (&self.image.file, span.bytes(self.format()));
             let offset = cluster_offset(cluster) + bytes.start as u64;
             // Reserve the space first. A full disk stops a write between two pages, which could be inside a record.
             if self.format().needs_journal() {
-                backing.reserve(offset, bytes.len() as u64)?;
+                file.reserve(offset, bytes.len() as u64)?;
             }
-            backing.write(offset, &scratch[bytes])
+            file.write(offset, &scratch[bytes])
         };
         if let Some(cluster) = self.in_place_cluster(span)? {
             return in_place(cluster, span, scratch);
@@ -263,20 +263,19 @@ impl BlockWriter<'_> {
 
     fn write_slices(&self, run: BlockRun, cluster: u32, bytes: &[u8]) -> io::Result<()> {
         let start = self.format().bytes_of(run.span.slices(self.format())).start;
-        self.image.backing.write(cluster_offset(cluster) + start as u64, bytes)
+        self.image.file.write(cluster_offset(cluster) + start as u64, bytes)
     }
 
     /// Writes slices that are shared or have no cluster to a cluster that belongs to the entry alone, and logs the
     /// move.
     fn move_slices(&self, metadata: &mut Metadata, run: BlockRun, bytes: &[u8]) -> io::Result<()> {
-        let (backing, existing) =
-            (&self.image.backing, self.map.owned_layer_cluster(run.span.index));
-        let cluster = existing.map_or_else(|| metadata.space.allocate(backing), Ok)?;
+        let (file, existing) = (&self.image.file, self.map.owned_layer_cluster(run.span.index));
+        let cluster = existing.map_or_else(|| metadata.space.allocate(file), Ok)?;
         let moved = self.write_slices(run, cluster, bytes).and_then(|()| {
-            metadata.log_and_apply(backing, &self.map, &self.move_record(run, cluster, bytes))
+            metadata.log_and_apply(file, &self.map, &self.move_record(run, cluster, bytes))
         });
         if moved.is_err() && existing.is_none() {
-            let _ = metadata.space.release_clusters(backing, vec![cluster]);
+            let _ = metadata.space.release_clusters(file, vec![cluster]);
         }
         moved
     }
@@ -288,13 +287,13 @@ impl BlockWriter<'_> {
         run: BlockRun,
         bytes: &[u8],
     ) -> io::Result<()> {
-        let (backing, mut record) = (&self.image.backing, self.move_record(run, run.source, bytes));
-        let position = metadata.append_to_log(backing, &self.map, &record)?;
+        let (file, mut record) = (&self.image.file, self.move_record(run, run.source, bytes));
+        let position = metadata.append_to_log(file, &self.map, &record)?;
         let written = self.write_slices(run, run.source, bytes);
         if let (Err(_), LogRecord::Move { slices, checksums, .. }) = (&written, &mut record) {
             // After a failure, only the slices that the write has reached get their new checksums.
             let was_written = |(slice, new): &(u32, &u32)| {
-                slice_checksum(backing, &self.map, run.source, *slice)
+                slice_checksum(file, &self.map, run.source, *slice)
                     .is_ok_and(|found| found == **new)
             };
             checksums.truncate(slices.clone().zip(&*checksums).take_while(was_written).count());

@@ -53,8 +53,8 @@ impl Metadata {
         }
     }
 
-    pub fn reader<'a>(&self, backing: &'a ImageFile) -> PieceReader<'a> {
-        PieceReader::new(backing, self.space.end())
+    pub fn reader<'a>(&self, file: &'a ImageFile) -> PieceReader<'a> {
+        PieceReader::new(file, self.space.end())
     }
 
     /// Fails if the current root is damaged.
@@ -65,37 +65,37 @@ impl Metadata {
     /// Appends `record` to the log, and then applies it to `map`.
     pub fn log_and_apply(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         map: &BlockMap,
         record: &LogRecord,
     ) -> io::Result<()> {
-        let position = self.append_to_log(backing, map, record)?;
-        self.changes.apply(map, record, position, !backing.is_ephemeral());
+        let position = self.append_to_log(file, map, record)?;
+        self.changes.apply(map, record, position, !file.is_ephemeral());
         Ok(())
     }
 
     /// Appends `record` to the log without applying it, and returns its position.
     pub fn append_to_log(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         map: &BlockMap,
         record: &LogRecord,
     ) -> io::Result<u64> {
-        if backing.is_ephemeral() {
+        if file.is_ephemeral() {
             return Ok(0);
         }
-        self.make_room_in_log(backing, map)?;
-        self.changes.log.append(backing, record, self.head.superblock.generation)
+        self.make_room_in_log(file, map)?;
+        self.changes.log.append(file, record, self.head.superblock.generation)
     }
 
-    fn make_room_in_log(&mut self, backing: &ImageFile, map: &BlockMap) -> io::Result<()> {
+    fn make_room_in_log(&mut self, file: &ImageFile, map: &BlockMap) -> io::Result<()> {
         if self.changes.log.is_full() {
-            self.checkpoint(backing, map, StateUpdate::default())?;
+            self.checkpoint(file, map, StateUpdate::default())?;
         } else if self.changes.log.needs_cluster() {
-            let cluster = self.space.allocate(backing)?;
+            let cluster = self.space.allocate(file)?;
             let (link, generation) = (LogRecord::Link(cluster), self.head.superblock.generation);
-            let linked = self.changes.log.append(backing, &link, generation);
-            linked.inspect_err(|_| drop(self.space.release_clusters(backing, vec![cluster])))?;
+            let linked = self.changes.log.append(file, &link, generation);
+            linked.inspect_err(|_| drop(self.space.release_clusters(file, vec![cluster])))?;
         }
         Ok(())
     }
@@ -103,28 +103,28 @@ impl Metadata {
     /// Commits the changes to `map`, and `contents`. This empties the log.
     pub fn checkpoint(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         map: &BlockMap,
         contents: StateUpdate,
     ) -> io::Result<()> {
-        self.checkpoint_with(backing, map, contents, |_, _, _| Ok(()))
+        self.checkpoint_with(file, map, contents, |_, _, _| Ok(()))
     }
 
     /// Like [`Self::checkpoint`]. `extra_changes` may edit the new root and superblock in the same commit.
     pub fn checkpoint_with(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         map: &BlockMap,
         contents: StateUpdate,
         extra_changes: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
         self.check_current_root()?;
         if let Some(cluster) = self.reserved_cluster.take() {
-            self.space.release_clusters(backing, vec![cluster])?;
-            self.space.sync(backing)?;
+            self.space.release_clusters(file, vec![cluster])?;
+            self.space.sync(file)?;
         }
         let changed = self.changes.dirty_leaves.clone();
-        self.commit(backing, map, |transaction, root, next| {
+        self.commit(file, map, |transaction, root, next| {
             match root.map {
                 Table::List(_) => transaction.store_map(map, root)?,
                 Table::Tree(top) => {
@@ -143,13 +143,13 @@ impl Metadata {
     /// log is discarded, so any change to `map` that the new root does not include is lost.
     pub fn commit(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         map: &BlockMap,
         change: impl FnOnce(&mut Transaction, &mut Root, &mut Superblock) -> io::Result<()>,
     ) -> io::Result<()> {
-        backing.writeback.check_repaired()?;
+        file.writeback.check_repaired()?;
         let (mut root, mut next) = (self.root.clone(), self.head.superblock);
-        let mut transaction = Transaction::new(backing, &mut self.space);
+        let mut transaction = Transaction::new(file, &mut self.space);
         if let Err(error) =
             change(&mut transaction, &mut root, &mut next).and_then(|()| transaction.sync())
         {
@@ -158,42 +158,42 @@ impl Metadata {
         }
         let Transaction { stored, replaced, .. } = transaction;
         next.file_len = self.space.file_len();
-        self.switch_root(backing, map, root, next)?;
+        self.switch_root(file, map, root, next)?;
         // The commit has succeeded even if this fails. The next sweep then frees the space.
-        let _ = self.space.replace_pieces(backing, &stored, &replaced);
+        let _ = self.space.replace_pieces(file, &stored, &replaced);
         Ok(())
     }
 
     /// Switches to the superblock `next`, whose current root is `root`, and starts an empty log.
     pub fn switch_root(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         map: &BlockMap,
         root: Root,
         next: Superblock,
     ) -> io::Result<()> {
         let generation = next.generation.wrapping_add(1);
-        self.switch_superblock(backing, Superblock { generation, confirmed: 0, ..next })?;
+        self.switch_superblock(file, Superblock { generation, confirmed: 0, ..next })?;
         (self.root, self.damage) = (root, None);
         self.changes.confirm(map, u64::MAX);
         let log = std::mem::take(&mut self.changes).log;
-        if log.position() > 0 && !backing.is_ephemeral() {
+        if log.position() > 0 && !file.is_ephemeral() {
             // Errors do not matter here, because the new generation has invalidated the old records.
-            let _ = backing.punch_hole(LOG_OFFSET, JOURNAL_OFFSET - LOG_OFFSET);
-            let _ = self.space.release_clusters(backing, log.clusters().into());
+            let _ = file.punch_hole(LOG_OFFSET, JOURNAL_OFFSET - LOG_OFFSET);
+            let _ = self.space.release_clusters(file, log.clusters().into());
         }
         Ok(())
     }
 
     /// Writes and syncs the superblock `next`. On failure, restores the old superblock, so that this process
     /// continues with the same state that the next process would find.
-    pub fn switch_superblock(&mut self, backing: &ImageFile, next: Superblock) -> io::Result<()> {
+    pub fn switch_superblock(&mut self, file: &ImageFile, next: Superblock) -> io::Result<()> {
         let old = self.head.superblock;
         let mut write_and_sync = |superblock| {
             let (since, sequence) =
-                (backing.writeback.error_sequence(), self.head.superblock.sequence);
+                (file.writeback.error_sequence(), self.head.superblock.sequence);
             self.head.superblock = Superblock { sequence, ..superblock };
-            self.head.write(backing).and_then(|()| backing.sync(since))
+            self.head.write(file).and_then(|()| file.sync(since))
         };
         let switched = write_and_sync(next);
         self.is_superblock_uncertain = switched.is_err() && write_and_sync(old).is_err();
@@ -204,12 +204,12 @@ impl Metadata {
     /// harmless if it never does.
     pub fn write_superblock_unsynced(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         change: impl FnOnce(&mut Superblock),
     ) -> io::Result<()> {
         let mut head = self.head;
         change(&mut head.superblock);
-        let written = head.write(backing);
+        let written = head.write(file);
         self.head.superblock.sequence = head.superblock.sequence;
         written.map(|()| self.head = head)
     }

@@ -30,13 +30,13 @@ impl Image {
     ) -> io::Result<()> {
         let Some(entry) = entry else { return write() };
         let _guard = self.journal_lock.lock();
-        self.backing.write(JOURNAL_OFFSET, &entry)?;
+        self.file.write(JOURNAL_OFFSET, &entry)?;
         let written = write();
-        written.and(self.backing.write(JOURNAL_OFFSET, &EMPTY_HEADER))
+        written.and(self.file.write(JOURNAL_OFFSET, &EMPTY_HEADER))
     }
 
     pub(in crate::image) fn clear_journal(&self) -> io::Result<()> {
-        if self.is_ephemeral() { Ok(()) } else { self.backing.punch_hole(JOURNAL_OFFSET, CLUSTER) }
+        if self.is_ephemeral() { Ok(()) } else { self.file.punch_hole(JOURNAL_OFFSET, CLUSTER) }
     }
 
     /// Repeats the write that the journal holds, if its entry is valid and belongs to the current medium.
@@ -45,7 +45,7 @@ impl Image {
         let format = blocks.format();
 
         let mut journal = vec![0; to_usize(CLUSTER)];
-        self.backing.read_around_bad_sectors(JOURNAL_OFFSET, &mut journal)?;
+        self.file.read_around_bad_sectors(JOURNAL_OFFSET, &mut journal)?;
         let medium_number = self.medium_number.load(Relaxed);
         let Some(entry) =
             JournalEntry::parse(&journal).filter(|entry| entry.medium_number == medium_number)

@@ -12,7 +12,7 @@ use crate::image::map::changes::{MapChanges, slice_checksum};
 use crate::scsi::field::to_usize;
 
 pub struct LogReplay<'a> {
-    backing: &'a ImageFile,
+    file: &'a ImageFile,
     map: &'a BlockMap,
     generation: u64,
     confirmed: u64,
@@ -29,9 +29,9 @@ pub struct LogReplay<'a> {
 }
 
 impl<'a> LogReplay<'a> {
-    pub fn new(backing: &'a ImageFile, map: &'a BlockMap, superblock: &Superblock) -> Self {
+    pub fn new(file: &'a ImageFile, map: &'a BlockMap, superblock: &Superblock) -> Self {
         Self {
-            backing,
+            file,
             map,
             generation: superblock.generation,
             confirmed: superblock.confirmed,
@@ -76,7 +76,7 @@ impl<'a> LogReplay<'a> {
         {
             return Ok(false);
         }
-        self.backing.read_around_bad_sectors(mirror_offset, &mut copy)?;
+        self.file.read_around_bad_sectors(mirror_offset, &mut copy)?;
         let Some((_, len)) = LogRecord::parse(&copy, generation) else { return Ok(false) };
         self.unread()?[..len].copy_from_slice(&copy[..len]);
         Ok(true)
@@ -98,7 +98,7 @@ impl<'a> LogReplay<'a> {
             let range = self.changes.log.remaining_range();
             (self.buffer, self.consumed) = (vec![0; to_usize(range.end - range.start)], 0);
             // A bad sector reads as zeros, and so shows up as an invalid record.
-            self.backing.read_around_bad_sectors(range.start, &mut self.buffer)?;
+            self.file.read_around_bad_sectors(range.start, &mut self.buffer)?;
         }
         Ok(&mut self.buffer[self.consumed..])
     }
@@ -117,7 +117,7 @@ impl<'a> LogReplay<'a> {
     }
 
     fn apply(&mut self, record: &LogRecord, position: u64) -> io::Result<()> {
-        let Self { backing, map, changes, .. } = self;
+        let Self { file, map, changes, .. } = self;
         match *record {
             LogRecord::Move { index, ref slices, source, ref checksums }
                 if position >= self.confirmed && !checksums.is_empty() =>
@@ -129,8 +129,8 @@ impl<'a> LogReplay<'a> {
                         source,
                         checksums: vec![checksum],
                     };
-                    if slice_checksum(backing, map, source, slice)? == checksum {
-                        changes.apply(map, &single_slice, position, !backing.is_ephemeral());
+                    if slice_checksum(file, map, source, slice)? == checksum {
+                        changes.apply(map, &single_slice, position, !file.is_ephemeral());
                         self.missing.remove(&(index, slice));
                     } else if map.source_of(index, slice) != source {
                         // The cluster must not be reused while the record that refers to it is in the log.

@@ -18,7 +18,7 @@ impl Image {
     /// Makes the disk hold what the image reads as, if there is an unrepaired write-back error. A failure of the
     /// repair counts as one more error.
     pub(in crate::image) fn repair_lost_writes(&self) -> io::Result<()> {
-        let tracker = &self.backing.writeback;
+        let tracker = &self.file.writeback;
         if tracker.check_repaired().is_ok() {
             return Ok(());
         }
@@ -39,27 +39,27 @@ impl Image {
         map: &mut BlockMap,
         metadata: &mut Metadata,
     ) -> io::Result<()> {
-        let (backing, tracker) = (&self.backing, &self.backing.writeback);
+        let (file, tracker) = (&self.file, &self.file.writeback);
         // The journal and the released clusters must be holes, and the error may have undone their punches.
         self.clear_journal()?;
-        metadata.space.punch_pending_free(backing)?;
+        metadata.space.punch_pending_free(file)?;
         let (mut suspects, since, len) =
-            (backing.suspect_clusters(), tracker.error_sequence(), backing.len()?);
+            (file.suspect_clusters(), tracker.error_sequence(), file.len()?);
         suspects.retain(|&cluster| cluster_offset(cluster) < len);
         let mut written = Vec::new();
         for folio in suspects
             .chunk_by(|previous, next| previous / CLUSTERS_PER_FOLIO == next / CLUSTERS_PER_FOLIO)
         {
-            rewrite_folio(backing, folio)?;
+            rewrite_folio(file, folio)?;
             written.extend(folio);
             if written.len() >= CLUSTERS_PER_SYNC || folio.last() == suspects.last() {
-                backing.sync(since)?;
+                file.sync(since)?;
                 tracker.mark_rewritten(&std::mem::take(&mut written));
             }
         }
         // The log may also have lost pages that the page cache no longer has.
         metadata.changes.needs_commit |= metadata.changes.log.position() > 0;
-        let undone = metadata.changes.undo_lost_moves(backing, map);
+        let undone = metadata.changes.undo_lost_moves(file, map);
         map.mark_shared(|cluster| metadata.space.is_shared(cluster));
         undone.map(|()| tracker.set_repaired(since))
     }
@@ -67,17 +67,17 @@ impl Image {
 
 /// Writes `clusters`, which lie in one folio, again. On ext4, a page that failed to fill a hole never fills that
 /// hole while the page stays in the cache, although later syncs succeed. So the pages are dropped first.
-fn rewrite_folio(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
+fn rewrite_folio(file: &ImageFile, clusters: &[u32]) -> io::Result<()> {
     let mut contents = Vec::new();
     for start in clusters.iter().copied().map(cluster_offset) {
         let mut bytes = vec![0; to_usize(CLUSTER)];
-        contents.push((start, backing.read_around_bad_sectors(start, &mut bytes)?, bytes));
+        contents.push((start, file.read_around_bad_sectors(start, &mut bytes)?, bytes));
     }
     let first = clusters[0] / CLUSTERS_PER_FOLIO * CLUSTERS_PER_FOLIO;
     let folio = cluster_offset(first)..cluster_offset(first + CLUSTERS_PER_FOLIO);
     // Read-ahead may hold a page for a moment, so try several times. The folio may also be larger than expected.
-    if !(0..4).any(|_| backing.drop_from_cache(folio.clone()).unwrap_or(false)) {
-        backing.drop_all_from_cache()?;
+    if !(0..4).any(|_| file.drop_from_cache(folio.clone()).unwrap_or(false)) {
+        file.drop_all_from_cache()?;
     }
     for (start, bad_pages, bytes) in contents {
         // A page with a bad sector is left alone, so that reading the page still fails.
@@ -92,9 +92,9 @@ fn rewrite_folio(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
         for run in pages.chunk_by(|previous, next| previous.1 == next.1) {
             let ((offset, is_hole), len) = (run[0], run.len() as u64 * PAGE);
             match is_hole {
-                Some(true) => backing.punch_hole(offset, len)?,
+                Some(true) => file.punch_hole(offset, len)?,
                 Some(false) => {
-                    backing.write(offset, &bytes[to_usize(offset - start)..][..to_usize(len)])?
+                    file.write(offset, &bytes[to_usize(offset - start)..][..to_usize(len)])?
                 }
                 None => {}
             }

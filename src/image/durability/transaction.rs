@@ -20,7 +20,7 @@ use crate::image::space::allocator::ClusterAllocator;
 use crate::scsi::field::{low32, to_usize};
 
 pub struct Transaction<'a> {
-    backing: &'a ImageFile,
+    file: &'a ImageFile,
     space: &'a mut ClusterAllocator,
     /// The clusters that this transaction has allocated. The next piece goes into the last cluster, if it fits.
     clusters: Vec<u32>,
@@ -33,24 +33,24 @@ pub struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(backing: &'a ImageFile, space: &'a mut ClusterAllocator) -> Self {
+    pub fn new(file: &'a ImageFile, space: &'a mut ClusterAllocator) -> Self {
         let (clusters, stored, replaced) = Default::default();
-        Self { backing, space, clusters, cluster_limit: u32::MAX, stored, replaced }
+        Self { file, space, clusters, cluster_limit: u32::MAX, stored, replaced }
     }
 
     pub fn reader(&self) -> PieceReader<'a> {
-        PieceReader::new(self.backing, self.space.end())
+        PieceReader::new(self.file, self.space.end())
     }
 
     /// Syncs the file, which makes the pieces and all earlier writes durable.
     pub fn sync(&mut self) -> io::Result<()> {
-        self.space.sync(self.backing).map(drop)
+        self.space.sync(self.file).map(drop)
     }
 
     /// Releases the clusters that the transaction has allocated.
     pub fn abort(self) {
         // If this fails, the next sweep frees the clusters.
-        let _ = self.space.release_clusters(self.backing, self.clusters);
+        let _ = self.space.release_clusters(self.file, self.clusters);
     }
 
     /// Stores `bytes` as a piece that replaces `old`. Returns `old` if that piece already has the same bytes.
@@ -73,14 +73,14 @@ impl<'a> Transaction<'a> {
             match next.filter(|&(_, offset)| u64::from(offset + len) <= HALF_CLUSTER) {
                 Some(location) => location,
                 None => {
-                    let cluster = self.space.allocate(self.backing)?;
+                    let cluster = self.space.allocate(self.file)?;
                     self.clusters.push(cluster);
                     (cluster, 0)
                 }
             };
         let piece = Piece { cluster, len, crc, offset, height, is_mirrored: true };
         self.stored.push(piece);
-        piece.copy_offsets().try_for_each(|at| self.backing.write(at, bytes)).map(|()| piece)
+        piece.copy_offsets().try_for_each(|at| self.file.write(at, bytes)).map(|()| piece)
     }
 
     /// Returns a tree that equals `old` except for `leaves`, which must be sorted by key.

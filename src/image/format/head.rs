@@ -176,8 +176,8 @@ impl Head {
     ///
     /// Writing whole pages also replaces a bad sector. The second page is written even if the first page fails, so
     /// that a caller can use this function to undo a write that partly failed.
-    pub fn write(&mut self, backing: &ImageFile) -> io::Result<()> {
-        if backing.is_ephemeral() {
+    pub fn write(&mut self, file: &ImageFile) -> io::Result<()> {
+        if file.is_ephemeral() {
             return Ok(());
         }
         self.superblock.sequence = self.superblock.sequence.wrapping_add(1);
@@ -191,7 +191,7 @@ impl Head {
                 .for_each(|offset| pages.sector_mut(offset).copy_from_slice(&sector));
         }
         let (first, second) = pages.0.split_at(to_usize(PAGE));
-        backing.write(0, first).and(backing.write(PAGE, second))
+        file.write(0, first).and(file.write(PAGE, second))
     }
 }
 
@@ -200,10 +200,10 @@ pub struct HeadPages([u8; 2 * 4096]);
 
 impl HeadPages {
     /// A page that cannot be read is left as zeros. Fails only if neither page can be read.
-    pub fn read(backing: &ImageFile) -> io::Result<Self> {
+    pub fn read(file: &ImageFile) -> io::Result<Self> {
         let mut pages = Self([0; _]);
         let (first, second) = pages.0.split_at_mut(to_usize(PAGE));
-        backing.read_up_to_end(0, first).or(backing.read_up_to_end(PAGE, second))?;
+        file.read_up_to_end(0, first).or(file.read_up_to_end(PAGE, second))?;
         Ok(pages)
     }
 

@@ -180,11 +180,11 @@ impl MapLog {
     }
 
     /// Writes the second copy of each record that has none yet.
-    pub fn write_mirror(&mut self, backing: &ImageFile) -> io::Result<()> {
+    pub fn write_mirror(&mut self, file: &ImageFile) -> io::Result<()> {
         while let Some((range, distance)) = self.unmirrored.last() {
             let mut bytes = vec![0; to_usize(range.end - range.start)];
-            backing.read_up_to_end(range.start, &mut bytes)?;
-            backing.write(range.start + distance, &bytes)?;
+            file.read_up_to_end(range.start, &mut bytes)?;
+            file.write(range.start + distance, &bytes)?;
             self.unmirrored.pop();
         }
         Ok(())
@@ -199,12 +199,12 @@ impl MapLog {
     /// Writes a record, and returns its position.
     pub fn append(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         record: &LogRecord,
         generation: u64,
     ) -> io::Result<u64> {
         let (bytes, position) = (record.to_bytes(generation), self.position);
-        backing.write(self.remaining_range().start, &bytes)?;
+        file.write(self.remaining_range().start, &bytes)?;
         self.advance_past(record, bytes.len());
         Ok(position)
     }

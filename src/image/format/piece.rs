@@ -143,7 +143,7 @@ pub enum MetadataKind {
 /// Reads pieces, and verifies their locations and checksums.
 #[derive(Clone, Copy)]
 pub struct PieceReader<'a> {
-    pub backing: &'a ImageFile,
+    pub file: &'a ImageFile,
     /// Metadata may refer only to clusters below this number.
     pub end: u32,
     /// If set, a bad copy is an error even if the other copy is good.
@@ -151,8 +151,8 @@ pub struct PieceReader<'a> {
 }
 
 impl<'a> PieceReader<'a> {
-    pub fn new(backing: &'a ImageFile, end: u32) -> Self {
-        Self { backing, end, strict: false }
+    pub fn new(file: &'a ImageFile, end: u32) -> Self {
+        Self { file, end, strict: false }
     }
 
     /// Fails unless `piece` lies within one valid cluster.
@@ -178,7 +178,7 @@ impl<'a> PieceReader<'a> {
             Err(error) => match copies.next() {
                 Some(Ok(bytes)) if !self.strict => {
                     // A read-only process gives no warning, because that process may be `sassd check` itself.
-                    let level = if self.backing.is_ephemeral() { Level::Info } else { Level::Warn };
+                    let level = if self.file.is_ephemeral() { Level::Info } else { Level::Warn };
                     log::log!(
                         level,
                         "{error}, so its second copy is used; run `sassd check --repair` to repair the image"
@@ -192,7 +192,7 @@ impl<'a> PieceReader<'a> {
 
     pub fn read_copy(&self, piece: Piece, offset: u64, kind: MetadataKind) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; piece.len as usize];
-        let problem = match self.backing.read(offset, &mut bytes, Wait::Allowed) {
+        let problem = match self.file.read(offset, &mut bytes, Wait::Allowed) {
             Ok(()) if layout::crc(&bytes) == piece.crc => return Ok(bytes),
             Ok(()) => "fails its checksum",
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => "is past the end of the file",
@@ -234,7 +234,7 @@ impl<'a> ReadAhead<'a> {
             self.start = offset;
             self.bytes.resize(to_usize(HALF_CLUSTER - u64::from(piece.offset)), 0);
             // If this read fails, the checksum below fails too.
-            let _ = self.reader.backing.read(offset, &mut self.bytes, Wait::Allowed);
+            let _ = self.reader.file.read(offset, &mut self.bytes, Wait::Allowed);
         }
         match self.buffered(offset, piece) {
             Some(bytes) if layout::crc(bytes) == piece.crc => Ok(bytes.into()),

@@ -94,12 +94,12 @@ impl MapChanges {
     }
 
     /// Moves each tentative slice that fails its checksum back to its old source.
-    pub fn undo_lost_moves(&mut self, backing: &ImageFile, map: &BlockMap) -> io::Result<()> {
+    pub fn undo_lost_moves(&mut self, file: &ImageFile, map: &BlockMap) -> io::Result<()> {
         let indexes: BTreeSet<usize> = self.tentative.iter().map(|&(_, index)| index).collect();
         for index in indexes {
             for moved in map.tentative_moves(index) {
                 let cluster = map.source_of(index, moved.slice);
-                if slice_checksum(backing, map, cluster, moved.slice)? != moved.checksum {
+                if slice_checksum(file, map, cluster, moved.slice)? != moved.checksum {
                     self.assign(
                         map,
                         index,
@@ -114,13 +114,13 @@ impl MapChanges {
 
 /// The checksum of a slice as the file has it. Bad sectors and bytes past the end of the file count as zeros.
 pub fn slice_checksum(
-    backing: &ImageFile,
+    file: &ImageFile,
     map: &BlockMap,
     cluster: u32,
     slice: u32,
 ) -> io::Result<u32> {
     let bytes = map.format.bytes_of(slice..slice + 1);
     let mut stored = vec![0; bytes.len()];
-    backing.read_around_bad_sectors(cluster_offset(cluster) + bytes.start as u64, &mut stored)?;
+    file.read_around_bad_sectors(cluster_offset(cluster) + bytes.start as u64, &mut stored)?;
     Ok(layout::crc(&stored))
 }

@@ -37,7 +37,7 @@ pub fn find_roots(
     recovery: &mut PieceRecovery,
     restorer: &dyn StateRestorer,
 ) -> io::Result<Option<FoundRoots>> {
-    let mut pages = HeadPages::read(recovery.reader.backing)?;
+    let mut pages = HeadPages::read(recovery.reader.file)?;
     let mut corrected = false;
     for offset in HEADER_OFFSETS.into_iter().chain(SUPERBLOCK_OFFSETS) {
         corrected |= !is_zero(pages.sector_mut(offset)) && correct_sealed(pages.sector_mut(offset));
@@ -87,8 +87,7 @@ fn search_for_json(recovery: &PieceRecovery, prefix: &[u8]) -> io::Result<Vec<Pi
     let mut found = Vec::new();
     for cluster in FIRST_CLUSTER..recovery.reader.end {
         let first = cluster_offset(cluster);
-        let Some(data) = recovery.reader.backing.first_data_range(first..first + HALF_CLUSTER)?
-        else {
+        let Some(data) = recovery.reader.file.first_data_range(first..first + HALF_CLUSTER)? else {
             continue;
         };
         let sample = |offset: u64| recovery.read_raw(offset..offset + SECTOR as u64);

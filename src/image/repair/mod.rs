@@ -38,11 +38,11 @@ pub use report::{DataLoss, RepairReport};
 impl Image {
     /// Repairs the image at `path`. Returns `None` if no drive can be recovered, and then leaves the file as it is.
     pub fn repair(path: &Path, restorer: &dyn StateRestorer) -> Result<Option<RepairReport>> {
-        let backing = ImageFile::open(path, OpenMode::Exclusive)?;
-        let Some(report) = repair(&backing, restorer).map_err(to_image_error(path))? else {
+        let file = ImageFile::open(path, OpenMode::Exclusive)?;
+        let Some(report) = repair(&file, restorer).map_err(to_image_error(path))? else {
             return Ok(None);
         };
-        drop(backing);
+        drop(file);
         // The repair has succeeded, so an error from here on must not hide its report.
         let reopened = Self::open(path, OpenMode::Exclusive)
             .and_then(|image| image.recover().map(|()| image.close()));
@@ -51,15 +51,15 @@ impl Image {
     }
 }
 
-fn repair(backing: &ImageFile, restorer: &dyn StateRestorer) -> io::Result<Option<RepairReport>> {
-    backing.drop_cache_if_stale(true)?;
-    let head_on_disk = HeadPages::read(backing)?.head();
+fn repair(file: &ImageFile, restorer: &dyn StateRestorer) -> io::Result<Option<RepairReport>> {
+    file.drop_cache_if_stale(true)?;
+    let head_on_disk = HeadPages::read(file)?.head();
     if let Some(truncated_len) =
         head_on_disk.map(|head| head.superblock.truncated_len).filter(|&len| len != 0)
     {
-        backing.set_len(truncated_len.min(backing.len()?))?;
+        file.set_len(truncated_len.min(file.len()?))?;
     }
-    let mut recovery = PieceRecovery::new(backing)?;
+    let mut recovery = PieceRecovery::new(file)?;
     let Some(roots) = find_roots::find_roots(&mut recovery, restorer)? else { return Ok(None) };
     let mut planner = RepairPlanner::new(recovery, restorer, roots);
     let Some(plan) = planner.plan()? else { return Ok(None) };
@@ -70,13 +70,13 @@ fn repair(backing: &ImageFile, restorer: &dyn StateRestorer) -> io::Result<Optio
     // repair if this repair failed.
     if let Some(mut truncated) = head_on_disk.filter(|head| len < head.superblock.file_len) {
         truncated.superblock.truncated_len = len;
-        truncated.write(backing).and_then(|()| backing.sync(backing.writeback.error_sequence()))?;
+        truncated.write(file).and_then(|()| file.sync(file.writeback.error_sequence()))?;
         head.superblock.sequence = truncated.superblock.sequence;
     }
     let mut space =
-        ClusterAllocator::new(backing, clusters_in_use(backing, Some(plan.current.in_use()))?);
+        ClusterAllocator::new(file, clusters_in_use(file, Some(plan.current.in_use()))?);
     let mut rebuilder =
-        RootRebuilder { transaction: Transaction::new(backing, &mut space), last: None };
+        RootRebuilder { transaction: Transaction::new(file, &mut space), last: None };
     let next = match rebuilder.run(&mut planner, plan, head.superblock) {
         Ok(next) => next,
         Err(error) => {
@@ -88,9 +88,9 @@ fn repair(backing: &ImageFile, restorer: &dyn StateRestorer) -> io::Result<Optio
     head.superblock =
         Superblock { file_len: space.file_len(), needs_full_sweep: true, truncated_len: 0, ..next };
     head.version = VERSION;
-    backing.set_len(space.file_len())?;
-    let (since, report) = (space.sync(backing)?, planner.recovery.report);
-    let switched = head.write(backing).and_then(|()| backing.sync(since));
+    file.set_len(space.file_len())?;
+    let (since, report) = (space.sync(file)?, planner.recovery.report);
+    let switched = head.write(file).and_then(|()| file.sync(since));
     if switched.is_err() {
         // The superblock may have reached the disk anyway, and the next repair would then have no losses to report.
         report.lost.iter().for_each(|loss| log::warn!("{loss}"));

@@ -35,10 +35,10 @@ pub fn none_if_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 impl<'a> PieceRecovery<'a> {
-    pub fn new(backing: &'a ImageFile) -> io::Result<Self> {
-        let len = backing.len()?;
+    pub fn new(file: &'a ImageFile) -> io::Result<Self> {
+        let len = file.len()?;
         Ok(Self {
-            reader: PieceReader::new(backing, low32(len.div_ceil(CLUSTER))),
+            reader: PieceReader::new(file, low32(len.div_ceil(CLUSTER))),
             len,
             report: RepairReport::default(),
             corrections: BTreeMap::new(),
@@ -48,7 +48,7 @@ impl<'a> PieceRecovery<'a> {
     /// Reads a range of the file without verifying it. Bytes that cannot be read are zeros.
     pub fn read_raw(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; to_usize(range.end - range.start)];
-        self.reader.backing.read_around_bad_sectors(range.start, &mut bytes).map(|_| bytes)
+        self.reader.file.read_around_bad_sectors(range.start, &mut bytes).map(|_| bytes)
     }
 
     /// Reads a piece. Succeeds if either copy is good or has only one wrong byte.
@@ -85,7 +85,7 @@ impl<'a> PieceRecovery<'a> {
             let mut pages =
                 self.read_raw(start..(offset + bytes.len() as u64).next_multiple_of(PAGE))?;
             pages[to_usize(offset - start)..][..bytes.len()].copy_from_slice(bytes);
-            self.reader.backing.write(start, &pages)
+            self.reader.file.write(start, &pages)
         })
     }
 
@@ -136,7 +136,7 @@ impl<'a> PieceRecovery<'a> {
     pub fn data_pages(&self, cluster: u32) -> io::Result<ClusterMask> {
         let (start, mut pages) = (cluster_offset(cluster), 0);
         let mut rest = start..start + CLUSTER;
-        while let Some(data) = self.reader.backing.first_data_range(rest.clone())? {
+        while let Some(data) = self.reader.file.first_data_range(rest.clone())? {
             pages |=
                 mask(low32((data.start - start) / PAGE)..low32((data.end - start).div_ceil(PAGE)));
             rest.start = data.end;

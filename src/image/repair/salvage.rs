@@ -169,7 +169,7 @@ impl SalvagedRoot {
 
     /// Replays the log. A bad record is restored from its second copy, corrected by its checksum, or else skipped.
     fn read_log(&mut self, recovery: &mut PieceRecovery, head: &Head) -> io::Result<()> {
-        let mut replay = LogReplay::new(recovery.reader.backing, &self.map, &head.superblock);
+        let mut replay = LogReplay::new(recovery.reader.file, &self.map, &head.superblock);
         let (mut copied, mut skipped) = (0, 0);
         while none_if_damaged(replay.run())?.is_none() {
             self.is_modified = true;

@@ -71,8 +71,8 @@ pub struct ClusterAllocator {
 
 impl ClusterAllocator {
     /// Every cluster below `end` counts as used and shared, until a sweep finds otherwise.
-    pub fn new(backing: &ImageFile, end: u32) -> Self {
-        let first_writable = low32(backing.read_only_len() / CLUSTER).max(FIRST_CLUSTER);
+    pub fn new(file: &ImageFile, end: u32) -> Self {
+        let first_writable = low32(file.read_only_len() / CLUSTER).max(FIRST_CLUSTER);
         let mut used = ClusterSet::default();
         used.extend(0..end);
         let (previously_live, pieces, pending_free) = Default::default();
@@ -123,18 +123,18 @@ impl ClusterAllocator {
     }
 
     /// The next cluster to allocate. Extends the file if that cluster is past its end.
-    pub fn next_free_cluster(&mut self, backing: &ImageFile) -> io::Result<u32> {
+    pub fn next_free_cluster(&mut self, file: &ImageFile) -> io::Result<u32> {
         let cluster = self.free().next().ok_or(io::ErrorKind::FileTooLarge)?;
         if cluster >= self.end {
-            backing.set_len(cluster_offset(cluster + GROWTH))?;
+            file.set_len(cluster_offset(cluster + GROWTH))?;
             self.end = cluster + GROWTH;
         }
         self.search_from = cluster;
         Ok(cluster)
     }
 
-    pub fn allocate(&mut self, backing: &ImageFile) -> io::Result<u32> {
-        let cluster = self.next_free_cluster(backing)?;
+    pub fn allocate(&mut self, file: &ImageFile) -> io::Result<u32> {
+        let cluster = self.next_free_cluster(file)?;
         self.used.insert(cluster);
         self.pinned.remove(cluster);
         Ok(cluster)
@@ -142,26 +142,22 @@ impl ClusterAllocator {
 
     /// Punches `clusters`, which become free at the next successful sync. Shared clusters are skipped. No metadata
     /// on disk may refer to the others.
-    pub fn release_clusters(
-        &mut self,
-        backing: &ImageFile,
-        mut clusters: Vec<u32>,
-    ) -> io::Result<()> {
+    pub fn release_clusters(&mut self, file: &ImageFile, mut clusters: Vec<u32>) -> io::Result<()> {
         clusters.retain(|&cluster| !self.is_shared(cluster));
         clusters.sort_unstable();
         clusters.dedup();
-        punch_clusters(backing, &clusters).map(|()| self.pending_free.extend(clusters))
+        punch_clusters(file, &clusters).map(|()| self.pending_free.extend(clusters))
     }
 
     /// Punches the released clusters that are not free yet again, after a write-back error.
-    pub fn punch_pending_free(&self, backing: &ImageFile) -> io::Result<()> {
-        punch_clusters(backing, &self.pending_free)
+    pub fn punch_pending_free(&self, file: &ImageFile) -> io::Result<()> {
+        punch_clusters(file, &self.pending_free)
     }
 
     /// Updates the counts after a commit has replaced the pieces `old` with `new`, and frees the unused pages.
     pub fn replace_pieces(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         new: &[Piece],
         old: &[Piece],
     ) -> io::Result<()> {
@@ -174,10 +170,8 @@ impl ClusterAllocator {
         }
         let (whole, partial): (Vec<u32>, _) =
             freed.clusters().iter().partition(|&cluster| freed.pages(cluster) == ClusterMask::MAX);
-        self.release_clusters(backing, whole)?;
-        partial
-            .into_iter()
-            .try_for_each(|cluster| punch_pages(backing, cluster, freed.pages(cluster)))
+        self.release_clusters(file, whole)?;
+        partial.into_iter().try_for_each(|cluster| punch_pages(file, cluster, freed.pages(cluster)))
     }
 
     /// Protects the pages of a new snapshot from being written or freed.
@@ -200,7 +194,7 @@ impl ClusterAllocator {
     /// before and are not any more. With `is_full_sweep`, punches every page that is not live.
     pub fn sweep(
         &mut self,
-        backing: &ImageFile,
+        file: &ImageFile,
         live: PageSet,
         is_full_sweep: bool,
     ) -> io::Result<()> {
@@ -210,21 +204,19 @@ impl ClusterAllocator {
             match live.pages(cluster) {
                 0 => dead.push(cluster),
                 ClusterMask::MAX => {}
-                pages if is_full_sweep => punch_pages(backing, cluster, !pages)?,
-                pages => {
-                    punch_pages(backing, cluster, self.previously_live.pages(cluster) & !pages)?
-                }
+                pages if is_full_sweep => punch_pages(file, cluster, !pages)?,
+                pages => punch_pages(file, cluster, self.previously_live.pages(cluster) & !pages)?,
             }
         }
         self.previously_live = live;
-        self.release_clusters(backing, dead)
+        self.release_clusters(file, dead)
     }
 
     /// Syncs the file, which frees the clusters that have been released so far. Fails if a write-back error is
     /// unrepaired.
-    pub fn sync(&mut self, backing: &ImageFile) -> io::Result<ErrorSequence> {
-        let since = backing.writeback.check_repaired()?;
-        backing.sync(since)?;
+    pub fn sync(&mut self, file: &ImageFile) -> io::Result<ErrorSequence> {
+        let since = file.writeback.check_repaired()?;
+        file.sync(since)?;
         for cluster in self.pending_free.drain(..) {
             self.used.remove(cluster);
             self.search_from = self.search_from.min(cluster);
@@ -237,26 +229,26 @@ impl ClusterAllocator {
         cluster_offset(self.used().next().map_or(self.first_writable, |last| last + 1))
     }
 
-    pub fn truncate(&mut self, backing: &ImageFile) -> io::Result<()> {
+    pub fn truncate(&mut self, file: &ImageFile) -> io::Result<()> {
         let len = self.needed_len();
         self.truncations += 1;
-        backing.set_len(len)?;
+        file.set_len(len)?;
         self.end = low32(len / CLUSTER);
         self.search_from = self.search_from.min(self.end);
         Ok(())
     }
 }
 
-fn punch_clusters(backing: &ImageFile, clusters: &[u32]) -> io::Result<()> {
+fn punch_clusters(file: &ImageFile, clusters: &[u32]) -> io::Result<()> {
     let mut ranges = clusters.chunk_by(|left, right| left + 1 == *right);
     ranges.try_for_each(|range| {
-        backing.punch_hole(cluster_offset(range[0]), range.len() as u64 * CLUSTER)
+        file.punch_hole(cluster_offset(range[0]), range.len() as u64 * CLUSTER)
     })
 }
 
-fn punch_pages(backing: &ImageFile, cluster: u32, pages: ClusterMask) -> io::Result<()> {
+fn punch_pages(file: &ImageFile, cluster: u32, pages: ClusterMask) -> io::Result<()> {
     runs(pages).try_for_each(|run| {
-        backing.punch_hole(
+        file.punch_hole(
             cluster_offset(cluster) + u64::from(run.start) * PAGE,
             run.len() as u64 * PAGE,
         )

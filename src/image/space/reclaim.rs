@@ -39,7 +39,7 @@ impl Image {
         }
         let catalog = Catalog::new(self.snapshots());
         metadata.checkpoint_with(
-            &self.backing,
+            &self.file,
             &map,
             StateUpdate::default(),
             |transaction, _, next| transaction.store_catalog(&catalog, next),
@@ -73,10 +73,10 @@ impl Image {
         for &cluster in metadata.changes.log.clusters().iter().chain(&metadata.reserved_cluster) {
             live.insert(cluster, ClusterMask::MAX);
         }
-        metadata.space.sweep(&self.backing, live, is_full_sweep)?;
+        metadata.space.sweep(&self.file, live, is_full_sweep)?;
         metadata.head.superblock.needs_full_sweep = false;
         // If this sync fails, the clusters cannot be reused yet, but the file system already has their space back.
-        let _ = metadata.space.sync(&self.backing);
+        let _ = metadata.space.sync(&self.file);
         Ok(())
     }
 
@@ -88,7 +88,7 @@ impl Image {
                 "the host machine failed to write the image's superblock",
             ));
         }
-        let (reader, superblock) = (metadata.reader(&self.backing), metadata.head.superblock);
+        let (reader, superblock) = (metadata.reader(&self.file), metadata.head.superblock);
         let mut scan = UsageScan::new(reader, self.capacity);
         for snapshot in self.snapshots() {
             scan.add_root(snapshot.root)

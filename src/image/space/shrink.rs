@@ -51,18 +51,18 @@ impl Image {
     /// Empties a batch of the last used clusters. Returns the lowest of those clusters, or `None` if none can move.
     fn move_batch(&self, owners: &ClusterOwners) -> io::Result<Option<u32>> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
-        metadata.space.sync(&self.backing)?;
+        metadata.space.sync(&self.file)?;
         let last = last_movable(&map, &metadata, owners);
         let Some(&(limit, _)) = last.last() else { return Ok(None) };
         let mut moves = Vec::new();
         let mut move_clusters = || {
             for &(from, index) in &last {
                 let Some(index) = index else { continue };
-                let to = metadata.space.allocate(&self.backing)?;
+                let to = metadata.space.allocate(&self.file)?;
                 moves.push((index, from, to));
                 map.relocate(index, from, to);
                 metadata.changes.mark_dirty(index);
-                self.backing.copy_cluster(from, to)?;
+                self.file.copy_cluster(from, to)?;
             }
             self.commit_below(limit, &map, &mut metadata)
         };
@@ -72,7 +72,7 @@ impl Image {
         }
         if !metadata.is_superblock_uncertain {
             let unused = moves.iter().map(|&(_, from, to)| if result.is_ok() { from } else { to });
-            metadata.space.release_clusters(&self.backing, unused.collect())?;
+            metadata.space.release_clusters(&self.file, unused.collect())?;
         }
         result.map(|()| Some(limit))
     }
@@ -80,7 +80,7 @@ impl Image {
     /// Commits the map, and moves all pieces of the catalog and the current root below cluster `limit`.
     fn commit_below(&self, limit: u32, map: &BlockMap, metadata: &mut Metadata) -> io::Result<()> {
         metadata.checkpoint_with(
-            &self.backing,
+            &self.file,
             map,
             StateUpdate::default(),
             |transaction, root, next| {
@@ -107,14 +107,14 @@ impl Image {
 
     fn truncate(&self) -> io::Result<()> {
         let metadata = &mut *self.metadata.lock();
-        metadata.space.sync(&self.backing)?;
+        metadata.space.sync(&self.file)?;
         let file_len = metadata.space.needed_len();
         if file_len < metadata.space.file_len() {
             metadata.switch_superblock(
-                &self.backing,
+                &self.file,
                 Superblock { file_len, ..metadata.head.superblock },
             )?;
-            metadata.space.truncate(&self.backing)?;
+            metadata.space.truncate(&self.file)?;
         }
         Ok(())
     }

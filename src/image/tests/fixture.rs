@@ -175,7 +175,7 @@ impl ImageFixture {
             ImageStep::Revert(name) => (image.revert(&name.to_string()).is_ok(), true),
             ImageStep::Delete(name) => (image.delete_snapshot(&name.to_string()).is_ok(), true),
             ImageStep::Restart => {
-                image.backing.unlock();
+                image.file.unlock();
                 self.image =
                     Image::open(&self.directory.path().join("image"), OpenMode::Exclusive).unwrap();
                 return self.image.recover().is_ok();

@@ -79,5 +79,5 @@ fn saves_free_the_metadata_that_they_replace() {
     (0..200).for_each(|_| save(&mut fixture));
     // The head, and two copies of the state and of four leaves that each straddle pages.
     assert!(fixture.image.disk_usage().unwrap() <= (2 + 2 * (6 + 4 * 3)) * 4096);
-    assert!(fixture.image.backing.len().unwrap() <= 14 << 18);
+    assert!(fixture.image.file.len().unwrap() <= 14 << 18);
 }
