@@ -54,12 +54,12 @@ pub use scsi::{
     Extent, Nexus, Outcome, Port, ScsiStatus, TaskAttribute, TaskManagementFunction,
     TaskManagementKind, TaskManagementResponse,
 };
-pub use shelf::{Enclosure, Part as EnclosurePart, PartChange};
+pub use shelf::{Enclosure, EnclosurePart, PartChange};
 pub use state::alua::AluaState;
 pub use state::readiness::StartupOutcome;
 pub use tasks::data_in_change::DataPatch;
-pub use tasks::fault::{Class as CommandClass, Effect as FaultEffect, Fault};
-pub use tasks::fault_rules::Rule as FaultRule;
+pub use tasks::fault::{CommandClass, Fault, FaultEffect};
+pub use tasks::fault_rules::FaultRule;
 pub use tasks::manager::OpenOptions;
 pub use tasks::pattern::CdbPattern;
 pub use unit::inject::HealthSetting;

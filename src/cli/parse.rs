@@ -7,7 +7,7 @@ use crate::scsi::field::parse_hex;
 use crate::shelf::PartChange;
 use crate::state::readiness::StartupOutcome;
 use crate::tasks::data_in_change::DataPatch;
-use crate::tasks::fault::Effect;
+use crate::tasks::fault::FaultEffect;
 use crate::unit::inject::HealthSetting;
 
 pub use crate::units::parse_size;
@@ -66,8 +66,8 @@ pub fn attention(text: &str) -> ParseResult<[u8; 2]> {
     hex_codes(text, "ASC/ASCQ, such as 29/00")
 }
 
-pub fn sense(text: &str) -> ParseResult<Effect> {
-    hex_codes(text, "KEY/ASC/ASCQ, such as 3/11/00").map(|[key, asc, ascq]| Effect::Sense {
+pub fn sense(text: &str) -> ParseResult<FaultEffect> {
+    hex_codes(text, "KEY/ASC/ASCQ, such as 3/11/00").map(|[key, asc, ascq]| FaultEffect::Sense {
         key,
         asc,
         ascq,
@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn addresses_are_decimal_and_codes_hexadecimal() {
         assert_eq!(extent("10+0x10"), Ok(Extent::new(10, 16)));
-        assert_eq!(sense("0x3/11/00"), Ok(Effect::Sense { key: 3, asc: 0x11, ascq: 0 }));
+        assert_eq!(sense("0x3/11/00"), Ok(FaultEffect::Sense { key: 3, asc: 0x11, ascq: 0 }));
         assert!(sense("3/11").is_err() && extent("ff").is_err());
     }
 }

@@ -6,7 +6,7 @@ use zerocopy::IntoBytes;
 
 use super::context::HandlerContext;
 use super::job::{HandlerResult, NextStep};
-use super::row::{CommandRow, CommandTable, Traits};
+use super::row::{CommandRow, CommandTable, CommandTraits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate16, saturate32, to_usize, with_length};
 use crate::scsi::mode_pages::duration_limits;
@@ -145,7 +145,7 @@ fn timeouts_descriptor(command: &CommandRow) -> CommandTimeouts {
             size_of::<CommandTimeouts>() - offset_of!(CommandTimeouts, reserved),
         )
         .into(),
-        command_specific: if command.traits.contains(Traits::DOWNLOADS) {
+        command_specific: if command.traits.contains(CommandTraits::DOWNLOADS) {
             DOWNLOAD_SECONDS
         } else {
             0

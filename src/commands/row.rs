@@ -18,7 +18,7 @@ type DriveHandler = fn(&mut HandlerContext) -> HandlerResult;
 bitflags::bitflags! {
     /// What admission, the task set and the fault rules need to know about a command.
     #[derive(Clone, Copy)]
-    pub struct Traits: u32 {
+    pub struct CommandTraits: u32 {
         /// Does not count towards the queue depth. The SSD400S.B never queues such a command (§18.2).
         const PRIORITY = 1 << 0;
         /// Runs despite a unit attention, a deferred error or any not-ready state.
@@ -28,7 +28,7 @@ bitflags::bitflags! {
         /// Does not clear the last sense data, and does not restart the power condition timers.
         const POLLS = 1 << 3;
         /// Reports whether the medium is usable, like TEST UNIT READY.
-        const TESTS = 1 << 4;
+        const TESTS_READINESS = 1 << 4;
         /// Uses the medium.
         const MEDIA = 1 << 5;
         const READS = 1 << 6;
@@ -41,7 +41,7 @@ bitflags::bitflags! {
         /// Is SANITIZE, which runs even after a sanitize operation has failed.
         const SANITIZES = 1 << 11;
         /// Is START STOP UNIT, which runs even if the drive is stopped, is starting or has failed to start.
-        const STARTS = 1 << 12;
+        const STARTS_OR_STOPS = 1 << 12;
         /// Downloads microcode, and so runs even after a self-configuration failure.
         const DOWNLOADS = 1 << 13;
         /// Runs during another nexus's auto contingent allegiance (ACA).
@@ -55,7 +55,7 @@ bitflags::bitflags! {
         /// Reads an XOR result. Aborting the command discards that result (SBC-2 4.13.1.4).
         const RETRIEVES_XOR = 1 << 18;
         /// Has DLD bits, which select a command duration limit (SPC-6 5.2).
-        const LIMITED = 1 << 19;
+        const HAS_DURATION_LIMIT = 1 << 19;
         /// Copies blocks, which its parameter list addresses.
         const COPIES = 1 << 20;
     }
@@ -86,7 +86,7 @@ pub struct CommandRow<H = DriveHandler> {
     pub ignored: Cdb,
     pub has_service_action: bool,
     pub handler: H,
-    pub traits: Traits,
+    pub traits: CommandTraits,
     /// Which reservations the command conflicts with.
     pub access: ReservationAccess,
     pub addressing: Addressing,
@@ -105,8 +105,8 @@ impl<H: Copy> CommandRow<H> {
     /// The ALUA states of a port in which the command may run.
     pub fn allowed_states(&self) -> AllowedStates {
         match self.traits {
-            traits if traits.contains(Traits::IN_ANY_STATE) => AllowedStates::Any,
-            traits if traits.contains(Traits::IN_STANDBY) => AllowedStates::ActiveOrStandby,
+            traits if traits.contains(CommandTraits::IN_ANY_STATE) => AllowedStates::Any,
+            traits if traits.contains(CommandTraits::IN_STANDBY) => AllowedStates::ActiveOrStandby,
             _ => AllowedStates::ActiveOnly,
         }
     }
@@ -123,7 +123,7 @@ impl<H: Copy> CommandRow<H> {
                 0x48 | 0x5e | 0x5f | 0x7f | 0x83 | 0x84 | 0x9e | 0x9f | 0xa3 | 0xa4
             ),
             handler,
-            traits: Traits::empty(),
+            traits: CommandTraits::empty(),
             access: ReservationAccess::Write,
             addressing: Addressing::None,
             timeout: 5,
@@ -137,8 +137,8 @@ impl<H: Copy> CommandRow<H> {
     }
 
     /// Adds traits. A command that uses the medium also gets a longer time-out.
-    pub fn with_traits(self, traits: Traits) -> Self {
-        let timeout = if traits.contains(Traits::MEDIA) { 30 } else { self.timeout };
+    pub fn with_traits(self, traits: CommandTraits) -> Self {
+        let timeout = if traits.contains(CommandTraits::MEDIA) { 30 } else { self.timeout };
         Self { traits: self.traits | traits, timeout, ..self }
     }
 
@@ -182,9 +182,9 @@ impl<H: Copy> CommandRow<H> {
     /// verifies.
     pub fn operation(&self) -> Option<BlockOperation> {
         let kinds = [
-            (Traits::WRITES, BlockOperation::Write),
-            (Traits::READS, BlockOperation::Read),
-            (Traits::VERIFIES, BlockOperation::Verify),
+            (CommandTraits::WRITES, BlockOperation::Write),
+            (CommandTraits::READS, BlockOperation::Read),
+            (CommandTraits::VERIFIES, BlockOperation::Verify),
         ];
         kinds
             .into_iter()
@@ -194,7 +194,9 @@ impl<H: Copy> CommandRow<H> {
 
     /// The index of the duration limit page that applies to the command, if any: 0 for reads and 1 for writes.
     pub fn duration_limit_page(&self) -> Option<u8> {
-        self.traits.contains(Traits::LIMITED).then(|| self.traits.contains(Traits::WRITES).into())
+        self.traits
+            .contains(CommandTraits::HAS_DURATION_LIMIT)
+            .then(|| self.traits.contains(CommandTraits::WRITES).into())
     }
 
     pub fn has_extent(&self) -> bool {
@@ -230,14 +232,14 @@ impl<H: Copy> CommandRow<H> {
             (0x1a | 0x5a, _) => matches!(page, 0x08 | 0x0a | 0x18 | 0x19 | 0x1c) && cdb[3] == 0,
             // READ CAPACITY, and the reports of supported operation codes and task management functions.
             (0x25, _) | (0x9e, Some(0x10)) | (0xa3, Some(0x0c | 0x0d)) => true,
-            _ => self.traits.contains(Traits::UNCONDITIONAL),
+            _ => self.traits.contains(CommandTraits::UNCONDITIONAL),
         }
     }
 
     /// For a START STOP UNIT without IMMED: the POWER CONDITION and the modifier that the command waits for. Two
     /// commands that ask for the same condition give equal values.
     pub fn awaited_power_condition(&self, cdb: &Cdb) -> Option<(u8, u8)> {
-        if !self.traits.contains(Traits::STARTS) || cdb.bit(1, 0) {
+        if !self.traits.contains(CommandTraits::STARTS_OR_STOPS) || cdb.bit(1, 0) {
             return None;
         }
         match cdb[4] >> 4 {
@@ -252,7 +254,7 @@ impl<H: Copy> CommandRow<H> {
     pub fn access(&self, cdb: &Cdb) -> ReservationAccess {
         // SBC-2 table 3 lets any initiator start the drive. A persistent reservation never conflicts with PERSISTENT
         // RESERVE IN or OUT, so even an unknown service action reaches the check of the CDB.
-        let starts = self.traits.contains(Traits::STARTS) && cdb[4] & 0xf1 == 0x01;
+        let starts = self.traits.contains(CommandTraits::STARTS_OR_STOPS) && cdb[4] & 0xf1 == 0x01;
         match cdb.opcode() {
             _ if starts => ReservationAccess::AllowedUnderPr,
             0x5e | 0x5f => ReservationAccess::AllowedUnderPr,

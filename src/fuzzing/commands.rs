@@ -104,8 +104,10 @@ fn inject_event(drive: &Drive, nexus: Nexus, input: &mut FuzzInput) {
         3 => drive.power(input.pick(&[PowerAction::Cycle, PowerAction::LossExpected])),
         4 => drive.advance_clock(Duration::from_millis(input.u16_le() as u64)),
         _ => {
-            drive
-                .manage(nexus, input.pick(&[ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset]));
+            drive.task_management(
+                nexus,
+                input.pick(&[ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset]),
+            );
             Ok(())
         }
     };

@@ -2,7 +2,7 @@
 
 use super::{assert_state_round_trips, new_shelf};
 use crate::server::protocol::{ControlMessage, ControlRequest};
-use crate::{Effect, Nexus, ScsiCommand};
+use crate::{FaultEffect, Nexus, ScsiCommand};
 
 pub fn control(bytes: &[u8]) {
     let shelf = new_shelf(1);
@@ -17,7 +17,7 @@ pub fn control(bytes: &[u8]) {
             let _ = crate::server::execute(&shelf, 2, &[], message);
         }
         for (_, drive) in shelf.drives() {
-            if drive.faults().iter().all(|rule| rule.fault.effect != Effect::Hang) {
+            if drive.faults().iter().all(|rule| rule.fault.effect != FaultEffect::Hang) {
                 drive
                     .execute(Nexus::default(), ScsiCommand::new(&[0x08, 0, 0, 0, 2]).data_in(1024));
                 drive.execute(

@@ -196,11 +196,11 @@ pub fn execute(
         ControlRequest::DriveRemove {} => shelf.remove(target)?,
         ControlRequest::Port { port, action, host } => drive()?.link(port, host, action)?,
         ControlRequest::Power { action } => drive()?.power(action)?,
-        ControlRequest::SpinupNotify { enabled } => drive()?.spinup_notify(enabled),
+        ControlRequest::SpinupNotify { enabled } => drive()?.set_spinup_notify(enabled),
         ControlRequest::ClockAdvance { microseconds } => {
             drive()?.advance_clock(Duration::from_micros(microseconds))?
         }
-        ControlRequest::Set { settings, port } => drive()?.set_on(port, &settings)?,
+        ControlRequest::Set { settings, port } => drive()?.set_for_port(port, &settings)?,
         ControlRequest::BadBlockAdd { lba, blocks, recoverable } => {
             drive()?.add_bad_blocks(Extent::new(lba, blocks), recoverable)?
         }
@@ -208,7 +208,7 @@ pub fn execute(
             drive()?.remove_bad_blocks(Extent::new(lba, blocks))?
         }
         ControlRequest::Attention { asc, ascq, host, port } => {
-            drive()?.attention(asc, ascq, host, port)?
+            drive()?.raise_unit_attention(asc, ascq, host, port)?
         }
         ControlRequest::FaultRemove { id } => match enclosure {
             Some(enclosure) => enclosure.remove_fault(id)?,
@@ -226,8 +226,8 @@ pub fn execute(
         }
         ControlRequest::Alua { port, state, preferred } => {
             let drive = drive()?;
-            preferred.map_or(Ok(()), |preferred| drive.prefer(port, preferred))?;
-            state.map_or(Ok(()), |state| drive.alua(port, state))?;
+            preferred.map_or(Ok(()), |preferred| drive.set_alua_preferred(port, preferred))?;
+            state.map_or(Ok(()), |state| drive.set_alua_state(port, state))?;
         }
         ControlRequest::Enclosure { part, index, change } => match shelf.enclosure() {
             Some(enclosure) => enclosure.set_part(part, index, change)?,

@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 use crate::drive::{LinkAction, PowerAction};
 use crate::error::{Result, refuse};
 use crate::scsi::Port;
-use crate::shelf::{Part, PartChange};
+use crate::shelf::{EnclosurePart, PartChange};
 use crate::state::alua::AluaState;
 use crate::tasks::fault::Fault;
 use crate::unit::inject::HealthSetting;
@@ -89,7 +89,7 @@ pub enum ControlRequest {
         preferred: Option<bool>,
     },
     Enclosure {
-        part: Part,
+        part: EnclosurePart,
         index: u8,
         change: PartChange,
     },

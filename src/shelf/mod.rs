@@ -12,8 +12,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use crate::scsi::target::Target;
-/// The older name of [`EnclosurePart`].
-pub use EnclosurePart as Part;
 use enclosure::{DriveSlots, EnclosureTarget};
 pub use enclosure::{Enclosure, EnclosurePart, EnclosureReport, PartChange};
 

@@ -2,7 +2,7 @@
 
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
-use crate::commands::row::Traits;
+use crate::commands::row::CommandTraits;
 use crate::scsi::{CommandResult, TaskManagementResponse, sense};
 use crate::unit::action::Action;
 
@@ -26,7 +26,7 @@ impl TaskManager {
             Action::CompleteTask(id, result) => self.complete_waiting_task(id, result),
             Action::CompleteStartCommands(result) => {
                 while let Some(start) = self.tasks.entries.iter().find(|entry| {
-                    entry.is(Traits::STARTS)
+                    entry.is(CommandTraits::STARTS_OR_STOPS)
                         && matches!(entry.state, TaskState::AwaitingOperation(_))
                 }) {
                     self.complete_waiting_task(start.id, result);

@@ -3,7 +3,7 @@
 
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
-use crate::commands::row::{CommandRow, Traits};
+use crate::commands::row::{CommandRow, CommandTraits};
 use crate::profile::definition::Unsupported;
 use crate::profile::quirks::Quirks;
 use crate::scsi::{Cdb, CommandResult, Request, ScsiStatus, Sense, TaskAttribute, sense};
@@ -63,7 +63,7 @@ impl TaskManager {
             return Err(CommandResult::RESERVATION_CONFLICT);
         }
         self.check_attention(request, command)?;
-        if !command.traits.contains(Traits::UNCONDITIONAL) {
+        if !command.traits.contains(CommandTraits::UNCONDITIONAL) {
             if let Some(error) = self.unit.take_deferred_error(request.nexus) {
                 return Err(error.into());
             }
@@ -115,7 +115,7 @@ impl TaskManager {
         request: &Request,
         command: &CommandRow,
     ) -> Result<(), CommandResult> {
-        if command.traits.contains(Traits::UNCONDITIONAL) {
+        if command.traits.contains(CommandTraits::UNCONDITIONAL) {
             return Ok(());
         }
         self.unit.report_attention(request.nexus).map_or(Ok(()), |attention| Err(attention.into()))
@@ -125,22 +125,24 @@ impl TaskManager {
     /// §18.12.2.3).
     fn check_readiness(&self, command: &CommandRow, cdb: &Cdb) -> Result<(), Sense> {
         let is = |traits| command.traits.intersects(traits);
-        let needs_medium =
-            || self.unit.has_quirk(Quirks::ALL_NEED_MEDIUM) || is(Traits::MEDIA | Traits::TESTS);
+        let needs_medium = || {
+            self.unit.has_quirk(Quirks::ALL_NEED_MEDIUM)
+                || is(CommandTraits::MEDIA | CommandTraits::TESTS_READINESS)
+        };
         if let Some(sense) = self.unit.not_ready_sense() {
             // Tables 207 and 210 allow START STOP UNIT only with the START bit.
-            let starts = is(Traits::STARTS) && (cdb.bit(4, 0) || !needs_medium());
+            let starts = is(CommandTraits::STARTS_OR_STOPS) && (cdb.bit(4, 0) || !needs_medium());
             let passes = match self.unit.readiness().state() {
                 ReadinessState::Erasing => {
                     !self.unit.medium().is_formatting() && command.is_allowed_during_sanitize(cdb)
                 }
-                ReadinessState::SelfConfigurationFailed => starts || is(Traits::DOWNLOADS),
+                ReadinessState::SelfConfigurationFailed => starts || is(CommandTraits::DOWNLOADS),
                 ReadinessState::BecomingReady { .. } => starts || !needs_medium(),
-                _ => is(Traits::STARTS) || !needs_medium(),
+                _ => is(CommandTraits::STARTS_OR_STOPS) || !needs_medium(),
             };
             // An unfinished sanitize operation restricts commands even while the drive is not ready.
-            let passes_sanitize =
-                (is(Traits::STARTS) && cdb.bit(4, 0)) || command.is_allowed_during_sanitize(cdb);
+            let passes_sanitize = (is(CommandTraits::STARTS_OR_STOPS) && cdb.bit(4, 0))
+                || command.is_allowed_during_sanitize(cdb);
             return match self.unit.medium().condition() {
                 _ if !passes => Err(sense),
                 MediumCondition::Sanitizing { .. } if !passes_sanitize => {
@@ -160,17 +162,19 @@ impl TaskManager {
         match self.unit.medium().condition() {
             MediumCondition::Valid => Ok(()),
             MediumCondition::FormatIncomplete if !needs_medium() => Ok(()),
-            MediumCondition::FormatIncomplete if is(Traits::ERASES) && !is(Traits::SANITIZES) => {
+            MediumCondition::FormatIncomplete
+                if is(CommandTraits::ERASES) && !is(CommandTraits::SANITIZES) =>
+            {
                 Ok(())
             }
-            MediumCondition::FormatIncomplete if is(Traits::TESTS) => {
+            MediumCondition::FormatIncomplete if is(CommandTraits::TESTS_READINESS) => {
                 match self.unit.settings().format_degraded_disable {
                     true => Ok(()),
                     false => Err(sense::NOT_READY_FORMAT_CORRUPTED),
                 }
             }
             MediumCondition::FormatIncomplete => Err(sense::MEDIUM_FORMAT_CORRUPTED),
-            _ if is(Traits::SANITIZES) || command.is_allowed_during_sanitize(cdb) => Ok(()),
+            _ if is(CommandTraits::SANITIZES) || command.is_allowed_during_sanitize(cdb) => Ok(()),
             _ => Err(sense::SANITIZE_COMMAND_FAILED),
         }
     }
@@ -181,13 +185,15 @@ impl TaskManager {
         let degraded = self.unit.readiness().state() != ReadinessState::Ready
             || !self.unit.medium().is_valid();
         let closes = |entry: &TaskEntry| match &entry.state {
-            TaskState::Dormant(task, _) if entry.is(Traits::STARTS) => {
+            TaskState::Dormant(task, _) if entry.is(CommandTraits::STARTS_OR_STOPS) => {
                 degraded && task.cdb.bit(4, 0)
             }
-            TaskState::Dormant(..) => entry.is(Traits::ERASES) && !entry.is(Traits::SANITIZES),
+            TaskState::Dormant(..) => {
+                entry.is(CommandTraits::ERASES) && !entry.is(CommandTraits::SANITIZES)
+            }
             _ => false,
         };
-        !command.traits.contains(Traits::PRIORITY)
+        !command.traits.contains(CommandTraits::PRIORITY)
             && self.tasks.entries.iter().any(|entry| closes(entry))
     }
 

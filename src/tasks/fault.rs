@@ -4,14 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::data_in_change::DataPatch;
 use super::pattern::CdbPattern;
-use crate::commands::row::{CommandRow, CommandTable, Traits};
+use crate::commands::row::{CommandRow, CommandTable, CommandTraits};
 use crate::error::{Result, refuse};
 use crate::scsi::{Extent, Nexus, Port, Request, TaskManagementKind};
-
-/// The older name of [`CommandClass`].
-pub use CommandClass as Class;
-/// The older name of [`FaultEffect`].
-pub use FaultEffect as Effect;
 
 const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;
 
@@ -29,8 +24,8 @@ pub enum CommandClass {
 }
 
 impl CommandClass {
-    fn traits(self) -> Traits {
-        [Traits::READS, Traits::WRITES, Traits::MEDIA][self as usize]
+    fn traits(self) -> CommandTraits {
+        [CommandTraits::READS, CommandTraits::WRITES, CommandTraits::MEDIA][self as usize]
     }
 }
 
@@ -117,7 +112,7 @@ impl FaultEffect {
 #[derive(Clone, Copy)]
 pub struct CommandInfo<'a> {
     pub request: &'a Request,
-    pub traits: Traits,
+    pub traits: CommandTraits,
     /// The blocks that the CDB addresses.
     pub extent: Option<Extent>,
 }
@@ -180,13 +175,13 @@ impl Fault {
     }
 
     /// Whether a command with these traits belongs to the fault's class, and the effect can apply to the command.
-    fn fits_traits(&self, traits: Traits) -> bool {
+    fn fits_traits(&self, traits: CommandTraits) -> bool {
         self.class.is_none_or(|class| traits.intersects(class.traits()))
             && match self.effect {
-                FaultEffect::Corrupt => traits.contains(Traits::MOVES_BLOCKS),
-                FaultEffect::LoseWrite => traits.contains(Traits::WRITES),
+                FaultEffect::Corrupt => traits.contains(CommandTraits::MOVES_BLOCKS),
+                FaultEffect::LoseWrite => traits.contains(CommandTraits::WRITES),
                 FaultEffect::Patch | FaultEffect::Truncate { .. } => {
-                    !traits.contains(Traits::WRITES | Traits::MOVES_BLOCKS)
+                    !traits.contains(CommandTraits::WRITES | CommandTraits::MOVES_BLOCKS)
                 }
                 _ => true,
             }

@@ -17,9 +17,6 @@ use crate::scsi::{
     TaskManagementResponse, sense,
 };
 
-/// The older name of [`FaultRule`].
-pub use FaultRule as Rule;
-
 const MAX_RULES: usize = 256;
 
 /// A fault that has been added to a drive or to the enclosure, with its ID and its counters.

@@ -10,7 +10,7 @@ use super::set::{TaskEntry, TaskState};
 use crate::commands::context::{HandlerContext, InjectedFault};
 use crate::commands::job::{Job, NextStep};
 use crate::commands::job_error::JobError;
-use crate::commands::row::{CommandRow, Traits};
+use crate::commands::row::{CommandRow, CommandTraits};
 use crate::commands::table::execute_for_missing_lun;
 use crate::profile::commands::CommandSupport;
 use crate::scsi::{
@@ -42,9 +42,9 @@ impl TaskManager {
             return self.send_completion(&entry, task, result.err().unwrap_or(CommandResult::GOOD));
         }
         self.commands_by_nexus[task.nexus.index()] += 1;
-        self.unit.on_command(task.nexus, entry.is(Traits::POLLS));
+        self.unit.on_command(task.nexus, entry.is(CommandTraits::POLLS));
         self.unit.count_command(task.cdb.opcode());
-        if !entry.is(Traits::UNCONDITIONAL) {
+        if !entry.is(CommandTraits::UNCONDITIONAL) {
             self.unit.raise_pending_threshold_attention(task.nexus);
         }
         match self.admit(&task, &entry).and_then(|()| self.initial_hold(&task, &mut entry)) {
@@ -189,7 +189,7 @@ impl TaskManager {
     #[cold]
     fn needs_active_power(&self, command: &CommandRow) -> bool {
         let (family, form) = command.profile_name();
-        command.traits.contains(Traits::MEDIA)
+        command.traits.contains(CommandTraits::MEDIA)
             || self.unit.profile().commands.support(&family, &form) == CommandSupport::Wakes
     }
 
@@ -357,7 +357,7 @@ impl TaskManager {
     /// aborts that QERR asks for.
     fn complete(&mut self, entry: Box<TaskEntry>, task: Task, mut result: CommandResult) {
         if result.is_good()
-            && !entry.is(Traits::UNCONDITIONAL | Traits::SELECTS_MODES)
+            && !entry.is(CommandTraits::UNCONDITIONAL | CommandTraits::SELECTS_MODES)
             && !entry.is_internal
         {
             result = self
@@ -367,7 +367,7 @@ impl TaskManager {
         }
         let (nexus, cdb) = (entry.nexus, task.cdb);
         let naca = self.unit.profile().has_aca && cdb.naca();
-        self.unit.restart_idle_timers(entry.is(Traits::POLLS), self.has_tasks());
+        self.unit.restart_idle_timers(entry.is(CommandTraits::POLLS), self.has_tasks());
         self.count_transfer(&entry);
         if let Some((timing, due)) = self.timing.as_mut().zip(entry.modelled_end) {
             timing.on_response(nexus, due, self.unit.now());
@@ -404,15 +404,18 @@ impl TaskManager {
 
     #[inline]
     fn count_transfer(&mut self, entry: &TaskEntry) {
-        let Some(extent) = entry.extent.filter(|_| entry.is(Traits::READS | Traits::WRITES)) else {
+        let Some(extent) =
+            entry.extent.filter(|_| entry.is(CommandTraits::READS | CommandTraits::WRITES))
+        else {
             return;
         };
         let len = self.unit.medium().format().block_len() as u64;
         let is_whole = extent.blocks.checked_mul(len) == Some(entry.transferred as u64);
         let moved = if is_whole { extent.blocks } else { entry.transferred as u64 / len };
         // Interleaved protection information makes the transfer longer, but must not count as extra blocks.
-        let blocks = if entry.is(Traits::MOVES_BLOCKS) { moved.min(extent.blocks) } else { moved };
-        self.unit.count_transfer(entry.is(Traits::WRITES), blocks, entry.arrived);
+        let blocks =
+            if entry.is(CommandTraits::MOVES_BLOCKS) { moved.min(extent.blocks) } else { moved };
+        self.unit.count_transfer(entry.is(CommandTraits::WRITES), blocks, entry.arrived);
     }
 
     /// Traces the task's result, encodes its sense, and returns the task to the transport.

@@ -2,7 +2,7 @@
 
 use super::manager::TaskManager;
 use super::set::TaskEntry;
-use crate::commands::row::Traits;
+use crate::commands::row::CommandTraits;
 use crate::commands::table::{internal_table, table_for_profile};
 use crate::image::ErrorSequence;
 use crate::scsi::{
@@ -24,7 +24,7 @@ impl TaskManager {
         match function {
             TaskManagementFunction::AbortTask(tag) => {
                 let is_xor_read = |entry: &&TaskEntry| {
-                    entry.tag == tag && entry.is_dormant() && entry.is(Traits::RETRIEVES_XOR)
+                    entry.tag == tag && entry.is_dormant() && entry.is(CommandTraits::RETRIEVES_XOR)
                 };
                 if let Some(extent) =
                     self.tasks.of_nexus(nexus).find(is_xor_read).and_then(|entry| entry.extent)

@@ -10,7 +10,7 @@ use super::fault::CommandInfo;
 use super::fault_rules::{HoldUntil, ResponseChanges};
 use crate::commands::copy;
 use crate::commands::job::NextStep;
-use crate::commands::row::{CommandRow, Traits};
+use crate::commands::row::{CommandRow, CommandTraits};
 use crate::profile::quirks::Quirks;
 use crate::scsi::{CommandResult, Extent, Nexus, Sense, SenseData, Task, TaskAttribute, TaskId};
 use crate::unit::Unit;
@@ -78,7 +78,7 @@ pub struct TaskEntry {
 
 impl TaskEntry {
     /// Whether the command has any of these traits.
-    pub fn is(&self, traits: Traits) -> bool {
+    pub fn is(&self, traits: CommandTraits) -> bool {
         self.command.traits.intersects(traits)
     }
 
@@ -121,7 +121,7 @@ impl TaskEntry {
 
     /// Whether the task counts towards the queue depth.
     fn takes_slot(&self) -> bool {
-        !self.is(Traits::PRIORITY) && !self.is_internal
+        !self.is(CommandTraits::PRIORITY) && !self.is_internal
     }
 
     fn is_running(&self) -> bool {
@@ -132,12 +132,12 @@ impl TaskEntry {
     /// internal commands.
     fn accessed_extent(&self) -> Option<Extent> {
         // UNMAP has its addresses in its parameter list, so it counts as touching every block.
-        self.extent.or(self.is(Traits::WRITES).then_some(Extent::new(0, u64::MAX)))
+        self.extent.or(self.is(CommandTraits::WRITES).then_some(Extent::new(0, u64::MAX)))
     }
 
     /// Whether the tasks access a common block and at least one of them writes, so that their order matters.
     fn conflicts_with(&self, other: &Self) -> bool {
-        (self.is(Traits::WRITES) || other.is(Traits::WRITES))
+        (self.is(CommandTraits::WRITES) || other.is(CommandTraits::WRITES))
             && self
                 .accessed_extent()
                 .zip(other.accessed_extent())
@@ -147,10 +147,11 @@ impl TaskEntry {
     /// Like [`Self::conflicts_with`], for two tasks of which at least one is a copy.
     fn copy_conflicts_with(&self, other: &Self) -> bool {
         fn ranges(entry: &TaskEntry) -> impl Iterator<Item = (Extent, bool)> {
-            let own = entry.accessed_extent().map(|extent| (extent, entry.is(Traits::WRITES)));
+            let own =
+                entry.accessed_extent().map(|extent| (extent, entry.is(CommandTraits::WRITES)));
             entry.copy_ranges.iter().copied().chain(own)
         }
-        (self.is(Traits::COPIES) || other.is(Traits::COPIES))
+        (self.is(CommandTraits::COPIES) || other.is(CommandTraits::COPIES))
             && ranges(self).any(|(first, writes)| {
                 ranges(other)
                     .any(|(second, also_writes)| (writes || also_writes) && first.overlaps(second))
@@ -161,8 +162,10 @@ impl TaskEntry {
     fn is_unordered(&self) -> bool {
         match self.state {
             // A format or a foreground self-test refuses newer commands; it does not queue them.
-            TaskState::AwaitingOperation(_) => self.has_loose_order || !self.is(Traits::STARTS),
-            _ => self.is_internal || (self.has_loose_order && self.is(Traits::PRIORITY)),
+            TaskState::AwaitingOperation(_) => {
+                self.has_loose_order || !self.is(CommandTraits::STARTS_OR_STOPS)
+            }
+            _ => self.is_internal || (self.has_loose_order && self.is(CommandTraits::PRIORITY)),
         }
     }
 
@@ -170,7 +173,7 @@ impl TaskEntry {
     fn is_head_of_queue(&self) -> bool {
         self.attribute == TaskAttribute::HeadOfQueue
             && !self.is_unordered()
-            && !(self.has_loose_order && self.is(Traits::ERASES))
+            && !(self.has_loose_order && self.is(CommandTraits::ERASES))
     }
 
     /// Whether this task has to wait for `older`.
@@ -178,7 +181,7 @@ impl TaskEntry {
         let (same_nexus, reordering) = (self.nexus == older.nexus, settings.reordering);
         if older.is_unordered() || !(same_nexus || settings.shares_task_set) {
             false
-        } else if self.attribute == TaskAttribute::Ordered || self.is(Traits::ERASES) {
+        } else if self.attribute == TaskAttribute::Ordered || self.is(CommandTraits::ERASES) {
             true
         } else {
             matches!(older.attribute, TaskAttribute::Ordered | TaskAttribute::HeadOfQueue)
@@ -235,7 +238,8 @@ impl TaskSet {
     /// then still queue one (SSD400S.B §18.3.1).
     pub fn has_room(&self, nexus: Nexus, command: &CommandRow, depth: usize) -> bool {
         let has_slot = self.queued[nexus.index()] == 0 || self.shared < depth - 1;
-        self.entries.len() < MAX_ENTRIES && (has_slot || command.traits.contains(Traits::PRIORITY))
+        self.entries.len() < MAX_ENTRIES
+            && (has_slot || command.traits.contains(CommandTraits::PRIORITY))
     }
 
     /// Makes the entry for a task that has just arrived.
@@ -253,7 +257,7 @@ impl TaskSet {
             attribute: match task.attribute {
                 // SANITIZE is implicitly HEAD OF QUEUE (SBC-4 5.30.1).
                 TaskAttribute::Simple | TaskAttribute::Ordered
-                    if command.traits.contains(Traits::SANITIZES) =>
+                    if command.traits.contains(CommandTraits::SANITIZES) =>
                 {
                     TaskAttribute::HeadOfQueue
                 }
@@ -261,7 +265,7 @@ impl TaskSet {
             },
             command,
             extent: command.extent(&task.cdb, unit.medium().blocks()),
-            copy_ranges: match command.traits.contains(Traits::COPIES) {
+            copy_ranges: match command.traits.contains(CommandTraits::COPIES) {
                 true => copy::local_extents(unit, task),
                 false => Vec::new(),
             },
@@ -343,7 +347,7 @@ impl TaskSet {
         self.entries.iter().enumerate().position(|(index, entry)| {
             if !matches!(entry.state, TaskState::Dormant(_, None))
                 || self.is_blocked(entry)
-                || (paused && !entry.is(Traits::PRIORITY))
+                || (paused && !entry.is(CommandTraits::PRIORITY))
             {
                 return false;
             }
@@ -360,9 +364,10 @@ impl TaskSet {
             };
             // Running tasks never overlap, which is what makes COMPARE AND WRITE atomic.
             let overlaps = |other: &TaskEntry| {
-                entry.is(Traits::ERASES)
+                entry.is(CommandTraits::ERASES)
                     || entry.conflicts_with(other)
-                    || (entry.is(Traits::SELECTS_MODES) && other.is(Traits::SELECTS_MODES))
+                    || (entry.is(CommandTraits::SELECTS_MODES)
+                        && other.is(CommandTraits::SELECTS_MODES))
             };
             (skips_queue || !waits())
                 && !self.entries.iter().any(|other| other.is_running() && overlaps(other))
@@ -378,6 +383,6 @@ impl TaskSet {
 impl TaskEntry {
     /// Whether the task may run during an auto contingent allegiance (SAM-5 5.9.3, 5.9.4.1).
     pub fn passes_aca(&self) -> bool {
-        self.attribute == TaskAttribute::Aca || self.is(Traits::PASSES_ACA)
+        self.attribute == TaskAttribute::Aca || self.is(CommandTraits::PASSES_ACA)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::fault_rules::HoldUntil;
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
-use crate::commands::row::Traits;
+use crate::commands::row::CommandTraits;
 use crate::scsi::{CommandResult, sense};
 use crate::unit::timers::Timer;
 
@@ -94,7 +94,7 @@ impl TaskManager {
         // the command that sets the timer.
         let timer = settings
             .command_timer
-            .filter(|_| entry.is_dormant() || !entry.is(Traits::SELECTS_MODES))?;
+            .filter(|_| entry.is_dormant() || !entry.is(CommandTraits::SELECTS_MODES))?;
         // The unit error codes for "not dispatched" and "executing" (§19.2.8).
         let code = if entry.is_dormant() { 0xf741 } else { 0xf743 };
         Some((entry.arrived + timer, sense::ABORTED_BY_INTERNAL_FAILURE.unit_error(code).into()))

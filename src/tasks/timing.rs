@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::set::TaskEntry;
-use crate::commands::row::Traits;
+use crate::commands::row::CommandTraits;
 use crate::flash;
 use crate::scsi::field::to_usize;
 use crate::scsi::{Extent, Nexus};
@@ -206,7 +206,7 @@ impl TimingModel {
         let recovery = f64::from(unit.power().condition().recovery_millis()) * 1e3;
 
         let mut time = start.as_secs_f64() * 1e6 + f64::from(COMMAND_OVERHEAD);
-        if usable && entry.is(Traits::MEDIA) {
+        if usable && entry.is(CommandTraits::MEDIA) {
             if recovery > 0.0 && self.awake_at < time {
                 self.awake_at = time + recovery;
             }
@@ -214,13 +214,14 @@ impl TimingModel {
         }
         let port = entry.nexus.port() as usize;
         let end = match bytes {
-            Some(bytes) if entry.is(Traits::WRITES) => {
+            Some(bytes) if entry.is(CommandTraits::WRITES) => {
                 let bytes = bytes.start..bytes.end.min(bytes.start + MAX_MODELLED_BYTES);
                 // WRITE SAME sends one block.
-                let sent = if entry.is(Traits::MOVES_BLOCKS) { bytes.end - bytes.start } else { 0 };
+                let sent =
+                    if entry.is(CommandTraits::MOVES_BLOCKS) { bytes.end - bytes.start } else { 0 };
                 self.write(port, bytes, sent, time)
             }
-            Some(bytes) if entry.is(Traits::READS | Traits::VERIFIES) => {
+            Some(bytes) if entry.is(CommandTraits::READS | CommandTraits::VERIFIES) => {
                 let rest = (bytes.end - bytes.start).saturating_sub(MAX_MODELLED_BYTES);
                 self.read(port, bytes.start..bytes.end - rest, time)
                     + rest as f64 / LINK_BYTES_PER_MICROSECOND

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use super::context::HandlerContext;
 use super::job::HandlerResult;
 use super::maintenance;
-use super::row::{CommandRow, CommandTable, Traits};
+use super::row::{CommandRow, CommandTable, CommandTraits};
 use crate::profile::definition::Profile;
 use crate::profile::personality::Personality;
 use crate::scsi::{CommandResult, Extent, Task, sense};
@@ -80,7 +80,7 @@ pub fn execute_for_missing_lun(
     command: &CommandRow,
     table: &CommandTable,
 ) -> Result<usize, CommandResult> {
-    if !command.traits.contains(Traits::ANY_LUN) {
+    if !command.traits.contains(CommandTraits::ANY_LUN) {
         return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
     }
     table.check(command, &task.cdb)?;

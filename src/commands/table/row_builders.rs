@@ -5,42 +5,54 @@
 
 use crate::commands::context::HandlerContext;
 use crate::commands::job::HandlerResult;
-use crate::commands::row::{Addressing, CommandRow, Traits};
+use crate::commands::row::{Addressing, CommandRow, CommandTraits};
 use crate::commands::{cache, provisioning, read_write, read_write_long, verify};
 use crate::state::reservation::ReservationAccess::{AllowedUnderPr, Read};
 
 pub type Handler = fn(&mut HandlerContext) -> HandlerResult;
 
-pub const MEDIA: Traits = Traits::MEDIA;
-pub const STANDBY: Traits = Traits::IN_STANDBY;
+pub const MEDIA: CommandTraits = CommandTraits::MEDIA;
+pub const STANDBY: CommandTraits = CommandTraits::IN_STANDBY;
 
 pub fn row(name: &'static str, usage: &str, handler: Handler) -> CommandRow {
     CommandRow::new(name, usage, handler)
 }
 
 /// A command that accesses the range of blocks in its CDB.
-pub fn media(name: &'static str, usage: &str, handler: Handler, traits: Traits) -> CommandRow {
+pub fn media(
+    name: &'static str,
+    usage: &str,
+    handler: Handler,
+    traits: CommandTraits,
+) -> CommandRow {
     row(name, usage, handler).with_traits(MEDIA | traits).addressing(Addressing::Counted)
 }
 
 pub fn read(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, read_write::read, Traits::READS | Traits::MOVES_BLOCKS).with_access(Read)
+    media(name, usage, read_write::read, CommandTraits::READS | CommandTraits::MOVES_BLOCKS)
+        .with_access(Read)
 }
 
 pub fn write(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, read_write::write, Traits::WRITES | Traits::MOVES_BLOCKS)
+    media(name, usage, read_write::write, CommandTraits::WRITES | CommandTraits::MOVES_BLOCKS)
 }
 
 pub fn verify(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, verify::verify, Traits::VERIFIES).with_access(Read)
+    media(name, usage, verify::verify, CommandTraits::VERIFIES).with_access(Read)
 }
 
 pub fn write_and_verify(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, verify::write_and_verify, Traits::WRITES | Traits::MOVES_BLOCKS)
+    media(
+        name,
+        usage,
+        verify::write_and_verify,
+        CommandTraits::WRITES | CommandTraits::MOVES_BLOCKS,
+    )
 }
 
 pub fn write_same(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, provisioning::write_same, Traits::WRITES).addressing(Addressing::ZeroIsRest)
+    media(name, usage, provisioning::write_same, CommandTraits::WRITES)
+        .addressing(Addressing::ZeroIsRest)
 }
 
 pub fn synchronize(name: &'static str, usage: &str) -> CommandRow {
@@ -48,13 +60,14 @@ pub fn synchronize(name: &'static str, usage: &str) -> CommandRow {
 }
 
 pub fn read_long(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, read_write_long::read_long, Traits::READS)
+    media(name, usage, read_write_long::read_long, CommandTraits::READS)
         .addressing(Addressing::OneBlock)
         .with_access(Read)
 }
 
 pub fn write_long(name: &'static str, usage: &str) -> CommandRow {
-    media(name, usage, read_write_long::write_long, Traits::WRITES).addressing(Addressing::OneBlock)
+    media(name, usage, read_write_long::write_long, CommandTraits::WRITES)
+        .addressing(Addressing::OneBlock)
 }
 
 pub fn reserve_in(name: &'static str, action: u8, handler: Handler) -> CommandRow {

@@ -1,14 +1,14 @@
 //! The rows of the command table for the SSD400S.B, as its manual defines them (§16.4 to §16.63).
 
 use super::row_builders::*;
-use crate::commands::row::{CommandRow, Traits};
+use crate::commands::row::{CommandRow, CommandTraits};
 use crate::commands::{
     buffers, cache, defects, diagnostic, format, inquiry, logs, maintenance, modes, reserve,
     unit_state,
 };
 use crate::state::reservation::ReservationAccess::{AllowedUnderPr, AlwaysAllowed, Read};
 
-const ALWAYS: Traits = Traits::PRIORITY.union(Traits::UNCONDITIONAL);
+const ALWAYS: CommandTraits = CommandTraits::PRIORITY.union(CommandTraits::UNCONDITIONAL);
 
 /// The caller passes the handler of REPORT SUPPORTED OPERATION CODES, because that handler needs the finished table.
 #[rustfmt::skip]
@@ -16,20 +16,20 @@ pub fn rows(report_commands: Handler) -> Vec<CommandRow> {
     let usage_32 = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 {}", "ff".repeat(20));
     let flags_32 = |flags: &str| format!("{} {flags}", "00".repeat(10));
     vec![
-        row("TEST UNIT READY", "00", unit_state::no_op).with_traits(Traits::PRIORITY | Traits::TESTS).with_access(AlwaysAllowed),
+        row("TEST UNIT READY", "00", unit_state::no_op).with_traits(CommandTraits::PRIORITY | CommandTraits::TESTS_READINESS).with_access(AlwaysAllowed),
         row("REZERO UNIT", "01", unit_state::no_op).with_traits(MEDIA).with_access(Read),
-        row("REQUEST SENSE", "03 00 0000 ff", unit_state::request_sense).with_traits(ALWAYS | Traits::ANY_LUN | Traits::POLLS).with_access(AlwaysAllowed),
-        row("FORMAT UNIT", "04 d0", format::format_unit).ignoring("00 0f").with_traits(MEDIA | Traits::ERASES).timeout(3600),
+        row("REQUEST SENSE", "03 00 0000 ff", unit_state::request_sense).with_traits(ALWAYS | CommandTraits::ANY_LUN | CommandTraits::POLLS).with_access(AlwaysAllowed),
+        row("FORMAT UNIT", "04 d0", format::format_unit).ignoring("00 0f").with_traits(MEDIA | CommandTraits::ERASES).timeout(3600),
         row("REASSIGN BLOCKS", "07", defects::check_reassignments).with_traits(MEDIA),
         read("READ (6)", "08 1f ffff ff"),
         write("WRITE (6)", "0a 1f ffff ff"),
         row("SEEK (6)", "0b", unit_state::no_op).ignoring("00 1f ffff").with_traits(MEDIA).with_access(Read),
-        row("INQUIRY", "12 01 ff ffff", inquiry::inquiry).with_traits(ALWAYS | Traits::ANY_LUN).with_access(AlwaysAllowed),
-        row("MODE SELECT (6)", "15 01 0000 ff", modes::mode_select).ignoring("00 10").with_traits(STANDBY | Traits::SELECTS_MODES),
+        row("INQUIRY", "12 01 ff ffff", inquiry::inquiry).with_traits(ALWAYS | CommandTraits::ANY_LUN).with_access(AlwaysAllowed),
+        row("MODE SELECT (6)", "15 01 0000 ff", modes::mode_select).ignoring("00 10").with_traits(STANDBY | CommandTraits::SELECTS_MODES),
         row("RESERVE (6)", "16", reserve::reserve_unit).ignoring("00 0e ff ffff").with_access(AllowedUnderPr),
         row("RELEASE (6)", "17", reserve::release_unit).ignoring("00 0e ff").with_access(AlwaysAllowed),
         row("MODE SENSE (6)", "1a 08 ff ff ff", modes::mode_sense).with_traits(STANDBY).with_access(Read),
-        row("START STOP UNIT", "1b 01 00 00 01", unit_state::start_stop_unit).ignoring("00 00 00 0f f0").with_traits(Traits::STARTS).timeout(10),
+        row("START STOP UNIT", "1b 01 00 00 01", unit_state::start_stop_unit).ignoring("00 00 00 0f f0").with_traits(CommandTraits::STARTS_OR_STOPS).timeout(10),
         row("RECEIVE DIAGNOSTIC RESULTS", "1c 01 ff ffff", diagnostic::receive_diagnostic_results).with_traits(STANDBY).with_access(Read),
         row("SEND DIAGNOSTIC", "1d f4 00 ffff", diagnostic::send_diagnostic).ignoring("00 03").with_traits(MEDIA | STANDBY),
         row("READ CAPACITY (10)", "25 00 ffffffff 0000 01", inquiry::read_capacity).ignoring("00 01").with_traits(STANDBY).with_access(AllowedUnderPr),
@@ -41,14 +41,14 @@ pub fn rows(report_commands: Handler) -> Vec<CommandRow> {
         row("PRE-FETCH (10)", "34", cache::check_pre_fetch_length).ignoring("00 02 ffffffff 00 ffff").with_traits(MEDIA).with_access(Read),
         synchronize("SYNCHRONIZE CACHE (10)", "35 00 ffffffff 00 ffff"),
         row("READ DEFECT DATA (10)", "37 00 1f 00000000 ffff", defects::read_defect_data).with_traits(MEDIA).with_access(Read),
-        row("WRITE BUFFER", "3b 1f ff ffffff ffffff", buffers::write_buffer).with_traits(Traits::DOWNLOADS | Traits::IN_ANY_STATE).timeout(30),
-        row("READ BUFFER", "3c 1f ff ffffff ffffff", buffers::read_buffer).with_traits(Traits::IN_ANY_STATE).with_access(Read),
+        row("WRITE BUFFER", "3b 1f ff ffffff ffffff", buffers::write_buffer).with_traits(CommandTraits::DOWNLOADS | CommandTraits::IN_ANY_STATE).timeout(30),
+        row("READ BUFFER", "3c 1f ff ffffff ffffff", buffers::read_buffer).with_traits(CommandTraits::IN_ANY_STATE).with_access(Read),
         read_long("READ LONG (10)", "3e 00 ffffffff 00 ffff").ignoring("00 03"),
         write_long("WRITE LONG (10)", "3f c0 ffffffff 00 ffff"),
         write_same("WRITE SAME (10)", "41 e0 ffffffff 00 ffff"),
         row("LOG SELECT", "4c 03 ff 00 000000 ffff", logs::log_select).with_traits(STANDBY),
         row("LOG SENSE", "4d 01 ff 00 00 ffff ffff", logs::log_sense).with_traits(STANDBY).with_access(AllowedUnderPr),
-        row("MODE SELECT (10)", "55 01 0000000000 ffff", modes::mode_select).ignoring("00 10").with_traits(STANDBY | Traits::SELECTS_MODES),
+        row("MODE SELECT (10)", "55 01 0000000000 ffff", modes::mode_select).ignoring("00 10").with_traits(STANDBY | CommandTraits::SELECTS_MODES),
         row("RESERVE (10)", "56", reserve::reserve_unit).ignoring("00 00 ff ff 000000 ffff").with_access(AllowedUnderPr),
         row("RELEASE (10)", "57", reserve::release_unit).ignoring("00 00 ff ff").with_access(AlwaysAllowed),
         row("MODE SENSE (10)", "5a 08 ff ff 000000 ffff", modes::mode_sense).with_traits(STANDBY).with_access(Read),
@@ -61,7 +61,7 @@ pub fn rows(report_commands: Handler) -> Vec<CommandRow> {
         reserve_out("RELEASE", 2, true, reserve::release),
         reserve_out("CLEAR", 3, false, reserve::clear),
         reserve_out("PREEMPT", 4, true, reserve::preempt),
-        reserve_out("PREEMPT AND ABORT", 5, true, reserve::preempt_and_abort).with_traits(Traits::PASSES_ACA),
+        reserve_out("PREEMPT AND ABORT", 5, true, reserve::preempt_and_abort).with_traits(CommandTraits::PASSES_ACA),
         reserve_out("REGISTER AND IGNORE EXISTING KEY", 6, false, reserve::register_and_ignore),
         read("READ (32)", &usage_32("09", "e0")).ignoring(&flags_32("1a")),
         verify("VERIFY (32)", &usage_32("0a", "e2")).ignoring(&flags_32("10")),

@@ -6,7 +6,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::pages::{self, PRODUCT, PowerRequest, REVISION, SlotDrives, VENDOR};
 use super::unit::EnclosureUnit;
-use crate::commands::row::{CommandRow, CommandTable, Traits};
+use crate::commands::row::{CommandRow, CommandTable, CommandTraits};
 use crate::scsi::sense::{self, invalid_cdb};
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::luns::lun_list;
@@ -42,7 +42,7 @@ pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(||
         CommandRow::unknown(|_, _, _| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
     static ROWS: LazyLock<[CommandRow<EnclosureHandler>; 6]> = LazyLock::new(|| {
         let row = CommandRow::<EnclosureHandler>::new;
-        let always_allowed = Traits::UNCONDITIONAL | Traits::ANY_LUN;
+        let always_allowed = CommandTraits::UNCONDITIONAL | CommandTraits::ANY_LUN;
         [
             row("TEST UNIT READY", "00", |_, _, _| Ok(CommandOutput::default())),
             row("REQUEST SENSE", "03 01 0000 ff", request_sense).with_traits(always_allowed),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::commands::{COMMANDS, EnclosureHandler};
 use super::hardware::EnclosureHardware;
 use crate::commands::context::InjectedFault;
-use crate::commands::row::{CommandRow, Traits};
+use crate::commands::row::{CommandRow, CommandTraits};
 use crate::drive::TraceReceiver;
 use crate::error::{Result, refuse};
 use crate::scsi::target::FunctionCallback;
@@ -195,9 +195,9 @@ impl EnclosureTaskManager {
         entry: &mut EnclosureTask,
     ) -> Result<(CommandResult, usize), CommandResult> {
         let (command, nexus, is_lun_0) = (entry.command, entry.task.nexus, entry.task.lun == 0);
-        if !is_lun_0 && !command.traits.contains(Traits::ANY_LUN) {
+        if !is_lun_0 && !command.traits.contains(CommandTraits::ANY_LUN) {
             return Err(sense::LOGICAL_UNIT_NOT_SUPPORTED.into());
-        } else if !command.traits.contains(Traits::UNCONDITIONAL)
+        } else if !command.traits.contains(CommandTraits::UNCONDITIONAL)
             && let Some(attention) = self.hardware.unit.lock().take_attention(nexus)
         {
             return Err(attention.into());
