@@ -49,7 +49,7 @@ fn render(context: &HandlerContext, code: PageCode, control: u8) -> Option<Vec<u
     // If the drive has the list of all pages and subpages, it also has the list of subpages for each page.
     pages.get(&code).or(pages
         .get(&PageCode::new(0, code.subpage))
-        .filter(|_| code.subpage == log::ALL_SUBPAGES))?;
+        .filter(|_| code.subpage == PageCode::ALL_SUBPAGES))?;
     let body = if log::is_supported_pages_list(code) {
         log::supported_pages(code, pages.keys().copied())
     } else {

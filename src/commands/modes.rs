@@ -11,6 +11,7 @@ use crate::image::ClearMode;
 use crate::pages::mode;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::{saturate8, saturate32, with_length};
+use crate::scsi::PageCode;
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::fields::{U24, be_number, get_bits, is_set};
 use crate::scsi::wire::mode::{
@@ -21,9 +22,6 @@ use crate::scsi::wire::{bits_if, byte_range, read_padded};
 use crate::scsi::{CommandResult, Sense};
 use crate::state::mode::PageControl;
 use crate::unit::Unit;
-
-const ALL_PAGES: u8 = 0x3f;
-const ALL_SUBPAGES: u8 = 0xff;
 
 /// The CDB in its ten-byte form, and the offset of the length field in the CDB that the initiator sent.
 fn decode_cdb(context: &HandlerContext) -> (ModeCdb10, usize) {
@@ -65,14 +63,16 @@ pub fn mode_sense(context: &mut HandlerContext) -> HandlerResult {
     let (code, subpage) = (cdb.page & PAGE_CODE, cdb.subpage_code);
     let table = unit.profile().shown_mode_pages();
     let with_code: Vec<_> =
-        table.filter(|page| code == ALL_PAGES || page.code.page == code).collect();
+        table.filter(|page| code == PageCode::ALL_PAGES || page.code.page == code).collect();
     let pages: Vec<_> = with_code
         .iter()
-        .filter(|page| subpage == ALL_SUBPAGES || page.code.subpage == subpage)
+        .filter(|page| subpage == PageCode::ALL_SUBPAGES || page.code.subpage == subpage)
         .collect();
     if with_code.is_empty() {
         return Err(invalid_cdb(offset_of!(ModeCdb10, page)).highest_bit_of(PAGE_CODE).into());
-    } else if pages.is_empty() || (code == ALL_PAGES && !matches!(subpage, 0 | ALL_SUBPAGES)) {
+    } else if pages.is_empty()
+        || (code == PageCode::ALL_PAGES && !matches!(subpage, 0 | PageCode::ALL_SUBPAGES))
+    {
         return Err(invalid_cdb(offset_of!(ModeCdb10, subpage_code)).into());
     }
 

@@ -66,7 +66,7 @@ impl InputStream {
             let FileKind::Compressed(compression) = kind else { return Ok(kind) };
             if self.compressions.len() == MAX_COMPRESSION_LAYERS {
                 refuse!(
-                    "{} is compressed yet again; sassd removes only one layer of compression, so decompress it first",
+                    "{} is compressed yet again; sassd removes at most {MAX_COMPRESSION_LAYERS} layers of compression, so decompress it first",
                     self.subject()
                 );
             }

@@ -20,7 +20,7 @@ const WRITE_SAME_16: u8 = 0x93;
 /// The CDB layout that READ (16), WRITE (16) and WRITE SAME (16) share.
 #[derive(Default, IntoBytes, Immutable)]
 #[repr(C)]
-struct CopyCdb {
+struct BlockCdb16 {
     opcode: u8,
     flags: u8,
     lba: U64,
@@ -30,11 +30,11 @@ struct CopyCdb {
 }
 
 fn block_command(opcode: u8, extent: Extent) -> ScsiCommand {
-    let cdb = CopyCdb {
+    let cdb = BlockCdb16 {
         opcode,
         lba: extent.lba.into(),
         blocks: saturate32(extent.blocks).into(),
-        ..CopyCdb::default()
+        ..BlockCdb16::default()
     };
     ScsiCommand::new(cdb.as_bytes())
 }

@@ -20,7 +20,6 @@ use crate::unit::constants::MANUFACTURE_DATE;
 use crate::unit::defects::BlockOperation;
 use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS};
 
-pub const ALL_SUBPAGES: u8 = PageCode::ALL_SUBPAGES;
 /// The default threshold of the temperature warning (§16.10.2).
 const REFERENCE_TEMPERATURE: u8 = 70;
 
@@ -101,7 +100,7 @@ pub fn can_generate(code: PageCode) -> bool {
 
 /// Whether a page is a list of supported pages or subpages.
 pub fn is_supported_pages_list(code: PageCode) -> bool {
-    code == PageCode::new(0, 0) || code.subpage == ALL_SUBPAGES
+    code == PageCode::new(0, 0) || code.subpage == PageCode::ALL_SUBPAGES
 }
 
 /// The body of the list of supported pages with the code `requested`. `codes` are the drive's log pages, in order.
@@ -111,12 +110,13 @@ pub fn supported_pages(requested: PageCode, codes: impl Iterator<Item = PageCode
     }
     let codes: Vec<_> = codes
         .filter(|code| {
-            code.subpage != ALL_SUBPAGES && (requested.page == 0 || requested.page == code.page)
+            code.subpage != PageCode::ALL_SUBPAGES
+                && (requested.page == 0 || requested.page == code.page)
         })
         .collect();
     // Every page also has the subpage FFh, which lists its subpages.
     let entries = |same_page: &[PageCode]| {
-        let subpages = same_page.iter().map(|code| code.subpage).chain([ALL_SUBPAGES]);
+        let subpages = same_page.iter().map(|code| code.subpage).chain([PageCode::ALL_SUBPAGES]);
         subpages.flat_map(|subpage| [same_page[0].page, subpage]).collect::<Vec<_>>()
     };
     codes.chunk_by(|code, next| code.page == next.page).flat_map(entries).collect()

@@ -14,7 +14,7 @@ pub fn firmware_information(unit: &Unit, _: Port) -> Vec<u8> {
     use FirmwareInformation as Page;
     let revision = unit.microcode().revision();
     let [build_date, product_id, interface_id, code_type, user_name, machine_name, directory_name] =
-        FIRMWARE_TEXT.map(|(_, _, text)| text);
+        FIRMWARE_TEXT;
     let state = match unit.readiness().state() {
         ReadinessState::Ready if unit.medium().is_valid() => Page::NORMAL,
         ReadinessState::Ready => Page::DEGRADED,

@@ -30,13 +30,6 @@ pub fn put(bytes: &mut [u8], range: RangeInclusive<usize>, value: impl TryInto<u
     }
 }
 
-/// Writes left-aligned text, padded with spaces.
-#[allow(dead_code)]
-pub fn put_text(bytes: &mut [u8], range: RangeInclusive<usize>, text: &str) {
-    let padded = text.bytes().chain(std::iter::repeat(b' '));
-    bytes[range].iter_mut().zip(padded).for_each(|(byte, character)| *byte = character);
-}
-
 /// Sets the length field at `range` to the number of bytes that follow the field.
 pub fn with_length(mut bytes: Vec<u8>, range: RangeInclusive<usize>) -> Vec<u8> {
     let length = bytes.len() - range.end() - 1;

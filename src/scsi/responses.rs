@@ -1,23 +1,11 @@
 //! Helpers that parse a drive's INQUIRY data, VPD pages and log pages.
 
-use std::ops::Range;
-
 use zerocopy::FromBytes;
 use zerocopy::big_endian::U64;
 
 use super::wire::ascii_text;
 use super::wire::log::LogParameterHeader;
 use super::wire::vpd::{self, DesignatorHeader};
-
-/// The text of the ASCII field at `range`, as far as `bytes` contains the field.
-#[allow(dead_code)]
-pub fn text_of(bytes: &[u8], range: Range<usize>) -> String {
-    ascii_text(bytes.get(range.start..range.end.min(bytes.len())).unwrap_or_default())
-}
-
-/// The positions of the vendor, the product and the revision in standard INQUIRY data.
-#[allow(dead_code)]
-pub const INQUIRY_TEXTS: [Range<usize>; 3] = [8..16, 16..32, 32..36];
 
 /// The longest serial number with which VPD page 80h fits in 255 bytes.
 pub const MAX_SERIAL_LEN: usize = 251;

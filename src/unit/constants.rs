@@ -37,15 +37,15 @@ pub const UNMAP_GRANULARITY_BYTES: u64 = crate::flash::PAGE_SIZE;
 pub const HEADS: u64 = 16;
 pub const SECTORS_PER_TRACK: u64 = 2048;
 
-/// The text fields of VPD page 03h: first byte, last byte and text.
-pub const FIRMWARE_TEXT: [(usize, usize, &str); 7] = [
-    (52, 79, "Mon Oct  1 12:00:00 2012"),
-    (84, 91, "SSD400SB"),
-    (92, 99, "SAS 6Gb"),
-    (100, 107, "released"),
-    (108, 119, "build"),
-    (120, 135, "build"),
-    (136, 167, "/build/ssd400sb"),
+/// The text fields of VPD page 03h, in the order of the page.
+pub const FIRMWARE_TEXT: [&str; 7] = [
+    "Mon Oct  1 12:00:00 2012",
+    "SSD400SB",
+    "SAS 6Gb",
+    "released",
+    "build",
+    "build",
+    "/build/ssd400sb",
 ];
 /// The text fields of VPD page D2h. The page has the serial number in place of each empty string.
 pub const COMPONENT_TEXT: [&str; 6] = ["HDC 1.0", "", "25NM SLC", "0B27396", "", "0B27397"];

@@ -3,8 +3,6 @@
 //! A byte that holds several fields is one `u8` in the struct, and the struct has a constant for each field's mask.
 //! A struct with an array of more than 32 bytes cannot derive `Default`; use zerocopy's `new_zeroed` instead.
 
-#![allow(dead_code)]
-
 pub mod block_cdbs;
 pub mod buffers;
 pub mod capacity;
